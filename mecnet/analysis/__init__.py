@@ -1,0 +1,1 @@
+"""Estimates, their comparison with predictions, the result folder, figures and the report."""

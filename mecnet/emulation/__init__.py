@@ -1,0 +1,1 @@
+"""Drawn tasks in, records out: the SimPy processes and the compiled engine."""

@@ -1,0 +1,1 @@
+"""The mathematics: priors, delay formulas, equilibrium, pricing and caching."""

@@ -1,0 +1,1 @@
+"""The emulated station, served to real clients over HTTP."""
