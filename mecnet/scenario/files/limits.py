@@ -1,0 +1,28 @@
+"""How large an input may be. Each limit is far above real use and is listed in docs/files.md."""
+
+from mecnet.errors import InputError
+
+FILE_BYTES = 2 * 10**9
+UNPACKED_BYTES = 2 * 10**9
+# Tables pack 5 to 50 times and bombs about 1,000 times, so the ratio stops a bomb long before the size does.
+PACKING_RATIO = 200
+ALWAYS_UNPACKED_BYTES = 64 * 10**6
+# Graphs and workbooks are parsed into Python objects, which take tens of times the room of their text.
+GRAPH_BYTES = 100 * 10**6
+WORKBOOK_BYTES = 500 * 10**6
+ROWS = 50_000_000
+COLUMNS = 1_000
+PROGRAMS = 100_000
+NODES = 200_000
+LINKS = 1_000_000
+NESTING = 50
+
+
+def unpacked_limit(packed: int) -> int:
+    """The most bytes that a file of this size may unpack to."""
+    return min(UNPACKED_BYTES, max(ALWAYS_UNPACKED_BYTES, PACKING_RATIO * packed))
+
+
+def check(name: str, count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise InputError(f"{name}: more than {limit:,} {what}, which is the limit; use a part of the data")
