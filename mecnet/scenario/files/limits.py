@@ -7,15 +7,19 @@ UNPACKED_BYTES = 2 * 10**9
 # Tables pack 5 to 50 times and bombs about 1,000 times, so the ratio stops a bomb long before the size does.
 PACKING_RATIO = 200
 ALWAYS_UNPACKED_BYTES = 64 * 10**6
-# Graphs and workbooks are parsed into Python objects, which take tens of times the room of their text.
-GRAPH_BYTES = 100 * 10**6
+# Graphs and workbooks are parsed into Python objects, which take many times the room of their text.
+GRAPH_BYTES = 200 * 10**6
 WORKBOOK_BYTES = 500 * 10**6
-ROWS = 50_000_000
+ROWS = 20_000_000
+SHEET_ROWS = 2**20
 COLUMNS = 1_000
+CELLS = 200_000_000
+LINE_LENGTH = 1_000_000
 PROGRAMS = 100_000
 NODES = 200_000
 LINKS = 1_000_000
 NESTING = 50
+DEFAULTS = 100
 
 
 def unpacked_limit(packed: int) -> int:
@@ -26,3 +30,9 @@ def unpacked_limit(packed: int) -> int:
 def check(name: str, count: int, limit: int, what: str) -> None:
     if count > limit:
         raise InputError(f"{name}: more than {limit:,} {what}, which is the limit; use a part of the data")
+
+
+def check_shape(name: str, rows: int, columns: int) -> None:
+    check(name, rows, ROWS, "rows")
+    check(name, columns, COLUMNS, "columns")
+    check(name, rows * columns, CELLS, "cells")

@@ -1,9 +1,9 @@
 """A file's bytes, and the text that they hold."""
 
-import codecs
 import gzip
 import hashlib
 import io
+import re
 import stat
 import zlib
 from dataclasses import dataclass, field
@@ -11,6 +11,15 @@ from pathlib import Path
 
 from mecnet.errors import InputError
 from mecnet.scenario.files import limits
+from mecnet.scenario.files.encoding import check_guess, to_text
+
+_UNREAD = {
+    rb"\x1f\x8b": "gzipped twice; unpack it first",
+    rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar[\0 ]": "an archive; unpack it first",
+    rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel file; save it as .xlsx or CSV, with no password",
+    rb"version https://git-lfs": "only a Git LFS pointer; fetch the data with `git lfs pull`",
+    rb"(?i)\s*<(!doctype )?html": "a web page; download the raw file instead",
+}
 
 
 @dataclass(frozen=True)
@@ -63,21 +72,28 @@ def read_source(path: Path | str) -> Source:
 
 
 def unpack(source: Source) -> bytes:
-    if not source.data.startswith(b"\x1f\x8b"):
-        return source.data
-    limit = limits.unpacked_limit(len(source.data))
-    try:
-        data = gzip.GzipFile(fileobj=io.BytesIO(source.data)).read(limit + 1)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{source.name}: the gzip data is damaged ({error}); fetch it again") from None
-    limits.check(source.name, len(data), limit, "bytes unpacked")
+    """The file's content, gunzipped if need be."""
+    data = source.data
+    limit = limits.unpacked_limit(len(data))
+    if data.startswith(b"\x1f\x8b"):
+        unpacked = io.BytesIO()
+        try:
+            with gzip.GzipFile(fileobj=io.BytesIO(data)) as packed:
+                while block := packed.read(2**22):
+                    unpacked.write(block)
+                    limits.check(source.name, unpacked.tell(), limit, "bytes unpacked")
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"{source.name}: the gzip data is damaged ({error}); fetch it again") from None
+        data = unpacked.getvalue()
+    for signature, problem in _UNREAD.items():
+        if re.match(signature, data, re.DOTALL):
+            raise InputError(f"{source.name} is {problem}")
     return data
 
 
 def decode(source: Source, hints: Hints = NO_HINTS) -> str:
-    data = unpack(source)
-    try:
-        text = data.decode("utf-16" if data.startswith((codecs.BOM_LE, codecs.BOM_BE)) else "utf-8-sig")
-    except UnicodeError:
-        text = data.decode(hints.encoding or "cp1252")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    """The file's text, with \\n for line ends. A doubtful code page is refused, unless only comments use it."""
+    text = to_text(source.name, unpack(source), hints.encoding)
+    if text.guessed:
+        check_guess(source.name, re.sub(r"""(?m)#[^"'\n]*$|^\s?#.*""", "", text.content).split("\n"))
+    return text.content
