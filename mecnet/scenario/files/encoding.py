@@ -21,7 +21,7 @@ _MARKS = {
 }
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]{0,100}encoding\s*=\s*["']([\w.-]+)""")
 _NOT_WESTERN = re.compile(
-    r"""[À-ÿ]{4}                            # Cyrillic, Greek, Hebrew and Arabic words
+    r"""[^\x00-\x7f\xa0]{4}                 # Cyrillic, Greek, Hebrew and Arabic words
       | (?<![A-Za-zÀ-ÿ])[À-ÿ]{2,3}(?![A-Za-zÀ-ÿ])
       | [a-zß-öø-ÿ][À-ÖØ-ÞŠŒŽŸ]             # a capital inside a word
       | [¡-¿][À-ÖØ-öø-ÿ] (?<![«¿¡\xad].) | [À-ÖØ-öø-ÿ][¢-©¬¯-³µ-¹¼-¿]  # double-byte characters

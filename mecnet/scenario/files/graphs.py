@@ -48,12 +48,14 @@ class Graph:
 
 def parse_graph(name: str, text: str) -> Graph | None:
     """None if the text is in none of the formats."""
+    # A comment or a code fence is passed over, so that the format's own parser reports it.
+    lead = r"(?is)(?:\s++|(?:```|//)[^\n]*+)*+"
     for start, parse in (
-        (r"\s*<[?!\w]", _parse_graphml),
-        (r"\s*(\{|\[\s*[\[{\]])", _parse_json),
-        (r'(?is)(?:\s++|#[^\n]*+|(?!graph\b)\w++[ \t]++(?:"[^"]*+"|[\d.]++))*+graph\s*\[', _parse_gml),
+        (r"<[?!\w]", _parse_graphml),
+        (r"\{|\[\s*[\[{\]]", _parse_json),
+        (r'(?:\s++|#[^\n]*+|(?!graph\b)\w++[ \t]++(?:"[^"]*+"|[\d.]++))*+graph\s*\[', _parse_gml),
     ):
-        if re.match(start, text):
+        if re.match(f"{lead}(?:{start})", text):
             limits.check(name, len(text), limits.GRAPH_BYTES, "characters")
             return parse(name, text)
     return None
@@ -92,7 +94,7 @@ def _parse_gml(name: str, text: str) -> Graph:
         value = next(tokens, (line, "]"))[1]
         if not re.fullmatch(r"[^\W\d][\w.-]*", word) or value in ("]", '"'):
             raise InputError(
-                f"{name}, line {line}: expected a key and its value at {word!r:.40}; check quotes and brackets"
+                f"{name}, line {line}: {word!r:.40} is not a key with a value; check quotes and brackets"
             )
         values = stack[-1][2]
         if value == "[":
@@ -140,10 +142,12 @@ class _GraphML(ContentHandler):
         elif tag == "hyperedge":
             raise self._error("a hyperedge; replace it with a node and links")
         elif tag in self._defaults and self._stack[-1][0] == "graph":
+            if tag == "node":
+                data.setdefault("id", given.get("id", ""))
             self.graph.add(tag == "node", self._locator.getLineNumber(), given, data)
         self._stack.append((tag, given, data))
         _check_nesting(self.graph.name, len(self._stack))
-        if not self._stack[-2:][0][0].endswith("Label"):
+        if tag in ("data", "default", "NodeLabel"):
             self._text.clear()
 
     def characters(self, content: str) -> None:
@@ -192,7 +196,7 @@ def _parse_graphml(name: str, text: str) -> Graph:
         parser.close()
     except SAXParseException as error:
         raise InputError(
-            f"{name}, line {error.getLineNumber()}: broken XML ({error.getMessage()}); mend it or export it again"
+            f"{name}, line {error.getLineNumber()}: broken XML ({error.getMessage()}); mend it there"
         ) from None
     except DefusedXmlException:
         raise InputError(
@@ -209,9 +213,7 @@ def _parse_json(name: str, text: str) -> Graph:
     try:
         document = json.loads(text, parse_float=str, parse_int=str, parse_constant=str, strict=False)
     except json.JSONDecodeError as error:
-        raise InputError(
-            f"{name}, line {error.lineno}: broken JSON ({error.msg}); mend it or export it again"
-        ) from None
+        raise InputError(f"{name}, line {error.lineno}: broken JSON ({error.msg}); mend it there") from None
     top = (
         {key.strip().lower(): value for key, value in document.items()} if isinstance(document, dict) else {}
     )

@@ -77,26 +77,28 @@ def find_header(head: Sequence[Row], layout: Layout) -> Header:
             named.append(Header(row.cells, row.number + 1, merit))
     if named:
         return max(named, key=lambda header: header.merit)
-    first = next((i for i, row in enumerate(head) if row.has_numbers), len(head) - 1)
-    top = first
+    return _header_by_shape(head, layout)
+
+
+def _header_by_shape(head: Sequence[Row], layout: Layout) -> Header:
+    data = next((i for i, row in enumerate(head) if row.has_numbers), None)
+    if data is None:
+        return Header(head[0].cells, head[0].number + 1, (False, 0, False, head[0].filled))
+    top = data - 1 if data and not head[data - 1].cells[0].startswith(("```", "sep=")) else data
     # Rows of one shape with no gap are one table, so a bad first value is not taken for the header.
-    while top and (top == first or _adjoins(head[top - 1], head[top])) and not _is_remark(head[top - 1]):
+    while 0 < top < data and _adjoins(head[top - 1], head[top]):
         top -= 1
-    if layout.implied and (implied := layout.implied(head[first].cells)):
-        above = head[top].cells[0]
-        if top == first or head[top].filled < head[first].filled or not layout.sole or _is_value(above):
-            start = top if head[top].filled >= head[first].filled else first
-            return Header(implied, head[start].number, (True, 0, True, len(implied)))
     row = head[top]
-    return Header(row.cells, row.number + 1, (bool(layout.sole) and top < first, 0, False, row.filled))
+    if layout.implied and (implied := layout.implied(head[data].cells)):
+        is_title = row.filled < head[data].filled
+        if top == data or is_title or _is_value(row.cells[0]):
+            return Header(implied, head[data if is_title else top].number, (True, 0, False, len(implied)))
+    return Header(row.cells, row.number + 1, (bool(layout.sole) and top < data, 0, top < data, row.filled))
 
 
 def _adjoins(above: Row, below: Row) -> bool:
-    return above.number + 1 == below.number and above.filled >= below.filled and not _is_remark(above)
-
-
-def _is_remark(row: Row) -> bool:
-    return row.cells[0].startswith(("```", "sep="))
+    remark = above.cells[0].startswith(("#", "```", "sep="))
+    return above.number + 1 == below.number and above.filled >= below.filled and not remark
 
 
 def _is_value(cell: str) -> bool:
@@ -113,7 +115,7 @@ def to_columns(rows: Iterable[Row], width: int) -> tuple[list[Cells], Ints]:
     chunks: list[list[Cells]] = [[] for _ in range(width)]
     numbers = [np.zeros(0, np.int64)]
     remaining = iter(rows)
-    while block := list(islice(remaining, 20_000)):
+    while block := list(islice(remaining, 2_000)):
         numbers.append(np.array([row.number for row in block]))
         columns = zip_longest(*(row.cells for row in block), fillvalue="")
         for chunk in chunks:
@@ -130,7 +132,7 @@ def matching(cells: Cells, pattern: str) -> Bools:
 def empty(cells: Cells) -> Bools:
     import pyarrow.compute as pc
 
-    return np.asarray(pc.binary_length(cells)) == 0
+    return ~np.asarray(pc.binary_length(cells)).astype(bool)
 
 
 def distinct(cells: Cells) -> tuple[list[str], Ints]:

@@ -13,6 +13,9 @@ from mecnet.scenario.units import Kind, parse_quantity
 _BRACKETED = re.compile(r"([^(\[]+)[(\[]([^()\[\]]*)[)\]]\s*")
 _WORD_BREAK = re.compile(r"[\s_/,.-]+(?:in[\s_]+)?|(?<=[a-z])(?=[A-Z])")
 _LONGEST_HEADER = 200
+_SHORT_UNITS = {"millis": "ms", "micros": "us", "nanos": "ns"}
+# Words in their own right, though one slip away from "latitude" and "delay".
+_OTHER_WORDS = ("altitude", "attitude", "relay", "decay")
 
 
 @dataclass(frozen=True)
@@ -85,10 +88,11 @@ def _readings(header: str) -> Iterator[tuple[str, str, bool]]:
     if bracketed := _BRACKETED.fullmatch(header):
         yield key(bracketed[1]), bracketed[2].strip().removeprefix("in "), True
     for gap in _WORD_BREAK.finditer(header):
-        yield key(header[: gap.start()]), header[gap.end() :], False
+        unit = header[gap.end() :]
+        yield key(header[: gap.start()]), _SHORT_UNITS.get(unit.lower(), unit), False
 
 
-def _unit(header: str, kind: Kind | None) -> str:
+def header_unit(header: str, kind: Kind | None) -> str:
     units = (unit for _, unit, marked in _readings(header) if kind and (marked or is_unit(unit, kind)))
     return next(units, "")
 
@@ -113,9 +117,9 @@ def _find_chosen(headers: Sequence[str], wanted: str, kind: Kind | None) -> list
         lambda header: any(marked and name == key(wanted) for name, _, marked in _readings(header)),
     ]
     for test in tests:
-        if found := [Match(i, _unit(header, kind)) for i, header in enumerate(headers) if test(header)]:
+        if found := [Match(i, header_unit(header, kind)) for i, header in enumerate(headers) if test(header)]:
             return found
-    return [Match(i, _unit(wanted, kind)) for i, header in enumerate(headers) if key(header) == stem]
+    return [Match(i, header_unit(wanted, kind)) for i, header in enumerate(headers) if key(header) == stem]
 
 
 def candidates(headers: Sequence[str], layout: Layout) -> dict[str, list[tuple[int, Match]]]:
@@ -126,9 +130,12 @@ def candidates(headers: Sequence[str], layout: Layout) -> dict[str, list[tuple[i
         if (matches := _find_chosen(headers, wanted, layout.kind(name)))
     }
     settled = set(found) if layout.shared else set(layout.chosen)
+    taken = {match.index for ranked in found.values() for _, match in ranked}
     for index, header in enumerate(headers):
-        if (known := _recognise(header, layout)) and known[0] not in settled:
-            found.setdefault(known[0], []).append((known[1], Match(index, known[2])))
+        if known := _recognise(header, layout):
+            name, rank, unit = known
+            if name in layout.signs or (name not in settled and index not in taken):
+                found.setdefault(name, []).append((rank, Match(index, unit)))
     return {name: sorted(ranked, key=lambda pair: pair[0]) for name, ranked in found.items()}
 
 
@@ -145,7 +152,9 @@ def bind(where: str, headers: Sequence[str], layout: Layout) -> tuple[dict[str, 
             raise InputError(
                 f"{where} has several columns ({_listed(named)}); choose one with {layout.setting}"
             )
-        return {layout.sole: Match(headers.index(named[0]), _unit(named[0], layout.kind(layout.sole)))}, []
+        return {
+            layout.sole: Match(headers.index(named[0]), header_unit(named[0], layout.kind(layout.sole)))
+        }, []
     found = candidates(headers, layout)
     matches, warnings = {}, []
     for name, ((rank, best), *others) in found.items():
@@ -153,7 +162,7 @@ def bind(where: str, headers: Sequence[str], layout: Layout) -> tuple[dict[str, 
         for other_rank, other in others[:1]:
             both = " and ".join(f"{m.index + 1} ('{headers[m.index]}')" for m in (best, other))
             problem = f"{where}: columns {both} could both be the {name}"
-            if other_rank == rank:
+            if other_rank == rank and name in layout.fields:
                 raise InputError(f"{problem}; rename or delete one")
             warnings.append(
                 f"{problem}; '{headers[best.index]}' is used. To change that, {_mend(name, layout)}"
@@ -200,12 +209,18 @@ def _check_near_misses(
     """One slip in a long name is refused; a header that only resembles a name gets a warning."""
     for header in spare:
         stems = [key(header), *(stem for stem, _, _ in _readings(header))]
-        words = [key(word) for word in _WORD_BREAK.split(header[:_LONGEST_HEADER])]
+        if any(stem in _OTHER_WORDS for stem in stems):
+            continue
+        words = {key(word) for word in _WORD_BREAK.split(header[:_LONGEST_HEADER])}
         for name in (name for name in absent if len(name) > 2):
             question = f"{where}: column '{header}' is unknown; did you mean '{name}'?"
             if len(name) > 4 and any(_one_slip_apart(stem, key(name)) for stem in stems):
                 raise InputError(f"{question} If so, {_mend(name, layout)}; if not, rename it")
-            if name in words or get_close_matches(key(name), stems, cutoff=0.75):
+            # A quantity that is overlooked changes the results, so its synonyms count too.
+            synonyms = layout.fields[name].synonyms.split() if layout.kind(name) else []
+            if any(
+                w in words or get_close_matches(w, stems, cutoff=0.8) for w in map(key, [name, *synonyms])
+            ):
                 yield f"{question} It is not used"
                 break
 

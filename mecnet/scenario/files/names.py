@@ -56,9 +56,10 @@ def read_groups(table: Table, name: str) -> tuple[list[str], Ints]:
     names, which = read_names(table, name)
     seen: dict[str, str] = {}
     for text in names:
-        if (other := seen.setdefault(text.casefold(), text)) != text:
+        spelling = unicodedata.normalize("NFKC", text).casefold().rstrip(".,;").replace("_", " ")
+        if (other := seen.setdefault(spelling, text)) != text:
             table.warnings.append(
-                f"{table.name}: '{other}' and '{text}' differ only in case, and count as two; spell them alike if they are one"
+                f"{table.name}: '{other}' and '{text}' count as two names; spell them alike if they are one"
             )
             break
     return names, which

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,11 +13,16 @@ from mecnet.scenario.files.table import Table
 from mecnet.scenario.units import Bits, Kind, parse_quantity
 
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,4})?$"
-_NUMBER_AND_UNIT = r"^(?P<number>[-+]?[.,]?\d(?:[\d.,' ]*[\d.])?(?:[eE][-+]?\d{1,4})?) *(?P<unit>[^\d.,]*)$"
+_NUMBER_AND_UNIT = (
+    r"^(?P<number>[-+]?[.,]?\d(?:[\d.,' ]*[\d.])?(?:[eE][-+]?\d{1,4})?) *(?P<unit>|[\pL\p{Sc}%°/][\pL/ ]*)$"
+)
 # What a header's brackets may hold without changing the numbers.
 _NO_UNIT = re.compile(r"(?i)|-|1|si|optional|utc|gmt|iso ?8601|unix|epoch")
-_PLAIN_NUMBER_UNIT = re.compile(r"(?i)°|deg|(decimal )?degrees?|dd|wgs ?84|[$€£¥]|usd|eur|count|weight|share")
+# What may follow a plain number, such as a coordinate or a cost.
+_HARMLESS = re.compile(r"(?i)(°|deg|(decimal )?degrees?) ?[NE]?|dd|wgs ?84|[$€£¥]|usd|eur|count|weight|share")
+# The most different values that are converted one by one.
 _EXACT_VALUES = 100_000
+_NOT_A_NUMBER = "{} is not a number; write one, such as 1.5"
 
 
 @dataclass(frozen=True)
@@ -63,17 +68,20 @@ def split_numbers(table: Table, name: str, *, optional: bool = False) -> Parts:
             )
             missing |= absent
         text, suffixes = _extract(text)
-        table.refuse(empty(text) & ~missing, name, "{} is not a number; write one, such as 1.5")
+        table.refuse(empty(text) & ~missing, name, _NOT_A_NUMBER)
         units, unit = distinct(suffixes)
         text = _with_decimal_points(table, name, text)
-        table.refuse(~matching(text, _PLAIN) & ~missing, name, "{} is not a number; write one, such as 1.5")
+        table.refuse(~matching(text, _PLAIN) & ~missing, name, _NOT_A_NUMBER)
     elif table.point != "sure":
         text = _with_decimal_points(table, name, text)
     if not optional:
         table.refuse(missing, name, "the cell is empty; fill it in or delete the row")
     if missing.any():
         text = pc.if_else(missing, "nan", text)
-    units = [_meant(unit or column.unit, column.kind) for unit in units]
+    default = "" if _NO_UNIT.fullmatch(column.unit) else column.unit
+    units = [unit or default for unit in units]
+    if column.kind == "number":
+        units = ["" if _HARMLESS.fullmatch(unit) else unit for unit in units]
     return Parts(text, np.array(text.cast(pa.float64())), units, unit)
 
 
@@ -88,9 +96,12 @@ def to_si(table: Table, name: str, parts: Parts, *, signed: bool) -> Floats:
             try:
                 values[cells] = _convert(values[cells], unit, kind)
             except ValueError as error:
-                header = f"{table.name}, header '{table.columns[name].header}'"
-                place = header if unit == table.columns[name].unit else table.place(int(cells.argmax()), name)
-                raise InputError(f"{place}: {error}") from None
+                index, column = int(cells.argmax()), table.columns[name]
+                # The unit was tried on a number of our own, so put the cell in its place.
+                problem = str(error).replace(repr(f"1 {unit}"), f"{column.text(index)!r:.60}")
+                if unit == column.unit:
+                    raise InputError(f"{table.name}, header '{column.header}': {problem}") from None
+                raise InputError(f"{table.place(index, name)}: {problem}") from None
     table.refuse(np.isinf(values), name, too_large)
     if not signed:
         table.refuse(values < 0, name, "{} is negative; write a value of 0 or more")
@@ -98,16 +109,16 @@ def to_si(table: Table, name: str, parts: Parts, *, signed: bool) -> Floats:
     if kind != "number" and bare.any() and (given & parts.has_unit).any():
         index = int(bare.argmax())
         table.warnings.append(
-            f"{table.place(index, name)}: '{table.columns[name].text(index)}' has no unit, though other cells "
-            "have; it is taken to be in SI units"
+            f"{table.place(index, name)}: '{table.columns[name].text(index)}' has no unit, "
+            "though other cells have; add it, unless the number is meant as it stands"
         )
     return values
 
 
-def _meant(unit: str, kind: Kind | None) -> str:
-    return (
-        "" if _NO_UNIT.fullmatch(unit) or (kind == "number" and _PLAIN_NUMBER_UNIT.fullmatch(unit)) else unit
-    )
+def without_unit(table: Table, name: str) -> Bools:
+    """The cells that are bare numbers."""
+    parts = split_numbers(replace(table, warnings=[]), name, optional=True)
+    return ~parts.has_unit & ~np.isnan(parts.values)
 
 
 def _convert(values: Floats, unit: str, kind: Kind) -> Floats:
@@ -128,14 +139,13 @@ def _normalise(text: Cells) -> Cells:
     if pc.all(pc.string_is_ascii(text)).as_py():
         return text
     texts, which = distinct(text)
-    # Raised digits are kept, since 10⁶ is not 106.
-    plain = [
-        t
-        if re.search("[²³¹⁰-₟]", t)
-        else re.sub("^[−–](?=.)", "-", unicodedata.normalize("NFKC", t)).replace("’", "'")
-        for t in texts
-    ]
-    return pa.array(plain, pa.string()).take(which)
+    return pa.array(map(_plain_form, texts), pa.string()).take(which)
+
+
+def _plain_form(text: str) -> str:
+    if re.search("[²³¹⁰-₟]", text):  # 10⁶ is not 106.
+        return text
+    return re.sub("^[−–](?=.)", "-", unicodedata.normalize("NFKC", text)).replace("’", "'")
 
 
 def _extract(text: Cells) -> tuple[Cells, Cells]:
@@ -152,7 +162,8 @@ def _either(mark: str) -> str:
 
 
 def _grouped(marks: str) -> str:
-    return rf"^[-+]?[1-9]\d{{0,2}}([{marks}]\d{{3}})+([^{marks}\d]\d*)?$"
+    decimal = ".,".replace(marks, "")
+    return rf"^[-+]?[1-9]\d{{0,2}}([{marks}]\d{{3}})+([{decimal}]\d*)?$"
 
 
 def _with_decimal_points(table: Table, name: str, text: Cells) -> Cells:
@@ -172,7 +183,7 @@ def _with_decimal_points(table: Table, name: str, text: Cells) -> Cells:
 
 
 def _is_decimal(table: Table, name: str, mark: str, either: Bools) -> bool:
-    """What the mark of 1,500 or 1.500 is: as elsewhere in the column or the file, or else as the user says."""
+    """Whether the mark of 1,500 or 1.500 is decimal, going by the column, the file, and then the user."""
     others = [column for other, column in table.columns.items() if other != name and column.kind]
     sure = mark == "." and table.point == "sure"
     for columns in ([table.columns[name]], [] if sure else others):
@@ -198,7 +209,6 @@ def _is_decimal(table: Table, name: str, mark: str, either: Bools) -> bool:
     if mark == "," or table.point != "likely" or has_commas:
         table.refuse(either, name, f"the {meaning[mark]} in {{}} is ambiguous; {mend}")
     index = int(either.argmax())
-    table.warnings.append(
-        f"{table.place(index, name)}: '{table.columns[name].text(index)}' is read as a decimal number; {mend}"
-    )
+    cell = table.columns[name].text(index)
+    table.warnings.append(f"{table.place(index, name)}: the point in '{cell}' is read as decimal; {mend}")
     return True

@@ -10,7 +10,7 @@ from mecnet.errors import InputError
 from mecnet.scenario.files.grid import empty
 from mecnet.scenario.files.headers import Field, Layout, choose, key
 from mecnet.scenario.files.names import in_natural_order, read_groups, unique_names
-from mecnet.scenario.files.numbers import read_numbers
+from mecnet.scenario.files.numbers import read_numbers, without_unit
 from mecnet.scenario.files.source import Hints, Source
 from mecnet.scenario.files.table import Table, read_table
 from mecnet.scenario.files.times import TIME_FIELDS, read_times
@@ -91,16 +91,10 @@ def read_positions(table: Table, layout: Layout, *, optional: bool) -> Positions
                         f"{table.name} has '{name}' but no '{other}'; add it, or name it in network.columns"
                     )
         return Positions(np.full((len(table), 2), np.nan), geographic=False)
-    # Degrees come first, unless the user chose the other pair or only that one has values.
-    pair = max(
-        pairs,
-        key=lambda pair: (
-            not empty(table.columns[pair[0]].cells).all(),
-            any(
-                key(layout.chosen.get(name, "")).startswith(key(table.columns[name].header)) for name in pair
-            ),
-        ),
-    )
+    # Degrees come first, unless only the other pair has values or the user chose it.
+    pairs = [pair for pair in pairs if not empty(table.columns[pair[0]].cells).all()] or pairs
+    chosen = {key(wanted) for wanted in layout.chosen.values()}
+    pair = max(pairs, key=lambda pair: any(key(table.columns[name].header) in chosen for name in pair))
     points = np.column_stack([read_numbers(table, name, optional=optional, signed=True) for name in pair])
     unknown = np.isnan(points)
     for axis, (name, bound) in enumerate(
@@ -118,8 +112,9 @@ def read_positions(table: Table, layout: Layout, *, optional: bool) -> Positions
             'if they are, set network.columns = { longitude = "x", latitude = "y" }'
         )
     if pair == _DEGREES and (zero := (points == 0).all(axis=1)).any() and (abs(known) > 5).any():
+        row = table.row(int(zero.argmax()))
         table.warnings.append(
-            f"{table.name}, {table.row(int(zero.argmax()))}: latitude and longitude are both 0, which is at sea; check them"
+            f"{table.name}, {row}: latitude and longitude 0 are in the Atlantic; check them"
         )
     return Positions(points, geographic=pair == _DEGREES)
 
@@ -137,8 +132,11 @@ def read_cpu(table: Table) -> Floats:
     cpu = read_numbers(table, "cpu", optional=True)
     # A column of cores or of gigahertz would otherwise pass for a very slow processor.
     table.refuse(
-        cpu < 1000, "cpu", 'a CPU of {} is below 1 kHz; give the unit, as in "2 GHz" or a header "cpu (GHz)"'
+        (cpu < 1000) & without_unit(table, "cpu"),
+        "cpu",
+        '{} is not plausible in Hz; give the unit, as in "2 GHz" or a header "cpu (GHz)"',
     )
+    table.refuse(cpu == 0, "cpu", "a CPU of {} does no work; write a frequency above 0")
     return cpu
 
 
@@ -173,11 +171,16 @@ def read_moves(source: Source, hints: Hints, columns: Mapping[str, str]) -> Move
     positions = read_positions(table, layout, optional=False)
     order = np.lexsort((time, device))
     device, time, points = device[order], time[order], positions.points[order]
-    clashes = (np.diff(device) == 0) & (np.diff(time) == 0) & np.diff(points, axis=0).any(axis=1)
-    if clashes.any():
+    repeats = (np.diff(device) == 0) & (np.diff(time) == 0)
+    if (clashes := repeats & np.diff(points, axis=0).any(axis=1)).any():
         at = int(clashes.argmax())
         raise InputError(
             f"{table.place(order[at + 1], 'device')}: '{names[device[at]]}' is elsewhere at the same time in "
             f"{table.row(order[at])}; delete one of the rows or change its time"
         )
-    return Moves(names, device, time, Positions(points, positions.geographic), tuple(table.warnings))
+    if repeats.any():
+        row = table.row(order[repeats.argmax() + 1])
+        table.warnings.append(f"{table.name}: rows that repeat another count once, such as {row}")
+    kept = np.append(True, ~repeats)
+    positions = Positions(points[kept], positions.geographic)
+    return Moves(names, device[kept], time[kept], positions, tuple(table.warnings))

@@ -15,7 +15,8 @@ from mecnet.scenario.files.encoding import check_guess, to_text
 
 _UNREAD = {
     rb"\x1f\x8b": "gzipped twice; unpack it first",
-    rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar[\0 ]": "an archive; unpack it first",
+    rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a": "packed, but not by gzip; unpack it first",
+    rb".{257}ustar[\0 ]+[0\0]": "a tar archive; unpack it first",
     rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel file; save it as .xlsx or CSV, with no password",
     rb"version https://git-lfs": "only a Git LFS pointer; fetch the data with `git lfs pull`",
     rb"(?i)\s*<(!doctype )?html": "a web page; download the raw file instead",
@@ -74,13 +75,14 @@ def read_source(path: Path | str) -> Source:
 def unpack(source: Source) -> bytes:
     """The file's content, gunzipped if need be."""
     data = source.data
-    limit = limits.unpacked_limit(len(data))
     if data.startswith(b"\x1f\x8b"):
-        unpacked = io.BytesIO()
+        packed, unpacked = io.BytesIO(data), io.BytesIO()
         try:
-            with gzip.GzipFile(fileobj=io.BytesIO(data)) as packed:
-                while block := packed.read(2**22):
+            with gzip.GzipFile(fileobj=packed) as stream:
+                while block := stream.read(2**22):
                     unpacked.write(block)
+                    # Going by what has been read so far stops a large bomb as early as a small one.
+                    limit = limits.unpacked_limit(packed.tell())
                     limits.check(source.name, unpacked.tell(), limit, "bytes unpacked")
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(f"{source.name}: the gzip data is damaged ({error}); fetch it again") from None
@@ -92,7 +94,7 @@ def unpack(source: Source) -> bytes:
 
 
 def decode(source: Source, hints: Hints = NO_HINTS) -> str:
-    """The file's text, with \\n for line ends. A doubtful code page is refused, unless only comments use it."""
+    """The file's text with Unix line ends. A doubtful code page is refused, unless only comments show it."""
     text = to_text(source.name, unpack(source), hints.encoding)
     if text.guessed:
         check_guess(source.name, re.sub(r"""(?m)#[^"'\n]*$|^\s?#.*""", "", text.content).split("\n"))

@@ -12,7 +12,7 @@ from mecnet.errors import InputError, suggest
 from mecnet.scenario.files.delimited import UNDIVIDED, text_grids
 from mecnet.scenario.files.encoding import to_text
 from mecnet.scenario.files.grid import Body, Cells, Grid, Header, empty, find_header, matching
-from mecnet.scenario.files.headers import Layout, bind, is_named
+from mecnet.scenario.files.headers import Layout, bind, is_named, is_unit
 from mecnet.scenario.files.parquet import Parquet
 from mecnet.scenario.files.source import Hints, Source, unpack
 from mecnet.scenario.files.workbook import sheet_grids
@@ -136,18 +136,13 @@ def _choose_delimiter(table: Table, grids: Sequence[Grid], layout: Layout) -> tu
     options = _with_headers(table, grids, layout)
     # A header that no delimiter splits stands over one column, whose commas belong to its numbers.
     grid, header = max(options, key=lambda o: (o[1].merit, len(o[1].cells), o[0].label == UNDIVIDED))
-    first = next((row for row in grid.head if row.number >= header.first_data_row), None)
-    lone = (
-        layout.sole and grid.label == UNDIVIDED and not any(row.number < first.number for row in grid.head)
-        if first
-        else False
-    )
-    if lone and not table.hints.decimal:
+    headerless = header.first_data_row <= grid.head[0].number
+    if headerless and grid.label == UNDIVIDED and not table.hints.decimal:
         for row in grid.head:
-            if "," in row.cells[0]:
+            if row.has_numbers and "," in row.cells[0]:
                 raise InputError(
-                    f"{table.name}, row {row.number}: the comma in {row.cells[0]!r:.60} could divide columns, or mark "
-                    'decimals or thousands; add a header row, or set files.decimal to "," or "."'
+                    f"{table.name}, row {row.number}: the comma in {row.cells[0]!r:.60} could divide columns "
+                    'or be part of a number; add a header row, or set files.decimal to "," or "."'
                 )
     return grid, header
 
@@ -189,24 +184,35 @@ def _fill(table: Table, grid: Grid, header: Header, layout: Layout) -> None:
     body = _data_rows(table, Body([_trim(cells) for cells in body.columns], body.rows, []))
     table.rows = body.rows
     table.take(header.cells, layout, body.columns)
+    _refuse_units(table)
     _refuse_totals(table, body)
 
 
 def _trim(cells: Cells) -> Cells:
     import pyarrow.compute as pc
 
-    return pc.utf8_trim(cells, _SPACES)
+    trimmed = pc.utf8_trim(cells, _SPACES)
+    return cells if trimmed.equals(cells) else trimmed  # So that a clean column is not held twice.
 
 
 def _data_rows(table: Table, body: Body) -> Body:
     """Without the empty rows and the comments."""
     comments = matching(body.columns[0], "^(# |```)")
     if comments.any():
-        table.warnings.append(
-            f"{table.name}: {comments.sum():,} comment row(s) are not read; the first is row {body.rows[comments][0]}"
-        )
+        first = body.rows[comments][0]
+        table.warnings.append(f"{table.name}: rows that are comments are not read; the first is row {first}")
     keep = ~(comments | np.logical_and.reduce([empty(cells) for cells in body.columns]))
     return body if keep.all() else Body([cells.filter(keep) for cells in body.columns], body.rows[keep], [])
+
+
+def _refuse_units(table: Table) -> None:
+    cells = [(c.text(0), c.kind) for c in table.columns.values() if c.kind and len(table) > 1]
+    units = [(text.strip("()[]"), kind) for text, kind in cells if text]
+    if units and all(unit in ("-", "°", "deg", "degrees") or is_unit(unit, kind) for unit, kind in units):
+        raise InputError(
+            f"{table.name}, {table.row(0)} looks like a row of units; "
+            'delete it and put them in the header, as in "size (MB)"'
+        )
 
 
 def _refuse_totals(table: Table, body: Body) -> None:

@@ -20,7 +20,10 @@ TIME_FIELDS = {
     ),
     "date": Field(None),
 }
-_LOOKS_LIKE_DATE = r"(?i)\d:\d\d|^\d{1,4}[-/]\d{1,2}[-/]\d|^\d{1,4}\.\d{1,2}\.\d|^\d{8}T|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_LOOKS_LIKE_DATE = (
+    r"(?i)\d:\d\d|^\d{1,4}[-/]\d{1,2}[-/]\d|^\d{1,4}\.\d{1,2}\.\d|^\d{8}T"
+    r"|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+)
 _DATE = (
     r"(?i)^(?P<day>[^:]*?)(?:(?:^|[T ,_:]+)(?P<hour>\d{1,2}):(?P<minute>\d\d)"
     r"(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)? *(?P<half>[AP]\.?M\.?)? *(?P<zone>.*))?$"
@@ -99,9 +102,9 @@ def _read_seconds(table: Table, name: str) -> Times:
     given = to_si(table, name, parts, signed=True)
     table.refuse(abs(given) > 1e12, name, "{} is too large for a time; check its unit")
     large = parts.values.min() > 1e6 and parts.values.max() < 9e18
-    if large and len(parts.units) == 1 and matching(parts.text, r"^\d+(\.\d*)?$").all():
-        whole = _integers(pc.replace_substring_regex(parts.text, r"\..*", ""))
-        fraction = pc.utf8_ltrim(pc.utf8_ltrim(parts.text, "0123456789"), ".")
+    if large and len(parts.units) == 1 and matching(parts.text, r"^\d+(\.\d*)?(e0)?$").all():
+        digits = pc.extract_regex(parts.text, r"^(?P<whole>\d+)\.?(?P<fraction>\d*)")
+        whole, fraction = _integers(pc.struct_field(digits, 0)), pc.struct_field(digits, 1)
         return Times(
             _elapsed(whole, _billionths(fraction), parse_quantity(f"1 {parts.units[0]}", "time")), given
         )
@@ -126,7 +129,7 @@ def _unstated_unit(table: Table, name: str, parts: Parts) -> str:
             return unit
     table.refuse(abs(parts.values) > 1e11, name, "{} is too large for seconds; " + mend("ms", "us"))
     if _SERIAL_DAYS[0] < low < high < min(_SERIAL_DAYS[1], low + 366):
-        doubt = f"{where}: {parts.values[0]} could be seconds or a spreadsheet's date, which counts days; {mend('s', 'days')}"
+        doubt = f"{where}: {low} could be seconds or a spreadsheet's date in days; {mend('s', 'days')}"
         if high - low < 31:
             raise InputError(doubt)
         table.warnings.append(f"{doubt}. It is read as seconds")
@@ -168,6 +171,8 @@ def _read_dates(table: Table, name: str) -> tuple[Ints, Ints]:
 
 def _day(text: str, formats: tuple[str, ...]) -> int:
     """The day's number, or 0 if it is in none of the formats."""
+    if span := re.fullmatch(r"(\d{1,6}) days?", text):  # As pandas writes a time span.
+        return int(span[1]) + 1
     text = re.sub(r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b", "", text)
     text = " ".join(re.findall(r"[A-Za-z]+|\d+|[^-\s/.,年月日]", text))
     for pattern in formats:
@@ -202,7 +207,7 @@ def _days(table: Table, name: str, cells: Cells) -> Ints:
         table.refuse(by_day != by_month, name, f"{{}} could have the day or the month first; {mend}")
     if not table.hints.dates:
         table.refuse(
-            ~matching(cells, r"\d{4}"),
+            ~matching(cells, r"\d{4}| day"),
             name,
             f"{{}} does not show which part is the year; if it is the last, {mend}",
         )

@@ -12,10 +12,9 @@ from mecnet.errors import InputError
 from mecnet.scenario.files import limits
 from mecnet.scenario.files.encoding import to_text
 from mecnet.scenario.files.graphs import Graph, Item, parse_graph
-from mecnet.scenario.files.grid import matching
 from mecnet.scenario.files.headers import Field, Layout, key
 from mecnet.scenario.files.names import name_of_each, natural
-from mecnet.scenario.files.numbers import read_numbers, read_sizes
+from mecnet.scenario.files.numbers import read_numbers, read_sizes, without_unit
 from mecnet.scenario.files.places import (
     LINK_FIELDS,
     PAIRS,
@@ -70,20 +69,39 @@ class Topology:
 
 
 def read_topology(source: Source, hints: Hints, columns: Mapping[str, str]) -> Topology:
-    layout = network_layout(STATION_FIELDS, columns)
     data = unpack(source)
     if not is_binary(data):
         text = to_text(source.name, data, hints.encoding)
         if graph := parse_graph(source.name, text.content):
-            if not graph.nodes:
-                raise InputError(f"{source.name} has no nodes; add some")
-            nodes = _tabulate(graph, "node", hints, layout)
-            nodes.guessed_encoding = text.guessed
-            _set_ids(nodes, [node.ids[0] or "" for node in graph.nodes])
-            links = _tabulate(graph, "link", hints, network_layout(LINK_FIELDS, columns))
-            return _assemble(nodes, layout, _read_links(graph, nodes, links), graph.format, is_graph=True)
+            return _read_graph(graph, hints, columns, guessed_encoding=text.guessed)
+    return _read_stations(source, hints, columns)
+
+
+def _read_graph(
+    graph: Graph, hints: Hints, columns: Mapping[str, str], *, guessed_encoding: bool
+) -> Topology:
+    if not graph.nodes:
+        raise InputError(f"{graph.name} has no nodes; add some")
+    layout = network_layout({name: spec for name, spec in STATION_FIELDS.items() if name != "id"}, columns)
+    nodes = _tabulate(graph, "node", hints, layout)
+    nodes.guessed_encoding = guessed_encoding
+    _set_ids(nodes, [node.ids[0] or "" for node in graph.nodes])
+    attributes = _tabulate(graph, "link", hints, network_layout(LINK_FIELDS, columns))
+    ends = _read_ends(graph, nodes, attributes)
+    rates, delays = _read_rates(attributes), _read_delays(attributes)
+    links = [Link(a, b, rate, delay) for (a, b), rate, delay in zip(ends, rates, delays, strict=True)]
+    # The formats of one network list its links in different orders.
+    links.sort(key=lambda link: (link.a, link.b, link.rate or 0, -1 if link.delay is None else link.delay))
+    nodes.warnings += attributes.warnings
+    if graph.directed and links:
+        nodes.warnings.append(f"{graph.name} is a directed graph, but each link is taken to work both ways")
+    return _assemble(nodes, layout, links, graph.format, is_graph=True)
+
+
+def _read_stations(source: Source, hints: Hints, columns: Mapping[str, str]) -> Topology:
+    layout = network_layout(STATION_FIELDS, columns, PAIRS)
     signs = dict.fromkeys(_CELL_ID, Field(None))
-    table = read_table(source, hints, replace(layout, needs=PAIRS, signs=signs, implied=_opencellid_headers))
+    table = read_table(source, hints, replace(layout, signs=signs, implied=_opencellid_headers))
     limits.check(table.name, len(table), limits.NODES, "stations")
     form = "EUA" if {"siteid", "siteprecision"} <= set(map(key, table.headers)) else "table"
     if all(name in table for name in _CELL_ID):
@@ -132,53 +150,52 @@ def _tabulate(graph: Graph, kind: str, hints: Hints, layout: Layout) -> Table:
     return table
 
 
-def _read_links(graph: Graph, nodes: Table, table: Table) -> list[Link]:
+def _read_ends(graph: Graph, nodes: Table, links: Table) -> list[tuple[int, int]]:
     index: dict[str | None, int] = {}
     for i, name in enumerate(node.ids[0] for node in graph.nodes):
         if name is None:
             raise InputError(f"{graph.name}, {nodes.row(i)} has no id; give it one")
-        if index.setdefault(name, i) != i:
+        if (first := index.setdefault(name, i)) != i:
             raise InputError(
-                f"{graph.name}, {nodes.row(i)} has the id {name!r:.60} of {nodes.row(index[name])}; change one"
+                f"{graph.name}, {nodes.row(i)} has the id {name!r:.60} of {nodes.row(first)}; change one"
             )
-    rate, delay = (
-        read_numbers(table, name, optional=True) if name in table else np.full(len(table), np.nan)
-        for name in ("rate", "delay")
-    )
-    # Many tools write Mbit/s and milliseconds as bare numbers.
-    for name, odd, unit, example in (
-        ("rate", (rate > 0) & (rate < 9600), "bit/s", "Mbit/s"),
-        ("delay", delay >= 1, "seconds", "ms"),
-    ):
-        if (
-            odd.any()
-            and not table.columns[name].unit
-            and (odd := odd & matching(table.columns[name].cells, r"\d$")).any()
-        ):
-            header = table.columns[name].header
-            table.refuse(
-                odd,
-                name,
-                f'{{}} is not plausible in {unit}; write its unit, or give one for all links: network.columns = {{ {name} = "{header} ({example})" }}',
-            )
-    links = []
-    for i, (link, bits, seconds) in enumerate(zip(graph.links, rate.tolist(), delay.tolist(), strict=True)):
+    for i, link in enumerate(graph.links):
         for end, name in zip(("source", "target"), link.ids, strict=True):
             if name not in index:
                 problem = (
                     f"has no {end}" if name is None else f"has the {end} {name!r:.60}, which is no node's id"
                 )
-                raise InputError(f"{graph.name}, {table.row(i)} {problem}; name a node that is in the file")
-        a, b = link.ids
-        links.append(
-            Link(index[a], index[b], bits if bits > 0 else None, None if math.isnan(seconds) else seconds)
-        )
-    nodes.warnings += table.warnings
-    if graph.directed and links:
-        nodes.warnings.append(
-            f"{graph.name} is a directed graph, but each of its links is taken to work both ways"
-        )
-    return links
+                raise InputError(f"{graph.name}, {links.row(i)} {problem}; name a node that is in the file")
+    return [(index[link.ids[0]], index[link.ids[1]]) for link in graph.links]
+
+
+def _give_unit(links: Table, name: str, unit: str) -> str:
+    """The mend for Mbit/s and milliseconds, which many tools write as bare numbers."""
+    setting = f'network.columns = {{ {name} = "{links.columns[name].header} ({unit})" }}'
+    return f"write its unit, or give one for all links with {setting}"
+
+
+def _read_rates(links: Table) -> list[float | None]:
+    if "rate" not in links:
+        return [None] * len(links)
+    rates = read_numbers(links, "rate", optional=True)
+    if key(links.columns["rate"].header) != "linkspeedraw":
+        bare, mend = without_unit(links, "rate") & (rates > 0), _give_unit(links, "rate", "Mbit/s")
+        links.refuse(bare & (rates <= 1000), "rate", "{} is not plausible in bit/s; " + mend)
+        if (slow := bare & (rates < 1e6)).any():
+            links.warnings.append(
+                f"{links.place(int(slow.argmax()), 'rate')} is read as bit/s; if it is not, {mend}"
+            )
+    return [rate if rate > 0 else None for rate in rates.tolist()]
+
+
+def _read_delays(links: Table) -> list[float | None]:
+    if "delay" not in links:
+        return [None] * len(links)
+    delays = read_numbers(links, "delay", optional=True)
+    problem = "{} is not plausible in seconds; " + _give_unit(links, "delay", "ms")
+    links.refuse(without_unit(links, "delay") & (delays >= 1), "delay", problem)
+    return [None if math.isnan(delay) else delay for delay in delays.tolist()]
 
 
 def _read_overrides(table: Table) -> list[dict[str, object]]:
@@ -205,7 +222,8 @@ def _assemble(table: Table, layout: Layout, links: list[Link], form: str, *, is_
     positions = read_positions(table, layout, optional=True)
     if not is_graph and not (located := positions.located).all():
         table.warnings.append(
-            f"{table.name}: {(~located).sum():,} station(s) have no coordinates; the first is in {table.row(int(located.argmin()))}"
+            f"{table.name}: {(~located).sum():,} station(s) have no coordinates; "
+            f"the first is in {table.row(int(located.argmin()))}"
         )
     overrides = _read_overrides(table)
     labels, ids = (name_of_each(table, name, optional=True) for name in ("name", "id"))
@@ -214,8 +232,7 @@ def _assemble(table: Table, layout: Layout, links: list[Link], form: str, *, is_
     names = _tell_apart(topology, ids)
     if renamed := sorted(set(names) - set(labels), key=natural):
         table.warnings.append(
-            f"{table.name}: {len(renamed):,} nodes share their names, and are numbered: '{renamed[0]}', '{renamed[1]}'"
-            + (", …" if renamed[2:] else "")
+            f"{table.name}: {len(renamed):,} nodes share their names and are numbered, such as '{renamed[0]}'"
         )
     return replace(topology, names=names, warnings=tuple(dict.fromkeys(table.warnings)))
 

@@ -10,7 +10,7 @@ from mecnet.arrays import Floats, Ints
 from mecnet.errors import InputError
 from mecnet.scenario.files import limits
 from mecnet.scenario.files.grid import matching
-from mecnet.scenario.files.headers import Field, Layout, choose, is_unit
+from mecnet.scenario.files.headers import Field, Layout, choose, header_unit, is_unit
 from mecnet.scenario.files.names import in_natural_order, read_groups, read_names, reorder
 from mecnet.scenario.files.numbers import read_numbers
 from mecnet.scenario.files.source import Hints, Source
@@ -113,7 +113,7 @@ def _recognise(table: Table, scale: float | None) -> str:
             return form
     app = table.columns.get("app")
     table.columns = {name: column for name, column in table.columns.items() if name in _FIELDS}
-    if app:
+    if app and all(column.header != app.header for column in table.columns.values()):
         table.columns.setdefault("program", app)
     table.warn_of_unused()
     return "table"
@@ -167,8 +167,8 @@ def _workload(table: Table, scale: float | None) -> Floats | None:
     where = f"{table.name}, column '{column.header}'"
     in_cycles = is_unit(column.unit, "cycles")
     if scale is None:
-        if column.unit and not in_cycles:
-            raise InputError(f"{where} is not in cycles; set {_SCALE} to the cycles per '{column.unit}'")
+        if not in_cycles and (unit := column.unit or header_unit(column.header, "time")):
+            raise InputError(f"{where} is not in cycles; set {_SCALE} to the cycles per '{unit}'")
         workload = read_numbers(table, "workload")
         if workload.mean() < 10_000:
             table.warnings.append(
