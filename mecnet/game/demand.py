@@ -1,0 +1,118 @@
+"""The demand curves of a whole catalogue: what each program's tasks do at a threshold, and the reverse."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from mecnet.arrays import Bools, Floats, Ints
+from mecnet.game.numeric import ratio
+from mecnet.game.priors import Family, Point, Prior, Table, from_samples
+from mecnet.game.priors.stack import Spans, Stack
+
+_Group = Family | Stack
+
+
+class Demand:
+    """Programs grouped by prior. The last axis of every argument runs over all the programs."""
+
+    def __init__(self, priors: tuple[Prior, ...]) -> None:
+        families: dict[Family, list[int]] = defaultdict(list)
+        self.tables: dict[int, Table] = {}
+        for program, prior in enumerate(priors):
+            if prior.constant is not None:
+                prior = from_samples(np.array([prior.constant]))
+            if isinstance(prior, Table):
+                self.tables[program] = prior
+            else:
+                assert isinstance(prior, Family)
+                families[prior].append(program)
+        self.count = len(priors)
+        self.tabled: Ints = np.array(list(self.tables), dtype=np.int64)
+        """The programs that `stack` holds, in its order."""
+        self.stack = Stack(list(self.tables.values())) if self.tables else None
+        self.families = [(family, np.array(programs)) for family, programs in families.items()]
+        self._groups: list[tuple[_Group, Ints]] = [*self.families]
+        if self.stack:
+            self._groups.append((self.stack, self.tabled))
+
+    def _values(self, ask: Callable[..., Floats], *arguments: Floats) -> Floats:
+        return self._columns(lambda *given: (ask(*given),), *arguments)[0]
+
+    def _columns(self, ask: Callable[..., tuple[Floats, ...]], *arguments: Floats) -> tuple[Floats, ...]:
+        if len(self._groups) == 1:
+            return ask(self._groups[0][0], *arguments)
+        columns: list[Floats] = []
+        for group, programs in self._groups:
+            parts = ask(group, *(argument[..., programs] for argument in arguments))
+            columns = columns or [np.empty(arguments[0].shape) for _ in parts]
+            for column, part in zip(columns, parts, strict=True):
+                column[..., programs] = part
+        return tuple(columns)
+
+    def at(self, offload: Floats) -> Point:
+        """The top `offload` of each program's tasks."""
+        return Point(*self._columns(lambda group, part: group.at(part), offload))
+
+    def share(self, threshold: Floats, tie: Floats | float = 1.0) -> Floats:
+        """The offloading probability, P(θ > threshold) + tie·P(θ = threshold)."""
+        ties = np.broadcast_to(tie, threshold.shape) if self.stack else threshold
+        return self._values(lambda group, *parts: group.share(*parts), threshold, ties)
+
+    def saving(self, offload: Floats) -> Floats:
+        """E[θ·L; offloaded] over the mean workload."""
+        return self._values(lambda group, part: group.saving(part), offload)
+
+    def density(self, threshold: Floats) -> Floats:
+        """f. Only named distributions have one."""
+        return self._values(lambda group, part: group.density(part), threshold)
+
+    def markup(self, threshold: Floats) -> Floats:
+        """(1 - F)/f. Only named distributions have one."""
+        return self._values(lambda group, part: group.markup(part), threshold)
+
+    def best(self, per_cycle: Floats, per_task: Floats, spans: Spans | None = None) -> Point:
+        """The global maximum of work·(threshold - per_cycle) - offload·per_task, for tolls that are ≥ 0."""
+
+        def ask(group: _Group, cycle: Floats, task: Floats) -> Point:
+            return (
+                group.best(cycle, task, spans or {}) if isinstance(group, Stack) else group.best(cycle, task)
+            )
+
+        return Point(*self._columns(ask, per_cycle, per_task))
+
+    def bracket(self, offload: Floats) -> tuple[Floats, Floats]:
+        """The lowest and highest thresholds that give these probabilities, with a suitable tie."""
+        low = self.at(np.minimum(np.nextafter(offload, 2), 1)).threshold
+        high = self.at(offload).threshold
+        return np.where(offload < 1, low, -np.inf), np.where(offload > 0, high, np.inf)
+
+    def decision(self, offload: Floats, wanted: Floats) -> tuple[Floats, Floats]:
+        """The threshold nearest to `wanted`, and the tie, that give exactly these probabilities."""
+        low, high = self.bracket(offload)
+        threshold = np.minimum(np.maximum(wanted, low), high)
+        # A sum that is meant to land on an atom can miss it by rounding.
+        threshold = np.where(np.isclose(threshold, high, rtol=1e-12, atol=0), high, threshold)
+        above = self.share(threshold, 0.0)
+        atom = self.share(threshold) - above
+        tie = ratio(offload - above, atom, 1.0)
+        return threshold, tie.clip(0, 1)
+
+    @cached_property
+    def dependent(self) -> Bools:
+        """The programs whose θ depends on the workload."""
+        dependent = np.zeros(self.count, dtype=bool)
+        dependent[self.tabled] = [table.dependent for table in self.tables.values()]
+        return dependent
+
+    @cached_property
+    def atoms(self) -> Floats:
+        """Every positive θ that has a probability of its own in some program, in rising order."""
+        return np.unique(np.concatenate([[], *(table.atoms[0] for table in set(self.tables.values()))]))
+
+
+@lru_cache(maxsize=4)
+def demand_of(priors: tuple[Prior, ...]) -> Demand:
+    """Sweeps and controllers solve the same priors again and again."""
+    return Demand(priors)

@@ -1,0 +1,86 @@
+"""The game's input, a market, and its answer, a plan."""
+
+from dataclasses import dataclass, field
+
+from mecnet.arrays import Bools, Floats
+from mecnet.game.priors import Prior
+
+
+@dataclass(frozen=True)
+class Rounds:
+    """Every device gets one task at the same moment, as in the paper."""
+
+
+@dataclass(frozen=True)
+class Poisson:
+    """Each device gets `rate` tasks a second for `duration` seconds."""
+
+    rate: float
+    duration: float
+
+
+@dataclass(frozen=True)
+class Closed:
+    """Each device thinks for `think_time` seconds on average between one task's end and the next."""
+
+    think_time: float
+    duration: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Market:
+    """One station and its devices, in SI units. Arrays have one entry for each program."""
+
+    devices: int
+    """M."""
+    cpu: float
+    """fᶜ."""
+    storage: float
+    """C, in the unit of `size`."""
+    popularity: Floats
+    """q, summing to 1."""
+    workload: Floats
+    """L, the mean."""
+    size: Floats
+    """c."""
+    cost: Floats
+    """r."""
+    priors: tuple[Prior, ...]
+    process: Rounds | Poisson | Closed = field(default_factory=Rounds)
+    local_time: Floats | None = None
+    """The mean time of a task on its own device. A closed process needs it."""
+    workload_points: tuple[Floats, ...] | None = None
+    """Equally likely values of each workload, or None if they are all constants."""
+
+    @property
+    def room(self) -> float:
+        """The storage, with enough slack for rounding that 0.1 and 0.2 fit in 0.3."""
+        return self.storage * (1 + 1e-12)
+
+    def fits(self, cached: Bools) -> bool:
+        return bool(self.size[cached].sum() <= self.room)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Plan:
+    """What the station caches and charges, and how devices answer. Arrays have one entry for each program."""
+
+    cached: Bools
+    """x."""
+    price: Floats
+    """π, in seconds per cycle; nan if uncached."""
+    delta: Floats
+    """δ, the edge delay per cycle that devices believe in."""
+    threshold: Floats
+    """δ + π; infinite if uncached. On an atom it is exactly the atom's value."""
+    tie: Floats
+    """The probability that a task offloads when its θ equals the threshold; 1 where there is no atom."""
+    offload: Floats
+    """s, the probability that a task offloads."""
+    profit: float
+    """Expected payments less costs, per round or per replication of a stream."""
+    gap: float | None
+    """No plan earns more than `profit` + `gap` × |`profit`|. None when nothing was proven."""
+    converged: bool
+    steps: int
+    warnings: tuple[str, ...]

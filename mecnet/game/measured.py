@@ -1,0 +1,170 @@
+"""Both stages when devices believe the delays that an emulation measures.
+
+An emulation is slow, so queueing theory stands in for it, with each program's congestion scaled to agree with
+the last measurement. The stand-in proposes, and only measured outcomes are compared or returned.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from mecnet.arrays import Bools, Floats
+from mecnet.game.beliefs import Found, Game, Outcome
+from mecnet.game.equilibrium import equilibrium
+from mecnet.game.market import Market
+from mecnet.game.numeric import ratio
+from mecnet.game.search import best_prices, rivals
+
+Measure = Callable[[Floats, Floats], Floats]
+"""From thresholds and ties to each program's mean edge delay per offloaded cycle; nan where too few were."""
+
+# Belief and measurement are brought within _AIM if they can be, and count as agreeing within _AGREED. The
+# measurement is a step function, so they may never meet exactly.
+_AIM = 1e-3
+_AGREED = 1e-2
+_ITERATIONS = 20
+_GROUPS = 8
+
+
+class Laboratory:
+    """A market, the emulation that measures it, and a count of the emulations run."""
+
+    def __init__(self, market: Market, measure: Measure, budget: int) -> None:
+        self._measure, self._budget = measure, budget
+        self._theory = Game(market, "queueing").scaled(np.ones(market.popularity.size))
+        self._steps = 0
+
+    @property
+    def _spent(self) -> bool:
+        return self._steps >= self._budget
+
+    def _calibrate(self, offload: Floats, wanted: Floats) -> tuple[Game, Floats, Bools]:
+        """Emulates once. Returns the stand-in that agrees, its δ, and which programs were really measured."""
+        theory, point = self._theory, self._theory.demand.at(offload)
+        threshold, tie = theory.demand.decision(offload, wanted)
+        measured = np.full(offload.size, np.nan)
+        if offload.any():
+            self._steps += 1
+            measured = self._measure(np.where(offload > 0, threshold, np.inf), tie)
+        expected = theory.delta(point) - theory.floor
+        seen = np.isfinite(measured) & (offload > 0)
+        waited = np.where(seen, np.maximum(measured - theory.floor, 0), 0.0)
+        cycles = theory.queue.cycles * point.work * seen
+        pooled = float(cycles @ waited / (cycles @ expected)) if cycles @ expected > 0 else 1.0
+        scale = ratio(waited, expected * seen, pooled)
+        game = theory.scaled(np.maximum(scale, 1e-9))
+        return game, game.delta(point), seen
+
+    def _settle(self, cached: Bools, price: Floats, game: Game) -> tuple[Outcome, Game]:
+        """The fixed point at these prices, starting from this stand-in."""
+        best: tuple[float, Outcome, Game] | None = None
+        damping, previous = 1.0, math.inf
+        for _ in range(_ITERATIONS):
+            outcome = equilibrium(game, cached, price, best[1].offload if best else None)
+            fitted, delta, seen = self._calibrate(outcome.offload, outcome.delta + outcome.price)
+            cycles = game.queue.cycles * outcome.offload * seen
+            error = float(cycles @ np.abs(outcome.delta / delta - 1) / cycles.sum()) if cycles.any() else 0.0
+            if best is None or error < best[0]:
+                best = error, outcome, game
+            if error <= _AIM or self._spent:
+                break
+            damping, previous = damping / 2 if error > 0.8 * previous else damping, error
+            game = game.scaled(game.scale + damping * (fitted.scale - game.scale))
+        assert best
+        return replace(best[1], settled=best[1].settled and best[0] <= _AGREED), best[2]
+
+    def _try(self, proposal: Outcome, game: Game, uniform: bool) -> tuple[Outcome, Game]:
+        """What a proposal earns when measured.
+
+        The emulation depends on thresholds alone, so free prices can simply make up the difference between
+        those and the measured δ. A uniform price cannot, and needs its fixed point.
+        """
+        if uniform and proposal.offload.any():
+            return self._settle(proposal.cached, proposal.price, game)
+        offload = proposal.offload
+        while True:
+            game, delta, _ = self._calibrate(offload, game.demand.at(offload).threshold)
+            outcome = game.outcome(proposal.cached, offload, delta=delta)
+            losing = (outcome.price < 0) & (offload > 0)
+            if not losing.any():
+                return outcome, game
+            offload = offload * ~losing
+
+    def equilibrium(self, cached: Bools, price: Floats) -> Found:
+        """Stage II."""
+        outcome, _ = self._settle(cached, price, self._theory)
+        return Found(outcome, None, self._steps, outcome.settled)
+
+    def optimum(
+        self, starts: Sequence[Outcome], propose: Callable[[Game], Outcome], *, uniform: bool, recache: bool
+    ) -> Found:
+        """Stage I: no worse than the prices of any of `starts`. With `recache`, rival caches are measured too."""
+
+        def merit(trial: tuple[Outcome, Game]) -> tuple[bool, float]:
+            return trial[0].settled, trial[0].profit
+
+        trials = [
+            self._settle(
+                start.cached, np.where(start.offload > 0, start.price, self._prohibitive), self._theory
+            )
+            for start in starts
+        ]
+        best, game = latest = max(trials, key=merit)
+
+        def improves(proposal: Outcome, guess: Game) -> bool:
+            nonlocal best, game, latest
+            if self._spent:
+                return False
+            latest = self._try(proposal, guess, uniform)
+            if merit(latest) <= merit((best, game)):
+                return False
+            best, game = latest
+            return True
+
+        if not best.offload.any():
+            # Theory may see nothing worth caching only because it overstates the delays.
+            hopeful = self._theory.scaled(self._theory.scale * 1e-3)
+            improves(propose(hopeful), hopeful)
+        for _ in range(5):
+            before = latest[0].profit
+            improves(propose(latest[1]), latest[1])
+            if abs(latest[0].profit - before) <= 1e-3 * abs(before):
+                break
+
+        for step in (0.2, 0.1, 0.05, 0.02):
+            for group in self._groups(best, uniform):
+                for factor in (1 + step, 1 / (1 + step)):
+                    moved = False
+                    while improves(_scaled(game, best, np.where(group, factor, 1.0), uniform), game):
+                        moved = True
+                    if moved:
+                        break
+            if recache and step > 0.05 and not self._spent:
+                for cached in islice(rivals(game, best, uniform=uniform), 6):
+                    improves(best_prices(game, cached, uniform=uniform), game)
+        return Found(best, None, self._steps, best.settled and not self._spent)
+
+    @property
+    def _prohibitive(self) -> Floats:
+        return 2 * np.abs(self._theory.demand.at(np.zeros(self._theory.scale.size)).threshold)
+
+    def _groups(self, outcome: Outcome, uniform: bool) -> list[Bools]:
+        """The programs that move together: all of them, then a few of like workload at a time."""
+        active = np.flatnonzero(outcome.offload > 0)
+        if active.size == 0:
+            return []
+        parts = [active]
+        if not uniform and active.size > 1:
+            rising = active[np.argsort(self._theory.market.workload[active], kind="stable")]
+            parts += np.array_split(rising, min(active.size, _GROUPS))
+        return [np.isin(np.arange(outcome.offload.size), part) for part in parts]
+
+
+def _scaled(game: Game, outcome: Outcome, factor: Floats, uniform: bool) -> Outcome:
+    """A proposal with the offloading probabilities multiplied or, if there is only one, the price."""
+    if uniform:
+        return replace(outcome, price=outcome.price * factor.flat[np.abs(factor - 1).argmax()])
+    return game.outcome(outcome.cached, np.minimum(outcome.offload * factor, 1))

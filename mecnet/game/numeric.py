@@ -1,0 +1,87 @@
+"""Numerical tools: searches in one dimension, for functions that may jump, kink or be infinite."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from mecnet.arrays import Floats
+
+_GOLDEN = (3 - math.sqrt(5)) / 2
+
+
+def ratio(top: Floats, bottom: Floats, otherwise: Floats | float) -> Floats:
+    """`top` over `bottom` where that is positive, and `otherwise` elsewhere."""
+    result = np.full(bottom.shape, otherwise, dtype=float)
+    np.divide(top, bottom, out=result, where=bottom > 0)
+    return result
+
+
+def crossing(
+    rising: Callable[[float], float], low: float, high: float, tolerance: float
+) -> tuple[float, float]:
+    """A bracket, of relative width `tolerance`, in which a rising function passes 0 (the Illinois method).
+
+    Without a change of sign, both ends are whichever of `low` and `high` is nearer to one.
+    """
+    below = rising(low)
+    if below >= 0:
+        return low, low
+    above = rising(high)
+    if above <= 0:
+        return high, high
+    side, widths = 0, [math.inf] * 3
+    while (width := high - low) > tolerance * high and len(widths) < 400:
+        # A secant makes little headway at a jump, so halve when three steps have not done so.
+        secant = width < widths[-3] / 2 and math.isfinite(above - below)
+        step = width * below / (below - above) if secant else width / 2
+        margin = tolerance * (low + step) / 2
+        middle = low + min(max(step, margin), width - margin)
+        widths.append(width)
+        value = rising(middle)
+        if value == 0:
+            return middle, middle
+        if value < 0:
+            low, below, above, side = middle, value, above / 2 if side < 0 else above, -1
+        else:
+            high, above, below, side = middle, value, below / 2 if side > 0 else below, 1
+    return low, high
+
+
+def bisect(rising: Callable[[Floats], Floats], low: Floats, high: Floats) -> Floats:
+    """Where each element of a rising function passes 0, to about 1e-14 of the bracket."""
+    for _ in range(46):
+        middle = (low + high) / 2
+        under = rising(middle) < 0
+        low, high = np.where(under, middle, low), np.where(under, high, middle)
+    return (low + high) / 2
+
+
+def peak(function: Callable[[float], float], grid: Sequence[float], tolerance: float) -> float:
+    """The best point of a rising grid, refined between its neighbours to `tolerance` of their distance."""
+    values = [function(point) for point in grid]
+    top = int(np.argmax(values))
+    left, right = max(top - 1, 0), min(top + 1, len(grid) - 1)
+    (low, at_low), (best, at_best), (high, at_high) = ((grid[i], values[i]) for i in (left, top, right))
+    least = tolerance * (high - low)
+    widths = [math.inf] * 2
+    while high - low > 3 * least:
+        wider = high - best if high - best > best - low else low - best
+        step = _GOLDEN * wider
+        rise, fall = (best - low) * (at_best - at_high), (high - best) * (at_best - at_low)
+        if best in (low, high) and len(widths) == 3:
+            step = 0.0  # still best at the grid's end: see whether the function rises all the way there
+        elif 0 < rise + fall < math.inf and high - low < widths[-2] * 0.7:
+            step = ((high - best) * fall - (best - low) * rise) / (2 * (rise + fall))  # a parabola's top
+        widths.append(high - low)
+        point = best + (step if abs(step) > least else math.copysign(least, wider))
+        if not low < point < high:
+            break
+        value = function(point)
+        if value > at_best:
+            point, value, best, at_best = best, at_best, point, value
+        if point < best:
+            low, at_low = point, value
+        else:
+            high, at_high = point, value
+    return best

@@ -1,0 +1,79 @@
+"""Turns the end of a search into a plan that devices can act on, and words its warnings."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mecnet.game.beliefs import Found, Game
+from mecnet.game.market import Market, Plan
+
+
+def plan_of(game: Game, found: Found, pricing: str) -> Plan:
+    outcome = found.outcome
+    cached, offload, delta, price = outcome.cached, outcome.offload, outcome.delta, outcome.price
+    if pricing != "fixed":
+        # A program that stays cached though it is best left unused gets a price that no task would pay.
+        top = game.demand.at(np.zeros(offload.size)).threshold
+        prohibitive = 2 * np.maximum(top, delta) - delta
+        used = offload > 0
+        if pricing == "differentiated":
+            price = np.where(used, price, prohibitive)
+        else:
+            price = np.full(offload.size, price[used].max() if used.any() else prohibitive.max())
+    threshold, tie = game.demand.decision(offload, delta + price)
+    gap = _gap(found)
+    converged = found.converged and outcome.settled
+    return Plan(
+        cached=cached,
+        price=np.where(cached, price, np.nan),
+        delta=delta,
+        threshold=np.where(cached, threshold, np.inf),
+        tie=np.where(cached, tie, 1.0),
+        offload=offload,
+        profit=outcome.profit + 0.0,
+        gap=gap,
+        converged=converged,
+        steps=found.steps,
+        warnings=found.warnings
+        if converged or found.explained
+        else (_shortfall(found, gap), *found.warnings),
+    )
+
+
+def _gap(found: Found) -> float | None:
+    profit = found.outcome.profit
+    if found.bound is None or (profit == 0 and found.bound > 0):
+        return None
+    return max(found.bound - profit, 0.0) / abs(profit) if profit else 0.0
+
+
+def _shortfall(found: Found, gap: float | None) -> str:
+    if not found.outcome.settled:
+        return (
+            "The devices' equilibrium did not converge, so the delays they believe in differ from those that "
+            "their decisions cause. With measured beliefs, a longer emulation usually mends this."
+        )
+    proven = "" if gap is None else f", proven within {100 * gap:.2g}% of the optimum"
+    return (
+        f"The solver stopped after {found.steps} steps, before it had finished. This is the best plan it "
+        f"found{proven}; a larger game.budget may find a better one."
+    )
+
+
+def irregularity(market: Market, names: Sequence[str] | None) -> tuple[str, ...]:
+    """One sentence on the programs whose priors break Assumption 1, if any do."""
+    broken = {prior for prior in set(market.priors) if not prior.regular}
+    if not broken:
+        return ()
+    demanded = np.flatnonzero(market.popularity * market.workload > 0).tolist()
+    programs = [program for program in demanded if market.priors[program] in broken]
+    if not programs:
+        return ()
+    listed = [f"'{names[program]}'" if names else f"program {program + 1}" for program in programs[:3]]
+    which = ", ".join(listed) + (f" and {len(programs) - 3} more" if len(programs) > 3 else "")
+    if len(programs) == len(demanded):
+        which = "every program"
+    return (
+        f"The distribution of theta breaks the paper's Assumption 1 for {which} (it has atoms, or its virtual "
+        "value falls somewhere), so the paper's propositions need not hold; the plan does not rely on them.",
+    )

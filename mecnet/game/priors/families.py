@@ -1,0 +1,254 @@
+"""The named distributions, in closed form. Every method works element by element."""
+
+import math
+from abc import abstractmethod
+from dataclasses import astuple, dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.errors import InputError
+from mecnet.game.priors.prior import Point, Prior
+
+# Standard scores beyond which a normal tail rounds to 1 or to 0.
+_LOWEST, _HIGHEST = -8.2, 37.0
+_SCORES = np.linspace(_LOWEST, _HIGHEST, 2048)
+
+
+@dataclass(frozen=True)
+class Family(Prior):
+    """A prior with a density, independent of the workload."""
+
+    def _require(self, holds: bool, rule: str) -> None:
+        if not (holds and all(map(math.isfinite, astuple(self)))):
+            raise InputError(f"{self}: the parameters must be finite, with {rule}")
+
+    @property
+    def regular(self) -> bool:
+        return self.constant is None
+
+    @abstractmethod
+    def quantile(self, offload: Floats) -> Floats:
+        """The threshold that this share of tasks reaches, F⁻¹(1 - s). Always finite."""
+
+    @abstractmethod
+    def survival(self, threshold: Floats) -> Floats:
+        """The share of tasks that reach the threshold, 1 - F."""
+
+    @abstractmethod
+    def density(self, threshold: Floats) -> Floats:
+        """The density, f."""
+
+    @abstractmethod
+    def markup(self, threshold: Floats) -> Floats:
+        """(1 - F)/f, taken as its limit where f = 0: infinite below the support and 0 above."""
+
+    @abstractmethod
+    def saving(self, offload: Floats) -> Floats:
+        """E[θ; θ is in the top `offload`]."""
+
+    @abstractmethod
+    def _monopoly(self, toll: Floats) -> Floats:
+        """The threshold whose virtual value is the (positive) toll, kept within the support."""
+
+    def at(self, offload: Floats) -> Point:
+        return Point(offload, offload, self.quantile(offload))
+
+    def share(self, threshold: Floats, tie: Floats) -> Floats:
+        return self.survival(threshold)
+
+    def best(self, per_cycle: Floats, per_task: Floats) -> Point:
+        threshold = self._monopoly(per_cycle + per_task)
+        offload = self.survival(threshold)
+        return Point(offload, offload, threshold)
+
+
+@dataclass(frozen=True)
+class Uniform(Family):
+    """The paper's prior."""
+
+    low: float
+    high: float
+
+    def __post_init__(self) -> None:
+        self._require(self.low <= self.high, "low ≤ high")
+
+    @property
+    def constant(self) -> float | None:
+        return self.low if self.low == self.high else None
+
+    def quantile(self, offload: Floats) -> Floats:
+        return self.high - offload * (self.high - self.low)
+
+    def survival(self, threshold: Floats) -> Floats:
+        return np.minimum(np.maximum((self.high - threshold) / (self.high - self.low), 0.0), 1.0)
+
+    def density(self, threshold: Floats) -> Floats:
+        return ((self.low <= threshold) & (threshold <= self.high)) / (self.high - self.low)
+
+    def markup(self, threshold: Floats) -> Floats:
+        return np.where(threshold < self.low, np.inf, np.maximum(self.high - threshold, 0.0))
+
+    def saving(self, offload: Floats) -> Floats:
+        return offload * self.quantile(offload / 2)
+
+    def _monopoly(self, toll: Floats) -> Floats:
+        return np.minimum(np.maximum((self.high + toll) / 2, self.low), self.high)
+
+
+@dataclass(frozen=True)
+class Exponential(Family):
+    mean: float
+
+    def __post_init__(self) -> None:
+        self._require(self.mean >= 0, "mean ≥ 0")
+
+    @property
+    def constant(self) -> float | None:
+        return None if self.mean else 0.0
+
+    def quantile(self, offload: Floats) -> Floats:
+        return -self.mean * np.log(np.maximum(offload, 1e-300))
+
+    def survival(self, threshold: Floats) -> Floats:
+        return np.exp(-np.maximum(threshold, 0.0) / self.mean)
+
+    def density(self, threshold: Floats) -> Floats:
+        return (threshold >= 0) * self.survival(threshold) / self.mean
+
+    def markup(self, threshold: Floats) -> Floats:
+        return np.where(threshold < 0, np.inf, self.mean)
+
+    def saving(self, offload: Floats) -> Floats:
+        return offload * (self.quantile(offload) + self.mean)
+
+    def _monopoly(self, toll: Floats) -> Floats:
+        return toll + self.mean
+
+
+def _within(score: Floats) -> Floats:
+    return np.minimum(np.maximum(score, _LOWEST), _HIGHEST)
+
+
+def _tail(score: Floats) -> Floats:
+    from scipy.special import ndtr
+
+    return np.asarray(ndtr(-score))
+
+
+def _score_of(tail: Floats) -> Floats:
+    from scipy.special import ndtri
+
+    return _within(-ndtri(tail))
+
+
+def _bell(score: Floats) -> Floats:
+    return np.exp(-(score**2) / 2) / math.sqrt(2 * math.pi)
+
+
+def _mills(score: Floats) -> Floats:
+    """The standard normal's tail over its density, without their underflow."""
+    from scipy.special import erfcx
+
+    return np.asarray(math.sqrt(math.pi / 2) * erfcx(np.maximum(score, -30.0) / math.sqrt(2)))
+
+
+@dataclass(frozen=True)
+class _Gaussian(Family):
+    """A rising function of a standard normal score."""
+
+    mean: float
+    std: float
+
+    @property
+    def constant(self) -> float | None:
+        return None if self.std else self.mean
+
+    @abstractmethod
+    def _value(self, score: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _score(self, value: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _stretch(self, score: Floats) -> tuple[Floats | float, float]:
+        """The derivative of the value by the score, and that derivative's rate of growth."""
+
+    def quantile(self, offload: Floats) -> Floats:
+        return self._value(_score_of(offload))
+
+    def survival(self, threshold: Floats) -> Floats:
+        return _tail(self._score(threshold))
+
+    def density(self, threshold: Floats) -> Floats:
+        score = self._score(threshold)
+        return _bell(score) / self._stretch(score)[0]
+
+    def markup(self, threshold: Floats) -> Floats:
+        score = self._score(threshold)
+        return _mills(score) * self._stretch(score)[0]
+
+    def _virtual(self, score: Floats) -> tuple[Floats, Floats]:
+        """The virtual value, and its derivative by the score."""
+        mills = _mills(score)
+        stretch, growth = self._stretch(score)
+        return self._value(score) - mills * stretch, stretch * (2 - mills * (score + growth))
+
+    @cached_property
+    def _virtuals(self) -> Floats:
+        # A wide lognormal's virtual value dips, but only where it is negative and so meets no toll.
+        return np.maximum.accumulate(self._virtual(_SCORES)[0])
+
+    def _monopoly(self, toll: Floats) -> Floats:
+        score = np.interp(toll, self._virtuals, _SCORES)
+        for _ in range(2):  # Newton's method, from a start that is right to four digits
+            virtual, slope = self._virtual(score)
+            score = _within(score + (toll - virtual) / slope)
+        return self._value(score)
+
+
+@dataclass(frozen=True)
+class Normal(_Gaussian):
+    def __post_init__(self) -> None:
+        self._require(self.std >= 0, "std ≥ 0")
+
+    def _value(self, score: Floats) -> Floats:
+        return self.mean + self.std * score
+
+    def _score(self, value: Floats) -> Floats:
+        return (value - self.mean) / self.std
+
+    def _stretch(self, score: Floats) -> tuple[float, float]:
+        return self.std, 0.0
+
+    def saving(self, offload: Floats) -> Floats:
+        return self.mean * offload + self.std * _bell(_score_of(offload)) * (offload > 0)
+
+
+@dataclass(frozen=True)
+class LogNormal(_Gaussian):
+    """`mean` and `std` are those of θ, not of its logarithm."""
+
+    def __post_init__(self) -> None:
+        self._require(self.mean > 0 and self.std >= 0, "mean > 0 and std ≥ 0")
+
+    @cached_property
+    def _sigma(self) -> float:
+        return math.sqrt(math.log1p((self.std / self.mean) ** 2))
+
+    @property
+    def regular(self) -> bool:
+        return self.constant is None and bool(np.all(self._virtual(_SCORES)[1] > 0))
+
+    def _value(self, score: Floats) -> Floats:
+        return self.mean * np.exp(self._sigma * (score - self._sigma / 2))
+
+    def _score(self, value: Floats) -> Floats:
+        return np.log(np.maximum(value / self.mean, 1e-200)) / self._sigma + self._sigma / 2
+
+    def _stretch(self, score: Floats) -> tuple[Floats, float]:
+        return self._sigma * self._value(score), self._sigma
+
+    def saving(self, offload: Floats) -> Floats:
+        return self.mean * _tail(_score_of(offload) - self._sigma) * (offload > 0)

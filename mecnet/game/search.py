@@ -1,0 +1,194 @@
+"""Stage I by local search, for the beliefs that have no certificate.
+
+Tolls do the work here too: at any outcome they say what each program's tasks cost the station at the margin,
+and so which prices to move towards and which changes of the cache to try first.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from mecnet.arrays import Bools, Floats
+from mecnet.game.beliefs import Found, Game, Outcome
+from mecnet.game.equilibrium import equilibrium, settle
+from mecnet.game.knapsack import by_density, fill
+from mecnet.game.numeric import peak
+
+# How many programs at the cache's margin are tried on their own, and how many such trials end the search.
+_MARGIN = 8
+_TRIALS = 16
+_POLISHED = 12
+
+
+def best_prices(game: Game, cached: Bools, *, uniform: bool, beat: float = -math.inf) -> Outcome:
+    """Prices for a cache. Work that could not bring the profit above `beat` is skipped."""
+    outcome = _ascend(game, cached)
+    if outcome.profit + 0.02 * abs(outcome.profit + game.cost(cached)) < beat:
+        return game.idle(cached) if uniform else outcome
+    if uniform:
+        return _one_price(game, outcome)
+    return _polish(game, outcome) if game.demand.stack and cached.sum() <= _POLISHED else outcome
+
+
+def search(game: Game, *, uniform: bool, budget: int, start: Bools | None = None) -> Found:
+    """Prices one promising cache after another, until none is better or `budget` of them have been priced."""
+    best = game.idle()
+    seen = {best.cached.tobytes()}
+
+    def improves(cached: Bools) -> bool:
+        nonlocal best
+        if cached.tobytes() in seen or len(seen) > budget:
+            return False
+        seen.add(cached.tobytes())
+        outcome = best_prices(game, cached, uniform=uniform, beat=best.profit)
+        # In a large catalogue a trickle of tiny gains could go on for very long.
+        enough = outcome.profit > best.profit * (1 + (1e-9 if cached.size <= _POLISHED else 1e-5))
+        best = max(best, outcome, key=lambda outcome: outcome.profit)
+        return enough
+
+    if start is not None:
+        improves(start)
+    while any(improves(cached) for cached in rivals(game, best, uniform=uniform)):
+        pass
+    return Found(best, None, len(seen) - 1, len(seen) <= budget and best.settled)
+
+
+def rivals(game: Game, outcome: Outcome, *, uniform: bool) -> Iterator[Bools]:
+    """Caches that may beat this outcome's: long strides towards what its tolls favour, then single changes."""
+    size, room, cached = game.market.size, game.market.room, outcome.cached
+    point = game.demand.at(outcome.offload)
+    tolls, tasks = game.tolls(point), game.queue.tasks(game.queue.totals(point))
+    if uniform and outcome.offload.any():
+        threshold = outcome.delta + outcome.price.max()
+        offer = game.demand.at(np.where(cached, outcome.offload, game.demand.share(threshold)))
+        offer = offer._replace(threshold=threshold)
+    else:
+        offer = game.respond(*tolls)
+    worth = game.worth(offer, *tolls, tasks)
+    wanted = by_density(worth * (game.ceiling > 0), size)
+    ranked = np.argsort(
+        -worth / (size + 1e-9 * (size.max() or 1)) if room < size.sum() else -worth, kind="stable"
+    )
+    ranked = ranked[(game.ceiling > 0)[ranked] | cached[ranked]]
+
+    target = fill(np.zeros_like(cached), wanted, size, room)
+    joining, leaving = ranked[(target & ~cached)[ranked]], ranked[(cached & ~target)[ranked]][::-1]
+    stride = max(joining.size, leaving.size)
+    while stride:
+        kept = cached.copy()
+        kept[leaving[:stride]] = False
+        yield fill(kept, joining[:stride], size, room)
+        stride //= 2
+
+    inside, outside = ranked[cached[ranked]], ranked[~cached[ranked]]
+    changes: dict[bytes, Bools] = {}
+    for dropped in (None, *inside[-_MARGIN:]):
+        staying = inside[inside != dropped]
+        kept = fill(np.zeros_like(cached), staying, size, room)
+        trials = [kept, fill(kept, wanted[wanted != dropped], size, room)]
+        for added in outside[:_MARGIN]:
+            trials.append(fill(np.zeros_like(cached), np.append(added, staying), size, room))
+        changes.update((trial.tobytes(), trial) for trial in trials)
+    changes.pop(cached.tobytes(), None)
+    yield from sorted(changes.values(), key=lambda trial: -float(worth @ trial))[:_TRIALS]
+
+
+def _ascend(game: Game, cached: Bools) -> Outcome:
+    """Differentiated prices, by repeated steps towards the best answer to the present tolls."""
+    best = game.idle(cached)
+    if not np.any(game.ceiling[cached] + game.market.cost[cached] > 0):
+        return best
+    for _ in range(30):
+        step = _toward(game, best, _target(game, best))
+        gain, best = step.profit - best.profit, step
+        if gain <= 1e-8 * (best.profit + game.cost(cached)):
+            break
+    losing = (best.price < 0) & (best.offload > 0)
+    return game.outcome(cached, best.offload * ~losing) if losing.any() else best
+
+
+def _target(game: Game, outcome: Outcome) -> Floats:
+    """The answer to tolls of the present proportions, scaled until it causes the tolls that it answers."""
+    cached, cycles = outcome.cached, game.queue.cycles * outcome.cached
+    offload = (
+        outcome.offload if outcome.offload.any() else game.respond(game.floor, 0.0).offload * cached * 1e-3
+    )
+
+    def level(per_cycle: Floats, per_task: float) -> float:
+        """The mean toll per cycle, in units of its value on an idle CPU."""
+        total = float(cycles @ per_cycle) + per_task * float(game.market.popularity @ cached)
+        return max(total / float(cycles.sum()) / game.floor, 1.0)
+
+    per_cycle, per_task = game.tolls(game.demand.at(offload))
+    present = level(per_cycle, per_task) - 1
+
+    def respond(wanted: float) -> Floats:
+        scale = (wanted - 1) / present if present > 0 else 0.0
+        tolls = np.maximum(game.floor + scale * (per_cycle - game.floor), game.floor), scale * per_task
+        return game.respond(*tolls).offload * cached
+
+    if present <= 0:
+        return respond(1.0)
+    return settle(respond, lambda offload: level(*game.tolls(game.demand.at(offload))), 1e-5)
+
+
+def _toward(game: Game, outcome: Outcome, target: Floats) -> Outcome:
+    def along(length: float) -> Outcome:
+        offload = target if length == 1 else outcome.offload + length * (target - outcome.offload)
+        return game.outcome(outcome.cached, offload)
+
+    return along(peak(lambda length: along(length).profit, [0, 0.5, 1], 1e-3))
+
+
+def _polish(game: Game, best: Outcome) -> Outcome:
+    """Moves one program at a time. On an irregular prior the optimum need not answer any toll."""
+    most = game.respond(game.floor, 0.0).offload
+    for _ in range(6):
+        before = best.profit
+        for program in np.flatnonzero(best.cached & (most > 0)):
+            best = _move(game, best, int(program), float(most[program]))
+        if best.profit - before <= 1e-6 * (best.profit + game.cost(best.cached)):
+            break
+    return best
+
+
+def _move(game: Game, outcome: Outcome, program: int, most: float) -> Outcome:
+    def at(share: float) -> Outcome:
+        offload = outcome.offload.copy()
+        offload[program] = share
+        return game.outcome(outcome.cached, offload)
+
+    present = float(outcome.offload[program])
+    shares = np.minimum(np.append(present * np.array([0.7, 1, 1.4]), np.linspace(0, most, 4)), 1)
+    # Takings peak where an atom has just been used up.
+    rows = np.repeat(shares[:, None], outcome.offload.size, axis=1)
+    thresholds = game.demand.at(rows).threshold
+    edges = [game.demand.share(thresholds, tie)[:, program] for tie in (0.0, 1.0)]
+    grid = np.unique(np.concatenate(edges))
+    if grid.size < 2:
+        return outcome
+    moved = at(peak(lambda share: at(share).profit, grid.tolist(), 1e-3))
+    fair = not np.any((moved.price < 0) & (moved.offload > 0))
+    return moved if fair and moved.profit > outcome.profit else outcome
+
+
+def _one_price(game: Game, guide: Outcome) -> Outcome:
+    """The best uniform price, sought in and around the range of the differentiated ones."""
+    prices = guide.price[(guide.offload > 0) & (guide.price > 0)]
+    if prices.size == 0:
+        return game.idle(guide.cached)
+    best = latest = game.idle(guide.cached)
+
+    def profit(price: float) -> float:
+        nonlocal best, latest
+        latest = equilibrium(game, guide.cached, np.full(guide.price.size, price), latest.offload)
+        best = max(best, latest, key=lambda outcome: outcome.profit)
+        return latest.profit
+
+    low, high = float(prices.min()), float(prices.max())
+    spread = np.geomspace(low / 1.5, high * 1.5, min(3 + int(4 * math.log(high / low)), 12))
+    inner = np.quantile(prices, np.linspace(0, 1, 5), method="nearest")
+    grid = np.union1d(np.append(spread, low / 3), inner)
+    peak(profit, grid[np.diff(grid, prepend=0.0) > 1e-3 * grid].tolist(), 1e-5)
+    return best

@@ -1,0 +1,203 @@
+"""From a market to a plan: chooses the method that fits the pricing and the belief, and reports on it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+
+from mecnet.arrays import Bools, Floats
+from mecnet.errors import InputError, suggest
+from mecnet.game.baselines import gibbs_sampling, most_popular, random_cache
+from mecnet.game.beliefs import Found, Game, Outcome
+from mecnet.game.certified import certify
+from mecnet.game.equilibrium import equilibrium
+from mecnet.game.market import Market, Plan
+from mecnet.game.measured import Laboratory, Measure
+from mecnet.game.paper import ITERATIONS, algorithm_1, enumeration
+from mecnet.game.plans import irregularity, plan_of
+from mecnet.game.search import best_prices, search
+from mecnet.game.uniform import scan
+
+PRICINGS = ("differentiated", "uniform", "uniform-paper", "fixed")
+BELIEFS = ("expected-m", "queueing", "measured")
+METHODS = ("certified", "enumeration", "gibbs", "popular", "random")
+
+SMALL_CATALOGUE = 12
+_EXACT_GAP, _LARGE_GAP, _LEAST_GAP = 1e-7, 1e-3, 1e-9
+# Default budgets: relaxations, caches priced by local search, Gibbs steps and emulations.
+_RELAXATIONS, _CACHES, _SAMPLES, _EMULATIONS = 20_000, 400, 500, 300
+
+
+def solve(
+    market: Market,
+    *,
+    pricing: str = "differentiated",
+    belief: str = "expected-m",
+    prices: Floats | None = None,
+    method: str = "certified",
+    gap: float | None = None,
+    budget: int | None = None,
+    seed: int = 0,
+    measure: Measure | None = None,
+    names: Sequence[str] | None = None,
+) -> Plan:
+    """The station's cache and prices, and the devices' equilibrium at them.
+
+    `prices` goes with fixed pricing, and is nan for an uncached program. `gap` is the relative distance to
+    the optimum to prove, and `budget` the most steps to take. `measure` goes with the measured belief, `seed`
+    with the random methods, and `names` only into warnings.
+    """
+    _check(pricing, belief, method, prices)
+    if belief == "measured" and measure is None:
+        raise InputError("the belief 'measured' needs an emulation to measure")
+    if (gap is not None and not gap >= 0) or (budget is not None and budget < 1):
+        raise InputError("the gap must not be negative, and the budget must be at least 1")
+    game = Game(market, "expected-m" if belief == "expected-m" else "queueing")
+    laboratory = (
+        Laboratory(market, measure, budget or _EMULATIONS) if measure and belief == "measured" else None
+    )
+
+    if prices is not None:
+        cached = _priced(market, prices)
+        if laboratory:
+            return plan_of(game, laboratory.equilibrium(cached, prices), "fixed")
+        return plan_of(game, Found(equilibrium(game, cached, prices), steps=1), "fixed")
+
+    stage = _StageOne(pricing == "uniform", method, gap, budget, seed)
+    if pricing == "uniform-paper":
+        found = algorithm_1(market)
+    elif laboratory:
+        theory = replace(stage, budget=None)
+        starts = [theory.run(start).outcome for start in (Game(market, "expected-m"), game)]
+        found = laboratory.optimum(
+            starts,
+            lambda game: theory.run(game).outcome,
+            uniform=stage.uniform,
+            recache=method == "certified",
+        )
+    else:
+        found = stage.run(game)
+    if method not in ("popular", "random"):
+        found = replace(found, outcome=_without_unused(market, found.outcome))
+    return plan_of(game, replace(found, warnings=(*found.warnings, *irregularity(market, names))), pricing)
+
+
+def price_cache(
+    market: Market, cached: Bools, *, pricing: str = "differentiated", belief: str = "expected-m"
+) -> Plan:
+    """The best prices for a given cache. All of it stays cached and is paid for, used or not."""
+    if pricing not in ("differentiated", "uniform") or belief not in ("expected-m", "queueing"):
+        raise InputError(
+            "a given cache is priced as 'differentiated' or 'uniform', under the belief 'expected-m' or "
+            f"'queueing', not as '{pricing}' under '{belief}'"
+        )
+    game = Game(market, belief)
+    return plan_of(game, _StageOne(pricing == "uniform").price(game, cached.copy()), pricing)
+
+
+@dataclass(frozen=True)
+class _StageOne:
+    """How to choose a cache and prices, under any belief that a formula gives."""
+
+    uniform: bool
+    method: str = "certified"
+    gap: float | None = None
+    budget: int | None = None
+    seed: int = 0
+
+    def run(self, game: Game) -> Found:
+        market = game.market
+        if self.method == "enumeration":
+            return enumeration(market, self.budget or ITERATIONS)
+        if self.method == "popular":
+            return self.price(game, most_popular(market))
+        if self.method == "random":
+            return self.price(game, random_cache(market, self.seed))
+        if self.method == "gibbs":
+            return self._gibbs(game)
+        if not game.ceiling.any():
+            return Found(game.idle(), 0.0)
+        if game.certifiable:
+            return self._certify(game, None)
+        return search(game, uniform=self.uniform, budget=self.budget or _CACHES)
+
+    def price(self, game: Game, cached: Bools) -> Found:
+        if not np.any(cached & (game.queue.cycles > 0)):
+            return Found(game.idle(cached))
+        if game.certifiable:
+            return replace(self._certify(game, cached), bound=None)
+        return Found(best_prices(game, cached, uniform=self.uniform), steps=1)
+
+    def _certify(self, game: Game, cache: Bools | None) -> Found:
+        small = (game.scale.size if cache is None else cache.sum()) <= SMALL_CATALOGUE
+        gap = (_EXACT_GAP if small else _LARGE_GAP) if self.gap is None else max(self.gap, _LEAST_GAP)
+        budget = self.budget or _RELAXATIONS
+        if self.uniform and (small or cache is not None):
+            return scan(game, gap=gap, budget=budget, cache=cache)
+        return certify(game, uniform=self.uniform, gap=gap, budget=budget, cache=cache)
+
+    def _gibbs(self, game: Game) -> Found:
+        rough = replace(self, gap=1e-4, budget=None)
+        priced: dict[bytes, Outcome] = {}
+
+        def price(cached: Bools) -> Outcome:
+            if cached.size > SMALL_CATALOGUE:  # the chain will hardly ever return
+                return rough.price(game, cached).outcome
+            if cached.tobytes() not in priced:
+                priced[cached.tobytes()] = rough.price(game, cached).outcome
+            return priced[cached.tobytes()]
+
+        steps = self.budget or _SAMPLES
+        chain = islice(gibbs_sampling(game.market, price, self.seed), steps)
+        best = max(
+            game.idle(), max(chain, key=lambda outcome: outcome.profit), key=lambda outcome: outcome.profit
+        )
+        return replace(replace(self, budget=None).price(game, best.cached), steps=steps)
+
+
+def _check(pricing: str, belief: str, method: str, prices: Floats | None) -> None:
+    for kind, word, known in (
+        ("pricing", pricing, PRICINGS),
+        ("belief", belief, BELIEFS),
+        ("solver", method, METHODS),
+    ):
+        if word not in known:
+            raise InputError(f"unknown {kind} '{word}'; {suggest(word, known)}")
+    if (pricing == "fixed") != (prices is not None):
+        raise InputError("pricing 'fixed' needs prices, and no other pricing takes them")
+    if pricing in ("fixed", "uniform-paper") and method != "certified":
+        raise InputError(
+            f"pricing '{pricing}' settles the cache itself, so the solver '{method}' does not apply"
+        )
+    if pricing == "uniform-paper" and belief != "expected-m":
+        raise InputError("pricing 'uniform-paper' is defined only for the belief 'expected-m'; use 'uniform'")
+    if method == "enumeration" and (pricing, belief) != ("differentiated", "expected-m"):
+        raise InputError(
+            "the solver 'enumeration' runs Algorithm 2, which needs pricing 'differentiated' and the belief "
+            "'expected-m'; use 'certified'"
+        )
+
+
+def _priced(market: Market, prices: Floats) -> Bools:
+    cached = ~np.isnan(prices)
+    if prices.shape != market.size.shape or not np.all(np.isfinite(prices[cached]) & (prices[cached] >= 0)):
+        raise InputError(
+            "each program needs a fixed price that is finite and not negative, or nan if uncached"
+        )
+    if not market.fits(cached):
+        raise InputError(
+            f"the programs with a price take {market.size[cached].sum():g} of storage, and there is only "
+            f"{market.storage:g}"
+        )
+    return cached
+
+
+def _without_unused(market: Market, outcome: Outcome) -> Outcome:
+    unused = outcome.cached & (outcome.offload * market.popularity == 0)
+    return replace(
+        outcome,
+        cached=outcome.cached & ~unused,
+        offload=outcome.offload * ~unused,
+        profit=outcome.profit + float(market.cost @ unused),
+    )
