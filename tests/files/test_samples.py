@@ -53,6 +53,8 @@ def test_commas_without_a_header_need_the_setting(file):
         ("about 3\n1\n", None, "row 1"),
         ("delay\nfailed\n1\n", None, "row 2"),
         ("delay\n", None, "no rows"),
+        ("1\ndelay\n2\n", "delay", "row 1 looks like data"),
+        ("100 200\n", None, "one number or several"),
         (pa.table({"delay": [1, None]}), None, "row 2"),
     ],
 )

@@ -100,6 +100,7 @@ def test_a_mark_that_could_be_either_needs_the_setting(read, text, mark):
         ("name;workload\na;1.500\nb;2.000.000\n", ".", 1500),
         ('name,workload\na,"1,500"\nb,"2,000.5"\n', ",", 1500),
         ("name,workload\na,1.500\n", ",", 1.5),
+        ('name,workload,cost\na,1.500,"0,5"\n', ",", 1500),
         ({"S": [["name", "workload"], ["a", 1.234]]}, ",", 1.234),
         ({"S": [["name", "workload"], ["a", "1.234"], ["b", 0.5]]}, ",", 1234),
     ],
@@ -183,6 +184,13 @@ def test_a_formula_without_a_value_is_not_an_empty_cell(read):
 def test_a_file_that_is_cut_short_is_refused(read, file, form):
     with pytest.raises(InputError, match="damaged"):
         read(file(FORMS[form]).data[:-50])
+
+
+def test_parquet_text_is_read_in_any_encoding_and_checked(read, file):
+    delta = file(FORMS["parquet"], use_dictionary=False, column_encoding={"name": "DELTA_BYTE_ARRAY"})
+    assert read(delta.data).rows == ROWS
+    with pytest.raises(InputError, match="damaged"):
+        read(file(FORMS["parquet"], compression="none").data.replace(b"caf", b"ca\xff"))
 
 
 def test_a_workbook_bomb_is_refused(read):

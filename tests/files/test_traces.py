@@ -111,6 +111,7 @@ def test_a_spreadsheets_day_numbers_need_a_unit(read):
         (("10:30", "10:31"), "h:mm:ss"),
         ((0, 2.5e12), "row 3.*too large for seconds"),
         ((1, ""), "row 3.*empty"),
+        ((20240131, 20240201), "a date or seconds"),
     ],
 )
 def test_a_time_that_is_wrong_or_unclear_is_refused(read, cells, message):
@@ -139,6 +140,8 @@ def test_columns_are_chosen_by_the_setting(read):
         ("time,workload (tokens)\n1,1\n", {}, None, "workload_scale"),
         ("time,run_ms\n1,1\n", {"workload": "run_ms"}, None, "workload_scale"),
         ("time\n1\n", {}, 2, "no workload column"),
+        ("time,program\n1,a\n\ntime,program,device\n5,a,x\n", {}, None, "row 2 looks like data"),
+        ("date,time\n2024-01-01,1\n2024-01-01,9\n2024-01-02,5\n", {}, None, "start again each day"),
         ("time,workload (Mcycles)\n1,1\n", {}, 2, "disagrees"),
         ("time,workload\n1,1 Mcycles\n", {}, 1e6, "has a unit"),
     ],

@@ -29,6 +29,11 @@ class Row(NamedTuple):
         return sum(map(bool, self.cells))
 
     @property
+    def has_digits(self) -> bool:
+        """Whether a cell starts as numbers and dates do."""
+        return any(cell.lstrip("-+")[:1].isdigit() for cell in self.cells)
+
+    @property
     def has_numbers(self) -> bool:
         return any(len(cell) < 100 and _NUMBER.fullmatch(cell) for cell in self.cells)
 
@@ -72,8 +77,7 @@ def find_header(head: Sequence[Row], layout: Layout) -> Header:
     named = []
     for row in [] if layout.sole else head:
         if found := candidates(row.cells, layout):
-            complete = any(set(group) <= set(found) for group in layout.needs)
-            merit = (complete, len(found), not row.has_numbers, row.filled)
+            merit = (layout.is_met_by(found), len(found), not row.has_numbers, row.filled)
             named.append(Header(row.cells, row.number + 1, merit))
     if named:
         return max(named, key=lambda header: header.merit)

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from functools import cached_property
@@ -47,6 +47,9 @@ class Layout:
 
     def kind(self, name: str) -> Kind | None:
         return (self.fields.get(name) or self.signs[name]).kind
+
+    def is_met_by(self, names: Collection[str]) -> bool:
+        return any(all(name in names for name in group) for group in self.needs)
 
     @cached_property
     def spellings(self) -> dict[str, tuple[str, int]]:

@@ -185,7 +185,10 @@ def _with_decimal_points(table: Table, name: str, text: Cells) -> Cells:
 def _is_decimal(table: Table, name: str, mark: str, either: Bools) -> bool:
     """Whether the mark of 1,500 or 1.500 is decimal, going by the column, the file, and then the user."""
     others = [column for other, column in table.columns.items() if other != name and column.kind]
-    sure = mark == "." and table.point == "sure"
+    # Even a file that is divided by commas may have decimal commas, in quotes.
+    quantities = (column.cells for column in table.columns.values() if column.kind)
+    has_commas = any(matching(cells, r"^[-+]?\d+,\d+($|[^\d,.])").any() for cells in quantities)
+    sure = mark == "." and table.point == "sure" and not has_commas
     for columns in ([table.columns[name]], [] if sure else others):
         decimal = grouping = False
         for column in columns:
@@ -205,7 +208,6 @@ def _is_decimal(table: Table, name: str, mark: str, either: Bools) -> bool:
     meaning = {".": "point", ",": "comma"}
     other = "," if mark == "." else "."
     mend = f'set files.decimal to "{mark}" if it marks decimals, or to "{other}" if it marks thousands'
-    has_commas = any(matching(c.cells, r"^[-+]?\d+,\d").any() for c in table.columns.values() if c.kind)
     if mark == "," or table.point != "likely" or has_commas:
         table.refuse(either, name, f"the {meaning[mark]} in {{}} is ambiguous; {mend}")
     index = int(either.argmax())

@@ -97,5 +97,11 @@ def decode(source: Source, hints: Hints = NO_HINTS) -> str:
     """The file's text with Unix line ends. A doubtful code page is refused, unless only comments show it."""
     text = to_text(source.name, unpack(source), hints.encoding)
     if text.guessed:
-        check_guess(source.name, re.sub(r"""(?m)#[^"'\n]*$|^\s?#.*""", "", text.content).split("\n"))
+        check_guess(source.name, map(_without_comment, text.content.split("\n")))
     return text.content
+
+
+def _without_comment(line: str) -> str:
+    code = line.partition("#")[0]
+    in_string = code.count('"') % 2 or code.count("'") % 2
+    return line if in_string else code

@@ -11,8 +11,8 @@ from mecnet.arrays import Bools, Ints
 from mecnet.errors import InputError, suggest
 from mecnet.scenario.files.delimited import UNDIVIDED, text_grids
 from mecnet.scenario.files.encoding import to_text
-from mecnet.scenario.files.grid import Body, Cells, Grid, Header, empty, find_header, matching
-from mecnet.scenario.files.headers import Layout, bind, is_named, is_unit
+from mecnet.scenario.files.grid import Body, Cells, Grid, Header, Row, empty, find_header, matching
+from mecnet.scenario.files.headers import Layout, bind, candidates, is_named, is_unit
 from mecnet.scenario.files.parquet import Parquet
 from mecnet.scenario.files.source import Hints, Source, unpack
 from mecnet.scenario.files.workbook import sheet_grids
@@ -139,10 +139,10 @@ def _choose_delimiter(table: Table, grids: Sequence[Grid], layout: Layout) -> tu
     headerless = header.first_data_row <= grid.head[0].number
     if headerless and grid.label == UNDIVIDED and not table.hints.decimal:
         for row in grid.head:
-            if row.has_numbers and "," in row.cells[0]:
+            if row.has_numbers and re.search(r",|\d \d", row.cells[0]):
                 raise InputError(
-                    f"{table.name}, row {row.number}: the comma in {row.cells[0]!r:.60} could divide columns "
-                    'or be part of a number; add a header row, or set files.decimal to "," or "."'
+                    f"{table.name}, row {row.number}: {row.cells[0]!r:.60} could be one number or several "
+                    'columns; add a header row, or set files.decimal to "," or "."'
                 )
     return grid, header
 
@@ -175,10 +175,7 @@ def _fill(table: Table, grid: Grid, header: Header, layout: Layout) -> None:
     bind(
         table.name, header.cells, layout
     )  # A missing column explains more than the odd rows that follow from it.
-    width = sum(map(bool, header.cells))
-    for row in grid.head:
-        if row.number < header.first_data_row - 1 and row.has_numbers and row.filled >= width:
-            table.warnings.append(f"{table.name}, row {row.number} is above the header, and is not read")
+    _check_above(table, [row for row in grid.head if row.number < header.first_data_row - 1], header, layout)
     body = grid.read(header.first_data_row, len(header.cells))
     table.warnings += body.warnings
     body = _data_rows(table, Body([_trim(cells) for cells in body.columns], body.rows, []))
@@ -186,6 +183,26 @@ def _fill(table: Table, grid: Grid, header: Header, layout: Layout) -> None:
     table.take(header.cells, layout, body.columns)
     _refuse_units(table)
     _refuse_totals(table, body)
+
+
+def _check_above(table: Table, rows: Sequence[Row], header: Header, layout: Layout) -> None:
+    """What is above the header is passed over as a title, so it must not be data."""
+    width = sum(map(bool, header.cells))
+    for before, row in zip([None, *rows], rows, strict=False):
+        under_header = (
+            before is not None
+            and not before.has_digits
+            and before.filled >= row.filled
+            and layout.is_met_by(candidates(before.cells, layout))
+        )
+        is_data = row.filled >= width and row.has_numbers
+        if (under_header and row.has_digits) or (is_data and row.cells[0][:1].isdigit()):
+            raise InputError(
+                f"{table.name}, row {row.number} looks like data, but is above the header in row "
+                f"{header.first_data_row - 1}; keep one table in a file, with its header on top"
+            )
+        if is_data:
+            table.warnings.append(f"{table.name}, row {row.number} is above the header, and is not read")
 
 
 def _trim(cells: Cells) -> Cells:
@@ -208,7 +225,8 @@ def _data_rows(table: Table, body: Body) -> Body:
 def _refuse_units(table: Table) -> None:
     cells = [(c.text(0), c.kind) for c in table.columns.values() if c.kind and len(table) > 1]
     units = [(text.strip("()[]"), kind) for text, kind in cells if text]
-    if units and all(unit in ("-", "°", "deg", "degrees") or is_unit(unit, kind) for unit, kind in units):
+    known = (unit in ("-", "°", "deg", "degrees") or is_unit(unit, kind) for unit, kind in units)
+    if not any(re.search(r"\d", unit) for unit, _ in units) and any(known):
         raise InputError(
             f"{table.name}, {table.row(0)} looks like a row of units; "
             'delete it and put them in the header, as in "size (MB)"'

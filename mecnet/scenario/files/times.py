@@ -58,12 +58,11 @@ def read_times(table: Table) -> Times:
     if matching(column.cells[:1000], _LOOKS_LIKE_DATE).mean() < 0.5:
         if name == "date" and not column.unit:
             table.refuse(np.ones(len(table), bool), name, _NOT_A_DATE)
-        if name == "time" and "date" in table:
-            table.warnings.append(
-                f"{table.name}: column '{table.columns['date'].header}' is not used, as the times are numbers"
-            )
         table.columns[name] = replace(column, kind="time")
-        return _read_seconds(table, name)
+        times = _read_seconds(table, name)
+        if name == "time" and "date" in table:
+            _check_days(table, times)
+        return times
     if name == "time" and "date" in table and matching(column.cells, r"^\d+:").any():
         days = table.columns["date"]
         table.refuse(empty(days.cells), "date", "the cell is empty; fill it in or delete the row")
@@ -72,6 +71,15 @@ def read_times(table: Table) -> Times:
         )
         table.columns[name] = replace(column, header=f"{days.header}' and '{column.header}", cells=joined)
     return Times(_elapsed(*_read_dates(table, name)), None)
+
+
+def _check_days(table: Table, times: Times) -> None:
+    """Numbers beside a column of dates must not start again each day."""
+    days, which = distinct(table.columns["date"].cells)
+    problem = f"{table.name}: the times are numbers, so column '{table.columns['date'].header}' is not used"
+    if np.count_nonzero(np.diff(which[np.lexsort((which, times.elapsed))])) >= len(days):
+        raise InputError(f"{problem}, yet they start again each day; write them as h:mm:ss, or count them on")
+    table.warnings.append(problem)
 
 
 def _elapsed(whole: Ints, billionths: Ints, unit: float = 1) -> Floats:
@@ -128,6 +136,8 @@ def _unstated_unit(table: Table, name: str, parts: Parts) -> str:
             )
             return unit
     table.refuse(abs(parts.values) > 1e11, name, "{} is too large for seconds; " + mend("ms", "us"))
+    if 19e6 < low < high < 21e6 and matching(parts.text, r"^\d{4}(0[1-9]|1[0-2])([0-2]\d|3[01])$").all():
+        raise InputError(f"{where}: {low:.0f} could be a date or seconds; write 2024-03-31, or {mend('s')}")
     if _SERIAL_DAYS[0] < low < high < min(_SERIAL_DAYS[1], low + 366):
         doubt = f"{where}: {low} could be seconds or a spreadsheet's date in days; {mend('s', 'days')}"
         if high - low < 31:
