@@ -72,7 +72,7 @@ def split_numbers(table: Table, name: str, *, optional: bool = False) -> Parts:
         units, unit = distinct(suffixes)
         text = _with_decimal_points(table, name, text)
         table.refuse(~matching(text, _PLAIN) & ~missing, name, _NOT_A_NUMBER)
-    elif table.point != "sure":
+    elif table.point != "sure" or _has_decimal_commas(table):
         text = _with_decimal_points(table, name, text)
     if not optional:
         table.refuse(missing, name, "the cell is empty; fill it in or delete the row")
@@ -182,12 +182,16 @@ def _with_decimal_points(table: Table, name: str, text: Cells) -> Cells:
     return pc.replace_substring(result, ",", ".")
 
 
+def _has_decimal_commas(table: Table) -> bool:
+    """Even a file that is divided by commas may have them, in quotes."""
+    quantities = (column.cells for column in table.columns.values() if column.kind)
+    return any(matching(cells, r"^[-+]?\d+,\d+($|[^\d,.])").any() for cells in quantities)
+
+
 def _is_decimal(table: Table, name: str, mark: str, either: Bools) -> bool:
     """Whether the mark of 1,500 or 1.500 is decimal, going by the column, the file, and then the user."""
     others = [column for other, column in table.columns.items() if other != name and column.kind]
-    # Even a file that is divided by commas may have decimal commas, in quotes.
-    quantities = (column.cells for column in table.columns.values() if column.kind)
-    has_commas = any(matching(cells, r"^[-+]?\d+,\d+($|[^\d,.])").any() for cells in quantities)
+    has_commas = _has_decimal_commas(table)
     sure = mark == "." and table.point == "sure" and not has_commas
     for columns in ([table.columns[name]], [] if sure else others):
         decimal = grouping = False
