@@ -4,7 +4,7 @@ import copy
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -32,6 +32,11 @@ class Outcome:
     """False if the search for the equilibrium gave up."""
 
 
+def best_of(*outcomes: Outcome) -> Outcome:
+    """The most profitable; the first, among equals."""
+    return max(outcomes, key=lambda outcome: outcome.profit)
+
+
 @dataclass(frozen=True)
 class Found:
     """The best outcome of a search, and how the search ended."""
@@ -46,6 +51,15 @@ class Found:
     """Whether `warnings` already says why the search did not converge."""
 
 
+class Tolls(NamedTuple):
+    """What more offloading costs the station at the margin."""
+
+    per_cycle: Floats
+    per_task: float = 0.0
+    rebate: float = 0.0
+    """For each second that a device saves: in a closed process it comes back sooner with another task."""
+
+
 class Game:
     """Devices believe that a cycle takes δ = (1 + scale·n)/fᶜ, with n from one of `Queue`'s formulas."""
 
@@ -58,7 +72,7 @@ class Game:
         """δ on an idle CPU."""
         self.scale: Floats = np.ones(market.popularity.size)
         self._scaled = False
-        self._per_cycle = ratio(self.scale, market.workload, 0.0)
+        self._per_cycle = ratio(self.scale, market.workload, 1.0)
 
     def scaled(self, scale: Floats) -> Self:
         """The same game with each program's congestion multiplied, to imitate measurements."""
@@ -75,6 +89,11 @@ class Game:
     def certifiable(self) -> bool:
         """Whether one δ follows from one sum over the programs, and the number of tasks is fixed."""
         return self.common and not self._scaled and not isinstance(self.market.process, Closed)
+
+    @cached_property
+    def lumpy(self) -> bool:
+        """Whether some table has atoms or dents big enough to give the profit several peaks."""
+        return any(not table.regular or table.samples < 1000 for table in self.demand.tables.values())
 
     def company(self, totals: Totals) -> float:
         """The common n."""
@@ -109,6 +128,11 @@ class Game:
         tasks = self.queue.tasks(totals, float(cycles @ delta) if self.queueing else None)
         return Outcome(cached, offload, price, delta, tasks * float(cycles @ price) - self.cost(cached))
 
+    def without_losses(self, outcome: Outcome) -> Outcome:
+        """The outcome with no offloading where it would take a negative price."""
+        losing = (outcome.price < 0) & (outcome.offload > 0)
+        return self.outcome(outcome.cached, outcome.offload * ~losing) if losing.any() else outcome
+
     def cost(self, cached: Bools) -> float:
         return float(self.market.cost @ cached)
 
@@ -133,15 +157,14 @@ class Game:
         rows = zip(market.priors, *(column.tolist() for column in columns), strict=True)
         return np.array([labels.setdefault(row, len(labels)) for row in rows])
 
-    def tolls(self, point: Point) -> tuple[Floats, float]:
-        """What one more offloaded cycle of each program, and one more task, cost the station at the margin."""
+    def tolls(self, point: Point) -> Tolls:
         totals = self.queue.totals(point)
         delta = self.delta(point, totals)
         if not self.common:
             # Overlap is mutual: a task delays the others by as much as they delay it.
-            return 2 * delta - self.floor, 0.0
+            return Tolls(2 * delta - self.floor)
         if totals.work <= 0 or math.isinf(delta[0]):
-            return delta, 0.0
+            return Tolls(delta)
         cycles = self.queue.cycles * point.work
         takings, scale = float(cycles @ point.threshold), float(cycles @ self.scale) / totals.work
 
@@ -160,8 +183,8 @@ class Game:
             return float((revenue(less)[0] - now) / (step * tasks))
 
         own = delta - float(cycles @ delta) / totals.work
-        per_cycle = loss("work") + own + loss("saving") * point.threshold
-        return np.maximum(per_cycle, 0.0), 0.0 if self.queueing else max(loss("offload"), 0.0)
+        per_task = 0.0 if self.queueing else loss("offload")
+        return Tolls(np.maximum(loss("work") + own, self.floor), per_task, -loss("saving"))
 
     def respond(self, per_cycle: Floats | float, per_task: float, spans: Spans | None = None) -> Point:
         """What the station would sell of each program, if its tasks cost these tolls and nothing else."""

@@ -12,11 +12,10 @@ from itertools import count
 import numpy as np
 
 from mecnet.arrays import Bools, Floats
-from mecnet.game.beliefs import Found, Game
+from mecnet.game.beliefs import Found, Game, best_of
 from mecnet.game.delays import Totals
 from mecnet.game.knapsack import by_density, fill, usable
 from mecnet.game.market import Poisson
-from mecnet.game.numeric import ratio
 from mecnet.game.priors.stack import Spans
 from mecnet.game.relaxation import Crowding, Queueing, Relaxation, Relaxed
 from mecnet.game.uniform import Ladder
@@ -195,6 +194,8 @@ class _Search:
         )
 
     def _evaluate(self, limits: _Limits, tilt: float, guess: float) -> _End:
+        """Solves the relaxation, tries its answer as a plan, and notes how to cut that answer off."""
+
         def precision(bound: float) -> float:
             return max(self._tolerance / 8, (self._best.profit - bound) / 10)
 
@@ -204,54 +205,47 @@ class _Search:
         end = _End(limits, tilt, relaxed.latest.assumed, relaxed.bound, relaxed.outward)
         if relaxed.bound <= self._best.profit:
             return end
-
-        light, heavy, latest = relaxed.light, relaxed.heavy, relaxed.latest
-        taken = light.taken + relaxed.weight * (heavy.taken - light.taken)
-        split = np.minimum(taken, 1 - taken)
-        whole = taken >= 1 - _WHOLE
-        caches = [whole] if np.all(whole == limits.forced) or self._game.market.fits(whole) else []
-        if split.max() > _WHOLE:
-            size = self._game.market.size
-            wanted = by_density(np.maximum(light.worth, heavy.worth) * limits.free, size)
-            caches.append(fill(caches[0] if caches else limits.forced, wanted, size, self._game.market.room))
-        stake = (split > _WHOLE) * split * (np.abs(heavy.worth) + self._game.market.cost + self._rounding)
-        cut = _Cut(int(stake.argmax())) if stake.any() else None
-
+        caches, cut = self._round(limits, relaxed)
         if self._ladder is None:
-            offload = _mixed_offload(relaxed, taken)
             for cached in caches:
-                self._consider(cached, offload)
-            return replace(end, cut=cut or self._irregular(limits, relaxed, offload, taken))
-        rounded = earned = -math.inf
-        for cached in caches:
-            answer = relaxation.taking(cached.astype(float), latest.assumed, latest.point, latest.worth)
-            rounded = max(rounded, relaxation.value(answer.gross, answer.load, tilt))
-            for position in limits.window:
-                outcome = self._ladder.outcome(cached, position)
-                earned = max(earned, outcome.profit)
-                self._best = max(self._best, outcome, key=lambda outcome: outcome.profit)
+                self._consider(cached, relaxed.offload)
+            return replace(end, cut=cut or self._irregular(limits, relaxed))
+
+        outcomes = [self._ladder.outcome(cached, position) for cached in caches for position in limits.window]
+        self._best = best_of(self._best, *outcomes)
+        rounded = max(relaxation.rounded(relaxed, cached, tilt) for cached in caches)
         # Cut where more is lost: in making the programs whole, or in the width of the window.
-        if cut and relaxed.bound - rounded > rounded - earned:
+        if cut and relaxed.bound - rounded > rounded - best_of(*outcomes).profit:
             return replace(end, cut=cut)
         return replace(end, cut=_Cut() if limits.window[1] - limits.window[0] > 1e-9 else cut)
 
+    def _round(self, limits: _Limits, relaxed: Relaxed) -> tuple[list[Bools], _Cut | None]:
+        """Caches that fit and are near the relaxed one, and a cut on the split program with most at stake."""
+        market, taken = self._game.market, relaxed.taken
+        margin = _WHOLE if market.fits(taken >= 1 - _WHOLE) else 0.0
+        whole, split = taken >= 1 - margin, np.minimum(taken, 1 - taken)
+        if split.max() <= margin:
+            return [whole], None
+        worth = np.maximum(relaxed.light.worth, relaxed.heavy.worth)
+        filled = fill(whole, by_density(worth * limits.free, market.size), market.size, market.room)
+        stake = np.where(split > margin, split * (np.abs(worth) + market.cost), -1.0)
+        return [whole, filled], _Cut(int(stake.argmax()))
+
     def _consider(self, cached: Bools, offload: Floats, slack: float = 0.0) -> None:
-        outcome = self._game.outcome(cached, offload * cached)
-        if np.any(losing := (outcome.price < 0) & (outcome.offload > 0)):
-            outcome = self._game.outcome(cached, outcome.offload * ~losing)
+        outcome = self._game.without_losses(self._game.outcome(cached, offload * cached))
         if outcome.profit > self._best.profit - slack:
             self._best = outcome
 
-    def _irregular(self, limits: _Limits, relaxed: Relaxed, offload: Floats, taken: Floats) -> _Cut | None:
+    def _irregular(self, limits: _Limits, relaxed: Relaxed) -> _Cut | None:
         """A cut through the table whose takings sag most between the two knots that the optimum mixes."""
         game, stack, tabled = self._game, self._game.demand.stack, self._game.demand.tabled
         if stack is None:
             return None
-        light, heavy = relaxed.light.point, relaxed.heavy.point
+        light, heavy, offload = relaxed.light.point, relaxed.heavy.point, relaxed.offload
         few, many = stack.knots(light.offload[tabled]), stack.knots(heavy.offload[tabled])
         for row, (first, _) in limits.spans.items():
             few[row], many[row] = max(few[row], first), max(many[row], first)
-        apart = (np.abs(many - few) > 1) & (taken[tabled] > 0.5)
+        apart = (np.abs(many - few) > 1) & (relaxed.taken[tabled] > 0.5)
         if not apart.any():
             return None
         tolls = (*self._congestion.tolls(relaxed.latest.assumed, 0.0), self._tasks)
@@ -267,15 +261,13 @@ class _Search:
         if self._ladder:
             self._best = self._ladder.polish(self._best)
             return
-        if not self._game.demand.families:
-            return
         relaxation = self._relaxation(replace(self._root, forced=cached, free=np.zeros_like(cached)))
         totals = self._game.queue.totals(self._game.demand.at(self._best.offload))
         tilt, load = self._congestion.tilt(totals), self._congestion.load(totals)
         tried: list[tuple[float, float]] = []
         for _ in range(6):
             relaxed = relaxation.solve(tilt, load, lambda bound: 1e-15 * abs(bound + self._game.cost(cached)))
-            self._consider(cached, _mixed_offload(relaxed, cached.astype(float)), self._rounding)
+            self._consider(cached, relaxed.offload, self._rounding)
             tilts = (self._congestion.tilt(answer.totals) for answer in (relaxed.light, relaxed.heavy))
             miss, load = relaxed.mix(*tilts) - tilt, relaxed.latest.assumed
             if abs(miss) <= 1e-8 * load or (tried and miss == tried[-1][1]):
@@ -283,10 +275,3 @@ class _Search:
             step = miss * (tilt - tried[-1][0]) / (tried[-1][1] - miss) if tried else miss
             tried.append((tilt, miss))
             tilt += step
-
-
-def _mixed_offload(relaxed: Relaxed, taken: Floats) -> Floats:
-    """Each program's offloading probability in the mixture, among the answers that cache it."""
-    light, heavy = relaxed.light.point.offload, relaxed.heavy.point.offload
-    weight = ratio(relaxed.weight * relaxed.heavy.taken, taken, relaxed.weight)
-    return np.where(weight >= 1, heavy, light + weight * (heavy - light))

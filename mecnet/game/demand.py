@@ -73,7 +73,7 @@ class Demand:
         return self._values(lambda group, part: group.markup(part), threshold)
 
     def best(self, per_cycle: Floats, per_task: Floats, spans: Spans | None = None) -> Point:
-        """The global maximum of work·(threshold - per_cycle) - offload·per_task, for tolls that are ≥ 0."""
+        """Maximises work·(threshold - per_cycle) - offload·per_task; globally, if no toll is negative."""
 
         def ask(group: _Group, cycle: Floats, task: Floats) -> Point:
             return (
@@ -91,7 +91,10 @@ class Demand:
     def decision(self, offload: Floats, wanted: Floats) -> tuple[Floats, Floats]:
         """The threshold nearest to `wanted`, and the tie, that give exactly these probabilities."""
         low, high = self.bracket(offload)
-        threshold = np.minimum(np.maximum(wanted, low), high)
+        # Deep in a lower tail the probability is too near 1 to tell thresholds apart.
+        threshold = np.where(
+            np.abs(self.share(wanted) - offload) < 1e-13 * offload, wanted, wanted.clip(low, high)
+        )
         # A sum that is meant to land on an atom can miss it by rounding.
         threshold = np.where(np.isclose(threshold, high, rtol=1e-12, atol=0), high, threshold)
         above = self.share(threshold, 0.0)

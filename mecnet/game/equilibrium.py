@@ -7,7 +7,7 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats
 from mecnet.game.beliefs import Game, Outcome
-from mecnet.game.numeric import crossing
+from mecnet.game.numeric import between, crossing
 
 _NEWTON_STEPS = 200
 
@@ -50,8 +50,8 @@ def settle(respond: Callable[[float], Floats], cause: Callable[[Floats], float],
     most, least = respond(low), respond(high)
     if np.all(most - least <= 100 * tolerance * most):
         return most
-    _, weight = crossing(lambda weight: -surplus(high, least + weight * (most - least)), 0, 1, tolerance)
-    return most if weight == 1 else least + weight * (most - least)
+    _, weight = crossing(lambda weight: -surplus(high, between(least, most, weight)), 0, 1, tolerance)
+    return between(least, most, weight)
 
 
 def _descend(

@@ -6,8 +6,8 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
 
-# Partial solutions kept at once. Only values nearly proportional to unrelated sizes need more.
-_STATES = 20_000
+# Partial solutions kept at once, and in all. Only worths nearly proportional to unrelated sizes need more.
+_STATES, _HISTORY = 20_000, 50_000_000
 
 
 def by_density(worth: Floats, size: Floats) -> Ints:
@@ -70,7 +70,7 @@ def knapsack(worth: Floats, size: Floats, room: float) -> tuple[Bools, float]:
     best = fill(np.zeros(worth.size, dtype=bool), order, size, room)
     if best[order].all():
         return best, float(worth @ best)
-    reached = float(worth @ best)
+    reached, states = float(worth @ best), min(_STATES, _HISTORY // order.size)
     sizes, worths = (np.append(0.0, np.cumsum(column[order])) for column in (size, worth))
     used, earned, history, abandoned = np.zeros(1), np.zeros(1), [], 0.0
     for done, item in enumerate(order, start=1):
@@ -84,11 +84,9 @@ def knapsack(worth: Floats, size: Floats, room: float) -> tuple[Bools, float]:
         reached = max(reached, float((earned[keep] + whole).max() - worths[done]))
         hope = earned[keep] + np.maximum(np.interp(end, sizes, worths), whole) - worths[done]
         alive = hope >= min(reached * (1 - 1e-13), hope.max())
-        keep, hope = keep[alive], hope[alive]
-        if keep.size > _STATES:
-            ranked = np.argsort(-hope)
-            abandoned = max(abandoned, float(hope[ranked[_STATES]]))
-            keep = keep[ranked[:_STATES]]
+        ranked = np.flatnonzero(alive)[np.argsort(-(earned[keep] + whole)[alive], kind="stable")]
+        abandoned = float(hope[ranked[states:]].max(initial=abandoned))
+        keep = keep[ranked[:states]]
         history.append((keep.astype(np.int32), count))
         used, earned = used[keep], earned[keep]
 

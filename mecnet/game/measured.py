@@ -14,7 +14,7 @@ import numpy as np
 from mecnet.arrays import Bools, Floats
 from mecnet.game.beliefs import Found, Game, Outcome
 from mecnet.game.equilibrium import equilibrium
-from mecnet.game.market import Market
+from mecnet.game.market import Market, Plan
 from mecnet.game.numeric import ratio
 from mecnet.game.search import best_prices, rivals
 
@@ -84,14 +84,10 @@ class Laboratory:
         """
         if uniform and proposal.offload.any():
             return self._settle(proposal.cached, proposal.price, game)
-        offload = proposal.offload
-        while True:
-            game, delta, _ = self._calibrate(offload, game.demand.at(offload).threshold)
-            outcome = game.outcome(proposal.cached, offload, delta=delta)
-            losing = (outcome.price < 0) & (offload > 0)
-            if not losing.any():
-                return outcome, game
-            offload = offload * ~losing
+        game, delta, _ = self._calibrate(proposal.offload, game.demand.at(proposal.offload).threshold)
+        outcome = game.outcome(proposal.cached, proposal.offload, delta=delta)
+        mended = game.without_losses(outcome)
+        return (outcome, game) if mended is outcome else self._try(mended, game, uniform)
 
     def equilibrium(self, cached: Bools, price: Floats) -> Found:
         """Stage II."""
@@ -99,19 +95,14 @@ class Laboratory:
         return Found(outcome, None, self._steps, outcome.settled)
 
     def optimum(
-        self, starts: Sequence[Outcome], propose: Callable[[Game], Outcome], *, uniform: bool, recache: bool
+        self, starts: Sequence[Plan], propose: Callable[[Game], Outcome], *, uniform: bool, recache: bool
     ) -> Found:
         """Stage I: no worse than the prices of any of `starts`. With `recache`, rival caches are measured too."""
 
         def merit(trial: tuple[Outcome, Game]) -> tuple[bool, float]:
             return trial[0].settled, trial[0].profit
 
-        trials = [
-            self._settle(
-                start.cached, np.where(start.offload > 0, start.price, self._prohibitive), self._theory
-            )
-            for start in starts
-        ]
+        trials = [self._settle(start.cached, start.price, self._theory) for start in starts]
         best, game = latest = max(trials, key=merit)
 
         def improves(proposal: Outcome, guess: Game) -> bool:
@@ -146,10 +137,6 @@ class Laboratory:
                 for cached in islice(rivals(game, best, uniform=uniform), 6):
                     improves(best_prices(game, cached, uniform=uniform), game)
         return Found(best, None, self._steps, best.settled and not self._spent)
-
-    @property
-    def _prohibitive(self) -> Floats:
-        return 2 * np.abs(self._theory.demand.at(np.zeros(self._theory.scale.size)).threshold)
 
     def _groups(self, outcome: Outcome, uniform: bool) -> list[Bools]:
         """The programs that move together: all of them, then a few of like workload at a time."""

@@ -17,6 +17,11 @@ def ratio(top: Floats, bottom: Floats, otherwise: Floats | float) -> Floats:
     return result
 
 
+def between(start: Floats, end: Floats, fraction: Floats | float) -> Floats:
+    """Interpolation that is exact at both ends, where an ulp would tip a threshold over an atom."""
+    return np.where(fraction >= 1, end, start + fraction * (end - start))
+
+
 def crossing(
     rising: Callable[[float], float], low: float, high: float, tolerance: float
 ) -> tuple[float, float]:

@@ -9,12 +9,14 @@ raise the profit, and what remains is a knapsack. The tilt is left for the calle
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from mecnet.arrays import Bools, Floats
 from mecnet.game.beliefs import Game
 from mecnet.game.delays import Totals
 from mecnet.game.knapsack import fractional
+from mecnet.game.numeric import between, ratio
 from mecnet.game.priors import Point
 
 Seller = Callable[[float, float], Point]
@@ -111,6 +113,16 @@ class Relaxed:
     def mix(self, light: float, heavy: float) -> float:
         return light + self.weight * (heavy - light)
 
+    @cached_property
+    def taken(self) -> Floats:
+        return between(self.light.taken, self.heavy.taken, self.weight)
+
+    @cached_property
+    def offload(self) -> Floats:
+        """Each program's offloading probability, among the answers that cache it."""
+        weight = ratio(self.weight * self.heavy.taken, self.taken, self.weight)
+        return between(self.light.point.offload, self.heavy.point.offload, weight)
+
 
 class Relaxation:
     """The problem with divisible programs, some of them forced into the cache and only some others free."""
@@ -133,15 +145,15 @@ class Relaxation:
         point = self._sell(*tolls)
         worth = self._game.worth(point, *tolls, self._tasks)
         taken = self._forced + fractional(worth * self._free, self._game.market.size, self._room)
-        return self.taking(taken, assumed, point, worth)
+        return self._taking(taken, assumed, point, worth)
 
-    def taking(self, taken: Floats, assumed: float, point: Point, worth: Floats) -> Answer:
+    def _taking(self, taken: Floats, assumed: float, point: Point, worth: Floats) -> Answer:
         totals = self._game.queue.totals(Point(point.offload * taken, point.work * taken, point.threshold))
         load = self._congestion.load(totals)
         gross = float(worth @ taken) + self._congestion.marginal(assumed) * load
         return Answer(assumed, taken, point, worth, totals, load, gross)
 
-    def value(self, gross: float, load: float, tilt: float, tangent: float | None = None) -> float:
+    def _value(self, gross: float, load: float, tilt: float, tangent: float | None = None) -> float:
         """The relaxed profit, with the convex cost replaced by its tangent at some load.
 
         No plan's load is below the size of its tilt, and a tangent there would make a toll negative.
@@ -151,6 +163,12 @@ class Relaxation:
         cost = congestion.cost(at) + (congestion.marginal(at) * (load - at) if load != at else 0.0)
         return gross - cost - congestion.curvature * tilt**2
 
+    def rounded(self, relaxed: Relaxed, cached: Bools, tilt: float) -> float:
+        """The relaxed profit with whole programs in place of the divided ones."""
+        latest = relaxed.latest
+        answer = self._taking(cached.astype(float), latest.assumed, latest.point, latest.worth)
+        return self._value(answer.gross, answer.load, tilt)
+
     def solve(self, tilt: float, guess: float, precision: Callable[[float], float]) -> Relaxed:
         """Seeks the tangent with the lowest bound, until it is within `precision(bound)` of that."""
         congestion, least = self._congestion, abs(tilt)
@@ -159,11 +177,11 @@ class Relaxation:
         heavy: Answer | None = None
         for step in range(80):
             answer = self._answer(assumed, tilt)
-            value = self.value(answer.gross, answer.load, tilt, tangent=assumed)
+            value = self._value(answer.gross, answer.load, tilt, tangent=assumed)
             bound, outward = min(bound, value), value if assumed == least else outward
             light, heavy = (light, answer) if answer.load > assumed else (answer, heavy)
             relaxed = Relaxed(bound, outward, answer, answer, 0.0, answer)
-            if bound - self.value(answer.gross, answer.load, tilt) <= precision(bound):
+            if bound - self._value(answer.gross, answer.load, tilt) <= precision(bound):
                 break
             if light is None:
                 assumed = congestion.towards(assumed, answer.load)
@@ -176,7 +194,7 @@ class Relaxation:
                 even = congestion.load_at((heavy.gross - light.gross) / spread)
                 load = min(max(min(max(even, heavy.assumed), light.assumed), light.load), heavy.load)
                 relaxed = Relaxed(bound, outward, light, heavy, (load - light.load) / spread, answer)
-                if bound - self.value(relaxed.mix(light.gross, heavy.gross), load, tilt) <= precision(bound):
+                if bound - self._value(relaxed.mix(light.gross, heavy.gross), load, tilt) <= precision(bound):
                     break
                 # The mixture's load is exact at a kink and the secant on a smooth stretch, so they take turns.
                 over, under = heavy.load - heavy.assumed, light.assumed - light.load

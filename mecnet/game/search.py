@@ -10,25 +10,28 @@ from collections.abc import Iterator
 import numpy as np
 
 from mecnet.arrays import Bools, Floats
-from mecnet.game.beliefs import Found, Game, Outcome
+from mecnet.game.beliefs import Found, Game, Outcome, Tolls, best_of
 from mecnet.game.equilibrium import equilibrium, settle
 from mecnet.game.knapsack import by_density, fill
-from mecnet.game.numeric import peak
+from mecnet.game.numeric import between, peak
+from mecnet.game.priors import Point
 
 # How many programs at the cache's margin are tried on their own, and how many such trials end the search.
 _MARGIN = 8
 _TRIALS = 16
 _POLISHED = 12
+_ATOMS = 64
 
 
 def best_prices(game: Game, cached: Bools, *, uniform: bool, beat: float = -math.inf) -> Outcome:
     """Prices for a cache. Work that could not bring the profit above `beat` is skipped."""
-    outcome = _ascend(game, cached)
-    if outcome.profit + 0.02 * abs(outcome.profit + game.cost(cached)) < beat:
-        return game.idle(cached) if uniform else outcome
-    if uniform:
-        return _one_price(game, outcome)
-    return _polish(game, outcome) if game.demand.stack and cached.sum() <= _POLISHED else outcome
+    outcome = _ascend(game, cached, beat)
+    if game.lumpy and cached.sum() <= _POLISHED:
+        outcome = _polish(game, outcome)
+    if not uniform:
+        return outcome
+    # One price can do no better than many.
+    return _one_price(game, outcome) if outcome.profit > beat else game.idle(cached)
 
 
 def search(game: Game, *, uniform: bool, budget: int, start: Bools | None = None) -> Found:
@@ -44,7 +47,7 @@ def search(game: Game, *, uniform: bool, budget: int, start: Bools | None = None
         outcome = best_prices(game, cached, uniform=uniform, beat=best.profit)
         # In a large catalogue a trickle of tiny gains could go on for very long.
         enough = outcome.profit > best.profit * (1 + (1e-9 if cached.size <= _POLISHED else 1e-5))
-        best = max(best, outcome, key=lambda outcome: outcome.profit)
+        best = best_of(best, outcome)
         return enough
 
     if start is not None:
@@ -64,13 +67,14 @@ def rivals(game: Game, outcome: Outcome, *, uniform: bool) -> Iterator[Bools]:
         offer = game.demand.at(np.where(cached, outcome.offload, game.demand.share(threshold)))
         offer = offer._replace(threshold=threshold)
     else:
-        offer = game.respond(*tolls)
-    worth = game.worth(offer, *tolls, tasks)
-    wanted = by_density(worth * (game.ceiling > 0), size)
-    ranked = np.argsort(
-        -worth / (size + 1e-9 * (size.max() or 1)) if room < size.sum() else -worth, kind="stable"
-    )
-    ranked = ranked[(game.ceiling > 0)[ranked] | cached[ranked]]
+        offer = _answer(game, tolls, point)
+    worth = game.worth(offer, tolls.per_cycle, tolls.per_task, tasks)
+    worth += tasks * tolls.rebate * game.queue.cycles * game.demand.saving(offer.offload)
+    useful = (game.respond(game.floor, 0.0).work * game.queue.cycles > 0) & (size <= room)
+    wanted = by_density(worth * useful, size)
+    density = worth / (size + 1e-9 * size.max()) if room < size.sum() else worth
+    ranked = np.argsort(-density, kind="stable")
+    ranked = ranked[(useful | cached)[ranked]]
 
     target = fill(np.zeros_like(cached), wanted, size, room)
     joining, leaving = ranked[(target & ~cached)[ranked]], ranked[(cached & ~target)[ranked]][::-1]
@@ -94,49 +98,57 @@ def rivals(game: Game, outcome: Outcome, *, uniform: bool) -> Iterator[Bools]:
     yield from sorted(changes.values(), key=lambda trial: -float(worth @ trial))[:_TRIALS]
 
 
-def _ascend(game: Game, cached: Bools) -> Outcome:
+def _ascend(game: Game, cached: Bools, beat: float) -> Outcome:
     """Differentiated prices, by repeated steps towards the best answer to the present tolls."""
     best = game.idle(cached)
-    if not np.any(game.ceiling[cached] + game.market.cost[cached] > 0):
+    if not game.queue.cycles[cached].any():
         return best
     for _ in range(30):
         step = _toward(game, best, _target(game, best))
         gain, best = step.profit - best.profit, step
-        if gain <= 1e-8 * (best.profit + game.cost(cached)):
+        if gain <= 1e-8 * (best.profit + game.cost(cached)) or best.profit + 10 * gain < beat:
             break
-    losing = (best.price < 0) & (best.offload > 0)
-    return game.outcome(cached, best.offload * ~losing) if losing.any() else best
+    return game.without_losses(best)
+
+
+def _answer(game: Game, tolls: Tolls, present: Point) -> Point:
+    """The best answer to these tolls, with the rebate reckoned at the present thresholds."""
+    answer = game.respond(tolls.per_cycle, tolls.per_task)
+    if not tolls.rebate:
+        return answer
+    saved = np.where(present.offload > 0, present.threshold, answer.threshold)
+    return game.respond(tolls.per_cycle - tolls.rebate * saved, tolls.per_task)
 
 
 def _target(game: Game, outcome: Outcome) -> Floats:
     """The answer to tolls of the present proportions, scaled until it causes the tolls that it answers."""
     cached, cycles = outcome.cached, game.queue.cycles * outcome.cached
-    offload = (
-        outcome.offload if outcome.offload.any() else game.respond(game.floor, 0.0).offload * cached * 1e-3
-    )
+    trickle = 1e-3 * game.respond(game.floor, 0.0).offload * cached
+    point = game.demand.at(outcome.offload if outcome.offload.any() else trickle)
+    present = game.tolls(point)
 
-    def level(per_cycle: Floats, per_task: float) -> float:
+    def level(tolls: Tolls) -> float:
         """The mean toll per cycle, in units of its value on an idle CPU."""
-        total = float(cycles @ per_cycle) + per_task * float(game.market.popularity @ cached)
+        total = float(cycles @ tolls.per_cycle) + tolls.per_task * float(game.market.popularity @ cached)
         return max(total / float(cycles.sum()) / game.floor, 1.0)
 
-    per_cycle, per_task = game.tolls(game.demand.at(offload))
-    present = level(per_cycle, per_task) - 1
+    excess = level(present) - 1
 
     def respond(wanted: float) -> Floats:
-        scale = (wanted - 1) / present if present > 0 else 0.0
-        tolls = np.maximum(game.floor + scale * (per_cycle - game.floor), game.floor), scale * per_task
-        return game.respond(*tolls).offload * cached
+        scale = (wanted - 1) / excess if excess else 1.0
+        per_cycle = game.floor + scale * (present.per_cycle - game.floor)
+        return (
+            _answer(game, Tolls(per_cycle, scale * present.per_task, present.rebate), point).offload * cached
+        )
 
-    if present <= 0:
+    if not excess:
         return respond(1.0)
-    return settle(respond, lambda offload: level(*game.tolls(game.demand.at(offload))), 1e-5)
+    return settle(respond, lambda offload: level(game.tolls(game.demand.at(offload))), 1e-5)
 
 
 def _toward(game: Game, outcome: Outcome, target: Floats) -> Outcome:
     def along(length: float) -> Outcome:
-        offload = target if length == 1 else outcome.offload + length * (target - outcome.offload)
-        return game.outcome(outcome.cached, offload)
+        return game.outcome(outcome.cached, between(outcome.offload, target, length))
 
     return along(peak(lambda length: along(length).profit, [0, 0.5, 1], 1e-3))
 
@@ -168,9 +180,9 @@ def _move(game: Game, outcome: Outcome, program: int, most: float) -> Outcome:
     grid = np.unique(np.concatenate(edges))
     if grid.size < 2:
         return outcome
+    grid = np.union1d(grid, grid[:-1] + np.diff(grid) * np.array([[0.4], [0.8]]))
     moved = at(peak(lambda share: at(share).profit, grid.tolist(), 1e-3))
-    fair = not np.any((moved.price < 0) & (moved.offload > 0))
-    return moved if fair and moved.profit > outcome.profit else outcome
+    return best_of(outcome, game.without_losses(moved))
 
 
 def _one_price(game: Game, guide: Outcome) -> Outcome:
@@ -183,12 +195,23 @@ def _one_price(game: Game, guide: Outcome) -> Outcome:
     def profit(price: float) -> float:
         nonlocal best, latest
         latest = equilibrium(game, guide.cached, np.full(guide.price.size, price), latest.offload)
-        best = max(best, latest, key=lambda outcome: outcome.profit)
+        best = best_of(best, latest)
         return latest.profit
 
     low, high = float(prices.min()), float(prices.max())
-    spread = np.geomspace(low / 1.5, high * 1.5, min(3 + int(4 * math.log(high / low)), 12))
+    spread = np.geomspace(
+        low / 1.5, high * 1.5, 24 if game.lumpy else min(3 + int(4 * math.log(high / low)), 12)
+    )
     inner = np.quantile(prices, np.linspace(0, 1, 5), method="nearest")
-    grid = np.union1d(np.append(spread, low / 3), inner)
-    peak(profit, grid[np.diff(grid, prepend=0.0) > 1e-3 * grid].tolist(), 1e-5)
+    grid = np.unique(np.concatenate([[low / 3], spread, inner, _kinks(game, guide.cached)]))
+    peak(profit, grid[np.diff(grid, prepend=0.0) > 1e-6 * grid].tolist(), 1e-5)
     return best
+
+
+def _kinks(game: Game, cached: Bools) -> list[float]:
+    """The uniform prices at which an atom has just been used up, if there are few enough to try them all."""
+    prices = []
+    for atom in game.demand.atoms if game.demand.atoms.size <= _ATOMS and game.lumpy else ():
+        offload = game.demand.share(np.full(cached.size, atom)) * cached
+        prices.append(atom - game.delta(game.demand.at(offload))[cached].max())
+    return [price for price in prices if price > 0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import islice
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from mecnet.arrays import Bools, Floats
 from mecnet.errors import InputError, suggest
 from mecnet.game.baselines import gibbs_sampling, most_popular, random_cache
-from mecnet.game.beliefs import Found, Game, Outcome
+from mecnet.game.beliefs import Found, Game, Outcome, best_of
 from mecnet.game.certified import certify
 from mecnet.game.equilibrium import equilibrium
 from mecnet.game.market import Market, Plan
@@ -20,7 +21,8 @@ from mecnet.game.search import best_prices, search
 from mecnet.game.uniform import scan
 
 PRICINGS = ("differentiated", "uniform", "uniform-paper", "fixed")
-BELIEFS = ("expected-m", "queueing", "measured")
+_FORMULAS = ("expected-m", "queueing")
+BELIEFS = (*_FORMULAS, "measured")
 METHODS = ("certified", "enumeration", "gibbs", "popular", "random")
 
 SMALL_CATALOGUE = 12
@@ -59,19 +61,25 @@ def solve(
     )
 
     if prices is not None:
-        cached = _priced(market, prices)
+        _check_prices(market, prices)
+    if market.devices == 0:
+        return plan_of(game, Found(game.idle(), 0.0), pricing)
+    if prices is not None:
+        cached = ~np.isnan(prices)
         if laboratory:
-            return plan_of(game, laboratory.equilibrium(cached, prices), "fixed")
-        return plan_of(game, Found(equilibrium(game, cached, prices), steps=1), "fixed")
+            return plan_of(game, laboratory.equilibrium(cached, prices), pricing)
+        return plan_of(game, Found(equilibrium(game, cached, prices), steps=1), pricing)
 
     stage = _StageOne(pricing == "uniform", method, gap, budget, seed)
     if pricing == "uniform-paper":
         found = algorithm_1(market)
     elif laboratory:
         theory = replace(stage, budget=None)
-        starts = [theory.run(start).outcome for start in (Game(market, "expected-m"), game)]
         found = laboratory.optimum(
-            starts,
+            [
+                solve(market, pricing=pricing, belief=start, method=method, gap=gap, seed=seed)
+                for start in _FORMULAS
+            ],
             lambda game: theory.run(game).outcome,
             uniform=stage.uniform,
             recache=method == "certified",
@@ -87,7 +95,7 @@ def price_cache(
     market: Market, cached: Bools, *, pricing: str = "differentiated", belief: str = "expected-m"
 ) -> Plan:
     """The best prices for a given cache. All of it stays cached and is paid for, used or not."""
-    if pricing not in ("differentiated", "uniform") or belief not in ("expected-m", "queueing"):
+    if pricing not in ("differentiated", "uniform") or belief not in _FORMULAS:
         raise InputError(
             "a given cache is priced as 'differentiated' or 'uniform', under the belief 'expected-m' or "
             f"'queueing', not as '{pricing}' under '{belief}'"
@@ -123,7 +131,7 @@ class _StageOne:
         return search(game, uniform=self.uniform, budget=self.budget or _CACHES)
 
     def price(self, game: Game, cached: Bools) -> Found:
-        if not np.any(cached & (game.queue.cycles > 0)):
+        if game.market.devices == 0 or not game.queue.cycles[cached].any():
             return Found(game.idle(cached))
         if game.certifiable:
             return replace(self._certify(game, cached), bound=None)
@@ -150,9 +158,7 @@ class _StageOne:
 
         steps = self.budget or _SAMPLES
         chain = islice(gibbs_sampling(game.market, price, self.seed), steps)
-        best = max(
-            game.idle(), max(chain, key=lambda outcome: outcome.profit), key=lambda outcome: outcome.profit
-        )
+        best = reduce(best_of, chain, game.idle())
         return replace(replace(self, budget=None).price(game, best.cached), steps=steps)
 
 
@@ -179,7 +185,7 @@ def _check(pricing: str, belief: str, method: str, prices: Floats | None) -> Non
         )
 
 
-def _priced(market: Market, prices: Floats) -> Bools:
+def _check_prices(market: Market, prices: Floats) -> None:
     cached = ~np.isnan(prices)
     if prices.shape != market.size.shape or not np.all(np.isfinite(prices[cached]) & (prices[cached] >= 0)):
         raise InputError(
@@ -190,7 +196,6 @@ def _priced(market: Market, prices: Floats) -> Bools:
             f"the programs with a price take {market.size[cached].sum():g} of storage, and there is only "
             f"{market.storage:g}"
         )
-    return cached
 
 
 def _without_unused(market: Market, outcome: Outcome) -> Outcome:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mecnet.arrays import Bools, Floats
-from mecnet.game.beliefs import Found, Game, Outcome
+from mecnet.game.beliefs import Found, Game, Outcome, best_of
 from mecnet.game.delays import Totals
 from mecnet.game.knapsack import subsets
 from mecnet.game.numeric import peak
@@ -50,16 +50,25 @@ class Ladder:
         return self._game.outcome(cached, offload * cached, threshold - delta, delta)
 
     def seller(self, low: float, high: float) -> Seller:
-        """No less than can be sold between two positions: either end's tasks, at the higher threshold."""
+        """No less than can be sold between two positions, found by letting each program choose for itself."""
+        game, demand = self._game, self._game.demand
         offload, work, threshold = self.at(np.array([low, high]))
         # Where workloads depend on θ, tasks and cycles do not grow in step, so count the fewer tasks.
-        offload = np.stack([np.where(self._game.demand.dependent, offload[1], offload[0]), offload[1]])
-        cycles, tasks = self._game.market.workload * (work[0] - work[1]), offload[0] - offload[1]
+        most = np.where(demand.dependent, offload[1], offload[0])
+        cycles, tasks = game.market.workload * (work[0] - work[1]), most - offload[1]
+        tabled = np.bincount(demand.tabled, minlength=demand.count) > 0
 
         def sell(per_cycle: float, per_task: float) -> Point:
+            # A table may be irregular, so it gets either end's tasks at the higher threshold.
             more = cycles * (threshold[1] - per_cycle) > tasks * per_task
+            ends = Point(np.where(more, most, offload[1]), np.where(more, work[0], work[1]), threshold[1])
+            if not demand.families:
+                return ends
+            # A named distribution's takings have a single peak.
+            inside = game.respond(per_cycle, per_task).threshold.clip(threshold[0], threshold[1])
+            share = demand.share(inside)
             return Point(
-                np.where(more, offload[0], offload[1]), np.where(more, work[0], work[1]), threshold[1]
+                *(np.where(tabled, end, free) for end, free in zip(ends, (share, share, inside), strict=True))
             )
 
         return sell
@@ -76,7 +85,7 @@ class Ladder:
         along = math.log(threshold / self._marks[mark]) / stride
         grid = 2 * mark + 1 + np.unique((along + np.array([-0.02, 0, 0.02]) / stride).clip(0, 1))
         position = peak(lambda position: self.outcome(outcome.cached, position).profit, grid.tolist(), 1e-6)
-        return max(outcome, self.outcome(outcome.cached, position), key=lambda outcome: outcome.profit)
+        return best_of(outcome, self.outcome(outcome.cached, position))
 
 
 def scan(game: Game, *, gap: float, budget: int, cache: Bools | None = None) -> Found:

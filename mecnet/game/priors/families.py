@@ -9,6 +9,7 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.errors import InputError
+from mecnet.game.numeric import ratio
 from mecnet.game.priors.prior import Point, Prior
 
 # Standard scores beyond which a normal tail rounds to 1 or to 0.
@@ -50,7 +51,7 @@ class Family(Prior):
 
     @abstractmethod
     def _monopoly(self, toll: Floats) -> Floats:
-        """The threshold whose virtual value is the (positive) toll, kept within the support."""
+        """The threshold whose virtual value is the toll, kept within the support."""
 
     def at(self, offload: Floats) -> Point:
         return Point(offload, offload, self.quantile(offload))
@@ -124,7 +125,7 @@ class Exponential(Family):
         return offload * (self.quantile(offload) + self.mean)
 
     def _monopoly(self, toll: Floats) -> Floats:
-        return toll + self.mean
+        return np.maximum(toll + self.mean, 0.0)
 
 
 def _within(score: Floats) -> Floats:
@@ -197,14 +198,14 @@ class _Gaussian(Family):
 
     @cached_property
     def _virtuals(self) -> Floats:
-        # A wide lognormal's virtual value dips, but only where it is negative and so meets no toll.
+        # A wide lognormal's virtual value dips, but only where it is negative, and no certificate goes there.
         return np.maximum.accumulate(self._virtual(_SCORES)[0])
 
     def _monopoly(self, toll: Floats) -> Floats:
         score = np.interp(toll, self._virtuals, _SCORES)
         for _ in range(2):  # Newton's method, from a start that is right to four digits
             virtual, slope = self._virtual(score)
-            score = _within(score + (toll - virtual) / slope)
+            score = _within(score + ratio(toll - virtual, slope, 0.0).clip(-0.1, 0.1))
         return self._value(score)
 
 
@@ -231,7 +232,7 @@ class LogNormal(_Gaussian):
     """`mean` and `std` are those of θ, not of its logarithm."""
 
     def __post_init__(self) -> None:
-        self._require(self.mean > 0 and self.std >= 0, "mean > 0 and std ≥ 0")
+        self._require(self.std == 0 or min(self.mean, self.std) > 0, "mean > 0 and std ≥ 0")
 
     @cached_property
     def _sigma(self) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mecnet.arrays import Floats, Ints
-from mecnet.game.numeric import ratio
+from mecnet.game.numeric import between, ratio
 from mecnet.game.priors.prior import Point
 from mecnet.game.priors.table import Table
 
@@ -21,11 +21,6 @@ def _keys(table: Ints, value: Floats) -> NDArray[np.complex128]:
     keys = np.empty(value.shape, dtype=np.complex128)
     keys.real, keys.imag = table, value
     return keys
-
-
-def _between(start: Floats, end: Floats, fraction: Floats) -> Floats:
-    """Interpolation that is exact at both ends, where an ulp would tip a threshold over an atom."""
-    return np.where(fraction >= 1, end, start + fraction * (end - start))
 
 
 class Stack:
@@ -56,18 +51,18 @@ class Stack:
 
     def at(self, offload: Floats) -> Point:
         start, end, fraction = self._locate(offload)
-        work = _between(self._work[start], self._work[end], fraction)
+        work = between(self._work[start], self._work[end], fraction)
         fall = ratio(fraction * self._work[end], work * (self._work[start] > 0), fraction)
-        return Point(offload, work, _between(self._threshold[start], self._threshold[end], fall))
+        return Point(offload, work, between(self._threshold[start], self._threshold[end], fall))
 
     def saving(self, offload: Floats) -> Floats:
         start, end, fraction = self._locate(offload)
-        return _between(self._saving[start], self._saving[end], fraction)
+        return between(self._saving[start], self._saving[end], fraction)
 
     def share(self, threshold: Floats, tie: Floats) -> Floats:
         if np.all(tie == 1):
             return self._reaching(threshold, "right")
-        return _between(self._reaching(threshold, "left"), self._reaching(threshold, "right"), tie)
+        return between(self._reaching(threshold, "left"), self._reaching(threshold, "right"), tie)
 
     def _reaching(self, threshold: Floats, side: Literal["left", "right"]) -> Floats:
         """The share of tasks above the threshold ("left"), or at or above it ("right")."""
@@ -77,7 +72,7 @@ class Stack:
         fall = ratio(top - threshold, top - self._threshold[end], passed.astype(float)).clip(0, 1)
         before, after = self._work[start], self._work[end]
         fraction = ratio(fall * before, (fall * before + (1 - fall) * after) * (before > 0), fall)
-        return _between(self._offload[start], self._offload[end], fraction)
+        return between(self._offload[start], self._offload[end], fraction)
 
     @cached_property
     def _hulls(self) -> tuple[Ints, NDArray[np.complex128]]:

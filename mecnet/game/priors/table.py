@@ -13,7 +13,7 @@ from mecnet.errors import InputError
 from mecnet.game.priors.prior import Prior
 
 # Neighbouring knots differ by this fraction of the offloading probability, down to a probability of _RARE.
-_SPACING = 0.003
+_SPACING = 0.002
 _RARE = 1e-3
 # So many equal points of a continuous model are no coincidence.
 _ATOM_POINTS = 4
@@ -40,10 +40,18 @@ class Table(Prior):
     band_workloads: Floats
     """For each band, equally likely workloads over the mean workload of all tasks."""
 
+    def __post_init__(self) -> None:
+        for column in self._columns:
+            column.flags.writeable = False
+
+    @property
+    def _columns(self) -> tuple[Floats, ...]:
+        return self.offload, self.work, self.threshold, self.saving, self.band_edges, self.band_workloads
+
     @cached_property
     def _digest(self) -> bytes:
         digest = hashlib.sha256(str(self.samples).encode())
-        for column in (self.offload, self.work, self.threshold, self.saving, self.band_workloads):
+        for column in self._columns:
             digest.update(column.tobytes())
         return digest.digest()
 
@@ -69,11 +77,13 @@ class Table(Prior):
 
     @cached_property
     def hull(self) -> Ints:
-        """The knots on the rising part of the least concave curve above takings, as a function of work."""
+        """The knots on the least concave curve above takings as a function of work, while θ is positive."""
         from scipy.optimize import isotonic_regression
 
         takings = self.work * self.threshold
-        knots = np.flatnonzero(np.diff(self.work[: takings.argmax() + 1], prepend=-1.0) > 0)
+        knots = np.flatnonzero(
+            np.diff(self.work[: np.count_nonzero(self.threshold > 0) or 1], prepend=-1.0) > 0
+        )
         if knots.size < 3:
             return knots
         widths = np.diff(self.work[knots])
@@ -85,8 +95,8 @@ class Table(Prior):
         """Judged only where a price could fall, and only beyond what sampling noise would explain."""
         if np.any(self.atoms[1] > 0.02):
             return False
-        rising = slice(1, self.hull[-1] + 1)
         takings = self.work * self.threshold
+        rising = slice(1, int(takings.argmax()) + 1)
         ironed = np.interp(self.work[rising], self.work[self.hull], takings[self.hull])
         noise = 4 / np.sqrt(self.samples * self.offload[rising])
         return bool(np.all(takings[rising] >= ironed * (1 - noise)))
@@ -121,6 +131,8 @@ def from_samples(theta: Floats, workload: Floats | None = None, *, continuous: b
     saving = running(theta if weight is None else theta * weight)
     above, below = theta[np.maximum(edges - 1, 0)], theta[np.minimum(edges, theta.size - 1)]
     thresholds = np.column_stack([np.where(sharp, above, (above + below) / 2), below])
+    # Takings start from nothing, so they are linear in the first cell only if the threshold is level there.
+    thresholds[0] = thresholds[1, 0]
     edge, side = np.nonzero(np.column_stack([np.ones_like(sharp), sharp & (above > below)]))
     bands = (np.empty(0), np.empty(0)) if weight is None else _bands(weight, edges)
     return Table(

@@ -1,0 +1,80 @@
+"""The beliefs that have no certificate, against brute force."""
+
+import numpy as np
+import pytest
+
+from mecnet.game.market import Closed
+from mecnet.game.solve import solve
+from tests.game.markets import catalogue, fig_7, random_market, random_process
+from tests.game.referee import Referee, random_atoms
+
+UNCERTIFIED = [("rounds", "queueing"), ("closed", "queueing"), ("closed", "expected-m")]
+
+
+@pytest.mark.parametrize(("process", "belief"), UNCERTIFIED)
+def test_local_search_reaches_the_optimum_of_small_markets(process, belief):
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        referee = Referee(
+            random_market(rng, rng.integers(1, 6), process=random_process(rng, process)), belief
+        )
+        plan = solve(referee.market, belief=belief)
+        referee.check(plan)
+        assert plan.converged
+        assert plan.gap is None or plan.profit == 0
+        assert plan.profit >= referee.differentiated() * (1 - 1e-6), seed
+
+
+@pytest.mark.parametrize(("process", "belief"), UNCERTIFIED)
+def test_local_search_copes_with_atoms(process, belief):
+    for seed in range(35, 50):
+        rng = np.random.default_rng(seed)
+        curves = [random_atoms(rng) for _ in range(rng.integers(1, 5))]
+        given = random_market(
+            rng, len(curves), [c.prior for c in curves], process=random_process(rng, process)
+        )
+        referee, plan = Referee(given, belief, curves), solve(given, belief=belief)
+        referee.check(plan)
+        assert plan.profit >= referee.on_atoms() * (1 - 1e-4), seed
+
+
+@pytest.mark.parametrize("belief", ["queueing", "expected-m"])
+def test_a_uniform_price_in_a_closed_process_equals_that_of_a_fine_grid(belief):
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        referee = Referee(
+            random_market(rng, rng.integers(1, 5), process=random_process(rng, "closed")), belief
+        )
+        plan = solve(referee.market, pricing="uniform", belief=belief)
+        referee.check(plan)
+        assert plan.profit >= referee.uniform() * (1 - 1e-6), seed
+
+
+def test_a_uniform_price_under_queueing_in_rounds_beats_every_cache_and_price_on_a_grid():
+    referee = Referee(fig_7(), "queueing")
+    market, prices = referee.market, np.linspace(3e-8, 6e-8, 301)[:, None, None]
+    share = np.zeros((prices.size, *referee.caches.shape))
+    for _ in range(300):
+        delta, _ = referee.state(share, share, share)
+        share += 0.1 * (referee.curves[0].share(delta + prices, 1) * referee.caches - share)
+    profits = 100 * (share * prices) @ (market.popularity * market.workload) - referee.caches @ market.cost
+    plan = solve(market, pricing="uniform", belief="queueing")
+    referee.check(plan)
+    assert profits.max() * (1 - 1e-9) <= plan.profit <= profits.max() * (1 + 1e-5)
+    assert np.unique(plan.price[plan.cached]).size == 1
+
+
+@pytest.mark.parametrize("settings", [{}, {"process": Closed(10, 100)}])
+def test_a_thousand_programs_beat_the_papers_prices_and_the_most_popular(settings):
+    referee = Referee(catalogue(1000, **settings), "queueing")
+    plan = solve(referee.market, belief="queueing")
+    referee.check(plan)
+    paper = solve(catalogue(1000)).price
+    assert plan.profit > solve(referee.market, belief="queueing", pricing="fixed", prices=paper).profit
+    assert plan.profit > solve(referee.market, belief="queueing", method="popular").profit
+
+
+def test_the_search_says_when_its_budget_ran_out():
+    plan = solve(catalogue(20), belief="queueing", budget=2)
+    assert (plan.converged, plan.steps, plan.gap) == (False, 2, None)
+    assert "game.budget" in plan.warnings[0]
