@@ -1,0 +1,205 @@
+"""Rules that span a scenario's keys. Each yields its problems, so that one message can give them all."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from mecnet.errors import suggest
+from mecnet.scenario import limits
+from mecnet.scenario.messages import refuse
+from mecnet.scenario.model import Scenario
+from mecnet.scenario.schema import PROCESS_KEYS, Section, Settings
+from mecnet.scenario.units import Bits
+
+Problems = Iterator[str]
+
+_REQUIRED = {"poisson": ("rate", "duration"), "closed": ("think_time", "duration"), "trace": ("file",)}
+
+
+def _given(section: Section, *keys: str) -> list[str]:
+    return [key for key in keys if getattr(section, key) is not None]
+
+
+def _arrivals(settings: Settings) -> Problems:
+    arrivals, process = settings.arrivals, settings.arrivals.process
+    for key in _given(arrivals, *type(arrivals).model_fields):
+        if key not in ("process", *PROCESS_KEYS[process]):
+            yield f"arrivals.{key}: does not apply to process '{process}'; remove it"
+    for key in _REQUIRED.get(process, ()):
+        if getattr(arrivals, key) is None:
+            yield f"arrivals.{key}: missing; process '{process}' needs it"
+    if process == "rounds":
+        for key in ("mobility", "events", "protocol", "controller"):
+            if getattr(settings, key):
+                yield f"{key}: needs a stream, since rounds share no clock; set arrivals.process"
+        if settings.game.policy == "learning":
+            yield "game.policy: 'learning' needs a stream, since each round has new devices"
+        return
+    for key, value in (
+        ("station.sharing", "static"),
+        ("game.policy", "informed"),
+        ("game.pricing", "uniform-paper"),
+    ):
+        section, name = key.split(".")
+        if getattr(getattr(settings, section), name) == value:
+            yield f"{key}: '{value}' is defined only for rounds, and arrivals.process is '{process}'"
+
+
+def _radio(settings: Settings) -> Problems:
+    if not (radio := settings.radio):
+        for program in settings.programs:
+            if program.input is not None:
+                yield f"programs.{program.name}.input: applies only with [radio]; remove it"
+        if settings.mobility and not settings.network:
+            yield "mobility: changes nothing without [radio] or [network]"
+        return
+    if settings.devices.theta is not None:
+        yield "devices.theta: give this or [radio], not both"
+    if settings.devices.power is not None:
+        yield "devices.power: with [radio], radio.power is the power; remove it"
+    if radio.radius is not None and radio.distance is not None:
+        yield "radio.distance: give this or radio.radius, not both"
+    if radio.radius is not None and radio.radius < 10:
+        yield "radio.radius: must be 10 m or more, since devices are at least 10 m from the mast"
+    if radio.shadowing > 100:
+        yield "radio.shadowing: must be 100 dB or less"
+    if radio.path_loss in ("macro", "small-cell"):
+        for key in _given(radio, "carrier", "station_height", "device_height"):
+            yield f"radio.{key}: does not apply to path_loss '{radio.path_loss}'; remove it"
+        return
+    if radio.carrier is None or not 0.5e9 <= radio.carrier <= 100e9:
+        yield f"radio.carrier: path_loss '{radio.path_loss}' needs one from 0.5 to 100 GHz"
+    for key in _given(radio, "station_height", "device_height"):
+        if getattr(radio, key) <= 1:
+            yield f"radio.{key}: must be above 1 m, the model's height of the surroundings"
+
+
+def _game(settings: Settings) -> Problems:
+    game, run = settings.game, settings.run
+    priced = [program.name for program in settings.programs if program.price is not None]
+    if game.pricing != "fixed" and priced:
+        yield f"programs.{priced[0]}.price: applies only with game.pricing = 'fixed'"
+    if game.pricing == "fixed" and not priced:
+        yield "game.pricing: 'fixed' caches the programs that have a price, and none has one"
+    if game.pricing in ("fixed", "uniform-paper"):
+        for key in _given(game, "gap", "budget") + ["solver"] * (game.solver != "certified"):
+            yield f"game.{key}: does not apply to pricing '{game.pricing}'; remove it"
+    if game.pricing == "uniform-paper":
+        if game.belief not in (None, "expected-m"):
+            yield "game.belief: pricing 'uniform-paper' has its own delta; use 'uniform' with this belief"
+        if settings.radio:
+            yield "game.pricing: 'uniform-paper' needs one common prior (devices.theta), not [radio]"
+    if game.learning_rate is not None and game.policy != "learning":
+        yield "game.learning_rate: applies only with game.policy = 'learning'"
+    if run.precision == 0:
+        yield "run.precision: must be above 0"
+    if run.max_tasks is not None and run.precision is None:
+        yield "run.max_tasks: caps run.precision, which is not set"
+    measured = game.belief == "measured" or run.compare != "none"
+    if measured and settings.mobility and settings.arrivals.process == "closed":
+        yield "game.belief: measured beliefs take a station alone; mobility in a closed stream links them"
+    if run.compare != "none" and (game.policy != "threshold" or settings.controller):
+        yield "run.compare: compares beliefs, so it needs game.policy = 'threshold' and no [controller]"
+    if settings.controller and settings.controller.kind != "none" and game.pricing == "fixed":
+        yield "controller: sets prices itself, so it cannot follow game.pricing = 'fixed'"
+
+
+def _network(settings: Settings) -> Problems:
+    network, mobility, protocol = settings.network, settings.mobility, settings.protocol
+    if network:
+        if len(kinds := _given(network, "stations", "graph", "grid")) > 1:
+            yield f"network.{kinds[1]}: give only one of stations, graph and grid"
+        if (network.grid is None) != (network.spacing is None):
+            yield "network.spacing: goes with network.grid; give both or neither"
+    if mobility:
+        if (mobility.speed is None) == (mobility.file is None):
+            yield "mobility: give either 'speed', for random waypoints, or a 'file' of positions"
+        if mobility.file and mobility.pause is not None:
+            yield "mobility.pause: applies only to random waypoints; remove it"
+        if mobility.file and network and network.devices:
+            yield "network.devices: mobility.file already lists the devices; remove one"
+    if protocol and protocol.timeout <= 2 * protocol.latency:
+        yield "protocol.timeout: must exceed twice the latency, or every request would time out"
+
+
+def check_settings(settings: Settings) -> None:
+    """The rules that need no file read."""
+    refuse([problem for rule in (_arrivals, _radio, _game, _network) for problem in rule(settings)])
+
+
+def _population(scenario: Scenario) -> Problems:
+    settings, layout, trace = scenario.settings, scenario.layout, scenario.trace
+    radio, own = settings.radio, layout.listed.cpu if layout.listed else None
+    if settings.devices.cpu is None and (own is None or np.isnan(own).any()):
+        yield "devices.cpu: missing; give the devices' own CPU frequency"
+    if trace and trace.upload_time is not None:
+        return
+    if not radio and settings.devices.theta is None:
+        yield "devices.theta: missing; give this or a [radio] table"
+    if radio and not layout.listed:
+        if settings.mobility and radio.radius is None and len(layout.names) == 1:
+            yield "radio.radius: missing; devices need a disc to move in"
+        elif not settings.mobility and radio.radius is None and radio.distance is None:
+            yield "radio.radius: missing; give this or radio.distance"
+
+
+def _storage(scenario: Scenario) -> Problems:
+    settings, layout, catalogue = scenario.settings, scenario.layout, scenario.catalogue
+    sizes: dict[str, object] = {f"programs.{p.name}.size": p.size for p in settings.programs}
+    sizes = sizes or {"the size of a trace's programs (1)": 1.0}
+    sizes["station.storage"] = settings.station.storage
+    for name, row in zip(layout.names, layout.topology.overrides, strict=True):
+        sizes[f"the storage of station '{name}'"] = row.get("storage")
+    with_unit = [key for key, size in sizes.items() if size and isinstance(size, Bits)]
+    without = [key for key, size in sizes.items() if size and not isinstance(size, Bits)]
+    if with_unit and without:
+        yield f"{without[0]}: has no unit, but {with_unit[0]} has; give all sizes and storages one, or none"
+        return
+    needed = math.fsum(catalogue.size[~np.isnan(catalogue.price)])
+    tightest = int(layout.storage.argmin())
+    if needed > layout.storage[tightest] * (1 + 1e-12):
+        scale, unit = (8e6, " MB") if with_unit else (1, "")
+        yield (
+            f"station.storage: the programs with a price need {needed / scale:g}{unit}, and "
+            f"'{layout.names[tightest]}' has {layout.storage[tightest] / scale:g}{unit}"
+        )
+
+
+def _timing(scenario: Scenario) -> Problems:
+    if scenario.process != "rounds" and scenario.warmup >= scenario.duration:
+        yield f"arrivals.warmup: must be shorter than the duration, {scenario.duration:g} s"
+    layout, trace = scenario.layout, scenario.trace
+    for change in scenario.changes:
+        where = f"events: {change.key} at {change.at:g} s"
+        if change.station is not None and change.station not in layout.names:
+            yield f"{where}: no station is named '{change.station}'; {suggest(change.station, layout.names)}"
+        if change.what == "rate" and scenario.process != "poisson":
+            yield f"{where}: only process 'poisson' has a rate"
+        if change.what == "count" and (trace or layout.listed):
+            yield f"{where}: a file fixes which devices get tasks"
+        if change.what == "popularity" and trace and trace.program is not None:
+            yield f"{where}: the trace fixes each task's program"
+    for phase in scenario.phases():
+        if not phase.weights.any():
+            yield f"events: from {phase.start:g} s every popularity is 0"
+
+
+def check_scenario(scenario: Scenario) -> None:
+    """The rules that need the scenario's files, and the limits on its size."""
+    refuse([problem for rule in (_population, _storage, _timing) for problem in rule(scenario)])
+    settings, stations = scenario.settings, len(scenario.layout.names)
+    cells = stations * len(scenario.catalogue.names)
+    limits.check("network", cells, limits.STATION_PROGRAMS, "pairs of station and program")
+    limits.check("run.replications", scenario.replications, limits.REPLICATIONS, "replications")
+    limits.check("arrivals.rounds", scenario.rounds, limits.TASKS, "rounds")
+    keys = {"rounds": "rounds", "poisson": "rate", "closed": "think_time", "trace": "file"}
+    key = f"arrivals.{keys[scenario.process]}" + (
+        " and arrivals.duration" if settings.arrivals.duration else ""
+    )
+    limits.check(key, scenario.expected_tasks() * scenario.replications, limits.TASKS, "tasks")
+    limits.check("run.max_tasks", settings.run.max_tasks or 0, limits.TASKS, "tasks")
+    for key, timed in (("protocol", settings.protocol), ("controller", settings.controller)):
+        if timed and timed.period:
+            steps = scenario.duration / timed.period * stations * scenario.replications
+            limits.check(f"{key}.period", steps, limits.TIMER_STEPS, "periods")

@@ -1,0 +1,132 @@
+"""A scenario before validation: its tables as read, with overrides applied."""
+
+import copy
+import os
+import tomllib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mecnet.errors import InputError, suggest
+from mecnet.scenario.examples import bundled
+from mecnet.scenario.files.source import decode, read_source
+from mecnet.scenario.schema import PROCESS_KEYS
+
+MAX_SCENARIO_BYTES = 50_000_000
+MAX_NESTING = 20
+
+Overrides = Mapping[str, Any] | Iterable[str]
+
+
+@dataclass(frozen=True)
+class Document:
+    """`label` is how messages name it, and its paths are relative to `folder`."""
+
+    tables: dict[str, Any]
+    label: str
+    folder: Path
+
+    def changed(self, overrides: Mapping[str, Any]) -> "Document":
+        tables = copy.deepcopy(self.tables)
+        for key, value in overrides.items():
+            _override(tables, key, plain(value), overrides)
+        return replace(self, tables=tables)
+
+
+def plain(value: Any, depth: int = 0) -> Any:
+    """A copy made of TOML's own types, from what a script may pass: numpy values, paths, tuples, ranges."""
+    if depth > MAX_NESTING:
+        raise InputError(f"values are nested more than {MAX_NESTING} deep")
+    if isinstance(value, Mapping):
+        return {key: plain(item, depth + 1) for key, item in value.items() if item is not None}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [plain(item, depth + 1) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def read_document(source: str | os.PathLike[str] | Mapping[str, Any]) -> Document:
+    if isinstance(source, Mapping):
+        return Document(plain(source), "scenario", Path.cwd())
+    label = os.fspath(source)
+    path, known = Path(label).expanduser(), bundled()
+    if label in known and not path.is_file():
+        path = known[label]
+    elif not path.suffix and len(path.parts) == 1 and not path.exists():
+        raise InputError(f"'{label}' is neither a file nor a bundled scenario; {suggest(label, known)}")
+    text = decode(read_source(path))
+    if len(text) > MAX_SCENARIO_BYTES:
+        raise InputError(f"{label}: a scenario file may hold at most {MAX_SCENARIO_BYTES // 10**6} MB")
+    try:
+        tables = plain(tomllib.loads(text))
+    except RecursionError:
+        raise InputError(f"{label}: values are nested more than {MAX_NESTING} deep") from None
+    except ValueError as error:
+        quotes = "; replace the curly quotes with straight ones" if set("“”‘’") & set(text) else ""
+        raise InputError(f"{label}: not valid TOML: {error}{quotes}") from None
+    return Document(tables, label, path.resolve().parent)
+
+
+def parse_overrides(overrides: Overrides | None) -> dict[str, Any]:
+    """Keys and values from a mapping or from `key=value` texts. No value removes the key."""
+    if overrides is None or isinstance(overrides, Mapping):
+        return dict(overrides or {})
+    parsed: dict[str, Any] = {}
+    for text in [overrides] if isinstance(overrides, str) else overrides:
+        key, equals, value = (part.strip() for part in text.partition("="))
+        if not key or not equals:
+            raise InputError(f"--set {text}: write key=value, such as station.cpu=1GHz")
+        parsed.pop(key, None)
+        try:
+            parsed[key] = tomllib.loads(f"value = {value}")["value"] if value else None
+        except (ValueError, RecursionError) as error:
+            if value[0] in "[{":
+                raise InputError(f"--set {key}: not valid TOML: {error}") from None
+            parsed[key] = value
+    return parsed
+
+
+def _entry(items: list[Any], section: str, rest: str, key: str) -> tuple[Any, str]:
+    """The program that `rest` names, or the event that it numbers, and what is left of the key."""
+    named = {
+        str(item.get("name", number)): item for number, item in enumerate(items, 1) if isinstance(item, dict)
+    }
+    # The longest match, since a name may hold dots.
+    if name := max((name for name in named if rest.startswith(f"{name}.")), key=len, default=""):
+        return named[name], rest[len(name) + 1 :]
+    word = rest.rpartition(".")[0]
+    mend = suggest(word, named) if word and named else f"write {section}.NAME.KEY"
+    raise InputError(f"{key}: no such entry in {section}; {mend}")
+
+
+def _override(tables: dict[str, Any], key: str, value: Any, others: Mapping[str, Any]) -> None:
+    table, rest = tables, key
+    section, dot, inner = key.partition(".")
+    if dot and section in ("programs", "events"):
+        listed = tables.get(section)
+        table, rest = _entry(listed if isinstance(listed, list) else [], section, inner, key)
+    if dot and section == "sweep":
+        parents, last = [section], inner.strip('"')
+    elif table is not tables and rest.startswith("set."):
+        parents, last = ["set"], rest[4:].strip('"')
+    else:
+        *parents, last = rest.split(".")
+    for parent in parents:
+        if value is None and parent not in table:
+            return
+        table = table.setdefault(parent, {})
+        if not isinstance(table, dict):
+            raise InputError(f"{key}: '{parent}' is not a table here; set it whole, as {parent}={{…}}")
+    if value is None:
+        table.pop(last, None)
+    else:
+        table[last] = value
+    if key == "arrivals.process" and isinstance(value, str) and value in PROCESS_KEYS:
+        # The file's keys for its own process go with it; those set alongside are still checked.
+        for stale in {name for names in PROCESS_KEYS.values() for name in names} - {*PROCESS_KEYS[value]}:
+            if f"arrivals.{stale}" not in others:
+                table.pop(stale, None)

@@ -1,0 +1,35 @@
+"""The bundled scenarios."""
+
+import json
+from pathlib import Path
+
+from mecnet.errors import InputError, suggest
+
+DEFAULT = "cell"
+
+
+def bundled() -> dict[str, Path]:
+    """Each bundled scenario's file, by name."""
+    package = Path(__file__).resolve().parent.parent
+    # Inside the package in a wheel, beside it in a checkout.
+    folder = package / "topologies" if (package / "topologies").is_dir() else package.parent / "topologies"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"), key=lambda path: path.stem)}
+
+
+def example(name: str) -> Path:
+    if name not in (known := bundled()):
+        raise InputError(f"no bundled scenario is named '{name}'; {suggest(name, known)}")
+    return known[name]
+
+
+def describe(path: Path) -> str:
+    """A bundled scenario's first line says what it is."""
+    return path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
+
+
+def portable_text(path: Path) -> str:
+    """A bundled scenario that runs from anywhere once saved: its own files are named by their full paths."""
+    text = path.read_text(encoding="utf-8")
+    for file in path.parent.iterdir():
+        text = text.replace(f'"{file.name}"', json.dumps(file.as_posix(), ensure_ascii=False))
+    return text

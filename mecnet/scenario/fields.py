@@ -1,0 +1,145 @@
+"""The types of a scenario's values: how each is parsed and which values it may take."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import PlainValidator, ValidationInfo
+
+from mecnet.errors import suggest
+from mecnet.scenario import distributions as dist
+from mecnet.scenario.distributions import Distribution
+from mecnet.scenario.files.samples import read_samples
+from mecnet.scenario.inputs import Inputs
+from mecnet.scenario.units import Kind, parse_quantity, parse_size
+
+Sign = Literal["positive", "non-negative", "any"]
+
+# Far beyond any physical setting, and narrow enough that no product or ratio of quantities overflows.
+LARGEST = 1e30
+SMALLEST = 1e-30
+
+_PARAMETERS = {
+    "uniform": ("low", "high"),
+    "normal": ("mean", "std"),
+    "exponential": ("mean",),
+    "lognormal": ("mean", "std"),
+    "samples": ("file", "column"),
+}
+
+
+def _checked(number: float, sign: Sign, given: object) -> float:
+    if sign != "any" and (number < 0 or (number == 0 and sign == "positive")):
+        raise ValueError(f"must be {'above 0' if sign == 'positive' else '0 or more'}, not {given!r}")
+    if number and not SMALLEST <= abs(number) <= LARGEST:
+        raise ValueError(f"{given!r} is out of range; in SI units its size must be {SMALLEST} to {LARGEST}")
+    return number
+
+
+def quantity(value: object, kind: Kind, sign: Sign) -> float:
+    return _checked(parse_quantity(value, kind), sign, value)
+
+
+def whole(value: object, least: int) -> int:
+    number = value if type(value) is int else parse_quantity(value, "number")
+    if number != int(number) or number < least:
+        raise ValueError(f"must be a whole number, {least} or more, not {value!r}")
+    return int(number)
+
+
+def _share(value: object) -> float:
+    number = quantity(value, "number", "non-negative")
+    if number > 1:
+        raise ValueError(f'must be from 0 to 1, or a percentage such as "5%", not {value!r}')
+    return number
+
+
+def _name(value: object) -> str:
+    text = str(value).strip() if type(value) in (str, int) else ""
+    if not text or len(text) > 500 or any(ord(c) < 32 or 127 <= ord(c) < 160 for c in text):
+        raise ValueError(f"must be one line of text, up to 500 characters, not {value!r:.60}")
+    return text
+
+
+def _samples(table: Mapping[str, Any], kind: Kind, sign: Sign, inputs: Inputs) -> Distribution:
+    file, column = table["file"], table.get("column")
+    if not isinstance(file, str) or not isinstance(column, str | None):
+        raise ValueError("'file' and 'column' must be text")
+    samples = dist.Samples(inputs.read(file, read_samples, column, kind), file, column)
+    try:
+        for value in map(float, samples.values[[0, -1]]):
+            _checked(value, sign, value)
+    except ValueError as error:
+        raise ValueError(f"every value in {file} {error}") from None
+    return samples
+
+
+def _distribution(value: object, kind: Kind, sign: Sign, inputs: Inputs) -> Distribution:
+    if not isinstance(value, Mapping):
+        return dist.Constant(quantity(value, kind, sign))
+    name = str(value.get("dist", "")).strip().lower()
+    if name not in _PARAMETERS:
+        problem = f"unknown dist '{name}'" if name else "a distribution needs the key 'dist'"
+        raise ValueError(f"{problem}; {suggest(name, _PARAMETERS)}")
+    for key in value:
+        if key not in ("dist", *_PARAMETERS[name]):
+            raise ValueError(f"dist '{name}' has no key '{key}'; {suggest(str(key), _PARAMETERS[name])}")
+    for key in _PARAMETERS[name]:
+        if key not in value and key != "column":
+            raise ValueError(f"dist '{name}' needs the key '{key}'")
+
+    def parameter(key: str, allowed: Sign) -> float:
+        try:
+            return quantity(value[key], kind, allowed)
+        except ValueError as error:
+            raise ValueError(f"{key}: {error}") from None
+
+    if name == "samples":
+        return _samples(value, kind, sign, inputs)
+    if name == "exponential":
+        return dist.Exponential(parameter("mean", "positive"))
+    if name == "uniform":
+        low, high = parameter("low", "any" if sign == "any" else "non-negative"), parameter("high", sign)
+        if low > high:
+            raise ValueError(f"low ({value['low']}) is above high ({value['high']})")
+        return dist.Uniform(low, high) if low < high else dist.Constant(low)
+    mean = parameter("mean", "positive" if name == "lognormal" else sign)
+    if not (std := parameter("std", "non-negative")):
+        return dist.Constant(mean)
+    return dist.Normal(mean, std, truncated=sign != "any") if name == "normal" else dist.LogNormal(mean, std)
+
+
+def _fixed(kind: Kind, sign: Sign) -> PlainValidator:
+    return PlainValidator(lambda value: quantity(value, kind, sign))
+
+
+def _drawn(kind: Kind, sign: Sign) -> PlainValidator:
+    def validate(value: object, info: ValidationInfo) -> Distribution:
+        assert isinstance(info.context, Inputs)
+        return _distribution(value, kind, sign, info.context)
+
+    return PlainValidator(validate)
+
+
+Name = Annotated[str, PlainValidator(_name)]
+Count = Annotated[int, PlainValidator(lambda value: whole(value, 1))]
+Natural = Annotated[int, PlainValidator(lambda value: whole(value, 0))]
+Share = Annotated[float, PlainValidator(_share)]
+Size = Annotated[float, PlainValidator(lambda value: _checked(parse_size(value), "non-negative", value))]
+Amount = Annotated[float, _fixed("number", "non-negative")]
+Price = Annotated[float, _fixed("price", "non-negative")]
+Frequency = Annotated[float, _fixed("frequency", "positive")]
+Cycles = Annotated[float, _fixed("cycles", "positive")]
+Time = Annotated[float, _fixed("time", "non-negative")]
+Period = Annotated[float, _fixed("time", "positive")]
+Rate = Annotated[float, _fixed("rate", "positive")]
+Bitrate = Annotated[float, _fixed("bitrate", "positive")]
+Power = Annotated[float, _fixed("power", "positive")]
+Length = Annotated[float, _fixed("length", "positive")]
+Decibels = Annotated[float, _fixed("decibels", "non-negative")]
+DrawnCycles = Annotated[Distribution, _drawn("cycles", "non-negative")]
+DrawnData = Annotated[Distribution, _drawn("data", "non-negative")]
+DrawnFrequency = Annotated[Distribution, _drawn("frequency", "positive")]
+DrawnTheta = Annotated[Distribution, _drawn("price", "any")]
+DrawnLength = Annotated[Distribution, _drawn("length", "non-negative")]
+DrawnTime = Annotated[Distribution, _drawn("time", "non-negative")]
+DrawnSpeed = Annotated[Distribution, _drawn("speed", "positive")]

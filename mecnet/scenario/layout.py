@@ -1,0 +1,167 @@
+"""Where things are: the stations, their devices and the backhaul. One station is a network of one."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.errors import InputError
+from mecnet.scenario import limits
+from mecnet.scenario.files.places import DeviceList, Moves, Positions, read_devices, read_moves
+from mecnet.scenario.files.topology import Link, Topology, read_topology
+from mecnet.scenario.geometry import Nearest, hexagons, in_space
+from mecnet.scenario.inputs import Inputs
+from mecnet.scenario.routes import Routes, direct_routes, shortest_routes
+from mecnet.scenario.schema import Network, Settings
+from mecnet.scenario.units import Bits
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Layout:
+    """`cpu`, `storage` and `counts` (devices at the start) are per station; `home` is each device's
+    station, and `distance` its distance from it where a file lists the devices."""
+
+    topology: Topology
+    routes: Routes
+    cpu: Floats
+    storage: Floats
+    counts: Ints
+    home: Ints
+    listed: DeviceList | None = None
+    distance: Floats | None = None
+    moves: Moves | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.topology.names
+
+    def present(self, count: int | None) -> Ints:
+        """The devices that get tasks while each station has `count` of them; None is as at the start."""
+        if self.listed is not None:
+            return np.arange(len(self.home))
+        rank = np.arange(len(self.home)) - np.searchsorted(self.home, self.home)
+        return np.flatnonzero(rank < (self.counts[self.home] if count is None else count))
+
+    def only(self, station: int) -> "Layout":
+        """The same network with every device taken away but this station's."""
+        kept = self.home == station
+        counts = np.where(np.arange(len(self.counts)) == station, self.counts, 0)
+        if self.listed is None or self.distance is None:
+            return replace(self, counts=counts, home=self.home[kept])
+        listed = replace(
+            self.listed,
+            names=tuple(name for name, keep in zip(self.listed.names, kept, strict=True) if keep),
+            positions=replace(self.listed.positions, points=self.listed.positions.points[kept]),
+            cpu=None if self.listed.cpu is None else self.listed.cpu[kept],
+        )
+        return replace(self, counts=counts, home=self.home[kept], listed=listed, distance=self.distance[kept])
+
+
+def _generated(names: list[str], positions: Positions, pairs: list[tuple[int, int]]) -> Topology:
+    return Topology(
+        names=tuple(names),
+        positions=positions,
+        overrides=({},) * len(names),
+        links=tuple(Link(a, b, None, None) for a, b in pairs),
+        is_graph=bool(pairs),
+        format="generated",
+        warnings=(),
+    )
+
+
+def _topology(network: Network, inputs: Inputs) -> Topology:
+    if file := network.stations or network.graph:
+        return inputs.read(file, read_topology, network.columns or {})
+    if network.grid and network.spacing:
+        limits.check("network.grid", network.grid, limits.GRID_CELLS, "cells")
+        names = [f"cell-{number}" for number in range(network.grid)]
+        return _generated(names, *hexagons(network.grid, network.spacing))
+    return _generated(["bs"], Positions(np.zeros((1, 2)), geographic=False), [])
+
+
+def _per_station(topology: Topology, key: str, default: float) -> Floats:
+    return np.array([row.get(key, default) for row in topology.overrides], dtype=float)
+
+
+def _routes(settings: Settings, network: Network, topology: Topology, warnings: list[str]) -> Routes:
+    if topology.is_graph:
+        provider = network.provider or (topology.names[0] if network.grid else None)
+        routes = shortest_routes(topology, provider, network.link_rate)
+    elif network.provider and not network.grid:
+        raise InputError("network.provider: applies only to a graph or a grid; remove it")
+    else:
+        routes = direct_routes(len(topology.names), network.link_rate)
+    if cut_off := [name for name, ok in zip(topology.names, routes.reachable, strict=True) if not ok]:
+        warnings.append(f"Stations that cannot reach the provider cache nothing: {limits.some(cut_off)}.")
+    if not settings.station.preinstalled or settings.controller:
+        unrated = int((np.isinf(routes.rate) & (routes.parent >= 0)).sum())
+        if not any(isinstance(program.size, Bits) for program in settings.programs):
+            if topology.is_graph or network.link_rate:
+                warnings.append('Sizes have no unit, so downloads take no time; write them as "20 MB".')
+        elif unrated:
+            warnings.append(f"{unrated} links in use have no rate and limit nothing; set network.link_rate.")
+    return routes
+
+
+def _first_places(moves: Moves) -> DeviceList:
+    first = np.searchsorted(moves.device, np.arange(len(moves.names)))
+    positions = replace(moves.positions, points=moves.positions.points[first])
+    return DeviceList(names=moves.names, positions=positions, cpu=None, warnings=())
+
+
+def _check_located(topology: Topology, devices: Positions | None, key: str, warnings: list[str]) -> None:
+    missing = np.isnan(topology.positions.points[:, 0])
+    if missing.all():
+        raise InputError(f"{key}: no station has coordinates, so devices cannot find the nearest")
+    if devices is not None and devices.geographic != topology.positions.geographic:
+        raise InputError(
+            f"{key}: devices and stations must both be in latitude and longitude, or both in x and y "
+            "(as a grid and a lone station are)"
+        )
+    if names := [name for name, gone in zip(topology.names, missing, strict=True) if gone]:
+        warnings.append(f"No device attaches to stations without coordinates: {limits.some(names)}.")
+    if any("devices" in row for row in topology.overrides):
+        warnings.append(f"The stations' own numbers of devices give way to their positions ({key}).")
+
+
+def build_layout(settings: Settings, inputs: Inputs, count: int | None, most: int) -> Layout:
+    """`count` is the devices of a station at the start, and `most` the most that an event gives it."""
+    network, warnings = settings.network or Network(), inputs.warnings
+    topology = _topology(network, inputs)
+    stations, storage = len(topology.names), settings.station.storage
+    moves = listed = distance = None
+    if settings.mobility and settings.mobility.file:
+        moves = inputs.read(settings.mobility.file, read_moves, network.columns or {})
+        listed = _first_places(moves)
+    elif network.devices:
+        listed = inputs.read(network.devices, read_devices, network.columns or {})
+    if listed or settings.mobility:
+        key = "network.devices" if network.devices else "mobility"
+        _check_located(topology, listed.positions if listed else None, key, warnings)
+    if listed:
+        home, distance = Nearest(topology.names, topology.positions)(in_space(listed.positions))
+        counts = np.bincount(home, minlength=stations)
+        if settings.devices.count:
+            warnings.append(f"devices.count is not used: the file lists {len(home):,} devices.")
+    else:
+        if count is None and not all("devices" in row for row in topology.overrides):
+            raise InputError("devices.count: missing; say how many devices a station has")
+        limits.check("devices.count", max(count or 0, most), limits.DEVICES, "devices")
+        wanted = _per_station(topology, "devices", count or 0)
+        limits.check("devices.count", np.maximum(wanted, most).sum(), limits.DEVICES, "devices")
+        counts = wanted.astype(np.int64)
+        home = np.repeat(np.arange(stations), np.maximum(counts, most))
+    if not counts.any():
+        raise InputError("network: no station has a device")
+    return Layout(
+        topology=topology,
+        routes=_routes(settings, network, topology, warnings),
+        cpu=_per_station(topology, "cpu", settings.station.cpu),
+        storage=_per_station(topology, "storage", math.inf if storage is None else storage),
+        counts=counts,
+        home=home,
+        listed=listed,
+        distance=distance,
+        moves=moves,
+    )

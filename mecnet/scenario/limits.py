@@ -1,0 +1,26 @@
+"""How large a scenario may be. Each limit is far above real use, and is checked before any work."""
+
+from collections.abc import Sequence
+
+from mecnet.errors import InputError
+
+TASKS = 10**10
+DEVICES = 5 * 10**6
+PROGRAMS = 10**5
+GRID_CELLS = 10**5
+STATION_PROGRAMS = 5 * 10**5
+REPLICATIONS = 10**6
+TIMER_STEPS = 10**8
+WAYPOINTS = 2 * 10**7
+SWEEP_POINTS = 10**5
+
+
+def check(key: str, amount: float, limit: int, what: str) -> None:
+    if amount > limit:
+        asked = f"{amount:.3g}" if amount < 1e300 else "endless"
+        raise InputError(f"{key}: this asks for {asked} {what}, and the limit is {limit:,}")
+
+
+def some(names: Sequence[str]) -> str:
+    """Names for a message, which stays short however many there are."""
+    return ", ".join(names[:5]) + (f" and {len(names) - 5:,} more" if len(names) > 5 else "")

@@ -1,0 +1,193 @@
+"""From a file, a bundled name or a dict to a validated scenario."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mecnet.errors import InputError, suggest
+from mecnet.scenario import limits
+from mecnet.scenario.checks import check_scenario, check_settings
+from mecnet.scenario.document import Document, Overrides, parse_overrides, read_document
+from mecnet.scenario.events import parse_changes
+from mecnet.scenario.examples import DEFAULT
+from mecnet.scenario.files.catalogue import read_catalogue
+from mecnet.scenario.files.source import Hints
+from mecnet.scenario.files.topology import Topology, read_topology
+from mecnet.scenario.files.traces import Trace, read_trace
+from mecnet.scenario.inputs import Inputs
+from mecnet.scenario.layout import Layout, build_layout
+from mecnet.scenario.messages import validate
+from mecnet.scenario.model import Scenario
+from mecnet.scenario.programs import build_catalogue, match_trace
+from mecnet.scenario.schema import Files, Network, Section, Settings
+
+ScenarioSource = str | os.PathLike[str] | Mapping[str, Any] | Scenario
+
+DEFAULT_ROUNDS = 2000
+
+
+class _Reading(Section):
+    """What is needed before a file can be read."""
+
+    files: Files = Files()
+    network: Network = Network()
+
+
+def load(source: ScenarioSource = DEFAULT, overrides: Overrides | None = None) -> Scenario:
+    """A validated scenario from a path, a bundled name, a dict of tables or another scenario.
+
+    `overrides` maps dotted keys to values, as `--set` does; None removes a key. Raises `InputError`.
+    """
+    if isinstance(source, Scenario) and not overrides:
+        return source
+    return resolve(open_document(source), parse_overrides(overrides), {})
+
+
+def load_topology(file: Path, overrides: Overrides | None = None) -> Topology:
+    """A graph or station list alone. Of the overrides, `files.*` and `network.columns` apply."""
+    changes = parse_overrides(overrides)
+    if other := next((key for key in changes if not key.startswith(("files.", "network.columns"))), None):
+        raise InputError(f"--set {other}: only files.* and network.columns apply to a topology")
+    reading = validate(_Reading, Document({}, "", Path()).changed(changes).tables, None)
+    inputs = Inputs(Path(), Hints(**reading.files.model_dump()))
+    return inputs.read(str(file), read_topology, reading.network.columns or {})
+
+
+def open_document(source: ScenarioSource) -> Document:
+    return source.document if isinstance(source, Scenario) else read_document(source)
+
+
+@contextmanager
+def naming(label: str) -> Iterator[None]:
+    """Puts the scenario's name before each line of an error raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError("\n".join(f"{label}: {line}" for line in str(error).splitlines())) from None
+
+
+def resolve(document: Document, overrides: Mapping[str, Any], cache: dict[object, Any]) -> Scenario:
+    """The scenario that a document with these overrides describes. `cache` keeps the files read."""
+    with naming(document.label):
+        # A catalogue's programs can be overridden only once it has been read.
+        late = {key: value for key, value in overrides.items() if key.startswith("programs.")}
+        document = document.changed({key: value for key, value in overrides.items() if key not in late})
+        files = validate(_Reading, {"files": document.tables.get("files", {})}, None).files
+        inputs = Inputs(document.folder, Hints(**files.model_dump()), cache)
+        listed = _with_catalogue(document, inputs).changed(late)
+        tables = {key: value for key, value in listed.tables.items() if key != "sweep"}
+        settings = validate(Settings, tables, inputs)
+        check_settings(settings)
+        scenario = _assemble(listed if late else document, _with_defaults(settings), inputs)
+        check_scenario(scenario)
+        return scenario
+
+
+def _with_catalogue(document: Document, inputs: Inputs) -> Document:
+    programs = document.tables.get("programs")
+    if isinstance(programs, str):
+        programs = [dict(row) for row in inputs.read(programs, read_catalogue).rows]
+        game = document.tables.get("game")
+        fixed = isinstance(game, dict) and str(game.get("pricing")).strip().lower() == "fixed"
+        # One catalogue serves many scenarios, so a column that this one has no use for is no error.
+        for column, used in (("price", fixed), ("input", "radio" in document.tables)):
+            if not used and [row for row in programs if row.pop(column, None) is not None]:
+                inputs.warnings.append(f"The catalogue's column '{column}' does not apply here.")
+        document = replace(document, tables=document.tables | {"programs": programs})
+    if isinstance(programs, list):
+        limits.check("programs", len(programs), limits.PROGRAMS, "programs")
+    return document
+
+
+def _with_defaults(settings: Settings) -> Settings:
+    """Fills in the defaults that depend on other keys, so that a stored scenario states them."""
+
+    def filled(section: Section, **defaults: object) -> Section:
+        unset = {key: value for key, value in defaults.items() if getattr(section, key) is None}
+        return section.model_copy(update=unset)
+
+    arrivals, radio = settings.arrivals, settings.radio
+    rounds = arrivals.process == "rounds"
+    update = {
+        "arrivals": filled(arrivals, rounds=DEFAULT_ROUNDS)
+        if rounds
+        else filled(arrivals, warmup=(arrivals.duration or 0.0) / 10),
+        "game": filled(settings.game, belief="expected-m" if rounds else "queueing"),
+        "run": filled(settings.run, replications=10 if arrivals.process in ("poisson", "closed") else 1),
+    }
+    if radio and radio.carrier:
+        mast = 25.0 if radio.path_loss.startswith("uma") else 10.0
+        update["radio"] = filled(radio, station_height=mast, device_height=1.5)
+    return settings.model_copy(update=update)
+
+
+def _number_devices(trace: Trace, layout: Layout) -> Trace:
+    """The trace with its devices numbered as the layout's: by name, by number, or else in order."""
+    if trace.device is None:
+        return trace
+    total = len(layout.home)
+    known = {name: i for i, name in enumerate(layout.listed.names)} if layout.listed else {}
+    numbered = [int(name) for name in trace.devices if name.isdecimal() and len(name) < 10]
+    if all(name in known for name in trace.devices):
+        index = [known[name] for name in trace.devices]
+    elif known:
+        name = next(name for name in trace.devices if name not in known)
+        raise InputError(f"arrivals.file: its device '{name}' is not listed; {suggest(name, known)}")
+    elif len(set(numbered)) == len(trace.devices) and max(numbered) < total:
+        index = numbered
+    elif len(trace.devices) <= total:
+        index = list(range(len(trace.devices)))
+    else:
+        raise InputError(f"devices.count: the trace has {len(trace.devices)} devices; raise or remove it")
+    return replace(trace, device=np.array(index)[trace.device])
+
+
+def _unused(settings: Settings, trace: Trace | None, layout: Layout) -> Iterator[str]:
+    """Keys and columns that give way to something more specific."""
+    radio = settings.radio
+    if trace and trace.upload_time is not None and settings.devices.theta:
+        yield "devices.theta is not used: theta follows from the trace's upload times."
+    if trace and trace.input is not None and not radio:
+        yield "The trace's column 'input' is not used without [radio]."
+    if radio and (layout.listed or settings.mobility):
+        key = "distance" if radio.distance else "radius" if radio.radius and layout.listed else None
+        if key:
+            yield f"radio.{key} is not used: distances follow from the devices' positions."
+
+
+def _assemble(document: Document, settings: Settings, inputs: Inputs) -> Scenario:
+    arrivals, programs, trace = settings.arrivals, settings.programs, None
+    duration, count = arrivals.duration or 0.0, settings.devices.count
+    if arrivals.file:
+        trace = inputs.read(arrivals.file, read_trace, arrivals.columns or {}, arrivals.workload_scale)
+        programs, trace = match_trace(programs, trace)
+        tasks, span = len(trace.time), float(trace.time[-1])
+        # One mean gap is added, since n arrivals span only n - 1 of them.
+        duration = span * tasks / (tasks - 1) if span else 1.0
+        if trace.device is not None and count is None and not settings.network:
+            count = len(trace.devices)
+    needs_input = bool(settings.radio) and (trace is None or trace.upload_time is None)
+    catalogue = build_catalogue(programs, trace, needs_input, inputs.warnings)
+    changes = parse_changes(settings.events, catalogue.names)
+    most = max((int(change.value) for change in changes if change.what == "count"), default=0)
+    layout = build_layout(settings, inputs, count, most)
+    inputs.warnings += _unused(settings, trace, layout)
+    if not trace and any(change.at >= duration for change in changes):
+        inputs.warnings.append(f"Events from {duration:g} s on come after the last arrival.")
+    return Scenario(
+        document=document,
+        settings=settings,
+        catalogue=catalogue,
+        layout=layout,
+        trace=_number_devices(trace, layout) if trace else None,
+        changes=changes,
+        sources=inputs.sources,
+        duration=duration,
+        warmup=arrivals.warmup or 0.0,
+        warnings=tuple(dict.fromkeys(inputs.warnings)),
+    )

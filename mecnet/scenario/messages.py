@@ -1,0 +1,83 @@
+"""Pydantic's findings as messages that name the key and the mend."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, TypeVar, get_args
+
+from pydantic import ValidationError
+
+from mecnet.errors import InputError, suggest
+from mecnet.scenario.inputs import Inputs
+from mecnet.scenario.schema import Section, Settings
+
+S = TypeVar("S", bound=Section)
+
+_MOST_SHOWN = 10
+_EXPECTED = {
+    "model_type": "a table of keys",
+    "dict_type": "a table of keys",
+    "tuple_type": "a list of tables, each under a header in double brackets",
+    "bool_parsing": "true or false",
+    "bool_type": "true or false",
+    "string_type": "text in quotes",
+}
+
+
+def sections() -> dict[str, type[Section]]:
+    """The class of each table in a scenario, by its key."""
+    found: dict[str, type[Section]] = {}
+    for name, field in Settings.model_fields.items():
+        for kind in (field.annotation, *get_args(field.annotation)):
+            if isinstance(kind, type) and issubclass(kind, Section):
+                found[name] = kind
+    return found
+
+
+def _key(location: tuple[int | str, ...], document: Mapping[str, Any]) -> str:
+    parts = [str(part + 1 if isinstance(part, int) else part) for part in location]
+    if len(location) > 1 and location[0] == "programs" and isinstance(location[1], int):
+        program = document["programs"][location[1]]
+        if isinstance(program, Mapping) and str(program.get("name", "")).isprintable():
+            parts[1] = str(program.get("name", "")) or parts[1]
+    return ".".join(parts)
+
+
+def _unknown(location: tuple[int | str, ...]) -> str:
+    word, tables = str(location[-1]), sections()
+    known = tables[str(location[0])].model_fields if len(location) > 1 else [*Settings.model_fields, "sweep"]
+    mend = suggest(word, known)
+    homes = [name for name, table in tables.items() if word in table.model_fields]
+    if not mend.endswith("?") and (homes or word == "seed"):
+        mend = f"it belongs in [{'] or ['.join(homes)}]" if homes else "it belongs above the first table"
+    return f"unknown key; {mend}"
+
+
+def _problem(error: Mapping[str, Any]) -> str:
+    kind, given = error["type"], error["input"]
+    if kind == "extra_forbidden":
+        return _unknown(error["loc"])
+    if kind == "missing":
+        return "missing; this key has no default"
+    if kind == "value_error":
+        return str(error["ctx"]["error"])
+    if kind == "literal_error":
+        choices = re.findall("'(.*?)'", error["ctx"]["expected"])
+        return f"{given!r:.60} is not a choice; {suggest(str(given), choices)}"
+    return f"expected {_EXPECTED[kind]}, not {given!r:.60}" if kind in _EXPECTED else str(error["msg"])
+
+
+def refuse(problems: list[str]) -> None:
+    """Raises one error for all the problems, if there are any."""
+    if problems:
+        more = [f"and {len(problems) - _MOST_SHOWN} more"] if len(problems) > _MOST_SHOWN else []
+        raise InputError("\n".join(problems[:_MOST_SHOWN] + more))
+
+
+def validate(model: type[S], document: Mapping[str, Any], inputs: Inputs | None) -> S:
+    try:
+        return model.model_validate(document, context=inputs)
+    except ValidationError as failure:
+        # A misspelt key also leaves the right one missing; the misspelling is the news.
+        errors = sorted(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    refuse([f"{_key(error['loc'], document)}: {_problem(error)}" for error in errors])
+    raise AssertionError("a failed validation has errors")

@@ -1,0 +1,121 @@
+"""A validated scenario: its settings, with all that their files and defaults imply."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.scenario.distributions import Distribution
+from mecnet.scenario.document import Document
+from mecnet.scenario.events import DEMAND, Change
+from mecnet.scenario.files.source import Source
+from mecnet.scenario.files.traces import Trace
+from mecnet.scenario.layout import Layout
+from mecnet.scenario.schema import Settings
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Catalogue:
+    """The programs, column by column. `weights` are the popularities as given, `bits` is what a download
+    carries, and a missing deadline or price is NaN."""
+
+    names: tuple[str, ...]
+    weights: Floats
+    workloads: tuple[Distribution, ...]
+    inputs: tuple[Distribution, ...]
+    size: Floats
+    bits: Floats
+    cost: Floats
+    install_time: Floats
+    deadline: Floats
+    price: Floats
+
+    @property
+    def popularity(self) -> Floats:
+        return self.weights / float(self.weights.sum())
+
+    @property
+    def workload(self) -> Floats:
+        return np.array([workload.mean for workload in self.workloads])
+
+
+@dataclass(frozen=True, eq=False)
+class Phase:
+    """The demand from `start` until the next phase. `rate` is per device."""
+
+    start: float
+    rate: float
+    devices: Ints
+    weights: Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Scenario:
+    """What `mecnet.load` returns. Pass it to `solve`, `run`, `sweep`, or to `load` with more overrides.
+
+    `duration` is 0 for rounds. A trace's `program` and `device` index the catalogue and the layout.
+    """
+
+    document: Document = field(repr=False)
+    settings: Settings
+    catalogue: Catalogue = field(repr=False)
+    layout: Layout = field(repr=False)
+    trace: Trace | None = field(repr=False)
+    changes: tuple[Change, ...] = field(repr=False)
+    sources: dict[str, Source] = field(repr=False)
+    duration: float
+    warmup: float
+    warnings: tuple[str, ...]
+
+    @property
+    def process(self) -> str:
+        return self.settings.arrivals.process
+
+    @property
+    def rounds(self) -> int:
+        return self.settings.arrivals.rounds or 1
+
+    @property
+    def replications(self) -> int:
+        return self.settings.run.replications or 1
+
+    @property
+    def channels(self) -> int | None:
+        return self.settings.radio.channels if self.settings.radio else None
+
+    def phases(self) -> Iterator[Phase]:
+        """The stretches of time between changes of demand."""
+        start, rate = 0.0, self.settings.arrivals.rate or 0.0
+        devices, weights = self.layout.present(None), self.catalogue.weights
+        for change in self.changes:
+            if change.what not in DEMAND or change.at >= self.duration:
+                continue
+            if change.at > start:
+                yield Phase(start, rate, devices, weights)
+                start = change.at
+            if change.what == "rate":
+                rate = change.value
+            elif change.what == "count":
+                devices = self.layout.present(int(change.value))
+            else:
+                weights = weights.copy()
+                weights[change.program] = change.value
+        yield Phase(start, rate, devices, weights)
+
+    def expected_tasks(self) -> float:
+        """The tasks of one replication: exact for rounds and traces, from above for a closed stream."""
+        devices = len(self.layout.home)
+        if self.trace:
+            return len(self.trace.time)
+        if self.process == "rounds":
+            return self.rounds * devices
+        phases = list(self.phases())
+        if (think := self.settings.arrivals.think_time) is None:
+            lengths = np.diff([*(phase.start for phase in phases), self.duration])
+            return float(lengths @ [phase.rate * len(phase.devices) for phase in phases])
+        own = self.settings.devices.cpu
+        fastest = max(float(self.layout.cpu.max()), own.mean if own else 0.0)
+        work = min(float(p.weights @ self.catalogue.workload / p.weights.sum()) for p in phases)
+        cycle = think.mean + work / fastest
+        return devices * (self.duration / cycle + 1) if cycle else np.inf

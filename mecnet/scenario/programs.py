@@ -1,0 +1,100 @@
+"""The catalogue of programs, from `[[programs]]`, from a trace, or from both."""
+
+import math
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.errors import InputError, suggest
+from mecnet.scenario import limits
+from mecnet.scenario.distributions import Constant, Distribution, Samples
+from mecnet.scenario.files.traces import Trace
+from mecnet.scenario.messages import refuse
+from mecnet.scenario.model import Catalogue
+from mecnet.scenario.schema import Program
+from mecnet.scenario.units import Bits
+
+
+def _traced(values: Floats, program: Ints | None, count: int) -> list[Distribution | None]:
+    """Each program's own rows of a trace's column, or all rows where the trace names no programs."""
+    if program is None:
+        return [Samples(values)] * count
+    order = np.argsort(program, kind="stable")
+    parts = np.split(values[order], np.searchsorted(program[order], np.arange(1, count)))
+    return [Samples(part) if len(part) else None for part in parts]
+
+
+def _column(
+    programs: tuple[Program, ...], key: str, trace: Trace | None, needed: bool
+) -> tuple[Distribution, ...]:
+    values: Floats | None = getattr(trace, key, None)
+    if trace is not None and values is not None:
+        traced = _traced(values, trace.program, len(programs))
+        return tuple(t or getattr(p, key) or Constant(0.0) for t, p in zip(traced, programs, strict=True))
+    if needed:
+        why = " with [radio]" if key == "input" else ""
+        missing = [program.name for program in programs if getattr(program, key) is None]
+        refuse([f"programs.{name}.{key}: missing; each program needs one{why}" for name in missing])
+    return tuple(getattr(program, key) or Constant(0.0) for program in programs)
+
+
+def _weights(programs: tuple[Program, ...], trace: Trace | None, warnings: list[str]) -> Floats:
+    given = [program.popularity for program in programs if program.popularity is not None]
+    if trace is not None and trace.program is not None:
+        counts = np.bincount(trace.program, minlength=len(programs))
+        if absent := [program.name for program, n in zip(programs, counts, strict=True) if not n]:
+            warnings.append(f"The trace has no task of {limits.some(absent)}.")
+        return counts.astype(float)
+    if not given:
+        return np.ones(len(programs))
+    missing = [program.name for program in programs if program.popularity is None]
+    refuse([f"programs.{name}.popularity: missing; give it for all programs or for none" for name in missing])
+    if not (total := math.fsum(given)):
+        raise InputError("programs: every popularity is 0; at least one must be above 0")
+    if abs(total - 1) > 1e-6:
+        warnings.append(f"The popularities sum to {total:.6g}, not 1, and were normalised.")
+    return np.array(given)
+
+
+def match_trace(programs: tuple[Program, ...], trace: Trace) -> tuple[tuple[Program, ...], Trace]:
+    """The programs, taken from the trace if none are listed, and the trace with their numbering."""
+    if not programs:
+        if trace.workload is None:
+            raise InputError("programs: missing; the trace has no workload column, so list the programs")
+        names = trace.programs if trace.program is not None else ("trace",)
+        limits.check("arrivals.file", len(names), limits.PROGRAMS, "programs")
+        return tuple(Program.model_construct(name=name) for name in names), trace
+    if trace.program is None:
+        return programs, trace
+    index = {program.name: j for j, program in enumerate(programs)}
+    if unknown := next((name for name in trace.programs if name not in index), None):
+        raise InputError(f"arrivals.file: its program '{unknown}' is not listed; {suggest(unknown, index)}")
+    renumbered = np.array([index[name] for name in trace.programs])[trace.program]
+    return programs, replace(trace, program=renumbered, programs=tuple(index))
+
+
+def build_catalogue(
+    programs: tuple[Program, ...], trace: Trace | None, needs_input: bool, warnings: list[str]
+) -> Catalogue:
+    if not programs:
+        raise InputError('programs: missing; add a [[programs]] table, or programs = "catalogue.csv"')
+    names = tuple(program.name for program in programs)
+    refuse([f"programs: the name '{name}' is repeated" for name, n in Counter(names).items() if n > 1])
+
+    def numbers(key: str) -> Floats:
+        return np.array([getattr(program, key) for program in programs], dtype=float)
+
+    return Catalogue(
+        names=names,
+        weights=_weights(programs, trace, warnings),
+        workloads=_column(programs, "workload", trace, needed=True),
+        inputs=_column(programs, "input", trace, needs_input),
+        size=numbers("size"),
+        bits=numbers("size") * [isinstance(program.size, Bits) for program in programs],
+        cost=numbers("cost"),
+        install_time=numbers("install_time"),
+        deadline=numbers("deadline"),
+        price=numbers("price"),
+    )

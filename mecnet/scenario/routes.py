@@ -1,0 +1,98 @@
+"""The backhaul: which links a download crosses on its way from the provider to each station."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mecnet.arrays import Bools, Floats, Ints
+from mecnet.errors import InputError, suggest
+from mecnet.scenario.files.topology import Topology
+from mecnet.scenario.geometry import distance, in_space
+
+FIBRE_SPEED = 2e8
+_CANDIDATES = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Routes:
+    """The tree of shortest paths. Station i hangs from `parent[i]` (-1: from the provider itself)
+    by a link of `rate[i]` bit/s, and `delay[i]` is the propagation time of its whole path."""
+
+    parent: Ints
+    rate: Floats
+    delay: Floats
+    reachable: Bools
+    provider: int | None = None
+
+    def path(self, station: int) -> list[int]:
+        """The links that limit a download, each known by the station at its far end."""
+        links = []
+        while station >= 0:
+            if math.isfinite(self.rate[station]):
+                links.append(station)
+            station = int(self.parent[station])
+        return links
+
+
+def direct_routes(stations: int, rate: float | None) -> Routes:
+    """Each station on a link of its own."""
+    rates = np.full(stations, rate or math.inf)
+    return Routes(np.full(stations, -1), rates, np.zeros(stations), np.ones(stations, bool))
+
+
+def _graph(topology: Topology, default_rate: float | None) -> Any:
+    """Nodes are names, added in order, so that ties between paths do not depend on the file's order."""
+    import networkx as nx
+
+    points, geographic = in_space(topology.positions), topology.positions.geographic
+    bundles: dict[tuple[str, ...], list[tuple[float, float]]] = {}
+    for link in topology.links:
+        if link.a != link.b:
+            metres = float(distance(points[link.a], points[link.b], geographic))
+            delay = metres / FIBRE_SPEED if link.delay is None else link.delay
+            ends = tuple(sorted((topology.names[link.a], topology.names[link.b])))
+            bundles.setdefault(ends, []).append((link.rate or default_rate or math.inf, delay))
+    # A link of unknown length must not look like a short cut, so then paths count hops.
+    timed = not any(math.isnan(delay) for links in bundles.values() for _, delay in links)
+    graph = nx.Graph()
+    graph.add_nodes_from(sorted(topology.names))
+    for ends, links in sorted(bundles.items()):
+        delay = min((delay for _, delay in links if not math.isnan(delay)), default=0.0)
+        rate = math.fsum(rate for rate, _ in links)
+        graph.add_edge(*ends, rate=rate, delay=delay, weight=delay + 1e-12 if timed else 1)
+    return graph
+
+
+def _most_central(graph: Any) -> str:
+    """In the largest component, the node with the fewest hops to all others."""
+    import networkx as nx
+
+    largest = min(nx.connected_components(graph), key=lambda nodes: (-len(nodes), min(nodes)))
+    candidates = sorted(largest, key=lambda node: (-graph.degree[node], node))[:_CANDIDATES]
+    hops = {node: sum(nx.single_source_shortest_path_length(graph, node).values()) for node in candidates}
+    return str(min(candidates, key=lambda node: (hops[node], node)))
+
+
+def shortest_routes(topology: Topology, provider: str | None, default_rate: float | None) -> Routes:
+    import networkx as nx
+
+    index = {name: i for i, name in enumerate(topology.names)}
+    if provider is not None and provider not in index:
+        raise InputError(f"network.provider: no node is named '{provider}'; {suggest(provider, index)}")
+    graph = _graph(topology, default_rate)
+    root = provider or _most_central(graph)
+    count = len(index)
+    parent, rate = np.full(count, -1), np.full(count, math.inf)
+    delay, reachable = np.zeros(count), np.zeros(count, bool)
+    before, length = nx.dijkstra_predecessor_and_distance(graph, root)
+    for name in sorted(length, key=length.get):
+        i = index[name]
+        reachable[i] = True
+        if name != root:
+            previous = min(before[name])
+            link = graph.edges[previous, name]
+            parent[i], rate[i] = index[previous], link["rate"]
+            delay[i] = delay[parent[i]] + link["delay"]
+    return Routes(parent, rate, delay, reachable, index[root])

@@ -1,0 +1,196 @@
+"""The keys of a scenario, section by section. Rules that span keys are in `checks`."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from mecnet.scenario import fields as f
+from mecnet.scenario.units import parse_quantity
+
+
+def _choice(value: object) -> object:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+Loose = BeforeValidator(_choice)
+Engine = Literal["simpy", "fast"]
+
+PROCESS_KEYS = {
+    "rounds": ("rounds",),
+    "poisson": ("rate", "duration", "warmup"),
+    "closed": ("think_time", "duration", "warmup"),
+    "trace": ("file", "columns", "workload_scale", "warmup"),
+}
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class Station(Section):
+    cpu: f.Frequency
+    storage: f.Size | None = None
+    sharing: Annotated[Literal["processor", "static"], Loose] = "processor"
+    preinstalled: bool = True
+
+
+class Program(Section):
+    name: f.Name
+    popularity: f.Amount | None = None
+    workload: f.DrawnCycles | None = None
+    size: f.Size = 1.0
+    cost: f.Amount = 0.0
+    install_time: f.Time = 0.0
+    deadline: f.Period | None = None
+    input: f.DrawnData | None = None
+    price: f.Price | None = None
+
+
+class Devices(Section):
+    count: f.Count | None = None
+    cpu: f.DrawnFrequency | None = None
+    theta: f.DrawnTheta | None = None
+    kappa: f.Amount | None = None
+    power: f.Power | None = None
+
+
+class Radio(Section):
+    bandwidth: f.Frequency
+    power: f.Power
+    noise: f.Power
+    path_loss: Annotated[
+        Literal["macro", "small-cell", "uma-los", "uma-nlos", "umi-los", "umi-nlos"], Loose
+    ] = "macro"
+    carrier: f.Frequency | None = None
+    station_height: f.Length | None = None
+    device_height: f.Length | None = None
+    radius: f.Length | None = None
+    distance: f.DrawnLength | None = None
+    fading: Annotated[Literal["none", "rayleigh"], Loose] = "none"
+    shadowing: f.Decibels = 0.0
+    channels: f.Count | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _noise_from_density(cls, table: Any) -> Any:
+        try:
+            density = parse_quantity(table["noise"], "density")
+            bandwidth = f.quantity(table["bandwidth"], "frequency", "positive")
+        except (ValueError, KeyError, TypeError):
+            return table  # Not a density, or a fault that the field itself reports.
+        return {**table, "noise": density * bandwidth} if "/" in str(table["noise"]) else table
+
+
+class Game(Section):
+    pricing: Annotated[Literal["differentiated", "uniform", "uniform-paper", "fixed"], Loose] = (
+        "differentiated"
+    )
+    belief: Annotated[Literal["expected-m", "queueing", "measured"] | None, Loose] = None
+    policy: Annotated[Literal["threshold", "always", "never", "informed", "learning"], Loose] = "threshold"
+    learning_rate: f.Share | None = None
+    solver: Annotated[Literal["certified", "enumeration", "gibbs", "popular", "random"], Loose] = "certified"
+    gap: f.Share | None = None
+    budget: f.Count | None = None
+
+
+class Arrivals(Section):
+    process: Annotated[Literal["rounds", "poisson", "closed", "trace"], Loose] = "rounds"
+    rounds: f.Count | None = None
+    rate: f.Rate | None = None
+    think_time: f.DrawnTime | None = None
+    duration: f.Period | None = None
+    warmup: f.Time | None = None
+    file: str | None = None
+    columns: dict[str, str] | None = None
+    workload_scale: f.Cycles | None = None
+
+
+class Run(Section):
+    replications: f.Count | None = None
+    record: bool = True
+    precision: f.Share | None = None
+    max_tasks: f.Count | None = None
+    engine: Annotated[Engine | None, Loose] = None
+    compare: Annotated[Literal["none", "measured", "reoptimised"], Loose] = "none"
+
+
+class Network(Section):
+    stations: str | None = None
+    graph: str | None = None
+    grid: f.Count | None = None
+    spacing: f.Length | None = None
+    devices: str | None = None
+    provider: f.Name | None = None
+    link_rate: f.Bitrate | None = None
+    columns: dict[str, str] | None = None
+
+
+class Mobility(Section):
+    speed: f.DrawnSpeed | None = None
+    pause: f.DrawnTime | None = None
+    file: str | None = None
+
+
+class Event(Section):
+    at: f.Time
+    set: dict[str, Any]
+    station: f.Name | None = None
+
+
+class Protocol(Section):
+    period: f.Period | None = None
+    latency: f.Time = 0.0
+    loss: f.Share = 0.0
+    request_loss: f.Share = 0.0
+    timeout: f.Period = 1.0
+    retries: Annotated[f.Natural, Field(le=1000)] = 0
+    admission: f.Natural | None = None
+    log: bool = False
+
+
+class Controller(Section):
+    kind: Annotated[Literal["adaptive", "lru", "lfu", "none"], Loose] = "adaptive"
+    period: f.Period
+    memory: f.Period | None = None
+    horizon: f.Period | None = None
+
+
+class Files(Section):
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    dates: Annotated[Literal["day-first", "month-first"] | None, Loose] = None
+    sheet: str | None = None
+
+
+class Settings(Section):
+    """A scenario as its file gives it, in SI units."""
+
+    seed: f.Natural = 1
+    station: Station
+    programs: tuple[Program, ...] = ()
+    devices: Devices = Devices()
+    radio: Radio | None = None
+    game: Game = Game()
+    arrivals: Arrivals = Arrivals()
+    run: Run = Run()
+    network: Network | None = None
+    mobility: Mobility | None = None
+    events: tuple[Event, ...] = ()
+    protocol: Protocol | None = None
+    controller: Controller | None = None
+    files: Files = Files()
+
+
+def flatten(table: Mapping[str, Any], leaves: tuple[str, ...] = ()) -> dict[str, Any]:
+    """Dotted keys from nested tables, which is what TOML makes of `station.cpu` left unquoted.
+
+    A table with one of the keys in `leaves` is a value.
+    """
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        if isinstance(value, Mapping) and value and not any(leaf in value for leaf in leaves):
+            flat |= {f"{key}.{inner}": item for inner, item in flatten(value, leaves).items()}
+        else:
+            flat[str(key)] = value
+    return flat

@@ -1,0 +1,178 @@
+"""`[sweep]`: the points that its lists and ranges describe, each a validated scenario."""
+
+import itertools
+import json
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, get_args
+
+import numpy as np
+
+from mecnet.errors import InputError, suggest
+from mecnet.scenario import limits
+from mecnet.scenario.document import Document, plain
+from mecnet.scenario.fields import whole
+from mecnet.scenario.loading import naming, resolve
+from mecnet.scenario.model import Scenario
+from mecnet.scenario.schema import flatten
+from mecnet.scenario.units import Bits, Kind, parse_quantity, parse_size
+
+_RANGE_KEYS = ("from", "to", "points", "step", "scale")
+_TEXT_KEYS = ("name", "file", "stations", "graph", "provider", "programs", "column", "sheet", "station")
+_WHOLE_KEYS = (
+    "seed",
+    "count",
+    "rounds",
+    "replications",
+    "channels",
+    "grid",
+    "budget",
+    "retries",
+    "admission",
+)
+_UNITS: dict[Kind, str] = {
+    "number": "", "frequency": "Hz", "cycles": "cycles", "time": "s", "data": "bit", "bitrate": "bit/s",
+    "rate": "/s", "power": "W", "density": "W/Hz", "length": "m", "speed": "m/s", "decibels": "dB",
+    "price": "s/cycle",
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Keys that move together, and each step's values for them."""
+
+    keys: tuple[str, ...]
+    steps: tuple[tuple[Any, ...], ...]
+
+
+@dataclass(frozen=True)
+class Point:
+    """`values` are as the table of results shows them: SI numbers, or text."""
+
+    values: dict[str, Any]
+    scenario: Scenario
+
+
+def measure(value: object) -> tuple[float, str] | None:
+    """A quantity's SI number and unit, by the unit that it was written in; None for anything else."""
+    for kind in get_args(Kind):
+        try:
+            return parse_quantity(value, kind), _UNITS[kind]
+        except ValueError:
+            continue
+    return None
+
+
+def _range(key: str, table: Mapping[str, Any]) -> list[Any]:
+    if unknown := next((name for name in table if name not in _RANGE_KEYS), None):
+        raise ValueError(f"a range has no key '{unknown}'; {suggest(unknown, _RANGE_KEYS)}")
+    if "from" not in table or "to" not in table or ("points" in table) == ("step" in table):
+        raise ValueError("a range needs 'from', 'to', and either 'points' or 'step'")
+    scale = table.get("scale", "linear")
+    if scale not in ("linear", "log") or (scale == "log" and "step" in table):
+        raise ValueError("'scale' is \"linear\", or \"log\" with 'points'")
+    given = [table[name] for name in ("from", "to", "step") if name in table]
+    # Decibels step evenly in decibels, as they were written.
+    decibels = next((u for u in ("dBm/Hz", "dBm", "dBW") if all(str(v).endswith(u) for v in given)), "")
+    measures = [measure(str(v).removesuffix(decibels) if decibels else v) for v in given]
+    numbers = [m[0] for m in measures if m]
+    if len(numbers) < len(given) or len(units := {m[1] for m in measures if m and m[1]}) > 1:
+        raise ValueError("a range's values must be numbers, or quantities of one kind")
+    start, stop = numbers[:2]
+    if "step" in table:
+        if not numbers[2] or (stop - start) / numbers[2] < 0:
+            raise ValueError("'step' does not lead from 'from' to 'to'")
+        count = math.floor(min((stop - start) / numbers[2], 1e18) + 1e-9) + 1
+        stop = start + (count - 1) * numbers[2]
+    else:
+        count = whole(table["points"], 1)
+    limits.check("points", count, limits.SWEEP_POINTS, "points")
+    if scale == "log" and min(start, stop) <= 0:
+        raise ValueError("a log range must stay above 0")
+    spaced = np.geomspace(start, stop, count) if scale == "log" else np.linspace(start, stop, count)
+    if key.rpartition(".")[2] in _WHOLE_KEYS:
+        return list(dict.fromkeys(round(value) for value in spaced.tolist()))
+    # Rounded, so that a finer range meets the points that a coarser one has already stored.
+    values = [float(f"{value:.12g}") for value in spaced]
+    unit = decibels or next(iter(units), "")
+    return [f"{value!r} {unit}" for value in values] if unit else values
+
+
+def _axis(name: str, given: Any) -> Axis:
+    keys = tuple(key.strip() for key in name.split(","))
+    try:
+        values = _range(keys[0], given) if isinstance(given, Mapping) else given
+        if not isinstance(values, list) or not values:
+            raise ValueError("expected a list of values, or a range such as { from = 1, to = 9, points = 5 }")
+        if len(keys) == 1:
+            return Axis(keys, tuple((value,) for value in values))
+        steps = tuple(tuple(value) if isinstance(value, list) else (value,) * len(keys) for value in values)
+        if any(len(step) != len(keys) for step in steps):
+            raise ValueError(f"each step needs {len(keys)} values, one for each key")
+        return Axis(keys, steps)
+    except ValueError as error:
+        raise InputError(f"sweep.{name}: {error}") from None
+
+
+def read_axes(document: Document, over: Mapping[str, Any] | None) -> tuple[Axis, ...]:
+    """The axes in `over`, or else in the document's `[sweep]`."""
+    with naming(document.label):
+        table = plain(over) if over is not None else document.tables.get("sweep")
+        if not isinstance(table, dict) or not table:
+            raise InputError(
+                'sweep: missing; add a [sweep] table, such as "station.cpu" = ["1 GHz", "2 GHz"]'
+            )
+        axes = tuple(_axis(name, given) for name, given in flatten(table, _RANGE_KEYS).items())
+        keys = [key for axis in axes for key in axis.keys]
+        if repeated := next((key for key in keys if keys.count(key) > 1), None):
+            raise InputError(f"sweep: the key '{repeated}' is swept twice")
+        limits.check("sweep", math.prod(len(axis.steps) for axis in axes), limits.SWEEP_POINTS, "points")
+        return axes
+
+
+def _shown(key: str, values: list[Any]) -> tuple[list[Any], str]:
+    """One key's column of the results, all numbers or all text, and its unit."""
+    last = key.rpartition(".")[2]
+    if all(type(value) is int for value in values) or all(type(value) is bool for value in values):
+        return values, ""
+    if last in ("size", "storage"):
+        sizes = [parse_size(value) for value in values]
+        return [float(size) for size in sizes], "bit" if isinstance(sizes[-1], Bits) else ""
+    measures = [m for m in map(measure, values) if m]
+    if len(measures) == len(values) and last not in _TEXT_KEYS:
+        return [number for number, _ in measures], max(unit for _, unit in measures)
+    return [v if isinstance(v, str) else json.dumps(v, sort_keys=True, default=str) for v in values], ""
+
+
+def _combinations(axes: tuple[Axis, ...]) -> Iterator[dict[str, Any]]:
+    for steps in itertools.product(*(axis.steps for axis in axes)):
+        yield {
+            k: v for axis, step in zip(axes, steps, strict=True) for k, v in zip(axis.keys, step, strict=True)
+        }
+
+
+def expand(
+    document: Document, axes: tuple[Axis, ...], overrides: Mapping[str, Any]
+) -> tuple[list[Point], dict[str, str]]:
+    """Every point, with the last axis moving fastest, and the unit of each swept key."""
+    cache: dict[object, Any] = {}
+    combinations = list(_combinations(axes))
+    if both := next((key for key in combinations[0] if key in overrides), None):
+        raise InputError(f"--set {both}: this key is swept; set sweep.{both}=[…] to change its values")
+    scenarios = []
+    for values in combinations:
+        try:
+            scenarios.append(resolve(document, {**overrides, **values}, cache))
+        except InputError as error:
+            raise InputError(f"{error}\nat the sweep's point {describe_point(values)}") from None
+    columns = {key: _shown(key, [values[key] for values in combinations]) for key in combinations[0]}
+    points = [
+        Point({key: column[i] for key, (column, _) in columns.items()}, scenario)
+        for i, scenario in enumerate(scenarios)
+    ]
+    return points, {key: unit for key, (_, unit) in columns.items()}
+
+
+def describe_point(values: Mapping[str, Any]) -> str:
+    return ", ".join(f"{k} = {v:g}" if isinstance(v, float) else f"{k} = {v}" for k, v in values.items())

@@ -1,0 +1,59 @@
+"""A scenario written out again: every default stated, SI numbers, and its files under `inputs/`."""
+
+from typing import Any
+
+import tomli_w
+
+from mecnet.scenario import distributions as dist
+from mecnet.scenario.model import Scenario
+from mecnet.scenario.schema import Network, Section
+from mecnet.scenario.units import Bits
+
+
+def stored_names(scenario: Scenario) -> dict[str, str]:
+    """Where a result folder keeps each file that the scenario names."""
+    names: dict[str, str] = {}
+    for name, source in scenario.sources.items():
+        taken = f"inputs/{source.name}".lower() in map(str.lower, names.values())
+        names[name] = f"inputs/{len(names)}-{source.name}" if taken else f"inputs/{source.name}"
+    return names
+
+
+def _distribution(value: dist.Distribution, files: dict[str, str]) -> object:
+    match value:
+        case dist.Constant(mean):
+            return mean
+        case dist.Uniform(low, high):
+            return {"dist": "uniform", "low": low, "high": high}
+        case dist.Normal(centre, std):
+            return {"dist": "normal", "mean": centre, "std": std}
+        case dist.Exponential(mean):
+            return {"dist": "exponential", "mean": mean}
+        case dist.LogNormal(mean, std):
+            return {"dist": "lognormal", "mean": mean, "std": std}
+        case dist.Samples(file=file, column=column):
+            return {"dist": "samples", "file": files[str(file)]} | ({"column": column} if column else {})
+
+
+def _written(value: Any, files: dict[str, str]) -> Any:
+    if isinstance(value, Section):
+        paths = ("stations", "graph", "devices") if isinstance(value, Network) else ("file",)
+        return {
+            key: files[item] if key in paths else _written(item, files)
+            for key, item in value
+            if item is not None and item != () and item != {} and (key != "files" or item.model_fields_set)
+        }
+    if isinstance(value, tuple):
+        return [_written(item, files) for item in value]
+    if isinstance(value, dist.Distribution):
+        return _distribution(value, files)
+    return f"{float(value)!r} bit" if isinstance(value, Bits) else value
+
+
+def to_tables(scenario: Scenario) -> dict[str, Any]:
+    tables: dict[str, Any] = _written(scenario.settings, stored_names(scenario))
+    return tables
+
+
+def to_toml(scenario: Scenario) -> str:
+    return tomli_w.dumps(to_tables(scenario))
