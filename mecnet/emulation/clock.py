@@ -1,0 +1,76 @@
+"""SimPy's environment with events at absolute times, and a way to pace it by the wall clock."""
+
+import math
+import time
+from collections.abc import Callable, Generator
+from heapq import heappush
+from typing import Any
+
+from simpy import Environment, Event
+from simpy.events import EventPriority
+
+Steps = Generator[Event, Any, None]
+
+# At one instant the stations act first, then the devices in order of their numbers, then the CPUs.
+STATIONS, DEVICES, CPUS = 1, 3, 1 << 40
+
+
+class Clock(Environment):
+    """`timeout(t - now)` may land an ulp away from t. Scheduling t itself keeps ties tied, and keeps this
+    engine's arithmetic the same as the compiled one's."""
+
+    def at(self, when: float, priority: int) -> Event:
+        event = Event(self)
+        event._ok, event._value = True, None
+        heappush(self._queue, (when, EventPriority(priority), next(self._eid), event))
+        return event
+
+    def restart(self) -> None:
+        """Each round's clock starts at 0."""
+        assert not self._queue
+        self._now = 0.0
+
+    def advance(self, until: float) -> None:
+        """Unlike `run`, this includes the events due exactly at `until`."""
+        self.at(max(until, self._now), CPUS + 1)
+        while self.peek() <= until:
+            self.step()
+
+
+class PacedClock(Clock):
+    """Waits before each event until it is due, at `speed` emulated seconds to a second of the wall clock.
+
+    `watch` is called about ten times a second with the emulated time. `lag` is the furthest, in seconds
+    of the wall clock, that an event ran behind.
+    """
+
+    def __init__(self, speed: float, watch: Callable[[float], None]) -> None:
+        super().__init__()
+        self.lag = 0.0
+        self._speed, self._watch = speed, watch
+        self._origin: float | None = None
+        self._watched = -math.inf
+
+    def restart(self) -> None:
+        if self._origin is not None:
+            self._origin += self._now / self._speed
+        super().restart()
+
+    def step(self) -> None:
+        if self._queue:
+            if self._origin is None:
+                self._origin = time.monotonic()
+            self._wait(self._origin, self.peek())
+        super().step()
+
+    def _wait(self, origin: float, due: float) -> None:
+        while True:
+            wall = time.monotonic()
+            if wall - self._watched >= 0.1:
+                self._watched = wall
+                self._watch(min((wall - origin) * self._speed, due))
+            elif (early := origin + due / self._speed - wall) > 0:
+                time.sleep(min(early, 0.1))
+            else:
+                self.lag = max(self.lag, -early)
+                return

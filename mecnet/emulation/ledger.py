@@ -1,0 +1,68 @@
+"""The SimPy engine's tasks, one object each, and the ledger that turns finished ones into records."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from itertools import count
+from operator import attrgetter
+
+import numpy as np
+
+from mecnet.emulation.records import PENDING, Records
+from mecnet.workload.tasks import Tasks
+
+_WHOLE = ("round", "station", "device", "program", "status")
+
+
+@dataclass(slots=True, eq=False)
+class Task:
+    """One row of `Records`, and its number in order of arrival."""
+
+    round: int
+    station: int
+    device: int
+    program: int
+    arrival: float
+    workload: float
+    theta: float
+    local_time: float
+    upload_time: float
+    tie: float
+    number: int = 0
+    status: int = PENDING
+    price: float = math.nan
+    overhead: float = 0.0
+    channel_wait: float = 0.0
+    edge_delay: float = math.nan
+
+
+def each_task(tasks: Tasks) -> Iterator[Task]:
+    return map(Task, *(getattr(tasks, column.name).tolist() for column in fields(Tasks)))
+
+
+def to_records(tasks: list[Task]) -> Records:
+    return Records(
+        **{
+            name: np.fromiter(map(attrgetter(name), tasks), np.int64 if name in _WHOLE else float, len(tasks))
+            for name in (column.name for column in fields(Records))
+        }
+    )
+
+
+class Ledger:
+    """Tasks wait here until all that arose before them have ended, so records stay in order of arrival."""
+
+    def __init__(self) -> None:
+        self.tasks: list[Task] = []
+        self._numbers = count()
+
+    def enter(self, task: Task) -> None:
+        task.number = next(self._numbers)
+        self.tasks.append(task)
+
+    def close(self) -> Records:
+        """Takes out the tasks up to the first that has not ended."""
+        end = next((i for i, task in enumerate(self.tasks) if task.status == PENDING), len(self.tasks))
+        ended = self.tasks[:end]
+        del self.tasks[:end]
+        return to_records(ended)
