@@ -1,1 +1,48 @@
-"""mecnet"""
+"""mecnet: solves a pricing and caching game of mobile edge computing, emulates it, and shows the difference.
+
+The names in `__all__`, and those of `mecnet.theory`, are the API. Each is imported on first use, so that the
+command starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from mecnet.errors import InputError
+from mecnet.version import __version__
+
+if TYPE_CHECKING:
+    from mecnet.analysis.plans import Solution
+    from mecnet.analysis.result import Result, SweepResult, open_result
+    from mecnet.emulation.policies import Controller, Policy, ProgramView, StationView, TaskView
+    from mecnet.experiments.planning import solve
+    from mecnet.experiments.running import run
+    from mecnet.experiments.sweeping import sweep
+    from mecnet.scenario.loading import load
+    from mecnet.scenario.model import Scenario
+
+__all__ = [
+    "Controller", "InputError", "Policy", "ProgramView", "Result", "Scenario", "Solution", "StationView",
+    "SweepResult", "TaskView", "__version__", "load", "open_result", "run", "solve", "sweep",
+]  # fmt: skip
+
+_MODULES = {
+    "analysis.plans": ("Solution",),
+    "analysis.result": ("Result", "SweepResult", "open_result"),
+    "emulation.policies": ("Controller", "Policy", "ProgramView", "StationView", "TaskView"),
+    "experiments.planning": ("solve",),
+    "experiments.running": ("run",),
+    "experiments.sweeping": ("sweep",),
+    "scenario.loading": ("load",),
+    "scenario.model": ("Scenario",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"mecnet.{module}"), name)
+    raise AttributeError(f"module 'mecnet' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,6 @@
+"""`python -m mecnet`."""
+
+from mecnet.cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Figures, drawn from stored results alone and sized for one column of a paper."""

@@ -1,0 +1,87 @@
+"""`tasks.parquet` and `messages.parquet`, written block by block."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+
+from mecnet.arrays import Ints
+from mecnet.emulation.records import STATUS_NAMES, Records
+from mecnet.emulation.setup import Message
+from mecnet.scenario.model import Scenario
+
+_TEXT = pa.dictionary(pa.int32(), pa.string())
+_WHOLE, _REAL = pa.int64(), pa.float64()
+TASK_COLUMNS = {
+    "replication": _WHOLE, "round": _WHOLE, "task": _WHOLE, "station": _TEXT, "device": _WHOLE,
+    "program": _TEXT, "arrival": _REAL, "workload": _REAL, "theta": _REAL, "local_time": _REAL,
+    "channel_wait": _REAL, "upload_time": _REAL, "status": _TEXT, "edge_start": _REAL, "edge_delay": _REAL,
+    "finish": _REAL, "delay": _REAL, "payment": _REAL, "overhead": _REAL,
+}  # fmt: skip
+MESSAGE_COLUMNS = {
+    "replication": _WHOLE, "time": _REAL, "station": pa.string(), "event": pa.string(), "device": _WHOLE,
+    "program": pa.string(),
+}  # fmt: skip
+
+
+def _text(codes: Ints, names: Sequence[str]) -> Any:
+    return pa.DictionaryArray.from_arrays(codes.astype(np.int32), pa.array(names, pa.string()))
+
+
+def task_table(scenario: Scenario, records: Records, replication: int, first: int) -> Any:
+    """Records as the rows that users see. `first` is the first one's number in its replication."""
+    delay = records.delay
+    columns: dict[str, NDArray[Any]] = vars(records) | {
+        "replication": np.full(len(records), replication),
+        "task": np.arange(first, first + len(records)),
+        "station": _text(records.station, scenario.layout.names),
+        "program": _text(records.program, scenario.catalogue.names),
+        "status": _text(np.minimum(records.status, len(STATUS_NAMES) - 1), STATUS_NAMES),
+        "edge_start": pa.array(records.edge_start, from_pandas=True),
+        "edge_delay": pa.array(records.edge_delay, from_pandas=True),
+        "finish": records.arrival + delay,
+        "delay": delay,
+        "payment": records.payment,
+    }
+    return pa.table([columns[name] for name in TASK_COLUMNS], schema=pa.schema(TASK_COLUMNS))
+
+
+class Recorder:
+    def __init__(self, scenario: Scenario, folder: Path) -> None:
+        self._scenario, self._replication, self._written = scenario, 0, 0
+        self._tasks = self._messages = None
+        if scenario.settings.run.record:
+            # Without Arrow's own schema, the coded columns read back as plain text.
+            text = [name for name, kind in TASK_COLUMNS.items() if kind == _TEXT]
+            self._tasks = pq.ParquetWriter(
+                folder / "tasks.parquet", pa.schema(TASK_COLUMNS), use_dictionary=text, store_schema=False
+            )
+        if scenario.settings.protocol and scenario.settings.protocol.log:
+            self._messages = pq.ParquetWriter(folder / "messages.parquet", pa.schema(MESSAGE_COLUMNS))
+
+    def add(self, records: Records, messages: list[Message], replication: int) -> None:
+        if replication != self._replication:
+            self._replication, self._written = replication, 0
+        if self._tasks and len(records):
+            self._tasks.write_table(task_table(self._scenario, records, replication, self._written))
+            self._written += len(records)
+        if self._messages and messages:
+            time, station, event, device, program = zip(*messages, strict=True)
+            columns = [
+                [replication] * len(time),
+                time,
+                [self._scenario.layout.names[s] for s in station],
+                event,
+                [None if d < 0 else d for d in device],
+                [None if j < 0 else self._scenario.catalogue.names[j] for j in program],
+            ]
+            self._messages.write_table(pa.table(columns, schema=pa.schema(MESSAGE_COLUMNS)))
+
+    def close(self) -> None:
+        for writer in (self._tasks, self._messages):
+            if writer:
+                writer.close()

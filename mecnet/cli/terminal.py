@@ -1,0 +1,179 @@
+"""What the commands print. Results go to standard output; progress and warnings to standard error."""
+
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+if TYPE_CHECKING:
+    from mecnet.analysis.estimates import Json
+    from mecnet.emulation.station import Station
+    from mecnet.experiments.emulating import Watch
+    from mecnet.experiments.progress import Progress
+
+MOST_ROWS = 30
+_QUIET_SECONDS = 10
+
+
+def _printable(text: str) -> str:
+    """A name in a file must not be able to send control codes to the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else " " for c in text)
+
+
+def say(text: str) -> None:
+    print(_printable(text), flush=True)
+
+
+def tell(text: str) -> None:
+    print(_printable(text), file=sys.stderr, flush=True)
+
+
+def warn(warnings: Sequence[str]) -> None:
+    for warning in warnings:
+        tell(f"Warning: {warning}")
+
+
+def _table(headers: Sequence[str], rows: Sequence[Sequence[str]]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
+    for number, header in enumerate(headers):
+        table.add_column(
+            header, justify="right" if number else "left", max_width=None if number else 34, overflow="fold"
+        )
+    for row in rows:
+        table.add_row(*(Text(_printable(cell)) for cell in row))
+    return table
+
+
+def show_table(headers: Sequence[str], rows: Sequence[Sequence[str]], total: int = 0) -> None:
+    """`total` is how many rows there are in all."""
+    console, table = Console(highlight=False), _table(headers, rows)
+    needed = Console(width=400).measure(table).maximum
+    if needed <= console.width or not console.is_terminal:
+        Console(width=needed, highlight=False).print(table)
+    else:
+        # Two narrow tables read better than one whose numbers break across lines.
+        half = len(headers) // 2
+        console.print(_table(headers[:half], [row[:half] for row in rows]), "")
+        console.print(_table([headers[0], *headers[half:]], [[row[0], *row[half:]] for row in rows]))
+    if total > len(rows):
+        say(f"… and {total - len(rows):,} more; --json has all.")
+
+
+def show_summary(summary: "Json") -> None:
+    from mecnet.analysis import phrases
+
+    say(phrases.setting(summary) + "\n")
+    show_table(*phrases.answer(summary, MOST_ROWS), total=len(summary["programs"]))
+    say("\n" + "\n".join([*phrases.findings(summary), summary["verdict"]["text"]]))
+
+
+def show_plan(plan: "Json") -> None:
+    from mecnet.analysis.phrases import NONE, figure, percent, price
+
+    stations = plan["stations"]
+
+    def gap(station: "Json") -> str:
+        return NONE if station["gap"] is None else f"{station['gap']:.2g}"
+
+    if len(stations) == 1:
+        programs = sorted(stations[0]["programs"], key=lambda program: not program["cached"])
+        headers = [
+            "program",
+            "cached",
+            "price\ns/cycle",
+            "delta\ns/cycle",
+            "threshold\ns/cycle",
+            "offload\nprobability",
+        ]
+        rows = [
+            [
+                p["name"],
+                "yes" if p["cached"] else "no",
+                *(price(p[key]) for key in ("price", "delta", "threshold")),
+                percent(p["offload_probability"]),
+            ]
+            for p in programs[:MOST_ROWS]
+        ]
+        show_table(headers, rows, len(programs))
+    else:
+        rows = [
+            [
+                s["name"],
+                f"{s['devices']:,}",
+                f"{sum(p['cached'] for p in s['programs']):,}",
+                figure(s["profit"]),
+                gap(s),
+            ]
+            for s in stations[:MOST_ROWS]
+        ]
+        show_table(["station", "devices", "programs cached", "profit", "gap"], rows, len(stations))
+    gaps = [station["gap"] for station in stations]
+    proof = (
+        "no certificate of optimality" if None in gaps else f"within {max(gaps):.2g} of the optimum, relative"
+    )
+    say(
+        f"\nExpected profit {figure(plan['profit'])} "
+        f"({plan['pricing']} pricing, {plan['belief']} belief); {proof}."
+    )
+
+
+@contextmanager
+def progress_bar() -> Iterator["Progress"]:
+    """A bar with the time left on a terminal; in a log, a line now and then."""
+    from rich.progress import Progress as Bar
+
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        last, starts = time.monotonic(), dict[str, float]()
+
+        def log(stage: str, done: float, total: float) -> None:
+            nonlocal last
+            now = time.monotonic()
+            start = starts.setdefault(stage, now)
+            if now - last > _QUIET_SECONDS and 0 < done < total:
+                last = now
+                tell(f"{stage}: {done / total:.0%}, about {(now - start) * (total / done - 1):.0f} s left")
+
+        yield log
+        return
+    with Bar(console=console, transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("Starting", total=None)
+
+        def update(stage: str, done: float, total: float) -> None:
+            if bar.tasks[0].description != stage or done < bar.tasks[0].completed:
+                bar.reset(task, description=stage)
+            bar.update(task, completed=done, total=total)
+
+        yield update
+
+
+@contextmanager
+def live_view(programs: Sequence[str]) -> Iterator["Watch"]:
+    """The stations as they are now. It is drawn by another thread, so as not to hold up the clock."""
+    from rich.live import Live
+
+    with Live(
+        console=Console(stderr=True), transient=True, refresh_per_second=8, redirect_stdout=False
+    ) as live:
+
+        def watch(now: float, stations: list["Station"]) -> None:
+            rows = [
+                [
+                    station.name,
+                    "up" if station.up else "down",
+                    f"{station.cpu.frequency / 1e9:.3g} GHz",
+                    f"{len(station.cpu):,}",
+                    f"{station.revenue:,.2f}",
+                    ", ".join(programs[j] for j in list(station.offers)[:6]),
+                ]
+                for station in stations[:15]
+            ]
+            live.update(_table([f"t = {now:,.1f} s", "state", "CPU", "tasks", "revenue", "on offer"], rows))
+
+        yield watch

@@ -1,0 +1,42 @@
+"""What the approximation costs the station: its profit under the paper's plan and under truer beliefs."""
+
+from dataclasses import replace
+
+from mecnet.analysis.estimates import Json
+from mecnet.analysis.summary import profit_of
+from mecnet.emulation.setup import Setup
+from mecnet.experiments.emulating import Emulator, choose_engine
+from mecnet.experiments.planning import fixed_prices, solve_stations
+from mecnet.experiments.progress import Progress
+from mecnet.game.market import Plan
+
+
+def compare_beliefs(setup: Setup, progress: Progress) -> Json | None:
+    """Each plan is emulated on the scenario's own tasks, so the three profits are paired."""
+    scenario, markets, settings = setup.scenario, setup.markets, setup.scenario.settings
+    if settings.run.compare == "none":
+        return None
+    plain = settings.model_copy(
+        update={"run": settings.run.model_copy(update={"precision": None, "engine": None})}
+    )
+    scenario = replace(scenario, settings=plain)
+    engine = choose_engine(scenario, None, "fast", own_logic=False)
+
+    def outcome(plans: tuple[Plan, ...]) -> Json:
+        measured = Emulator(Setup(scenario, markets, plans), engine, progress=progress).run()
+        return {
+            "profit": profit_of(measured.tally),
+            "regret": measured.regret.summary(),
+            "converged": all(plan.converged for plan in plans),
+        }
+
+    paper = solve_stations(scenario, markets, "expected-m", fixed_prices(scenario), progress)
+    prices = [plan.price for plan in paper]
+    again = settings.run.compare == "reoptimised"
+    return {
+        "paper_plan": outcome(paper),
+        "same_prices": outcome(solve_stations(scenario, markets, "measured", prices, progress)),
+        "reoptimised": outcome(solve_stations(scenario, markets, "measured", None, progress))
+        if again
+        else None,
+    }

@@ -1,0 +1,79 @@
+"""Stage I for every station of a scenario."""
+
+from dataclasses import replace
+
+from mecnet.analysis.plans import Solution, describe_plans
+from mecnet.arrays import Floats
+from mecnet.emulation.setup import Setup
+from mecnet.experiments.markets import build_markets
+from mecnet.experiments.progress import Progress, silent
+from mecnet.game.market import Market, Plan
+from mecnet.game.solve import solve as solve_game
+from mecnet.scenario.loading import ScenarioSource, load, naming
+from mecnet.scenario.model import Scenario
+
+
+def _solve_station(
+    scenario: Scenario, market: Market, station: int, belief: str, prices: Floats | None
+) -> Plan:
+    game, measure = scenario.settings.game, None
+    if not scenario.layout.routes.reachable[station] or not market.devices:
+        return solve_game(replace(market, devices=0))
+    if belief == "measured":
+        from mecnet.experiments.rehearsal import Rehearsal
+
+        measure = Rehearsal(scenario, station)
+    names = scenario.catalogue.names
+    if prices is not None:
+        return solve_game(market, pricing="fixed", prices=prices, belief=belief, measure=measure, names=names)
+    # Algorithm 1 has a belief of its own; under any other, the same restriction is `uniform`.
+    pricing = "uniform" if game.pricing == "uniform-paper" and belief != "expected-m" else game.pricing
+    return solve_game(
+        market,
+        pricing="differentiated" if pricing == "fixed" else pricing,
+        belief=belief,
+        method=game.solver,
+        gap=game.gap,
+        budget=game.budget,
+        seed=scenario.settings.seed,
+        measure=measure,
+        names=names,
+    )
+
+
+def solve_stations(
+    scenario: Scenario,
+    markets: tuple[Market, ...],
+    belief: str,
+    prices: list[Floats] | None,
+    progress: Progress = silent,
+) -> tuple[Plan, ...]:
+    """Each station's best plan under a belief, or its devices' equilibrium at the given `prices`."""
+    games = list(zip(markets, scenario.layout.routes.reachable.tolist(), strict=True))
+    stations = {game: station for station, game in reversed(list(enumerate(games)))}
+    plans: dict[tuple[Market, bool], Plan] = {}
+    with naming(scenario.document.label):
+        for game, station in stations.items():
+            progress("Solving", len(plans), len(stations))
+            plans[game] = _solve_station(
+                scenario, game[0], station, belief, prices[station] if prices else None
+            )
+    progress("Solving", len(plans), len(stations))
+    return tuple(plans[game] for game in games)
+
+
+def fixed_prices(scenario: Scenario) -> list[Floats] | None:
+    fixed = scenario.settings.game.pricing == "fixed"
+    return [scenario.catalogue.price] * len(scenario.layout.names) if fixed else None
+
+
+def make_setup(scenario: Scenario, progress: Progress = silent) -> Setup:
+    markets, belief = build_markets(scenario), str(scenario.settings.game.belief)
+    return Setup(
+        scenario, markets, solve_stations(scenario, markets, belief, fixed_prices(scenario), progress)
+    )
+
+
+def solve(scenario: ScenarioSource) -> Solution:
+    """The plan alone: each station's cache, prices, thresholds and expected profit."""
+    return Solution(describe_plans(make_setup(load(scenario))))

@@ -1,0 +1,130 @@
+"""One run, from a scenario to its result."""
+
+import math
+import os
+from contextlib import closing
+from dataclasses import dataclass, replace
+from numbers import Real
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from mecnet.analysis.details import make_details
+from mecnet.analysis.estimates import Json
+from mecnet.analysis.folders import staged
+from mecnet.analysis.measurements import Measurements
+from mecnet.analysis.result import Result, write_run
+from mecnet.analysis.summary import summarise
+from mecnet.emulation.policies import Controller, Policy
+from mecnet.errors import InputError
+from mecnet.experiments.comparison import compare_beliefs
+from mecnet.experiments.emulating import Emulator, Watch, choose_engine
+from mecnet.experiments.planning import make_setup
+from mecnet.experiments.progress import Progress, silent
+from mecnet.scenario import limits
+from mecnet.scenario.loading import ScenarioSource, load
+from mecnet.scenario.model import Scenario
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that decides a run's result. It holds its input files' contents, so it can run on any machine."""
+
+    scenario: Scenario
+    engine: str
+    policy: Policy | None = None
+    controller: Controller | None = None
+    speed: float | None = None
+
+
+def _positive(value: object) -> bool:
+    return isinstance(value, Real) and 0 < float(value) < math.inf
+
+
+def make_job(
+    scenario: Scenario,
+    engine: str | None,
+    default_engine: str,
+    policy: Policy | None = None,
+    controller: Controller | None = None,
+    speed: float | None = None,
+) -> Job:
+    """Checks what was passed beside the scenario."""
+    if speed is not None and not _positive(speed):
+        raise InputError(f"--realtime: the speed must be a number above 0, not {speed}")
+    for name, given, method in (("policy", policy, "decide"), ("controller", controller, "review")):
+        if given is not None and (isinstance(given, type) or not callable(getattr(given, method, None))):
+            raise InputError(f"{name}: pass an object (not a class) with a method '{method}'")
+    if controller is not None:
+        if scenario.process == "rounds":
+            raise InputError("controller: needs a stream, since rounds share no clock; set arrivals.process")
+        if not _positive(getattr(controller, "period", None)):
+            raise InputError("controller: needs an attribute 'period', the seconds between reviews, above 0")
+        limits.check(
+            "controller.period", scenario.duration / controller.period, limits.TIMER_STEPS, "periods"
+        )
+    own_logic = policy is not None or controller is not None
+    if own_logic and scenario.settings.run.compare != "none":
+        raise InputError("run.compare: compares beliefs, so it cannot run with your own policy or controller")
+    chosen = choose_engine(scenario, engine, default_engine, own_logic, paced=speed is not None)
+    return Job(scenario, chosen, policy, controller, speed)
+
+
+def perform(
+    job: Job, folder: Path | None = None, progress: Progress = silent, watch: Watch | None = None
+) -> tuple[Json, Measurements]:
+    """Solves and emulates. Records are written to `folder`, if there is one."""
+    scenario, protocol = job.scenario, job.scenario.settings.protocol
+    setup = replace(make_setup(scenario, progress), policy=job.policy, controller=job.controller)
+    emulator = Emulator(setup, job.engine, progress=progress, speed=job.speed, watch=watch)
+    if folder is not None and (scenario.settings.run.record or (protocol and protocol.log)):
+        from mecnet.analysis.tables import Recorder
+
+        with closing(Recorder(scenario, folder)) as emulator.recorder:
+            measured = emulator.run()
+    else:
+        measured = emulator.run()
+    summary = summarise(measured, job.engine)
+    summary["warnings"] += emulator.warnings
+    summary["comparison"] = compare_beliefs(setup, progress)
+    if job.speed:
+        summary["realtime"] = {"speed": job.speed, "max_lag": emulator.lag}
+    return summary, measured
+
+
+def run_job(
+    job: Job, out: Path | None, force: bool, progress: Progress = silent, watch: Watch | None = None
+) -> Result:
+    def fill(folder: Path) -> Json:
+        summary, measured = perform(job, folder, progress, watch)
+        write_run(folder, job.scenario, summary, make_details(measured))
+        return summary
+
+    if out is None:
+        scratch = TemporaryDirectory(prefix="mecnet-")
+        return Result(fill(Path(scratch.name)), Path(scratch.name), scratch)
+    from mecnet.analysis.report import draw_run
+
+    with staged(out, force=force) as staging:
+        summary = fill(staging)
+        draw_run(staging, staging)
+    return Result(summary, out.resolve())
+
+
+def run(
+    scenario: ScenarioSource,
+    *,
+    engine: str | None = None,
+    policy: Policy | None = None,
+    controller: Controller | None = None,
+    realtime: float | None = None,
+    out: str | os.PathLike[str] | None = None,
+    force: bool = False,
+) -> Result:
+    """Solves the game and emulates it.
+
+    `engine` is "simpy" (the default) or "fast". `policy` and `controller` replace the scenario's own.
+    `realtime` paces the run, at that many emulated seconds to a second. With `out`, the result is written
+    straight to that folder, as `Result.save` would.
+    """
+    job = make_job(load(scenario), engine, "simpy", policy, controller, realtime)
+    return run_job(job, None if out is None else Path(out), force)

@@ -1,0 +1,39 @@
+"""The paper's own methods and the usual baselines, by name, for comparison with `mecnet.solve`.
+
+Each solves a scenario with the `game` keys that select it, and returns a `Solution`.
+"""
+
+from mecnet.analysis.plans import Solution
+from mecnet.experiments.planning import solve
+from mecnet.scenario.loading import ScenarioSource, load
+
+__all__ = ["algorithm_1", "algorithm_2", "gibbs_sampling", "most_popular_first", "random_caching"]
+
+
+def _solve(scenario: ScenarioSource, **game: object) -> Solution:
+    return solve(load(scenario, {f"game.{key}": value for key, value in game.items()}))
+
+
+def algorithm_1(scenario: ScenarioSource) -> Solution:
+    """One price for all programs, with an exact knapsack; δ counts uncached programs' devices too."""
+    return _solve(scenario, pricing="uniform-paper", solver=None, gap=None, budget=None)
+
+
+def algorithm_2(scenario: ScenarioSource, *, iterations: int | None = None) -> Solution:
+    """Alternating prices on every cache set that fits. Each station's `converged` says if they settled."""
+    return _solve(scenario, pricing="differentiated", solver="enumeration", budget=iterations)
+
+
+def gibbs_sampling(scenario: ScenarioSource, *, steps: int | None = None) -> Solution:
+    """A random walk over cache sets, from the scenario's seed."""
+    return _solve(scenario, solver="gibbs", budget=steps)
+
+
+def most_popular_first(scenario: ScenarioSource) -> Solution:
+    """The most popular programs that fit, at their best prices."""
+    return _solve(scenario, solver="popular")
+
+
+def random_caching(scenario: ScenarioSource) -> Solution:
+    """Programs in an order drawn from the scenario's seed, at their best prices."""
+    return _solve(scenario, solver="random")
