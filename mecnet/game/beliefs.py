@@ -108,13 +108,14 @@ class Game:
 
     def delta(self, point: Point, totals: Totals | None = None) -> Floats:
         if not self.common:
-            return self.floor * (1 + self.scale * self.queue.rounds(point.offload))
+            # An unused program's δ is that of the first tasks that would offload, or it would jump at 0.
+            return self.floor * (1 + self.scale * self.queue.rounds(np.maximum(point.offload, 1e-200)))
         return self.floor * (1 + self.scale * self.company(totals or self.queue.totals(point)))
 
     def outcome(
         self, cached: Bools, offload: Floats, price: Floats | None = None, delta: Floats | None = None
     ) -> Outcome:
-        """What these probabilities earn: at the given prices, or else at the highest that bring them about."""
+        """What these probabilities earn: at the given prices, or else at the highest that cause them."""
         point = self.demand.at(offload)
         totals = self.queue.totals(point)
         if delta is None:

@@ -1,4 +1,4 @@
-"""Mean edge delays: the paper's expected-m formula (its Theorem 1), and queueing theory's for each process."""
+"""Mean edge delays: the paper's expected-m formula (Theorem 1), and queueing theory's for each process."""
 
 import math
 from collections.abc import Callable
@@ -104,7 +104,7 @@ class Queue:
             return market.devices * process.rate * process.duration
         if edge_time is None:
             edge_time = totals.work * (1 + self.stream(totals)) / market.cpu
-        return market.devices * process.duration / (self._away(totals) + edge_time)
+        return market.devices * process.duration / max(self._away(totals) + edge_time, 1 / market.cpu)
 
     def load(self, totals: Totals) -> float:
         market, process = self.market, self.market.process

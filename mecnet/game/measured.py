@@ -97,7 +97,7 @@ class Laboratory:
     def optimum(
         self, starts: Sequence[Plan], propose: Callable[[Game], Outcome], *, uniform: bool, recache: bool
     ) -> Found:
-        """Stage I: no worse than the prices of any of `starts`. With `recache`, rival caches are measured too."""
+        """Stage I, no worse than the prices of any of `starts`. `recache` measures rival caches too."""
 
         def merit(trial: tuple[Outcome, Game]) -> tuple[bool, float]:
             return trial[0].settled, trial[0].profit

@@ -99,5 +99,5 @@ def _nodes(bands: list[Floats]) -> Floats:
 def _cycles_by_cell(rising: Floats, nodes: Floats) -> Floats:
     """The mean number of a task's cycles that fall between one node and the next."""
     lighter = np.searchsorted(rising, nodes)
-    capped = np.append(0.0, np.cumsum(rising))[lighter] + nodes * (rising.size - lighter)
-    return np.diff(capped / rising.size)
+    capped: Floats = np.append(0.0, np.cumsum(rising))[lighter] + nodes * (rising.size - lighter)
+    return (capped[1:] - capped[:-1]) / rising.size

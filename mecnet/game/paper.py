@@ -85,8 +85,8 @@ def algorithm_2(market: Market, caches: Bools, iterations: int = ITERATIONS) -> 
     demand, others, popularity = game.demand, game.queue.others, market.popularity
     if demand.stack:
         raise InputError(
-            "Algorithm 2 needs priors with a density (uniform, normal, exponential or lognormal), not samples, "
-            "a radio model or identical devices; use the solver 'certified'"
+            "Algorithm 2 needs priors with a density (uniform, normal, exponential or lognormal), not "
+            "samples, a radio model or identical devices; use the solver 'certified'"
         )
     if isinstance(market.process, Closed):
         raise InputError("Algorithm 2 needs a fixed number of tasks, which a closed process lacks")
@@ -102,7 +102,7 @@ def algorithm_2(market: Market, caches: Bools, iterations: int = ITERATIONS) -> 
     def update(price: Floats, cached: Bools) -> Floats:
         delta = believed(price, cached)
         sensitivity = others * popularity * demand.density(delta + price) * cached
-        rest = market.cpu + sensitivity.sum(axis=1, keepdims=True) - sensitivity
+        rest: Floats = market.cpu + sensitivity.sum(axis=1, keepdims=True) - sensitivity
         takings = sensitivity * price * market.workload
         spillover: Floats = (takings.sum(axis=1, keepdims=True) - takings) / np.maximum(
             market.workload, 1e-100
@@ -111,11 +111,8 @@ def algorithm_2(market: Market, caches: Bools, iterations: int = ITERATIONS) -> 
         def omega(own: Floats) -> Floats:
             """ω_d over q_j·M·L_j."""
             threshold = delta + own
-            return (
-                rest * (demand.markup(threshold) - own)
-                + others * popularity * demand.share(threshold)
-                + spillover
-            )
+            own_effect: Floats = others * popularity * demand.share(threshold)
+            return rest * (demand.markup(threshold) - own) + own_effect + spillover
 
         high = np.maximum(price, game.floor)
         for _ in range(100):

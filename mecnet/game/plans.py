@@ -74,6 +74,7 @@ def irregularity(market: Market, names: Sequence[str] | None) -> tuple[str, ...]
     if len(programs) == len(demanded):
         which = "every program"
     return (
-        f"The distribution of theta breaks the paper's Assumption 1 for {which} (it has atoms, or its virtual "
-        "value falls somewhere), so the paper's propositions need not hold; the plan does not rely on them.",
+        f"The distribution of theta breaks the paper's Assumption 1 for {which} (it has atoms, or its "
+        "virtual value falls somewhere), so the paper's propositions need not hold; the plan does not "
+        "rely on them.",
     )

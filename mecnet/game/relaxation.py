@@ -1,9 +1,9 @@
 """Upper bounds on the profit, from tolls that stand in for congestion and so let the programs separate.
 
-Congestion costs the station δ times the cycles it serves. In a Poisson stream that is a convex function of one
-load, ρ. Under expected-m it holds the product of two sums, tasks S and cycles V, and S·V = P² - D² for their
-half sum P, the load, and their half difference D, the tilt. Replacing the convex part by any tangent can only
-raise the profit, and what remains is a knapsack. The tilt is left for the caller to branch on.
+Congestion costs the station δ times the cycles it serves. In a Poisson stream that is a convex function of
+one load, ρ. Under expected-m it holds the product of two sums, tasks S and cycles V, and S·V = P² - D² for
+their half sum P, the load, and their half difference D, the tilt. Replacing the convex part by any tangent
+can only raise the profit, and what remains is a knapsack. The tilt is left for the caller to branch on.
 """
 
 import math
@@ -196,7 +196,7 @@ class Relaxation:
                 relaxed = Relaxed(bound, outward, light, heavy, (load - light.load) / spread, answer)
                 if bound - self._value(relaxed.mix(light.gross, heavy.gross), load, tilt) <= precision(bound):
                     break
-                # The mixture's load is exact at a kink and the secant on a smooth stretch, so they take turns.
+                # The mixture's load is exact at a kink and the secant on a smooth stretch: they take turns.
                 over, under = heavy.load - heavy.assumed, light.assumed - light.load
                 secant = heavy.assumed + (light.assumed - heavy.assumed) * over / (over + under)
                 assumed = secant if step % 2 else load

@@ -58,7 +58,7 @@ def search(game: Game, *, uniform: bool, budget: int, start: Bools | None = None
 
 
 def rivals(game: Game, outcome: Outcome, *, uniform: bool) -> Iterator[Bools]:
-    """Caches that may beat this outcome's: long strides towards what its tolls favour, then single changes."""
+    """Caches that may do better: long strides towards what the tolls favour, then single changes."""
     size, room, cached = game.market.size, game.market.room, outcome.cached
     point = game.demand.at(outcome.offload)
     tolls, tasks = game.tolls(point), game.queue.tasks(game.queue.totals(point))
