@@ -91,9 +91,12 @@ def _descend(
         def slope(length: float) -> float:
             return -float(weight * step @ gain((offload + length * step).clip(0, 1))[0])
 
-        if slope(1) > 0.1 * (weight * pull @ step):
-            step = step * crossing(slope, 0, 1, 0.01)[1]
-        return (offload + step).clip(0, 1)
+        length = crossing(slope, 0, 1, 0.01)[1] if slope(1) > 0.1 * (weight * pull @ step) else 1.0
+        willing = moving & (step * pull > 0)
+        if length < 1e-3 and willing.any() and np.any(willing != moving):
+            # A program is being pushed backwards into a gap between its atoms, which blocks all the others.
+            return newton(offload, pull, distance, willing)
+        return (offload + length * step).clip(0, 1)
 
     for _ in range(_NEWTON_STEPS):
         _, delta = gain(offload)
@@ -108,7 +111,8 @@ def _descend(
         if not np.any(moving & ~content):
             return np.where(moving | (content & ~arrived & (game.queue.others > 0)), offload, response), True
         offload = newton(offload, pull, distance, moving)
-    return offload, False
+    # Where θ depends on the workload, the overlap shifts with each step and the last digits come slowly.
+    return offload, bool(np.all((np.abs(pull) <= 1e-5 * wanted)[moving]))
 
 
 def _conjugate_gradients(

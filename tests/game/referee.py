@@ -194,7 +194,9 @@ class Referee:
         for reach in (3e-2, 3e-3, 3e-4, 3e-5, 3e-6, 0):
             profits = self._at_thresholds(grid, 1)
             best = max(best, profits.max())
-            grid = np.take_along_axis(grid, profits.argmax(axis=1)[:, None], 1) * np.linspace(1 - reach, 1 + reach, 21)
+            grid = np.take_along_axis(grid, profits.argmax(axis=1)[:, None], 1) * np.linspace(
+                1 - reach, 1 + reach, 21
+            )
         return best
 
     def _at_thresholds(self, thresholds, ties):

@@ -7,7 +7,7 @@ from mecnet.game.delays import predict
 from mecnet.game.market import Poisson
 from mecnet.game.priors import Uniform, from_samples
 from mecnet.game.solve import solve
-from tests.game.markets import fig_7, market, random_market, random_process
+from tests.game.markets import fig_7, market, radio_samples, random_market, random_process
 from tests.game.referee import Atoms, Referee, random_atoms
 
 
@@ -68,3 +68,18 @@ def test_only_the_queueing_belief_keeps_a_fast_stream_from_overload():
     )
     assert blind.profit + 2 == pytest.approx(20 * (at_prices(fig_7(), 4e-8, 5e-8, np.nan).profit + 2))
     assert predict(stream, blind.offload).load > 1 > predict(stream, aware.offload).load
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+def test_the_queueing_belief_is_the_predicted_delay_when_theta_depends_on_the_workload(continuous):
+    rng = np.random.default_rng(0)
+    workloads = rng.exponential(1e9, (4, 5000))
+    priors = tuple(
+        from_samples(radio_samples(rng, 5000, own), own, continuous=continuous) for own in workloads
+    )
+    cell = market([0.25] * 4, [500, 1000, 2000, 4000], priors=priors, cpu=2e10, storage=4)
+    for prices in rng.uniform(0, 6e-10, (30, 4)):
+        plan = at_prices(cell, *prices, belief="queueing")
+        prediction, used = predict(cell, plan.offload), plan.offload > 0
+        assert plan.converged
+        np.testing.assert_allclose((plan.delta * prediction.workload)[used], prediction.queueing[used])

@@ -54,6 +54,13 @@ def test_an_empty_cache_is_proven_best_when_only_congestion_makes_it_so(pricing)
     assert (plan.profit, plan.gap, plan.converged) == (0, 0, True)
 
 
+def test_devices_that_never_think_still_get_a_plan(belief):
+    referee = Referee(fig_7(process=Closed(0, 100)), belief)
+    plan = solve(referee.market, belief=belief)
+    referee.check(plan)
+    assert plan.profit == pytest.approx(referee.differentiated(), rel=1e-6)
+
+
 def test_one_device_pays_the_monopoly_price(pricing, belief):
     plan = solve(market([1], [300], devices=1, cost=0), pricing=pricing, belief=belief)
     assert plan.price[0] == pytest.approx(4.5e-8, rel=1e-5, abs=0)
