@@ -214,5 +214,6 @@ def sweep_verdict(summary: Json) -> str:
     outcomes = summary["verdicts"]
     return (
         f"Of {_counted(summary['points'], 'point')}, the expected-m approximation "
-        f"held at {outcomes['held']:,}, failed at {outcomes['failed']:,} and is undecided at {outcomes['undecided']:,}."
+        f"held at {outcomes['held']:,}, failed at {outcomes['failed']:,} "
+        f"and is undecided at {outcomes['undecided']:,}."
     )

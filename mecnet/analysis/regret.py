@@ -71,7 +71,8 @@ class Regret:
     def __init__(self, setup: Setup) -> None:
         self._scenario, self._unknowable = setup.scenario, _unknowable(setup)
         self._rounds = self._scenario.process == "rounds"
-        tasks = len(self._scenario.layout.home) if self._rounds else _WINDOW
+        tasks = math.ceil(self._scenario.expected_tasks() / self._scenario.rounds) or 1
+        tasks = tasks if self._rounds else min(tasks, _WINDOW)
         planned = self._scenario.replications * self._scenario.rounds
         self._most_units = max(_SAMPLE // tasks, _FEWEST_UNITS)
         self._chance = min(_SAMPLE / (tasks * min(self._most_units, planned)), 1.0)

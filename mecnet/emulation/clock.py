@@ -7,7 +7,6 @@ from heapq import heappush
 from typing import Any
 
 from simpy import Environment, Event
-from simpy.events import EventPriority
 
 Steps = Generator[Event, Any, None]
 
@@ -22,7 +21,7 @@ class Clock(Environment):
     def at(self, when: float, priority: int) -> Event:
         event = Event(self)
         event._ok, event._value = True, None
-        heappush(self._queue, (when, EventPriority(priority), next(self._eid), event))
+        heappush(self._queue, (when, priority, next(self._eid), event))  # type: ignore[misc]
         return event
 
     def restart(self) -> None:

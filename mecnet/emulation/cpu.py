@@ -25,73 +25,82 @@ class SharedCpu:
         self._tasks: list[tuple[float, int, float, Event]] = []
         self._origin = self._elapsed = self._virtual = 0.0
         self._timer: Event | None = None
-        self._armed = math.inf
+        self._due = self._armed = math.inf
 
     def __len__(self) -> int:
         return len(self._tasks)
 
     def compute(self, work: float, number: int) -> Event:
         """An event whose value is the task's time on the CPU, or None if an outage cut it off."""
-        self._catch_up()
+        now = self._clock.now
+        self._catch_up(now)
         if self._virtual > REBASE * work > 0:
-            self._rebase()
+            self._rebase(now)
         done = Event(self._clock)
         heappush(self._tasks, (self._virtual + work, number, self._elapsed, done))
-        self._arm()
+        self._look_ahead()
+        self._arm(now)
         return done
 
     def set_frequency(self, frequency: float) -> None:
         """Tasks in progress keep the work done."""
-        self._catch_up()
+        self._catch_up(self._clock.now)
         self.frequency = frequency
-        self._arm()
+        self._look_ahead()
+        self._arm(self._clock.now)
 
     def drop_all(self) -> None:
-        self._catch_up()
+        self._catch_up(self._clock.now)
         while self._tasks:
             heappop(self._tasks)[3].succeed(None)
+        self._look_ahead()
 
-    def _due(self) -> float:
-        left = self._tasks[0][0] - self._virtual
-        return self._elapsed + left * len(self._tasks) / self.frequency if left > 0 else self._elapsed
+    def _look_ahead(self) -> None:
+        """When the first task will finish, in the busy period's time, unless another joins."""
+        if tasks := self._tasks:
+            left = tasks[0][0] - self._virtual
+            self._due = self._elapsed + left * len(tasks) / self.frequency if left > 0 else self._elapsed
+        else:
+            self._due = math.inf
 
-    def _finish_first(self, due: float) -> None:
+    def _finish_first(self) -> None:
         point, _, start, done = heappop(self._tasks)
-        self._elapsed = due
+        self._elapsed = self._due
         if point > self._virtual:
             self._virtual = point
-        done.succeed(due - start)
+        done.succeed(self._due - start)
+        self._look_ahead()
 
-    def _catch_up(self) -> None:
-        now, tasks = self._clock.now, self._tasks
-        elapsed = max(now - self._origin, self._elapsed)
-        while tasks and (due := self._due()) <= elapsed:
-            self._finish_first(due)
-        if tasks:
-            self._virtual += (elapsed - self._elapsed) * self.frequency / len(tasks)
+    def _catch_up(self, now: float) -> None:
+        if (elapsed := now - self._origin) < self._elapsed:
+            elapsed = self._elapsed
+        while self._due <= elapsed:
+            self._finish_first()
+        if self._tasks:
+            self._virtual += (elapsed - self._elapsed) * self.frequency / len(self._tasks)
             self._elapsed = elapsed
         else:
             self._origin, self._elapsed, self._virtual = now, 0.0, 0.0
 
-    def _rebase(self) -> None:
+    def _rebase(self, now: float) -> None:
         self._tasks[:] = [
             (point - self._virtual, number, start - self._elapsed, done)
             for point, number, start, done in self._tasks
         ]
-        self._origin, self._elapsed, self._virtual = self._clock.now, 0.0, 0.0
+        self._origin, self._elapsed, self._virtual = now, 0.0, 0.0
 
-    def _arm(self) -> None:
+    def _arm(self, now: float) -> None:
         # A newcomer mostly delays the first finish; the timer is then left to fire early, and set anew.
-        if self._tasks and (when := self._origin + self._due()) < self._armed:
-            self._armed, self._timer = when, self._clock.at(max(when, self._clock.now), CPUS)
+        if (when := self._origin + self._due) < self._armed:
+            self._armed, self._timer = when, self._clock.at(when if when > now else now, CPUS)
             self._timer.callbacks.append(self._ring)
 
     def _ring(self, timer: Event) -> None:
         if timer is self._timer:
-            self._armed = math.inf
-            if self._tasks and self._origin + (due := self._due()) <= self._clock.now:
-                self._finish_first(due)
-            self._arm()
+            now, self._armed = self._clock.now, math.inf
+            if self._origin + self._due <= now:
+                self._finish_first()
+            self._arm(now)
 
 
 class SplitCpu(SharedCpu):

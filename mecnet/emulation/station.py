@@ -1,7 +1,7 @@
 """A base station: it installs programs within its storage, offers them at a price, and runs their tasks."""
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -65,7 +65,7 @@ class Station:
         self._clock, self._catalogue = clock, scenario.catalogue
         self._backhaul, self._journal = backhaul, journal
         self._paid: set[int] = set()
-        self._running: Counter[int] = Counter()
+        self._running: defaultdict[int, int] = defaultdict(int)
         self._stocking = False
         first = offers_of(setup.plans[number])
         if scenario.settings.station.preinstalled:

@@ -14,6 +14,7 @@ from mecnet.scenario import distributions as dist
 from mecnet.scenario.model import Scenario
 from mecnet.workload.valuations import Crowd, Sampler, crowds, is_continuous
 
+FINEST = 20  # A sampled prior has at most 2**20 points.
 _POINTS = 1024
 Belief = tuple[Prior, float]
 """A program's prior and its tasks' mean local time."""
@@ -123,7 +124,7 @@ def build_markets(scenario: Scenario) -> tuple[Market, ...]:
     distinct = {crowd.key: crowd for crowd in everyone if crowd.share}
     # About 4 million samples in all, and 2**16 or more to a prior unless there are very many of them.
     pairs = len(distinct) * len(set(zip(catalogue.workloads, catalogue.inputs, strict=True)))
-    sampler = Sampler(scenario, 14 if pairs > 2048 else min(max(22 - (pairs - 1).bit_length(), 16), 20))
+    sampler = Sampler(scenario, 14 if pairs > 2048 else min(max(22 - (pairs - 1).bit_length(), 16), FINEST))
     traced = scenario.trace is not None and scenario.trace.upload_time is not None
     given = _as_prior(settings.devices.theta) if settings.devices.theta and not traced else None
     beliefs = {key: _beliefs(scenario, crowd, sampler, given) for key, crowd in distinct.items()}

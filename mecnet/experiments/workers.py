@@ -94,7 +94,7 @@ def _on_cluster(client: Any, jobs: Mapping[str, Job]) -> Outcomes:
         raise InputError(
             f"--scheduler: no worker joined in {WORKER_TIMEOUT:g} s; start one with 'dask worker'"
         ) from None
-    waiting, running = list(reversed(list(jobs))), as_completed()
+    waiting, running = list(reversed(list(jobs))), as_completed(loop=client.loop)
     keys: dict[str, str] = {}
     while waiting or keys:
         # A few points a worker, since each carries its input files.

@@ -58,9 +58,7 @@ async def _listen(
         try:
             await web.TCPSite(runner, host, port, backlog=1024).start()
         except (OSError, UnicodeError) as error:
-            raise InputError(
-                f"cannot listen on {host}, port {port}: {error}; choose another --port or --host"
-            ) from None
+            raise InputError(f"cannot listen on --host {host} --port {port}: {error}") from None
         for number in _STOP_SIGNALS:
             signal.signal(number, ask_to_stop)
         address, bound = runner.addresses[0][:2]
@@ -73,7 +71,7 @@ async def _listen(
 
 
 def _save(setup: Setup, live: LiveStation, cut: int, folder: Path) -> Json:
-    """What happened is summarised as a trace would be, but with no predictions: the clients are not the game's."""
+    """Summarised as a trace would be, but with no predictions: the clients are not the game's devices."""
     from mecnet.analysis.report import draw_run
 
     scenario, journal = setup.scenario, live.world.journal

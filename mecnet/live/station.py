@@ -3,6 +3,7 @@
 import asyncio
 import pickle
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import IO
 
 from mecnet.analysis.estimates import Json
@@ -35,7 +36,7 @@ class LiveStation:
             self.world.start_stream()
         # The first draws and the first row are slow, so they are done before the clock starts.
         self.world.clock.advance(0.0)
-        self.row(self._task(0, 0, None, 0.0))
+        self.row(replace(self._task(0, 0, None, 0.0), status=CUT_OFF))
         self._origin = self._loop.time()
         self.catch_up()
 

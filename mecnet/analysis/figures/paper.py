@@ -67,8 +67,7 @@ def _prices(table: pd.DataFrame) -> Figure:
     entries = []
     for number in range(2):
         price = table[f"price_{number + 1}"] * 1e8
-        look = style.line(number, marked=True) | {"markevery": (5 * number, 10), "mfc": "white", "mew": 0.7}
-        entries.append((axes.plot(x, price, **look)[0], f"program {number + 1}"))
+        entries.append((axes.plot(x, price, **style.line(number))[0], f"program {number + 1}"))
         if (dropped := price.isna()).any():
             axes.axvspan(x[dropped].min(), x[dropped].max(), color="#ececec", linewidth=0, zorder=0)
             place = {"transform": axes.get_xaxis_transform(), "ha": "center", "va": "top", "rotation": 90}

@@ -108,7 +108,7 @@ def offers(summary: Json, details: Json) -> Figure | None:
             color=look["color"],
         )
     top.set(ylabel="Price (ns/cycle)", ylim=(0, top.get_ylim()[1] * 1.1))
-    bottom.set_yticks(range(len(prices)), [short(name, 14) for name in prices])
+    bottom.set_yticks(range(len(prices)), [short(name, 18) for name in prices])
     bottom.set(ylim=(len(prices) - 0.5, -0.5))
     bottom.set_title("On offer", loc="left", pad=2)
     _mark_events([top, bottom], summary, details)

@@ -1,0 +1,147 @@
+"""Result folders and their reports."""
+
+import hashlib
+import json
+import os
+import shutil
+import subprocess
+from html.parser import HTMLParser
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import mecnet
+from tests.support import POISSON, run
+
+NAMES = ["<script>x()</script>", r"$\oops$ [/b]", "_顔認識"]
+RENAMED = {f"programs.{old}.name": new for old, new in zip(("face", "speech", "text"), NAMES, strict=True)}
+COLUMNS = (
+    "replication round task station device program arrival workload theta local_time channel_wait "
+    "upload_time status edge_start edge_delay finish delay payment overhead"
+)
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.text = [], []
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text.append(data.strip())
+
+
+@pytest.mark.parametrize("name", ["backhaul", "trace"])
+def test_a_stored_result_opens_whole_and_its_scenario_runs_again_elsewhere(tmp_path, name):
+    result = run(name, {"run.replications": 1})
+    result.save(tmp_path / "first")
+    moved = (tmp_path / "first").rename(tmp_path / "moved")
+    opened, again = mecnet.open_result(moved), run(moved / "scenario.toml")
+    assert opened.summary == result.summary and list(opened.tasks) == COLUMNS.split()
+    pd.testing.assert_frame_equal(opened.tasks, again.tasks, check_exact=True)
+    assert opened.summary["inputs"]
+    for stored, digest in opened.summary["inputs"].items():
+        assert hashlib.sha256((moved / stored).read_bytes()).hexdigest() == digest
+    assert mecnet.open_result(opened.save(tmp_path / "copy")).tasks.equals(opened.tasks)
+
+
+def test_results_stored_in_format_1_open_and_redraw(command, tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "format-1", tmp_path / "stored")
+    result = mecnet.open_result(folder)
+    assert (result.summary["format"], len(result.tasks)) == (1, result.summary["tasks"]["generated"])
+    assert command("report", folder).status == 0 and (folder / "delay.png").exists()
+    assert mecnet.solve(folder / "scenario.toml").profit == pytest.approx(result.summary["plan"]["profit"])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"), [('{"format": 2}', "upgrade"), ("{", "damaged"), ("[]", "no format")]
+)
+def test_a_result_that_cannot_be_read_says_why(tmp_path, text, message):
+    (tmp_path / "summary.json").write_text(text)
+    with pytest.raises(mecnet.InputError, match=message):
+        mecnet.open_result(tmp_path)
+
+
+def test_a_report_is_redrawn_without_the_tasks(command, tmp_path):
+    result = run("paper", POISSON | {"run.record": False}, out=tmp_path / "out")
+    with pytest.raises(mecnet.InputError, match=r"run\.record"):
+        _ = result.tasks
+    before = (report := tmp_path / "out" / "report.html").read_bytes()
+    report.unlink()
+    assert command("report", "out").status == 0 and report.read_bytes() == before
+
+
+def test_names_stay_text_in_the_terminal_the_figures_and_the_page(command, tmp_path):
+    sets = [f"--set={key}={json.dumps(name)}" for key, name in RENAMED.items()]
+    done = command(
+        "run",
+        "paper",
+        "--set=arrivals.rounds=30",
+        "--set=station.storage=3",
+        "--set=station.cpu=1GHz",
+        *sets,
+        "--out=out",
+    )
+    page = Page((tmp_path / "out" / "report.html").read_text(encoding="utf-8"))
+    assert all(name in done.out and name in page.text for name in NAMES)
+    assert "script" not in {tag for tag, _ in page.tags}
+    links = [
+        value for _, attributes in page.tags for key, value in attributes.items() if key in ("src", "href")
+    ]
+    assert len(links) == 5 and all(link.startswith("data:image/png") for link in links)
+
+
+@pytest.mark.parametrize(
+    ("over", "figures"),
+    [
+        (
+            {"station.cpu": [1e8, 1e9], "game.pricing": ["uniform", "differentiated"]},
+            {"heat-map", "causes", "delay"},
+        ),
+        ({"station.sharing": ["static"]}, {"error", "profit", "regret"}),
+        ({"station.storage": [0], "seed": [1, 2]}, {"profit"}),
+    ],
+)
+def test_a_sweep_draws_its_figures(command, tmp_path, over, figures):
+    mecnet.sweep("paper", over, overrides=RENAMED | {"arrivals.rounds": 30}, out=tmp_path / "out", jobs=1)
+    assert figures <= {path.stem for path in (tmp_path / "out").glob("*.png")}
+    assert NAMES[0] in Page((tmp_path / "out" / "report.html").read_text(encoding="utf-8")).text
+
+
+# The page under test sits in a frame, so that this script can ask the browser what it made of it.
+PROBE = """<iframe src="out/report.html" width="420" onload="
+  const page = this.contentDocument;
+  document.body.textContent = JSON.stringify({
+    first: page.body.firstElementChild.textContent,
+    widths: [...page.images].map(image => image.naturalWidth),
+    scripts: page.scripts.length,
+    overflows: page.documentElement.scrollWidth > page.documentElement.clientWidth,
+  })"></iframe>"""
+BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
+
+
+@pytest.mark.skipif(not BROWSER, reason="Chromium is not installed")
+def test_the_report_renders_in_chromium_with_the_verdict_first(tmp_path):
+    result = run("paper", RENAMED | {"arrivals.rounds": 300}, out=tmp_path / "out")
+    (tmp_path / "probe.html").write_text(PROBE)
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-sync --disable-component-update --allow-file-access-from-files --dump-dom"
+    flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    offline = ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path / 'profile'}"]
+    shown = subprocess.run(
+        [BROWSER, *flags.split(), *offline, (tmp_path / "probe.html").as_uri()],
+        capture_output=True,
+        text=True,
+        timeout=120,
+    )
+    found = json.loads("".join(Page(shown.stdout).text))
+    assert found == {
+        "first": result.summary["verdict"]["text"],
+        "widths": [1050] * 5,
+        "scripts": 0,
+        "overflows": False,
+    }

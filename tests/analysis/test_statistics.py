@@ -1,0 +1,160 @@
+import json
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import mecnet
+from mecnet.analysis.verdict import judge
+from mecnet.experiments.running import make_job, perform
+from tests.emulation.test_cpu import exact_finishes
+from tests.support import FIXED, POISSON, replay, run
+
+
+def covered(name, overrides, exact):
+    """The share of 200 seeds whose 95% interval holds the exact mean edge delay."""
+    jobs = (make_job(mecnet.load(name, overrides | {"seed": seed}), "fast", "fast") for seed in range(200))
+    delays = [perform(job)[0]["programs"][0]["edge_delay"] for job in jobs]
+    return np.mean([delay["low"] <= exact <= delay["high"] for delay in delays])
+
+
+def test_intervals_cover_the_exact_mean_in_rounds():
+    assert (
+        0.9
+        <= covered("paper", FIXED | {"station.sharing": "static", "arrivals.rounds": 300}, 3e8 * 4.241814e-8)
+        <= 0.99
+    )
+
+
+def test_intervals_cover_the_exact_mean_in_a_stream_at_a_load_of_four_fifths():
+    assert 0.9 <= covered("mm1", {}, 5.0) <= 0.99
+
+
+def test_a_mean_is_per_task_and_its_interval_is_over_rounds():
+    result = run("paper", {"arrivals.rounds": 400})
+    rounds = result.tasks.query("program == 'face' and status == 'edge'").groupby("round").edge_delay
+    x, n = rounds.sum(), rounds.size()
+    mean = x.sum() / n.sum()
+    half = stats.t.ppf(0.975, len(n) - 1) * stats.sem(x - mean * n) / n.mean()
+    found = result.summary["programs"][0]["edge_delay"]
+    assert (found["low"], found["mean"], found["high"]) == pytest.approx((mean - half, mean, mean + half))
+
+
+def test_a_streams_statistics_agree_with_its_records():
+    more = {"programs.face.deadline": 25, "devices.kappa": 1e-24, "devices.power": 0.2, "run.replications": 6}
+    result = run("paper", POISSON | more | {"network": {"grid": 2, "spacing": 1}})
+    summary, counted = result.summary, result.tasks.query("arrival >= 60")
+    edge, face = counted.status == "edge", counted.query("program == 'face'")
+    program, devices = summary["programs"][0], summary["devices"]
+    expected = [
+        (program["offload_probability"], (face.status == "edge").mean()),
+        (program["edge_delay"], face.edge_delay.mean()),
+        (program["missed_deadlines"], (face.delay > 25).mean()),
+        (summary["stations"][1]["programs"][0]["delay"], face.query("station == 'cell-1'").delay.mean()),
+        (summary["profit"], result.tasks.payment.sum() / 6 - 2 * 2),  # The warm-up's payments count.
+        (summary["throughput"], len(result.tasks.query("status == 'edge' and 60 <= finish < 600")) / 6 / 540),
+        (devices["cost"], (counted.delay + counted.payment).mean()),
+        (devices["cost_all_local"], counted.local_time.mean()),
+        (devices["upload_energy"], 0.2 * (counted.upload_time * edge).mean()),
+        (devices["compute_energy"], 1e-24 * 1e7**2 * (counted.workload * ~edge).mean()),
+    ]
+    assert [found["mean"] for found, _ in expected] == pytest.approx([value for _, value in expected])
+    for key in ("edge_delay", "delay"):
+        exact = np.quantile(face[key].dropna(), [0.5, 0.95, 0.99], method="inverted_cdf")
+        assert [program[key][level] for level in ("p50", "p95", "p99")] == pytest.approx(exact, rel=1 / 128)
+
+
+def test_percentiles_hold_over_thirty_octaves(tmp_path):
+    work = np.geomspace(1e-7, 100, 500).tolist()
+    found = run(replay(tmp_path, [200.0 * i for i in range(500)], work)).summary["programs"][0]["edge_delay"]
+    assert [found["p50"], found["p95"], found["p99"]] == pytest.approx(
+        [work[249], work[474], work[494]], rel=1 / 128
+    )
+
+
+def test_occupancy_over_time_is_the_time_average(tmp_path):
+    folder = run(replay(tmp_path, [0, 5, 80], [10, 10, 1])).save(tmp_path / "out")
+    # The trace spans 120 s, so a bin is a second.
+    occupancy = json.loads((folder / "details.json").read_text())["series"]["occupancy"]
+    assert occupancy == pytest.approx([1] * 5 + [2] * 10 + [1] * 5 + [0] * 60 + [1] + [0] * 39)
+
+
+@pytest.mark.parametrize(
+    "process", [{"arrivals.rounds": 12}, POISSON | {"arrivals.duration": 80, "devices.count": 40}]
+)
+def test_regret_agrees_with_replaying_each_task_in_fractions(process):
+    result = run("paper", process | FIXED)
+    gains = []
+    for _, unit in result.tasks.groupby(["replication", "round"]):
+        edge = unit[unit.status == "edge"]
+        for task in unit[unit.arrival >= (result.summary["warmup"] or 0)].itertuples():
+            price, gain = {"face": 4e-8, "speech": 5e-8}.get(task.program, 1), 0
+            if task.status == "edge":
+                gain = task.delay + task.payment - task.local_time
+            elif task.theta > price:
+                starts, works = (
+                    [*edge.edge_start, task.arrival + task.upload_time],
+                    [*edge.workload, task.workload],
+                )
+                finish = exact_finishes(starts, [work / 1e8 for work in works])[-1]
+                gain = task.local_time - (finish - task.arrival + price * task.workload)
+            gains.append(max(gain, 0))
+    regret = result.summary["devices"]["regret"]
+    assert regret["share_local"]["mean"] > 0
+    assert (regret["sampled"], regret["share"]["mean"]) == (
+        len(gains),
+        pytest.approx(np.mean(np.array(gains) > 0)),
+    )
+    assert regret["per_task"]["mean"] == pytest.approx(np.mean(gains))
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "outcome"),
+    [
+        (-0.04, 0.05, "held"),
+        (0.051, 0.3, "failed"),
+        (-0.5, -0.06, "failed"),
+        (0.04, 0.3, "undecided"),
+        (None, None, "undecided"),
+    ],
+)
+def test_the_verdict_needs_the_whole_interval(low, high, outcome):
+    assert judge({"mean": 0, "low": low, "high": high}) == outcome
+
+
+def test_the_approximation_holds_under_static_sharing():
+    assert (
+        run("paper", {"station.sharing": "static", "arrivals.rounds": 10_000}).summary["verdict"]["outcome"]
+        == "held"
+    )
+
+
+def test_too_few_samples_give_a_warning_and_no_interval():
+    summary = run("paper", {"arrivals.rounds": 3}).summary
+    assert summary["programs"][0]["edge_delay"]["low"] is None
+    assert summary["verdict"]["outcome"] == "undecided"
+    assert any("Too few tasks" in warning for warning in summary["warnings"])
+
+
+def test_an_outcome_never_seen_is_not_called_impossible():
+    missed = run("paper", {"programs.face.deadline": 1e6, "arrivals.rounds": 50}).summary["programs"][0]
+    assert missed["missed_deadlines"] == {
+        "mean": 0,
+        "low": pytest.approx(0),
+        "high": pytest.approx(3.8415 / (missed["tasks"] + 3.8415), rel=1e-4),
+    }
+
+
+@pytest.mark.parametrize("process", [{"arrivals.rounds": 100}, POISSON])
+def test_precision_adds_units_until_intervals_are_narrow(process, engine):
+    result = run("paper", process | {"run.precision": 0.05}, engine)
+    assert (result.summary["rounds"] or result.summary["replications"]) > process.get("arrivals.rounds", 2)
+    for program in result.summary["programs"][:2]:
+        assert program["edge_delay"]["high"] <= 1.05 * program["edge_delay"]["mean"]
+    assert result.tasks.theta.is_unique
+
+
+def test_precision_stops_at_its_cap_and_says_so():
+    summary = run("paper", {"arrivals.rounds": 100, "run.precision": 1e-4, "run.max_tasks": 50_000}).summary
+    assert summary["tasks"]["generated"] == 50_000
+    assert any("was not reached" in warning for warning in summary["warnings"])

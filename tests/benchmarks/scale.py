@@ -1,0 +1,79 @@
+"""Wall time and peak memory of whole commands, on Linux.
+
+python tests/benchmarks/scale.py [start] [streams] [sweep] [network]
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+
+def measure(label, folder, *arguments, cold=False):
+    """With `cold`, nothing compiled is cached yet, as after installing."""
+    out = ["--out", tempfile.mkdtemp(dir=folder)] if arguments[0] != "--help" else []
+    caches = {name: tempfile.mkdtemp(dir=folder) for name in ("NUMBA_CACHE_DIR", "MPLCONFIGDIR") if cold}
+    start = time.perf_counter()
+    child = subprocess.Popen(
+        [sys.executable, "-m", "mecnet", *map(str, arguments), *out],
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        env=os.environ | caches,
+    )
+    _, status, usage = os.wait4(child.pid, 0)
+    seconds, megabytes = time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e6
+    if status:
+        sys.exit(f"failed: mecnet {arguments}")
+    if label:
+        print(f"{label:58}{seconds:7.2f} s{megabytes:7.0f} MB", flush=True)
+
+
+def sets(**keys):
+    return [part for key, value in keys.items() for part in ("--set", f"{key.replace('__', '.')}={value}")]
+
+
+def start(folder):
+    measure("mecnet --help", folder, "--help")
+    measure("mecnet run, first time", folder, "run", cold=True)
+    measure("mecnet run", folder, "run")
+
+
+def streams(folder):
+    for engine, sizes in (("simpy", (3e5, 3e6)), ("fast", (1e6, 1e7))):
+        for tasks in sizes:
+            length = sets(arrivals__duration=tasks / 0.8, run__replications=1)
+            measure(
+                f"{tasks:,.0f} recorded tasks, {engine}", folder, "run", "mm1", "--engine", engine, *length
+            )
+
+
+def sweep(folder):
+    axes = 'sweep={"station.cpu"={from="50 MHz",to="2 GHz",points=10,scale="log"},'
+    axes += '"devices.count"={from=55,to=145,step=10}}'
+    measure("100-point sweep of paper, 2,000 rounds each", folder, "sweep", "paper", "--set", axes)
+
+
+def network(folder):
+    random = np.random.default_rng(1)
+    for stations, devices in ((150, 10_000), (1500, 100_000)):
+        files = {}
+        for name, count in (("stations", stations), ("devices", devices)):
+            files[f"network__{name}"] = path = folder / f"{name}-{count}.csv"
+            points = random.uniform(0, 500 * stations**0.5, (count, 2))
+            np.savetxt(path, points, fmt="%.1f", delimiter=",", header="x,y", comments="")
+        keys = sets(**files, arrivals__rounds=20, devices__count="")
+        measure(
+            f"{stations:,} stations, {devices:,} devices, 20 rounds, simpy", folder, "run", "paper", *keys
+        )
+
+
+if __name__ == "__main__":
+    parts = {"start": start, "streams": streams, "sweep": sweep, "network": network}
+    with tempfile.TemporaryDirectory() as scratch:
+        measure(None, scratch, "run", "mm1", "--engine", "fast")  # Compiles.
+        for part in sys.argv[1:] or parts:
+            parts[part](Path(scratch))

@@ -1,0 +1,136 @@
+"""However a sweep is run or interrupted, its results.csv has the same bytes."""
+
+import json
+import socket
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, contextmanager
+
+import pytest
+
+from tests.support import launch, write
+
+pytestmark = pytest.mark.xdist_group("scale-out")
+POINTS = 16
+SCENARIO = """
+station.cpu = "100 MHz"
+programs = "catalogue.csv"
+devices = { count = 100, cpu = "10 MHz", theta = { dist = "uniform", low = -1e-7, high = 1e-7 } }
+arrivals.rounds = 6000
+sweep."station.cpu" = { from = "100 MHz", to = "1 GHz", points = 16 }
+"""
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 90
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def stored(out):
+    return len(list(out.glob("points/[!.]*.json")))
+
+
+@contextmanager
+def running(process):
+    with process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+@pytest.fixture(scope="module")
+def start(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("scenario")
+    write(folder, "catalogue.csv", "name,workload", "only,3e8")
+    scenario = write(folder, "sweep.toml", SCENARIO)
+    return lambda out, *flags: running(
+        launch("sweep", scenario, "--out", out, *flags, stdout=subprocess.PIPE)
+    )
+
+
+def finish(sweep, out):
+    assert sweep.wait(240) == 0
+    return (out / "results.csv").read_bytes()
+
+
+@pytest.fixture(scope="module")
+def expected(start, tmp_path_factory):
+    with start(out := tmp_path_factory.mktemp("one"), "--jobs=1") as sweep:
+        table = finish(sweep, out)
+    assert table.count(b"\n") == POINTS + 1
+    return table
+
+
+def test_two_jobs(start, expected, tmp_path):
+    with start(tmp_path, "--jobs=2") as sweep:
+        assert finish(sweep, tmp_path) == expected
+
+
+def test_killed_and_resumed(start, expected, tmp_path):
+    with start(tmp_path, "--jobs=2") as sweep:
+        wait_until(lambda: stored(tmp_path) >= 2)
+        sweep.kill()
+        sweep.communicate(timeout=60)  # Its workers hold this pipe, so they have gone too.
+    assert (before := stored(tmp_path)) < POINTS and not (tmp_path / "sweep.json").exists()
+    with start(tmp_path, "--jobs=1") as sweep:
+        assert finish(sweep, tmp_path) == expected
+        assert f"{POINTS - before} run, {before} reused" in sweep.stdout.read()
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cluster")
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    with ExitStack() as stack:
+
+        def dask(*arguments):
+            command = [sys.executable, "-m", "dask", *arguments, *local, "--scheduler-file", "scheduler.json"]
+            return stack.enter_context(
+                running(subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL))
+            )
+
+        dask("scheduler", "--port", "0")
+        workers = [dask("worker", "--nthreads", "1", "--no-nanny") for _ in range(2)]
+        wait_until(
+            lambda: (
+                (folder / "scheduler.json").exists() and (folder / "scheduler.json").read_text().endswith("}")
+            )
+        )
+        address = json.loads((folder / "scheduler.json").read_text())["address"]
+        from distributed import Client
+
+        with Client(address, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=120)
+        yield address, workers
+
+
+@pytest.mark.parametrize("lose_a_worker", [False, True])
+def test_a_dask_cluster(start, expected, cluster, tmp_path, lose_a_worker):
+    address, workers = cluster
+    with start(tmp_path, "--scheduler", address) as sweep:
+        if lose_a_worker:
+            wait_until(lambda: stored(tmp_path) >= 2)
+            workers[0].kill()
+            assert stored(tmp_path) < POINTS
+        assert finish(sweep, tmp_path) == expected
+
+
+def test_an_unreachable_scheduler_gives_a_message_and_writes_nothing(command, tmp_path, monkeypatch):
+    monkeypatch.setattr("mecnet.experiments.workers.CONNECT_TIMEOUT", 0.5)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        done = command(
+            "sweep", "shift", "--out=out", "--scheduler", f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        )
+    assert done.status == 2 and "cannot reach it" in done.err
+    assert not any(tmp_path.iterdir())
+
+
+def test_a_missing_extra_gives_a_message(command, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    done = command("sweep", "shift", "--out=out", "--scheduler", "never-contacted")
+    assert done.status == 2 and "extra 'cluster'" in done.err

@@ -1,0 +1,160 @@
+import json
+import signal
+import socket
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from http.client import HTTPConnection
+
+import pytest
+
+import mecnet
+from mecnet.analysis.tables import TASK_COLUMNS
+from mecnet.live.server import exposure
+from tests.support import assert_consistent, launch, write
+
+pytestmark = pytest.mark.xdist_group("live")
+SCENARIO = """
+station.cpu = "1 GHz"
+programs = [{ name = "job", workload = "1 Mcycles", price = 1e-9 }, { name = "absent", workload = 1 }]
+devices = { count = 1, cpu = "100 MHz", theta = 1e-8 }
+game = { pricing = "fixed", policy = "always" }
+"""
+
+
+class Server:
+    def __init__(self, process, out):
+        self.process, self.out = process, out
+        host, _, port = process.stdout.readline().strip().removeprefix("http://").partition(":")
+        assert host == "127.0.0.1"
+        self.address = (host, int(port))
+
+    def send(self, body=None, path="/tasks"):
+        connection = HTTPConnection(*self.address, timeout=60)
+        data = body if body is None or isinstance(body, bytes) else json.dumps(body)
+        connection.request("GET" if body is None else "POST", path, data)
+        return connection
+
+    def ask(self, body=None, path="/tasks"):
+        return answer(self.send(body, path))
+
+    def stop(self, how=signal.SIGTERM):
+        self.process.send_signal(how)
+        assert self.process.wait(120) == 0
+        return mecnet.open_result(self.out)
+
+
+def answer(connection):
+    response = connection.getresponse()
+    found = response.status, json.loads(response.read())
+    connection.close()
+    return found
+
+
+@contextmanager
+def serving(folder, *flags):
+    arguments = ("serve", write(folder, "s.toml", SCENARIO), "--port=0", "--out", folder / "out", *flags)
+    with launch(*arguments, stdout=subprocess.PIPE) as process:
+        try:
+            yield Server(process, folder / "out")
+        finally:
+            process.kill()
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    with serving(tmp_path_factory.mktemp("server"), "--max-in-flight=3") as shared:
+        yield shared
+
+
+def test_concurrent_clients_share_the_cpu(server):
+    sent = [server.send({"program": "job", "workload": seconds * 1e9}) for seconds in (0.5, 1, 1.5)]
+    with ThreadPoolExecutor(3) as pool:
+        rows = [row for _, row in pool.map(answer, sent)]
+    # Requests cannot arrive at one instant; the delays can differ from 1.5, 2.5 and 3 s only by that spread.
+    spread = max(row["arrival"] for row in rows) - min(row["arrival"] for row in rows)
+    assert spread < 0.25
+    assert [row["edge_delay"] for row in rows] == pytest.approx([1.5, 2.5, 3], abs=2 * spread + 1e-9)
+    assert list(rows[0]) == list(TASK_COLUMNS) and rows[1]["payment"] == pytest.approx(1)
+    assert server.ask(path="/prices")[1]["time"] >= rows[2]["finish"]
+
+
+def test_prices_are_the_plan(server):
+    programs = server.ask(path="/prices")[1]["stations"][0]["programs"]
+    assert [(p["name"], p["price"], p["offered"]) for p in programs] == [
+        ("job", 1e-9, True),
+        ("absent", None, False),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("body", "status"),
+    [
+        ({"program": "jobs"}, 404),
+        ({"program": "absent"}, 409),
+        (b"{", 400),
+        (b"\xff\xfe\x00", 400),
+        (b"[" * 9000, 400),
+        ([], 422),
+        ({"program": "job", "work": 1}, 422),
+        ({"program": "job", "workload": -1}, 422),
+        ({"program": "job", "workload": float("nan")}, 422),
+        ({"program": "job", "workload": 1e20}, 422),
+        ({"program": "job", "upload_time": 1e6}, 422),
+        ({"program": "job" * 10_000}, 413),
+    ],
+    ids=lambda value: str(value)[:30],
+)
+def test_bad_requests_get_their_status_and_a_reason(server, body, status):
+    found, reply = server.ask(body)
+    assert found == status and reply["error"]
+    assert server.ask({"program": "job", "workload": 0})[1]["delay"] == 0
+
+
+def test_tasks_in_flight_are_bounded(server):
+    sent = [server.send({"program": "job", "upload_time": 1.5}) for _ in range(4)]
+    assert sorted(answer(connection)[0] for connection in sent) == [200, 200, 200, 429]
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
+def test_stopping_saves_the_records_and_a_lost_client_harms_no_other(tmp_path, how):
+    with serving(tmp_path) as own:
+        gone = own.send({"program": "job", "upload_time": 0.2})
+        own.ask(path="/prices")
+        gone.close()
+        with socket.create_connection(own.address) as half:
+            half.sendall(b"POST /tasks HTTP/1.1\r\nHost: x\r\nContent-Length: 99\r\n\r\n{")
+        endless = own.send({"program": "job", "upload_time": 3000})
+        status, row = own.ask({"program": "job", "upload_time": 0.5})
+        result = own.stop(how)
+        assert (status, answer(endless)[0]) == (200, 503)
+    assert sorted(result.tasks.status) == ["edge", "edge", "fallback"]
+    assert result.tasks.iloc[row["task"]].to_dict() == row
+    assert_consistent(result)
+
+
+def test_clients_share_the_cpu_with_the_background_stream(tmp_path):
+    trace = write(tmp_path, "t.csv", "time,program,workload", "0,job,1e12")
+    with serving(tmp_path, "--set=arrivals.process=trace", f"--set=arrivals.file={trace}") as own:
+        time.sleep(0.05)
+        assert own.ask({"program": "job", "workload": "100 Mcycles"})[1]["edge_delay"] == pytest.approx(0.2)
+        assert own.stop().tasks.device.tolist() == [0, -1]
+
+
+def test_a_server_that_nobody_used_saves_an_empty_result(tmp_path):
+    with serving(tmp_path) as own:
+        assert len(own.stop().tasks) == 0
+
+
+def test_listening_beyond_loopback_is_warned_of():
+    assert exposure(["127.0.0.1", "::1"]) == []
+    assert "no authentication" in exposure(["0.0.0.0"])[0]
+
+
+def test_a_port_in_use_or_a_missing_extra_gives_a_message(command, server, monkeypatch, tmp_path):
+    done = command("serve", "mm1", "--port", server.address[1])
+    assert done.status == 2 and "cannot listen" in done.err and not any(tmp_path.iterdir())
+    monkeypatch.setitem(sys.modules, "aiohttp", None)
+    assert "extra 'live'" in command("serve").err
