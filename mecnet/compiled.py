@@ -14,7 +14,7 @@ def compiled(function: F) -> F:
     It may not allocate arrays: without numba's reference counting, passing arrays between such functions
     is free. It may not call a compiled function of another file either, as the cache watches only its own.
     """
-    options = {"_nrt": False, "error_model": "numpy"}
+    options = {"_nrt": False, "forceinline": True, "error_model": "numpy"}
     try:
         return cast(F, njit(cache=True, **options)(function))
     except RuntimeError:  # There is no folder to write the cache to.

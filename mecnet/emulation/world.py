@@ -24,6 +24,9 @@ from mecnet.scenario.events import DEMAND
 from mecnet.workload.arrivals import Demand
 from mecnet.workload.tasks import BLOCK, Tasks
 
+# Task objects that are turned into arrays this soon never reach the garbage collector's notice.
+_FEW = 500
+
 
 class World:
     def __init__(self, setup: Setup, demand: Demand, clock: Clock | None = None) -> None:
@@ -78,15 +81,18 @@ class World:
         """Tasks arrive until the duration, and the run goes on until all of them have ended."""
         self.start_stream()
         step, devices, waiting = self.clock.step, self.devices, self.devices.ledger.tasks
-        full = BLOCK
+        full, parts, closed = _FEW, [], 0
         while self._sources or devices.in_flight:
             step()
             if len(waiting) >= full:
-                yield devices.ledger.close()
-                full = len(waiting) + BLOCK
+                parts.append(devices.ledger.close())
+                full, closed = len(waiting) + _FEW, closed + len(parts[-1])
+                if closed >= BLOCK:
+                    yield Records.join(parts)
+                    parts, closed = [], 0
         if self._setup.scenario.process != "trace":
             self.clock.advance(self._setup.scenario.duration)
-        yield devices.ledger.close()
+        yield Records.join([*parts, devices.ledger.close()])
 
     def _run_out(self) -> None:
         while self.clock.peek() < math.inf:

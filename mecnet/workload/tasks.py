@@ -19,6 +19,8 @@ class Columns:
         return len(getattr(self, fields(self)[0].name))
 
     def take(self, rows: Ints | Bools | slice) -> Self:
+        if not isinstance(rows, slice) and rows.dtype == bool:
+            rows = np.flatnonzero(rows)  # Once, and not for each column.
         return type(self)(**{name: column[rows] for name, column in vars(self).items()})
 
     @classmethod
