@@ -1,4 +1,5 @@
 import json
+import re
 import signal
 import socket
 import subprocess
@@ -13,7 +14,7 @@ import pytest
 import mecnet
 from mecnet.analysis.tables import TASK_COLUMNS
 from mecnet.live.server import exposure
-from tests.support import assert_consistent, launch, write
+from tests.support import ROOT, assert_consistent, launch, write
 
 pytestmark = pytest.mark.xdist_group("live")
 SCENARIO = """
@@ -54,8 +55,15 @@ def answer(connection):
 
 
 @contextmanager
-def serving(folder, *flags):
-    arguments = ("serve", write(folder, "s.toml", SCENARIO), "--port=0", "--out", folder / "out", *flags)
+def serving(folder, *flags, scenario=None):
+    arguments = (
+        "serve",
+        scenario or write(folder, "s.toml", SCENARIO),
+        "--port=0",
+        "--out",
+        folder / "out",
+        *flags,
+    )
     with launch(*arguments, stdout=subprocess.PIPE) as process:
         try:
             yield Server(process, folder / "out")
@@ -141,6 +149,14 @@ def test_clients_share_the_cpu_with_the_background_stream(tmp_path):
         time.sleep(0.05)
         assert own.ask({"program": "job", "workload": "100 Mcycles"})[1]["edge_delay"] == pytest.approx(0.2)
         assert own.stop().tasks.device.tolist() == [0, -1]
+
+
+def test_the_guides_requests_work(tmp_path):
+    guide = (ROOT / "docs" / "timed.md").read_text(encoding="utf-8")
+    requests = re.findall(r"^curl http://127.0.0.1:8000(\S+)(?: -d '(.*)')?$", guide, re.MULTILINE)
+    with serving(tmp_path, scenario="paper") as own:
+        prices, task = (own.ask(body.encode() or None, path) for path, body in requests)
+    assert (prices[0], task[0], task[1]["delay"]) == (200, 200, pytest.approx(0.2))
 
 
 def test_a_server_that_nobody_used_saves_an_empty_result(tmp_path):

@@ -45,7 +45,13 @@ def predicted_and_measured(summary: Json, details: Json) -> Figure:
             axes.annotate(
                 signed(error), (value, row - 0.26), (3, 0), textcoords="offset points", va="center", size=7
             )
-    axes.set_xlim(0, 1.22 * np.nanmax([*expected, *queueing, *mean, *(mean + reach[1])]) or 1)
+    ends = np.concatenate([expected, queueing, mean, mean + reach[1]])
+    least, most = ends[ends > 0].min(initial=np.inf), ends[ends > 0].max(initial=0)
+    if most > 60 * least:
+        style.logarithmic(axes.xaxis, least, most)
+        axes.set_xlim(least / 3, most * (most / least) ** 0.35)
+    else:
+        axes.set_xlim(0, 1.22 * most or 1)
     axes.set_xlabel("Mean edge delay (s)")
     style.legend(
         figure,

@@ -69,8 +69,18 @@ def network_map(network: Json) -> Figure:
         hollow = axes.scatter(*points[~located].T, size, "white", edgecolors=MIDDLE, zorder=2)
         style.legend(figure, [(hollow, "no coordinates")])
     if len(points) <= 20:
+        near = np.ptp(points, axis=0) * [0.2, 0.15]
         for name, point in zip(network["names"], points, strict=True):
-            axes.annotate(short(name, 16), point, (0, 4), textcoords="offset points", ha="center", size=5.5)
+            # Below its node, if another is close above.
+            crowded = ((np.abs(points - point) < near).all(axis=1) & (points[:, 1] > point[1])).any()
+            axes.annotate(
+                short(name, 16),
+                point,
+                (0, -8 if crowded else 4),
+                textcoords="offset points",
+                ha="center",
+                size=5.5,
+            )
     return figure
 
 

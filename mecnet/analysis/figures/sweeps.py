@@ -151,12 +151,14 @@ def profits(sweep: Sweep) -> Figure:
 
 
 def causes(sweep: Sweep) -> Figure | None:
-    """For the busiest program, the parts of the expected-m delay that each cause takes away."""
+    """The parts of the expected-m delay that each cause takes away, for the program that early finishers
+    help most; the lightest program has none."""
     if not sweep.programs or sweep.table["early_finishers"].isna().all():
         return None
     measures = [("early_share", None, "Early finishers"), ("staggered_share", None, "Staggered uploads")]
-    figure, panels = _stacked(sweep, sweep.programs[0], [*measures])
-    panels[0].set_title(f"Share of the expected-m delay, {short(sweep.programs[0])}", loc="left", pad=2)
+    program = sweep.table.groupby("program")["early_share"].max()[sweep.programs].fillna(0).idxmax()
+    figure, panels = _stacked(sweep, program, [*measures])
+    panels[0].set_title(f"Share of the expected-m delay, {short(program)}", loc="left", pad=2)
     for axes in panels:
         axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
         axes.set_ylim(-0.03, max(own.get_ylim()[1] for own in panels))

@@ -1,0 +1,32 @@
+import pandas as pd
+import pytest
+
+import mecnet
+from tests.support import ROOT
+
+
+@pytest.mark.parametrize(
+    ("name", "point"),
+    [
+        ("load", {"station.cpu": 1e9, "devices.count": 100}),
+        ("spread", {"devices.cpu": 1.3e7, "programs.job.workload.std": 5e7}),
+        ("beliefs", {"station.cpu": 1e8, "game.belief": "queueing"}),
+    ],
+)
+def test_a_point_of_the_study_is_remade_as_committed(name, point):
+    remade = mecnet.sweep(f"study-{name}", {key: [value] for key, value in point.items()}, jobs=1).table
+    committed = pd.read_csv(ROOT / "results" / name / "results.csv")
+    committed = committed[(committed[list(point)] == list(point.values())).all(axis=1)].reset_index(drop=True)
+    numbers = remade.select_dtypes("number").columns.drop("gap")
+    pd.testing.assert_frame_equal(
+        remade[numbers], committed[numbers], check_dtype=False, rtol=1e-4, atol=1e-12
+    )
+
+
+def test_the_results_stay_small():
+    files = [
+        path
+        for path in (ROOT / "results").rglob("*.*")
+        if not {"runs", "points", "report.html"} & set(path.relative_to(ROOT).parts)
+    ]
+    assert 0 < sum(path.stat().st_size for path in files) < 5e6
