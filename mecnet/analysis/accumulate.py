@@ -18,7 +18,7 @@ from mecnet.emulation.records import CUT_OFF, EDGE
     SEEN, TASKS, OFFLOADED, EDGE_DELAY, DELAY, MISSED, COST, LOCAL_TIME, UPLOADING, COMPUTING, ALL_COMPUTING,
     PROFIT, DONE, WORK_DONE, WORK_SENT, LAST_FINISH, SAVING, SPAN, CAPACITY, UNITS, SUMS,
 ) = range(21)  # fmt: skip
-X, N, XX, XN, NN, FILLED, MOMENTS = range(7)
+X, N, XX, XN, NN, FILLED, SOME, NOT_ALL, MOMENTS = range(9)
 AT_TASKS, AT_OFFLOADED, AT_EDGE_DELAY, AT_DELAY, AT_PAYMENT, AT_FALLBACK, AT_PART, AT_STEP, SERIES = range(9)
 
 # A delay's histogram bin is its float's exponent and leading mantissa bits: 128 bins to an octave, from
@@ -49,6 +49,7 @@ class Block(NamedTuple):
     workload: Floats
     local_time: Floats
     upload_time: Floats
+    device_cpu: Floats
     price: Floats
     edge_delay: Floats
     delay: Floats
@@ -69,6 +70,8 @@ def _fold(current: Floats, moments: Floats, ratios: Ints, group: int) -> None:
             own[XN] += x * n
             own[NN] += n * n
             own[FILLED] += 1
+            own[SOME] += x > 0
+            own[NOT_ALL] += x < n
     for column in range(SUMS):
         current[group, column] = 0
 
@@ -175,7 +178,7 @@ def add_block(
         if arrival < warmup:
             continue
         local = block.local_time[row]
-        computing = work * (work / local) ** 2 if local else 0.0
+        computing = work * block.device_cpu[row] ** 2
         own[TASKS] += 1
         own[DELAY] += delay
         own[MISSED] += delay > deadline[program]

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from mecnet.analysis.accumulate import FILLED, NN, XN, XX, N, X
+from mecnet.analysis.accumulate import FILLED, NN, NOT_ALL, SOME, XN, XX, N, X
 from mecnet.arrays import Floats
 
 Json = dict[str, Any]
 
 FEWEST_TASKS = 20
+_FEWEST_SIGHTINGS = 10
 _Z = 1.959963984540054
 
 
@@ -25,7 +26,8 @@ def number(value: float | None) -> float | None:
 
 def moments_of(x: Floats, n: Floats) -> Floats:
     """The moments of the ratio Σx/Σn, from each unit's two sums."""
-    return np.array([x.sum(), n.sum(), x @ x, x @ n, n @ n, np.count_nonzero(n)], dtype=float)
+    units = [np.count_nonzero(which) for which in (n, x > 0, x < n)]
+    return np.array([x.sum(), n.sum(), x @ x, x @ n, n @ n, *units], dtype=float)
 
 
 def estimate(
@@ -46,21 +48,31 @@ def estimate(
     return {key: number(scale * value) for key, value in values.items()}
 
 
-def share(moments: Floats) -> Json | None:
+def _wilson(successes: float, trials: float) -> tuple[float, float]:
+    centre = (successes + _Z**2 / 2) / (trials + _Z**2)
+    half = _Z * math.sqrt(successes * (1 - successes / trials) + _Z**2 / 4) / (trials + _Z**2)
+    return centre - half, centre + half
+
+
+def share(moments: Floats, *, clustered: bool = False) -> Json | None:
     """An estimate of a probability. A rare outcome shows too little spread, and none if it was never seen,
-    so its interval is widened to hold Wilson's."""
+    so its interval is widened to hold Wilson's.
+
+    A `clustered` outcome, such as a missed deadline, strikes many tasks of a unit at once. If few units saw
+    it, all that can be said is that it is no commoner among tasks than among units.
+    """
     found = estimate(moments)
     if found is None or found["low"] is None:
         return found
-    p, n = found["mean"], float(moments[N])
-    if min(p, 1 - p) * n < FEWEST_TASKS:
-        centre = (p + _Z**2 / (2 * n)) / (1 + _Z**2 / n)
-        half = _Z * math.sqrt(p * (1 - p) / n + _Z**2 / (4 * n * n)) / (1 + _Z**2 / n)
-        found |= {
-            "low": max(min(found["low"], centre - half), 0.0),
-            "high": max(found["high"], centre + half),
-        }
-    return found | {"high": min(found["high"], 1.0)}
+    own = moments.tolist()
+    ends = [found["low"], found["high"]]
+    if min(own[X], own[N] - own[X]) < FEWEST_TASKS:
+        ends += _wilson(own[X], own[N])
+    if clustered and own[SOME] < min(own[FILLED], _FEWEST_SIGHTINGS):
+        ends.append(_wilson(own[SOME], own[FILLED])[1])
+    if clustered and own[NOT_ALL] < min(own[FILLED], _FEWEST_SIGHTINGS):
+        ends.append(1 - _wilson(own[NOT_ALL], own[FILLED])[1])
+    return found | {"low": max(min(ends), 0.0), "high": min(max(ends), 1.0)}
 
 
 def error_of(predicted: float | None, measured: Json | None) -> Json | None:

@@ -31,7 +31,7 @@ class Measurements:
     @property
     def simultaneous(self) -> bool:
         """Whether all the offloaded tasks of every round joined the CPU at once."""
-        return self._starts[1] <= self._starts[0] * (1 + 1e-9)
+        return 0 <= self._starts[1] <= self._starts[0] * (1 + 1e-9)
 
     def add(self, records: Records, journal: Journal) -> None:
         if not len(records):
@@ -45,7 +45,7 @@ class Measurements:
                 self.example = _typical_round(records.take(edge))
 
     def end_replication(self, journal: Journal) -> None:
-        self.tally.end_replication(np.array(journal.acquisitions))
+        self.tally.end_replication(journal)
         self.regret.end_replication()
         before, self._earned = self._earned, float(self.tally.moments(self.tally.whole, "profit")[X])
         self.profits.append(self._earned - before)

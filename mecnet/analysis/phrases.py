@@ -132,27 +132,28 @@ def findings(summary: Json) -> list[str]:
     return lines
 
 
-def percentiles(summary: Json, most: int) -> Table:
-    levels = ("p50", "p95", "p99")
-    headers = [
-        "program",
-        *(f"edge delay\n{level}" for level in levels),
-        "end to end\npredicted",
-        "end to end\nmeasured",
-    ]
-    headers += [*(f"end to end\n{level}" for level in levels), "missed\ndeadlines"]
+def percentiles(summary: Json, most: int, kind: str) -> Table:
+    """Of "edge_delay", or of "delay" from end to end."""
+    levels, whole = ("p50", "p95", "p99"), kind == "delay"
     rows = [
         [
             program["name"],
-            *(seconds((program["edge_delay"] or {}).get(level)) for level in levels),
-            seconds(program["predicted"]["delay"]),
-            spread(program["delay"], unit=" s"),
-            *(seconds((program["delay"] or {}).get(level)) for level in levels),
-            spread(program["missed_deadlines"], percent),
+            spread(program[kind], unit=" s"),
+            *(seconds(program[kind][level]) for level in levels),
+            *([seconds(program["predicted"]["delay"]), spread(program["missed_deadlines"], percent)] * whole),
         ]
         for program in busiest(summary["programs"], most)
+        if program[kind]
     ]
-    return Table(headers, rows)
+    return Table(
+        [
+            "end to end" if whole else "edge delay",
+            "mean, 95%",
+            *levels,
+            *["predicted", "missed deadlines"] * whole,
+        ],
+        rows,
+    )
 
 
 def costs(summary: Json) -> Table:

@@ -1,5 +1,6 @@
 """What theory expects of a run, and how far each prediction can be trusted there."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -100,7 +101,9 @@ def dependence(measured: Measurements) -> str | None:
     """Why this run's tasks are not the independent draws from one distribution that the formulas assume."""
     setup, scenario, journal = measured.setup, measured.setup.scenario, measured.journal
     settings, stream = scenario.settings, scenario.process != "rounds"
-    protocol = settings.protocol
+    protocol, ready = settings.protocol, max(journal.installed_at) if journal else 0.0
+    if protocol and protocol.period:
+        ready = math.ceil(ready / protocol.period) * protocol.period
     reasons = {
         "a trace is treated as a Poisson stream of its own mean rate and mix": scenario.trace,
         "the prediction is for the settings before the first event": scenario.changes,
@@ -111,9 +114,7 @@ def dependence(measured: Measurements) -> str | None:
         "devices move": settings.mobility,
         "channels are limited": scenario.channels,
         "unequal devices persist": _unequal_devices_persist(scenario),
-        "installation outlasts the warm-up": stream
-        and journal
-        and max(journal.installed_at) > scenario.warmup,
+        "programs are not all on offer by the end of the warm-up": stream and ready > scenario.warmup,
         "think times that repeat can keep devices in step": isinstance(
             settings.arrivals.think_time, Constant | Samples
         ),

@@ -10,14 +10,15 @@ from heapq import heapify, heappop, heappush
 import numpy as np
 
 from mecnet.analysis.estimates import Json, estimate, moments_of, share
-from mecnet.arrays import Bools, Floats
+from mecnet.arrays import Floats
 from mecnet.emulation.records import EDGE, LOCAL, Records
 from mecnet.emulation.setup import Setup
+from mecnet.game.delays import predict
 from mecnet.scenario.events import DEMAND
 
 _SAMPLE = 10_000
-_FEWEST_UNITS = 30
-_WINDOW = 8_000  # The tasks after a replication's warm-up that its sample is spread over.
+_FEWEST_ROUNDS = 30
+_WINDOW = 200
 _REPLAYED_TASKS = 1e6
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -41,6 +42,8 @@ class Replay:
         """Exact if it is below `patience`; otherwise some time that is not."""
         joined = int(np.searchsorted(self._start, now, side="right"))
         left = self._points[:joined][self._finish[:joined] > now] - np.interp(now, self._times, self._given)
+        if len(left) > 100 and (work + np.minimum(left, work).sum()) / self._cpu >= patience:
+            return patience  # Those present are enough to hold it up that long.
         others: list[float] = left.tolist()
         heapify(others)
         clock = virtual = 0.0
@@ -68,27 +71,33 @@ def _unknowable(setup: Setup) -> str | None:
 
 
 class Regret:
+    """Rounds are all alike, so the first ones are sampled. A stream may change as it goes, so windows of
+    consecutive tasks are spread over each whole replication."""
+
     def __init__(self, setup: Setup) -> None:
-        self._scenario, self._unknowable = setup.scenario, _unknowable(setup)
-        self._rounds = self._scenario.process == "rounds"
-        tasks = math.ceil(self._scenario.expected_tasks() / self._scenario.rounds) or 1
-        tasks = tasks if self._rounds else min(tasks, _WINDOW)
-        planned = self._scenario.replications * self._scenario.rounds
-        self._most_units = max(_SAMPLE // tasks, _FEWEST_UNITS)
-        self._chance = min(_SAMPLE / (tasks * min(self._most_units, planned)), 1.0)
+        self._scenario = scenario = setup.scenario
+        self._unknowable, self._rounds = _unknowable(setup), scenario.process == "rounds"
         self._units: list[Floats] = []
-        self._passed = 0
-        self._start_replication()
-
-    def _start_replication(self) -> None:
-        self._sampled: list[Records] = []
-        self._ran: list[Records] = []
-        self._counted, self._needed_until = 0, -math.inf
-
-    def _pick(self, count: int) -> Bools:
-        """An even spread that no device's number can fall in step with."""
-        self._passed += count
-        return (np.arange(self._passed - count, self._passed) * _GOLDEN) % 1 < self._chance
+        self._passed = self._replication = 0
+        if self._rounds:
+            devices = len(scenario.layout.home)
+            self._most_rounds = max(_SAMPLE // devices, _FEWEST_ROUNDS)
+            rounds = min(self._most_rounds, scenario.replications * scenario.rounds)
+            self._chance = min(_SAMPLE / (devices * rounds), 1.0)
+            return
+        tasks = scenario.expected_tasks()
+        if scenario.process == "closed" and not scenario.changes:
+            tasks = sum(
+                predict(m, plan.offload).tasks for m, plan in zip(setup.markets, setup.plans, strict=True)
+            )
+        wanted = max(_SAMPLE // scenario.replications, 20)
+        self._window = min(wanted, _WINDOW)
+        self._period = max(
+            int(self._window * tasks * (1 - scenario.warmup / scenario.duration) / wanted), self._window
+        )
+        self._waiting: list[tuple[Records, float]] = []
+        self._history: list[tuple[Records, Floats]] = []
+        self._sums = np.zeros(4)
 
     def _patience(self, tasks: Records) -> Floats:
         """The edge delay below which a task that stayed local would have gained; 0 if none can be."""
@@ -97,37 +106,54 @@ class Regret:
         return np.where((tasks.status == LOCAL) & (patience > alone) & (not self._unknowable), patience, 0.0)
 
     def add(self, records: Records) -> None:
-        if not len(records) or (room := self._most_units - len(self._units)) <= 0:
-            return
-        if self._rounds:
+        if not self._rounds:
+            self._add_stream(records)
+        elif (room := self._most_rounds - len(self._units)) > 0:
             wanted = records.take(slice(0, room * len(self._scenario.layout.home)))
             ran = wanted.take(wanted.status == EDGE)
-            if not self._units and len(ran):
+            if not self._passed and len(ran):
                 crowd = float(np.bincount(ran.station[ran.round == ran.round[0]]).max())
                 self._chance *= min(_REPLAYED_TASKS / (_SAMPLE * crowd), 1.0)
-            self._settle(wanted.take(self._pick(len(wanted))), ran)
-            return
-        warmup = self._scenario.warmup
-        if self._counted < _WINDOW:
-            first = int(np.searchsorted(records.arrival, warmup))
-            window = records.take(slice(first, first + _WINDOW - self._counted))
-            self._counted += len(window)
-            self._sampled.append(sample := window.take(self._pick(len(window))))
-            patience = self._patience(sample)
-            ends = (sample.arrival + sample.upload_time + patience)[patience > 0]
-            self._needed_until = float(ends.max(initial=self._needed_until))
-        until = math.inf if self._counted < _WINDOW else self._needed_until
-        if records.arrival[0] <= until:
-            matters = (records.arrival <= until) & (records.arrival + records.delay >= warmup)
-            self._ran.append(records.take(matters & (records.status == EDGE)))
+            # An even spread that no device's number can fall in step with.
+            picked = (np.arange(self._passed, self._passed + len(wanted)) * _GOLDEN) % 1 < self._chance
+            self._passed += len(wanted)
+            self._units += list(self._settle(wanted.take(picked), ran))
+
+    def _add_stream(self, records: Records) -> None:
+        counted = records.take(slice(int(np.searchsorted(records.arrival, self._scenario.warmup)), None))
+        offset = (self._passed + int((self._replication + 1) * _GOLDEN % 1 * self._period)) % self._period
+        self._passed += len(counted)
+        for start in range(-offset, len(counted), self._period):
+            if len(window := counted.take(slice(max(start, 0), max(start + self._window, 0)))):
+                patience = self._patience(window)
+                ends = (window.arrival + window.upload_time + patience)[patience > 0]
+                self._waiting.append((window, float(ends.max(initial=-math.inf))))
+        if not self._unknowable:
+            self._history.append((records, records.arrival + records.edge_delay + records.upload_time))
+        self._settle_until(float(records.arrival[-1]))
+
+    def _settle_until(self, now: float) -> None:
+        """A window is settled once every task that its replays could meet has been seen."""
+        for window, until in self._waiting:
+            if until < now:
+                met = [
+                    block.take((finish >= window.arrival[0]) & (block.arrival <= until))
+                    for block, finish in self._history
+                    if until >= block.arrival[0]
+                ]
+                self._sums += self._settle(window, Records.join(met) if met else window.take(slice(0)))[0]
+        self._waiting = [(window, until) for window, until in self._waiting if until >= now]
+        needed = min((window.arrival[0] for window, _ in self._waiting), default=now)
+        self._history = [(block, finish) for block, finish in self._history if (finish >= needed).any()]
 
     def end_replication(self) -> None:
-        if self._sampled:
-            sample = Records.join(self._sampled)
-            self._settle(sample, Records.join(self._ran or [sample.take(slice(0))]))
-        self._start_replication()
+        if not self._rounds:
+            self._settle_until(math.inf)
+            self._units += [self._sums] if self._sums[0] else []
+            self._sums, self._passed, self._replication = np.zeros(4), 0, self._replication + 1
 
-    def _settle(self, sample: Records, ran: Records) -> None:
+    def _settle(self, sample: Records, ran: Records) -> Floats:
+        """By round: the tasks sampled, those that regret offloading and staying, and their gains."""
         cpu = self._scenario.layout.cpu
         local, patience = sample.status == LOCAL, self._patience(sample)
         gain = np.where(local, 0.0, sample.delay + sample.payment - sample.local_time)
@@ -147,7 +173,7 @@ class Regret:
         gains = gain > 1e-9 * sample.local_time
         unit = np.unique(sample.round, return_inverse=True)[1]
         columns = (np.ones(len(sample)), gains & ~local, gains & local, gain * gains)
-        self._units += list(np.column_stack([np.bincount(unit, column) for column in columns]))
+        return np.column_stack([np.bincount(unit, column) for column in columns]).astype(float)
 
     def summary(self) -> Json | None:
         if not self._units:
@@ -156,9 +182,9 @@ class Regret:
         known, regrets = self._unknowable is None, float((offloaded + stayed).sum())
         return {
             "sampled": int(tasks.sum()),
-            "share": share(moments_of(offloaded + stayed, tasks)) if known else None,
-            "share_offloaded": share(moments_of(offloaded, tasks)),
-            "share_local": share(moments_of(stayed, tasks)) if known else None,
+            "share": share(moments_of(offloaded + stayed, tasks), clustered=True) if known else None,
+            "share_offloaded": share(moments_of(offloaded, tasks), clustered=True),
+            "share_local": share(moments_of(stayed, tasks), clustered=True) if known else None,
             "per_task": estimate(moments_of(gain, tasks), tasks=regrets) if known else None,
             "per_regret": estimate(moments_of(gain, offloaded + stayed), tasks=regrets) if known else None,
             "unknown": None if known else f"The regret of staying local is unknown: {self._unknowable}.",

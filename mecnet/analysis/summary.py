@@ -85,7 +85,7 @@ class _Writer:
             "offload_probability": offload,
             "edge_delay": edge_delay,
             "delay": self._delay(group, "delay"),
-            "missed_deadlines": share(tally.moments(group, "missed")) if timed else None,
+            "missed_deadlines": share(tally.moments(group, "missed"), clustered=True) if timed else None,
             "predicted": predicted,
             "error": {name: error_of(predicted[name], edge_delay) for name in ("expected_m", "queueing")},
             "causes": self._causes(predicted, edge_delay),

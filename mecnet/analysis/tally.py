@@ -7,6 +7,7 @@ import numpy as np
 from mecnet.analysis import accumulate as a
 from mecnet.arrays import Floats, Ints
 from mecnet.emulation.records import Records
+from mecnet.emulation.setup import Journal
 from mecnet.scenario.model import Scenario
 
 RATIOS = {
@@ -49,8 +50,6 @@ class Tally:
         self.cells = self.stations * self.programs
         self.whole = self.cells + self.programs + self.stations
         self.peak_load = np.zeros(self.stations)
-        # A trace, like a round, is followed to its last task; a steady stream is cut at its duration.
-        self._end = math.inf if scenario.process in ("rounds", "trace") else scenario.duration
         self.sums = a.Sums(
             current=np.zeros((self.whole + 1, a.SUMS)),
             moments=np.zeros((self.whole + 1, len(RATIOS), a.MOMENTS)),
@@ -84,9 +83,9 @@ class Tally:
         scenario, r, delay = self._scenario, records, records.delay
         block = a.Block(
             r.round, r.station, r.program, r.status, r.arrival, r.workload, r.local_time, r.upload_time,
-            r.price, r.edge_delay, delay, r.edge_delay.view(np.int64), delay.view(np.int64),
+            r.device_cpu, r.price, r.edge_delay, delay, r.edge_delay.view(np.int64), delay.view(np.int64),
         )  # fmt: skip
-        terms = (scenario.catalogue.deadline, cost, scenario.layout.cpu, scenario.warmup, self._end)
+        terms = (scenario.catalogue.deadline, cost, scenario.layout.cpu, *scenario.window)
         pace, row = 0.0 if self._rounds else TIME_BINS / scenario.duration, 0
         while (row := a.add_block(self.sums, block, row, *terms, pace)) < len(records):
             keys, pages = self.sums.page_keys, self.sums.pages
@@ -95,16 +94,19 @@ class Tally:
         if self._rounds:
             a.end_unit(self.sums, cost, scenario.layout.cpu, 0.0)
 
-    def end_replication(self, cost: Floats) -> None:
+    def end_replication(self, journal: Journal) -> None:
         if self._rounds:
             return
         scenario, cells = self._scenario, self.sums.current[: self.cells]
         start, span = scenario.warmup, scenario.duration - scenario.warmup
         sent = cells[:, a.WORK_SENT].reshape(self.stations, -1).sum(axis=1)
         self.peak_load = np.maximum(self.peak_load, sent / span / mean_cpu(scenario, start, start + span))
-        if self._end == math.inf:
-            span = max(span, float(cells[:, a.LAST_FINISH].max()))
-        a.end_unit(self.sums, cost, mean_cpu(scenario, start, start + span), span)
+        if scenario.window[1] == math.inf:
+            span = max(span, float(cells[:, a.LAST_FINISH].max()), *journal.busy)
+        # A stream's utilisation is its CPUs' busy time, which also counts tasks that outlast the window.
+        cells[:, a.WORK_DONE] = 0
+        self.sums.current[self.station(0) : self.whole, a.WORK_DONE] = scenario.layout.cpu * journal.busy
+        a.end_unit(self.sums, np.array(journal.acquisitions), scenario.layout.cpu, span)
 
     def quantiles(self, levels: Floats, pooled: bool) -> Floats:
         """By cell, or by program if `pooled`; then edge and end-to-end delay; then level. NaN without tasks.

@@ -8,6 +8,7 @@ import numpy as np
 from mecnet.analysis.estimates import FEWEST_TASKS, Json
 from mecnet.analysis.measurements import Measurements
 from mecnet.analysis.predictions import Predictions
+from mecnet.scenario.distributions import variance
 from mecnet.scenario.limits import some
 
 TOLERANCE = 0.05
@@ -76,34 +77,57 @@ def _sample_sizes(measured: Measurements) -> Iterator[str]:
         yield "Every replication replays the same trace, so intervals cover only what is drawn at random."
 
 
-def _load(measured: Measurements, predictions: Predictions) -> Iterator[str]:
-    scenario, tally = measured.setup.scenario, measured.tally
-    names, load = np.array(scenario.layout.names), predictions.load
-    if scenario.process == "closed":
-        devices = sum(market.devices for market in measured.setup.markets)
-        settling = 2 * scenario.duration * devices / predictions.tasks.sum()
-    elif scenario.process == "rounds":
+def _overload(measured: Measurements, predictions: Predictions) -> str | None:
+    names, load, peak = (
+        np.array(measured.setup.scenario.layout.names),
+        predictions.load,
+        measured.tally.peak_load,
+    )
+    if (over := load >= 1).any():
+        return (
+            f"Overload at {some(names[over].tolist())}: the predicted load is {load[over].max():.3g}, so "
+            "there is no steady state and no queueing prediction, and delays grow with the duration."
+        )
+    if (over := peak >= 1).any():
+        return (
+            f"Overload at {some(names[over].tolist())}: a replication's load reached "
+            f"{peak.max():.3g}, so its delays grow with the duration."
+        )
+    return None
+
+
+def _settling_time(measured: Measurements, predictions: Predictions) -> float:
+    """Roughly how long a stream remembers its start."""
+    scenario = measured.setup.scenario
+    if think := scenario.settings.arrivals.think_time:
+        cycle = scenario.duration * float(scenario.layout.counts.sum() / predictions.tasks.sum())
+        # Devices start in step, and a spread σ² a cycle damps that by exp(-2π²σ²/cycle²) each time round.
+        spread = variance(think) / cycle**2
+        return cycle * max(2, 4 / (2 * math.pi**2 * spread) if spread else 0)
+    # The relaxation time of an M/G/1 queue with the same load, for the slowest program that is offloaded.
+    workloads, used = scenario.catalogue.workloads, predictions.offload.sum(axis=0)
+    residual = [
+        (w.mean + variance(w) / w.mean) / 2 if w.mean and on else 0
+        for w, on in zip(workloads, used, strict=True)
+    ]
+    service = ((predictions.offload > 0) * residual).max(axis=1) / scenario.layout.cpu
+    return float((service / (1 - np.sqrt(predictions.load)) ** 2).max())
+
+
+def _steadiness(measured: Measurements, predictions: Predictions) -> Iterator[str]:
+    scenario = measured.setup.scenario
+    if scenario.process == "rounds":
         return
-    else:
-        if (over := load >= 1).any():
-            yield (
-                f"Overload at {some(names[over].tolist())}: the predicted load is {load[over].max():.3g}, so "
-                "there is no steady state and no queueing prediction, and delays grow with the duration."
-            )
-        elif (over := tally.peak_load >= 1).any():
-            yield (
-                f"Overload at {some(names[over].tolist())}: a replication's load reached "
-                f"{tally.peak_load.max():.3g}, so its delays grow with the duration."
-            )
-        if over.any() or scenario.trace:
+    if scenario.process != "closed" and (overload := _overload(measured, predictions)):
+        yield overload
+        if (predictions.load >= 1).any():
             return
-        # The relaxation time of an M/M/1 queue with the same load.
-        service = (predictions.workload * (predictions.offload > 0)).max(axis=1) / scenario.layout.cpu
-        settling = (service / (1 - np.sqrt(load)) ** 2).max()
-    if scenario.warmup < settling and not scenario.changes and not measured.setup.controlled:
+    if scenario.trace or scenario.changes or measured.setup.controlled:
+        return
+    if scenario.warmup < (settling := _settling_time(measured, predictions)):
         yield (
-            f"The warm-up ({scenario.warmup:.3g} s) is shorter than the time to settle "
-            f"(about {settling:.3g} s), so means may be biased by the empty start; raise arrivals.warmup."
+            f"The warm-up ({scenario.warmup:.3g} s) is shorter than the time to settle (about "
+            f"{settling:.3g} s), so means may be biased by the start; raise arrivals.warmup and duration."
         )
 
 
@@ -126,4 +150,4 @@ def _plan_assumptions(measured: Measurements) -> Iterator[str]:
 
 
 def cautions(measured: Measurements, predictions: Predictions) -> list[str]:
-    return [*_load(measured, predictions), *_sample_sizes(measured), *_plan_assumptions(measured)]
+    return [*_steadiness(measured, predictions), *_sample_sizes(measured), *_plan_assumptions(measured)]

@@ -68,9 +68,8 @@ class Control:
         market, total = self._market, float(self._rate.sum())
         assert not isinstance(market.process, Rounds)
         left = max(self._scenario.duration - self._clock.now, self._period)
-        process = replace(
-            market.process, duration=min(left, (self._settings and self._settings.horizon) or left)
-        )
+        left = min(left, (self._settings and self._settings.horizon) or left)
+        process = replace(market.process, duration=market.process.duration * left / self._scenario.duration)
         if total > 0:
             market = replace(market, popularity=self._rate / total)
             if isinstance(process, Poisson):

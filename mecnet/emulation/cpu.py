@@ -19,9 +19,9 @@ class SharedCpu:
     start of the busy period, so that a short task keeps its digits however late in a run it comes.
     """
 
-    def __init__(self, clock: Clock, frequency: float) -> None:
+    def __init__(self, clock: Clock, frequency: float, window: tuple[float, float]) -> None:
         self.frequency = frequency
-        self._clock = clock
+        self._clock, self.window, self._busy = clock, window, 0.0
         self._tasks: list[tuple[float, int, float, Event]] = []
         self._origin = self._elapsed = self._virtual = 0.0
         self._timer: Event | None = None
@@ -80,14 +80,23 @@ class SharedCpu:
             self._virtual += (elapsed - self._elapsed) * self.frequency / len(self._tasks)
             self._elapsed = elapsed
         else:
-            self._origin, self._elapsed, self._virtual = now, 0.0, 0.0
+            self._restart(now)
 
     def _rebase(self, now: float) -> None:
         self._tasks[:] = [
             (point - self._virtual, number, start - self._elapsed, done)
             for point, number, start, done in self._tasks
         ]
+        self._restart(now)
+
+    def _restart(self, now: float) -> None:
+        self._busy = self.busy_time()
         self._origin, self._elapsed, self._virtual = now, 0.0, 0.0
+
+    def busy_time(self) -> float:
+        """How long it has been at work within its `window` of time, up to the last arrival or finish."""
+        start, end = self.window
+        return self._busy + max(min(self._elapsed, end - self._origin) - max(start - self._origin, 0.0), 0.0)
 
     def _arm(self, now: float) -> None:
         # A newcomer mostly delays the first finish; the timer is then left to fire early, and set anew.

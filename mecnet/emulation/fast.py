@@ -84,9 +84,9 @@ class _Backlog:
             )
 
 
-def _states(scenario: Scenario) -> Floats:
+def idle_stations(scenario: Scenario) -> Floats:
     states = np.zeros((len(scenario.layout.cpu), k.STATE))
-    states[:, k.FREQUENCY] = scenario.layout.cpu
+    states[:, k.FREQUENCY], states[:, [k.OPENS, k.CLOSES]] = scenario.layout.cpu, scenario.window
     return states
 
 
@@ -105,9 +105,11 @@ def _split_statically(records: Records, cpu: Floats) -> None:
     records.edge_delay[rows] = records.workload[rows] * m[game] / cpu[records.station[rows]]
 
 
-def run_open(scenario: Scenario, terms: Floats, blocks: Iterable[Tasks], separate: bool) -> Iterator[Records]:
+def run_open(
+    scenario: Scenario, terms: Floats, states: Floats, blocks: Iterable[Tasks], separate: bool
+) -> Iterator[Records]:
     """Tasks known in advance. With `separate`, each value of `round` starts from an empty system."""
-    states, backlog, cpu = _states(scenario), _Backlog(), scenario.layout.cpu
+    backlog, cpu = _Backlog(), scenario.layout.cpu
     heaps: dict[int, Floats] = {}
 
     def settle(until: float) -> Iterator[Records]:
@@ -153,16 +155,17 @@ def _refill(demand: Demand, supply: Floats, used: Ints, reached: Ints, devices: 
         tasks.local_time,
         tasks.upload_time,
         tasks.tie,
+        tasks.device_cpu,
     )
     supply[devices] = np.stack(columns, axis=-1).reshape(len(devices), depth, -1)
 
 
-def run_closed(demand: Demand, terms: Floats) -> Iterator[Records]:
+def run_closed(demand: Demand, terms: Floats, states: Floats) -> Iterator[Records]:
     scenario, backlog = demand.scenario, _Backlog()
-    home, states = scenario.layout.home, _states(scenario)
+    home = scenario.layout.home
     devices = len(home)
     depth = int(max(min(2 * BLOCK / devices, scenario.expected_tasks() / devices + 2), 8))
-    supply, flight = np.empty((devices, depth, 7)), np.full((devices, 3), -1.0)
+    supply, flight = np.empty((devices, depth, k.SUPPLY)), np.full((devices, 3), -1.0)
     used, reached = np.zeros(devices, np.int64), np.zeros(devices, np.int64)
     _refill(demand, supply, used, reached, np.arange(devices))
     # A device has one task at a time, so its station's heaps never need more rows than it has devices.
@@ -195,8 +198,10 @@ def run_closed(demand: Demand, terms: Floats) -> Iterator[Records]:
             _refill(demand, supply, used, reached, np.flatnonzero(used >= depth // 2))
 
 
-def run_fast(demand: Demand, terms: Floats, rounds: range | None = None) -> Iterator[Records]:
-    scenario = demand.scenario
+def run_fast(demand: Demand, terms: Floats, journal: Journal, rounds: range) -> Iterator[Records]:
+    scenario, states = demand.scenario, idle_stations(demand.scenario)
     if scenario.process == "closed":
-        return run_closed(demand, terms)
-    return run_open(scenario, terms, demand.blocks(rounds), separate=scenario.process == "rounds")
+        yield from run_closed(demand, terms, states)
+    else:
+        yield from run_open(scenario, terms, states, demand.blocks(rounds), scenario.process == "rounds")
+    journal.busy = [k.busy_time(state) for state in states]

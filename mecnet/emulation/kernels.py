@@ -10,11 +10,11 @@ from mecnet.arrays import Bools, Floats, Ints
 from mecnet.compiled import compiled
 from mecnet.emulation.cpu import REBASE
 
-FREQUENCY, ORIGIN, ELAPSED, VIRTUAL, RUNNING, UPLOADING, HELD, STATE = range(8)
+FREQUENCY, OPENS, CLOSES, BUSY, ORIGIN, ELAPSED, VIRTUAL, RUNNING, UPLOADING, HELD, STATE = range(11)
 UNFINISHED = -1.0
 
 # The columns of a closed stream's supply of tasks, and of the terms of an offer.
-THINK, PROGRAM, WORK, THETA, LOCAL_TIME, UPLOAD, TIE = range(7)
+THINK, PROGRAM, WORK, THETA, LOCAL_TIME, UPLOAD, TIE, DEVICE_CPU, SUPPLY = range(9)
 PRICE, LOW, HIGH, CHANCE, READY = range(5)
 
 
@@ -66,6 +66,13 @@ def _finish_first(state: Floats, heap: Floats, base: int, delays: Floats, first:
 
 
 @compiled
+def busy_time(state: Floats) -> float:
+    within = min(state[ELAPSED], state[CLOSES] - state[ORIGIN]) - max(state[OPENS] - state[ORIGIN], 0.0)
+    busy: float = state[BUSY] + max(within, 0.0)
+    return busy
+
+
+@compiled
 def _admit(
     state: Floats, heap: Floats, base: int, now: float, elapsed: float, work: float, number: float
 ) -> None:
@@ -77,6 +84,7 @@ def _admit(
         for row in range(base, base + running):
             heap[row, 0] -= state[VIRTUAL]
             heap[row, 2] -= state[ELAPSED]
+        state[BUSY] = busy_time(state)
         state[ORIGIN], state[ELAPSED], state[VIRTUAL] = now, 0.0, 0.0
     _push(heap, base, running, state[VIRTUAL] + work, number, state[ELAPSED])
     state[RUNNING] += 1

@@ -28,6 +28,7 @@ class Task:
     local_time: float
     upload_time: float
     tie: float
+    device_cpu: float
     number: int = 0
     status: int = PENDING
     price: float = math.nan

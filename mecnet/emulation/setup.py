@@ -53,14 +53,16 @@ class Message(NamedTuple):
 
 @dataclass
 class Journal:
-    """One replication as the stations saw it. The first two lists are per station."""
+    """One replication as the stations saw it. The first three lists are per station; `busy` is the time
+    that its CPU worked within a stream's window."""
 
     acquisitions: list[float]
     installed_at: list[float]
+    busy: list[float]
     turns: list[Turn] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=Counter)
     messages: list[Message] = field(default_factory=list)
 
     @classmethod
     def blank(cls, stations: int) -> "Journal":
-        return cls([0.0] * stations, [0.0] * stations)
+        return cls([0.0] * stations, [0.0] * stations, [0.0] * stations)

@@ -52,7 +52,7 @@ class Station:
         self.number, self.name = number, scenario.layout.names[number]
         self.storage = float(scenario.layout.storage[number])
         kind = SplitCpu if scenario.settings.station.sharing == "static" else SharedCpu
-        self.cpu = kind(clock, float(scenario.layout.cpu[number]))
+        self.cpu = kind(clock, float(scenario.layout.cpu[number]), scenario.window)
         self.channels = Resource(clock, scenario.channels) if scenario.channels else None
         self.up, self.outages = True, 0
         self.load, self.revenue = 0, 0.0
@@ -66,7 +66,7 @@ class Station:
         self._backhaul, self._journal = backhaul, journal
         self._paid: set[int] = set()
         self._running: defaultdict[int, int] = defaultdict(int)
-        self._stocking = False
+        self.installing = False
         first = offers_of(setup.plans[number])
         if scenario.settings.station.preinstalled:
             self.installed = set(first)
@@ -134,8 +134,8 @@ class Station:
         return next((j for j in self.wanted if j not in self.installed and size[j] <= room), None)
 
     def _restock(self) -> None:
-        if not self._stocking and self._next_to_install() is not None:
-            self._stocking = True
+        if not self.installing and self._next_to_install() is not None:
+            self.installing = True
             self._clock.process(self._install())
 
     def _install(self) -> Steps:
@@ -147,7 +147,7 @@ class Station:
             if self.on_install:
                 self.on_install()
             self._publish()
-        self._stocking = False
+        self.installing = False
 
 
 def open_stations(clock: Clock, setup: Setup, journal: Journal) -> list[Station]:

@@ -92,7 +92,14 @@ class World:
                     parts, closed = [], 0
         if self._setup.scenario.process != "trace":
             self.clock.advance(self._setup.scenario.duration)
+        self.close_books()
+        for station in self.stations:
+            while station.installing:  # Unpaced, and only to learn when the installation would end.
+                Clock.step(self.clock)
         yield Records.join([*parts, devices.ledger.close()])
+
+    def close_books(self) -> None:
+        self.journal.busy = [station.cpu.busy_time() for station in self.stations]
 
     def _run_out(self) -> None:
         while self.clock.peek() < math.inf:

@@ -66,7 +66,7 @@ class Emulator:
         demand = Demand(self.setup.scenario, replication)
         if self.engine == "fast":
             terms, journal = self._installed
-            return partial(run_fast, demand, terms), journal
+            return partial(run_fast, demand, terms, journal), journal
 
         def show(now: float) -> None:
             if self.watch:

@@ -3,7 +3,8 @@
 import hashlib
 import inspect
 import json
-import sys
+import site
+import sysconfig
 import types
 from dataclasses import replace
 from pathlib import Path
@@ -14,15 +15,31 @@ from mecnet.scenario.writing import stored_names, to_tables
 from mecnet.version import __version__
 
 
-def _source(module: types.ModuleType | None) -> bytes:
-    file = getattr(module, "__file__", None)
-    return Path(file).read_bytes() if file and Path(file).is_file() else b""
+def _users_modules(logic: object) -> dict[str, Path]:
+    """The user's own modules that an object's classes and attributes lead to, through their imports."""
+    installed = [
+        Path(path)
+        for path in (*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib"))
+    ]
+    waiting, found = [*type(logic).__mro__, *getattr(logic, "__dict__", {}).values()], {}
+    while waiting:
+        module = inspect.getmodule(item := waiting.pop()) or inspect.getmodule(type(item))
+        if module is None or module.__name__ in found or module.__name__.partition(".")[0] == "mecnet":
+            continue
+        file = Path(getattr(module, "__file__", None) or "")
+        # The module of the object's own class counts even if it is installed.
+        own = file.is_file() and not any(map(file.is_relative_to, installed))
+        if own or module.__name__ in ("__main__", type(logic).__module__):
+            found[module.__name__] = file
+            waiting += [v for v in vars(module).values() if inspect.ismodule(v) or callable(v)]
+    # A script's own code is pickled by value, and its text also holds the values swept.
+    return {name: file for name, file in found.items() if name != "__main__" and file.is_file()}
 
 
 def fingerprint_logic(logic: object) -> str:
     """Of a user's policy or controller: its state, and the code of its classes.
 
-    A class that can be imported is pickled by name alone, so its module's text is hashed as well.
+    What can be imported is pickled by name alone, so the text of the user's modules is hashed as well.
     """
     import cloudpickle
 
@@ -32,9 +49,8 @@ def fingerprint_logic(logic: object) -> str:
         digest = hashlib.sha256(_stable_pickle(logic, cloudpickle))
     except Exception as error:
         raise InputError(f"{type(logic).__name__}: a sweep must be able to pickle it ({error})") from None
-    for kind in inspect.getmro(type(logic)):
-        if kind.__module__ != "__main__":
-            digest.update(_source(sys.modules.get(kind.__module__)))
+    for _, file in sorted(_users_modules(logic).items()):
+        digest.update(file.read_bytes())
     return digest.hexdigest()
 
 

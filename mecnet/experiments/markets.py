@@ -12,21 +12,13 @@ from mecnet.game.market import Closed, Market, Poisson, Rounds
 from mecnet.game.priors import Prior
 from mecnet.scenario import distributions as dist
 from mecnet.scenario.model import Scenario
+from mecnet.scenario.programs import with_rows
 from mecnet.workload.valuations import Crowd, Sampler, crowds, is_continuous
 
 FINEST = 20  # A sampled prior has at most 2**20 points.
 _POINTS = 1024
 Belief = tuple[Prior, float]
 """A program's prior and its tasks' mean local time."""
-
-
-def _midpoints(distribution: dist.Distribution, count: int) -> Floats:
-    """Equally likely values that stand for a distribution."""
-    if isinstance(distribution, dist.Constant):
-        return np.array([distribution.mean])
-    if isinstance(distribution, dist.Samples) and len(distribution.values) <= count:
-        return distribution.values
-    return distribution.quantile((np.arange(count) + 0.5) / count)
 
 
 def _as_prior(theta: dist.Distribution) -> Prior:
@@ -47,7 +39,7 @@ def _as_prior(theta: dist.Distribution) -> Prior:
 
 def _pace(scenario: Scenario, crowd: Crowd, theta: dist.Distribution) -> float:
     """E[max(θ, 1/fˡ)], the local time per cycle under a given prior."""
-    listed, thetas = scenario.layout.listed, _midpoints(theta, 64 * _POINTS)
+    listed, thetas = scenario.layout.listed, dist.midpoints(theta, 64 * _POINTS)
     shortfall = np.concatenate([[0.0], thetas.cumsum()])
 
     def mean_pace(cpu: Floats) -> Floats:
@@ -56,7 +48,7 @@ def _pace(scenario: Scenario, crowd: Crowd, theta: dist.Distribution) -> float:
         return paces
 
     drawn = scenario.settings.devices.cpu
-    usual = float(mean_pace(_midpoints(drawn, 64 * _POINTS)).mean()) if drawn else np.nan
+    usual = float(mean_pace(dist.midpoints(drawn, 64 * _POINTS)).mean()) if drawn else np.nan
     if listed is None or listed.cpu is None:
         return usual
     return float(np.nan_to_num(mean_pace(listed.cpu[crowd.device]), nan=usual).mean())
@@ -75,8 +67,8 @@ def _sampled(sampling: _Sampling) -> Belief:
     return sampling.work.pop()()  # Taken out, so that the cache does not hold on to the scenario.
 
 
-def _beliefs(scenario: Scenario, crowd: Crowd, sampler: Sampler, given: Prior | None) -> list[Belief]:
-    settings, catalogue = scenario.settings, scenario.catalogue
+def _beliefs(scenario: Scenario, crowd: Crowd, power: int, given: Prior | None) -> list[Belief]:
+    settings, catalogue, sampler = scenario.settings, scenario.catalogue, Sampler(scenario, power)
     traits = cache(lambda: sampler.traits(crowd))
     pace = _pace(scenario, crowd, settings.devices.theta) if given and settings.devices.theta else 0.0
 
@@ -94,9 +86,9 @@ def _beliefs(scenario: Scenario, crowd: Crowd, sampler: Sampler, given: Prior | 
         if given and not (isinstance(workload, dist.Samples) and workload.values[0] == 0):
             return given, pace * workload.mean
         if scenario.trace:
-            return sample(program)
+            return sample(program) if catalogue.weights[program] else (priors.Uniform(0.0, 0.0), 0.0)
         devices = (settings.devices.cpu, settings.devices.theta, crowd.key, bool(settings.mobility))
-        key = (settings.radio, devices, workload, catalogue.inputs[program], sampler.power)
+        key = (settings.radio, devices, workload, catalogue.inputs[program], power)
         return _sampled(_Sampling(key, [lambda: sample(program)]))
 
     return [belief(program) for program in range(len(catalogue.names))]
@@ -106,16 +98,14 @@ def _process(scenario: Scenario, crowd: Crowd, devices: int) -> Rounds | Poisson
     arrivals = scenario.settings.arrivals
     if scenario.process == "rounds":
         return Rounds()
+    # Under mobility the mean number of devices is not whole, and the number of tasks makes up the difference.
+    presence = crowd.devices / devices if devices else 1.0
     if arrivals.think_time:
-        return Closed(arrivals.think_time.mean, scenario.duration)
-    if not devices:
-        return Poisson(0.0, scenario.duration)
-    if scenario.trace:
-        return Poisson(
-            len(scenario.trace.time) / scenario.duration * crowd.share / devices, scenario.duration
-        )
-    # Under mobility the mean number of devices is not whole, and the rate makes up the difference.
-    return Poisson((arrivals.rate or 0.0) * (crowd.devices / devices), scenario.duration)
+        return Closed(arrivals.think_time.mean, scenario.duration * presence)
+    if scenario.trace and devices:
+        rate = len(scenario.trace.time) / scenario.duration * crowd.share / devices
+        return Poisson(rate, scenario.duration)
+    return Poisson((arrivals.rate or 0.0) * presence, scenario.duration)
 
 
 def build_markets(scenario: Scenario) -> tuple[Market, ...]:
@@ -124,26 +114,28 @@ def build_markets(scenario: Scenario) -> tuple[Market, ...]:
     distinct = {crowd.key: crowd for crowd in everyone if crowd.share}
     # About 4 million samples in all, and 2**16 or more to a prior unless there are very many of them.
     pairs = len(distinct) * len(set(zip(catalogue.workloads, catalogue.inputs, strict=True)))
-    sampler = Sampler(scenario, 14 if pairs > 2048 else min(max(22 - (pairs - 1).bit_length(), 16), FINEST))
+    power = 14 if pairs > 2048 else min(max(22 - (pairs - 1).bit_length(), 16), FINEST)
     traced = scenario.trace is not None and scenario.trace.upload_time is not None
     given = _as_prior(settings.devices.theta) if settings.devices.theta and not traced else None
-    beliefs = {key: _beliefs(scenario, crowd, sampler, given) for key, crowd in distinct.items()}
+    seen = {key: scenario if c.rows is None else with_rows(scenario, c.rows) for key, c in distinct.items()}
+    beliefs = {key: _beliefs(seen[key], crowd, power, given) for key, crowd in distinct.items()}
     varied = scenario.process == "rounds" and not all(
         isinstance(w, dist.Constant) for w in catalogue.workloads
     )
-    points = tuple(_midpoints(workload, _POINTS) for workload in catalogue.workloads) if varied else None
+    points = tuple(dist.midpoints(workload, _POINTS) for workload in catalogue.workloads) if varied else None
 
     @cache
     def market(
         devices: int, cpu: float, storage: float, key: str, process: Rounds | Poisson | Closed
     ) -> Market:
-        own = beliefs[key if devices else next(iter(beliefs))]
+        key = key if devices else next(iter(beliefs))
+        own, mix = beliefs[key], seen[key].catalogue
         return Market(
             devices=devices,
             cpu=cpu,
             storage=storage,
-            popularity=catalogue.popularity,
-            workload=catalogue.workload,
+            popularity=mix.popularity,
+            workload=mix.workload,
             size=catalogue.size,
             cost=catalogue.cost,
             priors=tuple(prior for prior, _ in own),

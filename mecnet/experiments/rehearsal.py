@@ -8,7 +8,7 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.emulation import kernels as k
-from mecnet.emulation.fast import run_closed, run_open
+from mecnet.emulation.fast import idle_stations, run_closed, run_open
 from mecnet.emulation.records import EDGE
 from mecnet.emulation.setup import TIE_WIDTH
 from mecnet.scenario.model import Scenario
@@ -65,9 +65,12 @@ class Rehearsal:
         terms[..., k.CHANCE] = tie
         flat = terms.reshape(-1, 5)
         if self._tasks is None:
-            runs = [run_closed(Demand(own, replication, _USE), flat) for replication in range(self._units)]
+            runs = [
+                run_closed(Demand(own, replication, _USE), flat, idle_stations(own))
+                for replication in range(self._units)
+            ]
         else:
-            runs = [run_open(own, flat, self._tasks, separate=True)]
+            runs = [run_open(own, flat, idle_stations(own), self._tasks, separate=True)]
         sums = np.zeros((3, programs))
         for records in chain.from_iterable(runs):
             rows = np.flatnonzero((records.status == EDGE) & (records.arrival >= own.warmup))

@@ -1,6 +1,7 @@
 """The emulation on asyncio's clock, with a door for real clients' tasks."""
 
 import asyncio
+import math
 import pickle
 from collections.abc import Iterator
 from dataclasses import replace
@@ -28,6 +29,8 @@ class LiveStation:
         self.scenario, self._spool, self._plan = setup.scenario, spool, describe_plans(setup)
         self._demand = Demand(self.scenario, 0)
         self.world = World(setup, self._demand)
+        for station in self.world.stations:
+            station.cpu.window = (0.0, math.inf)  # All the time served, whatever the background's duration.
         self.waiting: dict[Task, asyncio.Future[bool]] = {}
         self.lag, self.stopped, self._submitted, self._full = 0.0, False, 0, _SPOOL_EVERY
         self._loop = asyncio.get_running_loop()
@@ -63,10 +66,21 @@ class LiveStation:
             workload = float(draw(scenario.catalogue.workloads[program], uniforms, "client", 1)[0])
         # A client's own speed is unknown, so it is taken to be an average device.
         own = scenario.settings.devices.cpu
-        local_time = workload / own.mean if own else 0.0
+        cpu = own.mean if own else 0.0
+        local_time = workload / cpu if cpu else 0.0
         theta = (local_time - upload_time) / workload if workload else 0.0
         return Task(
-            0, station, CLIENT, program, self.world.clock.now, workload, theta, local_time, upload_time, 0.0
+            0,
+            station,
+            CLIENT,
+            program,
+            self.world.clock.now,
+            workload,
+            theta,
+            local_time,
+            upload_time,
+            0.0,
+            cpu,
         )
 
     async def offload(
@@ -122,6 +136,9 @@ class LiveStation:
                 CUT_OFF,
                 max(self.world.clock.now - task.arrival - task.channel_wait, 0.0),
             )
+        for station in self.world.stations:
+            station.cpu.drop_all()
+        self.world.close_books()
         for ended in self.waiting.values():
             ended.set_result(False)
         pickle.dump(ledger.close(), self._spool)

@@ -104,3 +104,21 @@ class Samples:
 
 
 Distribution = Constant | Uniform | Normal | Exponential | LogNormal | Samples
+
+
+def midpoints(distribution: Distribution, count: int) -> Floats:
+    """At most this many equally likely values that stand for a distribution."""
+    if isinstance(distribution, Constant):
+        return np.array([distribution.mean])
+    if isinstance(distribution, Samples) and len(distribution.values) <= count:
+        return distribution.values
+    return distribution.quantile((np.arange(count) + 0.5) / count)
+
+
+def variance(distribution: Distribution) -> float:
+    """Close enough to judge a warm-up by. A lognormal's lies too far out in its tail for a grid to find."""
+    return (
+        distribution.std**2
+        if isinstance(distribution, LogNormal)
+        else float(midpoints(distribution, 4096).var())
+    )

@@ -44,8 +44,10 @@ class Layout:
         return np.flatnonzero(rank < (self.counts[self.home] if count is None else count))
 
     def only(self, station: int) -> "Layout":
-        """The same network with every device taken away but this station's."""
-        kept = self.home == station
+        """The same network with every device taken away but those that this station starts with."""
+        kept = np.zeros(len(self.home), bool)
+        kept[self.present(None)] = True
+        kept &= self.home == station
         counts = np.where(np.arange(len(self.counts)) == station, self.counts, 0)
         if self.listed is None or self.distance is None:
             return replace(self, counts=counts, home=self.home[kept])

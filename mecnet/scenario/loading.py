@@ -12,6 +12,7 @@ import numpy as np
 from mecnet.errors import InputError, suggest
 from mecnet.scenario import limits
 from mecnet.scenario.checks import check_scenario, check_settings
+from mecnet.scenario.distributions import Exponential, Normal, Uniform
 from mecnet.scenario.document import Document, Overrides, parse_overrides, read_document
 from mecnet.scenario.events import parse_changes
 from mecnet.scenario.examples import DEFAULT
@@ -160,6 +161,24 @@ def _unused(settings: Settings, trace: Trace | None, layout: Layout) -> Iterator
             yield f"radio.{key} is not used: distances follow from the devices' positions."
 
 
+def _heavy_tails(settings: Settings) -> Iterator[str]:
+    """Settings under which a mean is infinite, and any measured value of it meaningless."""
+    cpu, radio = settings.devices.cpu, settings.radio
+    if (
+        isinstance(cpu, Uniform | Normal | Exponential)
+        and cpu.quantile(np.array([1e-6]))[0] < cpu.mean / 1000
+    ):
+        yield (
+            "devices.cpu can come near 0 Hz, so the mean local time is unbounded, and plans and means "
+            "may rest on a few such devices; use a lognormal, or a uniform that starts above 0."
+        )
+    if radio and radio.fading == "rayleigh" and settings.game.policy == "always":
+        yield (
+            "Under Rayleigh fading the mean upload time is infinite, so with policy 'always' mean end-to-end "
+            "delay, cost and energy grow with the run; use the percentiles."
+        )
+
+
 def _assemble(document: Document, settings: Settings, inputs: Inputs) -> Scenario:
     arrivals, programs, trace = settings.arrivals, settings.programs, None
     duration, count = arrivals.duration or 0.0, settings.devices.count
@@ -176,7 +195,7 @@ def _assemble(document: Document, settings: Settings, inputs: Inputs) -> Scenari
     changes = parse_changes(settings.events, catalogue.names)
     most = max((int(change.value) for change in changes if change.what == "count"), default=0)
     layout = build_layout(settings, inputs, count, most)
-    inputs.warnings += _unused(settings, trace, layout)
+    inputs.warnings += [*_unused(settings, trace, layout), *_heavy_tails(settings)]
     if not trace and any(change.at >= duration for change in changes):
         inputs.warnings.append(f"Events from {duration:g} s on come after the last arrival.")
     return Scenario(

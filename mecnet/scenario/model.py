@@ -81,6 +81,11 @@ class Scenario:
         return self.settings.run.replications or 1
 
     @property
+    def window(self) -> tuple[float, float]:
+        """What throughput and utilisation cover. A trace, like a round, is followed to its last task."""
+        return self.warmup, np.inf if self.process in ("rounds", "trace") else self.duration
+
+    @property
     def channels(self) -> int | None:
         return self.settings.radio.channels if self.settings.radio else None
 

@@ -38,7 +38,11 @@ class Demand:
         return self.tracks is not None or self._shifting
 
     def stations(self, device: Ints, time: Floats) -> Ints:
-        return self.tracks.locate(device, time)[0] if self.tracks else self.scenario.layout.home[device]
+        return (
+            self.tracks.locate(device, time)[0]
+            if self.tracks is not None
+            else self.scenario.layout.home[device]
+        )
 
     def _programs(self, arrival: Floats, uniforms: Uniforms) -> Ints:
         u = uniforms("program")
@@ -62,7 +66,7 @@ class Demand:
         trace = self.scenario.trace
         traits = self._kept.take(device) if round_ is None else self._population.traits(device, uniforms)
         station = self.scenario.layout.home[device]
-        if self.tracks:
+        if self.tracks is not None:
             station, distance = self.tracks.locate(device, arrival)
             traits = replace(traits, distance=distance)
         if trace is not None and trace.program is not None and rows is not None:
@@ -76,6 +80,7 @@ class Demand:
             program=program,
             arrival=arrival,
             tie=uniforms("tie"),
+            device_cpu=traits.cpu,
             **self._population.tasks(program, traits, uniforms, rows),
         )
 

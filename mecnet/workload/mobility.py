@@ -28,6 +28,9 @@ class Tracks:
         # Complex numbers sort by their real part, then their imaginary one: by device, then time.
         self._keys = device + 1j * time
 
+    def __len__(self) -> int:
+        return len(self._time)
+
     def locate(self, device: Ints, time: Floats) -> tuple[Ints, Floats]:
         """The nearest station, and the distance to it."""
         after = np.searchsorted(self._keys, device + 1j * time, side="right")

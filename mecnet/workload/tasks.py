@@ -42,3 +42,4 @@ class Tasks(Columns):
     local_time: Floats
     upload_time: Floats
     tie: Floats
+    device_cpu: Floats

@@ -36,13 +36,15 @@ def _sobol(power: int) -> Floats:
 class Crowd:
     """Equally likely sightings of a station's devices, of which `devices` are there on average.
 
-    `share` is its part of the network's tasks. Crowds with the same `key` give the same samples.
+    `share` is its part of the network's tasks, and `rows` its own part of a trace that names devices.
+    Crowds with the same `key` give the same samples.
     """
 
     devices: float
     share: float
     device: Ints
     distance: Floats | None
+    rows: Ints | None
     key: str
 
 
@@ -53,39 +55,43 @@ class Valuations:
     local_time: float
 
 
-def _sightings(scenario: Scenario) -> tuple[Ints, Ints, Floats | None, Floats]:
-    """Equally likely tasks' devices, stations and distances, and each station's mean number of devices."""
+def _sightings(scenario: Scenario) -> tuple[Ints, Ints, Floats | None, Ints | None, Floats]:
+    """Equally likely tasks' devices, stations, distances and rows of the trace, and each station's mean
+    number of devices."""
     layout, trace = scenario.layout, scenario.trace
-    present, randomness = layout.present(None), Randomness(0, 0, "prior")
-    traced = trace.device if trace else None
+    present, traced = layout.present(None), trace.device if trace else None
     if not scenario.settings.mobility:
-        device = present if traced is None else traced
+        device, rows = (present, None) if traced is None else (traced, np.arange(len(traced)))
         distance = None if layout.distance is None else layout.distance[device]
-        return device, layout.home[device], distance, layout.counts.astype(float)
-    # Random waypoints differ between replications, so few devices are followed through many.
-    walks = 1 if layout.moves else max(1, min(64, 4096 // len(present)))
+        return device, layout.home[device], distance, rows, layout.counts.astype(float)
+    # Random waypoints differ between replications, so few devices on a short walk are followed through many.
+    track = Tracks(scenario, Randomness(0, 0, "prior"))
+    walks = 1 if layout.moves else max(1, min(64, 4096 // len(present), _SIGHTINGS // len(track)))
     each = max(_SIGHTINGS // walks // len(present), 4)
-    device = np.repeat(present, each)
-    time = (np.tile(np.arange(each), len(present)) + randomness.uniforms("time", 0, len(device))) / each
-    time *= scenario.duration
-    tracks = [Tracks(scenario, Randomness(0, walk, "prior")) for walk in range(walks)]
-    seen = np.concatenate([track.locate(device, time)[0] for track in tracks])
-    devices = np.bincount(seen, minlength=len(layout.names)) / (each * walks)
+    device = everyone = np.repeat(present, each)
+    jitter = Randomness(0, 0, "prior").uniforms("time", 0, len(device))
+    time = always = (np.tile(np.arange(each), len(present)) + jitter) * (scenario.duration / each)
+    rows, devices, seen = None, np.zeros(len(layout.names)), []
     if trace is not None and traced is not None:
-        stride = max(len(traced) * walks // _SIGHTINGS, 1)
-        device, time = traced[::stride], trace.time[::stride]
-    stations, distances = zip(*(track.locate(device, time) for track in tracks), strict=True)
-    return np.tile(device, walks), np.concatenate(stations), np.concatenate(distances), devices
+        rows = np.arange(0, len(traced), max(len(traced) * walks // _SIGHTINGS, 1))
+        device, time, rows = traced[rows], trace.time[rows], np.tile(rows, walks)
+    for walk in range(walks):
+        track = Tracks(scenario, Randomness(0, walk, "prior")) if walk else track
+        seen.append(track.locate(device, time))
+        stations = seen[-1][0] if rows is None else track.locate(everyone, always)[0]
+        devices += np.bincount(stations, minlength=len(devices))
+    station, distances = (np.concatenate(column) for column in zip(*seen, strict=True))
+    return np.tile(device, walks), station, distances, rows, devices / (each * walks)
 
 
 def crowds(scenario: Scenario) -> list[Crowd]:
     """Each station's devices."""
     layout = scenario.layout
-    device, station, distance, devices = _sightings(scenario)
-    if not scenario.settings.radio:
-        distance = None
+    device, station, distance, traced, devices = _sightings(scenario)
+    distance = distance if scenario.settings.radio else None
+    traced = traced if len(layout.names) > 1 else None
     own = layout.listed.cpu if layout.listed else None
-    marks = [m for m in (None if own is None else own[device], distance) if m is not None]
+    marks = [m for m in (None if own is None else own[device], distance, traced) if m is not None]
     order = np.lexsort([*marks, station])
     edges = np.searchsorted(station[order], np.arange(1, len(layout.names)))
     return [
@@ -94,6 +100,7 @@ def crowds(scenario: Scenario) -> list[Crowd]:
             share=len(rows) / len(station),
             device=device[rows],
             distance=None if distance is None else distance[rows],
+            rows=None if traced is None else traced[rows],
             key=hashlib.sha256(b"".join(mark[rows].tobytes() for mark in marks)).hexdigest(),
         )
         for rows, mean in zip(np.split(order, edges), devices, strict=True)
@@ -122,15 +129,15 @@ class Sampler:
     """Draws 2**power valuations of a program's tasks among a crowd."""
 
     def __init__(self, scenario: Scenario, power: int) -> None:
-        self._trace, self.power, self._population = scenario.trace, power, Population(scenario)
+        self._trace, self._power, self._population = scenario.trace, power, Population(scenario)
 
     def _uniforms(self, purpose: str) -> Floats:
-        column: Floats = _sobol(self.power)[_DIMENSIONS[purpose]]
+        column: Floats = _sobol(self._power)[_DIMENSIONS[purpose]]
         return column
 
     def _pick(self, count: int, purpose: str) -> Ints:
         if count == 1:
-            return np.zeros(1 << self.power, np.int64)
+            return np.zeros(1 << self._power, np.int64)
         return (self._uniforms(purpose) * count).astype(np.int64)
 
     def traits(self, crowd: Crowd) -> Traits:

@@ -114,3 +114,44 @@ def test_m_is_binomial():
     assert_matches(found["mean"], 100 * p, summary)
     for seen, expected in zip(found["measured"], found["binomial"], strict=True):
         assert abs(seen - expected) <= 4 * (expected / 2000) ** 0.5 + 1 / 2000
+
+
+NARROW_THINK = {"dist": "normal", "mean": 30, "std": 1}
+
+
+@pytest.mark.parametrize(
+    ("name", "overrides", "warning"),
+    [
+        (
+            "mm1",
+            {"arrivals.process": "closed", "arrivals.think_time": NARROW_THINK, "arrivals.duration": 1000},
+            "to settle",
+        ),
+        (
+            "mm1",
+            {
+                "programs.job.workload": {"dist": "lognormal", "mean": 1e9, "std": 4e9},
+                "arrivals.duration": 2000,
+            },
+            "to settle",
+        ),
+        ("mm1", {"devices.cpu": {"dist": "exponential", "mean": 1e8}}, "can come near 0 Hz"),
+        ("cell", {"game.policy": "always", "arrivals.rounds": 2}, "mean upload time is infinite"),
+    ],
+)
+def test_means_that_cannot_be_trusted_are_warned_of(name, overrides, warning):
+    assert any(warning in line for line in run(name, overrides).summary["warnings"])
+    assert not any(warning in line for line in run(name, {"run.replications": 1}).summary["warnings"])
+
+
+def test_an_installation_that_outlasts_the_run_is_reported(engine):
+    slow = {
+        "station.preinstalled": False,
+        "programs.speech.install_time": 4000,
+        "programs.face.install_time": 1,
+    }
+    summary = run("paper", POISSON | FIXED | slow, engine).summary
+    assert (summary["installation_time"], summary["predictions"]["queueing"]["status"]) == (
+        4001,
+        "approximation",
+    )

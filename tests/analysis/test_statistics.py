@@ -8,7 +8,7 @@ import mecnet
 from mecnet.analysis.verdict import judge
 from mecnet.experiments.running import make_job, perform
 from tests.emulation.test_cpu import exact_finishes
-from tests.support import FIXED, POISSON, replay, run
+from tests.support import FIXED, POISSON, replay, run, standard_error
 
 
 def covered(name, overrides, exact):
@@ -138,10 +138,11 @@ def test_too_few_samples_give_a_warning_and_no_interval():
 
 def test_an_outcome_never_seen_is_not_called_impossible():
     missed = run("paper", {"programs.face.deadline": 1e6, "arrivals.rounds": 50}).summary["programs"][0]
+    # No round of 50 saw a miss; Wilson's upper limit for 0 of n is z²/(n + z²).
     assert missed["missed_deadlines"] == {
         "mean": 0,
         "low": pytest.approx(0),
-        "high": pytest.approx(3.8415 / (missed["tasks"] + 3.8415), rel=1e-4),
+        "high": pytest.approx(3.8415 / (50 + 3.8415), rel=1e-4),
     }
 
 
@@ -158,3 +159,38 @@ def test_precision_stops_at_its_cap_and_says_so():
     summary = run("paper", {"arrivals.rounds": 100, "run.precision": 1e-4, "run.max_tasks": 50_000}).summary
     assert summary["tasks"]["generated"] == 50_000
     assert any("was not reached" in warning for warning in summary["warnings"])
+
+
+def test_intervals_of_rare_missed_deadlines_allow_for_their_coming_in_bursts():
+    late = {"programs.job.workload": 1e9, "programs.job.deadline": 30, "run.record": False}
+    truth = run("mm1", late | {"arrivals.duration": 1e6}).summary["programs"][0]["missed_deadlines"]["mean"]
+    jobs = (
+        make_job(mecnet.load("mm1", late | {"arrivals.duration": 2000, "seed": s}), "fast", "fast")
+        for s in range(40)
+    )
+    found = [perform(job)[0]["programs"][0]["missed_deadlines"] for job in jobs]
+    assert truth > 0 and np.mean([share["low"] <= truth <= share["high"] for share in found]) >= 0.9
+
+
+def test_regret_covers_the_whole_of_a_stream_that_changes():
+    events = [{"at": 6000, "set": {"arrivals.rate": 0.3}}]
+    result = run("paper", POISSON | {"arrivals.duration": 7000, "run.replications": 20, "events": events})
+    tasks = result.tasks.query("arrival >= 700")
+    truth = (tasks.delay + tasks.payment > tasks.local_time * (1 + 1e-9)).mean()
+    found = result.summary["devices"]["regret"]["share_offloaded"]
+    assert abs(found["mean"] - truth) < 4 * standard_error(found, result.summary) < truth
+
+
+@pytest.mark.parametrize(
+    "process",
+    [{"arrivals.rate": 2}, {"arrivals.process": "closed", "arrivals.think_time": 0, "devices.count": 50}],
+)
+def test_a_saturated_cpu_is_fully_used(engine, process):
+    assert run("mm1", process | {"arrivals.duration": 500}, engine).summary["utilisation"][
+        "mean"
+    ] == pytest.approx(1)
+
+
+def test_local_energy_uses_the_devices_own_frequency():
+    summary = run("mm1", {"programs.job.workload": 1e8, "devices.cpu": 1e9, "devices.kappa": 1e-27}).summary
+    assert summary["devices"]["energy_all_local"]["mean"] == pytest.approx(1e-27 * 1e8 * 1e9**2)

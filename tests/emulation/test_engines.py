@@ -90,7 +90,8 @@ def test_the_engines_agree_task_by_task(monkeypatch, scenario):
     monkeypatch.setattr("mecnet.experiments.markets.FINEST", 10)
     reference, compiled = (run(scenario, engine=engine) for engine in ("simpy", "fast"))
     pd.testing.assert_frame_equal(compiled.tasks, reference.tasks, rtol=0, atol=1e-9)
-    assert compiled.summary["profit"] == pytest.approx(reference.summary["profit"])
+    for key in ("profit", "utilisation", "installation_time"):
+        assert compiled.summary[key] == pytest.approx(reference.summary[key], abs=1e-6)
     assert (reference.summary["engine"], compiled.summary["engine"]) == ("simpy", "fast")
     assert_consistent(compiled)
 

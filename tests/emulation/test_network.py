@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import mecnet
 from mecnet.emulation.backhaul import fair_rates
 from mecnet.experiments.planning import make_setup
-from tests.support import POISSON, RADIO, assert_consistent, assert_plan_holds, run, write
+from tests.support import POISSON, RADIO, assert_consistent, assert_matches, assert_plan_holds, run, write
 
 ROUNDS = {"arrivals.rounds": 20}
 
@@ -196,3 +196,40 @@ def test_waypoints_keep_to_the_disc_and_to_their_speed():
     metres = 1000 * 10 ** ((loss - 128.1) / 37.6)
     assert 200 < metres.max() <= 300
     assert 4.9 < (metres.diff().abs() / tasks.arrival.diff()).max() <= 5 + 1e-4
+
+
+def test_each_station_plans_for_its_own_part_of_a_trace(tmp_path):
+    rows = (f"{10 * i},{'uv'[i % 2]},{('big', 'small')[i % 2]},{(3e8, 1e8)[i % 2]}" for i in range(400))
+    scenario = {
+        "station": {"cpu": 1e9, "storage": 1},
+        "devices": {"cpu": 1e7, "theta": {"dist": "uniform", "low": 0, "high": 1e-7}},
+        "arrivals": {
+            "process": "trace",
+            "file": write(tmp_path, "t.csv", "time,device,program,workload", *rows),
+        },
+        "network": {
+            "stations": write(tmp_path, "s.csv", "name,x,y", "a,0,0", "b,900,0"),
+            "devices": write(tmp_path, "d.csv", "device,x,y", "v,890,0", "u,10,0"),
+        },
+        "run": {"replications": 30},
+    }
+    summary = run(scenario).summary
+    assert [[p["cached"] for p in s["programs"]] for s in summary["plan"]["stations"]] == [
+        [True, False],
+        [False, True],
+    ]
+    for plan, station in zip(summary["plan"]["stations"], summary["stations"], strict=True):
+        assert_matches(station["profit"], plan["profit"], summary)
+
+
+def test_a_passing_device_counts_for_the_time_that_it_stays(tmp_path):
+    closed = {"arrivals": {"process": "closed", "think_time": 10, "duration": 1000}, "devices.count": None}
+    closed |= {f"programs.{name}.cost": 0 for name in ("face", "speech", "text")}
+    moves = write(tmp_path, "m.csv", "device,time,x,y", "car,0,-50,0", "car,1000,350,0")
+    stations = write(tmp_path, "s.csv", "x,y", *(f"{100 * i},0" for i in range(4)))
+    passing = mecnet.solve(
+        mecnet.load("paper", closed | {"mobility.file": moves, "network.stations": stations})
+    )
+    assert passing.profit == pytest.approx(
+        mecnet.solve(mecnet.load("paper", closed | {"devices.count": 1})).profit
+    )

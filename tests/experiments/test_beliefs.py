@@ -76,3 +76,9 @@ def test_baselines_cache_by_their_own_rules():
     )
     assert [program["cached"] for program in popular] == [False, True, True]
     assert sum(program["cached"] for program in random) == 2
+
+
+def test_measured_beliefs_are_for_the_devices_there_at_the_start():
+    closed = QUEUEING["closed"][0] | {"game.belief": "measured", "arrivals.duration": 2000}
+    crowd = {"events": [{"at": 1999, "set": {"devices.count": 400}}]}
+    assert deltas(closed | crowd) == deltas(closed)

@@ -1,3 +1,4 @@
+import importlib
 import os
 import subprocess
 import sys
@@ -7,6 +8,7 @@ import pytest
 from filelock import FileLock
 
 import mecnet
+from mecnet.experiments.fingerprint import fingerprint_logic
 from tests.support import POISSON, run, write
 
 SHORT = {"arrivals.rounds": 10}
@@ -183,3 +185,20 @@ def test_a_sweep_over_an_event_falls_back_to_simpy():
     table = sweep({"events.1.set.station.cpu": ["50 MHz", "1 GHz"]}, POISSON | {"events": events}).table
     slow, quick = table[table.program == "face"].edge_delay
     assert set(table.engine) == {"simpy"} and slow > 5 * quick
+
+
+def test_a_change_to_a_policys_helper_module_changes_the_hash(tmp_path, monkeypatch):
+    write(
+        tmp_path,
+        "own_policy.py",
+        "import own_rule",
+        "class Own:",
+        "    def decide(self, task): return own_rule.YES",
+    )
+    write(tmp_path, "own_rule.py", "YES = True")
+    monkeypatch.syspath_prepend(tmp_path)
+    policy = importlib.import_module("own_policy").Own()
+    before = fingerprint_logic(policy)
+    assert fingerprint_logic(policy) == before
+    write(tmp_path, "own_rule.py", "YES = False")
+    assert fingerprint_logic(policy) != before

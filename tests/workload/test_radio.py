@@ -102,3 +102,11 @@ def test_the_plan_knows_that_heavy_tasks_offload_more():
     assert_plan_holds(result.summary)
     program = result.summary["programs"][0]
     assert_matches(program["edge_delay"], program["predicted"]["expected_m"], result.summary)
+
+
+def test_an_atom_that_rounding_splits_is_still_one_atom():
+    # With nothing to upload, θ = (L/fˡ)/L, which differs in its last bit from one L to another.
+    varied = {"programs.job.workload": {"dist": "exponential", "mean": 1e9}, "programs.job.input": 0}
+    assert_plan_holds(
+        run(one_program({}), varied | {"devices.cpu": "1.5 GHz", "arrivals.rounds": 20_000}).summary
+    )

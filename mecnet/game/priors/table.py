@@ -121,6 +121,9 @@ def from_samples(theta: Floats, workload: Floats | None = None, *, continuous: b
     else:
         order = np.argsort(theta)[::-1]
         theta, weight = theta[order], workload[order] / workload.mean()
+    # Values that differ only by rounding are one atom, as they are to the devices.
+    starts = np.flatnonzero(np.append(True, theta[:-1] - theta[1:] > 1e-14 * np.abs(theta[1:])))
+    theta = np.repeat(theta[starts], np.diff(starts, append=theta.size))
     edges, sharp = _cells(theta, continuous)
 
     def running(values: Floats) -> Floats:
