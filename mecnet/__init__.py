@@ -38,6 +38,8 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "theory":
+        return import_module("mecnet.theory")
     for module, names in _MODULES.items():
         if name in names:
             return getattr(import_module(f"mecnet.{module}"), name)

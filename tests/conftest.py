@@ -6,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from mecnet.cli.main import main
+from mecnet.signals import stop_signals
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -17,7 +18,7 @@ settings.load_profile("seeded")
 def command(monkeypatch, capsys, tmp_path):
     """Runs `mecnet` in this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)
-    before = signal.getsignal(signal.SIGTERM)
+    before = {number: signal.getsignal(number) for number in stop_signals()}
 
     def call(*arguments):
         monkeypatch.setattr(sys, "argv", ["mecnet", *map(str, arguments)])
@@ -27,7 +28,8 @@ def command(monkeypatch, capsys, tmp_path):
         return SimpleNamespace(status=stopped.value.code or 0, out=out, err=err)
 
     yield call
-    signal.signal(signal.SIGTERM, before)
+    for number, handler in before.items():
+        signal.signal(number, handler)
 
 
 @pytest.fixture(params=["simpy", "fast"])

@@ -4,19 +4,30 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 from typing import Any
+
+from filelock import FileLock, Timeout
 
 from mecnet.errors import InputError
 from mecnet.version import FORMAT, __version__
 
 MANIFEST = "manifest.json"
 PARTIAL = ".partial-"
+POINTS_MARK = "points/.sweep"
 # Written last and removed first, so that a folder with one of these is complete.
 _SEALS = ("summary.json", "sweep.json")
-_USUAL = (MANIFEST, "summary.json", "details.json", "scenario.toml", "tasks.parquet", "report.html")
+_USUAL = (
+    MANIFEST,
+    "summary.json",
+    "details.json",
+    "scenario.toml",
+    "tasks.parquet",
+    "report.html",
+    "delay.png",
+)
 
 
 def to_json(document: object) -> str:
@@ -64,12 +75,34 @@ def own_files(folder: Path) -> set[str]:
     return inside | {MANIFEST}
 
 
-def _refuse_foreign(folder: Path, names: list[str] | tuple[str, ...], ours: set[str]) -> None:
-    for name in names:
-        if os.path.lexists(folder / name) and name not in ours:
-            raise InputError(
-                f"{folder / name} is not part of an earlier result; move it, or choose another --out"
-            )
+def _foreign(folder: Path, names: Iterable[str]) -> Path | None:
+    """The first of these files that is there, and is not part of an earlier result."""
+    ours = own_files(folder)
+    return next(
+        (folder / name for name in names if os.path.lexists(folder / name) and name not in ours), None
+    )
+
+
+def is_empty(folder: Path) -> bool:
+    return all(path.name.startswith(PARTIAL) for path in folder.iterdir())
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """One writer to a folder. The operating system lifts the lock if its process is killed."""
+    path = folder / f"{PARTIAL}lock"
+    try:
+        held = FileLock(path, timeout=0).acquire()
+    except Timeout:
+        raise InputError(f"{folder}: in use by another sweep or run; wait for that to end") from None
+    except OSError as error:
+        raise InputError(f"{folder}: {error.strerror}") from None
+    with held:
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                path.unlink()
 
 
 def make_folder(folder: Path) -> list[Path]:
@@ -87,7 +120,10 @@ def make_folder(folder: Path) -> list[Path]:
 def _commit(staging: Path, folder: Path, replace: bool) -> None:
     names = sorted(path.relative_to(staging).as_posix() for path in staging.rglob("*") if path.is_file())
     earlier = own_files(folder)
-    _refuse_foreign(folder, [*names, MANIFEST], earlier)
+    if replace and (obstacle := _foreign(folder, [*names, MANIFEST])):
+        write_atomically(staging / MANIFEST, to_json({"format": FORMAT, "files": names}))
+        kept_in = staging.rename(folder / staging.name.replace(PARTIAL, "result-"))
+        raise InputError(f"{obstacle} is not part of an earlier result, so this one was put in {kept_in}")
     stale = earlier - {MANIFEST} if replace else set()
     # Should this be cut short, the manifest still accounts for every file of ours that may be there.
     write_atomically(folder / MANIFEST, to_json({"format": FORMAT, "files": sorted({*names, *earlier})}))
@@ -104,29 +140,39 @@ def _commit(staging: Path, folder: Path, replace: bool) -> None:
 
 
 @contextmanager
-def staged(folder: Path, *, force: bool, replace: bool = True, sweep: bool = False) -> Iterator[Path]:
-    """A scratch folder whose files move into `folder` if all goes well; otherwise nothing is left.
+def staged_in(folder: Path, *, replace: bool = True) -> Iterator[Path]:
+    """A scratch folder whose files move into a locked `folder` if all goes well; otherwise nothing is left.
 
-    With `force`, the folder may hold files already; with `replace`, an earlier result there is removed.
+    With `replace`, they take the place of an earlier result there; without it, they join it.
     """
-    created = make_folder(folder)
-    try:
-        if not force and any(not path.name.startswith(PARTIAL) for path in folder.iterdir()):
-            raise InputError(
-                f"--out {folder}: not empty; choose another, or add --force to replace a result there"
-            )
-        if replace and not sweep:
-            if (folder / "sweep.json").exists() or (folder / "points").is_dir():
-                raise InputError(f"--out {folder}: holds a sweep; choose another folder")
-            _refuse_foreign(folder, _USUAL, own_files(folder))
-        staging = Path(tempfile.mkdtemp(prefix=PARTIAL, dir=folder))
-    except OSError as error:
-        raise InputError(f"--out {folder}: {error.strerror}") from None
+    staging = Path(tempfile.mkdtemp(prefix=PARTIAL, dir=folder))
     try:
         yield staging
         _commit(staging, folder, replace)
     finally:
         shutil.rmtree(staging, ignore_errors=True)
+
+
+@contextmanager
+def staged(folder: Path, *, force: bool) -> Iterator[Path]:
+    """As `staged_in`, for a folder that need not exist yet. With `force`, it may hold files already."""
+    created = make_folder(folder)
+    try:
+        with locked(folder):
+            if not force and not is_empty(folder):
+                raise InputError(
+                    f"{folder}: not empty; choose another folder, or replace a result there with "
+                    "--force (in Python, force=True)"
+                )
+            if (folder / "sweep.json").exists() or (folder / POINTS_MARK).exists():
+                raise InputError(f"{folder}: holds a sweep; choose another folder")
+            if obstacle := _foreign(folder, _USUAL):
+                raise InputError(
+                    f"{obstacle} is not part of an earlier result; move it, or choose another folder"
+                )
+            with staged_in(folder) as staging:
+                yield staging
+    finally:
         for path in created:
             with suppress(OSError):
                 path.rmdir()  # Only if it is still empty.

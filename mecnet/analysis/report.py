@@ -12,7 +12,7 @@ from mecnet.analysis import phrases
 from mecnet.analysis.details import describe_map
 from mecnet.analysis.estimates import Json
 from mecnet.analysis.figures import delays, maps, style, timelines
-from mecnet.analysis.folders import read_stored, staged
+from mecnet.analysis.folders import locked, read_stored, staged_in
 from mecnet.analysis.result import Result, open_result
 from mecnet.errors import InputError
 from mecnet.scenario.files.topology import Topology
@@ -95,7 +95,7 @@ def draw_sweep(source: Path, target: Path) -> None:
 def redraw(folder: Path) -> Path:
     """Draws a stored run's or sweep's figures and report again, and returns the report's path."""
     draw = draw_run if isinstance(open_result(folder), Result) else draw_sweep
-    with staged(folder, force=True, replace=False) as staging:
+    with locked(folder), staged_in(folder, replace=False) as staging:
         try:
             draw(folder, staging)
         except InputError:

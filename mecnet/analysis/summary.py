@@ -215,5 +215,7 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Js
             for station, name in enumerate(scenario.layout.names)
         ],
         "versions": dict(versions()),
-        "inputs": {stored: scenario.sources[name].sha256 for name, stored in stored_names(scenario).items()},
+        "inputs": {
+            stored: scenario.sources[name].sha256 for name, stored in stored_names(scenario.sources).items()
+        },
     }

@@ -13,6 +13,7 @@ import typer
 
 from mecnet.errors import InputError
 from mecnet.scenario.examples import DEFAULT, bundled, describe, example, portable_text
+from mecnet.signals import stop_signals
 from mecnet.version import __version__
 
 app = typer.Typer(
@@ -133,16 +134,20 @@ def sweep(
     from mecnet.cli import terminal
     from mecnet.experiments.sweeping import sweep as run_sweep
 
-    with terminal.progress_bar() as progress:
-        summary = run_sweep(
-            scenario,
-            out=out,
-            overrides=sets,
-            jobs=jobs,
-            scheduler=scheduler,
-            engine=engine,
-            progress=progress,
-        ).summary
+    try:
+        with terminal.progress_bar() as progress:
+            summary = run_sweep(
+                scenario,
+                out=out,
+                overrides=sets,
+                jobs=jobs,
+                scheduler=scheduler,
+                engine=engine,
+                progress=progress,
+            ).summary
+    except (KeyboardInterrupt, SystemExit):
+        terminal.tell("Stopped. Finished points are stored, and the same command resumes the sweep.")
+        raise
     terminal.warn(summary["warnings"])
     failures, reused = summary["failures"], summary["reused"]
     for failure in failures:
@@ -255,7 +260,8 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
     # Being told to stop cleans up as Ctrl-C does.
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    for number in stop_signals():
+        signal.signal(number, lambda number, _: sys.exit(128 + number))
     try:
         app(prog_name="mecnet")
     except (InputError, OSError, MemoryError) as error:

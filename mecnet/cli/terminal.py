@@ -135,6 +135,8 @@ def progress_bar() -> Iterator["Progress"]:
         def log(stage: str, done: float, total: float) -> None:
             nonlocal last
             now = time.monotonic()
+            if not total and stage.startswith("Waiting") and stage not in starts:
+                tell(f"{stage}…")
             start = starts.setdefault(stage, now)
             if now - last > _QUIET_SECONDS and 0 < done < total:
                 last = now
@@ -148,7 +150,7 @@ def progress_bar() -> Iterator["Progress"]:
         def update(stage: str, done: float, total: float) -> None:
             if bar.tasks[0].description != stage or done < bar.tasks[0].completed:
                 bar.reset(task, description=stage)
-            bar.update(task, completed=done, total=total)
+            bar.update(task, completed=done, total=total or None)
 
         yield update
 

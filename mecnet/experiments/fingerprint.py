@@ -67,7 +67,7 @@ def fingerprint(job: Job, logic: str) -> str:
     tables = to_tables(scenario)
     for unused in ("record", "engine"):
         tables["run"].pop(unused, None)
-    files = {stored: scenario.sources[name].sha256 for name, stored in stored_names(scenario).items()}
+    files = {stored: scenario.sources[name].sha256 for name, stored in stored_names(scenario.sources).items()}
     described = [__version__, tables, files, job.engine, logic]
     return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()
 

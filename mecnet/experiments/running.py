@@ -96,12 +96,12 @@ def run_job(
 ) -> Result:
     def fill(folder: Path) -> Json:
         summary, measured = perform(job, folder, progress, watch)
-        write_run(folder, job.scenario, summary, make_details(measured))
+        write_run(folder, measured.setup, summary, make_details(measured))
         return summary
 
     if out is None:
         scratch = TemporaryDirectory(prefix="mecnet-")
-        return Result(fill(Path(scratch.name)), Path(scratch.name), scratch)
+        return Result(fill(Path(scratch.name)), scratch)
     from mecnet.analysis.report import draw_run
 
     with staged(out, force=force) as staging:

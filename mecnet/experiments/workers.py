@@ -1,29 +1,33 @@
 """Where a sweep's points run: in this process, on the local cores, or on a Dask cluster."""
 
+import logging
 import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from contextlib import contextmanager
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
+from contextlib import contextmanager, suppress
 from functools import partial
+from queue import Empty, SimpleQueue
 from typing import Any
 
-from mecnet.analysis.estimates import Json
+from mecnet.analysis.points import Outcome
 from mecnet.analysis.rows import point_rows
 from mecnet.errors import InputError
+from mecnet.experiments.progress import Progress
 from mecnet.experiments.running import Job, perform
 from mecnet.version import FORMAT, __version__
 
-Outcomes = Iterator[tuple[str, Json | str]]
-"""Each point's key, with its result or the reason that it failed, in the order that they end."""
+Outcomes = Iterator[tuple[str, Outcome]]
+"""With each point's key, in the order that they end."""
 Pool = Callable[[Mapping[str, Job]], Outcomes]
 
 CONNECT_TIMEOUT = 5.0
 WORKER_TIMEOUT = 600.0
+_LOST = "the scheduler was lost; the same command resumes the sweep"
 
 
-def attempt(job: Job, version: str = __version__) -> Json | str:
+def attempt(job: Job, version: str = __version__) -> Outcome:
     """`version` is the sweep's own: a worker with another would file its results under the wrong hash."""
     if version != __version__:
         return f"the worker has mecnet {__version__}, not {version}"
@@ -58,7 +62,7 @@ def _on_cores(cores: int, jobs: Mapping[str, Job]) -> Outcomes:
     one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
     hire = partial(ProcessPoolExecutor, 1, initializer=_follow, initargs=(os.getpid(),), env=one_thread)
     waiting, idle = list(reversed(list(jobs))), [hire() for _ in range(min(cores, len(jobs)))]
-    busy: dict[Future[Json | str], tuple[str, Any]] = {}
+    busy: dict[Future[Outcome], tuple[str, Any]] = {}
     try:
         while waiting or busy:
             while waiting and idle:
@@ -82,42 +86,47 @@ def _on_cores(cores: int, jobs: Mapping[str, Job]) -> Outcomes:
             worker.shutdown(kill_workers=bool(busy))
 
 
-def _on_cluster(client: Any, jobs: Mapping[str, Job]) -> Outcomes:
-    """Dask itself runs a point again if its worker is lost."""
-    from distributed import as_completed
+def _threads(client: Any) -> int:
+    with suppress(OSError):
+        if client.status == "running":
+            return sum(client.nthreads().values())
+    raise ConnectionError(_LOST)
 
-    if not jobs:
-        return
-    try:
-        client.wait_for_workers(1, timeout=WORKER_TIMEOUT)
-    except TimeoutError:
-        raise InputError(
-            f"--scheduler: no worker joined in {WORKER_TIMEOUT:g} s; start one with 'dask worker'"
-        ) from None
-    waiting, running = list(reversed(list(jobs))), as_completed(loop=client.loop)
-    keys: dict[str, str] = {}
-    while waiting or keys:
-        # A few points a worker, since each carries its input files.
-        while waiting and len(keys) < max(4 * sum(client.nthreads().values()), 4):
-            future = client.submit(
-                partial(attempt, jobs[waiting[-1]], __version__), key=f"mecnet-{waiting[-1]}-{client.id}"
+
+def _on_cluster(client: Any, progress: Progress, jobs: Mapping[str, Job]) -> Outcomes:
+    """Dask itself runs a point again if its worker is lost."""
+    waiting, staffed = list(reversed(list(jobs))), time.monotonic()
+    running: dict[str, tuple[str, Any]] = {}
+    ended: SimpleQueue[Any] = SimpleQueue()
+    while waiting or running:
+        if threads := _threads(client):
+            staffed = time.monotonic()
+        elif time.monotonic() - staffed > WORKER_TIMEOUT:
+            raise ConnectionError(
+                f"the scheduler had no worker for {WORKER_TIMEOUT:g} s; start 'dask worker'"
             )
-            keys[future.key] = waiting.pop()
-            running.add(future)
-        future = next(running)
+        else:
+            progress("Waiting for a Dask worker", 0, 0)
+        # A few points a worker, since each carries its input files.
+        while waiting and len(running) < 4 * threads:
+            key = waiting.pop()
+            future = client.submit(partial(attempt, jobs[key], __version__), key=f"mecnet-{key}-{client.id}")
+            running[future.key] = key, future
+            future.add_done_callback(ended.put)
         try:
+            future = ended.get(timeout=0.5)
             outcome = future.result()
+        except Empty:
+            continue
+        except CancelledError:
+            raise ConnectionError(_LOST) from None
         except Exception as error:
-            if client.status != "running":
-                raise InputError(
-                    "--scheduler: the connection was lost; the same command resumes the sweep"
-                ) from None
             outcome = f"{type(error).__name__}: {error}"
-        yield keys.pop(future.key), outcome
+        yield running.pop(future.key)[0], outcome
 
 
 @contextmanager
-def open_pool(cores: int | None, scheduler: str | None) -> Iterator[Pool]:
+def open_pool(cores: int | None, scheduler: str | None, progress: Progress) -> Iterator[Pool]:
     if cores is not None and (type(cores) is not int or cores < 1):
         raise InputError(f"--jobs: must be a whole number, 1 or more, not {cores!r}")
     if scheduler is None:
@@ -140,5 +149,11 @@ def open_pool(cores: int | None, scheduler: str | None) -> Iterator[Pool]:
         raise InputError(
             f"--scheduler {scheduler}: cannot reach it ({error}); is 'dask scheduler' running?"
         ) from None
-    with client:
-        yield partial(_on_cluster, client)
+    # On losing its scheduler the client logs tracebacks, which say no more than our own message.
+    log = logging.getLogger("distributed.client")
+    log.addFilter(quiet := lambda record: not record.exc_info)
+    try:
+        with client:
+            yield partial(_on_cluster, client, progress)
+    finally:
+        log.removeFilter(quiet)

@@ -28,8 +28,7 @@ from mecnet.live.routes import make_app
 from mecnet.live.station import LiveStation
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.schema import Arrivals
-
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+from mecnet.signals import stop_signals
 
 
 def exposure(addresses: Sequence[str]) -> list[str]:
@@ -59,7 +58,7 @@ async def _listen(
             await web.TCPSite(runner, host, port, backlog=1024).start()
         except (OSError, UnicodeError) as error:
             raise InputError(f"cannot listen on --host {host} --port {port}: {error}") from None
-        for number in _STOP_SIGNALS:
+        for number in (signal.SIGINT, *stop_signals()):
             signal.signal(number, ask_to_stop)
         address, bound = runner.addresses[0][:2]
         url = f"http://[{address}]:{bound}" if ":" in address else f"http://{address}:{bound}"
@@ -90,7 +89,7 @@ def _save(setup: Setup, live: LiveStation, cut: int, folder: Path) -> Json:
         summary["warnings"].append(
             f"{cut:,} tasks were in progress when the server stopped, and count as fallbacks."
         )
-    write_run(folder, scenario, summary, make_details(measured))
+    write_run(folder, setup, summary, make_details(measured))
     draw_run(folder, folder)
     return summary
 

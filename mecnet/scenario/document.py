@@ -2,6 +2,7 @@
 
 import copy
 import os
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -13,10 +14,17 @@ import numpy as np
 from mecnet.errors import InputError, suggest
 from mecnet.scenario.examples import bundled
 from mecnet.scenario.files.source import decode, read_source
-from mecnet.scenario.schema import PROCESS_KEYS
+from mecnet.scenario.messages import check_key
+from mecnet.scenario.schema import PROCESS_KEYS, flatten
 
 MAX_SCENARIO_BYTES = 50_000_000
 MAX_NESTING = 20
+
+_PASTED = {
+    "[“”‘’]": "replace the curly quotes with straight ones",
+    "\u00a0": "replace the no-break spaces with plain ones",
+    "^```": "remove the lines of backticks",
+}
 
 Overrides = Mapping[str, Any] | Iterable[str]
 
@@ -42,6 +50,8 @@ def plain(value: Any, depth: int = 0) -> Any:
         raise InputError(f"values are nested more than {MAX_NESTING} deep")
     if isinstance(value, Mapping):
         return {key: plain(item, depth + 1) for key, item in value.items() if item is not None}
+    if hasattr(value, "notna") and hasattr(value, "columns"):  # A DataFrame, such as one of programs.
+        return plain(value.astype(object).where(value.notna(), None).to_dict("records"), depth + 1)
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, list | tuple | range):
@@ -66,27 +76,42 @@ def read_document(source: str | os.PathLike[str] | Mapping[str, Any]) -> Documen
     except RecursionError:
         raise InputError(f"{label}: values are nested more than {MAX_NESTING} deep") from None
     except ValueError as error:
-        quotes = "; replace the curly quotes with straight ones" if set("“”‘’") & set(text) else ""
-        raise InputError(f"{label}: not valid TOML: {error}{quotes}") from None
+        mends = "".join(
+            f"; {mend}" for signs, mend in _PASTED.items() if re.search(signs, text, re.MULTILINE)
+        )
+        raise InputError(f"{label}: not valid TOML: {error}{mends}") from None
     return Document(tables, label, path.resolve().parent)
 
 
+def _parse_value(key: str, text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {text}")["value"] if text else None
+    except (ValueError, RecursionError) as error:
+        if re.fullmatch(r"\[[^][{}]*]", text):  # A list of quantities without their quotes.
+            return [_parse_value(key, item.strip()) for item in text[1:-1].split(",")]
+        if text[0] in "[{":
+            raise InputError(f'--set {key}: not valid TOML ({error}); quote text, as in "1 GHz"') from None
+        return text
+
+
 def parse_overrides(overrides: Overrides | None) -> dict[str, Any]:
-    """Keys and values from a mapping or from `key=value` texts. No value removes the key."""
-    if overrides is None or isinstance(overrides, Mapping):
-        return dict(overrides or {})
+    """Dotted keys and their values, from a mapping or from `key=value` texts. No value removes the key.
+
+    A table changes the keys that it names and leaves the rest, unless it is a distribution or a sweep.
+    """
+    if isinstance(overrides, Mapping):
+        given = list(overrides.items())
+    else:
+        given = []
+        for text in [overrides] if isinstance(overrides, str) else overrides or ():
+            key, equals, value = (part.strip() for part in text.partition("="))
+            if not key or not equals:
+                raise InputError(f"--set {text}: write key=value, such as station.cpu=1GHz")
+            given.append((key, _parse_value(key, value)))
     parsed: dict[str, Any] = {}
-    for text in [overrides] if isinstance(overrides, str) else overrides:
-        key, equals, value = (part.strip() for part in text.partition("="))
-        if not key or not equals:
-            raise InputError(f"--set {text}: write key=value, such as station.cpu=1GHz")
-        parsed.pop(key, None)
-        try:
-            parsed[key] = tomllib.loads(f"value = {value}")["value"] if value else None
-        except (ValueError, RecursionError) as error:
-            if value[0] in "[{":
-                raise InputError(f"--set {key}: not valid TOML: {error}") from None
-            parsed[key] = value
+    for key, value in given:
+        changes = {key: value} if str(key).split(".")[0] == "sweep" else flatten({key: value}, ("dist",))
+        parsed = {own: kept for own, kept in parsed.items() if own not in changes} | changes
     return parsed
 
 
@@ -115,6 +140,8 @@ def _override(tables: dict[str, Any], key: str, value: Any, others: Mapping[str,
         parents, last = ["set"], rest[4:].strip('"')
     else:
         *parents, last = rest.split(".")
+    if value is None and section != "sweep":
+        check_key(key, (section, last) if table is not tables and not parents else tuple(key.split(".")))
     for parent in parents:
         if value is None and parent not in table:
             return

@@ -43,6 +43,8 @@ def whole(value: object, least: int) -> int:
     number = value if type(value) is int else parse_quantity(value, "number")
     if number != int(number) or number < least:
         raise ValueError(f"must be a whole number, {least} or more, not {value!r}")
+    if number >= 2**63:
+        raise ValueError(f"must be below the limit of 2^63, not {value!r:.40}")
     return int(number)
 
 

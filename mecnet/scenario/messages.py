@@ -52,6 +52,15 @@ def _unknown(location: tuple[int | str, ...]) -> str:
     return f"unknown key; {mend}"
 
 
+def check_key(key: str, location: tuple[str, ...]) -> None:
+    """For a key that is being removed, which validation will never see."""
+    table = sections().get(location[0])
+    if location[0] not in Settings.model_fields:
+        raise InputError(f"{key}: {_unknown(location[:1])}")
+    if table and len(location) == 2 and location[1] not in table.model_fields:
+        raise InputError(f"{key}: {_unknown(location)}")
+
+
 def _problem(error: Mapping[str, Any]) -> str:
     kind, given = error["type"], error["input"]
     if kind == "extra_forbidden":

@@ -1,5 +1,6 @@
 """The keys of a scenario, section by section. Rules that span keys are in `checks`."""
 
+import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
@@ -11,6 +12,10 @@ from mecnet.scenario.units import parse_quantity
 
 def _choice(value: object) -> object:
     return value.strip().lower() if isinstance(value, str) else value
+
+
+def _unlimited(value: object) -> object:
+    return None if _choice(value) in ("unlimited", math.inf) else value
 
 
 Loose = BeforeValidator(_choice)
@@ -30,7 +35,7 @@ class Section(BaseModel):
 
 class Station(Section):
     cpu: f.Frequency
-    storage: f.Size | None = None
+    storage: Annotated[f.Size | None, BeforeValidator(_unlimited)] = None
     sharing: Annotated[Literal["processor", "static"], Loose] = "processor"
     preinstalled: bool = True
 

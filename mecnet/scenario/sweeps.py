@@ -31,6 +31,7 @@ _WHOLE_KEYS = (
     "retries",
     "admission",
 )
+_KEY_UNITS = {"cpu": "Hz", "bandwidth": "Hz", "workload": "cycles", "rate": "/s", "price": "s/cycle"}
 _UNITS: dict[Kind, str] = {
     "number": "", "frequency": "Hz", "cycles": "cycles", "time": "s", "data": "bit", "bitrate": "bit/s",
     "rate": "/s", "power": "W", "density": "W/Hz", "length": "m", "speed": "m/s", "decibels": "dB",
@@ -105,6 +106,7 @@ def _axis(name: str, given: Any) -> Axis:
         values = _range(keys[0], given) if isinstance(given, Mapping) else given
         if not isinstance(values, list) or not values:
             raise ValueError("expected a list of values, or a range such as { from = 1, to = 9, points = 5 }")
+        values = [None if value == "" else value for value in values]
         if len(keys) == 1:
             return Axis(keys, tuple((value,) for value in values))
         steps = tuple(tuple(value) if isinstance(value, list) else (value,) * len(keys) for value in values)
@@ -118,6 +120,8 @@ def _axis(name: str, given: Any) -> Axis:
 def read_axes(document: Document, over: Mapping[str, Any] | None) -> tuple[Axis, ...]:
     """The axes in `over`, or else in the document's `[sweep]`."""
     with naming(document.label):
+        if not isinstance(over, Mapping | None):
+            raise InputError(f"over: expected keys and their values, not {over!r:.60}; a folder goes in out=")
         table = plain(over) if over is not None else document.tables.get("sweep")
         if not isinstance(table, dict) or not table:
             raise InputError(
@@ -136,13 +140,18 @@ def _shown(key: str, values: list[Any]) -> tuple[list[Any], str]:
     last = key.rpartition(".")[2]
     if all(type(value) is int for value in values) or all(type(value) is bool for value in values):
         return values, ""
-    if last in ("size", "storage"):
+    measures = [m for m in map(measure, values) if m]
+    if len(measures) == len(values) and last in ("size", "storage"):
         sizes = [parse_size(value) for value in values]
         return [float(size) for size in sizes], "bit" if isinstance(sizes[-1], Bits) else ""
-    measures = [m for m in map(measure, values) if m]
     if len(measures) == len(values) and last not in _TEXT_KEYS:
-        return [number for number, _ in measures], max(unit for _, unit in measures)
-    return [v if isinstance(v, str) else json.dumps(v, sort_keys=True, default=str) for v in values], ""
+        return [number for number, _ in measures], max(unit for _, unit in measures) or _KEY_UNITS.get(
+            last, ""
+        )
+    return [
+        "default" if v is None else v if isinstance(v, str) else json.dumps(v, sort_keys=True, default=str)
+        for v in values
+    ], ""
 
 
 def _combinations(axes: tuple[Axis, ...]) -> Iterator[dict[str, Any]]:
@@ -160,16 +169,18 @@ def expand(
     combinations = list(_combinations(axes))
     if both := next((key for key in combinations[0] if key in overrides), None):
         raise InputError(f"--set {both}: this key is swept; set sweep.{both}=[…] to change its values")
-    scenarios = []
-    for values in combinations:
+    # Points that leave the first along one axis go first, as they try every value of every key.
+    distance = [sum(map(bool, steps)) for steps in itertools.product(*(range(len(a.steps)) for a in axes))]
+    scenarios = {}
+    for i in sorted(range(len(combinations)), key=distance.__getitem__):
         try:
-            scenarios.append(resolve(document, {**overrides, **values}, cache))
+            scenarios[i] = resolve(document, {**overrides, **combinations[i]}, cache)
         except InputError as error:
-            raise InputError(f"{error}\nat the sweep's point {describe_point(values)}") from None
+            raise InputError(f"{error}\nat the sweep's point {describe_point(combinations[i])}") from None
     columns = {key: _shown(key, [values[key] for values in combinations]) for key in combinations[0]}
     points = [
         Point({key: column[i] for key, (column, _) in columns.items()}, scenario)
-        for i, scenario in enumerate(scenarios)
+        for i, scenario in sorted(scenarios.items())
     ]
     return points, {key: unit for key, (_, unit) in columns.items()}
 

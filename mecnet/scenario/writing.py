@@ -1,19 +1,23 @@
 """A scenario written out again: every default stated, SI numbers, and its files under `inputs/`."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import tomli_w
 
 from mecnet.scenario import distributions as dist
+from mecnet.scenario.document import Document, plain
+from mecnet.scenario.files.source import Source
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.schema import Network, Section
+from mecnet.scenario.sweeps import Axis
 from mecnet.scenario.units import Bits
 
 
-def stored_names(scenario: Scenario) -> dict[str, str]:
+def stored_names(sources: Mapping[str, Source]) -> dict[str, str]:
     """Where a result folder keeps each file that the scenario names."""
     names: dict[str, str] = {}
-    for name, source in scenario.sources.items():
+    for name, source in sources.items():
         taken = f"inputs/{source.name}".lower() in map(str.lower, names.values())
         names[name] = f"inputs/{len(names)}-{source.name}" if taken else f"inputs/{source.name}"
     return names
@@ -51,9 +55,32 @@ def _written(value: Any, files: dict[str, str]) -> Any:
 
 
 def to_tables(scenario: Scenario) -> dict[str, Any]:
-    tables: dict[str, Any] = _written(scenario.settings, stored_names(scenario))
+    tables: dict[str, Any] = _written(scenario.settings, stored_names(scenario.sources))
     return tables
 
 
 def to_toml(scenario: Scenario) -> str:
     return tomli_w.dumps(to_tables(scenario))
+
+
+def _relocated(value: Any, files: dict[str, str]) -> Any:
+    if isinstance(value, dict):
+        return {key: _relocated(item, files) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_relocated(item, files) for item in value]
+    # TOML has no None; in a sweep, empty text stands for it.
+    return "" if value is None else files.get(value, value) if isinstance(value, str) else value
+
+
+def sweep_to_toml(
+    document: Document, overrides: Mapping[str, Any], axes: tuple[Axis, ...], sources: Mapping[str, Source]
+) -> str:
+    """A sweep as it was given, with its ranges written out and its files under `inputs/`."""
+    swept = {", ".join(a.keys): [step if len(step) > 1 else step[0] for step in a.steps] for a in axes}
+    # A catalogue's programs are not in the document, so their overrides become axes of one value.
+    listed = isinstance(document.tables.get("programs"), list)
+    late = {
+        key: [plain(value)] for key, value in overrides.items() if key.startswith("programs.") and not listed
+    }
+    tables = document.changed({key: value for key, value in overrides.items() if key not in late}).tables
+    return tomli_w.dumps(_relocated(tables | {"sweep": swept | late}, stored_names(sources)))

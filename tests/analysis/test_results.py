@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import pickle
 import shutil
 import subprocess
 from html.parser import HTMLParser
@@ -12,6 +13,7 @@ import pandas as pd
 import pytest
 
 import mecnet
+from mecnet.analysis.folders import staged
 from tests.support import POISSON, run
 
 NAMES = ["<script>x()</script>", r"$\oops$ [/b]", "_顔認識"]
@@ -102,12 +104,25 @@ def test_names_stay_text_in_the_terminal_the_figures_and_the_page(command, tmp_p
             {"station.cpu": [1e8, 1e9], "game.pricing": ["uniform", "differentiated"]},
             {"heat-map", "causes", "delay"},
         ),
+        (
+            {
+                "programs.text.name": ["p", "q"],
+                "devices.theta": [1e-7, {"dist": "exponential", "mean": 1e-7}],
+            },
+            {"error"},
+        ),
         ({"station.sharing": ["static"]}, {"error", "profit", "regret"}),
         ({"station.storage": [0], "seed": [1, 2]}, {"profit"}),
     ],
 )
 def test_a_sweep_draws_its_figures(command, tmp_path, over, figures):
-    mecnet.sweep("paper", over, overrides=RENAMED | {"arrivals.rounds": 30}, out=tmp_path / "out", jobs=1)
+    mecnet.sweep(
+        "paper",
+        over,
+        overrides={key: name for key, name in RENAMED.items() if key not in over} | {"arrivals.rounds": 30},
+        out=tmp_path / "out",
+        jobs=1,
+    )
     assert figures <= {path.stem for path in (tmp_path / "out").glob("*.png")}
     assert NAMES[0] in Page((tmp_path / "out" / "report.html").read_text(encoding="utf-8")).text
 
@@ -145,3 +160,27 @@ def test_the_report_renders_in_chromium_with_the_verdict_first(tmp_path):
         "scripts": 0,
         "overflows": False,
     }
+
+
+def test_a_result_outlives_its_original_in_a_pickle(tmp_path):
+    result = pickle.loads(pickle.dumps(run("paper", {"arrivals.rounds": 3})))
+    assert len(result.tasks) == len(mecnet.open_result(result.save(tmp_path / "out")).tasks) == 300
+
+
+def test_a_result_never_takes_the_tasks_of_one_that_replaced_it(tmp_path):
+    first, _ = (run("paper", {"arrivals.rounds": n}, out=tmp_path, force=True) for n in (1, 2))
+    with pytest.raises(mecnet.InputError, match="moved or replaced"):
+        _ = first.tasks
+
+
+def test_a_folder_takes_one_writer_at_a_time(tmp_path):
+    with staged(tmp_path, force=False), pytest.raises(mecnet.InputError, match="in use"):
+        run("paper", {"arrivals.rounds": 1}, out=tmp_path)
+
+
+def test_a_result_that_meets_a_foreign_file_is_kept_beside_it(tmp_path):
+    (tmp_path / "round.png").write_text("mine")
+    with pytest.raises(mecnet.InputError, match="so this one was put in"):
+        run("paper", {"arrivals.rounds": 3}, out=tmp_path, force=True)
+    assert (tmp_path / "round.png").read_text() == "mine"
+    assert len(mecnet.open_result(*tmp_path.glob("result-*")).tasks) == 300

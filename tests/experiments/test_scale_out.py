@@ -93,7 +93,7 @@ def cluster(tmp_path_factory):
                 running(subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL))
             )
 
-        dask("scheduler", "--port", "0")
+        scheduler = dask("scheduler", "--port", "0")
         workers = [dask("worker", "--nthreads", "1", "--no-nanny") for _ in range(2)]
         wait_until(
             lambda: (
@@ -105,18 +105,30 @@ def cluster(tmp_path_factory):
 
         with Client(address, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=120)
-        yield address, workers
+        yield address, workers, scheduler
 
 
 @pytest.mark.parametrize("lose_a_worker", [False, True])
 def test_a_dask_cluster(start, expected, cluster, tmp_path, lose_a_worker):
-    address, workers = cluster
+    address, workers, _ = cluster
     with start(tmp_path, "--scheduler", address) as sweep:
         if lose_a_worker:
             wait_until(lambda: stored(tmp_path) >= 2)
             workers[0].kill()
             assert stored(tmp_path) < POINTS
         assert finish(sweep, tmp_path) == expected
+
+
+def test_a_cluster_that_dwindles_to_nothing_is_reported(cluster, tmp_path):
+    address, workers, scheduler = cluster
+    for worker in workers:
+        worker.kill()
+    arguments = ("sweep", "paper", "--set=sweep.seed=[1]", "--out", tmp_path, "--scheduler", address)
+    with running(launch(*arguments, stderr=subprocess.PIPE)) as sweep:
+        assert "Waiting for a Dask worker" in sweep.stderr.readline()
+        scheduler.kill()
+        errors = sweep.communicate(timeout=90)[1]
+    assert sweep.returncode == 1 and "the same command resumes" in errors and "Traceback" not in errors
 
 
 def test_an_unreachable_scheduler_gives_a_message_and_writes_nothing(command, tmp_path, monkeypatch):

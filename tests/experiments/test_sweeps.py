@@ -5,7 +5,6 @@ import sys
 
 import pandas as pd
 import pytest
-from filelock import FileLock
 
 import mecnet
 from mecnet.experiments.fingerprint import fingerprint_logic
@@ -31,6 +30,7 @@ def sweep(over, overrides=SHORT, source="paper", **options):
         ("programs.face.cost", {"from": 0.1, "to": 0.3, "step": 0.1}, [0.1, 0.2, 0.3]),
         ("devices.count", {"from": 1, "to": 10, "points": 3, "scale": "log"}, [1, 3, 10]),
         ("devices.count", range(2, 4), [2, 3]),
+        ("station.storage", [1, None, "unlimited"], ["1", "default", "unlimited"]),
         ("game.policy", ["always", "never"], ["always", "never"]),
         ("station.preinstalled", [True, False], [True, False]),
     ],
@@ -167,10 +167,10 @@ def test_a_folder_in_use_or_of_other_files_is_refused(tmp_path):
     with pytest.raises(mecnet.InputError, match="holds no sweep"):
         sweep({"seed": [1]}, out=tmp_path)
     with (
-        FileLock(tmp_path / "out" / "points" / "lock"),
+        locked(tmp_path),
         pytest.raises(mecnet.InputError, match="another sweep"),
     ):
-        sweep({"seed": [1]}, out=tmp_path / "out")
+        sweep({"seed": [1]}, out=tmp_path)
 
 
 def test_text_cannot_become_a_formula(tmp_path):
@@ -202,3 +202,20 @@ def test_a_change_to_a_policys_helper_module_changes_the_hash(tmp_path, monkeypa
     assert fingerprint_logic(policy) == before
     write(tmp_path, "own_rule.py", "YES = False")
     assert fingerprint_logic(policy) != before
+
+
+def test_a_stored_sweep_runs_again_elsewhere_and_in_place(tmp_path):
+    first = sweep(
+        {"seed": [1, 2], "station.storage": [1, None]}, {"run.replications": 1}, "trace", out=tmp_path / "a"
+    )
+    stored = tmp_path / "a" / "scenario.toml"
+    pd.testing.assert_frame_equal(sweep(None, None, stored).table, first.table)
+    stored.write_text(edited := "# Mine.\n" + stored.read_text())
+    assert sweep(None, None, stored, out=tmp_path / "a").summary["reused"] == 4
+    assert stored.read_text() == edited
+
+
+def test_replacing_another_sweep_warns_and_spoils_no_earlier_result(tmp_path):
+    first, second = (sweep({"seed": [seed]}, out=tmp_path) for seed in (1, 2))
+    assert "replace those of a different sweep" in second.summary["warnings"][-1]
+    assert set(first.table.seed) == {1} and sweep({"seed": [1]}, out=tmp_path).summary["reused"] == 1

@@ -20,7 +20,7 @@ BASE = {
 }
 TRACE = str(bundled()["trace"].with_name("requests.csv"))
 FEATURES = {
-    "rounds": {"arrivals": {"rounds": 15}},
+    "rounds": {"arrivals": {"process": "rounds", "rounds": 15}},
     "closed": {"arrivals": {"process": "closed", "think_time": EXPONENTIAL_THINK, "duration": 200}},
     "trace": {"arrivals": {"process": "trace", "file": TRACE, "workload_scale": 1e6}},
     "radio": {"devices.theta": None, "radio": RADIO | {"fading": "rayleigh", "channels": 3}}

@@ -1,10 +1,12 @@
 import tomllib
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import mecnet
+from mecnet.scenario.document import parse_overrides
 from mecnet.scenario.examples import example
 from mecnet.scenario.writing import to_toml
 from tests.support import FIXED, POISSON, write
@@ -12,6 +14,8 @@ from tests.support import FIXED, POISSON, write
 CLOSED = {"arrivals.process": "closed", "arrivals.duration": 100}
 BAD = [
     ({"station.cpuu": 1}, "station.cpuu: unknown key; did you mean 'cpu'"),
+    ({"station.storag": None}, "did you mean 'storage'"),
+    ({"seed": 2**64}, "seed: must be below"),
     ({"statoin.cpu": 1}, "did you mean 'station'"),
     ({"station.rounds": 1}, r"belongs in \[arrivals\]"),
     ({"programs.fase.cost": 1}, "did you mean 'face'"),
@@ -146,3 +150,22 @@ def test_negative_samples_of_a_positive_quantity_are_refused(tmp_path):
     samples = {"dist": "samples", "file": write(tmp_path, "w.csv", "w", 5, -1), "column": "w"}
     with pytest.raises(mecnet.InputError, match=r"programs.face.workload: every value in .* 0 or more"):
         mecnet.load("paper", {"programs.face.workload": samples})
+
+
+def test_a_nested_override_keeps_the_tables_other_keys():
+    settings = mecnet.load("paper", {"station": {"cpu": "1 GHz"}, "programs": {"face": {"cost": 3}}}).settings
+    assert (settings.station.cpu, settings.station.storage, settings.programs[0].cost) == (1e9, 2, 3)
+
+
+def test_programs_may_be_a_dataframe():
+    programs = pd.DataFrame({"name": ["a", "b"], "workload": [1e8, 2e8], "deadline": [5, None]})
+    assert [p.deadline for p in mecnet.load("paper", {"programs": programs}).settings.programs] == [5, None]
+
+
+def test_a_list_on_the_command_line_needs_no_quotes():
+    assert parse_overrides(["sweep.station.cpu=[100MHz, 2e8]"]) == {"sweep.station.cpu": ["100MHz", 2e8]}
+
+
+def test_a_station_list_cannot_set_what_all_stations_share(tmp_path):
+    with pytest.raises(mecnet.InputError, match="'Sharing' is the same for all stations"):
+        mecnet.load("paper", {"network.stations": write(tmp_path, "s.csv", "x,y,Sharing", "0,0,static")})

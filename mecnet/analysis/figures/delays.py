@@ -17,6 +17,14 @@ def _offloaded(summary: Json) -> list[Json]:
     return [program for program in busiest(summary["programs"], MOST) if program["edge_delay"]]
 
 
+def _part(shown: int, of: int) -> str | None:
+    return f"The {shown} busiest of {of:,} programs" if of > shown else None
+
+
+def _offloaded_part(summary: Json, shown: list[Json]) -> str | None:
+    return _part(len(shown), sum(program["offloaded"] > 0 for program in summary["programs"]))
+
+
 def _rows(programs: list[Json], each: float) -> tuple[Figure, Axes]:
     figure, (axes,) = style.panels(1, 1.0 + each * len(programs))
     axes.set_yticks(range(len(programs)), [short(program["name"]) for program in programs])
@@ -57,6 +65,7 @@ def predicted_and_measured(summary: Json, details: Json) -> Figure:
         figure,
         [bar for bar, v in zip(bars, (expected, queueing, mean), strict=True) if np.isfinite(v).any()],
         3,
+        _offloaded_part(summary, programs),
     )
     return figure
 
@@ -68,11 +77,11 @@ def distributions(summary: Json, details: Json) -> Figure | None:
     ]
     if not names:
         return None
-    figure, both = style.panels(2, 3.4, sharex=False)
+    kinds = {"edge_delay": "Edge delay (s)"} if any(p["offloaded"] for p in summary["programs"]) else {}
+    kinds["delay"] = "End-to-end delay (s)"
+    figure, both = style.panels(len(kinds), 0.6 + 1.4 * len(kinds), sharex=False)
     entries = {}
-    for axes, key, label in zip(
-        both, ("edge_delay", "delay"), ("Edge delay (s)", "End-to-end delay (s)"), strict=True
-    ):
+    for axes, (key, label) in zip(both, kinds.items(), strict=True):
         curves = np.array([floats(stored["programs"][name][key]) for name in names])
         for number, (name, curve) in enumerate(zip(names, curves, strict=True)):
             levels = [0, *stored["levels"]]
@@ -84,7 +93,10 @@ def distributions(summary: Json, details: Json) -> Figure | None:
             axes.set_xlim(left=0)
         axes.set(xlabel=label, ylabel="Share of tasks", ylim=(0, 1.02))
     style.legend(
-        figure, [(curve, short(name)) for name, curve in entries.items()], 2 if len(names) > 3 else 3
+        figure,
+        [(curve, short(name)) for name, curve in entries.items()],
+        2 if len(names) > 3 else 3,
+        _part(len(names), sum(p["tasks"] > 0 for p in summary["programs"])),
     )
     return figure
 
@@ -104,7 +116,7 @@ def causes(summary: Json, details: Json) -> Figure | None:
     axes.errorbar(mean, y, xerr=reach, fmt="none", ecolor="black", elinewidth=0.8, capsize=2)
     axes.set_xlabel("Parts of the expected-m delay (s)")
     axes.set_xlim(0, 1.04 * max(*(mean + staggered + early), *mean) or 1)
-    style.legend(figure, bars, 3)
+    style.legend(figure, bars, 3, _offloaded_part(summary, programs))
     return figure
 
 

@@ -48,6 +48,7 @@ def _ground(axes: Axes, network: Json, points: Floats, located: Bools) -> None:
     elif network["geographic"]:
         stretch = 1 / max(math.cos(math.radians(points[:, 1].mean())), 0.1)
         axes.set(xlabel="Longitude (°)", ylabel="Latitude (°)")
+        axes.yaxis.set_major_formatter(lambda degrees, _: f"{degrees:.6g}" if abs(degrees) <= 90 else "")
     else:
         axes.set(xlabel="x (m)", ylabel="y (m)")
     if located.any():

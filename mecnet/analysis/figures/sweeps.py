@@ -1,5 +1,7 @@
 """Figures of a sweep: curves with intervals along its longest axis, and a heat map over two axes."""
 
+import json
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -7,6 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, PercentFormatter
 
 from mecnet.analysis.estimates import Json
@@ -20,6 +23,9 @@ _MOST_PROGRAMS = 3
 def _tick(value: Any, unit: str) -> str:
     if isinstance(value, float):
         return str(EngFormatter(unit)(float(f"{value:.3g}"))) if unit and "/" not in unit else f"{value:.3g}"
+    if isinstance(value, str) and value.startswith('{"'):
+        with suppress(ValueError):  # A table of keys, of which the values say enough.
+            return short(" ".join(_tick(item, "") for item in json.loads(value).values()), 30)
     return short(str(value), 18)
 
 
@@ -44,36 +50,49 @@ class Sweep:
         self.along, self.numeric = self.keys[0], numeric[self.keys[0]]
         offloaded = table.groupby("program", sort=False)["offloaded"].sum()
         self.programs = list(offloaded[offloaded > 0].nlargest(_MOST_PROGRAMS).index)
-        self._steps = list(dict.fromkeys(self.table[self.along]))
+        self._steps = self.steps(self.along)
+        self.points = self.table.drop_duplicates(self.keys)
+        settings = list(dict.fromkeys(self.table[self.keys[1:]].itertuples(index=False, name=None))) or [()]
+        kept = np.unique(np.linspace(0, len(settings) - 1, MOST_CURVES).round().astype(int))
+        self._settings = [settings[i] for i in kept]
+        self._left_out = len(settings) - len(kept)
 
-    def curves(self, program: str) -> list[tuple[str, pd.DataFrame]]:
-        """One for each setting of the other keys; an even spread of them if there are many."""
-        rows, others = self.table[self.table["program"] == program], self.keys[1:]
-        found = [("", rows)] if not others else [
-            (", ".join(_tick(v, self.units[k]) for k, v in zip(others, values, strict=True)), part)
-            for values, part in rows.groupby(others, sort=False)
-        ]  # fmt: skip
-        kept = np.unique(np.linspace(0, len(found) - 1, MOST_CURVES).round().astype(int))
-        return [
-            (found[i][0], found[i][1].sort_values(self.along) if self.numeric else found[i][1]) for i in kept
-        ]
+    def steps(self, key: str) -> list[Any]:
+        values = list(dict.fromkeys(self.table[key]))
+        return sorted(values) if self.table[key].dtype.kind in "if" else values
 
-    def draw(self, axes: Axes, rows: pd.DataFrame, number: int, measured: str, predicted: str | None) -> Any:
-        x = rows[self.along] if self.numeric else [self._steps.index(value) for value in rows[self.along]]
+    def of(self, program: str) -> pd.DataFrame:
+        return self.table[self.table["program"] == program]
+
+    def draw(self, axes: Axes, rows: pd.DataFrame, measured: str, predicted: str | None) -> None:
+        """A curve for each setting of the other keys; an even spread of them if there are many."""
+        for number, setting in enumerate(self._settings):
+            own = rows[(rows[self.keys[1:]] == list(setting)).all(axis=1)]
+            if len(own):
+                self._curve(
+                    axes, own.sort_values(self.along) if self.numeric else own, number, measured, predicted
+                )
+
+    def _curve(
+        self, axes: Axes, rows: pd.DataFrame, number: int, measured: str, predicted: str | None
+    ) -> None:
+        aside = 0.11 * (number - (len(self._settings) - 1) / 2)
+        x = rows[self.along] if self.numeric else [self._steps.index(v) + aside for v in rows[self.along]]
         look, mean = style.line(number, marked=True), rows[measured]
         reach = np.abs([mean - rows[f"{measured}_low"], rows[f"{measured}_high"] - mean])
         joined = "none" if not self.numeric else "-" if predicted else look["linestyle"]
         small = {"markersize": 2} if len(rows) > 20 else {}
         if predicted:
-            apart = {} if self.numeric else {"linestyle": "none", "marker": "_", "markersize": 12}
+            line = self.numeric and rows[predicted].count() > 1
+            apart = {} if line else {"linestyle": "none", "marker": "_", "markersize": 9}
             axes.plot(
                 x, rows[predicted], **{"color": look["color"], "linestyle": ":", "linewidth": 1} | apart
             )
-        return axes.errorbar(
+        axes.errorbar(
             x, mean, reach, elinewidth=0.7, capsize=1.5, lw=0.9, **look | small | {"linestyle": joined}
-        )[0]
+        )
 
-    def finish(self, figure: Figure, axes: Axes, entries: list[tuple[Any, str]]) -> Figure:
+    def finish(self, figure: Figure, axes: Axes, prediction: str | None) -> Figure:
         unit = self.units[self.along]
         if not self.numeric:
             axes.set_xticks(range(len(self._steps)), [_tick(step, unit) for step in self._steps])
@@ -90,9 +109,21 @@ class Sweep:
                 FuncFormatter(lambda v, _: f"{v:g}") if plain else EngFormatter(sep="")
             )
         axes.set_xlabel(short(self.along, 40) + (f" ({unit})" if unit else ""))
-        if len(self.keys) > 1:
-            columns = 3 if max(len(label) for _, label in entries) < 13 else 2
-            style.legend(figure, entries, columns, short(", ".join(self.keys[1:]), 56))
+        others, entries = self.keys[1:], []
+        for number, setting in enumerate(self._settings):
+            label = ", ".join(
+                _tick(value, self.units[key]) for key, value in zip(others, setting, strict=True)
+            )
+            look = style.line(number, marked=True) | ({"linestyle": "-"} if prediction else {})
+            entries.append((Line2D([], [], **look), label or "measured, 95%"))
+        if prediction:
+            dashes = (
+                {"linestyle": ":"} if self.numeric else {"linestyle": "none", "marker": "_", "markersize": 9}
+            )
+            entries.append((Line2D([], [], color="black", **dashes), prediction))
+        longest = max(len(label) for _, label in entries)
+        title = short(", ".join(others), 50) + f" ({self._left_out} more not shown)" * bool(self._left_out)
+        style.legend(figure, entries, 3 if longest < 13 else 2 if longest < 24 else 1, title or None)
         return figure
 
 
@@ -101,13 +132,10 @@ def _per_program(sweep: Sweep, measured: str, predicted: str | None, label: str)
         return None
     figure, panels = style.panels(len(sweep.programs), 1.1 + 1.3 * len(sweep.programs))
     for axes, program in zip(panels, sweep.programs, strict=True):
-        curves = sweep.curves(program)
-        entries = [
-            (sweep.draw(axes, rows, n, measured, predicted), name) for n, (name, rows) in enumerate(curves)
-        ]
+        sweep.draw(axes, sweep.of(program), measured, predicted)
         axes.set_title(short(program, 40), loc="left", pad=2)
         axes.set_ylabel(label)
-        values = np.concatenate([rows[measured].dropna() for _, rows in curves])
+        values = sweep.of(program)[measured].dropna()
         if not predicted:
             axes.axhspan(-0.05, 0.05, color="#e4e4e4", linewidth=0, zorder=0)
             if len(values) and values.max() > 3:
@@ -118,7 +146,7 @@ def _per_program(sweep: Sweep, measured: str, predicted: str | None, label: str)
             style.logarithmic(axes.yaxis, values.min(), values.max())
         else:
             axes.set_ylim(bottom=0)
-    return sweep.finish(figure, panels[-1], entries)
+    return sweep.finish(figure, panels[-1], predicted and "expected-m")
 
 
 def delays(sweep: Sweep) -> Figure | None:
@@ -130,24 +158,19 @@ def errors(sweep: Sweep) -> Figure | None:
 
 
 def _stacked(
-    sweep: Sweep, program: str, measures: list[tuple[str, str | None, str]]
+    sweep: Sweep, rows: pd.DataFrame, measures: list[tuple[str, str | None, str]]
 ) -> tuple[Figure, list[Axes]]:
     """A panel for each measured column, with its predicted column and its label."""
     figure, panels = style.panels(len(measures), 1.2 + 1.35 * len(measures))
-    curves = sweep.curves(program)
     for axes, (measured, predicted, label) in zip(panels, measures, strict=True):
-        entries = [
-            (sweep.draw(axes, rows, n, measured, predicted), name) for n, (name, rows) in enumerate(curves)
-        ]
+        sweep.draw(axes, rows, measured, predicted)
         axes.set(ylabel=label, ylim=(min(axes.get_ylim()[0], 0), None))
     figure.align_ylabels()
-    return sweep.finish(figure, panels[-1], entries), panels
+    return sweep.finish(figure, panels[-1], measures[0][1] and "planned"), panels
 
 
 def profits(sweep: Sweep) -> Figure:
-    return _stacked(
-        sweep, sweep.table["program"].mode().iloc[0], [("profit", "planned_profit", "Profit (s)")]
-    )[0]
+    return _stacked(sweep, sweep.points, [("profit", "planned_profit", "Profit (s)")])[0]
 
 
 def causes(sweep: Sweep) -> Figure | None:
@@ -157,8 +180,8 @@ def causes(sweep: Sweep) -> Figure | None:
         return None
     measures = [("early_share", None, "Early finishers"), ("staggered_share", None, "Staggered uploads")]
     program = sweep.table.groupby("program")["early_share"].max()[sweep.programs].fillna(0).idxmax()
-    figure, panels = _stacked(sweep, program, [*measures])
-    panels[0].set_title(f"Share of the expected-m delay, {short(program)}", loc="left", pad=2)
+    figure, panels = _stacked(sweep, sweep.of(program), [*measures])
+    panels[0].set_title(f"Share of expected-m: {short(program)}", loc="left", pad=2)
     for axes in panels:
         axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
         axes.set_ylim(-0.03, max(own.get_ylim()[1] for own in panels))
@@ -169,7 +192,7 @@ def regret(sweep: Sweep) -> Figure | None:
     if sweep.table["regret_share"].isna().all():
         return None
     measures = [("regret_share", None, "Tasks with regret"), ("regret", None, "Regret per task (s)")]
-    figure, panels = _stacked(sweep, sweep.table["program"].mode().iloc[0], [*measures])
+    figure, panels = _stacked(sweep, sweep.points, [*measures])
     panels[0].yaxis.set_major_formatter(PercentFormatter(1))
     return figure
 
@@ -189,7 +212,7 @@ def heat_map(sweep: Sweep) -> Figure | None:
     error = (
         (totals["expected_m"] / totals["edge_delay"] - 1).groupby([up, across]).agg(lambda e: max(e, key=abs))
     )
-    steps = [list(dict.fromkeys(sweep.table[key])) for key in (up, across)]
+    steps = [sweep.steps(key) for key in (up, across)]
     grid = error.unstack().reindex(index=steps[0], columns=steps[1]).to_numpy(dtype=float)
     figure, (axes,) = style.panels(1, min(1.3 + 0.3 * len(grid), 3.2))
     low, high = min(np.nanmin(grid), 0.0), max(np.nanmax(grid), 0.05)
@@ -205,6 +228,8 @@ def heat_map(sweep: Sweep) -> Figure | None:
     if sum(len(label.get_text()) for label in axes.get_xticklabels()) > 26:
         for label in axes.get_xticklabels():
             label.set(rotation=35, ha="right", rotation_mode="anchor")
+    if others := sweep.keys[2:]:
+        axes.set_title(f"The worst over {short(', '.join(others), 28)}", loc="left")
     if grid.shape[1] <= 7 and len(grid) <= 10:
         for (row, column), value in np.ndenumerate(grid):
             if not np.isnan(value):

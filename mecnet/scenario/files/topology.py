@@ -109,6 +109,9 @@ def _read_stations(source: Source, hints: Hints, columns: Mapping[str, str]) -> 
         if "id" not in table:
             parts = (name_of_each(table, name, optional=True) for name in _CELL_ID)
             _set_ids(table, ["-".join(cell) for cell in zip(*parts, strict=True)])
+    for header in table.headers:
+        if key(header) in ("sharing", "preinstalled"):
+            raise InputError(f"{table.name}: '{header}' is the same for all stations; set it in [station]")
     return _assemble(table, layout, [], form, is_graph=False)
 
 
