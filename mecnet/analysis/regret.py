@@ -9,7 +9,7 @@ from heapq import heapify, heappop, heappush
 
 import numpy as np
 
-from mecnet.analysis.estimates import Json, estimate, moments_of, share
+from mecnet.analysis.estimates import FEWEST_TASKS, Json, estimate, moments_of, share
 from mecnet.arrays import Floats
 from mecnet.emulation.records import EDGE, LOCAL, Records
 from mecnet.emulation.setup import Setup
@@ -108,7 +108,7 @@ class Regret:
     def add(self, records: Records) -> None:
         if not self._rounds:
             self._add_stream(records)
-        elif (room := self._most_rounds - len(self._units)) > 0:
+        elif (room := self._rounds_wanted() - len(self._units)) > 0:
             wanted = records.take(slice(0, room * len(self._scenario.layout.home)))
             ran = wanted.take(wanted.status == EDGE)
             if not self._passed and len(ran):
@@ -118,6 +118,13 @@ class Regret:
             picked = (np.arange(self._passed, self._passed + len(wanted)) * _GOLDEN) % 1 < self._chance
             self._passed += len(wanted)
             self._units += list(self._settle(wanted.take(picked), ran))
+
+    def _rounds_wanted(self) -> int:
+        """Ten times as many while regret has been seen in too few of them to bound it closely."""
+        if len(self._units) < self._most_rounds:
+            return self._most_rounds
+        seen = sum(unit[1] + unit[2] > 0 for unit in self._units)
+        return self._most_rounds * (10 if seen < FEWEST_TASKS else 1)
 
     def _add_stream(self, records: Records) -> None:
         counted = records.take(slice(int(np.searchsorted(records.arrival, self._scenario.warmup)), None))

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import mecnet
+from mecnet.analysis.folders import locked
 from mecnet.experiments.fingerprint import fingerprint_logic
 from tests.support import POISSON, run, write
 
