@@ -146,7 +146,7 @@ def _per_program(sweep: Sweep, measured: str, predicted: str | None, label: str)
             style.logarithmic(axes.yaxis, values.min(), values.max())
         else:
             axes.set_ylim(bottom=0)
-    return sweep.finish(figure, panels[-1], predicted and "expected-m")
+    return sweep.finish(figure, panels[-1], predicted and "predicted")
 
 
 def delays(sweep: Sweep) -> Figure | None:
@@ -164,7 +164,8 @@ def _stacked(
     figure, panels = style.panels(len(measures), 1.2 + 1.35 * len(measures))
     for axes, (measured, predicted, label) in zip(panels, measures, strict=True):
         sweep.draw(axes, rows, measured, predicted)
-        axes.set(ylabel=label, ylim=(min(axes.get_ylim()[0], 0), None))
+        axes.axhline(0, linewidth=0)  # So that the axis takes in 0.
+        axes.set_ylabel(label)
     figure.align_ylabels()
     return sweep.finish(figure, panels[-1], measures[0][1] and "planned"), panels
 
