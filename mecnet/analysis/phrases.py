@@ -168,9 +168,9 @@ def costs(summary: Json) -> Table:
         "Energy per task, computing": spread(devices["compute_energy"], unit=" J"),
         "… computing, if everything ran locally": spread(devices["energy_all_local"], unit=" J"),
         "Tasks that would have gained by deciding otherwise": spread(regret.get("share"), percent),
-        "… by not offloading": spread(regret.get("share_offloaded"), percent),
-        "… by offloading": spread(regret.get("share_local"), percent),
-        "What each of those would have gained": spread(regret.get("per_regret"), unit=" s"),
+        "Tasks that would have gained by staying local": spread(regret.get("share_offloaded"), percent),
+        "Tasks that would have gained by offloading": spread(regret.get("share_local"), percent),
+        "The gain of a task that has one": spread(regret.get("per_regret"), unit=" s"),
     }
     return Table(
         ["measure", "mean and 95% interval"], [[name, text] for name, text in rows.items() if text != NONE]

@@ -72,11 +72,21 @@ def test_sharing_agrees_with_exact_fractions_and_keeps_its_bounds(tmp_path, rows
     assert tasks.finish.max() == pytest.approx(empty, abs=1e-9)
 
 
+class Listed(ciw.dists.Distribution):
+    """Ciw's own `Sequential` holds an iterator, which Python 3.14 can no longer copy."""
+
+    def __init__(self, values):
+        self.values = values[::-1]
+
+    def sample(self, t=None, ind=None):
+        return self.values.pop()
+
+
 def test_a_stream_agrees_with_ciw_task_by_task(engine):
     tasks = run("mm1", {"arrivals.duration": 3000, "run.replications": 1}, engine).tasks
     network = ciw.create_network(
-        arrival_distributions=[ciw.dists.Sequential([*np.diff(tasks.arrival, prepend=0).tolist(), math.inf])],
-        service_distributions=[ciw.dists.Sequential((tasks.workload / 1e9).tolist())],
+        arrival_distributions=[Listed([*np.diff(tasks.arrival, prepend=0).tolist(), math.inf])],
+        service_distributions=[Listed((tasks.workload / 1e9).tolist())],
         number_of_servers=[math.inf],
     )
     simulation = ciw.Simulation(network, node_class=ciw.PSNode)

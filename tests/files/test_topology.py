@@ -155,7 +155,7 @@ def test_a_misspelt_attribute_gets_a_warning(read):
         ('<!DOCTYPE g [<!ENTITY a "aa"><!ENTITY b "&a;&a;">]><graphml>&b;</graphml>', "entities"),
         ("<graphml>" + "<a>" * 9999, "nesting"),
         ("<gexf/>", "not GraphML"),
-        ('{"nodes": [],\n}', "line 2: broken JSON"),
+        ('{"nodes": [],\nlinks: []}', "line 2: broken JSON"),
         ("// note\n" + pair(), "line 1: broken JSON"),
         ('{"features": []}', "not node-link JSON"),
         ('{"a":' * 9999, "nesting"),
