@@ -1,6 +1,5 @@
 """The commands. Each imports what it needs when it runs, so that `mecnet --help` answers at once."""
 
-import json
 import os
 import signal
 import sys
@@ -51,7 +50,9 @@ def options(
 
 
 def _print_json(document: object) -> None:
-    print(json.dumps(document, indent=1, allow_nan=False))
+    from mecnet.analysis.folders import to_json
+
+    print(to_json(document), end="")
 
 
 def _new_folder(source: str) -> Path:

@@ -15,6 +15,7 @@ from mecnet.emulation.setup import Setup
 from mecnet.emulation.station import Offer, Station, offers_of
 from mecnet.errors import InputError, suggest
 from mecnet.game.delays import predict
+from mecnet.game.knapsack import fill
 from mecnet.game.market import Market, Poisson, Rounds
 from mecnet.game.solve import price_cache, solve
 
@@ -89,11 +90,10 @@ class Control:
             return solve(
                 market, pricing=game.pricing, belief=self._belief, gap=game.gap, budget=game.budget
             ).price
-        cached, room = np.zeros(len(self._rate), bool), market.storage * (1 + 1e-12)
-        held = np.isin(np.arange(len(cached)), list(self._station.wanted))
-        for j in np.lexsort((~held, -(self._last_seen if self._settings.kind == "lru" else self._seen))):
-            if (held[j] or self._seen[j]) and market.size[j] <= room:
-                cached[j], room = True, room - market.size[j]
+        held = np.isin(np.arange(len(self._rate)), list(self._station.wanted))
+        order = np.lexsort((~held, -(self._last_seen if self._settings.kind == "lru" else self._seen)))
+        known = held | (self._seen > 0)
+        cached = fill(np.zeros_like(held), order[known[order]], market.size, market.room)
         return price_cache(market, cached, pricing=game.pricing, belief=self._belief).price
 
     def _offers(self, prices: Floats) -> dict[int, Offer]:
@@ -146,6 +146,6 @@ class Control:
             if not isinstance(price, Real) or not 0 <= float(price) < math.inf:
                 raise InputError(f"{who}: the price of '{name}' must be a number, 0 or more, not {price!r}")
             prices[index[name]] = price
-        if (size := math.fsum(self._market.size[~np.isnan(prices)])) > self._station.storage * (1 + 1e-12):
+        if (size := math.fsum(self._market.size[~np.isnan(prices)])) > self._market.room:
             raise InputError(f"{who}: these programs need {size:g} of a storage of {self._station.storage:g}")
         return prices

@@ -68,5 +68,5 @@ class Devices:
         self.policy.observe(task, offer)
 
     def _fall_back(self, task: Task, status: int) -> None:
-        task.status, task.overhead = status, max(self._clock.now - task.arrival - task.channel_wait, 0.0)
+        task.fall_back(status, self._clock.now)
         self.in_flight -= 1

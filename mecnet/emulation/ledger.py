@@ -36,6 +36,10 @@ class Task:
     channel_wait: float = 0.0
     edge_delay: float = math.nan
 
+    def fall_back(self, status: int, now: float) -> None:
+        """It runs locally from `now`, having lost the time so far."""
+        self.status, self.overhead = status, max(now - self.arrival - self.channel_wait, 0.0)
+
 
 def each_task(tasks: Tasks) -> Iterator[Task]:
     return map(Task, *(getattr(tasks, column.name).tolist() for column in fields(Tasks)))

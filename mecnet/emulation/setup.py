@@ -4,12 +4,15 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from mecnet.arrays import Floats
 from mecnet.emulation.policies import Controller, Policy
 from mecnet.game.market import Market, Plan
 from mecnet.scenario.model import Scenario
 
-# θ and the threshold of an atom are computed apart, so they may differ in their last bits.
-TIE_WIDTH = 1e-12
+
+def tie_band(threshold: Floats) -> tuple[Floats, Floats]:
+    """The θ that count as ties. An atom and its threshold are computed apart, so last bits may differ."""
+    return threshold * (1 - 1e-12), threshold * (1 + 1e-12)
 
 
 @dataclass(frozen=True, eq=False)

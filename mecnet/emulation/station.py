@@ -11,7 +11,7 @@ from simpy import Resource
 from mecnet.emulation.backhaul import Backhaul
 from mecnet.emulation.clock import Clock, Steps
 from mecnet.emulation.cpu import SharedCpu, SplitCpu
-from mecnet.emulation.setup import TIE_WIDTH, Journal, Setup, Turn
+from mecnet.emulation.setup import Journal, Setup, Turn, tie_band
 from mecnet.game.market import Plan
 
 
@@ -32,13 +32,8 @@ class Offer(NamedTuple):
 
 
 def offers_of(plan: Plan) -> dict[int, Offer]:
-    offers = {}
-    for j in np.flatnonzero(plan.cached).tolist():
-        threshold = float(plan.threshold[j])
-        band = (threshold * (1 - TIE_WIDTH), threshold * (1 + TIE_WIDTH))
-        values = (plan.price[j], plan.delta[j], *band, plan.tie[j], plan.offload[j])
-        offers[j] = Offer(*map(float, values))
-    return offers
+    terms = np.column_stack([plan.price, plan.delta, *tie_band(plan.threshold), plan.tie, plan.offload])
+    return {j: Offer(*terms[j].tolist()) for j in np.flatnonzero(plan.cached).tolist()}
 
 
 class Station:

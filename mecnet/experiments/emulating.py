@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, get_args
 
 import numpy as np
 
@@ -21,12 +21,13 @@ from mecnet.emulation.world import World
 from mecnet.errors import InputError, suggest
 from mecnet.experiments.progress import Progress, silent
 from mecnet.scenario.model import Scenario
+from mecnet.scenario.schema import Engine
 from mecnet.workload.arrivals import Demand
 
 if TYPE_CHECKING:
     from mecnet.analysis.tables import Recorder
 
-ENGINES = ("simpy", "fast")
+ENGINES = get_args(Engine)
 DEFAULT_MAX_TASKS = 20_000_000
 
 Watch = Callable[[float, list[Station]], None]

@@ -10,7 +10,7 @@ from mecnet.arrays import Floats
 from mecnet.emulation import kernels as k
 from mecnet.emulation.fast import idle_stations, run_closed, run_open
 from mecnet.emulation.records import EDGE
-from mecnet.emulation.setup import TIE_WIDTH
+from mecnet.emulation.setup import tie_band
 from mecnet.scenario.model import Scenario
 from mecnet.workload.arrivals import Demand
 from mecnet.workload.tasks import Tasks
@@ -61,7 +61,7 @@ class Rehearsal:
         """Each program's mean edge delay per offloaded cycle; NaN where too few were offloaded."""
         own, programs = self._scenario, len(threshold)
         terms = np.zeros((len(own.layout.names), programs, 5))
-        terms[..., k.LOW], terms[..., k.HIGH] = threshold * (1 - TIE_WIDTH), threshold * (1 + TIE_WIDTH)
+        terms[..., k.LOW], terms[..., k.HIGH] = tie_band(threshold)
         terms[..., k.CHANCE] = tie
         flat = terms.reshape(-1, 5)
         if self._tasks is None:

@@ -132,10 +132,7 @@ class LiveStation:
         self.stopped, ledger = True, self.world.devices.ledger
         cut = [task for task in ledger.tasks if task.status == PENDING]
         for task in cut:
-            task.status, task.overhead = (
-                CUT_OFF,
-                max(self.world.clock.now - task.arrival - task.channel_wait, 0.0),
-            )
+            task.fall_back(CUT_OFF, self.world.clock.now)
         for station in self.world.stations:
             station.cpu.drop_all()
         self.world.close_books()

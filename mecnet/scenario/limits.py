@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 from mecnet.errors import InputError
+from mecnet.scenario.files import limits as files
 
 TASKS = 10**10
 DEVICES = 5 * 10**6
-PROGRAMS = 10**5
+PROGRAMS = files.PROGRAMS
 GRID_CELLS = 10**5
 STATION_PROGRAMS = 5 * 10**5
 REPLICATIONS = 10**6
