@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 
 from mecnet.analysis.accumulate import X
-from mecnet.analysis.regret import Regret
+from mecnet.analysis.regret import RoundRegret, StreamRegret
 from mecnet.analysis.tally import Tally
 from mecnet.emulation.records import EDGE, Records
 from mecnet.emulation.setup import Journal, Setup
@@ -16,7 +16,8 @@ class Measurements:
     """`example` is the offloaded tasks of one round at one station, and `journal` the first replication's."""
 
     def __init__(self, setup: Setup) -> None:
-        self.setup, self.tally, self.regret = setup, Tally(setup.scenario), Regret(setup)
+        self.setup, self.tally = setup, Tally(setup.scenario)
+        self.regret = RoundRegret(setup) if setup.scenario.process == "rounds" else StreamRegret(setup)
         self.journal: Journal | None = None
         self.example: Records | None = None
         self.counts: Counter[str] = Counter()

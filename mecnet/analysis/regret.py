@@ -5,6 +5,7 @@ among those that really ran there. That is costly, so regret is measured on a sa
 """
 
 import math
+from abc import ABC, abstractmethod
 from heapq import heapify, heappop, heappush
 
 import numpy as np
@@ -70,94 +71,25 @@ def _unknowable(setup: Setup) -> str | None:
     return None
 
 
-class Regret:
-    """Rounds are all alike, so the first ones are sampled. A stream may change as it goes, so windows of
-    consecutive tasks are spread over each whole replication."""
+class Regret(ABC):
+    """Judges sampled tasks, and sums them up by round or replication. Subclasses choose the sample."""
 
     def __init__(self, setup: Setup) -> None:
-        self._scenario = scenario = setup.scenario
-        self._unknowable, self._rounds = _unknowable(setup), scenario.process == "rounds"
+        self._scenario, self._unknowable = setup.scenario, _unknowable(setup)
         self._units: list[Floats] = []
-        self._passed = self._replication = 0
-        if self._rounds:
-            devices = len(scenario.layout.home)
-            self._most_rounds = max(_SAMPLE // devices, _FEWEST_ROUNDS)
-            rounds = min(self._most_rounds, scenario.replications * scenario.rounds)
-            self._chance = min(_SAMPLE / (devices * rounds), 1.0)
-            return
-        tasks = scenario.expected_tasks()
-        if scenario.process == "closed" and not scenario.changes:
-            tasks = sum(
-                predict(m, plan.offload).tasks for m, plan in zip(setup.markets, setup.plans, strict=True)
-            )
-        wanted = max(_SAMPLE // scenario.replications, 20)
-        self._window = min(wanted, _WINDOW)
-        self._period = max(
-            int(self._window * tasks * (1 - scenario.warmup / scenario.duration) / wanted), self._window
-        )
-        self._waiting: list[tuple[Records, float]] = []
-        self._history: list[tuple[Records, Floats]] = []
-        self._sums = np.zeros(4)
+        self._passed = 0
+
+    @abstractmethod
+    def add(self, records: Records) -> None: ...
+
+    @abstractmethod
+    def end_replication(self) -> None: ...
 
     def _patience(self, tasks: Records) -> Floats:
         """The edge delay below which a task that stayed local would have gained; 0 if none can be."""
         patience = tasks.local_time - tasks.upload_time - tasks.price * tasks.workload
         alone = tasks.workload / self._scenario.layout.cpu[tasks.station]
         return np.where((tasks.status == LOCAL) & (patience > alone) & (not self._unknowable), patience, 0.0)
-
-    def add(self, records: Records) -> None:
-        if not self._rounds:
-            self._add_stream(records)
-        elif (room := self._rounds_wanted() - len(self._units)) > 0:
-            wanted = records.take(slice(0, room * len(self._scenario.layout.home)))
-            ran = wanted.take(wanted.status == EDGE)
-            if not self._passed and len(ran):
-                crowd = float(np.bincount(ran.station[ran.round == ran.round[0]]).max())
-                self._chance *= min(_REPLAYED_TASKS / (_SAMPLE * crowd), 1.0)
-            # An even spread that no device's number can fall in step with.
-            picked = (np.arange(self._passed, self._passed + len(wanted)) * _GOLDEN) % 1 < self._chance
-            self._passed += len(wanted)
-            self._units += list(self._settle(wanted.take(picked), ran))
-
-    def _rounds_wanted(self) -> int:
-        """Ten times as many while regret has been seen in too few of them to bound it closely."""
-        if len(self._units) < self._most_rounds:
-            return self._most_rounds
-        seen = sum(unit[1] + unit[2] > 0 for unit in self._units)
-        return self._most_rounds * (10 if seen < FEWEST_TASKS else 1)
-
-    def _add_stream(self, records: Records) -> None:
-        counted = records.take(slice(int(np.searchsorted(records.arrival, self._scenario.warmup)), None))
-        offset = (self._passed + int((self._replication + 1) * _GOLDEN % 1 * self._period)) % self._period
-        self._passed += len(counted)
-        for start in range(-offset, len(counted), self._period):
-            if len(window := counted.take(slice(max(start, 0), max(start + self._window, 0)))):
-                patience = self._patience(window)
-                ends = (window.arrival + window.upload_time + patience)[patience > 0]
-                self._waiting.append((window, float(ends.max(initial=-math.inf))))
-        if not self._unknowable:
-            self._history.append((records, records.arrival + records.edge_delay + records.upload_time))
-        self._settle_until(float(records.arrival[-1]))
-
-    def _settle_until(self, now: float) -> None:
-        """A window is settled once every task that its replays could meet has been seen."""
-        for window, until in self._waiting:
-            if until < now:
-                met = [
-                    block.take((finish >= window.arrival[0]) & (block.arrival <= until))
-                    for block, finish in self._history
-                    if until >= block.arrival[0]
-                ]
-                self._sums += self._settle(window, Records.join(met) if met else window.take(slice(0)))[0]
-        self._waiting = [(window, until) for window, until in self._waiting if until >= now]
-        needed = min((window.arrival[0] for window, _ in self._waiting), default=now)
-        self._history = [(block, finish) for block, finish in self._history if (finish >= needed).any()]
-
-    def end_replication(self) -> None:
-        if not self._rounds:
-            self._settle_until(math.inf)
-            self._units += [self._sums] if self._sums[0] else []
-            self._sums, self._passed, self._replication = np.zeros(4), 0, self._replication + 1
 
     def _settle(self, sample: Records, ran: Records) -> Floats:
         """By round: the tasks sampled, those that regret offloading and staying, and their gains."""
@@ -196,3 +128,89 @@ class Regret:
             "per_regret": estimate(moments_of(gain, offloaded + stayed), tasks=regrets) if known else None,
             "unknown": None if known else f"The regret of staying local is unknown: {self._unknowable}.",
         }
+
+
+class RoundRegret(Regret):
+    """Rounds are all alike, so the first ones are sampled."""
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        scenario, devices = setup.scenario, len(setup.scenario.layout.home)
+        self._usual = max(_SAMPLE // devices, _FEWEST_ROUNDS)
+        self._chance = min(
+            _SAMPLE / (devices * min(self._usual, scenario.replications * scenario.rounds)), 1.0
+        )
+        self._regretted = 0
+
+    def add(self, records: Records) -> None:
+        # Ten times as many rounds while regret has been seen in too few of them to bound it closely.
+        rare = len(self._units) >= self._usual and self._regretted < FEWEST_TASKS
+        if (room := self._usual * (10 if rare else 1) - len(self._units)) <= 0:
+            return
+        wanted = records.take(slice(0, room * len(self._scenario.layout.home)))
+        ran = wanted.take(wanted.status == EDGE)
+        if not self._passed and len(ran):
+            crowd = float(np.bincount(ran.station[ran.round == ran.round[0]]).max())
+            self._chance *= min(_REPLAYED_TASKS / (_SAMPLE * crowd), 1.0)
+        # An even spread that no device's number can fall in step with.
+        picked = (np.arange(self._passed, self._passed + len(wanted)) * _GOLDEN) % 1 < self._chance
+        self._passed += len(wanted)
+        rounds = self._settle(wanted.take(picked), ran)
+        self._units += list(rounds)
+        self._regretted += int(rounds[:, 1:3].any(axis=1).sum())
+
+    def end_replication(self) -> None:
+        """Its rounds have been settled as they came."""
+
+
+class StreamRegret(Regret):
+    """A stream may change as it goes, so windows of consecutive tasks are spread over each replication."""
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        scenario, self._replication = setup.scenario, 0
+        tasks = scenario.expected_tasks()
+        if scenario.process == "closed" and not scenario.changes:
+            tasks = sum(
+                predict(m, plan.offload).tasks for m, plan in zip(setup.markets, setup.plans, strict=True)
+            )
+        wanted = max(_SAMPLE // scenario.replications, 20)
+        self._window = min(wanted, _WINDOW)
+        self._period = max(
+            int(self._window * tasks * (1 - scenario.warmup / scenario.duration) / wanted), self._window
+        )
+        self._waiting: list[tuple[Records, float]] = []
+        self._history: list[tuple[Records, Floats]] = []
+        self._sums = np.zeros(4)
+
+    def add(self, records: Records) -> None:
+        counted = records.take(slice(int(np.searchsorted(records.arrival, self._scenario.warmup)), None))
+        offset = (self._passed + int((self._replication + 1) * _GOLDEN % 1 * self._period)) % self._period
+        self._passed += len(counted)
+        for start in range(-offset, len(counted), self._period):
+            if len(window := counted.take(slice(max(start, 0), max(start + self._window, 0)))):
+                patience = self._patience(window)
+                ends = (window.arrival + window.upload_time + patience)[patience > 0]
+                self._waiting.append((window, float(ends.max(initial=-math.inf))))
+        if not self._unknowable:
+            self._history.append((records, records.arrival + records.edge_delay + records.upload_time))
+        self._settle_until(float(records.arrival[-1]))
+
+    def _settle_until(self, now: float) -> None:
+        """A window is settled once every task that its replays could meet has been seen."""
+        for window, until in self._waiting:
+            if until < now:
+                met = [
+                    block.take((finish >= window.arrival[0]) & (block.arrival <= until))
+                    for block, finish in self._history
+                    if until >= block.arrival[0]
+                ]
+                self._sums += self._settle(window, Records.join(met) if met else window.take(slice(0)))[0]
+        self._waiting = [(window, until) for window, until in self._waiting if until >= now]
+        needed = min((window.arrival[0] for window, _ in self._waiting), default=now)
+        self._history = [(block, finish) for block, finish in self._history if (finish >= needed).any()]
+
+    def end_replication(self) -> None:
+        self._settle_until(math.inf)
+        self._units += [self._sums] if self._sums[0] else []
+        self._sums, self._passed, self._replication = np.zeros(4), 0, self._replication + 1
