@@ -11,12 +11,12 @@ from mecnet.errors import InputError
 from mecnet.version import __version__
 
 if TYPE_CHECKING:
-    from mecnet.analysis.plans import Solution
-    from mecnet.analysis.result import Result, SweepResult, open_result
     from mecnet.emulation.policies import Controller, Policy, ProgramView, StationView, TaskView
     from mecnet.experiments.planning import solve
+    from mecnet.experiments.result import Result, SweepResult, open_result
     from mecnet.experiments.running import run
     from mecnet.experiments.sweeping import sweep
+    from mecnet.results.plans import Solution
     from mecnet.scenario.loading import load
     from mecnet.scenario.model import Scenario
 
@@ -26,8 +26,8 @@ __all__ = [
 ]  # fmt: skip
 
 _MODULES = {
-    "analysis.plans": ("Solution",),
-    "analysis.result": ("Result", "SweepResult", "open_result"),
+    "results.plans": ("Solution",),
+    "experiments.result": ("Result", "SweepResult", "open_result"),
     "emulation.policies": ("Controller", "Policy", "ProgramView", "StationView", "TaskView"),
     "experiments.planning": ("solve",),
     "experiments.running": ("run",),

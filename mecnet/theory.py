@@ -3,8 +3,8 @@
 Each solves a scenario with the `game` keys that select it, and returns a `Solution`.
 """
 
-from mecnet.analysis.plans import Solution
 from mecnet.experiments.planning import solve
+from mecnet.results.plans import Solution
 from mecnet.scenario.loading import ScenarioSource, load
 
 __all__ = ["algorithm_1", "algorithm_2", "gibbs_sampling", "most_popular_first", "random_caching"]

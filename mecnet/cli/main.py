@@ -50,7 +50,7 @@ def options(
 
 
 def _print_json(document: object) -> None:
-    from mecnet.analysis.folders import to_json
+    from mecnet.results.folders import to_json
 
     print(to_json(document), end="")
 
@@ -105,8 +105,8 @@ def solve(scenario: Source = DEFAULT, sets: Sets = None, as_json: AsJson = False
 
     loaded = load(scenario, sets)
 
-    from mecnet.analysis.plans import describe_plans
     from mecnet.experiments.planning import make_setup
+    from mecnet.results.plans import describe_plans
 
     with terminal.progress_bar() as progress:
         plan = describe_plans(make_setup(loaded, progress))
@@ -131,9 +131,9 @@ def sweep(
     sets: Sets = None,
 ) -> None:
     """Run the scenario's [sweep]. The same command resumes it."""
-    from mecnet.analysis.phrases import sweep_verdict
     from mecnet.cli import terminal
     from mecnet.experiments.sweeping import sweep as run_sweep
+    from mecnet.report.phrases import sweep_verdict
 
     try:
         with terminal.progress_bar() as progress:
@@ -166,7 +166,7 @@ def sweep(
 @app.command()
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A stored run or sweep.")]) -> None:
     """Redraw the figures and report.html of a stored run or sweep."""
-    from mecnet.analysis.report import redraw
+    from mecnet.report.pages import redraw
 
     print(f"Report: {redraw(folder)}")
 
@@ -200,7 +200,7 @@ def topology(
 
     network = load_topology(file, sets)
     if plot:
-        from mecnet.analysis.report import draw_topology
+        from mecnet.report.pages import draw_topology
 
         draw_topology(network, plot)
     terminal.warn(network.warnings)

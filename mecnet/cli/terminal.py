@@ -12,10 +12,10 @@ from rich.table import Table
 from rich.text import Text
 
 if TYPE_CHECKING:
-    from mecnet.analysis.estimates import Json
     from mecnet.emulation.station import Station
     from mecnet.experiments.emulating import Watch
     from mecnet.experiments.progress import Progress
+    from mecnet.statistics.estimates import Json
 
 MOST_ROWS = 30
 _QUIET_SECONDS = 10
@@ -66,7 +66,7 @@ def show_table(headers: Sequence[str], rows: Sequence[Sequence[str]], total: int
 
 
 def show_summary(summary: "Json") -> None:
-    from mecnet.analysis import phrases
+    from mecnet.report import phrases
 
     say(phrases.setting(summary) + "\n")
     show_table(*phrases.answer(summary, MOST_ROWS), total=len(summary["programs"]))
@@ -74,7 +74,7 @@ def show_summary(summary: "Json") -> None:
 
 
 def show_plan(plan: "Json") -> None:
-    from mecnet.analysis.phrases import NONE, figure, percent, price
+    from mecnet.report.phrases import NONE, figure, percent, price
 
     stations = plan["stations"]
 

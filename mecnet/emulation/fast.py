@@ -15,11 +15,11 @@ from mecnet.emulation.setup import Journal, Setup
 from mecnet.emulation.station import open_stations
 from mecnet.scenario.events import DEMAND
 from mecnet.scenario.model import Scenario
-from mecnet.workload.arrivals import Demand
+from mecnet.workload.arrivals import Traffic
 from mecnet.workload.tasks import BLOCK, Tasks
 
 
-def obstacle(scenario: Scenario, own_logic: bool) -> str | None:
+def unsupported(scenario: Scenario, own_logic: bool) -> str | None:
     """Why this engine cannot run a scenario, or None if it can."""
     settings = scenario.settings
     if own_logic:
@@ -43,11 +43,11 @@ def install(setup: Setup) -> tuple[Floats, Journal]:
     stations = open_stations(clock, setup, journal)
     clock.run()
     terms = np.full((len(stations), len(scenario.catalogue.names), 5), math.inf)
-    for turn in journal.turns:
-        assert turn.program is not None
-        offer = stations[turn.station].offers[turn.program]
-        ready = 0.0 if scenario.process == "rounds" else turn.time
-        terms[turn.station, turn.program] = offer.price, offer.low, offer.high, offer.tie, ready
+    for change in journal.changes:
+        assert change.program is not None
+        offer = stations[change.station].offers[change.program]
+        ready = 0.0 if scenario.process == "rounds" else change.time
+        terms[change.station, change.program] = offer.price, offer.low, offer.high, offer.tie, ready
     if (policy := scenario.settings.game.policy) in ("always", "never"):
         terms[..., [k.LOW, k.HIGH]] = -math.inf if policy == "always" else math.inf
     return terms.reshape(-1, 5), journal
@@ -141,12 +141,12 @@ def run_open(
     yield from settle(math.inf)
 
 
-def _refill(demand: Demand, supply: Floats, used: Ints, reached: Ints, devices: Ints) -> None:
+def _refill(traffic: Traffic, supply: Floats, used: Ints, reached: Ints, devices: Ints) -> None:
     """Gives these devices their next tasks. `reached` is the number of each one's first in the supply."""
     reached[devices] += used[devices]
     used[devices], depth = 0, supply.shape[1]
-    tasks = demand.next_tasks(devices, reached[devices], depth)
-    think = demand.think_times(devices, reached[devices], depth)
+    tasks = traffic.next_tasks(devices, reached[devices], depth)
+    think = traffic.think_times(devices, reached[devices], depth)
     columns = (
         think,
         tasks.program,
@@ -160,14 +160,14 @@ def _refill(demand: Demand, supply: Floats, used: Ints, reached: Ints, devices: 
     supply[devices] = np.stack(columns, axis=-1).reshape(len(devices), depth, -1)
 
 
-def run_closed(demand: Demand, terms: Floats, states: Floats) -> Iterator[Records]:
-    scenario, backlog = demand.scenario, _Backlog()
+def run_closed(traffic: Traffic, terms: Floats, states: Floats) -> Iterator[Records]:
+    scenario, backlog = traffic.scenario, _Backlog()
     home = scenario.layout.home
     devices = len(home)
     depth = int(max(min(2 * BLOCK / devices, scenario.expected_tasks() / devices + 2), 8))
     supply, flight = np.empty((devices, depth, k.SUPPLY)), np.full((devices, 3), -1.0)
     used, reached = np.zeros(devices, np.int64), np.zeros(devices, np.int64)
-    _refill(demand, supply, used, reached, np.arange(devices))
+    _refill(traffic, supply, used, reached, np.arange(devices))
     # A device has one task at a time, so its station's heaps never need more rows than it has devices.
     counts = np.bincount(home, minlength=len(states))
     heaps, bases = np.empty((2, devices, 3)), np.cumsum(counts) - counts
@@ -195,13 +195,13 @@ def run_closed(demand: Demand, terms: Floats, states: Floats) -> Iterator[Record
         backlog.add(tasks, taken > 0, price, waits, delays[waiting : waiting + count])
         yield from backlog.finished()
         if used.max() == depth - 1:
-            _refill(demand, supply, used, reached, np.flatnonzero(used >= depth // 2))
+            _refill(traffic, supply, used, reached, np.flatnonzero(used >= depth // 2))
 
 
-def run_fast(demand: Demand, terms: Floats, journal: Journal, rounds: range) -> Iterator[Records]:
-    scenario, states = demand.scenario, idle_stations(demand.scenario)
+def run_fast(traffic: Traffic, terms: Floats, journal: Journal, rounds: range) -> Iterator[Records]:
+    scenario, states = traffic.scenario, idle_stations(traffic.scenario)
     if scenario.process == "closed":
-        yield from run_closed(demand, terms, states)
+        yield from run_closed(traffic, terms, states)
     else:
-        yield from run_open(scenario, terms, states, demand.blocks(rounds), scenario.process == "rounds")
+        yield from run_open(scenario, terms, states, traffic.blocks(rounds), scenario.process == "rounds")
     journal.busy = [k.busy_time(state) for state in states]

@@ -12,7 +12,7 @@ from mecnet.emulation.ledger import Task
 from mecnet.emulation.setup import Journal, Message
 from mecnet.emulation.station import Offer, Station
 from mecnet.scenario.schema import Protocol
-from mecnet.workload.arrivals import Demand
+from mecnet.workload.arrivals import Traffic
 
 COUNTS = (
     "announcements", "announcements_lost", "requests", "requests_lost", "accepted", "refusals",
@@ -24,12 +24,12 @@ Offers = dict[int, Offer]
 
 class Signalling:
     def __init__(
-        self, clock: Clock, settings: Protocol, stations: list[Station], demand: Demand, journal: Journal
+        self, clock: Clock, settings: Protocol, stations: list[Station], traffic: Traffic, journal: Journal
     ) -> None:
         self._clock, self._settings, self._stations = clock, settings, stations
-        self._demand, self._journal = demand, journal
-        self._chance = demand.randomness.generator("request loss").random
-        self._devices = np.arange(len(demand.scenario.layout.home))
+        self._traffic, self._journal = traffic, journal
+        self._chance = traffic.randomness.generator("request loss").random
+        self._devices = np.arange(len(traffic.scenario.layout.home))
         # Without loss all devices know the same; with it, each keeps the last announcement it heard.
         self._common: list[Offers] = [{} for _ in stations]
         self._heard = np.full(len(self._devices), None, dtype=object)
@@ -50,7 +50,7 @@ class Signalling:
 
     def _announce_every(self, period: float) -> Steps:
         number = 0
-        while number * period < self._demand.scenario.duration:
+        while number * period < self._traffic.scenario.duration:
             # After the stations' own doings at this instant, and before the devices'.
             yield self._clock.at(number * period, STATIONS + 1)
             for station in self._stations:
@@ -70,9 +70,9 @@ class Signalling:
             return
         now = self._clock.now
         if self._attached[0] != now:
-            self._attached = (now, self._demand.stations(self._devices, np.full(len(self._devices), now)))
+            self._attached = (now, self._traffic.stations(self._devices, np.full(len(self._devices), now)))
         listening = np.flatnonzero(self._attached[1] == station)
-        draws = self._demand.randomness.generator("announcement loss").random(len(listening))
+        draws = self._traffic.randomness.generator("announcement loss").random(len(listening))
         hearing = listening[draws >= self._settings.loss]
         self._heard[hearing], self._heard_from[hearing] = offers, station
         self._note("announcements_lost", station, times=len(listening) - len(hearing))

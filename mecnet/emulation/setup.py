@@ -31,7 +31,7 @@ class Setup:
         return self.controller is not None or (built_in is not None and built_in.kind != "none")
 
 
-class Turn(NamedTuple):
+class StateChange(NamedTuple):
     """A change at a station: of its "cpu", of whether it is "up", or of a program's "price".
 
     A price of None takes the program off the offer.
@@ -62,7 +62,7 @@ class Journal:
     acquisitions: list[float]
     installed_at: list[float]
     busy: list[float]
-    turns: list[Turn] = field(default_factory=list)
+    changes: list[StateChange] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=Counter)
     messages: list[Message] = field(default_factory=list)
 

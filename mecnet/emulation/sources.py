@@ -10,14 +10,14 @@ from mecnet.emulation.clock import DEVICES, Clock, Steps
 from mecnet.emulation.devices import Devices
 from mecnet.emulation.ledger import Task, each_task
 from mecnet.emulation.records import EDGE
-from mecnet.workload.arrivals import Demand
+from mecnet.workload.arrivals import Traffic
 from mecnet.workload.tasks import BLOCK
 
 
-def open_stream(clock: Clock, demand: Demand, devices: Devices) -> Steps:
+def open_stream(clock: Clock, traffic: Traffic, devices: Devices) -> Steps:
     """Tasks come at their own times, whatever became of the earlier ones."""
     now = -1.0
-    for block in demand.blocks():
+    for block in traffic.blocks():
         for task in each_task(block):
             if task.arrival > now:
                 now = task.arrival
@@ -26,43 +26,43 @@ def open_stream(clock: Clock, demand: Demand, devices: Devices) -> Steps:
                 clock.process(devices.offload(task, offer))
 
 
-def _own_tasks(clock: Clock, demand: Demand, device: int, batch: int) -> Iterator[Task]:
-    batch, start = 1 if demand.depends_on_time else batch, 0
+def _own_tasks(clock: Clock, traffic: Traffic, device: int, batch: int) -> Iterator[Task]:
+    batch, start = 1 if traffic.depends_on_time else batch, 0
     while True:
-        yield from each_task(demand.next_tasks(np.array([device]), np.array([start]), batch, clock.now))
+        yield from each_task(traffic.next_tasks(np.array([device]), np.array([start]), batch, clock.now))
         start += batch
 
 
-def _think_times(demand: Demand, device: int, batch: int) -> Iterator[float]:
+def _think_times(traffic: Traffic, device: int, batch: int) -> Iterator[float]:
     start = 0
     while True:
-        yield from demand.think_times(np.array([device]), np.array([start]), batch).tolist()
+        yield from traffic.think_times(np.array([device]), np.array([start]), batch).tolist()
         start += batch
 
 
-def _next_presence(demand: Demand, device: int, time: float) -> float:
+def _next_presence(traffic: Traffic, device: int, time: float) -> float:
     """The first moment from `time` on at which events count this device in."""
-    current = bisect_right(demand.phases, time, key=lambda phase: phase.start) - 1
-    for phase in demand.phases[current:]:
+    current = bisect_right(traffic.phases, time, key=lambda phase: phase.start) - 1
+    for phase in traffic.phases[current:]:
         place = int(np.searchsorted(phase.devices, device))
         if place < len(phase.devices) and phase.devices[place] == device:
             return max(phase.start, time)
     return math.inf
 
 
-def closed_loop(clock: Clock, demand: Demand, devices: Devices, device: int) -> Steps:
+def closed_loop(clock: Clock, traffic: Traffic, devices: Devices, device: int) -> Steps:
     """One device: it thinks, gets a task, waits for its result, and thinks again."""
-    scenario = demand.scenario
+    scenario = traffic.scenario
     batch = min(max(2 * BLOCK // len(scenario.layout.home), 4), 512)
-    tasks = _own_tasks(clock, demand, device, batch)
+    tasks = _own_tasks(clock, traffic, device, batch)
     comes_and_goes = any(change.what == "count" for change in scenario.changes)
     free = 0.0
-    for think in _think_times(demand, device, batch):
+    for think in _think_times(traffic, device, batch):
         if comes_and_goes:
-            free = _next_presence(demand, device, free)
+            free = _next_presence(traffic, device, free)
         if (arrival := free + think) >= scenario.duration:
             return
-        if comes_and_goes and _next_presence(demand, device, arrival) > arrival:
+        if comes_and_goes and _next_presence(traffic, device, arrival) > arrival:
             free = arrival
             continue
         yield clock.at(arrival, DEVICES + device)

@@ -11,7 +11,7 @@ from simpy import Resource
 from mecnet.emulation.backhaul import Backhaul
 from mecnet.emulation.clock import Clock, Steps
 from mecnet.emulation.cpu import SharedCpu, SplitCpu
-from mecnet.emulation.setup import Journal, Setup, Turn, tie_band
+from mecnet.emulation.setup import Journal, Setup, StateChange, tie_band
 from mecnet.game.market import Plan
 
 
@@ -107,7 +107,7 @@ class Station:
         self._publish()
 
     def _note(self, what: str, program: int | None, value: float | None) -> None:
-        self._journal.turns.append(Turn(self._clock.now, self.number, what, program, value))
+        self._journal.changes.append(StateChange(self._clock.now, self.number, what, program, value))
 
     def _publish(self) -> None:
         before = self.offers

@@ -10,7 +10,7 @@ import numpy as np
 from simpy import Event
 
 from mecnet.emulation.clock import STATIONS, Clock, Steps
-from mecnet.emulation.control import Control
+from mecnet.emulation.control.controllers import Control
 from mecnet.emulation.cpu import SplitCpu
 from mecnet.emulation.decisions import Informed, informed_choice, make_policy
 from mecnet.emulation.devices import Devices
@@ -21,7 +21,7 @@ from mecnet.emulation.setup import Journal, Setup
 from mecnet.emulation.sources import closed_loop, open_stream
 from mecnet.emulation.station import open_stations
 from mecnet.scenario.events import DEMAND
-from mecnet.workload.arrivals import Demand
+from mecnet.workload.arrivals import Traffic
 from mecnet.workload.tasks import BLOCK, Tasks
 
 # Task objects that are turned into arrays this soon never reach the garbage collector's notice.
@@ -29,13 +29,13 @@ _FEW = 500
 
 
 class World:
-    def __init__(self, setup: Setup, demand: Demand, clock: Clock | None = None) -> None:
+    def __init__(self, setup: Setup, traffic: Traffic, clock: Clock | None = None) -> None:
         self.clock, self.journal = clock or Clock(), Journal.blank(len(setup.plans))
         self.stations = open_stations(self.clock, setup, self.journal)
-        self._setup, self._demand, self._sources = setup, demand, 0
+        self._setup, self._traffic, self._sources = setup, traffic, 0
         protocol = setup.scenario.settings.protocol
         signalling = (
-            Signalling(self.clock, protocol, self.stations, demand, self.journal) if protocol else None
+            Signalling(self.clock, protocol, self.stations, traffic, self.journal) if protocol else None
         )
         self.devices = Devices(self.clock, self.stations, make_policy(setup), signalling)
         if setup.scenario.changes:
@@ -48,11 +48,11 @@ class World:
         return self._rounds(rounds) if self._setup.scenario.process == "rounds" else self._stream()
 
     def start_stream(self) -> None:
-        clock, demand, scenario = self.clock, self._demand, self._setup.scenario
+        clock, traffic, scenario = self.clock, self._traffic, self._setup.scenario
         if scenario.process == "closed":
-            sources = [closed_loop(clock, demand, self.devices, d) for d in range(len(scenario.layout.home))]
+            sources = [closed_loop(clock, traffic, self.devices, d) for d in range(len(scenario.layout.home))]
         else:
-            sources = [open_stream(clock, demand, self.devices)]
+            sources = [open_stream(clock, traffic, self.devices)]
         self._sources = len(sources)
         for source in sources:
             clock.process(source).callbacks.append(self._source_ended)
@@ -107,7 +107,7 @@ class World:
 
     def _rounds(self, rounds: range | None) -> Iterator[Records]:
         self._run_out()  # The installation.
-        for block in self._demand.blocks(rounds):
+        for block in self._traffic.blocks(rounds):
             self._play(block)
             yield self.devices.ledger.close()
 

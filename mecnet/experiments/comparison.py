@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 
-from mecnet.analysis.estimates import Json
-from mecnet.analysis.summary import profit_of
 from mecnet.emulation.setup import Setup
 from mecnet.experiments.emulating import Emulator, choose_engine
 from mecnet.experiments.planning import fixed_prices, solve_stations
 from mecnet.experiments.progress import Progress
 from mecnet.game.market import Plan
+from mecnet.results.summary import profit_of
+from mecnet.statistics.estimates import Json
 
 
 def compare_beliefs(setup: Setup, progress: Progress) -> Json | None:

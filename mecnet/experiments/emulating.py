@@ -8,24 +8,24 @@ from typing import TYPE_CHECKING, get_args
 
 import numpy as np
 
-from mecnet.analysis.estimates import relative_width
-from mecnet.analysis.measurements import Measurements
-from mecnet.analysis.summary import mean_of
 from mecnet.arrays import Floats
 from mecnet.emulation.clock import PacedClock
-from mecnet.emulation.fast import install, obstacle, run_fast
+from mecnet.emulation.fast import install, run_fast, unsupported
 from mecnet.emulation.records import Records
 from mecnet.emulation.setup import Journal, Setup
 from mecnet.emulation.station import Station
 from mecnet.emulation.world import World
 from mecnet.errors import InputError, suggest
 from mecnet.experiments.progress import Progress, silent
+from mecnet.results.summary import mean_of
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.schema import Engine
-from mecnet.workload.arrivals import Demand
+from mecnet.statistics.estimates import relative_width
+from mecnet.statistics.measurements import Measurements
+from mecnet.workload.arrivals import Traffic
 
 if TYPE_CHECKING:
-    from mecnet.analysis.tables import Recorder
+    from mecnet.results.tables import Recorder
 
 ENGINES = get_args(Engine)
 DEFAULT_MAX_TASKS = 20_000_000
@@ -40,7 +40,7 @@ def choose_engine(
     asked = asked or scenario.settings.run.engine
     if asked is not None and asked not in ENGINES:
         raise InputError(f"engine: '{asked}' is not a choice; {suggest(asked, ENGINES)}")
-    reason = "real time" if paced else obstacle(scenario, own_logic)
+    reason = "real time" if paced else unsupported(scenario, own_logic)
     if asked == "fast" and reason:
         raise InputError(f"{scenario.document.label}: engine 'fast' cannot serve {reason}; use 'simpy'")
     return asked or ("simpy" if reason else default)
@@ -64,17 +64,17 @@ class Emulator:
         return install(self.setup)
 
     def _start(self, replication: int) -> tuple[Callable[[range], Iterator[Records]], Journal]:
-        demand = Demand(self.setup.scenario, replication)
+        traffic = Traffic(self.setup.scenario, replication)
         if self.engine == "fast":
             terms, journal = self._installed
-            return partial(run_fast, demand, terms, journal), journal
+            return partial(run_fast, traffic, terms, journal), journal
 
         def show(now: float) -> None:
             if self.watch:
                 self.watch(now, world.stations)
 
         clock = PacedClock(self.speed, show) if self.speed else None
-        world = World(self.setup, demand, clock)
+        world = World(self.setup, traffic, clock)
 
         def records(rounds: range) -> Iterator[Records]:
             yield from world.records(rounds)

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from mecnet.analysis.estimates import Json
-from mecnet.analysis.folders import staged
-from mecnet.analysis.rows import interval_columns, to_csv
 from mecnet.experiments.planning import solve
 from mecnet.experiments.progress import Progress, silent
 from mecnet.experiments.running import make_job, perform
+from mecnet.results.folders import staged
+from mecnet.results.rows import interval_columns, to_csv
 from mecnet.scenario.loading import load
+from mecnet.statistics.estimates import Json
 
 ROUNDS = 2000
 PRICINGS = ("differentiated", "uniform", "uniform-paper")
@@ -104,7 +104,7 @@ def figure_7() -> Iterator[Json]:
 
 def reproduce(out: Path, force: bool = False, progress: Progress = silent) -> list[str]:
     """Writes each figure as PNG, PDF and CSV, and returns their names."""
-    from mecnet.analysis.figures.paper import draw_figure
+    from mecnet.report.figures.paper import draw_figure
 
     figures = {
         "fig3": figure_3(),

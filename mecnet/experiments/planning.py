@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 
-from mecnet.analysis.plans import Solution, describe_plans
 from mecnet.arrays import Floats
 from mecnet.emulation.setup import Setup
 from mecnet.experiments.markets import build_markets
 from mecnet.experiments.progress import Progress, silent
 from mecnet.game.market import Market, Plan
 from mecnet.game.solve import solve as solve_game
+from mecnet.results.plans import Solution, describe_plans
 from mecnet.scenario.loading import ScenarioSource, load, naming
 from mecnet.scenario.model import Scenario
 
@@ -20,9 +20,9 @@ def _solve_station(
     if not scenario.layout.routes.reachable[station] or not market.devices:
         return solve_game(replace(market, devices=0))
     if belief == "measured":
-        from mecnet.experiments.rehearsal import Rehearsal
+        from mecnet.experiments.pilot import PilotRun
 
-        measure = Rehearsal(scenario, station)
+        measure = PilotRun(scenario, station)
     names = scenario.catalogue.names
     if prices is not None:
         return solve_game(market, pricing="fixed", prices=prices, belief=belief, measure=measure, names=names)

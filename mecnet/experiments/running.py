@@ -8,21 +8,22 @@ from numbers import Real
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from mecnet.analysis.details import make_details
-from mecnet.analysis.estimates import Json
-from mecnet.analysis.folders import staged
-from mecnet.analysis.measurements import Measurements
-from mecnet.analysis.result import Result, write_run
-from mecnet.analysis.summary import summarise
 from mecnet.emulation.policies import Controller, Policy
 from mecnet.errors import InputError
 from mecnet.experiments.comparison import compare_beliefs
 from mecnet.experiments.emulating import Emulator, Watch, choose_engine
 from mecnet.experiments.planning import make_setup
 from mecnet.experiments.progress import Progress, silent
+from mecnet.experiments.result import Result
+from mecnet.results.details import make_details
+from mecnet.results.folders import staged
+from mecnet.results.summary import summarise
+from mecnet.results.writing import write_run
 from mecnet.scenario import limits
 from mecnet.scenario.loading import ScenarioSource, load
 from mecnet.scenario.model import Scenario
+from mecnet.statistics.estimates import Json
+from mecnet.statistics.measurements import Measurements
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ def perform(
     setup = replace(make_setup(scenario, progress), policy=job.policy, controller=job.controller)
     emulator = Emulator(setup, job.engine, progress=progress, speed=job.speed, watch=watch)
     if folder is not None and (scenario.settings.run.record or (protocol and protocol.log)):
-        from mecnet.analysis.tables import Recorder
+        from mecnet.results.tables import Recorder
 
         with closing(Recorder(scenario, folder)) as emulator.recorder:
             measured = emulator.run()
@@ -102,7 +103,7 @@ def run_job(
     if out is None:
         scratch = TemporaryDirectory(prefix="mecnet-")
         return Result(fill(Path(scratch.name)), scratch)
-    from mecnet.analysis.report import draw_run
+    from mecnet.report.pages import draw_run
 
     with staged(out, force=force) as staging:
         summary = fill(staging)

@@ -7,17 +7,24 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from mecnet.analysis.points import Outcome, open_store, sources_of, summarise_sweep, write_sweep
-from mecnet.analysis.result import SweepResult, open_sweep, own_logic_note
 from mecnet.emulation.policies import Controller, Policy
 from mecnet.experiments.fingerprint import fingerprint, fingerprint_logic, for_travel
 from mecnet.experiments.progress import Progress, silent
+from mecnet.experiments.result import SweepResult, open_sweep
 from mecnet.experiments.running import make_job
 from mecnet.experiments.workers import open_pool
+from mecnet.results.points import Outcome, open_store, sources_of, summarise_sweep, write_sweep
+from mecnet.results.writing import own_logic_note
 from mecnet.scenario.document import Overrides, parse_overrides
 from mecnet.scenario.loading import ScenarioSource, naming, open_document
 from mecnet.scenario.sweeps import expand, read_axes
 from mecnet.scenario.writing import sweep_to_toml
+
+
+def _draw(source: Path, target: Path) -> None:
+    from mecnet.report.pages import draw_sweep
+
+    draw_sweep(source, target)
 
 
 def sweep(
@@ -81,6 +88,6 @@ def sweep(
             outcomes,
             summary,
             stored.read_bytes() if in_place else toml.encode(),
-            out is not None,
+            None if out is None else _draw,
         )
         return open_sweep(folder)

@@ -11,11 +11,11 @@ from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from mecnet.analysis.points import Outcome
-from mecnet.analysis.rows import point_rows
 from mecnet.errors import InputError
 from mecnet.experiments.progress import Progress
 from mecnet.experiments.running import Job, perform
+from mecnet.results.points import Outcome
+from mecnet.results.rows import point_rows
 from mecnet.version import FORMAT, __version__
 
 Outcomes = Iterator[tuple[str, Outcome]]

@@ -91,11 +91,11 @@ class Game:
         return self.common and not self._scaled and not isinstance(self.market.process, Closed)
 
     @cached_property
-    def lumpy(self) -> bool:
+    def multimodal(self) -> bool:
         """Whether some table has atoms or dents big enough to give the profit several peaks."""
         return any(not table.regular or table.samples < 1000 for table in self.demand.tables.values())
 
-    def company(self, totals: Totals) -> float:
+    def contention(self, totals: Totals) -> float:
         """The common n."""
         if not self.queueing:
             return self.queue.expected_m(totals)
@@ -110,7 +110,7 @@ class Game:
         if not self.common:
             # An unused program's δ is that of the first tasks that would offload, or it would jump at 0.
             return self.floor * (1 + self.scale * self.queue.rounds(np.maximum(point.offload, 1e-200)))
-        return self.floor * (1 + self.scale * self.company(totals or self.queue.totals(point)))
+        return self.floor * (1 + self.scale * self.contention(totals or self.queue.totals(point)))
 
     def outcome(
         self, cached: Bools, offload: Floats, price: Floats | None = None, delta: Floats | None = None
@@ -150,7 +150,7 @@ class Game:
         return np.where(self.market.size <= self.market.room, np.maximum(worth, 0.0), 0.0)
 
     @cached_property
-    def twins(self) -> Ints:
+    def interchangeable(self) -> Ints:
         """A label for each program, shared by those that are interchangeable."""
         market = self.market
         labels: dict[object, int] = {}
@@ -170,7 +170,7 @@ class Game:
         takings, scale = float(cycles @ point.threshold), float(cycles @ self.scale) / totals.work
 
         def revenue(totals: Totals) -> tuple[float, float]:
-            waiting = totals.work * self.floor * (1 + scale * self.company(totals))
+            waiting = totals.work * self.floor * (1 + scale * self.contention(totals))
             tasks = self.queue.tasks(totals, waiting if self.queueing else None)
             return tasks * (takings - waiting), tasks
 

@@ -166,10 +166,10 @@ class _Search:
         free = limits.free & ~forced & (size <= self._room - size @ forced)
         inside = replace(limits, forced=forced, free=free)
         if cut.knot is None:
-            # A plan that caches a twin in this program's place has its mirror image in the other branch.
-            twins = game.twins == game.twins[cut.program]
-            twins[game.demand.tabled[list(limits.spans)]] = False
-            out = twins & twins[cut.program]
+            # A plan that caches an equal program in its place has its mirror image in the other branch.
+            interchangeable = game.interchangeable == game.interchangeable[cut.program]
+            interchangeable[game.demand.tabled[list(limits.spans)]] = False
+            out = interchangeable & interchangeable[cut.program]
             out[cut.program] = True
             return [inside, replace(limits, free=limits.free & ~out)]
         assert game.demand.stack

@@ -13,7 +13,7 @@ from mecnet.errors import InputError
 from mecnet.game.demand import demand_of
 from mecnet.game.market import Closed, Market, Poisson, Rounds
 from mecnet.game.numeric import ratio
-from mecnet.game.overlap import Company, overlap
+from mecnet.game.overlap import Overlap, overlap
 from mecnet.game.priors import Point
 
 
@@ -61,7 +61,7 @@ class Queue:
         self.cycles: Floats = market.popularity * market.workload
 
     @cached_property
-    def overlap(self) -> Callable[[Floats], Company]:
+    def overlap(self) -> Callable[[Floats], Overlap]:
         return overlap(self.market, self.demand)
 
     def totals(self, point: Point) -> Totals:
@@ -139,11 +139,11 @@ def predict(market: Market, offload: Floats) -> Prediction:
     point = queue.demand.at(offload)
     totals = queue.totals(point)
     workload = market.workload * ratio(point.work, offload, 1.0)
-    company = queue.rounds(offload) if isinstance(market.process, Rounds) else queue.stream(totals)
+    contention = queue.rounds(offload) if isinstance(market.process, Rounds) else queue.stream(totals)
     return Prediction(
         workload=workload,
         expected_m=workload * (1 + queue.expected_m(totals)) / market.cpu,
-        queueing=workload * (1 + np.where(np.isinf(company), np.nan, company)) / market.cpu,
+        queueing=workload * (1 + np.where(np.isinf(contention), np.nan, contention)) / market.cpu,
         saving=market.workload * queue.demand.saving(offload),
         load=queue.load(totals),
         tasks=queue.tasks(totals),

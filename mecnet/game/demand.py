@@ -8,7 +8,7 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.game.numeric import ratio
-from mecnet.game.priors import Family, Point, Prior, Table, from_samples
+from mecnet.game.priors import Empirical, Family, Point, Prior, from_samples
 from mecnet.game.priors.stack import Spans, Stack
 
 _Group = Family | Stack
@@ -19,11 +19,11 @@ class Demand:
 
     def __init__(self, priors: tuple[Prior, ...]) -> None:
         families: dict[Family, list[int]] = defaultdict(list)
-        self.tables: dict[int, Table] = {}
+        self.tables: dict[int, Empirical] = {}
         for program, prior in enumerate(priors):
             if prior.constant is not None:
                 prior = from_samples(np.array([prior.constant]))
-            if isinstance(prior, Table):
+            if isinstance(prior, Empirical):
                 self.tables[program] = prior
             else:
                 assert isinstance(prior, Family)

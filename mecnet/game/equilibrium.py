@@ -28,7 +28,7 @@ def equilibrium(game: Game, cached: Bools, price: Floats, start: Floats | None =
         return replace(game.outcome(cached, offload, price), settled=settled)
     offload = settle(
         lambda slowdown: respond(game.floor * (1 + game.scale * (slowdown - 1))),
-        lambda offload: 1 + game.company(game.queue.totals(game.demand.at(offload))),
+        lambda offload: 1 + game.contention(game.queue.totals(game.demand.at(offload))),
         1e-14,
     )
     return game.outcome(cached, offload, price)
@@ -74,12 +74,12 @@ def _descend(
         return point.threshold - price - delta, delta
 
     def newton(offload: Floats, pull: Floats, distance: Floats, moving: Bools) -> Floats:
-        company = game.queue.overlap(offload)
-        weight = market.popularity * company.workload / game.scale * moving
+        shared = game.queue.overlap(offload)
+        weight = market.popularity * shared.workload / game.scale * moving
         stiffness = np.divide(pull, distance, out=np.ones(pull.size), where=moving)
         diagonal = stiffness + crowding * market.popularity
         step = _conjugate_gradients(
-            lambda step: (stiffness * step + crowding * company.of(market.popularity * step)) * moving,
+            lambda step: (stiffness * step + crowding * shared.of(market.popularity * step)) * moving,
             pull * moving,
             weight,
             diagonal,

@@ -29,7 +29,7 @@ _ITERATIONS = 20
 _GROUPS = 8
 
 
-class Laboratory:
+class MeasuredGame:
     """A market, the emulation that measures it, and a count of the emulations run."""
 
     def __init__(self, market: Market, measure: Measure, budget: int) -> None:

@@ -15,7 +15,7 @@ _EXACT_ENTRIES = 1_000_000
 _LEAST_NODES = 512
 
 
-class Company(NamedTuple):
+class Overlap(NamedTuple):
     """The overlap among the offloaded tasks."""
 
     workload: Floats
@@ -24,16 +24,16 @@ class Company(NamedTuple):
     """From expected numbers of other tasks y_k to Σ y_k·E[min(L_j, L_k)] / L_j."""
 
 
-def overlap(market: Market, demand: Demand) -> Callable[[Floats], Company]:
+def overlap(market: Market, demand: Demand) -> Callable[[Floats], Overlap]:
     """The overlap as a function of the offloading probabilities, which pick out the tasks concerned."""
     points = market.workload_points or ()
     if demand.dependent.any() or any(values.min() < values.max() for values in points):
         return _Spread(market, demand).at
-    company = _constant(market.workload)
-    return lambda offload: company
+    shared = _constant(market.workload)
+    return lambda offload: shared
 
 
-def _constant(workload: Floats) -> Company:
+def _constant(workload: Floats) -> Overlap:
     order = np.argsort(workload)
     rising, lighter = workload[order], np.searchsorted(workload[order], workload)
 
@@ -43,7 +43,7 @@ def _constant(workload: Floats) -> Company:
         outlasting: Floats = tasks[::-1].cumsum()[::-1]
         return ratio(finished[lighter], workload, 0.0) + outlasting[lighter]
 
-    return Company(workload, of)
+    return Overlap(workload, of)
 
 
 class _Spread:
@@ -69,7 +69,7 @@ class _Spread:
             for program, edges in self._edges.items()
         }
 
-    def at(self, offload: Floats) -> Company:
+    def at(self, offload: Floats) -> Overlap:
         cells = self._plain.copy() if self._edges else self._plain
         for program, edges in self._edges.items():
             share = offload[program] or 1.0
@@ -83,7 +83,7 @@ class _Spread:
             shared = cells @ (tasks @ cells / self._widths)
             return ratio(shared, workload, tasks.sum())
 
-        return Company(workload, of)
+        return Overlap(workload, of)
 
 
 def _nodes(bands: list[Floats]) -> Floats:

@@ -26,7 +26,7 @@ _ATOMS = 64
 def best_prices(game: Game, cached: Bools, *, uniform: bool, beat: float = -math.inf) -> Outcome:
     """Prices for a cache. Work that could not bring the profit above `beat` is skipped."""
     outcome = _ascend(game, cached, beat)
-    if game.lumpy and cached.sum() <= _POLISHED:
+    if game.multimodal and cached.sum() <= _POLISHED:
         outcome = _polish(game, outcome)
     if not uniform:
         return outcome
@@ -200,7 +200,7 @@ def _one_price(game: Game, guide: Outcome) -> Outcome:
 
     low, high = float(prices.min()), float(prices.max())
     spread = np.geomspace(
-        low / 1.5, high * 1.5, 24 if game.lumpy else min(3 + int(4 * math.log(high / low)), 12)
+        low / 1.5, high * 1.5, 24 if game.multimodal else min(3 + int(4 * math.log(high / low)), 12)
     )
     inner = np.quantile(prices, np.linspace(0, 1, 5), method="nearest")
     grid = np.unique(np.concatenate([[low / 3], spread, inner, _kinks(game, guide.cached)]))
@@ -211,7 +211,7 @@ def _one_price(game: Game, guide: Outcome) -> Outcome:
 def _kinks(game: Game, cached: Bools) -> list[float]:
     """The uniform prices at which an atom has just been used up, if there are few enough to try them all."""
     prices = []
-    for atom in game.demand.atoms if game.demand.atoms.size <= _ATOMS and game.lumpy else ():
+    for atom in game.demand.atoms if game.demand.atoms.size <= _ATOMS and game.multimodal else ():
         offload = game.demand.share(np.full(cached.size, atom)) * cached
         prices.append(atom - game.delta(game.demand.at(offload))[cached].max())
     return [price for price in prices if price > 0]

@@ -14,7 +14,7 @@ from mecnet.game.beliefs import Found, Game, Outcome, best_of
 from mecnet.game.certified import certify
 from mecnet.game.equilibrium import equilibrium
 from mecnet.game.market import Market, Plan
-from mecnet.game.measured import Laboratory, Measure
+from mecnet.game.measured import Measure, MeasuredGame
 from mecnet.game.paper import ITERATIONS, algorithm_1, enumeration
 from mecnet.game.plans import irregularity, plan_of
 from mecnet.game.search import best_prices, search
@@ -56,8 +56,8 @@ def solve(
     if (gap is not None and not gap >= 0) or (budget is not None and budget < 1):
         raise InputError("the gap must not be negative, and the budget must be at least 1")
     game = Game(market, "expected-m" if belief == "expected-m" else "queueing")
-    laboratory = (
-        Laboratory(market, measure, budget or _EMULATIONS) if measure and belief == "measured" else None
+    measured = (
+        MeasuredGame(market, measure, budget or _EMULATIONS) if measure and belief == "measured" else None
     )
 
     if prices is not None:
@@ -66,16 +66,16 @@ def solve(
         return plan_of(game, Found(game.idle(), 0.0), pricing)
     if prices is not None:
         cached = ~np.isnan(prices)
-        if laboratory:
-            return plan_of(game, laboratory.equilibrium(cached, prices), pricing)
+        if measured:
+            return plan_of(game, measured.equilibrium(cached, prices), pricing)
         return plan_of(game, Found(equilibrium(game, cached, prices), steps=1), pricing)
 
     stage = _StageOne(pricing == "uniform", method, gap, budget, seed)
     if pricing == "uniform-paper":
         found = algorithm_1(market)
-    elif laboratory:
+    elif measured:
         theory = replace(stage, budget=None)
-        found = laboratory.optimum(
+        found = measured.optimum(
             [
                 solve(market, pricing=pricing, belief=start, method=method, gap=gap, seed=seed)
                 for start in _FORMULAS

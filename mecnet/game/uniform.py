@@ -142,6 +142,8 @@ def _distinct_caches(game: Game) -> Bools:
     """Every cache that fits, holds only programs that could pay, and takes interchangeable ones in order."""
     caches = subsets(game.market.size, game.market.room)
     caches = caches[~caches[:, game.ceiling <= 0].any(axis=1)]
-    order = np.argsort(game.twins, kind="stable")
-    twin = np.diff(game.twins[order]) == 0
-    return np.asarray(caches[np.all(caches[:, order[:-1][twin]] >= caches[:, order[1:][twin]], axis=1)])
+    order = np.argsort(game.interchangeable, kind="stable")
+    repeated = np.diff(game.interchangeable[order]) == 0
+    return np.asarray(
+        caches[np.all(caches[:, order[:-1][repeated]] >= caches[:, order[1:][repeated]], axis=1)]
+    )

@@ -10,7 +10,7 @@ from aiohttp.http import HttpProcessingError
 from mecnet.errors import suggest
 from mecnet.live.station import LiveStation
 from mecnet.scenario.fields import quantity
-from mecnet.scenario.units import Kind
+from mecnet.units import Kind
 
 MAX_BODY = 16_384
 MAX_SECONDS = 3600.0  # Of upload time, and of work with the CPU to itself.

@@ -13,22 +13,22 @@ from typing import IO
 
 from aiohttp import web
 
-from mecnet.analysis.details import make_details
-from mecnet.analysis.estimates import Json
-from mecnet.analysis.folders import staged
-from mecnet.analysis.measurements import Measurements
-from mecnet.analysis.plans import describe_plans
-from mecnet.analysis.result import write_run
-from mecnet.analysis.summary import summarise
-from mecnet.analysis.tables import Recorder
 from mecnet.emulation.setup import Setup
 from mecnet.errors import InputError
 from mecnet.experiments.planning import make_setup
 from mecnet.live.routes import make_app
 from mecnet.live.station import LiveStation
+from mecnet.results.details import make_details
+from mecnet.results.folders import staged
+from mecnet.results.plans import describe_plans
+from mecnet.results.summary import summarise
+from mecnet.results.tables import Recorder
+from mecnet.results.writing import write_run
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.schema import Arrivals
 from mecnet.signals import stop_signals
+from mecnet.statistics.estimates import Json
+from mecnet.statistics.measurements import Measurements
 
 
 def exposure(addresses: Sequence[str]) -> list[str]:
@@ -71,7 +71,7 @@ async def _listen(
 
 def _save(setup: Setup, live: LiveStation, cut: int, folder: Path) -> Json:
     """Summarised as a trace would be, but with no predictions: the clients are not the game's devices."""
-    from mecnet.analysis.report import draw_run
+    from mecnet.report.pages import draw_run
 
     scenario, journal = setup.scenario, live.world.journal
     settings = scenario.settings.model_copy(update={"arrivals": Arrivals(process="trace")})

@@ -7,14 +7,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import IO
 
-from mecnet.analysis.estimates import Json
-from mecnet.analysis.plans import describe_plans
-from mecnet.analysis.tables import task_table
 from mecnet.emulation.ledger import Task, to_records
 from mecnet.emulation.records import CUT_OFF, PENDING, Records
 from mecnet.emulation.setup import Setup
 from mecnet.emulation.world import World
-from mecnet.workload.arrivals import Demand
+from mecnet.results.plans import describe_plans
+from mecnet.results.tables import task_table
+from mecnet.statistics.estimates import Json
+from mecnet.workload.arrivals import Traffic
 from mecnet.workload.population import draw
 
 CLIENT = -1
@@ -27,8 +27,8 @@ class LiveStation:
 
     def __init__(self, setup: Setup, spool: IO[bytes]) -> None:
         self.scenario, self._spool, self._plan = setup.scenario, spool, describe_plans(setup)
-        self._demand = Demand(self.scenario, 0)
-        self.world = World(setup, self._demand)
+        self._traffic = Traffic(self.scenario, 0)
+        self.world = World(setup, self._traffic)
         for station in self.world.stations:
             station.cpu.window = (0.0, math.inf)  # All the time served, whatever the background's duration.
         self.waiting: dict[Task, asyncio.Future[bool]] = {}
@@ -60,7 +60,7 @@ class LiveStation:
         self._timer = self._loop.call_at(self._origin + min(clock.peek(), now + 3600), self.catch_up)
 
     def _task(self, station: int, program: int, workload: float | None, upload_time: float) -> Task:
-        scenario, uniforms = self.scenario, self._demand.randomness.span(self._submitted, 1)
+        scenario, uniforms = self.scenario, self._traffic.randomness.span(self._submitted, 1)
         self._submitted += 1
         if workload is None:
             workload = float(draw(scenario.catalogue.workloads[program], uniforms, "client", 1)[0])

@@ -10,7 +10,7 @@ from mecnet.scenario import limits
 from mecnet.scenario.messages import refuse
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.schema import PROCESS_KEYS, Section, Settings
-from mecnet.scenario.units import Bits
+from mecnet.units import Bits
 
 Problems = Iterator[str]
 

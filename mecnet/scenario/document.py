@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from mecnet.errors import InputError, suggest
+from mecnet.files.source import decode, read_source
 from mecnet.scenario.examples import bundled
-from mecnet.scenario.files.source import decode, read_source
 from mecnet.scenario.messages import check_key
 from mecnet.scenario.schema import PROCESS_KEYS, flatten
 

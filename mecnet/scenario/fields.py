@@ -6,11 +6,11 @@ from typing import Annotated, Any, Literal
 from pydantic import PlainValidator, ValidationInfo
 
 from mecnet.errors import suggest
+from mecnet.files.samples import read_samples
 from mecnet.scenario import distributions as dist
 from mecnet.scenario.distributions import Distribution
-from mecnet.scenario.files.samples import read_samples
 from mecnet.scenario.inputs import Inputs
-from mecnet.scenario.units import Kind, parse_quantity, parse_size
+from mecnet.units import Kind, parse_quantity, parse_size
 
 Sign = Literal["positive", "non-negative", "any"]
 

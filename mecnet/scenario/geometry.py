@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mecnet.arrays import Floats, Ints
-from mecnet.scenario.files.places import Positions
+from mecnet.files.places import Positions
 
 EARTH_RADIUS = 6_371_008.8
 

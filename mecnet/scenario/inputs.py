@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from mecnet.scenario.files.source import Hints, Source, read_source
+from mecnet.files.source import Hints, Source, read_source
 
 T = TypeVar("T")
 

@@ -7,14 +7,14 @@ import numpy as np
 
 from mecnet.arrays import Floats, Ints
 from mecnet.errors import InputError
+from mecnet.files.places import DeviceList, Moves, Positions, read_devices, read_moves
+from mecnet.files.topology import Link, Topology, read_topology
 from mecnet.scenario import limits
-from mecnet.scenario.files.places import DeviceList, Moves, Positions, read_devices, read_moves
-from mecnet.scenario.files.topology import Link, Topology, read_topology
 from mecnet.scenario.geometry import Nearest, hexagons, in_space
 from mecnet.scenario.inputs import Inputs
 from mecnet.scenario.routes import Routes, direct_routes, shortest_routes
 from mecnet.scenario.schema import Network, Settings
-from mecnet.scenario.units import Bits
+from mecnet.units import Bits
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from mecnet.errors import InputError
-from mecnet.scenario.files import limits as files
+from mecnet.files import limits as files
 
 TASKS = 10**10
 DEVICES = 5 * 10**6

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from mecnet.errors import InputError, suggest
+from mecnet.files.catalogue import read_catalogue
+from mecnet.files.source import Hints
+from mecnet.files.topology import Topology, read_topology
+from mecnet.files.traces import Trace, read_trace
 from mecnet.scenario import limits
 from mecnet.scenario.checks import check_scenario, check_settings
 from mecnet.scenario.distributions import Exponential, Normal, Uniform
 from mecnet.scenario.document import Document, Overrides, parse_overrides, read_document
 from mecnet.scenario.events import parse_changes
 from mecnet.scenario.examples import DEFAULT
-from mecnet.scenario.files.catalogue import read_catalogue
-from mecnet.scenario.files.source import Hints
-from mecnet.scenario.files.topology import Topology, read_topology
-from mecnet.scenario.files.traces import Trace, read_trace
 from mecnet.scenario.inputs import Inputs
 from mecnet.scenario.layout import Layout, build_layout
 from mecnet.scenario.messages import validate

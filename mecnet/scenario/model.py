@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mecnet.arrays import Floats, Ints
+from mecnet.files.source import Source
+from mecnet.files.traces import Trace
 from mecnet.scenario.distributions import Distribution
 from mecnet.scenario.document import Document
 from mecnet.scenario.events import DEMAND, Change
-from mecnet.scenario.files.source import Source
-from mecnet.scenario.files.traces import Trace
 from mecnet.scenario.layout import Layout
 from mecnet.scenario.schema import Settings
 

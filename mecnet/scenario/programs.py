@@ -9,13 +9,13 @@ import numpy as np
 
 from mecnet.arrays import Floats, Ints
 from mecnet.errors import InputError, suggest
+from mecnet.files.traces import Trace
 from mecnet.scenario import limits
 from mecnet.scenario.distributions import Constant, Distribution, Samples
-from mecnet.scenario.files.traces import Trace
 from mecnet.scenario.messages import refuse
 from mecnet.scenario.model import Catalogue, Scenario
 from mecnet.scenario.schema import Program
-from mecnet.scenario.units import Bits
+from mecnet.units import Bits
 
 
 def _traced(values: Floats, program: Ints | None, count: int) -> list[Distribution | None]:

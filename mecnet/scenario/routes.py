@@ -8,7 +8,7 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.errors import InputError, suggest
-from mecnet.scenario.files.topology import Topology
+from mecnet.files.topology import Topology
 from mecnet.scenario.geometry import distance, in_space
 
 FIBRE_SPEED = 2e8

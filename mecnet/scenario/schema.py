@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from mecnet.scenario import fields as f
-from mecnet.scenario.units import parse_quantity
+from mecnet.units import parse_quantity
 
 
 def _choice(value: object) -> object:

@@ -16,7 +16,7 @@ from mecnet.scenario.fields import whole
 from mecnet.scenario.loading import naming, resolve
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.schema import flatten
-from mecnet.scenario.units import Bits, Kind, parse_quantity, parse_size
+from mecnet.units import Bits, Kind, parse_quantity, parse_size
 
 _RANGE_KEYS = ("from", "to", "points", "step", "scale")
 _TEXT_KEYS = ("name", "file", "stations", "graph", "provider", "programs", "column", "sheet", "station")

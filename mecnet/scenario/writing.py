@@ -5,13 +5,13 @@ from typing import Any
 
 import tomli_w
 
+from mecnet.files.source import Source
 from mecnet.scenario import distributions as dist
 from mecnet.scenario.document import Document, plain
-from mecnet.scenario.files.source import Source
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.schema import Network, Section
 from mecnet.scenario.sweeps import Axis
-from mecnet.scenario.units import Bits
+from mecnet.units import Bits
 
 
 def stored_names(sources: Mapping[str, Source]) -> dict[str, str]:

@@ -14,7 +14,7 @@ from mecnet.workload.randomness import Randomness, Uniforms
 from mecnet.workload.tasks import BLOCK, Tasks
 
 
-class Demand:
+class Traffic:
     """The tasks of one replication."""
 
     def __init__(self, scenario: Scenario, replication: int, use: str = "run") -> None:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from mecnet.arrays import Floats, Ints
+from mecnet.files.places import Positions
 from mecnet.scenario import limits
 from mecnet.scenario.distributions import Constant
-from mecnet.scenario.files.places import Positions
 from mecnet.scenario.geometry import EARTH_RADIUS, Nearest, distance, in_space
 from mecnet.scenario.model import Scenario
 from mecnet.workload.population import draw

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import mecnet
-from mecnet.analysis.folders import staged
+from mecnet.results.folders import staged
 from tests.support import POISSON, run
 
 NAMES = ["<script>x()</script>", r"$\oops$ [/b]", "_顔認識"]

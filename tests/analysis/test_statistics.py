@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import mecnet
-from mecnet.analysis.verdict import judge
 from mecnet.experiments.running import make_job, perform
+from mecnet.results.verdict import judge
 from tests.emulation.test_cpu import exact_finishes
 from tests.support import FIXED, POISSON, replay, run, standard_error
 

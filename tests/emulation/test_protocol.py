@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import mecnet
 from mecnet.emulation.world import World
 from mecnet.experiments.planning import make_setup
-from mecnet.workload.arrivals import Demand
+from mecnet.workload.arrivals import Traffic
 from tests.support import EXPONENTIAL_THINK, POISSON, assert_consistent, replay, run
 
 CLOSED = {"arrivals.process": "closed", "arrivals.think_time": EXPONENTIAL_THINK, "arrivals.duration": 300}
@@ -141,7 +141,7 @@ def test_tasks_and_money_are_conserved(events, protocol, process, kind):
     if result.summary["tasks"]["generated"]:
         assert_consistent(result)
     # The station keeps its own books, apart from the devices' records.
-    world = World(make_setup(scenario), Demand(scenario, 0))
+    world = World(make_setup(scenario), Traffic(scenario, 0))
     payments = sum(records.payment.sum() for records in world.records())
     (station,) = world.stations
     assert station.revenue == pytest.approx(payments) == pytest.approx(result.tasks.payment.sum())

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import mecnet
-from mecnet.analysis.folders import locked
 from mecnet.experiments.fingerprint import fingerprint_logic
+from mecnet.results.folders import locked
 from tests.support import POISSON, run, write
 
 SHORT = {"arrivals.rounds": 10}
@@ -16,7 +16,7 @@ SHORT = {"arrivals.rounds": 10}
 
 @pytest.fixture(autouse=True)
 def undrawn(monkeypatch):
-    monkeypatch.setattr("mecnet.analysis.report.draw_sweep", lambda source, target: None)
+    monkeypatch.setattr("mecnet.report.pages.draw_sweep", lambda source, target: None)
 
 
 def sweep(over, overrides=SHORT, source="paper", **options):
@@ -115,8 +115,8 @@ def test_another_version_reuses_nothing(tmp_path, monkeypatch):
 
 
 SCRIPT = """
-import sys, mecnet, mecnet.analysis.report
-mecnet.analysis.report.draw_sweep = lambda *folders: None
+import sys, mecnet, mecnet.report.pages
+mecnet.report.pages.draw_sweep = lambda *folders: None
 LIMIT = {limit}
 class Light:
     def decide(self, task):

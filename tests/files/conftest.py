@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from mecnet.scenario.files.source import Source
+from mecnet.files.source import Source
 
 
 @pytest.fixture

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from mecnet.errors import InputError
-from mecnet.scenario.files.places import read_devices, read_moves
-from mecnet.scenario.files.source import Hints
+from mecnet.files.places import read_devices, read_moves
+from mecnet.files.source import Hints
 
 
 def test_devices_without_names_are_numbered(file):

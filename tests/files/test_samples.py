@@ -2,8 +2,8 @@ import pyarrow as pa
 import pytest
 
 from mecnet.errors import InputError
-from mecnet.scenario.files.samples import read_samples
-from mecnet.scenario.files.source import Hints
+from mecnet.files.samples import read_samples
+from mecnet.files.source import Hints
 
 
 @pytest.mark.parametrize(

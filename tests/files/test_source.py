@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from mecnet.errors import InputError
-from mecnet.scenario.files import limits
-from mecnet.scenario.files.source import Hints, Source, decode, read_source
+from mecnet.files import limits
+from mecnet.files.source import Hints, Source, decode, read_source
 
 SCENARIO = '[[programs]]\nname = "café à Zürich"\ndeadline = "20 µs"\n'
 

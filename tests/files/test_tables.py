@@ -10,10 +10,10 @@ import pyarrow as pa
 import pytest
 
 from mecnet.errors import InputError
-from mecnet.scenario.files import limits
-from mecnet.scenario.files.catalogue import read_catalogue
-from mecnet.scenario.files.source import Hints
-from mecnet.scenario.units import Bits
+from mecnet.files import limits
+from mecnet.files.catalogue import read_catalogue
+from mecnet.files.source import Hints
+from mecnet.units import Bits
 
 CLEAN = "name,popularity,workload\ncafé,0.25,1500.5\nmap,0.75,2000000\n"
 ROWS = (

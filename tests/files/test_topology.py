@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 from mecnet.errors import InputError
-from mecnet.scenario.files import limits
-from mecnet.scenario.files.source import Hints
-from mecnet.scenario.files.topology import Link, read_topology
-from mecnet.scenario.units import Bits
+from mecnet.files import limits
+from mecnet.files.source import Hints
+from mecnet.files.topology import Link, read_topology
+from mecnet.units import Bits
 
 GML = """Creator "a test"
 graph [
@@ -200,7 +200,7 @@ def test_a_stations_row_overrides_its_settings(read):
 
 def test_importing_the_readers_loads_no_heavy_library():
     code = (
-        "import sys; from mecnet.scenario.files import catalogue, samples, traces, topology;"
+        "import sys; from mecnet.files import catalogue, samples, traces, topology;"
         "sys.exit(bool({'pandas', 'pyarrow', 'openpyxl', 'networkx'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -4,8 +4,8 @@ import pyarrow as pa
 import pytest
 
 from mecnet.errors import InputError
-from mecnet.scenario.files.source import Hints
-from mecnet.scenario.files.traces import read_trace
+from mecnet.files.source import Hints
+from mecnet.files.traces import read_trace
 
 FUNCTIONS = "app,func,end_timestamp,duration\n" + "".join(
     f"{app * 64},{func * 64},{end},{duration}\n"

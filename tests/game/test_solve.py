@@ -135,8 +135,10 @@ def test_the_same_market_gives_the_same_plan(pricing, belief):
 
 
 def test_one_warning_names_the_programs_that_break_assumption_1():
-    lumpy = from_samples(np.array([2e-8, 9e-8]))
-    (warning,) = solve(fig_7(priors=(lumpy, PAPER_PRIOR, lumpy)), names=["face", "map", "chess"]).warnings
+    multimodal = from_samples(np.array([2e-8, 9e-8]))
+    (warning,) = solve(
+        fig_7(priors=(multimodal, PAPER_PRIOR, multimodal)), names=["face", "map", "chess"]
+    ).warnings
     assert "Assumption 1 for 'face', 'chess'" in warning
 
 

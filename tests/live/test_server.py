@@ -12,8 +12,8 @@ from http.client import HTTPConnection
 import pytest
 
 import mecnet
-from mecnet.analysis.tables import TASK_COLUMNS
 from mecnet.live.server import exposure
+from mecnet.results.tables import TASK_COLUMNS
 from tests.support import ROOT, assert_consistent, launch, write
 
 pytestmark = pytest.mark.xdist_group("live")

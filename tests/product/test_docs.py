@@ -16,8 +16,8 @@ from typer.main import get_command
 
 import mecnet
 from mecnet import theory
-from mecnet.analysis.rows import point_rows
 from mecnet.cli.main import app
+from mecnet.results.rows import point_rows
 from mecnet.scenario.messages import sections
 from mecnet.scenario.schema import Settings
 from tests.support import ROOT, run

@@ -52,11 +52,11 @@ PAIRS = [
 
 @pytest.fixture(autouse=True)
 def coarse(monkeypatch):
-    """Accuracy is tested elsewhere; here priors and rehearsals are kept small."""
+    """Accuracy is tested elsewhere; here priors and pilot runs are kept small."""
     monkeypatch.setattr("mecnet.experiments.markets.FINEST", 12)
     monkeypatch.setattr("mecnet.workload.valuations._SIGHTINGS", 4096)
-    monkeypatch.setattr("mecnet.experiments.rehearsal._MOST_REPLICATIONS", 10)
-    monkeypatch.setattr("mecnet.experiments.rehearsal._TASKS", 1)
+    monkeypatch.setattr("mecnet.experiments.pilot._MOST_REPLICATIONS", 10)
+    monkeypatch.setattr("mecnet.experiments.pilot._TASKS", 1)
 
 
 @pytest.mark.parametrize(("first", "second"), PAIRS)

@@ -1,6 +1,6 @@
 import pytest
 
-from mecnet.scenario.units import Bits, parse_quantity, parse_size
+from mecnet.units import Bits, parse_quantity, parse_size
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from mecnet.arrays import Floats, Ints
 from mecnet.game.numeric import between, ratio
+from mecnet.game.priors.empirical import Empirical
 from mecnet.game.priors.prior import Point
-from mecnet.game.priors.table import Table
 
 Spans = Mapping[int, tuple[int, int]]
 """For some of a stack's programs, the first and last knots that they may choose."""
@@ -26,7 +26,7 @@ def _keys(table: Ints, value: Floats) -> NDArray[np.complex128]:
 class Stack:
     """The tables of several programs. The last axis of every argument runs over those programs."""
 
-    def __init__(self, tables: Sequence[Table]) -> None:
+    def __init__(self, tables: Sequence[Empirical]) -> None:
         numbers = {table: number for number, table in enumerate(dict.fromkeys(tables))}
         self._tables = list(numbers)
         self._table = np.array([numbers[table] for table in tables])

@@ -1,1 +1,0 @@
-"""Estimates, their comparison with predictions, the result folder, figures and the report."""

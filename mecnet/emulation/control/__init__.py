@@ -1,0 +1,1 @@
+"""The control plane: what stations do over time, as SimPy processes."""

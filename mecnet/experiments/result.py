@@ -1,0 +1,109 @@
+"""The results of a run and of a sweep, fresh or opened from a folder."""
+
+import os
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from shutil import copyfile
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Any
+
+from mecnet.errors import InputError
+from mecnet.results.folders import MANIFEST, holds_sweep, own_files, read_stored, staged
+from mecnet.statistics.estimates import Json
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _read_table(path: Path, mend: str) -> "pd.DataFrame":
+    import pandas as pd
+
+    if not path.exists():
+        raise InputError(f"this result has no {path.name}; {mend}")
+    return pd.read_parquet(path)
+
+
+class Result:
+    """What `mecnet.run` returns. Until it is saved, its files lie in a temporary folder that goes with it."""
+
+    def __init__(self, summary: Json, folder: "Path | TemporaryDirectory[str]") -> None:
+        self.summary, self._home = summary, folder
+        self._seal = self._stamp()
+
+    @property
+    def _folder(self) -> Path:
+        return self._home if isinstance(self._home, Path) else Path(self._home.name)
+
+    def _stamp(self) -> int | None:
+        path = self._folder / "summary.json"
+        return hash(path.read_bytes()) if path.exists() else None
+
+    def _file(self, name: str) -> Path:
+        if self._stamp() != self._seal:
+            raise InputError(f"{self._folder}: the result there has been moved or replaced; open it again")
+        return self._folder / name
+
+    def _files(self) -> dict[str, Path]:
+        folder = self._file("")
+        everything = (path.relative_to(folder).as_posix() for path in folder.rglob("*"))
+        names = own_files(folder) - {MANIFEST} or everything
+        return {name: folder / name for name in names if (folder / name).is_file()}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle or a copy carries the files, since the folder may not outlive this object."""
+        return _unpack, (self.summary, {name: path.read_bytes() for name, path in self._files().items()})
+
+    @cached_property
+    def tasks(self) -> "pd.DataFrame":
+        """One row a task, warm-up included."""
+        return _read_table(self._file("tasks.parquet"), "tasks are kept only if run.record is true")
+
+    @cached_property
+    def messages(self) -> "pd.DataFrame":
+        """The protocol's event log."""
+        return _read_table(self._file("messages.parquet"), "events are logged only if protocol.log is true")
+
+    def save(self, folder: str | os.PathLike[str], *, force: bool = False) -> Path:
+        """Writes the result folder, with its figures and report. `force` replaces an earlier result there."""
+        from mecnet.report.pages import draw_run
+
+        files = self._files()
+        with staged(Path(folder), force=force) as staging:
+            for name, path in files.items():
+                (staging / name).parent.mkdir(parents=True, exist_ok=True)
+                copyfile(path, staging / name)
+            draw_run(staging, staging)
+        return Path(folder)
+
+
+def _unpack(summary: Json, files: dict[str, bytes]) -> Result:
+    scratch = TemporaryDirectory(prefix="mecnet-")
+    for name, data in files.items():
+        Path(scratch.name, name).parent.mkdir(parents=True, exist_ok=True)
+        Path(scratch.name, name).write_bytes(data)
+    return Result(summary, scratch)
+
+
+@dataclass(frozen=True, eq=False)
+class SweepResult:
+    """What `mecnet.sweep` returns: its `sweep.json`, and a table with a row for each point and program."""
+
+    summary: Json = field(repr=False)
+    table: "pd.DataFrame" = field(repr=False)
+
+    @property
+    def failures(self) -> list[Json]:
+        """The `point` and `reason` of each point that failed."""
+        return list(self.summary["failures"])
+
+
+def open_sweep(folder: Path) -> SweepResult:
+    table = _read_table(folder / "results.parquet", "run the sweep again")
+    return SweepResult(read_stored(folder / "sweep.json"), table)
+
+
+def open_result(folder: str | os.PathLike[str]) -> Result | SweepResult:
+    """A stored run or sweep."""
+    path = Path(folder).resolve()
+    return open_sweep(path) if holds_sweep(Path(folder)) else Result(read_stored(path / "summary.json"), path)

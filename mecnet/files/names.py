@@ -1,0 +1,88 @@
+"""A column of text as names."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+
+from mecnet.arrays import Ints
+from mecnet.files.encoding import check_guess
+from mecnet.files.grid import distinct
+from mecnet.files.table import Table, as_typed
+
+# Case matters: Nan is a town.
+_NO_NAME = {"nan", "NaN", "null", "NULL", "n/a", "N/A", "#N/A", "#REF!", "#NAME?", "#VALUE!"}
+
+
+def read_names(table: Table, name: str, *, optional: bool = False) -> tuple[list[str], Ints]:
+    """The different names in order of appearance, and which of them each row has. No name is ""."""
+    texts, which = distinct(table.columns[name].cells)
+    if table.guessed_encoding:
+        table.warnings += check_guess(table.name, texts)
+    cleaned = [_clean(text) for text in texts]
+    # pandas writes whole numbers as 7.0 once their column has had a gap.
+    if all(re.fullmatch(r"(-?\d+(\.0)?)?", text) for text in cleaned):
+        cleaned = [text.removesuffix(".0") for text in cleaned]
+    codes = {text: code for code, text in enumerate(dict.fromkeys(cleaned))}
+    which = np.array([codes[text] for text in cleaned], dtype=np.int64)[which]
+    if "" in codes and not optional:
+        table.refuse(which == codes[""], name, "the name is missing; fill it in or delete the row")
+    return list(codes), which
+
+
+def name_of_each(table: Table, name: str, *, optional: bool = False) -> list[str]:
+    if name not in table:
+        return [""] * len(table)
+    names, which = read_names(table, name, optional=optional)
+    return [names[code] for code in which.tolist()]
+
+
+def unique_names(table: Table, name: str, mend: str) -> list[str]:
+    names, which = read_names(table, name)
+    # Names are numbered as they appear, so the first row that is out of step is the first repeat.
+    if (repeats := np.flatnonzero(which != np.arange(len(table)))).size:
+        first = which[repeats[0]]
+        table.refuse(
+            (which == first) & (np.arange(len(table)) > first),
+            name,
+            f"{{}} is also in {table.row(first)}; {mend}",
+        )
+    return names
+
+
+def read_groups(table: Table, name: str) -> tuple[list[str], Ints]:
+    """Names that say which rows belong together, where a second spelling would split a group."""
+    names, which = read_names(table, name)
+    seen: dict[str, str] = {}
+    for text in names:
+        spelling = unicodedata.normalize("NFKC", text).casefold().rstrip(".,;").replace("_", " ")
+        if (other := seen.setdefault(spelling, text)) != text:
+            table.warnings.append(
+                f"{table.name}: '{other}' and '{text}' count as two names; spell them alike if they are one"
+            )
+            break
+    return names, which
+
+
+def natural(name: str) -> tuple[list[str | tuple[int, str]], str]:
+    """A sort key that puts d2 before d10."""
+    parts = re.split(r"([0-9]+)", name.casefold())
+    return [(len(p.lstrip("0")), p.lstrip("0")) if i % 2 else p for i, p in enumerate(parts)], name
+
+
+def reorder(names: Sequence[str], which: Ints, order: Sequence[int]) -> tuple[tuple[str, ...], Ints]:
+    """The names in another order, and the rows' codes to match."""
+    return tuple(names[code] for code in order), np.argsort(order)[which]
+
+
+def in_natural_order(names: Sequence[str], which: Ints) -> tuple[tuple[str, ...], Ints]:
+    return reorder(names, which, sorted(range(len(names)), key=lambda code: natural(names[code])))
+
+
+def _clean(text: str) -> str:
+    if text in _NO_NAME:
+        return ""
+    # Colour codes and control characters would end up in terminals and file names.
+    text = re.sub(r"\x1b\[[\d;]*m|[\0-\x08\x0e-\x1f\x7f-\x9f\u200b\ufeff]", "", as_typed(text))
+    return " ".join(unicodedata.normalize("NFC", text).split())

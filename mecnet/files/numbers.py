@@ -1,0 +1,220 @@
+"""A column of text as SI numbers: decimal marks, thousands, and units in the cells or the header."""
+
+import re
+import unicodedata
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mecnet.arrays import Bools, Floats, Ints
+from mecnet.errors import InputError
+from mecnet.files.grid import NO_VALUE, Cells, distinct, empty, matching
+from mecnet.files.table import Table
+from mecnet.units import Bits, Kind, parse_quantity
+
+_PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,4})?$"
+_NUMBER_AND_UNIT = (
+    r"^(?P<number>[-+]?[.,]?\d(?:[\d.,' ]*[\d.])?(?:[eE][-+]?\d{1,4})?) *(?P<unit>|[\pL\p{Sc}%°/][\pL/ ]*)$"
+)
+# What a header's brackets may hold without changing the numbers.
+_NO_UNIT = re.compile(r"(?i)|-|1|si|optional|utc|gmt|iso ?8601|unix|epoch")
+# What may follow a plain number, such as a coordinate or a cost.
+_HARMLESS = re.compile(r"(?i)(°|deg|(decimal )?degrees?) ?[NE]?|dd|wgs ?84|[$€£¥]|usd|eur|count|weight|share")
+# The most different values that are converted one by one.
+_EXACT_VALUES = 100_000
+_NOT_A_NUMBER = "{} is not a number; write one, such as 1.5"
+
+
+@dataclass(frozen=True)
+class Parts:
+    """A column's numbers as plain text ("nan" for none) and as values, and each cell's unit."""
+
+    text: Cells
+    values: Floats
+    units: list[str]
+    unit: Ints
+
+    @property
+    def has_unit(self) -> Bools:
+        return np.array([bool(unit) for unit in self.units])[self.unit]
+
+
+def read_numbers(table: Table, name: str, *, optional: bool = False, signed: bool = False) -> Floats:
+    """A column in SI units. Empty cells are nan if it is optional."""
+    return to_si(table, name, split_numbers(table, name, optional=optional), signed=signed)
+
+
+def read_sizes(table: Table, name: str) -> list[float]:
+    """An optional column of sizes: `Bits` where the cell or the header has a unit."""
+    parts = split_numbers(table, name, optional=True)
+    sizes = zip(to_si(table, name, parts, signed=False).tolist(), parts.has_unit, strict=True)
+    return [Bits(size) if has_unit else size for size, has_unit in sizes]
+
+
+def split_numbers(table: Table, name: str, *, optional: bool = False) -> Parts:
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    column = table.columns[name]
+    text, units, unit = column.cells, [""], np.zeros(len(table), np.int64)
+    missing = empty(text)
+    if not (matching(text, _PLAIN) | missing).all():
+        text = _normalise(text)
+        absent = np.asarray(pc.is_in(pc.utf8_lower(text), pa.array(NO_VALUE)), dtype=bool)
+        if optional and absent.any():
+            index = int(absent.argmax())
+            table.warnings.append(
+                f"{table.place(index, name)}: '{column.text(index)}' is taken as an empty cell"
+            )
+            missing |= absent
+        text, suffixes = _extract(text)
+        table.refuse(empty(text) & ~missing, name, _NOT_A_NUMBER)
+        units, unit = distinct(suffixes)
+        text = _with_decimal_points(table, name, text)
+        table.refuse(~matching(text, _PLAIN) & ~missing, name, _NOT_A_NUMBER)
+    elif table.point != "sure" or _has_decimal_commas(table):
+        text = _with_decimal_points(table, name, text)
+    if not optional:
+        table.refuse(missing, name, "the cell is empty; fill it in or delete the row")
+    if missing.any():
+        text = pc.if_else(missing, "nan", text)
+    default = "" if _NO_UNIT.fullmatch(column.unit) else column.unit
+    units = [unit or default for unit in units]
+    if column.kind == "number":
+        units = ["" if _HARMLESS.fullmatch(unit) else unit for unit in units]
+    return Parts(text, np.array(text.cast(pa.float64())), units, unit)
+
+
+def to_si(table: Table, name: str, parts: Parts, *, signed: bool) -> Floats:
+    kind = table.columns[name].kind or "number"
+    values = parts.values.copy()
+    too_large = "{} is too large; write a finite number"
+    table.refuse(np.isinf(values), name, too_large)
+    given = ~np.isnan(values)
+    for code, unit in enumerate(parts.units):
+        if unit and (cells := given & (parts.unit == code)).any():
+            try:
+                values[cells] = _convert(values[cells], unit, kind)
+            except ValueError as error:
+                index, column = int(cells.argmax()), table.columns[name]
+                # The unit was tried on a number of our own, so put the cell in its place.
+                problem = str(error).replace(repr(f"1 {unit}"), f"{column.text(index)!r:.60}")
+                if unit == column.unit:
+                    raise InputError(f"{table.name}, header '{column.header}': {problem}") from None
+                raise InputError(f"{table.place(index, name)}: {problem}") from None
+    table.refuse(np.isinf(values), name, too_large)
+    if not signed:
+        table.refuse(values < 0, name, "{} is negative; write a value of 0 or more")
+    bare = given & ~parts.has_unit & (values != 0)
+    if kind != "number" and bare.any() and (given & parts.has_unit).any():
+        index = int(bare.argmax())
+        table.warnings.append(
+            f"{table.place(index, name)}: '{table.columns[name].text(index)}' has no unit, "
+            "though other cells have; add it, unless the number is meant as it stands"
+        )
+    return values
+
+
+def without_unit(table: Table, name: str) -> Bools:
+    """The cells that are bare numbers."""
+    parts = split_numbers(replace(table, warnings=[]), name, optional=True)
+    return ~parts.has_unit & ~np.isnan(parts.values)
+
+
+def _convert(values: Floats, unit: str, kind: Kind) -> Floats:
+    different, which = np.unique(values, return_inverse=True)
+    factor = parse_quantity(f"1 {unit}", kind)
+    if len(different) > _EXACT_VALUES and parse_quantity(f"0 {unit}", kind) == 0:
+        with np.errstate(over="ignore"):
+            return values * factor
+    # One by one, "1.1 MB" is to the last bit what it is in a scenario, so that sizes fit a storage exactly.
+    return np.array([parse_quantity(f"{value!r} {unit}", kind) for value in different.tolist()])[which]
+
+
+def _normalise(text: Cells) -> Cells:
+    """Full-width digits, typographic signs and no-break spaces as their plain forms."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if pc.all(pc.string_is_ascii(text)).as_py():
+        return text
+    texts, which = distinct(text)
+    return pa.array(map(_plain_form, texts), pa.string()).take(which)
+
+
+def _plain_form(text: str) -> str:
+    if re.search("[²³¹⁰-₟]", text):  # 10⁶ is not 106.
+        return text
+    return re.sub("^[−–](?=.)", "-", unicodedata.normalize("NFKC", text)).replace("’", "'")
+
+
+def _extract(text: Cells) -> tuple[Cells, Cells]:
+    import pyarrow.compute as pc
+
+    if matching(text, r"^[-+]?\d+([.,]\d+)?$").all():
+        return text, pc.utf8_slice_codeunits(text, 0, 0)
+    parts = pc.extract_regex(text, _NUMBER_AND_UNIT)
+    return pc.struct_field(parts, "number").fill_null(""), pc.struct_field(parts, "unit").fill_null("")
+
+
+def _either(mark: str) -> str:
+    return rf"^[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}$"
+
+
+def _grouped(marks: str) -> str:
+    decimal = ".,".replace(marks, "")
+    return rf"^[-+]?[1-9]\d{{0,2}}([{marks}]\d{{3}})+([{decimal}]\d*)?$"
+
+
+def _with_decimal_points(table: Table, name: str, text: Cells) -> Cells:
+    """Numbers without thousands marks and with a point. Each cell shows what its marks are, but for 1,500."""
+    import pyarrow.compute as pc
+
+    result = text
+    for marks in (" '", ",", "."):
+        if not matching(text, f"[{marks}]").any():
+            continue
+        grouped = matching(text, _grouped(marks))
+        if marks in ",." and (either := matching(text, _either(marks))).any():
+            grouped &= ~either | (not _is_decimal(table, name, marks, either))
+        if grouped.any():
+            result = pc.if_else(grouped, pc.replace_substring_regex(result, f"[{marks}]", ""), result)
+    return pc.replace_substring(result, ",", ".")
+
+
+def _has_decimal_commas(table: Table) -> bool:
+    """Even a file that is divided by commas may have them, in quotes."""
+    quantities = (column.cells for column in table.columns.values() if column.kind)
+    return any(matching(cells, r"^[-+]?\d+,\d+($|[^\d,.])").any() for cells in quantities)
+
+
+def _is_decimal(table: Table, name: str, mark: str, either: Bools) -> bool:
+    """Whether the mark of 1,500 or 1.500 is decimal, going by the column, the file, and then the user."""
+    others = [column for other, column in table.columns.items() if other != name and column.kind]
+    has_commas = _has_decimal_commas(table)
+    sure = mark == "." and table.point == "sure" and not has_commas
+    for columns in ([table.columns[name]], [] if sure else others):
+        decimal = grouping = False
+        for column in columns:
+            text = _extract(_normalise(column.cells))[0]
+            grouped = matching(text, _grouped(mark))
+            grouping |= bool((grouped & ~matching(text, _either(mark))).any())
+            decimal |= bool((matching(text, rf"^[^{mark}]*[{mark}]\d+$") & ~grouped).any())
+        if decimal != grouping:
+            return decimal
+        if decimal:
+            sure = False
+            break
+    if sure:
+        return True
+    if table.hints.decimal:
+        return table.hints.decimal == mark
+    meaning = {".": "point", ",": "comma"}
+    other = "," if mark == "." else "."
+    mend = f'set files.decimal to "{mark}" if it marks decimals, or to "{other}" if it marks thousands'
+    if mark == "," or table.point != "likely" or has_commas:
+        table.refuse(either, name, f"the {meaning[mark]} in {{}} is ambiguous; {mend}")
+    index = int(either.argmax())
+    cell = table.columns[name].text(index)
+    table.warnings.append(f"{table.place(index, name)}: the point in '{cell}' is read as decimal; {mend}")
+    return True

@@ -1,0 +1,94 @@
+"""Parquet files. Their columns become text, so that every format is read by the same rules."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from mecnet.errors import InputError
+from mecnet.files import limits
+from mecnet.files.grid import Cells
+
+
+class Parquet:
+    def __init__(self, name: str, data: bytes, packed: int) -> None:
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
+        self._name, self._data = name, data
+        self._limit = limits.unpacked_limit(packed)
+        with self._guarded():
+            file = pq.ParquetFile(pa.BufferReader(data))
+            self._schema = file.schema_arrow
+            self.headers: list[str] = self._schema.names
+            # The metadata of single columns is left alone: if it is damaged, Arrow aborts the process.
+            groups = [file.metadata.row_group(i) for i in range(file.num_row_groups)]
+        self.count: int = sum(group.num_rows for group in groups)
+        limits.check_shape(name, self.count, len(self.headers))
+        self._check(sum(group.total_byte_size for group in groups))
+
+    def read(self, indices: Sequence[int]) -> dict[int, Cells]:
+        """Some columns, refused as soon as they are known to unpack to more than the limit."""
+        with self._guarded():
+            return {index: self._read_column(index) for index in indices}
+
+    def _read_column(self, index: int) -> Cells:
+        import pyarrow as pa
+
+        name, kind = self.headers[index], self._schema.field(index).type
+        if pa.types.is_nested(kind) or pa.types.is_fixed_size_binary(kind):
+            raise InputError(
+                f"{self._name}, column '{name}' holds {kind}; store one number or text in a cell"
+            )
+        try:
+            # Kept as a dictionary, a long text that is repeated can be measured before it is copied.
+            cells = self._read_batches(name, 2**18, dictionary=True)
+        except (pa.ArrowNotImplementedError, OSError):
+            # Delta-encoded text cannot be read so, and is taken a little at a time.
+            cells = self._read_batches(name, 64, dictionary=False)
+        if len(cells) != self.count:
+            raise pa.ArrowInvalid(f"column '{name}' has {len(cells):,} of {self.count:,} rows")
+        return cells
+
+    def _read_batches(self, name: str, rows: int, *, dictionary: bool) -> Cells:
+        import pyarrow as pa
+        import pyarrow.compute as pc
+        import pyarrow.parquet as pq
+
+        file = pq.ParquetFile(pa.BufferReader(self._data), read_dictionary=[name] if dictionary else None)
+        texts, size = [], 4 * self.count
+        for batch in file.iter_batches(rows, columns=[name], use_threads=False):
+            column = batch.column(0)
+            column.validate(full=True)
+            if pa.types.is_dictionary(column.type):
+                lengths = pc.binary_length(_text(column.dictionary)).take(column.indices)
+                size += pc.sum(lengths, min_count=0).as_py()
+            else:
+                size += column.nbytes
+            self._check(size)
+            texts.append(_text(column))
+        return pa.chunked_array(texts, pa.string())
+
+    def _check(self, size: int) -> None:
+        limits.check(self._name, size, self._limit, "bytes unpacked")
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        import pyarrow as pa
+
+        try:
+            yield
+        except (pa.ArrowException, OSError, UnicodeError) as error:
+            raise InputError(
+                f"{self._name}: the Parquet data is damaged ({error!s:.100}); write it again"
+            ) from None
+
+
+def _text(column: Cells) -> Cells:
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if pa.types.is_timestamp(column.type):
+        # Stored in UTC whatever the zone, and only differences matter.
+        column = column.cast(pa.timestamp(column.type.unit))
+    elif pa.types.is_duration(column.type):
+        column = pc.binary_join_element_wise(column.cast(pa.int64()).cast(pa.string()), column.type.unit, " ")
+    return column.cast(pa.string()).fill_null("")

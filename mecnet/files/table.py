@@ -1,0 +1,243 @@
+"""The one table reader: any format in, the wanted columns out as text, with their rows' numbers."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from mecnet.arrays import Bools, Ints
+from mecnet.errors import InputError, suggest
+from mecnet.files.delimited import UNDIVIDED, text_grids
+from mecnet.files.encoding import to_text
+from mecnet.files.grid import Body, Cells, Grid, Header, Row, empty, find_header, matching
+from mecnet.files.headers import Layout, bind, candidates, is_named, is_unit
+from mecnet.files.parquet import Parquet
+from mecnet.files.source import Hints, Source, unpack
+from mecnet.files.workbook import sheet_grids
+from mecnet.units import Kind
+
+# How sure a format makes it that the point of 1.500 is a decimal point.
+Point = Literal["sure", "likely", "unsure"]
+_POINTS: dict[str, Point] = {",": "sure", ";": "unsure"}
+_SPACES = " \t\n\r\0\xa0\u2007\u2009\u202f\u200b\u200e\u200f\u3000\ufeff"
+
+
+@dataclass(frozen=True)
+class Column:
+    header: str
+    unit: str
+    kind: Kind | None
+    cells: Cells
+
+    def text(self, index: int) -> str:
+        return as_typed(self.cells[int(index)].as_py())
+
+
+@dataclass
+class Table:
+    name: str
+    hints: Hints
+    rows: Ints
+    headers: Sequence[str] = ()
+    columns: dict[str, Column] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    point: Point = "sure"
+    guessed_encoding: bool = False
+    # What `rows` counts, and what a column is called: graphs have lines and attributes.
+    words: tuple[str, str] = ("row", "column")
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.columns
+
+    def row(self, index: int) -> str:
+        return f"{self.words[0]} {self.rows[index]}"
+
+    def place(self, index: int, name: str) -> str:
+        return f"{self.name}, {self.row(index)}, {self.words[1]} '{self.columns[name].header}'"
+
+    def refuse(self, bad: Bools, name: str, problem: str) -> None:
+        """Raises for the first bad cell, if there is one. `{}` in the problem stands for its text."""
+        if bad.any():
+            index, others = int(bad.argmax()), int(bad.sum()) - 1
+            problem = problem.replace("{}", f"{self.columns[name].text(index)!r:.60}", 1)
+            raise InputError(
+                f"{self.place(index, name)}: {problem}" + (f" ({others:,} more)" if others else "")
+            )
+
+    def drop_empty(self, *names: str) -> None:
+        """Treats optional columns that have no values as absent."""
+        for name in names:
+            if name in self and empty(self.columns[name].cells).all():
+                self.warnings.append(f"{self.name}: column '{self.columns.pop(name).header}' is empty")
+
+    def warn_of_unused(self) -> None:
+        used = {column.header for column in self.columns.values()}
+        told = "".join(self.warnings)
+        unused = [f"'{h}'" for h in self.headers if is_named(h) and h not in used and f"'{h}'" not in told]
+        if unused:
+            self.warnings.append(f"{self.name}: columns that are not used: {', '.join(unused):.300}")
+
+    def take(self, headers: Sequence[str], layout: Layout, columns: "Sequence[Cells] | Parquet") -> None:
+        """Keeps the columns that the layout asks for."""
+        self.headers = headers
+        matches, warnings = bind(self.name, headers, layout)
+        self.warnings += warnings
+        indices = [match.index for match in matches.values()]
+        cells = columns.read(indices) if isinstance(columns, Parquet) else columns
+        for name, match in matches.items():
+            kind = layout.kind(name)
+            self.columns[name] = Column(headers[match.index], match.unit, kind, _trim(cells[match.index]))
+
+
+def as_typed(text: str) -> str:
+    """A cell without the exponent that marks a workbook's true numbers."""
+    return re.sub(r"^(-?\d+\.\d+)e0$", r"\1", text)
+
+
+def is_binary(data: bytes) -> bool:
+    return data.startswith((b"PK\x03\x04", b"PAR1\x15"))
+
+
+def read_table(source: Source, hints: Hints, layout: Layout) -> Table:
+    data = unpack(source)
+    table = Table(source.name, hints, np.zeros(0, np.int64))
+    if not is_binary(data):
+        text = to_text(source.name, data, hints.encoding)
+        grid, header = _choose_delimiter(table, text_grids(source.name, text.content), layout)
+        table.guessed_encoding, table.point = text.guessed, _POINTS.get(grid.label, "likely")
+        _fill(table, grid, header, layout)
+    elif data.startswith(b"PK"):
+        grid, header = _choose_sheet(
+            table, sheet_grids(source.name, data, len(source.data), hints.sheet), layout
+        )
+        table.point = "likely"
+        _fill(table, grid, header, layout)
+    else:
+        file = Parquet(source.name, data, len(source.data))
+        table.rows = np.arange(1, file.count + 1)
+        table.take(file.headers, layout, file)
+    if not len(table):
+        raise InputError(f"{table.name} has no rows below its header; add some")
+    return table
+
+
+def _with_headers(table: Table, grids: Sequence[Grid], layout: Layout) -> list[tuple[Grid, Header]]:
+    if not grids:
+        raise InputError(f"{table.name} is empty; it needs a header and rows")
+    return [(grid, find_header(grid.head, layout)) for grid in grids]
+
+
+def _choose_delimiter(table: Table, grids: Sequence[Grid], layout: Layout) -> tuple[Grid, Header]:
+    options = _with_headers(table, grids, layout)
+    # A header that no delimiter splits stands over one column, whose commas belong to its numbers.
+    grid, header = max(options, key=lambda o: (o[1].merit, len(o[1].cells), o[0].label == UNDIVIDED))
+    headerless = header.first_data_row <= grid.head[0].number
+    if headerless and grid.label == UNDIVIDED and not table.hints.decimal:
+        for row in grid.head:
+            if row.has_numbers and re.search(r",|\d \d", row.cells[0]):
+                raise InputError(
+                    f"{table.name}, row {row.number}: {row.cells[0]!r:.60} could be one number or several "
+                    'columns; add a header row, or set files.decimal to "," or "."'
+                )
+    return grid, header
+
+
+def _choose_sheet(table: Table, grids: Sequence[Grid], layout: Layout) -> tuple[Grid, Header]:
+    options = _with_headers(table, grids, layout)
+    fitting = [option for option in options if option[1].merit[0]] or options
+    wanted = table.hints.sheet
+    chosen = [option for option in fitting if wanted and option[0].label.casefold() == wanted.casefold()]
+    titles = [grid.label for grid, _ in fitting]
+    if not chosen and len(fitting) > 1:
+        if wanted:
+            raise InputError(
+                f"{table.name}: files.sheet '{wanted}' is no sheet with this table; {suggest(wanted, titles)}"
+            )
+        raise InputError(
+            f"{table.name} has several sheets ({', '.join(titles)}); choose one with files.sheet"
+        )
+    grid, header = (chosen or fitting)[0]
+    if len(options) > 1:
+        if wanted and not chosen:
+            table.warnings.append(
+                f"{table.name}: only sheet '{grid.label}' has this table, so it is read, not '{wanted}'"
+            )
+        table.name += f", sheet '{grid.label}'"
+    return grid, header
+
+
+def _fill(table: Table, grid: Grid, header: Header, layout: Layout) -> None:
+    bind(
+        table.name, header.cells, layout
+    )  # A missing column explains more than the odd rows that follow from it.
+    _check_above(table, [row for row in grid.head if row.number < header.first_data_row - 1], header, layout)
+    body = grid.read(header.first_data_row, len(header.cells))
+    table.warnings += body.warnings
+    body = _data_rows(table, Body([_trim(cells) for cells in body.columns], body.rows, []))
+    table.rows = body.rows
+    table.take(header.cells, layout, body.columns)
+    _refuse_units(table)
+    _refuse_totals(table, body)
+
+
+def _check_above(table: Table, rows: Sequence[Row], header: Header, layout: Layout) -> None:
+    """What is above the header is passed over as a title, so it must not be data."""
+    width = sum(map(bool, header.cells))
+    for before, row in zip([None, *rows], rows, strict=False):
+        under_header = (
+            before is not None
+            and not before.has_digits
+            and before.filled >= row.filled
+            and layout.is_met_by(candidates(before.cells, layout))
+        )
+        is_data = row.filled >= width and row.has_numbers
+        if (under_header and row.has_digits) or (is_data and row.cells[0][:1].isdigit()):
+            raise InputError(
+                f"{table.name}, row {row.number} looks like data, but is above the header in row "
+                f"{header.first_data_row - 1}; keep one table in a file, with its header on top"
+            )
+        if is_data:
+            table.warnings.append(f"{table.name}, row {row.number} is above the header, and is not read")
+
+
+def _trim(cells: Cells) -> Cells:
+    import pyarrow.compute as pc
+
+    trimmed = pc.utf8_trim(cells, _SPACES)
+    return cells if trimmed.equals(cells) else trimmed  # So that a clean column is not held twice.
+
+
+def _data_rows(table: Table, body: Body) -> Body:
+    """Without the empty rows and the comments."""
+    comments = matching(body.columns[0], "^(# |```)")
+    if comments.any():
+        first = body.rows[comments][0]
+        table.warnings.append(f"{table.name}: rows that are comments are not read; the first is row {first}")
+    keep = ~(comments | np.logical_and.reduce([empty(cells) for cells in body.columns]))
+    return body if keep.all() else Body([cells.filter(keep) for cells in body.columns], body.rows[keep], [])
+
+
+def _refuse_units(table: Table) -> None:
+    cells = [(c.text(0), c.kind) for c in table.columns.values() if c.kind and len(table) > 1]
+    units = [(text.strip("()[]"), kind) for text, kind in cells if text]
+    known = (unit in ("-", "°", "deg", "degrees") or is_unit(unit, kind) for unit, kind in units)
+    if not any(re.search(r"\d", unit) for unit, _ in units) and any(known):
+        raise InputError(
+            f"{table.name}, {table.row(0)} looks like a row of units; "
+            'delete it and put them in the header, as in "size (MB)"'
+        )
+
+
+def _refuse_totals(table: Table, body: Body) -> None:
+    for cells in body.columns if len(table) > 1 else []:
+        last = cells[-1].as_py()
+        if (
+            re.fullmatch(r"(?i)((grand |sub)?totals?|summe|gesamt):?", last)
+            and cells.index(last).as_py() == len(table) - 1
+        ):
+            raise InputError(f"{table.name}, {table.row(-1)}: '{last}' looks like a row of totals; delete it")

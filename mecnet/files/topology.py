@@ -1,0 +1,275 @@
+"""Networks: graphs, and lists of stations."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mecnet.errors import InputError
+from mecnet.files import limits
+from mecnet.files.encoding import to_text
+from mecnet.files.graphs import Graph, Item, parse_graph
+from mecnet.files.headers import Field, Layout, key
+from mecnet.files.names import name_of_each, natural
+from mecnet.files.numbers import read_numbers, read_sizes, without_unit
+from mecnet.files.places import (
+    LINK_FIELDS,
+    PAIRS,
+    STATION_FIELDS,
+    Positions,
+    network_layout,
+    read_cpu,
+    read_positions,
+)
+from mecnet.files.source import Hints, Source, unpack
+from mecnet.files.table import Column, Table, is_binary, read_table
+
+_OPENCELLID = (
+    "radio", "mcc", "net", "area", "cell", "unit", "lon", "lat",
+    "range", "samples", "changeable", "created", "updated", "averageSignal",
+)  # fmt: skip
+_RADIOS = ("GSM", "UMTS", "CDMA", "LTE", "NR", "NBIOT")
+_CELL_ID = ("mcc", "net", "area", "cell")
+
+
+@dataclass(frozen=True)
+class Link:
+    """The nodes at its ends by index, and its bit/s and seconds if the file gives them."""
+
+    a: int
+    b: int
+    rate: float | None
+    delay: float | None
+
+
+@dataclass(frozen=True)
+class Topology:
+    names: tuple[str, ...]
+    positions: Positions
+    overrides: tuple[dict[str, object], ...]
+    links: tuple[Link, ...]
+    is_graph: bool
+    format: str
+    warnings: tuple[str, ...]
+
+    def describe(self) -> dict[str, int]:
+        import networkx as nx
+
+        graph = nx.empty_graph(len(self.names))
+        graph.add_edges_from((link.a, link.b) for link in self.links)
+        return {
+            "nodes": len(self.names),
+            "links": len(self.links),
+            "components": nx.number_connected_components(graph),
+            "located": int(self.positions.located.sum()),
+        }
+
+
+def read_topology(source: Source, hints: Hints, columns: Mapping[str, str]) -> Topology:
+    data = unpack(source)
+    if not is_binary(data):
+        text = to_text(source.name, data, hints.encoding)
+        if graph := parse_graph(source.name, text.content):
+            return _read_graph(graph, hints, columns, guessed_encoding=text.guessed)
+    return _read_stations(source, hints, columns)
+
+
+def _read_graph(
+    graph: Graph, hints: Hints, columns: Mapping[str, str], *, guessed_encoding: bool
+) -> Topology:
+    if not graph.nodes:
+        raise InputError(f"{graph.name} has no nodes; add some")
+    layout = network_layout({name: spec for name, spec in STATION_FIELDS.items() if name != "id"}, columns)
+    nodes = _tabulate(graph, "node", hints, layout)
+    nodes.guessed_encoding = guessed_encoding
+    _set_ids(nodes, [node.ids[0] or "" for node in graph.nodes])
+    attributes = _tabulate(graph, "link", hints, network_layout(LINK_FIELDS, columns))
+    ends = _read_ends(graph, nodes, attributes)
+    rates, delays = _read_rates(attributes), _read_delays(attributes)
+    links = [Link(a, b, rate, delay) for (a, b), rate, delay in zip(ends, rates, delays, strict=True)]
+    # The formats of one network list its links in different orders.
+    links.sort(key=lambda link: (link.a, link.b, link.rate or 0, -1 if link.delay is None else link.delay))
+    nodes.warnings += attributes.warnings
+    if graph.directed and links:
+        nodes.warnings.append(f"{graph.name} is a directed graph, but each link is taken to work both ways")
+    return _assemble(nodes, layout, links, graph.format, is_graph=True)
+
+
+def _read_stations(source: Source, hints: Hints, columns: Mapping[str, str]) -> Topology:
+    layout = network_layout(STATION_FIELDS, columns, PAIRS)
+    signs = dict.fromkeys(_CELL_ID, Field(None))
+    table = read_table(source, hints, replace(layout, signs=signs, implied=_opencellid_headers))
+    limits.check(table.name, len(table), limits.NODES, "stations")
+    form = "EUA" if {"siteid", "siteprecision"} <= set(map(key, table.headers)) else "table"
+    if all(name in table for name in _CELL_ID):
+        form = "OpenCellID"
+        if "id" not in table:
+            parts = (name_of_each(table, name, optional=True) for name in _CELL_ID)
+            _set_ids(table, ["-".join(cell) for cell in zip(*parts, strict=True)])
+    for header in table.headers:
+        if key(header) in ("sharing", "preinstalled"):
+            raise InputError(f"{table.name}: '{header}' is the same for all stations; set it in [station]")
+    return _assemble(table, layout, [], form, is_graph=False)
+
+
+def _opencellid_headers(cells: Sequence[str]) -> Sequence[str] | None:
+    return _OPENCELLID if len(cells) >= len(_OPENCELLID) and cells[0].upper() in _RADIOS else None
+
+
+def _set_ids(table: Table, ids: list[str]) -> None:
+    import pyarrow as pa
+
+    table.columns["id"] = Column("id", "", None, pa.array(ids, pa.string()))
+
+
+def _tabulate(graph: Graph, kind: str, hints: Hints, layout: Layout) -> Table:
+    """Nodes or links as a table of their attributes, so that those are read as columns are."""
+    import pyarrow as pa
+
+    items: list[Item] = graph.nodes if kind == "node" else graph.links
+    names = Counter(name for item in items for name in item.attributes)
+    limits.check_shape(graph.name, len(items), len(names))
+    # Items that spell an attribute in different ways still share a column.
+    spellings = defaultdict(list)
+    for name in names:
+        spellings[key(name)].append(name)
+    headers, columns = [], []
+    for group in spellings.values():
+        apart = (
+            any(sum(name in item.attributes for name in group) > 1 for item in items) if group[1:] else False
+        )
+        for merged in [[name] for name in group] if apart else [group]:
+            cells = [""] * len(items)
+            for name in merged:
+                cells = [item.attributes.get(name, cell) for item, cell in zip(items, cells, strict=True)]
+            headers.append(merged[0])
+            columns.append(pa.array(cells, pa.string()))
+    counted = kind if "JSON" in graph.format else f"{kind} at line"
+    table = Table(graph.name, hints, np.array([item.number for item in items]), words=(counted, "attribute"))
+    table.take(headers, layout, columns)
+    return table
+
+
+def _read_ends(graph: Graph, nodes: Table, links: Table) -> list[tuple[int, int]]:
+    index: dict[str | None, int] = {}
+    for i, name in enumerate(node.ids[0] for node in graph.nodes):
+        if name is None:
+            raise InputError(f"{graph.name}, {nodes.row(i)} has no id; give it one")
+        if (first := index.setdefault(name, i)) != i:
+            raise InputError(
+                f"{graph.name}, {nodes.row(i)} has the id {name!r:.60} of {nodes.row(first)}; change one"
+            )
+    for i, link in enumerate(graph.links):
+        for end, name in zip(("source", "target"), link.ids, strict=True):
+            if name not in index:
+                problem = (
+                    f"has no {end}" if name is None else f"has the {end} {name!r:.60}, which is no node's id"
+                )
+                raise InputError(f"{graph.name}, {links.row(i)} {problem}; name a node that is in the file")
+    return [(index[link.ids[0]], index[link.ids[1]]) for link in graph.links]
+
+
+def _give_unit(links: Table, name: str, unit: str) -> str:
+    """The mend for Mbit/s and milliseconds, which many tools write as bare numbers."""
+    setting = f'network.columns = {{ {name} = "{links.columns[name].header} ({unit})" }}'
+    return f"write its unit, or give one for all links with {setting}"
+
+
+def _read_rates(links: Table) -> list[float | None]:
+    if "rate" not in links:
+        return [None] * len(links)
+    rates = read_numbers(links, "rate", optional=True)
+    if key(links.columns["rate"].header) != "linkspeedraw":
+        bare, mend = without_unit(links, "rate") & (rates > 0), _give_unit(links, "rate", "Mbit/s")
+        links.refuse(bare & (rates <= 1000), "rate", "{} is not plausible in bit/s; " + mend)
+        if (slow := bare & (rates < 1e6)).any():
+            links.warnings.append(
+                f"{links.place(int(slow.argmax()), 'rate')} is read as bit/s; if it is not, {mend}"
+            )
+    return [rate if rate > 0 else None for rate in rates.tolist()]
+
+
+def _read_delays(links: Table) -> list[float | None]:
+    if "delay" not in links:
+        return [None] * len(links)
+    delays = read_numbers(links, "delay", optional=True)
+    problem = "{} is not plausible in seconds; " + _give_unit(links, "delay", "ms")
+    links.refuse(without_unit(links, "delay") & (delays >= 1), "delay", problem)
+    return [None if math.isnan(delay) else delay for delay in delays.tolist()]
+
+
+def _read_overrides(table: Table) -> list[dict[str, object]]:
+    columns: dict[str, Sequence[float]] = {}
+    if "cpu" in table:
+        columns["cpu"] = read_cpu(table).tolist()
+    if "storage" in table:
+        columns["storage"] = read_sizes(table, "storage")
+    if "devices" in table:
+        counts = read_numbers(table, "devices", optional=True)
+        table.refuse(
+            (counts % 1 > 0) | (counts > 1e9),
+            "devices",
+            "{} is not a number of devices; write a whole number",
+        )
+        columns["devices"] = [count if math.isnan(count) else int(count) for count in counts.tolist()]
+    return [
+        {name: values[i] for name, values in columns.items() if not math.isnan(values[i])}
+        for i in range(len(table))
+    ]
+
+
+def _assemble(table: Table, layout: Layout, links: list[Link], form: str, *, is_graph: bool) -> Topology:
+    positions = read_positions(table, layout, optional=True)
+    if not is_graph and not (located := positions.located).all():
+        table.warnings.append(
+            f"{table.name}: {(~located).sum():,} station(s) have no coordinates; "
+            f"the first is in {table.row(int(located.argmin()))}"
+        )
+    overrides = _read_overrides(table)
+    labels, ids = (name_of_each(table, name, optional=True) for name in ("name", "id"))
+    labels = [label or id_ or str(i) for i, (label, id_) in enumerate(zip(labels, ids, strict=True), 1)]
+    topology = Topology(tuple(labels), positions, tuple(overrides), tuple(links), is_graph, form, ())
+    names = _tell_apart(topology, ids)
+    if renamed := sorted(set(names) - set(labels), key=natural):
+        table.warnings.append(
+            f"{table.name}: {len(renamed):,} nodes share their names and are numbered, such as '{renamed[0]}'"
+        )
+    return replace(topology, names=names, warnings=tuple(dict.fromkeys(table.warnings)))
+
+
+def _ranks(keys: Sequence[Any]) -> list[int]:
+    rank = {item: i for i, item in enumerate(sorted(set(keys)))}
+    return [rank[item] for item in keys]
+
+
+def _tell_apart(topology: Topology, ids: Sequence[str]) -> tuple[str, ...]:
+    """Numbers nodes of one name by their data, then by their surroundings, and only then by id and order."""
+    counts = Counter(topology.names)
+    if len(counts) == len(topology.names):
+        return topology.names
+    points = map(tuple, np.nan_to_num(topology.positions.points, nan=np.inf).tolist())
+    ranks = _ranks(list(zip(topology.names, points, map(repr, topology.overrides), strict=True)))
+    # Colour refinement: each pass lets a node be told by what is one more link away.
+    for _ in range(20):
+        around: list[list[tuple[int, float, float]]] = [[] for _ in ranks]
+        for link in topology.links:
+            for here, there in ((link.a, link.b), (link.b, link.a)):
+                around[here].append((ranks[there], link.rate or 0, link.delay or 0))
+        before, ranks = (
+            ranks,
+            _ranks([(rank, *sorted(near)) for rank, near in zip(ranks, around, strict=True)]),
+        )
+        if ranks == before:
+            break
+    names, used = list(topology.names), Counter[str]()
+    for i in sorted(
+        (i for i, name in enumerate(names) if counts[name] > 1), key=lambda i: (ranks[i], natural(ids[i]))
+    ):
+        label = topology.names[i]
+        while names[i] in counts:
+            used[label] += 1
+            names[i] = f"{label} ({used[label]})"
+    return tuple(names)

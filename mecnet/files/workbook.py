@@ -1,0 +1,102 @@
+"""Excel workbooks."""
+
+import datetime
+import io
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache, partial
+from typing import Any
+
+from mecnet.errors import InputError
+from mecnet.files import limits
+from mecnet.files.grid import Body, Grid, Row, first_rows, to_columns
+
+
+def sheet_grids(name: str, data: bytes, packed: int, wanted: str | None) -> list[Grid]:
+    """A grid for each sheet that has cells and is either visible or the wanted one."""
+    import openpyxl
+
+    with _guarded(name):
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            # zipfile stops at the declared sizes, so they can be trusted.
+            size = sum(member.file_size for member in archive.infolist())
+            if not any(member.startswith("xl/") for member in archive.namelist()):
+                raise InputError(
+                    f"{name} is a zip archive but not an Excel workbook; unpack it or save as .xlsx"
+                )
+        limits.check(name, size, min(limits.WORKBOOK_BYTES, limits.unpacked_limit(packed)), "bytes unpacked")
+
+        @cache
+        def book(values: bool) -> Any:
+            return openpyxl.load_workbook(
+                io.BytesIO(data), read_only=True, data_only=values, keep_links=False
+            )
+
+        titles = [s.title for s in book(True).worksheets if s.sheet_state == "visible" or s.title == wanted]
+        return [
+            Grid(title, head, partial(_read, name, book, title))
+            for title in titles
+            if (head := first_rows(_rows(name, book, title)))
+        ]
+
+
+@contextmanager
+def _guarded(name: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # They are about styles and extensions.
+            yield
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever zipfile, the XML parser or its own code raises.
+        raise InputError(
+            f"{name}: the workbook is damaged ({error!s:.100}); save it again, or as CSV"
+        ) from None
+
+
+def _read(name: str, book: Any, title: str, first: int, width: int) -> Body:
+    with _guarded(name):
+        rows = [row for row in _rows(name, book, title) if row.number >= first and row.cells]
+    width = max([width, *(len(row.cells) for row in rows)])
+    limits.check_shape(name, len(rows), width)
+    return Body(*to_columns(rows, width), [])
+
+
+def _cells(sheet: Any) -> Iterator[Any]:
+    sheet.reset_dimensions()  # Some programs state too small a size, which would drop rows.
+    yield from sheet.iter_rows()
+
+
+def _rows(name: str, book: Any, title: str) -> Iterator[Row]:
+    from openpyxl.cell.read_only import EMPTY_CELL
+
+    formulas: Iterator[tuple[int, Any]] | None = None
+    seen = 0
+    for number, cells in enumerate(_cells(book(True)[title]), 1):
+        seen += len(cells)
+        limits.check(name, number, limits.SHEET_ROWS, "rows")
+        limits.check(name, seen, limits.CELLS, "cells")
+        values = [cell.value for cell in cells]
+        # A formula that was never calculated has no value, and must not pass for an empty cell.
+        if any(cell.value is None and cell is not EMPTY_CELL and cell.data_type == "n" for cell in cells):
+            formulas = formulas or enumerate(_cells(book(False)[title]), 1)
+            twins = next(row for at, row in formulas if at == number)
+            values = [
+                "=formula never calculated" if value is None and twin.data_type == "f" else value
+                for value, twin in zip(values, twins, strict=True)
+            ]
+        while values and values[-1] is None:
+            values.pop()
+        limits.check(name, len(values), limits.COLUMNS, "columns")
+        yield Row(number, [_text(value) for value in values])
+
+
+def _text(value: object) -> str:
+    if isinstance(value, datetime.timedelta):
+        return _text(value.total_seconds()) + " s"
+    if isinstance(value, float):
+        text = repr(value).removesuffix(".0")
+        # An exponent keeps a true number, such as 1.234, apart from text whose point may mark thousands.
+        return text + "e0" if "." in text and "e" not in text else text
+    return "" if value is None else str(value)

@@ -1,0 +1,174 @@
+"""Priors made from samples."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from mecnet.arrays import Bools, Floats, Ints
+from mecnet.errors import InputError
+from mecnet.game.priors.prior import Prior
+
+# Neighbouring knots differ by this fraction of the offloading probability, down to a probability of _RARE.
+_SPACING = 0.002
+_RARE = 1e-3
+# So many equal points of a continuous model are no coincidence.
+_ATOM_POINTS = 4
+_BAND_POINTS = 64
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Empirical(Prior):
+    """A prior given by knots, from the highest θ to the lowest.
+
+    Between two knots `offload`, `work`, `saving` and the product of `work` and `threshold` are all linear,
+    so takings at any linear toll peak at a knot. An atom is two knots with one threshold, and a gap in the
+    support is two knots with one `offload`.
+    """
+
+    offload: Floats
+    work: Floats
+    threshold: Floats
+    saving: Floats
+    """E[θ·L; offloaded] over the mean workload."""
+    samples: int
+    band_edges: Floats
+    """Offloading probabilities that cut the tasks into bands. Empty unless θ depends on the workload."""
+    band_workloads: Floats
+    """For each band, equally likely workloads over the mean workload of all tasks."""
+
+    def __post_init__(self) -> None:
+        for column in self._columns:
+            column.flags.writeable = False
+
+    @property
+    def _columns(self) -> tuple[Floats, ...]:
+        return self.offload, self.work, self.threshold, self.saving, self.band_edges, self.band_workloads
+
+    @cached_property
+    def _digest(self) -> bytes:
+        digest = hashlib.sha256(str(self.samples).encode())
+        for column in self._columns:
+            digest.update(column.tobytes())
+        return digest.digest()
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Empirical) and self._digest == other._digest
+
+    def __repr__(self) -> str:
+        return (
+            f"Empirical({self.samples} samples, θ from {self.threshold[-1]:.3g} to {self.threshold[0]:.3g})"
+        )
+
+    @property
+    def dependent(self) -> bool:
+        """Whether θ depends on the workload."""
+        return self.band_edges.size > 0
+
+    @cached_property
+    def atoms(self) -> tuple[Floats, Floats]:
+        """The positive values of θ that have a probability of their own, and those probabilities."""
+        flat = (np.diff(self.threshold) == 0) & (self.threshold[1:] > 0)
+        return self.threshold[1:][flat], np.diff(self.offload)[flat]
+
+    @cached_property
+    def hull(self) -> Ints:
+        """The knots on the least concave curve above takings as a function of work, while θ is positive."""
+        from scipy.optimize import isotonic_regression
+
+        takings = self.work * self.threshold
+        knots = np.flatnonzero(
+            np.diff(self.work[: np.count_nonzero(self.threshold > 0) or 1], prepend=-1.0) > 0
+        )
+        if knots.size < 3:
+            return knots
+        widths = np.diff(self.work[knots])
+        fit = isotonic_regression(np.diff(takings[knots]) / widths, weights=widths, increasing=False)
+        return knots.take(np.asarray(fit.blocks, dtype=np.int64))
+
+    @cached_property
+    def regular(self) -> bool:
+        """Judged only where a price could fall, and only beyond what sampling noise would explain."""
+        if np.any(self.atoms[1] > 0.02):
+            return False
+        takings = self.work * self.threshold
+        rising = slice(1, int(takings.argmax()) + 1)
+        ironed = np.interp(self.work[rising], self.work[self.hull], takings[self.hull])
+        noise = 4 / np.sqrt(self.samples * self.offload[rising])
+        return bool(np.all(takings[rising] >= ironed * (1 - noise)))
+
+
+def from_samples(theta: Floats, workload: Floats | None = None, *, continuous: bool = False) -> Prior:
+    """The prior of equally likely samples of θ, each with its own workload if the two are dependent.
+
+    The samples are the distribution itself, unless `continuous` says that they are points of a smooth
+    model. Those are thinned to a few thousand knots, and only a value that recurs stays an atom.
+    """
+    theta = np.asarray(theta, dtype=float)
+    if theta.ndim != 1 or theta.size == 0 or not np.isfinite(theta).all():
+        raise InputError("a prior needs at least one sample of theta, and every sample must be finite")
+    if workload is not None and (
+        workload.shape != theta.shape or not np.all(np.isfinite(workload) & (workload >= 0))
+    ):
+        raise InputError("a prior's workloads must be finite, not negative, and one for each sample of theta")
+
+    if workload is None or workload.min() == workload.max():
+        theta, weight = np.sort(theta)[::-1], None
+    else:
+        order = np.argsort(theta)[::-1]
+        theta, weight = theta[order], workload[order] / workload.mean()
+    # Values that differ only by rounding are one atom, as they are to the devices.
+    starts = np.flatnonzero(np.append(True, theta[:-1] - theta[1:] > 1e-14 * np.abs(theta[1:])))
+    theta = np.repeat(theta[starts], np.diff(starts, append=theta.size))
+    edges, sharp = _cells(theta, continuous)
+
+    def running(values: Floats) -> Floats:
+        return np.append(0.0, np.cumsum(np.add.reduceat(values, edges[:-1]) / theta.size))
+
+    offload = edges / theta.size
+    work = offload if weight is None else running(weight)
+    saving = running(theta if weight is None else theta * weight)
+    above, below = theta[np.maximum(edges - 1, 0)], theta[np.minimum(edges, theta.size - 1)]
+    thresholds = np.column_stack([np.where(sharp, above, (above + below) / 2), below])
+    # Takings start from nothing, so they are linear in the first cell only if the threshold is level there.
+    thresholds[0] = thresholds[1, 0]
+    edge, side = np.nonzero(np.column_stack([np.ones_like(sharp), sharp & (above > below)]))
+    bands = (np.empty(0), np.empty(0)) if weight is None else _bands(weight, edges)
+    return Empirical(
+        offload[edge], work[edge] / work[-1], thresholds[edge, side] + 0.0, saving[edge], theta.size, *bands
+    )
+
+
+def _cells(theta: Floats, continuous: bool) -> tuple[Ints, Bools]:
+    """The ranks at which falling samples are cut into cells, and which of those cuts border an atom."""
+    runs = np.flatnonzero(np.concatenate([[True], theta[1:] != theta[:-1], [True]]))
+    if not continuous:
+        return runs, np.ones(runs.size, dtype=bool)
+    atoms = np.flatnonzero(np.diff(runs) >= _ATOM_POINTS)
+    borders = np.union1d(runs[atoms], runs[atoms + 1])
+    rare = _RARE * theta.size
+    steps = math.ceil(-math.log(_RARE) / _SPACING)
+    grid = np.append(np.arange(0, rare, rare * _SPACING), np.geomspace(rare, theta.size, steps))
+    # No threshold is negative, so a coarser grid serves there.
+    positive = np.count_nonzero(theta > 0)
+    grid = np.concatenate([grid[grid < positive], grid[::8], [1, positive, theta.size - 1, theta.size]])
+    edges = np.union1d(runs[np.searchsorted(runs, grid.astype(np.int64))], borders)
+    return edges, np.isin(edges, borders)
+
+
+def _bands(weight: Floats, edges: Ints) -> tuple[Floats, Floats]:
+    """Cuts the tasks into bands by rank, and sums up each band's workloads by the means of its quantiles."""
+    ranks = np.geomspace(1e-4, 1, 42) * weight.size
+    cuts = np.union1d([0], edges[np.searchsorted(edges, ranks)])
+    points = []
+    for start, stop in pairwise(cuts):
+        total = np.append(0.0, np.cumsum(np.sort(weight[start:stop])))
+        marks = np.linspace(0, stop - start, _BAND_POINTS + 1)
+        points.append(np.diff(np.interp(marks, np.arange(total.size), total)) / np.diff(marks))
+    return cuts / weight.size, np.array(points)

@@ -1,0 +1,1 @@
+"""Stored results in words, tables, figures and a page."""

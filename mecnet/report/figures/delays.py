@@ -1,0 +1,136 @@
+"""Figures of delay: against its predictions, its distribution, and the causes of the difference."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from mecnet.report.figures import style
+from mecnet.report.figures.style import DARK, LIGHT, MIDDLE, floats, short, whiskers
+from mecnet.report.phrases import busiest, signed
+from mecnet.statistics.estimates import Json
+
+MOST = 8
+
+
+def _offloaded(summary: Json) -> list[Json]:
+    return [program for program in busiest(summary["programs"], MOST) if program["edge_delay"]]
+
+
+def _part(shown: int, of: int) -> str | None:
+    return f"The {shown} busiest of {of:,} programs" if of > shown else None
+
+
+def _offloaded_part(summary: Json, shown: list[Json]) -> str | None:
+    return _part(len(shown), sum(program["offloaded"] > 0 for program in summary["programs"]))
+
+
+def _rows(programs: list[Json], each: float) -> tuple[Figure, Axes]:
+    figure, (axes,) = style.panels(1, 1.0 + each * len(programs))
+    axes.set_yticks(range(len(programs)), [short(program["name"]) for program in programs])
+    axes.set_ylim(len(programs) - 0.5, -0.5)
+    axes.tick_params(axis="y", length=0)
+    return figure, axes
+
+
+def predicted_and_measured(summary: Json, details: Json) -> Figure:
+    if not (programs := _offloaded(summary)):
+        figure, (axes,) = style.panels(1, 1.0)
+        axes.text(0.5, 0.5, "No task was offloaded.", ha="center", va="center")
+        axes.set_axis_off()
+        return figure
+    figure, axes = _rows(programs, 0.5)
+    y, (mean, reach) = np.arange(len(programs)), whiskers([program["edge_delay"] for program in programs])
+    expected, queueing = (floats(p["predicted"][key] for p in programs) for key in ("expected_m", "queueing"))
+    bars = [
+        (axes.barh(y - 0.26, expected, 0.24, color=MIDDLE, edgecolor=MIDDLE), "expected-m"),
+        (axes.barh(y, queueing, 0.24, color=LIGHT, edgecolor=DARK, linewidth=0.4), "queueing"),
+        (axes.barh(y + 0.26, mean, 0.24, color=DARK), "measured, 95%"),
+    ]
+    axes.errorbar(mean, y + 0.26, xerr=reach, fmt="none", ecolor="black", elinewidth=0.8, capsize=2)
+    for row, (program, value) in enumerate(zip(programs, expected, strict=True)):
+        if error := program["error"]["expected_m"]:
+            axes.annotate(
+                signed(error), (value, row - 0.26), (3, 0), textcoords="offset points", va="center", size=7
+            )
+    ends = np.concatenate([expected, queueing, mean, mean + reach[1]])
+    least, most = ends[ends > 0].min(initial=np.inf), ends[ends > 0].max(initial=0)
+    if most > 60 * least:
+        style.logarithmic(axes.xaxis, least, most)
+        axes.set_xlim(least / 3, most * (most / least) ** 0.35)
+    else:
+        axes.set_xlim(0, 1.22 * most or 1)
+    axes.set_xlabel("Mean edge delay (s)")
+    style.legend(
+        figure,
+        [bar for bar, v in zip(bars, (expected, queueing, mean), strict=True) if np.isfinite(v).any()],
+        3,
+        _offloaded_part(summary, programs),
+    )
+    return figure
+
+
+def distributions(summary: Json, details: Json) -> Figure | None:
+    stored = details["distributions"]
+    names = [
+        p["name"] for p in busiest(summary["programs"], 6) if p["tasks"] and p["name"] in stored["programs"]
+    ]
+    if not names:
+        return None
+    kinds = {"edge_delay": "Edge delay (s)"} if any(p["offloaded"] for p in summary["programs"]) else {}
+    kinds["delay"] = "End-to-end delay (s)"
+    figure, both = style.panels(len(kinds), 0.6 + 1.4 * len(kinds), sharex=False)
+    entries = {}
+    for axes, (key, label) in zip(both, kinds.items(), strict=True):
+        curves = np.array([floats(stored["programs"][name][key]) for name in names])
+        for number, (name, curve) in enumerate(zip(names, curves, strict=True)):
+            levels = [0, *stored["levels"]]
+            entries[name] = axes.plot([curve[0], *curve], levels, **style.line(number))[0]
+        positive = curves[curves > 0]
+        if len(positive) and positive.max() > 30 * positive.min():
+            style.logarithmic(axes.xaxis, positive.min(), positive.max())
+        else:
+            axes.set_xlim(left=0)
+        axes.set(xlabel=label, ylabel="Share of tasks", ylim=(0, 1.02))
+    style.legend(
+        figure,
+        [(curve, short(name)) for name, curve in entries.items()],
+        2 if len(names) > 3 else 3,
+        _part(len(names), sum(p["tasks"] > 0 for p in summary["programs"])),
+    )
+    return figure
+
+
+def causes(summary: Json, details: Json) -> Figure | None:
+    if not (programs := [program for program in _offloaded(summary) if program["causes"]]):
+        return None
+    figure, axes = _rows(programs, 0.32)
+    y, (mean, reach) = np.arange(len(programs)), whiskers([program["edge_delay"] for program in programs])
+    staggered = floats(program["causes"]["staggered_uploads"]["mean"] for program in programs)
+    early = floats(program["causes"]["early_finishers"] for program in programs)
+    bars = [
+        (axes.barh(y, mean, 0.6, color=DARK), "measured"),
+        (axes.barh(y, staggered, 0.6, mean, color=LIGHT), "staggered uploads"),
+        (axes.barh(y, early, 0.6, mean + staggered, color=MIDDLE), "early finishers"),
+    ]
+    axes.errorbar(mean, y, xerr=reach, fmt="none", ecolor="black", elinewidth=0.8, capsize=2)
+    axes.set_xlabel("Parts of the expected-m delay (s)")
+    axes.set_xlim(0, 1.04 * max(*(mean + staggered + early), *mean) or 1)
+    style.legend(figure, bars, 3, _offloaded_part(summary, programs))
+    return figure
+
+
+def offloaders(summary: Json, details: Json) -> Figure | None:
+    if not (found := summary["offloaders"]) or summary["tasks"]["edge"] == 0:
+        return None
+    figure, (axes,) = style.panels(1, 2.0)
+    edges = found["first"] - 0.5 + np.arange(len(found["measured"]) + 1)
+    measured = axes.stairs(found["measured"], edges, fill=True, color=LIGHT)
+    (binomial,) = axes.plot(
+        edges[1:] - 0.5, found["binomial"], "o-" if len(edges) < 60 else "-", color=DARK, ms=2.5, lw=0.8
+    )
+    axes.set(xlabel="Offloaders in a round, m", ylabel="Share of rounds")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    labels = (f"measured (sd {found['std']:.3g})", f"binomial (sd {found['binomial_std']:.3g})")
+    style.legend(figure, list(zip((measured, binomial), labels, strict=True)))
+    return figure

@@ -1,0 +1,115 @@
+"""Maps of a network: its stations and links, and their load and error."""
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from mecnet.arrays import Bools, Floats
+from mecnet.report.figures import style
+from mecnet.report.figures.style import DARK, GREY, MIDDLE, floats, short
+from mecnet.report.phrases import pooled_error
+from mecnet.statistics.estimates import Json
+
+
+def _places(network: Json) -> tuple[Floats, Bools]:
+    """Where to draw each node, and which have coordinates. The others are put near their neighbours."""
+    import networkx as nx
+
+    points = np.array([floats(point) for point in network["points"]])[
+        :, :: -1 if network["geographic"] else 1
+    ]
+    located = ~np.isnan(points[:, 0])
+    graph = nx.Graph(map(tuple, network["links"]))
+    graph.add_nodes_from(range(len(points)))
+    if not located.any():
+        layout = nx.spring_layout(graph, seed=0) if len(points) <= 500 else nx.circular_layout(graph)
+        return np.array([layout[node] for node in range(len(points))]), located
+    reach = 0.08 * (float(np.ptp(points[located], axis=0).max()) or 1.0)
+    for node in np.flatnonzero(~located):
+        near = [other for other in graph[node] if located[other]]
+        anchor = points[near].mean(axis=0) if near else points[located].min(axis=0)
+        points[node] = anchor + reach * np.array([math.cos(2.4 * node), math.sin(2.4 * node)])
+    return points, located
+
+
+def _ground(axes: Axes, network: Json, points: Floats, located: Bools) -> None:
+    axes.add_collection(
+        LineCollection([points[link] for link in network["links"]], colors=GREY, linewidths=0.4, zorder=1)
+    )
+    axes.update_datalim(points)
+    axes.margins(0.12)
+    stretch = 1.0
+    if not located.any():
+        axes.set(xticks=[], yticks=[], xlabel="No coordinates: positions are arbitrary")
+    elif network["geographic"]:
+        stretch = 1 / max(math.cos(math.radians(points[:, 1].mean())), 0.1)
+        axes.set(xlabel="Longitude (°)", ylabel="Latitude (°)")
+        axes.yaxis.set_major_formatter(lambda degrees, _: f"{degrees:.6g}" if abs(degrees) <= 90 else "")
+    else:
+        axes.set(xlabel="x (m)", ylabel="y (m)")
+    if located.any():
+        axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.set_aspect(stretch, adjustable="datalim")
+
+
+def _size(nodes: int) -> float:
+    return min(max(2500 / nodes, 3), 60)
+
+
+def network_map(network: Json) -> Figure:
+    figure, (axes,) = style.panels(1, 3.0)
+    points, located = _places(network)
+    _ground(axes, network, points, located)
+    size = _size(len(points)) / 3
+    axes.scatter(*points[located].T, size, DARK, zorder=2, linewidths=0)
+    if not located.all():
+        hollow = axes.scatter(*points[~located].T, size, "white", edgecolors=MIDDLE, zorder=2)
+        style.legend(figure, [(hollow, "no coordinates")])
+    if len(points) <= 20:
+        near = np.ptp(points, axis=0) * [0.2, 0.15]
+        for name, point in zip(network["names"], points, strict=True):
+            # Below its node, if another is close above.
+            crowded = ((np.abs(points - point) < near).all(axis=1) & (points[:, 1] > point[1])).any()
+            axes.annotate(
+                short(name, 16),
+                point,
+                (0, -8 if crowded else 4),
+                textcoords="offset points",
+                ha="center",
+                size=5.5,
+            )
+    return figure
+
+
+def load_and_error(summary: Json, details: Json) -> Figure | None:
+    if not (network := details["map"]):
+        return None
+    figure, both = style.panels(2, 5.0, sharex=False)
+    points, located = _places(network)
+    stations = summary["stations"]
+    measures = {
+        "CPU utilisation": floats(
+            s["utilisation"]["mean"] if s["tasks"]["edge"] and s["utilisation"] else None for s in stations
+        ),
+        "Error of expected-m": floats(pooled_error(station["programs"]) for station in stations),
+    }
+    for axes, (label, values) in zip(both, measures.items(), strict=True):
+        _ground(axes, network, points, located)
+        known, size = ~np.isnan(values), _size(len(points))
+        idle = axes.scatter(*points[~known].T, size / 2, GREY, marker="x", linewidths=0.6, zorder=2)
+        if known.any():
+            # From 0, so that sampling noise among equal stations does not look like a difference.
+            span = {"vmin": min(values[known].min(), 0), "vmax": max(values[known].max(), 0.01)}
+            dots = axes.scatter(
+                *points[known].T, size, values[known], cmap="viridis", zorder=3, linewidths=0, **span
+            )
+            figure.colorbar(dots, ax=axes, label=label, format=PercentFormatter(1), aspect=25)
+        if (provider := network["provider"]) is not None:
+            ring = axes.scatter(*points[provider], 2.5 * size + 20, "none", edgecolors=MIDDLE, zorder=4)
+    entries = [] if known.all() else [(idle, "nothing offloaded")]
+    style.legend(figure, entries + ([] if provider is None else [(ring, "provider")]))
+    return figure

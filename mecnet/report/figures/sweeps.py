@@ -1,0 +1,241 @@
+"""Figures of a sweep: curves with intervals along its longest axis, and a heat map over two axes."""
+
+import json
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize, SymLogNorm
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, PercentFormatter
+
+from mecnet.report.figures import style
+from mecnet.report.figures.style import short
+from mecnet.statistics.estimates import Json
+
+MOST_CURVES = 6
+_MOST_PROGRAMS = 3
+
+
+def _tick(value: Any, unit: str) -> str:
+    if isinstance(value, float):
+        return str(EngFormatter(unit)(float(f"{value:.3g}"))) if unit and "/" not in unit else f"{value:.3g}"
+    if isinstance(value, str) and value.startswith('{"'):
+        with suppress(ValueError):  # A table of keys, of which the values say enough.
+            return short(" ".join(_tick(item, "") for item in json.loads(value).values()), 30)
+    return short(str(value), 18)
+
+
+class Sweep:
+    """The first key of each axis stands for the keys that move with it."""
+
+    def __init__(self, summary: Json, table: pd.DataFrame) -> None:
+        self.units: dict[str, str] = summary["units"]
+        self.table = table.copy()
+        for end in ("", "_low", "_high"):
+            self.table[f"early_share{end}"] = table["early_finishers"] / table["expected_m"]
+            self.table[f"staggered_share{end}"] = table[f"staggered_uploads{end}"] / table["expected_m"]
+        keys = []
+        for axis in summary["axes"]:
+            keys.append(key := axis[0])
+            if len(table[axis].drop_duplicates()) > table[key].nunique():
+                # Its first key repeats, so a step is known only by all of them.
+                ticks = [[_tick(value, self.units[k]) for value in table[k]] for k in axis]
+                self.table[key] = [", ".join(step) for step in zip(*ticks, strict=True)]
+        numeric = {key: self.table[key].dtype.kind in "if" for key in keys}
+        self.keys = sorted(keys, key=lambda key: (not numeric[key], -self.table[key].nunique()))
+        self.along, self.numeric = self.keys[0], numeric[self.keys[0]]
+        offloaded = table.groupby("program", sort=False)["offloaded"].sum()
+        self.programs = list(offloaded[offloaded > 0].nlargest(_MOST_PROGRAMS).index)
+        self._steps = self.steps(self.along)
+        self.points = self.table.drop_duplicates(self.keys)
+        settings = list(dict.fromkeys(self.table[self.keys[1:]].itertuples(index=False, name=None))) or [()]
+        kept = np.unique(np.linspace(0, len(settings) - 1, MOST_CURVES).round().astype(int))
+        self._settings = [settings[i] for i in kept]
+        self._left_out = len(settings) - len(kept)
+
+    def steps(self, key: str) -> list[Any]:
+        values = list(dict.fromkeys(self.table[key]))
+        return sorted(values) if self.table[key].dtype.kind in "if" else values
+
+    def of(self, program: str) -> pd.DataFrame:
+        return self.table[self.table["program"] == program]
+
+    def draw(self, axes: Axes, rows: pd.DataFrame, measured: str, predicted: str | None) -> None:
+        """A curve for each setting of the other keys; an even spread of them if there are many."""
+        for number, setting in enumerate(self._settings):
+            own = rows[(rows[self.keys[1:]] == list(setting)).all(axis=1)]
+            if len(own):
+                self._curve(
+                    axes, own.sort_values(self.along) if self.numeric else own, number, measured, predicted
+                )
+
+    def _curve(
+        self, axes: Axes, rows: pd.DataFrame, number: int, measured: str, predicted: str | None
+    ) -> None:
+        aside = 0.11 * (number - (len(self._settings) - 1) / 2)
+        x = rows[self.along] if self.numeric else [self._steps.index(v) + aside for v in rows[self.along]]
+        look, mean = style.line(number, marked=True), rows[measured]
+        reach = np.abs([mean - rows[f"{measured}_low"], rows[f"{measured}_high"] - mean])
+        joined = "none" if not self.numeric else "-" if predicted else look["linestyle"]
+        small = {"markersize": 2} if len(rows) > 20 else {}
+        if predicted:
+            line = self.numeric and rows[predicted].count() > 1
+            apart = {} if line else {"linestyle": "none", "marker": "_", "markersize": 9}
+            axes.plot(
+                x, rows[predicted], **{"color": look["color"], "linestyle": ":", "linewidth": 1} | apart
+            )
+        axes.errorbar(
+            x, mean, reach, elinewidth=0.7, capsize=1.5, lw=0.9, **look | small | {"linestyle": joined}
+        )
+
+    def finish(self, figure: Figure, axes: Axes, prediction: str | None) -> Figure:
+        unit = self.units[self.along]
+        if not self.numeric:
+            axes.set_xticks(range(len(self._steps)), [_tick(step, unit) for step in self._steps])
+            axes.set_xlim(-0.5, len(self._steps) - 0.5)
+        elif 0 < 10 * min(self._steps) <= max(self._steps) and np.median(self._steps) <= 0.4 * max(
+            self._steps
+        ):
+            style.logarithmic(axes.xaxis, min(self._steps), max(self._steps))
+        else:
+            axes.xaxis.set_major_locator(MaxNLocator(5, integer=self.table[self.along].dtype.kind == "i"))
+        if self.numeric:
+            plain = not unit or "/" in unit
+            axes.xaxis.set_major_formatter(
+                FuncFormatter(lambda v, _: f"{v:g}") if plain else EngFormatter(sep="")
+            )
+        axes.set_xlabel(short(self.along, 40) + (f" ({unit})" if unit else ""))
+        others, entries = self.keys[1:], []
+        for number, setting in enumerate(self._settings):
+            label = ", ".join(
+                _tick(value, self.units[key]) for key, value in zip(others, setting, strict=True)
+            )
+            look = style.line(number, marked=True) | ({"linestyle": "-"} if prediction else {})
+            entries.append((Line2D([], [], **look), label or "measured, 95%"))
+        if prediction:
+            dashes = (
+                {"linestyle": ":"} if self.numeric else {"linestyle": "none", "marker": "_", "markersize": 9}
+            )
+            entries.append((Line2D([], [], color="black", **dashes), prediction))
+        longest = max(len(label) for _, label in entries)
+        title = short(", ".join(others), 50) + f" ({self._left_out} more not shown)" * bool(self._left_out)
+        style.legend(figure, entries, 3 if longest < 13 else 2 if longest < 24 else 1, title or None)
+        return figure
+
+
+def _per_program(sweep: Sweep, measured: str, predicted: str | None, label: str) -> Figure | None:
+    if not sweep.programs:
+        return None
+    figure, panels = style.panels(len(sweep.programs), 1.1 + 1.3 * len(sweep.programs))
+    for axes, program in zip(panels, sweep.programs, strict=True):
+        sweep.draw(axes, sweep.of(program), measured, predicted)
+        axes.set_title(short(program, 40), loc="left", pad=2)
+        axes.set_ylabel(label)
+        values = sweep.of(program)[measured].dropna()
+        if not predicted:
+            axes.axhspan(-0.05, 0.05, color="#e4e4e4", linewidth=0, zorder=0)
+            if len(values) and values.max() > 3:
+                axes.set_yscale("symlog", linthresh=0.1, linscale=0.5)
+                axes.set_ylim(bottom=min(values.min() * 1.2, -0.05))
+            axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0%}"))
+        elif len(values) and 0 < 20 * values.min() < values.max():
+            style.logarithmic(axes.yaxis, values.min(), values.max())
+        else:
+            axes.set_ylim(bottom=0)
+    return sweep.finish(figure, panels[-1], predicted and "predicted")
+
+
+def delays(sweep: Sweep) -> Figure | None:
+    return _per_program(sweep, "edge_delay", "expected_m", "Edge delay (s)")
+
+
+def errors(sweep: Sweep) -> Figure | None:
+    return _per_program(sweep, "error", None, "Error of expected-m")
+
+
+def _stacked(
+    sweep: Sweep, rows: pd.DataFrame, measures: list[tuple[str, str | None, str]]
+) -> tuple[Figure, list[Axes]]:
+    """A panel for each measured column, with its predicted column and its label."""
+    figure, panels = style.panels(len(measures), 1.2 + 1.35 * len(measures))
+    for axes, (measured, predicted, label) in zip(panels, measures, strict=True):
+        sweep.draw(axes, rows, measured, predicted)
+        axes.axhline(0, linewidth=0)  # So that the axis takes in 0.
+        axes.set_ylabel(label)
+    figure.align_ylabels()
+    return sweep.finish(figure, panels[-1], measures[0][1] and "planned"), panels
+
+
+def profits(sweep: Sweep) -> Figure:
+    return _stacked(sweep, sweep.points, [("profit", "planned_profit", "Profit (s)")])[0]
+
+
+def causes(sweep: Sweep) -> Figure | None:
+    """The parts of the expected-m delay that each cause takes away, for the program that early finishers
+    help most; the lightest program has none."""
+    if not sweep.programs or sweep.table["early_finishers"].isna().all():
+        return None
+    measures = [("early_share", None, "Early finishers"), ("staggered_share", None, "Staggered uploads")]
+    program = sweep.table.groupby("program")["early_share"].max()[sweep.programs].fillna(0).idxmax()
+    figure, panels = _stacked(sweep, sweep.of(program), [*measures])
+    panels[0].set_title(f"Share of expected-m: {short(program)}", loc="left", pad=2)
+    for axes in panels:
+        axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
+        axes.set_ylim(-0.03, max(own.get_ylim()[1] for own in panels))
+    return figure
+
+
+def regret(sweep: Sweep) -> Figure | None:
+    if sweep.table["regret_share"].isna().all():
+        return None
+    measures = [("regret_share", None, "Tasks with regret"), ("regret", None, "Regret per task (s)")]
+    figure, panels = _stacked(sweep, sweep.points, [*measures])
+    panels[0].yaxis.set_major_formatter(PercentFormatter(1))
+    return figure
+
+
+def heat_map(sweep: Sweep) -> Figure | None:
+    """The error over all offloaded tasks; with more than two axes, the largest over the others."""
+    rows = sweep.table.dropna(subset=["error"])
+    if len(sweep.keys) < 2 or rows.empty:
+        return None
+    totals = (
+        rows[["expected_m", "edge_delay"]]
+        .mul(rows["offloaded"], axis=0)
+        .groupby([rows[k] for k in sweep.keys])
+        .sum()
+    )
+    across, up = sweep.keys[:2]
+    error = (
+        (totals["expected_m"] / totals["edge_delay"] - 1).groupby([up, across]).agg(lambda e: max(e, key=abs))
+    )
+    steps = [sweep.steps(key) for key in (up, across)]
+    grid = error.unstack().reindex(index=steps[0], columns=steps[1]).to_numpy(dtype=float)
+    figure, (axes,) = style.panels(1, min(1.3 + 0.3 * len(grid), 3.2))
+    low, high = min(np.nanmin(grid), 0.0), max(np.nanmax(grid), 0.05)
+    norm = SymLogNorm(0.1, 0.5, low, high) if high > 3 else Normalize(low, high)
+    image = axes.imshow(grid, cmap="viridis_r", norm=norm, origin="lower", aspect="auto")
+    figure.colorbar(image, label="Error of expected-m", format=PercentFormatter(1, 0), aspect=25)
+    for axis, key, values, most in ((axes.yaxis, up, steps[0], 12), (axes.xaxis, across, steps[1], 7)):
+        every = -(-len(values) // most)
+        axis.set_ticks(
+            range(0, len(values), every), [_tick(value, sweep.units[key]) for value in values[::every]]
+        )
+        axis.set_label_text(short(key, 34))
+    if sum(len(label.get_text()) for label in axes.get_xticklabels()) > 26:
+        for label in axes.get_xticklabels():
+            label.set(rotation=35, ha="right", rotation_mode="anchor")
+    if others := sweep.keys[2:]:
+        axes.set_title(f"The worst over {short(', '.join(others), 28)}", loc="left")
+    if grid.shape[1] <= 7 and len(grid) <= 10:
+        for (row, column), value in np.ndenumerate(grid):
+            if not np.isnan(value):
+                colour = "white" if norm(value) > 0.45 else "black"
+                axes.text(
+                    column, row, f"{round(100 * value):,}", ha="center", va="center", size=6.5, color=colour
+                )
+    return figure

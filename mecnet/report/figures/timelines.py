@@ -1,0 +1,116 @@
+"""Figures over time: one round task by task, and a stream from start to end."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from mecnet.report.figures import style
+from mecnet.report.figures.style import DARK, GREY, LIGHT, MIDDLE, floats, short
+from mecnet.statistics.estimates import Json
+
+_MOST_TASKS = 40
+_MOST_EVENTS = 30
+
+
+def one_round(summary: Json, details: Json) -> Figure | None:
+    if not (shown := details["round"]):
+        return None
+    wait, start, finish = (floats(shown[key]) for key in ("channel_wait", "edge_start", "finish"))
+    rows = np.arange(len(start))[:: -(-len(start) // _MOST_TASKS)]
+    y, named = np.arange(len(rows)), len(rows) <= 20
+    figure = Figure(figsize=(style.WIDTH, 1.9 + min(0.115 * len(rows), 2.3)))
+    tasks, cpu = figure.subplots(2, sharex=True, height_ratios=[max(min(len(rows), 20) / 7, 0.6), 1])
+    stages = [
+        (tasks.barh(y, (start - wait)[rows], 0.7, wait[rows], color=LIGHT), "uploading"),
+        (tasks.barh(y, (finish - start)[rows], 0.7, start[rows], color=DARK), "on the CPU"),
+    ]
+    if wait.any():
+        stages.insert(0, (tasks.barh(y, wait[rows], 0.7, color=MIDDLE), "waiting"))
+    tasks.set_yticks(y if named else [], [short(shown["program"][row], 18) for row in rows] if named else [])
+    tasks.set(
+        ylim=(len(rows) - 0.5, -0.5), ylabel="" if named else f"{len(rows)} of {shown['offloaders']:,} tasks"
+    )
+    tasks.tick_params(axis="y", length=0, labelsize=6)
+    times = np.concatenate([start, finish])
+    order = np.argsort(times, kind="stable")
+    present = np.where(order < len(start), 1, -1).cumsum() * shown["offloaders"] / len(start)
+    cpu.step([0, *times[order]], [0, *present], where="post", color=DARK)
+    stages.append((cpu.axhline(shown["offloaders"], color=MIDDLE, linestyle="--"), "m"))
+    cpu.set(xlabel="Time in the round (s)", ylabel="Tasks on\nthe CPU", xlim=(0, None))
+    cpu.set_ylim(0, shown["offloaders"] * 1.15)
+    cpu.yaxis.set_major_locator(MaxNLocator(4, integer=True))
+    style.legend(figure, stages, 4)
+    return figure
+
+
+def event_times(details: Json) -> list[float]:
+    """The moments that the figures mark, in the order of their numbers."""
+    return list(dict.fromkeys(event["at"] for event in details["events"]))[:_MOST_EVENTS]
+
+
+def _mark_events(panels: list[Axes], summary: Json, details: Json) -> None:
+    for number, at in enumerate(event_times(details), 1):
+        for axes in panels:
+            axes.axvline(at, color=GREY, linewidth=0.6, linestyle=":")
+        place = {"xycoords": ("data", "axes fraction"), "ha": "center", "va": "bottom"}
+        panels[0].annotate(f"E{number}", (at, 1), color=GREY, size=7, **place)
+    panels[-1].set(xlabel="Time (s)", xlim=(0, summary["duration"]))
+
+
+def over_time(summary: Json, details: Json) -> Figure | None:
+    if not (series := details["series"]):
+        return None
+    figure, panels = style.panels(4, 4.8)
+    drawn = (
+        ("Mean delay (s)", {"edge_delay": "edge", "delay": "end to end"}),
+        ("Tasks a second", {"offloaded": "offloaded", "tasks": "all", "fallback": "fell back"}),
+        ("Tasks on the CPU", {"occupancy": ""}),
+        ("Revenue a second", {"revenue": ""}),
+    )
+    for axes, (label, curves) in zip(panels, drawn, strict=True):
+        for number, (key, name) in enumerate(curves.items()):
+            values = floats(series[key])
+            if key != "fallback" or values.any():
+                dots = {"marker": ".", "markersize": 2} if np.isnan(values).any() else {}
+                axes.plot(series["time"], values, label=name, linewidth=0.9, **style.line(number), **dots)
+        axes.set(ylabel=label, ylim=(0, axes.get_ylim()[1] * (1.28 if len(curves) > 1 else 1.02)))
+        if len(curves) > 1:
+            axes.legend(
+                loc="upper right", ncols=3, borderaxespad=0, frameon=True, edgecolor="none", borderpad=0.1
+            )
+        if summary["warmup"]:
+            axes.axvspan(0, summary["warmup"], color="#eeeeee", linewidth=0, zorder=0)
+    figure.align_ylabels()
+    _mark_events(panels, summary, details)
+    return figure
+
+
+def offers(summary: Json, details: Json) -> Figure | None:
+    """Only where something changed after the start."""
+    prices = (details["offers"] or {}).get("prices", {})
+    if not any(time > 0 for turns in prices.values() for time, _ in turns) and not (
+        prices and details["events"]
+    ):
+        return None
+    figure = Figure(figsize=(style.WIDTH, 2.0 + 0.18 * len(prices)))
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=[1.3, 0.18 * len(prices)])
+    entries = []
+    for number, (name, turns) in enumerate(prices.items()):
+        times, values = floats(turn[0] for turn in turns), floats(turn[1] for turn in turns) * 1e9
+        edges = np.append(times, max(summary["duration"], times[-1]))
+        look = style.line(number)
+        entries.append((top.plot(np.repeat(edges, 2)[1:-1], np.repeat(values, 2), **look)[0], short(name)))
+        held = ~np.isnan(values)
+        bottom.broken_barh(
+            list(zip(times[held], np.diff(edges)[held], strict=True)),
+            (number - 0.3, 0.6),
+            color=look["color"],
+        )
+    top.set(ylabel="Price (ns/cycle)", ylim=(0, top.get_ylim()[1] * 1.1))
+    bottom.set_yticks(range(len(prices)), [short(name, 18) for name in prices])
+    bottom.set(ylim=(len(prices) - 0.5, -0.5))
+    bottom.set_title("On offer", loc="left", pad=2)
+    _mark_events([top, bottom], summary, details)
+    style.legend(figure, entries, 3 if max(map(len, prices)) < 12 else 2)
+    return figure

@@ -1,0 +1,116 @@
+"""Figures and `report.html`, from a stored run or sweep alone. The page is one file that works offline."""
+
+import base64
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from mecnet.errors import InputError
+from mecnet.files.topology import Topology
+from mecnet.report import phrases
+from mecnet.report.figures import delays, maps, style, timelines
+from mecnet.results.details import describe_map
+from mecnet.results.folders import holds_sweep, locked, read_stored, staged_in
+from mecnet.statistics.estimates import Json
+
+_MOST_ROWS = 200
+_MOST_CHARACTERS = 100_000
+
+_RUN_FIGURES: dict[str, Callable[[Json, Json], Figure | None]] = {
+    "delay": delays.predicted_and_measured,
+    "distributions": delays.distributions,
+    "causes": delays.causes,
+    "offloaders": delays.offloaders,
+    "round": timelines.one_round,
+    "time": timelines.over_time,
+    "offers": timelines.offers,
+    "map": maps.load_and_error,
+}
+
+
+def _draw(figures: dict[str, Any], target: Path, *data: object) -> dict[str, str]:
+    """Writes each figure that applies, and returns them encoded for the page."""
+    images = {}
+    with style.styled():
+        for name, draw in figures.items():
+            if (figure := draw(*data)) is not None:
+                (target / f"{name}.png").write_bytes(png := style.render(figure))
+                images[name] = base64.b64encode(png).decode()
+    return images
+
+
+def _write_page(template: str, source: Path, target: Path, **values: object) -> None:
+    pages = Environment(
+        loader=PackageLoader("mecnet.report"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
+    )
+    scenario = (source / "scenario.toml").read_text(encoding="utf-8")
+    if len(scenario) > _MOST_CHARACTERS:
+        scenario = scenario[:_MOST_CHARACTERS] + "\n… the rest is in scenario.toml"
+    page = pages.get_template(template).render(phrases=phrases, most=_MOST_ROWS, scenario=scenario, **values)
+    (target / "report.html").write_text(page, encoding="utf-8")
+
+
+def draw_run(source: Path, target: Path) -> None:
+    summary, details = read_stored(source / "summary.json"), read_stored(source / "details.json")
+    images, marked = _draw(_RUN_FIGURES, target, summary, details), timelines.event_times(details)
+    _write_page("run.html", source, target, summary=summary, details=details, images=images, marked=marked)
+
+
+def draw_sweep(source: Path, target: Path) -> None:
+    import pandas as pd
+
+    from mecnet.report.figures import sweeps
+
+    summary, table = read_stored(source / "sweep.json"), pd.read_parquet(source / "results.parquet")
+    figures = {
+        "delay": sweeps.delays,
+        "error": sweeps.errors,
+        "heat-map": sweeps.heat_map,
+        "profit": sweeps.profits,
+    }
+    figures |= {"causes": sweeps.causes, "regret": sweeps.regret}
+    images = _draw(figures, target, sweeps.Sweep(summary, table)) if len(table) else {}
+    shown = table[
+        [*summary["units"], "program", "price", "expected_m", "queueing", "edge_delay", "error", "profit"]
+    ]
+    rows = [
+        [
+            (phrases.NONE if value != value else f"{value:.4g}") if isinstance(value, float) else str(value)
+            for value in row
+        ]
+        for row in shown.head(_MOST_ROWS).itertuples(index=False)
+    ]
+    values = {
+        "results": phrases.TextTable(list(shown.columns), rows),
+        "rows": len(table),
+        "curves": sweeps.MOST_CURVES,
+    }
+    _write_page("sweep.html", source, target, summary=summary, images=images, **values)
+
+
+def redraw(folder: Path) -> Path:
+    """Draws a stored run's or sweep's figures and report again, and returns the report's path."""
+    draw = draw_sweep if holds_sweep(folder) else draw_run
+    with locked(folder), staged_in(folder, replace=False) as staging:
+        try:
+            draw(folder, staging)
+        except InputError:
+            raise
+        except (OSError, LookupError, TypeError, ValueError) as error:
+            raise InputError(f"{folder}: the stored result is incomplete or damaged ({error!r})") from error
+    return folder / "report.html"
+
+
+def draw_topology(topology: Topology, path: Path) -> None:
+    if (kind := path.suffix.lower()[1:]) not in ("png", "pdf", "svg"):
+        raise InputError(f"--plot {path}: name a file that ends in .png, .pdf or .svg")
+    with style.styled():
+        image = style.render(maps.network_map(describe_map(topology)), kind)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(image)
+    except OSError as error:
+        raise InputError(f"--plot {path}: {error.strerror}") from None

@@ -1,0 +1,1 @@
+"""Estimates beside predictions, and the files that they are stored in."""

@@ -1,0 +1,108 @@
+"""`details.json`: what the figures show beyond the summary, so that they can be redrawn without the tasks."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from mecnet.files.topology import Topology
+from mecnet.statistics import accumulate as a
+from mecnet.statistics.estimates import Json, number
+from mecnet.statistics.measurements import Measurements
+from mecnet.statistics.tally import TIME_BINS
+from mecnet.version import FORMAT
+
+LEVELS = np.concatenate([[0.001], np.arange(1, 100) / 100, [0.995, 0.999]])
+_MOST_PROGRAMS = 12
+_MOST_TASKS = 5000
+
+
+def _listed(values: Iterable[float]) -> list[float | None]:
+    return [number(value) for value in values]
+
+
+def _distributions(measured: Measurements) -> Json:
+    tally, names = measured.tally, measured.setup.scenario.catalogue.names
+    quantiles = tally.quantiles(LEVELS, pooled=True)
+    busiest = sorted(range(tally.programs), key=lambda j: -tally.count(tally.program(j), "edge_delay"))
+    programs = {
+        names[j]: {"edge_delay": _listed(quantiles[j, 0]), "delay": _listed(quantiles[j, 1])}
+        for j in busiest[:_MOST_PROGRAMS]
+    }
+    return {"levels": LEVELS.tolist(), "programs": programs}
+
+
+def _round(measured: Measurements) -> Json | None:
+    if (tasks := measured.example) is None:
+        return None
+    scenario, m = measured.setup.scenario, len(tasks)
+    tasks = tasks.take(np.argsort(tasks.edge_start, kind="stable")[:: -(-m // _MOST_TASKS)])
+    return {
+        "round": int(tasks.round[0]),
+        "station": scenario.layout.names[tasks.station[0]],
+        "offloaders": m,
+        "program": [scenario.catalogue.names[j] for j in tasks.program],
+        "channel_wait": tasks.channel_wait.tolist(),
+        "edge_start": tasks.edge_start.tolist(),
+        "finish": tasks.delay.tolist(),
+    }
+
+
+def _series(measured: Measurements) -> Json | None:
+    """Means over the replications, in bins of time; a task counts in the bin that it arrived in."""
+    scenario = measured.setup.scenario
+    if scenario.process == "rounds":
+        return None
+    sums, width = measured.tally.sums.series.T, scenario.duration / TIME_BINS
+    per_second = sums / (width * measured.replications)
+    with np.errstate(invalid="ignore"):
+        edge_delay, delay = sums[a.AT_EDGE_DELAY] / sums[a.AT_OFFLOADED], sums[a.AT_DELAY] / sums[a.AT_TASKS]
+    return {
+        "time": ((np.arange(TIME_BINS) + 0.5) * width).tolist(),
+        "tasks": per_second[a.AT_TASKS].tolist(),
+        "offloaded": per_second[a.AT_OFFLOADED].tolist(),
+        "fallback": per_second[a.AT_FALLBACK].tolist(),
+        "revenue": per_second[a.AT_PAYMENT].tolist(),
+        "occupancy": ((sums[a.AT_STEP].cumsum() + sums[a.AT_PART]) / measured.replications).tolist(),
+        "edge_delay": _listed(edge_delay),
+        "delay": _listed(delay),
+    }
+
+
+def _offers(measured: Measurements) -> Json | None:
+    """The prices over time in the first replication, at the station where they changed most."""
+    scenario, journal = measured.setup.scenario, measured.journal
+    if scenario.process == "rounds" or not journal or not journal.changes:
+        return None
+    station = int(np.bincount([change.station for change in journal.changes]).argmax())
+    prices: dict[str, list[list[float | None]]] = {}
+    for change in journal.changes:
+        if change.station == station and change.program is not None:
+            prices.setdefault(scenario.catalogue.names[change.program], []).append(
+                [change.time, change.value]
+            )
+    return {"station": scenario.layout.names[station], "prices": dict(list(prices.items())[:_MOST_PROGRAMS])}
+
+
+def describe_map(topology: Topology, provider: int | None = None) -> Json:
+    return {
+        "names": list(topology.names),
+        "geographic": topology.positions.geographic,
+        "points": [_listed(point) for point in topology.positions.points],
+        "links": [list(pair) for pair in sorted({(link.a, link.b) for link in topology.links})],
+        "provider": provider,
+    }
+
+
+def make_details(measured: Measurements) -> Json:
+    scenario, layout = measured.setup.scenario, measured.setup.scenario.layout
+    return {
+        "format": FORMAT,
+        "distributions": _distributions(measured),
+        "round": _round(measured),
+        "series": _series(measured),
+        "offers": _offers(measured),
+        "events": [
+            {"at": c.at, "key": c.key, "value": c.value, "station": c.station} for c in scenario.changes
+        ],
+        "map": describe_map(layout.topology, layout.routes.provider) if len(layout.names) > 1 else None,
+    }

@@ -1,0 +1,79 @@
+"""The stations' plans, as users see them."""
+
+import math
+from dataclasses import dataclass
+
+from mecnet.emulation.setup import Setup
+from mecnet.scenario.limits import some
+from mecnet.statistics.estimates import Json, number
+from mecnet.version import FORMAT
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What `mecnet.solve` returns. `summary` is the document that `mecnet solve --json` prints."""
+
+    summary: Json
+
+    @property
+    def profit(self) -> float:
+        return float(self.summary["profit"])
+
+    @property
+    def stations(self) -> list[Json]:
+        return list(self.summary["stations"])
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.summary["warnings"])
+
+
+def _warnings(setup: Setup) -> list[str]:
+    where: dict[str, list[str]] = {}
+    for name, plan in zip(setup.scenario.layout.names, setup.plans, strict=True):
+        for warning in plan.warnings:
+            where.setdefault(warning, []).append(name)
+    if len(setup.plans) == 1:
+        return list(where)
+    lines = [f"At {some(names)}: {warning}" for warning, names in where.items()]
+    return (
+        lines
+        if len(lines) <= 6
+        else [*lines[:5], f"The stations' plans have {len(lines) - 5} more warnings."]
+    )
+
+
+def describe_plans(setup: Setup) -> Json:
+    scenario, game = setup.scenario, setup.scenario.settings.game
+    moving = scenario.settings.mobility is not None
+    stations = [
+        {
+            "name": scenario.layout.names[station],
+            "devices": market.devices if moving else int(scenario.layout.counts[station]),
+            "profit": float(plan.profit),
+            "gap": number(plan.gap),
+            "converged": bool(plan.converged),
+            "steps": int(plan.steps),
+            "programs": [
+                {
+                    "name": name,
+                    "cached": bool(plan.cached[j]),
+                    "price": number(plan.price[j]),
+                    "delta": number(plan.delta[j]),
+                    "threshold": number(plan.threshold[j]),
+                    "tie_probability": number(plan.tie[j]) if plan.cached[j] else None,
+                    "offload_probability": float(plan.offload[j]),
+                }
+                for j, name in enumerate(scenario.catalogue.names)
+            ],
+        }
+        for station, (market, plan) in enumerate(zip(setup.markets, setup.plans, strict=True))
+    ]
+    return {
+        "format": FORMAT,
+        "pricing": game.pricing,
+        "belief": game.belief,
+        "profit": math.fsum(plan.profit for plan in setup.plans),
+        "stations": stations,
+        "warnings": [*scenario.warnings, *_warnings(setup)],
+    }

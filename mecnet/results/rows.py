@@ -1,0 +1,111 @@
+"""A sweep's table: one row for each point and program."""
+
+import csv
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mecnet.statistics.estimates import Json
+
+_TEXT = ("program", "verdict", "engine", "warnings")
+_WHOLE = ("cached", "tasks", "offloaded")
+
+
+def interval_columns(name: str, found: Json | None) -> Json:
+    return {
+        f"{name}{end}": found and found[key]
+        for end, key in (("", "mean"), ("_low", "low"), ("_high", "high"))
+    }
+
+
+def _profit(summary: Json, plan: str) -> Json | None:
+    outcome = (summary["comparison"] or {}).get(plan)
+    return outcome and outcome["profit"]
+
+
+def _row(summary: Json, number: int) -> Json:
+    program, stations = summary["programs"][number], summary["plan"]["stations"]
+    prices = [
+        station["programs"][number]["price"] for station in stations if station["programs"][number]["cached"]
+    ]
+    predicted, causes, regret = (
+        program["predicted"],
+        program["causes"] or {},
+        summary["devices"]["regret"] or {},
+    )
+    gaps = [station["gap"] for station in stations]
+    return {
+        "program": program["name"],
+        "price": sum(prices) / len(prices) if prices else None,
+        **interval_columns("edge_delay", program["edge_delay"]),
+        "expected_m": predicted["expected_m"],
+        "queueing": predicted["queueing"],
+        "profit": summary["profit"]["mean"],
+        "planned_profit": summary["plan"]["profit"],
+        **interval_columns("profit", summary["profit"]),
+        "believed": predicted["believed"],
+        **interval_columns("error", program["error"]["expected_m"]),
+        "early_finishers": causes.get("early_finishers"),
+        **interval_columns("staggered_uploads", causes.get("staggered_uploads")),
+        **{
+            f"edge_delay_{level}": (program["edge_delay"] or {}).get(level) for level in ("p50", "p95", "p99")
+        },
+        **interval_columns("offload_probability", program["offload_probability"]),
+        "predicted_offload_probability": predicted["offload_probability"],
+        **interval_columns("delay", program["delay"]),
+        **interval_columns("missed_deadlines", program["missed_deadlines"]),
+        **interval_columns("utilisation", summary["utilisation"]),
+        **interval_columns("device_cost", summary["devices"]["cost"]),
+        **interval_columns("regret_share", regret.get("share")),
+        **interval_columns("regret", regret.get("per_task")),
+        **interval_columns("same_prices_profit", _profit(summary, "same_prices")),
+        **interval_columns("reoptimised_profit", _profit(summary, "reoptimised")),
+        "gap": None if None in gaps else max(gaps),
+        "cached": len(prices),
+        "tasks": program["tasks"],
+        "offloaded": program["offloaded"],
+        "verdict": summary["verdict"]["outcome"],
+        "engine": summary["engine"],
+    }
+
+
+def point_rows(summary: Json) -> list[Json]:
+    return [_row(summary, number) for number in range(len(summary["programs"]))]
+
+
+def _cell(value: object) -> object:
+    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
+    risky = isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r"))
+    return f"'{value}" if risky else value
+
+
+def to_csv(columns: Sequence[str], rows: Sequence[Json]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_cell, columns))
+    writer.writerows([_cell(row[column]) for column in columns] for row in rows)
+    return text.getvalue()
+
+
+def write_results(folder: Path, keys: Sequence[str], rows: Sequence[Json]) -> None:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    usual = ("program", "price", "edge_delay", "expected_m", "queueing", "error", "profit")
+    columns = list(rows[0]) if rows else [*keys, *usual]
+
+    def kind(column: str) -> Any:
+        return (
+            None
+            if column in keys
+            else pa.string()
+            if column in _TEXT
+            else pa.int64()
+            if column in _WHOLE
+            else pa.float64()
+        )
+
+    arrays = {column: pa.array([row[column] for row in rows], kind(column)) for column in columns}
+    pq.write_table(pa.table(arrays), folder / "results.parquet")
+    (folder / "results.csv").write_bytes(to_csv(columns, rows).encode())

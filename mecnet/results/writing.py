@@ -1,0 +1,31 @@
+"""The parts of a result folder that say what was run, and what came of it."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from mecnet.emulation.setup import Setup
+from mecnet.files.source import Source
+from mecnet.results.folders import to_json
+from mecnet.scenario.writing import stored_names, to_toml
+from mecnet.statistics.estimates import Json
+
+
+def store_inputs(folder: Path, sources: Mapping[str, Source]) -> None:
+    for name, stored in stored_names(sources).items():
+        (folder / stored).parent.mkdir(exist_ok=True)
+        (folder / stored).write_bytes(sources[name].data)
+
+
+def own_logic_note(*logic: object) -> str:
+    """The head of a stored scenario that was run with objects that a file cannot hold."""
+    names = " and ".join(type(own).__name__ for own in logic if own is not None)
+    return names and f"# This was run from Python with {names}; pass that again to repeat the result.\n\n"
+
+
+def write_run(folder: Path, setup: Setup, summary: Json, details: Json) -> None:
+    """All of a result folder but its records, figures and report."""
+    store_inputs(folder, setup.scenario.sources)
+    toml = own_logic_note(setup.policy, setup.controller) + to_toml(setup.scenario)
+    (folder / "scenario.toml").write_text(toml, encoding="utf-8")
+    (folder / "details.json").write_text(to_json(details), encoding="utf-8")
+    (folder / "summary.json").write_text(to_json(summary), encoding="utf-8")
