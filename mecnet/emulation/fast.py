@@ -77,6 +77,10 @@ class _Backlog:
             yield Records(
                 **vars(tasks),
                 status=offloaded.astype(np.int64),
+                sent=offloaded.astype(np.int64),
+                device_wait=np.zeros(len(tasks)),
+                upload_energy=tasks.power * tasks.upload_time * offloaded,
+                compute_energy=tasks.local_energy * ~offloaded,
                 price=price,
                 overhead=np.zeros(len(tasks)),
                 channel_wait=waits,
@@ -156,6 +160,11 @@ def _refill(traffic: Traffic, supply: Floats, used: Ints, reached: Ints, devices
         tasks.upload_time,
         tasks.tie,
         tasks.device_cpu,
+        tasks.input,
+        tasks.output,
+        tasks.download_time,
+        tasks.local_energy,
+        tasks.power,
     )
     supply[devices] = np.stack(columns, axis=-1).reshape(len(devices), depth, -1)
 

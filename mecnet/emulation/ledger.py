@@ -8,10 +8,10 @@ from operator import attrgetter
 
 import numpy as np
 
-from mecnet.emulation.records import PENDING, Records
+from mecnet.emulation.records import CUT_OFF, EDGE, LOCAL, PENDING, Records
 from mecnet.workload.tasks import Tasks
 
-_WHOLE = ("round", "station", "device", "program", "status")
+_WHOLE = ("round", "station", "device", "program", "status", "sent")
 
 
 @dataclass(slots=True, eq=False)
@@ -29,12 +29,30 @@ class Task:
     upload_time: float
     tie: float
     device_cpu: float
+    input: float = 0.0
+    output: float = 0.0
+    download_time: float = 0.0
+    local_energy: float = 0.0
+    power: float = 0.0
     number: int = 0
+    device_wait: float = 0.0
     status: int = PENDING
     price: float = math.nan
     overhead: float = 0.0
     channel_wait: float = 0.0
     edge_delay: float = math.nan
+
+    @property
+    def sent(self) -> int:
+        return int(self.status > LOCAL)
+
+    @property
+    def upload_energy(self) -> float:
+        return self.power * self.upload_time * (self.status in (EDGE, CUT_OFF))
+
+    @property
+    def compute_energy(self) -> float:
+        return self.local_energy * (self.status != EDGE)
 
     def fall_back(self, status: int, now: float) -> None:
         """It runs locally from `now`, having lost the time so far."""

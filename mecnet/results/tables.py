@@ -15,6 +15,8 @@ from mecnet.emulation.setup import Message
 from mecnet.scenario.model import Scenario
 
 _TEXT = pa.dictionary(pa.int32(), pa.string())
+_STATUSES = tuple(dict.fromkeys(STATUS_NAMES))
+_STATUS_CODES = np.array([_STATUSES.index(name) for name in STATUS_NAMES])
 _WHOLE, _REAL = pa.int64(), pa.float64()
 TASK_COLUMNS = {
     "replication": _WHOLE, "round": _WHOLE, "task": _WHOLE, "station": _TEXT, "device": _WHOLE,
@@ -40,7 +42,7 @@ def task_table(scenario: Scenario, records: Records, replication: int, first: in
         "task": np.arange(first, first + len(records)),
         "station": _text(records.station, scenario.layout.names),
         "program": _text(records.program, scenario.catalogue.names),
-        "status": _text(np.minimum(records.status, len(STATUS_NAMES) - 1), STATUS_NAMES),
+        "status": _text(_STATUS_CODES[records.status], _STATUSES),
         "edge_start": pa.array(records.edge_start, from_pandas=True),
         "edge_delay": pa.array(records.edge_delay, from_pandas=True),
         "finish": records.arrival + delay,

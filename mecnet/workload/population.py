@@ -121,4 +121,13 @@ class Population:
             pace = np.maximum(theta, 1 / traits.cpu)
             local, upload = workload * pace, workload * (pace - theta)
             theta[workload == 0] = 0
-        return {"workload": workload, "theta": theta, "local_time": local, "upload_time": upload}
+        power = self._radio.power if self._radio else self._devices.power
+        return {
+            "workload": workload,
+            "theta": theta,
+            "local_time": local,
+            "upload_time": upload,
+            **{name: np.zeros(len(program)) for name in ("input", "output", "download_time")},
+            "local_energy": (self._devices.kappa or 0.0) * workload * traits.cpu**2,
+            "power": np.full(len(program), power or 0.0),
+        }

@@ -30,7 +30,11 @@ class Columns:
 
 @dataclass(frozen=True, eq=False)
 class Tasks(Columns):
-    """In order of round and arrival. `tie` is the uniform draw that settles a θ equal to the threshold."""
+    """In order of round and arrival. Times are those of a task that waits for nothing.
+
+    `tie` is the uniform draw that settles a θ equal to the threshold. `input` and `output` are in bits,
+    `local_energy` is the joules of a local run, and `power` the watts that the device sends with.
+    """
 
     round: Ints
     station: Ints
@@ -43,3 +47,8 @@ class Tasks(Columns):
     upload_time: Floats
     tie: Floats
     device_cpu: Floats
+    input: Floats
+    output: Floats
+    download_time: Floats
+    local_energy: Floats
+    power: Floats
