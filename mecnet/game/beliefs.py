@@ -10,7 +10,7 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.game.delays import Queue, Totals
-from mecnet.game.market import Closed, Market, Poisson, Rounds
+from mecnet.game.market import Closed, Market, Open, Rounds
 from mecnet.game.numeric import ratio
 from mecnet.game.priors import Point
 from mecnet.game.priors.stack import Spans
@@ -99,7 +99,7 @@ class Game:
         """The common n."""
         if not self.queueing:
             return self.queue.expected_m(totals)
-        if self._scaled and isinstance(self.market.process, Poisson):
+        if self._scaled and isinstance(self.market.process, Open):
             # A run of finite length measures finite delays even under overload, so follow the tangent.
             load = self.queue.load(totals)
             if load > _BUSY:

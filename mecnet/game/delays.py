@@ -11,7 +11,7 @@ import numpy as np
 from mecnet.arrays import Floats
 from mecnet.errors import InputError
 from mecnet.game.demand import demand_of
-from mecnet.game.market import Closed, Market, Poisson, Rounds
+from mecnet.game.market import Closed, Market, Open, Rounds
 from mecnet.game.numeric import ratio
 from mecnet.game.overlap import Overlap, overlap
 from mecnet.game.priors import Point
@@ -82,7 +82,7 @@ class Queue:
 
     def stream(self, totals: Totals) -> float:
         """Processor sharing in a steady stream; infinite under overload."""
-        if isinstance(self.market.process, Poisson):
+        if isinstance(self.market.process, Open):
             load = self.load(totals)
             return load / (1 - load) if load < 1 else math.inf
         return mean_queue(self.others, totals.work / self.market.cpu, self._away(totals))
@@ -100,7 +100,7 @@ class Queue:
         market, process = self.market, self.market.process
         if isinstance(process, Rounds):
             return market.devices
-        if isinstance(process, Poisson):
+        if isinstance(process, Open):
             return market.devices * process.rate * process.duration
         if edge_time is None:
             edge_time = totals.work * (1 + self.stream(totals)) / market.cpu
@@ -110,7 +110,7 @@ class Queue:
         market, process = self.market, self.market.process
         if isinstance(process, Rounds):
             return math.nan
-        if isinstance(process, Poisson):
+        if isinstance(process, Open):
             return market.devices * process.rate * totals.work / market.cpu
         return min(self.tasks(totals) / process.duration * totals.work / market.cpu, 1.0)
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from mecnet.arrays import Bools, Floats
 from mecnet.game.priors import Prior
+from mecnet.game.workloads import Workload
 
 
 @dataclass(frozen=True)
@@ -12,11 +13,25 @@ class Rounds:
 
 
 @dataclass(frozen=True)
-class Poisson:
-    """Each device gets `rate` tasks a second for `duration` seconds."""
+class Open:
+    """Each device gets `rate` tasks a second for `duration` seconds, whatever becomes of them."""
 
     rate: float
     duration: float
+
+
+@dataclass(frozen=True)
+class Poisson(Open):
+    """An open stream with exponential gaps."""
+
+
+@dataclass(frozen=True)
+class Periodic(Open):
+    """An open stream in which a device gets a task every `period`, with probability `rate` × `period`."""
+
+    period: float
+    aligned: bool = False
+    """Whether all devices tick together. Otherwise each has a random phase."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +49,7 @@ class Market:
     devices: int
     """M."""
     cpu: float
-    """fᶜ."""
+    """fᶜ, the speed of one core."""
     storage: float
     """C, in the unit of `size`."""
     popularity: Floats
@@ -46,11 +61,22 @@ class Market:
     cost: Floats
     """r."""
     priors: tuple[Prior, ...]
-    process: Rounds | Poisson | Closed = field(default_factory=Rounds)
+    process: Rounds | Open | Closed = field(default_factory=Rounds)
     local_time: Floats | None = None
     """The mean time of a task on its own device. A closed process needs it."""
     workload_points: tuple[Floats, ...] | None = None
     """Equally likely values of each workload, or None if they are all constants."""
+    workloads: tuple[Workload, ...] | None = None
+    """Each workload's distribution, or None if they are all constants. `workload` overrules its mean."""
+    cores: int = 1
+    sharing: str = "processor"
+    """The scheduler's name."""
+    priority: Floats | None = None
+    """Higher runs first. None if all are equal."""
+    deadline: Floats | None = None
+    """Infinite for a program that has none, and None if no program has one."""
+    admission: int | None = None
+    """The most tasks that the station holds at once."""
 
     @property
     def room(self) -> float:

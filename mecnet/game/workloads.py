@@ -1,0 +1,111 @@
+"""A program's workload as the delay formulas need it: weighted values that keep its mean and its tail."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mecnet.arrays import Floats
+
+_CELLS = 1024
+# The log-odds of the outermost cuts: probabilities of 1e-7 from the bottom and 1e-14 from the top.
+_LOWEST, _HIGHEST = -16.0, 32.0
+
+
+@dataclass(frozen=True, eq=False)
+class Workload:
+    """A distribution of cycles. Make one with `discrete`, `continuous` or `product`."""
+
+    values: Floats
+    """Distinct and rising."""
+    weights: Floats
+    """Their probabilities."""
+    square: float
+    """E[L²] of the distribution itself, which values that stand for cells would understate."""
+    smooth: bool = False
+    """Whether the values stand for cells of a density, so that no two tasks are equally long."""
+    exponential: bool = False
+
+    @cached_property
+    def mean(self) -> float:
+        """E[L]."""
+        return float(self.values @ self.weights)
+
+    def with_mean(self, mean: float) -> "Workload":
+        """The same shape at another mean."""
+        if not self.mean or not mean:
+            return discrete(np.array([mean]))
+        factor = mean / self.mean
+        return replace(self, values=self.values * factor, square=self.square * factor**2)
+
+    def capped(self, limits: Floats) -> Floats:
+        """E[min(L, x)] for each limit x."""
+        lighter = np.searchsorted(self.values, limits)
+        outlasting = np.append(self.weights[::-1].cumsum()[::-1], 0.0)
+        capped: Floats = np.append(0.0, (self.values * self.weights).cumsum())[lighter]
+        return capped + limits * outlasting[lighter]
+
+
+def discrete(values: Floats, weights: Floats | None = None) -> Workload:
+    """A constant, samples or a choice, exactly. The values are equally likely unless weighted."""
+    distinct, which = np.unique(np.asarray(values, dtype=float), return_inverse=True)
+    shares = np.bincount(which, weights).astype(float)
+    distinct, shares = distinct[shares > 0], shares[shares > 0] / shares.sum()
+    return Workload(distinct, shares, float(distinct**2 @ shares))
+
+
+def continuous(
+    quantile: Callable[[Floats], Floats],
+    mean: float,
+    variance: float | None = None,
+    *,
+    exponential: bool = False,
+) -> Workload:
+    """A density, as the means of cells that narrow towards its tails. `mean` is kept exactly.
+
+    Without a `variance` it is integrated, which is right to many digits unless the tail is very heavy.
+    """
+    cuts = np.sinh(np.linspace(np.arcsinh(_LOWEST), np.arcsinh(_HIGHEST), _CELLS + 1))
+    nodes, rule = np.polynomial.legendre.leggauss(3)
+    half = np.diff(cuts)[:, None] / 2
+    odds = np.exp(cuts[:-1, None] + half * (1 + nodes))
+    mass = half * rule * odds / (1 + odds) ** 2
+    mass /= mass.sum()
+    points = quantile((odds / (1 + odds)).ravel()).reshape(mass.shape)
+    weights = mass.sum(axis=1)
+    values = (mass * points).sum(axis=1) / weights
+    # What the cells miss of the mean lies beyond the last cut, unless it is only the error of integration.
+    if (missing := mean - float(values @ weights)) > 1e-6 * mean:
+        values[-1] += missing / weights[-1]
+    square = float((mass * points**2).sum()) if variance is None else variance + mean**2
+    cells = discrete(values, weights).with_mean(mean)
+    return replace(cells, square=max(square, cells.square), smooth=True, exponential=exponential)
+
+
+def product(first: Workload, second: Workload) -> Workload:
+    """The product of two independent quantities, such as cycles for each bit and a number of bits."""
+    for one, other in ((first, second), (second, first)):
+        if one.values.size == 1:
+            return other.with_mean(one.mean * other.mean)
+    left, right = thinned(first, _CELLS), thinned(second, _CELLS)
+    joint = discrete(
+        np.outer(left.values, right.values).ravel(), np.outer(left.weights, right.weights).ravel()
+    )
+    joint = replace(joint, square=first.square * second.square, smooth=first.smooth or second.smooth)
+    return thinned(joint, 4 * _CELLS)
+
+
+def thinned(workload: Workload, count: int) -> Workload:
+    """At most `count` values, each the mean of a cell that is narrow in probability, cycles and squares."""
+    values, weights = workload.values, workload.weights
+    if values.size <= count:
+        return workload
+    marks = np.arange(1, count // 3) / (count // 3)
+    cuts = [np.zeros(1, np.int64)]
+    for power in range(3):
+        running = (weights * (values / values[-1]) ** power).cumsum()
+        cuts.append(np.searchsorted(running, marks * running[-1]))
+    starts = np.unique(np.concatenate(cuts))
+    mass = np.add.reduceat(weights, starts)
+    return replace(workload, values=np.add.reduceat(values * weights, starts) / mass, weights=mass)
