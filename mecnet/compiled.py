@@ -1,21 +1,128 @@
-"""The one way that functions are compiled."""
+"""The ways that functions are compiled: `compiled` if Python calls them, else `inlined` or `called`.
 
-from collections.abc import Callable
-from typing import TypeVar, cast
+None may allocate arrays: without numba's reference counting, passing arrays between them is free.
+"""
+
+import hashlib
+import re
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
 
 from numba import njit
+from numba.core import caching, event
+
+from mecnet.signals import held_signals
 
 F = TypeVar("F", bound=Callable[..., object])
 
+_IMPORT = re.compile(r"^(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+def _imported(root: Path, file: Path, text: str) -> Iterator[Path]:
+    """The files under `root` that a file's unindented imports name."""
+    for module, names in _IMPORT.findall(text):
+        dots = len(module) - len(module.lstrip("."))
+        base = (file.parents[dots - 1] if dots else root).joinpath(*module.split("."))
+        for path in (base, *(base.joinpath(*name.split(".")) for name in re.findall(r"\w[\w.]*", names))):
+            if path != root:
+                yield from filter(Path.is_file, (path.with_suffix(".py"), path / "__init__.py"))
+
+
+@cache
+def _sources_hash(module: str) -> str:
+    """Of a module's file and of all that it imports from its own project, directly or not."""
+    own = Path(sys.modules[module].__file__ or "")
+    root = own.parents[module.count(".") + (own.stem == "__init__")]
+    waiting, texts = [own], dict[Path, str]()
+    while waiting:
+        if (file := waiting.pop()) not in texts:
+            texts[file] = file.read_text(encoding="utf-8")
+            waiting += _imported(root, file, texts[file])
+    return hashlib.sha256("\0".join(texts[file] for file in sorted(texts)).encode()).hexdigest()
+
+
+class _CacheFiles(caching.IndexDataCacheFile):  # type: ignore[misc]
+    """numba writes its index before the code, so after a failed write the index can name older code.
+
+    The code is therefore stored with what it was made from. A cache that fails only costs a compilation.
+    """
+
+    def save(self, key: object, data: object) -> None:
+        with suppress(OSError):
+            super().save(key, (self._source_stamp, key, data))
+
+    def load(self, key: object) -> object:
+        try:
+            stamp, made_for, data = super().load(key)
+        except Exception:  # Missing or cut short.
+            return None
+        return data if (stamp, made_for) == (self._source_stamp, key) else None
+
+    def _load_index(self) -> object:
+        try:
+            return super()._load_index()
+        except Exception:  # Cut short, or it names a type that is gone.
+            return {}
+
+
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    """numba's own watches one file, though the code holds the helpers and constants of others."""
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        super().__init__(function)
+        stamp = _sources_hash(function.__module__)
+        self._cache_file = _CacheFiles(self.cache_path, self._impl.filename_base, stamp)
+
+    def save_overload(self, signature: object, result: object) -> None:
+        with suppress(OSError):
+            super().save_overload(signature, result)
+
+
+class _BetweenPasses(event.Listener):  # type: ignore[misc]
+    def __init__(self, action: Callable[[], None]) -> None:
+        self._action = action
+
+    def on_start(self, _: object) -> None:
+        pass
+
+    def on_end(self, _: object) -> None:
+        self._action()
+
+
+def _stoppable(compile_for: Callable[[object], object]) -> Callable[[object], object]:
+    """Ctrl-C waits for the end of the compiler's pass. Inside LLVM's callbacks it would be lost."""
+
+    def compile_with_care(signature: object) -> object:
+        with held_signals() as deliver, event.install_listener("numba:run_pass", _BetweenPasses(deliver)):
+            return compile_for(signature)
+
+    return compile_with_care
+
+
+def _jit(function: Callable[..., object], *, inline: bool) -> Any:
+    dispatcher = njit(_nrt=False, forceinline=inline, error_model="numpy")(function)
+    if dispatcher is not function:  # It is, under NUMBA_DISABLE_JIT.
+        dispatcher.compile = _stoppable(dispatcher.compile)
+    return dispatcher
+
 
 def compiled(function: F) -> F:
-    """Compiled on first use and cached on disk.
+    """Compiled on first use, and cached on disk until its file, or one that its imports lead to, changes."""
+    dispatcher = _jit(function, inline=True)
+    with suppress(RuntimeError, OSError):  # There is no folder to write the cache to.
+        dispatcher._cache = _Cache(function)
+    return cast(F, dispatcher)
 
-    It may not allocate arrays: without numba's reference counting, passing arrays between such functions
-    is free. It may not call a compiled function of another file either, as the cache watches only its own.
-    """
-    options = {"_nrt": False, "forceinline": True, "error_model": "numpy"}
-    try:
-        return cast(F, njit(cache=True, **options)(function))
-    except RuntimeError:  # There is no folder to write the cache to.
-        return cast(F, njit(**options)(function))
+
+def inlined(function: F) -> F:
+    """A helper whose code is copied into each compiled function that calls it, and cached with that."""
+    return cast(F, _jit(function, inline=True))
+
+
+def called(function: F) -> F:
+    """As `inlined`, for a helper that is too large or too rarely used to force into its callers."""
+    return cast(F, _jit(function, inline=False))
