@@ -1,7 +1,9 @@
 """Where things are: coordinates, lists of devices, and devices' moves."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -29,11 +31,17 @@ _DEVICE = {
         None, "device_id device_name user user_id ue ue_id client vehicle vehicle_id name label id"
     )
 }
+_OWN = {
+    **_CPU,
+    "power": Field("power", "tx_power transmit_power"),
+    "rate": Field("rate", "arrival_rate task_rate"),
+}
 STATION_FIELDS = {
     "name": Field(None, "label station station_name site site_name node node_name"),
     "id": Field(None, "station_id site_id node_id bs_id cell_id"),
     **_POSITION,
     **_CPU,
+    "cores": Field("number", "cpu_cores num_cores n_cores core_count"),
     "storage": Field("data", "storage_size cache_size"),
     "devices": Field("number", "device_count num_devices n_devices users user_count num_users"),
 }
@@ -41,6 +49,7 @@ LINK_FIELDS = {
     "rate": Field("bitrate", "link_speed_raw link_rate bandwidth capacity bitrate data_rate bw speed"),
     "delay": Field("time", "latency propagation_delay link_delay"),
 }
+_ANY = STATION_FIELDS | _OWN | LINK_FIELDS | _DEVICE | TIME_FIELDS
 
 
 @dataclass(frozen=True)
@@ -57,10 +66,19 @@ class Positions:
 
 @dataclass(frozen=True)
 class DeviceList:
+    """`power` is the transmitter's in watts, and `rate` is in tasks a second. An empty cell is nan."""
+
     names: tuple[str, ...]
     positions: Positions
-    cpu: Floats | None
-    warnings: tuple[str, ...]
+    cpu: Floats | None = None
+    power: Floats | None = None
+    rate: Floats | None = None
+    warnings: tuple[str, ...] = ()
+
+    def only(self, kept: Bools) -> "DeviceList":
+        own: dict[str, Any] = {name: c[kept] for name in _OWN if (c := getattr(self, name)) is not None}
+        positions = replace(self.positions, points=self.positions.points[kept])
+        return replace(self, names=tuple(compress(self.names, kept)), positions=positions, **own)
 
 
 @dataclass(frozen=True)
@@ -77,7 +95,7 @@ class Moves:
 def network_layout(
     fields: Mapping[str, Field], columns: Mapping[str, str], needs: tuple[tuple[str, ...], ...] = ()
 ) -> Layout:
-    chosen = choose(columns, fields, "network.columns", STATION_FIELDS | LINK_FIELDS | _DEVICE | TIME_FIELDS)
+    chosen = choose(columns, fields, "network.columns", _ANY)
     return Layout(fields, needs, chosen, "network.columns", shared=True)
 
 
@@ -140,11 +158,22 @@ def read_cpu(table: Table) -> Floats:
     return cpu
 
 
+def _read_power(table: Table) -> Floats:
+    power = read_numbers(table, "power", optional=True, signed=True)
+    # No handset sends at 5 W, so such a bare number is in dBm or milliwatts.
+    table.refuse(
+        (power <= 0) | ((power >= 5) & without_unit(table, "power")),
+        "power",
+        '{} is not plausible in watts; give the unit, as in "23 dBm" or a header "power (dBm)"',
+    )
+    return power
+
+
 def read_devices(source: Source, hints: Hints, columns: Mapping[str, str]) -> DeviceList:
     """Devices in file order. Without a column of names they are numbered from 1."""
-    layout = network_layout(_DEVICE | _POSITION | _CPU, columns, PAIRS)
+    layout = network_layout(_DEVICE | _POSITION | _OWN, columns, PAIRS)
     table = read_table(source, hints, layout)
-    table.drop_empty("device", "cpu")
+    table.drop_empty("device", *_OWN)
     if "device" in table:
         names = unique_names(
             table, "device", "list each device once, or name another column in network.columns"
@@ -153,7 +182,10 @@ def read_devices(source: Source, hints: Hints, columns: Mapping[str, str]) -> De
         names = [str(number) for number in range(1, len(table) + 1)]
     positions = read_positions(table, layout, optional=False)
     cpu = read_cpu(table) if "cpu" in table else None
-    return DeviceList(tuple(names), positions, cpu, tuple(table.warnings))
+    power = _read_power(table) if "power" in table else None
+    rate = read_numbers(table, "rate", optional=True) if "rate" in table else None
+    table.warn_of_unused()
+    return DeviceList(tuple(names), positions, cpu, power, rate, tuple(table.warnings))
 
 
 def read_moves(source: Source, hints: Hints, columns: Mapping[str, str]) -> Moves:

@@ -47,6 +47,8 @@ class Hints:
     decimal: str | None = None
     dates: str | None = None
     sheet: str | None = None
+    coordinates: str | None = None
+    incomplete: str = "refuse"
 
 
 NO_HINTS = Hints()

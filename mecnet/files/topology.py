@@ -207,14 +207,15 @@ def _read_overrides(table: Table) -> list[dict[str, object]]:
         columns["cpu"] = read_cpu(table).tolist()
     if "storage" in table:
         columns["storage"] = read_sizes(table, "storage")
-    if "devices" in table:
-        counts = read_numbers(table, "devices", optional=True)
-        table.refuse(
-            (counts % 1 > 0) | (counts > 1e9),
-            "devices",
-            "{} is not a number of devices; write a whole number",
-        )
-        columns["devices"] = [count if math.isnan(count) else int(count) for count in counts.tolist()]
+    for name, least in (("devices", 0), ("cores", 1)):
+        if name in table:
+            counts = read_numbers(table, name, optional=True)
+            table.refuse(
+                (counts % 1 > 0) | (counts < least) | (counts > 1e9),
+                name,
+                f"{{}} is not a number of {name}; write a whole number, {least} or more",
+            )
+            columns[name] = [count if math.isnan(count) else int(count) for count in counts.tolist()]
     return [
         {name: values[i] for name, values in columns.items() if not math.isnan(values[i])}
         for i in range(len(table))

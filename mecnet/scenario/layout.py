@@ -19,18 +19,24 @@ from mecnet.units import Bits
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Layout:
-    """`cpu`, `storage` and `counts` (devices at the start) are per station; `home` is each device's
-    station, and `distance` its distance from it where a file lists the devices."""
+    """`cpu` (of one core), `cores`, `storage` and `counts` (devices at the start) are per station; `home` is
+    each device's station, and `distance` its distance from it where a file lists the devices.
+
+    `presence` has a row for each device: the times from and until which it exists, infinite at an open end.
+    It is None if all devices are there throughout. It and `moves` are on the run's clock.
+    """
 
     topology: Topology
     routes: Routes
     cpu: Floats
+    cores: Ints
     storage: Floats
     counts: Ints
     home: Ints
     listed: DeviceList | None = None
     distance: Floats | None = None
     moves: Moves | None = None
+    presence: Floats | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -51,12 +57,7 @@ class Layout:
         counts = np.where(np.arange(len(self.counts)) == station, self.counts, 0)
         if self.listed is None or self.distance is None:
             return replace(self, counts=counts, home=self.home[kept])
-        listed = replace(
-            self.listed,
-            names=tuple(name for name, keep in zip(self.listed.names, kept, strict=True) if keep),
-            positions=replace(self.listed.positions, points=self.listed.positions.points[kept]),
-            cpu=None if self.listed.cpu is None else self.listed.cpu[kept],
-        )
+        listed = self.listed.only(kept)
         return replace(self, counts=counts, home=self.home[kept], listed=listed, distance=self.distance[kept])
 
 
@@ -109,7 +110,7 @@ def _routes(settings: Settings, network: Network, topology: Topology, warnings: 
 def _first_places(moves: Moves) -> DeviceList:
     first = np.searchsorted(moves.device, np.arange(len(moves.names)))
     positions = replace(moves.positions, points=moves.positions.points[first])
-    return DeviceList(names=moves.names, positions=positions, cpu=None, warnings=())
+    return DeviceList(names=moves.names, positions=positions)
 
 
 def _check_located(topology: Topology, devices: Positions | None, key: str, warnings: list[str]) -> None:
@@ -160,6 +161,7 @@ def build_layout(settings: Settings, inputs: Inputs, count: int | None, most: in
         topology=topology,
         routes=_routes(settings, network, topology, warnings),
         cpu=_per_station(topology, "cpu", settings.station.cpu),
+        cores=_per_station(topology, "cores", getattr(settings.station, "cores", 1)).astype(np.int64),
         storage=_per_station(topology, "storage", math.inf if storage is None else storage),
         counts=counts,
         home=home,

@@ -92,7 +92,9 @@ def resolve(document: Document, overrides: Mapping[str, Any], cache: dict[object
 def _with_catalogue(document: Document, inputs: Inputs) -> Document:
     programs = document.tables.get("programs")
     if isinstance(programs, str):
-        programs = [dict(row) for row in inputs.read(programs, read_catalogue).rows]
+        arrivals = document.tables.get("arrivals")
+        traced = isinstance(arrivals, dict) and "file" in arrivals
+        programs = [dict(row) for row in inputs.read(programs, read_catalogue, traced).rows]
         game = document.tables.get("game")
         fixed = isinstance(game, dict) and str(game.get("pricing")).strip().lower() == "fixed"
         # One catalogue serves many scenarios, so a column that this one has no use for is no error.
