@@ -2,9 +2,9 @@
 
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 from rich import box
 from rich.console import Console
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from mecnet.emulation.station import Station
     from mecnet.experiments.emulating import Watch
     from mecnet.experiments.progress import Progress
-    from mecnet.statistics.estimates import Json
+    from mecnet.results.shapes import Summary
 
 MOST_ROWS = 30
 _QUIET_SECONDS = 10
@@ -65,20 +65,21 @@ def show_table(headers: Sequence[str], rows: Sequence[Sequence[str]], total: int
         say(f"… and {total - len(rows):,} more; --json has all.")
 
 
-def show_summary(summary: "Json") -> None:
+def show_summary(results: Mapping[str, Any]) -> None:
     from mecnet.report import phrases
 
+    summary = cast("Summary", results)
     say(phrases.setting(summary) + "\n")
     show_table(*phrases.answer(summary, MOST_ROWS), total=len(summary["programs"]))
     say("\n" + "\n".join([*phrases.findings(summary), summary["verdict"]["text"]]))
 
 
-def show_plan(plan: "Json") -> None:
+def show_plan(plan: Mapping[str, Any]) -> None:
     from mecnet.report.phrases import NONE, figure, percent, price
 
     stations = plan["stations"]
 
-    def gap(station: "Json") -> str:
+    def gap(station: Mapping[str, Any]) -> str:
         return NONE if station["gap"] is None else f"{station['gap']:.2g}"
 
     if len(stations) == 1:

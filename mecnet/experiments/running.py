@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 from mecnet.emulation.policies import Controller, Policy
 from mecnet.errors import InputError
@@ -22,7 +23,6 @@ from mecnet.results.writing import write_run
 from mecnet.scenario import limits
 from mecnet.scenario.loading import ScenarioSource, load
 from mecnet.scenario.model import Scenario
-from mecnet.statistics.estimates import Json
 from mecnet.statistics.measurements import Measurements
 
 
@@ -72,7 +72,7 @@ def make_job(
 
 def perform(
     job: Job, folder: Path | None = None, progress: Progress = silent, watch: Watch | None = None
-) -> tuple[Json, Measurements]:
+) -> tuple[dict[str, Any], Measurements]:
     """Solves and emulates. Records are written to `folder`, if there is one."""
     scenario, protocol = job.scenario, job.scenario.settings.protocol
     setup = replace(make_setup(scenario, progress), policy=job.policy, controller=job.controller)
@@ -89,15 +89,15 @@ def perform(
     summary["comparison"] = compare_beliefs(setup, progress)
     if job.speed:
         summary["realtime"] = {"speed": job.speed, "max_lag": emulator.lag}
-    return summary, measured
+    return dict(summary), measured
 
 
 def run_job(
     job: Job, out: Path | None, force: bool, progress: Progress = silent, watch: Watch | None = None
 ) -> Result:
-    def fill(folder: Path) -> Json:
+    def fill(folder: Path) -> dict[str, Any]:
         summary, measured = perform(job, folder, progress, watch)
-        write_run(folder, measured.setup, summary, make_details(measured))
+        write_run(folder, measured.setup, summary, dict(make_details(measured)))
         return summary
 
     if out is None:

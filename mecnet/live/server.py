@@ -21,13 +21,13 @@ from mecnet.live.station import LiveStation
 from mecnet.results.details import make_details
 from mecnet.results.folders import staged
 from mecnet.results.plans import describe_plans
+from mecnet.results.shapes import Summary
 from mecnet.results.summary import summarise
 from mecnet.results.tables import Recorder
 from mecnet.results.writing import write_run
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.schema import Arrivals
 from mecnet.signals import stop_signals
-from mecnet.statistics.estimates import Json
 from mecnet.statistics.measurements import Measurements
 
 
@@ -69,7 +69,7 @@ async def _listen(
         await runner.cleanup()
 
 
-def _save(setup: Setup, live: LiveStation, cut: int, folder: Path) -> Json:
+def _save(setup: Setup, live: LiveStation, cut: int, folder: Path) -> Summary:
     """Summarised as a trace would be, but with no predictions: the clients are not the game's devices."""
     from mecnet.report.pages import draw_run
 
@@ -84,12 +84,12 @@ def _save(setup: Setup, live: LiveStation, cut: int, folder: Path) -> Json:
             journal.messages.clear()
     measured.end_replication(journal)
     summary = summarise(measured, "simpy", predicted=False)
-    summary |= {"process": "live", "realtime": {"speed": 1.0, "max_lag": live.lag}}
+    summary["process"], summary["realtime"] = "live", {"speed": 1.0, "max_lag": live.lag}
     if cut:
         summary["warnings"].append(
             f"{cut:,} tasks were in progress when the server stopped, and count as fallbacks."
         )
-    write_run(folder, setup, summary, make_details(measured))
+    write_run(folder, setup, dict(summary), dict(make_details(measured)))
     draw_run(folder, folder)
     return summary
 
@@ -97,7 +97,7 @@ def _save(setup: Setup, live: LiveStation, cut: int, folder: Path) -> Json:
 def serve(
     scenario: Scenario, host: str, port: int, max_in_flight: int, out: Path, force: bool,
     ready: Callable[[str, list[str]], None],
-) -> Json:  # fmt: skip
+) -> Summary:  # fmt: skip
     """`ready` is given the URL and any warnings once the server listens. Returns the summary."""
     if scenario.settings.station.sharing == "static":
         raise InputError(

@@ -3,7 +3,7 @@
 import base64
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
@@ -12,14 +12,14 @@ from mecnet.errors import InputError
 from mecnet.files.topology import Topology
 from mecnet.report import phrases
 from mecnet.report.figures import delays, maps, style, timelines
-from mecnet.results.details import describe_map
+from mecnet.results.details import Details, describe_map
 from mecnet.results.folders import holds_sweep, locked, read_stored, staged_in
-from mecnet.statistics.estimates import Json
+from mecnet.results.shapes import Summary
 
 _MOST_ROWS = 200
 _MOST_CHARACTERS = 100_000
 
-_RUN_FIGURES: dict[str, Callable[[Json, Json], Figure | None]] = {
+_RUN_FIGURES: dict[str, Callable[[Summary, Details], Figure | None]] = {
     "delay": delays.predicted_and_measured,
     "distributions": delays.distributions,
     "causes": delays.causes,
@@ -54,7 +54,8 @@ def _write_page(template: str, source: Path, target: Path, **values: object) -> 
 
 
 def draw_run(source: Path, target: Path) -> None:
-    summary, details = read_stored(source / "summary.json"), read_stored(source / "details.json")
+    summary = cast(Summary, read_stored(source / "summary.json"))
+    details = cast(Details, read_stored(source / "details.json"))
     images, marked = _draw(_RUN_FIGURES, target, summary, details), timelines.event_times(details)
     _write_page("run.html", source, target, summary=summary, details=details, images=images, marked=marked)
 

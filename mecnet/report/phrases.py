@@ -1,9 +1,10 @@
 """A summary in words and table rows, for the terminal and the report alike."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, NamedTuple
 
-from mecnet.statistics.estimates import Json
+from mecnet.results.shapes import ProgramResult, Summary
+from mecnet.statistics.estimates import Estimate
 
 NONE = "–"
 
@@ -30,15 +31,19 @@ def percent(value: float | None) -> str:
     return NONE if value is None else f"{value:.2%}" if 0 < value < 0.01 else f"{value:.1%}"
 
 
-def signed(error: Json | None) -> str:
-    return NONE if error is None else f"{error['mean']:+,.{0 if abs(error['mean']) >= 1 else 1}%}"
+def signed(error: float | None) -> str:
+    return NONE if error is None else f"{error:+,.{0 if abs(error) >= 1 else 1}%}"
+
+
+def mean_in(found: Estimate | None) -> float | None:
+    return found["mean"] if found else None
 
 
 def price(value: float | None) -> str:
     return NONE if value is None else f"{value:.2e}".replace("e-0", "e-") if value else "0"
 
 
-def spread(found: Json | None, show: Callable[[float], str] = figure, unit: str = "") -> str:
+def spread(found: Estimate | None, show: Callable[[float], str] = figure, unit: str = "") -> str:
     """A mean and its 95% interval, which is written out if it is lopsided."""
     if found is None or found["mean"] is None:
         return NONE
@@ -56,13 +61,13 @@ def spread(found: Json | None, show: Callable[[float], str] = figure, unit: str 
     return f"{text} ± {f'{half:,.{decimals}f}' if aligned else f'{half:.1g}'}{unit}"
 
 
-def busiest(programs: list[Json], most: int) -> list[Json]:
+def busiest(programs: list[ProgramResult], most: int) -> list[ProgramResult]:
     """At most this many programs, those most offloaded, in the catalogue's order."""
     ranked = sorted(range(len(programs)), key=lambda j: (-programs[j]["offloaded"], -programs[j]["tasks"]))
     return [programs[j] for j in sorted(ranked[:most])]
 
 
-def _prices(summary: Json, name: str) -> str:
+def _prices(summary: Summary, name: str) -> str:
     planned = (
         p["price"]
         for station in summary["plan"]["stations"]
@@ -74,7 +79,7 @@ def _prices(summary: Json, name: str) -> str:
     return " to ".join(dict.fromkeys(map(price, (min(prices), max(prices)))))
 
 
-def answer(summary: Json, most: int) -> TextTable:
+def answer(summary: Summary, most: int) -> TextTable:
     headers = ["program", "price\ns/cycle", "offload\npredicted", "offload\nmeasured", "delay\nexpected-m"]
     headers += ["delay\nqueueing", "delay\nmeasured, 95%", "error of\nexpected-m"]
     rows = [
@@ -82,11 +87,11 @@ def answer(summary: Json, most: int) -> TextTable:
             program["name"],
             _prices(summary, program["name"]),
             percent(program["predicted"]["offload_probability"]),
-            percent((program["offload_probability"] or {}).get("mean")),
+            percent(mean_in(program["offload_probability"])),
             seconds(program["predicted"]["expected_m"]),
             seconds(program["predicted"]["queueing"]),
             spread(program["edge_delay"], unit=" s"),
-            signed(program["error"]["expected_m"]),
+            signed(mean_in(program["error"]["expected_m"])),
         ]
         for program in busiest(summary["programs"], most)
     ]
@@ -97,9 +102,9 @@ def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def setting(summary: Json) -> str:
+def setting(summary: Summary) -> str:
     stations, tasks = summary["plan"]["stations"], summary["tasks"]
-    if summary["process"] == "rounds":
+    if summary["rounds"] is not None:
         length = _counted(summary["rounds"], "round")
     else:
         replications = _counted(summary["replications"], f"{summary['process']} replication")
@@ -111,7 +116,7 @@ def setting(summary: Json) -> str:
     )
 
 
-def findings(summary: Json) -> list[str]:
+def findings(summary: Summary) -> list[str]:
     """The lines that follow the table, but for the verdict."""
     unit = "round" if summary["process"] == "rounds" else "replication"
     lines = [
@@ -132,18 +137,18 @@ def findings(summary: Json) -> list[str]:
     return lines
 
 
-def percentiles(summary: Json, most: int, kind: str) -> TextTable:
+def percentiles(summary: Summary, most: int, kind: Literal["edge_delay", "delay"]) -> TextTable:
     """Of "edge_delay", or of "delay" from end to end."""
     levels, whole = ("p50", "p95", "p99"), kind == "delay"
     rows = [
         [
             program["name"],
-            spread(program[kind], unit=" s"),
-            *(seconds(program[kind][level]) for level in levels),
+            spread(found, unit=" s"),
+            *map(seconds, (found["p50"], found["p95"], found["p99"])),
             *([seconds(program["predicted"]["delay"]), spread(program["missed_deadlines"], percent)] * whole),
         ]
         for program in busiest(summary["programs"], most)
-        if program[kind]
+        if (found := program[kind])
     ]
     return TextTable(
         [
@@ -156,7 +161,7 @@ def percentiles(summary: Json, most: int, kind: str) -> TextTable:
     )
 
 
-def costs(summary: Json) -> TextTable:
+def costs(summary: Summary) -> TextTable:
     devices = summary["devices"]
     regret = devices["regret"] or {}
     rows = {
@@ -177,23 +182,26 @@ def costs(summary: Json) -> TextTable:
     )
 
 
-def pooled_error(programs: list[Json]) -> float | None:
+def pooled_error(programs: list[ProgramResult]) -> float | None:
     """The error of expected-m over all of a station's offloaded tasks."""
-    known = [p for p in programs if p["error"]["expected_m"]]
-    measured = sum(p["offloaded"] * p["edge_delay"]["mean"] for p in known)
-    return sum(p["offloaded"] * p["predicted"]["expected_m"] for p in known) / measured - 1 if known else None
+    known = [
+        (p["offloaded"] * predicted, p["offloaded"] * measured)
+        for p in programs
+        if (predicted := p["predicted"]["expected_m"]) is not None and (measured := mean_in(p["edge_delay"]))
+    ]
+    return sum(pair[0] for pair in known) / sum(pair[1] for pair in known) - 1 if known else None
 
 
-def stations(summary: Json, most: int) -> TextTable:
+def stations(summary: Summary, most: int) -> TextTable:
     rows = [
         [
             station["name"],
             f"{plan['devices']:,}",
             f"{sum(program['cached'] for program in plan['programs']):,}",
-            percent((station["utilisation"] or {}).get("mean")),
+            percent(mean_in(station["utilisation"])),
             figure(plan["profit"]),
             spread(station["profit"]),
-            NONE if (error := pooled_error(station["programs"])) is None else signed({"mean": error}),
+            signed(pooled_error(station["programs"])),
         ]
         for station, plan in sorted(
             zip(summary["stations"], summary["plan"]["stations"], strict=True),
@@ -211,7 +219,7 @@ def stations(summary: Json, most: int) -> TextTable:
     return TextTable([*headers, "error of\nexpected-m"], rows)
 
 
-def sweep_verdict(summary: Json) -> str:
+def sweep_verdict(summary: Mapping[str, Any]) -> str:
     outcomes = summary["verdicts"]
     return (
         f"Of {_counted(summary['points'], 'point')}, the expected-m approximation "

@@ -1,12 +1,13 @@
 """`details.json`: what the figures show beyond the summary, so that they can be redrawn without the tasks."""
 
 from collections.abc import Iterable
+from typing import TypedDict
 
 import numpy as np
 
 from mecnet.files.topology import Topology
 from mecnet.statistics import accumulate as a
-from mecnet.statistics.estimates import Json, number
+from mecnet.statistics.estimates import number
 from mecnet.statistics.measurements import Measurements
 from mecnet.statistics.tally import TIME_BINS
 from mecnet.version import FORMAT
@@ -16,11 +17,71 @@ _MOST_PROGRAMS = 12
 _MOST_TASKS = 5000
 
 
+class Distributions(TypedDict):
+    """Each program's "edge_delay" and "delay" at these levels of their distributions."""
+
+    levels: list[float]
+    programs: dict[str, dict[str, list[float | None]]]
+
+
+class Round(TypedDict):
+    """One round's offloaded tasks, column by column."""
+
+    round: int
+    station: str
+    offloaders: int
+    program: list[str]
+    channel_wait: list[float]
+    edge_start: list[float]
+    finish: list[float]
+
+
+class Offers(TypedDict):
+    """Each program's changes of price at a station, as pairs of time and price."""
+
+    station: str
+    prices: dict[str, list[list[float | None]]]
+
+
+class Event(TypedDict):
+    """A change that the scenario asked for."""
+
+    at: float
+    key: str
+    value: float
+    station: str | None
+
+
+class Map(TypedDict):
+    """A network's nodes and links."""
+
+    names: list[str]
+    geographic: bool
+    points: list[list[float | None]]
+    links: list[list[int]]
+    provider: int | None
+
+
+Series = dict[str, list[float | None]]
+
+
+class Details(TypedDict):
+    """All of `details.json`."""
+
+    format: int
+    distributions: Distributions
+    round: Round | None
+    series: Series | None
+    offers: Offers | None
+    events: list[Event]
+    map: Map | None
+
+
 def _listed(values: Iterable[float]) -> list[float | None]:
     return [number(value) for value in values]
 
 
-def _distributions(measured: Measurements) -> Json:
+def _distributions(measured: Measurements) -> Distributions:
     tally, names = measured.tally, measured.setup.scenario.catalogue.names
     quantiles = tally.quantiles(LEVELS, pooled=True)
     busiest = sorted(range(tally.programs), key=lambda j: -tally.count(tally.program(j), "edge_delay"))
@@ -31,7 +92,7 @@ def _distributions(measured: Measurements) -> Json:
     return {"levels": LEVELS.tolist(), "programs": programs}
 
 
-def _round(measured: Measurements) -> Json | None:
+def _round(measured: Measurements) -> Round | None:
     if (tasks := measured.example) is None:
         return None
     scenario, m = measured.setup.scenario, len(tasks)
@@ -47,7 +108,7 @@ def _round(measured: Measurements) -> Json | None:
     }
 
 
-def _series(measured: Measurements) -> Json | None:
+def _series(measured: Measurements) -> Series | None:
     """Means over the replications, in bins of time; a task counts in the bin that it arrived in."""
     scenario = measured.setup.scenario
     if scenario.process == "rounds":
@@ -68,7 +129,7 @@ def _series(measured: Measurements) -> Json | None:
     }
 
 
-def _offers(measured: Measurements) -> Json | None:
+def _offers(measured: Measurements) -> Offers | None:
     """The prices over time in the first replication, at the station where they changed most."""
     scenario, journal = measured.setup.scenario, measured.journal
     if scenario.process == "rounds" or not journal or not journal.changes:
@@ -83,7 +144,7 @@ def _offers(measured: Measurements) -> Json | None:
     return {"station": scenario.layout.names[station], "prices": dict(list(prices.items())[:_MOST_PROGRAMS])}
 
 
-def describe_map(topology: Topology, provider: int | None = None) -> Json:
+def describe_map(topology: Topology, provider: int | None = None) -> Map:
     return {
         "names": list(topology.names),
         "geographic": topology.positions.geographic,
@@ -93,7 +154,7 @@ def describe_map(topology: Topology, provider: int | None = None) -> Json:
     }
 
 
-def make_details(measured: Measurements) -> Json:
+def make_details(measured: Measurements) -> Details:
     scenario, layout = measured.setup.scenario, measured.setup.scenario.layout
     return {
         "format": FORMAT,

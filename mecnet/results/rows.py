@@ -2,38 +2,41 @@
 
 import csv
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
-from mecnet.statistics.estimates import Json
+from mecnet.results.shapes import Summary
+from mecnet.statistics.estimates import Estimate
+
+Row = dict[str, Any]
+"""A value for each column, some of which are the keys that a user swept."""
 
 _TEXT = ("program", "verdict", "engine", "warnings")
 _WHOLE = ("cached", "tasks", "offloaded")
 
 
-def interval_columns(name: str, found: Json | None) -> Json:
-    return {
-        f"{name}{end}": found and found[key]
-        for end, key in (("", "mean"), ("_low", "low"), ("_high", "high"))
-    }
+def interval_columns(name: str, found: Estimate | None) -> Row:
+    values = (found["mean"], found["low"], found["high"]) if found else (None,) * 3
+    return dict(zip((name, f"{name}_low", f"{name}_high"), values, strict=True))
 
 
-def _profit(summary: Json, plan: str) -> Json | None:
+def _profit(summary: Summary, plan: str) -> Estimate | None:
     outcome = (summary["comparison"] or {}).get(plan)
-    return outcome and outcome["profit"]
+    return outcome["profit"] if outcome else None
 
 
-def _row(summary: Json, number: int) -> Json:
+def _row(summary: Summary, number: int) -> Row:
     program, stations = summary["programs"][number], summary["plan"]["stations"]
     prices = [
         station["programs"][number]["price"] for station in stations if station["programs"][number]["cached"]
     ]
     predicted, causes, regret = (
         program["predicted"],
-        program["causes"] or {},
+        program["causes"],
         summary["devices"]["regret"] or {},
     )
+    edge_delay: Mapping[str, object] = program["edge_delay"] or {}
     gaps = [station["gap"] for station in stations]
     return {
         "program": program["name"],
@@ -41,16 +44,14 @@ def _row(summary: Json, number: int) -> Json:
         **interval_columns("edge_delay", program["edge_delay"]),
         "expected_m": predicted["expected_m"],
         "queueing": predicted["queueing"],
-        "profit": summary["profit"]["mean"],
+        "profit": None,  # Filled below; this keeps its column beside the plan's.
         "planned_profit": summary["plan"]["profit"],
         **interval_columns("profit", summary["profit"]),
         "believed": predicted["believed"],
         **interval_columns("error", program["error"]["expected_m"]),
-        "early_finishers": causes.get("early_finishers"),
-        **interval_columns("staggered_uploads", causes.get("staggered_uploads")),
-        **{
-            f"edge_delay_{level}": (program["edge_delay"] or {}).get(level) for level in ("p50", "p95", "p99")
-        },
+        "early_finishers": causes and causes["early_finishers"],
+        **interval_columns("staggered_uploads", causes["staggered_uploads"] if causes else None),
+        **{f"edge_delay_{level}": edge_delay.get(level) for level in ("p50", "p95", "p99")},
         **interval_columns("offload_probability", program["offload_probability"]),
         "predicted_offload_probability": predicted["offload_probability"],
         **interval_columns("delay", program["delay"]),
@@ -70,7 +71,8 @@ def _row(summary: Json, number: int) -> Json:
     }
 
 
-def point_rows(summary: Json) -> list[Json]:
+def point_rows(results: Mapping[str, Any]) -> list[Row]:
+    summary = cast(Summary, results)
     return [_row(summary, number) for number in range(len(summary["programs"]))]
 
 
@@ -80,7 +82,7 @@ def _cell(value: object) -> object:
     return f"'{value}" if risky else value
 
 
-def to_csv(columns: Sequence[str], rows: Sequence[Json]) -> str:
+def to_csv(columns: Sequence[str], rows: Sequence[Row]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(map(_cell, columns))
@@ -88,7 +90,7 @@ def to_csv(columns: Sequence[str], rows: Sequence[Json]) -> str:
     return text.getvalue()
 
 
-def write_results(folder: Path, keys: Sequence[str], rows: Sequence[Json]) -> None:
+def write_results(folder: Path, keys: Sequence[str], rows: Sequence[Row]) -> None:
     import pyarrow as pa
     import pyarrow.parquet as pq
 

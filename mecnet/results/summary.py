@@ -11,10 +11,11 @@ from mecnet.emulation.protocol import COUNTS
 from mecnet.emulation.records import EDGE, LOCAL
 from mecnet.results.plans import describe_plans
 from mecnet.results.predictions import Predictions, dependence, labels, make_predictions
+from mecnet.results.shapes import Causes, Delay, DeviceResults, Offloaders, Place, ProgramResult, Summary
 from mecnet.results.verdict import cautions, verdict
 from mecnet.scenario.writing import stored_names
 from mecnet.statistics.accumulate import X
-from mecnet.statistics.estimates import Json, error_of, estimate, number, share
+from mecnet.statistics.estimates import Estimate, error_of, estimate, number, share
 from mecnet.statistics.measurements import Measurements
 from mecnet.statistics.tally import Tally
 from mecnet.version import FORMAT, __version__
@@ -28,12 +29,14 @@ def versions() -> dict[str, str]:
     return {"mecnet": __version__, "python": platform.python_version(), **libraries}
 
 
-def mean_of(tally: Tally, group: int, ratio: str, *, least: float = 0.0, scale: float = 1.0) -> Json | None:
+def mean_of(
+    tally: Tally, group: int, ratio: str, *, least: float = 0.0, scale: float = 1.0
+) -> Estimate | None:
     """A mean per task."""
     return estimate(tally.moments(group, ratio), tasks=tally.count(group, ratio), least=least, scale=scale)
 
 
-def profit_of(tally: Tally, station: int | None = None) -> Json | None:
+def profit_of(tally: Tally, station: int | None = None) -> Estimate | None:
     return estimate(tally.moments(tally.station(station), "profit"), least=-math.inf)
 
 
@@ -47,23 +50,23 @@ class _Writer:
             self._scenario.process == "rounds" and self._scenario.settings.station.sharing == "processor"
         )
 
-    def _delay(self, group: int, ratio: str) -> Json | None:
+    def _delay(self, group: int, ratio: str) -> Delay | None:
         found = mean_of(self._tally, group, ratio)
-        quantiles = map(number, self._quantiles[group, int(ratio == "delay")])
-        return found and found | dict(zip(PERCENTILES, quantiles, strict=True))
+        p50, p95, p99 = map(number, self._quantiles[group, int(ratio == "delay")])
+        return None if found is None else {**found, "p50": p50, "p95": p95, "p99": p99}
 
-    def _causes(self, predicted: Json, measured: Json | None) -> Json | None:
+    def _causes(self, predicted: dict[str, float | None], measured: Estimate | None) -> Causes | None:
         """The two parts of expected-m's excess over the measured mean, in seconds."""
-        if not self._shared_rounds or measured is None or predicted["queueing"] is None:
+        expected, together = predicted["expected_m"], predicted["queueing"]
+        if not self._shared_rounds or measured is None or expected is None or together is None:
             return None
-        together = predicted["queueing"]
-        ends = {"mean": measured["mean"], "low": measured["high"], "high": measured["low"]}
+        low, high = (None if end is None else together - end for end in (measured["high"], measured["low"]))
         return {
-            "early_finishers": predicted["expected_m"] - together,
-            "staggered_uploads": {key: None if end is None else together - end for key, end in ends.items()},
+            "early_finishers": expected - together,
+            "staggered_uploads": {"mean": together - measured["mean"], "low": low, "high": high},
         }
 
-    def _program(self, program: int, station: int | None) -> Json:
+    def _program(self, program: int, station: int | None) -> ProgramResult:
         tally, catalogue = self._tally, self._scenario.catalogue
         group, predicted = tally.program(program, station), self._predictions.of(program, station)
         edge_delay, offload = (
@@ -91,7 +94,7 @@ class _Writer:
             "causes": self._causes(predicted, edge_delay),
         }
 
-    def place(self, station: int | None) -> Json:
+    def place(self, station: int | None) -> Place:
         """One station's results, or all stations' pooled."""
         tally, group = self._tally, self._tally.station(station)
         statuses = tally.sums.statuses.sum(axis=0) if station is None else tally.sums.statuses[station]
@@ -109,7 +112,7 @@ class _Writer:
         }
 
 
-def _devices(measured: Measurements) -> Json:
+def _devices(measured: Measurements) -> DeviceResults:
     settings, tally, whole = measured.setup.scenario.settings, measured.tally, measured.tally.whole
     power, kappa = settings.radio.power if settings.radio else settings.devices.power, settings.devices.kappa
     return {
@@ -124,7 +127,7 @@ def _devices(measured: Measurements) -> Json:
     }
 
 
-def _offloaders(measured: Measurements, predictions: Predictions) -> Json | None:
+def _offloaders(measured: Measurements, predictions: Predictions) -> Offloaders | None:
     """The distribution of m over rounds and stations, beside the binomial of independent decisions."""
     from scipy.special import gammaln, xlog1py, xlogy
 
@@ -156,7 +159,7 @@ def _offloaders(measured: Measurements, predictions: Predictions) -> Json | None
     }
 
 
-def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Json:
+def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Summary:
     """Without `predicted`, the tasks were not those of the game, and predictions are left null."""
     setup, scenario, tally, journal = (
         measured.setup,

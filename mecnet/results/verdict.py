@@ -6,15 +6,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from mecnet.results.predictions import Predictions
+from mecnet.results.shapes import Outcome, ProgramResult, Verdict
 from mecnet.scenario.distributions import variance
 from mecnet.scenario.limits import some
-from mecnet.statistics.estimates import FEWEST_TASKS, Json
+from mecnet.statistics.estimates import FEWEST_TASKS, Estimate
 from mecnet.statistics.measurements import Measurements
 
 TOLERANCE = 0.05
 
 
-def judge(error: Json | None) -> str:
+def judge(error: Estimate | None) -> Outcome:
     """Held if the error's whole interval lies within ±5%, failed if it lies wholly outside."""
     if error is None or error["low"] is None:
         return "undecided"
@@ -24,7 +25,7 @@ def judge(error: Json | None) -> str:
     return "held" if low >= -TOLERANCE and high <= TOLERANCE else "undecided"
 
 
-def verdict(programs: list[Json]) -> Json:
+def verdict(programs: list[ProgramResult]) -> Verdict:
     # A program that should have been offloaded and never was leaves the question open; no work has no error.
     relevant = [
         p
@@ -33,12 +34,12 @@ def verdict(programs: list[Json]) -> Json:
     ]
     outcomes = [judge(program["error"]["expected_m"]) for program in relevant]
     if "failed" in outcomes:
-        failed = (program for program, outcome in zip(relevant, outcomes, strict=True) if outcome == "failed")
-        worst = max(failed, key=lambda program: abs(program["error"]["expected_m"]["mean"]))
-        error = worst["error"]["expected_m"]["mean"]
+        errors = ((program["name"], program["error"]["expected_m"]) for program in relevant)
+        failed = ((name, found["mean"]) for name, found in errors if found and judge(found) == "failed")
+        worst, error = max(failed, key=lambda pair: abs(pair[1]))
         text = (
             f"The expected-m approximation failed: it {'over' if error > 0 else 'under'}states the mean "
-            f"edge delay of {worst['name']} by {abs(error):,.0%}."
+            f"edge delay of {worst} by {abs(error):,.0%}."
         )
         return {"outcome": "failed", "text": text}
     if set(outcomes) == {"held"}:

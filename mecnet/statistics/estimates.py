@@ -5,7 +5,7 @@ two sums over those units, and its interval is Student's, on the ratio's residua
 """
 
 import math
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -13,6 +13,15 @@ from mecnet.arrays import Floats
 from mecnet.statistics.accumulate import FILLED, NN, NOT_ALL, SOME, XN, XX, N, X
 
 Json = dict[str, Any]
+
+
+class Estimate(TypedDict):
+    """A mean and its 95% interval. An end that is unknown or infinite is None."""
+
+    mean: float
+    low: float | None
+    high: float | None
+
 
 FEWEST_TASKS = 20
 _FEWEST_SIGHTINGS = 10
@@ -32,20 +41,20 @@ def moments_of(x: Floats, n: Floats) -> Floats:
 
 def estimate(
     moments: Floats, *, tasks: float = math.inf, least: float = 0.0, scale: float = 1.0
-) -> Json | None:
+) -> Estimate | None:
     """None where there is nothing to average. No interval from one unit, or from too few `tasks`."""
     from scipy.special import stdtrit
 
     own = moments.tolist()
-    if not own[N]:
+    if not own[N] or not math.isfinite(own[X]):
         return None
     mean, units = own[X] / own[N], own[FILLED]
     if units < 2 or tasks < FEWEST_TASKS:
-        return {"mean": number(scale * mean), "low": None, "high": None}
+        return {"mean": scale * mean, "low": None, "high": None}
     residual = max(own[XX] - 2 * mean * own[XN] + mean * mean * own[NN], 0.0)
     half = float(stdtrit(units - 1, 0.975)) * math.sqrt(residual * units / (units - 1)) / own[N]
-    values = {"mean": mean, "low": max(mean - half, least), "high": mean + half}
-    return {key: number(scale * value) for key, value in values.items()}
+    low, high = max(mean - half, least), mean + half
+    return {"mean": scale * mean, "low": number(scale * low), "high": number(scale * high)}
 
 
 def _wilson(successes: float, trials: float) -> tuple[float, float]:
@@ -54,7 +63,7 @@ def _wilson(successes: float, trials: float) -> tuple[float, float]:
     return centre - half, centre + half
 
 
-def share(moments: Floats, *, clustered: bool = False) -> Json | None:
+def share(moments: Floats, *, clustered: bool = False) -> Estimate | None:
     """An estimate of a probability. A rare outcome shows too little spread, and none if it was never seen,
     so its interval is widened to hold Wilson's.
 
@@ -62,7 +71,7 @@ def share(moments: Floats, *, clustered: bool = False) -> Json | None:
     it, all that can be said is that it is no commoner among tasks than among units.
     """
     found = estimate(moments)
-    if found is None or found["low"] is None:
+    if found is None or found["low"] is None or found["high"] is None:
         return found
     own = moments.tolist()
     ends = [found["low"], found["high"]]
@@ -72,18 +81,18 @@ def share(moments: Floats, *, clustered: bool = False) -> Json | None:
         ends.append(_wilson(own[SOME], own[FILLED])[1])
     if clustered and own[NOT_ALL] < min(own[FILLED], _FEWEST_SIGHTINGS):
         ends.append(1 - _wilson(own[NOT_ALL], own[FILLED])[1])
-    return found | {"low": max(min(ends), 0.0), "high": min(max(ends), 1.0)}
+    return {"mean": found["mean"], "low": max(min(ends), 0.0), "high": min(max(ends), 1.0)}
 
 
-def error_of(predicted: float | None, measured: Json | None) -> Json | None:
+def error_of(predicted: float | None, measured: Estimate | None) -> Estimate | None:
     """(predicted - measured)/measured, over the measured mean's interval."""
     if predicted is None or measured is None or not measured["mean"]:
         return None
-    ends = {"mean": measured["mean"], "low": measured["high"], "high": measured["low"]}
-    return {key: predicted / value - 1 if value else None for key, value in ends.items()}
+    low, high = (predicted / end - 1 if end else None for end in (measured["high"], measured["low"]))
+    return {"mean": predicted / measured["mean"] - 1, "low": low, "high": high}
 
 
-def relative_width(found: Json | None) -> float:
+def relative_width(found: Estimate | None) -> float:
     """Half the interval over the mean; infinite without an interval."""
     if found is None or found["high"] is None:
         return math.inf

@@ -8,12 +8,13 @@ from matplotlib.ticker import MaxNLocator
 from mecnet.report.figures import style
 from mecnet.report.figures.style import DARK, LIGHT, MIDDLE, floats, short, whiskers
 from mecnet.report.phrases import busiest, signed
-from mecnet.statistics.estimates import Json
+from mecnet.results.details import Details
+from mecnet.results.shapes import ProgramResult, Summary
 
 MOST = 8
 
 
-def _offloaded(summary: Json) -> list[Json]:
+def _offloaded(summary: Summary) -> list[ProgramResult]:
     return [program for program in busiest(summary["programs"], MOST) if program["edge_delay"]]
 
 
@@ -21,11 +22,11 @@ def _part(shown: int, of: int) -> str | None:
     return f"The {shown} busiest of {of:,} programs" if of > shown else None
 
 
-def _offloaded_part(summary: Json, shown: list[Json]) -> str | None:
+def _offloaded_part(summary: Summary, shown: list[ProgramResult]) -> str | None:
     return _part(len(shown), sum(program["offloaded"] > 0 for program in summary["programs"]))
 
 
-def _rows(programs: list[Json], each: float) -> tuple[Figure, Axes]:
+def _rows(programs: list[ProgramResult], each: float) -> tuple[Figure, Axes]:
     figure, (axes,) = style.panels(1, 1.0 + each * len(programs))
     axes.set_yticks(range(len(programs)), [short(program["name"]) for program in programs])
     axes.set_ylim(len(programs) - 0.5, -0.5)
@@ -33,7 +34,7 @@ def _rows(programs: list[Json], each: float) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def predicted_and_measured(summary: Json, details: Json) -> Figure:
+def predicted_and_measured(summary: Summary, details: Details) -> Figure:
     if not (programs := _offloaded(summary)):
         figure, (axes,) = style.panels(1, 1.0)
         axes.text(0.5, 0.5, "No task was offloaded.", ha="center", va="center")
@@ -51,7 +52,12 @@ def predicted_and_measured(summary: Json, details: Json) -> Figure:
     for row, (program, value) in enumerate(zip(programs, expected, strict=True)):
         if error := program["error"]["expected_m"]:
             axes.annotate(
-                signed(error), (value, row - 0.26), (3, 0), textcoords="offset points", va="center", size=7
+                signed(error["mean"]),
+                (value, row - 0.26),
+                (3, 0),
+                textcoords="offset points",
+                va="center",
+                size=7,
             )
     ends = np.concatenate([expected, queueing, mean, mean + reach[1]])
     least, most = ends[ends > 0].min(initial=np.inf), ends[ends > 0].max(initial=0)
@@ -70,7 +76,7 @@ def predicted_and_measured(summary: Json, details: Json) -> Figure:
     return figure
 
 
-def distributions(summary: Json, details: Json) -> Figure | None:
+def distributions(summary: Summary, details: Details) -> Figure | None:
     stored = details["distributions"]
     names = [
         p["name"] for p in busiest(summary["programs"], 6) if p["tasks"] and p["name"] in stored["programs"]
@@ -101,13 +107,14 @@ def distributions(summary: Json, details: Json) -> Figure | None:
     return figure
 
 
-def causes(summary: Json, details: Json) -> Figure | None:
+def causes(summary: Summary, details: Details) -> Figure | None:
     if not (programs := [program for program in _offloaded(summary) if program["causes"]]):
         return None
     figure, axes = _rows(programs, 0.32)
     y, (mean, reach) = np.arange(len(programs)), whiskers([program["edge_delay"] for program in programs])
-    staggered = floats(program["causes"]["staggered_uploads"]["mean"] for program in programs)
-    early = floats(program["causes"]["early_finishers"] for program in programs)
+    parts = [found for program in programs if (found := program["causes"])]
+    staggered = floats(found["staggered_uploads"]["mean"] for found in parts)
+    early = floats(found["early_finishers"] for found in parts)
     bars = [
         (axes.barh(y, mean, 0.6, color=DARK), "measured"),
         (axes.barh(y, staggered, 0.6, mean, color=LIGHT), "staggered uploads"),
@@ -120,7 +127,7 @@ def causes(summary: Json, details: Json) -> Figure | None:
     return figure
 
 
-def offloaders(summary: Json, details: Json) -> Figure | None:
+def offloaders(summary: Summary, details: Details) -> Figure | None:
     if not (found := summary["offloaders"]) or summary["tasks"]["edge"] == 0:
         return None
     figure, (axes,) = style.panels(1, 2.0)

@@ -12,10 +12,11 @@ from mecnet.arrays import Bools, Floats
 from mecnet.report.figures import style
 from mecnet.report.figures.style import DARK, GREY, MIDDLE, floats, short
 from mecnet.report.phrases import pooled_error
-from mecnet.statistics.estimates import Json
+from mecnet.results.details import Details, Map
+from mecnet.results.shapes import Summary
 
 
-def _places(network: Json) -> tuple[Floats, Bools]:
+def _places(network: Map) -> tuple[Floats, Bools]:
     """Where to draw each node, and which have coordinates. The others are put near their neighbours."""
     import networkx as nx
 
@@ -36,7 +37,7 @@ def _places(network: Json) -> tuple[Floats, Bools]:
     return points, located
 
 
-def _ground(axes: Axes, network: Json, points: Floats, located: Bools) -> None:
+def _ground(axes: Axes, network: Map, points: Floats, located: Bools) -> None:
     axes.add_collection(
         LineCollection([points[link] for link in network["links"]], colors=GREY, linewidths=0.4, zorder=1)
     )
@@ -60,7 +61,7 @@ def _size(nodes: int) -> float:
     return min(max(2500 / nodes, 3), 60)
 
 
-def network_map(network: Json) -> Figure:
+def network_map(network: Map) -> Figure:
     figure, (axes,) = style.panels(1, 3.0)
     points, located = _places(network)
     _ground(axes, network, points, located)
@@ -85,7 +86,7 @@ def network_map(network: Json) -> Figure:
     return figure
 
 
-def load_and_error(summary: Json, details: Json) -> Figure | None:
+def load_and_error(summary: Summary, details: Details) -> Figure | None:
     if not (network := details["map"]):
         return None
     figure, both = style.panels(2, 5.0, sharex=False)

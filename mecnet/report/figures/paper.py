@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from mecnet.report.figures import style
-from mecnet.statistics.estimates import Json
+from mecnet.results.rows import Row
 
 _PRICE_UNIT = "10⁻⁸ s/cycle"
 
@@ -96,7 +96,7 @@ def _profits(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def draw_figure(name: str, rows: list[Json], folder: Path) -> None:
+def draw_figure(name: str, rows: list[Row], folder: Path) -> None:
     draw = {"fig3": _offloading_by_price, "fig4": _offloading_by_cpu, "fig7": _profits}.get(name, _prices)
     with style.styled():
         figure = draw(pd.DataFrame(rows))

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, NullFormatter
 
 from mecnet.arrays import Floats
+from mecnet.statistics.estimates import Estimate
 
 WIDTH = 3.5
 DARK, MIDDLE, LIGHT, GREY = "#12395b", "#d9741f", "#b9d7ea", "#777777"
@@ -83,9 +84,10 @@ def floats(values: Iterable[float | None]) -> Floats:
     return np.array(list(values), dtype=float)
 
 
-def whiskers(estimates: Sequence[dict[str, Any] | None]) -> tuple[Floats, Floats]:
+def whiskers(estimates: Sequence[Estimate | None]) -> tuple[Floats, Floats]:
     """Means, and how far below and above them their intervals reach."""
-    mean, low, high = (floats(e[key] if e else None for e in estimates) for key in ("mean", "low", "high"))
+    ends = [(e["mean"], e["low"], e["high"]) if e else (None,) * 3 for e in estimates]
+    mean, low, high = np.array(ends, dtype=float).T
     return mean, np.abs([mean - low, high - mean])
 
 

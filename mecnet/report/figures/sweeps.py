@@ -1,6 +1,7 @@
 """Figures of a sweep: curves with intervals along its longest axis, and a heat map over two axes."""
 
 import json
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -14,7 +15,6 @@ from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, PercentF
 
 from mecnet.report.figures import style
 from mecnet.report.figures.style import short
-from mecnet.statistics.estimates import Json
 
 MOST_CURVES = 6
 _MOST_PROGRAMS = 3
@@ -32,7 +32,7 @@ def _tick(value: Any, unit: str) -> str:
 class Sweep:
     """The first key of each axis stands for the keys that move with it."""
 
-    def __init__(self, summary: Json, table: pd.DataFrame) -> None:
+    def __init__(self, summary: Mapping[str, Any], table: pd.DataFrame) -> None:
         self.units: dict[str, str] = summary["units"]
         self.table = table.copy()
         for end in ("", "_low", "_high"):

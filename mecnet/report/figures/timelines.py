@@ -7,16 +7,17 @@ from matplotlib.ticker import MaxNLocator
 
 from mecnet.report.figures import style
 from mecnet.report.figures.style import DARK, GREY, LIGHT, MIDDLE, floats, short
-from mecnet.statistics.estimates import Json
+from mecnet.results.details import Details
+from mecnet.results.shapes import Summary
 
 _MOST_TASKS = 40
 _MOST_EVENTS = 30
 
 
-def one_round(summary: Json, details: Json) -> Figure | None:
+def one_round(summary: Summary, details: Details) -> Figure | None:
     if not (shown := details["round"]):
         return None
-    wait, start, finish = (floats(shown[key]) for key in ("channel_wait", "edge_start", "finish"))
+    wait, start, finish = map(floats, (shown["channel_wait"], shown["edge_start"], shown["finish"]))
     rows = np.arange(len(start))[:: -(-len(start) // _MOST_TASKS)]
     y, named = np.arange(len(rows)), len(rows) <= 20
     figure = Figure(figsize=(style.WIDTH, 1.9 + min(0.115 * len(rows), 2.3)))
@@ -44,12 +45,12 @@ def one_round(summary: Json, details: Json) -> Figure | None:
     return figure
 
 
-def event_times(details: Json) -> list[float]:
+def event_times(details: Details) -> list[float]:
     """The moments that the figures mark, in the order of their numbers."""
     return list(dict.fromkeys(event["at"] for event in details["events"]))[:_MOST_EVENTS]
 
 
-def _mark_events(panels: list[Axes], summary: Json, details: Json) -> None:
+def _mark_events(panels: list[Axes], summary: Summary, details: Details) -> None:
     for number, at in enumerate(event_times(details), 1):
         for axes in panels:
             axes.axvline(at, color=GREY, linewidth=0.6, linestyle=":")
@@ -58,7 +59,7 @@ def _mark_events(panels: list[Axes], summary: Json, details: Json) -> None:
     panels[-1].set(xlabel="Time (s)", xlim=(0, summary["duration"]))
 
 
-def over_time(summary: Json, details: Json) -> Figure | None:
+def over_time(summary: Summary, details: Details) -> Figure | None:
     if not (series := details["series"]):
         return None
     figure, panels = style.panels(4, 4.8)
@@ -86,19 +87,17 @@ def over_time(summary: Json, details: Json) -> Figure | None:
     return figure
 
 
-def offers(summary: Json, details: Json) -> Figure | None:
+def offers(summary: Summary, details: Details) -> Figure | None:
     """Only where something changed after the start."""
-    prices = (details["offers"] or {}).get("prices", {})
-    if not any(time > 0 for turns in prices.values() for time, _ in turns) and not (
-        prices and details["events"]
-    ):
+    prices = details["offers"]["prices"] if details["offers"] else {}
+    if not any(time for turns in prices.values() for time, _ in turns) and not (prices and details["events"]):
         return None
     figure = Figure(figsize=(style.WIDTH, 2.0 + 0.18 * len(prices)))
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[1.3, 0.18 * len(prices)])
     entries = []
     for number, (name, turns) in enumerate(prices.items()):
         times, values = floats(turn[0] for turn in turns), floats(turn[1] for turn in turns) * 1e9
-        edges = np.append(times, max(summary["duration"], times[-1]))
+        edges = np.append(times, max(summary["duration"] or 0, times[-1]))
         look = style.line(number)
         entries.append((top.plot(np.repeat(edges, 2)[1:-1], np.repeat(values, 2), **look)[0], short(name)))
         held = ~np.isnan(values)

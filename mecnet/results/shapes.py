@@ -1,0 +1,134 @@
+"""The shape of `summary.json`. docs/results.md gives each key's meaning; users get plain dicts."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, TypedDict
+
+from mecnet.statistics.estimates import Estimate
+
+Outcome = Literal["held", "failed", "undecided"]
+
+
+class Verdict(TypedDict):
+    """Whether a prediction held, and that in a sentence."""
+
+    outcome: Outcome
+    text: str
+
+
+class Delay(Estimate):
+    """A mean delay, and its percentiles."""
+
+    p50: float | None
+    p95: float | None
+    p99: float | None
+
+
+class Causes(TypedDict):
+    """The two parts of expected-m's excess over the measured mean, in seconds."""
+
+    early_finishers: float
+    staggered_uploads: Estimate
+
+
+class ProgramResult(TypedDict):
+    """One program at one station, or at all. `predicted` and `error` have a key for each formula."""
+
+    name: str
+    tasks: int
+    offloaded: int
+    offload_probability: Estimate | None
+    edge_delay: Delay | None
+    delay: Delay | None
+    missed_deadlines: Estimate | None
+    predicted: dict[str, float | None]
+    error: dict[str, Estimate | None]
+    causes: Causes | None
+
+
+class TaskCounts(TypedDict):
+    """All tasks, warm-up included, by how they ended."""
+
+    generated: int
+    local: int
+    edge: int
+    fallback: int
+
+
+class Place(TypedDict):
+    """What is measured both at each station and over all of them."""
+
+    profit: Estimate | None
+    tasks: TaskCounts
+    utilisation: Estimate | None
+    throughput: Estimate | None
+    programs: list[ProgramResult]
+
+
+class StationResult(Place):
+    """One station's results."""
+
+    name: str
+    installation_time: float
+    predicted_load: float | None
+
+
+class DeviceResults(TypedDict):
+    """Means per task, as devices see them."""
+
+    delay: Estimate | None
+    cost: Estimate | None
+    cost_all_local: Estimate | None
+    saving: Estimate | None
+    upload_energy: Estimate | None
+    compute_energy: Estimate | None
+    energy_all_local: Estimate | None
+    regret: Mapping[str, Any] | None
+
+
+class Offloaders(TypedDict):
+    """The distribution of m, beside the binomial of independent decisions."""
+
+    mean: Estimate | None
+    std: float
+    binomial_mean: float
+    binomial_std: float
+    first: int
+    measured: list[float]
+    binomial: list[float]
+
+
+class Realtime(TypedDict):
+    """The pace of a run against the wall clock."""
+
+    speed: float
+    max_lag: float
+
+
+class Summary(Place):
+    """A run's results."""
+
+    format: int
+    verdict: Verdict
+    warnings: list[str]
+    engine: str
+    seed: int
+    process: str
+    policy: str
+    rounds: int | None
+    replications: int
+    duration: float | None
+    warmup: float | None
+    installation_time: float
+    plan: Mapping[str, Any]
+    predictions: Mapping[str, Any] | None
+    revenue: float
+    acquisitions: float
+    replication_profits: list[float] | None
+    devices: DeviceResults
+    offloaders: Offloaders | None
+    protocol: dict[str, int] | None
+    comparison: Mapping[str, Any] | None
+    realtime: Realtime | None
+    stations: list[StationResult]
+    versions: dict[str, str]
+    inputs: dict[str, str]
