@@ -12,7 +12,7 @@ from typing import Literal
 
 Kind = Literal[
     "number", "frequency", "cycles", "time", "data", "bitrate", "rate",
-    "power", "density", "length", "speed", "decibels", "price",
+    "power", "density", "length", "speed", "decibels", "price", "cycles per bit",
 ]  # fmt: skip
 
 _LARGE = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
@@ -49,6 +49,11 @@ _FACTORS: dict[Kind, dict[str, float]] = {
     "length": _spelt((1, "m meter meters metre metres"), (1e3, "km"), (0.01, "cm")),
     "speed": _spelt((1, "m/s"), (1 / 3.6, "km/h kmh kph")),
     "decibels": {"db": 1},
+    "cycles per bit": {
+        f"{work}/{data}": n / bits
+        for work, n in _prefixed("cycles", "cycle").items()
+        for data, bits in (("bit", 1), ("byte", 8))
+    },
     "price": {f"{unit}/{work}": t / n for unit, t in _TIME.items() for work, n in _prefixed("cycle").items()},
 }
 _LOGARITHMIC: dict[Kind, dict[str, float]] = {
@@ -68,6 +73,7 @@ _EXAMPLES: dict[Kind, str] = {
     "length": 'a length, such as "500 m"',
     "speed": 'a speed, such as "1.5 m/s" or "30 km/h"',
     "decibels": 'decibels, such as "8 dB"',
+    "cycles per bit": 'cycles for each bit, such as 297 or "1900 cycles/byte"',
     "price": 'seconds per cycle, such as 4.5e-8 or "45 ns/cycle"',
 }
 _QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,4})?)\s*(.*)", re.DOTALL)

@@ -35,6 +35,8 @@ def _as_prior(theta: dist.Distribution) -> Prior:
             return priors.LogNormal(mean, std)
         case dist.Samples(values):
             return priors.from_samples(values)
+        case dist.Choice() | dist.Product():
+            return priors.from_samples(dist.midpoints(theta, 1 << FINEST))
 
 
 def _pace(scenario: Scenario, crowd: Crowd, theta: dist.Distribution) -> float:

@@ -1,34 +1,35 @@
 """Rules that span a scenario's keys. Each yields its problems, so that one message can give them all."""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
 from mecnet.errors import suggest
 from mecnet.scenario import limits
-from mecnet.scenario.messages import refuse
+from mecnet.scenario.messages import Problems, given, refuse
 from mecnet.scenario.model import Scenario
-from mecnet.scenario.schema import PROCESS_KEYS, Section, Settings
+from mecnet.scenario.radio_checks import check_radio
+from mecnet.scenario.schema import PROCESS_KEYS, Settings
 from mecnet.units import Bits
 
-Problems = Iterator[str]
-
-_REQUIRED = {"poisson": ("rate", "duration"), "closed": ("think_time", "duration"), "trace": ("file",)}
-
-
-def _given(section: Section, *keys: str) -> list[str]:
-    return [key for key in keys if getattr(section, key) is not None]
+_REQUIRED = {
+    "poisson": ("rate", "duration"),
+    "periodic": ("period", "duration"),
+    "closed": ("think_time", "duration"),
+    "trace": ("file",),
+}
 
 
 def _arrivals(settings: Settings) -> Problems:
     arrivals, process = settings.arrivals, settings.arrivals.process
-    for key in _given(arrivals, *type(arrivals).model_fields):
+    for key in given(arrivals, *type(arrivals).model_fields):
         if key not in ("process", *PROCESS_KEYS[process]):
             yield f"arrivals.{key}: does not apply to process '{process}'; remove it"
     for key in _REQUIRED.get(process, ()):
         if getattr(arrivals, key) is None:
             yield f"arrivals.{key}: missing; process '{process}' needs it"
+    if arrivals.probability == 0:
+        yield "arrivals.probability: must be above 0, or no task would arrive"
     if process == "rounds":
         for key in ("mobility", "events", "protocol", "controller"):
             if getattr(settings, key):
@@ -46,33 +47,31 @@ def _arrivals(settings: Settings) -> Problems:
             yield f"{key}: '{value}' is defined only for rounds, and arrivals.process is '{process}'"
 
 
-def _radio(settings: Settings) -> Problems:
-    if not (radio := settings.radio):
-        for program in settings.programs:
-            if program.input is not None:
-                yield f"programs.{program.name}.input: applies only with [radio]; remove it"
-        if settings.mobility and not settings.network:
-            yield "mobility: changes nothing without [radio] or [network]"
-        return
-    if settings.devices.theta is not None:
-        yield "devices.theta: give this or [radio], not both"
-    if settings.devices.power is not None:
-        yield "devices.power: with [radio], radio.power is the power; remove it"
-    if radio.radius is not None and radio.distance is not None:
-        yield "radio.distance: give this or radio.radius, not both"
-    if radio.radius is not None and radio.radius < 10:
-        yield "radio.radius: must be 10 m or more, since devices are at least 10 m from the mast"
-    if radio.shadowing > 100:
-        yield "radio.shadowing: must be 100 dB or less"
-    if radio.path_loss in ("macro", "small-cell"):
-        for key in _given(radio, "carrier", "station_height", "device_height"):
-            yield f"radio.{key}: does not apply to path_loss '{radio.path_loss}'; remove it"
-        return
-    if radio.carrier is None or not 0.5e9 <= radio.carrier <= 100e9:
-        yield f"radio.carrier: path_loss '{radio.path_loss}' needs one from 0.5 to 100 GHz"
-    for key in _given(radio, "station_height", "device_height"):
-        if getattr(radio, key) <= 1:
-            yield f"radio.{key}: must be above 1 m, the model's height of the surroundings"
+def _programs(settings: Settings) -> Problems:
+    for program in settings.programs:
+        key = f"programs.{program.name}"
+        if program.density is not None and program.workload is not None:
+            yield f"{key}.density: give this or {key}.workload, not both"
+        if program.input is not None and program.density is None and not settings.radio:
+            yield f"{key}.input: applies only with [radio] or {key}.density; remove it"
+        if program.output is not None and program.output.mean and not settings.downlink:
+            yield f"{key}.output: takes no time without [downlink]; give downlink.rate, or remove it"
+        if program.drop and program.deadline is None:
+            yield f"{key}.drop: needs {key}.deadline, at which to drop a task"
+    if settings.downlink and all(program.output is None for program in settings.programs):
+        yield "downlink: carries nothing, since no program has an output; give programs.output"
+
+
+def _energy(settings: Settings) -> Problems:
+    if settings.devices.energy_weight and settings.devices.kappa is None:
+        yield "devices.energy_weight: needs devices.kappa, which gives the energy of a local run"
+    if settings.game.pricing == "uniform-paper":
+        for key, used in (
+            ("devices.energy_weight", settings.devices.energy_weight),
+            ("[downlink]", settings.downlink),
+        ):
+            if used:
+                yield f"game.pricing: 'uniform-paper' needs one common prior, which {key} does not leave"
 
 
 def _game(settings: Settings) -> Problems:
@@ -82,8 +81,8 @@ def _game(settings: Settings) -> Problems:
         yield f"programs.{priced[0]}.price: applies only with game.pricing = 'fixed'"
     if game.pricing == "fixed" and not priced:
         yield "game.pricing: 'fixed' caches the programs that have a price, and none has one"
-    if game.pricing in ("fixed", "uniform-paper"):
-        for key in _given(game, "gap", "budget") + ["solver"] * (game.solver != "certified"):
+    if game.pricing in ("fixed", "none", "uniform-paper"):
+        for key in given(game, "gap", "budget") + ["solver"] * (game.solver != "certified"):
             yield f"game.{key}: does not apply to pricing '{game.pricing}'; remove it"
     if game.pricing == "uniform-paper":
         if game.belief not in (None, "expected-m"):
@@ -103,12 +102,19 @@ def _game(settings: Settings) -> Problems:
         yield "run.compare: compares beliefs, so it needs game.policy = 'threshold' and no [controller]"
     if settings.controller and settings.controller.kind != "none" and game.pricing == "fixed":
         yield "controller: sets prices itself, so it cannot follow game.pricing = 'fixed'"
+    if game.pricing == "none" and settings.controller and settings.controller.kind == "adaptive":
+        yield "controller.kind: 'adaptive' sets prices, and game.pricing is 'none'; use 'lru' or 'lfu'"
+    if game.pricing == "none" and run.compare == "reoptimised":
+        yield "run.compare: 'reoptimised' sets prices, and game.pricing is 'none'; use 'measured'"
+    for number, event in enumerate(settings.events, 1):
+        if event.replan == "plan" and game.pricing in ("fixed", "none"):
+            yield f"events.{number}.replan: 'plan' sets prices, and game.pricing is '{game.pricing}'"
 
 
 def _network(settings: Settings) -> Problems:
     network, mobility, protocol = settings.network, settings.mobility, settings.protocol
     if network:
-        if len(kinds := _given(network, "stations", "graph", "grid")) > 1:
+        if len(kinds := given(network, "stations", "graph", "grid")) > 1:
             yield f"network.{kinds[1]}: give only one of stations, graph and grid"
         if (network.grid is None) != (network.spacing is None):
             yield "network.spacing: goes with network.grid; give both or neither"
@@ -117,6 +123,10 @@ def _network(settings: Settings) -> Problems:
             yield "mobility: give either 'speed', for random waypoints, or a 'file' of positions"
         if mobility.file and mobility.pause is not None:
             yield "mobility.pause: applies only to random waypoints; remove it"
+        if not mobility.file and mobility.presence != "listed":
+            yield "mobility.presence: applies only with mobility.file; remove it"
+        if not mobility.file and mobility.offset is not None:
+            yield "mobility.offset: applies only with mobility.file; remove it"
         if mobility.file and network and network.devices:
             yield "network.devices: mobility.file already lists the devices; remove one"
     if protocol and protocol.timeout <= 2 * protocol.latency:
@@ -125,7 +135,8 @@ def _network(settings: Settings) -> Problems:
 
 def check_settings(settings: Settings) -> None:
     """The rules that need no file read."""
-    refuse([problem for rule in (_arrivals, _radio, _game, _network) for problem in rule(settings)])
+    rules = (_arrivals, _programs, _energy, check_radio, _game, _network)
+    refuse([problem for rule in rules for problem in rule(settings)])
 
 
 def _population(scenario: Scenario) -> Problems:
@@ -133,15 +144,27 @@ def _population(scenario: Scenario) -> Problems:
     radio, own = settings.radio, layout.listed.cpu if layout.listed else None
     if settings.devices.cpu is None and (own is None or np.isnan(own).any()):
         yield "devices.cpu: missing; give the devices' own CPU frequency"
+    if settings.devices.energy_weight and not scenario.knows_power:
+        key = "radio.power" if radio else "devices.power"
+        yield f"devices.energy_weight: needs {key}, which gives the energy of an upload"
     if trace and trace.upload_time is not None:
         return
     if not radio and settings.devices.theta is None:
         yield "devices.theta: missing; give this or a [radio] table"
-    if radio and not layout.listed:
+    if radio and radio.rate is None and not layout.listed:
         if settings.mobility and radio.radius is None and len(layout.names) == 1:
             yield "radio.radius: missing; devices need a disc to move in"
         elif not settings.mobility and radio.radius is None and radio.distance is None:
             yield "radio.radius: missing; give this or radio.distance"
+
+
+def _cores(scenario: Scenario) -> Problems:
+    game = scenario.settings.game
+    if scenario.layout.cores.max() > 1:
+        if game.pricing == "uniform-paper":
+            yield "game.pricing: 'uniform-paper' is the paper's, for station.cores = 1; use 'uniform'"
+        if game.solver == "enumeration":
+            yield "game.solver: 'enumeration' is the paper's, for station.cores = 1; remove it"
 
 
 def _storage(scenario: Scenario) -> Problems:
@@ -176,6 +199,8 @@ def _timing(scenario: Scenario) -> Problems:
             yield f"{where}: no station is named '{change.station}'; {suggest(change.station, layout.names)}"
         if change.what == "rate" and scenario.process != "poisson":
             yield f"{where}: only process 'poisson' has a rate"
+        if change.what == "price" and scenario.settings.game.pricing == "none":
+            yield f"{where}: game.pricing is 'none', so nothing has a price"
         if change.what == "count" and (trace or layout.listed):
             yield f"{where}: a file fixes which devices get tasks"
         if change.what == "popularity" and trace and trace.program is not None:
@@ -187,17 +212,26 @@ def _timing(scenario: Scenario) -> Problems:
 
 def check_scenario(scenario: Scenario) -> None:
     """The rules that need the scenario's files, and the limits on its size."""
-    refuse([problem for rule in (_population, _storage, _timing) for problem in rule(scenario)])
+    refuse([problem for rule in (_population, _cores, _storage, _timing) for problem in rule(scenario)])
     settings, stations = scenario.settings, len(scenario.layout.names)
     cells = stations * len(scenario.catalogue.names)
     limits.check("network", cells, limits.STATION_PROGRAMS, "pairs of station and program")
     limits.check("run.replications", scenario.replications, limits.REPLICATIONS, "replications")
     limits.check("arrivals.rounds", scenario.rounds, limits.TASKS, "rounds")
-    keys = {"rounds": "rounds", "poisson": "rate", "closed": "think_time", "trace": "file"}
+    keys = {
+        "rounds": "rounds",
+        "poisson": "rate",
+        "periodic": "period",
+        "closed": "think_time",
+        "trace": "file",
+    }
     key = f"arrivals.{keys[scenario.process]}" + (
         " and arrivals.duration" if settings.arrivals.duration else ""
     )
     limits.check(key, scenario.expected_tasks() * scenario.replications, limits.TASKS, "tasks")
+    if period := settings.arrivals.period:
+        ticks = scenario.duration / period * len(scenario.layout.home) * scenario.replications
+        limits.check(key, ticks, limits.TASKS, "periods of a device")
     limits.check("run.max_tasks", settings.run.max_tasks or 0, limits.TASKS, "tasks")
     for key, timed in (("protocol", settings.protocol), ("controller", settings.controller)):
         if timed and timed.period:

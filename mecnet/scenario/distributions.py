@@ -5,7 +5,10 @@ Each is drawn by its quantile function, so the same uniform draws pair two runs 
 
 import hashlib
 import math
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -103,22 +106,135 @@ class Samples:
         return self.values[(u * len(self.values)).astype(np.int64)]
 
 
-Distribution = Constant | Uniform | Normal | Exponential | LogNormal | Samples
+@dataclass(frozen=True)
+class Choice:
+    """Distinct rising values, each with a weight above 0. Made by `choice`."""
+
+    values: tuple[float, ...]
+    weights: tuple[float, ...]
+
+    @cached_property
+    def probabilities(self) -> Floats:
+        return np.array(self.weights) / math.fsum(self.weights)
+
+    @cached_property
+    def mean(self) -> float:
+        return float(self.probabilities @ self.values)
+
+    def quantile(self, u: Floats) -> Floats:
+        values: Floats = np.array(self.values)
+        return values[np.searchsorted(self.probabilities.cumsum()[:-1], u, side="right")]
+
+
+@dataclass(frozen=True)
+class Product:
+    """Of two independent quantities. Made by `product`, for predictions: tasks draw the factors themselves.
+
+    Its moments are exact, and its quantiles those of a grid over both factors.
+    """
+
+    first: "Distribution"
+    second: "Distribution"
+
+    @property
+    def mean(self) -> float:
+        return self.first.mean * self.second.mean
+
+    def quantile(self, u: Floats) -> Floats:
+        grid = np.sort(np.outer(midpoints(self.first, 256), midpoints(self.second, 256)), axis=None)
+        values: Floats = grid[(u * len(grid)).astype(np.int64)] * (self.mean / grid.mean())
+        return values
+
+
+Distribution = Constant | Uniform | Normal | Exponential | LogNormal | Samples | Choice | Product
+Discrete = Constant | Samples | Choice
+
+
+def choice(values: Iterable[float], weights: Iterable[float]) -> Constant | Choice:
+    """These values, as likely as their weights, in whatever order they come."""
+    totals: dict[float, float] = defaultdict(float)
+    for value, weight in zip(values, weights, strict=True):
+        totals[value] += weight
+    kept = sorted(value for value, weight in totals.items() if weight)
+    return Choice(tuple(kept), tuple(totals[value] for value in kept)) if kept[1:] else Constant(kept[0])
+
+
+def atoms(distribution: Discrete) -> tuple[Floats, Floats]:
+    """The distinct values, rising, and their probabilities."""
+    if isinstance(distribution, Choice):
+        return np.array(distribution.values), distribution.probabilities
+    if isinstance(distribution, Constant):
+        return np.array([distribution.mean]), np.ones(1)
+    values, counts = np.unique(distribution.values, return_counts=True)
+    return values, counts / len(distribution.values)
+
+
+def _scaled(distribution: Distribution, factor: float) -> Distribution:
+    match distribution:
+        case Constant(mean):
+            return Constant(mean * factor)
+        case Uniform(low, high):
+            return Uniform(low * factor, high * factor)
+        case Normal(centre, std, truncated):
+            return Normal(centre * factor, std * factor, truncated)
+        case Exponential(mean):
+            return Exponential(mean * factor)
+        case LogNormal(mean, std):
+            return LogNormal(mean * factor, std * factor)
+        case Samples(values):
+            return Samples(values * factor)
+        case Choice(values, weights):
+            return choice((value * factor for value in values), weights)
+        case Product(first, second):
+            return Product(_scaled(first, factor), second)
+
+
+def product(first: Distribution, second: Distribution) -> Distribution:
+    """The distribution of two independent quantities multiplied, neither of which is negative."""
+    if not first.mean or not second.mean:
+        return Constant(0.0)
+    if isinstance(first, Constant):
+        return _scaled(second, first.mean)
+    if isinstance(second, Constant):
+        return _scaled(first, second.mean)
+    if isinstance(first, Discrete) and isinstance(second, Discrete):
+        (a, p), (b, q) = atoms(first), atoms(second)
+        if len(a) * len(b) <= 4096:
+            return choice(np.outer(a, b).ravel().tolist(), np.outer(p, q).ravel().tolist())
+    return Product(first, second)
 
 
 def midpoints(distribution: Distribution, count: int) -> Floats:
-    """At most this many equally likely values that stand for a distribution."""
+    """At most this many equally likely values that stand for a distribution, exactly where they can."""
     if isinstance(distribution, Constant):
         return np.array([distribution.mean])
     if isinstance(distribution, Samples) and len(distribution.values) <= count:
         return distribution.values
+    if isinstance(distribution, Choice):
+        sizes = np.arange(1, count + 1)
+        for chance in np.unique(distribution.probabilities):
+            sizes = sizes[np.abs(sizes * chance / np.maximum(np.rint(sizes * chance), 1) - 1) < 1e-12]
+        count = int(sizes[0]) if len(sizes) else count
     return distribution.quantile((np.arange(count) + 0.5) / count)
 
 
 def variance(distribution: Distribution) -> float:
-    """Close enough to judge a warm-up by. A lognormal's lies too far out in its tail for a grid to find."""
-    return (
-        distribution.std**2
-        if isinstance(distribution, LogNormal)
-        else float(midpoints(distribution, 4096).var())
-    )
+    """Exact, however far out in a tail it lies."""
+    match distribution:
+        case Constant():
+            return 0.0
+        case Uniform(low, high):
+            return (high - low) ** 2 / 12
+        case Normal(centre, std):
+            return std**2 - distribution.mean * (distribution.mean - centre)
+        case Exponential(mean):
+            return mean**2
+        case LogNormal(_, std):
+            return std**2
+        case Samples(values):
+            return float(values.var())
+        case Choice(values):
+            return float(distribution.probabilities @ (np.array(values) - distribution.mean) ** 2)
+        case Product(first, second):
+            a, b = variance(first), variance(second)
+            return a * b + a * second.mean**2 + b * first.mean**2

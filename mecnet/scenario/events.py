@@ -22,7 +22,7 @@ _KEYS: dict[str, What] = {
 
 @dataclass(frozen=True)
 class Change:
-    """`key` is as the user wrote it, and a `station` of None means all of them."""
+    """`key` is as the user wrote it, a `station` of None means all of them, and `replan` is its event's."""
 
     at: float
     key: str
@@ -30,6 +30,7 @@ class Change:
     value: float
     program: int | None
     station: str | None
+    replan: Literal["none", "beliefs", "plan"] = "none"
 
 
 def _value(what: What, value: object) -> float:
@@ -56,7 +57,7 @@ def _change(event: Event, key: str, value: object, programs: dict[str, int]) -> 
     what = _KEYS[pattern]
     if what in DEMAND and event.station:
         raise ValueError("demand changes across the whole network; remove the event's 'station'")
-    return Change(event.at, key, what, _value(what, value), program, event.station)
+    return Change(event.at, key, what, _value(what, value), program, event.station, event.replan)
 
 
 def parse_changes(events: tuple[Event, ...], names: tuple[str, ...]) -> tuple[Change, ...]:

@@ -24,7 +24,9 @@ _PARAMETERS = {
     "exponential": ("mean",),
     "lognormal": ("mean", "std"),
     "samples": ("file", "column"),
+    "choice": ("values", "weights"),
 }
+_OPTIONAL = ("column", "weights")
 
 
 def _checked(number: float, sign: Sign, given: object) -> float:
@@ -62,6 +64,31 @@ def _name(value: object) -> str:
     return text
 
 
+def _column(value: object) -> str | int:
+    if isinstance(value, str) or (type(value) is int and value >= 1):
+        return value
+    raise ValueError(f"must be a column's name in quotes, or its number from 1, not {value!r:.60}")
+
+
+def _listed(table: Mapping[str, Any], key: str, kind: Kind, sign: Sign) -> list[float]:
+    if not isinstance(items := table[key], list | tuple) or not items:
+        raise ValueError(f"{key}: expected a list of one or more, in square brackets, not {items!r:.60}")
+    try:
+        return [quantity(item, kind, sign) for item in items]
+    except ValueError as error:
+        raise ValueError(f"{key}: {error}") from None
+
+
+def _choice(table: Mapping[str, Any], kind: Kind, sign: Sign) -> Distribution:
+    values = _listed(table, "values", kind, sign)
+    weights = _listed(table, "weights", "number", "non-negative") if "weights" in table else None
+    if weights and len(weights) != len(values):
+        raise ValueError(f"weights: there are {len(weights)} for {len(values)} values; give one for each")
+    if weights and not any(weights):
+        raise ValueError("weights: all are 0; at least one must be above 0")
+    return dist.choice(values, weights or [1.0] * len(values))
+
+
 def _samples(table: Mapping[str, Any], kind: Kind, sign: Sign, inputs: Inputs) -> Distribution:
     file, column = table["file"], table.get("column")
     if not isinstance(file, str) or not isinstance(column, str | None):
@@ -86,7 +113,7 @@ def _distribution(value: object, kind: Kind, sign: Sign, inputs: Inputs) -> Dist
         if key not in ("dist", *_PARAMETERS[name]):
             raise ValueError(f"dist '{name}' has no key '{key}'; {suggest(str(key), _PARAMETERS[name])}")
     for key in _PARAMETERS[name]:
-        if key not in value and key != "column":
+        if key not in value and key not in _OPTIONAL:
             raise ValueError(f"dist '{name}' needs the key '{key}'")
 
     def parameter(key: str, allowed: Sign) -> float:
@@ -97,6 +124,8 @@ def _distribution(value: object, kind: Kind, sign: Sign, inputs: Inputs) -> Dist
 
     if name == "samples":
         return _samples(value, kind, sign, inputs)
+    if name == "choice":
+        return _choice(value, kind, sign)
     if name == "exponential":
         return dist.Exponential(parameter("mean", "positive"))
     if name == "uniform":
@@ -127,6 +156,8 @@ Count = Annotated[int, PlainValidator(lambda value: whole(value, 1))]
 Natural = Annotated[int, PlainValidator(lambda value: whole(value, 0))]
 Share = Annotated[float, PlainValidator(_share)]
 Size = Annotated[float, PlainValidator(lambda value: _checked(parse_size(value), "non-negative", value))]
+Column = Annotated[str | int, PlainValidator(_column)]
+Number = Annotated[float, _fixed("number", "any")]
 Amount = Annotated[float, _fixed("number", "non-negative")]
 Price = Annotated[float, _fixed("price", "non-negative")]
 Frequency = Annotated[float, _fixed("frequency", "positive")]
@@ -139,6 +170,8 @@ Power = Annotated[float, _fixed("power", "positive")]
 Length = Annotated[float, _fixed("length", "positive")]
 Decibels = Annotated[float, _fixed("decibels", "non-negative")]
 DrawnCycles = Annotated[Distribution, _drawn("cycles", "non-negative")]
+DrawnCyclesPerBit = Annotated[Distribution, _drawn("cycles per bit", "non-negative")]
+DrawnBitrate = Annotated[Distribution, _drawn("bitrate", "positive")]
 DrawnData = Annotated[Distribution, _drawn("data", "non-negative")]
 DrawnFrequency = Annotated[Distribution, _drawn("frequency", "positive")]
 DrawnTheta = Annotated[Distribution, _drawn("price", "any")]

@@ -1,7 +1,7 @@
 """Pydantic's findings as messages that name the key and the mend."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, TypeVar, get_args
 
 from pydantic import ValidationError
@@ -11,6 +11,7 @@ from mecnet.scenario.inputs import Inputs
 from mecnet.scenario.schema import Section, Settings
 
 S = TypeVar("S", bound=Section)
+Problems = Iterator[str]
 
 _MOST_SHOWN = 10
 _EXPECTED = {
@@ -62,7 +63,7 @@ def check_key(key: str, location: tuple[str, ...]) -> None:
 
 
 def _problem(error: Mapping[str, Any]) -> str:
-    kind, given = error["type"], error["input"]
+    kind, value = error["type"], error["input"]
     if kind == "extra_forbidden":
         return _unknown(error["loc"])
     if kind == "missing":
@@ -71,8 +72,13 @@ def _problem(error: Mapping[str, Any]) -> str:
         return str(error["ctx"]["error"])
     if kind == "literal_error":
         choices = re.findall("'(.*?)'", error["ctx"]["expected"])
-        return f"{given!r:.60} is not a choice; {suggest(str(given), choices)}"
-    return f"expected {_EXPECTED[kind]}, not {given!r:.60}" if kind in _EXPECTED else str(error["msg"])
+        return f"{value!r:.60} is not a choice; {suggest(str(value), choices)}"
+    return f"expected {_EXPECTED[kind]}, not {value!r:.60}" if kind in _EXPECTED else str(error["msg"])
+
+
+def given(section: Section, *keys: str) -> list[str]:
+    """Those of the keys that have a value other than their default."""
+    return [key for key in keys if getattr(section, key) != type(section).model_fields[key].default]
 
 
 def refuse(problems: list[str]) -> None:

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mecnet.arrays import Floats, Ints
+from mecnet.arrays import Bools, Floats, Ints
 from mecnet.files.source import Source
 from mecnet.files.traces import Trace
-from mecnet.scenario.distributions import Distribution
+from mecnet.scenario.distributions import Constant, Distribution
 from mecnet.scenario.document import Document
 from mecnet.scenario.events import DEMAND, Change
 from mecnet.scenario.layout import Layout
@@ -18,7 +18,8 @@ from mecnet.scenario.schema import Settings
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Catalogue:
     """The programs, column by column. `weights` are the popularities as given, `bits` is what a download
-    carries, and a missing deadline or price is NaN."""
+    carries, and a missing deadline or price is NaN. Where a program has a density, its workload is the
+    product of that and its input."""
 
     names: tuple[str, ...]
     weights: Floats
@@ -30,6 +31,17 @@ class Catalogue:
     install_time: Floats
     deadline: Floats
     price: Floats
+    densities: tuple[Distribution | None, ...] = ()
+    outputs: tuple[Distribution, ...] = ()
+    priority: Floats = field(default_factory=lambda: np.zeros(0))
+    drop: Bools = field(default_factory=lambda: np.zeros(0, bool))
+
+    def __post_init__(self) -> None:
+        count = len(self.names)
+        usual = {"densities": (None,) * count, "outputs": (Constant(0.0),) * count}
+        for name, value in (usual | {"priority": np.zeros(count), "drop": np.zeros(count, bool)}).items():
+            if not len(getattr(self, name)):
+                object.__setattr__(self, name, value)
 
     @property
     def popularity(self) -> Floats:
@@ -38,6 +50,14 @@ class Catalogue:
     @property
     def workload(self) -> Floats:
         return np.array([workload.mean for workload in self.workloads])
+
+    def most_popular(self, storage: float) -> Bools:
+        """The programs that fit in order of popularity; of equals, the smaller first, then the heavier."""
+        held, room = np.zeros(len(self.names), bool), storage * (1 + 1e-12)
+        for program in np.lexsort((np.array(self.names), -self.workload, self.size, -self.weights)):
+            if self.size[program] <= room:
+                held[program], room = True, room - self.size[program]
+        return held
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,9 +109,27 @@ class Scenario:
     def channels(self) -> int | None:
         return self.settings.radio.channels if self.settings.radio else None
 
+    @property
+    def knows_power(self) -> bool:
+        """Whether the power that devices send with is given, and so the energy of an upload."""
+        settings = self.settings
+        return (settings.radio.power if settings.radio else settings.devices.power) is not None
+
+    def given_prices(self) -> list[Floats] | None:
+        """Each station's prices, NaN for a program that it does not hold; None if it sets them itself.
+
+        Without pricing they are 0, and a station takes the programs that fit, the most popular first.
+        """
+        catalogue, storages = self.catalogue, self.layout.storage.tolist()
+        if self.settings.game.pricing != "none":
+            return [catalogue.price] * len(storages) if self.settings.game.pricing == "fixed" else None
+        free = {storage: np.where(catalogue.most_popular(storage), 0.0, np.nan) for storage in set(storages)}
+        return [free[storage] for storage in storages]
+
     def phases(self) -> Iterator[Phase]:
         """The stretches of time between changes of demand."""
-        start, rate = 0.0, self.settings.arrivals.rate or 0.0
+        arrivals, start = self.settings.arrivals, 0.0
+        rate = (arrivals.probability or 0.0) / arrivals.period if arrivals.period else arrivals.rate or 0.0
         devices, weights = self.layout.present(None), self.catalogue.weights
         for change in self.changes:
             if change.what not in DEMAND or change.at >= self.duration:
@@ -121,6 +159,7 @@ class Scenario:
             return float(lengths @ [phase.rate * len(phase.devices) for phase in phases])
         own = self.settings.devices.cpu
         fastest = max(float(self.layout.cpu.max()), own.mean if own else 0.0)
-        work = min(float(p.weights @ self.catalogue.workload / p.weights.sum()) for p in phases)
-        cycle = think.mean + work / fastest
+        catalogue = self.catalogue
+        busy = np.fmin(catalogue.workload / fastest, np.where(catalogue.drop, catalogue.deadline, np.nan))
+        cycle = think.mean + min(float(p.weights @ busy / p.weights.sum()) for p in phases)
         return devices * (self.duration / cycle + 1) if cycle else np.inf

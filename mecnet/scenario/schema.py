@@ -24,8 +24,9 @@ Engine = Literal["simpy", "fast"]
 PROCESS_KEYS = {
     "rounds": ("rounds",),
     "poisson": ("rate", "duration", "warmup"),
+    "periodic": ("period", "probability", "phase", "duration", "warmup"),
     "closed": ("think_time", "duration", "warmup"),
-    "trace": ("file", "columns", "workload_scale", "warmup"),
+    "trace": ("file", "columns", "workload_scale", "history", "warmup"),
 }
 
 
@@ -35,8 +36,9 @@ class Section(BaseModel):
 
 class Station(Section):
     cpu: f.Frequency
+    cores: f.Count = 1
     storage: Annotated[f.Size | None, BeforeValidator(_unlimited)] = None
-    sharing: Annotated[Literal["processor", "static"], Loose] = "processor"
+    sharing: Annotated[Literal["processor", "static", "fcfs", "priority", "edf", "srpt"], Loose] = "processor"
     preinstalled: bool = True
 
 
@@ -44,11 +46,15 @@ class Program(Section):
     name: f.Name
     popularity: f.Amount | None = None
     workload: f.DrawnCycles | None = None
+    density: f.DrawnCyclesPerBit | None = None
     size: f.Size = 1.0
     cost: f.Amount = 0.0
     install_time: f.Time = 0.0
     deadline: f.Period | None = None
+    drop: bool = False
+    priority: f.Number = 0.0
     input: f.DrawnData | None = None
+    output: f.DrawnData | None = None
     price: f.Price | None = None
 
 
@@ -58,15 +64,18 @@ class Devices(Section):
     theta: f.DrawnTheta | None = None
     kappa: f.Amount | None = None
     power: f.Power | None = None
+    queue: bool = False
+    energy_weight: f.Amount = 0.0
 
 
 class Radio(Section):
-    bandwidth: f.Frequency
-    power: f.Power
-    noise: f.Power
+    rate: f.DrawnBitrate | None = None
+    bandwidth: f.Frequency | None = None
+    power: f.Power | None = None
+    noise: f.Power | None = None
     path_loss: Annotated[
-        Literal["macro", "small-cell", "uma-los", "uma-nlos", "umi-los", "umi-nlos"], Loose
-    ] = "macro"
+        Literal["macro", "small-cell", "uma-los", "uma-nlos", "umi-los", "umi-nlos"] | None, Loose
+    ] = None
     carrier: f.Frequency | None = None
     station_height: f.Length | None = None
     device_height: f.Length | None = None
@@ -87,11 +96,15 @@ class Radio(Section):
         return {**table, "noise": density * bandwidth} if "/" in str(table["noise"]) else table
 
 
+class Downlink(Section):
+    rate: f.DrawnBitrate
+
+
 class Game(Section):
-    pricing: Annotated[Literal["differentiated", "uniform", "uniform-paper", "fixed"], Loose] = (
+    pricing: Annotated[Literal["differentiated", "uniform", "uniform-paper", "fixed", "none"], Loose] = (
         "differentiated"
     )
-    belief: Annotated[Literal["expected-m", "queueing", "measured"] | None, Loose] = None
+    belief: Annotated[Literal["expected-m", "queueing", "transient", "measured"] | None, Loose] = None
     policy: Annotated[Literal["threshold", "always", "never", "informed", "learning"], Loose] = "threshold"
     learning_rate: f.Share | None = None
     solver: Annotated[Literal["certified", "enumeration", "gibbs", "popular", "random"], Loose] = "certified"
@@ -100,15 +113,19 @@ class Game(Section):
 
 
 class Arrivals(Section):
-    process: Annotated[Literal["rounds", "poisson", "closed", "trace"], Loose] = "rounds"
+    process: Annotated[Literal["rounds", "poisson", "periodic", "closed", "trace"], Loose] = "rounds"
     rounds: f.Count | None = None
     rate: f.Rate | None = None
+    period: f.Period | None = None
+    probability: f.Share | None = None
+    phase: Annotated[Literal["random", "aligned"] | None, Loose] = None
     think_time: f.DrawnTime | None = None
     duration: f.Period | None = None
     warmup: f.Time | None = None
     file: str | None = None
-    columns: dict[str, str] | None = None
+    columns: dict[str, f.Column] | None = None
     workload_scale: f.Cycles | None = None
+    history: f.Period | None = None
 
 
 class Run(Section):
@@ -128,19 +145,23 @@ class Network(Section):
     devices: str | None = None
     provider: f.Name | None = None
     link_rate: f.Bitrate | None = None
-    columns: dict[str, str] | None = None
+    area: dict[str, Any] | None = None
+    columns: dict[str, f.Column] | None = None
 
 
 class Mobility(Section):
     speed: f.DrawnSpeed | None = None
     pause: f.DrawnTime | None = None
     file: str | None = None
+    presence: Annotated[Literal["listed", "always"], Loose] = "listed"
+    offset: f.Time | None = None
 
 
 class Event(Section):
     at: f.Time
     set: dict[str, Any]
     station: f.Name | None = None
+    replan: Annotated[Literal["none", "beliefs", "plan"], Loose] = "none"
 
 
 class Protocol(Section):
@@ -166,6 +187,8 @@ class Files(Section):
     decimal: Literal[".", ","] | None = None
     dates: Annotated[Literal["day-first", "month-first"] | None, Loose] = None
     sheet: str | None = None
+    coordinates: Annotated[Literal["metres", "degrees"] | None, Loose] = None
+    incomplete: Annotated[Literal["refuse", "skip"], Loose] = "refuse"
 
 
 class Settings(Section):
@@ -176,6 +199,7 @@ class Settings(Section):
     programs: tuple[Program, ...] = ()
     devices: Devices = Devices()
     radio: Radio | None = None
+    downlink: Downlink | None = None
     game: Game = Game()
     arrivals: Arrivals = Arrivals()
     run: Run = Run()

@@ -37,6 +37,10 @@ def _distribution(value: dist.Distribution, files: dict[str, str]) -> object:
             return {"dist": "lognormal", "mean": mean, "std": std}
         case dist.Samples(file=file, column=column):
             return {"dist": "samples", "file": files[str(file)]} | ({"column": column} if column else {})
+        case dist.Choice(values, weights):
+            return {"dist": "choice", "values": list(values), "weights": list(weights)}
+        case dist.Product():
+            raise AssertionError("no key takes a product")
 
 
 def _written(value: Any, files: dict[str, str]) -> Any:

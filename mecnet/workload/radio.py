@@ -17,11 +17,11 @@ _BLOCKED = {"uma": (13.54, 39.08, 20.0, 0.6), "umi": (22.4, 35.3, 21.3, 0.3)}
 def path_loss(radio: Radio, distance: Floats) -> Floats:
     """The loss in dB at distances along the ground, in metres."""
     ground = np.maximum(distance, NEAREST)
-    if radio.path_loss in _PER_KILOMETRE:
-        intercept, slope = _PER_KILOMETRE[radio.path_loss]
+    if (model := radio.path_loss or "macro") in _PER_KILOMETRE:
+        intercept, slope = _PER_KILOMETRE[model]
         return intercept + slope * np.log10(ground / 1000)
     assert radio.carrier and radio.station_height and radio.device_height
-    area, _, sight = radio.path_loss.partition("-")
+    area, _, sight = model.partition("-")
     rise = radio.station_height - radio.device_height
     log_distance, log_carrier = np.log10(np.hypot(ground, rise)), np.log10(radio.carrier / 1e9)
     knee = 4 * (radio.station_height - 1) * (radio.device_height - 1) * radio.carrier / _LIGHT
@@ -37,6 +37,7 @@ def path_loss(radio: Radio, distance: Floats) -> Floats:
 
 def uplink_rate(radio: Radio, loss: Floats, fading: Floats | float) -> Floats:
     """R = W·log2(1 + p·h/σ²) in bit/s, for a loss in dB and a fading power gain."""
+    assert radio.bandwidth and radio.power and radio.noise
     snr = radio.power / radio.noise * fading * 10 ** (-loss / 10)
     # A floor far below any usable link keeps upload times finite.
     rate: Floats = np.maximum(radio.bandwidth * np.log1p(snr) / np.log(2), 1e-30)

@@ -1,0 +1,67 @@
+"""Warnings about a scenario that can run, but may not do what its author thinks."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mecnet.scenario import limits
+from mecnet.scenario.distributions import Distribution, Exponential, Normal, Uniform
+from mecnet.scenario.model import Scenario
+
+
+def _nears_zero(distribution: Distribution | None) -> bool:
+    """Whether so much of it lies near 0 that its reciprocal has no mean."""
+    return isinstance(distribution, Uniform | Normal | Exponential) and bool(
+        distribution.quantile(np.array([1e-6]))[0] < distribution.mean / 1000
+    )
+
+
+def _heavy_tails(scenario: Scenario) -> Iterator[str]:
+    """Settings under which a mean is infinite, and any measured value of it meaningless."""
+    settings, radio = scenario.settings, scenario.settings.radio
+    if _nears_zero(settings.devices.cpu):
+        yield (
+            "devices.cpu can come near 0 Hz, so the mean local time is unbounded, and plans and means "
+            "may rest on a few such devices; use a lognormal, or a uniform that starts above 0."
+        )
+    if settings.game.policy != "always":
+        return
+    if radio and radio.fading == "rayleigh":
+        yield (
+            "Under Rayleigh fading the mean upload time is infinite, so with policy 'always' mean end-to-end "
+            "delay, cost and energy grow with the run; use the percentiles."
+        )
+    for name, link in (("radio", radio), ("downlink", settings.downlink)):
+        if link and _nears_zero(link.rate):
+            yield (
+                f"{name}.rate can come near 0, so with policy 'always' the mean end-to-end delay is "
+                "unbounded; use a lognormal, or a uniform that starts above 0."
+            )
+
+
+def _order(scenario: Scenario) -> Iterator[str]:
+    """These are no errors, so that one scenario can be swept over the rules."""
+    sharing = scenario.settings.station.sharing
+    ranked = len({program.priority for program in scenario.settings.programs}) > 1
+    if ranked and sharing != "priority":
+        yield f"programs.priority is not used: station.sharing is '{sharing}'."
+    if sharing == "priority" and not ranked:
+        yield "station.sharing = 'priority' is first come, first served here: no programs.priority differs."
+    if sharing == "edf" and np.isnan(scenario.catalogue.deadline).all():
+        yield "station.sharing = 'edf' is first come, first served here: no programs.deadline is given."
+
+
+def _left_out(scenario: Scenario) -> Iterator[str]:
+    catalogue, settings = scenario.catalogue, scenario.settings
+    if settings.game.pricing == "none" and not settings.controller:
+        held = catalogue.most_popular(float(scenario.layout.storage.min()))
+        if names := [name for name, kept in zip(catalogue.names, held, strict=True) if not kept]:
+            yield (
+                "station.storage does not hold every program. Without prices the most popular are kept, "
+                f"and these run locally where it is smallest: {limits.some(names)}."
+            )
+
+
+def cautions(scenario: Scenario) -> list[str]:
+    """All that a checked scenario should be warned of."""
+    return [caution for rule in (_heavy_tails, _order, _left_out) for caution in rule(scenario)]
