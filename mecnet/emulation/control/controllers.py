@@ -2,8 +2,8 @@
 
 import copy
 import math
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
@@ -18,6 +18,20 @@ from mecnet.game.delays import predict
 from mecnet.game.knapsack import fill
 from mecnet.game.market import Market, Poisson, Rounds
 from mecnet.game.solve import price_cache, solve
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A built-in controller. It holds the programs of highest `score`, or without one the game's best."""
+
+    score: "Callable[[Control], Floats] | None"
+
+
+KINDS = {
+    "adaptive": Kind(score=None),
+    "lfu": Kind(score=lambda control: control._seen),
+    "lru": Kind(score=lambda control: control._last_seen),
+}
 
 
 class Control:
@@ -86,12 +100,12 @@ class Control:
             return None if answer is None else self._checked(answer)
         assert self._settings is not None
         market, game = self._estimate(), self._scenario.settings.game
-        if self._settings.kind == "adaptive":
+        if (score := KINDS[self._settings.kind].score) is None:
             return solve(
                 market, pricing=game.pricing, belief=self._belief, gap=game.gap, budget=game.budget
             ).price
         held = np.isin(np.arange(len(self._rate)), list(self._station.wanted))
-        order = np.lexsort((~held, -(self._last_seen if self._settings.kind == "lru" else self._seen)))
+        order = np.lexsort((~held, -score(self)))
         known = held | (self._seen > 0)
         cached = fill(np.zeros_like(held), order[known[order]], market.size, market.room)
         return price_cache(market, cached, pricing=game.pricing, belief=self._belief).price
