@@ -8,6 +8,7 @@ import numpy as np
 from mecnet.arrays import Bools, Floats
 from mecnet.game.beliefs import Game, Outcome
 from mecnet.game.numeric import between, crossing
+from mecnet.game.ties import in_stations_favour
 
 _NEWTON_STEPS = 200
 
@@ -15,7 +16,7 @@ _NEWTON_STEPS = 200
 def equilibrium(game: Game, cached: Bools, price: Floats, start: Floats | None = None) -> Outcome:
     """Each task offloads if θ ≥ δ + π, and δ is what those decisions lead devices to believe.
 
-    `start` is a guess at the offloading probabilities.
+    Ties go the station's way. `start` is a guess at the offloading probabilities.
     """
     price = np.where(cached, price, 0.0)
 
@@ -25,13 +26,13 @@ def equilibrium(game: Game, cached: Bools, price: Floats, start: Floats | None =
 
     if not game.common:
         offload, settled = _descend(game, cached, price, respond, start)
-        return replace(game.outcome(cached, offload, price), settled=settled)
+        return replace(in_stations_favour(game, game.outcome(cached, offload, price)), settled=settled)
     offload = settle(
         lambda slowdown: respond(game.floor * (1 + game.scale * (slowdown - 1))),
         lambda offload: 1 + game.contention(game.queue.totals(game.demand.at(offload))),
         1e-14,
     )
-    return game.outcome(cached, offload, price)
+    return in_stations_favour(game, game.outcome(cached, offload, price))
 
 
 def settle(respond: Callable[[float], Floats], cause: Callable[[Floats], float], tolerance: float) -> Floats:

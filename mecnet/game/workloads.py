@@ -39,20 +39,13 @@ class Workload:
         factor = mean / self.mean
         return replace(self, values=self.values * factor, square=self.square * factor**2)
 
-    def capped(self, limits: Floats) -> Floats:
-        """E[min(L, x)] for each limit x."""
-        lighter = np.searchsorted(self.values, limits)
-        outlasting = np.append(self.weights[::-1].cumsum()[::-1], 0.0)
-        capped: Floats = np.append(0.0, (self.values * self.weights).cumsum())[lighter]
-        return capped + limits * outlasting[lighter]
-
 
 def discrete(values: Floats, weights: Floats | None = None) -> Workload:
     """A constant, samples or a choice, exactly. The values are equally likely unless weighted."""
-    distinct, which = np.unique(np.asarray(values, dtype=float), return_inverse=True)
-    shares = np.bincount(which, weights).astype(float)
-    distinct, shares = distinct[shares > 0], shares[shares > 0] / shares.sum()
-    return Workload(distinct, shares, float(distinct**2 @ shares))
+    distinct, counts = np.unique(np.asarray(values, dtype=float), return_counts=True)
+    shares = counts if weights is None else np.bincount(distinct.searchsorted(values), weights)
+    distinct, chances = distinct[shares > 0], shares[shares > 0] / float(shares.sum())
+    return Workload(distinct, chances, float(distinct**2 @ chances))
 
 
 def continuous(

@@ -158,11 +158,12 @@ def test_proposition_6_2_equal_workloads_get_equal_prices():
 
 
 def test_corollary_6_2_with_a_boundless_cpu_every_price_is_the_monopoly_price():
-    for given, _ in settings():
-        plan = all_cached(replace(given, cpu=1e20))
-        if interior(plan):
-            share, density = survival_and_density(given, plan.price)
-            np.testing.assert_allclose(plan.price, share / density, rtol=1e-6)
+    plans = [(given, all_cached(replace(given, cpu=1e20))) for given, _ in settings()]
+    inside = [(given, plan) for given, plan in plans if interior(plan)]
+    assert len(inside) >= len(plans) / 2 > 0
+    for given, plan in inside:
+        share, density = survival_and_density(given, plan.price)
+        np.testing.assert_allclose(plan.price, share / density, rtol=1e-6)
 
 
 def pairs():
