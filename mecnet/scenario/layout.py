@@ -161,7 +161,7 @@ def build_layout(settings: Settings, inputs: Inputs, count: int | None, most: in
         topology=topology,
         routes=_routes(settings, network, topology, warnings),
         cpu=_per_station(topology, "cpu", settings.station.cpu),
-        cores=_per_station(topology, "cores", getattr(settings.station, "cores", 1)).astype(np.int64),
+        cores=_per_station(topology, "cores", settings.station.cores).astype(np.int64),
         storage=_per_station(topology, "storage", math.inf if storage is None else storage),
         counts=counts,
         home=home,

@@ -15,8 +15,9 @@ from mecnet.files.source import Hints
 from mecnet.files.topology import Topology, read_topology
 from mecnet.files.traces import Trace, read_trace
 from mecnet.scenario import limits
+from mecnet.scenario.cautions import cautions
 from mecnet.scenario.checks import check_scenario, check_settings
-from mecnet.scenario.distributions import Exponential, Normal, Uniform
+from mecnet.scenario.defaults import with_defaults
 from mecnet.scenario.document import Document, Overrides, parse_overrides, read_document
 from mecnet.scenario.events import parse_changes
 from mecnet.scenario.examples import DEFAULT
@@ -28,8 +29,6 @@ from mecnet.scenario.programs import build_catalogue, match_trace
 from mecnet.scenario.schema import Files, Network, Section, Settings
 
 ScenarioSource = str | os.PathLike[str] | Mapping[str, Any] | Scenario
-
-DEFAULT_ROUNDS = 2000
 
 
 class _Reading(Section):
@@ -84,9 +83,9 @@ def resolve(document: Document, overrides: Mapping[str, Any], cache: dict[object
         tables = {key: value for key, value in listed.tables.items() if key != "sweep"}
         settings = validate(Settings, tables, inputs)
         check_settings(settings)
-        scenario = _assemble(listed if late else document, _with_defaults(settings), inputs)
+        scenario = _assemble(listed if late else document, with_defaults(settings), inputs)
         check_scenario(scenario)
-        return scenario
+        return replace(scenario, warnings=(*scenario.warnings, *cautions(scenario)))
 
 
 def _with_catalogue(document: Document, inputs: Inputs) -> Document:
@@ -98,35 +97,18 @@ def _with_catalogue(document: Document, inputs: Inputs) -> Document:
         game = document.tables.get("game")
         fixed = isinstance(game, dict) and str(game.get("pricing")).strip().lower() == "fixed"
         # One catalogue serves many scenarios, so a column that this one has no use for is no error.
-        for column, used in (("price", fixed), ("input", "radio" in document.tables)):
-            if not used and [row for row in programs if row.pop(column, None) is not None]:
+        unused = {
+            "price": [] if fixed else programs,
+            "input": [] if "radio" in document.tables else [row for row in programs if "density" not in row],
+            "output": [] if "downlink" in document.tables else programs,
+        }
+        for column, rows in unused.items():
+            if [row for row in rows if row.pop(column, None) is not None]:
                 inputs.warnings.append(f"The catalogue's column '{column}' does not apply here.")
         document = replace(document, tables=document.tables | {"programs": programs})
     if isinstance(programs, list):
         limits.check("programs", len(programs), limits.PROGRAMS, "programs")
     return document
-
-
-def _with_defaults(settings: Settings) -> Settings:
-    """Fills in the defaults that depend on other keys, so that a stored scenario states them."""
-
-    def filled(section: Section, **defaults: object) -> Section:
-        unset = {key: value for key, value in defaults.items() if getattr(section, key) is None}
-        return section.model_copy(update=unset)
-
-    arrivals, radio = settings.arrivals, settings.radio
-    rounds = arrivals.process == "rounds"
-    update = {
-        "arrivals": filled(arrivals, rounds=DEFAULT_ROUNDS)
-        if rounds
-        else filled(arrivals, warmup=(arrivals.duration or 0.0) / 10),
-        "game": filled(settings.game, belief="expected-m" if rounds else "queueing"),
-        "run": filled(settings.run, replications=10 if arrivals.process in ("poisson", "closed") else 1),
-    }
-    if radio and radio.carrier:
-        mast = 25.0 if radio.path_loss.startswith("uma") else 10.0
-        update["radio"] = filled(radio, station_height=mast, device_height=1.5)
-    return settings.model_copy(update=update)
 
 
 def _number_devices(trace: Trace, layout: Layout) -> Trace:
@@ -155,30 +137,15 @@ def _unused(settings: Settings, trace: Trace | None, layout: Layout) -> Iterator
     radio = settings.radio
     if trace and trace.upload_time is not None and settings.devices.theta:
         yield "devices.theta is not used: theta follows from the trace's upload times."
-    if trace and trace.input is not None and not radio:
+    dense = any(program.density for program in settings.programs)
+    if trace and trace.workload is not None and dense:
+        yield "programs.density is not used: the trace gives workloads."
+    if trace and trace.input is not None and not radio and not (dense and trace.workload is None):
         yield "The trace's column 'input' is not used without [radio]."
     if radio and (layout.listed or settings.mobility):
         key = "distance" if radio.distance else "radius" if radio.radius and layout.listed else None
         if key:
             yield f"radio.{key} is not used: distances follow from the devices' positions."
-
-
-def _heavy_tails(settings: Settings) -> Iterator[str]:
-    """Settings under which a mean is infinite, and any measured value of it meaningless."""
-    cpu, radio = settings.devices.cpu, settings.radio
-    if (
-        isinstance(cpu, Uniform | Normal | Exponential)
-        and cpu.quantile(np.array([1e-6]))[0] < cpu.mean / 1000
-    ):
-        yield (
-            "devices.cpu can come near 0 Hz, so the mean local time is unbounded, and plans and means "
-            "may rest on a few such devices; use a lognormal, or a uniform that starts above 0."
-        )
-    if radio and radio.fading == "rayleigh" and settings.game.policy == "always":
-        yield (
-            "Under Rayleigh fading the mean upload time is infinite, so with policy 'always' mean end-to-end "
-            "delay, cost and energy grow with the run; use the percentiles."
-        )
 
 
 def _assemble(document: Document, settings: Settings, inputs: Inputs) -> Scenario:
@@ -197,7 +164,7 @@ def _assemble(document: Document, settings: Settings, inputs: Inputs) -> Scenari
     changes = parse_changes(settings.events, catalogue.names)
     most = max((int(change.value) for change in changes if change.what == "count"), default=0)
     layout = build_layout(settings, inputs, count, most)
-    inputs.warnings += [*_unused(settings, trace, layout), *_heavy_tails(settings)]
+    inputs.warnings += _unused(settings, trace, layout)
     if not trace and any(change.at >= duration for change in changes):
         inputs.warnings.append(f"Events from {duration:g} s on come after the last arrival.")
     return Scenario(

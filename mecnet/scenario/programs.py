@@ -11,7 +11,7 @@ from mecnet.arrays import Floats, Ints
 from mecnet.errors import InputError, suggest
 from mecnet.files.traces import Trace
 from mecnet.scenario import limits
-from mecnet.scenario.distributions import Constant, Distribution, Samples
+from mecnet.scenario.distributions import Constant, Distribution, Samples, product
 from mecnet.scenario.messages import refuse
 from mecnet.scenario.model import Catalogue, Scenario
 from mecnet.scenario.schema import Program
@@ -36,7 +36,9 @@ def _column(
         return tuple(t or getattr(p, key) or Constant(0.0) for t, p in zip(traced, programs, strict=True))
     if needed:
         why = " with [radio]" if key == "input" else ""
-        missing = [program.name for program in programs if getattr(program, key) is None]
+        missing = [
+            p.name for p in programs if getattr(p, key) is None and not (key == "workload" and p.density)
+        ]
         refuse([f"programs.{name}.{key}: missing; each program needs one{why}" for name in missing])
     return tuple(getattr(program, key) or Constant(0.0) for program in programs)
 
@@ -87,11 +89,23 @@ def build_catalogue(
     def numbers(key: str) -> Floats:
         return np.array([getattr(program, key) for program in programs], dtype=float)
 
+    inputs = _column(programs, "input", trace, needs_input)
+    workloads = _column(programs, "workload", trace, needed=True)
+    densities = tuple(p.density if trace is None or trace.workload is None else None for p in programs)
+    if trace is None or trace.input is None:
+        bare = [p.name for p, d in zip(programs, densities, strict=True) if d and p.input is None]
+        refuse([f"programs.{n}.density: needs programs.{n}.input, the bits that it multiplies" for n in bare])
     return Catalogue(
         names=names,
         weights=_weights(programs, trace, warnings),
-        workloads=_column(programs, "workload", trace, needed=True),
-        inputs=_column(programs, "input", trace, needs_input),
+        workloads=tuple(
+            product(d, i) if d else w for d, i, w in zip(densities, inputs, workloads, strict=True)
+        ),
+        inputs=inputs,
+        densities=densities,
+        outputs=_column(programs, "output", None, needed=False),
+        priority=numbers("priority"),
+        drop=np.array([program.drop for program in programs], dtype=bool),
         size=numbers("size"),
         bits=numbers("size") * [isinstance(program.size, Bits) for program in programs],
         cost=numbers("cost"),
