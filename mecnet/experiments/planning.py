@@ -6,6 +6,7 @@ from mecnet.arrays import Floats
 from mecnet.emulation.setup import Setup
 from mecnet.experiments.markets import build_markets
 from mecnet.experiments.progress import Progress, silent
+from mecnet.game.formulas import belief_named
 from mecnet.game.market import Market, Plan
 from mecnet.game.solve import solve as solve_game
 from mecnet.results.plans import Solution, describe_plans
@@ -19,7 +20,7 @@ def _solve_station(
     game, measure = scenario.settings.game, None
     if not scenario.layout.routes.reachable[station] or not market.devices:
         return solve_game(replace(market, devices=0))
-    if belief == "measured":
+    if belief_named(belief).measured:
         from mecnet.experiments.pilot import PilotRun
 
         measure = PilotRun(scenario, station)

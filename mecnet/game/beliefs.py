@@ -9,11 +9,12 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
-from mecnet.game.delays import Queue, Totals
-from mecnet.game.market import Closed, Market, Open, Rounds
+from mecnet.game.formulas import belief_named
+from mecnet.game.market import Market, Open
 from mecnet.game.numeric import ratio
 from mecnet.game.priors import Point
 from mecnet.game.priors.stack import Spans
+from mecnet.game.queues import Queue, Totals
 
 _BUSY = 0.95
 
@@ -61,13 +62,13 @@ class Tolls(NamedTuple):
 
 
 class Game:
-    """Devices believe that a cycle takes δ = (1 + scale·n)/fᶜ, with n from one of `Queue`'s formulas."""
+    """Devices believe that a cycle takes δ = (1 + scale·n)/fᶜ, with n from the belief's formula."""
 
     def __init__(self, market: Market, belief: str) -> None:
         self.market = market
         self.queue = Queue(market)
         self.demand = self.queue.demand
-        self.queueing = belief == "queueing"
+        self.formula = belief_named(belief).formula(self.queue)
         self.floor = 1 / market.cpu
         """δ on an idle CPU."""
         self.scale: Floats = np.ones(market.popularity.size)
@@ -83,12 +84,12 @@ class Game:
     @property
     def common(self) -> bool:
         """Whether one n serves every program."""
-        return not (self.queueing and isinstance(self.market.process, Rounds))
+        return self.formula.common
 
     @property
     def certifiable(self) -> bool:
         """Whether one δ follows from one sum over the programs, and the number of tasks is fixed."""
-        return self.common and not self._scaled and not isinstance(self.market.process, Closed)
+        return self.formula.certificate is not None and not self._scaled
 
     @cached_property
     def multimodal(self) -> bool:
@@ -97,19 +98,19 @@ class Game:
 
     def contention(self, totals: Totals) -> float:
         """The common n."""
-        if not self.queueing:
-            return self.queue.expected_m(totals)
         if self._scaled and isinstance(self.market.process, Open):
             # A run of finite length measures finite delays even under overload, so follow the tangent.
             load = self.queue.load(totals)
             if load > _BUSY:
                 return (_BUSY + (load - _BUSY) / (1 - _BUSY)) / (1 - _BUSY)
-        return self.queue.stream(totals)
+        return self.formula.contention(totals)
 
     def delta(self, point: Point, totals: Totals | None = None) -> Floats:
         if not self.common:
             # An unused program's δ is that of the first tasks that would offload, or it would jump at 0.
-            return self.floor * (1 + self.scale * self.queue.rounds(np.maximum(point.offload, 1e-200)))
+            if not point.offload.all():
+                point = self.demand.at(np.maximum(point.offload, 1e-200))
+            return self.floor * (1 + self.scale * self.formula.congestion(point))
         return self.floor * (1 + self.scale * self.contention(totals or self.queue.totals(point)))
 
     def outcome(
@@ -126,7 +127,7 @@ class Game:
             price = point.threshold - delta
         cycles = self.queue.cycles * point.work
         # Devices that hold the expected-m belief still wait as long as queueing theory says.
-        tasks = self.queue.tasks(totals, float(cycles @ delta) if self.queueing else None)
+        tasks = self.queue.tasks(totals, None if self.formula.blind else float(cycles @ delta))
         return Outcome(cached, offload, price, delta, tasks * float(cycles @ price) - self.cost(cached))
 
     def without_losses(self, outcome: Outcome) -> Outcome:
@@ -161,7 +162,7 @@ class Game:
     def tolls(self, point: Point) -> Tolls:
         totals = self.queue.totals(point)
         delta = self.delta(point, totals)
-        if not self.common:
+        if self.formula.mutual:
             # Overlap is mutual: a task delays the others by as much as they delay it.
             return Tolls(2 * delta - self.floor)
         if totals.work <= 0 or math.isinf(delta[0]):
@@ -171,7 +172,7 @@ class Game:
 
         def revenue(totals: Totals) -> tuple[float, float]:
             waiting = totals.work * self.floor * (1 + scale * self.contention(totals))
-            tasks = self.queue.tasks(totals, waiting if self.queueing else None)
+            tasks = self.queue.tasks(totals, None if self.formula.blind else waiting)
             return tasks * (takings - waiting), tasks
 
         now, tasks = revenue(totals)
@@ -184,7 +185,7 @@ class Game:
             return float((revenue(less)[0] - now) / (step * tasks))
 
         own = delta - float(cycles @ delta) / totals.work
-        per_task = 0.0 if self.queueing else loss("offload")
+        per_task = loss("offload") if self.formula.blind else 0.0
         return Tolls(np.maximum(loss("work") + own, self.floor), per_task, -loss("saving"))
 
     def respond(self, per_cycle: Floats | float, per_task: float, spans: Spans | None = None) -> Point:

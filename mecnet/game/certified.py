@@ -13,10 +13,10 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats
 from mecnet.game.beliefs import Found, Game, best_of
-from mecnet.game.delays import Totals
 from mecnet.game.knapsack import by_density, fill, usable
-from mecnet.game.market import Poisson
+from mecnet.game.market import Open
 from mecnet.game.priors.stack import Spans
+from mecnet.game.queues import Totals
 from mecnet.game.relaxation import Crowding, Queueing, Relaxation, Relaxed
 from mecnet.game.uniform import Ladder
 
@@ -74,8 +74,8 @@ class _Search:
             (0.0, self._ladder.length if self._ladder else 0.0),
         )
         self._congestion: Crowding | Queueing
-        if game.queueing:
-            assert isinstance(market.process, Poisson)
+        if game.formula.certificate == "queueing":
+            assert isinstance(market.process, Open)
             self._congestion = Queueing(game, market.process.duration)
         else:
             cycles = game.queue.cycles

@@ -1,150 +1,37 @@
-"""Mean edge delays: the paper's expected-m formula (Theorem 1), and queueing theory's for each process."""
-
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
-
-import numpy as np
+"""What theory expects of a market at given offloading probabilities."""
 
 from mecnet.arrays import Floats
-from mecnet.errors import InputError
-from mecnet.game.demand import demand_of
-from mecnet.game.market import Closed, Market, Open, Rounds
-from mecnet.game.numeric import ratio
-from mecnet.game.overlap import Overlap, overlap
-from mecnet.game.priors import Point
+from mecnet.game.claims import Conditions, Label
+from mecnet.game.formulas import FORMULAS
+from mecnet.game.market import Market
+from mecnet.game.queues import Queue
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
 class Prediction:
-    """What theory expects at given offloading probabilities. Arrays have one entry for each program."""
+    """Arrays have one entry for each program."""
 
-    workload: Floats
-    """The mean workload of an offloaded task; that of any task where none offloads."""
-    expected_m: Floats
-    """The mean edge delay by the paper's formula."""
-    queueing: Floats
-    """The mean edge delay by queueing theory; nan if a Poisson stream overloads the CPU."""
-    saving: Floats
-    """E[θ·L; offloaded] per task, so that the mean delay is local time - saving + s × edge delay."""
-    load: float
-    """ρ for a Poisson stream, the CPU's utilisation for a closed one, and nan for rounds."""
-    tasks: float
-    """The expected number of tasks of all programs, per round or per replication."""
+    def __init__(self, market: Market, offload: Floats) -> None:
+        self._queue = queue = Queue(market)
+        self._point = queue.demand.at(offload)
+        totals = queue.totals(self._point)
+        self.workload = queue.workload(self._point)
+        """The mean workload of an offloaded task; that of any task where none offloads."""
+        self.saving = market.workload * queue.demand.saving(offload)
+        """E[θ·L; offloaded] per task, so that the mean delay is local time - saving + s × edge delay."""
+        self.load = queue.load(totals)
+        """ρ for an open stream, the CPU's utilisation for a closed one, and nan for rounds."""
+        self.tasks = queue.tasks(totals)
+        """The expected number of tasks of all programs, per round or per replication."""
 
+    def delay(self, formula: str) -> Floats:
+        """The mean edge delay by one of `FORMULAS`; nan where it has none."""
+        return FORMULAS[formula](self._queue).delays(self._point)
 
-class Totals(NamedTuple):
-    """What the average task, offloaded or not, brings to the station."""
-
-    offload: float
-    """Σ q·s."""
-    work: float
-    """Σ q·E[L; offloaded], in cycles."""
-    saving: float
-    """Σ q·E[θ·L; offloaded], in seconds. Only a closed process depends on it; 0 for the others."""
-
-
-class Queue:
-    """A market's formulas for the number of other tasks, n, that an offloaded cycle shares the CPU with.
-
-    Each cycle then takes (1 + n)/fᶜ.
-    """
-
-    def __init__(self, market: Market) -> None:
-        if isinstance(market.process, Closed) and market.local_time is None:
-            raise InputError("a closed process needs the mean local time of each program's tasks")
-        self.market = market
-        self.demand = demand_of(market.priors)
-        self.others = max(market.devices - 1, 0)
-        self.cycles: Floats = market.popularity * market.workload
-
-    @cached_property
-    def overlap(self) -> Callable[[Floats], Overlap]:
-        return overlap(self.market, self.demand)
-
-    def totals(self, point: Point) -> Totals:
-        closed = isinstance(self.market.process, Closed)
-        return Totals(
-            float(self.market.popularity @ point.offload),
-            float(self.cycles @ point.work),
-            float(self.cycles @ self.demand.saving(point.offload)) if closed else 0.0,
-        )
-
-    def expected_m(self, totals: Totals) -> float:
-        """Every other offloader counts in full, however short its task."""
-        return self.others * totals.offload
-
-    def rounds(self, offload: Floats) -> Floats:
-        """Processor sharing among tasks that start together."""
-        return self.overlap(offload).of(self.others * self.market.popularity * offload)
-
-    def stream(self, totals: Totals) -> float:
-        """Processor sharing in a steady stream; infinite under overload."""
-        if isinstance(self.market.process, Open):
-            load = self.load(totals)
-            return load / (1 - load) if load < 1 else math.inf
-        return mean_queue(self.others, totals.work / self.market.cpu, self._away(totals))
-
-    def _away(self, totals: Totals) -> float:
-        """The time per task that a device of a closed process spends thinking, computing or uploading."""
-        market = self.market
-        assert isinstance(market.process, Closed) and market.local_time is not None
-        return market.process.think_time + max(
-            float(market.popularity @ market.local_time) - totals.saving, 0
-        )
-
-    def tasks(self, totals: Totals, edge_time: float | None = None) -> float:
-        """Tasks per round or replication. In a closed process they depend on the mean time at the CPU."""
-        market, process = self.market, self.market.process
-        if isinstance(process, Rounds):
-            return market.devices
-        if isinstance(process, Open):
-            return market.devices * process.rate * process.duration
-        if edge_time is None:
-            edge_time = totals.work * (1 + self.stream(totals)) / market.cpu
-        return market.devices * process.duration / max(self._away(totals) + edge_time, 1 / market.cpu)
-
-    def load(self, totals: Totals) -> float:
-        market, process = self.market, self.market.process
-        if isinstance(process, Rounds):
-            return math.nan
-        if isinstance(process, Open):
-            return market.devices * process.rate * totals.work / market.cpu
-        return min(self.tasks(totals) / process.duration * totals.work / market.cpu, 1.0)
-
-
-def mean_queue(customers: int, service: float, away: float) -> float:
-    """The mean number at a shared processor whose customers each leave for `away` seconds between visits.
-
-    This is what mean value analysis gives, without its pass over every population: the number who are away
-    is Poisson cut off at `customers`, and only the terms within ten standard deviations of its mode count.
-    """
-    if customers == 0 or service <= 0:
-        return 0.0
-    if away <= 0:
-        return customers
-    mode = min(away / service, customers)
-    reach = 10 * math.sqrt(mode) + 30
-    absent = np.arange(min(int(mode + reach), customers), max(int(mode - reach), 0) - 1, -1)
-    logs = np.concatenate([[0.0], (np.log(absent[:-1]) + math.log(service) - math.log(away)).cumsum()])
-    weights = np.exp(logs - logs.max())
-    return float(weights @ (customers - absent) / weights.sum())
+    def label(self, formula: str, conditions: Conditions) -> Label:
+        """How far that can be trusted."""
+        return FORMULAS[formula](self._queue).label(conditions)
 
 
 def predict(market: Market, offload: Floats) -> Prediction:
     """The delays when the top `offload` of each program's tasks, by θ, go to the station."""
-    queue = Queue(market)
-    point = queue.demand.at(offload)
-    totals = queue.totals(point)
-    workload = market.workload * ratio(point.work, offload, 1.0)
-    contention = queue.rounds(offload) if isinstance(market.process, Rounds) else queue.stream(totals)
-    return Prediction(
-        workload=workload,
-        expected_m=workload * (1 + queue.expected_m(totals)) / market.cpu,
-        queueing=workload * (1 + np.where(np.isinf(contention), np.nan, contention)) / market.cpu,
-        saving=market.workload * queue.demand.saving(offload),
-        load=queue.load(totals),
-        tasks=queue.tasks(totals),
-    )
+    return Prediction(market, offload)

@@ -110,3 +110,7 @@ class Plan:
     converged: bool
     steps: int
     warnings: tuple[str, ...]
+    stretch: float = 1.0
+    """u, the factor by which devices expect a shared band to lengthen their uploads."""
+    downlink_stretch: float = 1.0
+    """The same for their downloads."""

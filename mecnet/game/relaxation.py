@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 from mecnet.arrays import Bools, Floats
 from mecnet.game.beliefs import Game
-from mecnet.game.delays import Totals
 from mecnet.game.knapsack import fractional
 from mecnet.game.numeric import between, ratio
 from mecnet.game.priors import Point
+from mecnet.game.queues import Totals
 
 Seller = Callable[[float, float], Point]
 """From a toll per cycle and a toll per task to what the station would sell of each program."""

@@ -13,6 +13,7 @@ from mecnet.game.baselines import gibbs_sampling, most_popular, random_cache
 from mecnet.game.beliefs import Found, Game, Outcome, best_of
 from mecnet.game.certified import certify
 from mecnet.game.equilibrium import equilibrium
+from mecnet.game.formulas import BELIEFS, belief_named
 from mecnet.game.market import Market, Plan
 from mecnet.game.measured import Measure, MeasuredGame
 from mecnet.game.paper import ITERATIONS, algorithm_1, enumeration
@@ -21,9 +22,10 @@ from mecnet.game.search import best_prices, search
 from mecnet.game.uniform import scan
 
 PRICINGS = ("differentiated", "uniform", "uniform-paper", "fixed")
-_FORMULAS = ("expected-m", "queueing")
-BELIEFS = (*_FORMULAS, "measured")
 METHODS = ("certified", "enumeration", "gibbs", "popular", "random")
+
+# The beliefs whose plans a measured search starts from.
+_STARTS = ("expected-m", "queueing")
 
 SMALL_CATALOGUE = 12
 _EXACT_GAP, _LARGE_GAP, _LEAST_GAP = 1e-7, 1e-3, 1e-9
@@ -51,14 +53,13 @@ def solve(
     with the random methods, and `names` only into warnings.
     """
     _check(pricing, belief, method, prices)
-    if belief == "measured" and measure is None:
-        raise InputError("the belief 'measured' needs an emulation to measure")
+    emulated = belief_named(belief).measured
+    if emulated and measure is None:
+        raise InputError(f"the belief '{belief}' needs an emulation to measure")
     if (gap is not None and not gap >= 0) or (budget is not None and budget < 1):
         raise InputError("the gap must not be negative, and the budget must be at least 1")
-    game = Game(market, "expected-m" if belief == "expected-m" else "queueing")
-    measured = (
-        MeasuredGame(market, measure, budget or _EMULATIONS) if measure and belief == "measured" else None
-    )
+    game = Game(market, belief)
+    measured = MeasuredGame(market, measure, budget or _EMULATIONS) if measure and emulated else None
 
     if prices is not None:
         _check_prices(market, prices)
@@ -78,7 +79,7 @@ def solve(
         found = measured.optimum(
             [
                 solve(market, pricing=pricing, belief=start, method=method, gap=gap, seed=seed)
-                for start in _FORMULAS
+                for start in _STARTS
             ],
             lambda game: theory.run(game).outcome,
             uniform=stage.uniform,
@@ -95,10 +96,10 @@ def price_cache(
     market: Market, cached: Bools, *, pricing: str = "differentiated", belief: str = "expected-m"
 ) -> Plan:
     """The best prices for a given cache. All of it stays cached and is paid for, used or not."""
-    if pricing not in ("differentiated", "uniform") or belief not in _FORMULAS:
+    if pricing not in ("differentiated", "uniform") or belief_named(belief).measured:
         raise InputError(
-            "a given cache is priced as 'differentiated' or 'uniform', under the belief 'expected-m' or "
-            f"'queueing', not as '{pricing}' under '{belief}'"
+            "a given cache is priced as 'differentiated' or 'uniform', under a belief that is a formula, "
+            f"not as '{pricing}' under '{belief}'"
         )
     game = Game(market, belief)
     return plan_of(game, _StageOne(pricing == "uniform").price(game, cached.copy()), pricing)

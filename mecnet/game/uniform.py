@@ -6,10 +6,10 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats
 from mecnet.game.beliefs import Found, Game, Outcome, best_of
-from mecnet.game.delays import Totals
 from mecnet.game.knapsack import subsets
 from mecnet.game.numeric import peak
 from mecnet.game.priors import Point
+from mecnet.game.queues import Totals
 from mecnet.game.relaxation import Seller
 
 # The most numbers that one pass of `scan` holds in an array.
@@ -133,9 +133,9 @@ def scan(game: Game, *, gap: float, budget: int, cache: Bools | None = None) -> 
 def _delta(game: Game, offload: Floats, cycles: Floats) -> Floats:
     """δ for whole arrays of totals. Both loads are linear, so the game's value for a unit scales to them."""
     unit = Totals(1.0, 1.0, 0.0)
-    if game.queueing:
+    if game.formula.certificate == "queueing":
         return game.floor / np.maximum(1 - game.queue.load(unit) * cycles, 1e-100)
-    return game.floor * (1 + game.queue.expected_m(unit) * offload)
+    return game.floor * (1 + game.formula.contention(unit) * offload)
 
 
 def _distinct_caches(game: Game) -> Bools:

@@ -2,25 +2,61 @@
 
 import math
 from dataclasses import dataclass
+from typing import TypedDict
 
 from mecnet.emulation.setup import Setup
 from mecnet.scenario.limits import some
-from mecnet.statistics.estimates import Json, number
+from mecnet.statistics.estimates import number
 from mecnet.version import FORMAT
+
+
+class ProgramPlan(TypedDict):
+    """One program at one station. Prices, δ and thresholds are in seconds per cycle."""
+
+    name: str
+    cached: bool
+    price: float | None
+    delta: float | None
+    threshold: float | None
+    tie_probability: float | None
+    offload_probability: float
+
+
+class StationPlan(TypedDict):
+    """One station's plan, and how its search ended."""
+
+    name: str
+    devices: int
+    profit: float
+    gap: float | None
+    converged: bool
+    steps: int
+    programs: list[ProgramPlan]
+
+
+class PlanSummary(TypedDict):
+    """All stations' plans."""
+
+    format: int
+    pricing: str
+    belief: str
+    profit: float
+    stations: list[StationPlan]
+    warnings: list[str]
 
 
 @dataclass(frozen=True)
 class Solution:
     """What `mecnet.solve` returns. `summary` is the document that `mecnet solve --json` prints."""
 
-    summary: Json
+    summary: PlanSummary
 
     @property
     def profit(self) -> float:
         return float(self.summary["profit"])
 
     @property
-    def stations(self) -> list[Json]:
+    def stations(self) -> list[StationPlan]:
         return list(self.summary["stations"])
 
     @property
@@ -43,10 +79,10 @@ def _warnings(setup: Setup) -> list[str]:
     )
 
 
-def describe_plans(setup: Setup) -> Json:
+def describe_plans(setup: Setup) -> PlanSummary:
     scenario, game = setup.scenario, setup.scenario.settings.game
     moving = scenario.settings.mobility is not None
-    stations = [
+    stations: list[StationPlan] = [
         {
             "name": scenario.layout.names[station],
             "devices": market.devices if moving else int(scenario.layout.counts[station]),
@@ -72,7 +108,7 @@ def describe_plans(setup: Setup) -> Json:
     return {
         "format": FORMAT,
         "pricing": game.pricing,
-        "belief": game.belief,
+        "belief": str(game.belief),
         "profit": math.fsum(plan.profit for plan in setup.plans),
         "stations": stations,
         "warnings": [*scenario.warnings, *_warnings(setup)],

@@ -7,11 +7,13 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.emulation.setup import Setup
+from mecnet.game.claims import Conditions, Label, weakest
 from mecnet.game.delays import predict
+from mecnet.game.formulas import FORMULAS
 from mecnet.scenario.distributions import Constant, Samples
 from mecnet.scenario.model import Scenario
 from mecnet.statistics.accumulate import N, X
-from mecnet.statistics.estimates import Json, number
+from mecnet.statistics.estimates import number
 from mecnet.statistics.measurements import Measurements
 
 
@@ -27,7 +29,7 @@ class Predictions:
     end_to_end: Floats
     load: Floats
 
-    def of(self, program: int, station: int | None) -> Json:
+    def of(self, program: int, station: int | None) -> dict[str, float | None]:
         """One program's predictions, each station weighted by the tasks that it adds to the mean."""
         where = (slice(None) if station is None else slice(station, station + 1), program)
 
@@ -75,11 +77,8 @@ def make_predictions(measured: Measurements) -> Predictions:
         tasks=np.array([own.tasks * m.popularity for own, m in zip(found, setup.markets, strict=True)]),
         cached=np.array([plan.cached for plan in setup.plans], dtype=float),
         workload=workload,
-        delays={
-            "believed": believed,
-            "expected_m": np.array([own.expected_m for own in found]),
-            "queueing": np.array([own.queueing for own in found]),
-        },
+        delays={"believed": believed}
+        | {name: np.array([own.delay(name) for own in found]) for name in FORMULAS},
         end_to_end=local_time - [own.saving for own in found] + np.where(offload > 0, offload * believed, 0),
         load=np.array([own.load for own in found]),
     )
@@ -122,26 +121,13 @@ def dependence(measured: Measurements) -> str | None:
     return next((reason for reason, holds in reasons.items() if holds), None)
 
 
-def labels(measured: Measurements) -> Json:
-    """For each prediction: "exact", a "bound" or an "approximation" here, and why."""
-    scenario = measured.setup.scenario
-    blind = ("approximation", "it is the formula for rounds, blind to the rate of tasks")
-    if reason := dependence(measured):
-        queueing = ("approximation", reason)
-        expected_m = queueing if scenario.process == "rounds" else blind
-    elif scenario.process != "rounds":
-        expected_m, queueing = blind, ("exact", "it is the steady state of processor sharing")
-    elif scenario.settings.station.sharing == "static":
-        expected_m = ("exact", "each of the m tasks keeps its part of the CPU to its end")
-        queueing = ("bound", "a lower one, since a static split leaves freed parts of the CPU idle")
-    else:
-        expected_m = ("bound", "an upper one, since under processor sharing no task fares worse than fᶜ/m")
-        queueing = ("bound", "an upper one, since uploads end at different times")
-        if scenario.settings.radio and not all(isinstance(w, Constant) for w in scenario.catalogue.workloads):
-            queueing = ("approximation", "which workloads are offloaded depends on the radio")
-        elif measured.simultaneous:
-            queueing = ("exact", "all of a round's tasks start together")
+def labels(measured: Measurements) -> dict[str, Label]:
+    """For each formula: "exact", a "bound" or an "approximation" here, and why."""
+    reason, markets = dependence(measured), measured.setup.markets
+    stations = [(predict(market, s := _offload(measured, i)), s > 0) for i, market in enumerate(markets)]
     return {
-        name: {"status": status, "reason": why}
-        for name, (status, why) in (("expected_m", expected_m), ("queueing", queueing))
+        name: weakest(
+            [own.label(name, Conditions(used, reason, measured.simultaneous)) for own, used in stations]
+        )
+        for name in FORMULAS
     }

@@ -82,4 +82,6 @@ def test_the_queueing_belief_is_the_predicted_delay_when_theta_depends_on_the_wo
         plan = at_prices(cell, *prices, belief="queueing")
         prediction, used = predict(cell, plan.offload), plan.offload > 0
         assert plan.converged
-        np.testing.assert_allclose((plan.delta * prediction.workload)[used], prediction.queueing[used])
+        np.testing.assert_allclose(
+            (plan.delta * prediction.workload)[used], prediction.delay("queueing")[used]
+        )
