@@ -14,6 +14,9 @@ from mecnet.scenario.model import Scenario
 from mecnet.workload.tasks import Tasks
 
 DEFAULT_LEARNING_RATE = 0.1
+# A belief fades towards this share of the announced δ, and stops at δ. Aimed at δ itself it would never
+# arrive, and a device whose θ is on the threshold would come back only by rounding.
+FADES_TO = 0.9
 
 
 class Threshold:
@@ -62,27 +65,30 @@ def informed_choice(tasks: Tasks, price: Floats, cpu: Floats) -> Bools:
 
 
 class Learning(Threshold):
-    """Each device starts from the announced δ and moves towards the delays per cycle that it meets."""
+    """Each device starts from the announced δ and moves towards the delays per cycle that it meets.
+
+    It follows the game's advice, ties included, with θ less the excess of its own δ over the announced one.
+    """
 
     def __init__(self, rate: float) -> None:
         self._rate = rate
         self._delta: dict[int, float] = {}
 
-    def _learn(self, task: Task, offer: Offer, delta: float) -> None:
-        believed = self._delta.get(task.device, offer.delta)
-        self._delta[task.device] = believed + self._rate * (delta - believed)
-
     def decide(self, task: Task, offer: Offer) -> bool:
-        if task.theta >= self._delta.get(task.device, offer.delta) + offer.price:
+        believed = self._delta.get(task.device, offer.delta)
+        theta = task.theta - (believed - offer.delta)
+        if theta > offer.high or (theta >= offer.low and task.tie < offer.tie):
             return True
-        if task.theta >= offer.low:
+        if super().decide(task, offer):
             # A bad memory fades, or one slow task would keep a device from ever finding out more.
-            self._learn(task, offer, offer.delta)
+            faded = believed + self._rate * (FADES_TO * offer.delta - believed)
+            self._delta[task.device] = max(faded, offer.delta)
         return False
 
     def observe(self, task: Task, offer: Offer) -> None:
         if task.workload:
-            self._learn(task, offer, task.edge_delay / task.workload)
+            believed = self._delta.get(task.device, offer.delta)
+            self._delta[task.device] = believed + self._rate * (task.edge_delay / task.workload - believed)
 
 
 class Custom(Threshold):

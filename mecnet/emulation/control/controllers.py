@@ -1,165 +1,186 @@
 """A station under a controller: it watches demand, and reviews its cache and prices every period."""
 
-import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from numbers import Real
 
 import numpy as np
 
-from mecnet.arrays import Floats
+from mecnet.arrays import Bools, Floats
 from mecnet.emulation.clock import STATIONS, Clock, Steps
-from mecnet.emulation.policies import ProgramView, StationView
+from mecnet.emulation.control.custom import CustomController
+from mecnet.emulation.control.demand import DemandEstimate, Sightings
 from mecnet.emulation.setup import Setup
 from mecnet.emulation.station import Offer, Station, offers_of
-from mecnet.errors import InputError, suggest
+from mecnet.game.beliefs import Game
 from mecnet.game.delays import predict
 from mecnet.game.knapsack import fill
-from mecnet.game.market import Market, Poisson, Rounds
+from mecnet.game.market import Closed, Market, Plan, Rounds
 from mecnet.game.solve import price_cache, solve
+
+# How often in a period the tasks at the CPU are counted, in a closed stream.
+_LOOKS = 8
+# How often a review fills the room of programs that turn out not to sell.
+_REFILLS = 3
 
 
 @dataclass(frozen=True)
 class Kind:
-    """A built-in controller. It holds the programs of highest `score`, or without one the game's best."""
+    """A built-in controller. It holds the programs of highest `score`, or without one the game's best.
 
-    score: "Callable[[Control], Floats] | None"
+    A program whose score is -inf has never been wanted.
+    """
+
+    score: Callable[[DemandEstimate], Floats] | None
 
 
-KINDS = {
+KINDS: dict[str, Kind] = {
     "adaptive": Kind(score=None),
-    "lfu": Kind(score=lambda control: control._seen),
-    "lru": Kind(score=lambda control: control._last_seen),
+    "lfu": Kind(score=lambda demand: np.where(demand.frequency > 0, demand.frequency, -math.inf)),
+    "lru": Kind(score=lambda demand: -demand.idle),
 }
 
 
+class _Log:
+    """Collects a station's sightings one by one, for an engine that has no arrays of them."""
+
+    def __init__(self, clock: Clock, station: Station) -> None:
+        self._clock, self._station = clock, station
+        self._rows: list[tuple[float, int, bool, float]] = []
+        station.on_demand = self._note
+
+    def _note(self, program: int, offer: Offer | None) -> None:
+        if self._station.up:
+            self._rows.append((self._clock.now, program, bool(offer), offer.probability if offer else 1.0))
+
+    def take(self) -> Sightings:
+        time, program, request, probability = np.array(self._rows).reshape(-1, 4).T
+        self._rows.clear()
+        return Sightings(time, program.astype(np.int64), request > 0, probability)
+
+
 class Control:
+    """The process that reviews one station. `sightings` hands over those since it was last called."""
+
     def __init__(self, clock: Clock, setup: Setup, station: Station) -> None:
         scenario, game = setup.scenario, setup.scenario.settings.game
         self._clock, self._station, self._scenario = clock, station, scenario
-        self._market, self._own = setup.markets[station.number], copy.deepcopy(setup.controller)
+        self._market, self._opening = setup.markets[station.number], setup.plans[station.number]
         self._settings = settings = scenario.settings.controller
-        self._period = self._own.period if self._own else settings.period if settings else math.inf
-        self._memory = (settings and settings.memory) or self._period
+        self.custom: CustomController | None = None
+        if setup.controller is not None:
+            self.custom = CustomController(setup.controller, station, self._market, scenario.catalogue.names)
+        self._period = (
+            self.custom.controller.period if self.custom else settings.period if settings else math.inf
+        )
+        memory = (settings and settings.memory) or self._period
+        self._demand = DemandEstimate(setup, station.number, self._period, memory)
         # A station cannot stop to emulate itself, so measured beliefs give way to queueing theory.
-        self._belief = "expected-m" if game.belief == "expected-m" else "queueing"
-        self._everyone = game.policy == "always" and setup.policy is None
-        programs = len(scenario.catalogue.names)
-        tasks = predict(self._market, setup.plans[station.number].offload).tasks
-        self._rate = self._market.popularity * (tasks / scenario.duration)
-        self._requests, self._misses = np.zeros(programs, int), np.zeros(programs, int)
-        self._implied, self._seen = np.zeros(programs), np.zeros(programs)
-        self._last_seen = np.full(programs, -math.inf)
-        station.on_demand, station.on_install = self._count, self._advise
+        self._belief = "queueing" if game.belief == "measured" else str(game.belief)
+        self._planned, self._prices = offers_of(self._opening), self._opening.price
+        self.sightings: Callable[[], Sightings] = _Log(clock, station).take
+        station.on_install = self._advise
         clock.process(self._watch())
-
-    def _count(self, program: int, offer: Offer | None) -> None:
-        """A request stands for 1/s tasks, since only a share s of an offered program's tasks is seen."""
-        if self._station.up:
-            (self._requests if offer else self._misses)[program] += 1
-            visible = offer.probability if offer and not self._everyone else 1.0
-            self._implied[program] += 1 / (visible or 1.0)
-            self._last_seen[program] = self._clock.now
 
     def _watch(self) -> Steps:
         station, number = self._station, 1
-        kept = math.exp(-self._period / self._memory)
+        looks = _LOOKS if isinstance(self._market.process, Closed) else 1
         while number * self._period < self._scenario.duration:
-            was_up, outages = station.up, station.outages
-            yield self._clock.at(number * self._period, STATIONS)
+            was_up, outages, before, at_cpu = station.up, station.outages, self._offloading(), 0.0
+            for look in reversed(range(looks)):
+                yield self._clock.at((number - look / looks) * self._period, STATIONS)
+                at_cpu += len(station.cpu) / looks
+            seen = self.sightings()
             # A period with an outage in it would read as a fall in demand.
             if was_up and station.outages == outages:
-                self._rate = kept * self._rate + (1 - kept) * self._implied / self._period
-                self._seen = kept * self._seen + self._requests + self._misses
-                if (prices := self._review()) is not None:
-                    station.order(self._offers(prices))
-            for counter in (self._requests, self._misses, self._implied):
-                counter[:] = 0
+                self._demand.update(self._clock.now, seen, before, self._offloading(), at_cpu)
+                self._review()
             number += 1
+
+    def _offloading(self) -> Floats:
+        """The offloading probability of each program on offer, and NaN for the others.
+
+        At a price that an event has set it is not known. It is then given as 0, so that nothing is inferred.
+        """
+        probability = np.full(len(self._market.size), np.nan)
+        for j, offer in self._station.offers.items():
+            probability[j] = offer.probability * (offer.price == self._prices[j])
+        return probability
+
+    def _among(self, programs: set[int] | dict[int, Offer]) -> Bools:
+        return np.isin(np.arange(len(self._market.size)), list(programs))
 
     def _estimate(self) -> Market:
         """The game as it now seems: programs in hand cost nothing more, and only the time left counts."""
-        market, total = self._market, float(self._rate.sum())
+        market, station = self._demand.market, self._station
         assert not isinstance(market.process, Rounds)
         left = max(self._scenario.duration - self._clock.now, self._period)
         left = min(left, (self._settings and self._settings.horizon) or left)
         process = replace(market.process, duration=market.process.duration * left / self._scenario.duration)
-        if total > 0:
-            market = replace(market, popularity=self._rate / total)
-            if isinstance(process, Poisson):
-                process = replace(process, rate=total / market.devices)
-        cost = market.cost.copy()
-        cost[[*self._station.wanted, *self._station.installed]] = 0
-        return replace(market, cpu=self._station.cpu.frequency, cost=cost, process=process)
+        cost = np.where(self._among(station.installed | set(station.wanted)), 0.0, market.cost)
+        return replace(market, cpu=station.cpu.frequency, cost=cost, process=process)
 
-    def _review(self) -> Floats | None:
-        """The new prices, with NaN for the programs not to hold."""
-        if self._own is not None:
-            answer = self._own.review(self._view())
-            return None if answer is None else self._checked(answer)
-        assert self._settings is not None
-        market, game = self._estimate(), self._scenario.settings.game
-        if (score := KINDS[self._settings.kind].score) is None:
-            return solve(
-                market, pricing=game.pricing, belief=self._belief, gap=game.gap, budget=game.budget
-            ).price
-        held = np.isin(np.arange(len(self._rate)), list(self._station.wanted))
-        order = np.lexsort((~held, -score(self)))
-        known = held | (self._seen > 0)
-        cached = fill(np.zeros_like(held), order[known[order]], market.size, market.room)
-        return price_cache(market, cached, pricing=game.pricing, belief=self._belief).price
+    def _review(self) -> None:
+        if self.custom is None:
+            assert self._settings is not None
+            plan = self._plan(KINDS[self._settings.kind])
+            self._planned, self._prices = offers_of(plan), plan.price
+            self._station.order(self._offers(plan.price))
+        elif (prices := self.custom.review(self._clock.now, self._demand)) is not None:
+            self._planned, self._prices = {}, prices
+            self._station.order(self._offers(prices))
+
+    def _as_planned(self, cached: Bools) -> bool:
+        """Whether the opening plan was made for this cache, demand and CPU. It then stands."""
+        same = not self._demand.changed and self._station.cpu.frequency == self._market.cpu
+        return same and np.array_equal(cached, self._opening.cached)
+
+    def _plan(self, kind: Kind) -> Plan:
+        game = self._scenario.settings.game
+        if kind.score is not None:
+            return self._by_score(kind.score(self._demand))
+        if game.solver == "certified" and self._as_planned(self._among(self._station.wanted)):
+            return self._opening
+        market = self._estimate()
+        return solve(market, pricing=game.pricing, belief=self._belief, gap=game.gap, budget=game.budget)
+
+    def _by_score(self, score: Floats) -> Plan:
+        """The programs that fit, in order of score and at their best prices.
+
+        It gives up none that is on its way. Where there are prices, it passes over those that would not
+        sell, or not earn their cost.
+        """
+        market, station, pricing = self._estimate(), self._station, self._scenario.settings.game.pricing
+        held = self._among(station.wanted)
+        order = np.lexsort((~held, -score, ~held | self._among(station.installed)))
+        eligible, free = held | (score > -math.inf), pricing == "none"
+        eligible &= free or Game(market, self._belief).ceiling > 0
+        for attempt in range(_REFILLS + 1):
+            cached = fill(np.zeros_like(held), order[eligible[order]], market.size, market.room)
+            if self._as_planned(cached):
+                return self._opening
+            if free:
+                return solve(market, pricing="fixed", prices=np.where(cached, 0, np.nan), belief=self._belief)
+            plan = price_cache(market, cached, pricing=pricing, belief=self._belief)
+            expected = predict(market, plan.offload)
+            revenue = expected.tasks * market.popularity * plan.offload * expected.workload * plan.price
+            if not (losing := cached & (revenue <= market.cost)).any():
+                break
+            eligible &= ~losing & (cached | (attempt < _REFILLS - 1))
+        return plan
 
     def _offers(self, prices: Floats) -> dict[int, Offer]:
         """With the devices' equilibrium among the programs that are installed by now."""
-        market, wanted = self._estimate(), np.flatnonzero(~np.isnan(prices)).tolist()
-        ready = np.where(np.isin(np.arange(len(prices)), list(self._station.installed)), prices, np.nan)
-        offers = offers_of(solve(market, pricing="fixed", prices=ready, belief=self._belief))
-        return {j: offers.get(j) or Offer(float(prices[j]), 0, math.inf, math.inf, 0, 0) for j in wanted}
+        wanted = {j: float(prices[j]) for j in np.flatnonzero(~np.isnan(prices)).tolist()}
+        planned = {j: offer.price for j, offer in self._planned.items()}
+        if wanted == planned and wanted.keys() <= self._station.installed:
+            return dict(self._planned)
+        ready = np.where(self._among(self._station.installed), prices, np.nan)
+        offers = offers_of(solve(self._estimate(), pricing="fixed", prices=ready, belief=self._belief))
+        return {j: offers.get(j) or Offer(price, 0, math.inf, math.inf, 0, 0) for j, price in wanted.items()}
 
     def _advise(self) -> None:
-        prices = np.full(len(self._rate), np.nan)
+        prices = np.full(len(self._market.size), np.nan)
         for j, offer in self._station.wanted.items():
             prices[j] = offer.price
         self._station.wanted = self._offers(prices)
-
-    def _view(self) -> StationView:
-        station, market = self._station, self._market
-        programs = {
-            name: ProgramView(
-                size=float(market.size[j]),
-                cost=float(market.cost[j]),
-                workload=float(market.workload[j]),
-                price=station.wanted[j].price if j in station.wanted else None,
-                requests=int(self._requests[j]),
-                misses=int(self._misses[j]),
-                last_seen=float(self._last_seen[j]) if self._last_seen[j] >= 0 else None,
-                rate=float(self._rate[j]),
-            )
-            for j, name in enumerate(self._scenario.catalogue.names)
-        }
-        return StationView(
-            time=self._clock.now,
-            name=station.name,
-            cpu=station.cpu.frequency,
-            storage=station.storage,
-            load=station.load,
-            revenue=station.revenue,
-            programs=programs,
-        )
-
-    def _checked(self, answer: Mapping[str, float]) -> Floats:
-        who = f"{type(self._own).__name__}.review at {self._clock.now:g} s"
-        if not isinstance(answer, Mapping):
-            raise InputError(f"{who}: must return a dict of program names and prices, or None")
-        index = {name: j for j, name in enumerate(self._scenario.catalogue.names)}
-        prices = np.full(len(index), np.nan)
-        for name, price in answer.items():
-            if name not in index:
-                raise InputError(f"{who}: no program is named {name!r}; {suggest(str(name), index)}")
-            if not isinstance(price, Real) or not 0 <= float(price) < math.inf:
-                raise InputError(f"{who}: the price of '{name}' must be a number, 0 or more, not {price!r}")
-            prices[index[name]] = price
-        if (size := math.fsum(self._market.size[~np.isnan(prices)])) > self._market.room:
-            raise InputError(f"{who}: these programs need {size:g} of a storage of {self._station.storage:g}")
-        return prices

@@ -1,0 +1,91 @@
+"""Rates that are taken to be steady until counts show, beyond their noise, that they have changed."""
+
+import math
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.game.numeric import ratio
+
+
+def _deviance(count: Floats, expected: Floats) -> Floats:
+    """Twice the log likelihood ratio of Poisson counts: about the square of their distance in standard
+    deviations."""
+    logs = np.log(np.maximum(count, 1e-300)) - np.log(np.maximum(expected, 1e-300))
+    deviance: Floats = 2 * (count * logs - count + expected)
+    return deviance
+
+
+def _surprise(count: Floats, expected: Floats) -> Floats:
+    """The deviance of each program's count, and in a last column that of their sum."""
+    return np.column_stack([_deviance(count, expected), _deviance(count.sum(1), expected.sum(1))])
+
+
+class SteadyRates:
+    """Each program's rate, from periods in which its count is Poisson with mean rate × exposure.
+
+    After each period, windows of the latest periods are tested: against the `opening` rates at first, and
+    after a change against the time before them. The window that differs most, if any differs beyond chance,
+    is taken for the new rates. Windows are at least `shortest` periods long, except that all the time
+    since the last change is one. Their lengths grow geometrically, so a period costs O(log periods).
+    """
+
+    def __init__(self, opening: Floats, periods: float, shortest: float) -> None:
+        self.changed = False
+        self._opening, self._shortest, self._period = opening, shortest, 0
+        # So that few runs of steady demand meet a false alarm, however many tests they make.
+        self._limit = 2 * math.log(20 * (len(opening) + 1) * max(periods, 1))
+        self._sums = np.zeros((2, len(opening)))
+        self._marks = {0: self._sums}
+        self._noticed = 0
+
+    def add(self, count: Floats, exposure: Floats, *, test: bool = True) -> None:
+        """Takes in one period."""
+        self._period += 1
+        self._sums = self._sums + np.array([count, exposure])
+        now, first = self._period, min(self._marks)
+        if test:
+            first = self._last_change(first)
+        # The window that showed a change may begin before it, so it goes once twice as much has followed.
+        if now - self._noticed >= 2 * (self._noticed - first) > 0:
+            first = self._noticed
+        self._marks = {
+            mark: sums
+            for mark, sums in self._marks.items()
+            if mark >= first and (mark in (first, self._noticed) or now - mark < 4 * (mark & -mark))
+        } | {now: self._sums}
+
+    def _last_change(self, first: int) -> int:
+        starts = [mark for mark in self._marks if mark == first or self._period - mark >= self._shortest]
+        count, exposure = np.stack([self._sums - self._marks[mark] for mark in starts], axis=1)
+        if self.changed:
+            pooled = self.counted
+            surprise = _surprise(count, pooled * exposure)
+            surprise += _surprise(count[0] - count, pooled * (exposure[0] - exposure))
+        else:
+            surprise = _surprise(count, self._opening * exposure)
+        if surprise.max() <= self._limit:
+            return first
+        self.changed, self._noticed = True, self._period
+        return starts[int(surprise.max(axis=1).argmax())]
+
+    @property
+    def counted(self) -> Floats:
+        """The plain rates since the last change; 0 for a program that could not be seen."""
+        count, exposure = self._sums - self._marks[min(self._marks)]
+        return ratio(count, exposure, 0.0)
+
+    @property
+    def rates(self) -> Floats:
+        """The opening rates until a change. After it, the counted rates, drawn towards the opening shares
+        as far as the counts' noise allows (empirical Bayes, with a gamma prior)."""
+        if not self.changed:
+            return self._opening
+        count, exposure = self._sums - self._marks[min(self._marks)]
+        usual = self._opening * (count.sum() + 0.5) / (self._opening @ exposure + 0.5)
+        expected = usual * exposure
+        spread = max(((count - expected) ** 2 - count).sum(), 0.0) / (expected @ expected or 1.0)
+        shrunk = np.where(usual > 0, usual * (1 + spread * count) / (1 + spread * expected), self.counted)
+        # One program may have moved alone, so none is drawn beyond two standard deviations of its count.
+        least = ratio(np.maximum(np.sqrt(count) - 1, 0) ** 2, exposure, 0.0)
+        return shrunk.clip(least, ratio((np.sqrt(count + 1) + 1) ** 2, exposure, math.inf))
