@@ -1,0 +1,120 @@
+"""The mean field: one virtual clock, slowed by the expected number of other tasks present.
+
+The clock reads the work that a task present all along would have received. A task that joins at the reading
+v leaves at v plus its work. Within a cell, tasks join evenly by this clock.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+
+_NEWTON_STEPS = 100
+_LEAST_SPAN = 1e-5  # Below this, rounding would swamp the differences that are taken across a cell.
+
+
+@dataclass(frozen=True)
+class Sharing:
+    """A task's company on the CPU: each of `others` devices has a task there, or not, independently."""
+
+    others: float
+    cores: int
+
+    def slowdown(self, present: Floats) -> Floats:
+        """E max(1, (1 + N)/c), the seconds that a second of work takes, where N has the mean `present`."""
+        if self.cores == 1:
+            return 1 + present
+        spare = (self.cores - 1) * self._at_most(self.cores - 2, self.others, present)
+        if self.cores > 2:
+            spare -= present * self._at_most(self.cores - 3, self.others - 1, present)
+        return np.maximum((1 + present + spare) / self.cores, 1)
+
+    def slope(self, present: Floats) -> Floats:
+        """The derivative of `slowdown`."""
+        if self.cores == 1:
+            return np.ones(len(present))
+        return (1 - self._at_most(self.cores - 2, self.others - 1, present)) / self.cores
+
+    def _at_most(self, count: int, trials: float, present: Floats) -> Floats:
+        from scipy.special import betainc
+
+        chance: Floats = betainc(trials - count, count + 1, (1 - present / self.others).clip(0, 1))
+        return chance
+
+
+class Field:
+    """Solves for the clock, given each cell's duration and the expected tasks by cell and size."""
+
+    def __init__(self, duration: Floats, sizes: Floats, tasks: Floats, sharing: Sharing) -> None:
+        self._sizes, self._tasks, self._sharing = sizes, tasks, sharing
+        self._moments = [
+            np.hstack([(tasks * sizes**power)[:, ::-1].cumsum(axis=1)[:, ::-1], np.zeros((len(tasks), 1))])
+            for power in range(3)
+        ]
+        self.work: Floats = self._moments[1][:, 0]
+        """What joins in each cell."""
+        self._spans, self.backlog = self._solve(duration)
+        """`backlog` is the work present at each cell's start."""
+
+    def _remaining(self, age: Floats, larger: Ints) -> tuple[Floats, Floats]:
+        """Σ (size - age)₊ over a cell's tasks, and its integral over greater ages. Columns are cells."""
+        entry = larger + np.arange(len(self._tasks)) * (len(self._sizes) + 1)
+        count, first, second = (moment.take(entry) for moment in self._moments)
+        left = first - age * count
+        return left, (second - age * (first + left)) / 2
+
+    def _backlog(self, spans: Floats) -> tuple[Floats, Floats]:
+        """The work present at each edge, and its derivatives by the spans."""
+        edges = np.append(0.0, spans.cumsum())
+        age = np.maximum(edges[:, None] - edges, 0)
+        larger = np.searchsorted(self._sizes, age)
+        oldest, oldest_area = self._remaining(age[:, :-1], larger[:, :-1])
+        newest, newest_area = self._remaining(age[:, 1:], larger[:, 1:])
+        before = np.tri(len(edges), len(spans), -1)
+        left, present = (newest_area - oldest_area) / spans * before, (newest - oldest) / spans * before
+        return left.sum(axis=1), ((oldest - left) / spans - present.cumsum(axis=1) + present) * before
+
+    def _solve(self, duration: Floats) -> tuple[Floats, Floats]:
+        """The clock's advance in each cell, by Newton's method: span × slowdown = duration."""
+        sharing, joined = self._sharing, self._tasks.sum(axis=1).cumsum()
+        slowest = sharing.slowdown(joined)
+        duration = np.maximum(duration, _LEAST_SPAN * slowest)
+        spans = np.maximum(duration / sharing.slowdown(joined / 2), duration - self.work / sharing.cores)
+        for _ in range(_NEWTON_STEPS):
+            backlog, change = self._backlog(spans)
+            present = ((self.work - np.diff(backlog)) / spans).clip(0, joined)
+            slowdown, slope = sharing.slowdown(present), sharing.slope(present)
+            excess = spans * slowdown - duration
+            if np.all(np.abs(excess) <= 1e-7 * duration + 1e-6):
+                break
+            jacobian = -slope[:, None] * np.diff(change, axis=0)
+            np.fill_diagonal(jacobian, np.maximum(jacobian.diagonal() + slowdown - slope * present, 1e-3))
+            least, most = np.maximum(spans / 3, duration / slowest), np.minimum(spans * 3, duration)
+            spans = (spans - np.linalg.solve(jacobian, excess)).clip(least, most)
+        return spans, np.maximum(backlog[:-1], 0)
+
+    @cached_property
+    def waits(self) -> Floats:
+        """By cell and size, the mean time that a task spends at the CPU beyond its own work."""
+        edges = np.append(0.0, self._spans.cumsum())
+        ends = edges[:, None] + self._sizes
+        knots = np.unique(ends)
+        widths = np.diff(knots)
+        middles = knots[:-1] + widths / 2
+        joined = np.vstack([np.zeros(len(self._sizes)), self._tasks.cumsum(axis=0)])
+        present = np.interp(middles, edges, joined.sum(axis=1))
+        for size, column in zip(self._sizes, joined.T, strict=True):
+            present -= np.interp(middles, edges + size, column)
+        lost = np.append(0.0, ((self._sharing.slowdown(np.maximum(present, 0)) - 1) * widths).cumsum())
+        area = np.append(0.0, ((lost[1:] + lost[:-1]) / 2 * widths).cumsum())
+        mean_lost = np.diff(np.interp(ends, knots, area), axis=0) / self._spans[:, None]
+        waits: Floats = np.maximum(mean_lost - mean_lost[:, :1], 0)
+        return waits
+
+
+def waits_together(sizes: Floats, tasks: Floats, sharing: Sharing) -> Floats:
+    """The wait at each size if all tasks start together. This much is exact."""
+    larger = tasks[:0:-1].cumsum()[::-1]
+    return np.append(0.0, ((sharing.slowdown(larger) - 1) * np.diff(sizes)).cumsum())

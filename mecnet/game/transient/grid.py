@@ -1,0 +1,78 @@
+"""Cuts a round into cells of time, and workloads into a few sizes. The unit of time is the mean work."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+
+_SIZES = 32
+_MOST_GAPS = 8
+# A queue drains fastest just after tasks stop joining, so that is where a gap is cut most finely.
+_GAP_CUTS = np.array([0, 1 / 64, 1 / 16, 0.15, 0.3, 0.5, 0.75, 1])
+
+
+class Cells(NamedTuple):
+    """Stretches of time, and pieces of tasks: a task on the border of two cells has a piece in each."""
+
+    duration: Floats
+    task: Ints
+    cell: Ints
+    part: Floats
+    """Of its task."""
+
+
+def cut(joining: Floats, mass: Floats, count: int) -> Cells:
+    """Cells that hold about equal parts of the mass, but less at both ends, where its density changes most.
+
+    A long gap between tasks gets cells of its own, so that no task is spread into it.
+    """
+    order = np.argsort(joining)
+    times, mass = joining[order], mass[order] / mass.sum()
+    total = mass.cumsum()
+    even = np.linspace(0, 1, count + 1)
+    levels = (even + 1.5 * (1 - np.cos(np.pi * even))) / 4
+    edges = np.interp(levels, total - mass / 2, times)
+
+    gaps = np.diff(times)
+    around = np.diff(edges)[(np.searchsorted(levels, total[:-1]) - 1).clip(0, count - 1)]
+    long = np.flatnonzero(gaps > np.maximum(around / 2, 1e-2))
+    long = long[np.argsort(-gaps[long])[:_MOST_GAPS]]
+    levels = np.sort(np.append(levels, np.repeat(total[long], len(_GAP_CUTS))))
+    edges = np.sort(np.append(edges, times[long, None] + gaps[long, None] * _GAP_CUTS))
+
+    borders = np.sort(np.append(total[:-1], levels), kind="stable")
+    middles = (borders[1:] + borders[:-1]) / 2
+    task = np.minimum(np.searchsorted(total, middles), len(times) - 1)
+    cell = (np.searchsorted(levels, middles) - 1).clip(0, len(levels) - 2)
+    return Cells(np.diff(edges), order[task], cell, np.diff(borders) / mass[task])
+
+
+def sizes_of(work: Floats) -> Floats:
+    """Rising sizes from 0 that span the workloads: the workloads themselves, if they are few."""
+    distinct = np.unique(work[work > 0])
+    if len(distinct) <= _SIZES:
+        return np.append(0.0, distinct)
+    # Quantiles follow the bulk of the values, and a geometric grid their tails.
+    bulk = distinct[np.linspace(0, len(distinct) - 1, _SIZES // 2 + 1).astype(np.int64)[1:-1]]
+    tails = np.geomspace(bulk[0] / 4, distinct[-1], _SIZES // 2 + 4)
+    return np.unique(np.concatenate([[0.0], bulk, tails]))
+
+
+class Places:
+    """Where values lie in a table by cell and node: each is shared by the two nodes around it."""
+
+    def __init__(self, cell: Ints, values: Floats, nodes: Floats) -> None:
+        position = np.interp(values, nodes, np.arange(len(nodes)))
+        below = np.minimum(position.astype(np.int64), len(nodes) - 2)
+        self._entry, self._upper, self._width = cell * len(nodes) + below, position - below, len(nodes)
+
+    def tabulate(self, weights: Floats, cells: int) -> Floats:
+        """The weights by cell and node. Each cell keeps its weight and its mean value."""
+        size, upper = cells * self._width, weights * self._upper
+        table = np.bincount(self._entry, weights - upper, size) + np.bincount(self._entry + 1, upper, size)
+        return table.reshape(cells, self._width).astype(float)
+
+    def read(self, table: Floats) -> Floats:
+        lower, upper = table.take(self._entry), table.take(self._entry + 1)
+        return lower + self._upper * (upper - lower)

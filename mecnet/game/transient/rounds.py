@@ -1,0 +1,59 @@
+"""The `transient` formula: each program's mean edge delay in a round whose uploads end at different times."""
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.game.market import Market
+from mecnet.game.transient import twin
+from mecnet.game.transient.field import Field, Sharing, waits_together
+from mecnet.game.transient.grid import Places, cut, sizes_of
+from mecnet.game.transient.samples import Offloaded, Uploads, offloaded
+
+
+def slowdowns(tasks: Offloaded, sharing: Sharing, cells: int, *, corrected: bool = True) -> Floats:
+    """Each program's mean edge delay over its mean work. Without `corrected`, the mean field's alone."""
+    unit = tasks.weight @ tasks.work / tasks.weight.sum()
+    work, programs = tasks.work / unit, tasks.program[-1] + 1
+    # The grid follows the tasks, their work, and each program however rare it is.
+    mass = tasks.weight * (1 + work) / tasks.weight.sum() + tasks.share / programs
+    duration, task, cell, part = cut(tasks.joining / unit, mass, cells)
+    sizes, work = sizes_of(work), work[task]
+    places = Places(cell, work, sizes)
+    table = places.tabulate(tasks.weight[task] * part, len(duration))
+
+    field = Field(duration, sizes, table, sharing)
+    waits = places.read(field.waits)
+    if corrected:
+        scale = twin.twin_sizes(field, sizes, table, sharing.cores)
+        ratio = twin.correction(duration / scale, field.work / scale, sharing)
+        # As for the others, a size L is matched by an exponential one with the mean L/2.
+        probe = np.log(np.maximum(work / scale[cell] / 2, twin.PROBES[0]))
+        waits *= Places(cell, probe, np.log(twin.PROBES)).read(ratio)
+    longest = np.interp(work, sizes, waits_together(sizes, table.sum(axis=0), sharing))
+
+    def total(values: Floats) -> Floats:
+        return np.bincount(tasks.program[task], values * tasks.share[task] * part, programs).astype(float)
+
+    return 1 + np.minimum(total(waits), total(longest)) / np.maximum(total(work), 1e-300)
+
+
+def congestion(
+    market: Market, uploads: Uploads, offload: Floats, workload: Floats, *, by_theta: bool = True
+) -> Floats | None:
+    """Each program's n, such that an offloaded cycle takes (1 + n)/fᶜ; nan where nobody offloads.
+
+    `workload` is the mean of the tasks that offload: those of highest θ or, without `by_theta`, any at
+    random. It is None if all start together or no task can slow another, where `queueing` is exact.
+    """
+    programs = np.flatnonzero((offload > 0) & (workload > 0))
+    sharing = Sharing(market.devices - 1, market.cores)
+    others = sharing.others * (market.popularity * offload)[programs]
+    if market.devices <= market.cores or others.sum() < 1e-12:
+        return None
+    top = offload[programs] if by_theta else np.ones(len(programs))
+    tasks = offloaded(uploads, programs, top, others, workload[programs] / market.cpu)
+    if np.ptp(tasks.joining) == 0:
+        return None
+    found = np.where(offload > 0, 0.0, np.nan)
+    found[programs] = slowdowns(tasks, sharing, uploads.cells) - 1
+    return found
