@@ -51,6 +51,19 @@ def _order(scenario: Scenario) -> Iterator[str]:
         yield "station.sharing = 'edf' is first come, first served here: no programs.deadline is given."
 
 
+def _own_values(scenario: Scenario) -> Iterator[str]:
+    settings, listed = scenario.settings, scenario.layout.listed
+    if listed and listed.rate is not None:
+        if scenario.process != "poisson":
+            yield f"The devices' column 'rate' is not used: arrivals.process is '{scenario.process}'."
+        elif settings.arrivals.rate and scenario.lists_every("rate"):
+            yield "arrivals.rate is not used: the file gives every device its own."
+    if settings.radio and settings.radio.power and scenario.lists_every("power"):
+        yield "radio.power is not used: the file gives every device its own."
+    if listed and listed.power is not None and not scenario.knows_power:
+        yield "Some devices of the file have no power, and no key gives one, so their uploads cost no energy."
+
+
 def _left_out(scenario: Scenario) -> Iterator[str]:
     catalogue, settings = scenario.catalogue, scenario.settings
     if settings.game.pricing == "none" and not settings.controller:
@@ -64,4 +77,4 @@ def _left_out(scenario: Scenario) -> Iterator[str]:
 
 def cautions(scenario: Scenario) -> list[str]:
     """All that a checked scenario should be warned of."""
-    return [caution for rule in (_heavy_tails, _order, _left_out) for caution in rule(scenario)]
+    return [caution for rule in (_heavy_tails, _order, _own_values, _left_out) for caution in rule(scenario)]

@@ -13,7 +13,7 @@ from mecnet.scenario.schema import PROCESS_KEYS, Settings
 from mecnet.units import Bits
 
 _REQUIRED = {
-    "poisson": ("rate", "duration"),
+    "poisson": ("duration",),
     "periodic": ("period", "duration"),
     "closed": ("think_time", "duration"),
     "trace": ("file",),
@@ -28,6 +28,8 @@ def _arrivals(settings: Settings) -> Problems:
     for key in _REQUIRED.get(process, ()):
         if getattr(arrivals, key) is None:
             yield f"arrivals.{key}: missing; process '{process}' needs it"
+    if process == "poisson" and arrivals.rate is None and not (settings.network and settings.network.devices):
+        yield "arrivals.rate: missing; process 'poisson' needs it"
     if arrivals.probability == 0:
         yield "arrivals.probability: must be above 0, or no task would arrive"
     if process == "rounds":
@@ -52,10 +54,18 @@ def _programs(settings: Settings) -> Problems:
         key = f"programs.{program.name}"
         if program.density is not None and program.workload is not None:
             yield f"{key}.density: give this or {key}.workload, not both"
-        if program.input is not None and program.density is None and not settings.radio:
-            yield f"{key}.input: applies only with [radio] or {key}.density; remove it"
-        if program.output is not None and program.output.mean and not settings.downlink:
-            yield f"{key}.output: takes no time without [downlink]; give downlink.rate, or remove it"
+        if (
+            program.input is not None
+            and program.density is None
+            and not (settings.radio or settings.forwards)
+        ):
+            yield f"{key}.input: applies only with [radio], [cloud], network.reach or {key}.density"
+        if (
+            program.output is not None
+            and program.output.mean
+            and not (settings.downlink or settings.forwards)
+        ):
+            yield f"{key}.output: takes no time without [downlink], [cloud] or network.reach"
         if program.drop and program.deadline is None:
             yield f"{key}.drop: needs {key}.deadline, at which to drop a task"
     if settings.downlink and all(program.output is None for program in settings.programs):
@@ -100,10 +110,6 @@ def _game(settings: Settings) -> Problems:
         yield "game.belief: measured beliefs take a station alone; mobility in a closed stream links them"
     if run.compare != "none" and (game.policy != "threshold" or settings.controller):
         yield "run.compare: compares beliefs, so it needs game.policy = 'threshold' and no [controller]"
-    if settings.controller and settings.controller.kind != "none" and game.pricing == "fixed":
-        yield "controller: sets prices itself, so it cannot follow game.pricing = 'fixed'"
-    if game.pricing == "none" and settings.controller and settings.controller.kind == "adaptive":
-        yield "controller.kind: 'adaptive' sets prices, and game.pricing is 'none'; use 'lru' or 'lfu'"
     if game.pricing == "none" and run.compare == "reoptimised":
         yield "run.compare: 'reoptimised' sets prices, and game.pricing is 'none'; use 'measured'"
     for number, event in enumerate(settings.events, 1):
@@ -133,21 +139,69 @@ def _network(settings: Settings) -> Problems:
         yield "protocol.timeout: must exceed twice the latency, or every request would time out"
 
 
+def _destinations(settings: Settings) -> Problems:
+    game, network, mobility = settings.game, settings.network, settings.mobility
+    reach, several = network and network.reach, network and given(network, "stations", "graph", "grid")
+    if reach and not several:
+        yield "network.reach: needs other stations; give network.stations, network.graph or network.grid"
+    if mobility and mobility.handover != "follow" and not several:
+        yield "mobility.handover: needs other stations; give network.stations, network.graph or network.grid"
+    if game.policy == "cloud" and not settings.cloud:
+        yield "game.policy: 'cloud' needs a [cloud] table"
+    if game.stations == "competing" and not reach:
+        yield "game.stations: 'competing' needs network.reach, or no station could take another's tasks"
+    if game.stations == "competing" and game.pricing in ("fixed", "none"):
+        yield f"game.stations: 'competing' sets prices, and game.pricing is '{game.pricing}'"
+    for key, value, refused in (
+        ("game.pricing", game.pricing, ("uniform-paper",)),
+        ("game.policy", game.policy, ("informed", "learning")),
+        ("game.belief", game.belief, ("measured", "transient")),
+        ("run.compare", settings.run.compare, ("measured", "reoptimised")),
+    ):
+        if settings.forwards and value in refused:
+            far = "network.reach" if reach else "[cloud]"
+            yield f"{key}: '{value}' takes each station alone, so it cannot go with {far}"
+
+
+def _controller(settings: Settings) -> Problems:
+    if not (controller := settings.controller):
+        return
+    kind, pricing = controller.kind, settings.game.pricing
+    if controller.period is None and not controller.on_miss:
+        yield "controller.period: missing; give it, or controller.on_miss = true"
+    if controller.on_miss and kind in ("adaptive", "none"):
+        yield f"controller.on_miss: controller.kind '{kind}' evicts nothing; use 'lru' or 'lfu'"
+    if kind == "greedy-dual" and not controller.on_miss:
+        yield "controller.kind: 'greedy-dual' evicts at a miss, so it needs controller.on_miss = true"
+    if kind != "none" and pricing == "fixed":
+        yield "controller: sets prices itself, so it cannot follow game.pricing = 'fixed'"
+    if kind == "adaptive" and pricing == "none":
+        yield "controller.kind: 'adaptive' sets prices, and game.pricing is 'none'; use 'lru' or 'lfu'"
+
+
 def check_settings(settings: Settings) -> None:
     """The rules that need no file read."""
-    rules = (_arrivals, _programs, _energy, check_radio, _game, _network)
+    rules = (_arrivals, _programs, _energy, check_radio, _game, _network, _destinations, _controller)
     refuse([problem for rule in rules for problem in rule(settings)])
 
 
 def _population(scenario: Scenario) -> Problems:
     settings, layout, trace = scenario.settings, scenario.layout, scenario.trace
-    radio, own = settings.radio, layout.listed.cpu if layout.listed else None
-    if settings.devices.cpu is None and (own is None or np.isnan(own).any()):
+    radio = settings.radio
+    if settings.devices.cpu is None and not scenario.lists_every("cpu"):
         yield "devices.cpu: missing; give the devices' own CPU frequency"
+    if scenario.process == "poisson" and settings.arrivals.rate is None and not scenario.lists_every("rate"):
+        yield "arrivals.rate: missing; process 'poisson' needs it, unless network.devices gives every rate"
+    if radio and radio.bandwidth and not scenario.knows_power:
+        yield "radio.power: missing; give it, or every device's own in network.devices"
     if settings.devices.energy_weight and not scenario.knows_power:
         key = "radio.power" if radio else "devices.power"
         yield f"devices.energy_weight: needs {key}, which gives the energy of an upload"
     if trace and trace.upload_time is not None:
+        if radio and radio.sharing == "frequency":
+            yield "radio.sharing: 'frequency' needs a signal's strength, and arrivals.file gives upload times"
+        if radio and radio.interference:
+            yield "radio.interference: needs a signal's strength, and arrivals.file gives upload times"
         return
     if not radio and settings.devices.theta is None:
         yield "devices.theta: missing; give this or a [radio] table"
@@ -193,12 +247,18 @@ def _timing(scenario: Scenario) -> Problems:
     if scenario.process != "rounds" and scenario.warmup >= scenario.duration:
         yield f"arrivals.warmup: must be shorter than the duration, {scenario.duration:g} s"
     layout, trace = scenario.layout, scenario.trace
+    if trace and (history := scenario.settings.arrivals.history) and trace.time[0] >= history:
+        yield f"arrivals.history: holds no task; the first in arrivals.file comes at {trace.time[0]:g} s"
+    if scenario.process == "poisson" and not scenario.same_demand and not scenario.expected_tasks():
+        yield "arrivals.duration: no device of the file both exists within it and has a rate above 0"
     for change in scenario.changes:
         where = f"events: {change.key} at {change.at:g} s"
         if change.station is not None and change.station not in layout.names:
             yield f"{where}: no station is named '{change.station}'; {suggest(change.station, layout.names)}"
         if change.what == "rate" and scenario.process != "poisson":
             yield f"{where}: only process 'poisson' has a rate"
+        if change.what == "rate" and scenario.lists_every("rate"):
+            yield f"{where}: network.devices gives every device a rate of its own"
         if change.what == "price" and scenario.settings.game.pricing == "none":
             yield f"{where}: game.pricing is 'none', so nothing has a price"
         if change.what == "count" and (trace or layout.listed):
@@ -216,6 +276,11 @@ def check_scenario(scenario: Scenario) -> None:
     settings, stations = scenario.settings, len(scenario.layout.names)
     cells = stations * len(scenario.catalogue.names)
     limits.check("network", cells, limits.STATION_PROGRAMS, "pairs of station and program")
+    if settings.cloud and "cloud" in scenario.layout.names:
+        refuse(["cloud: a station is named 'cloud' too; rename it"])
+    if settings.forwards:
+        places = min(settings.network.reach if settings.network else 0, stations - 1) + 2
+        limits.check("network.reach", cells * places, limits.ROUTE_PROGRAMS, "pairs of route and program")
     limits.check("run.replications", scenario.replications, limits.REPLICATIONS, "replications")
     limits.check("arrivals.rounds", scenario.rounds, limits.TASKS, "rounds")
     keys = {

@@ -22,6 +22,9 @@ class Constant:
     def quantile(self, u: Floats) -> Floats:
         return np.full(len(u), self.mean)
 
+    def __mul__(self, other: float) -> float:
+        return self.mean * other
+
 
 @dataclass(frozen=True)
 class Uniform:
@@ -115,7 +118,7 @@ class Choice:
 
     @cached_property
     def probabilities(self) -> Floats:
-        return np.array(self.weights) / math.fsum(self.weights)
+        return np.array(self.weights, dtype=np.float64) / math.fsum(self.weights)
 
     @cached_property
     def mean(self) -> float:
@@ -167,6 +170,13 @@ def atoms(distribution: Discrete) -> tuple[Floats, Floats]:
         return np.array([distribution.mean]), np.ones(1)
     values, counts = np.unique(distribution.values, return_counts=True)
     return values, counts / len(distribution.values)
+
+
+def can_be_zero(distribution: Distribution) -> bool:
+    """Whether 0 has a probability of its own, for a quantity that is never negative."""
+    if isinstance(distribution, Product):
+        return can_be_zero(distribution.first) or can_be_zero(distribution.second)
+    return isinstance(distribution, Discrete) and not distribution.quantile(np.zeros(1))[0]
 
 
 def _scaled(distribution: Distribution, factor: float) -> Distribution:

@@ -62,7 +62,7 @@ class Catalogue:
 
 @dataclass(frozen=True, eq=False)
 class Phase:
-    """The demand from `start` until the next phase. `rate` is per device."""
+    """The demand from `start` until the next phase. `rate` is per device, for those without their own."""
 
     start: float
     rate: float
@@ -113,7 +113,34 @@ class Scenario:
     def knows_power(self) -> bool:
         """Whether the power that devices send with is given, and so the energy of an upload."""
         settings = self.settings
-        return (settings.radio.power if settings.radio else settings.devices.power) is not None
+        usual = settings.radio.power if settings.radio else settings.devices.power
+        return usual is not None or self.lists_every("power")
+
+    def lists_every(self, column: str) -> bool:
+        """Whether a device file gives every device its own `cpu`, `power` or `rate`."""
+        own = getattr(self.layout.listed, column, None)
+        return own is not None and not np.isnan(own).any()
+
+    @property
+    def _own_rates(self) -> Floats | None:
+        return self.layout.listed.rate if self.layout.listed and self.process == "poisson" else None
+
+    @property
+    def same_demand(self) -> bool:
+        """Whether files leave all devices one rate of tasks, and there throughout."""
+        return self._own_rates is None and self.layout.presence is None
+
+    def rates(self, phase: Phase) -> Floats:
+        """The tasks a second of each of the phase's devices, while it exists."""
+        if self._own_rates is None:
+            return np.full(len(phase.devices), phase.rate)
+        return np.nan_to_num(self._own_rates[phase.devices], nan=phase.rate)
+
+    def stays(self, devices: Ints, start: float, end: float) -> tuple[Floats, Floats]:
+        """From and until when each device exists within a stretch; the wrong way round if it does not."""
+        if (presence := self.layout.presence) is None:
+            return np.full(len(devices), start), np.full(len(devices), end)
+        return np.maximum(presence[devices, 0], start), np.minimum(presence[devices, 1], end)
 
     def given_prices(self) -> list[Floats] | None:
         """Each station's prices, NaN for a program that it does not hold; None if it sets them itself.
@@ -146,6 +173,15 @@ class Scenario:
                 weights[change.program] = change.value
         yield Phase(start, rate, devices, weights)
 
+    def periods(self) -> list[tuple[Phase, float]]:
+        """Each phase with its end."""
+        phases = list(self.phases())
+        return list(zip(phases, [*(phase.start for phase in phases[1:]), self.duration], strict=True))
+
+    def _seconds(self, devices: Ints, start: float, end: float) -> Floats:
+        first, last = self.stays(devices, start, end)
+        return np.maximum(last - first, 0)
+
     def expected_tasks(self) -> float:
         """The tasks of one replication: exact for rounds and traces, from above for a closed stream."""
         devices = len(self.layout.home)
@@ -153,13 +189,16 @@ class Scenario:
             return len(self.trace.time)
         if self.process == "rounds":
             return self.rounds * devices
-        phases = list(self.phases())
         if (think := self.settings.arrivals.think_time) is None:
-            lengths = np.diff([*(phase.start for phase in phases), self.duration])
-            return float(lengths @ [phase.rate * len(phase.devices) for phase in phases])
+            if self.same_demand:
+                return sum(p.rate * len(p.devices) * (end - p.start) for p, end in self.periods())
+            return sum(
+                float(self.rates(p) @ self._seconds(p.devices, p.start, end)) for p, end in self.periods()
+            )
         own = self.settings.devices.cpu
         fastest = max(float(self.layout.cpu.max()), own.mean if own else 0.0)
         catalogue = self.catalogue
         busy = np.fmin(catalogue.workload / fastest, np.where(catalogue.drop, catalogue.deadline, np.nan))
-        cycle = think.mean + min(float(p.weights @ busy / p.weights.sum()) for p in phases)
-        return devices * (self.duration / cycle + 1) if cycle else np.inf
+        cycle = think.mean + min(float(p.weights @ busy / p.weights.sum()) for p in self.phases())
+        seconds = float(self._seconds(np.arange(devices), 0.0, self.duration).sum())
+        return seconds / cycle + devices if cycle else np.inf

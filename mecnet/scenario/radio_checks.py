@@ -14,6 +14,7 @@ _PHYSICS = (
     "distance",
     "fading",
     "shadowing",
+    "interference",
 )
 
 
@@ -47,11 +48,16 @@ def check_radio(settings: Settings) -> Problems:
         yield "devices.theta: give this or [radio], not both"
     if settings.devices.power is not None:
         yield "devices.power: with [radio], radio.power is the power; remove it"
+    if radio.interference and radio.sharing == "dedicated":
+        yield "radio.interference: needs a band that cells share; set radio.sharing to 'time' or 'frequency'"
     if radio.rate is not None:
+        if radio.sharing == "frequency":
+            yield "radio.sharing: 'frequency' needs a signal's strength, and radio.rate gives none"
         for key in given(radio, *_PHYSICS):
             yield f"radio.{key}: does not apply with radio.rate, which gives the link's rate; remove one"
         return
-    for key in ("bandwidth", "power", "noise"):
+    listed = settings.network and settings.network.devices
+    for key in ("bandwidth", "noise") if listed else ("bandwidth", "power", "noise"):
         if getattr(radio, key) is None:
             yield f"radio.{key}: missing; give bandwidth, power and noise, or radio.rate"
     yield from _path_loss(radio)

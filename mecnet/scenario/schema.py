@@ -19,6 +19,7 @@ def _unlimited(value: object) -> object:
 
 
 Loose = BeforeValidator(_choice)
+Band = Annotated[Literal["dedicated", "time", "frequency"], Loose]
 Engine = Literal["simpy", "fast"]
 
 PROCESS_KEYS = {
@@ -71,7 +72,7 @@ class Devices(Section):
 class Radio(Section):
     rate: f.DrawnBitrate | None = None
     bandwidth: f.Frequency | None = None
-    power: f.Power | None = None
+    power: f.DrawnPower | None = None
     noise: f.Power | None = None
     path_loss: Annotated[
         Literal["macro", "small-cell", "uma-los", "uma-nlos", "umi-los", "umi-nlos"] | None, Loose
@@ -84,6 +85,8 @@ class Radio(Section):
     fading: Annotated[Literal["none", "rayleigh"], Loose] = "none"
     shadowing: f.Decibels = 0.0
     channels: f.Count | None = None
+    sharing: Band = "dedicated"
+    interference: bool = False
 
     @model_validator(mode="before")
     @classmethod
@@ -98,6 +101,7 @@ class Radio(Section):
 
 class Downlink(Section):
     rate: f.DrawnBitrate
+    sharing: Band = "dedicated"
 
 
 class Game(Section):
@@ -105,7 +109,11 @@ class Game(Section):
         "differentiated"
     )
     belief: Annotated[Literal["expected-m", "queueing", "transient", "measured"] | None, Loose] = None
-    policy: Annotated[Literal["threshold", "always", "never", "informed", "learning"], Loose] = "threshold"
+    policy: Annotated[
+        Literal["threshold", "always", "never", "informed", "learning", "random", "least-loaded", "cloud"],
+        Loose,
+    ] = "threshold"
+    stations: Annotated[Literal["alone", "competing"], Loose] = "alone"
     learning_rate: f.Share | None = None
     solver: Annotated[Literal["certified", "enumeration", "gibbs", "popular", "random"], Loose] = "certified"
     gap: f.Share | None = None
@@ -145,8 +153,17 @@ class Network(Section):
     devices: str | None = None
     provider: f.Name | None = None
     link_rate: f.Bitrate | None = None
+    reach: f.Natural = 0
     area: dict[str, Any] | None = None
     columns: dict[str, f.Column] | None = None
+
+
+class Cloud(Section):
+    cpu: f.Frequency
+    cores: Annotated[f.Count | None, BeforeValidator(_unlimited)] = None
+    latency: f.Time = 0.0
+    rate: Annotated[f.Bitrate | None, BeforeValidator(_unlimited)] = None
+    price: f.Price = 0.0
 
 
 class Mobility(Section):
@@ -155,6 +172,7 @@ class Mobility(Section):
     file: str | None = None
     presence: Annotated[Literal["listed", "always"], Loose] = "listed"
     offset: f.Time | None = None
+    handover: Annotated[Literal["follow", "drop"], Loose] = "follow"
 
 
 class Event(Section):
@@ -176,8 +194,9 @@ class Protocol(Section):
 
 
 class Controller(Section):
-    kind: Annotated[Literal["adaptive", "lru", "lfu", "none"], Loose] = "adaptive"
-    period: f.Period
+    kind: Annotated[Literal["adaptive", "lru", "lfu", "greedy-dual", "none"], Loose] = "adaptive"
+    period: f.Period | None = None
+    on_miss: bool = False
     memory: f.Period | None = None
     horizon: f.Period | None = None
 
@@ -204,11 +223,17 @@ class Settings(Section):
     arrivals: Arrivals = Arrivals()
     run: Run = Run()
     network: Network | None = None
+    cloud: Cloud | None = None
     mobility: Mobility | None = None
     events: tuple[Event, ...] = ()
     protocol: Protocol | None = None
     controller: Controller | None = None
     files: Files = Files()
+
+    @property
+    def forwards(self) -> bool:
+        """Whether a task may run beyond its own station."""
+        return self.cloud is not None or bool(self.network and self.network.reach)
 
 
 def flatten(table: Mapping[str, Any], leaves: tuple[str, ...] = ()) -> dict[str, Any]:

@@ -1,17 +1,21 @@
-"""When tasks arise: in rounds, as a Poisson stream, from a trace, or after a device's think time."""
+"""When tasks arise: in rounds, in a Poisson or periodic stream, from a trace, or after a think time."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from mecnet.arrays import Floats, Ints
 from mecnet.scenario.model import Scenario
+from mecnet.workload import timetable
+from mecnet.workload.identity import device_draws, device_keys, is_keyed, program_order
 from mecnet.workload.mobility import Tracks
 from mecnet.workload.population import Population, Traits, choose, draw
-from mecnet.workload.randomness import Randomness, Uniforms
-from mecnet.workload.tasks import BLOCK, Tasks
+from mecnet.workload.randomness import Randomness, ReadAhead, Uniforms
+from mecnet.workload.tasks import BLOCK, Tasks, filled
 
 
 class Traffic:
@@ -25,17 +29,37 @@ class Traffic:
         self._starts = np.array([phase.start for phase in self.phases])
         self._population = Population(scenario)
         self._shifting = any(change.what == "popularity" for change in scenario.changes)
+        self._keys = device_keys(scenario) if is_keyed(scenario) else None
+        self._ahead = ReadAhead(self.randomness, len(scenario.layout.home))
+        self._order = None if self._keys is None else program_order(scenario.catalogue)
 
     @cached_property
-    def _kept(self) -> Traits:
+    def traits(self) -> Traits:
         """In a stream, each device keeps these for the replication."""
-        count = len(self.scenario.layout.home)
-        return self._population.traits(np.arange(count), self.randomness.span(0, count))
+        everyone = np.arange(len(self.scenario.layout.home))
+        return self._population.traits(everyone, device_draws(self.scenario, self.randomness, 0))
+
+    @cached_property
+    def _common(self) -> dict[str, float]:
+        """The traits that are the same for all, and so need no looking up."""
+        return {name: own[0] for name, own in vars(self.traits).items() if (own == own[0]).all()}
+
+    def _kept(self, device: Ints) -> Traits:
+        common, count = self._common, len(device)
+        columns = vars(self.traits).items()
+        return Traits(
+            *(filled(count, common[name]) if name in common else own[device] for name, own in columns)
+        )
 
     @property
     def depends_on_time(self) -> bool:
         """Whether a task can be drawn only once it is known when it arises."""
         return self.tracks is not None or self._shifting
+
+    @property
+    def time_varying(self) -> bool:
+        """Whether a task's station or link depends on the moment at which it arises."""
+        return self.tracks is not None
 
     def stations(self, device: Ints, time: Floats) -> Ints:
         return (
@@ -44,14 +68,41 @@ class Traffic:
             else self.scenario.layout.home[device]
         )
 
+    @cached_property
+    def device_keys(self) -> Floats:
+        """A uniform draw for each device, tied to it as its tasks are."""
+        return device_draws(self.scenario, self.randomness, 0)("key")
+
+    def presence(self) -> tuple[Ints, Floats, Floats]:
+        """When devices exist, by events and files: device d's spans are rows `first[d]` to `first[d + 1]`.
+
+        Returns `first`, and each span's start and end. A device's spans rise, and do not touch.
+        """
+        layout, everyone = self.scenario.layout, np.arange(len(self.scenario.layout.home))
+        if layout.presence is not None:
+            start, end = self.scenario.stays(everyone, 0.0, math.inf)
+            return np.append(0, np.cumsum(start < end)), start[start < end], end[start < end]
+        # A device's changes alternate between coming and going, and all go in the end.
+        groups = [everyone[:0], *(phase.devices for phase in self.phases), everyone[:0]]
+        changed = [np.setxor1d(before, after, assume_unique=True) for before, after in pairwise(groups)]
+        device = np.concatenate(changed)
+        times = np.repeat([*self._starts, math.inf], list(map(len, changed)))[
+            np.argsort(device, kind="stable")
+        ]
+        counts = np.bincount(device, minlength=len(everyone)) // 2
+        return np.append(0, np.cumsum(counts)), times[::2].copy(), times[1::2].copy()
+
+    def _choose(self, weights: Floats, u: Floats) -> Ints:
+        return choose(weights, u) if self._order is None else self._order[choose(weights[self._order], u)]
+
     def _programs(self, arrival: Floats, uniforms: Uniforms) -> Ints:
         u = uniforms("program")
         if not self._shifting:
-            return choose(self.phases[0].weights, u)
+            return self._choose(self.phases[0].weights, u)
         program = np.empty(len(u), np.int64)
         phase = np.searchsorted(self._starts, arrival, side="right") - 1
         for number in np.unique(phase):
-            program[phase == number] = choose(self.phases[number].weights, u[phase == number])
+            program[phase == number] = self._choose(self.phases[number].weights, u[phase == number])
         return program
 
     def _tasks(
@@ -64,7 +115,7 @@ class Traffic:
         rows: slice | None = None,
     ) -> Tasks:
         trace = self.scenario.trace
-        traits = self._kept.take(device) if round_ is None else self._population.traits(device, uniforms)
+        traits = self._kept(device) if round_ is None else self._population.traits(device, uniforms)
         station = self.scenario.layout.home[device]
         if self.tracks is not None:
             station, distance = self.tracks.locate(device, arrival)
@@ -80,7 +131,6 @@ class Traffic:
             program=program,
             arrival=arrival,
             tie=uniforms("tie"),
-            device_cpu=traits.cpu,
             **self._population.tasks(program, traits, uniforms, rows),
         )
 
@@ -88,7 +138,15 @@ class Traffic:
         """Every process but a closed one knows its tasks in advance. A block holds whole rounds."""
         if self.scenario.process == "rounds":
             return self._rounds(range(self.scenario.rounds) if rounds is None else rounds)
-        return self._traced() if self.scenario.trace else self._poisson()
+        if self.scenario.trace:
+            return self._traced()
+        if (keys := self._keys) is None:
+            return self._poisson()
+        process = {"poisson": timetable.poisson, "periodic": timetable.periodic}[self.scenario.process]
+        return (
+            self._tasks(due.device, due.arrival, self.randomness.keyed(keys[due.device], due.number))
+            for due in process(self.scenario, self.randomness, BLOCK)
+        )
 
     def _rounds(self, rounds: range) -> Iterator[Tasks]:
         devices = len(self.scenario.layout.home)
@@ -96,25 +154,26 @@ class Traffic:
         for first in range(rounds.start, rounds.stop, step):
             numbers = np.arange(first, min(first + step, rounds.stop))
             device = np.tile(np.arange(devices), len(numbers))
-            uniforms = self.randomness.span(first * devices, len(device))
-            yield self._tasks(device, np.zeros(len(device)), uniforms, round_=np.repeat(numbers, devices))
+            round_ = np.repeat(numbers, devices)
+            if self._keys is None:
+                uniforms = self.randomness.span(first * devices, len(device))
+            else:
+                uniforms = self.randomness.keyed(self._keys[device], round_)
+            yield self._tasks(device, np.zeros(len(device)), uniforms, round_=round_)
 
     def _traced(self) -> Iterator[Tasks]:
-        trace = self.scenario.trace
+        trace, owners = self.scenario.trace, timetable.Owners(self.scenario)
         assert trace is not None
         for first in range(0, len(trace.time), BLOCK):
             rows = slice(first, first + BLOCK)
             uniforms = self.randomness.span(first, len(trace.time[rows]))
-            if trace.device is None:
-                device = (uniforms("device") * len(self.scenario.layout.home)).astype(np.int64)
-            else:
-                device = trace.device[rows]
+            device = owners(trace.time[rows], uniforms) if trace.device is None else trace.device[rows]
             yield self._tasks(device, trace.time[rows], uniforms, rows=rows)
 
     def _poisson(self) -> Iterator[Tasks]:
         """One stream at the summed rate, each task given to a device at random."""
         drawn = 0
-        for phase, end in zip(self.phases, [*self._starts[1:], self.scenario.duration], strict=True):
+        for phase, end in self.scenario.periods():
             rate, now = phase.rate * len(phase.devices), phase.start
             while rate and now < end:
                 due = rate * (end - now)
@@ -129,13 +188,25 @@ class Traffic:
                 # The gap that overshoots is spent: it is known to be long, so it cannot start the next phase.
                 drawn, now = drawn + min(kept + 1, count), arrival[-1]
 
+    def _lanes(self, devices: Ints, starts: Ints, count: int) -> Uniforms:
+        if self._keys is None:
+            return (
+                self._ahead(devices, starts) if count == 1 else self.randomness.lanes(devices, starts, count)
+            )
+        numbers = (starts[:, None] + np.arange(count)).ravel()
+        return self.randomness.keyed(np.repeat(self._keys[devices], count), numbers)
+
     def think_times(self, devices: Ints, starts: Ints, count: int) -> Floats:
         """In a closed stream, the pauses before each device's next `count` tasks, device by device."""
         think = self.scenario.settings.arrivals.think_time
         assert think is not None
-        return draw(think, self.randomness.lanes(devices, starts, count), "think", len(devices) * count)
+        return draw(think, self._lanes(devices, starts, count), "think", len(devices) * count)
 
-    def next_tasks(self, devices: Ints, starts: Ints, count: int, now: float = 0.0) -> Tasks:
-        """In a closed stream, each device's tasks from number `starts` on, whenever it reaches them."""
+    def next_tasks(self, devices: Ints, starts: Ints, count: int, now: Floats | float = 0.0) -> Tasks:
+        """In a closed stream, each device's tasks from number `starts` on, as if they arose `now`.
+
+        That is one time for all, or one for each device.
+        """
         device = np.repeat(devices, count)
-        return self._tasks(device, np.full(len(device), now), self.randomness.lanes(devices, starts, count))
+        arrival = np.repeat(np.broadcast_to(now, len(devices)).astype(np.float64), count)
+        return self._tasks(device, arrival, self._lanes(devices, starts, count))

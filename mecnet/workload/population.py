@@ -10,21 +10,22 @@ from mecnet.scenario.distributions import Constant, Distribution, Normal
 from mecnet.scenario.model import Scenario
 from mecnet.workload.radio import distance_in_disc, path_loss, uplink_rate
 from mecnet.workload.randomness import Uniforms
-from mecnet.workload.tasks import Columns
+from mecnet.workload.tasks import Columns, filled
 
 
 @dataclass(frozen=True, eq=False)
 class Traits(Columns):
-    """What a device keeps from task to task: its CPU, its distance and its shadowing in dB."""
+    """What a device keeps from task to task: its CPU, its distance, its shadowing in dB and its power."""
 
     cpu: Floats
     distance: Floats
     shadowing: Floats
+    power: Floats
 
 
 def draw(distribution: Distribution, uniforms: Uniforms, purpose: str, count: int) -> Floats:
     if isinstance(distribution, Constant):
-        return np.full(count, distribution.mean)
+        return filled(count, distribution.mean)
     return distribution.quantile(uniforms(purpose))
 
 
@@ -46,6 +47,7 @@ class _PerProgram:
 
     def __init__(self, distributions: Sequence[Distribution], purpose: str) -> None:
         self._purpose = purpose
+        self._only = distributions[0] if len(set(distributions)) == 1 else None
         self._means = np.array([distribution.mean for distribution in distributions])
         varied = dict.fromkeys(d for d in distributions if not isinstance(d, Constant))
         numbers: dict[Distribution, int] = {
@@ -55,6 +57,8 @@ class _PerProgram:
         self._group = np.array([numbers.get(distribution, -1) for distribution in distributions])
 
     def __call__(self, program: Ints, uniforms: Uniforms) -> Floats:
+        if self._only is not None:
+            return draw(self._only, uniforms, self._purpose, len(program))
         values = self._means[program]
         if self._varied:
             u, group = uniforms(self._purpose), self._group[program]
@@ -65,20 +69,30 @@ class _PerProgram:
 
 
 class Population:
+    """Turns uniform draws into devices and tasks."""
+
     def __init__(self, scenario: Scenario) -> None:
-        self._devices, self._radio = scenario.settings.devices, scenario.settings.radio
+        settings, catalogue, nothing = scenario.settings, scenario.catalogue, Constant(0.0)
+        self._devices, self._radio, self._downlink = settings.devices, settings.radio, settings.downlink
         self._layout, self._trace = scenario.layout, scenario.trace
-        self._workload = _PerProgram(scenario.catalogue.workloads, "workload")
-        self._input = _PerProgram(scenario.catalogue.inputs, "input")
+        pairs = zip(catalogue.workloads, catalogue.densities, strict=True)
+        self._workload = _PerProgram([nothing if density else own for own, density in pairs], "workload")
+        densities = [density or nothing for density in catalogue.densities]
+        self._density = _PerProgram(densities, "density") if any(catalogue.densities) else None
+        self._input = _PerProgram(catalogue.inputs, "input")
+        self._output = _PerProgram(catalogue.outputs, "output")
+
+    def _trait(self, name: str, usual: Distribution | None, device: Ints, uniforms: Uniforms) -> Floats:
+        values = draw(usual or Constant(0.0), uniforms, name, len(device))
+        if (listed := getattr(self._layout.listed, name, None)) is None:
+            return values
+        return np.where(np.isnan(own := listed[device]), values, own)
 
     def traits(self, device: Ints, uniforms: Uniforms) -> Traits:
         """Drawn afresh for these devices, but for what a file says of them."""
         radio, layout, count = self._radio, self._layout, len(device)
-        cpu = draw(self._devices.cpu or Constant(np.nan), uniforms, "cpu", count)
-        if layout.listed is not None and layout.listed.cpu is not None:
-            cpu = np.where(np.isnan(own := layout.listed.cpu[device]), cpu, own)
-        distance = shadowing = np.zeros(count)
-        if radio:
+        distance = shadowing = filled(count, 0.0)
+        if radio and radio.bandwidth:
             if layout.distance is not None:
                 distance = layout.distance[device]
             elif radio.distance is not None:
@@ -87,47 +101,74 @@ class Population:
                 distance = distance_in_disc(radio.radius, uniforms("distance"))
             if radio.shadowing:
                 shadowing = Normal(0.0, radio.shadowing, truncated=False).quantile(uniforms("shadowing"))
-        return Traits(cpu, distance, shadowing)
+        cpu = self._trait("cpu", self._devices.cpu, device, uniforms)
+        power = radio.power if radio else Constant(self._devices.power or 0.0)
+        return Traits(cpu, distance, shadowing, self._trait("power", power, device, uniforms))
 
     def _given(self, column: str, rows: Ints | slice | None) -> Floats | None:
         values: Floats | None = getattr(self._trace, column, None)
         return None if values is None or rows is None else values[rows]
 
-    def _upload_time(
-        self, program: Ints, traits: Traits, uniforms: Uniforms, rows: Ints | slice | None
-    ) -> Floats | None:
-        if (given := self._given("upload_time", rows)) is not None or not (radio := self._radio):
-            return given
-        if (size := self._given("input", rows)) is None:
-            size = self._input(program, uniforms)
+    def _upload_time(self, bits: Floats, traits: Traits, uniforms: Uniforms) -> Floats | None:
+        if not (radio := self._radio):
+            return None
+        if radio.rate is not None:
+            return bits / draw(radio.rate, uniforms, "rate", len(bits))
         fading = -np.log1p(-uniforms("fading")) if radio.fading == "rayleigh" else 1.0
-        return size / uplink_rate(radio, path_loss(radio, traits.distance) + traits.shadowing, fading)
+        loss = path_loss(radio, traits.distance) + traits.shadowing
+        return bits / uplink_rate(radio, traits.power, loss, fading)
+
+    def _download(self, program: Ints, uniforms: Uniforms) -> tuple[Floats, Floats]:
+        """The bits of each result, and the time that they take."""
+        bits = self._output(program, uniforms)
+        if not (downlink := self._downlink):
+            return bits, filled(len(bits), 0.0)
+        return bits, bits / draw(downlink.rate, uniforms, "downlink", len(bits))
 
     def tasks(
         self, program: Ints, traits: Traits, uniforms: Uniforms, rows: Ints | slice | None = None
     ) -> dict[str, Floats]:
-        """Each task's workload L, θ = (τˡ - τᵘ)/L, local time τˡ and upload time τᵘ.
+        """The columns of `Tasks` that follow from the program and the device.
 
-        `rows` are the tasks' rows in the trace, whose columns replace what would be drawn.
+        θ = (τˡ - τᵘ - τᵈ + w·(Eˡ - p·τᵘ))/L, of the local, upload and download times, the local energy and
+        the weight of energy. `rows` are the tasks' rows in the trace, whose columns replace what is drawn.
         """
+        devices, count = self._devices, len(program)
+        if (bits := self._given("input", rows)) is None:
+            bits = self._input(program, uniforms)
         if (workload := self._given("workload", rows)) is None:
             workload = self._workload(program, uniforms)
-        if (upload := self._upload_time(program, traits, uniforms, rows)) is not None:
+            if self._density:
+                workload = workload + self._density(program, uniforms) * bits
+        if (upload := self._given("upload_time", rows)) is None:
+            upload = self._upload_time(bits, traits, uniforms)
+
+        def per_cycle(seconds: Floats) -> Floats:
+            shares: Floats = np.divide(seconds, workload, out=np.zeros(count), where=workload > 0)
+            return shares
+
+        if upload is not None:
             local = workload / traits.cpu
-            theta = np.divide(local - upload, workload, out=np.zeros(len(local)), where=workload > 0)
+            theta = per_cycle(local - upload)
         else:
-            assert self._devices.theta is not None
-            theta = draw(self._devices.theta, uniforms, "theta", len(program))
+            assert devices.theta is not None
+            theta = draw(devices.theta, uniforms, "theta", count)
             pace = np.maximum(theta, 1 / traits.cpu)
             local, upload = workload * pace, workload * (pace - theta)
-            theta[workload == 0] = 0
-        power = self._radio.power if self._radio else self._devices.power
+            theta = theta if workload.all() else np.where(workload > 0, theta, 0.0)
+        output, download = self._download(program, uniforms)
+        energy = devices.kappa * workload * traits.cpu**2 if devices.kappa else filled(count, 0.0)
+        if self._downlink or devices.energy_weight:
+            theta = theta + per_cycle(devices.energy_weight * (energy - traits.power * upload) - download)
         return {
             "workload": workload,
             "theta": theta,
             "local_time": local,
             "upload_time": upload,
-            **{name: np.zeros(len(program)) for name in ("input", "output", "download_time")},
-            "local_energy": (self._devices.kappa or 0.0) * workload * traits.cpu**2,
-            "power": np.full(len(program), power or 0.0),
+            "device_cpu": traits.cpu,
+            "input": bits,
+            "output": output,
+            "download_time": download,
+            "local_energy": energy,
+            "power": traits.power,
         }

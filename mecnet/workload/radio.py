@@ -35,10 +35,10 @@ def path_loss(radio: Radio, distance: Floats) -> Floats:
     return loss
 
 
-def uplink_rate(radio: Radio, loss: Floats, fading: Floats | float) -> Floats:
+def uplink_rate(radio: Radio, power: Floats, loss: Floats, fading: Floats | float) -> Floats:
     """R = W·log2(1 + p·h/σ²) in bit/s, for a loss in dB and a fading power gain."""
-    assert radio.bandwidth and radio.power and radio.noise
-    snr = radio.power / radio.noise * fading * 10 ** (-loss / 10)
+    assert radio.bandwidth and radio.noise
+    snr = power / radio.noise * fading * 10 ** (-loss / 10)
     # A floor far below any usable link keeps upload times finite.
     rate: Floats = np.maximum(radio.bandwidth * np.log1p(snr) / np.log(2), 1e-30)
     return rate

@@ -1,22 +1,41 @@
 """Named random streams.
 
 A draw is fixed by the seed, its purpose, the replication and its position in the stream. It does not
-depend on the size of blocks, on other purposes, or on what the emulation does with it.
+depend on the size of blocks, on other purposes, or on what the emulation does with it. A keyed draw has a
+device's key and a number of its own in place of a position, and so does not depend on other devices either.
 """
 
 import zlib
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mecnet.arrays import Floats, Ints
 
 Uniforms = Callable[[str], Floats]
 """For a purpose, one uniform draw for each task at hand."""
+Keys = NDArray[np.uint64]
 
 # The step of PCG's own `jumped`: lanes a power of two apart would share the state's low bits.
 _LANE = 0x9E3779B97F4A7C15F39CC0605CEDC835
 _TINY = 2.0**-54
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+def _scrambled(words: Keys) -> Keys:
+    """The output function of SplitMix64 (Steele, Lea and Flood, 2014), in place."""
+    words ^= words >> np.uint64(30)
+    words *= np.uint64(0xBF58476D1CE4E5B9)
+    words ^= words >> np.uint64(27)
+    words *= np.uint64(0x94D049BB133111EB)
+    words ^= words >> np.uint64(31)
+    return words
+
+
+def derive(keys: Keys, numbers: Ints | Keys) -> Keys:
+    """A new key for each pair of key and number, unrelated to that of any other pair."""
+    return _scrambled(keys + numbers.astype(np.uint64) * _GOLDEN)
 
 
 class Randomness:
@@ -26,12 +45,15 @@ class Randomness:
         self._seed, self._key = seed, (zlib.crc32(use.encode()), replication)
         self._streams: dict[str, tuple[np.random.PCG64DXSM, np.random.Generator]] = {}
         self._positions: dict[str, int] = {}
+        self._salts: dict[str, np.uint64] = {}
+
+    def _sequence(self, purpose: str) -> np.random.SeedSequence:
+        return np.random.SeedSequence(self._seed, spawn_key=(*self._key, zlib.crc32(purpose.encode())))
 
     def generator(self, purpose: str) -> np.random.Generator:
         """For a purpose that only ever draws in sequence."""
         if purpose not in self._streams:
-            key = (*self._key, zlib.crc32(purpose.encode()))
-            bits = np.random.PCG64DXSM(np.random.SeedSequence(self._seed, spawn_key=key))
+            bits = np.random.PCG64DXSM(self._sequence(purpose))
             self._streams[purpose] = bits, np.random.Generator(bits)
         return self._streams[purpose][1]
 
@@ -47,7 +69,44 @@ class Randomness:
     def span(self, start: int, count: int) -> Uniforms:
         return lambda purpose: self.uniforms(purpose, start, count)
 
+    def keyed(self, keys: Keys, numbers: Ints) -> Uniforms:
+        """The draws with these numbers in the streams of these keys, broadcast against each other."""
+        pairs = derive(keys, numbers)
+
+        def uniforms(purpose: str) -> Floats:
+            if purpose not in self._salts:
+                self._salts[purpose] = self._sequence(purpose).generate_state(1, np.uint64)[0]
+            bits = _scrambled(pairs + self._salts[purpose]) >> np.uint64(11) | np.uint64(1)
+            values: Floats = np.multiply(bits.view(np.int64), 2.0**-53)
+            return values
+
+        return uniforms
+
     def lanes(self, devices: Ints, starts: Ints, count: int) -> Uniforms:
         """The next `count` draws from each device's own lane, one device after another."""
         offsets = [d * _LANE + s for d, s in zip(devices.tolist(), starts.tolist(), strict=True)]
         return lambda purpose: np.concatenate([self.uniforms(purpose, at, count) for at in offsets])
+
+
+class ReadAhead:
+    """Single draws from devices' lanes. A jump between lanes is slow, so each fetches several."""
+
+    def __init__(self, randomness: Randomness, devices: int) -> None:
+        self._randomness, self._shape = randomness, (devices, min(max((1 << 19) // devices, 4), 128))
+        self._held: dict[str, tuple[Ints, Floats]] = {}
+
+    def __call__(self, devices: Ints, numbers: Ints) -> Uniforms:
+        """The draws that `Randomness.lanes` gives, one for each of these distinct devices."""
+        everyone, depth = self._shape
+
+        def uniforms(purpose: str) -> Floats:
+            if purpose not in self._held:
+                self._held[purpose] = np.full(everyone, -1), np.empty(self._shape)
+            pages, values = self._held[purpose]
+            page, place = np.divmod(numbers, depth)
+            if (stale := pages[devices] != page).any():
+                fresh = self._randomness.lanes(devices[stale], page[stale] * depth, depth)(purpose)
+                pages[devices[stale]], values[devices[stale]] = page[stale], fresh.reshape(-1, depth)
+            return values[devices, place]
+
+        return uniforms

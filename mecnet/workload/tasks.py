@@ -2,13 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
 
+# A column with a unit is stored with the results.
+Seconds = Annotated[Floats, "s"]
+Cycles = Annotated[Floats, "cycles"]
+Bits = Annotated[Floats, "bit"]
+Joules = Annotated[Floats, "J"]
+SecondsPerCycle = Annotated[Floats, "s/cycle"]
+
 BLOCK = 1 << 15
+_ZEROS = np.zeros(4 * BLOCK)
+
+
+def filled(count: int, value: float) -> Floats:
+    """A column of one value. Columns of zeros share their memory, so no drawn column may be written to."""
+    return _ZEROS[:count] if not value and count <= len(_ZEROS) else np.full(count, value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +45,7 @@ class Columns:
 class Tasks(Columns):
     """In order of round and arrival. Times are those of a task that waits for nothing.
 
+    `theta` is the time that offloading saves for each cycle, with energy at `devices.energy_weight`.
     `tie` is the uniform draw that settles a θ equal to the threshold. `input` and `output` are in bits,
     `local_energy` is the joules of a local run, and `power` the watts that the device sends with.
     """
@@ -40,15 +54,15 @@ class Tasks(Columns):
     station: Ints
     device: Ints
     program: Ints
-    arrival: Floats
-    workload: Floats
-    theta: Floats
-    local_time: Floats
-    upload_time: Floats
+    arrival: Seconds
+    workload: Cycles
+    theta: SecondsPerCycle
+    local_time: Seconds
+    upload_time: Seconds
     tie: Floats
     device_cpu: Floats
-    input: Floats
-    output: Floats
-    download_time: Floats
+    input: Bits
+    output: Bits
+    download_time: Seconds
     local_energy: Floats
     power: Floats

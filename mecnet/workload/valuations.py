@@ -4,155 +4,106 @@ They come from the same population model as the run's tasks, through scrambled S
 the same for every seed and station, so a plan depends on neither the seed nor the order of the stations.
 """
 
-import hashlib
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
 from mecnet.arrays import Floats, Ints
-from mecnet.scenario.distributions import Constant, Samples
+from mecnet.scenario.distributions import Constant, Discrete, Distribution, Uniform
 from mecnet.scenario.model import Scenario
-from mecnet.workload.mobility import Tracks
-from mecnet.workload.population import Population, Traits
-from mecnet.workload.randomness import Randomness
+from mecnet.workload.crowds import Sightings
+from mecnet.workload.population import Population, choose
 
-# The first dimensions of a Sobol sequence are its best, and go to what matters most.
+FINEST = 20
+"""A sampled prior has at most 2**20 points."""
+
+# The first dimensions of a Sobol sequence are its best, and go to what matters most. Purposes that share
+# one never occur together.
 _DIMENSIONS = {"distance": 0, "fading": 1, "shadowing": 2, "cpu": 3, "input": 4, "workload": 5, "row": 6}
-_DIMENSIONS |= {"device": 0, "theta": 1}
-_SIGHTINGS = 1 << 18
+_DIMENSIONS |= {"device": 0, "theta": 1, "rate": 1, "density": 5, "power": 7, "output": 8, "downlink": 9}
+_USUAL = 7
+_SMOOTH = Uniform(0.0, 1.0)
 
 
-@lru_cache(maxsize=1)
-def _sobol(power: int) -> Floats:
+@lru_cache(maxsize=8)
+def _sobol(power: int, dimensions: int) -> Floats:
     from scipy.stats import qmc
 
-    points = qmc.Sobol(max(_DIMENSIONS.values()) + 1, rng=np.random.default_rng(0)).random_base2(power)
+    points = qmc.Sobol(dimensions, rng=np.random.default_rng(0)).random_base2(power)
     centred: Floats = np.ascontiguousarray(points.T) + 2.0**-31
     return centred
 
 
 @dataclass(frozen=True, eq=False)
-class Crowd:
-    """Equally likely sightings of a station's devices, of which `devices` are there on average.
-
-    `share` is its part of the network's tasks, and `rows` its own part of a trace that names devices.
-    Crowds with the same `key` give the same samples.
-    """
-
-    devices: float
-    share: float
-    device: Ints
-    distance: Floats | None
-    rows: Ints | None
-    key: str
-
-
-@dataclass(frozen=True, eq=False)
 class Valuations:
+    """Equally likely tasks, and whether they are points of a density rather than the distribution itself."""
+
     theta: Floats
     workload: Floats
     local_time: float
+    continuous: bool
 
 
-def _sightings(scenario: Scenario) -> tuple[Ints, Ints, Floats | None, Ints | None, Floats]:
-    """Equally likely tasks' devices, stations, distances and rows of the trace, and each station's mean
-    number of devices."""
-    layout, trace = scenario.layout, scenario.trace
-    present, traced = layout.present(None), trace.device if trace else None
-    if not scenario.settings.mobility:
-        device, rows = (present, None) if traced is None else (traced, np.arange(len(traced)))
-        distance = None if layout.distance is None else layout.distance[device]
-        return device, layout.home[device], distance, rows, layout.counts.astype(float)
-    # Random waypoints differ between replications, so few devices on a short walk are followed through many.
-    track = Tracks(scenario, Randomness(0, 0, "prior"))
-    walks = 1 if layout.moves else max(1, min(64, 4096 // len(present), _SIGHTINGS // len(track)))
-    each = max(_SIGHTINGS // walks // len(present), 4)
-    device = everyone = np.repeat(present, each)
-    jitter = Randomness(0, 0, "prior").uniforms("time", 0, len(device))
-    time = always = (np.tile(np.arange(each), len(present)) + jitter) * (scenario.duration / each)
-    rows, devices, seen = None, np.zeros(len(layout.names)), []
-    if trace is not None and traced is not None:
-        rows = np.arange(0, len(traced), max(len(traced) * walks // _SIGHTINGS, 1))
-        device, time, rows = traced[rows], trace.time[rows], np.tile(rows, walks)
-    for walk in range(walks):
-        track = Tracks(scenario, Randomness(0, walk, "prior")) if walk else track
-        seen.append(track.locate(device, time))
-        stations = seen[-1][0] if rows is None else track.locate(everyone, always)[0]
-        devices += np.bincount(stations, minlength=len(devices))
-    station, distances = (np.concatenate(column) for column in zip(*seen, strict=True))
-    return np.tile(device, walks), station, distances, rows, devices / (each * walks)
+def _drawn(scenario: Scenario, program: int) -> list[Distribution | None]:
+    """All that θ and the workload follow from, beside what files fix."""
+    settings, catalogue, trace = scenario.settings, scenario.catalogue, scenario.trace
+    radio, density = settings.radio, catalogue.densities[program]
 
+    def traced(column: str) -> bool:
+        return getattr(trace, column, None) is not None
 
-def crowds(scenario: Scenario) -> list[Crowd]:
-    """Each station's devices."""
-    layout = scenario.layout
-    device, station, distance, traced, devices = _sightings(scenario)
-    distance = distance if scenario.settings.radio else None
-    traced = traced if len(layout.names) > 1 else None
-    own = layout.listed.cpu if layout.listed else None
-    marks = [m for m in (None if own is None else own[device], distance, traced) if m is not None]
-    order = np.lexsort([*marks, station])
-    edges = np.searchsorted(station[order], np.arange(1, len(layout.names)))
-    return [
-        Crowd(
-            devices=float(mean),
-            share=len(rows) / len(station),
-            device=device[rows],
-            distance=None if distance is None else distance[rows],
-            rows=None if traced is None else traced[rows],
-            key=hashlib.sha256(b"".join(mark[rows].tobytes() for mark in marks)).hexdigest(),
-        )
-        for rows, mean in zip(np.split(order, edges), devices, strict=True)
-    ]
-
-
-def is_continuous(scenario: Scenario, program: int) -> bool:
-    """Whether anything that θ follows from is drawn from a density."""
-    settings, catalogue = scenario.settings, scenario.catalogue
-    drawn = [settings.devices.cpu, catalogue.workloads[program]]
-    if not scenario.trace or scenario.trace.upload_time is None:
-        if not (radio := settings.radio):
-            drawn = [settings.devices.theta]
-        elif radio.fading != "none" or radio.shadowing or settings.mobility:
-            return True
-        elif scenario.layout.listed:
-            drawn.append(catalogue.inputs[program])
-        elif radio.distance is None:
-            return True
-        else:
-            drawn += [catalogue.inputs[program], radio.distance]
-    return any(not isinstance(distribution, Constant | Samples | None) for distribution in drawn)
+    drawn = [None if traced("workload") else density or catalogue.workloads[program]]
+    drawn.append(None if scenario.lists_every("cpu") else settings.devices.cpu)
+    drawn.append(None if traced("input") else catalogue.inputs[program])
+    if radio and not scenario.lists_every("power"):
+        drawn.append(radio.power)
+    drawn += [catalogue.outputs[program], settings.downlink.rate if settings.downlink else None]
+    if traced("upload_time"):
+        return drawn
+    if not radio or radio.rate:
+        return [*drawn, radio.rate if radio else settings.devices.theta]
+    if radio.fading != "none" or radio.shadowing or (settings.mobility and not scenario.layout.moves):
+        return [*drawn, _SMOOTH]
+    return drawn if scenario.layout.listed else [*drawn, radio.distance or _SMOOTH]
 
 
 class Sampler:
-    """Draws 2**power valuations of a program's tasks among a crowd."""
+    """Draws valuations of a program's tasks among a station's sightings."""
 
-    def __init__(self, scenario: Scenario, power: int) -> None:
-        self._trace, self._power, self._population = scenario.trace, power, Population(scenario)
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario, self._population = scenario, Population(scenario)
 
-    def _uniforms(self, purpose: str) -> Floats:
-        column: Floats = _sobol(self._power)[_DIMENSIONS[purpose]]
-        return column
+    def __call__(self, seen: Sightings, program: int, rows: Ints | None, power: int) -> Valuations:
+        """About 2**power of them. `rows` are those of a trace that go with any of the sightings alike."""
+        scenario, drawn = self._scenario, _drawn(self._scenario, program)
+        each = 1 if rows is None else len(rows)
+        fixed = all(isinstance(distribution, Constant | None) for distribution in drawn)
+        listing = fixed and seen.weight is None and len(seen) * each <= 1 << FINEST
 
-    def _pick(self, count: int, purpose: str) -> Ints:
-        if count == 1:
-            return np.zeros(1 << self._power, np.int64)
-        return (self._uniforms(purpose) * count).astype(np.int64)
+        def uniforms(purpose: str) -> Floats:
+            if listing:
+                return np.full(len(seen), 0.5)  # What is drawn then gives way to a file.
+            dimension = _DIMENSIONS[purpose]
+            column: Floats = _sobol(power, _USUAL if dimension < _USUAL else max(_DIMENSIONS.values()) + 1)[
+                dimension
+            ]
+            return column
 
-    def traits(self, crowd: Crowd) -> Traits:
-        picked = self._pick(len(crowd.device), "device")
-        traits = self._population.traits(crowd.device[picked], self._uniforms)
-        return traits if crowd.distance is None else replace(traits, distance=crowd.distance[picked])
-
-    def valuations(self, traits: Traits, program: int) -> Valuations:
-        rows = None
-        if trace := self._trace:
-            own = (
-                np.arange(len(trace.time))
-                if trace.program is None
-                else np.flatnonzero(trace.program == program)
-            )
-            rows = own[self._pick(len(own), "row")] if len(own) else np.zeros(len(traits), np.int64)
-        drawn = self._population.tasks(np.full(len(traits), program), traits, self._uniforms, rows)
-        return Valuations(drawn["theta"], drawn["workload"], float(drawn["local_time"].mean()))
+        if listing:
+            # Nothing is left to chance, so each case is taken once, and the prior is exact.
+            picked = np.repeat(np.arange(len(seen)), each)
+            rows = None if rows is None else np.tile(rows, len(seen))
+        else:
+            u = uniforms("row" if seen.rows is not None and seen.distance is None else "device")
+            picked = (u * len(seen)).astype(np.int64) if seen.weight is None else choose(seen.weight, u)
+            rows = None if rows is None else rows[(uniforms("row") * each).astype(np.int64)]
+        seen = seen.take(picked)
+        traits = self._population.traits(seen.device, uniforms)
+        traits = traits if seen.distance is None else replace(traits, distance=seen.distance)
+        rows = rows if seen.rows is None else seen.rows
+        tasks = self._population.tasks(np.full(len(seen), program), traits, uniforms, rows)
+        moving = scenario.settings.mobility is not None and seen.distance is not None
+        named = scenario.trace is not None and scenario.trace.device is not None
+        smooth = (moving and not named) or not all(isinstance(own, Discrete | None) for own in drawn)
+        return Valuations(tasks["theta"], tasks["workload"], float(tasks["local_time"].mean()), smooth)

@@ -1,0 +1,195 @@
+"""What a station knows of its tasks when it plans: their mix, their workloads and their priors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.game import priors
+from mecnet.game.priors import Prior
+from mecnet.scenario import distributions as dist
+from mecnet.scenario.model import Scenario
+from mecnet.workload.crowds import Crowd, Sightings
+from mecnet.workload.identity import is_lone
+from mecnet.workload.valuations import FINEST, Sampler
+
+_POINTS = 1 << 16
+_Sample = tuple[Prior, float]
+"""A program's prior and its tasks' mean local time."""
+_IDLE: _Sample = (priors.Uniform(0.0, 0.0), 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """One entry for each program. `known` is the rate of tasks in a trace's history over its whole rate."""
+
+    popularity: Floats
+    workloads: tuple[dist.Distribution, ...]
+    priors: tuple[Prior, ...]
+    local_time: Floats
+    known: float
+
+
+def _as_prior(theta: dist.Distribution) -> Prior:
+    match theta:
+        case dist.Constant(mean):
+            return priors.Uniform(mean, mean)
+        case dist.Uniform(low, high):
+            return priors.Uniform(low, high)
+        case dist.Normal(centre, std):
+            return priors.Normal(centre, std)
+        case dist.Exponential(mean):
+            return priors.Exponential(mean)
+        case dist.LogNormal(mean, std):
+            return priors.LogNormal(mean, std)
+        case dist.Samples(values):
+            return priors.from_samples(values)
+        case dist.Choice() | dist.Product():
+            return priors.from_samples(dist.midpoints(theta, 1 << FINEST))
+
+
+@dataclass(frozen=True)
+class _Sampling:
+    """Remembered by its key, since the points of a sweep mostly share their radio."""
+
+    key: tuple[object, ...]
+    work: list[Callable[[], _Sample]] = field(compare=False)
+
+
+@lru_cache(maxsize=256)
+def _sampled(sampling: _Sampling) -> _Sample:
+    return sampling.work.pop()()  # Taken out, so that the cache does not hold on to the scenario.
+
+
+def _by_program(program: Ints, count: int) -> list[Ints]:
+    order = np.argsort(program, kind="stable")
+    return np.split(order, np.searchsorted(program[order], np.arange(1, count)))
+
+
+class Survey:
+    """Finds the demand of a crowd, which depends on no other station."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        settings, catalogue, trace = scenario.settings, scenario.catalogue, scenario.trace
+        self._scenario, self._sampler = scenario, Sampler(scenario)
+        self._history = min(settings.arrivals.history or np.inf, scenario.duration)
+        sizes = (catalogue.workloads, catalogue.inputs, catalogue.outputs)
+        self._kinds = len(set(zip(*sizes, strict=True)))
+        timed = trace is not None and trace.upload_time is not None
+        plain = not (timed or settings.downlink or settings.devices.energy_weight)
+        self._theta = settings.devices.theta if plain else None
+        if self._theta:
+            self._given, self._thetas = _as_prior(self._theta), dist.midpoints(self._theta, _POINTS)
+            self._sums = np.append(0.0, self._thetas.cumsum())
+            cpu = settings.devices.cpu
+            self._usual_pace = float(self._paces(dist.midpoints(cpu, _POINTS)).mean()) if cpu else np.nan
+
+    def _paces(self, cpu: Floats) -> Floats:
+        """E[max(θ, 1/fˡ)], the local time per cycle under a given prior."""
+        assert self._theta
+        below = np.searchsorted(self._thetas, 1 / cpu)
+        paces: Floats = self._theta.mean + (below / cpu - self._sums[below]) / len(self._thetas)
+        return paces
+
+    def _pace(self, seen: Sightings) -> float:
+        listed, cycles = self._scenario.layout.listed, self._cycles(seen.rows)
+        if listed is None or listed.cpu is None:
+            return self._usual_pace
+        paces = np.nan_to_num(self._paces(listed.cpu[seen.device]), nan=self._usual_pace)
+        return float(np.average(paces, weights=seen.weight if cycles is None else cycles))
+
+    def _cycles(self, rows: Ints | None) -> Floats | None:
+        trace = self._scenario.trace
+        return None if trace is None or trace.workload is None or rows is None else trace.workload[rows]
+
+    def _power(self, crowd: Crowd) -> int:
+        """A crowd that other stations may share gets about 4 million samples, and any other 512 a device."""
+        shared = min(max(22 - (self._kinds - 1).bit_length(), 16), FINEST) if self._kinds <= 2048 else 14
+        if is_lone(self._scenario) or not crowd.key:
+            return shared
+        return min(max(9 + round(crowd.devices).bit_length(), 15), shared)
+
+    def _workload(self, program: int, rows: Ints | None) -> dist.Distribution:
+        catalogue, trace = self._scenario.catalogue, self._scenario.trace
+        if trace is not None and rows is not None and len(rows):
+            if trace.workload is not None:
+                return dist.Samples(trace.workload[rows])
+            if trace.input is not None and (density := catalogue.densities[program]):
+                return dist.product(density, dist.Samples(trace.input[rows]))
+        return catalogue.workloads[program]
+
+    def _prior(
+        self, crowd: Crowd, seen: Sightings, program: int, rows: Ints | None, workload: dist.Distribution
+    ) -> _Sample:
+        scenario, power = self._scenario, self._power(crowd)
+        settings, catalogue = scenario.settings, scenario.catalogue
+        if not workload.mean:
+            return _IDLE
+        # A task of no work has θ = 0 whatever the prior, so with such tasks θ depends on the workload.
+        if self._theta and not dist.can_be_zero(workload):
+            return self._given, self._pace(seen if len(seen) else crowd.sightings) * workload.mean
+        if not len(seen) or (rows is not None and not len(rows)):
+            return _IDLE
+
+        def sample() -> _Sample:
+            drawn = self._sampler(seen, program, rows if seen.rows is None else None, power)
+            return priors.from_samples(
+                drawn.theta, drawn.workload, continuous=drawn.continuous
+            ), drawn.local_time
+
+        if scenario.trace:
+            return sample()
+        links = (settings.radio, settings.downlink, bool(settings.mobility))
+        sizes = (
+            workload,
+            catalogue.inputs[program],
+            catalogue.outputs[program],
+            catalogue.densities[program],
+        )
+        listed = tuple(getattr(scenario.layout.listed, name, None) is None for name in ("cpu", "power"))
+        devices = settings.devices.model_copy(update={"count": None, "queue": False})
+        return _sampled(_Sampling((links, sizes, devices, listed, crowd.key, power), [sample]))
+
+    def _traced(self, seen: Sightings) -> tuple[Floats, list[tuple[Sightings, Ints]], float]:
+        """The popularity, each program's sightings and rows, and `Demand.known`.
+
+        A program with no task in the history has no popularity. It keeps its later tasks' prior, for a
+        controller that meets them.
+        """
+        catalogue, trace = self._scenario.catalogue, self._scenario.trace
+        assert trace is not None
+        count, rows = len(catalogue.names), np.arange(len(trace.time)) if seen.rows is None else seen.rows
+        early = trace.time[rows] < self._history
+        groups = (
+            [np.arange(len(rows))] * count
+            if trace.program is None
+            else _by_program(trace.program[rows], count)
+        )
+        groups = [group[early[group]] if early[group].any() else group for group in groups]
+        popularity = catalogue.popularity
+        if trace.program is not None:
+            met = trace.program[rows[early]] if early.any() else trace.program[trace.time < self._history]
+            popularity = np.bincount(met, minlength=count) / len(met)
+        parts = [(seen if seen.rows is None else seen.take(group), rows[group]) for group in groups]
+        return popularity, parts, float(early.mean()) * self._scenario.duration / self._history
+
+    def __call__(self, crowd: Crowd) -> Demand:
+        """A trace's rows stay whole, each with its own device, program, sizes and place."""
+        catalogue, seen = self._scenario.catalogue, crowd.sightings
+        if not crowd.key:
+            seen = replace(seen, device=seen.device[:1], weight=None)
+        popularity, parts, known = (
+            self._traced(seen)
+            if self._scenario.trace
+            else (catalogue.popularity, [(seen, None)] * len(catalogue.names), 1.0)
+        )
+        workloads = tuple(self._workload(program, rows) for program, (_, rows) in enumerate(parts))
+        found = [
+            self._prior(crowd, own, program, rows, workloads[program])
+            for program, (own, rows) in enumerate(parts)
+        ]
+        return Demand(
+            popularity, workloads, tuple(p for p, _ in found), np.array([t for _, t in found]), known
+        )

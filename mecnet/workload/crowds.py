@@ -1,0 +1,150 @@
+"""Whose tasks each station gets, and from where: what its priors are a mixture over."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from mecnet.arrays import Bools, Floats, Ints
+from mecnet.scenario.model import Scenario
+from mecnet.workload.identity import device_keys, is_keyed
+from mecnet.workload.mobility import Tracks
+from mecnet.workload.randomness import Randomness
+from mecnet.workload.timetable import Owners
+
+_SIGHTINGS = 1 << 18
+
+
+@dataclass(frozen=True, eq=False)
+class Sightings:
+    """Tasks as files and moves fix them: each one's device, its distance then and its row of the trace.
+
+    A column is None where it is drawn instead, and `weight` is None where all are equally likely.
+    """
+
+    device: Ints
+    distance: Floats | None = None
+    rows: Ints | None = None
+    weight: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.device)
+
+    def take(self, which: Ints | Bools) -> Self:
+        return type(self)(**{name: own[which] for name, own in vars(self).items() if own is not None})
+
+    @property
+    def total(self) -> float:
+        return len(self) if self.weight is None else float(self.weight.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Crowd:
+    """A station's `devices` on average, which get `rate` tasks a second between them in an open stream.
+
+    Crowds with the same `key` give the same samples. It is empty if nothing tells their devices apart.
+    """
+
+    devices: float
+    rate: float
+    sightings: Sightings
+    key: str
+
+
+def _at_rest(scenario: Scenario) -> Sightings:
+    layout, trace = scenario.layout, scenario.trace
+    if trace and trace.device is not None:
+        seen = Sightings(trace.device, rows=np.arange(len(trace.device)))
+    elif scenario.same_demand:
+        seen = Sightings(layout.present(None))
+    else:
+        seen = Sightings(layout.present(None), weight=scenario.rates(next(scenario.phases())))
+    return seen if layout.distance is None else replace(seen, distance=layout.distance[seen.device])
+
+
+def _traced(scenario: Scenario, randomness: Randomness, most: int) -> tuple[Sightings, Floats]:
+    """About `most` of a trace's tasks with their times. A stride could fall in step with the rows."""
+    trace = scenario.trace
+    assert trace is not None
+    tasks = len(trace.time)
+    if tasks > most:
+        rows = ((np.arange(most) + randomness.uniforms("row", 0, most)) * (tasks / most)).astype(np.int64)
+    else:
+        rows = np.repeat(np.arange(tasks), 1 if trace.device is not None else most // tasks)
+    time = trace.time[rows]
+    if trace.device is not None:
+        return Sightings(trace.device[rows], rows=rows), time
+    return Sightings(Owners(scenario)(time, randomness.span(0, len(rows))), rows=rows), time
+
+
+def _on_the_move(scenario: Scenario) -> tuple[Sightings, Ints, Floats]:
+    """Sightings, their stations, and each station's mean number of devices."""
+    layout, randomness = scenario.layout, Randomness(0, 0, "prior")
+    present = layout.present(None)
+    first, last = scenario.stays(present, 0.0, scenario.duration)
+    stay = np.maximum(last - first, 0)
+    # Random waypoints differ between replications, so few devices on a short walk are followed through many.
+    track = Tracks(scenario, randomness)
+    walks = 1 if layout.moves else max(1, min(64, 4096 // len(present), _SIGHTINGS // len(track)))
+    each = max(_SIGHTINGS // walks // len(present), 4)
+    if is_keyed(scenario):
+        jitter = randomness.keyed(device_keys(scenario)[present, None], np.arange(each))("time")
+    else:
+        jitter = randomness.uniforms("time", 0, len(present) * each).reshape(-1, each)
+    everyone = np.repeat(present, each)
+    always = (first[:, None] + (np.arange(each) + jitter) * (stay / each)[:, None]).ravel()
+    share = np.repeat(stay / scenario.duration, each)
+    seen, time = Sightings(everyone), always
+    if scenario.trace:
+        seen, time = _traced(scenario, randomness, 4 * _SIGHTINGS // walks)
+    elif not scenario.same_demand:
+        rates = (
+            1.0 if scenario.process == "closed" else np.repeat(scenario.rates(next(scenario.phases())), each)
+        )
+        seen = replace(seen, weight=share * rates)
+    devices, found = np.zeros(len(layout.names)), []
+    for walk in range(walks):
+        track = Tracks(scenario, Randomness(0, walk, "prior")) if walk else track
+        found.append(track.locate(seen.device, time))
+        stations = track.locate(everyone, always)[0] if scenario.trace else found[-1][0]
+        devices += np.bincount(stations, share, len(devices))
+    station, distance = (np.concatenate(column) for column in zip(*found, strict=True))
+    seen = replace(seen.take(np.tile(np.arange(len(seen)), walks)), distance=distance)
+    return seen, station, devices / (each * walks)
+
+
+def _mean_rate(scenario: Scenario) -> float:
+    """The tasks a second in the whole network, in its opening settings."""
+    if scenario.trace:
+        return len(scenario.trace.time) / scenario.duration
+    phase = next(scenario.phases())
+    if scenario.layout.presence is None:
+        return float(scenario.rates(phase).sum())
+    first, last = scenario.stays(phase.devices, 0.0, scenario.duration)
+    return float(scenario.rates(phase) @ np.maximum(last - first, 0)) / scenario.duration
+
+
+def crowds(scenario: Scenario) -> list[Crowd]:
+    """Each station's crowd."""
+    layout, radio = scenario.layout, scenario.settings.radio
+    if scenario.settings.mobility:
+        seen, station, devices = _on_the_move(scenario)
+    else:
+        seen = _at_rest(scenario)
+        station, devices = layout.home[seen.device], layout.counts.astype(float)
+    seen = seen if radio and radio.bandwidth else replace(seen, distance=None)
+    listed = (getattr(layout.listed, name, None) for name in ("power", "cpu"))
+    marks = [seen.rows, *(own[seen.device] for own in listed if own is not None), seen.distance]
+    told = [mark for mark in marks if mark is not None]
+    told = [seen.weight, *told] if told and seen.weight is not None else told
+    order = np.lexsort([*told, station])
+    order = order if seen.weight is None else order[seen.weight[order] > 0]
+    rate, found = _mean_rate(scenario) / (seen.total or 1), []
+    for which, mean in zip(
+        np.split(order, np.searchsorted(station[order], range(1, len(devices)))), devices, strict=True
+    ):
+        own = seen.take(which)
+        key = hashlib.sha256(b"".join(mark[which].tobytes() for mark in told)).hexdigest() if told else ""
+        found.append(Crowd(float(mean), rate * own.total, own, key))
+    return found

@@ -1,0 +1,88 @@
+"""What a device's draws are tied to, so that names, order and the rest of the network change none of them."""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.files.places import Positions
+from mecnet.scenario.geometry import in_space
+from mecnet.scenario.layout import Layout
+from mecnet.scenario.model import Catalogue, Scenario
+from mecnet.workload.randomness import Keys, Randomness, Uniforms, derive
+
+# Values are rounded at a point where no round number lies, so that a change of units cannot tip one over.
+_OFF_ROUND = 1 / np.pi
+_KEYS: WeakKeyDictionary[Layout, Keys] = WeakKeyDictionary()
+
+
+def is_lone(scenario: Scenario) -> bool:
+    """Whether the scenario has just the default station, even if a file spells it out."""
+    return scenario.layout.names == ("bs",)
+
+
+def is_keyed(scenario: Scenario) -> bool:
+    """Whether each device has streams of its own. At a lone station, devices that are alike share them."""
+    return not is_lone(scenario) or scenario.process == "periodic" or not scenario.same_demand
+
+
+def _by_name(names: Iterable[str]) -> Keys:
+    digests = (hashlib.blake2b(name.encode(errors="replace"), digest_size=8).digest() for name in names)
+    return np.frombuffer(b"".join(digests), "<u8").astype(np.uint64)
+
+
+def _by_place(names: Sequence[str], positions: Positions) -> Keys:
+    """By position, to the metre. Names count only without one, and after the first at one place."""
+    metres = np.floor(in_space(positions) + _OFF_ROUND)
+    keys = np.ones(len(names), np.uint64)
+    for axis in metres.T:
+        keys = derive(keys, np.ascontiguousarray(axis).view(np.uint64))
+    named = np.isnan(metres[:, 0])
+    keys[named] = 0
+    _, place, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    crowded = np.array(sorted(np.flatnonzero(counts[place] > 1).tolist(), key=names.__getitem__), np.int64)
+    named[np.delete(crowded, np.unique(keys[crowded], return_index=True)[1])] = True
+    keys[named] = derive(keys[named], _by_name(names[row] for row in np.flatnonzero(named).tolist()))
+    return keys
+
+
+def station_keys(scenario: Scenario) -> Keys:
+    """A cell of a grid goes by its number, so that the spacing can change, and any other by its place."""
+    layout, network = scenario.layout, scenario.settings.network
+    if network and network.grid:
+        return derive(np.zeros(1, np.uint64), np.arange(1, len(layout.names) + 1))
+    return _by_place(layout.names, layout.topology.positions)
+
+
+def device_keys(scenario: Scenario) -> Keys:
+    """A listed device goes by its own place, and any other by its station and its rank there."""
+    if (layout := scenario.layout) not in _KEYS:
+        if layout.listed:
+            _KEYS[layout] = _by_place(layout.listed.names, layout.listed.positions)
+        else:
+            rank = np.arange(len(layout.home)) - np.searchsorted(layout.home, layout.home)
+            _KEYS[layout] = derive(station_keys(scenario)[layout.home], rank)
+    return _KEYS[layout]
+
+
+def device_draws(scenario: Scenario, randomness: Randomness, number: int) -> Uniforms:
+    """One draw for every device: the one with this number in its stream."""
+    if is_keyed(scenario):
+        return randomness.keyed(device_keys(scenario), np.array([number]))
+    count = len(scenario.layout.home)
+    return randomness.span(number * count, count)
+
+
+def program_order(catalogue: Catalogue) -> Ints:
+    """The programs in order of what they are, to within a percent, and only then by name."""
+
+    def roughly(values: Floats) -> Floats:
+        rounded: Floats = np.floor(100 * np.arcsinh(1e30 * values) + _OFF_ROUND)
+        return rounded
+
+    sizes = (np.array([size.mean for size in own]) for own in (catalogue.inputs, catalogue.outputs))
+    rest = (catalogue.size, catalogue.cost, catalogue.deadline, catalogue.priority, catalogue.price)
+    columns = [catalogue.workload, *sizes, catalogue.popularity, *rest]
+    return np.lexsort([np.array(catalogue.names), *map(roughly, columns[::-1])])

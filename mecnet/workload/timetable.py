@@ -1,0 +1,138 @@
+"""When each device's tasks arise, where devices have streams of their own, and which devices exist then."""
+
+from collections.abc import Iterator
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.arrays import Bools, Floats, Ints
+from mecnet.scenario.model import Scenario
+from mecnet.workload.identity import device_draws, device_keys, is_keyed
+from mecnet.workload.randomness import Randomness, Uniforms
+
+_TRIES = 48
+
+
+class Due(NamedTuple):
+    """Tasks in order of time. `number` is each one's place in its device's stream."""
+
+    device: Ints
+    arrival: Floats
+    number: Ints
+
+
+def poisson(scenario: Scenario, randomness: Randomness, block: int) -> Iterator[Due]:
+    """Each device's own Poisson process, merged into blocks of about `block` tasks."""
+    keys = device_keys(scenario)
+    numbers = np.zeros(len(keys), np.int64)
+
+    def gaps(devices: Ints, count: int) -> Floats:
+        ahead = numbers[devices, None] + np.arange(1, count + 1)
+        return -np.log(randomness.keyed(keys[devices, None], ahead)("gap"))
+
+    for phase, end in scenario.periods():
+        rates, (first, last) = scenario.rates(phase), scenario.stays(phase.devices, phase.start, end)
+        live = (rates > 0) & (first < last)
+        devices, rates, first, last = phase.devices[live], rates[live], first[live], last[live]
+        # The gap that overshot the last phase is spent: it is known to be long.
+        due = first + gaps(devices, 1)[:, 0] / rates
+        numbers[devices] += 1
+        while (left := due < last).any():
+            if not left.all():
+                devices, rates, due = devices[left], rates[left], due[left]
+                first, last = first[left], last[left]
+            now = float(due.min())
+            until = _horizon(now, rates, first, last, max(block, len(devices) // 4))
+            stop, parts = np.minimum(last, max(until, np.nextafter(now, np.inf))), []
+            rows = np.flatnonzero(due < stop)
+            while len(rows):
+                own = devices[rows]
+                depth = int(np.mean(rates[rows] * (stop[rows] - due[rows]))) + 1
+                steps = np.column_stack([due[rows], gaps(own, depth) / rates[rows, None]])
+                # Summed one by one from the last arrival, so that the size of blocks changes no bit.
+                times = steps.cumsum(axis=1)
+                inside = times[:, :-1] < stop[rows, None]
+                row, column = np.nonzero(inside)
+                parts.append((own[row], times[row, column], numbers[own][row] + column))
+                counts = inside.sum(axis=1)
+                numbers[own] += counts
+                due[rows] = times[np.arange(len(rows)), counts]
+                rows = rows[due[rows] < stop[rows]]
+            device, arrival, number = (np.concatenate(column) for column in zip(*parts, strict=True))
+            order = np.argsort(arrival)
+            yield Due(device[order], arrival[order], number[order])
+
+
+def _horizon(now: float, rates: Floats, first: Floats, last: Floats, tasks: int) -> float:
+    """A time by which about this many tasks are expected, or the end."""
+    length, most = tasks / float(rates[first <= now].sum()), float(last.max()) - now
+    length = min(length, most)
+    while rates @ np.maximum(np.minimum(last, now + length) - np.maximum(first, now), 0) > 2 * tasks:
+        length /= 2
+    return now + length
+
+
+def _multiples(period: float, ticks: Ints) -> Floats:
+    """Rounded once, so that the third tick of 0.1 s meets an event or an end at 0.3 s."""
+    ratio = Fraction(period).limit_denominator(10**6)
+    above, below = ratio.as_integer_ratio() if float(ratio) == period else (period, 1)
+    return ticks.astype(np.float64) * above / below
+
+
+def periodic(scenario: Scenario, randomness: Randomness, block: int) -> Iterator[Due]:
+    """Tasks at phase + k·period, each with its probability. Those at one time are in order of device."""
+    arrivals, keys = scenario.settings.arrivals, device_keys(scenario)
+    period, chance = arrivals.period, arrivals.probability
+    assert period and chance
+    offsets = device_draws(scenario, randomness, 0)("phase") * period * (arrivals.phase == "random")
+    for phase, end in scenario.periods():
+        devices = phase.devices[np.argsort(offsets[phase.devices], kind="stable")]
+        first, last = scenario.stays(devices, phase.start, np.inf)
+        step = max(int(block / max(chance, 1 / 8) / max(len(devices), 1)), 1)
+        final = int(end / period) + 2
+        for tick in range(max(int(phase.start / period) - 1, 0), final, step):
+            ticks = np.arange(tick, min(tick + step, final))[:, None]
+            starts = _multiples(period, ticks)
+            near = np.flatnonzero((first <= starts[-1] + period) & (last >= starts[0]))
+            times = offsets[devices[near]] + starts
+            kept = (times >= first[near]) & (times <= last[near]) & (times < end)
+            if chance < 1:
+                kept &= randomness.keyed(keys[devices[near]], ticks)("arises") < chance
+            row, column = np.nonzero(kept)
+            if len(row):
+                yield Due(devices[near][column], times[row, column], tick + row)
+
+
+class Owners:
+    """Gives each of a trace's tasks that names no device to one of those that exist at its time."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        everyone = len(scenario.layout.home)
+        self._devices = np.argsort(device_keys(scenario)) if is_keyed(scenario) else np.arange(everyone)
+        self._presence = None if (stays := scenario.layout.presence) is None else stays[self._devices]
+
+    def __call__(self, time: Floats, uniforms: Uniforms) -> Ints:
+        """At a time when no device exists, any may get the task."""
+        u = uniforms("device")
+        chosen = self._devices[(u * len(self._devices)).astype(np.int64)]
+        if self._presence is None:
+            return chosen
+        near = (self._presence[:, 0] <= time.max()) & (self._presence[:, 1] >= time.min())
+        devices, (first, last) = self._devices[near], self._presence[near].T
+
+        def exists(which: Ints | slice, at: Floats) -> Bools:
+            there: Bools = (first[which] <= at) & (at <= last[which])
+            return there
+
+        present = np.searchsorted(np.sort(first), time, "right") - np.searchsorted(np.sort(last), time)
+        rows = np.flatnonzero(present)
+        for attempt in range(_TRIES):
+            if not len(rows):
+                break
+            tried = (uniforms(f"device {attempt}")[rows] * len(devices)).astype(np.int64)
+            chosen[rows] = devices[tried]
+            rows = rows[~exists(tried, time[rows])]
+        for row in rows:
+            chosen[row] = devices[exists(slice(None), time[row])][int(u[row] * present[row])]
+        return chosen
