@@ -103,16 +103,24 @@ def _stoppable(compile_for: Callable[[object], object]) -> Callable[[object], ob
     return compile_with_care
 
 
-def _jit(function: Callable[..., object], *, inline: bool) -> Any:
-    dispatcher = njit(_nrt=False, forceinline=inline, error_model="numpy")(function)
+def _jit(function: Callable[..., object], *, inline: bool, helper: bool) -> Any:
+    """A helper gets no wrapper for Python to call it by, since those take most of the compiler's time."""
+
+    def refuse(*_: object) -> None:
+        raise TypeError(f"only compiled code can call {function.__name__}; Python can call its py_func")
+
+    wrappers = {"no_cpython_wrapper": helper, "no_cfunc_wrapper": True}
+    dispatcher = njit(_nrt=False, forceinline=inline, error_model="numpy", **wrappers)(function)
     if dispatcher is not function:  # It is, under NUMBA_DISABLE_JIT.
         dispatcher.compile = _stoppable(dispatcher.compile)
+        if helper:  # numba would call the missing wrapper, and crash.
+            dispatcher._insert, dispatcher._compile_for_args = lambda *_: None, refuse
     return dispatcher
 
 
 def compiled(function: F) -> F:
     """Compiled on first use, and cached on disk until its file, or one that its imports lead to, changes."""
-    dispatcher = _jit(function, inline=True)
+    dispatcher = _jit(function, inline=True, helper=False)
     with suppress(RuntimeError, OSError):  # There is no folder to write the cache to.
         dispatcher._cache = _Cache(function)
     return cast(F, dispatcher)
@@ -120,9 +128,9 @@ def compiled(function: F) -> F:
 
 def inlined(function: F) -> F:
     """A helper whose code is copied into each compiled function that calls it, and cached with that."""
-    return cast(F, _jit(function, inline=True))
+    return cast(F, _jit(function, inline=True, helper=True))
 
 
 def called(function: F) -> F:
     """As `inlined`, for a helper that is too large or too rarely used to force into its callers."""
-    return cast(F, _jit(function, inline=False))
+    return cast(F, _jit(function, inline=False, helper=True))

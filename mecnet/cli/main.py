@@ -6,7 +6,7 @@ import sys
 from contextlib import nullcontext
 from datetime import datetime
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -34,6 +34,15 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document an
 Engine = Annotated[str | None, typer.Option(metavar="simpy|fast", help="The engine that emulates.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Default: a new folder under results/runs.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace an earlier result in --out.")]
+_OWN = "FILE.py:CLASS"
+Jobs = Annotated[int | None, typer.Option(metavar="N", help="Local processes. Default: all cores.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")]
+Policies = Annotated[
+    list[str] | None, typer.Option(metavar=_OWN, help="Your own policy, or a built-in name. Repeatable.")
+]
+Controllers = Annotated[
+    list[str] | None, typer.Option(metavar=_OWN, help="Your own controller, or a built-in name. Repeatable.")
+]
 
 
 def _version(asked: bool) -> None:
@@ -56,8 +65,11 @@ def _print_json(document: object) -> None:
 
 
 def _new_folder(source: str) -> Path:
-    """The process's id keeps runs that start in the same second apart."""
-    return Path("results", "runs", f"{datetime.now():%Y%m%d-%H%M%S}-{Path(source).stem[:60]}-{os.getpid()}")
+    """The process's id keeps runs that start in the same second apart. Killed runs' folders go."""
+    from mecnet.results.locks import clear_abandoned
+
+    clear_abandoned(runs := Path("results", "runs"))
+    return runs / (f"{datetime.now():%Y%m%d-%H%M%S}-{Path(source).stem[:60]}-{os.getpid()}")
 
 
 @app.command()
@@ -69,6 +81,8 @@ def run(
     realtime: Annotated[
         float | None, typer.Option(metavar="SPEED", help="Pace by the wall clock; 2 is twice as fast.")
     ] = None,
+    policy: Annotated[str | None, typer.Option(metavar=_OWN, help="Your own policy.")] = None,
+    controller: Annotated[str | None, typer.Option(metavar=_OWN, help="Your own controller.")] = None,
     sets: Sets = None,
     as_json: AsJson = False,
 ) -> None:
@@ -78,10 +92,17 @@ def run(
 
     loaded, folder = load(scenario, sets), out or _new_folder(scenario)
 
+    from mecnet.cli.plugins import load_object
+    from mecnet.experiments.overriding import refuse_changes
     from mecnet.experiments.progress import silent
     from mecnet.experiments.running import make_job, run_job
+    from mecnet.scenario.document import parse_overrides
 
-    job = make_job(loaded, engine, "simpy", speed=realtime)
+    given = {"policy": policy, "controller": controller}
+    own = {role: load_object(role, reference) for role, reference in given.items() if reference is not None}
+    for role in own:
+        refuse_changes(parse_overrides(sets), role)
+    job = make_job(loaded, engine, "simpy", speed=realtime, **own)
     if "sweep" in loaded.document.tables:
         terminal.warn(["This runs the scenario once; 'mecnet sweep' runs its [sweep]."])
     with (
@@ -121,20 +142,27 @@ def solve(scenario: Source = DEFAULT, sets: Sets = None, as_json: AsJson = False
 def sweep(
     scenario: Source,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The sweep's folder.")],
-    jobs: Annotated[
-        int | None, typer.Option(metavar="N", help="Local processes. Default: all cores.")
-    ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")
-    ] = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
     engine: Engine = None,
+    policy: Policies = None,
+    controller: Controllers = None,
     sets: Sets = None,
 ) -> None:
     """Run the scenario's [sweep]. The same command resumes it."""
     from mecnet.cli import terminal
+    from mecnet.cli.plugins import load_named
     from mecnet.experiments.sweeping import sweep as run_sweep
     from mecnet.report.phrases import sweep_verdict
 
+    named = {
+        "policy": load_named("policy", policy or ()),
+        "controller": load_named("controller", controller or ()),
+    }
+    # Only several make an axis.
+    logic: dict[str, Any] = {
+        role: own if len(own) > 1 else next(iter(own.values()), None) for role, own in named.items()
+    }
     try:
         with terminal.progress_bar() as progress:
             summary = run_sweep(
@@ -145,6 +173,7 @@ def sweep(
                 scheduler=scheduler,
                 engine=engine,
                 progress=progress,
+                **logic,
             ).summary
     except (KeyboardInterrupt, SystemExit):
         terminal.tell("Stopped. Finished points are stored, and the same command resumes the sweep.")

@@ -1,68 +1,98 @@
 """The hash that a sweep's point is stored under: whatever could change its result changes the hash."""
 
 import hashlib
-import inspect
 import json
-import site
-import sysconfig
+import pickle
 import types
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Iterator
+from typing import Any
 
-from mecnet.errors import InputError
+from mecnet.experiments.pickling import PROTOCOL, Packer
 from mecnet.experiments.running import Job
 from mecnet.scenario.writing import stored_names, to_tables
 from mecnet.version import __version__
 
-
-def _users_modules(logic: object) -> dict[str, Path]:
-    """The user's own modules that an object's classes and attributes lead to, through their imports."""
-    installed = [
-        Path(path)
-        for path in (*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib"))
-    ]
-    waiting, found = [*type(logic).__mro__, *getattr(logic, "__dict__", {}).values()], {}
-    while waiting:
-        module = inspect.getmodule(item := waiting.pop()) or inspect.getmodule(type(item))
-        if module is None or module.__name__ in found or module.__name__.partition(".")[0] == "mecnet":
-            continue
-        file = Path(getattr(module, "__file__", None) or "")
-        # The module of the object's own class counts even if it is installed.
-        own = file.is_file() and not any(map(file.is_relative_to, installed))
-        if own or module.__name__ in ("__main__", type(logic).__module__):
-            found[module.__name__] = file
-            waiting += [v for v in vars(module).values() if inspect.ismodule(v) or callable(v)]
-    # A script's own code is pickled by value, and its text also holds the values swept.
-    return {name: file for name, file in found.items() if name != "__main__" and file.is_file()}
+_ATOMS = (type(None), type(...), bool, int, float, complex, str)
+_CODE_PARTS = (
+    "co_code", "co_consts", "co_names", "co_varnames", "co_freevars", "co_cellvars", "co_flags",
+    "co_argcount", "co_posonlyargcount", "co_kwonlyargcount", "co_exceptiontable",
+)  # fmt: skip
 
 
-def fingerprint_logic(logic: object) -> str:
-    """Of a user's policy or controller: its state, and the code of its classes.
+class _Walk:
+    """Takes an object apart as its pickler would. What cannot be pickled counts by its type alone."""
 
-    What can be imported is pickled by name alone, so the text of the user's modules is hashed as well.
+    def __init__(self, packer: Packer) -> None:
+        self._packer = packer
+        self._seen: dict[int, tuple[int, object]] = {}
+
+    def hash(self, item: Any) -> bytes:
+        kind = type(item)
+        if kind in _ATOMS:
+            return f"{hex(item) if kind is int else ascii(item)},".encode()
+        if kind in (bytes, bytearray, pickle.PickleBuffer):
+            return hashlib.sha256(bytes(item)).digest()
+        if kind in (set, frozenset):
+            return hashlib.sha256(b"".join([b"set", *sorted(map(self.hash, item))])).digest()
+        if kind not in (tuple, types.CodeType):  # Whether two equal ones are one object is an accident.
+            if id(item) in self._seen:
+                return f"@{self._seen[id(item)][0]},".encode()
+            self._seen[id(item)] = len(self._seen), item
+        found = hashlib.sha256(kind.__name__.encode())
+        for part in self._parts(item):
+            found.update(self.hash(part))
+        return found.digest()
+
+    def _parts(self, item: Any) -> list[Any]:
+        kind, packer = type(item), self._packer
+        if kind in (tuple, list):
+            return list(item)
+        if kind is dict:
+            # A module's place on the disk counts only for a function that reads it, which lists it itself.
+            shared = any(item is variables for variables in packer.globals_ref.values())
+            return [] if shared else [part for pair in item.items() for part in pair]
+        if kind is types.CodeType:
+            return [getattr(item, part) for part in _CODE_PARTS]
+        if kind.__module__.startswith("numba.") and hasattr(item, "py_func"):
+            return [item.py_func, item.targetoptions]  # Its pickle holds a random id.
+        try:
+            recipe = packer.reducer_override(item)
+            if recipe is NotImplemented and isinstance(item, type | types.FunctionType):
+                return [item.__module__, item.__qualname__]
+            if recipe is NotImplemented:
+                reduce = packer.dispatch_table.get(kind)
+                recipe = reduce(item) if reduce else item.__reduce_ex__(PROTOCOL)
+        except Exception:
+            return []
+        if isinstance(recipe, str):  # It is pickled by its name, like many a decorated function.
+            own = packer.own_module(getattr(item, "__module__", None))
+            packer.whole &= not own
+            return [recipe, kind, getattr(item, "__dict__", None)] if own else [recipe]
+        if isinstance(item, type) and len(recipe) > 2:
+            members = {k: v for k, v in recipe[2][0].items() if k not in ("__slotnames__", "__firstlineno__")}
+            return [recipe[1], members]
+        if kind is types.FunctionType:
+            attributes, slots = recipe[2]
+            used = sorted(slots["__globals__"].items())
+            return [item.__code__, attributes, used, item.__defaults__, item.__kwdefaults__, item.__closure__]
+        return [list(part) if isinstance(part, Iterator) else part for part in recipe]
+
+
+def fingerprint_logic(packer: Packer) -> str:
+    """Of a user's object: its state, its code as it is in memory, and the variables that the code uses.
+
+    Unlike a pickle's bytes, it is the same in every process, and wherever in its file the code stands.
     """
-    import cloudpickle
-
-    if logic is None:
-        return ""
-    try:
-        digest = hashlib.sha256(_stable_pickle(logic, cloudpickle))
-    except Exception as error:
-        raise InputError(f"{type(logic).__name__}: a sweep must be able to pickle it ({error})") from None
-    for _, file in sorted(_users_modules(logic).items()):
-        digest.update(file.read_bytes())
-    return digest.hexdigest()
+    walk = _Walk(packer)
+    parts, done = [walk.hash(packer.subject)], set[str]()
+    while name := min(packer.imported.keys() - done, default=None):
+        done.add(name)
+        parts.append(walk.hash(packer.imported[name]))
+    return hashlib.sha256(b"".join(parts)).hexdigest()
 
 
-def _stable_pickle(logic: object, cloudpickle: types.ModuleType) -> bytes:
-    """cloudpickle tags each class that it pickles by value with a random id, which is blanked here."""
-    pickled: bytes = cloudpickle.dumps(logic)
-    for tag in list(cloudpickle.cloudpickle._DYNAMIC_CLASS_TRACKER_BY_ID):
-        pickled = pickled.replace(tag.encode(), b"")
-    return pickled
-
-
-def fingerprint(job: Job, logic: str) -> str:
+def fingerprint(job: Job, logic: object) -> str:
+    """`logic` is the hashes of the user's objects."""
     scenario = job.scenario
     tables = to_tables(scenario)
     for unused in ("record", "engine"):
@@ -70,9 +100,3 @@ def fingerprint(job: Job, logic: str) -> str:
     files = {stored: scenario.sources[name].sha256 for name, stored in stored_names(scenario.sources).items()}
     described = [__version__, tables, files, job.engine, logic]
     return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()
-
-
-def for_travel(job: Job) -> Job:
-    """Without the input files' bytes, which have been read into the scenario already."""
-    document = replace(job.scenario.document, tables={})
-    return replace(job, scenario=replace(job.scenario, sources={}, document=document))

@@ -1,16 +1,17 @@
 """The results of a run and of a sweep, fresh or opened from a folder."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from shutil import copyfile
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from mecnet.errors import InputError
 from mecnet.results.folders import MANIFEST, holds_sweep, own_files, read_stored, staged
-from mecnet.statistics.estimates import Json
+from mecnet.results.shapes import Summary
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,8 +28,8 @@ def _read_table(path: Path, mend: str) -> "pd.DataFrame":
 class Result:
     """What `mecnet.run` returns. Until it is saved, its files lie in a temporary folder that goes with it."""
 
-    def __init__(self, summary: Json, folder: "Path | TemporaryDirectory[str]") -> None:
-        self.summary, self._home = summary, folder
+    def __init__(self, summary: Mapping[str, Any], folder: "Path | TemporaryDirectory[str]") -> None:
+        self.summary, self._home = cast(Summary, summary), folder
         self._seal = self._stamp()
 
     @property
@@ -77,7 +78,7 @@ class Result:
         return Path(folder)
 
 
-def _unpack(summary: Json, files: dict[str, bytes]) -> Result:
+def _unpack(summary: Summary, files: dict[str, bytes]) -> Result:
     scratch = TemporaryDirectory(prefix="mecnet-")
     for name, data in files.items():
         Path(scratch.name, name).parent.mkdir(parents=True, exist_ok=True)
@@ -89,11 +90,11 @@ def _unpack(summary: Json, files: dict[str, bytes]) -> Result:
 class SweepResult:
     """What `mecnet.sweep` returns: its `sweep.json`, and a table with a row for each point and program."""
 
-    summary: Json = field(repr=False)
+    summary: dict[str, Any] = field(repr=False)
     table: "pd.DataFrame" = field(repr=False)
 
     @property
-    def failures(self) -> list[Json]:
+    def failures(self) -> list[dict[str, Any]]:
         """The `point` and `reason` of each point that failed."""
         return list(self.summary["failures"])
 

@@ -8,17 +8,93 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from mecnet.emulation.policies import Controller, Policy
-from mecnet.experiments.fingerprint import fingerprint, fingerprint_logic, for_travel
+from mecnet.errors import InputError
+from mecnet.experiments.entrants import Entrant, Entry, enter, enter_named, make_entry, shared_state_warnings
+from mecnet.experiments.fingerprint import fingerprint
+from mecnet.experiments.overriding import ROLES, refuse_changes, refuse_keys
+from mecnet.experiments.parcels import Parcel
 from mecnet.experiments.progress import Progress, silent
 from mecnet.experiments.result import SweepResult, open_sweep
-from mecnet.experiments.running import make_job
+from mecnet.experiments.running import Job, perform
 from mecnet.experiments.workers import open_pool
-from mecnet.results.points import Outcome, open_store, sources_of, summarise_sweep, write_sweep
+from mecnet.files.source import Source
+from mecnet.results.points import Finished, Outcome, open_store, summarise_sweep, write_sweep
+from mecnet.results.rows import point_rows
 from mecnet.results.writing import own_logic_note
-from mecnet.scenario.document import Overrides, parse_overrides
+from mecnet.scenario.document import Document, Overrides, parse_overrides
 from mecnet.scenario.loading import ScenarioSource, naming, open_document
-from mecnet.scenario.sweeps import expand, read_axes
+from mecnet.scenario.sweeps import Axis, Point, Scenarios, checking_order, describe_point, expand, read_axes
 from mecnet.scenario.writing import sweep_to_toml
+from mecnet.version import FORMAT
+
+
+def _run_point(job: Job) -> Finished:
+    summary, _ = perform(job)
+    return {"format": FORMAT, "rows": point_rows(summary), "warnings": summary["warnings"]}
+
+
+class _Batch:
+    """A sweep's points, each of them checked and hashed. `logic` is what was passed for each role."""
+
+    def __init__(
+        self,
+        document: Document,
+        over: Mapping[str, Any] | None,
+        changes: Mapping[str, Any],
+        engine: str | None,
+        logic: Mapping[str, object],
+    ) -> None:
+        self._document, self._changes, self._engine = document, changes, engine
+        self._named = {
+            role: enter_named(role, own) for role, own in logic.items() if isinstance(own, Mapping)
+        }
+        self._sole = {role: enter(role, own) for role, own in logic.items() if role not in self._named}
+        more = tuple(Axis((role,), tuple((name,) for name in own)) for role, own in self._named.items())
+        self.axes = read_axes(document, over, more)
+        self._scenario_axes = self.axes[: len(self.axes) - len(more)]
+        self.parcels = [own for role in logic for own in self._entrants(role) if isinstance(own, Parcel)]
+        self._check_keys()
+        self.points, self.units = expand(self.axes)
+        self._scenarios = Scenarios(document)
+        self.keys = [""] * len(self.points)
+        sources = {}
+        for i in checking_order(self.axes):
+            entry = self.entry(self.points[i])
+            hashes = {role: parcel.fingerprint for role, parcel in entry.parcels.items()}
+            self.keys[i], sources[i] = fingerprint(entry.job, hashes), entry.job.scenario.sources
+        self.sources: dict[str, Source] = {k: v for i in sorted(sources) for k, v in sources[i].items()}
+
+    def _entrants(self, role: str) -> list[Entrant]:
+        return list(self._named[role].values()) if role in self._named else [self._sole[role]]
+
+    def _check_keys(self) -> None:
+        swept = [key for axis in self._scenario_axes for key in axis.keys]
+        if both := next((key for key in swept if key in self._changes), None):
+            raise InputError(f"--set {both}: this key is swept; set sweep.{both}=[…] to change its values")
+        for role in ROLES:
+            entrants = self._entrants(role)
+            with naming(self._document.label):
+                if any(isinstance(own, Parcel) for own in entrants):
+                    refuse_keys(swept, role, "sweep.")
+                if all(isinstance(own, Parcel) for own in entrants):
+                    refuse_changes(self._changes, role)
+                if any(entrants) and ROLES[role].choice in swept:
+                    raise InputError(f"sweep.{ROLES[role].choice}: the {role} is named already; remove one")
+
+    def entry(self, point: Point) -> Entry:
+        rivals = {role: own[point.changes[role]] for role, own in self._named.items()}
+        changes = {key: value for key, value in point.changes.items() if key not in rivals}
+        try:
+            return make_entry(self._scenarios, {**self._changes, **changes}, self._engine, self._sole, rivals)
+        except InputError as error:
+            raise InputError(f"{error}\nat the sweep's point {describe_point(point.changes)}") from None
+
+    def to_toml(self) -> bytes:
+        named = [name for role in ROLES for name in self._entrants(role) if isinstance(name, str)]
+        note = own_logic_note(*(parcel.original for parcel in self.parcels), *named)
+        return (
+            note + sweep_to_toml(self._document, self._changes, self._scenario_axes, self.sources)
+        ).encode()
 
 
 def _draw(source: Path, target: Path) -> None:
@@ -36,8 +112,8 @@ def sweep(
     jobs: int | None = None,
     scheduler: str | None = None,
     engine: str | None = None,
-    policy: Policy | None = None,
-    controller: Controller | None = None,
+    policy: Policy | Mapping[str, Policy | str | None] | None = None,
+    controller: Controller | Mapping[str, Controller | str | None] | None = None,
     progress: Progress = silent,
 ) -> SweepResult:
     """Runs every point of `over`, which is shaped like a `[sweep]` table, or else of the scenario's own.
@@ -45,36 +121,39 @@ def sweep(
     With `out`, points are stored there as they end, and only the missing ones are run. `jobs` is the number
     of local processes, all cores by default; `scheduler` is the address of a Dask scheduler. A point that
     fails raises nothing: see the result's `failures`. `progress` is called with (stage, done, total).
+
+    A dict of policies or controllers makes one more axis. Each of its values is an object, the name of a
+    built-in one, or None for the scenario's own.
     """
     document, changes = open_document(scenario), parse_overrides(overrides)
     with naming(document.label):
         document = document.changed(
             {key: changes.pop(key) for key in list(changes) if key.split(".")[0] == "sweep"}
         )
-    axes = read_axes(document, over)
-    points, units = expand(document, axes, changes)
-    logic = fingerprint_logic(policy) + "/" + fingerprint_logic(controller)
-    work = [make_job(point.scenario, engine, "fast", policy, controller) for point in points]
-    keys = [fingerprint(job, logic) for job in work]
-    toml = own_logic_note(policy, controller) + sweep_to_toml(document, changes, axes, sources_of(points))
+    batch = _Batch(document, over, changes, engine, {"policy": policy, "controller": controller})
+    points, keys, toml = batch.points, batch.keys, batch.to_toml()
     with (
         open_pool(jobs, scheduler, progress) as pool,
         TemporaryDirectory(prefix="mecnet-") if out is None else nullcontext(out) as place,
         open_store(folder := Path(place)) as store,
     ):
         done: dict[str, Outcome] = {key: found for key in keys if (found := store.get(key))}
-        missing = {key: for_travel(job) for key, job in zip(keys, work, strict=True) if key not in done}
+        missing = {key: point for key, point in zip(keys, points, strict=True) if key not in done}
         reused = sum(key in done for key in keys)
+        if missing or store.earlier != keys:
+            store.begin()
         progress("Sweeping", 0, len(missing))
-        for count, (key, outcome) in enumerate(pool(missing), 1):
+        ended = pool.map(list(missing), lambda key: batch.entry(missing[key]).work(_run_point))
+        for count, (key, outcome) in enumerate(ended, 1):
             if not isinstance(outcome, str):
                 store.put(key, outcome)
             done[key] = outcome
             progress("Sweeping", count, len(missing))
         outcomes = [done[key] for key in keys]
-        summary = summarise_sweep(axes, units, points, outcomes)
+        summary = summarise_sweep(batch.axes, batch.units, points, outcomes, batch.sources)
         summary.update(reused=reused, hashes=keys)
-        if store.earlier and store.earlier.isdisjoint(keys):
+        summary["warnings"] += shared_state_warnings(batch.parcels)
+        if store.earlier and {*store.earlier}.isdisjoint(keys):
             summary["warnings"].append(
                 "These results replace those of a different sweep in this folder. Its points are kept, "
                 "so its own command restores them at once."
@@ -86,8 +165,9 @@ def sweep(
             folder,
             points,
             outcomes,
+            batch.sources,
             summary,
-            stored.read_bytes() if in_place else toml.encode(),
+            stored.read_bytes() if in_place else toml,
             None if out is None else _draw,
         )
         return open_sweep(folder)

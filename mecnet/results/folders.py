@@ -2,23 +2,30 @@
 
 import json
 import os
+import re
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from mecnet.errors import InputError
+from mecnet.results.locks import PARTIAL, clear_scratch
+from mecnet.results.locks import locked as locked
+from mecnet.signals import held_signals
 from mecnet.version import FORMAT, __version__
 
 MANIFEST = "manifest.json"
-PARTIAL = ".partial-"
 POINTS_MARK = "points/.sweep"
 # Written last and removed first, so that a folder with one of these is complete.
-_SEALS = ("summary.json", "sweep.json")
+_SEALS = ("summary.json", "sweep.json", "comparison.json")
+# What file managers, spreadsheets, notebooks and file systems leave in a folder by themselves.
+_CLUTTER = re.compile(
+    r"\.DS_Store|\._.*|\.localized|Thumbs\.db|desktop\.ini|\.directory|\.git(keep|ignore)|\.ipynb_checkpoints"
+    r"|~\$.*|\.~lock\..*#|\.nfs[0-9a-f]+|\.fuse_hidden[0-9a-f]+|lost\+found",
+    re.IGNORECASE,
+)
 _USUAL = (
     MANIFEST,
     "summary.json",
@@ -69,6 +76,8 @@ def holds_sweep(folder: Path) -> bool:
         return True
     if (folder / POINTS_MARK).exists():
         raise InputError(f"{folder}: this sweep is unfinished; the same sweep command resumes it")
+    if (folder / "comparison.json").exists():
+        raise InputError(f"{folder}: holds a comparison, which has no report; see its comparison.png")
     if not (folder / "summary.json").exists():
         raise InputError(f"{folder}: no finished run or sweep is here (no summary.json or sweep.json)")
     return False
@@ -95,25 +104,7 @@ def _foreign(folder: Path, names: Iterable[str]) -> Path | None:
 
 
 def is_empty(folder: Path) -> bool:
-    return all(path.name.startswith(PARTIAL) for path in folder.iterdir())
-
-
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """One writer to a folder. The operating system lifts the lock if its process is killed."""
-    path = folder / f"{PARTIAL}lock"
-    try:
-        held = FileLock(path, timeout=0).acquire()
-    except Timeout:
-        raise InputError(f"{folder}: in use by another sweep or run; wait for that to end") from None
-    except OSError as error:
-        raise InputError(f"{folder}: {error.strerror}") from None
-    with held:
-        try:
-            yield
-        finally:
-            with suppress(OSError):
-                path.unlink()
+    return all(path.name.startswith(PARTIAL) or _CLUTTER.fullmatch(path.name) for path in folder.iterdir())
 
 
 def make_folder(folder: Path) -> list[Path]:
@@ -128,26 +119,69 @@ def make_folder(folder: Path) -> list[Path]:
     return created
 
 
+def _list_files(folder: Path, names: Iterable[str]) -> None:
+    write_atomically(folder / MANIFEST, to_json({"format": FORMAT, "files": sorted({*names} - {MANIFEST})}))
+
+
+def _move(folder: Path, moves: Mapping[Path, Path], listed: set[str]) -> None:
+    """Makes all the moves in order, or none, after which the folder's manifest is `listed`.
+
+    Windows refuses to move a file that a spreadsheet has open.
+    """
+    earlier, made = own_files(folder), []
+    with held_signals():
+        # Should the process be killed, the manifest still accounts for every file of ours that may be there.
+        _list_files(folder, earlier | listed)
+        try:
+            for source, target in moves.items():
+                target.parent.mkdir(parents=True, exist_ok=True)
+                source.replace(target)
+                made.append(source)
+        except OSError as error:
+            for moved in reversed(made):
+                moves[moved].replace(moved)
+            _list_files(folder, earlier)
+            mend = "; if another program has it open, close it" * isinstance(error, PermissionError)
+            raise type(error)(f"{source}: cannot be replaced ({error.strerror}){mend}") from None
+        finally:
+            for inner in {PurePosixPath(name).parent for name in earlier | listed} - {PurePosixPath()}:
+                with suppress(OSError):
+                    (folder / inner).rmdir()  # Only if it is empty.
+        _list_files(folder, listed)
+
+
+def _seals_first(folder: Path, names: Iterable[str]) -> list[str]:
+    there = (name for name in names if name != MANIFEST and not (folder / name).is_dir())
+    return sorted((name for name in there if os.path.lexists(folder / name)), key=lambda n: n not in _SEALS)
+
+
+def set_aside(folder: Path, names: Iterable[str], inner: str) -> None:
+    """Moves files of the result in a locked folder into an inner one, until the next result replaces them."""
+    if moved := _seals_first(folder, names):
+        listed = (own_files(folder) - {*moved}) | {f"{inner}/{name}" for name in moved}
+        _move(folder, {folder / name: folder / inner / name for name in moved}, listed)
+
+
 def _commit(staging: Path, folder: Path, replace: bool) -> None:
     names = sorted(path.relative_to(staging).as_posix() for path in staging.rglob("*") if path.is_file())
     earlier = own_files(folder)
+
+    def keep() -> Path:
+        _list_files(staging, names)
+        return staging.rename(folder / staging.name.replace(PARTIAL, "result-"))
+
     if replace and (foreign := _foreign(folder, [*names, MANIFEST])):
-        write_atomically(staging / MANIFEST, to_json({"format": FORMAT, "files": names}))
-        kept_in = staging.rename(folder / staging.name.replace(PARTIAL, "result-"))
-        raise InputError(f"{foreign} is not part of an earlier result, so this one was put in {kept_in}")
-    stale = earlier - {MANIFEST} if replace else set()
-    # Should this be cut short, the manifest still accounts for every file of ours that may be there.
-    write_atomically(folder / MANIFEST, to_json({"format": FORMAT, "files": sorted({*names, *earlier})}))
-    for name in sorted(stale, key=lambda name: name not in _SEALS):
-        (folder / name).unlink(missing_ok=True)
-        if PurePosixPath(name).parent.name:
-            with suppress(OSError):
-                (folder / name).parent.rmdir()
-    for name in sorted(names, key=lambda name: name in _SEALS):
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (staging / name).replace(folder / name)
-    kept = sorted({*names, *(earlier - stale)} - {MANIFEST})
-    write_atomically(folder / MANIFEST, to_json({"format": FORMAT, "files": kept}))
+        raise InputError(f"{foreign} is not part of an earlier result, so this one was put in {keep()}")
+    with tempfile.TemporaryDirectory(prefix=PARTIAL, dir=folder, ignore_cleanup_errors=True) as old:
+        leaving = _seals_first(folder, earlier if replace else names)
+        moves = {folder / name: Path(old, name) for name in leaving}
+        moves |= {staging / name: folder / name for name in reversed(_seals_first(staging, names))}
+        try:
+            _move(folder, moves, {*names} if replace else {*names, *earlier})
+        except PermissionError as error:
+            if not replace:
+                raise
+            raise PermissionError(f"{error}. The earlier result is whole; this one is in {keep()}") from None
 
 
 @contextmanager
@@ -156,6 +190,7 @@ def staged_in(folder: Path, *, replace: bool = True) -> Iterator[Path]:
 
     With `replace`, they take the place of an earlier result there; without it, they join it.
     """
+    clear_scratch(folder)
     staging = Path(tempfile.mkdtemp(prefix=PARTIAL, dir=folder))
     try:
         yield staging

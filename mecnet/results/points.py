@@ -2,33 +2,45 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any, TypedDict, cast
 
 from mecnet.errors import InputError
 from mecnet.files.source import Source
 from mecnet.results.folders import (
     POINTS_MARK,
     is_empty,
-    locked,
     make_folder,
+    own_files,
     read_stored,
+    set_aside,
     staged_in,
     to_json,
     write_atomically,
 )
-from mecnet.results.rows import write_results
+from mecnet.results.locks import clear_scratch, locked
+from mecnet.results.rows import Row, write_results
 from mecnet.results.summary import versions
 from mecnet.results.writing import store_inputs
 from mecnet.scenario.sweeps import Axis, Point, describe_point
 from mecnet.scenario.writing import stored_names
-from mecnet.statistics.estimates import Json
 from mecnet.version import FORMAT
 
-Outcome = Json | str
-"""A point's rows and warnings, or the reason that it failed."""
-
+OUTDATED = "outdated"
 _MOST_WARNINGS = 12
+
+
+class Finished(TypedDict):
+    """What is stored of a point."""
+
+    format: int
+    rows: list[Row]
+    warnings: list[str]
+
+
+Outcome = Finished | str
+"""A finished point, or the reason that it failed."""
 
 
 class Store:
@@ -36,24 +48,31 @@ class Store:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        try:
-            self.earlier = set(read_stored(folder / "sweep.json").get("hashes", ()))
-        except InputError:
-            self.earlier = set()
+        self.earlier: list[str] = []
+        for place in (folder / OUTDATED, folder):
+            with suppress(InputError):
+                self.earlier = read_stored(place / "sweep.json").get("hashes", [])
+
+    def begin(self) -> None:
+        """Puts the last sweep's tables and figures where nobody will take them for this one's.
+
+        Its scenario and inputs stay, since they may be what is being swept.
+        """
+        results = {name for name in own_files(self._folder) if "/" not in name} - {"scenario.toml"}
+        set_aside(self._folder, results | {"sweep.json"}, OUTDATED)
 
     def _path(self, key: str) -> Path:
         return (self._folder / POINTS_MARK).with_name(f"{key}.json")
 
-    def get(self, key: str) -> Json | None:
+    def get(self, key: str) -> Finished | None:
         """A damaged point counts as missing."""
         try:
             point = read_stored(self._path(key))
         except InputError:
             return None
-        return point if "rows" in point and "warnings" in point else None
+        return cast(Finished, point) if "rows" in point and "warnings" in point else None
 
-    def put(self, key: str, point: Json) -> None:
-        (self._folder / "sweep.json").unlink(missing_ok=True)  # Until this sweep ends, it is unfinished.
+    def put(self, key: str, point: Finished) -> None:
         write_atomically(self._path(key), to_json(point))
 
 
@@ -65,6 +84,7 @@ def open_store(folder: Path) -> Iterator[Store]:
             raise InputError(f"--out {folder}: not empty, and holds no sweep; choose another folder")
         make_folder((folder / POINTS_MARK).parent)
         (folder / POINTS_MARK).touch()
+        clear_scratch((folder / POINTS_MARK).parent)
         yield Store(folder)
 
 
@@ -83,15 +103,14 @@ def _warnings(points: Sequence[Point], outcomes: Sequence[Outcome]) -> list[str]
     return lines if len(lines) <= _MOST_WARNINGS else lines[:_MOST_WARNINGS] + more
 
 
-def sources_of(points: Sequence[Point]) -> dict[str, Source]:
-    return {name: source for point in points for name, source in point.scenario.sources.items()}
-
-
 def summarise_sweep(
-    axes: Sequence[Axis], units: Mapping[str, str], points: Sequence[Point], outcomes: Sequence[Outcome]
-) -> Json:
+    axes: Sequence[Axis],
+    units: Mapping[str, str],
+    points: Sequence[Point],
+    outcomes: Sequence[Outcome],
+    sources: Mapping[str, Source],
+) -> dict[str, Any]:
     verdicts = Counter(outcome["rows"][0]["verdict"] for outcome in outcomes if not isinstance(outcome, str))
-    sources = sources_of(points)
     return {
         "format": FORMAT,
         "points": len(points),
@@ -113,7 +132,8 @@ def write_sweep(
     folder: Path,
     points: Sequence[Point],
     outcomes: Sequence[Outcome],
-    summary: Json,
+    sources: Mapping[str, Source],
+    summary: Mapping[str, Any],
     toml: bytes,
     draw: Callable[[Path, Path], None] | None,
 ) -> None:
@@ -125,7 +145,7 @@ def write_sweep(
     ]
     with staged_in(folder) as staging:
         write_results(staging, list(points[0].values), rows)
-        store_inputs(staging, sources_of(points))
+        store_inputs(staging, sources)
         (staging / "scenario.toml").write_bytes(toml)
         (staging / "sweep.json").write_text(to_json(summary), encoding="utf-8")
         if draw:

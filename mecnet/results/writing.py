@@ -7,7 +7,6 @@ from mecnet.emulation.setup import Setup
 from mecnet.files.source import Source
 from mecnet.results.folders import to_json
 from mecnet.scenario.writing import stored_names, to_toml
-from mecnet.statistics.estimates import Json
 
 
 def store_inputs(folder: Path, sources: Mapping[str, Source]) -> None:
@@ -18,11 +17,14 @@ def store_inputs(folder: Path, sources: Mapping[str, Source]) -> None:
 
 def own_logic_note(*logic: object) -> str:
     """The head of a stored scenario that was run with objects that a file cannot hold."""
-    names = " and ".join(type(own).__name__ for own in logic if own is not None)
-    return names and f"# This was run from Python with {names}; pass that again to repeat the result.\n\n"
+    each = (repr(own) if isinstance(own, str) else type(own).__name__ for own in logic if own is not None)
+    names = " and ".join(dict.fromkeys(each))
+    return names and f"# This was run with {names}; pass that again to repeat the result.\n\n"
 
 
-def write_run(folder: Path, setup: Setup, summary: Json, details: Json) -> None:
+def write_run(
+    folder: Path, setup: Setup, summary: Mapping[str, object], details: Mapping[str, object]
+) -> None:
     """All of a result folder but its records, figures and report."""
     store_inputs(folder, setup.scenario.sources)
     toml = own_logic_note(setup.policy, setup.controller) + to_toml(setup.scenario)

@@ -10,6 +10,7 @@ from typing import Any, get_args
 import numpy as np
 
 from mecnet.errors import InputError, suggest
+from mecnet.files.source import Source
 from mecnet.scenario import limits
 from mecnet.scenario.document import Document, plain
 from mecnet.scenario.fields import whole
@@ -18,8 +19,12 @@ from mecnet.scenario.model import Scenario
 from mecnet.scenario.schema import flatten
 from mecnet.units import Bits, Kind, parse_quantity, parse_size
 
+_POINTS_KEPT = 4
 _RANGE_KEYS = ("from", "to", "points", "step", "scale")
-_TEXT_KEYS = ("name", "file", "stations", "graph", "provider", "programs", "column", "sheet", "station")
+_TEXT_KEYS = (
+    "policy", "controller", "name", "file", "stations", "graph", "provider", "programs",
+    "column", "sheet", "station",
+)  # fmt: skip
 _WHOLE_KEYS = (
     "seed",
     "count",
@@ -49,10 +54,40 @@ class Axis:
 
 @dataclass(frozen=True)
 class Point:
-    """`values` are as the table of results shows them: SI numbers, or text."""
+    """`values` are as the table of results shows them: SI numbers, or text. `changes` are as they were given.
+
+    A point holds no scenario, since each of those may hold a whole trace.
+    """
 
     values: dict[str, Any]
-    scenario: Scenario
+    changes: dict[str, Any]
+
+
+class _Readings(dict[object, Any]):
+    """A cache that notes when each entry was last used."""
+
+    def __init__(self) -> None:
+        self.turn, self.used = 0, dict[object, int]()
+
+    def __getitem__(self, key: object) -> Any:
+        self.used[key] = self.turn
+        return super().__getitem__(key)
+
+
+class Scenarios:
+    """Makes a document's scenarios one at a time. Each file is read from the disk once, so an edit to it
+    changes none of them; what was parsed from it is kept only while it is in use."""
+
+    def __init__(self, document: Document) -> None:
+        self._document, self._cache = document, _Readings()
+
+    def make(self, changes: Mapping[str, Any]) -> Scenario:
+        cache = self._cache
+        cache.turn += 1
+        for key, value in list(cache.items()):
+            if not isinstance(value, Source) and cache.turn - cache.used.get(key, 0) > _POINTS_KEPT:
+                del cache[key]
+        return resolve(self._document, changes, cache)
 
 
 def measure(value: object) -> tuple[float, str] | None:
@@ -117,17 +152,19 @@ def _axis(name: str, given: Any) -> Axis:
         raise InputError(f"sweep.{name}: {error}") from None
 
 
-def read_axes(document: Document, over: Mapping[str, Any] | None) -> tuple[Axis, ...]:
-    """The axes in `over`, or else in the document's `[sweep]`."""
+def read_axes(
+    document: Document, over: Mapping[str, Any] | None, more: tuple[Axis, ...] = ()
+) -> tuple[Axis, ...]:
+    """The axes in `over`, or else in the document's `[sweep]`, and then `more`."""
     with naming(document.label):
         if not isinstance(over, Mapping | None):
             raise InputError(f"over: expected keys and their values, not {over!r:.60}; a folder goes in out=")
-        table = plain(over) if over is not None else document.tables.get("sweep")
-        if not isinstance(table, dict) or not table:
+        table = plain(over) if over is not None else document.tables.get("sweep", {})
+        if not isinstance(table, dict) or not (table or more):
             raise InputError(
                 'sweep: missing; add a [sweep] table, such as "station.cpu" = ["1 GHz", "2 GHz"]'
             )
-        axes = tuple(_axis(name, given) for name, given in flatten(table, _RANGE_KEYS).items())
+        axes = tuple(_axis(name, given) for name, given in flatten(table, _RANGE_KEYS).items()) + more
         keys = [key for axis in axes for key in axis.keys]
         if repeated := next((key for key in keys if keys.count(key) > 1), None):
             raise InputError(f"sweep: the key '{repeated}' is swept twice")
@@ -161,28 +198,21 @@ def _combinations(axes: tuple[Axis, ...]) -> Iterator[dict[str, Any]]:
         }
 
 
-def expand(
-    document: Document, axes: tuple[Axis, ...], overrides: Mapping[str, Any]
-) -> tuple[list[Point], dict[str, str]]:
+def expand(axes: tuple[Axis, ...]) -> tuple[list[Point], dict[str, str]]:
     """Every point, with the last axis moving fastest, and the unit of each swept key."""
-    cache: dict[object, Any] = {}
     combinations = list(_combinations(axes))
-    if both := next((key for key in combinations[0] if key in overrides), None):
-        raise InputError(f"--set {both}: this key is swept; set sweep.{both}=[…] to change its values")
-    # Points that leave the first along one axis go first, as they try every value of every key.
-    distance = [sum(map(bool, steps)) for steps in itertools.product(*(range(len(a.steps)) for a in axes))]
-    scenarios = {}
-    for i in sorted(range(len(combinations)), key=distance.__getitem__):
-        try:
-            scenarios[i] = resolve(document, {**overrides, **combinations[i]}, cache)
-        except InputError as error:
-            raise InputError(f"{error}\nat the sweep's point {describe_point(combinations[i])}") from None
     columns = {key: _shown(key, [values[key] for values in combinations]) for key in combinations[0]}
     points = [
-        Point({key: column[i] for key, (column, _) in columns.items()}, scenario)
-        for i, scenario in sorted(scenarios.items())
+        Point({key: column[i] for key, (column, _) in columns.items()}, changes)
+        for i, changes in enumerate(combinations)
     ]
     return points, {key: unit for key, (_, unit) in columns.items()}
+
+
+def checking_order(axes: tuple[Axis, ...]) -> list[int]:
+    """Points that leave the first along one axis go first, as they try every value of every key."""
+    distance = [sum(map(bool, steps)) for steps in itertools.product(*(range(len(a.steps)) for a in axes))]
+    return sorted(range(len(distance)), key=distance.__getitem__)
 
 
 def describe_point(values: Mapping[str, Any]) -> str:

@@ -52,6 +52,12 @@ def test_an_edit_to_a_helper_or_a_constant_of_another_file_is_compiled_anew(engi
     assert engine("constants", "2", "3")(10) == 35
 
 
+def test_python_is_refused_a_helper(engine):
+    engine()(10)
+    with pytest.raises(TypeError, match="only compiled code can call scale"):
+        sys.modules["engine.helpers"].scale(10)
+
+
 def test_a_full_disk_neither_fails_the_run_nor_leaves_old_code_looking_new(engine, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")

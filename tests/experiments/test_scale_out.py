@@ -1,14 +1,20 @@
 """However a sweep is run or interrupted, its results.csv has the same bytes."""
 
 import json
+import os
+import signal
 import socket
 import subprocess
 import sys
 import time
 from contextlib import ExitStack, contextmanager
+from functools import partial
 
 import pytest
 
+import mecnet
+from mecnet.cli.plugins import load_object
+from mecnet.experiments.workers import open_pool
 from tests.support import launch, write
 
 pytestmark = pytest.mark.xdist_group("scale-out")
@@ -47,8 +53,8 @@ def start(tmp_path_factory):
     folder = tmp_path_factory.mktemp("scenario")
     write(folder, "catalogue.csv", "name,workload", "only,3e8")
     scenario = write(folder, "sweep.toml", SCENARIO)
-    return lambda out, *flags: running(
-        launch("sweep", scenario, "--out", out, *flags, stdout=subprocess.PIPE)
+    return lambda out, *flags, **options: running(
+        launch("sweep", scenario, "--out", out, *flags, stdout=subprocess.PIPE, **options)
     )
 
 
@@ -79,6 +85,50 @@ def test_killed_and_resumed(start, expected, tmp_path):
     with start(tmp_path, "--jobs=1") as sweep:
         assert finish(sweep, tmp_path) == expected
         assert f"{POINTS - before} run, {before} reused" in sweep.stdout.read()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It has no process groups")
+def test_ctrl_c_stops_a_parallel_sweep_where_there_is_no_pgrep(start, tmp_path):
+    options = {"env": os.environ | {"PATH": ""}, "start_new_session": True, "stderr": subprocess.PIPE}
+    options["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    with start(tmp_path, "--jobs=2", **options) as sweep:
+        wait_until(lambda: stored(tmp_path))
+        os.killpg(sweep.pid, signal.SIGINT)
+        errors = sweep.communicate(timeout=60)[1]
+    assert sweep.returncode == 130 and "resumes" in errors and "Traceback" not in errors
+
+
+@pytest.fixture(scope="module")
+def adaptive():
+    import dask
+    from distributed import LocalCluster
+
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(n_workers=0, silence_logs=60, **options) as cluster,
+    ):
+        cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=600)
+        yield cluster
+
+
+def test_an_adaptive_cluster_that_starts_empty_runs_a_module_that_only_the_client_has(adaptive, tmp_path):
+    assert not adaptive.workers
+    source = "class Odd:", "    def decide(self, task): return task.device % 2 == 1"
+    policy = load_object("policy", write(tmp_path, "only_here.py", *source) + ":Odd")
+    (tmp_path / "only_here.py").unlink()
+    arguments = {"over": {"arrivals.rounds": [2, 3]}, "policy": policy}
+    there = mecnet.sweep("paper", scheduler=adaptive.scheduler_address, **arguments)
+    assert not there.failures and there.table.equals(mecnet.sweep("paper", jobs=1, **arguments).table)
+
+
+def test_work_that_kills_its_dask_worker_fails_alone(adaptive):
+    def make(key):
+        return partial(os._exit, 1) if key == 0 else partial(abs, -key)
+
+    with open_pool(None, adaptive.scheduler_address, lambda *_: None) as pool:
+        outcomes = dict(pool.map(range(5), make))
+    assert outcomes == {0: "its worker died, perhaps out of memory", 1: 1, 2: 2, 3: 3, 4: 4}
 
 
 @pytest.fixture(scope="module")

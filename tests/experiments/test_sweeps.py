@@ -1,4 +1,4 @@
-import importlib
+import gc
 import os
 import subprocess
 import sys
@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import mecnet
-from mecnet.experiments.fingerprint import fingerprint_logic
-from mecnet.results.folders import locked
+from mecnet.files.traces import Trace
+from mecnet.results.locks import locked
 from tests.support import POISSON, run, write
 
 SHORT = {"arrivals.rounds": 10}
@@ -188,23 +188,6 @@ def test_a_sweep_over_an_event_falls_back_to_simpy():
     assert set(table.engine) == {"simpy"} and slow > 5 * quick
 
 
-def test_a_change_to_a_policys_helper_module_changes_the_hash(tmp_path, monkeypatch):
-    write(
-        tmp_path,
-        "own_policy.py",
-        "import own_rule",
-        "class Own:",
-        "    def decide(self, task): return own_rule.YES",
-    )
-    write(tmp_path, "own_rule.py", "YES = True")
-    monkeypatch.syspath_prepend(tmp_path)
-    policy = importlib.import_module("own_policy").Own()
-    before = fingerprint_logic(policy)
-    assert fingerprint_logic(policy) == before
-    write(tmp_path, "own_rule.py", "YES = False")
-    assert fingerprint_logic(policy) != before
-
-
 def test_a_stored_sweep_runs_again_elsewhere_and_in_place(tmp_path):
     first = sweep(
         {"seed": [1, 2], "station.storage": [1, None]}, {"run.replications": 1}, "trace", out=tmp_path / "a"
@@ -220,3 +203,53 @@ def test_replacing_another_sweep_warns_and_spoils_no_earlier_result(tmp_path):
     first, second = (sweep({"seed": [seed]}, out=tmp_path) for seed in (1, 2))
     assert "replace those of a different sweep" in second.summary["warnings"][-1]
     assert set(first.table.seed) == {1} and sweep({"seed": [1]}, out=tmp_path).summary["reused"] == 1
+
+
+def stop_at(count):
+    def progress(stage, done, total):
+        if done == count:
+            raise KeyboardInterrupt
+
+    return progress
+
+
+@pytest.mark.parametrize("finished", [0, 1])
+def test_a_changed_sweep_that_is_stopped_leaves_nothing_that_looks_current(tmp_path, finished):
+    sweep({"seed": [1]}, out=tmp_path)
+    table, files = (tmp_path / "results.csv").read_bytes(), {path.name for path in tmp_path.iterdir()}
+    for _ in range(2):
+        with pytest.raises(KeyboardInterrupt):
+            sweep({"seed": [2, 3, 4]}, out=tmp_path, progress=stop_at(finished))
+    assert {path.name for path in tmp_path.iterdir()} == {
+        "manifest.json",
+        "outdated",
+        "points",
+        "scenario.toml",
+    }
+    assert (tmp_path / "outdated" / "results.csv").read_bytes() == table
+    with pytest.raises(mecnet.InputError, match="unfinished"):
+        mecnet.open_result(tmp_path)
+    summary = sweep({"seed": [2, 3, 4]}, out=tmp_path).summary
+    assert summary["reused"] == 2 * finished and "a different sweep" in summary["warnings"][-1]
+    assert {path.name for path in tmp_path.iterdir()} == files
+
+
+@pytest.mark.parametrize("key", ["seed", "arrivals.workload_scale"])
+def test_a_sweep_holds_a_few_traces_however_many_points_it_has(tmp_path, key):
+    def held():
+        gc.collect()
+        return sum(type(item) is Trace for item in gc.get_objects())
+
+    trace = write(tmp_path, "trace.csv", "time,device,workload", "0,a,1", "1,b,2", "2,a,1")
+    changes = {"arrivals.process": "trace", "arrivals.file": trace, "programs": [{"name": "job"}]}
+    before, during = held(), []
+    result = sweep({key: range(1, 21)}, changes, progress=lambda _, n, __: n == 10 and during.append(held()))
+    assert not result.failures and 0 < during[0] - before < 8
+
+
+def test_a_file_edited_during_a_sweep_changes_none_of_its_points(tmp_path):
+    theta = {"dist": "samples", "file": write(tmp_path, "theta.csv", "theta", 1e-7, 5e-8)}
+    over, changes = {"seed": range(7)}, SHORT | {"devices.theta": theta}
+    expected = sweep(over, changes).table
+    edited = sweep(over, changes, progress=lambda *_: write(tmp_path, "theta.csv", "theta", 9e-7))
+    pd.testing.assert_frame_equal(edited.table, expected)

@@ -1,0 +1,94 @@
+"""The policies and controllers that a batch runs, users' and built-in, and each one's piece of work."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
+
+from mecnet.errors import InputError
+from mecnet.experiments.overriding import ROLES, chosen
+from mecnet.experiments.parcels import Parcel, pack
+from mecnet.experiments.running import Job, make_job
+from mecnet.scenario.model import Scenario
+from mecnet.scenario.sweeps import Scenarios
+
+T = TypeVar("T")
+
+Entrant = Parcel | str | None
+"""A user's object, the name of a built-in one, or None for the scenario's own."""
+
+
+def enter(role: str, given: object) -> Entrant:
+    """`role` is "policy" or "controller"."""
+    if isinstance(given, type):
+        raise InputError(f"{role}: pass an object, not a class: {given.__name__}()")
+    return given if given is None or isinstance(given, str) else pack(given)
+
+
+def enter_named(role: str, given: Mapping[Any, object]) -> dict[str, Entrant]:
+    if not given or not all(isinstance(name, str) and name.strip() for name in given):
+        raise InputError(f'{role}: give each one a name, as in {{"mine": Mine(), "usual": None}}')
+    return {name: enter(role, own) for name, own in given.items()}
+
+
+def _in_place_of(scenario: Scenario, role: str, entrant: Entrant) -> dict[str, Any]:
+    """The changes that make room for one of several entrants, in a scenario that suits another."""
+    choice, usual = ROLES[role].choice, chosen(scenario, role)
+    name = ROLES[role].neutral[0] if isinstance(entrant, Parcel) else entrant or usual
+    return {} if name == usual else {choice: name} | dict.fromkeys(ROLES[role].particular)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A job, and the user's objects in it as they travel."""
+
+    job: Job
+    parcels: dict[str, Parcel]
+
+    def work(self, action: Callable[[Job], T]) -> "Work[T]":
+        """Without the input files' bytes, which have been read into the scenario already."""
+        scenario = self.job.scenario
+        bare = replace(scenario, sources={}, document=replace(scenario.document, tables={}))
+        return Work(action, replace(self.job, scenario=bare, policy=None, controller=None), self.parcels)
+
+
+@dataclass(frozen=True)
+class Work(Generic[T]):
+    """What a worker is sent."""
+
+    action: Callable[[Job], T]
+    job: Job
+    parcels: dict[str, Parcel]
+
+    def __call__(self) -> T:
+        with ExitStack() as stack:
+            objects = {role: stack.enter_context(parcel.opened()) for role, parcel in self.parcels.items()}
+            return self.action(replace(self.job, **objects))
+
+
+def make_entry(
+    scenarios: Scenarios,
+    changes: Mapping[str, Any],
+    engine: str | None,
+    sole: Mapping[str, Entrant],
+    rivals: Mapping[str, Entrant],
+) -> Entry:
+    """By role, `sole` is what the whole batch runs with, and `rivals` this entry's own among several."""
+    scenario = scenarios.make(changes)
+    room: dict[str, Any] = {}
+    for role, entrant in {**{r: e for r, e in sole.items() if isinstance(e, str)}, **rivals}.items():
+        room |= _in_place_of(scenario, role, entrant)
+    if room:
+        scenario = scenarios.make({**changes, **room})
+    parcels = {role: own for role, own in {**sole, **rivals}.items() if isinstance(own, Parcel)}
+    objects: dict[str, Any] = {role: parcel.original for role, parcel in parcels.items()}
+    return Entry(make_job(scenario, engine, "fast", **objects), parcels)
+
+
+def shared_state_warnings(parcels: Iterable[Parcel]) -> Iterator[str]:
+    for parcel in parcels:
+        if parcel.changed:
+            yield (
+                f"{parcel.name} changed variables of its class or module as it ran. If it decides by them, "
+                "its results depend on what ran before; keep its state in the object itself."
+            )

@@ -1,0 +1,72 @@
+"""The settings that a user's policy or controller takes the place of, none of which is ignored in silence."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+from mecnet.errors import InputError
+from mecnet.scenario.model import Scenario
+
+
+@dataclass(frozen=True)
+class Role:
+    """`choice` is the key that names a built-in one, and `tuning` the keys that only built-in ones read.
+
+    An object may be passed while `choice` has one of the `neutral` values. The `particular` keys suit
+    only some choices, and go when another is made.
+    """
+
+    choice: str
+    neutral: tuple[str, ...]
+    tuning: tuple[str, ...]
+    particular: tuple[str, ...]
+
+
+ROLES = {
+    "policy": Role("game.policy", ("threshold",), ("game.learning_rate",), ("game.learning_rate",)),
+    "controller": Role(
+        "controller.kind", ("none", "adaptive"), ("controller.period", "controller.horizon"), ()
+    ),
+}
+
+
+def chosen(scenario: Scenario, role: str) -> str:
+    """The built-in policy or controller that a scenario has."""
+    section, key = ROLES[role].choice.split(".")
+    return str(getattr(getattr(scenario.settings, section), key, ROLES[role].neutral[0]))
+
+
+def _overridden(key: str, role: str) -> InputError:
+    return InputError(
+        f"{key}: has no effect, since your own {role} takes its place. Remove it; or, to run both, "
+        f'use \'mecnet compare\' or name each: {role}={{"mine": …, "usual": None}}'
+    )
+
+
+def refuse_changes(changes: Mapping[str, object], role: str) -> None:
+    """For the keys that were set along with a user's object. They may be removed, or set to make room."""
+    room = {ROLES[role].choice: ROLES[role].neutral[0]}
+    refuse_keys((key for key, value in changes.items() if value not in (None, room.get(key))), role)
+
+
+def refuse_keys(keys: Iterable[str], role: str, prefix: str = "") -> None:
+    """Raises `InputError` if a user's object overrides one of these keys."""
+    for key in keys:
+        if key in (ROLES[role].choice, *ROLES[role].tuning) or (prefix and key == role):
+            raise _overridden(prefix + key, role)
+
+
+def overridden_by(scenario: Scenario, policy: object, controller: object) -> Scenario:
+    """The scenario as it runs with these objects. One that chooses a built-in rival to them is refused.
+
+    A `[controller]` of the default kind gives way with a warning, as users' own are tried on such scenarios.
+    """
+    for role, own in (("policy", policy), ("controller", controller)):
+        if own is not None and (name := chosen(scenario, role)) not in ROLES[role].neutral:
+            raise _overridden(f"{ROLES[role].choice} = '{name}'", role)
+    if controller is None or chosen(scenario, "controller") == "none":
+        return scenario
+    warning = (
+        f"{type(controller).__name__} takes the place of the scenario's controller, so controller.kind, "
+        "period and horizon are not used."
+    )
+    return replace(scenario, warnings=(*scenario.warnings, warning))
