@@ -1,0 +1,110 @@
+"""The places where each station's tasks may run, and the links that lead there."""
+
+import math
+from dataclasses import dataclass, field
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.scenario.layout import Layout
+from mecnet.scenario.model import Scenario
+from mecnet.scenario.paths import DirectPaths, GraphPaths, Hop, Path
+from mecnet.scenario.schema import Cloud, Network
+
+CLOUD = "cloud"
+_PROVIDER = -1
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Destinations:
+    """A route is a way from a station to a place. With S stations, those of station s are
+    `first[s]:first[s + 1]`: itself, then its reach, nearest first, then the cloud.
+
+    After them come S more, number `first[S] + s` for the downloads of station s from the provider.
+    """
+
+    first: Ints
+    server: Ints
+    """Where each route leads. S is the cloud, and a download leads to its station."""
+    delay: Floats
+    """One way."""
+    rate: Floats
+    """Of the slowest link on the route, and infinite if nothing limits it."""
+    link_first: Ints
+    links: Ints
+    """Route r crosses `links[link_first[r]:link_first[r + 1]]`. Only links of finite rate are counted."""
+    capacity: Floats
+    """By link: one pool for both directions."""
+    link_ends: Ints
+    """A row of two nodes for each link: stations, S for the cloud, or -1 for a provider that is no node."""
+    link_names: tuple[str, ...]
+    paths: GraphPaths | DirectPaths = field(repr=False)
+
+    @property
+    def origin(self) -> Ints:
+        """The station that each route of tasks starts from."""
+        return np.repeat(np.arange(len(self.first) - 1), np.diff(self.first))
+
+    def between(self, a: int, b: int) -> tuple[float, float]:
+        """The delay and the rate from one station to another: infinite and 0 if no links join them."""
+        path = self.paths.between(a, b)
+        return (path.delay, _slowest(path)) if path else (math.inf, 0.0)
+
+
+def _slowest(path: Path) -> float:
+    return min((hop.rate for hop in path.hops), default=math.inf)
+
+
+def _downloads(layout: Layout) -> list[Path]:
+    routes = layout.routes
+    ends = enumerate(zip(routes.parent.tolist(), routes.rate.tolist(), strict=True))
+    hops = [Hop(min(station, parent), max(station, parent), rate) for station, (parent, rate) in ends]
+    return [
+        Path(station, delay, tuple(hops[end] for end in routes.path(station)))
+        for station, delay in enumerate(routes.delay.tolist())
+    ]
+
+
+def _build(layout: Layout, reach: int, link_rate: float | None, cloud: Cloud | None) -> Destinations:
+    topology, count = layout.topology, len(layout.names)
+    paths = GraphPaths(topology, link_rate) if topology.is_graph else DirectPaths(topology, link_rate)
+    reach = min(reach, count - 1)
+    routes: list[Path] = []
+    first = [0]
+    for station, near in enumerate(paths.nearest(reach) if reach else [[]] * count):
+        routes += [Path(station, 0.0, ()), *near]
+        if cloud:
+            routes.append(
+                Path(count, cloud.latency, (Hop(station, count, cloud.rate),) if cloud.rate else ())
+            )
+        first.append(len(routes))
+    routes += _downloads(layout)
+    numbers: dict[Hop, int] = {}
+    links = [numbers.setdefault(hop, len(numbers)) for route in routes for hop in route.hops]
+    names = {_PROVIDER: "provider", count: CLOUD} | dict(enumerate(layout.names))
+    return Destinations(
+        first=np.array(first),
+        server=np.array([route.end for route in routes]),
+        delay=np.array([route.delay for route in routes]),
+        rate=np.array([_slowest(route) for route in routes]),
+        link_first=np.cumsum([0, *(len(route.hops) for route in routes)]),
+        links=np.array(links, dtype=np.int64),
+        capacity=np.array([hop.rate for hop in numbers], dtype=float),
+        link_ends=np.array([hop[:2] for hop in numbers], dtype=np.int64).reshape(-1, 2),
+        link_names=tuple(f"{names[hop.a]} - {names[hop.b]}" for hop in numbers),
+        paths=paths,
+    )
+
+
+_BUILT: WeakKeyDictionary[Layout, dict[object, Destinations]] = WeakKeyDictionary()
+
+
+def destinations_of(scenario: Scenario) -> Destinations:
+    """Built once for each scenario."""
+    network = scenario.settings.network or Network()
+    key = (network.reach, network.link_rate, scenario.settings.cloud)
+    built = _BUILT.setdefault(scenario.layout, {})
+    if key not in built:
+        built[key] = _build(scenario.layout, *key)
+    return built[key]
