@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -17,6 +17,8 @@ from mecnet.game.priors.stack import Spans
 from mecnet.game.queues import Queue, Totals
 
 _BUSY = 0.95
+# Tolls that have no formula are found for each program up to this many, and beyond for as many groups.
+_GROUPS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,17 +70,19 @@ class Game:
         self.market = market
         self.queue = Queue(market)
         self.demand = self.queue.demand
-        self.formula = belief_named(belief).formula(self.queue)
+        formula, self.measured = belief_named(belief)
+        self.formula = formula(self.queue)
         self.floor = 1 / market.cpu
         """δ on an idle CPU."""
         self.scale: Floats = np.ones(market.popularity.size)
-        self._scaled = False
+        self.imitates = False
+        """Whether it has been scaled to imitate measurements."""
         self._per_cycle = ratio(self.scale, market.workload, 1.0)
 
     def scaled(self, scale: Floats) -> Self:
         """The same game with each program's congestion multiplied, to imitate measurements."""
         game = copy.copy(self)
-        game.scale, game._scaled = scale, True
+        game.scale, game.imitates = scale, True
         return game
 
     @property
@@ -89,29 +93,50 @@ class Game:
     @property
     def certifiable(self) -> bool:
         """Whether one δ follows from one sum over the programs, and the number of tasks is fixed."""
-        return self.formula.certificate is not None and not self._scaled
+        return self.formula.certificate is not None and not self.imitates
 
     @cached_property
     def multimodal(self) -> bool:
         """Whether some table has atoms or dents big enough to give the profit several peaks."""
         return any(not table.regular or table.samples < 1000 for table in self.demand.tables.values())
 
+    def _overshoot(self, totals: Totals) -> float:
+        """A run of finite length measures finite delays even under overload, so a game that imitates one
+        holds the load at _BUSY and follows a tangent from there. This is the load over _BUSY, 1 or more."""
+        unlimited = isinstance(self.market.process, Open) and self.queue.places is None
+        return max(self.queue.load(totals) / _BUSY, 1.0) if self.imitates and unlimited else 1.0
+
     def contention(self, totals: Totals) -> float:
         """The common n."""
-        if self._scaled and isinstance(self.market.process, Open):
-            # A run of finite length measures finite delays even under overload, so follow the tangent.
-            load = self.queue.load(totals)
-            if load > _BUSY:
-                return (_BUSY + (load - _BUSY) / (1 - _BUSY)) / (1 - _BUSY)
-        return self.formula.contention(totals)
+        if (over := self._overshoot(totals)) == 1:
+            return self.formula.contention(totals)
+        return self.formula.contention(totals._replace(work=totals.work / over)) * _tangent(over)
 
     def delta(self, point: Point, totals: Totals | None = None) -> Floats:
-        if not self.common:
-            # An unused program's δ is that of the first tasks that would offload, or it would jump at 0.
-            if not point.offload.all():
-                point = self.demand.at(np.maximum(point.offload, 1e-200))
-            return self.floor * (1 + self.scale * self.formula.congestion(point))
-        return self.floor * (1 + self.scale * self.contention(totals or self.queue.totals(point)))
+        """Each program's δ; all infinite under overload."""
+        if self.common:
+            return self.floor * (1 + self.scale * self.contention(totals or self.queue.totals(point)))
+        # An unused program's δ is that of the first tasks that would offload, or it would jump at 0.
+        if not point.offload.all():
+            point = self.demand.at(np.maximum(point.offload, 1e-100))
+        formula, process, over = self.formula, self.market.process, 1.0
+        if (
+            self.imitates
+            and isinstance(process, Open)
+            and (over := self._overshoot(self.queue.totals(point))) > 1
+        ):
+            formula = type(formula)(
+                Queue(replace(self.market, process=replace(process, rate=process.rate / over)))
+            )
+        congestion = formula.congestion(point) * _tangent(over)
+        return self.floor * (1 + self.scale * (math.inf if np.isinf(congestion).any() else congestion))
+
+    def paying(self, totals: Totals, edge_time: float) -> float:
+        """The number of tasks, less the share that would be refused, given their mean time at the CPU."""
+        if self.formula.blind:
+            # Devices that hold the expected-m belief still wait as long as queueing theory says.
+            return self.queue.tasks(totals)
+        return self.queue.tasks(totals, edge_time) * (1 - self.queue.refused(totals))
 
     def outcome(
         self, cached: Bools, offload: Floats, price: Floats | None = None, delta: Floats | None = None
@@ -126,8 +151,7 @@ class Game:
         if price is None:
             price = point.threshold - delta
         cycles = self.queue.cycles * point.work
-        # Devices that hold the expected-m belief still wait as long as queueing theory says.
-        tasks = self.queue.tasks(totals, None if self.formula.blind else float(cycles @ delta))
+        tasks = self.paying(totals, float(cycles @ delta))
         return Outcome(cached, offload, price, delta, tasks * float(cycles @ price) - self.cost(cached))
 
     def without_losses(self, outcome: Outcome) -> Outcome:
@@ -159,7 +183,8 @@ class Game:
         rows = zip(market.priors, *(column.tolist() for column in columns), strict=True)
         return np.array([labels.setdefault(row, len(labels)) for row in rows])
 
-    def tolls(self, point: Point) -> Tolls:
+    def tolls(self, point: Point, *, rough: bool = False) -> Tolls:
+        """`rough` asks only for their general level, which may be quicker to find."""
         totals = self.queue.totals(point)
         delta = self.delta(point, totals)
         if self.formula.mutual:
@@ -167,12 +192,14 @@ class Game:
             return Tolls(2 * delta - self.floor)
         if totals.work <= 0 or math.isinf(delta[0]):
             return Tolls(delta)
+        if not self.common:
+            return Tolls(np.maximum(delta + self._burden(point, delta, rough), self.floor))
         cycles = self.queue.cycles * point.work
         takings, scale = float(cycles @ point.threshold), float(cycles @ self.scale) / totals.work
 
         def revenue(totals: Totals) -> tuple[float, float]:
             waiting = totals.work * self.floor * (1 + scale * self.contention(totals))
-            tasks = self.queue.tasks(totals, None if self.formula.blind else waiting)
+            tasks = self.paying(totals, waiting)
             return tasks * (takings - waiting), tasks
 
         now, tasks = revenue(totals)
@@ -188,6 +215,29 @@ class Game:
         per_task = loss("offload") if self.formula.blind else 0.0
         return Tolls(np.maximum(loss("work") + own, self.floor), per_task, -loss("saving"))
 
+    def _burden(self, point: Point, delta: Floats, rough: bool) -> Floats:
+        """What one more cycle of each program takes from the others' revenue, by finite differences."""
+        cycles, offload = self.queue.cycles, point.offload
+
+        def revenue(at: Point, delta: Floats) -> tuple[float, float]:
+            tasks = self.paying(self.queue.totals(at), float(cycles * at.work @ delta))
+            return tasks * float(cycles * at.work @ (point.threshold - delta)), tasks
+
+        now, tasks = revenue(point, delta)
+        burden, typical = np.zeros(offload.size), float(self.market.popularity @ offload)
+        steps = -offload if rough else np.where(offload > 0.5, -1.0, 1.0) * np.maximum(offload, typical)
+        for group in np.array_split(
+            np.argsort(delta, kind="stable"), 1 if rough else min(delta.size, _GROUPS)
+        ):
+            step = np.zeros(offload.size)
+            step[group] = 1e-6 * (steps[group] if group.size == 1 or rough else np.abs(steps[group]))
+            near = self.demand.at(np.minimum(offload + step, 1))
+            added = cycles * (near.work - point.work)
+            if added.any() and tasks > 0 and np.isfinite(slower := self.delta(near)).all():
+                gained = (revenue(near, slower)[0] - now) / tasks
+                burden[group] = (added @ (point.threshold - delta) - gained) / added.sum()
+        return burden
+
     def respond(self, per_cycle: Floats | float, per_task: float, spans: Spans | None = None) -> Point:
         """What the station would sell of each program, if its tasks cost these tolls and nothing else."""
         return self.demand.best(per_cycle + np.zeros(self.scale.size), per_task * self._per_cycle, spans)
@@ -196,3 +246,8 @@ class Game:
         """What caching each program adds to the profit, if its tasks cost the station these tolls."""
         takings = self.queue.cycles * point.work * (point.threshold - per_cycle)
         return tasks * (takings - per_task * self.market.popularity * point.offload) - self.market.cost
+
+
+def _tangent(over: float) -> float:
+    """The factor by which ρ/(1 - ρ) grows along its tangent at _BUSY, up to a load of `over` × _BUSY."""
+    return 1 + (over - 1) / (1 - _BUSY)

@@ -19,9 +19,11 @@ class Prediction:
         self.saving = market.workload * queue.demand.saving(offload)
         """E[θ·L; offloaded] per task, so that the mean delay is local time - saving + s × edge delay."""
         self.load = queue.load(totals)
-        """ρ for an open stream, the CPU's utilisation for a closed one, and nan for rounds."""
+        """ρ, for each core, of an open stream, the CPU's utilisation for a closed one, and nan for rounds."""
         self.tasks = queue.tasks(totals)
         """The expected number of tasks of all programs, per round or per replication."""
+        self.refused = queue.refused(totals)
+        """The share of the offloaded tasks that find the station full."""
 
     def delay(self, formula: str) -> Floats:
         """The mean edge delay by one of `FORMULAS`; nan where it has none."""

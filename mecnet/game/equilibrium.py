@@ -1,5 +1,6 @@
 """Stage II: the devices' equilibrium at given prices (the paper's Theorem 1, under any belief)."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -10,7 +11,9 @@ from mecnet.game.beliefs import Game, Outcome
 from mecnet.game.numeric import between, crossing
 from mecnet.game.ties import in_stations_favour
 
-_NEWTON_STEPS = 200
+_NEWTON_STEPS, _PATIENCE = 200, 12
+# Up to this many programs, Newton's matrix is found whole.
+_DENSE = 30
 
 
 def equilibrium(game: Game, cached: Bools, price: Floats, start: Floats | None = None) -> Outcome:
@@ -60,13 +63,16 @@ def _descend(
 ) -> tuple[Floats, bool]:
     """The equilibrium when each program has its own δ, and whether it was reached.
 
-    Overlap is symmetric, so the equilibrium is the minimum of a convex potential. Newton's method finds it,
-    with each demand curve replaced by its secant from the present point to the best response. Unlike a
-    tangent, that secant is informative on atoms and in the gaps between them.
+    Newton's method, with each demand curve replaced by its secant from the present point to the best
+    response. Unlike a tangent, that secant is informative on atoms and in the gaps between them. Where
+    delays are mutual, the equilibrium is the minimum of a convex potential and the method always descends.
+    Elsewhere it may circle, and then the programs take turns to settle, one at a time.
     """
     market, demand = game.market, game.demand
-    crowding = game.floor * game.queue.others * game.scale
+    mutual = game.formula.mutual and not demand.dependent.any()
     offload = np.zeros(price.size) if start is None else start * cached
+    if np.isinf(game.delta(demand.at(offload))[0]):
+        offload = np.zeros(price.size)
 
     def gain(offload: Floats) -> tuple[Floats, Floats]:
         """What the marginal task of each program gains per cycle by offloading, and δ."""
@@ -74,32 +80,50 @@ def _descend(
         delta = game.delta(point)
         return point.threshold - price - delta, delta
 
-    def newton(offload: Floats, pull: Floats, distance: Floats, moving: Bools) -> Floats:
-        shared = game.queue.overlap(offload)
-        weight = market.popularity * shared.workload / game.scale * moving
+    def newton(offload: Floats, delta: Floats, pull: Floats, distance: Floats, moving: Bools) -> Floats:
+        weight = game.queue.cycles / game.scale * moving
         stiffness = np.divide(pull, distance, out=np.ones(pull.size), where=moving)
-        diagonal = stiffness + crowding * market.popularity
-        step = _conjugate_gradients(
-            lambda step: (stiffness * step + crowding * shared.of(market.popularity * step)) * moving,
-            pull * moving,
-            weight,
-            diagonal,
-        )
+        if mutual:
+            crowding, sizes = game.floor * game.queue.others * game.scale, game.queue.sizes(offload)
+            step = _conjugate_gradients(
+                lambda step: (stiffness * step + crowding * sizes.overlap(market.popularity * step)) * moving,
+                pull * moving,
+                weight,
+                stiffness + crowding * market.popularity,
+            )
+        else:
+            step = _secant_step(game, offload, delta, stiffness, pull, moving)
         step = (offload + step).clip(0, 1) - offload
         if weight * pull @ step <= 0:
-            step = pull * moving / diagonal
+            step = distance * moving
 
         def slope(length: float) -> float:
-            return -float(weight * step @ gain((offload + length * step).clip(0, 1))[0])
+            gained, delta = gain((offload + length * step).clip(0, 1))
+            return math.inf if math.isinf(delta[0]) else -float(weight * step @ gained)
 
-        length = crossing(slope, 0, 1, 0.01)[1] if slope(1) > 0.1 * (weight * pull @ step) else 1.0
+        short, length = crossing(slope, 0, 1, 0.01) if slope(1) > 0.1 * (weight * pull @ step) else (1.0, 1.0)
+        length = length if mutual or math.isfinite(slope(length)) else short
         willing = moving & (step * pull > 0)
         if length < 1e-3 and willing.any() and np.any(willing != moving):
             # A program is being pushed backwards into a gap between its atoms, which blocks all the others.
-            return newton(offload, pull, distance, willing)
+            return newton(offload, delta, pull, distance, willing)
         return (offload + length * step).clip(0, 1)
 
-    for _ in range(_NEWTON_STEPS):
+    def alone(offload: Floats, program: int) -> Floats:
+        """One program's equilibrium, with the others held."""
+
+        def at(share: float) -> Floats:
+            return np.where(np.arange(offload.size) == program, share, offload)
+
+        def excess(share: float) -> float:
+            return share - float(respond(gain(at(share))[1])[program])
+
+        low, high = crossing(excess, 0, 1, 1e-13)
+        # At the end of an atom the answer jumps, and only one side of it is the best response.
+        best = float(respond(gain(at(high))[1])[program])
+        return at(best if low <= best <= high else low)
+
+    for turn in range(1, _NEWTON_STEPS + 1):
         _, delta = gain(offload)
         wanted, response = price + delta, respond(delta)
         low, high = demand.bracket(offload)
@@ -111,9 +135,44 @@ def _descend(
         moving = cached & (game.queue.cycles > 0) & ~arrived & (pull * distance > 0)
         if not np.any(moving & ~content):
             return np.where(moving | (content & ~arrived & (game.queue.others > 0)), offload, response), True
-        offload = newton(offload, pull, distance, moving)
-    # Where θ depends on the workload, the overlap shifts with each step and the last digits come slowly.
-    return offload, bool(np.all((np.abs(pull) <= 1e-5 * wanted)[moving]))
+        if mutual or turn % _PATIENCE:
+            offload = newton(offload, delta, pull, distance, moving)
+        else:
+            for program in np.argsort(-np.abs(pull) * moving)[: min(moving.sum(), _DENSE)].tolist():
+                offload = alone(offload, program)
+    return offload, bool(np.all((np.abs(pull) <= 1e-6 * wanted)[moving]))
+
+
+def _secant_step(
+    game: Game, offload: Floats, delta: Floats, stiffness: Floats, pull: Floats, moving: Bools
+) -> Floats:
+    """Solves stiffness·step + (the change of δ with that step) = pull, by differences of the formula."""
+    programs = np.flatnonzero(moving)
+    size = 1e-7 * max(float(offload.max()), 1 / (1 + game.queue.others))
+
+    def response(direction: Floats) -> Floats:
+        """Rises and falls are tried apart, each from the side on which there is room."""
+        change = np.zeros(programs.size)
+        length = size / (float(np.abs(direction).max()) or 1.0)
+        inward = np.where(offload[programs] > 0.5, -1.0, 1.0) * direction > 0
+        for part, sign in ((direction * inward, 1.0), (direction * ~inward, -1.0)):
+            if part.any():
+                near = offload.copy()
+                near[programs] += sign * length * part
+                change += sign * (game.delta(game.demand.at(near)) - delta)[programs] / length
+        return np.where(np.isfinite(change), change, 0.0)
+
+    step, own = np.zeros(offload.size), stiffness[programs]
+    if programs.size <= _DENSE:
+        matrix = np.column_stack([response(unit) for unit in np.eye(programs.size)]) + np.diag(own)
+        step[programs] = np.linalg.lstsq(matrix / game.floor, pull[programs] / game.floor, rcond=1e-14)[0]
+        return step
+    from scipy.sparse.linalg import LinearOperator, gmres
+
+    scale = own + np.abs(response(np.ones(programs.size))) / programs.size
+    operator = LinearOperator((own.size,) * 2, lambda x: (own * x + response(x)) / scale, dtype=float)
+    step[programs] = gmres(operator, pull[programs] / scale, rtol=1e-4, restart=_DENSE, maxiter=1)[0]
+    return step
 
 
 def _conjugate_gradients(

@@ -4,19 +4,23 @@ A formula in `FORMULAS` is predicted, labelled and judged in every run, and is a
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.errors import InputError, suggest
-from mecnet.game.claims import Conditions, Label, approximation, bound, exact
-from mecnet.game.market import Closed, Open, Rounds
+from mecnet.game.claims import Conditions, Label, approximation, exact
+from mecnet.game.market import Closed, Market, Periodic, Poisson, Rounds
+from mecnet.game.numeric import ratio
 from mecnet.game.priors import Point
 from mecnet.game.queues import Queue, Totals
 
 Certificate = Literal["crowding", "queueing"]
 """The relaxations that can bound a profit."""
+
+_UNCROWDED = exact("every device has a core to itself")
 
 
 class Formula(ABC):
@@ -51,6 +55,10 @@ class Formula(ABC):
         """The common n."""
         raise NotImplementedError(f"{self.title} has no common congestion")
 
+    def envelope(self) -> list[tuple[Market, int]]:
+        """Markets with a certificate whose profit, times the number given, is nowhere below this one's."""
+        return []
+
     def delays(self, point: Point) -> Floats:
         """Each program's mean edge delay; nan where there is none."""
         congestion = self.congestion(point)
@@ -66,10 +74,20 @@ class ExpectedM(Formula):
 
     def __init__(self, queue: Queue) -> None:
         super().__init__(queue)
-        self.certificate = None if isinstance(self.market.process, Closed) else "crowding"
+        linear = self.market.cores == 1 and not isinstance(self.market.process, Closed)
+        self.certificate = "crowding" if linear else None
 
     def contention(self, totals: Totals) -> float:
-        return self.queue.others * totals.offload
+        others, cores = self.queue.others * totals.offload, self.market.cores
+        return others if cores == 1 else max((1 + others) / cores - 1, 0.0)
+
+    def envelope(self) -> list[tuple[Market, int]]:
+        """δ is the larger of two: that of one core with the speed of all, and that of a device alone."""
+        market = replace(self.market, cores=1)
+        if isinstance(market.process, Closed):
+            return []
+        alone = replace(market, devices=1, cost=market.cost / market.devices)
+        return [(replace(market, cpu=market.cpu * self.market.cores), 1), (alone, market.devices)]
 
     def congestion(self, point: Point) -> Floats:
         return np.full(point.offload.size, self.contention(self.queue.totals(point)))
@@ -79,9 +97,9 @@ class ExpectedM(Formula):
             return approximation("it is the formula for rounds, blind to the rate of tasks")
         if conditions.dependence:
             return approximation(conditions.dependence)
-        if self.market.sharing == "static":
-            return exact("each of the m tasks keeps its part of the CPU to its end")
-        return bound("an upper", "under processor sharing no task fares worse than fᶜ/m")
+        if 1 < self.market.cores >= self.market.devices:
+            return _UNCROWDED
+        return self.queue.scheduler.expected_m(self.market, conditions)
 
 
 class Queueing(Formula):
@@ -91,30 +109,58 @@ class Queueing(Formula):
 
     def __init__(self, queue: Queue) -> None:
         super().__init__(queue)
-        self.mutual = isinstance(self.market.process, Rounds)
-        self.common = not self.mutual
-        self.certificate = "queueing" if isinstance(self.market.process, Open) else None
+        market, self._shared = self.market, queue.scheduler.steady is None
+        self.common = self._shared and not queue.bursts
+        self.mutual = self._shared and isinstance(market.process, Rounds) and market.cores == 1
+        convex = self.common and isinstance(market.process, Poisson) and queue.places is None
+        self.certificate = "queueing" if convex else None
 
     def contention(self, totals: Totals) -> float:
         return self.queue.stream(totals)
 
     def congestion(self, point: Point) -> Floats:
+        queue, market = self.queue, self.market
         if self.common:
-            return np.full(point.offload.size, self.contention(self.queue.totals(point)))
-        return self.queue.rounds(point.offload)
+            return np.full(point.offload.size, self.contention(queue.totals(point)))
+        sizes = queue.sizes(point.offload)
+        if self.mutual:
+            return sizes.overlap(queue.others * market.popularity * point.offload)
+        return ratio(queue.waits(point), sizes.mean, 0.0)
+
+    def delays(self, point: Point) -> Floats:
+        if self._shared:
+            return super().delays(point)
+        # A task of no work can wait too, which no factor on its workload would show.
+        waits = self.queue.waits(point)
+        return (self.queue.workload(point) + np.where(np.isinf(waits), np.nan, waits)) / self.market.cpu
 
     def label(self, conditions: Conditions) -> Label:
-        if conditions.dependence:
-            return approximation(conditions.dependence)
-        if self.common:
-            return exact("it is the steady state of processor sharing")
-        if self.market.sharing == "static":
-            return bound("a lower", "a static split leaves freed parts of the CPU idle")
-        if self.queue.demand.dependent.any():
-            return approximation("which workloads are offloaded depends on θ")
-        if conditions.simultaneous:
-            return exact("all of a round's tasks start together")
-        return bound("an upper", "uploads end at different times")
+        market, scheduler = self.market, self.queue.scheduler
+        if reason := conditions.dependence or self._departure(conditions):
+            return approximation(reason)
+        if not isinstance(market.process, Rounds):
+            claim = scheduler.in_streams(market, conditions)
+            limited = self.queue.places is not None and claim["status"] == "exact"
+            return exact("it is processor sharing's steady state, cut off at the limit") if limited else claim
+        return _UNCROWDED if 1 < market.cores >= market.devices else scheduler.in_rounds(market, conditions)
+
+    def _departure(self, conditions: Conditions) -> str | None:
+        """Why the scheduler's own claim does not apply."""
+        queue, process, used = self.queue, self.market.process, conditions.used
+        closed, limited = isinstance(process, Closed), queue.places is not None
+        smallest = np.array([own.values[0] for own in self.market.workloads or ()] or self.market.workload)
+        reasons = {
+            "periodic arrivals have no exact formula": isinstance(process, Periodic),
+            "a refused device stays away for longer than the formula allows": closed and limited,
+            "a task holds its place while it is not at the CPU, which the formula leaves out": limited
+            and not conditions.instant,
+            "this scheduler's waits are scaled from a Poisson stream with unlimited room": not self._shared
+            and (closed or limited),
+            "the workloads of the tasks that offload are known only from a sample": not self.common
+            and queue.demand.dependent[used].any(),
+            "some tasks have no work": not self._shared and not smallest[used].all(),
+        }
+        return next((reason for reason, holds in reasons.items() if holds), None)
 
 
 FORMULAS: dict[str, type[Formula]] = {"expected_m": ExpectedM, "queueing": Queueing}

@@ -16,6 +16,7 @@ from mecnet.game.beliefs import Found, Game, Outcome
 from mecnet.game.equilibrium import equilibrium
 from mecnet.game.market import Market, Plan
 from mecnet.game.numeric import ratio
+from mecnet.game.schedulers import scheduler_named
 from mecnet.game.search import best_prices, rivals
 
 Measure = Callable[[Floats, Floats], Floats]
@@ -34,7 +35,9 @@ class MeasuredGame:
 
     def __init__(self, market: Market, measure: Measure, budget: int) -> None:
         self._measure, self._budget = measure, budget
-        self._theory = Game(market, "queueing").scaled(np.ones(market.popularity.size))
+        # The emulation runs without the protocol.
+        stand_in = Game(replace(market, admission=None), scheduler_named(market.sharing).belief)
+        self._theory = stand_in.scaled(np.ones(market.popularity.size))
         self._steps = 0
 
     @property
@@ -55,6 +58,10 @@ class MeasuredGame:
         cycles = theory.queue.cycles * point.work * seen
         pooled = float(cycles @ waited / (cycles @ expected)) if cycles @ expected > 0 else 1.0
         scale = ratio(waited, expected * seen, pooled)
+        # Noise between programs that truly share one δ would decide their ties, in place of the station.
+        alike = cycles @ np.abs(waited - pooled * expected) <= _AGREED * (cycles @ (theory.floor + waited))
+        if alike and theory.common and theory.demand.atoms.size:
+            scale = np.full(scale.size, pooled)
         game = theory.scaled(np.maximum(scale, 1e-9))
         return game, game.delta(point), seen
 

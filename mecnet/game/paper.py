@@ -25,6 +25,8 @@ def algorithm_1(market: Market) -> Found:
     """
     if not isinstance(market.process, Rounds):
         raise InputError("pricing 'uniform-paper' is defined only for rounds; use 'uniform'")
+    if market.cores > 1:
+        raise InputError("pricing 'uniform-paper' is defined only for one core; use 'uniform'")
     if len(set(market.priors)) > 1:
         raise InputError("pricing 'uniform-paper' needs one prior common to all programs; use 'uniform'")
     one, none = np.ones(1), np.zeros(1)
@@ -88,6 +90,8 @@ def algorithm_2(market: Market, caches: Bools, iterations: int = ITERATIONS) -> 
             "Algorithm 2 needs priors with a density (uniform, normal, exponential or lognormal), not "
             "samples, a radio model or identical devices; use the solver 'certified'"
         )
+    if market.cores > 1:
+        raise InputError("Algorithm 2 is defined only for one core; use the solver 'certified'")
     if isinstance(market.process, Closed):
         raise InputError("Algorithm 2 needs a fixed number of tasks, which a closed process lacks")
 

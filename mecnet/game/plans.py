@@ -36,7 +36,7 @@ def plan_of(game: Game, found: Found, pricing: str) -> Plan:
         steps=found.steps,
         warnings=found.warnings
         if converged or found.explained
-        else (_shortfall(found, gap), *found.warnings),
+        else (_shortfall(found, gap, game.measured), *found.warnings),
     )
 
 
@@ -47,11 +47,11 @@ def _gap(found: Found) -> float | None:
     return max(found.bound - profit, 0.0) / abs(profit) if profit else 0.0
 
 
-def _shortfall(found: Found, gap: float | None) -> str:
+def _shortfall(found: Found, gap: float | None, measured: bool) -> str:
     if not found.outcome.settled:
         return (
             "The devices' equilibrium did not converge, so the delays they believe in differ from those that "
-            "their decisions cause. With measured beliefs, a longer emulation usually mends this."
+            "their decisions cause." + (" A longer emulation usually mends this." if measured else "")
         )
     proven = "" if gap is None else f", proven within {100 * gap:.2g}% of the optimum"
     return (

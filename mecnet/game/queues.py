@@ -9,11 +9,14 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.errors import InputError
+from mecnet.game import chains
 from mecnet.game.demand import demand_of
-from mecnet.game.market import Closed, Market, Open, Rounds
-from mecnet.game.numeric import ratio
-from mecnet.game.overlap import Overlap, overlap
+from mecnet.game.market import Closed, Market, Open, Periodic, Rounds
+from mecnet.game.numeric import crossing, ratio
 from mecnet.game.priors import Point
+from mecnet.game.schedulers import scheduler_named
+from mecnet.game.sizes import Sizes, sizes_of
+from mecnet.game.waits import Offered
 
 
 class Totals(NamedTuple):
@@ -25,48 +28,125 @@ class Totals(NamedTuple):
     """Σ q·E[L; offloaded], in cycles."""
     saving: float
     """Σ q·E[θ·L; offloaded], in seconds. Only a closed process depends on it; 0 for the others."""
+    spread: float = 0.0
+    """Σ q·E[L²; offloaded] over `work`. Only a periodic process depends on it; 0 for the others."""
 
 
 class Queue:
-    """A market's formulas for the number of other tasks, n, that an offloaded cycle shares the CPU with.
-
-    Each cycle then takes (1 + n)/fᶜ.
-    """
+    """A congestion n means that a cycle takes (1 + n)/fᶜ. A wait is counted in cycles of one core."""
 
     def __init__(self, market: Market) -> None:
-        if isinstance(market.process, Closed) and market.local_time is None:
+        process = market.process
+        if isinstance(process, Closed) and market.local_time is None:
             raise InputError("a closed process needs the mean local time of each program's tasks")
-        self.market = market
+        self.market, self.scheduler = market, scheduler_named(market.sharing)
         self.demand = demand_of(market.priors)
         self.others = max(market.devices - 1, 0)
         self.cycles: Floats = market.popularity * market.workload
+        self.bursts = isinstance(process, Rounds) or (isinstance(process, Periodic) and process.aligned)
+        """Whether devices get their tasks at the same moments."""
+        roomy = not isinstance(process, Open) and (market.admission or 0) >= market.devices
+        self.places = None if roomy else market.admission
+        """The limit on admission, if it can be reached."""
 
     @cached_property
-    def overlap(self) -> Callable[[Floats], Overlap]:
-        return overlap(self.market, self.demand)
+    def sizes(self) -> Callable[[Floats], Sizes]:
+        """The workloads of the tasks that offload with these probabilities."""
+        return sizes_of(self.market, self.demand)
 
     def totals(self, point: Point) -> Totals:
-        closed = isinstance(self.market.process, Closed)
-        return Totals(
-            float(self.market.popularity @ point.offload),
-            float(self.cycles @ point.work),
-            float(self.cycles @ self.demand.saving(point.offload)) if closed else 0.0,
-        )
+        market, work = self.market, float(self.cycles @ point.work)
+        saving = spread = 0.0
+        if isinstance(market.process, Closed):
+            saving = float(self.cycles @ self.demand.saving(point.offload))
+        if isinstance(market.process, Periodic) and work > 0:
+            spread = float(market.popularity * point.offload @ self.sizes(point.offload).square) / work
+        return Totals(float(market.popularity @ point.offload), work, saving, spread)
 
     def workload(self, point: Point) -> Floats:
         """The mean workload of an offloaded task; that of any task where none offloads."""
         return self.market.workload * ratio(point.work, point.offload, 1.0)
 
-    def rounds(self, offload: Floats) -> Floats:
-        """Processor sharing among tasks that start together."""
-        return self.overlap(offload).of(self.others * self.market.popularity * offload)
+    def crowd(self, totals: Totals) -> chains.Crowd:
+        """Processor sharing in a steady stream, Poisson or closed."""
+        market = self.market
+        if isinstance(market.process, Closed):
+            service = totals.work / market.cpu
+            return chains.closed(self.others, service, self._away(totals), market.cores, self.places)
+        load = self.load(totals) * market.cores
+        if self.places is None:
+            return chains.Crowd(chains.unlimited(market.cores, load))
+        return chains.limited(market.cores, load, self.places)
 
     def stream(self, totals: Totals) -> float:
-        """Processor sharing in a steady stream; infinite under overload."""
-        if isinstance(self.market.process, Open):
-            load = self.load(totals)
-            return load / (1 - load) if load < 1 else math.inf
-        return mean_queue(self.others, totals.work / self.market.cpu, self._away(totals))
+        """The congestion under processor sharing, unless tasks come in bursts; infinite under overload."""
+        return self.crowd(totals).congestion * self._regularity(totals)
+
+    def refused(self, totals: Totals) -> float:
+        """The share of the offloaded tasks that find the station full."""
+        return 0.0 if self.places is None else self.crowd(totals).refused
+
+    def waits(self, point: Point) -> Floats:
+        """Each program's mean wait under the market's own scheduler and process."""
+        market, process, totals = self.market, self.market.process, self.totals(point)
+        offered = Offered(market, self.sizes(point.offload), market.popularity * point.offload)
+        if isinstance(process, Rounds):
+            return self.scheduler.together(offered)
+        if not isinstance(process, Periodic) or not process.aligned:
+            return self._steady(offered, totals) * self._regularity(totals)
+        # A tick is a round, on top of what earlier ones have left (Kingman; Krämer and Langenbach-Belz).
+        chance = min(process.rate * process.period, 1.0) * (1 - self.refused(totals))
+        burst = self.scheduler.together(offered._replace(tasks=offered.tasks * chance))
+        load, variance = self.load(totals), self._variance(totals)
+        left = variance if load < 1 else 1.0
+        if 0 < load < 1 and variance > 0:
+            left *= math.exp(-2 * (1 - load) * market.devices * (1 - variance) / (3 * load * variance))
+        return burst + left * self._steady(offered, totals) if left else burst
+
+    def _steady(self, offered: Offered, totals: Totals) -> Floats:
+        market, steady, mean = self.market, self.scheduler.steady, offered.sizes.mean
+        if isinstance(market.process, Open) and self.places is None and steady:
+            return steady(
+                offered._replace(tasks=offered.tasks * market.devices * market.process.rate / market.cpu)
+            )
+        congestion = self.crowd(totals).congestion
+        if steady is None or congestion == 0:
+            return np.full(mean.size, np.inf) if math.isinf(congestion) else mean * congestion
+        # A finite population or room: take the Poisson stream that is as congested under processor sharing.
+        cores = market.cores
+        load = crossing(
+            lambda load: 1 - congestion / (chains.unlimited(cores, load) or 1e-300), 0, cores, 1e-14
+        )[0]
+        waits = steady(offered._replace(tasks=offered.tasks * load / float(offered.tasks @ mean)))
+        gain = float(offered.tasks @ waits) / (congestion * float(offered.tasks @ mean))
+        return waits * (self._damped(gain, congestion, totals) / gain) if gain > 0 else waits
+
+    def _damped(self, gain: float, congestion: float, totals: Totals) -> float:
+        """What remains of a rule's effect on the mean wait. On a saturated station it can have none."""
+        market, cores = self.market, self.market.cores
+        if isinstance(market.process, Open):
+            return float(gain ** (1 - congestion * cores / max((self.places or 0) - cores, 1)))
+        # A shorter wait brings a device back sooner: solve w = gain·s·ρ/(1 - ρ) with ρ ∝ 1/(away + s + w).
+        share = self.others / cores
+        slack = self._away(totals) * market.cpu / totals.work + 1 - share
+
+        def wait(gain: float) -> float:
+            root = math.sqrt(slack**2 + 4 * gain * share / cores)
+            return (root - slack) / 2 if slack < 0 else 2 * gain * share / cores / (root + slack)
+
+        return wait(gain) / wait(1.0)
+
+    def _variance(self, totals: Totals) -> float:
+        """Of the work that a periodic device offloads at a tick, over its mean square."""
+        process = self.market.process
+        assert isinstance(process, Periodic)
+        even = process.rate * process.period * totals.work / totals.spread if totals.spread else 0.0
+        return max(1 - even, 0.0)
+
+    def _regularity(self, totals: Totals) -> float:
+        if not isinstance(self.market.process, Periodic):
+            return 1.0
+        return chains.regularity(self.market.devices, self.load(totals), self._variance(totals))
 
     def _away(self, totals: Totals) -> float:
         """The time per task that a device of a closed process spends thinking, computing or uploading."""
@@ -85,30 +165,16 @@ class Queue:
             return market.devices * process.rate * process.duration
         if edge_time is None:
             edge_time = totals.work * (1 + self.stream(totals)) / market.cpu
+        if totals.work > 0 and (refused := self.refused(totals)):
+            edge_time += refused * (totals.saving - edge_time)
         return market.devices * process.duration / max(self._away(totals) + edge_time, 1 / market.cpu)
 
     def load(self, totals: Totals) -> float:
+        """The work offered to each core; for a closed process, its utilisation."""
         market, process = self.market, self.market.process
         if isinstance(process, Rounds):
             return math.nan
+        seconds = totals.work / market.cpu / market.cores
         if isinstance(process, Open):
-            return market.devices * process.rate * totals.work / market.cpu
-        return min(self.tasks(totals) / process.duration * totals.work / market.cpu, 1.0)
-
-
-def mean_queue(customers: int, service: float, away: float) -> float:
-    """The mean number at a shared processor whose customers each leave for `away` seconds between visits.
-
-    This is what mean value analysis gives, without its pass over every population: the number who are away
-    is Poisson cut off at `customers`, and only the terms within ten standard deviations of its mode count.
-    """
-    if customers == 0 or service <= 0:
-        return 0.0
-    if away <= 0:
-        return customers
-    mode = min(away / service, customers)
-    reach = 10 * math.sqrt(mode) + 30
-    absent = np.arange(min(int(mode + reach), customers), max(int(mode - reach), 0) - 1, -1)
-    logs = np.concatenate([[0.0], (np.log(absent[:-1]) + math.log(service) - math.log(away)).cumsum()])
-    weights = np.exp(logs - logs.max())
-    return float(weights @ (customers - absent) / weights.sum())
+            return market.devices * process.rate * seconds
+        return min(self.tasks(totals) / process.duration * seconds * (1 - self.refused(totals)), 1.0)

@@ -13,9 +13,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 from mecnet.arrays import Bools, Floats
+from mecnet.game import chains
 from mecnet.game.beliefs import Game
 from mecnet.game.knapsack import fractional
-from mecnet.game.numeric import between, ratio
+from mecnet.game.numeric import between, crossing, ratio
 from mecnet.game.priors import Point
 from mecnet.game.queues import Totals
 
@@ -55,29 +56,35 @@ class Crowding:
 
 
 class Queueing:
-    """Congestion in a Poisson stream under the queueing belief. It has no tilt."""
+    """Congestion in a Poisson stream under processor sharing: the mean number present. It has no tilt."""
 
     curvature = 0.0
     tilts = ()
 
     def __init__(self, game: Game, duration: float) -> None:
-        self._floor, self._duration = game.floor, duration
+        self._floor, self._cores = game.floor, game.market.cores
+        self._time = duration * self._cores
         self.load = game.queue.load
 
     def tilt(self, totals: Totals) -> float:
         return 0.0
 
+    def _slope(self, load: float) -> float:
+        return chains.marginal_congestion(self._cores, self._cores * load)
+
     def tolls(self, load: float, tilt: float) -> tuple[float, float]:
-        return self._floor / (1 - load) ** 2, 0.0
+        return self._floor * self._slope(load), 0.0
 
     def cost(self, load: float) -> float:
-        return self._duration * load / (1 - load) if load < 1 else math.inf
+        return self._time * load * (1 + chains.unlimited(self._cores, self._cores * load))
 
     def marginal(self, load: float) -> float:
-        return self._duration / (1 - load) ** 2
+        return self._time * self._slope(load)
 
     def load_at(self, marginal: float) -> float:
-        return 1 - math.sqrt(self._duration / max(marginal, self._duration))
+        if self._cores == 1:
+            return 1 - math.sqrt(self._time / max(marginal, self._time))
+        return crossing(lambda load: 1 - marginal / self.marginal(load), 0, 1 - 1e-12, 1e-14)[0]
 
     def towards(self, load: float, target: float) -> float:
         """A step from one load to a higher one that stops well short of overload."""

@@ -129,10 +129,12 @@ def _target(game: Game, outcome: Outcome) -> Floats:
 
     def level(tolls: Tolls) -> float:
         """The mean toll per cycle, in units of its value on an idle CPU."""
+        if math.isinf(tolls.per_cycle[0]):
+            return math.inf
         total = float(cycles @ tolls.per_cycle) + tolls.per_task * float(game.market.popularity @ cached)
         return max(total / float(cycles.sum()) / game.floor, 1.0)
 
-    excess = level(present) - 1
+    excess = level(game.tolls(point, rough=True)) - 1
 
     def respond(wanted: float) -> Floats:
         scale = (wanted - 1) / excess if excess else 1.0
@@ -143,7 +145,7 @@ def _target(game: Game, outcome: Outcome) -> Floats:
 
     if not excess:
         return respond(1.0)
-    return settle(respond, lambda offload: level(game.tolls(game.demand.at(offload))), 1e-5)
+    return settle(respond, lambda offload: level(game.tolls(game.demand.at(offload), rough=True)), 1e-5)
 
 
 def _toward(game: Game, outcome: Outcome, target: Floats) -> Outcome:

@@ -1,5 +1,6 @@
 """From a market to a plan: chooses the method that fits the pricing and the belief, and reports on it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -129,14 +130,34 @@ class _StageOne:
             return Found(game.idle(), 0.0)
         if game.certifiable:
             return self._certify(game, None)
-        return search(game, uniform=self.uniform, budget=self.budget or _CACHES)
+        return self._by_envelope(game, None) or search(
+            game, uniform=self.uniform, budget=self.budget or _CACHES
+        )
 
     def price(self, game: Game, cached: Bools) -> Found:
         if game.market.devices == 0 or not game.queue.cycles[cached].any():
             return Found(game.idle(cached))
         if game.certifiable:
             return replace(self._certify(game, cached), bound=None)
+        if found := self._by_envelope(game, cached):
+            return replace(found, bound=None)
         return Found(best_prices(game, cached, uniform=self.uniform), steps=1)
+
+    def _by_envelope(self, game: Game, cache: Bools | None) -> Found | None:
+        """A certified plan from a simpler game whose δ is nowhere higher, if it is the same at that plan."""
+        for market, copies in () if game.imitates else game.formula.envelope():
+            simpler = Game(market, game.formula.title)
+            if cache is None and not simpler.ceiling.any():
+                continue
+            found = self._certify(simpler, cache)
+            real = game.outcome(found.outcome.cached, found.outcome.offload)
+            if found.bound is not None and math.isclose(
+                real.profit, copies * found.outcome.profit, rel_tol=1e-12
+            ):
+                return replace(
+                    found, outcome=real, bound=real.profit + copies * (found.bound - found.outcome.profit)
+                )
+        return None
 
     def _certify(self, game: Game, cache: Bools | None) -> Found:
         small = (game.scale.size if cache is None else cache.sum()) <= SMALL_CATALOGUE

@@ -6,6 +6,7 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats
 from mecnet.game.beliefs import Found, Game, Outcome, best_of
+from mecnet.game.chains import erlang_c
 from mecnet.game.knapsack import subsets
 from mecnet.game.numeric import peak
 from mecnet.game.priors import Point
@@ -134,7 +135,9 @@ def _delta(game: Game, offload: Floats, cycles: Floats) -> Floats:
     """δ for whole arrays of totals. Both loads are linear, so the game's value for a unit scales to them."""
     unit = Totals(1.0, 1.0, 0.0)
     if game.formula.certificate == "queueing":
-        return game.floor / np.maximum(1 - game.queue.load(unit) * cycles, 1e-100)
+        cores = game.market.cores
+        load = cores * game.queue.load(unit) * cycles
+        return game.floor * (1 + erlang_c(cores, load) / np.maximum(cores - load, 1e-100))
     return game.floor * (1 + game.formula.contention(unit) * offload)
 
 

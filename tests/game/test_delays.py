@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 from mecnet.errors import InputError
+from mecnet.game.chains import closed
 from mecnet.game.delays import predict
 from mecnet.game.market import Closed, Poisson
 from mecnet.game.priors import from_samples
-from mecnet.game.queues import mean_queue
+from mecnet.game.workloads import discrete
 from tests.game.markets import catalogue, fig_7, market
 from tests.game.referee import mean_value_analysis
 
@@ -57,7 +58,7 @@ def test_a_closed_process_needs_local_times():
 @pytest.mark.parametrize("away", [0, 1e-9, 0.5, 90, 99_000, 100_500, 1e12])
 def test_the_closed_queue_is_that_of_mean_value_analysis(customers, away):
     expected = mean_value_analysis(customers, 1.0, away)
-    assert mean_queue(customers, 1.0, away) == pytest.approx(expected, rel=1e-9, abs=0)
+    assert closed(customers, 1.0, away).congestion == pytest.approx(expected, rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize(("count", "points", "tolerance"), [(3, 200, 1e-12), (300, 20, 1e-4)])
@@ -66,7 +67,7 @@ def test_varying_workloads_overlap_by_the_mean_of_their_minimum(count, points, t
     given, offload = catalogue(count), rng.random(count)
     values = rng.exponential(size=(count, points))
     values *= (given.workload / values.mean(axis=1))[:, None]
-    given = catalogue(count, workload_points=tuple(values))
+    given = catalogue(count, workloads=tuple(map(discrete, values)))
     shared = [np.minimum.outer(values, own).mean(axis=(1, 2)) for own in values[:3]]
     expected = (given.workload[:3] + 99 * np.array(shared) @ (given.popularity * offload)) / given.cpu
     np.testing.assert_allclose(predict(given, offload).delay("queueing")[:3], expected, rtol=tolerance)

@@ -11,13 +11,14 @@ import numpy as np
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.errors import InputError
 from mecnet.game.priors.prior import Prior
+from mecnet.game.workloads import Workload, discrete, thinned
 
 # Neighbouring knots differ by this fraction of the offloading probability, down to a probability of _RARE.
 _SPACING = 0.002
 _RARE = 1e-3
 # So many equal points of a continuous model are no coincidence.
 _ATOM_POINTS = 4
-_BAND_POINTS = 64
+_BANDS, _BAND_POINTS = 64, 192
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,8 +38,8 @@ class Empirical(Prior):
     samples: int
     band_edges: Floats
     """Offloading probabilities that cut the tasks into bands. Empty unless θ depends on the workload."""
-    band_workloads: Floats
-    """For each band, equally likely workloads over the mean workload of all tasks."""
+    bands: tuple[Workload, ...]
+    """Each band's workloads, over the mean workload of all tasks."""
 
     def __post_init__(self) -> None:
         for column in self._columns:
@@ -46,7 +47,8 @@ class Empirical(Prior):
 
     @property
     def _columns(self) -> tuple[Floats, ...]:
-        return self.offload, self.work, self.threshold, self.saving, self.band_edges, self.band_workloads
+        bands = (column for band in self.bands for column in (band.values, band.weights))
+        return self.offload, self.work, self.threshold, self.saving, self.band_edges, *bands
 
     @cached_property
     def _digest(self) -> bytes:
@@ -139,7 +141,7 @@ def from_samples(theta: Floats, workload: Floats | None = None, *, continuous: b
     # Takings start from nothing, so they are linear in the first cell only if the threshold is level there.
     thresholds[0] = thresholds[1, 0]
     edge, side = np.nonzero(np.column_stack([np.ones_like(sharp), sharp & (above > below)]))
-    bands = (np.empty(0), np.empty(0)) if weight is None else _bands(weight, edges)
+    bands = (np.empty(0), ()) if weight is None else _bands(weight, edges)
     return Empirical(
         offload[edge], work[edge] / work[-1], thresholds[edge, side] + 0.0, saving[edge], theta.size, *bands
     )
@@ -162,13 +164,11 @@ def _cells(theta: Floats, continuous: bool) -> tuple[Ints, Bools]:
     return edges, np.isin(edges, borders)
 
 
-def _bands(weight: Floats, edges: Ints) -> tuple[Floats, Floats]:
-    """Cuts the tasks into bands by rank, and sums up each band's workloads by the means of its quantiles."""
-    ranks = np.geomspace(1e-4, 1, 42) * weight.size
-    cuts = np.union1d([0], edges[np.searchsorted(edges, ranks)])
-    points = []
-    for start, stop in pairwise(cuts):
-        total = np.append(0.0, np.cumsum(np.sort(weight[start:stop])))
-        marks = np.linspace(0, stop - start, _BAND_POINTS + 1)
-        points.append(np.diff(np.interp(marks, np.arange(total.size), total)) / np.diff(marks))
-    return cuts / weight.size, np.array(points)
+def _bands(weight: Floats, edges: Ints) -> tuple[Floats, tuple[Workload, ...]]:
+    """Cuts the tasks into bands by rank, at every edge if they are few, and sums up each band's workloads."""
+    cuts = edges
+    if edges.size > _BANDS:
+        ranks = np.append(np.geomspace(1e-4, 0.1, _BANDS // 2), np.linspace(0.125, 1, _BANDS // 2))
+        cuts = np.union1d([0], edges[np.searchsorted(edges, ranks * weight.size)])
+    bands = (thinned(discrete(weight[start:stop]), _BAND_POINTS) for start, stop in pairwise(cuts))
+    return cuts / weight.size, tuple(bands)
