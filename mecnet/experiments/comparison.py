@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from mecnet.emulation.setup import Setup
 from mecnet.experiments.emulating import Emulator, choose_engine
-from mecnet.experiments.planning import fixed_prices, solve_stations
+from mecnet.experiments.planning import solve_stations
 from mecnet.experiments.progress import Progress
 from mecnet.game.market import Plan
 from mecnet.results.summary import profit_of
@@ -12,7 +12,7 @@ from mecnet.statistics.estimates import Json
 
 
 def compare_beliefs(setup: Setup, progress: Progress) -> Json | None:
-    """Each plan is emulated on the scenario's own tasks, so the three profits are paired."""
+    """Each plan is emulated on the scenario's own tasks, so the profits are paired."""
     scenario, markets, settings = setup.scenario, setup.markets, setup.scenario.settings
     if settings.run.compare == "none":
         return None
@@ -30,12 +30,15 @@ def compare_beliefs(setup: Setup, progress: Progress) -> Json | None:
             "converged": all(plan.converged for plan in plans),
         }
 
-    paper = solve_stations(scenario, markets, "expected-m", fixed_prices(scenario), progress)
+    paper = solve_stations(scenario, markets, "expected-m", scenario.given_prices(), progress)
     prices = [plan.price for plan in paper]
     again = settings.run.compare == "reoptimised"
     return {
         "paper_plan": outcome(paper),
         "same_prices": outcome(solve_stations(scenario, markets, "measured", prices, progress)),
+        "transient_plan": outcome(solve_stations(scenario, markets, "transient", None, progress))
+        if scenario.process == "rounds" and settings.station.sharing == "processor"
+        else None,
         "reoptimised": outcome(solve_stations(scenario, markets, "measured", None, progress))
         if again
         else None,

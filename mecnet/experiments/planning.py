@@ -31,7 +31,7 @@ def _solve_station(
     pricing = "uniform" if game.pricing == "uniform-paper" and belief != "expected-m" else game.pricing
     return solve_game(
         market,
-        pricing="differentiated" if pricing == "fixed" else pricing,
+        pricing="differentiated" if pricing in ("fixed", "none") else pricing,
         belief=belief,
         method=game.solver,
         gap=game.gap,
@@ -50,9 +50,12 @@ def solve_stations(
     progress: Progress = silent,
 ) -> tuple[Plan, ...]:
     """Each station's best plan under a belief, or its devices' equilibrium at the given `prices`."""
-    games = list(zip(markets, scenario.layout.routes.reachable.tolist(), strict=True))
+    reachable = scenario.layout.routes.reachable.tolist()
+    games = [
+        (market, reachable[i], prices[i].tobytes() if prices else b"") for i, market in enumerate(markets)
+    ]
     stations = {game: station for station, game in reversed(list(enumerate(games)))}
-    plans: dict[tuple[Market, bool], Plan] = {}
+    plans: dict[tuple[Market, bool, bytes], Plan] = {}
     with naming(scenario.document.label):
         for game, station in stations.items():
             progress("Solving", len(plans), len(stations))
@@ -63,15 +66,10 @@ def solve_stations(
     return tuple(plans[game] for game in games)
 
 
-def fixed_prices(scenario: Scenario) -> list[Floats] | None:
-    fixed = scenario.settings.game.pricing == "fixed"
-    return [scenario.catalogue.price] * len(scenario.layout.names) if fixed else None
-
-
 def make_setup(scenario: Scenario, progress: Progress = silent) -> Setup:
     markets, belief = build_markets(scenario), str(scenario.settings.game.belief)
     return Setup(
-        scenario, markets, solve_stations(scenario, markets, belief, fixed_prices(scenario), progress)
+        scenario, markets, solve_stations(scenario, markets, belief, scenario.given_prices(), progress)
     )
 
 

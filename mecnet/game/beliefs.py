@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
+from mecnet.errors import InputError
 from mecnet.game.formulas import belief_named
 from mecnet.game.market import Market, Open
 from mecnet.game.numeric import ratio
@@ -72,6 +73,8 @@ class Game:
         self.demand = self.queue.demand
         formula, self.measured = belief_named(belief)
         self.formula = formula(self.queue)
+        if self.formula.missing:
+            raise InputError(f"the belief '{belief}' cannot be held here: {self.formula.missing}")
         self.floor = 1 / market.cpu
         """δ on an idle CPU."""
         self.scale: Floats = np.ones(market.popularity.size)

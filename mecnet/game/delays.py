@@ -1,9 +1,11 @@
 """What theory expects of a market at given offloading probabilities."""
 
+import numpy as np
+
 from mecnet.arrays import Floats
-from mecnet.game.claims import Conditions, Label
+from mecnet.game.claims import Conditions, Label, absent
 from mecnet.game.formulas import FORMULAS
-from mecnet.game.market import Market
+from mecnet.game.market import Market, Open
 from mecnet.game.queues import Queue
 
 
@@ -13,6 +15,7 @@ class Prediction:
     def __init__(self, market: Market, offload: Floats) -> None:
         self._queue = queue = Queue(market)
         self._point = queue.demand.at(offload)
+        self._delays: dict[str, Floats] = {}
         totals = queue.totals(self._point)
         self.workload = queue.workload(self._point)
         """The mean workload of an offloaded task; that of any task where none offloads."""
@@ -27,11 +30,22 @@ class Prediction:
 
     def delay(self, formula: str) -> Floats:
         """The mean edge delay by one of `FORMULAS`; nan where it has none."""
-        return FORMULAS[formula](self._queue).delays(self._point)
+        if formula not in self._delays:
+            own = FORMULAS[formula](self._queue)
+            self._delays[formula] = self.workload * np.nan if own.missing else own.delays(self._point)
+        return self._delays[formula]
 
     def label(self, formula: str, conditions: Conditions) -> Label:
         """How far that can be trusted."""
-        return FORMULAS[formula](self._queue).label(conditions)
+        own, queue = FORMULAS[formula](self._queue), self._queue
+        if own.missing:
+            return absent(own.missing)
+        unstable = isinstance(queue.market.process, Open) and self.load >= 1
+        if unstable and np.isnan(self.delay(formula)[conditions.used]).all():
+            return absent(
+                f"the CPU is offered a load of {self.load:.3g}, and the formula has no steady state"
+            )
+        return own.label(conditions)
 
 
 def predict(market: Market, offload: Floats) -> Prediction:

@@ -16,6 +16,7 @@ from mecnet.game.market import Closed, Market, Periodic, Poisson, Rounds
 from mecnet.game.numeric import ratio
 from mecnet.game.priors import Point
 from mecnet.game.queues import Queue, Totals
+from mecnet.game.transient import rounds
 
 Certificate = Literal["crowding", "queueing"]
 """The relaxations that can bound a profit."""
@@ -39,6 +40,10 @@ class Formula(ABC):
     mutual = False
     """Whether n is the overlap of tasks that start together, by which each delays the other equally."""
     certificate: Certificate | None = None
+    costly = False
+    """Whether it is too slow to search over, and is consulted as an emulation would be."""
+    missing: str | None = None
+    """Why it says nothing of this market."""
 
     def __init__(self, queue: Queue) -> None:
         self.queue, self.market = queue, queue.market
@@ -142,7 +147,7 @@ class Queueing(Formula):
             claim = scheduler.in_streams(market, conditions)
             limited = self.queue.places is not None and claim["status"] == "exact"
             return exact("it is processor sharing's steady state, cut off at the limit") if limited else claim
-        return _UNCROWDED if 1 < market.cores >= market.devices else scheduler.in_rounds(market, conditions)
+        return _UNCROWDED if market.cores >= market.devices else scheduler.in_rounds(market, conditions)
 
     def _departure(self, conditions: Conditions) -> str | None:
         """Why the scheduler's own claim does not apply."""
@@ -163,7 +168,33 @@ class Queueing(Formula):
         return next((reason for reason, holds in reasons.items() if holds), None)
 
 
-FORMULAS: dict[str, type[Formula]] = {"expected_m": ExpectedM, "queueing": Queueing}
+class Transient(Queueing):
+    """Follows a round through time, as uploads end. In a steady stream it is `Queueing`."""
+
+    title = "transient"
+
+    def __init__(self, queue: Queue) -> None:
+        super().__init__(queue)
+        market = self.market
+        self.costly, self.mutual = isinstance(market.process, Rounds), False
+        if market.sharing != "processor":
+            self.missing = f"it is a formula for processor sharing, and station.sharing is '{market.sharing}'"
+        elif self.costly and market.devices and not market.uploads:
+            self.missing = "it needs a sample of the tasks' upload times"
+
+    def congestion(self, point: Point) -> Floats:
+        market, found = self.market, None
+        if self.costly and market.uploads:
+            found = rounds.congestion(market, market.uploads, point.offload, self.queue.workload(point))
+        return Queueing(self.queue).congestion(point) if found is None else found
+
+    def label(self, conditions: Conditions) -> Label:
+        if not self.costly or conditions.simultaneous or self.market.devices <= self.market.cores:
+            return super().label(conditions)
+        return approximation(conditions.dependence or "it is a corrected mean field, seldom off by over 5%")
+
+
+FORMULAS: dict[str, type[Formula]] = {"expected_m": ExpectedM, "queueing": Queueing, "transient": Transient}
 """By their keys in a summary."""
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from mecnet.arrays import Bools, Floats
 from mecnet.game.priors import Prior
+from mecnet.game.transient.samples import Uploads
 from mecnet.game.workloads import Workload
 
 
@@ -77,6 +78,8 @@ class Market:
     """Infinite for a program that has none, and None if no program has one."""
     admission: int | None = None
     """The most tasks that the station holds at once."""
+    uploads: Uploads | None = None
+    """Samples of each program's tasks, drawn when they are first asked for."""
 
     @property
     def room(self) -> float:

@@ -30,11 +30,19 @@ _ITERATIONS = 20
 _GROUPS = 8
 
 
+def consulting(game: Game) -> Measure:
+    """A costly formula's δ, as an emulation would report it."""
+    demand = game.demand
+    return lambda threshold, tie: (
+        game.floor * (1 + game.formula.congestion(demand.at(demand.share(threshold, tie))))
+    )
+
+
 class MeasuredGame:
     """A market, the emulation that measures it, and a count of the emulations run."""
 
-    def __init__(self, market: Market, measure: Measure, budget: int) -> None:
-        self._measure, self._budget = measure, budget
+    def __init__(self, market: Market, measure: Measure, budget: int, aim: float = _AIM) -> None:
+        self._measure, self._budget, self._aim = measure, budget, aim
         # The emulation runs without the protocol.
         stand_in = Game(replace(market, admission=None), scheduler_named(market.sharing).belief)
         self._theory = stand_in.scaled(np.ones(market.popularity.size))
@@ -76,7 +84,7 @@ class MeasuredGame:
             error = float(cycles @ np.abs(outcome.delta / delta - 1) / cycles.sum()) if cycles.any() else 0.0
             if best is None or error < best[0]:
                 best = error, outcome, game
-            if error <= _AIM or self._spent:
+            if error <= self._aim or self._spent:
                 break
             damping, previous = damping / 2 if error > 0.8 * previous else damping, error
             game = game.scaled(game.scale + damping * (fitted.scale - game.scale))

@@ -16,7 +16,7 @@ from mecnet.game.certified import certify
 from mecnet.game.equilibrium import equilibrium
 from mecnet.game.formulas import BELIEFS, belief_named
 from mecnet.game.market import Market, Plan
-from mecnet.game.measured import Measure, MeasuredGame
+from mecnet.game.measured import Measure, MeasuredGame, consulting
 from mecnet.game.paper import ITERATIONS, algorithm_1, enumeration
 from mecnet.game.plans import irregularity, plan_of
 from mecnet.game.search import best_prices, search
@@ -30,8 +30,9 @@ _STARTS = ("expected-m", "queueing")
 
 SMALL_CATALOGUE = 12
 _EXACT_GAP, _LARGE_GAP, _LEAST_GAP = 1e-7, 1e-3, 1e-9
-# Default budgets: relaxations, caches priced by local search, Gibbs steps and emulations.
-_RELAXATIONS, _CACHES, _SAMPLES, _EMULATIONS = 20_000, 400, 500, 300
+# Default budgets: relaxations, caches priced by local search, Gibbs steps, emulations, and evaluations of a
+# costly formula.
+_RELAXATIONS, _CACHES, _SAMPLES, _EMULATIONS, _EVALUATIONS = 20_000, 400, 500, 300, 1000
 
 
 def solve(
@@ -61,6 +62,9 @@ def solve(
         raise InputError("the gap must not be negative, and the budget must be at least 1")
     game = Game(market, belief)
     measured = MeasuredGame(market, measure, budget or _EMULATIONS) if measure and emulated else None
+    if game.formula.costly:
+        aim = 1e-4 if prices is None else 1e-6
+        measured = MeasuredGame(market, consulting(game), budget or _EVALUATIONS, aim)
 
     if prices is not None:
         _check_prices(market, prices)
