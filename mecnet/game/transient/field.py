@@ -48,7 +48,7 @@ class Field:
     """Solves for the clock, given each cell's duration and the expected tasks by cell and size."""
 
     def __init__(self, duration: Floats, sizes: Floats, tasks: Floats, sharing: Sharing) -> None:
-        self._sizes, self._tasks, self._sharing = sizes, tasks, sharing
+        self.duration, self.sizes, self.tasks, self.sharing = duration, sizes, tasks, sharing
         self._moments = [
             np.hstack([(tasks * sizes**power)[:, ::-1].cumsum(axis=1)[:, ::-1], np.zeros((len(tasks), 1))])
             for power in range(3)
@@ -56,11 +56,11 @@ class Field:
         self.work: Floats = self._moments[1][:, 0]
         """What joins in each cell."""
         self._spans, self.backlog = self._solve(duration)
-        """`backlog` is the work present at each cell's start."""
+        """`backlog` is the work present at each edge."""
 
     def _remaining(self, age: Floats, larger: Ints) -> tuple[Floats, Floats]:
         """Σ (size - age)₊ over a cell's tasks, and its integral over greater ages. Columns are cells."""
-        entry = larger + np.arange(len(self._tasks)) * (len(self._sizes) + 1)
+        entry = larger + np.arange(len(self.tasks)) * (len(self.sizes) + 1)
         count, first, second = (moment.take(entry) for moment in self._moments)
         left = first - age * count
         return left, (second - age * (first + left)) / 2
@@ -69,7 +69,7 @@ class Field:
         """The work present at each edge, and its derivatives by the spans."""
         edges = np.append(0.0, spans.cumsum())
         age = np.maximum(edges[:, None] - edges, 0)
-        larger = np.searchsorted(self._sizes, age)
+        larger = np.searchsorted(self.sizes, age)
         oldest, oldest_area = self._remaining(age[:, :-1], larger[:, :-1])
         newest, newest_area = self._remaining(age[:, 1:], larger[:, 1:])
         before = np.tri(len(edges), len(spans), -1)
@@ -78,7 +78,7 @@ class Field:
 
     def _solve(self, duration: Floats) -> tuple[Floats, Floats]:
         """The clock's advance in each cell, by Newton's method: span × slowdown = duration."""
-        sharing, joined = self._sharing, self._tasks.sum(axis=1).cumsum()
+        sharing, joined = self.sharing, self.tasks.sum(axis=1).cumsum()
         slowest = sharing.slowdown(joined)
         duration = np.maximum(duration, _LEAST_SPAN * slowest)
         spans = np.maximum(duration / sharing.slowdown(joined / 2), duration - self.work / sharing.cores)
@@ -93,21 +93,21 @@ class Field:
             np.fill_diagonal(jacobian, np.maximum(jacobian.diagonal() + slowdown - slope * present, 1e-3))
             least, most = np.maximum(spans / 3, duration / slowest), np.minimum(spans * 3, duration)
             spans = (spans - np.linalg.solve(jacobian, excess)).clip(least, most)
-        return spans, np.maximum(backlog[:-1], 0)
+        return spans, np.maximum(backlog, 0)
 
     @cached_property
     def waits(self) -> Floats:
         """By cell and size, the mean time that a task spends at the CPU beyond its own work."""
         edges = np.append(0.0, self._spans.cumsum())
-        ends = edges[:, None] + self._sizes
+        ends = edges[:, None] + self.sizes
         knots = np.unique(ends)
         widths = np.diff(knots)
         middles = knots[:-1] + widths / 2
-        joined = np.vstack([np.zeros(len(self._sizes)), self._tasks.cumsum(axis=0)])
+        joined = np.vstack([np.zeros(len(self.sizes)), self.tasks.cumsum(axis=0)])
         present = np.interp(middles, edges, joined.sum(axis=1))
-        for size, column in zip(self._sizes, joined.T, strict=True):
+        for size, column in zip(self.sizes, joined.T, strict=True):
             present -= np.interp(middles, edges + size, column)
-        lost = np.append(0.0, ((self._sharing.slowdown(np.maximum(present, 0)) - 1) * widths).cumsum())
+        lost = np.append(0.0, ((self.sharing.slowdown(np.maximum(present, 0)) - 1) * widths).cumsum())
         area = np.append(0.0, ((lost[1:] + lost[:-1]) / 2 * widths).cumsum())
         mean_lost = np.diff(np.interp(ends, knots, area), axis=0) / self._spans[:, None]
         waits: Floats = np.maximum(mean_lost - mean_lost[:, :1], 0)

@@ -4,10 +4,10 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.game.market import Market
-from mecnet.game.transient import twin
 from mecnet.game.transient.field import Field, Sharing, waits_together
 from mecnet.game.transient.grid import Places, cut, sizes_of
 from mecnet.game.transient.samples import Offloaded, Uploads, offloaded
+from mecnet.game.transient.twin import corrected_waits
 
 
 def slowdowns(tasks: Offloaded, sharing: Sharing, cells: int, *, corrected: bool = True) -> Floats:
@@ -22,13 +22,7 @@ def slowdowns(tasks: Offloaded, sharing: Sharing, cells: int, *, corrected: bool
     table = places.tabulate(tasks.weight[task] * part, len(duration))
 
     field = Field(duration, sizes, table, sharing)
-    waits = places.read(field.waits)
-    if corrected:
-        scale = twin.twin_sizes(field, sizes, table, sharing.cores)
-        ratio = twin.correction(duration / scale, field.work / scale, sharing)
-        # As for the others, a size L is matched by an exponential one with the mean L/2.
-        probe = np.log(np.maximum(work / scale[cell] / 2, twin.PROBES[0]))
-        waits *= Places(cell, probe, np.log(twin.PROBES)).read(ratio)
+    waits = places.read(corrected_waits(field) if corrected else field.waits)
     longest = np.interp(work, sizes, waits_together(sizes, table.sum(axis=0), sharing))
 
     def total(values: Floats) -> Floats:

@@ -1,0 +1,78 @@
+"""Tasks of exponential size under processor sharing: a birth-death chain whose rates change with time.
+
+The unit of time is the tasks' mean size.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mecnet.arrays import Floats
+
+PROBES = np.array([1 / 8, 0.35, 1, 3, 8])
+"""The mean sizes of the tasks whose waits are worked out."""
+
+_GAMMA = 1 - 0.5**0.5
+Vector = NDArray[Any]
+
+
+class Solved(NamedTuple):
+    """Means over each cell. They are complex, as the rates may be."""
+
+    admitted: Vector
+    """The share of the tasks offered that join."""
+    waits: Vector
+    """By cell and probe, the time that one which joins spends at the CPU beyond its own work."""
+
+
+def _solver(below: Vector, diagonal: Vector, above: Vector) -> Callable[[Vector], Vector]:
+    from scipy.linalg.lapack import zgttrf, zgttrs
+
+    factors = zgttrf(below, diagonal, above)[:5]
+    return lambda target: zgttrs(*factors, target)[0]
+
+
+def _step(state: Vector, solve: Callable[[Vector], Vector], source: Vector | float) -> tuple[Vector, Vector]:
+    """The end and the mean of y' = A·y + b over a unit of time, given γ·b and a solver for I - γ·A.
+
+    The method is the L-stable one of two stages and second order, so a step may be far longer than a task.
+    """
+    start = state + source
+    first = solve(start)
+    end = solve(start + (1 - _GAMMA) / _GAMMA * (first - state))
+    return end, first + _GAMMA * (end - first)
+
+
+def solve(duration: Floats, offered: Vector, gate: Floats, cores: int) -> Solved:
+    """From an empty CPU to the last task's end.
+
+    `offered` is each cell's expected tasks, of which the share `gate[cell, n]` joins when n are present.
+    """
+    count, steps = np.arange(gate.shape[1]), _GAMMA * duration
+    rising = -_GAMMA * offered[:, None] * gate * (count < count[-1]) + 0j
+    falling = -np.outer(steps, np.minimum(count, cores)) + 0j
+    state, found = (count == 0) + 0j, np.empty(gate.shape, complex)
+    for cell, (rise, fall) in enumerate(zip(rising, falling, strict=True)):
+        state, found[cell] = _step(state, _solver(rise[:-1], 1 - rise - fall, fall[1:]), 0.0)
+    found *= gate
+
+    # Backwards in time: the wait still to come for a probe that has `count` others with it. The probes'
+    # chains are laid end to end, as nothing leaves one at either end.
+    speed = np.minimum(1, cores / (count + 1)) + 0j
+    leaving, lag = np.tile(count * speed, len(PROBES)), np.tile(1 - speed, len(PROBES))
+    ending = leaving + np.outer(1 / PROBES, speed).ravel()
+    one_more = np.tile(np.minimum(count + 1, count[-1]), len(PROBES))
+    ahead, waits = (
+        _solver(-leaving[1:], ending, 0 * lag[1:])(lag),
+        np.empty((len(gate), len(PROBES)), complex),
+    )
+    for cell in reversed(range(len(gate))):
+        rise, step = rising[cell, one_more], steps[cell]
+        ahead, mean = _step(
+            ahead, _solver(-step * leaving[1:], 1 + step * ending - rise, rise[:-1]), step * lag
+        )
+        waits[cell] = mean.reshape(len(PROBES), -1) @ found[cell]
+    admitted = found.sum(axis=1)
+    return Solved(admitted, waits / np.where(admitted == 0, 1, admitted)[:, None])

@@ -1,0 +1,200 @@
+"""The `transient` formula through time: a stream's edge delay and load while its settings change."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.game.market import Closed, Market, Rounds
+from mecnet.game.queues import Queue
+from mecnet.game.transient import chain
+from mecnet.game.transient.field import Field, Sharing
+from mecnet.game.transient.grid import Places, sizes_of
+from mecnet.game.transient.samples import offloaded
+from mecnet.game.transient.twin import at_sizes, corrected_waits
+
+_POISSON = 1e8  # So many devices that their binomial number is a Poisson one.
+_MOST_CHANGES = 40  # Beyond this many, changes get no cells of their own.
+_MOST_PLACES = 4096
+_LOOKS = 4
+
+
+class Stretch(NamedTuple):
+    """A station from `start` until the next stretch. Going down, it loses every task that it holds."""
+
+    start: float
+    market: Market
+    offload: Floats
+    up: bool = True
+
+
+class Course(NamedTuple):
+    """Expected values in each bin of time."""
+
+    tasks: Floats
+    """The tasks that arise in it and end on the station's CPU."""
+    delay: Floats
+    """The sum of their edge delays."""
+    present: Floats
+    """The mean number of tasks on the CPU."""
+
+
+class _Flow(NamedTuple):
+    """A sample of the tasks offered between two times, each with its rate when the CPU is empty."""
+
+    start: float
+    end: float
+    market: Market
+    upload: Floats
+    cycles: Floats
+    rate: Floats
+
+
+def _flow(stretch: Stretch, end: float) -> _Flow:
+    market, offload = stretch.market, stretch.offload
+    queue = Queue(market)
+    point = queue.demand.at(offload)
+    workload = queue.workload(point)
+    assert not isinstance(market.process, Rounds)
+    rates = queue.tasks(queue.totals(point), 0.0) / market.process.duration * market.popularity * offload
+    if not (programs := np.flatnonzero(rates * workload > 0)).size:
+        return _Flow(stretch.start, end, market, *np.zeros((3, 0)))
+    assert market.uploads
+    uploads = replace(market.uploads, points=market.uploads.points // 8)
+    tasks = offloaded(uploads, programs, offload[programs], rates[programs], workload[programs])
+    return _Flow(stretch.start, end, market, tasks.joining, tasks.work, tasks.weight)
+
+
+def _gate(flow: _Flow, count: Floats) -> Floats:
+    """The share of the tasks offered that joins when this many are on the CPU: exact in a steady state."""
+    market, gate = flow.market, np.ones(len(count))
+    if isinstance(market.process, Closed):
+        gate *= np.maximum(1 - count / max(market.devices, 1), 0)
+    if market.admission is not None:
+        # Uploads hold places too, so those that the CPU leaves free are an Erlang loss system.
+        uploading, refused = float(flow.rate @ flow.upload), [1.0]
+        while len(refused) <= market.admission and refused[-1] > 1e-12:
+            refused.append(uploading * refused[-1] / (len(refused) + uploading * refused[-1]))
+        gate *= 1 - np.interp(market.admission - count, np.arange(len(refused)), refused)
+    return gate
+
+
+def _cell_edges(flows: list[_Flow], width: float) -> Floats:
+    """About `width` apart, but closer after each change, and on until the last uploads have ended."""
+    start, end = flows[0].start, flows[-1].end
+    even = np.linspace(start, end, int(np.ceil((end - start) / width)) + 1)
+    changes = np.array([flow.start for flow in flows[: len(flows) if len(flows) <= _MOST_CHANGES else 1]])
+    after = changes[:, None] + width * np.array([0, 1 / 16, 1 / 4, 1 / 2])
+    longest = min(max(flow.upload.max(initial=0.0) for flow in flows), end - start)
+    edges = np.unique(
+        np.concatenate([even, after[after < end], end + longest * np.array([1 / 16, 1 / 4, 1])])
+    )
+    return edges[np.append(True, np.diff(edges) > 1e-4 * width)]
+
+
+class _Spell:
+    """A station from an empty CPU until `stop`, when it goes down. Time is counted in one core's cycles."""
+
+    def __init__(self, flows: list[_Flow], width: float, stop: float) -> None:
+        self._flows, self._stop, self._edges = flows, stop, _cell_edges(flows, width)
+        self._starts = np.array([flow.start for flow in flows])
+        self._cpu = np.array([flow.market.cpu for flow in flows])
+        self._marks = np.append(0.0, (np.diff(self._starts) * self._cpu[:-1]).cumsum())
+        self._sizes = sizes_of(np.concatenate([flow.cycles for flow in flows]))
+        self._middles = (self._edges[1:] + self._edges[:-1]) / 2
+
+        offered = np.zeros((len(self._middles), len(self._sizes)))
+        for flow in flows:
+            points = len(flow.rate)
+            rates = Places(np.arange(points), flow.cycles, self._sizes).tabulate(flow.rate, points)
+            arisen = (self._edges[:, None] - flow.upload).clip(flow.start, flow.end)
+            offered += np.diff(arisen, axis=0) @ rates
+        self._admitted, self._waits = self._solve(offered)
+        self._joined = np.vstack([0 * self._sizes, (offered * self._admitted[:, None]).cumsum(axis=0)])
+
+    def _cycles(self, time: Floats) -> Floats:
+        flow = np.searchsorted(self._starts[1:], time, side="right")
+        return self._marks[flow] + (time - self._starts[flow]) * self._cpu[flow]
+
+    def _time(self, cycles: Floats) -> Floats:
+        flow = np.searchsorted(self._marks[1:], cycles, side="right")
+        return self._starts[flow] + (cycles - self._marks[flow]) / self._cpu[flow]
+
+    def _solve(self, offered: Floats) -> tuple[Floats, Floats]:
+        """The share that joins by cell, and the cycles lost to others by cell and size."""
+        market, count = self._flows[0].market, offered.sum(axis=1)
+        unit = float((offered @ self._sizes).sum() / count.sum())
+        duration, sizes = np.diff(self._cycles(self._edges)) / unit, self._sizes / unit
+        most = np.inf if market.admission is None else market.admission
+        if isinstance(market.process, Closed):
+            most = min(most, max(flow.market.devices for flow in self._flows))
+        elif most > _MOST_PLACES:
+            field = Field(duration, sizes, offered, Sharing(_POISSON, market.cores))
+            return np.ones(len(count)), corrected_waits(field) * unit
+        # Tasks join less as the CPU fills, which the mean field does not know, so the twin stands alone.
+        gates = np.array([_gate(flow, np.arange(most + 3.0)) for flow in self._flows])
+        gate = gates[np.searchsorted(self._starts[1:], self._middles, side="right")]
+        scale = ((offered @ sizes + 1e-9) / (count + 1e-9)).clip(1e-6)
+        admitted, waits = chain.solve(duration / scale, count, gate, market.cores)
+        slowdown = at_sizes(np.maximum(waits.real, 0) / chain.PROBES, sizes / scale[:, None])
+        return admitted.real.clip(0, 1), slowdown * self._sizes
+
+    def _waits_at(self, time: Floats) -> Floats:
+        return np.column_stack([np.interp(time, self._middles, column) for column in self._waits.T])
+
+    def present(self, time: Floats) -> Floats:
+        """The expected number on the CPU: those that have joined, less those that have left."""
+        leaving = self._time(self._cycles(self._edges)[:, None] + self._sizes + self._waits_at(self._edges))
+        present = np.interp(time, self._edges, self._joined.sum(axis=1))
+        for times, joined in zip(np.maximum.accumulate(leaving).T, self._joined.T, strict=True):
+            present -= np.interp(time, times, joined)
+        return np.where(time < self._stop, np.maximum(present, 0), 0.0)
+
+    def arising(self, edges: Floats) -> tuple[Floats, Floats]:
+        """The expected tasks that arise between these edges and are served, and the sum of their delays."""
+        tasks, delays = np.zeros((2, len(edges) - 1))
+        for flow in self._flows:
+            inside = edges.clip(flow.start, flow.end)
+            bins = np.flatnonzero(np.diff(inside))
+            width = np.diff(inside)[bins, None]
+            # Each of the sample arises at a moment of its own within a bin.
+            joining = (
+                inside[bins, None] + width * ((np.arange(len(flow.rate)) + 0.5) * 2**0.5 % 1) + flow.upload
+            )
+            cell = np.interp(joining, self._middles, np.arange(len(self._middles)))
+            before = np.minimum(cell.astype(np.int64), len(self._middles) - 2)
+            early, late = (
+                Places(row, flow.cycles, self._sizes).read(self._waits) for row in (before, before + 1)
+            )
+            end = self._time(self._cycles(joining) + flow.cycles + early + (cell - before) * (late - early))
+            served = (
+                width * flow.rate * np.interp(joining, self._middles, self._admitted) * (end < self._stop)
+            )
+            tasks[bins] += served.sum(axis=1)
+            delays[bins] += (served * (end - joining)).sum(axis=1)
+        return tasks, delays
+
+
+def follow(stretches: Sequence[Stretch], edges: Floats, cells: int = 120) -> Course:
+    """A stream under processor sharing, from an empty CPU, in the bins between `edges`.
+
+    No task arises after the last edge. `cells` is the number of steps in which to cover them all.
+    """
+    course = Course(*np.zeros((3, len(edges) - 1)))
+    looks = edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(_LOOKS) + 0.5) / _LOOKS
+    last = float(edges[-1])
+    spans = zip(stretches, [*(stretch.start for stretch in stretches[1:]), last], strict=True)
+    kept = [(stretch, min(end, last)) for stretch, end in spans if stretch.start < min(end, last)]
+    for up, spell in groupby(kept, key=lambda span: span[0].up):
+        flows = [_flow(stretch, end) for stretch, end in spell] if up else []
+        if any(flow.rate.size for flow in flows):
+            stop = flows[-1].end if flows[-1].end < last else np.inf
+            solved = _Spell(flows, (last - stretches[0].start) / cells, stop)
+            for total, part in zip(
+                course, (*solved.arising(edges), solved.present(looks).mean(axis=1)), strict=True
+            ):
+                total += part
+    return course
