@@ -92,7 +92,7 @@ def _cell_edges(flows: list[_Flow], width: float) -> Floats:
     edges = np.unique(
         np.concatenate([even, after[after < end], end + longest * np.array([1 / 16, 1 / 4, 1])])
     )
-    return edges[np.append(True, np.diff(edges) > 1e-4 * width)]
+    return np.asarray(edges[np.append(True, np.diff(edges) > 1e-4 * width)])
 
 
 class _Spell:
@@ -117,11 +117,11 @@ class _Spell:
 
     def _cycles(self, time: Floats) -> Floats:
         flow = np.searchsorted(self._starts[1:], time, side="right")
-        return self._marks[flow] + (time - self._starts[flow]) * self._cpu[flow]
+        return np.asarray(self._marks[flow] + (time - self._starts[flow]) * self._cpu[flow])
 
     def _time(self, cycles: Floats) -> Floats:
         flow = np.searchsorted(self._marks[1:], cycles, side="right")
-        return self._starts[flow] + (cycles - self._marks[flow]) / self._cpu[flow]
+        return np.asarray(self._starts[flow] + (cycles - self._marks[flow]) / self._cpu[flow])
 
     def _solve(self, offered: Floats) -> tuple[Floats, Floats]:
         """The share that joins by cell, and the cycles lost to others by cell and size."""

@@ -32,7 +32,8 @@ def at_sizes(by_probe: Floats, sizes: Floats) -> Floats:
     position = np.interp(np.log(np.maximum(sizes / 2, PROBES[0])), np.log(PROBES), np.arange(len(PROBES)))
     below = np.minimum(position.astype(np.int64), len(PROBES) - 2)
     lower, upper = (np.take_along_axis(by_probe, index, axis=1) for index in (below, below + 1))
-    return lower + (position - below) * (upper - lower)
+    values: Floats = lower + (position - below) * (upper - lower)
+    return values
 
 
 def _mean_sizes(field: Field) -> Floats:
