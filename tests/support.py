@@ -52,7 +52,7 @@ def replay(folder, arrivals, seconds, uploads=None, **tables):
 
 
 def standard_error(estimate, summary):
-    units = summary["rounds"] or summary["replications"]
+    units = summary["batches"] or summary["rounds"] or summary["replications"]
     return (estimate["high"] - estimate["mean"]) / stats.t.ppf(0.975, units - 1)
 
 
@@ -84,7 +84,10 @@ def assert_delays_match(summary, prediction):
 def assert_consistent(result):
     """What holds of every run: each task is accounted for once, and its stages add up."""
     tasks, summary = result.tasks, result.summary
-    counts = {status: int((tasks.status == status).sum()) for status in ("local", "edge", "fallback")}
+    counts = {
+        status: int((tasks.status == status).sum())
+        for status in ("local", "edge", "fallback", "dropped", "cloud")
+    }
     assert summary["tasks"] == {"generated": len(tasks), **counts}
     assert sum(counts.values()) == len(tasks)
     edge, rest = tasks[tasks.status == "edge"], tasks[tasks.status != "edge"]

@@ -1,12 +1,9 @@
 """Runs a setup's replications on an engine, and measures what comes out."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, get_args
-
-import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.emulation.clock import PacedClock
@@ -16,11 +13,10 @@ from mecnet.emulation.setup import Journal, Setup
 from mecnet.emulation.station import Station
 from mecnet.emulation.world import World
 from mecnet.errors import InputError, suggest
+from mecnet.experiments.precision import more_units
 from mecnet.experiments.progress import Progress, silent
-from mecnet.results.summary import mean_of
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.schema import Engine
-from mecnet.statistics.estimates import relative_width
 from mecnet.statistics.measurements import Measurements
 from mecnet.workload.arrivals import Traffic
 
@@ -28,7 +24,6 @@ if TYPE_CHECKING:
     from mecnet.results.tables import Recorder
 
 ENGINES = get_args(Engine)
-DEFAULT_MAX_TASKS = 20_000_000
 
 Watch = Callable[[float, list[Station]], None]
 
@@ -110,28 +105,6 @@ class Emulator:
 
     def _more(self, measured: Measurements) -> int:
         """How many more rounds or replications `precision` calls for."""
-        run, tally = self.setup.scenario.settings.run, measured.tally
-        if not run.precision:
-            return 0
-        threshold = self.setup.policy is None and self.setup.scenario.settings.game.policy == "threshold"
-        planned = np.sum([plan.offload for plan in self.setup.plans], axis=0)
-        widths = [
-            relative_width(mean_of(tally, tally.program(j), ratio))
-            for j in range(tally.programs)
-            for ratio in ("edge_delay", "delay")
-            if tally.count(tally.program(j), ratio) or (threshold and planned[j] > 0)
-        ]
-        units, widest = tally.count(tally.whole, "profit"), max(widths, default=0.0)
-        # A few units may agree by chance, so they never end the run.
-        if widest <= run.precision and units >= 10:
-            return 0
-        cap, tasks = run.max_tasks or DEFAULT_MAX_TASKS, max(int(tally.sums.statuses.sum()), units)
-        growth = min(max(1.1 * (widest / run.precision) ** 2, 1.25), 4.0)
-        more = min(math.ceil(units * (growth - 1)), (cap - tasks) * units // tasks)
-        if more <= 0 and widest > run.precision:
-            reached = f"±{widest:.2%}" if widest < math.inf else "unknown"
-            self.warnings.append(
-                f"run.precision (±{run.precision:.2%}) was not reached within run.max_tasks ({cap:,}); "
-                f"the widest interval is {reached}."
-            )
-        return max(more, 0)
+        more, warning = more_units(measured)
+        self.warnings += [warning] if warning else []
+        return more

@@ -5,6 +5,7 @@ The text does not give every curve's parameters or every axis's range; those her
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +13,9 @@ from mecnet.experiments.planning import solve
 from mecnet.experiments.progress import Progress, silent
 from mecnet.experiments.running import make_job, perform
 from mecnet.results.folders import staged
-from mecnet.results.rows import interval_columns, to_csv
+from mecnet.results.rows import Row, interval_columns, to_csv
+from mecnet.results.shapes import Summary
 from mecnet.scenario.loading import load
-from mecnet.statistics.estimates import Json
 
 ROUNDS = 2000
 PRICINGS = ("differentiated", "uniform", "uniform-paper")
@@ -28,7 +29,7 @@ def _scenario(
     devices: int = 100,
     pricing: str = "fixed",
     prices: Sequence[float | None] = (None, None, None),
-) -> Json:
+) -> dict[str, Any]:
     programs = [
         {"name": str(j + 1), "popularity": q, "workload": work * 1e6, "cost": 1, "price": prices[j]}
         for j, (q, work) in enumerate(zip(popularity, megacycles, strict=True))
@@ -43,7 +44,7 @@ def _scenario(
     }
 
 
-def _emulate(scenario: Json) -> Json:
+def _emulate(scenario: dict[str, Any]) -> Summary:
     return perform(make_job(load(scenario), "fast", "fast"))[0]
 
 
@@ -51,45 +52,45 @@ def _steps(start: float, stop: float, count: int, *, log: bool = False) -> list[
     return [float(f"{value:.10g}") for value in (np.geomspace if log else np.linspace)(start, stop, count)]
 
 
-def _offloading(setting: Json, scenario: Json, emulated: bool) -> Iterator[Json]:
+def _offloading(setting: Row, scenario: dict[str, Any], emulated: bool) -> Iterator[Row]:
     measured = _emulate(scenario)["programs"] if emulated else None
     for j, program in enumerate(solve(scenario).stations[0]["programs"]):
         found = interval_columns("emulated", measured[j]["offload_probability"] if measured else None)
         yield setting | {"program": j + 1, "offload_probability": program["offload_probability"]} | found
 
 
-def figure_3() -> Iterator[Json]:
+def figure_3() -> Iterator[Row]:
     for second in (2e-8, 4e-8, 6e-8):
         for step, first in enumerate(_steps(0, 1e-7, 101)):
             scenario = _scenario((0.5, 0.5), prices=(first, second))
             yield from _offloading({"price_2": second, "price_1": first}, scenario, step % 10 == 0)
 
 
-def figure_4() -> Iterator[Json]:
+def figure_4() -> Iterator[Row]:
     for devices in (50, 100, 200):
         for step, cpu in enumerate(_steps(1e7, 1e10, 73, log=True)):
             scenario = _scenario((0.5, 0.5), cpu=cpu, devices=devices, prices=(5e-8, 5e-8))
             yield from _offloading({"devices": devices, "cpu": cpu}, scenario, step % 8 == 0)
 
 
-def _prices(popularity: Sequence[float], megacycles: Sequence[float], cpu: float = 1e8) -> Json:
+def _prices(popularity: Sequence[float], megacycles: Sequence[float], cpu: float = 1e8) -> Row:
     """A price is empty where its program is not cached."""
     plans = [solve(_scenario(popularity, megacycles, cpu=cpu, pricing=pricing)) for pricing in PRICINGS[::2]]
     own, common = ([program["price"] for program in plan.stations[0]["programs"]] for plan in plans)
     return {"price_1": own[0], "price_2": own[1], "uniform_price": max(filter(None, common), default=None)}
 
 
-def figure_5(megacycles: Sequence[float]) -> Iterator[Json]:
+def figure_5(megacycles: Sequence[float]) -> Iterator[Row]:
     for first in _steps(0.01, 0.99, 99):
         yield {"popularity_1": first} | _prices((first, 1 - first), megacycles)
 
 
-def figure_6() -> Iterator[Json]:
+def figure_6() -> Iterator[Row]:
     for cpu in _steps(5e7, 1e11, 100, log=True):
         yield {"cpu": cpu} | _prices((0.6, 0.4), (200, 300), cpu)
 
 
-def figure_7() -> Iterator[Json]:
+def figure_7() -> Iterator[Row]:
     for devices in (50, 100, 200):
         for pricing in PRICINGS:
             for step, cpu in enumerate(_steps(1e8, 1e9, 37)):

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 from mecnet.emulation.policies import Controller, Policy
 from mecnet.errors import InputError
@@ -18,6 +17,7 @@ from mecnet.experiments.progress import Progress, silent
 from mecnet.experiments.result import Result
 from mecnet.results.details import make_details
 from mecnet.results.folders import staged
+from mecnet.results.shapes import Summary
 from mecnet.results.summary import summarise
 from mecnet.results.writing import write_run
 from mecnet.scenario import limits
@@ -72,7 +72,7 @@ def make_job(
 
 def perform(
     job: Job, folder: Path | None = None, progress: Progress = silent, watch: Watch | None = None
-) -> tuple[dict[str, Any], Measurements]:
+) -> tuple[Summary, Measurements]:
     """Solves and emulates. Records are written to `folder`, if there is one."""
     scenario, protocol = job.scenario, job.scenario.settings.protocol
     setup = replace(make_setup(scenario, progress), policy=job.policy, controller=job.controller)
@@ -89,15 +89,15 @@ def perform(
     summary["comparison"] = compare_beliefs(setup, progress)
     if job.speed:
         summary["realtime"] = {"speed": job.speed, "max_lag": emulator.lag}
-    return dict(summary), measured
+    return summary, measured
 
 
 def run_job(
     job: Job, out: Path | None, force: bool, progress: Progress = silent, watch: Watch | None = None
 ) -> Result:
-    def fill(folder: Path) -> dict[str, Any]:
+    def fill(folder: Path) -> Summary:
         summary, measured = perform(job, folder, progress, watch)
-        write_run(folder, measured.setup, summary, dict(make_details(measured)))
+        write_run(folder, measured.setup, summary, make_details(measured))
         return summary
 
     if out is None:

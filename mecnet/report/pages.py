@@ -13,7 +13,8 @@ from mecnet.files.topology import Topology
 from mecnet.report import phrases
 from mecnet.report.figures import delays, maps, style, timelines
 from mecnet.results.details import Details, describe_map
-from mecnet.results.folders import holds_sweep, locked, read_stored, staged_in
+from mecnet.results.folders import holds_sweep, read_stored, staged_in
+from mecnet.results.locks import locked
 from mecnet.results.shapes import Summary
 
 _MOST_ROWS = 200

@@ -9,7 +9,7 @@ from mecnet.files.topology import Topology
 from mecnet.statistics import accumulate as a
 from mecnet.statistics.estimates import number
 from mecnet.statistics.measurements import Measurements
-from mecnet.statistics.tally import TIME_BINS
+from mecnet.statistics.series import TIME_BINS
 from mecnet.version import FORMAT
 
 LEVELS = np.concatenate([[0.001], np.arange(1, 100) / 100, [0.995, 0.999]])
@@ -83,7 +83,7 @@ def _listed(values: Iterable[float]) -> list[float | None]:
 
 def _distributions(measured: Measurements) -> Distributions:
     tally, names = measured.tally, measured.setup.scenario.catalogue.names
-    quantiles = tally.quantiles(LEVELS, pooled=True)
+    quantiles = tally.quantiles(LEVELS, pooled=True).value
     busiest = sorted(range(tally.programs), key=lambda j: -tally.count(tally.program(j), "edge_delay"))
     programs = {
         names[j]: {"edge_delay": _listed(quantiles[j, 0]), "delay": _listed(quantiles[j, 1])}
@@ -113,17 +113,21 @@ def _series(measured: Measurements) -> Series | None:
     scenario = measured.setup.scenario
     if scenario.process == "rounds":
         return None
-    sums, width = measured.tally.sums.series.T, scenario.duration / TIME_BINS
+    sums, width = measured.tally.series.sums.T, scenario.duration / TIME_BINS
     per_second = sums / (width * measured.replications)
     with np.errstate(invalid="ignore"):
-        edge_delay, delay = sums[a.AT_EDGE_DELAY] / sums[a.AT_OFFLOADED], sums[a.AT_DELAY] / sums[a.AT_TASKS]
+        edge_delay, delay = (
+            sums[a.AT_EDGE_DELAY] / sums[a.AT_OFFLOADED],
+            sums[a.AT_DELAY] / sums[a.AT_FINISHED],
+        )
     return {
         "time": ((np.arange(TIME_BINS) + 0.5) * width).tolist(),
         "tasks": per_second[a.AT_TASKS].tolist(),
         "offloaded": per_second[a.AT_OFFLOADED].tolist(),
         "fallback": per_second[a.AT_FALLBACK].tolist(),
+        "dropped": per_second[a.AT_DROPPED].tolist(),
         "revenue": per_second[a.AT_PAYMENT].tolist(),
-        "occupancy": ((sums[a.AT_STEP].cumsum() + sums[a.AT_PART]) / measured.replications).tolist(),
+        "occupancy": measured.tally.series.occupancy.tolist(),
         "edge_delay": _listed(edge_delay),
         "delay": _listed(delay),
     }

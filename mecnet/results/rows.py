@@ -28,9 +28,7 @@ def _profit(summary: Summary, plan: str) -> Estimate | None:
 
 def _row(summary: Summary, number: int) -> Row:
     program, stations = summary["programs"][number], summary["plan"]["stations"]
-    prices = [
-        station["programs"][number]["price"] for station in stations if station["programs"][number]["cached"]
-    ]
+    prices = [price for station in stations if (price := station["programs"][number]["price"]) is not None]
     predicted, causes, regret = (
         program["predicted"],
         program["causes"],
@@ -62,7 +60,7 @@ def _row(summary: Summary, number: int) -> Row:
         **interval_columns("regret", regret.get("per_task")),
         **interval_columns("same_prices_profit", _profit(summary, "same_prices")),
         **interval_columns("reoptimised_profit", _profit(summary, "reoptimised")),
-        "gap": None if None in gaps else max(gaps),
+        "gap": None if None in gaps else max(gap or 0.0 for gap in gaps),
         "cached": len(prices),
         "tasks": program["tasks"],
         "offloaded": program["offloaded"],
@@ -71,8 +69,7 @@ def _row(summary: Summary, number: int) -> Row:
     }
 
 
-def point_rows(results: Mapping[str, Any]) -> list[Row]:
-    summary = cast(Summary, results)
+def point_rows(summary: Summary) -> list[Row]:
     return [_row(summary, number) for number in range(len(summary["programs"]))]
 
 

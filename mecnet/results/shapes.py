@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, Literal, TypedDict
 
+from mecnet.game.claims import Label
+from mecnet.results.plans import PlanSummary
 from mecnet.statistics.estimates import Estimate
 
 Outcome = Literal["held", "failed", "undecided"]
@@ -16,11 +18,17 @@ class Verdict(TypedDict):
 
 
 class Delay(Estimate):
-    """A mean delay, and its percentiles."""
+    """A mean delay, and its percentiles with their intervals."""
 
     p50: float | None
+    p50_low: float | None
+    p50_high: float | None
     p95: float | None
+    p95_low: float | None
+    p95_high: float | None
     p99: float | None
+    p99_low: float | None
+    p99_high: float | None
 
 
 class Causes(TypedDict):
@@ -39,7 +47,9 @@ class ProgramResult(TypedDict):
     offload_probability: Estimate | None
     edge_delay: Delay | None
     delay: Delay | None
+    uplink_delay: Estimate | None
     missed_deadlines: Estimate | None
+    dropped: Estimate | None
     predicted: dict[str, float | None]
     error: dict[str, Estimate | None]
     causes: Causes | None
@@ -52,6 +62,8 @@ class TaskCounts(TypedDict):
     local: int
     edge: int
     fallback: int
+    dropped: int
+    cloud: int
 
 
 class Place(TypedDict):
@@ -61,6 +73,7 @@ class Place(TypedDict):
     tasks: TaskCounts
     utilisation: Estimate | None
     throughput: Estimate | None
+    refused: Estimate | None
     programs: list[ProgramResult]
 
 
@@ -72,16 +85,28 @@ class StationResult(Place):
     predicted_load: float | None
 
 
+class Overlap(TypedDict):
+    """The shares of local runs and of uploads that began while their device was busy with another."""
+
+    cpu: float | None
+    transmitter: float | None
+
+
 class DeviceResults(TypedDict):
     """Means per task, as devices see them."""
 
+    count: int
     delay: Estimate | None
+    missed_deadlines: Estimate | None
+    dropped: Estimate | None
     cost: Estimate | None
     cost_all_local: Estimate | None
     saving: Estimate | None
     upload_energy: Estimate | None
     compute_energy: Estimate | None
+    energy: Estimate | None
     energy_all_local: Estimate | None
+    overlap: Overlap | None
     regret: Mapping[str, Any] | None
 
 
@@ -108,7 +133,9 @@ class Summary(Place):
     """A run's results."""
 
     format: int
+    headline: Verdict
     verdict: Verdict
+    verdicts: dict[str, Verdict]
     warnings: list[str]
     engine: str
     seed: int
@@ -116,11 +143,13 @@ class Summary(Place):
     policy: str
     rounds: int | None
     replications: int
+    batches: int | None
     duration: float | None
     warmup: float | None
+    counted: Literal["arrivals", "ends"] | None
     installation_time: float
-    plan: Mapping[str, Any]
-    predictions: Mapping[str, Any] | None
+    plan: PlanSummary
+    predictions: dict[str, Label] | None
     revenue: float
     acquisitions: float
     replication_profits: list[float] | None

@@ -8,19 +8,24 @@ from importlib.metadata import version
 import numpy as np
 
 from mecnet.emulation.protocol import COUNTS
-from mecnet.emulation.records import EDGE, LOCAL
+from mecnet.emulation.records import CUT_OFF, DROPPED, EDGE, LOCAL, TURNED_AWAY
+from mecnet.game.claims import approximation
+from mecnet.game.formulas import FORMULAS
+from mecnet.results.cautions import cautions, no_intervals
+from mecnet.results.means import Means, per_task, profit_of
 from mecnet.results.plans import describe_plans
 from mecnet.results.predictions import Predictions, dependence, labels, make_predictions
-from mecnet.results.shapes import Causes, Delay, DeviceResults, Offloaders, Place, ProgramResult, Summary
-from mecnet.results.verdict import cautions, verdict
+from mecnet.results.programs import ProgramWriter
+from mecnet.results.shapes import DeviceResults, Offloaders, Place, StationResult, Summary
+from mecnet.results.steadiness import Unsteadiness, unsteadiness
+from mecnet.results.verdict import Case, headline, verdict
 from mecnet.scenario.writing import stored_names
-from mecnet.statistics.accumulate import X
-from mecnet.statistics.estimates import Estimate, error_of, estimate, number, share
+from mecnet.statistics.accumulate import CLOUD
+from mecnet.statistics.estimates import Estimate, interval, number, share_interval
 from mecnet.statistics.measurements import Measurements
-from mecnet.statistics.tally import Tally
 from mecnet.version import FORMAT, __version__
 
-PERCENTILES = {"p50": 0.5, "p95": 0.95, "p99": 0.99}
+__all__ = ["profit_of", "summarise", "versions"]
 
 
 @cache
@@ -29,100 +34,58 @@ def versions() -> dict[str, str]:
     return {"mecnet": __version__, "python": platform.python_version(), **libraries}
 
 
-def mean_of(
-    tally: Tally, group: int, ratio: str, *, least: float = 0.0, scale: float = 1.0
-) -> Estimate | None:
-    """A mean per task."""
-    return estimate(tally.moments(group, ratio), tasks=tally.count(group, ratio), least=least, scale=scale)
-
-
-def profit_of(tally: Tally, station: int | None = None) -> Estimate | None:
-    return estimate(tally.moments(tally.station(station), "profit"), least=-math.inf)
-
-
-class _Writer:
-    def __init__(self, measured: Measurements, predictions: Predictions) -> None:
-        self._measured, self._tally, self._predictions = measured, measured.tally, predictions
-        self._scenario = measured.setup.scenario
-        levels = np.array(list(PERCENTILES.values()))
-        self._quantiles = np.concatenate([self._tally.quantiles(levels, pooled) for pooled in (False, True)])
-        self._shared_rounds = (
-            self._scenario.process == "rounds" and self._scenario.settings.station.sharing == "processor"
-        )
-
-    def _delay(self, group: int, ratio: str) -> Delay | None:
-        found = mean_of(self._tally, group, ratio)
-        p50, p95, p99 = map(number, self._quantiles[group, int(ratio == "delay")])
-        return None if found is None else {**found, "p50": p50, "p95": p95, "p99": p99}
-
-    def _causes(self, predicted: dict[str, float | None], measured: Estimate | None) -> Causes | None:
-        """The two parts of expected-m's excess over the measured mean, in seconds."""
-        expected, together = predicted["expected_m"], predicted["queueing"]
-        if not self._shared_rounds or measured is None or expected is None or together is None:
-            return None
-        low, high = (None if end is None else together - end for end in (measured["high"], measured["low"]))
-        return {
-            "early_finishers": expected - together,
-            "staggered_uploads": {"mean": together - measured["mean"], "low": low, "high": high},
-        }
-
-    def _program(self, program: int, station: int | None) -> ProgramResult:
-        tally, catalogue = self._tally, self._scenario.catalogue
-        group, predicted = tally.program(program, station), self._predictions.of(program, station)
-        edge_delay, offload = (
-            self._delay(group, "edge_delay"),
-            share(tally.moments(group, "offload_probability")),
-        )
-        if (
-            offload
-            and offload["high"]
-            and predicted["believed"] is None
-            and not self._measured.setup.controlled
-        ):
-            offload["high"] = 0.0  # It was never on offer, so this is certain.
-        timed = not np.isnan(catalogue.deadline[program])
-        return {
-            "name": catalogue.names[program],
-            "tasks": tally.count(group, "delay"),
-            "offloaded": tally.count(group, "edge_delay"),
-            "offload_probability": offload,
-            "edge_delay": edge_delay,
-            "delay": self._delay(group, "delay"),
-            "missed_deadlines": share(tally.moments(group, "missed"), clustered=True) if timed else None,
-            "predicted": predicted,
-            "error": {name: error_of(predicted[name], edge_delay) for name in ("expected_m", "queueing")},
-            "causes": self._causes(predicted, edge_delay),
-        }
-
-    def place(self, station: int | None) -> Place:
-        """One station's results, or all stations' pooled."""
-        tally, group = self._tally, self._tally.station(station)
-        statuses = tally.sums.statuses.sum(axis=0) if station is None else tally.sums.statuses[station]
-        return {
-            "profit": profit_of(tally, station),
-            "tasks": {
-                "generated": int(statuses.sum()),
-                "local": int(statuses[LOCAL]),
-                "edge": int(statuses[EDGE]),
-                "fallback": int(statuses[EDGE + 1 :].sum()),
-            },
-            "utilisation": estimate(tally.moments(group, "utilisation")),
-            "throughput": estimate(tally.moments(group, "throughput")),
-            "programs": [self._program(program, station) for program in range(tally.programs)],
-        }
-
-
-def _devices(measured: Measurements) -> DeviceResults:
-    settings, tally, whole = measured.setup.scenario.settings, measured.tally, measured.tally.whole
-    power, kappa = settings.radio.power if settings.radio else settings.devices.power, settings.devices.kappa
+def _place(measured: Measurements, write: ProgramWriter, station: int | None) -> Place:
+    """One station's results, or all stations' pooled."""
+    tally, group = measured.tally, measured.tally.station(station)
+    statuses = (tally.sums.statuses.sum(axis=0) if station is None else tally.sums.statuses[station]).tolist()
+    refused = share_interval(tally.sample(group, "refused"), clustered=True)
     return {
-        "delay": mean_of(tally, whole, "delay"),
-        "cost": mean_of(tally, whole, "cost"),
-        "cost_all_local": mean_of(tally, whole, "local_time"),
-        "saving": mean_of(tally, whole, "saving", least=-math.inf),
-        "upload_energy": mean_of(tally, whole, "uploading", scale=power) if power else None,
-        "compute_energy": mean_of(tally, whole, "computing", scale=kappa) if kappa else None,
-        "energy_all_local": mean_of(tally, whole, "all_computing", scale=kappa) if kappa else None,
+        "profit": profit_of(tally, station),
+        "tasks": {
+            "generated": sum(statuses),
+            "local": statuses[LOCAL],
+            "edge": statuses[EDGE],
+            "fallback": statuses[TURNED_AWAY] + statuses[CUT_OFF],
+            "dropped": statuses[DROPPED],
+            "cloud": statuses[CLOUD],
+        },
+        "utilisation": interval(tally.sample(group, "utilisation"), most=1.0),
+        "throughput": interval(tally.sample(group, "throughput")),
+        "refused": refused if measured.setup.scenario.settings.protocol else None,
+        "programs": [write(program, station) for program in range(tally.programs)],
+    }
+
+
+def _devices(measured: Measurements, means: Means) -> DeviceResults:
+    scenario, tally, catalogue = measured.setup.scenario, measured.tally, measured.setup.scenario.catalogue
+    sends, computes = scenario.knows_power, bool(scenario.settings.devices.kappa)
+    wanted, slow_cpu = catalogue.weights > 0, means.unbounded.local_time
+    endless, slow_upload = means.unbounded.delay[wanted].any(), means.unbounded.upload[wanted].any()
+
+    def mean(ratio: str, infinite: bool | np.bool_ = False, least: float = 0.0) -> Estimate | None:
+        return per_task(tally.sample(tally.whole, ratio), least=least, infinite=bool(infinite))
+
+    def share(ratio: str) -> Estimate | None:
+        return share_interval(tally.sample(tally.whole, ratio), clustered=True)
+
+    cpu, transmitter = (
+        float(overlaps / uses) if uses else None
+        for overlaps, uses in zip(tally.loads.overlaps, tally.loads.uses, strict=True)
+    )
+    overlaps = tally.loads.uses.any() and not scenario.settings.devices.queue
+    return {
+        "count": len(scenario.layout.present(None)),
+        "delay": mean("delay", endless),
+        "missed_deadlines": None if np.isnan(catalogue.deadline).all() else share("missed"),
+        "dropped": share("dropped") if catalogue.drop.any() or tally.total(tally.whole, "dropped") else None,
+        "cost": mean("cost", endless),
+        "cost_all_local": mean("local_time", slow_cpu),
+        "saving": mean("saving", endless or slow_cpu, -math.inf),
+        "upload_energy": mean("upload_energy", slow_upload) if sends else None,
+        "compute_energy": mean("compute_energy") if computes else None,
+        "energy": mean("energy", sends and slow_upload) if sends or computes else None,
+        "energy_all_local": mean("local_energy") if computes else None,
+        "overlap": {"cpu": cpu, "transmitter": transmitter} if overlaps else None,
         "regret": measured.regret.summary(),
     }
 
@@ -147,9 +110,14 @@ def _offloaders(measured: Measurements, predictions: Predictions) -> Offloaders 
         binomial[: n + 1] += np.exp(ways + xlogy(k, p) + xlog1py(n - k, -p)) / len(games)
     seen = counts / counts.sum()
     first, last = np.flatnonzero((seen > 0) | (binomial > binomial.max() * 1e-4))[[0, -1]].tolist()
-    offloaded = measured.tally.moments(measured.tally.whole, "offload_probability")
+    offloaded = measured.tally.sample(measured.tally.whole, "offload_probability")
+    if offloaded:
+        each = len(measured.setup.scenario.layout.home) / len(games)
+        offloaded = offloaded._replace(
+            mean=each * offloaded.mean, error=offloaded.error and each * offloaded.error
+        )
     return {
-        "mean": estimate(offloaded, scale=len(measured.setup.scenario.layout.home) / len(games)),
+        "mean": interval(offloaded),
         "std": math.sqrt(seen @ (m - seen @ m) ** 2),
         "binomial_mean": float(binomial @ m),
         "binomial_std": math.sqrt(binomial @ (m - binomial @ m) ** 2),
@@ -159,64 +127,98 @@ def _offloaders(measured: Measurements, predictions: Predictions) -> Offloaders 
     }
 
 
+def _cases(
+    measured: Measurements, means: Means, pooled: Place, stations: list[StationResult], unsettled: str | None
+) -> list[Case]:
+    tally, several = measured.tally, len(stations) > 1
+    places: list[tuple[int | None, str, Place]] = [(None, "", pooled)]
+    places += [(number, f" at {own['name']}", own) for number, own in enumerate(stations) if several]
+    return [
+        Case(
+            program["name"] + where,
+            program["predicted"],
+            tally.sample(tally.program(j, station), "edge_delay"),
+            float(means.variation[j]),
+            several and station is None,
+            unsettled,
+        )
+        for station, where, place in places
+        for j, program in enumerate(place["programs"])
+    ]
+
+
+def _blank(predictions: Predictions) -> None:
+    for values in (
+        predictions.offload,
+        predictions.end_to_end,
+        predictions.load,
+        *predictions.delays.values(),
+    ):
+        values[:] = np.nan
+
+
 def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Summary:
     """Without `predicted`, the tasks were not those of the game, and predictions are left null."""
-    setup, scenario, tally, journal = (
-        measured.setup,
-        measured.setup.scenario,
-        measured.tally,
-        measured.journal,
-    )
+    setup, scenario, tally = measured.setup, measured.setup.scenario, measured.tally
+    journal, rounds = measured.journal, scenario.process == "rounds"
     assert journal is not None
-    predictions = make_predictions(measured)
-    warnings = cautions(measured, predictions) if predicted else []
-    if not predicted:
-        for values in (
-            predictions.offload,
-            predictions.end_to_end,
-            predictions.load,
-            *predictions.delays.values(),
-        ):
-            values[:] = np.nan
-    writer, plan = _Writer(measured, predictions), describe_plans(setup)
-    pooled, rounds = writer.place(None), scenario.process == "rounds"
-    units = tally.count(tally.whole, "profit")
-    acquisitions = measured.acquisitions / measured.replications
+    predictions, means, plan = make_predictions(measured), Means(setup), describe_plans(setup)
+    warnings, claims, unsteady = list(plan["warnings"]), {}, Unsteadiness([], None)
+    if predicted:
+        claims, unsteady = labels(measured), unsteadiness(measured, predictions)
+        warnings += unsteady.warnings + cautions(measured, predictions, means, bool(unsteady.reason))
+    else:
+        _blank(predictions)
+    for name, label in claims.items():
+        if unsteady.reason and label["status"] in ("exact", "bound"):
+            claims[name] = approximation(unsteady.reason)
     if rounds and scenario.settings.station.sharing == "processor" and (reason := dependence(measured)):
         warnings.append(f"The split of the error into its causes is approximate, since {reason}.")
+    write = ProgramWriter(measured, predictions, means)
+    pooled = _place(measured, write, None)
+    stations: list[StationResult] = [
+        {
+            "name": name,
+            "installation_time": journal.installed_at[station],
+            "predicted_load": number(predictions.load[station]),
+            **_place(measured, write, station),
+        }
+        for station, name in enumerate(scenario.layout.names)
+    ]
+    cases, lacking = _cases(measured, means, pooled, stations, unsteady.reason), no_intervals(measured)
+    verdicts = {name: verdict(name, cases, claims.get(name), lacking) for name in FORMULAS}
+    believed = {FORMULAS[name].title: found for name, found in verdicts.items()}.get(plan["belief"])
+    about = verdicts["expected_m"] if rounds else believed or verdict("believed", cases, None, lacking)
+    units, acquisitions = tally.count(tally.whole, "profit"), measured.acquisitions / measured.replications
     return {
         "format": FORMAT,
-        "verdict": verdict(pooled["programs"]),
-        "warnings": plan["warnings"] + warnings,
+        "headline": headline(verdicts, about, rounds),
+        "verdict": verdicts["expected_m"].copy(),
+        "verdicts": verdicts,
+        "warnings": warnings,
         "engine": engine,
         "seed": scenario.settings.seed,
         "process": scenario.process,
         "policy": scenario.settings.game.policy if setup.policy is None else type(setup.policy).__name__,
         "rounds": units if rounds else None,
         "replications": measured.replications,
+        "batches": tally.batches,
         "duration": None if rounds else scenario.duration,
         "warmup": None if rounds else scenario.warmup,
+        "counted": None if rounds else "ends" if tally.by_ends else "arrivals",
         "installation_time": max(journal.installed_at),
         "plan": plan,
-        "predictions": labels(measured) if predicted else None,
+        "predictions": claims if predicted else None,
         **pooled,
-        "revenue": float(tally.moments(tally.whole, "profit")[X]) / units + acquisitions,
+        "revenue": tally.total(tally.whole, "profit") / units + acquisitions,
         "acquisitions": acquisitions,
-        "replication_profits": None if rounds else measured.profits,
-        "devices": _devices(measured),
+        "replication_profits": None if rounds else list(tally.profits),
+        "devices": _devices(measured, means),
         "offloaders": _offloaders(measured, predictions),
         "protocol": {name: measured.counts[name] for name in COUNTS} if scenario.settings.protocol else None,
         "comparison": None,
         "realtime": None,
-        "stations": [
-            {
-                "name": name,
-                "installation_time": journal.installed_at[station],
-                "predicted_load": number(predictions.load[station]),
-                **writer.place(station),
-            }
-            for station, name in enumerate(scenario.layout.names)
-        ],
+        "stations": stations,
         "versions": dict(versions()),
         "inputs": {
             stored: scenario.sources[name].sha256 for name, stored in stored_names(scenario.sources).items()

@@ -7,7 +7,6 @@ import numpy as np
 
 from mecnet.emulation.records import EDGE, Records
 from mecnet.emulation.setup import Journal, Setup
-from mecnet.statistics.accumulate import X
 from mecnet.statistics.regret import RoundRegret, StreamRegret
 from mecnet.statistics.tally import Tally
 
@@ -16,18 +15,17 @@ class Measurements:
     """`example` is the offloaded tasks of one round at one station, and `journal` the first replication's."""
 
     def __init__(self, setup: Setup) -> None:
-        self.setup, self.tally = setup, Tally(setup.scenario)
+        self.setup, self.tally = setup, Tally(setup)
         self.regret = RoundRegret(setup) if setup.scenario.process == "rounds" else StreamRegret(setup)
         self.journal: Journal | None = None
         self.example: Records | None = None
         self.counts: Counter[str] = Counter()
-        self.profits: list[float] = []
-        self.acquisitions = self._earned = 0.0
+        self.acquisitions = 0.0
         self._starts = (math.inf, -math.inf)
 
     @property
     def replications(self) -> int:
-        return len(self.profits)
+        return len(self.tally.profits)
 
     @property
     def simultaneous(self) -> bool:
@@ -48,8 +46,6 @@ class Measurements:
     def end_replication(self, journal: Journal) -> None:
         self.tally.end_replication(journal)
         self.regret.end_replication()
-        before, self._earned = self._earned, float(self.tally.moments(self.tally.whole, "profit")[X])
-        self.profits.append(self._earned - before)
         self.acquisitions += math.fsum(journal.acquisitions)
         self.counts += journal.counts
         self.journal = self.journal or journal

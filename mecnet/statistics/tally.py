@@ -1,130 +1,202 @@
-"""The running statistics of a run: sums, histograms and time series, in memory that does not grow with it."""
+"""The running statistics of a run: sums, histograms and time series, in memory that does not grow with it.
+
+Every sum of floats is made afresh for each replication, and added to the run's when that ends. The run's
+bytes therefore depend only on the replications' own sums and their order, wherever each was measured.
+"""
 
 import math
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from mecnet.arrays import Floats, Ints
+from mecnet.arrays import Floats
+from mecnet.deadlines import DEADLINE_SLACK
 from mecnet.emulation.records import Records
-from mecnet.emulation.setup import Journal
-from mecnet.scenario.model import Scenario
+from mecnet.emulation.setup import Journal, Setup
 from mecnet.statistics import accumulate as a
-
-RATIOS = {
-    "offload_probability": (a.OFFLOADED, a.TASKS),
-    "edge_delay": (a.EDGE_DELAY, a.OFFLOADED),
-    "delay": (a.DELAY, a.TASKS),
-    "missed": (a.MISSED, a.TASKS),
-    "cost": (a.COST, a.TASKS),
-    "local_time": (a.LOCAL_TIME, a.TASKS),
-    "saving": (a.SAVING, a.TASKS),
-    "uploading": (a.UPLOADING, a.TASKS),
-    "computing": (a.COMPUTING, a.TASKS),
-    "all_computing": (a.ALL_COMPUTING, a.TASKS),
-    "profit": (a.PROFIT, a.UNITS),
-    "throughput": (a.DONE, a.SPAN),
-    "utilisation": (a.WORK_DONE, a.CAPACITY),
-}
-_RATIO_NUMBERS = {name: number for number, name in enumerate(RATIOS)}
-TIME_BINS = 120
+from mecnet.statistics import units as u
+from mecnet.statistics.batches import BATCHES, Batches, obstacle
+from mecnet.statistics.estimates import Sample, sample_of
+from mecnet.statistics.histograms import Histograms, Quantiles
+from mecnet.statistics.loads import Loads
+from mecnet.statistics.series import TIME_BINS, Series
 
 
-def mean_cpu(scenario: Scenario, start: float, end: float) -> Floats:
-    """Each station's CPU frequency, averaged over a stretch of time."""
-    layout = scenario.layout
-    now, mean = layout.cpu.copy(), layout.cpu.copy()
-    for change in scenario.changes:
-        if change.what == "cpu" and change.at < end:
-            which = slice(None) if change.station is None else layout.names.index(change.station)
-            mean[which] += (change.value - now[which]) * (end - max(change.at, start)) / (end - start)
-            now[which] = change.value
-    return mean
+def _block(records: Records) -> a.Block:
+    later = {"server": records.station, "transfer_time": np.zeros(len(records))}
+    columns: dict[str, Any] = later | vars(records) | {"delay": records.delay}
+    return a.Block(*(columns[name] for name in a.Block._fields))
 
 
 class Tally:
-    """`peak_load` is each station's highest offered load ρ in any one replication of a stream."""
+    """Give it each replication's records in order, and then its journal. `profits` has each one's total."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario, self._rounds = scenario, scenario.process == "rounds"
-        self.stations, self.programs = len(scenario.layout.names), len(scenario.catalogue.names)
-        self.cells = self.stations * self.programs
-        self.whole = self.cells + self.programs + self.stations
-        self.peak_load = np.zeros(self.stations)
-        self.sums = a.Sums(
-            current=np.zeros((self.whole + 1, a.SUMS)),
-            moments=np.zeros((self.whole + 1, len(RATIOS), a.MOMENTS)),
-            ratios=np.array(list(RATIOS.values())),
-            touched=np.zeros(self.cells + 1, np.int64),
-            statuses=np.zeros((self.stations, 4), np.int64),
-            offloaders=np.zeros(int(scenario.layout.counts.max()) + 1 if self._rounds else 0, np.int64),
-            series=np.zeros((TIME_BINS, a.SERIES)),
-            page_of=np.zeros(2 * self.cells * a.OCTAVES, np.int32),
-            page_keys=np.zeros(64, np.int64),
-            pages=np.zeros((64, a.BINS, 2)),
+    def __init__(self, setup: Setup) -> None:
+        scenario, layout = setup.scenario, setup.scenario.layout
+        self._setup, self._scenario, self._rounds = setup, scenario, scenario.process == "rounds"
+        self.groups = groups = u.Groups.of(scenario)
+        self.stations, self.programs, self.whole = groups.stations, groups.programs, groups.whole
+        self.program, self.station = groups.program, groups.station
+        self.profits: list[float] = []
+        self.histograms, self.series, self.loads = Histograms(groups), Series(scenario), Loads(scenario)
+        # In rounds, the second holds the replication in progress; in a stream, tasks counted by their ends.
+        self._moments, self._other = u.Moments(groups), u.Moments(groups)
+        self._stages = np.zeros((a.LAYERS, groups.programs, 2, a.STAGED + 1))
+        self._terms = a.Terms(
+            scenario.catalogue.deadline * (1 + DEADLINE_SLACK),
+            layout.cpu * layout.cores,
+            float(scenario.warmup),
+ float(scenario.window[1]),
+            0.0 if self._rounds else TIME_BINS / scenario.duration,
         )
+        self.sums = a.Sums(
+            current=np.zeros((a.LAYERS, groups.whole + 1, u.SUMS)),
+            moments=self._other.values,
+            touched=np.zeros(groups.cells + 1, np.int64),
+            statuses=np.zeros((groups.stations, a.CLOUD + 1), np.int64),
+            offloaders=np.zeros(int(layout.counts.max()) + 1 if self._rounds else 0, np.int64),
+            stages=np.zeros_like(self._stages),
+            series=self.series.current,
+            loads=self.loads.by_station,
+            devices=self.loads.by_device,
+        )
+        alone = not self._rounds and scenario.replications == 1 and not scenario.settings.run.precision
+        self._batches = Batches(scenario, groups, self._terms.cycles) if alone else None
 
-    def program(self, program: int, station: int | None = None) -> int:
-        """The group of a program, at one station or at all."""
-        return program + (self.cells if station is None else station * self.programs)
-
-    def station(self, station: int | None) -> int:
-        return self.whole if station is None else self.cells + self.programs + station
-
-    def moments(self, group: int, ratio: str) -> Floats:
-        moments: Floats = self.sums.moments[group, _RATIO_NUMBERS[ratio]]
-        return moments
-
-    def count(self, group: int, ratio: str) -> int:
-        """The tasks behind a mean."""
-        return int(self.moments(group, ratio)[a.N])
-
-    def add(self, records: Records, cost: Floats) -> None:
+    def add(self, records: Records, cost: Floats) -> a.Block:
         """`cost` is what each station paid for its programs. A block of rounds holds whole ones."""
-        scenario, r, delay = self._scenario, records, records.delay
-        block = a.Block(
-            r.round, r.station, r.program, r.status, r.arrival, r.workload, r.local_time, r.upload_time,
-            r.device_cpu, r.price, r.edge_delay, delay, r.edge_delay.view(np.int64), delay.view(np.int64),
-        )  # fmt: skip
-        terms = (scenario.catalogue.deadline, cost, scenario.layout.cpu, *scenario.window)
-        pace, row = 0.0 if self._rounds else TIME_BINS / scenario.duration, 0
-        while (row := a.add_block(self.sums, block, row, *terms, pace)) < len(records):
-            keys, pages = self.sums.page_keys, self.sums.pages
-            keys, pages = np.pad(keys, (0, len(keys))), np.pad(pages, ((0, len(pages)), (0, 0), (0, 0)))
-            self.sums = self.sums._replace(page_keys=keys, pages=pages)
-        if self._rounds:
-            a.end_unit(self.sums, cost, scenario.layout.cpu, 0.0)
+        block, start, batches = _block(records), 0, self._batches
+        while batches and batches.passed < BATCHES and batches.cuts[batches.passed] <= block.arrival[-1]:
+            stop = int(np.searchsorted(block.arrival, batches.cuts[batches.passed]))
+            self._add(block, start, stop, cost)
+            batches.cut(self.sums.current)
+            start = stop
+        self._add(block, start, len(records), cost)
+        return block
+
+    def _add(self, block: a.Block, start: int, stop: int, cost: Floats) -> None:
+        unit = self._batches.passed if self._batches else len(self.profits) * self._scenario.rounds
+        while (
+            start := a.add_block(
+                self.sums, self.histograms.pages, block, start, stop, unit, cost, self._terms
+            )
+        ) < stop:
+            self.histograms.grow()
 
     def end_replication(self, journal: Journal) -> None:
         if self._rounds:
-            return
-        scenario, cells = self._scenario, self.sums.current[: self.cells]
-        start, span = scenario.warmup, scenario.duration - scenario.warmup
-        sent = cells[:, a.WORK_SENT].reshape(self.stations, -1).sum(axis=1)
-        self.peak_load = np.maximum(self.peak_load, sent / span / mean_cpu(scenario, start, start + span))
+            self.profits.append(float(self._other(self.whole, "profit")[u.X]))
+            self._moments.values += self._other.values
+            self._other.values[:] = 0
+        else:
+            self._end_stream(journal)
+        self.histograms.end_replication()
+        self._stages += self.sums.stages
+        self.sums.stages[:] = 0
+        for conclusion in ("by_ends", "no_batches"):
+            vars(self).pop(conclusion, None)
+
+    def _end_stream(self, journal: Journal) -> None:
+        scenario, current, cycles = self._scenario, self.sums.current, self._terms.cycles
+        while self._batches and self._batches.passed <= BATCHES:
+            self._batches.cut(current)
+        stations, span = current[a.INSIDE, self.station(0) : self.whole], scenario.duration - scenario.warmup
         if scenario.window[1] == math.inf:
-            span = max(span, float(cells[:, a.LAST_FINISH].max()), *journal.busy)
+            span = max(span, float(stations[:, u.LAST_FINISH].max()), *journal.busy)
         # A stream's utilisation is its CPUs' busy time, which also counts tasks that outlast the window.
-        cells[:, a.WORK_DONE] = 0
-        self.sums.current[self.station(0) : self.whole, a.WORK_DONE] = scenario.layout.cpu * journal.busy
-        a.end_unit(self.sums, np.array(journal.acquisitions), scenario.layout.cpu, span)
+        stations[:, u.WORK_DONE], cost = cycles * journal.busy, np.array(journal.acquisitions)
+        self.profits.append(float((stations[:, u.PROFIT] - cost).sum()))
+        current[a.LATE :] += current[a.INSIDE]
+        self._moments.fold(current[a.LATE], cost, cycles, span)
+        self._other.fold(current[a.EARLY], cost, cycles, span)
+        current[a.INSIDE], self.sums.touched[0] = 0, 0
+        self.series.end_replication()
+        self.loads.end_replication()
 
-    def quantiles(self, levels: Floats, pooled: bool) -> Floats:
-        """By cell, or by program if `pooled`; then edge and end-to-end delay; then level. NaN without tasks.
+    @cached_property
+    def no_batches(self) -> str | None:
+        """Why a stream's only replication gives no batch means; None if it does, or if there are others."""
+        if not self._batches:
+            return None
+        tasks = int(self._moments(self.whole, "offload_probability")[u.N])
+        return obstacle(self._setup, tasks, self.series, self.loads)
 
-        Each is the mean of the delays in its bin, so within 0.8% of the true one.
+    @property
+    def batches(self) -> int | None:
+        """How many batches the intervals come from, if they do."""
+        return BATCHES if self._batches and not self.no_batches else None
+
+    def edge_effects(self) -> tuple[float, float, float]:
+        """About how far a stream's empty start and its end bias its means, and what bias would not matter.
+
+        All are relative. The last tasks meet no later arrivals, which spares them some of their contention.
         """
-        used = self.sums.page_keys[0] + 1
-        page, within = np.nonzero(self.sums.pages[:used, :, 0])
-        histogram, octave = np.divmod(self.sums.page_keys[page], a.OCTAVES)
-        histograms = 2 * (self.programs if pooled else self.cells)
-        keys: Ints = ((histogram % histograms) * a.OCTAVES + octave) * a.BINS + within
-        keys, merged = np.unique(keys, return_inverse=True)
-        counts, totals = (np.bincount(merged, self.sums.pages[page, within, column]) for column in (0, 1))
-        sizes = np.bincount(keys // (a.OCTAVES * a.BINS), counts, histograms)
-        found, filled = np.full((histograms, len(levels)), np.nan), sizes > 0
-        ranks = (
-            np.maximum(np.ceil(sizes[filled, None] * levels - 1e-9), 1)
-            + (sizes.cumsum() - sizes)[filled, None]
+        found = self._sample(self._moments, self.whole, "edge_delay")
+        if self._rounds or found is None or not found.mean:
+            return 0.0, 0.0, 0.0
+        total = found.mean * found.size
+        contention = 1 - float((self.loads.work / self._scenario.layout.cpu).sum()) / total
+        noise = 0.02 if found.error is None else min(max(found.error / found.mean, 0.002), 0.05)
+        return self.loads.past_warmup / total, contention * self.loads.past_end / total, noise
+
+    @cached_property
+    def by_ends(self) -> bool:
+        """Whether offloaded tasks count if they end in the window, and not if they arrive in it.
+
+        In a steady stream both give the same means but for the run's end, which only the second feels.
+        """
+        scenario = self._scenario
+        if self._rounds or scenario.changes or self._setup.controlled:
+            return False
+        start, end, negligible = self.edge_effects()
+        stable = (
+            scenario.process == "closed" or max(self.loads.cpus.mean.max(), self.loads.uplinks.mean.max(initial=0)) < 1
         )
-        found[filled] = (totals / counts)[np.searchsorted(counts.cumsum(), ranks)]
-        return found.reshape(-1, 2, len(levels))
+        return bool(stable and end > max(start, negligible))
+
+    def moments(self, group: int, ratio: str) -> Floats:
+        if self._rounds:
+            return self._moments(group, ratio) + self._other(group, ratio)
+        return (self._other if self.by_ends else self._moments)(group, ratio)
+
+    def count(self, group: int, ratio: str) -> int:
+        """The tasks behind a mean."""
+        return int(self.moments(group, ratio)[u.N])
+
+    def total(self, group: int, ratio: str) -> float:
+        """What they add up to."""
+        return float(self.moments(group, ratio)[u.X])
+
+    @property
+    def lost(self) -> float:
+        """The share of the tasks sent that did not finish remotely."""
+        sent = self.count(self.whole, "refused")
+        return 1 - self.count(self.whole, "uplink_delay") / sent if sent else 0.0
+
+    def sample(self, group: int, ratio: str) -> Sample | None:
+        """A mean with its standard error, which is over rounds, replications or batches."""
+        return self._sample(self.moments, group, ratio)
+
+    def _sample(self, moments: u.Lookup, group: int, ratio: str) -> Sample | None:
+        found = sample_of(moments(group, ratio))
+        if found is None or not self._batches or self.no_batches:
+            return found
+        if (batched := sample_of(self._batches.moments(group, ratio))) is None or batched.error is None:
+            return found
+        # A replication's profit is a total, which takes in the warm-up too.
+        scenario = self._scenario
+        total = BATCHES * math.sqrt(scenario.duration / (scenario.duration - scenario.warmup))
+        error = batched.error * (total if ratio == "profit" else 1)
+        return batched._replace(mean=found.mean, size=found.size, error=error)
+
+    def quantiles(self, levels: Floats, pooled: bool) -> Quantiles:
+        found = self.histograms.quantiles(levels, a.EARLY if self.by_ends else a.LATE, pooled=pooled)
+        unknown = np.full_like(found.value, np.nan)
+        return found._replace(low=unknown, high=unknown) if self.no_batches else found
+
+    @property
+    def stages(self) -> Floats:
+        """By program, whether it ran remotely, and stage: the time spent there, and last the tasks."""
+        stages: Floats = self._stages[a.INSIDE] + self._stages[a.EARLY if self.by_ends else a.LATE]
+        return stages

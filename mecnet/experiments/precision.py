@@ -1,0 +1,73 @@
+"""`run.precision`: how many more rounds or replications a run needs, and when no number would do."""
+
+import math
+
+import numpy as np
+
+from mecnet.results.means import Means
+from mecnet.scenario.model import Scenario
+from mecnet.statistics.estimates import relative_width
+from mecnet.statistics.measurements import Measurements
+
+DEFAULT_MAX_TASKS = 20_000_000
+_FEWEST_UNITS = 10
+_MOST_EMPTY_UNITS = 100
+
+
+def _can_arrive(scenario: Scenario) -> bool:
+    """Whether the demand is ever above 0 after the warm-up."""
+    if scenario.process == "rounds" or scenario.trace:
+        return True
+    phases = list(scenario.phases())
+    ends = [*(phase.start for phase in phases[1:]), scenario.duration]
+    return any(
+        end > scenario.warmup and len(phase.devices) and (phase.rate or scenario.process == "closed")
+        for phase, end in zip(phases, ends, strict=True)
+    )
+
+
+def _widest(measured: Measurements) -> float:
+    """The widest relative interval of a delay. One that the plan promises counts even if it is unseen."""
+    setup, tally, means = measured.setup, measured.tally, Means(measured.setup)
+    scenario = setup.scenario
+    as_planned = setup.policy is None and scenario.settings.game.policy == "threshold"
+    # Events, a controller or a protocol can keep a planned program from ever being offloaded.
+    as_planned &= not (scenario.changes or setup.controlled or scenario.settings.protocol)
+    planned = np.sum([plan.offload for plan in setup.plans], axis=0) * scenario.catalogue.weights
+    planned *= as_planned & ~scenario.catalogue.drop
+    if measured.journal and scenario.process != "rounds":
+        planned *= max(measured.journal.installed_at) < scenario.duration
+    widths = [
+        relative_width(means.delay(found, j, ratio))
+        for j in range(tally.programs)
+        for ratio in ("edge_delay", "delay")
+        if ((found := tally.sample(tally.program(j), ratio)) or planned[j] > 0)
+        and not means.infinite(j, ratio)
+    ]
+    return max(widths, default=0.0)
+
+
+def more_units(measured: Measurements) -> tuple[int, str | None]:
+    """How many to add; and if that is none though the precision is not reached, the warning that is due."""
+    scenario, tally = measured.setup.scenario, measured.tally
+    precision, cap = scenario.settings.run.precision, scenario.settings.run.max_tasks or DEFAULT_MAX_TASKS
+    if not precision:
+        return 0, None
+    units, widest = tally.count(tally.whole, "profit"), _widest(measured)
+    unmet = f"run.precision (±{precision:.2%}) was not reached"
+    if not tally.count(tally.whole, "offload_probability"):
+        if not _can_arrive(scenario):
+            return 0, f"{unmet}, since no task can arrive after the warm-up."
+        if units >= _MOST_EMPTY_UNITS:
+            return 0, f"{unmet}, since no task arrived after the warm-up in {units:,} replications."
+        widest = math.inf
+    # A few units may agree by chance, so they never end the run.
+    if widest <= precision and units >= _FEWEST_UNITS:
+        return 0, None
+    tasks = max(int(tally.sums.statuses.sum()), units)
+    growth = min(max(1.1 * (widest / precision) ** 2, 1.25), 4.0)
+    more = min(math.ceil(units * (growth - 1)), (cap - tasks) * units // tasks)
+    if more <= 0 and widest > precision:
+        reached = f"±{widest:.2%}" if widest < math.inf else "unknown"
+        return 0, f"{unmet} within run.max_tasks ({cap:,}); the widest interval is {reached}."
+    return max(more, 0), None

@@ -1,0 +1,39 @@
+"""A run's estimates, each with the interval that suits it."""
+
+import math
+
+import numpy as np
+
+from mecnet.emulation.setup import Setup
+from mecnet.results.tails import tasks_needed, unbounded, variation
+from mecnet.statistics.estimates import Estimate, Sample, interval, skewed_interval
+from mecnet.statistics.tally import Tally
+
+
+def profit_of(tally: Tally, station: int | None = None) -> Estimate | None:
+    """Per round, or per replication of a stream."""
+    return interval(tally.sample(tally.station(station), "profit"), least=-math.inf)
+
+
+def per_task(found: Sample | None, *, least: float = 0.0, infinite: bool = False) -> Estimate | None:
+    """The sample of an `infinite` mean still has a mean of its own, but no interval."""
+    return interval(found, tasks=0 if infinite or not found else found.size, least=least)
+
+
+class Means:
+    """Knows which programs' delays have a heavy tail, or no mean at all."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.unbounded, self.needed = unbounded(setup), tasks_needed(setup.scenario)
+        self.variation = np.array([variation(own) for own in setup.scenario.catalogue.workloads])
+
+    def infinite(self, program: int, ratio: str) -> bool:
+        which = {"delay": self.unbounded.delay, "uplink_delay": self.unbounded.upload}
+        return ratio in which and bool(which[ratio][program])
+
+    def delay(self, found: Sample | None, program: int, ratio: str) -> Estimate | None:
+        """Of one of a program's delays."""
+        infinite = self.infinite(program, ratio)
+        if found and not infinite and found.size < self.needed[program]:
+            return skewed_interval(found, float(self.variation[program]))
+        return per_task(found, infinite=infinite)

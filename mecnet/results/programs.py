@@ -1,0 +1,78 @@
+"""Each program's part of a summary: its estimates, beside its predictions."""
+
+import numpy as np
+
+from mecnet.game.formulas import FORMULAS
+from mecnet.results.means import Means
+from mecnet.results.predictions import Predictions
+from mecnet.results.shapes import Causes, Delay, ProgramResult
+from mecnet.statistics.estimates import FEWEST_TASKS, Estimate, error_of, number, share_interval
+from mecnet.statistics.measurements import Measurements
+
+_LEVELS = np.array([0.5, 0.95, 0.99])
+
+
+class ProgramWriter:
+    """Call it with a program and a station, or None for all stations."""
+
+    def __init__(self, measured: Measurements, predictions: Predictions, means: Means) -> None:
+        self._setup, self._tally = measured.setup, measured.tally
+        self._predictions, self._means, scenario = predictions, means, measured.setup.scenario
+        poolings = (False, True) if self._tally.stations > 1 else (False,)
+        self._quantiles = np.hstack([self._tally.quantiles(_LEVELS, pooled) for pooled in poolings])
+        self._shared_rounds = (
+            scenario.process == "rounds" and scenario.settings.station.sharing == "processor"
+        )
+
+    def _delay(self, program: int, group: int, ratio: str) -> Delay | None:
+        sample = self._tally.sample(group, ratio)
+        if sample is None or (found := self._means.delay(sample, program, ratio)) is None:
+            return None
+        value, low, high = (
+            list(map(number, row)) for row in self._quantiles[:, group, int(ratio == "delay")].tolist()
+        )
+        if sample.size < FEWEST_TASKS:
+            low = high = [None] * len(_LEVELS)
+        return {
+            **found,
+            "p50": value[0], "p50_low": low[0], "p50_high": high[0],
+            "p95": value[1], "p95_low": low[1], "p95_high": high[1],
+            "p99": value[2], "p99_low": low[2], "p99_high": high[2],
+        }  # fmt: skip
+
+    def _causes(self, predicted: dict[str, float | None], measured: Estimate | None) -> Causes | None:
+        expected, together = predicted["expected_m"], predicted["queueing"]
+        if not self._shared_rounds or measured is None or expected is None or together is None:
+            return None
+        low, high = (None if end is None else together - end for end in (measured["high"], measured["low"]))
+        return {
+            "early_finishers": expected - together,
+            "staggered_uploads": {"mean": together - measured["mean"], "low": low, "high": high},
+        }
+
+    def __call__(self, program: int, station: int | None) -> ProgramResult:
+        tally, setup, catalogue = self._tally, self._setup, self._setup.scenario.catalogue
+        group, predicted = tally.program(program, station), self._predictions.of(program, station)
+        edge_delay = self._delay(program, group, "edge_delay")
+        offload = share_interval(tally.sample(group, "offload_probability"))
+        fixed = not setup.controlled and not setup.scenario.changes
+        if offload and offload["high"] and not offload["mean"] and predicted["believed"] is None and fixed:
+            offload["high"] = 0.0  # It was never on offer, so this is certain.
+
+        def share(ratio: str, applies: bool) -> Estimate | None:
+            return share_interval(tally.sample(group, ratio), clustered=True) if applies else None
+
+        return {
+            "name": catalogue.names[program],
+            "tasks": tally.count(group, "offload_probability"),
+            "offloaded": tally.count(group, "edge_delay"),
+            "offload_probability": offload,
+            "edge_delay": edge_delay,
+            "delay": self._delay(program, group, "delay"),
+            "uplink_delay": self._means.delay(tally.sample(group, "uplink_delay"), program, "uplink_delay"),
+            "missed_deadlines": share("missed", not np.isnan(catalogue.deadline[program])),
+            "dropped": share("dropped", catalogue.drop[program] or tally.total(group, "dropped") > 0),
+            "predicted": predicted,
+            "error": {name: error_of(predicted[name], edge_delay) for name in FORMULAS},
+            "causes": self._causes(predicted, edge_delay),
+        }

@@ -1,0 +1,72 @@
+"""Batch means: intervals for a stream's only replication, from equal stretches of its window."""
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.emulation.setup import Setup
+from mecnet.scenario.distributions import Constant
+from mecnet.scenario.model import Scenario
+from mecnet.statistics import accumulate as a
+from mecnet.statistics import units as u
+from mecnet.statistics.loads import Loads
+from mecnet.statistics.series import TIME_BINS, Series
+
+BATCHES = 16
+_FEWEST_TASKS = 20 * BATCHES
+_MOST_CORRELATION = 0.35
+
+
+class Batches:
+    """`cuts` are the times at which the warm-up and each batch but the last end."""
+
+    def __init__(self, scenario: Scenario, groups: u.Groups, cycles: Floats) -> None:
+        self._cycles, self._length = cycles, (scenario.duration - scenario.warmup) / BATCHES
+        self.cuts = [scenario.warmup + number * self._length for number in range(BATCHES)]
+        self.moments, self.passed = u.Moments(groups), 0
+        self._before = np.zeros((groups.whole + 1, u.SUMS))
+
+    def cut(self, current: Floats) -> None:
+        """Ends a batch, given the replication's sums so far."""
+        now = current[a.INSIDE] + current[a.LATE]
+        if self.passed:
+            batch = now - self._before
+            batch[:, u.SEEN] = now[:, u.SEEN]
+            self.moments.fold(batch, np.zeros(len(self._cycles)), self._cycles, self._length)
+        self._before, self.passed = now, self.passed + 1
+
+
+def _drawn_once(scenario: Scenario) -> bool:
+    """Whether devices keep, for a whole replication, something that the next one would draw anew."""
+    settings, layout, radio = scenario.settings, scenario.layout, scenario.settings.radio
+    listed = (
+        layout.listed is not None and layout.listed.cpu is not None and not np.isnan(layout.listed.cpu).any()
+    )
+    drawn: list[object] = [None if listed else settings.devices.cpu]
+    if radio and radio.rate is None:
+        placed = layout.distance is not None or settings.mobility is not None
+        if radio.shadowing or not (placed or isinstance(radio.distance, Constant)):
+            return True
+        drawn.append(radio.power)
+    return any(not isinstance(value, Constant | float | None) for value in drawn) or (
+        settings.arrivals.phase == "random" and len(layout.home) > 1
+    )
+
+
+def obstacle(setup: Setup, tasks: int, series: Series, loads: Loads) -> str | None:
+    """Why batches of this replication are not independent samples of one steady stream, if they are not."""
+    scenario = setup.scenario
+    if scenario.changes or setup.controlled:
+        return "events or a controller change the stream as it runs"
+    if _drawn_once(scenario):
+        return "devices keep what is drawn for them, such as their CPU or place, for a whole replication"
+    if scenario.process != "closed" and any(
+        load.overloaded()[0].any() for load in (loads.cpus, loads.uplinks, *loads.devices)
+    ):
+        return "an overloaded queue has no steady state"
+    if tasks < _FEWEST_TASKS:
+        return f"it has fewer than {_FEWEST_TASKS} tasks after the warm-up"
+    if scenario.warmup > scenario.duration * (1 - 3 * BATCHES / TIME_BINS):
+        return "most of it is warm-up"
+    if (correlation := series.correlation()) > _MOST_CORRELATION:
+        return f"its load or delays vary too slowly for its length (a correlation of {correlation:.2f})"
+    return None

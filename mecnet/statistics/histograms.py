@@ -1,0 +1,110 @@
+"""Histograms of delay, and percentiles with intervals from them.
+
+Units are dealt in turn into a few sections, and each bin is counted by section. A percentile's interval is
+Woodruff's: an interval for the share of tasks below it, from the sections' spread, read off the histogram.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.statistics import accumulate as a
+from mecnet.statistics.units import Groups
+
+_SPAN = a.OCTAVES * a.BINS
+
+
+class Quantiles(NamedTuple):
+    """Each is by cell or program; then edge and end-to-end delay; then level. NaN where there is none."""
+
+    value: Floats
+    low: Floats
+    high: Floats
+
+
+def _bin_edge(position: Ints) -> Floats:
+    return ((position + a.LOWEST_BIN) << a.BIN_SHIFT).view(np.float64)
+
+
+class Histograms:
+    """The bins' sums of delay are kept apart for the replication in progress, and added when it ends."""
+
+    def __init__(self, groups: Groups) -> None:
+        self._groups = groups
+        sections = 16 if groups.cells <= 100 else 8 if groups.cells <= 1000 else 4
+        self.pages = a.Pages(
+            page_of=np.zeros(2 * a.LAYERS * groups.cells * a.OCTAVES, np.int32),
+            keys=np.zeros(32, np.int64),
+            counts=np.zeros((32, sections, a.BINS), np.uint32),
+            values=np.zeros((32, a.BINS)),
+        )
+        self._values = np.zeros_like(self.pages.values)
+
+    def grow(self) -> None:
+        page_of, *arrays = self.pages
+        keys, counts, values, self._values = (
+            np.concatenate([array, np.zeros_like(array)]) for array in (*arrays, self._values)
+        )
+        self.pages = a.Pages(page_of, keys, counts, values)
+
+    def end_replication(self) -> None:
+        own = self.pages.values[: self.pages.keys[0] + 1]
+        self._values[: len(own)] += own
+        own[:] = 0
+
+    def _filled(self, layer: int, pooled: bool) -> tuple[Ints, Ints, Floats]:
+        """The bins in use, in order of histogram and delay: their keys, counts by section and sums."""
+        pages, cells = self.pages, self._groups.cells
+        own_layer, histogram = np.divmod(pages.keys[1 : pages.keys[0] + 1] // a.OCTAVES, 2 * cells)
+        used = np.flatnonzero((own_layer == a.INSIDE) | (own_layer == layer))
+        histogram = histogram[used] % (2 * self._groups.programs) if pooled else histogram[used]
+        octaves = histogram * a.OCTAVES + pages.keys[used + 1] % a.OCTAVES
+        order = np.lexsort((pages.keys[used + 1], octaves))
+        octaves, starts = np.unique(octaves[order], return_index=True)
+        used = used[order] + 1
+        counts = np.add.reduceat(pages.counts[used], starts, dtype=np.int64)
+        page, within = np.nonzero(counts.any(axis=1))
+        values = np.add.reduceat(self._values[used], starts)[page, within]
+        return octaves[page] * a.BINS + within, counts[page, :, within], values
+
+    def quantiles(self, levels: Floats, layer: int, *, pooled: bool) -> Quantiles:
+        """Of the tasks inside the window and in this `layer`; by program if `pooled`, and else by cell.
+
+        Each is the mean of the delays in its bin, so within 0.8% of the sample's own. An interval takes in
+        its end bins whole, and has no upper end if the sample cannot bound it.
+        """
+        from scipy.special import stdtrit
+
+        histograms = 2 * (self._groups.programs if pooled else self._groups.cells)
+        found = np.full((3, histograms, len(levels)), np.nan)
+        keys, by_section, values = self._filled(layer, pooled)
+        if len(keys):
+            filled, first = np.unique(keys // _SPAN, return_index=True)
+            below = np.vstack([0 * by_section[:1], by_section.cumsum(axis=0)])
+            running, before = below[1:].sum(axis=1), below[first][:, None]
+            sizes = below[np.append(first[1:], len(keys))][:, None] - before
+            size, sections = sizes.sum(axis=2), np.count_nonzero(sizes, axis=2)
+
+            def bin_at(level: Floats) -> Ints:
+                rank = np.clip(np.ceil(size * level - 1e-9), 1, size)
+                return np.asarray(running.searchsorted(rank + before.sum(axis=2)))
+
+            at, variance = bin_at(levels), levels * (1 - levels) / size
+            for edge in (at, at + 1):
+                under = below[edge] - before
+                residuals = under - sizes * (under.sum(axis=2) / size)[..., None]
+                seen = (residuals**2).sum(axis=2) * sections / np.maximum(sections - 1, 1) / size**2.0
+                variance = np.maximum(variance, seen)
+            reach = stdtrit(sections - 1, 0.975) * np.sqrt(variance)
+            known, reach = np.isfinite(reach), np.nan_to_num(reach)
+            value = values[at] / by_section[at].sum(axis=2)
+            lowest, highest = keys[bin_at(levels - reach)] % _SPAN, keys[bin_at(levels + reach)] % _SPAN
+            low = np.where((levels > reach) & (lowest > 0), _bin_edge(lowest), 0.0)
+            high = np.where(highest > 0, _bin_edge(highest + 1), value)
+            found[:, filled] = (
+                value,
+                np.where(known, low, np.nan),
+                np.where(known & (levels + reach < 1), high, np.nan),
+            )
+        return Quantiles(*found.reshape(3, -1, 2, len(levels)))

@@ -1,0 +1,126 @@
+"""The load that a stream really offered to CPUs, channels and devices, and whether it was too much."""
+
+import math
+
+import numpy as np
+
+from mecnet.arrays import Bools, Floats
+from mecnet.scenario.model import Scenario
+from mecnet.statistics import accumulate as a
+
+_FALSE_ALARMS = 1e-3
+
+
+def mean_cycles(scenario: Scenario, start: float, end: float) -> Floats:
+    """The cycles a second that each station can serve, averaged over a stretch of time."""
+    layout = scenario.layout
+    now, mean = layout.cpu.copy(), layout.cpu.copy()
+    for change in scenario.changes:
+        if change.what == "cpu" and change.at < end:
+            which = slice(None) if change.station is None else layout.names.index(change.station)
+            mean[which] += (change.value - now[which]) * (end - max(change.at, start)) / (end - start)
+            now[which] = change.value
+    return mean * layout.cores
+
+
+class Load:
+    """The work offered to some servers, replication by replication, against what each can do in the window.
+
+    A stable queue's load passes 1 by chance in a short window, so overload is an excess beyond chance: in
+    all replications together, or in one, since devices that are drawn anew give each a load of its own.
+    `slots` is how many tasks a server could be given, if they come on a clock and not at random.
+    """
+
+    def __init__(self, capacity: Floats, slots: float = math.inf) -> None:
+        self._capacity, self._slots, self._replications = capacity, slots, 0
+        self._work, self._variance, self._peak_work, self._peak_score = np.zeros((4, len(capacity)))
+
+    def add(self, work: Floats, squares: Floats) -> None:
+        variance = squares - work * work / self._slots if self._slots < math.inf else squares
+        self._work += work
+        self._variance += variance
+        self._replications += 1
+        if (work > self._capacity).any():
+            score = self._score(work, variance, 1)
+            self._peak_work = np.where(score > self._peak_score, work, self._peak_work)
+            self._peak_score = np.maximum(score, self._peak_score)
+
+    def _score(self, work: Floats, variance: Floats, replications: int) -> Floats:
+        """The excess in standard deviations, which are at least what rounding and one late task allow."""
+        capacity = replications * self._capacity
+        scores: Floats = (work - capacity) / (
+            np.sqrt(np.maximum(variance, 0)) + capacity / self._slots + 1e-9 * capacity
+        )
+        return scores
+
+    @property
+    def mean(self) -> Floats:
+        return self._work / (max(self._replications, 1) * self._capacity)
+
+    def overloaded(self) -> tuple[Bools, float]:
+        """Which servers were, and the highest load among them."""
+        from scipy.special import ndtri
+
+        servers, replications = max(len(self._work), 1), max(self._replications, 1)
+        always = self._score(self._work, self._variance, replications) > -ndtri(_FALSE_ALARMS / servers)
+        if (self._work.sum() - replications * self._capacity.sum()) > 3 * math.sqrt(
+            abs(self._variance.sum())
+        ):
+            always |= self.mean > 1 + 1 / self._slots + 1e-9
+        once = self._peak_score > -ndtri(_FALSE_ALARMS / (servers * replications))
+        loads = np.where(always, self.mean, self._peak_work / self._capacity * once)
+        return always | once, float(loads.max(initial=0))
+
+
+class Loads:
+    """A stream's loads. `uses` and `overlaps` count tasks on devices' CPUs and on their transmitters.
+
+    `past_end` is the edge delay that tasks in the window spent after its end. `past_warmup` is the part of
+    their edge delay that a window this soon after an empty start would lack.
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
+        span, period = scenario.duration - scenario.warmup, scenario.settings.arrivals.period
+        self._span, stations = span, len(scenario.layout.names)
+        # In a closed stream a device has one task at a time.
+        devices = 0 if scenario.process in ("rounds", "closed") else len(scenario.layout.home)
+        self.by_station, self.by_device = np.zeros((stations, a.LOADS)), np.zeros((devices, 2, a.USAGE))
+        self.cpus = Load(span * mean_cycles(scenario, scenario.warmup, scenario.duration))
+        self.uplinks = Load(np.full(stations if scenario.channels else 0, span * (scenario.channels or 0)))
+        queued = np.full(devices * scenario.settings.devices.queue, span)
+        self.devices = [Load(queued, span / period if period else math.inf) for _ in (a.CPU, a.TRANSMITTER)]
+        self._queued, self._limited = len(queued) > 0, bool(scenario.channels)
+        self._totals, self._usage = np.zeros((stations, a.LOADS)), np.zeros((2, a.USAGE))
+
+    def end_replication(self) -> None:
+        stations, devices = self.by_station, self.by_device
+        self.cpus.add(stations[:, a.WORK], stations[:, a.WORK_SQUARES])
+        if self._limited:
+            self.uplinks.add(stations[:, a.UPLOAD], stations[:, a.UPLOAD_SQUARES])
+        if self._queued:
+            for part, load in enumerate(self.devices):
+                load.add(devices[:, part, a.USE], devices[:, part, a.USE_SQUARES])
+        self._totals += stations
+        self._usage += devices.sum(axis=0)
+        stations[:], devices[:] = 0, 0
+
+    @property
+    def uses(self) -> Floats:
+        return self._usage[:, a.USES]
+
+    @property
+    def overlaps(self) -> Floats:
+        return self._usage[:, a.OVERLAPS]
+
+    @property
+    def work(self) -> Floats:
+        """The cycles that each station was given, over all replications."""
+        return self._totals[:, a.WORK]
+
+    @property
+    def past_end(self) -> float:
+        return float(self._totals[:, a.PAST_END].sum())
+
+    @property
+    def past_warmup(self) -> float:
+        return float(self._totals[:, a.PAST_WARMUP].sum()) / self._span

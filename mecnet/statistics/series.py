@@ -1,0 +1,80 @@
+"""A stream in bins of time: its timeline, whether it drifts, and how long it remembers."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.scenario.model import Scenario
+from mecnet.statistics import accumulate as a
+
+TIME_BINS = 120
+_FALSE_ALARMS = 3e-4
+_LEAST_DRIFT = 0.02
+# The end of the run thins out none of these, as it does the delays of the last tasks.
+_WATCHED = (
+    "the number of tasks on the CPU",
+    "the rate of tasks",
+    "the time that tasks wait to be sent or run",
+)
+
+
+class Drift(NamedTuple):
+    """What differs between the halves of the window, and the second's excess relative to the first."""
+
+    what: str
+    change: float
+
+
+class Series:
+    """`current` is the replication in progress, and `sums` those that have ended."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.current, self.sums = np.zeros((2, TIME_BINS, a.SERIES))
+        self._first = math.ceil(TIME_BINS * scenario.warmup / (scenario.duration or 1) - 1e-9)
+        half, halves = (TIME_BINS - self._first) // 2, np.zeros((2, TIME_BINS))
+        halves[0, self._first : self._first + half] = halves[1, TIME_BINS - half :] = 1
+        weights = np.zeros((2, len(_WATCHED), TIME_BINS, a.SERIES))
+        weights[:, 0, :, a.AT_PART] = weights[:, 1, :, a.AT_TASKS] = weights[:, 2, :, a.AT_WAIT] = halves
+        weights[:, 0, :, a.AT_STEP] = halves[:, ::-1].cumsum(axis=1)[:, ::-1]
+        self._weights = np.stack([weights[0], weights[1] - weights[0]]).reshape(2 * len(_WATCHED), -1)
+        self._halves, self._squares = np.zeros((2, len(self._weights)))
+        self._replications = 0
+
+    def end_replication(self) -> None:
+        halves = self._weights @ self.current.ravel()
+        self._halves += halves
+        self._squares += halves * halves
+        self._replications += 1
+        self.sums += self.current
+        self.current[:] = 0
+
+    @property
+    def occupancy(self) -> Floats:
+        """The mean number of tasks on the CPUs in each bin."""
+        present: Floats = self.sums[:, a.AT_STEP].cumsum() + self.sums[:, a.AT_PART]
+        return present / max(self._replications, 1)
+
+    def drift(self) -> Drift | None:
+        """A difference between the halves that is beyond chance, by a paired test over the replications."""
+        from scipy.special import stdtrit
+
+        if (count := self._replications) < 3:
+            return None
+        first, change = self._halves.reshape(2, -1) / count
+        error = np.sqrt(np.maximum(self._squares[len(first) :] / count - change**2, 0) / (count - 1))
+        least = np.maximum(stdtrit(count - 1, 1 - _FALSE_ALARMS / 2) * error, _LEAST_DRIFT * first)
+        for what, before, step, bound in zip(_WATCHED, first, change, least, strict=True):
+            if abs(step) > max(bound, 1e-9):
+                return Drift(what, float(step / before) if before > 0 else math.inf)
+        return None
+
+    def correlation(self) -> float:
+        """The highest correlation between neighbouring bins of the window, in the rate and in each delay."""
+        sums = self.sums[self._first :].T
+        residuals = [(sums[a.AT_TASKS] - sums[a.AT_TASKS].mean(), sums[a.AT_TASKS].mean())]
+        for x, n in ((sums[a.AT_EDGE_DELAY], sums[a.AT_OFFLOADED]), (sums[a.AT_DELAY], sums[a.AT_FINISHED])):
+            residuals.append((x - n * x.sum() / max(n.sum(), 1), x.mean()))
+        varied = [own for own, size in residuals if own.std() > 1e-6 * size]
+        return max((float(own[1:] @ own[:-1] / (own @ own)) for own in varied), default=0.0)

@@ -1,0 +1,177 @@
+"""Sums over one independent unit (a round, a replication or a batch), and their folding into moments.
+
+A group is a station and program (a cell), a program, a station, or the whole, numbered in that order. Each
+has a row of sums. When the unit ends, the rows are folded into the moments that a ratio estimator needs.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.compiled import called, compiled
+from mecnet.scenario.model import Scenario
+
+# Those up to PROFIT are summed by cell, those up to COST by station, and the rest for the whole alone.
+(
+    SEEN, TASKS, OFFLOADED, SERVED, EDGE_DELAY, FINISHED, DELAY, MISSED, DROPS, HITS, UPLOADED, UPLINK_DELAY,
+    PROFIT, DONE, WORK_DONE, CAPACITY, SENT, REFUSED, SPAN, LAST_FINISH, UNITS,
+    COST, LOCAL_TIME, SAVING, UPLOAD_ENERGY, COMPUTE_ENERGY, ENERGY, LOCAL_ENERGY, SUMS,
+) = range(29)  # fmt: skip
+X, N, XX, XN, NN, FILLED, SOME, NOT_ALL, MOMENTS = range(9)
+
+PROGRAM_RATIOS = {
+    "offload_probability": (OFFLOADED, TASKS),
+    "edge_delay": (EDGE_DELAY, SERVED),
+    "delay": (DELAY, FINISHED),
+    "uplink_delay": (UPLINK_DELAY, UPLOADED),
+    "missed": (MISSED, TASKS),
+    "dropped": (DROPS, TASKS),
+    "hits": (HITS, TASKS),
+}
+STATION_RATIOS = {
+    "profit": (PROFIT, UNITS),
+    "throughput": (DONE, SPAN),
+    "utilisation": (WORK_DONE, CAPACITY),
+    "refused": (REFUSED, SENT),
+}
+DEVICE_RATIOS = {
+    "cost": (COST, FINISHED),
+    "local_time": (LOCAL_TIME, FINISHED),
+    "saving": (SAVING, FINISHED),
+    "upload_energy": (UPLOAD_ENERGY, TASKS),
+    "compute_energy": (COMPUTE_ENERGY, TASKS),
+    "energy": (ENERGY, TASKS),
+    "local_energy": (LOCAL_ENERGY, TASKS),
+}
+_RATIOS = PROGRAM_RATIOS | STATION_RATIOS | DEVICE_RATIOS
+_COLUMNS = np.array(list(_RATIOS.values()))
+_NUMBERS = {name: number for number, name in enumerate(_RATIOS)}
+_OF_PROGRAM, _OF_STATION = len(PROGRAM_RATIOS), len(STATION_RATIOS)
+
+Lookup = Callable[[int, str], Floats]
+"""Gives the moments of a group's ratio."""
+
+
+class Groups(NamedTuple):
+    """The numbering of groups."""
+
+    stations: int
+    programs: int
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Groups":
+        return cls(len(scenario.layout.names), len(scenario.catalogue.names))
+
+    @property
+    def cells(self) -> int:
+        return self.stations * self.programs
+
+    @property
+    def whole(self) -> int:
+        return self.cells + self.programs + self.stations
+
+    def program(self, program: int, station: int | None = None) -> int:
+        """The group of a program, at one station or at all. With one station those are the same."""
+        if station is None:
+            return program + (self.cells if self.stations > 1 else 0)
+        return station * self.programs + program
+
+    def station(self, station: int | None) -> int:
+        return self.whole if station is None else self.cells + self.programs + station
+
+
+@called
+def _fold(own: Floats, moments: Floats, row: int, first: int, count: int) -> None:
+    for ratio in range(count):
+        x, n = own[_COLUMNS[first + ratio, 0]], own[_COLUMNS[first + ratio, 1]]
+        if n:
+            sums = moments[row + ratio]
+            sums[X] += x
+            sums[N] += n
+            sums[XX] += x * x
+            sums[XN] += x * n
+            sums[NN] += n * n
+            sums[FILLED] += 1
+            sums[SOME] += x > 0
+            sums[NOT_ALL] += x < n
+
+
+@called
+def _move(current: Floats, part: int, whole: int, columns: int) -> None:
+    for column in range(columns):
+        current[whole, column] += current[part, column]
+
+
+@called
+def fold_unit(
+    current: Floats, moments: Floats, cells: Ints, offloaders: Ints, cost: Floats, cycles: Floats, span: float
+) -> None:
+    """Folds and clears `current`, in which only these `cells` have sums.
+
+    `cost` and `cycles`, those that it can serve a second, are per station. A `span` of 0 means until each
+    station's last task ends. `offloaders`, unless it is empty, counts the units by their offloaded tasks.
+    """
+    stations, whole = len(cost), len(current) - 1
+    programs = (whole - stations) // (stations + 1)
+    first_program, first_station = stations * programs, whole - stations
+    for cell in cells:
+        if stations > 1:
+            _move(current, cell, first_program + cell % programs, PROFIT)
+        _move(current, cell, first_station + cell // programs, PROFIT)
+    for cell in cells:
+        for group in (cell, first_program + cell % programs):
+            if current[group, SEEN]:
+                _fold(current[group], moments, group * _OF_PROGRAM, 0, _OF_PROGRAM)
+                for column in range(PROFIT):
+                    current[group, column] = 0
+    total, row = current[whole], first_station * _OF_PROGRAM
+    for station in range(stations):
+        own = current[first_station + station]
+        if len(offloaders) and own[TASKS]:
+            offloaders[int(own[OFFLOADED])] += 1
+        own[PROFIT] -= cost[station]
+        own[SPAN], own[UNITS] = span or own[LAST_FINISH], 1
+        own[CAPACITY] = own[SPAN] * cycles[station]
+        total[SPAN] = max(total[SPAN], own[SPAN])
+        _move(current, first_station + station, whole, SPAN)
+        _fold(own, moments, row + station * _OF_STATION, _OF_PROGRAM, _OF_STATION)
+        for column in range(COST):
+            own[column] = 0
+    total[UNITS], total[SAVING] = 1, total[LOCAL_TIME] - total[COST]
+    total[ENERGY] = total[UPLOAD_ENERGY] + total[COMPUTE_ENERGY]
+    _fold(total, moments, row + stations * _OF_STATION, 0, len(_COLUMNS))
+    for column in range(SUMS):
+        total[column] = 0
+
+
+@compiled
+def _fold_all(
+    current: Floats, moments: Floats, cells: Ints, cost: Floats, cycles: Floats, span: float
+) -> None:
+    fold_unit(current, moments, cells, cells[:0], cost, cycles, span)
+
+
+class Moments:
+    """The moments of every group's ratios, over the units folded so far. `values` has a row for each."""
+
+    def __init__(self, groups: Groups) -> None:
+        self._groups, self._first_station = groups, groups.station(0)
+        rows = self._first_station * _OF_PROGRAM + groups.stations * _OF_STATION + len(_RATIOS)
+        self.values = np.zeros((rows, MOMENTS))
+
+    def row(self, group: int, ratio: str) -> int:
+        if group < self._first_station:
+            return group * _OF_PROGRAM + _NUMBERS[ratio]
+        first = self._first_station * _OF_PROGRAM + (group - self._first_station) * _OF_STATION
+        return first + _NUMBERS[ratio] - (0 if group == self._groups.whole else _OF_PROGRAM)
+
+    def __call__(self, group: int, ratio: str) -> Floats:
+        """A cell or program has `PROGRAM_RATIOS`, a station `STATION_RATIOS`, and the whole has all."""
+        moments: Floats = self.values[self.row(group, ratio)]
+        return moments
+
+    def fold(self, sums: Floats, cost: Floats, cycles: Floats, span: float) -> None:
+        """Adds a stretch of a stream as one unit, and clears its `sums`."""
+        _fold_all(sums, self.values, sums[: self._groups.cells, SEEN].nonzero()[0], cost, cycles, span)
