@@ -1,0 +1,78 @@
+"""A program's tasks in classes that take equally long over the backhaul, for each of their cycles."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.game.network.curves import Curve
+from mecnet.game.numeric import ratio
+
+_KNOTS = 48
+
+
+class Classes(NamedTuple):
+    """Each class's share of the program's tasks, its mean cycles and bits, and its demand curve."""
+
+    share: Floats
+    workload: Floats
+    bits: Floats
+    curves: list[Curve]
+
+
+def whole(workload: float, bits: float, curve: Curve) -> Classes:
+    """All tasks in one class."""
+    return Classes(np.ones(1), np.array([workload]), np.array([bits]), [curve])
+
+
+def _cells(traits: Floats, count: int) -> list[Ints]:
+    """Tasks of the same traits together if there are few kinds. Otherwise `count` cells of equal size, made
+    by halving each along the trait that it spreads most in."""
+    key = traits[0] + 1j * traits[-1]
+    kinds = np.unique(key[:: max(key.size // (8 * count), 1)])
+    if kinds.size <= count and (kinds := np.unique(key)).size <= count:
+        kind = kinds.searchsorted(key)
+        return np.split(kind.argsort(kind="stable"), np.bincount(kind).cumsum()[:-1])
+    size = max(1 << (key.size - 1).bit_length(), count)
+    cells = (np.arange(size) * key.size // size)[None]
+    while len(cells) < count:
+        values = traits[:, cells]
+        widest = values[values.std(axis=2).argmax(axis=0), np.arange(len(cells))]
+        cells = np.take_along_axis(cells, widest.argsort(axis=1), axis=1).reshape(2 * len(cells), -1)
+    return list(cells)
+
+
+def _curve(theta: Floats, workload: Floats, continuous: bool) -> Curve:
+    """Points of a density are joined by lines, on knots that crowd towards the top. Others stay atoms."""
+    order = theta.argsort()[::-1]
+    theta, cycles = theta[order], np.append(0.0, workload[order].cumsum())
+    if continuous:
+        ranks = np.unique(np.append(0, theta.size * np.linspace(0, 1, _KNOTS) ** 2).round().astype(np.int64))
+        knots = (theta[np.maximum(ranks - 1, 0)] + theta[np.minimum(ranks, theta.size - 1)]) / 2
+    else:
+        edges = np.flatnonzero(np.concatenate([[True], theta[1:] != theta[:-1], [True]]))
+        ranks, knots = np.repeat(edges, 2)[1:-1], np.repeat(theta[edges[:-1]], 2)
+    count = ranks / theta.size
+    return Curve(knots[::-1], count[::-1], (cycles[ranks] / cycles[-1] if cycles[-1] else count)[::-1])
+
+
+def classify(
+    workload: Floats, bits: Floats, theta: Floats | Curve, *, count: int, delayed: bool, continuous: bool
+) -> Classes:
+    """At most `count` classes, a power of 2, from equally likely tasks.
+
+    `theta` is each task's, or one curve if θ is independent of a task's sizes. `delayed` says whether any
+    route has a delay, which weighs on a task by its workload alone.
+    """
+    cycles = np.maximum(workload, 1e-9 * workload.mean())
+    traits = [np.log(cycles)] * delayed
+    if bits.any() or not delayed:
+        traits.append(np.log(np.maximum(bits, 1e-9 * bits.mean() or 1.0) / cycles).round(12))
+    cells = _cells(np.array(traits), count)
+    sizes = np.array([len(cell) for cell in cells], dtype=float)
+    return Classes(
+        sizes / sizes.sum(),
+        ratio(np.array([workload[cell].sum() for cell in cells]), sizes, 0.0),
+        ratio(np.array([bits[cell].sum() for cell in cells]), sizes, 0.0),
+        [theta if isinstance(theta, Curve) else _curve(theta[c], workload[c], continuous) for c in cells],
+    )

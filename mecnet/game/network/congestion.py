@@ -1,0 +1,161 @@
+"""How the tasks that a server is sent make its δ, under each belief.
+
+Each law has levels of congestion, one for each server or for each of its programs. The levels give δ, and
+flows cause levels. A flow is the share of a class that takes a lane, by entry.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.game.network.curves import Measure
+from mecnet.game.network.model import Network
+from mecnet.game.numeric import ratio
+
+Sparse = Any
+"""A matrix of scipy's."""
+
+
+def by_column(values: Floats, rows: Ints, height: int) -> Sparse:
+    """A matrix with one value in each column, at the given row."""
+    from scipy.sparse import csc_array
+
+    return csc_array((values.ravel(), rows.ravel(), np.arange(values.size + 1)), shape=(height, values.size))
+
+
+def erlang(cores: Floats, load: Floats) -> tuple[Floats, Floats]:
+    """The probability that all cores are busy (Erlang's C) at a load below 1, and its slope by the load."""
+    waits, slope = np.where(cores == 1, load, 0.0), (cores == 1).astype(float)
+    if (several := (cores > 1) & np.isfinite(cores) & (load > 1e-100)).any():
+        from scipy.special import gammaincc, gammaln
+
+        c, rho = cores[several], load[several]
+        blocked = np.exp(c * np.log(c * rho) - c * rho - gammaln(c + 1)) / gammaincc(c + 1, c * rho)
+        rise, rest = c * blocked * (1 / rho - 1 + blocked), 1 - rho * (1 - blocked)
+        waits[several] = blocked / rest
+        slope[several] = (rise * (1 - rho) + blocked * (1 - blocked)) / rest**2
+    return waits, slope
+
+
+class Law(ABC):
+    """A level sums `weight` times the flows to a server, less any share that is a task's own device's."""
+
+    measure: ClassVar[Measure]
+    """Whether flows are shares of tasks or of cycles."""
+    finite: ClassVar[bool] = True
+    """Whether a device has one task at a time, so that a task never meets another from its own."""
+    limit: ClassVar[float] = np.inf
+    """The level at which δ is infinite."""
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self.server: Ints = np.arange(len(network.cpu))
+        """Whose each level is."""
+        self.level: Ints = network.server
+        """The level that each entry meets."""
+        self.weight = self._weight()
+
+    @abstractmethod
+    def _weight(self) -> Floats:
+        """What all the tasks of a class would add to a level, by class or by entry."""
+
+    @abstractmethod
+    def _slowdown(self, level: Floats, cores: Floats) -> tuple[Floats, Floats]:
+        """δ·fᶜ, and its slope."""
+
+    def delta(self, level: Floats) -> tuple[Floats, Floats]:
+        """δ at each level, and its slope."""
+        cpu = self.network.cpu[self.server]
+        slowdown, slope = self._slowdown(level, self.network.cores[self.server])
+        return slowdown / cpu, slope / cpu
+
+    def table(self, level: Floats) -> Floats:
+        """δ by server and program."""
+        return self.delta(level)[0].reshape(len(self.network.cpu), -1) + np.zeros(self.network.programs)
+
+    def _sums(self, flow: Floats) -> tuple[Floats, Floats, Floats]:
+        """By server, the whole load and the mean part of it that is one device's; and that part by lane."""
+        network, leads = self.network, self.network.leads.ravel()
+        by_lane = np.bincount(network.lane.ravel(), (self.weight * flow).ravel(), leads.size)
+        own = (by_lane.reshape(network.leads.shape) * (self.finite / np.maximum(network.devices, 1))).ravel()
+        total = np.bincount(leads, by_lane, len(network.cpu)).astype(float)
+        return total, ratio(np.bincount(leads, own * by_lane, total.size).astype(float), total, 0.0), own
+
+    def caused(self, flow: Floats) -> Floats:
+        """The levels that these flows cause."""
+        total, own, _ = self._sums(flow)
+        return np.maximum(total - own, 0.0)
+
+    def gradient(self, flow: Floats) -> Sparse:
+        """Of `caused`, by level and entry."""
+        total, own, by_lane = self._sums(flow)
+        server = self.network.server
+        excluded = ratio(own[server] - 2 * by_lane[self.network.lane], total[server], 0.0)
+        return by_column(self.weight * (1 + excluded), server, total.size)
+
+
+class Crowding(Law):
+    """Expected-m: the level is the number of other tasks, each counted in full."""
+
+    measure = "count"
+
+    def _weight(self) -> Floats:
+        return self.network.devices[self.network.origin] * self.network.share
+
+    def _slowdown(self, level: Floats, cores: Floats) -> tuple[Floats, Floats]:
+        crowded = 1 + level >= cores
+        return np.where(crowded, (1 + level) / cores, 1.0), crowded / cores
+
+
+class Overlapping(Crowding):
+    """Rounds under processor sharing: another task counts for as long as the two run together."""
+
+    def __init__(self, network: Network) -> None:
+        super().__init__(network)
+        self.server = np.repeat(self.server, network.programs)
+        self.level = network.server * network.programs + network.program
+
+    def _mean_overlap(self, flow: Floats) -> tuple[Floats, Floats]:
+        """A task's overlap with one other, by server and program, and the tasks at each server."""
+        tasks = self.network.by_server(self.weight * flow)
+        total = tasks.sum(axis=1, keepdims=True)
+        return np.einsum("sjk,sk->sj", self.network.overlap, tasks / np.maximum(total, 1e-300)), total[:, 0]
+
+    def caused(self, flow: Floats) -> Floats:
+        return (self._mean_overlap(flow)[0] * super().caused(flow)[:, None]).ravel()
+
+    def gradient(self, flow: Floats) -> Sparse:
+        from scipy.sparse import csc_array
+
+        network, (mean, total) = self.network, self._mean_overlap(flow)
+        server, count = network.server, network.programs
+        others = ratio(super().caused(flow), total, 0.0)[server] * self.weight
+        more = super().gradient(flow).data.reshape(server.shape) - others
+        values = network.overlap[server, :, network.program] * others[..., None] + mean[server] * more[..., None]
+        rows = server[..., None] * count + np.arange(count)
+        columns = np.arange(server.size + 1) * count
+        return csc_array((values.ravel(), rows.ravel(), columns), shape=(mean.size, server.size))
+
+
+class Streaming(Law):
+    """An open stream under processor sharing: the level is the load, ρ."""
+
+    measure = "work"
+    finite = False
+    limit = 1.0
+
+    def _weight(self) -> Floats:
+        network = self.network
+        return network.cycles / (network.cpu * network.cores)[network.server]
+
+    def _slowdown(self, level: Floats, cores: Floats) -> tuple[Floats, Floats]:
+        (waits, rise), spare = erlang(cores, level), 1 - level
+        return 1 + waits / (cores * spare), (rise + waits / spare) / (cores * spare)
+
+
+class Circulating(Streaming):
+    """A closed stream at given rates, by Schweitzer's approximation: a task meets the others' load."""
+
+    finite = True

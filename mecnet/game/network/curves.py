@@ -1,0 +1,106 @@
+"""Demand curves laid end to end: the share of a class's tasks, and of its cycles, that pay a given cost."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mecnet.arrays import Floats, Ints
+from mecnet.game.numeric import between, ratio
+from mecnet.game.priors import Empirical, Family, Prior, Uniform
+
+NOWHERE = 1e60
+"""The cost of a place that does not offer the program: more than any task would pay."""
+Measure = Literal["count", "work"]
+
+_BEYOND = 1e100
+_ODDS = np.exp(np.sinh(np.linspace(np.arcsinh(30.0), np.arcsinh(-40.0), 4096)))
+
+
+class Curve(NamedTuple):
+    """Knots of rising θ, with the shares of tasks and cycles that reach each. It is linear between them."""
+
+    theta: Floats
+    count: Floats
+    work: Floats
+
+
+def curve_of(prior: Prior, knots: int) -> Curve:
+    """A prior on about so many knots. Every atom is kept."""
+    if isinstance(prior, Empirical):
+        theta, count, work = prior.threshold[::-1], prior.offload[::-1], prior.work[::-1]
+        level = (np.diff(theta) == 0) | (np.diff(count) == 0)
+        kept = np.append(level, True) | np.append(True, level)
+        kept[:: -(-theta.size // knots)] = True
+        return Curve(theta[kept], count[kept], work[kept])
+    assert isinstance(prior, Family)
+    ends = np.array([1.0, 0.0])
+    if prior.constant is not None:
+        return Curve(np.full(2, prior.constant), ends, ends)
+    count = ends if isinstance(prior, Uniform) else np.concatenate([[1.0], _ODDS / (1 + _ODDS), [0.0]])
+    return Curve(prior.quantile(count), count, count)
+
+
+def _keys(curve: Ints, value: Floats) -> NDArray[np.complex128]:
+    return curve + 1j * value  # Complex numbers are ordered as pairs, so one search serves every curve.
+
+
+class Curves:
+    """Many curves. Each method takes the number of a curve for each of its values."""
+
+    def __init__(self, curves: Sequence[Curve]) -> None:
+        thetas = [np.concatenate([[min(c.theta[0], 0.0) - 1], c.theta, [_BEYOND]]) for c in curves]
+        self._theta = np.concatenate(thetas)
+        self._owner = np.repeat(np.arange(len(curves)), [len(theta) for theta in thetas])
+        self._by_theta = _keys(self._owner, self._theta)
+        self._share: dict[Measure, Floats] = {}
+        self._area: dict[Measure, Floats] = {}
+        measures: tuple[Measure, ...] = ("count", "work")
+        for measure in measures:
+            shares = [np.concatenate([[1.0], getattr(curve, measure), [0.0]]) for curve in curves]
+            strips = (np.diff(theta) * (s[1:] + s[:-1]) / 2 for theta, s in zip(thetas, shares, strict=True))
+            self._share[measure] = np.concatenate(shares)
+            self._area[measure] = np.concatenate([np.append(s[::-1].cumsum()[::-1], 0.0) for s in strips])
+
+    def _at(self, curve: Ints, cost: Floats, measure: Measure) -> tuple[Ints, Floats]:
+        """The knot below each cost, and the share of the tasks that reach the cost."""
+        theta, share = self._theta, self._share[measure]
+        knot = self._by_theta.searchsorted(_keys(curve, cost)) - 1
+        fraction = (cost - theta[knot]) / (theta[knot + 1] - theta[knot])
+        return knot, share[knot] + fraction * (share[knot + 1] - share[knot])
+
+    def share(self, curve: Ints, cost: Floats, measure: Measure) -> Floats:
+        """P(θ ≥ cost), over tasks or over cycles."""
+        return self._at(curve, cost, measure)[1]
+
+    def surplus(self, curve: Ints, cost: Floats) -> Floats:
+        """The mean over cycles of max(θ - cost, 0)."""
+        knot, share = self._at(curve, cost, "work")
+        strip = (self._theta[knot + 1] - cost) * (share + self._share["work"][knot + 1]) / 2
+        return strip + self._area["work"][knot + 1]
+
+    def blurred(self, curve: Ints, cost: Floats, width: float, measure: Measure) -> tuple[Floats, Floats]:
+        """The mean share over costs within ±`width` of each, relatively, and its slope by the log of cost."""
+        theta, share, area = self._theta, self._share[measure], self._area[measure]
+        low, high = cost * (1 - width), cost * (1 + width)
+        (first, most), (last, least) = self._at(curve, low, measure), self._at(curve, high, measure)
+        after = first + 1
+        ends = (theta[after] - low) * (most + share[after]) + (high - theta[last]) * (share[last] + least)
+        across = (ends / 2 + (area[after] - area[last])) / (high - low)
+        mean = np.where(first == last, (most + least) / 2, across)
+        return mean, np.minimum((high * least - low * most) / (high - low) - mean, 0.0)
+
+    @cached_property
+    def _by_count(self) -> NDArray[np.complex128]:
+        return _keys(self._owner, -self._share["count"])
+
+    def tasks(self, curve: Ints, rank: Floats) -> tuple[Floats, Floats]:
+        """θ, and the workload over the mean, of the tasks that a share `rank` in (0, 1) of all lie above."""
+        count, work = self._share["count"], self._share["work"]
+        knot = self._by_count.searchsorted(_keys(curve, -rank)) - 1
+        step = count[knot] - count[knot + 1]
+        low, high = self._theta[knot], self._theta[knot + 1]
+        theta = np.where(low == high, low, between(low, high, (count[knot] - rank) / step))
+        return theta, ratio(work[knot] - work[knot + 1], step, 1.0)

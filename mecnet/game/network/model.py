@@ -1,0 +1,114 @@
+"""The game's input across stations: who has which tasks, where they may run, and what is on offer."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from mecnet.arrays import Bools, Floats, Ints
+from mecnet.game.network.curves import NOWHERE, Curves
+
+_BY_CLASS = ("program", "share", "workload", "bits", "curve", "transfer")
+_BY_ORIGIN = ("devices", "rate")
+_BY_SERVER = ("cpu", "cores", "overlap")
+
+
+class Offer(NamedTuple):
+    """By server and program."""
+
+    price: Floats
+    """Infinite where the program is not on offer."""
+    favoured: Bools
+    """Whether the station's own devices stay with it when they are indifferent."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Network:
+    """Origins, which are stations with their devices, send classes of tasks to servers.
+
+    An origin's ways to servers are its lanes, of which the first leads to its own station. An entry is one
+    lane for one class, and arrays of entries are by lane and class.
+    """
+
+    origin: Ints
+    program: Ints
+    share: Floats
+    """Of its origin's tasks, by class."""
+    workload: Floats
+    bits: Floats
+    """Input and output together."""
+    curve: Ints
+    curves: Curves
+    transfer: Floats
+    """Seconds for each cycle, by entry. Infinite where an origin has fewer lanes than others."""
+
+    devices: Floats
+    rate: Floats
+    """The tasks of an origin, in a round or a second."""
+    leads: Ints
+    """The server of each lane, by lane and origin."""
+
+    cpu: Floats
+    cores: Floats
+    overlap: Floats
+    """E[min(L_j, L_k)]/L_j by server, j and k, where the belief needs it; otherwise empty in j and k."""
+    group: Ints
+    """Servers of different groups share no origin."""
+    programs: int
+
+    @cached_property
+    def server(self) -> Ints:
+        """By entry."""
+        return self.leads[:, self.origin]
+
+    @cached_property
+    def lane(self) -> Ints:
+        """By entry, its place in `leads` laid flat."""
+        return np.arange(len(self.leads))[:, None] * len(self.devices) + self.origin
+
+    @cached_property
+    def cycles(self) -> Floats:
+        """What each class brings in a round or a second."""
+        return self.rate[self.origin] * self.share * self.workload
+
+    def by_entry(self, values: Floats) -> Floats:
+        """From values by server and program."""
+        return values[self.server, self.program]
+
+    def by_server(self, values: Floats) -> Floats:
+        """The sums of values by entry, by server and program."""
+        cells, size = self.server * self.programs + self.program, len(self.cpu) * self.programs
+        return np.bincount(cells.ravel(), values.ravel(), size).astype(float).reshape(-1, self.programs)
+
+    def cost(self, asked: Floats) -> Floats:
+        """What a cycle costs by each entry, where servers ask so much for it."""
+        return np.minimum(self.by_entry(asked) + self.transfer, NOWHERE)
+
+    def part(self, origins: Bools) -> tuple[Self, Ints]:
+        """The network of these origins alone, and the servers that it keeps."""
+        rows = np.flatnonzero(origins[self.origin])
+        servers, leads = np.unique(self.leads[:, origins], return_inverse=True)
+        kept = {name: getattr(self, name)[..., rows] for name in _BY_CLASS}
+        kept |= {name: getattr(self, name)[origins] for name in _BY_ORIGIN}
+        kept |= {name: getattr(self, name)[servers] for name in (*_BY_SERVER, "group")}
+        origin = (origins.cumsum() - 1)[self.origin[rows]]
+        return replace(self, origin=origin, leads=leads.reshape(len(self.leads), -1), **kept), servers
+
+
+def side_by_side(parts: Sequence[Network]) -> Network:
+    """Separate networks as one, each a group, so that they are solved together."""
+    origins = np.cumsum([0, *(len(part.devices) for part in parts[:-1])])
+    sizes = [len(part.cpu) for part in parts]
+    joined = {
+        name: np.concatenate([getattr(part, name) for part in parts], axis=-(name in _BY_CLASS))
+        for name in (*_BY_CLASS, *_BY_ORIGIN, *_BY_SERVER)
+    }
+    return replace(
+        parts[0],
+        origin=np.concatenate([part.origin + start for part, start in zip(parts, origins, strict=True)]),
+        leads=np.hstack([part.leads + at for part, at in zip(parts, np.cumsum([0, *sizes[:-1]]), strict=True)]),
+        group=np.repeat(np.arange(len(parts)), sizes),
+        **joined,
+    )

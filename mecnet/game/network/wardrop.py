@@ -1,0 +1,150 @@
+"""The devices' equilibrium across servers: every task takes a cheapest place, and δ is what that causes.
+
+The choice of the cheapest is first blurred, so that places within a small share of the least cost divide the
+tasks, and so are the atoms of θ. Newton's method solves that smooth problem on a sparse matrix, and follows
+its solution as the blur shrinks to well inside the band that devices take for a tie.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mecnet.arrays import Bools, Floats
+from mecnet.game.network.congestion import Law, by_column
+from mecnet.game.network.curves import Measure
+from mecnet.game.network.model import Offer
+from mecnet.game.network.routing import TIE
+
+SHARP = 0.03 * TIE
+"""The last blur."""
+
+_FIRST_BLUR = 0.2
+_HOME = 12.0  # The log-odds by which indifferent devices stay with a station that favours them.
+_ATOM_WIDTH = 2.0
+_STEPS_A_STAGE, _STEPS = 25, 1500
+_DENSE = 100
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """What devices do at some levels of congestion, under some blur."""
+
+    law: Law
+    level: Floats
+    blur: float
+    cost: Floats
+    choice: Floats
+    """By entry: how the offloaded tasks of a class divide."""
+    threshold: Floats
+    """By class: the blurred least cost."""
+    offload: Floats
+    slope: Floats
+    """Of `offload`, by the log of the threshold."""
+    excess: Floats
+    """The levels caused, less those believed."""
+
+    def flow(self, measure: Measure) -> Floats:
+        """The share of each class's tasks or cycles that takes each lane."""
+        network = self.law.network
+        return self.choice * network.curves.blurred(network.curve, self.threshold, _ATOM_WIDTH * self.blur, measure)[0]
+
+    @property
+    def errors(self) -> Floats:
+        """By group: the squared excess, relative to the levels."""
+        group = self.law.network.group[self.law.server]
+        return np.bincount(group, (self.excess / (1 + self.level)) ** 2).astype(float)
+
+
+class _Problem:
+    def __init__(self, law: Law, offer: Offer) -> None:
+        self.law, network = law, law.network
+        self._base = network.cost(offer.price)
+        self._home = _HOME * offer.favoured[network.server[0], network.program]
+        self._group = network.group[law.server]
+        self.steps = 0
+
+    def state(self, level: Floats, blur: float) -> State:
+        law, network = self.law, self.law.network
+        cost = law.delta(level)[0][law.level] + self._base
+        least = cost.min(axis=0)
+        score = np.log(least / cost) / blur
+        score[0] += self._home / (1 + 100 * blur)
+        best = score.max(axis=0)
+        odds = np.exp(np.maximum(score - best, -60.0)) * (score - best > -60.0)
+        total = odds.sum(axis=0)
+        threshold, choice = least * np.exp(-blur * (best + np.log(total))), odds / total
+        offload, slope = network.curves.blurred(network.curve, threshold, _ATOM_WIDTH * blur, law.measure)
+        excess = law.caused(offload * choice) - level
+        return State(law, level, blur, cost, choice, threshold, offload, slope, excess)
+
+    def _direction(self, state: State) -> Floats:
+        """Newton's step. A dearer lane loses tasks, of which its class's other lanes get some."""
+        from scipy.sparse import csr_array, eye_array
+        from scipy.sparse.linalg import splu
+
+        law, choice, size = self.law, state.choice, state.level.size
+        rise = law.delta(state.level)[1][law.level] / state.cost * choice
+        lanes, classes = choice.shape
+        kept = state.offload / state.blur
+        lost = by_column(kept * rise, law.level, size).T
+        shared = by_column(choice * (kept + state.slope), np.tile(np.arange(classes), lanes), classes).T
+        rows = np.arange(classes + 1) * lanes
+        dearer = csr_array((rise.T.ravel(), law.level.T.ravel(), rows), shape=(classes, size))
+        gradient = law.gradient(state.offload * choice).tocsr()
+        matrix = gradient @ lost - (gradient @ shared) @ dearer
+        if size <= _DENSE:
+            return np.asarray(np.linalg.solve(matrix.toarray() + np.eye(size), state.excess))
+        return np.asarray(splu((matrix + eye_array(size)).tocsc()).solve(state.excess))
+
+    def within(self, start: Floats, level: Floats) -> Floats:
+        """The levels, kept from going below 0 or most of the way to their limit."""
+        return level.clip(0.0, start + 0.9 * (self.law.limit * (1 - 1e-12) - start))
+
+    def _moves(self, state: State, level: Floats) -> Floats:
+        """By level: how far its δ would move, in blurs."""
+        before, after = self.law.delta(state.level)[0], self.law.delta(level)[0]
+        return np.abs(after - before) / (np.maximum(before, 1e-300) * state.blur)
+
+    def settle(self, state: State, tolerance: float) -> tuple[State, Bools]:
+        """Newton's method at one blur, and by group whether a further step is within the tolerance."""
+        done = np.zeros(state.errors.size, bool)
+        for _ in range(_STEPS_A_STAGE):
+            self.steps += 1
+            step, errors = self._direction(state), state.errors
+            moves = self._moves(state, (state.level + step).clip(0.0, self.law.limit * (1 - 1e-12)))
+            done = (np.bincount(self._group, moves > tolerance) == 0) | (errors < 1e-24)
+            length = np.ones(errors.size)
+            for _ in range(12):
+                level = self.within(state.level, state.level + length[self._group] * step)
+                trial = self.state(level, state.blur)
+                worse = (trial.errors > errors * (1 - 0.1 * length)) & ~done
+                if not worse.any():
+                    break
+                length[worse] *= 0.4
+            state = trial
+            if done.all():
+                break
+        return state, done
+
+
+def equilibrium(law: Law, offer: Offer, blur: float = SHARP) -> State:
+    """The equilibrium at this offer. `State.errors` says how nearly it was reached."""
+    problem = _Problem(law, offer)
+    state = problem.state(np.zeros(law.server.size), _FIRST_BLUR)
+    for _ in range(4):
+        state, done = problem.settle(state, 0.02)
+        if done.all():
+            break
+    trend, factor = np.zeros(state.level.size), 3.0
+    while state.blur > blur:
+        finer, before = max(state.blur / factor, blur), problem.steps
+        guess = problem.within(state.level, state.level + trend * (finer - state.blur))
+        trial, done = problem.settle(problem.state(guess, finer), 0.02)
+        if not done.all() and factor > 1.2 and problem.steps < _STEPS:
+            factor **= 0.5
+            continue
+        trend, state = (trial.level - state.level) / (finer - state.blur), trial
+        taken = problem.steps - before
+        factor = min(factor ** (1.5 if taken <= 4 else 1.0 if taken <= 10 else 0.8), 30.0)
+        factor = max(factor, 1.2 if problem.steps < _STEPS else 10.0)
+    return problem.settle(state, 1e-4)[0]
