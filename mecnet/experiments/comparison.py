@@ -6,7 +6,9 @@ from mecnet.emulation.setup import Setup
 from mecnet.experiments.emulating import Emulator, choose_engine
 from mecnet.experiments.planning import solve_stations
 from mecnet.experiments.progress import Progress
+from mecnet.game.formulas import Transient
 from mecnet.game.market import Plan
+from mecnet.game.queues import Queue
 from mecnet.results.summary import profit_of
 from mecnet.statistics.estimates import Json
 
@@ -37,7 +39,7 @@ def compare_beliefs(setup: Setup, progress: Progress) -> Json | None:
         "paper_plan": outcome(paper),
         "same_prices": outcome(solve_stations(scenario, markets, "measured", prices, progress)),
         "transient_plan": outcome(solve_stations(scenario, markets, "transient", None, progress))
-        if scenario.process == "rounds" and settings.station.sharing == "processor"
+        if scenario.process == "rounds" and not any(Transient(Queue(market)).missing for market in markets)
         else None,
         "reoptimised": outcome(solve_stations(scenario, markets, "measured", None, progress))
         if again

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mecnet.arrays import Floats
-from mecnet.game.claims import Conditions, Label, absent
+from mecnet.game.claims import Conditions, Label, absent, approximation
 from mecnet.game.formulas import FORMULAS
 from mecnet.game.market import Market, Open
 from mecnet.game.queues import Queue
@@ -46,6 +46,12 @@ class Prediction:
                 f"the CPU is offered a load of {self.load:.3g}, and the formula has no steady state"
             )
         return own.label(conditions)
+
+    def refusal_label(self, conditions: Conditions) -> Label:
+        """How far `refused` can be trusted."""
+        if self._queue.scheduler.steady:
+            return approximation("it is the share that processor sharing would refuse")
+        return self.label("queueing", conditions)
 
 
 def predict(market: Market, offload: Floats) -> Prediction:

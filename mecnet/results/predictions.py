@@ -1,33 +1,47 @@
 """What theory expects of a run, and how far each prediction can be trusted there."""
 
-import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from mecnet.arrays import Floats
-from mecnet.emulation.setup import Setup
+from mecnet.emulation.regimes import Regime, regimes_at
 from mecnet.game.claims import Conditions, Label, weakest
-from mecnet.game.delays import predict
+from mecnet.game.delays import Prediction, predict
 from mecnet.game.formulas import FORMULAS
-from mecnet.scenario.distributions import Constant, Samples
-from mecnet.scenario.model import Scenario
+from mecnet.game.market import Market
+from mecnet.results.labels import INDEPENDENT_POLICIES, dependence, is_instant
+from mecnet.results.predictions_devices import device_wait
 from mecnet.statistics.accumulate import N, X
 from mecnet.statistics.estimates import number
 from mecnet.statistics.measurements import Measurements
 
+# So many tasks that start together do not do so by chance.
+_NO_COINCIDENCE = 200
+
 
 @dataclass(frozen=True, eq=False)
 class Predictions:
-    """Arrays by station and program, but for `load`, which is by station. `tasks` is the number expected."""
+    """Arrays by station and program, but for `load` and `blocking`, which are by station.
+
+    `tasks` is the number expected, `delays` are edge delays, and `stages` the means of other stages that
+    the scenario has. A value that theory does not give is nan.
+    """
 
     offload: Floats
     tasks: Floats
     cached: Floats
     workload: Floats
     delays: dict[str, Floats]
+    stages: dict[str, Floats]
     end_to_end: Floats
     load: Floats
+    blocking: Floats
+    labels: dict[str, Label]
+    """For each formula."""
+    side_labels: dict[str, Label]
+    """For each of `stages`, and for `blocking` as "refused"."""
 
     def of(self, program: int, station: int | None) -> dict[str, float | None]:
         """One program's predictions, each station weighted by the tasks that it adds to the mean."""
@@ -40,22 +54,33 @@ class Predictions:
             return None
 
         tasks, cached = self.tasks[where], self.cached[where]
-        found = {
-            name: pooled(values, tasks * self.offload[where], cached) for name, values in self.delays.items()
+        served = tasks * self.offload[where] * (1 - np.nan_to_num(self.blocking[where[0]]))
+        found = {name: pooled(values, served, cached) for name, values in self.delays.items()}
+        found |= {
+            name: pooled(values, tasks if name == "device_wait" else served)
+            for name, values in self.stages.items()
         }
         offload = pooled(self.offload, tasks, np.ones(len(tasks)))
         return found | {"offload_probability": offload, "delay": pooled(self.end_to_end, tasks)}
 
 
-def _has_formula(setup: Setup) -> bool:
-    return setup.policy is None and setup.scenario.settings.game.policy in ("threshold", "always", "never")
+class _Station(NamedTuple):
+    """One row of `Predictions`."""
+
+    theory: Prediction
+    delays: dict[str, Floats]
+    stages: dict[str, Floats]
+    end_to_end: Floats
+    labels: dict[str, Label]
 
 
-def _offload(measured: Measurements, station: int) -> Floats:
+def _offload(measured: Measurements, station: int, regime: Regime) -> Floats:
     """The policy's own offloading probabilities; the measured ones, where it has no formula."""
-    setup, tally = measured.setup, measured.tally
-    plan, policy = setup.plans[station], setup.scenario.settings.game.policy
-    if _has_formula(setup):
+    setup, tally, plan = measured.setup, measured.tally, regime.plan
+    policy = setup.scenario.settings.game.policy
+    if not regime.up:
+        return np.zeros(plan.offload.size)
+    if setup.policy is None and policy in INDEPENDENT_POLICIES:
         return (
             plan.offload if policy == "threshold" else np.where(plan.cached, float(policy == "always"), 0.0)
         )
@@ -63,71 +88,92 @@ def _offload(measured: Measurements, station: int) -> Floats:
     return np.array([moments[X] / moments[N] if moments[N] else 0.0 for moments in seen])
 
 
-def make_predictions(measured: Measurements) -> Predictions:
-    setup = measured.setup
-    offload = np.array([_offload(measured, station) for station in range(len(setup.plans))])
-    games = {(market, s.tobytes()): s for market, s in zip(setup.markets, offload, strict=True)}
-    known = {key: predict(key[0], s) for key, s in games.items()}
-    found = [known[market, s.tobytes()] for market, s in zip(setup.markets, offload, strict=True)]
-    workload = np.array([own.workload for own in found])
-    believed = workload * [plan.delta for plan in setup.plans]
-    local_time = np.array([market.local_time for market in setup.markets])
+def _station(
+    measured: Measurements, station: int, regime: Regime, offload: Floats, theory: Prediction, phase: bool
+) -> _Station:
+    scenario, tally, market, plan = measured.setup.scenario, measured.tally, regime.market, regime.plan
+    settings, instant = scenario.settings, is_instant(scenario, market, offload)
+    together = measured.simultaneous and tally.count(tally.whole, "edge_delay") >= _NO_COINCIDENCE
+    conditions = Conditions(offload > 0, dependence(measured, phase=phase), instant or together, instant)
+    delays = {"believed": theory.workload * plan.delta} | {name: theory.delay(name) for name in FORMULAS}
+    labels, stages = {name: theory.label(name, conditions) for name in FORMULAS}, {}
+    if market.admission is not None:
+        labels["refused"] = theory.refusal_label(conditions)
+
+    # The plan's δ belongs to the plan's own decisions. Under any others only queueing theory has a delay.
+    planned = np.array_equal(offload, plan.offload) and not regime.start
+    at_station = offload * delays["believed" if planned else "queueing"] - theory.saving
+    assert market.local_time is not None
+    end_to_end = market.local_time + np.where(offload > 0, (1 - theory.refused) * at_station, 0)
+    if settings.devices.queue:
+        wait, labels["device_wait"] = device_wait(measured, station, market, offload, phase=phase)
+        stages["device_wait"] = np.full(offload.size, wait)
+        end_to_end += wait
+    end_to_end[scenario.catalogue.drop | (offload * settings.devices.energy_weight > 0)] = np.nan
+    return _Station(theory, delays, stages, end_to_end, labels)
+
+
+def _predictions(measured: Measurements, regimes: list[Regime], *, phase: bool) -> Predictions:
+    offload = np.array([_offload(measured, station, regime) for station, regime in enumerate(regimes)])
+    known: dict[tuple[Market, bytes], Prediction] = {}
+    rows = []
+    for station, (regime, own) in enumerate(zip(regimes, offload, strict=True)):
+        if (key := (regime.market, own.tobytes())) not in known:
+            known[key] = predict(regime.market, own)
+        rows.append(_station(measured, station, regime, own, known[key], phase))
+    staffed = [row for row, regime in zip(rows, regimes, strict=True) if regime.market.devices] or rows
+    serving = [row for row, own in zip(rows, offload, strict=True) if own.any()] or staffed
+    labels = {
+        name: weakest([row.labels[name] for row in (staffed if name == "device_wait" else serving)])
+        for name in rows[0].labels
+    }
     return Predictions(
         offload=offload,
-        tasks=np.array([own.tasks * m.popularity for own, m in zip(found, setup.markets, strict=True)]),
-        cached=np.array([plan.cached for plan in setup.plans], dtype=float),
-        workload=workload,
-        delays={"believed": believed}
-        | {name: np.array([own.delay(name) for own in found]) for name in FORMULAS},
-        end_to_end=local_time - [own.saving for own in found] + np.where(offload > 0, offload * believed, 0),
-        load=np.array([own.load for own in found]),
+        tasks=np.array(
+            [row.theory.tasks * own.market.popularity for row, own in zip(rows, regimes, strict=True)]
+        ),
+        cached=np.array([regime.plan.cached for regime in regimes], dtype=float),
+        workload=np.array([row.theory.workload for row in rows]),
+        delays={name: np.array([row.delays[name] for row in rows]) for name in rows[0].delays},
+        stages={name: np.array([row.stages[name] for row in rows]) for name in rows[0].stages},
+        end_to_end=np.array([row.end_to_end for row in rows]),
+        load=np.array([row.theory.load for row in rows]),
+        blocking=np.array([row.theory.refused if "refused" in labels else np.nan for row in rows]),
+        labels={name: label for name, label in labels.items() if name in FORMULAS},
+        side_labels={name: label for name, label in labels.items() if name not in FORMULAS},
     )
 
 
-def _unequal_devices_persist(scenario: Scenario) -> bool:
-    settings, listed = scenario.settings, scenario.layout.listed
-    if listed and (settings.radio or listed.cpu is not None):
-        return True
-    if scenario.process == "rounds":
-        return False
-    varied = not isinstance(settings.devices.cpu, Constant)
-    if radio := settings.radio:
-        return varied or bool(radio.shadowing) or not isinstance(radio.distance, Constant)
-    return varied
+def make_predictions(measured: Measurements) -> Predictions:
+    """For the whole run, from its opening settings."""
+    setup = measured.setup
+    opening = [Regime(0.0, market, plan) for market, plan in zip(setup.markets, setup.plans, strict=True)]
+    return _predictions(measured, opening, phase=False)
 
 
-def dependence(measured: Measurements) -> str | None:
-    """Why this run's tasks are not the independent draws from one distribution that the formulas assume."""
-    setup, scenario, journal = measured.setup, measured.setup.scenario, measured.journal
-    settings, stream = scenario.settings, scenario.process != "rounds"
-    protocol, ready = settings.protocol, max(journal.installed_at) if journal else 0.0
-    if protocol and protocol.period:
-        ready = math.ceil(ready / protocol.period) * protocol.period
-    reasons = {
-        "a trace is treated as a Poisson stream of its own mean rate and mix": scenario.trace,
-        "the prediction is for the settings before the first event": scenario.changes,
-        "a controller changes the plan": setup.controlled,
-        "the protocol delays, loses or refuses messages": protocol
-        and (protocol.latency or protocol.loss or protocol.request_loss or protocol.admission is not None),
-        "this policy's decisions are not independent": not _has_formula(setup),
-        "devices move": settings.mobility,
-        "channels are limited": scenario.channels,
-        "unequal devices persist": _unequal_devices_persist(scenario),
-        "programs are not all on offer by the end of the warm-up": stream and ready > scenario.warmup,
-        "think times that repeat can keep devices in step": isinstance(
-            settings.arrivals.think_time, Constant | Samples
-        ),
-    }
-    return next((reason for reason, holds in reasons.items() if holds), None)
+def phase_predictions(measured: Measurements, start: float) -> tuple[Predictions, dict[str, Label]]:
+    """The steady state of the settings in force from `start`, and its labels, as if they held for ever."""
+    found = _predictions(measured, regimes_at(measured.setup, start), phase=True)
+    return found, found.labels
+
+
+def in_force(measured: Measurements, time: float) -> list[tuple[Market, Floats]]:
+    """Each station's market and offloading probabilities, once the events up to this time have happened."""
+    regimes = regimes_at(measured.setup, time)
+    return [(regime.market, _offload(measured, station, regime)) for station, regime in enumerate(regimes)]
 
 
 def labels(measured: Measurements) -> dict[str, Label]:
-    """For each formula: "exact", a "bound" or an "approximation" here, and why."""
-    reason, markets = dependence(measured), measured.setup.markets
-    stations = [(predict(market, s := _offload(measured, i)), s > 0) for i, market in enumerate(markets)]
-    return {
-        name: weakest(
-            [own.label(name, Conditions(used, reason, measured.simultaneous)) for own, used in stations]
-        )
-        for name in FORMULAS
-    }
+    """For each formula: "exact", a "bound" or an "approximation" here, or none, and why."""
+    return make_predictions(measured).labels
+
+
+__all__ = [
+    "FORMULAS",
+    "Predictions",
+    "dependence",
+    "in_force",
+    "labels",
+    "make_predictions",
+    "phase_predictions",
+]

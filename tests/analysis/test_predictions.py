@@ -50,7 +50,10 @@ def test_simultaneous_starts_match_queueing_with_random_workloads(workload):
 
 def test_staggered_uploads_make_both_predictions_upper_bounds():
     summary = run("paper", {"station.cpu": "1 GHz"}).summary
-    assert [found["status"] for found in summary["predictions"].values()] == ["bound", "bound"]
+    assert [summary["predictions"][name]["status"] for name in ("expected_m", "queueing")] == [
+        "bound",
+        "bound",
+    ]
     face = summary["programs"][0]
     # By hand: 3.68 s and 2.95 s. An independent emulation gave about 0.39 s.
     assert face["causes"]["early_finishers"] == pytest.approx(3.68 - 2.95, abs=0.01)

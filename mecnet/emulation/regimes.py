@@ -1,0 +1,105 @@
+"""Each station's game and plan as a scenario's events leave them. It knows nothing of controllers."""
+
+from dataclasses import replace
+from functools import lru_cache
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.emulation.setup import Setup, tie_band
+from mecnet.game.demand import demand_of
+from mecnet.game.formulas import belief_named
+from mecnet.game.market import Market, Open, Plan, Rounds
+from mecnet.game.solve import solve
+from mecnet.scenario.events import Change
+from mecnet.scenario.model import Scenario
+
+
+class Regime(NamedTuple):
+    """A station from `start` until the next event. `replanned` says that an event then asked for `plan`."""
+
+    start: float
+    market: Market
+    plan: Plan
+    up: bool = True
+    replanned: bool = False
+
+
+def regimes_at(setup: Setup, time: float) -> list[Regime]:
+    """Each station's regime, once the events up to and at this time have happened."""
+    return [next(own for own in reversed(past) if own.start <= time) for past in _histories(setup)]
+
+
+@lru_cache(maxsize=1)
+def _histories(setup: Setup) -> list[list[Regime]]:
+    scenario, histories = setup.scenario, []
+    for name, market, plan in zip(scenario.layout.names, setup.markets, setup.plans, strict=True):
+        past = [Regime(0.0, market, plan)]
+        for time, changes in groupby(scenario.changes, lambda change: change.at):
+            if time < scenario.duration:
+                own = [change for change in changes if change.station in (None, name)]
+                past.append(_after(scenario, past[-1]._replace(start=time, replanned=False), own))
+        histories.append(past)
+    return histories
+
+
+def _after(scenario: Scenario, regime: Regime, changes: list[Change]) -> Regime:
+    for change in changes:
+        if change.what == "up":
+            regime = regime._replace(up=bool(change.value))
+        elif change.what == "price":
+            regime = regime._replace(plan=_repriced(regime, change))
+        else:
+            regime = regime._replace(market=_changed(scenario, regime.market, change))
+    asked = {change.replan for change in changes} - {"none"}
+    if not asked:
+        return regime
+    return regime._replace(plan=_replanned(scenario, regime, anew="plan" in asked), replanned=True)
+
+
+def _changed(scenario: Scenario, market: Market, change: Change) -> Market:
+    phase = [phase for phase in scenario.phases() if phase.start <= change.at][-1]
+    if change.what == "cpu":
+        return replace(market, cpu=change.value)
+    if change.what == "popularity":
+        return replace(market, popularity=phase.weights / phase.weights.sum())
+    if change.what == "count":
+        return replace(market, devices=int(change.value))
+    assert change.what == "rate" and isinstance(market.process, Open)
+    rate = float(scenario.rates(phase).mean()) if len(phase.devices) else phase.rate
+    return replace(market, process=replace(market.process, rate=rate))
+
+
+def _repriced(regime: Regime, change: Change) -> Plan:
+    """Devices keep their δ, so the threshold moves with the price."""
+    plan = regime.plan
+    moved = plan.cached & (np.arange(plan.price.size) == change.program)
+    threshold = plan.threshold + np.where(moved, change.value - plan.price, 0.0)
+    demand = demand_of(regime.market.priors)
+    most, least = (demand.share(np.where(moved, edge, 0.0)) for edge in tie_band(threshold))
+    offload = np.where(moved, least + plan.tie * (most - least), plan.offload)
+    return replace(
+        plan, price=np.where(moved, change.value, plan.price), threshold=threshold, offload=offload
+    )
+
+
+def _replanned(scenario: Scenario, regime: Regime, *, anew: bool) -> Plan:
+    """Programs in hand cost nothing more, and only the time left counts. A station cannot stop to emulate."""
+    market, plan, game = regime.market, regime.plan, scenario.settings.game
+    belief = belief_named(str(game.belief)).formula.title
+    if not anew:
+        return solve(market, pricing="fixed", prices=plan.price, belief=belief)
+    assert not isinstance(market.process, Rounds)
+    left = market.process.duration * (1 - regime.start / scenario.duration)
+    market = replace(market, cost=market.cost * ~plan.cached, process=replace(market.process, duration=left))
+    method, seed = game.solver, scenario.settings.seed
+    return solve(
+        market,
+        pricing=game.pricing,
+        belief=belief,
+        method=method,
+        gap=game.gap,
+        budget=game.budget,
+        seed=seed,
+    )
