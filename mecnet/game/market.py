@@ -78,6 +78,10 @@ class Market:
     """Infinite for a program that has none, and None if no program has one."""
     admission: int | None = None
     """The most tasks that the station holds at once."""
+    uplink: str | None = None
+    """How devices share the band that they send on: "time" or "frequency". None if each has its own."""
+    downlink: str | None = None
+    """The same for the band that results come back on."""
     uploads: Uploads | None = None
     """Samples of each program's tasks, drawn when they are first asked for."""
 

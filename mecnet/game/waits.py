@@ -131,7 +131,7 @@ def _in_turn(market: Market, levels: _Levels) -> Floats:
     """Each class's wait for the work ahead of it. On several cores, the first c tasks do not wait."""
     others, cores = max(market.devices - 1, 0), market.cores
     if cores == 1:
-        return others * (levels.work.cumsum() - levels.work / 2)
+        return np.asarray(others * (levels.work.cumsum() - levels.work / 2))
     tasks, work, square = (own.cumsum() - own * _POSITIONS[:, None] for own in levels)
     mean = ratio(work, tasks, 0.0)
     # Equally long tasks free all cores at once, which is later for the next in line than one by one.

@@ -21,7 +21,8 @@ from mecnet.statistics.measurements import Measurements
 _NEUTRAL = {
     "": "seed",
     "station": "cpu cores storage sharing preinstalled",
-    "programs": "name popularity workload density size cost install_time deadline priority input output price",
+    "programs": "name popularity workload density size cost install_time deadline priority input output "
+    "price",
     "devices": "count theta kappa power",
     "radio": "rate bandwidth noise path_loss carrier station_height device_height",
     "downlink": "rate",
