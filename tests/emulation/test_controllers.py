@@ -126,7 +126,7 @@ IDENTICAL = {
 
 
 @pytest.mark.parametrize("rate", [0.2, 0.1])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["adaptive", "lfu", "lru"])
 def test_a_controller_keeps_the_plans_ties_among_identical_devices(kind, rate):
     """Expected-m is blind to the rate, so the best prices stay the same when it halves."""
     scenario = IDENTICAL | {"events": [{"at": 0, "set": {"arrivals.rate": rate}}]}

@@ -10,8 +10,11 @@ from mecnet.arrays import Bools, Floats
 from mecnet.emulation.clock import STATIONS, Clock, Steps
 from mecnet.emulation.control.custom import CustomController
 from mecnet.emulation.control.demand import DemandEstimate, Sightings
+from mecnet.emulation.control.evictions import Eviction, GreedyDual, LeastFrequent, LeastRecent
+from mecnet.emulation.control.misses import Loader
+from mecnet.emulation.control.offering import Offering, among, belief_of
 from mecnet.emulation.setup import Setup
-from mecnet.emulation.station import Offer, Station, offers_of
+from mecnet.emulation.station import Offer, Station
 from mecnet.game.beliefs import Game
 from mecnet.game.delays import predict
 from mecnet.game.knapsack import fill
@@ -26,19 +29,28 @@ _REFILLS = 3
 
 @dataclass(frozen=True)
 class Kind:
-    """A built-in controller. It holds the programs of highest `score`, or without one the game's best.
+    """A built-in controller.
 
-    A program whose score is -inf has never been wanted.
+    At a review it holds the programs of highest `score`, where -inf means never wanted, or without a score
+    the game's best. With `controller.on_miss` it goes by its `eviction` instead, and a review only reprices.
     """
 
-    score: Callable[[DemandEstimate], Floats] | None
+    score: Callable[[DemandEstimate], Floats] | None = None
+    eviction: type[Eviction] | None = None
 
 
 KINDS: dict[str, Kind] = {
-    "adaptive": Kind(score=None),
-    "lfu": Kind(score=lambda demand: np.where(demand.frequency > 0, demand.frequency, -math.inf)),
-    "lru": Kind(score=lambda demand: -demand.idle),
+    "adaptive": Kind(),
+    "lfu": Kind(lambda demand: np.where(demand.frequency > 0, demand.frequency, -math.inf), LeastFrequent),
+    "lru": Kind(lambda demand: -demand.idle, LeastRecent),
+    "greedy-dual": Kind(eviction=GreedyDual),
 }
+
+
+def eviction_of(setup: Setup) -> type[Eviction] | None:
+    """None unless programs are installed at a miss. A user's controller replaces the scenario's."""
+    settings = setup.scenario.settings.controller
+    return KINDS[settings.kind].eviction if settings and settings.on_miss and not setup.controller else None
 
 
 class _Log:
@@ -63,7 +75,7 @@ class Control:
     """The process that reviews one station. `sightings` hands over those since it was last called."""
 
     def __init__(self, clock: Clock, setup: Setup, station: Station) -> None:
-        scenario, game = setup.scenario, setup.scenario.settings.game
+        scenario = setup.scenario
         self._clock, self._station, self._scenario = clock, station, scenario
         self._market, self._opening = setup.markets[station.number], setup.plans[station.number]
         self._settings = settings = scenario.settings.controller
@@ -71,44 +83,44 @@ class Control:
         if setup.controller is not None:
             self.custom = CustomController(setup.controller, station, self._market, scenario.catalogue.names)
         self._period = (
-            self.custom.controller.period if self.custom else settings.period if settings else math.inf
+            self.custom.controller.period if self.custom else (settings and settings.period) or math.inf
         )
-        memory = (settings and settings.memory) or self._period
-        self._demand = DemandEstimate(setup, station.number, self._period, memory)
-        # A station cannot stop to emulate itself, so measured beliefs give way to queueing theory.
-        self._belief = "queueing" if game.belief == "measured" else str(game.belief)
-        self._planned, self._prices = offers_of(self._opening), self._opening.price
+        self._belief, rule = belief_of(scenario), eviction_of(setup)
         self.sightings: Callable[[], Sightings] = _Log(clock, station).take
-        station.on_install = self._advise
-        clock.process(self._watch())
+        self._seen: list[Sightings] = []
+        self._loader: Loader | None = None
+        self._offering = Offering(station, self._opening, self._belief, self._estimate)
+        if rule:
+            self._loader = Loader(scenario, station, self._market, rule, self._belief)
+            station.sees_all, station.on_miss, station.on_install = True, self._look, None
+        if self._period < math.inf:
+            memory = (settings and settings.memory) or self._period
+            self._demand = DemandEstimate(setup, station.number, self._period, memory, sees_all=bool(rule))
+            clock.process(self._watch())
+
+    def _look(self) -> None:
+        seen = self.sightings()
+        if self._loader:
+            self._loader.see(seen)
+        if self._period < math.inf:
+            self._seen.append(seen)
 
     def _watch(self) -> Steps:
         station, number = self._station, 1
         looks = _LOOKS if isinstance(self._market.process, Closed) else 1
         while number * self._period < self._scenario.duration:
-            was_up, outages, before, at_cpu = station.up, station.outages, self._offloading(), 0.0
+            was_up, outages, before, at_cpu = station.up, station.outages, self._offering.offloading(), 0.0
             for look in reversed(range(looks)):
                 yield self._clock.at((number - look / looks) * self._period, STATIONS)
                 at_cpu += len(station.cpu) / looks
-            seen = self.sightings()
+            self._look()
+            seen = Sightings._make(map(np.concatenate, zip(*self._seen, strict=True)))
+            self._seen.clear()
             # A period with an outage in it would read as a fall in demand.
             if was_up and station.outages == outages:
-                self._demand.update(self._clock.now, seen, before, self._offloading(), at_cpu)
+                self._demand.update(self._clock.now, seen, before, self._offering.offloading(), at_cpu)
                 self._review()
             number += 1
-
-    def _offloading(self) -> Floats:
-        """The offloading probability of each program on offer, and NaN for the others.
-
-        At a price that an event has set it is not known. It is then given as 0, so that nothing is inferred.
-        """
-        probability = np.full(len(self._market.size), np.nan)
-        for j, offer in self._station.offers.items():
-            probability[j] = offer.probability * (offer.price == self._prices[j])
-        return probability
-
-    def _among(self, programs: set[int] | dict[int, Offer]) -> Bools:
-        return np.isin(np.arange(len(self._market.size)), list(programs))
 
     def _estimate(self) -> Market:
         """The game as it now seems: programs in hand cost nothing more, and only the time left counts."""
@@ -117,18 +129,19 @@ class Control:
         left = max(self._scenario.duration - self._clock.now, self._period)
         left = min(left, (self._settings and self._settings.horizon) or left)
         process = replace(market.process, duration=market.process.duration * left / self._scenario.duration)
-        cost = np.where(self._among(station.installed | set(station.wanted)), 0.0, market.cost)
+        cost = np.where(among([*station.installed, *station.wanted], market), 0.0, market.cost)
         return replace(market, cpu=station.cpu.frequency, cost=cost, process=process)
 
     def _review(self) -> None:
-        if self.custom is None:
+        if self.custom:
+            if (prices := self.custom.review(self._clock.now, self._demand)) is not None:
+                self._offering.charge(prices)
+        elif self._loader:
+            market, cpu = self._demand.market, self._station.cpu.frequency
+            self._loader.reprice(market if cpu == market.cpu else replace(market, cpu=cpu))
+        else:
             assert self._settings is not None
-            plan = self._plan(KINDS[self._settings.kind])
-            self._planned, self._prices = offers_of(plan), plan.price
-            self._station.order(self._offers(plan.price))
-        elif (prices := self.custom.review(self._clock.now, self._demand)) is not None:
-            self._planned, self._prices = {}, prices
-            self._station.order(self._offers(prices))
+            self._offering.follow(self._plan(KINDS[self._settings.kind]))
 
     def _as_planned(self, cached: Bools) -> bool:
         """Whether the opening plan was made for this cache, demand and CPU. It then stands."""
@@ -139,7 +152,7 @@ class Control:
         game = self._scenario.settings.game
         if kind.score is not None:
             return self._by_score(kind.score(self._demand))
-        if game.solver == "certified" and self._as_planned(self._among(self._station.wanted)):
+        if game.solver == "certified" and self._as_planned(among(self._station.wanted, self._market)):
             return self._opening
         market = self._estimate()
         return solve(market, pricing=game.pricing, belief=self._belief, gap=game.gap, budget=game.budget)
@@ -151,8 +164,8 @@ class Control:
         sell, or not earn their cost.
         """
         market, station, pricing = self._estimate(), self._station, self._scenario.settings.game.pricing
-        held = self._among(station.wanted)
-        order = np.lexsort((~held, -score, ~held | self._among(station.installed)))
+        held = among(station.wanted, market)
+        order = np.lexsort((~held, -score, ~held | among(station.installed, market)))
         eligible, free = held | (score > -math.inf), pricing == "none"
         eligible &= free or Game(market, self._belief).ceiling > 0
         for attempt in range(_REFILLS + 1):
@@ -168,19 +181,3 @@ class Control:
                 break
             eligible &= ~losing & (cached | (attempt < _REFILLS - 1))
         return plan
-
-    def _offers(self, prices: Floats) -> dict[int, Offer]:
-        """With the devices' equilibrium among the programs that are installed by now."""
-        wanted = {j: float(prices[j]) for j in np.flatnonzero(~np.isnan(prices)).tolist()}
-        planned = {j: offer.price for j, offer in self._planned.items()}
-        if wanted == planned and wanted.keys() <= self._station.installed:
-            return dict(self._planned)
-        ready = np.where(self._among(self._station.installed), prices, np.nan)
-        offers = offers_of(solve(self._estimate(), pricing="fixed", prices=ready, belief=self._belief))
-        return {j: offers.get(j) or Offer(price, 0, math.inf, math.inf, 0, 0) for j, price in wanted.items()}
-
-    def _advise(self) -> None:
-        prices = np.full(len(self._market.size), np.nan)
-        for j, offer in self._station.wanted.items():
-            prices[j] = offer.price
-        self._station.wanted = self._offers(prices)

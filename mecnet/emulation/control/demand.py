@@ -33,16 +33,17 @@ class Sightings(NamedTuple):
 
 class DemandEstimate:
     """A station hears of every task of a program that is not on offer, but only of the share s of an
-    offered program's tasks that offload. All of these but the raw counts allow for that."""
+    offered program's tasks that offload. All of these but the raw counts allow for that, unless it
+    `sees_all` tasks."""
 
-    def __init__(self, setup: Setup, station: int, period: float, memory: float) -> None:
+    def __init__(self, setup: Setup, station: int, period: float, memory: float, *, sees_all: bool) -> None:
         scenario, market = setup.scenario, setup.markets[station]
         settings, programs = scenario.settings, len(market.popularity)
         self._market, self._period, self._kept = market, period, math.exp(-period / memory)
         self._regardless = _REGARDLESS.get(settings.game.policy) if setup.policy is None else None
         lost, retries = (p.request_loss, p.retries) if (p := settings.protocol) else (0.0, 0)
         self._miss_heard, self._request_heard = 1 - lost, 1 - lost ** (retries + 1)
-        self._hindsight = scenario.trace is not None
+        self._sees_all, self._hindsight = sees_all, scenario.trace is not None
 
         self.requests, self.misses = np.zeros(programs, int), np.zeros(programs, int)
         """Counted in the last period."""
@@ -73,6 +74,8 @@ class DemandEstimate:
 
     def _visibility(self, offered: Bools, probability: Floats) -> Floats:
         """The chance that the station hears of a task."""
+        if self._sees_all:
+            return np.ones(len(offered))
         return np.where(offered, self._offloading(probability) * self._request_heard, self._miss_heard)
 
     def update(self, now: float, seen: Sightings, before: Floats, after: Floats, at_cpu: float) -> None:

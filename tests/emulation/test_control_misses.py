@@ -1,0 +1,130 @@
+"""Installing a program at a miss."""
+
+from itertools import permutations
+
+import numpy as np
+import pytest
+
+import mecnet
+from mecnet.emulation.control.cold_starts import predict_hits
+from mecnet.emulation.control.evictions import most_recent
+from mecnet.experiments.planning import make_setup
+from tests.support import run, write
+
+Q = np.array([0.5, 0.3, 0.15, 0.05])
+
+
+def scenario(kind, programs=None, **tables):
+    programs = programs or [{}] * len(Q)
+    return {
+        "station": {"cpu": 1e10, "storage": 2},
+        "programs": [
+            {"name": name, "popularity": q, "workload": 1e9} | own
+            for name, q, own in zip("abcd", Q.tolist(), programs, strict=True)
+        ],
+        "devices": {"count": 10, "cpu": 1e9, "theta": {"dist": "uniform", "low": 0, "high": 1e-9}},
+        "arrivals": {"process": "poisson", "rate": 1, "duration": 60, "warmup": 5},
+        "controller": {"kind": kind, "on_miss": True},
+        "run": {"replications": 8},
+    } | tables
+
+
+def stack_shares(q, places):
+    """LRU's stack is drawn without replacement: with two places, (a, b) has q_a·q_b/(1 - q_a)."""
+    shares = np.zeros(len(q))
+    for stack in map(list, permutations(range(len(q)), places)):
+        shares[stack] += np.prod(q[stack] / (1 - q[stack].cumsum() + q[stack]))
+    return shares
+
+
+def predicted(source, overrides=None):
+    return predict_hits(make_setup(mecnet.load(source, overrides)), 0)
+
+
+@pytest.mark.parametrize("places", [1, 2, 5])
+def test_lrus_shares_are_those_of_its_stack(places):
+    q = 1 / np.arange(1, 8) ** 3
+    shares, exact = most_recent(q / q.sum(), np.ones(7), places + 0.5)
+    assert exact and shares == pytest.approx(stack_shares(q / q.sum(), places), rel=1e-6)
+
+
+def test_ches_approximation_takes_over_smoothly():
+    q = 1 / np.arange(1, 101) ** 0.8
+    (small, exact), (large, also) = (most_recent(q, np.ones(100), room) for room in (50, 51))
+    assert exact and not also
+    assert large == pytest.approx(small, abs=0.015) and large.sum() == pytest.approx(51)
+
+
+@pytest.mark.parametrize("kind", ["lru", "greedy-dual"])
+def test_the_closed_form_is_predicted_and_called_exact(kind):
+    shares, label = predicted(scenario(kind))
+    assert label["status"] == "exact" and shares == pytest.approx(stack_shares(Q, 2))
+
+
+def test_lru_meets_its_closed_form_though_most_tasks_stay_local(engine):
+    """It installs at every miss, so at a cost of 1 its bill counts the misses and the opening two."""
+    result = run(scenario("lru", [{"cost": 1}] * 4), engine=engine)
+    tasks, hits = len(result.tasks) / 8, Q @ stack_shares(Q, 2)
+    assert (result.tasks.status == "edge").mean() < 0.5 * hits
+    error = np.sqrt(hits * (1 - hits) / len(result.tasks))
+    assert 1 - (result.summary["acquisitions"] - 2) / tasks == pytest.approx(hits, abs=4 * error)
+
+
+@pytest.mark.parametrize(
+    ("kind", "programs", "status"),
+    [
+        ("lru", None, "exact"),
+        ("lfu", None, "approximation"),
+        ("lru", [{"install_time": 0.02}] * 4, "approximation"),
+    ],
+)
+def test_each_programs_hits_are_as_predicted(kind, programs, status):
+    source = scenario(kind, programs, game={"pricing": "none", "policy": "always"})
+    shares, label = predicted(source)
+    tasks = run(source, engine=None).tasks.query("arrival > 5")
+    hits = (tasks.status == "edge").groupby([tasks.replication, tasks.program]).mean().unstack()
+    assert label["status"] == status
+    assert (abs(hits.mean() - shares) <= 4 * hits.sem() + 0.01 * (status != "exact")).all()
+
+
+def test_there_is_no_prediction_when_installations_queue():
+    shares, label = predicted(scenario("lru", [{"install_time": 5}] * 4))
+    assert shares is None and "keep up" in label["reason"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "programs", "wanted", "hits"),
+    [
+        ("lru", {}, "aabcabdb", "11100001"),
+        ("lfu", {}, "aabcabda", "11101001"),
+        ("lru", {"c": {"size": 2}, "d": {"size": 3}}, "abcdcab", "1100100"),
+        ("lru", {"c": {"install_time": 2.5}}, "abcdacb", "1100010"),
+        # a's score is 3, and each victim's raises the next one's by 1: b 1, c 2, d 3.
+        ("greedy-dual", {"a": {"cost": 3}} | dict.fromkeys("bcd", {"cost": 1}), "abcda", "11001"),  # noqa: RUF024
+        ("greedy-dual", {"a": {"cost": 3}} | dict.fromkeys("bcd", {"cost": 1}), "abcdba", "110000"),  # noqa: RUF024
+    ],
+)
+def test_evictions_by_hand(tmp_path, engine, kind, programs, wanted, hits):
+    """A task comes each second, and a and b are installed at first."""
+    rows = (f"{time},{name},0" for time, name in enumerate(wanted))
+    source = scenario(kind, game={"pricing": "none", "policy": "always"}, run={})
+    source["programs"] = [{"name": name, "workload": 1e9} | programs.get(name, {}) for name in "abcd"]
+    source["arrivals"] = {
+        "process": "trace",
+        "file": write(
+            tmp_path, "t.csv", "time,program,upload_time", *rows, "98,a,0", *["99,b,0", "99,a,0"] * 4
+        ),
+    }
+    found = run(source, engine=engine).tasks.status[: len(wanted)]
+    assert "".join(str(int(status == "edge")) for status in found) == hits
+
+
+def test_a_review_reprices_for_a_crowd_and_a_program_that_was_never_wanted():
+    events = [{"at": 0, "set": {"arrivals.rate": 6, "programs.d.popularity": 1}}]
+    overrides = {"programs.d.popularity": 0, "run.replications": 1, "arrivals.duration": 20}
+    prices = []
+    for period in ({}, {"controller.period": 5}):
+        tasks = run(scenario("lru", events=events), overrides | period, None).tasks
+        sold = tasks.query("arrival > 10 and program == 'd' and status == 'edge'")
+        prices.append((sold.payment / sold.workload).mean())
+    assert 4e-10 < prices[0] < 5e-10 < prices[1]
