@@ -1,6 +1,6 @@
 """What a station knows of its tasks when it plans: their mix, their workloads and their priors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
@@ -13,7 +13,7 @@ from mecnet.scenario import distributions as dist
 from mecnet.scenario.model import Scenario
 from mecnet.workload.crowds import Crowd, Sightings
 from mecnet.workload.identity import is_lone
-from mecnet.workload.valuations import FINEST, Sampler
+from mecnet.workload.valuations import FINEST, Sampler, Valuations
 
 _POINTS = 1 << 16
 _Sample = tuple[Prior, float]
@@ -74,6 +74,7 @@ class Survey:
     def __init__(self, scenario: Scenario) -> None:
         settings, catalogue, trace = scenario.settings, scenario.catalogue, scenario.trace
         self._scenario, self._sampler = scenario, Sampler(scenario)
+        self._latest_parts = lru_cache(1)(self._parts)
         self._history = min(settings.arrivals.history or np.inf, scenario.duration)
         sizes = (catalogue.workloads, catalogue.inputs, catalogue.outputs)
         self._kinds = len(set(zip(*sizes, strict=True)))
@@ -175,21 +176,32 @@ class Survey:
         parts = [(seen if seen.rows is None else seen.take(group), rows[group]) for group in groups]
         return popularity, parts, float(early.mean()) * self._scenario.duration / self._history
 
-    def __call__(self, crowd: Crowd) -> Demand:
-        """A trace's rows stay whole, each with its own device, program, sizes and place."""
+    def _parts(self, crowd: Crowd) -> tuple[Floats, Sequence[tuple[Sightings, Ints | None]], float]:
         catalogue, seen = self._scenario.catalogue, crowd.sightings
         if not crowd.key:
             seen = replace(seen, device=seen.device[:1], weight=None)
-        popularity, parts, known = (
-            self._traced(seen)
-            if self._scenario.trace
-            else (catalogue.popularity, [(seen, None)] * len(catalogue.names), 1.0)
-        )
+        if self._scenario.trace:
+            return self._traced(seen)
+        return catalogue.popularity, [(seen, None)] * len(catalogue.names), 1.0
+
+    @property
+    def given(self) -> bool:
+        """Whether θ is drawn from `devices.theta` alone, whatever a task's sizes."""
+        return self._theta is not None
+
+    def tasks(self, crowd: Crowd, program: int, power: int) -> Valuations | None:
+        """About 2**power equally likely tasks of a program among a crowd; None if it has none."""
+        if not len(crowd.sightings):
+            return None
+        seen, rows = self._latest_parts(crowd)[1][program]
+        if not len(seen) or (rows is not None and not len(rows)):
+            return None
+        return self._sampler(seen, program, rows if seen.rows is None else None, power)
+
+    def __call__(self, crowd: Crowd) -> Demand:
+        """A trace's rows stay whole, each with its own device, program, sizes and place."""
+        popularity, parts, known = self._parts(crowd)
         workloads = tuple(self._workload(program, rows) for program, (_, rows) in enumerate(parts))
-        found = [
-            self._prior(crowd, own, program, rows, workloads[program])
-            for program, (own, rows) in enumerate(parts)
-        ]
-        return Demand(
-            popularity, workloads, tuple(p for p, _ in found), np.array([t for _, t in found]), known
-        )
+        found = [self._prior(crowd, own, j, rows, workloads[j]) for j, (own, rows) in enumerate(parts)]
+        priors, local_times = zip(*found, strict=True)
+        return Demand(popularity, workloads, priors, np.array(local_times), known)

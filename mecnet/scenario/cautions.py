@@ -7,32 +7,40 @@ import numpy as np
 from mecnet.scenario import limits
 from mecnet.scenario.distributions import Distribution, Exponential, Normal, Uniform
 from mecnet.scenario.model import Scenario
+from mecnet.scenario.radio_checks import radio_cautions
 
 
-def _nears_zero(distribution: Distribution | None) -> bool:
+def nears_zero(distribution: Distribution | None) -> bool:
     """Whether so much of it lies near 0 that its reciprocal has no mean."""
     return isinstance(distribution, Uniform | Normal | Exponential) and bool(
         distribution.quantile(np.array([1e-6]))[0] < distribution.mean / 1000
     )
 
 
+_nears_zero = nears_zero
+
+
 def _heavy_tails(scenario: Scenario) -> Iterator[str]:
     """Settings under which a mean is infinite, and any measured value of it meaningless."""
     settings, radio = scenario.settings, scenario.settings.radio
-    if _nears_zero(settings.devices.cpu):
+    if nears_zero(settings.devices.cpu):
         yield (
             "devices.cpu can come near 0 Hz, so the mean local time is unbounded, and plans and means "
             "may rest on a few such devices; use a lognormal, or a uniform that starts above 0."
         )
     if settings.game.policy != "always":
         return
-    if radio and radio.fading == "rayleigh":
+    if (
+        radio
+        and radio.fading == "rayleigh"
+        and (radio.link == "shannon" or (settings.downlink and settings.downlink.bandwidth))
+    ):
         yield (
             "Under Rayleigh fading the mean upload time is infinite, so with policy 'always' mean end-to-end "
             "delay, cost and energy grow with the run; use the percentiles."
         )
     for name, link in (("radio", radio), ("downlink", settings.downlink)):
-        if link and _nears_zero(link.rate):
+        if link and nears_zero(link.rate):
             yield (
                 f"{name}.rate can come near 0, so with policy 'always' the mean end-to-end delay is "
                 "unbounded; use a lognormal, or a uniform that starts above 0."
@@ -77,4 +85,8 @@ def _left_out(scenario: Scenario) -> Iterator[str]:
 
 def cautions(scenario: Scenario) -> list[str]:
     """All that a checked scenario should be warned of."""
-    return [caution for rule in (_heavy_tails, _order, _own_values, _left_out) for caution in rule(scenario)]
+    return [
+        caution
+        for rule in (_heavy_tails, _order, _own_values, _left_out, radio_cautions)
+        for caution in rule(scenario)
+    ]

@@ -8,7 +8,7 @@ from mecnet.errors import suggest
 from mecnet.scenario import limits
 from mecnet.scenario.messages import Problems, given, refuse
 from mecnet.scenario.model import Scenario
-from mecnet.scenario.radio_checks import check_radio
+from mecnet.scenario.radio_checks import check_placed_radio, check_radio
 from mecnet.scenario.schema import PROCESS_KEYS, Settings
 from mecnet.units import Bits
 
@@ -99,6 +99,13 @@ def _game(settings: Settings) -> Problems:
             yield "game.belief: pricing 'uniform-paper' has its own delta; use 'uniform' with this belief"
         if settings.radio:
             yield "game.pricing: 'uniform-paper' needs one common prior (devices.theta), not [radio]"
+    if game.belief == "transient" and settings.station.sharing != "processor":
+        yield (
+            f"game.belief: 'transient' is a formula for processor sharing, and station.sharing is "
+            f"'{settings.station.sharing}'; use 'queueing' or 'measured'"
+        )
+    if game.belief == "transient" and game.solver == "enumeration":
+        yield "game.solver: 'enumeration' is the paper's, for game.belief = 'expected-m'; remove it"
     if game.learning_rate is not None and game.policy != "learning":
         yield "game.learning_rate: applies only with game.policy = 'learning'"
     if run.precision == 0:
@@ -173,6 +180,9 @@ def _controller(settings: Settings) -> Problems:
         yield f"controller.on_miss: controller.kind '{kind}' evicts nothing; use 'lru' or 'lfu'"
     if kind == "greedy-dual" and not controller.on_miss:
         yield "controller.kind: 'greedy-dual' evicts at a miss, so it needs controller.on_miss = true"
+    for number, event in enumerate(settings.events, 1):
+        if event.replan != "none" and kind != "none":
+            yield f"events.{number}.replan: controller.kind '{kind}' plans for itself; remove one"
     if kind != "none" and pricing == "fixed":
         yield "controller: sets prices itself, so it cannot follow game.pricing = 'fixed'"
     if kind == "adaptive" and pricing == "none":
@@ -186,30 +196,16 @@ def check_settings(settings: Settings) -> None:
 
 
 def _population(scenario: Scenario) -> Problems:
-    settings, layout, trace = scenario.settings, scenario.layout, scenario.trace
-    radio = settings.radio
+    settings, radio, trace = scenario.settings, scenario.settings.radio, scenario.trace
     if settings.devices.cpu is None and not scenario.lists_every("cpu"):
         yield "devices.cpu: missing; give the devices' own CPU frequency"
     if scenario.process == "poisson" and settings.arrivals.rate is None and not scenario.lists_every("rate"):
         yield "arrivals.rate: missing; process 'poisson' needs it, unless network.devices gives every rate"
-    if radio and radio.bandwidth and not scenario.knows_power:
-        yield "radio.power: missing; give it, or every device's own in network.devices"
     if settings.devices.energy_weight and not scenario.knows_power:
         key = "radio.power" if radio else "devices.power"
         yield f"devices.energy_weight: needs {key}, which gives the energy of an upload"
-    if trace and trace.upload_time is not None:
-        if radio and radio.sharing == "frequency":
-            yield "radio.sharing: 'frequency' needs a signal's strength, and arrivals.file gives upload times"
-        if radio and radio.interference:
-            yield "radio.interference: needs a signal's strength, and arrivals.file gives upload times"
-        return
-    if not radio and settings.devices.theta is None:
+    if not radio and settings.devices.theta is None and not (trace and trace.upload_time is not None):
         yield "devices.theta: missing; give this or a [radio] table"
-    if radio and radio.rate is None and not layout.listed:
-        if settings.mobility and radio.radius is None and len(layout.names) == 1:
-            yield "radio.radius: missing; devices need a disc to move in"
-        elif not settings.mobility and radio.radius is None and radio.distance is None:
-            yield "radio.radius: missing; give this or radio.distance"
 
 
 def _cores(scenario: Scenario) -> Problems:
@@ -272,7 +268,13 @@ def _timing(scenario: Scenario) -> Problems:
 
 def check_scenario(scenario: Scenario) -> None:
     """The rules that need the scenario's files, and the limits on its size."""
-    refuse([problem for rule in (_population, _cores, _storage, _timing) for problem in rule(scenario)])
+    refuse(
+        [
+            problem
+            for rule in (_population, check_placed_radio, _cores, _storage, _timing)
+            for problem in rule(scenario)
+        ]
+    )
     settings, stations = scenario.settings, len(scenario.layout.names)
     cells = stations * len(scenario.catalogue.names)
     limits.check("network", cells, limits.STATION_PROGRAMS, "pairs of station and program")

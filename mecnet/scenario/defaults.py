@@ -1,13 +1,29 @@
 """The defaults that depend on other keys. They are filled in, so that a stored scenario states them."""
 
-from mecnet.scenario.schema import Section, Settings
+from mecnet.scenario import nr
+from mecnet.scenario.schema import Radio, Section, Settings
 
 DEFAULT_ROUNDS = 2000
+MAST = {"uma": 25.0, "umi": 10.0}
+"""The station's height for which TR 38.901 states each path loss."""
 
 
 def _filled(section: Section, **defaults: object) -> Section:
     unset = {key: value for key, value in defaults.items() if getattr(section, key) is None}
     return section.model_copy(update=unset)
+
+
+def _of_radio(radio: Radio) -> dict[str, object]:
+    usual: dict[str, object] = {"offset": "random"} if radio.trace else {}
+    if radio.bandwidth:
+        usual["path_loss"] = "macro"
+    if radio.carrier:
+        usual |= {"station_height": MAST[str(radio.path_loss)[:3]], "device_height": 1.5}
+    if radio.exponent:
+        usual["reference_loss"] = 0.0
+    if radio.link == "nr":
+        usual |= {"subcarrier": nr.SUBCARRIER, "gap": 3.0, "uplink_share": 1.0}
+    return usual
 
 
 def with_defaults(settings: Settings) -> Settings:
@@ -24,9 +40,6 @@ def with_defaults(settings: Settings) -> Settings:
         "game": _filled(settings.game, belief="expected-m" if rounds else "queueing"),
         "run": _filled(settings.run, replications=10 if arrivals.duration else 1),
     }
-    if radio and radio.carrier:
-        mast = 25.0 if str(radio.path_loss).startswith("uma") else 10.0
-        update["radio"] = _filled(radio, station_height=mast, device_height=1.5)
-    elif radio and radio.bandwidth:
-        update["radio"] = _filled(radio, path_loss="macro")
+    if radio:
+        update["radio"] = _filled(radio, **_of_radio(radio))
     return settings.model_copy(update=update)

@@ -95,6 +95,7 @@ class Samples:
     values: Floats = field(compare=False, repr=False)
     file: str | None = field(default=None, compare=False)
     column: str | None = field(default=None, compare=False)
+    unit: str | None = field(default=None, compare=False)
     digest: str = field(init=False)
     mean: float = field(init=False)
 

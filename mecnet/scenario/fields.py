@@ -6,10 +6,12 @@ from typing import Annotated, Any, Literal
 from pydantic import PlainValidator, ValidationInfo
 
 from mecnet.errors import suggest
+from mecnet.files.links import read_link
 from mecnet.files.samples import read_samples
 from mecnet.scenario import distributions as dist
 from mecnet.scenario.distributions import Distribution
 from mecnet.scenario.inputs import Inputs
+from mecnet.scenario.link import Link
 from mecnet.units import Kind, parse_quantity, parse_size
 
 Sign = Literal["positive", "non-negative", "any"]
@@ -23,10 +25,10 @@ _PARAMETERS = {
     "normal": ("mean", "std"),
     "exponential": ("mean",),
     "lognormal": ("mean", "std"),
-    "samples": ("file", "column"),
+    "samples": ("file", "column", "unit"),
     "choice": ("values", "weights"),
 }
-_OPTIONAL = ("column", "weights")
+_OPTIONAL = ("column", "unit", "weights")
 
 
 def _checked(number: float, sign: Sign, given: object) -> float:
@@ -89,11 +91,52 @@ def _choice(table: Mapping[str, Any], kind: Kind, sign: Sign) -> Distribution:
     return dist.choice(values, weights or [1.0] * len(values))
 
 
+def _rate_unit(unit: object) -> str:
+    try:
+        if isinstance(unit, str) and unit[:1].isalpha() and parse_quantity(f"1 {unit}", "bitrate"):
+            return unit
+    except ValueError:
+        pass
+    raise ValueError(f'unit: expected that of a data rate, such as "kbit/s", not {unit!r:.60}')
+
+
+def _link(value: object, info: ValidationInfo) -> Link:
+    assert isinstance(info.context, Inputs)
+    table: dict[str, Any]
+    table, keys = (
+        dict(value) if isinstance(value, Mapping) else {"file": value},
+        ("file", "time", "rate", "unit"),
+    )
+    for key, text in table.items():
+        if key not in keys:
+            raise ValueError(f"has no key '{key}'; {suggest(str(key), keys)}")
+        if not isinstance(text, str):
+            raise ValueError(f"'{key}' must be text in quotes, not {text!r:.60}")
+    if "file" not in table:
+        raise ValueError("needs the key 'file'")
+    columns = {key: table[key] for key in ("time", "rate") if key in table}
+    unit = _rate_unit(table["unit"]) if "unit" in table else None
+    read = info.context.read(table["file"], read_link, columns, unit)
+    return Link(read.times, read.bits, read.packets, table)
+
+
+def _offset(value: object, info: ValidationInfo) -> Distribution | Literal["random"]:
+    assert isinstance(info.context, Inputs)
+    if isinstance(value, str) and value.strip().lower() == "random":
+        return "random"
+    return _distribution(value, "time", "non-negative", info.context)
+
+
 def _samples(table: Mapping[str, Any], kind: Kind, sign: Sign, inputs: Inputs) -> Distribution:
-    file, column = table["file"], table.get("column")
+    file, column, unit = table["file"], table.get("column"), table.get("unit")
     if not isinstance(file, str) or not isinstance(column, str | None):
         raise ValueError("'file' and 'column' must be text")
-    samples = dist.Samples(inputs.read(file, read_samples, column, kind), file, column)
+    if unit is not None and kind != "bitrate":
+        raise ValueError(
+            "'unit' is for a link's rates; put this one in the file's header, as in \"size (MB)\""
+        )
+    values = inputs.read(file, read_samples, column, kind, *([] if unit is None else [_rate_unit(unit)]))
+    samples = dist.Samples(values, file, column, unit)
     try:
         for value in map(float, samples.values[[0, -1]]):
             _checked(value, sign, value)
@@ -158,6 +201,10 @@ Share = Annotated[float, PlainValidator(_share)]
 Size = Annotated[float, PlainValidator(lambda value: _checked(parse_size(value), "non-negative", value))]
 Column = Annotated[str | int, PlainValidator(_column)]
 Number = Annotated[float, _fixed("number", "any")]
+Positive = Annotated[float, _fixed("number", "positive")]
+Loss = Annotated[float, _fixed("decibels", "any")]
+MeasuredLink = Annotated[Link, PlainValidator(_link)]
+Offset = Annotated[Distribution | Literal["random"], PlainValidator(_offset)]
 Amount = Annotated[float, _fixed("number", "non-negative")]
 Price = Annotated[float, _fixed("price", "non-negative")]
 Frequency = Annotated[float, _fixed("frequency", "positive")]
@@ -172,6 +219,7 @@ Decibels = Annotated[float, _fixed("decibels", "non-negative")]
 DrawnCycles = Annotated[Distribution, _drawn("cycles", "non-negative")]
 DrawnCyclesPerBit = Annotated[Distribution, _drawn("cycles per bit", "non-negative")]
 DrawnBitrate = Annotated[Distribution, _drawn("bitrate", "positive")]
+DrawnBitrateOrOutage = Annotated[Distribution, _drawn("bitrate", "non-negative")]
 DrawnPower = Annotated[Distribution, _drawn("power", "positive")]
 DrawnData = Annotated[Distribution, _drawn("data", "non-negative")]
 DrawnFrequency = Annotated[Distribution, _drawn("frequency", "positive")]

@@ -20,6 +20,7 @@ def _unlimited(value: object) -> object:
 
 Loose = BeforeValidator(_choice)
 Band = Annotated[Literal["dedicated", "time", "frequency"], Loose]
+PathLoss = Literal["macro", "small-cell", "log-distance", "uma-los", "uma-nlos", "umi-los", "umi-nlos"]
 Engine = Literal["simpy", "fast"]
 
 PROCESS_KEYS = {
@@ -69,25 +70,7 @@ class Devices(Section):
     energy_weight: f.Amount = 0.0
 
 
-class Radio(Section):
-    rate: f.DrawnBitrate | None = None
-    bandwidth: f.Frequency | None = None
-    power: f.DrawnPower | None = None
-    noise: f.Power | None = None
-    path_loss: Annotated[
-        Literal["macro", "small-cell", "uma-los", "uma-nlos", "umi-los", "umi-nlos"] | None, Loose
-    ] = None
-    carrier: f.Frequency | None = None
-    station_height: f.Length | None = None
-    device_height: f.Length | None = None
-    radius: f.Length | None = None
-    distance: f.DrawnLength | None = None
-    fading: Annotated[Literal["none", "rayleigh"], Loose] = "none"
-    shadowing: f.Decibels = 0.0
-    channels: f.Count | None = None
-    sharing: Band = "dedicated"
-    interference: bool = False
-
+class _Channel(Section):
     @model_validator(mode="before")
     @classmethod
     def _noise_from_density(cls, table: Any) -> Any:
@@ -99,8 +82,37 @@ class Radio(Section):
         return {**table, "noise": density * bandwidth} if "/" in str(table["noise"]) else table
 
 
-class Downlink(Section):
-    rate: f.DrawnBitrate
+class Radio(_Channel):
+    rate: f.DrawnBitrateOrOutage | None = None
+    trace: f.MeasuredLink | None = None
+    offset: f.Offset | None = None
+    bandwidth: f.Frequency | None = None
+    power: f.DrawnPower | None = None
+    noise: f.Power | None = None
+    path_loss: Annotated[PathLoss | None, Loose] = None
+    exponent: f.Positive | None = None
+    reference_loss: f.Loss | None = None
+    carrier: f.Frequency | None = None
+    station_height: f.Length | None = None
+    device_height: f.Length | None = None
+    radius: f.Length | None = None
+    distance: f.DrawnLength | None = None
+    fading: Annotated[Literal["none", "rayleigh"], Loose] = "none"
+    shadowing: f.Decibels = 0.0
+    link: Annotated[Literal["shannon", "nr"], Loose] = "shannon"
+    subcarrier: f.Frequency | None = None
+    gap: f.Decibels | None = None
+    uplink_share: f.Share | None = None
+    channels: f.Count | None = None
+    sharing: Band = "dedicated"
+    interference: bool = False
+
+
+class Downlink(_Channel):
+    rate: f.DrawnBitrate | None = None
+    bandwidth: f.Frequency | None = None
+    power: f.Power | None = None
+    noise: f.Power | None = None
     sharing: Band = "dedicated"
 
 

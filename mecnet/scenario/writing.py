@@ -8,6 +8,7 @@ import tomli_w
 from mecnet.files.source import Source
 from mecnet.scenario import distributions as dist
 from mecnet.scenario.document import Document, plain
+from mecnet.scenario.link import Link
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.schema import Network, Section
 from mecnet.scenario.sweeps import Axis
@@ -35,8 +36,9 @@ def _distribution(value: dist.Distribution, files: dict[str, str]) -> object:
             return {"dist": "exponential", "mean": mean}
         case dist.LogNormal(mean, std):
             return {"dist": "lognormal", "mean": mean, "std": std}
-        case dist.Samples(file=file, column=column):
-            return {"dist": "samples", "file": files[str(file)]} | ({"column": column} if column else {})
+        case dist.Samples(file=file, column=column, unit=unit):
+            chosen = {key: text for key, text in (("column", column), ("unit", unit)) if text}
+            return {"dist": "samples", "file": files[str(file)]} | chosen
         case dist.Choice(values, weights):
             return {"dist": "choice", "values": list(values), "weights": list(weights)}
         case dist.Product():
@@ -53,6 +55,8 @@ def _written(value: Any, files: dict[str, str]) -> Any:
         }
     if isinstance(value, tuple):
         return [_written(item, files) for item in value]
+    if isinstance(value, Link):
+        return value.given | {"file": files[value.given["file"]]}
     if isinstance(value, dist.Distribution):
         return _distribution(value, files)
     return f"{float(value)!r} bit" if isinstance(value, Bits) else value

@@ -26,6 +26,7 @@ class Traffic:
         self.randomness = Randomness(scenario.settings.seed, replication, use)
         self.phases = list(scenario.phases())
         self.tracks = Tracks(scenario, self.randomness) if scenario.settings.mobility else None
+        self.link = scenario.settings.radio.trace if scenario.settings.radio else None
         self._starts = np.array([phase.start for phase in self.phases])
         self._population = Population(scenario)
         self._shifting = any(change.what == "popularity" for change in scenario.changes)
@@ -54,12 +55,12 @@ class Traffic:
     @property
     def depends_on_time(self) -> bool:
         """Whether a task can be drawn only once it is known when it arises."""
-        return self.tracks is not None or self._shifting
+        return self.time_varying or self._shifting
 
     @property
     def time_varying(self) -> bool:
         """Whether a task's station or link depends on the moment at which it arises."""
-        return self.tracks is not None
+        return self.tracks is not None or self.link is not None
 
     def stations(self, device: Ints, time: Floats) -> Ints:
         return (
@@ -124,6 +125,7 @@ class Traffic:
             program = trace.program[rows].astype(np.int64)
         else:
             program = self._programs(arrival, uniforms)
+        drawn = self._population.tasks(program, traits, uniforms, rows, arrival)
         return Tasks(
             round=np.zeros(len(device), np.int64) if round_ is None else round_,
             station=station,
@@ -131,7 +133,7 @@ class Traffic:
             program=program,
             arrival=arrival,
             tie=uniforms("tie"),
-            **self._population.tasks(program, traits, uniforms, rows),
+            **{name: own for name, own in drawn.items() if name in Tasks.__dataclass_fields__},
         )
 
     def blocks(self, rounds: range | None = None) -> Iterator[Tasks]:

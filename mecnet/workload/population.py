@@ -6,21 +6,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from mecnet.arrays import Floats, Ints
-from mecnet.scenario.distributions import Constant, Distribution, Normal
+from mecnet.scenario.distributions import Constant, Distribution, Normal, Uniform
 from mecnet.scenario.model import Scenario
-from mecnet.workload.radio import distance_in_disc, path_loss, uplink_rate
+from mecnet.scenario.schema import Radio
+from mecnet.workload.radio import distance_in_disc, path_loss, shannon, uplink_rate_at
 from mecnet.workload.randomness import Uniforms
 from mecnet.workload.tasks import Columns, filled
 
 
 @dataclass(frozen=True, eq=False)
 class Traits(Columns):
-    """What a device keeps from task to task: its CPU, its distance, its shadowing in dB and its power."""
+    """What a device keeps from task to task: its CPU, distance, shadowing in dB, power, and link offset."""
 
     cpu: Floats
     distance: Floats
     shadowing: Floats
     power: Floats
+    offset: Floats
 
 
 def draw(distribution: Distribution, uniforms: Uniforms, purpose: str, count: int) -> Floats:
@@ -40,6 +42,13 @@ def choose(weights: Floats, u: Floats) -> Ints:
     for edge in edges:
         chosen += u >= edge
     return chosen.astype(np.int64)
+
+
+def offsets(radio: Radio | None) -> Distribution:
+    """Where in a measured link a device starts."""
+    if not radio or not radio.trace or radio.offset is None:
+        return Constant(0.0)
+    return Uniform(0.0, radio.trace.period) if isinstance(radio.offset, str) else radio.offset
 
 
 class _PerProgram:
@@ -81,6 +90,7 @@ class Population:
         self._density = _PerProgram(densities, "density") if any(catalogue.densities) else None
         self._input = _PerProgram(catalogue.inputs, "input")
         self._output = _PerProgram(catalogue.outputs, "output")
+        self._scenario, self._offset = scenario, offsets(settings.radio)
 
     def _trait(self, name: str, usual: Distribution | None, device: Ints, uniforms: Uniforms) -> Floats:
         values = draw(usual or Constant(0.0), uniforms, name, len(device))
@@ -103,35 +113,55 @@ class Population:
                 shadowing = Normal(0.0, radio.shadowing, truncated=False).quantile(uniforms("shadowing"))
         cpu = self._trait("cpu", self._devices.cpu, device, uniforms)
         power = radio.power if radio else Constant(self._devices.power or 0.0)
-        return Traits(cpu, distance, shadowing, self._trait("power", power, device, uniforms))
+        offset = draw(self._offset, uniforms, "offset", count)
+        return Traits(cpu, distance, shadowing, self._trait("power", power, device, uniforms), offset)
 
     def _given(self, column: str, rows: Ints | slice | None) -> Floats | None:
         values: Floats | None = getattr(self._trace, column, None)
         return None if values is None or rows is None else values[rows]
 
-    def _upload_time(self, bits: Floats, traits: Traits, uniforms: Uniforms) -> Floats | None:
-        if not (radio := self._radio):
+    def _gain(self, traits: Traits) -> Floats | None:
+        """The part of the power that arrives, before fading. It is the same both ways."""
+        if not self._radio or not self._radio.bandwidth:
             return None
-        if radio.rate is not None:
-            return bits / draw(radio.rate, uniforms, "rate", len(bits))
-        fading = -np.log1p(-uniforms("fading")) if radio.fading == "rayleigh" else 1.0
-        loss = path_loss(radio, traits.distance) + traits.shadowing
-        return bits / uplink_rate(radio, traits.power, loss, fading)
+        return 10 ** (-(path_loss(self._radio, traits.distance) + traits.shadowing) / 10)
 
-    def _download(self, program: Ints, uniforms: Uniforms) -> tuple[Floats, Floats]:
+    def _fading(self, uniforms: Uniforms, purpose: str) -> Floats | float:
+        return -np.log1p(-uniforms(purpose)) if self._radio and self._radio.fading == "rayleigh" else 1.0
+
+    def _any_time(self, rows: Ints | slice | None, uniforms: Uniforms, count: int) -> Floats:
+        scenario, arrivals = self._scenario, self._scenario.settings.arrivals
+        if (given := self._given("time", rows)) is not None:
+            return given
+        if scenario.process == "rounds" or (self._radio and self._radio.offset == "random"):
+            return filled(count, 0.0)
+        time = uniforms("time") * scenario.duration
+        return time - time % arrivals.period if arrivals.period and arrivals.phase == "aligned" else time
+
+    def _download(self, program: Ints, gain: Floats | None, uniforms: Uniforms) -> tuple[Floats, Floats]:
         """The bits of each result, and the time that they take."""
         bits = self._output(program, uniforms)
         if not (downlink := self._downlink):
             return bits, filled(len(bits), 0.0)
-        return bits, bits / draw(downlink.rate, uniforms, "downlink", len(bits))
+        if downlink.rate:
+            return bits, bits / draw(downlink.rate, uniforms, "downlink", len(bits))
+        assert gain is not None and downlink.bandwidth and downlink.power and downlink.noise
+        snr = downlink.power / downlink.noise * self._fading(uniforms, "downlink") * gain
+        return bits, bits / shannon(downlink.bandwidth, snr)
 
     def tasks(
-        self, program: Ints, traits: Traits, uniforms: Uniforms, rows: Ints | slice | None = None
+        self,
+        program: Ints,
+        traits: Traits,
+        uniforms: Uniforms,
+        rows: Ints | slice | None = None,
+        arrival: Floats | None = None,
     ) -> dict[str, Floats]:
         """The columns of `Tasks` that follow from the program and the device.
 
         θ = (τˡ - τᵘ - τᵈ + w·(Eˡ - p·τᵘ))/L, of the local, upload and download times, the local energy and
         the weight of energy. `rows` are the tasks' rows in the trace, whose columns replace what is drawn.
+        Without an `arrival`, tasks meet a measured link as they would at any time of the run.
         """
         devices, count = self._devices, len(program)
         if (bits := self._given("input", rows)) is None:
@@ -140,8 +170,17 @@ class Population:
             workload = self._workload(program, uniforms)
             if self._density:
                 workload = workload + self._density(program, uniforms) * bits
-        if (upload := self._given("upload_time", rows)) is None:
-            upload = self._upload_time(bits, traits, uniforms)
+        snr, gain, cut_off = filled(count, 0.0), self._gain(traits), None
+        if (upload := self._given("upload_time", rows)) is None and (radio := self._radio):
+            if radio.trace:
+                arrival = self._any_time(rows, uniforms, count) if arrival is None else arrival
+                upload = radio.trace.durations(traits.offset + arrival, bits)
+            else:
+                if gain is not None and radio.noise:
+                    snr = traits.power / radio.noise * self._fading(uniforms, "fading") * gain
+                rate = draw(radio.rate, uniforms, "rate", count) if radio.rate else uplink_rate_at(radio, snr)
+                cut_off = None if rate.all() else rate == 0
+                upload = bits / (rate if cut_off is None else np.where(cut_off, np.inf, rate))
 
         def per_cycle(seconds: Floats) -> Floats:
             shares: Floats = np.divide(seconds, workload, out=np.zeros(count), where=workload > 0)
@@ -156,10 +195,12 @@ class Population:
             pace = np.maximum(theta, 1 / traits.cpu)
             local, upload = workload * pace, workload * (pace - theta)
             theta = theta if workload.all() else np.where(workload > 0, theta, 0.0)
-        output, download = self._download(program, uniforms)
+        output, download = self._download(program, gain, uniforms)
         energy = devices.kappa * workload * traits.cpu**2 if devices.kappa else filled(count, 0.0)
         if self._downlink or devices.energy_weight:
             theta = theta + per_cycle(devices.energy_weight * (energy - traits.power * upload) - download)
+        if cut_off is not None:
+            upload, theta = np.where(cut_off, np.inf, upload), np.where(cut_off, -np.inf, theta)
         return {
             "workload": workload,
             "theta": theta,
@@ -171,4 +212,6 @@ class Population:
             "download_time": download,
             "local_energy": energy,
             "power": traits.power,
+            "snr": snr,
+            "link_offset": traits.offset,
         }

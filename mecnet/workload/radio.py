@@ -1,8 +1,9 @@
-"""The uplink: path loss (3GPP TR 36.814 and TR 38.901, Table 7.4.1-1) and Shannon's rate."""
+"""The uplink: path loss (3GPP TR 36.814 and TR 38.901, Table 7.4.1-1), and the rate at a SINR."""
 
 import numpy as np
 
 from mecnet.arrays import Floats
+from mecnet.scenario import nr
 from mecnet.scenario.schema import Radio
 
 NEAREST = 10.0
@@ -17,6 +18,8 @@ _BLOCKED = {"uma": (13.54, 39.08, 20.0, 0.6), "umi": (22.4, 35.3, 21.3, 0.3)}
 def path_loss(radio: Radio, distance: Floats) -> Floats:
     """The loss in dB at distances along the ground, in metres."""
     ground = np.maximum(distance, NEAREST)
+    if radio.exponent:
+        return (radio.reference_loss or 0.0) + 10 * radio.exponent * np.log10(ground)
     if (model := radio.path_loss or "macro") in _PER_KILOMETRE:
         intercept, slope = _PER_KILOMETRE[model]
         return intercept + slope * np.log10(ground / 1000)
@@ -35,13 +38,31 @@ def path_loss(radio: Radio, distance: Floats) -> Floats:
     return loss
 
 
-def uplink_rate(radio: Radio, power: Floats, loss: Floats, fading: Floats | float) -> Floats:
-    """R = W·log2(1 + p·h/σ²) in bit/s, for a loss in dB and a fading power gain."""
-    assert radio.bandwidth and radio.noise
-    snr = power / radio.noise * fading * 10 ** (-loss / 10)
-    # A floor far below any usable link keeps upload times finite.
-    rate: Floats = np.maximum(radio.bandwidth * np.log1p(snr) / np.log(2), 1e-30)
+def shannon(bandwidth: float, sinr: Floats) -> Floats:
+    """R = W·log2(1 + SINR) in bit/s. A floor far below any usable link keeps times finite."""
+    rate: Floats = np.maximum(bandwidth * np.log1p(sinr) / np.log(2), 1e-30)
     return rate
+
+
+def rate_table(radio: Radio) -> tuple[Floats, Floats]:
+    """The least linear SINR of each NR scheme, rising, and the whole band's rate there. Empty for Shannon.
+
+    A scheme of b bits an element needs b ≤ log2(1 + SINR/gap). Rates follow TS 38.306, 4.1.2, for one layer.
+    """
+    if radio.link == "shannon":
+        return np.empty(0), np.empty(0)
+    assert radio.subcarrier and radio.bandwidth and radio.uplink_share and radio.gap is not None
+    elements = nr.elements_per_second(radio.subcarrier, radio.bandwidth) * radio.uplink_share
+    return 10 ** (radio.gap / 10) * (2**nr.BITS_PER_ELEMENT - 1), elements * nr.BITS_PER_ELEMENT
+
+
+def uplink_rate_at(radio: Radio, sinr: Floats) -> Floats:
+    """The rate of the whole band in bit/s at a linear SINR. It is 0 out of an NR link's coverage."""
+    assert radio.bandwidth
+    least, rates = rate_table(radio)
+    if not len(least):
+        return shannon(radio.bandwidth, sinr)
+    return np.append(0.0, rates)[np.searchsorted(least, sinr, side="right")]
 
 
 def distance_in_disc(radius: float, u: Floats) -> Floats:

@@ -13,7 +13,7 @@ from mecnet.arrays import Floats, Ints
 from mecnet.scenario.distributions import Constant, Discrete, Distribution, Uniform
 from mecnet.scenario.model import Scenario
 from mecnet.workload.crowds import Sightings
-from mecnet.workload.population import Population, choose
+from mecnet.workload.population import Population, choose, offsets
 
 FINEST = 20
 """A sampled prior has at most 2**20 points."""
@@ -22,6 +22,7 @@ FINEST = 20
 # one never occur together.
 _DIMENSIONS = {"distance": 0, "fading": 1, "shadowing": 2, "cpu": 3, "input": 4, "workload": 5, "row": 6}
 _DIMENSIONS |= {"device": 0, "theta": 1, "rate": 1, "density": 5, "power": 7, "output": 8, "downlink": 9}
+_DIMENSIONS |= {"offset": 1, "time": 2}
 _USUAL = 7
 _SMOOTH = Uniform(0.0, 1.0)
 
@@ -41,6 +42,8 @@ class Valuations:
 
     theta: Floats
     workload: Floats
+    bits: Floats
+    """Input and output together."""
     local_time: float
     continuous: bool
 
@@ -61,6 +64,8 @@ def _drawn(scenario: Scenario, program: int) -> list[Distribution | None]:
     drawn += [catalogue.outputs[program], settings.downlink.rate if settings.downlink else None]
     if traced("upload_time"):
         return drawn
+    if radio and radio.trace:
+        return [*drawn, offsets(radio), None if trace or scenario.process == "rounds" else _SMOOTH]
     if not radio or radio.rate:
         return [*drawn, radio.rate if radio else settings.devices.theta]
     if radio.fading != "none" or radio.shadowing or (settings.mobility and not scenario.layout.moves):
@@ -106,4 +111,8 @@ class Sampler:
         moving = scenario.settings.mobility is not None and seen.distance is not None
         named = scenario.trace is not None and scenario.trace.device is not None
         smooth = (moving and not named) or not all(isinstance(own, Discrete | None) for own in drawn)
-        return Valuations(tasks["theta"], tasks["workload"], float(tasks["local_time"].mean()), smooth)
+        # A prior is finite. Any θ below 0 serves for a task out of coverage, since no threshold is that low.
+        theta, covered = tasks["theta"], np.isfinite(tasks["theta"])
+        if not covered.all():
+            theta = np.where(covered, theta, min(theta[covered].min(initial=0.0), -1 / traits.cpu.mean()))
+        return Valuations(theta, tasks["workload"], tasks["input"] + tasks["output"], float(tasks["local_time"].mean()), smooth)
