@@ -5,13 +5,14 @@ from functools import cache
 import numpy as np
 
 from mecnet.experiments.markets_demand import Demand, Survey
+from mecnet.experiments.markets_uploads import Uploader
 from mecnet.game import workloads
 from mecnet.game.market import Closed, Market, Open, Periodic, Poisson, Rounds
+from mecnet.game.transient.samples import Uploads
 from mecnet.scenario import distributions as dist
 from mecnet.scenario.model import Scenario
 from mecnet.workload.crowds import Crowd, crowds
 
-_POINTS = 1024
 _Process = Rounds | Open | Closed
 
 
@@ -56,7 +57,13 @@ def build_markets(scenario: Scenario) -> tuple[Market, ...]:
 
     @cache
     def market(
-        devices: int, cpu: float, cores: int, storage: float, demand: Demand, process: _Process
+        devices: int,
+        cpu: float,
+        cores: int,
+        storage: float,
+        demand: Demand,
+        process: _Process,
+        uploads: Uploads | None,
     ) -> Market:
         varied = not all(isinstance(cycles, dist.Constant) for cycles in demand.workloads)
         return Market(
@@ -70,10 +77,8 @@ def build_markets(scenario: Scenario) -> tuple[Market, ...]:
             priors=demand.priors,
             process=process,
             local_time=demand.local_time,
-            workload_points=tuple(dist.midpoints(cycles, _POINTS) for cycles in demand.workloads)
-            if varied and scenario.process == "rounds"
-            else None,
             workloads=tuple(map(as_workload, demand.workloads)) if varied else None,
+            uploads=uploads,
             cores=cores,
             sharing=settings.station.sharing,
             priority=catalogue.priority if np.ptp(catalogue.priority) else None,
@@ -81,10 +86,11 @@ def build_markets(scenario: Scenario) -> tuple[Market, ...]:
             admission=settings.protocol.admission if settings.protocol else None,
         )
 
-    markets = []
+    markets, uploader = [], Uploader(scenario)
     for station, crowd in enumerate(everyone):
         devices = max(round(crowd.devices), 1) if len(crowd.sightings) else 0
         demand = demands[crowd.key] if devices else next(iter(demands.values()))
         own = float(layout.cpu[station]), int(layout.cores[station]), float(layout.storage[station])
-        markets.append(market(devices, *own, demand, _process(scenario, crowd, devices, demand)))
+        process = _process(scenario, crowd, devices, demand)
+        markets.append(market(devices, *own, demand, process, uploader(crowd)))
     return tuple(markets)

@@ -115,4 +115,10 @@ class Sampler:
         theta, covered = tasks["theta"], np.isfinite(tasks["theta"])
         if not covered.all():
             theta = np.where(covered, theta, min(theta[covered].min(initial=0.0), -1 / traits.cpu.mean()))
-        return Valuations(theta, tasks["workload"], tasks["input"] + tasks["output"], float(tasks["local_time"].mean()), smooth)
+        return Valuations(
+            theta,
+            tasks["workload"],
+            tasks["input"] + tasks["output"],
+            float(tasks["local_time"].mean()),
+            smooth,
+        )

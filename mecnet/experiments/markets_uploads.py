@@ -1,0 +1,82 @@
+"""The samples that the `transient` formula reads, from the same population model as the run's tasks.
+
+They are drawn when first asked for, and are the same for every seed. The points are Halton's: Sobol's would
+cost a run with a given prior more in imports than the whole formula does.
+"""
+
+from dataclasses import replace
+from functools import cache, cached_property, lru_cache
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.game.transient.samples import Sample, Uploads
+from mecnet.scenario.model import Scenario
+from mecnet.workload.crowds import Crowd
+from mecnet.workload.identity import is_lone
+from mecnet.workload.population import Population, choose
+
+_BASES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53)
+
+
+@lru_cache(maxsize=32)
+def _halton(base: int, count: int) -> Floats:
+    """The digits of 0, 1, 2... mirrored at the point, and moved to the middle of the finest step."""
+    points, step = np.zeros(1), 1.0
+    # Permuting the digits keeps the early points of two large bases from rising in step.
+    digits = np.arange(base) * round(base * 0.382) % base
+    while len(points) < count:
+        step /= base
+        points = (step * digits[: -(-count // len(points)), None] + points).ravel()
+    return points[:count] + step / 2
+
+
+class Uploader:
+    """Gives each crowd its `Uploads`, which depend on no other station."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        # A network's stations are served one after another, so only the latest one's samples are kept.
+        self._drawn = lru_cache(len(scenario.catalogue.names))(self._draw)
+        self._crowds: dict[str, Crowd] = {}
+        self._uploads = cache(self._make)
+
+    def __call__(self, crowd: Crowd) -> Uploads | None:
+        """None for a trace, whose tasks are given."""
+        if self._scenario.trace or not len(crowd.sightings):
+            return None
+        self._crowds.setdefault(crowd.key, crowd)
+        return self._uploads(crowd.key, round(crowd.devices).bit_length())
+
+    def _make(self, key: str, scale: int) -> Uploads:
+        """For fewer than 2**scale devices. A network gets less detail for each of its small stations."""
+        scenario, lone = self._scenario, is_lone(self._scenario)
+        # Under a radio as few as 1% may offload. A large catalogue shares the points out.
+        finest = (17 if scenario.settings.radio else 15) if lone else min(max(scale + 5, 11), 17)
+        shared = 19 - len(scenario.catalogue.names).bit_length()
+        count = 1 << min(max(finest, min(scale + 5, 20)), max(shared, scale + 2, 11), 20)
+        cells = 64 if lone else min(max(1 << scale >> 3, 16), 64)
+        return Uploads(
+            lambda program: self._drawn(key, program, count), scenario.channels, cells, 128 * cells
+        )
+
+    @cached_property
+    def _population(self) -> Population:
+        return Population(self._scenario)
+
+    def _draw(self, key: str, program: int, count: int) -> Sample:
+        seen, purposes = self._crowds[key].sightings, dict[str, int]()
+
+        def uniforms(purpose: str) -> Floats:
+            """The small bases are the most even, so they go only to what is really drawn."""
+            return _halton(_BASES[purposes.setdefault(purpose, len(purposes))], count)
+
+        picked = np.zeros(count, np.int64)
+        if key:
+            u = uniforms("device")
+            picked = (u * len(seen)).astype(np.int64) if seen.weight is None else choose(seen.weight, u)
+        seen = seen.take(picked)
+        traits = self._population.traits(seen.device, uniforms)
+        traits = traits if seen.distance is None else replace(traits, distance=seen.distance)
+        tasks = self._population.tasks(np.full(count, program), traits, uniforms)
+        return Sample(tasks["theta"], tasks["upload_time"], tasks["workload"], tasks["download_time"])
