@@ -106,14 +106,12 @@ def test_there_is_no_prediction_when_installations_queue():
 )
 def test_evictions_by_hand(tmp_path, engine, kind, programs, wanted, hits):
     """A task comes each second, and a and b are installed at first."""
-    rows = (f"{time},{name},0" for time, name in enumerate(wanted))
+    rows = (f"{time},{name},0" for time, name in enumerate(wanted + "ab" * 5))
     source = scenario(kind, game={"pricing": "none", "policy": "always"}, run={})
     source["programs"] = [{"name": name, "workload": 1e9} | programs.get(name, {}) for name in "abcd"]
     source["arrivals"] = {
         "process": "trace",
-        "file": write(
-            tmp_path, "t.csv", "time,program,upload_time", *rows, "98,a,0", *["99,b,0", "99,a,0"] * 4
-        ),
+        "file": write(tmp_path, "t.csv", "time,program,upload_time", *rows),
     }
     found = run(source, engine=engine).tasks.status[: len(wanted)]
     assert "".join(str(int(status == "edge")) for status in found) == hits

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mecnet
-from mecnet.emulation.control.replans import in_force
+from mecnet.emulation.regimes import regimes_at
 from mecnet.experiments.planning import make_setup
 from tests.emulation.test_control import Script
 from tests.support import run
@@ -56,7 +56,7 @@ def test_new_beliefs_keep_the_prices(engine, replan):
     """At a price of 3e-10, 1 - s = (3e-10 + δ)/1e-9 and δ = 1/(5e9 - 9e9·s), so 9s² - 11.3s + 2.5 = 0."""
     source = with_event({"station.cpu": 5e9, "programs.a.price": 3e-10}, replan)
     share = np.roots([9, -11.3, 2.5]).min() if replan == "beliefs" else 0.7 - plan_of(BASE).delta[0] / 1e-9
-    market, plan, *_ = in_force(make_setup(mecnet.load(source)), 0, 20)
+    _, market, plan, *_ = regimes_at(make_setup(mecnet.load(source)), 20)[0]
     assert (market.cpu, plan.offload[0]) == (5e9, pytest.approx(share))
     tasks = run(source, engine=engine).tasks.query("program == 'a' and arrival >= 20")
     assert_threshold(tasks, (1 - share) * 1e-9)
