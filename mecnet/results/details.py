@@ -118,7 +118,7 @@ def _series(measured: Measurements) -> Series | None:
     with np.errstate(invalid="ignore"):
         edge_delay, delay = (
             sums[a.AT_EDGE_DELAY] / sums[a.AT_OFFLOADED],
-            sums[a.AT_DELAY] / sums[a.AT_FINISHED],
+            sums[a.AT_DELAY] / (sums[a.AT_TASKS] - sums[a.AT_DROPPED]),
         )
     return {
         "time": ((np.arange(TIME_BINS) + 0.5) * width).tolist(),

@@ -18,13 +18,13 @@ from mecnet.statistics.units import N, X, fold_unit
 __all__ = ["N", "X"]
 
 CLOUD = 5
+Row = np.uint64
 INSIDE, LATE, EARLY, LAYERS = range(4)
 (
-    AT_TASKS, AT_OFFLOADED, AT_EDGE_DELAY, AT_FINISHED, AT_DELAY, AT_WAIT, AT_PAYMENT, AT_FALLBACK,
+    AT_TASKS, AT_OFFLOADED, AT_EDGE_DELAY, AT_DELAY, AT_WAIT, AT_PAYMENT, AT_FALLBACK,
     AT_DROPPED, AT_PART, AT_STEP, SERIES,
-) = range(12)  # fmt: skip
-STAGES = ("overhead", "device_wait", "channel_wait", "upload", "transfer", "server", "download", "local")
-_OVERHEAD, _DEVICE_WAIT, _CHANNEL_WAIT, _UPLOAD, _TRANSFER, _SERVER, _DOWNLOAD, _LOCAL, STAGED = range(9)
+) = range(11)  # fmt: skip
+OVERHEAD, DEVICE_WAIT, CHANNEL_WAIT, TRANSFER, DOWNLOAD, IN_CLOUD, WAITS = range(7)
 # By station: the work and the uploads offered in the window, each with its sum of squares; then the edge
 # delay that lies past the duration, and that weighted by how far its task outlasts the warm-up.
 WORK, WORK_SQUARES, UPLOAD, UPLOAD_SQUARES, PAST_END, PAST_WARMUP, LOADS = range(7)
@@ -55,20 +55,26 @@ class Sums(NamedTuple):
     touched: Ints  # How many cells this round has touched, then those cells.
     statuses: Ints
     offloaders: Ints
-    stages: Floats  # By layer, program, whether it ran remotely, and stage; the last entry counts tasks.
+    waits: Floats  # By layer, program, whether it ran remotely, and stage: those that most tasks skip.
     series: Floats
     loads: Floats
     devices: Floats
 
 
 class Terms(NamedTuple):
-    """What the loop needs to know of a run. `late_after` is each program's deadline with its slack."""
+    """What the loop needs to know of a run. `late_after` is each program's deadline with its slack.
+
+    Rounds have no `bins_a_second`. The last three say whether those things are measured.
+    """
 
     late_after: Floats
     cycles: Floats
     warmup: float
     end: float
     bins_a_second: float
+    shared_uplink: bool
+    energy: bool
+    hits: bool
 
 
 class Block(NamedTuple):
@@ -90,6 +96,7 @@ class Block(NamedTuple):
     channel_wait: Floats
     upload_time: Floats
     transfer_time: Floats
+    way_there: Floats
     edge_delay: Floats
     download_time: Floats
     delay: Floats
@@ -121,23 +128,85 @@ def _occupy(series: Floats, time: float, sign: float) -> None:
 
 
 @inlined
-def _use(usage: Floats, start: float, length: float, counted: bool) -> None:
-    """A device's CPU or transmitter takes a task, which overlaps if an earlier one has not ended."""
-    if counted and length > 0:
-        usage[USE] += length
-        usage[USE_SQUARES] += length * length
-        usage[USES] += 1
-        usage[OVERLAPS] += usage[FREE_AT] > start + 1e-6 * length
-    usage[FREE_AT] = max(usage[FREE_AT], start + length)
-
-
-@inlined
 def _touch(sums: Sums, cell: int) -> None:
     own = sums.current[INSIDE, np.uint64(cell)]
     if not own[u.SEEN]:
         own[u.SEEN] = 1
         sums.touched[0] += 1
         sums.touched[sums.touched[0]] = cell
+
+
+@inlined
+def _add_served(sums: Sums, block: Block, row: Row, place: int, left: float, terms: Terms) -> None:
+    """What a task that `left` a station's CPU then adds to that station, whenever it arrived."""
+    own, work = sums.current[INSIDE, np.uint64(place)], block.workload[row]
+    own[u.PROFIT] += block.price[row] * work
+    own[u.LAST_FINISH] = max(own[u.LAST_FINISH], left - terms.warmup)
+    if terms.warmup <= left < terms.end:
+        own[u.DONE] += 1
+        own[u.WORK_DONE] += work
+    if terms.bins_a_second and block.arrival[row] >= terms.warmup:
+        load, edge_delay = sums.loads[np.uint64(block.server[row])], block.edge_delay[row]
+        load[WORK] += work
+        load[WORK_SQUARES] += work * work
+        if left > terms.end:
+            load[PAST_END] += min(left - terms.end, edge_delay)
+        if block.delay[row] > terms.warmup:
+            load[PAST_WARMUP] += edge_delay * (min(block.delay[row], terms.end) - terms.warmup)
+
+
+@inlined
+def _add_in_time(sums: Sums, block: Block, row: Row, remote: bool, plain: bool, left: float, terms: Terms) -> None:
+    """What any task of a stream adds to the timeline, to its uplink and to its device."""
+    series, pace, status, arrival = sums.series, terms.bins_a_second, block.status[row], block.arrival[row]
+    number = min(int(arrival * pace), len(series) - 1)
+    at, begun, after = series[np.uint64(number)], arrival, arrival >= terms.warmup
+    at[AT_TASKS] += 1
+    if not plain:
+        wait = block.device_wait[row] + block.channel_wait[row]
+        at[AT_WAIT] += wait
+        begun += block.overhead[row] + block.device_wait[row]
+        if status == DROPPED:
+            at[AT_DROPPED] += 1
+            return
+    at[AT_DELAY] += block.delay[row]
+    if status == EDGE:
+        edge_delay = block.edge_delay[row]
+        at[AT_OFFLOADED] += 1
+        at[AT_EDGE_DELAY] += edge_delay
+        at[AT_PAYMENT] += block.price[row] * block.workload[row]
+        if left * pace < number + 1:
+            at[AT_PART] += edge_delay * pace
+        else:
+            _occupy(series, (left - edge_delay) * pace, 1.0)
+            _occupy(series, left * pace, -1.0)
+    elif block.sent[row] and not remote:
+        at[AT_FALLBACK] += 1
+    length = block.upload_time[row] if remote else block.local_time[row]
+    if terms.shared_uplink and remote and after:
+        load = sums.loads[np.uint64(block.station[row])]
+        load[UPLOAD] += length
+        load[UPLOAD_SQUARES] += length * length
+    if length > 0 and 0 <= block.device[row] < len(sums.devices):
+        # It overlaps if an earlier task still holds the same part of its device.
+        usage = sums.devices[np.uint64(block.device[row]), np.uint64(remote)]
+        if after:
+            usage[USE] += length
+            usage[USE_SQUARES] += length * length
+            usage[USES] += 1
+            usage[OVERLAPS] += usage[FREE_AT] > begun + 1e-6 * length
+        usage[FREE_AT] = max(usage[FREE_AT], begun + length)
+
+
+@inlined
+def _add_waits(stages: Floats, block: Block, row: Row, status: int) -> None:
+    stages[OVERHEAD] += block.overhead[row]
+    stages[DEVICE_WAIT] += block.device_wait[row]
+    stages[CHANNEL_WAIT] += block.channel_wait[row]
+    if (status == EDGE) | (status == CLOUD):
+        stages[TRANSFER] += block.transfer_time[row]
+        stages[DOWNLOAD] += block.download_time[row]
+        stages[IN_CLOUD] += block.edge_delay[row] if status == CLOUD else 0.0
 
 
 @compiled
@@ -148,110 +217,69 @@ def add_block(
 
     `unit` numbers the replication's first unit. In rounds, each round is folded as it ends.
     """
-    current, series, touched, warmup, end = sums.current, sums.series, sums.touched, terms.warmup, terms.end
-    programs, stations, pace = len(terms.late_after), len(cost), terms.bins_a_second
-    cells, whole = stations * programs, np.uint64(current.shape[1] - 1)
+    current, touched, programs = sums.current, sums.touched, len(terms.late_after)
+    cells, whole = len(cost) * programs, np.uint64(current.shape[1] - 1)
     first_station, last_section = cells + programs, pages.counts.shape[1] - 1
     # Indices are unsigned throughout, which spares each one numba's test for a negative.
     for number in range(start, stop):
         if pages.keys[0] + 2 >= len(pages.keys):
             return number
-        row, section = np.uint64(number), (unit + block.round[np.uint64(number)]) & last_section
+        row = np.uint64(number)
         station, program, status = block.station[row], block.program[row], block.status[row]
-        arrival, work, delay = block.arrival[row], block.workload[row], block.delay[row]
-        cell, finish, after = station * programs + program, arrival + delay, arrival >= warmup
-        remote, dropped = (status == EDGE) | (status == CLOUD), status == DROPPED
-        wait = block.device_wait[row] + block.channel_wait[row]
-        at = series[np.uint64(min(int(arrival * pace), len(series) - 1))]
-        layer = INSIDE
-        if block.sent[row] and not (after and finish < end):
-            layer = LATE if after else EARLY if warmup <= finish < end else LAYERS
-        elif not after:
-            layer = LAYERS
+        arrival, delay, section = block.arrival[row], block.delay[row], (unit + block.round[row]) & last_section
+        cell, left, remote = station * programs + program, arrival + delay, (status == EDGE) | (status == CLOUD)
+        layer = INSIDE if arrival >= terms.warmup else LAYERS
+        if (layer == LAYERS or left >= terms.end) and block.sent[row]:
+            layer = LATE if layer == INSIDE else EARLY if terms.warmup <= left < terms.end else LAYERS
         _touch(sums, cell)
         sums.statuses[np.uint64(station), np.uint64(status)] += 1
-        payment = block.price[row] * work if remote else 0.0
+        # Most tasks wait for nothing but the CPU, and their other stages need not be read.
         if status == EDGE:
             server, edge_delay = block.server[row], block.edge_delay[row]
-            served = server * programs + program
+            plain, served = delay == block.upload_time[row] + edge_delay, server * programs + program
+            if not plain:
+                left -= block.download_time[row] + block.transfer_time[row] - block.way_there[row]
             if server != station:
                 _touch(sums, served)
-            place = current[INSIDE, np.uint64(first_station + server)]
-            left = finish - block.download_time[row] - block.transfer_time[row] / 2
-            place[u.PROFIT] += payment
-            place[u.LAST_FINISH] = max(place[u.LAST_FINISH], left - warmup)
-            if warmup <= left < end:
-                place[u.DONE] += 1
-                place[u.WORK_DONE] += work
-            if pace:
-                at[AT_OFFLOADED] += 1
-                at[AT_EDGE_DELAY] += edge_delay
-                at[AT_PAYMENT] += payment
-                _occupy(series, (left - edge_delay) * pace, 1.0)
-                _occupy(series, left * pace, -1.0)
-                if after:
-                    load = sums.loads[np.uint64(server)]
-                    load[WORK] += work
-                    load[WORK_SQUARES] += work * work
-                    load[PAST_END] += min(max(left - end, 0.0), edge_delay)
-                    load[PAST_WARMUP] += edge_delay * min(max(delay - warmup, 0.0), end - warmup)
+            _add_served(sums, block, row, first_station + server, left, terms)
             if layer < LAYERS:
                 current[layer, np.uint64(cell), u.OFFLOADED] += 1
                 own = current[layer, np.uint64(served)]
                 own[u.SERVED] += 1
                 own[u.EDGE_DELAY] += edge_delay
                 _bin(pages, 2 * (layer * cells + served), section, edge_delay)
-        if pace:
-            at[AT_TASKS] += 1
-            at[AT_WAIT] += wait
-            at[AT_FINISHED] += not dropped
-            at[AT_DELAY] += 0.0 if dropped else delay
-            if status != LOCAL and not remote:
-                at[AT_DROPPED if dropped else AT_FALLBACK] += 1
-            if remote and after:
-                load, upload = sums.loads[np.uint64(station)], block.upload_time[row]
-                load[UPLOAD] += upload
-                load[UPLOAD_SQUARES] += upload * upload
-            if not dropped and 0 <= block.device[row] < len(sums.devices):
-                length = block.upload_time[row] if remote else block.local_time[row]
-                begun = arrival + block.overhead[row] + wait
-                _use(sums.devices[np.uint64(block.device[row]), np.uint64(remote)], begun, length, after)
+        else:
+            plain = status == LOCAL and delay == block.local_time[row]
+        if terms.bins_a_second:
+            _add_in_time(sums, block, row, remote, plain, left, terms)
         if layer < LAYERS:
             own, total = current[layer, np.uint64(cell)], current[layer, whole]
             own[u.TASKS] += 1
-            own[u.HITS] += not np.isnan(block.price[row])
-            total[u.UPLOAD_ENERGY] += block.upload_energy[row]
-            total[u.COMPUTE_ENERGY] += block.compute_energy[row]
-            total[u.LOCAL_ENERGY] += block.local_energy[row]
-            if block.sent[row]:
+            if terms.hits:
+                own[u.HITS] += not np.isnan(block.price[row])
+            if terms.energy:
+                total[u.UPLOAD_ENERGY] += block.upload_energy[row]
+                total[u.COMPUTE_ENERGY] += block.compute_energy[row]
+                total[u.LOCAL_ENERGY] += block.local_energy[row]
+            if status > EDGE and not remote and block.sent[row]:
                 place = current[layer, np.uint64(first_station + station)]
-                place[u.SENT] += 1
+                place[u.LOST] += 1
                 place[u.REFUSED] += status == TURNED_AWAY
-            if dropped:
+            if status == DROPPED:
                 own[u.DROPS] += 1
                 own[u.MISSED] += 1
             else:
-                own[u.FINISHED] += 1
                 own[u.DELAY] += delay
                 own[u.MISSED] += delay > terms.late_after[np.uint64(program)]
-                total[u.COST] += delay + payment
                 total[u.LOCAL_TIME] += block.local_time[row]
                 _bin(pages, 2 * (layer * cells + cell) + 1, section, delay)
-                stages = sums.stages[layer, np.uint64(program), np.uint64(remote)]
-                stages[STAGED] += 1
-                stages[_OVERHEAD] += block.overhead[row]
-                stages[_DEVICE_WAIT] += block.device_wait[row]
-                stages[_CHANNEL_WAIT] += block.channel_wait[row]
                 if remote:
+                    total[u.PAID] += block.price[row] * block.workload[row]
                     own[u.UPLOADED] += 1
-                    own[u.UPLINK_DELAY] += block.channel_wait[row] + block.upload_time[row]
-                    stages[_UPLOAD] += block.upload_time[row]
-                    stages[_TRANSFER] += block.transfer_time[row]
-                    stages[_SERVER] += block.edge_delay[row]
-                    stages[_DOWNLOAD] += block.download_time[row]
-                else:
-                    stages[_LOCAL] += block.local_time[row]
-        if not pace and (number + 1 == stop or block.round[np.uint64(number + 1)] != block.round[row]):
+                    own[u.UPLINK_DELAY] += block.upload_time[row] + (0.0 if plain else block.channel_wait[row])
+                if not plain:
+                    _add_waits(sums.waits[layer, np.uint64(program), np.uint64(remote)], block, row, status)
+        if not terms.bins_a_second and (number + 1 == stop or block.round[np.uint64(number + 1)] != block.round[row]):
             used = touched[1 : touched[0] + 1]
             fold_unit(current[INSIDE], sums.moments, used, sums.offloaders, cost, terms.cycles, 0.0)
             touched[0] = 0

@@ -23,6 +23,7 @@ class Batches:
         self._cycles, self._length = cycles, (scenario.duration - scenario.warmup) / BATCHES
         self.cuts = [scenario.warmup + number * self._length for number in range(BATCHES)]
         self.moments, self.passed = u.Moments(groups), 0
+        self.wholes: list[Floats] = []
         self._before = np.zeros((groups.whole + 1, u.SUMS))
 
     def cut(self, current: Floats) -> None:
@@ -31,7 +32,7 @@ class Batches:
         if self.passed:
             batch = now - self._before
             batch[:, u.SEEN] = now[:, u.SEEN]
-            self.moments.fold(batch, np.zeros(len(self._cycles)), self._cycles, self._length)
+            self.wholes.append(self.moments.fold(batch, 0 * self._cycles, self._cycles, self._length))
         self._before, self.passed = now, self.passed + 1
 
 
@@ -60,7 +61,7 @@ def obstacle(setup: Setup, tasks: int, series: Series, loads: Loads) -> str | No
     if _drawn_once(scenario):
         return "devices keep what is drawn for them, such as their CPU or place, for a whole replication"
     if scenario.process != "closed" and any(
-        load.overloaded()[0].any() for load in (loads.cpus, loads.uplinks, *loads.devices)
+        load.overloaded()[0].any() for load in loads.all
     ):
         return "an overloaded queue has no steady state"
     if tasks < _FEWEST_TASKS:

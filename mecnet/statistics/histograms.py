@@ -53,6 +53,17 @@ class Histograms:
         self._values[: len(own)] += own
         own[:] = 0
 
+    def absorb(self, other: "Histograms") -> None:
+        theirs = slice(1, other.pages.keys[0] + 1)
+        keys = other.pages.keys[theirs]
+        new, used = keys[self.pages.page_of[keys] == 0], int(self.pages.keys[0])
+        while used + len(new) >= len(self.pages.keys):
+            self.grow()
+        pages, numbers = self.pages, used + 1 + np.arange(len(new))
+        pages.keys[0], pages.keys[numbers], pages.page_of[new] = used + len(new), new, numbers
+        pages.counts[pages.page_of[keys]] += other.pages.counts[theirs]
+        self._values[pages.page_of[keys]] += other._values[theirs]
+
     def _filled(self, layer: int, pooled: bool) -> tuple[Ints, Ints, Floats]:
         """The bins in use, in order of histogram and delay: their keys, counts by section and sums."""
         pages, cells = self.pages, self._groups.cells

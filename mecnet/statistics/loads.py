@@ -41,9 +41,17 @@ class Load:
         self._variance += variance
         self._replications += 1
         if (work > self._capacity).any():
-            score = self._score(work, variance, 1)
-            self._peak_work = np.where(score > self._peak_score, work, self._peak_work)
-            self._peak_score = np.maximum(score, self._peak_score)
+            self._keep_peak(work, self._score(work, variance, 1))
+
+    def absorb(self, other: "Load") -> None:
+        self._work += other._work
+        self._variance += other._variance
+        self._replications += other._replications
+        self._keep_peak(other._peak_work, other._peak_score)
+
+    def _keep_peak(self, work: Floats, score: Floats) -> None:
+        self._peak_work = np.where(score > self._peak_score, work, self._peak_work)
+        self._peak_score = np.maximum(score, self._peak_score)
 
     def _score(self, work: Floats, variance: Floats, replications: int) -> Floats:
         """The excess in standard deviations, which are at least what rounding and one late task allow."""
@@ -89,13 +97,13 @@ class Loads:
         self.uplinks = Load(np.full(stations if scenario.channels else 0, span * (scenario.channels or 0)))
         queued = np.full(devices * scenario.settings.devices.queue, span)
         self.devices = [Load(queued, span / period if period else math.inf) for _ in (a.CPU, a.TRANSMITTER)]
-        self._queued, self._limited = len(queued) > 0, bool(scenario.channels)
+        self._queued, self.limited = len(queued) > 0, bool(scenario.channels)
         self._totals, self._usage = np.zeros((stations, a.LOADS)), np.zeros((2, a.USAGE))
 
     def end_replication(self) -> None:
         stations, devices = self.by_station, self.by_device
         self.cpus.add(stations[:, a.WORK], stations[:, a.WORK_SQUARES])
-        if self._limited:
+        if self.limited:
             self.uplinks.add(stations[:, a.UPLOAD], stations[:, a.UPLOAD_SQUARES])
         if self._queued:
             for part, load in enumerate(self.devices):
@@ -103,6 +111,16 @@ class Loads:
         self._totals += stations
         self._usage += devices.sum(axis=0)
         stations[:], devices[:] = 0, 0
+
+    def absorb(self, other: "Loads") -> None:
+        for own, theirs in zip(self.all, other.all, strict=True):
+            own.absorb(theirs)
+        self._totals += other._totals
+        self._usage += other._usage
+
+    @property
+    def all(self) -> list[Load]:
+        return [self.cpus, self.uplinks, *self.devices]
 
     @property
     def uses(self) -> Floats:

@@ -50,6 +50,12 @@ class Series:
         self.sums += self.current
         self.current[:] = 0
 
+    def absorb(self, other: "Series") -> None:
+        self._halves += other._halves
+        self._squares += other._squares
+        self._replications += other._replications
+        self.sums += other.sums
+
     @property
     def occupancy(self) -> Floats:
         """The mean number of tasks on the CPUs in each bin."""
@@ -74,7 +80,8 @@ class Series:
         """The highest correlation between neighbouring bins of the window, in the rate and in each delay."""
         sums = self.sums[self._first :].T
         residuals = [(sums[a.AT_TASKS] - sums[a.AT_TASKS].mean(), sums[a.AT_TASKS].mean())]
-        for x, n in ((sums[a.AT_EDGE_DELAY], sums[a.AT_OFFLOADED]), (sums[a.AT_DELAY], sums[a.AT_FINISHED])):
+        finished = sums[a.AT_TASKS] - sums[a.AT_DROPPED]
+        for x, n in ((sums[a.AT_EDGE_DELAY], sums[a.AT_OFFLOADED]), (sums[a.AT_DELAY], finished)):
             residuals.append((x - n * x.sum() / max(n.sum(), 1), x.mean()))
         varied = [own for own, size in residuals if own.std() > 1e-6 * size]
         return max((float(own[1:] @ own[:-1] / (own @ own)) for own in varied), default=0.0)

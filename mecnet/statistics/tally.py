@@ -20,35 +20,44 @@ from mecnet.statistics.batches import BATCHES, Batches, obstacle
 from mecnet.statistics.estimates import Sample, sample_of
 from mecnet.statistics.histograms import Histograms, Quantiles
 from mecnet.statistics.loads import Loads
+from mecnet.statistics.phases import Phases
 from mecnet.statistics.series import TIME_BINS, Series
 
 
 def _block(records: Records) -> a.Block:
-    later = {"server": records.station, "transfer_time": np.zeros(len(records))}
+    later = {"server": records.station, "transfer_time": np.zeros(len(records)), "way_there": np.zeros(len(records))}
     columns: dict[str, Any] = later | vars(records) | {"delay": records.delay}
     return a.Block(*(columns[name] for name in a.Block._fields))
 
 
 class Tally:
-    """Give it each replication's records in order, and then its journal. `profits` has each one's total."""
+    """Give it each replication's records in order, and then its journal. `profits` has each one's total.
 
-    def __init__(self, setup: Setup) -> None:
+    `first` is the number of the first replication that it will be given. `keep_units` is for `units`.
+    """
+
+    def __init__(self, setup: Setup, first: int = 0, keep_units: bool = False) -> None:
         scenario, layout = setup.scenario, setup.scenario.layout
         self._setup, self._scenario, self._rounds = setup, scenario, scenario.process == "rounds"
         self.groups = groups = u.Groups.of(scenario)
         self.stations, self.programs, self.whole = groups.stations, groups.programs, groups.whole
         self.program, self.station = groups.program, groups.station
         self.profits: list[float] = []
+        self._first, self._keep_units, self._wholes = first, keep_units, list[tuple[Floats, Floats]]()
+        self.phases = Phases(scenario, groups) if Phases.fit(scenario, groups) else None
         self.histograms, self.series, self.loads = Histograms(groups), Series(scenario), Loads(scenario)
         # In rounds, the second holds the replication in progress; in a stream, tasks counted by their ends.
         self._moments, self._other = u.Moments(groups), u.Moments(groups)
-        self._stages = np.zeros((a.LAYERS, groups.programs, 2, a.STAGED + 1))
+        self._waits = np.zeros((a.LAYERS, groups.programs, 2, a.WAITS))
         self._terms = a.Terms(
             scenario.catalogue.deadline * (1 + DEADLINE_SLACK),
             layout.cpu * layout.cores,
             float(scenario.warmup),
  float(scenario.window[1]),
             0.0 if self._rounds else TIME_BINS / scenario.duration,
+            shared_uplink=self.loads.limited,
+            energy=scenario.knows_power or bool(scenario.settings.devices.kappa),
+            hits=setup.controlled,
         )
         self.sums = a.Sums(
             current=np.zeros((a.LAYERS, groups.whole + 1, u.SUMS)),
@@ -56,7 +65,7 @@ class Tally:
             touched=np.zeros(groups.cells + 1, np.int64),
             statuses=np.zeros((groups.stations, a.CLOUD + 1), np.int64),
             offloaders=np.zeros(int(layout.counts.max()) + 1 if self._rounds else 0, np.int64),
-            stages=np.zeros_like(self._stages),
+            waits=np.zeros_like(self._waits),
             series=self.series.current,
             loads=self.loads.by_station,
             devices=self.loads.by_device,
@@ -64,7 +73,7 @@ class Tally:
         alone = not self._rounds and scenario.replications == 1 and not scenario.settings.run.precision
         self._batches = Batches(scenario, groups, self._terms.cycles) if alone else None
 
-    def add(self, records: Records, cost: Floats) -> a.Block:
+    def add(self, records: Records, cost: Floats) -> None:
         """`cost` is what each station paid for its programs. A block of rounds holds whole ones."""
         block, start, batches = _block(records), 0, self._batches
         while batches and batches.passed < BATCHES and batches.cuts[batches.passed] <= block.arrival[-1]:
@@ -73,10 +82,11 @@ class Tally:
             batches.cut(self.sums.current)
             start = stop
         self._add(block, start, len(records), cost)
-        return block
+        if self.phases:
+            self.phases.add(block, self._terms.late_after)
 
     def _add(self, block: a.Block, start: int, stop: int, cost: Floats) -> None:
-        unit = self._batches.passed if self._batches else len(self.profits) * self._scenario.rounds
+        unit = self._batches.passed if self._batches else (self._first + len(self.profits)) * self._scenario.rounds
         while (
             start := a.add_block(
                 self.sums, self.histograms.pages, block, start, stop, unit, cost, self._terms
@@ -87,13 +97,37 @@ class Tally:
     def end_replication(self, journal: Journal) -> None:
         if self._rounds:
             self.profits.append(float(self._other(self.whole, "profit")[u.X]))
+            if self._keep_units:
+                self._wholes.append((self._other.whole(),) * 2)
             self._moments.values += self._other.values
             self._other.values[:] = 0
         else:
             self._end_stream(journal)
         self.histograms.end_replication()
-        self._stages += self.sums.stages
-        self.sums.stages[:] = 0
+        self._waits += self.sums.waits
+        self.sums.waits[:] = 0
+        self._reconsider()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy leaves the setup behind, and serves only to be absorbed."""
+        return {name: value for name, value in vars(self).items() if name not in ("_setup", "_scenario")}
+
+    def absorb(self, other: "Tally") -> None:
+        """Adds the next replication of a stream, which `other` alone has measured, as if this one had."""
+        self.profits += other.profits
+        self._wholes += other._wholes
+        self._moments.values += other._moments.values
+        self._other.values += other._other.values
+        self._waits += other._waits
+        self.sums.statuses[:] += other.sums.statuses
+        self.histograms.absorb(other.histograms)
+        self.series.absorb(other.series)
+        self.loads.absorb(other.loads)
+        if self.phases and other.phases:
+            self.phases.absorb(other.phases)
+        self._reconsider()
+
+    def _reconsider(self) -> None:
         for conclusion in ("by_ends", "no_batches"):
             vars(self).pop(conclusion, None)
 
@@ -108,8 +142,11 @@ class Tally:
         stations[:, u.WORK_DONE], cost = cycles * journal.busy, np.array(journal.acquisitions)
         self.profits.append(float((stations[:, u.PROFIT] - cost).sum()))
         current[a.LATE :] += current[a.INSIDE]
-        self._moments.fold(current[a.LATE], cost, cycles, span)
-        self._other.fold(current[a.EARLY], cost, cycles, span)
+        arrived = self._moments.fold(current[a.LATE], cost, cycles, span)
+        ended = self._other.fold(current[a.EARLY], cost, cycles, span)
+        self._wholes += [(arrived, ended)] * self._keep_units
+        if self.phases:
+            self.phases.end_replication()
         current[a.INSIDE], self.sums.touched[0] = 0, 0
         self.series.end_replication()
         self.loads.end_replication()
@@ -190,13 +227,19 @@ class Tally:
         error = batched.error * (total if ratio == "profit" else 1)
         return batched._replace(mean=found.mean, size=found.size, error=error)
 
+    def units(self, ratio: str) -> tuple[Floats, Floats]:
+        """A ratio's two sums over the whole network: in each replication, or else in each batch."""
+        if self._batches and self.batches and ratio in u.PROGRAM_RATIOS | u.DEVICE_RATIOS and not self.by_ends:
+            return u.split(self._batches.wholes, ratio)
+        return u.split([wholes[self.by_ends] for wholes in self._wholes], ratio)
+
     def quantiles(self, levels: Floats, pooled: bool) -> Quantiles:
         found = self.histograms.quantiles(levels, a.EARLY if self.by_ends else a.LATE, pooled=pooled)
         unknown = np.full_like(found.value, np.nan)
         return found._replace(low=unknown, high=unknown) if self.no_batches else found
 
     @property
-    def stages(self) -> Floats:
-        """By program, whether it ran remotely, and stage: the time spent there, and last the tasks."""
-        stages: Floats = self._stages[a.INSIDE] + self._stages[a.EARLY if self.by_ends else a.LATE]
-        return stages
+    def waits(self) -> Floats:
+        """By program, whether it ran remotely, and stage: the time that finished tasks spent there."""
+        waits: Floats = self._waits[a.INSIDE] + self._waits[a.EARLY if self.by_ends else a.LATE]
+        return waits

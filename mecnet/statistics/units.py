@@ -4,7 +4,7 @@ A group is a station and program (a cell), a program, a station, or the whole, n
 has a row of sums. When the unit ends, the rows are folded into the moments that a ratio estimator needs.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +13,12 @@ from mecnet.arrays import Floats, Ints
 from mecnet.compiled import called, compiled
 from mecnet.scenario.model import Scenario
 
-# Those up to PROFIT are summed by cell, those up to COST by station, and the rest for the whole alone.
+# Those up to PROFIT are summed by cell, those up to PAID by station, and the rest for the whole alone.
 (
     SEEN, TASKS, OFFLOADED, SERVED, EDGE_DELAY, FINISHED, DELAY, MISSED, DROPS, HITS, UPLOADED, UPLINK_DELAY,
-    PROFIT, DONE, WORK_DONE, CAPACITY, SENT, REFUSED, SPAN, LAST_FINISH, UNITS,
-    COST, LOCAL_TIME, SAVING, UPLOAD_ENERGY, COMPUTE_ENERGY, ENERGY, LOCAL_ENERGY, SUMS,
-) = range(29)  # fmt: skip
+    PROFIT, DONE, WORK_DONE, CAPACITY, LOST, REFUSED, SPAN, LAST_FINISH, UNITS, SENT,
+    PAID, COST, LOCAL_TIME, SAVING, UPLOAD_ENERGY, COMPUTE_ENERGY, ENERGY, LOCAL_ENERGY, SUMS,
+) = range(31)  # fmt: skip
 X, N, XX, XN, NN, FILLED, SOME, NOT_ALL, MOMENTS = range(9)
 
 PROGRAM_RATIOS = {
@@ -84,6 +84,7 @@ class Groups(NamedTuple):
 
 @called
 def _fold(own: Floats, moments: Floats, row: int, first: int, count: int) -> None:
+    own[FINISHED], own[SENT] = own[TASKS] - own[DROPS], own[UPLOADED] + own[LOST]
     for ratio in range(count):
         x, n = own[_COLUMNS[first + ratio, 0]], own[_COLUMNS[first + ratio, 1]]
         if n:
@@ -111,7 +112,8 @@ def fold_unit(
     """Folds and clears `current`, in which only these `cells` have sums.
 
     `cost` and `cycles`, those that it can serve a second, are per station. A `span` of 0 means until each
-    station's last task ends. `offloaders`, unless it is empty, counts the units by their offloaded tasks.
+    station's last task ends, as in a round; otherwise the whole's row is left for the caller to read.
+    `offloaders`, unless it is empty, counts the units by their offloaded tasks.
     """
     stations, whole = len(cost), len(current) - 1
     programs = (whole - stations) // (stations + 1)
@@ -137,12 +139,13 @@ def fold_unit(
         total[SPAN] = max(total[SPAN], own[SPAN])
         _move(current, first_station + station, whole, SPAN)
         _fold(own, moments, row + station * _OF_STATION, _OF_PROGRAM, _OF_STATION)
-        for column in range(COST):
+        for column in range(PAID):
             own[column] = 0
-    total[UNITS], total[SAVING] = 1, total[LOCAL_TIME] - total[COST]
+    total[UNITS], total[COST] = 1, total[DELAY] + total[PAID]
+    total[SAVING] = total[LOCAL_TIME] - total[COST]
     total[ENERGY] = total[UPLOAD_ENERGY] + total[COMPUTE_ENERGY]
     _fold(total, moments, row + stations * _OF_STATION, 0, len(_COLUMNS))
-    for column in range(SUMS):
+    for column in range(0 if span else SUMS):
         total[column] = 0
 
 
@@ -172,6 +175,23 @@ class Moments:
         moments: Floats = self.values[self.row(group, ratio)]
         return moments
 
-    def fold(self, sums: Floats, cost: Floats, cycles: Floats, span: float) -> None:
-        """Adds a stretch of a stream as one unit, and clears its `sums`."""
+    def whole(self) -> Floats:
+        """The whole's sums over all the units, in the columns that ratios use."""
+        sums = np.zeros(SUMS)
+        for ratio, columns in _RATIOS.items():
+            moments = self(self._groups.whole, ratio)
+            sums[list(columns)] = np.where(moments[N], moments[[X, N]], sums[list(columns)])
+        return sums
+
+    def fold(self, sums: Floats, cost: Floats, cycles: Floats, span: float) -> Floats:
+        """Adds a stretch of a stream as one unit. Its `sums` are cleared, and the whole's are returned."""
         _fold_all(sums, self.values, sums[: self._groups.cells, SEEN].nonzero()[0], cost, cycles, span)
+        whole: Floats = sums[-1].copy()
+        sums[-1] = 0
+        return whole
+
+
+def split(wholes: Sequence[Floats], ratio: str) -> tuple[Floats, Floats]:
+    """A ratio's two sums in each unit, given the whole's sums in each."""
+    x, n = np.array(wholes).T[list(_RATIOS[ratio])]
+    return x, n
