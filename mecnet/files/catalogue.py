@@ -68,6 +68,7 @@ def _values(table: Table, name: str, traced: bool) -> Sequence[float]:
 def read_catalogue(source: Source, hints: Hints, traced: bool = False) -> Catalogue:
     """If the scenario is `traced`, the workloads may be left to its trace."""
     table = read_table(source, hints, replace(_LAYOUT, needs=(("name",),)) if traced else _LAYOUT)
+    table.skip_incomplete("name", *([] if traced or "density" in table else ["workload"]))
     limits.check(table.name, len(table), limits.PROGRAMS, "programs")
     table.warn_of_unused()
     names = unique_names(table, "name", "give each program its own name")

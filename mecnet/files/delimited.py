@@ -13,11 +13,12 @@ from mecnet.files.grid import Body, Grid, Row, first_rows, to_columns
 
 # A character that text does not hold: as a delimiter it leaves each line whole, decimal commas included.
 UNDIVIDED = "\x1f"
+_DAY_AND_CLOCK = re.compile(r"(?<=[-/.]\d\d) (?=\d\d?:\d\d)|(?<=[-/.]\d{4}) (?=\d\d?:\d\d)")
 
 
 def text_grids(name: str, text: str) -> list[Grid]:
     """The text split at each delimiter that it may have. The header shows which is the right one."""
-    limits.check_shape(name, text.count("\n"), 1)
+    limits.check_lines(name, text)
     start = text[: limits.LINE_LENGTH]
     grids, errors = [], []
     for delimiter in [*(mark for mark in "\t;,|" if mark in start), UNDIVIDED]:
@@ -33,6 +34,41 @@ def text_grids(name: str, text: str) -> list[Grid]:
     return grids
 
 
+def spaced_grid(name: str, text: str) -> Grid | None:
+    """The text split at runs of spaces and tabs, if that gives rows of several cells."""
+    start = _single_spaced(text[: limits.LINE_LENGTH])
+    try:
+        head = first_rows(_head(name, start, " "))
+        # A date and its clock time are one cell, unless the header has a word for each.
+        data = next((row for row in head if row.has_digits and not row.cells[0].startswith("#")), None)
+        apart = any(data and len(row.cells) == len(data.cells) and not row.has_digits for row in head)
+        joined = not apart and bool(_DAY_AND_CLOCK.search(start))
+        if joined:
+            head = first_rows(_head(name, _DAY_AND_CLOCK.sub("T", start), " "))
+    except InputError:
+        return None
+
+    def read(first: int, width: int) -> Body:
+        whole = _single_spaced(text)
+        return _read(name, _DAY_AND_CLOCK.sub("T", whole) if joined else whole, " ", first, width)
+
+    return Grid(" ", head, read) if data and len(data.cells) > 1 else None
+
+
+def _single_spaced(text: str) -> str:
+    """One space between cells, and no comments but for the last above the table, which may be its header."""
+    text = text.replace("\t", " ")
+    if "  " in text:
+        text = re.sub("  +", " ", text)
+    text = text.replace(" \n", "\n").replace("\n ", "\n").strip(" ").replace(" (", "(").replace(" [", "[")
+    if "#" in text or "%" in text:
+        top = re.match(r"(?:\n*+([#%] ?)[^\n]*+)*+", text)
+        at, words = top.span(1) if top and top[1] else (0, 0)
+        rest = re.sub(r"\n[#%][^\n]*", "\n", text[words:])
+        text = "\n" * text.count("\n", 0, at) + "#" * bool(words) + rest
+    return text
+
+
 def _head(name: str, text: str, delimiter: str) -> Iterator[Row]:
     for row in _records(name, text, delimiter, 1, []):
         yield row
@@ -46,7 +82,6 @@ def _records(name: str, text: str, delimiter: str, first: int, warnings: list[st
 
     def lines() -> Iterator[str]:
         for line in re.finditer(r".*\n|.+", text):
-            limits.check(name, line.end() - line.start(), limits.LINE_LENGTH, "characters in a line")
             pending.append(line[0])
             yield pending[-1]
 
@@ -78,6 +113,8 @@ def _read(name: str, text: str, delimiter: str, first: int, width: int) -> Body:
         return regular
     warnings: list[str] = []
     rows = _check_widths(name, _records(name, body, delimiter, first, warnings), width, warnings)
+    if delimiter == " ":
+        rows = _refuse_short(name, rows, width)
     return Body(*to_columns(rows, width), warnings)
 
 
@@ -100,6 +137,17 @@ def _read_regular(body: str, delimiter: str, first: int, width: int, count: int)
     except pa.ArrowInvalid:
         return None
     return Body(table.columns, np.arange(first, first + count), []) if table.num_rows == count else None
+
+
+def _refuse_short(name: str, rows: Iterator[Row], width: int) -> Iterator[Row]:
+    """Spaces do not show which cell is missing."""
+    for row in rows:
+        if len(row.cells) < width:
+            raise InputError(
+                f"{name}, row {row.number}: {len(row.cells)} cells where others have {width}; "
+                "fill in the row or delete it"
+            )
+        yield row
 
 
 def _check_widths(name: str, rows: Iterator[Row], width: int, warnings: list[str]) -> Iterator[Row]:

@@ -42,7 +42,7 @@ class Text:
 
 def to_text(name: str, data: bytes, hint: str | None) -> Text:
     guessed = False
-    if marked := _marked(data):
+    if marked := marked_encoding(data):
         content = _decode(name, data, marked)
     else:
         try:
@@ -76,7 +76,7 @@ def check_guess(name: str, texts: Iterable[str]) -> list[str]:
     ]
 
 
-def _marked(data: bytes) -> str | None:
+def marked_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding

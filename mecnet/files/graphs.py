@@ -1,4 +1,4 @@
-"""The nodes and links of GraphML, GML and node-link JSON, as text.
+"""The nodes and links of GraphML and GML, and which format a graph is in.
 
 networkx's readers do not serve here. They refuse GML with undeclared parallel links or with 1e9 for a
 number, merge repeated nodes and links, invent the nodes that a misspelt link names, leave out GraphML's
@@ -6,44 +6,21 @@ defaults and expand XML entities.
 """
 
 import html
-import json
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from contextlib import suppress
+from typing import Any
 from xml.sax import ContentHandler, SAXParseException
-
-import numpy as np
 
 from mecnet.errors import InputError
 from mecnet.files import limits
+from mecnet.files.brite import parse_brite
+from mecnet.files.foreign import BRITE, GML, describe_xml
+from mecnet.files.graph import DRAWN, Graph
+from mecnet.files.nodelink import parse_json_graph
 
 _GML_TOKEN = re.compile(r'"[^"]*"|#.*|[\[\]]|[^\s\[\]"]+|"')
 _ENTITY = re.compile(r"&#?\w{1,10};")
-
-
-class Item(NamedTuple):
-    """A node and its id, or a link and those of its ends. `number` is its line, or its place in a list."""
-
-    number: int
-    ids: tuple[str | None, ...]
-    attributes: dict[str, str]
-
-
-@dataclass
-class Graph:
-    name: str
-    format: str
-    directed: bool = False
-    nodes: list[Item] = field(default_factory=list)
-    links: list[Item] = field(default_factory=list)
-
-    def add(self, is_node: bool, number: int, ids: dict[str, str], attributes: dict[str, str]) -> None:
-        named = {name.lower(): value for name, value in ids.items()}
-        keys = ("id",) if is_node else ("source", "target")
-        (self.nodes if is_node else self.links).append(Item(number, tuple(map(named.get, keys)), attributes))
-        limits.check(self.name, len(self.nodes), limits.NODES, "nodes")
-        limits.check(self.name, len(self.links), limits.LINKS, "links")
 
 
 def parse_graph(name: str, text: str) -> Graph | None:
@@ -52,8 +29,9 @@ def parse_graph(name: str, text: str) -> Graph | None:
     lead = r"(?is)(?:\s++|(?:```|//)[^\n]*+)*+"
     for start, parse in (
         (r"<[?!\w]", _parse_graphml),
-        (r"\{|\[\s*[\[{\]]", _parse_json),
-        (r'(?:\s++|#[^\n]*+|(?!graph\b)\w++[ \t]++(?:"[^"]*+"|[\d.]++))*+graph\s*\[', _parse_gml),
+        (r"\{|\[\s*[\[{\]]", parse_json_graph),
+        (BRITE, parse_brite),
+        (GML, _parse_gml),
     ):
         if re.match(f"{lead}(?:{start})", text):
             limits.check(name, len(text), limits.GRAPH_BYTES, "characters")
@@ -64,10 +42,6 @@ def parse_graph(name: str, text: str) -> Graph | None:
 def _unescape(text: str) -> str:
     # Only whole entities: html.unescape alone would turn "R&notes" into "R¬es".
     return _ENTITY.sub(lambda entity: html.unescape(entity[0]), text)
-
-
-def _check_nesting(name: str, depth: int) -> None:
-    limits.check(name, depth, limits.NESTING, "levels of nesting")
 
 
 def _gml_tokens(text: str) -> Iterator[tuple[int, str]]:
@@ -89,7 +63,17 @@ def _parse_gml(name: str, text: str) -> Graph:
             kind, start, values = stack.pop()
             if stack[-1][0] == "graph" and kind in ("node", "edge"):
                 graph.add(kind == "node", start, values, values)
-            graph.directed |= kind == "graph" and values.get("directed") == "1"
+            elif kind in ("graphics", "center") and stack[-1][0] in ("node", "graphics"):
+                drawn = {name.lower(): value for name, value in values.items()}
+                if "x" in drawn and "y" in drawn:
+                    stack[-1][2][DRAWN] = f"{drawn['x']} {drawn['y']}"
+                elif DRAWN in drawn:
+                    stack[-1][2][DRAWN] = drawn[DRAWN]
+            elif kind == "pos" and "x" in values and "y" in values:
+                stack[-1][2]["pos"] = f"{values['x']} {values['y']}"
+            elif kind == "graph":
+                graph.directed = values.get("directed") == "1"
+                graph.parallel = values.get("multigraph") == "1" or None
             continue
         value = next(tokens, (line, "]"))[1]
         if not re.fullmatch(r"[^\W\d][\w.-]*", word) or value in ("]", '"'):
@@ -99,7 +83,7 @@ def _parse_gml(name: str, text: str) -> Graph:
         values = stack[-1][2]
         if value == "[":
             stack.append((word.lower(), line, {}))
-            _check_nesting(name, len(stack))
+            limits.check_nesting(name, len(stack))
             graphs += word.lower() == "graph"
             if graphs > 1:
                 raise InputError(f"{name}, line {line}: a second graph; keep one graph in a file")
@@ -130,7 +114,7 @@ class _GraphML(ContentHandler):
     def startElement(self, name: str, attrs: Any) -> None:
         tag, given = name.rpartition(":")[2], dict(attrs)
         if not self._stack and tag != "graphml":
-            raise self._error(f"this XML is <{tag}>, not GraphML; export the network as GraphML")
+            raise InputError(f"{self.graph.name} is not GraphML but {describe_xml(tag)}")
         data = dict(self._defaults.get(tag, {}))
         if tag == "key":
             self._keys[given.get("id", "")] = given
@@ -144,9 +128,19 @@ class _GraphML(ContentHandler):
         elif tag in self._defaults and self._stack[-1][0] == "graph":
             if tag == "node":
                 data.setdefault("id", given.get("id", ""))
-            self.graph.add(tag == "node", self._locator.getLineNumber(), given, data)
+            directed = given["directed"] in ("true", "1") if "directed" in given else None
+            self.graph.add(tag == "node", self._locator.getLineNumber(), given, data, directed)
+        elif tag in ("Geometry", "RectD") and (node := self._node()) is not None:
+            # yEd keeps a node's corner and size among its graphics.
+            box = {name.lower(): value for name, value in given.items()}
+            with suppress(KeyError, ValueError):
+                x, y = (
+                    float(box[at]) + float(box.get(size, 0)) / 2
+                    for at, size in (("x", "width"), ("y", "height"))
+                )
+                node.setdefault(DRAWN, f"{x} {y}")
         self._stack.append((tag, given, data))
-        _check_nesting(self.graph.name, len(self._stack))
+        limits.check_nesting(self.graph.name, len(self._stack))
         if tag in ("data", "default", "NodeLabel"):
             self._text.clear()
 
@@ -166,11 +160,12 @@ class _GraphML(ContentHandler):
                 if declared.get("for", "all") in (kind, "all"):
                     defaults[_attribute(declared)] = self._value()
                     limits.check(self.graph.name, len(defaults), limits.DEFAULTS, "attributes with defaults")
-        elif tag == "NodeLabel":  # yEd keeps a node's label among its graphics.
-            for owner, _, data in self._stack[::-1]:
-                if owner == "node":
-                    data.setdefault("label", self._value())
-                    break
+        elif tag == "NodeLabel" and (node := self._node()) is not None:  # yEd keeps it among the graphics.
+            node.setdefault("label", self._value())
+
+    def _node(self) -> dict[str, str] | None:
+        """The data of the innermost node that is open."""
+        return next((data for tag, _, data in self._stack[::-1] if tag == "node"), None)
 
     def _value(self) -> str:
         # Converters from GML leave its entities in place, escaped once more.
@@ -203,41 +198,3 @@ def _parse_graphml(name: str, text: str) -> Graph:
             f"{name} declares XML entities, which are not expanded; remove its DOCTYPE"
         ) from None
     return handler.graph
-
-
-def _parse_json(name: str, text: str) -> Graph:
-    outside_strings = re.sub(r'(?s)"(?:[^"\\]++|\\.)*+"?|[^"\[\]{}]++', "", text)
-    brackets = np.frombuffer(outside_strings.encode(), np.uint8)
-    steps = np.where((brackets == ord("[")) | (brackets == ord("{")), np.int8(1), np.int8(-1))
-    _check_nesting(name, int(steps.cumsum(dtype=np.int32).max(initial=0)))
-    try:
-        document = json.loads(text, parse_float=str, parse_int=str, parse_constant=str, strict=False)
-    except json.JSONDecodeError as error:
-        raise InputError(f"{name}, line {error.lineno}: broken JSON ({error.msg}); mend it there") from None
-    top = (
-        {key.strip().lower(): value for key, value in document.items()} if isinstance(document, dict) else {}
-    )
-    lists = [top[key] for key in ("links", "edges") if top.get(key)] or [top.get("links", top.get("edges"))]
-    if len(lists) > 1 or not isinstance(top.get("nodes"), list) or not isinstance(lists[0], list):
-        raise InputError(
-            f'{name} is not node-link JSON; it needs a list "nodes", and one list "links" or "edges"'
-        )
-    graph = Graph(name, "node-link JSON", directed=top.get("directed") is True)
-    for kind, items in (("node", top["nodes"]), ("link", lists[0])):
-        for number, item in enumerate(items, 1):
-            if not isinstance(item, dict):
-                raise InputError(f'{name}, {kind} {number} is not an object; write it as {{"key": value}}')
-            if isinstance(position := item.get("pos"), list) and len(position) == 2:
-                item = dict(zip("xy", position, strict=True)) | item
-            values = {_json_text(key): _json_text(value) for key, value in item.items() if value is not None}
-            graph.add(kind == "node", number, values, values)
-    if all(node.ids == (None,) for node in graph.nodes):
-        # D3's form: links name nodes by their place in the list.
-        graph.nodes = [node._replace(ids=(str(node.number - 1),)) for node in graph.nodes]
-    return graph
-
-
-def _json_text(value: object) -> str:
-    if isinstance(value, list):
-        return f"({', '.join(map(_json_text, value))})"
-    return str(value).encode(errors="replace").decode()

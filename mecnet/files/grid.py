@@ -76,12 +76,26 @@ def find_header(head: Sequence[Row], layout: Layout) -> Header:
     """The row that names the most fields or, if none does, the one above the first numbers."""
     named = []
     for row in [] if layout.sole else head:
-        if found := candidates(row.cells, layout):
+        if not (layout.numbered and row.has_digits) and (found := candidates(row.cells, layout.by_name)):
             merit = (layout.is_met_by(found), len(found), not row.has_numbers, row.filled)
             named.append(Header(row.cells, row.number + 1, merit))
-    if named:
-        return max(named, key=lambda header: header.merit)
-    return _header_by_shape(head, layout)
+    best = max(named, key=lambda header: header.merit, default=None)
+    if layout.numbered and not (best and best.merit[0]) and (numbered := _header_by_number(head, layout)):
+        return numbered
+    return best or _header_by_shape(head, layout)
+
+
+def _header_by_number(head: Sequence[Row], layout: Layout) -> Header | None:
+    """Where columns are chosen by number: the row above the first data, or else the numbers themselves."""
+    width = max(layout.numbered.values())
+    for above, row in zip([None, *head], head, strict=False):
+        if row.has_digits and len(row.cells) >= width and not row.cells[0].startswith("#"):
+            cells = [f"#{number}" for number in range(1, len(row.cells) + 1)]
+            first = row.number
+            if above and len(above.cells) == len(cells) and above.filled > len(cells) / 2:
+                cells, first = above.cells, above.number + 1
+            return Header(cells, first, (layout.is_met_by(candidates(cells, layout)), 0, False, 0))
+    return None
 
 
 def _header_by_shape(head: Sequence[Row], layout: Layout) -> Header:
@@ -94,7 +108,7 @@ def _header_by_shape(head: Sequence[Row], layout: Layout) -> Header:
         top -= 1
     row = head[top]
     if layout.implied and (implied := layout.implied(head[data].cells)):
-        is_title = row.filled < head[data].filled
+        is_title = row.filled < head[data].filled or (len(implied) > 1 and row.cells[0].startswith("#"))
         if top == data or is_title or _is_value(row.cells[0]):
             return Header(implied, head[data if is_title else top].number, (True, 0, False, len(implied)))
     return Header(row.cells, row.number + 1, (bool(layout.sole) and top < data, 0, top < data, row.filled))

@@ -3,19 +3,24 @@
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cached_property
 
 from mecnet.errors import InputError, suggest
+from mecnet.files import limits
 from mecnet.units import Kind, parse_quantity
 
 _BRACKETED = re.compile(r"([^(\[]+)[(\[]([^()\[\]]*)[)\]]\s*")
 _WORD_BREAK = re.compile(r"[\s_/,.-]+(?:in[\s_]+)?|(?<=[a-z])(?=[A-Z])")
 _LONGEST_HEADER = 200
+_NUMBERED = re.compile(r"#([0-9]{1,4})(?: *[(\[](.*)[)\]])?")
 _SHORT_UNITS = {"millis": "ms", "micros": "us", "nanos": "ns"}
 # Words in their own right, though one slip away from "latitude" and "delay".
 _OTHER_WORDS = ("altitude", "attitude", "relay", "decay")
+
+Columns = Mapping[str, str | int]
+"""A `columns` setting: for each of our names, a header or a column's number."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,15 @@ class Layout:
 
     def is_met_by(self, names: Collection[str]) -> bool:
         return any(all(name in names for name in group) for group in self.needs)
+
+    @cached_property
+    def numbered(self) -> dict[str, int]:
+        """The fields that were chosen by a column's number."""
+        return {name: int(n[1]) for name, wanted in self.chosen.items() if (n := _NUMBERED.fullmatch(wanted))}
+
+    @cached_property
+    def by_name(self) -> "Layout":
+        return replace(self, chosen={k: v for k, v in self.chosen.items() if k not in self.numbered})
 
     @cached_property
     def spellings(self) -> dict[str, tuple[str, int]]:
@@ -113,6 +127,11 @@ def _recognise(header: str, layout: Layout) -> tuple[str, int, str] | None:
 
 def _find_chosen(headers: Sequence[str], wanted: str, kind: Kind | None) -> list[Match]:
     """The columns that a setting names. It may leave out a header's unit, or add one: "t (ms)"."""
+    if numbered := _NUMBERED.fullmatch(wanted):
+        index = int(numbered[1]) - 1
+        return [
+            Match(index, numbered[2] or header_unit(header, kind)) for header in headers[index : index + 1]
+        ]
     stem = next((stem for stem, _, marked in _readings(wanted) if marked), None)
     tests: list[Callable[[str], bool]] = [
         lambda header: header == wanted,
@@ -158,6 +177,9 @@ def bind(where: str, headers: Sequence[str], layout: Layout) -> tuple[dict[str, 
         return {
             layout.sole: Match(headers.index(named[0]), header_unit(named[0], layout.kind(layout.sole)))
         }, []
+    # Of the files that share a setting, its numbers are for those whose headers do not serve.
+    if layout.shared and (not layout.needs or layout.is_met_by(candidates(headers, layout.by_name))):
+        layout = layout.by_name
     found = candidates(headers, layout)
     matches, warnings = {}, []
     for name, ((rank, best), *others) in found.items():
@@ -172,16 +194,17 @@ def bind(where: str, headers: Sequence[str], layout: Layout) -> tuple[dict[str, 
             )
     taken = {headers[match.index] for ranked in found.values() for _, match in ranked}
     spare = [header for header in named if header not in taken]
-    warnings += _check_chosen(where, named, layout)
+    warnings += _check_chosen(where, headers, layout)
     warnings += _check_near_misses(
         where, spare, [name for name in layout.fields if name not in found], layout
     )
     if layout.needs:
         missing = min(([name for name in group if name not in found] for group in layout.needs), key=len)
         if missing:
+            by_number = ", by its number if need be" if (layout.setting or "").endswith("columns") else ""
             raise InputError(
                 f"{where} has no '{missing[0]}' column among {_listed(named)}; "
-                f"add a header row if it has none, or {_mend(missing[0], layout)}"
+                f"add a header row if it has none, or {_mend(missing[0], layout)}{by_number}"
             )
     return matches, warnings
 
@@ -197,9 +220,10 @@ def _mend(name: str, layout: Layout) -> str:
 def _check_chosen(where: str, headers: Sequence[str], layout: Layout) -> Iterator[str]:
     for wanted in layout.chosen.values():
         if not _find_chosen(headers, wanted, None):
-            problem = (
-                f"{where} has no column '{wanted}', which {layout.setting} names; {suggest(wanted, headers)}"
-            )
+            if _NUMBERED.fullmatch(wanted):
+                raise InputError(f"{where} has {len(headers)} column(s), but {layout.setting} names {wanted}")
+            mend = suggest(wanted, filter(is_named, headers))
+            problem = f"{where} has no column '{wanted}', which {layout.setting} names; {mend}"
             if not layout.shared:
                 raise InputError(problem)
             if get_close_matches(key(wanted), map(key, headers), cutoff=0.8):
@@ -238,11 +262,19 @@ def _one_slip_apart(a: str, b: str) -> bool:
 
 
 def choose(
-    columns: Mapping[str, str], fields: Mapping[str, Field], setting: str, allowed: Mapping[str, Field]
+    columns: Columns, fields: Mapping[str, Field], setting: str, allowed: Mapping[str, Field]
 ) -> dict[str, str]:
     """The entries of a `columns` setting that concern `fields`. Its keys may be synonyms, such as `lat`."""
     known, ours = Layout(allowed).spellings, Layout(fields).spellings
     for name in columns:
         if key(name) not in known:
             raise InputError(f"{setting}: unknown key '{name}'; {suggest(name, allowed)}")
-    return {ours[key(name)][0]: wanted for name, wanted in columns.items() if key(name) in ours}
+    chosen = {}
+    for name, wanted in columns.items():
+        if isinstance(wanted, int) or re.fullmatch(r"#?[0-9]{1,4} *[(\[].*[)\]]|#[0-9]+", wanted):
+            wanted = "#" + str(wanted).lstrip("#")
+            if not (numbered := _NUMBERED.fullmatch(wanted)) or not int(numbered[1]):
+                raise InputError(f"{setting}.{name}: columns are numbered from 1 to {limits.COLUMNS:,}")
+        if key(name) in ours:
+            chosen[ours[key(name)][0]] = wanted
+    return chosen

@@ -20,6 +20,10 @@ NODES = 200_000
 LINKS = 1_000_000
 NESTING = 50
 DEFAULTS = 100
+MEMBERS = 100_000
+# Far beyond any real file, and small enough that sums and differences keep a millisecond or a millimetre.
+SECONDS = 1e12
+METRES = 1e9
 
 
 def unpacked_limit(packed: int) -> int:
@@ -30,6 +34,22 @@ def unpacked_limit(packed: int) -> int:
 def check(name: str, count: int, limit: int, what: str) -> None:
     if count > limit:
         raise InputError(f"{name}: more than {limit:,} {what}, which is the limit; use a part of the data")
+
+
+def check_nesting(name: str, depth: int) -> None:
+    check(name, depth, NESTING, "levels of nesting")
+
+
+def check_lines(name: str, text: str) -> None:
+    """Their number and their length."""
+    check(name, text.count("\n"), ROWS, "rows")
+    start = 0
+    while len(text) - start > LINE_LENGTH:
+        end = text.rfind("\n", start, start + LINE_LENGTH + 1)
+        if end < 0:
+            line = text.count("\n", 0, start) + 1
+            check(f"{name}, line {line}", LINE_LENGTH + 1, LINE_LENGTH, "characters in a line")
+        start = end + 1
 
 
 def check_shape(name: str, rows: int, columns: int) -> None:

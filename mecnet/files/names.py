@@ -9,10 +9,7 @@ import numpy as np
 from mecnet.arrays import Ints
 from mecnet.files.encoding import check_guess
 from mecnet.files.grid import distinct
-from mecnet.files.table import Table, as_typed
-
-# Case matters: Nan is a town.
-_NO_NAME = {"nan", "NaN", "null", "NULL", "n/a", "N/A", "#N/A", "#REF!", "#NAME?", "#VALUE!"}
+from mecnet.files.table import FILL_IN, NO_NAME, Table, as_typed
 
 
 def read_names(table: Table, name: str, *, optional: bool = False) -> tuple[list[str], Ints]:
@@ -20,14 +17,14 @@ def read_names(table: Table, name: str, *, optional: bool = False) -> tuple[list
     texts, which = distinct(table.columns[name].cells)
     if table.guessed_encoding:
         table.warnings += check_guess(table.name, texts)
-    cleaned = [_clean(text) for text in texts]
+    cleaned = [clean_name(text) for text in texts]
     # pandas writes whole numbers as 7.0 once their column has had a gap.
     if all(re.fullmatch(r"(-?\d+(\.0)?)?", text) for text in cleaned):
         cleaned = [text.removesuffix(".0") for text in cleaned]
     codes = {text: code for code, text in enumerate(dict.fromkeys(cleaned))}
     which = np.array([codes[text] for text in cleaned], dtype=np.int64)[which]
     if "" in codes and not optional:
-        table.refuse(which == codes[""], name, "the name is missing; fill it in or delete the row")
+        table.refuse(which == codes[""], name, f"the name is missing; {FILL_IN}")
     return list(codes), which
 
 
@@ -80,8 +77,8 @@ def in_natural_order(names: Sequence[str], which: Ints) -> tuple[tuple[str, ...]
     return reorder(names, which, sorted(range(len(names)), key=lambda code: natural(names[code])))
 
 
-def _clean(text: str) -> str:
-    if text in _NO_NAME:
+def clean_name(text: str) -> str:
+    if text in NO_NAME:
         return ""
     # Colour codes and control characters would end up in terminals and file names.
     text = re.sub(r"\x1b\[[\d;]*m|[\0-\x08\x0e-\x1f\x7f-\x9f\u200b\ufeff]", "", as_typed(text))

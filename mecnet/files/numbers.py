@@ -9,7 +9,7 @@ import numpy as np
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.errors import InputError
 from mecnet.files.grid import NO_VALUE, Cells, distinct, empty, matching
-from mecnet.files.table import Table
+from mecnet.files.table import FILL_IN, Table
 from mecnet.units import Bits, Kind, parse_quantity
 
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,4})?$"
@@ -67,6 +67,7 @@ def split_numbers(table: Table, name: str, *, optional: bool = False) -> Parts:
                 f"{table.place(index, name)}: '{column.text(index)}' is taken as an empty cell"
             )
             missing |= absent
+        table.refuse(absent & ~missing, name, f"{{}} is not a number; {FILL_IN}")
         text, suffixes = _extract(text)
         table.refuse(empty(text) & ~missing, name, _NOT_A_NUMBER)
         units, unit = distinct(suffixes)
@@ -75,7 +76,7 @@ def split_numbers(table: Table, name: str, *, optional: bool = False) -> Parts:
     elif table.point != "sure" or _has_decimal_commas(table):
         text = _with_decimal_points(table, name, text)
     if not optional:
-        table.refuse(missing, name, "the cell is empty; fill it in or delete the row")
+        table.refuse(missing, name, f"the cell is empty; {FILL_IN}")
     if missing.any():
         text = pc.if_else(missing, "nan", text)
     default = "" if _NO_UNIT.fullmatch(column.unit) else column.unit

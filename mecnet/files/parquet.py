@@ -87,8 +87,9 @@ def _text(column: Cells) -> Cells:
     import pyarrow.compute as pc
 
     if pa.types.is_timestamp(column.type):
-        # Stored in UTC whatever the zone, and only differences matter.
-        column = column.cast(pa.timestamp(column.type.unit))
+        # Stored in UTC whatever the zone.
+        text = column.cast(pa.timestamp(column.type.unit)).cast(pa.string())
+        column = pc.binary_join_element_wise(text, "Z", "") if column.type.tz else text
     elif pa.types.is_duration(column.type):
         column = pc.binary_join_element_wise(column.cast(pa.int64()).cast(pa.string()), column.type.unit, " ")
     return column.cast(pa.string()).fill_null("")

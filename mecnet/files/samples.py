@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from mecnet.arrays import Floats
 from mecnet.files.headers import Field, Layout
+from mecnet.files.links import read_bitrates
 from mecnet.files.numbers import read_numbers
 from mecnet.files.source import Hints, Source
 from mecnet.files.table import read_table
@@ -12,7 +13,15 @@ from mecnet.units import Kind
 _VALUE = "value"
 
 
-def read_samples(source: Source, hints: Hints, column: str | None, kind: Kind) -> Floats:
+def read_samples(
+    source: Source,
+    hints: Hints,
+    column: str | None,
+    kind: Kind,
+    unit: str | None = None,
+    *,
+    warnings: list[str] | None = None,
+) -> Floats:
     """The values in SI units, in file order. They may be negative, as a preference θ can be."""
     layout = Layout(
         {_VALUE: Field(kind)},
@@ -22,7 +31,14 @@ def read_samples(source: Source, hints: Hints, column: str | None, kind: Kind) -
         sole=None if column else _VALUE,
         implied=None if column else _lone_column,
     )
-    return read_numbers(read_table(source, hints, layout), _VALUE, signed=True)
+    table = read_table(source, hints, layout)
+    table.skip_incomplete(_VALUE)
+    values = (
+        read_bitrates(table, _VALUE, unit) if kind == "bitrate" else read_numbers(table, _VALUE, signed=True)
+    )
+    if warnings is not None:
+        warnings += table.warnings
+    return values
 
 
 def _lone_column(cells: Sequence[str]) -> list[str] | None:

@@ -3,24 +3,18 @@
 import gzip
 import hashlib
 import io
-import re
 import stat
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from mecnet.errors import InputError
 from mecnet.files import limits
-from mecnet.files.encoding import check_guess, to_text
+from mecnet.files.encoding import check_guess, marked_encoding, to_text
+from mecnet.files.foreign import START, refuse_bytes
 
-_UNREAD = {
-    rb"\x1f\x8b": "gzipped twice; unpack it first",
-    rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a": "packed, but not by gzip; unpack it first",
-    rb".{257}ustar[\0 ]+[0\0]": "a tar archive; unpack it first",
-    rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel file; save it as .xlsx or CSV, with no password",
-    rb"version https://git-lfs": "only a Git LFS pointer; fetch the data with `git lfs pull`",
-    rb"(?i)\s*<(!doctype )?html": "a web page; download the raw file instead",
-}
+_BLOCK = 2**22
 
 
 @dataclass(frozen=True)
@@ -74,32 +68,49 @@ def read_source(path: Path | str) -> Source:
         raise InputError(f"{path}: cannot be read ({reason}); check the path and its permissions") from None
 
 
+def blocks(source: Source) -> Iterator[bytes]:
+    """The file's content a little at a time, gunzipped if need be."""
+    if not source.data.startswith(b"\x1f\x8b"):
+        yield from (source.data[at : at + _BLOCK] for at in range(0, len(source.data), _BLOCK))
+        return
+    packed = io.BytesIO(source.data)
+    try:
+        with gzip.GzipFile(fileobj=packed) as stream:
+            while block := stream.read(_BLOCK):
+                # Going by what has been read so far stops a large bomb as early as a small one.
+                limits.check(
+                    source.name, stream.tell(), limits.unpacked_limit(packed.tell()), "bytes unpacked"
+                )
+                yield block
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{source.name}: the gzip data is damaged ({error}); fetch it again") from None
+
+
 def unpack(source: Source) -> bytes:
-    """The file's content, gunzipped if need be."""
+    """The file's whole content."""
     data = source.data
     if data.startswith(b"\x1f\x8b"):
-        packed, unpacked = io.BytesIO(data), io.BytesIO()
-        try:
-            with gzip.GzipFile(fileobj=packed) as stream:
-                while block := stream.read(2**22):
-                    unpacked.write(block)
-                    # Going by what has been read so far stops a large bomb as early as a small one.
-                    limit = limits.unpacked_limit(packed.tell())
-                    limits.check(source.name, unpacked.tell(), limit, "bytes unpacked")
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"{source.name}: the gzip data is damaged ({error}); fetch it again") from None
+        unpacked = io.BytesIO()
+        unpacked.writelines(blocks(source))
         data = unpacked.getvalue()
-    for signature, problem in _UNREAD.items():
-        if re.match(signature, data, re.DOTALL):
-            raise InputError(f"{source.name} is {problem}")
+    refuse_bytes(source.name, data)
     return data
 
 
-def decode(source: Source, hints: Hints = NO_HINTS) -> str:
+def glimpse(source: Source) -> str:
+    """The start of the file as text, good enough to tell its format by."""
+    start = next(blocks(source), b"")[:START]
+    text = start.decode(marked_encoding(start) or "utf-8", "replace")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def decode(source: Source, hints: Hints = NO_HINTS, warnings: list[str] | None = None) -> str:
     """The file's text with Unix line ends. A doubtful code page is refused, unless only comments show it."""
     text = to_text(source.name, unpack(source), hints.encoding)
     if text.guessed:
-        check_guess(source.name, map(_without_comment, text.content.split("\n")))
+        doubts = check_guess(source.name, map(_without_comment, text.content.split("\n")))
+        if warnings is not None:
+            warnings += doubts
     return text.content
 
 

@@ -2,25 +2,30 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 
 from mecnet.arrays import Bools, Ints
 from mecnet.errors import InputError, suggest
-from mecnet.files.delimited import UNDIVIDED, text_grids
+from mecnet.files.delimited import UNDIVIDED, spaced_grid, text_grids
 from mecnet.files.encoding import to_text
-from mecnet.files.grid import Body, Cells, Grid, Header, Row, empty, find_header, matching
+from mecnet.files.foreign import refuse_text
+from mecnet.files.grid import NO_VALUE, Body, Cells, Grid, Header, Row, empty, find_header, matching
 from mecnet.files.headers import Layout, bind, candidates, is_named, is_unit
+from mecnet.files.jsontext import is_json_lines, read_json_lines
 from mecnet.files.parquet import Parquet
 from mecnet.files.source import Hints, Source, unpack
-from mecnet.files.workbook import sheet_grids
+from mecnet.files.workbook import UNCALCULATED, sheet_grids
 from mecnet.units import Kind
 
 # How sure a format makes it that the point of 1.500 is a decimal point.
 Point = Literal["sure", "likely", "unsure"]
-_POINTS: dict[str, Point] = {",": "sure", ";": "unsure"}
+_POINTS: dict[str, Point] = {",": "sure", " ": "sure", ";": "unsure"}
+FILL_IN = 'fill it in, delete the row, or set files.incomplete = "skip"'
+# Case matters in a name: Nan is a town.
+NO_NAME = ("nan", "NaN", "null", "NULL", "n/a", "N/A", "#N/A", "#REF!", "#NAME?", "#VALUE!")
 _SPACES = " \t\n\r\0\xa0\u2007\u2009\u202f\u200b\u200e\u200f\u3000\ufeff"
 
 
@@ -75,6 +80,33 @@ class Table:
             if name in self and empty(self.columns[name].cells).all():
                 self.warnings.append(f"{self.name}: column '{self.columns.pop(name).header}' is empty")
 
+    def keep(self, kept: Bools) -> None:
+        if not kept.all():
+            self.rows = self.rows[kept]
+            self.columns = {name: replace(c, cells=c.cells.filter(kept)) for name, c in self.columns.items()}
+
+    def skip_incomplete(self, *names: str) -> None:
+        """Leaves out the rows that have no value in one of these columns, if the user asked for that."""
+        import pyarrow as pa
+        import pyarrow.compute as pc
+
+        if self.hints.incomplete != "skip":
+            return
+        gaps = {}
+        for column in (self.columns[name] for name in names if name in self):
+            cells, words = (pc.utf8_lower(column.cells), NO_VALUE) if column.kind else (column.cells, NO_NAME)
+            if (gap := np.asarray(pc.is_in(cells, pa.array(["", *words])), dtype=bool)).any():
+                gaps[f"'{column.header}'"] = gap
+        if gaps:
+            skipped, lacking = np.logical_or.reduce(list(gaps.values())), " or ".join(gaps)
+            if skipped.all():
+                raise InputError(f"{self.name}: every row lacks {lacking}; fill some in")
+            self.warnings.append(
+                f"{self.name}: {skipped.sum():,} of {len(self):,} rows lack {lacking} and are skipped; "
+                f"the first is {self.row(int(skipped.argmax()))}"
+            )
+            self.keep(~skipped)
+
     def warn_of_unused(self) -> None:
         used = {column.header for column in self.columns.values()}
         told = "".join(self.warnings)
@@ -108,15 +140,17 @@ def read_table(source: Source, hints: Hints, layout: Layout) -> Table:
     table = Table(source.name, hints, np.zeros(0, np.int64))
     if not is_binary(data):
         text = to_text(source.name, data, hints.encoding)
-        grid, header = _choose_delimiter(table, text_grids(source.name, text.content), layout)
-        table.guessed_encoding, table.point = text.guessed, _POINTS.get(grid.label, "likely")
-        _fill(table, grid, header, layout)
+        table.guessed_encoding = text.guessed
+        _read_text(table, text.content, layout)
     elif data.startswith(b"PK"):
         grid, header = _choose_sheet(
             table, sheet_grids(source.name, data, len(source.data), hints.sheet), layout
         )
         table.point = "likely"
         _fill(table, grid, header, layout)
+        for name, column in table.columns.items():
+            mend = "a formula was never calculated; recalculate the workbook in a spreadsheet and save it"
+            table.refuse(matching(column.cells, f"^{UNCALCULATED}$"), name, mend)
     else:
         file = Parquet(source.name, data, len(source.data))
         table.rows = np.arange(1, file.count + 1)
@@ -126,16 +160,41 @@ def read_table(source: Source, hints: Hints, layout: Layout) -> Table:
     return table
 
 
+def _read_text(table: Table, text: str, layout: Layout) -> None:
+    if is_json_lines(text):
+        headers, body = read_json_lines(table.name, text)
+        table.rows, table.words = body.rows, ("line", "key")
+        table.take(headers, layout, body.columns)
+        return
+    refuse_text(table.name, text)
+    grid, header = _choose_delimiter(table, text, layout)
+    table.point = _POINTS.get(grid.label, "likely")
+    _fill(table, grid, header, layout)
+
+
 def _with_headers(table: Table, grids: Sequence[Grid], layout: Layout) -> list[tuple[Grid, Header]]:
     if not grids:
         raise InputError(f"{table.name} is empty; it needs a header and rows")
     return [(grid, find_header(grid.head, layout)) for grid in grids]
 
 
-def _choose_delimiter(table: Table, grids: Sequence[Grid], layout: Layout) -> tuple[Grid, Header]:
-    options = _with_headers(table, grids, layout)
+def _choose_delimiter(table: Table, text: str, layout: Layout) -> tuple[Grid, Header]:
+    options = _with_headers(table, text_grids(table.name, text), layout)
     # A header that no delimiter splits stands over one column, whose commas belong to its numbers.
     grid, header = max(options, key=lambda o: (o[1].merit, len(o[1].cells), o[0].label == UNDIVIDED))
+    if layout.numbered and not header.merit[1]:
+        # Without a header to go by, a comma may be a decimal mark, so the other delimiters come first.
+        grid, header = next((option for option in options if option[1].merit[0]), (grid, header))
+    if not header.merit[0] and not layout.sole and (spaced := spaced_grid(table.name, text)):
+        found = find_header(spaced.head, layout)
+        if found.merit[0] or (grid.label == UNDIVIDED and found.merit[1]):
+            return spaced, found
+    if not header.merit[0] and grid.label == UNDIVIDED and layout.needs and min(map(len, layout.needs)) > 1:
+        raise InputError(
+            f"{table.name} is in no format that is read here: it starts with {grid.head[0].cells[0]!r:.60}. "
+            f"If it is a table, add a header row that names its columns, such as {','.join(layout.needs[0])}"
+            + (f", or give their numbers in {layout.setting}" if layout.setting else "")
+        )
     headerless = header.first_data_row <= grid.head[0].number
     if headerless and grid.label == UNDIVIDED and not table.hints.decimal:
         for row in grid.head:

@@ -8,10 +8,12 @@ import numpy as np
 
 from mecnet.arrays import Floats, Ints
 from mecnet.errors import InputError
+from mecnet.files import limits
+from mecnet.files.clock import Clock, ClockKind, clock_of
 from mecnet.files.grid import Cells, distinct, empty, matching
 from mecnet.files.headers import Field
 from mecnet.files.numbers import Parts, split_numbers, to_si
-from mecnet.files.table import Table
+from mecnet.files.table import FILL_IN, Table
 from mecnet.units import parse_quantity
 
 TIME_FIELDS = {
@@ -41,36 +43,39 @@ _SERIAL_DAYS = (36526, 73051)
 
 @dataclass(frozen=True)
 class Times:
-    """Seconds since the earliest time, and the numbers as given (None for dates)."""
+    """Seconds since the earliest time, which `clock` places, and the numbers as given (None for dates)."""
 
     elapsed: Floats
     given: Floats | None
+    clock: Clock
 
 
-def read_times(table: Table) -> Times:
+def read_times(table: Table, name: str = "time") -> Times:
     """From the `time` column, the `date` column, or both if one has the days and the other the clock."""
     import pyarrow.compute as pc
 
-    name = "time" if "time" in table else "date"
+    name = name if name in table else "date"
     column = table.columns[name]
-    table.refuse(empty(column.cells), name, "the cell is empty; fill it in or delete the row")
+    table.refuse(empty(column.cells), name, f"the cell is empty; {FILL_IN}")
     # The majority decides, so that an error names the odd cell.
     if matching(column.cells[:1000], _LOOKS_LIKE_DATE).mean() < 0.5:
         if name == "date" and not column.unit:
-            table.refuse(np.ones(len(table), bool), name, _NOT_A_DATE)
+            table.refuse(~matching(column.cells, r"^1\d{9}(\d{3})*(\.\d+(e0)?)?$"), name, _NOT_A_DATE)
         table.columns[name] = replace(column, kind="time")
         times = _read_seconds(table, name)
         if name == "time" and "date" in table:
             _check_days(table, times)
         return times
-    if name == "time" and "date" in table and matching(column.cells, r"^\d+:").any():
+    if name != "date" and "date" in table and matching(column.cells, r"^\d+:").any():
         days = table.columns["date"]
-        table.refuse(empty(days.cells), "date", "the cell is empty; fill it in or delete the row")
+        table.refuse(empty(days.cells), "date", f"the cell is empty; {FILL_IN}")
         joined = pc.binary_join_element_wise(
             pc.replace_substring_regex(days.cells, "[ T]00:00:00(\\.0+)?$", ""), column.cells, " "
         )
         table.columns[name] = replace(column, header=f"{days.header}' and '{column.header}", cells=joined)
-    return Times(_elapsed(*_read_dates(table, name)), None)
+    whole, billionths, kind = _read_dates(table, name)
+    zero = float(whole.min() + billionths[whole == whole.min()].min() / 1e9)
+    return Times(_elapsed(whole, billionths), None, Clock(kind, zero))
 
 
 def _check_days(table: Table, times: Times) -> None:
@@ -108,15 +113,15 @@ def _read_seconds(table: Table, name: str) -> Times:
     if parts.units == [""]:
         parts = replace(parts, units=[_unstated_unit(table, name, parts)])
     given = to_si(table, name, parts, signed=True)
-    table.refuse(abs(given) > 1e12, name, "{} is too large for a time; check its unit")
+    table.refuse(abs(given) > limits.SECONDS, name, "{} is too large for a time; check its unit")
     large = parts.values.min() > 1e6 and parts.values.max() < 9e18
     if large and len(parts.units) == 1 and matching(parts.text, r"^\d+(\.\d*)?(e0)?$").all():
         digits = pc.extract_regex(parts.text, r"^(?P<whole>\d+)\.?(?P<fraction>\d*)")
         whole, fraction = _integers(pc.struct_field(digits, 0)), pc.struct_field(digits, 1)
-        return Times(
-            _elapsed(whole, _billionths(fraction), parse_quantity(f"1 {parts.units[0]}", "time")), given
-        )
-    return Times(given - given.min(), given)
+        elapsed = _elapsed(whole, _billionths(fraction), parse_quantity(f"1 {parts.units[0]}", "time"))
+    else:
+        elapsed = given - given.min()
+    return Times(elapsed, given, clock_of(float(given.min())))
 
 
 def _unstated_unit(table: Table, name: str, parts: Parts) -> str:
@@ -146,8 +151,8 @@ def _unstated_unit(table: Table, name: str, parts: Parts) -> str:
     return ""
 
 
-def _read_dates(table: Table, name: str) -> tuple[Ints, Ints]:
-    """Whole seconds, and billionths."""
+def _read_dates(table: Table, name: str) -> tuple[Ints, Ints, ClockKind]:
+    """Whole seconds, billionths, and what they count from."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
@@ -155,11 +160,16 @@ def _read_dates(table: Table, name: str) -> tuple[Ints, Ints]:
     for zone in (None, "UTC"):
         try:
             cells[:1].cast(pa.timestamp("ns", zone))  # A cast that fails is slow, so try one cell first.
-            return np.divmod(np.asarray(cells.cast(pa.timestamp("ns", zone)).cast(pa.int64())), 10**9)
+            ticks = np.asarray(cells.cast(pa.timestamp("ns", zone)).cast(pa.int64()))
+            return ticks // 10**9, ticks % 10**9, "universal time" if zone else "local dates"
         except pa.ArrowInvalid:
             continue
     cells = pc.replace_substring_regex(cells, "[\xa0\u202f]", " ")
     cells = pc.replace_substring_regex(cells, r"^(\d{8}T\d\d)(\d\d)(\d\d)", r"\1:\2:\3")
+    # As phones' loggers write it, to be fit for a file's name: 2024.03.31_14.05.00.
+    cells = pc.replace_substring_regex(
+        cells, r"^(\d{4}\D\d\d\D\d\d)[_ T](\d\d)[.-](\d\d)[.-](\d\d)", r"\1 \2:\3:\4"
+    )
     parts = pc.extract_regex(cells, _DATE)
     table.refuse(np.asarray(parts.is_null(), dtype=bool), name, _NOT_A_DATE)
     day, hours, minutes, seconds, fraction, half, zone = (pc.struct_field(parts, i) for i in range(7))
@@ -167,16 +177,20 @@ def _read_dates(table: Table, name: str) -> tuple[Ints, Ints]:
     twelve = ~empty(half)
     table.refuse((hour > np.where(twelve, 12, 24)) | (minute > 59) | (second > 60), name, _NOT_A_DATE)
     clock = np.where(twelve, hour % 12 + 12 * matching(half, "^[pP]"), hour) * 3600 + minute * 60 + second
+    kind: ClockKind = "universal time" if matching(zone[:1], r"(?i)^(z|utc|gmt)$|\d").all() else "local dates"
     if empty(day).all():
+        kind = "times of day"
         table.refuse(
             empty(seconds), name, "{} could be hours and minutes or minutes and seconds; write h:mm:ss"
         )
         table.refuse(
             np.diff(clock, prepend=clock[0]) < -12 * 3600, name, "{} may be on the next day; add the dates"
         )
+    elif matching(day[:1], " days?$").all():
+        kind, clock = "seconds", clock + 86400 * (_days(table, name, day) - 1)
     else:
-        clock = clock + 86400 * _days(table, name, day)
-    return clock - _offsets(table, name, zone), _billionths(fraction)
+        clock = clock + 86400 * (_days(table, name, day) - datetime.date(1970, 1, 1).toordinal())
+    return clock - _offsets(table, name, zone), _billionths(fraction), kind
 
 
 def _day(text: str, formats: tuple[str, ...]) -> int:

@@ -1,8 +1,9 @@
 """Networks: graphs, and lists of stations."""
 
 import math
+import re
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,20 +11,18 @@ import numpy as np
 
 from mecnet.errors import InputError
 from mecnet.files import limits
+from mecnet.files.coordinates import spell_out_positions
+from mecnet.files.edges import Link as Link
+from mecnet.files.edges import read_links
 from mecnet.files.encoding import to_text
-from mecnet.files.graphs import Graph, Item, parse_graph
-from mecnet.files.headers import Field, Layout, key
+from mecnet.files.graph import Graph, Item
+from mecnet.files.graphs import parse_graph
+from mecnet.files.headers import Columns, Field, Layout, key
+from mecnet.files.jsontext import is_json_lines
 from mecnet.files.names import name_of_each, natural
-from mecnet.files.numbers import read_numbers, read_sizes, without_unit
-from mecnet.files.places import (
-    LINK_FIELDS,
-    PAIRS,
-    STATION_FIELDS,
-    Positions,
-    network_layout,
-    read_cpu,
-    read_positions,
-)
+from mecnet.files.numbers import read_numbers, read_sizes
+from mecnet.files.places import LINK_FIELDS, STATION_FIELDS, network_layout, read_cpu
+from mecnet.files.positions import PAIRS, Area, Positions, cut_out, read_positions
 from mecnet.files.source import Hints, Source, unpack
 from mecnet.files.table import Column, Table, is_binary, read_table
 
@@ -33,16 +32,6 @@ _OPENCELLID = (
 )  # fmt: skip
 _RADIOS = ("GSM", "UMTS", "CDMA", "LTE", "NR", "NBIOT")
 _CELL_ID = ("mcc", "net", "area", "cell")
-
-
-@dataclass(frozen=True)
-class Link:
-    """The nodes at its ends by index, and its bit/s and seconds if the file gives them."""
-
-    a: int
-    b: int
-    rate: float | None
-    delay: float | None
 
 
 @dataclass(frozen=True)
@@ -68,41 +57,51 @@ class Topology:
         }
 
 
-def read_topology(source: Source, hints: Hints, columns: Mapping[str, str]) -> Topology:
-    data = unpack(source)
-    if not is_binary(data):
-        text = to_text(source.name, data, hints.encoding)
-        if graph := parse_graph(source.name, text.content):
-            return _read_graph(graph, hints, columns, guessed_encoding=text.guessed)
-    return _read_stations(source, hints, columns)
+def read_topology(source: Source, hints: Hints, columns: Columns, area: Area | None = None) -> Topology:
+    """`area` cuts a list of stations. A graph stays whole, since its paths may lead outside."""
+    return _read_graph(source, hints, columns) or _read_stations(source, hints, columns, area)
 
 
-def _read_graph(
-    graph: Graph, hints: Hints, columns: Mapping[str, str], *, guessed_encoding: bool
-) -> Topology:
+def _read_graph(source: Source, hints: Hints, columns: Columns) -> Topology | None:
+    if is_binary(data := unpack(source)):
+        return None
+    text = to_text(source.name, data, hints.encoding)
+    is_table = is_json_lines(text.content) and not re.search(r'(?i)"(nodes|entity)"', text.content[:1000])
+    if is_table or not (graph := parse_graph(source.name, text.content)):
+        return None
     if not graph.nodes:
         raise InputError(f"{graph.name} has no nodes; add some")
-    layout = network_layout({name: spec for name, spec in STATION_FIELDS.items() if name != "id"}, columns)
+    fields = {name: spec for name, spec in STATION_FIELDS.items() if name != "id"}
+    own = network_layout(fields | LINK_FIELDS, columns).by_name.chosen
+    spell_out_positions(graph, hints, network_layout(fields, own))
+    columns = {**graph.columns, **own}
+    layout = network_layout(fields, columns)
     nodes = _tabulate(graph, "node", hints, layout)
-    nodes.guessed_encoding = guessed_encoding
+    nodes.guessed_encoding = text.guessed
     _set_ids(nodes, [node.ids[0] or "" for node in graph.nodes])
     attributes = _tabulate(graph, "link", hints, network_layout(LINK_FIELDS, columns))
-    ends = _read_ends(graph, nodes, attributes)
-    rates, delays = _read_rates(attributes), _read_delays(attributes)
-    links = [Link(a, b, rate, delay) for (a, b), rate, delay in zip(ends, rates, delays, strict=True)]
-    # The formats of one network list its links in different orders.
-    links.sort(key=lambda link: (link.a, link.b, link.rate or 0, -1 if link.delay is None else link.delay))
-    nodes.warnings += attributes.warnings
-    if graph.directed and links:
-        nodes.warnings.append(f"{graph.name} is a directed graph, but each link is taken to work both ways")
+    if graph.columns.keys() & LINK_FIELDS:
+        attributes.warnings.clear()  # The format's attributes are known, so none is a misspelling.
+    links = read_links(graph, nodes, attributes)
+    nodes.warnings += attributes.warnings + graph.warnings
+    if doubts := [doubt for name, doubt in graph.doubts.items() if name not in own]:
+        nodes.warnings.append(
+            f"{graph.name}: {'; '.join(doubts)}. "
+            "To change that, name the attribute and its unit in network.columns"
+        )
     return _assemble(nodes, layout, links, graph.format, is_graph=True)
 
 
-def _read_stations(source: Source, hints: Hints, columns: Mapping[str, str]) -> Topology:
+def _read_stations(source: Source, hints: Hints, columns: Columns, area: Area | None) -> Topology:
     layout = network_layout(STATION_FIELDS, columns, PAIRS)
     signs = dict.fromkeys(_CELL_ID, Field(None))
     table = read_table(source, hints, replace(layout, signs=signs, implied=_opencellid_headers))
-    limits.check(table.name, len(table), limits.NODES, "stations")
+    cut_out(table, layout, area)
+    if len(table) > limits.NODES:
+        raise InputError(
+            f"{table.name}: more than {limits.NODES:,} stations, which is the limit; "
+            "cut out a part with network.area"
+        )
     form = "EUA" if {"siteid", "siteprecision"} <= set(map(key, table.headers)) else "table"
     if all(name in table for name in _CELL_ID):
         form = "OpenCellID"
@@ -112,6 +111,8 @@ def _read_stations(source: Source, hints: Hints, columns: Mapping[str, str]) -> 
     for header in table.headers:
         if key(header) in ("sharing", "preinstalled"):
             raise InputError(f"{table.name}: '{header}' is the same for all stations; set it in [station]")
+    if form == "table":
+        table.warn_of_unused()
     return _assemble(table, layout, [], form, is_graph=False)
 
 
@@ -147,58 +148,10 @@ def _tabulate(graph: Graph, kind: str, hints: Hints, layout: Layout) -> Table:
                 cells = [item.attributes.get(name, cell) for item, cell in zip(items, cells, strict=True)]
             headers.append(merged[0])
             columns.append(pa.array(cells, pa.string()))
-    counted = kind if "JSON" in graph.format else f"{kind} at line"
+    counted = kind if graph.counted else f"{kind} at line"
     table = Table(graph.name, hints, np.array([item.number for item in items]), words=(counted, "attribute"))
     table.take(headers, layout, columns)
     return table
-
-
-def _read_ends(graph: Graph, nodes: Table, links: Table) -> list[tuple[int, int]]:
-    index: dict[str | None, int] = {}
-    for i, name in enumerate(node.ids[0] for node in graph.nodes):
-        if name is None:
-            raise InputError(f"{graph.name}, {nodes.row(i)} has no id; give it one")
-        if (first := index.setdefault(name, i)) != i:
-            raise InputError(
-                f"{graph.name}, {nodes.row(i)} has the id {name!r:.60} of {nodes.row(first)}; change one"
-            )
-    for i, link in enumerate(graph.links):
-        for end, name in zip(("source", "target"), link.ids, strict=True):
-            if name not in index:
-                problem = (
-                    f"has no {end}" if name is None else f"has the {end} {name!r:.60}, which is no node's id"
-                )
-                raise InputError(f"{graph.name}, {links.row(i)} {problem}; name a node that is in the file")
-    return [(index[link.ids[0]], index[link.ids[1]]) for link in graph.links]
-
-
-def _give_unit(links: Table, name: str, unit: str) -> str:
-    """The mend for Mbit/s and milliseconds, which many tools write as bare numbers."""
-    setting = f'network.columns = {{ {name} = "{links.columns[name].header} ({unit})" }}'
-    return f"write its unit, or give one for all links with {setting}"
-
-
-def _read_rates(links: Table) -> list[float | None]:
-    if "rate" not in links:
-        return [None] * len(links)
-    rates = read_numbers(links, "rate", optional=True)
-    if key(links.columns["rate"].header) != "linkspeedraw":
-        bare, mend = without_unit(links, "rate") & (rates > 0), _give_unit(links, "rate", "Mbit/s")
-        links.refuse(bare & (rates <= 1000), "rate", "{} is not plausible in bit/s; " + mend)
-        if (slow := bare & (rates < 1e6)).any():
-            links.warnings.append(
-                f"{links.place(int(slow.argmax()), 'rate')} is read as bit/s; if it is not, {mend}"
-            )
-    return [rate if rate > 0 else None for rate in rates.tolist()]
-
-
-def _read_delays(links: Table) -> list[float | None]:
-    if "delay" not in links:
-        return [None] * len(links)
-    delays = read_numbers(links, "delay", optional=True)
-    problem = "{} is not plausible in seconds; " + _give_unit(links, "delay", "ms")
-    links.refuse(without_unit(links, "delay") & (delays >= 1), "delay", problem)
-    return [None if math.isnan(delay) else delay for delay in delays.tolist()]
 
 
 def _read_overrides(table: Table) -> list[dict[str, object]]:

@@ -1,16 +1,16 @@
 """Traces: a row for each task."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from mecnet.arrays import Floats, Ints
 from mecnet.errors import InputError
 from mecnet.files import limits
+from mecnet.files.clock import Clock
 from mecnet.files.grid import matching
-from mecnet.files.headers import Field, Layout, choose, header_unit, is_unit
+from mecnet.files.headers import Columns, Field, Layout, choose, header_unit, is_unit
 from mecnet.files.names import in_natural_order, read_groups, read_names, reorder
 from mecnet.files.numbers import read_numbers
 from mecnet.files.source import Hints, Source
@@ -27,6 +27,7 @@ _FIELDS = TIME_FIELDS | {
     "input": Field("data", "input_size input_data data_size"),
     "upload_time": Field("time", "upload"),
 }
+_END = {"end": Field("time", "end_time finish finish_time stop_time")}
 # The columns by which the public formats are known.
 _FUNCTIONS = {
     "app": Field(None),
@@ -52,22 +53,29 @@ class Trace:
     upload_time: Floats | None
     format: str
     warnings: tuple[str, ...]
+    clock: Clock = field(default_factory=Clock)
 
 
-def read_trace(
-    source: Source, hints: Hints, columns: Mapping[str, str], workload_scale: float | None
-) -> Trace:
+def read_trace(source: Source, hints: Hints, columns: Columns, workload_scale: float | None) -> Trace:
+    chosen = choose(columns, _FIELDS | _END, "arrivals.columns", _FIELDS | _END)
+    if "end" in chosen and "workload" in chosen:
+        raise InputError("arrivals.columns: 'end' and 'workload' both give the workload; remove one")
     layout = Layout(
-        _FIELDS,
+        _FIELDS | (_END if "end" in chosen else {}),
         needs=(("time",), ("date",), tuple(_FUNCTIONS)),
-        chosen=choose(columns, _FIELDS, "arrivals.columns", _FIELDS),
+        chosen=chosen,
         setting="arrivals.columns",
-        signs=_FUNCTIONS | _LLM,
+        signs=_FUNCTIONS | _LLM | (_END if workload_scale and "end" not in chosen else {}),
     )
     table = read_table(source, hints, layout)
+    if "end" in chosen:
+        table.columns.pop("workload", None)
+    elif "workload" in table:
+        table.columns.pop("end", None)
     form = _recognise(table, workload_scale)
     table.drop_empty("program", "device", "workload", "input", "upload_time")
-    time = _arrivals(table)
+    table.skip_incomplete(*table.columns)
+    time, clock = _arrivals(table)
     order = np.argsort(time, kind="stable")
 
     program = None
@@ -79,7 +87,10 @@ def read_trace(
             named[0], which, np.argsort(np.unique(which, return_index=True)[1]).tolist()
         )
     devices, device = in_natural_order(*read_groups(table, "device")) if "device" in table else ((), None)
-    workload = _workload(table, workload_scale)
+    if "end" in table and "workload" not in table:
+        workload: Floats | None = _lengths(table, time, clock, workload_scale)
+    else:
+        workload = _workload(table, workload_scale)
     input_, upload_time = (
         read_numbers(table, name)[order] if name in table else None for name in ("input", "upload_time")
     )
@@ -93,6 +104,7 @@ def read_trace(
         input=input_,
         upload_time=upload_time,
         format=form,
+        clock=clock,
         warnings=tuple(dict.fromkeys(table.warnings)),
     )
 
@@ -112,17 +124,18 @@ def _recognise(table: Table, scale: float | None) -> str:
                 )
             return form
     app = table.columns.get("app")
-    table.columns = {name: column for name, column in table.columns.items() if name in _FIELDS}
+    table.columns = {name: column for name, column in table.columns.items() if name in _FIELDS | _END}
     if app and all(column.header != app.header for column in table.columns.values()):
         table.columns.setdefault("program", app)
     table.warn_of_unused()
     return "table"
 
 
-def _arrivals(table: Table) -> Floats:
+def _arrivals(table: Table) -> tuple[Floats, Clock]:
     end, time = table.columns.get("end_timestamp"), table.columns.get("time")
     if end is None or "duration" not in table or (time and time.header != end.header):
-        return read_times(table).elapsed
+        times = read_times(table)
+        return times.elapsed, times.clock
     if time:
         table.warnings.append(
             f"{table.name}: '{end.header}' is when a task ended, so it arrives its duration earlier"
@@ -130,10 +143,33 @@ def _arrivals(table: Table) -> Floats:
     table.columns["time"] = replace(time or end, unit=(time or end).unit or "s")
     ends = read_times(table)
     # Small times are used as they are: a shift first would round them, and could part tasks that tie.
-    start = ends.elapsed if ends.given is None or ends.given.min() > 1e8 else ends.given
-    start = start - read_numbers(table, "duration")
-    arrivals: Floats = start - start.min()
-    return arrivals
+    end_times, zero = (
+        (ends.elapsed, ends.clock.zero) if ends.given is None or ends.clock.dated else (ends.given, 0)
+    )
+    start = end_times - read_numbers(table, "duration")
+    return start - start.min(), replace(ends.clock, zero=zero + float(start.min()))
+
+
+def _lengths(table: Table, start: Floats, clock: Clock, scale: float | None) -> Floats:
+    """Workloads from how long the tasks ran."""
+    end = table.columns["end"]
+    if scale is None:
+        raise InputError(
+            f"{table.name}: a workload is '{end.header}' less the start; "
+            f"set {_SCALE} to the cycles per second of it, such as 1e9"
+        )
+    if "time" in table:
+        table.columns["end"] = replace(end, unit=end.unit or table.columns["time"].unit)
+    ends = read_times(table, "end")
+    if not ends.clock.compares_with(clock):
+        raise InputError(
+            f"{table.name}: '{end.header}' is in {ends.clock.kind}, but the start is in {clock.kind}; "
+            "write both alike"
+        )
+    # What is below these digits is rounding, which would give a task of no length a negative one.
+    lengths = np.round(ends.elapsed - start + (ends.clock.zero - clock.zero), 6 if clock.dated else 9)
+    table.refuse(lengths < 0, "end", "{} is before the task's start; mend or delete the row")
+    return (lengths + 0.0) * scale
 
 
 def _programs(table: Table) -> tuple[list[str], Ints] | None:

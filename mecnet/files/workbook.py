@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -12,6 +13,8 @@ from typing import Any
 from mecnet.errors import InputError
 from mecnet.files import limits
 from mecnet.files.grid import Body, Grid, Row, first_rows, to_columns
+
+UNCALCULATED = "=formula never calculated"
 
 
 def sheet_grids(name: str, data: bytes, packed: int, wanted: str | None) -> list[Grid]:
@@ -26,7 +29,11 @@ def sheet_grids(name: str, data: bytes, packed: int, wanted: str | None) -> list
                 raise InputError(
                     f"{name} is a zip archive but not an Excel workbook; unpack it or save as .xlsx"
                 )
-        limits.check(name, size, min(limits.WORKBOOK_BYTES, limits.unpacked_limit(packed)), "bytes unpacked")
+            limit = min(limits.WORKBOOK_BYTES, limits.unpacked_limit(packed))
+            limits.check(name, size, limit, "bytes unpacked")
+            # Libraries that cannot calculate store 0 for a formula, and ask the spreadsheet to mend that.
+            about = archive.read("xl/workbook.xml") if "xl/workbook.xml" in archive.namelist() else b""
+            stale = bool(re.search(rb"fullCalcOnLoad=.(1|true)", about)) and _has_formulas(archive)
 
         @cache
         def book(values: bool) -> Any:
@@ -36,10 +43,15 @@ def sheet_grids(name: str, data: bytes, packed: int, wanted: str | None) -> list
 
         titles = [s.title for s in book(True).worksheets if s.sheet_state == "visible" or s.title == wanted]
         return [
-            Grid(title, head, partial(_read, name, book, title))
+            Grid(title, head, partial(_read, name, book, title, stale))
             for title in titles
-            if (head := first_rows(_rows(name, book, title)))
+            if (head := first_rows(_rows(name, book, title, stale)))
         ]
+
+
+def _has_formulas(archive: zipfile.ZipFile) -> bool:
+    sheets = (member for member in archive.namelist() if member.startswith("xl/worksheets/"))
+    return any(re.search(rb"<(\w+:)?f[ >]", archive.read(sheet)) for sheet in sheets)
 
 
 @contextmanager
@@ -55,9 +67,9 @@ def _guarded(name: str) -> Iterator[None]:
         ) from None
 
 
-def _read(name: str, book: Any, title: str, first: int, width: int) -> Body:
+def _read(name: str, book: Any, title: str, stale: bool, first: int, width: int) -> Body:
     with _guarded(name):
-        rows = [row for row in _rows(name, book, title) if row.number >= first and row.cells]
+        rows = [row for row in _rows(name, book, title, stale) if row.number >= first and row.cells]
     width = max([width, *(len(row.cells) for row in rows)])
     limits.check_shape(name, len(rows), width)
     return Body(*to_columns(rows, width), [])
@@ -68,7 +80,7 @@ def _cells(sheet: Any) -> Iterator[Any]:
     yield from sheet.iter_rows()
 
 
-def _rows(name: str, book: Any, title: str) -> Iterator[Row]:
+def _rows(name: str, book: Any, title: str, stale: bool) -> Iterator[Row]:
     from openpyxl.cell.read_only import EMPTY_CELL
 
     formulas: Iterator[tuple[int, Any]] | None = None
@@ -79,12 +91,17 @@ def _rows(name: str, book: Any, title: str) -> Iterator[Row]:
         limits.check(name, seen, limits.CELLS, "cells")
         values = [cell.value for cell in cells]
         # A formula that was never calculated has no value, and must not pass for an empty cell.
-        if any(cell.value is None and cell is not EMPTY_CELL and cell.data_type == "n" for cell in cells):
+        doubtful = [
+            (cell.value is None and cell is not EMPTY_CELL and cell.data_type == "n")
+            or (stale and cell.value == 0)
+            for cell in cells
+        ]
+        if any(doubtful):
             formulas = formulas or enumerate(_cells(book(False)[title]), 1)
             twins = next(row for at, row in formulas if at == number)
             values = [
-                "=formula never calculated" if value is None and twin.data_type == "f" else value
-                for value, twin in zip(values, twins, strict=True)
+                UNCALCULATED if doubt and twin.data_type == "f" else value
+                for value, twin, doubt in zip(values, twins, doubtful, strict=True)
             ]
         while values and values[-1] is None:
             values.pop()

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mecnet.errors import InputError, suggest
-from mecnet.files.source import decode, read_source
+from mecnet.files.source import Hints, decode, read_source
 from mecnet.scenario.examples import bundled
 from mecnet.scenario.messages import check_key
 from mecnet.scenario.schema import PROCESS_KEYS, flatten
@@ -36,6 +36,7 @@ class Document:
     tables: dict[str, Any]
     label: str
     folder: Path
+    warnings: tuple[str, ...] = ()
 
     def changed(self, overrides: Mapping[str, Any]) -> "Document":
         tables = copy.deepcopy(self.tables)
@@ -59,7 +60,8 @@ def plain(value: Any, depth: int = 0) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def read_document(source: str | os.PathLike[str] | Mapping[str, Any]) -> Document:
+def read_document(source: str | os.PathLike[str] | Mapping[str, Any], encoding: object = None) -> Document:
+    """`encoding` overrides the file's own `files.encoding`."""
     if isinstance(source, Mapping):
         return Document(plain(source), "scenario", Path.cwd())
     label = os.fspath(source)
@@ -68,7 +70,13 @@ def read_document(source: str | os.PathLike[str] | Mapping[str, Any]) -> Documen
         path = known[label]
     elif not path.suffix and len(path.parts) == 1 and not path.exists():
         raise InputError(f"'{label}' is neither a file nor a bundled scenario; {suggest(label, known)}")
-    text = decode(read_source(path))
+    file, warnings = read_source(path), list[str]()
+    # The setting is plain ASCII, so it can be found before the rest is understood.
+    stated = re.search(
+        rb"""(?m)^[^#\n]*?\bencoding["']?[ \t]*=[ \t]*["']([\w .-]+)["']""", file.data[:MAX_SCENARIO_BYTES]
+    )
+    code_page = encoding if isinstance(encoding, str) else stated[1].decode() if stated else None
+    text = decode(file, Hints(encoding=code_page), warnings)
     if len(text) > MAX_SCENARIO_BYTES:
         raise InputError(f"{label}: a scenario file may hold at most {MAX_SCENARIO_BYTES // 10**6} MB")
     try:
@@ -80,7 +88,7 @@ def read_document(source: str | os.PathLike[str] | Mapping[str, Any]) -> Documen
             f"; {mend}" for signs, mend in _PASTED.items() if re.search(signs, text, re.MULTILINE)
         )
         raise InputError(f"{label}: not valid TOML: {error}{mends}") from None
-    return Document(tables, label, path.resolve().parent)
+    return Document(tables, label, path.resolve().parent, tuple(warnings))
 
 
 def _parse_value(key: str, text: str) -> Any:

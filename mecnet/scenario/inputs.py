@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from inspect import signature
 from pathlib import Path
 from typing import Any, TypeVar
 
+from mecnet.files.archives import gather
 from mecnet.files.source import Hints, Source, read_source
 
 T = TypeVar("T")
@@ -20,17 +22,32 @@ class Inputs:
     sources: dict[str, Source] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
-    def read(self, name: str, reader: Callable[..., T], *options: object) -> T:
-        """What `reader` makes of the named file."""
+    def read(self, name: str, reader: Callable[..., T], *options: object, many: bool = False) -> T:
+        """What `reader` makes of the named file or, if it takes `many`, of a folder or pattern.
+
+        Its warnings are those of its result, or what it adds to a list that it takes as `warnings`.
+        """
         path = self.folder / Path(name).expanduser()
         if "\\" in name and not path.exists():
             path = self.folder / name.replace("\\", "/")  # A scenario written on Windows.
-        if path not in self.cache:
-            self.cache[path] = read_source(path)
-        self.sources[name] = self.cache[path]
+        if (path, many) not in self.cache:
+            self.cache[path, many] = gather(path) if many else read_source(path)
+        source = self.sources[name] = self.cache[path, many]
         key = (path, reader, self.hints, repr(options))
         if key not in self.cache:
-            self.cache[key] = reader(self.cache[path], self.hints, *options)
-        result: T = self.cache[key]
-        self.warnings += getattr(result, "warnings", ())
+            told: dict[str, list[str]] = (
+                {"warnings": []} if "warnings" in signature(reader).parameters else {}
+            )
+            made = reader(source, self.hints, *options, **told)
+            self.cache[key] = made, told.get("warnings", getattr(made, "warnings", ()))
+        result: T = self.cache[key][0]
+        self.warnings += self.cache[key][1]
+        return result
+
+    def derived(self, origin: object, choice: object, make: Callable[[], T]) -> T:
+        """What `make` gives, shared by consecutive points of a sweep that make it alike from a large file."""
+        key = ("derived", id(origin))
+        if key not in self.cache or self.cache[key][1] != choice:
+            self.cache[key] = origin, choice, make()  # Holding the origin keeps its id its own.
+        result: T = self.cache[key][2]
         return result

@@ -7,7 +7,9 @@ import numpy as np
 
 from mecnet.arrays import Floats, Ints
 from mecnet.errors import InputError
-from mecnet.files.places import DeviceList, Moves, Positions, read_devices, read_moves
+from mecnet.files.moves import Moves, read_moves
+from mecnet.files.places import DeviceList, read_devices
+from mecnet.files.positions import Positions, parse_area
 from mecnet.files.topology import Link, Topology, read_topology
 from mecnet.scenario import limits
 from mecnet.scenario.geometry import Nearest, hexagons, in_space
@@ -15,6 +17,9 @@ from mecnet.scenario.inputs import Inputs
 from mecnet.scenario.routes import Routes, direct_routes, shortest_routes
 from mecnet.scenario.schema import Network, Settings
 from mecnet.units import Bits
+
+# Metres. No cell is so large, and swapped coordinates are mostly much farther off.
+_FAR = 200_000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -75,7 +80,7 @@ def _generated(names: list[str], positions: Positions, pairs: list[tuple[int, in
 
 def _topology(network: Network, inputs: Inputs) -> Topology:
     if file := network.stations or network.graph:
-        return inputs.read(file, read_topology, network.columns or {})
+        return inputs.read(file, read_topology, network.columns or {}, parse_area(network.area))
     if network.grid and network.spacing:
         limits.check("network.grid", network.grid, limits.GRID_CELLS, "cells")
         names = [f"cell-{number}" for number in range(network.grid)]
@@ -120,7 +125,8 @@ def _check_located(topology: Topology, devices: Positions | None, key: str, warn
     if devices is not None and devices.geographic != topology.positions.geographic:
         raise InputError(
             f"{key}: devices and stations must both be in latitude and longitude, or both in x and y "
-            "(as a grid and a lone station are)"
+            "(as a grid and a lone station are); "
+            'if a file\'s x and y are degrees, set files.coordinates = "degrees"'
         )
     if names := [name for name, gone in zip(topology.names, missing, strict=True) if gone]:
         warnings.append(f"No device attaches to stations without coordinates: {limits.some(names)}.")
@@ -134,17 +140,25 @@ def build_layout(settings: Settings, inputs: Inputs, count: int | None, most: in
     topology = _topology(network, inputs)
     stations, storage = len(topology.names), settings.station.storage
     moves = listed = distance = None
+    area = parse_area(network.area)
     if settings.mobility and settings.mobility.file:
-        moves = inputs.read(settings.mobility.file, read_moves, network.columns or {})
+        moves = inputs.read(settings.mobility.file, read_moves, network.columns or {}, area, many=True)
         listed = _first_places(moves)
     elif network.devices:
-        listed = inputs.read(network.devices, read_devices, network.columns or {})
+        listed = inputs.read(network.devices, read_devices, network.columns or {}, area)
+    if area and not listed and (topology.is_graph or not (network.stations or network.graph)):
+        raise InputError("network.area: cuts only a list of stations, of devices or of moves; remove it")
     if listed or settings.mobility:
         key = "network.devices" if network.devices else "mobility"
         _check_located(topology, listed.positions if listed else None, key, warnings)
     if listed:
         home, distance = Nearest(topology.names, topology.positions)(in_space(listed.positions))
         counts = np.bincount(home, minlength=stations)
+        if len(topology.names) > 1 and (far := float(np.median(distance))) > _FAR:
+            warnings.append(
+                f"Half the devices are over {far / 1000:,.0f} km from any station; "
+                "check that the files are of one place, and that no coordinates are swapped."
+            )
         if settings.devices.count:
             warnings.append(f"devices.count is not used: the file lists {len(home):,} devices.")
     else:

@@ -11,12 +11,14 @@ import numpy as np
 
 from mecnet.errors import InputError, suggest
 from mecnet.files.catalogue import read_catalogue
+from mecnet.files.positions import parse_area
 from mecnet.files.source import Hints
 from mecnet.files.topology import Topology, read_topology
 from mecnet.files.traces import Trace, read_trace
 from mecnet.scenario import limits
 from mecnet.scenario.cautions import cautions
 from mecnet.scenario.checks import check_scenario, check_settings
+from mecnet.scenario.clocks import clock_warnings, on_one_clock
 from mecnet.scenario.defaults import with_defaults
 from mecnet.scenario.document import Document, Overrides, parse_overrides, read_document
 from mecnet.scenario.events import parse_changes
@@ -45,21 +47,31 @@ def load(source: ScenarioSource = DEFAULT, overrides: Overrides | None = None) -
     """
     if isinstance(source, Scenario) and not overrides:
         return source
-    return resolve(open_document(source), parse_overrides(overrides), {})
+    changes = parse_overrides(overrides)
+    return resolve(open_document(source, changes), changes, {})
 
 
 def load_topology(file: Path, overrides: Overrides | None = None) -> Topology:
-    """A graph or station list alone. Of the overrides, `files.*` and `network.columns` apply."""
+    """A graph or station list alone. Only `files.*`, `network.columns` and `network.area` apply."""
     changes = parse_overrides(overrides)
-    if other := next((key for key in changes if not key.startswith(("files.", "network.columns"))), None):
-        raise InputError(f"--set {other}: only files.* and network.columns apply to a topology")
+    if other := next(
+        (key for key in changes if not key.startswith(("files.", "network.columns", "network.area"))), None
+    ):
+        raise InputError(f"--set {other}: only files.*, network.columns and network.area apply to a topology")
     reading = validate(_Reading, Document({}, "", Path()).changed(changes).tables, None)
     inputs = Inputs(Path(), Hints(**reading.files.model_dump()))
-    return inputs.read(str(file), read_topology, reading.network.columns or {})
+    area = parse_area(reading.network.area)
+    topology = inputs.read(str(file), read_topology, reading.network.columns or {}, area)
+    if area and topology.is_graph:
+        raise InputError("network.area: a graph is not cut, since its paths may lead outside; remove it")
+    return topology
 
 
-def open_document(source: ScenarioSource) -> Document:
-    return source.document if isinstance(source, Scenario) else read_document(source)
+def open_document(source: ScenarioSource, changes: Mapping[str, Any] | None = None) -> Document:
+    """Of the changes that will be made, `files.encoding` bears on the scenario's own file."""
+    if isinstance(source, Scenario):
+        return source.document
+    return read_document(source, (changes or {}).get("files.encoding"))
 
 
 @contextmanager
@@ -78,7 +90,7 @@ def resolve(document: Document, overrides: Mapping[str, Any], cache: dict[object
         late = {key: value for key, value in overrides.items() if key.startswith("programs.")}
         document = document.changed({key: value for key, value in overrides.items() if key not in late})
         files = validate(_Reading, {"files": document.tables.get("files", {})}, None).files
-        inputs = Inputs(document.folder, Hints(**files.model_dump()), cache)
+        inputs = Inputs(document.folder, Hints(**files.model_dump()), cache, warnings=list(document.warnings))
         listed = _with_catalogue(document, inputs).changed(late)
         tables = {key: value for key, value in listed.tables.items() if key != "sweep"}
         settings = validate(Settings, tables, inputs)
@@ -97,10 +109,14 @@ def _with_catalogue(document: Document, inputs: Inputs) -> Document:
         game = document.tables.get("game")
         fixed = isinstance(game, dict) and str(game.get("pricing")).strip().lower() == "fixed"
         # One catalogue serves many scenarios, so a column that this one has no use for is no error.
+        network = document.tables.get("network")
+        forwards = "cloud" in document.tables or bool(isinstance(network, dict) and network.get("reach"))
         unused = {
             "price": [] if fixed else programs,
-            "input": [] if "radio" in document.tables else [row for row in programs if "density" not in row],
-            "output": [] if "downlink" in document.tables else programs,
+            "input": []
+            if forwards or "radio" in document.tables
+            else [row for row in programs if "density" not in row],
+            "output": [] if forwards or "downlink" in document.tables else programs,
         }
         for column, rows in unused.items():
             if [row for row in rows if row.pop(column, None) is not None]:
@@ -140,7 +156,11 @@ def _unused(settings: Settings, trace: Trace | None, layout: Layout) -> Iterator
     dense = any(program.density for program in settings.programs)
     if trace and trace.workload is not None and dense:
         yield "programs.density is not used: the trace gives workloads."
-    if trace and trace.input is not None and not radio and not (dense and trace.workload is None):
+    if (
+        trace
+        and trace.input is not None
+        and not (radio or settings.forwards or (dense and trace.workload is None))
+    ):
         yield "The trace's column 'input' is not used without [radio]."
     if radio and (layout.listed or settings.mobility):
         key = "distance" if radio.distance else "radius" if radio.radius and layout.listed else None
@@ -163,8 +183,15 @@ def _assemble(document: Document, settings: Settings, inputs: Inputs) -> Scenari
     catalogue = build_catalogue(programs, trace, needs_input, inputs.warnings)
     changes = parse_changes(settings.events, catalogue.names)
     most = max((int(change.value) for change in changes if change.what == "count"), default=0)
-    layout = build_layout(settings, inputs, count, most)
-    inputs.warnings += _unused(settings, trace, layout)
+    layout = on_one_clock(build_layout(settings, inputs, count, most), trace, settings.mobility, inputs)
+    trace = _number_devices(trace, layout) if trace else None
+    inputs.warnings += [*_unused(settings, trace, layout), *clock_warnings(layout, trace, duration)]
+    if trace and settings.controller and (arrivals.history or duration) >= duration:
+        inputs.warnings.append(
+            "The opening plan is made from the whole trace, so it has hindsight, and so has controller "
+            "'none' "
+            "as a baseline; set arrivals.history to plan from a first part only."
+        )
     if not trace and any(change.at >= duration for change in changes):
         inputs.warnings.append(f"Events from {duration:g} s on come after the last arrival.")
     return Scenario(
@@ -172,7 +199,7 @@ def _assemble(document: Document, settings: Settings, inputs: Inputs) -> Scenari
         settings=settings,
         catalogue=catalogue,
         layout=layout,
-        trace=_number_devices(trace, layout) if trace else None,
+        trace=trace,
         changes=changes,
         sources=inputs.sources,
         duration=duration,

@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from mecnet.files.traces import Trace
 from mecnet.scenario import limits
 from mecnet.scenario.distributions import Constant, Distribution, Samples, product
 from mecnet.scenario.messages import refuse
-from mecnet.scenario.model import Catalogue, Scenario
+from mecnet.scenario.model import Catalogue
 from mecnet.scenario.schema import Program
 from mecnet.units import Bits
 
@@ -113,19 +112,3 @@ def build_catalogue(
         deadline=numbers("deadline"),
         price=numbers("price"),
     )
-
-
-def with_rows(scenario: Scenario, rows: Ints) -> Scenario:
-    """The scenario with only these rows of its trace, and with their mix of programs and workloads."""
-    catalogue, whole = scenario.catalogue, scenario.trace
-    assert whole is not None
-    columns: dict[str, Any] = {
-        name: value[rows] for name, value in vars(whole).items() if isinstance(value, np.ndarray)
-    }
-    trace, count = replace(whole, **columns), len(catalogue.names)
-    if trace.program is not None:
-        catalogue = replace(catalogue, weights=np.bincount(trace.program, minlength=count).astype(float))
-    if trace.workload is not None:
-        own = zip(_traced(trace.workload, trace.program, count), catalogue.workloads, strict=True)
-        catalogue = replace(catalogue, workloads=tuple(traced or usual for traced, usual in own))
-    return replace(scenario, trace=trace, catalogue=catalogue)

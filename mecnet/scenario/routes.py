@@ -42,7 +42,7 @@ def direct_routes(stations: int, rate: float | None) -> Routes:
     return Routes(np.full(stations, -1), rates, np.zeros(stations), np.ones(stations, bool))
 
 
-def _graph(topology: Topology, default_rate: float | None) -> Any:
+def backhaul_graph(topology: Topology, default_rate: float | None) -> Any:
     """Nodes are names, added in order, so that ties between paths do not depend on the file's order."""
     import networkx as nx
 
@@ -81,7 +81,7 @@ def shortest_routes(topology: Topology, provider: str | None, default_rate: floa
     index = {name: i for i, name in enumerate(topology.names)}
     if provider is not None and provider not in index:
         raise InputError(f"network.provider: no node is named '{provider}'; {suggest(provider, index)}")
-    graph = _graph(topology, default_rate)
+    graph = backhaul_graph(topology, default_rate)
     root = provider or _most_central(graph)
     count = len(index)
     parent, rate = np.full(count, -1), np.full(count, math.inf)
@@ -96,3 +96,6 @@ def shortest_routes(topology: Topology, provider: str | None, default_rate: floa
             parent[i], rate[i] = index[previous], link["rate"]
             delay[i] = delay[parent[i]] + link["delay"]
     return Routes(parent, rate, delay, reachable, index[root])
+
+
+_graph = backhaul_graph

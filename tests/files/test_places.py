@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from mecnet.errors import InputError
-from mecnet.files.places import read_devices, read_moves
+from mecnet.files.moves import read_moves
+from mecnet.files.places import read_devices
 from mecnet.files.source import Hints
 
 
@@ -28,7 +29,7 @@ def test_a_shared_setting_applies_where_its_column_is(file):
 
 def test_x_and_y_that_look_like_degrees_get_a_warning_with_the_mend(file):
     source = file("x,y\n144.96,-37.81\n144.97,-37.82\n")
-    assert "network.columns" in read_devices(source, Hints(), {}).warnings[0]
+    assert "files.coordinates" in read_devices(source, Hints(), {}).warnings[0]
     devices = read_devices(source, Hints(), {"longitude": "x", "latitude": "y"})
     assert (devices.positions.points[0].tolist(), devices.warnings) == ([-37.81, 144.96], ())
 

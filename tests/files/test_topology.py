@@ -157,7 +157,7 @@ def test_a_misspelt_attribute_gets_a_warning(read):
         ("<gexf/>", "not GraphML"),
         ('{"nodes": [],\nlinks: []}', "line 2: broken JSON"),
         ("// note\n" + pair(), "line 1: broken JSON"),
-        ('{"features": []}', "not node-link JSON"),
+        ('{"features": []}', "GeoJSON"),
         ('{"a":' * 9999, "nesting"),
         (pair(target=None), "link 1 has no target"),
         ("name,x,y,devices\na,1,2,2.5\n", "row 2, column 'devices'"),

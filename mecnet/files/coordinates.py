@@ -1,0 +1,75 @@
+"""Nodes whose position is one attribute, such as networkx's `pos`, or only where they are in a drawing."""
+
+import re
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.errors import InputError
+from mecnet.files.graph import DRAWN, Graph
+from mecnet.files.headers import Layout, candidates, key
+from mecnet.files.positions import POSITION_FIELDS, SAY_WHICH, could_be_degrees
+from mecnet.files.source import Hints
+
+_ATTRIBUTES = ("pos", "position", "coordinates", "coords", "coord", key(DRAWN))
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_PAIR = re.compile(
+    rf"""[\s(\[{{]*+(?:'x':\s*+)?'?({_NUMBER})'?[\s,;]++(?:'y':\s*+)?'?({_NUMBER})'?
+         (?:[\s,;]++(?:'z':\s*+)?'?{_NUMBER}'?)?[\s)\]}}!]*+""",
+    re.VERBOSE,
+)
+_LENGTHS = ("dist", "distance", "length")
+_EARTH_KM = 6371.0
+
+
+def _lengths_are_on_the_globe(graph: Graph, places: dict[str | None, Floats]) -> bool:
+    """Whether the links' lengths, in km or m, are those between the positions as longitudes and latitudes."""
+    ratios = []
+    for link in graph.links[:1000]:
+        stated = next((value for name, value in link.attributes.items() if key(name) in _LENGTHS), "")
+        if re.fullmatch(_NUMBER, stated[:100]) and all(end in places for end in link.ids):
+            (lon_a, lat_a), (lon_b, lat_b) = (np.radians(places[end]) for end in link.ids)
+            half = (
+                np.sin((lat_a - lat_b) / 2) ** 2
+                + np.cos(lat_a) * np.cos(lat_b) * np.sin((lon_a - lon_b) / 2) ** 2
+            )
+            if (km := 2 * _EARTH_KM * float(np.arcsin(np.sqrt(min(half, 1))))) > 1e-3:
+                ratios.append(min(float(stated[:100]), 1e12) / km)
+    return bool(ratios) and any(abs(np.median(ratios) / unit - 1) < 0.05 for unit in (1, 1000))
+
+
+def spell_out_positions(graph: Graph, hints: Hints, layout: Layout) -> None:
+    """Gives such nodes the usual two attributes, unless the graph has those anyway."""
+    names = list(dict.fromkeys(name for node in graph.nodes for name in node.attributes))
+    if POSITION_FIELDS.keys() & candidates(names[:10_000], layout.by_name):
+        if graph.length:
+            graph.columns |= {axis: f"{axis} ({graph.length})" for axis in "xy"}
+        return
+    if not (found := next((name for wanted in _ATTRIBUTES for name in names if key(name) == wanted), None)):
+        return
+    pairs = {}
+    for number, node in enumerate(graph.nodes):
+        if text := node.attributes.get(found, "").strip():
+            if not (pair := _PAIR.fullmatch(re.sub(r"np\.\w+\(([^()]*)\)", r"\1", text[:300]))):
+                graph.warnings.append(
+                    f"{graph.name}: '{found}' is not used, since {text!r:.60} is not an x and a y"
+                )
+                return
+            pairs[number] = pair.groups()
+    xy = np.array([[float(x), float(y)] for x, y in pairs.values()]).reshape(-1, 2)
+    axes = [f"{axis} ({graph.length or 'm'})" for axis in "xy"]
+    if found == DRAWN and hints.coordinates != "degrees":
+        graph.warnings.append(f"{graph.name}: the nodes' places in its drawing are read as metres")
+    elif could_be_degrees(xy) and hints.coordinates != "metres":
+        places = {graph.nodes[number].ids[0]: point for number, point in zip(pairs, xy, strict=True)}
+        if hints.coordinates or _lengths_are_on_the_globe(graph, places):
+            axes = ["longitude", "latitude"]
+        elif not graph.length:
+            doubt = f"{graph.name}: '{found}' could be in degrees or in metres; {SAY_WHICH}"
+            # A sketch has a node on an axis, or fits in the unit square. Places on the globe rarely do.
+            if xy.all() and abs(xy).max() > 1:
+                raise InputError(doubt)
+            graph.warnings.append(f"{doubt}. It is read as metres")
+    for number, cells in pairs.items():
+        graph.nodes[number].attributes.update(zip(axes, cells, strict=True))
+        del graph.nodes[number].attributes[found]

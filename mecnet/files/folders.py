@@ -1,0 +1,148 @@
+"""Logs in many files, mostly a file for each device."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path, PurePosixPath
+
+import numpy as np
+
+from mecnet.errors import InputError
+from mecnet.files import limits
+from mecnet.files.encoding import to_text
+from mecnet.files.fixes import Fixes
+from mecnet.files.headers import Columns
+from mecnet.files.logs import read_log, stem, with_header
+from mecnet.files.names import clean_name
+from mecnet.files.positions import Area, OutsideError, Positions
+from mecnet.files.source import Hints, Source, unpack
+from mecnet.files.table import is_binary
+
+_NOT_A_LOG = re.compile(r"(?i)(^|/)(_|(readme|licen[cs]e|copying|labels)\b)[^/]*$|\.(pdf|md|html?|docx?|py)$")
+_FIRST_DATA = re.compile(r'(?m)^(?:[^#\n]*?[,;\t |":])??[-+]?\d')
+# Files are read together up to this many bytes.
+_BATCH = 2**23
+_WARNINGS = 5
+
+Bodies = Sequence[tuple[str, bytes]]
+"""Files' paths, and their rows without what stands above them."""
+
+
+def _owners(archive: str, paths: Sequence[str]) -> dict[str, str]:
+    """The device that each file is of: its name, or its path where names repeat. GeoLife's are in folders."""
+    stems = Counter(stem(PurePosixPath(path).name) for path in paths)
+    owners = {}
+    for path in paths:
+        folders, name = [stem(archive), *PurePosixPath(path).parts[:-1]], PurePosixPath(path).name
+        if folders[-1] == "Trajectory":
+            owners[path] = clean_name(folders[-2:][0]) or "1"
+        else:
+            owners[path] = stem(name if stems[stem(name)] == 1 else path)
+    return owners
+
+
+@dataclass
+class _Reader:
+    """Logs that begin alike are read as one table, since each table costs milliseconds."""
+
+    name: str
+    hints: Hints
+    columns: Columns
+    area: Area | None
+    owners: dict[str, str]
+
+    def read(self, top: bytes, bodies: Bodies) -> Iterator[Fixes]:
+        """Whatever must name a row is narrowed down to the file that has it."""
+        alone = len(bodies) == 1
+        source = Source(Path(bodies[0][0] if alone else self.name), b"".join([top, *(b for _, b in bodies)]))
+        try:
+            fixes = read_log(source, self.hints, self.columns, self.area)
+        except OutsideError:
+            return
+        except InputError as error:
+            if alone:
+                raise InputError(f"{self.name}, in {bodies[0][0]!r:.80}: {error}") from None
+        else:
+            if alone or not any(re.search(r"\b(row|line) \d", warning) for warning in fixes.warnings):
+                yield fixes if fixes.attributed else self._attributed(fixes, top, bodies)
+                return
+        half = len(bodies) // 2
+        yield from self.read(top, bodies[:half])
+        yield from self.read(top, bodies[half:])
+
+    def _attributed(self, fixes: Fixes, top: bytes, bodies: Bodies) -> Fixes:
+        assert fixes.rows is not None
+        ends = top.count(b"\n") + np.cumsum([body.count(b"\n") for _, body in bodies[:-1]])
+        files, device = np.unique(np.searchsorted(ends, fixes.rows), return_inverse=True)
+        return replace(fixes, names=[self.owners[bodies[file][0]] for file in files], device=device)
+
+
+def _batches(name: str, files: dict[str, bytes], hints: Hints) -> Iterator[tuple[bytes, Bodies]]:
+    """Files with the same lines above their rows. Those with no rows are left out."""
+    waiting: dict[bytes, list[tuple[str, bytes]]] = defaultdict(list)
+    sizes, total, limit = Counter[bytes](), 0, limits.unpacked_limit(sum(map(len, files.values())))
+    for path in list(files):
+        data = unpack(Source(Path(path), files.pop(path)))
+        limits.check(name, total := total + len(data), limit, "bytes unpacked")
+        text = None if is_binary(data) else to_text(f"{name}, in {path!r:.80},", data, hints.encoding)
+        if text is None or text.guessed:
+            yield b"", [(path, data)]
+        elif first := _FIRST_DATA.search(content := with_header(text.content)):
+            top, body = content[: first.start()].encode(), content[first.start() :].rstrip("\n").encode()
+            waiting[top].append((path, body + b"\n"))
+            sizes[top] += len(body)
+            if sizes[top] > _BATCH:
+                del sizes[top]
+                yield top, waiting.pop(top)
+        elif content.strip().count("\n"):
+            yield b"", [(path, data)]
+    yield from waiting.items()
+
+
+def _merge(name: str, parts: Sequence[Fixes], warnings: list[str]) -> Fixes:
+    first = parts[0]
+    for part in parts:
+        if part.positions.geographic != first.positions.geographic or not part.clock.compares_with(
+            first.clock
+        ):
+            raise InputError(
+                f"{name}: '{first.names[0]}' and '{part.names[0]}' differ in their kind of times or "
+                "coordinates; write all logs alike"
+            )
+    if len({part.clock.kind for part in parts}) > 1:
+        warnings.append(f"{name}: some logs have no time zone, and are taken to be in UTC")
+    codes = {label: code for code, label in enumerate(dict.fromkeys(n for part in parts for n in part.names))}
+    zero = min(part.clock.zero for part in parts)
+    return Fixes(
+        name=name,
+        names=list(codes),
+        device=np.concatenate([np.array([codes[n] for n in part.names])[part.device] for part in parts]),
+        time=np.concatenate([part.time + (part.clock.zero - zero) for part in parts]),
+        positions=Positions(np.concatenate([p.positions.points for p in parts]), first.positions.geographic),
+        clock=replace(first.clock, zero=zero),
+        steps=first.steps if len(parts) == 1 else None,
+        warnings=warnings,
+    )
+
+
+def read_logs(name: str, files: dict[str, bytes], hints: Hints, columns: Columns, area: Area | None) -> Fixes:
+    others = [path for path in files if _NOT_A_LOG.search(path)]
+    files = {path: files.pop(path) for path in list(files) if not _NOT_A_LOG.search(path)}
+    reader, parts, count = _Reader(name, hints, columns, area, _owners(name, list(files))), [], 0
+    for top, bodies in _batches(name, files, hints):
+        for part in reader.read(top, bodies):
+            limits.check(name, count := count + len(part.time), limits.ROWS, "rows")
+            parts.append(replace(part, rows=None))
+    if not parts:
+        raise InputError(f"{name} has no logs with rows{' in network.area' if area else ''}; check the path")
+    # The parts' counts of rows in the area would each tell of a batch.
+    told = list(dict.fromkeys(w for part in parts for w in part.warnings if "are in network.area" not in w))
+    warnings = told[:_WARNINGS]
+    if len(told) > _WARNINGS:
+        warnings.append(f"{name}: its files give {len(told) - _WARNINGS:,} more warnings")
+    if area:
+        warnings.append(f"{name}: {count:,} rows are in network.area, and are read")
+    if others:
+        warnings.append(f"{name}: {len(others):,} file(s) are not taken for logs, such as {others[0]!r:.80}")
+    return _merge(name, parts, warnings)

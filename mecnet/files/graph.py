@@ -1,0 +1,52 @@
+"""What every format of graphs is read into: nodes and links with their attributes, as text."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from mecnet.files import limits
+
+# The attribute for where a node is in a drawing, as x and y with a space between.
+DRAWN = "drawn at"
+
+
+class Item(NamedTuple):
+    """A node and its id, or a link and those of its ends. `number` is its line, or its place in a list."""
+
+    number: int
+    ids: tuple[str | None, ...]
+    attributes: dict[str, str]
+    directed: bool | None = None
+
+
+@dataclass
+class Graph:
+    name: str
+    format: str
+    directed: bool = False
+    # Whether two nodes may have several links, if the file says.
+    parallel: bool | None = None
+    # Whether the items' numbers are places in a list rather than lines.
+    counted: bool = False
+    # The unit of x and y, if the format has one.
+    length: str = ""
+    # The format's own attributes and units, as in network.columns, and what is doubtful about each.
+    columns: dict[str, str] = field(default_factory=dict)
+    doubts: dict[str, str] = field(default_factory=dict)
+    nodes: list[Item] = field(default_factory=list)
+    links: list[Item] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def add(
+        self,
+        is_node: bool,
+        number: int,
+        ids: dict[str, str],
+        attributes: dict[str, str],
+        directed: bool | None = None,
+    ) -> None:
+        named = {name.lower(): value for name, value in ids.items()}
+        keys = ("id",) if is_node else ("source", "target")
+        item = Item(number, tuple(map(named.get, keys)), attributes, directed)
+        (self.nodes if is_node else self.links).append(item)
+        limits.check(self.name, len(self.nodes), limits.NODES, "nodes")
+        limits.check(self.name, len(self.links), limits.LINKS, "links")

@@ -1,0 +1,85 @@
+"""JSON with its numbers left as text, so that they are read by the same rules as a table's."""
+
+import json
+import re
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from mecnet.errors import InputError
+from mecnet.files import limits
+from mecnet.files.grid import Body, Cells
+
+_DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
+_BLOCK = 10_000
+
+
+def parse_json(name: str, text: str, line: int = 1) -> Any:
+    """`line` is the number of the text's first line."""
+    if text.count("[") + text.count("{") > limits.NESTING:
+        outside_strings = re.sub(r'(?s)"(?:[^"\\]++|\\.)*+"?|[^"\[\]{}]++', "", text)
+        brackets = np.frombuffer(outside_strings.encode(), np.uint8)
+        steps = np.where((brackets == ord("[")) | (brackets == ord("{")), np.int8(1), np.int8(-1))
+        limits.check_nesting(name, int(steps.cumsum(dtype=np.int32).max(initial=0)))
+    try:
+        return _DECODER.decode(text)
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{name}, line {line + error.lineno - 1}: broken JSON ({error.msg}); mend it there"
+        ) from None
+
+
+def json_text(value: object) -> str:
+    if isinstance(value, list):
+        return f"({', '.join(map(json_text, value))})"
+    text = str(value)
+    return text if text.isascii() else text.encode(errors="replace").decode()
+
+
+def is_json_lines(text: str) -> bool:
+    """Whether the first line is a whole object, and either another follows or it could be a lone row."""
+    first = re.match(r'\s*+(\{[ \t]*+"[^\n]*+)\s*+(.?)', text)
+    if not first or not first[1].rstrip().endswith("}"):
+        return False
+    return bool(first[2] == "{" or (not first[2] and first[1].count("{") == 1 and "[]" not in first[1]))
+
+
+def _flat(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in record.items():
+        if isinstance(value, dict):
+            yield from _flat(value, f"{prefix}{key}.")
+        elif value is not None:
+            # A list is never a value of ours, and its start is enough for a message.
+            yield prefix + key, json_text(value[:3] if isinstance(value, list) else value)
+
+
+def _records(name: str, text: str) -> Iterator[tuple[int, dict[str, str]]]:
+    for number, line in enumerate(re.finditer(r".*\n|.+", text), 1):
+        if not line[0].isspace():
+            record = parse_json(name, line[0].rstrip(), number)
+            if not isinstance(record, dict):
+                raise InputError(f'{name}, line {number} is not an object; write it as {{"key": value}}')
+            yield number, dict(_flat(record))
+
+
+def read_json_lines(name: str, text: str) -> tuple[list[str], Body]:
+    """The headers and the cells. The keys of an inner object are joined by a point: `usage.tokens`."""
+    import pyarrow as pa
+
+    limits.check_lines(name, text)
+    chunks: dict[str, list[Cells]] = {}
+    numbers, count, records = [np.zeros(0, np.int64)], 0, _records(name, text)
+    while block := list(islice(records, _BLOCK)):
+        keys = dict.fromkeys(key for _, record in block for key in record)
+        limits.check_shape(name, count + len(block), len(chunks.keys() | keys))
+        for key in keys:
+            if key not in chunks:
+                chunks[key] = [pa.repeat("", count)]
+        for key, chunk in chunks.items():
+            chunk.append(pa.array([record.get(key, "") for _, record in block], pa.string()))
+        numbers.append(np.array([number for number, _ in block]))
+        count += len(block)
+    columns = [pa.chunked_array(chunk, pa.string()) for chunk in chunks.values()]
+    return list(map(json_text, chunks)), Body(columns, np.concatenate(numbers), [])

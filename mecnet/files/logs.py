@@ -1,0 +1,133 @@
+"""Tables of fixes: our own, SUMO's, and GPS logs."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.errors import InputError
+from mecnet.files.clock import Clock
+from mecnet.files.fixes import Fixes
+from mecnet.files.grid import empty
+from mecnet.files.headers import Columns, Field, Layout
+from mecnet.files.names import clean_name, read_groups
+from mecnet.files.places import MOVE_FIELDS, network_layout
+from mecnet.files.positions import PAIRS, Area, cut_out, position_columns, read_positions
+from mecnet.files.source import Hints, Source, decode, glimpse
+from mecnet.files.sumo import NOBODY, SUMO_FIELDS, SUMO_NEEDS, adopt_sumo, span_of_steps
+from mecnet.files.table import Column, Table, read_table
+from mecnet.files.times import TIME_FIELDS, read_times
+
+_DEGREE, _DATE = r"-?\d{1,3}(\.\d+)?", r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[ T]\d\d?:\d\d.*"
+_POINT = r"^POINT ?\((?P<latitude>[^ ,]+)[ ,]+(?P<longitude>[^ ,]+)\)$"
+# The public logs that have no header: each one's columns, and the shape of their cells.
+_BARE = {
+    "T-Drive": {"device": ".+", "time": _DATE, "longitude": _DEGREE, "latitude": _DEGREE},
+    "Cabspotting": {"latitude": _DEGREE, "longitude": _DEGREE, "occupied": "[01]", "time": r"1\d{9}"},
+    "Rome taxis": {"device": ".+", "time": _DATE, "lat_lon_point": _POINT},
+}
+_GEOLIFE = re.compile(r"\s*+Geolife trajectory.*\n(\s*+.*\n){5}")
+
+
+def _bare_headers(cells: Sequence[str]) -> Sequence[str] | None:
+    for shapes in _BARE.values():
+        if len(cells) == len(shapes) and all(map(re.fullmatch, shapes.values(), cells)):
+            return tuple(shapes)
+    return None
+
+
+def move_layout(columns: Columns) -> Layout:
+    needs = (
+        *((time, *pair) for time in TIME_FIELDS for pair in PAIRS),
+        ("time", "lat_lon_point"),
+        *SUMO_NEEDS,
+    )
+    signs = SUMO_FIELDS | {"lat_lon_point": Field(None)}
+    return replace(network_layout(MOVE_FIELDS, columns, needs), signs=signs, implied=_bare_headers)
+
+
+def with_header(text: str) -> str:
+    """A GeoLife log with a header in place of its six lines of preamble."""
+    if not (preamble := _GEOLIFE.match(text)):
+        return text
+    return "\n" * (preamble[0].count("\n") - 1) + "latitude,longitude,,,,date,time\n" + text[preamble.end() :]
+
+
+def _split_points(table: Table) -> None:
+    import pyarrow.compute as pc
+
+    column = table.columns["lat_lon_point"]
+    parts = pc.extract_regex(column.cells, _POINT)
+    odd = np.asarray(parts.is_null(), dtype=bool) & ~empty(column.cells)
+    table.refuse(odd, "lat_lon_point", "{} is not a point; write POINT(latitude longitude)")
+    for name in PAIRS[0]:
+        table.columns[name] = Column(name, "", "number", pc.struct_field(parts, name).fill_null(""))
+    table.point = "sure"
+
+
+def _seconds(table: Table) -> tuple[Floats, Clock]:
+    times = read_times(table)
+    if times.clock.kind == "seconds" and times.given is not None:
+        return times.given, Clock()
+    return times.elapsed, times.clock
+
+
+def _drop_empty_steps(table: Table, layout: Layout) -> tuple[float, float]:
+    """SUMO writes a row for a time step that has no vehicle. Gives the span of all the steps."""
+    table.skip_incomplete("time")
+    names = ["device", *(position_columns(table, layout) or ())]
+    filled = ~np.logical_and.reduce([empty(table.columns[name].cells) for name in names if name in table])
+    if not filled.any():
+        raise InputError(f"{table.name} {NOBODY}")
+    time, clock = _seconds(replace(table, columns=dict(table.columns), warnings=[]))
+    table.keep(filled)
+    return span_of_steps(time + clock.zero, time[filled] + clock.zero)
+
+
+def read_log(source: Source, hints: Hints, columns: Columns, area: Area | None) -> Fixes:
+    """Without a column of devices, the file is one device's, and gives it its name."""
+    if _GEOLIFE.match(glimpse(source)):
+        source = replace(source, data=with_header(decode(source, hints)).encode())
+    layout = move_layout(columns)
+    table = read_table(source, hints, layout)
+    known = next((form for form, shapes in _BARE.items() if table.headers == tuple(shapes)), None)
+    steps = _drop_empty_steps(table, layout) if adopt_sumo(table) else None
+    if "lat_lon_point" in table:
+        _split_points(table)
+    elif known:
+        table.warnings.append(
+            f"{table.name} has no header, and is read as {known}'s logs are: {', '.join(table.headers)}; "
+            "for another order, give the columns' numbers in network.columns"
+        )
+    elif not steps:
+        table.warn_of_unused()
+    table.skip_incomplete("device", *TIME_FIELDS, *(position_columns(table, layout) or ()))
+    cut_out(table, layout, area)
+    if "device" in table:
+        names, device = read_groups(table, "device")
+    else:
+        names, device = [stem(source.name)], np.zeros(len(table), np.int64)
+    time, clock = _seconds(table)
+    if steps and not clock.dated:
+        time, clock = time + clock.zero, Clock()
+    elif steps:
+        steps = (steps[0] - clock.zero, steps[1] - clock.zero)
+    return Fixes(
+        name=table.name,
+        names=names,
+        device=device,
+        time=time,
+        positions=read_positions(table, layout, optional=False),
+        clock=clock,
+        rows=table.rows,
+        attributed="device" in table,
+        steps=steps,
+        warnings=table.warnings,
+    )
+
+
+def stem(name: str) -> str:
+    """A file's name as a device's."""
+    return clean_name(re.sub(r"(?<=.)(\.[A-Za-z]\w{0,6})?(\.gz)?$", "", name, count=1)) or "1"

@@ -1,0 +1,132 @@
+"""Devices' moves, from any format that has them."""
+
+import re
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from mecnet.arrays import Bools, Floats, Ints
+from mecnet.errors import InputError
+from mecnet.files.archives import members
+from mecnet.files.clock import Clock
+from mecnet.files.fixes import Fixes
+from mecnet.files.folders import read_logs
+from mecnet.files.foreign import NS2, xml_root
+from mecnet.files.headers import Columns
+from mecnet.files.logs import move_layout, read_log
+from mecnet.files.movements import is_bonnmotion, read_bonnmotion, read_ns2
+from mecnet.files.names import in_natural_order
+from mecnet.files.positions import Area, Positions
+from mecnet.files.source import Hints, Source, decode, glimpse
+from mecnet.files.sumo import read_fcd_xml, stream_fcd_csv
+
+_METRES_IN_A_DEGREE = 111_195
+
+
+@dataclass(frozen=True)
+class Moves:
+    """Where each device is and when, sorted by device and then by time. `device` indexes `names`.
+
+    `presence` has each device's first and last time, infinite where it stays before or after the file.
+    """
+
+    names: tuple[str, ...]
+    device: Ints
+    time: Floats
+    positions: Positions
+    presence: Floats
+    warnings: tuple[str, ...]
+    clock: Clock = field(default_factory=Clock)
+
+    def from_time(self, start: float) -> "Moves":
+        """The same moves on a clock that has its 0 at this time."""
+        clock = replace(self.clock, zero=self.clock.zero + start)
+        return replace(self, time=self.time - start, presence=self.presence - start, clock=clock)
+
+
+def _read_fixes(source: Source, hints: Hints, columns: Columns, area: Area | None) -> Fixes:
+    if (files := members(source)) is not None:
+        return read_logs(source.name, files, hints, columns, area)
+    start, layout = glimpse(source), move_layout(columns)
+    fixes = None
+    if xml_root(start) == "fcd-export":
+        fixes = read_fcd_xml(source, hints)
+    elif re.search(NS2, start):
+        fixes = read_ns2(source.name, decode(source, hints), hints)
+    elif not layout.numbered and is_bonnmotion(start):
+        fixes = read_bonnmotion(source.name, decode(source, hints), hints)
+    elif not layout.numbered and not any(wanted in start for wanted in layout.chosen.values()):
+        fixes = stream_fcd_csv(source, hints, start)
+    return fixes.inside(area) if fixes else read_log(source, hints, columns, area)
+
+
+def read_moves(source: Source, hints: Hints, columns: Columns, area: Area | None = None) -> Moves:
+    fixes = _read_fixes(source, hints, columns, area)
+    names, device = in_natural_order(fixes.names, fixes.device)
+    # A simulator writes in order of time, and then one pass sorts by device.
+    if (np.diff(fixes.time) >= 0).all():
+        order = np.argsort(device.astype(np.uint16) if len(names) <= 2**16 else device, kind="stable")
+    else:
+        order = np.lexsort((fixes.time, device))
+    device, time = device[order], fixes.time[order]
+    repeats = (np.diff(device) == 0) & (np.diff(time) == 0)
+    if repeats.any():
+        _check_repeats(fixes, order, repeats)
+        kept = np.append(True, ~repeats)
+        order, device, time = order[kept], device[kept], time[kept]
+    if len(names) == len(time) > 2 and np.ptp(time) and not fixes.steps:
+        fixes.warnings.append(
+            f"{fixes.name}: every row has another device, so none moves; "
+            "if those are the rows' own numbers, name the devices' column in network.columns"
+        )
+    positions = replace(fixes.positions, points=fixes.positions.points[order])
+    warnings = tuple(dict.fromkeys(fixes.warnings))
+    return Moves(names, device, time, positions, _presence(fixes, device, time), warnings, fixes.clock)
+
+
+def _presence(fixes: Fixes, device: Ints, time: Floats) -> Floats:
+    """From a device's first row to its last. The file says nothing of the times beyond its own."""
+    edges = np.searchsorted(device, np.arange(len(fixes.names) + 1))
+    first, last = time[edges[:-1]], time[edges[1:] - 1]
+    begins, ends = fixes.steps or (first.min(), last.max())
+    # One row places a device that stands still, except in a simulation's steps.
+    stays = fixes.lasting | ((first == last) & (fixes.steps is None))
+    return np.column_stack(
+        [np.where(stays | (first <= begins), -np.inf, first), np.where(stays | (last >= ends), np.inf, last)]
+    )
+
+
+def _check_repeats(fixes: Fixes, order: Ints, repeats: Bools) -> None:
+    """A receiver may log twice in a second. Fixes that are far apart at one time are of different devices."""
+    earlier, later = order[:-1][repeats], order[1:][repeats]
+    points = fixes.positions.points
+    step = points[later] - points[earlier]
+    if fixes.positions.geographic:
+        step[:, 1] = ((step[:, 1] + 180) % 360 - 180) * np.cos(np.radians(points[later, 0]))
+        step *= _METRES_IN_A_DEGREE
+    apart = np.hypot(*step.T)
+
+    def where(index: int) -> str:
+        return f"{fixes.time[index]:g} s" if fixes.rows is None else f"row {fixes.rows[index]}"
+
+    measured = fixes.positions.geographic or fixes.clock.kind != "seconds"
+    # A real log has a few wild fixes, but not one in every hundred.
+    far = apart > ((1000 if fixes.attributed else 100) if measured else 0)
+    if far.sum() > (len(order) / 100 if measured else 0):
+        one, other = int(earlier[far.argmax()]), int(later[far.argmax()])
+        mend = "delete one of the rows or change its time"
+        if not fixes.attributed:
+            mend = (
+                "if the rows are of several devices, head their column 'device' or name it in network.columns"
+            )
+        raise InputError(
+            f"{fixes.name}, {where(other)}: '{fixes.names[fixes.device[one]]}' is elsewhere at the same time"
+            + ("" if fixes.rows is None else f" in {where(one)}")
+            + f"; {mend}"
+        )
+    at = int(later[apart.argmax()])
+    spread = f", up to {apart.max():,.0f} m away" if apart.any() else ""
+    fixes.warnings.append(
+        f"{fixes.name}: {len(later):,} row(s) repeat a device's time{spread}, and the first of each counts; "
+        f"one is of '{fixes.names[fixes.device[at]]}' at {where(at)}"
+    )

@@ -1,0 +1,168 @@
+"""Coordinates, in degrees or in metres, and the area to cut out of a file."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mecnet.arrays import Bools, Floats
+from mecnet.errors import InputError
+from mecnet.files import limits
+from mecnet.files.grid import empty
+from mecnet.files.headers import Field, Layout, key
+from mecnet.files.numbers import read_numbers, without_unit
+from mecnet.files.source import Hints
+from mecnet.files.table import Table
+from mecnet.units import parse_quantity
+
+DEGREES, METRES = ("latitude", "longitude"), ("x", "y")
+PAIRS = (DEGREES, METRES)
+POSITION_FIELDS = {
+    "latitude": Field("number", "lat lat_deg latitude_deg"),
+    "longitude": Field("number", "lon lng long lon_deg longitude_deg"),
+    "x": Field("length", "pos_x x_pos x_coord x_coordinate easting"),
+    "y": Field("length", "pos_y y_pos y_coord y_coordinate northing"),
+}
+SAY_WHICH = 'set files.coordinates to "degrees" (x is the longitude) or "metres"'
+
+
+@dataclass(frozen=True)
+class Positions:
+    """Rows of latitude and longitude in degrees if geographic, or else x and y in metres; nan if unknown."""
+
+    points: Floats
+    geographic: bool
+
+    @property
+    def located(self) -> Bools:
+        return ~np.isnan(self.points[:, 0])
+
+
+class OutsideError(InputError):
+    """No row of a file is in the area."""
+
+
+@dataclass(frozen=True)
+class Area:
+    """A box by two corners, whose coordinates are in the order of `Positions`."""
+
+    low: tuple[float, float]
+    high: tuple[float, float]
+    geographic: bool
+
+    def holds(self, name: str, positions: Positions, warnings: list[str]) -> Bools:
+        """Which of a file's positions are inside."""
+        if positions.geographic != self.geographic:
+            pair = " and ".join(DEGREES if positions.geographic else METRES)
+            raise InputError(f"network.area: {name} is in {pair}; give the area in those")
+        within = (positions.points >= self.low) & (positions.points <= self.high)
+        inside: Bools = within[:, 0] & within[:, 1]
+        if not inside.any():
+            known = positions.points[positions.located]
+            around = ", around {:g} and {:g}".format(*np.median(known, axis=0)) if len(known) else ""
+            raise OutsideError(f"network.area: all of {name} is outside it{around}; move or widen the area")
+        if not inside.all():
+            warnings.append(
+                f"{name}: {inside.sum():,} of {len(inside):,} rows are in network.area, and are read"
+            )
+        return inside
+
+
+def parse_area(table: Mapping[str, object] | None) -> Area | None:
+    if table is None:
+        return None
+    spellings = Layout(POSITION_FIELDS).spellings
+    sides = {spellings.get(key(name), (name, 0))[0]: side for name, side in table.items()}
+    if not (pair := next((pair for pair in PAIRS if set(pair) == set(sides) and len(table) == 2), None)):
+        raise InputError(
+            "network.area: give latitude and longitude, or x and y, "
+            "as in { latitude = [53.4, 53.7], longitude = [9.7, 10.3] }"
+        )
+    ends = []
+    for name in pair:
+        side = sides[name]
+        try:
+            if not isinstance(side, list | tuple) or len(side) != 2:
+                raise ValueError("write it as [lowest, highest]")
+            low, high = (parse_quantity(end, POSITION_FIELDS[name].kind or "number") for end in side)
+            if low >= high:
+                raise ValueError(f"{low:g} is not below {high:g}; write it as [lowest, highest]")
+        except ValueError as error:
+            raise InputError(f"network.area.{name}: {error}") from None
+        ends.append((low, high))
+    return Area((ends[0][0], ends[1][0]), (ends[0][1], ends[1][1]), pair == DEGREES)
+
+
+def could_be_degrees(xy: Floats) -> bool:
+    known = xy[~np.isnan(xy[:, 0])]
+    return bool(len(known) and (abs(known) <= (180, 90)).all())
+
+
+def from_xy(name: str, xy: Floats, hints: Hints, warnings: list[str]) -> Positions:
+    """x and y that have no unit. They are metres, unless they could be degrees and the user says so."""
+    if hints.coordinates == "degrees" and could_be_degrees(xy):
+        return Positions(np.ascontiguousarray(xy[:, ::-1]), geographic=True)
+    if not hints.coordinates and _look_like_degrees(xy):
+        warnings.append(f"{name}: x and y are read as metres, but look like degrees; {SAY_WHICH}")
+    return Positions(xy, geographic=False)
+
+
+def _look_like_degrees(xy: Floats) -> bool:
+    """Places on a plane start near its origin; those on the globe are far from it, or very close together."""
+    if not (could_be_degrees(xy) or could_be_degrees(xy[:, ::-1])):
+        return False
+    known = xy[~np.isnan(xy[:, 0])]
+    extent = np.ptp(known, axis=0).max()
+    return bool(len(known) > 1 and (known % 1).any() and extent < max(5, abs(known.mean(axis=0)).max()))
+
+
+def position_columns(table: Table, layout: Layout) -> tuple[str, str] | None:
+    pairs = [pair for pair in PAIRS if all(name in table for name in pair)]
+    if not pairs:
+        for pair in PAIRS:
+            for name, other in (pair, pair[::-1]):
+                if name in table:
+                    raise InputError(
+                        f"{table.name} has '{name}' but no '{other}'; add it, or name it in network.columns"
+                    )
+        return None
+    # Degrees come first, unless only the other pair has values or the user chose it.
+    pairs = [pair for pair in pairs if not empty(table.columns[pair[0]].cells).all()] or pairs
+    chosen = {key(wanted) for wanted in layout.chosen.values()}
+    return max(pairs, key=lambda pair: any(key(table.columns[name].header) in chosen for name in pair))
+
+
+def _as_given(table: Table, pair: tuple[str, str], *, optional: bool) -> Positions:
+    points = np.column_stack([read_numbers(table, name, optional=optional, signed=True) for name in pair])
+    if pair == METRES and not (abs(points) > 180).any() and without_unit(table, "x").any():
+        return from_xy(table.name, points, table.hints, table.warnings)
+    return Positions(points, geographic=pair == DEGREES)
+
+
+def cut_out(table: Table, layout: Layout, area: Area | None) -> None:
+    """Keeps the rows in the area. The rest are not checked, so a receiver's wild fixes can be left out."""
+    if area and (pair := position_columns(table, layout)):
+        positions = _as_given(replace(table, warnings=[]), pair, optional=True)
+        table.keep(area.holds(table.name, positions, table.warnings))
+
+
+def read_positions(table: Table, layout: Layout, *, optional: bool) -> Positions:
+    if not (pair := position_columns(table, layout)):
+        return Positions(np.full((len(table), 2), np.nan), geographic=False)
+    positions = _as_given(table, pair, optional=optional)
+    points, unknown = positions.points, np.isnan(positions.points)
+    for axis, name in enumerate(pair[::-1] if positions.geographic and pair == METRES else pair):
+        table.refuse(
+            unknown[:, axis] & ~unknown[:, 1 - axis], name, "one coordinate is missing; give both or neither"
+        )
+        bound = (90, 180)[axis] if positions.geographic else limits.METRES
+        mend = (
+            "check the unit, and that the two coordinates are not swapped; network.area leaves stray rows out"
+        )
+        table.refuse(abs(points[:, axis]) > bound, name, f"{{}} is outside ±{bound:,.0f}; {mend}")
+    if positions.geographic and (zero := (points == 0).all(axis=1)).any() and (abs(points) > 5).any():
+        row = table.row(int(zero.argmax()))
+        table.warnings.append(
+            f"{table.name}, {row}: latitude and longitude 0 are in the Atlantic; check them"
+        )
+    return positions

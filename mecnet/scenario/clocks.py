@@ -1,0 +1,75 @@
+"""One clock for a run, its trace and its moves."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from mecnet.files.moves import Moves
+from mecnet.files.traces import Trace
+from mecnet.scenario.inputs import Inputs
+from mecnet.scenario.layout import Layout
+from mecnet.scenario.schema import Mobility
+
+_OFFSET = "set mobility.offset to how long after the moves' first row the run starts"
+
+
+def _start_of_run(moves: Moves, trace: Trace | None, offset: float | None, warnings: list[str]) -> float:
+    """The moves' time at which the run starts. With a trace, that is when its first task arrives."""
+    first, last = float(moves.time.min()), float(moves.time.max())
+    if offset is not None:
+        return first + offset
+    if trace is None or first == last:
+        return 0.0
+    if not trace.clock.compares_with(moves.clock):
+        warnings.append(
+            f"The trace is in {trace.clock.kind} and the moves are in {moves.clock.kind}, "
+            f"so each starts on its own; to choose otherwise, {_OFFSET}."
+        )
+        return 0.0
+    start = trace.clock.zero - moves.clock.zero
+    if moves.clock.dated and max(start - last, first - start - float(trace.time[-1])) > 86400:
+        warnings.append(
+            "The trace and the moves are days apart, so each starts on its own; "
+            f"to choose otherwise, {_OFFSET}."
+        )
+        return 0.0
+    if trace.clock.kind != moves.clock.kind:
+        warnings.append(
+            "Of the trace and the moves, only one has a time zone; the other is taken to be in UTC."
+        )
+    return start
+
+
+def on_one_clock(layout: Layout, trace: Trace | None, mobility: Mobility | None, inputs: Inputs) -> Layout:
+    """The layout with its moves, and its devices' presence, on the run's clock."""
+    if (given := layout.moves) is None or mobility is None:
+        return layout
+    start = _start_of_run(given, trace, mobility.offset, inputs.warnings)
+    moves = inputs.derived(given, start, lambda: given.from_time(start)) if start else given
+    listed = mobility.presence == "listed" and bool(np.isfinite(moves.presence).any())
+    return replace(layout, moves=moves, presence=moves.presence if listed else None)
+
+
+def clock_warnings(layout: Layout, trace: Trace | None, duration: float) -> Iterator[str]:
+    """Where a run lies outside what its moves tell."""
+    if layout.moves is None or len(layout.moves.time) == len(layout.home):
+        return
+    first, last = float(layout.moves.time.min()), float(layout.moves.time.max())
+    if first >= duration or last <= 0:
+        yield (
+            f"The moves are from {first:,.0f} to {last:,.0f} s of a run of {duration:,.0f} s, "
+            f"so nothing moves in it; {_OFFSET}."
+        )
+    elif first > duration / 10 and np.isinf(layout.moves.presence[:, 0]).any():
+        yield f"The moves start at {first:,.0f} s, and until then their first devices stand still; {_OFFSET}."
+    elif layout.presence is not None and last < 0.9 * duration and np.isinf(layout.presence[:, 1]).any():
+        yield f"The moves end at {last:,.0f} s, and their last devices stay on and send tasks."
+    if trace is not None and trace.device is not None and layout.presence is not None:
+        since, until = layout.presence[:, 0], layout.presence[:, 1]
+        if absent := int(((trace.time < since[trace.device]) | (trace.time > until[trace.device])).sum()):
+            yield (
+                f"{absent:,} of the trace's tasks come before their device's first row in the moves, or "
+                "after "
+                "its last; they are kept, and sent from there."
+            )
