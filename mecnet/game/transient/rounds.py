@@ -46,7 +46,7 @@ def congestion(
         return None
     top = offload[programs] if by_theta else np.ones(len(programs))
     tasks = offloaded(uploads, programs, top, others, workload[programs] / market.cpu)
-    if np.ptp(tasks.joining) == 0:
+    if tasks.together:
         return None
     found = np.where(offload > 0, 0.0, np.nan)
     found[programs] = slowdowns(tasks, sharing, uploads.cells) - 1

@@ -6,10 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from mecnet.arrays import Floats, Ints
+from mecnet.arrays import Bools, Floats, Ints
 
 _GOLDEN = (5**0.5 - 1) / 2
 _FEWEST_POINTS = 32
+_BLUR = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,23 +29,28 @@ class Sample:
     def _ranks(self) -> tuple[Floats, Floats]:
         """The shares of the tasks whose θ is above each task's, and equal to it."""
         _, value, counts = np.unique(-self.theta, return_inverse=True, return_counts=True)
-        size = len(value)
-        return (counts.cumsum() - counts)[value] / size, counts[value] / size
+        above = (counts.cumsum() - counts)[value] / len(value)
+        return np.where(np.isfinite(self.upload_time), above, np.inf), counts[value] / len(value)
 
-    def top(self, share: float, points: float) -> tuple[Ints, Floats]:
-        """About `points` tasks that stand for the top `share` by θ, and their weights, which sum to 1.
+    def top(self, share: float, points: float) -> tuple[Ints, Floats, Bools]:
+        """About `points` tasks that stand for the top `share` by θ, their weights, which sum to 1, and which
+        of them are in it.
 
-        Tasks fade in at the threshold and out along the sequence, so the weights are continuous in `share`.
+        Tasks fade in around the threshold and out along the sequence, so the weights are smooth in `share`.
         """
         size = len(self.theta)
         share = max(share, 1 / size)
-        reach = points / share / 1.5
+        reach, blur = points / share / 1.5, min(_BLUR * share, 1 - share)
         above, equal = (ranks[: int(2 * reach) + 1] for ranks in self._ranks)
-        rows = np.flatnonzero(above < share)
-        weights = np.minimum((share - above[rows]) / equal[rows], 1) * np.minimum(2 - rows / reach, 1)
-        if not weights.any():  # The sequence is uneven, as that of a few listed values can be.
+        rows = np.flatnonzero(above < share + blur)
+        above, equal = above[rows], equal[rows]
+        blurs = np.where(equal * size > 1.5, 0.0, blur)  # An atom is split exactly.
+        weights = ((share + blurs - above) / (equal + 2 * blurs)).clip(0, 1) * np.minimum(2 - rows / reach, 1)
+        if (kept := weights > 0).any():
+            return rows[kept], weights[kept] / weights.sum(), above[kept] < share
+        if reach < size:  # The leading part is uneven, as that of a few listed values can be.
             return self.top(share, 2 * points)
-        return rows[weights > 0], weights[weights > 0] / weights.sum()
+        return np.zeros(1, np.int64), np.ones(1), np.ones(1, bool)  # So few can upload that none was drawn.
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +78,8 @@ class Offloaded:
     """Of its own program's offloaded tasks."""
     weight: Floats
     """The expected number of other devices' tasks that it stands for."""
+    together: bool
+    """Whether all that offload join at the same time."""
 
 
 def offloaded(uploads: Uploads, programs: Ints, top: Floats, others: Floats, work: Floats) -> Offloaded:
@@ -84,16 +92,20 @@ def offloaded(uploads: Uploads, programs: Ints, top: Floats, others: Floats, wor
     columns = []
     for index, program in enumerate(programs.tolist()):
         sample = uploads.sample(program)
-        rows, share = sample.top(top[index], max(uploads.points * parts[index] / 2, _FEWEST_POINTS))
+        rows, share, inside = sample.top(top[index], max(uploads.points * parts[index] / 2, _FEWEST_POINTS))
         cycles = sample.workload[rows]
         relative = cycles / mean if (mean := share @ cycles) > 0 else np.ones(len(rows))
-        columns.append((np.full(len(rows), index), rows, sample.upload_time[rows], relative, share))
-    index_of, rows, upload, relative, share = (np.concatenate(part) for part in zip(*columns, strict=True))
-    weight = share * others[index_of]
+        columns.append((np.full(len(rows), index), rows, sample.upload_time[rows], relative, share, inside))
+    index_of, rows, upload, relative, share, inside = (
+        np.concatenate(part) for part in zip(*columns, strict=True)
+    )
+    weight, upload = share * others[index_of], np.where(np.isfinite(upload), upload, 0.0)
     if uploads.channels:
         # Requests take channels in a random order, and with all of them busy one falls free every
         # (mean upload time)/(channels). A task waits for those ahead of it that do not fit.
-        ahead = ((rows + 0.5) * _GOLDEN % 1) * (weight.sum() + 1) - 0.5
+        ahead = ((rows + 0.5) * _GOLDEN % 1) * (weight.sum() + 1)
         mean_upload = weight @ upload / weight.sum() if weight.any() else 0.0
-        upload = upload + np.maximum(ahead + 0.5 - uploads.channels, 0) * mean_upload / uploads.channels
-    return Offloaded(index_of, upload, relative * work[index_of], share, weight)
+        upload = upload + np.maximum(ahead - uploads.channels, 0) * mean_upload / uploads.channels
+    return Offloaded(
+        index_of, upload, relative * work[index_of], share, weight, bool(np.ptp(upload[inside]) == 0)
+    )
