@@ -81,6 +81,11 @@ class Curves:
         strip = (self._theta[knot + 1] - cost) * (share + self._share["work"][knot + 1]) / 2
         return strip + self._area["work"][knot + 1]
 
+    def mean(self, curve: Ints) -> Floats:
+        """The mean of θ over cycles."""
+        lowest = self._owner.searchsorted(curve) + 1
+        return self._theta[lowest] + self._area["work"][lowest]
+
     def blurred(self, curve: Ints, cost: Floats, width: float, measure: Measure) -> tuple[Floats, Floats]:
         """The mean share over costs within ±`width` of each, relatively, and its slope by the log of cost."""
         theta, share, area = self._theta, self._share[measure], self._area[measure]

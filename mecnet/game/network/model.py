@@ -12,7 +12,12 @@ from mecnet.game.network.curves import NOWHERE, Curves
 
 _BY_CLASS = ("program", "share", "workload", "bits", "curve", "transfer")
 _BY_ORIGIN = ("devices", "rate")
-_BY_SERVER = ("cpu", "cores", "overlap")
+_BY_SERVER = ("cpu", "cores", "scale")
+
+
+def totals(places: Ints, values: Floats, size: int) -> Floats:
+    """The sum of the values at each of `size` places."""
+    return np.bincount(places.ravel(), values.ravel(), size).astype(float, copy=False)
 
 
 class Offer(NamedTuple):
@@ -52,11 +57,16 @@ class Network:
 
     cpu: Floats
     cores: Floats
+    scale: Floats
+    """By server and program: the belief's congestion over that of the plain law which stands in for it."""
     overlap: Floats
-    """E[min(L_j, L_k)]/L_j by server, j and k, where the belief needs it; otherwise empty in j and k."""
+    """E[min(L_j, L_k)]/L_j by j and k, where the belief needs it."""
     group: Ints
     """Servers of different groups share no origin."""
-    programs: int
+
+    @property
+    def programs(self) -> int:
+        return int(self.scale.shape[1])
 
     @cached_property
     def server(self) -> Ints:
@@ -69,18 +79,36 @@ class Network:
         return np.arange(len(self.leads))[:, None] * len(self.devices) + self.origin
 
     @cached_property
-    def cycles(self) -> Floats:
+    def cell(self) -> Ints:
+        """By entry, its place in an array by server and program laid flat."""
+        return self.server * self.programs + self.program
+
+    @cached_property
+    def tasks(self) -> Floats:
         """What each class brings in a round or a second."""
-        return self.rate[self.origin] * self.share * self.workload
+        return self.rate[self.origin] * self.share
+
+    @cached_property
+    def cycles(self) -> Floats:
+        return self.tasks * self.workload
 
     def by_entry(self, values: Floats) -> Floats:
         """From values by server and program."""
-        return values[self.server, self.program]
+        return values.take(self.cell)
 
     def by_server(self, values: Floats) -> Floats:
         """The sums of values by entry, by server and program."""
-        cells, size = self.server * self.programs + self.program, len(self.cpu) * self.programs
-        return np.bincount(cells.ravel(), values.ravel(), size).astype(float).reshape(-1, self.programs)
+        return totals(self.cell, values, self.scale.size).reshape(self.scale.shape)
+
+    def by_lane(self, values: Floats) -> Floats:
+        """The sums of values by entry, by lane, origin and program."""
+        cells, shape = self.lane * self.programs + self.program, (*self.leads.shape, self.programs)
+        return totals(cells, values, self.leads.size * self.programs).reshape(shape)
+
+    def by_origin(self, values: Floats) -> Floats:
+        """The sums of values by class, by origin and program."""
+        cells = self.origin * self.programs + self.program
+        return totals(cells, values, self.devices.size * self.programs).reshape(-1, self.programs)
 
     def cost(self, asked: Floats) -> Floats:
         """What a cycle costs by each entry, where servers ask so much for it."""
@@ -108,7 +136,9 @@ def side_by_side(parts: Sequence[Network]) -> Network:
     return replace(
         parts[0],
         origin=np.concatenate([part.origin + start for part, start in zip(parts, origins, strict=True)]),
-        leads=np.hstack([part.leads + at for part, at in zip(parts, np.cumsum([0, *sizes[:-1]]), strict=True)]),
+        leads=np.hstack(
+            [part.leads + at for part, at in zip(parts, np.cumsum([0, *sizes[:-1]]), strict=True)]
+        ),
         group=np.repeat(np.arange(len(parts)), sizes),
         **joined,
     )

@@ -1,11 +1,40 @@
-"""What devices need, beside the stations' plans, to choose where a task runs."""
+"""What devices need, beside the stations' plans, to choose where a task runs; and the flows that follow."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from mecnet.arrays import Floats
+from mecnet.game.market import Market
 
 TIE = 1e-7
 """Places whose costs are within this share of the least count as tied."""
+
+
+class Served(NamedTuple):
+    """Equal devices that offload with probability `offload`, and so crowd a server as its real ones do."""
+
+    market: Market
+    offload: Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Flows:
+    """What is expected under a policy, in a round or a replication. Arrays are by route and program, or
+    where they say so by station and program."""
+
+    tasks: Floats
+    cycles: Floats
+    bits: Floats
+    transfer: Floats
+    """The seconds that the tasks would spend on the backhaul, each alone."""
+    generated: Floats
+    """The tasks of a station's devices, by station."""
+    saving: Floats
+    """Σ θ·L over the offloaded ones, by station."""
+    served: tuple[Served, ...]
+    """By station, and then for the cloud if its cores are limited."""
+    selective: bool
+    """Whether the place that a task takes depends on its sizes."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -19,3 +48,12 @@ class Routing:
     """The weight of running locally, by station and program."""
     cloud_delta: Floats
     """δ in the cloud, by program."""
+    planned: Flows | None = None
+    """The flows under the threshold policy, which the plans assume."""
+    expected: Flows | None = None
+    """The flows under the scenario's policy, if it has a formula."""
+    gain: Floats | None = None
+    """Among competing stations, the most that each was found able to add to its profit."""
+    equilibrium: bool | None = None
+    """Among competing stations, whether no such gain is beyond the tolerance."""
+    warnings: tuple[str, ...] = ()

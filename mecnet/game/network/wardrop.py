@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mecnet.arrays import Bools, Floats
-from mecnet.game.network.congestion import Law, by_column
 from mecnet.game.network.curves import Measure
+from mecnet.game.network.laws import Law, by_column
 from mecnet.game.network.model import Offer
 from mecnet.game.network.routing import TIE
 
@@ -46,7 +46,15 @@ class State:
     def flow(self, measure: Measure) -> Floats:
         """The share of each class's tasks or cycles that takes each lane."""
         network = self.law.network
-        return self.choice * network.curves.blurred(network.curve, self.threshold, _ATOM_WIDTH * self.blur, measure)[0]
+        return (
+            self.choice
+            * network.curves.blurred(network.curve, self.threshold, _ATOM_WIDTH * self.blur, measure)[0]
+        )
+
+    @property
+    def delta(self) -> Floats:
+        """By server and program."""
+        return self.law.delta(self.level)
 
     @property
     def errors(self) -> Floats:
@@ -65,7 +73,7 @@ class _Problem:
 
     def state(self, level: Floats, blur: float) -> State:
         law, network = self.law, self.law.network
-        cost = law.delta(level)[0][law.level] + self._base
+        cost = network.by_entry(law.delta(level)) + self._base
         least = cost.min(axis=0)
         score = np.log(least / cost) / blur
         score[0] += self._home / (1 + 100 * blur)
@@ -83,7 +91,7 @@ class _Problem:
         from scipy.sparse.linalg import splu
 
         law, choice, size = self.law, state.choice, state.level.size
-        rise = law.delta(state.level)[1][law.level] / state.cost * choice
+        rise = law.network.by_entry(law.slope(state.level)) / state.cost * choice
         lanes, classes = choice.shape
         kept = state.offload / state.blur
         lost = by_column(kept * rise, law.level, size).T
@@ -101,9 +109,9 @@ class _Problem:
         return level.clip(0.0, start + 0.9 * (self.law.limit * (1 - 1e-12) - start))
 
     def _moves(self, state: State, level: Floats) -> Floats:
-        """By level: how far its δ would move, in blurs."""
-        before, after = self.law.delta(state.level)[0], self.law.delta(level)[0]
-        return np.abs(after - before) / (np.maximum(before, 1e-300) * state.blur)
+        """By server: how far its δ would move, in blurs."""
+        before, after = self.law.delta(state.level), self.law.delta(level)
+        return np.asarray((np.abs(after - before) / np.maximum(before, 1e-300)).max(axis=1) / state.blur)
 
     def settle(self, state: State, tolerance: float) -> tuple[State, Bools]:
         """Newton's method at one blur, and by group whether a further step is within the tolerance."""
@@ -112,7 +120,7 @@ class _Problem:
             self.steps += 1
             step, errors = self._direction(state), state.errors
             moves = self._moves(state, (state.level + step).clip(0.0, self.law.limit * (1 - 1e-12)))
-            done = (np.bincount(self._group, moves > tolerance) == 0) | (errors < 1e-24)
+            done = (np.bincount(self.law.network.group, moves > tolerance) == 0) | (errors < 1e-24)
             length = np.ones(errors.size)
             for _ in range(12):
                 level = self.within(state.level, state.level + length[self._group] * step)

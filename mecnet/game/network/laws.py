@@ -11,7 +11,7 @@ import numpy as np
 
 from mecnet.arrays import Floats, Ints
 from mecnet.game.network.curves import Measure
-from mecnet.game.network.model import Network
+from mecnet.game.network.model import Network, totals
 from mecnet.game.numeric import ratio
 
 Sparse = Any
@@ -61,27 +61,30 @@ class Law(ABC):
     def _weight(self) -> Floats:
         """What all the tasks of a class would add to a level, by class or by entry."""
 
-    @abstractmethod
-    def _slowdown(self, level: Floats, cores: Floats) -> tuple[Floats, Floats]:
-        """δ·fᶜ, and its slope."""
+    def _congestion(self, level: Floats, cores: Floats) -> tuple[Floats, Floats]:
+        """n, such that a cycle takes (1 + n)/fᶜ, and its slope."""
+        return level / cores, 1 / cores
 
-    def delta(self, level: Floats) -> tuple[Floats, Floats]:
-        """δ at each level, and its slope."""
-        cpu = self.network.cpu[self.server]
-        slowdown, slope = self._slowdown(level, self.network.cores[self.server])
-        return slowdown / cpu, slope / cpu
+    def plain(self, level: Floats) -> tuple[Floats, Floats]:
+        """n before it is scaled, and its slope: a row for each server."""
+        congestion, slope = self._congestion(level, self.network.cores[self.server])
+        return congestion.reshape(len(self.network.cpu), -1), slope.reshape(len(self.network.cpu), -1)
 
-    def table(self, level: Floats) -> Floats:
+    def delta(self, level: Floats) -> Floats:
         """δ by server and program."""
-        return self.delta(level)[0].reshape(len(self.network.cpu), -1) + np.zeros(self.network.programs)
+        return (1 + self.network.scale * self.plain(level)[0]) / self.network.cpu[:, None]
+
+    def slope(self, level: Floats) -> Floats:
+        """Of each δ, by the level that it follows."""
+        return self.network.scale * self.plain(level)[1] / self.network.cpu[:, None]
 
     def _sums(self, flow: Floats) -> tuple[Floats, Floats, Floats]:
         """By server, the whole load and the mean part of it that is one device's; and that part by lane."""
-        network, leads = self.network, self.network.leads.ravel()
-        by_lane = np.bincount(network.lane.ravel(), (self.weight * flow).ravel(), leads.size)
-        own = (by_lane.reshape(network.leads.shape) * (self.finite / np.maximum(network.devices, 1))).ravel()
-        total = np.bincount(leads, by_lane, len(network.cpu)).astype(float)
-        return total, ratio(np.bincount(leads, own * by_lane, total.size).astype(float), total, 0.0), own
+        network, leads = self.network, self.network.leads
+        by_lane = totals(network.lane, self.weight * flow, leads.size).reshape(leads.shape)
+        own = by_lane * (self.finite / np.maximum(network.devices, 1))
+        total = totals(leads, by_lane, len(network.cpu))
+        return total, ratio(totals(leads, own * by_lane, total.size), total, 0.0), own.ravel()
 
     def caused(self, flow: Floats) -> Floats:
         """The levels that these flows cause."""
@@ -97,16 +100,19 @@ class Law(ABC):
 
 
 class Crowding(Law):
-    """Expected-m: the level is the number of other tasks, each counted in full."""
+    """The level is the number of other tasks, each counted in full."""
 
     measure = "count"
 
     def _weight(self) -> Floats:
         return self.network.devices[self.network.origin] * self.network.share
 
-    def _slowdown(self, level: Floats, cores: Floats) -> tuple[Floats, Floats]:
-        crowded = 1 + level >= cores
-        return np.where(crowded, (1 + level) / cores, 1.0), crowded / cores
+
+class Expected(Crowding):
+    """Expected-m, in which a task is slowed only once there are more tasks than cores."""
+
+    def _congestion(self, level: Floats, cores: Floats) -> tuple[Floats, Floats]:
+        return np.maximum((1 + level) / cores - 1, 0.0), (1 + level >= cores) / cores
 
 
 class Overlapping(Crowding):
@@ -115,13 +121,13 @@ class Overlapping(Crowding):
     def __init__(self, network: Network) -> None:
         super().__init__(network)
         self.server = np.repeat(self.server, network.programs)
-        self.level = network.server * network.programs + network.program
+        self.level = network.cell
 
     def _mean_overlap(self, flow: Floats) -> tuple[Floats, Floats]:
         """A task's overlap with one other, by server and program, and the tasks at each server."""
         tasks = self.network.by_server(self.weight * flow)
         total = tasks.sum(axis=1, keepdims=True)
-        return np.einsum("sjk,sk->sj", self.network.overlap, tasks / np.maximum(total, 1e-300)), total[:, 0]
+        return tasks / np.maximum(total, 1e-300) @ self.network.overlap.T, total[:, 0]
 
     def caused(self, flow: Floats) -> Floats:
         return (self._mean_overlap(flow)[0] * super().caused(flow)[:, None]).ravel()
@@ -133,26 +139,31 @@ class Overlapping(Crowding):
         server, count = network.server, network.programs
         others = ratio(super().caused(flow), total, 0.0)[server] * self.weight
         more = super().gradient(flow).data.reshape(server.shape) - others
-        values = network.overlap[server, :, network.program] * others[..., None] + mean[server] * more[..., None]
+        values = network.overlap.T[network.program] * others[..., None] + mean[server] * more[..., None]
         rows = server[..., None] * count + np.arange(count)
         columns = np.arange(server.size + 1) * count
         return csc_array((values.ravel(), rows.ravel(), columns), shape=(mean.size, server.size))
 
 
-class Streaming(Law):
-    """An open stream under processor sharing: the level is the load, ρ."""
+class Filling(Law):
+    """The level is a stream's load, ρ. A server that refuses tasks can bear any."""
 
     measure = "work"
     finite = False
-    limit = 1.0
 
     def _weight(self) -> Floats:
         network = self.network
         return network.cycles / (network.cpu * network.cores)[network.server]
 
-    def _slowdown(self, level: Floats, cores: Floats) -> tuple[Floats, Floats]:
+
+class Streaming(Filling):
+    """A Poisson stream under processor sharing."""
+
+    limit = 1.0
+
+    def _congestion(self, level: Floats, cores: Floats) -> tuple[Floats, Floats]:
         (waits, rise), spare = erlang(cores, level), 1 - level
-        return 1 + waits / (cores * spare), (rise + waits / spare) / (cores * spare)
+        return waits / (cores * spare), (rise + waits / spare) / (cores * spare)
 
 
 class Circulating(Streaming):

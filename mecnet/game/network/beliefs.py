@@ -1,0 +1,167 @@
+"""The devices' equilibrium under a belief.
+
+A plain law gives δ exactly for expected-m, and for Poisson streams under processor sharing. Elsewhere it is
+scaled, server by server, until it agrees with the belief's own formula at the tasks that the server is sent.
+The rates of a closed stream are found in the same passes.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.errors import InputError
+from mecnet.game.formulas import ExpectedM, Formula, Queueing
+from mecnet.game.market import Closed, Market, Open, Rounds
+from mecnet.game.network import laws
+from mecnet.game.network.choices import Choices, blurred
+from mecnet.game.network.model import Network, Offer
+from mecnet.game.network.served import congestion, served
+from mecnet.game.network.wardrop import State, equilibrium
+from mecnet.game.numeric import ratio
+from mecnet.game.queues import Queue
+
+_ROUGH = 1e-5
+_PASSES = 40
+_OVERLAPS = 20_000_000
+
+
+def _queueing_law(market: Market) -> type[laws.Law]:
+    if isinstance(market.process, Rounds):
+        return laws.Overlapping
+    if Queue(market).places is not None:
+        return laws.Filling
+    return laws.Circulating if isinstance(market.process, Closed) else laws.Streaming
+
+
+_LAWS: dict[type[Formula], Callable[[Market], type[laws.Law]]] = {
+    ExpectedM: lambda market: laws.Expected,
+    Queueing: _queueing_law,
+}
+
+
+class _Damping:
+    """Steps that halve where they change direction, and otherwise grow back."""
+
+    def __init__(self) -> None:
+        self._last: Floats = np.zeros(())
+        self._length: Floats = np.ones(())
+
+    def __call__(self, value: Floats, target: Floats) -> Floats:
+        step = np.log(ratio(target, value, 1.0).clip(0.05, 20))
+        self._length = np.where(step * self._last < 0, self._length / 2, np.minimum(1.25 * self._length, 1))
+        self._last = step
+        return value * np.exp(self._length * step)
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkGame:
+    """`markets` are the stations', and then the cloud's if it has a limited number of cores."""
+
+    network: Network
+    markets: tuple[Market, ...]
+    formula: type[Formula]
+
+    @cached_property
+    def law(self) -> type[laws.Law]:
+        if self.formula not in _LAWS:
+            raise InputError(f"the belief '{self.formula.title}' takes each station alone")
+        return _LAWS[self.formula](max(self.markets, key=lambda market: market.devices))
+
+    @property
+    def closed(self) -> bool:
+        return isinstance(self.markets[0].process, Closed)
+
+    @cached_property
+    def _plain(self) -> bool:
+        """Whether the law is the belief itself."""
+        if self.formula is ExpectedM:
+            return True
+        return all(self.formula(Queue(market)).certificate for market in set(self.markets))
+
+    def with_overlaps(self) -> "NetworkGame":
+        """The game with what its law needs of the workloads."""
+        if self.law is not laws.Overlapping:
+            return self
+        count = self.network.programs
+        if count * max(count * len(self.network.cpu), self.network.transfer.size) > _OVERLAPS:
+            raise InputError(
+                "game.belief: 'queueing' in rounds weighs every pair of programs on every route, and these "
+                "are too many with network.reach or [cloud]; use 'expected-m', or fewer programs"
+            )
+        sizes = Queue(max(self.markets, key=lambda market: market.devices)).sizes(np.ones(count))
+        overlap = np.column_stack([sizes.overlap(one) for one in np.eye(count)])
+        return replace(self, network=replace(self.network, overlap=overlap))
+
+    def _congestion(
+        self, network: Network, choices: Choices, delta: Floats, formula: type[Formula]
+    ) -> Floats:
+        found = np.zeros(network.scale.shape)
+        for server, own in enumerate(served(network, self.markets, choices, delta)):
+            found[server] = congestion(own, formula)
+        return found
+
+    def _rates(self, network: Network, choices: Choices, delta: Floats) -> Floats:
+        """A closed stream's: each device has one task in the time that thinking and that task take."""
+        away = np.array([_time_alone(market) for market in self.markets[: len(network.devices)]])
+        remote = network.by_entry(delta) + np.where(choices.work > 0, network.transfer, 0.0)
+        extra = network.share * network.workload * ((choices.work * remote).sum(axis=0) - choices.saving)
+        return ratio(network.devices, away + network.by_origin(extra).sum(axis=1), 0.0)
+
+    def paced(self, network: Network, choices: Choices) -> tuple[Network, Floats]:
+        """A closed stream at the rates that these choices lead to, and the real δ. Others are as they are."""
+        idle = delta = np.ones(network.scale.shape) / network.cpu[:, None]
+        damped = _Damping()
+        for _ in range(_PASSES * self.closed):
+            network = replace(network, rate=self._rates(network, choices, delta))
+            found = idle * (1 + self._congestion(network, choices, delta, Queueing))
+            if np.allclose(found, delta, rtol=self._tolerance, atol=0):
+                break
+            delta = damped(delta, found)
+        return network, delta
+
+    @property
+    def _tolerance(self) -> float:
+        return min(1e-5 * len(self.markets) ** 2, 2e-3)
+
+    def settled(self, offer: Offer) -> tuple["NetworkGame", float]:
+        """The game with the scales and rates that suit this offer, and the share by which δ is then off."""
+        if self._plain:
+            return self, 0.0
+        network, scales, rates = self.network, _Damping(), _Damping()
+        best = (np.inf, network)
+        for _ in range(_PASSES if len(self.markets) <= 100 else _PASSES // 3):
+            state = equilibrium(self.law(network), offer, _ROUGH)
+            choices, plain = blurred(state), state.law.plain(state.level)[0] + np.zeros(network.scale.shape)
+            paced = (
+                replace(network, rate=self._rates(network, choices, state.delta)) if self.closed else network
+            )
+            found = self._congestion(paced, choices, state.delta, self.formula)
+            load = network.by_server(network.cycles * choices.work)
+            off = np.abs(found - network.scale * plain) / (1 + network.scale * plain)
+            pace = np.abs(ratio(paced.rate, network.rate, 1.0) - 1).max()
+            error = float(max(off[load > 1e-6 * load.max()].max(initial=0.0), pace))
+            best = min(best, (error, network), key=lambda pair: pair[0])
+            if error <= self._tolerance:
+                break
+            scale = scales(network.scale, np.where(plain > 1e-100, ratio(found, plain, 1.0), network.scale))
+            network = replace(network, scale=scale, rate=rates(network.rate, paced.rate))
+        return replace(self, network=best[1]), best[0]
+
+    def equilibrium(self, offer: Offer, blur: float) -> State:
+        """At the game's present scales and rates."""
+        return equilibrium(self.law(self.network), offer, blur)
+
+
+def _time_alone(market: Market) -> float:
+    assert isinstance(market.process, Closed) and market.local_time is not None
+    return market.process.think_time + float(market.popularity @ market.local_time)
+
+
+def rate_alone(market: Market) -> float:
+    """A station's tasks in a round or a second, if none is offloaded."""
+    if isinstance(market.process, Closed):
+        return market.devices / max(_time_alone(market), 1 / market.cpu)
+    return market.devices * (market.process.rate if isinstance(market.process, Open) else 1.0)

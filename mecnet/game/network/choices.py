@@ -1,0 +1,122 @@
+"""Where tasks go under each policy that has a formula, and the weights that make ties divide as planned."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.arrays import Bools, Floats
+from mecnet.game.network.curves import NOWHERE, Measure
+from mecnet.game.network.model import Network
+from mecnet.game.network.routing import TIE
+from mecnet.game.network.wardrop import State
+from mecnet.game.numeric import ratio
+
+_FITS = 300
+
+
+class Choices(NamedTuple):
+    """By entry, the shares of a class's tasks and cycles that take the lane."""
+
+    count: Floats
+    work: Floats
+    saving: Floats
+    """By class: the mean over all its cycles of θ, counted where they are offloaded."""
+
+
+class Weights(NamedTuple):
+    """Those of `Routing`: by lane, origin and program, and by origin and program."""
+
+    split: Floats
+    stay: Floats
+
+
+def _above(network: Network, count: Floats, work: Floats, threshold: Floats) -> Choices:
+    saving = network.curves.surplus(network.curve, threshold) + threshold * work.sum(axis=0)
+    return Choices(count, work, saving)
+
+
+def blurred(state: State) -> Choices:
+    """The choices that the equilibrium was found with."""
+    return _above(state.law.network, state.flow("count"), state.flow("work"), state.threshold)
+
+
+class Ties:
+    """The rule that devices follow: the cheapest place, and among tied places a draw by their weights."""
+
+    def __init__(self, network: Network, cost: Floats) -> None:
+        self._network, self.least = network, cost.min(axis=0)
+        self._tied = (cost <= self.least * (1 + TIE)) & (cost < NOWHERE)
+
+    def _willing(self, measure: Measure) -> tuple[Floats, Floats]:
+        """The shares of a class that gain by offloading, and that are indifferent."""
+        curves, curve = self._network.curves, self._network.curve
+        keen = curves.share(curve, self.least * (1 + TIE), measure)
+        return keen, curves.share(curve, self.least / (1 + TIE), measure) - keen
+
+    def divide(self, weights: Weights) -> tuple[Floats, Floats]:
+        """How a class's offloaded tasks divide, by entry; and the share of its indifferent ones that go."""
+        network = self._network
+        given = weights.split[:, network.origin, network.program] * self._tied
+        stay, places = weights.stay[network.origin, network.program], self._tied.sum(axis=0)
+        total = given.sum(axis=0)
+        choice = np.where(total > 0, given / np.maximum(total, 1e-300), self._tied / np.maximum(places, 1))
+        return choice, ratio(total, total + stay, places / (places + 1))
+
+    def choices(self, weights: Weights) -> Choices:
+        choice, going = self.divide(weights)
+        (count, tied_count), (work, tied_work) = self._willing("count"), self._willing("work")
+        flows = choice * (count + going * tied_count), choice * (work + going * tied_work)
+        return _above(self._network, *flows, self.least)
+
+    def fit(self, state: State) -> Weights:
+        """The weights under which each lane carries what it does in the state, by proportional fitting."""
+        network = self._network
+        mass = network.share * (network.workload if state.law.measure == "work" else 1.0)
+        keen, tied = self._willing(state.law.measure)
+        wanted = network.by_lane(mass * state.offload * state.choice * self._tied)
+        undecided = network.by_origin(mass * tied)
+        going = (wanted.sum(axis=0) - network.by_origin(mass * keen)).clip(0, undecided)
+        total = wanted.sum(axis=0) + np.zeros(wanted.shape)
+        split = ratio(wanted, total, 0.0)
+        # Leftovers of the blur are dropped, so that a route which nobody needs carries nothing.
+        split, stay = split * (split > 1e-9), np.ones(undecided.shape)
+        for _ in range(_FITS):
+            choice, goes = self.divide(Weights(split, stay))
+            gone = network.by_origin(mass * tied * goes)
+            carried = network.by_lane(mass * choice * (keen + goes * tied))
+            if np.all(np.abs(carried - wanted) <= 1e-7 * total + 1e-12 * total.max()):
+                break
+            split = split * ratio(wanted, carried, 1.0)
+            split = ratio(split, split.sum(axis=0) + np.zeros(split.shape), 0.0)
+            slack = 1e-12 * undecided
+            odds = ratio(
+                (undecided - going + slack) * (gone + slack),
+                (going + slack) * np.abs(undecided - gone + slack),
+                1.0,
+            )
+            stay = (stay * odds).clip(1e-12, 1e12)
+        return Weights(split, stay)
+
+
+def _regardless(network: Network, choice: Floats) -> Choices:
+    return Choices(choice, choice, network.curves.mean(network.curve) * choice.sum(axis=0))
+
+
+def _evenly(network: Network, cost: Floats, weights: Weights) -> Choices:
+    offered: Bools = cost < NOWHERE
+    return _regardless(network, offered / (1 + offered.sum(axis=0)))
+
+
+def _cloud(network: Network, cost: Floats, weights: Weights) -> Choices:
+    return _regardless(network, ((network.server == len(network.cpu) - 1) & (cost < NOWHERE)).astype(float))
+
+
+POLICIES: dict[str, Callable[[Network, Floats, Weights], Choices]] = {
+    "threshold": lambda network, cost, weights: Ties(network, cost).choices(weights),
+    "always": lambda network, cost, weights: _regardless(network, Ties(network, cost).divide(weights)[0]),
+    "never": lambda network, cost, weights: _regardless(network, np.zeros(cost.shape)),
+    "random": _evenly,
+    "cloud": _cloud,
+}
+"""From each entry's cost and the weights of ties to the choices."""

@@ -1,0 +1,81 @@
+"""What one station would earn by another cache or other prices, once devices have settled again."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.arrays import Bools, Floats, Ints
+from mecnet.game.network.beliefs import NetworkGame
+from mecnet.game.network.model import Network, Offer, side_by_side
+from mecnet.game.network.wardrop import equilibrium
+
+BLUR = 1e-6
+WHOLE = 12
+"""In a network of up to so many stations all answer a deviation, and in a larger one the station's rivals."""
+
+_BATCH = 100_000
+
+
+class Neighbourhood(NamedTuple):
+    """The part of a network that answers a station. `servers` are its servers' numbers in the whole."""
+
+    network: Network
+    servers: Ints
+    fixed: Bools
+    """The servers at its edge, whose δ is taken as it is."""
+    own: int
+
+
+def customers(network: Network, station: int) -> Bools:
+    """The origins whose devices can reach a station."""
+    return np.asarray((network.leads == station).any(axis=0) & (network.devices > 0))
+
+
+def neighbourhood(network: Network, station: int) -> Neighbourhood:
+    """The station, those that share customers with it, and all their customers."""
+    free = np.ones(len(network.cpu), bool)
+    if len(network.devices) > WHOLE:
+        free = np.isin(np.arange(free.size), network.leads[:, customers(network, station)])
+        free[-1] = False  # The cloud is too large for one station to move.
+    part, servers = network.part(free[network.leads].any(axis=0) & (network.devices > 0))
+    fixed = ~free[servers]
+    part = replace(part, cpu=np.where(fixed, np.inf, part.cpu))
+    return Neighbourhood(part, servers, fixed, int(servers.searchsorted(station)))
+
+
+class Deviations:
+    """Tries offers of single stations against the others' present ones. Many are solved side by side."""
+
+    def __init__(self, game: NetworkGame, price: Floats, horizon: float) -> None:
+        self._game, self._price, self._horizon = game, price.copy(), horizon
+        self.delta = game.equilibrium(Offer(price, np.zeros(price.shape, bool)), BLUR).delta
+        self._around: dict[int, tuple[Neighbourhood, Floats]] = {}
+        self.effort = 0
+        """The entries solved for so far."""
+
+    def _near(self, station: int) -> tuple[Neighbourhood, Floats]:
+        if station not in self._around:
+            near = neighbourhood(self._game.network, station)
+            asked = self._price[near.servers] + self.delta[near.servers] * near.fixed[:, None]
+            self._around[station] = near, asked
+        return self._around[station]
+
+    def profits(self, stations: Sequence[int], prices: Floats) -> Floats:
+        """Of each station at its row of prices, which are infinite for programs that it does not hold."""
+        sizes = np.cumsum([self._near(station)[0].network.transfer.size for station in stations])
+        self.effort += int(sizes[-1])
+        batches = np.split(np.arange(sizes.size), np.flatnonzero(np.diff(sizes // _BATCH)) + 1)
+        return np.concatenate([self._solve([stations[i] for i in own], prices[own]) for own in batches])
+
+    def _solve(self, stations: list[int], prices: Floats) -> Floats:
+        parts = [self._near(station) for station in stations]
+        network = side_by_side([near.network for near, _ in parts])
+        asked = np.concatenate([asked for _, asked in parts])
+        own = network.group.searchsorted(np.arange(len(parts))) + [near.own for near, _ in parts]
+        asked[own] = prices
+        state = equilibrium(self._game.law(network), Offer(asked, np.zeros(asked.shape, bool)), BLUR)
+        cycles, held = network.by_server(network.cycles * state.flow("work"))[own], np.isfinite(prices)
+        takings = self._horizon * (cycles * np.where(held, prices, 0.0)).sum(axis=1)
+        return np.where(state.errors < 1e-12, takings - held @ self._game.markets[0].cost, -np.inf)

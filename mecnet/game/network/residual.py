@@ -1,0 +1,55 @@
+"""The market that is left to one station, when its customers' other places cost what they do now."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.game.market import Market, Open
+from mecnet.game.network.model import Network
+from mecnet.game.priors import Prior, from_samples
+
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def _capped(
+    network: Network, rows: Ints, outside: Floats, transfer: Floats, samples: int
+) -> tuple[Prior, float]:
+    """The prior of what these classes would pay for a cycle at the station, and the time that a task saves
+    without it."""
+    spots, weight = (np.arange(samples) + 0.5) / samples, network.tasks[rows]
+    picked = (weight.cumsum() / weight.sum())[:-1].searchsorted(spots)
+    rank = spots if rows.size == 1 else (0.5 + np.arange(samples) * _GOLDEN) % 1
+    theta, heft = network.curves.tasks(network.curve[rows][picked], rank)
+    workload, worth = network.workload[rows][picked] * heft, np.minimum(theta, outside[picked])
+    varied = np.ptp(workload) > 1e-6 * workload.mean()
+    prior = from_samples(worth - transfer[picked], workload if varied else None, continuous=True)
+    return prior, float(((theta - worth) * workload).mean())
+
+
+def residual(network: Network, market: Market, cost: Floats, lanes: Ints, rows: Ints, samples: int) -> Market:
+    """The customers are the classes `rows`, which reach the station of `market` by `lanes`.
+
+    A task pays no more than θ, nor than its cheapest other place costs.
+    """
+    others = cost[:, rows]
+    others[lanes, np.arange(rows.size)] = np.inf
+    outside, transfer, program = others.min(axis=0), network.transfer[lanes, rows], network.program[rows]
+    tasks = np.bincount(program, network.tasks[rows], network.programs)
+    priors, workload, saved = list(market.priors), market.workload.copy(), np.zeros(tasks.size)
+    order = np.argsort(program, kind="stable")
+    for j, own in enumerate(np.split(order, program[order].searchsorted(np.arange(1, tasks.size)))):
+        if tasks[j] > 0:
+            priors[j], saved[j] = _capped(network, rows[own], outside[own], transfer[own], samples)
+            workload[j] = network.cycles[rows[own]].sum() / tasks[j]
+    devices, process = int(network.devices[np.unique(network.origin[rows])].sum()), market.process
+    return replace(
+        market,
+        devices=devices,
+        popularity=tasks / tasks.sum(),
+        workload=workload,
+        priors=tuple(priors),
+        process=replace(process, rate=float(tasks.sum()) / devices) if isinstance(process, Open) else process,
+        local_time=None if market.local_time is None else np.maximum(market.local_time - saved, 0.0),
+        uploads=None,
+    )

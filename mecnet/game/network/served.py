@@ -1,0 +1,74 @@
+"""Each server with the tasks that it is sent, as a market of its own, which the delay formulas can read."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.game.formulas import Formula
+from mecnet.game.market import Closed, Market, Open
+from mecnet.game.network.choices import Choices
+from mecnet.game.network.model import Network, totals
+from mecnet.game.network.routing import Served
+from mecnet.game.numeric import ratio
+from mecnet.game.priors import Uniform
+from mecnet.game.queues import Queue
+
+_ANY = Uniform(0.0, 1e-30)  # Who offloads is settled, so θ plays no part.
+
+
+def congestion(own: Served, formula: type[Formula]) -> Floats:
+    """n by program."""
+    queue = Queue(own.market)
+    return formula(queue).congestion(queue.demand.at(own.offload))
+
+
+def refused(own: Served) -> float:
+    """The share of its tasks that find the server full."""
+    if own.market.admission is None:
+        return 0.0
+    queue = Queue(own.market)
+    return queue.refused(queue.totals(queue.demand.at(own.offload)))
+
+
+def served(network: Network, markets: Sequence[Market], choices: Choices, delta: Floats) -> list[Served]:
+    """One for each of `markets`, which describe the first servers. A closed stream needs the real δ."""
+    tasks, cycles = (
+        network.by_server(network.tasks * choices.count),
+        network.by_server(network.cycles * choices.work),
+    )
+    by_lane = totals(network.lane, network.tasks * choices.count, network.leads.size).reshape(
+        network.leads.shape
+    )
+    total = tasks.sum(axis=1)
+    own = totals(network.leads, by_lane**2 / np.maximum(network.devices, 1), total.size)
+    found = []
+    for server, market in enumerate(markets):
+        # So many equal devices would meet one another's tasks as often.
+        sent = float(total[server])
+        equals = sent**2 / own[server] if own[server] > 1e-200 else 1.0
+        devices, offload, process = max(math.ceil(equals - 1e-3), 1), 1.0, market.process
+        if sent <= 1e-100:
+            offload = 0.0
+        elif isinstance(process, Open):
+            process = replace(process, rate=sent / devices)
+        elif isinstance(process, Closed):
+            away = (devices - float(cycles[server] @ delta[server])) / sent
+            process = replace(process, think_time=max(away, 0.0))
+        else:
+            offload = min(sent * (1 - 1 / equals) / (devices - 1) if devices > 1 else sent, 1.0)
+        programs = market.popularity.size
+        alike = replace(
+            market,
+            devices=devices,
+            popularity=tasks[server] / sent if offload else market.popularity,
+            workload=ratio(cycles[server], tasks[server], market.workload),
+            priors=(_ANY,) * programs,
+            process=process,
+            local_time=np.zeros(programs),
+            uploads=None,
+        )
+        found.append(Served(alike, np.full(programs, max(offload, 0.0))))
+    return found

@@ -1,0 +1,175 @@
+"""From the stations' offers to their plans and the routing, once devices have chosen among all places."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.game.market import Market, Plan, Rounds
+from mecnet.game.network.beliefs import NetworkGame
+from mecnet.game.network.choices import POLICIES, Choices, Ties
+from mecnet.game.network.competition import Standing
+from mecnet.game.network.model import Network, Offer
+from mecnet.game.network.residual import residual
+from mecnet.game.network.routing import Flows, Routing
+from mecnet.game.network.served import refused, served
+from mecnet.game.network.wardrop import SHARP
+from mecnet.game.numeric import ratio
+
+_CLOUD_PASSES = 12
+_NOTABLE = 0.05
+
+
+def horizon(market: Market) -> float:
+    """The rounds or seconds that a profit covers."""
+    return 1.0 if isinstance(market.process, Rounds) else market.process.duration
+
+
+def offer_of(plans: Sequence[Plan], cloud_price: float) -> Offer:
+    """The cloud comes last, and its price is infinite if there is none."""
+    price = np.array([*(plan.price for plan in plans), np.full(plans[0].price.size, cloud_price)])
+    favoured = np.array([*(plan.tie > 1 - 1e-4 for plan in plans), np.zeros(price.shape[1], bool)])
+    return Offer(np.where(np.isnan(price), np.inf, price), favoured)
+
+
+def _against(
+    game: NetworkGame, alone: Sequence[Plan], asked: Floats, plan: Callable[[Market], Plan]
+) -> list[Plan]:
+    """Each station's best plan for its own devices, when the cloud asks so much for a cycle."""
+    network, plans = game.network, list(alone)
+    nothing = np.full(network.scale.shape, np.inf)
+    cost = network.cost(np.vstack([nothing[1:], asked]))
+    cloud, starts = cost.min(axis=0), network.origin.searchsorted(np.arange(len(alone) + 1))
+    known: dict[object, Plan] = {}
+    distinct = len(set(game.markets))
+    samples = 1 << int(np.clip(22 - (distinct * network.programs).bit_length(), 13, 17))
+    for station, (own, market) in enumerate(zip(alone, game.markets, strict=False)):
+        rows = np.arange(starts[station], starts[station + 1])
+        # The cloud only takes demand away, so a plan that it never undercuts is still the best.
+        if not np.any(
+            (own.offload > 0)[network.program[rows]] & (own.threshold[network.program[rows]] > cloud[rows])
+        ):
+            continue
+        if (key := (market, cloud[rows].tobytes())) not in known:
+            found = plan(residual(network, market, cost, np.zeros(rows.size, np.int64), rows, samples))
+            known[key] = replace(found, warnings=own.warnings if found.converged else found.warnings[:1])
+        plans[station] = known[key]
+    return plans
+
+
+def against_cloud(
+    game: NetworkGame, alone: Sequence[Plan], price: float, plan: Callable[[Market], Plan]
+) -> list[Plan]:
+    """The stations' plans beside a cloud. If its cores are limited, its δ is the one that they lead to."""
+    idle = np.full(game.network.programs, 1 / game.network.cpu[-1])
+    plans, delta, low, high = _against(game, alone, idle + price, plan), idle, 0.0, np.inf
+    for _ in range(_CLOUD_PASSES if np.isfinite(game.network.cores[-1]) else 0):
+        offer = offer_of(plans, price)
+        found = game.settled(offer)[0].equilibrium(offer, 1e-5).delta[-1]
+        if np.allclose(found + price, delta + price, rtol=2e-3, atol=0):
+            break
+        low, high = (delta.mean(), high) if found.mean() > delta.mean() else (low, delta.mean())
+        delta = found if low < found.mean() < high else found * (low + high) / 2 / found.mean()
+        plans = _against(game, alone, delta + price, plan)
+    return plans
+
+
+def _by_route(network: Network, values: Floats, lanes: Ints) -> Floats:
+    """From values by lane, origin and program, for origins with so many lanes."""
+    return values.transpose(1, 0, 2)[np.arange(len(network.leads)) < lanes[:, None]]
+
+
+def _flows(game: NetworkGame, choices: Choices, lanes: Ints) -> Flows:
+    network, delta = game.paced(game.network, choices)
+    spans = np.array([horizon(market) for market in game.markets[: lanes.size]])
+    tasks = network.tasks * spans[network.origin]
+    transfer = np.where(np.isfinite(network.transfer), network.transfer, 0.0)
+
+    def routed(values: Floats) -> Floats:
+        return _by_route(network, network.by_lane(tasks * values), lanes)
+
+    return Flows(
+        tasks=routed(choices.count),
+        cycles=routed(network.workload * choices.work),
+        bits=routed(network.bits * choices.count),
+        transfer=routed(network.workload * transfer * choices.count),
+        generated=network.by_origin(tasks),
+        saving=network.by_origin(tasks * network.workload * choices.saving),
+        served=tuple(served(network, game.markets, choices, delta)),
+        selective=bool(network.by_origin(np.ones(tasks.size)).max() > 1),
+    )
+
+
+def settle(
+    game: NetworkGame, plans: Sequence[Plan], offer: Offer, lanes: Ints, policy: str
+) -> tuple[tuple[Plan, ...], Routing]:
+    """The devices' answer to an offer. `plans` are what it came from, and `lanes` each station's routes."""
+    game, off = game.settled(offer)
+    network, state = game.network, game.equilibrium(offer, SHARP)
+    delta, cost = state.delta, network.cost(offer.price + state.delta)
+    weights = (ties := Ties(network, cost)).fit(state)
+    choices = ties.choices(weights)
+    excess = np.abs(state.law.caused(getattr(choices, state.law.measure)) - state.level) / (1 + state.level)
+    planned = _flows(game, choices, lanes)
+    expected: Flows | None = planned
+    if policy != "threshold":
+        formula = POLICIES.get(policy)
+        expected = _flows(game, formula(network, cost, weights), lanes) if formula else None
+    server = _by_route(network, network.leads[..., None], lanes)[:, 0]
+    sold = np.zeros(delta.shape)
+    np.add.at(sold, server, planned.cycles)
+    leaving = np.add.reduceat(planned.tasks, lanes.cumsum() - lanes)
+    offload = ratio(leaving, planned.generated, 0.0).clip(0, 1)
+    converged = bool(excess.max() < 1e-3 and off < _NOTABLE)
+
+    def finished(station: int, plan: Plan) -> Plan:
+        cached, market = np.isfinite(offer.price[station]), game.markets[station]
+        takings = float(sold[station, cached] @ offer.price[station, cached])
+        return replace(
+            plan,
+            cached=cached,
+            price=np.where(cached, offer.price[station], np.nan),
+            delta=delta[station],
+            threshold=delta[station] + offer.price[station],
+            tie=ratio(weights.split[0, station], weights.split[:, station].sum(axis=0), 1.0),
+            offload=offload[station],
+            profit=takings * (1 - refused(planned.served[station])) - float(market.cost @ cached),
+            gap=None,
+            converged=plan.converged and converged,
+        )
+
+    warning = (
+        "The devices' equilibrium across stations was not reached: the congestion that they believe in differs "
+        f"from what their choices cause by up to {max(off, excess.max()):.1%}."
+    )
+    return tuple(finished(station, plan) for station, plan in enumerate(plans)), Routing(
+        split=_by_route(network, weights.split, lanes),
+        stay=weights.stay,
+        cloud_delta=delta[-1],
+        planned=planned,
+        expected=expected,
+        warnings=() if converged else (warning,),
+    )
+
+
+def judged(
+    plans: Sequence[Plan], routing: Routing, standing: Standing, tolerance: float, names: Sequence[str]
+) -> tuple[tuple[Plan, ...], Routing]:
+    """The plans of competing stations, with what each could still gain and whether that matters."""
+    gain, profit = standing.gain[: len(plans)], np.array([plan.profit for plan in plans])
+    content = gain <= tolerance * np.abs(profit) + 1e-9 * np.abs(profit).max()
+    warnings = routing.warnings
+    if not content.all():
+        worst = int(np.where(content, -1.0, np.nan_to_num(gain)).argmax())
+        warnings += (
+            f"This is no equilibrium among the stations: after {standing.sweeps} turns each, "
+            f"{np.count_nonzero(~content)} could still gain by another cache or other prices, '{names[worst]}' "
+            f"at least {gain[worst]:.3g} on its profit of {profit[worst]:.3g}. Best responses may cycle, as when "
+            "each undercuts the other; if they do not, a larger game.budget comes nearer.",
+        )
+    settled = not routing.warnings
+    return tuple(
+        replace(plan, converged=bool(settled and own), steps=standing.sweeps, warnings=())
+        for plan, own in zip(plans, content, strict=True)
+    ), replace(routing, gain=gain, equilibrium=bool(settled and content.all()), warnings=warnings)
