@@ -53,7 +53,7 @@ class _Damping:
         step = np.log(ratio(target, value, 1.0).clip(0.05, 20))
         self._length = np.where(step * self._last < 0, self._length / 2, np.minimum(1.25 * self._length, 1))
         self._last = step
-        return value * np.exp(self._length * step)
+        return np.asarray(value * np.exp(self._length * step))
 
 
 @dataclass(frozen=True, eq=False)

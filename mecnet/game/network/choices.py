@@ -18,7 +18,7 @@ _FITS = 300
 class Choices(NamedTuple):
     """By entry, the shares of a class's tasks and cycles that take the lane."""
 
-    count: Floats
+    tasks: Floats
     work: Floats
     saving: Floats
     """By class: the mean over all its cycles of θ, counted where they are offloaded."""
@@ -38,7 +38,7 @@ def _above(network: Network, count: Floats, work: Floats, threshold: Floats) -> 
 
 def blurred(state: State) -> Choices:
     """The choices that the equilibrium was found with."""
-    return _above(state.law.network, state.flow("count"), state.flow("work"), state.threshold)
+    return _above(state.law.network, state.flow("tasks"), state.flow("work"), state.threshold)
 
 
 class Ties:
@@ -65,9 +65,15 @@ class Ties:
 
     def choices(self, weights: Weights) -> Choices:
         choice, going = self.divide(weights)
-        (count, tied_count), (work, tied_work) = self._willing("count"), self._willing("work")
+        (count, tied_count), (work, tied_work) = self._willing("tasks"), self._willing("work")
         flows = choice * (count + going * tied_count), choice * (work + going * tied_work)
         return _above(self._network, *flows, self.least)
+
+    def going(self, weights: Weights) -> Floats:
+        """By origin and program: the share of indifferent tasks that offload, and 1 if there are none."""
+        network, tied = self._network, self._willing("tasks")[1]
+        mass = network.share * tied * (tied > 100 * TIE)
+        return ratio(network.by_origin(mass * self.divide(weights)[1]), network.by_origin(mass), 1.0)
 
     def fit(self, state: State) -> Weights:
         """The weights under which each lane carries what it does in the state, by proportional fitting."""

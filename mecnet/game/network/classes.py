@@ -44,8 +44,8 @@ def _cells(traits: Floats, count: int) -> list[Ints]:
 
 def _curve(theta: Floats, workload: Floats, continuous: bool) -> Curve:
     """Points of a density are joined by lines, on knots that crowd towards the top. Others stay atoms."""
-    order = theta.argsort()[::-1]
-    theta, cycles = theta[order], np.append(0.0, workload[order].cumsum())
+    order = np.nan_to_num(theta, neginf=-1.0).argsort()[::-1]
+    theta, cycles = np.nan_to_num(theta[order], neginf=-1.0), np.append(0.0, workload[order].cumsum())
     if continuous:
         ranks = np.unique(np.append(0, theta.size * np.linspace(0, 1, _KNOTS) ** 2).round().astype(np.int64))
         knots = (theta[np.maximum(ranks - 1, 0)] + theta[np.minimum(ranks, theta.size - 1)]) / 2

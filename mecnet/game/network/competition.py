@@ -76,7 +76,7 @@ class _Search:
         return starts
 
     def _moves(self, station: int, price: Floats, before: Floats, step: int) -> Floats:
-        """Offers near this one: all prices shifted, one changed, one program dropped, or the last move again."""
+        """Offers nearby: all prices shifted, one changed, one program dropped, or the last move again."""
         held = np.flatnonzero(np.isfinite(price))
         if not held.size:
             return price[None]
@@ -117,8 +117,7 @@ class _Search:
             if not (active := np.flatnonzero(idle < 2)).size:
                 break
         for station, present in zip(stations, now, strict=True):
-            own = np.flatnonzero(owner == station)
-            best = own[profit[own].argmax()]
+            best = np.where(owner == station, np.maximum(profit, -1e300), -np.inf).argmax()
             yield station, prices[best], present, profit[best] - present if present > -np.inf else np.nan
 
 

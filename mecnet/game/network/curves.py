@@ -13,7 +13,7 @@ from mecnet.game.priors import Empirical, Family, Prior, Uniform
 
 NOWHERE = 1e60
 """The cost of a place that does not offer the program: more than any task would pay."""
-Measure = Literal["count", "work"]
+Measure = Literal["tasks", "work"]
 
 _BEYOND = 1e100
 _ODDS = np.exp(np.sinh(np.linspace(np.arcsinh(30.0), np.arcsinh(-40.0), 4096)))
@@ -23,7 +23,7 @@ class Curve(NamedTuple):
     """Knots of rising θ, with the shares of tasks and cycles that reach each. It is linear between them."""
 
     theta: Floats
-    count: Floats
+    tasks: Floats
     work: Floats
 
 
@@ -57,7 +57,7 @@ class Curves:
         self._by_theta = _keys(self._owner, self._theta)
         self._share: dict[Measure, Floats] = {}
         self._area: dict[Measure, Floats] = {}
-        measures: tuple[Measure, ...] = ("count", "work")
+        measures: tuple[Measure, ...] = ("tasks", "work")
         for measure in measures:
             shares = [np.concatenate([[1.0], getattr(curve, measure), [0.0]]) for curve in curves]
             strips = (np.diff(theta) * (s[1:] + s[:-1]) / 2 for theta, s in zip(thetas, shares, strict=True))
@@ -79,12 +79,12 @@ class Curves:
         """The mean over cycles of max(θ - cost, 0)."""
         knot, share = self._at(curve, cost, "work")
         strip = (self._theta[knot + 1] - cost) * (share + self._share["work"][knot + 1]) / 2
-        return strip + self._area["work"][knot + 1]
+        return np.asarray(strip + self._area["work"][knot + 1])
 
     def mean(self, curve: Ints) -> Floats:
         """The mean of θ over cycles."""
         lowest = self._owner.searchsorted(curve) + 1
-        return self._theta[lowest] + self._area["work"][lowest]
+        return np.asarray(self._theta[lowest] + self._area["work"][lowest])
 
     def blurred(self, curve: Ints, cost: Floats, width: float, measure: Measure) -> tuple[Floats, Floats]:
         """The mean share over costs within ±`width` of each, relatively, and its slope by the log of cost."""
@@ -99,11 +99,11 @@ class Curves:
 
     @cached_property
     def _by_count(self) -> NDArray[np.complex128]:
-        return _keys(self._owner, -self._share["count"])
+        return _keys(self._owner, -self._share["tasks"])
 
     def tasks(self, curve: Ints, rank: Floats) -> tuple[Floats, Floats]:
         """θ, and the workload over the mean, of the tasks that a share `rank` in (0, 1) of all lie above."""
-        count, work = self._share["count"], self._share["work"]
+        count, work = self._share["tasks"], self._share["work"]
         knot = self._by_count.searchsorted(_keys(curve, -rank)) - 1
         step = count[knot] - count[knot + 1]
         low, high = self._theta[knot], self._theta[knot + 1]

@@ -73,7 +73,8 @@ class Deviations:
         parts = [self._near(station) for station in stations]
         network = side_by_side([near.network for near, _ in parts])
         asked = np.concatenate([asked for _, asked in parts])
-        own = network.group.searchsorted(np.arange(len(parts))) + [near.own for near, _ in parts]
+        own = network.group.searchsorted(np.arange(len(parts)))
+        own += np.array([near.own for near, _ in parts])
         asked[own] = prices
         state = equilibrium(self._game.law(network), Offer(asked, np.zeros(asked.shape, bool)), BLUR)
         cycles, held = network.by_server(network.cycles * state.flow("work"))[own], np.isfinite(prices)

@@ -102,7 +102,7 @@ class Law(ABC):
 class Crowding(Law):
     """The level is the number of other tasks, each counted in full."""
 
-    measure = "count"
+    measure = "tasks"
 
     def _weight(self) -> Floats:
         return self.network.devices[self.network.origin] * self.network.share

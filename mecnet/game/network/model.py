@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -129,7 +129,7 @@ def side_by_side(parts: Sequence[Network]) -> Network:
     """Separate networks as one, each a group, so that they are solved together."""
     origins = np.cumsum([0, *(len(part.devices) for part in parts[:-1])])
     sizes = [len(part.cpu) for part in parts]
-    joined = {
+    joined: dict[str, Any] = {
         name: np.concatenate([getattr(part, name) for part in parts], axis=-(name in _BY_CLASS))
         for name in (*_BY_CLASS, *_BY_ORIGIN, *_BY_SERVER)
     }

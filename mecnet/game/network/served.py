@@ -36,10 +36,10 @@ def refused(own: Served) -> float:
 def served(network: Network, markets: Sequence[Market], choices: Choices, delta: Floats) -> list[Served]:
     """One for each of `markets`, which describe the first servers. A closed stream needs the real δ."""
     tasks, cycles = (
-        network.by_server(network.tasks * choices.count),
+        network.by_server(network.tasks * choices.tasks),
         network.by_server(network.cycles * choices.work),
     )
-    by_lane = totals(network.lane, network.tasks * choices.count, network.leads.size).reshape(
+    by_lane = totals(network.lane, network.tasks * choices.tasks, network.leads.size).reshape(
         network.leads.shape
     )
     total = tasks.sum(axis=1)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mecnet.arrays import Floats, Ints
+from mecnet.arrays import Bools, Floats, Ints
 from mecnet.game.market import Market, Plan, Rounds
 from mecnet.game.network.beliefs import NetworkGame
 from mecnet.game.network.choices import POLICIES, Choices, Ties
@@ -75,9 +75,14 @@ def against_cloud(
     return plans
 
 
+def _used(network: Network, lanes: Ints) -> Bools:
+    """By origin and lane: whether it is one of the origin's routes, which come in this order."""
+    return np.arange(len(network.leads)) < lanes[:, None]
+
+
 def _by_route(network: Network, values: Floats, lanes: Ints) -> Floats:
     """From values by lane, origin and program, for origins with so many lanes."""
-    return values.transpose(1, 0, 2)[np.arange(len(network.leads)) < lanes[:, None]]
+    return values.transpose(1, 0, 2)[_used(network, lanes)]
 
 
 def _flows(game: NetworkGame, choices: Choices, lanes: Ints) -> Flows:
@@ -90,10 +95,10 @@ def _flows(game: NetworkGame, choices: Choices, lanes: Ints) -> Flows:
         return _by_route(network, network.by_lane(tasks * values), lanes)
 
     return Flows(
-        tasks=routed(choices.count),
+        tasks=routed(choices.tasks),
         cycles=routed(network.workload * choices.work),
-        bits=routed(network.bits * choices.count),
-        transfer=routed(network.workload * transfer * choices.count),
+        bits=routed(network.bits * choices.tasks),
+        transfer=routed(network.workload * transfer * choices.tasks),
         generated=network.by_origin(tasks),
         saving=network.by_origin(tasks * network.workload * choices.saving),
         served=tuple(served(network, game.markets, choices, delta)),
@@ -116,11 +121,11 @@ def settle(
     if policy != "threshold":
         formula = POLICIES.get(policy)
         expected = _flows(game, formula(network, cost, weights), lanes) if formula else None
-    server = _by_route(network, network.leads[..., None], lanes)[:, 0]
-    sold = np.zeros(delta.shape)
+    server, sold = network.leads.T[_used(network, lanes)], np.zeros(delta.shape)
     np.add.at(sold, server, planned.cycles)
     leaving = np.add.reduceat(planned.tasks, lanes.cumsum() - lanes)
     offload = ratio(leaving, planned.generated, 0.0).clip(0, 1)
+    tie = ties.going(weights)
     converged = bool(excess.max() < 1e-3 and off < _NOTABLE)
 
     def finished(station: int, plan: Plan) -> Plan:
@@ -132,7 +137,7 @@ def settle(
             price=np.where(cached, offer.price[station], np.nan),
             delta=delta[station],
             threshold=delta[station] + offer.price[station],
-            tie=ratio(weights.split[0, station], weights.split[:, station].sum(axis=0), 1.0),
+            tie=tie[station],
             offload=offload[station],
             profit=takings * (1 - refused(planned.served[station])) - float(market.cost @ cached),
             gap=None,
@@ -140,8 +145,8 @@ def settle(
         )
 
     warning = (
-        "The devices' equilibrium across stations was not reached: the congestion that they believe in differs "
-        f"from what their choices cause by up to {max(off, excess.max()):.1%}."
+        "The devices' equilibrium across stations was not reached: the congestion that they believe in "
+        f"differs from what their choices cause by up to {max(off, excess.max()):.1%}."
     )
     return tuple(finished(station, plan) for station, plan in enumerate(plans)), Routing(
         split=_by_route(network, weights.split, lanes),
@@ -164,9 +169,9 @@ def judged(
         worst = int(np.where(content, -1.0, np.nan_to_num(gain)).argmax())
         warnings += (
             f"This is no equilibrium among the stations: after {standing.sweeps} turns each, "
-            f"{np.count_nonzero(~content)} could still gain by another cache or other prices, '{names[worst]}' "
-            f"at least {gain[worst]:.3g} on its profit of {profit[worst]:.3g}. Best responses may cycle, as when "
-            "each undercuts the other; if they do not, a larger game.budget comes nearer.",
+            f"{np.count_nonzero(~content)} could still gain by another cache or other prices, "
+            f"'{names[worst]}' at least {gain[worst]:.3g} on its profit of {profit[worst]:.3g}. Best responses "
+            "may cycle, as when each undercuts the other; if they do not, a larger game.budget comes nearer.",
         )
     settled = not routing.warnings
     return tuple(
