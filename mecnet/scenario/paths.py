@@ -10,7 +10,7 @@ import numpy as np
 
 from mecnet.files.topology import Topology
 from mecnet.scenario.geometry import distance, in_space
-from mecnet.scenario.routes import FIBRE_SPEED, _graph
+from mecnet.scenario.routes import FIBRE_SPEED, backhaul_graph
 
 _REMEMBERED = 100_000
 
@@ -47,7 +47,7 @@ class GraphPaths:
 
     def __init__(self, topology: Topology, default_rate: float | None) -> None:
         index = {name: i for i, name in enumerate(topology.names)}
-        graph = _graph(topology, default_rate)
+        graph = backhaul_graph(topology, default_rate)
         self._rank = _ranks(topology.names)
         self._links = [
             [(index[end], link["weight"], link["delay"], link["rate"]) for end, link in graph[name].items()]

@@ -170,8 +170,8 @@ def judged(
         warnings += (
             f"This is no equilibrium among the stations: after {standing.sweeps} turns each, "
             f"{np.count_nonzero(~content)} could still gain by another cache or other prices, "
-            f"'{names[worst]}' at least {gain[worst]:.3g} on its profit of {profit[worst]:.3g}. Best responses "
-            "may cycle, as when each undercuts the other; if they do not, a larger game.budget comes nearer.",
+            f"'{names[worst]}' at least {gain[worst]:.3g} on its profit of {profit[worst]:.3g}. Best "
+            "responses may cycle, as when each undercuts the other; if not, a larger game.budget comes nearer.",
         )
     settled = not routing.warnings
     return tuple(
