@@ -11,6 +11,7 @@ from mecnet.game.market import Closed, Market, Open, Periodic, Poisson, Rounds
 from mecnet.game.transient.samples import Uploads
 from mecnet.scenario import distributions as dist
 from mecnet.scenario.model import Scenario
+from mecnet.scenario.schema import Downlink, Radio
 from mecnet.workload.crowds import Crowd, crowds
 
 _Process = Rounds | Open | Closed
@@ -47,6 +48,10 @@ def _process(scenario: Scenario, crowd: Crowd, devices: int, demand: Demand) -> 
     return Poisson(rate, duration)
 
 
+def _band(link: Radio | Downlink | None) -> str | None:
+    return link.sharing if link and link.sharing != "dedicated" else None
+
+
 def build_markets(scenario: Scenario) -> tuple[Market, ...]:
     """One for each station, in its opening settings."""
     settings, catalogue, layout = scenario.settings, scenario.catalogue, scenario.layout
@@ -78,6 +83,8 @@ def build_markets(scenario: Scenario) -> tuple[Market, ...]:
             process=process,
             local_time=demand.local_time,
             workloads=tuple(map(as_workload, demand.workloads)) if varied else None,
+            uplink=_band(settings.radio),
+            downlink=_band(settings.downlink),
             uploads=uploads,
             cores=cores,
             sharing=settings.station.sharing,
@@ -86,7 +93,7 @@ def build_markets(scenario: Scenario) -> tuple[Market, ...]:
             admission=settings.protocol.admission if settings.protocol else None,
         )
 
-    markets, uploader = [], Uploader(scenario)
+    markets, uploader = [], Uploader(scenario, survey)
     for station, crowd in enumerate(everyone):
         devices = max(round(crowd.devices), 1) if len(crowd.sightings) else 0
         demand = demands[crowd.key] if devices else next(iter(demands.values()))

@@ -189,14 +189,18 @@ class Survey:
         """Whether θ is drawn from `devices.theta` alone, whatever a task's sizes."""
         return self._theta is not None
 
-    def tasks(self, crowd: Crowd, program: int, power: int) -> Valuations | None:
-        """About 2**power equally likely tasks of a program among a crowd; None if it has none."""
+    def cases(self, crowd: Crowd, program: int) -> tuple[Sightings, int, Ints | None] | None:
+        """What a `Sampler` draws a program's tasks among a crowd from; None if it has none."""
         if not len(crowd.sightings):
             return None
         seen, rows = self._latest_parts(crowd)[1][program]
         if not len(seen) or (rows is not None and not len(rows)):
             return None
-        return self._sampler(seen, program, rows if seen.rows is None else None, power)
+        return seen, program, rows if seen.rows is None else None
+
+    def tasks(self, crowd: Crowd, program: int, power: int) -> Valuations | None:
+        """About 2**power equally likely tasks of a program among a crowd; None if it has none."""
+        return self._sampler(*cases, power) if (cases := self.cases(crowd, program)) else None
 
     def __call__(self, crowd: Crowd) -> Demand:
         """A trace's rows stay whole, each with its own device, program, sizes and place."""

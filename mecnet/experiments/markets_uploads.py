@@ -1,20 +1,20 @@
-"""The samples that the `transient` formula reads, from the same population model as the run's tasks.
+"""The samples that the formulas of rounds and bands read, from the same model as the run's tasks.
 
 They are drawn when first asked for, and are the same for every seed. The points are Halton's: Sobol's would
 cost a run with a given prior more in imports than the whole formula does.
 """
 
-from dataclasses import replace
-from functools import cache, cached_property, lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
 from mecnet.arrays import Floats
+from mecnet.experiments.markets_demand import Survey
 from mecnet.game.transient.samples import Sample, Uploads
 from mecnet.scenario.model import Scenario
 from mecnet.workload.crowds import Crowd
 from mecnet.workload.identity import is_lone
-from mecnet.workload.population import Population, choose
+from mecnet.workload.valuations import Sampler
 
 _BASES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53)
 
@@ -34,16 +34,16 @@ def _halton(base: int, count: int) -> Floats:
 class Uploader:
     """Gives each crowd its `Uploads`, which depend on no other station."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario = scenario
+    def __init__(self, scenario: Scenario, survey: Survey) -> None:
+        self._scenario, self._survey, self._sampler = scenario, survey, Sampler(scenario)
         # A network's stations are served one after another, so only the latest one's samples are kept.
         self._drawn = lru_cache(len(scenario.catalogue.names))(self._draw)
         self._crowds: dict[str, Crowd] = {}
         self._uploads = cache(self._make)
 
     def __call__(self, crowd: Crowd) -> Uploads | None:
-        """None for a trace, whose tasks are given."""
-        if self._scenario.trace or not len(crowd.sightings):
+        """None for a station that gets no tasks."""
+        if not len(crowd.sightings):
             return None
         self._crowds.setdefault(crowd.key, crowd)
         return self._uploads(crowd.key, round(crowd.devices).bit_length())
@@ -60,23 +60,14 @@ class Uploader:
             lambda program: self._drawn(key, program, count), scenario.channels, cells, 128 * cells
         )
 
-    @cached_property
-    def _population(self) -> Population:
-        return Population(self._scenario)
-
     def _draw(self, key: str, program: int, count: int) -> Sample:
-        seen, purposes = self._crowds[key].sightings, dict[str, int]()
+        purposes: dict[str, int] = {}
 
         def uniforms(purpose: str) -> Floats:
             """The small bases are the most even, so they go only to what is really drawn."""
             return _halton(_BASES[purposes.setdefault(purpose, len(purposes))], count)
 
-        picked = np.zeros(count, np.int64)
-        if key:
-            u = uniforms("device")
-            picked = (u * len(seen)).astype(np.int64) if seen.weight is None else choose(seen.weight, u)
-        seen = seen.take(picked)
-        traits = self._population.traits(seen.device, uniforms)
-        traits = traits if seen.distance is None else replace(traits, distance=seen.distance)
-        tasks = self._population.tasks(np.full(count, program), traits, uniforms)
+        if not (cases := self._survey.cases(self._crowds[key], program)):
+            return Sample(*np.zeros((4, 1)))
+        tasks = self._sampler.tasks(*cases, uniforms, count)
         return Sample(tasks["theta"], tasks["upload_time"], tasks["workload"], tasks["download_time"])

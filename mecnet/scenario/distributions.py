@@ -22,9 +22,6 @@ class Constant:
     def quantile(self, u: Floats) -> Floats:
         return np.full(len(u), self.mean)
 
-    def __mul__(self, other: float) -> float:
-        return self.mean * other
-
 
 @dataclass(frozen=True)
 class Uniform:

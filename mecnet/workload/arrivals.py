@@ -11,7 +11,8 @@ import numpy as np
 from mecnet.arrays import Floats, Ints
 from mecnet.scenario.model import Scenario
 from mecnet.workload import timetable
-from mecnet.workload.identity import device_draws, device_keys, is_keyed, program_order
+from mecnet.workload.gains import Gains
+from mecnet.workload.identity import device_draws, device_keys, is_keyed, is_lone, program_order
 from mecnet.workload.mobility import Tracks
 from mecnet.workload.population import Population, Traits, choose, draw
 from mecnet.workload.randomness import Randomness, ReadAhead, Uniforms
@@ -26,7 +27,9 @@ class Traffic:
         self.randomness = Randomness(scenario.settings.seed, replication, use)
         self.phases = list(scenario.phases())
         self.tracks = Tracks(scenario, self.randomness) if scenario.settings.mobility else None
-        self.link = scenario.settings.radio.trace if scenario.settings.radio else None
+        radio = scenario.settings.radio
+        self.link = radio.trace if radio else None
+        self._interfering = bool(radio and radio.interference) and not is_lone(scenario)
         self._starts = np.array([phase.start for phase in self.phases])
         self._population = Population(scenario)
         self._shifting = any(change.what == "popularity" for change in scenario.changes)
@@ -39,6 +42,11 @@ class Traffic:
         """In a stream, each device keeps these for the replication."""
         everyone = np.arange(len(self.scenario.layout.home))
         return self._population.traits(everyone, device_draws(self.scenario, self.randomness, 0))
+
+    @cached_property
+    def gains(self) -> Gains:
+        """For interference between cells."""
+        return Gains(self.scenario, self.randomness, self.tracks)
 
     @cached_property
     def _common(self) -> dict[str, float]:
@@ -138,6 +146,12 @@ class Traffic:
 
     def blocks(self, rounds: range | None = None) -> Iterator[Tasks]:
         """Every process but a closed one knows its tasks in advance. A block holds whole rounds."""
+        for block in self._blocks(rounds):
+            if self._interfering:
+                self.gains.expect(block)
+            yield block
+
+    def _blocks(self, rounds: range | None) -> Iterator[Tasks]:
         if self.scenario.process == "rounds":
             return self._rounds(range(self.scenario.rounds) if rounds is None else rounds)
         if self.scenario.trace:

@@ -69,7 +69,7 @@ class Randomness:
     def span(self, start: int, count: int) -> Uniforms:
         return lambda purpose: self.uniforms(purpose, start, count)
 
-    def keyed(self, keys: Keys, numbers: Ints) -> Uniforms:
+    def keyed(self, keys: Keys, numbers: Ints | Keys) -> Uniforms:
         """The draws with these numbers in the streams of these keys, broadcast against each other."""
         pairs = derive(keys, numbers)
 

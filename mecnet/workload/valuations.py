@@ -5,7 +5,7 @@ the same for every seed and station, so a plan depends on neither the seed nor t
 """
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from mecnet.scenario.distributions import Constant, Discrete, Distribution, Unif
 from mecnet.scenario.model import Scenario
 from mecnet.workload.crowds import Sightings
 from mecnet.workload.population import Population, choose, offsets
+from mecnet.workload.randomness import Uniforms
 
 FINEST = 20
 """A sampled prior has at most 2**20 points."""
@@ -34,6 +35,13 @@ def _sobol(power: int, dimensions: int) -> Floats:
     points = qmc.Sobol(dimensions, rng=np.random.default_rng(0)).random_base2(power)
     centred: Floats = np.ascontiguousarray(points.T) + 2.0**-31
     return centred
+
+
+def _points(power: int, purpose: str) -> Floats:
+    """The rarer purposes come from a longer sequence, which costs more and is scrambled otherwise."""
+    dimension = _DIMENSIONS[purpose]
+    column: Floats = _sobol(power, _USUAL if dimension < _USUAL else max(_DIMENSIONS.values()) + 1)[dimension]
+    return column
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,46 +87,39 @@ class Sampler:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self._population = scenario, Population(scenario)
 
-    def __call__(self, seen: Sightings, program: int, rows: Ints | None, power: int) -> Valuations:
-        """About 2**power of them. `rows` are those of a trace that go with any of the sightings alike."""
-        scenario, drawn = self._scenario, _drawn(self._scenario, program)
-        each = 1 if rows is None else len(rows)
-        fixed = all(isinstance(distribution, Constant | None) for distribution in drawn)
-        listing = fixed and seen.weight is None and len(seen) * each <= 1 << FINEST
-
-        def uniforms(purpose: str) -> Floats:
-            if listing:
-                return np.full(len(seen), 0.5)  # What is drawn then gives way to a file.
-            dimension = _DIMENSIONS[purpose]
-            column: Floats = _sobol(power, _USUAL if dimension < _USUAL else max(_DIMENSIONS.values()) + 1)[
-                dimension
-            ]
-            return column
-
-        if listing:
-            # Nothing is left to chance, so each case is taken once, and the prior is exact.
-            picked = np.repeat(np.arange(len(seen)), each)
-            rows = None if rows is None else np.tile(rows, len(seen))
-        else:
+    def tasks(self, seen: Sightings, program: int, rows: Ints | None, uniforms: Uniforms, count: int) -> dict[str, Floats]:
+        """The columns of `count` tasks. `rows` are those of a trace that go with any of the sightings alike."""
+        picked = np.zeros(count, np.int64)
+        if len(seen) > 1:
             u = uniforms("row" if seen.rows is not None and seen.distance is None else "device")
             picked = (u * len(seen)).astype(np.int64) if seen.weight is None else choose(seen.weight, u)
-            rows = None if rows is None else rows[(uniforms("row") * each).astype(np.int64)]
-        seen = seen.take(picked)
+        rows = None if rows is None else rows[(uniforms("row") * len(rows)).astype(np.int64)]
+        return self._each(seen.take(picked), program, rows, uniforms)
+
+    def _each(self, seen: Sightings, program: int, rows: Ints | None, uniforms: Uniforms) -> dict[str, Floats]:
         traits = self._population.traits(seen.device, uniforms)
         traits = traits if seen.distance is None else replace(traits, distance=seen.distance)
         rows = rows if seen.rows is None else seen.rows
-        tasks = self._population.tasks(np.full(len(seen), program), traits, uniforms, rows)
+        return self._population.tasks(np.full(len(seen), program), traits, uniforms, rows)
+
+    def __call__(self, seen: Sightings, program: int, rows: Ints | None, power: int) -> Valuations:
+        """2**power of them; or, where nothing is left to chance, each case once, so that the prior is exact."""
+        scenario, drawn = self._scenario, _drawn(self._scenario, program)
+        each = 1 if rows is None else len(rows)
+        fixed = all(isinstance(distribution, Constant | None) for distribution in drawn)
+        if fixed and seen.weight is None and (cases := len(seen) * each) <= 1 << FINEST:
+            every = seen.take(np.repeat(np.arange(len(seen)), each))
+            rows = None if rows is None else np.tile(rows, len(seen))
+            # What is still drawn gives way to a file.
+            tasks = self._each(every, program, rows, lambda _: np.full(cases, 0.5))
+        else:
+            tasks = self.tasks(seen, program, rows, partial(_points, power), 1 << power)
         moving = scenario.settings.mobility is not None and seen.distance is not None
         named = scenario.trace is not None and scenario.trace.device is not None
         smooth = (moving and not named) or not all(isinstance(own, Discrete | None) for own in drawn)
         # A prior is finite. Any θ below 0 serves for a task out of coverage, since no threshold is that low.
         theta, covered = tasks["theta"], np.isfinite(tasks["theta"])
         if not covered.all():
-            theta = np.where(covered, theta, min(theta[covered].min(initial=0.0), -1 / traits.cpu.mean()))
-        return Valuations(
-            theta,
-            tasks["workload"],
-            tasks["input"] + tasks["output"],
-            float(tasks["local_time"].mean()),
-            smooth,
-        )
+            theta = np.where(covered, theta, theta[covered].min(initial=-1 / tasks["device_cpu"].mean()))
+        bits, local_time = tasks["input"] + tasks["output"], float(tasks["local_time"].mean())
+        return Valuations(theta, tasks["workload"], bits, local_time, smooth)

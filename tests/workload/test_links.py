@@ -187,7 +187,7 @@ def test_any_bytes_give_a_link_or_a_message(tmp_path):
 
 @pytest.mark.parametrize(
     ("arrivals", "offset"),
-    [({"rounds": 1000}, "random"), (STREAM, "random"), (STREAM | {"duration": 12, "rate": 0.3}, 3)],
+    [({"rounds": 1000}, "random"), (STREAM, "random"), (STREAM | {"duration": 12, "warmup": 0, "rate": 0.3}, 3)],
 )
 def test_the_plan_follows_a_measured_link(tmp_path, arrivals, offset, monkeypatch):
     monkeypatch.setattr("mecnet.experiments.markets_demand.FINEST", 16)

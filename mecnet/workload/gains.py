@@ -1,0 +1,102 @@
+"""How strongly the other stations hear a task's upload."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.scenario.distributions import Normal
+from mecnet.scenario.geometry import EARTH_RADIUS, distance, in_space
+from mecnet.scenario.model import Scenario
+from mecnet.workload.identity import device_keys, station_keys
+from mecnet.workload.mobility import Tracks
+from mecnet.workload.population import Population
+from mecnet.workload.radio import path_loss
+from mecnet.workload.randomness import Randomness, derive
+from mecnet.workload.tasks import Tasks
+
+_PAIRS = 1 << 14
+_KEPT_PAIRS = 1 << 23
+
+
+def _moved(points: Floats, metres: Floats, angle: Floats, geographic: bool) -> Floats:
+    """Points in space, each moved along the surface; an angle of 0 is east."""
+    if not geographic:
+        return points + metres[:, None] * np.column_stack([np.cos(angle), np.sin(angle), np.zeros(len(angle))])
+    longitude, arc = np.arctan2(points[:, 1], points[:, 0]), metres[:, None] / EARTH_RADIUS
+    east = np.column_stack([-np.sin(longitude), np.cos(longitude), np.zeros(len(angle))])
+    heading = np.cos(angle)[:, None] * east + np.sin(angle)[:, None] * np.cross(points / EARTH_RADIUS, east)
+    moved: Floats = np.cos(arc) * points + np.sin(arc) * EARTH_RADIUS * heading
+    return moved
+
+
+class Gains:
+    """p·g/N at every station, from where the device is when the task arises. No far cell is left out.
+
+    Shadowing is drawn for each pair of device and station, and fading for each pair of task and station. The
+    task's own station, whose signal is its `snr`, has 0, and so has one without coordinates.
+    """
+
+    def __init__(self, scenario: Scenario, randomness: Randomness, tracks: Tracks | None) -> None:
+        layout, radio = scenario.layout, scenario.settings.radio
+        assert radio is not None
+        self._scenario, self._radio, self._randomness, self._tracks = scenario, radio, randomness, tracks
+        self._population, self._geographic = Population(scenario), layout.topology.positions.geographic
+        self._devices, self._stations = device_keys(scenario), station_keys(scenario)
+        self._sites = in_space(layout.topology.positions)
+        self._places = in_space(layout.listed.positions) if layout.listed else None
+        self._step = max(_PAIRS // len(self._sites), 1)
+        self._rows: dict[float, int] = {}
+        self._page: Callable[[int], Floats] | None = None
+        self._kept = None
+        if tracks is None and scenario.process != "rounds" and len(layout.home) * len(self._sites) <= _KEPT_PAIRS:
+            everyone = np.arange(len(layout.home))
+            self._kept = self._unfaded(np.zeros_like(everyone), everyone, np.zeros(len(everyone)), layout.home)
+
+    def _unfaded(self, round_: Ints, device: Ints, time: Floats, station: Ints) -> Floats:
+        radio, keys = self._radio, self._devices[device]
+        uniforms = self._randomness.keyed(keys, round_)
+        traits = self._population.traits(device, uniforms)
+        if self._tracks is not None:
+            points = self._tracks.position(device, time)
+        elif self._places is not None:
+            points = self._places[device]
+        else:
+            angle = 2 * np.pi * uniforms("angle")
+            points = _moved(self._sites[station], traits.distance, angle, self._geographic)
+        loss = path_loss(radio, distance(points[:, None], self._sites, self._geographic))
+        if radio.shadowing:
+            u = self._randomness.keyed(derive(keys, round_)[:, None], self._stations)("pair shadowing")
+            loss += Normal(0.0, radio.shadowing, truncated=False).quantile(u)
+        assert radio.noise
+        gains: Floats = np.nan_to_num(traits.power[:, None] / radio.noise * 10 ** (-loss / 10))
+        gains[np.arange(len(device)), station] = 0
+        return gains
+
+    def of(self, round_: Ints, device: Ints, arrival: Floats, station: Ints, tie: Floats) -> Floats:
+        """A row for each task, and a column for each station."""
+        gains = self._unfaded(round_, device, arrival, station) if self._kept is None else self._kept[device]
+        if self._radio.fading == "rayleigh":
+            # A task's `tie` is a draw that no other task has, so it serves as its key.
+            keys = np.ascontiguousarray(tie).view(np.uint64)[:, None]
+            gains *= -np.log(self._randomness.keyed(keys, self._stations)("pair fading"))
+        return gains
+
+    def expect(self, tasks: Tasks) -> None:
+        """These will be asked for soon and in order, so they are worked out many at a time."""
+        columns, step = (tasks.round, tasks.device, tasks.arrival, tasks.station, tasks.tie), self._step
+
+        @lru_cache(maxsize=4)
+        def page(number: int) -> Floats:
+            return self.of(*(column[number * step : (number + 1) * step] for column in columns))
+
+        self._rows, self._page = dict(zip(tasks.tie.tolist(), range(len(tasks)), strict=True)), page
+
+    def __call__(self, round_: int, device: int, arrival: float, station: int, tie: float) -> Floats:
+        """The row of one task."""
+        if self._page and (place := self._rows.get(tie)) is not None:
+            row: Floats = self._page(place // self._step)[place % self._step]
+        else:
+            row = self.of(*(np.array([value]) for value in (round_, device, arrival, station, tie)))[0]
+        return row
