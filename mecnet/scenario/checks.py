@@ -7,10 +7,9 @@ import numpy as np
 from mecnet.errors import suggest
 from mecnet.scenario import limits
 from mecnet.scenario.key_checks import check_settings
-from mecnet.scenario.messages import Problems, given, refuse
+from mecnet.scenario.messages import Problems, refuse
 from mecnet.scenario.model import Scenario
-from mecnet.scenario.radio_checks import check_placed_radio, check_radio
-from mecnet.scenario.schema import PROCESS_KEYS, Settings
+from mecnet.scenario.radio_checks import check_placed_radio
 from mecnet.units import Bits
 
 __all__ = ["check_scenario", "check_settings"]

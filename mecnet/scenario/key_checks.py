@@ -1,16 +1,8 @@
 """Rules that span a scenario's keys and need no file read. Each yields its problems."""
 
-import math
-
-import numpy as np
-
-from mecnet.errors import suggest
-from mecnet.scenario import limits
 from mecnet.scenario.messages import Problems, given, refuse
-from mecnet.scenario.model import Scenario
-from mecnet.scenario.radio_checks import check_placed_radio, check_radio
+from mecnet.scenario.radio_checks import check_radio
 from mecnet.scenario.schema import PROCESS_KEYS, Settings
-from mecnet.units import Bits
 
 _REQUIRED = {
     "poisson": ("duration",),
@@ -193,5 +185,3 @@ def check_settings(settings: Settings) -> None:
     """The rules that need no file read."""
     rules = (_arrivals, _programs, _energy, check_radio, _game, _network, _destinations, _controller)
     refuse([problem for rule in rules for problem in rule(settings)])
-
-

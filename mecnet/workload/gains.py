@@ -23,7 +23,8 @@ _KEPT_PAIRS = 1 << 23
 def _moved(points: Floats, metres: Floats, angle: Floats, geographic: bool) -> Floats:
     """Points in space, each moved along the surface; an angle of 0 is east."""
     if not geographic:
-        return points + metres[:, None] * np.column_stack([np.cos(angle), np.sin(angle), np.zeros(len(angle))])
+        steps: Floats = np.column_stack([np.cos(angle), np.sin(angle), np.zeros(len(angle))])
+        return points + metres[:, None] * steps
     longitude, arc = np.arctan2(points[:, 1], points[:, 0]), metres[:, None] / EARTH_RADIUS
     east = np.column_stack([-np.sin(longitude), np.cos(longitude), np.zeros(len(angle))])
     heading = np.cos(angle)[:, None] * east + np.sin(angle)[:, None] * np.cross(points / EARTH_RADIUS, east)
@@ -50,9 +51,15 @@ class Gains:
         self._rows: dict[float, int] = {}
         self._page: Callable[[int], Floats] | None = None
         self._kept = None
-        if tracks is None and scenario.process != "rounds" and len(layout.home) * len(self._sites) <= _KEPT_PAIRS:
+        if (
+            tracks is None
+            and scenario.process != "rounds"
+            and len(layout.home) * len(self._sites) <= _KEPT_PAIRS
+        ):
             everyone = np.arange(len(layout.home))
-            self._kept = self._unfaded(np.zeros_like(everyone), everyone, np.zeros(len(everyone)), layout.home)
+            self._kept = self._unfaded(
+                np.zeros_like(everyone), everyone, np.zeros(len(everyone)), layout.home
+            )
 
     def _unfaded(self, round_: Ints, device: Ints, time: Floats, station: Ints) -> Floats:
         radio, keys = self._radio, self._devices[device]
@@ -85,11 +92,11 @@ class Gains:
 
     def expect(self, tasks: Tasks) -> None:
         """These will be asked for soon and in order, so they are worked out many at a time."""
-        columns, step = (tasks.round, tasks.device, tasks.arrival, tasks.station, tasks.tie), self._step
 
         @lru_cache(maxsize=4)
         def page(number: int) -> Floats:
-            return self.of(*(column[number * step : (number + 1) * step] for column in columns))
+            own = tasks.take(slice(number * self._step, (number + 1) * self._step))
+            return self.of(own.round, own.device, own.arrival, own.station, own.tie)
 
         self._rows, self._page = dict(zip(tasks.tie.tolist(), range(len(tasks)), strict=True)), page
 

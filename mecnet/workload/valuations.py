@@ -87,8 +87,10 @@ class Sampler:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self._population = scenario, Population(scenario)
 
-    def tasks(self, seen: Sightings, program: int, rows: Ints | None, uniforms: Uniforms, count: int) -> dict[str, Floats]:
-        """The columns of `count` tasks. `rows` are those of a trace that go with any of the sightings alike."""
+    def tasks(
+        self, seen: Sightings, program: int, rows: Ints | None, uniforms: Uniforms, count: int
+    ) -> dict[str, Floats]:
+        """The columns of `count` tasks. `rows` are a trace's, if any goes with any sighting."""
         picked = np.zeros(count, np.int64)
         if len(seen) > 1:
             u = uniforms("row" if seen.rows is not None and seen.distance is None else "device")
@@ -96,14 +98,16 @@ class Sampler:
         rows = None if rows is None else rows[(uniforms("row") * len(rows)).astype(np.int64)]
         return self._each(seen.take(picked), program, rows, uniforms)
 
-    def _each(self, seen: Sightings, program: int, rows: Ints | None, uniforms: Uniforms) -> dict[str, Floats]:
+    def _each(
+        self, seen: Sightings, program: int, rows: Ints | None, uniforms: Uniforms
+    ) -> dict[str, Floats]:
         traits = self._population.traits(seen.device, uniforms)
         traits = traits if seen.distance is None else replace(traits, distance=seen.distance)
         rows = rows if seen.rows is None else seen.rows
         return self._population.tasks(np.full(len(seen), program), traits, uniforms, rows)
 
     def __call__(self, seen: Sightings, program: int, rows: Ints | None, power: int) -> Valuations:
-        """2**power of them; or, where nothing is left to chance, each case once, so that the prior is exact."""
+        """2**power of them; or, where nothing is left to chance, each case once, for an exact prior."""
         scenario, drawn = self._scenario, _drawn(self._scenario, program)
         each = 1 if rows is None else len(rows)
         fixed = all(isinstance(distribution, Constant | None) for distribution in drawn)

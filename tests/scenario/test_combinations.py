@@ -32,7 +32,10 @@ BAD = [
     (OUTPUT, r"job.output.*\[downlink\]"),
     ({"downlink.rate": 1e6}, "downlink.*programs.output"),
     (OUTPUT | {"downlink": {"rate": 1e6, "power": 1}}, "downlink.power.*downlink.rate"),
-    (OUTPUT | {"downlink": {"bandwidth": 1e6, "power": 1, "noise": 1}}, "downlink.bandwidth.*radio.bandwidth"),
+    (
+        OUTPUT | {"downlink": {"bandwidth": 1e6, "power": 1, "noise": 1}},
+        "downlink.bandwidth.*radio.bandwidth",
+    ),
     ({"devices.energy_weight": 1, "radio.power": 1}, "energy_weight.*devices.kappa"),
     ({"devices.energy_weight": 1, "devices.kappa": 0}, "energy_weight.*radio.power"),
     ({"radio.fading": "rayleigh"}, "radio.fading.*radio.rate"),
@@ -81,7 +84,9 @@ def test_a_combination_that_cannot_work_is_refused(overrides, message):
 @pytest.mark.parametrize(
     "overrides",
     [
-        PERIODIC | choice(values=[3, 1], weights=[1, 2]) | {"programs.job.workload": None, "programs.job.density": 9},
+        PERIODIC
+        | choice(values=[3, 1], weights=[1, 2])
+        | {"programs.job.workload": None, "programs.job.density": 9},
         PHYSICS | {"radio.link": "nr", "radio.bandwidth": 2e7, "radio.power": uniform(0.1, 0.2)},
         PHYSICS | OUTPUT | {"downlink": {"bandwidth": 1e6, "power": 1, "noise": "-170 dBm/Hz"}},
         PHYSICS | GRID | {"radio.path_loss": "log-distance", "radio.exponent": 3, "cloud.cpu": 1e9},

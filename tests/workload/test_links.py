@@ -26,7 +26,9 @@ def radio_of(table):
 
 def test_a_log_distance_loss_is_a_power_law():
     radio = radio_of(PHYSICS | {"path_loss": "log-distance", "exponent": 4, "radius": 50})
-    assert 10 ** (-path_loss(radio, np.array([100.0, 700])) / 10) == pytest.approx([1e-8, 700.0**-4], rel=1e-12, abs=0)
+    assert 10 ** (-path_loss(radio, np.array([100.0, 700])) / 10) == pytest.approx(
+        [1e-8, 700.0**-4], rel=1e-12, abs=0
+    )
     assert path_loss(radio.model_copy(update={"reference_loss": 31}), np.array([100.0])) == 111
 
 
@@ -187,7 +189,11 @@ def test_any_bytes_give_a_link_or_a_message(tmp_path):
 
 @pytest.mark.parametrize(
     ("arrivals", "offset"),
-    [({"rounds": 1000}, "random"), (STREAM, "random"), (STREAM | {"duration": 12, "warmup": 0, "rate": 0.3}, 3)],
+    [
+        ({"rounds": 1000}, "random"),
+        (STREAM, "random"),
+        (STREAM | {"duration": 12, "warmup": 0, "rate": 0.3}, 3),
+    ],
 )
 def test_the_plan_follows_a_measured_link(tmp_path, arrivals, offset, monkeypatch):
     monkeypatch.setattr("mecnet.experiments.markets_demand.FINEST", 16)
