@@ -151,7 +151,10 @@ def _destinations(settings: Settings) -> Problems:
         yield "game.stations: 'competing' needs network.reach, or no station could take another's tasks"
     if game.stations == "competing" and game.pricing in ("fixed", "none"):
         yield f"game.stations: 'competing' sets prices, and game.pricing is '{game.pricing}'"
+    if game.stations == "competing" and settings.arrivals.process == "closed":
+        yield "game.stations: 'competing' needs a given demand, and arrivals.process is 'closed'"
     for key, value, refused in (
+        *((f"events.{n}.replan", e.replan, ("beliefs", "plan")) for n, e in enumerate(settings.events, 1)),
         ("game.pricing", game.pricing, ("uniform-paper",)),
         ("game.policy", game.policy, ("informed", "learning")),
         ("game.belief", game.belief, ("measured", "transient")),
