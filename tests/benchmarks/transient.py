@@ -111,7 +111,7 @@ def cost():
         (folder / "programs.csv").write_text("\n".join(["name,popularity,workload", *rows]))
         (folder / "catalogue.toml").write_text(
             'station.cpu = "1 GHz"\nprograms = "programs.csv"\narrivals.rounds = 2000\n'
-            'devices = { count = 100, cpu = "10 MHz", theta = { dist = "uniform", low = -1e-7, high = 1e-7 } }'
+            '[devices]\ncount = 100\ncpu = "10 MHz"\ntheta = { dist = "uniform", low = -1e-7, high = 1e-7 }'
         )
         network = [f"network.{name}={folder / name}.csv" for name in ("stations", "devices")]
         network = [

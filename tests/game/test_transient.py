@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import linalg, stats
-from tests.support import assert_matches, run, standard_error
 
 import mecnet
 from mecnet.experiments import markets_uploads
@@ -17,6 +16,7 @@ from mecnet.game.priors import Uniform
 from mecnet.game.transient import chain, twin
 from mecnet.game.transient.field import Sharing
 from mecnet.game.transient.samples import Sample, Uploads
+from tests.support import assert_matches, run, standard_error
 
 LONG = os.environ.get("MECNET_LONG") == "1"
 COUNT = 1 << 14

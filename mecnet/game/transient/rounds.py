@@ -10,8 +10,8 @@ from mecnet.game.transient.samples import Offloaded, Uploads, offloaded
 from mecnet.game.transient.twin import corrected_waits
 
 
-def slowdowns(tasks: Offloaded, sharing: Sharing, cells: int, *, corrected: bool = True) -> Floats:
-    """Each program's mean edge delay over its mean work. Without `corrected`, the mean field's alone."""
+def slowdowns(tasks: Offloaded, sharing: Sharing, cells: int) -> Floats:
+    """Each program's mean edge delay over its mean work."""
     unit = tasks.weight @ tasks.work / tasks.weight.sum()
     work, programs = tasks.work / unit, tasks.program[-1] + 1
     # The grid follows the tasks, their work, and each program however rare it is.
@@ -22,7 +22,7 @@ def slowdowns(tasks: Offloaded, sharing: Sharing, cells: int, *, corrected: bool
     table = places.tabulate(tasks.weight[task] * part, len(duration))
 
     field = Field(duration, sizes, table, sharing)
-    waits = places.read(corrected_waits(field) if corrected else field.waits)
+    waits = places.read(corrected_waits(field))
     longest = np.interp(work, sizes, waits_together(sizes, table.sum(axis=0), sharing))
 
     def total(values: Floats) -> Floats:
@@ -31,21 +31,18 @@ def slowdowns(tasks: Offloaded, sharing: Sharing, cells: int, *, corrected: bool
     return 1 + np.minimum(total(waits), total(longest)) / np.maximum(total(work), 1e-300)
 
 
-def congestion(
-    market: Market, uploads: Uploads, offload: Floats, workload: Floats, *, by_theta: bool = True
-) -> Floats | None:
+def congestion(market: Market, uploads: Uploads, offload: Floats, workload: Floats) -> Floats | None:
     """Each program's n, such that an offloaded cycle takes (1 + n)/fᶜ; nan where nobody offloads.
 
-    `workload` is the mean of the tasks that offload: those of highest θ or, without `by_theta`, any at
-    random. It is None if all start together or no task can slow another, where `queueing` is exact.
+    `workload` is the mean of the tasks that offload. The answer is None if all start together or no task
+    can slow another, where `queueing` is exact.
     """
     programs = np.flatnonzero((offload > 0) & (workload > 0))
     sharing = Sharing(market.devices - 1, market.cores)
     others = sharing.others * (market.popularity * offload)[programs]
     if market.devices <= market.cores or others.sum() < 1e-12:
         return None
-    top = offload[programs] if by_theta else np.ones(len(programs))
-    tasks = offloaded(uploads, programs, top, others, workload[programs] / market.cpu)
+    tasks = offloaded(uploads, programs, offload[programs], others, workload[programs] / market.cpu)
     if tasks.together:
         return None
     found = np.where(offload > 0, 0.0, np.nan)

@@ -65,6 +65,8 @@ class Uploads:
     """The number of stretches of time to cut a round into."""
     points: int = 8192
     """The number of tasks to stand for all that offload."""
+    by_theta: bool = True
+    """Whether the tasks that offload are those of highest θ, and not any at random."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,10 +91,10 @@ def offloaded(uploads: Uploads, programs: Ints, top: Floats, others: Floats, wor
     """
     load = others * work
     parts = (load / load.sum() if load.any() else 0) + np.full(len(programs), 1 / len(programs))
-    columns = []
+    points, columns = np.maximum(uploads.points * parts / 2, _FEWEST_POINTS), []
     for index, program in enumerate(programs.tolist()):
         sample = uploads.sample(program)
-        rows, share, inside = sample.top(top[index], max(uploads.points * parts[index] / 2, _FEWEST_POINTS))
+        rows, share, inside = sample.top(top[index] if uploads.by_theta else 1.0, points[index])
         cycles = sample.workload[rows]
         relative = cycles / mean if (mean := share @ cycles) > 0 else np.ones(len(rows))
         columns.append((np.full(len(rows), index), rows, sample.upload_time[rows], relative, share, inside))

@@ -19,7 +19,7 @@ from mecnet.game.transient.twin import at_sizes, corrected_waits
 _POISSON = 1e8  # So many devices that their binomial number is a Poisson one.
 _MOST_CHANGES = 40  # Beyond this many, changes get no cells of their own.
 _MOST_PLACES = 4096
-_LOOKS = 4
+_LOOKS = 4  # Moments in each bin at which the tasks present are counted.
 
 
 class Stretch(NamedTuple):
@@ -137,8 +137,9 @@ class _Spell:
         # Tasks join less as the CPU fills, which the mean field does not know, so the twin stands alone.
         gates = np.array([_gate(flow, np.arange(most + 3.0)) for flow in self._flows])
         gate = gates[np.searchsorted(self._starts[1:], self._middles, side="right")]
-        scale = ((offered @ sizes + 1e-9) / (count + 1e-9)).clip(1e-6)
-        admitted, waits = chain.solve(duration / scale, count, gate, market.cores)
+        work = offered @ sizes
+        scale = (offered @ sizes**2 / 2 + 1e-9) / (work + 1e-9)
+        admitted, waits = chain.solve(duration / scale, work / scale, gate, market.cores)
         slowdown = at_sizes(np.maximum(waits.real, 0) / chain.PROBES, sizes / scale[:, None])
         return admitted.real.clip(0, 1), slowdown * self._sizes
 

@@ -1,0 +1,80 @@
+"""What the `transient` formula expects of a stream from moment to moment."""
+
+from collections import Counter
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.emulation.regimes import regimes_at
+from mecnet.game.transient.stream import Stretch, follow
+from mecnet.results.labels import INDEPENDENT_POLICIES, keys_set
+from mecnet.results.predictions import in_force
+from mecnet.statistics.measurements import Measurements
+
+# Each of these changes which tasks reach a CPU, or when, in a way that the formula does not follow.
+_BEYOND = {"cloud", "network.reach", "programs.drop", "radio.channels", "radio.sharing", "downlink.sharing"}
+_MOST_CHANGES = 500
+_CELLS, _FEWEST_CELLS, _CELLS_IN_ALL = 120, 12, 2400
+
+
+def _is_followed(measured: Measurements) -> bool:
+    setup, scenario = measured.setup, measured.setup.scenario
+    settings = scenario.settings
+    return (
+        scenario.process in ("poisson", "closed")
+        and settings.station.sharing == "processor"
+        and settings.game.policy in INDEPENDENT_POLICIES
+        and setup.policy is None
+        and not setup.controlled
+        and not keys_set(scenario) & _BEYOND
+        and not (settings.devices.queue and scenario.process == "poisson")
+    )
+
+
+def _installed(measured: Measurements) -> Floats:
+    """By station and program, when it is first on offer. Without a controller no chance enters into that."""
+    setup, journal = measured.setup, measured.journal
+    times = np.zeros((len(setup.plans), len(setup.scenario.catalogue.names)))
+    if journal and max(journal.installed_at):
+        times += np.inf
+        for change in reversed(journal.changes):
+            if change.program is not None and change.value is not None:
+                times[change.station, change.program] = change.time
+    return times
+
+
+def _histories(measured: Measurements) -> list[list[Stretch]] | None:
+    """Each station's stretches, unless there are too many to follow."""
+    setup, installed = measured.setup, _installed(measured)
+    events = sorted({0.0, *(c.at for c in setup.scenario.changes if c.at < setup.scenario.duration)})
+    if len(events) > _MOST_CHANGES:
+        return None
+    states = [(in_force(measured, time), regimes_at(setup, time)) for time in events]
+    histories: list[list[Stretch]] = []
+    for station, ready in enumerate(installed):
+        histories.append([])
+        for start in np.union1d(events, ready[np.isfinite(ready)]).tolist():
+            games, regimes = states[np.searchsorted(events, start, side="right") - 1]
+            market, offload = games[station]
+            histories[-1].append(Stretch(start, market, offload * (ready <= start), regimes[station].up))
+    return histories
+
+
+def predicted_timeline(measured: Measurements, edges: Floats) -> tuple[Floats, Floats] | None:
+    """By bin, the mean edge delay of the tasks that arise (nan if none) and the mean number on all CPUs.
+
+    It is None where the formula does not apply.
+    """
+    if not _is_followed(measured) or (histories := _histories(measured)) is None:
+        return None
+    keys = [
+        (opening, *((own.start, own.up, own.market.cpu, own.offload.tobytes()) for own in history))
+        for opening, history in zip(measured.setup.markets, histories, strict=True)
+    ]
+    distinct = dict(zip(keys, histories, strict=True))
+    cells = min(max(_CELLS_IN_ALL // len(distinct), _FEWEST_CELLS), _CELLS)
+    totals = np.zeros((3, len(edges) - 1))
+    for key, stations in Counter(keys).items():
+        totals += stations * np.array(follow(distinct[key], edges, cells))
+    tasks, delays, present = totals
+    return np.divide(delays, tasks, out=np.full(len(tasks), np.nan), where=tasks > 0), present
