@@ -6,14 +6,14 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.emulation.regimes import regimes_at
-from mecnet.game.transient.stream import Stretch, follow
+from mecnet.game.transient.stream import Stretch, follow, places
 from mecnet.results.labels import INDEPENDENT_POLICIES, keys_set
 from mecnet.results.predictions import in_force
 from mecnet.statistics.measurements import Measurements
 
 # Each of these changes which tasks reach a CPU, or when, in a way that the formula does not follow.
 _BEYOND = {"cloud", "network.reach", "programs.drop", "radio.channels", "radio.sharing", "downlink.sharing"}
-_MOST_CHANGES = 500
+_MOST_CHANGES, _MOST_PLACES = 500, 10_000
 _CELLS, _FEWEST_CELLS, _CELLS_IN_ALL = 120, 12, 2400
 
 
@@ -66,6 +66,8 @@ def predicted_timeline(measured: Measurements, edges: Floats) -> tuple[Floats, F
     It is None where the formula does not apply.
     """
     if not _is_followed(measured) or (histories := _histories(measured)) is None:
+        return None
+    if any(_MOST_PLACES < places(own.market) < np.inf for history in histories for own in history):
         return None
     keys = [
         (opening, *((own.start, own.up, own.market.cpu, own.offload.tobytes()) for own in history))

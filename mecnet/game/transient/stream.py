@@ -18,7 +18,6 @@ from mecnet.game.transient.twin import at_sizes, corrected_waits
 
 _POISSON = 1e8  # So many devices that their binomial number is a Poisson one.
 _MOST_CHANGES = 40  # Beyond this many, changes get no cells of their own.
-_MOST_PLACES = 4096
 _LOOKS = 4  # Moments in each bin at which the tasks present are counted.
 
 
@@ -66,6 +65,12 @@ def _flow(stretch: Stretch, end: float) -> _Flow:
     uploads = replace(market.uploads, points=market.uploads.points // 8)
     tasks = offloaded(uploads, programs, offload[programs], rates[programs], workload[programs])
     return _Flow(stretch.start, end, market, tasks.joining, tasks.work, tasks.weight)
+
+
+def places(market: Market) -> float:
+    """The most tasks that the CPU can hold. If that is finite, `follow` takes time in proportion."""
+    devices = market.devices if isinstance(market.process, Closed) else np.inf
+    return devices if market.admission is None else min(devices, market.admission)
 
 
 def _gate(flow: _Flow, count: Floats) -> Floats:
@@ -128,10 +133,7 @@ class _Spell:
         market, count = self._flows[0].market, offered.sum(axis=1)
         unit = float((offered @ self._sizes).sum() / count.sum())
         duration, sizes = np.diff(self._cycles(self._edges)) / unit, self._sizes / unit
-        most = np.inf if market.admission is None else market.admission
-        if isinstance(market.process, Closed):
-            most = min(most, max(flow.market.devices for flow in self._flows))
-        elif most > _MOST_PLACES:
+        if np.isinf(most := max(places(flow.market) for flow in self._flows)):
             field = Field(duration, sizes, offered, Sharing(_POISSON, market.cores))
             return np.ones(len(count)), corrected_waits(field) * unit
         # Tasks join less as the CPU fills, which the mean field does not know, so the twin stands alone.
