@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mecnet.arrays import Floats, Ints
-from mecnet.files.places import Positions
+from mecnet.files.positions import Positions
 
 EARTH_RADIUS = 6_371_008.8
 
@@ -23,7 +23,11 @@ def in_space(positions: Positions) -> Floats:
 
 def distance(a: Floats, b: Floats, geographic: bool) -> Floats:
     """Metres along the surface between points in space."""
-    chord: Floats = np.linalg.norm(a - b, axis=-1)
+    return along_surface(np.linalg.norm(a - b, axis=-1), geographic)
+
+
+def along_surface(chord: Floats, geographic: bool) -> Floats:
+    """The same, from the straight line between them."""
     if not geographic:
         return chord
     return 2 * EARTH_RADIUS * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS), 1))
@@ -38,13 +42,13 @@ class Nearest:
         self._points, self._geographic = in_space(positions), positions.geographic
         by_name = np.argsort(names)
         located = by_name[~np.isnan(self._points[by_name, 0])]
-        sites, first = np.unique(self._points[located], axis=0, return_index=True)
-        self._stations = located[first]
-        self._tree = KDTree(sites)
+        self.sites, first = np.unique(self._points[located], axis=0, return_index=True)
+        self.stations = located[first]
+        self._tree = KDTree(self.sites)
 
     def __call__(self, points: Floats) -> tuple[Ints, Floats]:
         """The stations, and the distances to them."""
-        station = self._stations[self._tree.query(points)[1]]
+        station = self.stations[self._tree.query(points)[1]]
         return station, distance(points, self._points[station], self._geographic)
 
 

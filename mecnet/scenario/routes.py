@@ -96,6 +96,3 @@ def shortest_routes(topology: Topology, provider: str | None, default_rate: floa
             parent[i], rate[i] = index[previous], link["rate"]
             delay[i] = delay[parent[i]] + link["delay"]
     return Routes(parent, rate, delay, reachable, index[root])
-
-
-_graph = backhaul_graph

@@ -1,0 +1,166 @@
+"""Random waypoint: pick a point and a speed, go there, pause, and again.
+
+A long walk is held a stretch at a time. Its draws are numbered, so a stretch can be made again.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.files.positions import Positions
+from mecnet.scenario import limits
+from mecnet.scenario.distributions import Constant
+from mecnet.scenario.geometry import EARTH_RADIUS, distance, in_space
+from mecnet.scenario.model import Scenario
+from mecnet.workload.identity import device_keys, is_keyed
+from mecnet.workload.population import draw
+from mecnet.workload.randomness import Randomness, Uniforms
+
+# A stretch has about so many legs of all devices together, but never very few of each.
+_LEGS, _LEAST = 1 << 16, 32
+# The pace is judged after so many legs.
+_TRIAL = 10
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Points in space, by device and then by time. Device d's are from `first[d]` up to `first[d + 1]`."""
+
+    first: Ints
+    time: Floats
+    points: Floats
+
+    def at(self, device: Ints, time: Floats) -> Floats:
+        from mecnet.workload.paths import interpolate
+
+        points = np.empty((len(device), 3))
+        interpolate(self.first, self.time, self.points, device, time, points)
+        return points
+
+
+class _Area:
+    """Where waypoints fall: the disc of a lone station, or else a box around stations and devices."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        layout, radio, network = scenario.layout, scenario.settings.radio, scenario.settings.network
+        stations = layout.topology.positions
+        self._geographic = stations.geographic
+        points = np.vstack([stations.points, *([layout.listed.positions.points] if layout.listed else [])])
+        self._low, self._high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+        self._disc = len(points) == 1
+        metres = 0.0
+        if not layout.listed:
+            metres = (radio and radio.radius) or ((network and network.spacing) or 0.0) / 2
+        self._margin = np.array([metres, metres])
+        if self._geographic:
+            parallel = np.cos(np.radians(self._low[0] + self._high[0]) / 2)
+            self._margin = np.degrees(self._margin / EARTH_RADIUS) / [1, parallel]
+
+    def draw(self, uniforms: Uniforms) -> Floats:
+        u = np.column_stack([uniforms("waypoint x"), uniforms("waypoint y")])
+        if self._disc:
+            angle = 2 * np.pi * u[:, 1]
+            ray = np.sqrt(u[:, :1]) * np.column_stack([np.cos(angle), np.sin(angle)])
+            points = self._low + self._margin * ray
+        else:
+            points = self._low - self._margin + u * (self._high - self._low + 2 * self._margin)
+        return in_space(Positions(points, self._geographic))
+
+
+class Walks:
+    """Every device walks until it has paused beyond the scenario's duration, and then stays."""
+
+    def __init__(self, scenario: Scenario, randomness: Randomness) -> None:
+        self._scenario, self._randomness, self._area = scenario, randomness, _Area(scenario)
+        layout = scenario.layout
+        count = self._count = len(layout.home)
+        here = in_space(layout.listed.positions) if layout.listed else self._area.draw(self._draws(0, 1))
+        self.waypoints = count
+        # Each stretch's first leg, its number of legs, and when and where the devices begin it.
+        self._stretches: list[tuple[int, int, Floats, Floats]] = []
+        self._held: dict[int, Paths] = {}
+        now, walked = np.zeros(count), 0
+        while not self._stretches or self._goes_on(now, walked):
+            first, times, points = walked, [now[:, None]], [here[:, None]]
+            while self._goes_on(now, walked) and (room := max(_LEGS // count, _LEAST) - (walked - first)):
+                legs = min(self._likely_legs(now, walked), room, max(_LEGS // count, 1))
+                time, point = self._walk(walked, legs, now, here)
+                self.waypoints += 2 * int((time[:, :-1:2] < scenario.duration).sum())
+                walked, now, here = walked + legs, time[:, -1].copy(), point[:, -1].copy()
+                times.append(time[:, 1:])
+                points.append(point[:, 1:])
+            self._stretches.append((first, walked - first, times[0][:, 0], points[0][:, 0]))
+            if not first:
+                self._held[0] = _paths(np.hstack(times), np.hstack(points))
+        self._starts = np.column_stack([stretch[2] for stretch in self._stretches])
+        self._begins = self._starts.min(axis=0)
+        self._ends = np.append(self._starts.max(axis=0)[1:], np.inf)
+
+    def _goes_on(self, now: Floats, walked: int) -> bool:
+        """Not if the area is a single point, so that no time passes."""
+        return bool((now < self._scenario.duration).any() and (not walked or now.any()))
+
+    def _likely_legs(self, now: Floats, walked: int) -> int:
+        """How many more legs the device that is furthest behind needs, and a few to spare."""
+        if walked < _TRIAL:
+            return _TRIAL - walked
+        duration, pace = self._scenario.duration, max(float(np.median(now)) / walked, 1e-300)
+        limits.check("mobility.speed", self._count * duration / pace, limits.WAYPOINTS, "waypoints")
+        return int(min(1.25 * (duration - now.min()) / pace, 1e9)) + 4
+
+    def _draws(self, first: int, legs: int) -> Uniforms:
+        """For each of these legs in turn, one draw for every device."""
+        if not is_keyed(self._scenario):
+            return self._randomness.span(first * self._count, legs * self._count)
+        keyed = self._randomness.keyed(device_keys(self._scenario), np.arange(first, first + legs)[:, None])
+        return lambda purpose: keyed(purpose).ravel()
+
+    def _walk(self, walked: int, legs: int, now: Floats, here: Floats) -> tuple[Floats, Floats]:
+        """By device, the times and points of the start, and of each leg's arrival and its end of pause."""
+        scenario, count = self._scenario, self._count
+        mobility, geographic = scenario.settings.mobility, scenario.layout.topology.positions.geographic
+        assert mobility is not None and mobility.speed is not None
+        uniforms = self._draws(walked + 1, legs)
+        stops = np.concatenate([here, self._area.draw(uniforms)])
+        lengths = distance(stops[:-count], stops[count:], geographic)
+        steps = np.empty((2 * legs + 1, count))
+        steps[0] = now
+        steps[1::2] = (lengths / draw(mobility.speed, uniforms, "speed", legs * count)).reshape(legs, count)
+        steps[2::2] = draw(mobility.pause or Constant(0.0), uniforms, "pause", legs * count).reshape(
+            legs, count
+        )
+        time = steps.cumsum(axis=0)
+        # A device repeats its last point in place of the legs that it does not take.
+        taken = 2 * (time[:-1:2] < scenario.duration).sum(axis=0)
+        row, device = np.minimum(np.arange(2 * legs + 1), taken[:, None]), np.arange(count)[:, None]
+        return time.take(row * count + device), stops.take((row + 1) // 2 * count + device, axis=0)
+
+    def _stretch(self, number: int, latest: float) -> Paths:
+        """Those that some device is in at the `latest` time are kept, and the two last used."""
+        paths = self._held.pop(number, None)
+        if paths is None:
+            for old in list(self._held)[:-1]:
+                if not self._begins[old] <= latest <= self._ends[old]:
+                    del self._held[old]
+            paths = _paths(*self._walk(*self._stretches[number]))
+        self._held[number] = paths
+        return paths
+
+    def at(self, device: Ints, time: Floats) -> Floats:
+        """Points in space, at any times in any order."""
+        if len(self._stretches) == 1:
+            return self._held[0].at(device, time)
+        from mecnet.workload.paths import find_stretches
+
+        stretch, points = np.empty(len(device), np.int64), np.empty((len(device), 3))
+        find_stretches(self._starts, device, time, stretch)
+        latest = float(time.max(initial=0))
+        for number in np.unique(stretch).tolist():
+            rows = np.flatnonzero(stretch == number)
+            points[rows] = self._stretch(number, latest).at(device[rows], time[rows])
+        return points
+
+
+def _paths(time: Floats, points: Floats) -> Paths:
+    return Paths(np.arange(len(time) + 1) * time.shape[1], time.ravel(), points.reshape(-1, 3))
