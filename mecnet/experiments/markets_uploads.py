@@ -57,7 +57,11 @@ class Uploader:
         count = 1 << min(max(finest, min(scale + 5, 20)), max(shared, scale + 2, 11), 20)
         cells = 64 if lone else min(max(1 << scale >> 3, 16), 64)
         return Uploads(
-            lambda program: self._drawn(key, program, count), scenario.channels, cells, 128 * cells
+            lambda program: self._drawn(key, program, count),
+            scenario.channels,
+            cells,
+            128 * cells,
+            by_theta=scenario.settings.game.policy != "random",
         )
 
     def _draw(self, key: str, program: int, count: int) -> Sample:

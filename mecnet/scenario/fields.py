@@ -135,7 +135,7 @@ def _samples(table: Mapping[str, Any], kind: Kind, sign: Sign, inputs: Inputs) -
         raise ValueError(
             "'unit' is for a link's rates; put this one in the file's header, as in \"size (MB)\""
         )
-    values = inputs.read(file, read_samples, column, kind, *([] if unit is None else [_rate_unit(unit)]))
+    values = inputs.read(file, read_samples, column, kind, unit if unit is None else _rate_unit(unit))
     samples = dist.Samples(values, file, column, unit)
     try:
         for value in map(float, samples.values[[0, -1]]):

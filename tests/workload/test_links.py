@@ -200,3 +200,12 @@ def test_the_plan_follows_a_measured_link(tmp_path, arrivals, offset, monkeypatc
     link = write(tmp_path, "l.csv", "time,rate (Mbit/s)", "0,30", "10,1.5", "20,0", "30,4")
     keys = {} if "rounds" in arrivals else {"run.replications": 60 if offset == 3 else 10}
     assert_plan_holds(run(small(radio={"trace": link, "offset": offset}, arrivals=arrivals), keys).summary)
+
+
+def test_sampled_rates_need_their_unit_and_a_rate_of_0_is_an_outage(tmp_path):
+    rate = {"dist": "samples", "file": write(tmp_path, "log.csv", "UL_bitrate", 800, 2000, 0, 2000)}
+    with pytest.raises(mecnet.InputError, match="have no unit"):
+        radio_of({"rate": rate})
+    scenario = mecnet.load(small(radio={"rate": rate | {"unit": "kbit/s"}}))
+    assert set(drawn(scenario).upload_time) == {1.25, 0.5, np.inf}
+    assert "0 for 25.0% of tasks" in scenario.warnings[0]
