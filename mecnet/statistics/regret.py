@@ -76,7 +76,7 @@ class Regret(ABC):
 
     def __init__(self, setup: Setup) -> None:
         self._scenario, self._unknowable = setup.scenario, _unknowable(setup)
-        self._units: list[Floats] = []
+        self.units: list[Floats] = []
         self._passed = 0
 
     @abstractmethod
@@ -115,9 +115,9 @@ class Regret(ABC):
         return np.column_stack([np.bincount(unit, column) for column in columns]).astype(float)
 
     def summary(self) -> Json | None:
-        if not self._units:
+        if not self.units:
             return None
-        tasks, offloaded, stayed, gain = np.array(self._units).T
+        tasks, offloaded, stayed, gain = np.array(self.units).T
         known, regrets = self._unknowable is None, float((offloaded + stayed).sum())
         return {
             "sampled": int(tasks.sum()),
@@ -144,8 +144,8 @@ class RoundRegret(Regret):
 
     def add(self, records: Records) -> None:
         # Ten times as many rounds while regret has been seen in too few of them to bound it closely.
-        rare = len(self._units) >= self._usual and self._regretted < FEWEST_TASKS
-        if (room := self._usual * (10 if rare else 1) - len(self._units)) <= 0:
+        rare = len(self.units) >= self._usual and self._regretted < FEWEST_TASKS
+        if (room := self._usual * (10 if rare else 1) - len(self.units)) <= 0:
             return
         wanted = records.take(slice(0, room * len(self._scenario.layout.home)))
         ran = wanted.take(wanted.status == EDGE)
@@ -156,7 +156,7 @@ class RoundRegret(Regret):
         picked = (np.arange(self._passed, self._passed + len(wanted)) * _GOLDEN) % 1 < self._chance
         self._passed += len(wanted)
         rounds = self._settle(wanted.take(picked), ran)
-        self._units += list(rounds)
+        self.units += list(rounds)
         self._regretted += int(rounds[:, 1:3].any(axis=1).sum())
 
     def end_replication(self) -> None:
@@ -164,11 +164,14 @@ class RoundRegret(Regret):
 
 
 class StreamRegret(Regret):
-    """A stream may change as it goes, so windows of consecutive tasks are spread over each replication."""
+    """A stream may change as it goes, so windows of consecutive tasks are spread over each replication.
 
-    def __init__(self, setup: Setup) -> None:
+    `first` is the number of the first replication that it is given.
+    """
+
+    def __init__(self, setup: Setup, first: int = 0) -> None:
         super().__init__(setup)
-        scenario, self._replication = setup.scenario, 0
+        scenario, self._replication = setup.scenario, first
         tasks = scenario.expected_tasks()
         if scenario.process == "closed" and not scenario.changes:
             tasks = sum(
@@ -212,5 +215,5 @@ class StreamRegret(Regret):
 
     def end_replication(self) -> None:
         self._settle_until(math.inf)
-        self._units += [self._sums] if self._sums[0] else []
+        self.units += [self._sums] if self._sums[0] else []
         self._sums, self._passed, self._replication = np.zeros(4), 0, self._replication + 1
