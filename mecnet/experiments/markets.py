@@ -26,7 +26,7 @@ def _as_workload(cycles: dist.Distribution) -> workloads.Workload:
     return workloads.continuous(cycles.quantile, cycles.mean, dist.variance(cycles), exponential=exponential)
 
 
-def _process(scenario: Scenario, crowd: Crowd, devices: int, demand: Demand) -> _Process:
+def _process(scenario: Scenario, crowd: Crowd, devices: int, demand: Demand, usual: float) -> _Process:
     """Where the mean number of devices is not whole, the number of their tasks makes up the difference."""
     arrivals, duration = scenario.settings.arrivals, scenario.duration
     if scenario.process == "rounds":
@@ -35,12 +35,7 @@ def _process(scenario: Scenario, crowd: Crowd, devices: int, demand: Demand) -> 
     if arrivals.think_time:
         return Closed(arrivals.think_time.mean, duration * presence)
     if scenario.same_demand and not scenario.trace:
-        usual = (
-            arrivals.probability / arrivals.period
-            if arrivals.period and arrivals.probability
-            else arrivals.rate
-        )
-        rate = (usual or 0.0) * presence
+        rate = usual * presence
     else:
         rate = crowd.rate * demand.known / max(devices, 1)
     if arrivals.period:
@@ -93,11 +88,11 @@ def build_markets(scenario: Scenario) -> tuple[Market, ...]:
             admission=settings.protocol.admission if settings.protocol else None,
         )
 
-    markets, uploader = [], Uploader(scenario, survey)
+    markets, uploader, rate = [], Uploader(scenario, survey), scenario.opening.rate
     for station, crowd in enumerate(everyone):
         devices = max(round(crowd.devices), 1) if len(crowd.sightings) else 0
         demand = demands[crowd.key] if devices else next(iter(demands.values()))
         own = float(layout.cpu[station]), int(layout.cores[station]), float(layout.storage[station])
-        process = _process(scenario, crowd, devices, demand)
+        process = _process(scenario, crowd, devices, demand, rate)
         markets.append(market(devices, *own, demand, process, uploader(crowd)))
     return tuple(markets)

@@ -65,8 +65,12 @@ def _timing(scenario: Scenario) -> Problems:
     layout, trace = scenario.layout, scenario.trace
     if trace and (history := scenario.settings.arrivals.history) and trace.time[0] >= history:
         yield f"arrivals.history: holds no task; the first in arrivals.file comes at {trace.time[0]:g} s"
-    if scenario.process == "poisson" and not scenario.same_demand and not scenario.expected_tasks():
-        yield "arrivals.duration: no device of the file both exists within it and has a rate above 0"
+    if not trace and not scenario.same_demand:
+        first, last = scenario.stays(scenario.opening.devices, 0.0, scenario.duration)
+        if not (first < last).any():
+            yield "mobility.file: none of its devices exists within arrivals.duration; see mobility.offset"
+        if scenario.lists_every("rate") and not scenario.rates(scenario.opening).any():
+            yield "network.devices: every device's rate is 0, so no task would arrive"
     for change in scenario.changes:
         where = f"events: {change.key} at {change.at:g} s"
         if change.station is not None and change.station not in layout.names:

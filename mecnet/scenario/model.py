@@ -153,11 +153,17 @@ class Scenario:
         free = {storage: np.where(catalogue.most_popular(storage), 0.0, np.nan) for storage in set(storages)}
         return [free[storage] for storage in storages]
 
+    @property
+    def opening(self) -> Phase:
+        """The demand before any event, which the opening plan is made for."""
+        arrivals = self.settings.arrivals
+        rate = (arrivals.probability or 0.0) / arrivals.period if arrivals.period else arrivals.rate or 0.0
+        return Phase(0.0, rate, self.layout.present(None), self.catalogue.weights)
+
     def phases(self) -> Iterator[Phase]:
         """The stretches of time between changes of demand."""
-        arrivals, start = self.settings.arrivals, 0.0
-        rate = (arrivals.probability or 0.0) / arrivals.period if arrivals.period else arrivals.rate or 0.0
-        devices, weights = self.layout.present(None), self.catalogue.weights
+        first = self.opening
+        start, rate, devices, weights = first.start, first.rate, first.devices, first.weights
         for change in self.changes:
             if change.what not in DEMAND or change.at >= self.duration:
                 continue

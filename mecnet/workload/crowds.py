@@ -59,7 +59,7 @@ def _at_rest(scenario: Scenario) -> Sightings:
     elif scenario.same_demand:
         seen = Sightings(layout.present(None))
     else:
-        seen = Sightings(layout.present(None), weight=scenario.rates(next(scenario.phases())))
+        seen = Sightings(layout.present(None), weight=scenario.rates(scenario.opening))
     return seen if layout.distance is None else replace(seen, distance=layout.distance[seen.device])
 
 
@@ -99,9 +99,7 @@ def _on_the_move(scenario: Scenario) -> tuple[Sightings, Ints, Floats]:
     if scenario.trace:
         seen, time = _traced(scenario, randomness, 4 * _SIGHTINGS // walks)
     elif not scenario.same_demand:
-        rates = (
-            1.0 if scenario.process == "closed" else np.repeat(scenario.rates(next(scenario.phases())), each)
-        )
+        rates = 1.0 if scenario.process == "closed" else np.repeat(scenario.rates(scenario.opening), each)
         seen = replace(seen, weight=share * rates)
     devices, found = np.zeros(len(layout.names)), []
     for walk in range(walks):
@@ -118,7 +116,7 @@ def _mean_rate(scenario: Scenario) -> float:
     """The tasks a second in the whole network, in its opening settings."""
     if scenario.trace:
         return len(scenario.trace.time) / scenario.duration
-    phase = next(scenario.phases())
+    phase = scenario.opening
     if scenario.layout.presence is None:
         return float(scenario.rates(phase).sum())
     first, last = scenario.stays(phase.devices, 0.0, scenario.duration)
