@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from mecnet.arrays import Bools, Floats
-from mecnet.errors import InputError
 from mecnet.experiments.network_model import build_game
 from mecnet.game.market import Market, Plan
 from mecnet.game.network import Routing
@@ -17,7 +16,7 @@ from mecnet.game.solve import solve as solve_game
 from mecnet.scenario.destinations import destinations_of
 from mecnet.scenario.model import Scenario
 
-_CLASSES, _CLASSES_IN_COMPETITION = 1024, 16
+_CLASSES, _COARSE_CLASSES = 1024, 16
 _TOLERANCE = 1e-3
 
 
@@ -52,8 +51,8 @@ def solve_network(
         scenario.settings.cloud,
     )
     game, competing = build_game(scenario, markets, belief, _CLASSES), settings.stations == "competing"
-    if competing and game.closed:
-        raise InputError("game.stations: 'competing' needs a given demand, and arrivals.process is 'closed'")
+    # Searches solve the equilibrium many times over, so they take the tasks in fewer classes.
+    coarse = build_game(scenario, markets, belief, _COARSE_CLASSES) if game.network.selective else game
     plans, open_to_tasks = list(alone), _in_business(scenario, markets)
     if (given := scenario.given_prices()) is not None:
         nothing: Floats = np.full(len(scenario.catalogue.names), np.nan)
@@ -64,11 +63,13 @@ def solve_network(
             for plan, price, active in zip(plans, given, open_to_tasks, strict=True)
         ]
     elif cloud:
-        plans = against_cloud(game, plans, cloud.price, _planner(scenario, settings.gap, settings.budget))
+        plans = against_cloud(
+            game, coarse, plans, cloud.price, _planner(scenario, settings.gap, settings.budget)
+        )
     offer = offer_of(plans, cloud.price if cloud else np.inf)
     lanes = np.diff(destinations_of(scenario).first)
     if not competing:
-        return settle(game, plans, offer, lanes, settings.policy)
+        return settle(game.following(coarse.settled(offer)), plans, offer, lanes, settings.policy)
     rules = Rules(
         plan=_planner(scenario, 1e-3, 200),
         uniform=settings.pricing == "uniform",
@@ -76,10 +77,9 @@ def solve_network(
         tolerance=_TOLERANCE if settings.gap is None else settings.gap,
         sweeps=settings.budget,
     )
-    coarse = build_game(scenario, markets, belief, _CLASSES_IN_COMPETITION)
     standing = compete(
         coarse, offer.price, np.flatnonzero(open_to_tasks).tolist(), rules, horizon(markets[0])
     )
     offer = Offer(standing.price, np.ones(standing.price.shape, bool))
-    found = settle(game, plans, offer, lanes, settings.policy)
+    found = settle(game.following(coarse.settled(offer)), plans, offer, lanes, settings.policy)
     return judged(*found, standing, rules.tolerance, scenario.layout.names)

@@ -23,8 +23,10 @@ from mecnet.game.network.wardrop import State, equilibrium
 from mecnet.game.numeric import ratio
 from mecnet.game.queues import Queue
 
-_ROUGH = 1e-5
-_PASSES = 40
+ROUGH = 1e-4
+"""A blur that serves for all but the last equilibrium."""
+
+_PASSES, _PATIENCE = 40, 6
 _OVERLAPS = 20_000_000
 
 
@@ -124,31 +126,46 @@ class NetworkGame:
 
     @property
     def _tolerance(self) -> float:
-        return min(1e-5 * len(self.markets) ** 2, 2e-3)
+        return min(1e-4 * len(self.markets), 3e-3)
 
-    def settled(self, offer: Offer) -> tuple["NetworkGame", float]:
-        """The game with the scales and rates that suit this offer, and the share by which δ is then off."""
-        if self._plain:
-            return self, 0.0
-        network, scales, rates = self.network, _Damping(), _Damping()
-        best = (np.inf, network)
-        for _ in range(_PASSES if len(self.markets) <= 100 else _PASSES // 3):
-            state = equilibrium(self.law(network), offer, _ROUGH)
-            choices, plain = blurred(state), state.law.plain(state.level)[0] + np.zeros(network.scale.shape)
-            paced = (
-                replace(network, rate=self._rates(network, choices, state.delta)) if self.closed else network
-            )
-            found = self._congestion(paced, choices, state.delta, self.formula)
-            load = network.by_server(network.cycles * choices.work)
-            off = np.abs(found - network.scale * plain) / (1 + network.scale * plain)
-            pace = np.abs(ratio(paced.rate, network.rate, 1.0) - 1).max()
-            error = float(max(off[load > 1e-6 * load.max()].max(initial=0.0), pace))
-            best = min(best, (error, network), key=lambda pair: pair[0])
-            if error <= self._tolerance:
+    def _correction(self, state: State, choices: Choices) -> tuple[Floats, Floats, Floats]:
+        """The scales and rates that these choices call for, and by server how far δ or its rate is off."""
+        network = paced = state.law.network
+        if self.closed:
+            paced = replace(network, rate=self._rates(network, choices, state.delta))
+        plain = state.law.plain(state.level)[0] + np.zeros(network.scale.shape)
+        found = self._congestion(paced, choices, state.delta, self.formula)
+        load = network.by_server(network.cycles * choices.work)
+        off = np.abs(found - network.scale * plain) / (1 + network.scale * plain)
+        off = np.where(load > 1e-3 * load.sum(axis=1, keepdims=True), off, 0.0).max(axis=1)
+        off[:-1] = np.maximum(off[:-1], np.abs(ratio(paced.rate, network.rate, 1.0) - 1))
+        return np.where(plain > 1e-100, ratio(found, plain, 1.0), network.scale), paced.rate, off
+
+    def mismatch(self, state: State, choices: Choices) -> float:
+        """The largest share by which a server's δ differs from the belief's formula at these choices."""
+        return 0.0 if self._plain else float(self._correction(state, choices)[2].max())
+
+    def settled(self, offer: Offer, passes: int = _PASSES) -> "NetworkGame":
+        """The game with the scales and rates that suit this offer."""
+        network, scales, rates, level = self.network, _Damping(), _Damping(), None
+        errors, best = [np.inf], network
+        for _ in range(0 if self._plain else passes):
+            state = equilibrium(self.law(network), offer, ROUGH, level)
+            scale, rate, off = self._correction(state, blurred(state))
+            best = network if np.linalg.norm(off) < min(errors) else best
+            errors.append(float(np.linalg.norm(off)))
+            stuck = min(errors[-_PATIENCE:]) > 0.8 * min(errors[:-_PATIENCE], default=np.inf)
+            if stuck or off.max() <= self._tolerance:
                 break
-            scale = scales(network.scale, np.where(plain > 1e-100, ratio(found, plain, 1.0), network.scale))
-            network = replace(network, scale=scale, rate=rates(network.rate, paced.rate))
-        return replace(self, network=best[1]), best[0]
+            network = replace(network, scale=scales(network.scale, scale), rate=rates(network.rate, rate))
+            level = state.level
+        return replace(self, network=best)
+
+    def following(self, other: "NetworkGame") -> "NetworkGame":
+        """This game with the scales and rates of another, which has the same tasks in fewer classes."""
+        return replace(
+            self, network=replace(self.network, scale=other.network.scale, rate=other.network.rate)
+        )
 
     def equilibrium(self, offer: Offer, blur: float) -> State:
         """At the game's present scales and rates."""

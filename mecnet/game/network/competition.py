@@ -146,7 +146,7 @@ def compete(game: NetworkGame, price: Floats, players: list[int], rules: Rules, 
         settled = sweep > 0 and (worst < 100 * _NOTHING or last / 2 < worst < rules.tolerance)
         spent = sweep >= (rules.sweeps or _SWEEPS) or (effort > _EFFORT and not rules.sweeps)
         last = worst if sweep else last
-        game = game.settled(Offer(price, np.zeros(price.shape, bool)))[0]
+        game = game.settled(Offer(price, np.zeros(price.shape, bool)), 4)
         # The last sweep moves nobody, so that every gain is against the offers that stand.
         for stations in [players] if settled or spent else turns:
             search = _Search(game, price.copy(), rules, horizon, rungs)

@@ -92,6 +92,11 @@ class Network:
     def cycles(self) -> Floats:
         return self.tasks * self.workload
 
+    @property
+    def selective(self) -> bool:
+        """Whether some program's tasks at an origin are of several classes."""
+        return bool(self.by_origin(np.ones(self.share.size)).max() > 1)
+
     def by_entry(self, values: Floats) -> Floats:
         """From values by server and program."""
         return values.take(self.cell)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.game.market import Market, Plan, Rounds
-from mecnet.game.network.beliefs import NetworkGame
+from mecnet.game.network.beliefs import ROUGH, NetworkGame
 from mecnet.game.network.choices import POLICIES, Choices, Ties
 from mecnet.game.network.competition import Standing
 from mecnet.game.network.model import Network, Offer
@@ -17,8 +17,8 @@ from mecnet.game.network.served import refused, served
 from mecnet.game.network.wardrop import SHARP
 from mecnet.game.numeric import ratio
 
-_CLOUD_PASSES = 12
-_NOTABLE = 0.05
+_CLOUD_PASSES = 8
+_NOTABLE = 0.03
 
 
 def horizon(market: Market) -> float:
@@ -59,15 +59,20 @@ def _against(
 
 
 def against_cloud(
-    game: NetworkGame, alone: Sequence[Plan], price: float, plan: Callable[[Market], Plan]
+    game: NetworkGame,
+    coarse: NetworkGame,
+    alone: Sequence[Plan],
+    price: float,
+    plan: Callable[[Market], Plan],
 ) -> list[Plan]:
     """The stations' plans beside a cloud. If its cores are limited, its δ is the one that they lead to."""
     idle = np.full(game.network.programs, 1 / game.network.cpu[-1])
     plans, delta, low, high = _against(game, alone, idle + price, plan), idle, 0.0, np.inf
     for _ in range(_CLOUD_PASSES if np.isfinite(game.network.cores[-1]) else 0):
         offer = offer_of(plans, price)
-        found = game.settled(offer)[0].equilibrium(offer, 1e-5).delta[-1]
-        if np.allclose(found + price, delta + price, rtol=2e-3, atol=0):
+        coarse = coarse.settled(offer, 4)
+        found = coarse.equilibrium(offer, ROUGH).delta[-1]
+        if np.allclose(found + price, delta + price, rtol=3e-3, atol=0):
             break
         low, high = (delta.mean(), high) if found.mean() > delta.mean() else (low, delta.mean())
         delta = found if low < found.mean() < high else found * (low + high) / 2 / found.mean()
@@ -102,7 +107,7 @@ def _flows(game: NetworkGame, choices: Choices, lanes: Ints) -> Flows:
         generated=network.by_origin(tasks),
         saving=network.by_origin(tasks * network.workload * choices.saving),
         served=tuple(served(network, game.markets, choices, delta)),
-        selective=bool(network.by_origin(np.ones(tasks.size)).max() > 1),
+        selective=network.selective,
     )
 
 
@@ -110,7 +115,6 @@ def settle(
     game: NetworkGame, plans: Sequence[Plan], offer: Offer, lanes: Ints, policy: str
 ) -> tuple[tuple[Plan, ...], Routing]:
     """The devices' answer to an offer. `plans` are what it came from, and `lanes` each station's routes."""
-    game, off = game.settled(offer)
     network, state = game.network, game.equilibrium(offer, SHARP)
     delta, cost = state.delta, network.cost(offer.price + state.delta)
     weights = (ties := Ties(network, cost)).fit(state)
@@ -123,10 +127,11 @@ def settle(
         expected = _flows(game, formula(network, cost, weights), lanes) if formula else None
     server, sold = network.leads.T[_used(network, lanes)], np.zeros(delta.shape)
     np.add.at(sold, server, planned.cycles)
-    leaving = np.add.reduceat(planned.tasks, lanes.cumsum() - lanes)
-    offload = ratio(leaving, planned.generated, 0.0).clip(0, 1)
+    at_stations = np.add.reduceat(planned.tasks * (server < lanes.size)[:, None], lanes.cumsum() - lanes)
+    offload = ratio(at_stations, planned.generated, 0.0).clip(0, 1)
     tie = ties.going(weights)
-    converged = bool(excess.max() < 1e-3 and off < _NOTABLE)
+    off = max(game.mismatch(state, choices), float(excess.max()))
+    converged = off < _NOTABLE
 
     def finished(station: int, plan: Plan) -> Plan:
         cached, market = np.isfinite(offer.price[station]), game.markets[station]
@@ -146,7 +151,7 @@ def settle(
 
     warning = (
         "The devices' equilibrium across stations was not reached: the congestion that they believe in "
-        f"differs from what their choices cause by up to {max(off, excess.max()):.1%}."
+        f"differs from what their choices cause by up to {off:.0%}."
     )
     return tuple(finished(station, plan) for station, plan in enumerate(plans)), Routing(
         split=_by_route(network, weights.split, lanes),
@@ -171,7 +176,7 @@ def judged(
             f"This is no equilibrium among the stations: after {standing.sweeps} turns each, "
             f"{np.count_nonzero(~content)} could still gain by another cache or other prices, "
             f"'{names[worst]}' at least {gain[worst]:.3g} on its profit of {profit[worst]:.3g}. Best "
-            "responses may cycle, as when each undercuts the other; if not, a larger game.budget comes nearer.",
+            "responses may cycle, as when each undercuts the other; if not, raise game.budget.",
         )
     settled = not routing.warnings
     return tuple(

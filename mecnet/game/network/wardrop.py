@@ -113,10 +113,10 @@ class _Problem:
         before, after = self.law.delta(state.level), self.law.delta(level)
         return np.asarray((np.abs(after - before) / np.maximum(before, 1e-300)).max(axis=1) / state.blur)
 
-    def settle(self, state: State, tolerance: float) -> tuple[State, Bools]:
+    def settle(self, state: State, tolerance: float, steps: int = _STEPS_A_STAGE) -> tuple[State, Bools]:
         """Newton's method at one blur, and by group whether a further step is within the tolerance."""
         done = np.zeros(state.errors.size, bool)
-        for _ in range(_STEPS_A_STAGE):
+        for _ in range(steps):
             self.steps += 1
             step, errors = self._direction(state), state.errors
             moves = self._moves(state, (state.level + step).clip(0.0, self.law.limit * (1 - 1e-12)))
@@ -135,9 +135,13 @@ class _Problem:
         return state, done
 
 
-def equilibrium(law: Law, offer: Offer, blur: float = SHARP) -> State:
+def equilibrium(law: Law, offer: Offer, blur: float, guess: Floats | None = None) -> State:
     """The equilibrium at this offer. `State.errors` says how nearly it was reached."""
     problem = _Problem(law, offer)
+    if guess is not None:
+        state, done = problem.settle(problem.state(guess, blur), 1e-3, _STEPS_A_STAGE // 2)
+        if done.all():
+            return state
     state = problem.state(np.zeros(law.server.size), _FIRST_BLUR)
     for _ in range(4):
         state, done = problem.settle(state, 0.02)
@@ -146,8 +150,8 @@ def equilibrium(law: Law, offer: Offer, blur: float = SHARP) -> State:
     trend, factor = np.zeros(state.level.size), 3.0
     while state.blur > blur:
         finer, before = max(state.blur / factor, blur), problem.steps
-        guess = problem.within(state.level, state.level + trend * (finer - state.blur))
-        trial, done = problem.settle(problem.state(guess, finer), 0.02)
+        ahead = problem.within(state.level, state.level + trend * (finer - state.blur))
+        trial, done = problem.settle(problem.state(ahead, finer), 0.02)
         if not done.all() and factor > 1.2 and problem.steps < _STEPS:
             factor **= 0.5
             continue
