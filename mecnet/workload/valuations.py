@@ -52,6 +52,9 @@ class Valuations:
     workload: Floats
     bits: Floats
     """Input and output together."""
+    upload_time: Floats
+    """Infinite out of coverage."""
+    download_time: Floats
     local_time: float
     continuous: bool
 
@@ -126,4 +129,6 @@ class Sampler:
         if not covered.all():
             theta = np.where(covered, theta, theta[covered].min(initial=-1 / tasks["device_cpu"].mean()))
         bits, local_time = tasks["input"] + tasks["output"], float(tasks["local_time"].mean())
-        return Valuations(theta, tasks["workload"], bits, local_time, smooth)
+        return Valuations(
+            theta, tasks["workload"], bits, tasks["upload_time"], tasks["download_time"], local_time, smooth
+        )
