@@ -6,7 +6,6 @@ import os
 import re
 import tarfile
 import zipfile
-import zlib
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
@@ -77,15 +76,7 @@ def members(source: Source) -> dict[str, bytes] | None:
         found = dict(sorted(listing(source)))
     except InputError:
         raise
-    except (
-        zipfile.BadZipFile,
-        tarfile.TarError,
-        zlib.error,
-        EOFError,
-        OSError,
-        ValueError,
-        RuntimeError,
-    ) as error:
+    except Exception as error:  # The libraries pass on whatever their decompressors raise.
         raise InputError(f"{source.name}: the archive is damaged ({error!s:.100}); fetch it again") from None
     if "xl/workbook.xml" in found:
         return None

@@ -17,13 +17,14 @@ from mecnet.files.topology import Topology, read_topology
 from mecnet.files.traces import Trace, read_trace
 from mecnet.scenario import limits
 from mecnet.scenario.cautions import cautions
-from mecnet.scenario.checks import check_scenario, check_settings
+from mecnet.scenario.checks import check_scenario
 from mecnet.scenario.clocks import clock_warnings, on_one_clock
 from mecnet.scenario.defaults import with_defaults
 from mecnet.scenario.document import Document, Overrides, parse_overrides, read_document
 from mecnet.scenario.events import parse_changes
 from mecnet.scenario.examples import DEFAULT
 from mecnet.scenario.inputs import Inputs
+from mecnet.scenario.key_checks import check_settings
 from mecnet.scenario.layout import Layout, build_layout
 from mecnet.scenario.messages import validate
 from mecnet.scenario.model import Scenario
