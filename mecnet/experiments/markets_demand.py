@@ -74,7 +74,7 @@ class Survey:
     def __init__(self, scenario: Scenario) -> None:
         settings, catalogue, trace = scenario.settings, scenario.catalogue, scenario.trace
         self._scenario, self._sampler = scenario, Sampler(scenario)
-        self._latest_parts = lru_cache(1)(self._parts)
+        self._latest: dict[Crowd, Sequence[tuple[Sightings, Ints | None]]] = {}
         self._history = min(settings.arrivals.history or np.inf, scenario.duration)
         sizes = (catalogue.workloads, catalogue.inputs, catalogue.outputs)
         self._kinds = len(set(zip(*sizes, strict=True)))
@@ -193,7 +193,9 @@ class Survey:
         """What a `Sampler` draws a program's tasks among a crowd from; None if it has none."""
         if not len(crowd.sightings):
             return None
-        seen, rows = self._latest_parts(crowd)[1][program]
+        if crowd not in self._latest:
+            self._latest = {crowd: self._parts(crowd)[1]}
+        seen, rows = self._latest[crowd][program]
         if not len(seen) or (rows is not None and not len(rows)):
             return None
         return seen, program, rows if seen.rows is None else None

@@ -4,7 +4,7 @@ They are drawn when first asked for, and are the same for every seed. The points
 cost a run with a given prior more in imports than the whole formula does.
 """
 
-from functools import cache, lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -31,24 +31,47 @@ def _halton(base: int, count: int) -> Floats:
     return points[:count] + step / 2
 
 
+class _Samples:
+    """A network's stations are served one after another, so only the latest one's samples are kept."""
+
+    def __init__(self, scenario: Scenario, survey: Survey) -> None:
+        self._survey, self._sampler = survey, Sampler(scenario)
+        self._latest: dict[int, tuple[Crowd, int, Sample]] = {}
+
+    def __call__(self, crowd: Crowd, count: int, program: int) -> Sample:
+        if program not in self._latest or self._latest[program][:2] != (crowd, count):
+            self._latest[program] = crowd, count, self._draw(crowd, count, program)
+        return self._latest[program][2]
+
+    def _draw(self, crowd: Crowd, count: int, program: int) -> Sample:
+        purposes: dict[str, int] = {}
+
+        def uniforms(purpose: str) -> Floats:
+            """The small bases are the most even, so they go only to what is really drawn."""
+            return _halton(_BASES[purposes.setdefault(purpose, len(purposes))], count)
+
+        if not (cases := self._survey.cases(crowd, program)):
+            return Sample(*np.zeros((4, 1)))
+        tasks = self._sampler.tasks(*cases, uniforms, count)
+        return Sample(tasks["theta"], tasks["upload_time"], tasks["workload"], tasks["download_time"])
+
+
 class Uploader:
     """Gives each crowd its `Uploads`, which depend on no other station."""
 
     def __init__(self, scenario: Scenario, survey: Survey) -> None:
-        self._scenario, self._survey, self._sampler = scenario, survey, Sampler(scenario)
-        # A network's stations are served one after another, so only the latest one's samples are kept.
-        self._drawn = lru_cache(len(scenario.catalogue.names))(self._draw)
-        self._crowds: dict[str, Crowd] = {}
-        self._uploads = cache(self._make)
+        self._scenario, self._samples = scenario, _Samples(scenario, survey)
+        self._made: dict[tuple[str, int], Uploads] = {}
 
     def __call__(self, crowd: Crowd) -> Uploads | None:
         """None for a station that gets no tasks."""
         if not len(crowd.sightings):
             return None
-        self._crowds.setdefault(crowd.key, crowd)
-        return self._uploads(crowd.key, round(crowd.devices).bit_length())
+        if (kind := (crowd.key, round(crowd.devices).bit_length())) not in self._made:
+            self._made[kind] = self._make(crowd, kind[1])
+        return self._made[kind]
 
-    def _make(self, key: str, scale: int) -> Uploads:
+    def _make(self, crowd: Crowd, scale: int) -> Uploads:
         """For fewer than 2**scale devices. A network gets less detail for each of its small stations."""
         scenario, lone = self._scenario, is_lone(self._scenario)
         # Under a radio as few as 1% may offload. A large catalogue shares the points out.
@@ -57,21 +80,9 @@ class Uploader:
         count = 1 << min(max(finest, min(scale + 5, 20)), max(shared, scale + 2, 11), 20)
         cells = 64 if lone else min(max(1 << scale >> 3, 16), 64)
         return Uploads(
-            lambda program: self._drawn(key, program, count),
+            partial(self._samples, crowd, count),
             scenario.channels,
             cells,
             128 * cells,
             by_theta=scenario.settings.game.policy != "random",
         )
-
-    def _draw(self, key: str, program: int, count: int) -> Sample:
-        purposes: dict[str, int] = {}
-
-        def uniforms(purpose: str) -> Floats:
-            """The small bases are the most even, so they go only to what is really drawn."""
-            return _halton(_BASES[purposes.setdefault(purpose, len(purposes))], count)
-
-        if not (cases := self._survey.cases(self._crowds[key], program)):
-            return Sample(*np.zeros((4, 1)))
-        tasks = self._sampler.tasks(*cases, uniforms, count)
-        return Sample(tasks["theta"], tasks["upload_time"], tasks["workload"], tasks["download_time"])

@@ -1,8 +1,5 @@
 """How strongly the other stations hear a task's upload."""
 
-from collections.abc import Callable
-from functools import lru_cache
-
 import numpy as np
 
 from mecnet.arrays import Floats, Ints
@@ -17,6 +14,7 @@ from mecnet.workload.randomness import Randomness, derive
 from mecnet.workload.tasks import Tasks
 
 _PAIRS = 1 << 14
+_PAGES = 32
 _KEPT_PAIRS = 1 << 23
 
 
@@ -49,7 +47,8 @@ class Gains:
         self._places = in_space(layout.listed.positions) if layout.listed else None
         self._step = max(_PAIRS // len(self._sites), 1)
         self._rows: dict[float, int] = {}
-        self._page: Callable[[int], Floats] | None = None
+        self._expected: Tasks | None = None
+        self._pages: dict[int, Floats] = {}
         self._kept = None
         if (
             tracks is None
@@ -91,19 +90,22 @@ class Gains:
         return gains
 
     def expect(self, tasks: Tasks) -> None:
-        """These will be asked for soon and in order, so they are worked out many at a time."""
-
-        @lru_cache(maxsize=4)
-        def page(number: int) -> Floats:
-            own = tasks.take(slice(number * self._step, (number + 1) * self._step))
-            return self.of(own.round, own.device, own.arrival, own.station, own.tie)
-
-        self._rows, self._page = dict(zip(tasks.tie.tolist(), range(len(tasks)), strict=True)), page
+        """These will be asked for soon and about in order, so they are worked out a page at a time."""
+        self._expected, self._pages = tasks, {}
+        self._rows = dict(zip(tasks.tie.tolist(), range(len(tasks)), strict=True))
 
     def __call__(self, round_: int, device: int, arrival: float, station: int, tie: float) -> Floats:
         """The row of one task."""
-        if self._page and (place := self._rows.get(tie)) is not None:
-            row: Floats = self._page(place // self._step)[place % self._step]
-        else:
-            row = self.of(*(np.array([value]) for value in (round_, device, arrival, station, tie)))[0]
+        if self._expected is None or (place := self._rows.get(tie)) is None:
+            row: Floats = self.of(*(np.array([value]) for value in (round_, device, arrival, station, tie)))[
+                0
+            ]
+            return row
+        page, line = divmod(place, self._step)
+        if page not in self._pages:
+            if len(self._pages) == _PAGES:
+                del self._pages[next(iter(self._pages))]
+            own = self._expected.take(slice(page * self._step, (page + 1) * self._step))
+            self._pages[page] = self.of(own.round, own.device, own.arrival, own.station, own.tie)
+        row = self._pages[page][line]
         return row
