@@ -90,14 +90,18 @@ def assert_consistent(result):
     }
     assert summary["tasks"] == {"generated": len(tasks), **counts}
     assert sum(counts.values()) == len(tasks)
-    edge, rest = tasks[tasks.status == "edge"], tasks[tasks.status != "edge"]
-    np.testing.assert_allclose(
-        edge.delay, edge.overhead + edge.channel_wait + edge.upload_time + edge.edge_delay
-    )
-    np.testing.assert_allclose(edge.finish, edge.edge_start + edge.edge_delay)
-    np.testing.assert_allclose(rest.delay, rest.overhead + rest.channel_wait + rest.local_time)
+    served = tasks.status.isin(["edge", "cloud"])
+    edge, rest, waits = tasks[served], tasks[~served], tasks.overhead + tasks.device_wait + tasks.channel_wait
+    stages = edge.upload_time + edge.transfer_time + edge.edge_delay + edge.download_time
+    np.testing.assert_allclose(edge.delay, waits[served] + stages)
+    back = (edge.finish - edge.edge_start - edge.edge_delay - edge.download_time).to_numpy()
+    slack = 1e-9 * edge.finish.to_numpy()
+    assert ((-slack <= back) & (back <= edge.transfer_time + slack)).all()
+    np.testing.assert_allclose(rest.delay, waits[~served] + rest.local_time * (rest.status != "dropped"))
     assert (edge.edge_delay >= 0).all() and rest.edge_delay.isna().all() and not rest.payment.any()
     units = summary["rounds"] or summary["replications"]
-    np.testing.assert_allclose(summary["revenue"] * units, tasks.payment.sum(), atol=1e-6)
+    np.testing.assert_allclose(
+        summary["revenue"] * units, tasks.payment[tasks.status == "edge"].sum(), atol=1e-6
+    )
     keys = list(zip(tasks.replication, tasks["round"], tasks.arrival, strict=True))
     assert keys == sorted(keys)

@@ -12,7 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 if TYPE_CHECKING:
-    from mecnet.emulation.station import Station
+    from mecnet.emulation.control.station import Station
     from mecnet.experiments.emulating import Watch
     from mecnet.experiments.progress import Progress
     from mecnet.results.shapes import Summary
@@ -170,8 +170,8 @@ def live_view(programs: Sequence[str]) -> Iterator["Watch"]:
                 [
                     station.name,
                     "up" if station.up else "down",
-                    f"{station.cpu.frequency / 1e9:.3g} GHz",
-                    f"{len(station.cpu):,}",
+                    f"{station.frequency / 1e9:.3g} GHz",
+                    f"{station.present:,}",
                     f"{station.revenue:,.2f}",
                     ", ".join(programs[j] for j in list(station.offers)[:6]),
                 ]

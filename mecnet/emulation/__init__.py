@@ -1,1 +1,1 @@
-"""Drawn tasks in, records out: the SimPy processes and the compiled engine."""
+"""Drawn tasks in, records out: one control plane, above the SimPy data plane or the compiled one."""

@@ -8,30 +8,36 @@ from typing import Any
 
 from simpy import Environment, Event
 
-Steps = Generator[Event, Any, None]
+from mecnet.emulation.order import LAST
 
-# At one instant the stations act first, then the devices in order of their numbers, then the CPUs.
-STATIONS, DEVICES, CPUS = 1, 3, 1 << 40
+Steps = Generator[Event, Any, None]
 
 
 class Clock(Environment):
     """`timeout(t - now)` may land an ulp away from t. Scheduling t itself keeps ties tied, and keeps this
     engine's arithmetic the same as the compiled one's."""
 
-    def at(self, when: float, priority: int) -> Event:
+    def at(self, when: float, priority: int, value: object = None) -> Event:
         event = Event(self)
-        event._ok, event._value = True, None
+        event._ok, event._value = True, value
         heappush(self._queue, (when, priority, next(self._eid), event))  # type: ignore[misc]
         return event
 
     def restart(self) -> None:
-        """Each round's clock starts at 0."""
-        assert not self._queue
+        """Each round's clock starts at 0. Only timers that have lost their purpose may be left."""
+        self._queue.clear()
         self._now = 0.0
+
+    def jump(self, now: float) -> None:
+        """Catches up with a data plane that has run on by itself, no further than the next event."""
+        self._now = max(now, self._now)
+
+    def unpace(self) -> None:
+        """From now on, events wait for no wall clock."""
 
     def advance(self, until: float) -> None:
         """Unlike `run`, this includes the events due exactly at `until`."""
-        self.at(max(until, self._now), CPUS + 1)
+        self.at(max(until, self._now), LAST)
         while self.peek() <= until:
             self.step()
 
@@ -45,7 +51,7 @@ class PacedClock(Clock):
 
     def __init__(self, speed: float, watch: Callable[[float], None]) -> None:
         super().__init__()
-        self.lag = 0.0
+        self.lag, self._paced = 0.0, True
         self._speed, self._watch = speed, watch
         self._origin: float | None = None
         self._watched = -math.inf
@@ -55,8 +61,11 @@ class PacedClock(Clock):
             self._origin += self._now / self._speed
         super().restart()
 
+    def unpace(self) -> None:
+        self._paced = False
+
     def step(self) -> None:
-        if self._queue:
+        if self._queue and self._paced:
             if self._origin is None:
                 self._origin = time.monotonic()
             self._wait(self._origin, self.peek())

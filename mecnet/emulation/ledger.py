@@ -1,91 +1,97 @@
-"""The SimPy engine's tasks, one object each, and the ledger that turns finished ones into records."""
+"""Holds records back until all the tasks before them have ended, so that they leave in order of arrival."""
 
-import math
+import pickle
+from bisect import bisect_right
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
-from itertools import count
-from operator import attrgetter
+from dataclasses import dataclass, field
+from tempfile import TemporaryFile
+from typing import IO
 
 import numpy as np
 
-from mecnet.emulation.records import CUT_OFF, EDGE, LOCAL, PENDING, Records
-from mecnet.workload.tasks import Tasks
+from mecnet.arrays import Floats, Ints
+from mecnet.emulation.records import PENDING, Outcomes, Records
+from mecnet.workload.tasks import BLOCK, Tasks
 
-_WHOLE = ("round", "station", "device", "program", "status", "sent")
-
-
-@dataclass(slots=True, eq=False)
-class Task:
-    """One row of `Records`, and its number in order of arrival."""
-
-    round: int
-    station: int
-    device: int
-    program: int
-    arrival: float
-    workload: float
-    theta: float
-    local_time: float
-    upload_time: float
-    tie: float
-    device_cpu: float
-    input: float = 0.0
-    output: float = 0.0
-    download_time: float = 0.0
-    local_energy: float = 0.0
-    power: float = 0.0
-    number: int = 0
-    device_wait: float = 0.0
-    status: int = PENDING
-    price: float = math.nan
-    overhead: float = 0.0
-    channel_wait: float = 0.0
-    edge_delay: float = math.nan
-
-    @property
-    def sent(self) -> int:
-        return int(self.status > LOCAL)
-
-    @property
-    def upload_energy(self) -> float:
-        return self.power * self.upload_time * (self.status in (EDGE, CUT_OFF))
-
-    @property
-    def compute_energy(self) -> float:
-        return self.local_energy * (self.status != EDGE)
-
-    def fall_back(self, status: int, now: float) -> None:
-        """It runs locally from `now`, having lost the time so far."""
-        self.status, self.overhead = status, max(now - self.arrival - self.channel_wait, 0.0)
+# More tasks than this wait on disk, so that one very slow task cannot fill the memory.
+HELD = 8 * BLOCK
 
 
-def each_task(tasks: Tasks) -> Iterator[Task]:
-    return map(Task, *(getattr(tasks, column.name).tolist() for column in fields(Tasks)))
-
-
-def to_records(tasks: list[Task]) -> Records:
-    return Records(
-        **{
-            name: np.fromiter(map(attrgetter(name), tasks), np.int64 if name in _WHOLE else float, len(tasks))
-            for name in (column.name for column in fields(Records))
-        }
-    )
+@dataclass
+class _Block:
+    first: int
+    pending: int
+    records: Records | int
+    """Or where the spool has them."""
+    late: list[Floats] = field(default_factory=list)
+    """Rows of a task's number and outcome."""
 
 
 class Ledger:
-    """Tasks wait here until all that arose before them have ended, so records stay in order of arrival."""
+    """`entered` counts the tasks so far, and so is the number of the next."""
 
     def __init__(self) -> None:
-        self.tasks: list[Task] = []
-        self._numbers = count()
+        self.entered = 0
+        self._blocks: list[_Block] = []
+        self._ended: list[Records] = []
+        self._held = 0
+        self._spool: IO[bytes] | None = None
 
-    def enter(self, task: Task) -> None:
-        task.number = next(self._numbers)
-        self.tasks.append(task)
+    def add(self, tasks: Tasks, outcomes: Outcomes) -> None:
+        """The next tasks. Those whose status is PENDING are amended later."""
+        if not (count := len(tasks)):
+            return
+        records = Records(**vars(tasks) | vars(outcomes))
+        block = _Block(self.entered, int(np.count_nonzero(outcomes.status == PENDING)), records)
+        self._blocks.append(block)
+        self.entered += count
+        if self._held < HELD:
+            self._held += count
+            return
+        self._spool = self._spool or TemporaryFile()  # noqa: SIM115
+        block.records = self._spool.seek(0, 2)
+        pickle.dump(records, self._spool, pickle.HIGHEST_PROTOCOL)
 
-    def close(self) -> Records:
-        """Takes out the tasks up to the first that has not ended."""
-        end = next((i for i, task in enumerate(self.tasks) if task.status == PENDING), len(self.tasks))
-        ended = self.tasks[:end]
-        del self.tasks[:end]
-        return to_records(ended)
+    def amend(self, numbers: Ints, outcomes: Outcomes) -> None:
+        """The outcomes of tasks that were added as PENDING."""
+        order = np.argsort(numbers)
+        rows, numbers, start = np.column_stack([numbers, *vars(outcomes).values()])[order], numbers[order], 0
+        while start < len(numbers):
+            after = bisect_right(self._blocks, int(numbers[start]), key=lambda block: block.first)
+            bound = self._blocks[after].first if after < len(self._blocks) else self.entered
+            block, stop = self._blocks[after - 1], int(numbers.searchsorted(bound))
+            block.late.append(rows[start:stop])
+            block.pending, start = block.pending - (stop - start), stop
+
+    def _complete(self, block: _Block) -> Records:
+        if isinstance(records := block.records, Records):
+            self._held -= len(records)
+        else:
+            assert self._spool is not None
+            self._spool.seek(records)
+            records = pickle.load(self._spool)
+            assert isinstance(records, Records)
+        if block.late:
+            numbers, *columns = np.concatenate(block.late).T
+            rows = numbers.astype(np.int64) - block.first
+            for name, column in zip(Outcomes.__annotations__, columns, strict=True):
+                getattr(records, name)[rows] = column
+        return records
+
+    def ended(self, *, rest: bool = False) -> Iterator[Records]:
+        """Records that can leave, in blocks of a useful size; with `rest`, down to the last of them."""
+        count = sum(map(len, self._ended))
+        while self._blocks and not self._blocks[0].pending:
+            self._ended.append(self._complete(self._blocks.pop(0)))
+            if (count := count + len(self._ended[-1])) >= BLOCK // 2:
+                yield self._joined()
+                count = 0
+        if rest and self._ended:
+            yield self._joined()
+        if self._spool and not self._blocks:
+            self._spool.close()
+            self._spool = None
+
+    def _joined(self) -> Records:
+        parts, self._ended = self._ended, []
+        return parts[0] if len(parts) == 1 else Records.join(parts)

@@ -6,10 +6,27 @@ from typing import Protocol
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
+class OptionView:
+    """A place that offers a task's program: a station, or "cloud".
+
+    `load` is the tasks that it has admitted and not yet computed. `transfer_time` is the way there and back
+    over links that carry nothing else.
+    """
+
+    name: str
+    price: float
+    delta: float
+    load: int
+    transfer_time: float
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
 class TaskView:
     """A task whose program is on offer, as its device knows it. Times are in seconds, work in cycles.
 
-    `price` and `delta`, the delay that the game tells devices to expect, are in seconds per cycle.
+    `price` and `delta`, the delay that the game tells devices to expect, are in seconds per cycle, and are
+    those of the first of the `options`. `load` is that of the device's own station. `device_wait` is the
+    wait for the device's own CPU, and `transmitter_wait` for its transmitter; `theta` counts both.
     """
 
     time: float
@@ -22,16 +39,24 @@ class TaskView:
     upload_time: float
     price: float
     delta: float
+    input: float = 0.0
+    deadline: float | None = None
+    device_wait: float = 0.0
+    transmitter_wait: float = 0.0
+    download_time: float = 0.0
+    load: int = 0
+    options: tuple[OptionView, ...] = ()
 
 
 class Policy(Protocol):
     """The devices' decision. Each replication works on its own copy, which serves all devices.
 
-    If it also has a method `observe(task, edge_delay)`, that is called when an offloaded task ends.
+    It may also have `outcome(task, record)`, which is called when a task that it decided ends, wherever that
+    is, and `observe(task, edge_delay)`, which is called when one ends at a station or in the cloud.
     """
 
-    def decide(self, task: TaskView, /) -> bool:
-        """Whether to offload."""
+    def decide(self, task: TaskView, /) -> bool | str:
+        """The name of one of the task's options, True for the first of them, or False to run it locally."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -1,53 +1,97 @@
-"""What became of each task. Both engines write these same records."""
+"""What became of each task. Both engines write these same records, and this file declares their columns.
 
-from dataclasses import dataclass
+A column whose type carries a unit is stored in `tasks.parquet`, and so is a property that returns one.
+"""
+
+from dataclasses import dataclass, fields
+from typing import get_args, get_type_hints
 
 import numpy as np
 
-from mecnet.arrays import Floats, Ints
-from mecnet.workload.tasks import Tasks
+from mecnet.arrays import Bools, Floats, Ints
+from mecnet.workload.tasks import Columns, Joules, Seconds, SecondsPerCycle, Tasks
 
 # A task falls back either before it has uploaded, or after. Stored results do not tell the two apart.
-PENDING, LOCAL, EDGE, TURNED_AWAY, CUT_OFF, DROPPED = range(-1, 5)
-STATUS_NAMES = ("local", "edge", "fallback", "fallback", "dropped")
+PENDING, LOCAL, EDGE, TURNED_AWAY, CUT_OFF, DROPPED, CLOUD = range(-1, 6)
+STATUS_NAMES = ("local", "edge", "fallback", "fallback", "dropped", "cloud")
+NOWHERE = -1
 
 
 @dataclass(frozen=True, eq=False)
-class Records(Tasks):
-    """`price` is what the device saw, NaN if the program was not on offer; `theta` is what it decided by.
+class Outcomes(Columns):
+    """What an engine finds out about a task. The first four revise what was drawn."""
 
-    `sent` is 1 if the device chose to offload, whatever became of the task. `overhead` is the time spent on
-    the protocol, or else all the time lost by a task that fell back or was dropped, other than its two
-    waits. `edge_delay` is NaN unless the task finished at the edge. `download_time` is 0 unless its result
-    was downloaded, and `energy` is what its device spent.
-    """
-
+    arrival: Seconds
+    theta: SecondsPerCycle
+    """What the device decided by, with its own waits and the stretch that it expected."""
+    upload_time: Seconds
+    download_time: Seconds
+    """As long as it really took, and 0 unless the result was delivered."""
     status: Ints
     sent: Ints
+    """1 if the device chose to offload, whatever became of the task."""
+    server: Ints
+    """The station that it ran at or was on its way to; the one after the last is the cloud."""
     price: Floats
-    overhead: Floats
-    device_wait: Floats
-    channel_wait: Floats
-    edge_delay: Floats
+    """Of the place chosen, or else of the device's own station; NaN if the program was not on offer."""
+    overhead: Seconds
+    """The protocol's time. For a task that fell back or was dropped, all that it lost but for its waits."""
+    device_wait: Seconds
+    channel_wait: Seconds
+    transfer_time: Seconds
+    way_there: Floats
+    """The part of `transfer_time` that came before the CPU."""
+    edge_delay: Seconds
+    """NaN unless it ran at a station or in the cloud, and its result was delivered."""
+    delay: Seconds
+    """A sum of stages, not a difference of clock readings, which lose short tasks late in a run."""
     upload_energy: Floats
     compute_energy: Floats
+    sinr: Floats
+    """On the whole band, and averaged over the upload where there is interference."""
+
+
+@dataclass(frozen=True, eq=False)
+class Records(Outcomes, Tasks):
+    """Tasks and their outcomes."""
 
     @property
-    def edge_start(self) -> Floats:
+    def served(self) -> Bools:
+        served: Bools = (self.status == EDGE) | (self.status == CLOUD)
+        return served
+
+    @property
+    def edge_start(self) -> Seconds:
         start = self.arrival + (self.overhead + self.device_wait + self.channel_wait + self.upload_time)
-        return np.where(self.status == EDGE, start, np.nan)
+        return np.where(self.served, start + self.way_there, np.nan)
 
     @property
-    def delay(self) -> Floats:
-        """A sum of stages, not a difference of clock readings, which lose short tasks late in a run."""
-        remote = self.upload_time + self.edge_delay + self.download_time
-        running = np.where(self.status == EDGE, remote, self.local_time * (self.status != DROPPED))
-        return self.overhead + self.device_wait + self.channel_wait + running
+    def finish(self) -> Seconds:
+        return self.arrival + self.delay
 
     @property
-    def energy(self) -> Floats:
+    def payment(self) -> Seconds:
+        return np.where(self.served, self.price * self.workload, 0.0)
+
+    @property
+    def energy(self) -> Joules:
         return self.upload_energy + self.compute_energy
 
-    @property
-    def payment(self) -> Floats:
-        return np.where(self.status == EDGE, self.price * self.workload, 0.0)
+
+def no_records() -> Records:
+    return Records(
+        **{own.name: np.zeros(0, np.int64 if own.type is Ints else float) for own in fields(Records)}
+    )
+
+
+def _units() -> dict[str, str]:
+    hints = get_type_hints(Records, include_extras=True)
+    for name, member in vars(Records).items():
+        if isinstance(member, property):
+            hints[name] = get_type_hints(member.fget, include_extras=True)["return"]
+    return {name: get_args(hint)[1] for name, hint in hints.items() if hasattr(hint, "__metadata__")}
+
+
+UNITS = _units()
+"""The unit of each stored quantity."""
+OUTCOME_TYPES = {name: np.int64 if hint is Ints else float for name, hint in Outcomes.__annotations__.items()}

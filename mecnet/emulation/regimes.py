@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mecnet.emulation.setup import Setup, tie_band
+from mecnet.emulation.offers import tie_band
+from mecnet.emulation.setup import Setup
 from mecnet.game.demand import demand_of
 from mecnet.game.formulas import belief_named
 from mecnet.game.market import Market, Open, Plan, Rounds

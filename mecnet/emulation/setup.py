@@ -2,17 +2,14 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
-from mecnet.arrays import Floats
+from mecnet.emulation.offers import Offers, offers_of
 from mecnet.emulation.policies import Controller, Policy
 from mecnet.game.market import Market, Plan
+from mecnet.game.network.routing import Routing
 from mecnet.scenario.model import Scenario
-
-
-def tie_band(threshold: Floats) -> tuple[Floats, Floats]:
-    """The θ that count as ties. An atom and its threshold are computed apart, so last bits may differ."""
-    return threshold * (1 - 1e-12), threshold * (1 + 1e-12)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +21,18 @@ class Setup:
     plans: tuple[Plan, ...]
     policy: Policy | None = None
     controller: Controller | None = None
+    routing: Routing | None = None
 
     @property
     def controlled(self) -> bool:
         built_in = self.scenario.settings.controller
         return self.controller is not None or (built_in is not None and built_in.kind != "none")
+
+    @cached_property
+    def opening_offers(self) -> tuple[Offers, ...]:
+        """By station. Every replication starts from these, so none may change them."""
+        distinct = {plan: offers_of(plan) for plan in set(self.plans)}
+        return tuple(distinct[plan] for plan in self.plans)
 
 
 class StateChange(NamedTuple):
@@ -56,15 +60,26 @@ class Message(NamedTuple):
 
 @dataclass
 class Journal:
-    """One replication as the stations saw it. The first three lists are per station; `busy` is the time
-    that its CPU worked within a stream's window."""
+    """One replication as the stations saw it. Lists of numbers are by station, unless they say otherwise."""
 
     acquisitions: list[float]
     installed_at: list[float]
     busy: list[float]
+    """The time that its CPU worked within a stream's window, in core-seconds over cores."""
+    band_busy: list[float] = field(default_factory=list)
+    """Likewise for a shared uplink; empty without one, as is the next."""
+    downlink_busy: list[float] = field(default_factory=list)
+    cloud_busy: float = 0.0
+    """In core-seconds."""
+    carried: list[float] = field(default_factory=list)
+    """By route: the bits of tasks, results and programs. Empty unless tasks can leave their station."""
     changes: list[StateChange] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=Counter)
     messages: list[Message] = field(default_factory=list)
+    policy: Policy | None = None
+    """The copy of the user's policy that ran."""
+    controllers: list[Controller] = field(default_factory=list)
+    """Likewise, for each station that had one."""
 
     @classmethod
     def blank(cls, stations: int) -> "Journal":

@@ -1,127 +1,120 @@
-"""The SimPy engine, which is the reference: one replication's stations and devices on one clock."""
+"""One replication: the control plane's processes, above the data plane of either engine."""
 
-import math
-from collections import Counter
-from collections.abc import Iterator
-from itertools import groupby
-from operator import attrgetter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
-from simpy import Event
 
-from mecnet.emulation.clock import STATIONS, Clock, Steps
+from mecnet.emulation.clock import Clock
+from mecnet.emulation.control.announcements import Announcer
 from mecnet.emulation.control.controllers import Control
-from mecnet.emulation.cpu import SplitCpu
-from mecnet.emulation.decisions import Informed, informed_choice, make_policy
-from mecnet.emulation.devices import Devices
-from mecnet.emulation.ledger import each_task
-from mecnet.emulation.protocol import Signalling
-from mecnet.emulation.records import Records
-from mecnet.emulation.setup import Journal, Setup
-from mecnet.emulation.sources import closed_loop, open_stream
-from mecnet.emulation.station import open_stations
-from mecnet.scenario.events import DEMAND
+from mecnet.emulation.control.events import script
+from mecnet.emulation.control.replans import start_replans
+from mecnet.emulation.control.station import open_stations
+from mecnet.emulation.equipment import Equipment
+from mecnet.emulation.order import LAST
+from mecnet.emulation.plane import DataPlane
+from mecnet.emulation.records import Records, no_records
+from mecnet.emulation.setup import Journal
+from mecnet.emulation.stages.plane import StagedPlane
+from mecnet.scenario.model import Scenario
 from mecnet.workload.arrivals import Traffic
-from mecnet.workload.tasks import BLOCK, Tasks
 
-# Task objects that are turned into arrays this soon never reach the garbage collector's notice.
-_FEW = 500
+
+def _compiled(equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> DataPlane:
+    from mecnet.emulation.compiled.plane import CompiledPlane
+
+    return CompiledPlane(equipment, traffic, clock, journal)
+
+
+OWN_POLICY, REAL_TIME, INTERFERENCE = "a policy written in Python", "real time", "radio.interference"
+
+
+@dataclass(frozen=True)
+class Engine:
+    """A data plane, and what it cannot serve."""
+
+    plane: Callable[[Equipment, Traffic, Clock, Journal], DataPlane]
+    lacks: tuple[str, ...] = ()
+
+
+ENGINES = {"simpy": Engine(StagedPlane), "fast": Engine(_compiled, (OWN_POLICY, REAL_TIME, INTERFERENCE))}
+
+
+def unsupported(engine: str, scenario: Scenario, *, own_policy: bool, paced: bool) -> str | None:
+    """Why an engine cannot run a scenario, or None if it can."""
+    radio = scenario.settings.radio
+    needs = {OWN_POLICY: own_policy, REAL_TIME: paced, INTERFERENCE: radio and radio.interference}
+    return next((lack for lack in ENGINES[engine].lacks if needs[lack]), None)
 
 
 class World:
-    def __init__(self, setup: Setup, traffic: Traffic, clock: Clock | None = None) -> None:
-        self.clock, self.journal = clock or Clock(), Journal.blank(len(setup.plans))
-        self.stations = open_stations(self.clock, setup, self.journal)
-        self._setup, self._traffic, self._sources = setup, traffic, 0
-        protocol = setup.scenario.settings.protocol
-        signalling = (
-            Signalling(self.clock, protocol, self.stations, traffic, self.journal) if protocol else None
+    """The stations, the processes that manage them, and the plane that carries their tasks."""
+
+    def __init__(
+        self, equipment: Equipment, traffic: Traffic, engine: str = "simpy", clock: Clock | None = None
+    ) -> None:
+        setup, scenario = equipment.setup, equipment.scenario
+        self.clock, self.journal = clock or Clock(), Journal.blank(equipment.stations)
+        self.plane = ENGINES[engine].plane(equipment, traffic, self.clock, self.journal)
+        self.stations = open_stations(self.plane)
+        self._scenario, self._traffic = scenario, traffic
+        self._announcer = equipment.protocol and Announcer(equipment.protocol, self.stations, self.plane)
+        self._counts_handovers = (
+            bool(traffic.tracks) and equipment.stations > 1 and not equipment.handover_matters
         )
-        self.devices = Devices(self.clock, self.stations, make_policy(setup), signalling)
-        if setup.scenario.changes:
-            self.clock.process(self._script())
+        if scenario.changes:
+            self.clock.process(script(self.clock, scenario.changes, self.stations))
+        start_replans(self.clock, setup, self.stations)
         for station, market in zip(self.stations, setup.markets, strict=True):
-            if setup.controlled and market.devices and setup.scenario.layout.routes.reachable[station.number]:
-                Control(self.clock, setup, station)
+            if setup.controlled and market.devices and scenario.layout.routes.reachable[station.number]:
+                custom = Control(self.clock, setup, station).custom
+                self.journal.controllers += [custom.controller] if custom else []
 
     def records(self, rounds: range | None = None) -> Iterator[Records]:
-        return self._rounds(rounds) if self._setup.scenario.process == "rounds" else self._stream()
+        """In order of arrival. The journal's messages are in order of time whenever one is yielded."""
+        if self._scenario.process == "rounds":
+            self.finish_installing()
+            for block in self._traffic.blocks(rounds):
+                yield from self.plane.play(block)
+            self.plane.close_books()
+            return
+        for records in self.plane.stream():
+            self._count_announcements()
+            yield self._with_handovers_counted(records)
+        self.finish_stream()
+        for records in self.plane.ledger.ended(rest=True):
+            yield self._with_handovers_counted(records)
+        if self.journal.messages:
+            yield no_records()
 
-    def start_stream(self) -> None:
-        clock, traffic, scenario = self.clock, self._traffic, self._setup.scenario
-        if scenario.process == "closed":
-            sources = [closed_loop(clock, traffic, self.devices, d) for d in range(len(scenario.layout.home))]
-        else:
-            sources = [open_stream(clock, traffic, self.devices)]
-        self._sources = len(sources)
-        for source in sources:
-            clock.process(source).callbacks.append(self._source_ended)
-
-    def _source_ended(self, _: Event) -> None:
-        self._sources -= 1
-
-    def _script(self) -> Steps:
-        """The events that befall stations. Those that change demand are in the drawn tasks already."""
-        for change in self._setup.scenario.changes:
-            if change.what in DEMAND:
-                continue
-            if change.at > self.clock.now:
-                yield self.clock.at(change.at, STATIONS)
-            for station in self.stations:
-                if change.station not in (None, station.name):
-                    continue
-                if change.program is not None:
-                    station.set_price(change.program, change.value)
-                elif change.what == "cpu":
-                    station.set_cpu(change.value)
-                else:
-                    station.set_up(bool(change.value))
-
-    def _stream(self) -> Iterator[Records]:
-        """Tasks arrive until the duration, and the run goes on until all of them have ended."""
-        self.start_stream()
-        step, devices, waiting = self.clock.step, self.devices, self.devices.ledger.tasks
-        full, parts, closed = _FEW, [], 0
-        while self._sources or devices.in_flight:
-            step()
-            if len(waiting) >= full:
-                parts.append(devices.ledger.close())
-                full, closed = len(waiting) + _FEW, closed + len(parts[-1])
-                if closed >= BLOCK:
-                    yield Records.join(parts)
-                    parts, closed = [], 0
-        if self._setup.scenario.process != "trace":
-            self.clock.advance(self._setup.scenario.duration)
+    def finish_stream(self) -> None:
+        """After the last task, the stations carry on to the end of the duration."""
+        if self._scenario.process != "trace":
+            end = self.clock.at(max(self._scenario.duration, self.clock.now), LAST)
+            while not end.processed:
+                self.plane.step()
         self.close_books()
+        self.clock.unpace()  # The rest is only to learn when the installation would end.
+        self.finish_installing()
+
+    def finish_installing(self) -> None:
         for station in self.stations:
-            while station.installing:  # Unpaced, and only to learn when the installation would end.
-                Clock.step(self.clock)
-        yield Records.join([*parts, devices.ledger.close()])
+            while station.installing:
+                self.plane.step()
 
     def close_books(self) -> None:
-        self.journal.busy = [station.cpu.busy_time() for station in self.stations]
+        self.plane.close_books()
+        self._count_announcements(last=True)
 
-    def _run_out(self) -> None:
-        while self.clock.peek() < math.inf:
-            self.clock.step()
+    def _count_announcements(self, *, last: bool = False) -> None:
+        if self._announcer:
+            self._announcer.count(self.clock.now, last=last)
 
-    def _rounds(self, rounds: range | None) -> Iterator[Records]:
-        self._run_out()  # The installation.
-        for block in self._traffic.blocks(rounds):
-            self._play(block)
-            yield self.devices.ledger.close()
-
-    def _play(self, block: Tasks) -> None:
-        devices, tasks = self.devices, list(each_task(block))
-        if isinstance(devices.policy, Informed):
-            price = np.array([plan.price for plan in self._setup.plans])[block.station, block.program]
-            devices.policy.settle(tasks, informed_choice(block, price, self._setup.scenario.layout.cpu))
-        for _, members in groupby(tasks, attrgetter("round")):
-            self.clock.restart()
-            offloading = [(task, offer) for task in members if (offer := devices.consider(task))]
-            for number, m in Counter(task.station for task, _ in offloading).items():
-                if isinstance(cpu := self.stations[number].cpu, SplitCpu):
-                    cpu.parts = m
-            for task, offer in offloading:
-                self.clock.process(devices.offload(task, offer))
-            self._run_out()
+    def _with_handovers_counted(self, records: Records) -> Records:
+        """Where a handover changes nothing, no stage looks for it."""
+        if self._counts_handovers:
+            rows = np.flatnonzero(records.served)
+            cells = self._traffic.stations(records.device[rows], records.arrival[rows] + records.delay[rows])
+            self.journal.counts["handovers"] += int(np.count_nonzero(cells != records.station[rows]))
+        return records

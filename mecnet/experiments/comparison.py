@@ -22,7 +22,7 @@ def compare_beliefs(setup: Setup, progress: Progress) -> Json | None:
         update={"run": settings.run.model_copy(update={"precision": None, "engine": None})}
     )
     scenario = replace(scenario, settings=plain)
-    engine = choose_engine(scenario, None, "fast", own_logic=False)
+    engine = choose_engine(scenario, None, "fast", own_policy=False)
 
     def outcome(plans: tuple[Plan, ...]) -> Json:
         measured = Emulator(Setup(scenario, markets, plans), engine, progress=progress).run()

@@ -2,43 +2,40 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, get_args
+from functools import cached_property
+from typing import TYPE_CHECKING
 
-from mecnet.arrays import Floats
 from mecnet.emulation.clock import PacedClock
-from mecnet.emulation.fast import install, run_fast, unsupported
+from mecnet.emulation.control.station import Station
+from mecnet.emulation.equipment import Equipment
 from mecnet.emulation.records import Records
 from mecnet.emulation.setup import Journal, Setup
-from mecnet.emulation.station import Station
-from mecnet.emulation.world import World
+from mecnet.emulation.world import ENGINES, World, unsupported
 from mecnet.errors import InputError, suggest
 from mecnet.experiments.precision import more_units
 from mecnet.experiments.progress import Progress, silent
 from mecnet.scenario.model import Scenario
-from mecnet.scenario.schema import Engine
 from mecnet.statistics.measurements import Measurements
 from mecnet.workload.arrivals import Traffic
 
 if TYPE_CHECKING:
     from mecnet.results.tables import Recorder
 
-ENGINES = get_args(Engine)
-
 Watch = Callable[[float, list[Station]], None]
 
 
 def choose_engine(
-    scenario: Scenario, asked: str | None, default: str, own_logic: bool, paced: bool = False
+    scenario: Scenario, asked: str | None, default: str, own_policy: bool, paced: bool = False
 ) -> str:
     """The engine that was asked for, which must be able to serve; or else the default, if it can."""
     asked = asked or scenario.settings.run.engine
     if asked is not None and asked not in ENGINES:
         raise InputError(f"engine: '{asked}' is not a choice; {suggest(asked, ENGINES)}")
-    reason = "real time" if paced else unsupported(scenario, own_logic)
-    if asked == "fast" and reason:
-        raise InputError(f"{scenario.document.label}: engine 'fast' cannot serve {reason}; use 'simpy'")
-    return asked or ("simpy" if reason else default)
+    engine = asked or default
+    reason = unsupported(engine, scenario, own_policy=own_policy, paced=paced)
+    if asked and reason:
+        raise InputError(f"{scenario.document.label}: engine '{asked}' cannot serve {reason}; use 'simpy'")
+    return "simpy" if reason else engine
 
 
 @dataclass
@@ -55,21 +52,16 @@ class Emulator:
     warnings: list[str] = field(default_factory=list)
 
     @cached_property
-    def _installed(self) -> tuple[Floats, Journal]:
-        return install(self.setup)
+    def _equipment(self) -> Equipment:
+        return Equipment(self.setup)
 
     def _start(self, replication: int) -> tuple[Callable[[range], Iterator[Records]], Journal]:
-        traffic = Traffic(self.setup.scenario, replication)
-        if self.engine == "fast":
-            terms, journal = self._installed
-            return partial(run_fast, traffic, terms, journal), journal
-
         def show(now: float) -> None:
             if self.watch:
                 self.watch(now, world.stations)
 
         clock = PacedClock(self.speed, show) if self.speed else None
-        world = World(self.setup, traffic, clock)
+        world = World(self._equipment, Traffic(self.setup.scenario, replication), self.engine, clock)
 
         def records(rounds: range) -> Iterator[Records]:
             yield from world.records(rounds)

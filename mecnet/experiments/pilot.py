@@ -1,18 +1,21 @@
 """The emulation behind `measured` beliefs: the same tasks, run again and again at other thresholds."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 
 from mecnet.arrays import Floats
-from mecnet.emulation import kernels as k
-from mecnet.emulation.fast import idle_stations, run_closed, run_open
-from mecnet.emulation.records import EDGE
-from mecnet.emulation.setup import tie_band
+from mecnet.emulation.clock import Clock
+from mecnet.emulation.compiled.plane import CompiledPlane
+from mecnet.emulation.equipment import Equipment
+from mecnet.emulation.offers import Offer, tie_band
+from mecnet.emulation.records import EDGE, Records
+from mecnet.emulation.setup import Journal, Setup
 from mecnet.scenario.model import Scenario
 from mecnet.workload.arrivals import Traffic
+from mecnet.workload.identity import is_lone
 from mecnet.workload.tasks import Tasks
 
 _USE = "belief"
@@ -24,7 +27,7 @@ _FEWEST_OFFLOADED = 30
 
 
 class PilotRun:
-    """One station in its opening settings, with programs installed and devices on the threshold policy.
+    """One station in its opening settings, with its programs, an ideal protocol and the threshold policy.
 
     Its tasks come from a stream of their own, so that no plan is fitted to the run that tests it.
     """
@@ -36,13 +39,16 @@ class PilotRun:
         if not scenario.trace and not settings.mobility:
             layout = layout.only(station)
         own = replace(
-            scenario, settings=settings.model_copy(update={"game": game}), layout=layout, changes=()
+            scenario,
+            settings=settings.model_copy(update={"game": game, "protocol": None}),
+            layout=layout,
+            changes=(),
         )
         wanted = _CLOSED_TASKS if own.process == "closed" else _TASKS
-        wanted = max(wanted // len(layout.names), _FEWEST_TASKS)
+        wanted = max(wanted, _FEWEST_TASKS) if is_lone(scenario) else _FEWEST_TASKS
         if not own.trace and own.process != "rounds" and (excess := own.expected_tasks() / (4 * wanted)) > 1:
             own = replace(own, duration=own.duration / excess, warmup=own.warmup / excess)
-        self._scenario, self._station = own, station
+        self._scenario, self._station, self._equipment = own, station, Equipment(Setup(own, (), ()))
         units = math.ceil(wanted / max(own.expected_tasks() / own.rounds, 1))
         self._units = units if own.process == "rounds" else min(units, _MOST_REPLICATIONS)
         self._tasks = None if own.process == "closed" else self._draw()
@@ -50,29 +56,41 @@ class PilotRun:
     def _draw(self) -> list[Tasks]:
         """Only the tasks that some threshold could offload; each replication stands as one round."""
         own, station, parts = self._scenario, self._station, []
-        rounds = own.process == "rounds"
+        rounds, history = own.process == "rounds", own.settings.arrivals.history or math.inf
         for replication in range(1 if rounds else self._units):
             for block in Traffic(own, replication, _USE).blocks(range(self._units)):
-                kept = block.take((block.station == station) & (block.theta * own.layout.cpu[station] > 0.99))
+                wanted = (block.station == station) & (block.arrival < history)
+                # A task that stays local matters only to the queue on its own device.
+                if not self._equipment.device_queues:
+                    wanted &= block.theta * own.layout.cpu[station] > 0.99
+                kept = block.take(wanted)
                 parts.append(kept if rounds else replace(kept, round=np.full(len(kept), replication)))
         return [tasks] if parts and len(tasks := Tasks.join(parts)) else []
 
-    def __call__(self, threshold: Floats, tie: Floats) -> Floats:
+    def _emulate(self, offers: dict[int, Offer], stretch: tuple[float, float]) -> Iterator[Records]:
+        own = self._scenario
+        for replication in range(self._units if self._tasks is None else 1):
+            journal = Journal.blank(len(own.layout.names))
+            plane = CompiledPlane(self._equipment, Traffic(own, replication, _USE), Clock(), journal)
+            plane.publish(self._station, offers, stretch, set())
+            if self._tasks is None:
+                yield from plane.stream()
+                yield from plane.ledger.ended(rest=True)
+            for tasks in self._tasks or ():
+                yield from plane.play(tasks)
+
+    def __call__(
+        self, threshold: Floats, tie: Floats, stretch: float = 1.0, downlink_stretch: float = 1.0
+    ) -> Floats:
         """Each program's mean edge delay per offloaded cycle; NaN where too few were offloaded."""
         own, programs = self._scenario, len(threshold)
-        terms = np.zeros((len(own.layout.names), programs, 5))
-        terms[..., k.LOW], terms[..., k.HIGH] = tie_band(threshold)
-        terms[..., k.CHANCE] = tie
-        flat = terms.reshape(-1, 5)
-        if self._tasks is None:
-            runs = [
-                run_closed(Traffic(own, replication, _USE), flat, idle_stations(own))
-                for replication in range(self._units)
-            ]
-        else:
-            runs = [run_open(own, flat, idle_stations(own), self._tasks, separate=True)]
+        terms = np.column_stack([*tie_band(threshold), tie]).tolist()
+        offers = {
+            program: Offer(0.0, 0.0, low, high, chance, 1.0)
+            for program, (low, high, chance) in enumerate(terms)
+        }
         sums = np.zeros((3, programs))
-        for records in chain.from_iterable(runs):
+        for records in self._emulate(offers, (stretch, downlink_stretch)):
             rows = np.flatnonzero((records.status == EDGE) & (records.arrival >= own.warmup))
             for total, values in zip(
                 sums, (None, records.edge_delay[rows], records.workload[rows]), strict=True

@@ -66,7 +66,7 @@ def make_job(
     own_logic = policy is not None or controller is not None
     if own_logic and scenario.settings.run.compare != "none":
         raise InputError("run.compare: compares beliefs, so it cannot run with your own policy or controller")
-    chosen = choose_engine(scenario, engine, default_engine, own_logic, paced=speed is not None)
+    chosen = choose_engine(scenario, engine, default_engine, policy is not None, paced=speed is not None)
     return Job(scenario, chosen, policy, controller, speed)
 
 

@@ -95,12 +95,11 @@ def make_app(live: LiveStation, max_in_flight: int) -> web.Application:
             _find("station", body.get("station"), stations) if len(stations) > 1 or "station" in body else 0
         )
         catch_up()
-        station, signalling = live.world.stations[number], live.world.devices.signalling
-        workload = _bounded(body, "workload", "cycles", MAX_SECONDS * station.cpu.frequency)
+        station = live.world.stations[number]
+        workload = _bounded(body, "workload", "cycles", MAX_SECONDS * station.frequency)
         upload_time = _bounded(body, "upload_time", "time", MAX_SECONDS) or 0.0
         if program not in station.offers:
-            if station.on_demand:
-                station.on_demand(program, None)
+            live.miss(number, program)
             why = (
                 "the station is down"
                 if not station.up
@@ -109,11 +108,11 @@ def make_app(live: LiveStation, max_in_flight: int) -> web.Application:
                 else "not cached"
             )
             raise RefusalError(409, f"'{body['program']}' is not on offer: {why}")
-        if len(live.waiting) >= max_in_flight or (signalling and not signalling.has_room(station)):
+        if len(live.waiting) >= max_in_flight or not live.has_room(number):
             raise RefusalError(429, "too many tasks are in flight; try again when some have finished")
-        if (task := await live.offload(number, program, workload, upload_time)) is None:
+        if (row := await live.offload(number, program, workload, upload_time)) is None:
             raise RefusalError(503, "the server stopped before the task finished")
-        return web.json_response(live.row(task))
+        return web.json_response(row)
 
     app = web.Application(client_max_size=MAX_BODY, middlewares=[_errors_as_json])
     app.add_routes([web.get("/prices", prices), web.post("/tasks", tasks)])

@@ -4,21 +4,25 @@ import asyncio
 import math
 import pickle
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import IO
+from dataclasses import fields
+from typing import IO, Any
 
-from mecnet.emulation.ledger import Task, to_records
-from mecnet.emulation.records import CUT_OFF, PENDING, Records
+import numpy as np
+
+from mecnet.emulation.equipment import Equipment
+from mecnet.emulation.records import Records, no_records
 from mecnet.emulation.setup import Setup
+from mecnet.emulation.stages.plane import StagedPlane
+from mecnet.emulation.stages.task import FEW, Task, one_task, outcomes_of
 from mecnet.emulation.world import World
 from mecnet.results.plans import describe_plans
 from mecnet.results.tables import task_table
-from mecnet.statistics.estimates import Json
 from mecnet.workload.arrivals import Traffic
 from mecnet.workload.population import draw
+from mecnet.workload.tasks import Tasks
 
 CLIENT = -1
-_SPOOL_EVERY = 512
+_NONE = no_records()
 _LONGEST_TURN = 0.02  # Seconds of emulating at a stretch, so that a heavy background leaves the server alive.
 
 
@@ -28,38 +32,57 @@ class LiveStation:
     def __init__(self, setup: Setup, spool: IO[bytes]) -> None:
         self.scenario, self._spool, self._plan = setup.scenario, spool, describe_plans(setup)
         self._traffic = Traffic(self.scenario, 0)
-        self.world = World(setup, self._traffic)
-        for station in self.world.stations:
-            station.cpu.window = (0.0, math.inf)  # All the time served, whatever the background's duration.
+        self.world = World(Equipment(setup), self._traffic)
+        assert isinstance(self.world.plane, StagedPlane)
+        self._plane, self._devices = self.world.plane, self.world.plane.devices
+        for server in self._plane.servers:
+            server.window = (0.0, math.inf)  # All the time served, whatever the background's duration.
         self.waiting: dict[Task, asyncio.Future[bool]] = {}
-        self.lag, self.stopped, self._submitted, self._full = 0.0, False, 0, _SPOOL_EVERY
+        self.lag, self.stopped, self._submitted = 0.0, False, 0
+        power = (
+            self.scenario.settings.radio.power
+            if self.scenario.settings.radio
+            else self.scenario.settings.devices.power
+        )
+        self._power = getattr(power, "mean", power) or 0.0
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         if self.scenario.process != "rounds":
-            self.world.start_stream()
+            self._plane.start_stream()
+        self._background_ended, self._devices.on_end = self._devices.on_end, self._ended
         # The first draws and the first row are slow, so they are done before the clock starts.
         self.world.clock.advance(0.0)
-        self.row(replace(self._task(0, 0, None, 0.0), status=CUT_OFF))
+        self._row(sample := self._draw(0, 0, None, 0.0), one_task(sample, 0))
         self._origin = self._loop.time()
         self.catch_up()
 
     def catch_up(self) -> None:
         """Runs the emulation up to the present, and sets a timer for its next event."""
-        clock, ledger, began = self.world.clock, self.world.devices.ledger, self._loop.time()
+        clock, book, began = self.world.clock, self._devices.book, self._loop.time()
         now = began - self._origin
         self.lag = max(self.lag, now - clock.peek())
         while clock.peek() <= now and self._loop.time() - began < _LONGEST_TURN:
             clock.step()
         if clock.peek() > now:
             clock.advance(now)
-        if len(ledger.tasks) >= self._full:
-            pickle.dump(ledger.close(), self._spool)
-            self._full = len(ledger.tasks) + _SPOOL_EVERY
+        if len(book.tasks) >= FEW:
+            self._put_away()
         if self._timer:
             self._timer.cancel()
         self._timer = self._loop.call_at(self._origin + min(clock.peek(), now + 3600), self.catch_up)
 
-    def _task(self, station: int, program: int, workload: float | None, upload_time: float) -> Task:
+    def _put_away(self) -> None:
+        self._devices.book.hand_over()
+        for records in self._plane.ledger.ended(rest=True):
+            pickle.dump(records, self._spool)
+
+    def _ended(self, task: Task, when: float) -> None:
+        if task in self.waiting:
+            self.waiting.pop(task).set_result(not self.stopped)
+        elif self._background_ended and not self.stopped:
+            self._background_ended(task, when)
+
+    def _draw(self, station: int, program: int, workload: float | None, upload_time: float) -> Tasks:
         scenario, uniforms = self.scenario, self._traffic.randomness.span(self._submitted, 1)
         self._submitted += 1
         if workload is None:
@@ -69,48 +92,59 @@ class LiveStation:
         cpu = own.mean if own else 0.0
         local_time = workload / cpu if cpu else 0.0
         theta = (local_time - upload_time) / workload if workload else 0.0
-        return Task(
-            0,
-            station,
-            CLIENT,
-            program,
-            self.world.clock.now,
-            workload,
-            theta,
-            local_time,
-            upload_time,
-            0.0,
-            cpu,
-        )
+        given: dict[str, Any] = {
+            "station": station,
+            "device": CLIENT,
+            "program": program,
+            "arrival": self.world.clock.now,
+        }
+        given |= {"workload": workload, "theta": theta, "local_time": local_time, "upload_time": upload_time}
+        given |= {
+            "local_energy": (scenario.settings.devices.kappa or 0.0) * workload * cpu**2,
+            "power": self._power,
+        }
+        kinds = ((own.name, getattr(_NONE, own.name).dtype) for own in fields(Tasks))
+        return Tasks(**{name: np.array([given.get(name, 0)], kind) for name, kind in kinds})
+
+    def has_room(self, station: int) -> bool:
+        request = self._devices.path.request
+        return request is None or request.has_room(self._plane.sites[station])
+
+    def miss(self, station: int, program: int) -> None:
+        """A client has asked for a program that is not on offer."""
+        site = self._plane.sites[station]
+        site.sight(self.world.clock.now, program, None)
+        if site.alert and site.up:
+            self._plane.on_miss(station)
+            self.catch_up()
 
     async def offload(
         self, station: int, program: int, workload: float | None, upload_time: float
-    ) -> Task | None:
-        """The task once it has ended, or None if the server stopped first. Its program must be on offer."""
-        task, devices = self._task(station, program, workload, upload_time), self.world.devices
-        offer = self.world.stations[station].offers[program]
-        task.price = offer.price
-        devices.ledger.enter(task)
-        devices.in_flight += 1
+    ) -> dict[str, Any] | None:
+        """The task's row once it has ended, or None if the server stops first. Its program is on offer."""
+        task = one_task(drawn := self._draw(station, program, workload, upload_time), 0)
+        if routes := self._plane.equipment.destinations:
+            task.route = int(routes.first[station])
         self.waiting[task] = ended = self._loop.create_future()
-        process = self.world.clock.process(devices.offload(task, offer))
-        process.callbacks.append(lambda _: self.waiting.pop(task).set_result(True))
+        self._devices.book.enter(task, drawn, 0)
+        self._devices.offload(task, station, self.world.stations[station].offers[program])
         self.world.clock.advance(self.world.clock.now)
         self.catch_up()
         # Shielded, so that the task runs its course even if its client has gone.
-        return task if await asyncio.shield(ended) else None
+        return self._row(drawn, task) if await asyncio.shield(ended) else None
 
-    def row(self, task: Task) -> Json:
-        row: Json = task_table(self.scenario, to_records([task]), 0, task.number).to_pylist()[0]
+    def _row(self, drawn: Tasks, task: Task) -> dict[str, Any]:
+        records = Records(**vars(drawn) | vars(outcomes_of([task])))
+        row: dict[str, Any] = task_table(self.scenario, records, 0, task.number).to_pylist()[0]
         return row
 
-    def prices(self) -> Json:
+    def prices(self) -> dict[str, Any]:
         """The plan as it stands now. `offered` is false while a program installs or its station is down."""
         stations = []
         for station, planned in zip(self.world.stations, self._plan["stations"], strict=True):
             programs = []
             for j, program in enumerate(planned["programs"]):
-                now: Json = {
+                now: dict[str, Any] = {
                     "cached": False,
                     "price": None,
                     "threshold": None,
@@ -129,17 +163,12 @@ class LiveStation:
         self.catch_up()
         assert self._timer is not None
         self._timer.cancel()
-        self.stopped, ledger = True, self.world.devices.ledger
-        cut = [task for task in ledger.tasks if task.status == PENDING]
-        for task in cut:
-            task.fall_back(CUT_OFF, self.world.clock.now)
-        for station in self.world.stations:
-            station.cpu.drop_all()
+        self.stopped = True
+        cut = self._devices.cut_off_all()
         self.world.close_books()
-        for ended in self.waiting.values():
-            ended.set_result(False)
-        pickle.dump(ledger.close(), self._spool)
-        return len(cut)
+        self._put_away()
+        pickle.dump(_NONE, self._spool)
+        return cut
 
     def records(self) -> Iterator[Records]:
         end = self._spool.tell()

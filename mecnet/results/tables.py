@@ -1,5 +1,6 @@
 """`tasks.parquet` and `messages.parquet`, written block by block."""
 
+import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,20 +11,25 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from mecnet.arrays import Ints
-from mecnet.emulation.records import STATUS_NAMES, Records
+from mecnet.emulation.records import NOWHERE, STATUS_NAMES, UNITS, Records
 from mecnet.emulation.setup import Message
+from mecnet.scenario.destinations import CLOUD
 from mecnet.scenario.model import Scenario
 
 _TEXT = pa.dictionary(pa.int32(), pa.string())
 _STATUSES = tuple(dict.fromkeys(STATUS_NAMES))
 _STATUS_CODES = np.array([_STATUSES.index(name) for name in STATUS_NAMES])
 _WHOLE, _REAL = pa.int64(), pa.float64()
-TASK_COLUMNS = {
+_LABELS = {
     "replication": _WHOLE, "round": _WHOLE, "task": _WHOLE, "station": _TEXT, "device": _WHOLE,
-    "program": _TEXT, "arrival": _REAL, "workload": _REAL, "theta": _REAL, "local_time": _REAL,
-    "channel_wait": _REAL, "upload_time": _REAL, "status": _TEXT, "edge_start": _REAL, "edge_delay": _REAL,
-    "finish": _REAL, "delay": _REAL, "payment": _REAL, "overhead": _REAL,
+    "program": _TEXT, "status": _TEXT, "server": _TEXT,
 }  # fmt: skip
+# Format 1's columns keep their places.
+_FIRST = (
+    "replication", "round", "task", "station", "device", "program", "arrival", "workload", "theta", "local_time",
+    "channel_wait", "upload_time", "status", "edge_start", "edge_delay", "finish", "delay", "payment", "overhead",
+)  # fmt: skip
+_TASKS = pa.schema((name, _LABELS.get(name, _REAL)) for name in dict.fromkeys([*_FIRST, *_LABELS, *UNITS]))
 MESSAGE_COLUMNS = {
     "replication": _WHOLE, "time": _REAL, "station": pa.string(), "event": pa.string(), "device": _WHOLE,
     "program": pa.string(),
@@ -31,25 +37,27 @@ MESSAGE_COLUMNS = {
 
 
 def _text(codes: Ints, names: Sequence[str]) -> Any:
-    return pa.DictionaryArray.from_arrays(codes.astype(np.int32), pa.array(names, pa.string()))
+    return pa.DictionaryArray.from_arrays(
+        pa.array(codes.astype(np.int32), mask=codes == NOWHERE), pa.array(names, pa.string())
+    )
 
 
 def task_table(scenario: Scenario, records: Records, replication: int, first: int) -> Any:
     """Records as the rows that users see. `first` is the first one's number in its replication."""
-    delay = records.delay
-    columns: dict[str, NDArray[Any]] = vars(records) | {
+    columns: dict[str, NDArray[Any]] = {
+        name: pa.array(getattr(records, name), from_pandas=True) for name in UNITS
+    }
+    columns |= {
         "replication": np.full(len(records), replication),
+        "round": records.round,
         "task": np.arange(first, first + len(records)),
         "station": _text(records.station, scenario.layout.names),
+        "device": records.device,
         "program": _text(records.program, scenario.catalogue.names),
         "status": _text(_STATUS_CODES[records.status], _STATUSES),
-        "edge_start": pa.array(records.edge_start, from_pandas=True),
-        "edge_delay": pa.array(records.edge_delay, from_pandas=True),
-        "finish": records.arrival + delay,
-        "delay": delay,
-        "payment": records.payment,
+        "server": _text(records.server, (*scenario.layout.names, *[CLOUD] * bool(scenario.settings.cloud))),
     }
-    return pa.table([columns[name] for name in TASK_COLUMNS], schema=pa.schema(TASK_COLUMNS))
+    return pa.table([columns[name] for name in _TASKS.names], schema=_TASKS)
 
 
 class Recorder:
@@ -58,10 +66,11 @@ class Recorder:
         self._tasks = self._messages = None
         if scenario.settings.run.record:
             # Without Arrow's own schema, the coded columns read back as plain text.
-            text = [name for name, kind in TASK_COLUMNS.items() if kind == _TEXT]
+            text = [name for name, kind in _LABELS.items() if kind == _TEXT]
             self._tasks = pq.ParquetWriter(
-                folder / "tasks.parquet", pa.schema(TASK_COLUMNS), use_dictionary=text, store_schema=False
+                folder / "tasks.parquet", _TASKS, use_dictionary=text, store_schema=False
             )
+            self._tasks.add_key_value_metadata({"units": json.dumps(UNITS)})
         if scenario.settings.protocol and scenario.settings.protocol.log:
             self._messages = pq.ParquetWriter(folder / "messages.parquet", pa.schema(MESSAGE_COLUMNS))
 

@@ -25,9 +25,7 @@ from mecnet.statistics.series import TIME_BINS, Series
 
 
 def _block(records: Records) -> a.Block:
-    later = {"server": records.station, "transfer_time": np.zeros(len(records)), "way_there": np.zeros(len(records))}
-    columns: dict[str, Any] = later | vars(records) | {"delay": records.delay}
-    return a.Block(*(columns[name] for name in a.Block._fields))
+    return a.Block(*(getattr(records, name) for name in a.Block._fields))
 
 
 class Tally:
@@ -53,7 +51,7 @@ class Tally:
             scenario.catalogue.deadline * (1 + DEADLINE_SLACK),
             layout.cpu * layout.cores,
             float(scenario.warmup),
- float(scenario.window[1]),
+            float(scenario.window[1]),
             0.0 if self._rounds else TIME_BINS / scenario.duration,
             shared_uplink=self.loads.limited,
             energy=scenario.knows_power or bool(scenario.settings.devices.kappa),
@@ -86,7 +84,11 @@ class Tally:
             self.phases.add(block, self._terms.late_after)
 
     def _add(self, block: a.Block, start: int, stop: int, cost: Floats) -> None:
-        unit = self._batches.passed if self._batches else (self._first + len(self.profits)) * self._scenario.rounds
+        unit = (
+            self._batches.passed
+            if self._batches
+            else (self._first + len(self.profits)) * self._scenario.rounds
+        )
         while (
             start := a.add_block(
                 self.sums, self.histograms.pages, block, start, stop, unit, cost, self._terms
@@ -188,7 +190,8 @@ class Tally:
             return False
         start, end, negligible = self.edge_effects()
         stable = (
-            scenario.process == "closed" or max(self.loads.cpus.mean.max(), self.loads.uplinks.mean.max(initial=0)) < 1
+            scenario.process == "closed"
+            or max(self.loads.cpus.mean.max(), self.loads.uplinks.mean.max(initial=0)) < 1
         )
         return bool(stable and end > max(start, negligible))
 
@@ -229,7 +232,12 @@ class Tally:
 
     def units(self, ratio: str) -> tuple[Floats, Floats]:
         """A ratio's two sums over the whole network: in each replication, or else in each batch."""
-        if self._batches and self.batches and ratio in u.PROGRAM_RATIOS | u.DEVICE_RATIOS and not self.by_ends:
+        if (
+            self._batches
+            and self.batches
+            and ratio in u.PROGRAM_RATIOS | u.DEVICE_RATIOS
+            and not self.by_ends
+        ):
             return u.split(self._batches.wholes, ratio)
         return u.split([wholes[self.by_ends] for wholes in self._wholes], ratio)
 

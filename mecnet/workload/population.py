@@ -206,7 +206,6 @@ class Population:
             "theta": theta,
             "local_time": local,
             "upload_time": upload,
-            "device_cpu": traits.cpu,
             "input": bits,
             "output": output,
             "download_time": download,

@@ -60,9 +60,12 @@ class Tasks(Columns):
     local_time: Seconds
     upload_time: Seconds
     tie: Floats
-    device_cpu: Floats
     input: Bits
     output: Bits
     download_time: Seconds
     local_energy: Floats
     power: Floats
+    snr: Floats
+    """Of the uplink, linear and on the whole band; 0 where there is no link budget."""
+    link_offset: Floats
+    """Where in a measured link the device is at time 0."""

@@ -1,113 +1,153 @@
+"""The compiled engine gives SimPy's records, over every stage and the whole control plane."""
+
+import os
+import random
+
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
-import mecnet
-from mecnet.emulation import fast, world
+from mecnet.emulation import ledger, supply
+from mecnet.emulation.compiled import plane, tables
+from mecnet.emulation.stages import plane as staged
 from mecnet.workload import arrivals
-from tests.support import POISSON, assert_consistent, run
+from tests.support import assert_consistent, run
+
+NAMES = ("thumbnail", "transcode", "classify")
+EVENTS = [
+    {"station.up": False},
+    {"station.up": True},
+    {"station.cpu": 5e8},
+    {"programs.thumbnail.price": 2e-9},
+    {"programs.classify.popularity": 4},
+    {"devices.count": 4},
+]
 
 
-def spread(mean):
-    return st.sampled_from(
-        [mean, {"dist": "exponential", "mean": mean}, {"dist": "uniform", "low": 0, "high": 2 * mean}]
-    )
-
-
-@st.composite
-def scenarios(draw):
+def generated(seed):
     """Constants abound, so that ties do."""
+    rng = random.Random(seed)
 
     def pick(*choices):
-        return draw(st.sampled_from(choices))
+        return rng.choice(choices)
 
-    process, radio = pick("rounds", "poisson", "closed", "trace"), draw(st.booleans())
+    def spread(mean):
+        return pick(mean, mean, {"dist": "exponential", "mean": mean})
+
+    process, radio = pick("rounds", "poisson", "closed", "periodic"), pick(None, "rate", "budget", "budget")
+    forwards, downlink, rounds = pick(False, False, True), pick(False, True), process == "rounds"
     programs = [
-        {
-            "name": name,
-            "workload": draw(spread(pick(5e8, 1e9))),
-            "price": pick(0, 1e-9),
-            "install_time": pick(0, 4, 11),
-        }
-        for name in ("thumbnail", "transcode", "classify")
+        {"name": name, "workload": spread(pick(5e8, 1e9)), "price": pick(0, 1e-9), "size": "1 Mbit"}
+        | {"install_time": pick(0, 4), "priority": pick(0, 1, 2)}
+        | pick({}, {"deadline": pick(1, 3)}, {"deadline": pick(1, 2, 6), "drop": True})
+        | ({"input": spread(2e6)} if radio or forwards else {})
+        | ({"output": spread(1e6)} if downlink else {})
+        for name in NAMES
     ]
     programs[2]["price"] = pick(None, 2e-9)
+    sharing = pick(
+        "processor", "processor", "fcfs", "priority", "edf", "srpt", "static" if rounds else "fcfs"
+    )
+    policies = ("random", "least-loaded") if forwards else ("informed" if rounds else "learning", "random")
     scenario = {
-        "seed": draw(st.integers(0, 99)),
-        "station": {"cpu": pick(1e9, 4e9), "preinstalled": draw(st.booleans())},
+        "seed": seed,
+        "station": {
+            "cpu": pick(1e9, 2e9),
+            "cores": pick(1, 1, 3),
+            "sharing": sharing,
+            "preinstalled": pick(True, False),
+        },
         "programs": programs,
         "devices": {
-            "count": draw(st.integers(1, 9)),
+            "count": rng.randint(1, 9),
             "cpu": pick(2e8, {"dist": "uniform", "low": 1e8, "high": 4e8}),
+        }
+        | {"queue": pick(True, False), "kappa": 1e-27},
+        "game": {
+            "pricing": "fixed",
+            "belief": "expected-m",
+            "policy": pick("threshold", "always", "always", *policies),
         },
-        "game": {"pricing": "fixed", "policy": pick("threshold", "threshold", "always", "never")},
         "run": {"replications": pick(1, 2)},
-        "network": pick(None, None, {"grid": 3, "spacing": 400}),
     }
+    if forwards or pick(False, True):
+        scenario["network"] = {
+            "grid": 3,
+            "spacing": 400,
+            "link_rate": pick(None, 4e6),
+            "reach": pick(1, 2) * forwards,
+        }
+    if forwards:
+        scenario["cloud"] = pick(None, {"cpu": 2e9, "latency": 0.25, "rate": pick(None, 4e6), "price": 1e-9})
+    if radio == "rate":
+        scenario["radio"] = {"rate": 4e6, "sharing": pick("dedicated", "time")}
+    elif radio:
+        scenario["radio"] = {"bandwidth": 1e6, "power": 0.2, "noise": 4e-15, "distance": 600}
+        scenario["radio"] |= {
+            "fading": pick("none", "rayleigh"),
+            "sharing": pick("dedicated", "time", "frequency"),
+        }
+    else:
+        scenario["devices"] |= {
+            "theta": pick(4e-9, 5e-9, {"dist": "uniform", "low": -1e-9, "high": 6e-9}),
+            "power": 0.1,
+        }
     if radio:
-        scenario["radio"] = {
-            "bandwidth": 1e6,
-            "power": 0.2,
-            "noise": 4e-15,
-            "distance": 900,
-            "channels": pick(None, 1, 2),
+        scenario["radio"]["channels"] = pick(None, None, 1, 2)
+    if downlink:
+        scenario["downlink"] = {"rate": 4e6, "sharing": pick("dedicated", "time")}
+    scenario["arrivals"] = {"process": process} | {
+        "rounds": {"rounds": rng.randint(1, 25)},
+        "poisson": {"rate": pick(0.1, 0.6), "duration": 60},
+        "closed": {"think_time": pick(0, spread(0.5), spread(3)), "duration": 60},
+        "periodic": {
+            "period": pick(0.5, 2),
+            "probability": pick(0.5, 1),
+            "phase": pick("aligned", "random"),
+            "duration": 40,
+        },
+    }[process]
+    if rounds:
+        return scenario
+    scenario["events"] = [{"at": 4 * rng.randint(0, 9), "set": pick(*EVENTS)} for _ in range(pick(0, 0, 5))]
+    if "network" in scenario:
+        scenario["mobility"] = pick(None, {"speed": 60, "handover": pick("follow", "drop")})
+    scenario["protocol"] = pick(
+        None,
+        {
+            "period": pick(None, 3),
+            "latency": pick(0, 0.25),
+            "loss": pick(0, 0.4),
+            "request_loss": pick(0, 0.3),
         }
-        scenario["radio"]["fading"] = pick("none", "rayleigh")
+        | {"retries": pick(0, 2), "admission": pick(None, 1, 3), "log": True},
+    )
+    if not forwards and pick(False, False, True):
+        scenario["controller"] = {"kind": pick("lru", "lfu"), "period": 13, "on_miss": pick(True, False)}
+        scenario["game"]["pricing"], scenario["station"]["storage"] = "none", "2 Mbit"
+        scenario["events"] = [event for event in scenario["events"] if event["set"] != EVENTS[3]]
         for program in programs:
-            program["input"] = 2e6
-    else:
-        scenario["devices"]["theta"] = pick(4e-9, 5e-9, {"dist": "uniform", "low": -1e-9, "high": 6e-9})
-    if process == "rounds":
-        scenario["arrivals"] = {"rounds": draw(st.integers(1, 25))}
-        scenario["station"]["sharing"] = pick("processor", "static")
-        scenario["game"]["policy"] = pick(scenario["game"]["policy"], "informed")
-    elif process == "closed":
-        scenario["arrivals"] = {
-            "process": process,
-            "think_time": draw(spread(pick(0.5, 3)) | st.just(0)),
-            "duration": 90,
-        }
-    elif process == "trace":
-        scenario["arrivals"] = {
-            "process": process,
-            "file": str(mecnet.load("trace").sources["requests.csv"].path),
-        }
-        scenario["arrivals"]["workload_scale"] = 1e6
-    else:
-        scenario["arrivals"] = {"process": process, "rate": pick(0.05, 0.4), "duration": 90}
-        scenario["events"] = pick([], [{"at": 30, "set": {"arrivals.rate": 0.2, "devices.count": 4}}])
-        scenario["mobility"] = pick(None, {"speed": 20}) if scenario["network"] else None
+            program["price"] = None
     return scenario
 
 
-@settings(max_examples=120)
-@given(scenarios())
-def test_the_engines_agree_task_by_task(monkeypatch, scenario):
-    # Small blocks, so that tasks outlast them; small priors, since both engines get the same plan.
-    for module in (arrivals, fast, world):
-        monkeypatch.setattr(module, "BLOCK", 32)
-    monkeypatch.setattr("mecnet.experiments.markets.FINEST", 10)
+@pytest.mark.parametrize("seed", range(1000 if os.environ.get("MECNET_LONG") else 100))
+def test_the_engines_agree_task_by_task(monkeypatch, seed):
+    # Small blocks and buffers, so that tasks outlast them; small priors, since both engines get one plan.
+    for module, name, size in (
+        *((module, "BLOCK", 32) for module in (arrivals, plane, ledger, supply)),
+        *((ledger, "HELD", 40), (staged, "FEW", 20), (tables, "NOTES", 16)),
+    ):
+        monkeypatch.setattr(module, name, size)
+    monkeypatch.setattr("mecnet.experiments.markets_demand.FINEST", 10)
+    scenario = generated(seed)
     reference, compiled = (run(scenario, engine=engine) for engine in ("simpy", "fast"))
     pd.testing.assert_frame_equal(compiled.tasks, reference.tasks, rtol=0, atol=1e-9)
-    for key in ("profit", "utilisation", "installation_time"):
+    if scenario.get("protocol"):
+        pd.testing.assert_frame_equal(compiled.messages, reference.messages, rtol=0, atol=1e-9)
+    for key in ("profit", "utilisation", "installation_time", "protocol"):
         assert compiled.summary[key] == pytest.approx(reference.summary[key], abs=1e-6)
     assert (reference.summary["engine"], compiled.summary["engine"]) == ("simpy", "fast")
     assert_consistent(compiled)
-
-
-@pytest.mark.parametrize(
-    ("overrides", "reason"),
-    [
-        ({"protocol.loss": 0.1}, "protocol"),
-        ({"controller.period": 10}, "controller"),
-        ({"game.policy": "learning"}, "learn"),
-        ({"events": [{"at": 1, "set": {"station.cpu": 1e9}}]}, "events that change station.cpu"),
-    ],
-)
-def test_the_fast_engine_says_why_it_cannot_serve(overrides, reason):
-    with pytest.raises(mecnet.InputError, match=f"engine 'fast' cannot serve .*{reason}"):
-        run("paper", POISSON | overrides)
 
 
 def test_simpy_is_the_default_for_a_run():

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mecnet
-from mecnet.emulation.backhaul import fair_rates
+from mecnet.emulation.control.backhaul import fair_rates
 from mecnet.experiments.planning import make_setup
 from tests.support import POISSON, RADIO, assert_consistent, assert_matches, assert_plan_holds, run, write
 

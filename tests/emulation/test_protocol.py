@@ -4,6 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mecnet
+from mecnet.emulation.equipment import Equipment
 from mecnet.emulation.world import World
 from mecnet.experiments.planning import make_setup
 from mecnet.workload.arrivals import Traffic
@@ -141,8 +142,8 @@ def test_tasks_and_money_are_conserved(events, protocol, process, kind):
     if result.summary["tasks"]["generated"]:
         assert_consistent(result)
     # The station keeps its own books, apart from the devices' records.
-    world = World(make_setup(scenario), Traffic(scenario, 0))
+    world = World(Equipment(make_setup(scenario)), Traffic(scenario, 0))
     payments = sum(records.payment.sum() for records in world.records())
     (station,) = world.stations
     assert station.revenue == pytest.approx(payments) == pytest.approx(result.tasks.payment.sum())
-    assert (station.load, len(station.cpu), len(world.devices.ledger.tasks)) == (0, 0, 0)
+    assert (station.load, station.present, world.plane.devices.in_flight) == (0, 0, 0)

@@ -7,14 +7,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mecnet.arrays import Bools, Floats
-from mecnet.emulation.clock import STATIONS, Clock, Steps
+from mecnet.emulation.clock import Clock, Steps
 from mecnet.emulation.control.custom import CustomController
-from mecnet.emulation.control.demand import DemandEstimate, Sightings
+from mecnet.emulation.control.demand import DemandEstimate
 from mecnet.emulation.control.evictions import Eviction, GreedyDual, LeastFrequent, LeastRecent
 from mecnet.emulation.control.misses import Loader
 from mecnet.emulation.control.offering import Offering, among, belief_of
+from mecnet.emulation.control.station import Station
+from mecnet.emulation.offers import Sightings
+from mecnet.emulation.order import STATIONS
 from mecnet.emulation.setup import Setup
-from mecnet.emulation.station import Offer, Station
 from mecnet.game.beliefs import Game
 from mecnet.game.delays import predict
 from mecnet.game.knapsack import fill
@@ -53,26 +55,8 @@ def eviction_of(setup: Setup) -> type[Eviction] | None:
     return KINDS[settings.kind].eviction if settings and settings.on_miss and not setup.controller else None
 
 
-class _Log:
-    """Collects a station's sightings one by one, for an engine that has no arrays of them."""
-
-    def __init__(self, clock: Clock, station: Station) -> None:
-        self._clock, self._station = clock, station
-        self._rows: list[tuple[float, int, bool, float]] = []
-        station.on_demand = self._note
-
-    def _note(self, program: int, offer: Offer | None) -> None:
-        if self._station.up:
-            self._rows.append((self._clock.now, program, bool(offer), offer.probability if offer else 1.0))
-
-    def take(self) -> Sightings:
-        time, program, request, probability = np.array(self._rows).reshape(-1, 4).T
-        self._rows.clear()
-        return Sightings(time, program.astype(np.int64), request > 0, probability)
-
-
 class Control:
-    """The process that reviews one station. `sightings` hands over those since it was last called."""
+    """The process that reviews one station."""
 
     def __init__(self, clock: Clock, setup: Setup, station: Station) -> None:
         scenario = setup.scenario
@@ -86,20 +70,20 @@ class Control:
             self.custom.controller.period if self.custom else (settings and settings.period) or math.inf
         )
         self._belief, rule = belief_of(scenario), eviction_of(setup)
-        self.sightings: Callable[[], Sightings] = _Log(clock, station).take
+        station.observe(self._look if rule else None)
         self._seen: list[Sightings] = []
         self._loader: Loader | None = None
         self._offering = Offering(station, self._opening, self._belief, self._estimate)
         if rule:
             self._loader = Loader(scenario, station, self._market, rule, self._belief)
-            station.sees_all, station.on_miss, station.on_install = True, self._look, None
+            station.on_install = None
         if self._period < math.inf:
             memory = (settings and settings.memory) or self._period
             self._demand = DemandEstimate(setup, station.number, self._period, memory, sees_all=bool(rule))
             clock.process(self._watch())
 
     def _look(self) -> None:
-        seen = self.sightings()
+        seen = self._station.sightings()
         if self._loader:
             self._loader.see(seen)
         if self._period < math.inf:
@@ -112,7 +96,7 @@ class Control:
             was_up, outages, before, at_cpu = station.up, station.outages, self._offering.offloading(), 0.0
             for look in reversed(range(looks)):
                 yield self._clock.at((number - look / looks) * self._period, STATIONS)
-                at_cpu += len(station.cpu) / looks
+                at_cpu += station.present / looks
             self._look()
             seen = Sightings._make(map(np.concatenate, zip(*self._seen, strict=True)))
             self._seen.clear()
@@ -130,14 +114,14 @@ class Control:
         left = min(left, (self._settings and self._settings.horizon) or left)
         process = replace(market.process, duration=market.process.duration * left / self._scenario.duration)
         cost = np.where(among([*station.installed, *station.wanted], market), 0.0, market.cost)
-        return replace(market, cpu=station.cpu.frequency, cost=cost, process=process)
+        return replace(market, cpu=station.frequency, cost=cost, process=process)
 
     def _review(self) -> None:
         if self.custom:
             if (prices := self.custom.review(self._clock.now, self._demand)) is not None:
                 self._offering.charge(prices)
         elif self._loader:
-            market, cpu = self._demand.market, self._station.cpu.frequency
+            market, cpu = self._demand.market, self._station.frequency
             self._loader.reprice(market if cpu == market.cpu else replace(market, cpu=cpu))
         else:
             assert self._settings is not None
@@ -145,7 +129,7 @@ class Control:
 
     def _as_planned(self, cached: Bools) -> bool:
         """Whether the opening plan was made for this cache, demand and CPU. It then stands."""
-        same = not self._demand.changed and self._station.cpu.frequency == self._market.cpu
+        same = not self._demand.changed and self._station.frequency == self._market.cpu
         return same and np.array_equal(cached, self._opening.cached)
 
     def _plan(self, kind: Kind) -> Plan:

@@ -9,8 +9,8 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.emulation.control.demand import DemandEstimate
+from mecnet.emulation.control.station import Station
 from mecnet.emulation.policies import Controller, ProgramView, StationView
-from mecnet.emulation.station import Station
 from mecnet.errors import InputError, suggest
 from mecnet.game.market import Market
 
@@ -47,7 +47,7 @@ class CustomController:
         return StationView(
             time=now,
             name=station.name,
-            cpu=station.cpu.frequency,
+            cpu=station.frequency,
             storage=station.storage,
             load=station.load,
             revenue=station.revenue,

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from mecnet.arrays import Bools, Floats, Ints
+from mecnet.arrays import Bools, Floats
 from mecnet.emulation.control.demand_changes import SteadyRates
+from mecnet.emulation.offers import Sightings
 from mecnet.emulation.setup import Setup
 from mecnet.game.delays import predict
 from mecnet.game.market import Closed, Market, Open
@@ -18,17 +18,6 @@ from mecnet.scenario.distributions import Exponential
 _REGARDLESS = {"always": 1.0, "never": 0.0}
 # The time at the CPU is averaged over about this many sightings, or over the period if it has more.
 _RECENT = 30
-
-
-class Sightings(NamedTuple):
-    """The tasks that a station heard of in one period, while it was up."""
-
-    time: Floats
-    program: Ints
-    request: Bools
-    """True for a request to offload, False for a miss."""
-    probability: Floats
-    """The offloading probability of the offer that a request answers. Ignored for a miss."""
 
 
 class DemandEstimate:

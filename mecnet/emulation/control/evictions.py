@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from mecnet.arrays import Floats
-from mecnet.emulation.control.demand import Sightings
+from mecnet.emulation.offers import Sightings
 
 # The most programs × places for which LRU's shares are integrated exactly.
 _EXACT = 5000

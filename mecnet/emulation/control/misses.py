@@ -7,9 +7,9 @@ from functools import lru_cache
 import numpy as np
 
 from mecnet.arrays import Floats
-from mecnet.emulation.control.demand import Sightings
 from mecnet.emulation.control.evictions import Eviction
-from mecnet.emulation.station import Offer, Station, offers_of
+from mecnet.emulation.control.station import Station
+from mecnet.emulation.offers import Offer, Sightings, offers_of
 from mecnet.game.market import Closed, Market
 from mecnet.game.solve import price_cache, solve
 from mecnet.scenario.model import Scenario

@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from mecnet.arrays import Bools, Floats
-from mecnet.emulation.station import Offer, Station, offers_of
+from mecnet.emulation.control.station import Station
+from mecnet.emulation.offers import Offer, offers_of
 from mecnet.game.formulas import belief_named
 from mecnet.game.market import Market, Plan
 from mecnet.game.solve import solve

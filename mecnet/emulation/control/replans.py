@@ -2,11 +2,12 @@
 
 from functools import partial
 
-from mecnet.emulation.clock import STATIONS, Clock, Steps
+from mecnet.emulation.clock import Clock, Steps
 from mecnet.emulation.control.offering import Offering, belief_of
+from mecnet.emulation.control.station import Station
+from mecnet.emulation.order import STATIONS
 from mecnet.emulation.regimes import regimes_at
 from mecnet.emulation.setup import Setup
-from mecnet.emulation.station import Station
 from mecnet.errors import InputError
 from mecnet.game.market import Market
 

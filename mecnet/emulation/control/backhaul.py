@@ -4,8 +4,9 @@ import numpy as np
 from simpy import Event
 
 from mecnet.arrays import Floats, Ints
-from mecnet.emulation.clock import STATIONS, Clock, Steps
-from mecnet.scenario.routes import Routes
+from mecnet.emulation.clock import Steps
+from mecnet.emulation.order import STATIONS
+from mecnet.emulation.plane import DataPlane
 
 
 def fair_rates(flow: Ints, link: Ints, capacity: Floats) -> Floats:
@@ -28,10 +29,14 @@ def fair_rates(flow: Ints, link: Ints, capacity: Floats) -> Floats:
 
 
 class Backhaul:
-    """A station downloads one program at a time, so a flow is known by its station."""
+    """A station downloads one program at a time, so a flow is known by its station.
 
-    def __init__(self, clock: Clock, routes: Routes) -> None:
-        self._clock, self._routes = clock, routes
+    Where tasks cross the links too, the data plane shares them out instead.
+    """
+
+    def __init__(self, plane: DataPlane) -> None:
+        routes = plane.equipment.scenario.layout.routes
+        self._plane, self._clock, self._routes = plane, plane.clock, routes
         self._flows: dict[int, tuple[Ints, Event]] = {}
         self._left = np.zeros(len(routes.rate))
         self._rates = np.zeros(len(routes.rate))
@@ -41,7 +46,9 @@ class Backhaul:
     def download(self, station: int, bits: float) -> Steps:
         if not bits:
             return
-        if path := self._routes.path(station):
+        if (path := self._routes.path(station)) and self._plane.equipment.shared_links:
+            yield self._plane.fetch(station, bits)
+        elif path:
             self._progress()
             self._left[station] = bits
             self._flows[station] = (np.array(path), done := self._clock.event())

@@ -1,0 +1,377 @@
+"""The kernel's memory: tables of records, each declared by a class whose fields it has.
+
+The kernel allocates nothing. Python makes these tables, and makes them longer when the kernel asks.
+"""
+
+from collections.abc import Iterator
+from functools import cache
+from typing import Any, NamedTuple, Protocol, TypeVar, cast
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+
+T_co = TypeVar("T_co", covariant=True)
+NONE = -1
+
+# Why the kernel returns.
+CONTROL, FINISHED, FULL, SUPPLY, IDLE, MISS, FETCHED, PAUSED = range(8)
+# When it is finished: never, once the block's last task has arisen, or once every task has ended.
+NEVER, AT_LAST_ARRIVAL, AT_LAST_END = range(3)
+# What the control plane can have it do.
+NOTHING, SET_SPEED, FAIL, FETCH, START_LOOP = range(5)
+# A server's rule.
+SHARED, RANKED, DIVIDED = range(3)
+# What a job does next, in the order of its path.
+(
+    ASK, HEARD, TIMED_OUT, ANSWERED,
+    TRANSMITTER, CHANNEL, UPLOAD, MEASURED, UPLOADED,
+    FORWARD, FORWARDED,
+    COMPUTE, TAKE_PART, COMPUTED,
+    RETURN, RETURNED, HANDOVER, LOCATED,
+    DOWNLOAD, DOWNLOADED,
+    DELIVER, DROP, LOSE, FALL_BACK, RUN_LOCALLY, PROGRAM_FETCHED,
+) = range(26)  # fmt: skip
+# A job's nodes: its timer, its deadline, its place in a server or queue, and among those to be displaced.
+TIMER, DEADLINE, QUEUED, STANDBY, NODES = range(5)
+
+
+class Table(Protocol[T_co]):
+    """A numpy array of records."""
+
+    def __getitem__(self, row: Any, /) -> T_co: ...
+    def __iter__(self) -> Iterator[T_co]: ...
+    def __len__(self) -> int: ...
+
+
+@cache
+def _dtype(record: type) -> np.dtype[Any]:
+    return np.dtype((np.record, np.dtype(list(record.__annotations__.items()), align=True)))
+
+
+def table(record: type[T_co], shape: int | tuple[int, int], /, **columns: Any) -> Table[T_co]:
+    """Zeros, but for the columns given."""
+    rows = np.zeros(shape, _dtype(cast(type, record)))
+    for name, values in columns.items():
+        rows[name] = values
+    return cast(Table[T_co], rows)
+
+
+def array(rows: Table[Any]) -> Any:
+    """For numpy's own operations on a table."""
+    return rows
+
+
+class Run:
+    """The kernel's settings and its few scalars."""
+
+    now: float
+    row: int
+    rows: int
+    first: int
+    """The block's next row, how many it has, and the number of its first task."""
+    late: int
+    """How many tasks of earlier blocks have ended."""
+    round: int
+    in_flight: int
+    free: int
+    """The first unused job."""
+    timers: int
+    turns: int
+    until: int
+    reason: int
+    subject: int
+    """Why the kernel must return after this event, and the station or job concerned."""
+    paused: int
+    command: int
+    argument: float
+    sightings: int
+    messages: int
+    opens: float
+    closes: float
+    duration: float
+    stations: int
+    rounds: bool
+    closed: bool
+    depth: int
+    rule: int
+    learning_rate: float
+    static: bool
+    by_work_left: bool
+    by_arrival: float
+    by_joining: float
+    queues: bool
+    adjusts: bool
+    channels: bool
+    first_channel: int
+    measured_link: bool
+    uplinks: int
+    downlinks: int
+    first_route: int
+    """The first of these servers, or NONE."""
+    forwards: bool
+    handover: bool
+    protocol: bool
+    period: float
+    last_announcement: int
+    latency: float
+    loss: float
+    request_loss: float
+    timeout: float
+    retries: int
+    admission: int
+    log: bool
+
+
+class Job:
+    """A task on its way. The fields that `stages.task.Task` also has mean the same."""
+
+    number: int
+    stage: int
+    node: int
+    next: int
+    previous: int
+    station: int
+    device: int
+    program: int
+    server: int
+    route: int
+    cell: int
+    at: int
+    """The server that it is in, or NONE."""
+    gate: int
+    """The gate that it waits at, or NONE."""
+    outages: int
+    attempt: int
+    status: int
+    sent: bool
+    admitted: bool
+    timed: bool
+    doomed: bool
+    """Whether its timer is set, and its deadline's."""
+    started: bool
+    has_transmitter: bool
+    has_channel: bool
+    arrival: float
+    workload: float
+    theta: float
+    local_time: float
+    upload_time: float
+    download_time: float
+    tie: float
+    input: float
+    output: float
+    local_energy: float
+    power: float
+    sinr: float
+    link_offset: float
+    price: float
+    delta: float
+    probability: float
+    overhead: float
+    device_wait: float
+    channel_wait: float
+    transfer_time: float
+    way_there: float
+    edge_delay: float
+    delay: float
+    upload_energy: float
+    compute_energy: float
+    since: float
+    span: float
+    left: float
+    rank: float
+    pace: float
+    turn: int
+    joined_origin: float
+    joined_elapsed: float
+    spent: float
+    """Its time in the server that it has just left. For a pause, Python's answer."""
+    end: float
+
+
+class Node:
+    """Of a pairing heap. `previous` is its parent if it is a first child."""
+
+    key: float
+    order: int
+    child: int
+    sibling: int
+    previous: int
+    owner: int
+
+
+class Server:
+    """As `stages.servers.Server`. `finishing`, `waiting` and `worst` are the roots of its heaps."""
+
+    rule: int
+    speed: float
+    cores: float
+    running: int
+    present: int
+    origin: float
+    elapsed: float
+    virtual: float
+    finishes: float
+    busy: float
+    finishing: int
+    waiting: int
+    worst: int
+
+
+class Site:
+    """As `stages.stage.Site`. `announced` is its latest announcement."""
+
+    up: bool
+    observed: bool
+    alert: bool
+    outages: int
+    load: int
+    admissions: int
+    revenue: float
+    uplink_stretch: float
+    downlink_stretch: float
+    announced: int
+
+
+class Device:
+    cpu_free: float
+    transmitter_free: float
+    expected_end: float
+    believed: float
+    """NaN until it has learnt."""
+    think: float
+    key: int
+
+
+class Program:
+    patience: float
+    rank: float
+
+
+class Terms:
+    """An `Offer`; its price is NaN if there is none."""
+
+    price: float
+    delta: float
+    low: float
+    high: float
+    tie: float
+    probability: float
+
+
+class Holding:
+    """A program at a place."""
+
+    running: int
+    leaving: bool
+
+
+class Gate:
+    room: int
+    waiting: int
+
+
+class Announced:
+    """An `Announcement`. Its offers are the row of `offers` that comes this far after the places'."""
+
+    since: int
+    delivered: float
+    silent: bool
+    previous: int
+
+
+class Note:
+    """A message of the protocol, or a sighting, whose `event` is 1 for a request."""
+
+    time: float
+    station: int
+    event: int
+    device: int
+    program: int
+    probability: float
+
+
+class Route:
+    """`sheet` is its offers' row for the task being decided, and `cost` that task's cost by it."""
+
+    server: int
+    delay: float
+    rate: float
+    first_link: int
+    last_link: int
+    carried: float
+    sheet: int
+    cost: float
+    rising: bool
+
+
+class Link:
+    capacity: float
+    first_route: int
+    last_route: int
+    seen: bool
+    full: bool
+    spare: float
+    crossing: float
+
+
+class Core(NamedTuple):
+    """`times` has each server's next finish, and `tree` the winners of a tournament among them."""
+
+    run: Table[Run]
+    jobs: Table[Job]
+    nodes: Table[Node]
+    servers: Table[Server]
+    times: Floats
+    tree: Ints
+
+
+class Places(NamedTuple):
+    sites: Table[Site]
+    devices: Table[Device]
+    programs: Table[Program]
+    offers: Table[Terms]
+    holdings: Table[Holding]
+    sightings: Table[Note]
+
+
+class Radio(NamedTuple):
+    """`rates` has a row of least SINRs and one of rates, both empty for Shannon's formula."""
+
+    gates: Table[Gate]
+    rates: Floats
+
+
+class Signals(NamedTuple):
+    announcements: Table[Announced]
+    messages: Table[Note]
+    counts: Ints
+
+
+class Network(NamedTuple):
+    """`crossed` lists the routes' links, then the links' routes. `queue` is room for both.
+
+    `weights` has the routes' rows, then each station's for staying local.
+    """
+
+    first: Ints
+    routes: Table[Route]
+    links: Table[Link]
+    crossed: Ints
+    queue: Ints
+    weights: Floats
+
+
+class Loop(NamedTuple):
+    """A closed stream's `Supply`, and the row of it that each task of the block came from."""
+
+    used: Ints
+    expires: Floats
+    thought: Ints
+    wake: Floats
+    think: Floats
+    first: Ints
+    start: Floats
+    end: Floats
+    rows: Ints

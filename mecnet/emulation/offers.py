@@ -1,0 +1,52 @@
+"""What passes between a station and its devices: offers one way, and sightings of demand the other."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.arrays import Bools, Floats, Ints
+from mecnet.game.market import Plan
+
+
+def tie_band(threshold: Floats) -> tuple[Floats, Floats]:
+    """The θ that count as ties. An atom and its threshold are computed apart, so last bits may differ."""
+    return threshold * (1 - 1e-12), threshold * (1 + 1e-12)
+
+
+class Offer(NamedTuple):
+    """A program's price, and the game's advice: offload above the band from `low` to `high`, and with
+    probability `tie` inside it."""
+
+    price: float
+    delta: float
+    low: float
+    high: float
+    tie: float
+    probability: float
+
+    def repriced(self, price: float) -> "Offer":
+        shift = price - self.price
+        return self._replace(price=price, low=self.low + shift, high=self.high + shift)
+
+
+NO_OFFER = Offer(math.nan, 0.0, math.inf, math.inf, 0.0, 0.0)
+
+Offers = dict[int, Offer]
+"""By program."""
+
+
+def offers_of(plan: Plan) -> Offers:
+    terms = np.column_stack([plan.price, plan.delta, *tie_band(plan.threshold), plan.tie, plan.offload])
+    return {j: Offer(*terms[j].tolist()) for j in np.flatnonzero(plan.cached).tolist()}
+
+
+class Sightings(NamedTuple):
+    """The tasks that a station heard of in one period, while it was up."""
+
+    time: Floats
+    program: Ints
+    request: Bools
+    """True for a request to offload, False for a miss."""
+    probability: Floats
+    """The offloading probability of the offer that a request answers. Ignored for a miss."""

@@ -1,0 +1,58 @@
+"""An offloaded task's path: the stages that a scenario has, each linked to the next."""
+
+from collections.abc import Callable
+from itertools import pairwise
+
+from mecnet.emulation.plane import DataPlane
+from mecnet.emulation.stages.cpu import Cpu
+from mecnet.emulation.stages.gates import Channels, Gate, Transmitters
+from mecnet.emulation.stages.network import Handover, Links, Transfer
+from mecnet.emulation.stages.protocol import Request
+from mecnet.emulation.stages.radio import Downlink, SharedUplink, Uplink
+from mecnet.emulation.stages.stage import Site, Stage, Step
+from mecnet.emulation.stages.task import Task
+
+
+class Path:
+    """request → transmitter → channel → uplink → backhaul → CPU → backhaul → handover → downlink.
+
+    A task leaves it by `deliver`, or by `fall_back` to its device, or by `lose` if its result is lost.
+    """
+
+    def __init__(
+        self,
+        plane: DataPlane,
+        sites: list[Site],
+        deliver: Step,
+        fall_back: Callable[[Task, int], None],
+        lose: Step,
+    ) -> None:
+        equipment, clock = plane.equipment, plane.clock
+        scenario, routes = equipment.scenario, equipment.destinations
+        self.request = Request(plane, equipment.protocol, sites, fall_back) if equipment.protocol else None
+        self.transmitters = (
+            Transmitters(clock, sites, equipment.patience) if equipment.device_queues else None
+        )
+        channels = Channels(clock, scenario.channels) if scenario.channels else None
+        self._gates: list[Gate] = [gate for gate in (self.transmitters, channels) if gate]
+        self.uplink = (Uplink if equipment.uplink == "dedicated" else SharedUplink)(plane, self._gates)
+        self.links = Links(plane, routes) if routes else None
+        self.cpu, self.downlink = Cpu(plane, sites, fall_back), Downlink(plane)
+        there, back = (
+            Transfer(plane, routes, self.links, back=back) if routes and self.links else None
+            for back in (False, True)
+        )
+        handover = Handover(plane, lose) if equipment.handover_matters else None
+        downlink = self.downlink if scenario.settings.downlink else None
+        possible = (self.request, *self._gates, self.uplink, there, self.cpu, back, handover, downlink)
+        stages: list[Stage] = [stage for stage in possible if stage]
+        for stage, following in pairwise(stages):
+            stage.following = following.enter
+        self.enter, stages[-1].following = stages[0].enter, deliver
+
+    def abandon(self, task: Task) -> None:
+        """Takes a task out of its stage, and frees what it holds."""
+        task.stage.abandon(task)
+        task.timer = None
+        for gate in self._gates:
+            gate.release(task)
