@@ -9,6 +9,7 @@ import numpy as np
 
 from mecnet.emulation.offers import tie_band
 from mecnet.emulation.setup import Setup
+from mecnet.game.band import Stretch, as_seen
 from mecnet.game.demand import demand_of
 from mecnet.game.formulas import belief_named
 from mecnet.game.market import Market, Open, Plan, Rounds
@@ -32,44 +33,63 @@ def regimes_at(setup: Setup, time: float) -> list[Regime]:
     return [next(own for own in reversed(past) if own.start <= time) for past in _histories(setup)]
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=4)
 def _histories(setup: Setup) -> list[list[Regime]]:
-    scenario, histories = setup.scenario, []
-    for name, market, plan in zip(scenario.layout.names, setup.markets, setup.plans, strict=True):
-        past = [Regime(0.0, market, plan)]
-        for time, changes in groupby(scenario.changes, lambda change: change.at):
-            if time < scenario.duration:
-                own = [change for change in changes if change.station in (None, name)]
-                past.append(_after(scenario, past[-1]._replace(start=time, replanned=False), own))
-        histories.append(past)
+    scenario, layout = setup.scenario, setup.scenario.layout
+    named = {change.station for change in scenario.changes}
+    known: dict[object, list[Regime]] = {}
+    histories = []
+    for station, (name, market, plan) in enumerate(
+        zip(layout.names, setup.markets, setup.plans, strict=True)
+    ):
+        key = (
+            market,
+            plan,
+            name if name in named else None,
+            layout.counts[station],
+            layout.routes.reachable[station],
+        )
+        if key not in known:
+            known[key] = past = [Regime(0.0, market, plan)]
+            for time, changes in groupby(scenario.changes, lambda change: change.at):
+                if time < scenario.duration:
+                    own = [change for change in changes if change.station in (None, name)]
+                    past.append(_after(setup, station, past[-1]._replace(start=time, replanned=False), own))
+        histories.append(known[key])
     return histories
 
 
-def _after(scenario: Scenario, regime: Regime, changes: list[Change]) -> Regime:
+def _after(setup: Setup, station: int, regime: Regime, changes: list[Change]) -> Regime:
+    scenario = setup.scenario
     for change in changes:
         if change.what == "up":
             regime = regime._replace(up=bool(change.value))
         elif change.what == "price":
             regime = regime._replace(plan=_repriced(regime, change))
         else:
-            regime = regime._replace(market=_changed(scenario, regime.market, change))
+            regime = regime._replace(market=_changed(setup, station, regime.market, change))
     asked = {change.replan for change in changes} - {"none"}
-    if not asked:
+    if not (asked and regime.market.devices and scenario.layout.routes.reachable[station]):
         return regime
     return regime._replace(plan=_replanned(scenario, regime, anew="plan" in asked), replanned=True)
 
 
-def _changed(scenario: Scenario, market: Market, change: Change) -> Market:
+def _changed(setup: Setup, station: int, market: Market, change: Change) -> Market:
+    """Where devices move or have rates of their own, the station keeps its part of the network's demand."""
+    scenario, opening = setup.scenario, setup.markets[station]
     phase = [phase for phase in scenario.phases() if phase.start <= change.at][-1]
     if change.what == "cpu":
         return replace(market, cpu=change.value)
     if change.what == "popularity":
         return replace(market, popularity=phase.weights / phase.weights.sum())
     if change.what == "count":
-        return replace(market, devices=int(change.value))
-    assert change.what == "rate" and isinstance(market.process, Open)
-    rate = float(scenario.rates(phase).mean()) if len(phase.devices) else phase.rate
-    return replace(market, process=replace(market.process, rate=rate))
+        part = opening.devices / scenario.layout.counts.mean() if scenario.settings.mobility else 1.0
+        return replace(market, devices=round(change.value * part))
+    assert change.what == "rate" and isinstance(market.process, Open) and isinstance(opening.process, Open)
+    everyone = replace(phase, devices=scenario.layout.present(None))
+    before = float(scenario.rates(replace(everyone, rate=scenario.settings.arrivals.rate or 0.0)).sum())
+    rate = opening.process.rate * float(scenario.rates(everyone).sum()) / before if before else phase.rate
+    return replace(market, process=replace(market.process, rate=rate if opening.devices else phase.rate))
 
 
 def _repriced(regime: Regime, change: Change) -> Plan:
@@ -77,7 +97,7 @@ def _repriced(regime: Regime, change: Change) -> Plan:
     plan = regime.plan
     moved = plan.cached & (np.arange(plan.price.size) == change.program)
     threshold = plan.threshold + np.where(moved, change.value - plan.price, 0.0)
-    demand = demand_of(regime.market.priors)
+    demand = demand_of(as_seen(regime.market, Stretch(plan.stretch, plan.downlink_stretch)).priors)
     most, least = (demand.share(np.where(moved, edge, 0.0)) for edge in tie_band(threshold))
     offload = np.where(moved, least + plan.tie * (most - least), plan.offload)
     return replace(

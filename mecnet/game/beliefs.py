@@ -91,12 +91,17 @@ class Game:
     @property
     def common(self) -> bool:
         """Whether one n serves every program."""
-        return self.formula.common
+        return self.formula.common and not self.market.detour
+
+    @property
+    def mutual(self) -> bool:
+        """Whether each task delays the others by as much as they delay it."""
+        return self.formula.mutual and not self.market.detour
 
     @property
     def certifiable(self) -> bool:
         """Whether one δ follows from one sum over the programs, and the number of tasks is fixed."""
-        return self.formula.certificate is not None and not self.imitates
+        return self.formula.certificate is not None and not self.imitates and not self.market.detour
 
     @cached_property
     def multimodal(self) -> bool:
@@ -131,8 +136,10 @@ class Game:
             formula = type(formula)(
                 Queue(replace(self.market, process=replace(process, rate=process.rate / over)))
             )
-        congestion = formula.congestion(point) * _tangent(over)
-        return self.floor * (1 + self.scale * (math.inf if np.isinf(congestion).any() else congestion))
+        congestion = self.scale * formula.congestion(point) * _tangent(over)
+        if self.market.detour:
+            congestion += self.market.detour(point.offload) / self.floor
+        return self.floor * (1 + congestion + (math.inf if np.isinf(congestion).any() else 0.0))
 
     def paying(self, totals: Totals, edge_time: float) -> float:
         """The number of tasks, less the share that would be refused, given their mean time at the CPU."""
@@ -190,8 +197,7 @@ class Game:
         """`rough` asks only for their general level, which may be quicker to find."""
         totals = self.queue.totals(point)
         delta = self.delta(point, totals)
-        if self.formula.mutual:
-            # Overlap is mutual: a task delays the others by as much as they delay it.
+        if self.mutual:
             return Tolls(2 * delta - self.floor)
         if totals.work <= 0 or math.isinf(delta[0]):
             return Tolls(delta)

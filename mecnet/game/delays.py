@@ -1,21 +1,41 @@
 """What theory expects of a market at given offloading probabilities."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mecnet.arrays import Floats
-from mecnet.game.claims import Conditions, Label, absent, approximation
+from mecnet.game.band import Stretch, as_seen, band_of
+from mecnet.game.claims import Conditions, Label, absent, approximation, bound, exact
 from mecnet.game.formulas import FORMULAS
-from mecnet.game.market import Market, Open
+from mecnet.game.market import Closed, Market, Open, Periodic
+from mecnet.game.numeric import ratio
 from mecnet.game.queues import Queue
+
+# A mean over a sample counts as exact while its relative error is below this.
+_PRECISE = 1e-3
+
+
+class Transfers(NamedTuple):
+    """The offloaded tasks' uploads or downloads."""
+
+    alone: Floats
+    """Each program's mean time with the band to itself."""
+    delay: Floats
+    """Its mean time among the others; nan under overload."""
+    load: float
+    """What is offered to a shared band in an open stream, and nan otherwise."""
 
 
 class Prediction:
     """Arrays have one entry for each program."""
 
-    def __init__(self, market: Market, offload: Floats) -> None:
-        self._queue = queue = Queue(market)
+    def __init__(self, market: Market, offload: Floats, stretch: Stretch) -> None:
+        self._market, self._stretch = market, stretch
+        self._queue = queue = Queue(as_seen(market, stretch))
         self._point = queue.demand.at(offload)
         self._delays: dict[str, Floats] = {}
+        self._transfers: dict[int, Transfers] = {}
         totals = queue.totals(self._point)
         self.workload = queue.workload(self._point)
         """The mean workload of an offloaded task; that of any task where none offloads."""
@@ -47,6 +67,53 @@ class Prediction:
             )
         return own.label(conditions)
 
+    def transfers(self, link: int) -> Transfers:
+        """On the uplink (0) or the downlink (1). The market must have `uploads`."""
+        if link not in self._transfers:
+            market, offload = self._market, self._point.offload
+            band = band_of(market, self._stretch)
+            alone = ratio(band.airtime(offload, link), offload, np.nan)
+            waits, load = np.zeros(offload.size), np.nan
+            if link in band.links:
+                offload, process = offload * (1 - self.refused), market.process
+                cycle = market.devices * process.duration / self.tasks if isinstance(process, Closed) else 0.0
+                queue = band.queue(self._point.offload, link, cycle)
+                waits = band.waits(queue, offload, link)[1]
+                if isinstance(process, Open):
+                    load = (
+                        market.devices
+                        * process.rate
+                        * float(market.popularity * offload @ np.nan_to_num(alone))
+                    )
+            self._transfers[link] = Transfers(alone, alone + np.where(np.isinf(waits), np.nan, waits), load)
+        return self._transfers[link]
+
+    def uplink_label(self, conditions: Conditions) -> Label:
+        """How far the uplink's `delay` can be trusted."""
+        market, load = self._market, self.transfers(0).load
+        if load >= 1:
+            return absent(f"the band is offered a load of {load:.3g}, and the formula has no steady state")
+        reasons = {
+            conditions.dependence or "": conditions.dependence,
+            "the upload times are known only from a sample": band_of(market, self._stretch).error(
+                self._point.offload
+            )
+            > _PRECISE,
+            "periodic arrivals have no exact formula": market.uplink and isinstance(market.process, Periodic),
+            "the band and the CPU are taken as separate queues": market.uplink
+            and isinstance(market.process, Closed),
+            "the limit on admission evens out the uploads": market.uplink and market.admission is not None,
+        }
+        if reason := next((reason for reason, holds in reasons.items() if holds), None):
+            return approximation(reason)
+        if market.uplink is None:
+            return exact("each device has a band of its own")
+        if market.uplink != "time":
+            return bound(
+                "an upper", "a device that puts its power into a part of the band does better than in turns"
+            )
+        return exact("a band shared in time is processor sharing")
+
     def refusal_label(self, conditions: Conditions) -> Label:
         """How far `refused` can be trusted."""
         if self._queue.scheduler.steady:
@@ -54,6 +121,9 @@ class Prediction:
         return self.label("queueing", conditions)
 
 
-def predict(market: Market, offload: Floats) -> Prediction:
-    """The delays when the top `offload` of each program's tasks, by θ, go to the station."""
-    return Prediction(market, offload)
+def predict(market: Market, offload: Floats, stretch: Stretch | None = None) -> Prediction:
+    """The delays when the top `offload` of each program's tasks go to the station.
+
+    They are ranked by θ, as devices see it who expect this `stretch` of their transfers.
+    """
+    return Prediction(market, offload, stretch or Stretch())

@@ -69,7 +69,7 @@ def _descend(
     Elsewhere it may circle, and then the programs take turns to settle, one at a time.
     """
     market, demand = game.market, game.demand
-    mutual = game.formula.mutual and not demand.dependent.any()
+    mutual = game.mutual and not demand.dependent.any()
     offload = np.zeros(price.size) if start is None else start * cached
     if np.isinf(game.delta(demand.at(offload))[0]):
         offload = np.zeros(price.size)

@@ -1,6 +1,7 @@
 """The game's input, a market, and its answer, a plan."""
 
 from dataclasses import dataclass, field
+from typing import Protocol
 
 from mecnet.arrays import Bools, Floats
 from mecnet.game.priors import Prior
@@ -43,6 +44,17 @@ class Closed:
     duration: float
 
 
+class Detour(Protocol):
+    """Time that offloaded tasks lose away from the CPU, and that grows with their number."""
+
+    time: float
+    """Roughly how much that is, in seconds for each task, offloaded or not."""
+
+    def __call__(self, offload: Floats) -> Floats:
+        """What it adds to each program's δ; infinite under overload."""
+        ...
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Market:
     """One station and its devices, in SI units. Arrays have one entry for each program."""
@@ -65,8 +77,6 @@ class Market:
     process: Rounds | Open | Closed = field(default_factory=Rounds)
     local_time: Floats | None = None
     """The mean time of a task on its own device. A closed process needs it."""
-    workload_points: tuple[Floats, ...] | None = None
-    """Equally likely values of each workload, or None if they are all constants."""
     workloads: tuple[Workload, ...] | None = None
     """Each workload's distribution, or None if they are all constants. `workload` overrules its mean."""
     cores: int = 1
@@ -84,6 +94,8 @@ class Market:
     """The same for the band that results come back on."""
     uploads: Uploads | None = None
     """Samples of each program's tasks, drawn when they are first asked for."""
+    detour: Detour | None = None
+    """Set by the solver while it plans for a shared band."""
 
     @property
     def room(self) -> float:

@@ -19,8 +19,11 @@ from mecnet.game.numeric import ratio
 from mecnet.game.schedulers import scheduler_named
 from mecnet.game.search import best_prices, rivals
 
-Measure = Callable[[Floats, Floats], Floats]
-"""From thresholds and ties to each program's mean edge delay per offloaded cycle; nan where too few were."""
+Measure = Callable[..., Floats]
+"""From thresholds and ties to each program's mean edge delay per offloaded cycle; nan where too few were.
+
+On a shared band it is also given the devices' `stretch` and `downlink_stretch`, by keyword.
+"""
 
 # Belief and measurement are brought within _AIM if they can be, and count as agreeing within _AGREED. The
 # measurement is a step function, so they may never meet exactly.
@@ -55,12 +58,15 @@ class MeasuredGame:
     def _calibrate(self, offload: Floats, wanted: Floats) -> tuple[Game, Floats, Bools]:
         """Emulates once. Returns the stand-in that agrees, its δ, and which programs were really measured."""
         theory, point = self._theory, self._theory.demand.at(offload)
+        if np.isinf(theory.delta(point)[0]):
+            return theory, theory.delta(point), offload < 0
         threshold, tie = theory.demand.decision(offload, wanted)
         measured = np.full(offload.size, np.nan)
         if offload.any():
             self._steps += 1
             measured = self._measure(np.where(offload > 0, threshold, np.inf), tie)
-        expected = theory.delta(point) - theory.floor
+        detour = theory.market.detour
+        expected = theory.delta(point) - theory.floor - (detour(offload) if detour else 0.0)
         seen = np.isfinite(measured) & (offload > 0)
         waited = np.where(seen, np.maximum(measured - theory.floor, 0), 0.0)
         cycles = theory.queue.cycles * point.work * seen

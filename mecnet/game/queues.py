@@ -71,8 +71,9 @@ class Queue:
         """Processor sharing in a steady stream, Poisson or closed."""
         market = self.market
         if isinstance(market.process, Closed):
-            service = totals.work / market.cpu
-            return chains.closed(self.others, service, self._away(totals), market.cores, self.places)
+            service, away = totals.work / market.cpu, self._away(totals)
+            away += market.detour.time if market.detour else 0.0
+            return chains.closed(self.others, service, away, market.cores, self.places)
         load = self.load(totals) * market.cores
         if self.places is None:
             return chains.Crowd(chains.unlimited(market.cores, load))

@@ -20,6 +20,7 @@ from mecnet.game.measured import Measure, MeasuredGame, consulting
 from mecnet.game.paper import ITERATIONS, algorithm_1, enumeration
 from mecnet.game.plans import irregularity, plan_of
 from mecnet.game.search import best_prices, search
+from mecnet.game.stretch import settle_band
 from mecnet.game.uniform import scan
 
 PRICINGS = ("differentiated", "uniform", "uniform-paper", "fixed")
@@ -61,6 +62,30 @@ def solve(
     if (gap is not None and not gap >= 0) or (budget is not None and budget < 1):
         raise InputError("the gap must not be negative, and the budget must be at least 1")
     game = Game(market, belief)
+    if _unsettled_band(game):
+
+        def solver(
+            market: Market, measure: Measure | None, given: Floats | None, belief: str = belief
+        ) -> Plan:
+            if given is not None:
+                return solve(
+                    market, pricing="fixed", belief=belief, prices=given, budget=budget, measure=measure
+                )
+            return solve(
+                market,
+                pricing=pricing,
+                belief=belief,
+                method=method,
+                gap=gap,
+                budget=budget,
+                seed=seed,
+                measure=measure,
+                names=names,
+            )
+
+        slow = emulated or game.formula.costly
+        start = solver(market if slow else _unshared(market), None, prices, "queueing" if slow else belief)
+        return settle_band(market, start, solver, pricing, belief, measure, 5e-3 if slow else 1e-7)
     measured = MeasuredGame(market, measure, budget or _EMULATIONS) if measure and emulated else None
     if game.formula.costly:
         aim = 1e-4 if prices is None else 1e-6
@@ -107,7 +132,26 @@ def price_cache(
             f"not as '{pricing}' under '{belief}'"
         )
     game = Game(market, belief)
-    return plan_of(game, _StageOne(pricing == "uniform").price(game, cached.copy()), pricing)
+    if not _unsettled_band(game):
+        return plan_of(game, _StageOne(pricing == "uniform").price(game, cached.copy()), pricing)
+
+    def solver(market: Market, measure: Measure | None, given: Floats | None) -> Plan:
+        if given is None:
+            return price_cache(market, cached, pricing=pricing, belief=belief)
+        return solve(market, pricing="fixed", belief=belief, prices=given)
+
+    return settle_band(market, solver(_unshared(market), None, None), solver, pricing, belief, None, 1e-7)
+
+
+def _unsettled_band(game: Game) -> bool:
+    """Whether devices know of a shared band whose stretch is still to be found."""
+    market = game.market
+    shared = (market.uplink or market.downlink) and market.uploads and market.devices
+    return bool(shared) and not game.formula.blind and not market.detour
+
+
+def _unshared(market: Market) -> Market:
+    return replace(market, uplink=None, downlink=None)
 
 
 @dataclass(frozen=True)
@@ -149,7 +193,7 @@ class _StageOne:
 
     def _by_envelope(self, game: Game, cache: Bools | None) -> Found | None:
         """A certified plan from a simpler game whose δ is nowhere higher, if it is the same at that plan."""
-        for market, copies in () if game.imitates else game.formula.envelope():
+        for market, copies in () if game.imitates or game.market.detour else game.formula.envelope():
             simpler = Game(market, game.formula.title)
             if cache is None and not simpler.ceiling.any():
                 continue

@@ -24,8 +24,9 @@ _NEUTRAL = {
     "programs": "name popularity workload density size cost install_time deadline priority input output "
     "price",
     "devices": "count theta kappa power",
-    "radio": "rate bandwidth noise path_loss carrier station_height device_height",
-    "downlink": "rate",
+    "radio": "rate bandwidth noise path_loss exponent reference_loss carrier station_height device_height "
+    "link subcarrier gap uplink_share",
+    "downlink": "rate bandwidth power noise",
     "game": "pricing belief learning_rate solver gap budget",
     "arrivals": "process rounds rate period probability phase duration warmup",
     "run": "replications record precision max_tasks engine compare",
@@ -36,7 +37,6 @@ _NEUTRAL = {
 NEUTRAL = {f"{section}.{key}".lstrip(".") for section, keys in _NEUTRAL.items() for key in keys.split()}
 """Keys that a market describes in full, that change no delay, or that `dependence` judges from the run."""
 
-INDEPENDENT_POLICIES = ("threshold", "always", "never")
 _UNEQUAL = "unequal devices persist"
 _SIGNALLING = "the protocol delays or loses messages"
 _Rule = Callable[[Scenario], str | None]
@@ -67,9 +67,24 @@ def _listed(scenario: Scenario) -> str | None:
     return _UNEQUAL if scenario.settings.radio or any(own is not None for own in traits) else None
 
 
+def endless_uploads(scenario: Scenario) -> bool:
+    """Whether tasks are sent however deep the fade, at a rate with no lower limit."""
+    radio, policy = scenario.settings.radio, scenario.settings.game.policy
+    return bool(
+        radio and radio.fading != "none" and radio.link == "shannon" and policy in ("always", "random")
+    )
+
+
 def _fading(scenario: Scenario) -> str | None:
-    endless = scenario.process != "rounds" and scenario.settings.game.policy == "always"
+    endless = scenario.process != "rounds" and endless_uploads(scenario)
     return "uploads in deep fades have no finite mean, so there is no steady state" if endless else None
+
+
+def _band(scenario: Scenario) -> str | None:
+    """What leaves a band shared in time is Poisson if what enters it is."""
+    assert scenario.settings.radio is not None
+    fits = ("rounds", "poisson") if scenario.settings.radio.sharing == "time" else ("rounds",)
+    return None if scenario.process in fits else "the shared band changes when tasks reach the CPU"
 
 
 def _thinking(scenario: Scenario) -> str | None:
@@ -77,9 +92,22 @@ def _thinking(scenario: Scenario) -> str | None:
     return "think times that repeat can keep devices in step" if repeats else None
 
 
+def decides_independently(scenario: Scenario) -> bool:
+    """Whether the plan alone tells the share of the tasks that the scenario's policy offloads."""
+    return _policy(scenario) is None
+
+
 def _policy(scenario: Scenario) -> str | None:
-    independent = scenario.settings.game.policy in INDEPENDENT_POLICIES
-    return None if independent else "this policy's decisions are not independent"
+    radio, policy = scenario.settings.radio, scenario.settings.game.policy
+    if (
+        policy == "always"
+        and radio
+        and (radio.link != "shannon" or (radio.rate and dist.can_be_zero(radio.rate)))
+    ):
+        return "tasks out of coverage stay local, and their share is taken from the run"
+    return (
+        None if policy in ("threshold", "always", "never") else "this policy's decisions are not independent"
+    )
 
 
 JUDGED: dict[str, _Rule] = {
@@ -101,6 +129,9 @@ JUDGED: dict[str, _Rule] = {
     "radio.radius": _unless(("rounds",), _UNEQUAL),
     "radio.shadowing": _unless(("rounds",), _UNEQUAL),
     "radio.fading": _fading,
+    "radio.sharing": _band,
+    "radio.trace": _always("a measured link's uploads depend on when they start"),
+    "downlink.sharing": _unless(("rounds", "poisson"), "the shared downlink keeps devices away for longer"),
     "arrivals.think_time": _thinking,
     "devices.queue": _unless(
         ("rounds", "closed"), "devices queue their own tasks, and decide by their backlog"

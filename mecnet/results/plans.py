@@ -31,6 +31,8 @@ class StationPlan(TypedDict):
     gap: float | None
     converged: bool
     steps: int
+    stretch: float
+    downlink_stretch: float
     programs: list[ProgramPlan]
 
 
@@ -90,6 +92,8 @@ def describe_plans(setup: Setup) -> PlanSummary:
             "gap": number(plan.gap),
             "converged": bool(plan.converged),
             "steps": int(plan.steps),
+            "stretch": float(plan.stretch),
+            "downlink_stretch": float(plan.downlink_stretch),
             "programs": [
                 {
                     "name": name,

@@ -7,13 +7,13 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.emulation.regimes import Regime, regimes_at
-from mecnet.game.claims import Conditions, Label, weakest
+from mecnet.game.band import Stretch, as_seen
+from mecnet.game.claims import Conditions, Label, absent, weakest
 from mecnet.game.delays import Prediction, predict
 from mecnet.game.formulas import FORMULAS
-from mecnet.game.market import Market
-from mecnet.results.labels import INDEPENDENT_POLICIES, dependence, is_instant
+from mecnet.game.market import Market, Plan
+from mecnet.results.labels import decides_independently, dependence, endless_uploads, is_instant
 from mecnet.results.predictions_devices import device_wait
-from mecnet.statistics.accumulate import N, X
 from mecnet.statistics.estimates import number
 from mecnet.statistics.measurements import Measurements
 
@@ -23,7 +23,7 @@ _NO_COINCIDENCE = 200
 
 @dataclass(frozen=True, eq=False)
 class Predictions:
-    """Arrays by station and program, but for `load` and `blocking`, which are by station.
+    """Arrays by station and program, but for the loads and `blocking`, which are by station.
 
     `tasks` is the number expected, `delays` are edge delays, and `stages` the means of other stages that
     the scenario has. A value that theory does not give is nan.
@@ -37,6 +37,7 @@ class Predictions:
     stages: dict[str, Floats]
     end_to_end: Floats
     load: Floats
+    band_load: Floats
     blocking: Floats
     labels: dict[str, Label]
     """For each formula."""
@@ -71,6 +72,7 @@ class _Station(NamedTuple):
     delays: dict[str, Floats]
     stages: dict[str, Floats]
     end_to_end: Floats
+    band_load: float
     labels: dict[str, Label]
 
 
@@ -80,12 +82,16 @@ def _offload(measured: Measurements, station: int, regime: Regime) -> Floats:
     policy = setup.scenario.settings.game.policy
     if not regime.up:
         return np.zeros(plan.offload.size)
-    if setup.policy is None and policy in INDEPENDENT_POLICIES:
+    if setup.policy is None and decides_independently(setup.scenario):
         return (
             plan.offload if policy == "threshold" else np.where(plan.cached, float(policy == "always"), 0.0)
         )
-    seen = [tally.moments(tally.program(j, station), "offload_probability") for j in range(tally.programs)]
-    return np.array([moments[X] / moments[N] if moments[N] else 0.0 for moments in seen])
+    seen = [tally.sample(tally.program(j, station), "offload_probability") for j in range(tally.programs)]
+    return np.array([own.mean or 0.0 for own in seen])
+
+
+def _stretch(plan: Plan) -> Stretch:
+    return Stretch(plan.stretch, plan.downlink_stretch)
 
 
 def _station(
@@ -95,31 +101,53 @@ def _station(
     settings, instant = scenario.settings, is_instant(scenario, market, offload)
     together = measured.simultaneous and tally.count(tally.whole, "edge_delay") >= _NO_COINCIDENCE
     conditions = Conditions(offload > 0, dependence(measured, phase=phase), instant or together, instant)
+    labels: dict[str, Label] = {}
+    stages, band_load = {}, np.nan
+    if settings.radio and market.uploads:
+        _, stages["uplink_delay"], band_load = theory.transfers(0)
+        reason = dependence(measured, phase=phase, apart=("radio.sharing",))
+        labels["uplink_delay"] = theory.uplink_label(conditions._replace(dependence=reason))
+        if endless_uploads(scenario):
+            stages["uplink_delay"] = offload * np.nan
+            labels["uplink_delay"] = absent("uploads in deep fades have no finite mean")
+    elif settings.radio:
+        stages["uplink_delay"] = offload * np.nan
+        labels["uplink_delay"] = absent("there is no sample of the tasks' upload times")
+    if band_load >= 1:
+        conditions = conditions._replace(
+            dependence="the band is overloaded, and holds tasks back from the CPU"
+        )
     delays = {"believed": theory.workload * plan.delta} | {name: theory.delay(name) for name in FORMULAS}
-    labels, stages = {name: theory.label(name, conditions) for name in FORMULAS}, {}
+    labels |= {name: theory.label(name, conditions) for name in FORMULAS}
     if market.admission is not None:
         labels["refused"] = theory.refusal_label(conditions)
 
-    # The plan's δ belongs to the plan's own decisions. Under any others only queueing theory has a delay.
+    # The plan's beliefs belong to the plan's own decisions. Under any others only queueing theory has a delay.
     planned = np.array_equal(offload, plan.offload) and not regime.start
-    at_station = offload * delays["believed" if planned else "queueing"] - theory.saving
+    away = delays["believed" if planned else "queueing"]
+    for link, shared in enumerate((market.uplink, market.downlink)):
+        if shared and not planned and market.uploads:
+            alone, delay, _ = theory.transfers(link)
+            away = away + delay - _stretch(plan)[link] * alone
     assert market.local_time is not None
-    end_to_end = market.local_time + np.where(offload > 0, (1 - theory.refused) * at_station, 0)
+    gained = (1 - theory.refused) * (theory.saving - offload * away)
+    end_to_end = market.local_time - np.where(offload > 0, gained, 0)
     if settings.devices.queue:
         wait, labels["device_wait"] = device_wait(measured, station, market, offload, phase=phase)
         stages["device_wait"] = np.full(offload.size, wait)
         end_to_end += wait
-    end_to_end[scenario.catalogue.drop | (offload * settings.devices.energy_weight > 0)] = np.nan
-    return _Station(theory, delays, stages, end_to_end, labels)
+    unknown = settings.devices.energy_weight or endless_uploads(scenario)
+    end_to_end[scenario.catalogue.drop | (offload * unknown > 0)] = np.nan
+    return _Station(theory, delays, stages, end_to_end, band_load, labels)
 
 
 def _predictions(measured: Measurements, regimes: list[Regime], *, phase: bool) -> Predictions:
     offload = np.array([_offload(measured, station, regime) for station, regime in enumerate(regimes)])
-    known: dict[tuple[Market, bytes], Prediction] = {}
+    known: dict[tuple[Market, bytes, Stretch], Prediction] = {}
     rows = []
     for station, (regime, own) in enumerate(zip(regimes, offload, strict=True)):
-        if (key := (regime.market, own.tobytes())) not in known:
-            known[key] = predict(regime.market, own)
+        if (key := (regime.market, own.tobytes(), _stretch(regime.plan))) not in known:
+            known[key] = predict(regime.market, own, key[2])
         rows.append(_station(measured, station, regime, own, known[key], phase))
     staffed = [row for row, regime in zip(rows, regimes, strict=True) if regime.market.devices] or rows
     serving = [row for row, own in zip(rows, offload, strict=True) if own.any()] or staffed
@@ -138,6 +166,7 @@ def _predictions(measured: Measurements, regimes: list[Regime], *, phase: bool) 
         stages={name: np.array([row.stages[name] for row in rows]) for name in rows[0].stages},
         end_to_end=np.array([row.end_to_end for row in rows]),
         load=np.array([row.theory.load for row in rows]),
+        band_load=np.array([row.band_load for row in rows]),
         blocking=np.array([row.theory.refused if "refused" in labels else np.nan for row in rows]),
         labels={name: label for name, label in labels.items() if name in FORMULAS},
         side_labels={name: label for name, label in labels.items() if name not in FORMULAS},
@@ -160,7 +189,10 @@ def phase_predictions(measured: Measurements, start: float) -> tuple[Predictions
 def in_force(measured: Measurements, time: float) -> list[tuple[Market, Floats]]:
     """Each station's market and offloading probabilities, once the events up to this time have happened."""
     regimes = regimes_at(measured.setup, time)
-    return [(regime.market, _offload(measured, station, regime)) for station, regime in enumerate(regimes)]
+    return [
+        (as_seen(regime.market, _stretch(regime.plan)), _offload(measured, station, regime))
+        for station, regime in enumerate(regimes)
+    ]
 
 
 def labels(measured: Measurements) -> dict[str, Label]:

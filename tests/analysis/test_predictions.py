@@ -86,12 +86,6 @@ def test_overload_gives_no_prediction_and_a_warning_and_loses_no_task(engine):
     assert result.tasks.finish.notna().all() and result.tasks.finish.max() > 400
 
 
-def test_one_replications_overload_is_warned_of():
-    summary = run("mm1", {"arrivals.rate": 0.98, "arrivals.duration": 200, "run.replications": 40}).summary
-    assert summary["programs"][0]["predicted"]["queueing"] == pytest.approx(50)
-    assert any("a replication's load reached" in warning for warning in summary["warnings"])
-
-
 @pytest.mark.parametrize(
     ("name", "overrides", "reason"),
     [

@@ -1,0 +1,174 @@
+"""A shared band as a second queue, and the market that devices see when they expect it to be slow.
+
+A band shared in time is a processor whose work is each transfer's time alone. A device that expects its
+upload to take u times as long, and its download v times, decides by θ - ((u - 1)·τᵘ + (v - 1)·τᵈ)/L.
+"""
+
+from dataclasses import replace
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.game.market import Closed, Market
+from mecnet.game.numeric import ratio
+from mecnet.game.priors import Point, Prior, Uniform, from_samples
+from mecnet.game.queues import Queue
+from mecnet.game.transient.samples import Sample
+from mecnet.game.workloads import Workload, discrete, thinned
+
+_SAVES_NOTHING = Uniform(0.0, 0.0)
+_KNOTS, _SHAPE = 2048, 192
+# A program that nobody offloads is described by this top share of its tasks.
+_FIRST = 0.01
+
+
+class Stretch(NamedTuple):
+    """The factors by which a shared band lengthens transfers."""
+
+    uplink: float = 1.0
+    downlink: float = 1.0
+
+
+class _Ranked:
+    """One program's sample in order of the θ that devices decide by, the highest first."""
+
+    def __init__(self, sample: Sample, stretch: Stretch) -> None:
+        download = np.zeros(sample.theta.size) if sample.download_time is None else sample.download_time
+        times = np.array([sample.upload_time, download])
+        per_cycle = times / np.where(sample.workload > 0, sample.workload, np.inf)
+        theta = sample.theta - (np.array(stretch) - 1) @ per_cycle
+        self.sample = replace(sample, theta=theta)
+        order = np.argsort(-theta, kind="stable")
+        self.theta, self.workload = theta[order], sample.workload[order]
+        self.times, self._per_cycle = times[:, order], per_cycle[:, order]
+        # Tasks that tie offload at random, so the sums run straight across an atom.
+        falls = self.theta[:-1] - self.theta[1:] > 1e-14 * np.abs(self.theta[1:])
+        edges = np.flatnonzero(np.concatenate([[True], falls, [True]]))
+        knots = edges.searchsorted(np.append(0, np.geomspace(1, theta.size, _KNOTS)).clip(0, theta.size))
+        self._edges, self._knots = edges, edges[np.union1d(knots, np.maximum(knots - 1, 0))]
+        self._sums = np.insert(self.times.cumsum(axis=1), 0, 0.0, axis=1)[:, self._knots] / theta.size
+
+    def airtime(self, share: float, link: int) -> float:
+        """E[time alone; in the top `share`]."""
+        return float(np.interp(share * self.theta.size, self._knots, self._sums[link]))
+
+    def _end(self, share: float) -> int:
+        """The rank at which the top `share` ends, with all that tie."""
+        return int(
+            self._edges[self._edges.searchsorted(min(max(share * self.theta.size, 1), self.theta.size))]
+        )
+
+    def shape(self, share: float, link: int) -> Workload:
+        """The times alone of the top `share`."""
+        end = self._end(share)
+        start = int(self._edges[self._edges.searchsorted(end) - 1])
+        weights = np.ones(end)
+        weights[start:] = max(share * self.theta.size - start, 1e-9) / (end - start)
+        return thinned(discrete(self.times[link, :end], weights), _SHAPE)
+
+    def margin(self, share: float) -> Floats:
+        """The time alone for each cycle, on either link, of the tasks around the threshold."""
+        share = min(share, max(np.count_nonzero(self.theta > 0), 1) / self.theta.size / 1.02)
+        near = slice(int(0.98 * share * self.theta.size), self._end(1.02 * share))
+        return np.asarray(self._per_cycle[:, near].mean(axis=1))
+
+    def error(self, share: float) -> float:
+        """Roughly the relative error of the top `share`'s mean upload time, for a quasi-random sample."""
+        times = self.times[0, : self._end(share)]
+        return float(times.std() / (times.mean() or 1.0) / times.size**0.75)
+
+    def prior(self, lift: float) -> Prior:
+        return from_samples(self.theta + lift, self.workload, continuous=True)
+
+
+class Band:
+    """A market's transfers, with its tasks ranked as devices that expect `stretch` rank them."""
+
+    def __init__(self, market: Market, stretch: Stretch) -> None:
+        assert market.uploads is not None
+        self.market, self.stretch = market, stretch
+        self.links = [link for link, sharing in enumerate((market.uplink, market.downlink)) if sharing]
+        """Those that are shared: 0 for the uplink, and 1 for the downlink."""
+        sample = market.uploads.sample
+        self._ranked = cache(lambda program: _Ranked(sample(program), stretch))
+        self._demanded: list[int] = np.flatnonzero(market.popularity).tolist()
+
+    def _used(self, offload: Floats) -> list[int]:
+        return [program for program in self._demanded if offload[program]]
+
+    def airtime(self, offload: Floats, link: int) -> Floats:
+        """Each program's time alone on a link, averaged over all its tasks, offloaded or not."""
+        times = np.zeros(offload.size)
+        for program in self._used(offload):
+            times[program] = self._ranked(program).airtime(offload[program], link)
+        return times
+
+    def margins(self, offload: Floats) -> Floats:
+        """A row for each link: by how much each program's marginal θ falls as the stretch grows by 1."""
+        margins = np.zeros((2, offload.size))
+        for program in self._demanded:
+            margins[:, program] = self._ranked(program).margin(offload[program] or _FIRST)
+        return margins
+
+    def seen(self, lift: Floats | None = None) -> Market:
+        """The market with the θ that devices decide by, plus `lift` for each program."""
+        if self.stretch == Stretch():
+            return self.market
+        priors = list(self.market.priors)
+        for program in self._demanded:
+            priors[program] = self._ranked(program).prior(0.0 if lift is None else float(lift[program]))
+        assert self.market.uploads is not None
+        uploads = replace(self.market.uploads, sample=lambda program: self._ranked(program).sample)
+        return replace(self.market, priors=tuple(priors), uploads=uploads)
+
+    def error(self, offload: Floats) -> float:
+        """The largest relative error that sampling leaves in a program's mean upload time."""
+        return max((self._ranked(j).error(offload[j]) for j in self._used(offload)), default=0.0)
+
+    def queue(self, offload: Floats, link: int, cycle: float) -> Queue:
+        """A link as a processor of speed 1. A closed process has `cycle` seconds from task to task."""
+        market, idle = self.market, discrete(np.zeros(1))
+        ranked = [self._ranked(j) if q else None for j, q in enumerate(market.popularity)]
+        shapes = tuple(
+            own.shape(s or _FIRST, link) if own else idle for own, s in zip(ranked, offload, strict=True)
+        )
+        alone = np.array([shape.mean for shape in shapes])
+        process = market.process
+        if isinstance(process, Closed):
+            on_air = self.stretch[link] * float(market.popularity * offload @ alone)
+            process = replace(process, think_time=max(cycle - on_air, process.think_time))
+        return Queue(
+            Market(
+                devices=market.devices,
+                cpu=1.0,
+                storage=market.storage,
+                popularity=market.popularity,
+                workload=alone,
+                size=market.size,
+                cost=market.cost,
+                priors=(_SAVES_NOTHING,) * offload.size,
+                process=process,
+                local_time=np.zeros(offload.size),
+                workloads=shapes,
+            )
+        )
+
+    def waits(self, queue: Queue, offload: Floats, link: int) -> tuple[Floats, Floats]:
+        """How many of the `queue`'s transfers these probabilities amount to, and each one's wait."""
+        alone = queue.market.workload
+        transfers = ratio(self.airtime(offload, link), alone, offload)
+        point = Point(transfers, transfers, alone)
+        if queue.bursts:
+            return transfers, queue.waits(point)
+        congestion = queue.stream(queue.totals(point))
+        return transfers, alone * congestion if np.isfinite(congestion) else alone + np.inf
+
+
+band_of = lru_cache(maxsize=2)(Band)
+
+
+def as_seen(market: Market, stretch: Stretch) -> Market:
+    """The market with the θ that devices decide by when they expect this stretch."""
+    return market if stretch == Stretch() else band_of(market, stretch).seen()
