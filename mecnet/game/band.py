@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mecnet.arrays import Floats
+from mecnet.arrays import Bools, Floats
 from mecnet.game.market import Closed, Market
 from mecnet.game.numeric import ratio
 from mecnet.game.priors import Point, Prior, Uniform, from_samples
@@ -40,9 +40,9 @@ class _Ranked:
         per_cycle = times / np.where(sample.workload > 0, sample.workload, np.inf)
         theta = sample.theta - (np.array(stretch) - 1) @ per_cycle
         self.sample = replace(sample, theta=theta)
-        order = np.argsort(-theta, kind="stable")
+        order = np.argsort(-theta)
         self.theta, self.workload = theta[order], sample.workload[order]
-        self.times, self._per_cycle = times[:, order], per_cycle[:, order]
+        self.times, self._per_cycle = times.take(order, axis=1), per_cycle.take(order, axis=1)
         # Tasks that tie offload at random, so the sums run straight across an atom.
         falls = self.theta[:-1] - self.theta[1:] > 1e-14 * np.abs(self.theta[1:])
         edges = np.flatnonzero(np.concatenate([[True], falls, [True]]))
@@ -84,16 +84,21 @@ class _Ranked:
 
 
 class Band:
-    """A market's transfers, with its tasks ranked as devices that expect `stretch` rank them."""
+    """A market's transfers, with its tasks ranked as devices that expect `stretch` rank them.
 
-    def __init__(self, market: Market, stretch: Stretch) -> None:
+    With `among`, only those programs can be offloaded, and the others are left as they are.
+    """
+
+    def __init__(self, market: Market, stretch: Stretch, among: Bools | None = None) -> None:
         assert market.uploads is not None
         self.market, self.stretch = market, stretch
         self.links = [link for link, sharing in enumerate((market.uplink, market.downlink)) if sharing]
         """Those that are shared: 0 for the uplink, and 1 for the downlink."""
         sample = market.uploads.sample
         self._ranked = cache(lambda program: _Ranked(sample(program), stretch))
-        self._demanded: list[int] = np.flatnonzero(market.popularity).tolist()
+        self._demanded: list[int] = np.flatnonzero(
+            market.popularity * (1 if among is None else among)
+        ).tolist()
 
     def _used(self, offload: Floats) -> list[int]:
         return [program for program in self._demanded if offload[program]]
@@ -130,9 +135,9 @@ class Band:
     def queue(self, offload: Floats, link: int, cycle: float) -> Queue:
         """A link as a processor of speed 1. A closed process has `cycle` seconds from task to task."""
         market, idle = self.market, discrete(np.zeros(1))
-        ranked = [self._ranked(j) if q else None for j, q in enumerate(market.popularity)]
+        ranked = {program: self._ranked(program) for program in self._demanded}
         shapes = tuple(
-            own.shape(s or _FIRST, link) if own else idle for own, s in zip(ranked, offload, strict=True)
+            ranked[j].shape(s or _FIRST, link) if j in ranked else idle for j, s in enumerate(offload)
         )
         alone = np.array([shape.mean for shape in shapes])
         process = market.process

@@ -145,7 +145,8 @@ def _target(game: Game, outcome: Outcome) -> Floats:
 
     if not excess:
         return respond(1.0)
-    return settle(respond, lambda offload: level(game.tolls(game.demand.at(offload), rough=True)), 1e-5)
+    tolerance = 1e-5 if game.common or game.mutual else 3e-3
+    return settle(respond, lambda offload: level(game.tolls(game.demand.at(offload), rough=True)), tolerance)
 
 
 def _toward(game: Game, outcome: Outcome, target: Floats) -> Outcome:

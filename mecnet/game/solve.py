@@ -1,39 +1,27 @@
 """From a market to a plan: chooses the method that fits the pricing and the belief, and reports on it."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import reduce
-from itertools import islice
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from mecnet.arrays import Bools, Floats
 from mecnet.errors import InputError, suggest
-from mecnet.game.baselines import gibbs_sampling, most_popular, random_cache
-from mecnet.game.beliefs import Found, Game, Outcome, best_of
-from mecnet.game.certified import certify
+from mecnet.game.beliefs import Found, Game, Outcome
 from mecnet.game.equilibrium import equilibrium
 from mecnet.game.formulas import BELIEFS, belief_named
 from mecnet.game.market import Market, Plan
 from mecnet.game.measured import Measure, MeasuredGame, consulting
-from mecnet.game.paper import ITERATIONS, algorithm_1, enumeration
+from mecnet.game.methods import METHODS, StageOne
+from mecnet.game.paper import algorithm_1
 from mecnet.game.plans import irregularity, plan_of
-from mecnet.game.search import best_prices, search
-from mecnet.game.stretch import settle_band
-from mecnet.game.uniform import scan
+from mecnet.game.stretch import Solvers, settle_band
 
 PRICINGS = ("differentiated", "uniform", "uniform-paper", "fixed")
-METHODS = ("certified", "enumeration", "gibbs", "popular", "random")
-
 # The beliefs whose plans a measured search starts from.
 _STARTS = ("expected-m", "queueing")
-
-SMALL_CATALOGUE = 12
-_EXACT_GAP, _LARGE_GAP, _LEAST_GAP = 1e-7, 1e-3, 1e-9
-# Default budgets: relaxations, caches priced by local search, Gibbs steps, emulations, and evaluations of a
-# costly formula.
-_RELAXATIONS, _CACHES, _SAMPLES, _EMULATIONS, _EVALUATIONS = 20_000, 400, 500, 300, 1000
+# Default budgets: emulations, and evaluations of a costly formula.
+_EMULATIONS, _EVALUATIONS = 300, 1000
 
 
 def solve(
@@ -64,17 +52,12 @@ def solve(
     game = Game(market, belief)
     if _unsettled_band(game):
 
-        def solver(
-            market: Market, measure: Measure | None, given: Floats | None, belief: str = belief
-        ) -> Plan:
-            if given is not None:
-                return solve(
-                    market, pricing="fixed", belief=belief, prices=given, budget=budget, measure=measure
-                )
+        def again(market: Market, measure: Measure | None, belief: str = belief) -> Plan:
             return solve(
                 market,
                 pricing=pricing,
                 belief=belief,
+                prices=prices,
                 method=method,
                 gap=gap,
                 budget=budget,
@@ -84,8 +67,11 @@ def solve(
             )
 
         slow = emulated or game.formula.costly
-        start = solver(market if slow else _unshared(market), None, prices, "queueing" if slow else belief)
-        return settle_band(market, start, solver, pricing, belief, measure, 5e-3 if slow else 1e-7)
+        start = again(market, None, "queueing") if slow else again(_unshared(market), None)
+        solvers = _solvers(again, pricing, belief, budget)
+        return settle_band(
+            market, start, solvers._replace(price=None) if slow else solvers, pricing, belief, measure
+        )
     measured = MeasuredGame(market, measure, budget or _EMULATIONS) if measure and emulated else None
     if game.formula.costly:
         aim = 1e-4 if prices is None else 1e-6
@@ -101,7 +87,7 @@ def solve(
             return plan_of(game, measured.equilibrium(cached, prices), pricing)
         return plan_of(game, Found(equilibrium(game, cached, prices), steps=1), pricing)
 
-    stage = _StageOne(pricing == "uniform", method, gap, budget, seed)
+    stage = StageOne(pricing == "uniform", method, gap, budget, seed)
     if pricing == "uniform-paper":
         found = algorithm_1(market)
     elif measured:
@@ -133,14 +119,26 @@ def price_cache(
         )
     game = Game(market, belief)
     if not _unsettled_band(game):
-        return plan_of(game, _StageOne(pricing == "uniform").price(game, cached.copy()), pricing)
+        return plan_of(game, StageOne(pricing == "uniform").price(game, cached.copy()), pricing)
 
-    def solver(market: Market, measure: Measure | None, given: Floats | None) -> Plan:
-        if given is None:
-            return price_cache(market, cached, pricing=pricing, belief=belief)
-        return solve(market, pricing="fixed", belief=belief, prices=given)
+    def again(market: Market, measure: Measure | None) -> Plan:
+        return price_cache(market, cached, pricing=pricing, belief=belief)
 
-    return settle_band(market, solver(_unshared(market), None, None), solver, pricing, belief, None, 1e-7)
+    return settle_band(
+        market, again(_unshared(market), None), _solvers(again, pricing, belief, None), pricing, belief, None
+    )
+
+
+def _solvers(
+    plan: Callable[[Market, Measure | None], Plan], pricing: str, belief: str, budget: int | None
+) -> Solvers:
+    return Solvers(
+        plan,
+        lambda market, cached: price_cache(market, cached, pricing=pricing, belief=belief),
+        lambda market, measure, prices: solve(
+            market, pricing="fixed", belief=belief, prices=prices, budget=budget, measure=measure
+        ),
+    )
 
 
 def _unsettled_band(game: Game) -> bool:
@@ -152,84 +150,6 @@ def _unsettled_band(game: Game) -> bool:
 
 def _unshared(market: Market) -> Market:
     return replace(market, uplink=None, downlink=None)
-
-
-@dataclass(frozen=True)
-class _StageOne:
-    """How to choose a cache and prices, under any belief that a formula gives."""
-
-    uniform: bool
-    method: str = "certified"
-    gap: float | None = None
-    budget: int | None = None
-    seed: int = 0
-
-    def run(self, game: Game) -> Found:
-        market = game.market
-        if self.method == "enumeration":
-            return enumeration(market, self.budget or ITERATIONS)
-        if self.method == "popular":
-            return self.price(game, most_popular(market))
-        if self.method == "random":
-            return self.price(game, random_cache(market, self.seed))
-        if self.method == "gibbs":
-            return self._gibbs(game)
-        if not game.ceiling.any():
-            return Found(game.idle(), 0.0)
-        if game.certifiable:
-            return self._certify(game, None)
-        return self._by_envelope(game, None) or search(
-            game, uniform=self.uniform, budget=self.budget or _CACHES
-        )
-
-    def price(self, game: Game, cached: Bools) -> Found:
-        if game.market.devices == 0 or not game.queue.cycles[cached].any():
-            return Found(game.idle(cached))
-        if game.certifiable:
-            return replace(self._certify(game, cached), bound=None)
-        if found := self._by_envelope(game, cached):
-            return replace(found, bound=None)
-        return Found(best_prices(game, cached, uniform=self.uniform), steps=1)
-
-    def _by_envelope(self, game: Game, cache: Bools | None) -> Found | None:
-        """A certified plan from a simpler game whose δ is nowhere higher, if it is the same at that plan."""
-        for market, copies in () if game.imitates or game.market.detour else game.formula.envelope():
-            simpler = Game(market, game.formula.title)
-            if cache is None and not simpler.ceiling.any():
-                continue
-            found = self._certify(simpler, cache)
-            real = game.outcome(found.outcome.cached, found.outcome.offload)
-            if found.bound is not None and math.isclose(
-                real.profit, copies * found.outcome.profit, rel_tol=1e-12
-            ):
-                return replace(
-                    found, outcome=real, bound=real.profit + copies * (found.bound - found.outcome.profit)
-                )
-        return None
-
-    def _certify(self, game: Game, cache: Bools | None) -> Found:
-        small = (game.scale.size if cache is None else cache.sum()) <= SMALL_CATALOGUE
-        gap = (_EXACT_GAP if small else _LARGE_GAP) if self.gap is None else max(self.gap, _LEAST_GAP)
-        budget = self.budget or _RELAXATIONS
-        if self.uniform and (small or cache is not None):
-            return scan(game, gap=gap, budget=budget, cache=cache)
-        return certify(game, uniform=self.uniform, gap=gap, budget=budget, cache=cache)
-
-    def _gibbs(self, game: Game) -> Found:
-        rough = replace(self, gap=1e-4, budget=None)
-        priced: dict[bytes, Outcome] = {}
-
-        def price(cached: Bools) -> Outcome:
-            if cached.size > SMALL_CATALOGUE:  # the chain will hardly ever return
-                return rough.price(game, cached).outcome
-            if cached.tobytes() not in priced:
-                priced[cached.tobytes()] = rough.price(game, cached).outcome
-            return priced[cached.tobytes()]
-
-        steps = self.budget or _SAMPLES
-        chain = islice(gibbs_sampling(game.market, price, self.seed), steps)
-        best = reduce(best_of, chain, game.idle())
-        return replace(replace(self, budget=None).price(game, best.cached), steps=steps)
 
 
 def _check(pricing: str, belief: str, method: str, prices: Floats | None) -> None:

@@ -7,57 +7,82 @@ The passes end when the stretch that devices expect is the one that they cause.
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from mecnet.arrays import Floats
+from mecnet.arrays import Bools, Floats
 from mecnet.game.band import Band, Stretch
 from mecnet.game.beliefs import Found, Game
-from mecnet.game.market import Market, Plan, Rounds
+from mecnet.game.market import Closed, Market, Plan
 from mecnet.game.measured import Measure
 from mecnet.game.plans import plan_of
 from mecnet.game.queues import Queue
 
-Solver = Callable[[Market, Measure | None, Floats | None], Plan]
-"""Solves a market that has a detour: at the given prices, or for its own if there are none."""
+_SEARCHES, _PASSES = 8, 30
+_OVERLOADED = 1e30
+# How far the stretch may still move: for the cache to be sought, for the prices to be kept, for the passes to
+# end (unless δ is measured, and so less precise), and for the plan to count as converged.
+_ROUGH, _NEAR, _AIM, _AGREED = 0.05, 5e-3, 1e-4, 1e-2
 
-_SEARCHES, _PASSES = 6, 30
-# Prices are sought again until the stretch moves by less than _NEAR. It has settled within _AGREED.
-_NEAR, _AGREED = 5e-3, 1e-2
+
+class Solvers(NamedTuple):
+    """What to ask of a market that has a detour."""
+
+    plan: Callable[[Market, Measure | None], Plan]
+    """The best cache and prices."""
+    price: Callable[[Market, Bools], Plan] | None
+    """The best prices for a cache. None under a belief that has no quick way to them."""
+    equilibrium: Callable[[Market, Measure | None, Floats], Plan]
 
 
 class _Pass:
     """The band around one stretch and one set of offloading probabilities. It is its market's `Detour`."""
 
-    def __init__(self, market: Market, stretch: Stretch, offload: Floats) -> None:
-        self._band = band = Band(market, stretch)
+    def __init__(
+        self, market: Market, stretch: Stretch, offload: Floats, last: "_Pass | None", among: Bools | None
+    ) -> None:
+        self._band = band = Band(market, stretch, among)
         self.stretch, self._margins = stretch, band.margins(offload)
         self._lift = (np.array(stretch) - 1) @ self._margins
-        lifted = band.seen(self._lift)
-        queue, self.time, cycle = Queue(lifted), 0.0, 0.0
-        if not isinstance(market.process, Rounds):
-            totals = queue.totals(point := queue.demand.at(offload))
-            self.time = float(queue.cycles * point.work @ self._lift)
-            cycle = market.devices * market.process.duration / (queue.tasks(totals) or 1.0) + self.time
+        self.market = replace(band.seen(self._lift), detour=self)
+        queue, cycle = Queue(self.market), 0.0
+        point = queue.demand.at(offload)
+        self.time = float(queue.cycles * point.work @ self._lift)
+        if isinstance(market.process, Closed):
+            cycle = market.devices * market.process.duration / queue.tasks(queue.totals(point)) + self.time
         self._queues = {link: band.queue(offload, link, cycle) for link in band.links}
-        self.market = replace(lifted, detour=self)
+        self._relief: Floats = np.zeros(2)
+        """By how much the stretch falls, as one that is larger by 1 moves short transfers up the ranks."""
+        if last and not queue.bursts:
+            step, fall = (
+                np.array(stretch) - last.stretch,
+                self._caused(last._band, offload) - self.caused(offload),
+            )
+            clear = (np.abs(step) > _NEAR * np.array(stretch)) & (np.abs(fall) < _OVERLOADED**0.5)
+            self._relief = np.divide(fall, step, out=last._relief.copy(), where=clear).clip(0, None)
 
-    def caused(self, offload: Floats) -> Stretch:
-        """The mean time that transfers take, over their mean time alone."""
-        stretch = [1.0, 1.0]
+    def _caused(self, band: Band, offload: Floats) -> Floats:
+        stretch = np.ones(2)
         for link, queue in self._queues.items():
-            transfers, waits = self._band.waits(queue, offload, link)
-            if alone := float(transfers @ queue.cycles):
-                stretch[link] += (
-                    np.inf
-                    if np.isinf(waits[0])
-                    else float(self.market.popularity * transfers @ waits) / alone
-                )
-        return Stretch(*stretch)
+            transfers, waits = band.waits(queue, offload, link)
+            if np.isinf(waits[0]):
+                stretch[link] = _OVERLOADED
+            elif alone := float(transfers @ queue.cycles):
+                stretch[link] += float(self.market.popularity * transfers @ waits) / alone
+        return stretch
+
+    def caused(self, offload: Floats) -> Floats:
+        """On each link, the mean time that transfers take over their mean time alone."""
+        return self._caused(self._band, offload)
+
+    def settled(self, offload: Floats) -> Floats:
+        """The same, once the tasks have been ranked by it."""
+        return (self.caused(offload) + self._relief * self.stretch) / (1 + self._relief)
 
     def __call__(self, offload: Floats) -> Floats:
-        extra = np.array(self.caused(offload)) - 1
-        return offload + np.inf if np.isinf(extra).any() else extra @ self._margins
+        extra = self.settled(offload) - 1
+        return offload + np.inf if extra.max() > _OVERLOADED**0.5 else extra @ self._margins
 
     def measuring(self, measure: Measure | None) -> Measure | None:
         """The emulation, taking this pass's thresholds."""
@@ -87,46 +112,55 @@ class _Pass:
 
 
 def settle_band(
-    market: Market,
-    start: Plan,
-    solver: Solver,
-    pricing: str,
-    belief: str,
-    measure: Measure | None,
-    tolerance: float,
+    market: Market, start: Plan, solvers: Solvers, pricing: str, belief: str, measure: Measure | None
 ) -> Plan:
     """The plan at which the stretch is a fixed point too, from a `start` that is near it or blind to it."""
     stretch, plan = Stretch(start.stretch, start.downlink_stretch), start
-    chosen: Plan | None = start if pricing == "fixed" else None
+    chosen = start if pricing == "fixed" else None
+    searched: Plan | None = None
     best: tuple[float, Plan] | None = None
-    damping, previous = 1.0, np.inf
+    own: _Pass | None = None
+    damping, previous, aim = 1.0, np.inf, _AIM if solvers.price else _NEAR
     for number in range(1, _PASSES + 1):
-        own, before = _Pass(market, stretch, plan.offload), plan.offload
-        if chosen is None:
-            plan = solver(own.market, own.measuring(measure), None)
-        elif pricing == "differentiated":
+        due = searched is None and (previous <= _ROUGH or number == _SEARCHES // 2 or not plan.cached.any())
+        price = None if due else solvers.price
+        among = plan.cached if chosen or price else None
+        own, before = _Pass(market, stretch, plan.offload, own, among), plan.offload
+        if chosen and pricing == "differentiated":
             plan = own.holding(plan, belief)
+        elif chosen:
+            plan = solvers.equilibrium(own.market, own.measuring(measure), chosen.price)
+        elif price:
+            plan = price(own.market, plan.cached)
         else:
-            plan = solver(own.market, own.measuring(measure), chosen.price)
-            if chosen is not start:
-                plan = replace(
-                    plan,
-                    steps=chosen.steps,
-                    converged=plan.converged and chosen.converged,
-                    warnings=chosen.warnings,
-                )
-        plan, caused = own.published(plan), np.array(own.caused(plan.offload))
+            plan = searched = solvers.plan(own.market, own.measuring(measure))
+        if searched:
+            converged = plan.converged and searched.converged
+            plan = replace(
+                plan,
+                gap=None,
+                steps=searched.steps,
+                converged=converged,
+                warnings=searched.warnings or plan.warnings,
+            )
+        plan, caused = own.published(plan), own.caused(plan.offload)
         error = float(np.abs(caused / stretch - 1).max())
         # In a round, the stretch also depends on the mix of transfers that the pass began with.
         error = max(error, _NEAR * float(np.abs(plan.offload - before).max() / (before.max() or 1.0)))
-        if chosen is None and (error <= _NEAR or number == _SEARCHES):
-            chosen, previous = plan, np.inf
-        if chosen is not None and (best is None or error < best[0]):
+        if (
+            chosen is None
+            and searched
+            and (error <= (_NEAR if solvers.price else _ROUGH) or number == _SEARCHES)
+        ):
+            chosen = plan
+        elif chosen and error > previous:
+            damping /= 2
+        if chosen and (best is None or error < best[0]):
             best = error, plan
-        if chosen is not None and error <= tolerance:
+        if chosen and (error <= aim or damping < 0.05):
             break
-        damping, previous = damping / 2 if error > previous else damping, error
-        stretch = Stretch(*(np.array(stretch) + damping * (caused - stretch)).tolist())
+        previous = error
+        stretch = Stretch(*(np.array(stretch) + damping * (own.settled(plan.offload) - stretch)).tolist())
     assert best
     if best[0] <= _AGREED:
         return best[1]

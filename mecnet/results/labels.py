@@ -27,7 +27,7 @@ _NEUTRAL = {
     "radio": "rate bandwidth noise path_loss exponent reference_loss carrier station_height device_height "
     "link subcarrier gap uplink_share",
     "downlink": "rate bandwidth power noise",
-    "game": "pricing belief learning_rate solver gap budget",
+    "game": "pricing stations belief learning_rate solver gap budget",
     "arrivals": "process rounds rate period probability phase duration warmup",
     "run": "replications record precision max_tasks engine compare",
     "network": "stations graph grid spacing provider link_rate area columns",
@@ -37,6 +37,7 @@ _NEUTRAL = {
 NEUTRAL = {f"{section}.{key}".lstrip(".") for section, keys in _NEUTRAL.items() for key in keys.split()}
 """Keys that a market describes in full, that change no delay, or that `dependence` judges from the run."""
 
+INDEPENDENT_POLICIES = ("threshold", "always", "never")
 _UNEQUAL = "unequal devices persist"
 _SIGNALLING = "the protocol delays or loses messages"
 _Rule = Callable[[Scenario], str | None]
@@ -105,9 +106,7 @@ def _policy(scenario: Scenario) -> str | None:
         and (radio.link != "shannon" or (radio.rate and dist.can_be_zero(radio.rate)))
     ):
         return "tasks out of coverage stay local, and their share is taken from the run"
-    return (
-        None if policy in ("threshold", "always", "never") else "this policy's decisions are not independent"
-    )
+    return None if policy in INDEPENDENT_POLICIES else "this policy's decisions are not independent"
 
 
 JUDGED: dict[str, _Rule] = {

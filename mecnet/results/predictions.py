@@ -1,6 +1,5 @@
 """What theory expects of a run, and how far each prediction can be trusted there."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,56 +12,12 @@ from mecnet.game.delays import Prediction, predict
 from mecnet.game.formulas import FORMULAS
 from mecnet.game.market import Market, Plan
 from mecnet.results.labels import decides_independently, dependence, endless_uploads, is_instant
+from mecnet.results.predicted import Predictions
 from mecnet.results.predictions_devices import device_wait
-from mecnet.statistics.estimates import number
 from mecnet.statistics.measurements import Measurements
 
 # So many tasks that start together do not do so by chance.
 _NO_COINCIDENCE = 200
-
-
-@dataclass(frozen=True, eq=False)
-class Predictions:
-    """Arrays by station and program, but for the loads and `blocking`, which are by station.
-
-    `tasks` is the number expected, `delays` are edge delays, and `stages` the means of other stages that
-    the scenario has. A value that theory does not give is nan.
-    """
-
-    offload: Floats
-    tasks: Floats
-    cached: Floats
-    workload: Floats
-    delays: dict[str, Floats]
-    stages: dict[str, Floats]
-    end_to_end: Floats
-    load: Floats
-    band_load: Floats
-    blocking: Floats
-    labels: dict[str, Label]
-    """For each formula."""
-    side_labels: dict[str, Label]
-    """For each of `stages`, and for `blocking` as "refused"."""
-
-    def of(self, program: int, station: int | None) -> dict[str, float | None]:
-        """One program's predictions, each station weighted by the tasks that it adds to the mean."""
-        where = (slice(None) if station is None else slice(station, station + 1), program)
-
-        def pooled(values: Floats, *choices: Floats) -> float | None:
-            for weights in choices:
-                if (used := weights > 0).any():
-                    return number(np.average(values[where][used], weights=weights[used]))
-            return None
-
-        tasks, cached = self.tasks[where], self.cached[where]
-        served = tasks * self.offload[where] * (1 - np.nan_to_num(self.blocking[where[0]]))
-        found = {name: pooled(values, served, cached) for name, values in self.delays.items()}
-        found |= {
-            name: pooled(values, tasks if name == "device_wait" else served)
-            for name, values in self.stages.items()
-        }
-        offload = pooled(self.offload, tasks, np.ones(len(tasks)))
-        return found | {"offload_probability": offload, "delay": pooled(self.end_to_end, tasks)}
 
 
 class _Station(NamedTuple):
@@ -87,7 +42,7 @@ def _offload(measured: Measurements, station: int, regime: Regime) -> Floats:
             plan.offload if policy == "threshold" else np.where(plan.cached, float(policy == "always"), 0.0)
         )
     seen = [tally.sample(tally.program(j, station), "offload_probability") for j in range(tally.programs)]
-    return np.array([own.mean or 0.0 for own in seen])
+    return np.array([own.mean if own else 0.0 for own in seen])
 
 
 def _stretch(plan: Plan) -> Stretch:
@@ -122,7 +77,7 @@ def _station(
     if market.admission is not None:
         labels["refused"] = theory.refusal_label(conditions)
 
-    # The plan's beliefs belong to the plan's own decisions. Under any others only queueing theory has a delay.
+    # The plan's beliefs belong to the plan's own decisions. Others have only queueing theory.
     planned = np.array_equal(offload, plan.offload) and not regime.start
     away = delays["believed" if planned else "queueing"]
     for link, shared in enumerate((market.uplink, market.downlink)):
@@ -155,11 +110,13 @@ def _predictions(measured: Measurements, regimes: list[Regime], *, phase: bool) 
         name: weakest([row.labels[name] for row in (staffed if name == "device_wait" else serving)])
         for name in rows[0].labels
     }
+    tasks = np.array(
+        [row.theory.tasks * own.market.popularity for row, own in zip(rows, regimes, strict=True)]
+    )
     return Predictions(
         offload=offload,
-        tasks=np.array(
-            [row.theory.tasks * own.market.popularity for row, own in zip(rows, regimes, strict=True)]
-        ),
+        tasks=tasks,
+        served=tasks * offload * [[1 - row.theory.refused] for row in rows],
         cached=np.array([regime.plan.cached for regime in regimes], dtype=float),
         workload=np.array([row.theory.workload for row in rows]),
         delays={name: np.array([row.delays[name] for row in rows]) for name in rows[0].delays},
