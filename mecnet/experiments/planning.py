@@ -68,9 +68,14 @@ def solve_stations(
 
 def make_setup(scenario: Scenario, progress: Progress = silent) -> Setup:
     markets, belief = build_markets(scenario), str(scenario.settings.game.belief)
-    return Setup(
-        scenario, markets, solve_stations(scenario, markets, belief, scenario.given_prices(), progress)
-    )
+    plans = solve_stations(scenario, markets, belief, scenario.given_prices(), progress)
+    if not scenario.settings.forwards:
+        return Setup(scenario, markets, plans)
+    from mecnet.experiments.network import solve_network
+
+    with naming(scenario.document.label):
+        plans, routing = solve_network(scenario, markets, plans)
+    return Setup(scenario, markets, plans, routing=routing)
 
 
 def solve(scenario: ScenarioSource) -> Solution:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 from mecnet.emulation.setup import Setup
 from mecnet.scenario.limits import some
@@ -34,6 +34,8 @@ class StationPlan(TypedDict):
     stretch: float
     downlink_stretch: float
     programs: list[ProgramPlan]
+    gain: NotRequired[float | None]
+    """Among competing stations, what it could still gain by changing its plan alone."""
 
 
 class PlanSummary(TypedDict):
@@ -45,6 +47,7 @@ class PlanSummary(TypedDict):
     profit: float
     stations: list[StationPlan]
     warnings: list[str]
+    equilibrium: NotRequired[bool]
 
 
 @dataclass(frozen=True)
@@ -109,11 +112,17 @@ def describe_plans(setup: Setup) -> PlanSummary:
         }
         for station, (market, plan) in enumerate(zip(setup.markets, setup.plans, strict=True))
     ]
-    return {
+    routing = setup.routing
+    summary: PlanSummary = {
         "format": FORMAT,
         "pricing": game.pricing,
         "belief": str(game.belief),
         "profit": math.fsum(plan.profit for plan in setup.plans),
         "stations": stations,
-        "warnings": [*scenario.warnings, *_warnings(setup)],
+        "warnings": [*scenario.warnings, *_warnings(setup), *(routing.warnings if routing else ())],
     }
+    if routing and routing.gain is not None:
+        summary["equilibrium"] = bool(routing.equilibrium)
+        for station, gain in zip(stations, routing.gain, strict=True):
+            station["gain"] = number(gain)
+    return summary
