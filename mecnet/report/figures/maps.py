@@ -13,10 +13,10 @@ from mecnet.report.figures import style
 from mecnet.report.figures.style import DARK, GREY, MIDDLE, floats, short
 from mecnet.report.phrases import pooled_error
 from mecnet.results.details import Details, Map
-from mecnet.results.shapes import Summary
+from mecnet.results.shapes import StationResult, Summary
 
 
-def _places(network: Map) -> tuple[Floats, Bools]:
+def places(network: Map) -> tuple[Floats, Bools]:
     """Where to draw each node, and which have coordinates. The others are put near their neighbours."""
     import networkx as nx
 
@@ -37,7 +37,8 @@ def _places(network: Map) -> tuple[Floats, Bools]:
     return points, located
 
 
-def _ground(axes: Axes, network: Map, points: Floats, located: Bools) -> None:
+def ground(axes: Axes, network: Map, points: Floats, located: Bools) -> None:
+    """The links, and axes that keep distances true."""
     axes.add_collection(
         LineCollection([points[link] for link in network["links"]], colors=GREY, linewidths=0.4, zorder=1)
     )
@@ -57,22 +58,16 @@ def _ground(axes: Axes, network: Map, points: Floats, located: Bools) -> None:
     axes.set_aspect(stretch, adjustable="datalim")
 
 
-def _size(nodes: int) -> float:
+def dot_size(nodes: int) -> float:
+    """The area of a station's mark."""
     return min(max(2500 / nodes, 3), 60)
 
 
-def network_map(network: Map) -> Figure:
-    figure, (axes,) = style.panels(1, 3.0)
-    points, located = _places(network)
-    _ground(axes, network, points, located)
-    size = _size(len(points)) / 3
-    axes.scatter(*points[located].T, size, DARK, zorder=2, linewidths=0)
-    if not located.all():
-        hollow = axes.scatter(*points[~located].T, size, "white", edgecolors=MIDDLE, zorder=2)
-        style.legend(figure, [(hollow, "no coordinates")])
+def name_nodes(axes: Axes, names: list[str], points: Floats) -> None:
+    """Unless there are too many to read."""
     if len(points) <= 20:
         near = np.ptp(points, axis=0) * [0.2, 0.15]
-        for name, point in zip(network["names"], points, strict=True):
+        for name, point in zip(names, points, strict=True):
             # Below its node, if another is close above.
             crowded = ((np.abs(points - point) < near).all(axis=1) & (points[:, 1] > point[1])).any()
             axes.annotate(
@@ -82,25 +77,42 @@ def network_map(network: Map) -> Figure:
                 textcoords="offset points",
                 ha="center",
                 size=5.5,
+                zorder=6,
             )
+
+
+def network_map(network: Map) -> Figure:
+    figure, (axes,) = style.panels(1, 3.0)
+    points, located = places(network)
+    ground(axes, network, points, located)
+    size = dot_size(len(points)) / 3
+    axes.scatter(*points[located].T, size, DARK, zorder=2, linewidths=0)
+    if not located.all():
+        hollow = axes.scatter(*points[~located].T, size, "white", edgecolors=MIDDLE, zorder=2)
+        style.legend(figure, [(hollow, "no coordinates")])
+    name_nodes(axes, network["names"], points)
     return figure
+
+
+def _ran_tasks(station: StationResult) -> bool:
+    return any(program["offloaded"] for program in station["programs"])
 
 
 def load_and_error(summary: Summary, details: Details) -> Figure | None:
     if not (network := details["map"]):
         return None
     figure, both = style.panels(2, 5.0, sharex=False)
-    points, located = _places(network)
+    points, located = places(network)
     stations = summary["stations"]
     measures = {
         "CPU utilisation": floats(
-            s["utilisation"]["mean"] if s["tasks"]["edge"] and s["utilisation"] else None for s in stations
+            s["utilisation"]["mean"] if _ran_tasks(s) and s["utilisation"] else None for s in stations
         ),
         "Error of expected-m": floats(pooled_error(station["programs"]) for station in stations),
     }
     for axes, (label, values) in zip(both, measures.items(), strict=True):
-        _ground(axes, network, points, located)
-        known, size = ~np.isnan(values), _size(len(points))
+        ground(axes, network, points, located)
+        known, size = ~np.isnan(values), dot_size(len(points))
         idle = axes.scatter(*points[~known].T, size / 2, GREY, marker="x", linewidths=0.6, zorder=2)
         if known.any():
             # From 0, so that sampling noise among equal stations does not look like a difference.
@@ -111,6 +123,6 @@ def load_and_error(summary: Summary, details: Details) -> Figure | None:
             figure.colorbar(dots, ax=axes, label=label, format=PercentFormatter(1), aspect=25)
         if (provider := network["provider"]) is not None:
             ring = axes.scatter(*points[provider], 2.5 * size + 20, "none", edgecolors=MIDDLE, zorder=4)
-    entries = [] if known.all() else [(idle, "nothing offloaded")]
+    entries = [] if known.all() else [(idle, "ran nothing")]
     style.legend(figure, entries + ([] if provider is None else [(ring, "provider")]))
     return figure

@@ -1,0 +1,161 @@
+"""A summary's part on the network: where tasks went, what the links carried, and the cloud."""
+
+from typing import TypedDict
+
+import numpy as np
+
+from mecnet.game.claims import Label, absent, approximation, exact
+from mecnet.game.numeric import ratio
+from mecnet.results.predictions_links import Transfers, on_links
+from mecnet.results.predictions_network import cloud_delays, expected_flows, flow_dependence
+from mecnet.scenario.destinations import CLOUD, destinations_of
+from mecnet.scenario.limits import some
+from mecnet.statistics import traffic as t
+from mecnet.statistics.estimates import number
+from mecnet.statistics.measurements import Measurements
+from mecnet.statistics.traffic import Traffic
+
+_CROWDED = 0.5
+
+
+class Flow(TypedDict):
+    """The tasks of one station's devices that ran at one place, in a round or a replication."""
+
+    station: str
+    server: str
+    tasks: float
+    predicted_tasks: float | None
+    payments: float
+    transfer_time: float | None
+    predicted_transfer_time: float | None
+
+
+class LinkUse(TypedDict):
+    """A link's bits in a round or a replication. In a stream, `use` is their share of what it can carry."""
+
+    name: str
+    ends: list[str | None]
+    capacity: float
+    bits: float
+    predicted_bits: float | None
+    use: float | None
+
+
+class CloudResult(TypedDict):
+    """The cloud's tasks and takings in a round or a replication, and the mean time on its CPUs."""
+
+    tasks: float
+    predicted_tasks: float | None
+    revenue: float
+    delay: float | None
+    predicted_delay: float | None
+
+
+class NetworkResult(TypedDict):
+    """`forwarded` counts the tasks that ran at another station than their own, over the whole run."""
+
+    forwarded: int
+    flows: list[Flow]
+    links: list[LinkUse]
+    cloud: CloudResult | None
+    predictions: dict[str, Label]
+
+
+class Handovers(TypedDict):
+    """Results whose device had changed station, over the whole run."""
+
+    followed: int
+    lost: int
+
+
+def handovers(measured: Measurements) -> Handovers | None:
+    """None unless devices move among several stations."""
+    scenario = measured.setup.scenario
+    if scenario.settings.mobility is None or len(scenario.layout.names) == 1:
+        return None
+    return {"followed": measured.counts["handovers"], "lost": measured.counts["handovers_lost"]}
+
+
+def _labels(measured: Measurements, transfers: Transfers | None) -> dict[str, Label]:
+    flows, protocol = expected_flows(measured.setup), measured.setup.scenario.settings.protocol
+    if flows is None or transfers is None:
+        return dict.fromkeys(("tasks", "transfer_time"), absent("this policy's flows have no formula"))
+    reason = flow_dependence(measured, flows)
+    if protocol and protocol.admission is not None:
+        reason = reason or "it counts the tasks that are sent, and a full station refuses some"
+    return {
+        "tasks": approximation(reason) if reason else exact("each task chooses its place independently"),
+        "transfer_time": transfers.label(reason),
+    }
+
+
+def describe_network(measured: Measurements, traffic: Traffic) -> NetworkResult:
+    """Flows that no task took and none was expected to, and links that carried nothing, are left out."""
+    setup, scenario = measured.setup, measured.setup.scenario
+    routes, flows, names = destinations_of(scenario), expected_flows(setup), (*scenario.layout.names, CLOUD)
+    units = measured.replications * (scenario.rounds if scenario.process == "rounds" else 1)
+    sums, transfers = traffic.sums, flows and Transfers(scenario, flows)
+    origin, server, unknown = routes.origin, routes.server[: routes.first[-1]], traffic.sums[t.TASKS] * np.nan
+    expected = flows.tasks.sum(axis=1) if flows else unknown
+    seconds = ratio(transfers.seconds.sum(axis=1), expected, np.nan) if transfers else unknown
+    taken = ratio(sums[t.TRANSFER], sums[t.COUNTED], np.nan)
+    bits = on_links(routes, traffic.carried) / units
+    cloud: CloudResult | None = None
+    if scenario.settings.cloud:
+        far = server == len(setup.plans)
+        own, mix = sums[:, far].sum(axis=1), flows.tasks[far].sum(axis=0) if flows else np.zeros(0)
+        cloud = {
+            "tasks": float(own[t.TASKS] / units),
+            "predicted_tasks": number(expected[far].sum()),
+            "revenue": float(own[t.PAID] / units),
+            "delay": float(own[t.EDGE_DELAY] / own[t.COUNTED]) if own[t.COUNTED] else None,
+            "predicted_delay": number(mix @ cloud_delays(setup, flows) / mix.sum()) if flows and mix.any() else None,
+        }
+    return {
+        "forwarded": int(sums[t.TASKS, (server != origin) & (server < len(setup.plans))].sum()),
+        "flows": [
+            {
+                "station": names[origin[route]],
+                "server": names[server[route]],
+                "tasks": float(sums[t.TASKS, route] / units),
+                "predicted_tasks": number(expected[route]),
+                "payments": float(sums[t.PAID, route] / units),
+                "transfer_time": number(taken[route]),
+                "predicted_transfer_time": number(seconds[route]),
+            }
+            for route in np.flatnonzero((sums[t.TASKS] > 0) | (expected * units >= 1))
+        ],
+        "links": [
+            {
+                "name": routes.link_names[link],
+                "ends": [names[end] if end >= 0 else None for end in routes.link_ends[link]],
+                "capacity": float(routes.capacity[link]),
+                "bits": float(bits[link]),
+                "predicted_bits": float(transfers.bits[link]) if transfers else None,
+                "use": float(bits[link] / routes.capacity[link] / scenario.duration) if scenario.duration else None,
+            }
+            for link in np.flatnonzero(bits)
+        ],
+        "cloud": cloud,
+        "predictions": _labels(measured, transfers),
+    }
+
+
+def network_warnings(measured: Measurements, network: NetworkResult) -> list[str]:
+    """Where what devices or stations take for granted is far from what happened."""
+    settings, found = measured.setup.scenario.settings, []
+    use = {link["name"]: link["use"] for link in network["links"] if link["use"]}
+    busiest = sorted(use, key=lambda name: -use[name])
+    if over := [name for name in busiest if use[name] >= 1]:
+        found.append(
+            f"Links were given up to {use[over[0]]:.3g} times what they can carry ({some(over)}), so transfers "
+            "have no steady state, and their delays grow with the duration."
+        )
+    elif settings.game.policy == "threshold" and (busy := [name for name in busiest if use[name] > _CROWDED]):
+        found.append(
+            f"Links were in use up to {use[busy[0]]:.0%} of the time ({some(busy)}), and devices choose as if "
+            "they had a link to themselves, so transfers take longer than they expect."
+        )
+    if settings.controller and settings.controller.kind == "adaptive":
+        found.append("The adaptive controller prices each station as if its devices had no other place to go.")
+    return found
