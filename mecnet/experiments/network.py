@@ -2,22 +2,44 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from mecnet.arrays import Bools, Floats
+from mecnet.arrays import Bools
 from mecnet.experiments.network_model import build_game
 from mecnet.game.market import Market, Plan
 from mecnet.game.network import Routing
-from mecnet.game.network.competition import Rules, compete
+from mecnet.game.network.bands import Bands
+from mecnet.game.network.beliefs import NetworkGame
+from mecnet.game.network.competition import Rules, Standing, compete
 from mecnet.game.network.model import Offer
 from mecnet.game.network.solve import against_cloud, horizon, judged, offer_of, settle
 from mecnet.game.solve import solve as solve_game
 from mecnet.scenario.destinations import destinations_of
 from mecnet.scenario.model import Scenario
 
+# Searches solve the equilibrium many times over, so they take the tasks in fewer classes.
 _CLASSES, _COARSE_CLASSES = 1024, 16
 _TOLERANCE = 1e-3
+
+
+class _Games(NamedTuple):
+    fine: NetworkGame
+    coarse: NetworkGame
+
+
+class _Offers(NamedTuple):
+    """What the stations offer, the plans that it came from, and how their competition ended."""
+
+    offer: Offer
+    plans: list[Plan]
+    standing: Standing | None = None
+
+
+def _games(scenario: Scenario, bands: Bands) -> _Games:
+    fine = build_game(scenario, bands, _CLASSES)
+    return _Games(fine, build_game(scenario, bands, _COARSE_CLASSES) if fine.network.selective else fine)
 
 
 def _planner(scenario: Scenario, gap: float | None, budget: int | None) -> Callable[[Market], Plan]:
@@ -34,52 +56,56 @@ def _planner(scenario: Scenario, gap: float | None, budget: int | None) -> Calla
     )
 
 
-def _in_business(scenario: Scenario, markets: tuple[Market, ...]) -> Bools:
+def _rules(scenario: Scenario) -> Rules:
+    game = scenario.settings.game
+    return Rules(
+        plan=_planner(scenario, 1e-3, 200),
+        uniform=game.pricing == "uniform",
+        recache=game.solver not in ("popular", "random"),
+        tolerance=_TOLERANCE if game.gap is None else game.gap,
+        sweeps=game.budget,
+    )
+
+
+def _in_business(scenario: Scenario, game: NetworkGame) -> Bools:
     """The stations that can get programs, and that some device can reach."""
-    routes, devices = destinations_of(scenario), np.array([market.devices for market in markets])
-    wanted = np.bincount(routes.server[: routes.first[-1]], devices[routes.origin], len(markets) + 1)
-    return scenario.layout.routes.reachable & (wanted[:-1] > 0)
+    network = game.network
+    wanted = np.isin(np.arange(network.devices.size), network.leads[:, network.devices > 0])
+    return scenario.layout.routes.reachable & wanted
+
+
+def _offers(scenario: Scenario, games: _Games, alone: tuple[Plan, ...]) -> _Offers:
+    settings, cloud, plans = scenario.settings.game, scenario.settings.cloud, list(alone)
+    active = _in_business(scenario, games.fine)
+    if (given := scenario.given_prices()) is not None:
+        plans = [
+            replace(
+                plan, price=np.where(own, price, np.nan), tie=np.ones(price.size), converged=True, warnings=()
+            )
+            for plan, price, own in zip(plans, given, active, strict=True)
+        ]
+    elif cloud:
+        plans = against_cloud(*games, plans, cloud.price, _planner(scenario, settings.gap, settings.budget))
+    offer = offer_of(plans, cloud.price if cloud else np.inf)
+    if settings.stations == "alone":
+        return _Offers(offer, plans)
+    players, span = np.flatnonzero(active).tolist(), horizon(games.fine.markets[0])
+    standing = compete(games.coarse, offer.price, players, _rules(scenario), span)
+    return _Offers(Offer(standing.price, np.ones(standing.price.shape, bool)), plans, standing)
 
 
 def solve_network(
     scenario: Scenario, markets: tuple[Market, ...], alone: tuple[Plan, ...]
 ) -> tuple[tuple[Plan, ...], Routing]:
     """The stations' plans and the routing, from the plans that they would make with no other place."""
-    settings, belief, cloud = (
-        scenario.settings.game,
-        str(scenario.settings.game.belief),
-        scenario.settings.cloud,
-    )
-    game, competing = build_game(scenario, markets, belief, _CLASSES), settings.stations == "competing"
-    # Searches solve the equilibrium many times over, so they take the tasks in fewer classes.
-    coarse = build_game(scenario, markets, belief, _COARSE_CLASSES) if game.network.selective else game
-    plans, open_to_tasks = list(alone), _in_business(scenario, markets)
-    if (given := scenario.given_prices()) is not None:
-        nothing: Floats = np.full(len(scenario.catalogue.names), np.nan)
-        plans = [
-            replace(
-                plan, price=price if active else nothing, tie=np.ones(price.size), converged=True, warnings=()
-            )
-            for plan, price, active in zip(plans, given, open_to_tasks, strict=True)
-        ]
-    elif cloud:
-        plans = against_cloud(
-            game, coarse, plans, cloud.price, _planner(scenario, settings.gap, settings.budget)
-        )
-    offer = offer_of(plans, cloud.price if cloud else np.inf)
-    lanes = np.diff(destinations_of(scenario).first)
-    if not competing:
-        return settle(game.following(coarse.settled(offer)), plans, offer, lanes, settings.policy)
-    rules = Rules(
-        plan=_planner(scenario, 1e-3, 200),
-        uniform=settings.pricing == "uniform",
-        recache=settings.solver not in ("popular", "random"),
-        tolerance=_TOLERANCE if settings.gap is None else settings.gap,
-        sweeps=settings.budget,
-    )
-    standing = compete(
-        coarse, offer.price, np.flatnonzero(open_to_tasks).tolist(), rules, horizon(markets[0])
-    )
-    offer = Offer(standing.price, np.ones(standing.price.shape, bool))
-    found = settle(game.following(coarse.settled(offer)), plans, offer, lanes, settings.policy)
-    return judged(*found, standing, rules.tolerance, scenario.layout.names)
+    bands = Bands.of(markets, alone, str(scenario.settings.game.belief))
+    for _ in range(2):  # Stations plan again if routing changes what a shared band does to their devices.
+        games, before = _games(scenario, bands), bands
+        offer, plans, standing = _offers(scenario, games, alone)
+        bands = bands.settled(lambda own: build_game(scenario, own, _COARSE_CLASSES), offer)
+        if bands.near(before):
+            break
+    games = games if bands.stretches == before.stretches else _games(scenario, bands)
+    game, lanes = games.fine.following(games.coarse.settled(offer)), np.diff(destinations_of(scenario).first)
+    found = bands.published(*settle(game, plans, offer, lanes, scenario.settings.game.policy))
+    return judged(*found, standing, _rules(scenario).tolerance, scenario.layout.names) if standing else found

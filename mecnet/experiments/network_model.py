@@ -9,10 +9,12 @@ from mecnet.arrays import Floats, Ints
 from mecnet.experiments.markets_demand import Survey
 from mecnet.game.formulas import belief_named
 from mecnet.game.market import Market
+from mecnet.game.network.bands import Bands
 from mecnet.game.network.beliefs import NetworkGame, rate_alone
 from mecnet.game.network.classes import Classes, classify, whole
 from mecnet.game.network.curves import Curves, curve_of
 from mecnet.game.network.model import Network
+from mecnet.game.numeric import ratio
 from mecnet.game.priors import Prior
 from mecnet.scenario.destinations import Destinations, destinations_of
 from mecnet.scenario.distributions import Constant
@@ -26,7 +28,8 @@ _KNOTS = 1_000_000
 class _Classifier:
     """Divides a program's tasks at a station into classes, where their transfer times differ."""
 
-    def __init__(self, scenario: Scenario, markets: tuple[Market, ...], most: int) -> None:
+    def __init__(self, scenario: Scenario, bands: Bands, most: int) -> None:
+        markets, self._stretches = bands.seen, bands.stretches
         routes = destinations_of(scenario)
         self._scenario, self._markets, used = scenario, markets, slice(routes.first[-1])
         self._delayed, self._limited = routes.delay[used].any(), np.isfinite(routes.rate[used]).any()
@@ -54,10 +57,14 @@ class _Classifier:
         drawn = survey.tasks(self._crowds()[station], program, max(self._count.bit_length() + 6, 13))
         if drawn is None or not drawn.workload.any():
             return whole(mean, 0.0, self._curve(prior))
+        (up, down), theta = self._stretches[station], drawn.theta
+        if (up, down) != (1, 1):
+            lost = (up - 1) * np.nan_to_num(drawn.upload_time, posinf=0.0) + (down - 1) * drawn.download_time
+            theta = theta - ratio(lost, drawn.workload, 0.0)
         found = classify(
             drawn.workload,
             drawn.bits,
-            self._curve(prior) if survey.given and drawn.workload.all() else drawn.theta,
+            self._curve(prior) if survey.given and drawn.workload.all() else theta,
             count=self._count,
             delayed=bool(self._delayed),
             continuous=drawn.continuous,
@@ -85,10 +92,10 @@ def _cloud_market(scenario: Scenario, markets: tuple[Market, ...]) -> tuple[Mark
     return (replace(usual, cpu=cloud.cpu, cores=cloud.cores, sharing="processor", admission=None),)
 
 
-def build_game(scenario: Scenario, markets: tuple[Market, ...], belief: str, classes: int) -> NetworkGame:
+def build_game(scenario: Scenario, bands: Bands, classes: int) -> NetworkGame:
     """With at most so many `classes` of a program's tasks at a station."""
     cloud, programs = scenario.settings.cloud, len(scenario.catalogue.names)
-    classifier = _Classifier(scenario, markets, classes)
+    markets, classifier = bands.seen, _Classifier(scenario, bands, classes)
     pairs = [(s, j) for s, market in enumerate(markets) if market.devices for j in range(programs)]
     found = [classifier(station, program) for station, program in pairs]
     origin, program = np.repeat(pairs, [own.share.size for own in found], axis=0).T
@@ -120,4 +127,4 @@ def build_game(scenario: Scenario, markets: tuple[Market, ...], belief: str, cla
         group=np.zeros(len(markets) + 1, np.int64),
     )
     servers = (*markets, *_cloud_market(scenario, markets))
-    return NetworkGame(network, servers, belief_named(belief).formula).with_overlaps()
+    return NetworkGame(network, servers, belief_named(bands.belief).formula).with_overlaps()

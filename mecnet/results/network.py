@@ -109,7 +109,9 @@ def describe_network(measured: Measurements, traffic: Traffic) -> NetworkResult:
             "predicted_tasks": number(expected[far].sum()),
             "revenue": float(own[t.PAID] / units),
             "delay": float(own[t.EDGE_DELAY] / own[t.COUNTED]) if own[t.COUNTED] else None,
-            "predicted_delay": number(mix @ cloud_delays(setup, flows) / mix.sum()) if flows and mix.any() else None,
+            "predicted_delay": number(mix @ cloud_delays(setup, flows) / mix.sum())
+            if flows and mix.any()
+            else None,
         }
     return {
         "forwarded": int(sums[t.TASKS, (server != origin) & (server < len(setup.plans))].sum()),
@@ -132,7 +134,9 @@ def describe_network(measured: Measurements, traffic: Traffic) -> NetworkResult:
                 "capacity": float(routes.capacity[link]),
                 "bits": float(bits[link]),
                 "predicted_bits": float(transfers.bits[link]) if transfers else None,
-                "use": float(bits[link] / routes.capacity[link] / scenario.duration) if scenario.duration else None,
+                "use": float(bits[link] / routes.capacity[link] / scenario.duration)
+                if scenario.duration
+                else None,
             }
             for link in np.flatnonzero(bits)
         ],
@@ -148,14 +152,16 @@ def network_warnings(measured: Measurements, network: NetworkResult) -> list[str
     busiest = sorted(use, key=lambda name: -use[name])
     if over := [name for name in busiest if use[name] >= 1]:
         found.append(
-            f"Links were given up to {use[over[0]]:.3g} times what they can carry ({some(over)}), so transfers "
-            "have no steady state, and their delays grow with the duration."
+            f"Links were given up to {use[over[0]]:.3g} times what they can carry ({some(over)}), so "
+            "transfers have no steady state, and their delays grow with the duration."
         )
     elif settings.game.policy == "threshold" and (busy := [name for name in busiest if use[name] > _CROWDED]):
         found.append(
-            f"Links were in use up to {use[busy[0]]:.0%} of the time ({some(busy)}), and devices choose as if "
-            "they had a link to themselves, so transfers take longer than they expect."
+            f"Links were in use up to {use[busy[0]]:.0%} of the time ({some(busy)}), and devices choose as "
+            "if they had a link to themselves, so transfers take longer than they expect."
         )
     if settings.controller and settings.controller.kind == "adaptive":
-        found.append("The adaptive controller prices each station as if its devices had no other place to go.")
+        found.append(
+            "The adaptive controller prices each station as if its devices had no other place to go."
+        )
     return found

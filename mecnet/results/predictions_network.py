@@ -67,7 +67,9 @@ def _conditions(measured: Measurements, flows: Flows, alone: Predictions, phase:
     if np.nan_to_num(alone.band_load).max() >= 1:
         common = "a band is overloaded, and holds tasks back from the CPU"
     found = []
-    for place, (served, picked) in enumerate(zip(_by_server(setup, flows.tasks), count(sampled[origin]), strict=True)):
+    for place, (served, picked) in enumerate(
+        zip(_by_server(setup, flows.tasks), count(sampled[origin]), strict=True)
+    ):
         reason = common
         if origins[place] > 1 and scenario.process != "poisson":
             reason = reason or "several stations' devices meet at a server, and are taken to be alike"
@@ -81,7 +83,10 @@ def cloud_delays(setup: Setup, flows: Flows) -> Floats:
     """Each program's mean time on the cloud's CPUs."""
     if len(flows.served) > len(setup.plans):
         return predict(*flows.served[-1]).delay("queueing")
-    cloud, (tasks, cycles) = setup.scenario.settings.cloud, (_by_server(setup, v)[-1] for v in (flows.tasks, flows.cycles))
+    cloud, (tasks, cycles) = (
+        setup.scenario.settings.cloud,
+        (_by_server(setup, v)[-1] for v in (flows.tasks, flows.cycles)),
+    )
     return ratio(cycles, tasks, 0.0) / (cloud.cpu if cloud else np.inf)
 
 
@@ -146,7 +151,9 @@ def rerouted(measured: Measurements, alone: Predictions, start: float | None = N
     refused = np.array([theory.refused for theory in theories])
     # A device's own stages were found from the tasks that it sends to stations.
     whole = not served[-1].any() and np.allclose(offload, alone.offload, rtol=1e-9, atol=0)
-    base = alone if whole else _unpredicted(alone, "it has no formula where tasks go to the cloud, or at random")
+    base = (
+        alone if whole else _unpredicted(alone, "it has no formula where tasks go to the cloud, or at random")
+    )
     side_labels: dict[str, Label] = dict(base.side_labels)
     if "refused" in side_labels:
         side_labels["refused"] = weakest([theories[s].refusal_label(conditions[s]) for s in busy])

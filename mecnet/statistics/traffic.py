@@ -31,7 +31,9 @@ class Traffic:
     def add(self, records: Records) -> None:
         rows = np.flatnonzero(records.served)
 
-        route = self._order[self._keys.searchsorted(records.station[rows] * self._places + records.server[rows])]
+        route = self._order[
+            self._keys.searchsorted(records.station[rows] * self._places + records.server[rows])
+        ]
         counted = (records.arrival[rows] >= self._warmup).astype(float)
         # One at a time, so that the sums do not depend on where blocks of records were cut.
         for kind, values in (

@@ -44,7 +44,7 @@ _LAWS: dict[type[Formula], Callable[[Market], type[laws.Law]]] = {
 }
 
 
-class _Damping:
+class Damping:
     """Steps that halve where they change direction, and otherwise grow back."""
 
     def __init__(self) -> None:
@@ -115,7 +115,7 @@ class NetworkGame:
     def paced(self, network: Network, choices: Choices) -> tuple[Network, Floats]:
         """A closed stream at the rates that these choices lead to, and the real δ. Others are as they are."""
         idle = delta = np.ones(network.scale.shape) / network.cpu[:, None]
-        damped = _Damping()
+        damped = Damping()
         for _ in range(_PASSES * self.closed):
             network = replace(network, rate=self._rates(network, choices, delta))
             found = idle * (1 + self._congestion(network, choices, delta, Queueing))
@@ -147,7 +147,7 @@ class NetworkGame:
 
     def settled(self, offer: Offer, passes: int = _PASSES) -> "NetworkGame":
         """The game with the scales and rates that suit this offer."""
-        network, scales, rates, level = self.network, _Damping(), _Damping(), None
+        network, scales, rates, level = self.network, Damping(), Damping(), None
         errors, best = [np.inf], network
         for _ in range(0 if self._plain else passes):
             state = equilibrium(self.law(network), offer, ROUGH, level)

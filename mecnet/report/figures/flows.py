@@ -41,7 +41,14 @@ def _tasks(axes: Axes, network: NetworkResult, spots: _Spots, size: float) -> li
     widest, entries = min(size / 20 + 0.8, 3.0), []
     if home:
         areas = [2 * size * flow["tasks"] / home[0]["tasks"] for flow in home]
-        axes.scatter(*np.array([spots[flow["station"]] for flow in home]).T, areas, LIGHT, edgecolors=DARK, linewidths=0.3, zorder=3)
+        axes.scatter(
+            *np.array([spots[flow["station"]] for flow in home]).T,
+            areas,
+            LIGHT,
+            edgecolors=DARK,
+            linewidths=0.3,
+            zorder=3,
+        )
         disc = Line2D([], [], linestyle="", marker="o", mfc=LIGHT, mec=DARK, mew=0.3, ms=(2 * size) ** 0.5)
         entries.append((disc, f"own station, up to {home[0]['tasks']:,.4g}"))
     for own, colour, label in ((between, DARK, "another station"), (to_cloud, MIDDLE, "cloud")):
@@ -61,14 +68,18 @@ def _tasks(axes: Axes, network: NetworkResult, spots: _Spots, size: float) -> li
             )
             axes.add_artist(arrow)
         if own:
-            line = Line2D([], [], color=colour, linewidth=max(widest * own[0]["tasks"] / away[0]["tasks"], 0.15))
+            line = Line2D(
+                [], [], color=colour, linewidth=max(widest * own[0]["tasks"] / away[0]["tasks"], 0.15)
+            )
             entries.append((line, f"{label}, up to {own[0]['tasks']:,.4g}"))
     return entries
 
 
 def _links(figure: Figure, axes: Axes, network: NetworkResult, spots: _Spots, stream: bool) -> None:
     links = sorted(network["links"], key=lambda link: link["bits"] / link["capacity"])
-    values = np.array([link["use"] if stream else link["bits"] / link["capacity"] for link in links], dtype=float)
+    values = np.array(
+        [link["use"] if stream else link["bits"] / link["capacity"] for link in links], dtype=float
+    )
     lines = LineCollection(
         [np.array([spots[end] for end in link["ends"]]) for link in links],
         array=values,
@@ -78,7 +89,9 @@ def _links(figure: Figure, axes: Axes, network: NetworkResult, spots: _Spots, st
         zorder=2,
     )
     axes.add_collection(lines)
-    label, ticks = ("Use of a link", PercentFormatter(1)) if stream else ("A link's work in a round", EngFormatter("s"))
+    label, ticks = (
+        ("Use of a link", PercentFormatter(1)) if stream else ("A link's work in a round", EngFormatter("s"))
+    )
     figure.colorbar(lines, ax=axes, label=label, format=ticks, aspect=25)
 
 
@@ -86,7 +99,13 @@ def flows_and_links(summary: Summary, details: Details) -> Figure | None:
     if not (network := summary.get("network")) or not any(flow["tasks"] for flow in network["flows"]):
         return None
     names = [station["name"] for station in summary["stations"]]
-    chart = details["map"] or {"names": names, "geographic": False, "points": [[None, None]], "links": [], "provider": None}
+    chart = details["map"] or {
+        "names": names,
+        "geographic": False,
+        "points": [[None, None]],
+        "links": [],
+        "provider": None,
+    }
     points, located = places(chart)
     points = _apart(points)
     (left, bottom), (right, top) = points.min(axis=0), points.max(axis=0)
@@ -103,7 +122,9 @@ def flows_and_links(summary: Summary, details: Details) -> Figure | None:
         name_nodes(axes, names, points)
         for name, point in beyond.items():
             box = {"boxstyle": "round", "facecolor": "white", "edgecolor": MIDDLE}
-            axes.annotate(name or "provider", tuple(point), ha="center", va="center", size=7, bbox=box, zorder=6)
+            axes.annotate(
+                name or "provider", tuple(point), ha="center", va="center", size=7, bbox=box, zorder=6
+            )
             axes.update_datalim([point])
         axes.autoscale_view()
     stream = summary["process"] != "rounds"

@@ -1,0 +1,90 @@
+"""Shared bands in a network: a cell's stretch follows from all that its devices send, wherever it goes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.game.band import Stretch, as_seen
+from mecnet.game.delays import predict
+from mecnet.game.formulas import belief_named
+from mecnet.game.market import Market, Plan
+from mecnet.game.network.beliefs import ROUGH, Damping, NetworkGame
+from mecnet.game.network.model import Offer
+from mecnet.game.network.routing import Routing
+from mecnet.game.numeric import ratio
+
+_PASSES = 20
+_AGREED, _NOTABLE = 3e-3, 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    """Each station's market, and the stretch that its devices expect. `off` is by how much that is wrong."""
+
+    markets: tuple[Market, ...]
+    stretches: tuple[Stretch, ...]
+    belief: str
+    off: float = 0.0
+
+    @classmethod
+    def of(cls, markets: tuple[Market, ...], plans: Sequence[Plan], belief: str) -> "Bands":
+        """As these plans expect them."""
+        return cls(markets, tuple(Stretch(plan.stretch, plan.downlink_stretch) for plan in plans), belief)
+
+    @cached_property
+    def seen(self) -> tuple[Market, ...]:
+        """The markets with the θ that devices decide by, and no band left to allow for."""
+        unshared = cache(lambda market, own: replace(as_seen(market, own), uplink=None, downlink=None))
+        return tuple(map(unshared, self.markets, self.stretches))
+
+    def _caused(self, station: int, leaving: Floats) -> Stretch:
+        market, expected = self.markets[station], self.stretches[station]
+        if not leaving.any():
+            return Stretch()
+        theory, found, used = predict(market, leaving, expected), [1.0, 1.0], leaving > 0
+        for link, shared in enumerate((market.uplink, market.downlink)):
+            if shared:
+                alone, delay = (
+                    float((market.popularity * leaving)[used] @ v[used]) for v in theory.transfers(link)[:2]
+                )
+                found[link] = 4 * expected[link] if np.isnan(delay) else delay / alone if alone else 1.0
+        return Stretch(*found)
+
+    def settled(self, build: Callable[["Bands"], NetworkGame], offer: Offer) -> "Bands":
+        """At the stretches that devices cause under this offer, where their belief knows of a band."""
+        shared = any((market.uplink or market.downlink) and market.uploads for market in self.markets)
+        if not shared or belief_named(self.belief).formula.blind:
+            return self
+        bands, damped, tried = self, Damping(), []
+        for _ in range(_PASSES):
+            game = build(bands).settled(offer, 4)
+            network, sent = game.network, game.equilibrium(offer, ROUGH).flow("tasks").sum(axis=0)
+            leaving = ratio(network.by_origin(network.share * sent), network.by_origin(network.share), 0.0)
+            caused = np.array([bands._caused(station, own) for station, own in enumerate(leaving.clip(0, 1))])
+            expected = np.array(bands.stretches)
+            tried.append((float(np.abs(caused / expected - 1).max()), bands.stretches))
+            if tried[-1][0] <= _AGREED:
+                break
+            bands = replace(
+                bands, stretches=tuple(Stretch(*own) for own in damped(expected, caused).tolist())
+            )
+        off, stretches = min(tried)
+        return replace(self, stretches=stretches, off=off)
+
+    def near(self, other: "Bands") -> bool:
+        return bool(np.allclose(self.stretches, other.stretches, rtol=_NOTABLE))
+
+    def published(self, plans: Sequence[Plan], routing: Routing) -> tuple[tuple[Plan, ...], Routing]:
+        """With the stretches, and a warning unless they are what devices cause."""
+        agreed = self.off <= _NOTABLE
+        warning = (
+            f"The stretch of a shared band did not converge: the one that devices expect is {self.off:.0%} "
+            "from the one that they cause."
+        )
+        return tuple(
+            replace(plan, stretch=up, downlink_stretch=down, converged=plan.converged and agreed)
+            for plan, (up, down) in zip(plans, self.stretches, strict=True)
+        ), replace(routing, warnings=routing.warnings if agreed else (*routing.warnings, warning))
