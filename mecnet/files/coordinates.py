@@ -47,15 +47,20 @@ def spell_out_positions(graph: Graph, hints: Hints, layout: Layout) -> None:
         return
     if not (found := next((name for wanted in _ATTRIBUTES for name in names if key(name) == wanted), None)):
         return
-    pairs = {}
-    for number, node in enumerate(graph.nodes):
-        if text := node.attributes.get(found, "").strip():
-            if not (pair := _PAIR.fullmatch(re.sub(r"np\.\w+\(([^()]*)\)", r"\1", text[:300]))):
-                graph.warnings.append(
-                    f"{graph.name}: '{found}' is not used, since {text!r:.60} is not an x and a y"
-                )
-                return
-            pairs[number] = pair.groups()
+    texts = {
+        i: text for i, node in enumerate(graph.nodes) if (text := node.attributes.get(found, "").strip())
+    }
+    plain = {i: re.sub(r"np\.\w+\(([^()]*)\)", r"\1", text[:300]) for i, text in texts.items()}
+    pairs = {i: pair.groups() for i, text in plain.items() if (pair := _PAIR.fullmatch(text))}
+    if (odd := next((i for i in texts if i not in pairs), None)) is not None:
+        problem = (
+            f"{graph.name}, node {graph.nodes[odd].ids[0]!r:.40}: {texts[odd]!r:.60} is not an x and a y"
+        )
+        if pairs:
+            raise InputError(f"{problem}; mend or remove its '{found}'")
+        graph.warnings.append(f"{problem}, so '{found}' is not used")
+    if not pairs:
+        return
     xy = np.array([[float(x), float(y)] for x, y in pairs.values()]).reshape(-1, 2)
     axes = [f"{axis} ({graph.length or 'm'})" for axis in "xy"]
     if found == DRAWN and hints.coordinates != "degrees":

@@ -9,7 +9,7 @@ import numpy as np
 
 from mecnet.errors import InputError
 from mecnet.files import limits
-from mecnet.files.grid import Body, Grid, Row, first_rows, to_columns
+from mecnet.files.grid import REMARK, Body, Grid, Row, first_rows, to_columns
 
 # A character that text does not hold: as a delimiter it leaves each line whole, decimal commas included.
 UNDIVIDED = "\x1f"
@@ -40,7 +40,7 @@ def spaced_grid(name: str, text: str) -> Grid | None:
     try:
         head = first_rows(_head(name, start, " "))
         # A date and its clock time are one cell, unless the header has a word for each.
-        data = next((row for row in head if row.has_digits and not row.cells[0].startswith("#")), None)
+        data = next((row for row in head if row.has_digits and not row.is_remark), None)
         apart = any(data and len(row.cells) == len(data.cells) and not row.has_digits for row in head)
         joined = not apart and bool(_DAY_AND_CLOCK.search(start))
         if joined:
@@ -62,9 +62,9 @@ def _single_spaced(text: str) -> str:
         text = re.sub("  +", " ", text)
     text = text.replace(" \n", "\n").replace("\n ", "\n").strip(" ").replace(" (", "(").replace(" [", "[")
     if "#" in text or "%" in text:
-        top = re.match(r"(?:\n*+([#%] ?)[^\n]*+)*+", text)
+        top = re.match(rf"(?:\n*+((?:{REMARK}|%) ?)[^\n]*+)*+", text)
         at, words = top.span(1) if top and top[1] else (0, 0)
-        rest = re.sub(r"\n[#%][^\n]*", "\n", text[words:])
+        rest = re.sub(rf"\n(?:{REMARK}|%)[^\n]*", "\n", text[words:])
         text = "\n" * text.count("\n", 0, at) + "#" * bool(words) + rest
     return text
 

@@ -17,6 +17,8 @@ Cells: TypeAlias = Any
 # The header is looked for among this many rows.
 HEAD_ROWS = 100
 NO_VALUE = ("na", "n/a", "nan", "null", "none", "-", "–", "—")
+# How a comment starts, and a spreadsheet's error such as #REF! does not.
+REMARK = r"#(?![A-Z/0]+[!?]|N/A)"
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,\s]*(?:[eE][-+]?\d+)?[^\W\d]{0,12}(?:/\w+|%)?")
 
 
@@ -27,6 +29,10 @@ class Row(NamedTuple):
     @property
     def filled(self) -> int:
         return sum(map(bool, self.cells))
+
+    @property
+    def is_remark(self) -> bool:
+        return bool(re.match(REMARK, self.cells[0]))
 
     @property
     def has_digits(self) -> bool:
@@ -63,6 +69,8 @@ class Header:
     first_data_row: int
     # Orders the rows that could be the header; the first item says that it has all the columns needed.
     merit: tuple[int, ...]
+    # Whether the file has no header, and these are its format's.
+    implied: bool = False
 
 
 def first_rows(rows: Iterable[Row]) -> list[Row]:
@@ -89,7 +97,7 @@ def _header_by_number(head: Sequence[Row], layout: Layout) -> Header | None:
     """Where columns are chosen by number: the row above the first data, or else the numbers themselves."""
     width = max(layout.numbered.values())
     for above, row in zip([None, *head], head, strict=False):
-        if row.has_digits and len(row.cells) >= width and not row.cells[0].startswith("#"):
+        if row.has_digits and len(row.cells) >= width and not row.is_remark:
             cells = [f"#{number}" for number in range(1, len(row.cells) + 1)]
             first = row.number
             if above and len(above.cells) == len(cells) and above.filled > len(cells) / 2:
@@ -98,7 +106,21 @@ def _header_by_number(head: Sequence[Row], layout: Layout) -> Header | None:
     return None
 
 
+def _header_of_format(head: Sequence[Row], layout: Layout) -> Header | None:
+    """That of a known format without one. Any row may show the format, so a spoilt first row is no title."""
+    shown = (layout.implied(row.cells) for row in head if layout.implied)
+    if implied := next(filter(None, shown), None):
+        for row in (row for row in head if row.filled > 1 and not row.is_remark):
+            if row.has_digits:
+                return Header(implied, row.number, (True, 0, False, len(implied)), implied=True)
+            if row.filled >= sum(map(bool, implied)):
+                break  # A header in words that we do not know.
+    return None
+
+
 def _header_by_shape(head: Sequence[Row], layout: Layout) -> Header:
+    if not layout.sole and (known := _header_of_format(head, layout)):
+        return known
     data = next((i for i, row in enumerate(head) if row.has_numbers), None)
     if data is None:
         return Header(head[0].cells, head[0].number + 1, (False, 0, False, head[0].filled))
@@ -107,8 +129,8 @@ def _header_by_shape(head: Sequence[Row], layout: Layout) -> Header:
     while 0 < top < data and _adjoins(head[top - 1], head[top]):
         top -= 1
     row = head[top]
-    if layout.implied and (implied := layout.implied(head[data].cells)):
-        is_title = row.filled < head[data].filled or (len(implied) > 1 and row.cells[0].startswith("#"))
+    if layout.sole and layout.implied and (implied := layout.implied(head[data].cells)):
+        is_title = row.filled < head[data].filled
         if top == data or is_title or _is_value(row.cells[0]):
             return Header(implied, head[data if is_title else top].number, (True, 0, False, len(implied)))
     return Header(row.cells, row.number + 1, (bool(layout.sole) and top < data, 0, top < data, row.filled))

@@ -20,7 +20,10 @@ from mecnet.files.sumo import NOBODY, SUMO_FIELDS, SUMO_NEEDS, adopt_sumo, span_
 from mecnet.files.table import Column, Table, read_table
 from mecnet.files.times import TIME_FIELDS, read_times
 
-_DEGREE, _DATE = r"-?\d{1,3}(\.\d+)?", r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[ T]\d\d?:\d\d.*"
+_DEGREE, _DATE = (
+    r"-?\d{1,3}([.,]\d+)?([eE][-+]?\d+)?",
+    r"\w{1,9}[-/. ]\w{1,9}[-/., ]+\d{1,4}[ T,]+\d\d?:\d\d.*",
+)
 _POINT = r"^POINT ?\((?P<latitude>[^ ,]+)[ ,]+(?P<longitude>[^ ,]+)\)$"
 # The public logs that have no header: each one's columns, and the shape of their cells.
 _BARE = {
@@ -33,8 +36,10 @@ _GEOLIFE = re.compile(r"\s*+Geolife trajectory.*\n(\s*+.*\n){5}")
 
 def _bare_headers(cells: Sequence[str]) -> Sequence[str] | None:
     for shapes in _BARE.values():
-        if len(cells) == len(shapes) and all(map(re.fullmatch, shapes.values(), cells)):
-            return tuple(shapes)
+        filled = [cell for cell in cells if cell]
+        if len(filled) == len(shapes) and all(map(re.fullmatch, shapes.values(), filled)):
+            names = iter(shapes)
+            return tuple(next(names) if cell else "" for cell in cells)
     return None
 
 
@@ -92,13 +97,14 @@ def read_log(source: Source, hints: Hints, columns: Columns, area: Area | None) 
         source = replace(source, data=with_header(decode(source, hints)).encode())
     layout = move_layout(columns)
     table = read_table(source, hints, layout)
-    known = next((form for form, shapes in _BARE.items() if table.headers == tuple(shapes)), None)
+    implied = tuple(filter(None, table.headers)) if table.implied else ()
+    known = next((form for form, shapes in _BARE.items() if implied == tuple(shapes)), None)
     steps = _drop_empty_steps(table, layout) if adopt_sumo(table) else None
     if "lat_lon_point" in table:
         _split_points(table)
-    elif known:
+    if known:
         table.warnings.append(
-            f"{table.name} has no header, and is read as {known}'s logs are: {', '.join(table.headers)}; "
+            f"{table.name} has no header, and is read as {known}'s logs are: {', '.join(implied)}; "
             "for another order, give the columns' numbers in network.columns"
         )
     elif not steps:

@@ -184,4 +184,10 @@ def read_bonnmotion(name: str, text: str, hints: Hints) -> Fixes:
         count += len(path)
     if not paths:
         raise InputError(f"{name} has no waypoints; add a line of them for each node")
-    return _fixes(name, hints, paths)
+    fixes = _fixes(name, hints, paths)
+    if len(paths) > 1 and len(lengths := {len(path) for path in paths.values()}) == 1 and max(lengths) <= 4:
+        fixes.warnings.append(
+            f"{name} is read as BonnMotion's, with a node on each line; "
+            "if it is a table, give the columns' numbers in network.columns"
+        )
+    return fixes

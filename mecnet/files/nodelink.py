@@ -5,6 +5,7 @@ from typing import Any
 
 from mecnet.errors import InputError
 from mecnet.files.graph import Graph
+from mecnet.files.headers import key
 from mecnet.files.jsontext import json_text, parse_json
 
 Json = dict[str, Any]
@@ -120,7 +121,7 @@ def _edgesimpy(name: str, top: Json) -> Graph:
         ends = [
             _values(_lowered(end)) for _, end in _objects(name, f"link {number}'s node", related.get("nodes"))
         ]
-        if len(ends) != 2 or any(end.get("class", "NetworkSwitch") != "NetworkSwitch" for end in ends):
+        if len(ends) != 2 or any(key(end.get("class", "NetworkSwitch")) != "networkswitch" for end in ends):
             raise InputError(f"{name}, link {number} does not join two switches; give it two as its nodes")
         ids = {"source": ends[0].get("id", ""), "target": ends[1].get("id", "")}
         graph.add(False, number, ids, _values({key: own.get(key) for key in ("delay", "bandwidth")}))

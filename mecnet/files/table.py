@@ -50,6 +50,7 @@ class Table:
     warnings: list[str] = field(default_factory=list)
     point: Point = "sure"
     guessed_encoding: bool = False
+    implied: bool = False
     # What `rows` counts, and what a column is called: graphs have lines and attributes.
     words: tuple[str, str] = ("row", "column")
 
@@ -238,7 +239,7 @@ def _fill(table: Table, grid: Grid, header: Header, layout: Layout) -> None:
     body = grid.read(header.first_data_row, len(header.cells))
     table.warnings += body.warnings
     body = _data_rows(table, Body([_trim(cells) for cells in body.columns], body.rows, []))
-    table.rows = body.rows
+    table.rows, table.implied = body.rows, header.implied
     table.take(header.cells, layout, body.columns)
     _refuse_units(table)
     _refuse_totals(table, body)

@@ -142,6 +142,8 @@ def test_a_position_that_could_be_degrees_is_decided_by_lengths_or_by_the_user(g
     assert graph(with_pos(*places), coordinates="metres").positions.points.tolist() == list(places)
     assert "read as metres" in graph(with_pos([0, 0], [30, 40])).warnings[0]
     assert "not an x and a y" in graph(with_pos("left", "right")).warnings[0]
+    with pytest.raises(InputError, match=r"node '1'.*not an x and a y"):
+        graph(with_pos([100, 200], [None, 5]))
 
 
 @pytest.mark.parametrize(

@@ -140,6 +140,10 @@ TRACK = [(0, 45.0001, 7.0), (5, 45.0001, 7.0005)]
 GEOLIFE = "Geolife trajectory\nWGS 84\nAltitude is in Feet\nReserved 3\n0,2,255,My Track,0,0,2,8421376\n0\n"
 LOGS = {
     "T-Drive": ("7,2025-05-06 08:00:00,7.0,45.0001\n7,2025-05-06 08:00:05,7.0005,45.0001\n", {}),
+    "T-Drive, from a spreadsheet": (
+        "7;6 May 2025 8:00:00;7;45,0001;\n7;6 May 2025 8:00:05;7,0005;45,0001;\n",
+        {},
+    ),
     "Cabspotting": ("45.0001 7.0005 0 1700000005\n45.0001 7.0 1 1700000000\n", {}),
     "Rome": (
         "7;2025-05-06 08:00:00.5+01;POINT(45.0001 7.0)\n7;2025-05-06 08:00:05.5+01;POINT(45.0001 7.0005)\n",
@@ -190,6 +194,7 @@ def test_every_form_of_gps_log_gives_one_moving_device(read, form):
 
 def test_what_is_assumed_of_a_log_is_said(read):
     assert "device, time, longitude, latitude" in read(*LOGS["T-Drive"]).warnings[0]
+    assert "if it is a table" in read("0 100 200\n0 300 400\n").warnings[0]
     assert "up to 2 m away" in read(*LOGS["twice in a second"]).warnings[0]
     assert "'cpu'" in read("id,t,x,y,cpu\na,0,0,0,1 GHz\n").warnings[0]
     assert "rows' own numbers" in read("id,t,x,y\n1,0,0,0\n2,1,5,0\n3,2,9,0\n").warnings[0]
@@ -333,6 +338,8 @@ def test_bonnmotion_has_a_line_for_each_node(read, text):
         (NS2 + "source more.tcl\n", "line 11.*Tcl is not run"),
         ("0 1 2 3 4 5\n0 1 2 3 4\n", "line 2: 5 numbers"),
         ("0 1 2 9 4 5 8 1 1\n", "line 1.*go back"),
+        (LOGS["Rome"][0][1:], "row 1, column 'device'"),
+        ("#REF!" + LOGS["T-Drive"][0][1:], "row 1, column 'device'"),
         ("t lat lon\n0 45 7\n1 45\n", "row 3: 2 cells"),
         ("3,1,2,4,5\n4,1,2,4,5\n", "by its number"),
         ("taxi_no,t,lat,lon\n1,0,45,7\n2,0,45.1,7\n", "row 3.*several devices"),
