@@ -11,6 +11,7 @@ _COLUMNS = {"nodes": ("id", "x", "y"), "edges": ("id", "source", "target", "leng
 
 def parse_brite(name: str, text: str) -> Graph:
     graph = Graph(name, "BRITE", length="km", columns={"rate": "bandwidth (Mbit/s)", "delay": "delay (ms)"})
+    graph.doubts = {"rate": "bandwidth is read as Mbit/s, as ns-3 does, though BRITE gives it no unit"}
     section, stated = "", {}
     # Its Java version leaves control characters in the header.
     for number, line in enumerate(re.sub("[\0-\x08]", "", text).split("\n"), 1):

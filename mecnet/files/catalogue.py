@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mecnet.files import limits
+from mecnet.files.columns import Table
 from mecnet.files.headers import Field, Layout
 from mecnet.files.names import name_of_each, unique_names
 from mecnet.files.numbers import read_numbers, read_sizes
 from mecnet.files.source import Hints, Source
-from mecnet.files.table import Table, read_table
+from mecnet.files.table import read_table
 
 _LAYOUT = Layout(
     {

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from itertools import zip_longest
 
 from mecnet.errors import InputError
+from mecnet.files.columns import Table
 from mecnet.files.graph import Graph
 from mecnet.files.headers import key
 from mecnet.files.numbers import read_numbers, without_unit
-from mecnet.files.table import Table
 
 
 @dataclass(frozen=True)

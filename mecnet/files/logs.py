@@ -9,6 +9,7 @@ import numpy as np
 from mecnet.arrays import Floats
 from mecnet.errors import InputError
 from mecnet.files.clock import Clock
+from mecnet.files.columns import Column, Table
 from mecnet.files.fixes import Fixes
 from mecnet.files.grid import empty
 from mecnet.files.headers import Columns, Field, Layout
@@ -17,7 +18,7 @@ from mecnet.files.places import MOVE_FIELDS, network_layout
 from mecnet.files.positions import PAIRS, Area, cut_out, position_columns, read_positions
 from mecnet.files.source import Hints, Source, decode, glimpse
 from mecnet.files.sumo import NOBODY, SUMO_FIELDS, SUMO_NEEDS, adopt_sumo, span_of_steps
-from mecnet.files.table import Column, Table, read_table
+from mecnet.files.table import read_table
 from mecnet.files.times import TIME_FIELDS, read_times
 
 _DEGREE, _DATE = (

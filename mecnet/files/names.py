@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from mecnet.arrays import Ints
+from mecnet.files.columns import FILL_IN, NO_NAME, Table, as_typed
 from mecnet.files.encoding import check_guess
 from mecnet.files.grid import distinct
-from mecnet.files.table import FILL_IN, NO_NAME, Table, as_typed
 
 
 def read_names(table: Table, name: str, *, optional: bool = False) -> tuple[list[str], Ints]:

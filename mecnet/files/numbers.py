@@ -8,8 +8,8 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.errors import InputError
+from mecnet.files.columns import FILL_IN, Table
 from mecnet.files.grid import NO_VALUE, Cells, distinct, empty, matching
-from mecnet.files.table import FILL_IN, Table
 from mecnet.units import Bits, Kind, parse_quantity
 
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,4})?$"

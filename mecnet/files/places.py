@@ -6,13 +6,14 @@ from itertools import compress
 from typing import Any
 
 from mecnet.arrays import Bools, Floats
+from mecnet.files.columns import Table
 from mecnet.files.headers import Columns, Field, Layout, choose
 from mecnet.files.names import unique_names
 from mecnet.files.numbers import read_numbers, without_unit
 from mecnet.files.positions import PAIRS, POSITION_FIELDS, Area, cut_out, position_columns, read_positions
 from mecnet.files.positions import Positions as Positions
 from mecnet.files.source import Hints, Source
-from mecnet.files.table import Table, read_table
+from mecnet.files.table import read_table
 from mecnet.files.times import TIME_FIELDS
 
 _CPU = {"cpu": Field("frequency", "cpu_frequency cpu_freq cpu_speed")}

@@ -8,11 +8,11 @@ import numpy as np
 from mecnet.arrays import Bools, Floats
 from mecnet.errors import InputError
 from mecnet.files import limits
+from mecnet.files.columns import Table
 from mecnet.files.grid import empty
 from mecnet.files.headers import Field, Layout, key
 from mecnet.files.numbers import read_numbers, without_unit
 from mecnet.files.source import Hints
-from mecnet.files.table import Table
 from mecnet.units import parse_quantity
 
 DEGREES, METRES = ("latitude", "longitude"), ("x", "y")

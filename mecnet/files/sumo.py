@@ -14,6 +14,7 @@ import numpy as np
 from mecnet.arrays import Floats, Ints
 from mecnet.errors import InputError
 from mecnet.files import limits
+from mecnet.files.columns import Table
 from mecnet.files.encoding import marked_encoding
 from mecnet.files.fixes import Fixes, number
 from mecnet.files.grid import distinct, empty
@@ -21,7 +22,6 @@ from mecnet.files.headers import Field, key
 from mecnet.files.names import clean_name
 from mecnet.files.positions import from_xy
 from mecnet.files.source import Hints, Source, blocks, decode
-from mecnet.files.table import Table
 
 _KINDS = ("vehicle", "person")
 _PARTS = {"id": "device", "x": "x", "y": "y"}

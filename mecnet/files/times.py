@@ -10,10 +10,10 @@ from mecnet.arrays import Floats, Ints
 from mecnet.errors import InputError
 from mecnet.files import limits
 from mecnet.files.clock import Clock, ClockKind, clock_of
+from mecnet.files.columns import FILL_IN, Table
 from mecnet.files.grid import Cells, distinct, empty, matching
 from mecnet.files.headers import Field
 from mecnet.files.numbers import Parts, split_numbers, to_si
-from mecnet.files.table import FILL_IN, Table
 from mecnet.units import parse_quantity
 
 TIME_FIELDS = {

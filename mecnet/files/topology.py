@@ -11,6 +11,7 @@ import numpy as np
 
 from mecnet.errors import InputError
 from mecnet.files import limits
+from mecnet.files.columns import Column, Table
 from mecnet.files.coordinates import spell_out_positions
 from mecnet.files.edges import Link as Link
 from mecnet.files.edges import read_links
@@ -24,7 +25,7 @@ from mecnet.files.numbers import read_numbers, read_sizes
 from mecnet.files.places import LINK_FIELDS, STATION_FIELDS, network_layout, read_cpu
 from mecnet.files.positions import PAIRS, Area, Positions, cut_out, read_positions
 from mecnet.files.source import Hints, Source, unpack
-from mecnet.files.table import Column, Table, is_binary, read_table
+from mecnet.files.table import is_binary, read_table
 
 _OPENCELLID = (
     "radio", "mcc", "net", "area", "cell", "unit", "lon", "lat",

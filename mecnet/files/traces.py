@@ -9,12 +9,13 @@ from mecnet.arrays import Floats, Ints
 from mecnet.errors import InputError
 from mecnet.files import limits
 from mecnet.files.clock import Clock
+from mecnet.files.columns import Table
 from mecnet.files.grid import matching
 from mecnet.files.headers import Columns, Field, Layout, choose, header_unit, is_unit
 from mecnet.files.names import in_natural_order, read_groups, read_names, reorder
 from mecnet.files.numbers import read_numbers
 from mecnet.files.source import Hints, Source
-from mecnet.files.table import Table, read_table
+from mecnet.files.table import read_table
 from mecnet.files.times import TIME_FIELDS, read_times
 from mecnet.units import parse_quantity
 

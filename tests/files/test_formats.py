@@ -68,7 +68,7 @@ EDGESIMPY = {
 
 def test_brite(graph):
     read = graph(BRITE)
-    assert (read.links, read.warnings) == ((Link(0, 1, 2e7, 0.0015), Link(1, 2, 1e7, None)), ())
+    assert read.links == (Link(0, 1, 2e7, 0.0015), Link(1, 2, 1e7, None)) and "Mbit/s" in read.warnings[0]
     assert read.positions.points.tolist() == [[2000, 7000], [5000, 4000], [8000, 1000]]
     with pytest.raises(InputError, match=r"1 of BRITE's 2 edges.*cut short"):
         graph(BRITE.rpartition("1\t1\t2")[0])
