@@ -109,6 +109,14 @@ def _end_to_end(setup: Setup, flows: Flows, theories: list[Prediction], delays: 
     return found
 
 
+def _admitted(setup: Setup, flows: Flows, refused: Floats) -> Floats:
+    """The offloading that gives the share which stations admit, if each task met its own station's refusals."""
+    routes = destinations_of(setup.scenario)
+    kept = np.append(1 - refused, 0.0)[routes.server[: len(flows.tasks)], None]
+    admitted = np.add.reduceat(flows.tasks * kept, routes.first[:-1])
+    return ratio(admitted, flows.generated * (1 - refused)[:, None], 0.0)
+
+
 def _unpredicted(alone: Predictions, reason: str) -> Predictions:
     def blank(values: Floats) -> Floats:
         return np.full(values.shape, np.nan)
@@ -159,7 +167,7 @@ def rerouted(measured: Measurements, alone: Predictions, start: float | None = N
         side_labels["refused"] = weakest([theories[s].refusal_label(conditions[s]) for s in busy])
     return replace(
         base,
-        offload=offload,
+        offload=offload if not refused.any() else _admitted(setup, flows, refused),
         tasks=flows.generated,
         served=served[:-1] * (1 - refused)[:, None],
         workload=workload,

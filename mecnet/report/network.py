@@ -1,0 +1,82 @@
+"""The words and tables of a report on where tasks ran."""
+
+from collections.abc import Iterator
+
+from mecnet.report.phrases import NONE, figure, percent, seconds
+from mecnet.results.network import NetworkResult
+from mecnet.results.plans import PlanSummary
+from mecnet.results.shapes import Summary
+
+Rows = list[list[str]]
+
+FLOW_HEADERS = [
+    "from",
+    "ran at",
+    "tasks\npredicted",
+    "tasks\nmeasured",
+    "transfer\npredicted",
+    "transfer\nmeasured",
+]
+LINK_HEADERS = ["link", "Mbit/s", "Mbit\npredicted", "Mbit\nmeasured", "use"]
+
+
+def competition(plan: PlanSummary) -> Iterator[str]:
+    """A line on competing stations, if they are."""
+    if "equilibrium" in plan:
+        most = max(station.get("gain") or 0.0 for station in plan["stations"])
+        outcome = (
+            "are in equilibrium, as far as a search can tell" if plan["equilibrium"] else "have not settled"
+        )
+        yield f"The competing stations {outcome}: the most that one was found able to gain is {most:.2g}"
+
+
+def findings(summary: Summary) -> Iterator[str]:
+    """Lines for the terminal and the page."""
+    if network := summary.get("network"):
+        tasks, forwarded = summary["tasks"], network["forwarded"]
+        places = {
+            "on their device": tasks["local"] + tasks["fallback"],
+            "at their own station": tasks["edge"] - forwarded,
+            "at another": forwarded,
+            "in the cloud": tasks["cloud"],
+        }
+        if any(places.values()):
+            shares = (f"{percent(n / tasks['generated'])} {where}" for where, n in places.items() if n)
+            yield "Tasks ran " + ", ".join(shares)
+        if (cloud := network["cloud"]) and cloud["tasks"]:
+            yield f"The cloud took {figure(cloud['revenue'])}, and {seconds(cloud['delay'])} for a task"
+        if links := [link for link in network["links"] if link["use"]]:
+            busiest = max(links, key=lambda link: link["use"] or 0.0)
+            yield f"The busiest link, {busiest['name']}, carried {percent(busiest['use'])} of what it can"
+    yield from competition(summary["plan"])
+    if (moved := summary.get("handovers")) and (moved["followed"] or moved["lost"]):
+        yield f"Results whose device had changed station: {moved['followed']:,} followed it, {moved['lost']:,} lost"
+
+
+def flow_rows(network: NetworkResult, most: int) -> Rows:
+    """The largest flows that leave their station."""
+    away = [flow for flow in network["flows"] if flow["station"] != flow["server"]]
+    return [
+        [
+            flow["station"],
+            flow["server"],
+            *map(figure, (flow["predicted_tasks"], flow["tasks"])),
+            *map(seconds, (flow["predicted_transfer_time"], flow["transfer_time"])),
+        ]
+        for flow in sorted(away, key=lambda flow: -flow["tasks"])[:most]
+    ]
+
+
+def link_rows(network: NetworkResult, most: int) -> Rows:
+    """The busiest links."""
+    return [
+        [
+            link["name"],
+            *(
+                NONE if v is None else figure(v / 1e6)
+                for v in (link["capacity"], link["predicted_bits"], link["bits"])
+            ),
+            percent(link["use"]),
+        ]
+        for link in sorted(network["links"], key=lambda link: -link["bits"] / link["capacity"])[:most]
+    ]
