@@ -50,7 +50,7 @@ def findings(summary: Summary) -> Iterator[str]:
             yield f"The busiest link, {busiest['name']}, carried {percent(busiest['use'])} of what it can"
     yield from competition(summary["plan"])
     if (moved := summary.get("handovers")) and (moved["followed"] or moved["lost"]):
-        yield f"Results whose device had changed station: {moved['followed']:,} followed it, {moved['lost']:,} lost"
+        yield f"Handovers: {moved['followed']:,} results followed their device, {moved['lost']:,} were lost"
 
 
 def flow_rows(network: NetworkResult, most: int) -> Rows:

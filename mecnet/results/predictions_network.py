@@ -110,7 +110,7 @@ def _end_to_end(setup: Setup, flows: Flows, theories: list[Prediction], delays: 
 
 
 def _admitted(setup: Setup, flows: Flows, refused: Floats) -> Floats:
-    """The offloading that gives the share which stations admit, if each task met its own station's refusals."""
+    """The offloading that, less its own station's share of refusals, is what all stations admit."""
     routes = destinations_of(setup.scenario)
     kept = np.append(1 - refused, 0.0)[routes.server[: len(flows.tasks)], None]
     admitted = np.add.reduceat(flows.tasks * kept, routes.first[:-1])
