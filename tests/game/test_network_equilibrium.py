@@ -133,7 +133,7 @@ def test_no_task_takes_a_dearer_place_than_it_could(tmp_path):
     willing = flows.generated * (1e-7 - least) / 2e-7
     np.testing.assert_allclose(np.add.reduceat(flows.tasks, routes.first[:-1]), willing, rtol=1e-5)
     sent, devices = flows.tasks.sum(axis=1), setup.scenario.layout.counts
-    assert sent[(server != origin) & (server < 30)].sum() > 0.1 * sent.sum()
+    assert sent[(server != origin) & (server < 30)].sum() > 1 < sent[server == 30].sum()
     for station, own in enumerate(setup.plans):
         if (theirs := (server == station) & (sent > 0)).any():
             tasks = sent[theirs]
