@@ -19,7 +19,7 @@ from mecnet.units import Kind
 Point = Literal["sure", "likely", "unsure"]
 FILL_IN = 'fill it in, delete the row, or set files.incomplete = "skip"'
 # Case matters in a name: Nan is a town.
-NO_NAME = ("nan", "NaN", "null", "NULL", "n/a", "N/A", "#N/A", "#REF!", "#NAME?", "#VALUE!")
+NO_NAME = ("nan", "NaN", "null", "NULL", "n/a", "N/A", "#N/A", "#REF!", "#NAME?", "#VALUE!", "#DIV/0!")
 _SPACES = " \t\n\r\0\xa0\u2007\u2009\u202f\u200b\u200e\u200f\u3000\ufeff"
 
 

@@ -79,7 +79,12 @@ def _choose_delimiter(table: Table, text: str, layout: Layout) -> tuple[Grid, He
         found = find_header(spaced.head, layout)
         if found.merit[0] or (grid.label == UNDIVIDED and found.merit[1]):
             return spaced, found
-    if not header.merit[0] and grid.label == UNDIVIDED and layout.needs and min(map(len, layout.needs)) > 1:
+    if (
+        not any(header.merit[:2])
+        and grid.label == UNDIVIDED
+        and layout.needs
+        and min(map(len, layout.needs)) > 1
+    ):
         raise InputError(
             f"{table.name} is in no format that is read here: it starts with {grid.head[0].cells[0]!r:.60}. "
             f"If it is a table, add a header row that names its columns, such as {','.join(layout.needs[0])}"

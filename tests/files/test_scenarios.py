@@ -7,6 +7,7 @@ import pytest
 
 import mecnet
 from mecnet.errors import InputError
+from mecnet.scenario.writing import to_toml
 
 SITES = "name,x,y\nwest,0,0\neast,1000,0\n"
 MOVING = """station.cpu = "10 GHz"
@@ -246,3 +247,15 @@ def test_a_controller_on_a_trace_is_warned_of_hindsight(load):
     assert said(load(text, SCALED, requests=requests), "arrivals.history")
     assert not said(load(text, SCALED | {"arrivals.history": 10}, requests=requests), "hindsight")
     assert not said(load(REPLAY, SCALED, requests=requests), "hindsight")
+
+
+def test_an_area_and_columns_by_number_are_kept_with_the_result(load, tmp_path):
+    overrides = [
+        "network.area={x=[-5,500],y=[-5,50]}",
+        'network.columns={time="1 (ms)",x=2,y=3}',
+        "arrivals.duration=9",
+    ]
+    scenario = load(MOVING + POISSON, overrides, moves="0 200 20\n4000 300 20\n9000 900 20\n")
+    (tmp_path / "again.toml").write_text(to_toml(scenario).replace("inputs/", ""))
+    for layout in (scenario.layout, mecnet.load(tmp_path / "again.toml").layout):
+        assert (layout.names, layout.moves.time.tolist()) == (("west",), [0, 4])
