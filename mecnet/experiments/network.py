@@ -106,6 +106,6 @@ def solve_network(
         if bands.near(before):
             break
     games = games if bands.stretches == before.stretches else _games(scenario, bands)
-    game, lanes = games.fine.following(games.coarse.settled(offer)), np.diff(destinations_of(scenario).first)
+    game, lanes = games.fine.following(games.coarse, offer), np.diff(destinations_of(scenario).first)
     found = bands.published(*settle(game, plans, offer, lanes, scenario.settings.game.policy))
     return judged(*found, standing, _rules(scenario).tolerance, scenario.layout.names) if standing else found

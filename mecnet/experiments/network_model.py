@@ -14,8 +14,9 @@ from mecnet.game.network.beliefs import NetworkGame, rate_alone
 from mecnet.game.network.classes import Classes, classify, whole
 from mecnet.game.network.curves import Curves, curve_of
 from mecnet.game.network.model import Network
+from mecnet.game.network.served import insensitive
 from mecnet.game.numeric import ratio
-from mecnet.game.priors import Prior
+from mecnet.game.priors import Empirical, Prior
 from mecnet.scenario.destinations import Destinations, destinations_of
 from mecnet.scenario.distributions import Constant
 from mecnet.scenario.model import Scenario
@@ -43,7 +44,9 @@ class _Classifier:
     def __call__(self, station: int, program: int) -> Classes:
         market, catalogue = self._markets[station], self._scenario.catalogue
         prior, sizes = market.priors[program], (catalogue.inputs[program], catalogue.outputs[program])
-        varying = [catalogue.workloads[program]] * bool(self._delayed or self._limited)
+        # The formulas must be told which workloads a server gets, if θ picks them.
+        picked = isinstance(prior, Empirical) and prior.dependent and not insensitive(market)
+        varying = [catalogue.workloads[program]] * bool(self._delayed or self._limited or picked)
         if not all(isinstance(own, Constant) for own in [*varying, *sizes * bool(self._limited)]):
             crowd = self._crowds()[station]
             key = (program, prior, crowd.key if self._scenario.trace or not self._survey().given else "")
@@ -66,7 +69,7 @@ class _Classifier:
             drawn.bits,
             self._curve(prior) if survey.given and drawn.workload.all() else theta,
             count=self._count,
-            delayed=bool(self._delayed),
+            delayed=bool(self._delayed or not self._limited),
             continuous=drawn.continuous,
         )
         # A sample misses part of a heavy tail, and the mean is known.
@@ -101,8 +104,8 @@ def build_game(scenario: Scenario, bands: Bands, classes: int) -> NetworkGame:
     origin, program = np.repeat(pairs, [own.share.size for own in found], axis=0).T
     curves = {id(curve): curve for own in found for curve in own.curves}
     number = {key: i for i, key in enumerate(curves)}
-    share, workload, bits = (
-        np.concatenate(column) for column in zip(*(own[:3] for own in found), strict=True)
+    share, workload, bits, spread = (
+        np.concatenate(column) for column in zip(*(own[:4] for own in found), strict=True)
     )
     leads, there_and_back, per_bit = _lanes(destinations_of(scenario))
     seconds = there_and_back[:, origin] + per_bit[:, origin] * bits
@@ -112,6 +115,7 @@ def build_game(scenario: Scenario, bands: Bands, classes: int) -> NetworkGame:
         share=share * np.array([market.popularity for market in markets])[origin, program],
         workload=workload,
         bits=bits,
+        spread=spread,
         curve=np.array([number[id(curve)] for own in found for curve in own.curves]),
         curves=Curves(list(curves.values())),
         transfer=seconds / np.maximum(workload, 1e-9),

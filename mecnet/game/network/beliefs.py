@@ -145,7 +145,7 @@ class NetworkGame:
         """The largest share by which a server's δ differs from the belief's formula at these choices."""
         return 0.0 if self._plain else float(self._correction(state, choices)[2].max())
 
-    def settled(self, offer: Offer, passes: int = _PASSES) -> "NetworkGame":
+    def settled(self, offer: Offer, passes: int = _PASSES, tolerance: float = 0.0) -> "NetworkGame":
         """The game with the scales and rates that suit this offer."""
         network, scales, rates, level = self.network, Damping(), Damping(), None
         errors, best = [np.inf], network
@@ -155,17 +155,17 @@ class NetworkGame:
             best = network if np.linalg.norm(off) < min(errors) else best
             errors.append(float(np.linalg.norm(off)))
             stuck = min(errors[-_PATIENCE:]) > 0.8 * min(errors[:-_PATIENCE], default=np.inf)
-            if stuck or off.max() <= self._tolerance:
+            if stuck or off.max() <= (tolerance or self._tolerance):
                 break
             network = replace(network, scale=scales(network.scale, scale), rate=rates(network.rate, rate))
             level = state.level
         return replace(self, network=best)
 
-    def following(self, other: "NetworkGame") -> "NetworkGame":
-        """This game with the scales and rates of another, which has the same tasks in fewer classes."""
-        return replace(
-            self, network=replace(self.network, scale=other.network.scale, rate=other.network.rate)
-        )
+    def following(self, coarse: "NetworkGame", offer: Offer) -> "NetworkGame":
+        """The same as `settled`, but mostly by passes over the same tasks in fewer classes."""
+        found = coarse.settled(offer).network
+        game = replace(self, network=replace(self.network, scale=found.scale, rate=found.rate))
+        return game if coarse is self else game.settled(offer, _PASSES // 4, 0.01)
 
     def equilibrium(self, offer: Offer, blur: float) -> State:
         """At the game's present scales and rates."""

@@ -12,17 +12,19 @@ _KNOTS = 48
 
 
 class Classes(NamedTuple):
-    """Each class's share of the program's tasks, its mean cycles and bits, and its demand curve."""
+    """Each class's share of the program's tasks, its mean cycles and bits, the variance of its cycles over
+    their squared mean, and its demand curve."""
 
     share: Floats
     workload: Floats
     bits: Floats
+    spread: Floats
     curves: list[Curve]
 
 
 def whole(workload: float, bits: float, curve: Curve) -> Classes:
     """All tasks in one class."""
-    return Classes(np.ones(1), np.array([workload]), np.array([bits]), [curve])
+    return Classes(np.ones(1), np.array([workload]), np.array([bits]), np.zeros(1), [curve])
 
 
 def _cells(traits: Floats, count: int) -> list[Ints]:
@@ -61,8 +63,8 @@ def classify(
 ) -> Classes:
     """At most `count` classes, a power of 2, from equally likely tasks.
 
-    `theta` is each task's, or one curve if θ is independent of a task's sizes. `delayed` says whether any
-    route has a delay, which weighs on a task by its workload alone.
+    `theta` is each task's, or one curve if θ is independent of a task's sizes. `delayed` says whether its
+    workload alone matters, as it does where a route has a delay.
     """
     cycles = np.maximum(workload, 1e-9 * workload.mean())
     traits = [np.log(cycles)] * delayed
@@ -74,5 +76,6 @@ def classify(
         sizes / sizes.sum(),
         ratio(np.array([workload[cell].sum() for cell in cells]), sizes, 0.0),
         ratio(np.array([bits[cell].sum() for cell in cells]), sizes, 0.0),
+        np.array([workload[cell].var() / (workload[cell].mean() ** 2 or 1.0) for cell in cells]),
         [theta if isinstance(theta, Curve) else _curve(theta[c], workload[c], continuous) for c in cells],
     )

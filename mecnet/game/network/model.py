@@ -10,7 +10,7 @@ import numpy as np
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.game.network.curves import NOWHERE, Curves
 
-_BY_CLASS = ("program", "share", "workload", "bits", "curve", "transfer")
+_BY_CLASS = ("program", "share", "workload", "bits", "spread", "curve", "transfer")
 _BY_ORIGIN = ("devices", "rate")
 _BY_SERVER = ("cpu", "cores", "scale")
 
@@ -44,6 +44,8 @@ class Network:
     workload: Floats
     bits: Floats
     """Input and output together."""
+    spread: Floats
+    """The variance of its workloads over their squared mean, where a program has several classes."""
     curve: Ints
     curves: Curves
     transfer: Floats

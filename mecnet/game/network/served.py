@@ -8,14 +8,16 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.game.formulas import Formula
-from mecnet.game.market import Closed, Market, Open
+from mecnet.game.market import Closed, Market, Open, Poisson
 from mecnet.game.network.choices import Choices
 from mecnet.game.network.model import Network, totals
 from mecnet.game.network.routing import Served
 from mecnet.game.numeric import ratio
 from mecnet.game.priors import Uniform
 from mecnet.game.queues import Queue
+from mecnet.game.workloads import Workload, discrete, thinned
 
+_VALUES = 192
 _ANY = Uniform(0.0, 1e-30)  # Who offloads is settled, so θ plays no part.
 
 
@@ -33,6 +35,27 @@ def refused(own: Served) -> float:
     return queue.refused(queue.totals(queue.demand.at(own.offload)))
 
 
+def insensitive(market: Market) -> bool:
+    """Whether its delays depend on nothing but the mean of each workload."""
+    return market.sharing == "processor" and isinstance(market.process, Poisson | Closed)
+
+
+def _workloads(network: Network, tasks: Floats) -> dict[int, Workload]:
+    """By cell, the workloads that programs of several classes bring. Two values stand for each class."""
+    several = network.by_origin(np.ones(network.share.size))[network.origin, network.program] > 1
+    lanes, rows = np.nonzero(several & (tasks > 1e-9 * network.tasks) & (network.workload > 0))
+    cells, half = network.cell[lanes, rows], 1 + network.spread[rows] / 2
+    factor, mean, weight = half + np.sqrt(half**2 - 1), network.workload[rows], tasks[lanes, rows]
+    values = np.array([mean * factor, mean / factor])
+    weights = weight * np.array([1 / (1 + factor), factor / (1 + factor)])
+    order = cells.argsort(kind="stable")
+    return {
+        int(cells[own[0]]): thinned(discrete(values[:, own].ravel(), weights[:, own].ravel()), _VALUES)
+        for own in np.split(order, np.flatnonzero(np.diff(cells[order])) + 1)
+        if own.size
+    }
+
+
 def served(network: Network, markets: Sequence[Market], choices: Choices, delta: Floats) -> list[Served]:
     """One for each of `markets`, which describe the first servers. A closed stream needs the real δ."""
     tasks, cycles = (
@@ -44,7 +67,8 @@ def served(network: Network, markets: Sequence[Market], choices: Choices, delta:
     )
     total = tasks.sum(axis=1)
     own = totals(network.leads, by_lane**2 / np.maximum(network.devices, 1), total.size)
-    found = []
+    shaped = network.selective and not insensitive(markets[0])
+    found, shapes = [], _workloads(network, network.tasks * choices.tasks) if shaped else {}
     for server, market in enumerate(markets):
         # So many equal devices would meet one another's tasks as often.
         sent = float(total[server])
@@ -68,6 +92,8 @@ def served(network: Network, markets: Sequence[Market], choices: Choices, delta:
             priors=(_ANY,) * programs,
             process=process,
             local_time=np.zeros(programs),
+            workloads=market.workloads
+            and tuple(shapes.get(server * programs + j, usual) for j, usual in enumerate(market.workloads)),
             uploads=None,
         )
         found.append(Served(alike, np.full(programs, max(offload, 0.0))))

@@ -17,7 +17,7 @@ from mecnet.game.network.served import refused, served
 from mecnet.game.network.wardrop import SHARP
 from mecnet.game.numeric import ratio
 
-_CLOUD_PASSES = 8
+_CLOUD_PASSES = 6
 _NOTABLE = 0.03
 
 
@@ -72,7 +72,7 @@ def against_cloud(
         offer = offer_of(plans, price)
         coarse = coarse.settled(offer, 4)
         found = coarse.equilibrium(offer, ROUGH).delta[-1]
-        if np.allclose(found + price, delta + price, rtol=3e-3, atol=0):
+        if np.allclose(found + price, delta + price, rtol=8e-3, atol=0):
             break
         low, high = (delta.mean(), high) if found.mean() > delta.mean() else (low, delta.mean())
         delta = found if low < found.mean() < high else found * (low + high) / 2 / found.mean()
