@@ -7,7 +7,7 @@ import numpy as np
 from mecnet.arrays import Floats
 from mecnet.game.band import Stretch, as_seen, band_of
 from mecnet.game.claims import Conditions, Label, absent, approximation, bound, exact
-from mecnet.game.formulas import FORMULAS
+from mecnet.game.formulas import BELIEFS, FORMULAS
 from mecnet.game.market import Closed, Market, Open, Periodic
 from mecnet.game.numeric import ratio
 from mecnet.game.queues import Queue
@@ -54,6 +54,11 @@ class Prediction:
             own = FORMULAS[formula](self._queue)
             self._delays[formula] = self.workload * np.nan if own.missing else own.delays(self._point)
         return self._delays[formula]
+
+    def best_delay(self) -> Floats:
+        """The mean edge delay by the formula that suits the scheduler best."""
+        own = self.delay("transient")
+        return np.where(np.isnan(own), BELIEFS[self._queue.scheduler.belief].formula(self._queue).delays(self._point), own)
 
     def label(self, formula: str, conditions: Conditions) -> Label:
         """How far that can be trusted."""

@@ -111,7 +111,7 @@ class Queue:
                 offered._replace(tasks=offered.tasks * market.devices * market.process.rate / market.cpu)
             )
         congestion = self.crowd(totals).congestion
-        if steady is None or congestion == 0:
+        if steady is None or congestion < 1e-14:
             return np.full(mean.size, np.inf) if math.isinf(congestion) else mean * congestion
         # A finite population or room: take the Poisson stream that is as congested under processor sharing.
         cores = market.cores

@@ -14,6 +14,7 @@ from mecnet.game.market import Market, Plan
 from mecnet.results.labels import decides_independently, dependence, endless_uploads, is_instant
 from mecnet.results.predicted import Predictions
 from mecnet.results.predictions_devices import device_wait
+from mecnet.results.predictions_network import rerouted
 from mecnet.statistics.measurements import Measurements
 
 # So many tasks that start together do not do so by chance.
@@ -77,9 +78,9 @@ def _station(
     if market.admission is not None:
         labels["refused"] = theory.refusal_label(conditions)
 
-    # The plan's beliefs belong to the plan's own decisions. Others have only queueing theory.
+    # The plan's beliefs belong to the plan's own decisions. Others get the best formula.
     planned = np.array_equal(offload, plan.offload) and not regime.start
-    away = delays["believed" if planned else "queueing"]
+    away = delays["believed"] if planned else theory.best_delay()
     for link, shared in enumerate((market.uplink, market.downlink)):
         if shared and not planned and market.uploads:
             alone, delay, _ = theory.transfers(link)
@@ -134,12 +135,14 @@ def make_predictions(measured: Measurements) -> Predictions:
     """For the whole run, from its opening settings."""
     setup = measured.setup
     opening = [Regime(0.0, market, plan) for market, plan in zip(setup.markets, setup.plans, strict=True)]
-    return _predictions(measured, opening, phase=False)
+    found = _predictions(measured, opening, phase=False)
+    return rerouted(measured, found) if setup.routing else found
 
 
 def phase_predictions(measured: Measurements, start: float) -> tuple[Predictions, dict[str, Label]]:
     """The steady state of the settings in force from `start`, and its labels, as if they held for ever."""
     found = _predictions(measured, regimes_at(measured.setup, start), phase=True)
+    found = rerouted(measured, found, start) if measured.setup.routing else found
     return found, found.labels
 
 

@@ -69,11 +69,14 @@ def test_theorem_1_delta_is_the_only_root_of_phi_and_lies_between_an_idle_and_a_
 
 
 def test_proposition_4_1_a_threshold_rises_with_its_own_price_and_falls_with_the_others():
+    checked = 0
     for given, prices in settings():
         before, after = (at_prices(given, prices + np.array([rise, 0, 0])) for rise in (0, 3e-9))
         assert after.threshold[0] > before.threshold[0]
         if interior(before):
             assert np.all(after.threshold[1:] < before.threshold[1:])
+            checked += 1
+    assert checked >= 10
 
 
 def test_proposition_4_2_thresholds_fall_with_the_cpu_and_rise_with_the_devices():
@@ -146,6 +149,7 @@ def test_corollary_6_1_each_iteration_has_one_root_for_each_price():
 
 
 def test_proposition_6_2_equal_workloads_get_equal_prices():
+    checked = 0
     for given, _ in settings():
         cached = np.array([True, True, False])
         equal = replace(given, workload=np.full(3, given.workload[0]))
@@ -155,6 +159,8 @@ def test_proposition_6_2_equal_workloads_get_equal_prices():
             share, density = survival_and_density(given, plan.threshold[0])
             crowding = (given.devices - 1) * given.popularity[:2].sum() * share / given.cpu
             assert plan.price[0] == pytest.approx(share / density + crowding, rel=1e-5, abs=0)
+            checked += 1
+    assert checked >= 10
 
 
 def test_corollary_6_2_with_a_boundless_cpu_every_price_is_the_monopoly_price():
