@@ -202,7 +202,7 @@ class Game:
         if totals.work <= 0 or math.isinf(delta[0]):
             return Tolls(delta)
         if not self.common:
-            return Tolls(np.maximum(delta + self._burden(point, delta, rough), self.floor))
+            return Tolls(np.maximum(delta + self._burden(point, delta, rough), 0.0))
         cycles = self.queue.cycles * point.work
         takings, scale = float(cycles @ point.threshold), float(cycles @ self.scale) / totals.work
 

@@ -58,7 +58,9 @@ class Prediction:
     def best_delay(self) -> Floats:
         """The mean edge delay by the formula that suits the scheduler best."""
         own = self.delay("transient")
-        return np.where(np.isnan(own), BELIEFS[self._queue.scheduler.belief].formula(self._queue).delays(self._point), own)
+        return np.where(
+            np.isnan(own), BELIEFS[self._queue.scheduler.belief].formula(self._queue).delays(self._point), own
+        )
 
     def label(self, formula: str, conditions: Conditions) -> Label:
         """How far that can be trusted."""
