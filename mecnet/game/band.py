@@ -37,8 +37,12 @@ class _Ranked:
     def __init__(self, sample: Sample, stretch: Stretch) -> None:
         download = np.zeros(sample.theta.size) if sample.download_time is None else sample.download_time
         times = np.array([sample.upload_time, download])
+        # A task out of coverage never ends its transfer. It ranks last, and takes none of the band.
+        covered = np.isfinite(times).all(axis=0) & np.isfinite(sample.theta)
+        times[:, ~covered] = 0.0
         per_cycle = times / np.where(sample.workload > 0, sample.workload, np.inf)
         theta = sample.theta - (np.array(stretch) - 1) @ per_cycle
+        theta[~covered] = theta[covered].min(initial=0.0) - 1e-9
         self.sample = replace(sample, theta=theta)
         order = np.argsort(-theta)
         self.theta, self.workload = theta[order], sample.workload[order]
