@@ -5,7 +5,7 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from tempfile import TemporaryFile
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from mecnet.workload.tasks import BLOCK, Tasks
 
 # More tasks than this wait on disk, so that one very slow task cannot fill the memory.
 HELD = 8 * BLOCK
+# Once it has freed an array this large, glibc keeps the memory of smaller ones. Otherwise every block's
+# columns go back to the system and are faulted in again, which costs the compiled engine a sixth of its time.
+np.empty(16 << 20, np.uint8)
 
 
 @dataclass
@@ -31,18 +34,21 @@ class Ledger:
     """`entered` counts the tasks so far, and so is the number of the next."""
 
     def __init__(self) -> None:
-        self.entered = 0
+        self.entered = self.pending = 0
+        self._amended: tuple[str, ...] = ()
         self._blocks: list[_Block] = []
         self._ended: list[Records] = []
         self._held = 0
         self._spool: IO[bytes] | None = None
 
-    def add(self, tasks: Tasks, outcomes: Outcomes) -> None:
-        """The next tasks. Those whose status is PENDING are amended later."""
+    def add(self, tasks: Tasks, outcomes: Outcomes, pending: int | None = None) -> None:
+        """The next tasks, of which `pending` are amended later: by default, those with that status."""
         if not (count := len(tasks)):
             return
         records = Records(**vars(tasks) | vars(outcomes))
-        block = _Block(self.entered, int(np.count_nonzero(outcomes.status == PENDING)), records)
+        if pending is None:
+            pending = int(np.count_nonzero(outcomes.status == PENDING))
+        block, self.pending = _Block(self.entered, pending, records), self.pending + pending
         self._blocks.append(block)
         self.entered += count
         if self._held < HELD:
@@ -52,10 +58,11 @@ class Ledger:
         block.records = self._spool.seek(0, 2)
         pickle.dump(records, self._spool, pickle.HIGHEST_PROTOCOL)
 
-    def amend(self, numbers: Ints, outcomes: Outcomes) -> None:
-        """The outcomes of tasks that were added as PENDING."""
+    def amend(self, numbers: Ints, columns: dict[str, Any]) -> None:
+        """The outcomes of tasks that were pending. Every call gives the same columns."""
+        self.pending, self._amended = self.pending - len(numbers), tuple(columns)
         order = np.argsort(numbers)
-        rows, numbers, start = np.column_stack([numbers, *vars(outcomes).values()])[order], numbers[order], 0
+        rows, numbers, start = np.column_stack([numbers, *columns.values()])[order], numbers[order], 0
         while start < len(numbers):
             after = bisect_right(self._blocks, int(numbers[start]), key=lambda block: block.first)
             bound = self._blocks[after].first if after < len(self._blocks) else self.entered
@@ -74,7 +81,7 @@ class Ledger:
         if block.late:
             numbers, *columns = np.concatenate(block.late).T
             rows = numbers.astype(np.int64) - block.first
-            for name, column in zip(Outcomes.__annotations__, columns, strict=True):
+            for name, column in zip(self._amended, columns, strict=True):
                 getattr(records, name)[rows] = column
         return records
 

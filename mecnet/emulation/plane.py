@@ -47,45 +47,47 @@ class DataPlane(ABC):
     def publish(self, station: int, offers: Offers, stretch: tuple[float, float], leaving: set[int]) -> None:
         """What is on offer now, and by how much devices expect uploads and downloads to be stretched."""
 
-    @abstractmethod
+    # A plane that serves no protocol, controller, event or forwarding is never asked for the next ten.
+
     def announce(self, announcement: Announcement) -> None:
         """Under a protocol, devices know only what is announced."""
+        raise NotImplementedError
 
-    @abstractmethod
     def observe(self, station: int, *, alert: bool) -> None:
         """Starts to keep a station's sightings. To one that is `alert`, every hit counts as a request."""
+        raise NotImplementedError
 
-    @abstractmethod
     def set_frequency(self, station: int, frequency: float) -> None:
         """Tasks in progress keep the work done."""
+        raise NotImplementedError
 
-    @abstractmethod
     def set_up(self, station: int, up: bool) -> None:
         """An outage cuts off the tasks at the CPU, and those on their way when they get there."""
+        raise NotImplementedError
 
-    @abstractmethod
     def fetch(self, station: int, bits: float) -> Event:
         """A program's bits cross the links from the provider, which they share with tasks."""
+        raise NotImplementedError
 
-    @abstractmethod
     def load(self, station: int) -> int:
         """The tasks admitted and not yet computed."""
+        raise NotImplementedError
 
-    @abstractmethod
     def present(self, station: int) -> int:
         """The tasks at the CPU, running or waiting."""
+        raise NotImplementedError
 
-    @abstractmethod
     def running(self, station: int, program: int) -> int:
         """The part of `load` that is one program's."""
+        raise NotImplementedError
 
-    @abstractmethod
     def revenue(self, station: int) -> float:
         """All payments so far."""
+        raise NotImplementedError
 
-    @abstractmethod
     def sightings(self, station: int) -> Sightings:
         """Those since the last call."""
+        raise NotImplementedError
 
     @abstractmethod
     def play(self, rounds: Tasks) -> Iterator[Records]:
@@ -103,7 +105,6 @@ class DataPlane(ABC):
     def busy(self) -> list[float]:
         """By server before the routes: the time at work within the window, in core-seconds over cores."""
 
-    @abstractmethod
     def close_books(self) -> None:
         """Enters the servers' work in the journal."""
         equipment, journal, busy = self.equipment, self.journal, self.busy()

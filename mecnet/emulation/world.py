@@ -21,7 +21,12 @@ from mecnet.scenario.model import Scenario
 from mecnet.workload.arrivals import Traffic
 
 
-def _compiled(equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> DataPlane:
+def compiled_plane(equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> DataPlane:
+    """The short cut where it serves, and else the whole kernel. Each is compiled when it is first used."""
+    from mecnet.emulation.compiled.direct import DirectPlane, is_direct
+
+    if is_direct(equipment):
+        return DirectPlane(equipment, traffic, clock, journal)
     from mecnet.emulation.compiled.plane import CompiledPlane
 
     return CompiledPlane(equipment, traffic, clock, journal)
@@ -38,7 +43,10 @@ class Engine:
     lacks: tuple[str, ...] = ()
 
 
-ENGINES = {"simpy": Engine(StagedPlane), "fast": Engine(_compiled, (OWN_POLICY, REAL_TIME, INTERFERENCE))}
+ENGINES = {
+    "simpy": Engine(StagedPlane),
+    "fast": Engine(compiled_plane, (OWN_POLICY, REAL_TIME, INTERFERENCE)),
+}
 
 
 def unsupported(engine: str, scenario: Scenario, *, own_policy: bool, paced: bool) -> str | None:

@@ -8,11 +8,11 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.emulation.clock import Clock
-from mecnet.emulation.compiled.plane import CompiledPlane
 from mecnet.emulation.equipment import Equipment
 from mecnet.emulation.offers import Offer, tie_band
 from mecnet.emulation.records import EDGE, Records
 from mecnet.emulation.setup import Journal, Setup
+from mecnet.emulation.world import compiled_plane
 from mecnet.scenario.model import Scenario
 from mecnet.workload.arrivals import Traffic
 from mecnet.workload.identity import is_lone
@@ -40,7 +40,7 @@ class PilotRun:
             layout = layout.only(station)
         own = replace(
             scenario,
-            settings=settings.model_copy(update={"game": game, "protocol": None}),
+            settings=settings.model_copy(update={"game": game, "protocol": None, "controller": None}),
             layout=layout,
             changes=(),
         )
@@ -71,7 +71,7 @@ class PilotRun:
         own = self._scenario
         for replication in range(self._units if self._tasks is None else 1):
             journal = Journal.blank(len(own.layout.names))
-            plane = CompiledPlane(self._equipment, Traffic(own, replication, _USE), Clock(), journal)
+            plane = compiled_plane(self._equipment, Traffic(own, replication, _USE), Clock(), journal)
             plane.publish(self._station, offers, stretch, set())
             if self._tasks is None:
                 yield from plane.stream()

@@ -6,8 +6,12 @@ import random
 import pandas as pd
 import pytest
 
+import mecnet
 from mecnet.emulation import ledger, supply
 from mecnet.emulation.compiled import plane, tables
+from mecnet.emulation.compiled.direct import is_direct
+from mecnet.emulation.equipment import Equipment
+from mecnet.emulation.setup import Setup
 from mecnet.emulation.stages import plane as staged
 from mecnet.workload import arrivals
 from tests.support import assert_consistent, run
@@ -130,8 +134,39 @@ def generated(seed):
     return scenario
 
 
-@pytest.mark.parametrize("seed", range(1000 if os.environ.get("MECNET_LONG") else 100))
-def test_the_engines_agree_task_by_task(monkeypatch, seed):
+def direct(seed):
+    """One that the kernel's short cut serves."""
+    scenario = generated(seed)
+    process = scenario["arrivals"]["process"]
+    for key in ("cloud", "downlink", "protocol", "controller", "events"):
+        scenario.pop(key, None)
+    scenario["station"] |= {"sharing": "processor", "storage": None}
+    scenario["devices"]["queue"] = False
+    scenario["game"] |= {"policy": ("threshold", "always", "never")[seed % 5 % 3], "pricing": "fixed"}
+    scenario["programs"][0]["price"] = scenario["programs"][1]["price"] = 1e-10
+    for program in scenario["programs"]:
+        program |= {"drop": None, "output": None} | ({} if "radio" in scenario else {"input": None})
+    for key, changes in (
+        ("radio", {"sharing": None, "channels": None}),
+        ("network", {"reach": 0}),
+        ("mobility", {"handover": None}),
+    ):
+        if scenario.get(key):
+            scenario[key] |= changes
+    if process == "closed":
+        scenario["arrivals"] = {"process": "poisson", "rate": 0.3, "duration": 60}
+    assert is_direct(Equipment(Setup(mecnet.load(scenario), (), ())))
+    return scenario
+
+
+SCALE = 10 if os.environ.get("MECNET_LONG") else 1
+
+
+@pytest.mark.parametrize(
+    ("make", "seed"),
+    [*((generated, n) for n in range(80 * SCALE)), *((direct, n) for n in range(25 * SCALE))],
+)
+def test_the_engines_agree_task_by_task(monkeypatch, make, seed):
     # Small blocks and buffers, so that tasks outlast them; small priors, since both engines get one plan.
     for module, name, size in (
         *((module, "BLOCK", 32) for module in (arrivals, plane, ledger, supply)),
@@ -139,7 +174,7 @@ def test_the_engines_agree_task_by_task(monkeypatch, seed):
     ):
         monkeypatch.setattr(module, name, size)
     monkeypatch.setattr("mecnet.experiments.markets_demand.FINEST", 10)
-    scenario = generated(seed)
+    scenario = make(seed)
     reference, compiled = (run(scenario, engine=engine) for engine in ("simpy", "fast"))
     pd.testing.assert_frame_equal(compiled.tasks, reference.tasks, rtol=0, atol=1e-9)
     if scenario.get("protocol"):

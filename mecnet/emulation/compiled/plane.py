@@ -197,7 +197,10 @@ class CompiledPlane(DataPlane):
         self._collect_notes()
         *columns, late = self._out
         if run.late:
-            self.ledger.amend(late[: run.late], Outcomes(*(own[rows : rows + run.late] for own in columns)))
+            self.ledger.amend(
+                late[: run.late],
+                {name: own[rows : rows + run.late] for name, own in zip(OUTCOME_TYPES, columns, strict=True)},
+            )
         outcomes, run.row, run.rows = Outcomes(*(own[: run.row] for own in columns)), 0, 0
         return outcomes, reason
 

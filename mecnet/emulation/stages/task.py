@@ -86,7 +86,7 @@ class Book:
 
     def hand_over(self) -> None:
         if self.late:
-            self.ledger.amend(np.array([task.number for task in self.late]), outcomes_of(self.late))
+            self.ledger.amend(np.array([task.number for task in self.late]), vars(outcomes_of(self.late)))
             self.late.clear()
         if self.tasks:
             drawn = [source.take(np.array(rows)) for source, rows in self._sources]

@@ -1,0 +1,167 @@
+"""The compiled data plane for the paper's own path, several times as fast as the whole kernel."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.emulation import rules
+from mecnet.emulation.clock import Clock
+from mecnet.emulation.compiled import direct_kernel as k
+from mecnet.emulation.decisions import built_in
+from mecnet.emulation.equipment import Equipment
+from mecnet.emulation.offers import Offers
+from mecnet.emulation.plane import DataPlane
+from mecnet.emulation.records import Outcomes, Records
+from mecnet.emulation.setup import Journal
+from mecnet.scenario.events import DEMAND
+from mecnet.workload.arrivals import Traffic
+from mecnet.workload.tasks import Tasks, filled
+
+_NO_OFFER = (math.nan, math.inf, math.inf, 0.0)
+_BANDS = {
+    rules.THRESHOLD: None,
+    rules.ALWAYS: (-math.inf, math.inf, 1.0),
+    rules.NEVER: (math.inf, math.inf, 0.0),
+}
+_NO_ROWS, _NO_VALUES, _NO_HEAP = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 4))
+
+
+def is_direct(equipment: Equipment) -> bool:
+    """Whether tasks known in advance meet only an upload and a shared CPU, at undisturbed stations."""
+    scenario, settings = equipment.scenario, equipment.scenario.settings
+    stages = (
+        equipment.protocol, equipment.device_queues, scenario.channels, equipment.uplink != "dedicated",
+        equipment.destinations, equipment.handover_matters, settings.downlink, scenario.catalogue.drop.any(),
+        equipment.scheduler.ranked, equipment.scheduler.static,
+    )  # fmt: skip
+    timed = equipment.setup.controlled or any(
+        c.what not in DEMAND or c.replan != "none" for c in scenario.changes
+    )
+    return not (any(stages) or timed or scenario.process == "closed") and built_in(equipment).rule in _BANDS
+
+
+def _by_station(station: Ints, rows: Ints, stations: int) -> dict[int, Ints]:
+    if stations == 1 or not len(rows):
+        return {0: rows}
+    own = station[rows].astype(np.int16 if stations < 2**15 else np.int64)  # Short keys sort in linear time.
+    counts = np.bincount(own)
+    parts = np.split(rows[np.argsort(own, kind="stable")], counts[counts > 0].cumsum()[:-1])
+    return dict(zip(np.flatnonzero(counts).tolist(), parts, strict=True))
+
+
+class DirectPlane(DataPlane):
+    """The control plane only installs programs here, so it needs to know nothing of the tasks."""
+
+    def __init__(self, equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> None:
+        super().__init__(equipment, traffic, clock, journal)
+        self._band = _BANDS[built_in(equipment).rule]
+        self._terms = np.tile(_NO_OFFER, (equipment.stations, len(equipment.patience), 1))
+        self._states = np.zeros((equipment.stations, k.STATE))
+        self._states[:, k.SPEED], self._states[:, k.CORES] = equipment.speed, equipment.cores
+        self._heaps: dict[int, tuple[Floats, Floats]] = {}
+
+    def publish(self, station: int, offers: Offers, stretch: tuple[float, float], leaving: set[int]) -> None:
+        self._terms[station] = _NO_OFFER
+        for program, offer in offers.items():
+            self._terms[station, program] = (offer.price, *(self._band or (offer.low, offer.high, offer.tie)))
+
+    def _unfinished(self) -> Ints:
+        return self._states[:, k.RUNNING :].sum(axis=1).astype(np.int64)
+
+    def _serve(
+        self,
+        rows: Iterable[tuple[int, Ints]],
+        columns: tuple[Ints, Floats, Floats, Floats],
+        until: float,
+        *delays: Floats,
+    ) -> None:
+        before = self._unfinished()
+        late, lates = np.empty((before.sum(), 3)), 0
+        for station, own in (dict.fromkeys(np.flatnonzero(before).tolist(), _NO_ROWS) | dict(rows)).items():
+            heaps = self._heaps.get(station, (_NO_HEAP, _NO_HEAP))
+            if (needed := before[station] + len(own)) > len(heaps[0]):
+                self._heaps[station] = heaps = tuple(
+                    np.concatenate([heap, np.empty((needed, 4))]) for heap in heaps
+                )  # type: ignore[assignment]
+            times = (until, *self.equipment.scenario.window)
+            lates = k.serve(
+                self._states[station],
+                *heaps,
+                own,
+                *columns,
+                self.ledger.entered,
+                *times,
+                *delays,
+                late,
+                lates,
+            )
+        if lates:
+            numbers, edge_delay, delay = late[:lates].T
+            self.ledger.amend(numbers.astype(np.int64), {"edge_delay": edge_delay, "delay": delay})
+
+    def _run(self, tasks: Tasks, *, rounds: bool) -> Outcomes:
+        count, clock = len(tasks), self.clock
+        price, (sent, server, chosen) = np.empty(count), np.empty((3, count), np.int64)
+        drawn = (tasks.station, tasks.program, tasks.theta, tasks.tie, tasks.upload_time)
+        start = taken = 0
+        while start < count:
+            while not rounds and clock.peek() <= tasks.arrival[start]:
+                clock.step()
+            stop = count if rounds else int(tasks.arrival.searchsorted(clock.peek()))
+            taken = k.decide(self._terms, start, stop, *drawn, price, sent, server, chosen, taken)
+            start = stop
+        edge_delay, delay, zeros = np.full(count, math.nan), tasks.local_time.copy(), filled(count, 0.0)
+        rows = _by_station(tasks.station, chosen[:taken], self.equipment.stations)
+        until = math.inf if rounds else float(tasks.arrival[-1])
+        self._serve(
+            rows.items(),
+            (tasks.round, tasks.arrival, tasks.upload_time, tasks.workload),
+            until,
+            edge_delay,
+            delay,
+        )
+        settings = self.equipment.scenario.settings
+        upload_energy = (
+            tasks.power * np.where(sent, tasks.upload_time, 0.0)
+            if self.equipment.scenario.knows_power
+            else zeros
+        )
+        return Outcomes(
+            **dict.fromkeys(
+                ("download_time", "overhead", "device_wait", "channel_wait", "transfer_time", "way_there"),
+                zeros,
+            ),
+            arrival=tasks.arrival,
+            theta=tasks.theta,
+            upload_time=tasks.upload_time,
+            sinr=tasks.snr,
+            status=sent,
+            sent=sent,
+            server=server,
+            price=price,
+            edge_delay=edge_delay,
+            delay=delay,
+            upload_energy=upload_energy,
+            compute_energy=tasks.local_energy * (1 - sent) if settings.devices.kappa else zeros,
+        )
+
+    def play(self, rounds: Tasks) -> Iterator[Records]:
+        yield Records(**vars(rounds) | vars(self._run(rounds, rounds=True)))
+
+    def stream(self) -> Iterator[Records]:
+        for tasks in self.traffic.blocks():
+            if not len(tasks):
+                continue
+            outcomes = self._run(tasks, rounds=False)
+            self.ledger.add(tasks, outcomes, int(self._unfinished().sum()) - self.ledger.pending)
+            yield from self.ledger.ended()
+        self._serve((), (_NO_ROWS, _NO_VALUES, _NO_VALUES, _NO_VALUES), math.inf, _NO_VALUES, _NO_VALUES)
+
+    def step(self) -> None:
+        self.clock.step()
+
+    def busy(self) -> list[float]:
+        busy: list[float] = self._states[:, k.BUSY].tolist()
+        return busy
