@@ -19,7 +19,7 @@ from mecnet.game.network.model import Network, Offer
 from mecnet.game.network.residual import residual
 
 _SWEEPS = 25
-_EFFORT = 6_000_000  # Entries solved for, after which no sweep starts unless a budget asks for it.
+_EFFORT = 4_000_000  # Entries solved for, after which no sweep starts unless a budget asks for it.
 _NOTHING = 1e-9
 _PROGRAMS_A_STEP, _CACHES = 4, 12
 

@@ -59,8 +59,12 @@ class State:
     @property
     def errors(self) -> Floats:
         """By group: the squared excess, relative to the levels."""
+        return self.errors_at(self.level)
+
+    def errors_at(self, level: Floats) -> Floats:
+        """The same relative to other levels, so that two states can be compared."""
         group = self.law.network.group[self.law.server]
-        return np.bincount(group, (self.excess / (1 + self.level)) ** 2).astype(float)
+        return np.bincount(group, (self.excess / (1 + level)) ** 2).astype(float)
 
 
 class _Problem:
@@ -115,17 +119,17 @@ class _Problem:
 
     def settle(self, state: State, tolerance: float, steps: int = _STEPS_A_STAGE) -> tuple[State, Bools]:
         """Newton's method at one blur, and by group whether a further step is within the tolerance."""
-        done = np.zeros(state.errors.size, bool)
+        done, start = np.zeros(state.errors.size, bool), state.level
         for _ in range(steps):
             self.steps += 1
-            step, errors = self._direction(state), state.errors
+            step, errors = self._direction(state), state.errors_at(start)
             moves = self._moves(state, (state.level + step).clip(0.0, self.law.limit * (1 - 1e-12)))
             done = (np.bincount(self.law.network.group, moves > tolerance) == 0) | (errors < 1e-24)
             length = np.ones(errors.size)
             for _ in range(12):
                 level = self.within(state.level, state.level + length[self._group] * step)
                 trial = self.state(level, state.blur)
-                worse = (trial.errors > errors * (1 - 0.1 * length)) & ~done
+                worse = (trial.errors_at(start) > errors * (1 - 0.1 * length)) & ~done
                 if not worse.any():
                     break
                 length[worse] *= 0.4
