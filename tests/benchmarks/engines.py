@@ -1,9 +1,14 @@
-"""Tasks per CPU-second of both engines beside Ciw, in one process: python tests/benchmarks/engines.py"""
+"""Tasks per CPU-second of both engines beside Ciw, in one process: python tests/benchmarks/engines.py
+
+Name any of streams, variations, bursts and rules to run only those. Figures are medians of interleaved repeats.
+"""
 
 import math
 import statistics
+import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import ciw
@@ -37,9 +42,11 @@ def timed(work):
 
 def ours(loaded, engine):
     summary = mecnet.run(loaded, engine=engine).summary
-    offloaded = sum(program["offloaded"] for program in summary["programs"])
-    delay = sum(p["offloaded"] * p["edge_delay"]["mean"] for p in summary["programs"]) / offloaded
-    return summary["tasks"]["edge"], delay
+    served = [program for program in summary["programs"] if program["edge_delay"]]
+    delay = sum(p["offloaded"] * p["edge_delay"]["mean"] for p in served) / sum(
+        p["offloaded"] for p in served
+    )
+    return summary["tasks"]["generated"], delay
 
 
 def theirs(arrivals, tasks):
@@ -55,31 +62,101 @@ def theirs(arrivals, tasks):
     return len(records), statistics.fmean(record.exit_date - record.arrival_date for record in records)
 
 
-def stream():
-    print("M/G/1-PS at a load of 0.8; the exact mean delay is 9 s. Medians of interleaved repeats.")
-    simpy, fast = (
-        mecnet.load(scenario({"process": "poisson", "rate": RATE, "duration": tasks / RATE}))
-        for tasks in (300_000, 10_000_000)
-    )
-    runs = {
-        "Ciw": lambda: theirs(ciw.dists.Exponential(RATE), 50_000),
-        "simpy": lambda: ours(simpy, "simpy"),
-        "fast": lambda: ours(fast, "fast"),
+def queue(tasks, overrides=None, devices=1):
+    """The one queue, or a variation on it, for about this many tasks."""
+    arrivals = {"process": "poisson", "rate": RATE / devices, "duration": tasks / RATE}
+    return mecnet.load(scenario(arrivals, devices), overrides)
+
+
+def sizes(bits):
+    return {f"programs.{seconds} s.input": bits for seconds in (1, 2, 3)}
+
+
+BUDGET = {"bandwidth": 1e6, "power": 0.2, "noise": 4e-15, "distance": 500, "sharing": "frequency"}
+VARIATIONS = {
+    "4 cores": {"station.cores": 4, "station.cpu": 2.5e8},
+    **{
+        f"4 cores, {rule}": {"station.cores": 4, "station.cpu": 2.5e8, "station.sharing": rule}
+        for rule in ("fcfs", "srpt")
+    },
+    "band shared in time": {"devices.theta": None, "radio": {"rate": 1e6, "sharing": "time"}} | sizes(1.5e6),
+    "band shared in frequency": {"devices.theta": None, "radio": BUDGET} | sizes(8e6),
+    "forwarding": {
+        "network": {"grid": 3, "spacing": 500, "reach": 2, "link_rate": 1e6},
+        "game.policy": "random",
     }
-    runs["fast"]()  # Imports and compiles.
+    | sizes(1e6),
+}
+
+
+def beside_ciw(runs):
+    """Each run's tasks a CPU-second, and their ratio to Ciw's in the same repeat."""
+    runs = {"Ciw": lambda: theirs(ciw.dists.Exponential(RATE), 50_000), **runs}
+    for work in runs.values():
+        work()  # Imports, compiles and tabulates priors.
     found = [{name: timed(work) for name, work in runs.items()} for _ in range(REPEATS)]
     for name in runs:
         speed = statistics.median(repeat[name][0] for repeat in found)
         ratio = statistics.median(repeat[name][0] / repeat["Ciw"][0] for repeat in found)
-        print(f"  {name:6}{speed:12,.0f} tasks/s {ratio:7.1f} x Ciw   mean delay {found[0][name][1]:.2f} s")
+        print(
+            f"  {name:34}{speed:12,.0f} tasks/s {ratio:7.1f} x Ciw   mean edge delay {found[0][name][1]:.2f} s"
+        )
+
+
+def streams():
+    print("M/G/1-PS at a load of 0.8, whose exact mean delay is 9 s, and two bundled scenarios.")
+    hundred = {"run.replications": 100, "run.record": False}
+    beside_ciw(
+        {
+            "one queue, simpy": partial(ours, queue(200_000), "simpy"),
+            "one queue, fast": partial(ours, queue(10_000_000), "fast"),
+            **{
+                f"{name}, fast": partial(ours, mecnet.load(name, hundred), "fast")
+                for name in ("seven-cells", "flash-crowd")
+            },
+        }
+    )
+
+
+def variations():
+    print("Variations on the one queue, in each engine, and the time of ten times the tasks.")
+    for engine, tasks in (("simpy", 10_000), ("fast", 300_000)):
+        loaded = {name: [queue(n, own, 20) for n in (tasks, 10 * tasks)] for name, own in VARIATIONS.items()}
+        beside_ciw({f"{name}, {engine}": partial(ours, pair[1], engine) for name, pair in loaded.items()})
+        for name, pair in loaded.items():
+            few, many = (max(timed(partial(ours, own, engine))[0] for _ in range(2)) for own in pair)
+            print(f"  {name}, {engine}: ten times the tasks take {10 * few / many:.1f} times as long")
+
+
+def rules(folder):
+    print("Each rule with n tasks present at once: CPU time per task and per log2 n.")
+    for engine, counts in (("simpy", (10_000, 100_000)), ("fast", (100_000, 1_000_000))):
+        for rule in ("processor", "fcfs", "priority", "edf", "srpt"):
+            cells = []
+            for n in counts:
+                deadlines = {
+                    f"programs.{s} s.{key}": value
+                    for s in (1, 2, 3)
+                    for key, value in (("deadline", n * s / 8), ("drop", True), ("priority", s))
+                }
+                loaded = mecnet.load(
+                    burst(folder, n), {"station.sharing": rule, "station.cores": 4} | deadlines
+                )
+                speed = max(timed(partial(ours, loaded, engine))[0] for _ in range(2))
+                cells.append(f"n = {n:9,}: {1e9 / speed / math.log2(n):6,.0f} ns")
+            print(f"  {engine:6}{rule:10}" + "   ".join(cells))
+
+
+def burst(folder, n):
+    if not (trace := folder / f"{n}.csv").exists():
+        trace.write_text("time\n" + "".join(f"{i / n / 1000:.12f}\n" for i in range(n)))
+    return scenario({"process": "trace", "file": str(trace)})
 
 
 def bursts(folder):
     print("Bursts: n tasks within a millisecond. CPU time of the run, and per n log2 n.")
     for n in (100, 1000, 10_000, 100_000):
-        trace = folder / f"{n}.csv"
-        trace.write_text("time\n" + "".join(f"{i / n / 1000:.12f}\n" for i in range(n)))
-        loaded = mecnet.load(scenario({"process": "trace", "file": str(trace)}))
+        loaded = mecnet.load(burst(folder, n))
         runs = {engine: (lambda e=engine, s=loaded: ours(s, e)) for engine in ("simpy", "fast")}
         if n <= 1000:  # Beyond this Ciw, which is quadratic, takes minutes.
             gaps = [1 / n / 1000] * n + [math.inf]
@@ -92,6 +169,8 @@ def bursts(folder):
 
 
 if __name__ == "__main__":
-    stream()
     with tempfile.TemporaryDirectory() as scratch:
-        bursts(Path(scratch))
+        parts = {"streams": streams, "variations": variations}
+        parts |= {"bursts": partial(bursts, Path(scratch)), "rules": partial(rules, Path(scratch))}
+        for name in sys.argv[1:] or parts:
+            parts[name]()

@@ -2,6 +2,7 @@
 
 import os
 import random
+import re
 
 import pandas as pd
 import pytest
@@ -13,8 +14,9 @@ from mecnet.emulation.compiled.direct import is_direct
 from mecnet.emulation.equipment import Equipment
 from mecnet.emulation.setup import Setup
 from mecnet.emulation.stages import plane as staged
+from mecnet.emulation.world import ENGINES
 from mecnet.workload import arrivals
-from tests.support import assert_consistent, run
+from tests.support import POISSON, ROOT, assert_consistent, run
 
 NAMES = ("thumbnail", "transcode", "classify")
 EVENTS = [
@@ -183,6 +185,67 @@ def test_the_engines_agree_task_by_task(monkeypatch, make, seed):
         assert compiled.summary[key] == pytest.approx(reference.summary[key], abs=1e-6)
     assert (reference.summary["engine"], compiled.summary["engine"]) == ("simpy", "fast")
     assert_consistent(compiled)
+
+
+class Eager:
+    def decide(self, task):
+        return True
+
+
+class Dear:
+    period = 50
+
+    def review(self, station):
+        return {"face": 1e-8 * (1 + station.load) + station.revenue * 1e-12}
+
+
+SHORT = POISSON | {"arrivals.duration": 200, "run.replications": 1}
+CELLS = {"arrivals.duration": 5, "run.replications": 1, "devices.count": 3, "game.belief": "expected-m"}
+FEATURES = {
+    "Rounds and streams, every scheduler, drops, device queues": (
+        "paper",
+        SHORT
+        | {"station.sharing": "srpt", "devices.queue": True, "programs.face": {"deadline": 9, "drop": True}},
+        {},
+    ),
+    "Shared bands, measured links, forwarding, the cloud, mobility": (
+        "seven-cells",
+        CELLS | {"radio.sharing": "time", "network.reach": 1, "cloud.cpu": 1e10, "game.pricing": "none"},
+        {},
+    ),
+    "Events, the protocol, built-in policies": ("flash-crowd", SHORT | {"game.policy": "learning"}, {}),
+    "Controllers, users' too": ("paper", SHORT, {"controller": Dear()}),
+    "A policy written in Python": ("paper", SHORT, {"policy": Eager()}),
+    "Real time": ("paper", SHORT, {"realtime": 1e9}),
+    "`radio.interference`": (
+        "seven-cells",
+        CELLS | {"radio.sharing": "time", "radio.interference": True},
+        {},
+    ),
+}
+SERVED = re.findall(
+    r"^\| (.*) \| yes \| (yes|no) \|$", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.M
+)
+
+
+def test_the_docs_table_has_every_feature_that_an_engine_lacks():
+    assert [feature for feature, _ in SERVED] == list(FEATURES)
+    assert [fast for _, fast in SERVED].count("no") == len(ENGINES["fast"].lacks)
+
+
+@pytest.mark.parametrize(("feature", "fast"), SERVED)
+def test_each_engine_serves_what_the_docs_say(monkeypatch, feature, fast):
+    monkeypatch.setattr("mecnet.experiments.markets_demand.FINEST", 10)
+    name, overrides, options = FEATURES[feature]
+    reference = run(name, overrides, "simpy", **options)
+    assert reference.summary["tasks"]["edge"] > 0
+    if fast == "yes":
+        pd.testing.assert_frame_equal(
+            run(name, overrides, "fast", **options).tasks, reference.tasks, atol=1e-9, rtol=0
+        )
+    else:
+        with pytest.raises(mecnet.InputError, match=f"engine 'fast' cannot serve (?i:{feature.strip('`')})"):
+            run(name, overrides, "fast", **options)
 
 
 def test_simpy_is_the_default_for_a_run():

@@ -1,7 +1,7 @@
 """The compiled data plane for the paper's own path, several times as fast as the whole kernel."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from mecnet.emulation.decisions import built_in
 from mecnet.emulation.equipment import Equipment
 from mecnet.emulation.offers import Offers
 from mecnet.emulation.plane import DataPlane
-from mecnet.emulation.records import Outcomes, Records
+from mecnet.emulation.records import Outcomes, Records, no_records
 from mecnet.emulation.setup import Journal
 from mecnet.scenario.events import DEMAND
 from mecnet.workload.arrivals import Traffic
@@ -25,7 +25,7 @@ _BANDS = {
     rules.ALWAYS: (-math.inf, math.inf, 1.0),
     rules.NEVER: (math.inf, math.inf, 0.0),
 }
-_NO_ROWS, _NO_VALUES, _NO_HEAP = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 4))
+_NO_ROWS, _NO_VALUES, _NO_HEAPS = np.zeros(0, np.int64), np.zeros(0), np.zeros((2, 0, 4))
 
 
 def is_direct(equipment: Equipment) -> bool:
@@ -60,7 +60,7 @@ class DirectPlane(DataPlane):
         self._terms = np.tile(_NO_OFFER, (equipment.stations, len(equipment.patience), 1))
         self._states = np.zeros((equipment.stations, k.STATE))
         self._states[:, k.SPEED], self._states[:, k.CORES] = equipment.speed, equipment.cores
-        self._heaps: dict[int, tuple[Floats, Floats]] = {}
+        self._heaps: dict[int, Floats] = {}
 
     def publish(self, station: int, offers: Offers, stretch: tuple[float, float], leaving: set[int]) -> None:
         self._terms[station] = _NO_OFFER
@@ -68,35 +68,23 @@ class DirectPlane(DataPlane):
             self._terms[station, program] = (offer.price, *(self._band or (offer.low, offer.high, offer.tie)))
 
     def _unfinished(self) -> Ints:
-        return self._states[:, k.RUNNING :].sum(axis=1).astype(np.int64)
+        unfinished: Ints = self._states[:, k.RUNNING :].sum(axis=1).astype(np.int64)
+        return unfinished
 
     def _serve(
-        self,
-        rows: Iterable[tuple[int, Ints]],
-        columns: tuple[Ints, Floats, Floats, Floats],
-        until: float,
-        *delays: Floats,
+        self, tasks: Tasks, rows: dict[int, Ints], until: float, edge_delay: Floats, delay: Floats
     ) -> None:
-        before = self._unfinished()
+        """Each station takes its `rows`, and runs on to `until`."""
+        before, (opens, closes) = self._unfinished(), self.equipment.scenario.window
         late, lates = np.empty((before.sum(), 3)), 0
-        for station, own in (dict.fromkeys(np.flatnonzero(before).tolist(), _NO_ROWS) | dict(rows)).items():
-            heaps = self._heaps.get(station, (_NO_HEAP, _NO_HEAP))
-            if (needed := before[station] + len(own)) > len(heaps[0]):
-                self._heaps[station] = heaps = tuple(
-                    np.concatenate([heap, np.empty((needed, 4))]) for heap in heaps
-                )  # type: ignore[assignment]
-            times = (until, *self.equipment.scenario.window)
+        for station, own in (dict.fromkeys(np.flatnonzero(before).tolist(), _NO_ROWS) | rows).items():
+            heaps = self._heaps.get(station, _NO_HEAPS)
+            if (needed := before[station] + len(own)) > heaps.shape[1]:
+                self._heaps[station] = heaps = np.concatenate([heaps, np.empty((2, needed, 4))], axis=1)
             lates = k.serve(
-                self._states[station],
-                *heaps,
-                own,
-                *columns,
-                self.ledger.entered,
-                *times,
-                *delays,
-                late,
-                lates,
-            )
+                self._states[station], heaps[0], heaps[1], own, tasks.round, tasks.arrival, tasks.upload_time,
+                tasks.workload, self.ledger.entered, until, opens, closes, edge_delay, delay, late, lates,
+            )  # fmt: skip
         if lates:
             numbers, edge_delay, delay = late[:lates].T
             self.ledger.amend(numbers.astype(np.int64), {"edge_delay": edge_delay, "delay": delay})
@@ -115,13 +103,7 @@ class DirectPlane(DataPlane):
         edge_delay, delay, zeros = np.full(count, math.nan), tasks.local_time.copy(), filled(count, 0.0)
         rows = _by_station(tasks.station, chosen[:taken], self.equipment.stations)
         until = math.inf if rounds else float(tasks.arrival[-1])
-        self._serve(
-            rows.items(),
-            (tasks.round, tasks.arrival, tasks.upload_time, tasks.workload),
-            until,
-            edge_delay,
-            delay,
-        )
+        self._serve(tasks, rows, until, edge_delay, delay)
         settings = self.equipment.scenario.settings
         upload_energy = (
             tasks.power * np.where(sent, tasks.upload_time, 0.0)
@@ -157,7 +139,7 @@ class DirectPlane(DataPlane):
             outcomes = self._run(tasks, rounds=False)
             self.ledger.add(tasks, outcomes, int(self._unfinished().sum()) - self.ledger.pending)
             yield from self.ledger.ended()
-        self._serve((), (_NO_ROWS, _NO_VALUES, _NO_VALUES, _NO_VALUES), math.inf, _NO_VALUES, _NO_VALUES)
+        self._serve(no_records(), {}, math.inf, _NO_VALUES, _NO_VALUES)
 
     def step(self) -> None:
         self.clock.step()

@@ -7,6 +7,8 @@ its number, and two values. Equal keys may leave in any order: under processor s
 
 import math
 
+import numpy as np
+
 from mecnet.arrays import Floats, Ints
 from mecnet.compiled import compiled, inlined
 from mecnet.emulation.order import REBASE
@@ -14,6 +16,10 @@ from mecnet.emulation.records import NOWHERE
 
 PRICE, LOW, HIGH, CHANCE, TERMS = range(5)
 SPEED, CORES, BUSY, ORIGIN, ELAPSED, VIRTUAL, RUNNING, UPLOADING, STATE = range(9)
+# While a CPU has no more tasks than this they are kept sorted, which is quicker than a heap.
+_FEW = 24
+# An unsigned index is spared numba's test for a negative.
+_Row = np.uint64
 
 
 @compiled
@@ -22,26 +28,34 @@ def decide(
     upload_time: Floats, price: Floats, sent: Ints, server: Ints, chosen: Ints, count: int,
 ) -> int:  # fmt: skip
     """Decides these rows, adds those that offload to the `count` in `chosen`, and returns the new count."""
-    for row in range(start, stop):
-        own, covered = terms[station[row], program[row]], upload_time[row] < math.inf
+    for number in range(start, stop):
+        row = _Row(number)
+        own, covered = terms[_Row(station[row]), _Row(program[row])], upload_time[row] < math.inf
         taken = covered & ((theta[row] > own[HIGH]) | ((theta[row] >= own[LOW]) & (tie[row] < own[CHANCE])))
         price[row] = own[PRICE] if covered else math.nan
         sent[row], server[row] = taken, station[row] if taken else NOWHERE
-        chosen[count] = row
+        chosen[_Row(count)] = number
         count += taken
     return count
 
 
 @inlined
-def _push(heap: Floats, hole: int, key: float, number: float, one: float, other: float) -> None:
-    while hole:
-        parent = (hole - 1) >> 1
-        if heap[parent, 0] <= key:
+def _move(heap: Floats, to: int, source: int) -> None:
+    a, b = heap[_Row(to)], heap[_Row(source)]
+    a[0], a[1], a[2], a[3] = b[0], b[1], b[2], b[3]
+
+
+@inlined
+def _push(heap: Floats, hole: int, top: int, key: float, number: float, one: float, other: float) -> None:
+    """Lets a row rise from `hole`: in a heap if `top` is negative, and else in rows sorted from `top` on."""
+    while hole > max(top, 0):
+        parent = (hole - 1) >> 1 if top < 0 else hole - 1
+        if heap[_Row(parent), 0] <= key:
             break
-        for column in range(4):
-            heap[hole, column] = heap[parent, column]
+        _move(heap, hole, parent)
         hole = parent
-    heap[hole, 0], heap[hole, 1], heap[hole, 2], heap[hole, 3] = key, number, one, other
+    own = heap[_Row(hole)]
+    own[0], own[1], own[2], own[3] = key, number, one, other
 
 
 @inlined
@@ -49,12 +63,19 @@ def _pop(heap: Floats, last: int) -> None:
     """Moves the hole at the top down to a leaf, and lets the last row rise from there."""
     hole, child = 0, 1
     while child < last:
-        child += heap[child + 1, 0] < heap[child, 0]
-        for column in range(4):
-            heap[hole, column] = heap[child, column]
+        child += heap[_Row(child + 1), 0] < heap[_Row(child), 0]
+        _move(heap, hole, child)
         hole, child = child, 2 * child + 1
     if hole < last:
-        _push(heap, hole, heap[last, 0], heap[last, 1], heap[last, 2], heap[last, 3])
+        own = heap[_Row(last)]
+        _push(heap, hole, -1, own[0], own[1], own[2], own[3])
+
+
+@inlined
+def _to_front(heap: Floats, top: int, count: int) -> None:
+    """Sorted rows are a heap, once they start at the first."""
+    for row in range(count if top > 0 else 0):
+        _move(heap, row, top + row)
 
 
 @compiled
@@ -67,61 +88,69 @@ def serve(
 
     A task of an earlier block leaves its number and delays in the next row of `late`; returns their count.
     """
-    speed, cores, busy, origin = state[SPEED], state[CORES], state[BUSY], state[ORIGIN]
+    speed, per_core, busy, origin = state[SPEED], 1 / state[CORES], state[BUSY], state[ORIGIN]
     elapsed, virtual = state[ELAPSED], state[VIRTUAL]
     running, uploading, cycle = int(state[RUNNING]), int(state[UPLOADING]), 1 / speed
-    place, current = 0, round_[rows[0]] if len(rows) else 0
+    top, place, current = -1, 0, round_[rows[0]] if len(rows) else 0
     while True:
         # The next task to join the CPU, or else the time up to which none will.
-        row, joins = rows[place] if place < len(rows) else -1, True
-        arises = row >= 0 and round_[row] == current
-        now = arrival[row] if arises else until if row < 0 else math.inf
+        row, joins = rows[_Row(place)] if place < len(rows) else -1, True
+        arises = row >= 0 and round_[_Row(row)] == current
+        now = arrival[_Row(row)] if arises else until if row < 0 else math.inf
         number = amount = sending = 0.0
         if uploading and uploads[0, 0] <= now:
             now, number, amount, sending = uploads[0, 0], uploads[0, 1], uploads[0, 2], uploads[0, 3]
             uploading -= 1
             _pop(uploads, uploading)
         elif arises:
-            number, amount, sending, place = float(first + row), work[row], upload[row], place + 1
+            number, amount, sending, place = float(first + row), work[_Row(row)], upload[_Row(row)], place + 1
             if now + sending > now:
-                _push(uploads, uploading, now + sending, number, amount, sending)
+                _push(uploads, uploading, -1, now + sending, number, amount, sending)
                 uploading += 1
                 continue
         else:
             joins = False
         reach = max(now - origin, elapsed)
         while running:
-            crowding = running if cores == 1 else max(running / cores, 1.0)
-            due = elapsed + max(cpu[0, 0] - virtual, 0.0) * (crowding * cycle)
+            head = cpu[_Row(max(top, 0))]
+            crowding = max(running * per_core, 1.0)
+            due = elapsed + max(head[0] - virtual, 0.0) * (crowding * cycle)
             if due > reach and not joins:
                 break
             end = min(due, reach)
             within = min(end, closes - origin) - max(elapsed, opens - origin)
-            busy += max(within, 0.0) * (1.0 if running >= cores else running / cores)
+            busy += max(within, 0.0) * min(running * per_core, 1.0)
             if due > reach:
                 virtual, elapsed = virtual + (reach - elapsed) * (speed / crowding), reach
                 break
-            virtual, elapsed, spent = max(virtual, cpu[0, 0]), due, due - cpu[0, 2]
-            own = int(cpu[0, 1]) - first
+            virtual, elapsed, spent = max(virtual, head[0]), due, due - head[2]
+            own = int(head[1]) - first
             if own >= 0:
-                edge_delay[own], delay[own] = spent, cpu[0, 3] + spent
+                edge_delay[_Row(own)], delay[_Row(own)] = spent, head[3] + spent
             else:
-                late[lates, 0], late[lates, 1], late[lates, 2] = cpu[0, 1], spent, cpu[0, 3] + spent
+                late[lates, 0], late[lates, 1], late[lates, 2] = head[1], spent, head[3] + spent
                 lates += 1
             running -= 1
-            _pop(cpu, running)
+            if top < 0:
+                _pop(cpu, running)
+            else:
+                top += 1
         if joins:
             if not running or virtual > REBASE * amount > 0:
-                for task in range(running):
+                for task in range(max(top, 0), max(top, 0) + running):
                     cpu[task, 0] -= virtual
                     cpu[task, 2] -= elapsed
                 origin, elapsed, virtual = now, 0.0, 0.0
-            _push(cpu, running, virtual + amount, number, elapsed, sending)
+            if running >= _FEW:
+                _to_front(cpu, top, running)
+            top = 0 if not running else -1 if running >= _FEW else top
+            _push(cpu, max(top, 0) + running, top, virtual + amount, number, elapsed, sending)
             running += 1
         elif row < 0:
             break
         else:
             current = round_[row]
+    _to_front(cpu, top, running)
     state[BUSY], state[ORIGIN], state[ELAPSED], state[VIRTUAL] = busy, origin, elapsed, virtual
     state[RUNNING], state[UPLOADING] = running, uploading
     return lates
