@@ -29,7 +29,9 @@ _FIRST = (
     "replication", "round", "task", "station", "device", "program", "arrival", "workload", "theta", "local_time",
     "channel_wait", "upload_time", "status", "edge_start", "edge_delay", "finish", "delay", "payment", "overhead",
 )  # fmt: skip
-_TASKS = pa.schema((name, _LABELS.get(name, _REAL)) for name in dict.fromkeys([*_FIRST, *_LABELS, *UNITS]))
+TASK_SCHEMA = pa.schema(
+    (name, _LABELS.get(name, _REAL)) for name in dict.fromkeys([*_FIRST, *_LABELS, *UNITS])
+)
 MESSAGE_COLUMNS = {
     "replication": _WHOLE, "time": _REAL, "station": pa.string(), "event": pa.string(), "device": _WHOLE,
     "program": pa.string(),
@@ -57,7 +59,7 @@ def task_table(scenario: Scenario, records: Records, replication: int, first: in
         "status": _text(_STATUS_CODES[records.status], _STATUSES),
         "server": _text(records.server, (*scenario.layout.names, *[CLOUD] * bool(scenario.settings.cloud))),
     }
-    return pa.table([columns[name] for name in _TASKS.names], schema=_TASKS)
+    return pa.table([columns[name] for name in TASK_SCHEMA.names], schema=TASK_SCHEMA)
 
 
 class Recorder:
@@ -68,7 +70,7 @@ class Recorder:
             # Without Arrow's own schema, the coded columns read back as plain text.
             text = [name for name, kind in _LABELS.items() if kind == _TEXT]
             self._tasks = pq.ParquetWriter(
-                folder / "tasks.parquet", _TASKS, use_dictionary=text, store_schema=False
+                folder / "tasks.parquet", TASK_SCHEMA, use_dictionary=text, store_schema=False
             )
             self._tasks.add_key_value_metadata({"units": json.dumps(UNITS)})
         if scenario.settings.protocol and scenario.settings.protocol.log:

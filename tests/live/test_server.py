@@ -13,7 +13,7 @@ import pytest
 
 import mecnet
 from mecnet.live.server import exposure
-from mecnet.results.tables import TASK_COLUMNS
+from mecnet.results.tables import TASK_SCHEMA
 from tests.support import ROOT, assert_consistent, launch, write
 
 pytestmark = pytest.mark.xdist_group("live")
@@ -85,7 +85,7 @@ def test_concurrent_clients_share_the_cpu(server):
     spread = max(row["arrival"] for row in rows) - min(row["arrival"] for row in rows)
     assert spread < 0.25
     assert [row["edge_delay"] for row in rows] == pytest.approx([1.5, 2.5, 3], abs=2 * spread + 1e-9)
-    assert list(rows[0]) == list(TASK_COLUMNS) and rows[1]["payment"] == pytest.approx(1)
+    assert list(rows[0]) == list(TASK_SCHEMA.names) and rows[1]["payment"] == pytest.approx(1)
     assert server.ask(path="/prices")[1]["time"] >= rows[2]["finish"]
 
 
