@@ -1,5 +1,6 @@
 """Small scenarios and checks that many tests share."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -8,8 +9,10 @@ import numpy as np
 from scipy import stats
 
 import mecnet
+from mecnet.experiments.running import make_job, perform
 
 ROOT = Path(__file__).resolve().parent.parent
+LONG = os.environ.get("MECNET_LONG") == "1"
 COMMAND = [sys.executable, "-m", "mecnet"]
 POISSON = {
     "arrivals.process": "poisson",
@@ -24,6 +27,15 @@ RADIO = {"bandwidth": "1 MHz", "power": "23 dBm", "noise": "-114 dBm", "radius":
 
 def run(source, overrides=None, engine="fast", **options):
     return mecnet.run(mecnet.load(source, overrides), engine=engine, **options)
+
+
+def summary_of(source, overrides=None, engine="fast"):
+    """A run that stores nothing."""
+    return perform(make_job(mecnet.load(source, overrides), engine, engine))[0]
+
+
+def warned(summary, text):
+    return any(text in warning for warning in summary["warnings"])
 
 
 def launch(*arguments, **options):

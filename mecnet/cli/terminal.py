@@ -2,9 +2,9 @@
 
 import sys
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from mecnet.emulation.control.station import Station
     from mecnet.experiments.emulating import Watch
     from mecnet.experiments.progress import Progress
+    from mecnet.results.plans import PlanSummary, StationPlan
     from mecnet.results.shapes import Summary
 
 MOST_ROWS = 30
@@ -65,21 +66,23 @@ def show_table(headers: Sequence[str], rows: Sequence[Sequence[str]], total: int
         say(f"… and {total - len(rows):,} more; --json has all.")
 
 
-def show_summary(results: Mapping[str, Any]) -> None:
-    from mecnet.report import phrases
+def show_summary(summary: "Summary") -> None:
+    from mecnet.report import phrases, tables
 
-    summary = cast("Summary", results)
     say(phrases.setting(summary) + "\n")
-    show_table(*phrases.answer(summary, MOST_ROWS), total=len(summary["programs"]))
-    say("\n" + "\n".join([*phrases.findings(summary), summary["verdict"]["text"]]))
+    show_table(*tables.answer(summary, MOST_ROWS), total=len(summary["programs"]))
+    if by_phase := tables.phases(summary, MOST_ROWS):
+        say("")
+        show_table(*by_phase)
+    say("\n" + "\n".join([*phrases.findings(summary), summary["headline"]["text"]]))
 
 
-def show_plan(plan: Mapping[str, Any]) -> None:
+def show_plan(plan: "PlanSummary") -> None:
     from mecnet.report.phrases import NONE, figure, percent, price
 
     stations = plan["stations"]
 
-    def gap(station: Mapping[str, Any]) -> str:
+    def gap(station: "StationPlan") -> str:
         return NONE if station["gap"] is None else f"{station['gap']:.2g}"
 
     if len(stations) == 1:
@@ -96,7 +99,7 @@ def show_plan(plan: Mapping[str, Any]) -> None:
             [
                 p["name"],
                 "yes" if p["cached"] else "no",
-                *(price(p[key]) for key in ("price", "delta", "threshold")),
+                *map(price, (p["price"], p["delta"], p["threshold"])),
                 percent(p["offload_probability"]),
             ]
             for p in programs[:MOST_ROWS]
@@ -116,7 +119,9 @@ def show_plan(plan: Mapping[str, Any]) -> None:
         show_table(["station", "devices", "programs cached", "profit", "gap"], rows, len(stations))
     gaps = [station["gap"] for station in stations]
     proof = (
-        "no certificate of optimality" if None in gaps else f"within {max(gaps):.2g} of the optimum, relative"
+        "no certificate of optimality"
+        if None in gaps
+        else f"within {max(gap or 0 for gap in gaps):.2g} of the optimum, relative"
     )
     say(
         f"\nExpected profit {figure(plan['profit'])} "

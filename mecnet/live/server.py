@@ -89,7 +89,7 @@ def _save(setup: Setup, live: LiveStation, cut: int, folder: Path) -> Summary:
         summary["warnings"].append(
             f"{cut:,} tasks were in progress when the server stopped, and count as fallbacks."
         )
-    write_run(folder, setup, summary, make_details(measured))
+    write_run(folder, setup, summary, make_details(measured, predicted=False))
     draw_run(folder, folder)
     return summary
 

@@ -3,19 +3,20 @@
 import base64
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from mecnet.errors import InputError
 from mecnet.files.topology import Topology
-from mecnet.report import phrases
-from mecnet.report.figures import delays, maps, style, timelines
+from mecnet.report import phrases, tables
+from mecnet.report.figures import delays, maps, stages, style, timelines
 from mecnet.results.details import Details, describe_map
 from mecnet.results.folders import holds_sweep, read_stored, staged_in
 from mecnet.results.locks import locked
 from mecnet.results.shapes import Summary
+from mecnet.results.stored import read_details, read_summary
 
 _MOST_ROWS = 200
 _MOST_CHARACTERS = 100_000
@@ -23,6 +24,7 @@ _MOST_CHARACTERS = 100_000
 _RUN_FIGURES: dict[str, Callable[[Summary, Details], Figure | None]] = {
     "delay": delays.predicted_and_measured,
     "distributions": delays.distributions,
+    "stages": stages.time_by_stage,
     "causes": delays.causes,
     "offloaders": delays.offloaders,
     "round": timelines.one_round,
@@ -50,13 +52,15 @@ def _write_page(template: str, source: Path, target: Path, **values: object) -> 
     scenario = (source / "scenario.toml").read_text(encoding="utf-8")
     if len(scenario) > _MOST_CHARACTERS:
         scenario = scenario[:_MOST_CHARACTERS] + "\n… the rest is in scenario.toml"
-    page = pages.get_template(template).render(phrases=phrases, most=_MOST_ROWS, scenario=scenario, **values)
+    page = pages.get_template(template).render(
+        phrases=phrases, tables=tables, most=_MOST_ROWS, scenario=scenario, **values
+    )
     (target / "report.html").write_text(page, encoding="utf-8")
 
 
 def draw_run(source: Path, target: Path) -> None:
-    summary = cast(Summary, read_stored(source / "summary.json"))
-    details = cast(Details, read_stored(source / "details.json"))
+    summary = read_summary(source / "summary.json")
+    details = read_details(source / "details.json")
     images, marked = _draw(_RUN_FIGURES, target, summary, details), timelines.event_times(details)
     _write_page("run.html", source, target, summary=summary, details=details, images=images, marked=marked)
 
@@ -68,16 +72,18 @@ def draw_sweep(source: Path, target: Path) -> None:
 
     summary, table = read_stored(source / "sweep.json"), pd.read_parquet(source / "results.parquet")
     figures = {
+        "outcomes": sweeps.outcomes,
         "delay": sweeps.delays,
         "error": sweeps.errors,
+        "transient": sweeps.transient_errors,
         "heat-map": sweeps.heat_map,
         "profit": sweeps.profits,
+        "causes": sweeps.causes,
+        "regret": sweeps.regret,
     }
-    figures |= {"causes": sweeps.causes, "regret": sweeps.regret}
-    images = _draw(figures, target, sweeps.Sweep(summary, table)) if len(table) else {}
-    shown = table[
-        [*summary["units"], "program", "price", "expected_m", "queueing", "edge_delay", "error", "profit"]
-    ]
+    sweep = sweeps.Sweep(summary, table) if len(table) else None
+    images = _draw(figures, target, sweep) if sweep else {}
+    shown = table[[*summary["units"], "program", *(sweep.main_columns() if sweep else ())]]
     rows = [
         [
             (phrases.NONE if value != value else f"{value:.4g}") if isinstance(value, float) else str(value)
@@ -86,8 +92,9 @@ def draw_sweep(source: Path, target: Path) -> None:
         for row in shown.head(_MOST_ROWS).itertuples(index=False)
     ]
     values = {
-        "results": phrases.TextTable(list(shown.columns), rows),
+        "results": tables.TextTable(list(shown.columns), rows),
         "rows": len(table),
+        "formula": phrases.title(sweep.formula if sweep else "expected_m"),
         "curves": sweeps.MOST_CURVES,
     }
     _write_page("sweep.html", source, target, summary=summary, images=images, **values)

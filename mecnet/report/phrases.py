@@ -1,17 +1,14 @@
 """A summary in words and table rows, for the terminal and the report alike."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
+from mecnet.game.formulas import FORMULAS
 from mecnet.results.shapes import ProgramResult, Summary
+from mecnet.results.verdict import subject
 from mecnet.statistics.estimates import Estimate
 
 NONE = "–"
-
-
-class TextTable(NamedTuple):
-    headers: list[str]
-    rows: list[list[str]]
 
 
 def figure(value: float | None) -> str:
@@ -67,35 +64,27 @@ def busiest(programs: list[ProgramResult], most: int) -> list[ProgramResult]:
     return [programs[j] for j in sorted(ranked[:most])]
 
 
-def _prices(summary: Summary, name: str) -> str:
-    planned = (
-        p["price"]
-        for station in summary["plan"]["stations"]
-        for p in station["programs"]
-        if p["name"] == name
-    )
-    if not (prices := [value for value in planned if value is not None]):
-        return "uncached"
-    return " to ".join(dict.fromkeys(map(price, (min(prices), max(prices)))))
+def title(key: str) -> str:
+    """A prediction's name in prose."""
+    return FORMULAS[key].title if key in FORMULAS else key.replace("_", " ")
 
 
-def answer(summary: Summary, most: int) -> TextTable:
-    headers = ["program", "price\ns/cycle", "offload\npredicted", "offload\nmeasured", "delay\nexpected-m"]
-    headers += ["delay\nqueueing", "delay\nmeasured, 95%", "error of\nexpected-m"]
-    rows = [
-        [
-            program["name"],
-            _prices(summary, program["name"]),
-            percent(program["predicted"]["offload_probability"]),
-            percent(mean_in(program["offload_probability"])),
-            seconds(program["predicted"]["expected_m"]),
-            seconds(program["predicted"]["queueing"]),
-            spread(program["edge_delay"], unit=" s"),
-            signed(mean_in(program["error"]["expected_m"])),
-        ]
-        for program in busiest(summary["programs"], most)
-    ]
-    return TextTable(headers, rows)
+def is_plain(summary: Summary) -> bool:
+    """Whether it is a study of offloading alone, with no prices."""
+    return summary["plan"]["pricing"] == "none"
+
+
+def formulas_shown(summary: Summary) -> list[str]:
+    """The one that the headline is on comes first. A stream leaves out the blind and the repeated."""
+    about = summary["headline"]["prediction"]
+    about = about if about in FORMULAS else "queueing"
+
+    def differs(key: str) -> bool:
+        pairs = ((p["predicted"][key], p["predicted"][about]) for p in summary["programs"])
+        return any(own and abs(own - (other or 0)) > 1e-6 * own for own, other in pairs)
+
+    others = (k for k, own in FORMULAS.items() if summary["rounds"] or (not own.blind and differs(k)))
+    return list(dict.fromkeys([about, *others]))
 
 
 def _counted(count: int, noun: str) -> str:
@@ -103,33 +92,69 @@ def _counted(count: int, noun: str) -> str:
 
 
 def setting(summary: Summary) -> str:
-    stations, tasks = summary["plan"]["stations"], summary["tasks"]
+    tasks = summary["tasks"]
     if summary["rounds"] is not None:
         length = _counted(summary["rounds"], "round")
     else:
         replications = _counted(summary["replications"], f"{summary['process']} replication")
         length = f"{replications} of {seconds(summary['duration'])}"
-    devices = _counted(sum(station["devices"] for station in stations), "device")
+    others = {"in the cloud": tasks["cloud"], "fell back": tasks["fallback"], "dropped": tasks["dropped"]}
     return (
-        f"{_counted(len(stations), 'station')}, {devices}, {length}: {_counted(tasks['generated'], 'task')}, "
-        f"{tasks['edge']:,} at the edge" + (f", {tasks['fallback']:,} fell back" if tasks["fallback"] else "")
+        f"{_counted(len(summary['stations']), 'station')}, {_counted(summary['devices']['count'], 'device')}, "
+        f"{length}: {_counted(tasks['generated'], 'task')}, {tasks['edge']:,} at the edge"
+        + "".join(f", {count:,} {fate}" for fate, count in others.items() if count)
     )
+
+
+def _profits(summary: Summary) -> Iterator[str]:
+    unit = "round" if summary["process"] == "rounds" else "replication"
+    planned = figure(summary["plan"]["profit"])
+    yield f"Profit per {unit}: predicted {planned}, measured {spread(summary['profit'])}"
+    labels = {
+        "paper_plan": "Profit of the paper's plan",
+        "transient_plan": "  of the transient plan",
+        "same_prices": "  with measured beliefs, same prices",
+        "reoptimised": "  with measured beliefs, re-optimised",
+    }
+    for key, label in labels.items():
+        if outcome := (summary["comparison"] or {}).get(key):
+            yield f"{label}: {spread(outcome['profit'])}"
+
+
+def _methods(summary: Summary) -> Iterator[str]:
+    """What a reader would otherwise take for granted."""
+    if summary["tasks"]["dropped"]:
+        yield "Delays are over the tasks that finished; a dropped task counts as a missed deadline"
+    if summary["counted"] == "ends":
+        yield "Offloaded tasks count if they end between warm-up and duration, so the run's end adds no bias"
+    if summary["batches"]:
+        yield f"Intervals are from the means of {summary['batches']} batches"
+    if not all(phase["settled"] for phase in summary["phases"] or []):
+        yield "* This phase did not settle, so all its tasks count, and it is in no verdict on the run"
 
 
 def findings(summary: Summary) -> list[str]:
     """The lines that follow the table, but for the verdict."""
-    unit = "round" if summary["process"] == "rounds" else "replication"
-    lines = [
-        f"Profit per {unit}: predicted {figure(summary['plan']['profit'])}, "
-        f"measured {spread(summary['profit'])}"
-    ]
+    devices, lines = summary["devices"], list(_methods(summary))
+    if not is_plain(summary):
+        lines += _profits(summary)
+    elif len(summary["programs"]) > 1:
+        overall = {
+            "delay": spread(devices["delay"], unit=" s"),
+            "deadlines missed": spread(devices["missed_deadlines"], percent),
+            "dropped": spread(devices["dropped"], percent),
+            "energy": spread(devices["energy"], unit=" J"),
+        }
+        lines.append(
+            "Over all tasks: " + ", ".join(f"{k} {text}" for k, text in overall.items() if text != NONE)
+        )
+    if (refused := summary["refused"]) and (refused["mean"] or summary["predicted_refused"]):
+        predicted = f"predicted {percent(summary['predicted_refused'])}, " * (
+            summary["predicted_refused"] is not None and not summary["phases"]
+        )
+        lines.append(f"Tasks turned away, of those sent: {predicted}measured {spread(refused, percent)}")
     if summary["installation_time"]:
         lines.append(f"The last installation ended after {seconds(summary['installation_time'])}")
-    if compared := summary["comparison"]:
-        labels = {"paper_plan": "paper's plan", "same_prices": "same prices", "reoptimised": "re-optimised"}
-        profits = {label: spread(compared[key]["profit"]) for key, label in labels.items() if compared[key]}
-        lines.append(f"Profit of the paper's plan: {profits.pop(labels['paper_plan'])}")
-        lines += [f"  with measured beliefs, {label}: {profit}" for label, profit in profits.items()]
     if realtime := summary["realtime"]:
         lines.append(
             f"Real time at speed {realtime['speed']:g}: lagged at most {realtime['max_lag'] * 1e3:.1f} ms"
@@ -137,92 +162,37 @@ def findings(summary: Summary) -> list[str]:
     return lines
 
 
-def percentiles(summary: Summary, most: int, kind: Literal["edge_delay", "delay"]) -> TextTable:
-    """Of "edge_delay", or of "delay" from end to end."""
-    levels, whole = ("p50", "p95", "p99"), kind == "delay"
-    rows = [
-        [
-            program["name"],
-            spread(found, unit=" s"),
-            *map(seconds, (found["p50"], found["p95"], found["p99"])),
-            *([seconds(program["predicted"]["delay"]), spread(program["missed_deadlines"], percent)] * whole),
-        ]
-        for program in busiest(summary["programs"], most)
-        if (found := program[kind])
-    ]
-    return TextTable(
-        [
-            "end to end" if whole else "edge delay",
-            "mean, 95%",
-            *levels,
-            *["predicted", "missed deadlines"] * whole,
-        ],
-        rows,
-    )
-
-
-def costs(summary: Summary) -> TextTable:
-    devices = summary["devices"]
-    regret = devices["regret"] or {}
-    rows = {
-        "CPU utilisation": spread(summary["utilisation"], percent),
-        "Throughput at the edge": spread(summary["throughput"], unit=" tasks/s"),
-        "A task's cost (delay and payment)": spread(devices["cost"], unit=" s"),
-        "… if everything ran locally": spread(devices["cost_all_local"], unit=" s"),
-        "Energy per task, uploading": spread(devices["upload_energy"], unit=" J"),
-        "Energy per task, computing": spread(devices["compute_energy"], unit=" J"),
-        "… computing, if everything ran locally": spread(devices["energy_all_local"], unit=" J"),
-        "Tasks that would have gained by deciding otherwise": spread(regret.get("share"), percent),
-        "Tasks that would have gained by staying local": spread(regret.get("share_offloaded"), percent),
-        "Tasks that would have gained by offloading": spread(regret.get("share_local"), percent),
-        "The gain of a task that has one": spread(regret.get("per_regret"), unit=" s"),
+def claims(summary: Summary) -> list[str]:
+    """How far each prediction can be trusted here."""
+    words = {
+        "exact": "is exact",
+        "bound": "is a bound",
+        "approximation": "is an approximation",
+        None: "is not given",
     }
-    return TextTable(
-        ["measure", "mean and 95% interval"], [[name, text] for name, text in rows.items() if text != NONE]
-    )
+    return [
+        f"The {title(key)} {'formula' if key in FORMULAS else 'prediction'} {words[label['status']]}: "
+        f"{label['reason']}."
+        for key, label in (summary["predictions"] or {}).items()
+    ]
 
 
-def pooled_error(programs: list[ProgramResult]) -> float | None:
-    """The error of expected-m over all of a station's offloaded tasks."""
+def pooled_error(programs: list[ProgramResult], formula: str = "expected_m") -> float | None:
+    """A formula's error over all of a station's offloaded tasks."""
     known = [
         (p["offloaded"] * predicted, p["offloaded"] * measured)
         for p in programs
-        if (predicted := p["predicted"]["expected_m"]) is not None and (measured := mean_in(p["edge_delay"]))
+        if (predicted := p["predicted"][formula]) is not None and (measured := mean_in(p["edge_delay"]))
     ]
     return sum(pair[0] for pair in known) / sum(pair[1] for pair in known) - 1 if known else None
 
 
-def stations(summary: Summary, most: int) -> TextTable:
-    rows = [
-        [
-            station["name"],
-            f"{plan['devices']:,}",
-            f"{sum(program['cached'] for program in plan['programs']):,}",
-            percent(mean_in(station["utilisation"])),
-            figure(plan["profit"]),
-            spread(station["profit"]),
-            signed(pooled_error(station["programs"])),
-        ]
-        for station, plan in sorted(
-            zip(summary["stations"], summary["plan"]["stations"], strict=True),
-            key=lambda pair: -pair[0]["tasks"]["edge"],
-        )[:most]
-    ]
-    headers = [
-        "station",
-        "devices",
-        "programs\ncached",
-        "CPU\nutilisation",
-        "profit\npredicted",
-        "profit\nmeasured",
-    ]
-    return TextTable([*headers, "error of\nexpected-m"], rows)
-
-
 def sweep_verdict(summary: Mapping[str, Any]) -> str:
-    outcomes = summary["verdicts"]
-    return (
-        f"Of {_counted(summary['points'], 'point')}, the expected-m approximation "
-        f"held at {outcomes['held']:,}, failed at {outcomes['failed']:,} "
-        f"and is undecided at {outcomes['undecided']:,}."
-    )
+    """Counts the points by their own headlines."""
+    keys = {formula.title: key for key, formula in FORMULAS.items()}
+    parts = [
+        f"{subject(keys.get(about, about))} held at {outcomes['held']:,}, failed at {outcomes['failed']:,} "
+        f"and is undecided at {outcomes['undecided']:,}"
+        for about, outcomes in (summary.get("headlines") or {"expected-m": summary["verdicts"]}).items()
+    ]
+    return f"Of {_counted(summary['points'], 'point')}, {'; '.join(parts)}."

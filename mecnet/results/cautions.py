@@ -81,7 +81,8 @@ def _plan_assumptions(measured: Measurements) -> Iterator[str]:
     if scenario.changes or setup.controlled:
         yield (
             "Steady-state predictions hold only between events and a controller's changes. Those given are "
-            "for the opening settings, while measured means cover the whole run."
+            "for the opening settings, while measured means cover the whole run"
+            + ("; the phases compare like with like." if measured.tally.phases else ".")
         )
     elif priced and scenario.process != "rounds" and measured.journal and max(measured.journal.installed_at):
         yield "Tasks run locally until their program is installed, which the planned profit leaves out."

@@ -1,11 +1,13 @@
 """`details.json`: what the figures show beyond the summary, so that they can be redrawn without the tasks."""
 
+import math
 from collections.abc import Iterable
 from typing import TypedDict
 
 import numpy as np
 
 from mecnet.files.topology import Topology
+from mecnet.results.timeline import predicted_timeline
 from mecnet.statistics import accumulate as a
 from mecnet.statistics.estimates import number
 from mecnet.statistics.measurements import Measurements
@@ -62,6 +64,15 @@ class Map(TypedDict):
     provider: int | None
 
 
+class Path(TypedDict):
+    """A program's finished tasks that ran remotely, or the others: their share, and each stage's mean."""
+
+    program: str
+    remote: bool
+    share: float
+    seconds: dict[str, float]
+
+
 Series = dict[str, list[float | None]]
 
 
@@ -70,6 +81,7 @@ class Details(TypedDict):
 
     format: int
     distributions: Distributions
+    stages: list[Path] | None
     round: Round | None
     series: Series | None
     offers: Offers | None
@@ -92,6 +104,37 @@ def _distributions(measured: Measurements) -> Distributions:
     return {"levels": LEVELS.tolist(), "programs": programs}
 
 
+def _stages(measured: Measurements) -> list[Path]:
+    tally, names, paths = measured.tally, measured.setup.scenario.catalogue.names, list[Path]()
+    busiest = sorted(range(tally.programs), key=lambda j: -tally.count(tally.program(j), "delay"))
+    for j in busiest[:_MOST_PROGRAMS]:
+        group, (near, far) = tally.program(j), tally.waits[j].tolist()
+        finished, uploaded = tally.count(group, "delay"), tally.count(group, "uplink_delay")
+        local, remote = (
+            {
+                "overhead": own[a.OVERHEAD],
+                "device_wait": own[a.DEVICE_WAIT],
+                "channel_wait": own[a.CHANNEL_WAIT],
+            }
+            for own in (near, far)
+        )
+        remote |= {
+            "upload": tally.total(group, "uplink_delay") - far[a.CHANNEL_WAIT],
+            "transfer": far[a.TRANSFER],
+            "edge": tally.total(group, "edge_delay"),
+            "cloud": far[a.IN_CLOUD],
+            "download": far[a.DOWNLOAD],
+        }
+        local["local"] = tally.total(group, "delay") - sum(remote.values()) - sum(local.values())
+        for is_remote, tasks, times in ((True, uploaded, remote), (False, finished - uploaded, local)):
+            if tasks:
+                means = {stage: time / tasks for stage, time in times.items() if 0 < time < math.inf}
+                paths.append(
+                    {"program": names[j], "remote": is_remote, "share": tasks / finished, "seconds": means}
+                )
+    return paths
+
+
 def _round(measured: Measurements) -> Round | None:
     if (tasks := measured.example) is None:
         return None
@@ -108,7 +151,7 @@ def _round(measured: Measurements) -> Round | None:
     }
 
 
-def _series(measured: Measurements) -> Series | None:
+def _series(measured: Measurements, predicted: bool) -> Series | None:
     """Means over the replications, in bins of time; a task counts in the bin that it arrived in."""
     scenario = measured.setup.scenario
     if scenario.process == "rounds":
@@ -120,7 +163,15 @@ def _series(measured: Measurements) -> Series | None:
             sums[a.AT_EDGE_DELAY] / sums[a.AT_OFFLOADED],
             sums[a.AT_DELAY] / (sums[a.AT_TASKS] - sums[a.AT_DROPPED]),
         )
-    return {
+    theory = (
+        predicted_timeline(measured, np.linspace(0, scenario.duration, TIME_BINS + 1)) if predicted else None
+    )
+    curves = (
+        {"predicted_edge_delay": _listed(theory[0]), "predicted_occupancy": _listed(theory[1])}
+        if theory
+        else {}
+    )
+    return curves | {
         "time": ((np.arange(TIME_BINS) + 0.5) * width).tolist(),
         "tasks": per_second[a.AT_TASKS].tolist(),
         "offloaded": per_second[a.AT_OFFLOADED].tolist(),
@@ -158,13 +209,15 @@ def describe_map(topology: Topology, provider: int | None = None) -> Map:
     }
 
 
-def make_details(measured: Measurements) -> Details:
+def make_details(measured: Measurements, predicted: bool = True) -> Details:
+    """Without `predicted`, the tasks were not those of the game, and no curve is predicted."""
     scenario, layout = measured.setup.scenario, measured.setup.scenario.layout
     return {
         "format": FORMAT,
         "distributions": _distributions(measured),
+        "stages": _stages(measured),
         "round": _round(measured),
-        "series": _series(measured),
+        "series": _series(measured, predicted),
         "offers": _offers(measured),
         "events": [
             {"at": c.at, "key": c.key, "value": c.value, "station": c.station} for c in scenario.changes

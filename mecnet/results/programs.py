@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from mecnet.emulation.control.cold_starts import predict_hits
+from mecnet.game.claims import Label, weakest
 from mecnet.game.formulas import FORMULAS
-from mecnet.results.means import Means
+from mecnet.results.means import Means, per_task
 from mecnet.results.predictions import Predictions
 from mecnet.results.shapes import Causes, Delay, ProgramResult
 from mecnet.statistics.estimates import FEWEST_TASKS, Estimate, error_of, number, share_interval
@@ -13,11 +15,18 @@ _LEVELS = np.array([0.5, 0.95, 0.99])
 
 
 class ProgramWriter:
-    """Call it with a program and a station, or None for all stations."""
+    """Call it with a program and a station, or None for all stations. `labels` are of its own predictions."""
 
     def __init__(self, measured: Measurements, predictions: Predictions, means: Means) -> None:
         self._setup, self._tally = measured.setup, measured.tally
         self._predictions, self._means, scenario = predictions, means, measured.setup.scenario
+        self._energy = scenario.knows_power or bool(scenario.settings.devices.kappa)
+        self._hits, self.labels = None, dict[str, Label]()
+        if scenario.settings.controller and scenario.settings.controller.on_miss:
+            hits = [predict_hits(self._setup, station) for station in range(self._tally.stations)]
+            unknown = np.full(self._tally.programs, np.nan)
+            self._hits = np.array([unknown if own.shares is None else own.shares for own in hits])
+            self.labels["hits"] = weakest([own.label for own in hits])
         poolings = (False, True) if self._tally.stations > 1 else (False,)
         self._quantiles = np.hstack([self._tally.quantiles(_LEVELS, pooled) for pooled in poolings])
         self._shared_rounds = (
@@ -59,6 +68,14 @@ class ProgramWriter:
         if offload and offload["high"] and not offload["mean"] and predicted["believed"] is None and fixed:
             offload["high"] = 0.0  # It was never on offer, so this is certain.
 
+        if self._hits is not None:
+            where = slice(None) if station is None else slice(station, station + 1)
+            shares, tasks = self._hits[where, program], self._predictions.tasks[where, program]
+            predicted["hits"] = (
+                number(shares[tasks > 0] @ tasks[tasks > 0] / tasks.sum()) if tasks.any() else None
+            )
+        endless = setup.scenario.knows_power and self._means.infinite(program, "uplink_delay")
+
         def share(ratio: str, applies: bool) -> Estimate | None:
             return share_interval(tally.sample(group, ratio), clustered=True) if applies else None
 
@@ -72,6 +89,8 @@ class ProgramWriter:
             "uplink_delay": self._means.delay(tally.sample(group, "uplink_delay"), program, "uplink_delay"),
             "missed_deadlines": share("missed", not np.isnan(catalogue.deadline[program])),
             "dropped": share("dropped", catalogue.drop[program] or tally.total(group, "dropped") > 0),
+            "energy": per_task(tally.sample(group, "energy"), infinite=endless) if self._energy else None,
+            "hits": share("hits", self._hits is not None),
             "predicted": predicted,
             "error": {name: error_of(predicted[name], edge_delay) for name in FORMULAS},
             "causes": self._causes(predicted, edge_delay),

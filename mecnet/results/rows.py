@@ -4,21 +4,41 @@ import csv
 import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
+from mecnet.game.formulas import FORMULAS
 from mecnet.results.shapes import Summary
 from mecnet.statistics.estimates import Estimate
 
 Row = dict[str, Any]
 """A value for each column, some of which are the keys that a user swept."""
 
-_TEXT = ("program", "verdict", "engine", "warnings")
+_OTHERS = [key for key in FORMULAS if key != "expected_m"]
+_TEXT = (
+    "program",
+    "verdict",
+    "engine",
+    "warnings",
+    "pricing",
+    "headline",
+    "headline_about",
+    *(f"verdict_{key}" for key in _OTHERS),
+)
 _WHOLE = ("cached", "tasks", "offloaded")
 
 
 def interval_columns(name: str, found: Estimate | None) -> Row:
     values = (found["mean"], found["low"], found["high"]) if found else (None,) * 3
     return dict(zip((name, f"{name}_low", f"{name}_high"), values, strict=True))
+
+
+def error_column(formula: str) -> str:
+    return f"error_{formula}" if formula in _OTHERS else "error"
+
+
+def _percentiles(name: str, found: Mapping[str, object] | None) -> Row:
+    keys = (level + end for level in ("p50", "p95", "p99") for end in ("", "_low", "_high"))
+    return {f"{name}_{key}": found[key] if found else None for key in keys}
 
 
 def _profit(summary: Summary, plan: str) -> Estimate | None:
@@ -34,37 +54,56 @@ def _row(summary: Summary, number: int) -> Row:
         program["causes"],
         summary["devices"]["regret"] or {},
     )
-    edge_delay: Mapping[str, object] = program["edge_delay"] or {}
+    about = summary["headline"]["prediction"]
     gaps = [station["gap"] for station in stations]
     return {
         "program": program["name"],
         "price": sum(prices) / len(prices) if prices else None,
         **interval_columns("edge_delay", program["edge_delay"]),
         "expected_m": predicted["expected_m"],
-        "queueing": predicted["queueing"],
+        **{key: predicted[key] for key in _OTHERS},
         "profit": None,  # Filled below; this keeps its column beside the plan's.
         "planned_profit": summary["plan"]["profit"],
         **interval_columns("profit", summary["profit"]),
         "believed": predicted["believed"],
         **interval_columns("error", program["error"]["expected_m"]),
+        **{
+            name: end
+            for key in _OTHERS
+            for name, end in interval_columns(error_column(key), program["error"][key]).items()
+        },
         "early_finishers": causes and causes["early_finishers"],
         **interval_columns("staggered_uploads", causes["staggered_uploads"] if causes else None),
-        **{f"edge_delay_{level}": edge_delay.get(level) for level in ("p50", "p95", "p99")},
+        **_percentiles("edge_delay", program["edge_delay"]),
         **interval_columns("offload_probability", program["offload_probability"]),
         "predicted_offload_probability": predicted["offload_probability"],
         **interval_columns("delay", program["delay"]),
+        **_percentiles("delay", program["delay"]),
         **interval_columns("missed_deadlines", program["missed_deadlines"]),
+        **interval_columns("dropped", program["dropped"]),
+        **interval_columns("energy", program["energy"]),
+        **interval_columns("uplink_delay", program["uplink_delay"]),
+        "predicted_uplink_delay": predicted.get("uplink_delay"),
+        **interval_columns("hits", program["hits"]),
+        "predicted_hits": predicted.get("hits"),
+        **interval_columns("refused", summary["refused"]),
+        "predicted_refused": summary["predicted_refused"],
         **interval_columns("utilisation", summary["utilisation"]),
         **interval_columns("device_cost", summary["devices"]["cost"]),
         **interval_columns("regret_share", regret.get("share")),
         **interval_columns("regret", regret.get("per_task")),
         **interval_columns("same_prices_profit", _profit(summary, "same_prices")),
+        **interval_columns("transient_plan_profit", _profit(summary, "transient_plan")),
         **interval_columns("reoptimised_profit", _profit(summary, "reoptimised")),
         "gap": None if None in gaps else max(gap or 0.0 for gap in gaps),
         "cached": len(prices),
         "tasks": program["tasks"],
         "offloaded": program["offloaded"],
         "verdict": summary["verdict"]["outcome"],
+        **{f"verdict_{key}": summary["verdicts"][key]["outcome"] for key in _OTHERS},
+        "headline": summary["headline"]["outcome"],
+        "headline_about": FORMULAS[about].title if about in FORMULAS else "measured",
+        "pricing": summary["plan"]["pricing"],
         "engine": summary["engine"],
     }
 

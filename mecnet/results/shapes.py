@@ -1,7 +1,9 @@
 """The shape of `summary.json`. docs/results.md gives each key's meaning; users get plain dicts."""
 
 from collections.abc import Mapping
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal
+
+from typing_extensions import ReadOnly, TypedDict
 
 from mecnet.game.claims import Label
 from mecnet.results.plans import PlanSummary
@@ -15,6 +17,12 @@ class Verdict(TypedDict):
 
     outcome: Outcome
     text: str
+
+
+class Headline(Verdict):
+    """The verdict that a run is about, and the key of its `prediction`."""
+
+    prediction: str
 
 
 class Delay(Estimate):
@@ -38,21 +46,42 @@ class Causes(TypedDict):
     staggered_uploads: Estimate
 
 
-class ProgramResult(TypedDict):
-    """One program at one station, or at all. `predicted` and `error` have a key for each formula."""
+class PhaseProgram(TypedDict):
+    """One program in one phase. `predicted` and `error` have a key for each formula."""
 
     name: str
     tasks: int
     offloaded: int
     offload_probability: Estimate | None
-    edge_delay: Delay | None
-    delay: Delay | None
-    uplink_delay: Estimate | None
+    edge_delay: ReadOnly[Estimate | None]
+    delay: ReadOnly[Estimate | None]
     missed_deadlines: Estimate | None
     dropped: Estimate | None
     predicted: dict[str, float | None]
     error: dict[str, Estimate | None]
+
+
+class ProgramResult(PhaseProgram):
+    """One program over the whole run, at one station or at all."""
+
+    edge_delay: Delay | None
+    delay: Delay | None
+    uplink_delay: Estimate | None
+    energy: Estimate | None
+    hits: Estimate | None
     causes: Causes | None
+
+
+class PhaseResult(TypedDict):
+    """A stream between two events. One that `settled` leaves out the time that this took."""
+
+    start: float
+    end: float
+    settled: bool
+    measured_from: float
+    predictions: dict[str, Label]
+    verdicts: dict[str, Verdict]
+    programs: list[PhaseProgram]
 
 
 class TaskCounts(TypedDict):
@@ -74,6 +103,7 @@ class Place(TypedDict):
     utilisation: Estimate | None
     throughput: Estimate | None
     refused: Estimate | None
+    predicted_refused: float | None
     programs: list[ProgramResult]
 
 
@@ -99,6 +129,7 @@ class DeviceResults(TypedDict):
     delay: Estimate | None
     missed_deadlines: Estimate | None
     dropped: Estimate | None
+    hits: Estimate | None
     cost: Estimate | None
     cost_all_local: Estimate | None
     saving: Estimate | None
@@ -133,7 +164,7 @@ class Summary(Place):
     """A run's results."""
 
     format: int
-    headline: Verdict
+    headline: Headline
     verdict: Verdict
     verdicts: dict[str, Verdict]
     warnings: list[str]
@@ -158,6 +189,7 @@ class Summary(Place):
     protocol: dict[str, int] | None
     comparison: Mapping[str, Any] | None
     realtime: Realtime | None
+    phases: list[PhaseResult] | None
     stations: list[StationResult]
     versions: dict[str, str]
     inputs: dict[str, str]

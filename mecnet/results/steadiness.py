@@ -1,12 +1,13 @@
 """Whether a stream reached a steady state: by theory where there is some, and from the run itself."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from mecnet.arrays import Bools, Floats
+from mecnet.game.claims import Label, approximation
 from mecnet.results.predictions import Predictions
 from mecnet.results.tails import tail_share
 from mecnet.scenario.distributions import variance
@@ -33,6 +34,20 @@ def sheds_load(scenario: Scenario, offload: Floats) -> Bools:
     return bounded | (protocol is not None and protocol.admission is not None)
 
 
+def overloaded(scenario: Scenario, predictions: Predictions) -> Bools:
+    """The stations whose queues theory expects to grow without end."""
+    over: Bools = (predictions.load >= 1) & ~sheds_load(scenario, predictions.offload)
+    return over & (scenario.process != "closed")
+
+
+def in_doubt(labels: Mapping[str, Label], reason: str | None) -> dict[str, Label]:
+    """Claims about a steady state, as they stand for a run that was not in it for this reason."""
+    return {
+        name: approximation(reason) if reason and label["status"] in ("exact", "bound") else label
+        for name, label in labels.items()
+    }
+
+
 def relaxation_time(scenario: Scenario, predictions: Predictions) -> Floats:
     """By station, that of an M/G/c queue with the same load, for the slowest program that is offloaded."""
     workloads, used = scenario.catalogue.workloads, predictions.offload.sum(axis=0)
@@ -50,7 +65,7 @@ def relaxation_time(scenario: Scenario, predictions: Predictions) -> Floats:
 def _overloads(measured: Measurements, predictions: Predictions) -> Iterator[str]:
     scenario, loads = measured.setup.scenario, measured.tally.loads
     names = np.array(scenario.layout.names)
-    if (over := (predictions.load >= 1) & ~sheds_load(scenario, predictions.offload)).any():
+    if not measured.tally.phases and (over := overloaded(scenario, predictions)).any():
         yield (
             f"Overload at {some(names[over].tolist())}: the predicted load is "
             f"{predictions.load[over].max():.3g}, so there is no steady state and no queueing prediction, "
@@ -111,8 +126,8 @@ def _by_the_run(measured: Measurements) -> str | None:
     start, end, negligible = tally.edge_effects()
     if start > negligible:
         return (
-            f"Offloaded tasks take longer than the warm-up ({scenario.warmup:.3g} s) to upload and run, which "
-            "leaves the station no time to settle"
+            f"Offloaded tasks take longer than the warm-up ({scenario.warmup:.3g} s) to upload and run, "
+            "which leaves the station no time to settle"
         )
     # Tasks that come on a clock differ between any two short stretches.
     ticks = (scenario.duration - scenario.warmup) / (scenario.settings.arrivals.period or 1e-300)

@@ -9,16 +9,17 @@ import numpy as np
 
 from mecnet.emulation.protocol import COUNTS
 from mecnet.emulation.records import CUT_OFF, DROPPED, EDGE, LOCAL, TURNED_AWAY
-from mecnet.game.claims import approximation
 from mecnet.game.formulas import FORMULAS
 from mecnet.results.cautions import cautions, no_intervals
+from mecnet.results.labels import dependence
 from mecnet.results.means import Means, per_task, profit_of
+from mecnet.results.phases import Phases, describe_phases
 from mecnet.results.plans import describe_plans
-from mecnet.results.predictions import Predictions, dependence, labels, make_predictions
+from mecnet.results.predictions import Predictions, make_predictions
 from mecnet.results.programs import ProgramWriter
-from mecnet.results.shapes import DeviceResults, Offloaders, Place, StationResult, Summary
-from mecnet.results.steadiness import Unsteadiness, unsteadiness
-from mecnet.results.verdict import Case, headline, verdict
+from mecnet.results.shapes import DeviceResults, Headline, Offloaders, Place, StationResult, Summary, Verdict
+from mecnet.results.steadiness import Unsteadiness, in_doubt, unsteadiness
+from mecnet.results.verdict import cases_of, headline, sequel, verdict
 from mecnet.scenario.writing import stored_names
 from mecnet.statistics.accumulate import CLOUD
 from mecnet.statistics.estimates import Estimate, interval, number, share_interval
@@ -34,10 +35,14 @@ def versions() -> dict[str, str]:
     return {"mecnet": __version__, "python": platform.python_version(), **libraries}
 
 
-def _place(measured: Measurements, write: ProgramWriter, station: int | None) -> Place:
+def _place(
+    measured: Measurements, predictions: Predictions, write: ProgramWriter, station: int | None
+) -> Place:
     """One station's results, or all stations' pooled."""
     tally, group = measured.tally, measured.tally.station(station)
     statuses = (tally.sums.statuses.sum(axis=0) if station is None else tally.sums.statuses[station]).tolist()
+    where = slice(None) if station is None else slice(station, station + 1)
+    sent, blocking = (predictions.tasks * predictions.offload)[where].sum(axis=1), predictions.blocking[where]
     refused = share_interval(tally.sample(group, "refused"), clustered=True)
     return {
         "profit": profit_of(tally, station),
@@ -52,12 +57,14 @@ def _place(measured: Measurements, write: ProgramWriter, station: int | None) ->
         "utilisation": interval(tally.sample(group, "utilisation"), most=1.0),
         "throughput": interval(tally.sample(group, "throughput")),
         "refused": refused if measured.setup.scenario.settings.protocol else None,
+        "predicted_refused": number(sent[sent > 0] @ blocking[sent > 0] / sent.sum()) if sent.any() else None,
         "programs": [write(program, station) for program in range(tally.programs)],
     }
 
 
 def _devices(measured: Measurements, means: Means) -> DeviceResults:
     scenario, tally, catalogue = measured.setup.scenario, measured.tally, measured.setup.scenario.catalogue
+    controller = scenario.settings.controller
     sends, computes = scenario.knows_power, bool(scenario.settings.devices.kappa)
     wanted, slow_cpu = catalogue.weights > 0, means.unbounded.local_time
     endless, slow_upload = means.unbounded.delay[wanted].any(), means.unbounded.upload[wanted].any()
@@ -78,6 +85,7 @@ def _devices(measured: Measurements, means: Means) -> DeviceResults:
         "delay": mean("delay", endless),
         "missed_deadlines": None if np.isnan(catalogue.deadline).all() else share("missed"),
         "dropped": share("dropped") if catalogue.drop.any() or tally.total(tally.whole, "dropped") else None,
+        "hits": share("hits") if controller and controller.on_miss else None,
         "cost": mean("cost", endless),
         "cost_all_local": mean("local_time", slow_cpu),
         "saving": mean("saving", endless or slow_cpu, -math.inf),
@@ -127,34 +135,43 @@ def _offloaders(measured: Measurements, predictions: Predictions) -> Offloaders 
     }
 
 
-def _cases(
-    measured: Measurements, means: Means, pooled: Place, stations: list[StationResult], unsettled: str | None
-) -> list[Case]:
-    tally, several = measured.tally, len(stations) > 1
-    places: list[tuple[int | None, str, Place]] = [(None, "", pooled)]
-    places += [(number, f" at {own['name']}", own) for number, own in enumerate(stations) if several]
-    return [
-        Case(
-            program["name"] + where,
-            program["predicted"],
-            tally.sample(tally.program(j, station), "edge_delay"),
-            float(means.variation[j]),
-            several and station is None,
-            unsettled,
-        )
-        for station, where, place in places
-        for j, program in enumerate(place["programs"])
-    ]
-
-
 def _blank(predictions: Predictions) -> None:
-    for values in (
-        predictions.offload,
-        predictions.end_to_end,
-        predictions.load,
-        *predictions.delays.values(),
-    ):
+    arrays = (predictions.offload, predictions.end_to_end, predictions.load, predictions.blocking)
+    for values in (*arrays, *predictions.delays.values(), *predictions.stages.values()):
         values[:] = np.nan
+
+
+def _judgement(
+    measured: Measurements, predictions: Predictions, means: Means, phases: Phases | None, doubt: str | None
+) -> tuple[dict[str, Verdict], Headline]:
+    """In rounds the headline is on expected-m, and in a stream on what devices believed."""
+    scenario, lacking, note = measured.setup.scenario, no_intervals(measured), ""
+    if phases is None:
+        doubt = doubt or ("events change the settings that it is for" if scenario.changes else None)
+        cases = cases_of(scenario, predictions, measured.tally.sample, means, doubt)
+    else:
+        cases, settled = phases.cases, sum(phase["settled"] for phase in phases.results)
+        if settled and not doubt:
+            count = len(phases.results)
+            which = (
+                f"each of the {count} phases"
+                if settled == count
+                else f"the {settled} of {count} phases that settled"
+            )
+            note = f"this is over {which}" if count > 1 else ""
+    verdicts = {name: verdict(name, cases, predictions.labels[name], lacking) for name in FORMULAS}
+    if scenario.process == "rounds":
+        others = {
+            name: own
+            for name, own in verdicts.items()
+            if name != "expected_m" and predictions.labels[name]["status"]
+        }
+        return verdicts, headline(
+            "expected_m", verdicts["expected_m"], sequel(verdicts["expected_m"], others, cases)
+        )
+    belief = scenario.settings.game.belief
+    key = next((name for name, formula in FORMULAS.items() if formula.title == belief), "believed")
+    return verdicts, headline(key, verdicts.get(key) or verdict(key, cases, None, lacking), note)
 
 
 def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Summary:
@@ -163,36 +180,34 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
     journal, rounds = measured.journal, scenario.process == "rounds"
     assert journal is not None
     predictions, means, plan = make_predictions(measured), Means(setup), describe_plans(setup)
-    warnings, claims, unsteady = list(plan["warnings"]), {}, Unsteadiness([], None)
+    warnings, unsteady, phases = list(plan["warnings"]), Unsteadiness([], None), None
     if predicted:
-        claims, unsteady = labels(measured), unsteadiness(measured, predictions)
-        warnings += unsteady.warnings + cautions(measured, predictions, means, bool(unsteady.reason))
+        unsteady = unsteadiness(measured, predictions)
     else:
         _blank(predictions)
-    for name, label in claims.items():
-        if unsteady.reason and label["status"] in ("exact", "bound"):
-            claims[name] = approximation(unsteady.reason)
+    doubt = unsteady.reason or ("a controller changes the plan that it is for" if setup.controlled else None)
+    if predicted:
+        phases = describe_phases(measured, means, doubt)
+        warnings += unsteady.warnings + (phases.warnings if phases else [])
+        warnings += cautions(measured, predictions, means, bool(unsteady.reason))
     if rounds and scenario.settings.station.sharing == "processor" and (reason := dependence(measured)):
         warnings.append(f"The split of the error into its causes is approximate, since {reason}.")
     write = ProgramWriter(measured, predictions, means)
-    pooled = _place(measured, write, None)
+    claims = in_doubt(predictions.labels | predictions.side_labels | write.labels, unsteady.reason)
+    verdicts, about = _judgement(measured, predictions, means, phases, doubt)
     stations: list[StationResult] = [
         {
             "name": name,
             "installation_time": journal.installed_at[station],
             "predicted_load": number(predictions.load[station]),
-            **_place(measured, write, station),
+            **_place(measured, predictions, write, station),
         }
         for station, name in enumerate(scenario.layout.names)
     ]
-    cases, lacking = _cases(measured, means, pooled, stations, unsteady.reason), no_intervals(measured)
-    verdicts = {name: verdict(name, cases, claims.get(name), lacking) for name in FORMULAS}
-    believed = {FORMULAS[name].title: found for name, found in verdicts.items()}.get(plan["belief"])
-    about = verdicts["expected_m"] if rounds else believed or verdict("believed", cases, None, lacking)
     units, acquisitions = tally.count(tally.whole, "profit"), measured.acquisitions / measured.replications
     return {
         "format": FORMAT,
-        "headline": headline(verdicts, about, rounds),
+        "headline": about,
         "verdict": verdicts["expected_m"].copy(),
         "verdicts": verdicts,
         "warnings": warnings,
@@ -209,7 +224,7 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
         "installation_time": max(journal.installed_at),
         "plan": plan,
         "predictions": claims if predicted else None,
-        **pooled,
+        **_place(measured, predictions, write, None),
         "revenue": tally.total(tally.whole, "profit") / units + acquisitions,
         "acquisitions": acquisitions,
         "replication_profits": None if rounds else list(tally.profits),
@@ -218,6 +233,7 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
         "protocol": {name: measured.counts[name] for name in COUNTS} if scenario.settings.protocol else None,
         "comparison": None,
         "realtime": None,
+        "phases": phases.results if phases else None,
         "stations": stations,
         "versions": dict(versions()),
         "inputs": {

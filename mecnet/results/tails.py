@@ -9,7 +9,7 @@ import numpy as np
 from mecnet.arrays import Bools, Floats
 from mecnet.emulation.setup import Setup
 from mecnet.scenario import distributions as dist
-from mecnet.scenario.cautions import _nears_zero as nears_zero
+from mecnet.scenario.cautions import nears_zero
 from mecnet.scenario.model import Scenario
 
 _HEAVY_SKEW = 4.0
@@ -82,7 +82,11 @@ def unbounded(setup: Setup) -> Unbounded:
         listed is None or listed.cpu is None or bool(np.isnan(listed.cpu).any())
     )
     given = scenario.trace is not None and scenario.trace.upload_time is not None
-    slow_link = radio is not None and not given and (radio.fading == "rayleigh" or nears_zero(radio.rate))
+    slow_link = (
+        radio is not None
+        and not given
+        and ((radio.fading == "rayleigh" and radio.link != "nr") or nears_zero(radio.rate))
+    )
     # Under a prior, θ says nothing of a device's CPU, and a slow one uploads as slowly as it computes.
     by_prior = slow_cpu and radio is None and not given
     upload = (sent & slow_link) | (held.any(axis=0) & (by_prior and policy != "never"))

@@ -1,13 +1,17 @@
 """Whether each prediction held: for every program at every station, by intervals that hold together."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from mecnet.game.claims import Label
 from mecnet.game.formulas import FORMULAS
-from mecnet.results.shapes import Outcome, Verdict
+from mecnet.results.means import Means
+from mecnet.results.predictions import Predictions
+from mecnet.results.shapes import Headline, Outcome, Verdict
+from mecnet.scenario.model import Scenario
 from mecnet.statistics.estimates import FEWEST_TASKS, Estimate, Sample, error_of, skewed_interval
+from mecnet.statistics.units import Groups
 
 TOLERANCE = 0.05
 RISK = 0.05
@@ -27,6 +31,30 @@ class Case(NamedTuple):
     variation: float
     pooled: bool = False
     unsettled: str | None = None
+
+
+def cases_of(
+    scenario: Scenario,
+    predictions: Predictions,
+    sample: Callable[[int, str], Sample | None],
+    means: Means,
+    unsettled: str | None,
+    when: str = "",
+) -> list[Case]:
+    """Every program at every station, and pooled over them."""
+    groups, names = Groups.of(scenario), scenario.layout.names
+    places: dict[int | None, str] = {None: ""}
+    places |= {station: f" at {name}" for station, name in enumerate(names) if len(names) > 1}
+    cases = []
+    for station, where in places.items():
+        for j, name in enumerate(scenario.catalogue.names):
+            found = sample(groups.program(j, station), "edge_delay")
+            if found or station is None or predictions.offload[station, j] * predictions.tasks[station, j]:
+                pooled, predicted = station is None and len(names) > 1, predictions.of(j, station)
+                cases.append(
+                    Case(name + where + when, predicted, found, means.variation[j], pooled, unsettled)
+                )
+    return cases
 
 
 def judge(error: Estimate | None) -> Outcome:
@@ -108,17 +136,28 @@ def verdict(key: str, cases: Sequence[Case], label: Label | None, no_intervals: 
     return {"outcome": "undecided", "text": _sentence(text)}
 
 
-def headline(verdicts: Mapping[str, Verdict], about: Verdict, rounds: bool) -> Verdict:
-    """The verdict that a run is `about`. In rounds it goes on to say which of the other formulas held."""
-    others = {key: found["outcome"] for key, found in verdicts.items() if found is not about}
-    held = [FORMULAS[key].title for key, outcome in others.items() if outcome == "held"]
-    if not rounds or (not held and about["outcome"] != "failed"):
-        return about.copy()
-    if held:
+def _largest_error(key: str, cases: Sequence[Case]) -> float:
+    pairs = [
+        (case.predicted[key], case.measured.mean) for case in cases if case.measured and case.measured.mean
+    ]
+    return max((math.inf if own is None else abs(own / mean - 1) for own, mean in pairs), default=math.inf)
+
+
+def sequel(about: Verdict, others: Mapping[str, Verdict], cases: Sequence[Case]) -> str:
+    """What a headline goes on to say: which of the `others` held, or else came nearest."""
+    if held := [FORMULAS[name].title for name, found in others.items() if found["outcome"] == "held"]:
         too = " too" * (about["outcome"] == "held")
-        more = f"the {' and '.join(held)} formula{'s' * (len(held) > 1)} held{too}"
-    else:
-        more = "no other formula " + (
-            "held" if set(others.values()) == {"failed"} else "is shown to have held"
-        )
-    return {"outcome": about["outcome"], "text": f"{about['text']} {_sentence(more)}"}
+        return f"the {' and '.join(held)} formula{'s' * (len(held) > 1)} held{too}"
+    if not others or about["outcome"] != "failed":
+        return ""
+    undecided = [name for name, found in others.items() if found["outcome"] == "undecided"]
+    error, nearest = min(((_largest_error(name, cases), name) for name in undecided), default=(math.inf, ""))
+    if error == math.inf:
+        return "no other formula held"
+    return f"{subject(nearest)} is within {math.ceil(100 * error)}% of every mean; a longer run would tell if it holds"
+
+
+def headline(key: str, about: Verdict, more: str) -> Headline:
+    """The verdict that a run is `about`, with a sentence `more` if there is one."""
+    text = f"{about['text']} {_sentence(more)}" if more else about["text"]
+    return {"prediction": key, "outcome": about["outcome"], "text": text}

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from mecnet.arrays import Floats, Ints
 from mecnet.compiled import compiled, inlined
-from mecnet.emulation.records import DROPPED, EDGE, LOCAL, TURNED_AWAY
+from mecnet.emulation.records import CUT_OFF, DROPPED, EDGE, LOCAL, TURNED_AWAY
 from mecnet.statistics import units as u
 from mecnet.statistics.units import N, X, fold_unit
 
@@ -156,7 +156,9 @@ def _add_served(sums: Sums, block: Block, row: Row, place: int, left: float, ter
 
 
 @inlined
-def _add_in_time(sums: Sums, block: Block, row: Row, remote: bool, plain: bool, left: float, terms: Terms) -> None:
+def _add_in_time(
+    sums: Sums, block: Block, row: Row, remote: bool, plain: bool, left: float, terms: Terms
+) -> None:
     """What any task of a stream adds to the timeline, to its uplink and to its device."""
     series, pace, status, arrival = sums.series, terms.bins_a_second, block.status[row], block.arrival[row]
     number = min(int(arrival * pace), len(series) - 1)
@@ -166,6 +168,17 @@ def _add_in_time(sums: Sums, block: Block, row: Row, remote: bool, plain: bool, 
         wait = block.device_wait[row] + block.channel_wait[row]
         at[AT_WAIT] += wait
         begun += block.overhead[row] + block.device_wait[row]
+        lost = block.overhead[row] - block.upload_time[row] - block.way_there[row]
+        if (
+            block.sent[row]
+            and status in (CUT_OFF, DROPPED)
+            and lost > 0
+            and block.server[row] < len(sums.loads)
+        ):
+            # Its record does not say when it joined the CPU, so it is taken to have gone straight there.
+            stopped = arrival + wait + block.overhead[row]
+            _occupy(series, (stopped - lost) * pace, 1.0)
+            _occupy(series, stopped * pace, -1.0)
         if status == DROPPED:
             at[AT_DROPPED] += 1
             return
@@ -226,8 +239,16 @@ def add_block(
             return number
         row = np.uint64(number)
         station, program, status = block.station[row], block.program[row], block.status[row]
-        arrival, delay, section = block.arrival[row], block.delay[row], (unit + block.round[row]) & last_section
-        cell, left, remote = station * programs + program, arrival + delay, (status == EDGE) | (status == CLOUD)
+        arrival, delay, section = (
+            block.arrival[row],
+            block.delay[row],
+            (unit + block.round[row]) & last_section,
+        )
+        cell, left, remote = (
+            station * programs + program,
+            arrival + delay,
+            (status == EDGE) | (status == CLOUD),
+        )
         layer = INSIDE if arrival >= terms.warmup else LAYERS
         if (layer == LAYERS or left >= terms.end) and block.sent[row]:
             layer = LATE if layer == INSIDE else EARLY if terms.warmup <= left < terms.end else LAYERS
@@ -258,6 +279,7 @@ def add_block(
             if terms.hits:
                 own[u.HITS] += not np.isnan(block.price[row])
             if terms.energy:
+                own[u.ENERGY] += block.upload_energy[row] + block.compute_energy[row]
                 total[u.UPLOAD_ENERGY] += block.upload_energy[row]
                 total[u.COMPUTE_ENERGY] += block.compute_energy[row]
                 total[u.LOCAL_ENERGY] += block.local_energy[row]
@@ -276,10 +298,14 @@ def add_block(
                 if remote:
                     total[u.PAID] += block.price[row] * block.workload[row]
                     own[u.UPLOADED] += 1
-                    own[u.UPLINK_DELAY] += block.upload_time[row] + (0.0 if plain else block.channel_wait[row])
+                    own[u.UPLINK_DELAY] += block.upload_time[row] + (
+                        0.0 if plain else block.channel_wait[row]
+                    )
                 if not plain:
                     _add_waits(sums.waits[layer, np.uint64(program), np.uint64(remote)], block, row, status)
-        if not terms.bins_a_second and (number + 1 == stop or block.round[np.uint64(number + 1)] != block.round[row]):
+        if not terms.bins_a_second and (
+            number + 1 == stop or block.round[np.uint64(number + 1)] != block.round[row]
+        ):
             used = touched[1 : touched[0] + 1]
             fold_unit(current[INSIDE], sums.moments, used, sums.offloaders, cost, terms.cycles, 0.0)
             touched[0] = 0

@@ -15,9 +15,9 @@ from mecnet.scenario.model import Scenario
 
 # Those up to PROFIT are summed by cell, those up to PAID by station, and the rest for the whole alone.
 (
-    SEEN, TASKS, OFFLOADED, SERVED, EDGE_DELAY, FINISHED, DELAY, MISSED, DROPS, HITS, UPLOADED, UPLINK_DELAY,
-    PROFIT, DONE, WORK_DONE, CAPACITY, LOST, REFUSED, SPAN, LAST_FINISH, UNITS, SENT,
-    PAID, COST, LOCAL_TIME, SAVING, UPLOAD_ENERGY, COMPUTE_ENERGY, ENERGY, LOCAL_ENERGY, SUMS,
+    SEEN, TASKS, OFFLOADED, SERVED, EDGE_DELAY, FINISHED, DELAY, MISSED, DROPS, HITS, ENERGY,
+    UPLOADED, UPLINK_DELAY, PROFIT, DONE, WORK_DONE, CAPACITY, LOST, REFUSED, SPAN, LAST_FINISH, UNITS,
+    SENT, PAID, COST, LOCAL_TIME, SAVING, UPLOAD_ENERGY, COMPUTE_ENERGY, LOCAL_ENERGY, SUMS,
 ) = range(31)  # fmt: skip
 X, N, XX, XN, NN, FILLED, SOME, NOT_ALL, MOMENTS = range(9)
 
@@ -29,6 +29,7 @@ PROGRAM_RATIOS = {
     "missed": (MISSED, TASKS),
     "dropped": (DROPS, TASKS),
     "hits": (HITS, TASKS),
+    "energy": (ENERGY, TASKS),
 }
 STATION_RATIOS = {
     "profit": (PROFIT, UNITS),
@@ -42,7 +43,6 @@ DEVICE_RATIOS = {
     "saving": (SAVING, FINISHED),
     "upload_energy": (UPLOAD_ENERGY, TASKS),
     "compute_energy": (COMPUTE_ENERGY, TASKS),
-    "energy": (ENERGY, TASKS),
     "local_energy": (LOCAL_ENERGY, TASKS),
 }
 _RATIOS = PROGRAM_RATIOS | STATION_RATIOS | DEVICE_RATIOS
@@ -143,7 +143,6 @@ def fold_unit(
             own[column] = 0
     total[UNITS], total[COST] = 1, total[DELAY] + total[PAID]
     total[SAVING] = total[LOCAL_TIME] - total[COST]
-    total[ENERGY] = total[UPLOAD_ENERGY] + total[COMPUTE_ENERGY]
     _fold(total, moments, row + stations * _OF_STATION, 0, len(_COLUMNS))
     for column in range(0 if span else SUMS):
         total[column] = 0

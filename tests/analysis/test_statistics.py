@@ -6,8 +6,6 @@ from scipy import stats
 
 import mecnet
 from mecnet.experiments.running import make_job, perform
-from mecnet.results.verdict import judge
-from tests.emulation.test_cpu import exact_finishes
 from tests.support import FIXED, POISSON, replay, run, standard_error
 
 
@@ -77,56 +75,6 @@ def test_occupancy_over_time_is_the_time_average(tmp_path):
     # The trace spans 120 s, so a bin is a second.
     occupancy = json.loads((folder / "details.json").read_text())["series"]["occupancy"]
     assert occupancy == pytest.approx([1] * 5 + [2] * 10 + [1] * 5 + [0] * 60 + [1] + [0] * 39)
-
-
-@pytest.mark.parametrize(
-    "process", [{"arrivals.rounds": 12}, POISSON | {"arrivals.duration": 80, "devices.count": 40}]
-)
-def test_regret_agrees_with_replaying_each_task_in_fractions(process):
-    result = run("paper", process | FIXED)
-    gains = []
-    for _, unit in result.tasks.groupby(["replication", "round"]):
-        edge = unit[unit.status == "edge"]
-        for task in unit[unit.arrival >= (result.summary["warmup"] or 0)].itertuples():
-            price, gain = {"face": 4e-8, "speech": 5e-8}.get(task.program, 1), 0
-            if task.status == "edge":
-                gain = task.delay + task.payment - task.local_time
-            elif task.theta > price:
-                starts, works = (
-                    [*edge.edge_start, task.arrival + task.upload_time],
-                    [*edge.workload, task.workload],
-                )
-                finish = exact_finishes(starts, [work / 1e8 for work in works])[-1]
-                gain = task.local_time - (finish - task.arrival + price * task.workload)
-            gains.append(max(gain, 0))
-    regret = result.summary["devices"]["regret"]
-    assert regret["share_local"]["mean"] > 0
-    assert (regret["sampled"], regret["share"]["mean"]) == (
-        len(gains),
-        pytest.approx(np.mean(np.array(gains) > 0)),
-    )
-    assert regret["per_task"]["mean"] == pytest.approx(np.mean(gains))
-
-
-@pytest.mark.parametrize(
-    ("low", "high", "outcome"),
-    [
-        (-0.04, 0.05, "held"),
-        (0.051, 0.3, "failed"),
-        (-0.5, -0.06, "failed"),
-        (0.04, 0.3, "undecided"),
-        (None, None, "undecided"),
-    ],
-)
-def test_the_verdict_needs_the_whole_interval(low, high, outcome):
-    assert judge({"mean": 0, "low": low, "high": high}) == outcome
-
-
-def test_the_approximation_holds_under_static_sharing():
-    assert (
-        run("paper", {"station.sharing": "static", "arrivals.rounds": 10_000}).summary["verdict"]["outcome"]
-        == "held"
-    )
 
 
 def test_too_few_samples_give_a_warning_and_no_interval():

@@ -1,17 +1,22 @@
 """Figures of delay: against its predictions, its distribution, and the causes of the difference."""
 
+from collections.abc import Sequence
+from itertools import cycle
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from mecnet.game.formulas import FORMULAS
 from mecnet.report.figures import style
 from mecnet.report.figures.style import DARK, LIGHT, MIDDLE, floats, short, whiskers
-from mecnet.report.phrases import busiest, signed
+from mecnet.report.phrases import busiest, formulas_shown, signed, title
 from mecnet.results.details import Details
-from mecnet.results.shapes import ProgramResult, Summary
+from mecnet.results.shapes import PhaseProgram, ProgramResult, Summary
 
 MOST = 8
+_COLOURS = dict(zip(FORMULAS, cycle((MIDDLE, LIGHT, "#2e9e8f", "#a23b72", "#8aa832"))))
 
 
 def _offloaded(summary: Summary) -> list[ProgramResult]:
@@ -26,7 +31,7 @@ def _offloaded_part(summary: Summary, shown: list[ProgramResult]) -> str | None:
     return _part(len(shown), sum(program["offloaded"] > 0 for program in summary["programs"]))
 
 
-def _rows(programs: list[ProgramResult], each: float) -> tuple[Figure, Axes]:
+def _rows(programs: Sequence[PhaseProgram], each: float) -> tuple[Figure, Axes]:
     figure, (axes,) = style.panels(1, 1.0 + each * len(programs))
     axes.set_yticks(range(len(programs)), [short(program["name"]) for program in programs])
     axes.set_ylim(len(programs) - 0.5, -0.5)
@@ -34,32 +39,45 @@ def _rows(programs: list[ProgramResult], each: float) -> tuple[Figure, Axes]:
     return figure, axes
 
 
+def _by_phase(summary: Summary) -> list[PhaseProgram]:
+    """The busiest program in each phase, under the phase's name."""
+    name = busiest(summary["programs"], 1)[0]["name"]
+    return [
+        {**program, "name": f"{phase['start']:g} to {phase['end']:g} s{'' if phase['settled'] else ' *'}"}
+        for phase in summary["phases"] or []
+        for program in phase["programs"]
+        if program["name"] == name and program["edge_delay"]
+    ][: 2 * MOST]
+
+
 def predicted_and_measured(summary: Summary, details: Details) -> Figure:
-    if not (programs := _offloaded(summary)):
+    phases, whole = _by_phase(summary), _offloaded(summary)
+    programs: Sequence[PhaseProgram] = phases or whole
+    if not programs:
         figure, (axes,) = style.panels(1, 1.0)
         axes.text(0.5, 0.5, "No task was offloaded.", ha="center", va="center")
         axes.set_axis_off()
         return figure
-    figure, axes = _rows(programs, 0.5)
-    y, (mean, reach) = np.arange(len(programs)), whiskers([program["edge_delay"] for program in programs])
-    expected, queueing = (floats(p["predicted"][key] for p in programs) for key in ("expected_m", "queueing"))
-    bars = [
-        (axes.barh(y - 0.26, expected, 0.24, color=MIDDLE, edgecolor=MIDDLE), "expected-m"),
-        (axes.barh(y, queueing, 0.24, color=LIGHT, edgecolor=DARK, linewidth=0.4), "queueing"),
-        (axes.barh(y + 0.26, mean, 0.24, color=DARK), "measured, 95%"),
-    ]
-    axes.errorbar(mean, y + 0.26, xerr=reach, fmt="none", ecolor="black", elinewidth=0.8, capsize=2)
-    for row, (program, value) in enumerate(zip(programs, expected, strict=True)):
-        if error := program["error"]["expected_m"]:
-            axes.annotate(
-                signed(error["mean"]),
-                (value, row - 0.26),
-                (3, 0),
-                textcoords="offset points",
-                va="center",
-                size=7,
-            )
-    ends = np.concatenate([expected, queueing, mean, mean + reach[1]])
+    keys = [key for key in formulas_shown(summary) if any(p["predicted"][key] is not None for p in programs)]
+    figure, axes = _rows(programs, 0.17 * (len(keys) + 1))
+    step, (mean, reach) = 0.8 / (len(keys) + 1), whiskers([program["edge_delay"] for program in programs])
+    y, bars, ends = np.arange(len(programs)) - 0.4 + step / 2, [], np.concatenate([mean, mean + reach[1]])
+    for key in keys:
+        values, colour = floats(p["predicted"][key] for p in programs), _COLOURS[key]
+        bars.append((axes.barh(y, values, 0.92 * step, color=colour), title(key)))
+        for row, value, program in zip(y, values, programs, strict=True):
+            if error := program["error"][key]:
+                axes.annotate(
+                    signed(error["mean"]),
+                    (value, row),
+                    (3, 0),
+                    textcoords="offset points",
+                    va="center",
+                    size=7,
+                )
+        y, ends = y + step, np.concatenate([ends, values])
+    bars.append((axes.barh(y, mean, 0.92 * step, color=DARK), "measured, 95%"))
+    axes.errorbar(mean, y, xerr=reach, fmt="none", ecolor="black", elinewidth=0.8, capsize=2)
     least, most = ends[ends > 0].min(initial=np.inf), ends[ends > 0].max(initial=0)
     if most > 60 * least:
         style.logarithmic(axes.xaxis, least, most)
@@ -67,12 +85,10 @@ def predicted_and_measured(summary: Summary, details: Details) -> Figure:
     else:
         axes.set_xlim(0, 1.22 * most or 1)
     axes.set_xlabel("Mean edge delay (s)")
-    style.legend(
-        figure,
-        [bar for bar, v in zip(bars, (expected, queueing, mean), strict=True) if np.isfinite(v).any()],
-        3,
-        _offloaded_part(summary, programs),
+    part = (
+        short(busiest(summary["programs"], 1)[0]["name"], 40) if phases else _offloaded_part(summary, whole)
     )
+    style.legend(figure, bars, 2 if len(bars) == 4 else 3, part)
     return figure
 
 

@@ -13,8 +13,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, PercentFormatter
 
+from mecnet.game.formulas import FORMULAS
 from mecnet.report.figures import style
 from mecnet.report.figures.style import short
+from mecnet.report.phrases import title
+from mecnet.results.rows import error_column
 
 MOST_CURVES = 6
 _MOST_PROGRAMS = 3
@@ -35,6 +38,14 @@ class Sweep:
     def __init__(self, summary: Mapping[str, Any], table: pd.DataFrame) -> None:
         self.units: dict[str, str] = summary["units"]
         self.table = table.copy()
+        # The figures follow the formula of the points' headlines, and leave out prices if none has any.
+        abouts = set(table.get("headline_about", ["expected-m"]))
+        streams = len(table) and "expected-m" not in abouts
+        self.formula = next(
+            (k for k, own in FORMULAS.items() if {own.title} == abouts),
+            "queueing" if streams else "expected_m",
+        )
+        self.error, self.plain = error_column(self.formula), set(table.get("pricing", [])) == {"none"}
         for end in ("", "_low", "_high"):
             self.table[f"early_share{end}"] = table["early_finishers"] / table["expected_m"]
             self.table[f"staggered_share{end}"] = table[f"staggered_uploads{end}"] / table["expected_m"]
@@ -60,6 +71,16 @@ class Sweep:
     def steps(self, key: str) -> list[Any]:
         values = list(dict.fromkeys(self.table[key]))
         return sorted(values) if self.table[key].dtype.kind in "if" else values
+
+    def has(self, column: str) -> bool:
+        """Whether any row has a value there. An earlier version's sweep may lack the column."""
+        return column in self.table and bool(self.table[column].notna().any())
+
+    def main_columns(self) -> list[str]:
+        """Those that the report's table shows."""
+        priced = ["price", *FORMULAS, "edge_delay", self.error, "profit"]
+        plain = ["offload_probability", "delay", "delay_p95", "energy"]
+        return list(filter(self.has, [*(plain if self.plain else priced), "missed_deadlines", "dropped"]))
 
     def of(self, program: str) -> pd.DataFrame:
         return self.table[self.table["program"] == program]
@@ -122,8 +143,8 @@ class Sweep:
             )
             entries.append((Line2D([], [], color="black", **dashes), prediction))
         longest = max(len(label) for _, label in entries)
-        title = short(", ".join(others), 50) + f" ({self._left_out} more not shown)" * bool(self._left_out)
-        style.legend(figure, entries, 3 if longest < 13 else 2 if longest < 24 else 1, title or None)
+        heading = short(", ".join(others), 50) + f" ({self._left_out} more not shown)" * bool(self._left_out)
+        style.legend(figure, entries, 3 if longest < 13 else 2 if longest < 24 else 1, heading or None)
         return figure
 
 
@@ -146,15 +167,21 @@ def _per_program(sweep: Sweep, measured: str, predicted: str | None, label: str)
             style.logarithmic(axes.yaxis, values.min(), values.max())
         else:
             axes.set_ylim(bottom=0)
-    return sweep.finish(figure, panels[-1], predicted and "predicted")
+    return sweep.finish(figure, panels[-1], predicted and title(predicted))
 
 
 def delays(sweep: Sweep) -> Figure | None:
-    return _per_program(sweep, "edge_delay", "expected_m", "Edge delay (s)")
+    return _per_program(sweep, "edge_delay", sweep.formula, "Edge delay (s)")
 
 
 def errors(sweep: Sweep) -> Figure | None:
-    return _per_program(sweep, "error", None, "Error of expected-m")
+    return _per_program(sweep, sweep.error, None, f"Error of {title(sweep.formula)}")
+
+
+def transient_errors(sweep: Sweep) -> Figure | None:
+    if sweep.formula == "transient" or not sweep.has(column := error_column("transient")):
+        return None
+    return _per_program(sweep, column, None, "Error of transient")
 
 
 def _stacked(
@@ -170,8 +197,32 @@ def _stacked(
     return sweep.finish(figure, panels[-1], measures[0][1] and "planned"), panels
 
 
-def profits(sweep: Sweep) -> Figure:
-    return _stacked(sweep, sweep.points, [("profit", "planned_profit", "Profit (s)")])[0]
+def profits(sweep: Sweep) -> Figure | None:
+    measures: list[tuple[str, str | None, str]] = [("profit", "planned_profit", "Profit (s)")]
+    plans = {"transient_plan_profit": "Transient plan (s)", "reoptimised_profit": "Re-optimised (s)"}
+    measures += [(column, None, label) for column, label in plans.items() if sweep.has(column)]
+    return None if sweep.plain else _stacked(sweep, sweep.points, measures)[0]
+
+
+def outcomes(sweep: Sweep) -> Figure | None:
+    """What the devices get from their busiest program, where there are deadlines or no prices."""
+    if not sweep.plain and not sweep.has("missed_deadlines"):
+        return None
+    timed = sweep.table.dropna(subset=["missed_deadlines"]) if sweep.has("missed_deadlines") else sweep.table
+    rows = sweep.of(program := timed.groupby("program", sort=False)["tasks"].sum().idxmax())
+    labels = {
+        "delay": "End to end (s)",
+        "missed_deadlines": "Deadlines missed",
+        "dropped": "Dropped",
+        "energy": "Energy per task (J)",
+    }
+    shown = [column for column in labels if column == "delay" or sweep.has(column)]
+    figure, panels = _stacked(sweep, rows, [(column, None, labels[column]) for column in shown])
+    panels[0].set_title(short(program, 40), loc="left", pad=2)
+    for axes, column in zip(panels, shown, strict=True):
+        if column in ("missed_deadlines", "dropped"):
+            axes.yaxis.set_major_formatter(PercentFormatter(1))
+    return figure
 
 
 def causes(sweep: Sweep) -> Figure | None:
@@ -200,18 +251,20 @@ def regret(sweep: Sweep) -> Figure | None:
 
 def heat_map(sweep: Sweep) -> Figure | None:
     """The error over all offloaded tasks; with more than two axes, the largest over the others."""
-    rows = sweep.table.dropna(subset=["error"])
+    rows = sweep.table.dropna(subset=[sweep.error])
     if len(sweep.keys) < 2 or rows.empty:
         return None
     totals = (
-        rows[["expected_m", "edge_delay"]]
+        rows[[sweep.formula, "edge_delay"]]
         .mul(rows["offloaded"], axis=0)
         .groupby([rows[k] for k in sweep.keys])
         .sum()
     )
     across, up = sweep.keys[:2]
     error = (
-        (totals["expected_m"] / totals["edge_delay"] - 1).groupby([up, across]).agg(lambda e: max(e, key=abs))
+        (totals[sweep.formula] / totals["edge_delay"] - 1)
+        .groupby([up, across])
+        .agg(lambda e: max(e, key=abs))
     )
     steps = [sweep.steps(key) for key in (up, across)]
     grid = error.unstack().reindex(index=steps[0], columns=steps[1]).to_numpy(dtype=float)
@@ -219,7 +272,7 @@ def heat_map(sweep: Sweep) -> Figure | None:
     low, high = min(np.nanmin(grid), 0.0), max(np.nanmax(grid), 0.05)
     norm = SymLogNorm(0.1, 0.5, low, high) if high > 3 else Normalize(low, high)
     image = axes.imshow(grid, cmap="viridis_r", norm=norm, origin="lower", aspect="auto")
-    figure.colorbar(image, label="Error of expected-m", format=PercentFormatter(1, 0), aspect=25)
+    figure.colorbar(image, label=f"Error of {title(sweep.formula)}", format=PercentFormatter(1, 0), aspect=25)
     for axis, key, values, most in ((axes.yaxis, up, steps[0], 12), (axes.xaxis, across, steps[1], 7)):
         every = -(-len(values) // most)
         axis.set_ticks(

@@ -7,11 +7,13 @@ from matplotlib.ticker import MaxNLocator
 
 from mecnet.report.figures import style
 from mecnet.report.figures.style import DARK, GREY, LIGHT, MIDDLE, floats, short
+from mecnet.report.phrases import is_plain
 from mecnet.results.details import Details
 from mecnet.results.shapes import Summary
 
 _MOST_TASKS = 40
 _MOST_EVENTS = 30
+_PREDICTED = "#c0267a"
 
 
 def one_round(summary: Summary, details: Details) -> Figure | None:
@@ -62,23 +64,33 @@ def _mark_events(panels: list[Axes], summary: Summary, details: Details) -> None
 def over_time(summary: Summary, details: Details) -> Figure | None:
     if not (series := details["series"]):
         return None
-    figure, panels = style.panels(4, 4.8)
-    drawn = (
+    drawn = [
         ("Mean delay (s)", {"edge_delay": "edge", "delay": "end to end"}),
-        ("Tasks a second", {"offloaded": "offloaded", "tasks": "all", "fallback": "fell back"}),
-        ("Tasks on the CPU", {"occupancy": ""}),
-        ("Revenue a second", {"revenue": ""}),
-    )
+        (
+            "Tasks a second",
+            {"offloaded": "offloaded", "tasks": "all", "fallback": "fell back", "dropped": "dropped"},
+        ),
+        ("Tasks on the CPU", {"occupancy": "measured"}),
+        *[("Revenue a second", {"revenue": ""})] * (not is_plain(summary)),
+    ]
+    figure, panels = style.panels(len(drawn), 1.2 * len(drawn))
     for axes, (label, curves) in zip(panels, drawn, strict=True):
         for number, (key, name) in enumerate(curves.items()):
-            values = floats(series[key])
-            if key != "fallback" or values.any():
+            values = floats(series.get(key, []))
+            if np.nan_to_num(values).any() or not number:
                 dots = {"marker": ".", "markersize": 2} if np.isnan(values).any() else {}
                 axes.plot(series["time"], values, label=name, linewidth=0.9, **style.line(number), **dots)
-        axes.set(ylabel=label, ylim=(0, axes.get_ylim()[1] * (1.28 if len(curves) > 1 else 1.02)))
-        if len(curves) > 1:
+            if predicted := series.get(f"predicted_{key}"):
+                name = f"{name}, predicted" if len(curves) > 1 else "predicted"
+                axes.plot(
+                    series["time"], floats(predicted), label=name, linewidth=0.9, color=_PREDICTED, zorder=3
+                )
+        several = len(axes.lines) > 1
+        axes.set(ylabel=label, ylim=(0, axes.get_ylim()[1] * (1.28 if several else 1.02)))
+        if several:
+            look = {"borderaxespad": 0, "frameon": True, "edgecolor": "none", "borderpad": 0.1}
             axes.legend(
-                loc="upper right", ncols=3, borderaxespad=0, frameon=True, edgecolor="none", borderpad=0.1
+                loc="upper right", ncols=4, handlelength=1.4, columnspacing=0.8, handletextpad=0.4, **look
             )
         if summary["warmup"]:
             axes.axvspan(0, summary["warmup"], color="#eeeeee", linewidth=0, zorder=0)

@@ -1,0 +1,48 @@
+"""Where a task's time goes, stage by stage."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from mecnet.report.figures import style
+from mecnet.report.figures.style import DARK, GREY, LIGHT, MIDDLE, short
+from mecnet.results.details import Details
+from mecnet.results.shapes import Summary
+
+_MOST = 6
+# In the order of a task's path. Waits are hatched.
+_LOOKS = {
+    "overhead": ("protocol, lost time", GREY, ""),
+    "device_wait": ("device's queue", "#8aa832", "/////"),
+    "channel_wait": ("wait for the uplink", LIGHT, "/////"),
+    "upload": ("upload", LIGHT, ""),
+    "transfer": ("backhaul", "#a23b72", ""),
+    "edge": ("station's CPU", DARK, ""),
+    "cloud": ("cloud", "#6c63c7", ""),
+    "download": ("download", "#2e9e8f", ""),
+    "local": ("device's CPU", MIDDLE, ""),
+}
+
+
+def time_by_stage(summary: Summary, details: Details) -> Figure | None:
+    paths = details["stages"] or []
+    names = list(dict.fromkeys(path["program"] for path in paths))[:_MOST]
+    if not (paths := [path for path in paths if path["program"] in names]):
+        return None
+    y = np.array([row + 0.5 * names.index(path["program"]) for row, path in enumerate(paths)])
+    figure, (axes,) = style.panels(1, 1.15 + 0.27 * (y[-1] + 1))
+    ends, entries = np.zeros(len(paths)), []
+    for stage, (label, colour, hatch) in _LOOKS.items():
+        if (times := np.array([path["seconds"].get(stage, 0.0) for path in paths])).any():
+            bars = axes.barh(y, times, 0.75, ends, color=colour, hatch=hatch, edgecolor="black", linewidth=0)
+            entries.append((bars, label))
+            ends += times
+    for row, end, path in zip(y, ends, paths, strict=True):
+        axes.annotate(
+            f"{path['share']:.1%}", (end, row), (3, 0), textcoords="offset points", va="center", size=7
+        )
+    places = [f"{short(path['program'], 14)}, {'offloaded' if path['remote'] else 'local'}" for path in paths]
+    axes.set_yticks(y, places)
+    axes.set(xlabel="Mean time (s)", xlim=(0, 1.25 * ends.max() or 1), ylim=(y[-1] + 0.6, -0.6))
+    axes.tick_params(axis="y", length=0)
+    style.legend(figure, entries, 3 if max((len(label) for _, label in entries), default=0) < 15 else 2)
+    return figure

@@ -1,0 +1,209 @@
+"""A summary as rows of text, for the terminal and the report alike."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Literal, NamedTuple, TypeVar
+
+from mecnet.report.phrases import (
+    NONE,
+    busiest,
+    figure,
+    formulas_shown,
+    is_plain,
+    mean_in,
+    percent,
+    pooled_error,
+    price,
+    seconds,
+    signed,
+    spread,
+    title,
+)
+from mecnet.results.shapes import Delay, PhaseProgram, PhaseResult, ProgramResult, StationResult, Summary
+
+T = TypeVar("T")
+
+
+class TextTable(NamedTuple):
+    headers: list[str]
+    rows: list[list[str]]
+
+
+def _table(items: Sequence[T], columns: Mapping[str, Callable[[T], str]], always: int = 1) -> TextTable:
+    """A row for each item. After the first few, a column with nothing in it is left out."""
+    cells = {header: [show(item) for item in items] for header, show in columns.items()}
+    kept = {header: own for n, (header, own) in enumerate(cells.items()) if n < always or set(own) - {NONE}}
+    return TextTable(list(kept), [list(row) for row in zip(*kept.values(), strict=True)])
+
+
+def _prices(summary: Summary, name: str) -> str:
+    planned = (
+        p["price"]
+        for station in summary["plan"]["stations"]
+        for p in station["programs"]
+        if p["name"] == name
+    )
+    if not (prices := [value for value in planned if value is not None]):
+        return "uncached"
+    return " to ".join(dict.fromkeys(map(price, (min(prices), max(prices)))))
+
+
+def _predicted(key: str, show: Callable[[float | None], str] = seconds) -> Callable[[PhaseProgram], str]:
+    return lambda program: show(program["predicted"].get(key))
+
+
+def _delays(summary: Summary) -> dict[str, Callable[[PhaseProgram], str]]:
+    """The edge delay by each formula that is shown, as measured, and the error that the headline is on."""
+    about = formulas_shown(summary)[0]
+    return {
+        **{f"delay\n{title(key)}": _predicted(key) for key in formulas_shown(summary)},
+        "delay\nmeasured, 95%": lambda p: spread(p["edge_delay"], unit=" s"),
+        f"error of\n{title(about)}": lambda p: signed(mean_in(p["error"][about])),
+    }
+
+
+_DEADLINES: dict[str, Callable[[PhaseProgram], str]] = {
+    "deadlines\nmissed": lambda p: percent(mean_in(p["missed_deadlines"])),
+    "dropped": lambda p: percent(mean_in(p["dropped"])),
+}
+
+
+def edge_delays(summary: Summary, most: int) -> TextTable:
+    """Offloading and edge delay, predicted and measured."""
+    priced: dict[str, Callable[[ProgramResult], str]] = {
+        "price\ns/cycle": lambda p: _prices(summary, p["name"])
+    }
+    columns: dict[str, Callable[[ProgramResult], str]] = {
+        "program": lambda p: p["name"],
+        **({} if is_plain(summary) else priced),
+        "offload\npredicted": _predicted("offload_probability", percent),
+        "offload\nmeasured": lambda p: percent(mean_in(p["offload_probability"])),
+        **_delays(summary),
+        **_DEADLINES,
+        "hits\npredicted": _predicted("hits", percent),
+        "hits\nmeasured": lambda p: percent(mean_in(p["hits"])),
+    }
+    if summary["phases"]:  # Each has a prediction of its own, and the run as a whole has none.
+        columns = {
+            header: show
+            for header, show in columns.items()
+            if "measured" in header or not header.startswith(("offload", "delay", "error"))
+        }
+    return _table(busiest(summary["programs"], most), columns)
+
+
+def answer(summary: Summary, most: int) -> TextTable:
+    """What the run was made for: without prices that is what devices get, and else the game's predictions."""
+    if not is_plain(summary):
+        return edge_delays(summary, most)
+    columns: dict[str, Callable[[ProgramResult], str]] = {
+        "program": lambda p: p["name"],
+        "offloaded": lambda p: percent(mean_in(p["offload_probability"])),
+        "end-to-end delay\nmean, 95%": lambda p: spread(p["delay"], unit=" s"),
+        "\np95": lambda p: seconds(p["delay"]["p95"] if p["delay"] else None),
+        "deadlines\nmissed": lambda p: spread(p["missed_deadlines"], percent),
+        "dropped": lambda p: spread(p["dropped"], percent),
+        "energy\nper task": lambda p: spread(p["energy"], unit=" J"),
+        "hits": lambda p: percent(mean_in(p["hits"])),
+    }
+    return _table(busiest(summary["programs"], most), columns)
+
+
+def phases(summary: Summary, most: int) -> TextTable | None:
+    """A row for each phase and busy program. A phase that did not settle is starred."""
+    if not (found := summary["phases"]):
+        return None
+    names = {program["name"] for program in busiest(summary["programs"], max(most // len(found), 1))}
+    rows = [(phase, p) for phase in found for p in phase["programs"] if p["name"] in names and p["tasks"]]
+    own: dict[str, Callable[[PhaseProgram], str]] = {
+        "program": lambda p: p["name"],
+        "offload\npredicted": _predicted("offload_probability", percent),
+        "offload\nmeasured": lambda p: percent(mean_in(p["offload_probability"])),
+        **_delays(summary),
+        "end to end\nmeasured": lambda p: seconds(mean_in(p["delay"])) if is_plain(summary) else NONE,
+        **_DEADLINES,
+    }
+
+    def span(phase: PhaseResult) -> str:
+        return f"{phase['start']:g} to {phase['end']:g} s{'' if phase['settled'] else ' *'}"
+
+    table = _table([program for _, program in rows[:most]], own)
+    return TextTable(
+        ["phase", *table.headers],
+        [[span(phase), *row] for (phase, _), row in zip(rows, table.rows, strict=False)],
+    )
+
+
+def _percentile(found: Delay | None, level: int) -> str:
+    if found is None:
+        return NONE
+    value, low, high = (
+        (found["p50"], found["p50_low"], found["p50_high"]),
+        (found["p95"], found["p95_low"], found["p95_high"]),
+        (found["p99"], found["p99_low"], found["p99_high"]),
+    )[level]
+    ends = "" if low is None else f" ({figure(low)} {'or more' if high is None else f'to {figure(high)}'})"
+    return seconds(value) + ends
+
+
+def percentiles(summary: Summary, most: int, kind: Literal["edge_delay", "delay"]) -> TextTable:
+    """Of the edge delay, or of the delay from end to end."""
+    columns: dict[str, Callable[[ProgramResult], str]] = {
+        "end to end" if kind == "delay" else "edge delay": lambda p: p["name"],
+        "mean, 95%": lambda p: spread(p[kind], unit=" s"),
+        "p50": lambda p: _percentile(p[kind], 0),
+        "p95": lambda p: _percentile(p[kind], 1),
+        "p99": lambda p: _percentile(p[kind], 2),
+    }
+    if kind == "delay":
+        columns["predicted"] = _predicted("delay")
+        columns["missed deadlines"] = lambda p: spread(p["missed_deadlines"], percent)
+        columns["dropped"] = lambda p: spread(p["dropped"], percent)
+    return _table([program for program in busiest(summary["programs"], most) if program[kind]], columns)
+
+
+def costs(summary: Summary) -> TextTable:
+    devices, priced = summary["devices"], not is_plain(summary)
+    regret, overlap = devices["regret"] or {}, devices["overlap"]
+    rows = {
+        "CPU utilisation": spread(summary["utilisation"], percent),
+        "Throughput at the edge": spread(summary["throughput"], unit=" tasks/s"),
+        f"A task's {'cost (delay and payment)' if priced else 'delay'}": spread(devices["cost"], unit=" s"),
+        "… if everything ran locally": spread(devices["cost_all_local"], unit=" s"),
+        "Energy per task, uploading": spread(devices["upload_energy"], unit=" J"),
+        "Energy per task, computing": spread(devices["compute_energy"], unit=" J"),
+        "… computing, if everything ran locally": spread(devices["energy_all_local"], unit=" J"),
+        "Local runs that overlap on their device": percent(overlap["cpu"] if overlap else None),
+        "Uploads that overlap on their device": percent(overlap["transmitter"] if overlap else None),
+        "Tasks that would have gained by deciding otherwise": spread(regret.get("share"), percent),
+        "Tasks that would have gained by staying local": spread(regret.get("share_offloaded"), percent),
+        "Tasks that would have gained by offloading": spread(regret.get("share_local"), percent),
+        "The gain of a task that has one": spread(regret.get("per_regret"), unit=" s"),
+    }
+    return TextTable(
+        ["measure", "mean and 95% interval"], [[name, text] for name, text in rows.items() if text != NONE]
+    )
+
+
+def stations(summary: Summary, most: int) -> TextTable:
+    plans, priced = {plan["name"]: plan for plan in summary["plan"]["stations"]}, not is_plain(summary)
+    about = formulas_shown(summary)[0]
+    columns: dict[str, Callable[[StationResult], str]] = {
+        "station": lambda s: s["name"],
+        "devices": lambda s: f"{plans[s['name']]['devices']:,}",
+        "programs\ncached": lambda s: (
+            f"{sum(program['cached'] for program in plans[s['name']]['programs']):,}"
+        ),
+        "CPU\nutilisation": lambda s: percent(mean_in(s["utilisation"])),
+        "profit\npredicted": lambda s: figure(plans[s["name"]]["profit"]) if priced else NONE,
+        "profit\nmeasured": lambda s: spread(s["profit"]) if priced else NONE,
+        f"error of\n{title(about)}": lambda s: signed(pooled_error(s["programs"], about)),
+        "refused": lambda s: percent(mean_in(s["refused"])),
+        "deadlines\nmissed": lambda s: percent(_missed(s["programs"])),
+    }
+    return _table(sorted(summary["stations"], key=lambda station: -station["tasks"]["edge"])[:most], columns)
+
+
+def _missed(programs: list[ProgramResult]) -> float | None:
+    """Among the tasks that have a deadline."""
+    timed = [(p["tasks"], found["mean"]) for p in programs if (found := p["missed_deadlines"])]
+    return sum(tasks * share for tasks, share in timed) / sum(tasks for tasks, _ in timed) if timed else None

@@ -1,0 +1,133 @@
+"""A stream's phases: between two events, what was measured once it had settled, beside its own prediction."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.game.formulas import FORMULAS
+from mecnet.results.means import Means
+from mecnet.results.predictions import Predictions, phase_predictions
+from mecnet.results.shapes import PhaseProgram, PhaseResult
+from mecnet.results.steadiness import in_doubt, overloaded, relaxation_time
+from mecnet.results.verdict import Case, cases_of, verdict
+from mecnet.scenario.limits import some
+from mecnet.statistics import accumulate as a
+from mecnet.statistics.estimates import Estimate, Sample, error_of, sample_of, share_interval
+from mecnet.statistics.measurements import Measurements
+from mecnet.statistics.series import TIME_BINS
+from mecnet.statistics.units import Moments, N, X
+
+
+class Phases(NamedTuple):
+    """`cases` are those of the phases that settled; if none did, of all."""
+
+    results: list[PhaseResult]
+    cases: list[Case]
+    warnings: list[str]
+
+
+def _time_to_hear(measured: Measurements, start: float, end: float) -> float:
+    """Until the stations' last change in a phase has been made, and most devices know of it."""
+    protocol, changes = (
+        measured.setup.scenario.settings.protocol,
+        measured.journal.changes if measured.journal else [],
+    )
+    if not (times := [change.time for change in changes if 0 < change.time < end and change.time >= start]):
+        return 0.0
+    news = 3 * (protocol.period or 0.0) / max(1 - protocol.loss, 0.01) if protocol else 0.0
+    return max(times) - start + news
+
+
+def _time_to_settle(measured: Measurements, predictions: Predictions, start: float, end: float) -> float:
+    """For the queues to work off the backlog of the phase before, and then to forget it."""
+    scenario, series = measured.setup.scenario, measured.tally.series
+    first, last = (min(int(time * TIME_BINS / scenario.duration), TIME_BINS - 1) for time in (start, end))
+    backlog = max(series.occupancy[first] - series.occupancy[max(last - 1, first)], 0.0)
+    heaviest = np.where(predictions.offload > 0, predictions.workload, 0).max(axis=1)
+    spare = (
+        scenario.layout.cpu * scenario.layout.cores * np.where(predictions.load < 1, 1 - predictions.load, 1)
+    )
+    sums = series.sums[(first + last) // 2 : max(last, first + 1)].sum(axis=0)
+    cycle = sums[a.AT_DELAY] / max(sums[a.AT_TASKS] - sums[a.AT_DROPPED], 1)
+    cycle += think.mean if (think := scenario.settings.arrivals.think_time) else 0.0
+    return float(
+        backlog * (heaviest / spare).max() + 2 * (relaxation_time(scenario, predictions).max() + cycle)
+    )
+
+
+def _sampler(moments: Moments) -> Callable[[int, str], Sample | None]:
+    return lambda group, ratio: sample_of(moments(group, ratio))
+
+
+def _program(
+    measured: Measurements, moments: Moments, predictions: Predictions, means: Means, j: int
+) -> PhaseProgram:
+    catalogue, group = measured.setup.scenario.catalogue, measured.tally.program(j)
+    edge_delay = means.delay(sample_of(moments(group, "edge_delay")), j, "edge_delay")
+    predicted = predictions.of(j, None)
+
+    def share(ratio: str, applies: bool) -> Estimate | None:
+        return share_interval(sample_of(moments(group, ratio)), clustered=True) if applies else None
+
+    return {
+        "name": catalogue.names[j],
+        "tasks": int(moments(group, "offload_probability")[N]),
+        "offloaded": int(moments(group, "edge_delay")[N]),
+        "offload_probability": share_interval(sample_of(moments(group, "offload_probability"))),
+        "edge_delay": edge_delay,
+        "delay": means.delay(sample_of(moments(group, "delay")), j, "delay"),
+        "missed_deadlines": share("missed", not math.isnan(catalogue.deadline[j])),
+        "dropped": share("dropped", catalogue.drop[j] or moments(group, "dropped")[X] > 0),
+        "predicted": predicted,
+        "error": {name: error_of(predicted[name], edge_delay) for name in FORMULAS},
+    }
+
+
+def describe_phases(measured: Measurements, means: Means, doubt: str | None) -> Phases | None:
+    """None without events. `doubt` is why no phase can be held against a steady state, if so."""
+    scenario, tally = measured.setup.scenario, measured.tally
+    if (phases := tally.phases) is None:
+        return None
+    results, cases, overloads = list[PhaseResult](), list[Case](), list[str]()
+    lone = "one replication gives a phase no intervals" if measured.replications == 1 else None
+    for number, (start, end) in enumerate(zip(phases.starts, phases.ends, strict=True)):
+        predictions, labels = phase_predictions(measured, start)
+        ready = (
+            start + _time_to_hear(measured, start, end) + _time_to_settle(measured, predictions, start, end)
+        )
+        cut = int(np.searchsorted(phases.cuts[number], ready))
+        unsettled = "the phase is too short to settle" if cut == len(phases.cuts[number]) else None
+        if (over := overloaded(scenario, predictions)).any():
+            unsettled = "a station is overloaded in this phase"
+            overloads.append(f"from {start:g} s to {end:g} s ({predictions.load[over].max():.3g})")
+        moments = phases.arrived(number) if unsettled else phases.settled(number, cut)
+        own = cases_of(
+            scenario,
+            predictions,
+            _sampler(moments),
+            means,
+            unsettled or doubt,
+            f" from {start:g} s to {end:g} s",
+        )
+        labels = in_doubt(labels, unsettled or doubt)
+        cases += own
+        results.append(
+            {
+                "start": start,
+                "end": end,
+                "settled": not unsettled,
+                "measured_from": min(float(phases.cuts[number, 0 if unsettled else cut]), end),
+                "predictions": labels,
+                "verdicts": {name: verdict(name, own, labels[name], lone) for name in FORMULAS},
+                "programs": [
+                    _program(measured, moments, predictions, means, j) for j in range(tally.programs)
+                ],
+            }
+        )
+    warnings = [f"Overload: the predicted load is 1 or more {some(overloads)}, so delays grow meanwhile."]
+    settled = [case for case in cases if not case.unsettled]
+    return Phases(
+        results, settled if any(case.measured for case in settled) else cases, warnings * bool(overloads)
+    )

@@ -1,0 +1,171 @@
+"""Streams that are short, unsettled or overloaded: the right value, or a warning that names the cause."""
+
+import numpy as np
+import pytest
+
+from tests.support import LONG, assert_matches, replay, run, summary_of, warned
+
+UNIFORM = {"dist": "uniform", "low": 0, "high": 1e-9}
+SHORT = {"arrivals.duration": 320, "arrivals.warmup": 300}
+
+
+def poisson(rate, duration, **more):
+    return {"process": "poisson", "rate": rate, "duration": duration, **more}
+
+
+def test_the_end_of_a_short_run_does_not_bias_it_and_a_stable_queue_is_not_overloaded():
+    summary = summary_of("mm1", SHORT | {"run.replications": 3000})
+    assert summary["counted"] == "ends" and summary["predictions"]["queueing"]["status"] == "exact"
+    assert_matches(summary["programs"][0]["edge_delay"], 5, summary)
+    assert not warned(summary, "Overload") and not warned(summary, "settle")
+
+
+def test_counting_by_ends_agrees_with_the_records():
+    result = run("mm1", SHORT | {"run.replications": 200})
+    ended, found = result.tasks.query("300 <= finish < 320").edge_delay, result.summary["programs"][0]
+    assert (result.summary["counted"], found["offloaded"]) == ("ends", len(ended))
+    assert found["edge_delay"]["mean"] == pytest.approx(ended.mean())
+    assert found["edge_delay"]["p95"] == pytest.approx(
+        np.quantile(ended, 0.95, method="inverted_cdf"), 1 / 128
+    )
+
+
+def thinking(think_time, duration=300):
+    return {
+        "station": {"cpu": 1e10},
+        "programs": [{"name": "p", "workload": 1e9}],
+        "devices": {"count": 50, "cpu": 1e9, "theta": 1e-9},
+        "game": {"policy": "always"},
+        "arrivals": {"process": "closed", "think_time": think_time, "duration": duration},
+    }
+
+
+LONG_UPLOADS = {
+    "station": {"cpu": 1e9},
+    "programs": [{"name": "p", "workload": 5e8}],
+    "devices": {"count": 100, "cpu": 5e6, "theta": {"dist": "uniform", "low": 0, "high": 1e-7}},
+    "arrivals": poisson(0.03, 200),
+}
+
+
+@pytest.mark.parametrize(
+    ("scenario", "cause", "longer"),
+    [
+        (
+            thinking({"dist": "lognormal", "mean": 10, "std": 50}),
+            "think times",
+            {"arrivals.duration": 30_000},
+        ),
+        (LONG_UPLOADS, "to upload", {"arrivals.duration": 3000}),
+    ],
+)
+def test_a_stream_far_from_its_steady_state_is_not_called_exact(scenario, cause, longer):
+    short, long = summary_of(scenario), summary_of(scenario, longer | {"run.replications": 5})
+    assert warned(short, cause) and short["predictions"]["queueing"]["status"] == "approximation"
+    assert short["verdicts"]["queueing"]["outcome"] == "undecided"
+    assert not warned(long, "settle") and long["predictions"]["queueing"]["status"] == "exact"
+    assert_matches(long["programs"][0]["edge_delay"], long["programs"][0]["predicted"]["queueing"], long)
+
+
+def test_a_drift_that_no_formula_foresees_is_seen_in_the_run():
+    # Tasks come on a clock, for which there is no time to settle by theory; the queue fills all run long.
+    arrivals = {"process": "periodic", "period": 0.01, "probability": 0.0099, "duration": 1000}
+    summary = summary_of("mm1", {"arrivals": arrivals | {"warmup": 200}, "run.replications": 300})
+    assert warned(summary, "the number of tasks on the CPU rose")
+
+
+def test_steady_streams_are_seldom_warned_of():
+    seeds = 200 if LONG else 20
+    scenario = LONG_UPLOADS | {"arrivals": poisson(0.03, 1500), "devices": LONG_UPLOADS["devices"]}
+    summaries = [summary_of(scenario, {"seed": seed}) for seed in range(seeds)]
+    alarms = sum(
+        any(warned(own, text) for text in ("settle", "Overload", "measured profit")) for own in summaries
+    )
+    assert alarms <= seeds / 20
+
+
+def test_one_replications_overload_is_warned_of():
+    # Half the replications draw a slow device, which offloads 1.5 s of work a second; the rest offload none.
+    summary = summary_of(
+        {
+            "station": {"cpu": 1e9},
+            "programs": [{"name": "job", "workload": 1e9, "input": 1, "price": 1e-8}],
+            "devices": {"count": 1, "cpu": {"dist": "choice", "values": [1e7, 1e9]}},
+            "radio": {"rate": 1e6},
+            "game": {"pricing": "fixed"},
+            "arrivals": poisson(1.5, 500),
+        }
+    )
+    assert summary["stations"][0]["predicted_load"] == pytest.approx(0.75, rel=0.01)
+    assert warned(summary, "a replication's load reached")
+
+
+@pytest.mark.parametrize(("channels", "overloaded"), [(2, True), (5, False)])
+def test_overloaded_channels_are_warned_of(channels, overloaded):
+    # 20 uploads a second of 0.2 s each need four channels.
+    summary = summary_of(
+        {
+            "station": {"cpu": 5e10},
+            "programs": [{"name": "p", "workload": 2e9, "input": 2e5}],
+            "devices": {"count": 40, "cpu": 1e9},
+            "radio": {"rate": 1e6, "channels": channels},
+            "arrivals": poisson(0.5, 300),
+        }
+    )
+    assert warned(summary, "Overload of the channels") == overloaded
+
+
+def local(rate, **devices):
+    return {
+        "station": {"cpu": 1e10},
+        "programs": [{"name": "p", "workload": 2e9}],
+        "devices": {"count": 5, "cpu": 1e9, "theta": UNIFORM, **devices},
+        "game": {"policy": "never"},
+        "arrivals": poisson(rate, 400 / rate),
+    }
+
+
+@pytest.mark.parametrize(("rate", "notable"), [(2, True), (0.2, True), (0.005, False)])
+def test_the_share_of_tasks_that_overlap_on_a_device_is_measured(rate, notable):
+    # A task overlaps if another arose in the 2 s before it.
+    summary, expected = summary_of(local(rate)), 1 - np.exp(-2 * rate)
+    error = (expected * (1 - expected) / summary["programs"][0]["tasks"]) ** 0.5
+    assert summary["devices"]["overlap"] == {
+        "cpu": pytest.approx(expected, abs=4 * error),
+        "transmitter": None,
+    }
+    assert warned(summary, "devices.queue") == notable
+
+
+def test_uploads_overlap_on_a_transmitter_but_not_one_that_starts_as_another_ends(tmp_path):
+    summary = summary_of(
+        replay(tmp_path, [0, 0.1, 0.30000000000000004, 0.6], [0.01] * 4, [0.2, 0.2, 0.3, 0.1])
+    )
+    assert summary["devices"]["overlap"] == {"cpu": None, "transmitter": 0.25}
+
+
+@pytest.mark.parametrize(("rate", "overloaded"), [(0.6, True), (0.4, False)])
+def test_an_overloaded_device_is_warned_of(rate, overloaded):
+    summary = summary_of(local(rate, queue=True))
+    assert warned(summary, "Overload of the CPU of 5 of 5 devices") == overloaded
+    assert summary["devices"]["overlap"] is None and not warned(summary, "overlap")
+
+
+def test_a_profit_that_misses_the_plan_is_pointed_out():
+    limited = {"protocol": {"admission": 2, "request_loss": 0.3}, "run.replications": 5}
+    scenario = local(0.5) | {"game": {}, "arrivals": poisson(0.5, 200)}
+    assert warned(summary_of(scenario, limited, "simpy"), "fell back or were dropped, and paid nothing")
+    assert not warned(summary_of(scenario), "measured profit")
+
+
+@pytest.mark.parametrize(
+    ("overrides", "cause", "most"),
+    [
+        ({"events": [{"at": 0, "set": {"arrivals.rate": 0}}]}, "no task can arrive", 10),
+        ({"events": [{"at": 5, "set": {"devices.count": 0}}]}, "no task can arrive", 10),
+        ({"arrivals.rate": 1e-12}, "no task arrived", 200),
+    ],
+)
+def test_precision_stops_when_no_task_comes(overrides, cause, most):
+    summary = summary_of("mm1", {"arrivals.duration": 60, "run.precision": 0.05} | overrides)
+    assert warned(summary, cause) and summary["replications"] <= most
