@@ -82,12 +82,12 @@ def test_stations_that_undercut_each_other_are_not_called_an_equilibrium():
 
 def test_a_station_with_no_devices_enters_to_compete(tmp_path):
     """The two are alike but for where the devices are, and that costs nothing."""
-    setup = plan("competition", pair(tmp_path, "a,0,0,40", "b,0,0,0"))
+    setup = plan("competition", pair(tmp_path, "a,0,0,800", "b,0,0,0"))
     assert [own.price[0] for own in setup.plans] == pytest.approx([4.5926e-10] * 2, rel=1e-4)
 
 
 def test_tasks_overflow_to_a_neighbour_until_the_two_tie(tmp_path):
-    network = pair(tmp_path, "a,0,0,20", "b,1e6,0,0") | {"network.link_rate": "100 Mbit/s"}
+    network = pair(tmp_path, "a,0,0,400", "b,1e6,0,0") | {"network.link_rate": "100 Mbit/s"}
     job = {"programs.job.price": 1e-10, "programs.job.input": "3 Mbit", "programs.job.output": "1 Mbit"}
     setup = plan("competition", ALONE | network | job | {"game.pricing": "fixed"})
     transfer = (2 * 1e6 / 2e8 + 4e6 / 1e8) / 1e9

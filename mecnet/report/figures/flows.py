@@ -38,7 +38,7 @@ def _tasks(axes: Axes, network: NetworkResult, spots: _Spots, size: float) -> li
     away = [flow for flow in flows if flow["station"] != flow["server"]]
     to_cloud = [flow for flow in away if network["cloud"] and flow["server"] == CLOUD]
     between = [flow for flow in away if not (network["cloud"] and flow["server"] == CLOUD)]
-    widest, entries = min(size / 20 + 0.8, 3.0), []
+    widest, entries = float(np.clip(5 / max(len(away), 1) ** 0.5, 1.0, 2.5)), []
     if home:
         areas = [2 * size * flow["tasks"] / home[0]["tasks"] for flow in home]
         axes.scatter(
@@ -107,7 +107,8 @@ def flows_and_links(summary: Summary, details: Details) -> Figure | None:
         "provider": None,
     }
     points, located = places(chart)
-    points = _apart(points)
+    # Where all share one position, the axes would show only how they were moved apart.
+    points, located = _apart(points), located & bool(np.ptp(points, axis=0).any())
     (left, bottom), (right, top) = points.min(axis=0), points.max(axis=0)
     span = max(right - left, top - bottom) or 1.0
     # Neither has a position, so they stand above and below the stations.
@@ -125,8 +126,9 @@ def flows_and_links(summary: Summary, details: Details) -> Figure | None:
             axes.annotate(
                 name or "provider", tuple(point), ha="center", va="center", size=7, bbox=box, zorder=6
             )
-            axes.update_datalim([point])
-        axes.autoscale_view()
+        drawn = np.array(list(spots.values()))
+        axes.update_datalim([drawn.min(axis=0) - 0.12 * span, drawn.max(axis=0) + 0.12 * span])
+        axes.margins(0)
     stream = summary["process"] != "rounds"
     title = f"Tasks in a {'replication' if stream else 'round'}, by where they ran"
     style.legend(figure, _tasks(panels[0], network, spots, size), title=title)

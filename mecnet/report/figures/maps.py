@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from mecnet.arrays import Bools, Floats
@@ -46,7 +47,7 @@ def ground(axes: Axes, network: Map, points: Floats, located: Bools) -> None:
     axes.margins(0.12)
     stretch = 1.0
     if not located.any():
-        axes.set(xticks=[], yticks=[], xlabel="No coordinates: positions are arbitrary")
+        axes.set(xticks=[], yticks=[], xlabel="Positions are arbitrary")
     elif network["geographic"]:
         stretch = 1 / max(math.cos(math.radians(points[:, 1].mean())), 0.1)
         axes.set(xlabel="Longitude (°)", ylabel="Latitude (°)")
@@ -78,6 +79,7 @@ def name_nodes(axes: Axes, names: list[str], points: Floats) -> None:
                 ha="center",
                 size=5.5,
                 zorder=6,
+                path_effects=[withStroke(linewidth=1.5, foreground="white")],
             )
 
 
