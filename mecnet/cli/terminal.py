@@ -67,17 +67,21 @@ def show_table(headers: Sequence[str], rows: Sequence[Sequence[str]], total: int
 
 
 def show_summary(summary: "Summary") -> None:
-    from mecnet.report import phrases, tables
+    from mecnet.report import network, phrases, tables
 
     say(phrases.setting(summary) + "\n")
     show_table(*tables.answer(summary, MOST_ROWS), total=len(summary["programs"]))
     if by_phase := tables.phases(summary, MOST_ROWS):
         say("")
         show_table(*by_phase)
-    say("\n" + "\n".join([*phrases.findings(summary), summary["headline"]["text"]]))
+    say(
+        "\n"
+        + "\n".join([*phrases.findings(summary), *network.findings(summary), summary["headline"]["text"]])
+    )
 
 
 def show_plan(plan: "PlanSummary") -> None:
+    from mecnet.report.network import competition
     from mecnet.report.phrases import NONE, figure, percent, price
 
     stations = plan["stations"]
@@ -127,6 +131,8 @@ def show_plan(plan: "PlanSummary") -> None:
         f"\nExpected profit {figure(plan['profit'])} "
         f"({plan['pricing']} pricing, {plan['belief']} belief); {proof}."
     )
+    for line in competition(plan):
+        say(line)
 
 
 @contextmanager

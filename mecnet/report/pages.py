@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from mecnet.errors import InputError
 from mecnet.files.topology import Topology
-from mecnet.report import phrases, tables
-from mecnet.report.figures import delays, maps, stages, style, timelines
+from mecnet.report import network, phrases, tables
+from mecnet.report.figures import delays, flows, maps, stages, style, timelines
 from mecnet.results.details import Details, describe_map
 from mecnet.results.folders import holds_sweep, read_stored, staged_in
 from mecnet.results.locks import locked
@@ -30,6 +30,7 @@ _RUN_FIGURES: dict[str, Callable[[Summary, Details], Figure | None]] = {
     "round": timelines.one_round,
     "time": timelines.over_time,
     "offers": timelines.offers,
+    "flows": flows.flows_and_links,
     "map": maps.load_and_error,
 }
 
@@ -53,7 +54,7 @@ def _write_page(template: str, source: Path, target: Path, **values: object) -> 
     if len(scenario) > _MOST_CHARACTERS:
         scenario = scenario[:_MOST_CHARACTERS] + "\n… the rest is in scenario.toml"
     page = pages.get_template(template).render(
-        phrases=phrases, tables=tables, most=_MOST_ROWS, scenario=scenario, **values
+        phrases=phrases, tables=tables, network=network, most=_MOST_ROWS, scenario=scenario, **values
     )
     (target / "report.html").write_text(page, encoding="utf-8")
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from mecnet.game.formulas import FORMULAS
-from mecnet.results.shapes import ProgramResult, Summary
+from mecnet.results.shapes import PhaseResult, ProgramResult, Summary
 from mecnet.results.verdict import subject
 from mecnet.statistics.estimates import Estimate
 
@@ -69,6 +69,11 @@ def title(key: str) -> str:
     return FORMULAS[key].title if key in FORMULAS else key.replace("_", " ")
 
 
+def span(phase: PhaseResult) -> str:
+    """Starred if it did not settle."""
+    return f"{phase['start']:g} to {phase['end']:g} s{'' if phase['settled'] else ' *'}"
+
+
 def is_plain(summary: Summary) -> bool:
     """Whether it is a study of offloading alone, with no prices."""
     return summary["plan"]["pricing"] == "none"
@@ -99,8 +104,9 @@ def setting(summary: Summary) -> str:
         replications = _counted(summary["replications"], f"{summary['process']} replication")
         length = f"{replications} of {seconds(summary['duration'])}"
     others = {"in the cloud": tasks["cloud"], "fell back": tasks["fallback"], "dropped": tasks["dropped"]}
+    stations, devices = _counted(len(summary["stations"]), "station"), summary["devices"]["count"]
     return (
-        f"{_counted(len(summary['stations']), 'station')}, {_counted(summary['devices']['count'], 'device')}, "
+        f"{stations}, {_counted(devices, 'device')}, "
         f"{length}: {_counted(tasks['generated'], 'task')}, {tasks['edge']:,} at the edge"
         + "".join(f", {count:,} {fate}" for fate, count in others.items() if count)
     )

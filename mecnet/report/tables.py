@@ -15,10 +15,11 @@ from mecnet.report.phrases import (
     price,
     seconds,
     signed,
+    span,
     spread,
     title,
 )
-from mecnet.results.shapes import Delay, PhaseProgram, PhaseResult, ProgramResult, StationResult, Summary
+from mecnet.results.shapes import Delay, PhaseProgram, ProgramResult, StationResult, Summary
 
 T = TypeVar("T")
 
@@ -123,9 +124,6 @@ def phases(summary: Summary, most: int) -> TextTable | None:
         **_DEADLINES,
     }
 
-    def span(phase: PhaseResult) -> str:
-        return f"{phase['start']:g} to {phase['end']:g} s{'' if phase['settled'] else ' *'}"
-
     table = _table([program for _, program in rows[:most]], own)
     return TextTable(
         ["phase", *table.headers],
@@ -163,9 +161,11 @@ def percentiles(summary: Summary, most: int, kind: Literal["edge_delay", "delay"
 
 def costs(summary: Summary) -> TextTable:
     devices, priced = summary["devices"], not is_plain(summary)
-    regret, overlap = devices["regret"] or {}, devices["overlap"]
+    regret, overlap = devices["regret"], devices["overlap"]
     rows = {
         "CPU utilisation": spread(summary["utilisation"], percent),
+        "Uplink band in use": spread(summary["uplink_use"], percent),
+        "Downlink band in use": spread(summary["downlink_use"], percent),
         "Throughput at the edge": spread(summary["throughput"], unit=" tasks/s"),
         f"A task's {'cost (delay and payment)' if priced else 'delay'}": spread(devices["cost"], unit=" s"),
         "… if everything ran locally": spread(devices["cost_all_local"], unit=" s"),
@@ -174,10 +174,16 @@ def costs(summary: Summary) -> TextTable:
         "… computing, if everything ran locally": spread(devices["energy_all_local"], unit=" J"),
         "Local runs that overlap on their device": percent(overlap["cpu"] if overlap else None),
         "Uploads that overlap on their device": percent(overlap["transmitter"] if overlap else None),
-        "Tasks that would have gained by deciding otherwise": spread(regret.get("share"), percent),
-        "Tasks that would have gained by staying local": spread(regret.get("share_offloaded"), percent),
-        "Tasks that would have gained by offloading": spread(regret.get("share_local"), percent),
-        "The gain of a task that has one": spread(regret.get("per_regret"), unit=" s"),
+        "Tasks that would have gained by deciding otherwise": spread(
+            regret["share"] if regret else None, percent
+        ),
+        "Tasks that would have gained by staying local": spread(
+            regret["share_offloaded"] if regret else None, percent
+        ),
+        "Tasks that would have gained by offloading": spread(
+            regret["share_local"] if regret else None, percent
+        ),
+        "The gain of a task that has one": spread(regret["per_regret"] if regret else None, unit=" s"),
     }
     return TextTable(
         ["measure", "mean and 95% interval"], [[name, text] for name, text in rows.items() if text != NONE]
@@ -197,6 +203,7 @@ def stations(summary: Summary, most: int) -> TextTable:
         "profit\npredicted": lambda s: figure(plans[s["name"]]["profit"]) if priced else NONE,
         "profit\nmeasured": lambda s: spread(s["profit"]) if priced else NONE,
         f"error of\n{title(about)}": lambda s: signed(pooled_error(s["programs"], about)),
+        "uplink\nin use": lambda s: percent(mean_in(s["uplink_use"])),
         "refused": lambda s: percent(mean_in(s["refused"])),
         "deadlines\nmissed": lambda s: percent(_missed(s["programs"])),
     }

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mecnet.results.means import Means
-from mecnet.results.predictions import Predictions
+from mecnet.results.predicted import Predictions
 from mecnet.scenario.limits import some
 from mecnet.statistics.estimates import FEWEST_TASKS, student
 from mecnet.statistics.measurements import Measurements
@@ -94,7 +94,7 @@ def _misses_plan(measured: Measurements, predictions: Predictions, means: Means,
     where = slice(None) if station is None else slice(station, station + 1)
     if (found := tally.sample(tally.station(station), "profit")) is None:
         return False
-    tasks = (predictions.tasks * predictions.offload)[where]
+    tasks = predictions.served[where]
     payments = np.nan_to_num(predictions.workload[where] * [plan.price for plan in plans[where]])
     revenue, gap = float(np.sum(tasks * payments)), found.mean - math.fsum(p.profit for p in plans[where])
     # As for a Poisson number of payments: what a run must fall back on with one unit or few tasks.

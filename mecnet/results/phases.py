@@ -8,7 +8,8 @@ import numpy as np
 
 from mecnet.game.formulas import FORMULAS
 from mecnet.results.means import Means
-from mecnet.results.predictions import Predictions, phase_predictions
+from mecnet.results.predicted import Predictions
+from mecnet.results.predictions import phase_predictions
 from mecnet.results.shapes import PhaseProgram, PhaseResult
 from mecnet.results.steadiness import in_doubt, overloaded, relaxation_time
 from mecnet.results.verdict import Case, cases_of, verdict
@@ -45,7 +46,7 @@ def _time_to_settle(measured: Measurements, predictions: Predictions, start: flo
     scenario, series = measured.setup.scenario, measured.tally.series
     first, last = (min(int(time * TIME_BINS / scenario.duration), TIME_BINS - 1) for time in (start, end))
     backlog = max(series.occupancy[first] - series.occupancy[max(last - 1, first)], 0.0)
-    heaviest = np.where(predictions.offload > 0, predictions.workload, 0).max(axis=1)
+    heaviest = np.where(predictions.served > 0, predictions.workload, 0).max(axis=1)
     spare = (
         scenario.layout.cpu * scenario.layout.cores * np.where(predictions.load < 1, 1 - predictions.load, 1)
     )

@@ -6,7 +6,7 @@ from mecnet.emulation.control.cold_starts import predict_hits
 from mecnet.game.claims import Label, weakest
 from mecnet.game.formulas import FORMULAS
 from mecnet.results.means import Means, per_task
-from mecnet.results.predictions import Predictions
+from mecnet.results.predicted import Predictions
 from mecnet.results.shapes import Causes, Delay, ProgramResult
 from mecnet.statistics.estimates import FEWEST_TASKS, Estimate, error_of, number, share_interval
 from mecnet.statistics.measurements import Measurements

@@ -52,7 +52,7 @@ def _row(summary: Summary, number: int) -> Row:
     predicted, causes, regret = (
         program["predicted"],
         program["causes"],
-        summary["devices"]["regret"] or {},
+        summary["devices"]["regret"],
     )
     about = summary["headline"]["prediction"]
     gaps = [station["gap"] for station in stations]
@@ -89,9 +89,10 @@ def _row(summary: Summary, number: int) -> Row:
         **interval_columns("refused", summary["refused"]),
         "predicted_refused": summary["predicted_refused"],
         **interval_columns("utilisation", summary["utilisation"]),
+        **interval_columns("uplink_use", summary["uplink_use"]),
         **interval_columns("device_cost", summary["devices"]["cost"]),
-        **interval_columns("regret_share", regret.get("share")),
-        **interval_columns("regret", regret.get("per_task")),
+        **interval_columns("regret_share", regret["share"] if regret else None),
+        **interval_columns("regret", regret["per_task"] if regret else None),
         **interval_columns("same_prices_profit", _profit(summary, "same_prices")),
         **interval_columns("transient_plan_profit", _profit(summary, "transient_plan")),
         **interval_columns("reoptimised_profit", _profit(summary, "reoptimised")),

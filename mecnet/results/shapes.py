@@ -6,6 +6,7 @@ from typing import Any, Literal
 from typing_extensions import ReadOnly, TypedDict
 
 from mecnet.game.claims import Label
+from mecnet.results.network import Handovers, NetworkResult
 from mecnet.results.plans import PlanSummary
 from mecnet.statistics.estimates import Estimate
 
@@ -102,6 +103,8 @@ class Place(TypedDict):
     tasks: TaskCounts
     utilisation: Estimate | None
     throughput: Estimate | None
+    uplink_use: Estimate | None
+    downlink_use: Estimate | None
     refused: Estimate | None
     predicted_refused: float | None
     programs: list[ProgramResult]
@@ -113,6 +116,7 @@ class StationResult(Place):
     name: str
     installation_time: float
     predicted_load: float | None
+    predicted_band_load: float | None
 
 
 class Overlap(TypedDict):
@@ -189,6 +193,8 @@ class Summary(Place):
     protocol: dict[str, int] | None
     comparison: Mapping[str, Any] | None
     realtime: Realtime | None
+    network: NetworkResult | None
+    handovers: Handovers | None
     phases: list[PhaseResult] | None
     stations: list[StationResult]
     versions: dict[str, str]

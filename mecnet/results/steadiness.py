@@ -8,7 +8,7 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats
 from mecnet.game.claims import Label, approximation
-from mecnet.results.predictions import Predictions
+from mecnet.results.predicted import Predictions
 from mecnet.results.tails import tail_share
 from mecnet.scenario.distributions import variance
 from mecnet.scenario.limits import some
@@ -16,6 +16,7 @@ from mecnet.scenario.model import Scenario
 from mecnet.statistics.measurements import Measurements
 
 _NEGLIGIBLE = 0.005
+_FULL = 0.99
 _NOTABLE_TAIL = 0.02
 _MEND = "raise arrivals.warmup and duration"
 
@@ -27,16 +28,16 @@ class Unsteadiness(NamedTuple):
     reason: str | None
 
 
-def sheds_load(scenario: Scenario, offload: Floats) -> Bools:
+def sheds_load(scenario: Scenario, served: Floats) -> Bools:
     """By station, whether a limit or deadlines keep its queue bounded at any load."""
     protocol = scenario.settings.protocol
-    bounded: Bools = ((offload == 0) | scenario.catalogue.drop).all(axis=1)
+    bounded: Bools = ((served == 0) | scenario.catalogue.drop).all(axis=1)
     return bounded | (protocol is not None and protocol.admission is not None)
 
 
 def overloaded(scenario: Scenario, predictions: Predictions) -> Bools:
     """The stations whose queues theory expects to grow without end."""
-    over: Bools = (predictions.load >= 1) & ~sheds_load(scenario, predictions.offload)
+    over: Bools = (predictions.load >= 1) & ~sheds_load(scenario, predictions.served)
     return over & (scenario.process != "closed")
 
 
@@ -50,16 +51,34 @@ def in_doubt(labels: Mapping[str, Label], reason: str | None) -> dict[str, Label
 
 def relaxation_time(scenario: Scenario, predictions: Predictions) -> Floats:
     """By station, that of an M/G/c queue with the same load, for the slowest program that is offloaded."""
-    workloads, used = scenario.catalogue.workloads, predictions.offload.sum(axis=0)
+    workloads, used = scenario.catalogue.workloads, predictions.served.sum(axis=0)
     residual = [
         (w.mean + variance(w) / w.mean) / 2 if w.mean and on else 0
         for w, on in zip(workloads, used, strict=True)
     ]
-    service = ((predictions.offload > 0) * residual).max(axis=1) / scenario.layout.cpu
-    queues = (scenario.process == "poisson") & ~sheds_load(scenario, predictions.offload)
+    service = ((predictions.served > 0) * residual).max(axis=1) / scenario.layout.cpu
+    queues = (scenario.process == "poisson") & ~sheds_load(scenario, predictions.served)
     slack = 1 - np.sqrt(np.clip(np.nan_to_num(predictions.load) * queues, 0, 1 - 1e-9))
     times: Floats = service * np.maximum(1 / (scenario.layout.cores * slack**2), 1)
     return times
+
+
+def _radio_overloads(measured: Measurements) -> Iterator[str]:
+    tally, settings = measured.tally, measured.setup.scenario.settings
+    names, (over, peak) = np.array(measured.setup.scenario.layout.names), tally.loads.uplinks.overloaded()
+    if over.any() and settings.radio:
+        what, key = "channels", "channels"
+        if settings.radio.sharing == "time":
+            what, key = "band", "bandwidth" if settings.radio.bandwidth else "rate"
+        yield (
+            f"Overload of the {what} at {some(names[over].tolist())}: the load is {peak:.3g}, so uploads "
+            f"take ever longer as the run goes on; raise radio.{key}."
+        )
+    # Where a band's capacity depends on the crowd or on interference, only its use can tell.
+    for link in ("downlink",) if over.any() else ("uplink", "downlink"):
+        uses = [tally.sample(tally.station(station), f"{link}_use") for station in range(tally.stations)]
+        if full := [name for name, use in zip(names.tolist(), uses, strict=True) if use and use.mean > _FULL]:
+            yield f"Overload is likely on the {link} at {some(full)}: its band is almost never idle."
 
 
 def _overloads(measured: Measurements, predictions: Predictions) -> Iterator[str]:
@@ -76,11 +95,7 @@ def _overloads(measured: Measurements, predictions: Predictions) -> Iterator[str
             f"Overload at {some(names[found[0]].tolist())}: a replication's load reached {found[1]:.3g}, "
             "so its delays grow with the duration."
         )
-    if (found := loads.uplinks.overloaded())[0].any():
-        yield (
-            f"Overload of the channels at {some(names[found[0]].tolist())}: their load is {found[1]:.3g}, so "
-            "the wait for one grows with the duration; raise radio.channels."
-        )
+    yield from _radio_overloads(measured)
     for part, load in zip(("CPU", "transmitter"), loads.devices, strict=True):
         over, peak = load.overloaded()
         if over.any():
@@ -106,11 +121,11 @@ def _by_theory(scenario: Scenario, predictions: Predictions) -> str | None:
     else:
         settling = float(relaxation_time(scenario, predictions).max())
         # Nor can the CPU yet hold a task that has taken longer, so the others meet too few.
-        queues = ~sheds_load(scenario, predictions.offload)
+        queues = ~sheds_load(scenario, predictions.served)
         load = np.minimum(np.nan_to_num(predictions.load) * queues, 0.99)
         worst = int(load.argmax())
         served = times * scenario.layout.cpu[worst] * (1 - load[worst])
-        work = predictions.tasks[worst] * predictions.offload[worst] * predictions.workload[worst]
+        work = predictions.served[worst] * predictions.workload[worst]
         shares = {w: tail_share(w, served) for w in set(scenario.catalogue.workloads)}
         beyond = np.nansum(work * [shares[w] for w in scenario.catalogue.workloads]) / (np.nansum(work) or 1)
         tail, what = float(beyond * load[worst] / (1 - load[worst])), "workloads"

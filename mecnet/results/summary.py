@@ -7,21 +7,22 @@ from importlib.metadata import version
 
 import numpy as np
 
-from mecnet.emulation.protocol import COUNTS
-from mecnet.emulation.records import CUT_OFF, DROPPED, EDGE, LOCAL, TURNED_AWAY
+from mecnet.emulation.losses import COUNTS
+from mecnet.emulation.records import CLOUD, CUT_OFF, DROPPED, EDGE, LOCAL, TURNED_AWAY
 from mecnet.game.formulas import FORMULAS
 from mecnet.results.cautions import cautions, no_intervals
 from mecnet.results.labels import dependence
 from mecnet.results.means import Means, per_task, profit_of
+from mecnet.results.network import describe_network, handovers, network_warnings
 from mecnet.results.phases import Phases, describe_phases
 from mecnet.results.plans import describe_plans
-from mecnet.results.predictions import Predictions, make_predictions
+from mecnet.results.predicted import Predictions
+from mecnet.results.predictions import make_predictions
 from mecnet.results.programs import ProgramWriter
 from mecnet.results.shapes import DeviceResults, Headline, Offloaders, Place, StationResult, Summary, Verdict
 from mecnet.results.steadiness import Unsteadiness, in_doubt, unsteadiness
 from mecnet.results.verdict import cases_of, headline, sequel, verdict
 from mecnet.scenario.writing import stored_names
-from mecnet.statistics.accumulate import CLOUD
 from mecnet.statistics.estimates import Estimate, interval, number, share_interval
 from mecnet.statistics.measurements import Measurements
 from mecnet.version import FORMAT, __version__
@@ -42,7 +43,9 @@ def _place(
     tally, group = measured.tally, measured.tally.station(station)
     statuses = (tally.sums.statuses.sum(axis=0) if station is None else tally.sums.statuses[station]).tolist()
     where = slice(None) if station is None else slice(station, station + 1)
-    sent, blocking = (predictions.tasks * predictions.offload)[where].sum(axis=1), predictions.blocking[where]
+    sent, blocking = predictions.served[where].sum(axis=1), predictions.blocking[where]
+    settings = measured.setup.scenario.settings
+    bands = [link and link.sharing != "dedicated" for link in (settings.radio, settings.downlink)]
     refused = share_interval(tally.sample(group, "refused"), clustered=True)
     return {
         "profit": profit_of(tally, station),
@@ -56,7 +59,9 @@ def _place(
         },
         "utilisation": interval(tally.sample(group, "utilisation"), most=1.0),
         "throughput": interval(tally.sample(group, "throughput")),
-        "refused": refused if measured.setup.scenario.settings.protocol else None,
+        "uplink_use": interval(tally.sample(group, "uplink_use"), most=1.0) if bands[0] else None,
+        "downlink_use": interval(tally.sample(group, "downlink_use"), most=1.0) if bands[1] else None,
+        "refused": refused if settings.protocol else None,
         "predicted_refused": number(sent[sent > 0] @ blocking[sent > 0] / sent.sum()) if sent.any() else None,
         "programs": [write(program, station) for program in range(tally.programs)],
     }
@@ -103,7 +108,7 @@ def _offloaders(measured: Measurements, predictions: Predictions) -> Offloaders 
     from scipy.special import gammaln, xlog1py, xlogy
 
     counts = measured.tally.sums.offloaders
-    if not counts.any():
+    if not counts.any() or measured.setup.scenario.settings.forwards:
         return None
     m, binomial = np.arange(len(counts)), np.zeros(len(counts))
     games = [
@@ -136,7 +141,13 @@ def _offloaders(measured: Measurements, predictions: Predictions) -> Offloaders 
 
 
 def _blank(predictions: Predictions) -> None:
-    arrays = (predictions.offload, predictions.end_to_end, predictions.load, predictions.blocking)
+    arrays = (
+        predictions.offload,
+        predictions.end_to_end,
+        predictions.load,
+        predictions.band_load,
+        predictions.blocking,
+    )
     for values in (*arrays, *predictions.delays.values(), *predictions.stages.values()):
         values[:] = np.nan
 
@@ -192,6 +203,8 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
         warnings += cautions(measured, predictions, means, bool(unsteady.reason))
     if rounds and scenario.settings.station.sharing == "processor" and (reason := dependence(measured)):
         warnings.append(f"The split of the error into its causes is approximate, since {reason}.")
+    network = describe_network(measured, tally.traffic) if tally.traffic else None
+    warnings += network_warnings(measured, network) if network else []
     write = ProgramWriter(measured, predictions, means)
     claims = in_doubt(predictions.labels | predictions.side_labels | write.labels, unsteady.reason)
     verdicts, about = _judgement(measured, predictions, means, phases, doubt)
@@ -200,6 +213,7 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
             "name": name,
             "installation_time": journal.installed_at[station],
             "predicted_load": number(predictions.load[station]),
+            "predicted_band_load": number(predictions.band_load[station]),
             **_place(measured, predictions, write, station),
         }
         for station, name in enumerate(scenario.layout.names)
@@ -233,6 +247,8 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
         "protocol": {name: measured.counts[name] for name in COUNTS} if scenario.settings.protocol else None,
         "comparison": None,
         "realtime": None,
+        "network": network,
+        "handovers": handovers(measured),
         "phases": phases.results if phases else None,
         "stations": stations,
         "versions": dict(versions()),

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from mecnet.game.claims import Label
 from mecnet.game.formulas import FORMULAS
 from mecnet.results.means import Means
-from mecnet.results.predictions import Predictions
+from mecnet.results.predicted import Predictions
 from mecnet.results.shapes import Headline, Outcome, Verdict
 from mecnet.scenario.model import Scenario
 from mecnet.statistics.estimates import FEWEST_TASKS, Estimate, Sample, error_of, skewed_interval
@@ -49,7 +49,7 @@ def cases_of(
     for station, where in places.items():
         for j, name in enumerate(scenario.catalogue.names):
             found = sample(groups.program(j, station), "edge_delay")
-            if found or station is None or predictions.offload[station, j] * predictions.tasks[station, j]:
+            if found or station is None or predictions.served[station, j] > 0:
                 pooled, predicted = station is None and len(names) > 1, predictions.of(j, station)
                 cases.append(
                     Case(name + where + when, predicted, found, means.variation[j], pooled, unsettled)
@@ -154,7 +154,8 @@ def sequel(about: Verdict, others: Mapping[str, Verdict], cases: Sequence[Case])
     error, nearest = min(((_largest_error(name, cases), name) for name in undecided), default=(math.inf, ""))
     if error == math.inf:
         return "no other formula held"
-    return f"{subject(nearest)} is within {math.ceil(100 * error)}% of every mean; a longer run would tell if it holds"
+    near = f"within {math.ceil(100 * error)}% of every mean"
+    return f"{subject(nearest)} is {near}; a longer run would tell whether it holds"
 
 
 def headline(key: str, about: Verdict, more: str) -> Headline:

@@ -11,13 +11,12 @@ from numpy.typing import NDArray
 
 from mecnet.arrays import Floats, Ints
 from mecnet.compiled import compiled, inlined
-from mecnet.emulation.records import CUT_OFF, DROPPED, EDGE, LOCAL, TURNED_AWAY
+from mecnet.emulation.records import CLOUD, CUT_OFF, DROPPED, EDGE, LOCAL, TURNED_AWAY
 from mecnet.statistics import units as u
 from mecnet.statistics.units import N, X, fold_unit
 
 __all__ = ["N", "X"]
 
-CLOUD = 5
 Row = np.uint64
 INSIDE, LATE, EARLY, LAYERS = range(4)
 (

@@ -94,10 +94,13 @@ class Loads:
         devices = 0 if scenario.process in ("rounds", "closed") else len(scenario.layout.home)
         self.by_station, self.by_device = np.zeros((stations, a.LOADS)), np.zeros((devices, 2, a.USAGE))
         self.cpus = Load(span * mean_cycles(scenario, scenario.warmup, scenario.duration))
-        self.uplinks = Load(np.full(stations if scenario.channels else 0, span * (scenario.channels or 0)))
+        # A band shared in time carries one upload's worth. One shared in frequency gains with the crowd.
+        radio = scenario.settings.radio
+        uploads = 1 if radio and radio.sharing == "time" else scenario.channels or 0
+        self.uplinks = Load(np.full(stations if uploads else 0, span * uploads))
         queued = np.full(devices * scenario.settings.devices.queue, span)
         self.devices = [Load(queued, span / period if period else math.inf) for _ in (a.CPU, a.TRANSMITTER)]
-        self._queued, self.limited = len(queued) > 0, bool(scenario.channels)
+        self._queued, self.limited = len(queued) > 0, uploads > 0
         self._totals, self._usage = np.zeros((stations, a.LOADS)), np.zeros((2, a.USAGE))
 
     def end_replication(self) -> None:

@@ -2,21 +2,34 @@
 
 import math
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 
+from mecnet.arrays import Floats
 from mecnet.emulation.records import EDGE, Records
 from mecnet.emulation.setup import Journal, Setup
 from mecnet.statistics.regret import RoundRegret, StreamRegret
 from mecnet.statistics.tally import Tally
 
 
-class Measurements:
-    """`example` is the offloaded tasks of one round at one station, and `journal` the first replication's."""
+class Part(NamedTuple):
+    """One replication's measurements, without the setup, so that they can travel."""
 
-    def __init__(self, setup: Setup) -> None:
-        self.setup, self.tally = setup, Tally(setup)
-        self.regret = RoundRegret(setup) if setup.scenario.process == "rounds" else StreamRegret(setup)
+    tally: Tally
+    regret: list[Floats]
+    journal: Journal
+
+
+class Measurements:
+    """`example` is the offloaded tasks of one round at one station, and `journal` the first replication's.
+
+    A stream's replication can be measured apart, with its number as `first`, and then absorbed.
+    """
+
+    def __init__(self, setup: Setup, first: int = 0, keep_units: bool = False) -> None:
+        self.setup, self.tally = setup, Tally(setup, first, keep_units)
+        self.regret = RoundRegret(setup) if setup.scenario.process == "rounds" else StreamRegret(setup, first)
         self.journal: Journal | None = None
         self.example: Records | None = None
         self.counts: Counter[str] = Counter()
@@ -38,7 +51,7 @@ class Measurements:
         self.tally.add(records, np.array(journal.acquisitions))
         self.regret.add(records)
         if self.setup.scenario.process == "rounds" and (edge := records.status == EDGE).any():
-            starts = (records.channel_wait + records.upload_time)[edge]
+            starts = (records.channel_wait + records.upload_time + records.way_there)[edge]
             self._starts = (min(self._starts[0], starts.min()), max(self._starts[1], starts.max()))
             if self.example is None:
                 self.example = _typical_round(records.take(edge))
@@ -46,6 +59,22 @@ class Measurements:
     def end_replication(self, journal: Journal) -> None:
         self.tally.end_replication(journal)
         self.regret.end_replication()
+        self._note(journal)
+
+    def part(self) -> Part:
+        """For `absorb`, once this has measured one replication of a stream."""
+        assert self.journal is not None and self.replications == 1
+        return Part(self.tally, self.regret.units, self.journal)
+
+    def absorb(self, part: Part) -> None:
+        """Adds the next replication, with the same bytes as if it had been measured here."""
+        self.tally.absorb(part.tally)
+        units = self.regret.units + part.regret
+        self.regret = StreamRegret(self.setup, self.replications)
+        self.regret.units = units
+        self._note(part.journal)
+
+    def _note(self, journal: Journal) -> None:
         self.acquisitions += math.fsum(journal.acquisitions)
         self.counts += journal.counts
         self.journal = self.journal or journal

@@ -6,13 +6,14 @@ bytes therefore depend only on the replications' own sums and their order, where
 
 import math
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.deadlines import DEADLINE_SLACK
-from mecnet.emulation.records import Records
+from mecnet.emulation.records import STATUS_NAMES, Records
 from mecnet.emulation.setup import Journal, Setup
 from mecnet.statistics import accumulate as a
 from mecnet.statistics import units as u
@@ -22,10 +23,9 @@ from mecnet.statistics.histograms import Histograms, Quantiles
 from mecnet.statistics.loads import Loads
 from mecnet.statistics.phases import Phases
 from mecnet.statistics.series import TIME_BINS, Series
+from mecnet.statistics.traffic import Traffic
 
-
-def _block(records: Records) -> a.Block:
-    return a.Block(*(getattr(records, name) for name in a.Block._fields))
+_COLUMNS = attrgetter(*a.Block._fields)
 
 
 class Tally:
@@ -42,6 +42,7 @@ class Tally:
         self.program, self.station = groups.program, groups.station
         self.profits: list[float] = []
         self._first, self._keep_units, self._wholes = first, keep_units, list[tuple[Floats, Floats]]()
+        self.traffic = Traffic(scenario) if scenario.settings.forwards else None
         self.phases = Phases(scenario, groups) if Phases.fit(scenario, groups) else None
         self.histograms, self.series, self.loads = Histograms(groups), Series(scenario), Loads(scenario)
         # In rounds, the second holds the replication in progress; in a stream, tasks counted by their ends.
@@ -61,25 +62,32 @@ class Tally:
             current=np.zeros((a.LAYERS, groups.whole + 1, u.SUMS)),
             moments=self._other.values,
             touched=np.zeros(groups.cells + 1, np.int64),
-            statuses=np.zeros((groups.stations, a.CLOUD + 1), np.int64),
+            statuses=np.zeros((groups.stations, len(STATUS_NAMES)), np.int64),
             offloaders=np.zeros(int(layout.counts.max()) + 1 if self._rounds else 0, np.int64),
             waits=np.zeros_like(self._waits),
             series=self.series.current,
             loads=self.loads.by_station,
             devices=self.loads.by_device,
         )
-        alone = not self._rounds and scenario.replications == 1 and not scenario.settings.run.precision
+        alone = (
+            not self._rounds
+            and scenario.replications == 1
+            and not scenario.settings.run.precision
+            and not first
+        )
         self._batches = Batches(scenario, groups, self._terms.cycles) if alone else None
 
     def add(self, records: Records, cost: Floats) -> None:
         """`cost` is what each station paid for its programs. A block of rounds holds whole ones."""
-        block, start, batches = _block(records), 0, self._batches
+        block, start, batches = a.Block(*_COLUMNS(records)), 0, self._batches
         while batches and batches.passed < BATCHES and batches.cuts[batches.passed] <= block.arrival[-1]:
             stop = int(np.searchsorted(block.arrival, batches.cuts[batches.passed]))
             self._add(block, start, stop, cost)
             batches.cut(self.sums.current)
             start = stop
         self._add(block, start, len(records), cost)
+        if self.traffic:
+            self.traffic.add(records)
         if self.phases:
             self.phases.add(block, self._terms.late_after)
 
@@ -106,6 +114,8 @@ class Tally:
         else:
             self._end_stream(journal)
         self.histograms.end_replication()
+        if self.traffic:
+            self.traffic.end_replication(journal)
         self._waits += self.sums.waits
         self.sums.waits[:] = 0
         self._reconsider()
@@ -125,6 +135,8 @@ class Tally:
         self.histograms.absorb(other.histograms)
         self.series.absorb(other.series)
         self.loads.absorb(other.loads)
+        if self.traffic and other.traffic:
+            self.traffic.absorb(other.traffic)
         if self.phases and other.phases:
             self.phases.absorb(other.phases)
         self._reconsider()
@@ -142,6 +154,10 @@ class Tally:
             span = max(span, float(stations[:, u.LAST_FINISH].max()), *journal.busy)
         # A stream's utilisation is its CPUs' busy time, which also counts tasks that outlast the window.
         stations[:, u.WORK_DONE], cost = cycles * journal.busy, np.array(journal.acquisitions)
+        stations[:, u.UPLINK_BUSY], stations[:, u.DOWNLINK_BUSY] = (
+            journal.band_busy or 0,
+            journal.downlink_busy or 0,
+        )
         self.profits.append(float((stations[:, u.PROFIT] - cost).sum()))
         current[a.LATE :] += current[a.INSIDE]
         arrived = self._moments.fold(current[a.LATE], cost, cycles, span)
@@ -222,7 +238,11 @@ class Tally:
         found = sample_of(moments(group, ratio))
         if found is None or not self._batches or self.no_batches:
             return found
-        if (batched := sample_of(self._batches.moments(group, ratio))) is None or batched.error is None:
+        if (
+            (batched := sample_of(self._batches.moments(group, ratio))) is None
+            or batched.error is None
+            or ratio.endswith("link_use")
+        ):
             return found
         # A replication's profit is a total, which takes in the warm-up too.
         scenario = self._scenario

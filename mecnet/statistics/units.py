@@ -16,9 +16,11 @@ from mecnet.scenario.model import Scenario
 # Those up to PROFIT are summed by cell, those up to PAID by station, and the rest for the whole alone.
 (
     SEEN, TASKS, OFFLOADED, SERVED, EDGE_DELAY, FINISHED, DELAY, MISSED, DROPS, HITS, ENERGY,
-    UPLOADED, UPLINK_DELAY, PROFIT, DONE, WORK_DONE, CAPACITY, LOST, REFUSED, SPAN, LAST_FINISH, UNITS,
-    SENT, PAID, COST, LOCAL_TIME, SAVING, UPLOAD_ENERGY, COMPUTE_ENERGY, LOCAL_ENERGY, SUMS,
-) = range(31)  # fmt: skip
+    UPLOADED, UPLINK_DELAY,
+    PROFIT, DONE, WORK_DONE, CAPACITY, LOST, REFUSED, UPLINK_BUSY, DOWNLINK_BUSY, AIRTIME,
+    SPAN, LAST_FINISH, UNITS, SENT,
+    PAID, COST, LOCAL_TIME, SAVING, UPLOAD_ENERGY, COMPUTE_ENERGY, LOCAL_ENERGY, SUMS,
+) = range(34)  # fmt: skip
 X, N, XX, XN, NN, FILLED, SOME, NOT_ALL, MOMENTS = range(9)
 
 PROGRAM_RATIOS = {
@@ -36,6 +38,8 @@ STATION_RATIOS = {
     "throughput": (DONE, SPAN),
     "utilisation": (WORK_DONE, CAPACITY),
     "refused": (REFUSED, SENT),
+    "uplink_use": (UPLINK_BUSY, AIRTIME),
+    "downlink_use": (DOWNLINK_BUSY, AIRTIME),
 }
 DEVICE_RATIOS = {
     "cost": (COST, FINISHED),
@@ -135,7 +139,7 @@ def fold_unit(
             offloaders[int(own[OFFLOADED])] += 1
         own[PROFIT] -= cost[station]
         own[SPAN], own[UNITS] = span or own[LAST_FINISH], 1
-        own[CAPACITY] = own[SPAN] * cycles[station]
+        own[CAPACITY], own[AIRTIME] = own[SPAN] * cycles[station], span
         total[SPAN] = max(total[SPAN], own[SPAN])
         _move(current, first_station + station, whole, SPAN)
         _fold(own, moments, row + station * _OF_STATION, _OF_PROGRAM, _OF_STATION)

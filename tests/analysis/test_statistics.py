@@ -1,11 +1,19 @@
 import json
+import pickle
 
 import numpy as np
 import pytest
 from scipy import stats
 
 import mecnet
+from mecnet.emulation.equipment import Equipment
+from mecnet.emulation.world import World
+from mecnet.experiments.planning import make_setup
 from mecnet.experiments.running import make_job, perform
+from mecnet.results.details import make_details
+from mecnet.results.summary import summarise
+from mecnet.statistics.measurements import Measurements
+from mecnet.workload.arrivals import Traffic
 from tests.support import FIXED, POISSON, replay, run, standard_error
 
 
@@ -142,3 +150,31 @@ def test_a_saturated_cpu_is_fully_used(engine, process):
 def test_local_energy_uses_the_devices_own_frequency():
     summary = run("mm1", {"programs.job.workload": 1e8, "devices.cpu": 1e9, "devices.kappa": 1e-27}).summary
     assert summary["devices"]["energy_all_local"]["mean"] == pytest.approx(1e-27 * 1e8 * 1e9**2)
+
+
+@pytest.mark.parametrize(
+    "overrides", [{"arrivals.duration": 40}, {"events": [{"at": 300, "set": {"arrivals.rate": 0.1}}]}]
+)
+def test_replications_measured_apart_merge_into_the_same_bytes(overrides):
+    more = {"network": {"grid": 2, "spacing": 1}, "run.replications": 20, "devices.cpu": 1e8}
+    setup = make_setup(mecnet.load("paper", POISSON | more | overrides))
+
+    def measure(replications):
+        measured = Measurements(setup, replications[0], keep_units=True)
+        for replication in replications:
+            world = World(Equipment(setup), Traffic(setup.scenario, replication), "fast")
+            for records in world.records(range(1)):
+                measured.add(records, world.journal)
+            measured.end_replication(world.journal)
+        return measured
+
+    whole, merged = measure(range(20)), Measurements(setup, keep_units=True)
+    for replication in range(20):
+        merged.absorb(pickle.loads(pickle.dumps(measure([replication]).part())))
+    assert json.dumps([summarise(merged, "fast"), make_details(merged)]) == json.dumps(
+        [summarise(whole, "fast"), make_details(whole)]
+    )
+    x, n = merged.tally.units("delay")
+    assert len(x) == 20 and x.sum() / n.sum() == pytest.approx(
+        summarise(whole, "fast")["devices"]["delay"]["mean"]
+    )

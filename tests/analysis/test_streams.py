@@ -68,9 +68,9 @@ def test_a_stream_far_from_its_steady_state_is_not_called_exact(scenario, cause,
 
 
 def test_a_drift_that_no_formula_foresees_is_seen_in_the_run():
-    # Tasks come on a clock, for which there is no time to settle by theory; the queue fills all run long.
-    arrivals = {"process": "periodic", "period": 0.01, "probability": 0.0099, "duration": 1000}
-    summary = summary_of("mm1", {"arrivals": arrivals | {"warmup": 200}, "run.replications": 300})
+    # Nothing is offloaded until the program has been installed, halfway through.
+    late = {"station.preinstalled": False, "programs.job.install_time": 1000}
+    summary = summary_of("mm1", late | {"arrivals.rate": 0.3, "arrivals.duration": 2000})
     assert warned(summary, "the number of tasks on the CPU rose")
 
 

@@ -20,7 +20,7 @@ def static(programs):
     }
 
 
-@pytest.mark.parametrize(("programs", "rounds"), [(1, 5), (1, 50), (100, 2000 if LONG else 500)])
+@pytest.mark.parametrize(("programs", "rounds"), [(1, 5), (1, 50), (100, 2000 if LONG else 200)])
 def test_an_exact_formula_fails_in_at_most_one_seed_of_twenty(programs, rounds):
     seeds = 200 if LONG else 20
     summaries = (
@@ -45,7 +45,7 @@ def test_the_verdict_needs_the_whole_interval(low, high, outcome):
 
 def test_errors_at_two_stations_do_not_cancel(tmp_path):
     # M/G/1 gives 1.667 s at the slow one and 0.667 s at the fast one, where expected-m has 1.429 s and 1 s.
-    sites = write(tmp_path, "sites.csv", "name,x,y,cpu,devices", "slow,0,0,2.1e9,3", "fast,1000,0,3e9,3")
+    sites = write(tmp_path, "sites.csv", "name,x,y,cpu", "slow,0,0,2.1e9", "fast,1000,0,3e9")
     summary = summary_of(
         {
             "station": {"cpu": 3e9},

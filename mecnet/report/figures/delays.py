@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from mecnet.game.formulas import FORMULAS
 from mecnet.report.figures import style
 from mecnet.report.figures.style import DARK, LIGHT, MIDDLE, floats, short, whiskers
-from mecnet.report.phrases import busiest, formulas_shown, signed, title
+from mecnet.report.phrases import busiest, formulas_shown, signed, span, title
 from mecnet.results.details import Details
 from mecnet.results.shapes import PhaseProgram, ProgramResult, Summary
 
@@ -41,13 +41,13 @@ def _rows(programs: Sequence[PhaseProgram], each: float) -> tuple[Figure, Axes]:
 
 def _by_phase(summary: Summary) -> list[PhaseProgram]:
     """The busiest program in each phase, under the phase's name."""
-    name = busiest(summary["programs"], 1)[0]["name"]
-    return [
-        {**program, "name": f"{phase['start']:g} to {phase['end']:g} s{'' if phase['settled'] else ' *'}"}
-        for phase in summary["phases"] or []
-        for program in phase["programs"]
-        if program["name"] == name and program["edge_delay"]
-    ][: 2 * MOST]
+    name, rows = busiest(summary["programs"], 1)[0]["name"], []
+    for phase in summary["phases"] or []:
+        for program in phase["programs"]:
+            if program["name"] == name and program["edge_delay"]:
+                rows.append(program.copy())
+                rows[-1]["name"] = span(phase)
+    return rows[: 2 * MOST]
 
 
 def predicted_and_measured(summary: Summary, details: Details) -> Figure:
