@@ -1,4 +1,6 @@
-"""The `transient` formula beside the emulator: python tests/benchmarks/transient.py [accuracy] [plans] [cost]
+"""The `transient` formula beside the emulator.
+
+python tests/benchmarks/transient.py [accuracy] [channels] [plans] [cost]
 
 The emulated delays of `accuracy` are kept in the temporary folder, as they do not depend on the formula.
 Times are CPU times.
@@ -62,6 +64,22 @@ def accuracy(chosen=None):
         print(f"{signed[row, 2]:+.1f}% ± {signed[row, 3]:.1f}", *chosen[row], sep=" | ")
 
 
+def channels():
+    """`cell` with few channels, and then with uploads of equal length, which end in waves."""
+    print("channels: the worst program's error in %, by queueing and by transient")
+    even = {"radio.fading": "none", "radio.shadowing": 0, "radio.radius": None, "radio.distance": 300}
+    even |= {f"programs.{name}.input": "1 Mbit" for name in mecnet.load("cell").catalogue.names}
+    for label, keys in (("cell", {}), ("equal uploads", even)):
+        for count in (1, 2, 4, 8, 16):
+            loaded = mecnet.load("cell", keys | {"radio.channels": count, "run.record": False})
+            used = [own for own in mecnet.run(loaded, engine="fast").summary["programs"] if own["edge_delay"]]
+            found = [
+                [own["predicted"][name] / own["edge_delay"]["mean"] - 1 for own in used]
+                for name in FORMULAS[1:]
+            ]
+            print(f"  {label:15}{count:3}", *(f"{100 * max(own, key=abs):+8.0f}" for own in found))
+
+
 def timed(function, *arguments):
     start = time.process_time()
     function(*arguments)
@@ -86,7 +104,7 @@ def plans():
 
 # A whole command in a new process, with the time spent in the formula, its samples and its imports.
 WATCHED = """
-import sys, time
+import atexit, time
 from mecnet.cli.main import main
 from mecnet.game.formulas import Transient
 spent, congestion = [], Transient.congestion
@@ -96,8 +114,8 @@ def watched(*arguments):
     spent.append(time.process_time() - start)
     return found
 Transient.congestion = watched
-main(sys.argv[1:])
-print(sum(spent), time.process_time())
+atexit.register(lambda: print(sum(spent), time.process_time()))
+main()
 """
 
 
@@ -130,6 +148,6 @@ def cost():
 
 
 if __name__ == "__main__":
-    parts = {"accuracy": accuracy, "plans": plans, "cost": cost}
+    parts = {"accuracy": accuracy, "channels": channels, "plans": plans, "cost": cost}
     for part in sys.argv[1:] or parts:
         parts[part]()
