@@ -1,15 +1,26 @@
 """The commands. Each imports what it needs when it runs, so that `mecnet --help` answers at once."""
 
-import os
 import signal
 import sys
 from contextlib import nullcontext
-from datetime import datetime
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
+from mecnet.cli import batches
+from mecnet.cli.options import (
+    OWN,
+    AsJson,
+    Engine,
+    Force,
+    Out,
+    Scheduler,
+    Sets,
+    Source,
+    new_folder,
+    print_json,
+)
 from mecnet.errors import InputError
 from mecnet.scenario.examples import DEFAULT, bundled, describe, example, portable_text
 from mecnet.signals import stop_signals
@@ -25,25 +36,6 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-Source = Annotated[str, typer.Argument(help="A scenario file, or a name from 'mecnet examples'.")]
-Sets = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Change a key, as in station.cpu=1GHz. Repeatable."),
-]
-AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
-Engine = Annotated[str | None, typer.Option(metavar="simpy|fast", help="The engine that emulates.")]
-Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Default: a new folder under results/runs.")]
-Force = Annotated[bool, typer.Option("--force", help="Replace an earlier result in --out.")]
-_OWN = "FILE.py:CLASS"
-Jobs = Annotated[int | None, typer.Option(metavar="N", help="Local processes. Default: all cores.")]
-Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")]
-Policies = Annotated[
-    list[str] | None, typer.Option(metavar=_OWN, help="Your own policy, or a built-in name. Repeatable.")
-]
-Controllers = Annotated[
-    list[str] | None, typer.Option(metavar=_OWN, help="Your own controller, or a built-in name. Repeatable.")
-]
-
 
 def _version(asked: bool) -> None:
     if asked:
@@ -58,20 +50,6 @@ def options(
     pass
 
 
-def _print_json(document: object) -> None:
-    from mecnet.results.folders import to_json
-
-    print(to_json(document), end="")
-
-
-def _new_folder(source: str) -> Path:
-    """The process's id keeps runs that start in the same second apart. Killed runs' folders go."""
-    from mecnet.results.locks import clear_abandoned
-
-    clear_abandoned(runs := Path("results", "runs"))
-    return runs / (f"{datetime.now():%Y%m%d-%H%M%S}-{Path(source).stem[:60]}-{os.getpid()}")
-
-
 @app.command()
 def run(
     scenario: Source = DEFAULT,
@@ -81,8 +59,10 @@ def run(
     realtime: Annotated[
         float | None, typer.Option(metavar="SPEED", help="Pace by the wall clock; 2 is twice as fast.")
     ] = None,
-    policy: Annotated[str | None, typer.Option(metavar=_OWN, help="Your own policy.")] = None,
-    controller: Annotated[str | None, typer.Option(metavar=_OWN, help="Your own controller.")] = None,
+    policy: Annotated[str | None, typer.Option(metavar=OWN, help="Your own policy.")] = None,
+    controller: Annotated[str | None, typer.Option(metavar=OWN, help="Your own controller.")] = None,
+    jobs: Annotated[int | None, typer.Option(metavar="N", help="Local processes. Default: 1.")] = None,
+    scheduler: Scheduler = None,
     sets: Sets = None,
     as_json: AsJson = False,
 ) -> None:
@@ -90,7 +70,7 @@ def run(
     from mecnet.cli import terminal
     from mecnet.scenario.loading import load
 
-    loaded, folder = load(scenario, sets), out or _new_folder(scenario)
+    loaded, folder = load(scenario, sets), out or new_folder(scenario)
 
     from mecnet.cli.plugins import load_object
     from mecnet.experiments.overriding import refuse_changes
@@ -103,16 +83,18 @@ def run(
     for role in own:
         refuse_changes(parse_overrides(sets), role)
     job = make_job(loaded, engine, "simpy", speed=realtime, **own)
+    if (scheduler or (jobs or 1) > 1) and job.why_one_core:
+        terminal.warn([f"This runs on one core, since {job.why_one_core}."])
     if "sweep" in loaded.document.tables:
         terminal.warn(["This runs the scenario once; 'mecnet sweep' runs its [sweep]."])
     with (
         nullcontext(silent) if realtime else terminal.progress_bar() as progress,
         terminal.live_view(loaded.catalogue.names) if realtime else nullcontext() as watch,
     ):
-        summary = run_job(job, folder, force, progress, watch).summary
+        summary = run_job(job, folder, force, progress, watch, jobs=jobs, scheduler=scheduler).summary
     terminal.warn(summary["warnings"])
     if as_json:
-        _print_json(summary)
+        print_json(summary)
     else:
         terminal.show_summary(summary)
     terminal.tell(f"Report: {folder / 'report.html'}")
@@ -133,71 +115,23 @@ def solve(scenario: Source = DEFAULT, sets: Sets = None, as_json: AsJson = False
         plan = describe_plans(make_setup(loaded, progress))
     terminal.warn(plan["warnings"])
     if as_json:
-        _print_json(plan)
+        print_json(plan)
     else:
         terminal.show_plan(plan)
 
 
-@app.command()
-def sweep(
-    scenario: Source,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The sweep's folder.")],
-    jobs: Jobs = None,
-    scheduler: Scheduler = None,
-    engine: Engine = None,
-    policy: Policies = None,
-    controller: Controllers = None,
-    sets: Sets = None,
-) -> None:
-    """Run the scenario's [sweep]. The same command resumes it."""
-    from mecnet.cli import terminal
-    from mecnet.cli.plugins import load_named
-    from mecnet.experiments.sweeping import sweep as run_sweep
-    from mecnet.report.phrases import sweep_verdict
-
-    named = {
-        "policy": load_named("policy", policy or ()),
-        "controller": load_named("controller", controller or ()),
-    }
-    # Only several make an axis.
-    logic: dict[str, Any] = {
-        role: own if len(own) > 1 else next(iter(own.values()), None) for role, own in named.items()
-    }
-    try:
-        with terminal.progress_bar() as progress:
-            summary = run_sweep(
-                scenario,
-                out=out,
-                overrides=sets,
-                jobs=jobs,
-                scheduler=scheduler,
-                engine=engine,
-                progress=progress,
-                **logic,
-            ).summary
-    except (KeyboardInterrupt, SystemExit):
-        terminal.tell("Stopped. Finished points are stored, and the same command resumes the sweep.")
-        raise
-    terminal.warn(summary["warnings"])
-    failures, reused = summary["failures"], summary["reused"]
-    for failure in failures:
-        terminal.tell(f"Failed at {failure['point']}: {failure['reason']}")
-    terminal.say(
-        f"Points: {summary['points'] - reused - len(failures):,} run, {reused:,} reused, "
-        f"{len(failures):,} failed."
-    )
-    terminal.say(sweep_verdict(summary))
-    terminal.tell(f"Results: {out / 'results.csv'}\nReport: {out / 'report.html'}")
-    if failures:
-        raise typer.Exit(1)
+app.command()(batches.sweep)
+app.command()(batches.compare)
 
 
 @app.command()
-def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A stored run or sweep.")]) -> None:
-    """Redraw the figures and report.html of a stored run or sweep."""
+def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A stored result.")]) -> None:
+    """Redraw the figures and report of a stored run, sweep or comparison."""
+    from mecnet.report.contests import redraw_contest
     from mecnet.report.pages import redraw
+    from mecnet.results.contests import FILE
 
-    print(f"Report: {redraw(folder)}")
+    print(f"Report: {redraw_contest(folder) if (folder / FILE).exists() else redraw(folder)}")
 
 
 @app.command()
@@ -219,7 +153,7 @@ def topology(
     plot: Annotated[Path | None, typer.Option(metavar="PNG", help="Draw it to this file.")] = None,
     sets: Annotated[
         list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="A key of [files], or network.columns."),
+        typer.Option("--set", metavar="KEY=VALUE", help="A key of [files], network.columns or network.area."),
     ] = None,
     as_json: AsJson = False,
 ) -> None:
@@ -235,7 +169,7 @@ def topology(
     terminal.warn(network.warnings)
     counts = network.describe()
     if as_json:
-        _print_json(counts)
+        print_json(counts)
     else:
         terminal.say(
             f"{file.name} ({network.format}): " + ", ".join(f"{name} {n:,}" for name, n in counts.items())
@@ -256,7 +190,7 @@ def serve(
     from mecnet.cli import terminal
     from mecnet.scenario.loading import load
 
-    loaded, folder = load(scenario, sets), out or _new_folder(scenario)
+    loaded, folder = load(scenario, sets), out or new_folder(scenario)
     try:
         import aiohttp  # noqa: F401
     except ImportError:

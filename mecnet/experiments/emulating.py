@@ -3,25 +3,28 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from mecnet.emulation.clock import PacedClock
 from mecnet.emulation.control.station import Station
 from mecnet.emulation.equipment import Equipment
 from mecnet.emulation.records import Records
-from mecnet.emulation.setup import Journal, Setup
+from mecnet.emulation.setup import Journal, Message, Setup
 from mecnet.emulation.world import ENGINES, World, unsupported
 from mecnet.errors import InputError, suggest
 from mecnet.experiments.precision import more_units
 from mecnet.experiments.progress import Progress, silent
+from mecnet.experiments.result import Copies
 from mecnet.scenario.model import Scenario
 from mecnet.statistics.measurements import Measurements
 from mecnet.workload.arrivals import Traffic
 
-if TYPE_CHECKING:
-    from mecnet.results.tables import Recorder
-
 Watch = Callable[[float, list[Station]], None]
+
+
+class Recorder(Protocol):
+    def add(self, records: Records, messages: list[Message], replication: int) -> None:
+        """Keeps a replication's next tasks and messages."""
 
 
 def choose_engine(
@@ -44,18 +47,20 @@ class Emulator:
 
     setup: Setup
     engine: str
-    recorder: "Recorder | None" = None
+    recorder: Recorder | None = None
     progress: Progress = silent
     speed: float | None = None
     watch: Watch | None = None
     lag: float = 0.0
     warnings: list[str] = field(default_factory=list)
+    copies: Copies = field(default_factory=Copies)
+    _replications: int = field(default=0, init=False)
 
     @cached_property
     def _equipment(self) -> Equipment:
         return Equipment(self.setup)
 
-    def _start(self, replication: int) -> tuple[Callable[[range], Iterator[Records]], Journal]:
+    def start(self, replication: int) -> tuple[Callable[[range], Iterator[Records]], Journal]:
         def show(now: float) -> None:
             if self.watch:
                 self.watch(now, world.stations)
@@ -69,33 +74,51 @@ class Emulator:
 
         return records, world.journal
 
-    def run(self) -> Measurements:
-        scenario, measured = self.setup.scenario, Measurements(self.setup)
-        rounds, replications = scenario.process == "rounds", scenario.replications
-        while (replication := measured.replications) < replications:
-            records_of, journal = self._start(replication)
-            last, stretch = replication == replications - 1, range(scenario.rounds)
-            while stretch:
-                for records in records_of(stretch):
-                    measured.add(records, journal)
-                    if self.recorder:
-                        self.recorder.add(records, journal.messages, replication)
-                    journal.messages.clear()
-                    if len(records):
-                        part = (
-                            (records.round[-1] + 1) / stretch.stop
-                            if rounds
-                            else records.arrival[-1] / scenario.duration
-                        )
-                        self.progress("Emulating", replication + float(part), replications)
-                stretch = range(stretch.stop, stretch.stop + (self._more(measured) if rounds and last else 0))
-            measured.end_replication(journal)
-            if last and not rounds:
-                replications += self._more(measured)
-        self.progress("Emulating", replications, replications)
+    def take(self, measured: Measurements, records: Records, journal: Journal, replication: int) -> None:
+        measured.add(records, journal)
+        if self.recorder:
+            self.recorder.add(records, journal.messages, replication)
+        journal.messages.clear()
+
+    def keep(self, journal: Journal) -> None:
+        """Keeps the copies of the user's objects that ran in a replication."""
+        self.copies.policies.extend([] if journal.policy is None else [journal.policy])
+        self.copies.controllers.extend(journal.controllers)
+
+    def end(self, measured: Measurements, journal: Journal) -> None:
+        measured.end_replication(journal)
+        self.keep(journal)
+
+    def replicate(self, measured: Measurements, replication: int) -> Journal:
+        """In rounds, the last replication goes on for as long as `precision` calls for."""
+        scenario, (records_of, journal) = self.setup.scenario, self.start(replication)
+        rounds, stretch = scenario.process == "rounds", range(scenario.rounds)
+        while stretch:
+            for records in records_of(stretch):
+                self.take(measured, records, journal, replication)
+                if len(records):
+                    part = (
+                        (records.round[-1] + 1) / stretch.stop
+                        if rounds
+                        else records.arrival[-1] / scenario.duration
+                    )
+                    self.progress("Emulating", replication + float(part), self._replications)
+            open_ended = rounds and replication == scenario.replications - 1
+            stretch = range(stretch.stop, stretch.stop + (self.more(measured) if open_ended else 0))
+        self.end(measured, journal)
+        return journal
+
+    def run(self, measured: Measurements | None = None) -> Measurements:
+        scenario, measured = self.setup.scenario, measured or Measurements(self.setup)
+        self._replications = scenario.replications
+        while measured.replications < self._replications:
+            self.replicate(measured, measured.replications)
+            if measured.replications == self._replications and scenario.process != "rounds":
+                self._replications += self.more(measured)
+        self.progress("Emulating", self._replications, self._replications)
         return measured
 
-    def _more(self, measured: Measurements) -> int:
+    def more(self, measured: Measurements) -> int:
         """How many more rounds or replications `precision` calls for."""
         more, warning = more_units(measured)
         self.warnings += [warning] if warning else []

@@ -9,6 +9,7 @@ from mecnet.errors import InputError
 from mecnet.experiments.overriding import ROLES, chosen
 from mecnet.experiments.parcels import Parcel, pack
 from mecnet.experiments.running import Job, make_job
+from mecnet.experiments.workers import for_travel
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.sweeps import Scenarios
 
@@ -33,9 +34,9 @@ def enter_named(role: str, given: Mapping[Any, object]) -> dict[str, Entrant]:
 
 def _in_place_of(scenario: Scenario, role: str, entrant: Entrant) -> dict[str, Any]:
     """The changes that make room for one of several entrants, in a scenario that suits another."""
-    choice, usual = ROLES[role].choice, chosen(scenario, role)
+    usual = chosen(scenario, role)
     name = ROLES[role].neutral[0] if isinstance(entrant, Parcel) else entrant or usual
-    return {} if name == usual else {choice: name} | dict.fromkeys(ROLES[role].particular)
+    return {} if name == usual else ROLES[role].switch(scenario, name)
 
 
 @dataclass(frozen=True)
@@ -46,9 +47,7 @@ class Entry:
     parcels: dict[str, Parcel]
 
     def work(self, action: Callable[[Job], T]) -> "Work[T]":
-        """Without the input files' bytes, which have been read into the scenario already."""
-        scenario = self.job.scenario
-        bare = replace(scenario, sources={}, document=replace(scenario.document, tables={}))
+        bare = for_travel(self.job.scenario)
         return Work(action, replace(self.job, scenario=bare, policy=None, controller=None), self.parcels)
 
 
@@ -79,7 +78,7 @@ def make_entry(
     for role, entrant in {**{r: e for r, e in sole.items() if isinstance(e, str)}, **rivals}.items():
         room |= _in_place_of(scenario, role, entrant)
     if room:
-        scenario = scenarios.make({**changes, **room})
+        scenario = scenarios.make({key: value for key, value in changes.items() if key not in room} | room)
     parcels = {role: own for role, own in {**sole, **rivals}.items() if isinstance(own, Parcel)}
     objects: dict[str, Any] = {role: parcel.original for role, parcel in parcels.items()}
     return Entry(make_job(scenario, engine, "fast", **objects), parcels)

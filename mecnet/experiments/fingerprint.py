@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from mecnet.experiments.pickling import PROTOCOL, Packer
-from mecnet.experiments.running import Job
+from mecnet.scenario.model import Scenario
 from mecnet.scenario.writing import stored_names, to_tables
 from mecnet.version import __version__
 
@@ -91,12 +91,11 @@ def fingerprint_logic(packer: Packer) -> str:
     return hashlib.sha256(b"".join(parts)).hexdigest()
 
 
-def fingerprint(job: Job, logic: object) -> str:
+def fingerprint(scenario: Scenario, engine: str, logic: object) -> str:
     """`logic` is the hashes of the user's objects."""
-    scenario = job.scenario
     tables = to_tables(scenario)
     for unused in ("record", "engine"):
         tables["run"].pop(unused, None)
     files = {stored: scenario.sources[name].sha256 for name, stored in stored_names(scenario.sources).items()}
-    described = [__version__, tables, files, job.engine, logic]
+    described = [__version__, tables, files, engine, logic]
     return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()

@@ -1,32 +1,56 @@
 """The settings that a user's policy or controller takes the place of, none of which is ignored in silence."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any, get_args
 
 from mecnet.errors import InputError
+from mecnet.scenario import schema
 from mecnet.scenario.model import Scenario
+
+
+def _switch_policy(scenario: Scenario, name: str) -> dict[str, Any]:
+    return {"game.policy": name, "game.learning_rate": None}
+
+
+def _switch_controller(scenario: Scenario, name: str) -> dict[str, Any]:
+    settings = scenario.settings.controller
+    if name == "none" and not (settings and settings.period):
+        return {"controller": None}
+    at_a_miss = {"none": False, "adaptive": False, "greedy-dual": True}
+    return {"controller.kind": name} | ({"controller.on_miss": at_a_miss[name]} if name in at_a_miss else {})
 
 
 @dataclass(frozen=True)
 class Role:
     """`choice` is the key that names a built-in one, and `tuning` the keys that only built-in ones read.
 
-    An object may be passed while `choice` has one of the `neutral` values. The `particular` keys suit
-    only some choices, and go when another is made.
+    An object may be passed while `choice` has one of the `neutral` values. `switch` gives the changes that
+    put another built-in one in a scenario, with the keys that suit only some.
     """
 
+    section: type[schema.Section]
     choice: str
     neutral: tuple[str, ...]
     tuning: tuple[str, ...]
-    particular: tuple[str, ...]
+    switch: Callable[[Scenario, str], dict[str, Any]]
 
 
 ROLES = {
-    "policy": Role("game.policy", ("threshold",), ("game.learning_rate",), ("game.learning_rate",)),
+    "policy": Role(schema.Game, "game.policy", ("threshold",), ("game.learning_rate",), _switch_policy),
     "controller": Role(
-        "controller.kind", ("none", "adaptive"), ("controller.period", "controller.horizon"), ()
+        schema.Controller,
+        "controller.kind",
+        ("none", "adaptive"),
+        ("controller.period", "controller.horizon", "controller.on_miss"),
+        _switch_controller,
     ),
 }
+
+
+def built_in(role: str) -> list[str]:
+    """The names of the built-in policies or controllers."""
+    return list(get_args(ROLES[role].section.model_fields[ROLES[role].choice.partition(".")[2]].annotation))
 
 
 def chosen(scenario: Scenario, role: str) -> str:

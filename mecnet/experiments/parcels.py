@@ -5,12 +5,12 @@ import os
 import pickle
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import cloudpickle
 
@@ -56,7 +56,8 @@ def _data_files(logic: object) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Parcel:
-    """`original` is the object itself, which stays in the process that packed it.
+    """`original` is the object itself, which stays in the process that packed it. `code` is the classes and
+    functions in the pickle: there the user's own, and on a worker their copies, in the same order.
 
     If `whole`, the pickle holds the user's code. If not, workers import it, and must find the same `digest`.
     """
@@ -67,9 +68,10 @@ class Parcel:
     whole: bool
     pickled: bytes = field(repr=False)
     original: object = field(repr=False)
+    code: list[object] = field(repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Parcel, tuple(vars(replace(self, original=None)).values())
+        return Parcel, tuple(vars(replace(self, original=None, code=[])).values())
 
     @property
     def fingerprint(self) -> list[str]:
@@ -88,7 +90,7 @@ class Parcel:
                 raise InputError(f"{self.name}.data_files: {name} is not as it was when the work began")
 
     def _unpack(self) -> tuple[object, dict[str, Any]]:
-        logic, modules = pickle.loads(self.pickled)
+        logic, modules, self.code[:] = pickle.loads(self.pickled)
         if not self.whole and self.digest not in _verified:
             if fingerprint_logic(Packer(logic)) != self.digest:
                 raise InputError(
@@ -138,7 +140,32 @@ def pack(logic: object) -> Parcel:
             pickled, whole = packer.pack(), True
             pickle.loads(pickled)
         except Exception:  # Its module holds something that cannot travel, such as an open connection.
-            pickled, whole = cloudpickle.dumps((logic, {})), False
+            pickled, whole = cloudpickle.dumps((logic, {}, [])), False
     except Exception as error:
-        raise InputError(f"{name}: a sweep must be able to pickle it ({error})") from None
-    return Parcel(name, digest, files, whole, pickled, logic)
+        raise InputError(
+            f"{name}: it must be possible to pickle it, for workers and hashes ({error})"
+        ) from None
+    return Parcel(name, digest, files, whole, pickled, logic, packer.copied if whole else [])
+
+
+def send_back(item: object, file: IO[bytes], parcels: Mapping[str, Parcel]) -> None:
+    """Pickles what a worker has made, so that its objects will be of the user's own classes again."""
+    places = {id(own): (role, i) for role, parcel in parcels.items() for i, own in enumerate(parcel.code)}
+
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def persistent_id(self, part: object) -> tuple[str, int] | None:
+            return places.get(id(part))
+
+    (Pickler if places else cloudpickle.Pickler)(file).dump(item)
+
+
+def read_back(file: IO[bytes], parcels: Mapping[str, Parcel]) -> Iterator[Any]:
+    """Each item that `send_back` wrote to a file."""
+
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, place: tuple[str, int]) -> object:
+            return parcels[place[0]].code[place[1]]
+
+    while file.read(1):
+        file.seek(-1, os.SEEK_CUR)
+        yield Unpickler(file).load()

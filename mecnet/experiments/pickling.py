@@ -76,11 +76,26 @@ def _type_variable(name: str) -> object:
     return TypeVar(name)
 
 
+class _Plain(cloudpickle.Pickler):  # type: ignore[misc]
+    def reducer_override(self, item: Any) -> Any:
+        if isinstance(item, _CACHED) and (
+            "<locals>" in item.__qualname__ or hasattr(item.__wrapped__, "__self__")
+        ):
+            return _cached, (item.__wrapped__, item.cache_parameters())
+        return super().reducer_override(item)
+
+
+def dumps(item: object) -> bytes:
+    """For mecnet's own objects. A cache that one has made for itself, which pickle refuses, arrives empty."""
+    _Plain(pickled := io.BytesIO(), PROTOCOL).dump(item)
+    return pickled.getvalue()
+
+
 class Packer(cloudpickle.Pickler):  # type: ignore[misc]
     """The user's modules are those that are not installed, and the package of the object's own class.
 
     `imported` gathers those of them that the code looks up only as it runs. `whole` stays true
-    unless some of their code cannot be put in a pickle.
+    unless some of their code cannot be put in a pickle. `copied` is the code that the pickle holds.
     """
 
     def __init__(self, subject: object) -> None:
@@ -88,6 +103,7 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         super().__init__(self._bytes, PROTOCOL)
         self.subject, self._home = subject, type(subject).__module__.partition(".")[0]
         self.whole = True
+        self.copied: list[object] = []
         self.imported: dict[str, types.ModuleType] = {}
 
     def _owns(self, name: str, file: str | None) -> bool:
@@ -123,6 +139,14 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
 
     def reducer_override(self, item: Any) -> Any:
         """How to rebuild `item`, or NotImplemented for pickle's own way."""
+        recipe = self._recipe(item)
+        if recipe is not NotImplemented and isinstance(
+            item, type | types.FunctionType | types.ModuleType | _CACHED
+        ):
+            self.copied.append(item)
+        return recipe
+
+    def _recipe(self, item: Any) -> Any:
         if type(item) in _LOCKS:
             return _new_lock, (_LOCKS[type(item)],)
         if isinstance(item, types.ModuleType) and self.own_module(item.__name__) is item:
@@ -157,8 +181,9 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         return recipe[0], (*recipe[1][:-2], None, recipe[1][-1]), *recipe[2:]
 
     def pack(self) -> bytes:
-        """A pickle of the object, and of the modules that `fingerprint_logic` has found it to import."""
+        """The object, the modules that `fingerprint_logic` has found it to import, and `copied`."""
         if not self.whole:
             raise pickle.PicklingError("some of its code is pickled by name")
-        self.dump((self.subject, dict(self.imported)))
+        self.copied.clear()
+        self.dump((self.subject, dict(self.imported), self.copied))
         return self._bytes.getvalue()

@@ -1,6 +1,7 @@
-"""The results of a run and of a sweep, fresh or opened from a folder."""
+"""The results of a run, a sweep and a comparison, fresh or opened from a folder."""
 
 import os
+import pickle
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,6 +11,7 @@ from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any, cast
 
 from mecnet.errors import InputError
+from mecnet.results import contests
 from mecnet.results.folders import MANIFEST, holds_sweep, own_files, read_stored, staged
 from mecnet.results.shapes import Summary
 
@@ -25,10 +27,29 @@ def _read_table(path: Path, mend: str) -> "pd.DataFrame":
     return pd.read_parquet(path)
 
 
-class Result:
-    """What `mecnet.run` returns. Until it is saved, its files lie in a temporary folder that goes with it."""
+@dataclass(frozen=True)
+class Copies:
+    """The copies of a user's objects that ran."""
 
-    def __init__(self, summary: Mapping[str, Any], folder: "Path | TemporaryDirectory[str]") -> None:
+    policies: list[Any] = field(default_factory=list)
+    controllers: list[Any] = field(default_factory=list)
+
+
+class Result:
+    """What `mecnet.run` returns. Until it is saved, its files lie in a temporary folder that goes with it.
+
+    `policies` and `controllers` are the copies of your own that ran, in order of replication and then of
+    station. No folder stores them.
+    """
+
+    def __init__(
+        self,
+        summary: Mapping[str, Any],
+        folder: "Path | TemporaryDirectory[str]",
+        copies: Copies | None = None,
+    ) -> None:
+        copies = copies or Copies()
+        self.policies, self.controllers = copies.policies, copies.controllers
         self.summary, self._home = cast(Summary, summary), folder
         self._seal = self._stamp()
 
@@ -53,7 +74,15 @@ class Result:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle or a copy carries the files, since the folder may not outlive this object."""
-        return _unpack, (self.summary, {name: path.read_bytes() for name, path in self._files().items()})
+        try:
+            copies = pickle.dumps(Copies(self.policies, self.controllers))
+        except Exception:  # Such as a local class's. The result is worth keeping without them.
+            copies = None
+        return _unpack, (
+            self.summary,
+            {name: path.read_bytes() for name, path in self._files().items()},
+            copies,
+        )
 
     @cached_property
     def tasks(self) -> "pd.DataFrame":
@@ -78,12 +107,15 @@ class Result:
         return Path(folder)
 
 
-def _unpack(summary: Summary, files: dict[str, bytes]) -> Result:
+def _unpack(summary: Summary, files: dict[str, bytes], copies: bytes | None = None) -> Result:
     scratch = TemporaryDirectory(prefix="mecnet-")
     for name, data in files.items():
         Path(scratch.name, name).parent.mkdir(parents=True, exist_ok=True)
         Path(scratch.name, name).write_bytes(data)
-    return Result(summary, scratch)
+    try:
+        return Result(summary, scratch, pickle.loads(copies) if copies else None)
+    except (ImportError, AttributeError):  # Their classes are not to be found here.
+        return Result(summary, scratch)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +136,40 @@ def open_sweep(folder: Path) -> SweepResult:
     return SweepResult(read_stored(folder / "sweep.json"), table)
 
 
-def open_result(folder: str | os.PathLike[str]) -> Result | SweepResult:
-    """A stored run or sweep."""
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """What `mecnet.compare` returns. `summary` is its `comparison.json`."""
+
+    summary: contests.Contest = field(repr=False)
+
+    @cached_property
+    def table(self) -> "pd.DataFrame":
+        """A row for each policy or controller, by name: each measure's mean and interval."""
+        import pandas as pd
+
+        return (
+            pd.DataFrame(contests.mean_rows(self.summary)).set_index(self.summary["compared"]).astype(float)
+        )
+
+    @cached_property
+    def differences(self) -> "pd.DataFrame":
+        """By name, the other's name and the measure: the first's mean less the other's, and its interval."""
+        import pandas as pd
+
+        keys = [self.summary["compared"], "against", "measure"]
+        return pd.DataFrame(contests.difference_rows(self.summary)).set_index(keys).sort_index().astype(float)
+
+    @property
+    def latex(self) -> str:
+        """The means, and the differences from the baseline, as a LaTeX table."""
+        from mecnet.report.contests import latex_table
+
+        return latex_table(self.summary)
+
+
+def open_result(folder: str | os.PathLike[str]) -> Result | SweepResult | Comparison:
+    """A stored run, sweep or comparison."""
     path = Path(folder).resolve()
+    if (path / contests.FILE).exists():
+        return Comparison(cast(contests.Contest, read_stored(path / contests.FILE)))
     return open_sweep(path) if holds_sweep(Path(folder)) else Result(read_stored(path / "summary.json"), path)

@@ -2,7 +2,7 @@
 
 import math
 import os
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
@@ -12,9 +12,11 @@ from mecnet.emulation.policies import Controller, Policy
 from mecnet.errors import InputError
 from mecnet.experiments.comparison import compare_beliefs
 from mecnet.experiments.emulating import Emulator, Watch, choose_engine
+from mecnet.experiments.overriding import overridden_by
 from mecnet.experiments.planning import make_setup
 from mecnet.experiments.progress import Progress, silent
-from mecnet.experiments.result import Result
+from mecnet.experiments.result import Copies, Result
+from mecnet.experiments.spreading import Spread, Workers, open_workers, why_one_core
 from mecnet.results.details import make_details
 from mecnet.results.folders import staged
 from mecnet.results.shapes import Summary
@@ -35,6 +37,10 @@ class Job:
     policy: Policy | None = None
     controller: Controller | None = None
     speed: float | None = None
+
+    @property
+    def why_one_core(self) -> str | None:
+        return why_one_core(self.scenario, self.engine, self.policy is not None)
 
 
 def _positive(value: object) -> bool:
@@ -63,6 +69,7 @@ def make_job(
         limits.check(
             "controller.period", scenario.duration / controller.period, limits.TIMER_STEPS, "periods"
         )
+    scenario = overridden_by(scenario, policy, controller)
     own_logic = policy is not None or controller is not None
     if own_logic and scenario.settings.run.compare != "none":
         raise InputError("run.compare: compares beliefs, so it cannot run with your own policy or controller")
@@ -71,19 +78,25 @@ def make_job(
 
 
 def perform(
-    job: Job, folder: Path | None = None, progress: Progress = silent, watch: Watch | None = None
+    job: Job,
+    folder: Path | None = None,
+    progress: Progress = silent,
+    watch: Watch | None = None,
+    workers: Workers | None = None,
+    copies: Copies | None = None,
 ) -> tuple[Summary, Measurements]:
-    """Solves and emulates. Records are written to `folder`, if there is one."""
+    """Solves and emulates. Records are written to `folder`, if there is one, and `copies` is filled."""
     scenario, protocol = job.scenario, job.scenario.settings.protocol
     setup = replace(make_setup(scenario, progress), policy=job.policy, controller=job.controller)
-    emulator = Emulator(setup, job.engine, progress=progress, speed=job.speed, watch=watch)
-    if folder is not None and (scenario.settings.run.record or (protocol and protocol.log)):
-        from mecnet.results.tables import Recorder
+    emulator = Emulator(
+        setup, job.engine, progress=progress, speed=job.speed, watch=watch, copies=copies or Copies()
+    )
+    with ExitStack() as stack:
+        if folder is not None and (scenario.settings.run.record or (protocol and protocol.log)):
+            from mecnet.results.tables import Recorder
 
-        with closing(Recorder(scenario, folder)) as emulator.recorder:
-            measured = emulator.run()
-    else:
-        measured = emulator.run()
+            emulator.recorder = stack.enter_context(closing(Recorder(scenario, folder)))
+        measured = Spread(emulator, workers).run() if workers and not job.why_one_core else emulator.run()
     summary = summarise(measured, job.engine)
     summary["warnings"] += emulator.warnings
     summary["comparison"] = compare_beliefs(setup, progress)
@@ -93,22 +106,35 @@ def perform(
 
 
 def run_job(
-    job: Job, out: Path | None, force: bool, progress: Progress = silent, watch: Watch | None = None
+    job: Job,
+    out: Path | None,
+    force: bool,
+    progress: Progress = silent,
+    watch: Watch | None = None,
+    *,
+    jobs: int | None = None,
+    scheduler: str | None = None,
 ) -> Result:
+    if job.speed and (jobs not in (None, 1) or scheduler is not None):
+        raise InputError("--realtime: follows one clock, so it cannot be used with --jobs or --scheduler")
+
+    copies = Copies()
+
     def fill(folder: Path) -> Summary:
-        summary, measured = perform(job, folder, progress, watch)
+        with open_workers(jobs, scheduler, progress) as workers:
+            summary, measured = perform(job, folder, progress, watch, workers, copies)
         write_run(folder, measured.setup, summary, make_details(measured))
         return summary
 
     if out is None:
         scratch = TemporaryDirectory(prefix="mecnet-")
-        return Result(fill(Path(scratch.name)), scratch)
+        return Result(fill(Path(scratch.name)), scratch, copies)
     from mecnet.report.pages import draw_run
 
     with staged(out, force=force) as staging:
         summary = fill(staging)
         draw_run(staging, staging)
-    return Result(summary, out.resolve())
+    return Result(summary, out.resolve(), copies)
 
 
 def run(
@@ -120,12 +146,15 @@ def run(
     realtime: float | None = None,
     out: str | os.PathLike[str] | None = None,
     force: bool = False,
+    jobs: int | None = None,
+    scheduler: str | None = None,
 ) -> Result:
     """Solves the game and emulates it.
 
     `engine` is "simpy" (the default) or "fast". `policy` and `controller` replace the scenario's own.
     `realtime` paces the run, at that many emulated seconds to a second. With `out`, the result is written
-    straight to that folder, as `Result.save` would.
+    straight to that folder, as `Result.save` would. `jobs` local processes, or the cluster of a Dask
+    `scheduler`, share the replications or rounds; the result is the same as with one.
     """
     job = make_job(load(scenario), engine, "simpy", policy, controller, realtime)
-    return run_job(job, None if out is None else Path(out), force)
+    return run_job(job, None if out is None else Path(out), force, jobs=jobs, scheduler=scheduler)

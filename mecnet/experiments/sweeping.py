@@ -61,7 +61,8 @@ class _Batch:
         for i in checking_order(self.axes):
             entry = self.entry(self.points[i])
             hashes = {role: parcel.fingerprint for role, parcel in entry.parcels.items()}
-            self.keys[i], sources[i] = fingerprint(entry.job, hashes), entry.job.scenario.sources
+            self.keys[i] = fingerprint(entry.job.scenario, entry.job.engine, hashes)
+            sources[i] = entry.job.scenario.sources
         self.sources: dict[str, Source] = {k: v for i in sorted(sources) for k, v in sources[i].items()}
 
     def _entrants(self, role: str) -> list[Entrant]:
@@ -125,7 +126,8 @@ def sweep(
     A dict of policies or controllers makes one more axis. Each of its values is an object, the name of a
     built-in one, or None for the scenario's own.
     """
-    document, changes = open_document(scenario), parse_overrides(overrides)
+    changes = parse_overrides(overrides)
+    document = open_document(scenario, changes)
     with naming(document.label):
         document = document.changed(
             {key: changes.pop(key) for key in list(changes) if key.split(".")[0] == "sweep"}

@@ -1,5 +1,6 @@
 """Where pieces of work run: in this process, on the local cores, or on a Dask cluster."""
 
+import gc
 import logging
 import os
 import pickle
@@ -11,13 +12,16 @@ import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
 from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from itertools import count
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
 from mecnet.errors import InputError
+from mecnet.experiments.pickling import dumps
 from mecnet.experiments.progress import Progress
+from mecnet.scenario.model import Scenario
 from mecnet.version import __version__
 
 K = TypeVar("K")
@@ -25,6 +29,7 @@ T = TypeVar("T")
 
 CONNECT_TIMEOUT = 5.0
 _LEAST_BACKLOG = 8
+_MOST_GARBAGE = 8_000_000
 _LOST = "the scheduler was lost; the same command resumes the work"
 _DIED = "its worker died, perhaps out of memory"
 
@@ -33,12 +38,35 @@ _Outcomes = Generator[tuple[Any, Any], None, None]
 _submissions = count()
 
 
+def for_travel(scenario: Scenario) -> Scenario:
+    """Without the input files' bytes, which have been read into the scenario already."""
+    return replace(scenario, sources={}, document=replace(scenario.document, tables={}))
+
+
 def _software() -> str:
     """A worker with another mecnet gives other results, and one with another Python misreads the code."""
     return f"mecnet {__version__} on Python {sys.version_info.major}.{sys.version_info.minor}"
 
 
+class _Collector:
+    """Python waits for many dead objects before it frees cycles, but a few may hold a trace each."""
+
+    def __init__(self) -> None:
+        self._size = 0
+
+    def __call__(self) -> None:
+        import psutil
+
+        if psutil.Process().memory_info().rss > self._size + _MOST_GARBAGE:
+            gc.collect()
+            self._size = psutil.Process().memory_info().rss
+
+
+_collect = _Collector()
+
+
 def _guarded(work: Callable[[], T]) -> T | str:
+    _collect()
     try:
         return work()
     except ModuleNotFoundError as error:
@@ -58,7 +86,7 @@ def attempt(pickled: bytes, software: str) -> Any:
 
 
 def _errand(work: Callable[[], Any]) -> Callable[[], Any]:
-    return partial(attempt, pickle.dumps(work, pickle.HIGHEST_PROTOCOL), _software())
+    return partial(attempt, dumps(work), _software())
 
 
 def _in_process(keys: Sequence[Any], make: _Make) -> _Outcomes:
@@ -102,8 +130,9 @@ def _on_cores(cores: int, keys: Sequence[Any], make: _Make) -> _Outcomes:
     hire = partial(ProcessPoolExecutor, 1, initializer=_follow, initargs=(os.getpid(),), env=one_thread)
     waiting, workers = list(reversed(keys)), [hire() for _ in range(min(cores, len(keys)))]
     busy: dict[Future[Any], tuple[Any, int]] = {}
+    ended: list[tuple[Any, Any]] = []
     try:
-        while waiting or busy:
+        while waiting or busy or ended:
             idle = {*range(len(workers))} - {place for _, place in busy.values()}
             for place in sorted(idle)[: len(waiting)]:
                 errand = _errand(make(key := waiting.pop()))
@@ -114,14 +143,16 @@ def _on_cores(cores: int, keys: Sequence[Any], make: _Make) -> _Outcomes:
                         workers[place] = hire()
                         future = workers[place].submit(errand)
                     busy[future] = key, place
+            yield from ended  # Only now, so that no worker waits while they are dealt with.
+            ended.clear()
             # With a timeout, since on Windows a wait without one outlasts Ctrl-C.
             for future in wait(busy, 0.5, FIRST_COMPLETED).done:
                 key, place = busy.pop(future)
                 if isinstance(error := future.exception(), BrokenExecutor):
                     workers[place] = hire()
-                    yield key, _DIED
+                    ended.append((key, _DIED))
                 else:
-                    yield key, repr(error) if error else future.result()
+                    ended.append((key, repr(error) if error else future.result()))
     finally:
         for worker in workers:
             worker.shutdown(kill_workers=bool(busy))

@@ -76,8 +76,6 @@ def holds_sweep(folder: Path) -> bool:
         return True
     if (folder / POINTS_MARK).exists():
         raise InputError(f"{folder}: this sweep is unfinished; the same sweep command resumes it")
-    if (folder / "comparison.json").exists():
-        raise InputError(f"{folder}: holds a comparison, which has no report; see its comparison.png")
     if not (folder / "summary.json").exists():
         raise InputError(f"{folder}: no finished run or sweep is here (no summary.json or sweep.json)")
     return False

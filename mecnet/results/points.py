@@ -1,6 +1,5 @@
 """A sweep's folder: the store of its finished points, and the files that sum them up."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -103,6 +102,10 @@ def _warnings(points: Sequence[Point], outcomes: Sequence[Outcome]) -> list[str]
     return lines if len(lines) <= _MOST_WARNINGS else lines[:_MOST_WARNINGS] + more
 
 
+def _counted(verdicts: Sequence[object]) -> dict[str, int]:
+    return {name: verdicts.count(name) for name in ("held", "failed", "undecided")}
+
+
 def summarise_sweep(
     axes: Sequence[Axis],
     units: Mapping[str, str],
@@ -110,13 +113,18 @@ def summarise_sweep(
     outcomes: Sequence[Outcome],
     sources: Mapping[str, Source],
 ) -> dict[str, Any]:
-    verdicts = Counter(outcome["rows"][0]["verdict"] for outcome in outcomes if not isinstance(outcome, str))
+    rows = [outcome["rows"][0] for outcome in outcomes if not isinstance(outcome, str)]
+    headlines: dict[str, list[object]] = {}
+    for row in rows:
+        if about := row.get("headline_about"):
+            headlines.setdefault(str(about), []).append(row["headline"])
     return {
         "format": FORMAT,
         "points": len(points),
         "axes": [list(axis.keys) for axis in axes],
         "units": dict(units),
-        "verdicts": {name: verdicts[name] for name in ("held", "failed", "undecided")},
+        "verdicts": _counted([row["verdict"] for row in rows]),
+        "headlines": {about: _counted(own) for about, own in headlines.items()},
         "failures": [
             {"point": describe_point(point.values), "reason": outcome}
             for point, outcome in zip(points, outcomes, strict=True)

@@ -94,7 +94,7 @@ def test_names_stay_text_in_the_terminal_the_figures_and_the_page(command, tmp_p
     links = [
         value for _, attributes in page.tags for key, value in attributes.items() if key in ("src", "href")
     ]
-    assert len(links) == 5 and all(link.startswith("data:image/png") for link in links)
+    assert len(links) == 6 and all(link.startswith("data:image/png") for link in links)
 
 
 @pytest.mark.parametrize(
@@ -155,8 +155,8 @@ def test_the_report_renders_in_chromium_with_the_verdict_first(tmp_path):
     )
     found = json.loads("".join(Page(shown.stdout).text))
     assert found == {
-        "first": result.summary["verdict"]["text"],
-        "widths": [1050] * 5,
+        "first": result.summary["headline"]["text"],
+        "widths": [1050] * 6,
         "scripts": 0,
         "overflows": False,
     }

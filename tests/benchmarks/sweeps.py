@@ -31,7 +31,7 @@ def peak_megabytes(trace, key, points, jobs):
     scenario = {
         "station": {"cpu": "1 GHz"},
         "programs": [{"name": "job", "price": 1e-9}],
-        "devices": {"cpu": "100 MHz"},
+        "devices": {"cpu": "100 MHz", "theta": 1e-8},
         "game": {"pricing": "fixed"},
         "arrivals": {"process": "trace", "file": str(trace)},
     }

@@ -1,0 +1,127 @@
+"""The commands that make many runs."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mecnet.cli.options import (
+    AsJson,
+    Controllers,
+    Engine,
+    Force,
+    Jobs,
+    Out,
+    Policies,
+    Scheduler,
+    Sets,
+    Source,
+    new_folder,
+    print_json,
+)
+from mecnet.scenario.examples import DEFAULT
+
+
+def sweep(
+    scenario: Source,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The sweep's folder.")],
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    engine: Engine = None,
+    policy: Policies = None,
+    controller: Controllers = None,
+    sets: Sets = None,
+) -> None:
+    """Run the scenario's [sweep]. The same command resumes it."""
+    from mecnet.cli import terminal
+    from mecnet.cli.plugins import load_named
+    from mecnet.experiments.sweeping import sweep as run_sweep
+    from mecnet.report.phrases import sweep_verdict
+
+    named = {
+        "policy": load_named("policy", policy or ()),
+        "controller": load_named("controller", controller or ()),
+    }
+    # Only several make an axis.
+    logic: dict[str, Any] = {
+        role: own if len(own) > 1 else next(iter(own.values()), None) for role, own in named.items()
+    }
+    try:
+        with terminal.progress_bar() as progress:
+            summary = run_sweep(
+                scenario,
+                out=out,
+                overrides=sets,
+                jobs=jobs,
+                scheduler=scheduler,
+                engine=engine,
+                progress=progress,
+                **logic,
+            ).summary
+    except (KeyboardInterrupt, SystemExit):
+        terminal.tell("Stopped. Finished points are stored, and the same command resumes the sweep.")
+        raise
+    terminal.warn(summary["warnings"])
+    failures, reused = summary["failures"], summary["reused"]
+    for failure in failures:
+        terminal.tell(f"Failed at {failure['point']}: {failure['reason']}")
+    terminal.say(
+        f"Points: {summary['points'] - reused - len(failures):,} run, {reused:,} reused, "
+        f"{len(failures):,} failed."
+    )
+    terminal.say(sweep_verdict(summary))
+    terminal.tell(f"Results: {out / 'results.csv'}\nReport: {out / 'report.html'}")
+    if failures:
+        raise typer.Exit(1)
+
+
+def compare(
+    scenario: Source = DEFAULT,
+    policy: Policies = None,
+    controller: Controllers = None,
+    against: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="A built-in rival. Repeatable. Default: all.")
+    ] = None,
+    baseline: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Differences are from this. Default: the scenario's own."),
+    ] = None,
+    out: Out = None,
+    force: Force = False,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    sets: Sets = None,
+    as_json: AsJson = False,
+) -> None:
+    """Compare your policies or controllers with the built-in ones, on the same tasks."""
+    from mecnet.cli import terminal
+    from mecnet.cli.plugins import load_named
+    from mecnet.experiments.comparing import compare as run_comparison
+    from mecnet.report.contests import caption, text_tables
+
+    folder = out or new_folder(scenario)
+    with terminal.progress_bar() as progress:
+        contest = run_comparison(
+            scenario,
+            policy=load_named("policy", policy or ()) or None,
+            controller=load_named("controller", controller or ()) or None,
+            against=against or None,
+            baseline=baseline,
+            overrides=sets,
+            out=folder,
+            force=force,
+            jobs=jobs,
+            scheduler=scheduler,
+            progress=progress,
+        ).summary
+    terminal.warn(contest["warnings"])
+    if as_json:
+        print_json(contest)
+    else:
+        terminal.say(caption(contest))
+        for headers, rows in text_tables(contest):
+            terminal.say("")
+            terminal.show_table(headers, rows)
+    if contest["skipped"]:
+        terminal.tell(f"Not run, since this scenario does not suit them: {', '.join(contest['skipped'])}.")
+    terminal.tell(f"Figure: {folder / 'comparison.png'}\nTable: {folder / 'table.tex'}")

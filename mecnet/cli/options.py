@@ -1,0 +1,41 @@
+"""The arguments and flags that several commands take."""
+
+import os
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+Source = Annotated[str, typer.Argument(help="A scenario file, or a name from 'mecnet examples'.")]
+Sets = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a key, as in station.cpu=1GHz. Repeatable."),
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
+Engine = Annotated[str | None, typer.Option(metavar="simpy|fast", help="The engine that emulates.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Default: a new folder under results/runs.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace an earlier result in --out.")]
+OWN = "FILE.py:CLASS"
+Jobs = Annotated[int | None, typer.Option(metavar="N", help="Local processes. Default: all cores.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")]
+Policies = Annotated[
+    list[str] | None, typer.Option(metavar=OWN, help="Your own policy, or a built-in name. Repeatable.")
+]
+Controllers = Annotated[
+    list[str] | None, typer.Option(metavar=OWN, help="Your own controller, or a built-in name. Repeatable.")
+]
+
+
+def print_json(document: object) -> None:
+    from mecnet.results.folders import to_json
+
+    print(to_json(document), end="")
+
+
+def new_folder(source: str) -> Path:
+    """The process's id keeps runs that start in the same second apart. Killed runs' folders go."""
+    from mecnet.results.locks import clear_abandoned
+
+    clear_abandoned(runs := Path("results", "runs"))
+    return runs / (f"{datetime.now():%Y%m%d-%H%M%S}-{Path(source).stem[:60]}-{os.getpid()}")

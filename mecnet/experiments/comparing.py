@@ -1,0 +1,224 @@
+"""Users' policies or controllers against the built-in ones, on the same tasks."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+from mecnet.emulation.policies import Controller, Policy
+from mecnet.errors import InputError, suggest
+from mecnet.experiments.entrants import Entrant, Entry, enter_named, make_entry, shared_state_warnings
+from mecnet.experiments.overriding import built_in, chosen
+from mecnet.experiments.parcels import Parcel
+from mecnet.experiments.progress import Progress, silent
+from mecnet.experiments.result import Comparison
+from mecnet.experiments.trials import Trial, run_trial
+from mecnet.experiments.workers import open_pool
+from mecnet.results.contests import MEASURES, Contest, Standing, write_contest
+from mecnet.results.folders import staged
+from mecnet.results.summary import versions
+from mecnet.results.writing import own_logic_note, store_inputs
+from mecnet.scenario.document import Overrides, parse_overrides
+from mecnet.scenario.loading import ScenarioSource, open_document
+from mecnet.scenario.model import Scenario
+from mecnet.scenario.sweeps import Scenarios
+from mecnet.scenario.writing import stored_names, to_toml
+from mecnet.statistics.estimates import Estimate
+from mecnet.statistics.paired import paired_difference
+from mecnet.version import FORMAT
+
+
+def _named(role: str, given: object) -> dict[str, Entrant]:
+    """An object goes by its class's name, unless a dict gives it one."""
+    if isinstance(given, Mapping):
+        return enter_named(role, given)
+    listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    named = {own if isinstance(own, str) else type(own).__name__: own for own in listed}
+    if len(named) < len(listed):
+        raise InputError(f'{role}: two have the same name; pass a dict, as in {{"slow": …, "quick": …}}')
+    return enter_named(role, named) if named else {}
+
+
+class _Field:
+    """All that take part, each checked. `skipped` is the built-in ones that cannot run, with the reasons."""
+
+    def __init__(self, scenarios: Scenarios, changes: dict[str, Any], role: str, given: object) -> None:
+        self._scenarios, self._changes, self.role = scenarios, changes, role
+        self.scenario = scenarios.make(changes)
+        self.entrants = _named(role, given)
+        self.parcels = {name: own for name, own in self.entrants.items() if isinstance(own, Parcel)}
+        self.skipped: dict[str, str] = {}
+        run = self.scenario.settings.run
+        for key, used in (("run.precision", run.precision), ("run.compare", run.compare != "none")):
+            if used:
+                raise InputError(
+                    f"{key}: a comparison runs each on the same fixed tasks; remove it (--set {key}=)"
+                )
+        for name in self.entrants:
+            self.entry(name)
+        if role == "controller" and not self.scenario.settings.controller and self.parcels:
+            # The built-in ones review as often as the user's.
+            period = getattr(next(iter(self.parcels.values())).original, "period", None)
+            self._changes = changes | {"controller.kind": "none", "controller.period": period}
+
+    def entry(self, name: str) -> Entry:
+        return make_entry(self._scenarios, self._changes, None, {}, {self.role: self.entrants[name]})
+
+    def add_built_in(self, name: str, *, needed: bool) -> None:
+        if name not in (known := built_in(self.role)):
+            raise InputError(f"'{name}' is not a built-in {self.role}; {suggest(name, known)}")
+        if self.entrants.setdefault(name, name) != name:
+            raise InputError(f"{self.role}: '{name}' is the name of a built-in one; give yours another")
+        try:
+            self.entry(name)
+        except InputError as error:
+            if needed:
+                raise
+            del self.entrants[name]
+            self.skipped[name] = str(error).splitlines()[0].removeprefix(f"{self.scenario.document.label}: ")
+
+    def fill(self, against: Iterable[str] | None, baseline: str | None) -> str:
+        """Adds the built-in rivals, and returns the baseline's name."""
+        usual = chosen(self.scenario, self.role)
+        given = {name: usual if own is None else own for name, own in self.entrants.items()}
+        rivals = (
+            [against]
+            if isinstance(against, str)
+            else built_in(self.role)
+            if against is None
+            else list(against)
+        )
+        for name in rivals:
+            if against is not None or name not in given.values():
+                self.add_built_in(name, needed=against is not None)
+        if baseline is None:
+            baseline = next((name for name, own in given.items() if own == usual), usual)
+        elif baseline not in (known := [*self.entrants, *built_in(self.role)]):
+            raise InputError(f"baseline: there is no '{baseline}'; {suggest(baseline, known)}")
+        if baseline not in self.entrants:
+            self.add_built_in(baseline, needed=True)
+        if len(self.entrants) < 2:
+            raise InputError(f"{self.role}: there is nothing to compare '{baseline}' with; name another")
+        return baseline
+
+
+def _warnings(field: _Field, trials: Mapping[str, Trial], units: int) -> Iterator[str]:
+    learners = [
+        name
+        for name, parcel in field.parcels.items()
+        if any(hasattr(parcel.original, method) for method in ("observe", "outcome"))
+    ]
+    if units < 2:
+        yield "One replication of this scenario gives no intervals; set run.replications to 10 or more."
+    elif learners and field.scenario.replications == 1:
+        yield (
+            f"{', '.join(learners)} may learn, and the intervals are those of one run of learning. For ones "
+            "that cover how learning varies, set run.replications to 10 or more."
+        )
+    yield from shared_state_warnings(field.parcels.values())
+    who: dict[str, list[str]] = {}
+    for name, trial in trials.items():
+        for warning in trial.warnings:
+            who.setdefault(warning, []).append(name)
+    for warning, names in who.items():
+        yield warning if len(names) == len(trials) else f"With {', '.join(names)}: {warning}"
+
+
+def _difference(first: Trial, second: Trial, measure: str) -> Estimate | None:
+    """It has no interval if either mean has no upper end: that may be infinite, or rest on too few tasks."""
+    means = (first.means[measure], second.means[measure])
+    found = paired_difference(first.units[measure], second.units[measure])
+    if found is None or None in means:
+        return None
+    bounded = all(mean and mean["high"] is not None for mean in means)
+    return found if bounded else {"mean": found["mean"], "low": None, "high": None}
+
+
+def _judge(field: _Field, trials: dict[str, Trial], baseline: str) -> Contest:
+    scenario: Scenario = field.scenario
+    # A stream's only replication has stretches that can be trusted only under some policies.
+    if len({trial.count for trial in trials.values()}) > 1:
+        trials = {name: trial.as_one_unit() for name, trial in trials.items()}
+    first = trials[baseline]
+    measures = [name for name in MEASURES if any(trial.means[name] for trial in trials.values())]
+    results: list[Standing] = [
+        {
+            "name": name,
+            "code": field.parcels[name].digest if name in field.parcels else None,
+            "engine": trial.engine,
+            "means": {measure: trial.means[measure] for measure in measures},
+            "differences": {
+                other: {measure: _difference(trial, rival, measure) for measure in measures}
+                for other, rival in trials.items()
+                if other != name
+            },
+        }
+        for name, trial in trials.items()
+    ]
+    return {
+        "format": FORMAT,
+        "compared": field.role,
+        "baseline": baseline,
+        "seed": scenario.settings.seed,
+        "unit": first.unit,
+        "units": first.count,
+        "profit_per": "round" if scenario.process == "rounds" else "replication",
+        "measures": measures,
+        "results": results,
+        "skipped": field.skipped,
+        "warnings": list(_warnings(field, trials, first.count)),
+        "versions": dict(versions()),
+        "inputs": {
+            kept: scenario.sources[name].sha256 for name, kept in stored_names(scenario.sources).items()
+        },
+    }
+
+
+def compare(
+    scenario: ScenarioSource,
+    *,
+    policy: Policy | Mapping[str, Policy | str | None] | None = None,
+    controller: Controller | Mapping[str, Controller | str | None] | None = None,
+    against: Iterable[str] | None = None,
+    baseline: str | None = None,
+    overrides: Overrides | None = None,
+    out: str | os.PathLike[str] | None = None,
+    force: bool = False,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress = silent,
+) -> Comparison:
+    """Runs your policies, or your controllers, and the built-in ones on the same tasks.
+
+    Pass one object, or a dict of them by name. `against` names the built-in ones, by default all that can run
+    on the scenario. The figure and the LaTeX table show paired differences from `baseline`, by default the
+    scenario's own. With `out`, they are stored there. `jobs`, `scheduler` and `progress` are as in `sweep`.
+    """
+    if policy is not None and controller is not None:
+        raise InputError("compare takes policies or controllers, not both; a sweep can cross the two")
+    role, given = ("policy", policy) if controller is None else ("controller", controller)
+    changes = parse_overrides(overrides)
+    field = _Field(Scenarios(open_document(scenario, changes)), changes, role, given)
+    baseline = field.fill(against, baseline)
+    with (
+        open_pool(jobs, scheduler, progress) as pool,
+        nullcontext() if out is None else staged(Path(out), force=force) as folder,
+    ):
+        names, ended = list(field.entrants), {}
+        progress("Comparing", 0, len(names))
+        for name, outcome in pool.map(names, lambda name: field.entry(name).work(run_trial)):
+            if isinstance(outcome, str):
+                raise InputError(f"the {role} '{name}' failed: {outcome}")
+            ended[name] = outcome
+            progress("Comparing", len(ended), len(names))
+        contest = _judge(field, {name: ended[name] for name in names}, baseline)
+        if folder is not None:
+            from mecnet.report.contests import draw_contest
+
+            store_inputs(folder, field.scenario.sources)
+            note = own_logic_note(*(parcel.original for parcel in field.parcels.values()))
+            (folder / "scenario.toml").write_text(note + to_toml(field.scenario), encoding="utf-8")
+            write_contest(folder, contest)
+            draw_contest(contest, folder)
+    return Comparison(contest)

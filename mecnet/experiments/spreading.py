@@ -1,0 +1,209 @@
+"""One run on several cores or a cluster. Its pieces are put together in order, so its bytes are as on one.
+
+A stream's replications are measured where they run. Rounds come back as records, and are measured here.
+"""
+
+import io
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import IO, Any
+
+from mecnet.emulation.records import Records
+from mecnet.emulation.setup import Journal, Message, Setup
+from mecnet.errors import InputError
+from mecnet.experiments.emulating import Emulator
+from mecnet.experiments.parcels import Parcel, pack, read_back, send_back
+from mecnet.experiments.progress import Progress
+from mecnet.experiments.workers import Pool, for_travel, open_pool
+from mecnet.scenario.model import Scenario
+from mecnet.statistics.measurements import Measurements
+from mecnet.workload.tasks import BLOCK
+
+_PIECES_A_WORKER = 16
+
+Share = tuple[range, range]
+"""Some replications, and the rounds to play in each."""
+
+
+def _rounds_stand_alone(scenario: Scenario, own_policy: bool) -> bool:
+    """Whether nothing passes from round to round, such as what a policy learns or a link has carried."""
+    settings = scenario.settings
+    return not (own_policy or settings.cloud or (settings.network and settings.network.reach))
+
+
+def why_one_core(scenario: Scenario, engine: str, own_policy: bool) -> str | None:
+    """Why this run cannot gain from more workers; None if it can."""
+    precision = scenario.settings.run.precision
+    if scenario.process != "rounds":
+        alone = scenario.replications == 1 and not precision
+        return "a stream's one replication cannot be split; raise run.replications" if alone else None
+    if engine == "fast":
+        return "the fast engine plays rounds sooner than workers could send them back"
+    if not _rounds_stand_alone(scenario, own_policy) and (scenario.replications == 1 or precision):
+        return "its rounds must follow each other; give it several run.replications and no run.precision"
+    return None
+
+
+@dataclass(frozen=True)
+class _Forwarder:
+    """Stands for the recorder on a worker."""
+
+    send: Callable[[object], None]
+
+    def add(self, records: Records, messages: list[Message], replication: int) -> None:
+        self.send((records, messages, replication))
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """What a worker is sent. What it makes goes to `spool`, or without one comes back as bytes."""
+
+    setup: Setup
+    engine: str
+    parcels: dict[str, Parcel]
+    share: Share
+    recorded: bool
+    spool: Path | None
+
+    def __call__(self) -> bytes | InputError:
+        with ExitStack() as stack:
+            file: IO[bytes] = stack.enter_context(self.spool.open("wb") if self.spool else io.BytesIO())
+            try:
+                opened = {role: stack.enter_context(parcel.opened()) for role, parcel in self.parcels.items()}
+                emulator = Emulator(replace(self.setup, **opened), self.engine)
+                for replication in self.share[0]:
+                    self._play(emulator, replication, lambda item: send_back(item, file, self.parcels))
+            except InputError as error:
+                return error
+            return file.getvalue() if isinstance(file, io.BytesIO) else b""
+
+    def _play(self, emulator: Emulator, replication: int, send: Callable[[object], None]) -> None:
+        if self.setup.scenario.process == "rounds":
+            records_of, journal = emulator.start(replication)
+            for records in records_of(self.share[1]):
+                send((records, journal.acquisitions))
+            send(journal)
+        else:
+            emulator.recorder = _Forwarder(send) if self.recorded else None
+            journal = emulator.replicate(
+                measured := Measurements(emulator.setup, first=replication), replication
+            )
+            send((measured.part(), journal))
+
+
+@dataclass(frozen=True)
+class Workers:
+    """`spool` is a folder that they can all write to, if there is one."""
+
+    pool: Pool
+    count: int
+    spool: Path | None
+
+
+@contextmanager
+def open_workers(jobs: int | None, scheduler: str | None, progress: Progress) -> Iterator[Workers | None]:
+    """None for one job, which is the default."""
+    if jobs is None and scheduler is None:
+        yield None
+        return
+    with (
+        TemporaryDirectory(prefix="mecnet-", ignore_cleanup_errors=True) as spool,
+        open_pool(jobs, scheduler, progress) as pool,
+    ):
+        if scheduler is not None:
+            yield Workers(pool, _PIECES_A_WORKER, None)
+        else:
+            yield Workers(pool, jobs, Path(spool)) if jobs and jobs > 1 else None
+
+
+class Spread:
+    """Does an emulator's run on workers."""
+
+    def __init__(self, emulator: Emulator, workers: Workers) -> None:
+        self._emulator, self._workers, setup = emulator, workers, emulator.setup
+        self._scenario, self._measured = setup.scenario, Measurements(setup)
+        own = {"policy": setup.policy, "controller": setup.controller}
+        self._parcels = {role: pack(logic) for role, logic in own.items() if logic is not None}
+        self._setup = replace(setup, scenario=for_travel(setup.scenario), policy=None, controller=None)
+
+    def _cut(self, whole: range, step: int = 1) -> list[range]:
+        size = step * math.ceil(len(whole) / step / (_PIECES_A_WORKER * self._workers.count))
+        return [whole[first : first + size] for first in range(0, len(whole), size)]
+
+    def _items(self, shares: Sequence[Share]) -> Iterator[Any]:
+        """All that the workers send, in the order of the shares."""
+        emulator, spool = self._emulator, self._workers.spool
+
+        def piece(number: int) -> _Piece:
+            file, recorded = spool and spool / str(number), emulator.recorder is not None
+            return _Piece(self._setup, emulator.engine, self._parcels, shares[number], recorded, file)
+
+        ended: dict[int, bytes] = {}
+        due = 0
+        emulator.progress("Emulating", 0, len(shares))
+        for number, outcome in self._workers.pool.map(range(len(shares)), piece):
+            if isinstance(outcome, InputError):
+                raise outcome
+            if isinstance(outcome, str):
+                raise ChildProcessError(f"part of the run failed: {outcome}")
+            ended[number] = outcome
+            while due in ended:
+                sent = ended.pop(due)
+                with (spool / str(due)).open("rb") if spool else io.BytesIO(sent) as file:
+                    yield from read_back(file, self._parcels)
+                if spool:
+                    (spool / str(due)).unlink()
+                due += 1
+                emulator.progress("Emulating", due, len(shares))
+
+    def _stream(self) -> None:
+        emulator, measured, more = self._emulator, self._measured, self._scenario.replications
+        while more:
+            due = range(measured.replications, measured.replications + more)
+            for item in self._items([(some, range(0)) for some in self._cut(due)]):
+                if emulator.recorder and isinstance(item[0], Records):
+                    emulator.recorder.add(*item)
+                else:
+                    measured.absorb(item[0])
+                    emulator.keep(item[1])
+            more = emulator.more(measured)
+
+    def _stretches(self, replication: int, rounds: range) -> list[Share]:
+        """Cut only between the blocks that one core would draw."""
+        step = max(BLOCK // len(self._scenario.layout.home), 1)
+        free = _rounds_stand_alone(self._scenario, bool(self._parcels))
+        return [
+            (range(replication, replication + 1), own)
+            for own in (self._cut(rounds, step) if free else [rounds])
+        ]
+
+    def _rounds(self) -> None:
+        emulator, measured, scenario = self._emulator, self._measured, self._scenario
+        last, rounds = scenario.replications - 1, range(scenario.rounds)
+        shares = [share for number in range(last + 1) for share in self._stretches(number, rounds)]
+        journal = Journal.blank(len(self._setup.plans))
+        while shares:
+            left = iter(shares)
+            for item in self._items(shares):
+                if isinstance(item, Journal):
+                    journal, (replications, played) = item, next(left)
+                    if replications[0] < last and played.stop == scenario.rounds:
+                        emulator.end(measured, journal)
+                else:
+                    emulator.take(
+                        measured, item[0], replace(journal, acquisitions=item[1]), measured.replications
+                    )
+            rounds = range(rounds.stop, rounds.stop + emulator.more(measured))
+            shares = self._stretches(last, rounds) if rounds else []
+        emulator.end(measured, journal)
+
+    def run(self) -> Measurements:
+        if self._scenario.process == "rounds":
+            self._rounds()
+        else:
+            self._stream()
+        return self._measured

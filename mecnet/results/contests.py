@@ -1,0 +1,87 @@
+"""`comparison.json`: several policies or controllers on the same tasks, and the tables made from it."""
+
+from pathlib import Path
+from typing import Any, NamedTuple, TypedDict
+
+from mecnet.results.folders import to_json
+from mecnet.results.rows import Row, interval_columns, to_csv
+from mecnet.statistics.estimates import Estimate
+
+FILE = "comparison.json"
+
+
+class Measure(NamedTuple):
+    """`ratio` is its name in a tally. A measure with the unit "%" is a share, stored as a fraction."""
+
+    ratio: str
+    title: str
+    unit: str
+
+
+MEASURES = {
+    "cost": Measure("cost", "Device cost", "s"),
+    "delay": Measure("delay", "Delay", "s"),
+    "offload_probability": Measure("offload_probability", "Offloaded", "%"),
+    "profit": Measure("profit", "Profit", "s"),
+    "missed_deadlines": Measure("missed", "Missed", "%"),
+    "dropped": Measure("dropped", "Dropped", "%"),
+    "energy": Measure("energy", "Energy", "J"),
+}
+
+
+class Standing(TypedDict):
+    """One policy or controller. `code` is the hash of a user's own, and None for a built-in one.
+
+    `differences` is by the other one's name, and then by measure: this one's mean less the other's.
+    """
+
+    name: str
+    code: str | None
+    engine: str
+    means: dict[str, Estimate | None]
+    differences: dict[str, dict[str, Estimate | None]]
+
+
+class Contest(TypedDict):
+    """docs/batches.md gives each key's meaning."""
+
+    format: int
+    compared: str
+    baseline: str
+    seed: int
+    unit: str
+    units: int
+    profit_per: str
+    measures: list[str]
+    results: list[Standing]
+    skipped: dict[str, str]
+    warnings: list[str]
+    versions: dict[str, str]
+    inputs: dict[str, str]
+
+
+def mean_rows(contest: Contest) -> list[Row]:
+    """A row for each policy or controller."""
+    return [
+        {contest["compared"]: result["name"]}
+        | {k: v for name, mean in result["means"].items() for k, v in interval_columns(name, mean).items()}
+        for result in contest["results"]
+    ]
+
+
+def difference_rows(contest: Contest) -> list[Row]:
+    """A row for each ordered pair and measure."""
+    return [
+        {contest["compared"]: result["name"], "against": other, "measure": name}
+        | interval_columns("difference", found)
+        for result in contest["results"]
+        for other, differences in result["differences"].items()
+        for name, found in differences.items()
+    ]
+
+
+def write_contest(folder: Path, contest: Contest) -> None:
+    tables: dict[str, list[Any]] = {"results": mean_rows(contest), "differences": difference_rows(contest)}
+    for name, rows in tables.items():
+        (folder / f"{name}.csv").write_bytes(to_csv(list(rows[0]), rows).encode())
+    (folder / FILE).write_text(to_json(contest), encoding="utf-8")
