@@ -71,6 +71,9 @@ def show_summary(summary: "Summary") -> None:
 
     say(phrases.setting(summary) + "\n")
     show_table(*tables.answer(summary, MOST_ROWS), total=len(summary["programs"]))
+    if phrases.shares_uplink(summary):
+        say("")
+        show_table(*tables.uplinks(summary, MOST_ROWS))
     if by_phase := tables.phases(summary, MOST_ROWS):
         say("")
         show_table(*by_phase)
@@ -82,7 +85,7 @@ def show_summary(summary: "Summary") -> None:
 
 def show_plan(plan: "PlanSummary") -> None:
     from mecnet.report.network import competition
-    from mecnet.report.phrases import NONE, figure, percent, price
+    from mecnet.report.phrases import NONE, figure, percent, price, stretches
 
     stations = plan["stations"]
 
@@ -131,7 +134,7 @@ def show_plan(plan: "PlanSummary") -> None:
         f"\nExpected profit {figure(plan['profit'])} "
         f"({plan['pricing']} pricing, {plan['belief']} belief); {proof}."
     )
-    for line in competition(plan):
+    for line in (*stretches(plan), *competition(plan)):
         say(line)
 
 

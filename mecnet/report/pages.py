@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from mecnet.errors import InputError
 from mecnet.files.topology import Topology
 from mecnet.report import network, phrases, tables
-from mecnet.report.figures import delays, flows, maps, stages, style, timelines
+from mecnet.report.figures import delays, flows, maps, radio, stages, style, timelines
 from mecnet.results.details import Details, describe_map
 from mecnet.results.folders import holds_sweep, read_stored, staged_in
 from mecnet.results.locks import locked
@@ -30,6 +30,8 @@ _RUN_FIGURES: dict[str, Callable[[Summary, Details], Figure | None]] = {
     "round": timelines.one_round,
     "time": timelines.over_time,
     "offers": timelines.offers,
+    "radio": radio.distributions,
+    "sinr-map": radio.sinr_map,
     "flows": flows.flows_and_links,
     "map": maps.load_and_error,
 }

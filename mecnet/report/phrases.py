@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from mecnet.game.formulas import FORMULAS
+from mecnet.results.plans import PlanSummary
 from mecnet.results.shapes import PhaseResult, ProgramResult, Summary
 from mecnet.results.verdict import subject
 from mecnet.statistics.estimates import Estimate
@@ -72,6 +73,25 @@ def title(key: str) -> str:
 def span(phase: PhaseResult) -> str:
     """Starred if it did not settle."""
     return f"{phase['start']:g} to {phase['end']:g} s{'' if phase['settled'] else ' *'}"
+
+
+def shares_uplink(summary: Summary) -> bool:
+    """Whether uploads waited for a shared band, or were expected to."""
+    stretched = any(station.get("stretch", 1) != 1 for station in summary["plan"]["stations"])
+    waited = any(p["causes"] and p["causes"]["shared_band"] for p in summary["programs"])
+    uploaded = any(p["uplink_delay"] for p in summary["programs"])
+    return uploaded and bool(stretched or waited or summary["uplink_use"])
+
+
+def stretches(plan: PlanSummary) -> Iterator[str]:
+    """What devices expect of shared bands."""
+    for link, values in (
+        ("uploads", [station.get("stretch", 1) for station in plan["stations"]]),
+        ("downloads", [station.get("downlink_stretch", 1) for station in plan["stations"]]),
+    ):
+        if set(values) != {1}:
+            factor = " to ".join(dict.fromkeys(map(figure, (min(values), max(values)))))
+            yield f"Devices expect {link} to take {factor} times as long as with the band to themselves"
 
 
 def is_plain(summary: Summary) -> bool:
@@ -159,6 +179,9 @@ def findings(summary: Summary) -> list[str]:
             summary["predicted_refused"] is not None and not summary["phases"]
         )
         lines.append(f"Tasks turned away, of those sent: {predicted}measured {spread(refused, percent)}")
+    lines += stretches(summary["plan"])
+    for link, use in (("uplink", summary["uplink_use"]), ("downlink", summary["downlink_use"])):
+        lines += [f"The {link}'s band is in use {spread(use, percent)} of the time"] * bool(use)
     if summary["installation_time"]:
         lines.append(f"The last installation ended after {seconds(summary['installation_time'])}")
     if realtime := summary["realtime"]:

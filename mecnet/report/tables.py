@@ -159,13 +159,27 @@ def percentiles(summary: Summary, most: int, kind: Literal["edge_delay", "delay"
     return _table([program for program in busiest(summary["programs"], most) if program[kind]], columns)
 
 
+def uplinks(summary: Summary, most: int) -> TextTable:
+    """From asking for the band to the upload's end."""
+    columns: dict[str, Callable[[ProgramResult], str]] = {
+        "program": lambda p: p["name"],
+        "uplink delay\npredicted": _predicted("uplink_delay"),
+        "uplink delay\nmeasured, 95%": lambda p: spread(p["uplink_delay"], unit=" s"),
+        "error": lambda p: signed(mean_in(p["error"].get("uplink_delay"))),
+        "of which waiting,\nwhich expected-m ignores": lambda p: spread(
+            p["causes"]["shared_band"] if p["causes"] else None, unit=" s"
+        ),
+    }
+    return _table(
+        [program for program in busiest(summary["programs"], most) if program["uplink_delay"]], columns
+    )
+
+
 def costs(summary: Summary) -> TextTable:
     devices, priced = summary["devices"], not is_plain(summary)
     regret, overlap = devices["regret"], devices["overlap"]
     rows = {
         "CPU utilisation": spread(summary["utilisation"], percent),
-        "Uplink band in use": spread(summary["uplink_use"], percent),
-        "Downlink band in use": spread(summary["downlink_use"], percent),
         "Throughput at the edge": spread(summary["throughput"], unit=" tasks/s"),
         f"A task's {'cost (delay and payment)' if priced else 'delay'}": spread(devices["cost"], unit=" s"),
         "… if everything ran locally": spread(devices["cost_all_local"], unit=" s"),

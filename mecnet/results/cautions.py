@@ -72,6 +72,12 @@ def _overlaps(measured: Measurements) -> Iterator[str]:
         )
 
 
+def _coverage(measured: Measurements) -> Iterator[str]:
+    if (links := measured.tally.links) and links.uncovered:
+        share = links.uncovered / links.sampled
+        yield f"{100 * share:.3g}% of tasks arose out of coverage, with no uplink, and could not be offloaded."
+
+
 def _plan_assumptions(measured: Measurements) -> Iterator[str]:
     """Each of these explains why the measured profit may not be the planned one."""
     setup, scenario = measured.setup, measured.setup.scenario
@@ -146,4 +152,10 @@ def cautions(measured: Measurements, predictions: Predictions, means: Means, uns
     explained = assumptions or (unsteady and measured.setup.scenario.process == "closed")
     if not explained and measured.setup.scenario.settings.game.pricing != "none":
         assumptions += _profit_gap(measured, predictions, means)
-    return [*_sample_sizes(measured, means), *_overlaps(measured), *assumptions, *_idle_events(measured)]
+    return [
+        *_sample_sizes(measured, means),
+        *_overlaps(measured),
+        *_coverage(measured),
+        *assumptions,
+        *_idle_events(measured),
+    ]

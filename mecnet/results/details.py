@@ -7,6 +7,7 @@ from typing import TypedDict
 import numpy as np
 
 from mecnet.files.topology import Topology
+from mecnet.results.radio import RadioDetails, describe_radio
 from mecnet.results.timeline import predicted_timeline
 from mecnet.statistics import accumulate as a
 from mecnet.statistics.estimates import number
@@ -86,6 +87,7 @@ class Details(TypedDict):
     series: Series | None
     offers: Offers | None
     events: list[Event]
+    radio: RadioDetails | None
     map: Map | None
 
 
@@ -222,5 +224,6 @@ def make_details(measured: Measurements, predicted: bool = True) -> Details:
         "events": [
             {"at": c.at, "key": c.key, "value": c.value, "station": c.station} for c in scenario.changes
         ],
+        "radio": describe_radio(scenario, links, LEVELS) if (links := measured.tally.links) else None,
         "map": describe_map(layout.topology, layout.routes.provider) if len(layout.names) > 1 else None,
     }

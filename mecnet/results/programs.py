@@ -1,5 +1,7 @@
 """Each program's part of a summary: its estimates, beside its predictions."""
 
+import math
+
 import numpy as np
 
 from mecnet.emulation.control.cold_starts import predict_hits
@@ -49,14 +51,18 @@ class ProgramWriter:
             "p99": value[2], "p99_low": low[2], "p99_high": high[2],
         }  # fmt: skip
 
-    def _causes(self, predicted: dict[str, float | None], measured: Estimate | None) -> Causes | None:
+    def _causes(
+        self, group: int, predicted: dict[str, float | None], measured: Estimate | None
+    ) -> Causes | None:
         expected, together = predicted["expected_m"], predicted["queueing"]
         if not self._shared_rounds or measured is None or expected is None or together is None:
             return None
         low, high = (None if end is None else together - end for end in (measured["high"], measured["low"]))
+        waits = self._tally.sample(group, "uplink_wait")
         return {
             "early_finishers": expected - together,
             "staggered_uploads": {"mean": together - measured["mean"], "low": low, "high": high},
+            "shared_band": per_task(waits, least=-math.inf) if waits and waits.mean else None,
         }
 
     def __call__(self, program: int, station: int | None) -> ProgramResult:
@@ -74,6 +80,10 @@ class ProgramWriter:
             predicted["hits"] = (
                 number(shares[tasks > 0] @ tasks[tasks > 0] / tasks.sum()) if tasks.any() else None
             )
+        uplink = self._means.delay(tally.sample(group, "uplink_delay"), program, "uplink_delay")
+        errors = {name: error_of(predicted[name], edge_delay) for name in FORMULAS}
+        if "uplink_delay" in predicted:
+            errors["uplink_delay"] = error_of(predicted["uplink_delay"], uplink)
         endless = setup.scenario.knows_power and self._means.infinite(program, "uplink_delay")
 
         def share(ratio: str, applies: bool) -> Estimate | None:
@@ -86,12 +96,12 @@ class ProgramWriter:
             "offload_probability": offload,
             "edge_delay": edge_delay,
             "delay": self._delay(program, group, "delay"),
-            "uplink_delay": self._means.delay(tally.sample(group, "uplink_delay"), program, "uplink_delay"),
+            "uplink_delay": uplink,
             "missed_deadlines": share("missed", not np.isnan(catalogue.deadline[program])),
             "dropped": share("dropped", catalogue.drop[program] or tally.total(group, "dropped") > 0),
             "energy": per_task(tally.sample(group, "energy"), infinite=endless) if self._energy else None,
             "hits": share("hits", self._hits is not None),
             "predicted": predicted,
-            "error": {name: error_of(predicted[name], edge_delay) for name in FORMULAS},
-            "causes": self._causes(predicted, edge_delay),
+            "error": errors,
+            "causes": self._causes(group, predicted, edge_delay),
         }

@@ -74,6 +74,7 @@ def _row(summary: Summary, number: int) -> Row:
         },
         "early_finishers": causes and causes["early_finishers"],
         **interval_columns("staggered_uploads", causes["staggered_uploads"] if causes else None),
+        **interval_columns("shared_band", causes["shared_band"] if causes else None),
         **_percentiles("edge_delay", program["edge_delay"]),
         **interval_columns("offload_probability", program["offload_probability"]),
         "predicted_offload_probability": predicted["offload_probability"],

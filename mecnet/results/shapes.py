@@ -41,10 +41,14 @@ class Delay(Estimate):
 
 
 class Causes(TypedDict):
-    """The two parts of expected-m's excess over the measured mean, in seconds."""
+    """The two parts of expected-m's excess over the measured edge delay, in seconds.
+
+    It also takes each upload to have the band to itself, and `shared_band` is the wait that this leaves out.
+    """
 
     early_finishers: float
     staggered_uploads: Estimate
+    shared_band: Estimate | None
 
 
 class PhaseProgram(TypedDict):
@@ -142,6 +146,7 @@ class DeviceResults(TypedDict):
     energy: Estimate | None
     energy_all_local: Estimate | None
     overlap: Overlap | None
+    out_of_coverage: float | None
     regret: Mapping[str, Any] | None
 
 

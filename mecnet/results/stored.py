@@ -6,7 +6,7 @@ from typing import Any, cast
 from mecnet.game.formulas import FORMULAS
 from mecnet.results.details import Details
 from mecnet.results.folders import read_stored
-from mecnet.results.shapes import Delay, DeviceResults, Place, ProgramResult, Summary, TaskCounts
+from mecnet.results.shapes import Causes, Delay, DeviceResults, Place, ProgramResult, Summary, TaskCounts
 
 
 def _fill(stored: dict[str, Any] | None, shape: type[Any], value: object = None) -> None:
@@ -26,6 +26,7 @@ def read_summary(path: Path) -> Summary:
         _fill(place["tasks"], TaskCounts, 0)
         for program in place["programs"]:
             _fill(program, ProgramResult)
+            _fill(program["causes"], Causes)
             for kind in ("edge_delay", "delay"):
                 _fill(program[kind], Delay)
             for kind in ("predicted", "error"):

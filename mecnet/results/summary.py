@@ -99,6 +99,9 @@ def _devices(measured: Measurements, means: Means) -> DeviceResults:
         "energy": mean("energy", sends and slow_upload) if sends or computes else None,
         "energy_all_local": mean("local_energy") if computes else None,
         "overlap": {"cpu": cpu, "transmitter": transmitter} if overlaps else None,
+        "out_of_coverage": links.uncovered / links.sampled
+        if (links := tally.links) and links.sampled
+        else None,
         "regret": measured.regret.summary(),
     }
 

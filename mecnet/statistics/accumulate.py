@@ -297,9 +297,9 @@ def add_block(
                 if remote:
                     total[u.PAID] += block.price[row] * block.workload[row]
                     own[u.UPLOADED] += 1
-                    own[u.UPLINK_DELAY] += block.upload_time[row] + (
-                        0.0 if plain else block.channel_wait[row]
-                    )
+                    wait = 0.0 if plain else block.channel_wait[row]
+                    own[u.UPLINK_DELAY] += block.upload_time[row] + wait
+                    own[u.UPLINK_WAIT] += wait
                 if not plain:
                     _add_waits(sums.waits[layer, np.uint64(program), np.uint64(remote)], block, row, status)
         if not terms.bins_a_second and (

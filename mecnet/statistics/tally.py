@@ -20,6 +20,7 @@ from mecnet.statistics import units as u
 from mecnet.statistics.batches import BATCHES, Batches, obstacle
 from mecnet.statistics.estimates import Sample, sample_of
 from mecnet.statistics.histograms import Histograms, Quantiles
+from mecnet.statistics.links import Links
 from mecnet.statistics.loads import Loads
 from mecnet.statistics.phases import Phases
 from mecnet.statistics.series import TIME_BINS, Series
@@ -43,6 +44,7 @@ class Tally:
         self.profits: list[float] = []
         self._first, self._keep_units, self._wholes = first, keep_units, list[tuple[Floats, Floats]]()
         self.traffic = Traffic(scenario) if scenario.settings.forwards else None
+        self.links = Links(scenario) if scenario.settings.radio else None
         self.phases = Phases(scenario, groups) if Phases.fit(scenario, groups) else None
         self.histograms, self.series, self.loads = Histograms(groups), Series(scenario), Loads(scenario)
         # In rounds, the second holds the replication in progress; in a stream, tasks counted by their ends.
@@ -86,6 +88,8 @@ class Tally:
             batches.cut(self.sums.current)
             start = stop
         self._add(block, start, len(records), cost)
+        if self.links:
+            self.links.add(records)
         if self.traffic:
             self.traffic.add(records)
         if self.phases:
@@ -114,6 +118,8 @@ class Tally:
         else:
             self._end_stream(journal)
         self.histograms.end_replication()
+        if self.links:
+            self.links.end_replication()
         if self.traffic:
             self.traffic.end_replication(journal)
         self._waits += self.sums.waits
@@ -135,6 +141,8 @@ class Tally:
         self.histograms.absorb(other.histograms)
         self.series.absorb(other.series)
         self.loads.absorb(other.loads)
+        if self.links and other.links:
+            self.links.absorb(other.links)
         if self.traffic and other.traffic:
             self.traffic.absorb(other.traffic)
         if self.phases and other.phases:

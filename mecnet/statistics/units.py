@@ -16,11 +16,11 @@ from mecnet.scenario.model import Scenario
 # Those up to PROFIT are summed by cell, those up to PAID by station, and the rest for the whole alone.
 (
     SEEN, TASKS, OFFLOADED, SERVED, EDGE_DELAY, FINISHED, DELAY, MISSED, DROPS, HITS, ENERGY,
-    UPLOADED, UPLINK_DELAY,
+    UPLOADED, UPLINK_DELAY, UPLINK_WAIT,
     PROFIT, DONE, WORK_DONE, CAPACITY, LOST, REFUSED, UPLINK_BUSY, DOWNLINK_BUSY, AIRTIME,
     SPAN, LAST_FINISH, UNITS, SENT,
     PAID, COST, LOCAL_TIME, SAVING, UPLOAD_ENERGY, COMPUTE_ENERGY, LOCAL_ENERGY, SUMS,
-) = range(34)  # fmt: skip
+) = range(35)  # fmt: skip
 X, N, XX, XN, NN, FILLED, SOME, NOT_ALL, MOMENTS = range(9)
 
 PROGRAM_RATIOS = {
@@ -28,6 +28,7 @@ PROGRAM_RATIOS = {
     "edge_delay": (EDGE_DELAY, SERVED),
     "delay": (DELAY, FINISHED),
     "uplink_delay": (UPLINK_DELAY, UPLOADED),
+    "uplink_wait": (UPLINK_WAIT, UPLOADED),
     "missed": (MISSED, TASKS),
     "dropped": (DROPS, TASKS),
     "hits": (HITS, TASKS),

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from mecnet.game.formulas import FORMULAS
 from mecnet.report.figures import style
 from mecnet.report.figures.style import DARK, LIGHT, MIDDLE, floats, short, whiskers
-from mecnet.report.phrases import busiest, formulas_shown, signed, span, title
+from mecnet.report.phrases import busiest, formulas_shown, mean_in, signed, span, title
 from mecnet.results.details import Details
 from mecnet.results.shapes import PhaseProgram, ProgramResult, Summary
 
@@ -138,8 +138,11 @@ def causes(summary: Summary, details: Details) -> Figure | None:
     ]
     axes.errorbar(mean, y, xerr=reach, fmt="none", ecolor="black", elinewidth=0.8, capsize=2)
     axes.set_xlabel("Parts of the expected-m delay (s)")
-    axes.set_xlim(0, 1.04 * max(*(mean + staggered + early), *mean) or 1)
-    style.legend(figure, bars, 3, _offloaded_part(summary, programs))
+    band = floats(mean_in(found["shared_band"]) or 0 for found in parts)
+    if band.any():
+        bars.append((axes.barh(y, -band, 0.6, color="#2e9e8f"), "shared band, left out"))
+    axes.set_xlim(min(-1.04 * band.max(), 0), 1.04 * max(*(mean + staggered + early), *mean) or 1)
+    style.legend(figure, bars, 2 if band.any() else 3, _offloaded_part(summary, programs))
     return figure
 
 

@@ -1,0 +1,74 @@
+"""What the figures of the radio are drawn from."""
+
+from typing import TypedDict
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.scenario.model import Scenario
+from mecnet.statistics.links import Links
+from mecnet.workload.radio import path_loss, rate_table
+
+_METRES_A_DEGREE = 111_195.0
+
+
+class Coverage(TypedDict):
+    """The SNR in dB at each distance from a station, without shadowing or fading, and the stations.
+
+    `points` are in metres, `rise` is the mean dB that each lost to interference, and `least` the SINR in dB
+    below which there is no link.
+    """
+
+    distance: list[float]
+    snr: list[float]
+    points: list[list[float]]
+    rise: list[float]
+    least: float | None
+
+
+class RadioDetails(TypedDict):
+    """`curves` are quantiles at `levels`: of linear SINRs, and of rates in bit/s."""
+
+    levels: list[float]
+    curves: dict[str, list[float]]
+    coverage: Coverage | None
+
+
+def _in_metres(scenario: Scenario) -> Floats:
+    positions = scenario.layout.topology.positions
+    points: Floats = positions.points[: len(scenario.layout.names)]
+    if len(points) == 1:
+        return np.zeros((1, 2))
+    if not positions.geographic:
+        return points
+    north, east = (points - points[0]).T
+    east = ((east + 180) % 360 - 180) * np.cos(np.radians(points[:, 0].mean()))
+    return _METRES_A_DEGREE * np.column_stack([east, north])
+
+
+def _coverage(scenario: Scenario, links: Links) -> Coverage | None:
+    from scipy.spatial import KDTree
+
+    radio, layout, points = scenario.settings.radio, scenario.layout, _in_metres(scenario)
+    if not radio or not radio.noise or not radio.power or np.isnan(points).any():
+        return None
+    if layout.distance is not None:
+        reach = float(layout.distance.max(initial=0))
+    else:
+        reach = radio.radius or (float(radio.distance.quantile(np.array([0.99]))[0]) if radio.distance else 0)
+    if scenario.settings.mobility and len(points) > 1:
+        reach = max(reach, float(np.median(KDTree(points).query(points, 2)[0][:, 1])) / 3**0.5)
+    distance, least = np.geomspace(10, max(reach, 20), 40), rate_table(radio)[0]
+    return {
+        "distance": distance.tolist(),
+        "snr": (10 * np.log10(radio.power.mean / radio.noise) - path_loss(radio, distance)).tolist(),
+        "points": points.tolist(),
+        "rise": links.rise.tolist(),
+        "least": float(10 * np.log10(least[0])) if len(least) else None,
+    }
+
+
+def describe_radio(scenario: Scenario, links: Links, levels: Floats) -> RadioDetails:
+    curves = {name: values.tolist() for name, values in links.quantiles(levels).items()}
+    coverage = _coverage(scenario, links) if "snr" in curves else None
+    return {"levels": levels.tolist(), "curves": curves, "coverage": coverage}

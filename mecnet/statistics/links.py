@@ -1,0 +1,79 @@
+"""The uplinks that tasks met: counts of SINR and of rate in fixed bins, over an even sample of the tasks."""
+
+import math
+from itertools import count
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.emulation.records import Records
+from mecnet.scenario.model import Scenario
+
+CURVES = ("snr", "sinr", "rate_alone", "rate")
+"""Of all tasks, and of uploads; then of uploads with the band to themselves, and as they really went."""
+# Bins are a tenth of a decibel wide, of a SINR or of a rate in bit/s, from -100 dB to 140 dB.
+_PER_DECADE, _LOWEST, _BINS = 100, -1000, 2400
+_SAMPLE = 100_000
+_SAMPLE_EACH = 500
+
+
+def _bins(values: Floats) -> Ints:
+    with np.errstate(divide="ignore"):
+        return np.clip(np.log10(values) * _PER_DECADE - _LOWEST, 0, _BINS - 1).astype(np.int64)
+
+
+class Links:
+    """`sampled` tasks, of which `uncovered` had no link. All its sums are whole numbers."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._warmup, self._passed, devices = scenario.warmup, 0, len(scenario.layout.home)
+        wanted = max(_SAMPLE / scenario.replications, _SAMPLE_EACH)
+        least = max(int(min(scenario.expected_tasks() / wanted, 1e6)), 1)
+        # A step that shares no factor with the number of devices meets each of them, also in rounds.
+        self._step = next(step for step in count(least) if math.gcd(step, devices) == 1 or not devices)
+        self._counts = np.zeros((len(CURVES), _BINS), np.int64)
+        self._rises = np.zeros((2, len(scenario.layout.names)), np.int64)
+        self.sampled = self.uncovered = 0
+
+    def add(self, records: Records) -> None:
+        rows = np.arange(-self._passed % self._step, len(records), self._step)
+        self._passed += len(records)
+        rows = rows[records.arrival[rows] >= self._warmup]
+        self.sampled += len(rows)
+        self.uncovered += int(np.isinf(records.upload_time[rows]).sum())
+        sent = rows[records.served[rows] & (records.upload_time[rows] > 0) & (records.input[rows] > 0)]
+        bits, alone, heard = records.input[sent], records.upload_time[sent], sent[records.snr[sent] > 0]
+        snr, sinr = records.snr[rows], _bins(records.sinr[heard])
+        curves = (
+            _bins(snr[snr > 0]),
+            sinr,
+            _bins(bits / alone),
+            _bins(bits / (alone + records.channel_wait[sent])),
+        )
+        for counts, bins in zip(self._counts, curves, strict=True):
+            counts += np.bincount(bins, minlength=_BINS)
+        for sums, weights in zip(self._rises, (None, _bins(records.snr[heard]) - sinr), strict=True):
+            sums += np.bincount(records.station[heard], weights, len(sums)).astype(np.int64)
+
+    def end_replication(self) -> None:
+        self._passed = 0
+
+    def absorb(self, other: "Links") -> None:
+        self._counts += other._counts
+        self._rises += other._rises
+        self.sampled += other.sampled
+        self.uncovered += other.uncovered
+
+    def quantiles(self, levels: Floats) -> dict[str, Floats]:
+        """Of each curve that has a sample: linear, and in bit/s."""
+        return {
+            name: 10 ** ((counts.cumsum().searchsorted(levels * counts.sum()) + 0.5 + _LOWEST) / _PER_DECADE)
+            for name, counts in zip(CURVES, self._counts, strict=True)
+            if counts.any()
+        }
+
+    @property
+    def rise(self) -> Floats:
+        """By station, the mean decibels that interference took from its uploads; 0 without any."""
+        rise: Floats = 10 * self._rises[1] / (_PER_DECADE * np.maximum(self._rises[0], 1))
+        return rise
