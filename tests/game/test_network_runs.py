@@ -1,0 +1,180 @@
+"""Networks in emulation: plans are met, predictions hold where they are called exact, and money adds up."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import mecnet
+from mecnet.report import network as words
+from tests.benchmarks.slots import dropped
+from tests.support import (
+    FIXED,
+    assert_consistent,
+    assert_delays_match,
+    assert_matches,
+    assert_plan_holds,
+    run,
+    write,
+)
+
+SHORT = {"arrivals.duration": 300, "run.replications": 12}
+ALONE = {"game.stations": "alone"}
+ROUNDS = {"arrivals.rounds": 1500}
+CLOUD = {"cloud.cpu": "100 MHz", "cloud.price": 6e-8, "cloud.latency": 0.5}
+
+
+def uneven(folder, gap=1e6):
+    stations = write(folder, "s.csv", "name,x,y,devices", "a,0,0,100", f"b,{gap},0,10", f"c,0,{gap},1")
+    return {"network.stations": stations, "network.reach": 2}
+
+
+def assert_mean(values, expected):
+    assert abs(np.mean(values) - expected) <= 4 * stats.sem(values) <= 0.1 * expected
+
+
+def cycles_a_second(result, server):
+    own = result.tasks[(result.tasks.server == server) & result.tasks.status.isin(["edge", "cloud"])]
+    return own.groupby("replication").workload.sum() / result.summary["duration"]
+
+
+def assert_flows_hold(summary):
+    """A flow's count is Poisson or binomial, so its variance is at most its mean."""
+    units = summary["rounds"] or summary["replications"]
+    for flow in summary["network"]["flows"]:
+        assert abs(flow["tasks"] - flow["predicted_tasks"]) <= 4 * (flow["predicted_tasks"] / units) ** 0.5
+
+
+def assert_money_is_conserved(result, each_costs=0):
+    summary, network, tasks = result.summary, result.summary["network"], result.tasks
+    units, cloud = summary["rounds"] or summary["replications"], network["cloud"] or {"revenue": 0}
+    assert summary["revenue"] + cloud["revenue"] == pytest.approx(tasks.payment.sum() / units)
+    assert sum(flow["payments"] for flow in network["flows"]) == pytest.approx(tasks.payment.sum() / units)
+    for station, plan in zip(summary["stations"], summary["plan"]["stations"], strict=True):
+        takings = tasks.payment[tasks.server == station["name"]].sum() / units
+        cost = each_costs * sum(own["cached"] for own in plan["programs"])
+        assert station["profit"]["mean"] == pytest.approx(takings - cost)
+
+
+def test_a_lone_station_serves_what_it_planned_against_the_cloud():
+    result = run("competition", SHORT | ALONE | {"network": None, "cloud.cpu": 1e10, "cloud.price": 3e-10})
+    assert_mean(cycles_a_second(result, "bs"), 5e9)
+    assert_mean(cycles_a_second(result, "cloud"), 7e9)
+    assert_matches(result.summary["programs"][0]["edge_delay"], 1e9 * 2e-10, result.summary)
+    assert_delays_match(result.summary, "queueing")
+    assert_plan_holds(result.summary)
+    assert_money_is_conserved(result)
+    assert result.summary["network"]["cloud"]["delay"] == pytest.approx(0.1)
+
+
+def test_two_competing_stations_serve_what_they_planned():
+    result = run("competition", SHORT)
+    for name in ("west", "east"):
+        assert_mean(cycles_a_second(result, name), 5.9167e9)
+    assert_matches(result.summary["profit"], 2 * 300 * 5.9167 * 0.45926, result.summary)
+    assert_delays_match(result.summary, "queueing")
+    assert "in equilibrium" in next(words.competition(result.summary["plan"]))
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        {},
+        CLOUD,
+        CLOUD | {"game.belief": "queueing", "station.cores": 2},
+        CLOUD | {"programs.face.workload": {"dist": "exponential", "mean": 3e8}},
+        FIXED | {"devices.theta": 8e-8},
+    ],
+)
+def test_planned_profits_and_flows_are_met_in_rounds(tmp_path, overrides):
+    result = run("paper", ROUNDS | uneven(tmp_path) | overrides)
+    summary = result.summary
+    assert summary["network"]["forwarded"] > 0
+    assert_plan_holds(summary)
+    assert_flows_hold(summary)
+    assert_consistent(result)
+    assert_money_is_conserved(result, each_costs=1)
+
+
+def test_expected_m_counts_the_other_stations_devices(tmp_path):
+    """Under a static split it is exact, for each server's tasks taken together."""
+    one = {"programs": [{"name": "job", "workload": 3e8}], "station.sharing": "static"}
+    summary = run("paper", ROUNDS | uneven(tmp_path) | one).summary
+    for station in summary["stations"]:
+        (job,) = station["programs"]
+        assert job["predicted"]["believed"] == pytest.approx(job["predicted"]["expected_m"], rel=1e-5)
+        assert_matches(job["edge_delay"], job["predicted"]["expected_m"], summary)
+
+
+def test_the_city_meets_its_exact_predictions():
+    result = run("city", {"arrivals.duration": 60})
+    summary, network = result.summary, result.summary["network"]
+    assert min(network["forwarded"], summary["tasks"]["cloud"]) > 1000
+    assert_delays_match(summary, "queueing")
+    assert_flows_hold(summary)
+    assert_money_is_conserved(result)
+    for program in summary["programs"]:
+        assert_matches(program["delay"], program["predicted"]["delay"], summary)
+    assert network["predictions"]["transfer_time"]["status"] == "exact"
+    far = result.tasks[(result.tasks.station == "stadium") & (result.tasks.server == "cloud")]
+    (flow,) = [own for own in network["flows"] if (own["station"], own["server"]) == ("stadium", "cloud")]
+    assert_mean(far.groupby("replication").transfer_time.mean(), flow["predicted_transfer_time"])
+    (link,) = [own for own in network["links"] if own["name"] == "stadium - cloud"]
+    assert link["use"] == pytest.approx((far.input + far.output).sum() / 10 / 60 / 5e7)
+
+
+@pytest.mark.parametrize(("policy", "each"), [("random", 1 / 4), ("cloud", 0), ("always", 1 / 2)])
+def test_baselines_have_their_own_flows(policy, each):
+    light = {"arrivals.rate": 0.015, "cloud.cpu": 1e9, "game.policy": policy}
+    summary = run("competition", SHORT | ALONE | light).summary
+    assert [own["predicted_load"] for own in summary["stations"]] == pytest.approx([1.2 * each] * 2, abs=1e-4)
+    assert summary["network"]["predictions"]["tasks"]["status"] == "exact"
+    assert_flows_hold(summary)
+    assert_matches(summary["programs"][0]["delay"], summary["programs"][0]["predicted"]["delay"], summary)
+
+
+def test_least_loaded_has_no_prediction_and_says_why():
+    summary = run("competition", ALONE | {"arrivals.rate": 0.015, "game.policy": "least-loaded"}).summary
+    assert summary["predictions"]["queueing"]["status"] is None
+    assert "no formula" in summary["predictions"]["queueing"]["reason"]
+    assert summary["programs"][0]["predicted"]["queueing"] is None
+    assert {flow["predicted_tasks"] for flow in summary["network"]["flows"]} == {None}
+
+
+def test_devices_expect_the_stretch_that_their_tasks_for_the_cloud_cause_too():
+    scenario = {
+        "station": {"cpu": "20 GHz"},
+        "programs": [{"name": "job", "workload": 1e9, "input": 1e6, "price": 5e-10}],
+        "devices": {"count": 2000, "cpu": {"dist": "uniform", "low": 5e8, "high": 2e9}},
+        "radio": {"rate": 2e7, "sharing": "time"},
+        "cloud": {"cpu": 1e10, "price": 4.7e-10},
+        "game": {"pricing": "fixed"},
+        "arrivals": {"process": "poisson", "rate": 0.01, "duration": 300},
+    }
+    result = run(scenario)
+    sent = result.tasks[result.tasks.status != "local"]
+    # A share s of tasks has 1/fˡ - 5e-11/(1 - s) ≥ 5.7e-10, and the band's load is s.
+    shares = np.linspace(0.01, 0.99, 9801)
+    share = shares[np.abs((1 / (5.7e-10 + 5e-11 / (1 - shares)) - 5e8) / 1.5e9 - shares).argmin()]
+    assert_mean(sent.groupby("replication").size() / 6000, share)
+    assert result.summary["tasks"]["cloud"] > len(sent) / 2
+    assert_plan_holds(result.summary)
+
+
+def test_a_busy_link_is_warned_of():
+    found = [run("city", {"arrivals.duration": 20, "cloud.rate": rate}).summary for rate in (1e9, 8e6)]
+    assert [any(line.startswith("Links were") for line in own["warnings"]) for own in found] == [False, True]
+
+
+@pytest.mark.parametrize(("policy", "places"), [("never", 1), ("random", 6)])
+def test_tang_and_wongs_setting_drops_what_a_separate_simulator_does(policy, places):
+    episodes = {"arrivals.duration": 10, "arrivals.warmup": 0, "run.replications": 30, "game.policy": policy}
+    tasks = run("tang-wong", episodes).tasks
+    ours = (tasks.status == "dropped").groupby(tasks.replication).mean()
+    theirs = [dropped(100, places, False, seed) for seed in range(30)]
+    assert abs(ours.mean() - np.mean(theirs)) <= 4 * np.hypot(stats.sem(ours), stats.sem(theirs))
+
+
+def test_the_report_shows_the_flows(tmp_path):
+    mecnet.run(mecnet.load("city", {"arrivals.duration": 10, "run.replications": 2})).save(tmp_path / "out")
+    assert (tmp_path / "out" / "flows.png").exists()
+    assert "stadium - cloud" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
