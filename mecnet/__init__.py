@@ -11,7 +11,8 @@ from mecnet.errors import InputError
 from mecnet.version import __version__
 
 if TYPE_CHECKING:
-    from mecnet.emulation.policies import Controller, Policy, ProgramView, StationView, TaskView
+    from mecnet.emulation.policies import Controller, OptionView, Policy, ProgramView, StationView, TaskView
+    from mecnet.experiments.comparing import Comparison, compare
     from mecnet.experiments.planning import solve
     from mecnet.experiments.result import Result, SweepResult, open_result
     from mecnet.experiments.running import run
@@ -21,14 +22,16 @@ if TYPE_CHECKING:
     from mecnet.scenario.model import Scenario
 
 __all__ = [
-    "Controller", "InputError", "Policy", "ProgramView", "Result", "Scenario", "Solution", "StationView",
-    "SweepResult", "TaskView", "__version__", "load", "open_result", "run", "solve", "sweep",
+    "Comparison", "Controller", "InputError", "OptionView", "Policy", "ProgramView", "Result", "Scenario",
+    "Solution", "StationView", "SweepResult", "TaskView", "__version__", "compare", "load", "open_result",
+    "run", "solve", "sweep",
 ]  # fmt: skip
 
 _MODULES = {
     "results.plans": ("Solution",),
     "experiments.result": ("Result", "SweepResult", "open_result"),
-    "emulation.policies": ("Controller", "Policy", "ProgramView", "StationView", "TaskView"),
+    "emulation.policies": ("Controller", "OptionView", "Policy", "ProgramView", "StationView", "TaskView"),
+    "experiments.comparing": ("Comparison", "compare"),
     "experiments.planning": ("solve",),
     "experiments.running": ("run",),
     "experiments.sweeping": ("sweep",),
