@@ -26,8 +26,9 @@ _LABELS = {
 }  # fmt: skip
 # Format 1's columns keep their places.
 _FIRST = (
-    "replication", "round", "task", "station", "device", "program", "arrival", "workload", "theta", "local_time",
-    "channel_wait", "upload_time", "status", "edge_start", "edge_delay", "finish", "delay", "payment", "overhead",
+    "replication", "round", "task", "station", "device", "program", "arrival", "workload", "theta",
+    "local_time", "channel_wait", "upload_time", "status", "edge_start", "edge_delay", "finish", "delay",
+    "payment", "overhead",
 )  # fmt: skip
 TASK_SCHEMA = pa.schema(
     (name, _LABELS.get(name, _REAL)) for name in dict.fromkeys([*_FIRST, *_LABELS, *UNITS])
@@ -72,7 +73,10 @@ class Recorder:
             self._tasks = pq.ParquetWriter(
                 folder / "tasks.parquet", TASK_SCHEMA, use_dictionary=text, store_schema=False
             )
-            self._tasks.add_key_value_metadata({"units": json.dumps(UNITS)})
+            # pandas reads the second into a frame's `attrs`.
+            self._tasks.add_key_value_metadata(
+                {"units": json.dumps(UNITS), "PANDAS_ATTRS": json.dumps({"units": UNITS})}
+            )
         if scenario.settings.protocol and scenario.settings.protocol.log:
             self._messages = pq.ParquetWriter(folder / "messages.parquet", pa.schema(MESSAGE_COLUMNS))
 
