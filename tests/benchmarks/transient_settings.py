@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 import mecnet
-from mecnet.experiments.markets_uploads import Uploader
-from mecnet.workload.crowds import crowds
+from mecnet.experiments.planning import make_setup
 
 CYCLES = 1e9
 WORKLOADS = {
@@ -97,7 +96,7 @@ def _tables(setting, cpu, prices):
 def scenario(setting):
     """The setting, with the CPU that gives its spread and the prices that give its share."""
     draft = mecnet.load(_tables(setting, 1e9, [0, 0]))
-    uploads = Uploader(draft)(crowds(draft)[0])
+    uploads = make_setup(draft).markets[0].uploads
     samples = [uploads.sample(j) for j in range(len(draft.catalogue.names))]
     thresholds = [float(np.quantile(sample.theta, 1 - setting.share)) for sample in samples]
     times = [
