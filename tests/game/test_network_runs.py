@@ -106,7 +106,7 @@ def test_expected_m_counts_the_other_stations_devices(tmp_path):
 
 
 def test_the_city_meets_its_exact_predictions():
-    result = run("city", {"arrivals.duration": 60})
+    result = run("city", {"arrivals.duration": 60, "devices.queue": False})
     summary, network = result.summary, result.summary["network"]
     assert min(network["forwarded"], summary["tasks"]["cloud"]) > 1000
     assert_delays_match(summary, "queueing")
