@@ -80,6 +80,10 @@ class Table:
             self.rows = self.rows[kept]
             self.columns = {name: replace(c, cells=c.cells.filter(kept)) for name, c in self.columns.items()}
 
+    def places_among(self, rows: Ints) -> list[str]:
+        """Numbers from 1 for the rows that are left of these."""
+        return [str(place + 1) for place in np.searchsorted(rows, self.rows).tolist()]
+
     def skip_incomplete(self, *names: str) -> None:
         """Leaves out the rows that have no value in one of these columns, if the user asked for that."""
         import pyarrow as pa

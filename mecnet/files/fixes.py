@@ -1,15 +1,13 @@
 """What every format of moves is read into: where a device was seen and when, in the file's order."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-
-import numpy as np
+from dataclasses import dataclass, field
 
 from mecnet.arrays import Floats, Ints
 from mecnet.errors import InputError
 from mecnet.files import limits
 from mecnet.files.clock import Clock
-from mecnet.files.positions import Area, Positions
+from mecnet.files.positions import Positions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,21 +28,9 @@ class Fixes:
     steps: tuple[float, float] | None = None
     # Whether the format has its devices exist throughout.
     lasting: bool = False
+    # Whether it is a public log that names its devices, so that fixes far apart at one time are just wild.
+    published: bool = False
     warnings: list[str] = field(default_factory=list)
-
-    def inside(self, area: Area | None) -> "Fixes":
-        if area is None:
-            return self
-        kept = area.holds(self.name, self.positions, self.warnings)
-        left, device = np.unique(self.device[kept], return_inverse=True)
-        return replace(
-            self,
-            names=[self.names[code] for code in left.tolist()],
-            device=device,
-            time=self.time[kept],
-            positions=replace(self.positions, points=self.positions.points[kept]),
-            rows=None if self.rows is None else self.rows[kept],
-        )
 
 
 def number(name: str, line: int, text: str | None, what: str, limit: float = limits.METRES) -> float:

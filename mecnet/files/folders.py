@@ -122,6 +122,7 @@ def _merge(name: str, parts: Sequence[Fixes], warnings: list[str]) -> Fixes:
         positions=Positions(np.concatenate([p.positions.points for p in parts]), first.positions.geographic),
         clock=replace(first.clock, zero=zero),
         steps=first.steps if len(parts) == 1 else None,
+        published=all(part.published for part in parts),
         warnings=warnings,
     )
 
@@ -136,13 +137,10 @@ def read_logs(name: str, files: dict[str, bytes], hints: Hints, columns: Columns
             parts.append(replace(part, rows=None))
     if not parts:
         raise InputError(f"{name} has no logs with rows{' in network.area' if area else ''}; check the path")
-    # The parts' counts of rows in the area would each tell of a batch.
-    told = list(dict.fromkeys(w for part in parts for w in part.warnings if "are in network.area" not in w))
+    told = list(dict.fromkeys(w for part in parts for w in part.warnings))
     warnings = told[:_WARNINGS]
     if len(told) > _WARNINGS:
         warnings.append(f"{name}: its files give {len(told) - _WARNINGS:,} more warnings")
-    if area:
-        warnings.append(f"{name}: {count:,} rows are in network.area, and are read")
     if others:
         warnings.append(f"{name}: {len(others):,} file(s) are not taken for logs, such as {others[0]!r:.80}")
     return _merge(name, parts, warnings)

@@ -104,6 +104,8 @@ def refuse_text(name: str, text: str) -> None:
     start = text[:START]
     if (root := xml_root(start)) and re.search(r"</|/>|<\?xml", start):
         raise InputError(f"{name} is not a table but {describe_xml(root)}")
+    if start.lstrip().startswith("<?xml"):
+        raise InputError(f"{name} is not a table but broken XML; {_EXPORT}")
     for pattern, (what, mend) in _TEXTS.items():
         if re.search(pattern, start, re.DOTALL):
             raise InputError(f"{name} is not a table but {what}; {mend}")

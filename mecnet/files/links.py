@@ -83,6 +83,7 @@ def _read_packets(name: str, text: str) -> Capacity:
 
 
 def _read_rates(table: Table, unit: str | None) -> Capacity:
+    table.skip_incomplete(*table.columns)
     rates = read_bitrates(table, "rate", unit)
     times, moment = np.unique(read_times(table).elapsed, return_inverse=True)
     if len(times) < 2:

@@ -15,7 +15,7 @@ from mecnet.files.grid import empty
 from mecnet.files.headers import Columns, Field, Layout
 from mecnet.files.names import clean_name, read_groups
 from mecnet.files.places import MOVE_FIELDS, network_layout
-from mecnet.files.positions import PAIRS, Area, cut_out, position_columns, read_positions
+from mecnet.files.positions import PAIRS, Area, drop_wild, position_columns, read_positions
 from mecnet.files.source import Hints, Source, decode, glimpse
 from mecnet.files.sumo import NOBODY, SUMO_FIELDS, SUMO_NEEDS, adopt_sumo, span_of_steps
 from mecnet.files.table import read_table
@@ -111,7 +111,7 @@ def read_log(source: Source, hints: Hints, columns: Columns, area: Area | None) 
     elif not steps:
         table.warn_of_unused()
     table.skip_incomplete("device", *TIME_FIELDS, *(position_columns(table, layout) or ()))
-    cut_out(table, layout, area)
+    drop_wild(table, layout, area)
     if "device" in table:
         names, device = read_groups(table, "device")
     else:
@@ -131,6 +131,7 @@ def read_log(source: Source, hints: Hints, columns: Columns, area: Area | None) 
         rows=table.rows,
         attributed="device" in table,
         steps=steps,
+        published=bool(known) and "device" in table,
         warnings=table.warnings,
     )
 

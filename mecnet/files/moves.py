@@ -19,7 +19,9 @@ from mecnet.files.names import in_natural_order
 from mecnet.files.positions import Area, Positions
 from mecnet.files.source import Hints, Source, decode, glimpse
 from mecnet.files.sumo import read_fcd_xml, stream_fcd_csv
+from mecnet.files.visits import Paths, Visits, cut_paths, whole_stays
 
+_LONG_GAP = 3600
 _METRES_IN_A_DEGREE = 111_195
 
 
@@ -27,21 +29,27 @@ _METRES_IN_A_DEGREE = 111_195
 class Moves:
     """Where each device is and when, sorted by device and then by time. `device` indexes `names`.
 
-    `presence` has each device's first and last time, infinite where it stays before or after the file.
+    `begins` is the time of the file's first row, in the area or not.
     """
 
     names: tuple[str, ...]
     device: Ints
     time: Floats
     positions: Positions
-    presence: Floats
+    visits: Visits
+    begins: float
     warnings: tuple[str, ...]
     clock: Clock = field(default_factory=Clock)
 
+    @property
+    def presence(self) -> Floats:
+        """Each device's first and last time, infinite where it stays before or after the file."""
+        return self.visits.whole
+
     def from_time(self, start: float) -> "Moves":
         """The same moves on a clock that has its 0 at this time."""
-        clock = replace(self.clock, zero=self.clock.zero + start)
-        return replace(self, time=self.time - start, presence=self.presence - start, clock=clock)
+        clock, visits = replace(self.clock, zero=self.clock.zero + start), self.visits.from_time(start)
+        return replace(self, time=self.time - start, visits=visits, begins=self.begins - start, clock=clock)
 
 
 def _read_fixes(source: Source, hints: Hints, columns: Columns, area: Area | None) -> Fixes:
@@ -57,11 +65,11 @@ def _read_fixes(source: Source, hints: Hints, columns: Columns, area: Area | Non
         fixes = read_bonnmotion(source.name, decode(source, hints), hints)
     elif not layout.numbered and not any(wanted in start for wanted in layout.chosen.values()):
         fixes = stream_fcd_csv(source, hints, start)
-    return fixes.inside(area) if fixes else read_log(source, hints, columns, area)
+    return fixes or read_log(source, hints, columns, area)
 
 
-def read_moves(source: Source, hints: Hints, columns: Columns, area: Area | None = None) -> Moves:
-    fixes = _read_fixes(source, hints, columns, area)
+def _in_order(fixes: Fixes) -> tuple[tuple[str, ...], Paths]:
+    """The devices' names and paths, with one row for each time."""
     names, device = in_natural_order(fixes.names, fixes.device)
     # A simulator writes in order of time, and then one pass sorts by device.
     if (np.diff(fixes.time) >= 0).all():
@@ -79,21 +87,45 @@ def read_moves(source: Source, hints: Hints, columns: Columns, area: Area | None
             f"{fixes.name}: every row has another device, so none moves; "
             "if those are the rows' own numbers, name the devices' column in network.columns"
         )
-    positions = replace(fixes.positions, points=fixes.positions.points[order])
-    warnings = tuple(dict.fromkeys(fixes.warnings))
-    return Moves(names, device, time, positions, _presence(fixes, device, time), warnings, fixes.clock)
+    return names, Paths(device, time, fixes.positions.points[order])
 
 
-def _presence(fixes: Fixes, device: Ints, time: Floats) -> Floats:
-    """From a device's first row to its last. The file says nothing of the times beyond its own."""
-    edges = np.searchsorted(device, np.arange(len(fixes.names) + 1))
-    first, last = time[edges[:-1]], time[edges[1:] - 1]
-    begins, ends = fixes.steps or (first.min(), last.max())
-    # One row places a device that stands still, except in a simulation's steps.
-    stays = fixes.lasting | ((first == last) & (fixes.steps is None))
-    return np.column_stack(
-        [np.where(stays | (first <= begins), -np.inf, first), np.where(stays | (last >= ends), np.inf, last)]
-    )
+def read_moves(source: Source, hints: Hints, columns: Columns, area: Area | None = None) -> Moves:
+    fixes = _read_fixes(source, hints, columns, area)
+    names, paths = _in_order(fixes)
+    visits, begins = whole_stays(paths, fixes.steps, fixes.lasting), float(paths.time.min())
+    if area:
+        whole = replace(fixes.positions, points=paths.points)
+        inside = area.contains(fixes.name, whole)
+        if not (cut := cut_paths(paths, visits, area, inside)):
+            raise area.missed(fixes.name, whole)
+        paths, visits = cut
+        left, device = np.unique(visits.device, return_inverse=True)
+        if not inside.all():
+            fixes.warnings.append(
+                f"{fixes.name}: {len(left):,} of {len(names):,} devices come into network.area, "
+                "and exist only while they are in it"
+            )
+        names, visits = tuple(names[code] for code in left.tolist()), replace(visits, device=device)
+        paths = paths._replace(device=np.searchsorted(left, paths.device))
+    if fixes.clock.kind != "seconds":
+        _check_gaps(fixes, paths, visits)
+    positions, warnings = replace(fixes.positions, points=paths.points), tuple(dict.fromkeys(fixes.warnings))
+    return Moves(names, paths.device, paths.time, positions, visits, begins, warnings, fixes.clock)
+
+
+def _check_gaps(fixes: Fixes, paths: Paths, visits: Visits) -> None:
+    """A receiver that is switched off for the night leaves its device creeping along a straight line."""
+    gaps = np.where(np.diff(paths.device) == 0, np.diff(paths.time), 0)
+    rows = np.flatnonzero(gaps > _LONG_GAP)
+    rows = rows[visits.cover(paths.device[rows], paths.time[rows] + gaps[rows] / 2)]
+    if 0 < len(rows) < len(gaps) / 10:
+        share = gaps[rows].sum() / visits.seconds(paths.time.min(), paths.time.max()).sum()
+        if share > 0.1:
+            fixes.warnings.append(
+                f"{fixes.name}: devices spend {share:.0%} of their time in gaps of over an hour "
+                "between rows, where they move straight on and send tasks"
+            )
 
 
 def _check_repeats(fixes: Fixes, order: Ints, repeats: Bools) -> None:
@@ -112,7 +144,7 @@ def _check_repeats(fixes: Fixes, order: Ints, repeats: Bools) -> None:
     measured = fixes.positions.geographic or fixes.clock.kind != "seconds"
     # A real log has a few wild fixes, but not one in every hundred.
     far = apart > ((1000 if fixes.attributed else 100) if measured else 0)
-    if far.sum() > (len(order) / 100 if measured else 0):
+    if not fixes.published and far.sum() > (len(order) / 100 if measured else 0):
         one, other = int(earlier[far.argmax()]), int(later[far.argmax()])
         mend = "delete one of the rows or change its time"
         if not fixes.attributed:

@@ -104,10 +104,11 @@ def _read_power(table: Table) -> Floats:
 
 
 def read_devices(source: Source, hints: Hints, columns: Columns, area: Area | None = None) -> DeviceList:
-    """Devices in file order. Without a column of names they are numbered from 1."""
+    """Devices in file order. Without a column of names they are numbered from 1, as in the whole file."""
     layout = network_layout(_DEVICE | POSITION_FIELDS | _OWN, columns, PAIRS)
     table = read_table(source, hints, layout)
     table.drop_empty("device", *_OWN)
+    every = table.rows
     table.skip_incomplete("device", *(position_columns(table, layout) or ()))
     cut_out(table, layout, area)
     if "device" in table:
@@ -115,7 +116,7 @@ def read_devices(source: Source, hints: Hints, columns: Columns, area: Area | No
             table, "device", "list each device once, or name another column in network.columns"
         )
     else:
-        names = [str(number) for number in range(1, len(table) + 1)]
+        names = table.places_among(every)
     positions = read_positions(table, layout, optional=False)
     cpu = read_cpu(table) if "cpu" in table else None
     power = _read_power(table) if "power" in table else None

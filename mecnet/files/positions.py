@@ -23,6 +23,7 @@ POSITION_FIELDS = {
     "x": Field("length", "pos_x x_pos x_coord x_coordinate easting"),
     "y": Field("length", "pos_y y_pos y_coord y_coordinate northing"),
 }
+WILD = "Fixes that are off the globe, or at latitude and longitude 0, are left out."
 SAY_WHICH = 'set files.coordinates to "degrees" (x is the longitude) or "metres"'
 
 
@@ -50,22 +51,19 @@ class Area:
     high: tuple[float, float]
     geographic: bool
 
-    def holds(self, name: str, positions: Positions, warnings: list[str]) -> Bools:
+    def contains(self, name: str, positions: Positions) -> Bools:
         """Which of a file's positions are inside."""
         if positions.geographic != self.geographic:
             pair = " and ".join(DEGREES if positions.geographic else METRES)
             raise InputError(f"network.area: {name} is in {pair}; give the area in those")
         within = (positions.points >= self.low) & (positions.points <= self.high)
         inside: Bools = within[:, 0] & within[:, 1]
-        if not inside.any():
-            known = positions.points[positions.located]
-            around = ", around {:g} and {:g}".format(*np.median(known, axis=0)) if len(known) else ""
-            raise OutsideError(f"network.area: all of {name} is outside it{around}; move or widen the area")
-        if not inside.all():
-            warnings.append(
-                f"{name}: {inside.sum():,} of {len(inside):,} rows are in network.area, and are read"
-            )
         return inside
+
+    def missed(self, name: str, positions: Positions) -> OutsideError:
+        known = positions.points[positions.located]
+        around = ", around {:g} and {:g}".format(*np.median(known, axis=0)) if len(known) else ""
+        return OutsideError(f"network.area: all of {name} is outside it{around}; move or widen the area")
 
 
 def parse_area(table: Mapping[str, object] | None) -> Area | None:
@@ -140,10 +138,29 @@ def _as_given(table: Table, pair: tuple[str, str], *, optional: bool) -> Positio
 
 
 def cut_out(table: Table, layout: Layout, area: Area | None) -> None:
-    """Keeps the rows in the area. The rest are not checked, so a receiver's wild fixes can be left out."""
+    """Keeps the rows in the area. The rest are not checked."""
     if area and (pair := position_columns(table, layout)):
         positions = _as_given(replace(table, warnings=[]), pair, optional=True)
-        table.keep(area.holds(table.name, positions, table.warnings))
+        if not (inside := area.contains(table.name, positions)).any():
+            raise area.missed(table.name, positions)
+        if not inside.all():
+            table.warnings.append(
+                f"{table.name}: {inside.sum():,} of {len(inside):,} rows are in network.area, and are read"
+            )
+        table.keep(inside)
+
+
+def drop_wild(table: Table, layout: Layout, area: Area | None) -> None:
+    """With an area, leaves out what a receiver logs when it has no fix: places off the globe, or 0 and 0."""
+    if area and area.geographic and position_columns(table, layout) == DEGREES:
+        positions = _as_given(replace(table, warnings=[]), DEGREES, optional=True)
+        wild = (abs(positions.points) > (90, 180)).any(axis=1) | (positions.points == 0).all(axis=1)
+        wild &= ~area.contains(table.name, positions)
+        if wild.all():
+            raise area.missed(table.name, positions)
+        if wild.any():
+            table.warnings.append(WILD)
+        table.keep(~wild)
 
 
 def read_positions(table: Table, layout: Layout, *, optional: bool) -> Positions:

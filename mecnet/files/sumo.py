@@ -207,8 +207,13 @@ def adopt_sumo(table: Table) -> bool:
 
     own = {name: table.columns.pop(name) for name in SUMO_FIELDS if name in table}
     if "timestep_time" not in own:
-        # With --output.column-header plain, only the other columns tell.
-        return {"time", "id", "x", "y", "angle", "speed", "slope"} <= set(map(key, table.headers))
+        # With --output.column-header plain, only the other columns tell, or the empty step at the end.
+        headers = list(map(key, table.headers))
+        if headers[:4] == ["time", "id", "x", "y"] and all(
+            name in table and not table.columns[name].text(-1) for name in _PARTS.values()
+        ):
+            return True
+        return {"time", "id", "x", "y", "angle", "speed", "slope"} <= set(headers)
     kinds = [group[1].removesuffix("_id") for group in SUMO_NEEDS if set(group) <= set(own)]
     table.point = "sure"
     table.columns.setdefault("time", own["timestep_time"])

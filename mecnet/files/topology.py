@@ -97,6 +97,7 @@ def _read_stations(source: Source, hints: Hints, columns: Columns, area: Area | 
     layout = network_layout(STATION_FIELDS, columns, PAIRS)
     signs = dict.fromkeys(_CELL_ID, Field(None))
     table = read_table(source, hints, replace(layout, signs=signs, implied=_opencellid_headers))
+    every = table.rows
     cut_out(table, layout, area)
     if len(table) > limits.NODES:
         raise InputError(
@@ -114,6 +115,8 @@ def _read_stations(source: Source, hints: Hints, columns: Columns, area: Area | 
             raise InputError(f"{table.name}: '{header}' is the same for all stations; set it in [station]")
     if form == "table":
         table.warn_of_unused()
+    ids = zip(name_of_each(table, "id", optional=True), table.places_among(every), strict=True)
+    _set_ids(table, [id_ or place for id_, place in ids])
     return _assemble(table, layout, [], form, is_graph=False)
 
 

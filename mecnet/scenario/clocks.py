@@ -16,7 +16,7 @@ _OFFSET = "set mobility.offset to how long after the moves' first row the run st
 
 def _start_of_run(moves: Moves, trace: Trace | None, offset: float | None, warnings: list[str]) -> float:
     """The moves' time at which the run starts. With a trace, that is when its first task arrives."""
-    first, last = float(moves.time.min()), float(moves.time.max())
+    first, last = moves.begins, float(moves.time.max())
     if offset is not None:
         return first + offset
     if trace is None or first == last:
@@ -47,7 +47,7 @@ def on_one_clock(layout: Layout, trace: Trace | None, mobility: Mobility | None,
         return layout
     start = _start_of_run(given, trace, mobility.offset, inputs.warnings)
     moves = inputs.derived(given, start, lambda: given.from_time(start)) if start else given
-    listed = mobility.presence == "listed" and bool(np.isfinite(moves.presence).any())
+    listed = mobility.presence == "listed" and bool(np.isfinite([moves.visits.start, moves.visits.end]).any())
     return replace(layout, moves=moves, presence=moves.presence if listed else None)
 
 
@@ -65,11 +65,10 @@ def clock_warnings(layout: Layout, trace: Trace | None, duration: float) -> Iter
         yield f"The moves start at {first:,.0f} s, and until then their first devices stand still; {_OFFSET}."
     elif layout.presence is not None and last < 0.9 * duration and np.isinf(layout.presence[:, 1]).any():
         yield f"The moves end at {last:,.0f} s, and their last devices stay on and send tasks."
-    if trace is not None and trace.device is not None and layout.presence is not None:
-        since, until = layout.presence[:, 0], layout.presence[:, 1]
-        if absent := int(((trace.time < since[trace.device]) | (trace.time > until[trace.device])).sum()):
+    if trace is not None and trace.device is not None and layout.visits:
+        absent = int((~layout.visits.cover(trace.device, trace.time)).sum())
+        if absent:
             yield (
-                f"{absent:,} of the trace's tasks come before their device's first row in the moves, or "
-                "after "
-                "its last; they are kept, and sent from there."
+                f"{absent:,} of the trace's tasks come before their device's first row in the moves, after "
+                "its last, or while it is outside network.area; they are kept all the same."
             )

@@ -11,6 +11,7 @@ from mecnet.files.moves import Moves, read_moves
 from mecnet.files.places import DeviceList, read_devices
 from mecnet.files.positions import Positions, parse_area
 from mecnet.files.topology import Link, Topology, read_topology
+from mecnet.files.visits import Visits
 from mecnet.scenario import limits
 from mecnet.scenario.geometry import Nearest, hexagons, in_space
 from mecnet.scenario.inputs import Inputs
@@ -46,6 +47,11 @@ class Layout:
     @property
     def names(self) -> tuple[str, ...]:
         return self.topology.names
+
+    @property
+    def visits(self) -> Visits | None:
+        """`presence` without the times that devices spend outside the area."""
+        return self.moves.visits if self.moves and self.presence is not None else None
 
     def present(self, count: int | None) -> Ints:
         """The devices that get tasks while each station has `count` of them; None is as at the start."""

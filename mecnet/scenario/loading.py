@@ -128,7 +128,7 @@ def _with_catalogue(document: Document, inputs: Inputs) -> Document:
     return document
 
 
-def _number_devices(trace: Trace, layout: Layout) -> Trace:
+def _number_devices(trace: Trace, layout: Layout, cut: bool) -> Trace:
     """The trace with its devices numbered as the layout's: by name, by number, or else in order."""
     if trace.device is None:
         return trace
@@ -139,7 +139,8 @@ def _number_devices(trace: Trace, layout: Layout) -> Trace:
         index = [known[name] for name in trace.devices]
     elif known:
         name = next(name for name in trace.devices if name not in known)
-        raise InputError(f"arrivals.file: its device '{name}' is not listed; {suggest(name, known)}")
+        mend = "network.area may have left it out, and does not cut a trace" if cut else suggest(name, known)
+        raise InputError(f"arrivals.file: its device '{name}' is not listed; {mend}")
     elif len(set(numbered)) == len(trace.devices) and max(numbered) < total:
         index = numbered
     elif len(trace.devices) <= total:
@@ -185,7 +186,8 @@ def _assemble(document: Document, settings: Settings, inputs: Inputs) -> Scenari
     changes = parse_changes(settings.events, catalogue.names)
     most = max((int(change.value) for change in changes if change.what == "count"), default=0)
     layout = on_one_clock(build_layout(settings, inputs, count, most), trace, settings.mobility, inputs)
-    trace = _number_devices(trace, layout) if trace else None
+    cut = bool(settings.network and settings.network.area)
+    trace = _number_devices(trace, layout, cut) if trace else None
     inputs.warnings += [*_unused(settings, trace, layout), *clock_warnings(layout, trace, duration)]
     if trace and settings.controller and (arrivals.history or duration) >= duration:
         inputs.warnings.append(

@@ -137,7 +137,7 @@ class Scenario:
         return np.nan_to_num(self._own_rates[phase.devices], nan=phase.rate)
 
     def stays(self, devices: Ints, start: float, end: float) -> tuple[Floats, Floats]:
-        """From and until when each device exists within a stretch; the wrong way round if it does not."""
+        """When each device first and last exists within a stretch; the wrong way round if it does not."""
         if (presence := self.layout.presence) is None:
             return np.full(len(devices), start), np.full(len(devices), end)
         return np.maximum(presence[devices, 0], start), np.minimum(presence[devices, 1], end)
@@ -184,9 +184,10 @@ class Scenario:
         phases = list(self.phases())
         return list(zip(phases, [*(phase.start for phase in phases[1:]), self.duration], strict=True))
 
-    def _seconds(self, devices: Ints, start: float, end: float) -> Floats:
-        first, last = self.stays(devices, start, end)
-        return np.maximum(last - first, 0)
+    def seconds(self, devices: Ints, start: float, end: float) -> Floats:
+        """For how long each device exists within a stretch."""
+        visits = self.layout.visits
+        return visits.seconds(start, end)[devices] if visits else np.full(len(devices), end - start)
 
     def expected_tasks(self) -> float:
         """The tasks of one replication: exact for rounds and traces, from above for a closed stream."""
@@ -199,12 +200,12 @@ class Scenario:
             if self.same_demand:
                 return sum(p.rate * len(p.devices) * (end - p.start) for p, end in self.periods())
             return sum(
-                float(self.rates(p) @ self._seconds(p.devices, p.start, end)) for p, end in self.periods()
+                float(self.rates(p) @ self.seconds(p.devices, p.start, end)) for p, end in self.periods()
             )
         own = self.settings.devices.cpu
         fastest = max(float(self.layout.cpu.max()), own.mean if own else 0.0)
         catalogue = self.catalogue
         busy = np.fmin(catalogue.workload / fastest, np.where(catalogue.drop, catalogue.deadline, np.nan))
         cycle = think.mean + min(float(p.weights @ busy / p.weights.sum()) for p in self.phases())
-        seconds = float(self._seconds(np.arange(devices), 0.0, self.duration).sum())
+        seconds = float(self.seconds(np.arange(devices), 0.0, self.duration).sum())
         return seconds / cycle + devices if cycle else np.inf

@@ -88,9 +88,11 @@ class Traffic:
         Returns `first`, and each span's start and end. A device's spans rise, and do not touch.
         """
         layout, everyone = self.scenario.layout, np.arange(len(self.scenario.layout.home))
-        if layout.presence is not None:
-            start, end = self.scenario.stays(everyone, 0.0, math.inf)
-            return np.append(0, np.cumsum(start < end)), start[start < end], end[start < end]
+        if visits := layout.visits:
+            start = np.maximum(visits.start, 0.0)
+            kept = start < visits.end
+            counts = np.bincount(visits.device[kept], minlength=len(everyone))
+            return np.append(0, np.cumsum(counts)), start[kept], visits.end[kept]
         # A device's changes alternate between coming and going, and all go in the end.
         groups = [everyone[:0], *(phase.devices for phase in self.phases), everyone[:0]]
         changed = [np.setxor1d(before, after, assume_unique=True) for before, after in pairwise(groups)]
@@ -161,8 +163,17 @@ class Traffic:
         process = {"poisson": timetable.poisson, "periodic": timetable.periodic}[self.scenario.process]
         return (
             self._tasks(due.device, due.arrival, self.randomness.keyed(keys[due.device], due.number))
-            for due in process(self.scenario, self.randomness, BLOCK)
+            for due in self._in_the_area(process(self.scenario, self.randomness, BLOCK))
         )
+
+    def _in_the_area(self, blocks: Iterator[timetable.Due]) -> Iterator[timetable.Due]:
+        """Without the tasks that fall between a device's visits."""
+        if not (visits := self.scenario.layout.visits) or not visits.returns:
+            yield from blocks
+            return
+        for due in blocks:
+            if (there := visits.cover(due.device, due.arrival)).any():
+                yield timetable.Due(*(column[there] for column in due))
 
     def _rounds(self, rounds: range) -> Iterator[Tasks]:
         devices = len(self.scenario.layout.home)

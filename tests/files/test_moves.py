@@ -1,6 +1,7 @@
 import gzip
 import io
 import math
+import re
 import tarfile
 import zipfile
 from pathlib import Path
@@ -88,6 +89,7 @@ SUMO = {
     "csv, gzipped with CRLF": gzip.compress(CSV.replace("\n", "\r\n").encode()),
     "csv, commas": CSV.replace(";", ","),
     "csv, plain header": CSV.replace("vehicle_", "").replace("timestep_", "").replace(";", ","),
+    "csv, few attributes": re.sub(r"(?m)(;[^;\n]*){3}$|vehicle_|timestep_", "", CSV),
     "csv, named after a person": CSV.replace("vehicle_", "person_"),
     "csv, clock times": on_the_clock(CSV, "\n", ";"),
     "xml2csv": CONVERTED,

@@ -8,6 +8,7 @@ import pytest
 import mecnet
 from mecnet.errors import InputError
 from mecnet.scenario.writing import to_toml
+from mecnet.workload.crowds import crowds
 
 SITES = "name,x,y\nwest,0,0\neast,1000,0\n"
 MOVING = """station.cpu = "10 GHz"
@@ -49,6 +50,12 @@ def test_cars_send_tasks_only_while_they_are_listed(load):
     # One car at a time loads its station to 0.05, so tasks of 0.1 s take 0.1 / 0.95 under processor sharing.
     assert abs(tasks["edge_delay"].mean() - 0.1 / 0.95) < 4 * tasks["edge_delay"].sem()
     assert load(MOVING + POISSON, {"mobility.presence": "always"}, moves=moves).expected_tasks() == 5000
+
+
+def test_a_device_that_passes_two_stations_is_one_device(load, command):
+    scenario = load(MOVING + POISSON, moves="device,time,x,y\ncab,0,0,20\ncab,1000,1000,20\n")
+    assert [crowd.devices for crowd in crowds(scenario)] == pytest.approx([0.5, 0.5], abs=1e-3)
+    assert "2 stations, 1 device," in command("run", "s.toml", "--set=arrivals.duration=600", "--out=out").out
 
 
 NINE = 1746522000  # 2025-05-06 09:00 UTC
@@ -255,7 +262,7 @@ def test_an_area_and_columns_by_number_are_kept_with_the_result(load, tmp_path):
         'network.columns={time="1 (ms)",x=2,y=3}',
         "arrivals.duration=9",
     ]
-    scenario = load(MOVING + POISSON, overrides, moves="0 200 20\n4000 300 20\n9000 900 20\n")
+    scenario = load(MOVING + POISSON, overrides, moves="0 200 20\n4000 300 20\n9000 700 20\n")
     (tmp_path / "again.toml").write_text(to_toml(scenario).replace("inputs/", ""))
     for layout in (scenario.layout, mecnet.load(tmp_path / "again.toml").layout):
-        assert (layout.names, layout.moves.time.tolist()) == (("west",), [0, 4])
+        assert (layout.names, layout.moves.time.tolist()) == (("west",), [0, 4, 6.5])

@@ -1,0 +1,125 @@
+"""When devices exist, and what is left of their paths inside an area."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.arrays import Bools, Floats, Ints
+from mecnet.files.positions import Area
+
+
+@dataclass(frozen=True)
+class Visits:
+    """The spans in which devices exist, by device and then by time. An open end is infinite.
+
+    Each device has one, or several if it leaves the area and returns.
+    """
+
+    device: Ints
+    start: Floats
+    end: Floats
+
+    @property
+    def returns(self) -> bool:
+        return len(self.device) > int(self.device[-1]) + 1
+
+    @cached_property
+    def whole(self) -> Floats:
+        """A row for each device: the start of its first visit, and the end of its last."""
+        first, last = _ends(self.device)
+        return np.column_stack([self.start[first], self.end[last]])
+
+    def from_time(self, start: float) -> "Visits":
+        return replace(self, start=self.start - start, end=self.end - start)
+
+    @cached_property
+    def _starts(self) -> np.ndarray[tuple[int, ...], np.dtype[np.complex128]]:
+        return _pairs(self.device, self.start)
+
+    def cover(self, device: Ints, time: Floats) -> Bools:
+        """Whether each of these devices exists at its time."""
+        visit = np.searchsorted(self._starts, _pairs(device, time), "right") - 1
+        there: Bools = (visit >= 0) & (self.device[visit] == device) & (time <= self.end[visit])
+        return there
+
+    def seconds(self, start: float, end: float) -> Floats:
+        """For how long each device exists between two times."""
+        lengths = np.maximum(np.minimum(self.end, end) - np.maximum(self.start, start), 0)
+        return np.bincount(self.device, lengths).astype(np.float64)
+
+
+def _pairs(device: Ints, time: Floats) -> np.ndarray[tuple[int, ...], np.dtype[np.complex128]]:
+    """Complex numbers are ordered by one part and then by the other."""
+    pairs = device.astype(np.complex128)
+    pairs.imag = time
+    return pairs
+
+
+def _ends(groups: Ints) -> tuple[Ints, Ints]:
+    """The first and the last place of each run of equal numbers."""
+    first = np.flatnonzero(np.append(True, groups[1:] != groups[:-1]))
+    return first, np.append(first[1:], len(groups)) - 1
+
+
+class Paths(NamedTuple):
+    """Where devices are and when, sorted by device and then by time."""
+
+    device: Ints
+    time: Floats
+    points: Floats
+
+
+def whole_stays(paths: Paths, steps: tuple[float, float] | None, lasting: bool) -> Visits:
+    """From a device's first row to its last. The file says nothing of the times beyond its own."""
+    first, last = (paths.time[rows] for rows in _ends(paths.device))
+    begins, ends = steps or (first.min(), last.max())
+    # One row places a device that stands still, except in a simulation's steps.
+    stays = lasting | ((first == last) & (steps is None))
+    start, end = (
+        np.where(stays | (first <= begins), -np.inf, first),
+        np.where(stays | (last >= ends), np.inf, last),
+    )
+    return Visits(np.arange(len(first)), start, end)
+
+
+def _crossings(paths: Paths, area: Area, inside: Bools) -> tuple[Ints, Floats]:
+    """Where the line from one row to the next enters the area or leaves it: that row, and how far along."""
+    points = paths.points
+    below, above = points < area.low, points > area.high
+    beside = ((below[:-1] & below[1:]) | (above[:-1] & above[1:])).any(axis=1)
+    rows = np.flatnonzero((np.diff(paths.device) == 0) & ~(inside[:-1] & inside[1:]) & ~beside)
+    step = points[rows + 1] - points[rows]
+    with np.errstate(all="ignore"):
+        sides = (np.array([area.low, area.high])[:, None] - points[rows]) / step
+    enters = np.where(step == 0, 0, sides.min(axis=0)).max(axis=1, initial=0)
+    leaves = np.where(step == 0, 1, sides.max(axis=0)).min(axis=1, initial=1)
+    # Between the two sides of the date line, the way is round the back of the globe.
+    through = (enters < leaves) & ~(area.geographic & (abs(step[:, 1]) > 180))
+    entering, leaving = through & ~inside[rows], through & ~inside[rows + 1]
+    return np.append(rows[entering], rows[leaving]), np.append(enters[entering], leaves[leaving])
+
+
+def cut_paths(paths: Paths, stays: Visits, area: Area, inside: Bools) -> tuple[Paths, Visits] | None:
+    """The parts of the paths that are in the area, up to its edge. Devices keep their numbers."""
+    crossed, along = _crossings(paths, area, inside)
+    rows = np.append(np.flatnonzero(inside), crossed)
+    if not len(rows):
+        return None
+    along = np.append(np.zeros(len(rows) - len(crossed)), along)
+    order = np.argsort(rows, kind="stable")
+    rows, along = rows[order], along[order]
+    after = rows + (along > 0)
+    device = paths.device[rows]
+    time = paths.time[rows] + along * (paths.time[after] - paths.time[rows])
+    points = paths.points[rows] + along[:, None] * (paths.points[after] - paths.points[rows])
+
+    visit = np.cumsum(~inside | np.append(True, np.diff(paths.device) != 0))[rows]
+    first, last = _ends(visit)
+    own, (first_row, last_row) = device[first], _ends(paths.device)
+    start = np.where(inside[rows[first]] & (rows[first] == first_row[own]), stays.start[own], time[first])
+    end = np.where(rows[last] == last_row[own], stays.end[own], time[last])
+    fresh = np.append(True, (np.diff(device) != 0) | (np.diff(time) > 0))
+    kept = Paths(device[fresh], time[fresh], np.clip(points[fresh], area.low, area.high))
+    return kept, Visits(own, start, end)
