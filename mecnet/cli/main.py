@@ -1,5 +1,6 @@
 """The commands. Each imports what it needs when it runs, so that `mecnet --help` answers at once."""
 
+import json
 import signal
 import sys
 from contextlib import nullcontext
@@ -216,6 +217,15 @@ def examples(
             print(f"{own:{max(map(len, known))}}  {describe(path)}")
         return
     sys.stdout.buffer.write(portable_text(example(name)).encode())
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of a scenario, which gives editors completion."""
+    from mecnet.scenario.json_schema import json_schema
+
+    # As ASCII, so that a shell can redirect it whatever its encoding.
+    print(json.dumps(json_schema(), indent=2))
 
 
 def main() -> None:

@@ -3,6 +3,7 @@
 import os
 import pickle
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -38,8 +39,19 @@ class Copies:
 class Result:
     """What `mecnet.run` returns. Until it is saved, its files lie in a temporary folder that goes with it.
 
-    `policies` and `controllers` are the copies of your own that ran, in order of replication and then of
-    station. No folder stores them.
+    In a notebook it shows its verdict, its table and its main figure.
+
+    Attributes:
+        summary: The statistics, as a dict with the keys of `summary.json`.
+        policies, controllers: The copies of your own that ran, in order of replication and then of
+            station. No folder stores them.
+
+    >>> import mecnet
+    >>> result = mecnet.run(mecnet.load("paper", {"arrivals.rounds": 5}))
+    >>> result.summary["rounds"], len(result.tasks)
+    (5, 500)
+    >>> result.tasks.attrs["units"]["workload"]
+    'cycles'
     """
 
     def __init__(
@@ -52,6 +64,21 @@ class Result:
         self.policies, self.controllers = copies.policies, copies.controllers
         self.summary, self._home = cast(Summary, summary), folder
         self._seal = self._stamp()
+
+    def _completed(self) -> Summary:
+        from mecnet.results.stored import completed
+
+        return completed(deepcopy(dict(self.summary)))
+
+    def __repr__(self) -> str:
+        from mecnet.report.phrases import setting
+
+        return f"<Result of {setting(self._completed())}>"
+
+    def _repr_html_(self) -> str:
+        from mecnet.report.notebook import run_cell
+
+        return run_cell(self._completed())
 
     @property
     def _folder(self) -> Path:
@@ -86,7 +113,7 @@ class Result:
 
     @cached_property
     def tasks(self) -> "pd.DataFrame":
-        """One row a task, warm-up included."""
+        """One row a task, warm-up included. Its `attrs["units"]` has each column's unit."""
         return _read_table(self._file("tasks.parquet"), "tasks are kept only if run.record is true")
 
     @cached_property
@@ -95,7 +122,12 @@ class Result:
         return _read_table(self._file("messages.parquet"), "events are logged only if protocol.log is true")
 
     def save(self, folder: str | os.PathLike[str], *, force: bool = False) -> Path:
-        """Writes the result folder, with its figures and report. `force` replaces an earlier result there."""
+        """Writes the result folder, with its figures and report, and returns its path.
+
+        Args:
+            folder: An empty or new one.
+            force: Replaces an earlier result there.
+        """
         from mecnet.report.pages import draw_run
 
         files = self._files()
@@ -120,7 +152,17 @@ def _unpack(summary: Summary, files: dict[str, bytes], copies: bytes | None = No
 
 @dataclass(frozen=True, eq=False)
 class SweepResult:
-    """What `mecnet.sweep` returns: its `sweep.json`, and a table with a row for each point and program."""
+    """What `mecnet.sweep` returns. In a notebook it shows its verdicts, its first rows and its main figure.
+
+    Attributes:
+        summary: Its `sweep.json`, as a dict.
+        table: A row for each point and program, with the columns of `results.csv`.
+
+    >>> import mecnet
+    >>> swept = mecnet.sweep("paper", {"arrivals.rounds": [2, 3]}, engine="simpy", jobs=1)
+    >>> swept.table.groupby("arrivals.rounds").tasks.sum().to_dict(), swept.failures
+    ({2: 200, 3: 300}, [])
+    """
 
     summary: dict[str, Any] = field(repr=False)
     table: "pd.DataFrame" = field(repr=False)
@@ -130,6 +172,15 @@ class SweepResult:
         """The `point` and `reason` of each point that failed."""
         return list(self.summary["failures"])
 
+    def __repr__(self) -> str:
+        keys, points = ", ".join(self.summary["units"]), self.summary["points"]
+        return f"<SweepResult over {keys}: {points - len(self.failures):,} of {points:,} points finished>"
+
+    def _repr_html_(self) -> str:
+        from mecnet.report.notebook import sweep_cell
+
+        return sweep_cell(self.summary, self.table)
+
 
 def open_sweep(folder: Path) -> SweepResult:
     table = _read_table(folder / "results.parquet", "run the sweep again")
@@ -138,7 +189,16 @@ def open_sweep(folder: Path) -> SweepResult:
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """What `mecnet.compare` returns. `summary` is its `comparison.json`."""
+    """What `mecnet.compare` returns. In a notebook it shows its tables and its figure.
+
+    Attributes:
+        summary: Its `comparison.json`, as a dict.
+
+    >>> import mecnet
+    >>> compared = mecnet.compare("paper", against=["never"], overrides={"arrivals.rounds": 5}, jobs=1)
+    >>> float(compared.table.loc["never", "offload_probability"])
+    0.0
+    """
 
     summary: contests.Contest = field(repr=False)
 
@@ -166,9 +226,30 @@ class Comparison:
 
         return latex_table(self.summary)
 
+    def __repr__(self) -> str:
+        return f"<Comparison of {', '.join(own['name'] for own in self.summary['results'])}>"
+
+    def _repr_html_(self) -> str:
+        from mecnet.report.notebook import contest_cell
+
+        return contest_cell(self.summary)
+
 
 def open_result(folder: str | os.PathLike[str]) -> Result | SweepResult | Comparison:
-    """A stored run, sweep or comparison."""
+    """A stored run, sweep or comparison, of this version or an earlier one.
+
+    Args:
+        folder: What `--out`, `out=` or `Result.save` wrote.
+
+    Raises:
+        InputError: The folder holds no result, or one that is damaged or of a later format.
+
+    >>> import mecnet, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = mecnet.run(mecnet.load("paper", {"arrivals.rounds": 2, "game.policy": "never"}), out=folder)
+    ...     mecnet.open_result(folder)
+    <Result of 1 station, 100 devices, 2 rounds: 200 tasks, 0 at the edge>
+    """
     path = Path(folder).resolve()
     if (path / contests.FILE).exists():
         return Comparison(cast(contests.Contest, read_stored(path / contests.FILE)))

@@ -107,7 +107,7 @@ def latex_table(contest: Contest) -> str:
     return "\n".join([*lines, r"\end{table}", ""])
 
 
-def _figure(contest: Contest) -> "Figure":
+def differences_figure(contest: Contest) -> "Figure":
     """A panel for each measure, and in it a row for each rival of the baseline."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
@@ -146,7 +146,7 @@ def draw_contest(contest: Contest, target: Path) -> None:
 
     (target / "table.tex").write_text(latex_table(contest), encoding="utf-8")
     with style.styled():
-        figure = _figure(contest)
+        figure = differences_figure(contest)
         for kind in ("png", "pdf"):
             (target / f"comparison.{kind}").write_bytes(style.render(figure, kind))
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from mecnet.errors import InputError
 from mecnet.files.topology import Topology
-from mecnet.report import network, phrases, tables
+from mecnet.report import names, network, phrases, tables
 from mecnet.report.figures import delays, flows, maps, radio, stages, style, timelines
 from mecnet.results.details import Details, describe_map
 from mecnet.results.folders import holds_sweep, read_stored, staged_in
@@ -22,7 +22,7 @@ _MOST_ROWS = 200
 _MOST_CHARACTERS = 100_000
 
 _RUN_FIGURES: dict[str, Callable[[Summary, Details], Figure | None]] = {
-    "delay": delays.predicted_and_measured,
+    "delay": lambda summary, _: delays.predicted_and_measured(summary),
     "distributions": delays.distributions,
     "stages": stages.time_by_stage,
     "causes": delays.causes,
@@ -48,16 +48,20 @@ def _draw(figures: dict[str, Any], target: Path, *data: object) -> dict[str, str
     return images
 
 
-def _write_page(template: str, source: Path, target: Path, **values: object) -> None:
+def fill(template: str, **values: object) -> str:
+    """The template's HTML, in which all values are escaped."""
     pages = Environment(
         loader=PackageLoader("mecnet.report"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
     )
+    helpers = {"phrases": phrases, "tables": tables, "network": network, "names": names}
+    return pages.get_template(template).render(helpers | values)
+
+
+def _write_page(template: str, source: Path, target: Path, **values: object) -> None:
     scenario = (source / "scenario.toml").read_text(encoding="utf-8")
     if len(scenario) > _MOST_CHARACTERS:
         scenario = scenario[:_MOST_CHARACTERS] + "\n… the rest is in scenario.toml"
-    page = pages.get_template(template).render(
-        phrases=phrases, tables=tables, network=network, most=_MOST_ROWS, scenario=scenario, **values
-    )
+    page = fill(template, most=_MOST_ROWS, scenario=scenario, **values)
     (target / "report.html").write_text(page, encoding="utf-8")
 
 
@@ -80,22 +84,15 @@ def draw_sweep(source: Path, target: Path) -> None:
         "error": sweeps.errors,
         "transient": sweeps.transient_errors,
         "heat-map": sweeps.heat_map,
+        "price": sweeps.prices,
         "profit": sweeps.profits,
         "causes": sweeps.causes,
         "regret": sweeps.regret,
     }
     sweep = sweeps.Sweep(summary, table) if len(table) else None
     images = _draw(figures, target, sweep) if sweep else {}
-    shown = table[[*summary["units"], "program", *(sweep.main_columns() if sweep else ())]]
-    rows = [
-        [
-            (phrases.NONE if value != value else f"{value:.4g}") if isinstance(value, float) else str(value)
-            for value in row
-        ]
-        for row in shown.head(_MOST_ROWS).itertuples(index=False)
-    ]
     values = {
-        "results": tables.TextTable(list(shown.columns), rows),
+        "results": sweep.text_table(_MOST_ROWS) if sweep else tables.TextTable([], []),
         "rows": len(table),
         "formula": phrases.title(sweep.formula if sweep else "expected_m"),
         "curves": sweeps.MOST_CURVES,

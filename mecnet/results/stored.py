@@ -14,8 +14,8 @@ def _fill(stored: dict[str, Any] | None, shape: type[Any], value: object = None)
         cast(dict[str, Any], stored).setdefault(key, value)
 
 
-def read_summary(path: Path) -> Summary:
-    summary = read_stored(path)
+def completed(summary: dict[str, Any]) -> Summary:
+    """Fills it in place."""
     summary.setdefault("headline", summary["verdict"] | {"prediction": "expected_m"})
     summary.setdefault("verdicts", {"expected_m": summary["verdict"]})
     summary["devices"].setdefault("count", sum(own["devices"] for own in summary["plan"]["stations"]))
@@ -32,6 +32,10 @@ def read_summary(path: Path) -> Summary:
             for kind in ("predicted", "error"):
                 program[kind] = dict.fromkeys(FORMULAS) | program[kind]
     return cast(Summary, summary)
+
+
+def read_summary(path: Path) -> Summary:
+    return completed(read_stored(path))
 
 
 def read_details(path: Path) -> Details:

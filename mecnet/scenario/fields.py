@@ -20,7 +20,7 @@ Sign = Literal["positive", "non-negative", "any"]
 LARGEST = 1e30
 SMALLEST = 1e-30
 
-_PARAMETERS = {
+PARAMETERS = {
     "uniform": ("low", "high"),
     "normal": ("mean", "std"),
     "exponential": ("mean",),
@@ -28,7 +28,8 @@ _PARAMETERS = {
     "samples": ("file", "column", "unit"),
     "choice": ("values", "weights"),
 }
-_OPTIONAL = ("column", "unit", "weights")
+OPTIONAL = ("column", "unit", "weights")
+LINK_KEYS = ("file", "time", "rate", "unit")
 
 
 def _checked(number: float, sign: Sign, given: object) -> float:
@@ -102,14 +103,10 @@ def _rate_unit(unit: object) -> str:
 
 def _link(value: object, info: ValidationInfo) -> Link:
     assert isinstance(info.context, Inputs)
-    table: dict[str, Any]
-    table, keys = (
-        dict(value) if isinstance(value, Mapping) else {"file": value},
-        ("file", "time", "rate", "unit"),
-    )
+    table: dict[str, Any] = dict(value) if isinstance(value, Mapping) else {"file": value}
     for key, text in table.items():
-        if key not in keys:
-            raise ValueError(f"has no key '{key}'; {suggest(str(key), keys)}")
+        if key not in LINK_KEYS:
+            raise ValueError(f"has no key '{key}'; {suggest(str(key), LINK_KEYS)}")
         if not isinstance(text, str):
             raise ValueError(f"'{key}' must be text in quotes, not {text!r:.60}")
     if "file" not in table:
@@ -149,14 +146,14 @@ def _distribution(value: object, kind: Kind, sign: Sign, inputs: Inputs) -> Dist
     if not isinstance(value, Mapping):
         return dist.Constant(quantity(value, kind, sign))
     name = str(value.get("dist", "")).strip().lower()
-    if name not in _PARAMETERS:
+    if name not in PARAMETERS:
         problem = f"unknown dist '{name}'" if name else "a distribution needs the key 'dist'"
-        raise ValueError(f"{problem}; {suggest(name, _PARAMETERS)}")
+        raise ValueError(f"{problem}; {suggest(name, PARAMETERS)}")
     for key in value:
-        if key not in ("dist", *_PARAMETERS[name]):
-            raise ValueError(f"dist '{name}' has no key '{key}'; {suggest(str(key), _PARAMETERS[name])}")
-    for key in _PARAMETERS[name]:
-        if key not in value and key not in _OPTIONAL:
+        if key not in ("dist", *PARAMETERS[name]):
+            raise ValueError(f"dist '{name}' has no key '{key}'; {suggest(str(key), PARAMETERS[name])}")
+    for key in PARAMETERS[name]:
+        if key not in value and key not in OPTIONAL:
             raise ValueError(f"dist '{name}' needs the key '{key}'")
 
     def parameter(key: str, allowed: Sign) -> float:

@@ -14,6 +14,7 @@ from mecnet.files.source import Source
 from mecnet.scenario import limits
 from mecnet.scenario.document import Document, plain
 from mecnet.scenario.fields import whole
+from mecnet.scenario.keys import look_up
 from mecnet.scenario.loading import naming, resolve
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.schema import flatten
@@ -28,6 +29,9 @@ _TEXT_KEYS = (
 _WHOLE_KEYS = (
     "seed",
     "count",
+    "cores",
+    "reach",
+    "max_tasks",
     "rounds",
     "replications",
     "channels",
@@ -36,11 +40,10 @@ _WHOLE_KEYS = (
     "retries",
     "admission",
 )
-_KEY_UNITS = {"cpu": "Hz", "bandwidth": "Hz", "workload": "cycles", "rate": "/s", "price": "s/cycle"}
 _UNITS: dict[Kind, str] = {
     "number": "", "frequency": "Hz", "cycles": "cycles", "time": "s", "data": "bit", "bitrate": "bit/s",
     "rate": "/s", "power": "W", "density": "W/Hz", "length": "m", "speed": "m/s", "decibels": "dB",
-    "price": "s/cycle",
+    "price": "s/cycle", "cycles per bit": "cycle/bit",
 }  # fmt: skip
 
 
@@ -174,17 +177,17 @@ def read_axes(
 
 def _shown(key: str, values: list[Any]) -> tuple[list[Any], str]:
     """One key's column of the results, all numbers or all text, and its unit."""
-    last = key.rpartition(".")[2]
+    last, usual = key.rpartition(".")[2], look_up(key).unit.replace("1/s", "/s")
     if all(type(value) is int for value in values) or all(type(value) is bool for value in values):
-        return values, ""
+        return values, usual
     measures = [m for m in map(measure, values) if m]
     if len(measures) == len(values) and last in ("size", "storage"):
         sizes = [parse_size(value) for value in values]
         return [float(size) for size in sizes], "bit" if isinstance(sizes[-1], Bits) else ""
     if len(measures) == len(values) and last not in _TEXT_KEYS:
-        return [number for number, _ in measures], max(unit for _, unit in measures) or _KEY_UNITS.get(
-            last, ""
-        )
+        # "2 Hz" may be a rate, and noise may be a density.
+        written = max(unit for _, unit in measures)
+        return [number for number, _ in measures], written if written == "W/Hz" else usual or written
     return [
         "default" if v is None else v if isinstance(v, str) else json.dumps(v, sort_keys=True, default=str)
         for v in values

@@ -50,7 +50,7 @@ def _by_phase(summary: Summary) -> list[PhaseProgram]:
     return rows[: 2 * MOST]
 
 
-def predicted_and_measured(summary: Summary, details: Details) -> Figure:
+def predicted_and_measured(summary: Summary) -> Figure:
     phases, whole = _by_phase(summary), _offloaded(summary)
     programs: Sequence[PhaseProgram] = phases or whole
     if not programs:

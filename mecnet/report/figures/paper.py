@@ -43,7 +43,7 @@ def _offloading_by_price(table: pd.DataFrame) -> Figure:
 def _offloading_by_cpu(table: pd.DataFrame) -> Figure:
     figure, (axes,) = style.panels(1, 2.6)
     entries = [
-        (_curve(axes, rows["cpu"], rows, "offload_probability", number), f"M = {devices}")
+        (_curve(axes, rows["cpu"], rows, "offload_probability", number), f"{devices} devices")
         for number, (devices, rows) in enumerate(table[table["program"] == 1].groupby("devices"))
     ]
     _cpu_axis(axes, table)
@@ -89,7 +89,7 @@ def _profits(table: pd.DataFrame) -> Figure:
             for number, (pricing, rows) in enumerate(own.groupby("pricing", sort=False))
         ]
         axes.set(ylabel="Profit per round (s)", ylim=(0, None))
-        axes.text(0.03, 0.95, f"M = {devices}", transform=axes.transAxes, va="top")
+        axes.text(0.03, 0.95, f"{devices} devices", transform=axes.transAxes, va="top")
     panels[-1].set_xlabel("Station's CPU frequency (MHz)")
     figure.align_ylabels()
     style.legend(figure, entries, 3)

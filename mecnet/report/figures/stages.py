@@ -28,8 +28,8 @@ def time_by_stage(summary: Summary, details: Details) -> Figure | None:
     names = list(dict.fromkeys(path["program"] for path in paths))[:_MOST]
     if not (paths := [path for path in paths if path["program"] in names]):
         return None
-    y = np.array([row + 0.5 * names.index(path["program"]) for row, path in enumerate(paths)])
-    figure, (axes,) = style.panels(1, 1.15 + 0.27 * (y[-1] + 1))
+    y = np.array([row + 1.1 * names.index(path["program"]) for row, path in enumerate(paths)])
+    figure, (axes,) = style.panels(1, 1.0 + 0.17 * (y[-1] + 2))
     ends, entries = np.zeros(len(paths)), []
     for stage, (label, colour, hatch) in _LOOKS.items():
         if (times := np.array([path["seconds"].get(stage, 0.0) for path in paths])).any():
@@ -40,9 +40,13 @@ def time_by_stage(summary: Summary, details: Details) -> Figure | None:
         axes.annotate(
             f"{path['share']:.1%}", (end, row), (3, 0), textcoords="offset points", va="center", size=7
         )
-    places = [f"{short(path['program'], 14)}, {'offloaded' if path['remote'] else 'local'}" for path in paths]
-    axes.set_yticks(y, places)
-    axes.set(xlabel="Mean time (s)", xlim=(0, 1.25 * ends.max() or 1), ylim=(y[-1] + 0.6, -0.6))
+    for name in names:
+        first = next(row for row, path in zip(y, paths, strict=True) if path["program"] == name)
+        axes.annotate(
+            short(name, 44), (0, first - 0.85), (3, 0), textcoords="offset points", va="center", size=7
+        )
+    axes.set_yticks(y, ["offloaded" if path["remote"] else "local" for path in paths])
+    axes.set(xlabel="Mean time (s)", xlim=(0, 1.25 * ends.max() or 1), ylim=(y[-1] + 0.7, -1.4))
     axes.tick_params(axis="y", length=0)
     style.legend(figure, entries, 3 if max((len(label) for _, label in entries), default=0) < 15 else 2)
     return figure

@@ -1,6 +1,7 @@
 """What all figures share: size, type, colours that stay apart in grey, and users' names as plain text."""
 
 import io
+import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -10,20 +11,27 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, NullFormatter
 
 from mecnet.arrays import Floats
+from mecnet.report.figures import fonts, png
 from mecnet.statistics.estimates import Estimate
 
 WIDTH = 3.5
+_DPI = 300
 DARK, MIDDLE, LIGHT, GREY = "#12395b", "#d9741f", "#b9d7ea", "#777777"
 _COLOURS = (DARK, MIDDLE, "#2e9e8f", "#a23b72", "#8aa832", "#6c63c7", "#222222")
 _DASHES = ("-", "--", "-.", ":")
 _MARKERS = "os^Dv"
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # A name may hold a dollar sign.
+    "font.family": fonts.OWN,
     "font.size": 8,
+    "figure.dpi": _DPI,
+    "axes.titley": 1.0,  # Or each drawing would measure the axes to find room for a title.
     "axes.titlesize": 8,
     "legend.fontsize": 7,
     "xtick.labelsize": 7,
@@ -47,7 +55,7 @@ def styled() -> Iterator[None]:
     with mpl.rc_context(), warnings.catch_warnings():
         mpl.rcdefaults()
         mpl.rcParams.update(_STYLE)
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         yield
 
 
@@ -62,9 +70,17 @@ def line(number: int, *, marked: bool = False) -> dict[str, Any]:
     return look | ({"marker": _MARKERS[number % len(_MARKERS)]} if marked else {})
 
 
+def width(text: str) -> int:
+    """In letters, of which a Chinese or Japanese character takes two."""
+    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
+
+
 def short(name: str, most: int = 20) -> str:
     """Shortened in the middle, since generated names often differ only at one end."""
-    return name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}"
+    if width(name) <= most:
+        return name
+    most = max(most * len(name) // width(name), 4)
+    return f"{name[: most // 2]}…{name[1 - most // 2 :]}"
 
 
 def legend(
@@ -102,8 +118,26 @@ def logarithmic(axis: Axis, low: float, high: float, unit: str = "") -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
+def _families(figure: Figure) -> list[str]:
+    """Gives the figure's text the fonts that it needs."""
+    texts = figure.findobj(Text)
+    beyond = frozenset(c for text in texts for c in text.get_text() if not c.isascii())
+    families = [fonts.OWN, *fonts.fallbacks(beyond)]
+    for text in texts:
+        text.set_fontfamily(families)
+    return families
+
+
 def render(figure: Figure, kind: str = "png") -> bytes:
-    buffer = io.BytesIO()
-    undated: dict[str, Any] = {"CreationDate": None} if kind == "pdf" else {}
-    figure.savefig(buffer, format=kind, dpi=300, metadata=undated)
-    return buffer.getvalue()
+    families = _families(figure)
+    for axes in figure.axes:
+        for spine in axes.spines.values():
+            spine.set_in_layout(False)  # They lie on the frame, and measuring one places all its ticks anew.
+    # Type 42 holds only TrueType outlines, which a font of the system may not have.
+    with mpl.rc_context({"font.family": families, "pdf.fonttype": 3} if families[1:] else {}):
+        if kind == "png":  # `savefig` would draw it twice.
+            (canvas := FigureCanvasAgg(figure)).draw()
+            return png.encode(np.asarray(canvas.buffer_rgba()), _DPI)
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format=kind, metadata={"CreationDate": None} if kind == "pdf" else {})
+        return buffer.getvalue()

@@ -1,43 +1,51 @@
 """Figures of a sweep: curves with intervals along its longest axis, and a heat map over two axes."""
 
-import json
-from collections.abc import Mapping
-from contextlib import suppress
+import textwrap
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, PercentFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
 from mecnet.game.formulas import FORMULAS
+from mecnet.report import names, phrases
 from mecnet.report.figures import style
 from mecnet.report.figures.style import short
 from mecnet.report.phrases import title
+from mecnet.report.tables import TextTable
 from mecnet.results.rows import error_column
 
 MOST_CURVES = 6
 _MOST_PROGRAMS = 3
 
 
-def _tick(value: Any, unit: str) -> str:
-    if isinstance(value, float):
-        return str(EngFormatter(unit)(float(f"{value:.3g}"))) if unit and "/" not in unit else f"{value:.3g}"
-    if isinstance(value, str) and value.startswith('{"'):
-        with suppress(ValueError):  # A table of keys, of which the values say enough.
-            return short(" ".join(_tick(item, "") for item in json.loads(value).values()), 30)
-    return short(str(value), 18)
+def _wrapped(text: str, width: int) -> str:
+    return textwrap.fill(text, width * len(text) // max(style.width(text), 1), max_lines=3, placeholder=" …")
+
+
+def _name_steps(axis: Axis, labels: list[str], most: int, room: int) -> None:
+    """At most so many ticks, slanted if they take more letters than there is room for."""
+    every = -(-len(labels) // most)
+    shown = [short(label, 24) for label in labels[::every]]
+    slant = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
+    crowded = axis.axis_name == "x" and len(shown) * (1 + max(map(style.width, shown))) > room
+    axis.set_ticks(range(0, len(labels), every), shown, **slant if crowded else {})
 
 
 class Sweep:
     """The first key of each axis stands for the keys that move with it."""
 
     def __init__(self, summary: Mapping[str, Any], table: pd.DataFrame) -> None:
-        self.units: dict[str, str] = summary["units"]
-        self.table = table.copy()
+        self.units = {key: names.unit_of(key, unit) for key, unit in summary["units"].items()}
+        self._given, self.table = table, table.copy()
+        self._axes: dict[str, list[str]] = {axis[0]: axis for axis in summary["axes"]}
+        self._joined: set[str] = set()
         # The figures follow the formula of the points' headlines, and leave out prices if none has any.
         abouts = set(table.get("headline_about", ["expected-m"]))
         streams = len(table) and "expected-m" not in abouts
@@ -54,7 +62,8 @@ class Sweep:
             keys.append(key := axis[0])
             if len(table[axis].drop_duplicates()) > table[key].nunique():
                 # Its first key repeats, so a step is known only by all of them.
-                ticks = [[_tick(value, self.units[k]) for value in table[k]] for k in axis]
+                self._joined.add(key)
+                ticks = [[names.value(k, value, self.units[k]) for value in table[k]] for k in axis]
                 self.table[key] = [", ".join(step) for step in zip(*ticks, strict=True)]
         numeric = {key: self.table[key].dtype.kind in "if" for key in keys}
         self.keys = sorted(keys, key=lambda key: (not numeric[key], -self.table[key].nunique()))
@@ -76,11 +85,50 @@ class Sweep:
         """Whether any row has a value there. An earlier version's sweep may lack the column."""
         return column in self.table and bool(self.table[column].notna().any())
 
-    def main_columns(self) -> list[str]:
-        """Those that the report's table shows."""
-        priced = ["price", *FORMULAS, "edge_delay", self.error, "profit"]
-        plain = ["offload_probability", "delay", "delay_p95", "energy"]
-        return list(filter(self.has, [*(plain if self.plain else priced), "missed_deadlines", "dropped"]))
+    def words(self, key: str) -> str:
+        """For the values that `tick` gives."""
+        return "; ".join(names.label(own, "") for own in (self._axes[key] if key in self._joined else [key]))
+
+    def tick(self, key: str, step: Any) -> str:
+        return step if key in self._joined else names.value(key, step, self.units[key])
+
+    def scale(self, key: str) -> tuple[str, Callable[[Any], str]]:
+        """An axis's label, and the text of a tick on it. For numbers the unit is in the label."""
+        others = "; ".join(names.label(own, "") for own in self._axes[key][1:])
+        more = f". Changing with it: {others}" if others and key not in self._joined else ""
+        if self.table[key].dtype.kind not in "if":
+            return self.words(key) + more, lambda step: self.tick(key, step)
+        size, unit = names.prefixed(self.units[key], self.table[key])
+        return names.label(key, unit) + more, lambda step: names.number(round(step / size, 30))
+
+    def text_table(self, most: int) -> TextTable:
+        """The first rows, with the columns that the figures show."""
+        seconds, percent = phrases.seconds, phrases.percent
+        priced = {
+            "price": ("price\ns/cycle", phrases.price),
+            **{key: (f"delay\n{title(key)}", seconds) for key in FORMULAS},
+            "edge_delay": ("delay\nmeasured", seconds),
+            self.error: (f"error of\n{title(self.formula)}", phrases.signed),
+            "profit": ("profit", seconds),
+        }
+        plain = {
+            "offload_probability": ("offloaded", percent),
+            "delay": ("end to end\nmean", seconds),
+            "delay_p95": ("\np95", seconds),
+            "energy": ("energy\nper task (J)", phrases.figure),
+        }
+        late = {"missed_deadlines": ("deadlines\nmissed", percent), "dropped": ("dropped", percent)}
+        rows = self._given.head(most)
+        columns = [
+            (_wrapped(names.label(key, ""), 16), [names.value(key, value, unit) for value in rows[key]])
+            for key, unit in self.units.items()
+        ]
+        columns.append(("program", list(rows["program"])))
+        for column, (header, show) in ((plain if self.plain else priced) | late).items():
+            if self.has(column):
+                columns.append((header, [show(None if pd.isna(value) else value) for value in rows[column]]))
+        headers, cells = zip(*columns, strict=True)
+        return TextTable(list(headers), [list(row) for row in zip(*cells, strict=True)])
 
     def of(self, program: str) -> pd.DataFrame:
         return self.table[self.table["program"] == program]
@@ -100,7 +148,7 @@ class Sweep:
         aside = 0.11 * (number - (len(self._settings) - 1) / 2)
         x = rows[self.along] if self.numeric else [self._steps.index(v) + aside for v in rows[self.along]]
         look, mean = style.line(number, marked=True), rows[measured]
-        reach = np.abs([mean - rows[f"{measured}_low"], rows[f"{measured}_high"] - mean])
+        reach = np.abs([rows.get(f"{measured}_{end}", mean * np.nan) - mean for end in ("low", "high")])
         joined = "none" if not self.numeric else "-" if predicted else look["linestyle"]
         small = {"markersize": 2} if len(rows) > 20 else {}
         if predicted:
@@ -113,10 +161,13 @@ class Sweep:
             x, mean, reach, elinewidth=0.7, capsize=1.5, lw=0.9, **look | small | {"linestyle": joined}
         )
 
-    def finish(self, figure: Figure, axes: Axes, prediction: str | None) -> Figure:
-        unit = self.units[self.along]
+    def finish(
+        self, figure: Figure, axes: Axes, prediction: str | None, alone: str = "measured, 95%"
+    ) -> Figure:
+        """`alone` names the curve if there is only one."""
+        label, tick = self.scale(self.along)
         if not self.numeric:
-            axes.set_xticks(range(len(self._steps)), [_tick(step, unit) for step in self._steps])
+            _name_steps(axes.xaxis, list(map(tick, self._steps)), 20, 50)
             axes.set_xlim(-0.5, len(self._steps) - 0.5)
         elif 0 < 10 * min(self._steps) <= max(self._steps) and np.median(self._steps) <= 0.4 * max(
             self._steps
@@ -125,25 +176,21 @@ class Sweep:
         else:
             axes.xaxis.set_major_locator(MaxNLocator(5, integer=self.table[self.along].dtype.kind == "i"))
         if self.numeric:
-            plain = not unit or "/" in unit
-            axes.xaxis.set_major_formatter(
-                FuncFormatter(lambda v, _: f"{v:g}") if plain else EngFormatter(sep="")
-            )
-        axes.set_xlabel(short(self.along, 40) + (f" ({unit})" if unit else ""))
+            axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: tick(value)))
+        axes.set_xlabel(_wrapped(label, 46))
         others, entries = self.keys[1:], []
         for number, setting in enumerate(self._settings):
-            label = ", ".join(
-                _tick(value, self.units[key]) for key, value in zip(others, setting, strict=True)
-            )
+            label = "; ".join(short(self.tick(*own), 30) for own in zip(others, setting, strict=True))
             look = style.line(number, marked=True) | ({"linestyle": "-"} if prediction else {})
-            entries.append((Line2D([], [], **look), label or "measured, 95%"))
+            entries.append((Line2D([], [], **look), short(label, 50) or alone))
         if prediction:
             dashes = (
                 {"linestyle": ":"} if self.numeric else {"linestyle": "none", "marker": "_", "markersize": 9}
             )
             entries.append((Line2D([], [], color="black", **dashes), prediction))
-        longest = max(len(label) for _, label in entries)
-        heading = short(", ".join(others), 50) + f" ({self._left_out} more not shown)" * bool(self._left_out)
+        longest = max(style.width(label) for _, label in entries)
+        heading = "; ".join(map(self.words, others))
+        heading = _wrapped(heading + f" ({self._left_out} more not shown)" * bool(self._left_out), 60)
         style.legend(figure, entries, 3 if longest < 13 else 2 if longest < 24 else 1, heading or None)
         return figure
 
@@ -195,6 +242,19 @@ def _stacked(
         axes.set_ylabel(label)
     figure.align_ylabels()
     return sweep.finish(figure, panels[-1], measures[0][1] and "planned"), panels
+
+
+def prices(sweep: Sweep) -> Figure | None:
+    """Only where they differ from point to point."""
+    if not sweep.programs or sweep.table.groupby("program")["price"].nunique().max() < 2:
+        return None
+    figure, panels = style.panels(len(sweep.programs), 1.1 + 1.3 * len(sweep.programs))
+    size, unit = names.prefixed("s/cycle", sweep.table["price"].dropna())
+    for axes, program in zip(panels, sweep.programs, strict=True):
+        sweep.draw(axes, (rows := sweep.of(program)).assign(price=rows["price"] / size), "price", None)
+        axes.set_title(short(program, 40), loc="left", pad=2)
+        axes.set(ylabel=f"Price ({unit})", ylim=(0, 1.05 * axes.get_ylim()[1]))
+    return sweep.finish(figure, panels[-1], None, "planned")
 
 
 def profits(sweep: Sweep) -> Figure | None:
@@ -273,17 +333,15 @@ def heat_map(sweep: Sweep) -> Figure | None:
     norm = SymLogNorm(0.1, 0.5, low, high) if high > 3 else Normalize(low, high)
     image = axes.imshow(grid, cmap="viridis_r", norm=norm, origin="lower", aspect="auto")
     figure.colorbar(image, label=f"Error of {title(sweep.formula)}", format=PercentFormatter(1, 0), aspect=25)
-    for axis, key, values, most in ((axes.yaxis, up, steps[0], 12), (axes.xaxis, across, steps[1], 7)):
-        every = -(-len(values) // most)
-        axis.set_ticks(
-            range(0, len(values), every), [_tick(value, sweep.units[key]) for value in values[::every]]
-        )
-        axis.set_label_text(short(key, 34))
-    if sum(len(label.get_text()) for label in axes.get_xticklabels()) > 26:
-        for label in axes.get_xticklabels():
-            label.set(rotation=35, ha="right", rotation_mode="anchor")
+    for axis, key, values, most, room in (
+        (axes.yaxis, up, steps[0], 12, round(14 * figure.get_figheight()) - 4),
+        (axes.xaxis, across, steps[1], 7, 36),
+    ):
+        label, tick = sweep.scale(key)
+        _name_steps(axis, list(map(tick, values)), most, room)
+        axis.set_label_text(_wrapped(label, room))
     if others := sweep.keys[2:]:
-        axes.set_title(f"The worst over {short(', '.join(others), 28)}", loc="left")
+        axes.set_title(_wrapped(f"The worst over: {'; '.join(map(sweep.words, others))}", 36), loc="left")
     if grid.shape[1] <= 7 and len(grid) <= 10:
         for (row, column), value in np.ndenumerate(grid):
             if not np.isnan(value):

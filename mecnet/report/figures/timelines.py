@@ -39,11 +39,11 @@ def one_round(summary: Summary, details: Details) -> Figure | None:
     order = np.argsort(times, kind="stable")
     present = np.where(order < len(start), 1, -1).cumsum() * shown["offloaders"] / len(start)
     cpu.step([0, *times[order]], [0, *present], where="post", color=DARK)
-    stages.append((cpu.axhline(shown["offloaders"], color=MIDDLE, linestyle="--"), "m"))
+    stages.append((cpu.axhline(shown["offloaders"], color=MIDDLE, linestyle="--"), "offloaders, m"))
     cpu.set(xlabel="Time in the round (s)", ylabel="Tasks on\nthe CPU", xlim=(0, None))
     cpu.set_ylim(0, shown["offloaders"] * 1.15)
     cpu.yaxis.set_major_locator(MaxNLocator(4, integer=True))
-    style.legend(figure, stages, 4)
+    style.legend(figure, stages, 3 if len(stages) == 3 else 2)
     return figure
 
 
@@ -123,5 +123,5 @@ def offers(summary: Summary, details: Details) -> Figure | None:
     bottom.set(ylim=(len(prices) - 0.5, -0.5))
     bottom.set_title("On offer", loc="left", pad=2)
     _mark_events([top, bottom], summary, details)
-    style.legend(figure, entries, 3 if max(map(len, prices)) < 12 else 2)
+    style.legend(figure, entries, 3 if max(map(style.width, prices)) < 12 else 2)
     return figure

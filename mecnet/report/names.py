@@ -1,0 +1,63 @@
+"""Scenario keys and their values as figures and pages show them: in words, and with units."""
+
+import json
+import math
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from numbers import Real
+from typing import Any
+
+from mecnet.scenario.keys import look_up
+
+_LARGE, _SMALL = ("", "k", "M", "G", "T"), ("", "m", "µ", "n", "p")
+# The prefixes in use with each unit: nobody writes kiloseconds.
+_PREFIXES = {
+    **dict.fromkeys(("Hz", "cycles", "bit", "bit/s"), (_LARGE, ("",))),
+    **dict.fromkeys(("s", "s/cycle", "W"), (("",), _SMALL)),
+    "m": (_LARGE[:2], ("",)),
+}
+
+
+def unit_of(key: str, written: str = "") -> str:
+    """`written` is the unit that its values were given in, if any."""
+    return "1/s" if written == "/s" else written or look_up(key).unit
+
+
+def prefixed(unit: str, values: Iterable[float]) -> tuple[float, str]:
+    """A multiple of the unit in which these values read well: its size and its name."""
+    most = max(map(abs, values), default=0)
+    if not most or unit not in _PREFIXES:
+        return 1.0, unit
+    large, small = _PREFIXES[unit]
+    steps = min(max(math.floor(math.log10(most) / 3 + 1e-9), 1 - len(small)), len(large) - 1)
+    return 1000.0**steps, (large[steps] if steps >= 0 else small[-steps]) + unit
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def label(key: str, unit: str) -> str:
+    return look_up(key).words + (f" ({unit})" if unit else "")
+
+
+def _listed(key: str, given: Any) -> str:
+    """A table or a list, of which the values say enough."""
+    if isinstance(given, Mapping):
+        return " ".join(_listed(f"{key}.{inner}", item) for inner, item in given.items())
+    if isinstance(given, list):
+        return " ".join(_listed(key, item) for item in given)
+    return given if isinstance(given, str) else value(key, given)
+
+
+def value(key: str, given: Any, written: str = "") -> str:
+    """One value of the key, with its unit."""
+    if str(given).lower() in ("true", "false"):
+        return "yes" if str(given).lower() == "true" else "no"
+    if isinstance(given, Real):
+        size, unit = prefixed(unit_of(key, written), [float(given)])
+        return f"{number(float(given) / size)} {unit.removeprefix('1')}".strip()
+    if str(given).startswith(("{", "[")) or look_up(key).unit:  # A column of mixed kinds holds JSON.
+        with suppress(ValueError):
+            return _listed(key, json.loads(given))
+    return str(given)

@@ -1,0 +1,64 @@
+"""Results as pieces of HTML for a notebook's cell."""
+
+import base64
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from mecnet.report import contests, network, pages, phrases, tables
+from mecnet.report.figures import delays, style
+from mecnet.results.contests import Contest
+from mecnet.results.shapes import Summary
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_MOST_ROWS = 12
+
+
+def _cell(headline: str, lines: list[str], figure: "Figure | None", **more: object) -> str:
+    image = figure and base64.b64encode(style.render(figure)).decode()
+    width = figure and round(120 * figure.get_figwidth())
+    return pages.fill("cell.html", headline=headline, lines=lines, image=image, width=width, **more)
+
+
+def run_cell(summary: Summary) -> str:
+    plain, setting = phrases.is_plain(summary), f"{phrases.setting(summary)}."
+    lines = [*[setting] * (not plain), *phrases.findings(summary), *network.findings(summary)]
+    if len(summary["programs"]) > _MOST_ROWS:
+        lines.append(f"The table has the {_MOST_ROWS} busiest of {len(summary['programs']):,} programs")
+    shown = [tables.answer(summary, _MOST_ROWS), tables.phases(summary, _MOST_ROWS)]
+    with style.styled():
+        return _cell(
+            setting if plain else summary["headline"]["text"],
+            lines,
+            None if plain else delays.predicted_and_measured(summary),
+            shown=list(filter(None, shown)),
+            warnings=summary["warnings"],
+        )
+
+
+def sweep_cell(summary: Mapping[str, Any], table: "pd.DataFrame") -> str:
+    from mecnet.report.figures import sweeps
+
+    sweep = sweeps.Sweep(summary, table) if len(table) else None
+    failures = [f"Failed at {failure['point']}: {failure['reason']}" for failure in summary["failures"]]
+    with style.styled():
+        return _cell(
+            phrases.sweep_verdict(summary),
+            [f"The first {_MOST_ROWS} of {len(table):,} rows; .table has all."] * (len(table) > _MOST_ROWS),
+            sweep and (sweeps.outcomes(sweep) or sweeps.delays(sweep)),
+            shown=[sweep.text_table(_MOST_ROWS)] if sweep else [],
+            warnings=failures[:_MOST_ROWS] + summary["warnings"],
+        )
+
+
+def contest_cell(contest: Contest) -> str:
+    with style.styled():
+        return _cell(
+            contests.caption(contest),
+            [],
+            contests.differences_figure(contest),
+            shown=[tables.TextTable(*own) for own in contests.text_tables(contest)],
+            warnings=contest["warnings"],
+        )

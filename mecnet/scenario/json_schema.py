@@ -1,0 +1,118 @@
+"""A JSON Schema of the scenario file, for editors. It knows each key alone, and no rule that spans keys."""
+
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
+
+from pydantic.fields import FieldInfo
+
+from mecnet.scenario.distributions import Distribution
+from mecnet.scenario.fields import LINK_KEYS, OPTIONAL, PARAMETERS
+from mecnet.scenario.keys import look_up
+from mecnet.scenario.link import Link
+from mecnet.scenario.messages import sections
+from mecnet.scenario.schema import Section, Settings
+from mecnet.version import __version__
+
+Schema = dict[str, Any]
+
+_TEXT: Schema = {"type": "string"}
+# A pattern applies to text alone, which must start with a number and may go on with a unit.
+_NUMERIC = r"^\s*[-+−]?\.?[0-9]"
+_QUANTITY: Schema = {"type": ["number", "string"], "pattern": _NUMERIC}
+_LIST: Schema = {"type": "array", "items": _QUANTITY, "minItems": 1}
+_PARAMETERS = {"values": _LIST, "weights": _LIST, "file": _TEXT, "column": _TEXT, "unit": _TEXT}
+_SWEEP = (
+    'Maps any keys, such as "station.cpu", to lists or to ranges such as { from = 1, to = 9, points = 5 }.'
+)
+
+
+def _table(properties: Schema, required: list[str]) -> Schema:
+    table = {"type": "object", "properties": properties, "additionalProperties": False}
+    return table | ({"required": required} if required else {})
+
+
+def _distribution() -> Schema:
+    tables = [
+        _table(
+            {"dist": {"enum": [name]}} | {key: _PARAMETERS.get(key, _QUANTITY) for key in keys},
+            ["dist", *(key for key in keys if key not in OPTIONAL)],
+        )
+        for name, keys in PARAMETERS.items()
+    ]
+    return {"anyOf": [_QUANTITY, *tables]}
+
+
+def _forms(kind: Any) -> list[Schema]:
+    """The ways in which a value of this type can be written. TOML has no null."""
+    origin, arguments = get_origin(kind), get_args(kind)
+    if origin is Annotated:
+        return _forms(arguments[0])
+    if origin in (Union, UnionType):
+        forms = [form for own in arguments if own is not NoneType for form in _forms(own)]
+        return [form for number, form in enumerate(forms) if form not in forms[:number]]
+    if kind in get_args(Distribution):
+        return [{"$ref": "#/definitions/drawn"}]
+    if origin is Literal:
+        return [{"enum": list(arguments)}]
+    plain: dict[Any, list[Schema]] = {
+        bool: [{"type": "boolean"}],
+        int: [_QUANTITY | {"minimum": 0, "multipleOf": 1}],
+        float: [_QUANTITY],
+        str: [{"type": ["string", "integer"]}],
+        dict: [{"type": "object"}],
+        Link: [_TEXT, _table(dict.fromkeys(LINK_KEYS, _TEXT), ["file"])],
+    }
+    return plain[origin or kind]
+
+
+def _described(key: str, forms: list[Schema], default: object = None) -> Schema:
+    own = look_up(key)
+    notes = [own.meaning]
+    if own.unit:
+        notes.append(f"Unit: {own.unit}.")
+    if any("$ref" in form for form in forms):
+        notes.append("It may be a distribution.")
+    if default is not None:
+        notes.append(f"Default: {str(default).lower() if isinstance(default, bool) else default}.")
+    # Beside a reference, other keywords would be ignored.
+    schema = forms[0] if len(forms) == 1 and "$ref" not in forms[0] else {"anyOf": forms}
+    about = {"title": own.words, "description": " ".join(notes)}
+    return about | schema | ({} if default is None else {"default": default})
+
+
+def _value(key: str, field: FieldInfo) -> Schema:
+    forms, default = _forms(field.annotation), look_up(key).default
+    if default == "unlimited":
+        forms = [*forms, {"enum": [default]}]
+    if default is None and not field.is_required():
+        default = field.default
+    return _described(
+        key, forms, int(default) if isinstance(default, float) and default % 1 == 0 else default
+    )
+
+
+def _section(name: str, section: type[Section]) -> Schema:
+    fields = section.model_fields
+    table = _table(
+        {key: _value(f"{name}.{key}", field) for key, field in fields.items()},
+        [key for key, field in fields.items() if field.is_required()],
+    )
+    if get_origin(Settings.model_fields[name].annotation) is tuple:
+        table = {"type": "array", "items": table}
+    return _described(name, [table, _TEXT] if name == "programs" else [table])
+
+
+def json_schema() -> Schema:
+    """In draft 4, which every editor reads."""
+    tables = sections()
+    properties = {
+        name: _section(name, tables[name]) if name in tables else _value(name, field)
+        for name, field in Settings.model_fields.items()
+    }
+    properties["sweep"] = {"title": "Sweep", "description": _SWEEP, "type": "object"}
+    return {
+        "$schema": "http://json-schema.org/draft-04/schema#",
+        "title": f"A scenario of mecnet {__version__}",
+        **_table(properties, ["station"]),
+        "definitions": {"drawn": _distribution()},
+    }

@@ -1,0 +1,60 @@
+"""Scenario keys in words and with their units, from `keys.toml`."""
+
+import tomllib
+from functools import cache
+from importlib.resources import files
+from typing import NamedTuple
+
+from mecnet.scenario.schema import flatten
+
+# What follows a key whose value is a table: its words, and whether it has that key's unit.
+_INNER = {
+    "dist": ("distribution", False),
+    "mean": ("mean", True),
+    "std": ("standard deviation", True),
+    "low": ("least", True),
+    "high": ("greatest", True),
+    "values": ("values", True),
+}
+
+
+class Key(NamedTuple):
+    """`default` is given only where the schema has none of its own."""
+
+    words: str
+    unit: str = ""
+    meaning: str = ""
+    default: str | float | None = None
+
+
+_BESIDE = {"policy": Key("Offloading policy"), "station.up": Key("Station running")}
+
+
+@cache
+def described() -> dict[str, Key]:
+    """Every key and table of a scenario, by its dotted name."""
+    entries = flatten(tomllib.loads(files(__package__).joinpath("keys.toml").read_text(encoding="utf-8")))
+    return {key.removeprefix("tables."): Key(*entry) for key, entry in entries.items()}
+
+
+def _within(outer: Key, inner: list[str]) -> Key:
+    if not inner:
+        return outer
+    words, measured = _INNER.get(inner[0], (" ".join(inner).replace("_", " "), False))
+    return Key(f"{outer.words}, {words}", outer.unit * measured)
+
+
+def look_up(key: str) -> Key:
+    """Any key that `--set`, a sweep or an event takes, such as `programs.face.workload.std`."""
+    known, parts = described() | _BESIDE, key.replace('"', "").split(".")
+    if parts[0] == "events" and parts[2:3] == ["set"] and parts[3:]:
+        changed = look_up(".".join(parts[3:]))
+        return Key(f"{changed.words} after event {parts[1]}", changed.unit)
+    if parts[0] in ("programs", "events"):
+        # From the right, since a program's name may hold dots.
+        for at in range(len(parts) - 1, 1, -1):
+            if own := known.get(f"{parts[0]}.{parts[at]}"):
+                owner = "event " * (parts[0] == "events") + ".".join(parts[1:at])
+                return _within(Key(f"{own.words} of {owner}", own.unit), parts[at + 1 :])
+    own = known.get(".".join(parts[:2]))
+    return _within(own, parts[2:]) if own else Key(" ".join(parts).replace("_", " ").capitalize())
