@@ -20,7 +20,8 @@ NAMES = ["<script>x()</script>", r"$\oops$ [/b]", "_顔認識"]
 RENAMED = {f"programs.{old}.name": new for old, new in zip(("face", "speech", "text"), NAMES, strict=True)}
 COLUMNS = (
     "replication round task station device program arrival workload theta local_time channel_wait "
-    "upload_time status edge_start edge_delay finish delay payment overhead"
+    "upload_time status edge_start edge_delay finish delay payment overhead "
+    "server input output download_time device_wait transfer_time energy"
 )
 
 
