@@ -32,6 +32,13 @@ class Predictions:
     """For each formula."""
     side_labels: dict[str, Label]
     """For each of `stages`, and for `blocking` as "refused"."""
+    leaving: Floats | None = None
+    """The share of tasks that are sent anywhere, where that is not `offload`."""
+
+    @property
+    def sent(self) -> Floats:
+        """The tasks that each station's devices send, of which `blocking` is the share turned away."""
+        return self.tasks * (self.offload if self.leaving is None else self.leaving)
 
     def of(self, program: int, station: int | None) -> dict[str, float | None]:
         """One program's predictions, each station weighted by the tasks that it adds to the mean."""
@@ -44,7 +51,7 @@ class Predictions:
             return None
 
         tasks, cached = self.tasks[where], self.cached[where]
-        served, sent = self.served[where], tasks * self.offload[where]
+        served, sent = self.served[where], self.sent[where]
         found = {name: pooled(values, served, cached) for name, values in self.delays.items()}
         found |= {
             name: pooled(values, tasks if name == "device_wait" else sent)

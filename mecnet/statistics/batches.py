@@ -60,9 +60,7 @@ def obstacle(setup: Setup, tasks: int, series: Series, loads: Loads) -> str | No
         return "events or a controller change the stream as it runs"
     if _drawn_once(scenario):
         return "devices keep what is drawn for them, such as their CPU or place, for a whole replication"
-    if scenario.process != "closed" and any(
-        load.overloaded()[0].any() for load in loads.all
-    ):
+    if scenario.process != "closed" and any(load.overloaded()[0].any() for load in loads.all):
         return "an overloaded queue has no steady state"
     if tasks < _FEWEST_TASKS:
         return f"it has fewer than {_FEWEST_TASKS} tasks after the warm-up"

@@ -9,8 +9,8 @@ import numpy as np
 from mecnet.arrays import Floats
 from mecnet.emulation.control.evictions import Eviction
 from mecnet.emulation.control.station import Station
-from mecnet.emulation.offers import Offer, Sightings, offers_of
-from mecnet.game.market import Closed, Market
+from mecnet.emulation.offers import Sightings, offers_of
+from mecnet.game.market import Closed, Market, Plan
 from mecnet.game.solve import price_cache, solve
 from mecnet.scenario.model import Scenario
 
@@ -39,9 +39,9 @@ def long_run(market: Market, rule: type[Eviction], times: Floats) -> tuple[Float
 
 
 @lru_cache(maxsize=16)
-def _price_list(
+def price_list(
     market: Market, rule: type[Eviction], times: tuple[float, ...], pricing: str, belief: str
-) -> dict[int, Offer]:
+) -> Plan:
     """An offer for every program that fits. The cache changes too often to be priced each time, so these
     are the best prices, and the δ, for the tasks that are expected to find their program installed."""
     held, process = long_run(market, rule, np.array(times))[0], market.process
@@ -51,29 +51,37 @@ def _price_list(
     fitting, served = market.size <= market.room, np.maximum(market.popularity * held, _RARE)
     market = replace(market, popularity=served, storage=math.inf, cost=np.zeros(len(held)), process=process)
     if pricing == "none":
-        return offers_of(solve(market, pricing="fixed", prices=np.where(fitting, 0, np.nan), belief=belief))
-    return offers_of(price_cache(market, fitting, pricing=pricing, belief=belief))
+        return solve(market, pricing="fixed", prices=np.where(fitting, 0, np.nan), belief=belief)
+    return price_cache(market, fitting, pricing=pricing, belief=belief)
 
 
 class Loader:
     """Orders each program that is missed, in place of those that the rule evicts first.
 
-    A program that is on its way is never evicted, and a miss that finds no other room is let go.
+    A program that is on its way is never evicted, and a miss that finds no other room is let go. In a
+    network, `listed` is its price list for the opening market, which allows for the other places.
     """
 
     def __init__(
-        self, scenario: Scenario, station: Station, market: Market, rule: type[Eviction], belief: str
+        self,
+        scenario: Scenario,
+        station: Station,
+        market: Market,
+        rule: type[Eviction],
+        belief: str,
+        listed: Plan | None = None,
     ) -> None:
         settings, times = scenario.settings, installation_times(scenario, station.number)
         memory = (settings.controller and settings.controller.memory) or math.inf
         self._station, self._size, self._room = station, market.size, market.room
         self._rule = rule(market.size, market.cost + times, memory)
         self._pricing = (rule, tuple(times.tolist()), settings.game.pricing, belief)
+        self._listed = {market: listed}
         self.reprice(market)
 
     def reprice(self, market: Market) -> None:
         """Sets all prices for this market, and keeps the cache."""
-        self._offers = _price_list(market, *self._pricing)
+        self._offers = offers_of(self._listed.get(market) or price_list(market, *self._pricing))
         self._station.order({j: self._offers[j] for j in self._station.wanted})
 
     def see(self, seen: Sightings) -> None:

@@ -88,11 +88,15 @@ class Request(Stage):
         if task.attempt <= self._settings.retries:
             self.enter(task)
         else:
-            self._fall_back(task, TURNED_AWAY)
+            self._turn_away(task)
 
     def _answered(self, task: Task) -> None:
         if task.admitted:
             task.overhead = self.clock.now - task.arrival
             self.following(task)
         else:
-            self._fall_back(task, TURNED_AWAY)
+            self._turn_away(task)
+
+    def _turn_away(self, task: Task) -> None:
+        task.refused = 1
+        self._fall_back(task, TURNED_AWAY)

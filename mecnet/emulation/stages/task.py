@@ -26,6 +26,7 @@ class Task:
     """
 
     status, sent, server, price = PENDING, 0, NOWHERE, math.nan
+    hit = refused = 0
     overhead = device_wait = channel_wait = transfer_time = way_there = 0.0
     edge_delay, delay, upload_energy, compute_energy = math.nan, 0.0, 0.0, 0.0
 

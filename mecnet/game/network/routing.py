@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from mecnet.arrays import Floats
-from mecnet.game.market import Market
+from mecnet.game.market import Market, Plan
 
 TIE = 1e-7
 """Places whose costs are within this share of the least count as tied."""
@@ -56,4 +56,6 @@ class Routing:
     """Among competing stations, the most that each was found able to add to its profit."""
     equilibrium: bool | None = None
     """Among competing stations, whether no such gain is beyond the tolerance."""
+    price_lists: tuple[Plan, ...] = ()
+    """By station, where programs are installed at a miss: the offer for each program while it is held."""
     warnings: tuple[str, ...] = ()
