@@ -79,10 +79,4 @@ class Uploader:
         shared = 19 - len(scenario.catalogue.names).bit_length()
         count = 1 << min(max(finest, min(scale + 5, 20)), max(shared, scale + 2, 11), 20)
         cells = 64 if lone else min(max(1 << scale >> 3, 16), 64)
-        return Uploads(
-            partial(self._samples, crowd, count),
-            scenario.channels,
-            cells,
-            128 * cells,
-            by_theta=scenario.settings.game.policy != "random",
-        )
+        return Uploads(partial(self._samples, crowd, count), scenario.channels, cells, 128 * cells)

@@ -201,7 +201,7 @@ class Game:
             return Tolls(2 * delta - self.floor)
         if totals.work <= 0 or math.isinf(delta[0]):
             return Tolls(delta)
-        if not self.common:
+        if not self.common or totals.upload:
             return Tolls(np.maximum(delta + self._burden(point, delta, rough), 0.0))
         cycles = self.queue.cycles * point.work
         takings, scale = float(cycles @ point.threshold), float(cycles @ self.scale) / totals.work

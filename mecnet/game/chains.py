@@ -10,6 +10,8 @@ import numpy as np
 
 from mecnet.arrays import Floats
 
+_MOST_PLACES = 10_000
+
 
 class Crowd(NamedTuple):
     """What an arriving task meets."""
@@ -44,10 +46,16 @@ def marginal_congestion(cores: int, load: float) -> float:
     return 1 + busy * (1 + 1 / free + load * (2 - busy) / free**2)
 
 
-def limited(cores: int, load: float, places: int) -> Crowd:
-    """Poisson arrivals that are refused when `places` tasks are present."""
+def limited(cores: int, load: float, places: int, uploading: float = 0.0) -> Crowd:
+    """Poisson arrivals that are refused when `places` tasks are at the CPU or on their way to it.
+
+    `uploading` is the mean number that would be on their way if none were refused.
+    """
     if places == 0 or load <= 0:
         return Crowd(0.0, float(places == 0))
+    if uploading > 0 and (places <= _MOST_PLACES or uploading > places / 2):
+        return _behind_uploads(cores, load, places, uploading)
+    places -= round(uploading)  # Among so many places, chance in the uploads' number hardly counts.
     servers = min(cores, places)
     # Weights are logarithms, relative to that of the state in which every core has just one task.
     idle = float(np.logaddexp.reduce(np.log(np.arange(servers, 0, -1) / load).cumsum()))
@@ -56,6 +64,20 @@ def limited(cores: int, load: float, places: int) -> Crowd:
     admitted = float(np.logaddexp(idle, busy))
     refused = math.exp(waiting * growth - np.logaddexp(admitted, waiting * growth))
     return Crowd(math.exp(busy - admitted) * (1 + extra) / cores, refused)
+
+
+def _behind_uploads(cores: int, load: float, places: int, uploading: float) -> Crowd:
+    """The numbers uploading and at the CPU are those of two independent queues, given that they fit.
+
+    A task that is admitted meets the steady state of one place fewer.
+    """
+    count = np.arange(1, places + 1)
+    at_cpu = np.append(0.0, np.log(load / np.minimum(count, cores)).cumsum())
+    on_air = np.append(0.0, np.log(uploading / count).cumsum())
+    met = at_cpu[:-1] + np.logaddexp.accumulate(on_air[:-1])[::-1]
+    admitted, full = np.logaddexp.reduce(met), np.logaddexp.reduce(at_cpu + on_air[::-1])
+    beyond = float(np.exp(met - admitted) @ np.maximum(count - cores, 0)) / cores
+    return Crowd(beyond, math.exp(full - np.logaddexp(admitted, full)))
 
 
 def _geometric(growth: float, terms: int) -> tuple[float, float]:

@@ -1,5 +1,7 @@
 """What theory expects of a market at given offloading probabilities."""
 
+from dataclasses import replace
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -7,10 +9,13 @@ import numpy as np
 from mecnet.arrays import Floats
 from mecnet.game.band import Stretch, as_seen, band_of
 from mecnet.game.claims import Conditions, Label, absent, approximation, bound, exact
+from mecnet.game.demand import demand_of
 from mecnet.game.formulas import BELIEFS, FORMULAS
 from mecnet.game.market import Closed, Market, Open, Periodic
 from mecnet.game.numeric import ratio
+from mecnet.game.priors import Uniform
 from mecnet.game.queues import Queue
+from mecnet.game.transient.samples import Sample, Uploads
 
 # A mean over a sample counts as exact while its relative error is below this.
 _PRECISE = 1e-3
@@ -126,6 +131,26 @@ class Prediction:
         if self._queue.scheduler.steady:
             return approximation("it is the share that processor sharing would refuse")
         return self.label("queueing", conditions)
+
+
+def at_random(market: Market, covered: Floats) -> Market:
+    """The market of devices that offload whatever their θ, so that any share of the tasks is like the rest.
+
+    `covered` is the share of each program's tasks that has a link.
+    """
+    demand = demand_of(market.priors)
+    means = ratio(demand.saving(covered), demand.at(covered).work, 0.0)
+    priors = tuple(Uniform(mean, mean) for mean in means.tolist())
+    return replace(market, priors=priors, uploads=market.uploads and _unranked(market.uploads))
+
+
+@lru_cache(maxsize=4)
+def _unranked(uploads: Uploads) -> Uploads:
+    def sample(program: int) -> Sample:
+        own = uploads.sample(program)
+        return replace(own, theta=np.where(np.isfinite(own.upload_time), 0.0, -np.inf))
+
+    return replace(uploads, sample=cache(sample))
 
 
 def predict(market: Market, offload: Floats, stretch: Stretch | None = None) -> Prediction:

@@ -157,7 +157,7 @@ class Queueing(Formula):
         reasons = {
             "periodic arrivals have no exact formula": isinstance(process, Periodic),
             "a refused device stays away for longer than the formula allows": closed and limited,
-            "a task holds its place while it is not at the CPU, which the formula leaves out": limited
+            "a task holds its place on its way to the CPU, for a time that is known only in part": limited
             and not conditions.instant,
             "this scheduler's waits are scaled from a Poisson stream with unlimited room": not self._shared
             and (closed or limited),

@@ -30,6 +30,8 @@ class Totals(NamedTuple):
     """Σ q·E[θ·L; offloaded], in seconds. Only a closed process depends on it; 0 for the others."""
     spread: float = 0.0
     """Σ q·E[L²; offloaded] over `work`. Only a periodic process depends on it; 0 for the others."""
+    upload: float = 0.0
+    """Σ q·E[upload time; offloaded]. Only an open stream with a limit on admission depends on it."""
 
 
 class Queue:
@@ -56,12 +58,14 @@ class Queue:
 
     def totals(self, point: Point) -> Totals:
         market, work = self.market, float(self.cycles @ point.work)
-        saving = spread = 0.0
+        saving = spread = upload = 0.0
         if isinstance(market.process, Closed):
             saving = float(self.cycles @ self.demand.saving(point.offload))
         if isinstance(market.process, Periodic) and work > 0:
             spread = float(market.popularity * point.offload @ self.sizes(point.offload).square) / work
-        return Totals(float(market.popularity @ point.offload), work, saving, spread)
+        if isinstance(market.process, Open) and self.places and market.uploads:
+            upload = float(market.popularity @ market.uploads.seconds(point.offload))
+        return Totals(float(market.popularity @ point.offload), work, saving, spread, upload)
 
     def workload(self, point: Point) -> Floats:
         """The mean workload of an offloaded task; that of any task where none offloads."""
@@ -77,7 +81,8 @@ class Queue:
         load = self.load(totals) * market.cores
         if self.places is None:
             return chains.Crowd(chains.unlimited(market.cores, load))
-        return chains.limited(market.cores, load, self.places)
+        rate = market.devices * market.process.rate if isinstance(market.process, Open) else 0.0
+        return chains.limited(market.cores, load, self.places, rate * totals.upload)
 
     def stream(self, totals: Totals) -> float:
         """The congestion under processor sharing, unless tasks come in bursts; infinite under overload."""

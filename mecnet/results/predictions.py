@@ -1,5 +1,7 @@
 """What theory expects of a run, and how far each prediction can be trusted there."""
 
+from bisect import bisect_right
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,17 +10,19 @@ from mecnet.arrays import Floats
 from mecnet.emulation.regimes import Regime, regimes_at
 from mecnet.game.band import Stretch, as_seen
 from mecnet.game.claims import Conditions, Label, absent, weakest
-from mecnet.game.delays import Prediction, predict
+from mecnet.game.delays import Prediction, at_random, predict
 from mecnet.game.formulas import FORMULAS
 from mecnet.game.market import Market, Plan
 from mecnet.results.labels import decides_independently, dependence, endless_uploads, is_instant
 from mecnet.results.predicted import Predictions
 from mecnet.results.predictions_devices import device_wait
 from mecnet.results.predictions_network import rerouted
+from mecnet.statistics.estimates import sample_of
 from mecnet.statistics.measurements import Measurements
 
 # So many tasks that start together do not do so by chance.
 _NO_COINCIDENCE = 200
+_SHARES = {"always": 1.0, "random": 0.5, "never": 0.0}
 
 
 class _Station(NamedTuple):
@@ -32,18 +36,46 @@ class _Station(NamedTuple):
     labels: dict[str, Label]
 
 
-def _offload(measured: Measurements, station: int, regime: Regime) -> Floats:
-    """The policy's own offloading probabilities; the measured ones, where it has no formula."""
+def _offload(measured: Measurements, station: int, regime: Regime, time: float | None) -> Floats:
+    """The policy's own offloading probabilities. Where it has no formula they are the measured ones: of the
+    phase that `time` is in, if that is given."""
     setup, tally, plan = measured.setup, measured.tally, regime.plan
     policy = setup.scenario.settings.game.policy
     if not regime.up:
         return np.zeros(plan.offload.size)
     if setup.policy is None and decides_independently(setup.scenario):
-        return (
-            plan.offload if policy == "threshold" else np.where(plan.cached, float(policy == "always"), 0.0)
-        )
-    seen = [tally.sample(tally.program(j, station), "offload_probability") for j in range(tally.programs)]
-    return np.array([own.mean if own else 0.0 for own in seen])
+        return plan.offload if policy == "threshold" else plan.cached * _SHARES[policy]
+    groups = [tally.program(j, station) for j in range(tally.programs)]
+    seen = [tally.sample(group, "offload_probability") for group in groups]
+    if time is not None and tally.phases:
+        moments = tally.phases.arrived(bisect_right(tally.phases.starts, time) - 1)
+        own = (sample_of(moments(group, "offload_probability")) for group in groups)
+        seen = [within or overall for within, overall in zip(own, seen, strict=True)]
+    return np.array([found.mean if found else 0.0 for found in seen])
+
+
+def _is_random(measured: Measurements) -> bool:
+    return measured.setup.policy is None and measured.setup.scenario.settings.game.policy == "random"
+
+
+def _decided(
+    measured: Measurements, regimes: list[Regime], time: float | None
+) -> tuple[list[Regime], Floats]:
+    """The regimes, with tasks ranked as the policy ranks them, and the shares that offload."""
+    offload = np.array([_offload(measured, station, own, time) for station, own in enumerate(regimes)])
+    if not _is_random(measured):
+        return regimes, offload
+    # Half of the tasks that have a link are sent.
+    lossy = not decides_independently(measured.setup.scenario)
+    covered = np.minimum(2 * offload, 1) if lossy else np.ones(offload.shape)
+    markets: dict[tuple[Market, bytes], Market] = {}
+    found = []
+    for regime, own in zip(regimes, covered, strict=True):
+        if (key := (regime.market, own.tobytes())) not in markets:
+            markets[key] = at_random(regime.market, own)
+        plan = replace(regime.plan, stretch=1.0, downlink_stretch=1.0)
+        found.append(regime._replace(market=markets[key], plan=plan))
+    return found, offload
 
 
 def _stretch(plan: Plan) -> Stretch:
@@ -54,7 +86,8 @@ def _station(
     measured: Measurements, station: int, regime: Regime, offload: Floats, theory: Prediction, phase: bool
 ) -> _Station:
     scenario, tally, market, plan = measured.setup.scenario, measured.tally, regime.market, regime.plan
-    settings, instant = scenario.settings, is_instant(scenario, market, offload)
+    settings, reach = scenario.settings, np.ceil(offload) if _is_random(measured) else offload
+    instant = is_instant(scenario, measured.setup.markets[station], reach)
     together = measured.simultaneous and tally.count(tally.whole, "edge_delay") >= _NO_COINCIDENCE
     conditions = Conditions(offload > 0, dependence(measured, phase=phase), instant or together, instant)
     labels: dict[str, Label] = {}
@@ -79,7 +112,8 @@ def _station(
         labels["refused"] = theory.refusal_label(conditions)
 
     # The plan's beliefs belong to the plan's own decisions. Others get the best formula.
-    planned = np.array_equal(offload, plan.offload) and not regime.start
+    planned = settings.game.policy == "threshold" and np.array_equal(offload, plan.offload)
+    planned = planned and not regime.start
     away = delays["believed"] if planned else theory.best_delay()
     for link, shared in enumerate((market.uplink, market.downlink)):
         if shared and not planned and market.uploads:
@@ -97,8 +131,9 @@ def _station(
     return _Station(theory, delays, stages, end_to_end, band_load, labels)
 
 
-def _predictions(measured: Measurements, regimes: list[Regime], *, phase: bool) -> Predictions:
-    offload = np.array([_offload(measured, station, regime) for station, regime in enumerate(regimes)])
+def _predictions(measured: Measurements, regimes: list[Regime], start: float | None) -> Predictions:
+    """For the phase from `start`, or else for the whole run."""
+    (regimes, offload), phase = _decided(measured, regimes, start), start is not None
     known: dict[tuple[Market, bytes, Stretch], Prediction] = {}
     rows = []
     for station, (regime, own) in enumerate(zip(regimes, offload, strict=True)):
@@ -118,7 +153,7 @@ def _predictions(measured: Measurements, regimes: list[Regime], *, phase: bool) 
         offload=offload,
         tasks=tasks,
         served=tasks * offload * [[1 - row.theory.refused] for row in rows],
-        cached=np.array([regime.plan.cached for regime in regimes], dtype=float),
+        cached=np.array([regime.plan.cached & regime.up for regime in regimes], dtype=float),
         workload=np.array([row.theory.workload for row in rows]),
         delays={name: np.array([row.delays[name] for row in rows]) for name in rows[0].delays},
         stages={name: np.array([row.stages[name] for row in rows]) for name in rows[0].stages},
@@ -135,24 +170,21 @@ def make_predictions(measured: Measurements) -> Predictions:
     """For the whole run, from its opening settings."""
     setup = measured.setup
     opening = [Regime(0.0, market, plan) for market, plan in zip(setup.markets, setup.plans, strict=True)]
-    found = _predictions(measured, opening, phase=False)
+    found = _predictions(measured, opening, None)
     return rerouted(measured, found) if setup.routing else found
 
 
 def phase_predictions(measured: Measurements, start: float) -> tuple[Predictions, dict[str, Label]]:
     """The steady state of the settings in force from `start`, and its labels, as if they held for ever."""
-    found = _predictions(measured, regimes_at(measured.setup, start), phase=True)
+    found = _predictions(measured, regimes_at(measured.setup, start), start)
     found = rerouted(measured, found, start) if measured.setup.routing else found
     return found, found.labels
 
 
 def in_force(measured: Measurements, time: float) -> list[tuple[Market, Floats]]:
     """Each station's market and offloading probabilities, once the events up to this time have happened."""
-    regimes = regimes_at(measured.setup, time)
-    return [
-        (as_seen(regime.market, _stretch(regime.plan)), _offload(measured, station, regime))
-        for station, regime in enumerate(regimes)
-    ]
+    regimes, offload = _decided(measured, regimes_at(measured.setup, time), time)
+    return [(as_seen(own.market, _stretch(own.plan)), s) for own, s in zip(regimes, offload, strict=True)]
 
 
 def labels(measured: Measurements) -> dict[str, Label]:

@@ -29,7 +29,7 @@ def _arrivals(settings: Settings) -> Problems:
             if getattr(settings, key):
                 yield f"{key}: needs a stream, since rounds share no clock; set arrivals.process"
         if settings.game.policy == "learning":
-            yield "game.policy: 'learning' needs a stream, since each round has new devices"
+            yield "game.policy: 'learning' needs a stream, as rounds share no devices; set arrivals.process"
         return
     for key, value in (
         ("station.sharing", "static"),
@@ -85,10 +85,10 @@ def _game(settings: Settings) -> Problems:
         yield "game.pricing: 'fixed' caches the programs that have a price, and none has one"
     if game.pricing in ("fixed", "none", "uniform-paper"):
         for key in given(game, "gap", "budget") + ["solver"] * (game.solver != "certified"):
-            yield f"game.{key}: does not apply to pricing '{game.pricing}'; remove it"
+            yield f"game.{key}: does not apply to game.pricing '{game.pricing}'; remove it"
     if game.pricing == "uniform-paper":
         if game.belief not in (None, "expected-m"):
-            yield "game.belief: pricing 'uniform-paper' has its own delta; use 'uniform' with this belief"
+            yield "game.belief: game.pricing 'uniform-paper' has its own delta; use 'uniform' with it"
         if settings.radio:
             yield "game.pricing: 'uniform-paper' needs one common prior (devices.theta), not [radio]"
     if game.belief == "transient" and settings.station.sharing != "processor":
@@ -96,8 +96,14 @@ def _game(settings: Settings) -> Problems:
             f"game.belief: 'transient' is a formula for processor sharing, and station.sharing is "
             f"'{settings.station.sharing}'; use 'queueing' or 'measured'"
         )
-    if game.belief == "transient" and game.solver == "enumeration":
-        yield "game.solver: 'enumeration' is the paper's, for game.belief = 'expected-m'; remove it"
+    if game.solver == "enumeration":
+        usual = "expected-m" if settings.arrivals.process == "rounds" else "queueing"
+        if (game.belief or usual) != "expected-m":
+            yield "game.solver: 'enumeration' is the paper's, for game.belief = 'expected-m'; remove it"
+        if game.pricing == "uniform":
+            yield "game.solver: 'enumeration' is the paper's, for game.pricing = 'differentiated'; remove it"
+        if settings.arrivals.process == "closed":
+            yield "game.solver: 'enumeration' needs a given demand, and arrivals.process is 'closed'"
     if game.learning_rate is not None and game.policy != "learning":
         yield "game.learning_rate: applies only with game.policy = 'learning'"
     if run.precision == 0:
@@ -106,7 +112,10 @@ def _game(settings: Settings) -> Problems:
         yield "run.max_tasks: caps run.precision, which is not set"
     measured = game.belief == "measured" or run.compare != "none"
     if measured and settings.mobility and settings.arrivals.process == "closed":
-        yield "game.belief: measured beliefs take a station alone; mobility in a closed stream links them"
+        yield (
+            f"{'game.belief' if game.belief == 'measured' else 'run.compare'}: measured beliefs take a "
+            "station alone, and [mobility] links stations when arrivals.process is 'closed'"
+        )
     if run.compare != "none" and (game.policy != "threshold" or settings.controller):
         yield "run.compare: compares beliefs, so it needs game.policy = 'threshold' and no [controller]"
     if game.pricing == "none" and run.compare == "reoptimised":

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -65,8 +65,23 @@ class Uploads:
     """The number of stretches of time to cut a round into."""
     points: int = 8192
     """The number of tasks to stand for all that offload."""
-    by_theta: bool = True
-    """Whether the tasks that offload are those of highest θ, and not any at random."""
+
+    def seconds(self, offload: Floats) -> Floats:
+        """Each program's E[upload time; offloaded], when its top `offload` by θ are."""
+        return np.interp(2 * np.arange(offload.size) + offload, *_upload_sums(self, offload.size))
+
+
+@lru_cache(maxsize=4)
+def _upload_sums(uploads: Uploads, programs: int) -> tuple[Floats, Floats]:
+    """Shares of the tasks, and the upload time that they bring. Program j's shares start at 2j."""
+    shares, sums = [], []
+    for program in range(programs):
+        sample = uploads.sample(program)
+        _, value, counts = np.unique(-sample.theta, return_inverse=True, return_counts=True)
+        seconds = np.bincount(value, np.where(np.isfinite(sample.upload_time), sample.upload_time, 0.0))
+        shares.append(2 * program + np.append(0, counts.cumsum()) / len(value))
+        sums.append(np.append(0.0, seconds.cumsum()) / len(value))
+    return np.concatenate(shares), np.concatenate(sums)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +109,7 @@ def offloaded(uploads: Uploads, programs: Ints, top: Floats, others: Floats, wor
     points, columns = np.maximum(uploads.points * parts / 2, _FEWEST_POINTS), []
     for index, program in enumerate(programs.tolist()):
         sample = uploads.sample(program)
-        rows, share, inside = sample.top(top[index] if uploads.by_theta else 1.0, points[index])
+        rows, share, inside = sample.top(top[index], points[index])
         cycles = sample.workload[rows]
         relative = cycles / mean if (mean := share @ cycles) > 0 else np.ones(len(rows))
         columns.append((np.full(len(rows), index), rows, sample.upload_time[rows], relative, share, inside))

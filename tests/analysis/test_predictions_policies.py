@@ -1,0 +1,62 @@
+"""Predictions under policies other than the plan's own, and in the phases of a run."""
+
+import pytest
+
+from tests.support import assert_matches, summary_of
+
+# θ rises with the workload and falls with the input, so the top half by θ is unlike a random half.
+STUDY = {
+    "station": {"cpu": 4e9},
+    "programs": [
+        {
+            "name": "job",
+            "workload": {"dist": "exponential", "mean": 1e9},
+            "input": {"dist": "exponential", "mean": 5e5},
+        }
+    ],
+    "devices": {"count": 10, "cpu": 1e9},
+    "radio": {"rate": 2e6},
+    "game": {"pricing": "none", "policy": "random"},
+    "run": {"record": False},
+}
+STREAM = STUDY | {"arrivals": {"process": "poisson", "rate": 0.4, "duration": 3000}}
+
+
+@pytest.mark.parametrize(
+    ("overrides", "upload"),
+    [({}, 0.25), ({"station.sharing": "fcfs"}, 0.25), ({"radio.sharing": "time"}, 0.5)],
+)
+def test_a_random_half_of_the_tasks_is_like_the_other_half(overrides, upload):
+    """Two tasks a second bring 0.25 s each to the band and to the CPU, which are M/M/1 queues."""
+    summary = summary_of(STREAM, overrides)
+    (job,) = summary["programs"]
+    for key, measured, expected in (
+        ("queueing", "edge_delay", 0.5),
+        ("uplink_delay", "uplink_delay", upload),
+        ("delay", "delay", (1 + upload + 0.5) / 2),
+    ):
+        assert job["predicted"][key] == pytest.approx(expected, rel=0.01)
+        assert_matches(job[measured], expected, summary)
+
+
+def test_transient_follows_a_round_of_random_choices():
+    summary = summary_of(STUDY, {"arrivals.rounds": 20_000})
+    assert summary["verdicts"]["transient"]["outcome"] == "held"
+
+
+def test_devices_that_always_offload_get_the_real_delay_whatever_they_believe():
+    overrides = {"game.policy": "always", "game.belief": "expected-m", "devices.cpu": 1e6}
+    overrides |= {"programs.job.workload": 5e8, "programs.job.input": 5e5, "arrivals.duration": 50}
+    (job,) = summary_of(STREAM, overrides)["programs"]
+    assert job["predicted"]["delay"] == pytest.approx(0.25 + 0.125 / (1 - 0.5))
+
+
+def test_each_phase_takes_its_own_share_of_a_policy_with_no_formula():
+    events = [{"at": 1000, "set": {"station.cpu": 1e9}}, {"at": 2000, "set": {"station.up": False}}]
+    summary = summary_of(STREAM, {"game.policy": "learning", "events": events})
+    fast, slow, down = (phase["programs"][0] for phase in summary["phases"])
+    assert fast["offload_probability"]["mean"] > 3 * slow["offload_probability"]["mean"]
+    for own in (fast, slow):
+        share = own["offload_probability"]
+        assert share["low"] < own["predicted"]["offload_probability"] < share["high"]
+    assert down["predicted"]["queueing"] is None

@@ -1,0 +1,70 @@
+"""A limit on admission, where tasks hold their places while they upload."""
+
+import numpy as np
+import pytest
+
+import mecnet
+from mecnet.game.chains import limited
+from tests.support import assert_matches, assert_plan_holds, summary_of, write
+
+STATION = {
+    "station": {"cpu": 2e9},
+    "programs": [{"name": "job", "workload": 1e9}],
+    "devices": {"count": 20, "cpu": 2e8, "theta": {"dist": "uniform", "low": 0, "high": 5e-9}},
+    "arrivals": {"process": "poisson", "rate": 0.2, "duration": 5000},
+    "protocol": {"admission": 4},
+    "run": {"record": False},
+}
+
+
+@pytest.mark.parametrize(
+    ("cores", "load", "places", "uploading"), [(1, 0.8, 1, 2), (2, 3, 5, 1.5), (4, 1, 3, 9)]
+)
+def test_the_chain_is_the_steady_state_of_uploads_and_the_cpu_together(cores, load, places, uploading):
+    """One task arises a second, so `load` and `uploading` are also the mean times of the two stages."""
+    states = [(u, n) for u in range(places + 1) for n in range(places + 1 - u)]
+    rates = np.zeros((len(states), len(states)))
+    for row, (u, n) in enumerate(states):
+        for to, rate in (
+            ((u + 1, n), 1),
+            ((u - 1, n + 1), u / uploading),
+            ((u, n - 1), min(n, cores) / load),
+        ):
+            if to in states:
+                rates[row, states.index(to)] = rate
+    balance = np.vstack([(rates - np.diag(rates.sum(axis=1))).T[1:], np.ones(len(states))])
+    chance, (u, n) = np.linalg.solve(balance, np.eye(len(states))[-1]), np.array(states).T
+    refused = chance[u + n == places].sum()
+    congestion = chance @ n / (1 - refused) / load - 1
+    assert limited(cores, load, places, uploading) == pytest.approx((congestion, refused), abs=1e-12)
+
+
+def test_very_many_places_need_no_chain():
+    assert limited(1, 0.5, 10**12, 3.0) == pytest.approx((1, 0))
+    assert limited(1, 2, 10_001, 3.0) == pytest.approx(limited(1, 2, 10_000, 3.0), rel=2e-4)
+
+
+def test_the_refusals_the_delay_and_the_plan_are_met():
+    summary = summary_of(STATION)
+    (job,) = summary["programs"]
+    assert summary["predicted_refused"] > 0.05
+    assert_matches(summary["refused"], summary["predicted_refused"], summary)
+    assert_matches(job["edge_delay"], job["predicted"]["believed"], summary)
+    assert_plan_holds(summary)
+
+
+def test_no_other_price_earns_more():
+    best = mecnet.solve(mecnet.load(STATION)).profit
+    fixed = [{"game.pricing": "fixed", "programs.job.price": p} for p in np.linspace(2e-9, 4e-9, 21).tolist()]
+    most = max(mecnet.solve(mecnet.load(STATION, own)).profit for own in fixed)
+    assert most <= best <= 1.002 * most
+
+
+def test_the_share_refused_is_pooled_over_the_tasks_that_were_sent(tmp_path):
+    """One place is an Erlang loss system: loads of 1 and 4 lose a half and four fifths."""
+    stations = write(tmp_path, "s.csv", "name,x,y,cpu", "fast,0,0,4e9", "slow,900,0,1e9")
+    overrides = {"network.stations": stations, "protocol.admission": 1, "devices.theta": 5e-9}
+    overrides |= {"game.pricing": "none", "game.policy": "always", "arrivals.duration": 500}
+    summary = summary_of(STATION, overrides)
+    assert summary["predicted_refused"] == pytest.approx((1 / 2 + 4 / 5) / 2)
+    assert_matches(summary["refused"], 0.65, summary)
