@@ -43,7 +43,7 @@ def _place(
     tally, group = measured.tally, measured.tally.station(station)
     statuses = (tally.sums.statuses.sum(axis=0) if station is None else tally.sums.statuses[station]).tolist()
     where = slice(None) if station is None else slice(station, station + 1)
-    sent, blocking = predictions.served[where].sum(axis=1), predictions.blocking[where]
+    sent, blocking = predictions.sent[where].sum(axis=1), predictions.blocking[where]
     settings = measured.setup.scenario.settings
     bands = [link and link.sharing != "dedicated" for link in (settings.radio, settings.downlink)]
     refused = share_interval(tally.sample(group, "refused"), clustered=True)
