@@ -95,11 +95,14 @@ class Gains:
         self._rows = dict(zip(tasks.tie.tolist(), range(len(tasks)), strict=True))
 
     def __call__(self, round_: int, device: int, arrival: float, station: int, tie: float) -> Floats:
-        """The row of one task."""
+        """The row of one task. It must not be written to."""
+        row: Floats
+        if self._kept is not None and self._radio.fading == "none":
+            row = self._kept[device]
+            return row
         if self._expected is None or (place := self._rows.get(tie)) is None:
-            row: Floats = self.of(*(np.array([value]) for value in (round_, device, arrival, station, tie)))[
-                0
-            ]
+            whole, real = np.array([[round_], [device], [station]]), np.array([[arrival], [tie]])
+            row = self.of(whole[0], whole[1], real[0], whole[2], real[1])[0]
             return row
         page, line = divmod(place, self._step)
         if page not in self._pages:

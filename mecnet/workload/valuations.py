@@ -126,9 +126,10 @@ class Sampler:
         smooth = (moving and not named) or not all(isinstance(own, Discrete | None) for own in drawn)
         # A prior is finite. Any θ below 0 serves for a task out of coverage, since no threshold is that low.
         theta, covered = tasks["theta"], np.isfinite(tasks["theta"])
-        if not covered.all():
-            theta = np.where(covered, theta, theta[covered].min(initial=-1 / tasks["device_cpu"].mean()))
         bits, local_time = tasks["input"] + tasks["output"], float(tasks["local_time"].mean())
+        if not covered.all():
+            pace = local_time / tasks["workload"].mean() if local_time else 1e-9
+            theta = np.where(covered, theta, theta[covered].min(initial=-pace))
         return Valuations(
             theta, tasks["workload"], bits, tasks["upload_time"], tasks["download_time"], local_time, smooth
         )

@@ -13,6 +13,16 @@ from mecnet.emulation.stages.stage import Site, Stage, Step
 from mecnet.emulation.stages.task import Task
 
 
+def _uplink(plane: DataPlane, gates: list[Gate]) -> Uplink:
+    equipment, radio = plane.equipment, plane.equipment.scenario.settings.radio
+    if radio and radio.interference and equipment.stations > 1:
+        # It brings numba with it, which no other run of this engine waits for.
+        from mecnet.emulation.stages.interference import InterferingUplink
+
+        return InterferingUplink(plane, gates)
+    return (Uplink if equipment.uplink == "dedicated" else SharedUplink)(plane, gates)
+
+
 class Path:
     """request → transmitter → channel → uplink → backhaul → CPU → backhaul → handover → downlink.
 
@@ -35,7 +45,7 @@ class Path:
         )
         channels = Channels(clock, scenario.channels) if scenario.channels else None
         self._gates: list[Gate] = [gate for gate in (self.transmitters, channels) if gate]
-        self.uplink = (Uplink if equipment.uplink == "dedicated" else SharedUplink)(plane, self._gates)
+        self.uplink = _uplink(plane, self._gates)
         self.links = Links(plane, routes) if routes else None
         self.cpu, self.downlink = Cpu(plane, sites, fall_back), Downlink(plane)
         there, back = (

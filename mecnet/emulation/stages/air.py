@@ -1,0 +1,192 @@
+"""The arithmetic of uploads that interfere, compiled: a start or an end changes the rate of every other.
+
+Powers are multiples of the noise, and rates are in nats for each hertz or element of the whole band.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.compiled import compiled, inlined
+
+# The rows of `uploads`. LINE is an upload's row of `gains`, and NOISE counts interference in. The last three
+# are sums over its time so far.
+CELL, LINE, SIGNAL, SCHEME, LEFT, RATE, SHARE, NOISE, SPENT, ON_AIR, MET = range(11)
+# The rows of `cells`. What a station hears is HEARD + ROUNDED, and SENT is room to work in.
+PRESENT, HEARD, ROUNDED, SENT = range(4)
+_ROOM = 64
+
+
+class Link(NamedTuple):
+    """`schemes` has a row of the least SINRs, rising, and a row of their rates. Shannon's link has none."""
+
+    schemes: Floats
+    gap: float
+    divided: bool
+
+
+class Ended(NamedTuple):
+    """An upload's time in all and on air, the share of it that was sent, and its SINR."""
+
+    spent: float
+    on_air: float
+    sent: float
+    sinr: float
+
+
+@inlined
+def _scheme(schemes: Floats, sinr: float, scheme: int) -> int:
+    """The highest that a SINR allows, or -1, sought from a `scheme` that is likely to be near."""
+    while scheme >= 0 and schemes[0, scheme] > sinr:
+        scheme -= 1
+    while scheme + 1 < schemes.shape[1] and schemes[0, scheme + 1] <= sinr:
+        scheme += 1
+    return scheme
+
+
+@inlined
+def _rate(schemes: Floats, gap: float, sinr: float, scheme: int) -> float:
+    """Below the lowest scheme it follows the curve that the schemes lie on, so that no upload is silenced."""
+    if scheme >= 0:
+        rate: float = schemes[1, scheme]
+        return rate
+    useful = sinr / gap
+    # log is much quicker than log1p, and above this it is as good.
+    return math.log(1 + useful) if useful > 0.05 else max(math.log1p(useful), 1e-200)
+
+
+@inlined
+def _pass_time(uploads: Floats, count: int, elapsed: float) -> None:
+    if elapsed > 0:
+        for i in range(count):
+            uploads[LEFT, i] -= elapsed * uploads[RATE, i]
+        for i in range(count):
+            uploads[SPENT, i] += elapsed
+        for i in range(count):
+            uploads[ON_AIR, i] += elapsed * uploads[SHARE, i]
+        for i in range(count):
+            uploads[MET, i] += elapsed * uploads[NOISE, i]
+
+
+@inlined
+def _radiate(
+    uploads: Floats, count: int, cells: Floats, gains: Floats, cell: int, divided: bool, sign: float
+) -> None:
+    """Adds a cell's uploads to what each station hears, or takes the very same numbers away again.
+
+    The sums keep their rounding errors (Knuth's two-sum), or a loud upload would leave a trace when it ends.
+    """
+    if not cells[PRESENT, cell]:
+        return
+    stations, share = cells.shape[1], sign if divided else sign / cells[PRESENT, cell]
+    for station in range(stations):
+        cells[SENT, station] = 0.0
+    for i in range(count):
+        if uploads[CELL, i] == cell:
+            line = gains[int(uploads[LINE, i])]
+            for station in range(stations):
+                cells[SENT, station] += line[station]
+    for station in range(stations):
+        before, change = cells[HEARD, station], share * cells[SENT, station]
+        cells[HEARD, station] = after = before + change
+        taken = after - before
+        cells[ROUNDED, station] += (before - (after - taken)) + (change - taken)
+
+
+@compiled
+def _start(
+    uploads: Floats, count: int, cells: Floats, gains: Floats, schemes: Floats, gap: float, divided: bool,
+    elapsed: float, cell: int, line: int, signal: float, alone: float,
+) -> float:  # fmt: skip
+    _pass_time(uploads, count, elapsed)
+    _radiate(uploads, count, cells, gains, cell, divided, -1.0)
+    scheme = _scheme(schemes, signal, -1)
+    size = alone * _rate(schemes, gap, signal, scheme)
+    uploads[CELL, count], uploads[LINE, count], uploads[SIGNAL, count] = cell, line, signal
+    uploads[SCHEME, count], uploads[LEFT, count] = scheme, size
+    uploads[SPENT, count] = uploads[ON_AIR, count] = uploads[MET, count] = 0.0
+    cells[PRESENT, cell] += 1
+    _radiate(uploads, count + 1, cells, gains, cell, divided, 1.0)
+    return size
+
+
+@compiled
+def _stop(
+    uploads: Floats, count: int, cells: Floats, gains: Floats, divided: bool, elapsed: float, place: int
+) -> tuple[float, float, float, float]:
+    _pass_time(uploads, count, elapsed)
+    cell, spent = int(uploads[CELL, place]), uploads[SPENT, place]
+    sinr = uploads[SIGNAL, place] * (spent / uploads[MET, place] if spent else 1.0)
+    found = spent, uploads[ON_AIR, place], uploads[LEFT, place], sinr
+    _radiate(uploads, count, cells, gains, cell, divided, -1.0)
+    for row in range(uploads.shape[0]):
+        later = uploads[row, place:count]
+        for i in range(len(later) - 1):
+            later[i] = later[i + 1]
+    cells[PRESENT, cell] -= 1
+    _radiate(uploads, count - 1, cells, gains, cell, divided, 1.0)
+    if count == 1:  # So that a round owes nothing to those before it.
+        for station in range(cells.shape[1]):
+            cells[HEARD, station] = cells[ROUNDED, station] = 0.0
+    return found
+
+
+@compiled
+def _set_rates(
+    uploads: Floats, count: int, cells: Floats, schemes: Floats, gap: float, divided: bool
+) -> tuple[int, float]:
+    first, soonest = 0, math.inf
+    for i in range(count):
+        cell = np.uint32(uploads[CELL, i])
+        present, noise = cells[PRESENT, cell], 1 + max(cells[HEARD, cell] + cells[ROUNDED, cell], 0.0)
+        sinr = uploads[SIGNAL, i] * (present if divided else 1.0) / noise
+        uploads[SCHEME, i] = scheme = _scheme(schemes, sinr, int(uploads[SCHEME, i]))
+        part = 1 / present
+        uploads[RATE, i] = rate = part * _rate(schemes, gap, sinr, scheme)
+        uploads[SHARE, i], uploads[NOISE, i] = 1.0 if divided else part, noise
+        wait = max(uploads[LEFT, i], 0.0) / rate
+        if wait < soonest:
+            first, soonest = i, wait
+    return first, soonest
+
+
+class Air:
+    """The uploads in progress in all cells, each at its place in the order in which they started.
+
+    `start` and `stop` first let `elapsed` seconds pass at the rates that `set_rates` last found.
+    """
+
+    def __init__(self, stations: int, link: Link) -> None:
+        self._link, self._cells = link, np.zeros((SENT + 1, stations))
+        self._uploads, self._gains = np.zeros((MET + 1, _ROOM)), np.zeros((_ROOM, stations))
+        self._free = list(range(_ROOM))
+        self._held: list[tuple[int, float]] = []
+        """Each upload's row of gains, and its size."""
+
+    def start(self, elapsed: float, cell: int, signal: float, alone: float, gains: Floats) -> None:
+        """An upload that would take `alone` seconds on a quiet band, and that stations hear with `gains`."""
+        count = len(self._held)
+        if not self._free:
+            self._uploads = np.hstack([self._uploads, np.zeros_like(self._uploads)])
+            self._gains = np.vstack([self._gains, np.zeros_like(self._gains)])
+            self._free += range(count, 2 * count)
+        self._gains[line := self._free.pop()] = gains
+        size = _start(
+            self._uploads, count, self._cells, self._gains, *self._link, elapsed, cell, line, signal, alone
+        )
+        self._held.append((line, size))
+
+    def stop(self, elapsed: float, place: int) -> Ended:
+        """Takes an upload off the air, whether or not it is complete."""
+        spent, on_air, left, sinr = _stop(
+            self._uploads, len(self._held), self._cells, self._gains, self._link.divided, elapsed, place
+        )
+        line, size = self._held.pop(place)
+        self._free.append(line)
+        return Ended(spent, on_air, 1 - left / size if left > 0 else 1.0, sinr)
+
+    def set_rates(self) -> tuple[int, float]:
+        """Returns the place of the upload that will end first at the new rates, and the time until then."""
+        return _set_rates(self._uploads, len(self._held), self._cells, *self._link)
