@@ -1,0 +1,88 @@
+"""What holds of every run without chance: tasks and money are conserved, and the summary is of the records."""
+
+import json
+
+import numpy as np
+from pytest import approx
+
+from tests.support import assert_consistent
+
+_SHARES = (
+    "offload_probability",
+    "missed_deadlines",
+    "dropped",
+    "hits",
+    "refused",
+    "utilisation",
+    "uplink_use",
+)
+
+
+def _assert_intervals(value, key=None):
+    if isinstance(value, dict) and value.keys() >= {"mean", "low", "high"}:
+        ends = [value[end] for end in ("low", "mean", "high") if value[end] is not None]
+        assert (np.diff(ends) >= -1e-9).all(), (key, value)
+        assert key not in _SHARES or 0 <= ends[0] <= ends[-1] <= 1, (key, value)
+    elif isinstance(value, dict | list):
+        for name, own in value.items() if isinstance(value, dict) else enumerate(value):
+            _assert_intervals(own, name)
+
+
+def _assert_tasks(summary, tasks, scenario):
+    counts = tasks.groupby(["station", "status"]).size()
+    for station in summary["stations"]:
+        own = {status: counts.get((station["name"], status), 0) for status in station["tasks"]}
+        assert station["tasks"] == own | {"generated": sum(own.values())}
+    if scenario.process == "rounds":
+        assert len(tasks) == summary["rounds"] * summary["devices"]["count"]
+    if scenario.trace:
+        assert len(tasks) == summary["replications"] * len(scenario.trace.time)
+    dropped, lost = tasks[tasks.status == "dropped"], (summary["handovers"] or {"lost": 0})["lost"]
+    catalogue = scenario.catalogue
+    limits = dict(zip(catalogue.names, np.where(catalogue.drop, catalogue.deadline, np.inf), strict=True))
+    assert (tasks.delay <= tasks.program.map(limits).astype(float) * (1 + 1e-6)).all()
+    assert (dropped.delay < dropped.program.map(limits).astype(float) * (1 - 1e-6)).sum() <= lost <= len(dropped)
+    if protocol := summary["protocol"]:
+        ends = protocol["accepted"] + protocol["refusals"] + protocol["requests_lost"]
+        assert ends <= protocol["requests"] <= ends + len(dropped)
+        assert protocol["accepted"] >= summary["tasks"]["edge"]
+
+
+def _assert_money(summary, tasks):
+    units = summary["rounds"] or summary["replications"]
+    takings, network = tasks.groupby("server").payment.sum() / units, summary["network"]
+    costs = [takings.get(own["name"], 0) - own["profit"]["mean"] for own in summary["stations"]]
+    assert min(costs) > -1e-6 and sum(costs) == approx(summary["acquisitions"], abs=1e-6)
+    assert summary["profit"]["mean"] == approx(summary["revenue"] - summary["acquisitions"], abs=1e-6)
+    if profits := summary["replication_profits"]:
+        assert np.mean(profits) == approx(summary["profit"]["mean"], abs=1e-6)
+    cloud = network["cloud"]["revenue"] if network and network["cloud"] else 0
+    assert summary["revenue"] + cloud == approx(tasks.payment.sum() / units, abs=1e-6)
+    if network:
+        served = tasks[tasks.status.isin(["edge", "cloud"])]
+        flows = served.groupby(["station", "server"]).payment.agg(["size", "sum"]) / units
+        reported = {
+            (f["station"], f["server"]): [f["tasks"], f["payments"]] for f in network["flows"] if f["tasks"]
+        }
+        assert reported == {route: approx(list(row)) for route, row in flows.iterrows()}
+        assert network["forwarded"] == ((served.status == "edge") & (served.station != served.server)).sum()
+
+
+def _assert_means(summary, tasks):
+    counted = tasks[tasks.arrival >= (summary["warmup"] or 0)]
+    for program in summary["programs"] if summary["counted"] != "ends" else ():
+        own = counted[counted.program == program["name"]]
+        edge, ended = own[own.status == "edge"], own[own.status != "dropped"]
+        assert (program["tasks"], program["offloaded"]) == (len(own), len(edge))
+        for key, values in (("edge_delay", edge.edge_delay), ("delay", ended.delay), ("energy", own.energy)):
+            assert not program[key] or program[key]["mean"] == approx(values.mean()), key
+
+
+def assert_books_balance(result, scenario):
+    summary, tasks = result.summary, result.tasks
+    json.dumps(summary, allow_nan=False)
+    assert_consistent(result)
+    _assert_intervals(summary)
+    _assert_tasks(summary, tasks, scenario)
+    _assert_money(summary, tasks)
+    _assert_means(summary, tasks)

@@ -1,0 +1,182 @@
+"""What is asked of each generated scenario.
+
+A scenario makes dozens of statistical claims, so some miss by chance. One that misses is tested once more, on
+tasks from another seed and with four times the replications. It fails if it misses again on the same side.
+"""
+
+import math
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+from pytest import approx
+
+import mecnet
+from mecnet.emulation import ledger, supply
+from mecnet.emulation.compiled import plane, tables
+from mecnet.emulation.stages import plane as staged
+from mecnet.experiments import markets_demand, pilot
+from mecnet.workload import arrivals
+from tests.generated.books import assert_books_balance
+from tests.generated.claims import Claim, claims_of, error_of
+from tests.generated.rewrites import NEW_NAMES, nudged, reordered, restated
+from tests.generated.scenarios import draw
+
+SHORT = 250
+_ANOTHER_SEED = 1_000_003
+_SMALL_SAMPLES = (
+    (markets_demand, "FINEST", 14),
+    *((pilot, name, 4000) for name in ("_TASKS", "_FEWEST_TASKS", "_CLOSED_TASKS")),
+    (pilot, "_MOST_REPLICATIONS", 4),
+)
+_SMALL_BUFFERS = (
+    *((module, "BLOCK", 32) for module in (arrivals, plane, ledger, supply)),
+    *((ledger, "HELD", 40), (staged, "FEW", 20), (tables, "NOTES", 16)),
+)
+
+
+@contextmanager
+def _patched(sizes):
+    with ExitStack() as stack:
+        for size in sizes:
+            stack.enter_context(patch.object(*size))
+        yield
+
+
+class Trial:
+    """One seed's scenario, at full length and short. `tested` counts its claims, and `retested` the misses."""
+
+    def __init__(self, seed, folder):
+        self.long, self.short, self._folder = draw(seed), draw(seed, SHORT), folder
+        self.engine = "simpy" if self.long["radio.interference"] else "fast"
+        self.tested = self.retested = 0
+
+    def run(self, draft, overrides=None, engine=None):
+        with _patched(_SMALL_SAMPLES):
+            return mecnet.run(draft.load(self._folder, overrides), engine=engine or self.engine)
+
+    def solve(self, draft):
+        with _patched(_SMALL_SAMPLES):
+            return mecnet.solve(draft.load(self._folder)).summary
+
+    @cached_property
+    def result(self):
+        return self.run(self.long)
+
+    @cached_property
+    def short_result(self):
+        return self.run(self.short)
+
+    def assert_claims(self, claims):
+        """`claims` gives them for a result, and for the overrides that it was run with."""
+        first = claims(self.result, {})
+        self.tested += len(first)
+        if misses := {claim.name: claim.miss for claim in first if claim.miss}:
+            self.retested += len(misses)
+            again = {
+                "seed": self.long["seed"] + _ANOTHER_SEED,
+                "run.replications": 4 * self.long["run.replications"],
+            }
+            second = claims(self.run(self.long, again), again)
+            failed = [str(claim) for claim in second if claim.miss and claim.miss == misses.get(claim.name)]
+            assert not failed, failed
+
+
+def books_balance(trial):
+    assert_books_balance(trial.result, trial.long.load(trial._folder))
+
+
+def labels_and_plans_hold(trial):
+    trial.assert_claims(lambda result, overrides: claims_of(result))
+
+
+def engines_agree(trial):
+    """With small blocks and buffers, so that tasks outlast them."""
+    if trial.engine == "simpy":
+        return
+    with _patched(_SMALL_BUFFERS):
+        reference, compiled = (trial.run(trial.short, engine=engine) for engine in ("simpy", "fast"))
+    assert (reference.summary["engine"], compiled.summary["engine"]) == ("simpy", "fast")
+    pd.testing.assert_frame_equal(compiled.tasks, reference.tasks, rtol=0, atol=1e-9)
+    if trial.short["protocol"]:
+        pd.testing.assert_frame_equal(compiled.messages, reference.messages, rtol=0, atol=1e-9)
+    for key in ("profit", "utilisation", "installation_time", "protocol", "handovers"):
+        assert compiled.summary[key] == approx(reference.summary[key], abs=1e-6), key
+    assert_books_balance(compiled, trial.short.load(trial._folder))
+    trial.short_result = compiled
+
+
+def units_and_names_change_nothing(trial):
+    original, other = trial.short_result, trial.run(restated(trial.short))
+    assert other.summary["plan"]["profit"] == approx(original.summary["plan"]["profit"], rel=1e-6)
+    renamed = original.tasks.replace(dict.fromkeys(("program", "station", "server"), NEW_NAMES))
+    pd.testing.assert_frame_equal(other.tasks, renamed, rtol=1e-5, atol=1e-9)
+
+
+def order_changes_nothing(trial):
+    """At a lone station the order of programs decides which task gets which draw, so only plans compare."""
+    original, draft = trial.short_result.summary, reordered(trial.short)
+    other = trial.run(draft).summary if draft["network"] else {"plan": trial.solve(draft)}
+    profits = [{own["name"]: own["profit"] for own in s["plan"]["stations"]} for s in (original, other)]
+    assert profits[1] == approx(profits[0], rel=1e-3, abs=1e-9)
+    if draft["network"]:
+        assert other["tasks"]["generated"] == approx(original["tasks"]["generated"], rel=0.02)
+
+
+def _alike(first, second, what):
+    """The main means of two runs, within 1% and the noise of both."""
+    found = [
+        Claim(f"planned profit {what}", first["plan"]["profit"], second["plan"]["profit"], 0, slack=0.01)
+    ]
+    pairs = [
+        ("profit", first["profit"], second["profit"]),
+        ("utilisation", first["utilisation"], second["utilisation"]),
+    ]
+    pairs += [(key, first["devices"][key], second["devices"][key]) for key in ("delay", "missed_deadlines")]
+    for key, one, other in pairs:
+        if one and other:
+            error = math.hypot(error_of(one, first), error_of(other, second))
+            found += [Claim(f"{key} {what}", one["mean"], other["mean"], error, slack=0.01)] * math.isfinite(
+                error
+            )
+    return found
+
+
+def a_tiny_change_makes_a_tiny_change(trial):
+    draft, change = nudged(trial.long)
+    trial.assert_claims(
+        lambda result, overrides: _alike(
+            result.summary, trial.run(draft, overrides).summary, f"with {change}"
+        )
+    )
+
+
+def a_controller_does_no_harm(trial):
+    """Under steady demand it earns at most a tenth less than none. One that evicts needs room for all."""
+    draft, kind = trial.long, trial.long["controller.kind"]
+    steady = not (draft["events"] or draft["mobility.file"] or draft["arrivals.history"])
+    if kind in (None, "none") or not steady or (kind != "adaptive" and draft["station.storage"]):
+        return
+    if draft["controller.on_miss"] or draft["run.precision"]:
+        return
+
+    def claims(result, overrides):
+        own, none = result.summary, trial.run(draft, overrides | {"controller.kind": "none"}).summary
+        gains = np.subtract(own["replication_profits"], none["replication_profits"])
+        error = gains.std(ddof=1) / math.sqrt(len(gains)) if len(gains) > 1 else 0.0
+        return [Claim(f"profit of {kind}", none["profit"]["mean"], own["profit"]["mean"], error, (-1,), 0.1)]
+
+    trial.assert_claims(claims)
+
+
+CHECKS = (
+    books_balance,
+    labels_and_plans_hold,
+    a_tiny_change_makes_a_tiny_change,
+    a_controller_does_no_harm,
+    engines_agree,
+    units_and_names_change_nothing,
+    order_changes_nothing,
+)
