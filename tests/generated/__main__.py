@@ -6,7 +6,7 @@ import traceback
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from tests.generated.checks import CHECKS, Trial
+from tests.generated.checks import Trial, checks_of
 
 
 def _seeds(text):
@@ -30,12 +30,13 @@ def main():
     parser.add_argument("--only", default="", help="only the checks with this in their name")
     parser.add_argument("--show", action="store_true", help="print each scenario")
     options = parser.parse_args()
-    checks, trials, failed = [check for check in CHECKS if options.only in check.__name__], [], []
+    trials, failed = [], []
     for seed in (seed for seeds in options.seeds for seed in seeds):
         with TemporaryDirectory() as folder:
             trial, start = Trial(seed, Path(folder)), time.process_time()
             if options.show:
                 print(trial.long)
+            checks = [check for check in checks_of(seed) if options.only in check.__name__]
             failures = list(_failures(trial, checks))
         trials.append((trial.tested, trial.retested))
         failed += [seed] * bool(failures)

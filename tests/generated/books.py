@@ -41,7 +41,9 @@ def _assert_tasks(summary, tasks, scenario):
     catalogue = scenario.catalogue
     limits = dict(zip(catalogue.names, np.where(catalogue.drop, catalogue.deadline, np.inf), strict=True))
     assert (tasks.delay <= tasks.program.map(limits).astype(float) * (1 + 1e-6)).all()
-    assert (dropped.delay < dropped.program.map(limits).astype(float) * (1 - 1e-6)).sum() <= lost <= len(dropped)
+    assert (
+        (dropped.delay < dropped.program.map(limits).astype(float) * (1 - 1e-6)).sum() <= lost <= len(dropped)
+    )
     if protocol := summary["protocol"]:
         ends = protocol["accepted"] + protocol["refusals"] + protocol["requests_lost"]
         assert ends <= protocol["requests"] <= ends + len(dropped)

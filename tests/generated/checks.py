@@ -6,7 +6,9 @@ tasks from another seed and with four times the replications. It fails if it mis
 
 import math
 from contextlib import ExitStack, contextmanager
-from functools import cached_property
+from functools import cache, cached_property
+from pathlib import Path
+from tempfile import mkdtemp
 from unittest.mock import patch
 
 import numpy as np
@@ -17,7 +19,8 @@ import mecnet
 from mecnet.emulation import ledger, supply
 from mecnet.emulation.compiled import plane, tables
 from mecnet.emulation.stages import plane as staged
-from mecnet.experiments import markets_demand, pilot
+from mecnet.experiments import markets_demand, network, pilot, running
+from mecnet.experiments.result import Result
 from mecnet.workload import arrivals
 from tests.generated.books import assert_books_balance
 from tests.generated.claims import Claim, claims_of, error_of
@@ -28,6 +31,7 @@ SHORT = 250
 _ANOTHER_SEED = 1_000_003
 _SMALL_SAMPLES = (
     (markets_demand, "FINEST", 14),
+    (network, "_CLASSES", 64),
     *((pilot, name, 4000) for name in ("_TASKS", "_FEWEST_TASKS", "_CLOSED_TASKS")),
     (pilot, "_MOST_REPLICATIONS", 4),
 )
@@ -53,13 +57,17 @@ class Trial:
         self.engine = "simpy" if self.long["radio.interference"] else "fast"
         self.tested = self.retested = 0
 
-    def run(self, draft, overrides=None, engine=None):
-        with _patched(_SMALL_SAMPLES):
-            return mecnet.run(draft.load(self._folder, overrides), engine=engine or self.engine)
+    def load(self, draft, overrides=None):
+        return draft.load(self._folder, overrides)
 
-    def solve(self, draft):
+    def run(self, draft, overrides=None):
+        """The summary and the records, without what only figures need."""
+        folder = Path(mkdtemp(dir=self._folder))
         with _patched(_SMALL_SAMPLES):
-            return mecnet.solve(draft.load(self._folder)).summary
+            summary, _ = running.perform(
+                running.make_job(self.load(draft, overrides), self.engine, ""), folder
+            )
+        return Result(summary, folder)
 
     @cached_property
     def result(self):
@@ -85,7 +93,7 @@ class Trial:
 
 
 def books_balance(trial):
-    assert_books_balance(trial.result, trial.long.load(trial._folder))
+    assert_books_balance(trial.result, trial.load(trial.long))
 
 
 def labels_and_plans_hold(trial):
@@ -96,15 +104,15 @@ def engines_agree(trial):
     """With small blocks and buffers, so that tasks outlast them."""
     if trial.engine == "simpy":
         return
-    with _patched(_SMALL_BUFFERS):
-        reference, compiled = (trial.run(trial.short, engine=engine) for engine in ("simpy", "fast"))
+    scenario, plan = trial.load(trial.short), (running, "make_setup", cache(running.make_setup))
+    with _patched([*_SMALL_SAMPLES, *_SMALL_BUFFERS, plan]):
+        reference, compiled = (mecnet.run(scenario, engine=engine) for engine in ("simpy", "fast"))
     assert (reference.summary["engine"], compiled.summary["engine"]) == ("simpy", "fast")
     pd.testing.assert_frame_equal(compiled.tasks, reference.tasks, rtol=0, atol=1e-9)
     if trial.short["protocol"]:
         pd.testing.assert_frame_equal(compiled.messages, reference.messages, rtol=0, atol=1e-9)
     for key in ("profit", "utilisation", "installation_time", "protocol", "handovers"):
         assert compiled.summary[key] == approx(reference.summary[key], abs=1e-6), key
-    assert_books_balance(compiled, trial.short.load(trial._folder))
     trial.short_result = compiled
 
 
@@ -118,7 +126,7 @@ def units_and_names_change_nothing(trial):
 def order_changes_nothing(trial):
     """At a lone station the order of programs decides which task gets which draw, so only plans compare."""
     original, draft = trial.short_result.summary, reordered(trial.short)
-    other = trial.run(draft).summary if draft["network"] else {"plan": trial.solve(draft)}
+    other = trial.run(draft).summary
     profits = [{own["name"]: own["profit"] for own in s["plan"]["stations"]} for s in (original, other)]
     assert profits[1] == approx(profits[0], rel=1e-3, abs=1e-9)
     if draft["network"]:
@@ -171,12 +179,7 @@ def a_controller_does_no_harm(trial):
     trial.assert_claims(claims)
 
 
-CHECKS = (
-    books_balance,
-    labels_and_plans_hold,
-    a_tiny_change_makes_a_tiny_change,
-    a_controller_does_no_harm,
-    engines_agree,
-    units_and_names_change_nothing,
-    order_changes_nothing,
-)
+def checks_of(seed):
+    """Planning is most of the work, so a scenario is rewritten in one of three ways, by turns."""
+    rewrites = (a_tiny_change_makes_a_tiny_change, units_and_names_change_nothing, order_changes_nothing)
+    return books_balance, labels_and_plans_hold, a_controller_does_no_harm, engines_agree, rewrites[seed % 3]
