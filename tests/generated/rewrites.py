@@ -32,7 +32,7 @@ def _written(value, unit, factor):
     return f"{Decimal(repr(value)) / Decimal(factor)} {unit}" if isinstance(value, int | float) else value
 
 
-def _tables(draft):
+def tables_of(draft):
     """Each table, with the name of its section."""
     for section, own in draft.tables.items():
         for table in own if isinstance(own, list) else [own] * isinstance(own, dict):
@@ -42,7 +42,7 @@ def _tables(draft):
 def restated(draft):
     """In other units, and with other names in another alphabetical order."""
     draft = draft.replacing(NEW_NAMES)
-    for section, table in _tables(draft):
+    for section, table in tables_of(draft):
         for key, value in table.items():
             if unit := _UNIT_OF.get(f"{section}.{key}", _UNIT_OF.get(key)):
                 table[key] = _written(value, *unit)
@@ -65,7 +65,7 @@ def reordered(draft):
 
 def _nudges(draft):
     """Each is a table, a key and its new value."""
-    for section, table in _tables(draft):
+    for section, table in tables_of(draft):
         for key, value in table.items():
             if isinstance(value, float) and key not in ("subcarrier", "bandwidth", "workload_scale"):
                 yield section, table, key, value * (1 + TINY)

@@ -1,0 +1,60 @@
+"""A few generated scenarios, and proof that the generator reaches every key.
+
+`python -m tests.generated 0-999` is the long form.
+"""
+
+import typing
+
+import pytest
+from pydantic import BaseModel
+
+from mecnet.scenario.schema import Settings
+from tests.generated import checks
+from tests.generated.rewrites import tables_of
+from tests.generated.scenarios import NOT_SET, draw
+from tests.support import LONG
+
+
+def _within(annotation):
+    """A type, and all that it is made of."""
+    yield annotation
+    for part in typing.get_args(annotation):
+        yield from _within(part)
+
+
+def _keys(model, prefix=""):
+    """Each key of the schema, with its choices if it has a fixed few."""
+    for name, field in model.model_fields.items():
+        parts = list(_within(field.annotation))
+        if section := next(
+            (own for own in parts if isinstance(own, type) and issubclass(own, BaseModel)), None
+        ):
+            yield from _keys(section, f"{name}.")
+        else:
+            literals = [typing.get_args(own) for own in parts if typing.get_origin(own) is typing.Literal]
+            yield prefix + name, field.default, [True, False] if bool in parts else sum(literals, ())
+
+
+def test_a_long_run_sets_every_key_and_takes_every_choice():
+    seen = {"seed": set()}
+    for seed in range(1000):
+        for section, table in tables_of(draw(seed, 50)):
+            for key, value in table.items():
+                seen.setdefault(f"{section}.{key}", set()).add(str(value))
+    keys = list(_keys(Settings))
+    assert {key for key, _, _ in keys} - set(seen) == set(NOT_SET)
+    missing = [
+        (key, choice)
+        for key, default, choices in keys
+        for choice in choices
+        if key in seen and choice != default and str(choice) not in seen[key]
+    ]
+    # The checks turn `record` off where they need no records, and tests/files has the other two.
+    assert missing == [("run.record", False), ("files.decimal", ","), ("files.coordinates", "degrees")]
+
+
+@pytest.mark.parametrize("seed", range(100) if LONG else range(3, 9))
+def test_a_generated_scenario_passes_every_check(seed, tmp_path):
+    trial = checks.Trial(seed, tmp_path)
+    for check in checks.checks_of(seed):
+        check(trial)
