@@ -46,8 +46,20 @@ class Visits:
 
     def seconds(self, start: float, end: float) -> Floats:
         """For how long each device exists between two times."""
-        lengths = np.maximum(np.minimum(self.end, end) - np.maximum(self.start, start), 0)
-        return np.bincount(self.device, lengths).astype(np.float64)
+        return np.bincount(self.device, self._lengths(start, end)).astype(np.float64)
+
+    def partway(self, device: Ints, share: Floats, start: float, end: float) -> Floats:
+        """When each of these devices has had this share of its time in existence between two times."""
+        first, last = (rows[device] for rows in _ends(self.device))
+        passed = np.append(0.0, np.cumsum(self._lengths(start, end)))
+        at = passed[first] + share * (passed[last + 1] - passed[first])
+        visit = np.clip(np.searchsorted(passed, at, "right") - 1, first, last)
+        time: Floats = np.clip(self.start[visit], start, end) + (at - passed[visit])
+        return time
+
+    def _lengths(self, start: float, end: float) -> Floats:
+        lengths: Floats = np.maximum(np.minimum(self.end, end) - np.maximum(self.start, start), 0)
+        return lengths
 
 
 def _pairs(device: Ints, time: Floats) -> np.ndarray[tuple[int, ...], np.dtype[np.complex128]]:

@@ -66,8 +66,7 @@ def _timing(scenario: Scenario) -> Problems:
     if trace and (history := scenario.settings.arrivals.history) and trace.time[0] >= history:
         yield f"arrivals.history: holds no task; the first in arrivals.file comes at {trace.time[0]:g} s"
     if not trace and not scenario.same_demand:
-        first, last = scenario.stays(scenario.opening.devices, 0.0, scenario.duration)
-        if not (first < last).any():
+        if not scenario.seconds(scenario.opening.devices, 0.0, scenario.duration).any():
             yield "mobility.file: none of its devices exists within arrivals.duration; see mobility.offset"
         if scenario.lists_every("rate") and not scenario.rates(scenario.opening).any():
             yield "network.devices: every device's rate is 0, so no task would arrive"

@@ -82,8 +82,7 @@ def _on_the_move(scenario: Scenario) -> tuple[Sightings, Ints, Floats]:
     """Sightings, their stations, and each station's mean number of devices."""
     layout, randomness = scenario.layout, Randomness(0, 0, "prior")
     present = layout.present(None)
-    first, last = scenario.stays(present, 0.0, scenario.duration)
-    stay = np.maximum(last - first, 0)
+    stay = scenario.seconds(present, 0.0, scenario.duration)
     # Random waypoints differ between replications, so few devices on a short walk are followed through many.
     track = Tracks(scenario, randomness)
     walks = 1 if layout.moves else max(1, min(64, 4096 // len(present), _SIGHTINGS // len(track)))
@@ -93,7 +92,11 @@ def _on_the_move(scenario: Scenario) -> tuple[Sightings, Ints, Floats]:
     else:
         jitter = randomness.uniforms("time", 0, len(present) * each).reshape(-1, each)
     everyone = np.repeat(present, each)
-    always = (first[:, None] + (np.arange(each) + jitter) * (stay / each)[:, None]).ravel()
+    if layout.visits:
+        shares = ((np.arange(each) + jitter) / each).ravel()
+        always = layout.visits.partway(everyone, shares, 0.0, scenario.duration)
+    else:
+        always = ((np.arange(each) + jitter) * (scenario.duration / each)).ravel()
     share = np.repeat(stay / scenario.duration, each)
     seen, time = Sightings(everyone), always
     if scenario.trace:
@@ -119,8 +122,8 @@ def _mean_rate(scenario: Scenario) -> float:
     phase = scenario.opening
     if scenario.layout.presence is None:
         return float(scenario.rates(phase).sum())
-    first, last = scenario.stays(phase.devices, 0.0, scenario.duration)
-    return float(scenario.rates(phase) @ np.maximum(last - first, 0)) / scenario.duration
+    seconds = scenario.seconds(phase.devices, 0.0, scenario.duration)
+    return float(scenario.rates(phase) @ seconds) / scenario.duration
 
 
 def crowds(scenario: Scenario) -> list[Crowd]:

@@ -110,7 +110,12 @@ class Owners:
     def __init__(self, scenario: Scenario) -> None:
         everyone = len(scenario.layout.home)
         self._devices = np.argsort(device_keys(scenario)) if is_keyed(scenario) else np.arange(everyone)
-        self._presence = None if (stays := scenario.layout.presence) is None else stays[self._devices]
+        # A row for each visit. Those of one device never overlap, so a visit at random is a device at random.
+        self._visitors, self._presence = self._devices, None
+        if visits := scenario.layout.visits:
+            order = np.argsort(np.argsort(self._devices)[visits.device], kind="stable")
+            self._visitors = visits.device[order]
+            self._presence = np.column_stack([visits.start, visits.end])[order]
 
     def __call__(self, time: Floats, uniforms: Uniforms) -> Ints:
         """At a time when no device exists, any may get the task."""
@@ -119,7 +124,7 @@ class Owners:
         if self._presence is None:
             return chosen
         near = (self._presence[:, 0] <= time.max()) & (self._presence[:, 1] >= time.min())
-        devices, (first, last) = self._devices[near], self._presence[near].T
+        devices, (first, last) = self._visitors[near], self._presence[near].T
 
         def exists(which: Ints | slice, at: Floats) -> Bools:
             there: Bools = (first[which] <= at) & (at <= last[which])
