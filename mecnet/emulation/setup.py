@@ -28,6 +28,15 @@ class Setup:
         built_in = self.scenario.settings.controller
         return self.controller is not None or (built_in is not None and built_in.kind != "none")
 
+    def controls(self, station: int) -> bool:
+        """Whether a controller runs this station. It needs devices, and a way to get programs."""
+        useful = self.markets[station].devices and self.scenario.layout.routes.reachable[station]
+        return self.controlled and bool(useful)
+
+    def controller_opens(self, station: int) -> bool:
+        """Whether a user's controller chooses what this station starts with."""
+        return bool(getattr(self.controller, "opens", False)) and self.controls(station)
+
     @cached_property
     def opening_offers(self) -> tuple[Offers, ...]:
         """By station. Every replication starts from these, so none may change them."""

@@ -74,10 +74,12 @@ class World:
         if scenario.changes:
             self.clock.process(script(self.clock, scenario.changes, self.stations))
         start_replans(self.clock, setup, self.stations)
-        for station, market in zip(self.stations, setup.markets, strict=True):
-            if setup.controlled and market.devices and scenario.layout.routes.reachable[station.number]:
-                custom = Control(self.clock, setup, station).custom
-                self.journal.controllers += [custom.controller] if custom else []
+        self.controls = {
+            station.number: Control(self.clock, setup, station)
+            for station in self.stations
+            if setup.controls(station.number)
+        }
+        self.journal.controllers += [own.custom.controller for own in self.controls.values() if own.custom]
 
     def records(self, rounds: range | None = None) -> Iterator[Records]:
         """In order of arrival. The journal's messages are in order of time whenever one is yielded."""

@@ -14,8 +14,9 @@ from mecnet.emulation.control.evictions import Eviction, GreedyDual, LeastFreque
 from mecnet.emulation.control.misses import Loader
 from mecnet.emulation.control.offering import Offering, among, belief_of
 from mecnet.emulation.control.station import Station
-from mecnet.emulation.offers import Sightings
-from mecnet.emulation.order import STATIONS
+from mecnet.emulation.offers import Sightings, offers_of
+from mecnet.emulation.order import RESUME, STATIONS
+from mecnet.emulation.policies import StationView
 from mecnet.emulation.setup import Setup
 from mecnet.game.beliefs import Game
 from mecnet.game.delays import predict
@@ -56,7 +57,11 @@ def eviction_of(setup: Setup) -> type[Eviction] | None:
 
 
 class Control:
-    """The process that reviews one station."""
+    """The process that reviews one station.
+
+    If it `defers`, a user's controller is not asked. The view waits in `undecided`, and whoever steps the
+    clock must `charge` before the next step.
+    """
 
     def __init__(self, clock: Clock, setup: Setup, station: Station) -> None:
         scenario = setup.scenario
@@ -69,6 +74,9 @@ class Control:
         self._period = (
             self.custom.controller.period if self.custom else (settings and settings.period) or math.inf
         )
+        self.defers = False
+        self.undecided: StationView | None = None
+        self._opens = setup.controller_opens(station.number)
         self._belief, rule = belief_of(scenario), eviction_of(setup)
         station.observe(self._look if rule else None)
         self._seen: list[Sightings] = []
@@ -92,6 +100,8 @@ class Control:
     def _watch(self) -> Steps:
         station, number = self._station, 1
         looks = _LOOKS if isinstance(self._market.process, Closed) else 1
+        if self._opens:
+            yield from self._ask()
         while number * self._period < self._scenario.duration:
             was_up, outages, before, at_cpu = station.up, station.outages, self._offering.offloading(), 0.0
             for look in reversed(range(looks)):
@@ -103,7 +113,10 @@ class Control:
             # A period with an outage in it would read as a fall in demand.
             if was_up and station.outages == outages:
                 self._demand.update(self._clock.now, seen, before, self._offering.offloading(), at_cpu)
-                self._review()
+                if self.custom:
+                    yield from self._ask()
+                else:
+                    self._review()
             number += 1
 
     def _estimate(self) -> Market:
@@ -116,11 +129,27 @@ class Control:
         cost = np.where(among([*station.installed, *station.wanted], market), 0.0, market.cost)
         return replace(market, cpu=station.frequency, cost=cost, process=process)
 
+    def _ask(self) -> Steps:
+        """A user's controller that has no answer at the opening starts with the game's plan."""
+        assert self.custom is not None
+        now = self._clock.now
+        if self.defers:
+            self.undecided = self.custom.view(now, self._demand)
+            yield self._clock.at(now, RESUME)
+        elif (prices := self.custom.review(now, self._demand)) is not None:
+            self.charge(prices)
+        elif not now:
+            self._station.preinstall(offers := offers_of(self._opening))
+            self._station.order(offers)
+
+    def charge(self, prices: Floats) -> None:
+        """Carries out a user's answer, which has NaN for the programs not to hold."""
+        if not self._clock.now:
+            self._station.preinstall(np.flatnonzero(~np.isnan(prices)).tolist())
+        self._offering.charge(prices)
+
     def _review(self) -> None:
-        if self.custom:
-            if (prices := self.custom.review(self._clock.now, self._demand)) is not None:
-                self._offering.charge(prices)
-        elif self._loader:
+        if self._loader:
             market, cpu = self._demand.market, self._station.frequency
             self._loader.reprice(market if cpu == market.cpu else replace(market, cpu=cpu))
         else:

@@ -26,10 +26,10 @@ class CustomController:
 
     def review(self, now: float, demand: DemandEstimate) -> Floats | None:
         """The new prices, with NaN for the programs not to hold; None to change nothing."""
-        answer = self.controller.review(self._view(now, demand))
-        return None if answer is None else self._checked(now, answer)
+        answer = self.controller.review(self.view(now, demand))
+        return None if answer is None else self.prices(now, answer)
 
-    def _view(self, now: float, demand: DemandEstimate) -> StationView:
+    def view(self, now: float, demand: DemandEstimate) -> StationView:
         station, market = self._station, self._market
         programs = {
             name: ProgramView(
@@ -54,7 +54,8 @@ class CustomController:
             programs=programs,
         )
 
-    def _checked(self, now: float, answer: Mapping[str, float]) -> Floats:
+    def prices(self, now: float, answer: Mapping[str, float]) -> Floats:
+        """An answer, checked, with NaN for the programs not to hold."""
         who = f"{type(self.controller).__name__}.review at {now:g} s"
         if not isinstance(answer, Mapping):
             raise InputError(f"{who}: must return a dict of program names and prices, or None")

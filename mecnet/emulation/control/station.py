@@ -1,7 +1,7 @@
 """A base station's management: it installs programs within its storage, and offers them at a price."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from mecnet.emulation.clock import Steps
 from mecnet.emulation.control.backhaul import Backhaul
@@ -34,10 +34,15 @@ class Station:
         self._catalogue, self._backhaul = scenario.catalogue, backhaul
         self._paid: set[int] = set()
         self.installing = False
-        first = setup.opening_offers[number]
-        if scenario.settings.station.preinstalled:
-            self.installed = set(first)
+        self._preinstalled = scenario.settings.station.preinstalled
+        first = {} if setup.controller_opens(number) else setup.opening_offers[number]
+        self.preinstall(first)
         self.order(first)
+
+    def preinstall(self, programs: Iterable[int]) -> None:
+        """Puts the opening programs in place at once, unless the scenario has them installed in its time."""
+        if self._preinstalled:
+            self.installed = set(programs)
 
     @property
     def load(self) -> int:

@@ -65,6 +65,7 @@ class Custom(Threshold):
         self.outcome = self._ended if self._observe or self._outcome else None
 
     def view(self, task: Task, options: list[Option]) -> TaskView:
+        """With no options, which a policy never meets, the price and δ are infinite."""
         device_wait, transmitter_wait = self._backlog(task.device)
         return TaskView(
             time=task.arrival,
@@ -75,8 +76,8 @@ class Custom(Threshold):
             theta=task.theta,
             local_time=task.local_time,
             upload_time=task.upload_time,
-            price=options[0].offer.price,
-            delta=options[0].offer.delta,
+            price=options[0].offer.price if options else math.inf,
+            delta=options[0].offer.delta if options else math.inf,
             input=task.input,
             deadline=self._deadlines[task.program],
             device_wait=device_wait,

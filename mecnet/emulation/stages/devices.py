@@ -23,7 +23,8 @@ from mecnet.emulation.stages.task import Book, Task
 class Devices:
     """`in_flight` counts the tasks that still need an event, and `on_empty` is called when none is left.
 
-    `on_end` is told of each task and of when it ends, which for a local run is still to come.
+    `on_end` is told of each task and of when it ends, which for a local run is still to come. If it `defers`,
+    each new task waits in `undecided`, and whoever steps the clock must `act` on it before the next step.
     """
 
     def __init__(self, plane: DataPlane, sites: list[Site]) -> None:
@@ -36,6 +37,8 @@ class Devices:
             else Custom(plane, policy, self.backlog)
         )
         self.on_end: Callable[[Task, float], None] | None = None
+        self.defers = False
+        self.undecided: tuple[Task, list[Option]] | None = None
         self._sent: dict[int, Task] = {}
         self.on_empty: Event | None = None
         self._plane, self._clock, self._sites = plane, plane.clock, sites
@@ -49,7 +52,10 @@ class Devices:
     def arise(self, task: Task) -> None:
         if self._routes or self.policy.sees_options:
             options = self.options(task)
-            self.act(task, self.policy.choose(task, options) if options else None)
+            if self.defers:
+                self.undecided = task, options
+            else:
+                self.act(task, self.policy.choose(task, options) if options else None)
         elif (offer := self._look(task)) and self.policy.decide(task, offer):
             self.offload(task, task.station, offer)
         else:
@@ -62,7 +68,7 @@ class Devices:
         now = self._clock.now
         return max(self._cpu_free[device] - now, 0.0), max(self.path.transmitters.free[device] - now, 0.0)
 
-    def _look(self, task: Task) -> Offer | None:
+    def _look(self, task: Task, unseen: bool = False) -> Offer | None:
         """Its own station's offer, as the device knows it. θ takes in the waits that it foresees."""
         if task.upload_time + task.download_time == math.inf:
             return None
@@ -74,11 +80,11 @@ class Devices:
         offer = true = site.offers.get(task.program)
         if request:
             offer = request.heard(task, site)
-            if (offer and offer.price) != (true and true.price):
+            if (offer and offer.price) != (true and true.price) and not unseen:
                 request.note(losses.STALE, task.station, task)
         if offer:
             task.price, task.offer = offer.price, offer
-        elif site.sightings is not None:
+        elif site.sightings is not None and not unseen:
             if request:
                 request.note(losses.MISSES, task.station, task)
             if site.up and not (request and request.lost(task, losses.MISS_REPORT)):
@@ -86,9 +92,12 @@ class Devices:
                 task.missed = site.alert
         return offer
 
-    def options(self, task: Task) -> list[Option]:
-        """The places on offer: its own station, those within reach, the cloud."""
-        own, routes, sites, request = self._look(task), self._routes, self._sites, self.path.request
+    def options(self, task: Task, *, unseen: bool = False) -> list[Option]:
+        """The places on offer: its own station, those within reach, the cloud.
+
+        No station hears of a look that is `unseen`, and the journal does not count it.
+        """
+        own, routes, sites, request = self._look(task, unseen), self._routes, self._sites, self.path.request
         cpus, home = self.path.cpu.servers, task.station
         first = int(routes.first[home]) if routes else 0
         options = (

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from simpy import Event
 
 from mecnet.emulation.clock import Clock, Steps
-from mecnet.emulation.order import ARRIVALS
+from mecnet.emulation.order import ARRIVALS, RESUME
 from mecnet.emulation.presence import next_presence
 from mecnet.emulation.stages.devices import Devices
 from mecnet.emulation.stages.task import Task, each_task, one_task
@@ -31,6 +31,8 @@ def known_tasks(clock: Clock, blocks: Iterable[Tasks], devices: Devices, *, roun
                 yield clock.at(now, ARRIVALS)
             enter(task, block, task.number)
             arise(task)
+            if devices.undecided:
+                yield clock.at(now, RESUME)
 
 
 class ClosedLoop:

@@ -1,0 +1,192 @@
+"""A trained agent: measured against the game's solution, or wrapped to run with the full report."""
+
+import copy
+import inspect
+from collections.abc import Mapping
+from typing import Any, TypedDict
+
+import gymnasium
+import numpy as np
+
+from mecnet.emulation.policies import Controller, Policy, StationView, TaskView
+from mecnet.envs.offloading import Offloading
+from mecnet.envs.parallel import ParallelOffloading, agent_name
+from mecnet.envs.pricing import Pricing
+from mecnet.envs.stations import StationCoder
+from mecnet.envs.tasks import Mask, Observation, TaskCoder
+from mecnet.errors import InputError
+from mecnet.statistics.estimates import Estimate
+from mecnet.statistics.paired import Units, paired_difference
+
+
+class _Actor:
+    """A function of the observation, or a model with Stable-Baselines3's `predict`."""
+
+    def __init__(self, agent: Any) -> None:
+        self._predicts = callable(getattr(agent, "predict", None))
+        if isinstance(agent, type) or not (self._predicts or callable(agent)):
+            raise InputError(
+                f"agent: must be a function of the observation, or have a method 'predict', not {agent!r:.60}"
+            )
+        # A model holds its environment and its logs, which cannot be copied. Its policy alone can.
+        network = getattr(agent, "policy", None)
+        self._agent = network if self._predicts and hasattr(network, "predict") else agent
+        takes = inspect.signature(self._agent.predict).parameters if self._predicts else {}
+        self._options = {"deterministic": True} if "deterministic" in takes else {}
+        self._masks = "action_masks" in takes
+
+    def __call__(self, observation: Observation, mask: Mask | None = None) -> object:
+        if not self._predicts:
+            return self._agent(observation)
+        masks = {"action_masks": mask} if self._masks and mask is not None else {}
+        found = self._agent.predict(observation, **self._options, **masks)
+        return found[0] if isinstance(found, tuple) else found
+
+
+class _Actors:
+    """One for all devices, or a dict with one for each."""
+
+    def __init__(self, agent: Any) -> None:
+        self._all = None if isinstance(agent, Mapping) else _Actor(agent)
+        self._each = {name: _Actor(own) for name, own in agent.items()} if self._all is None else {}
+
+    def of(self, name: str) -> _Actor:
+        if (actor := self._all or self._each.get(name)) is None:
+            raise InputError(f"agent: the dict has none for '{name}'")
+        return actor
+
+
+class AgentPolicy:
+    """What `as_policy` returns."""
+
+    def __init__(self, actors: _Actors, coder: TaskCoder) -> None:
+        self._actors, self._coder = actors, coder
+
+    def decide(self, task: TaskView) -> bool | str:
+        coder, actions = self._coder, self._coder.actions(task)
+        actor = self._actors.of(agent_name(task.device))
+        action = coder.checked(actor(coder.observe(task, actions), coder.mask(actions)))
+        return task.options[actions.index(action)].name if action in actions else False
+
+
+class AgentController:
+    """What `as_controller` returns."""
+
+    opens = True
+
+    def __init__(self, actor: _Actor, coder: StationCoder) -> None:
+        self._actor, self._coder, self.period = actor, coder, coder.period
+
+    def review(self, station: StationView) -> dict[str, float] | None:
+        if station.name != self._coder.station:
+            return None
+        return self._coder.answer(self._actor(self._coder.observe(station)), station)
+
+
+def _inside(env: Any, *kinds: type) -> Any:
+    """The environment itself. An agent that was trained through changed spaces would be misread."""
+    if not isinstance(inner := getattr(env, "unwrapped", None), kinds):
+        wanted = " or ".join(kind.__name__ for kind in kinds)
+        raise InputError(f"env: must be mecnet's {wanted}, not {env!r:.60}")
+    layer = env
+    while layer is not inner:
+        reshaped = isinstance(layer, gymnasium.Env) and layer.observation_space != inner.observation_space
+        if reshaped or hasattr(type(layer), "observation") or hasattr(type(layer), "action"):
+            raise InputError(
+                f"env: {type(layer).__name__} changes what the agent sees or does. Make that change in "
+                "the agent's own function, and pass env.unwrapped"
+            )
+        layer = getattr(layer, "env", inner)
+    return inner
+
+
+def as_policy(agent: Any, env: Any) -> Policy:
+    """An agent of `Offloading` or `parallel_env`, as a policy for `mecnet.run`, `sweep` or `compare`.
+
+    `agent` is a function from an observation to an action, a model with `predict`, or a dict with one of
+    these for each device's name. `env` is the environment that it learned in, whose scales it keeps.
+
+    >>> import mecnet, mecnet.envs
+    >>> scenario = mecnet.load("paper", {"arrivals.rounds": 5})
+    >>> stay = mecnet.envs.as_policy(lambda observation: 0, mecnet.envs.Offloading(scenario))
+    >>> mecnet.run(scenario, policy=stay).summary["tasks"]["local"]
+    500
+    """
+    return AgentPolicy(_Actors(agent), _inside(env, Offloading, ParallelOffloading).coder)
+
+
+def as_controller(agent: Any, env: Any) -> Controller:
+    """An agent of `Pricing`, as a controller for `mecnet.run`, `sweep` or `compare`.
+
+    `agent` is a function from an observation to an action, or a model with `predict`. `env` is the
+    environment that it learned in, whose scales, period and station it keeps.
+
+    >>> import mecnet, mecnet.envs
+    >>> scenario = mecnet.load("shift", {"arrivals.duration": "11 min", "run.replications": 1})
+    >>> closed = mecnet.envs.as_controller(lambda observation: [-1] * 8, mecnet.envs.Pricing(scenario))
+    >>> mecnet.run(scenario, controller=closed).summary["profit"]["mean"]
+    0.0
+    """
+    return AgentController(_Actor(agent), _inside(env, Pricing).coder)
+
+
+class Score(TypedDict):
+    """The sum of an episode's rewards: each a `mean`, with the `low` and `high` of its 95% interval."""
+
+    agent: Estimate
+    baseline: Estimate
+    difference: Estimate
+
+
+def _play(env: Any, actors: _Actors | None, seed: int | None) -> float:
+    """One episode's rewards, of the agent or else of the baseline."""
+    (seen, info), total, over = env.reset(seed=seed), 0.0, False
+    while not over:
+        if actors is None:
+            action = env.baseline_action()
+        elif isinstance(env, ParallelOffloading):
+            asked = [name for name in env.agents if info[name]["has_task"]]
+            action = {name: actors.of(name)(seen[name], info[name]["action_mask"]) for name in asked}
+        else:
+            task = getattr(env, "task", None)
+            action = actors.of(agent_name(task.device) if task else "")(seen, info.get("action_mask"))
+        seen, reward, _, over, info = env.step(action)
+        if isinstance(env, ParallelOffloading):
+            reward, over = sum(reward.values()), not env.agents
+        total += reward
+    return total
+
+
+def evaluate(agent: Any, env: Any, *, episodes: int = 10, seed: int = 1) -> Score:
+    """An agent's return, the baseline's on the same tasks, and the first less the second.
+
+    `agent` is as in `as_policy` or `as_controller`, and `env` any of the three environments, which is left
+    as it was. The `episodes` are the first replications of `seed`: choose one that the agent has not met.
+
+    >>> import mecnet.envs
+    >>> env = mecnet.envs.Offloading("paper", {"arrivals.rounds": 5})
+    >>> score = mecnet.envs.evaluate(lambda observation: 1, env, episodes=3)
+    >>> score["difference"]["high"] < 0  # To offload everything is worse than the equilibrium.
+    True
+    """
+    if not isinstance(episodes, int) or episodes < 1:
+        raise InputError(f"episodes: must be a whole number, 1 or more, not {episodes!r}")
+    inner = _inside(env, Offloading, ParallelOffloading, Pricing)
+    spare, ones = copy.copy(inner), np.ones(episodes)
+    spare.series = copy.copy(inner.series)
+    own, usual = (
+        Units(np.array([_play(spare, actors, None if n else seed) for n in range(episodes)]), ones)
+        for actors in (_Actors(agent), None)
+    )
+    nothing = Units(0 * ones, ones)
+    return {
+        "agent": _less(own, nothing),
+        "baseline": _less(usual, nothing),
+        "difference": _less(own, usual),
+    }
+
+
+def _less(first: Units, second: Units) -> Estimate:
+    if (found := paired_difference(first, second)) is None:
+        raise InputError("an episode's return is infinite, since one of its tasks never ends")
+    return found

@@ -1,0 +1,86 @@
+"""Episodes: replications of a scenario that is solved once, each run until something must be decided."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mecnet.emulation.equipment import Equipment
+from mecnet.emulation.policies import Controller, Policy
+from mecnet.emulation.stages.plane import StagedPlane
+from mecnet.emulation.stages.sources import known_tasks
+from mecnet.emulation.stages.task import FEW
+from mecnet.emulation.world import World
+from mecnet.errors import InputError
+from mecnet.experiments.planning import make_setup
+from mecnet.experiments.running import make_job
+from mecnet.results.plans import Solution, describe_plans
+from mecnet.scenario.model import Scenario
+from mecnet.workload.arrivals import Traffic
+
+NOT_RUNNING = "the episode is over, or has not begun; call reset"
+
+
+class Series:
+    """A scenario with its game solved, and the `seed` and `replication` of its latest episode."""
+
+    def __init__(
+        self, scenario: Scenario, *, policy: Policy | None = None, controller: Controller | None = None
+    ) -> None:
+        make_job(scenario, "simpy", "simpy", policy, controller)  # It refuses what `run` would.
+        self.scenario = self._seeded = scenario
+        self.setup = replace(make_setup(scenario), policy=policy, controller=controller)
+        self.equipment = Equipment(self.setup)
+        self.solution = Solution(describe_plans(self.setup))
+        self.seed, self.replication = scenario.settings.seed, -1
+        for warning in dict.fromkeys([*scenario.warnings, *self.solution.warnings]):
+            warnings.warn(f"{scenario.document.label}: {warning}", stacklevel=3)
+
+    def advance(self, seed: int | None) -> dict[str, int]:
+        """Moves to a seed's first replication, or to the next. A series that was given no seed draws one."""
+        if seed is None and self.replication < 0:
+            seed = int(np.random.default_rng().integers(1 << 31))
+        if seed is None:
+            self.replication += 1
+        elif not isinstance(seed, int | np.integer) or seed < 0:
+            raise InputError(f"seed: must be a whole number, 0 or more, not {seed!r}")
+        else:
+            self.seed, self.replication = int(seed), 0
+            settings = self.scenario.settings.model_copy(update={"seed": self.seed})
+            self._seeded = replace(self.scenario, settings=settings)
+        return {"seed": self.seed, "replication": self.replication}
+
+    def traffic(self) -> Traffic:
+        """The latest episode's tasks, afresh."""
+        return Traffic(self._seeded, self.replication)
+
+
+class Episode:
+    """The latest of a series, on the SimPy engine. Its records are not kept."""
+
+    def __init__(self, series: Series) -> None:
+        self.world = World(series.equipment, traffic := series.traffic())
+        plane = self.world.plane
+        assert isinstance(plane, StagedPlane)
+        self.clock, self.devices, self.over = self.world.clock, plane.devices, False
+        self._more: Callable[[], object]
+        if series.scenario.process == "rounds":
+            self.world.finish_installing()
+            source = self.clock.process(known_tasks(self.clock, traffic.blocks(), self.devices, rounds=True))
+            self._more = lambda: source.is_alive
+        else:
+            self._more = plane.start_stream()
+
+    def run(self, paused: Callable[[], object], lingers: Callable[[], object] = bool) -> None:
+        """Steps until it is `paused`; or until it is `over`, with no task left and nothing that `lingers`."""
+        step, devices, book, more = self.clock.step, self.devices, self.devices.book, self._more
+        while devices.in_flight or more() or lingers():
+            if len(book.tasks) >= FEW:
+                book.hand_over()
+                for _ in book.ledger.ended():
+                    pass
+            step()
+            if paused():
+                return
+        self.over = True

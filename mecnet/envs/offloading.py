@@ -1,0 +1,89 @@
+"""`mecnet/Offloading-v0`: one agent decides where every task runs."""
+
+from typing import Any
+
+import gymnasium
+
+from mecnet.emulation.policies import TaskView
+from mecnet.envs.decisions import Decisions, DeviceProblem
+from mecnet.envs.episodes import NOT_RUNNING
+from mecnet.envs.tasks import Mask, Observation
+from mecnet.scenario.document import Overrides
+from mecnet.scenario.examples import DEFAULT
+from mecnet.scenario.loading import ScenarioSource, load
+
+
+class Offloading(gymnasium.Env):  # type: ignore[misc]
+    """A step is one task, and an episode one replication, whose rewards add up to minus its tasks' costs.
+
+    `scenario` and `overrides` are as in `mecnet.load`. A task costs its delay and its payment, in seconds,
+    plus `drop_penalty` if it is dropped, plus `energy_weight` for each joule.
+
+    `places` names the actions and `features` the observation's entries, whose times are in `time_unit`
+    seconds. `solution` is the game's, and `task` the `TaskView` of the task to decide.
+
+    >>> import gymnasium, mecnet.envs
+    >>> env = gymnasium.make("mecnet/Offloading-v0", scenario="paper", overrides={"arrivals.rounds": 5})
+    >>> env.unwrapped.places
+    ('local', 'station')
+    >>> observation, info = env.reset(seed=1)
+    >>> observation, reward, terminated, truncated, info = env.step(0)
+    >>> reward == -info["ended"][0][1] < 0
+    True
+    """
+
+    def __init__(
+        self,
+        scenario: ScenarioSource = DEFAULT,
+        overrides: Overrides | None = None,
+        *,
+        drop_penalty: float = 0.0,
+        energy_weight: float | None = None,
+    ) -> None:
+        self._problem = DeviceProblem(load(scenario, overrides), drop_penalty, energy_weight)
+        self.coder, self.series = self._problem.coder, self._problem.series
+        self.solution = self.series.solution
+        self.places, self.features = self.coder.places, self.coder.features
+        self.time_unit = self.coder.time_unit
+        self.observation_space, self.action_space = self.coder.spaces()
+        self.task: TaskView | None = None
+        self._actions: list[int] = []
+        self._episode: Decisions | None = None
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observation, dict[str, Any]]:
+        """Begins the first replication of `seed`, or else the next replication."""
+        super().reset(seed=seed)
+        which = self.series.advance(seed)
+        self._episode, self.task, self._actions = Decisions(self._problem, self.series), None, []
+        return self._observe(self._episode), {"action_mask": self.action_masks(), **which}
+
+    def step(self, action: object) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
+        """Sends the task to a place, or keeps it if that is masked, and runs on to the next task."""
+        if (episode := self._episode) is None:
+            raise gymnasium.error.ResetNeeded(NOT_RUNNING)
+        place = self.coder.checked(action)
+        if episode.choice:
+            episode.act(place)
+        reward, ended = 0.0 - sum(episode.owed.values()), tuple(episode.ended)
+        episode.owed.clear()
+        episode.ended.clear()
+        if episode.over:
+            self._episode = None
+        observation = self._observe(episode)
+        return observation, reward, False, episode.over, {"action_mask": self.action_masks(), "ended": ended}
+
+    def _observe(self, episode: Decisions) -> Observation:
+        """At the end it is the last task again, so that a learner has a likely state to bootstrap from."""
+        if choice := episode.choice:
+            self.task, self._actions = choice.view, choice.actions
+        return self.coder.observe(self.task, self._actions)
+
+    def action_masks(self) -> Mask:
+        """1 for each action that is on offer."""
+        return self.coder.mask(self._actions)
+
+    def baseline_action(self) -> int:
+        """What the scenario's `game.policy` would do now: by default, the game's equilibrium."""
+        return self._problem.baseline(self._episode and self._episode.choice)

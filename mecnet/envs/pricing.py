@@ -1,0 +1,136 @@
+"""`mecnet/Pricing-v0`: an agent sets one station's prices and cache, period by period."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium
+import numpy as np
+from numpy.typing import NDArray
+
+from mecnet.emulation.policies import StationView
+from mecnet.envs.episodes import NOT_RUNNING, Episode, Series
+from mecnet.envs.stations import StationCoder
+from mecnet.envs.tasks import Observation
+from mecnet.errors import InputError, suggest
+from mecnet.scenario.document import Overrides
+from mecnet.scenario.loading import ScenarioSource, load
+
+
+@dataclass
+class _Agent:
+    """Stands where a user's controller would. It is asked only about other stations, and changes nothing."""
+
+    period: float
+    opens = True
+
+    def review(self, station: StationView) -> None:
+        return None
+
+
+class _Reviews(Episode):
+    """An episode that stops at each review of one station. `view` is the latest that it was shown."""
+
+    def __init__(self, series: Series, station: int) -> None:
+        super().__init__(series)
+        self._scenario, self._number, self._control = series.scenario, station, self.world.controls[station]
+        assert self._control.custom is not None
+        self._custom, self._control.defers, self._profit = self._control.custom, True, 0.0
+        self._next()
+
+    def _lingers(self) -> bool:
+        """After the last task, stations carry on as they do in a run, and may still buy programs."""
+        timed = self._scenario.process != "trace" and self.clock.peek() < self._scenario.duration
+        return timed or any(station.installing for station in self.world.stations)
+
+    def _next(self) -> None:
+        self._control.undecided = None
+        self.run(lambda: self._control.undecided, self._lingers)
+        if self._control.undecided:
+            self.view: StationView = self._control.undecided
+
+    def act(self, answer: Mapping[str, float]) -> float:
+        """Answers the review, and returns the profit from then until the next."""
+        self._control.charge(self._custom.prices(self.clock.now, answer))
+        self._next()
+        revenue, before = self.world.stations[self._number].revenue, self._profit
+        self._profit = revenue - self.world.journal.acquisitions[self._number]
+        return self._profit - before
+
+
+class Pricing(gymnasium.Env):  # type: ignore[misc]
+    """A step is one `controller.period`, and an episode one replication, whose rewards add up to its profit.
+
+    `scenario` and `overrides` are as in `mecnet.load`. Where there are several stations, `station` names the
+    agent's, and the others keep the game's plans.
+
+    An action is a price for each of the `programs`, from -1 (free) to 1 (its entry in `ceilings`), and then
+    a wish to hold each. `features` names the observation's entries, and `solution` is the game's.
+
+    >>> import gymnasium, mecnet.envs
+    >>> env = gymnasium.make("mecnet/Pricing-v0", scenario="shift")
+    >>> env.unwrapped.programs
+    ('maps', 'speech', 'replays', 'tickets')
+    >>> observation, info = env.reset(seed=1)
+    >>> observation, reward, terminated, truncated, info = env.step([0, 0, 0, 0, 1, -1, 0.5, -1])
+    >>> list(info["prices"])
+    ['maps', 'replays']
+    """
+
+    def __init__(
+        self,
+        scenario: ScenarioSource = "shift",
+        overrides: Overrides | None = None,
+        *,
+        station: str | None = None,
+    ) -> None:
+        loaded = load(scenario, overrides)
+        label, settings, names = loaded.document.label, loaded.settings.controller, loaded.layout.names
+        if loaded.process == "rounds":
+            raise InputError(
+                f"{label}: Pricing needs a stream, since rounds share no clock; set arrivals.process"
+            )
+        if not (settings and settings.period):
+            raise InputError(
+                f"{label}: controller.period: missing; it is the length of a step, as in "
+                "overrides={'controller.period': '30 s'}"
+            )
+        if station is None and len(names) > 1:
+            raise InputError(f"station: name the one that the agent runs; {suggest('', names)}")
+        name = names[0] if station is None else station
+        if name not in names:
+            raise InputError(f"station: there is no {station!r}; {suggest(str(station), names)}")
+        self.series, self._station = Series(loaded, controller=_Agent(settings.period)), names.index(name)
+        if not self.series.setup.controls(self._station):
+            raise InputError(f"station: '{name}' has no devices, or no way to get programs")
+        self.coder = StationCoder(self.series.setup, self._station, settings.period)
+        self.programs, self.ceilings, self.features = (
+            self.coder.programs,
+            self.coder.ceilings,
+            self.coder.features,
+        )
+        self.solution = self.series.solution
+        self.observation_space, self.action_space = self.coder.spaces()
+        self._episode: _Reviews | None = None
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observation, dict[str, Any]]:
+        """Begins the first replication of `seed`, or else the next replication, with an empty station."""
+        super().reset(seed=seed)
+        which = self.series.advance(seed)
+        self._episode = _Reviews(self.series, self._station)
+        return self.coder.observe(self._episode.view), which
+
+    def step(self, action: object) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
+        """Sets the prices and the cache, and runs on to the next review. The end shows the last again."""
+        if (episode := self._episode) is None:
+            raise gymnasium.error.ResetNeeded(NOT_RUNNING)
+        profit = episode.act(prices := self.coder.answer(action, episode.view))
+        if episode.over:
+            self._episode = None
+        return self.coder.observe(episode.view), profit, False, episode.over, {"prices": prices}
+
+    def baseline_action(self) -> NDArray[np.float32]:
+        """The action that holds the game's plan: its cache, at its prices."""
+        return self.coder.planned()

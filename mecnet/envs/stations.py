@@ -1,0 +1,74 @@
+"""A station as an agent observes it, and the prices and cache that its actions name."""
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import NDArray
+
+from mecnet.emulation.policies import StationView
+from mecnet.emulation.setup import Setup
+from mecnet.envs.tasks import LIMIT, Observation, observation_of
+from mecnet.errors import InputError
+from mecnet.game.delays import predict
+from mecnet.game.demand import Demand
+from mecnet.game.knapsack import fill
+
+_OF_STATION = ("elapsed", "cpu", "load")
+_OF_PROGRAM = ("held", "price", "requests", "misses", "rate")
+# At the top of the range of prices, this share of a program's tasks would still offload to an idle station.
+_LAST_BUYERS = 0.001
+
+
+class StationCoder:
+    """Its scales are constants of the scenario. `ceilings` are the highest prices that actions can name."""
+
+    def __init__(self, setup: Setup, station: int, period: float) -> None:
+        scenario, market, self._plan = setup.scenario, setup.markets[station], setup.plans[station]
+        self.station, self.programs = scenario.layout.names[station], scenario.catalogue.names
+        self.period, self._duration = period, scenario.duration
+        self._cpu, self._devices = market.cpu, market.devices
+        tasks = predict(market, self._plan.offload).tasks
+        self._rate = float(tasks / scenario.duration) or 1 / period
+        highest = Demand(market.priors).at(np.full(len(self.programs), _LAST_BUYERS)).threshold
+        self.ceilings = np.fmax(np.maximum(highest, 1 / market.cpu), self._plan.price)
+        self.features = (*_OF_STATION, *(f"{own}.{name}" for own in self.programs for name in _OF_PROGRAM))
+
+    def spaces(self) -> tuple[spaces.Box, spaces.Box]:
+        """Of observations, and of actions."""
+        return spaces.Box(0.0, LIMIT, (len(self.features),)), spaces.Box(-1.0, 1.0, (2 * len(self.programs),))
+
+    def observe(self, station: StationView) -> Observation:
+        if tuple(station.programs) != self.programs:
+            raise InputError(
+                f"the agent's environment has the programs {', '.join(self.programs)}; "
+                "run it on a scenario with the same ones, in the same order"
+            )
+        values = [station.time / self._duration, station.cpu / self._cpu, station.load / self._devices]
+        tasks = self._rate * self.period
+        for program, ceiling in zip(station.programs.values(), self.ceilings.tolist(), strict=True):
+            held, price = program.price is not None, (program.price or 0.0) / ceiling
+            values += held, price, program.requests / tasks, program.misses / tasks, program.rate / self._rate
+        return observation_of(values)
+
+    def answer(self, action: object, station: StationView) -> dict[str, float]:
+        """The programs whose wish is above 0, as many as fit in order of it, each with its price."""
+        try:
+            values = np.asarray(action, float).reshape(2, len(self.programs))
+        except (TypeError, ValueError):
+            values = np.array(np.nan)
+        if np.isnan(values).any():
+            raise InputError(
+                f"action: must be {2 * len(self.programs)} numbers from -1 to 1, a price for each program "
+                f"and then a wish to hold each, not {action!r:.200}"
+            )
+        level, wish = values.clip(-1, 1)
+        order = np.argsort(-wish, kind="stable")[: np.count_nonzero(wish > 0)]
+        sizes = np.array([program.size for program in station.programs.values()])
+        held = fill(np.zeros(len(wish), bool), order, sizes, station.storage * (1 + 1e-13))
+        prices = (level + 1) / 2 * self.ceilings
+        return {self.programs[j]: float(prices[j]) for j in np.flatnonzero(held)}
+
+    def planned(self) -> NDArray[np.float32]:
+        """The action for the game's plan. Prices round down, or one on an atom of θ could sell nothing."""
+        level = 2 * np.nan_to_num(self._plan.price) / self.ceilings - 1
+        below = np.maximum(np.nextafter(level.astype(np.float32), np.float32(-1)), -1)
+        return np.concatenate([below, np.where(self._plan.cached, 1, -1)]).astype(np.float32)
