@@ -1,7 +1,7 @@
 """A block of drawn tasks, which is all that an engine needs to know of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Annotated, Self
 
 import numpy as np
@@ -29,7 +29,7 @@ class Columns:
     """Arrays of one length."""
 
     def __len__(self) -> int:
-        return len(getattr(self, fields(self)[0].name))
+        return len(next(iter(vars(self).values())))
 
     def take(self, rows: Ints | Bools | slice) -> Self:
         if not isinstance(rows, slice) and rows.dtype == bool:
