@@ -19,6 +19,12 @@ from mecnet.workload.randomness import Randomness, ReadAhead, Uniforms
 from mecnet.workload.tasks import BLOCK, Tasks, filled
 
 
+def _any_of(devices: Ints, uniforms: Uniforms, count: int) -> Ints:
+    if len(devices) == 1:
+        return np.full(count, devices[0])
+    return devices.take((uniforms("device") * len(devices)).astype(np.int64))
+
+
 class Traffic:
     """The tasks of one replication."""
 
@@ -210,7 +216,7 @@ class Traffic:
                 kept = int(np.searchsorted(arrival, end))
                 if kept:
                     uniforms = self.randomness.span(drawn, kept)
-                    device = phase.devices[(uniforms("device") * len(phase.devices)).astype(np.int64)]
+                    device = _any_of(phase.devices, uniforms, kept)
                     yield self._tasks(device, arrival[:kept], uniforms)
                 # The gap that overshoots is spent: it is known to be long, so it cannot start the next phase.
                 drawn, now = drawn + min(kept + 1, count), arrival[-1]

@@ -126,6 +126,15 @@ def _mean_rate(scenario: Scenario) -> float:
     return float(scenario.rates(phase) @ seconds) / scenario.duration
 
 
+def _sorted_by(marks: list[Floats | Ints], station: Ints) -> Ints:
+    """The order of `np.lexsort([*marks, station])`, found more quickly if the last mark has no ties."""
+    if marks:
+        order = np.argsort(marks[-1])
+        if np.diff(marks[-1][order]).all():
+            return order[np.argsort(station[order], kind="stable")]
+    return np.lexsort([*marks, station])
+
+
 def crowds(scenario: Scenario) -> list[Crowd]:
     """Each station's crowd."""
     layout, radio = scenario.layout, scenario.settings.radio
@@ -139,7 +148,7 @@ def crowds(scenario: Scenario) -> list[Crowd]:
     marks = [seen.rows, *(own[seen.device] for own in listed if own is not None), seen.distance]
     told = [mark for mark in marks if mark is not None]
     told = [seen.weight, *told] if told and seen.weight is not None else told
-    order = np.lexsort([*told, station])
+    order = _sorted_by(told, station.astype(np.int16 if len(devices) < 2**15 else np.int64))
     order = order if seen.weight is None else order[seen.weight[order] > 0]
     rate, found = _mean_rate(scenario) / (seen.total or 1), []
     for which, mean in zip(

@@ -11,7 +11,8 @@ from mecnet.files.places import Positions
 from mecnet.scenario.geometry import in_space
 from mecnet.scenario.layout import Layout
 from mecnet.scenario.model import Catalogue, Scenario
-from mecnet.workload.randomness import Keys, Randomness, Uniforms, derive
+from mecnet.workload.randomness import Randomness, Uniforms, derive
+from mecnet.workload.splitmix import Keys
 
 # Values are rounded at a point where no round number lies, so that a change of units cannot tip one over.
 _OFF_ROUND = 1 / np.pi

@@ -2,8 +2,15 @@
 
 import math
 
+import numpy as np
+
 from mecnet.arrays import Floats, Ints
 from mecnet.compiled import compiled, inlined
+
+# An unsigned index is spared numba's test for a negative.
+_Row = np.uint64
+# So many points fit the processor's nearest cache.
+_CACHED = 512
 
 
 @inlined
@@ -19,16 +26,23 @@ def _after(times: Floats, low: int, high: int, time: float) -> int:
 
 
 @compiled
-def interpolate(first: Ints, times: Floats, points: Floats, device: Ints, time: Floats, out: Floats) -> None:
-    """Device d's known times and points are those from `first[d]` up to `first[d + 1]`."""
+def interpolate(
+    first: Ints, times: Floats, points: Floats, hints: Ints, device: Ints, time: Floats, out: Floats
+) -> None:
+    """Device d's known times and points are those from `first[d]` up to `first[d + 1]`.
+
+    `hints` keeps the known point that each was last found after, since it is mostly still there.
+    """
     for i in range(len(device)):
-        low, high = first[device[i]], first[device[i] + 1]
-        after = _after(times, low, high, time[i])
-        before, after = max(after - 1, low), min(after, high - 1)
-        span = times[after] - times[before]
-        done = (time[i] - times[before]) / span if span > 0 else 0.0
+        own, now = _Row(device[i]), time[i]
+        before, last = hints[own], first[own + _Row(1)] - 1
+        if not times[_Row(before)] <= now < times[_Row(min(before + 1, last))]:
+            hints[own] = before = max(_after(times, first[own], last + 1, now) - 1, first[own])
+        start, end = _Row(before), _Row(min(before + 1, last) if now >= times[_Row(before)] else before)
+        span = times[end] - times[start]
+        done = (now - times[start]) / span if span > 0 else 0.0
         for axis in range(3):
-            out[i, axis] = points[before, axis] + done * (points[after, axis] - points[before, axis])
+            out[axis, i] = points[start, axis] + done * (points[end, axis] - points[start, axis])
 
 
 @compiled
@@ -39,21 +53,27 @@ def find_stretches(starts: Floats, device: Ints, time: Floats, out: Ints) -> Non
 
 
 @compiled
-def find_nearest(sites: Floats, stations: Ints, points: Floats, station: Ints, chord: Floats) -> int:
-    """Tries every site. A point that is as near to two gets station -1, and those are counted."""
+def find_nearest(sites: Floats, stations: Ints, axes: Floats, station: Ints, work: Floats) -> int:
+    """Tries every site for the points whose coordinates are the rows of `axes`.
+
+    The first of `work`'s two rows gets the distances. A point that is as near to two sites gets station -1,
+    and those are counted. Points are the inner loop, so that several are tried at once.
+    """
     ties = 0
-    for i in range(len(points)):
-        best, second, nearest = math.inf, math.inf, 0
+    for start in range(0, len(station), _CACHED):
+        rows = slice(start, start + _CACHED)
+        xs, ys, zs, nearest = axes[0][rows], axes[1][rows], axes[2][rows], station[rows]
+        best, second = work[0][rows], work[1][rows]
+        for i in range(len(best)):
+            best[i], second[i], nearest[i] = math.inf, math.inf, -1
         for site in range(len(sites)):
-            x, y, z = (
-                points[i, 0] - sites[site, 0],
-                points[i, 1] - sites[site, 1],
-                points[i, 2] - sites[site, 2],
-            )
-            square = x * x + y * y + z * z
-            nearest = site if square < best else nearest
-            second, best = min(second, max(square, best)), min(square, best)
-        tied = not second > best
-        ties += tied
-        station[i], chord[i] = -1 if tied else stations[nearest], math.sqrt(best)
+            x, y, z, number = sites[site, 0], sites[site, 1], sites[site, 2], stations[site]
+            for i in range(len(best)):
+                square, least = (xs[i] - x) ** 2 + (ys[i] - y) ** 2 + (zs[i] - z) ** 2, best[i]
+                nearest[i] = number if square < least else nearest[i]
+                second[i], best[i] = min(second[i], max(square, least)), min(square, least)
+        for i in range(len(best)):
+            tied = not second[i] > best[i]
+            ties += tied
+            nearest[i], best[i] = -1 if tied else nearest[i], math.sqrt(best[i])
     return ties

@@ -124,10 +124,10 @@ class Population:
         """The part of the power that arrives, before fading. It is the same both ways."""
         if not self._radio or not self._radio.bandwidth:
             return None
-        return 10 ** (-(path_loss(self._radio, traits.distance) + traits.shadowing) / 10)
+        return np.exp((path_loss(self._radio, traits.distance) + traits.shadowing) * (-np.log(10) / 10))
 
     def _fading(self, uniforms: Uniforms, purpose: str) -> Floats | float:
-        return -np.log1p(-uniforms(purpose)) if self._radio and self._radio.fading == "rayleigh" else 1.0
+        return -np.log(1 - uniforms(purpose)) if self._radio and self._radio.fading == "rayleigh" else 1.0
 
     def _any_time(self, rows: Ints | slice | None, uniforms: Uniforms, count: int) -> Floats:
         scenario, arrivals = self._scenario, self._scenario.settings.arrivals

@@ -9,33 +9,21 @@ import zlib
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mecnet.arrays import Floats, Ints
+from mecnet.workload.splitmix import GOLDEN, Keys, scrambled
 
 Uniforms = Callable[[str], Floats]
 """For a purpose, one uniform draw for each task at hand."""
-Keys = NDArray[np.uint64]
 
 # The step of PCG's own `jumped`: lanes a power of two apart would share the state's low bits.
 _LANE = 0x9E3779B97F4A7C15F39CC0605CEDC835
 _TINY = 2.0**-54
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-
-
-def _scrambled(words: Keys) -> Keys:
-    """The output function of SplitMix64 (Steele, Lea and Flood, 2014), in place."""
-    words ^= words >> np.uint64(30)
-    words *= np.uint64(0xBF58476D1CE4E5B9)
-    words ^= words >> np.uint64(27)
-    words *= np.uint64(0x94D049BB133111EB)
-    words ^= words >> np.uint64(31)
-    return words
 
 
 def derive(keys: Keys, numbers: Ints | Keys) -> Keys:
     """A new key for each pair of key and number, unrelated to that of any other pair."""
-    return _scrambled(keys + numbers.astype(np.uint64) * _GOLDEN)
+    return scrambled(keys + numbers.astype(np.uint64) * GOLDEN)
 
 
 class Randomness:
@@ -69,15 +57,21 @@ class Randomness:
     def span(self, start: int, count: int) -> Uniforms:
         return lambda purpose: self.uniforms(purpose, start, count)
 
+    def salt(self, purpose: str) -> np.uint64:
+        """What sets the keyed draws of one purpose apart."""
+        if purpose not in self._salts:
+            self._salts[purpose] = self._sequence(purpose).generate_state(1, np.uint64)[0]
+        return self._salts[purpose]
+
     def keyed(self, keys: Keys, numbers: Ints | Keys) -> Uniforms:
         """The draws with these numbers in the streams of these keys, broadcast against each other."""
+        from mecnet.workload.draws import fill_uniforms
+
         pairs = derive(keys, numbers)
 
         def uniforms(purpose: str) -> Floats:
-            if purpose not in self._salts:
-                self._salts[purpose] = self._sequence(purpose).generate_state(1, np.uint64)[0]
-            bits = _scrambled(pairs + self._salts[purpose]) >> np.uint64(11) | np.uint64(1)
-            values: Floats = np.multiply(bits.view(np.int64), 2.0**-53)
+            values = np.empty(pairs.shape)
+            fill_uniforms(pairs.ravel(), self.salt(purpose), values.ravel())
             return values
 
         return uniforms

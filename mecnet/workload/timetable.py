@@ -24,44 +24,39 @@ class Due(NamedTuple):
 
 def poisson(scenario: Scenario, randomness: Randomness, block: int) -> Iterator[Due]:
     """Each device's own Poisson process, merged into blocks of about `block` tasks."""
-    keys = device_keys(scenario)
+    from mecnet.workload.draws import arise
+
+    keys, salt = device_keys(scenario), randomness.salt("gap")
     numbers = np.zeros(len(keys), np.int64)
-
-    def gaps(devices: Ints, count: int) -> Floats:
-        ahead = numbers[devices, None] + np.arange(1, count + 1)
-        return -np.log(randomness.keyed(keys[devices, None], ahead)("gap"))
-
     for phase, end in scenario.periods():
         rates, (first, last) = scenario.rates(phase), scenario.stays(phase.devices, phase.start, end)
         live = (rates > 0) & (first < last)
         devices, rates, first, last = phase.devices[live], rates[live], first[live], last[live]
         # The gap that overshot the last phase is spent: it is known to be long.
-        due = first + gaps(devices, 1)[:, 0] / rates
         numbers[devices] += 1
+        due = first - np.log(randomness.keyed(keys[devices], numbers[devices])("gap")) / rates
         while (left := due < last).any():
             if not left.all():
                 devices, rates, due = devices[left], rates[left], due[left]
                 first, last = first[left], last[left]
             now = float(due.min())
-            until = _horizon(now, rates, first, last, max(block, len(devices) // 4))
-            stop, parts = np.minimum(last, max(until, np.nextafter(now, np.inf))), []
-            rows = np.flatnonzero(due < stop)
-            while len(rows):
-                own = devices[rows]
-                depth = int(np.mean(rates[rows] * (stop[rows] - due[rows]))) + 1
-                steps = np.column_stack([due[rows], gaps(own, depth) / rates[rows, None]])
-                # Summed one by one from the last arrival, so that the size of blocks changes no bit.
-                times = steps.cumsum(axis=1)
-                inside = times[:, :-1] < stop[rows, None]
-                row, column = np.nonzero(inside)
-                parts.append((own[row], times[row, column], numbers[own][row] + column))
-                counts = inside.sum(axis=1)
-                numbers[own] += counts
-                due[rows] = times[np.arange(len(rows)), counts]
-                rows = rows[due[rows] < stop[rows]]
-            device, arrival, number = (np.concatenate(column) for column in zip(*parts, strict=True))
-            order = np.argsort(arrival)
-            yield Due(device[order], arrival[order], number[order])
+            tasks = max(block, len(devices) // 4)
+            stop = np.minimum(last, max(_horizon(now, rates, first, last, tasks), np.nextafter(now, np.inf)))
+            parts = []
+            while (due < stop).any():
+                part = Due(np.empty(2 * tasks, np.int64), np.empty(2 * tasks), np.empty(2 * tasks, np.int64))
+                count = arise(devices, rates, due, stop, keys, numbers, salt, *part)
+                parts.append([column[:count] for column in part])
+            found = Due(*(parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))))
+            order = _in_order(found.arrival, now, float(stop.max()))
+            yield Due(*(column.take(order) for column in found))
+
+
+def _in_order(times: Floats, low: float, high: float) -> Ints:
+    from mecnet.workload.draws import bucket_sort
+
+    order, starts = np.empty(len(times), np.int64), np.zeros(2 * len(times) + 2, np.int64)
+    return order if bucket_sort(times, low, high, starts, order) else np.argsort(times, kind="stable")
 
 
 def _horizon(now: float, rates: Floats, first: Floats, last: Floats, tasks: int) -> float:

@@ -4,6 +4,7 @@ A long walk is held a stretch at a time. Its draws are numbered, so a stretch ca
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -31,12 +32,17 @@ class Paths:
     time: Floats
     points: Floats
 
+    @cached_property
+    def _hints(self) -> Ints:
+        return self.first[:-1].copy()
+
     def at(self, device: Ints, time: Floats) -> Floats:
+        """A row for each point, stored axis by axis."""
         from mecnet.workload.paths import interpolate
 
-        points = np.empty((len(device), 3))
-        interpolate(self.first, self.time, self.points, device, time, points)
-        return points
+        axes = np.empty((3, len(device)))
+        interpolate(self.first, self.time, self.points, self._hints, device, time, axes)
+        return axes.T
 
 
 class _Area:

@@ -1,0 +1,18 @@
+"""SplitMix64 (Steele, Lea and Flood, 2014), for arrays and for the single words of compiled loops alike."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Keys = NDArray[np.uint64]
+
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+def scrambled(words: Keys) -> Keys:
+    """Its output function. An array is changed in place."""
+    words ^= words >> np.uint64(30)
+    words *= np.uint64(0xBF58476D1CE4E5B9)
+    words ^= words >> np.uint64(27)
+    words *= np.uint64(0x94D049BB133111EB)
+    words ^= words >> np.uint64(31)
+    return words
