@@ -55,8 +55,8 @@ class Tracks:
         points, nearest = self.position(device, time), self._nearest
         if len(nearest.sites) > _FEW_SITES:
             return nearest(points)
-        station, work = np.empty(len(points), np.int64), np.empty((2, len(points)))
-        if find_nearest(nearest.sites, nearest.stations, np.ascontiguousarray(points.T), station, work):
+        station, chord = np.empty(len(points), np.int64), np.empty(len(points))
+        if find_nearest(nearest.sites, nearest.stations, np.ascontiguousarray(points.T), station, chord):
             tied = station < 0
             station[tied] = nearest(points[tied])[0]
-        return station, along_surface(work[0], self._geographic)
+        return station, along_surface(chord, self._geographic)

@@ -53,27 +53,26 @@ def find_stretches(starts: Floats, device: Ints, time: Floats, out: Ints) -> Non
 
 
 @compiled
-def find_nearest(sites: Floats, stations: Ints, axes: Floats, station: Ints, work: Floats) -> int:
+def find_nearest(sites: Floats, stations: Ints, axes: Floats, station: Ints, chord: Floats) -> int:
     """Tries every site for the points whose coordinates are the rows of `axes`.
 
-    The first of `work`'s two rows gets the distances. A point that is as near to two sites gets station -1,
-    and those are counted. Points are the inner loop, so that several are tried at once.
+    A point that is as near to two gets station -1, and those are counted. Points are the inner loop, and
+    it selects by masks where it could branch, so that the processor tries several at once.
     """
     ties = 0
     for start in range(0, len(station), _CACHED):
         rows = slice(start, start + _CACHED)
-        xs, ys, zs, nearest = axes[0][rows], axes[1][rows], axes[2][rows], station[rows]
-        best, second = work[0][rows], work[1][rows]
+        xs, ys, zs, nearest, best = axes[0][rows], axes[1][rows], axes[2][rows], station[rows], chord[rows]
         for i in range(len(best)):
-            best[i], second[i], nearest[i] = math.inf, math.inf, -1
+            best[i], nearest[i] = math.inf, -1
         for site in range(len(sites)):
             x, y, z, number = sites[site, 0], sites[site, 1], sites[site, 2], stations[site]
             for i in range(len(best)):
-                square, least = (xs[i] - x) ** 2 + (ys[i] - y) ** 2 + (zs[i] - z) ** 2, best[i]
-                nearest[i] = number if square < least else nearest[i]
-                second[i], best[i] = min(second[i], max(square, least)), min(square, least)
+                dx, dy, dz = xs[i] - x, ys[i] - y, zs[i] - z
+                square, least, own = dx * dx + dy * dy + dz * dz, best[i], nearest[i]
+                nearest[i] = (own + (number - own) * (square < least)) | -np.int64(square == least)
+                best[i] = min(square, least)
         for i in range(len(best)):
-            tied = not second[i] > best[i]
-            ties += tied
-            nearest[i], best[i] = -1 if tied else nearest[i], math.sqrt(best[i])
+            ties += nearest[i] < 0
+            best[i] = math.sqrt(best[i])
     return ties
