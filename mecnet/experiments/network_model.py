@@ -17,6 +17,7 @@ from mecnet.game.network.model import Network
 from mecnet.game.network.served import insensitive
 from mecnet.game.numeric import ratio
 from mecnet.game.priors import Empirical, Prior
+from mecnet.game.transient.samples import Uploads
 from mecnet.scenario.destinations import Destinations, destinations_of
 from mecnet.scenario.distributions import Constant
 from mecnet.scenario.model import Scenario
@@ -24,6 +25,7 @@ from mecnet.workload.crowds import crowds
 
 _ENTRIES = 60_000
 _KNOTS = 1_000_000
+_UPLOAD_STEPS = 64
 
 
 class _Classifier:
@@ -95,8 +97,25 @@ def _cloud_market(scenario: Scenario, markets: tuple[Market, ...]) -> tuple[Mark
     return (replace(usual, cpu=cloud.cpu, cores=cloud.cores, sharing="processor", admission=None),)
 
 
-def build_game(scenario: Scenario, bands: Bands, classes: int) -> NetworkGame:
-    """With at most so many `classes` of a program's tasks at a station."""
+def _uploads(markets: tuple[Market, ...]) -> Floats:
+    """Those of `Network`."""
+    programs, limited = markets[0].popularity.size, markets[0].admission is not None
+    shares = np.linspace(0, 1, 1 + (_UPLOAD_STEPS if limited else 1))
+
+    @cache
+    def table(uploads: Uploads | None) -> Floats:
+        if uploads is None or not limited:
+            return np.zeros((programs, shares.size))
+        return np.column_stack([uploads.seconds(np.full(programs, share)) for share in shares])
+
+    return np.array([table(market.uploads) for market in markets])
+
+
+def build_game(scenario: Scenario, bands: Bands, classes: int, held: Floats | None = None) -> NetworkGame:
+    """With at most so many `classes` of a program's tasks at a station.
+
+    Where programs come and go, `held` is the share of the time that each station has each.
+    """
     cloud, programs = scenario.settings.cloud, len(scenario.catalogue.names)
     markets, classifier = bands.seen, _Classifier(scenario, bands, classes)
     pairs = [(s, j) for s, market in enumerate(markets) if market.devices for j in range(programs)]
@@ -109,6 +128,12 @@ def build_game(scenario: Scenario, bands: Bands, classes: int) -> NetworkGame:
     )
     leads, there_and_back, per_bit = _lanes(destinations_of(scenario))
     seconds = there_and_back[:, origin] + per_bit[:, origin] * bits
+    inputs, outputs = (
+        np.array([own.mean for own in sizes])
+        for sizes in (scenario.catalogue.inputs, scenario.catalogue.outputs)
+    )
+    sent = bits * ratio(inputs, inputs + outputs, 1.0)[program]
+    there = there_and_back[:, origin] / 2 + per_bit[:, origin] * sent
     network = Network(
         origin=origin,
         program=program,
@@ -119,16 +144,23 @@ def build_game(scenario: Scenario, bands: Bands, classes: int) -> NetworkGame:
         curve=np.array([number[id(curve)] for own in found for curve in own.curves]),
         curves=Curves(list(curves.values())),
         transfer=seconds / np.maximum(workload, 1e-9),
+        there=np.where(np.isfinite(there), there, 0.0),
         devices=np.array([market.devices for market in markets], dtype=float),
         rate=np.array([rate_alone(market) for market in markets]),
+        uploads=_uploads(markets),
         leads=leads,
         cpu=np.array([*(market.cpu for market in markets), cloud.cpu if cloud else np.inf]),
         cores=np.array(
             [*(market.cores for market in markets), (cloud and cloud.cores) or np.inf], dtype=float
         ),
+        places=np.array(
+            [*(np.inf if m.admission is None else m.admission for m in markets), np.inf], dtype=float
+        ),
         scale=np.ones((len(markets) + 1, programs)),
         overlap=np.zeros((0, 0)),
         group=np.zeros(len(markets) + 1, np.int64),
     )
+    if held is not None:
+        network = network.intermittent(np.vstack([held, np.ones(programs)]), _ENTRIES)
     servers = (*markets, *_cloud_market(scenario, markets))
     return NetworkGame(network, servers, belief_named(bands.belief).formula).with_overlaps()

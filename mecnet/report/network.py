@@ -42,9 +42,14 @@ def findings(summary: Summary) -> Iterator[str]:
         }
         if any(places.values()):
             shares = (f"{percent(n / tasks['generated'])} {where}" for where, n in places.items() if n)
-            yield "Tasks ran " + ", ".join(shares)
+            lost = f"; {percent(tasks['dropped'] / tasks['generated'])} were dropped" * (tasks["dropped"] > 0)
+            yield "Tasks ran " + ", ".join(shares) + lost
         if (cloud := network["cloud"]) and cloud["tasks"]:
-            yield f"The cloud took {figure(cloud['revenue'])}, and {seconds(cloud['delay'])} for a task"
+            unit = "round" if summary["rounds"] else "replication"
+            yield (
+                f"The cloud earned {figure(cloud['revenue'])} per {unit}; time on its CPUs: "
+                f"predicted {seconds(cloud['predicted_delay'])}, measured {seconds(cloud['delay'])}"
+            )
         if links := [link for link in network["links"] if link["use"]]:
             busiest = max(links, key=lambda link: link["use"] or 0.0)
             yield f"The busiest link, {busiest['name']}, carried {percent(busiest['use'])} of what it can"

@@ -7,7 +7,14 @@ import numpy as np
 from mecnet.game.claims import Label, absent, approximation, exact
 from mecnet.game.numeric import ratio
 from mecnet.results.predictions_links import Transfers, on_links
-from mecnet.results.predictions_network import cloud_delays, expected_flows, flow_dependence
+from mecnet.results.predictions_network import (
+    admitted,
+    cloud_delays,
+    cloud_label,
+    expected_flows,
+    flow_dependence,
+    why_no_flows,
+)
 from mecnet.scenario.destinations import CLOUD, destinations_of
 from mecnet.scenario.limits import some
 from mecnet.statistics import traffic as t
@@ -42,13 +49,17 @@ class LinkUse(TypedDict):
 
 
 class CloudResult(TypedDict):
-    """The cloud's tasks and takings in a round or a replication, and the mean time on its CPUs."""
+    """The cloud's tasks and takings in a round or a replication, and the mean time on its CPUs.
+
+    In a stream, `load` is the work that it was given over what its cores can do, if they are limited.
+    """
 
     tasks: float
     predicted_tasks: float | None
     revenue: float
     delay: float | None
     predicted_delay: float | None
+    load: float | None
 
 
 class NetworkResult(TypedDict):
@@ -77,32 +88,36 @@ def handovers(measured: Measurements) -> Handovers | None:
 
 
 def _labels(measured: Measurements, transfers: Transfers | None) -> dict[str, Label]:
-    flows, protocol = expected_flows(measured.setup), measured.setup.scenario.settings.protocol
+    scenario, flows = measured.setup.scenario, expected_flows(measured)
+    cloud = ("cloud_delay",) if scenario.settings.cloud else ()
     if flows is None or transfers is None:
-        return dict.fromkeys(("tasks", "transfer_time"), absent("this policy's flows have no formula"))
-    reason = flow_dependence(measured, flows)
-    if protocol and protocol.admission is not None:
-        reason = reason or "it counts the tasks that are sent, and a full station refuses some"
+        return dict.fromkeys(("tasks", "transfer_time", *cloud), absent(why_no_flows(measured) or ""))
+    late = scenario.process != "rounds" and measured.journal and max(measured.journal.installed_at) > 0
+    reason = flow_dependence(measured, flows) or (
+        "a full station refuses tasks, and what is left is no Poisson stream" if flows.refused.any() else None
+    )
+    counts = reason or ("it leaves out the time until programs are installed" if late else None)
     return {
-        "tasks": approximation(reason) if reason else exact("each task chooses its place independently"),
+        "tasks": approximation(counts) if counts else exact("each task chooses its place independently"),
         "transfer_time": transfers.label(reason),
-    }
+    } | {name: cloud_label(measured, flows) for name in cloud}
 
 
 def describe_network(measured: Measurements, traffic: Traffic) -> NetworkResult:
     """Flows that no task took and none was expected to, and links that carried nothing, are left out."""
     setup, scenario = measured.setup, measured.setup.scenario
-    routes, flows, names = destinations_of(scenario), expected_flows(setup), (*scenario.layout.names, CLOUD)
+    routes, sent, names = destinations_of(scenario), expected_flows(measured), (*scenario.layout.names, CLOUD)
+    flows = admitted(setup, sent) if sent else None
     units = measured.replications * (scenario.rounds if scenario.process == "rounds" else 1)
-    sums, transfers = traffic.sums, flows and Transfers(scenario, flows)
+    sums, transfers = traffic.sums, Transfers(scenario, flows) if flows else None
     origin, server, unknown = routes.origin, routes.server[: routes.first[-1]], traffic.sums[t.TASKS] * np.nan
     expected = flows.tasks.sum(axis=1) if flows else unknown
     seconds = ratio(transfers.seconds.sum(axis=1), expected, np.nan) if transfers else unknown
     taken = ratio(sums[t.TRANSFER], sums[t.COUNTED], np.nan)
     bits = on_links(routes, traffic.carried) / units
     cloud: CloudResult | None = None
-    if scenario.settings.cloud:
-        far = server == len(setup.plans)
+    if settings := scenario.settings.cloud:
+        far, cycles = server == len(setup.plans), settings.cpu * (settings.cores or 0) * scenario.duration
         own, mix = sums[:, far].sum(axis=1), flows.tasks[far].sum(axis=0) if flows else np.zeros(0)
         cloud = {
             "tasks": float(own[t.TASKS] / units),
@@ -112,6 +127,7 @@ def describe_network(measured: Measurements, traffic: Traffic) -> NetworkResult:
             "predicted_delay": number(mix @ cloud_delays(setup, flows) / mix.sum())
             if flows and mix.any()
             else None,
+            "load": float(own[t.WORK] / units / cycles) if cycles else None,
         }
     return {
         "forwarded": int(sums[t.TASKS, (server != origin) & (server < len(setup.plans))].sum()),
@@ -160,8 +176,15 @@ def network_warnings(measured: Measurements, network: NetworkResult) -> list[str
             f"Links were in use up to {use[busy[0]]:.0%} of the time ({some(busy)}), and devices choose as "
             "if they had a link to themselves, so transfers take longer than they expect."
         )
-    if settings.controller and settings.controller.kind == "adaptive":
+    if (cloud := network["cloud"]) and (cloud["load"] or 0) >= 1 and settings.arrivals.process != "closed":
         found.append(
-            "The adaptive controller prices each station as if its devices had no other place to go."
+            f"Overload of the cloud: it was given {cloud['load']:.3g} times what its cores can do, so there "
+            "is no steady state, and its delays grow with the duration; raise cloud.cores."
+        )
+    reviews = measured.setup.controller or (settings.controller and settings.controller.period)
+    if reviews and measured.setup.controlled:
+        found.append(
+            "A controller's reviews set a station's prices and δ as if its devices had no other place to go, "
+            "so after a change it may lose its tasks to another place, or be sent more than it announced for."
         )
     return found

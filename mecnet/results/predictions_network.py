@@ -6,28 +6,52 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.emulation.setup import Setup
-from mecnet.game.claims import Conditions, Label, absent, weakest
-from mecnet.game.delays import Prediction, predict
+from mecnet.game.claims import Conditions, Label, absent, approximation, exact, weakest
+from mecnet.game.delays import predict
 from mecnet.game.demand import demand_of
 from mecnet.game.formulas import FORMULAS
 from mecnet.game.network.routing import Flows
 from mecnet.game.numeric import ratio
 from mecnet.results.labels import dependence, is_instant
 from mecnet.results.predicted import Predictions
+from mecnet.results.predictions_cells import Cells, predict_cells
 from mecnet.results.predictions_links import Transfers
 from mecnet.scenario.destinations import destinations_of
+from mecnet.scenario.distributions import can_be_zero
 from mecnet.statistics.measurements import Measurements
 
 _ROUTED = ("cloud", "network.reach", "game.policy")
 _TRACE = 1e-4  # A smaller share of a server's tasks changes no delay.
 
 
-def expected_flows(setup: Setup) -> Flows | None:
-    """None if the policy has no formula."""
-    return setup.routing.expected if setup.routing and setup.policy is None else None
+def why_no_flows(measured: Measurements) -> str | None:
+    """Why the flows between places have no prediction, if they have none."""
+    setup, links = measured.setup, measured.tally.links
+    if setup.routing is None or setup.routing.expected is None or setup.policy is not None:
+        return "this policy's flows between places have no formula"
+    settings = setup.scenario.settings
+    deaf = settings.downlink and settings.downlink.rate and can_be_zero(settings.downlink.rate)
+    if settings.game.policy not in ("threshold", "never") and (deaf or (links and links.uncovered)):
+        return "tasks out of coverage stay local, and this policy's flows would count them"
+    return None
 
 
-def flow_dependence(measured: Measurements, flows: Flows, *, phase: bool = False) -> str | None:
+def expected_flows(measured: Measurements) -> Flows | None:
+    """What is sent, before any is refused."""
+    routing = measured.setup.routing
+    return routing.expected if routing and not why_no_flows(measured) else None
+
+
+def admitted(setup: Setup, flows: Flows) -> Flows:
+    """What goes on to cross the backhaul and run."""
+    kept = 1 - flows.refused[destinations_of(setup.scenario).server[: len(flows.tasks)], None]
+    thinned = {name: getattr(flows, name) * kept for name in ("tasks", "cycles", "bits", "transfer")}
+    return replace(flows, **thinned)
+
+
+def flow_dependence(
+    measured: Measurements, flows: Flows, *, phase: bool = False, apart: tuple[str, ...] = ()
+) -> str | None:
     """Why the flows, or the tasks in them, are not what the formulas assume."""
     scenario = measured.setup.scenario
     reasons = {
@@ -35,7 +59,22 @@ def flow_dependence(measured: Measurements, flows: Flows, *, phase: bool = False
         "devices of a closed stream divide their time among places": scenario.process == "closed",
     }
     own = next((reason for reason, holds in reasons.items() if holds), None)
-    return dependence(measured, phase=phase, apart=_ROUTED) or own
+    return dependence(measured, phase=phase, apart=_ROUTED + apart) or own
+
+
+def _by_origin(setup: Setup, values: Floats) -> Floats:
+    """From values by route."""
+    return np.asarray(np.add.reduceat(values, destinations_of(setup.scenario).first[:-1]))
+
+
+def _leaving(setup: Setup, flows: Flows) -> Floats:
+    """By station and program: the share of tasks that are sent anywhere."""
+    return ratio(_by_origin(setup, flows.tasks), flows.generated, 0.0).clip(0, 1)
+
+
+def _cells(measured: Measurements, flows: Flows, phase: bool) -> Cells:
+    reason = flow_dependence(measured, flows, phase=phase, apart=("radio.sharing",))
+    return predict_cells(measured, _leaving(measured.setup, flows), reason, phase=phase)
 
 
 def _by_server(setup: Setup, values: Floats) -> Floats:
@@ -45,13 +84,13 @@ def _by_server(setup: Setup, values: Floats) -> Floats:
     return found
 
 
-def _conditions(measured: Measurements, flows: Flows, alone: Predictions, phase: bool) -> list[Conditions]:
+def _conditions(measured: Measurements, flows: Flows, cells: Cells, phase: bool) -> list[Conditions]:
     """By server."""
     setup, scenario = measured.setup, measured.setup.scenario
     routes, tasks, stations = destinations_of(scenario), flows.tasks.sum(axis=1), len(setup.plans)
     server, origin = routes.server[: tasks.size], routes.origin
     used = tasks > _TRACE * np.bincount(server, tasks)[server]
-    leaving = ratio(np.add.reduceat(flows.tasks, routes.first[:-1]), flows.generated, 0.0).clip(0, 1)
+    leaving = _leaving(setup, flows)
     if scenario.settings.game.policy != "threshold":
         leaving = np.ceil(leaving)
     markets = list(zip(setup.markets, leaving, strict=True))
@@ -63,8 +102,11 @@ def _conditions(measured: Measurements, flows: Flows, alone: Predictions, phase:
 
     origins, staggered = count(used), count(slow[origin] | flows.transfer.any(axis=1))
     insensitive = scenario.process == "poisson" and scenario.settings.station.sharing == "processor"
-    common = flow_dependence(measured, flows, phase=phase) or Transfers(scenario, flows).dependence
-    if np.nan_to_num(alone.band_load).max() >= 1:
+    common = (
+        flow_dependence(measured, flows, phase=phase)
+        or Transfers(scenario, admitted(setup, flows)).dependence
+    )
+    if np.nan_to_num(cells.band_load).max() >= 1:
         common = "a band is overloaded, and holds tasks back from the CPU"
     found = []
     for place, (served, picked) in enumerate(
@@ -90,7 +132,16 @@ def cloud_delays(setup: Setup, flows: Flows) -> Floats:
     return ratio(cycles, tasks, 0.0) / (cloud.cpu if cloud else np.inf)
 
 
-def _end_to_end(setup: Setup, flows: Flows, theories: list[Prediction], delays: dict[str, Floats]) -> Floats:
+def cloud_label(measured: Measurements, flows: Flows) -> Label:
+    """How far `cloud_delays` can be trusted."""
+    if len(flows.served) > len(measured.setup.plans):
+        conditions = _conditions(measured, flows, _cells(measured, flows, False), False)[-1]
+        return predict(*flows.served[-1]).label("queueing", conditions)
+    reason = flow_dependence(measured, flows)
+    return approximation(reason) if reason else exact("each task has a core of its own")
+
+
+def _end_to_end(setup: Setup, flows: Flows, delays: dict[str, Floats]) -> Floats:
     """The local time, less what offloading saves, plus the time on the backhaul and at the server."""
     scenario, routes = setup.scenario, destinations_of(setup.scenario)
     settings, server = scenario.settings, routes.server[: len(flows.tasks)]
@@ -98,23 +149,13 @@ def _end_to_end(setup: Setup, flows: Flows, theories: list[Prediction], delays: 
     tasks, cycles = _by_server(setup, flows.tasks), _by_server(setup, flows.cycles)
     pace = ratio(np.vstack([at_stations, cloud_delays(setup, flows)]) * tasks, cycles, 0.0)
     away = np.where(flows.tasks > 0, flows.cycles * pace[server] + Transfers(scenario, flows).seconds, 0.0)
-    gained = flows.saving - np.add.reduceat(away, routes.first[:-1])
+    gained = flows.saving - _by_origin(setup, away)
     found: Floats = np.array([market.local_time for market in setup.markets])
     found -= ratio(gained, flows.generated, 0.0)
-    refusals = np.array([*(theory.refused > _TRACE for theory in theories), False])
-    band = any(market.uplink or market.downlink for market in setup.markets)
-    unknown = refusals[server] | band | bool(settings.devices.energy_weight)
-    found[np.add.reduceat(flows.tasks * unknown[:, None], routes.first[:-1]) > 0] = np.nan
+    unknown = (flows.refused[server] > _TRACE) | bool(settings.devices.energy_weight)
+    found[_by_origin(setup, flows.tasks * unknown[:, None]) > 0] = np.nan
     found[:, scenario.catalogue.drop] = np.nan
     return found
-
-
-def _admitted(setup: Setup, flows: Flows, refused: Floats) -> Floats:
-    """The offloading that, less its own station's share of refusals, is what all stations admit."""
-    routes = destinations_of(setup.scenario)
-    kept = np.append(1 - refused, 0.0)[routes.server[: len(flows.tasks)], None]
-    admitted = np.add.reduceat(flows.tasks * kept, routes.first[:-1])
-    return ratio(admitted, flows.generated * (1 - refused)[:, None], 0.0)
 
 
 def _unpredicted(alone: Predictions, reason: str) -> Predictions:
@@ -143,38 +184,38 @@ def rerouted(measured: Measurements, alone: Predictions, start: float | None = N
     if any(change.at <= (-1.0 if start is None else start) for change in scenario.changes):
         blank = _unpredicted(alone, "the flows between places are known only before the first event")
         return replace(blank, offload=alone.offload * np.nan)
-    if (flows := expected_flows(setup)) is None:
-        return _unpredicted(alone, "this policy's flows between places have no formula")
+    if (flows := expected_flows(measured)) is None:
+        return _unpredicted(alone, why_no_flows(measured) or "")
     routes, stations = destinations_of(scenario), len(setup.plans)
     theories = [predict(*own) for own in flows.served[:stations]]
     served, workload = _by_server(setup, flows.tasks), np.array([theory.workload for theory in theories])
     delays = {"believed": workload * [plan.delta for plan in setup.plans]}
     delays |= {name: np.array([theory.delay(name) for theory in theories]) for name in FORMULAS}
-    conditions = _conditions(measured, flows, alone, start is not None)
+    cells = _cells(measured, flows, start is not None)
+    conditions = _conditions(measured, flows, cells, start is not None)
     busy = np.flatnonzero(served[:-1].any(axis=1)).tolist() or [0]
     labels = {name: weakest([theories[s].label(name, conditions[s]) for s in busy]) for name in FORMULAS}
 
-    edge = (routes.server[: len(flows.tasks)] < stations)[:, None]
-    offload = ratio(np.add.reduceat(flows.tasks * edge, routes.first[:-1]), flows.generated, 0.0).clip(0, 1)
-    refused = np.array([theory.refused for theory in theories])
-    # A device's own stages were found from the tasks that it sends to stations.
-    whole = not served[-1].any() and np.allclose(offload, alone.offload, rtol=1e-9, atol=0)
-    base = (
-        alone if whole else _unpredicted(alone, "it has no formula where tasks go to the cloud, or at random")
-    )
-    side_labels: dict[str, Label] = dict(base.side_labels)
-    if "refused" in side_labels:
+    # Refusals count against the station that a task comes from, wherever it was turned away.
+    ran, edge = admitted(setup, flows).tasks, routes.server[: len(flows.tasks), None] < stations
+    sent = _by_origin(setup, flows.tasks).sum(axis=1)
+    blocking = 1 - ratio(_by_origin(setup, ran).sum(axis=1), sent, 1.0)
+    side_labels: dict[str, Label] = dict(cells.labels)
+    if limited := "refused" in alone.side_labels:
         side_labels["refused"] = weakest([theories[s].refusal_label(conditions[s]) for s in busy])
     return replace(
-        base,
-        offload=offload if not refused.any() else _admitted(setup, flows, refused),
+        alone,
+        offload=ratio(_by_origin(setup, ran * edge), flows.generated * (1 - blocking[:, None]), 0.0),
+        leaving=_leaving(setup, flows),
         tasks=flows.generated,
-        served=served[:-1] * (1 - refused)[:, None],
+        served=_by_server(setup, ran)[:-1],
         workload=workload,
         delays=delays,
-        end_to_end=_end_to_end(setup, flows, theories, delays) + base.stages.get("device_wait", 0.0),
+        stages=cells.stages,
+        end_to_end=_end_to_end(setup, flows, delays) + cells.unforeseen,
         load=np.array([theory.load for theory in theories]),
-        blocking=refused if "refused" in side_labels else alone.blocking,
+        band_load=cells.band_load,
+        blocking=blocking if limited else alone.blocking,
         labels=labels,
         side_labels=side_labels,
     )

@@ -162,6 +162,8 @@ def _destinations(settings: Settings) -> Problems:
         yield f"game.stations: 'competing' sets prices, and game.pricing is '{game.pricing}'"
     if game.stations == "competing" and settings.arrivals.process == "closed":
         yield "game.stations: 'competing' needs a given demand, and arrivals.process is 'closed'"
+    if game.stations == "competing" and settings.controller and settings.controller.on_miss:
+        yield "game.stations: 'competing' chooses caches, and with controller.on_miss the misses do"
     for key, value, refused in (
         *((f"events.{n}.replan", e.replan, ("beliefs", "plan")) for n, e in enumerate(settings.events, 1)),
         ("game.pricing", game.pricing, ("uniform-paper",)),

@@ -8,13 +8,13 @@ from mecnet.emulation.setup import Journal
 from mecnet.scenario.destinations import destinations_of
 from mecnet.scenario.model import Scenario
 
-TASKS, PAID, COUNTED, TRANSFER, EDGE_DELAY, SUMS = range(6)
+TASKS, PAID, WORK, COUNTED, TRANSFER, EDGE_DELAY, SUMS = range(7)
 
 
 class Traffic:
     """`sums` is by kind and route, over the tasks that ran away from their device and were delivered.
 
-    `TASKS` and `PAID` cover whole replications, and the rest the tasks that arose after the warm-up.
+    `TASKS`, `PAID` and `WORK` cover whole replications, and the rest the tasks that arose after the warm-up.
     `carried` is the bits on each route, programs' downloads included.
     """
 
@@ -39,6 +39,7 @@ class Traffic:
         for kind, values in (
             (TASKS, 1.0),
             (PAID, records.price[rows] * records.workload[rows]),
+            (WORK, records.workload[rows]),
             (COUNTED, counted),
             (TRANSFER, counted * records.transfer_time[rows]),
             (EDGE_DELAY, counted * records.edge_delay[rows]),

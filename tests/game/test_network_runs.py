@@ -161,7 +161,8 @@ def test_devices_expect_the_stretch_that_their_tasks_for_the_cloud_cause_too():
 
 
 def test_a_busy_link_is_warned_of():
-    found = [run("city", {"arrivals.duration": 20, "cloud.rate": rate}).summary for rate in (1e9, 8e6)]
+    cheap = {"arrivals.duration": 20, "run.replications": 2, "cloud.price": 0, "cloud.latency": 0}
+    found = [run("city", cheap | {"cloud.rate": rate}).summary for rate in (1e9, 2e7)]
     assert [any(line.startswith("Links were") for line in own["warnings"]) for own in found] == [False, True]
 
 

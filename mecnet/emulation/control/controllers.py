@@ -83,7 +83,9 @@ class Control:
         self._loader: Loader | None = None
         self._offering = Offering(station, self._opening, self._belief, self._estimate)
         if rule:
-            self._loader = Loader(scenario, station, self._market, rule, self._belief)
+            lists = setup.routing.price_lists if setup.routing else ()
+            listed = lists[station.number] if lists else None
+            self._loader = Loader(scenario, station, self._market, rule, self._belief, listed)
             station.on_install = None
         if self._period < math.inf:
             memory = (settings and settings.memory) or self._period

@@ -34,7 +34,7 @@ def _queueing_law(market: Market) -> type[laws.Law]:
     if isinstance(market.process, Rounds):
         return laws.Overlapping
     if Queue(market).places is not None:
-        return laws.Filling
+        return laws.Refusing if isinstance(market.process, Open) else laws.Filling
     return laws.Circulating if isinstance(market.process, Closed) else laws.Streaming
 
 

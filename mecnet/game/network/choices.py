@@ -22,6 +22,8 @@ class Choices(NamedTuple):
     work: Floats
     saving: Floats
     """By class: the mean over all its cycles of θ, counted where they are offloaded."""
+    ranked: bool = True
+    """Whether the tasks that leave are those of the highest θ."""
 
 
 class Weights(NamedTuple):
@@ -106,7 +108,7 @@ class Ties:
 
 
 def _regardless(network: Network, choice: Floats) -> Choices:
-    return Choices(choice, choice, network.curves.mean(network.curve) * choice.sum(axis=0))
+    return Choices(choice, choice, network.curves.mean(network.curve) * choice.sum(axis=0), ranked=False)
 
 
 def _evenly(network: Network, cost: Floats, weights: Weights) -> Choices:

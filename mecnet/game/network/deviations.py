@@ -7,8 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
+from mecnet.game.chains import limited
+from mecnet.game.market import Open
 from mecnet.game.network.beliefs import NetworkGame
+from mecnet.game.network.choices import blurred
 from mecnet.game.network.model import Network, Offer, side_by_side
+from mecnet.game.network.served import on_the_way
 from mecnet.game.network.wardrop import equilibrium
 
 BLUR = 1e-6
@@ -79,4 +83,15 @@ class Deviations:
         state = equilibrium(self._game.law(network), Offer(asked, np.zeros(asked.shape, bool)), BLUR)
         cycles, held = network.by_server(network.cycles * state.flow("work"))[own], np.isfinite(prices)
         takings = self._horizon * (cycles * np.where(held, prices, 0.0)).sum(axis=1)
+        if np.isfinite(places := network.places[own]).all() and isinstance(
+            self._game.markets[0].process, Open
+        ):
+            choices = blurred(state)
+            coming = network.by_server(network.tasks * choices.tasks).sum(axis=1) * on_the_way(
+                network, choices
+            )
+            queues = zip(
+                network.cores[own], cycles.sum(axis=1) / network.cpu[own], places, coming[own], strict=True
+            )
+            takings *= [1 - limited(int(c), load, int(room), held).refused for c, load, room, held in queues]
         return np.where(state.errors < 1e-12, takings - held @ self._game.markets[0].cost, -np.inf)

@@ -39,6 +39,24 @@ def erlang(cores: Floats, load: Floats) -> tuple[Floats, Floats]:
     return waits, slope
 
 
+def limited(cores: Floats, load: Floats, places: Floats) -> Floats:
+    """n, where a Poisson stream of this load for each core finds so many places."""
+    load, servers = np.maximum(load, 1e-100), np.minimum(cores, places)
+    growth, waiting = np.log(load), np.maximum(places - servers, 0.0)
+    # Weights are logarithms, relative to that of the state in which every core has just one task.
+    fewer = servers[:, None] - np.arange(max(servers.max(initial=0), 1))
+    steps = np.where(fewer > 0, np.log(np.maximum(fewer, 1) / (load * cores)[:, None]), -np.inf)
+    idle, fall = np.logaddexp.reduce(steps.cumsum(axis=1), axis=1), -np.maximum(np.abs(growth), 1e-9)
+    terms = np.maximum(waiting, 1)
+    busy = np.log(np.expm1(fall * terms) / np.expm1(fall)) + np.maximum(growth, 0) * (terms - 1)
+    busy = np.where(waiting > 0, busy, -np.inf)
+    mean = terms * np.exp(fall * terms) / np.expm1(fall * terms) - np.exp(fall) / np.expm1(fall)
+    mean = np.where(fall * terms > -1e-4, (terms - 1) / 2 + fall * (terms**2 - 1) / 12, mean)
+    admitted = np.maximum(np.logaddexp(idle, busy), -1e300)
+    ahead = np.where(growth < 0, mean, terms - 1 - mean)
+    return np.asarray(np.exp(busy - admitted) * (1 + ahead) / cores)
+
+
 class Law(ABC):
     """A level sums `weight` times the flows to a server, less any share that is a task's own device's."""
 
@@ -46,7 +64,7 @@ class Law(ABC):
     """Whether flows are shares of tasks or of cycles."""
     finite: ClassVar[bool] = True
     """Whether a device has one task at a time, so that a task never meets another from its own."""
-    limit: ClassVar[float] = np.inf
+    limit: float | Floats = np.inf
     """The level at which δ is infinite."""
 
     def __init__(self, network: Network) -> None:
@@ -159,11 +177,29 @@ class Filling(Law):
 class Streaming(Filling):
     """A Poisson stream under processor sharing."""
 
-    limit = 1.0
+    limit: float | Floats = 1.0
 
     def _congestion(self, level: Floats, cores: Floats) -> tuple[Floats, Floats]:
         (waits, rise), spare = erlang(cores, level), 1 - level
         return waits / (cores * spare), (rise + waits / spare) / (cores * spare)
+
+
+class Refusing(Streaming):
+    """The same where stations admit so many tasks at once, and can therefore bear any load."""
+
+    def __init__(self, network: Network) -> None:
+        super().__init__(network)
+        self._capped = np.isfinite(network.places)
+        self.limit = np.where(self._capped, np.inf, 1.0)
+
+    def _congestion(self, level: Floats, cores: Floats) -> tuple[Floats, Floats]:
+        capped = self._capped
+        congestion, slope = super()._congestion(np.where(capped, 0.0, level), cores)
+        load, places = level[capped], self.network.places[capped]
+        step = 1e-6 * (1 + load)
+        congestion[capped], further = (limited(cores[capped], at, places) for at in (load, load + step))
+        slope[capped] = (further - congestion[capped]) / step
+        return congestion, slope
 
 
 class Circulating(Streaming):

@@ -10,9 +10,9 @@ import numpy as np
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.game.network.curves import NOWHERE, Curves
 
-_BY_CLASS = ("program", "share", "workload", "bits", "spread", "curve", "transfer")
-_BY_ORIGIN = ("devices", "rate")
-_BY_SERVER = ("cpu", "cores", "scale")
+_BY_CLASS = ("program", "share", "workload", "bits", "spread", "curve", "transfer", "there")
+_BY_ORIGIN = ("devices", "rate", "uploads")
+_BY_SERVER = ("cpu", "cores", "places", "scale")
 
 
 def totals(places: Ints, values: Floats, size: int) -> Floats:
@@ -50,15 +50,22 @@ class Network:
     curves: Curves
     transfer: Floats
     """Seconds for each cycle, by entry. Infinite where an origin has fewer lanes than others."""
+    there: Floats
+    """By entry, the seconds that a task's input takes over the backhaul."""
 
     devices: Floats
     rate: Floats
     """The tasks of an origin, in a round or a second."""
+    uploads: Floats
+    """By origin and program: E[upload time; offloaded] at even steps of the share offloaded, from 0 to 1.
+    It is 0 unless admission is limited."""
     leads: Ints
     """The server of each lane, by lane and origin."""
 
     cpu: Floats
     cores: Floats
+    places: Floats
+    """The most tasks that a server admits at once."""
     scale: Floats
     """By server and program: the belief's congestion over that of the plain law which stands in for it."""
     overlap: Floats
@@ -120,6 +127,28 @@ class Network:
     def cost(self, asked: Floats) -> Floats:
         """What a cycle costs by each entry, where servers ask so much for it."""
         return np.minimum(self.by_entry(asked) + self.transfer, NOWHERE)
+
+    def intermittent(self, held: Floats, entries: int) -> Self:
+        """Where a server holds each program only for a share of the time, independently of the others.
+
+        A class splits into those that find a lane open and closed. Beyond so many entries, it is drawn whole.
+        """
+        rows, share, closed = np.arange(self.share.size), self.share, np.zeros(self.transfer.shape, bool)
+        for lane, chances in enumerate(np.where(np.isfinite(self.transfer), self.by_entry(held), 1.0)):
+            chance = chances[rows]
+            if lane and closed.size > entries:
+                closed[lane] = np.random.default_rng(lane).random(rows.size) >= chance
+                continue
+            parts = np.column_stack([chance, 1 - chance])
+            kept, shut = np.nonzero(parts > 0)
+            rows, share, closed = rows[kept], share[kept] * parts[kept, shut], closed[:, kept]
+            closed[lane] = shut
+        found: dict[str, Any] = {name: getattr(self, name)[..., rows] for name in _BY_CLASS}
+        return replace(
+            self,
+            origin=self.origin[rows],
+            **found | {"share": share, "transfer": np.where(closed, np.inf, found["transfer"])},
+        )
 
     def part(self, origins: Bools) -> tuple[Self, Ints]:
         """The network of these origins alone, and the servers that it keeps."""

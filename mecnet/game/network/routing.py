@@ -33,6 +33,8 @@ class Flows:
     """Σ θ·L over the offloaded ones, by station."""
     served: tuple[Served, ...]
     """By station, and then for the cloud if its cores are limited."""
+    refused: Floats
+    """By station and then the cloud: the share of the tasks sent there that find it full."""
     selective: bool
     """Whether the place that a task takes depends on its sizes."""
 

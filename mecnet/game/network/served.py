@@ -15,6 +15,7 @@ from mecnet.game.network.routing import Served
 from mecnet.game.numeric import ratio
 from mecnet.game.priors import Uniform
 from mecnet.game.queues import Queue
+from mecnet.game.transient.samples import Sample, Uploads
 from mecnet.game.workloads import Workload, discrete, thinned
 
 _VALUES = 192
@@ -33,6 +34,23 @@ def refused(own: Served) -> float:
         return 0.0
     queue = Queue(own.market)
     return queue.refused(queue.totals(queue.demand.at(own.offload)))
+
+
+def on_the_way(network: Network, choices: Choices) -> Floats:
+    """By server: the mean time for which a task holds its place before it reaches the CPU."""
+    leaving = network.by_origin(network.share * choices.tasks.sum(axis=0))
+    leaving = ratio(leaving, network.by_origin(network.share), 0.0) if choices.ranked else leaving * 0 + 1
+    steps = network.uploads.shape[2] - 1
+    seconds = (np.diff(network.uploads) * (steps * leaving[..., None] - np.arange(steps)).clip(0, 1)).sum(
+        axis=2
+    )
+    each = ratio(seconds, leaving, 0.0)[network.origin, network.program] + network.there
+    tasks = network.tasks * choices.tasks
+    return ratio(network.by_server(tasks * each).sum(axis=1), network.by_server(tasks).sum(axis=1), 0.0)
+
+
+def _taking(seconds: float) -> Uploads:
+    return Uploads(lambda _: Sample(np.zeros(1), np.array([seconds]), np.ones(1)))
 
 
 def insensitive(market: Market) -> bool:
@@ -69,6 +87,8 @@ def served(network: Network, markets: Sequence[Market], choices: Choices, delta:
     own = totals(network.leads, by_lane**2 / np.maximum(network.devices, 1), total.size)
     shaped = network.selective and not insensitive(markets[0])
     found, shapes = [], _workloads(network, network.tasks * choices.tasks) if shaped else {}
+    limited = markets[0].admission is not None and isinstance(markets[0].process, Open)
+    held = on_the_way(network, choices) if limited else np.zeros(total.size)
     for server, market in enumerate(markets):
         # So many equal devices would meet one another's tasks as often.
         sent = float(total[server])
@@ -94,7 +114,7 @@ def served(network: Network, markets: Sequence[Market], choices: Choices, delta:
             local_time=np.zeros(programs),
             workloads=market.workloads
             and tuple(shapes.get(server * programs + j, usual) for j, usual in enumerate(market.workloads)),
-            uploads=None,
+            uploads=_taking(held[server]) if held[server] else None,
         )
         found.append(Served(alike, np.full(programs, max(offload, 0.0))))
     return found

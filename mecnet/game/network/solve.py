@@ -17,6 +17,9 @@ from mecnet.game.network.served import refused, served
 from mecnet.game.network.wardrop import SHARP
 from mecnet.game.numeric import ratio
 
+Planner = Callable[[int, Market], Plan]
+"""A station's best plan in a market that it has to itself."""
+
 _CLOUD_PASSES = 6
 _NOTABLE = 0.03
 
@@ -33,9 +36,7 @@ def offer_of(plans: Sequence[Plan], cloud_price: float) -> Offer:
     return Offer(np.where(np.isnan(price), np.inf, price), favoured)
 
 
-def _against(
-    game: NetworkGame, alone: Sequence[Plan], asked: Floats, plan: Callable[[Market], Plan]
-) -> list[Plan]:
+def _against(game: NetworkGame, alone: Sequence[Plan], asked: Floats, plan: Planner) -> list[Plan]:
     """Each station's best plan for its own devices, when the cloud asks so much for a cycle."""
     network, plans = game.network, list(alone)
     nothing = np.full(network.scale.shape, np.inf)
@@ -52,7 +53,9 @@ def _against(
         ):
             continue
         if (key := (market, cloud[rows].tobytes())) not in known:
-            found = plan(residual(network, market, cost, np.zeros(rows.size, np.int64), rows, samples))
+            found = plan(
+                station, residual(network, market, cost, np.zeros(rows.size, np.int64), rows, samples)
+            )
             known[key] = replace(found, warnings=own.warnings if found.converged else found.warnings[:1])
         plans[station] = known[key]
     return plans
@@ -63,7 +66,7 @@ def against_cloud(
     coarse: NetworkGame,
     alone: Sequence[Plan],
     price: float,
-    plan: Callable[[Market], Plan],
+    plan: Planner,
 ) -> list[Plan]:
     """The stations' plans beside a cloud. If its cores are limited, its δ is the one that they lead to."""
     idle = np.full(game.network.programs, 1 / game.network.cpu[-1])
@@ -99,6 +102,7 @@ def _flows(game: NetworkGame, choices: Choices, lanes: Ints) -> Flows:
     def routed(values: Floats) -> Floats:
         return _by_route(network, network.by_lane(tasks * values), lanes)
 
+    servers = served(network, game.markets, choices, delta)
     return Flows(
         tasks=routed(choices.tasks),
         cycles=routed(network.workload * choices.work),
@@ -106,7 +110,8 @@ def _flows(game: NetworkGame, choices: Choices, lanes: Ints) -> Flows:
         transfer=routed(network.workload * transfer * choices.tasks),
         generated=network.by_origin(tasks),
         saving=network.by_origin(tasks * network.workload * choices.saving),
-        served=tuple(served(network, game.markets, choices, delta)),
+        served=tuple(servers),
+        refused=np.array([*map(refused, servers[: lanes.size]), 0.0]),
         selective=network.selective,
     )
 
@@ -144,7 +149,7 @@ def settle(
             threshold=delta[station] + offer.price[station],
             tie=tie[station],
             offload=offload[station],
-            profit=takings * (1 - refused(planned.served[station])) - float(market.cost @ cached),
+            profit=takings * (1 - float(planned.refused[station])) - float(market.cost @ cached),
             gap=None,
             converged=plan.converged and converged,
         )
