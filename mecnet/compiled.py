@@ -6,7 +6,7 @@ None may allocate arrays: without numba's reference counting, passing arrays bet
 import hashlib
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -14,6 +14,7 @@ from typing import Any, TypeVar, cast
 
 from numba import njit
 from numba.core import caching, event
+from numba.core.runtime import rtsys
 
 from mecnet.signals import held_signals
 
@@ -22,14 +23,18 @@ F = TypeVar("F", bound=Callable[..., object])
 _IMPORT = re.compile(r"^(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
 
 
-def _imported(root: Path, file: Path, text: str) -> Iterator[Path]:
+@cache
+def _imported(root: Path, file: Path, text: str) -> list[Path]:
     """The files under `root` that a file's unindented imports name."""
+    found: list[Path] = []
     for module, names in _IMPORT.findall(text):
         dots = len(module) - len(module.lstrip("."))
         base = (file.parents[dots - 1] if dots else root).joinpath(*module.split("."))
-        for path in (base, *(base.joinpath(*name.split(".")) for name in re.findall(r"\w[\w.]*", names))):
+        within = re.findall(r"\w[\w.]*", names) if base.is_dir() else []
+        for path in (base, *(base.joinpath(*name.split(".")) for name in within)):
             if path != root:
-                yield from filter(Path.is_file, (path.with_suffix(".py"), path / "__init__.py"))
+                found += filter(Path.is_file, (path.with_suffix(".py"), path / "__init__.py"))
+    return found
 
 
 @cache
@@ -76,6 +81,11 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
         super().__init__(function)
         stamp = _sources_hash(function.__module__)
         self._cache_file = _CacheFiles(self.cache_path, self._impl.filename_base, stamp)
+
+    def load_overload(self, signature: object, context: object) -> object:
+        """numba's own first imports all that a compilation needs, which takes longer than a short run."""
+        rtsys.initialize(context)
+        return self._load_overload(signature, context)
 
     def save_overload(self, signature: object, result: object) -> None:
         with suppress(OSError):

@@ -1,15 +1,17 @@
 """The commands. Each imports what it needs when it runs, so that `mecnet --help` answers at once."""
 
+import gc
 import json
 import signal
 import sys
-from contextlib import nullcontext
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from mecnet.cli import batches
+from mecnet.cli.imports import preload
 from mecnet.cli.options import (
     OWN,
     AsJson,
@@ -26,6 +28,9 @@ from mecnet.errors import InputError
 from mecnet.scenario.examples import DEFAULT, bundled, describe, example, portable_text
 from mecnet.signals import stop_signals
 from mecnet.version import __version__
+
+if TYPE_CHECKING:
+    from mecnet.results.shapes import Summary
 
 app = typer.Typer(
     help="Solves an edge station's pricing and caching game, emulates it, "
@@ -68,11 +73,13 @@ def run(
     as_json: AsJson = False,
 ) -> None:
     """Solve, emulate, print predicted beside measured delay, and write a result folder."""
+    preload("mecnet.cli.terminal", "mecnet.scenario.loading")
     from mecnet.cli import terminal
     from mecnet.scenario.loading import load
 
     loaded, folder = load(scenario, sets), out or new_folder(scenario)
 
+    preload("mecnet.experiments.running", "scipy.special")
     from mecnet.cli.plugins import load_object
     from mecnet.experiments.overriding import refuse_changes
     from mecnet.experiments.progress import silent
@@ -88,16 +95,23 @@ def run(
         terminal.warn([f"This runs on one core, since {job.why_one_core}."])
     if "sweep" in loaded.document.tables:
         terminal.warn(["This runs the scenario once; 'mecnet sweep' runs its [sweep]."])
-    with (
-        nullcontext(silent) if realtime else terminal.progress_bar() as progress,
-        terminal.live_view(loaded.catalogue.names) if realtime else nullcontext() as watch,
-    ):
-        summary = run_job(job, folder, force, progress, watch, jobs=jobs, scheduler=scheduler).summary
-    terminal.warn(summary["warnings"])
+    with ExitStack() as views:
+        progress = silent if realtime else views.enter_context(terminal.progress_bar())
+        watch = views.enter_context(terminal.live_view(loaded.catalogue.names)) if realtime else None
+
+        def announce(summary: "Summary") -> None:
+            views.close()
+            with terminal.unless_closed():
+                if not as_json:
+                    terminal.show_summary(summary)
+                terminal.warn(summary["warnings"])
+            preload("mecnet.report.pages")
+
+        result = run_job(
+            job, folder, force, progress, watch, jobs=jobs, scheduler=scheduler, announce=announce
+        )
     if as_json:
-        print_json(summary)
-    else:
-        terminal.show_summary(summary)
+        print_json(result.summary)
     terminal.tell(f"Report: {folder / 'report.html'}")
 
 
@@ -243,3 +257,5 @@ def main() -> None:
 
         tell(f"Error: {str(error) or 'out of memory'}")
         sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        gc.freeze()  # Or leaving would search all the libraries for garbage.

@@ -1,5 +1,6 @@
 """What the commands print. Results go to standard output; progress and warnings to standard error."""
 
+import os
 import sys
 import time
 from collections.abc import Iterator, Sequence
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from mecnet.results.shapes import Summary
 
 MOST_ROWS = 30
+WIDTH = 100
 _QUIET_SECONDS = 10
 
 
@@ -40,6 +42,15 @@ def warn(warnings: Sequence[str]) -> None:
         tell(f"Warning: {warning}")
 
 
+@contextmanager
+def unless_closed() -> Iterator[None]:
+    """A reader that leaves early, as `head` does, must not cost the run its folder."""
+    try:
+        yield
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def _table(headers: Sequence[str], rows: Sequence[Sequence[str]]) -> Table:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
     for number, header in enumerate(headers):
@@ -51,17 +62,33 @@ def _table(headers: Sequence[str], rows: Sequence[Sequence[str]]) -> Table:
     return table
 
 
+def _print(headers: Sequence[str], rows: Sequence[Sequence[str]], most: int) -> None:
+    """Narrow tables read better than one whose numbers break across lines. Each repeats the rows' names."""
+    from mecnet.report.phrases import NONE
+
+    table, names = _table(headers, rows), 1 + (list(headers[:2]) == ["phase", "program"])
+    needed, rest = Console(width=10_000).measure(table).maximum, range(names, len(headers))
+    if needed <= most or len(rest) < 2:
+        with (console := Console(width=needed, highlight=False)).capture() as drawn:
+            console.print(table)
+        print(drawn.get(), end="", flush=True)  # rich would exit at a closed pipe.
+        return
+    later = [column for column in rest if headers[column].startswith(("delay\n", "error"))]
+    if len(later) in (0, len(rest)):
+        later = list(rest[len(rest) // 2 :])
+    for part in ([column for column in rest if column not in later], later):
+        kept = [row for row in rows if any(row[column] != NONE for column in part)]
+        if kept:
+            if part is later:
+                say("")
+            columns = [*range(names), *part]
+            _print([headers[c] for c in columns], [[row[c] for c in columns] for row in kept], most)
+
+
 def show_table(headers: Sequence[str], rows: Sequence[Sequence[str]], total: int = 0) -> None:
     """`total` is how many rows there are in all."""
-    console, table = Console(highlight=False), _table(headers, rows)
-    needed = Console(width=400).measure(table).maximum
-    if needed <= console.width or not console.is_terminal:
-        Console(width=needed, highlight=False).print(table)
-    else:
-        # Two narrow tables read better than one whose numbers break across lines.
-        half = len(headers) // 2
-        console.print(_table(headers[:half], [row[:half] for row in rows]), "")
-        console.print(_table([headers[0], *headers[half:]], [[row[0], *row[half:]] for row in rows]))
+    console = Console()
+    _print(headers, rows, min(console.width, WIDTH) if console.is_terminal else WIDTH)
     if total > len(rows):
         say(f"… and {total - len(rows):,} more; --json has all.")
 

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -114,7 +115,9 @@ def run_job(
     *,
     jobs: int | None = None,
     scheduler: str | None = None,
+    announce: Callable[[Summary], None] = lambda _: None,
 ) -> Result:
+    """With `out`, `announce` is given the summary before the figures are drawn."""
     if job.speed and (jobs not in (None, 1) or scheduler is not None):
         raise InputError("--realtime: follows one clock, so it cannot be used with --jobs or --scheduler")
 
@@ -129,10 +132,10 @@ def run_job(
     if out is None:
         scratch = TemporaryDirectory(prefix="mecnet-")
         return Result(fill(Path(scratch.name)), scratch, copies)
-    from mecnet.report.pages import draw_run
-
     with staged(out, force=force) as staging:
-        summary = fill(staging)
+        announce(summary := fill(staging))
+        from mecnet.report.pages import draw_run
+
         draw_run(staging, staging)
     return Result(summary, out.resolve(), copies)
 

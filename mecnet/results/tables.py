@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from mecnet.arrays import Ints
+from mecnet.arrays import Bools, Ints
 from mecnet.emulation.records import NOWHERE, STATUS_NAMES, UNITS, Records
 from mecnet.emulation.setup import Message
 from mecnet.scenario.destinations import CLOUD
@@ -39,23 +39,29 @@ MESSAGE_COLUMNS = {
 }  # fmt: skip
 
 
+def _column(values: NDArray[Any], missing: Bools | None = None) -> Any:
+    """Made from its bytes, since `pa.array` would import pandas."""
+    known = None if missing is None else pa.py_buffer(~np.packbits(missing, bitorder="little"))
+    data = pa.py_buffer(np.ascontiguousarray(values))
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [known, data])
+
+
 def _text(codes: Ints, names: Sequence[str]) -> Any:
-    return pa.DictionaryArray.from_arrays(
-        pa.array(codes.astype(np.int32), mask=codes == NOWHERE), pa.array(names, pa.string())
-    )
+    encoded = [name.encode() for name in names]
+    ends = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+    words = pa.StringArray.from_buffers(len(names), pa.py_buffer(ends), pa.py_buffer(b"".join(encoded)))
+    return pa.DictionaryArray.from_arrays(_column(codes.astype(np.int32), codes == NOWHERE), words)
 
 
 def task_table(scenario: Scenario, records: Records, replication: int, first: int) -> Any:
     """Records as the rows that users see. `first` is the first one's number in its replication."""
-    columns: dict[str, NDArray[Any]] = {
-        name: pa.array(getattr(records, name), from_pandas=True) for name in UNITS
-    }
+    columns = {name: _column(values := getattr(records, name), np.isnan(values)) for name in UNITS}
     columns |= {
-        "replication": np.full(len(records), replication),
-        "round": records.round,
-        "task": np.arange(first, first + len(records)),
+        "replication": _column(np.full(len(records), replication)),
+        "round": _column(records.round),
+        "task": _column(np.arange(first, first + len(records))),
         "station": _text(records.station, scenario.layout.names),
-        "device": records.device,
+        "device": _column(records.device),
         "program": _text(records.program, scenario.catalogue.names),
         "status": _text(_STATUS_CODES[records.status], _STATUSES),
         "server": _text(records.server, (*scenario.layout.names, *[CLOUD] * bool(scenario.settings.cloud))),
@@ -64,6 +70,8 @@ def task_table(scenario: Scenario, records: Records, replication: int, first: in
 
 
 class Recorder:
+    """Writes the records and messages that a scenario asks to keep."""
+
     def __init__(self, scenario: Scenario, folder: Path) -> None:
         self._scenario, self._replication, self._written = scenario, 0, 0
         self._tasks = self._messages = None

@@ -5,7 +5,7 @@ the same for every seed and station, so a plan depends on neither the seed nor t
 """
 
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from mecnet.scenario.model import Scenario
 from mecnet.workload.crowds import Sightings
 from mecnet.workload.population import Population, choose, offsets
 from mecnet.workload.randomness import Uniforms
+from mecnet.workload.sobol import sobol
+from mecnet.workload.tasks import BLOCK
 
 FINEST = 20
 """A sampled prior has at most 2**20 points."""
@@ -25,23 +27,14 @@ _DIMENSIONS = {"distance": 0, "fading": 1, "shadowing": 2, "cpu": 3, "input": 4,
 _DIMENSIONS |= {"device": 0, "theta": 1, "rate": 1, "density": 5, "power": 7, "output": 8, "downlink": 9}
 _DIMENSIONS |= {"offset": 1, "time": 2}
 _USUAL = 7
+_KEPT = ("theta", "workload", "input", "output", "upload_time", "download_time", "local_time")
 _SMOOTH = Uniform(0.0, 1.0)
 
 
-@lru_cache(maxsize=8)
-def _sobol(power: int, dimensions: int) -> Floats:
-    from scipy.stats import qmc
-
-    points = qmc.Sobol(dimensions, rng=np.random.default_rng(0)).random_base2(power)
-    centred: Floats = np.ascontiguousarray(points.T) + 2.0**-31
-    return centred
-
-
-def _points(power: int, purpose: str) -> Floats:
-    """The rarer purposes come from a longer sequence, which costs more and is scrambled otherwise."""
+def _points(power: int, rows: slice, purpose: str) -> Floats:
+    """The rarer purposes come from a longer sequence, which is scrambled otherwise."""
     dimension = _DIMENSIONS[purpose]
-    column: Floats = _sobol(power, _USUAL if dimension < _USUAL else max(_DIMENSIONS.values()) + 1)[dimension]
-    return column
+    return sobol(power, _USUAL if dimension < _USUAL else max(_DIMENSIONS.values()) + 1, dimension)[rows]
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +102,16 @@ class Sampler:
         rows = rows if seen.rows is None else seen.rows
         return self._population.tasks(np.full(len(seen), program), traits, uniforms, rows)
 
+    def _sampled(self, seen: Sightings, program: int, rows: Ints | None, power: int) -> dict[str, Floats]:
+        """Block by block, since arrays that stay in the processor's cache are worked through faster."""
+        tasks, count = {name: np.empty(1 << power) for name in _KEPT}, min(1 << power, BLOCK)
+        for start in range(0, 1 << power, count):
+            block = slice(start, start + count)
+            drawn = self.tasks(seen, program, rows, partial(_points, power, block), count)
+            for name, column in tasks.items():
+                column[block] = drawn[name]
+        return tasks
+
     def __call__(self, seen: Sightings, program: int, rows: Ints | None, power: int) -> Valuations:
         """2**power of them; or, where nothing is left to chance, each case once, for an exact prior."""
         scenario, drawn = self._scenario, _drawn(self._scenario, program)
@@ -120,7 +123,7 @@ class Sampler:
             # What is still drawn gives way to a file.
             tasks = self._each(every, program, rows, lambda _: np.full(cases, 0.5))
         else:
-            tasks = self.tasks(seen, program, rows, partial(_points, power), 1 << power)
+            tasks = self._sampled(seen, program, rows, power)
         moving = scenario.settings.mobility is not None and seen.distance is not None
         named = scenario.trace is not None and scenario.trace.device is not None
         smooth = (moving and not named) or not all(isinstance(own, Discrete | None) for own in drawn)

@@ -82,7 +82,7 @@ class Empirical(Prior):
     @cached_property
     def hull(self) -> Ints:
         """The knots on the least concave curve above takings as a function of work, while θ is positive."""
-        from scipy.optimize import isotonic_regression
+        from mecnet.game.priors.hull import upper_hull
 
         takings = self.work * self.threshold
         knots = np.flatnonzero(
@@ -90,9 +90,8 @@ class Empirical(Prior):
         )
         if knots.size < 3:
             return knots
-        widths = np.diff(self.work[knots])
-        fit = isotonic_regression(np.diff(takings[knots]) / widths, weights=widths, increasing=False)
-        return knots.take(np.asarray(fit.blocks, dtype=np.int64))
+        corners = np.empty_like(knots)
+        return knots.take(corners[: upper_hull(self.work[knots], takings[knots], corners)])
 
     @cached_property
     def regular(self) -> bool:

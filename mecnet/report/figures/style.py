@@ -123,7 +123,7 @@ def _families(figure: Figure) -> list[str]:
     texts = figure.findobj(Text)
     beyond = frozenset(c for text in texts for c in text.get_text() if not c.isascii())
     families = [fonts.OWN, *fonts.fallbacks(beyond)]
-    for text in texts:
+    for text in texts if families[1:] else ():
         text.set_fontfamily(families)
     return families
 
