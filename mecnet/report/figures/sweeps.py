@@ -26,7 +26,8 @@ _MOST_PROGRAMS = 3
 
 
 def _wrapped(text: str, width: int) -> str:
-    return textwrap.fill(text, width * len(text) // max(style.width(text), 1), max_lines=3, placeholder=" …")
+    letters = width * len(text) // style.width(text) if text else width
+    return textwrap.fill(text, letters, max_lines=3, placeholder=" …")
 
 
 def _name_steps(axis: Axis, labels: list[str], most: int, room: int) -> None:
