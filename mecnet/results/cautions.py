@@ -7,6 +7,7 @@ import numpy as np
 
 from mecnet.results.means import Means
 from mecnet.results.predicted import Predictions
+from mecnet.results.radio import radio_cautions
 from mecnet.scenario.limits import some
 from mecnet.statistics.estimates import FEWEST_TASKS, student
 from mecnet.statistics.measurements import Measurements
@@ -70,12 +71,6 @@ def _overlaps(measured: Measurements) -> Iterator[str]:
             f"Tasks overlap on their devices: {', and '.join(shares)}. Each still got its full speed, so "
             "end-to-end delays are too low; set devices.queue = true to make them wait."
         )
-
-
-def _coverage(measured: Measurements) -> Iterator[str]:
-    if (links := measured.tally.links) and links.uncovered:
-        share = links.uncovered / links.sampled
-        yield f"{100 * share:.3g}% of tasks arose out of coverage, with no uplink, and could not be offloaded."
 
 
 def _plan_assumptions(measured: Measurements) -> Iterator[str]:
@@ -155,7 +150,7 @@ def cautions(measured: Measurements, predictions: Predictions, means: Means, uns
     return [
         *_sample_sizes(measured, means),
         *_overlaps(measured),
-        *_coverage(measured),
+        *radio_cautions(measured),
         *assumptions,
         *_idle_events(measured),
     ]

@@ -12,6 +12,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from mecnet.arrays import Floats
+from mecnet.game.claims import Label, approximation, bound
 from mecnet.game.demand import demand_of
 from mecnet.game.market import Market
 from mecnet.scenario import distributions as dist
@@ -38,6 +39,7 @@ NEUTRAL = {f"{section}.{key}".lstrip(".") for section, keys in _NEUTRAL.items() 
 """Keys that a market describes in full, that change no delay, or that `dependence` judges from the run."""
 
 INDEPENDENT_POLICIES = ("threshold", "always", "never")
+INTERFERENCE = "it leaves out the interference between cells"
 _UNEQUAL = "unequal devices persist"
 _SIGNALLING = "the protocol delays or loses messages"
 _Rule = Callable[[Scenario], str | None]
@@ -88,6 +90,19 @@ def _band(scenario: Scenario) -> str | None:
     return None if scenario.process in fits else "the shared band changes when tasks reach the CPU"
 
 
+def interferes(scenario: Scenario) -> bool:
+    """Whether any cell hears another."""
+    radio = scenario.settings.radio
+    return bool(radio and radio.interference) and len(scenario.layout.names) > 1
+
+
+def under_interference(quiet: Label) -> Label:
+    """What is left of a claim about uploads in quiet cells. Interference can only slow each of them."""
+    if quiet["status"] == "exact":
+        return bound("a lower", INTERFERENCE)
+    return approximation(INTERFERENCE) if quiet["status"] else quiet
+
+
 def _thinking(scenario: Scenario) -> str | None:
     repeats = isinstance(scenario.settings.arrivals.think_time, dist.Discrete)
     return "think times that repeat can keep devices in step" if repeats else None
@@ -120,7 +135,7 @@ JUDGED: dict[str, _Rule] = {
     "network.reach": _always("tasks may go to other stations"),
     "programs.drop": _always("tasks are dropped at their deadline, and the formula lets all finish"),
     "radio.channels": _always("channels are limited"),
-    "radio.interference": _always("cells interfere"),
+    "radio.interference": lambda scenario: INTERFERENCE if interferes(scenario) else None,
     "network.devices": _listed,
     "devices.cpu": _trait("devices", "cpu"),
     "radio.power": _trait("radio", "power"),

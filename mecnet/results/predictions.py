@@ -13,7 +13,14 @@ from mecnet.game.claims import Conditions, Label, absent, weakest
 from mecnet.game.delays import Prediction, at_random, predict
 from mecnet.game.formulas import FORMULAS
 from mecnet.game.market import Market, Plan
-from mecnet.results.labels import decides_independently, dependence, endless_uploads, is_instant
+from mecnet.results.labels import (
+    decides_independently,
+    dependence,
+    endless_uploads,
+    interferes,
+    is_instant,
+    under_interference,
+)
 from mecnet.results.predicted import Predictions
 from mecnet.results.predictions_devices import device_wait
 from mecnet.results.predictions_network import rerouted
@@ -94,8 +101,9 @@ def _station(
     stages, band_load = {}, np.nan
     if settings.radio and market.uploads:
         _, stages["uplink_delay"], band_load = theory.transfers(0)
-        reason = dependence(measured, phase=phase, apart=("radio.sharing",))
-        labels["uplink_delay"] = theory.uplink_label(conditions._replace(dependence=reason))
+        reason = dependence(measured, phase=phase, apart=("radio.sharing", "radio.interference"))
+        quiet = theory.uplink_label(conditions._replace(dependence=reason))
+        labels["uplink_delay"] = under_interference(quiet) if interferes(scenario) else quiet
         if endless_uploads(scenario):
             stages["uplink_delay"] = offload * np.nan
             labels["uplink_delay"] = absent("uploads in deep fades have no finite mean")

@@ -1,5 +1,6 @@
-"""What the figures of the radio are drawn from."""
+"""What a run found of its uplinks: the figures' data, and warnings."""
 
+from collections.abc import Iterator
 from typing import TypedDict
 
 import numpy as np
@@ -7,9 +8,12 @@ import numpy as np
 from mecnet.arrays import Floats
 from mecnet.scenario.model import Scenario
 from mecnet.statistics.links import Links
+from mecnet.statistics.measurements import Measurements
 from mecnet.workload.radio import path_loss, rate_table
 
 _METRES_A_DEGREE = 111_195.0
+_NOTABLE_RISE = 0.5
+_NOTABLE_SHARE = 0.01
 
 
 class Coverage(TypedDict):
@@ -72,3 +76,24 @@ def describe_radio(scenario: Scenario, links: Links, levels: Floats) -> RadioDet
     curves = {name: values.tolist() for name, values in links.quantiles(levels).items()}
     coverage = _coverage(scenario, links) if "snr" in curves else None
     return {"levels": levels.tolist(), "curves": curves, "coverage": coverage}
+
+
+def radio_cautions(measured: Measurements) -> Iterator[str]:
+    """Where coverage or interference shaped the run."""
+    radio, links = measured.setup.scenario.settings.radio, measured.tally.links
+    if not radio or not links:
+        return
+    if links.uncovered:
+        percent = 100 * links.uncovered / links.sampled
+        yield f"{percent:.3g}% of tasks arose out of coverage, with no uplink, and could not be offloaded."
+    if links.mean_rise >= _NOTABLE_RISE:
+        yield (
+            f"Interference took {links.mean_rise:.1f} dB from the average upload's SINR. Devices' decisions, "
+            "the plan and the predicted delays all leave it out."
+        )
+    least = rate_table(radio)[0]
+    if len(least) and (share := links.share_below(least[0])) >= _NOTABLE_SHARE:
+        yield (
+            f"Interference left {share:.0%} of uploads with a mean SINR, on the whole band, below NR's "
+            "lowest scheme. They went on slowly where a real link might fail, so their delays may be too low."
+        )

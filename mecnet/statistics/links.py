@@ -42,7 +42,9 @@ class Links:
         self.sampled += len(rows)
         self.uncovered += int(np.isinf(records.upload_time[rows]).sum())
         sent = rows[records.served[rows] & (records.upload_time[rows] > 0) & (records.input[rows] > 0)]
-        bits, alone, heard = records.input[sent], records.upload_time[sent], sent[records.snr[sent] > 0]
+        bits, alone = records.input[sent], records.upload_time[sent]
+        # Interference is worst for the uploads that it makes miss their deadline, so they count too.
+        heard = np.union1d(sent[records.snr[sent] > 0], rows[records.sinr[rows] < records.snr[rows]])
         snr, sinr = records.snr[rows], _bins(records.sinr[heard])
         curves = (
             _bins(snr[snr > 0]),
@@ -71,6 +73,16 @@ class Links:
             for name, counts in zip(CURVES, self._counts, strict=True)
             if counts.any()
         }
+
+    def share_below(self, sinr: float) -> float:
+        """Of the uploads, those whose mean SINR was below this linear one."""
+        counts = self._counts[CURVES.index("sinr")]
+        return float(counts[: _bins(np.array([sinr]))[0]].sum() / max(counts.sum(), 1))
+
+    @property
+    def mean_rise(self) -> float:
+        """The decibels that interference took from an upload, on average over all stations."""
+        return float(np.average(self.rise, weights=self._rises[0])) if self._rises[0].any() else 0.0
 
     @property
     def rise(self) -> Floats:
