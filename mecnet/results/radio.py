@@ -51,8 +51,6 @@ def _in_metres(scenario: Scenario) -> Floats:
 
 
 def _coverage(scenario: Scenario, links: Links) -> Coverage | None:
-    from scipy.spatial import KDTree
-
     radio, layout, points = scenario.settings.radio, scenario.layout, _in_metres(scenario)
     if not radio or not radio.noise or not radio.power or np.isnan(points).any():
         return None
@@ -61,6 +59,8 @@ def _coverage(scenario: Scenario, links: Links) -> Coverage | None:
     else:
         reach = radio.radius or (float(radio.distance.quantile(np.array([0.99]))[0]) if radio.distance else 0)
     if scenario.settings.mobility and len(points) > 1:
+        from scipy.spatial import KDTree
+
         reach = max(reach, float(np.median(KDTree(points).query(points, 2)[0][:, 1])) / 3**0.5)
     distance, least = np.geomspace(10, max(reach, 20), 40), rate_table(radio)[0]
     return {

@@ -8,7 +8,7 @@ import pytest
 
 from mecnet.report.figures import radio as figures
 from tests.emulation.test_interference import CELLS, LAW, NR, shannon, two_cells
-from tests.support import assert_matches, run, summary_of, warned
+from tests.support import assert_matches, run, summary_of, warned, write
 
 SEVEN = CELLS | {
     "network": {"grid": 7, "spacing": 500},
@@ -43,7 +43,7 @@ def test_the_curves_the_map_and_the_use_of_two_uploads_that_hear_each_other(tmp_
     for name, value in expected.items():
         np.testing.assert_allclose(decibels(details["radio"]["curves"][name]), decibels(value), atol=BIN / 2)
     assert details["radio"]["coverage"]["rise"] == pytest.approx([decibels(noise)] * 2, abs=BIN)
-    assert warned(summary, "Interference took 7.1 dB") or warned(summary, "Interference took 7.2 dB")
+    assert warned(summary, f"Interference took {details['radio']['coverage']['rise'][0]:.1f} dB")
 
     mesh = figures.sinr_map(summary, details).axes[0].collections[0]
     corners, shown = mesh.get_coordinates(), mesh.get_array()
@@ -77,9 +77,8 @@ def test_uploads_that_interference_makes_late_still_count(tmp_path):
 
 
 def test_uploads_below_the_lowest_scheme_are_warned_of(tmp_path):
-    devices = ("a,490,0,0.1", "b,510,0,10")
-    scenario = two_cells(tmp_path, "0,a,1e5", "0,b,1e7", devices=())
-    (tmp_path / "d.csv").write_text("\n".join(("device,x,y,power", *devices)))
+    scenario = two_cells(tmp_path, "0,a,1e5", "0,b,1e7")
+    write(tmp_path, "d.csv", "device,x,y,power", "a,490,0,20 dBm", "b,510,0,40 dBm")
     keys = {f"radio.{key}": value for key, value in NR.items()}
     assert warned(summary_of(scenario, keys, "simpy"), "left 50% of uploads")
     assert not warned(summary_of(scenario, keys | {"radio.interference": False}, "simpy"), "Interference")
@@ -116,11 +115,13 @@ def test_a_band_is_in_use_for_its_load_and_overload_is_warned_of():
     cell = {key: value for key, value in SEVEN.items() if key != "network"}
     cell |= {"radio": {"rate": 4e6, "sharing": "time"}, "run": {"replications": 10}}
     cell |= {"arrivals": {"process": "poisson", "rate": 1, "duration": 200}}
-    summary = summary_of(cell)
+    summary = summary_of(cell, None, "simpy")
     assert_matches(summary["uplink_use"], 0.5, summary)
     assert_matches(summary["programs"][0]["uplink_delay"], 0.25 / (1 - 0.5), summary)
     assert not warned(summary, "Overload")
-    assert warned(summary_of(cell, {"arrivals.rate": 3}), "Overload of the band")
+    assert warned(
+        summary_of(cell, {"arrivals.rate": 3, "arrivals.duration": 40}, "simpy"), "Overload of the band"
+    )
 
 
 @pytest.mark.parametrize("sharing", ["time", "frequency"])

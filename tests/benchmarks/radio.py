@@ -2,6 +2,9 @@
 
 Name `sharing` or `interference` to run only that, and add `long` for five times the tasks. Times are CPU time
 to draw and emulate the tasks, without planning or statistics: the least of three interleaved repeats.
+
+The aims: time sharing costs O(log n) an event; 19 interfering cells run at a tenth or more of the speed of
+quiet ones; and a task costs less than three times as much in 190 cells as in 19.
 """
 
 import math
@@ -30,7 +33,8 @@ CASES = {
     "time": {},
     "frequency": {"radio.sharing": "frequency"},
     "time, NR": {"radio.link": "nr"},
-    "time, fading, moving": {"radio.fading": "rayleigh", "radio.shadowing": 6, "mobility.speed": 10},
+    # Without a lowest scheme, uploads in deep fades would pile up for ever.
+    "NR, fading, moving": {"radio.link": "nr", "radio.fading": "rayleigh", "mobility.speed": 10},
     "time, rounds": {"arrivals": {}},
 }
 
@@ -91,8 +95,6 @@ def interference():
 
 
 if __name__ == "__main__":
-    for part in [own for own in (sharing, interference) if own.__name__ in sys.argv] or (
-        sharing,
-        interference,
-    ):
+    parts = (sharing, interference)
+    for part in [own for own in parts if own.__name__ in sys.argv] or parts:
         part()

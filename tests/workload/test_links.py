@@ -38,6 +38,14 @@ def test_nr_peaks_at_the_standards_rate():
     assert rate_table(slower)[1][-1] == pytest.approx(106 * 12 * 14_000 * 8 * 948 / 1024 * 0.92 / 4)
 
 
+def test_every_scheme_has_the_efficiency_that_the_standard_prints():
+    printed = """0.2344 0.3770 0.6016 0.8770 1.1758 1.4766 1.6953 1.9141 2.1602 2.4063 2.5703 2.7305 3.0293
+    3.3223 3.6094 3.9023 4.2129 4.5234 4.8164 5.1152 5.3320 5.5547 5.8906 6.2266 6.5703 6.9141
+    7.1602 7.4063"""
+    bits = rate_table(radio_of(NR))[1] / (273 * 12 * 28_000 * 0.92)
+    assert bits == pytest.approx(list(map(float, printed.split())), abs=6e-5)
+
+
 def test_nr_takes_the_highest_scheme_that_the_sinr_allows():
     # Bits an element of schemes 0, 4, 5, 19 and 20, as TS 38.214 prints them.
     allowed, taken = (

@@ -14,8 +14,8 @@ from mecnet.compiled import compiled, inlined
 # The rows of `uploads`. LINE is an upload's row of `gains`, and NOISE counts interference in. The last three
 # are sums over its time so far.
 CELL, LINE, SIGNAL, SCHEME, LEFT, RATE, SHARE, NOISE, SPENT, ON_AIR, MET = range(11)
-# The rows of `cells`. What a station hears is HEARD + ROUNDED, and SENT is room to work in.
-PRESENT, HEARD, ROUNDED, SENT = range(4)
+# The rows of `cells`. What a station hears is HEARD + ROUNDED, and the last four are room to work in.
+PRESENT, HEARD, ROUNDED, FLOOR, PART, SCALE, SENT = range(7)
 _ROOM = 64
 
 
@@ -47,14 +47,18 @@ def _scheme(schemes: Floats, sinr: float, scheme: int) -> int:
 
 
 @inlined
+def _nats(sinr: float) -> float:
+    # log is much quicker than log1p, and above this it is as good.
+    return math.log(1 + sinr) if sinr > 0.05 else max(math.log1p(sinr), 1e-200)
+
+
+@inlined
 def _rate(schemes: Floats, gap: float, sinr: float, scheme: int) -> float:
     """Below the lowest scheme it follows the curve that the schemes lie on, so that no upload is silenced."""
     if scheme >= 0:
         rate: float = schemes[1, scheme]
         return rate
-    useful = sinr / gap
-    # log is much quicker than log1p, and above this it is as good.
-    return math.log(1 + useful) if useful > 0.05 else max(math.log1p(useful), 1e-200)
+    return _nats(sinr / gap)
 
 
 @inlined
@@ -137,18 +141,33 @@ def _stop(
 def _set_rates(
     uploads: Floats, count: int, cells: Floats, schemes: Floats, gap: float, divided: bool
 ) -> tuple[int, float]:
-    first, soonest = 0, math.inf
+    # Short loops are quicker than one long one. RATE holds the SINR at first.
+    for station in range(cells.shape[1]):
+        present = max(cells[PRESENT, station], 1.0)
+        cells[FLOOR, station] = noise = 1 + max(cells[HEARD, station] + cells[ROUNDED, station], 0.0)
+        cells[PART, station], cells[SCALE, station] = 1 / present, (present if divided else 1.0) / noise
     for i in range(count):
         cell = np.uint32(uploads[CELL, i])
-        present, noise = cells[PRESENT, cell], 1 + max(cells[HEARD, cell] + cells[ROUNDED, cell], 0.0)
-        sinr = uploads[SIGNAL, i] * (present if divided else 1.0) / noise
-        uploads[SCHEME, i] = scheme = _scheme(schemes, sinr, int(uploads[SCHEME, i]))
-        part = 1 / present
-        uploads[RATE, i] = rate = part * _rate(schemes, gap, sinr, scheme)
-        uploads[SHARE, i], uploads[NOISE, i] = 1.0 if divided else part, noise
-        wait = max(uploads[LEFT, i], 0.0) / rate
-        if wait < soonest:
-            first, soonest = i, wait
+        uploads[RATE, i] = uploads[SIGNAL, i] * cells[SCALE, cell]
+        uploads[SHARE, i], uploads[NOISE, i] = cells[PART, cell], cells[FLOOR, cell]
+    if schemes.shape[1]:
+        for i in range(count):
+            uploads[SCHEME, i] = scheme = _scheme(schemes, uploads[RATE, i], int(uploads[SCHEME, i]))
+            uploads[RATE, i] = _rate(schemes, gap, uploads[RATE, i], scheme)
+    else:
+        sinrs = uploads[RATE]
+        for i in range(count):
+            sinrs[i] = _nats(sinrs[i])
+    first, soonest = 0, math.inf
+    for i in range(count):
+        uploads[RATE, i] = rate = uploads[SHARE, i] * uploads[RATE, i]
+        if uploads[LEFT, i] <= 1.01 * soonest * rate:
+            wait = max(uploads[LEFT, i], 0.0) / rate
+            if wait < soonest:
+                first, soonest = i, wait
+    if divided:
+        for i in range(count):
+            uploads[SHARE, i] = 1.0
     return first, soonest
 
 

@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mecnet.report.figures import style
+from mecnet.report.phrases import shares_uplink
 from mecnet.results.details import Details
 from mecnet.results.shapes import Summary
 
@@ -38,10 +39,13 @@ def distributions(summary: Summary, details: Details) -> Figure | None:
 
 
 def sinr_map(summary: Summary, details: Details) -> Figure | None:
-    from scipy.spatial import KDTree
-
     if not (radio := details["radio"]) or not (cells := radio["coverage"]):
         return None
+    # Of a lone cell with the paper's radio, a map says no more than the distribution does.
+    if len(cells["points"]) == 1 and cells["least"] is None and not shares_uplink(summary):
+        return None
+    from scipy.spatial import KDTree
+
     points, reach = np.array(cells["points"]), cells["distance"][-1]
     (left, bottom), (right, top) = points.min(axis=0) - reach, points.max(axis=0) + reach
     x, y = np.meshgrid(np.linspace(left, right, _PIXELS), np.linspace(bottom, top, _PIXELS))
