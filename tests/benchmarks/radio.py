@@ -90,7 +90,8 @@ def interference():
         (quiet, few, many), (_, *crowds) = measure(runs)
         print(
             f"  {name:22}19 quiet cells {quiet:5.1f}   19 cells {few:5.1f} ({crowds[0]:,.0f}), "
-            f"{quiet / few:.2f} of the speed   190 cells {many:5.1f} ({crowds[1]:,.0f}), {many / few:.2f} x the cost"
+            f"{quiet / few:.2f} of the speed   190 cells {many:5.1f} ({crowds[1]:,.0f}), "
+            f"{many / few:.2f} x the cost"
         )
 
 
