@@ -1,6 +1,5 @@
 """The commands. Each imports what it needs when it runs, so that `mecnet --help` answers at once."""
 
-import gc
 import json
 import signal
 import sys
@@ -105,7 +104,8 @@ def run(
                 if not as_json:
                     terminal.show_summary(summary)
                 terminal.warn(summary["warnings"])
-            preload("mecnet.report.pages")
+            if not own:  # A user's objects must still be collected, or their open files would not be flushed.
+                preload("mecnet.report.pages")
 
         result = run_job(
             job, folder, force, progress, watch, jobs=jobs, scheduler=scheduler, announce=announce
@@ -257,5 +257,3 @@ def main() -> None:
 
         tell(f"Error: {str(error) or 'out of memory'}")
         sys.exit(2 if isinstance(error, InputError) else 1)
-    finally:
-        gc.freeze()  # Or leaving would search all the libraries for garbage.

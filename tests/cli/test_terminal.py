@@ -1,0 +1,34 @@
+"""How tables are laid out, and when they are printed."""
+
+import subprocess
+
+from mecnet.cli import terminal
+from mecnet.report import pages
+from tests.support import launch
+
+SHORT = ("run", "paper", "--set=arrivals.rounds=20", "--out", "out")
+
+
+def test_a_wide_table_is_split_and_loses_no_cell(capsys):
+    headers = ["phase", "program", *(f"delay\nby formula {n}" for n in range(9)), "price", "dropped"]
+    rows = [[f"p{row}", "face", *(f"<{row}.{n}>" for n in range(11))] for row in range(2)]
+    terminal.show_table(headers, rows)
+    lines = capsys.readouterr().out.splitlines()
+    assert max(map(len, lines)) <= 100
+    for phase, program, *cells in rows:
+        own = [line.split() for line in lines if line.startswith(phase)]
+        assert len(own) == 3 and all(words[1] == program for words in own)
+        assert sorted(cell for words in own for cell in words[2:]) == sorted(cells)
+
+
+def test_the_table_is_printed_before_any_figure_is_drawn(command, monkeypatch, capsys):
+    printed = []
+    monkeypatch.setattr(pages, "draw_run", lambda *_: printed.append(capsys.readouterr().out))
+    assert command(*SHORT).status == 0
+    assert "approximation failed" in printed[0] and printed[0].endswith("\n")
+
+
+def test_a_reader_that_leaves_early_does_not_cost_the_run_its_folder(tmp_path):
+    with launch(*SHORT, cwd=tmp_path, stdout=subprocess.PIPE) as process:
+        process.stdout.close()
+    assert process.returncode == 0 and (tmp_path / "out" / "report.html").exists()
