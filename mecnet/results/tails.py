@@ -9,7 +9,7 @@ import numpy as np
 from mecnet.arrays import Bools, Floats
 from mecnet.emulation.setup import Setup
 from mecnet.scenario import distributions as dist
-from mecnet.scenario.cautions import nears_zero
+from mecnet.scenario.endless import nears_zero, slow_downlink, slow_uplink
 from mecnet.scenario.model import Scenario
 
 _HEAVY_SKEW = 4.0
@@ -71,27 +71,19 @@ class Unbounded(NamedTuple):
 
 
 def unbounded(setup: Setup) -> Unbounded:
-    """A speed that can come near 0 has no mean reciprocal. Only a device that weighs its times avoids it."""
+    """A user's policy may weigh its times or not, so its means are taken to be finite."""
     scenario, settings, catalogue = setup.scenario, setup.scenario.settings, setup.scenario.catalogue
-    radio, downlink, policy = settings.radio, settings.downlink, settings.game.policy
+    policy, trace = settings.game.policy, scenario.trace
     held = np.array([plan.cached for plan in setup.plans])
-    blind = setup.policy is None and policy not in ("threshold", "informed", "learning", "never")
-    sent = blind & (held.any(axis=0) | (policy != "always"))
-    listed = scenario.layout.listed
-    slow_cpu = nears_zero(settings.devices.cpu) and (
-        listed is None or listed.cpu is None or bool(np.isnan(listed.cpu).any())
-    )
-    given = scenario.trace is not None and scenario.trace.upload_time is not None
-    slow_link = (
-        radio is not None
-        and not given
-        and ((radio.fading == "rayleigh" and radio.link != "nr") or nears_zero(radio.rate))
-    )
+    offered = held.any(axis=0) | bool(settings.cloud or setup.controlled or scenario.changes)
+    sent = offered & (setup.policy is None)
+    slow_cpu = nears_zero(settings.devices.cpu) and not scenario.lists_every("cpu")
     # Under a prior, θ says nothing of a device's CPU, and a slow one uploads as slowly as it computes.
-    by_prior = slow_cpu and radio is None and not given
-    upload = (sent & slow_link) | (held.any(axis=0) & (by_prior and policy != "never"))
-    returned = np.array([output.mean > 0 for output in catalogue.outputs])
-    download = sent & bool(downlink and nears_zero(downlink.rate)) & returned
-    local = slow_cpu & (by_prior | ~held.all(axis=0) | (policy == "never")) & (catalogue.workload > 0)
+    by_prior = slow_cpu and settings.radio is None and not (trace and trace.upload_time is not None)
+    sized = np.array([own.mean > 0 for own in catalogue.inputs]) | bool(trace and trace.input is not None)
+    upload = (sent & sized & bool(slow_uplink(scenario))) | (offered & (by_prior and policy != "never"))
+    download = sent & np.array([own.mean > 0 for own in catalogue.outputs]) & bool(slow_downlink(scenario))
+    stays = by_prior or policy in ("never", "random")
+    local = slow_cpu & (stays | ~held.all(axis=0)) & (catalogue.workload > 0)
     upload &= ~catalogue.drop
     return Unbounded(slow_cpu, upload, (upload | download | local) & ~catalogue.drop)

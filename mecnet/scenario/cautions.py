@@ -5,45 +5,24 @@ from collections.abc import Iterator
 import numpy as np
 
 from mecnet.scenario import limits
-from mecnet.scenario.distributions import Distribution, Exponential, Normal, Uniform
+from mecnet.scenario.endless import nears_zero, slow_downlink, slow_uplink
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.radio_checks import radio_cautions
 
 
-def nears_zero(distribution: Distribution | None) -> bool:
-    """Whether so much of it lies near 0 that its reciprocal has no mean."""
-    return isinstance(distribution, Uniform | Normal | Exponential) and bool(
-        distribution.quantile(np.array([1e-6]))[0] < distribution.mean / 1000
-    )
-
-
-_nears_zero = nears_zero
-
-
 def _heavy_tails(scenario: Scenario) -> Iterator[str]:
     """Settings under which a mean is infinite, and any measured value of it meaningless."""
-    settings, radio = scenario.settings, scenario.settings.radio
+    settings = scenario.settings
     if nears_zero(settings.devices.cpu):
         yield (
             "devices.cpu can come near 0 Hz, so the mean local time is unbounded, and plans and means "
             "may rest on a few such devices; use a lognormal, or a uniform that starts above 0."
         )
-    if settings.game.policy != "always":
-        return
-    if (
-        radio
-        and radio.fading == "rayleigh"
-        and (radio.link == "shannon" or (settings.downlink and settings.downlink.bandwidth))
-    ):
-        yield (
-            "Under Rayleigh fading the mean upload time is infinite, so with policy 'always' mean end-to-end "
-            "delay, cost and energy grow with the run; use the percentiles."
-        )
-    for name, link in (("radio", radio), ("downlink", settings.downlink)):
-        if link and nears_zero(link.rate):
+    for what, cause in (("upload", slow_uplink(scenario)), ("download", slow_downlink(scenario))):
+        if cause:
             yield (
-                f"{name}.rate can come near 0, so with policy 'always' the mean end-to-end delay is "
-                "unbounded; use a lognormal, or a uniform that starts above 0."
+                f"{cause}, so with policy '{settings.game.policy}' the mean {what} time is infinite, and "
+                "the means that include it grow with the run; use the percentiles."
             )
 
 

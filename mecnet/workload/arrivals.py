@@ -41,7 +41,8 @@ class Traffic:
         self._shifting = any(change.what == "popularity" for change in scenario.changes)
         self._keys = device_keys(scenario) if is_keyed(scenario) else None
         self._ahead = ReadAhead(self.randomness, len(scenario.layout.home))
-        self._order = None if self._keys is None else program_order(scenario.catalogue)
+        # A lone station's run keeps the order that stored results were drawn in.
+        self._order = None if self._keys is None and use == "run" else program_order(scenario.catalogue)
 
     @cached_property
     def traits(self) -> Traits:

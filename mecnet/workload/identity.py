@@ -8,6 +8,7 @@ import numpy as np
 
 from mecnet.arrays import Floats, Ints
 from mecnet.files.places import Positions
+from mecnet.scenario.distributions import variance
 from mecnet.scenario.geometry import in_space
 from mecnet.scenario.layout import Layout
 from mecnet.scenario.model import Catalogue, Scenario
@@ -84,6 +85,8 @@ def program_order(catalogue: Catalogue) -> Ints:
         return rounded
 
     sizes = (np.array([size.mean for size in own]) for own in (catalogue.inputs, catalogue.outputs))
+    drawn = (catalogue.workloads, catalogue.inputs, catalogue.outputs)
+    spreads = (np.sqrt([variance(size) for size in own]) for own in drawn)
     rest = (catalogue.size, catalogue.cost, catalogue.deadline, catalogue.priority, catalogue.price)
-    columns = [catalogue.workload, *sizes, catalogue.popularity, *rest]
+    columns = [catalogue.workload, *sizes, catalogue.popularity, *rest, *spreads, catalogue.install_time]
     return np.lexsort([np.array(catalogue.names), *map(roughly, columns[::-1])])

@@ -103,6 +103,20 @@ FADING = {
             {"game.policy": "never", "devices.cpu": {"dist": "exponential", "mean": 1e9}},
             {"delay", "cost", "saving", "cost_all_local"},
         ),
+        (
+            {
+                "game.policy": "always",
+                "radio.fading": "none",
+                "radio.power": {"dist": "exponential", "mean": 1},
+            },
+            {"delay", "cost", "saving", "upload_energy"},
+        ),
+        (
+            {"game.policy": "random", "radio.link": "nr", "radio.bandwidth": 1e7, "programs.p.output": 1e5}
+            | {"downlink": {"bandwidth": 1e6, "power": 1, "noise": 4e-15}},
+            {"delay", "cost", "saving"},
+        ),
+        ({"game.policy": "always", "programs.p.input": 0}, set()),
         ({}, set()),
     ],
 )
@@ -110,6 +124,7 @@ def test_an_infinite_mean_gets_no_interval_but_its_percentiles_do(overrides, inf
     summary = summary_of(FADING, overrides)
     keys = ("delay", "cost", "saving", "upload_energy", "cost_all_local")
     assert {key for key in keys if summary["devices"][key]["high"] is None} == infinite
+    assert warned(summary, "near 0") == bool(infinite)
     delay = summary["programs"][0]["delay"]
     assert (delay["high"] is None) == bool(infinite) and delay["p50_low"] <= delay["p50"] <= delay["p50_high"]
 

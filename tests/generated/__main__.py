@@ -21,7 +21,8 @@ def _failures(trial, checks):
         except Exception as error:
             where = traceback.extract_tb(error.__traceback__)[-1]
             text = " ".join(str(error).split())[:400]
-            yield f"{check.__name__}: {type(error).__name__} at {Path(where.filename).name}:{where.lineno}: {text}"
+            place = f"{Path(where.filename).name}:{where.lineno}"
+            yield f"{check.__name__}: {type(error).__name__} at {place}: {text}"
 
 
 def main():

@@ -1,4 +1,4 @@
-"""What holds of every run without chance: tasks and money are conserved, and the summary is of the records."""
+"""What always holds: tasks and money are conserved, and the summary is of the records."""
 
 import json
 

@@ -50,7 +50,7 @@ def _patched(sizes):
 
 
 class Trial:
-    """One seed's scenario, at full length and short. `tested` counts its claims, and `retested` the misses."""
+    """One seed's scenario, at full length and short. `tested` counts claims, and `retested` misses."""
 
     def __init__(self, seed, folder):
         self.long, self.short, self._folder = draw(seed), draw(seed, SHORT), folder

@@ -136,7 +136,7 @@ def _of_profit(summary):
 
 
 def claims_of(result):
-    """Every prediction that is labelled exact or a bound, and the planned profit unless a warning says why not."""
+    """Each prediction labelled exact or a bound, and the planned profit unless a warning says why not."""
     summary, tasks = result.summary, result.tasks
     labels, stations = summary["predictions"], summary["stations"]
     found = [*_of_profit(summary), *(_of_network(summary, tasks) if summary["network"] else ())]

@@ -91,7 +91,7 @@ def _nudges(draft):
 
 
 def nudged(draft):
-    """With one number a hair larger, one constant spread by a hair, or one 0 made a hair; and what changed."""
+    """With a number a hair larger, a constant spread by a hair, or a 0 made a hair; and what changed."""
     draft = draft.copy()
     section, table, key, value = random.Random(draft["seed"]).choice(list(_nudges(draft)))
     table[key] = value

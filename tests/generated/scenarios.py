@@ -1,7 +1,7 @@
 """Valid scenarios over every key, each fixed by its seed.
 
-Some have few features, so that formulas stay exact, and some have many. In some all numbers are round, so that
-ties abound. Every scenario is valid as it is drawn: none is thrown away.
+Some have few features, so that formulas stay exact, and some have many. In some all numbers are round, so
+that ties abound. Every scenario is valid as it is drawn: none is thrown away.
 """
 
 import math
@@ -175,7 +175,7 @@ class _Drawing:
                 {}, {"subcarrier": 15e3, "gap": self.about(2), "uplink_share": self.about(0.25)}
             )
         if radio["sharing"] != "dedicated" and self.stations > 1 and self.maybe(0.3):
-            radio["interference"], self.tasks = True, min(self.tasks, 1500)
+            radio["interference"], self.tasks = True, min(self.tasks, 800)
 
     def downlink(self):
         if self.maybe(0.2):
@@ -257,8 +257,12 @@ class _Drawing:
             beliefs = ["measured", *["transient"] * (draft["station.sharing"] == "processor")]
         policies = ["always", "always", "never", "random", "least-loaded", *["cloud"] * bool(draft["cloud"])]
         policies += ["learning" if self.stream else "informed"] * 2 * alone
+        # Each of these multiplies the cost of a search for prices, so together they get one less often.
+        costly = [draft[f"{link}.sharing"] in ("time", "frequency") for link in ("radio", "downlink")]
+        costly += [self.forwards, draft["station.sharing"] != "processor", "measured" in beliefs]
+        given = ["fixed", "fixed", "none"] * 3 ** max(sum(costly) - 1, 0)
         self.tables["game"] = game = {
-            "pricing": pick("differentiated", "differentiated", "uniform", "fixed", "fixed", "none"),
+            "pricing": pick("differentiated", "differentiated", "uniform", *given),
             "belief": pick(*beliefs),
             "policy": pick("threshold", "threshold", pick(*policies)),
         }
@@ -298,6 +302,9 @@ class _Drawing:
         capacity = self.draft["station.cpu"] * self.draft["station.cores"] * self.stations / 1e9
         gap = 2.0 ** round(math.log2(devices / capacity / self.pick(0.25, 0.5, 0.5, 0.7, 1.25)))
         self.tables["arrivals"] = arrivals = {"process": self.process}
+        # These draw each task as it arises, which is slow.
+        if self.process == "closed" and (self.stations > 1 or self.link):
+            self.tasks = min(self.tasks, 6000)
         self.replications = self.pick(1, 1, 2) if not self.stream else self.pick(10, 10, 10, 1)
         if self.tasks < 1000:
             self.replications = min(self.replications, 2)

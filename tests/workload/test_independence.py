@@ -77,8 +77,9 @@ def test_stations_at_one_place_or_at_none_differ_by_name(tmp_path):
     assert ties[0].nunique() == 4 and ties[0].tolist() == ties[1].tolist()[::-1]
 
 
-def test_a_networks_programs_may_be_renamed_and_reordered():
-    programs = [JOB | {"popularity": 0.7}, JOB | {"name": "big", "workload": 3e9, "popularity": 0.3}]
+@pytest.mark.parametrize("workload", [3e9, {"dist": "exponential", "mean": 1e9}])
+def test_a_networks_programs_may_be_renamed_and_reordered(workload):
+    programs = [JOB | {"workload": 1e9}, JOB | {"name": "big", "workload": workload}]
     swapped = [programs[1] | {"name": "z"}, programs[0] | {"name": "a"}]
     one, other = (
         drawn(small(programs=own, network={"grid": 2, "spacing": 100})) for own in (programs, swapped)

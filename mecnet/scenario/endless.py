@@ -1,0 +1,48 @@
+"""Speeds that can come so near 0 that the times they give have no finite mean."""
+
+import numpy as np
+
+from mecnet.scenario.distributions import Distribution, Exponential, Normal, Uniform
+from mecnet.scenario.model import Scenario
+
+_BLIND_POLICIES = ("always", "random", "least-loaded", "cloud")
+_FADES = "Rayleigh fading can bring the rate near 0"
+
+
+def nears_zero(distribution: Distribution | None) -> bool:
+    """Whether so much of it lies near 0 that its reciprocal has no mean."""
+    return isinstance(distribution, Uniform | Normal | Exponential) and bool(
+        distribution.quantile(np.array([1e-6]))[0] < distribution.mean / 1000
+    )
+
+
+def slow_uplink(scenario: Scenario) -> str | None:
+    """Why the mean upload time is infinite, if it is. Only a device that weighs its times avoids that."""
+    radio, trace = scenario.settings.radio, scenario.trace
+    if not radio or scenario.settings.game.policy not in _BLIND_POLICIES:
+        return None
+    if trace and trace.upload_time is not None:
+        return None
+    if not (trace and trace.input is not None) and not any(own.mean for own in scenario.catalogue.inputs):
+        return None
+    if nears_zero(radio.rate):
+        return "radio.rate can come near 0"
+    # An NR link has a slowest scheme, below which nothing is sent.
+    if not radio.bandwidth or radio.link == "nr":
+        return None
+    if radio.fading == "rayleigh":
+        return _FADES
+    weak = nears_zero(radio.power) and not scenario.lists_every("power")
+    return "radio.power can come near 0" if weak else None
+
+
+def slow_downlink(scenario: Scenario) -> str | None:
+    """Likewise for the mean download time."""
+    radio, downlink = scenario.settings.radio, scenario.settings.downlink
+    if not downlink or scenario.settings.game.policy not in _BLIND_POLICIES:
+        return None
+    if not any(own.mean for own in scenario.catalogue.outputs):
+        return None
+    if downlink.bandwidth and radio and radio.fading == "rayleigh":
+        return _FADES
+    return "downlink.rate can come near 0" if nears_zero(downlink.rate) else None
