@@ -38,6 +38,32 @@ def _lengths_are_on_the_globe(graph: Graph, places: dict[str | None, Floats]) ->
     return bool(ratios) and any(abs(np.median(ratios) / unit - 1) < 0.05 for unit in (1, 1000))
 
 
+def _globe_axes(
+    graph: Graph, hints: Hints, found: str, ids: list[str | None], xy: Floats
+) -> list[str] | None:
+    """What the two numbers are if they are degrees, which people write in either order."""
+    if found == DRAWN and hints.coordinates != "degrees":
+        graph.warnings.append(f"{graph.name}: the nodes' places in its drawing are read as metres")
+        return None
+    steps = [step for step in (1, -1) if could_be_degrees(xy[:, ::step])]
+    if not steps or hints.coordinates == "metres":
+        return None
+    measured = [s for s in steps if _lengths_are_on_the_globe(graph, dict(zip(ids, xy[:, ::s], strict=True)))]
+    if measured or hints.coordinates:
+        if (step := (measured or steps)[0]) < 0:
+            graph.warnings.append(
+                f"{graph.name}: '{found}' is read with the latitude first, since only that fits"
+            )
+        return ["longitude", "latitude"][::step]
+    if not graph.length:
+        doubt = f"{graph.name}: '{found}' could be in degrees or in metres; {SAY_WHICH}"
+        # A sketch has a node on an axis, or fits in the unit square. Places on the globe rarely do.
+        if steps[0] > 0 and xy.all() and abs(xy).max() > 1:
+            raise InputError(doubt)
+        graph.warnings.append(f"{doubt}. It is read as metres")
+    return None
+
+
 def spell_out_positions(graph: Graph, hints: Hints, layout: Layout) -> None:
     """Gives such nodes the usual two attributes, unless the graph has those anyway."""
     names = list(dict.fromkeys(name for node in graph.nodes for name in node.attributes))
@@ -62,19 +88,8 @@ def spell_out_positions(graph: Graph, hints: Hints, layout: Layout) -> None:
     if not pairs:
         return
     xy = np.array([[float(x), float(y)] for x, y in pairs.values()]).reshape(-1, 2)
-    axes = [f"{axis} ({graph.length or 'm'})" for axis in "xy"]
-    if found == DRAWN and hints.coordinates != "degrees":
-        graph.warnings.append(f"{graph.name}: the nodes' places in its drawing are read as metres")
-    elif could_be_degrees(xy) and hints.coordinates != "metres":
-        places = {graph.nodes[number].ids[0]: point for number, point in zip(pairs, xy, strict=True)}
-        if hints.coordinates or _lengths_are_on_the_globe(graph, places):
-            axes = ["longitude", "latitude"]
-        elif not graph.length:
-            doubt = f"{graph.name}: '{found}' could be in degrees or in metres; {SAY_WHICH}"
-            # A sketch has a node on an axis, or fits in the unit square. Places on the globe rarely do.
-            if xy.all() and abs(xy).max() > 1:
-                raise InputError(doubt)
-            graph.warnings.append(f"{doubt}. It is read as metres")
+    ids = [graph.nodes[number].ids[0] for number in pairs]
+    axes = _globe_axes(graph, hints, found, ids, xy) or [f"{axis} ({graph.length or 'm'})" for axis in "xy"]
     for number, cells in pairs.items():
         graph.nodes[number].attributes.update(zip(axes, cells, strict=True))
         del graph.nodes[number].attributes[found]

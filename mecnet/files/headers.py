@@ -199,7 +199,12 @@ def bind(where: str, headers: Sequence[str], layout: Layout) -> tuple[dict[str, 
         where, spare, [name for name in layout.fields if name not in found], layout
     )
     if layout.needs:
-        missing = min(([name for name in group if name not in found] for group in layout.needs), key=len)
+        # A known format's own columns are asked only of a file that has some of them.
+        signs = [set(group) - layout.fields.keys() for group in layout.needs]
+        groups = [
+            group for group, own in zip(layout.needs, signs, strict=True) if not own or own & found.keys()
+        ]
+        missing = min(([name for name in group if name not in found] for group in groups), key=len)
         if missing:
             by_number = ", by its number if need be" if (layout.setting or "").endswith("columns") else ""
             raise InputError(

@@ -14,6 +14,8 @@ from mecnet.files.grid import Body, Cells
 
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
 _BLOCK = 10_000
+# Blank lines, comments, and the fences around copied text.
+_BETWEEN = r"(?:\s++|(?:#|//|```)[^\n]*+)*+"
 
 
 def parse_json(name: str, text: str, line: int = 1) -> Any:
@@ -40,7 +42,7 @@ def json_text(value: object) -> str:
 
 def is_json_lines(text: str) -> bool:
     """Whether the first line is a whole object, and either another follows or it could be a lone row."""
-    first = re.match(r'\s*+(\{[ \t]*+"[^\n]*+)\s*+(.?)', text)
+    first = re.match(rf'{_BETWEEN}(\{{[ \t]*+"[^\n]*+){_BETWEEN}(.?)', text)
     if not first or not first[1].rstrip().endswith("}"):
         return False
     return bool(first[2] == "{" or (not first[2] and first[1].count("{") == 1 and "[]" not in first[1]))
@@ -57,7 +59,7 @@ def _flat(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]
 
 def _records(name: str, text: str) -> Iterator[tuple[int, dict[str, str]]]:
     for number, line in enumerate(re.finditer(r".*\n|.+", text), 1):
-        if not line[0].isspace():
+        if line[0][0] == "{" or not re.fullmatch(_BETWEEN, line[0]):
             record = parse_json(name, line[0].rstrip(), number)
             if not isinstance(record, dict):
                 raise InputError(f'{name}, line {number} is not an object; write it as {{"key": value}}')

@@ -10,7 +10,7 @@ ALWAYS_UNPACKED_BYTES = 64 * 10**6
 # Graphs and workbooks are parsed into Python objects, which take many times the room of their text.
 GRAPH_BYTES = 200 * 10**6
 WORKBOOK_BYTES = 500 * 10**6
-ROWS = 20_000_000
+ROWS = 25_000_000
 SHEET_ROWS = 2**20
 COLUMNS = 1_000
 CELLS = 200_000_000

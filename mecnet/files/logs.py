@@ -33,6 +33,7 @@ _BARE = {
     "Rome taxis": {"device": ".+", "time": _DATE, "lat_lon_point": _POINT},
 }
 _GEOLIFE = re.compile(r"\s*+Geolife trajectory.*\n(\s*+.*\n){5}")
+_GEOLIFE_HEADER = "latitude,longitude,,,,date,time"
 
 
 def _bare_headers(cells: Sequence[str]) -> Sequence[str] | None:
@@ -58,7 +59,7 @@ def with_header(text: str) -> str:
     """A GeoLife log with a header in place of its six lines of preamble."""
     if not (preamble := _GEOLIFE.match(text)):
         return text
-    return "\n" * (preamble[0].count("\n") - 1) + "latitude,longitude,,,,date,time\n" + text[preamble.end() :]
+    return "\n" * (preamble[0].count("\n") - 1) + f"{_GEOLIFE_HEADER}\n" + text[preamble.end() :]
 
 
 def _split_points(table: Table) -> None:
@@ -104,8 +105,9 @@ def read_log(source: Source, hints: Hints, columns: Columns, area: Area | None) 
     if "lat_lon_point" in table:
         _split_points(table)
     if known:
+        order = ", ".join(implied).replace("lat_lon_point", "POINT(latitude longitude)")
         table.warnings.append(
-            f"{table.name} has no header, and is read as {known}'s logs are: {', '.join(implied)}; "
+            f"{table.name} has no header, and is read as the logs of {known} are: {order}; "
             "for another order, give the columns' numbers in network.columns"
         )
     elif not steps:
@@ -131,7 +133,7 @@ def read_log(source: Source, hints: Hints, columns: Columns, area: Area | None) 
         rows=table.rows,
         attributed="device" in table,
         steps=steps,
-        published=bool(known) and "device" in table,
+        published=(bool(known) and "device" in table) or ",".join(table.headers) == _GEOLIFE_HEADER,
         warnings=table.warnings,
     )
 

@@ -184,13 +184,8 @@ def read_bonnmotion(name: str, text: str, hints: Hints) -> Fixes:
         count += len(path)
     if not paths:
         raise InputError(f"{name} has no waypoints; add a line of them for each node")
-    fixes = _fixes(name, hints, paths)
-    ends = [path[-1, 0] for path in paths.values() if len(path) > 1]
-    if ends and min(ends) < 0.9 * max(ends):
-        fixes.warnings.append(
-            f"{name}: a node leaves at its last waypoint, the first of them at {min(ends):g} s; "
-            'to keep them standing there, as BonnMotion does, set mobility.presence = "always"'
-        )
+    # BonnMotion starts every node at 0, and writes no last waypoint for one that pauses at the end.
+    fixes = replace(_fixes(name, hints, paths), lasting=not any(path[0, 0] for path in paths.values()))
     if len(paths) > 1 and len(lengths := {len(path) for path in paths.values()}) == 1 and max(lengths) <= 4:
         fixes.warnings.append(
             f"{name} is read as BonnMotion's, with a node on each line; "

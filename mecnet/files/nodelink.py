@@ -72,6 +72,16 @@ def _yafs(name: str, top: Json) -> Graph:
             graph.doubts["cpu"] = "IPT is not used, since it has no unit"
     for number, item in _objects(name, "link", top["link"]):
         graph.add(False, number, _ids(item, source="s", target="d"), _values(item))
+    listed = {node.ids[0] for node in graph.nodes}
+    # YAFS makes its nodes from the links.
+    ends = dict.fromkeys(end for link in graph.links for end in link.ids if end and end not in listed)
+    for end in ends:
+        graph.add(True, len(graph.nodes) + 1, {"id": end}, {})
+    if ends:
+        graph.warnings.append(
+            f"{name}: {len(ends):,} node(s) are in links but not among the entities, "
+            f"such as {next(iter(ends))!r:.40}; they are added, as in YAFS"
+        )
     return graph
 
 

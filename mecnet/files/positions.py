@@ -100,6 +100,11 @@ def from_xy(name: str, xy: Floats, hints: Hints, warnings: list[str]) -> Positio
     """x and y that have no unit. They are metres, unless they could be degrees and the user says so."""
     if hints.coordinates == "degrees" and could_be_degrees(xy):
         return Positions(np.ascontiguousarray(xy[:, ::-1]), geographic=True)
+    if hints.coordinates == "degrees" and could_be_degrees(xy[:, ::-1]):
+        warnings.append(
+            f"{name}: x and y are read as metres, since y is too large for a latitude; "
+            "if x is the latitude, say so in network.columns"
+        )
     if not hints.coordinates and _look_like_degrees(xy):
         warnings.append(f"{name}: x and y are read as metres, but look like degrees; {SAY_WHICH}")
     return Positions(xy, geographic=False)

@@ -1,4 +1,4 @@
-"""The time and peak memory of reading SUMO's floating car data, against its number of rows.
+"""The CPU time and peak memory of reading SUMO's floating car data, against its number of rows.
 
     python tests/benchmarks/files.py [--rows 100000 1000000 10000000] [--formats csv xml]
 
@@ -60,9 +60,9 @@ def peak_bytes():
 def measure(path):
     small = FORMATS["csv"][0] + FORMATS["csv"][2].format(step=0, id=0, x=0, y=0)
     read_moves(Source(path, small.encode()), Hints(), {})  # Imports what reading needs.
-    before, start = peak_bytes(), time.perf_counter()
+    before, start = peak_bytes(), time.process_time()
     moves = read_moves(read_source(path), Hints(), {})
-    return len(moves.time), time.perf_counter() - start, peak_bytes() - before
+    return len(moves.time), time.process_time() - start, peak_bytes() - before
 
 
 def main():
@@ -70,7 +70,7 @@ def main():
     parser.add_argument("--rows", type=int, nargs="+", default=[10**5, 10**6, 10**7])
     parser.add_argument("--formats", nargs="+", choices=FORMATS, default=list(FORMATS))
     options = parser.parse_args()
-    print("| Format | Rows | File (MB) | Time (s) | µs a row | Peak (MB) | Bytes a row |")
+    print("| Format | Rows | File (MB) | CPU time (s) | µs a row | Peak (MB) | Bytes a row |")
     print("|---|" + "--:|" * 6)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "fcd"

@@ -82,6 +82,12 @@ def test_yafs_says_what_it_assumes_unless_told(graph):
     assert (read.links, read.overrides[1], read.warnings) == ((Link(0, 1, 4e5, 3),), {"cpu": 9e8}, ())
 
 
+def test_a_yafs_link_makes_the_nodes_that_it_names(graph):
+    read = graph(YAFS | {"link": [{"s": 1, "d": 7, "BW": 50, "PR": 3}]})
+    assert (read.names, read.links) == (("0", "1", "7"), (Link(1, 2, 5e7, 0.003),))
+    assert "such as '7'" in read.warnings[0]
+
+
 def test_ifogsim(graph):
     read = graph(IFOGSIM)
     assert (read.names, read.links) == (("gate", "Phone"), (Link(1, 0, None, 0.004),))
@@ -146,6 +152,17 @@ def test_a_position_that_could_be_degrees_is_decided_by_lengths_or_by_the_user(g
         graph(with_pos([100, 200], [None, 5]))
 
 
+def test_a_position_with_the_latitude_first_is_never_misread_in_silence(graph):
+    # Five degrees along the 53rd parallel are 334.5 km. Along a meridian they would be 556.
+    near, far = [[53, 10], [53, 15]], [[37.7, -122.4], [40.7, -74]]
+    for places, link, hints in ((near, {"dist": 334.5}, {}), (far, {}, {"coordinates": "degrees"})):
+        read = graph(with_pos(*places, **link), **hints)
+        assert (read.positions.geographic, read.positions.points.tolist()) == (True, places)
+        assert "latitude first" in read.warnings[0]
+    assert "read as metres" in graph(with_pos(*far)).warnings[0]
+    assert "read as metres" in graph("x,y\n37.7,-122.4\n", coordinates="degrees").warnings[0]
+
+
 @pytest.mark.parametrize(
     ("top", "ways", "rates", "warning"),
     [
@@ -201,6 +218,12 @@ def test_json_lines_may_nest_and_leave_keys_out(file):
     ):
         with pytest.raises(InputError, match=message):
             read_trace(file(text + more), Hints(), {"workload": "usage.out"}, 10)
+
+
+@pytest.mark.parametrize("form", ["// by hand\n{}\n{}", "{}\n# {{}}\n\n{}\n", "```json\n{}\n{}\n```\n"])
+def test_json_lines_may_have_comments(file, form):
+    text = form.format('{"t": 1, "app": "a"}', '{"t": 2.5, "app": "b"}')
+    assert read_trace(file(text), Hints(), {}, None).time.tolist() == [0, 1.5]
 
 
 def test_a_formula_that_a_library_stored_as_zero_is_refused(file):

@@ -269,6 +269,15 @@ def test_a_geolife_user_is_a_folder_of_trajectories(read, tmp_path):
     assert read(gather(tmp_path / "000")).names == ("000",)
 
 
+def test_geolife_keeps_the_first_of_far_fixes_in_one_second(read):
+    fixes = "".join(
+        f"{lat},7,0,-777,45783.3,2025-05-06,08:00:0{s}\n" for lat, s in ((45, 0), (46, 0), (47, 5))
+    )
+    for content in (GEOLIFE + fixes, packed({"000/Trajectory/1.plt": GEOLIFE + fixes}, "zip")):
+        moves = read(content)
+        assert [row[1:3] for row in rows(moves)] == [(0, 45), (5, 47)] and "repeat" in moves.warnings[0]
+
+
 NS2 = """# two nodes
 $node_(0) set X_ 0.0
 $node_(0) set Y_ 0.0
@@ -325,6 +334,12 @@ def test_bonnmotion_has_a_line_for_each_node(read, text):
     assert rows(read(gzip.compress(text.encode()))) == expected
 
 
+def test_a_bonnmotion_node_that_pauses_at_the_end_stays(read):
+    assert np.isinf(read("0.0 100 200 95 300 200\n0.0 5 6 100.0 700 8\n").presence).all()
+    late = read("0 100 200 50 300 200 95 300 200\n20 5 6 100 700 8\n")
+    assert late.presence.tolist() == [[-INF, 95], [20, INF]]
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -343,6 +358,7 @@ def test_bonnmotion_has_a_line_for_each_node(read, text):
         (LOGS["Rome"][0][1:], "row 1, column 'device'"),
         ("#REF!" + LOGS["T-Drive"][0][1:], "row 1, column 'device'"),
         ("t lat lon\n0 45 7\n1 45\n", "row 3: 2 cells"),
+        ("taxi_id,timestamp,polyline\n1,0,a\n", "no 'latitude' column"),
         ("3,1,2,4,5\n4,1,2,4,5\n", "by its number"),
         ("taxi_no,t,lat,lon\n1,0,45,7\n2,0,45.1,7\n", "row 3.*several devices"),
         ("id,t,lat,lon\n1,0,45,7\n1,0,46,7\n", "row 3.*elsewhere"),
