@@ -74,10 +74,14 @@ class Histograms:
         order = np.lexsort((pages.keys[used + 1], octaves))
         octaves, starts = np.unique(octaves[order], return_index=True)
         used = used[order] + 1
-        counts = np.add.reduceat(pages.counts[used], starts, dtype=np.int64)
+        counts, values = pages.counts[used[starts]].astype(np.int64), self._values[used[starts]]
+        sizes = np.diff(starts, append=len(used))
+        for rank in range(1, sizes.max(initial=0)):  # Several times as quick as np.add.reduceat.
+            longer = np.flatnonzero(sizes > rank)
+            counts[longer] += pages.counts[used[starts[longer] + rank]]
+            values[longer] += self._values[used[starts[longer] + rank]]
         page, within = np.nonzero(counts.any(axis=1))
-        values = np.add.reduceat(self._values[used], starts)[page, within]
-        return octaves[page] * a.BINS + within, counts[page, :, within], values
+        return octaves[page] * a.BINS + within, counts[page, :, within], values[page, within]
 
     def quantiles(self, levels: Floats, layer: int, *, pooled: bool) -> Quantiles:
         """Of the tasks inside the window and in this `layer`; by program if `pooled`, and else by cell.

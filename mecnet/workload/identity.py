@@ -18,6 +18,7 @@ from mecnet.workload.splitmix import Keys
 # Values are rounded at a point where no round number lies, so that a change of units cannot tip one over.
 _OFF_ROUND = 1 / np.pi
 _KEYS: WeakKeyDictionary[Layout, Keys] = WeakKeyDictionary()
+_ORDERS: WeakKeyDictionary[Catalogue, Ints] = WeakKeyDictionary()
 
 
 def is_lone(scenario: Scenario) -> bool:
@@ -79,7 +80,12 @@ def device_draws(scenario: Scenario, randomness: Randomness, number: int) -> Uni
 
 def program_order(catalogue: Catalogue) -> Ints:
     """The programs in order of what they are, to within a percent, and only then by name."""
+    if catalogue not in _ORDERS:
+        _ORDERS[catalogue] = _order_of(catalogue)
+    return _ORDERS[catalogue]
 
+
+def _order_of(catalogue: Catalogue) -> Ints:
     def roughly(values: Floats) -> Floats:
         rounded: Floats = np.floor(100 * np.arcsinh(1e30 * values) + _OFF_ROUND)
         return rounded

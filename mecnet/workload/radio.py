@@ -40,7 +40,10 @@ def path_loss(radio: Radio, distance: Floats) -> Floats:
 
 def shannon(bandwidth: float, sinr: Floats) -> Floats:
     """R = W·log2(1 + SINR) in bit/s. A floor far below any usable link keeps times finite."""
-    rate: Floats = np.maximum(bandwidth * np.log1p(sinr) / np.log(2), 1e-30)
+    nats = np.log(1 + sinr)  # It takes half the time of log1p, which only a faint signal needs.
+    if (faint := sinr < 1e-3).any():
+        nats = np.log1p(sinr, out=np.asarray(nats), where=faint)
+    rate: Floats = np.maximum(nats * (bandwidth / np.log(2)), 1e-30)
     return rate
 
 

@@ -5,6 +5,7 @@ depend on the size of blocks, on other purposes, or on what the emulation does w
 device's key and a number of its own in place of a position, and so does not depend on other devices either.
 """
 
+import hashlib
 import zlib
 from collections.abc import Callable
 
@@ -33,7 +34,6 @@ class Randomness:
         self._seed, self._key = seed, (zlib.crc32(use.encode()), replication)
         self._streams: dict[str, tuple[np.random.PCG64DXSM, np.random.Generator]] = {}
         self._positions: dict[str, int] = {}
-        self._salts: dict[str, np.uint64] = {}
 
     def _sequence(self, purpose: str) -> np.random.SeedSequence:
         return np.random.SeedSequence(self._seed, spawn_key=(*self._key, zlib.crc32(purpose.encode())))
@@ -59,9 +59,8 @@ class Randomness:
 
     def salt(self, purpose: str) -> np.uint64:
         """What sets the keyed draws of one purpose apart."""
-        if purpose not in self._salts:
-            self._salts[purpose] = self._sequence(purpose).generate_state(1, np.uint64)[0]
-        return self._salts[purpose]
+        name = " ".join(map(str, (self._seed, *self._key, purpose)))
+        return np.uint64(int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest()))
 
     def keyed(self, keys: Keys, numbers: Ints | Keys) -> Uniforms:
         """The draws with these numbers in the streams of these keys, broadcast against each other."""

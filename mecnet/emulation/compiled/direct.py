@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -45,10 +46,10 @@ def is_direct(equipment: Equipment) -> bool:
 def _by_station(station: Ints, rows: Ints, stations: int) -> dict[int, Ints]:
     if stations == 1 or not len(rows):
         return {0: rows}
-    own = station[rows].astype(np.int16 if stations < 2**15 else np.int64)  # Short keys sort in linear time.
-    counts = np.bincount(own)
-    parts = np.split(rows[np.argsort(own, kind="stable")], counts[counts > 0].cumsum()[:-1])
-    return dict(zip(np.flatnonzero(counts).tolist(), parts, strict=True))
+    ends, ordered = np.zeros(stations + 1, np.int64), np.empty_like(rows)
+    k.sort_by_station(station, rows, ends, ordered)
+    spans = enumerate(pairwise([0, *ends[:-1].tolist()]))
+    return {own: ordered[start:end] for own, (start, end) in spans if start < end}
 
 
 class DirectPlane(DataPlane):

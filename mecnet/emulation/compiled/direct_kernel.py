@@ -39,6 +39,19 @@ def decide(
     return count
 
 
+@compiled
+def sort_by_station(station: Ints, rows: Ints, ends: Ints, ordered: Ints) -> None:
+    """A stable counting sort. `ends` comes as zeros, one more than the stations, and gets each one's end."""
+    for row in rows:
+        ends[_Row(station[_Row(row)] + 1)] += 1
+    for own in range(1, len(ends)):
+        ends[own] += ends[own - 1]
+    for row in rows:
+        place = _Row(station[_Row(row)])
+        ordered[_Row(ends[place])] = row
+        ends[place] += 1
+
+
 @inlined
 def _move(heap: Floats, to: int, source: int) -> None:
     a, b = heap[_Row(to)], heap[_Row(source)]

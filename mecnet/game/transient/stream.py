@@ -18,6 +18,7 @@ from mecnet.game.transient.twin import at_sizes, corrected_waits
 
 _POISSON = 1e8  # So many devices that their binomial number is a Poisson one.
 _MOST_CHANGES = 40  # Beyond this many, changes get no cells of their own.
+_WIDENING = 1.25  # The ratio of neighbouring cells, where they may widen.
 _LOOKS = 4  # Moments in each bin at which the tasks present are counted.
 
 
@@ -91,6 +92,9 @@ def _cell_edges(flows: list[_Flow], width: float) -> Floats:
     """About `width` apart, but closer after each change, and on until the last uploads have ended."""
     start, end = flows[0].start, flows[-1].end
     even = np.linspace(start, end, int(np.ceil((end - start) / width)) + 1)
+    if len(flows) == 1:  # Without a change, the course has no kink, and is flatter away from its two ends.
+        steps = np.ceil(_WIDENING ** np.arange(np.log(len(even) / 2) / np.log(_WIDENING))).astype(np.int64)
+        even = even[np.concatenate([[0, len(even) // 2, -1], steps, -1 - steps])]
     changes = np.array([flow.start for flow in flows[: len(flows) if len(flows) <= _MOST_CHANGES else 1]])
     after = changes[:, None] + width * np.array([0, 1 / 16, 1 / 4, 1 / 2])
     longest = min(max(flow.upload.max(initial=0.0) for flow in flows), end - start)
