@@ -23,6 +23,14 @@ class Clock(Environment):
         heappush(self._queue, (when, priority, next(self._eid), event))  # type: ignore[misc]
         return event
 
+    def launch(self, steps: Steps) -> Callable[[], bool]:
+        """Starts a process, and returns a test of whether to step on for its sake.
+
+        One that has failed still needs the step that raises its error, or the run would just end early.
+        """
+        process = self.process(steps)
+        return lambda: process.is_alive or not process.ok
+
     def restart(self) -> None:
         """Each round's clock starts at 0. Only timers that have lost their purpose may be left."""
         self._queue.clear()

@@ -67,8 +67,9 @@ class Episode:
         self._more: Callable[[], object]
         if series.scenario.process == "rounds":
             self.world.finish_installing()
-            source = self.clock.process(known_tasks(self.clock, traffic.blocks(), self.devices, rounds=True))
-            self._more = lambda: source.is_alive
+            self._more = self.clock.launch(
+                known_tasks(self.clock, traffic.blocks(), self.devices, rounds=True)
+            )
         else:
             self._more = plane.start_stream()
 

@@ -83,10 +83,7 @@ class StagedPlane(DataPlane):
         if self.equipment.scenario.process == "closed":
             loop = ClosedLoop(self.clock, self.traffic, self.devices)
             return lambda: loop.thinking
-        source = self.clock.process(
-            known_tasks(self.clock, self.traffic.blocks(), self.devices, rounds=False)
-        )
-        return lambda: source.is_alive
+        return self.clock.launch(known_tasks(self.clock, self.traffic.blocks(), self.devices, rounds=False))
 
     def _run(self, more: Callable[[], object]) -> Iterator[None]:
         """Steps until the last task has ended, and pauses whenever the ledger has been given some."""
@@ -101,8 +98,7 @@ class StagedPlane(DataPlane):
 
     def play(self, rounds: Tasks) -> Iterator[Records]:
         rounds = built_in(self.equipment).settle(self.equipment, rounds)
-        source = self.clock.process(known_tasks(self.clock, [rounds], self.devices, rounds=True))
-        for _ in self._run(lambda: source.is_alive):
+        for _ in self._run(self.clock.launch(known_tasks(self.clock, [rounds], self.devices, rounds=True))):
             pass
         yield Records.join(list(self.ledger.ended(rest=True)))
 
