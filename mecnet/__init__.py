@@ -1,7 +1,7 @@
 """mecnet: solves a pricing and caching game of mobile edge computing, emulates it, and shows the difference.
 
-The names in `__all__`, and those of `mecnet.theory`, are the API. Each is imported on first use, so that the
-command starts quickly.
+The names in `__all__`, and those of `mecnet.theory` and `mecnet.envs`, are the API. Each is imported on first
+use, so that the command starts quickly.
 """
 
 from importlib import import_module
@@ -13,6 +13,7 @@ from mecnet.version import __version__
 if TYPE_CHECKING:
     from mecnet.emulation.policies import Controller, OptionView, Policy, ProgramView, StationView, TaskView
     from mecnet.experiments.comparing import Comparison, compare
+    from mecnet.experiments.conformance import check_controller, check_policy
     from mecnet.experiments.planning import solve
     from mecnet.experiments.result import Result, SweepResult, open_result
     from mecnet.experiments.running import run
@@ -23,8 +24,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Comparison", "Controller", "InputError", "OptionView", "Policy", "ProgramView", "Result", "Scenario",
-    "Solution", "StationView", "SweepResult", "TaskView", "__version__", "compare", "load", "open_result",
-    "run", "solve", "sweep",
+    "Solution", "StationView", "SweepResult", "TaskView", "__version__", "check_controller", "check_policy",
+    "compare", "load", "open_result", "run", "solve", "sweep",
 ]  # fmt: skip
 
 _MODULES = {
@@ -32,6 +33,7 @@ _MODULES = {
     "experiments.result": ("Result", "SweepResult", "open_result"),
     "emulation.policies": ("Controller", "OptionView", "Policy", "ProgramView", "StationView", "TaskView"),
     "experiments.comparing": ("Comparison", "compare"),
+    "experiments.conformance": ("check_controller", "check_policy"),
     "experiments.planning": ("solve",),
     "experiments.running": ("run",),
     "experiments.sweeping": ("sweep",),

@@ -5,7 +5,13 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Bad input. The message names the file, the key or row, and the mend."""
+    """Bad input. The message names the file, the key or row, and the mend.
+
+    >>> import mecnet
+    >>> mecnet.load("paper", {"station.cpus": "1 GHz"})
+    Traceback (most recent call last):
+    mecnet.errors.InputError: paper: station.cpus: unknown key; did you mean 'cpu'?
+    """
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -15,25 +15,67 @@ def _solve(scenario: ScenarioSource, **game: object) -> Solution:
 
 
 def algorithm_1(scenario: ScenarioSource) -> Solution:
-    """One price for all programs, with an exact knapsack; δ counts uncached programs' devices too."""
+    """One price for all programs, with an exact knapsack; δ counts uncached programs' devices too.
+
+    Args:
+        scenario: Anything that `mecnet.load` takes.
+
+    >>> from mecnet import solve, theory
+    >>> theory.algorithm_1("paper").profit < solve("paper").profit
+    True
+    """
     return _solve(scenario, pricing="uniform-paper", solver=None, gap=None, budget=None)
 
 
 def algorithm_2(scenario: ScenarioSource, *, iterations: int | None = None) -> Solution:
-    """Alternating prices on every cache set that fits. Each station's `converged` says if they settled."""
+    """Alternating prices on every cache set that fits. Each station's `converged` says if they settled.
+
+    Args:
+        scenario: Anything that `mecnet.load` takes.
+        iterations: The most on each cache set, as `game.budget`.
+
+    >>> from mecnet import solve, theory
+    >>> round(theory.algorithm_2("paper").profit / solve("paper").profit, 3)
+    1.0
+    """
     return _solve(scenario, pricing="differentiated", solver="enumeration", budget=iterations)
 
 
 def gibbs_sampling(scenario: ScenarioSource, *, steps: int | None = None) -> Solution:
-    """A random walk over cache sets, from the scenario's seed."""
+    """A random walk over cache sets, from the scenario's seed.
+
+    Args:
+        scenario: Anything that `mecnet.load` takes.
+        steps: The length of the walk, as `game.budget`.
+
+    >>> from mecnet import solve, theory
+    >>> round(theory.gibbs_sampling("paper", steps=50).profit / solve("paper").profit, 3)
+    1.0
+    """
     return _solve(scenario, solver="gibbs", budget=steps)
 
 
 def most_popular_first(scenario: ScenarioSource) -> Solution:
-    """The most popular programs that fit, at their best prices."""
+    """The most popular programs that fit, at their best prices.
+
+    Args:
+        scenario: Anything that `mecnet.load` takes.
+
+    >>> from mecnet import solve, theory
+    >>> theory.most_popular_first("paper").profit < solve("paper").profit
+    True
+    """
     return _solve(scenario, solver="popular")
 
 
 def random_caching(scenario: ScenarioSource) -> Solution:
-    """Programs in an order drawn from the scenario's seed, at their best prices."""
+    """Programs in an order drawn from the scenario's seed, at their best prices.
+
+    Args:
+        scenario: Anything that `mecnet.load` takes.
+
+    >>> from mecnet import solve, theory
+    >>> 0 < theory.random_caching("paper").profit < 1.001 * solve("paper").profit
+    True
+    """
     return _solve(scenario, solver="random")

@@ -7,10 +7,18 @@ from typing import Protocol
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class OptionView:
-    """A place that offers a task's program: a station, or "cloud".
+    """A place that offers a task's program.
 
-    `load` is the tasks that it has admitted and not yet computed. `transfer_time` is the way there and back
-    over links that carry nothing else.
+    Attributes:
+        name: A station's, or "cloud".
+        price, delta: Its price, and the delay that devices are told to expect, in seconds per cycle.
+        load: The tasks that it has admitted and not yet computed.
+        transfer_time: The way there and back, over links that carry nothing else.
+
+    >>> import mecnet
+    >>> cloud = mecnet.OptionView(name="cloud", price=0, delta=1e-9, load=0, transfer_time=0.25)
+    >>> (cloud.price + cloud.delta) * 2e9 + cloud.transfer_time  # What 2 Gcycles cost there.
+    2.25
     """
 
     name: str
@@ -22,11 +30,29 @@ class OptionView:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class TaskView:
-    """A task whose program is on offer, as its device knows it. Times are in seconds, work in cycles.
+    """A task whose program is on offer, as its device knows it. Times are in seconds.
 
-    `price` and `delta`, the delay that the game tells devices to expect, are in seconds per cycle, and are
-    those of the first of the `options`. `load` is that of the device's own station. `device_wait` is the
-    wait for the device's own CPU, and `transmitter_wait` for its transmitter; `theta` counts both.
+    Attributes:
+        time: When it arose.
+        station, device, program: Its station's name, its device's number and its program's name.
+        workload, input: Its cycles, and its bits to upload.
+        theta: The time per cycle that offloading saves, before the edge's delay. It counts both waits.
+        local_time, upload_time, download_time: How long each would take, with no wait.
+        device_wait, transmitter_wait: The waits for its device's CPU, and for its transmitter.
+        deadline: From `time`; None if it has none.
+        options: An `OptionView` of each place that it may go to.
+        price, delta: Those of the first option.
+        load: The tasks that its own station has admitted and not yet computed.
+
+    Make one to test a policy by hand:
+
+    >>> import mecnet
+    >>> task = mecnet.TaskView(
+    ...     time=0, station="north", device=0, program="maps", workload=1e9, theta=9e-10,
+    ...     local_time=1, upload_time=0.1, price=4e-10, delta=2e-10,
+    ... )
+    >>> task.theta >= task.price + task.delta
+    True
     """
 
     time: float
@@ -53,6 +79,13 @@ class Policy(Protocol):
 
     It may also have `outcome(task, record)`, which is called when a task that it decided ends, wherever that
     is, and `observe(task, edge_delay)`, which is called when one ends at a station or in the cloud.
+
+    >>> import mecnet
+    >>> class Sparing:
+    ...     def decide(self, task):
+    ...         return task.load < 3
+    >>> mecnet.run(mecnet.load("paper", {"arrivals.rounds": 5}), policy=Sparing()).summary["tasks"]["edge"]
+    15
     """
 
     def decide(self, task: TaskView, /) -> bool | str:
@@ -61,10 +94,21 @@ class Policy(Protocol):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class ProgramView:
-    """A program as its station knows it. `price` is None unless it is cached or on its way.
+    """A program as its station knows it.
 
-    `requests` to offload, and `misses` (tasks that found it not on offer), are counted since the last review.
-    `rate` is the station's estimate of all its tasks a second, offloaded or not.
+    Attributes:
+        size, cost, workload: The storage that it takes, the cost of getting it, and a task's mean cycles.
+        price: None unless it is cached or on its way.
+        requests, misses: Requests to offload, and tasks that found it not on offer, since the last review.
+        last_seen: The time of the latest of either; None if there has been none.
+        rate: The station's estimate of all its tasks a second, offloaded or not.
+
+    >>> import mecnet
+    >>> maps = mecnet.ProgramView(
+    ...     size=1, cost=20, workload=2e9, price=None, requests=0, misses=90, last_seen=29.5, rate=3
+    ... )
+    >>> maps.rate * maps.workload  # The cycles a second that are in demand.
+    6000000000.0
     """
 
     size: float
@@ -79,7 +123,21 @@ class ProgramView:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class StationView:
-    """`load` is the tasks admitted and not yet finished, and `revenue` all payments so far."""
+    """A station at a review.
+
+    Attributes:
+        time, name: The time in seconds, and the station's name.
+        cpu, storage: Its speed in hertz, and its room for programs.
+        load: The tasks admitted and not yet finished.
+        revenue: All payments so far.
+        programs: A `ProgramView` of each, by name.
+
+    Make one to test a controller by hand:
+
+    >>> import mecnet
+    >>> mecnet.StationView(time=30, name="north", cpu=1e10, storage=2, load=0, revenue=0, programs={}).storage
+    2
+    """
 
     time: float
     name: str
@@ -91,7 +149,20 @@ class StationView:
 
 
 class Controller(Protocol):
-    """A station's decisions over time. Each station works on its own copy in each replication."""
+    """A station's decisions over time. Each station works on its own copy in each replication.
+
+    A station starts with the game's plan. If the controller has `opens = True`, it starts empty instead, and
+    the first review is at time 0.
+
+    >>> import mecnet
+    >>> class Shut:
+    ...     period, opens = 60, True
+    ...     def review(self, station):
+    ...         return {}
+    >>> scenario = mecnet.load("shift", {"controller": None, "arrivals.rate": 0.01, "run.replications": 1})
+    >>> mecnet.run(scenario, controller=Shut()).summary["tasks"]["edge"]
+    0
+    """
 
     @property
     def period(self) -> float:

@@ -139,8 +139,11 @@ def parallel_env(
 ) -> ParallelOffloading:
     """A PettingZoo environment whose agents are the devices, `device_0` and on.
 
-    The arguments, and each agent's observations and actions, are those of `Offloading`. A step is an instant
-    at which tasks arise, and an agent's rewards add up to minus the costs of its own tasks.
+    Each agent's observations and actions are those of `Offloading`. A step is an instant at which tasks
+    arise, and an agent's rewards add up to minus the costs of its own tasks.
+
+    Args:
+        scenario, overrides, drop_penalty, energy_weight: As in `Offloading`.
 
     >>> import mecnet.envs
     >>> env = mecnet.envs.parallel_env("paper", {"arrivals.rounds": 3})

@@ -191,9 +191,23 @@ def compare(
 ) -> Comparison:
     """Runs your policies, or your controllers, and the built-in ones on the same tasks.
 
-    Pass one object, or a dict of them by name. `against` names the built-in ones, by default all that can run
-    on the scenario. The figure and the LaTeX table show paired differences from `baseline`, by default the
-    scenario's own. With `out`, they are stored there. `jobs`, `scheduler` and `progress` are as in `sweep`.
+    Args:
+        scenario: Anything that `load` takes.
+        policy, controller: One object, or a dict of them by name.
+        against: Names of built-in ones; by default, all that can run on the scenario.
+        baseline: The one that the figure and the LaTeX table take differences from; by default the
+            scenario's own.
+        out: A folder for the tables and the figure.
+        force: Replaces an earlier result there.
+        overrides, jobs, scheduler, progress: As in `sweep`.
+
+    >>> import mecnet
+    >>> class Eager:
+    ...     def decide(self, task):
+    ...         return True
+    >>> found = mecnet.compare("paper", policy=Eager(), against=[], overrides={"arrivals.rounds": 5}, jobs=1)
+    >>> bool(found.differences.loc["Eager", "threshold", "cost"].difference_low > 0)
+    True
     """
     if policy is not None and controller is not None:
         raise InputError("compare takes policies or controllers, not both; a sweep can cross the two")

@@ -79,5 +79,13 @@ def make_setup(scenario: Scenario, progress: Progress = silent) -> Setup:
 
 
 def solve(scenario: ScenarioSource) -> Solution:
-    """The plan alone: each station's cache, prices, thresholds and expected profit."""
+    """The plan alone: each station's cache, prices, thresholds and expected profit.
+
+    Args:
+        scenario: Anything that `load` takes.
+
+    >>> import mecnet
+    >>> round(mecnet.solve("paper").profit, 2)
+    34.46
+    """
     return Solution(describe_plans(make_setup(load(scenario))))

@@ -117,14 +117,25 @@ def sweep(
     controller: Controller | Mapping[str, Controller | str | None] | None = None,
     progress: Progress = silent,
 ) -> SweepResult:
-    """Runs every point of `over`, which is shaped like a `[sweep]` table, or else of the scenario's own.
+    """Runs a scenario at many points. A point that fails raises nothing: see the result's `failures`.
 
-    With `out`, points are stored there as they end, and only the missing ones are run. `jobs` is the number
-    of local processes, all cores by default; `scheduler` is the address of a Dask scheduler. A point that
-    fails raises nothing: see the result's `failures`. `progress` is called with (stage, done, total).
+    Args:
+        scenario: Anything that `load` takes.
+        over: Shaped like a `[sweep]` table, which it replaces.
+        out: A folder. Points are stored there as they end, and only the missing ones are run.
+        overrides: As in `load`, for every point.
+        jobs: The number of local processes; by default, all cores.
+        scheduler: The address of a Dask scheduler, to run there instead.
+        engine: "simpy" or "fast"; by default "fast" wherever it can serve.
+        policy, controller: Your own, for every point. A dict makes one more axis, each of whose values is an
+            object, the name of a built-in one, or None for the scenario's own.
+        progress: Called with (stage, done, total).
 
-    A dict of policies or controllers makes one more axis. Each of its values is an object, the name of a
-    built-in one, or None for the scenario's own.
+    >>> import mecnet
+    >>> policies = {"none": "never", "usual": None}
+    >>> swept = mecnet.sweep("paper", {"arrivals.rounds": [2]}, policy=policies, engine="simpy", jobs=1)
+    >>> (swept.table.groupby("policy").offloaded.sum() > 0).to_dict()
+    {'none': False, 'usual': True}
     """
     changes = parse_overrides(overrides)
     document = open_document(scenario, changes)

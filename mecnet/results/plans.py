@@ -52,7 +52,19 @@ class PlanSummary(TypedDict):
 
 @dataclass(frozen=True)
 class Solution:
-    """What `mecnet.solve` returns. `summary` is the document that `mecnet solve --json` prints."""
+    """What `mecnet.solve` returns.
+
+    Attributes:
+        summary: The document that `mecnet solve --json` prints.
+        profit: Expected, of all stations, in a round or over a stream's duration.
+        stations: Each one's plan, as a dict.
+        warnings: What could make the plan mislead.
+
+    >>> import mecnet
+    >>> (station,) = mecnet.solve("paper").stations
+    >>> [program["name"] for program in station["programs"] if program["cached"]]
+    ['face', 'speech']
+    """
 
     summary: PlanSummary
 

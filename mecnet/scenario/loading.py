@@ -42,9 +42,18 @@ class _Reading(Section):
 
 
 def load(source: ScenarioSource = DEFAULT, overrides: Overrides | None = None) -> Scenario:
-    """A validated scenario from a path, a bundled name, a dict of tables or another scenario.
+    """A validated scenario, with its input files read.
 
-    `overrides` maps dotted keys to values, as `--set` does; None removes a key. Raises `InputError`.
+    Args:
+        source: A path, a bundled name, a dict of tables or another scenario.
+        overrides: Values by dotted key, where None removes a key; or `key=value` texts, as for `--set`.
+
+    Raises:
+        InputError: The scenario, or a file that it names, is at fault.
+
+    >>> import mecnet
+    >>> mecnet.load("paper", {"arrivals.rounds": 50, "station.cpu": "1 GHz"}).rounds
+    50
     """
     if isinstance(source, Scenario) and not overrides:
         return source

@@ -75,6 +75,11 @@ class Scenario:
     """What `mecnet.load` returns. Pass it to `solve`, `run`, `sweep`, or to `load` with more overrides.
 
     `duration` is 0 for rounds. A trace's `program` and `device` index the catalogue and the layout.
+
+    >>> import mecnet
+    >>> scenario = mecnet.load("shift")
+    >>> scenario.duration, mecnet.load(scenario, {"arrivals.duration": "1 h"}).duration
+    (1200.0, 3600.0)
     """
 
     document: Document = field(repr=False)
