@@ -1,8 +1,8 @@
 """The docs are run, and held against the code.
 
-A `python` or `sh` block is run. A `toml` block that starts `# NAME` is saved as that file, one that starts
-`# Add to NAME` is appended, and a `csv NAME` block is saved. `bash` and `py` blocks install things, need a
-cluster or outside data, or are tested with the server.
+A `python` or `sh` block is run. A `toml` or `python` block that starts `# NAME` is saved as that file, one
+that starts `# Add to NAME` is appended, and a `csv NAME` block is saved. `bash` and `py` blocks install
+things, need a cluster or outside data, or are tested with the server.
 """
 
 import dataclasses
@@ -15,7 +15,7 @@ import pytest
 from typer.main import get_command
 
 import mecnet
-from mecnet import theory
+from mecnet import envs, theory
 from mecnet.cli.main import app
 from mecnet.results.rows import point_rows
 from mecnet.scenario.messages import sections
@@ -46,6 +46,8 @@ def test_a_pages_commands_and_snippets_run(page, command):
     for kind, file, code in blocks(page):
         if kind == "python":
             exec(code, names)
+            if named := re.match(r"# (\S+\.py)\n", code):
+                Path(named[1]).write_text(code, encoding="utf-8")
         elif kind == "py":
             compile(code, page, "exec")
         elif kind == "sh":
@@ -103,8 +105,9 @@ def test_the_reference_has_every_result():
 
 
 def test_the_reference_has_the_whole_api():
-    views = (mecnet.TaskView, mecnet.StationView, mecnet.ProgramView)
-    names = {*mecnet.__all__, *theory.__all__, *(f.name for view in views for f in dataclasses.fields(view))}
+    views = (mecnet.TaskView, mecnet.OptionView, mecnet.StationView, mecnet.ProgramView)
+    names = {*mecnet.__all__, *theory.__all__, *envs.__all__}
+    names |= {field.name for view in views for field in dataclasses.fields(view)}
     assert names <= {word.removeprefix("mecnet.") for word in quoted("docs/api.md")}
     assert all(getattr(mecnet, name) for name in mecnet.__all__)
 
@@ -118,3 +121,8 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", text(target), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings], link
+
+
+def test_the_guide_to_learning_names_every_observation():
+    features = (*envs.Offloading("paper").features, *envs.Pricing("shift").features)
+    assert {name.rpartition(".")[2] for name in features} <= quoted("docs/learning.md")
