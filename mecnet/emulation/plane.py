@@ -109,8 +109,6 @@ class DataPlane(ABC):
         """Enters the servers' work in the journal."""
         equipment, journal, busy = self.equipment, self.journal, self.busy()
         journal.busy = busy[: equipment.stations]
-        if equipment.first_uplink > equipment.stations:
-            journal.cloud_busy = busy[equipment.stations] * float(equipment.cores[-1])
         journal.band_busy = busy[equipment.first_uplink : equipment.first_downlink]
         journal.downlink_busy = busy[equipment.first_downlink : equipment.first_route]
 

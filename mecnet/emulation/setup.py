@@ -78,8 +78,6 @@ class Journal:
     band_busy: list[float] = field(default_factory=list)
     """Likewise for a shared uplink; empty without one, as is the next."""
     downlink_busy: list[float] = field(default_factory=list)
-    cloud_busy: float = 0.0
-    """In core-seconds."""
     carried: list[float] = field(default_factory=list)
     """By route: the bits of tasks, results and programs. Empty unless tasks can leave their station."""
     changes: list[StateChange] = field(default_factory=list)

@@ -68,11 +68,6 @@ class Traffic:
         )
 
     @property
-    def depends_on_time(self) -> bool:
-        """Whether a task can be drawn only once it is known when it arises."""
-        return self.time_varying or self._shifting
-
-    @property
     def time_varying(self) -> bool:
         """Whether a task's station or link depends on the moment at which it arises."""
         return self.tracks is not None or self.link is not None

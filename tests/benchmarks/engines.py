@@ -1,6 +1,7 @@
 """Tasks per CPU-second of both engines beside Ciw, in one process: python tests/benchmarks/engines.py
 
-Name any of streams, variations, bursts and rules to run only those. Figures are medians of interleaved repeats.
+Name any of streams, variations, bursts and rules to run only those.
+Figures are medians of interleaved repeats.
 """
 
 import math
@@ -98,24 +99,20 @@ def beside_ciw(runs):
     for name in runs:
         speed = statistics.median(repeat[name][0] for repeat in found)
         ratio = statistics.median(repeat[name][0] / repeat["Ciw"][0] for repeat in found)
-        print(
-            f"  {name:34}{speed:12,.0f} tasks/s {ratio:7.1f} x Ciw   mean edge delay {found[0][name][1]:.2f} s"
-        )
+        delay = found[0][name][1]
+        print(f"  {name:42}{speed:12,.0f} tasks/s {ratio:7.1f} x Ciw   mean edge delay {delay:.2f} s")
 
 
 def streams():
     print("M/G/1-PS at a load of 0.8, whose exact mean delay is 9 s, and two bundled scenarios.")
     hundred = {"run.replications": 100, "run.record": False}
-    beside_ciw(
-        {
-            "one queue, simpy": partial(ours, queue(200_000), "simpy"),
-            "one queue, fast": partial(ours, queue(10_000_000), "fast"),
-            **{
-                f"{name}, fast": partial(ours, mecnet.load(name, hundred), "fast")
-                for name in ("seven-cells", "flash-crowd")
-            },
-        }
-    )
+    loaded = {
+        "one queue": queue(10_000_000),
+        "seven-cells without device queues": mecnet.load("seven-cells", hundred | {"devices.queue": False}),
+        **{name: mecnet.load(name, hundred) for name in ("seven-cells", "flash-crowd")},
+    }
+    runs = {f"{name}, fast": partial(ours, own, "fast") for name, own in loaded.items()}
+    beside_ciw({"one queue, simpy": partial(ours, queue(200_000), "simpy"), **runs})
 
 
 def variations():

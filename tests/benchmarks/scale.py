@@ -1,6 +1,6 @@
 """Wall time and peak memory of whole commands, on Linux.
 
-python tests/benchmarks/scale.py [start] [streams] [sweep] [network]
+python tests/benchmarks/scale.py [start] [streams] [memory] [sweep] [network]
 """
 
 import os
@@ -51,6 +51,21 @@ def streams(folder):
             )
 
 
+def memory(folder):
+    """Two ways in which a run could hold more and more: each at one length, and at ten times that."""
+    rare = '[{name="job",workload="1 Gcycles",price=0,popularity=0.9999},'
+    rare += '{name="endless",workload=1e17,price=0,popularity=0.0001}]'
+    for tasks in (1e6, 1e7):
+        # Each endless task keeps a core of its own, and outlasts the run.
+        keys = sets(programs=rare, station__cores=4000, arrivals__duration=tasks / 0.8, run__replications=1)
+        measure(
+            f"{tasks:,.0f} tasks behind an unfinished one", folder, "run", "mm1", "--engine", "fast", *keys
+        )
+    for hours in (24, 240):
+        keys = sets(arrivals__duration=hours * 3600, arrivals__rate=0.05, run__replications=1)
+        measure(f"seven-cells for {hours} hours", folder, "run", "seven-cells", "--engine", "fast", *keys)
+
+
 def sweep(folder):
     axes = 'sweep={"station.cpu"={from="50 MHz",to="2 GHz",points=10,scale="log"},'
     axes += '"devices.count"={from=55,to=145,step=10}}'
@@ -72,7 +87,7 @@ def network(folder):
 
 
 if __name__ == "__main__":
-    parts = {"start": start, "streams": streams, "sweep": sweep, "network": network}
+    parts = {"start": start, "streams": streams, "memory": memory, "sweep": sweep, "network": network}
     with tempfile.TemporaryDirectory() as scratch:
         measure(None, scratch, "run", "mm1", "--engine", "fast")  # Compiles.
         for part in sys.argv[1:] or parts:

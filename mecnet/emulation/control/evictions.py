@@ -67,7 +67,7 @@ class Eviction(ABC):
     """One station's order of eviction. `penalty` is what it takes to install each program again."""
 
     def __init__(self, size: Floats, penalty: Floats, memory: float) -> None:
-        self._size, self._penalty, self._memory = size, penalty, memory
+        self._memory = memory
         self._score, self._last = np.full(len(size), -math.inf), np.zeros(len(size), np.int64)
         self._seen = 0
 
