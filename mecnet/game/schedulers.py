@@ -21,14 +21,17 @@ def _unrelated(market: Market, conditions: Conditions) -> Label:
 
 @dataclass(frozen=True)
 class Scheduler:
-    """Each program's wait, in cycles, with what may be claimed of it when tasks are independent."""
+    """Each program's wait, in cycles, with what may be claimed of it when tasks are independent.
 
-    together: Callable[[Offered], Floats]
+    What a rule leaves out is taken from processor sharing, and called an approximation.
+    """
+
+    together: Callable[[Offered], Floats] = waits.shared_together
     """In a round whose tasks all join at once."""
-    in_rounds: Claim
+    in_rounds: Claim = _unrelated
     steady: Callable[[Offered], Floats] | None = None
     """Under Poisson arrivals. None for equal shares, which slow every task alike in any stream."""
-    in_streams: Claim = lambda market, conditions: exact("it is the steady state of processor sharing")
+    in_streams: Claim = _unrelated
     expected_m: Claim = _unrelated
     """What may be claimed of the paper's formula in a round."""
     belief: str = "queueing"
@@ -109,7 +112,12 @@ def _by_deadline(market: Market, conditions: Conditions) -> Label:
 
 
 SCHEDULERS = {
-    "processor": Scheduler(waits.shared_together, _shared_round, expected_m=_shared_expected_m),
+    "processor": Scheduler(
+        waits.shared_together,
+        _shared_round,
+        in_streams=lambda market, conditions: exact("it is the steady state of processor sharing"),
+        expected_m=_shared_expected_m,
+    ),
     "static": Scheduler(
         waits.shared_together,
         lambda market, conditions: bound("a lower", "a static split leaves freed parts of the CPU idle"),
