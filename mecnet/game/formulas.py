@@ -192,7 +192,9 @@ class Transient(Queueing):
         if not self.costly or conditions.simultaneous or self.market.devices <= self.market.cores:
             return super().label(conditions)
         if self.market.uplink and not conditions.dependence:
-            return approximation("it is a corrected mean field, with each upload at its mean stretch")
+            return approximation(
+                "it is a corrected mean field, with each upload at its mean time on the band"
+            )
         return approximation(conditions.dependence or "it is a corrected mean field, seldom off by over 5%")
 
 

@@ -158,6 +158,24 @@ def test_it_is_within_five_percent_of_the_emulator(source, keys):
         assert abs(program["predicted"]["transient"] - mean) <= 0.05 * mean - 2 * error
 
 
+@pytest.mark.parametrize(("devices", "rate"), [(2, 5e6), (100, 5e6), (100, 8e7)])
+def test_it_follows_uploads_that_share_a_band(devices, rate):
+    """The band spreads a crowd's uploads over many times their length alone."""
+    size = {"dist": "uniform", "low": 1e6, "high": 4e6}
+    summary = run(
+        {
+            "station": {"cpu": 1e9},
+            "programs": [{"name": "job", "workload": 2e8, "input": size}],
+            "devices": {"count": devices, "cpu": 1e8},
+            "radio": {"rate": rate, "sharing": "time"},
+            "game": {"pricing": "none", "policy": "always"},
+            "arrivals": {"rounds": 40_000 // devices},
+            "run": {"record": False},
+        }
+    ).summary
+    assert summary["verdicts"]["transient"]["outcome"] == "held"
+
+
 @pytest.mark.parametrize("pricing", ["differentiated", "uniform", "fixed"])
 def test_devices_believe_the_formula_and_the_plan_is_met(pricing):
     prices = {"programs.face.price": 4e-8, "programs.speech.price": 5e-8} if pricing == "fixed" else {}

@@ -42,7 +42,8 @@ def congestion(market: Market, uploads: Uploads, offload: Floats, workload: Floa
     others = sharing.others * (market.popularity * offload)[programs]
     if market.devices <= market.cores or others.sum() < 1e-12:
         return None
-    tasks = offloaded(uploads, programs, offload[programs], others, workload[programs] / market.cpu)
+    work, sharers = workload[programs] / market.cpu, market.devices if market.uplink else 0
+    tasks = offloaded(uploads, programs, offload[programs], others, work, sharers)
     if tasks.together:
         return None
     found = np.where(offload > 0, 0.0, np.nan)

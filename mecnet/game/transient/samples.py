@@ -99,10 +99,33 @@ class Offloaded:
     """Whether all that offload join at the same time."""
 
 
-def offloaded(uploads: Uploads, programs: Ints, top: Floats, others: Floats, work: Floats) -> Offloaded:
+def _joining(upload: Floats, weight: Floats, turn: Floats, channels: int | None, sharers: int) -> Floats:
+    """When a round's uploads end, from their times alone. `turn` is a task's place among them, up to 1."""
+    others, joining = float(weight.sum()), upload
+    if sharers and others:
+        # The band is processor sharing from a common start: each other upload adds the shorter of the two.
+        # What counts is how far apart two tasks join, and only the other M - 2 devices add to that.
+        order = np.argsort(upload)
+        shorter, ended = (np.append(0.0, own[order].cumsum()) for own in (weight * upload, weight))
+        before = np.searchsorted(upload[order], upload)
+        overlap = shorter[before] + upload * (others - ended[before])
+        on_air = min((channels - 1) / others, 1) if channels else 1
+        joining = upload + overlap * on_air * (sharers - 2) / (sharers - 1)
+    if channels and others:
+        # Requests take channels in a random order, and a task waits for those ahead of it that do not fit.
+        # With all busy, one falls free after a mean upload time, divided by their number unless they share.
+        interval = float(weight @ upload) / others / (1 if sharers else channels)
+        joining = joining + np.maximum(turn * (others + 1) - channels, 0) * interval
+    return joining
+
+
+def offloaded(
+    uploads: Uploads, programs: Ints, top: Floats, others: Floats, work: Floats, sharers: int = 0
+) -> Offloaded:
     """The tasks of these programs, each of which offloads from its `top` by θ.
 
     `others` is the expected number of such tasks besides one's own, and `work` their exact mean.
+    `sharers` is the number of devices, if their uploads start together on one band.
     """
     load = others * work
     parts = (load / load.sum() if load.any() else 0) + np.full(len(programs), 1 / len(programs))
@@ -117,12 +140,7 @@ def offloaded(uploads: Uploads, programs: Ints, top: Floats, others: Floats, wor
         np.concatenate(part) for part in zip(*columns, strict=True)
     )
     weight, upload = share * others[index_of], np.where(np.isfinite(upload), upload, 0.0)
-    if uploads.channels:
-        # Requests take channels in a random order, and with all of them busy one falls free every
-        # (mean upload time)/(channels). A task waits for those ahead of it that do not fit.
-        ahead = ((rows + 0.5) * _GOLDEN % 1) * (weight.sum() + 1)
-        mean_upload = weight @ upload / weight.sum() if weight.any() else 0.0
-        upload = upload + np.maximum(ahead - uploads.channels, 0) * mean_upload / uploads.channels
+    upload = _joining(upload, weight, (rows + 0.5) * _GOLDEN % 1, uploads.channels, sharers)
     return Offloaded(
         index_of, upload, relative * work[index_of], share, weight, bool(np.ptp(upload[inside]) == 0)
     )
