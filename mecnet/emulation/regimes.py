@@ -69,7 +69,9 @@ def _after(setup: Setup, station: int, regime: Regime, changes: list[Change]) ->
         else:
             regime = regime._replace(market=_changed(setup, station, regime.market, change))
     asked = {change.replan for change in changes} - {"none"}
-    if not (asked and regime.market.devices and scenario.layout.routes.reachable[station]):
+    process = regime.market.process
+    demand = regime.market.devices * (process.rate if isinstance(process, Open) else 1)
+    if not (asked and demand and scenario.layout.routes.reachable[station]):
         return regime
     return regime._replace(plan=_replanned(scenario, regime, anew="plan" in asked), replanned=True)
 

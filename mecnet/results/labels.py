@@ -195,7 +195,7 @@ def dependence(measured: Measurements, *, phase: bool = False, apart: tuple[str,
         "a controller changes the plan": setup.controlled,
         "this policy's decisions are not independent": setup.policy is not None,
     }
-    late = scenario.process != "rounds" and ready > scenario.warmup
+    late = scenario.process != "rounds" and ready > scenario.warmup and not phase  # A phase waits for them.
     return (
         next((reason for reason, holds in reasons.items() if holds), None)
         or departure(scenario, apart)

@@ -30,15 +30,15 @@ class Phases(NamedTuple):
 
 
 def _time_to_hear(measured: Measurements, start: float, end: float) -> float:
-    """Until the stations' last change in a phase has been made, and most devices know of it."""
+    """Until the stations' last change before `end` has been made, and most devices know of it."""
     protocol, changes = (
         measured.setup.scenario.settings.protocol,
         measured.journal.changes if measured.journal else [],
     )
-    if not (times := [change.time for change in changes if 0 < change.time < end and change.time >= start]):
+    if not (times := [change.time for change in changes if 0 < change.time < end]):
         return 0.0
     news = 3 * (protocol.period or 0.0) / max(1 - protocol.loss, 0.01) if protocol else 0.0
-    return max(times) - start + news
+    return max(max(times) + news - start, 0.0)
 
 
 def _time_to_settle(measured: Measurements, predictions: Predictions, start: float, end: float) -> float:
@@ -50,12 +50,26 @@ def _time_to_settle(measured: Measurements, predictions: Predictions, start: flo
     spare = (
         scenario.layout.cpu * scenario.layout.cores * np.where(predictions.load < 1, 1 - predictions.load, 1)
     )
-    sums = series.sums[(first + last) // 2 : max(last, first + 1)].sum(axis=0)
-    cycle = sums[a.AT_DELAY] / max(sums[a.AT_TASKS] - sums[a.AT_DROPPED], 1)
+
+    def mean_delay(bins: slice) -> float:
+        sums = series.sums[bins].sum(axis=0)
+        return float(sums[a.AT_DELAY] / max(sums[a.AT_TASKS] - sums[a.AT_DROPPED], 1))
+
+    drained = max(backlog * (heaviest / spare).max(), mean_delay(slice(max(first - 1, 0), first)))
+    cycle = mean_delay(slice((first + last) // 2, max(last, first + 1)))
     cycle += think.mean if (think := scenario.settings.arrivals.think_time) else 0.0
-    return float(
-        backlog * (heaviest / spare).max() + 2 * (relaxation_time(scenario, predictions).max() + cycle)
-    )
+    return float(drained + 2 * (relaxation_time(scenario, predictions).max() + cycle))
+
+
+def _is_installing(measured: Measurements, predictions: Predictions, end: float) -> bool:
+    """Whether a program that the phase's plan would serve is not yet on offer at its end."""
+    if measured.journal is None or measured.setup.controlled:
+        return False
+    offered = np.zeros(predictions.cached.shape, bool)
+    for change in measured.journal.changes:
+        if change.program is not None and change.time < end:
+            offered[change.station, change.program] = change.value is not None
+    return bool((~offered & (predictions.cached * predictions.served > 0)).any())
 
 
 def _sampler(moments: Moments) -> Callable[[int, str], Sample | None]:
@@ -100,6 +114,10 @@ def describe_phases(measured: Measurements, means: Means, doubt: str | None) -> 
         )
         cut = int(np.searchsorted(phases.cuts[number], ready))
         unsettled = "the phase is too short to settle" if cut == len(phases.cuts[number]) else None
+        if end <= scenario.warmup:
+            unsettled = "the phase lies within the warm-up"
+        elif _is_installing(measured, predictions, end):
+            unsettled = "a program is still being installed at the end of this phase"
         if (over := overloaded(scenario, predictions)).any():
             unsettled = "a station is overloaded in this phase"
             overloads.append(f"from {start:g} s to {end:g} s ({predictions.load[over].max():.3g})")

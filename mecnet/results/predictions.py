@@ -24,6 +24,7 @@ from mecnet.results.labels import (
 from mecnet.results.predicted import Predictions
 from mecnet.results.predictions_devices import device_wait
 from mecnet.results.predictions_network import rerouted
+from mecnet.scenario.distributions import can_be_zero
 from mecnet.statistics.estimates import sample_of
 from mecnet.statistics.measurements import Measurements
 
@@ -135,6 +136,9 @@ def _station(
         stages["device_wait"] = np.full(offload.size, wait)
         end_to_end += wait
     unknown = settings.devices.energy_weight or endless_uploads(scenario)
+    if settings.game.policy != "threshold":  # A task of no work has θ = 0, which hides its transfers.
+        empty = np.array([can_be_zero(own) for own in scenario.catalogue.workloads])
+        end_to_end[empty & (offload > 0) & (not instant)] = np.nan
     end_to_end[scenario.catalogue.drop | (offload * unknown > 0)] = np.nan
     return _Station(theory, delays, stages, end_to_end, band_load, labels)
 

@@ -93,6 +93,12 @@ def _doubt(key: str, case: Case, error: Estimate | None, no_intervals: str | Non
     return f"the run was too short to tell for {case.name}, whose error is about {error['mean']:+,.1%}"
 
 
+def _weight(case: Case, error: Estimate | None) -> float:
+    """Of a doubt: the size of its error, if it has an interval, so that a small one hides no large one."""
+    sound = case.measured and case.measured.size >= FEWEST_TASKS and error and error["low"] is not None
+    return abs(error["mean"]) if sound and error else 0.0
+
+
 def verdict(key: str, cases: Sequence[Case], label: Label | None, no_intervals: str | None) -> Verdict:
     """On the prediction of this `key`. `no_intervals` is why the run has none, if so."""
     who = subject(key)
@@ -132,7 +138,8 @@ def verdict(key: str, cases: Sequence[Case], label: Label | None, no_intervals: 
             f"{'over' if size > 0 else 'under'}states the mean edge delay of {case.name} by {abs(size):,.0%}"
         )
         return {"outcome": "failed", "text": _sentence(f"{who} failed: it {how}")}
-    text = f"it is undecided whether {who} held to within 5%: {_doubt(key, *doubts[0], no_intervals)}"
+    worst = max(doubts, key=lambda doubt: _weight(*doubt))
+    text = f"it is undecided whether {who} held to within 5%: {_doubt(key, *worst, no_intervals)}"
     return {"outcome": "undecided", "text": _sentence(text)}
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from mecnet.errors import suggest
 from mecnet.scenario import limits
+from mecnet.scenario.events import Change
 from mecnet.scenario.key_checks import check_settings
 from mecnet.scenario.messages import Problems, refuse
 from mecnet.scenario.model import Scenario
@@ -59,6 +60,13 @@ def _storage(scenario: Scenario) -> Problems:
         )
 
 
+def _is_planned_anew(scenario: Scenario, change: Change) -> bool:
+    return any(
+        event.replan == "plan" and event.at == change.at and event.station in (None, change.station)
+        for event in scenario.settings.events
+    )
+
+
 def _timing(scenario: Scenario) -> Problems:
     if scenario.process != "rounds" and scenario.warmup >= scenario.duration:
         yield f"arrivals.warmup: must be shorter than the duration, {scenario.duration:g} s"
@@ -80,6 +88,8 @@ def _timing(scenario: Scenario) -> Problems:
             yield f"{where}: network.devices gives every device a rate of its own"
         if change.what == "price" and scenario.settings.game.pricing == "none":
             yield f"{where}: game.pricing is 'none', so nothing has a price"
+        if change.what == "price" and _is_planned_anew(scenario, change):
+            yield f"{where}: replan = 'plan' sets every price at that moment; use replan = 'beliefs'"
         if change.what == "count" and (trace or layout.listed):
             yield f"{where}: a file fixes which devices get tasks"
         if change.what == "popularity" and trace and trace.program is not None:

@@ -60,3 +60,9 @@ def test_each_phase_takes_its_own_share_of_a_policy_with_no_formula():
         share = own["offload_probability"]
         assert share["low"] < own["predicted"]["offload_probability"] < share["high"]
     assert down["predicted"]["queueing"] is None
+
+
+def test_tasks_of_no_work_that_are_uploaded_have_no_predicted_delay():
+    workload = {"dist": "choice", "values": [0, 1e9]}
+    summary = summary_of(STREAM, {"programs.job.workload": workload, "arrivals.duration": 50})
+    assert summary["programs"][0]["predicted"]["delay"] is None

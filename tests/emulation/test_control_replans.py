@@ -76,3 +76,14 @@ def test_a_new_program_is_installed_if_it_pays_in_the_time_left(cost, swaps):
 def test_a_users_controller_cannot_be_joined_by_a_replan():
     with pytest.raises(mecnet.InputError, match="replan: a controller"):
         run(with_event({"arrivals.rate": 2}, "plan"), engine=None, controller=Script())
+
+
+def test_a_station_with_no_demand_keeps_its_plan():
+    setup = make_setup(mecnet.load(with_event({"arrivals.rate": 0}, "plan")))
+    (regime,) = regimes_at(setup, 20)
+    assert regime.plan is setup.plans[0] and regime.plan.cached.any()
+
+
+def test_a_price_that_a_new_plan_would_replace_at_once_is_refused():
+    with pytest.raises(mecnet.InputError, match=r"programs.a.price at 20 s: replan = 'plan'"):
+        mecnet.load(with_event({"programs.a.price": 1e-10}, "plan"))
