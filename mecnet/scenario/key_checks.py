@@ -55,9 +55,9 @@ def _programs(settings: Settings) -> Problems:
         if (
             program.output is not None
             and program.output.mean
-            and not (settings.downlink or settings.forwards)
+            and not (settings.downlink or settings.forwards or settings.mobility)
         ):
-            yield f"{key}.output: takes no time without [downlink], [cloud] or network.reach"
+            yield f"{key}.output: takes no time without [downlink], [cloud], [mobility] or network.reach"
         if program.drop and program.deadline is None:
             yield f"{key}.drop: needs {key}.deadline, at which to drop a task"
     if settings.downlink and all(program.output is None for program in settings.programs):
