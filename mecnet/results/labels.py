@@ -16,6 +16,7 @@ from mecnet.game.claims import Label, approximation, bound
 from mecnet.game.demand import demand_of
 from mecnet.game.market import Market
 from mecnet.scenario import distributions as dist
+from mecnet.scenario.endless import slow_downlink, slow_uplink
 from mecnet.scenario.model import Scenario
 from mecnet.statistics.measurements import Measurements
 
@@ -25,9 +26,9 @@ _NEUTRAL = {
     "programs": "name popularity workload density size cost install_time deadline priority input output "
     "price",
     "devices": "count theta kappa power",
-    "radio": "rate bandwidth noise path_loss exponent reference_loss carrier station_height device_height "
+    "radio": "bandwidth noise path_loss exponent reference_loss carrier station_height device_height "
     "link subcarrier gap uplink_share",
-    "downlink": "rate bandwidth power noise",
+    "downlink": "bandwidth power noise",
     "game": "pricing stations belief learning_rate solver gap budget",
     "arrivals": "process rounds rate period probability phase duration warmup",
     "run": "replications record precision max_tasks engine compare",
@@ -71,16 +72,16 @@ def _listed(scenario: Scenario) -> str | None:
 
 
 def endless_uploads(scenario: Scenario) -> bool:
-    """Whether tasks are sent however deep the fade, at a rate with no lower limit."""
-    radio, policy = scenario.settings.radio, scenario.settings.game.policy
-    return bool(
-        radio and radio.fading != "none" and radio.link == "shannon" and policy in ("always", "random")
-    )
+    """Whether tasks are sent however slow their link, at a rate with no lower limit."""
+    return slow_uplink(scenario) is not None
 
 
-def _fading(scenario: Scenario) -> str | None:
-    endless = scenario.process != "rounds" and endless_uploads(scenario)
-    return "uploads in deep fades have no finite mean, so there is no steady state" if endless else None
+def _slow_link(scenario: Scenario) -> str | None:
+    """A slow download keeps a closed stream's device away, and changes no open one's CPU."""
+    if scenario.process != "rounds" and endless_uploads(scenario):
+        return "uploads have no finite mean, so there is no steady state"
+    endless = scenario.process == "closed" and slow_downlink(scenario)
+    return "downloads have no finite mean, so there is no steady state" if endless else None
 
 
 def _band(scenario: Scenario) -> str | None:
@@ -142,7 +143,9 @@ JUDGED: dict[str, _Rule] = {
     "radio.distance": _trait("radio", "distance"),
     "radio.radius": _unless(("rounds",), _UNEQUAL),
     "radio.shadowing": _unless(("rounds",), _UNEQUAL),
-    "radio.fading": _fading,
+    "radio.fading": _slow_link,
+    "radio.rate": _slow_link,
+    "downlink.rate": _slow_link,
     "radio.sharing": _band,
     "radio.trace": _always("a measured link's uploads depend on when they start"),
     "downlink.sharing": _unless(("rounds", "poisson"), "the shared downlink keeps devices away for longer"),

@@ -25,6 +25,7 @@ from mecnet.results.predicted import Predictions
 from mecnet.results.predictions_devices import device_wait
 from mecnet.results.predictions_network import rerouted
 from mecnet.scenario.distributions import can_be_zero
+from mecnet.scenario.endless import slow_downlink
 from mecnet.statistics.estimates import sample_of
 from mecnet.statistics.measurements import Measurements
 
@@ -107,7 +108,7 @@ def _station(
         labels["uplink_delay"] = under_interference(quiet) if interferes(scenario) else quiet
         if endless_uploads(scenario):
             stages["uplink_delay"] = offload * np.nan
-            labels["uplink_delay"] = absent("uploads in deep fades have no finite mean")
+            labels["uplink_delay"] = absent("uploads have no finite mean")
     elif settings.radio:
         stages["uplink_delay"] = offload * np.nan
         labels["uplink_delay"] = absent("there is no sample of the tasks' upload times")
@@ -135,11 +136,11 @@ def _station(
         wait, labels["device_wait"] = device_wait(measured, station, market, offload, phase=phase)
         stages["device_wait"] = np.full(offload.size, wait)
         end_to_end += wait
-    unknown = settings.devices.energy_weight or endless_uploads(scenario)
+    unknown = settings.devices.energy_weight or endless_uploads(scenario) or slow_downlink(scenario)
     if settings.game.policy != "threshold":  # A task of no work has θ = 0, which hides its transfers.
         empty = np.array([can_be_zero(own) for own in scenario.catalogue.workloads])
         end_to_end[empty & (offload > 0) & (not instant)] = np.nan
-    end_to_end[scenario.catalogue.drop | (offload * unknown > 0)] = np.nan
+    end_to_end[scenario.catalogue.drop | (offload * bool(unknown) > 0)] = np.nan
     return _Station(theory, delays, stages, end_to_end, band_load, labels)
 
 

@@ -125,6 +125,8 @@ def test_an_infinite_mean_gets_no_interval_but_its_percentiles_do(overrides, inf
     keys = ("delay", "cost", "saving", "upload_energy", "cost_all_local")
     assert {key for key in keys if summary["devices"][key]["high"] is None} == infinite
     assert warned(summary, "near 0") == bool(infinite)
+    if "cost_all_local" not in infinite:
+        assert (summary["programs"][0]["predicted"]["delay"] is None) == bool(infinite)
     delay = summary["programs"][0]["delay"]
     assert (delay["high"] is None) == bool(infinite) and delay["p50_low"] <= delay["p50"] <= delay["p50_high"]
 

@@ -259,8 +259,8 @@ class _Drawing:
         policies += ["learning" if self.stream else "informed"] * 2 * alone
         # Each of these multiplies the cost of a search for prices, so together they get one less often.
         costly = [draft[f"{link}.sharing"] in ("time", "frequency") for link in ("radio", "downlink")]
-        costly += [self.forwards, draft["station.sharing"] != "processor", "measured" in beliefs]
-        given = ["fixed", "fixed", "none"] * 3 ** max(sum(costly) - 1, 0)
+        costly += [self.forwards, draft["station.sharing"] != "processor", 2 * ("measured" in beliefs)]
+        given = ["fixed", "fixed", "none"] * 4 ** max(sum(costly) - 1, 0)
         self.tables["game"] = game = {
             "pricing": pick("differentiated", "differentiated", "uniform", *given),
             "belief": pick(*beliefs),

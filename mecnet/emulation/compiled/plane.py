@@ -94,7 +94,8 @@ class CompiledPlane(DataPlane):
 
     def _call(self, control: float) -> int:
         tables_ = (self._core, self._places, self._radio, self._signals, self._network, self._loop)
-        return advance(*tables_, self._tasks, self._out, control)
+        # A whole number would compile the kernel a second time.
+        return advance(*tables_, self._tasks, self._out, float(control))
 
     def _command(self, command: int, station: int = 0, argument: float = 0.0) -> None:
         self._make_room()
