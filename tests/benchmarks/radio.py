@@ -29,12 +29,14 @@ NETWORK = {
     "game": {"pricing": "none", "policy": "always", "belief": "expected-m"},
     "run": {"replications": 1},
 }
+# NR carries less than Shannon's link. An overloaded band would measure the run's length, not the cells.
+NR = {"radio.link": "nr", "radio.bandwidth": "40 MHz"}
 CASES = {
     "time": {},
     "frequency": {"radio.sharing": "frequency"},
-    "time, NR": {"radio.link": "nr"},
+    "time, NR": NR,
     # Without a lowest scheme, uploads in deep fades would pile up for ever.
-    "NR, fading, moving": {"radio.link": "nr", "radio.fading": "rayleigh", "mobility.speed": 10},
+    "NR, fading, moving": NR | {"radio.fading": "rayleigh", "mobility.speed": 10},
     "time, rounds": {"arrivals": {}},
 }
 
@@ -48,7 +50,7 @@ def measure(runs):
             scenario, start = equipment.scenario, time.process_time()
             world = World(equipment, Traffic(scenario, 0), engine)
             spent = np.concatenate(
-                [(own.upload_time + own.channel_wait) * own.sent for own in world.records()]
+                [np.where(own.sent, own.upload_time + own.channel_wait, 0) for own in world.records()]
             )
             costs[number] = min(costs[number], 1e6 * (time.process_time() - start) / len(spent))
             rounds = scenario.process == "rounds"
