@@ -19,7 +19,8 @@ _SAMPLE_EACH = 500
 
 def _bins(values: Floats) -> Ints:
     with np.errstate(divide="ignore"):
-        return np.clip(np.log10(values) * _PER_DECADE - _LOWEST, 0, _BINS - 1).astype(np.int64)
+        bins: Ints = np.clip(np.log10(values) * _PER_DECADE - _LOWEST, 0, _BINS - 1).astype(np.int64)
+    return bins
 
 
 class Links:

@@ -96,19 +96,15 @@ class Gains:
 
     def __call__(self, round_: int, device: int, arrival: float, station: int, tie: float) -> Floats:
         """The row of one task. It must not be written to."""
-        row: Floats
         if self._kept is not None and self._radio.fading == "none":
-            row = self._kept[device]
-            return row
+            return np.asarray(self._kept[device])
         if self._expected is None or (place := self._rows.get(tie)) is None:
             whole, real = np.array([[round_], [device], [station]]), np.array([[arrival], [tie]])
-            row = self.of(whole[0], whole[1], real[0], whole[2], real[1])[0]
-            return row
+            return np.asarray(self.of(whole[0], whole[1], real[0], whole[2], real[1])[0])
         page, line = divmod(place, self._step)
         if page not in self._pages:
             if len(self._pages) == _PAGES:
                 del self._pages[next(iter(self._pages))]
             own = self._expected.take(slice(page * self._step, (page + 1) * self._step))
             self._pages[page] = self.of(own.round, own.device, own.arrival, own.station, own.tie)
-        row = self._pages[page][line]
-        return row
+        return np.asarray(self._pages[page][line])

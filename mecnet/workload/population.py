@@ -124,7 +124,9 @@ class Population:
         """The part of the power that arrives, before fading. It is the same both ways."""
         if not self._radio or not self._radio.bandwidth:
             return None
-        return np.exp((path_loss(self._radio, traits.distance) + traits.shadowing) * (-np.log(10) / 10))
+        loss = path_loss(self._radio, traits.distance) + traits.shadowing
+        gain: Floats = np.exp(loss * (-np.log(10) / 10))
+        return gain
 
     def _fading(self, uniforms: Uniforms, purpose: str) -> Floats | float:
         return -np.log(1 - uniforms(purpose)) if self._radio and self._radio.fading == "rayleigh" else 1.0

@@ -1,5 +1,7 @@
 """The uplink: path loss (3GPP TR 36.814 and TR 38.901, Table 7.4.1-1), and the rate at a SINR."""
 
+import math
+
 import numpy as np
 
 from mecnet.arrays import Floats
@@ -22,7 +24,7 @@ def path_loss(radio: Radio, distance: Floats) -> Floats:
         return (radio.reference_loss or 0.0) + 10 * radio.exponent * np.log10(ground)
     if (model := radio.path_loss or "macro") in _PER_KILOMETRE:
         intercept, slope = _PER_KILOMETRE[model]
-        return intercept + slope / np.log(10) * np.log(ground / 1000)  # Twice as quick as log10.
+        return intercept + slope / math.log(10) * np.log(ground / 1000)  # Twice as quick as log10.
     assert radio.carrier and radio.station_height and radio.device_height
     area, _, sight = model.partition("-")
     rise = radio.station_height - radio.device_height
