@@ -23,7 +23,8 @@ def in_space(positions: Positions) -> Floats:
 
 def distance(a: Floats, b: Floats, geographic: bool) -> Floats:
     """Metres along the surface between points in space."""
-    return along_surface(np.linalg.norm(a - b, axis=-1), geographic)
+    x, y, z = np.moveaxis(np.square(a - b), -1, 0)
+    return along_surface(np.sqrt(x + y + z), geographic)
 
 
 def along_surface(chord: Floats, geographic: bool) -> Floats:

@@ -6,7 +6,7 @@ from itertools import count
 import numpy as np
 
 from mecnet.arrays import Floats, Ints
-from mecnet.emulation.records import Records
+from mecnet.emulation.records import CLOUD, EDGE, Records
 from mecnet.scenario.model import Scenario
 
 CURVES = ("snr", "sinr", "rate_alone", "rate")
@@ -40,23 +40,20 @@ class Links:
         rows = np.arange(-self._passed % self._step, len(records), self._step)
         self._passed += len(records)
         rows = rows[records.arrival[rows] >= self._warmup]
+        status, bits, alone = records.status[rows], records.input[rows], records.upload_time[rows]
+        snr, sinr = records.snr[rows], records.sinr[rows]
         self.sampled += len(rows)
-        self.uncovered += int(np.isinf(records.upload_time[rows]).sum())
-        sent = rows[records.served[rows] & (records.upload_time[rows] > 0) & (records.input[rows] > 0)]
-        bits, alone = records.input[sent], records.upload_time[sent]
+        self.uncovered += int(np.isinf(alone).sum())
+        sent = ((status == EDGE) | (status == CLOUD)) & (alone > 0) & (bits > 0)
         # Interference is worst for the uploads that it makes miss their deadline, so they count too.
-        heard = np.union1d(sent[records.snr[sent] > 0], rows[records.sinr[rows] < records.snr[rows]])
-        snr, sinr = records.snr[rows], _bins(records.sinr[heard])
-        curves = (
-            _bins(snr[snr > 0]),
-            sinr,
-            _bins(bits / alone),
-            _bins(bits / (alone + records.channel_wait[sent])),
-        )
+        heard = (sent & (snr > 0)) | (sinr < snr)
+        clear, noisy, bits, alone = _bins(snr), _bins(sinr[heard]), bits[sent], alone[sent]
+        waited = alone + records.channel_wait[rows[sent]]
+        curves = (clear[snr > 0], noisy, _bins(bits / alone), _bins(bits / waited))
         for counts, bins in zip(self._counts, curves, strict=True):
             counts += np.bincount(bins, minlength=_BINS)
-        for sums, weights in zip(self._rises, (None, _bins(records.snr[heard]) - sinr), strict=True):
-            sums += np.bincount(records.station[heard], weights, len(sums)).astype(np.int64)
+        for sums, weights in zip(self._rises, (None, clear[heard] - noisy), strict=True):
+            sums += np.bincount(records.station[rows[heard]], weights, len(sums)).astype(np.int64)
 
     def end_replication(self) -> None:
         self._passed = 0

@@ -166,7 +166,8 @@ class RoundRegret(Regret):
 class StreamRegret(Regret):
     """A stream may change as it goes, so windows of consecutive tasks are spread over each replication.
 
-    `first` is the number of the first replication that it is given.
+    Replications are all alike, so only the first that fill the sample are looked at. `first` is the number
+    of the first replication that it is given.
     """
 
     def __init__(self, setup: Setup, first: int = 0) -> None:
@@ -177,23 +178,24 @@ class StreamRegret(Regret):
             tasks = sum(
                 predict(m, plan.offload).tasks for m, plan in zip(setup.markets, setup.plans, strict=True)
             )
-        wanted = max(_SAMPLE // scenario.replications, 20)
-        self._window = min(wanted, _WINDOW)
-        self._period = max(
-            int(self._window * tasks * (1 - scenario.warmup / scenario.duration) / wanted), self._window
-        )
+        tasks *= 1 - scenario.warmup / scenario.duration
+        self._sampled = math.ceil(_SAMPLE / min(max(tasks, 1), _WINDOW))
+        wanted = max(_SAMPLE // scenario.replications, _WINDOW)
+        self._period = max(int(_WINDOW * tasks / wanted), _WINDOW)
         self._waiting: list[tuple[Records, int, float]] = []
         self._history: list[tuple[Records, int, Floats]] = []
         self._sums, self._numbered = np.zeros(4), 0
 
     def _sample(self, records: Records) -> None:
+        if self._replication >= self._sampled:
+            return
         early = int(np.searchsorted(records.arrival, self._scenario.warmup))
         offset = (self._passed + int((self._replication + 1) * _GOLDEN % 1 * self._period)) % self._period
         self._passed += len(records) - early
         for start in range(early - offset, len(records), self._period):
             first = max(start, early)
-            if min(start + self._window, len(records)) > first:
-                window = records.take(slice(first, start + self._window))
+            if min(start + _WINDOW, len(records)) > first:
+                window = records.take(slice(first, start + _WINDOW))
                 patience = self._patience(window)
                 ends = (window.arrival + window.upload_time + patience)[patience > 0]
                 self._waiting.append((window, self._numbered + first, float(ends.max(initial=-math.inf))))

@@ -64,7 +64,7 @@ class Traffic:
         common, count = self._common, len(device)
         columns = vars(self.traits).items()
         return Traits(
-            *(filled(count, common[name]) if name in common else own[device] for name, own in columns)
+            *(filled(count, common[name]) if name in common else own.take(device) for name, own in columns)
         )
 
     @property
@@ -106,7 +106,9 @@ class Traffic:
         return np.append(0, np.cumsum(counts)), times[::2].copy(), times[1::2].copy()
 
     def _choose(self, weights: Floats, u: Floats) -> Ints:
-        return choose(weights, u) if self._order is None else self._order[choose(weights[self._order], u)]
+        return (
+            choose(weights, u) if self._order is None else self._order.take(choose(weights[self._order], u))
+        )
 
     def _programs(self, arrival: Floats, uniforms: Uniforms) -> Ints:
         u = uniforms("program")
@@ -129,8 +131,9 @@ class Traffic:
     ) -> Tasks:
         trace = self.scenario.trace
         traits = self._kept(device) if round_ is None else self._population.traits(device, uniforms)
-        station = self.scenario.layout.home[device]
-        if self.tracks is not None:
+        if self.tracks is None:
+            station = self.scenario.layout.home.take(device)
+        else:
             station, distance = self.tracks.locate(device, arrival)
             traits = replace(traits, distance=distance)
         if trace is not None and trace.program is not None and rows is not None:
@@ -164,7 +167,7 @@ class Traffic:
             return self._poisson()
         process = {"poisson": timetable.poisson, "periodic": timetable.periodic}[self.scenario.process]
         return (
-            self._tasks(due.device, due.arrival, self.randomness.keyed(keys[due.device], due.number))
+            self._tasks(due.device, due.arrival, self.randomness.keyed(keys.take(due.device), due.number))
             for due in self._in_the_area(process(self.scenario, self.randomness, BLOCK))
         )
 
@@ -201,14 +204,16 @@ class Traffic:
 
     def _poisson(self) -> Iterator[Tasks]:
         """One stream at the summed rate, each task given to a device at random."""
+        from mecnet.workload.draws import sum_gaps
+
         drawn = 0
         for phase, end in self.scenario.periods():
             rate, now = phase.rate * len(phase.devices), phase.start
             while rate and now < end:
                 due = rate * (end - now)
                 count = int(min(BLOCK, due + 4 * due**0.5 + 4))
-                gaps = np.log(self.randomness.uniforms("gap", drawn, count))
-                arrival = now - np.cumsum(gaps) / rate
+                arrival = self.randomness.uniforms("gap", drawn, count)
+                sum_gaps(arrival, now, rate)
                 kept = int(np.searchsorted(arrival, end))
                 if kept:
                     uniforms = self.randomness.span(drawn, kept)

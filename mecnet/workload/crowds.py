@@ -127,11 +127,15 @@ def _mean_rate(scenario: Scenario) -> float:
 
 
 def _sorted_by(marks: list[Floats | Ints], station: Ints) -> Ints:
-    """The order of `np.lexsort([*marks, station])`, found more quickly if the last mark has no ties."""
-    if marks:
-        order = np.argsort(marks[-1])
-        if np.diff(marks[-1][order]).all():
-            return order[np.argsort(station[order], kind="stable")]
+    """The order of `np.lexsort([*marks, station])`, found more quickly if the last mark alone decides."""
+    if marks and len(station) > _SIGHTINGS // 2 and 0 < (span := np.ptp(marks[-1])) < np.inf:
+        from mecnet.workload.draws import in_order
+
+        both = station + (marks[-1] - marks[-1].min()) * (0.999 / span)
+        order = in_order(both, 0.0, station.max() + 1.0)
+        tied = np.flatnonzero(np.diff(both.take(order)) == 0)
+        if all((mark[order[tied]] == mark[order[tied + 1]]).all() for mark in marks):
+            return order
     return np.lexsort([*marks, station])
 
 
@@ -148,7 +152,7 @@ def crowds(scenario: Scenario) -> list[Crowd]:
     marks = [seen.rows, *(own[seen.device] for own in listed if own is not None), seen.distance]
     told = [mark for mark in marks if mark is not None]
     told = [seen.weight, *told] if told and seen.weight is not None else told
-    order = _sorted_by(told, station.astype(np.int16 if len(devices) < 2**15 else np.int64))
+    order = _sorted_by(told, station)
     order = order if seen.weight is None else order[seen.weight[order] > 0]
     rate, found = _mean_rate(scenario) / (seen.total or 1), []
     for which, mean in zip(

@@ -23,10 +23,26 @@ def _uniform(pair: np.uint64, salt: np.uint64) -> float:
 
 
 @compiled
+def fill_pairs(keys: Keys, numbers: Keys, out: Keys) -> None:
+    """As `randomness.derive`."""
+    for i in range(len(out)):
+        out[i] = _scrambled(keys[i] + numbers[i] * GOLDEN)
+
+
+@compiled
 def fill_uniforms(pairs: Keys, salt: np.uint64, out: Floats) -> None:
     """One draw strictly between 0 and 1 for each derived key."""
     for i in range(len(pairs)):
         out[i] = _uniform(pairs[i], salt)
+
+
+@compiled
+def sum_gaps(draws: Floats, start: float, rate: float) -> None:
+    """Turns uniform draws into the times of a Poisson process."""
+    total = 0.0
+    for i in range(len(draws)):
+        total += math.log(draws[i])
+        draws[i] = start - total / rate
 
 
 @compiled
@@ -52,7 +68,7 @@ def arise(
 
 
 @compiled
-def bucket_sort(times: Floats, low: float, high: float, starts: Ints, order: Ints) -> bool:
+def _bucket_sort(times: Floats, low: float, high: float, starts: Ints, order: Ints) -> bool:
     """Fills `order` in linear time, unless the times are too bunched. `starts` is zeros, one a bucket."""
     scale = (len(starts) - 2) / (high - low)
     if not scale < math.inf:
@@ -76,3 +92,9 @@ def bucket_sort(times: Floats, low: float, high: float, starts: Ints, order: Int
             hole -= 1
         order[_Row(hole)] = moved
     return True
+
+
+def in_order(values: Floats, low: float, high: float) -> Ints:
+    """As a stable `argsort` of values from `low` to `high`, in linear time if they are well spread."""
+    order, starts = np.empty(len(values), np.int64), np.zeros(len(values) + 3, np.int64)
+    return order if _bucket_sort(values, low, high, starts, order) else np.argsort(values, kind="stable")

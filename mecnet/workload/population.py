@@ -68,7 +68,7 @@ class _PerProgram:
     def __call__(self, program: Ints, uniforms: Uniforms) -> Floats:
         if self._only is not None:
             return draw(self._only, uniforms, self._purpose, len(program))
-        values = self._means[program]
+        values = self._means.take(program)
         if self._varied:
             u, group = uniforms(self._purpose), self._group[program]
             for number in np.flatnonzero(np.bincount(group + 1)[1:]):
@@ -185,6 +185,8 @@ class Population:
                 upload = bits / (rate if cut_off is None else np.where(cut_off, np.inf, rate))
 
         def per_cycle(seconds: Floats) -> Floats:
+            if workload.all():
+                return seconds / workload
             shares: Floats = np.divide(seconds, workload, out=np.zeros(count), where=workload > 0)
             return shares
 

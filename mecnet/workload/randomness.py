@@ -64,9 +64,15 @@ class Randomness:
 
     def keyed(self, keys: Keys, numbers: Ints | Keys) -> Uniforms:
         """The draws with these numbers in the streams of these keys, broadcast against each other."""
-        from mecnet.workload.draws import fill_uniforms
+        from mecnet.workload.draws import fill_pairs, fill_uniforms
 
-        pairs = derive(keys, numbers)
+        if keys.shape == numbers.shape:
+            pairs = np.empty(keys.shape, np.uint64)
+            fill_pairs(
+                keys.ravel(), numbers.ravel().astype(np.int64, copy=False).view(np.uint64), pairs.ravel()
+            )
+        else:
+            pairs = derive(keys, numbers)
 
         def uniforms(purpose: str) -> Floats:
             values = np.empty(pairs.shape)

@@ -24,7 +24,7 @@ class Due(NamedTuple):
 
 def poisson(scenario: Scenario, randomness: Randomness, block: int) -> Iterator[Due]:
     """Each device's own Poisson process, merged into blocks of about `block` tasks."""
-    from mecnet.workload.draws import arise
+    from mecnet.workload.draws import arise, in_order
 
     keys, salt = device_keys(scenario), randomness.salt("gap")
     numbers = np.zeros(len(keys), np.int64)
@@ -48,15 +48,8 @@ def poisson(scenario: Scenario, randomness: Randomness, block: int) -> Iterator[
                 count = arise(devices, rates, due, stop, keys, numbers, salt, *part)
                 parts.append([column[:count] for column in part])
             found = Due(*(parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))))
-            order = _in_order(found.arrival, now, float(stop.max()))
+            order = in_order(found.arrival, now, float(stop.max()))
             yield Due(*(column.take(order) for column in found))
-
-
-def _in_order(times: Floats, low: float, high: float) -> Ints:
-    from mecnet.workload.draws import bucket_sort
-
-    order, starts = np.empty(len(times), np.int64), np.zeros(2 * len(times) + 2, np.int64)
-    return order if bucket_sort(times, low, high, starts, order) else np.argsort(times, kind="stable")
 
 
 def _horizon(now: float, rates: Floats, first: Floats, last: Floats, tasks: int) -> float:

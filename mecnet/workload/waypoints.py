@@ -64,10 +64,11 @@ class _Area:
             self._margin = np.degrees(self._margin / EARTH_RADIUS) / [1, parallel]
 
     def draw(self, uniforms: Uniforms) -> Floats:
-        u = np.column_stack([uniforms("waypoint x"), uniforms("waypoint y")])
+        # A view that is stored axis by axis, since numpy is slow along an axis of two.
+        u = np.array([uniforms("waypoint x"), uniforms("waypoint y")]).T
         if self._disc:
             angle = 2 * np.pi * u[:, 1]
-            ray = np.sqrt(u[:, :1]) * np.column_stack([np.cos(angle), np.sin(angle)])
+            ray = np.sqrt(u[:, :1]) * np.array([np.cos(angle), np.sin(angle)]).T
             points = self._low + self._margin * ray
         else:
             points = self._low - self._margin + u * (self._high - self._low + 2 * self._margin)
@@ -88,17 +89,22 @@ class Walks:
         self._held: dict[int, Paths] = {}
         now, walked = np.zeros(count), 0
         while not self._stretches or self._goes_on(now, walked):
-            first, times, points = walked, [now[:, None]], [here[:, None]]
+            first, start, times, points = walked, (now, here), [now[:, None]], [here[:, None]]
             while self._goes_on(now, walked) and (room := max(_LEGS // count, _LEAST) - (walked - first)):
                 legs = min(self._likely_legs(now, walked), room, max(_LEGS // count, 1))
                 time, point = self._walk(walked, legs, now, here)
                 self.waypoints += 2 * int((time[:, :-1:2] < scenario.duration).sum())
+                if walked == first:
+                    times, points = [time], [point]
+                else:
+                    times.append(time[:, 1:])
+                    points.append(point[:, 1:])
                 walked, now, here = walked + legs, time[:, -1].copy(), point[:, -1].copy()
-                times.append(time[:, 1:])
-                points.append(point[:, 1:])
-            self._stretches.append((first, walked - first, times[0][:, 0], points[0][:, 0]))
+            self._stretches.append((first, walked - first, *start))
             if not first:
-                self._held[0] = _paths(np.hstack(times), np.hstack(points))
+                self._held[0] = _paths(
+                    *(own[0] if len(own) == 1 else np.hstack(own) for own in (times, points))
+                )
         self._starts = np.column_stack([stretch[2] for stretch in self._stretches])
         self._begins = self._starts.min(axis=0)
         self._ends = np.append(self._starts.max(axis=0)[1:], np.inf)
