@@ -93,6 +93,8 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
 
 
 class _BetweenPasses(event.Listener):  # type: ignore[misc]
+    """Acts after each pass of the compiler."""
+
     def __init__(self, action: Callable[[], None]) -> None:
         self._action = action
 

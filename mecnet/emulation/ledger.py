@@ -22,6 +22,8 @@ np.empty(16 << 20, np.uint8)
 
 @dataclass
 class _Block:
+    """Consecutive tasks' records, and how many of those tasks have yet to end."""
+
     first: int
     pending: int
     records: Records | int

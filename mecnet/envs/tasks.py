@@ -34,6 +34,8 @@ def observation_of(values: list[float]) -> Observation:
 
 
 class _Place(NamedTuple):
+    """Where a task may run, as an agent sees it."""
+
     action: int
     task_time: float
     """What a mean task takes of the place's whole CPU, in units of time."""

@@ -23,6 +23,8 @@ Watch = Callable[[float, list[Station]], None]
 
 
 class Recorder(Protocol):
+    """Whatever stores a run's records."""
+
     def add(self, records: Records, messages: list[Message], replication: int) -> None:
         """Keeps a replication's next tasks and messages."""
 

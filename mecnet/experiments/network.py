@@ -28,6 +28,8 @@ _TOLERANCE = 1e-3
 
 
 class _Games(NamedTuple):
+    """One network's game, at two levels of detail."""
+
     fine: NetworkGame
     coarse: NetworkGame
 

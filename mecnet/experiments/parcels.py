@@ -153,6 +153,8 @@ def send_back(item: object, file: IO[bytes], parcels: Mapping[str, Parcel]) -> N
     places = {id(own): (role, i) for role, parcel in parcels.items() for i, own in enumerate(parcel.code)}
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        """Writes a reference in place of each part that a parcel holds."""
+
         def persistent_id(self, part: object) -> tuple[str, int] | None:
             return places.get(id(part))
 
@@ -163,6 +165,8 @@ def read_back(file: IO[bytes], parcels: Mapping[str, Parcel]) -> Iterator[Any]:
     """Each item that `send_back` wrote to a file."""
 
     class Unpickler(pickle.Unpickler):
+        """Looks those references up in the parcels."""
+
         def persistent_load(self, place: tuple[str, int]) -> object:
             return parcels[place[0]].code[place[1]]
 

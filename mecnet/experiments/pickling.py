@@ -77,6 +77,8 @@ def _type_variable(name: str) -> object:
 
 
 class _Plain(cloudpickle.Pickler):  # type: ignore[misc]
+    """cloudpickle's, which also takes cached functions that cannot be imported."""
+
     def reducer_override(self, item: Any) -> Any:
         if isinstance(item, _CACHED) and (
             "<locals>" in item.__qualname__ or hasattr(item.__wrapped__, "__self__")

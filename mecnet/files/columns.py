@@ -25,6 +25,8 @@ _SPACES = " \t\n\r\0\xa0\u2007\u2009\u202f\u200b\u200e\u200f\u3000\ufeff"
 
 @dataclass(frozen=True)
 class Column:
+    """A file's column, with its header and unit, still as text."""
+
     header: str
     unit: str
     kind: Kind | None
@@ -36,6 +38,8 @@ class Column:
 
 @dataclass
 class Table:
+    """The columns of a file that were asked for, under our names."""
+
     name: str
     hints: Hints
     rows: Ints

@@ -20,6 +20,8 @@ class Item(NamedTuple):
 
 @dataclass
 class Graph:
+    """Nodes and links as a file gives them, whatever its format."""
+
     name: str
     format: str
     directed: bool = False

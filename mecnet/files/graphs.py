@@ -97,6 +97,8 @@ def _parse_gml(name: str, text: str) -> Graph:
 
 
 class _GraphML(ContentHandler):
+    """Builds a graph from the elements of a GraphML file as they stream by."""
+
     def __init__(self, name: str) -> None:
         super().__init__()
         self.graph = Graph(name, "GraphML")

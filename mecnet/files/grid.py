@@ -23,6 +23,8 @@ _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,\s]*(?:[eE][-+]?\d+)?[^\W\d]{0,12}(?:
 
 
 class Row(NamedTuple):
+    """A row's number in its file, and its cells."""
+
     number: int
     cells: list[str]
 
@@ -65,6 +67,8 @@ class Grid:
 
 @dataclass(frozen=True)
 class Header:
+    """A row that could name the columns."""
+
     cells: Sequence[str]
     first_data_row: int
     # Orders the rows that could be the header; the first item says that it has all the columns needed.

@@ -77,6 +77,8 @@ class Layout:
 
 @dataclass(frozen=True)
 class Match:
+    """The column that a name was found at, and its header's unit."""
+
     index: int
     unit: str
 

@@ -9,6 +9,8 @@ from mecnet.files.grid import Cells
 
 
 class Parquet:
+    """A Parquet file as a source of columns, within the limits on size."""
+
     def __init__(self, name: str, data: bytes, packed: int) -> None:
         import pyarrow as pa
         import pyarrow.parquet as pq

@@ -37,6 +37,8 @@ _CELL_ID = ("mcc", "net", "area", "cell")
 
 @dataclass(frozen=True)
 class Topology:
+    """Stations, their positions and their links, from a graph or a list."""
+
     names: tuple[str, ...]
     positions: Positions
     overrides: tuple[dict[str, object], ...]

@@ -25,6 +25,8 @@ _WHOLE = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class _Limits:
+    """The plans that one branch of the search still allows."""
+
     forced: Bools
     free: Bools
     window: tuple[float, float]
@@ -58,6 +60,8 @@ def certify(game: Game, *, uniform: bool, gap: float, budget: int, cache: Bools 
 
 
 class _Search:
+    """Branch and bound over caches, which keeps the best plan so far."""
+
     def __init__(self, game: Game, uniform: bool, gap: float, cache: Bools | None) -> None:
         market = game.market
         self._game, self._gap = game, gap

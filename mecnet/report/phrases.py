@@ -135,7 +135,8 @@ def setting(summary: Summary) -> str:
 def _profits(summary: Summary) -> Iterator[str]:
     unit = "round" if summary["process"] == "rounds" else "replication"
     planned = figure(summary["plan"]["profit"])
-    yield f"Profit per {unit}: predicted {planned}, measured {spread(summary['profit'])}"
+    basis = "planned for the opening settings" if summary["phases"] else "predicted"
+    yield f"Profit per {unit}: {basis} {planned}, measured {spread(summary['profit'])}"
     labels = {
         "paper_plan": "Profit of the paper's plan",
         "transient_plan": "  of the transient plan",

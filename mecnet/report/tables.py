@@ -25,6 +25,8 @@ T = TypeVar("T")
 
 
 class TextTable(NamedTuple):
+    """Cells that are ready to show. A header may have two lines."""
+
     headers: list[str]
     rows: list[list[str]]
 
@@ -98,7 +100,7 @@ def answer(summary: Summary, most: int) -> TextTable:
         return edge_delays(summary, most)
     columns: dict[str, Callable[[ProgramResult], str]] = {
         "program": lambda p: p["name"],
-        "offloaded": lambda p: percent(mean_in(p["offload_probability"])),
+        "finished\nat the edge": lambda p: percent(mean_in(p["offload_probability"])),
         "end-to-end delay\nmean, 95%": lambda p: spread(p["delay"], unit=" s"),
         "\np95": lambda p: seconds(p["delay"]["p95"] if p["delay"] else None),
         "deadlines\nmissed": lambda p: spread(p["missed_deadlines"], percent),

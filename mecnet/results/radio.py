@@ -47,7 +47,8 @@ def _in_metres(scenario: Scenario) -> Floats:
         return points
     north, east = (points - points[0]).T
     east = ((east + 180) % 360 - 180) * np.cos(np.radians(points[:, 0].mean()))
-    return _METRES_A_DEGREE * np.column_stack([east, north])
+    metres: Floats = _METRES_A_DEGREE * np.column_stack([east, north])
+    return metres
 
 
 def _coverage(scenario: Scenario, links: Links) -> Coverage | None:

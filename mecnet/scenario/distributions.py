@@ -17,6 +17,8 @@ from mecnet.arrays import Floats
 
 @dataclass(frozen=True)
 class Constant:
+    """One value, for which nothing is drawn."""
+
     mean: float
 
     def quantile(self, u: Floats) -> Floats:
@@ -25,6 +27,8 @@ class Constant:
 
 @dataclass(frozen=True)
 class Uniform:
+    """Evenly between two values."""
+
     low: float
     high: float
 
@@ -64,6 +68,8 @@ class Normal:
 
 @dataclass(frozen=True)
 class Exponential:
+    """Memoryless, with this mean."""
+
     mean: float
 
     def quantile(self, u: Floats) -> Floats:

@@ -33,10 +33,14 @@ PROCESS_KEYS = {
 
 
 class Section(BaseModel):
+    """A table of a scenario, which refuses keys that it does not know."""
+
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
 class Station(Section):
+    """A station's CPU and storage."""
+
     cpu: f.Frequency
     cores: f.Count = 1
     storage: Annotated[f.Size | None, BeforeValidator(_unlimited)] = None
@@ -45,6 +49,8 @@ class Station(Section):
 
 
 class Program(Section):
+    """A program, and the tasks that need it."""
+
     name: f.Name
     popularity: f.Amount | None = None
     workload: f.DrawnCycles | None = None
@@ -61,6 +67,8 @@ class Program(Section):
 
 
 class Devices(Section):
+    """The devices of each station."""
+
     count: f.Count | None = None
     cpu: f.DrawnFrequency | None = None
     theta: f.DrawnTheta | None = None
@@ -71,6 +79,8 @@ class Devices(Section):
 
 
 class _Channel(Section):
+    """What the uplink and the downlink have in common."""
+
     @model_validator(mode="before")
     @classmethod
     def _noise_from_density(cls, table: Any) -> Any:
@@ -83,6 +93,8 @@ class _Channel(Section):
 
 
 class Radio(_Channel):
+    """The uplink."""
+
     rate: f.DrawnBitrateOrOutage | None = None
     trace: f.MeasuredLink | None = None
     offset: f.Offset | None = None
@@ -109,6 +121,8 @@ class Radio(_Channel):
 
 
 class Downlink(_Channel):
+    """The link that carries results to devices."""
+
     rate: f.DrawnBitrate | None = None
     bandwidth: f.Frequency | None = None
     power: f.Power | None = None
@@ -117,6 +131,8 @@ class Downlink(_Channel):
 
 
 class Game(Section):
+    """How stations price and plan, and how devices decide."""
+
     pricing: Annotated[Literal["differentiated", "uniform", "uniform-paper", "fixed", "none"], Loose] = (
         "differentiated"
     )
@@ -133,6 +149,8 @@ class Game(Section):
 
 
 class Arrivals(Section):
+    """When tasks arise."""
+
     process: Annotated[Literal["rounds", "poisson", "periodic", "closed", "trace"], Loose] = "rounds"
     rounds: f.Count | None = None
     rate: f.Rate | None = None
@@ -149,6 +167,8 @@ class Arrivals(Section):
 
 
 class Run(Section):
+    """How much is emulated, on which engine, and what is kept."""
+
     replications: f.Count | None = None
     record: bool = True
     precision: f.Share | None = None
@@ -158,6 +178,8 @@ class Run(Section):
 
 
 class Network(Section):
+    """The stations, and the links between them."""
+
     stations: str | None = None
     graph: str | None = None
     grid: f.Count | None = None
@@ -171,6 +193,8 @@ class Network(Section):
 
 
 class Cloud(Section):
+    """A distant place that holds every program."""
+
     cpu: f.Frequency
     cores: Annotated[f.Count | None, BeforeValidator(_unlimited)] = None
     latency: f.Time = 0.0
@@ -179,6 +203,8 @@ class Cloud(Section):
 
 
 class Mobility(Section):
+    """How devices move."""
+
     speed: f.DrawnSpeed | None = None
     pause: f.DrawnTime | None = None
     file: str | None = None
@@ -188,6 +214,8 @@ class Mobility(Section):
 
 
 class Event(Section):
+    """A change of some keys during a stream."""
+
     at: f.Time
     set: dict[str, Any]
     station: f.Name | None = None
@@ -195,6 +223,8 @@ class Event(Section):
 
 
 class Protocol(Section):
+    """The messages between a station and its devices."""
+
     period: f.Period | None = None
     latency: f.Time = 0.0
     loss: f.Share = 0.0
@@ -206,6 +236,8 @@ class Protocol(Section):
 
 
 class Controller(Section):
+    """How a station changes its cache and prices as it runs."""
+
     kind: Annotated[Literal["adaptive", "lru", "lfu", "greedy-dual", "none"], Loose] = "adaptive"
     period: f.Period | None = None
     on_miss: bool = False
@@ -214,6 +246,8 @@ class Controller(Section):
 
 
 class Files(Section):
+    """What input files leave ambiguous."""
+
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     dates: Annotated[Literal["day-first", "month-first"] | None, Loose] = None

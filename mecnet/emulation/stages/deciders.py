@@ -70,6 +70,8 @@ class Threshold:
 
 
 class Always(Threshold):
+    """Offloads whenever it can, to the cheapest place."""
+
     def decide(self, task: Task, offer: Offer) -> bool:
         return True
 
@@ -78,6 +80,8 @@ class Always(Threshold):
 
 
 class Never(Threshold):
+    """Runs every task on its device."""
+
     def decide(self, task: Task, offer: Offer) -> bool:
         return False
 
@@ -104,6 +108,8 @@ class LeastLoaded(Always):
 
 
 class CloudOnly(Never):
+    """Offloads to the cloud, and to no station."""
+
     def choose(self, task: Task, options: list[Option]) -> Option | None:
         return options[-1] if options[-1].server == self._equipment.stations else None
 

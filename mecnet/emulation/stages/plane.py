@@ -10,8 +10,9 @@ from mecnet.emulation.decisions import built_in
 from mecnet.emulation.equipment import Equipment
 from mecnet.emulation.offers import Offers, Sightings
 from mecnet.emulation.plane import Announcement, DataPlane
-from mecnet.emulation.records import Records
+from mecnet.emulation.records import OUTCOME_TYPES, Records
 from mecnet.emulation.setup import Journal
+from mecnet.emulation.stages.bystanders import bystanders
 from mecnet.emulation.stages.devices import Devices
 from mecnet.emulation.stages.servers import Server
 from mecnet.emulation.stages.sources import ClosedLoop, known_tasks
@@ -96,11 +97,22 @@ class StagedPlane(DataPlane):
                 yield
         book.hand_over()
 
-    def play(self, rounds: Tasks) -> Iterator[Records]:
-        rounds = built_in(self.equipment).settle(self.equipment, rounds)
+    def _emulate(self, rounds: Tasks) -> Records:
         for _ in self._run(self.clock.launch(known_tasks(self.clock, [rounds], self.devices, rounds=True))):
             pass
-        yield Records.join(list(self.ledger.ended(rest=True)))
+        return Records.join(list(self.ledger.ended(rest=True)))
+
+    def play(self, rounds: Tasks) -> Iterator[Records]:
+        rounds = built_in(self.equipment).settle(self.equipment, rounds)
+        if self.devices.defers or not (found := bystanders(self.equipment, self.sites, rounds)):
+            yield self._emulate(rounds)
+            return
+        others, records = np.flatnonzero(~found[0]), found[1]
+        if len(others):
+            emulated = self._emulate(rounds.take(others))
+            for name in OUTCOME_TYPES:
+                getattr(records, name)[others] = getattr(emulated, name)
+        yield records
 
     def stream(self) -> Iterator[Records]:
         for _ in self._run(self.start_stream()):

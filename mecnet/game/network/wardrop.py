@@ -68,6 +68,8 @@ class State:
 
 
 class _Problem:
+    """The devices' equilibrium at one set of offers."""
+
     def __init__(self, law: Law, offer: Offer) -> None:
         self.law, network = law, law.network
         self._base = network.cost(offer.price)

@@ -100,6 +100,8 @@ class Uniform(Family):
 
 @dataclass(frozen=True)
 class Exponential(Family):
+    """θ is exponential."""
+
     mean: float
 
     def __post_init__(self) -> None:
@@ -211,6 +213,8 @@ class _Gaussian(Family):
 
 @dataclass(frozen=True)
 class Normal(_Gaussian):
+    """θ is normal, and so may be negative."""
+
     def __post_init__(self) -> None:
         self._require(self.std >= 0, "std ≥ 0")
 
