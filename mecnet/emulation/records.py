@@ -30,6 +30,8 @@ class Outcomes(Columns):
     status: Ints
     sent: Ints
     """1 if the device chose to offload, whatever became of the task."""
+    hit: Ints
+    """1 if the device found the program on offer at its own station."""
     server: Ints
     """The station that it ran at or was on its way to; the one after the last is the cloud."""
     price: Floats

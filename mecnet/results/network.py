@@ -6,7 +6,7 @@ import numpy as np
 
 from mecnet.game.claims import Label, absent, approximation, exact
 from mecnet.game.numeric import ratio
-from mecnet.results.predictions_links import Transfers, on_links
+from mecnet.results.predictions_links import Transfers
 from mecnet.results.predictions_network import (
     admitted,
     cloud_delays,
@@ -20,7 +20,7 @@ from mecnet.scenario.limits import some
 from mecnet.statistics import traffic as t
 from mecnet.statistics.estimates import number
 from mecnet.statistics.measurements import Measurements
-from mecnet.statistics.traffic import Traffic
+from mecnet.statistics.traffic import Traffic, on_links
 
 _CROWDED = 0.5
 
@@ -115,9 +115,10 @@ def describe_network(measured: Measurements, traffic: Traffic) -> NetworkResult:
     seconds = ratio(transfers.seconds.sum(axis=1), expected, np.nan) if transfers else unknown
     taken = ratio(sums[t.TRANSFER], sums[t.COUNTED], np.nan)
     bits = on_links(routes, traffic.carried) / units
+    use = traffic.link_use if scenario.duration else bits * np.nan
     cloud: CloudResult | None = None
-    if settings := scenario.settings.cloud:
-        far, cycles = server == len(setup.plans), settings.cpu * (settings.cores or 0) * scenario.duration
+    if scenario.settings.cloud:
+        far = server == len(setup.plans)
         own, mix = sums[:, far].sum(axis=1), flows.tasks[far].sum(axis=0) if flows else np.zeros(0)
         cloud = {
             "tasks": float(own[t.TASKS] / units),
@@ -127,7 +128,7 @@ def describe_network(measured: Measurements, traffic: Traffic) -> NetworkResult:
             "predicted_delay": number(mix @ cloud_delays(setup, flows) / mix.sum())
             if flows and mix.any()
             else None,
-            "load": float(own[t.WORK] / units / cycles) if cycles else None,
+            "load": traffic.cloud_load,
         }
     return {
         "forwarded": int(sums[t.TASKS, (server != origin) & (server < len(setup.plans))].sum()),
@@ -150,9 +151,7 @@ def describe_network(measured: Measurements, traffic: Traffic) -> NetworkResult:
                 "capacity": float(routes.capacity[link]),
                 "bits": float(bits[link]),
                 "predicted_bits": float(transfers.bits[link]) if transfers else None,
-                "use": float(bits[link] / routes.capacity[link] / scenario.duration)
-                if scenario.duration
-                else None,
+                "use": number(use[link]),
             }
             for link in np.flatnonzero(bits)
         ],
@@ -166,25 +165,15 @@ def network_warnings(measured: Measurements, network: NetworkResult) -> list[str
     settings, found = measured.setup.scenario.settings, []
     use = {link["name"]: link["use"] for link in network["links"] if link["use"]}
     busiest = sorted(use, key=lambda name: -use[name])
-    if over := [name for name in busiest if use[name] >= 1]:
+    if settings.game.policy == "threshold" and (busy := [name for name in busiest if use[name] > _CROWDED]):
         found.append(
-            f"Links were given up to {use[over[0]]:.3g} times what they can carry ({some(over)}), so "
-            "transfers have no steady state, and their delays grow with the duration."
-        )
-    elif settings.game.policy == "threshold" and (busy := [name for name in busiest if use[name] > _CROWDED]):
-        found.append(
-            f"Links were in use up to {use[busy[0]]:.0%} of the time ({some(busy)}), and devices choose as "
-            "if they had a link to themselves, so transfers take longer than they expect."
-        )
-    if (cloud := network["cloud"]) and (cloud["load"] or 0) >= 1 and settings.arrivals.process != "closed":
-        found.append(
-            f"Overload of the cloud: it was given {cloud['load']:.3g} times what its cores can do, so there "
-            "is no steady state, and its delays grow with the duration; raise cloud.cores."
+            f"Links were in use up to {min(use[busy[0]], 1):.0%} of the time ({some(busy)}), and devices "
+            "choose as if they had a link to themselves, so transfers take longer than they expect."
         )
     reviews = measured.setup.controller or (settings.controller and settings.controller.period)
     if reviews and measured.setup.controlled:
         found.append(
-            "A controller's reviews set a station's prices and δ as if its devices had no other place to go, "
-            "so after a change it may lose its tasks to another place, or be sent more than it announced for."
+            "Once a controller changes a station's offers, it sets δ as if devices had no other place to go, "
+            "so the station may lose its tasks to another place, or be sent more than it announced for."
         )
     return found

@@ -2,19 +2,12 @@
 
 import numpy as np
 
-from mecnet.arrays import Floats
 from mecnet.game.claims import Label, approximation, bound, exact
 from mecnet.game.network.routing import Flows
 from mecnet.game.numeric import ratio
-from mecnet.scenario.destinations import Destinations, destinations_of
+from mecnet.scenario.destinations import destinations_of
 from mecnet.scenario.model import Scenario
-
-
-def on_links(routes: Destinations, bits: Floats) -> Floats:
-    """From the bits on the first routes to those on each link."""
-    crossings = np.diff(routes.link_first[: bits.size + 1])
-    links = routes.links[: routes.link_first[bits.size]]
-    return np.bincount(links, np.repeat(bits, crossings), routes.capacity.size).astype(float)
+from mecnet.statistics.traffic import on_links
 
 
 class Transfers:

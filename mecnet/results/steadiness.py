@@ -10,6 +10,7 @@ from mecnet.arrays import Bools, Floats
 from mecnet.game.claims import Label, approximation
 from mecnet.results.predicted import Predictions
 from mecnet.results.tails import tail_share
+from mecnet.scenario.destinations import destinations_of
 from mecnet.scenario.distributions import variance
 from mecnet.scenario.limits import some
 from mecnet.scenario.model import Scenario
@@ -81,6 +82,22 @@ def _radio_overloads(measured: Measurements) -> Iterator[str]:
             yield f"Overload is likely on the {link} at {some(full)}: its band is almost never idle."
 
 
+def _network_overloads(measured: Measurements) -> Iterator[str]:
+    if not (traffic := measured.tally.traffic):
+        return
+    (links, cloud), names = traffic.overloaded, destinations_of(measured.setup.scenario).link_names
+    if links.size:
+        yield (
+            f"Overload of the links {some([names[link] for link in links])}: the load is "
+            f"{traffic.link_use.max():.3g}, so transfers take ever longer as the run goes on."
+        )
+    if cloud:
+        yield (
+            f"Overload of the cloud: the load is {traffic.cloud_load:.3g}, so its delays grow with the "
+            "duration; raise cloud.cores."
+        )
+
+
 def _overloads(measured: Measurements, predictions: Predictions) -> Iterator[str]:
     scenario, loads = measured.setup.scenario, measured.tally.loads
     names = np.array(scenario.layout.names)
@@ -96,6 +113,7 @@ def _overloads(measured: Measurements, predictions: Predictions) -> Iterator[str
             "so its delays grow with the duration."
         )
     yield from _radio_overloads(measured)
+    yield from _network_overloads(measured)
     for part, load in zip(("CPU", "transmitter"), loads.devices, strict=True):
         over, peak = load.overloaded()
         if over.any():

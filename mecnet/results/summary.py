@@ -208,6 +208,8 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
         warnings.append(f"The split of the error into its causes is approximate, since {reason}.")
     network = describe_network(measured, tally.traffic) if tally.traffic else None
     warnings += network_warnings(measured, network) if network else []
+    if network:
+        network["predictions"] = in_doubt(network["predictions"], unsteady.reason)
     write = ProgramWriter(measured, predictions, means)
     claims = in_doubt(predictions.labels | predictions.side_labels | write.labels, unsteady.reason)
     verdicts, about = _judgement(measured, predictions, means, phases, doubt)

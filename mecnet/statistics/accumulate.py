@@ -86,6 +86,7 @@ class Block(NamedTuple):
     program: Ints
     status: Ints
     sent: Ints
+    hit: Ints
     arrival: Floats
     workload: Floats
     price: Floats
@@ -276,7 +277,7 @@ def add_block(
             own, total = current[layer, np.uint64(cell)], current[layer, whole]
             own[u.TASKS] += 1
             if terms.hits:
-                own[u.HITS] += not np.isnan(block.price[row])
+                own[u.HITS] += block.hit[row]
             if terms.energy:
                 own[u.ENERGY] += block.upload_energy[row] + block.compute_energy[row]
                 total[u.UPLOAD_ENERGY] += block.upload_energy[row]

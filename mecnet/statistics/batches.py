@@ -10,6 +10,7 @@ from mecnet.statistics import accumulate as a
 from mecnet.statistics import units as u
 from mecnet.statistics.loads import Loads
 from mecnet.statistics.series import TIME_BINS, Series
+from mecnet.statistics.traffic import Traffic
 
 BATCHES = 16
 _FEWEST_TASKS = 20 * BATCHES
@@ -53,14 +54,16 @@ def _drawn_once(scenario: Scenario) -> bool:
     )
 
 
-def obstacle(setup: Setup, tasks: int, series: Series, loads: Loads) -> str | None:
+def obstacle(setup: Setup, tasks: int, series: Series, loads: Loads, traffic: Traffic | None) -> str | None:
     """Why batches of this replication are not independent samples of one steady stream, if they are not."""
     scenario = setup.scenario
     if scenario.changes or setup.controlled:
         return "events or a controller change the stream as it runs"
     if _drawn_once(scenario):
         return "devices keep what is drawn for them, such as their CPU or place, for a whole replication"
-    if scenario.process != "closed" and any(load.overloaded()[0].any() for load in loads.all):
+    links, cloud = traffic.overloaded if traffic else ((), False)
+    over = len(links) or cloud or any(load.overloaded()[0].any() for load in loads.all)
+    if scenario.process != "closed" and over:
         return "an overloaded queue has no steady state"
     if tasks < _FEWEST_TASKS:
         return f"it has fewer than {_FEWEST_TASKS} tasks after the warm-up"

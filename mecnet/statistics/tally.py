@@ -183,7 +183,7 @@ class Tally:
         if not self._batches:
             return None
         tasks = int(self._moments(self.whole, "offload_probability")[u.N])
-        return obstacle(self._setup, tasks, self.series, self.loads)
+        return obstacle(self._setup, tasks, self.series, self.loads, self.traffic)
 
     @property
     def batches(self) -> int | None:

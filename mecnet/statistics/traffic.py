@@ -2,13 +2,20 @@
 
 import numpy as np
 
-from mecnet.arrays import Floats
+from mecnet.arrays import Floats, Ints
 from mecnet.emulation.records import Records
 from mecnet.emulation.setup import Journal
-from mecnet.scenario.destinations import destinations_of
+from mecnet.scenario.destinations import Destinations, destinations_of
 from mecnet.scenario.model import Scenario
 
 TASKS, PAID, WORK, COUNTED, TRANSFER, EDGE_DELAY, SUMS = range(7)
+
+
+def on_links(routes: Destinations, bits: Floats) -> Floats:
+    """From the bits on the first routes to those on each link."""
+    crossings = np.diff(routes.link_first[: bits.size + 1])
+    links = routes.links[: routes.link_first[bits.size]]
+    return np.bincount(links, np.repeat(bits, crossings), routes.capacity.size).astype(float)
 
 
 class Traffic:
@@ -19,7 +26,8 @@ class Traffic:
     """
 
     def __init__(self, scenario: Scenario) -> None:
-        routes = destinations_of(scenario)
+        self._scenario, self._replications = scenario, 0
+        self._routes = routes = destinations_of(scenario)
         count, self._places, self._warmup = routes.first[-1], len(routes.first), scenario.warmup
         keys = routes.origin * self._places + routes.server[:count]
         self._order = keys.argsort()
@@ -49,9 +57,35 @@ class Traffic:
     def end_replication(self, journal: Journal) -> None:
         self.sums += self._current
         self._current[:] = 0
+        self._replications += 1
         if journal.carried:
             self.carried += journal.carried
 
     def absorb(self, other: "Traffic") -> None:
         self.sums += other.sums
         self.carried += other.carried
+        self._replications += other._replications
+
+    @property
+    def link_use(self) -> Floats:
+        """In a stream: the bits that each link was given, over what it can carry in the duration."""
+        seconds = self._replications * self._scenario.duration
+        return on_links(self._routes, self.carried) / (self._routes.capacity * seconds)
+
+    @property
+    def cloud_load(self) -> float | None:
+        """In a stream: the work that the cloud was given over what its cores can do, if they are limited."""
+        cloud, seconds = self._scenario.settings.cloud, self._replications * self._scenario.duration
+        if not (cloud and cloud.cores and seconds):
+            return None
+        work = self.sums[WORK, self._routes.first[1:] - 1].sum()
+        return float(work / (cloud.cpu * cloud.cores * seconds))
+
+    @property
+    def overloaded(self) -> tuple[Ints, bool]:
+        """The links that a stream gave more than they can carry, the worst first, and whether it did so to
+        the cloud. Where every task is dropped at its deadline, no queue can grow."""
+        if self._scenario.catalogue.drop.all():
+            return np.zeros(0, np.int64), False
+        use = self.link_use
+        return np.argsort(-use)[: np.count_nonzero(use >= 1)], (self.cloud_load or 0.0) >= 1

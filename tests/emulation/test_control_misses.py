@@ -9,7 +9,7 @@ import mecnet
 from mecnet.emulation.control.cold_starts import predict_hits
 from mecnet.emulation.control.evictions import most_recent
 from mecnet.experiments.planning import make_setup
-from tests.support import run, write
+from tests.support import assert_matches, run, standard_error, write
 
 Q = np.array([0.5, 0.3, 0.15, 0.05])
 
@@ -85,6 +85,17 @@ def test_each_programs_hits_are_as_predicted(kind, programs, status):
     hits = (tasks.status == "edge").groupby([tasks.replication, tasks.program]).mean().unstack()
     assert label["status"] == status
     assert (abs(hits.mean() - shares) <= 4 * hits.sem() + 0.01 * (status != "exact")).all()
+
+
+def test_a_task_that_misses_and_runs_in_the_cloud_is_no_hit(engine):
+    cloud = {"cpu": 1e10, "price": 2e-10}
+    summary = run(scenario("lru", cloud=cloud), engine=engine).summary
+    assert summary["predictions"]["hits"]["status"] == "exact"
+    for program, share in zip(summary["programs"], stack_shares(Q, 2), strict=True):
+        assert program["predicted"]["hits"] == pytest.approx(share)
+        assert abs(program["hits"]["mean"] - share) <= 4 * standard_error(program["hits"], summary) < 0.15
+    assert min(summary["tasks"]["cloud"], summary["tasks"]["edge"]) > 500
+    assert_matches(summary["profit"], summary["plan"]["profit"], summary)
 
 
 def test_there_is_no_prediction_when_installations_queue():

@@ -160,6 +160,26 @@ def test_devices_expect_the_stretch_that_their_tasks_for_the_cloud_cause_too():
     assert_plan_holds(result.summary)
 
 
+@pytest.mark.parametrize(("kind", "cloud"), [("adaptive", 3e-10), ("adaptive", 1e-8), ("lfu", 1e-8)])
+def test_a_controller_keeps_the_networks_plan_while_demand_is_steady(tmp_path, kind, cloud):
+    network = uneven(tmp_path) | {"cloud.cpu": 1e10, "cloud.price": cloud, "arrivals.rate": 0.3}
+    overrides = ALONE | network | {"devices.count": None, "arrivals.duration": 50, "run.replications": 10}
+    left, watched = (
+        run("competition", overrides | {"controller.kind": own, "controller.period": 10}).summary
+        for own in ("none", kind)
+    )
+    assert left["network"]["forwarded"] + left["tasks"]["cloud"] > 100
+    # Each of three stations takes chance for a change in at most 5% of replications.
+    assert np.isclose(watched["replication_profits"], left["replication_profits"]).sum() >= 6
+
+
+def test_refusals_allow_for_the_places_held_on_the_backhaul():
+    overrides = {"protocol.admission": 2, "programs.job.input": 5e6, "network.link_rate": 1e8}
+    summary = run("competition", SHORT | ALONE | overrides | {"game.policy": "random"}).summary
+    assert summary["predictions"]["refused"]["status"] == "approximation"
+    assert summary["predicted_refused"] == pytest.approx(summary["refused"]["mean"], abs=0.01)
+
+
 def test_a_busy_link_is_warned_of():
     cheap = {"arrivals.duration": 20, "run.replications": 2, "cloud.price": 0, "cloud.latency": 0}
     found = [run("city", cheap | {"cloud.rate": rate}).summary for rate in (1e9, 2e7)]

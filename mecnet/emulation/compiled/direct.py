@@ -122,6 +122,7 @@ class DirectPlane(DataPlane):
             sinr=tasks.snr,
             status=sent,
             sent=sent,
+            hit=(~np.isnan(price)).astype(np.int64),
             server=server,
             price=price,
             edge_delay=edge_delay,

@@ -49,7 +49,7 @@ def _read(tasks: Any, row: int, job: Job) -> None:
     job.power, job.sinr = tasks.power[row], tasks.snr[row]
     job.overhead = job.device_wait = job.channel_wait = job.transfer_time = job.way_there = 0.0
     job.upload_energy = job.compute_energy = 0.0
-    job.edge_delay, job.sent = math.nan, False
+    job.edge_delay, job.sent, job.hit = math.nan, False, False
 
 
 @inlined
@@ -71,6 +71,7 @@ def _write(run: Run, out: Any, job: Job) -> None:
         job.device_wait,
         job.channel_wait,
     )
+    out.hit[row] = job.hit
     out.transfer_time[row], out.way_there[row] = job.transfer_time, job.way_there
     out.edge_delay[row], out.delay[row] = job.edge_delay, job.delay
     out.upload_energy[row], out.compute_energy[row] = job.upload_energy, job.compute_energy

@@ -26,6 +26,7 @@ def arise(core: Core, places: Places, signals: Signals, network: Network, job: J
     if job.upload_time + job.download_time == math.inf:
         return
     own = sheet = look(run, places, signals, job)
+    job.hit = own != NONE
     if run.forwards:
         job.route = choose(core, places, signals, network, job, own)
         if job.route != NONE:

@@ -145,6 +145,7 @@ class Job:
     attempt: int
     status: int
     sent: bool
+    hit: bool
     admitted: bool
     timed: bool
     doomed: bool

@@ -40,7 +40,7 @@ def predict_hits(setup: Setup, station: int) -> Hits:
         "a trace is treated as independent requests": scenario.trace,
         "the prediction is for the settings before the first event": scenario.changes,
         "the protocol may delay or lose messages": settings.protocol,
-        "tasks may run at other stations": settings.forwards,
+        "other stations' tasks keep programs in the cache too": settings.network and settings.network.reach,
         "tasks arise at the same instant": settings.arrivals.phase == "aligned",
         "installation takes time": times.any(),
         "each program is taken to stay for one fixed time after its last task, or for good": not is_exact,

@@ -154,7 +154,10 @@ class Control:
         if self._loader:
             market, cpu = self._demand.market, self._station.frequency
             self._loader.reprice(market if cpu == market.cpu else replace(market, cpu=cpu))
-        else:
+        elif not (
+            self._scenario.settings.forwards and self._as_planned(among(self._station.wanted, self._market))
+        ):
+            # Only the opening plan allows for a network's other places, so it is kept while it can be.
             assert self._settings is not None
             self._offering.follow(self._plan(KINDS[self._settings.kind]))
 

@@ -12,12 +12,27 @@ from mecnet.emulation.setup import Setup
 from mecnet.game.delays import predict
 from mecnet.game.market import Closed, Market, Open
 from mecnet.game.numeric import ratio
+from mecnet.scenario.destinations import destinations_of
 from mecnet.scenario.distributions import Exponential
 
 # The offloading probability of the policies that ignore the plan's.
 _REGARDLESS = {"always": 1.0, "never": 0.0}
 # The time at the CPU is averaged over about this many sightings, or over the period if it has more.
 _RECENT = 30
+
+
+def _pull(setup: Setup, station: int, *, sees_all: bool, regardless: float | None) -> Floats:
+    """By program: the requests that a station expects in a network, over those that it would infer alone."""
+    plan, routing = setup.plans[station], setup.routing
+    if routing is None or (flows := routing.expected or routing.planned) is None:
+        return np.ones(plan.offload.size)
+    routes = destinations_of(setup.scenario)
+    requests = flows.tasks[routes.server[: len(flows.tasks)] == station].sum(axis=0)
+    own = flows.generated[station]
+    if sees_all:
+        return 1 + ratio(requests - flows.tasks[routes.first[station]], own, 0.0)
+    alone = own * (plan.offload if regardless is None else regardless)
+    return np.where(plan.cached, ratio(requests, alone, 0.0), 1.0)
 
 
 class DemandEstimate:
@@ -33,6 +48,7 @@ class DemandEstimate:
         lost, retries = (p.request_loss, p.retries) if (p := settings.protocol) else (0.0, 0)
         self._miss_heard, self._request_heard = 1 - lost, 1 - lost ** (retries + 1)
         self._sees_all, self._hindsight = sees_all, scenario.trace is not None
+        self._pull = _pull(setup, station, sees_all=sees_all, regardless=self._regardless)
 
         self.requests, self.misses = np.zeros(programs, int), np.zeros(programs, int)
         """Counted in the last period."""
@@ -61,11 +77,11 @@ class DemandEstimate:
     def _offloading(self, probability: Floats) -> Floats:
         return probability if self._regardless is None else np.full(probability.shape, self._regardless)
 
-    def _visibility(self, offered: Bools, probability: Floats) -> Floats:
-        """The chance that the station hears of a task."""
+    def _visibility(self, offered: Bools, probability: Floats, pull: Floats) -> Floats:
+        """How many tasks the station hears of, for each of its own devices'."""
         if self._sees_all:
-            return np.ones(len(offered))
-        return np.where(offered, self._offloading(probability) * self._request_heard, self._miss_heard)
+            return pull
+        return np.where(offered, self._offloading(probability) * pull * self._request_heard, self._miss_heard)
 
     def update(self, now: float, seen: Sightings, before: Floats, after: Floats, at_cpu: float) -> None:
         """Takes in the period that ends `now`.
@@ -76,11 +92,11 @@ class DemandEstimate:
         programs = len(self.rate)
         self.requests = np.bincount(seen.program[seen.request], minlength=programs)
         self.misses = np.bincount(seen.program[~seen.request], minlength=programs)
-        chance = self._visibility(seen.request, seen.probability)
+        chance = self._visibility(seen.request, seen.probability, self._pull[seen.program])
         implied = np.bincount(seen.program, ratio(np.ones(len(chance)), chance, 1.0), programs).astype(float)
         self.rate = self._kept * self.rate + (1 - self._kept) * implied / self._period
 
-        first, last = (self._visibility(~np.isnan(offers), offers) for offers in (before, after))
+        first, last = (self._visibility(~np.isnan(offers), offers, self._pull) for offers in (before, after))
         np.maximum.at(self.last_seen, seen.program, seen.time)
         sighted = self.requests + self.misses > 0
         self.idle[sighted] = 0.0

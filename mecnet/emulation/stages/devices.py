@@ -83,7 +83,7 @@ class Devices:
             if (offer and offer.price) != (true and true.price) and not unseen:
                 request.note(losses.STALE, task.station, task)
         if offer:
-            task.price, task.offer = offer.price, offer
+            task.hit, task.price, task.offer = 1, offer.price, offer
         elif site.sightings is not None and not unseen:
             if request:
                 request.note(losses.MISSES, task.station, task)
@@ -122,7 +122,7 @@ class Devices:
 
     def act(self, task: Task, option: Option | None) -> None:
         home = self._sites[task.station]
-        if home.alert and not math.isnan(task.price) and not (option and option.server == task.station):
+        if home.alert and task.hit and not (option and option.server == task.station):
             home.sight(self._clock.now, task.program, task.offer)
         if option:
             task.route = option.route
