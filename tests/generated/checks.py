@@ -69,6 +69,9 @@ class Trial:
             )
         return Result(summary, folder)
 
+    def summary(self, draft, overrides):
+        return self.run(draft, overrides | {"run.record": False}).summary
+
     @cached_property
     def result(self):
         return self.run(self.long)
@@ -155,23 +158,27 @@ def _alike(first, second, what):
 def a_tiny_change_makes_a_tiny_change(trial):
     draft, change = nudged(trial.long)
     trial.assert_claims(
-        lambda result, overrides: _alike(
-            result.summary, trial.run(draft, overrides).summary, f"with {change}"
-        )
+        lambda result, overrides: _alike(result.summary, trial.summary(draft, overrides), f"with {change}")
     )
 
 
 def a_controller_does_no_harm(trial):
-    """Under steady demand it earns at most a tenth less than none. One that evicts needs room for all."""
-    draft, kind = trial.long, trial.long["controller.kind"]
+    """Under steady demand it earns at most a tenth less than none.
+
+    Where not all programs fit, LFU starts from the most popular ones, and LRU swaps by design.
+    """
+    draft, kind = trial.long.copy(), trial.long["controller.kind"]
     steady = not (draft["events"] or draft["mobility.file"] or draft["arrivals.history"])
-    if kind in (None, "none") or not steady or (kind != "adaptive" and draft["station.storage"]):
+    if kind in (None, "none") or not steady or draft["controller.on_miss"] or draft["run.precision"]:
         return
-    if draft["controller.on_miss"] or draft["run.precision"]:
+    if kind == "lru" and draft["station.storage"]:
         return
+    if popular := kind == "lfu" and draft["station.storage"] and draft["game.pricing"] != "none":
+        draft.tables["game"] |= {"solver": "popular", "gap": None, "budget": None, "stations": None}
 
     def claims(result, overrides):
-        own, none = result.summary, trial.run(draft, overrides | {"controller.kind": "none"}).summary
+        own = trial.summary(draft, overrides) if popular else result.summary
+        none = trial.summary(draft, overrides | {"controller.kind": "none"})
         gains = np.subtract(own["replication_profits"], none["replication_profits"])
         error = gains.std(ddof=1) / math.sqrt(len(gains)) if len(gains) > 1 else 0.0
         return [Claim(f"profit of {kind}", none["profit"]["mean"], own["profit"]["mean"], error, (-1,), 0.1)]

@@ -10,9 +10,10 @@ from pydantic import BaseModel
 
 from mecnet.scenario.schema import Settings
 from tests.generated import checks
+from tests.generated.claims import claims_of
 from tests.generated.rewrites import tables_of
 from tests.generated.scenarios import NOT_SET, draw
-from tests.support import LONG
+from tests.support import LONG, run
 
 
 def _within(annotation):
@@ -51,6 +52,15 @@ def test_a_long_run_sets_every_key_and_takes_every_choice():
     ]
     # The checks turn `record` off where they need no records, and tests/files has the other two.
     assert missing == [("run.record", False), ("files.decimal", ","), ("files.coordinates", "degrees")]
+
+
+def test_a_wrong_prediction_or_plan_is_caught():
+    result = run("paper", {"station.sharing": "static"})
+    assert claims_of(result) and not any(claim.miss for claim in claims_of(result))
+    result.summary["plan"]["profit"] *= 1.1
+    result.summary["programs"][0]["predicted"]["expected_m"] *= 1.1
+    missed = {claim.name for claim in claims_of(result) if claim.miss}
+    assert missed == {"profit of all", "expected_m of face"}
 
 
 @pytest.mark.parametrize("seed", range(100) if LONG else range(3, 9))
