@@ -29,7 +29,7 @@ OVERHEAD, DEVICE_WAIT, CHANNEL_WAIT, TRANSFER, DOWNLOAD, IN_CLOUD, WAITS = range
 WORK, WORK_SQUARES, UPLOAD, UPLOAD_SQUARES, PAST_END, PAST_WARMUP, LOADS = range(7)
 # By device, for its CPU and its transmitter.
 CPU, TRANSMITTER = range(2)
-FREE_AT, USE, USE_SQUARES, USES, OVERLAPS, USAGE = range(6)
+FREE_AT, USE, USE_SQUARES, USES, OVERLAPS, ALL_LOCAL_FREE_AT, USAGE = range(7)
 
 # A delay's histogram bin is its float's exponent and leading mantissa bits: 128 bins to an octave, from
 # 2**-64 s up. An octave gets a page of bins only once a delay falls in it.
@@ -63,10 +63,14 @@ class Sums(NamedTuple):
 class Terms(NamedTuple):
     """What the loop needs to know of a run. `late_after` is each program's deadline with its slack.
 
-    Rounds have no `bins_a_second`. The last three say whether those things are measured.
+    `drop_after` is the deadline of a program that is dropped, and else infinite. `device_queues` says that a
+    device's tasks can wait for one another. Rounds have no `bins_a_second`. The last three say whether
+    those things are measured.
     """
 
     late_after: Floats
+    drop_after: Floats
+    device_queues: bool
     cycles: Floats
     warmup: float
     end: float
@@ -212,6 +216,18 @@ def _add_in_time(
 
 
 @inlined
+def _all_local_wait(sums: Sums, block: Block, row: Row, terms: Terms) -> float:
+    """How long a task would wait for its device's CPU if the device ran all its tasks itself."""
+    if not 0 <= block.device[row] < len(sums.devices):
+        return 0.0
+    usage, arrival = sums.devices[np.uint64(block.device[row]), CPU], block.arrival[row]
+    start: float = max(usage[ALL_LOCAL_FREE_AT], arrival)
+    end = min(start + block.local_time[row], arrival + terms.drop_after[np.uint64(block.program[row])])
+    usage[ALL_LOCAL_FREE_AT] = max(start, end)
+    return start - float(arrival)
+
+
+@inlined
 def _add_waits(stages: Floats, block: Block, row: Row, status: int) -> None:
     stages[OVERHEAD] += block.overhead[row]
     stages[DEVICE_WAIT] += block.device_wait[row]
@@ -273,6 +289,7 @@ def add_block(
             plain = status == LOCAL and delay == block.local_time[row]
         if terms.bins_a_second:
             _add_in_time(sums, block, row, remote, plain, left, terms)
+        backlog = _all_local_wait(sums, block, row, terms) if terms.device_queues else 0.0
         if layer < LAYERS:
             own, total = current[layer, np.uint64(cell)], current[layer, whole]
             own[u.TASKS] += 1
@@ -293,7 +310,7 @@ def add_block(
             else:
                 own[u.DELAY] += delay
                 own[u.MISSED] += delay > terms.late_after[np.uint64(program)]
-                total[u.LOCAL_TIME] += block.local_time[row]
+                total[u.LOCAL_TIME] += backlog + block.local_time[row]
                 _bin(pages, 2 * (layer * cells + cell) + 1, section, delay)
                 if remote:
                     total[u.PAID] += block.price[row] * block.workload[row]

@@ -52,6 +52,8 @@ class Tally:
         self._waits = np.zeros((a.LAYERS, groups.programs, 2, a.WAITS))
         self._terms = a.Terms(
             scenario.catalogue.deadline * (1 + DEADLINE_SLACK),
+            np.where(scenario.catalogue.drop, scenario.catalogue.deadline, np.inf),
+            scenario.settings.devices.queue and scenario.process not in ("rounds", "closed"),
             layout.cpu * layout.cores,
             float(scenario.warmup),
             float(scenario.window[1]),
