@@ -39,7 +39,7 @@ _NEUTRAL = {
 NEUTRAL = {f"{section}.{key}".lstrip(".") for section, keys in _NEUTRAL.items() for key in keys.split()}
 """Keys that a market describes in full, that change no delay, or that `dependence` judges from the run."""
 
-INDEPENDENT_POLICIES = ("threshold", "always", "never")
+INDEPENDENT_POLICIES = ("threshold", "always", "never", "random")
 INTERFERENCE = "it leaves out the interference between cells"
 _UNEQUAL = "unequal devices persist"
 _SIGNALLING = "the protocol delays or loses messages"
@@ -116,8 +116,10 @@ def decides_independently(scenario: Scenario) -> bool:
 
 def _policy(scenario: Scenario) -> str | None:
     radio, policy = scenario.settings.radio, scenario.settings.game.policy
+    if policy == "random" and scenario.settings.forwards:
+        return "the share that each place gets at random is taken from the run"
     if (
-        policy == "always"
+        policy in ("always", "random")
         and radio
         and (radio.link != "shannon" or (radio.rate and dist.can_be_zero(radio.rate)))
     ):

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mecnet.arrays import Floats
+from mecnet.arrays import Bools, Floats
 from mecnet.emulation.regimes import Regime, regimes_at
 from mecnet.game.band import Stretch, as_seen
 from mecnet.game.claims import Conditions, Label, absent, weakest
 from mecnet.game.delays import Prediction, at_random, predict
+from mecnet.game.demand import demand_of
 from mecnet.game.formulas import FORMULAS
 from mecnet.game.market import Market, Plan
 from mecnet.results.labels import (
@@ -60,7 +61,20 @@ def _offload(measured: Measurements, station: int, regime: Regime, time: float |
         moments = tally.phases.arrived(bisect_right(tally.phases.starts, time) - 1)
         own = (sample_of(moments(group, "offload_probability")) for group in groups)
         seen = [within or overall for within, overall in zip(own, seen, strict=True)]
-    return np.array([found.mean if found else 0.0 for found in seen])
+    shares = np.array([found.mean if found else 0.0 for found in seen])
+    if setup.policy is None and policy in _SHARES:
+        return np.minimum(shares, _SHARES[policy] * _coverage(regime.market, shares > 0))
+    return shares
+
+
+def _coverage(market: Market, used: Bools) -> Floats:
+    """The share of each program's tasks that has a link. The rest are the lowest atom of its prior."""
+    demand, lacking = demand_of(market.priors), np.zeros(used.size, bool)
+    for program in np.flatnonzero(used).tolist():
+        lacking[program] = bool(
+            market.uploads and not np.isfinite(market.uploads.sample(program).theta).all()
+        )
+    return np.where(lacking, demand.share(demand.at(np.ones(used.size)).threshold, 0.0), 1.0)
 
 
 def _is_random(measured: Measurements) -> bool:

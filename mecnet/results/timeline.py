@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 
-from mecnet.arrays import Floats
+from mecnet.arrays import Bools, Floats
 from mecnet.emulation.regimes import regimes_at
 from mecnet.game.transient.stream import Stretch, follow, places
 from mecnet.results.labels import INDEPENDENT_POLICIES, keys_set
@@ -31,32 +31,35 @@ def _is_followed(measured: Measurements) -> bool:
     )
 
 
-def _installed(measured: Measurements) -> Floats:
-    """By station and program, when it is first on offer. Without a controller no chance enters into that."""
+def _offers(measured: Measurements) -> list[dict[float, Bools]]:
+    """By station, the programs on offer from each time on. Without a controller, chance hardly enters."""
     setup, journal = measured.setup, measured.journal
-    times = np.zeros((len(setup.plans), len(setup.scenario.catalogue.names)))
-    if journal and max(journal.installed_at):
-        times += np.inf
-        for change in reversed(journal.changes):
-            if change.program is not None and change.value is not None:
-                times[change.station, change.program] = change.time
-    return times
+    installs = bool(journal and max(journal.installed_at))
+    offers = [{0.0: np.full(plan.cached.size, not installs)} for plan in setup.plans]
+    for change in journal.changes if journal and installs else ():
+        if change.program is not None:
+            own = offers[change.station]
+            own[change.time] = next(reversed(own.values())).copy()
+            own[change.time][change.program] = change.value is not None
+    return offers
 
 
 def _histories(measured: Measurements) -> list[list[Stretch]] | None:
     """Each station's stretches, unless there are too many to follow."""
-    setup, installed = measured.setup, _installed(measured)
+    setup = measured.setup
     events = sorted({0.0, *(c.at for c in setup.scenario.changes if c.at < setup.scenario.duration)})
     if len(events) > _MOST_CHANGES:
         return None
     states = [(in_force(measured, time), regimes_at(setup, time)) for time in events]
     histories: list[list[Stretch]] = []
-    for station, ready in enumerate(installed):
+    for station, offers in enumerate(_offers(measured)):
         histories.append([])
-        for start in np.union1d(events, ready[np.isfinite(ready)]).tolist():
+        offered = offers[0.0]
+        for start in sorted({*events, *offers}):
+            offered = offers.get(start, offered)
             games, regimes = states[np.searchsorted(events, start, side="right") - 1]
             market, offload = games[station]
-            histories[-1].append(Stretch(start, market, offload * (ready <= start), regimes[station].up))
+            histories[-1].append(Stretch(start, market, offload * offered, regimes[station].up))
     return histories
 
 

@@ -127,12 +127,12 @@ class Sampler:
         moving = scenario.settings.mobility is not None and seen.distance is not None
         named = scenario.trace is not None and scenario.trace.device is not None
         smooth = (moving and not named) or not all(isinstance(own, Discrete | None) for own in drawn)
-        # A prior is finite. Any θ below 0 serves for a task out of coverage, since no threshold is that low.
+        # A prior is finite, so tasks out of coverage get a θ below 0 and below that of any other task.
         theta, covered = tasks["theta"], np.isfinite(tasks["theta"])
         bits, local_time = tasks["input"] + tasks["output"], float(tasks["local_time"].mean())
         if not covered.all():
             pace = local_time / tasks["workload"].mean() if local_time else 1e-9
-            theta = np.where(covered, theta, theta[covered].min(initial=-pace))
+            theta = np.where(covered, theta, 2 * theta[covered].min(initial=-pace))
         return Valuations(
             theta, tasks["workload"], bits, tasks["upload_time"], tasks["download_time"], local_time, smooth
         )

@@ -39,6 +39,39 @@ def test_a_random_half_of_the_tasks_is_like_the_other_half(overrides, upload):
         assert_matches(job[measured], expected, summary)
 
 
+def test_a_random_choice_of_independent_tasks_is_exact():
+    summary = summary_of(STREAM, {"arrivals.duration": 500})
+    assert summary["predictions"]["queueing"]["status"] == "exact"
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize(("policy", "share"), [("random", 0.25), ("always", 0.5)])
+def test_tasks_out_of_coverage_never_count_among_those_sent(policy, share, seed):
+    """The share sent may by chance be above the share that has a link."""
+    overrides = {"radio.rate": {"dist": "choice", "values": [0, 2e6]}, "arrivals.duration": 1000}
+    (job,) = summary_of(STREAM, overrides | {"game.policy": policy, "seed": seed})["programs"]
+    expected = 1 - share + share * (0.25 + 0.25 / (1 - share))
+    assert job["predicted"]["delay"] == pytest.approx(expected, rel=0.02)
+
+
+def test_a_random_choice_with_a_cloud_weighs_each_task_by_its_work():
+    """A third each takes 1 s locally, 0.25 s + 1 s in the cloud, and 0.25 s + 0.375 s at the station."""
+    (job,) = summary_of(STREAM, {"cloud.cpu": 1e9, "arrivals.duration": 50})["programs"]
+    assert job["predicted"]["delay"] == pytest.approx((1 + 1.25 + 0.625) / 3, rel=0.005)
+
+
+@pytest.mark.parametrize("deadline", [None, 4])
+def test_running_everything_locally_counts_the_devices_queues(deadline):
+    overrides = {"devices.queue": True, "arrivals.rate": 0.7, "arrivals.duration": 500, "arrivals.warmup": 0}
+    overrides |= {"programs.job.deadline": deadline, "programs.job.drop": True} if deadline else {}
+    local = summary_of(STREAM, overrides | {"game.policy": "never"})["devices"]
+    assert local["cost_all_local"]["mean"] == pytest.approx(local["delay"]["mean"])
+    if not deadline:
+        offloading = summary_of(STREAM, overrides)["devices"]
+        assert offloading["cost_all_local"]["mean"] == pytest.approx(local["delay"]["mean"], rel=0.05)
+        assert offloading["cost_all_local"]["mean"] > 2.5
+
+
 def test_transient_follows_a_round_of_random_choices():
     summary = summary_of(STUDY, {"arrivals.rounds": 20_000})
     assert summary["verdicts"]["transient"]["outcome"] == "held"

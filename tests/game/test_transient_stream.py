@@ -76,6 +76,20 @@ def test_nothing_is_predicted_before_a_program_is_installed():
     assert np.isnan(delay[:10]).all() and delay[30] == pytest.approx(2, rel=2e-3)
 
 
+def test_a_program_that_a_new_plan_brings_back_is_installed_again():
+    programs = [{"name": "a", "popularity": 9, "install_time": 200}, {"name": "b", "popularity": 1}]
+    events = [
+        {"at": at, "set": {"programs.a.popularity": weight}, "replan": "plan"}
+        for at, weight in ((800, 0.1), (1600, 9))
+    ]
+    scenario = STREAM | {"programs": [own | {"workload": 1e9} for own in programs], "events": events}
+    measured = perform(
+        make_job(mecnet.load(scenario | {"game": {}}, {"station.storage": 1}), "fast", "fast")
+    )[1]
+    delay, _ = timeline(measured)
+    assert np.isnan(delay[80:90]).all() and delay[110] == pytest.approx(delay[20], rel=2e-3)
+
+
 def test_it_follows_a_flash_crowd():
     keys = {"arrivals.duration": 600, "run.replications": 400}
     measured = emulate(keys, (100, {"arrivals.rate": 0.2}), (200, {"arrivals.rate": 0.03}))

@@ -55,7 +55,10 @@ def _curve(theta: Floats, workload: Floats, continuous: bool) -> Curve:
         edges = np.flatnonzero(np.concatenate([[True], theta[1:] != theta[:-1], [True]]))
         ranks, knots = np.repeat(edges, 2)[1:-1], np.repeat(theta[edges[:-1]], 2)
     count = ranks / theta.size
-    return Curve(knots[::-1], count[::-1], (cycles[ranks] / cycles[-1] if cycles[-1] else count)[::-1])
+    work, mean = (
+        (cycles[ranks] / cycles[-1], theta @ workload[order] / cycles[-1]) if cycles[-1] else (count, 0)
+    )
+    return Curve(knots[::-1], count[::-1], work[::-1], float(mean))
 
 
 def classify(

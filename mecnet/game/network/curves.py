@@ -25,6 +25,8 @@ class Curve(NamedTuple):
     theta: Floats
     tasks: Floats
     work: Floats
+    mean: float | None = None
+    """The mean of θ over cycles, where a long tail below the knots' reach would falsify theirs."""
 
 
 def curve_of(prior: Prior, knots: int) -> Curve:
@@ -34,7 +36,7 @@ def curve_of(prior: Prior, knots: int) -> Curve:
         level = (np.diff(theta) == 0) | (np.diff(count) == 0)
         kept = np.append(level, True) | np.append(True, level)
         kept[:: -(-theta.size // knots)] = True
-        return Curve(theta[kept], count[kept], work[kept])
+        return Curve(theta[kept], count[kept], work[kept], float(prior.saving[-1]))
     assert isinstance(prior, Family)
     ends = np.array([1.0, 0.0])
     if prior.constant is not None:
@@ -63,6 +65,7 @@ class Curves:
             strips = (np.diff(theta) * (s[1:] + s[:-1]) / 2 for theta, s in zip(thetas, shares, strict=True))
             self._share[measure] = np.concatenate(shares)
             self._area[measure] = np.concatenate([np.append(s[::-1].cumsum()[::-1], 0.0) for s in strips])
+        self._means = np.array([np.nan if curve.mean is None else curve.mean for curve in curves])
 
     def _at(self, curve: Ints, cost: Floats, measure: Measure) -> tuple[Ints, Floats]:
         """The knot below each cost, and the share of the tasks that reach the cost."""
@@ -84,7 +87,8 @@ class Curves:
     def mean(self, curve: Ints) -> Floats:
         """The mean of θ over cycles."""
         lowest = self._owner.searchsorted(curve) + 1
-        return np.asarray(self._theta[lowest] + self._area["work"][lowest])
+        given = self._means[curve]
+        return np.where(np.isnan(given), self._theta[lowest] + self._area["work"][lowest], given)
 
     def blurred(self, curve: Ints, cost: Floats, width: float, measure: Measure) -> tuple[Floats, Floats]:
         """The mean share over costs within ±`width` of each, relatively, and its slope by the log of cost."""
