@@ -9,7 +9,7 @@ from typing import get_args, get_type_hints
 import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
-from mecnet.workload.tasks import Columns, Joules, Seconds, SecondsPerCycle, Tasks
+from mecnet.workload.tasks import Columns, Decibels, Joules, Seconds, SecondsPerCycle, Tasks
 
 # A task falls back either before it has uploaded, or after. Stored results do not tell the two apart.
 PENDING, LOCAL, EDGE, TURNED_AWAY, CUT_OFF, DROPPED, CLOUD = range(-1, 6)
@@ -78,6 +78,13 @@ class Records(Outcomes, Tasks):
     @property
     def energy(self) -> Joules:
         return self.upload_energy + self.compute_energy
+
+    @property
+    def sinr_db(self) -> Decibels:
+        """NaN where the link is not given by its physics."""
+        level: Floats = np.where(self.sinr > 0, self.sinr, np.nan)
+        np.log10(level, out=level, where=self.sinr > 0)
+        return 10 * level
 
 
 def no_records() -> Records:

@@ -13,6 +13,7 @@ Seconds = Annotated[Floats, "s"]
 Cycles = Annotated[Floats, "cycles"]
 Bits = Annotated[Floats, "bit"]
 Joules = Annotated[Floats, "J"]
+Decibels = Annotated[Floats, "dB"]
 SecondsPerCycle = Annotated[Floats, "s/cycle"]
 
 BLOCK = 1 << 15

@@ -60,6 +60,13 @@ def test_the_curves_the_map_and_the_use_of_two_uploads_that_hear_each_other(tmp_
     assert "SINR over the cells" in page and "SINR and rate" in page
 
 
+def test_each_task_is_stored_with_its_sinr(tmp_path):
+    scenario = two_cells(tmp_path, "0,b,2e6", "0,c,2e6", "9,a,1e6")
+    met = 1e12 / 300**4 / (1 + 1e12 / 700**4)
+    assert run(scenario, None, None).tasks.sinr_db.tolist() == pytest.approx(decibels([met, met, 1e4]))
+    assert run(scenario | {"radio": {"rate": 1e6}}, None, "simpy").tasks.sinr_db.isna().all()
+
+
 def test_the_curve_of_a_fading_signal_is_exponential(tmp_path):
     scenario = {key: value for key, value in SEVEN.items() if key != "network"}
     scenario |= {"radio": LAW | {"distance": 200, "fading": "rayleigh"}, "arrivals": {"rounds": 200}}
