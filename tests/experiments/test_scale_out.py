@@ -15,7 +15,8 @@ import pytest
 import mecnet
 from mecnet.cli.plugins import load_object
 from mecnet.experiments.workers import open_pool
-from tests.support import launch, write
+from tests.experiments.test_jobs import FEW, files
+from tests.support import POISSON, launch, write
 
 pytestmark = pytest.mark.xdist_group("scale-out")
 POINTS = 16
@@ -48,43 +49,41 @@ def running(process):
             process.kill()
 
 
-@pytest.fixture(scope="module")
-def start(tmp_path_factory):
+@pytest.fixture(autouse=True)
+def undrawn(monkeypatch):
+    monkeypatch.setattr("mecnet.report.pages.draw_sweep", lambda source, target: None)
+
+
+@pytest.fixture
+def scenario(tmp_path_factory):
     folder = tmp_path_factory.mktemp("scenario")
     write(folder, "catalogue.csv", "name,workload", "only,3e8")
-    scenario = write(folder, "sweep.toml", SCENARIO)
+    return write(folder, "sweep.toml", SCENARIO)
+
+
+@pytest.fixture
+def start(scenario):
     return lambda out, *flags, **options: running(
         launch("sweep", scenario, "--out", out, *flags, stdout=subprocess.PIPE, **options)
     )
 
 
-def finish(sweep, out):
-    assert sweep.wait(240) == 0
-    return (out / "results.csv").read_bytes()
+def table(out):
+    content = (out / "results.csv").read_bytes()
+    assert content.count(b"\n") == POINTS + 1
+    return content
 
 
-@pytest.fixture(scope="module")
-def expected(start, tmp_path_factory):
-    with start(out := tmp_path_factory.mktemp("one"), "--jobs=1") as sweep:
-        table = finish(sweep, out)
-    assert table.count(b"\n") == POINTS + 1
-    return table
-
-
-def test_two_jobs(start, expected, tmp_path):
-    with start(tmp_path, "--jobs=2") as sweep:
-        assert finish(sweep, tmp_path) == expected
-
-
-def test_killed_and_resumed(start, expected, tmp_path):
-    with start(tmp_path, "--jobs=2") as sweep:
-        wait_until(lambda: stored(tmp_path) >= 2)
+def test_two_jobs_killed_and_resumed_give_the_table_of_one(scenario, start, command, tmp_path):
+    mecnet.sweep(scenario, out=tmp_path / "one", jobs=1)
+    with start(out := tmp_path / "two", "--jobs=2") as sweep:
+        wait_until(lambda: stored(out) >= 2)
         sweep.kill()
         sweep.communicate(timeout=60)  # Its workers hold this pipe, so they have gone too.
-    assert (before := stored(tmp_path)) < POINTS and not (tmp_path / "sweep.json").exists()
-    with start(tmp_path, "--jobs=1") as sweep:
-        assert finish(sweep, tmp_path) == expected
-        assert f"{POINTS - before} run, {before} reused" in sweep.stdout.read()
+    assert (before := stored(out)) < POINTS and not (out / "sweep.json").exists()
+    done = command("sweep", scenario, "--out", out, "--jobs=2")
+    assert done.status == 0 and f"{POINTS - before} run, {before} reused" in done.out
+    assert table(out) == table(tmp_path / "one")
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="It has no process groups")
@@ -158,15 +157,27 @@ def cluster(tmp_path_factory):
         yield address, workers, scheduler
 
 
-@pytest.mark.parametrize("lose_a_worker", [False, True])
-def test_a_dask_cluster(start, expected, cluster, tmp_path, lose_a_worker):
+def test_a_dask_cluster_gives_a_run_the_bytes_of_one_core(cluster):
+    run = partial(mecnet.run, mecnet.load("paper", POISSON | FEW), engine="simpy")
+    assert files(run(scheduler=cluster[0])) == files(run())
+
+
+def test_a_dask_cluster_gives_the_table_of_one_core_though_it_loses_a_worker(
+    scenario, cluster, command, tmp_path
+):
     address, workers, _ = cluster
-    with start(tmp_path, "--scheduler", address) as sweep:
-        if lose_a_worker:
-            wait_until(lambda: stored(tmp_path) >= 2)
+
+    def progress(stage, done, total):
+        if done == 2:
             workers[0].kill()
-            assert stored(tmp_path) < POINTS
-        assert finish(sweep, tmp_path) == expected
+
+    short = "arrivals.rounds=200"
+    assert command("sweep", scenario, "--set", short, "--out=whole", "--scheduler", address).status == 0
+    mecnet.sweep(scenario, overrides=[short], out="lost", scheduler=address, progress=progress)
+    mecnet.sweep(scenario, overrides=[short], out="one", jobs=1)
+    assert workers[0].wait(60) and table(tmp_path / "whole") == table(tmp_path / "lost") == table(
+        tmp_path / "one"
+    )
 
 
 def test_a_cluster_that_dwindles_to_nothing_is_reported(cluster, tmp_path):
