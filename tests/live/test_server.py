@@ -139,7 +139,9 @@ def test_stopping_saves_the_records_and_a_lost_client_harms_no_other(tmp_path, h
         result = own.stop(how)
         assert (status, answer(endless)[0]) == (200, 503)
     assert sorted(result.tasks.status) == ["edge", "edge", "fallback"]
-    assert result.tasks.iloc[row["task"]].to_dict() == row
+    stored = result.tasks.iloc[row["task"]]
+    assert stored.dropna().to_dict() == {key: value for key, value in row.items() if value is not None}
+    assert list(stored.index) == list(row)
     assert_consistent(result)
 
 
