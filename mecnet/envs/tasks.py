@@ -25,6 +25,7 @@ _OF_TASK = (
     "urgency",
 )  # fmt: skip
 _OF_PLACE = ("offered", "payment", "expected_delay", "transfer_time", "backlog")
+_NUMPY = (np.ndarray, np.generic)
 
 
 def observation_of(values: list[float]) -> Observation:
@@ -124,7 +125,7 @@ class TaskCoder:
         return mask
 
     def checked(self, action: object) -> int:
-        number = action.item() if isinstance(action, np.ndarray | np.generic) and action.size == 1 else action
+        number = action.item() if isinstance(action, _NUMPY) and action.size == 1 else action
         if not isinstance(number, int) or not 0 <= number < len(self.places):
             meanings = ", ".join(f"{number} ({place})" for number, place in enumerate(self.places))
             raise InputError(f"action: must be one of {meanings}, not {action!r}")

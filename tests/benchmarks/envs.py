@@ -16,8 +16,8 @@ import mecnet.envs
 REPEATS = 5
 SCENARIOS = {
     "paper": {"arrivals.rounds": 400},
-    "mm1": {"arrivals.duration": 40_000},
-    "tang-wong": {},
+    "mm1": {"arrivals.duration": 20_000},
+    "tang-wong": {"arrivals.duration": 60},
 }
 
 

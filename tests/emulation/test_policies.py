@@ -1,5 +1,8 @@
 """What a user's policy is shown and told, against the run's own records."""
 
+import dataclasses
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -63,6 +66,11 @@ def test_in_rounds_it_is_told_of_the_last_tasks_too():
     result = run("paper", {"arrivals.rounds": 3}, "simpy", policy=Diary())
     (diary,) = result.policies
     assert len(diary.told) == len(diary.asked) == (result.tasks.program != "text").sum()
+    view = diary.asked[0]
+    assert (type(view), type(view.options[0])) == (mecnet.TaskView, mecnet.OptionView)
+    assert pickle.loads(pickle.dumps(view)) == dataclasses.replace(view) == view
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        view.price = 0
 
 
 def test_it_sees_the_load(tmp_path):

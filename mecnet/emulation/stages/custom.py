@@ -3,7 +3,8 @@
 import copy
 import math
 from collections.abc import Callable
-from typing import Any
+from dataclasses import fields, make_dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,6 +14,21 @@ from mecnet.emulation.records import CLOUD, EDGE, NOWHERE, STATUS_NAMES, UNITS, 
 from mecnet.emulation.stages.deciders import Option, Threshold
 from mecnet.emulation.stages.task import Task
 from mecnet.errors import suggest
+
+T = TypeVar("T", TaskView, OptionView)
+
+
+def _maker(view: type[T]) -> Callable[..., T]:
+    """A frozen dataclass is slow to fill. This fills a plain twin, which then takes the view's class."""
+
+    def freeze(twin: object) -> None:
+        twin.__class__ = view
+
+    names = [field.name for field in fields(view)]
+    return make_dataclass(view.__name__, names, namespace={"__post_init__": freeze}, slots=True)
+
+
+_task_view, _option_view = _maker(TaskView), _maker(OptionView)
 
 
 class TaskRecord:
@@ -67,7 +83,11 @@ class Custom(Threshold):
     def view(self, task: Task, options: list[Option]) -> TaskView:
         """With no options, which a policy never meets, the price and δ are infinite."""
         device_wait, transmitter_wait = self._backlog(task.device)
-        return TaskView(
+        shown = [
+            _option_view(self._places[o.server], o.offer.price, o.offer.delta, o.load, o.transfer_time)
+            for o in options
+        ]
+        return _task_view(
             time=task.arrival,
             station=self._places[task.station],
             device=task.device,
@@ -84,16 +104,7 @@ class Custom(Threshold):
             transmitter_wait=transmitter_wait,
             download_time=task.download_time,
             load=self._plane.load(task.station),
-            options=tuple(
-                OptionView(
-                    name=self._places[option.server],
-                    price=option.offer.price,
-                    delta=option.offer.delta,
-                    load=option.load,
-                    transfer_time=option.transfer_time,
-                )
-                for option in options
-            ),
+            options=tuple(shown),
         )
 
     def choose(self, task: Task, options: list[Option]) -> Option | None:
