@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import warnings
 from collections.abc import Mapping
 from typing import Any, TypedDict
 
@@ -112,7 +113,17 @@ def as_policy(agent: Any, env: Any) -> Policy:
     >>> mecnet.run(scenario, policy=stay).summary["tasks"]["local"]
     500
     """
-    return AgentPolicy(_Actors(agent), _inside(env, Offloading, ParallelOffloading).coder)
+    inner = _inside(env, Offloading, ParallelOffloading)
+    arrivals = inner.series.scenario.settings.arrivals
+    if isinstance(inner, ParallelOffloading) and (
+        arrivals.process == "rounds" or arrivals.phase == "aligned"
+    ):
+        warnings.warn(
+            "A policy decides an instant's tasks in turn, so the agent will see a backlog that counts the "
+            "earlier ones, as it did not in parallel_env. Hide that entry from it, or use evaluate.",
+            stacklevel=2,
+        )
+    return AgentPolicy(_Actors(agent), inner.coder)
 
 
 def as_controller(agent: Any, env: Any) -> Controller:

@@ -154,10 +154,20 @@ def run(
 ) -> Result:
     """Solves the game and emulates it.
 
-    `engine` is "simpy" (the default) or "fast". `policy` and `controller` replace the scenario's own.
-    `realtime` paces the run, at that many emulated seconds to a second. With `out`, the result is written
-    straight to that folder, as `Result.save` would. `jobs` local processes, or the cluster of a Dask
-    `scheduler`, share the replications or rounds; the result is the same as with one.
+    Args:
+        scenario: Anything that `load` takes.
+        engine: "simpy" (the default) or "fast".
+        policy, controller: Your own, in place of the scenario's.
+        realtime: Paces the run, at that many emulated seconds to a second.
+        out: A folder to write the result straight to, as `Result.save` would.
+        force: Replaces an earlier result there.
+        jobs: Local processes to share the replications or rounds. The result is the same as with one.
+        scheduler: The address of a Dask scheduler, whose cluster shares them instead.
+
+    >>> import mecnet
+    >>> result = mecnet.run(mecnet.load("paper", {"arrivals.rounds": 5}))
+    >>> result.tasks.status.value_counts().idxmax()
+    'local'
     """
     job = make_job(load(scenario), engine, "simpy", policy, controller, realtime)
     return run_job(job, None if out is None else Path(out), force, jobs=jobs, scheduler=scheduler)

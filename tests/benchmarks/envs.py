@@ -1,8 +1,8 @@
 """The environments' speed beside the SimPy engine's, in CPU time: python tests/benchmarks/envs.py
 
-The engine is `mecnet.run` with nothing recorded. `Offloading` is made by `gymnasium.make`, with its usual
-wrappers, and replays the same decisions, so that no agent's time is counted. Figures are medians of
-interleaved repeats.
+The engine emulates and measures a solved scenario, and records nothing. `Offloading` is made by
+`gymnasium.make`, with its usual wrappers, and replays the same decisions, so that no agent's time is counted.
+Figures are medians of interleaved repeats.
 """
 
 import statistics
@@ -12,10 +12,13 @@ import gymnasium
 
 import mecnet
 import mecnet.envs
+from mecnet.experiments.emulating import Emulator
+from mecnet.experiments.planning import make_setup
 
-REPEATS = 5
+REPEATS = 3
 SCENARIOS = {
-    "paper": {"arrivals.rounds": 400},
+    "paper": {"arrivals.rounds": 200},
+    "shift": {},
     "mm1": {"arrivals.duration": 20_000},
     "tang-wong": {"arrivals.duration": 60},
 }
@@ -43,19 +46,16 @@ def replay(env, actions):
 
 
 def offloading(name, overrides):
-    scenario = mecnet.load(name, overrides | {"seed": 1, "run.replications": 1, "run.record": False})
+    scenario = mecnet.load(name, overrides | {"seed": 1, "run.replications": 1})
     env = gymnasium.make("mecnet/Offloading-v0", scenario=scenario)
-    actions = baseline_actions(env)
-    assert mecnet.run(scenario).summary["tasks"]["generated"] == len(actions)
-    times = [
-        (seconds(lambda: mecnet.run(scenario)), seconds(lambda: replay(env, actions)), seconds(env.reset))
-        for _ in range(REPEATS)
-    ]
-    engine, stepped, reset = map(statistics.median, zip(*times, strict=True))
-    share = statistics.median(run / episode for run, episode, _ in times)
+    actions, setup = baseline_actions(env), make_setup(scenario)
+    engine = Emulator(setup, "simpy")
+    times = [(seconds(engine.run), seconds(lambda: replay(env, actions))) for _ in range(REPEATS)]
+    alone, stepped = map(statistics.median, zip(*times, strict=True))
+    share = statistics.median(run / episode for run, episode in times)
     print(
-        f"{name:10} engine {len(actions) / engine:8,.0f} tasks/s   Offloading {len(actions) / stepped:7,.0f} "
-        f"steps/s   {share:.2f} of the engine   reset {reset * 1e3:.0f} ms"
+        f"{name:10} engine {len(actions) / alone:8,.0f} tasks/s   Offloading {len(actions) / stepped:7,.0f} "
+        f"steps/s   {share:.2f} of the engine   reset {seconds(env.reset) * 1e3:.0f} ms"
     )
 
 

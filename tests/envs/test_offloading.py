@@ -229,5 +229,7 @@ def test_mistakes_are_named():
     }.items():
         with pytest.raises(mecnet.InputError, match=message):
             mistake()
+    with pytest.warns(UserWarning, match="in turn"):
+        envs.as_policy(erratic, many)
     with pytest.warns(UserWarning, match="energy_weight=2"):
         envs.Offloading("cell", {"devices.energy_weight": 2})
