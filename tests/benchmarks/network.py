@@ -3,15 +3,15 @@
     python tests/benchmarks/network.py [FOLDER] [--competing]
 
 FOLDER holds the EUA data set's two files for Melbourne's centre. Without it, 125 stations and 816 devices
-are scattered over a like area. The larger city is ten copies side by side. Each time is of a whole
-`mecnet run` process, and then of the plan alone.
+are scattered over a like area. The larger city is ten copies side by side. Each time is the CPU's, of a whole
+`mecnet run` process and then of the plan alone.
 """
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -40,14 +40,19 @@ def city(folder, copies, target):
     return overrides
 
 
+def cpu_time():
+    """Of this process and those that it has waited for."""
+    return sum(os.times()[:4])
+
+
 def report(name, overrides, target):
     settings = [word for key, value in overrides.items() for word in ("--set", f"{key}={value}")]
     command = [sys.executable, "-m", "mecnet", "run", "paper", "--set", "devices.count=", *settings]
-    start = time.perf_counter()
+    start = cpu_time()
     subprocess.run([*command, "--out", str(target / name)], check=True, capture_output=True)
-    middle = time.perf_counter()
+    middle = cpu_time()
     mecnet.solve(mecnet.load("paper", overrides | {"devices.count": None}))
-    print(f"{name}: run {middle - start:.1f} s, plan {time.perf_counter() - middle:.2f} s", flush=True)
+    print(f"{name}: run {middle - start:.1f} s, plan {cpu_time() - middle:.2f} s", flush=True)
     return middle - start
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize_scalar
 
 import mecnet
 from mecnet.experiments.planning import make_setup
@@ -67,6 +67,32 @@ def test_two_stations_alone_and_competing():
     assert competing.routing.equilibrium
     assert competing.routing.gain.max() < 1e-6 * competing.plans[0].profit
     assert alone.routing.gain is None
+
+
+def test_unequal_stations_reach_the_prices_at_which_each_answers_the_other_best(tmp_path):
+    """At a common cost k a station of speed f serves f - 1/(k - π), and together they serve the demand."""
+    speeds, prices = np.array([1.5e10, 5e9]), np.full(2, 0.45)
+
+    def loss(price, station):
+        asked = np.where(np.arange(2) == station, price, prices) * 1e-9
+
+        def served(k):
+            return np.maximum(speeds - 1 / np.maximum(k - asked, 1e-30), 0)
+
+        k = brentq(lambda k: served(k).sum() - 4e10 * (1 - k / 1e-9), 0, 1e-9, xtol=1e-24)
+        return -asked[station] * served(k)[station]
+
+    for station in [0, 1] * 8:
+        prices[station] = minimize_scalar(
+            loss, bounds=(0.2, 0.55), args=(station,), options={"xatol": 1e-7}
+        ).x
+    rows = ("a,0,0,400,15 GHz", "b,0,0,400,5 GHz")
+    setup = plan("competition", pair(tmp_path, *rows, header="name,x,y,devices,cpu"))
+    assert [own.price[0] for own in setup.plans] == pytest.approx(prices * 1e-9, rel=1e-3)
+    assert [own.profit for own in setup.plans] == pytest.approx(
+        [-600 * loss(prices[s], s) for s in (0, 1)], rel=1e-3
+    )
+    assert setup.routing.equilibrium
 
 
 def test_stations_that_undercut_each_other_are_not_called_an_equilibrium():
