@@ -1,4 +1,4 @@
-"""The error of `queueing` against emulation, for every scheduler and process: the table of docs/queueing.md."""
+"""The error of `queueing` against emulation, by scheduler and process: the table of docs/queueing.md."""
 
 import sys
 from itertools import product

@@ -1,4 +1,4 @@
-"""Uplinks of cells that interfere: one stage and one timer for all, since every upload touches every other."""
+"""Uplinks of cells that interfere: one stage and one timer for all, since each upload touches every other."""
 
 import math
 
