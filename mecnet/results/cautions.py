@@ -9,6 +9,7 @@ from mecnet.results.means import Means
 from mecnet.results.predicted import Predictions
 from mecnet.results.radio import radio_cautions
 from mecnet.scenario.limits import some
+from mecnet.statistics.accumulate import CPU
 from mecnet.statistics.estimates import FEWEST_TASKS, student
 from mecnet.statistics.measurements import Measurements
 
@@ -70,6 +71,17 @@ def _overlaps(measured: Measurements) -> Iterator[str]:
         yield (
             f"Tasks overlap on their devices: {', and '.join(shares)}. Each still got its full speed, so "
             "end-to-end delays are too low; set devices.queue = true to make them wait."
+        )
+
+
+def _all_local(measured: Measurements) -> Iterator[str]:
+    loads = measured.tally.loads
+    over, peak = loads.all_local.overloaded()
+    # A CPU that is overloaded in the run itself has a warning of its own.
+    if (over & ~loads.devices[CPU].overloaded()[0]).any():
+        yield (
+            f"If everything ran locally, {over.sum():,} of {len(over):,} devices could not keep up (a load "
+            f"reached {peak:.3g}), so cost_all_local and saving grow with the duration, and have no interval."
         )
 
 
@@ -150,6 +162,7 @@ def cautions(measured: Measurements, predictions: Predictions, means: Means, uns
     return [
         *_sample_sizes(measured, means),
         *_overlaps(measured),
+        *_all_local(measured),
         *radio_cautions(measured),
         *assumptions,
         *_idle_events(measured),

@@ -71,7 +71,8 @@ def _devices(measured: Measurements, means: Means) -> DeviceResults:
     scenario, tally, catalogue = measured.setup.scenario, measured.tally, measured.setup.scenario.catalogue
     controller = scenario.settings.controller
     sends, computes = scenario.knows_power, bool(scenario.settings.devices.kappa)
-    wanted, slow_cpu = catalogue.weights > 0, means.unbounded.local_time
+    wanted = catalogue.weights > 0
+    slow_cpu = means.unbounded.local_time or tally.loads.all_local.overloaded()[0].any()
     endless, slow_upload = means.unbounded.delay[wanted].any(), means.unbounded.upload[wanted].any()
 
     def mean(ratio: str, infinite: bool | np.bool_ = False, least: float = 0.0) -> Estimate | None:

@@ -29,7 +29,9 @@ OVERHEAD, DEVICE_WAIT, CHANNEL_WAIT, TRANSFER, DOWNLOAD, IN_CLOUD, WAITS = range
 WORK, WORK_SQUARES, UPLOAD, UPLOAD_SQUARES, PAST_END, PAST_WARMUP, LOADS = range(7)
 # By device, for its CPU and its transmitter.
 CPU, TRANSMITTER = range(2)
-FREE_AT, USE, USE_SQUARES, USES, OVERLAPS, ALL_LOCAL_FREE_AT, USAGE = range(7)
+FREE_AT, USE, USE_SQUARES, USES, OVERLAPS = range(5)
+# The first three again, for a CPU that ran all its device's tasks.
+ALL_LOCAL_FREE_AT, ALL_LOCAL_USE, ALL_LOCAL_USE_SQUARES, USAGE = range(5, 9)
 
 # A delay's histogram bin is its float's exponent and leading mantissa bits: 128 bins to an octave, from
 # 2**-64 s up. An octave gets a page of bins only once a delay falls in it.
@@ -224,6 +226,9 @@ def _all_local_wait(sums: Sums, block: Block, row: Row, terms: Terms) -> float:
     start: float = max(usage[ALL_LOCAL_FREE_AT], arrival)
     end = min(start + block.local_time[row], arrival + terms.drop_after[np.uint64(block.program[row])])
     usage[ALL_LOCAL_FREE_AT] = max(start, end)
+    if end > start and arrival >= terms.warmup:
+        usage[ALL_LOCAL_USE] += end - start
+        usage[ALL_LOCAL_USE_SQUARES] += (end - start) * (end - start)
     return start - float(arrival)
 
 

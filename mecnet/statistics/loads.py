@@ -84,7 +84,8 @@ class Loads:
     """A stream's loads. `uses` and `overlaps` count tasks on devices' CPUs and on their transmitters.
 
     `past_end` is the edge delay that tasks in the window spent after its end. `past_warmup` is the part of
-    their edge delay that a window this soon after an empty start would lack.
+    their edge delay that a window this soon after an empty start would lack. `all_local` is the load that
+    devices' CPUs would have if they ran every task.
     """
 
     def __init__(self, scenario: Scenario) -> None:
@@ -99,7 +100,9 @@ class Loads:
         uploads = 1 if radio and radio.sharing == "time" else scenario.channels or 0
         self.uplinks = Load(np.full(stations if uploads else 0, span * uploads))
         queued = np.full(devices * scenario.settings.devices.queue, span)
-        self.devices = [Load(queued, span / period if period else math.inf) for _ in (a.CPU, a.TRANSMITTER)]
+        slots = span / period if period else math.inf
+        self.devices = [Load(queued, slots) for _ in (a.CPU, a.TRANSMITTER)]
+        self.all_local = Load(queued, slots)
         self._queued, self.limited = len(queued) > 0, uploads > 0
         self._totals, self._usage = np.zeros((stations, a.LOADS)), np.zeros((2, a.USAGE))
 
@@ -111,6 +114,7 @@ class Loads:
         if self._queued:
             for part, load in enumerate(self.devices):
                 load.add(devices[:, part, a.USE], devices[:, part, a.USE_SQUARES])
+            self.all_local.add(devices[:, a.CPU, a.ALL_LOCAL_USE], devices[:, a.CPU, a.ALL_LOCAL_USE_SQUARES])
         self._totals += stations
         self._usage += devices.sum(axis=0)
         stations[:], devices[:] = 0, 0
@@ -118,6 +122,7 @@ class Loads:
     def absorb(self, other: "Loads") -> None:
         for own, theirs in zip(self.all, other.all, strict=True):
             own.absorb(theirs)
+        self.all_local.absorb(other.all_local)
         self._totals += other._totals
         self._usage += other._usage
 

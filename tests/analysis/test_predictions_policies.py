@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support import assert_matches, summary_of
+from tests.support import assert_matches, summary_of, warned
 
 # θ rises with the workload and falls with the input, so the top half by θ is unlike a random half.
 STUDY = {
@@ -70,6 +70,21 @@ def test_running_everything_locally_counts_the_devices_queues(deadline):
         offloading = summary_of(STREAM, overrides)["devices"]
         assert offloading["cost_all_local"]["mean"] == pytest.approx(local["delay"]["mean"], rel=0.05)
         assert offloading["cost_all_local"]["mean"] > 2.5
+
+
+@pytest.mark.parametrize(
+    ("rate", "deadline", "endless"), [(0.7, None, False), (1.5, None, True), (1.5, 4, False)]
+)
+def test_a_cost_of_running_everything_locally_that_has_no_mean_gets_no_interval(rate, deadline, endless):
+    """A task is a second of work for its device, and the station has room for all."""
+    overrides = {"devices.queue": True, "arrivals.rate": rate, "arrivals.duration": 500}
+    overrides |= {"station.cpu": 1e11, "game.policy": "always"}
+    overrides |= {"programs.job.deadline": deadline, "programs.job.drop": True} if deadline else {}
+    summary = summary_of(STREAM, overrides)
+    devices = summary["devices"]
+    assert [devices[key]["high"] is None for key in ("cost_all_local", "saving")] == [endless] * 2
+    assert warned(summary, "10 of 10 devices could not keep up") == endless
+    assert devices["cost"]["high"] is not None
 
 
 def test_transient_follows_a_round_of_random_choices():
