@@ -348,6 +348,6 @@ def heat_map(sweep: Sweep) -> Figure | None:
             if not np.isnan(value):
                 colour = "white" if norm(value) > 0.45 else "black"
                 axes.text(
-                    column, row, f"{round(100 * value):,}", ha="center", va="center", size=6.5, color=colour
+                    column, row, f"{round(100 * value)}", ha="center", va="center", size=6, color=colour
                 )
     return figure
