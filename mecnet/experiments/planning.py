@@ -6,6 +6,7 @@ from mecnet.arrays import Floats
 from mecnet.emulation.setup import Setup
 from mecnet.experiments.markets import build_markets
 from mecnet.experiments.progress import Progress, silent
+from mecnet.experiments.threads import one_thread
 from mecnet.game.formulas import belief_named
 from mecnet.game.market import Market, Plan
 from mecnet.game.solve import solve as solve_game
@@ -66,6 +67,7 @@ def solve_stations(
     return tuple(plans[game] for game in games)
 
 
+@one_thread()
 def make_setup(scenario: Scenario, progress: Progress = silent) -> Setup:
     markets, belief = build_markets(scenario), str(scenario.settings.game.belief)
     plans = solve_stations(scenario, markets, belief, scenario.given_prices(), progress)

@@ -18,6 +18,7 @@ from mecnet.experiments.planning import make_setup
 from mecnet.experiments.progress import Progress, silent
 from mecnet.experiments.result import Copies, Result
 from mecnet.experiments.spreading import Spread, Workers, open_workers, why_one_core
+from mecnet.experiments.threads import one_thread
 from mecnet.results.details import make_details
 from mecnet.results.folders import staged
 from mecnet.results.shapes import Summary
@@ -78,6 +79,7 @@ def make_job(
     return Job(scenario, chosen, policy, controller, speed)
 
 
+@one_thread()
 def perform(
     job: Job,
     folder: Path | None = None,

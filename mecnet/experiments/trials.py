@@ -11,6 +11,7 @@ from mecnet.emulation.setup import Journal, Setup
 from mecnet.experiments.emulating import Emulator
 from mecnet.experiments.planning import make_setup
 from mecnet.experiments.running import Job
+from mecnet.experiments.threads import one_thread
 from mecnet.results.contests import MEASURES
 from mecnet.results.summary import summarise
 from mecnet.statistics.estimates import Estimate, share_interval
@@ -73,6 +74,7 @@ class _Stretches(Measurements):
         return {name: Units(*sums[:, number].T) for number, name in enumerate(MEASURES)}
 
 
+@one_thread()
 def run_trial(job: Job) -> Trial:
     scenario = job.scenario
     setup = replace(make_setup(scenario), policy=job.policy, controller=job.controller)

@@ -167,11 +167,11 @@ class Band:
     def waits(self, queue: Queue, offload: Floats, link: int) -> tuple[Floats, Floats]:
         """How many of the `queue`'s transfers these probabilities amount to, and each one's wait."""
         alone = queue.market.workload
-        transfers = ratio(self.airtime(offload, link), alone, offload)
-        point = Point(transfers, transfers, alone)
         if queue.bursts:
-            return transfers, queue.waits(point)
-        congestion = queue.stream(queue.totals(point))
+            # Among transfers that start together, the stretch follows their number and not their length.
+            return offload, queue.waits(Point(offload, offload, alone))
+        transfers = ratio(self.airtime(offload, link), alone, offload)
+        congestion = queue.stream(queue.totals(Point(transfers, transfers, alone)))
         return transfers, alone * congestion if np.isfinite(congestion) else alone + np.inf
 
 

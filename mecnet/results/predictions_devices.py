@@ -32,15 +32,36 @@ def device_wait(
     work = popularity @ [cycles.mean for cycles in workloads]
     square = popularity @ [dist.variance(cycles) + cycles.mean**2 for cycles in workloads]
     cpu, rates, slowest = _devices(measured, station, rate)
-    if rate * work >= slowest or np.any(rates * work >= cpu):
+    theta = scenario.settings.devices.theta
+    pace, pace_square, precise = _paces(cpu, theta)
+    if rate * work >= slowest or np.any(rates * work * pace >= 1):
         return np.nan, absent("some devices are given more work than they can do, so their wait has no mean")
-    waits = rates * square / (2 * cpu * (cpu - rates * work))
+    waits = rates * square * pace_square / (2 * (1 - rates * work * pace))
     wait = float(np.average(waits, weights=rates)) if rates.any() else 0.0
     # Each device is a queue of its own, so unequal ones do no harm.
     traits = ("devices.queue", "devices.cpu", "network.devices", "radio.radius", "radio.distance")
     if reason := dependence(measured, phase=phase, apart=(*traits, "radio.shadowing", "radio.power")):
         return wait, approximation(reason)
+    if not precise:
+        return wait, approximation("local times follow the tail of devices.theta, which is only sampled")
     return wait, exact("every task runs locally, so each device is an M/G/1 queue")
+
+
+def _paces(cpu: Floats, theta: dist.Distribution | None) -> tuple[Floats, Floats, bool]:
+    """The mean and the mean square of a cycle's time on each device, and whether they are precise.
+
+    Under a prior that time is max(θ, 1/cpu).
+    """
+    if theta is None:
+        return 1 / cpu, 1 / cpu**2, True
+    values = np.sort(dist.midpoints(theta, 16 * _POINTS))
+    below = values.searchsorted(1 / cpu)
+    first, second = (
+        (below / cpu**power + np.append((values[::-1] ** power).cumsum()[::-1], 0.0)[below]) / values.size
+        for power in (1, 2)
+    )
+    missed = abs(dist.variance(theta) + theta.mean**2 - np.mean(values**2))
+    return first, second, bool(missed <= 1e-3 * second.min())
 
 
 def _devices(measured: Measurements, station: int, rate: float) -> tuple[Floats, Floats, float]:

@@ -120,7 +120,7 @@ def test_the_labels_name_only_keys_that_exist():
 
 
 def test_a_device_that_runs_everything_itself_is_an_mg1_queue():
-    local = {"game.policy": "never", "devices.queue": True, "devices.cpu": 1e9}
+    local = {"game.policy": "never", "devices.queue": True, "devices.cpu": 1e9, "devices.theta": 0}
     summary = summary_of(station("poisson", "processor", load=0.6, devices=1), local)
     assert status(summary, "device_wait") == "exact"
     for program in summary["programs"]:
@@ -130,6 +130,17 @@ def test_a_device_that_runs_everything_itself_is_an_mg1_queue():
     assert (
         status(overloaded, "device_wait") is None and overloaded["programs"][0]["predicted"]["delay"] is None
     )
+
+
+def test_a_devices_wait_counts_the_local_time_that_a_prior_gives():
+    """A cycle takes 1 ns or, as often, from 1 to 2 ns. Its mean is 5/4 and its square's 5/3."""
+    theta = {"dist": "uniform", "low": 0, "high": 2e-9}
+    local = {"game.policy": "never", "devices.queue": True, "devices.cpu": 1e9, "devices.theta": theta}
+    summary = summary_of(station("poisson", "processor", load=0.4, devices=1), local)
+    assert status(summary, "device_wait") == "exact"
+    for program in summary["programs"]:
+        assert program["predicted"]["device_wait"] == pytest.approx(0.4 * 2.12 * 5 / 3 / (2 * 0.5))
+        assert_matches(program["delay"], program["predicted"]["delay"], summary)
 
 
 def test_the_stretch_of_a_shared_band_and_the_delay_are_one_fixed_point():

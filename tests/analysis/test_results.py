@@ -21,7 +21,7 @@ RENAMED = {f"programs.{old}.name": new for old, new in zip(("face", "speech", "t
 COLUMNS = (
     "replication round task station device program arrival workload theta local_time channel_wait "
     "upload_time status edge_start edge_delay finish delay payment overhead "
-    "server input output download_time device_wait transfer_time energy"
+    "server input output download_time device_wait transfer_time energy sinr_db"
 )
 
 

@@ -137,6 +137,6 @@ def test_decisions_ends_and_energy_agree_with_a_plain_simulator(monkeypatch, eng
 
 def test_tang_and_wongs_devices_drop_half_of_their_tasks_if_all_run_locally():
     """A separate simulator in continuous time gives 50.3%."""
-    keys = {"game.policy": "never", "run.replications": 5, "run.record": False}
-    dropped = run("tang-wong", keys).summary["devices"]["dropped"]
+    keys = {"game.policy": "never", "run.replications": 40, "run.record": False}
+    dropped = run("tang-wong", keys, "fast").summary["devices"]["dropped"]
     assert 0.493 < dropped["low"] < dropped["high"] < 0.513

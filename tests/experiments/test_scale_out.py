@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 import mecnet
 from mecnet.cli.plugins import load_object
@@ -95,6 +96,15 @@ def test_ctrl_c_stops_a_parallel_sweep_where_there_is_no_pgrep(start, tmp_path):
         os.killpg(sweep.pid, signal.SIGINT)
         errors = sweep.communicate(timeout=60)[1]
     assert sweep.returncode == 130 and "resumes" in errors and "Traceback" not in errors
+
+
+def test_a_result_does_not_depend_on_the_threads_of_linear_algebra():
+    found = []
+    for threads in (1, 2):
+        with threadpool_limits(threads):
+            keys = {"arrivals.rounds": 2, "game.policy": "always"}
+            found.append(mecnet.run(mecnet.load("paper", keys)).summary["programs"])
+    assert found[0] == found[1]
 
 
 @pytest.fixture(scope="module")

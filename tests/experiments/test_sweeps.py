@@ -48,14 +48,7 @@ def test_a_range_in_dbm_steps_in_decibels():
 def test_rows_are_in_a_fixed_order_and_equal_single_runs():
     table = sweep({"station.cpu, devices.count": [[1e8, 100], [1e9, 50]], "seed": [1, 2]}).table
     first = ["station.cpu", "devices.count", "seed", "program", "price", "edge_delay", "edge_delay_low"]
-    assert list(table)[:12] == [
-        *first,
-        "edge_delay_high",
-        "expected_m",
-        "queueing",
-        "profit",
-        "planned_profit",
-    ]
+    assert list(table)[:12] == [*first, "edge_delay_high", "expected_m", "queueing", "transient", "profit"]
     faces = table[table.program == "face"]
     assert faces[first[:3]].to_numpy().tolist() == [[1e8, 100, 1], [1e8, 100, 2], [1e9, 50, 1], [1e9, 50, 2]]
     alone = run("paper", SHORT | {"station.cpu": 1e9, "devices.count": 50, "seed": 2}, "simpy").summary
@@ -181,11 +174,11 @@ def test_text_cannot_become_a_formula(tmp_path):
     assert result.table.program[::3].tolist() == names
 
 
-def test_a_sweep_over_an_event_falls_back_to_simpy():
+def test_a_sweep_over_an_event_is_served_by_the_fast_engine():
     events = [{"at": 100, "set": {"station.cpu": 1e8}}]
     table = sweep({"events.1.set.station.cpu": ["50 MHz", "1 GHz"]}, POISSON | {"events": events}).table
     slow, quick = table[table.program == "face"].edge_delay
-    assert set(table.engine) == {"simpy"} and slow > 5 * quick
+    assert set(table.engine) == {"fast"} and slow > 5 * quick
 
 
 def test_a_stored_sweep_runs_again_elsewhere_and_in_place(tmp_path):

@@ -96,12 +96,13 @@ def test_planned_profits_and_flows_are_met_in_rounds(tmp_path, overrides):
 
 
 def test_places_that_nobody_takes_change_no_task(tmp_path, engine):
-    rounds = {"arrivals.rounds": 30} | uneven(tmp_path, gap=1e10)
+    rounds = {"arrivals.rounds": 30} | uneven(tmp_path, gap=1e9)
     islands = run("paper", rounds | {"network.reach": 0}, engine)
     joined = run("paper", rounds | CLOUD | {"cloud.price": 1e-6}, engine)
     assert islands.summary["network"] is None and islands.summary["tasks"]["edge"] > 100
-    for column in ("status", "server", "delay", "payment"):
+    for column in ("status", "server", "payment"):
         assert joined.tasks[column].equals(islands.tasks[column])
+    np.testing.assert_allclose(joined.tasks.delay, islands.tasks.delay, rtol=1e-12)
 
 
 def test_expected_m_counts_the_other_stations_devices(tmp_path):

@@ -54,7 +54,7 @@ PAIRS = [
 def coarse(monkeypatch):
     """Accuracy is tested elsewhere; here priors and pilot runs are kept small."""
     monkeypatch.setattr("mecnet.experiments.markets_demand.FINEST", 12)
-    monkeypatch.setattr("mecnet.workload.valuations._SIGHTINGS", 4096)
+    monkeypatch.setattr("mecnet.workload.crowds._SIGHTINGS", 4096)
     monkeypatch.setattr("mecnet.experiments.pilot._MOST_REPLICATIONS", 10)
     monkeypatch.setattr("mecnet.experiments.pilot._TASKS", 1)
 
