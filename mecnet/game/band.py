@@ -4,6 +4,7 @@ A band shared in time is a processor whose work is each transfer's time alone. A
 upload to take u times as long, and its download v times, decides by θ - ((u - 1)·τᵘ + (v - 1)·τᵈ)/L.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, lru_cache
 from typing import NamedTuple
@@ -19,7 +20,8 @@ from mecnet.game.transient.samples import Sample
 from mecnet.game.workloads import Workload, discrete, thinned
 
 _SAVES_NOTHING = Uniform(0.0, 0.0)
-_KNOTS, _SHAPE = 2048, 192
+_KNOTS, _SHAPE, _SHARES = 2048, 192, 128
+_TIMES = np.append(0, np.geomspace(1 / 30, 30, 48))
 # A program that nobody offloads is described by this top share of its tasks.
 _FIRST = 0.01
 
@@ -71,6 +73,28 @@ class _Ranked:
         weights = np.ones(end)
         weights[start:] = max(share * self.theta.size - start, 1e-9) / (end - start)
         return thinned(discrete(self.times[link, :end], weights), _SHAPE)
+
+    def on_air(self, link: int, times: Floats) -> Callable[[float], Floats]:
+        """Gives, for a top share, the part of its `airtime` that falls between each two of these times."""
+        ranks = np.append(0, np.geomspace(1, self.theta.size, _SHARES)).clip(0, self.theta.size)
+        ends = self._edges.searchsorted(ranks)
+        knots = self._edges[np.union1d(ends, np.maximum(ends - 1, 0))]
+        last = times.searchsorted(self.times[link], "right") - 1
+        cell = np.arange(1, knots.size).repeat(np.diff(knots)) * times.size + last
+        ended, rest = (
+            np.bincount(cell, weights, knots.size * times.size).reshape(knots.size, -1)
+            for weights in (None, self.times[link] - times[last])
+        )
+        longer = ended[:, :0:-1].cumsum(axis=1)[:, ::-1]
+        sums = (longer * np.diff(times) + rest[:, :-1]).cumsum(axis=0) / self.theta.size
+
+        def at(share: float) -> Floats:
+            place = float(np.interp(share * self.theta.size, knots, np.arange(knots.size)))
+            row = min(int(place), knots.size - 2)
+            found: Floats = sums[row] + (place - row) * (sums[row + 1] - sums[row])
+            return found
+
+        return at
 
     def margin(self, share: float) -> Floats:
         """The time alone for each cycle, on either link, of the tasks around the threshold."""
@@ -164,14 +188,36 @@ class Band:
             )
         )
 
+    def crowd(self, queue: Queue, offload: Floats, link: int) -> Callable[[Floats], float]:
+        """Gives the stretch less 1 in a round, at any offloading probabilities. It is exact at these.
+
+        If S(t) is the chance that a device has a transfer longer than t, that is (M - 1)·∫S²/∫S. A
+        `queue` will not do, since it keeps the transfers' lengths as more or fewer are sent.
+        """
+        popularity, alone = self.market.popularity, queue.market.workload
+        weights = popularity * (offload if offload.any() else 1.0)
+        times = _TIMES * (float(weights @ alone / (weights.sum() or 1.0)) or 1.0)
+        on_air = cache(lambda program: self._ranked(program).on_air(link, times))
+
+        def rough(shares: Floats) -> float:
+            parts = sum(popularity[j] * on_air(j)(shares[j]) for j in self._used(shares))
+            airtime = float(popularity @ self.airtime(shares, link))
+            overlap = float(np.sum(parts**2 / np.diff(times)))
+            return (self.market.devices - 1) * overlap / airtime if airtime else 0.0
+
+        transfers, waits = self.waits(queue, offload, link)
+        here = rough(offload) * float(popularity * transfers @ alone)
+        scale = float(popularity * transfers @ waits) / here if here else 1.0
+        return lambda shares: scale * rough(shares)
+
     def waits(self, queue: Queue, offload: Floats, link: int) -> tuple[Floats, Floats]:
         """How many of the `queue`'s transfers these probabilities amount to, and each one's wait."""
         alone = queue.market.workload
-        if queue.bursts:
-            # Among transfers that start together, the stretch follows their number and not their length.
-            return offload, queue.waits(Point(offload, offload, alone))
         transfers = ratio(self.airtime(offload, link), alone, offload)
-        congestion = queue.stream(queue.totals(Point(transfers, transfers, alone)))
+        point = Point(transfers, transfers, alone)
+        if queue.bursts:
+            return transfers, queue.waits(point)
+        congestion = queue.stream(queue.totals(point))
         return transfers, alone * congestion if np.isfinite(congestion) else alone + np.inf
 
 

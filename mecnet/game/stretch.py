@@ -14,7 +14,7 @@ import numpy as np
 from mecnet.arrays import Bools, Floats
 from mecnet.game.band import Band, Stretch
 from mecnet.game.beliefs import Found, Game
-from mecnet.game.market import Closed, Market, Plan
+from mecnet.game.market import Closed, Market, Plan, Rounds
 from mecnet.game.measured import Measure
 from mecnet.game.plans import plan_of
 from mecnet.game.queues import Queue
@@ -52,6 +52,8 @@ class _Pass:
         if isinstance(market.process, Closed):
             cycle = market.devices * market.process.duration / queue.tasks(queue.totals(point)) + self.time
         self._queues = {link: band.queue(offload, link, cycle) for link in band.links}
+        in_rounds = self._queues if isinstance(market.process, Rounds) else {}
+        self._crowds = {link: band.crowd(own, offload, link) for link, own in in_rounds.items()}
         self._relief: Floats = np.zeros(2)
         """By how much the stretch falls, as one that is larger by 1 moves short transfers up the ranks."""
         if last and not queue.bursts:
@@ -65,6 +67,9 @@ class _Pass:
     def _caused(self, band: Band, offload: Floats) -> Floats:
         stretch = np.ones(2)
         for link, queue in self._queues.items():
+            if link in self._crowds:
+                stretch[link] += self._crowds[link](offload)
+                continue
             transfers, waits = band.waits(queue, offload, link)
             if np.isinf(waits[0]):
                 stretch[link] = _OVERLOADED

@@ -179,6 +179,16 @@ def test_a_band_shared_in_time_meets_its_formula_and_the_plan_holds(arrivals):
         assert mecnet.solve(other).profit < summary["plan"]["profit"]
 
 
+def test_no_one_price_can_be_bettered_where_programs_share_a_band_in_rounds():
+    keys = {"radio.sharing": "time", "game.belief": "queueing"}
+    best = mecnet.solve(mecnet.load("study-sharing", keys))
+    prices = {f"programs.{own['name']}.price": own["price"] for own in best.stations[0]["programs"][:2]}
+    for key, price in prices.items():
+        for factor in (0.96, 1.04):
+            other = keys | {"game.pricing": "fixed"} | prices | {key: factor * price}
+            assert mecnet.solve(mecnet.load("study-sharing", other)).profit < best.profit
+
+
 def test_an_overloaded_band_has_no_prediction_and_spoils_that_of_the_cpu():
     summary = summary_of(
         BAND,

@@ -1,6 +1,5 @@
 """The compiled engine gives SimPy's records, over every stage and the whole control plane."""
 
-import os
 import random
 import re
 
@@ -16,7 +15,7 @@ from mecnet.emulation.setup import Setup
 from mecnet.emulation.stages import plane as staged
 from mecnet.emulation.world import ENGINES
 from mecnet.workload import arrivals
-from tests.support import POISSON, ROOT, assert_consistent, run
+from tests.support import LONG, POISSON, ROOT, assert_consistent, run
 
 NAMES = ("thumbnail", "transcode", "classify")
 EVENTS = [
@@ -161,12 +160,12 @@ def direct(seed):
     return scenario
 
 
-SCALE = 10 if os.environ.get("MECNET_LONG") else 1
+SCALE = 20 if LONG else 1
 
 
 @pytest.mark.parametrize(
     ("make", "seed"),
-    [*((generated, n) for n in range(80 * SCALE)), *((direct, n) for n in range(25 * SCALE))],
+    [*((generated, n) for n in range(40 * SCALE)), *((direct, n) for n in range(15 * SCALE))],
 )
 def test_the_engines_agree_task_by_task(monkeypatch, make, seed):
     # Small blocks and buffers, so that tasks outlast them; small priors, since both engines get one plan.

@@ -3,7 +3,6 @@
 import contextlib
 import gzip
 import json
-import os
 import random
 import re
 import warnings
@@ -20,8 +19,9 @@ from mecnet.files.traces import Trace, read_trace
 from tests.files import test_formats as formats
 from tests.files import test_moves as moves
 from tests.files import test_topology as graphs
+from tests.support import LONG
 
-TRIES = 3000 if os.environ.get("MECNET_LONG") == "1" else 40
+TRIES = 3000 if LONG else 40
 READERS = formats.READERS | {
     "ends": lambda source: read_trace(source, Hints(incomplete="skip"), {"time": 1, "end": 2}, 1e9)
 }

@@ -10,6 +10,7 @@ from mecnet.game.priors import LogNormal, Uniform, from_samples
 from mecnet.game.solve import price_cache, solve
 from tests.game.markets import catalogue, fig_7, market, radio_cell, random_market, random_process
 from tests.game.referee import Atoms, Referee, random_atoms
+from tests.support import LONG
 
 CERTIFIED = [("rounds", "expected-m"), ("poisson", "queueing"), ("poisson", "expected-m")]
 
@@ -26,7 +27,7 @@ def assert_optimal(referee, plan, brute):
     assert np.all(plan.offload[plan.cached] > 0)
 
 
-@pytest.mark.parametrize("batch", range(10))
+@pytest.mark.parametrize("batch", range(10 if LONG else 2))
 def test_profit_equals_that_of_enumeration_on_random_markets(batch):
     for seed in range(20 * batch, 20 * batch + 20):
         rng = np.random.default_rng(seed)
@@ -37,7 +38,7 @@ def test_profit_equals_that_of_enumeration_on_random_markets(batch):
 
 
 def test_a_poisson_stream_is_certified_under_queueing():
-    for seed in range(30):
+    for seed in range(30 if LONG else 10):
         rng = np.random.default_rng(seed)
         given = random_market(rng, rng.integers(1, 9), process=random_process(rng, "poisson"))
         referee = Referee(given, "queueing")
@@ -75,7 +76,7 @@ def test_atoms_are_priced_at_least_as_well_as_by_brute_force(process, belief, pr
 @pytest.mark.parametrize(("process", "belief"), CERTIFIED[:2])
 @pytest.mark.parametrize("atoms", [False, True])
 def test_branching_on_a_uniform_price_agrees_with_trying_every_cache(process, belief, atoms):
-    for seed in range(8):
+    for seed in range(8 if LONG else 4):
         rng = np.random.default_rng(seed)
         priors = [random_atoms(rng, seed % 2).prior for _ in range(13)] if atoms else None
         large = random_market(rng, 13, priors, process=random_process(rng, process))

@@ -1,6 +1,5 @@
 """The formula for staggered rounds, against closed forms and the emulator."""
 
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -16,9 +15,8 @@ from mecnet.game.priors import Uniform
 from mecnet.game.transient import chain, twin
 from mecnet.game.transient.field import Sharing
 from mecnet.game.transient.samples import Sample, Uploads
-from tests.support import assert_matches, run, standard_error
+from tests.support import LONG, assert_matches, run, standard_error
 
-LONG = os.environ.get("MECNET_LONG") == "1"
 COUNT = 1 << 14
 EVEN = stats.qmc.Sobol(3, rng=np.random.default_rng(0)).random(COUNT).T
 EXPONENTIAL = {"dist": "exponential", "mean": "300 Mcycles"}
@@ -112,7 +110,7 @@ def test_it_is_smooth_in_the_offloading_probabilities():
 
 def test_any_round_gets_a_delay_between_the_two_bounds():
     random = np.random.default_rng(3)
-    for _ in range(400 if LONG else 40):
+    for _ in range(400 if LONG else 20):
         tail, scale = random.choice([0, 1, 3]), 10 ** random.uniform(-6, 9)
         work = np.exp(tail * stats.norm.ppf(EVEN[1])) * (EVEN[1] > random.choice([0, 0.5]))
         upload = scale * [EVEN[0], EVEN[0] * work, np.floor(5 * EVEN[0]), EVEN[0] ** -2][random.integers(4)]

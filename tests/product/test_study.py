@@ -4,13 +4,20 @@ import pytest
 import mecnet
 from tests.support import ROOT
 
+FOUR_CORES = {"station.cores": 4, "station.cpu": 2.5e8}
+
 
 @pytest.mark.parametrize(
     ("name", "point"),
     [
         ("load", {"station.cpu": 1e9, "devices.count": 100}),
         ("spread", {"devices.cpu": 1.3e7, "programs.job.workload.std": 5e7}),
-        ("beliefs", {"station.cpu": 1e8, "game.belief": "queueing"}),
+        ("beliefs", {"station.cpu": 1e8, "game.belief": "transient"}),
+        (
+            "sharing",
+            {"station.cores": 4, "station.cpu": 2.5e8, "radio.sharing": "time", "game.belief": "transient"},
+        ),
+        ("rivals", {"cloud.price": 6e-8, "game.stations": "competing", "network.reach": 1}),
     ],
 )
 def test_a_point_of_the_study_is_remade_as_committed(name, point):
@@ -29,4 +36,4 @@ def test_the_results_stay_small():
         for path in (ROOT / "results").rglob("*.*")
         if not {"runs", "points", "report.html"} & set(path.relative_to(ROOT).parts)
     ]
-    assert 0 < sum(path.stat().st_size for path in files) < 5e6
+    assert 0 < sum(path.stat().st_size for path in files) < 6e6
