@@ -123,6 +123,7 @@ def _descend(
         best = float(respond(gain(at(high))[1])[program])
         return at(best if low <= best <= high else low)
 
+    earlier = offload + 1
     for turn in range(1, _NEWTON_STEPS + 1):
         _, delta = gain(offload)
         wanted, response = price + delta, respond(delta)
@@ -137,7 +138,10 @@ def _descend(
             return np.where(moving | (content & ~arrived & (game.queue.others > 0)), offload, response), True
         if mutual or turn % _PATIENCE:
             offload = newton(offload, delta, pull, distance, moving)
+        elif np.abs(offload - earlier).max() <= 1e-12:
+            break  # Stuck, as at a load of 1 where δ leaps from a finite value to none.
         else:
+            earlier = offload
             for program in np.argsort(-np.abs(pull) * moving)[: min(moving.sum(), _DENSE)].tolist():
                 offload = alone(offload, program)
     return offload, bool(np.all((np.abs(pull) <= 1e-6 * wanted)[moving]))
