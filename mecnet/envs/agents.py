@@ -29,6 +29,12 @@ class _Actor:
             raise InputError(
                 f"agent: must be a function of the observation, or have a method 'predict', not {agent!r:.60}"
             )
+        normaliser = getattr(agent, "get_vec_normalize_env", lambda: None)()
+        if getattr(normaliser, "norm_obs", False):
+            raise InputError(
+                "agent: it learned through VecNormalize, and would misread plain observations. Pass "
+                "lambda seen: model.predict(normaliser.normalize_obs(seen), deterministic=True)[0]"
+            )
         # A model holds its environment and its logs, which cannot be copied. Its policy alone can.
         network = getattr(agent, "policy", None)
         self._agent = network if self._predicts and hasattr(network, "predict") else agent
@@ -79,6 +85,11 @@ class AgentController:
         self._actor, self._coder, self.period = actor, coder, coder.period
 
     def review(self, station: StationView) -> dict[str, float] | None:
+        if station.name not in self._coder.stations:
+            raise InputError(
+                f"the agent runs the station '{self._coder.station}', and its environment has no "
+                f"'{station.name}'; run it on a scenario with the same stations"
+            )
         if station.name != self._coder.station:
             return None
         return self._coder.answer(self._actor(self._coder.observe(station)), station)

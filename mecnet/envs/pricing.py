@@ -1,5 +1,6 @@
 """`mecnet/Pricing-v0`: an agent sets one station's prices and cache, period by period."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,7 @@ from mecnet.envs.episodes import NOT_RUNNING, Episode, Series
 from mecnet.envs.stations import StationCoder
 from mecnet.envs.tasks import Observation
 from mecnet.errors import InputError, suggest
+from mecnet.experiments.overriding import STANDS_ALONE
 from mecnet.scenario.document import Overrides
 from mecnet.scenario.loading import ScenarioSource, load
 
@@ -36,6 +38,7 @@ class _Reviews(Episode):
         self._scenario, self._number, self._control = series.scenario, station, self.world.controls[station]
         assert self._control.custom is not None
         self._custom, self._control.defers, self._profit = self._control.custom, True, 0.0
+        self._opening = series.setup.opening_offers[station]
         self._next()
 
     def _lingers(self) -> bool:
@@ -49,12 +52,16 @@ class _Reviews(Episode):
         if self._control.undecided:
             self.view: StationView = self._control.undecided
 
-    def act(self, answer: Mapping[str, float]) -> float:
-        """Answers the review, and returns the profit from then until the next."""
-        self._control.charge(self._custom.prices(self.clock.now, answer))
+    def act(self, answer: Mapping[str, float] | None) -> float:
+        """Answers the review as a controller would, and returns the profit from then until the next."""
+        station, before = self.world.stations[self._number], self._profit
+        if answer is not None:
+            self._control.charge(self._custom.prices(self.clock.now, answer))
+        elif not self.clock.now:
+            station.preinstall(self._opening)
+            station.order(self._opening)
         self._next()
-        revenue, before = self.world.stations[self._number].revenue, self._profit
-        self._profit = revenue - self.world.journal.acquisitions[self._number]
+        self._profit = station.revenue - self.world.journal.acquisitions[self._number]
         return self._profit - before
 
 
@@ -103,6 +110,8 @@ class Pricing(gymnasium.Env):  # type: ignore[misc]
         self.series, self._station = Series(loaded, controller=_Agent(settings.period)), names.index(name)
         if not self.series.setup.controls(self._station):
             raise InputError(f"station: '{name}' has no devices, or no way to get programs")
+        if loaded.settings.forwards:
+            warnings.warn(f"{label}: {STANDS_ALONE}", stacklevel=2)
         self.coder = StationCoder(self.series.setup, self._station, settings.period)
         self.programs, self.ceilings, self.features = (
             self.coder.programs,
@@ -126,7 +135,8 @@ class Pricing(gymnasium.Env):  # type: ignore[misc]
         """Sets the prices and the cache, and runs on to the next review. The end shows the last again."""
         if (episode := self._episode) is None:
             raise gymnasium.error.ResetNeeded(NOT_RUNNING)
-        profit = episode.act(prices := self.coder.answer(action, episode.view))
+        profit = episode.act(answer := self.coder.answer(action, episode.view))
+        prices = dict(self.coder.plan) if answer is None else answer
         if episode.over:
             self._episode = None
         return self.coder.observe(episode.view), profit, False, episode.over, {"prices": prices}

@@ -18,12 +18,20 @@ _OF_PROGRAM = ("held", "price", "requests", "misses", "rate")
 _LAST_BUYERS = 0.001
 
 
+def _held(station: StationView) -> dict[str, float]:
+    return {name: program.price for name, program in station.programs.items() if program.price is not None}
+
+
 class StationCoder:
-    """Its scales are constants of the scenario. `ceilings` are the highest prices that actions can name."""
+    """Its scales are constants of the scenario. `ceilings` are the highest prices that actions can name.
+
+    `plan` is the game's programs, each with its price.
+    """
 
     def __init__(self, setup: Setup, station: int, period: float) -> None:
         scenario, market, self._plan = setup.scenario, setup.markets[station], setup.plans[station]
         self.station, self.programs = scenario.layout.names[station], scenario.catalogue.names
+        self.stations = scenario.layout.names
         self.period, self._duration = period, scenario.duration
         self._cpu, self._devices = market.cpu, market.devices
         tasks = predict(market, self._plan.offload).tasks
@@ -31,6 +39,8 @@ class StationCoder:
         highest = Demand(market.priors).at(np.full(len(self.programs), _LAST_BUYERS)).threshold
         self.ceilings = np.fmax(np.maximum(highest, 1 / market.cpu), self._plan.price)
         self.features = (*_OF_STATION, *(f"{own}.{name}" for own in self.programs for name in _OF_PROGRAM))
+        self.plan = {self.programs[j]: float(self._plan.price[j]) for j in np.flatnonzero(self._plan.cached)}
+        self._planned = self.planned()
 
     def spaces(self) -> tuple[spaces.Box, spaces.Box]:
         """Of observations, and of actions."""
@@ -49,8 +59,11 @@ class StationCoder:
             values += held, price, program.requests / tasks, program.misses / tasks, program.rate / self._rate
         return observation_of(values)
 
-    def answer(self, action: object, station: StationView) -> dict[str, float]:
-        """The programs whose wish is above 0, as many as fit in order of it, each with its price."""
+    def answer(self, action: object, station: StationView) -> dict[str, float] | None:
+        """The programs whose wish is above 0, as many as fit in order of it, each with its price.
+
+        None opens with the game's plan, or keeps it. Its prices alone would lose its δ and its ties.
+        """
         try:
             values = np.asarray(action, float).reshape(2, len(self.programs))
         except (TypeError, ValueError):
@@ -60,6 +73,10 @@ class StationCoder:
                 f"action: must be {2 * len(self.programs)} numbers from -1 to 1, a price for each program "
                 f"and then a wish to hold each, not {action!r:.200}"
             )
+        if np.array_equal(values.ravel(), self._planned) and (
+            not station.time or _held(station) == self.plan
+        ):
+            return None
         level, wish = values.clip(-1, 1)
         order = np.argsort(-wish, kind="stable")[: np.count_nonzero(wish > 0)]
         sizes = np.array([program.size for program in station.programs.values()])

@@ -13,6 +13,7 @@ from typing import Any
 from mecnet.emulation.policies import Controller, Policy
 from mecnet.errors import InputError
 from mecnet.experiments.emulating import Emulator
+from mecnet.experiments.overriding import holds_generator, same_draws
 from mecnet.experiments.parcels import pack
 from mecnet.experiments.planning import make_setup
 from mecnet.experiments.running import make_job
@@ -147,7 +148,7 @@ def _try(role: str, own: object, source: ScenarioSource) -> tuple[int, str | Non
         if first != second:
             return 0, (
                 f"it does not repeat: at {first[0]:g} s it answered {first[1]!r}, and the next time "
-                f"{second[1]!r}. Seed its randomness in __init__, and keep all its state in the object"
+                f"{second[1]!r}. Seed its randomness, and keep all its state in the object"
             )
     return len(logs[0]), None
 
@@ -178,6 +179,8 @@ def _check(role: str, own: Any, scenario: ScenarioSource | None) -> str:
                 "one replication would leak into the next. Keep that state in attributes set by __init__."
             )
     notes = list(_near_misses(role, own))
+    if holds_generator(own):
+        notes.append(f"Note: {same_draws(own)}")
     if faults:
         raise InputError("\n- ".join([f"{name} does not conform:", *faults, *notes]))
     return "\n".join([f"{name} conforms: {' and '.join(tried)}.", *notes])
@@ -191,7 +194,7 @@ def check_policy(policy: Policy, scenario: ScenarioSource | None = None) -> str:
         scenario: By default, short samples with and without deadlines, a cloud and an outage.
 
     Returns:
-        What was tried, and any method whose name looks like a slip.
+        What was tried, and notes: of a method whose name looks like a slip, or a generator that copies share.
 
     Raises:
         InputError: It does not conform. The message lists the faults.

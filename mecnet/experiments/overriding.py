@@ -1,12 +1,28 @@
-"""The settings that a user's policy or controller takes the place of, none of which is ignored in silence."""
+"""The settings that a user's policy or controller takes the place of, and the cautions that come with it."""
 
-from collections.abc import Callable, Iterable, Mapping
+import random
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import islice
+from types import ModuleType
 from typing import Any, get_args
+
+import numpy as np
 
 from mecnet.errors import InputError
 from mecnet.scenario import schema
 from mecnet.scenario.model import Scenario
+
+ROUNDS_AS_UNITS = (
+    "may learn, and intervals that take rounds as independent are then too narrow. "
+    "Take them from compare, with run.replications of 10 or more."
+)
+STANDS_ALONE = (
+    "At a controller's own prices, devices are told the delay of a station that stands alone, which is not "
+    "the network's equilibrium. So even the plan's prices may earn more or less than the plan."
+)
+# How far into a user's object a generator is looked for: the levels, and the entries of each container.
+_LEVELS, _ENTRIES = 3, 100
 
 
 def _switch_policy(scenario: Scenario, name: str) -> dict[str, Any]:
@@ -79,6 +95,45 @@ def refuse_keys(keys: Iterable[str], role: str, prefix: str = "") -> None:
             raise _overridden(prefix + key, role)
 
 
+def may_learn(policy: object) -> bool:
+    """Whether it asks to be told how its tasks ended."""
+    return any(getattr(policy, method, None) for method in ("observe", "outcome"))
+
+
+def holds_generator(own: object, levels: int = _LEVELS) -> bool:
+    """Whether a generator of random numbers is part of it, and so starts alike in all its copies."""
+    if isinstance(own, random.Random | np.random.Generator | np.random.RandomState):
+        return not isinstance(own, random.SystemRandom)
+    if not levels or isinstance(own, type | ModuleType):
+        return False
+    parts = own if isinstance(own, dict | list | tuple) else getattr(own, "__dict__", ())
+    values = parts.values() if isinstance(parts, dict) else parts
+    return any(holds_generator(part, levels - 1) for part in islice(values, _ENTRIES))
+
+
+def same_draws(own: object) -> str:
+    """The caution for an object that `holds_generator`."""
+    return (
+        f"{type(own).__name__} holds a generator, which gives every replication the same random numbers, so "
+        "intervals leave out its luck. Make it at the first call instead, and seed it from the view."
+    )
+
+
+def _cautions(scenario: Scenario, policy: object, controller: object) -> Iterator[str]:
+    if controller is not None and chosen(scenario, "controller") != "none":
+        yield (
+            f"{type(controller).__name__} takes the place of the scenario's controller, so controller.kind, "
+            "period and horizon are not used."
+        )
+    if controller is not None and scenario.settings.forwards:
+        yield STANDS_ALONE
+    rounds = scenario.process == "rounds"
+    if rounds and may_learn(policy):
+        yield f"{type(policy).__name__} {ROUNDS_AS_UNITS}"
+    if scenario.replications > 1 or (scenario.settings.run.precision and not rounds):
+        yield from (same_draws(own) for own in (policy, controller) if holds_generator(own))
+
+
 def overridden_by(scenario: Scenario, policy: object, controller: object) -> Scenario:
     """The scenario as it runs with these objects. One that chooses a built-in rival to them is refused.
 
@@ -87,10 +142,5 @@ def overridden_by(scenario: Scenario, policy: object, controller: object) -> Sce
     for role, own in (("policy", policy), ("controller", controller)):
         if own is not None and (name := chosen(scenario, role)) not in ROLES[role].neutral:
             raise _overridden(f"{ROLES[role].choice} = '{name}'", role)
-    if controller is None or chosen(scenario, "controller") == "none":
-        return scenario
-    warning = (
-        f"{type(controller).__name__} takes the place of the scenario's controller, so controller.kind, "
-        "period and horizon are not used."
-    )
-    return replace(scenario, warnings=(*scenario.warnings, warning))
+    cautions = tuple(_cautions(scenario, policy, controller))
+    return replace(scenario, warnings=(*scenario.warnings, *cautions)) if cautions else scenario

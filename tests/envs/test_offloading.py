@@ -1,5 +1,7 @@
 """The devices' environments follow their APIs, and are the emulator of `mecnet.run` and no other."""
 
+from types import SimpleNamespace
+
 import gymnasium
 import numpy as np
 import pandas as pd
@@ -216,6 +218,9 @@ def test_mistakes_are_named():
     env, many = envs.Offloading("paper", FEW_ROUNDS), envs.parallel_env("paper", FEW_ROUNDS)
     env.reset(seed=1)
     many.reset(seed=1)
+    normalised = SimpleNamespace(
+        predict=erratic, get_vec_normalize_env=lambda: SimpleNamespace(norm_obs=True)
+    )
     for message, mistake in {
         r"0 \(local\), 1 \(station\), not 2": lambda: env.step(2),
         "not 0.5": lambda: env.step(0.5),
@@ -224,6 +229,7 @@ def test_mistakes_are_named():
         "drop_penalty": lambda: envs.Offloading("paper", drop_penalty=-1),
         "'learning' cannot be": lambda: envs.Offloading("mm1", {"game.policy": "learning"}),
         "agent: must be a function": lambda: envs.as_policy(3, env),
+        "VecNormalize": lambda: envs.evaluate(normalised, env),
         "must be mecnet's Pricing": lambda: envs.as_controller(erratic, env),
         "NormalizeObservation": lambda: envs.as_policy(erratic, gymnasium.wrappers.NormalizeObservation(env)),
     }.items():

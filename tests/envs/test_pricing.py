@@ -8,7 +8,7 @@ from gymnasium.utils.env_checker import check_env
 import mecnet
 from mecnet import envs
 from tests.emulation.test_engines import generated
-from tests.support import LONG, POISSON, replay
+from tests.support import LONG, POISSON, replay, warned
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:tests", "ignore::UserWarning:mecnet")
 STREAM = POISSON | {"controller.period": 100, "run.replications": 1}
@@ -72,6 +72,34 @@ def test_the_baseline_earns_what_the_plan_does(theta):
     assert sum(play(env, seed=1)) == pytest.approx(plain["profit"]["mean"], rel=1e-5)
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"cloud": {"cpu": 1e8, "price": 2e-8, "latency": 0.1}},
+        {"events": [{"at": 100, "set": {"arrivals.rate": 0.2}}], "programs.face.install_time": 5},
+    ],
+)
+def test_the_baseline_is_the_run_without_a_controller(changes):
+    """Also where the plan's prices alone would give devices another δ."""
+    scenario = mecnet.load("paper", STREAM | changes)
+    env, plain = envs.Pricing(scenario), mecnet.run(mecnet.load(scenario, {"controller": None}))
+    assert sum(play(env, seed=1)) == pytest.approx(plain.summary["profit"]["mean"], rel=1e-12)
+    planned = env.baseline_action()
+    wrapped = mecnet.run(scenario, controller=envs.as_controller(lambda _: planned, env))
+    assert wrapped.tasks.equals(plain.tasks)
+    assert warned(wrapped.summary, "stands alone") == ("cloud" in changes)
+
+
+def test_the_baseline_returns_to_the_plan_after_another_action():
+    env = envs.Pricing("paper", STREAM)
+    env.reset(seed=1)
+    first, _, last = (
+        env.step(own) for own in (env.baseline_action(), [0, 0, 0, -1, -1, 1], env.baseline_action())
+    )
+    assert last[4]["prices"] == pytest.approx(first[4]["prices"], rel=1e-6)
+    assert last[0][3::5].tolist() == first[0][3::5].tolist() == [1, 1, 0]
+
+
 def test_a_worked_episode(tmp_path):
     """A task of 1 Gcycle each second, and a program that costs 2 each time that it is bought."""
     tables = replay(tmp_path, [0.5, 1.5, 2.5, 3.5], [1, 1, 1, 1], controller={"period": 1})
@@ -108,6 +136,9 @@ def test_mistakes_are_named():
         "'lru': has no effect": lambda: envs.Pricing("shift", {"controller.kind": "lru"}),
         "name the one": lambda: envs.Pricing("paper", two),
         "there is no 'north'": lambda: envs.Pricing("paper", two, station="north"),
+        "has no 'cell-0'": lambda: mecnet.run(
+            mecnet.load("paper", two), controller=envs.as_controller(erratic, env)
+        ),
         "has the programs face": lambda: mecnet.run("shift", controller=envs.as_controller(erratic, env)),
     }.items():
         with pytest.raises(mecnet.InputError, match=message):

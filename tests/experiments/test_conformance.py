@@ -49,7 +49,8 @@ async def later(self, task, record):
 def test_sound_ones_pass_and_are_left_as_they_were():
     policy, scenario = Sound(), mecnet.load("paper", {"arrivals.rounds": 3})
     asked = (mecnet.run(scenario).tasks.program != "text").sum()
-    assert mecnet.check_policy(policy, scenario) == f"Sound conforms: {asked} answers in your scenario."
+    verdict, note = mecnet.check_policy(policy, scenario).splitlines()
+    assert verdict == f"Sound conforms: {asked} answers in your scenario." and "holds a generator" in note
     assert "a sample stream" in mecnet.check_policy(policy) and policy.told == 0
     # Of twelve periods, the last has no review, and the outage spans two.
     assert mecnet.check_controller(Busiest()) == "Busiest conforms: 9 answers in a sample stream."
