@@ -1,15 +1,17 @@
 """Users' policies or controllers against the built-in ones, on the same tasks."""
 
+import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from mecnet.emulation.policies import Controller, Policy
 from mecnet.errors import InputError, suggest
 from mecnet.experiments.entrants import Entrant, Entry, enter_named, make_entry, shared_state_warnings
-from mecnet.experiments.overriding import built_in, chosen
+from mecnet.experiments.overriding import ROUNDS_AS_UNITS, built_in, chosen, may_learn
 from mecnet.experiments.parcels import Parcel
 from mecnet.experiments.progress import Progress, silent
 from mecnet.experiments.result import Comparison
@@ -24,8 +26,8 @@ from mecnet.scenario.loading import ScenarioSource, open_document
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.sweeps import Scenarios
 from mecnet.scenario.writing import stored_names, to_toml
-from mecnet.statistics.estimates import Estimate
-from mecnet.statistics.paired import paired_difference
+from mecnet.statistics.estimates import Estimate, moments_of, share
+from mecnet.statistics.paired import Units, paired_difference
 from mecnet.version import FORMAT
 
 
@@ -104,13 +106,12 @@ class _Field:
 
 
 def _warnings(field: _Field, trials: Mapping[str, Trial], units: int) -> Iterator[str]:
-    learners = [
-        name
-        for name, parcel in field.parcels.items()
-        if any(hasattr(parcel.original, method) for method in ("observe", "outcome"))
-    ]
+    learners = [name for name, parcel in field.parcels.items() if may_learn(parcel.original)]
     if units < 2:
-        yield "One replication of this scenario gives no intervals; set run.replications to 10 or more."
+        yield (
+            "One replication of this scenario gives no intervals for differences; "
+            "set run.replications to 10 or more."
+        )
     elif learners and field.scenario.replications == 1:
         yield (
             f"{', '.join(learners)} may learn, and the intervals are those of one run of learning. For ones "
@@ -120,7 +121,8 @@ def _warnings(field: _Field, trials: Mapping[str, Trial], units: int) -> Iterato
     who: dict[str, list[str]] = {}
     for name, trial in trials.items():
         for warning in trial.warnings:
-            who.setdefault(warning, []).append(name)
+            if not warning.endswith(ROUNDS_AS_UNITS):
+                who.setdefault(warning, []).append(name)
     for warning, names in who.items():
         yield warning if len(names) == len(trials) else f"With {', '.join(names)}: {warning}"
 
@@ -135,8 +137,41 @@ def _difference(first: Trial, second: Trial, measure: str) -> Estimate | None:
     return found if bounded else {"mean": found["mean"], "low": None, "high": None}
 
 
+def _over_units(trial: Trial, measure: str) -> Estimate | None:
+    """A run's interval takes rounds as independent, which a policy that remembers them makes false.
+
+    So it is widened to hold the interval over replications, or over stretches of rounds.
+    """
+    mean, units = trial.means[measure], trial.units[measure]
+    if mean is None or mean["low"] is None or mean["high"] is None:
+        return mean
+    found = paired_difference(units, Units(0 * units.x, units.n))
+    if found is None or found["low"] is None or found["high"] is None:
+        return {"mean": mean["mean"], "low": None, "high": None}
+    least = -math.inf if measure == "profit" else 0.0
+    most = 1.0 if MEASURES[measure].unit == "%" else math.inf
+    return {
+        "mean": mean["mean"],
+        "low": max(min(mean["low"], found["low"]), least),
+        "high": min(max(mean["high"], found["high"]), most),
+    }
+
+
+def _completed(trial: Trial, *, remembers: bool, drops: bool) -> Trial:
+    """Where only handovers drop tasks, a run that lost none has no estimate of its own to give."""
+    means = {name: _over_units(trial, name) for name in MEASURES} if remembers else dict(trial.means)
+    if drops and means["dropped"] is None:
+        means["dropped"] = share(moments_of(*trial.units["dropped"]), clustered=True)
+    return replace(trial, means=means)
+
+
 def _judge(field: _Field, trials: dict[str, Trial], baseline: str) -> Contest:
     scenario: Scenario = field.scenario
+    rounds, drops = scenario.process == "rounds", any(trial.means["dropped"] for trial in trials.values())
+    trials = {
+        name: _completed(trial, remembers=rounds and name in field.parcels, drops=drops)
+        for name, trial in trials.items()
+    }
     # A stream's only replication has stretches that can be trusted only under some policies.
     if len({trial.count for trial in trials.values()}) > 1:
         trials = {name: trial.as_one_unit() for name, trial in trials.items()}
@@ -163,7 +198,7 @@ def _judge(field: _Field, trials: dict[str, Trial], baseline: str) -> Contest:
         "seed": scenario.settings.seed,
         "unit": first.unit,
         "units": first.count,
-        "profit_per": "round" if scenario.process == "rounds" else "replication",
+        "profit_per": "round" if rounds else "replication",
         "measures": measures,
         "results": results,
         "skipped": field.skipped,

@@ -74,10 +74,18 @@ def _blocks(contest: Contest, measures: list[str], latex: bool) -> tuple[list[li
 def caption(contest: Contest) -> str:
     units, unit = contest["units"], contest["unit"]
     plural = unit.replace("stretch", "stretches") if "stretch" in unit else f"{unit}s"
-    spread = f"95% intervals over {units:,} {plural}" if units > 1 else "no intervals, from one replication"
+    if units > 1:
+        spread = f"95% intervals, with differences paired over {units:,} {plural}"
+    elif any(
+        mean and mean["low"] is not None for own in contest["results"] for mean in own["means"].values()
+    ):
+        spread = "95% intervals from one replication, and none for differences"
+    else:
+        spread = "no intervals, from one replication"
+    dropped = " Cost and delay leave out dropped tasks." * ("dropped" in contest["measures"])
     return (
         f"Means per task, and profit per {contest['profit_per']}, on the same tasks; {spread}. "
-        "A device's cost includes its payment."
+        f"A device's cost includes its payment.{dropped}"
     )
 
 

@@ -21,7 +21,7 @@ class Measure(NamedTuple):
 MEASURES = {
     "cost": Measure("cost", "Device cost", "s"),
     "delay": Measure("delay", "Delay", "s"),
-    "offload_probability": Measure("offload_probability", "Offloaded", "%"),
+    "offload_probability": Measure("offload_probability", "At the edge", "%"),
     "profit": Measure("profit", "Profit", "s"),
     "missed_deadlines": Measure("missed", "Missed", "%"),
     "dropped": Measure("dropped", "Dropped", "%"),

@@ -11,10 +11,10 @@ from scipy import stats
 
 import mecnet
 from mecnet.experiments.comparing import compare as compare_all
-from mecnet.report.contests import _cell
+from mecnet.report.contests import _cell, caption
 from mecnet.report.latex import escape
 from mecnet.statistics.paired import Units, paired_difference
-from tests.support import POISSON, run, write
+from tests.support import POISSON, run, warned, write
 
 ROUNDS = {"arrivals.rounds": 80, "devices.count": 20}
 STREAM = POISSON | {"run.replications": 5, "devices.count": 20, "arrivals.duration": 200, "station.cpu": 1e9}
@@ -70,10 +70,75 @@ def test_differences_in_rounds_are_those_worked_out_from_the_tasks_of_separate_r
     costs = []
     for name, own in runs.items():
         costs.append((own.tasks.delay + own.tasks.payment).groupby(own.tasks["round"] // 2).mean())
-        assert result.table.loc[name, "cost_high"] == pytest.approx(own.summary["devices"]["cost"]["high"])
+        high = own.summary["devices"]["cost"]["high"]
+        if name == "Light":
+            high = max(high, stats.ttest_1samp(costs[-1], 0).confidence_interval().high)
+        assert result.table.loc[name, "cost_high"] == pytest.approx(high)
     expected = [(costs[0] - costs[1]).mean(), *stats.ttest_rel(*costs).confidence_interval()]
     assert result.differences.loc["Light", "threshold", "cost"].tolist() == pytest.approx(expected)
     assert result.differences.loc["threshold", "Light", "cost"].difference == pytest.approx(-expected[0])
+
+
+class Stubborn:
+    """Its first task decides for all the rest."""
+
+    keen = None
+
+    def decide(self, task):
+        if self.keen is None:
+            self.keen = task.theta > 0
+        return self.keen and task.theta > 5e-8
+
+    def outcome(self, task, record):
+        pass
+
+
+def test_the_interval_of_a_policy_that_remembers_is_over_its_replications():
+    changes = ROUNDS | {"arrivals.rounds": 20, "run.replications": 10}
+    result, alone = (
+        compare(changes, policy=Stubborn(), against=[]),
+        run("paper", changes, None, policy=Stubborn()),
+    )
+    profits = alone.tasks.payment.groupby(alone.tasks.replication).sum() / 20 - alone.summary["acquisitions"]
+    shares = (alone.tasks.status == "edge").groupby(alone.tasks.replication).mean()
+    for measure, each in (("profit", profits), ("offload_probability", shares)):
+        low, high = stats.ttest_1samp(each, 0).confidence_interval()
+        ends = result.table.loc["Stubborn", [f"{measure}_low", f"{measure}_high"]].tolist()
+        assert ends == pytest.approx([low if measure == "profit" else max(low, 0), high])
+    assert warned(alone.summary, "Stubborn may learn") and not warned(result.summary, "may learn")
+
+
+class Coin:
+    def __init__(self):
+        self.random = np.random.default_rng(1)
+
+    def decide(self, task):
+        return self.random.random() < 0.1
+
+
+def test_a_generator_that_every_replication_shares_is_named():
+    for replications in (1, 2):
+        changes = ROUNDS | {"arrivals.rounds": 5, "run.replications": replications}
+        result = compare(changes, policy={"coin": Coin(), "light": Light()}, against=[])
+        assert warned(result.summary, "With coin: Coin holds a generator") == (replications > 1)
+    assert "Note: Coin holds a generator" in mecnet.check_policy(Coin(), mecnet.load("paper", changes))
+
+
+def test_the_table_says_what_it_leaves_out():
+    dropping = {"arrivals.rounds": 5, "programs.face": {"deadline": 20, "drop": True}}
+    result = compare(dropping | {"cloud.cpu": 1e8, "game.pricing": "none"}, against=["cloud"])
+    assert result.table.offload_probability["cloud"] == 0 and "At the edge" in result.latex
+    assert "leave out dropped tasks" in caption(result.summary)
+    assert "dropped" not in caption(compare({"arrivals.rounds": 5}, against=["never"]).summary)
+
+
+def test_a_policy_that_loses_nothing_at_handovers_has_a_share_of_0():
+    moving = {"network": {"grid": 2, "spacing": 100}, "mobility": {"speed": 30, "handover": "drop"}}
+    result = compare(STREAM | moving | {"game.pricing": "none"}, against=["never"])
+    lost = result.table.dropped
+    assert lost["never"] == 0 < lost["threshold"]
+    difference = result.differences.loc["threshold", "never", "dropped"].tolist()
+    assert difference == pytest.approx(result.table.loc["threshold"].filter(like="dropped").tolist())
 
 
 def test_a_streams_replications_are_paired_and_every_difference_is_that_of_its_means():
