@@ -83,6 +83,7 @@ class AgentController:
 
     def __init__(self, actor: _Actor, coder: StationCoder) -> None:
         self._actor, self._coder, self.period = actor, coder, coder.period
+        self._as_planned = True
 
     def review(self, station: StationView) -> dict[str, float] | None:
         if station.name not in self._coder.stations:
@@ -92,7 +93,10 @@ class AgentController:
             )
         if station.name != self._coder.station:
             return None
-        return self._coder.answer(self._actor(self._coder.observe(station)), station)
+        action = self._actor(self._coder.observe(station))
+        answer = self._coder.answer(action, station, as_planned=self._as_planned)
+        self._as_planned = answer is None
+        return answer
 
 
 def _inside(env: Any, *kinds: type) -> Any:

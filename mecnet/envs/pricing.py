@@ -38,7 +38,7 @@ class _Reviews(Episode):
         self._scenario, self._number, self._control = series.scenario, station, self.world.controls[station]
         assert self._control.custom is not None
         self._custom, self._control.defers, self._profit = self._control.custom, True, 0.0
-        self._opening = series.setup.opening_offers[station]
+        self._opening, self.as_planned = series.setup.opening_offers[station], True
         self._next()
 
     def _lingers(self) -> bool:
@@ -55,6 +55,7 @@ class _Reviews(Episode):
     def act(self, answer: Mapping[str, float] | None) -> float:
         """Answers the review as a controller would, and returns the profit from then until the next."""
         station, before = self.world.stations[self._number], self._profit
+        self.as_planned = answer is None
         if answer is not None:
             self._control.charge(self._custom.prices(self.clock.now, answer))
         elif not self.clock.now:
@@ -135,8 +136,8 @@ class Pricing(gymnasium.Env):  # type: ignore[misc]
         """Sets the prices and the cache, and runs on to the next review. The end shows the last again."""
         if (episode := self._episode) is None:
             raise gymnasium.error.ResetNeeded(NOT_RUNNING)
-        profit = episode.act(answer := self.coder.answer(action, episode.view))
-        prices = dict(self.coder.plan) if answer is None else answer
+        answer = self.coder.answer(action, episode.view, as_planned=episode.as_planned)
+        profit, prices = episode.act(answer), dict(self.coder.plan) if answer is None else answer
         if episode.over:
             self._episode = None
         return self.coder.observe(episode.view), profit, False, episode.over, {"prices": prices}

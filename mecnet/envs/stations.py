@@ -18,10 +18,6 @@ _OF_PROGRAM = ("held", "price", "requests", "misses", "rate")
 _LAST_BUYERS = 0.001
 
 
-def _held(station: StationView) -> dict[str, float]:
-    return {name: program.price for name, program in station.programs.items() if program.price is not None}
-
-
 class StationCoder:
     """Its scales are constants of the scenario. `ceilings` are the highest prices that actions can name.
 
@@ -59,10 +55,11 @@ class StationCoder:
             values += held, price, program.requests / tasks, program.misses / tasks, program.rate / self._rate
         return observation_of(values)
 
-    def answer(self, action: object, station: StationView) -> dict[str, float] | None:
+    def answer(self, action: object, station: StationView, *, as_planned: bool) -> dict[str, float] | None:
         """The programs whose wish is above 0, as many as fit in order of it, each with its price.
 
-        None opens with the game's plan, or keeps it. Its prices alone would lose its δ and its ties.
+        A station that has run `as_planned` so far answers the plan's action with None, which opens with the
+        plan or keeps it. Its prices alone would lose its δ and its ties.
         """
         try:
             values = np.asarray(action, float).reshape(2, len(self.programs))
@@ -73,9 +70,7 @@ class StationCoder:
                 f"action: must be {2 * len(self.programs)} numbers from -1 to 1, a price for each program "
                 f"and then a wish to hold each, not {action!r:.200}"
             )
-        if np.array_equal(values.ravel(), self._planned) and (
-            not station.time or _held(station) == self.plan
-        ):
+        if as_planned and np.array_equal(values.ravel(), self._planned):
             return None
         level, wish = values.clip(-1, 1)
         order = np.argsort(-wish, kind="stable")[: np.count_nonzero(wish > 0)]

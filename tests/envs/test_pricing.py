@@ -77,6 +77,7 @@ def test_the_baseline_earns_what_the_plan_does(theta):
     [
         {"cloud": {"cpu": 1e8, "price": 2e-8, "latency": 0.1}},
         {"events": [{"at": 100, "set": {"arrivals.rate": 0.2}}], "programs.face.install_time": 5},
+        {"events": [{"at": 150, "set": {"programs.face.price": 1e-8}}]},
     ],
 )
 def test_the_baseline_is_the_run_without_a_controller(changes):
