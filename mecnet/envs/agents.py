@@ -37,7 +37,7 @@ class _Actor:
             )
         # A model holds its environment and its logs, which cannot be copied. Its policy alone can.
         network = getattr(agent, "policy", None)
-        self._agent = network if self._predicts and hasattr(network, "predict") else agent
+        self._agent: Any = network if self._predicts and hasattr(network, "predict") else agent
         takes = inspect.signature(self._agent.predict).parameters if self._predicts else {}
         self._options = {"deterministic": True} if "deterministic" in takes else {}
         self._masks = "action_masks" in takes
@@ -101,12 +101,13 @@ class AgentController:
 
 def _inside(env: Any, *kinds: type) -> Any:
     """The environment itself. An agent that was trained through changed spaces would be misread."""
-    if not isinstance(inner := getattr(env, "unwrapped", None), kinds):
+    inner: Any = getattr(env, "unwrapped", None)
+    if not isinstance(inner, kinds):
         wanted = " or ".join(kind.__name__ for kind in kinds)
         raise InputError(f"env: must be mecnet's {wanted}, not {env!r:.60}")
-    layer = env
+    layer, space = env, env.unwrapped.observation_space
     while layer is not inner:
-        reshaped = isinstance(layer, gymnasium.Env) and layer.observation_space != inner.observation_space
+        reshaped = isinstance(layer, gymnasium.Env) and layer.observation_space != space
         if reshaped or hasattr(type(layer), "observation") or hasattr(type(layer), "action"):
             raise InputError(
                 f"env: {type(layer).__name__} changes what the agent sees or does. Make that change in "

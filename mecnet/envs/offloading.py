@@ -86,4 +86,4 @@ class Offloading(gymnasium.Env):  # type: ignore[misc]
 
     def baseline_action(self) -> int:
         """What the scenario's `game.policy` would do now: by default, the game's equilibrium."""
-        return self._problem.baseline(self._episode and self._episode.choice)
+        return self._problem.baseline(self._episode.choice if self._episode else None)

@@ -30,6 +30,8 @@ from mecnet.statistics.estimates import Estimate, moments_of, share
 from mecnet.statistics.paired import Units, paired_difference
 from mecnet.version import FORMAT
 
+__all__ = ["Comparison", "compare"]
+
 
 def _named(role: str, given: object) -> dict[str, Entrant]:
     """An object goes by its class's name, unless a dict gives it one."""

@@ -20,7 +20,7 @@ from mecnet.experiments.running import make_job
 from mecnet.scenario.loading import ScenarioSource, load
 
 # The first is the one that is needed.
-_METHODS = {
+_METHODS: dict[str, dict[str, tuple[str, ...]]] = {
     "policy": {"decide": ("task",), "outcome": ("task", "record"), "observe": ("task", "edge_delay")},
     "controller": {"review": ("station",)},
 }
