@@ -36,8 +36,8 @@ class _Actor:
                 "lambda seen: model.predict(normaliser.normalize_obs(seen), deterministic=True)[0]"
             )
         # A model holds its environment and its logs, which cannot be copied. Its policy alone can.
-        network = getattr(agent, "policy", None)
-        self._agent: Any = network if self._predicts and hasattr(network, "predict") else agent
+        network: Any = getattr(agent, "policy", None)
+        self._agent = network if self._predicts and hasattr(network, "predict") else agent
         takes = inspect.signature(self._agent.predict).parameters if self._predicts else {}
         self._options = {"deterministic": True} if "deterministic" in takes else {}
         self._masks = "action_masks" in takes
