@@ -87,3 +87,42 @@ def test_a_station_with_no_demand_keeps_its_plan():
 def test_a_price_that_a_new_plan_would_replace_at_once_is_refused():
     with pytest.raises(mecnet.InputError, match=r"programs.a.price at 20 s: replan = 'plan'"):
         mecnet.load(with_event({"programs.a.price": 1e-10}, "plan"))
+
+
+BAND = {
+    "station": {"cpu": 2e10},
+    "programs": [{"name": "job", "workload": 1e9, "input": 1e6}],
+    "devices": {"count": 2000, "cpu": {"dist": "uniform", "low": 5e8, "high": 2e9}},
+    "radio": {"rate": 2e7, "sharing": "time"},
+    "arrivals": {"process": "poisson", "rate": 0.002, "duration": 300},
+    "run": {"replications": 1},
+}
+
+
+def expected_stretch(tasks):
+    """θ·L is the local time less the stretched upload."""
+    return ((tasks.local_time - tasks.theta * tasks.workload) / tasks.upload_time).to_numpy()
+
+
+def test_new_beliefs_include_the_stretch_of_a_shared_band(engine):
+    """At 20 tasks a second the band's load is the share s that offloads, so u = 1/(1 - s)."""
+    fixed = {"game.pricing": "fixed", "programs.job.price": 5e-10}
+    tasks = run(with_event({"arrivals.rate": 0.01}, "beliefs", BAND), fixed, engine).tasks
+    after = tasks.query("arrival >= 20")
+    assert expected_stretch(after) == pytest.approx(1 / (1 - 0.57401), rel=1e-3)
+    # Devices keep their CPUs, so the devices vary as well as the tasks.
+    error = (0.574 * 0.426 * (1 / 2000 + 1 / len(after))) ** 0.5
+    assert (after.status == "edge").mean() == pytest.approx(0.57401, abs=4 * error)
+
+
+def test_devices_expect_the_stretch_that_a_controllers_prices_lead_to():
+    """A price of 5e-10 sends 57.401%, where the opening plan's sent far fewer."""
+
+    class Fixed:
+        period, opens = 100, True
+
+        def review(self, station):
+            return {"job": 5e-10}
+
+    tasks = run(BAND, {"arrivals.rate": 0.01, "arrivals.duration": 20}, controller=Fixed()).tasks
+    assert expected_stretch(tasks) == pytest.approx(1 / (1 - 0.57401), rel=1e-3)

@@ -9,7 +9,7 @@ import numpy as np
 from mecnet.arrays import Floats
 from mecnet.emulation.control.evictions import Eviction
 from mecnet.emulation.control.station import Station
-from mecnet.emulation.offers import Sightings, offers_of
+from mecnet.emulation.offers import Sightings
 from mecnet.game.market import Closed, Market, Plan
 from mecnet.game.solve import price_cache, solve
 from mecnet.scenario.model import Scenario
@@ -81,7 +81,7 @@ class Loader:
 
     def reprice(self, market: Market) -> None:
         """Sets all prices for this market, and keeps the cache."""
-        self._offers = offers_of(self._listed.get(market) or price_list(market, *self._pricing))
+        self._offers = self._station.advise(self._listed.get(market) or price_list(market, *self._pricing))
         self._station.order({j: self._offers[j] for j in self._station.wanted})
 
     def see(self, seen: Sightings) -> None:

@@ -34,17 +34,18 @@ class Offering:
 
     def __init__(self, station: Station, plan: Plan, belief: str, market: Callable[[], Market]) -> None:
         self._station, self._belief, self._market = station, belief, market
-        self._planned, self._prices = offers_of(plan), plan.price
+        self._plan: Plan | None = plan
+        self._prices = plan.price
         station.on_install = self._advise
 
     def follow(self, plan: Plan) -> None:
         """Once all is installed, the offers are the plan's own, with its ties."""
-        self._planned, self._prices = offers_of(plan), plan.price
+        self._plan, self._prices = plan, plan.price
         self._station.order(self._offers(plan.price))
 
     def charge(self, prices: Floats) -> None:
         """NaN for the programs not to hold."""
-        self._planned, self._prices = {}, prices
+        self._plan, self._prices = None, prices
         self._station.order(self._offers(prices))
 
     def offloading(self) -> Floats:
@@ -59,12 +60,12 @@ class Offering:
 
     def _offers(self, prices: Floats) -> dict[int, Offer]:
         wanted = {j: float(prices[j]) for j in np.flatnonzero(~np.isnan(prices)).tolist()}
-        planned = {j: offer.price for j, offer in self._planned.items()}
-        if wanted == planned and wanted.keys() <= self._station.installed:
-            return dict(self._planned)
+        planned = {j: offer.price for j, offer in offers_of(self._plan).items()} if self._plan else None
+        if self._plan and wanted == planned and wanted.keys() <= self._station.installed:
+            return self._station.advise(self._plan)
         market = self._market()
         ready = np.where(among(self._station.installed, market), prices, np.nan)
-        offers = offers_of(solve(market, pricing="fixed", prices=ready, belief=self._belief))
+        offers = self._station.advise(solve(market, pricing="fixed", prices=ready, belief=self._belief))
         return {j: offers.get(j) or Offer(price, 0, math.inf, math.inf, 0, 0) for j, price in wanted.items()}
 
     def _advise(self) -> None:

@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterable
 
 from mecnet.emulation.clock import Steps
 from mecnet.emulation.control.backhaul import Backhaul
-from mecnet.emulation.offers import Offers, Sightings
+from mecnet.emulation.offers import Offers, Sightings, offers_of
 from mecnet.emulation.plane import DataPlane
 from mecnet.emulation.setup import StateChange
+from mecnet.game.market import Plan
 
 
 class Station:
@@ -66,6 +67,11 @@ class Station:
     def sightings(self) -> Sightings:
         """The requests and misses since the last call."""
         return self._plane.sightings(self.number)
+
+    def advise(self, plan: Plan) -> Offers:
+        """A plan's offers, to be ordered next. They hold at its stretch, which devices then expect."""
+        self.stretch = plan.stretch, plan.downlink_stretch
+        return offers_of(plan)
 
     def order(self, wanted: Offers) -> None:
         """Buys what is new. What is no longer wanted leaves the offer now, and storage once it is idle."""
