@@ -16,7 +16,10 @@ def tie_band(threshold: Floats) -> tuple[Floats, Floats]:
 
 class Offer(NamedTuple):
     """A program's price, and the game's advice: offload above the band from `low` to `high`, and with
-    probability `tie` inside it."""
+    probability `tie` inside it.
+
+    In a network, the routing's weights divide tied tasks. A plan that the routing was not made for
+    `settles_ties` itself: the station's own devices then send it the share `tie` of those."""
 
     price: float
     delta: float
@@ -24,6 +27,7 @@ class Offer(NamedTuple):
     high: float
     tie: float
     probability: float
+    settles_ties: bool = False
 
     def repriced(self, price: float) -> "Offer":
         shift = price - self.price
@@ -36,9 +40,9 @@ Offers = dict[int, Offer]
 """By program."""
 
 
-def offers_of(plan: Plan) -> Offers:
+def offers_of(plan: Plan, settles_ties: bool = False) -> Offers:
     terms = np.column_stack([plan.price, plan.delta, *tie_band(plan.threshold), plan.tie, plan.offload])
-    return {j: Offer(*terms[j].tolist()) for j in np.flatnonzero(plan.cached).tolist()}
+    return {j: Offer._make([*terms[j].tolist(), settles_ties]) for j in np.flatnonzero(plan.cached).tolist()}
 
 
 class Sightings(NamedTuple):

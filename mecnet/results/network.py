@@ -1,5 +1,6 @@
 """A summary's part on the network: where tasks went, what the links carried, and the cloud."""
 
+from collections.abc import Iterator
 from typing import TypedDict
 
 import numpy as np
@@ -171,9 +172,24 @@ def network_warnings(measured: Measurements, network: NetworkResult) -> list[str
             "choose as if they had a link to themselves, so transfers take longer than they expect."
         )
     reviews = measured.setup.controller or (settings.controller and settings.controller.period)
-    if reviews and measured.setup.controlled:
-        found.append(
-            "Once a controller changes a station's offers, it sets δ as if devices had no other place to go, "
-            "so the station may lose its tasks to another place, or be sent more than it announced for."
+    return found + (list(_blind_spots(measured)) if reviews and measured.setup.controlled else [])
+
+
+def _blind_spots(measured: Measurements) -> Iterator[str]:
+    """What a controller's new plan leaves out."""
+    settings, markets = measured.setup.scenario.settings, measured.setup.markets
+    if settings.network and settings.network.reach:
+        yield (
+            "Once a controller changes a station's offers, it sets prices and δ as if there were no other "
+            "station, so it may lose its tasks to a neighbour, or be sent more than it announced for."
         )
-    return found
+    if settings.cloud:
+        kept = {
+            "the cloud's δ": settings.cloud.cores,
+            "a shared band's stretch": any(market.uplink or market.downlink for market in markets),
+        }
+        if stale := [what for what, holds in kept.items() if holds]:
+            yield (
+                f"Controllers and devices take {' and '.join(stale)} from the opening plan, however demand "
+                "and prices change."
+            )

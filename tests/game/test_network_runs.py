@@ -14,6 +14,7 @@ from tests.support import (
     assert_matches,
     assert_plan_holds,
     run,
+    warned,
     write,
 )
 
@@ -181,6 +182,29 @@ def test_a_controller_keeps_the_networks_plan_while_demand_is_steady(tmp_path, k
     assert left["network"]["forwarded"] + left["tasks"]["cloud"] > 100
     # Each of three stations takes chance for a change in at most 5% of replications.
     assert np.isclose(watched["replication_profits"], left["replication_profits"]).sum() >= 6
+
+
+@pytest.mark.parametrize("speed", [5e9, 1.5e10])
+def test_a_controller_prices_against_the_cloud_when_its_cpu_changes(engine, speed):
+    """The cloud costs k = 4e-10, so δ = √(k/f) and π = k - δ, and the station serves f - 1/δ."""
+    cloud = {"network": None, "cloud.cpu": 1e10, "cloud.price": 3e-10, "controller.period": 10}
+    event = {"events": [{"at": 5, "set": {"station.cpu": speed}}], "arrivals.duration": 210}
+    result = run("competition", ALONE | cloud | event | {"run.replications": 1}, engine)
+    sold, delta = result.tasks.query("arrival >= 10 and status == 'edge'"), (4e-10 / speed) ** 0.5
+    count = 200 * (speed - 1 / delta) / 1e9
+    assert sold.payment.to_numpy() == pytest.approx((4e-10 - delta) * 1e9, rel=1e-3)
+    assert len(sold) == pytest.approx(count, abs=4 * count**0.5)
+    assert not warned(result.summary, "controller changes a station's offers")
+
+
+def test_a_controller_beside_a_cloud_prices_a_program_that_nobody_wanted_at_first():
+    programs = [{"name": name, "workload": 1e9, "popularity": q} for name, q in (("old", 1), ("new", 0))]
+    swap = [{"at": 5, "set": {"programs.old.popularity": 0, "programs.new.popularity": 1}}]
+    cloud = {"network": None, "cloud.cpu": 1e10, "cloud.price": 3e-10, "controller.period": 10}
+    changes = {"programs": programs, "events": swap, "arrivals.duration": 200, "run.replications": 1}
+    sold = run("competition", ALONE | cloud | changes).tasks.query("arrival >= 100 and status == 'edge'")
+    assert sold.payment.median() == pytest.approx(0.2, rel=0.01)
+    assert len(sold) == pytest.approx(500, abs=4 * 500**0.5)
 
 
 def test_refusals_allow_for_the_places_held_on_the_backhaul():

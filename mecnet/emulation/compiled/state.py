@@ -259,6 +259,7 @@ class Terms:
     high: float
     tie: float
     probability: float
+    settles_ties: float
 
 
 class Holding:

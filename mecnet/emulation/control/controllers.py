@@ -67,6 +67,7 @@ class Control:
         scenario = setup.scenario
         self._clock, self._station, self._scenario = clock, station, scenario
         self._market, self._opening = setup.markets[station.number], setup.plans[station.number]
+        self._cloud = setup.routing.beside_cloud if setup.routing else None
         self._settings = settings = scenario.settings.controller
         self.custom: CustomController | None = None
         if setup.controller is not None:
@@ -129,7 +130,11 @@ class Control:
         left = min(left, (self._settings and self._settings.horizon) or left)
         process = replace(market.process, duration=market.process.duration * left / self._scenario.duration)
         cost = np.where(among([*station.installed, *station.wanted], market), 0.0, market.cost)
-        return replace(market, cpu=station.frequency, cost=cost, process=process)
+        return self._facing(replace(market, cpu=station.frequency, cost=cost, process=process))
+
+    def _facing(self, market: Market) -> Market:
+        """With the demand that a cloud leaves to the station."""
+        return self._cloud.market(self._station.number, market) if self._cloud else market
 
     def _ask(self) -> Steps:
         """A user's controller that has no answer at the opening starts with the game's plan."""
@@ -153,11 +158,12 @@ class Control:
     def _review(self) -> None:
         if self._loader:
             market, cpu = self._demand.market, self._station.frequency
-            self._loader.reprice(market if cpu == market.cpu else replace(market, cpu=cpu))
+            same = market is self._market and cpu == market.cpu
+            self._loader.reprice(market if same else self._facing(replace(market, cpu=cpu)))
         elif not (
             self._scenario.settings.forwards and self._as_planned(among(self._station.wanted, self._market))
         ):
-            # Only the opening plan allows for a network's other places, so it is kept while it can be.
+            # Only the opening plan allows for the other stations, so it is kept while it can be.
             assert self._settings is not None
             self._offering.follow(self._plan(KINDS[self._settings.kind]))
 

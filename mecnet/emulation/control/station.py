@@ -32,7 +32,7 @@ class Station:
         self.on_install: Callable[[], None] | None = None
         self.on_miss: Callable[[], None] | None = None
         self._plane, self._clock, self._journal = plane, plane.clock, plane.journal
-        self._catalogue, self._backhaul = scenario.catalogue, backhaul
+        self._setup, self._catalogue, self._backhaul = setup, scenario.catalogue, backhaul
         self._paid: set[int] = set()
         self.installing = False
         self._preinstalled = scenario.settings.station.preinstalled
@@ -69,9 +69,16 @@ class Station:
         return self._plane.sightings(self.number)
 
     def advise(self, plan: Plan) -> Offers:
-        """A plan's offers, to be ordered next. They hold at its stretch, which devices then expect."""
-        self.stretch = plan.stretch, plan.downlink_stretch
-        return offers_of(plan)
+        """A plan's offers, to be ordered next. They hold at its stretch, which devices then expect.
+
+        Beside a cloud, every plan is made for the opening stretch.
+        """
+        routing = self._setup.routing
+        listed = routing.price_lists[self.number : self.number + 1] if routing else ()
+        unrouted = routing is not None and plan not in (self._setup.plans[self.number], *listed)
+        stretched = self._setup.plans[self.number] if routing and routing.beside_cloud else plan
+        self.stretch = stretched.stretch, stretched.downlink_stretch
+        return offers_of(plan, settles_ties=unrouted)
 
     def order(self, wanted: Offers) -> None:
         """Buys what is new. What is no longer wanted leaves the offer now, and storage once it is idle."""

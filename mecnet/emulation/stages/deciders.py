@@ -53,6 +53,11 @@ class Threshold:
         tied += [option for option, cost in zip(options, costs, strict=True) if cost <= least]
         if len(tied) == 1:
             return tied[0]
+        draw, own = task.tie, options[0]
+        if own.server == task.station and own.offer.settles_ties and costs[0] <= least:
+            if draw < own.offer.tie:
+                return own
+            draw, tied = (draw - own.offer.tie) / (1 - own.offer.tie), [o for o in tied if o is not own]
         weights = [
             float(
                 routing.split[place.route, task.program]
@@ -62,7 +67,7 @@ class Threshold:
             for place in tied
         ]
         weights = weights if any(weights) else [1.0] * len(tied)
-        mark = task.tie * sum(weights)
+        mark = draw * sum(weights)
         for place, weight in zip(tied, weights, strict=True):
             if (mark := mark - weight) < 0:
                 return place

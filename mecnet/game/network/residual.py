@@ -1,6 +1,6 @@
 """The market that is left to one station, when its customers' other places cost what they do now."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,12 +12,18 @@ from mecnet.game.priors import Prior, from_samples
 _GOLDEN = (5**0.5 - 1) / 2
 
 
+def sample_size(stations: int, programs: int) -> int:
+    """For each prior, where so many distinct stations need a market."""
+    return 1 << int(np.clip(22 - (stations * programs).bit_length(), 13, 17))
+
+
 def _capped(
     network: Network, rows: Ints, outside: Floats, transfer: Floats, samples: int
 ) -> tuple[Prior, float]:
     """The prior of what these classes would pay for a cycle at the station, and the time that a task saves
     without it."""
     spots, weight = (np.arange(samples) + 0.5) / samples, network.tasks[rows]
+    weight = weight if weight.any() else np.ones(rows.size)
     picked = (weight.cumsum() / weight.sum())[:-1].searchsorted(spots)
     rank = spots if rows.size == 1 else (0.5 + np.arange(samples) * _GOLDEN) % 1
     theta, heft = network.curves.tasks(network.curve[rows][picked], rank)
@@ -53,3 +59,26 @@ def residual(network: Network, market: Market, cost: Floats, lanes: Ints, rows: 
         local_time=None if market.local_time is None else np.maximum(market.local_time - saved, 0.0),
         uploads=None,
     )
+
+
+@dataclass(frozen=True, eq=False)
+class BesideCloud:
+    """What a station that plans again must allow for: its devices pay no more than the cloud costs them."""
+
+    network: Network
+    cloud: Floats
+    """By class: what a cycle costs there in all."""
+    _known: dict[int, tuple[tuple[Prior, ...], Floats]] = field(default_factory=dict)
+
+    def market(self, station: int, market: Market) -> Market:
+        """The station's `market`, with any demand and CPU. A band's stretch stays as the network has it."""
+        network = self.network
+        if station not in self._known:
+            rows, samples = np.flatnonzero(network.origin == station), sample_size(*network.scale.shape)
+            rows = rows[network.program[rows].argsort(kind="stable")]
+            programs = np.split(rows, network.program[rows].searchsorted(np.arange(1, network.programs)))
+            found = [_capped(network, own, self.cloud[own], np.zeros(own.size), samples) for own in programs]
+            self._known[station] = tuple(prior for prior, _ in found), np.array([time for _, time in found])
+        priors, saved = self._known[station]
+        local = None if market.local_time is None else np.maximum(market.local_time - saved, 0.0)
+        return replace(market, priors=priors, local_time=local, uploads=None, uplink=None, downlink=None)

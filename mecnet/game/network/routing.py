@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from mecnet.arrays import Floats
 from mecnet.game.market import Market, Plan
+from mecnet.game.network.residual import BesideCloud
 
 TIE = 1e-7
 """Places whose costs are within this share of the least count as tied."""
@@ -60,4 +61,6 @@ class Routing:
     """Among competing stations, whether no such gain is beyond the tolerance."""
     price_lists: tuple[Plan, ...] = ()
     """By station, where programs are installed at a miss: the offer for each program while it is held."""
+    beside_cloud: BesideCloud | None = None
+    """For controllers, if there is a cloud."""
     warnings: tuple[str, ...] = ()

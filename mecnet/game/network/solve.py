@@ -11,7 +11,7 @@ from mecnet.game.network.beliefs import ROUGH, NetworkGame
 from mecnet.game.network.choices import POLICIES, Choices, Ties
 from mecnet.game.network.competition import Standing
 from mecnet.game.network.model import Network, Offer
-from mecnet.game.network.residual import residual
+from mecnet.game.network.residual import BesideCloud, residual, sample_size
 from mecnet.game.network.routing import Flows, Routing
 from mecnet.game.network.served import refused, served
 from mecnet.game.network.wardrop import SHARP
@@ -36,15 +36,18 @@ def offer_of(plans: Sequence[Plan], cloud_price: float) -> Offer:
     return Offer(np.where(np.isnan(price), np.inf, price), favoured)
 
 
+def _cloud_alone(network: Network, asked: Floats) -> Floats:
+    """Each entry's cost, were only the cloud on offer."""
+    return network.cost(np.vstack([np.full(network.scale.shape, np.inf)[1:], asked]))
+
+
 def _against(game: NetworkGame, alone: Sequence[Plan], asked: Floats, plan: Planner) -> list[Plan]:
     """Each station's best plan for its own devices, when the cloud asks so much for a cycle."""
     network, plans = game.network, list(alone)
-    nothing = np.full(network.scale.shape, np.inf)
-    cost = network.cost(np.vstack([nothing[1:], asked]))
+    cost = _cloud_alone(network, asked)
     cloud, starts = cost.min(axis=0), network.origin.searchsorted(np.arange(len(alone) + 1))
     known: dict[object, Plan] = {}
-    distinct = len(set(game.markets))
-    samples = 1 << int(np.clip(22 - (distinct * network.programs).bit_length(), 13, 17))
+    samples = sample_size(len(set(game.markets)), network.programs)
     for station, (own, market) in enumerate(zip(alone, game.markets, strict=False)):
         rows = np.arange(starts[station], starts[station + 1])
         # The cloud only takes demand away, so a plan that it never undercuts is still the best.
@@ -164,6 +167,9 @@ def settle(
         cloud_delta=delta[-1],
         planned=planned,
         expected=expected,
+        beside_cloud=BesideCloud(replace(network), _cloud_alone(network, asked).min(axis=0))
+        if np.isfinite(asked := delta[-1] + offer.price[-1]).any()
+        else None,
         warnings=() if converged else (warning,),
     )
 

@@ -10,7 +10,7 @@ from matplotlib.ticker import EngFormatter, PercentFormatter
 
 from mecnet.arrays import Floats
 from mecnet.report.figures import style
-from mecnet.report.figures.maps import dot_size, ground, name_nodes, places
+from mecnet.report.figures.maps import apart, dot_size, ground, name_nodes, places
 from mecnet.report.figures.style import DARK, GREY, LIGHT, MIDDLE
 from mecnet.results.details import Details
 from mecnet.results.network import NetworkResult
@@ -19,16 +19,6 @@ from mecnet.scenario.destinations import CLOUD
 
 _MOST_ARROWS = 400
 _Spots = dict[str | None, Floats]
-
-
-def _apart(points: Floats) -> Floats:
-    """Stations at one position are drawn in a ring around it, so that their flows can be seen."""
-    _, site, counts = np.unique(points, axis=0, return_inverse=True, return_counts=True)
-    spread, points = 0.03 * float(np.ptp(points, axis=0).max()) or 1.0, points.copy()
-    for crowded in np.flatnonzero(counts > 1):
-        turns = np.pi * (1 + 2 * np.arange(counts[crowded]) / counts[crowded])
-        points[site.ravel() == crowded] += spread * np.column_stack([np.cos(turns), np.sin(turns)]).round(9)
-    return points
 
 
 def _tasks(axes: Axes, network: NetworkResult, spots: _Spots, size: float) -> list[tuple[Line2D, str]]:
@@ -106,9 +96,7 @@ def flows_and_links(summary: Summary, details: Details) -> Figure | None:
         "links": [],
         "provider": None,
     }
-    points, located = places(chart)
-    # Where all share one position, the axes would show only how they were moved apart.
-    points, located = _apart(points), located & bool(np.ptp(points, axis=0).any())
+    points, located = apart(*places(chart))
     (left, bottom), (right, top) = points.min(axis=0), points.max(axis=0)
     span = max(right - left, top - bottom) or 1.0
     # Neither has a position, so they stand above and below the stations.

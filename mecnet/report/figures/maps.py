@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from mecnet.arrays import Bools, Floats
 from mecnet.report.figures import style
 from mecnet.report.figures.style import DARK, GREY, MIDDLE, floats, short
-from mecnet.report.phrases import pooled_error
+from mecnet.report.phrases import formulas_shown, pooled_error, title
 from mecnet.results.details import Details, Map
 from mecnet.results.shapes import StationResult, Summary
 
@@ -36,6 +36,18 @@ def places(network: Map) -> tuple[Floats, Bools]:
         anchor = points[near].mean(axis=0) if near else points[located].min(axis=0)
         points[node] = anchor + reach * np.array([math.cos(2.4 * node), math.sin(2.4 * node)])
     return points, located
+
+
+def apart(points: Floats, located: Bools) -> tuple[Floats, Bools]:
+    """Nodes at one position are drawn in a ring around it, so that each can be seen."""
+    _, site, counts = np.unique(points, axis=0, return_inverse=True, return_counts=True)
+    extent, points = float(np.ptp(points, axis=0).max()), points.copy()
+    for crowded in np.flatnonzero(counts > 1):
+        turns = np.pi * (1 + 2 * np.arange(counts[crowded]) / counts[crowded])
+        ring = np.column_stack([np.cos(turns), np.sin(turns)]).round(9)
+        points[site.ravel() == crowded] += (0.03 * extent or 1.0) * ring
+    # Where all share one position, the axes would show only how they were moved apart.
+    return points, located & bool(extent)
 
 
 def ground(axes: Axes, network: Map, points: Floats, located: Bools) -> None:
@@ -104,16 +116,17 @@ def load_and_error(summary: Summary, details: Details) -> Figure | None:
     if not (network := details["map"]):
         return None
     figure, both = style.panels(2, 5.0, sharex=False)
-    points, located = places(network)
-    stations = summary["stations"]
+    points, located = apart(*places(network))
+    stations, about = summary["stations"], formulas_shown(summary)[0]
     measures = {
         "CPU utilisation": floats(
             s["utilisation"]["mean"] if _ran_tasks(s) and s["utilisation"] else None for s in stations
         ),
-        "Error of expected-m": floats(pooled_error(station["programs"]) for station in stations),
+        f"Error of {title(about)}": floats(pooled_error(station["programs"], about) for station in stations),
     }
     for axes, (label, values) in zip(both, measures.items(), strict=True):
         ground(axes, network, points, located)
+        name_nodes(axes, network["names"], points)
         known, size = ~np.isnan(values), dot_size(len(points))
         idle = axes.scatter(*points[~known].T, size / 2, GREY, marker="x", linewidths=0.6, zorder=2)
         if known.any():
