@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mecnet.arrays import Bools, Floats
-from mecnet.game.market import Closed, Market
+from mecnet.game.market import Closed, Market, Open
 from mecnet.game.numeric import ratio
 from mecnet.game.priors import Point, Prior, Uniform, from_samples
 from mecnet.game.queues import Queue
@@ -24,6 +24,7 @@ _KNOTS, _SHAPE, _SHARES = 2048, 192, 128
 _TIMES = np.append(0, np.geomspace(1 / 30, 30, 48))
 # A program that nobody offloads is described by this top share of its tasks.
 _FIRST = 0.01
+_MOST_PLACES = 10_000
 
 
 class Stretch(NamedTuple):
@@ -210,15 +211,53 @@ class Band:
         scale = float(popularity * transfers @ waits) / here if here else 1.0
         return lambda shares: scale * rough(shares)
 
-    def waits(self, queue: Queue, offload: Floats, link: int) -> tuple[Floats, Floats]:
-        """How many of the `queue`'s transfers these probabilities amount to, and each one's wait."""
+    def waits(
+        self, queue: Queue, offload: Floats, link: int, kept: Floats | float = 1.0
+    ) -> tuple[Floats, Floats]:
+        """How many of the `queue`'s transfers these probabilities amount to, and each one's wait.
+
+        Only the share `kept` of the tasks get as far as the link, whatever their θ.
+        """
         alone = queue.market.workload
-        transfers = ratio(self.airtime(offload, link), alone, offload)
+        transfers = kept * ratio(self.airtime(offload, link), alone, offload)
         point = Point(transfers, transfers, alone)
         if queue.bursts:
             return transfers, queue.waits(point)
         congestion = queue.stream(queue.totals(point))
         return transfers, alone * congestion if np.isfinite(congestion) else alone + np.inf
+
+    def admitted(self, queue: Queue, offload: Floats, link: int, cpu: Queue) -> tuple[Floats, Floats]:
+        """The same as `waits`, where the station whose CPU this is may refuse tasks before they upload."""
+        places = self.market.admission
+        if places is None:
+            return self.waits(queue, offload, link)
+        totals, process = cpu.totals(cpu.demand.at(offload)), self.market.process
+        transfers, waits = self.waits(queue, offload, link, 1 - cpu.refused(totals))
+        if link or queue.bursts or not isinstance(process, Open) or places > _MOST_PLACES:
+            return transfers, waits
+        band = self.market.devices * process.rate * float(self.market.popularity @ self.airtime(offload, 0))
+        cores = self.market.cores
+        return transfers, queue.market.workload * _company(band, cpu.load(totals) * cores, cores, places)
+
+    def caused(self, queue: Queue, transfers: Floats, waits: Floats) -> float:
+        """The mean time that these transfers take over their mean time alone."""
+        if np.isinf(waits[0]):
+            return np.inf
+        alone = float(transfers @ queue.cycles)
+        return 1 + float(self.market.popularity * transfers @ waits) / alone if alone else 1.0
+
+
+def _company(band: float, cpu: float, cores: int, places: int) -> float:
+    """The other uploads that an admitted one meets, where uploads and the CPU's tasks share so many places.
+
+    At these offered loads, n uploads and m tasks at the CPU have the weight bandⁿ·cpuᵐ/Π min(i, cores), and
+    an upload finds the others as they would be with one place fewer.
+    """
+    count = np.arange(places)
+    steps = np.log(max(cpu, 1e-300) / np.minimum(count[1:], cores))
+    logs = count * np.log(max(band, 1e-300)) + np.logaddexp.accumulate(np.append(0.0, steps.cumsum()))[::-1]
+    weights = np.exp(logs - logs.max())
+    return float(count @ weights / weights.sum())
 
 
 band_of = lru_cache(maxsize=2)(Band)

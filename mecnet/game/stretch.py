@@ -47,7 +47,7 @@ class _Pass:
         self._lift = (np.array(stretch) - 1) @ self._margins
         self.market = replace(band.seen(self._lift), detour=self)
         queue, cycle = Queue(self.market), 0.0
-        point = queue.demand.at(offload)
+        self._cpu, point = queue, queue.demand.at(offload)
         self.time = float(queue.cycles * point.work @ self._lift)
         if isinstance(market.process, Closed):
             cycle = market.devices * market.process.duration / queue.tasks(queue.totals(point)) + self.time
@@ -70,11 +70,8 @@ class _Pass:
             if link in self._crowds:
                 stretch[link] += self._crowds[link](offload)
                 continue
-            transfers, waits = band.waits(queue, offload, link)
-            if np.isinf(waits[0]):
-                stretch[link] = _OVERLOADED
-            elif alone := float(transfers @ queue.cycles):
-                stretch[link] += float(self.market.popularity * transfers @ waits) / alone
+            found = band.caused(queue, *band.admitted(queue, offload, link, self._cpu))
+            stretch[link] = min(found, _OVERLOADED)
         return stretch
 
     def caused(self, offload: Floats) -> Floats:

@@ -171,6 +171,45 @@ def test_devices_expect_the_stretch_that_their_tasks_for_the_cloud_cause_too():
     assert_plan_holds(result.summary)
 
 
+BAND = {
+    "station": {"cpu": 3e9},
+    "programs": [{"name": "job", "workload": 1e9, "input": 1e6, "price": 0}],
+    "devices": {"count": 10, "cpu": 1e7},
+    "radio": {"rate": 2e7, "sharing": "time"},
+    "game": {"pricing": "fixed"},
+    "arrivals": {"process": "poisson", "rate": 1, "duration": 300},
+}
+
+
+def stretch_of(overrides):
+    return mecnet.solve(mecnet.load(BAND, overrides)).summary["stations"][0]["stretch"]
+
+
+def test_a_full_station_does_not_keep_the_clouds_tasks_off_the_band():
+    """The cloud is faster than even an idle station, and takes all: the band's load is 1/2."""
+    assert stretch_of({"cloud.cpu": 1e10, "protocol.admission": 2}) == pytest.approx(2, rel=5e-3)
+
+
+def test_a_closed_stream_loads_the_band_at_the_pace_that_the_cloud_allows():
+    """Mean value analysis, for 0.05 s on the band and 0.5 + 0.1 s elsewhere."""
+    present = 0.0
+    for devices in range(1, 11):
+        stretch = 1 + present
+        present = devices * 0.05 * stretch / (0.6 + 0.05 * stretch)
+    closed = {"arrivals.process": "closed", "arrivals.think_time": {"dist": "exponential", "mean": 0.5}}
+    assert stretch_of(closed | {"cloud.cpu": 1e10}) == pytest.approx(stretch, rel=0.01)
+
+
+def test_refused_tasks_do_not_stretch_the_band():
+    """With n uploads and m tasks at the CPU, n + m ≤ 3, a state has the weight (1/2)ⁿ·(10/3)ᵐ."""
+    weights = {(n, m): 0.5**n * (10 / 3) ** m for n in range(4) for m in range(4 - n)}
+    admitted = sum(weight for state, weight in weights.items() if sum(state) < 3)
+    by_little = sum(n * weight for (n, _), weight in weights.items()) / (0.5 * admitted)
+    assert stretch_of({"protocol.admission": 3}) == pytest.approx(by_little, rel=1e-3)
+    sent = run(BAND, {"protocol.admission": 3}).tasks.query("status == 'edge'")
+    assert_mean(1 + sent.groupby("replication").channel_wait.mean() / 0.05, by_little)
+
+
 @pytest.mark.parametrize(("kind", "cloud"), [("adaptive", 3e-10), ("adaptive", 1e-8), ("lfu", 1e-8)])
 def test_a_controller_keeps_the_networks_plan_while_demand_is_steady(tmp_path, kind, cloud):
     network = uneven(tmp_path) | {"cloud.cpu": 1e10, "cloud.price": cloud, "arrivals.rate": 0.3}

@@ -7,13 +7,14 @@ from functools import cache, cached_property
 import numpy as np
 
 from mecnet.arrays import Floats
-from mecnet.game.band import Stretch, as_seen
-from mecnet.game.delays import predict
+from mecnet.game.band import Stretch, as_seen, band_of
 from mecnet.game.formulas import belief_named
 from mecnet.game.market import Market, Plan
 from mecnet.game.network.beliefs import ROUGH, Damping, NetworkGame
+from mecnet.game.network.choices import blurred
 from mecnet.game.network.model import Offer
 from mecnet.game.network.routing import Routing
+from mecnet.game.network.served import refused, served
 from mecnet.game.numeric import ratio
 
 _PASSES = 20
@@ -40,18 +41,29 @@ class Bands:
         unshared = cache(lambda market, own: replace(as_seen(market, own), uplink=None, downlink=None))
         return tuple(map(unshared, self.markets, self.stretches))
 
-    def _caused(self, station: int, leaving: Floats) -> Stretch:
-        market, expected = self.markets[station], self.stretches[station]
+    def _caused(self, station: int, leaving: Floats, kept: Floats, rate: float) -> Stretch:
+        """By devices that have `rate` tasks a second in all, and send these shares of them."""
+        market, expected, found = self.markets[station], self.stretches[station], [1.0, 1.0]
         if not leaving.any():
             return Stretch()
-        theory, found, used = predict(market, leaving, expected), [1.0, 1.0], leaving > 0
-        for link, shared in enumerate((market.uplink, market.downlink)):
-            if shared:
-                alone, delay = (
-                    float((market.popularity * leaving)[used] @ v[used]) for v in theory.transfers(link)[:2]
-                )
-                found[link] = 4 * expected[link] if np.isnan(delay) else delay / alone if alone else 1.0
+        band = band_of(market, expected)
+        for link in band.links:
+            queue = band.queue(leaving, link, market.devices / rate)
+            caused = band.caused(queue, *band.waits(queue, leaving, link, kept))
+            found[link] = 4 * expected[link] if np.isinf(caused) else caused
         return Stretch(*found)
+
+    def _all_caused(self, game: NetworkGame, offer: Offer) -> Floats:
+        """Refusals, and the pace of a closed stream, are those of the places that tasks really go to."""
+        network, state = game.network, game.equilibrium(offer, ROUGH)
+        sent, full = network.share * state.flow("tasks"), np.zeros(len(network.cpu))
+        if self.markets[0].admission is not None:
+            servers = served(network, game.markets, blurred(state), state.delta)
+            full[: len(servers)] = list(map(refused, servers))
+        asking = network.by_origin(sent.sum(axis=0))
+        leaving = ratio(asking, network.by_origin(network.share), 0.0).clip(0, 1)
+        kept = ratio(network.by_origin((sent * (1 - full[network.server])).sum(axis=0)), asking, 1.0)
+        return np.array(list(map(self._caused, range(len(leaving)), leaving, kept, network.rate.tolist())))
 
     def settled(self, build: Callable[["Bands"], NetworkGame], offer: Offer) -> "Bands":
         """At the stretches that devices cause under this offer, where their belief knows of a band."""
@@ -60,10 +72,7 @@ class Bands:
             return self
         bands, damped, tried = self, Damping(), []
         for _ in range(_PASSES):
-            game = build(bands).settled(offer, 4)
-            network, sent = game.network, game.equilibrium(offer, ROUGH).flow("tasks").sum(axis=0)
-            leaving = ratio(network.by_origin(network.share * sent), network.by_origin(network.share), 0.0)
-            caused = np.array([bands._caused(station, own) for station, own in enumerate(leaving.clip(0, 1))])
+            caused = bands._all_caused(build(bands).settled(offer, 4), offer)
             expected = np.array(bands.stretches)
             tried.append((float(np.abs(caused / expected - 1).max()), bands.stretches))
             if tried[-1][0] <= _AGREED:
@@ -82,7 +91,8 @@ class Bands:
         agreed = self.off <= _NOTABLE
         warning = (
             f"The stretch of a shared band did not converge: the one that devices expect is {self.off:.0%} "
-            "from the one that they cause."
+            "from the one that they cause. Tasks that are all alike go or stay together, so give "
+            "devices.cpu or a program's input a spread."
         )
         return tuple(
             replace(plan, stretch=up, downlink_stretch=down, converged=plan.converged and agreed)
