@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
+from mecnet.emulation.regimes import regimes_at
 from mecnet.emulation.setup import Setup
 from mecnet.game.claims import Conditions, Label, absent, approximation, exact, weakest
 from mecnet.game.delays import predict
 from mecnet.game.demand import demand_of
 from mecnet.game.formulas import FORMULAS
+from mecnet.game.market import Open
 from mecnet.game.network.routing import Flows
 from mecnet.game.numeric import ratio
 from mecnet.results.labels import dependence, is_instant
@@ -139,6 +141,25 @@ def cloud_label(measured: Measurements, flows: Flows) -> Label:
         return predict(*flows.served[-1]).label("queueing", conditions)
     reason = flow_dependence(measured, flows)
     return approximation(reason) if reason else exact("each task has a core of its own")
+
+
+def loads_from(measured: Measurements, start: float) -> tuple[Floats, Floats] | None:
+    """The load of each server and of each link, after the events up to `start`.
+
+    Devices keep their δ, so flows follow demand. None once a price, an outage or a controller may move them.
+    """
+    setup, scenario, flows = measured.setup, measured.setup.scenario, expected_flows(measured)
+    moved = any(change.what in ("price", "up") and change.at <= start for change in scenario.changes)
+    if flows is None or moved or setup.controlled or not isinstance(setup.markets[0].process, Open):
+        return None
+    markets, cloud = [regime.market for regime in regimes_at(setup, start)], scenario.settings.cloud
+    demand = [m.devices * m.process.rate * m.popularity for m in markets if isinstance(m.process, Open)]
+    each_second = ratio(np.array(demand), flows.generated, 0.0)[destinations_of(scenario).origin]
+    capacity = [m.cpu * m.cores for m in markets] + [
+        cloud.cpu * cloud.cores if cloud and cloud.cores else np.inf
+    ]
+    links = Transfers(scenario, replace(flows, bits=flows.bits * each_second * scenario.duration))
+    return _by_server(setup, flows.cycles * each_second).sum(axis=1) / capacity, links.load
 
 
 def _end_to_end(setup: Setup, flows: Flows, delays: dict[str, Floats]) -> Floats:

@@ -127,3 +127,28 @@ def test_an_overloaded_cloud_or_link_is_warned_of_and_nothing_is_exact(cloud, wh
     labels = summary["predictions"] | summary["network"]["predictions"]
     assert "exact" not in {label["status"] for label in labels.values()}
     assert not warned(run(scenario, {"arrivals.rate": 0.02}).summary, "Overload")
+
+
+@pytest.mark.parametrize(
+    ("keys", "where"),
+    [
+        ({"cloud.cores": 1}, "the cloud"),
+        ({"cloud.rate": 5e5}, "bs - cloud"),
+        ({"cloud.cpu": 1e8, "game.policy": "always"}, "bs"),
+    ],
+)
+def test_an_overload_between_two_events_is_warned_of(keys, where):
+    """Each can serve 10 tasks a second, and is sent 2, but 16 for a fifth of the run."""
+    scenario = {
+        "station": {"cpu": 1e10},
+        "programs": [{"name": "job", "workload": 1e9, "input": 5e4}],
+        "devices": {"count": 400, "cpu": 1e9},
+        "radio": {"rate": 1e8},
+        "cloud": {"cpu": 1e10},
+        "game": {"pricing": "none", "policy": "cloud"},
+        "arrivals": {"process": "poisson", "rate": 0.005, "duration": 50},
+        "events": [{"at": 20, "set": {"arrivals.rate": 0.04}}, {"at": 30, "set": {"arrivals.rate": 0.005}}],
+        "run": {"replications": 1},
+    }
+    (warning,) = [own for own in run(scenario, keys).summary["warnings"] if "Overload" in own]
+    assert warning.startswith(f"Overload at {where} from 20 s to 30 s: the predicted load is 1.6,")
