@@ -1,11 +1,14 @@
 """Networks in emulation: plans are met, predictions hold where they are called exact, and money adds up."""
 
+import json
+
 import numpy as np
 import pytest
 from scipy import stats
 
 import mecnet
 from mecnet.report import network as words
+from mecnet.report.figures.maps import load_and_error
 from tests.benchmarks.slots import dropped
 from tests.support import (
     FIXED,
@@ -266,6 +269,16 @@ def test_tang_and_wongs_setting_drops_what_a_separate_simulator_does(policy, pla
     ours = (tasks.status == "dropped").groupby(tasks.replication).mean()
     theirs = [dropped(100, places, False, seed) for seed in range(30)]
     assert abs(ours.mean() - np.mean(theirs)) <= 4 * np.hypot(stats.sem(ours), stats.sem(theirs))
+
+
+def test_the_map_shows_each_of_stations_at_one_position_and_the_error_of_a_streams_formula(tmp_path):
+    run("tang-wong", {"arrivals.duration": 3, "run.replications": 1}, out=tmp_path / "out")
+    summary, details = (
+        json.loads((tmp_path / "out" / f"{n}.json").read_bytes()) for n in ("summary", "details")
+    )
+    load, _, *bars = load_and_error(summary, details).axes
+    assert len(np.unique(load.collections[-1].get_offsets().data, axis=0)) == 5
+    assert [bar.get_ylabel() for bar in bars] == ["CPU utilisation", "Error of queueing"]
 
 
 def test_the_report_shows_the_flows(tmp_path):

@@ -144,11 +144,8 @@ class Network:
             rows, share, closed = rows[kept], share[kept] * parts[kept, shut], closed[:, kept]
             closed[lane] = shut
         found: dict[str, Any] = {name: getattr(self, name)[..., rows] for name in _BY_CLASS}
-        return replace(
-            self,
-            origin=self.origin[rows],
-            **found | {"share": share, "transfer": np.where(closed, np.inf, found["transfer"])},
-        )
+        found |= {"share": share, "transfer": np.where(closed, np.inf, found["transfer"])}
+        return replace(self, origin=self.origin[rows], **found)
 
     def part(self, origins: Bools) -> tuple[Self, Ints]:
         """The network of these origins alone, and the servers that it keeps."""
