@@ -42,8 +42,12 @@ class _Offers(NamedTuple):
     standing: Standing | None = None
 
 
+def _fine(scenario: Scenario, bands: Bands, held: Floats | None) -> NetworkGame:
+    return build_game(scenario, bands, _CLASSES if held is None else 4 * _COARSE_CLASSES, held)
+
+
 def _games(scenario: Scenario, bands: Bands, held: Floats | None = None) -> _Games:
-    fine = build_game(scenario, bands, _CLASSES if held is None else 4 * _COARSE_CLASSES, held)
+    fine = _fine(scenario, bands, held)
     return _Games(
         fine, build_game(scenario, bands, _COARSE_CLASSES, held) if fine.network.selective else fine
     )
@@ -139,6 +143,8 @@ def _equilibrium(
         bands = bands.settled(lambda own: build_game(scenario, own, _COARSE_CLASSES, held), offer)
         if bands.near(before):
             break
+    if games.fine.network.share.size > games.coarse.network.share.size:
+        bands = bands.settled(lambda own: _fine(scenario, own, held), offer)
     games = games if bands.stretches == before.stretches else _games(scenario, bands, held)
     game, lanes = games.fine.following(games.coarse, offer), np.diff(destinations_of(scenario).first)
     found = bands.published(*settle(game, plans, offer, lanes, scenario.settings.game.policy))

@@ -53,7 +53,9 @@ class _Ranked:
         # Tasks that tie offload at random, so the sums run straight across an atom.
         falls = self.theta[:-1] - self.theta[1:] > 1e-14 * np.abs(self.theta[1:])
         edges = np.flatnonzero(np.concatenate([[True], falls, [True]]))
-        knots = edges.searchsorted(np.append(0, np.geomspace(1, theta.size, _KNOTS)).clip(0, theta.size))
+        # Knots crowd at both ends: few tasks may offload, and the last few may take far longer than the rest.
+        ranks = np.append(0, np.geomspace(1, theta.size, _KNOTS)).clip(0, theta.size)
+        knots = edges.searchsorted(np.append(ranks, theta.size - ranks))
         self._edges, self._knots = edges, edges[np.union1d(knots, np.maximum(knots - 1, 0))]
         self._sums = np.insert(self.times.cumsum(axis=1), 0, 0.0, axis=1)[:, self._knots] / theta.size
 

@@ -1,17 +1,22 @@
 """In a network, what theory expects within a cell. Its band carries all that is sent, wherever that goes."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from mecnet.arrays import Floats
+from mecnet.emulation.setup import Setup
 from mecnet.game.band import Stretch
 from mecnet.game.claims import Conditions, Label, absent, weakest
 from mecnet.game.delays import Prediction, predict
 from mecnet.game.market import Market
+from mecnet.game.network.bands import by_gain
 from mecnet.results.labels import endless_uploads
 from mecnet.results.predictions_devices import device_wait
+from mecnet.scenario.destinations import destinations_of
 from mecnet.statistics.measurements import Measurements
 
 
@@ -25,6 +30,22 @@ class Cells(NamedTuple):
     """The mean time that a task spends in its cell beyond what its θ counts; nan where it is not known."""
 
 
+def _by_gain(setup: Setup) -> Iterator[Market]:
+    """Each station's market, with its tasks in the order in which the threshold policy sends them."""
+    assert setup.routing is not None
+    routes, cloud, catalogue = (
+        destinations_of(setup.scenario),
+        setup.scenario.settings.cloud,
+        setup.scenario.catalogue,
+    )
+    far = setup.routing.cloud_delta + (cloud.price if cloud else np.inf)
+    asked = np.array([*(plan.threshold for plan in setup.plans), far])[routes.server]
+    bits = np.array([a.mean + b.mean for a, b in zip(catalogue.inputs, catalogue.outputs, strict=True)])
+    seconds = 2 * routes.delay[:, None] + bits / routes.rate[:, None]
+    for market, (first, last) in zip(setup.markets, pairwise(routes.first), strict=True):
+        yield by_gain(market, asked[first:last], seconds[first:last])
+
+
 def _theories(measured: Measurements, leaving: Floats) -> list[Prediction]:
     setup, known, found = measured.setup, dict[object, Prediction](), []
     by_theta = setup.scenario.settings.game.policy == "threshold"
@@ -34,7 +55,8 @@ def _theories(measured: Measurements, leaving: Floats) -> list[Prediction]:
             market, sent = replace(market, popularity=market.popularity * sent), np.ceil(sent)
         return predict(market, sent, stretch)
 
-    for market, plan, sent in zip(setup.markets, setup.plans, leaving, strict=True):
+    markets = _by_gain(setup) if by_theta else setup.markets
+    for market, plan, sent in zip(markets, setup.plans, leaving, strict=True):
         stretch = Stretch(plan.stretch, plan.downlink_stretch)
         if (key := (market, sent.tobytes(), stretch)) not in known:
             known[key] = theory(market, sent, stretch)

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import mecnet
 from mecnet.report import network as words
@@ -201,6 +201,20 @@ def test_a_closed_stream_loads_the_band_at_the_pace_that_the_cloud_allows():
         present = devices * 0.05 * stretch / (0.6 + 0.05 * stretch)
     closed = {"arrivals.process": "closed", "arrivals.think_time": {"dist": "exponential", "mean": 0.5}}
     assert stretch_of(closed | {"cloud.cpu": 1e10}) == pytest.approx(stretch, rel=0.01)
+
+
+def test_the_band_carries_the_large_tasks_that_a_far_cloud_attracts():
+    """A task goes if 8e-10·L > 0.3 s + u·τ. With L and τ exponential, of means 4e8 and 0.05 s, that has the
+    chance e^(-0.3/0.32 - u·τ/0.32), so 40 tasks a second load the band by 2·e^(-0.3/0.32)/(1 + u/6.4)²."""
+    job = {"name": "job", "price": 1e-8}
+    job |= {key: {"dist": "exponential", "mean": mean} for key, mean in (("workload", 4e8), ("input", 1e6))}
+    cloud = {"cloud": {"cpu": 1e10, "price": 1e-10, "latency": 0.15}}
+    scenario = BAND | cloud | {"programs": [job], "devices": {"count": 40, "cpu": 1e9}}
+    summary = run(scenario, {"arrivals.duration": 100}).summary
+    stretch = optimize.brentq(lambda u: 1 - 1 / u - 2 * np.exp(-0.3 / 0.32) / (1 + u / 6.4) ** 2, 1, 10)
+    assert summary["plan"]["stations"][0]["stretch"] == pytest.approx(stretch, rel=0.015)
+    assert summary["stations"][0]["predicted_band_load"] == pytest.approx(1 - 1 / stretch, rel=0.015)
+    assert_matches(summary["uplink_use"], 1 - 1 / stretch, summary)
 
 
 def test_refused_tasks_do_not_stretch_the_band():

@@ -6,13 +6,14 @@ from itertools import count
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import mecnet
 from mecnet.files.links import read_link
 from mecnet.files.source import NO_HINTS, read_source
 from mecnet.scenario.writing import to_tables
 from mecnet.workload.radio import path_loss, rate_table, uplink_rate_at
-from tests.support import assert_plan_holds, run, write
+from tests.support import assert_plan_holds, run, summary_of, write
 from tests.workload.scenarios import PHYSICS, drawn, small
 
 NR = {"link": "nr", "bandwidth": "100 MHz", "power": "23 dBm", "noise": "-169 dBm/Hz", "distance": 10}
@@ -217,3 +218,19 @@ def test_sampled_rates_need_their_unit_and_a_rate_of_0_is_an_outage(tmp_path):
     scenario = mecnet.load(small(radio={"rate": rate | {"unit": "kbit/s"}}))
     assert set(drawn(scenario).upload_time) == {1.25, 0.5, np.inf}
     assert "0 for 25.0% of tasks" in scenario.warnings[0]
+
+
+def test_the_deepest_fades_stay_out_of_the_uplinks_mean_when_nearly_all_offload():
+    """A task goes unless its upload takes over 0.39 s: when its SNR, exponential of mean 200, is too low."""
+    radio = {"bandwidth": 5e6, "power": 0.2, "noise": 1e-7, "distance": 100, "fading": "rayleigh"}
+    scenario = {
+        "station": {"cpu": 4e10},
+        "programs": [{"name": "job", "workload": 4e8, "input": 1e6, "price": 0}],
+        "devices": {"count": 1, "cpu": 1e9},
+        "radio": radio | {"path_loss": "log-distance", "exponent": 2},
+        "game": {"pricing": "fixed"},
+        "arrivals": {"rounds": 10},
+    }
+    least = 2 ** (0.2 / 0.39) - 1
+    mean = stats.expon(scale=200).expect(lambda snr: 0.2 / np.log2(1 + snr), lb=least, conditional=True)
+    assert summary_of(scenario)["programs"][0]["predicted"]["uplink_delay"] == pytest.approx(mean, rel=1e-3)

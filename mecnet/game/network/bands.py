@@ -16,9 +16,43 @@ from mecnet.game.network.model import Offer
 from mecnet.game.network.routing import Routing
 from mecnet.game.network.served import refused, served
 from mecnet.game.numeric import ratio
+from mecnet.game.transient.samples import Sample
 
 _PASSES = 20
 _AGREED, _NOTABLE = 3e-3, 0.03
+
+
+def by_gain(market: Market, asked: Floats, seconds: Floats) -> Market:
+    """The market with its sample of tasks ranked by what they gain at their cheapest place, as they leave.
+
+    By lane and program, a cycle costs `asked` there, and a transfer takes `seconds`, which weigh less on
+    a large task.
+    """
+    uploads, offered = market.uploads, np.isfinite(asked)
+    if uploads is None or market.workloads is None or not seconds[offered].any():
+        return market
+
+    def sample(program: int) -> Sample:
+        own, lanes = uploads.sample(program), offered[:, program]
+        if not lanes.any():
+            return own
+        price, time = asked[lanes, program, None], seconds[lanes, program, None]
+        cost = (price - price.min() + time / np.maximum(own.workload, 1.0)).min(axis=0)
+        return replace(own, theta=own.theta - cost)
+
+    return replace(market, uploads=replace(uploads, sample=cache(sample)))
+
+
+def _caused(market: Market, expected: Stretch, leaving: Floats, kept: Floats, rate: float) -> Stretch:
+    """By devices that have `rate` tasks a second in all, and send these shares of them."""
+    if not leaving.any():
+        return Stretch()
+    band, found = band_of(market, expected), [1.0, 1.0]
+    for link in band.links:
+        queue = band.queue(leaving, link, market.devices / rate)
+        caused = band.caused(queue, *band.waits(queue, leaving, link, kept))
+        found[link] = 4 * expected[link] if np.isinf(caused) else caused
+    return Stretch(*found)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,18 +75,6 @@ class Bands:
         unshared = cache(lambda market, own: replace(as_seen(market, own), uplink=None, downlink=None))
         return tuple(map(unshared, self.markets, self.stretches))
 
-    def _caused(self, station: int, leaving: Floats, kept: Floats, rate: float) -> Stretch:
-        """By devices that have `rate` tasks a second in all, and send these shares of them."""
-        market, expected, found = self.markets[station], self.stretches[station], [1.0, 1.0]
-        if not leaving.any():
-            return Stretch()
-        band = band_of(market, expected)
-        for link in band.links:
-            queue = band.queue(leaving, link, market.devices / rate)
-            caused = band.caused(queue, *band.waits(queue, leaving, link, kept))
-            found[link] = 4 * expected[link] if np.isinf(caused) else caused
-        return Stretch(*found)
-
     def _all_caused(self, game: NetworkGame, offer: Offer) -> Floats:
         """Refusals, and the pace of a closed stream, are those of the places that tasks really go to."""
         network, state = game.network, game.equilibrium(offer, ROUGH)
@@ -63,7 +85,16 @@ class Bands:
         asking = network.by_origin(sent.sum(axis=0))
         leaving = ratio(asking, network.by_origin(network.share), 0.0).clip(0, 1)
         kept = ratio(network.by_origin((sent * (1 - full[network.server])).sum(axis=0)), asking, 1.0)
-        return np.array(list(map(self._caused, range(len(leaving)), leaving, kept, network.rate.tolist())))
+        usable = np.isfinite(network.transfer)
+        transfers = network.by_lane(
+            np.where(usable, network.transfer, 0.0) * network.share * network.workload
+        )
+        shares = network.by_lane(usable * network.share)
+        asked = np.where(shares > 0, (offer.price + state.delta)[network.leads], np.inf)
+        markets = map(
+            by_gain, self.markets, asked.swapaxes(0, 1), ratio(transfers, shares, 0.0).swapaxes(0, 1)
+        )
+        return np.array(list(map(_caused, markets, self.stretches, leaving, kept, network.rate.tolist())))
 
     def settled(self, build: Callable[["Bands"], NetworkGame], offer: Offer) -> "Bands":
         """At the stretches that devices cause under this offer, where their belief knows of a band."""
