@@ -87,10 +87,11 @@ class Prediction:
             alone = ratio(band.airtime(offload, link), offload, np.nan)
             waits, load = np.zeros(offload.size), np.nan
             if link in band.links:
-                offload, process = offload * (1 - self.refused), market.process
+                process = market.process
                 cycle = market.devices * process.duration / self.tasks if isinstance(process, Closed) else 0.0
-                queue = band.queue(self._point.offload, link, cycle)
-                waits = band.waits(queue, offload, link)[1]
+                queue = band.queue(offload, link, cycle)
+                waits = band.admitted(queue, offload, link, self._queue)[1]
+                offload = offload * (1 - self.refused)
                 if isinstance(process, Open):
                     load = (
                         market.devices

@@ -14,6 +14,7 @@ from mecnet.results.shapes import PhaseProgram, PhaseResult
 from mecnet.results.steadiness import in_doubt, overloaded, relaxation_time
 from mecnet.results.verdict import Case, cases_of, verdict
 from mecnet.scenario.limits import some
+from mecnet.scenario.model import Scenario
 from mecnet.statistics import accumulate as a
 from mecnet.statistics.estimates import Estimate, Sample, error_of, sample_of, share_interval
 from mecnet.statistics.measurements import Measurements
@@ -72,6 +73,13 @@ def _is_installing(measured: Measurements, predictions: Predictions, end: float)
     return bool((~offered & (predictions.cached * predictions.served > 0)).any())
 
 
+def _band_fills(scenario: Scenario) -> bool:
+    """Whether uploads pile up at a load of 1. A band shared in frequency gains with the crowd."""
+    radio, protocol = scenario.settings.radio, scenario.settings.protocol
+    sheds = scenario.catalogue.drop.all() or (protocol and protocol.admission is not None)
+    return bool(radio and radio.sharing == "time" and not sheds)
+
+
 def _sampler(moments: Moments) -> Callable[[int, str], Sample | None]:
     return lambda group, ratio: sample_of(moments(group, ratio))
 
@@ -121,6 +129,9 @@ def describe_phases(measured: Measurements, means: Means, doubt: str | None) -> 
         if (over := overloaded(scenario, predictions)).any():
             unsettled = "a station is overloaded in this phase"
             overloads.append(f"from {start:g} s to {end:g} s ({predictions.load[over].max():.3g})")
+        elif (band := np.nan_to_num(predictions.band_load).max()) >= 1 and _band_fills(scenario):
+            unsettled = "a band is overloaded in this phase"
+            overloads.append(f"from {start:g} s to {end:g} s ({band:.3g}, on the band)")
         moments = phases.arrived(number) if unsettled else phases.settled(number, cut)
         own = cases_of(
             scenario,

@@ -8,7 +8,10 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats
 from mecnet.game.claims import Label, approximation
+from mecnet.game.numeric import ratio
 from mecnet.results.predicted import Predictions
+from mecnet.results.predictions_links import Transfers
+from mecnet.results.predictions_network import expected_flows
 from mecnet.results.tails import tail_share
 from mecnet.scenario.destinations import destinations_of
 from mecnet.scenario.distributions import variance
@@ -62,6 +65,32 @@ def relaxation_time(scenario: Scenario, predictions: Predictions) -> Floats:
     slack = 1 - np.sqrt(np.clip(np.nan_to_num(predictions.load) * queues, 0, 1 - 1e-9))
     times: Floats = service * np.maximum(1 / (scenario.layout.cores * slack**2), 1)
     return times
+
+
+def _settling_elsewhere(measured: Measurements, predictions: Predictions) -> float:
+    """The longest such time among the shared uplinks, the backhaul's links and a cloud's limited cores."""
+    scenario, cloud = measured.setup.scenario, measured.setup.scenario.settings.cloud
+    if scenario.process != "poisson" or sheds_load(scenario, predictions.sent).all():
+        return 0.0
+    queues: list[tuple[Floats, Floats]] = []  # The time of one job with all the capacity, and the load.
+    if (uplink := predictions.stages.get("uplink_delay")) is not None:
+        queues.append(
+            (np.nan_to_num(uplink).max(axis=1) * (1 - predictions.band_load), predictions.band_load)
+        )
+    if flows := expected_flows(measured):
+        routes, catalogue = destinations_of(scenario), scenario.catalogue
+        bits = max(size.mean for size in (*catalogue.inputs, *catalogue.outputs))
+        queues.append((bits / routes.capacity, Transfers(scenario, flows).load))
+        if cloud and cloud.cores:
+            tasks, cycles = (own[routes.first[1:] - 1].sum(axis=0) for own in (flows.tasks, flows.cycles))
+            work = cycles / (cloud.cpu * cloud.cores)
+            queues.append((ratio(work, tasks, 0.0), np.full(work.size, work.sum() / scenario.duration)))
+    times = [
+        job[fits] / (1 - np.sqrt(load[fits])) ** 2
+        for job, load in queues
+        for fits in [(load > 0) & (load < 1)]
+    ]
+    return float(max((own.max(initial=0.0) for own in times), default=0.0))
 
 
 def _radio_overloads(measured: Measurements) -> Iterator[str]:
@@ -123,8 +152,9 @@ def _overloads(measured: Measurements, predictions: Predictions) -> Iterator[str
             )
 
 
-def _by_theory(scenario: Scenario, predictions: Predictions) -> str | None:
+def _by_theory(measured: Measurements, predictions: Predictions) -> str | None:
     """What remembers the start for longer than the warm-up lasts, if the window is too short to hide it."""
+    scenario = measured.setup.scenario
     warmup, span = scenario.warmup, scenario.duration - scenario.warmup
     times = warmup + span * (np.arange(8) + 0.5) / 8
     if think := scenario.settings.arrivals.think_time:
@@ -138,6 +168,7 @@ def _by_theory(scenario: Scenario, predictions: Predictions) -> str | None:
         tail, what = tail_share(think, times) * think.mean / cycle, "think times"
     else:
         settling = float(relaxation_time(scenario, predictions).max())
+        settling = max(settling, _settling_elsewhere(measured, predictions))
         # Nor can the CPU yet hold a task that has taken longer, so the others meet too few.
         queues = ~sheds_load(scenario, predictions.served)
         load = np.minimum(np.nan_to_num(predictions.load) * queues, 0.99)
@@ -184,7 +215,7 @@ def unsteadiness(measured: Measurements, predictions: Predictions) -> Unsteadine
         return Unsteadiness(overloads, "a queue is overloaded, so the run has no steady state")
     if scenario.trace or scenario.changes or measured.setup.controlled:
         return Unsteadiness([], None)
-    if found := _by_theory(scenario, predictions) or _by_the_run(measured):
+    if found := _by_theory(measured, predictions) or _by_the_run(measured):
         warning = f"{found}, so means may be far from the steady state's; {_MEND}."
         return Unsteadiness([warning], "the run had not settled into the steady state")
     return Unsteadiness([], None)

@@ -103,7 +103,7 @@ def verdict(key: str, cases: Sequence[Case], label: Label | None, no_intervals: 
     """On the prediction of this `key`. `no_intervals` is why the run has none, if so."""
     who = subject(key)
     if not any(case.measured for case in cases):
-        text = f"no task was offloaded, so there is no delay to hold {who} against"
+        text = f"no task was offloaded to a station, so there is no delay to hold {who} against"
         return {"outcome": "undecided", "text": _sentence(text)}
     # A program that should have been offloaded and never was leaves the question open; no work has no error.
     cases = [

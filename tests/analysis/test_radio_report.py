@@ -136,3 +136,41 @@ def test_a_band_that_only_interference_overloads_is_warned_of(sharing):
     keys = {"radio.sharing": sharing, "arrivals": {"process": "poisson", "rate": 3, "duration": 10}}
     assert warned(summary_of(SEVEN, keys, "simpy"), "Overload is likely on the uplink")
     assert not warned(summary_of(SEVEN, keys | {"radio.interference": False}, "simpy"), "Overload")
+
+
+TEN_A_SECOND = {
+    "station": {"cpu": 1e12},
+    "programs": [{"name": "job", "workload": 1e9, "input": 5e4}],
+    "devices": {"count": 400, "cpu": 1e9},
+    "radio": {"rate": 1e8},
+    "game": {"pricing": "none", "policy": "always", "belief": "expected-m"},
+    "arrivals": {"process": "poisson", "rate": 0.0245, "duration": 200},
+    "run": {"replications": 5},
+}
+NARROW = {"radio.rate": 5e5, "radio.sharing": "time"}
+TO_CLOUD = {"cloud.cpu": 1e10, "game.policy": "cloud"}
+
+
+@pytest.mark.parametrize("keys", [NARROW, TO_CLOUD | {"cloud.cores": 1}, TO_CLOUD | {"cloud.rate": 5e5}])
+def test_a_band_a_cloud_or_a_link_that_is_nearly_full_needs_time_to_settle(keys):
+    """At a load of 0.98, jobs of 0.1 s take 0.1/(1 - √0.98)² = 990 s."""
+    summary = summary_of(TEN_A_SECOND, keys)
+    assert warned(summary, "time to settle (about 990 s)")
+    labels = summary["predictions"] | (summary["network"] or {}).get("predictions", {})
+    assert "exact" not in {label["status"] for label in labels.values()}
+    assert not warned(summary_of(TEN_A_SECOND, keys | {"arrivals.rate": 0.01}), "time to settle")
+
+
+def test_a_band_that_is_overloaded_between_two_events_is_warned_of():
+    events = [{"at": 80, "set": {"arrivals.rate": 0.04}}, {"at": 120, "set": {"arrivals.rate": 0.005}}]
+    summary = summary_of(TEN_A_SECOND, NARROW | {"arrivals.rate": 0.005, "events": events})
+    assert warned(summary, "from 80 s to 120 s (1.6, on the band)") and not summary["phases"][1]["settled"]
+
+
+def test_refusals_thin_the_uploads_whatever_their_length():
+    """Uploads take 0.1 s; n of them and m tasks at the CPU have the weight 2ⁿ·2.5ᵐ, for n + m ≤ 4."""
+    sizes = {"programs.job.input": {"dist": "exponential", "mean": 5e4}, "station.cpu": 8e9}
+    summary = summary_of(TEN_A_SECOND, NARROW | sizes | {"arrivals.rate": 0.05, "protocol.admission": 4})
+    (job,) = summary["programs"]
+    assert job["predicted"]["uplink_delay"] == pytest.approx(0.1 * 276.75 / 133.75, rel=2e-3)
+    assert_matches(job["uplink_delay"], 0.1 * 276.75 / 133.75, summary)

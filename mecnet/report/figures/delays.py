@@ -55,7 +55,7 @@ def predicted_and_measured(summary: Summary) -> Figure:
     programs: Sequence[PhaseProgram] = phases or whole
     if not programs:
         figure, (axes,) = style.panels(1, 1.0)
-        axes.text(0.5, 0.5, "No task was offloaded.", ha="center", va="center")
+        axes.text(0.5, 0.5, "No task ran at a station.", ha="center", va="center")
         axes.set_axis_off()
         return figure
     keys = [key for key in formulas_shown(summary) if any(p["predicted"][key] is not None for p in programs)]
