@@ -54,7 +54,7 @@ def _offload(measured: Measurements, station: int, regime: Regime, time: float |
     if not regime.up:
         return np.zeros(plan.offload.size)
     if setup.policy is None and decides_independently(setup.scenario):
-        return plan.offload if policy == "threshold" else plan.cached * _SHARES[policy]
+        return plan.offload if policy == "threshold" else np.where(plan.cached, _SHARES[policy], 0.0)
     groups = [tally.program(j, station) for j in range(tally.programs)]
     seen = [tally.sample(group, "offload_probability") for group in groups]
     if time is not None and tally.phases:
@@ -63,7 +63,7 @@ def _offload(measured: Measurements, station: int, regime: Regime, time: float |
         seen = [within or overall for within, overall in zip(own, seen, strict=True)]
     shares = np.array([found.mean if found else 0.0 for found in seen])
     if setup.policy is None and policy in _SHARES:
-        return np.minimum(shares, _SHARES[policy] * _coverage(regime.market, shares > 0))
+        shares = np.minimum(shares, _SHARES[policy] * _coverage(regime.market, shares > 0))
     return shares
 
 

@@ -178,7 +178,7 @@ class Traffic:
             return
         for due in blocks:
             if (there := visits.cover(due.device, due.arrival)).any():
-                yield timetable.Due(*(column[there] for column in due))
+                yield due.take(np.flatnonzero(there))
 
     def _rounds(self, rounds: range) -> Iterator[Tasks]:
         devices = len(self.scenario.layout.home)

@@ -21,6 +21,9 @@ class Due(NamedTuple):
     arrival: Floats
     number: Ints
 
+    def take(self, rows: Ints) -> "Due":
+        return Due(self.device.take(rows), self.arrival.take(rows), self.number.take(rows))
+
 
 def poisson(scenario: Scenario, randomness: Randomness, block: int) -> Iterator[Due]:
     """Each device's own Poisson process, merged into blocks of about `block` tasks."""
@@ -49,7 +52,7 @@ def poisson(scenario: Scenario, randomness: Randomness, block: int) -> Iterator[
                 parts.append([column[:count] for column in part])
             found = Due(*(parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))))
             order = in_order(found.arrival, now, float(stop.max()))
-            yield Due(*(column.take(order) for column in found))
+            yield found.take(order)
 
 
 def _horizon(now: float, rates: Floats, first: Floats, last: Floats, tasks: int) -> float:
