@@ -123,6 +123,15 @@ def _misses_plan(measured: Measurements, predictions: Predictions, means: Means,
     return abs(gap) > max(chance, _LEAST_GAP * revenue, 1e-9 * abs(found.mean))
 
 
+def _cause_of_gap(measured: Measurements) -> str:
+    scenario, lost = measured.setup.scenario, measured.tally.lost
+    if lost > _LEAST_GAP:
+        return f"{lost:.1%} of the tasks that were sent fell back or were dropped, and paid nothing"
+    if scenario.settings.devices.queue and scenario.process not in ("rounds", "closed"):
+        return "devices count the waits in their own queues (devices.queue), which the plan leaves out"
+    return "the plan rests on an assumption that this run does not meet"
+
+
 def _profit_gap(measured: Measurements, predictions: Predictions, means: Means) -> Iterator[str]:
     tally, setup = measured.tally, measured.setup
     places = [None, *(range(tally.stations) if tally.stations > 1 else ())]
@@ -131,15 +140,10 @@ def _profit_gap(measured: Measurements, predictions: Predictions, means: Means) 
             found = tally.sample(tally.station(station), "profit")
             plans = setup.plans if station is None else [setup.plans[station]]
             where = "" if station is None else f" at {setup.scenario.layout.names[station]}"
-            lost = measured.tally.lost
-            cause = (
-                f"{lost:.1%} of the tasks that were sent fell back or were dropped, and paid nothing"
-                if lost > _LEAST_GAP
-                else "the plan rests on an assumption that this run does not meet"
-            )
             yield (
                 f"The measured profit{where} ({found.mean if found else 0:,.4g}) differs from the planned "
-                f"({math.fsum(plan.profit for plan in plans):,.4g}) by more than chance explains: {cause}."
+                f"({math.fsum(plan.profit for plan in plans):,.4g}) by more than chance explains: "
+                f"{_cause_of_gap(measured)}."
             )
             return
 

@@ -151,6 +151,14 @@ def test_an_overloaded_device_is_warned_of(rate, overloaded):
     assert summary["devices"]["overlap"] is None and not warned(summary, "overlap")
 
 
+def test_a_profit_that_devices_queues_raise_above_the_plan_names_them():
+    """A device is given 0.9 s of work a second, so it often offloads to avoid its own queue."""
+    keys = {"arrivals": poisson(0.05, 4000), "devices.count": 20, "station.cpu": 1e9, "devices.queue": True}
+    summary = summary_of("paper", keys)
+    assert summary["profit"]["low"] > summary["plan"]["profit"]
+    assert warned(summary, "their own queues (devices.queue), which the plan leaves out")
+
+
 def test_a_profit_that_misses_the_plan_is_pointed_out():
     limited = {"protocol": {"admission": 2, "request_loss": 0.3}, "run.replications": 5}
     scenario = local(0.5) | {"game": {}, "arrivals": poisson(0.5, 200)}

@@ -277,13 +277,12 @@ class _Drawing:
         if game["pricing"] not in ("differentiated", "uniform"):
             return
         if self.maybe(0.2):
-            solvers = [
-                "gibbs",
-                "popular",
-                "random",
-                *["enumeration"] * (cores and game["belief"] != "transient"),
-            ]
+            solvers = ["gibbs", "popular", "random"]
             game |= pick({"solver": pick(*solvers)}, {"solver": "certified", "gap": 1e-4, "budget": 10_000})
+        theta = draft["devices.theta"]
+        named = plain and alone and cores and isinstance(theta, dict) and theta["dist"] == "uniform"
+        if named and game["belief"] in (None, "expected-m") and self.maybe(0.5):
+            game |= {"pricing": "differentiated", "solver": "enumeration", "gap": None, "budget": None}
         if draft["network.reach"] and self.process != "closed" and self.maybe(0.3):
             game |= {"stations": "competing", "budget": 1}
 
@@ -293,6 +292,8 @@ class _Drawing:
             return
         kind = self.pick("lru", "lfu", "greedy-dual", "none", *["adaptive"] * 3 * (pricing != "none"))
         on_miss = kind == "greedy-dual" or (kind in ("lru", "lfu") and self.pick(True, False))
+        if on_miss and self.draft["game.stations"] == "competing":
+            return
         self.tables["controller"] = {"kind": kind, "on_miss": on_miss}
         self.tasks = min(self.tasks, 4000 if on_miss else 15_000)
 
