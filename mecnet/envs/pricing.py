@@ -14,7 +14,6 @@ from mecnet.envs.episodes import NOT_RUNNING, Episode, Series
 from mecnet.envs.stations import StationCoder
 from mecnet.envs.tasks import Observation
 from mecnet.errors import InputError, suggest
-from mecnet.experiments.overriding import STANDS_ALONE
 from mecnet.scenario.document import Overrides
 from mecnet.scenario.loading import ScenarioSource, load
 
@@ -111,8 +110,12 @@ class Pricing(gymnasium.Env):  # type: ignore[misc]
         self.series, self._station = Series(loaded, controller=_Agent(settings.period)), names.index(name)
         if not self.series.setup.controls(self._station):
             raise InputError(f"station: '{name}' has no devices, or no way to get programs")
-        if loaded.settings.forwards:
-            warnings.warn(f"{label}: {STANDS_ALONE}", stacklevel=2)
+        if loaded.settings.network and loaded.settings.network.reach:
+            warnings.warn(
+                f"{label}: at the agent's prices, devices are told δ as if there were no other station, so "
+                "even the plan's prices may earn more or less than the plan",
+                stacklevel=2,
+            )
         self.coder = StationCoder(self.series.setup, self._station, settings.period)
         self.programs, self.ceilings, self.features = (
             self.coder.programs,

@@ -17,10 +17,6 @@ ROUNDS_AS_UNITS = (
     "may learn, and intervals that take rounds as independent are then too narrow. "
     "Take them from compare, with run.replications of 10 or more."
 )
-STANDS_ALONE = (
-    "At a controller's own prices, devices are told the delay of a station that stands alone, which is not "
-    "the network's equilibrium. So even the plan's prices may earn more or less than the plan."
-)
 # How far into a user's object a generator is looked for: the levels, and the entries of each container.
 _LEVELS, _ENTRIES = 3, 100
 
@@ -125,8 +121,6 @@ def _cautions(scenario: Scenario, policy: object, controller: object) -> Iterato
             f"{type(controller).__name__} takes the place of the scenario's controller, so controller.kind, "
             "period and horizon are not used."
         )
-    if controller is not None and scenario.settings.forwards:
-        yield STANDS_ALONE
     rounds = scenario.process == "rounds"
     if rounds and may_learn(policy):
         yield f"{type(policy).__name__} {ROUNDS_AS_UNITS}"

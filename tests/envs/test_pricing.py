@@ -8,7 +8,7 @@ from gymnasium.utils.env_checker import check_env
 import mecnet
 from mecnet import envs
 from tests.emulation.test_engines import generated
-from tests.support import LONG, POISSON, replay, warned
+from tests.support import LONG, POISSON, replay
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:tests", "ignore::UserWarning:mecnet")
 STREAM = POISSON | {"controller.period": 100, "run.replications": 1}
@@ -88,7 +88,6 @@ def test_the_baseline_is_the_run_without_a_controller(changes):
     planned = env.baseline_action()
     wrapped = mecnet.run(scenario, controller=envs.as_controller(lambda _: planned, env))
     assert wrapped.tasks.equals(plain.tasks)
-    assert warned(wrapped.summary, "stands alone") == ("cloud" in changes)
 
 
 def test_the_baseline_returns_to_the_plan_after_another_action():
