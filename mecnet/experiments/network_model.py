@@ -72,6 +72,7 @@ class _Classifier:
             self._curve(prior) if survey.given and drawn.workload.all() else theta,
             count=self._count,
             delayed=bool(self._delayed or not self._limited),
+            limited=bool(self._limited),
             continuous=drawn.continuous,
         )
         # A sample misses part of a heavy tail, and the mean is known.

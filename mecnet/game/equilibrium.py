@@ -14,6 +14,7 @@ from mecnet.game.ties import in_stations_favour
 _NEWTON_STEPS, _PATIENCE = 200, 12
 # Up to this many programs, Newton's matrix is found whole.
 _DENSE = 30
+_HIGHEST_LEVEL = 1e60
 
 
 def equilibrium(game: Game, cached: Bools, price: Floats, start: Floats | None = None) -> Outcome:
@@ -48,7 +49,7 @@ def settle(respond: Callable[[float], Floats], cause: Callable[[Floats], float],
         return level / cause(offload) - 1
 
     low, high = 1.0, 4.0
-    while surplus(high, respond(high)) < 0:
+    while surplus(high, respond(high)) < 0 and high < _HIGHEST_LEVEL:
         low, high = high, high * 4
     low, high = crossing(lambda level: surplus(level, respond(level)), low, high, tolerance)
     most, least = respond(low), respond(high)

@@ -135,6 +135,7 @@ def _target(game: Game, outcome: Outcome) -> Floats:
         return max(total / float(cycles.sum()) / game.floor, 1.0)
 
     excess = level(game.tolls(point, rough=True)) - 1
+    excess = excess if excess > 1e-7 else 0.0  # Less is the rounding of the tolls' finite differences.
 
     def respond(wanted: float) -> Floats:
         scale = (wanted - 1) / excess if excess else 1.0

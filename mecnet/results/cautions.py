@@ -127,6 +127,8 @@ def _cause_of_gap(measured: Measurements) -> str:
     scenario, lost = measured.setup.scenario, measured.tally.lost
     if lost > _LEAST_GAP:
         return f"{lost:.1%} of the tasks that were sent fell back or were dropped, and paid nothing"
+    if (protocol := scenario.settings.protocol) and protocol.loss:
+        return "a device that misses an announcement (protocol.loss) has old offers, or none"
     if scenario.settings.devices.queue and scenario.process not in ("rounds", "closed"):
         return "devices count the waits in their own queues (devices.queue), which the plan leaves out"
     return "the plan rests on an assumption that this run does not meet"

@@ -111,7 +111,11 @@ def describe_network(measured: Measurements, traffic: Traffic) -> NetworkResult:
     setup, scenario = measured.setup, measured.setup.scenario
     routes, sent, names = destinations_of(scenario), expected_flows(measured), (*scenario.layout.names, CLOUD)
     flows = admitted(setup, sent) if sent else None
-    units = measured.replications * (scenario.rounds if scenario.process == "rounds" else 1)
+    units = (
+        measured.tally.count(measured.tally.whole, "profit")
+        if scenario.process == "rounds"
+        else measured.replications
+    )
     sums, transfers = traffic.sums, Transfers(scenario, flows) if flows else None
     origin, server, unknown = routes.origin, routes.server[: routes.first[-1]], traffic.sums[t.TASKS] * np.nan
     expected = flows.tasks.sum(axis=1) if flows else unknown

@@ -8,7 +8,7 @@ from mecnet.arrays import Floats, Ints
 from mecnet.game.network.curves import Curve
 from mecnet.game.numeric import ratio
 
-_KNOTS = 48
+_KNOTS, _GAPS = 48, 8
 
 
 class Classes(NamedTuple):
@@ -50,7 +50,16 @@ def _curve(theta: Floats, workload: Floats, continuous: bool) -> Curve:
     theta, cycles = np.nan_to_num(theta[order], neginf=-1.0), np.append(0.0, workload[order].cumsum())
     if continuous:
         ranks = np.unique(np.append(0, theta.size * np.linspace(0, 1, _KNOTS) ** 2).round().astype(np.int64))
+        # No line may cross a gap between two clusters, where it would put tasks that do not exist.
+        span = theta[theta.size // 10] - theta[-1 - theta.size // 10]
+        gaps = 1 + np.flatnonzero(theta[:-1] - theta[1:] > span * max(16 / theta.size, 0.05))
+        gaps = gaps[
+            np.argsort(-(theta[gaps - 1] - theta[gaps]) * np.minimum(gaps, theta.size - gaps))[:_GAPS]
+        ]
+        ranks = np.setdiff1d(ranks, gaps)
         knots = (theta[np.maximum(ranks - 1, 0)] + theta[np.minimum(ranks, theta.size - 1)]) / 2
+        ranks = np.sort(np.concatenate([ranks, gaps, gaps]))
+        knots = np.sort(np.concatenate([knots, theta[gaps - 1], theta[gaps]]))[::-1]
     else:
         edges = np.flatnonzero(np.concatenate([[True], theta[1:] != theta[:-1], [True]]))
         ranks, knots = np.repeat(edges, 2)[1:-1], np.repeat(theta[edges[:-1]], 2)
@@ -62,16 +71,23 @@ def _curve(theta: Floats, workload: Floats, continuous: bool) -> Curve:
 
 
 def classify(
-    workload: Floats, bits: Floats, theta: Floats | Curve, *, count: int, delayed: bool, continuous: bool
+    workload: Floats,
+    bits: Floats,
+    theta: Floats | Curve,
+    *,
+    count: int,
+    delayed: bool,
+    limited: bool,
+    continuous: bool,
 ) -> Classes:
     """At most `count` classes, a power of 2, from equally likely tasks.
 
     `theta` is each task's, or one curve if θ is independent of a task's sizes. `delayed` says whether its
-    workload alone matters, as it does where a route has a delay.
+    workload alone matters, as it does where a route has a delay, and `limited` whether its bits do.
     """
     cycles = np.maximum(workload, 1e-9 * workload.mean())
     traits = [np.log(cycles)] * delayed
-    if bits.any() or not delayed:
+    if (limited and bits.any()) or not delayed:
         traits.append(np.log(np.maximum(bits, 1e-9 * bits.mean() or 1.0) / cycles).round(12))
     cells = _cells(np.array(traits), count)
     sizes = np.array([len(cell) for cell in cells], dtype=float)
