@@ -25,6 +25,11 @@ MOST_CURVES = 6
 _MOST_PROGRAMS = 3
 
 
+def _percent(value: float, _: object) -> str:
+    """A tick's text, with as many decimals as the tick has."""
+    return f"{round(100 * value, 6) + 0.0:,.10g}%"
+
+
 def _wrapped(text: str, width: int) -> str:
     letters = width * len(text) // style.width(text) if text else width
     return textwrap.fill(text, letters, max_lines=3, placeholder=" …")
@@ -138,7 +143,7 @@ class Sweep:
         """A curve for each setting of the other keys; an even spread of them if there are many."""
         for number, setting in enumerate(self._settings):
             own = rows[(rows[self.keys[1:]] == list(setting)).all(axis=1)]
-            if len(own):
+            if own[[measured, predicted or measured]].notna().any(axis=None):
                 self._curve(
                     axes, own.sort_values(self.along) if self.numeric else own, number, measured, predicted
                 )
@@ -151,16 +156,14 @@ class Sweep:
         look, mean = style.line(number, marked=True), rows[measured]
         reach = np.abs([rows.get(f"{measured}_{end}", mean * np.nan) - mean for end in ("low", "high")])
         joined = "none" if not self.numeric else "-" if predicted else look["linestyle"]
-        small = {"markersize": 2} if len(rows) > 20 else {}
+        own = {"gid": f"curve-{number}", "linestyle": joined} | ({"markersize": 2} if len(rows) > 20 else {})
         if predicted:
             line = self.numeric and rows[predicted].count() > 1
             apart = {} if line else {"linestyle": "none", "marker": "_", "markersize": 9}
             axes.plot(
                 x, rows[predicted], **{"color": look["color"], "linestyle": ":", "linewidth": 1} | apart
             )
-        axes.errorbar(
-            x, mean, reach, elinewidth=0.7, capsize=1.5, lw=0.9, **look | small | {"linestyle": joined}
-        )
+        axes.errorbar(x, mean, reach, elinewidth=0.7, capsize=1.5, lw=0.9, **look | own)
 
     def finish(
         self, figure: Figure, axes: Axes, prediction: str | None, alone: str = "measured, 95%"
@@ -174,13 +177,19 @@ class Sweep:
             self._steps
         ):
             style.logarithmic(axes.xaxis, min(self._steps), max(self._steps))
+            if len(self._steps) <= 7 and np.allclose(np.diff(np.log2(self._steps)), 1):
+                axes.set_xticks(self._steps)
+                axes.set_xticks([], minor=True)
         else:
             axes.xaxis.set_major_locator(MaxNLocator(5, integer=self.table[self.along].dtype.kind == "i"))
         if self.numeric:
             axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: tick(value)))
         axes.set_xlabel(_wrapped(label, 46))
         others, entries = self.keys[1:], []
+        drawn = {line.get_gid() for panel in figure.axes for line in panel.lines}
         for number, setting in enumerate(self._settings):
+            if f"curve-{number}" not in drawn:
+                continue
             label = "; ".join(short(self.tick(*own), 30) for own in zip(others, setting, strict=True))
             look = style.line(number, marked=True) | ({"linestyle": "-"} if prediction else {})
             entries.append((Line2D([], [], **look), short(label, 50) or alone))
@@ -189,7 +198,7 @@ class Sweep:
                 {"linestyle": ":"} if self.numeric else {"linestyle": "none", "marker": "_", "markersize": 9}
             )
             entries.append((Line2D([], [], color="black", **dashes), prediction))
-        longest = max(style.width(label) for _, label in entries)
+        longest = max((style.width(label) for _, label in entries), default=0)
         heading = "; ".join(map(self.words, others))
         heading = _wrapped(heading + f" ({self._left_out} more not shown)" * bool(self._left_out), 60)
         style.legend(figure, entries, 3 if longest < 13 else 2 if longest < 24 else 1, heading or None)
@@ -210,12 +219,12 @@ def _per_program(sweep: Sweep, measured: str, predicted: str | None, label: str)
             if len(values) and values.max() > 3:
                 axes.set_yscale("symlog", linthresh=0.1, linscale=0.5)
                 axes.set_ylim(bottom=min(values.min() * 1.2, -0.05))
-            axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0%}"))
+            axes.yaxis.set_major_formatter(FuncFormatter(_percent))
         elif len(values) and 0 < 20 * values.min() < values.max():
             style.logarithmic(axes.yaxis, values.min(), values.max())
         else:
             axes.set_ylim(bottom=0)
-    return sweep.finish(figure, panels[-1], predicted and title(predicted))
+    return sweep.finish(figure, panels[-1], predicted and f"{title(predicted)} formula")
 
 
 def delays(sweep: Sweep) -> Figure | None:
@@ -260,7 +269,10 @@ def prices(sweep: Sweep) -> Figure | None:
 
 def profits(sweep: Sweep) -> Figure | None:
     measures: list[tuple[str, str | None, str]] = [("profit", "planned_profit", "Profit (s)")]
-    plans = {"transient_plan_profit": "Transient plan (s)", "reoptimised_profit": "Re-optimised (s)"}
+    plans = {
+        "transient_plan_profit": "Profit of the\ntransient plan (s)",
+        "reoptimised_profit": "Profit of the\nre-optimised plan (s)",
+    }
     measures += [(column, None, label) for column, label in plans.items() if sweep.has(column)]
     return None if sweep.plain else _stacked(sweep, sweep.points, measures)[0]
 
@@ -295,9 +307,10 @@ def causes(sweep: Sweep) -> Figure | None:
     program = sweep.table.groupby("program")["early_share"].max()[sweep.programs].fillna(0).idxmax()
     figure, panels = _stacked(sweep, sweep.of(program), [*measures])
     panels[0].set_title(f"Share of expected-m: {short(program)}", loc="left", pad=2)
+    ends = np.array([axes.get_ylim() for axes in panels])
     for axes in panels:
-        axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
-        axes.set_ylim(-0.03, max(own.get_ylim()[1] for own in panels))
+        axes.yaxis.set_major_formatter(FuncFormatter(_percent))
+        axes.set_ylim(min(ends.min(), -0.03), ends.max())
     return figure
 
 
@@ -333,7 +346,9 @@ def heat_map(sweep: Sweep) -> Figure | None:
     low, high = min(np.nanmin(grid), 0.0), max(np.nanmax(grid), 0.05)
     norm = SymLogNorm(0.1, 0.5, low, high) if high > 3 else Normalize(low, high)
     image = axes.imshow(grid, cmap="viridis_r", norm=norm, origin="lower", aspect="auto")
-    figure.colorbar(image, label=f"Error of {title(sweep.formula)}", format=PercentFormatter(1, 0), aspect=25)
+    figure.colorbar(
+        image, label=f"Error of {title(sweep.formula)}", format=FuncFormatter(_percent), aspect=25
+    )
     for axis, key, values, most, room in (
         (axes.yaxis, up, steps[0], 12, round(14 * figure.get_figheight()) - 4),
         (axes.xaxis, across, steps[1], 7, 36),
