@@ -27,7 +27,7 @@ def competition(plan: PlanSummary) -> Iterator[str]:
         outcome = (
             "are in equilibrium, as far as a search can tell" if plan["equilibrium"] else "have not settled"
         )
-        yield f"The competing stations {outcome}: the most that one was found able to gain is {most:.2g}"
+        yield f"The competing stations {outcome}: the most profit that one was found to forgo is {most:.2g}"
 
 
 def findings(summary: Summary) -> Iterator[str]:

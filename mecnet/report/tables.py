@@ -54,6 +54,15 @@ def _predicted(key: str, show: Callable[[float | None], str] = seconds) -> Calla
     return lambda program: show(program["predicted"].get(key))
 
 
+def _offloading(summary: Summary) -> dict[str, Callable[[PhaseProgram], str]]:
+    """The share that finished at a station, which leaves out what was offloaded to the cloud."""
+    name = "at the edge" if summary["tasks"]["cloud"] else "offload"
+    return {
+        f"{name}\npredicted": _predicted("offload_probability", percent),
+        f"{name}\nmeasured": lambda p: percent(mean_in(p["offload_probability"])),
+    }
+
+
 def _delays(summary: Summary) -> dict[str, Callable[[PhaseProgram], str]]:
     """The edge delay by each formula that is shown, as measured, and the error that the headline is on."""
     about = formulas_shown(summary)[0]
@@ -72,14 +81,17 @@ _DEADLINES: dict[str, Callable[[PhaseProgram], str]] = {
 
 def edge_delays(summary: Summary, most: int) -> TextTable:
     """Offloading and edge delay, predicted and measured."""
+    programs = busiest(summary["programs"], most)
+    moved = summary["phases"] or any(
+        p["offloaded"] and _prices(summary, p["name"]) == "uncached" for p in programs
+    )
     priced: dict[str, Callable[[ProgramResult], str]] = {
-        "price\ns/cycle": lambda p: _prices(summary, p["name"])
+        f"{'opening price' if moved else 'price'}\ns/cycle": lambda p: _prices(summary, p["name"])
     }
     columns: dict[str, Callable[[ProgramResult], str]] = {
         "program": lambda p: p["name"],
         **({} if is_plain(summary) else priced),
-        "offload\npredicted": _predicted("offload_probability", percent),
-        "offload\nmeasured": lambda p: percent(mean_in(p["offload_probability"])),
+        **_offloading(summary),
         **_delays(summary),
         **_DEADLINES,
         "hits\npredicted": _predicted("hits", percent),
@@ -89,9 +101,9 @@ def edge_delays(summary: Summary, most: int) -> TextTable:
         columns = {
             header: show
             for header, show in columns.items()
-            if "measured" in header or not header.startswith(("offload", "delay", "error"))
+            if "measured" in header or not header.startswith(("offload", "at the edge", "delay", "error"))
         }
-    return _table(busiest(summary["programs"], most), columns)
+    return _table(programs, columns)
 
 
 def answer(summary: Summary, most: int) -> TextTable:
@@ -119,8 +131,7 @@ def phases(summary: Summary, most: int) -> TextTable | None:
     rows = [(phase, p) for phase in found for p in phase["programs"] if p["name"] in names and p["tasks"]]
     own: dict[str, Callable[[PhaseProgram], str]] = {
         "program": lambda p: p["name"],
-        "offload\npredicted": _predicted("offload_probability", percent),
-        "offload\nmeasured": lambda p: percent(mean_in(p["offload_probability"])),
+        **_offloading(summary),
         **_delays(summary),
         "end to end\nmeasured": lambda p: seconds(mean_in(p["delay"])) if is_plain(summary) else NONE,
         **_DEADLINES,

@@ -12,7 +12,7 @@ from matplotlib.image import imread
 from matplotlib.text import Text
 
 import mecnet
-from mecnet.report import names
+from mecnet.report import names, tables
 from mecnet.report.figures import fonts, style, sweeps
 from mecnet.scenario.keys import look_up
 from mecnet.scenario.messages import sections
@@ -81,6 +81,38 @@ def test_a_sweeps_figures_name_its_keys_in_words(swept, draw):
         text = " ".join(" ".join(own.get_text() for own in figure.findobj(Text)).split())
     assert "Station's CPU speed (GHz)" in text and "Workload of face" in text and "Mcycles" in text
     assert "station.cpu" not in text and "programs." not in text
+
+
+@pytest.fixture(scope="module")
+def sharing():
+    study = mecnet.open_result(Path(__file__).parents[2] / "results" / "sharing")
+    return sweeps.Sweep(study.summary, study.table)
+
+
+@pytest.mark.parametrize("draw", [sweeps.transient_errors, sweeps.errors, sweeps.causes])
+def test_a_tick_in_percent_says_where_it_is_and_no_point_is_cut_off(sharing, draw):
+    with style.styled():
+        style.render(figure := draw(sharing))
+    for axes in figure.axes:
+        said = [float(re.sub("[%,]", "", own.get_text())) / 100 for own in axes.get_yticklabels()]
+        assert said == pytest.approx(axes.get_yticks())
+        points = np.concatenate([np.array(line.get_ydata(), dtype=float) for line in axes.lines])
+        assert axes.get_ylim()[0] <= np.nanmin(points)
+
+
+def test_a_legend_names_only_the_curves_that_are_drawn(sharing):
+    rows = sharing.points
+    assert rows.loc[rows["radio.sharing"] == "time", "regret_share"].isna().all()
+    with style.styled():
+        (legend,) = sweeps.regret(sharing).legends
+    assert [own.get_text() for own in legend.get_texts()] == ["dedicated; expected-m", "dedicated; transient"]
+
+
+def test_a_table_says_when_its_prices_changed_or_its_shares_leave_out_the_cloud():
+    short = {"run.replications": 1, "arrivals.duration": 200, "events.1.at": 100}
+    assert "opening price\ns/cycle" in tables.edge_delays(run("shift", short).summary, 9).headers
+    cloudy = run("paper", {"arrivals.rounds": 2, "cloud.cpu": 1e9, "cloud.price": 1e-8})
+    assert "at the edge\nmeasured" in tables.edge_delays(cloudy.summary, 9).headers
 
 
 def test_a_png_has_the_pixels_that_matplotlib_would_save():

@@ -70,8 +70,11 @@ def over_time(summary: Summary, details: Details) -> Figure | None:
             "Tasks a second",
             {"offloaded": "offloaded", "tasks": "all", "fallback": "fell back", "dropped": "dropped"},
         ),
-        ("Tasks on the CPU", {"occupancy": "measured"}),
-        *[("Revenue a second", {"revenue": ""})] * (not is_plain(summary)),
+        (
+            "Tasks on all CPUs" if len(summary["stations"]) > 1 else "Tasks on the CPU",
+            {"occupancy": "measured"},
+        ),
+        *[("Revenue (s/s)", {"revenue": ""})] * (not is_plain(summary)),
     ]
     figure, panels = style.panels(len(drawn), 1.2 * len(drawn))
     for axes, (label, curves) in zip(panels, drawn, strict=True):
