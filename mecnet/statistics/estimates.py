@@ -6,14 +6,12 @@ two sums over those units, and its interval is Student's, on the ratio's residua
 
 import math
 from functools import lru_cache
-from typing import Any, NamedTuple, TypedDict
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.statistics.units import FILLED, NN, NOT_ALL, SOME, XN, XX, N, X
-
-Json = dict[str, Any]
 
 FEWEST_TASKS = 20
 _FEWEST_SIGHTINGS = 10

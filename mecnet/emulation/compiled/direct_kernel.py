@@ -14,7 +14,7 @@ from mecnet.compiled import compiled, inlined
 from mecnet.emulation.order import REBASE
 from mecnet.emulation.records import NOWHERE
 
-PRICE, LOW, HIGH, CHANCE, TERMS = range(5)
+PRICE, LOW, HIGH, CHANCE = range(4)
 SPEED, CORES, BUSY, ORIGIN, ELAPSED, VIRTUAL, RUNNING, UPLOADING, STATE = range(9)
 # While a CPU has no more tasks than this they are kept sorted, which is quicker than a heap.
 _FEW = 24
