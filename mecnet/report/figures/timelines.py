@@ -64,11 +64,12 @@ def _mark_events(panels: list[Axes], summary: Summary, details: Details) -> None
 def over_time(summary: Summary, details: Details) -> Figure | None:
     if not (series := details["series"]):
         return None
+    served = "at the edge" if summary["tasks"]["cloud"] else "offloaded"
     drawn = [
         ("Mean delay (s)", {"edge_delay": "edge", "delay": "end to end"}),
         (
             "Tasks a second",
-            {"offloaded": "offloaded", "tasks": "all", "fallback": "fell back", "dropped": "dropped"},
+            {"offloaded": served, "tasks": "all", "fallback": "fell back", "dropped": "dropped"},
         ),
         (
             "Tasks on all CPUs" if len(summary["stations"]) > 1 else "Tasks on the CPU",
