@@ -15,7 +15,7 @@ from mecnet.emulation.setup import Setup
 from mecnet.emulation.stages import plane as staged
 from mecnet.emulation.world import ENGINES
 from mecnet.workload import arrivals
-from tests.support import LONG, POISSON, ROOT, assert_consistent, run
+from tests.support import LONG, POISSON, ROOT, assert_consistent, run, write
 
 NAMES = ("thumbnail", "transcode", "classify")
 EVENTS = [
@@ -184,6 +184,15 @@ def test_the_engines_agree_task_by_task(monkeypatch, make, seed):
         assert compiled.summary[key] == pytest.approx(reference.summary[key], abs=1e-6)
     assert (reference.summary["engine"], compiled.summary["engine"]) == ("simpy", "fast")
     assert_consistent(compiled)
+
+
+@pytest.mark.parametrize("cells", [8, 16])
+def test_the_engines_agree_where_the_servers_fill_the_tournament_and_some_are_idle(tmp_path, cells):
+    rows = (f"s{n:02},{500 * n},0,{3 * (n % 4 > 1)}" for n in range(cells))
+    keys = POISSON | {"network.stations": write(tmp_path, "s.csv", "name,x,y,devices", *rows)}
+    keys |= {"station.sharing": "fcfs", "game.pricing": "none", "game.policy": "always"}
+    reference, compiled = (run("paper", keys, engine).tasks for engine in ("simpy", "fast"))
+    pd.testing.assert_frame_equal(compiled, reference, rtol=0, atol=1e-9)
 
 
 class Eager:

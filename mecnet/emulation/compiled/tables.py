@@ -82,7 +82,8 @@ def empty_core(equipment: Equipment, traffic: Traffic) -> Core:
         servers["rule"][equipment.first_uplink : equipment.first_downlink] = s.DIVIDED
     players = 1 << (count - 1).bit_length()
     tree = np.tile(np.arange(players), 2)
-    tree[:players] = players - 1
+    for node in range(players - 1, 0, -1):
+        tree[node] = tree[2 * node]
     devices = len(equipment.scenario.layout.home) * (equipment.scenario.process == "closed")
     run, jobs, nodes = _run(equipment, traffic.link is not None), table(s.Job, 0), table(s.Node, devices)
     return with_more_jobs(Core(run, jobs, nodes, servers, np.full(players, math.inf), tree))
