@@ -90,8 +90,9 @@ def _data_factor(unit: str) -> float | None:
     if not match or not (scale := (_PREFIXES | _BINARY).get(match[1].lower())):
         return None
     if match[2] == "b" and match[1].islower():
+        prefix = match[1] if match[1] == "k" else match[1].capitalize()
         raise ValueError(
-            f"'{unit}' could be bits or bytes; write {match[1].upper()}B for bytes or {match[1]}bit for bits"
+            f"'{unit}' could be bits or bytes; write {prefix}B for bytes or {prefix}bit for bits"
         )
     return scale * (8 if match[2] == "B" or match[2].lower().startswith("byte") else 1)
 

@@ -21,6 +21,7 @@ from mecnet.game.network.solve import against_cloud, horizon, judged, offer_of, 
 from mecnet.game.solve import solve as solve_game
 from mecnet.scenario.destinations import destinations_of
 from mecnet.scenario.model import Scenario
+from mecnet.workload.identity import station_keys
 
 # Searches solve the equilibrium many times over, so they take the tasks in fewer classes.
 _CLASSES, _COARSE_CLASSES = 1024, 16
@@ -101,7 +102,9 @@ def _offers(scenario: Scenario, games: _Games, alone: tuple[Plan, ...]) -> _Offe
     offer = offer_of(plans, cloud.price if cloud else np.inf)
     if settings.stations == "alone":
         return _Offers(offer, plans)
-    players, span = np.flatnonzero(active).tolist(), horizon(games.fine.markets[0])
+    # Who moves first can matter, so it must not follow from the order of a file.
+    order = station_keys(scenario).argsort(kind="stable")
+    players, span = order[np.ravel(active)[order]].tolist(), horizon(games.fine.markets[0])
     standing = compete(games.coarse, offer.price, players, _rules(scenario), span)
     return _Offers(Offer(standing.price, np.ones(standing.price.shape, bool)), plans, standing)
 

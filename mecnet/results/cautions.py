@@ -8,12 +8,15 @@ import numpy as np
 from mecnet.results.means import Means
 from mecnet.results.predicted import Predictions
 from mecnet.results.radio import radio_cautions
+from mecnet.scenario.distributions import variance
 from mecnet.scenario.limits import some
 from mecnet.statistics.accumulate import CPU
 from mecnet.statistics.estimates import FEWEST_TASKS, student
 from mecnet.statistics.measurements import Measurements
 
 _NOTABLE_OVERLAP = 0.05
+_CLASS_SHARE = 0.03
+"""Of a network's profit: the most that is put down to the plan's classes of tasks."""
 _LEAST_GAP = 1e-3
 
 
@@ -95,7 +98,11 @@ def _plan_assumptions(measured: Measurements) -> Iterator[str]:
         yield (
             "Steady-state predictions hold only between events and a controller's changes. Those given are "
             "for the opening settings, while measured means cover the whole run"
-            + ("; the phases compare like with like." if measured.tally.phases else ".")
+            + (
+                "; the phases compare like with like."
+                if measured.tally.phases and not setup.controlled
+                else "."
+            )
         )
     elif priced and scenario.process != "rounds" and measured.journal and max(measured.journal.installed_at):
         yield "Tasks run locally until their program is installed, which the planned profit leaves out."
@@ -123,7 +130,7 @@ def _misses_plan(measured: Measurements, predictions: Predictions, means: Means,
     return abs(gap) > max(chance, _LEAST_GAP * revenue, 1e-9 * abs(found.mean))
 
 
-def _cause_of_gap(measured: Measurements) -> str:
+def _cause_of_gap(measured: Measurements, gap: float) -> str:
     scenario, lost = measured.setup.scenario, measured.tally.lost
     if lost > _LEAST_GAP:
         return f"{lost:.1%} of the tasks that were sent fell back or were dropped, and paid nothing"
@@ -131,6 +138,12 @@ def _cause_of_gap(measured: Measurements) -> str:
         return "a device that misses an announcement (protocol.loss) has old offers, or none"
     if scenario.settings.devices.queue and scenario.process not in ("rounds", "closed"):
         return "devices count the waits in their own queues (devices.queue), which the plan leaves out"
+    if scenario.settings.mobility:
+        return "devices move, and each station plans for its average crowd"
+    catalogue, whole = scenario.catalogue, measured.tally.sample(measured.tally.whole, "profit")
+    varied = any(map(variance, (*catalogue.workloads, *catalogue.inputs, *catalogue.outputs)))
+    if scenario.settings.forwards and varied and whole and gap < _CLASS_SHARE * abs(whole.mean):
+        return "the plan routes whole classes of tasks of like sizes, and each real task goes by its own"
     return "the plan rests on an assumption that this run does not meet"
 
 
@@ -142,10 +155,11 @@ def _profit_gap(measured: Measurements, predictions: Predictions, means: Means) 
             found = tally.sample(tally.station(station), "profit")
             plans = setup.plans if station is None else [setup.plans[station]]
             where = "" if station is None else f" at {setup.scenario.layout.names[station]}"
+            earned, planned = found.mean if found else 0.0, math.fsum(plan.profit for plan in plans)
+            shown = ",.0f" if max(abs(earned), abs(planned)) >= 1000 else ".4g"
             yield (
-                f"The measured profit{where} ({found.mean if found else 0:,.4g}) differs from the planned "
-                f"({math.fsum(plan.profit for plan in plans):,.4g}) by more than chance explains: "
-                f"{_cause_of_gap(measured)}."
+                f"The measured profit{where} ({earned:{shown}}) differs from the planned ({planned:{shown}}) "
+                f"by more than chance explains: {_cause_of_gap(measured, abs(earned - planned))}."
             )
             return
 

@@ -6,14 +6,17 @@ from typing import TypedDict
 
 import numpy as np
 
+from mecnet.arrays import Floats
 from mecnet.files.topology import Topology
 from mecnet.results.radio import RadioDetails, describe_radio
 from mecnet.results.timeline import predicted_timeline
+from mecnet.scenario.model import Scenario
 from mecnet.statistics import accumulate as a
 from mecnet.statistics.estimates import number
 from mecnet.statistics.measurements import Measurements
 from mecnet.statistics.series import TIME_BINS
 from mecnet.version import FORMAT
+from mecnet.workload.timetable import multiples
 
 LEVELS = np.concatenate([[0.001], np.arange(1, 100) / 100, [0.995, 0.999]])
 _MOST_PROGRAMS = 12
@@ -153,13 +156,23 @@ def _round(measured: Measurements) -> Round | None:
     }
 
 
+def _seconds_of_arrivals(scenario: Scenario) -> Floats:
+    """By bin. Aligned periods fall unevenly into bins, so a bin stands for the periods that begin in it."""
+    arrivals, width = scenario.settings.arrivals, scenario.duration / TIME_BINS
+    if arrivals.phase != "aligned" or not arrivals.period or not 1 <= width / arrivals.period < 1000:
+        return np.full(TIME_BINS, width)
+    ticks = multiples(arrivals.period, np.arange(int(scenario.duration / arrivals.period) + 2))
+    bins = (ticks[ticks < scenario.duration] * (TIME_BINS / scenario.duration)).astype(np.int64)
+    return np.bincount(bins.clip(max=TIME_BINS - 1), minlength=TIME_BINS).clip(1) * arrivals.period
+
+
 def _series(measured: Measurements, predicted: bool) -> Series | None:
     """Means over the replications, in bins of time; a task counts in the bin that it arrived in."""
     scenario = measured.setup.scenario
     if scenario.process == "rounds":
         return None
     sums, width = measured.tally.series.sums.T, scenario.duration / TIME_BINS
-    per_second = sums / (width * measured.replications)
+    per_second = sums / (_seconds_of_arrivals(scenario) * measured.replications)
     with np.errstate(invalid="ignore"):
         edge_delay, delay = (
             sums[a.AT_EDGE_DELAY] / sums[a.AT_OFFLOADED],

@@ -122,6 +122,9 @@ def describe_phases(measured: Measurements, means: Means, doubt: str | None) -> 
         )
         cut = int(np.searchsorted(phases.cuts[number], ready))
         unsettled = "the phase is too short to settle" if cut == len(phases.cuts[number]) else None
+        changes = measured.journal.changes if measured.journal and measured.setup.controlled else []
+        if unsettled and any(start < change.time < end for change in changes):
+            unsettled = "the controller changes the offers in this phase"
         if end <= scenario.warmup:
             unsettled = "the phase lies within the warm-up"
         elif _is_installing(measured, predictions, end):

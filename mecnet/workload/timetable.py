@@ -64,7 +64,7 @@ def _horizon(now: float, rates: Floats, first: Floats, last: Floats, tasks: int)
     return now + length
 
 
-def _multiples(period: float, ticks: Ints) -> Floats:
+def multiples(period: float, ticks: Ints) -> Floats:
     """Rounded once, so that the third tick of 0.1 s meets an event or an end at 0.3 s."""
     ratio = Fraction(period).limit_denominator(10**6)
     above, below = ratio.as_integer_ratio() if float(ratio) == period else (period, 1)
@@ -84,7 +84,7 @@ def periodic(scenario: Scenario, randomness: Randomness, block: int) -> Iterator
         final = int(end / period) + 2
         for tick in range(max(int(phase.start / period) - 1, 0), final, step):
             ticks = np.arange(tick, min(tick + step, final))[:, None]
-            starts = _multiples(period, ticks)
+            starts = multiples(period, ticks)
             near = np.flatnonzero((first <= starts[-1] + period) & (last >= starts[0]))
             times = offsets[devices[near]] + starts
             kept = (times >= first[near]) & (times <= last[near]) & (times < end)

@@ -3,6 +3,9 @@
 import numpy as np
 import pytest
 
+import mecnet
+from mecnet.experiments.running import make_job, perform
+from mecnet.results.details import make_details
 from tests.support import LONG, assert_matches, replay, run, summary_of, warned
 
 UNIFORM = {"dist": "uniform", "low": 0, "high": 1e-9}
@@ -177,3 +180,11 @@ def test_a_profit_that_misses_the_plan_is_pointed_out():
 def test_precision_stops_when_no_task_comes(overrides, cause, most):
     summary = summary_of("mm1", {"arrivals.duration": 60, "run.precision": 0.05} | overrides)
     assert warned(summary, cause) and summary["replications"] <= most
+
+
+def test_the_timeline_of_aligned_periods_has_no_sawtooth():
+    """A bin holds three or four periods, and ten devices have a task in each."""
+    arrivals = {"process": "periodic", "period": 0.1, "phase": "aligned", "duration": 40}
+    keys = {"arrivals": arrivals, "devices.count": 10, "game.policy": "never", "run.replications": 1}
+    _, measured = perform(make_job(mecnet.load("paper", keys), "fast", "fast"))
+    assert make_details(measured)["series"]["tasks"] == pytest.approx([100] * 120)
