@@ -104,7 +104,7 @@ def _offers(scenario: Scenario, games: _Games, alone: tuple[Plan, ...]) -> _Offe
         return _Offers(offer, plans)
     # Who moves first can matter, so it must not follow from the order of a file.
     order = station_keys(scenario).argsort(kind="stable")
-    players, span = order[np.ravel(active)[order]].tolist(), horizon(games.fine.markets[0])
+    players, span = order[active[order]].tolist(), horizon(games.fine.markets[0])
     standing = compete(games.coarse, offer.price, players, _rules(scenario), span)
     return _Offers(Offer(standing.price, np.ones(standing.price.shape, bool)), plans, standing)
 

@@ -163,7 +163,8 @@ def _seconds_of_arrivals(scenario: Scenario) -> Floats:
         return np.full(TIME_BINS, width)
     ticks = multiples(arrivals.period, np.arange(int(scenario.duration / arrivals.period) + 2))
     bins = (ticks[ticks < scenario.duration] * (TIME_BINS / scenario.duration)).astype(np.int64)
-    return np.bincount(bins.clip(max=TIME_BINS - 1), minlength=TIME_BINS).clip(1) * arrivals.period
+    seconds: Floats = np.bincount(bins.clip(max=TIME_BINS - 1), minlength=TIME_BINS).clip(1) * arrivals.period
+    return seconds
 
 
 def _series(measured: Measurements, predicted: bool) -> Series | None:

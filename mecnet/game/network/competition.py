@@ -135,7 +135,7 @@ def _other_caches(market: Market, price: Floats, usual: float, sweep: int) -> It
 
 
 def compete(game: NetworkGame, price: Floats, players: list[int], rules: Rules, horizon: float) -> Standing:
-    """From these prices on. `horizon` is the rounds or seconds that a profit covers."""
+    """From these prices on, in the order of `players`. A profit covers `horizon` rounds or seconds."""
     price, gain, profit = price.copy(), np.zeros(len(price)), np.zeros(len(price))
     turns = _turns(game.network, players)
     entries = sum(neighbourhood(game.network, station).network.transfer.size for station in players)
@@ -148,7 +148,7 @@ def compete(game: NetworkGame, price: Floats, players: list[int], rules: Rules, 
         last = worst if sweep else last
         game = game.settled(Offer(price, np.zeros(price.shape, bool)), 4)
         # The last sweep moves nobody, so that every gain is against the offers that stand.
-        for stations in [players] if settled or spent else turns:
+        for stations in map(sorted, [players] if settled or spent else turns):
             search = _Search(game, price.copy(), rules, horizon, rungs)
             for station, offer, profit[station], gain[station] in search.best(stations, sweep):
                 if not (settled or spent) and not gain[station] <= _NOTHING * abs(profit[station]):
