@@ -1,5 +1,6 @@
 """The parts of a result folder that say what was run, and what came of it."""
 
+import json
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -29,5 +30,5 @@ def write_run(
     store_inputs(folder, setup.scenario.sources)
     toml = own_logic_note(setup.policy, setup.controller) + to_toml(setup.scenario)
     (folder / "scenario.toml").write_text(toml, encoding="utf-8")
-    (folder / "details.json").write_text(to_json(details), encoding="utf-8")
+    (folder / "details.json").write_text(json.dumps(details, allow_nan=False) + "\n", encoding="utf-8")
     (folder / "summary.json").write_text(to_json(summary), encoding="utf-8")

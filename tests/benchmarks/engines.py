@@ -17,7 +17,7 @@ import ciw
 import mecnet
 
 RATE = 0.8 / 1.8
-REPEATS = 5
+REPEATS = 9
 
 
 def scenario(arrivals, devices=1):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from simpy import Event
@@ -158,10 +158,7 @@ class CompiledPlane(DataPlane):
         if job.stage == s.MEASURED:
             job.upload_time = self.upload_time(job.link_offset, job.input, now)
         else:
-            # numpy's scalars have a `device` of their own.
-            job.cell, job.spent = self.follow(
-                int(job.station), int(cast(Any, job)["device"]), float(job.output), now
-            )
+            job.cell, job.spent = self.follow(int(job.station), int(job.device), float(job.output), now)
 
     def _turn(self) -> int:
         """Runs the kernel once, and attends to its reason for returning."""

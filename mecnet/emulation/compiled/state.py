@@ -5,6 +5,7 @@ The kernel allocates nothing. Python makes these tables, and makes them longer w
 
 from collections.abc import Iterator
 from functools import cache
+from operator import itemgetter
 from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
@@ -44,9 +45,16 @@ class Table(Protocol[T_co]):
     def __len__(self) -> int: ...
 
 
+def _field(name: str) -> property:
+    return property(itemgetter(name), lambda row, value: row.__setitem__(name, value))
+
+
 @cache
 def _dtype(record: type) -> np.dtype[Any]:
-    return np.dtype((np.record, np.dtype(list(record.__annotations__.items()), align=True)))
+    """Its rows have their fields as attributes. `np.record` has too, but is slow, and hides `device`."""
+    fields = {name: _field(name) for name in record.__annotations__}
+    row = type(record.__name__, (np.void,), fields)
+    return np.dtype((row, np.dtype(list(record.__annotations__.items()), align=True)))
 
 
 def table(record: type[T_co], shape: int | tuple[int, int], /, **columns: Any) -> Table[T_co]:
