@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Generator
 from heapq import heappush
+from operator import attrgetter
 from typing import Any
 
 from simpy import Environment, Event
@@ -13,15 +14,43 @@ from mecnet.emulation.order import LAST
 Steps = Generator[Event, Any, None]
 
 
+class Timer:
+    """As much of a SimPy event as `step` needs. No process can wait for one, and it is quicker to make."""
+
+    __slots__ = ("_ok", "callbacks", "value")
+    _ok: bool
+    callbacks: "tuple[Callable[[Timer], None]]"
+    value: Any
+
+
 class Clock(Environment):
     """`timeout(t - now)` may land an ulp away from t. Scheduling t itself keeps ties tied, and keeps this
     engine's arithmetic the same as the compiled one's."""
 
-    def at(self, when: float, priority: int, value: object = None) -> Event:
+    now = property(attrgetter("_now"))
+    hurries = False
+    """Whether whoever steps it lets one step `skip_to` later times, which spares an event each."""
+
+    def at(self, when: float, priority: int) -> Event:
         event = Event(self)
-        event._ok, event._value = True, value
+        event._ok, event._value = True, None
         heappush(self._queue, (when, priority, next(self._eid), event))  # type: ignore[misc]
         return event
+
+    def call_at(
+        self, when: float, priority: int, callback: Callable[[Timer], None], value: Any = None
+    ) -> Timer:
+        timer = Timer()
+        timer._ok, timer.callbacks, timer.value = True, (callback,), value
+        heappush(self._queue, (when, priority, next(self._eid), timer))  # type: ignore[misc]
+        return timer
+
+    def skip_to(self, when: float) -> bool:
+        """Goes there at once if no event is due by then, and says whether it did."""
+        if not self.hurries or (self._queue and self._queue[0][0] <= when):
+            return False
+        self._now = when
+        return True
 
     def launch(self, steps: Steps) -> Callable[[], bool]:
         """Starts a process, and returns a test of whether to step on for its sake.
@@ -71,6 +100,9 @@ class PacedClock(Clock):
 
     def unpace(self) -> None:
         self._paced = False
+
+    def skip_to(self, when: float) -> bool:
+        return False
 
     def step(self) -> None:
         if self._queue and self._paced:

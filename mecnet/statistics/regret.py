@@ -183,7 +183,8 @@ class StreamRegret(Regret):
         wanted = max(_SAMPLE // scenario.replications, _WINDOW)
         self._period = max(int(_WINDOW * tasks / wanted), _WINDOW)
         self._waiting: list[tuple[Records, int, float]] = []
-        self._history: list[tuple[Records, int, Floats]] = []
+        self._history: list[tuple[Records, int, float]] = []
+        """Blocks, each with its first task's number and a time by which all its tasks have ended."""
         self._sums, self._numbered = np.zeros(4), 0
 
     def _sample(self, records: Records) -> None:
@@ -200,17 +201,24 @@ class StreamRegret(Regret):
                 ends = (window.arrival + window.upload_time + patience)[patience > 0]
                 self._waiting.append((window, self._numbered + first, float(ends.max(initial=-math.inf))))
         if not self._limit:
-            finish = records.arrival + records.edge_delay + records.upload_time
-            self._history.append((records, self._numbered, finish))
+            self._history.append((records, self._numbered, records.arrival[-1] + records.delay.max()))
         self._numbered += len(records)
         self._settle_until(float(records.arrival[-1]))
 
     def _met(self, since: float, until: float) -> Jobs | None:
         """The tasks that may have been at a CPU between these times."""
         parts = []
-        for block, first, finish in self._history:
-            if arisen := int(block.arrival.searchsorted(until, "right")):
-                rows = np.flatnonzero(finish[:arisen] >= since)
+        for block, first, ended in self._history:
+            start = int(
+                block.arrival.searchsorted(since - (ended - block.arrival[-1]) * (1 + 1e-9) - 1e-9 * since)
+            )
+            if (arisen := int(block.arrival.searchsorted(until, "right"))) > start:
+                finish = (
+                    block.arrival[start:arisen]
+                    + block.edge_delay[start:arisen]
+                    + block.upload_time[start:arisen]
+                )
+                rows = start + np.flatnonzero(finish >= since)
                 parts.append(self._jobs(block, rows, first + rows))
         return Jobs.join(parts) if parts else None
 
@@ -222,7 +230,7 @@ class StreamRegret(Regret):
                 self._sums += self._settle(window, first + np.arange(len(window)), met)[0]
         self._waiting = [waiting for waiting in self._waiting if waiting[2] >= now]
         needed = min((window.arrival[0] for window, *_ in self._waiting), default=now)
-        self._history = [kept for kept in self._history if (kept[2] >= needed).any()]
+        self._history = [kept for kept in self._history if kept[2] >= needed]
 
     def end_replication(self) -> None:
         self._settle_until(math.inf)

@@ -36,6 +36,10 @@ class Traffic:
         radio = scenario.settings.radio
         self.link = radio.trace if radio else None
         self._interfering = bool(radio and radio.interference) and not is_lone(scenario)
+        settings = scenario.settings
+        self._ties = use != "run" or settings.game.policy not in ("always", "never")
+        self._ties |= bool(settings.protocol or settings.forwards or self._interfering)
+        """Whether anything looks at a task's draw for ties."""
         self._starts = np.array([phase.start for phase in self.phases])
         self._population = Population(scenario)
         self._shifting = any(change.what == "popularity" for change in scenario.changes)
@@ -147,7 +151,7 @@ class Traffic:
             device=device,
             program=program,
             arrival=arrival,
-            tie=uniforms("tie"),
+            tie=uniforms("tie") if self._ties else filled(len(device), 0.0),
             **{name: own for name, own in drawn.items() if name in Tasks.__dataclass_fields__},
         )
 
@@ -213,7 +217,7 @@ class Traffic:
                 due = rate * (end - now)
                 count = int(min(BLOCK, due + 4 * due**0.5 + 4))
                 arrival = self.randomness.uniforms("gap", drawn, count)
-                sum_gaps(arrival, now, rate)
+                sum_gaps(np.log(arrival, out=arrival), now, rate)
                 kept = int(np.searchsorted(arrival, end))
                 if kept:
                     uniforms = self.randomness.span(drawn, kept)

@@ -38,10 +38,10 @@ def fill_uniforms(pairs: Keys, salt: np.uint64, out: Floats) -> None:
 
 @compiled
 def sum_gaps(draws: Floats, start: float, rate: float) -> None:
-    """Turns uniform draws into the times of a Poisson process."""
+    """Turns the logarithms of uniform draws into the times of a Poisson process."""
     total = 0.0
     for i in range(len(draws)):
-        total += math.log(draws[i])
+        total += draws[i]
         draws[i] = start - total / rate
 
 

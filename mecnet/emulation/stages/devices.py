@@ -8,6 +8,7 @@ from simpy import Event
 
 from mecnet.deadlines import DEADLINE_SLACK
 from mecnet.emulation import losses
+from mecnet.emulation.clock import Timer
 from mecnet.emulation.decisions import built_in
 from mecnet.emulation.offers import Offer
 from mecnet.emulation.order import DROPS, GRACE, TASKS
@@ -133,13 +134,8 @@ class Devices:
             self._plane.on_miss(task.station)
 
     def offload(self, task: Task, server: int, offer: Offer) -> None:
-        task.sent, task.server, task.offer, task.price, task.cell = (
-            1,
-            server,
-            offer,
-            offer.price,
-            task.station,
-        )
+        task.sent, task.server, task.cell = 1, server, task.station
+        task.offer, task.price = offer, offer.price
         self.in_flight += 1
         self._sent[task.number] = task
         # A real client has no device number, and its request has already arrived.
@@ -149,7 +145,7 @@ class Devices:
             if site.sightings is not None:
                 site.sight(self._clock.now, task.program, offer)
         if (patience := self._patience[task.program]) < math.inf:
-            self._clock.at(task.arrival + patience, DROPS + task.number, task).callbacks.append(self._expire)
+            self._clock.call_at(task.arrival + patience, DROPS + task.number, self._expire, task)
         self.path.enter(task)
 
     def cut_off_all(self) -> int:
@@ -168,14 +164,14 @@ class Devices:
         self.policy.observe(task)
         self._end(task, self._clock.now)
 
-    def _expire(self, timer: Event) -> None:
-        task: Task = timer._value
+    def _expire(self, timer: Timer) -> None:
+        task: Task = timer.value
         if task.status != PENDING:
             return
         patience = self._patience[task.program]
         # What ends at the deadline but for rounding has met it.
         if (due := task.stage.due(task)) <= task.arrival + patience * (1 + DEADLINE_SLACK):
-            self._clock.at(due, GRACE + task.number, task).callbacks.append(self._expire)
+            self._clock.call_at(due, GRACE + task.number, self._expire, task)
             return
         self.path.abandon(task)
         self._give_up(task, patience)
@@ -229,13 +225,13 @@ class Devices:
             self.on_end(task, when)
         if self.policy.outcome:
             self.in_flight += not task.sent
-            self._clock.at(when, TASKS + task.number, task).callbacks.append(self._tell)
+            self._clock.call_at(when, TASKS + task.number, self._tell, task)
         elif task.sent:
             self._land()
 
-    def _tell(self, timer: Event) -> None:
+    def _tell(self, timer: Timer) -> None:
         assert self.policy.outcome is not None
-        self.policy.outcome(timer._value)
+        self.policy.outcome(timer.value)
         self._land()
 
     def _land(self) -> None:

@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
-from simpy import Event
 
+from mecnet.emulation.clock import Timer
 from mecnet.emulation.order import GAIN, LAST, SERVERS, TICK
 from mecnet.emulation.plane import DataPlane
 from mecnet.emulation.stages.air import Air, Ended, Link
@@ -55,7 +55,7 @@ class InterferingUplink(Uplink):
         self._first, self._wait, self._due = 0, math.inf, math.inf
         self._stale = False
         """Whether uploads have started at this instant that the rates do not yet allow for."""
-        self._timer: Event | None = None
+        self._timer: Timer | None = None
         self._armed = math.inf
 
     def enter(self, task: Task) -> None:
@@ -75,7 +75,7 @@ class InterferingUplink(Uplink):
         elif not self._stale:
             # A round starts all its uploads at once, and the rates are needed only after the last.
             self._stale = True
-            self.clock.at(now, LAST).callbacks.append(self._settle)
+            self.clock.call_at(now, LAST, self._settle)
 
     def abandon(self, task: Task) -> None:
         if task.timer:
@@ -104,7 +104,7 @@ class InterferingUplink(Uplink):
         self._look_ahead(now)
         return ended
 
-    def _settle(self, _: Event | None = None) -> None:
+    def _settle(self, _: Timer | None = None) -> None:
         if self._stale:
             self._look_ahead(self.clock.now)
 
@@ -124,10 +124,9 @@ class InterferingUplink(Uplink):
             self._arm()
 
     def _arm(self) -> None:
-        self._armed, self._timer = self._due, self.clock.at(self._due, self._order)
-        self._timer.callbacks.append(self._ring)
+        self._armed, self._timer = self._due, self.clock.call_at(self._due, self._order, self._ring)
 
-    def _ring(self, timer: Event) -> None:
+    def _ring(self, timer: Timer) -> None:
         self._settle()
         if timer is not self._timer:
             return

@@ -90,11 +90,13 @@ class StagedPlane(DataPlane):
         """Steps until the last task has ended, and pauses whenever the ledger has been given some."""
         step, devices, book = self.clock.step, self.devices, self.devices.book
         tasks, late = book.tasks, book.late
+        self.clock.hurries = True
         while devices.in_flight or more():
             step()
             if len(tasks) >= FEW or len(late) >= FEW:
                 book.hand_over()
                 yield
+        self.clock.hurries = False
         book.hand_over()
 
     def _emulate(self, rounds: Tasks) -> Records:

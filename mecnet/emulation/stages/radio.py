@@ -28,8 +28,10 @@ class Uplink(Stage):
             task.upload_time = self._plane.upload_time(task.link_offset, task.input, now)
         if task.upload_time:
             self.wait(task, now + task.upload_time, self._ended)
-        else:
+        elif self._gates:
             self.pass_on(task, 0.0)
+        else:
+            self.following(task)
 
     def _ended(self, task: Task) -> None:
         self.pass_on(task, task.upload_time)

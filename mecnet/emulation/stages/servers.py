@@ -3,9 +3,7 @@
 import math
 from collections.abc import Callable
 
-from simpy import Event
-
-from mecnet.emulation.clock import Clock
+from mecnet.emulation.clock import Clock, Timer
 from mecnet.emulation.order import REBASE, SERVERS, SLIVER, TICK
 from mecnet.emulation.stages.heap import Heap
 from mecnet.emulation.stages.task import Task
@@ -33,7 +31,7 @@ class Server:
         self._clock, self._order, self._done = clock, SERVERS + number, done
         self._running = Heap()
         self._origin = self._elapsed = self._virtual = self._finishes = 0.0
-        self._timer: Event | None = None
+        self._timer: Timer | None = None
         self._armed = math.inf
 
     def join(self, task: Task, amount: float) -> None:
@@ -71,6 +69,7 @@ class Server:
         assert task.entry is not None
         task.left = task.entry[0] - self._virtual
         self._running.remove(task.entry)
+        task.entry = None
 
     def _rebase(self) -> None:
         self._running.shift(-self._virtual)
@@ -109,17 +108,13 @@ class Server:
         self.due = due
         # A newcomer mostly delays the first finish; the timer is then left to fire early, and set anew.
         if due < self._armed:
-            self._arm()
+            self._armed, self._timer = due, self._clock.call_at(due, self._order, self._ring)
 
-    def _arm(self) -> None:
-        self._armed, self._timer = self.due, self._clock.at(self.due, self._order)
-        self._timer.callbacks.append(self._ring)
-
-    def _ring(self, timer: Event) -> None:
+    def _ring(self, timer: Timer) -> None:
         if timer is not self._timer:
             return
-        if self.due > self._armed:
-            self._arm()
+        if self.due > self._armed and not self._clock.skip_to(self.due):
+            self._armed, self._timer = self.due, self._clock.call_at(self.due, self._order, self._ring)
             return
         now, self._armed = self.due, math.inf
         task = self._finish_first()

@@ -3,13 +3,11 @@
 import math
 from collections.abc import Iterable
 
-from simpy import Event
-
-from mecnet.emulation.clock import Clock, Steps
+from mecnet.emulation.clock import Clock, Steps, Timer
 from mecnet.emulation.order import ARRIVALS, RESUME
 from mecnet.emulation.presence import next_presence
 from mecnet.emulation.stages.devices import Devices
-from mecnet.emulation.stages.task import Task, each_task, one_task
+from mecnet.emulation.stages.task import FEW, Task, each_task, one_task
 from mecnet.emulation.supply import Supply
 from mecnet.workload.arrivals import Traffic
 from mecnet.workload.tasks import Tasks
@@ -18,6 +16,7 @@ from mecnet.workload.tasks import Tasks
 def known_tasks(clock: Clock, blocks: Iterable[Tasks], devices: Devices, *, rounds: bool) -> Steps:
     """Tasks come at their own times, whatever became of the earlier ones. A round waits for the last."""
     now, current, enter, arise = -1.0, -1, devices.book.enter, devices.arise
+    entered, skip_to = devices.book.tasks, clock.skip_to
     for block in blocks:
         for task in each_task(block):
             if rounds and task.round != current:
@@ -28,7 +27,9 @@ def known_tasks(clock: Clock, blocks: Iterable[Tasks], devices: Devices, *, roun
                 now, current = -1.0, task.round
             if task.arrival > now or clock.peek() <= now:
                 now = task.arrival
-                yield clock.at(now, ARRIVALS)
+                # Only between two steps can the book be handed over.
+                if len(entered) >= FEW or not skip_to(now):
+                    yield clock.at(now, ARRIVALS)
             enter(task, block, task.number)
             arise(task)
             if devices.undecided:
@@ -50,7 +51,7 @@ class ClosedLoop:
         if wake < self._duration:
             self._supply.wake[device] = wake
             self.thinking += 1
-            self._clock.at(wake, ARRIVALS + device, device).callbacks.append(self._wake)
+            self._clock.call_at(wake, ARRIVALS + device, self._wake, device)
 
     def _rest(self, device: int, free: float) -> None:
         self._wake_at(device, next_presence(*self._supply.presence, device, free) + self._think[device])
@@ -59,8 +60,8 @@ class ClosedLoop:
         if task.device >= 0:
             self._rest(task.device, when)
 
-    def _wake(self, timer: Event) -> None:
-        device, supply, now = timer._value, self._supply, self._clock.now
+    def _wake(self, timer: Timer) -> None:
+        device, supply, now = timer.value, self._supply, self._clock.now
         if not supply.ready(device, now):
             self._devices.book.hand_over()
             supply.refill(now)

@@ -5,9 +5,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable
 
-from simpy import Event
-
-from mecnet.emulation.clock import Clock
+from mecnet.emulation.clock import Clock, Timer
 from mecnet.emulation.offers import Offer, Offers
 from mecnet.emulation.order import TASKS
 from mecnet.emulation.plane import Announcement
@@ -39,12 +37,11 @@ class Stage(ABC):
 
     def wait(self, task: Task, until: float, then: Step, order: int = TASKS) -> None:
         task.stage, task.until = self, until
-        task.timer = timer = self.clock.at(until, order + task.number, (task, then))
-        timer.callbacks.append(_ring)
+        task.timer = self.clock.call_at(until, order + task.number, _ring, (task, then))
 
 
-def _ring(timer: Event) -> None:
-    task, then = timer._value
+def _ring(timer: Timer) -> None:
+    task, then = timer.value
     if task.timer is timer:
         task.timer = None
         then(task)

@@ -7,8 +7,8 @@ from operator import attrgetter
 from typing import TYPE_CHECKING
 
 import numpy as np
-from simpy import Event
 
+from mecnet.emulation.clock import Timer
 from mecnet.emulation.ledger import Ledger
 from mecnet.emulation.offers import NO_OFFER
 from mecnet.emulation.records import NOWHERE, OUTCOME_TYPES, PENDING, Outcomes
@@ -18,29 +18,32 @@ if TYPE_CHECKING:
     from mecnet.emulation.stages.heap import Entry
     from mecnet.emulation.stages.stage import Stage
 
+_UNKNOWN = math.nan
+
 
 class Task:
     """The drawn columns that stages need, the columns of `Outcomes`, and where the task now is.
 
-    What is not yet known is read from the class, so a task pays only for the stages that it meets.
+    The fields that are only declared are set by the stage that needs them.
     """
 
-    status, sent, server, price = PENDING, 0, NOWHERE, math.nan
-    hit = refused = 0
-    overhead = device_wait = channel_wait = transfer_time = way_there = 0.0
-    edge_delay, delay, upload_energy, compute_energy = math.nan, 0.0, 0.0, 0.0
+    __slots__ = (
+        "admitted", "arrival", "attempt", "cell", "channel_wait", "compute_energy", "delay", "device",
+        "device_wait", "download_time", "edge_delay", "entry", "hit", "input", "joined_elapsed",
+        "joined_origin", "left", "link_offset", "local_energy", "local_time", "missed", "number", "offer",
+        "outages", "output", "overhead", "pace", "power", "price", "program", "rank", "refused", "round",
+        "route", "sent", "server", "since", "sinr", "span", "stage", "standby", "station", "status", "theta",
+        "tie", "timer", "transfer_time", "turn", "until", "upload_energy", "upload_time", "way_there",
+        "workload",
+    )  # fmt: skip
 
-    offer, route, admitted, outages, attempt, cell = NO_OFFER, 0, False, 0, 0, 0
     stage: "Stage"
-    timer: Event | None = None
-    since = until = 0.0
-    """When it entered its stage or was last asked about, and when its timer is due."""
-    entry: "Entry | None" = None
-    """Its place in a queue, or among the jobs that a server is running."""
-    standby: "Entry | None" = None
-    """Its place among those that a server could displace."""
-    left = rank = joined_origin = joined_elapsed = pace = span = 0.0
-    turn, missed = 0, False
+    until: float
+    """When its timer is due."""
+    left: float
+    joined_origin: float
+    joined_elapsed: float
+    turn: int
 
     def __init__(
         self, number: int, station: int, device: int, program: int, arrival: float, workload: float,
@@ -52,6 +55,19 @@ class Task:
         self.upload_time, self.tie, self.input, self.output = upload_time, tie, input, output
         self.download_time, self.local_energy, self.power = download_time, local_energy, power
         self.sinr, self.link_offset, self.round = snr, link_offset, round
+        self.status, self.server, self.offer = PENDING, NOWHERE, NO_OFFER
+        self.price = self.edge_delay = _UNKNOWN
+        self.sent = self.hit = self.refused = self.route = self.outages = self.attempt = self.cell = 0
+        self.overhead = self.device_wait = self.channel_wait = self.transfer_time = self.way_there = 0.0
+        self.delay = self.upload_energy = self.compute_energy = self.rank = self.pace = self.span = 0.0
+        self.admitted = self.missed = False
+        self.since = 0.0
+        """When it entered its stage or was last asked about."""
+        self.timer: Timer | None = None
+        self.entry: Entry | None = None
+        """Its place in a queue, or among the jobs that a server is running."""
+        self.standby: Entry | None = None
+        """Its place among those that a server could displace."""
 
 
 _DRAWN = list(signature(Task).parameters)[1:]
@@ -77,11 +93,14 @@ class Book:
         self.late: list[Task] = []
         """Those that ended after the ledger got them."""
         self._sources: list[tuple[Tasks, list[int]]] = []
+        self._source: Tasks | None = None
+        self._rows: list[int] = []
 
     def enter(self, task: Task, source: Tasks, row: int) -> None:
-        if not self._sources or self._sources[-1][0] is not source:
-            self._sources.append((source, []))
-        self._sources[-1][1].append(row)
+        if source is not self._source:
+            self._source, self._rows = source, []
+            self._sources.append((source, self._rows))
+        self._rows.append(row)
         task.number = self.ledger.entered + len(self.tasks)
         self.tasks.append(task)
 
@@ -94,6 +113,7 @@ class Book:
             self.ledger.add(drawn[0] if len(drawn) == 1 else Tasks.join(drawn), outcomes_of(self.tasks))
             self.tasks.clear()
             self._sources.clear()
+            self._source = None
 
 
 def each_task(tasks: Tasks) -> Iterator[Task]:
