@@ -2,7 +2,7 @@
 
 import os
 import pickle
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -59,8 +59,9 @@ class Result:
         summary: Mapping[str, Any],
         folder: "Path | TemporaryDirectory[str]",
         copies: Copies | None = None,
+        complete: Callable[[], None] | None = None,
     ) -> None:
-        copies = copies or Copies()
+        copies, self._complete = copies or Copies(), complete
         self.policies, self.controllers = copies.policies, copies.controllers
         self.summary, self._home = cast(Summary, summary), folder
         self._seal = self._stamp()
@@ -95,6 +96,9 @@ class Result:
 
     def _files(self) -> dict[str, Path]:
         folder = self._file("")
+        if self._complete:
+            self._complete()
+            self._complete = None
         everything = (path.relative_to(folder).as_posix() for path in folder.rglob("*"))
         names = own_files(folder) - {MANIFEST} or everything
         return {name: folder / name for name in names if (folder / name).is_file()}

@@ -23,7 +23,7 @@ from mecnet.results.details import make_details
 from mecnet.results.folders import staged
 from mecnet.results.shapes import Summary
 from mecnet.results.summary import summarise
-from mecnet.results.writing import write_run
+from mecnet.results.writing import write_details, write_run
 from mecnet.scenario import limits
 from mecnet.scenario.loading import ScenarioSource, load
 from mecnet.scenario.model import Scenario
@@ -125,17 +125,25 @@ def run_job(
 
     copies = Copies()
 
-    def fill(folder: Path) -> Summary:
+    def fill(folder: Path) -> tuple[Summary, Callable[[], None]]:
+        """Also returns what completes the folder for drawing."""
         with open_workers(jobs, scheduler, progress) as workers:
             summary, measured = perform(job, folder, progress, watch, workers, copies)
-        write_run(folder, measured.setup, summary, make_details(measured))
-        return summary
+        write_run(folder, measured.setup, summary)
+        return summary, lambda: write_details(folder, make_details(measured))
 
     if out is None:
         scratch = TemporaryDirectory(prefix="mecnet-")
-        return Result(fill(Path(scratch.name)), scratch, copies)
+        summary, complete = fill(Path(scratch.name))
+        # A predicted timeline is slow, and many results are never drawn. A trace is too large to keep.
+        if job.scenario.process in ("poisson", "closed"):
+            return Result(summary, scratch, copies, complete)
+        complete()
+        return Result(summary, scratch, copies)
     with staged(out, force=force) as staging:
-        announce(summary := fill(staging))
+        summary, complete = fill(staging)
+        announce(summary)
+        complete()
         from mecnet.report.pages import draw_run
 
         draw_run(staging, staging)

@@ -24,7 +24,7 @@ from mecnet.results.plans import describe_plans
 from mecnet.results.shapes import Summary
 from mecnet.results.summary import summarise
 from mecnet.results.tables import Recorder
-from mecnet.results.writing import write_run
+from mecnet.results.writing import write_details, write_run
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.schema import Arrivals
 from mecnet.signals import stop_signals
@@ -89,7 +89,8 @@ def _save(setup: Setup, live: LiveStation, cut: int, folder: Path) -> Summary:
         summary["warnings"].append(
             f"{cut:,} tasks were in progress when the server stopped, and count as fallbacks."
         )
-    write_run(folder, setup, summary, make_details(measured, predicted=False))
+    write_run(folder, setup, summary)
+    write_details(folder, make_details(measured, predicted=False))
     draw_run(folder, folder)
     return summary
 

@@ -23,12 +23,14 @@ def own_logic_note(*logic: object) -> str:
     return names and f"# This was run with {names}; pass that again to repeat the result.\n\n"
 
 
-def write_run(
-    folder: Path, setup: Setup, summary: Mapping[str, object], details: Mapping[str, object]
-) -> None:
-    """All of a result folder but its records, figures and report."""
+def write_details(folder: Path, details: Mapping[str, object]) -> None:
+    """What only the figures need."""
+    (folder / "details.json").write_text(json.dumps(details, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def write_run(folder: Path, setup: Setup, summary: Mapping[str, object]) -> None:
+    """All of a result folder but its details, records, figures and report."""
     store_inputs(folder, setup.scenario.sources)
     toml = own_logic_note(setup.policy, setup.controller) + to_toml(setup.scenario)
     (folder / "scenario.toml").write_text(toml, encoding="utf-8")
-    (folder / "details.json").write_text(json.dumps(details, allow_nan=False) + "\n", encoding="utf-8")
     (folder / "summary.json").write_text(to_json(summary), encoding="utf-8")
