@@ -10,7 +10,7 @@ from mecnet.emulation.equipment import Equipment
 from mecnet.emulation.records import LOCAL, OUTCOME_TYPES, Records
 from mecnet.emulation.rules import THRESHOLD
 from mecnet.emulation.stages.stage import Site
-from mecnet.emulation.stages.task import Task
+from mecnet.emulation.stages.task import blank_task
 from mecnet.workload.tasks import Tasks
 
 
@@ -40,8 +40,9 @@ def bystanders(equipment: Equipment, sites: Sequence[Site], tasks: Tasks) -> tup
         "compute_energy": tasks.local_energy,
         "sinr": tasks.snr,
     }
+    blank = blank_task()
     outcomes = {
-        name: np.full(len(tasks), known[name] if name in known else getattr(Task, name), kind)
+        name: np.full(len(tasks), known[name] if name in known else getattr(blank, name), kind)
         for name, kind in OUTCOME_TYPES.items()
     }
     return ~(tasks.theta >= low[cells]), Records(**vars(tasks) | outcomes)

@@ -9,7 +9,7 @@ from mecnet.emulation.order import SLIVER
 from mecnet.emulation.plane import DataPlane
 from mecnet.emulation.stages.servers import Server
 from mecnet.emulation.stages.stage import Stage
-from mecnet.emulation.stages.task import Task
+from mecnet.emulation.stages.task import Task, blank_task
 from mecnet.scenario.destinations import Destinations
 
 
@@ -44,7 +44,7 @@ class Links:
 
     def fetch(self, route: int, bits: float) -> Event:
         """A program's download, which is no task, travels as one."""
-        download, done = Task.__new__(Task), self._plane.clock.event()
+        download, done = blank_task(), self._plane.clock.event()
         download.number, download.route = -1, route
         self.carried[route] += bits
         self.carry(download, bits, lambda *_: done.succeed())

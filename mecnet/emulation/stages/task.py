@@ -123,3 +123,8 @@ def each_task(tasks: Tasks) -> Iterator[Task]:
 
 def one_task(tasks: Tasks, row: int) -> Task:
     return Task(row, *[getattr(tasks, name).item(row) for name in _DRAWN])
+
+
+def blank_task() -> Task:
+    """One that nothing was drawn for, and to which nothing has happened."""
+    return Task(*[0] * (1 + len(_DRAWN)))
