@@ -99,7 +99,7 @@ def test_stations_that_undercut_each_other_are_not_called_an_equilibrium():
     """With cores to spare, whoever is the cheaper takes every task, so the one who moved first can gain."""
     overrides = {"station.cores": 1000, "game.budget": 1, "programs.job.cost": 1}
     summary = mecnet.solve(mecnet.load("competition", overrides)).summary
-    first, second = summary["stations"]
+    first, second = sorted(summary["stations"], key=lambda station: station["profit"])
     assert summary["equilibrium"] is False
     assert first["gain"] > 0.9 * second["profit"] > 0
     assert not first["converged"]
