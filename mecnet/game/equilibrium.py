@@ -8,6 +8,7 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats
 from mecnet.game.beliefs import Game, Outcome
+from mecnet.game.market import Periodic
 from mecnet.game.numeric import between, crossing
 from mecnet.game.ties import in_stations_favour
 
@@ -124,7 +125,7 @@ def _descend(
         best = float(respond(gain(at(high))[1])[program])
         return at(best if low <= best <= high else low)
 
-    earlier = offload + 1
+    earlier, periodic = offload + 1, isinstance(market.process, Periodic) and game.queue.places is None
     for turn in range(1, _NEWTON_STEPS + 1):
         _, delta = gain(offload)
         wanted, response = price + delta, respond(delta)
@@ -137,10 +138,13 @@ def _descend(
         moving = cached & (game.queue.cycles > 0) & ~arrived & (pull * distance > 0)
         if not np.any(moving & ~content):
             return np.where(moving | (content & ~arrived & (game.queue.others > 0)), offload, response), True
+        # Periodic tasks can wait little right up to a load of 1, where δ leaps to none. No step helps there.
+        if periodic and 0 < 1 - game.queue.load(game.queue.totals(demand.at(offload))) < 1e-4:
+            break
         if mutual or turn % _PATIENCE:
             offload = newton(offload, delta, pull, distance, moving)
         elif np.abs(offload - earlier).max() <= 1e-12:
-            break  # Stuck, as at a load of 1 where δ leaps from a finite value to none.
+            break
         else:
             earlier = offload
             for program in np.argsort(-np.abs(pull) * moving)[: min(moving.sum(), _DENSE)].tolist():

@@ -136,6 +136,8 @@ def _cause_of_gap(measured: Measurements, gap: float) -> str:
         return f"{lost:.1%} of the tasks that were sent fell back or were dropped, and paid nothing"
     if (protocol := scenario.settings.protocol) and protocol.loss:
         return "a device that misses an announcement (protocol.loss) has old offers, or none"
+    if protocol and protocol.admission is not None and scenario.process == "periodic":
+        return "the plan allows for refusals (protocol.admission) by a formula for Poisson arrivals"
     if scenario.settings.devices.queue and scenario.process not in ("rounds", "closed"):
         return "devices count the waits in their own queues (devices.queue), which the plan leaves out"
     if scenario.settings.mobility:
