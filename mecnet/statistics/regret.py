@@ -183,8 +183,8 @@ class StreamRegret(Regret):
         wanted = max(_SAMPLE // scenario.replications, _WINDOW)
         self._period = max(int(_WINDOW * tasks / wanted), _WINDOW)
         self._waiting: list[tuple[Records, int, float]] = []
-        self._history: list[tuple[Records, int, float]] = []
-        """Blocks, each with its first task's number and a time by which all its tasks have ended."""
+        self._history: list[tuple[Records, Ints, float]] = []
+        """Blocks, each with its tasks' numbers and a time by which all its tasks have ended."""
         self._sums, self._numbered = np.zeros(4), 0
 
     def _sample(self, records: Records) -> None:
@@ -201,14 +201,17 @@ class StreamRegret(Regret):
                 ends = (window.arrival + window.upload_time + patience)[patience > 0]
                 self._waiting.append((window, self._numbered + first, float(ends.max(initial=-math.inf))))
         if not self._limit:
-            self._history.append((records, self._numbered, records.arrival[-1] + records.delay.max()))
+            self._remember(records, self._numbered + np.arange(len(records)))
         self._numbered += len(records)
         self._settle_until(float(records.arrival[-1]))
+
+    def _remember(self, records: Records, numbers: Ints) -> None:
+        self._history.append((records, numbers, records.arrival[-1] + records.delay.max()))
 
     def _met(self, since: float, until: float) -> Jobs | None:
         """The tasks that may have been at a CPU between these times."""
         parts = []
-        for block, first, ended in self._history:
+        for block, numbers, ended in self._history:
             start = int(
                 block.arrival.searchsorted(since - (ended - block.arrival[-1]) * (1 + 1e-9) - 1e-9 * since)
             )
@@ -219,7 +222,7 @@ class StreamRegret(Regret):
                     + block.upload_time[start:arisen]
                 )
                 rows = start + np.flatnonzero(finish >= since)
-                parts.append(self._jobs(block, rows, first + rows))
+                parts.append(self._jobs(block, rows, numbers[rows]))
         return Jobs.join(parts) if parts else None
 
     def _settle_until(self, now: float) -> None:
@@ -230,7 +233,13 @@ class StreamRegret(Regret):
                 self._sums += self._settle(window, first + np.arange(len(window)), met)[0]
         self._waiting = [waiting for waiting in self._waiting if waiting[2] >= now]
         needed = min((window.arrival[0] for window, *_ in self._waiting), default=now)
-        self._history = [kept for kept in self._history if kept[2] >= needed]
+        history, self._history = [kept for kept in self._history if kept[2] >= needed], []
+        for block, numbers, ended in history:
+            if block is history[-1][0] or len(block) <= _WINDOW:
+                self._history.append((block, numbers, ended))
+            # One long task must not keep its whole block in memory.
+            elif (open_ := block.arrival + block.edge_delay + block.upload_time >= needed).any():
+                self._remember(block.take(open_), numbers[open_])
 
     def end_replication(self) -> None:
         self._settle_until(math.inf)
