@@ -233,6 +233,13 @@ class Pool:
             yield from self._run([key], make)
 
 
+class _NoTracebacks(logging.Filter):
+    """Passes the records that carry no exception."""
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        return not record.exc_info
+
+
 @contextmanager
 def open_pool(cores: int | None, scheduler: str | None, progress: Progress) -> Iterator[Pool]:
     """So many local processes, all cores by default; or the cluster of a Dask scheduler."""
@@ -260,10 +267,13 @@ def open_pool(cores: int | None, scheduler: str | None, progress: Progress) -> I
             f"--scheduler {scheduler}: cannot reach it ({error}); is 'dask scheduler' running?"
         ) from None
     # On losing its scheduler the client logs tracebacks, which say no more than our own message.
-    log = logging.getLogger("distributed.client")
-    log.addFilter(quiet := lambda record: not record.exc_info)
+    logs = [logging.getLogger(f"distributed.{name}") for name in ("client", "batched")]
+    quiet = _NoTracebacks()
+    for log in logs:
+        log.addFilter(quiet)
     try:
         with client, closing(Pool(partial(_on_cluster, client, progress))) as pool:
             yield pool
     finally:
-        log.removeFilter(quiet)
+        for log in logs:
+            log.removeFilter(quiet)
