@@ -1,4 +1,4 @@
-"""The compiled loop that adds records to running sums, so that memory does not grow with a run.
+"""Running sums, so that memory does not grow with a run, and the compiled code that adds a record to them.
 
 A stream's statistics cover a window, from the warm-up to the duration. An offloaded task may straddle one of
 its ends, so sums are kept in three layers: `INSIDE` the window, ending `LATE`, and arriving `EARLY`.
@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mecnet.arrays import Floats, Ints
-from mecnet.compiled import compiled, inlined
+from mecnet.compiled import inlined
 from mecnet.emulation.records import CLOUD, CUT_OFF, DROPPED, EDGE, LOCAL, TURNED_AWAY
 from mecnet.statistics import units as u
-from mecnet.statistics.units import N, X, fold_unit
+from mecnet.statistics.units import N, X
 
 __all__ = ["N", "X"]
 
@@ -40,7 +40,10 @@ LOWEST_BIN, BIN_SHIFT = (1023 - 64) * BINS, 45
 
 
 class Pages(NamedTuple):
-    """Histograms of delay. `counts` is by page, section of the run and bin; `values` by page and bin."""
+    """Histograms of delay. `counts` is by page, section of the run and bin; `values` by page and bin.
+
+    Page 0 belongs to no histogram, and is never read.
+    """
 
     page_of: NDArray[np.int32]
     keys: Ints  # How many pages are in use, then the key of each.
@@ -60,6 +63,7 @@ class Sums(NamedTuple):
     series: Floats
     loads: Floats
     devices: Floats
+    ordinary: Floats  # By cell, whether it ran at the edge, and sum: a stream's, until they are handed on.
 
 
 class Terms(NamedTuple):
@@ -112,30 +116,31 @@ class Block(NamedTuple):
 
 
 @inlined
-def _bin(pages: Pages, histogram: int, section: int, value: float) -> None:
+def count_delay(pages: Pages, histogram: int, section: int, value: float, counts: bool) -> None:
+    """One that does not count goes to page 0, which is quicker than a branch that cannot be predicted."""
     bits = int(np.float64(value).view(np.int64))
     position = min(max((bits >> BIN_SHIFT) - LOWEST_BIN, 0), OCTAVES * BINS - 1)
-    key, within = np.uint64(histogram * OCTAVES + (position >> 7)), np.uint64(position & (BINS - 1))
-    if not pages.page_of[key]:
+    key, within = Row((histogram * OCTAVES + (position >> 7)) * counts), Row(position & (BINS - 1))
+    if pages.page_of[key] < counts:
         pages.keys[0] += 1
         pages.page_of[key], pages.keys[pages.keys[0]] = pages.keys[0], key
-    page = np.uint64(pages.page_of[key])
-    pages.counts[page, np.uint64(section), within] += 1
+    page = Row(pages.page_of[key] * counts)
+    pages.counts[page, Row(section), within] += 1
     pages.values[page, within] += value
 
 
 @inlined
-def _occupy(series: Floats, time: float, sign: float) -> None:
+def occupy(series: Floats, time: float, sign: float) -> None:
     """A task joins or leaves the CPU, at a time counted in bins."""
     if time < len(series):
-        at = series[np.uint64(max(time, 0.0))]
+        at = series[Row(max(time, 0.0))]
         at[AT_PART] += sign * (int(time) - time)
         at[AT_STEP] += sign
 
 
 @inlined
 def _touch(sums: Sums, cell: int) -> None:
-    own = sums.current[INSIDE, np.uint64(cell)]
+    own = sums.current[INSIDE, Row(cell)]
     if not own[u.SEEN]:
         own[u.SEEN] = 1
         sums.touched[0] += 1
@@ -145,14 +150,14 @@ def _touch(sums: Sums, cell: int) -> None:
 @inlined
 def _add_served(sums: Sums, block: Block, row: Row, place: int, left: float, terms: Terms) -> None:
     """What a task that `left` a station's CPU then adds to that station, whenever it arrived."""
-    own, work = sums.current[INSIDE, np.uint64(place)], block.workload[row]
+    own, work = sums.current[INSIDE, Row(place)], block.workload[row]
     own[u.PROFIT] += block.price[row] * work
     own[u.LAST_FINISH] = max(own[u.LAST_FINISH], left - terms.warmup)
     if terms.warmup <= left < terms.end:
         own[u.DONE] += 1
         own[u.WORK_DONE] += work
     if terms.bins_a_second and block.arrival[row] >= terms.warmup:
-        load, edge_delay = sums.loads[np.uint64(block.server[row])], block.edge_delay[row]
+        load, edge_delay = sums.loads[Row(block.server[row])], block.edge_delay[row]
         load[WORK] += work
         load[WORK_SQUARES] += work * work
         if left > terms.end:
@@ -162,13 +167,33 @@ def _add_served(sums: Sums, block: Block, row: Row, place: int, left: float, ter
 
 
 @inlined
+def add_use(sums: Sums, block: Block, row: Row, remote: bool, begun: float, terms: Terms) -> None:
+    """What a task of a stream adds to its uplink, and to the part of its device that it has `begun` to use."""
+    upload, local, after = block.upload_time[row], block.local_time[row], block.arrival[row] >= terms.warmup
+    length = upload if remote else local
+    if terms.shared_uplink & remote & after:
+        load = sums.loads[Row(block.station[row])]
+        load[UPLOAD] += length
+        load[UPLOAD_SQUARES] += length * length
+    if length > 0 and Row(block.device[row]) < Row(len(sums.devices)):
+        # It overlaps if an earlier task still holds the same part of its device.
+        usage = sums.devices[Row(block.device[row]), Row(remote)]
+        if after:
+            usage[USE] += length
+            usage[USE_SQUARES] += length * length
+            usage[USES] += 1
+            usage[OVERLAPS] += usage[FREE_AT] > begun + 1e-6 * length
+        usage[FREE_AT] = max(usage[FREE_AT], begun + length)
+
+
+@inlined
 def _add_in_time(
     sums: Sums, block: Block, row: Row, remote: bool, plain: bool, left: float, terms: Terms
 ) -> None:
     """What any task of a stream adds to the timeline, to its uplink and to its device."""
     series, pace, status, arrival = sums.series, terms.bins_a_second, block.status[row], block.arrival[row]
     number = min(int(arrival * pace), len(series) - 1)
-    at, begun, after = series[np.uint64(number)], arrival, arrival >= terms.warmup
+    at, begun = series[Row(number)], arrival
     at[AT_TASKS] += 1
     if not plain:
         wait = block.device_wait[row] + block.channel_wait[row]
@@ -183,8 +208,8 @@ def _add_in_time(
         ):
             # Its record does not say when it joined the CPU, so it is taken to have gone straight there.
             stopped = arrival + wait + block.overhead[row]
-            _occupy(series, (stopped - lost) * pace, 1.0)
-            _occupy(series, stopped * pace, -1.0)
+            occupy(series, (stopped - lost) * pace, 1.0)
+            occupy(series, stopped * pace, -1.0)
         if status == DROPPED:
             at[AT_DROPPED] += 1
             return
@@ -197,34 +222,21 @@ def _add_in_time(
         if left * pace < number + 1:
             at[AT_PART] += edge_delay * pace
         else:
-            _occupy(series, (left - edge_delay) * pace, 1.0)
-            _occupy(series, left * pace, -1.0)
+            occupy(series, (left - edge_delay) * pace, 1.0)
+            occupy(series, left * pace, -1.0)
     elif block.sent[row] and not remote:
         at[AT_FALLBACK] += 1
-    length = block.upload_time[row] if remote else block.local_time[row]
-    if terms.shared_uplink and remote and after:
-        load = sums.loads[np.uint64(block.station[row])]
-        load[UPLOAD] += length
-        load[UPLOAD_SQUARES] += length * length
-    if length > 0 and 0 <= block.device[row] < len(sums.devices):
-        # It overlaps if an earlier task still holds the same part of its device.
-        usage = sums.devices[np.uint64(block.device[row]), np.uint64(remote)]
-        if after:
-            usage[USE] += length
-            usage[USE_SQUARES] += length * length
-            usage[USES] += 1
-            usage[OVERLAPS] += usage[FREE_AT] > begun + 1e-6 * length
-        usage[FREE_AT] = max(usage[FREE_AT], begun + length)
+    add_use(sums, block, row, remote, begun, terms)
 
 
 @inlined
-def _all_local_wait(sums: Sums, block: Block, row: Row, terms: Terms) -> float:
+def all_local_wait(sums: Sums, block: Block, row: Row, terms: Terms) -> float:
     """How long a task would wait for its device's CPU if the device ran all its tasks itself."""
     if not 0 <= block.device[row] < len(sums.devices):
         return 0.0
-    usage, arrival = sums.devices[np.uint64(block.device[row]), CPU], block.arrival[row]
+    usage, arrival = sums.devices[Row(block.device[row]), CPU], block.arrival[row]
     start: float = max(usage[ALL_LOCAL_FREE_AT], arrival)
-    end = min(start + block.local_time[row], arrival + terms.drop_after[np.uint64(block.program[row])])
+    end = min(start + block.local_time[row], arrival + terms.drop_after[Row(block.program[row])])
     usage[ALL_LOCAL_FREE_AT] = max(start, end)
     if end > start and arrival >= terms.warmup:
         usage[ALL_LOCAL_USE] += end - start
@@ -243,92 +255,67 @@ def _add_waits(stages: Floats, block: Block, row: Row, status: int) -> None:
         stages[IN_CLOUD] += block.edge_delay[row] if status == CLOUD else 0.0
 
 
-@compiled
-def add_block(
-    sums: Sums, pages: Pages, block: Block, start: int, stop: int, unit: int, cost: Floats, terms: Terms
-) -> int:
-    """Adds these rows, and returns the row that it stopped at: `stop`, unless it ran out of pages.
-
-    `unit` numbers the replication's first unit. In rounds, each round is folded as it ends.
-    """
-    current, touched, programs = sums.current, sums.touched, len(terms.late_after)
-    cells, whole = len(cost) * programs, np.uint64(current.shape[1] - 1)
-    first_station, last_section = cells + programs, pages.counts.shape[1] - 1
-    # Indices are unsigned throughout, which spares each one numba's test for a negative.
-    for number in range(start, stop):
-        if pages.keys[0] + 2 >= len(pages.keys):
-            return number
-        row = np.uint64(number)
-        station, program, status = block.station[row], block.program[row], block.status[row]
-        arrival, delay, section = (
-            block.arrival[row],
-            block.delay[row],
-            (unit + block.round[row]) & last_section,
-        )
-        cell, left, remote = (
-            station * programs + program,
-            arrival + delay,
-            (status == EDGE) | (status == CLOUD),
-        )
-        layer = INSIDE if arrival >= terms.warmup else LAYERS
-        if (layer == LAYERS or left >= terms.end) and block.sent[row]:
-            layer = LATE if layer == INSIDE else EARLY if terms.warmup <= left < terms.end else LAYERS
-        _touch(sums, cell)
-        sums.statuses[np.uint64(station), np.uint64(status)] += 1
-        # Most tasks wait for nothing but the CPU, and their other stages need not be read.
-        if status == EDGE:
-            server, edge_delay = block.server[row], block.edge_delay[row]
-            plain, served = delay == block.upload_time[row] + edge_delay, server * programs + program
-            if not plain:
-                left -= block.download_time[row] + block.transfer_time[row] - block.way_there[row]
-            if server != station:
-                _touch(sums, served)
-            _add_served(sums, block, row, first_station + server, left, terms)
-            if layer < LAYERS:
-                current[layer, np.uint64(cell), u.OFFLOADED] += 1
-                own = current[layer, np.uint64(served)]
-                own[u.SERVED] += 1
-                own[u.EDGE_DELAY] += edge_delay
-                _bin(pages, 2 * (layer * cells + served), section, edge_delay)
-        else:
-            plain = status == LOCAL and delay == block.local_time[row]
-        if terms.bins_a_second:
-            _add_in_time(sums, block, row, remote, plain, left, terms)
-        backlog = _all_local_wait(sums, block, row, terms) if terms.device_queues else 0.0
+@inlined
+def add_task(sums: Sums, pages: Pages, block: Block, row: Row, section: int, terms: Terms) -> None:
+    """Adds any task. Indices are unsigned throughout, which spares each one numba's test for a negative."""
+    current, programs = sums.current, len(terms.late_after)
+    cells, whole = len(sums.statuses) * programs, Row(current.shape[1] - 1)
+    first_station = cells + programs
+    station, program, status = block.station[row], block.program[row], block.status[row]
+    arrival, delay, cell = block.arrival[row], block.delay[row], station * programs + program
+    left, remote = arrival + delay, (status == EDGE) | (status == CLOUD)
+    layer = INSIDE if arrival >= terms.warmup else LAYERS
+    if (layer == LAYERS or left >= terms.end) and block.sent[row]:
+        layer = LATE if layer == INSIDE else EARLY if terms.warmup <= left < terms.end else LAYERS
+    _touch(sums, cell)
+    sums.statuses[Row(station), Row(status)] += 1
+    # Most tasks wait for nothing but the CPU, and their other stages need not be read.
+    if status == EDGE:
+        server, edge_delay = block.server[row], block.edge_delay[row]
+        plain, served = delay == block.upload_time[row] + edge_delay, server * programs + program
+        if not plain:
+            left -= block.download_time[row] + block.transfer_time[row] - block.way_there[row]
+        if server != station:
+            _touch(sums, served)
+        _add_served(sums, block, row, first_station + server, left, terms)
         if layer < LAYERS:
-            own, total = current[layer, np.uint64(cell)], current[layer, whole]
-            own[u.TASKS] += 1
-            if terms.hits:
-                own[u.HITS] += block.hit[row]
-            if terms.energy:
-                own[u.ENERGY] += block.upload_energy[row] + block.compute_energy[row]
-                total[u.UPLOAD_ENERGY] += block.upload_energy[row]
-                total[u.COMPUTE_ENERGY] += block.compute_energy[row]
-                total[u.LOCAL_ENERGY] += block.local_energy[row]
-            if status > EDGE and not remote and block.sent[row]:
-                place = current[layer, np.uint64(first_station + station)]
-                place[u.LOST] += 1
-                place[u.REFUSED] += status == TURNED_AWAY
-            if status == DROPPED:
-                own[u.DROPS] += 1
-                own[u.MISSED] += 1
-            else:
-                own[u.DELAY] += delay
-                own[u.MISSED] += delay > terms.late_after[np.uint64(program)]
-                total[u.LOCAL_TIME] += backlog + block.local_time[row]
-                _bin(pages, 2 * (layer * cells + cell) + 1, section, delay)
-                if remote:
-                    total[u.PAID] += block.price[row] * block.workload[row]
-                    own[u.UPLOADED] += 1
-                    wait = 0.0 if plain else block.channel_wait[row]
-                    own[u.UPLINK_DELAY] += block.upload_time[row] + wait
-                    own[u.UPLINK_WAIT] += wait
-                if not plain:
-                    _add_waits(sums.waits[layer, np.uint64(program), np.uint64(remote)], block, row, status)
-        if not terms.bins_a_second and (
-            number + 1 == stop or block.round[np.uint64(number + 1)] != block.round[row]
-        ):
-            used = touched[1 : touched[0] + 1]
-            fold_unit(current[INSIDE], sums.moments, used, sums.offloaders, cost, terms.cycles, 0.0)
-            touched[0] = 0
-    return stop
+            current[layer, Row(cell), u.OFFLOADED] += 1
+            own = current[layer, Row(served)]
+            own[u.SERVED] += 1
+            own[u.EDGE_DELAY] += edge_delay
+            count_delay(pages, 2 * (layer * cells + served), section, edge_delay, True)
+    else:
+        plain = status == LOCAL and delay == block.local_time[row]
+    if terms.bins_a_second:
+        _add_in_time(sums, block, row, remote, plain, left, terms)
+    backlog = all_local_wait(sums, block, row, terms) if terms.device_queues else 0.0
+    if layer < LAYERS:
+        own, total = current[layer, Row(cell)], current[layer, whole]
+        own[u.TASKS] += 1
+        if terms.hits:
+            own[u.HITS] += block.hit[row]
+        if terms.energy:
+            own[u.ENERGY] += block.upload_energy[row] + block.compute_energy[row]
+            total[u.UPLOAD_ENERGY] += block.upload_energy[row]
+            total[u.COMPUTE_ENERGY] += block.compute_energy[row]
+            total[u.LOCAL_ENERGY] += block.local_energy[row]
+        if status > EDGE and not remote and block.sent[row]:
+            place = current[layer, Row(first_station + station)]
+            place[u.LOST] += 1
+            place[u.REFUSED] += status == TURNED_AWAY
+        if status == DROPPED:
+            own[u.DROPS] += 1
+            own[u.MISSED] += 1
+        else:
+            own[u.DELAY] += delay
+            own[u.MISSED] += delay > terms.late_after[Row(program)]
+            total[u.LOCAL_TIME] += backlog + block.local_time[row]
+            count_delay(pages, 2 * (layer * cells + cell) + 1, section, delay, True)
+            if remote:
+                total[u.PAID] += block.price[row] * block.workload[row]
+                own[u.UPLOADED] += 1
+                wait = 0.0 if plain else block.channel_wait[row]
+                own[u.UPLINK_DELAY] += block.upload_time[row] + wait
+                own[u.UPLINK_WAIT] += wait
+            if not plain:
+                _add_waits(sums.waits[layer, Row(program), Row(remote)], block, row, status)

@@ -49,8 +49,8 @@ class Histograms:
         self.pages = a.Pages(page_of, keys, counts, values)
 
     def end_replication(self) -> None:
-        own = self.pages.values[: self.pages.keys[0] + 1]
-        self._values[: len(own)] += own
+        own = self.pages.values[1 : self.pages.keys[0] + 1]
+        self._values[1 : len(own) + 1] += own
         own[:] = 0
 
     def absorb(self, other: "Histograms") -> None:

@@ -6,6 +6,7 @@ from itertools import count
 import numpy as np
 
 from mecnet.arrays import Floats, Ints
+from mecnet.compiled import compiled
 from mecnet.emulation.records import CLOUD, EDGE, Records
 from mecnet.scenario.model import Scenario
 
@@ -17,10 +18,34 @@ _SAMPLE = 100_000
 _SAMPLE_EACH = 500
 
 
-def _bins(values: Floats) -> Ints:
-    with np.errstate(divide="ignore"):
-        bins: Ints = np.clip(np.log10(values) * _PER_DECADE - _LOWEST, 0, _BINS - 1).astype(np.int64)
-    return bins
+@compiled
+def _bin(value: float) -> int:
+    return int(min(max(math.log10(value) * _PER_DECADE - _LOWEST, 0), _BINS - 1)) if value > 0 else 0
+
+
+@compiled
+def _add(
+    counts: Ints, rises: Ints, rows: tuple[int, int, int], status: Ints, station: Ints, bits: Floats,
+    upload_time: Floats, channel_wait: Floats, snr: Floats, sinr: Floats,
+) -> int:  # fmt: skip
+    """Counts a range of rows, and returns how many of them had no link."""
+    uncovered = 0
+    for row in range(rows[0], rows[1], rows[2]):
+        alone, clear = upload_time[row], _bin(snr[row])
+        sent = status[row] in (EDGE, CLOUD) and alone > 0 and bits[row] > 0
+        uncovered += alone == math.inf
+        counts[0, clear] += snr[row] > 0
+        # Interference is worst for the uploads that it makes miss their deadline, so they count too.
+        if (sent and snr[row] > 0) or sinr[row] < snr[row]:
+            noisy = clear if sinr[row] == snr[row] else _bin(sinr[row])
+            counts[1, noisy] += 1
+            rises[0, station[row]] += 1
+            rises[1, station[row]] += clear - noisy
+        if sent:
+            rate = _bin(bits[row] / alone)
+            counts[2, rate] += 1
+            counts[3, _bin(bits[row] / (alone + channel_wait[row])) if channel_wait[row] else rate] += 1
+    return uncovered
 
 
 class Links:
@@ -37,23 +62,14 @@ class Links:
         self.sampled = self.uncovered = 0
 
     def add(self, records: Records) -> None:
-        rows = np.arange(-self._passed % self._step, len(records), self._step)
+        early = int(records.arrival.searchsorted(self._warmup)) if self._warmup else 0
+        rows = early + (-self._passed - early) % self._step, len(records), self._step
         self._passed += len(records)
-        rows = rows[records.arrival[rows] >= self._warmup]
-        status, bits, alone = records.status[rows], records.input[rows], records.upload_time[rows]
-        snr, sinr = records.snr[rows], records.sinr[rows]
-        self.sampled += len(rows)
-        self.uncovered += int(np.isinf(alone).sum())
-        sent = ((status == EDGE) | (status == CLOUD)) & (alone > 0) & (bits > 0)
-        # Interference is worst for the uploads that it makes miss their deadline, so they count too.
-        heard = (sent & (snr > 0)) | (sinr < snr)
-        clear, noisy, bits, alone = _bins(snr), _bins(sinr[heard]), bits[sent], alone[sent]
-        waited = alone + records.channel_wait[rows[sent]]
-        curves = (clear[snr > 0], noisy, _bins(bits / alone), _bins(bits / waited))
-        for counts, bins in zip(self._counts, curves, strict=True):
-            counts += np.bincount(bins, minlength=_BINS)
-        for sums, weights in zip(self._rises, (None, clear[heard] - noisy), strict=True):
-            sums += np.bincount(records.station[rows[heard]], weights, len(sums)).astype(np.int64)
+        self.sampled += len(range(*rows))
+        self.uncovered += _add(
+            self._counts, self._rises, rows, records.status, records.station, records.input,
+            records.upload_time, records.channel_wait, records.snr, records.sinr,
+        )  # fmt: skip
 
     def end_replication(self) -> None:
         self._passed = 0
@@ -75,7 +91,7 @@ class Links:
     def share_below(self, sinr: float) -> float:
         """Of the uploads, those whose mean SINR was below this linear one."""
         counts = self._counts[CURVES.index("sinr")]
-        return float(counts[: _bins(np.array([sinr]))[0]].sum() / max(counts.sum(), 1))
+        return float(counts[: _bin(sinr)].sum() / max(counts.sum(), 1))
 
     @property
     def mean_rise(self) -> float:

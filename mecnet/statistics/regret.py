@@ -163,6 +163,18 @@ class RoundRegret(Regret):
         """Its rounds have been settled as they came."""
 
 
+def _numbers(numbers: Ints | int, rows: Ints) -> Ints:
+    return numbers + rows if isinstance(numbers, int) else numbers[rows]
+
+
+def _unfinished(block: Records, ended: float, since: float, until: float) -> Ints:
+    """The rows that may have been at a CPU between these times, of a block that has all `ended` by then."""
+    arrival = block.arrival
+    start = int(arrival.searchsorted(since - (ended - arrival[-1]) * (1 + 1e-9) - 1e-9 * since))
+    near = slice(start, int(arrival.searchsorted(until, "right")))
+    return start + np.flatnonzero(arrival[near] + block.edge_delay[near] + block.upload_time[near] >= since)
+
+
 class StreamRegret(Regret):
     """A stream may change as it goes, so windows of consecutive tasks are spread over each replication.
 
@@ -183,8 +195,8 @@ class StreamRegret(Regret):
         wanted = max(_SAMPLE // scenario.replications, _WINDOW)
         self._period = max(int(_WINDOW * tasks / wanted), _WINDOW)
         self._waiting: list[tuple[Records, int, float]] = []
-        self._history: list[tuple[Records, Ints, float]] = []
-        """Blocks, each with its tasks' numbers and a time by which all its tasks have ended."""
+        self._history: list[tuple[Records, Ints | int, float]] = []
+        """Blocks, each with its tasks' numbers (or the first, if they run on) and a time by which all its tasks have ended."""
         self._sums, self._numbered = np.zeros(4), 0
 
     def _sample(self, records: Records) -> None:
@@ -201,28 +213,19 @@ class StreamRegret(Regret):
                 ends = (window.arrival + window.upload_time + patience)[patience > 0]
                 self._waiting.append((window, self._numbered + first, float(ends.max(initial=-math.inf))))
         if not self._limit:
-            self._remember(records, self._numbered + np.arange(len(records)))
+            self._remember(records, self._numbered)
         self._numbered += len(records)
         self._settle_until(float(records.arrival[-1]))
 
-    def _remember(self, records: Records, numbers: Ints) -> None:
+    def _remember(self, records: Records, numbers: Ints | int) -> None:
         self._history.append((records, numbers, records.arrival[-1] + records.delay.max()))
 
     def _met(self, since: float, until: float) -> Jobs | None:
         """The tasks that may have been at a CPU between these times."""
         parts = []
         for block, numbers, ended in self._history:
-            start = int(
-                block.arrival.searchsorted(since - (ended - block.arrival[-1]) * (1 + 1e-9) - 1e-9 * since)
-            )
-            if (arisen := int(block.arrival.searchsorted(until, "right"))) > start:
-                finish = (
-                    block.arrival[start:arisen]
-                    + block.edge_delay[start:arisen]
-                    + block.upload_time[start:arisen]
-                )
-                rows = start + np.flatnonzero(finish >= since)
-                parts.append(self._jobs(block, rows, numbers[rows]))
+            if len(rows := _unfinished(block, ended, since, until)):
+                parts.append(self._jobs(block, rows, _numbers(numbers, rows)))
         return Jobs.join(parts) if parts else None
 
     def _settle_until(self, now: float) -> None:
@@ -238,8 +241,8 @@ class StreamRegret(Regret):
             if block is history[-1][0] or len(block) <= _WINDOW:
                 self._history.append((block, numbers, ended))
             # One long task must not keep its whole block in memory.
-            elif (open_ := block.arrival + block.edge_delay + block.upload_time >= needed).any():
-                self._remember(block.take(open_), numbers[open_])
+            elif len(rows := _unfinished(block, ended, needed, math.inf)):
+                self._remember(block.take(rows), _numbers(numbers, rows))
 
     def end_replication(self) -> None:
         self._settle_until(math.inf)

@@ -18,6 +18,7 @@ from mecnet.emulation.setup import Journal, Setup
 from mecnet.statistics import accumulate as a
 from mecnet.statistics import units as u
 from mecnet.statistics.batches import BATCHES, Batches, obstacle
+from mecnet.statistics.blocks import ORDINARY, add_block, hand_on
 from mecnet.statistics.estimates import Sample, sample_of
 from mecnet.statistics.histograms import Histograms, Quantiles
 from mecnet.statistics.links import Links
@@ -72,6 +73,7 @@ class Tally:
             series=self.series.current,
             loads=self.loads.by_station,
             devices=self.loads.by_device,
+            ordinary=np.zeros((0 if self._rounds else groups.cells, 2, ORDINARY)),
         )
         alone = (
             not self._rounds
@@ -87,6 +89,7 @@ class Tally:
         while batches and batches.passed < BATCHES and batches.cuts[batches.passed] <= block.arrival[-1]:
             stop = int(np.searchsorted(block.arrival, batches.cuts[batches.passed]))
             self._add(block, start, stop, cost)
+            hand_on(self.sums, self._terms.warmup)
             batches.cut(self.sums.current)
             start = stop
         self._add(block, start, len(records), cost)
@@ -104,9 +107,7 @@ class Tally:
             else (self._first + len(self.profits)) * self._scenario.rounds
         )
         while (
-            start := a.add_block(
-                self.sums, self.histograms.pages, block, start, stop, unit, cost, self._terms
-            )
+            start := add_block(self.sums, self.histograms.pages, block, start, stop, unit, cost, self._terms)
         ) < stop:
             self.histograms.grow()
 
@@ -157,6 +158,7 @@ class Tally:
 
     def _end_stream(self, journal: Journal) -> None:
         scenario, current, cycles = self._scenario, self.sums.current, self._terms.cycles
+        hand_on(self.sums, self._terms.warmup)
         while self._batches and self._batches.passed <= BATCHES:
             self._batches.cut(current)
         stations, span = current[a.INSIDE, self.station(0) : self.whole], scenario.duration - scenario.warmup

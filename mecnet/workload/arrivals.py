@@ -16,12 +16,12 @@ from mecnet.workload.identity import device_draws, device_keys, is_keyed, is_lon
 from mecnet.workload.mobility import Tracks
 from mecnet.workload.population import Population, Traits, choose, draw
 from mecnet.workload.randomness import Randomness, ReadAhead, Uniforms
-from mecnet.workload.tasks import BLOCK, Tasks, filled
+from mecnet.workload.tasks import BLOCK, Tasks, filled, zeros
 
 
 def _any_of(devices: Ints, uniforms: Uniforms, count: int) -> Ints:
     if len(devices) == 1:
-        return np.full(count, devices[0])
+        return np.full(count, devices[0]) if devices[0] else zeros(count)
     return devices.take((uniforms("device") * len(devices)).astype(np.int64))
 
 
@@ -60,16 +60,15 @@ class Traffic:
         return Gains(self.scenario, self.randomness, self.tracks)
 
     @cached_property
-    def _common(self) -> dict[str, float]:
-        """The traits that are the same for all, and so need no looking up."""
-        return {name: own[0] for name, own in vars(self.traits).items() if (own == own[0]).all()}
+    def _alike(self) -> list[bool]:
+        """By trait, whether it is the same for all, and so needs no looking up."""
+        columns = np.array(list(vars(self.traits).values()))
+        alike: list[bool] = (columns == columns[:, :1]).all(axis=1).tolist()
+        return alike
 
     def _kept(self, device: Ints) -> Traits:
-        common, count = self._common, len(device)
-        columns = vars(self.traits).items()
-        return Traits(
-            *(filled(count, common[name]) if name in common else own.take(device) for name, own in columns)
-        )
+        columns = zip(vars(self.traits).values(), self._alike, strict=True)
+        return Traits(*(own[:1] if alike else own.take(device) for own, alike in columns))
 
     @property
     def time_varying(self) -> bool:
@@ -136,7 +135,8 @@ class Traffic:
         trace = self.scenario.trace
         traits = self._kept(device) if round_ is None else self._population.traits(device, uniforms)
         if self.tracks is None:
-            station = self.scenario.layout.home.take(device)
+            layout = self.scenario.layout
+            station = layout.home.take(device) if len(layout.names) > 1 else zeros(len(device))
         else:
             station, distance = self.tracks.locate(device, arrival)
             traits = replace(traits, distance=distance)
@@ -146,7 +146,7 @@ class Traffic:
             program = self._programs(arrival, uniforms)
         drawn = self._population.tasks(program, traits, uniforms, rows, arrival)
         return Tasks(
-            round=np.zeros(len(device), np.int64) if round_ is None else round_,
+            round=zeros(len(device)) if round_ is None else round_,
             station=station,
             device=device,
             program=program,

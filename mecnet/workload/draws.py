@@ -12,7 +12,6 @@ from mecnet.workload.splitmix import GOLDEN, Keys, scrambled
 
 # An unsigned index is spared numba's test for a negative.
 _Row = np.uint64
-_MOST_IN_BUCKET = 64
 
 _scrambled = cast(Callable[[np.uint64], np.uint64], inlined(scrambled))
 
@@ -68,33 +67,32 @@ def arise(
 
 
 @compiled
-def _bucket_sort(times: Floats, low: float, high: float, starts: Ints, order: Ints) -> bool:
-    """Fills `order` in linear time, unless the times are too bunched. `starts` is zeros, one a bucket."""
-    scale = (len(starts) - 2) / (high - low)
-    if not scale < math.inf:
-        return False
-    for i in range(len(times)):
-        starts[_Row(int((times[i] - low) * scale) + 1)] += 1
-    most = total = 0
-    for bucket in range(len(starts)):
-        most, total = max(most, starts[bucket]), total + starts[bucket]
-        starts[bucket] = total
-    if most > _MOST_IN_BUCKET:
-        return False
-    for i in range(len(times)):
-        own = _Row(int((times[i] - low) * scale))
-        order[_Row(starts[own])] = i
-        starts[own] += 1
-    for i in range(1, len(order)):
-        moved, hole = order[i], i
-        while hole and times[_Row(order[_Row(hole - 1)])] > times[_Row(moved)]:
-            order[_Row(hole)] = order[_Row(hole - 1)]
-            hole -= 1
-        order[_Row(hole)] = moved
-    return True
+def _pack(values: Floats, low: float, scale: float, bits: int, packed: Ints) -> None:
+    for i in range(len(values)):
+        packed[i] = int((values[i] - low) * scale) << bits | i
+
+
+@compiled
+def _unpack(values: Floats, bits: int, packed: Ints) -> bool:
+    """Leaves the rows, and says whether their values rise."""
+    rising, last = True, -math.inf
+    for i in range(len(packed)):
+        packed[i] &= (1 << bits) - 1
+        value = values[_Row(packed[i])]
+        rising, last = rising & (value >= last), value
+    return rising
 
 
 def in_order(values: Floats, low: float, high: float) -> Ints:
-    """As a stable `argsort` of values from `low` to `high`, in linear time if they are well spread."""
-    order, starts = np.empty(len(values), np.int64), np.zeros(len(values) + 3, np.int64)
-    return order if _bucket_sort(values, low, high, starts, order) else np.argsort(values, kind="stable")
+    """As a stable `argsort` of values from `low` to `high`, but several times as quick.
+
+    Each value is rounded into the high bits of a whole number, with its row in the low ones, and those are
+    sorted. Only if the rounding has hidden a difference are the values themselves sorted.
+    """
+    bits, order = len(values).bit_length(), np.empty(len(values), np.int64)
+    if high > low and (scale := 2.0 ** (62 - bits) / (high - low)) < math.inf:
+        _pack(values, low, scale, bits, order)
+        order.sort()
+        if _unpack(values, bits, order):
+            return order
+    return np.argsort(values, kind="stable")

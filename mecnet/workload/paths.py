@@ -31,18 +31,45 @@ def interpolate(
 ) -> None:
     """Device d's known times and points are those from `first[d]` up to `first[d + 1]`.
 
-    `hints` keeps the known point that each was last found after, since it is mostly still there.
+    `hints` keeps the known point that each was last found after, since it is mostly there or just beyond.
     """
     for i in range(len(device)):
         own, now = _Row(device[i]), time[i]
         before, last = hints[own], first[own + _Row(1)] - 1
         if not times[_Row(before)] <= now < times[_Row(min(before + 1, last))]:
-            hints[own] = before = max(_after(times, first[own], last + 1, now) - 1, first[own])
+            near = times[_Row(before)] <= now < times[_Row(min(before + 3, last))]
+            if near and before + 3 <= last:
+                before += 1 + (times[_Row(before + 2)] <= now)
+            else:
+                before = max(_after(times, first[own], last + 1, now) - 1, first[own])
+            hints[own] = before
         start, end = _Row(before), _Row(min(before + 1, last) if now >= times[_Row(before)] else before)
         span = times[end] - times[start]
         done = (now - times[start]) / span if span > 0 else 0.0
         for axis in range(3):
             out[axis, i] = points[start, axis] + done * (points[end, axis] - points[start, axis])
+
+
+@compiled
+def lay_out(
+    now: Floats, stops: Floats, walks: Floats, pauses: Floats, end: float, time: Floats, points: Floats
+) -> None:
+    """Fills each device's row of `time` and `points`: its start, then each leg's arrival and end of pause.
+
+    `stops`, `walks` and `pauses` are by leg and then device. A device takes no leg that would start at the
+    `end` or later, and repeats its last point instead.
+    """
+    count = len(now)
+    for device in range(count):
+        clock, stop = now[device], device
+        for place in range(time.shape[1]):
+            if place & 1 and clock < end:
+                clock, stop = clock + walks[stop], stop + count
+            elif place and not place & 1 and stop == place // 2 * count + device:
+                clock += pauses[stop - count]
+            time[device, place] = clock
+            for axis in range(3):
+                points[device, place, axis] = stops[stop, axis]
 
 
 @compiled

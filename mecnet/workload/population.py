@@ -16,7 +16,10 @@ from mecnet.workload.tasks import Columns, filled
 
 @dataclass(frozen=True, eq=False)
 class Traits(Columns):
-    """What a device keeps from task to task: its CPU, distance, shadowing in dB, power, and link offset."""
+    """What a device keeps from task to task: its CPU, distance, shadowing in dB, power, and link offset.
+
+    A trait that all have in common may be given just once.
+    """
 
     cpu: Floats
     distance: Floats
@@ -195,7 +198,7 @@ class Population:
             theta = per_cycle(local - upload)
         else:
             assert devices.theta is not None
-            theta = draw(devices.theta, uniforms, "theta", count)
+            theta = draw(devices.theta, uniforms, "theta", 1)
             pace = np.maximum(theta, 1 / traits.cpu)
             local, upload = workload * pace, workload * (pace - theta)
             theta = theta if workload.all() else np.where(workload > 0, theta, 0.0)
@@ -205,7 +208,7 @@ class Population:
             theta = theta + per_cycle(devices.energy_weight * (energy - traits.power * upload) - download)
         if cut_off is not None:
             upload, theta = np.where(cut_off, np.inf, upload), np.where(cut_off, -np.inf, theta)
-        return {
+        columns = {
             "workload": workload,
             "theta": theta,
             "local_time": local,
@@ -218,3 +221,4 @@ class Population:
             "snr": snr,
             "link_offset": traits.offset,
         }
+        return {name: own if len(own) == count else filled(count, own[0]) for name, own in columns.items()}

@@ -59,20 +59,20 @@ class Randomness:
 
     def salt(self, purpose: str) -> np.uint64:
         """What sets the keyed draws of one purpose apart."""
-        name = " ".join(map(str, (self._seed, *self._key, purpose)))
+        name = f"{self._seed} {self._key[0]} {self._key[1]} {purpose}"
         return np.uint64(int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest()))
 
     def keyed(self, keys: Keys, numbers: Ints | Keys) -> Uniforms:
         """The draws with these numbers in the streams of these keys, broadcast against each other."""
         from mecnet.workload.draws import fill_pairs, fill_uniforms
 
-        if keys.shape == numbers.shape:
-            pairs = np.empty(keys.shape, np.uint64)
-            fill_pairs(
-                keys.ravel(), numbers.ravel().astype(np.int64, copy=False).view(np.uint64), pairs.ravel()
+        if keys.shape != numbers.shape:
+            keys, numbers = (
+                keys + np.zeros_like(numbers, np.uint64),
+                numbers + np.zeros_like(keys, numbers.dtype),
             )
-        else:
-            pairs = derive(keys, numbers)
+        pairs = np.empty(keys.shape, np.uint64)
+        fill_pairs(keys.ravel(), numbers.ravel().astype(np.int64, copy=False).view(np.uint64), pairs.ravel())
 
         def uniforms(purpose: str) -> Floats:
             values = np.empty(pairs.shape)

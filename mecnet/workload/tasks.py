@@ -25,6 +25,11 @@ def filled(count: int, value: float) -> Floats:
     return _ZEROS[:count] if not value and count <= len(_ZEROS) else np.full(count, value)
 
 
+def zeros(count: int) -> Ints:
+    """The same, of whole zeros."""
+    return filled(count, 0.0).view(np.int64)
+
+
 @dataclass(frozen=True, eq=False)
 class Columns:
     """Arrays of one length."""

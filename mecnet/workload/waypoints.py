@@ -5,6 +5,7 @@ A long walk is held a stretch at a time. Its draws are numbered, so a stretch ca
 
 from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -75,11 +76,16 @@ class _Area:
         return in_space(Positions(points, self._geographic))
 
 
+_AREAS: WeakKeyDictionary[Scenario, _Area] = WeakKeyDictionary()
+
+
 class Walks:
     """Every device walks until it has paused beyond the scenario's duration, and then stays."""
 
     def __init__(self, scenario: Scenario, randomness: Randomness) -> None:
-        self._scenario, self._randomness, self._area = scenario, randomness, _Area(scenario)
+        if scenario not in _AREAS:
+            _AREAS[scenario] = _Area(scenario)
+        self._scenario, self._randomness, self._area = scenario, randomness, _AREAS[scenario]
         layout = scenario.layout
         count = self._count = len(layout.home)
         here = in_space(layout.listed.positions) if layout.listed else self._area.draw(self._draws(0, 1))
@@ -105,13 +111,14 @@ class Walks:
                 self._held[0] = _paths(
                     *(own[0] if len(own) == 1 else np.hstack(own) for own in (times, points))
                 )
-        self._starts = np.column_stack([stretch[2] for stretch in self._stretches])
-        self._begins = self._starts.min(axis=0)
-        self._ends = np.append(self._starts.max(axis=0)[1:], np.inf)
+        if len(self._stretches) > 1:
+            self._starts = np.column_stack([stretch[2] for stretch in self._stretches])
+            self._begins = self._starts.min(axis=0)
+            self._ends = np.append(self._starts.max(axis=0)[1:], np.inf)
 
     def _goes_on(self, now: Floats, walked: int) -> bool:
         """Not if the area is a single point, so that no time passes."""
-        return bool((now < self._scenario.duration).any() and (not walked or now.any()))
+        return bool(now.min() < self._scenario.duration and (not walked or now.any()))
 
     def _likely_legs(self, now: Floats, walked: int) -> int:
         """How many more legs the device that is furthest behind needs, and a few to spare."""
@@ -130,23 +137,19 @@ class Walks:
 
     def _walk(self, walked: int, legs: int, now: Floats, here: Floats) -> tuple[Floats, Floats]:
         """By device, the times and points of the start, and of each leg's arrival and its end of pause."""
+        from mecnet.workload.paths import lay_out
+
         scenario, count = self._scenario, self._count
         mobility, geographic = scenario.settings.mobility, scenario.layout.topology.positions.geographic
         assert mobility is not None and mobility.speed is not None
         uniforms = self._draws(walked + 1, legs)
         stops = np.concatenate([here, self._area.draw(uniforms)])
         lengths = distance(stops[:-count], stops[count:], geographic)
-        steps = np.empty((2 * legs + 1, count))
-        steps[0] = now
-        steps[1::2] = (lengths / draw(mobility.speed, uniforms, "speed", legs * count)).reshape(legs, count)
-        steps[2::2] = draw(mobility.pause or Constant(0.0), uniforms, "pause", legs * count).reshape(
-            legs, count
-        )
-        time = steps.cumsum(axis=0)
-        # A device repeats its last point in place of the legs that it does not take.
-        taken = 2 * (time[:-1:2] < scenario.duration).sum(axis=0)
-        row, device = np.minimum(np.arange(2 * legs + 1), taken[:, None]), np.arange(count)[:, None]
-        return time.take(row * count + device), stops.take((row + 1) // 2 * count + device, axis=0)
+        walks = lengths / draw(mobility.speed, uniforms, "speed", legs * count)
+        pauses = draw(mobility.pause or Constant(0.0), uniforms, "pause", legs * count)
+        time, points = np.empty((count, 2 * legs + 1)), np.empty((count, 2 * legs + 1, 3))
+        lay_out(now, np.ascontiguousarray(stops), walks, pauses, float(scenario.duration), time, points)
+        return time, points
 
     def _stretch(self, number: int, latest: float) -> Paths:
         """Those that some device is in at the `latest` time are kept, and the two last used."""

@@ -81,7 +81,8 @@ class DirectPlane(DataPlane):
         for station, own in (dict.fromkeys(np.flatnonzero(before).tolist(), _NO_ROWS) | rows).items():
             heaps = self._heaps.get(station, _NO_HEAPS)
             if (needed := before[station] + len(own)) > heaps.shape[1]:
-                self._heaps[station] = heaps = np.concatenate([heaps, np.empty((2, needed, 4))], axis=1)
+                kept, heaps = heaps[:, : before[station]], np.empty((2, heaps.shape[1] + needed, 4))
+                heaps[:, : before[station]], self._heaps[station] = kept, heaps
             lates = k.serve(
                 self._states[station], heaps[0], heaps[1], own, tasks.round, tasks.arrival, tasks.upload_time,
                 tasks.workload, self.ledger.entered, until, opens, closes, edge_delay, delay, late, lates,
@@ -92,25 +93,24 @@ class DirectPlane(DataPlane):
 
     def _run(self, tasks: Tasks, *, rounds: bool) -> Outcomes:
         count, clock = len(tasks), self.clock
-        price, (sent, server, chosen) = np.empty(count), np.empty((3, count), np.int64)
+        price, (sent, server, hit, chosen) = np.empty(count), (np.empty(count, np.int64) for _ in range(4))
         drawn = (tasks.station, tasks.program, tasks.theta, tasks.tie, tasks.upload_time)
         start = taken = 0
         while start < count:
             while not rounds and clock.peek() <= tasks.arrival[start]:
                 clock.step()
             stop = count if rounds else int(tasks.arrival.searchsorted(clock.peek()))
-            taken = k.decide(self._terms, start, stop, *drawn, price, sent, server, chosen, taken)
+            taken = k.decide(self._terms, start, stop, *drawn, price, sent, server, hit, chosen, taken)
             start = stop
         edge_delay, delay, zeros = np.full(count, math.nan), tasks.local_time.copy(), filled(count, 0.0)
         rows = _by_station(tasks.station, chosen[:taken], self.equipment.stations)
         until = math.inf if rounds else float(tasks.arrival[-1])
         self._serve(tasks, rows, until, edge_delay, delay)
         settings = self.equipment.scenario.settings
-        upload_energy = (
-            tasks.power * np.where(sent, tasks.upload_time, 0.0)
-            if self.equipment.scenario.knows_power
-            else zeros
-        )
+        upload_energy = zeros
+        if self.equipment.scenario.knows_power:
+            upload_energy = np.empty(count)
+            k.upload_energies(sent, tasks.power, tasks.upload_time, upload_energy)
         return Outcomes(
             **dict.fromkeys(
                 ("download_time", "overhead", "device_wait", "channel_wait", "transfer_time", "way_there"),
@@ -122,7 +122,7 @@ class DirectPlane(DataPlane):
             sinr=tasks.snr,
             status=sent,
             sent=sent,
-            hit=(~np.isnan(price)).astype(np.int64),
+            hit=hit,
             server=server,
             price=price,
             edge_delay=edge_delay,

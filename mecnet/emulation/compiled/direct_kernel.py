@@ -25,18 +25,28 @@ _Row = np.uint64
 @compiled
 def decide(
     terms: Floats, start: int, stop: int, station: Ints, program: Ints, theta: Floats, tie: Floats,
-    upload_time: Floats, price: Floats, sent: Ints, server: Ints, chosen: Ints, count: int,
+    upload_time: Floats, price: Floats, sent: Ints, server: Ints, hit: Ints, chosen: Ints, count: int,
 ) -> int:  # fmt: skip
     """Decides these rows, adds those that offload to the `count` in `chosen`, and returns the new count."""
     for number in range(start, stop):
         row = _Row(number)
-        own, covered = terms[_Row(station[row]), _Row(program[row])], upload_time[row] < math.inf
-        taken = covered & ((theta[row] > own[HIGH]) | ((theta[row] >= own[LOW]) & (tie[row] < own[CHANCE])))
-        price[row] = own[PRICE] if covered else math.nan
-        sent[row], server[row] = taken, station[row] if taken else NOWHERE
+        home, value, covered = station[row], theta[row], upload_time[row] < math.inf
+        own = terms[_Row(home), _Row(program[row])]
+        taken = covered & ((value > own[HIGH]) | ((value >= own[LOW]) & (tie[row] < own[CHANCE])))
+        price[row] = offered = own[PRICE] if covered else math.nan
+        # A condition here would become a branch, which cannot be predicted.
+        sent[row], server[row], hit[row] = taken, NOWHERE + (home - NOWHERE) * taken, not math.isnan(offered)
         chosen[_Row(count)] = number
         count += taken
     return count
+
+
+@compiled
+def upload_energies(sent: Ints, power: Floats, upload_time: Floats, out: Floats) -> None:
+    """Several times as quick as `np.where`."""
+    for row in range(len(sent)):
+        joules = power[row] * upload_time[row]
+        out[row] = joules if sent[row] else 0.0
 
 
 @compiled
