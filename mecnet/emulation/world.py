@@ -124,7 +124,8 @@ class World:
     def _with_handovers_counted(self, records: Records) -> Records:
         """Where a handover changes nothing, no stage looks for it."""
         if self._counts_handovers:
-            rows = np.flatnonzero(records.served)
-            cells = self._traffic.stations(records.device[rows], records.arrival[rows] + records.delay[rows])
-            self.journal.counts["handovers"] += int(np.count_nonzero(cells != records.station[rows]))
+            cells = self._traffic.stations(records.device, records.finish)
+            self.journal.counts["handovers"] += int(
+                np.count_nonzero((cells != records.station) & records.served)
+            )
         return records

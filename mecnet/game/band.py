@@ -56,7 +56,9 @@ class _Ranked:
         # Knots crowd at both ends: few tasks may offload, and the last few may take far longer than the rest.
         ranks = np.append(0, np.geomspace(1, theta.size, _KNOTS)).clip(0, theta.size)
         knots = edges.searchsorted(np.append(ranks, theta.size - ranks))
-        self._edges, self._knots = edges, edges[np.union1d(knots, np.maximum(knots - 1, 0))]
+        kept = np.zeros(len(edges), bool)
+        kept[knots] = kept[np.maximum(knots - 1, 0)] = True
+        self._edges, self._knots = edges, edges[kept]
         self._sums = np.insert(self.times.cumsum(axis=1), 0, 0.0, axis=1)[:, self._knots] / theta.size
 
     def airtime(self, share: float, link: int) -> float:

@@ -47,7 +47,7 @@ class Predictions:
         def pooled(values: Floats, *choices: Floats) -> float | None:
             for weights in choices:
                 if (used := weights > 0).any():
-                    return number(np.average(values[where][used], weights=weights[used]))
+                    return number((values[where][used] * weights[used]).sum() / weights[used].sum())
             return None
 
         tasks, cached = self.tasks[where], self.cached[where]

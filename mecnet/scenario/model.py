@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -158,7 +159,7 @@ class Scenario:
         free = {storage: np.where(catalogue.most_popular(storage), 0.0, np.nan) for storage in set(storages)}
         return [free[storage] for storage in storages]
 
-    @property
+    @cached_property
     def opening(self) -> Phase:
         """The demand before any event, which the opening plan is made for."""
         arrivals = self.settings.arrivals

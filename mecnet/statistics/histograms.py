@@ -4,9 +4,10 @@ Units are dealt in turn into a few sections, and each bin is counted by section.
 Woodruff's: an interval for the share of tasks below it, from the sections' spread, read off the histogram.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mecnet.arrays import Floats, Ints
 from mecnet.statistics import accumulate as a
@@ -27,6 +28,12 @@ def _bin_edge(position: Ints) -> Floats:
     return ((position + a.LOWEST_BIN) << a.BIN_SHIFT).view(np.float64)
 
 
+def _doubled(array: NDArray[Any]) -> NDArray[Any]:
+    doubled = np.zeros((2 * len(array), *array.shape[1:]), array.dtype)
+    doubled[: len(array)] = array
+    return doubled
+
+
 class Histograms:
     """The bins' sums of delay are kept apart for the replication in progress, and added when it ends."""
 
@@ -43,9 +50,7 @@ class Histograms:
 
     def grow(self) -> None:
         page_of, *arrays = self.pages
-        keys, counts, values, self._values = (
-            np.concatenate([array, np.zeros_like(array)]) for array in (*arrays, self._values)
-        )
+        keys, counts, values, self._values = map(_doubled, (*arrays, self._values))
         self.pages = a.Pages(page_of, keys, counts, values)
 
     def end_replication(self) -> None:

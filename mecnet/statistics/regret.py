@@ -86,7 +86,7 @@ class Regret(ABC):
         cores, delays = self._scenario.layout.cores, asked.work.copy()
         order = np.argsort(ran.cpu, kind="stable")
         cpus = ran.cpu[order]
-        for cpu in np.intersect1d(asked.cpu, cpus).tolist():
+        for cpu in sorted(set(asked.cpu.tolist()).intersection(cpus.tolist())):
             rows = np.flatnonzero(asked.cpu == cpu)
             columns = [
                 column[rows] for column in (asked.start, asked.work, asked.rank, asked.number, patience)
@@ -105,7 +105,7 @@ class Regret(ABC):
             asked = self._jobs(sample, rows, numbers[rows])
             gain[rows] = patience[rows] - self._replay(asked, patience[rows], ran)
         gains = gain > 1e-9 * sample.local_time
-        unit = np.unique(sample.round, return_inverse=True)[1]
+        unit = (sample.round != np.append(sample.round[:1], sample.round[:-1])).cumsum()
         columns = (np.ones(len(sample)), gains & ~local, gains & local, gain * gains)
         return np.column_stack([np.bincount(unit, column) for column in columns]).astype(float)
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from mecnet.workload.mobility import Tracks
 from mecnet.workload.population import Population, Traits, choose, draw
 from mecnet.workload.randomness import Randomness, ReadAhead, Uniforms
 from mecnet.workload.tasks import BLOCK, Tasks, filled, zeros
+
+# All replications share one.
+_POPULATIONS: WeakKeyDictionary[Scenario, Population] = WeakKeyDictionary()
 
 
 def _any_of(devices: Ints, uniforms: Uniforms, count: int) -> Ints:
@@ -41,7 +45,9 @@ class Traffic:
         self._ties |= bool(settings.protocol or settings.forwards or self._interfering)
         """Whether anything looks at a task's draw for ties."""
         self._starts = np.array([phase.start for phase in self.phases])
-        self._population = Population(scenario)
+        if scenario not in _POPULATIONS:
+            _POPULATIONS[scenario] = Population(scenario)
+        self._population = _POPULATIONS[scenario]
         self._shifting = any(change.what == "popularity" for change in scenario.changes)
         self._keys = device_keys(scenario) if is_keyed(scenario) else None
         self._ahead = ReadAhead(self.randomness, len(scenario.layout.home))

@@ -111,7 +111,8 @@ def _on_the_move(scenario: Scenario) -> tuple[Sightings, Ints, Floats]:
         stations = track.locate(everyone, always)[0] if scenario.trace else found[-1][0]
         devices += np.bincount(stations, share, len(devices))
     station, distance = (np.concatenate(column) for column in zip(*found, strict=True))
-    seen = replace(seen.take(np.tile(np.arange(len(seen)), walks)), distance=distance)
+    again = {name: np.tile(own, walks) for name, own in vars(seen).items() if own is not None}
+    seen = Sightings(**again | {"distance": distance})
     return seen, station, devices / (each * walks)
 
 

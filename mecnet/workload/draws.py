@@ -22,10 +22,9 @@ def _uniform(pair: np.uint64, salt: np.uint64) -> float:
 
 
 @compiled
-def fill_pairs(keys: Keys, numbers: Keys, out: Keys) -> None:
-    """As `randomness.derive`."""
-    for i in range(len(out)):
-        out[i] = _scrambled(keys[i] + numbers[i] * GOLDEN)
+def scramble(words: Keys) -> None:
+    for i in range(len(words)):
+        words[i] = _scrambled(words[i])
 
 
 @compiled

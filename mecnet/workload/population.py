@@ -93,7 +93,12 @@ class Population:
         self._density = _PerProgram(densities, "density") if any(catalogue.densities) else None
         self._input = _PerProgram(catalogue.inputs, "input")
         self._output = _PerProgram(catalogue.outputs, "output")
-        self._scenario, self._offset = scenario, offsets(settings.radio)
+        self._offset, self._arrivals, self._duration = (
+            offsets(settings.radio),
+            settings.arrivals,
+            scenario.duration,
+        )
+        self._rounds = scenario.process == "rounds"
 
     def _trait(self, name: str, usual: Distribution | None, device: Ints, uniforms: Uniforms) -> Floats:
         values = draw(usual or Constant(0.0), uniforms, name, len(device))
@@ -135,12 +140,12 @@ class Population:
         return -np.log(1 - uniforms(purpose)) if self._radio and self._radio.fading == "rayleigh" else 1.0
 
     def _any_time(self, rows: Ints | slice | None, uniforms: Uniforms, count: int) -> Floats:
-        scenario, arrivals = self._scenario, self._scenario.settings.arrivals
+        arrivals = self._arrivals
         if (given := self._given("time", rows)) is not None:
             return given
-        if scenario.process == "rounds" or (self._radio and self._radio.offset == "random"):
+        if self._rounds or (self._radio and self._radio.offset == "random"):
             return filled(count, 0.0)
-        time = uniforms("time") * scenario.duration
+        time = uniforms("time") * self._duration
         return time - time % arrivals.period if arrivals.period and arrivals.phase == "aligned" else time
 
     def _download(self, program: Ints, gain: Floats | None, uniforms: Uniforms) -> tuple[Floats, Floats]:

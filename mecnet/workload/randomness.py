@@ -64,20 +64,14 @@ class Randomness:
 
     def keyed(self, keys: Keys, numbers: Ints | Keys) -> Uniforms:
         """The draws with these numbers in the streams of these keys, broadcast against each other."""
-        from mecnet.workload.draws import fill_pairs, fill_uniforms
+        from mecnet.workload.draws import fill_uniforms, scramble
 
-        if keys.shape != numbers.shape:
-            keys, numbers = (
-                keys + np.zeros_like(numbers, np.uint64),
-                numbers + np.zeros_like(keys, numbers.dtype),
-            )
-        pairs = np.empty(keys.shape, np.uint64)
-        fill_pairs(keys.ravel(), numbers.ravel().astype(np.int64, copy=False).view(np.uint64), pairs.ravel())
+        pairs = np.ascontiguousarray(keys + numbers.astype(np.int64, copy=False).view(np.uint64) * GOLDEN)
+        scramble(flat := pairs.ravel())
 
         def uniforms(purpose: str) -> Floats:
-            values = np.empty(pairs.shape)
-            fill_uniforms(pairs.ravel(), self.salt(purpose), values.ravel())
-            return values
+            fill_uniforms(flat, self.salt(purpose), values := np.empty(len(flat)))
+            return values.reshape(pairs.shape)
 
         return uniforms
 

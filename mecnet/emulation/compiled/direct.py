@@ -26,6 +26,7 @@ _BANDS = {
     rules.ALWAYS: (-math.inf, math.inf, 1.0),
     rules.NEVER: (math.inf, math.inf, 0.0),
 }
+_NO_TASKS = no_records()
 _NO_ROWS, _NO_VALUES, _NO_HEAPS = np.zeros(0, np.int64), np.zeros(0), np.zeros((2, 0, 4))
 
 
@@ -58,7 +59,7 @@ class DirectPlane(DataPlane):
     def __init__(self, equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> None:
         super().__init__(equipment, traffic, clock, journal)
         self._band = _BANDS[built_in(equipment).rule]
-        self._terms = np.tile(_NO_OFFER, (equipment.stations, len(equipment.patience), 1))
+        self._terms = np.full((equipment.stations, len(equipment.patience), 4), _NO_OFFER)
         self._states = np.zeros((equipment.stations, k.STATE))
         self._states[:, k.SPEED], self._states[:, k.CORES] = equipment.speed, equipment.cores
         self._heaps: dict[int, Floats] = {}
@@ -68,17 +69,16 @@ class DirectPlane(DataPlane):
         for program, offer in offers.items():
             self._terms[station, program] = (offer.price, *(self._band or (offer.low, offer.high, offer.tie)))
 
-    def _unfinished(self) -> Ints:
-        unfinished: Ints = self._states[:, k.RUNNING :].sum(axis=1).astype(np.int64)
-        return unfinished
+    def _unfinished(self) -> list[int]:
+        return [int(running + uploading) for running, uploading in self._states[:, k.RUNNING :].tolist()]
 
     def _serve(
         self, tasks: Tasks, rows: dict[int, Ints], until: float, edge_delay: Floats, delay: Floats
     ) -> None:
         """Each station takes its `rows`, and runs on to `until`."""
         before, (opens, closes) = self._unfinished(), self.equipment.scenario.window
-        late, lates = np.empty((before.sum(), 3)), 0
-        for station, own in (dict.fromkeys(np.flatnonzero(before).tolist(), _NO_ROWS) | rows).items():
+        late, lates = np.empty((sum(before), 3)), 0
+        for station, own in ({own: _NO_ROWS for own, left in enumerate(before) if left} | rows).items():
             heaps = self._heaps.get(station, _NO_HEAPS)
             if (needed := before[station] + len(own)) > heaps.shape[1]:
                 kept, heaps = heaps[:, : before[station]], np.empty((2, heaps.shape[1] + needed, 4))
@@ -139,9 +139,9 @@ class DirectPlane(DataPlane):
             if not len(tasks):
                 continue
             outcomes = self._run(tasks, rounds=False)
-            self.ledger.add(tasks, outcomes, int(self._unfinished().sum()) - self.ledger.pending)
+            self.ledger.add(tasks, outcomes, sum(self._unfinished()) - self.ledger.pending)
             yield from self.ledger.ended()
-        self._serve(no_records(), {}, math.inf, _NO_VALUES, _NO_VALUES)
+        self._serve(_NO_TASKS, {}, math.inf, _NO_VALUES, _NO_VALUES)
 
     def step(self) -> None:
         self.clock.step()
