@@ -5,6 +5,8 @@ nothing but that station's CPU. It adds to one short row of sums, from which the
 offloaded cannot be predicted, so the short cut avoids branching on that.
 """
 
+import math
+
 import numpy as np
 
 from mecnet.arrays import Floats
@@ -59,7 +61,8 @@ def _add_ordinary(sums: Sums, pages: Pages, block: Block, row: Row, section: int
     own[PAID] += paid
     own[WORK] += work
     own[WORK_SQUARES] += work * work
-    own[LAST_FINISH] = max(own[LAST_FINISH], left)
+    if terms.end == math.inf:  # No other window is measured to its last task.
+        own[LAST_FINISH] = max(own[LAST_FINISH], left)
     if delay > terms.warmup:
         own[PAST_WARMUP] += edge_delay * (delay - terms.warmup)
     count_delay(pages, 2 * cell, section, edge_delay, edge)

@@ -44,24 +44,35 @@ def sum_gaps(draws: Floats, start: float, rate: float) -> None:
 
 
 @compiled
+def draw_gaps(keys: Keys, numbers: Ints, ends: Ints, salt: np.uint64, out: Floats) -> None:
+    """The draws after each device's `numbers`, one device after another, up to its place in `ends`."""
+    start = 0
+    for row in range(len(ends)):
+        own, key = out[start : ends[row]], keys[row] + _Row(numbers[row] + 1) * GOLDEN
+        for i in range(len(own)):
+            own[i] = _uniform(_scrambled(key + _Row(i) * GOLDEN), salt)
+        start = ends[row]
+
+
+@compiled
 def arise(
-    devices: Ints, rates: Floats, due: Floats, stop: Floats, keys: Keys, numbers: Ints, salt: np.uint64,
+    devices: Ints, rates: Floats, due: Floats, stop: Floats, numbers: Ints, ends: Ints, logs: Floats,
     device: Ints, arrival: Floats, number: Ints,
 ) -> int:  # fmt: skip
     """Lists each device's tasks before its `stop`, moves its `due` and `numbers` on, and returns the count.
 
-    It returns early if the last three columns are full. Gaps are summed one by one from the last arrival,
-    so that the size of blocks changes no bit.
+    `logs` are the logarithms of `draw_gaps`, and a device stops early if it has used all its own. Gaps are
+    summed one by one from the last arrival, so that the size of blocks changes no bit.
     """
     count = 0
     for row in range(len(devices)):
-        own = _Row(devices[row])
-        time, drawn = due[row], numbers[own]
-        while time < stop[row] and count < len(arrival):
-            device[_Row(count)], arrival[_Row(count)], number[_Row(count)] = devices[row], time, drawn
-            count, drawn = count + 1, drawn + 1
-            time -= math.log(_uniform(_scrambled(keys[own] + _Row(drawn) * GOLDEN), salt)) / rates[row]
-        due[row], numbers[own] = time, drawn
+        own, time, drawn, rate = devices[row], due[row], numbers[row], rates[row]
+        for place in range(ends[row - 1] if row else 0, ends[row]):
+            if time >= stop[row]:
+                break
+            device[_Row(count)], arrival[_Row(count)], number[_Row(count)] = own, time, drawn
+            count, drawn, time = count + 1, drawn + 1, time - logs[_Row(place)] / rate
+        due[row], numbers[row] = time, drawn
     return count
 
 

@@ -27,7 +27,7 @@ class Due(NamedTuple):
 
 def poisson(scenario: Scenario, randomness: Randomness, block: int) -> Iterator[Due]:
     """Each device's own Poisson process, merged into blocks of about `block` tasks."""
-    from mecnet.workload.draws import arise, in_order
+    from mecnet.workload.draws import arise, draw_gaps, in_order
 
     keys, salt = device_keys(scenario), randomness.salt("gap")
     numbers = np.zeros(len(keys), np.int64)
@@ -46,9 +46,16 @@ def poisson(scenario: Scenario, randomness: Randomness, block: int) -> Iterator[
             tasks = max(block, len(devices) // 4)
             stop = np.minimum(last, max(_horizon(now, rates, first, last, tasks), np.nextafter(now, np.inf)))
             parts = []
-            while (due < stop).any():
-                part = Due(np.empty(2 * tasks, np.int64), np.empty(2 * tasks), np.empty(2 * tasks, np.int64))
-                count = arise(devices, rates, due, stop, keys, numbers, salt, *part)
+            while len(rows := np.flatnonzero(due < stop)):
+                own, rate, time, until = devices[rows], rates[rows], due[rows], stop[rows]
+                # Logarithms are far quicker in bulk, so each device draws what it will nearly surely need.
+                expected, drawn = (until - time) * rate, numbers[own]
+                ends = (expected + 4 * np.sqrt(expected) + 1).astype(np.int64).cumsum()
+                logs = np.empty(ends[-1])
+                draw_gaps(keys[own], drawn, ends, salt, logs)
+                part = Due(np.empty(len(logs), np.int64), np.empty(len(logs)), np.empty(len(logs), np.int64))
+                count = arise(own, rate, time, until, drawn, ends, np.log(logs, out=logs), *part)
+                due[rows], numbers[own] = time, drawn
                 parts.append([column[:count] for column in part])
             found = Due(*(parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))))
             order = in_order(found.arrival, now, float(stop.max()))

@@ -4,6 +4,7 @@ Name any of streams, variations, bursts and rules to run only those.
 Figures are medians of interleaved repeats.
 """
 
+import gc
 import math
 import statistics
 import sys
@@ -36,6 +37,7 @@ def scenario(arrivals, devices=1):
 
 
 def timed(work):
+    gc.collect()  # So that no run pays for another's garbage.
     start = time.process_time()
     tasks, delay = work()
     return tasks / (time.process_time() - start), delay

@@ -62,6 +62,7 @@ class DirectPlane(DataPlane):
         self._terms = np.full((equipment.stations, len(equipment.patience), 4), _NO_OFFER)
         self._states = np.zeros((equipment.stations, k.STATE))
         self._states[:, k.SPEED], self._states[:, k.CORES] = equipment.speed, equipment.cores
+        self._paces = np.empty((32, 2))
         self._heaps: dict[int, Floats] = {}
 
     def publish(self, station: int, offers: Offers, stretch: tuple[float, float], leaving: set[int]) -> None:
@@ -86,6 +87,7 @@ class DirectPlane(DataPlane):
             lates = k.serve(
                 self._states[station], heaps[0], heaps[1], own, tasks.round, tasks.arrival, tasks.upload_time,
                 tasks.workload, self.ledger.entered, until, opens, closes, edge_delay, delay, late, lates,
+                self._paces,
             )  # fmt: skip
         if lates:
             numbers, edge_delay, delay = late[:lates].T

@@ -101,19 +101,29 @@ def _to_front(heap: Floats, top: int, count: int) -> None:
         _move(heap, row, top + row)
 
 
+@inlined
+def _pace(per_core: float, speed: float) -> tuple[float, float]:
+    """With so many tasks for each core: the seconds that each one's cycle takes, and its cycles a second."""
+    crowding = max(per_core, 1.0)
+    return crowding * (1 / speed), speed / crowding
+
+
 @compiled
 def serve(
     state: Floats, cpu: Floats, uploads: Floats, rows: Ints, round_: Ints, arrival: Floats, upload: Floats,
     work: Floats, first: int, until: float, opens: float, closes: float, edge_delay: Floats, delay: Floats,
-    late: Floats, lates: int,
+    late: Floats, lates: int, paces: Floats,
 ) -> int:  # fmt: skip
     """Takes one station's `rows` of a block whose first task is number `first`, and runs on to `until`.
 
     A task of an earlier block leaves its number and delays in the next row of `late`; returns their count.
+    `paces` is room for a table of `_pace`: after a branch that was not predicted, a division is a long wait.
     """
     speed, per_core, busy, origin = state[SPEED], 1 / state[CORES], state[BUSY], state[ORIGIN]
     elapsed, virtual = state[ELAPSED], state[VIRTUAL]
-    running, uploading, cycle = int(state[RUNNING]), int(state[UPLOADING]), 1 / speed
+    running, uploading = int(state[RUNNING]), int(state[UPLOADING])
+    for present in range(len(paces)):
+        paces[present, 0], paces[present, 1] = _pace(present * per_core, speed)
     top, place, current = -1, 0, round_[rows[0]] if len(rows) else 0
     while True:
         # The next task to join the CPU, or else the time up to which none will.
@@ -136,15 +146,18 @@ def serve(
         reach = max(now - origin, elapsed)
         while running:
             head = cpu[_Row(max(top, 0))]
-            crowding = max(running * per_core, 1.0)
-            due = elapsed + max(head[0] - virtual, 0.0) * (crowding * cycle)
+            if running < len(paces):
+                cycle, rate = paces[_Row(running), 0], paces[_Row(running), 1]
+            else:
+                cycle, rate = _pace(running * per_core, speed)
+            due = elapsed + max(head[0] - virtual, 0.0) * cycle
             if due > reach and not joins:
                 break
             end = min(due, reach)
             within = min(end, closes - origin) - max(elapsed, opens - origin)
             busy += max(within, 0.0) * min(running * per_core, 1.0)
             if due > reach:
-                virtual, elapsed = virtual + (reach - elapsed) * (speed / crowding), reach
+                virtual, elapsed = virtual + (reach - elapsed) * rate, reach
                 break
             virtual, elapsed, spent = max(virtual, head[0]), due, due - head[2]
             own = int(head[1]) - first
