@@ -168,7 +168,7 @@ def _add_served(sums: Sums, block: Block, row: Row, place: int, left: float, ter
 
 @inlined
 def add_use(sums: Sums, block: Block, row: Row, remote: bool, begun: float, terms: Terms) -> None:
-    """What a task of a stream adds to its uplink, and to the part of its device that it has `begun` to use."""
+    """What a task of a stream adds to its uplink, and to its device from when it has `begun`."""
     upload, local, after = block.upload_time[row], block.local_time[row], block.arrival[row] >= terms.warmup
     length = upload if remote else local
     if terms.shared_uplink & remote & after:

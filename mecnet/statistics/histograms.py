@@ -49,9 +49,9 @@ class Histograms:
         self._values = np.zeros_like(self.pages.values)
 
     def grow(self) -> None:
-        page_of, *arrays = self.pages
-        keys, counts, values, self._values = map(_doubled, (*arrays, self._values))
-        self.pages = a.Pages(page_of, keys, counts, values)
+        page_of, keys, counts, values = self.pages
+        self.pages = a.Pages(page_of, _doubled(keys), _doubled(counts), _doubled(values))
+        self._values = _doubled(self._values)
 
     def end_replication(self) -> None:
         own = self.pages.values[1 : self.pages.keys[0] + 1]

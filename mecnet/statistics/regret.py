@@ -196,7 +196,7 @@ class StreamRegret(Regret):
         self._period = max(int(_WINDOW * tasks / wanted), _WINDOW)
         self._waiting: list[tuple[Records, int, float]] = []
         self._history: list[tuple[Records, Ints | int, float]] = []
-        """Blocks, each with its tasks' numbers (or the first, if they run on) and a time by which all its tasks have ended."""
+        """Blocks, each with its tasks' numbers (or the first of a run) and a time when all have ended."""
         self._sums, self._numbered = np.zeros(4), 0
 
     def _sample(self, records: Records) -> None:

@@ -92,12 +92,12 @@ VARIATIONS = {
 }
 
 
-def beside_ciw(runs):
+def beside_ciw(runs, repeats=REPEATS):
     """Each run's tasks a CPU-second, and their ratio to Ciw's in the same repeat."""
     runs = {"Ciw": lambda: theirs(ciw.dists.Exponential(RATE), 50_000), **runs}
     for work in runs.values():
         work()  # Imports, compiles and tabulates priors.
-    found = [{name: timed(work) for name, work in runs.items()} for _ in range(REPEATS)]
+    found = [{name: timed(work) for name, work in runs.items()} for _ in range(repeats)]
     for name in runs:
         speed = statistics.median(repeat[name][0] for repeat in found)
         ratio = statistics.median(repeat[name][0] / repeat["Ciw"][0] for repeat in found)
@@ -121,10 +121,11 @@ def variations():
     print("Variations on the one queue, in each engine, and the time of ten times the tasks.")
     for engine, tasks in (("simpy", 10_000), ("fast", 300_000)):
         loaded = {name: [queue(n, own, 20) for n in (tasks, 10 * tasks)] for name, own in VARIATIONS.items()}
-        beside_ciw({f"{name}, {engine}": partial(ours, pair[1], engine) for name, pair in loaded.items()})
+        beside_ciw({f"{name}, {engine}": partial(ours, pair[1], engine) for name, pair in loaded.items()}, 3)
         for name, pair in loaded.items():
-            few, many = (max(timed(partial(ours, own, engine))[0] for _ in range(2)) for own in pair)
-            print(f"  {name}, {engine}: ten times the tasks take {10 * few / many:.1f} times as long")
+            speeds = [[timed(partial(ours, own, engine))[0] for own in pair] for _ in range(REPEATS)]
+            longer = statistics.median(10 * few / many for few, many in speeds)
+            print(f"  {name}, {engine}: ten times the tasks take {longer:.1f} times as long")
 
 
 def rules(folder):

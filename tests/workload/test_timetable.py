@@ -125,7 +125,7 @@ def test_presence_is_given_as_spans_for_files_and_events(tmp_path):
     assert [own.tolist() for own in spans] == [[0, 1, 3, 4], [0, 0, 20, 20], [np.inf, 10, np.inf, np.inf]]
 
 
-@pytest.mark.parametrize("spread", [1.0, 1e-12, 0.0])
-def test_the_linear_sort_is_a_stable_sort(spread):
+@pytest.mark.parametrize("spread", [1.0, 1e-12, 1e-14, 0.0])
+def test_the_quick_sort_is_a_stable_sort(spread):
     values = (0.5 + spread * (np.random.default_rng(1).random(5000) - 0.5)).round(15 if spread < 1 else 3)
     assert (in_order(values, 0.0, 1.0) == np.argsort(values, kind="stable")).all()

@@ -18,8 +18,6 @@ if TYPE_CHECKING:
     from mecnet.emulation.stages.heap import Entry
     from mecnet.emulation.stages.stage import Stage
 
-_UNKNOWN = math.nan
-
 
 class Task:
     """The drawn columns that stages need, the columns of `Outcomes`, and where the task now is.
@@ -56,7 +54,7 @@ class Task:
         self.download_time, self.local_energy, self.power = download_time, local_energy, power
         self.sinr, self.link_offset, self.round = snr, link_offset, round
         self.status, self.server, self.offer = PENDING, NOWHERE, NO_OFFER
-        self.price = self.edge_delay = _UNKNOWN
+        self.price = self.edge_delay = math.nan
         self.sent = self.hit = self.refused = self.route = self.outages = self.attempt = self.cell = 0
         self.overhead = self.device_wait = self.channel_wait = self.transfer_time = self.way_there = 0.0
         self.delay = self.upload_energy = self.compute_energy = self.rank = self.pace = self.span = 0.0
