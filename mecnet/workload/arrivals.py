@@ -23,12 +23,6 @@ from mecnet.workload.tasks import BLOCK, Tasks, filled, zeros
 _POPULATIONS: WeakKeyDictionary[Scenario, Population] = WeakKeyDictionary()
 
 
-def _any_of(devices: Ints, uniforms: Uniforms, count: int) -> Ints:
-    if len(devices) == 1:
-        return np.full(count, devices[0]) if devices[0] else zeros(count)
-    return devices.take((uniforms("device") * len(devices)).astype(np.int64))
-
-
 class Traffic:
     """The tasks of one replication."""
 
@@ -213,24 +207,22 @@ class Traffic:
             yield self._tasks(device, trace.time[rows], uniforms, rows=rows)
 
     def _poisson(self) -> Iterator[Tasks]:
-        """One stream at the summed rate, each task given to a device at random."""
-        from mecnet.workload.draws import sum_gaps
+        """Short phases share a block, since each block has its cost."""
+        runs: list[timetable.Run] = []
+        for run in timetable.common_poisson(self.scenario, self.randomness, BLOCK):
+            runs.append(run)
+            if sum(len(own.arrival) for own in runs) >= BLOCK // 2:
+                yield self._of_runs(runs)
+                runs = []
+        if runs:
+            yield self._of_runs(runs)
 
-        drawn = 0
-        for phase, end in self.scenario.periods():
-            rate, now = phase.rate * len(phase.devices), phase.start
-            while rate and now < end:
-                due = rate * (end - now)
-                count = int(min(BLOCK, due + 4 * due**0.5 + 4))
-                arrival = self.randomness.uniforms("gap", drawn, count)
-                sum_gaps(np.log(arrival, out=arrival), now, rate)
-                kept = int(np.searchsorted(arrival, end))
-                if kept:
-                    uniforms = self.randomness.span(drawn, kept)
-                    device = _any_of(phase.devices, uniforms, kept)
-                    yield self._tasks(device, arrival[:kept], uniforms)
-                # The gap that overshoots is spent: it is known to be long, so it cannot start the next phase.
-                drawn, now = drawn + min(kept + 1, count), arrival[-1]
+    def _of_runs(self, runs: list[timetable.Run]) -> Tasks:
+        _, devices, arrivals = zip(*runs, strict=True)
+        device, arrival = (own[0] if len(runs) == 1 else np.concatenate(own) for own in (devices, arrivals))
+        return self._tasks(
+            device, arrival, self.randomness.spans([(run.first, len(run.arrival)) for run in runs])
+        )
 
     def _lanes(self, devices: Ints, starts: Ints, count: int) -> Uniforms:
         if self._keys is None:

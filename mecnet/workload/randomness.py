@@ -52,10 +52,16 @@ class Randomness:
             self._streams[purpose][0].advance(step)
         self._positions[purpose] = start + count
         values = generator.random(count)
-        return np.maximum(values, _TINY, out=values)
+        return values if values.min(initial=1.0) else np.maximum(values, _TINY)
 
     def span(self, start: int, count: int) -> Uniforms:
         return lambda purpose: self.uniforms(purpose, start, count)
+
+    def spans(self, spans: list[tuple[int, int]]) -> Uniforms:
+        """Several, each by its start and count, one after another."""
+        if len(spans) == 1:
+            return self.span(*spans[0])
+        return lambda purpose: np.concatenate([self.uniforms(purpose, *span) for span in spans])
 
     def salt(self, purpose: str) -> np.uint64:
         """What sets the keyed draws of one purpose apart."""
@@ -78,7 +84,7 @@ class Randomness:
     def lanes(self, devices: Ints, starts: Ints, count: int) -> Uniforms:
         """The next `count` draws from each device's own lane, one device after another."""
         offsets = [d * _LANE + s for d, s in zip(devices.tolist(), starts.tolist(), strict=True)]
-        return lambda purpose: np.concatenate([self.uniforms(purpose, at, count) for at in offsets])
+        return self.spans([(at, count) for at in offsets])
 
 
 class ReadAhead:

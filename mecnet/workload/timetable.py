@@ -1,4 +1,4 @@
-"""When each device's tasks arise, where devices have streams of their own, and which devices exist then."""
+"""When each device's tasks arise, and which devices exist then."""
 
 from collections.abc import Iterator
 from fractions import Fraction
@@ -10,6 +10,7 @@ from mecnet.arrays import Bools, Floats, Ints
 from mecnet.scenario.model import Scenario
 from mecnet.workload.identity import device_draws, device_keys, is_keyed
 from mecnet.workload.randomness import Randomness, Uniforms
+from mecnet.workload.tasks import zeros
 
 _TRIES = 48
 
@@ -23,6 +24,38 @@ class Due(NamedTuple):
 
     def take(self, rows: Ints) -> "Due":
         return Due(self.device.take(rows), self.arrival.take(rows), self.number.take(rows))
+
+
+class Run(NamedTuple):
+    """Consecutive tasks of a common stream, the first of which has the draws at place `first`."""
+
+    first: int
+    device: Ints
+    arrival: Floats
+
+
+def common_poisson(scenario: Scenario, randomness: Randomness, block: int) -> Iterator[Run]:
+    """One stream at the summed rate, each task given to a device at random."""
+    from mecnet.workload.draws import sum_gaps
+
+    drawn = 0
+    for phase, end in scenario.periods():
+        devices, now = phase.devices, phase.start
+        rate = phase.rate * len(devices)
+        while rate and now < end:
+            due = rate * (end - now)
+            count = int(min(block, due + 4 * due**0.5 + 4))
+            arrival = randomness.uniforms("gap", drawn, count)
+            sum_gaps(np.log(arrival, out=arrival), now, rate)
+            if kept := int(arrival.searchsorted(end)):
+                if len(devices) == 1 and not devices[0]:
+                    device = zeros(kept)
+                else:
+                    u = randomness.uniforms("device", drawn, kept)
+                    device = devices.take((u * len(devices)).astype(np.int64))
+                yield Run(drawn, device, arrival[:kept])
+            # The gap that overshoots is spent: it is known to be long, so it cannot start the next phase.
+            drawn, now = drawn + min(kept + 1, count), arrival[-1]
 
 
 def poisson(scenario: Scenario, randomness: Randomness, block: int) -> Iterator[Due]:

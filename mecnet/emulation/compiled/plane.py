@@ -24,16 +24,13 @@ from mecnet.workload.arrivals import Traffic
 from mecnet.workload.tasks import BLOCK, Tasks
 
 _NO_TASKS = Drawn(*(getattr(no_records(), name) for name in Drawn._fields))
+_KINDS = list(_NO_TASKS._asdict().items())
 
 
 def _drawn(tasks: Tasks) -> Any:
     """In the one form that the kernel is compiled for."""
-    return Drawn(
-        *(
-            np.require(getattr(tasks, name), like.dtype, ["C", "W"])
-            for name, like in _NO_TASKS._asdict().items()
-        )
-    )
+    columns = (np.ascontiguousarray(getattr(tasks, name), like.dtype) for name, like in _KINDS)
+    return Drawn(*(own if own.flags.writeable else own.copy() for own in columns))
 
 
 def _blank(rows: int, late: int) -> Any:

@@ -2,6 +2,7 @@
 
 import math
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from mecnet.workload.radio import rate_table
 
 T = TypeVar("T")
 NOTES = 4096
+_CORES: WeakKeyDictionary[Equipment, Core] = WeakKeyDictionary()
 
 
 def _run(equipment: Equipment, measured_link: bool) -> Table[s.Run]:
@@ -72,6 +74,13 @@ def _run(equipment: Equipment, measured_link: bool) -> Table[s.Run]:
 
 
 def empty_core(equipment: Equipment, traffic: Traffic) -> Core:
+    """Every replication starts from a copy of the same one."""
+    if equipment not in _CORES:
+        _CORES[equipment] = _first_core(equipment, traffic.link is not None)
+    return Core(*(array(own).copy() for own in _CORES[equipment]))
+
+
+def _first_core(equipment: Equipment, measured_link: bool) -> Core:
     """The first nodes are those of a closed stream's devices."""
     routes = len(equipment.destinations.server) if equipment.destinations and equipment.shared_links else 0
     count, places = equipment.first_route + routes, len(equipment.speed)
@@ -85,7 +94,7 @@ def empty_core(equipment: Equipment, traffic: Traffic) -> Core:
     for node in range(players - 1, 0, -1):
         tree[node] = tree[2 * node]
     devices = len(equipment.scenario.layout.home) * (equipment.scenario.process == "closed")
-    run, jobs, nodes = _run(equipment, traffic.link is not None), table(s.Job, 0), table(s.Node, devices)
+    run, jobs, nodes = _run(equipment, measured_link), table(s.Job, 0), table(s.Node, devices)
     return with_more_jobs(Core(run, jobs, nodes, servers, np.full(players, math.inf), tree))
 
 

@@ -78,9 +78,13 @@ class Announcer:
         lost = np.zeros(sent.shape, int)
         if settings.loss:
             keys = (traffic.device_keys * KEYS).astype(np.int64)
-            row, device = np.nonzero(chance(keys, numbers[:, None]) < settings.loss)
-            cell = row * sent.shape[1] + traffic.stations(device, times[row] + settings.latency)
-            lost = np.bincount(cell, minlength=sent.size).reshape(sent.shape) * sent
+            missed = chance(keys, numbers[:, None]) < settings.loss
+            if sent.shape[1] == 1:
+                lost = missed.sum(axis=1, keepdims=True) * sent
+            else:
+                row, device = np.nonzero(missed)
+                cell = row * sent.shape[1] + traffic.stations(device, times[row] + settings.latency)
+                lost = np.bincount(cell, minlength=sent.size).reshape(sent.shape) * sent
         counts["announcements"] += int(sent.sum())
         counts["announcements_lost"] += int(lost.sum())
         if settings.log:

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Iterator
 from inspect import signature
+from itertools import starmap
 from operator import attrgetter
+from struct import Struct
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -71,15 +73,12 @@ class Task:
 _DRAWN = list(signature(Task).parameters)[1:]
 # Task objects that are turned into arrays this soon never reach the garbage collector's notice.
 FEW = 500
+_OUTCOME, _PACK = attrgetter(*OUTCOME_TYPES), Struct(f"{len(OUTCOME_TYPES)}d").pack
 
 
 def outcomes_of(tasks: list[Task]) -> Outcomes:
-    return Outcomes(
-        **{
-            name: np.fromiter(map(attrgetter(name), tasks), kind, len(tasks))
-            for name, kind in OUTCOME_TYPES.items()
-        }
-    )
+    rows = np.frombuffer(b"".join(starmap(_PACK, map(_OUTCOME, tasks)))).reshape(-1, len(OUTCOME_TYPES))
+    return Outcomes(*(own.astype(kind) for own, kind in zip(rows.T, OUTCOME_TYPES.values(), strict=True)))
 
 
 class Book:
