@@ -8,7 +8,6 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats
 from mecnet.game.beliefs import Game, Outcome
-from mecnet.game.market import Periodic
 from mecnet.game.numeric import between, crossing
 from mecnet.game.ties import in_stations_favour
 
@@ -125,7 +124,7 @@ def _descend(
         best = float(respond(gain(at(high))[1])[program])
         return at(best if low <= best <= high else low)
 
-    earlier, periodic = offload + 1, isinstance(market.process, Periodic) and game.queue.places is None
+    earlier = offload + 1
     for turn in range(1, _NEWTON_STEPS + 1):
         _, delta = gain(offload)
         wanted, response = price + delta, respond(delta)
@@ -138,9 +137,6 @@ def _descend(
         moving = cached & (game.queue.cycles > 0) & ~arrived & (pull * distance > 0)
         if not np.any(moving & ~content):
             return np.where(moving | (content & ~arrived & (game.queue.others > 0)), offload, response), True
-        # Periodic tasks can wait little right up to a load of 1, where δ leaps to none. No step helps there.
-        if periodic and 0 < 1 - game.queue.load(game.queue.totals(demand.at(offload))) < 1e-4:
-            break
         if mutual or turn % _PATIENCE:
             offload = newton(offload, delta, pull, distance, moving)
         elif np.abs(offload - earlier).max() <= 1e-12:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -56,6 +57,18 @@ class Queue:
         """The workloads of the tasks that offload with these probabilities."""
         return sizes_of(self.market, self.demand)
 
+    @cached_property
+    def _ticks(self) -> tuple[Market, float]:
+        """The market with the devices that tick in a periodic stream, and the chance that each gets a task.
+
+        A device gets at most one task a tick, so a higher rate, as from a crowd or from other stations, means
+        more devices. Their work still varies, which makes the wait grow without limit towards a load of 1.
+        """
+        market, process = self.market, self.market.process
+        assert isinstance(process, Periodic)
+        chance = process.rate * process.period
+        return replace(market, devices=round(market.devices * max(chance, 1.0))), min(chance, 1.0)
+
     def totals(self, point: Point) -> Totals:
         market, work = self.market, float(self.cycles @ point.work)
         saving = spread = upload = 0.0
@@ -101,12 +114,13 @@ class Queue:
         if not isinstance(process, Periodic) or not process.aligned:
             return self._steady(offered, totals) * self._regularity(totals)
         # A tick is a round, on top of what earlier ones have left (Kingman; Krämer and Langenbach-Belz).
-        chance = min(process.rate * process.period, 1.0) * (1 - self.refused(totals))
-        burst = self.scheduler.together(offered._replace(tasks=offered.tasks * chance))
+        ticking, chance = self._ticks
+        admitted = offered.tasks * (chance * (1 - self.refused(totals)))
+        burst = self.scheduler.together(Offered(ticking, offered.sizes, admitted))
         load, variance = self.load(totals), self._variance(totals)
         left = variance if load < 1 else 1.0
         if 0 < load < 1 and variance > 0:
-            left *= math.exp(-2 * (1 - load) * market.devices * (1 - variance) / (3 * load * variance))
+            left *= math.exp(-2 * (1 - load) * ticking.devices * (1 - variance) / (3 * load * variance))
         return burst + left * self._steady(offered, totals) if left else burst
 
     def _steady(self, offered: Offered, totals: Totals) -> Floats:
@@ -144,15 +158,13 @@ class Queue:
 
     def _variance(self, totals: Totals) -> float:
         """Of the work that a periodic device offloads at a tick, over its mean square."""
-        process = self.market.process
-        assert isinstance(process, Periodic)
-        even = process.rate * process.period * totals.work / totals.spread if totals.spread else 0.0
+        even = self._ticks[1] * totals.work / totals.spread if totals.spread else 0.0
         return max(1 - even, 0.0)
 
     def _regularity(self, totals: Totals) -> float:
         if not isinstance(self.market.process, Periodic):
             return 1.0
-        return chains.regularity(self.market.devices, self.load(totals), self._variance(totals))
+        return chains.regularity(self._ticks[0].devices, self.load(totals), self._variance(totals))
 
     def _away(self, totals: Totals) -> float:
         """The time per task that a device of a closed process spends thinking, computing or uploading."""
