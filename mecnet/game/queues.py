@@ -121,6 +121,7 @@ class Queue:
         left = variance if load < 1 else 1.0
         if 0 < load < 1 and variance > 0:
             left *= math.exp(-2 * (1 - load) * ticking.devices * (1 - variance) / (3 * load * variance))
+        left = self._filling(left, load, variance)
         return burst + left * self._steady(offered, totals) if left else burst
 
     def _steady(self, offered: Offered, totals: Totals) -> Floats:
@@ -164,7 +165,17 @@ class Queue:
     def _regularity(self, totals: Totals) -> float:
         if not isinstance(self.market.process, Periodic):
             return 1.0
-        return chains.regularity(self._ticks[0].devices, self.load(totals), self._variance(totals))
+        load, variance = self.load(totals), self._variance(totals)
+        return self._filling(chains.regularity(self._ticks[0].devices, load, variance), load, variance)
+
+    def _filling(self, share: float, load: float, variance: float) -> float:
+        """A periodic stream's `share` of a Poisson stream's wait, raised to 1 as the load nears 1.
+
+        At that load any variance lets the queue wander over all the places, as a Poisson stream's does.
+        """
+        if not self.places or load >= 1 or load * variance < 1e-100:
+            return share
+        return share + (1 - share) * math.exp(-2 * self.places * (1 - load) / (load * variance))
 
     def _away(self, totals: Totals) -> float:
         """The time per task that a device of a closed process spends thinking, computing or uploading."""
