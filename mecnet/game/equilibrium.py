@@ -3,18 +3,23 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
 from mecnet.arrays import Bools, Floats
 from mecnet.game.beliefs import Game, Outcome
-from mecnet.game.numeric import between, crossing
+from mecnet.game.numeric import between, crossing, ratio
 from mecnet.game.ties import in_stations_favour
 
 _NEWTON_STEPS, _PATIENCE = 200, 12
 # Up to this many programs, Newton's matrix is found whole.
 _DENSE = 30
 _HIGHEST_LEVEL = 1e60
+# Newton's matrix is kept while no probability or δ has moved by more than this share of itself.
+_NEARBY = 1e-3
+# A step of which even this share overloads a queue is blocked.
+_SLIVER = 1e-6
 
 
 def equilibrium(game: Game, cached: Bools, price: Floats, start: Floats | None = None) -> Outcome:
@@ -36,7 +41,11 @@ def equilibrium(game: Game, cached: Bools, price: Floats, start: Floats | None =
         lambda offload: 1 + game.contention(game.queue.totals(game.demand.at(offload))),
         1e-14,
     )
-    return in_stations_favour(game, game.outcome(cached, offload, price))
+    outcome = game.outcome(cached, offload, price)
+    if math.isinf(outcome.delta[0]):
+        # δ leaps to infinity here, so there is no equilibrium: just short of it, more would offload.
+        return replace(game.outcome(cached, offload * (1 - 1e-9), price), settled=False)
+    return in_stations_favour(game, outcome)
 
 
 def settle(respond: Callable[[float], Floats], cause: Callable[[Floats], float], tolerance: float) -> Floats:
@@ -67,23 +76,31 @@ def _descend(
     Newton's method, with each demand curve replaced by its secant from the present point to the best
     response. Unlike a tangent, that secant is informative on atoms and in the gaps between them. Where
     delays are mutual, the equilibrium is the minimum of a convex potential and the method always descends.
-    Elsewhere it may circle, and then the programs take turns to settle, one at a time.
+    Elsewhere it may circle, or be blocked by an overload, and then the programs take turns to settle, one at
+    a time. It gives up when that moves nothing: where δ leaps to infinity there may be no equilibrium.
     """
     market, demand = game.market, game.demand
     mutual = game.mutual and not demand.dependent.any()
     offload = np.zeros(price.size) if start is None else start * cached
-    if np.isinf(game.delta(demand.at(offload))[0]):
-        offload = np.zeros(price.size)
+    secant = _Secant(game)
+
+    @lru_cache(maxsize=4)
+    def evaluate(offload: bytes) -> tuple[Floats, Floats]:
+        point = demand.at(np.frombuffer(offload))
+        delta = game.delta(point)
+        return point.threshold - price - delta, delta
 
     def gain(offload: Floats) -> tuple[Floats, Floats]:
         """What the marginal task of each program gains per cycle by offloading, and δ."""
-        point = demand.at(offload)
-        delta = game.delta(point)
-        return point.threshold - price - delta, delta
+        return evaluate(offload.tobytes())
+
+    def overloads(offload: Floats) -> bool:
+        return math.isinf(gain(offload)[1][0])
 
     def newton(offload: Floats, delta: Floats, pull: Floats, distance: Floats, moving: Bools) -> Floats:
         weight = game.queue.cycles / game.scale * moving
         stiffness = np.divide(pull, distance, out=np.ones(pull.size), where=moving)
+        saddle = False
         if mutual:
             crowding, sizes = game.floor * game.queue.others * game.scale, game.queue.sizes(offload)
             step = _conjugate_gradients(
@@ -93,7 +110,13 @@ def _descend(
                 stiffness + crowding * market.popularity,
             )
         else:
-            step = _secant_step(game, offload, delta, stiffness, pull, moving)
+            step = secant.step(offload, delta, stiffness, pull, moving)
+            if overloads((offload + step).clip(0, 1)):
+                # The step trades one program's load for another's, which ends when the first has none left.
+                step *= min(ratio(offload * (1 + 1e-9), -step * (offload > 0), 1.0).min(), 1.0)
+            elif saddle := weight * pull @ ((offload + step).clip(0, 1) - offload) < 0:
+                # It leads up to a saddle. The way down is the opposite one, and may be far longer.
+                step *= -max(float(np.abs(distance[moving]).max() / np.abs(step).max()), 1.0)
         step = (offload + step).clip(0, 1) - offload
         if weight * pull @ step <= 0:
             step = distance * moving
@@ -102,8 +125,10 @@ def _descend(
             gained, delta = gain((offload + length * step).clip(0, 1))
             return math.inf if math.isinf(delta[0]) else -float(weight * step @ gained)
 
+        if math.isinf(slope(1)) and math.isinf(slope(_SLIVER)):
+            return offload
         short, length = crossing(slope, 0, 1, 0.01) if slope(1) > 0.1 * (weight * pull @ step) else (1.0, 1.0)
-        length = length if mutual or math.isfinite(slope(length)) else short
+        length = short if saddle or not (mutual or math.isfinite(slope(length))) else length
         willing = moving & (step * pull > 0)
         if length < 1e-3 and willing.any() and np.any(willing != moving):
             # A program is being pushed backwards into a gap between its atoms, which blocks all the others.
@@ -122,9 +147,11 @@ def _descend(
         low, high = crossing(excess, 0, 1, 1e-13)
         # At the end of an atom the answer jumps, and only one side of it is the best response.
         best = float(respond(gain(at(high))[1])[program])
-        return at(best if low <= best <= high else low)
+        return at(best if low <= best <= high and not overloads(at(best)) else low)
 
-    earlier = offload + 1
+    if overloads(offload):
+        offload = np.zeros(price.size)
+    earlier, blocked = offload + 1, False
     for turn in range(1, _NEWTON_STEPS + 1):
         _, delta = gain(offload)
         wanted, response = price + delta, respond(delta)
@@ -136,48 +163,67 @@ def _descend(
         arrived = np.abs(distance) <= 1e-11 * np.maximum(offload, 1 / (1 + game.queue.others))
         moving = cached & (game.queue.cycles > 0) & ~arrived & (pull * distance > 0)
         if not np.any(moving & ~content):
-            return np.where(moving | (content & ~arrived & (game.queue.others > 0)), offload, response), True
-        if mutual or turn % _PATIENCE:
-            offload = newton(offload, delta, pull, distance, moving)
+            last = np.where(moving | (content & ~arrived), offload, response)
+            # A lone device that is indifferent offloads, unless its own tasks then queue behind one another.
+            if not game.queue.others and np.allclose(gain(response)[1], delta, rtol=1e-9, atol=0):
+                last = response
+            return (last, True) if mutual or not overloads(last) else (offload, False)
+        if mutual or (turn % _PATIENCE and not blocked):
+            before, offload = offload, newton(offload, delta, pull, distance, moving)
+            blocked = np.array_equal(before, offload)
         elif np.abs(offload - earlier).max() <= 1e-12:
             break
         else:
-            earlier = offload
+            earlier, blocked = offload, False
             for program in np.argsort(-np.abs(pull) * moving)[: min(moving.sum(), _DENSE)].tolist():
                 offload = alone(offload, program)
     return offload, bool(np.all((np.abs(pull) <= 1e-6 * wanted)[moving]))
 
 
-def _secant_step(
-    game: Game, offload: Floats, delta: Floats, stiffness: Floats, pull: Floats, moving: Bools
-) -> Floats:
-    """Solves stiffness·step + (the change of δ with that step) = pull, by differences of the formula."""
-    programs = np.flatnonzero(moving)
-    size = 1e-7 * max(float(offload.max()), 1 / (1 + game.queue.others))
+class _Secant:
+    """Newton's steps where δ has no derivative but its differences."""
 
-    def response(direction: Floats) -> Floats:
-        """Rises and falls are tried apart, each from the side on which there is room."""
-        change = np.zeros(programs.size)
-        length = size / (float(np.abs(direction).max()) or 1.0)
-        inward = np.where(offload[programs] > 0.5, -1.0, 1.0) * direction > 0
-        for part, sign in ((direction * inward, 1.0), (direction * ~inward, -1.0)):
-            if part.any():
-                near = offload.copy()
-                near[programs] += sign * length * part
-                change += sign * (game.delta(game.demand.at(near)) - delta)[programs] / length
-        return np.where(np.isfinite(change), change, 0.0)
+    def __init__(self, game: Game) -> None:
+        self._game = game
+        self._origin: Floats = np.full(2 * game.scale.size, np.inf)
+        self._columns: dict[int, Floats] = {}
+        """How δ changes with each of these programs, near `_origin`."""
 
-    step, own = np.zeros(offload.size), stiffness[programs]
-    if programs.size <= _DENSE:
-        matrix = np.column_stack([response(unit) for unit in np.eye(programs.size)]) + np.diag(own)
-        step[programs] = np.linalg.lstsq(matrix / game.floor, pull[programs] / game.floor, rcond=1e-14)[0]
+    def step(self, offload: Floats, delta: Floats, stiffness: Floats, pull: Floats, moving: Bools) -> Floats:
+        """Solves stiffness·step + (the change of δ with that step) = pull."""
+        game, programs = self._game, np.flatnonzero(moving)
+        size = 1e-7 * max(float(offload.max()), 1 / (1 + game.queue.others))
+
+        def response(direction: Floats) -> Floats:
+            """Rises and falls are tried apart, each from the side on which there is room."""
+            change = np.zeros(offload.size)
+            length = size / (float(np.abs(direction).max()) or 1.0)
+            inward = np.where(offload[programs] > 0.5, -1.0, 1.0) * direction > 0
+            for part, sign in ((direction * inward, 1.0), (direction * ~inward, -1.0)):
+                if part.any():
+                    near = offload.copy()
+                    near[programs] += sign * length * part
+                    change += sign * (game.delta(game.demand.at(near)) - delta) / length
+            return np.where(np.isfinite(change), change, 0.0)
+
+        step, own = np.zeros(offload.size), stiffness[programs]
+        if programs.size <= _DENSE:
+            here = np.append(offload, delta)
+            if np.any(np.abs(here - self._origin) > _NEARBY * here):
+                self._origin, self._columns = here, {}
+            for program in set(programs.tolist()) - self._columns.keys():
+                self._columns[program] = response(1.0 * (programs == program))
+            matrix = np.column_stack([self._columns[j][programs] for j in programs.tolist()]) + np.diag(own)
+            step[programs] = np.linalg.lstsq(matrix / game.floor, pull[programs] / game.floor, rcond=1e-14)[0]
+            return step
+        from scipy.sparse.linalg import LinearOperator, gmres
+
+        scale = own + np.abs(response(np.ones(programs.size))[programs]) / programs.size
+        operator = LinearOperator(
+            (own.size,) * 2, lambda x: (own * x + response(x)[programs]) / scale, dtype=float
+        )
+        step[programs] = gmres(operator, pull[programs] / scale, rtol=1e-4, restart=_DENSE, maxiter=1)[0]
         return step
-    from scipy.sparse.linalg import LinearOperator, gmres
-
-    scale = own + np.abs(response(np.ones(programs.size))) / programs.size
-    operator = LinearOperator((own.size,) * 2, lambda x: (own * x + response(x)) / scale, dtype=float)
-    step[programs] = gmres(operator, pull[programs] / scale, rtol=1e-4, restart=_DENSE, maxiter=1)[0]
-    return step
 
 
 def _conjugate_gradients(

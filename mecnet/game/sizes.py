@@ -32,7 +32,9 @@ class Sizes(NamedTuple):
     def overlap(self, tasks: Floats) -> Floats:
         """Σ y_k·E[min(L_j, L_k)] / L_j for y_k other tasks: how many of them a cycle shares the CPU with."""
         outlasting = self.mass(tasks)[::-1].cumsum()[::-1]
-        shared = (np.diff(self.nodes, prepend=0.0) * outlasting).cumsum()
+        widths = self.nodes.copy()
+        widths[1:] -= self.nodes[:-1]
+        shared = (widths * outlasting).cumsum()
         return ratio(self.average(shared), self.mean, tasks.sum())
 
 

@@ -99,8 +99,13 @@ def deadline_steady(offered: Offered, deadline: Floats) -> Floats:
     return alike
 
 
+@lru_cache(maxsize=8)
+def _places(rank: bytes) -> Ints:
+    return np.unique(np.frombuffer(rank), return_inverse=True)[1]
+
+
 def _by_rank(offered: Offered, rank: Floats) -> tuple[Ints, _Levels]:
-    place, sizes = np.unique(rank, return_inverse=True)[1], offered.sizes
+    place, sizes = _places(rank.astype(float).tobytes()), offered.sizes
     sums = (
         np.bincount(place, offered.tasks * each).astype(float) for each in (1.0, sizes.mean, sizes.square)
     )
@@ -124,7 +129,9 @@ def _free(utilisation: Floats) -> Floats:
 
 def _pooling(cores: int, utilisation: Floats) -> Floats:
     """From waits on one core of their joint speed to waits on several: as Erlang C scales that of M/M/1."""
-    return ratio(erlang_c(cores, cores * utilisation), cores * utilisation, float(cores == 1))
+    if cores == 1:
+        return 1 / np.maximum(utilisation, 1.0)
+    return ratio(erlang_c(cores, cores * utilisation), cores * utilisation, 0.0)
 
 
 def _in_turn(market: Market, levels: _Levels) -> Floats:
