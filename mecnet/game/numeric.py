@@ -62,15 +62,23 @@ def bisect(rising: Callable[[Floats], Floats], low: Floats, high: Floats) -> Flo
     return (low + high) / 2
 
 
-def peak(function: Callable[[float], float], grid: Sequence[float], tolerance: float) -> float:
-    """The best point of a rising grid, refined between its neighbours to `tolerance` of their distance."""
-    values = [function(point) for point in grid]
+def peak(
+    function: Callable[[float], float],
+    grid: Sequence[float],
+    tolerance: float,
+    hopeless: Callable[[float, float], bool] | None = None,
+) -> float:
+    """The best point of a rising grid, refined between its neighbours to `tolerance` of their distance.
+
+    It stops early at a bracket that is `hopeless`.
+    """
+    values = [float(function(point)) for point in grid]
     top = int(np.argmax(values))
     left, right = max(top - 1, 0), min(top + 1, len(grid) - 1)
     (low, at_low), (best, at_best), (high, at_high) = ((grid[i], values[i]) for i in (left, top, right))
     least = tolerance * (high - low)
     widths = [math.inf] * 2
-    while high - low > 3 * least:
+    while high - low > 3 * least and not (hopeless and hopeless(low, high)):
         wider = high - best if high - best > best - low else low - best
         step = _GOLDEN * wider
         rise, fall = (best - low) * (at_best - at_high), (high - best) * (at_best - at_low)
@@ -82,7 +90,7 @@ def peak(function: Callable[[float], float], grid: Sequence[float], tolerance: f
         point = best + (step if abs(step) > least else math.copysign(least, wider))
         if not low < point < high:
             break
-        value = function(point)
+        value = float(function(point))
         if value > at_best:
             point, value, best, at_best = best, at_best, point, value
         if point < best:

@@ -11,16 +11,16 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats
 from mecnet.game.beliefs import Found, Game, Outcome, Tolls, best_of
-from mecnet.game.equilibrium import equilibrium, settle
+from mecnet.game.equilibrium import settle
 from mecnet.game.knapsack import by_density, fill
 from mecnet.game.numeric import between, peak
+from mecnet.game.one_price import one_price
 from mecnet.game.priors import Point
 
 # How many programs at the cache's margin are tried on their own, and how many such trials end the search.
 _MARGIN = 8
 _TRIALS = 16
 _POLISHED = 12
-_ATOMS = 64
 
 
 def best_prices(game: Game, cached: Bools, *, uniform: bool, beat: float = -math.inf) -> Outcome:
@@ -31,7 +31,7 @@ def best_prices(game: Game, cached: Bools, *, uniform: bool, beat: float = -math
     if not uniform:
         return outcome
     # One price can do no better than many.
-    return _one_price(game, outcome) if outcome.profit > beat else game.idle(cached)
+    return one_price(game, outcome, beat) if outcome.profit > beat else game.idle(cached)
 
 
 def search(game: Game, *, uniform: bool, budget: int, start: Bools | None = None) -> Found:
@@ -187,35 +187,3 @@ def _move(game: Game, outcome: Outcome, program: int, most: float) -> Outcome:
     grid = np.union1d(grid, grid[:-1] + np.diff(grid) * np.array([[0.4], [0.8]]))
     moved = at(peak(lambda share: at(share).profit, grid.tolist(), 1e-3))
     return best_of(outcome, game.without_losses(moved))
-
-
-def _one_price(game: Game, guide: Outcome) -> Outcome:
-    """The best uniform price, sought in and around the range of the differentiated ones."""
-    prices = guide.price[(guide.offload > 0) & (guide.price > 0)]
-    if prices.size == 0:
-        return game.idle(guide.cached)
-    best = latest = game.idle(guide.cached)
-
-    def profit(price: float) -> float:
-        nonlocal best, latest
-        latest = equilibrium(game, guide.cached, np.full(guide.price.size, price), latest.offload)
-        best = best_of(best, latest)
-        return latest.profit
-
-    low, high = float(prices.min()), float(prices.max())
-    spread = np.geomspace(
-        low / 1.5, high * 1.5, 24 if game.multimodal else min(3 + int(4 * math.log(high / low)), 12)
-    )
-    inner = np.quantile(prices, np.linspace(0, 1, 5), method="nearest")
-    grid = np.unique(np.concatenate([[low / 3], spread, inner, _kinks(game, guide.cached)]))
-    peak(profit, grid[np.diff(grid, prepend=0.0) > 1e-6 * grid].tolist(), 1e-5)
-    return best
-
-
-def _kinks(game: Game, cached: Bools) -> list[float]:
-    """The uniform prices at which an atom has just been used up, if there are few enough to try them all."""
-    prices = []
-    for atom in game.demand.atoms if game.demand.atoms.size <= _ATOMS and game.multimodal else ():
-        offload = game.demand.share(np.full(cached.size, atom)) * cached
-        prices.append(atom - game.delta(game.demand.at(offload))[cached].max())
-    return [price for price in prices if price > 0]

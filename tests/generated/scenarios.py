@@ -294,10 +294,6 @@ class _Drawing:
         on_miss = kind == "greedy-dual" or (kind in ("lru", "lfu") and self.pick(True, False))
         if on_miss and self.draft["game.stations"] == "competing":
             return
-        # Each review would search for one price, in each pass over the band, for each cache: too slow.
-        shared = self.draft["radio.sharing"] in ("time", "frequency")
-        if pricing == "uniform" and shared and self.process == "periodic":
-            self.tables["game"]["pricing"] = "differentiated"
         self.tables["controller"] = {"kind": kind, "on_miss": on_miss}
         self.tasks = min(self.tasks, 4000 if on_miss else 15_000)
 

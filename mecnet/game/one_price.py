@@ -1,0 +1,95 @@
+"""The best uniform price for a cache, under a belief that has no certificate.
+
+Each price tried costs an equilibrium, so those that cannot win are passed over: a higher price sells no more
+cycles than a lower one, and no price sells more than the CPU has.
+"""
+
+import math
+from bisect import bisect
+
+import numpy as np
+
+from mecnet.arrays import Bools
+from mecnet.game.beliefs import Game, Outcome, best_of
+from mecnet.game.equilibrium import equilibrium
+from mecnet.game.market import Open
+from mecnet.game.numeric import peak
+
+_ATOMS = 64
+# Where each program has its own δ, a higher price can shift the mix, and sell a little more.
+_SLACK = 1.02
+# How much more than any equilibrium an outcome that did not settle must earn, to be chosen with its warning.
+_DOUBT = 1e-3
+
+
+class _Trials:
+    """The equilibria at the prices tried so far."""
+
+    def __init__(self, game: Game, cached: Bools) -> None:
+        self._game, self._cached, self._cost = game, cached, game.cost(cached)
+        self._outcomes: dict[float, Outcome] = {}
+        self._sold = {0.0: _capacity(game)}
+        """The cycles paid for, at each price that has an equilibrium."""
+
+    def profit(self, price: float) -> float:
+        if price not in self._outcomes:
+            # A price can have several equilibria, so the better neighbour's is followed as far as it goes.
+            tried = sorted(self._outcomes)
+            place = bisect(tried, price)
+            neighbours = [self._outcomes[near] for near in tried[max(place - 1, 0) : place + 1]]
+            start = best_of(*neighbours).offload if neighbours else None
+            found = equilibrium(self._game, self._cached, np.full(self._cached.size, price), start)
+            self._outcomes[price] = found
+            if found.settled and math.isfinite(found.profit):
+                self._sold[price] = (found.profit + self._cost) / price
+        return self._outcomes[price].profit
+
+    def ceiling(self, low: float, high: float) -> float:
+        """The most that a price in this range may earn."""
+        return _SLACK * high * self._sold[max(price for price in self._sold if price <= low)] - self._cost
+
+    def best(self) -> Outcome:
+        outcomes = [self._game.idle(self._cached), *self._outcomes.values()]
+        top, settled = best_of(*outcomes), best_of(*(outcome for outcome in outcomes if outcome.settled))
+        return top if top.profit - settled.profit > _DOUBT * (top.profit + self._cost) else settled
+
+
+def one_price(game: Game, guide: Outcome, beat: float) -> Outcome:
+    """Seeks it in and around the range of the `guide`'s prices, and only roughly if it cannot earn `beat`."""
+    used = (guide.offload > 0) & (guide.price > 0)
+    if not used.any():
+        return game.idle(guide.cached)
+    prices, trials = guide.price[used], _Trials(game, guide.cached)
+    low, high = float(prices.min()), float(prices.max())
+    spread = np.geomspace(
+        low / 1.5, high * 1.5, 24 if game.multimodal else min(3 + int(4 * math.log(high / low)), 12)
+    )
+    inner = np.quantile(prices, np.linspace(0, 1, 5), method="nearest")
+    points = np.unique(np.concatenate([[low / 3], spread, inner, _kinks(game, guide.cached)]))
+    grid: list[float] = points[np.diff(points, prepend=0.0) > 1e-6 * points].tolist()
+
+    likely = guide.price[np.argmax(used * guide.offload * game.queue.cycles)]
+    top = min(grid, key=lambda price: abs(price - likely))
+    for price in grid:
+        if trials.profit(top) <= trials.ceiling(price, price) and trials.profit(price) > trials.profit(top):
+            top = price
+    place = grid.index(top)
+    peak(trials.profit, grid[max(place - 1, 0) : place + 2], 1e-5, lambda *ends: trials.ceiling(*ends) < beat)
+    return trials.best()
+
+
+def _capacity(game: Game) -> float:
+    """The most cycles that can be sold, if devices believe that an overload would never let them finish."""
+    market = game.market
+    if not isinstance(market.process, Open) or game.formula.blind or game.imitates or game.queue.places:
+        return math.inf
+    return market.cpu * market.cores * market.process.duration
+
+
+def _kinks(game: Game, cached: Bools) -> list[float]:
+    """The uniform prices at which an atom has just been used up, if there are few enough to try them all."""
+    prices = []
+    for atom in game.demand.atoms if game.demand.atoms.size <= _ATOMS and game.multimodal else ():
+        offload = game.demand.share(np.full(cached.size, atom)) * cached
+        prices.append(atom - game.delta(game.demand.at(offload))[cached].max())
+    return [price for price in prices if price > 0]

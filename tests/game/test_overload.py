@@ -1,0 +1,133 @@
+"""Equilibria and uniform prices where the tasks could overload the CPU. Work is counted, and not timed."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+from mecnet.experiments.markets import build_markets
+from mecnet.game.beliefs import Game
+from mecnet.game.market import Periodic, Poisson
+from mecnet.game.priors import Uniform, from_samples
+from mecnet.game.solve import price_cache, solve
+from tests.game.markets import market, random_market
+from tests.game.referee import random_atoms
+from tests.generated.scenarios import draw
+
+
+@pytest.fixture
+def evaluations(monkeypatch):
+    """Grows by one entry whenever δ is worked out."""
+    calls, delta = [], Game.delta
+    monkeypatch.setattr(Game, "delta", lambda *given: calls.append(None) or delta(*given))
+    return calls
+
+
+def delta_at(given, offload):
+    game = Game(given, "queueing")
+    return game.delta(game.demand.at(np.array(offload, dtype=float)))
+
+
+def at_price(given, price):
+    return solve(given, pricing="fixed", prices=np.full(given.size.size, price), belief="queueing")
+
+
+def assert_equilibrium(given, plan):
+    """Just those tasks offload that gain by it, at the delay that they cause."""
+    demand, wanted = Game(given, "queueing").demand, delta_at(given, plan.offload) + np.nan_to_num(plan.price)
+    assert plan.converged
+    assert np.all((demand.share(wanted * (1 + 1e-6), 0.0) <= plan.offload + 1e-9)[plan.cached])
+    assert np.all((demand.share(wanted * (1 - 1e-6)) >= plan.offload - 1e-9)[plan.cached])
+
+
+def test_three_tasks_a_tick_are_three_devices():
+    """Six tasks of 1 s come together every 60 s, so each waits for 2.5 others."""
+    crowd = market([1], [100], devices=2, sharing="fcfs", process=Periodic(3 / 60, 600, 60, aligned=True))
+    assert delta_at(crowd, [1]) == pytest.approx(3.5e-8, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("aligned", [True, False])
+@pytest.mark.parametrize("sharing", ["processor", "fcfs"])
+def test_a_limit_on_admission_keeps_the_periodic_delay_continuous_at_a_load_of_1(sharing, aligned):
+    process = Periodic(0.3125, 100, 3.2, aligned)  # The load is 1.25 times the offloading probability.
+    given = market([1], [100], devices=4, sharing=sharing, process=process, admission=10)
+    assert delta_at(given, [0.8 - 1e-7]) == pytest.approx(delta_at(given, [0.8 + 1e-7]), rel=1e-4, abs=0)
+
+
+@pytest.mark.parametrize("tasks_a_tick", [1, 2.5])
+@pytest.mark.parametrize("sharing", ["fcfs", "srpt", "priority"])
+def test_a_uniform_price_for_periodic_tasks_equals_brute_force(sharing, tasks_a_tick, evaluations):
+    """Each share of the first program fixes the share of the second that has the same price."""
+    top, process = 4e-7, Periodic(tasks_a_tick / 3, 300, 3, aligned=True)
+    given = market(
+        [0.5, 0.5], [100, 120], prior=Uniform(top / 2, top), devices=4, sharing=sharing, process=process
+    )
+    given = replace(given, priority=np.array([1.0, 0.0]))
+    plan = price_cache(given, np.ones(2, bool), pricing="uniform", belief="queueing")
+    assert len(evaluations) < 1500
+    assert_equilibrium(given, plan)
+
+    game = Game(given, "queueing")
+
+    def prices(*shares):
+        point = game.demand.at(np.array(shares))
+        return top * (1 - point.offload / 2) - np.minimum(game.delta(point), 1.0)
+
+    def profit(first):
+        def gap(second):
+            own, other = prices(first, second)
+            return other - own if own > 0 else -1.0
+
+        end = next((second for second in np.linspace(0, 1, 41) if gap(second) <= 0), None)
+        second = 1.0 if end is None else end and brentq(gap, end - 1 / 40, end)
+        return 400 * tasks_a_tick * (5e7 * first + 6e7 * second) * prices(first, second)[0] - 2
+
+    rough = max(np.linspace(0.02, 1, 50), key=profit)
+    best = max(map(profit, np.linspace(rough - 0.02, min(rough + 0.02, 1), 81)))
+    assert best * (1 - 1e-7) <= plan.profit <= best * (1 + 1e-4)
+
+
+@pytest.mark.parametrize("aligned", [True, False])
+@pytest.mark.parametrize("sharing", ["processor", "fcfs"])
+def test_tasks_that_would_just_fill_the_cpu_have_no_equilibrium_at_a_low_price(sharing, aligned, evaluations):
+    process = Periodic(0.25, 100, 4, aligned)
+    given = market([1], [100], prior=Uniform(9e-8, 1e-7), devices=4, sharing=sharing, process=process)
+    plan = at_price(given, 1e-8)
+    assert not plan.converged and "did not converge" in plan.warnings[0]
+    assert plan.profit == pytest.approx(100 - 1)
+    assert len(evaluations) < 300
+    # With one program, one price is as good as many.
+    one, many = (solve(given, pricing=own, belief="queueing") for own in ("uniform", "differentiated"))
+    assert_equilibrium(given, one)
+    assert one.profit == pytest.approx(many.profit)
+
+
+@pytest.mark.parametrize("sharing", ["fcfs", "srpt", "priority"])
+def test_a_few_kinds_of_device_settle_close_to_overload(sharing, evaluations):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        priors, process = [random_atoms(rng).prior for _ in range(4)], Periodic(0.1, 300, 10, seed % 2 == 0)
+        given = random_market(rng, 4, priors, devices=400, storage=np.inf, sharing=sharing, process=process)
+        given = replace(given, priority=np.arange(4.0))
+        assert_equilibrium(given, at_price(given, 1e-8))
+    assert len(evaluations) < 20 * 600
+
+
+def test_a_lone_device_mixes_when_its_own_tasks_queue():
+    """M/D/1 at a load of s/2: δ = (1 + ρ/(2 - 2ρ))/fᶜ is θ - π = 1.25/fᶜ at ρ = 1/3."""
+    prior = from_samples(np.array([2.25e-8]))
+    plan = at_price(
+        market([1], [100], prior=prior, devices=1, sharing="fcfs", process=Poisson(0.5, 100)), 1e-8
+    )
+    assert plan.converged and plan.offload[0] == pytest.approx(2 / 3)
+
+
+def test_a_crowd_on_a_shared_band_gets_its_uniform_price_with_little_work(tmp_path, evaluations):
+    """What an adaptive station solves once it has seen its periodic tasks double."""
+    opening = build_markets(draw(96).load(tmp_path, None))[0]
+    assert opening.uplink and opening.process.aligned and opening.sharing == "fcfs"
+    crowd = replace(opening, process=replace(opening.process, rate=2 / opening.process.period))
+    one = solve(crowd, pricing="uniform", belief="queueing")
+    assert one.converged and len(evaluations) < 15_000
+    assert one.profit <= solve(crowd, belief="queueing").profit * 1.001
