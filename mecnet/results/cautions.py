@@ -1,23 +1,19 @@
 """What a reader should be warned of in a run's samples, its devices and its plan."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from mecnet.results.means import Means
 from mecnet.results.predicted import Predictions
+from mecnet.results.profit_gap import profit_gap
 from mecnet.results.radio import radio_cautions
-from mecnet.scenario.distributions import variance
 from mecnet.scenario.limits import some
 from mecnet.statistics.accumulate import CPU
-from mecnet.statistics.estimates import FEWEST_TASKS, student
+from mecnet.statistics.estimates import FEWEST_TASKS
 from mecnet.statistics.measurements import Measurements
 
 _NOTABLE_OVERLAP = 0.05
-_CLASS_SHARE = 0.03
-"""Of a network's profit: the most that is put down to the plan's classes of tasks."""
-_LEAST_GAP = 1e-3
 
 
 def no_intervals(measured: Measurements) -> str | None:
@@ -108,64 +104,6 @@ def _plan_assumptions(measured: Measurements) -> Iterator[str]:
         yield "Tasks run locally until their program is installed, which the planned profit leaves out."
 
 
-def _misses_plan(measured: Measurements, predictions: Predictions, means: Means, station: int | None) -> bool:
-    """Whether measured profit is further from the planned than chance or the solver's rounding explains."""
-    tally, plans = measured.tally, measured.setup.plans
-    where = slice(None) if station is None else slice(station, station + 1)
-    if (found := tally.sample(tally.station(station), "profit")) is None:
-        return False
-    tasks = predictions.served[where]
-    payments = np.nan_to_num(predictions.workload[where] * [plan.price for plan in plans[where]])
-    revenue, gap = float(np.sum(tasks * payments)), found.mean - math.fsum(p.profit for p in plans[where])
-    # As for a Poisson number of payments: what a run must fall back on with one unit or few tasks.
-    by_theory = math.sqrt(np.sum(tasks * payments**2 * (1 + means.variation**2)) / found.size)
-    tests = 1 if station is None else len(plans)
-    reach = min(student(max(found.units, 2), 1e-3 / tests), student(10**6, 1e-4 / tests))
-    if found.error is None:
-        chance = reach * by_theory
-    else:
-        chance = max(reach, student(found.units, 1e-2 / tests)) * found.error
-        if (tasks.sum(axis=0) * found.size < np.maximum(means.needed, FEWEST_TASKS))[tasks.any(axis=0)].any():
-            chance = max(chance, reach * by_theory)
-    return abs(gap) > max(chance, _LEAST_GAP * revenue, 1e-9 * abs(found.mean))
-
-
-def _cause_of_gap(measured: Measurements, gap: float) -> str:
-    scenario, lost = measured.setup.scenario, measured.tally.lost
-    if lost > _LEAST_GAP:
-        return f"{lost:.1%} of the tasks that were sent fell back or were dropped, and paid nothing"
-    if (protocol := scenario.settings.protocol) and protocol.loss:
-        return "a device that misses an announcement (protocol.loss) has old offers, or none"
-    if protocol and protocol.admission is not None and scenario.process == "periodic":
-        return "the plan allows for refusals (protocol.admission) by a formula for Poisson arrivals"
-    if scenario.settings.devices.queue and scenario.process not in ("rounds", "closed"):
-        return "devices count the waits in their own queues (devices.queue), which the plan leaves out"
-    if scenario.settings.mobility:
-        return "devices move, and each station plans for its average crowd"
-    catalogue, whole = scenario.catalogue, measured.tally.sample(measured.tally.whole, "profit")
-    varied = any(map(variance, (*catalogue.workloads, *catalogue.inputs, *catalogue.outputs)))
-    if scenario.settings.forwards and varied and whole and gap < _CLASS_SHARE * abs(whole.mean):
-        return "the plan routes whole classes of tasks of like sizes, and each real task goes by its own"
-    return "the plan rests on an assumption that this run does not meet"
-
-
-def _profit_gap(measured: Measurements, predictions: Predictions, means: Means) -> Iterator[str]:
-    tally, setup = measured.tally, measured.setup
-    places = [None, *(range(tally.stations) if tally.stations > 1 else ())]
-    for station in places:
-        if _misses_plan(measured, predictions, means, station):
-            found = tally.sample(tally.station(station), "profit")
-            plans = setup.plans if station is None else [setup.plans[station]]
-            where = "" if station is None else f" at {setup.scenario.layout.names[station]}"
-            earned, planned = found.mean if found else 0.0, math.fsum(plan.profit for plan in plans)
-            shown = ",.0f" if max(abs(earned), abs(planned)) >= 1000 else ".4g"
-            yield (
-                f"The measured profit{where} ({earned:{shown}}) differs from the planned ({planned:{shown}}) "
-                f"by more than chance explains: {_cause_of_gap(measured, abs(earned - planned))}."
-            )
-            return
-
-
 def _idle_events(measured: Measurements) -> Iterator[str]:
     setup, changes = measured.setup, measured.setup.scenario.changes
     if setup.controlled or any(change.replan == "plan" for change in changes):
@@ -180,7 +118,7 @@ def cautions(measured: Measurements, predictions: Predictions, means: Means, uns
     assumptions = list(_plan_assumptions(measured))
     explained = assumptions or (unsteady and measured.setup.scenario.process == "closed")
     if not explained and measured.setup.scenario.settings.game.pricing != "none":
-        assumptions += _profit_gap(measured, predictions, means)
+        assumptions += profit_gap(measured, predictions, means)
     return [
         *_sample_sizes(measured, means),
         *_overlaps(measured),

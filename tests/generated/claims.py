@@ -7,8 +7,8 @@ import numpy as np
 from scipy import stats
 
 from mecnet.game.formulas import FORMULAS
+from mecnet.results.profit_gap import UNEXPLAINED
 
-UNEXPLAINED = "the plan rests on an assumption that this run does not meet"
 _EXPLANATIONS = (
     "The plan assumes the threshold policy",
     "Steady-state predictions hold only between events",

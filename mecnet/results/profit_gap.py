@@ -1,0 +1,191 @@
+"""Whether the measured profit misses the planned, and what in the run could account for that.
+
+Each cause has a reach: a generous estimate, from the run, of how far it could move the profit each way. Only
+those that reach a fair part of the gap are named, and a gap beyond all of them together is unexplained.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.game.formulas import belief_named
+from mecnet.game.numeric import ratio
+from mecnet.results.means import Means
+from mecnet.results.predicted import Predictions
+from mecnet.scenario.distributions import variance
+from mecnet.statistics.estimates import FEWEST_TASKS, Sample, student
+from mecnet.statistics.measurements import Measurements
+
+UNEXPLAINED = "no known cause accounts for it"
+
+_LEAST_GAP = 1e-3
+_CLASS_SHARE = 0.03
+"""Of a network's profit: the most that is put down to the plan's classes of tasks."""
+_GENEROSITY = 2.0
+"""A reach over the best estimate of an effect."""
+_NOTABLE = 0.1
+"""Of the gap: the least that a cause must reach, and how closely one must match it to be certain."""
+
+
+class _Cause(NamedTuple):
+    text: str
+    down: float
+    up: float = 0.0
+    counted: float | None = None
+    """The change in profit that the run's own counts put down to it."""
+
+
+class _Gap:
+    """At one station, or at all if that is None. Amounts are per round or replication."""
+
+    def __init__(
+        self,
+        measured: Measurements,
+        predictions: Predictions,
+        means: Means,
+        station: int | None,
+        found: Sample,
+    ) -> None:
+        self._measured, self._predictions, self._means, self._found = measured, predictions, means, found
+        self._scenario, self._station, plans = measured.setup.scenario, station, measured.setup.plans
+        self._where = slice(None) if station is None else slice(station, station + 1)
+        self._origins = slice(None) if self._scenario.settings.forwards else self._where
+        """The stations whose devices may send their tasks here."""
+        self._payments = np.nan_to_num(predictions.workload * [plan.price for plan in plans])
+        self._revenue = float(np.sum((predictions.served * self._payments)[self._where]))
+        self._planned = math.fsum(plan.profit for plan in plans[self._where])
+        self._size, self._chance = found.mean - self._planned, self._by_chance()
+
+    def _by_chance(self) -> float:
+        found, means, tasks = self._found, self._means, self._predictions.served[self._where]
+        # As for a Poisson number of payments: what a run must fall back on with one unit or few tasks.
+        squares = self._payments[self._where] ** 2 * (1 + means.variation**2)
+        by_theory = math.sqrt(np.sum(tasks * squares) / found.size)
+        tests = 1 if self._station is None else len(self._payments)
+        reach = min(student(max(found.units, 2), 1e-3 / tests), student(10**6, 1e-4 / tests))
+        if found.error is None:
+            return reach * by_theory
+        chance = max(reach, student(found.units, 1e-2 / tests)) * found.error
+        few = tasks.sum(axis=0) * found.size < np.maximum(means.needed, FEWEST_TASKS)
+        return max(chance, reach * by_theory) if few[tasks.any(axis=0)].any() else chance
+
+    @property
+    def real(self) -> bool:
+        """Whether it is more than chance or the solver's rounding explains."""
+        return abs(self._size) > max(self._chance, _LEAST_GAP * self._revenue, 1e-9 * abs(self._found.mean))
+
+    def _dearest(self) -> float:
+        """The mean payment for the dearest program, among tasks that are singled out by their length."""
+        paid = self._payments * (self._predictions.cached > 0) * (1 + self._means.variation**2)
+        return float(paid[self._origins].max(initial=0.0))
+
+    def _unpaid(self) -> Iterator[_Cause]:
+        """Tasks that were sent and did not pay, against the refusals that the plan allows for."""
+        tally, predictions = self._measured.tally, self._predictions
+        stations = range(tally.stations)[self._origins]
+        if not (sent := sum(tally.count(tally.station(own), "refused") for own in stations)):
+            return
+        cells = (tally.program(j, own) for own in stations for j in range(tally.programs))
+        lost = 1 - sum(tally.count(cell, "uplink_delay") for cell in cells) / sent
+        planned = predictions.sent[self._origins].sum(axis=1)
+        blind = belief_named(str(self._scenario.settings.game.belief)).formula.blind
+        refusals = 0.0 if blind else float(planned @ np.nan_to_num(predictions.blocking[self._origins]))
+        allowed = refusals / float(planned.sum() or 1.0)
+        text = f"{_percent(lost)} of the tasks that were sent fell back or were dropped, and paid nothing"
+        if allowed >= _LEAST_GAP:
+            text += f", where the plan allows for {_percent(allowed)} refused (protocol.admission)"
+        # In a network the tasks that were lost need not have been bound for this station.
+        gross = float(np.sum((predictions.sent * self._payments)[self._where]))
+        counted = None if self._scenario.settings.forwards else (allowed - lost) * gross
+        reach = _GENEROSITY * (lost - allowed) * float(planned.sum()) * self._dearest()
+        yield _Cause(text, max(reach, 0.0), max(-reach, 0.0), counted)
+
+    def _unheard(self) -> Iterator[_Cause]:
+        """The offers stand, or another warning applies, so a device loses only by not having heard them."""
+        protocol, lost = self._scenario.settings.protocol, self._measured.counts["announcements_lost"]
+        if not protocol or not lost:
+            return
+        share = protocol.loss
+        if protocol.period and share < 1:
+            share *= min(protocol.period / (1 - share) / self._scenario.duration, 1.0)
+        # Few devices may miss more than their share, but each that misses one has been counted.
+        devices = self._measured.replications * max(len(self._scenario.layout.home), 1)
+        share = share if protocol.period else max(share, lost / devices)
+        text = f"devices missed {lost:,} announcements (protocol.loss), and had no offers until the next"
+        yield _Cause(text, _GENEROSITY * share * self._revenue)
+
+    def _backlogs(self) -> Iterator[_Cause]:
+        """A task may be sent because its device's CPU is busy, or stay because the transmitter is."""
+        cpu, radio = (min(load.mean.max(initial=0.0), 1.0) for load in self._measured.tally.loads.devices)
+        at_stake = _GENEROSITY * float(self._predictions.tasks[self._origins].sum()) * self._dearest()
+        part, busy = ("CPU", cpu) if self._size > 0 else ("transmitter", radio)
+        text = (
+            "devices count the waits in their own queues (devices.queue), which the plan leaves out, and a "
+            f"device's {part} was busy for up to {_percent(busy)} of the time"
+        )
+        yield _Cause(text, radio * at_stake, cpu * at_stake)
+
+    def _moves(self) -> Iterator[_Cause]:
+        scenario, tally, predictions = self._scenario, self._measured.tally, self._predictions
+        settings, text = scenario.settings, "devices move, and each station plans for its average crowd"
+        if not settings.mobility:
+            return
+        unlike = settings.radio or scenario.layout.listed or scenario.trace
+        if unlike or settings.forwards or scenario.process == "closed":
+            yield _Cause(text, math.inf, math.inf)
+            return
+        # A task's choice does not depend on where it arises, so only their number at each station counts.
+        arose = tally.sums.statuses.sum(axis=1) / self._found.size
+        surplus = ratio(arose, predictions.tasks.sum(axis=1), 1.0) - 1
+        change = _GENEROSITY * float(
+            (surplus[:, None] * predictions.served * self._payments)[self._where].sum()
+        )
+        yield _Cause(text, max(-change, 0.0), max(change, 0.0))
+
+    def _classes(self) -> Iterator[_Cause]:
+        catalogue, tally = self._scenario.catalogue, self._measured.tally
+        varied = any(map(variance, (*catalogue.workloads, *catalogue.inputs, *catalogue.outputs)))
+        if self._scenario.settings.forwards and varied and (whole := tally.sample(tally.whole, "profit")):
+            text = "the plan routes whole classes of tasks of like sizes, and each real task goes by its own"
+            yield _Cause(text, _CLASS_SHARE * abs(whole.mean), _CLASS_SHARE * abs(whole.mean))
+
+    def _explanation(self) -> str:
+        def reach(cause: _Cause) -> float:
+            return cause.up if self._size > 0 else cause.down
+
+        gap = abs(self._size)
+        known = [*self._unpaid(), *self._unheard(), *self._backlogs(), *self._moves(), *self._classes()]
+        causes = [cause for cause in known if reach(cause) >= _NOTABLE * gap]
+        listed = "; ".join(cause.text for cause in causes)
+        if not causes or sum(map(reach, causes)) < gap - self._chance:
+            return f", and {UNEXPLAINED}." + (f" These may play a part: {listed}." if causes else "")
+        if len(causes) > 1:
+            return f". Likely causes: {listed}."
+        counted = causes[0].counted
+        certain = counted is not None and abs(counted - self._size) <= _NOTABLE * gap
+        return f": {listed}." if certain else f". Likely cause: {listed}."
+
+    def warning(self) -> str:
+        earned, planned = self._found.mean, self._planned
+        where = "" if self._station is None else f" at {self._scenario.layout.names[self._station]}"
+        shown = ",.0f" if max(abs(earned), abs(planned)) >= 1000 else ".4g"
+        return (
+            f"The measured profit{where} ({earned:{shown}}) differs from the planned ({planned:{shown}}) "
+            f"by more than chance explains{self._explanation()}"
+        )
+
+
+def _percent(share: float) -> str:
+    return f"{share:.2%}" if 0 < share < 0.01 else f"{share:.1%}"
+
+
+def profit_gap(measured: Measurements, predictions: Predictions, means: Means) -> list[str]:
+    """At most one warning: for the whole or else a station, and for an unexplained gap before any other."""
+    tally, warnings = measured.tally, []
+    for station in (None, *(range(tally.stations) if tally.stations > 1 else ())):
+        found = tally.sample(tally.station(station), "profit")
+        if found and (gap := _Gap(measured, predictions, means, station, found)).real:
+            warnings.append(gap.warning())
+    return sorted(warnings, key=lambda warning: UNEXPLAINED not in warning)[:1]

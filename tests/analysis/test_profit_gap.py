@@ -1,0 +1,101 @@
+"""The causes that are named when the measured profit misses the planned."""
+
+from dataclasses import replace
+
+import pytest
+
+from mecnet.experiments import running
+from mecnet.results.profit_gap import UNEXPLAINED
+from tests.generated.claims import claims_of
+from tests.support import run, summary_of
+
+STREAM = {
+    "station": {"cpu": 1e10, "preinstalled": True},
+    "programs": [{"name": "p", "workload": 1e9}],
+    "devices": {"count": 20, "cpu": 1e9, "theta": {"dist": "uniform", "low": 0, "high": 1e-9}},
+    "game": {"belief": "queueing"},
+    "arrivals": {"process": "poisson", "rate": 0.2, "duration": 1000},
+    "run": {"replications": 10},
+}
+MOVING = {"network": {"grid": 7, "spacing": 200}, "mobility.speed": 20, "run.replications": 3}
+WORDS = {
+    "unpaid": "paid nothing",
+    "unheard": "protocol.loss",
+    "queues": "devices.queue",
+    "moves": "devices move",
+    "unexplained": UNEXPLAINED,
+}
+
+
+def gap_of(summary):
+    (warning,) = [own for own in summary["warnings"] if "differs from the planned" in own]
+    return warning
+
+
+def named(summary):
+    return {cause for cause, words in WORDS.items() if words in gap_of(summary)}
+
+
+def misplan(monkeypatch, factor):
+    """A fault in the solver, which promises this many times the true profit."""
+    make_setup = running.make_setup
+
+    def wrong(*given, **options):
+        setup = make_setup(*given, **options)
+        return replace(setup, plans=tuple(replace(own, profit=own.profit * factor) for own in setup.plans))
+
+    monkeypatch.setattr(running, "make_setup", wrong)
+
+
+@pytest.mark.parametrize("idle", [{}, {"protocol.loss": 1e-12}, MOVING, {"protocol.admission": 50}])
+def test_keys_that_change_nothing_do_not_take_the_blame_for_device_queues(idle):
+    summary = summary_of(STREAM, {"devices.queue": True} | idle)
+    assert named(summary) == {"queues"} and "Likely cause: " in gap_of(summary)
+
+
+def test_lost_requests_are_a_certain_cause_when_they_match_the_gap():
+    summary = summary_of(STREAM, {"protocol": {"request_loss": 0.3, "retries": 0}})
+    assert summary["profit"]["mean"] / summary["plan"]["profit"] == pytest.approx(0.7, abs=0.02)
+    assert named(summary) == {"unpaid"} and "Likely" not in gap_of(summary)
+
+
+def test_every_cause_that_pulls_the_right_way_is_listed():
+    """Half the devices hear no offer, and half the requests are lost."""
+    keys = {"protocol": {"loss": 0.5, "request_loss": 0.5, "retries": 0}}
+    summary = summary_of(STREAM, keys)
+    assert named(summary) == {"unpaid", "unheard"} and "Likely causes: " in gap_of(summary)
+
+
+def test_fewer_refusals_than_planned_explain_a_higher_profit():
+    """A lone device's task ends within its period, so none is refused. Poisson arrivals would be."""
+    arrivals = {"process": "periodic", "period": 0.2, "duration": 1000}
+    devices = {"count": 1, "cpu": 1e9, "theta": {"dist": "uniform", "low": 1e-9, "high": 2e-9}}
+    summary = summary_of(STREAM, {"arrivals": arrivals, "devices": devices, "protocol.admission": 1})
+    assert summary["profit"]["low"] > summary["plan"]["profit"]
+    assert named(summary) == {"unpaid"} and "0.0% of the tasks" in gap_of(summary)
+
+
+@pytest.mark.parametrize(
+    ("factor", "keys"),
+    [
+        (1.5, {"protocol.loss": 1e-12}),
+        (1.5, {"protocol": {"request_loss": 0.005, "retries": 0}}),
+        (1.5, {"protocol": {"loss": 0.3, "period": 1}}),
+        (1.5, MOVING),
+        (1.5, {"devices.queue": True, "arrivals.rate": 0.005, "arrivals.duration": 40_000}),
+        (0.5, {"protocol": {"request_loss": 0.2, "retries": 0}}),
+        (0.5, {"protocol.loss": 0.2}),
+    ],
+)
+def test_a_wrong_plan_is_not_hidden_by_a_cause_too_small_or_of_the_other_sign(factor, keys, monkeypatch):
+    misplan(monkeypatch, factor)
+    result = run(STREAM, keys)
+    assert named(result.summary) == {"unexplained"}
+    assert "profit of all" in {claim.name for claim in claims_of(result) if claim.miss}
+
+
+def test_a_cause_of_part_of_the_gap_leaves_it_unexplained(monkeypatch):
+    """A tenth of the tasks are lost, and the plan promises twice what all of them would pay."""
+    misplan(monkeypatch, 2)
+    summary = summary_of(STREAM, {"protocol": {"request_loss": 0.1, "retries": 0}})
+    assert named(summary) == {"unexplained", "unpaid"}
