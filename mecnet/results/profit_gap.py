@@ -101,6 +101,10 @@ class _Gap:
         counted = None if self._scenario.settings.forwards else (allowed - lost) * gross
         reach = _GENEROSITY * (lost - allowed) * float(planned.sum()) * self._dearest()
         yield _Cause(text, max(reach, 0.0), max(-reach, 0.0), counted)
+        if self._scenario.trace:
+            # Every replication loses much the same tasks, so no interval allows for which they are.
+            spread = 3 * math.sqrt(lost * (1 - lost) * float(planned.sum())) * self._dearest()
+            yield _Cause("the trace's tasks that paid nothing need not be typical ones", spread, spread)
 
     def _unheard(self) -> Iterator[_Cause]:
         """The offers stand, or another warning applies, so a device loses only by not having heard them."""
@@ -113,7 +117,9 @@ class _Gap:
         # Few devices may miss more than their share, but each that misses one has been counted.
         devices = self._measured.replications * max(len(self._scenario.layout.home), 1)
         share = share if protocol.period else max(share, lost / devices)
-        text = f"devices missed {lost:,} announcements (protocol.loss), and had no offers until the next"
+        text = (
+            f"a device that misses an announcement (protocol.loss) has no offers, and {lost:,} went unheard"
+        )
         yield _Cause(text, _GENEROSITY * share * self._revenue)
 
     def _backlogs(self) -> Iterator[_Cause]:
@@ -151,13 +157,18 @@ class _Gap:
             text = "the plan routes whole classes of tasks of like sizes, and each real task goes by its own"
             yield _Cause(text, _CLASS_SHARE * abs(whole.mean), _CLASS_SHARE * abs(whole.mean))
 
+    def _one_draw(self) -> Iterator[_Cause]:
+        if (self._measured.tally.no_batches or "").startswith("devices keep"):
+            text = "the only replication has one draw of the devices, and the plan is for the average draw"
+            yield _Cause(text, math.inf, math.inf)
+
     def _explanation(self) -> str:
         def reach(cause: _Cause) -> float:
             return cause.up if self._size > 0 else cause.down
 
         gap = abs(self._size)
-        known = [*self._unpaid(), *self._unheard(), *self._backlogs(), *self._moves(), *self._classes()]
-        causes = [cause for cause in known if reach(cause) >= _NOTABLE * gap]
+        kinds = (self._unpaid, self._unheard, self._backlogs, self._moves, self._classes, self._one_draw)
+        causes = [cause for kind in kinds for cause in kind() if reach(cause) >= _NOTABLE * gap]
         listed = "; ".join(cause.text for cause in causes)
         if not causes or sum(map(reach, causes)) < gap - self._chance:
             return f", and {UNEXPLAINED}." + (f" These may play a part: {listed}." if causes else "")

@@ -99,3 +99,10 @@ def test_a_cause_of_part_of_the_gap_leaves_it_unexplained(monkeypatch):
     misplan(monkeypatch, 2)
     summary = summary_of(STREAM, {"protocol": {"request_loss": 0.1, "retries": 0}})
     assert named(summary) == {"unexplained", "unpaid"}
+
+
+@pytest.mark.parametrize(("replications", "cause"), [(1, "one draw of the devices"), (40, UNEXPLAINED)])
+def test_unequal_devices_excuse_only_a_single_replication(replications, cause, monkeypatch):
+    misplan(monkeypatch, 2)
+    keys = {"devices.cpu": {"dist": "uniform", "low": 5e8, "high": 1e9}, "run.replications": replications}
+    assert cause in gap_of(summary_of(STREAM, keys))

@@ -79,6 +79,8 @@ def test_a_generated_scenario_passes_every_check(seed, tmp_path):
         pytest.param(726, id="tolls that are all rounding on idle cores"),
         pytest.param(743, id="a price at the edge of a class of tasks"),
         pytest.param(798, id="sixteen servers, most of them idle"),
+        pytest.param(799, id="periodic tasks that are refused less often than planned"),
+        pytest.param(820, id="a trace whose refused tasks are not typical ones"),
     ],
 )
 def test_hard_scenarios_balance_and_meet_their_plans(seed, tmp_path):
