@@ -111,10 +111,13 @@ def _descend(
             )
         else:
             step = secant.step(offload, delta, stiffness, pull, moving)
-            if overloads((offload + step).clip(0, 1)):
+            clipped = (offload + step).clip(0, 1) - offload
+            if overloads((offload + clipped).clip(0, 1)):
                 # The step trades one program's load for another's, which ends when the first has none left.
-                step *= min(ratio(offload * (1 + 1e-9), -step * (offload > 0), 1.0).min(), 1.0)
-            elif saddle := weight * pull @ ((offload + step).clip(0, 1) - offload) < 0:
+                part = min(ratio(offload * (1 + 1e-9), -step * (offload > 0), 1.0).min(), 1.0)
+                if moving.sum() <= _DENSE or overloads((offload + part * clipped).clip(0, 1)):
+                    step *= part
+            elif saddle := weight * pull @ clipped < 0:
                 # It leads up to a saddle. The way down is the opposite one, and may be far longer.
                 step *= -max(float(np.abs(distance[moving]).max() / np.abs(step).max()), 1.0)
         step = (offload + step).clip(0, 1) - offload
@@ -204,7 +207,9 @@ class _Secant:
                     near = offload.copy()
                     near[programs] += sign * length * part
                     change += sign * (game.delta(game.demand.at(near)) - delta) / length
-            return np.where(np.isfinite(change), change, 0.0)
+                    if not np.isfinite(change).all():
+                        return np.zeros(offload.size)
+            return change
 
         step, own = np.zeros(offload.size), stiffness[programs]
         if programs.size <= _DENSE:
