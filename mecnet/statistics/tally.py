@@ -236,12 +236,6 @@ class Tally:
         """What they add up to."""
         return float(self.moments(group, ratio)[u.X])
 
-    @property
-    def lost(self) -> float:
-        """The share of the tasks sent that did not finish remotely."""
-        sent = self.count(self.whole, "refused")
-        return 1 - self.count(self.whole, "uplink_delay") / sent if sent else 0.0
-
     def sample(self, group: int, ratio: str) -> Sample | None:
         """A mean with its standard error, which is over rounds, replications or batches."""
         return self._sample(self.moments, group, ratio)
