@@ -101,9 +101,10 @@ class Regret(ABC):
         local, patience = sample.status == LOCAL, self._patience(sample)
         energy = self._scenario.settings.devices.energy_weight * (sample.energy - sample.local_energy)
         gain = np.where(local, 0.0, sample.delay + sample.payment + energy - sample.local_time)
-        if ran is not None and len(rows := np.flatnonzero(patience)):
+        if len(rows := np.flatnonzero(patience)):
             asked = self._jobs(sample, rows, numbers[rows])
-            gain[rows] = patience[rows] - self._replay(asked, patience[rows], ran)
+            delays = asked.work if ran is None else self._replay(asked, patience[rows], ran)
+            gain[rows] = patience[rows] - delays
         gains = gain > 1e-9 * sample.local_time
         unit = (sample.round != np.append(sample.round[:1], sample.round[:-1])).cumsum()
         columns = (np.ones(len(sample)), gains & ~local, gains & local, gain * gains)
@@ -221,7 +222,7 @@ class StreamRegret(Regret):
         self._history.append((records, numbers, records.arrival[-1] + records.delay.max()))
 
     def _met(self, since: float, until: float) -> Jobs | None:
-        """The tasks that may have been at a CPU between these times."""
+        """The tasks that may have been at a CPU between these times; None if all CPUs were idle."""
         parts = []
         for block, numbers, ended in self._history:
             if len(rows := _unfinished(block, ended, since, until)):

@@ -116,6 +116,14 @@ def test_regret_replays_the_stations_own_rule(rule, process, cores):
     )
 
 
+@pytest.mark.parametrize("process", [{}, STREAM])
+def test_a_task_can_regret_staying_when_no_other_was_at_the_cpu(process):
+    result = run(SCENARIO | process, {"game.policy": "never"}, "simpy")
+    assert_regret_is(
+        result, exact_gains(result, "processor", 1, lambda task: task.local_time - task.upload_time)
+    )
+
+
 def test_a_gain_counts_downloads_and_energy():
     overrides = {"downlink.rate": 1e6, "devices.kappa": 1e-27, "devices.power": 0.5}
     overrides |= {"devices.energy_weight": 0.2} | {f"programs.{name}.output": 3e5 for name in "abc"}
