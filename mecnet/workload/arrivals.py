@@ -208,12 +208,12 @@ class Traffic:
 
     def _poisson(self) -> Iterator[Tasks]:
         """Short phases share a block, since each block has its cost."""
-        runs: list[timetable.Run] = []
+        runs, count = list[timetable.Run](), 0
         for run in timetable.common_poisson(self.scenario, self.randomness, BLOCK):
             runs.append(run)
-            if sum(len(own.arrival) for own in runs) >= BLOCK // 2:
+            if (count := count + len(run.arrival)) >= BLOCK // 2:
                 yield self._of_runs(runs)
-                runs = []
+                runs, count = [], 0
         if runs:
             yield self._of_runs(runs)
 
