@@ -10,10 +10,12 @@ from mecnet.arrays import Floats
 from mecnet.emulation.clock import Clock
 from mecnet.emulation.equipment import Equipment
 from mecnet.emulation.offers import Offer, tie_band
+from mecnet.emulation.plane import Announcement
 from mecnet.emulation.records import EDGE, Records
 from mecnet.emulation.setup import Journal, Setup
 from mecnet.emulation.world import compiled_plane
 from mecnet.scenario.model import Scenario
+from mecnet.scenario.schema import Protocol
 from mecnet.workload.arrivals import Traffic
 from mecnet.workload.identity import is_lone
 from mecnet.workload.tasks import Tasks
@@ -27,20 +29,23 @@ _FEWEST_OFFLOADED = 30
 
 
 class PilotRun:
-    """One station in its opening settings, with its programs, an ideal protocol and the threshold policy.
+    """One station in its opening settings, with its programs and the threshold policy.
 
-    Its tasks come from a stream of their own, so that no plan is fitted to the run that tests it.
+    Of the protocol it keeps only the limit on admission. Its tasks come from a stream of their own, so that
+    no plan is fitted to the run that tests it.
     """
 
     def __init__(self, scenario: Scenario, station: int) -> None:
         settings, layout = scenario.settings, scenario.layout
         game = settings.game.model_copy(update={"policy": "threshold"})
+        admission = settings.protocol.admission if settings.protocol else None
+        protocol = None if admission is None else Protocol(admission=admission)
         # In a trace or under mobility, a station's tasks can be found only among the whole network's.
         if not scenario.trace and not settings.mobility:
             layout = layout.only(station)
         own = replace(
             scenario,
-            settings=settings.model_copy(update={"game": game, "protocol": None, "controller": None}),
+            settings=settings.model_copy(update={"game": game, "protocol": protocol, "controller": None}),
             layout=layout,
             changes=(),
         )
@@ -73,6 +78,8 @@ class PilotRun:
             journal = Journal.blank(len(own.layout.names))
             plane = compiled_plane(self._equipment, Traffic(own, replication, _USE), Clock(), journal)
             plane.publish(self._station, offers, stretch, set())
+            if own.settings.protocol:
+                plane.announce(Announcement(self._station, 0, 0.0, False, offers))
             if self._tasks is None:
                 yield from plane.stream()
                 yield from plane.ledger.ended(rest=True)

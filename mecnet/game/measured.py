@@ -46,8 +46,7 @@ class MeasuredGame:
 
     def __init__(self, market: Market, measure: Measure, budget: int, aim: float = _AIM) -> None:
         self._measure, self._budget, self._aim = measure, budget, aim
-        # The emulation runs without the protocol.
-        stand_in = Game(replace(market, admission=None), scheduler_named(market.sharing).belief)
+        stand_in = Game(market, scheduler_named(market.sharing).belief)
         self._theory = stand_in.scaled(np.ones(market.popularity.size))
         self._steps = 0
 

@@ -82,3 +82,20 @@ def test_measured_beliefs_are_for_the_devices_there_at_the_start():
     closed = QUEUEING["closed"][0] | {"game.belief": "measured", "arrivals.duration": 2000}
     crowd = {"events": [{"at": 1999, "set": {"devices.count": 400}}]}
     assert deltas(closed | crowd) == deltas(closed)
+
+
+def test_measured_beliefs_and_their_profit_allow_for_a_limit_on_admission():
+    """M/M/1/3 at a load of 1.5, whose states weigh 1, 1.5, 2.25 and 3.375."""
+    scenario = {
+        "station": {"cpu": 1e9, "preinstalled": True},
+        "programs": [{"name": "p", "workload": {"dist": "exponential", "mean": 1e9}, "price": 1e-9}],
+        "devices": {"count": 10, "cpu": 1e7, "theta": 1e-7},
+        "game": {"pricing": "fixed", "belief": "measured"},
+        "arrivals": {"process": "poisson", "rate": 0.15, "duration": 5000},
+        "protocol": {"admission": 3},
+    }
+    admitted, present = 1.5 * (1 - 3.375 / 8.125), (1.5 + 2 * 2.25 + 3 * 3.375) / 8.125
+    (station,) = mecnet.solve(mecnet.load(scenario)).stations
+    assert station["converged"]
+    assert station["programs"][0]["delta"] * 1e9 == pytest.approx(present / admitted, rel=0.01)
+    assert station["profit"] == pytest.approx(admitted * 5000, rel=1e-6)
