@@ -35,17 +35,26 @@ def equilibrium(game: Game, cached: Bools, price: Floats, start: Floats | None =
 
     if not game.common:
         offload, settled = _descend(game, cached, price, respond, start)
-        return replace(in_stations_favour(game, game.outcome(cached, offload, price)), settled=settled)
-    offload = settle(
-        lambda slowdown: respond(game.floor * (1 + game.scale * (slowdown - 1))),
-        lambda offload: 1 + game.contention(game.queue.totals(game.demand.at(offload))),
-        1e-14,
-    )
+    else:
+        settled = True
+        offload = settle(
+            lambda slowdown: respond(game.floor * (1 + game.scale * (slowdown - 1))),
+            lambda offload: 1 + game.contention(game.queue.totals(game.demand.at(offload))),
+            1e-14,
+        )
     outcome = game.outcome(cached, offload, price)
-    if math.isinf(outcome.delta[0]):
-        # δ leaps to infinity here, so there is no equilibrium: just short of it, more would offload.
+    if settled and _at_a_loss(game, outcome):
+        # δ leaps here, so there is no equilibrium: just short of it, more would offload.
         return replace(game.outcome(cached, offload * (1 - 1e-9), price), settled=False)
-    return in_stations_favour(game, outcome)
+    return replace(in_stations_favour(game, outcome), settled=settled)
+
+
+def _at_a_loss(game: Game, outcome: Outcome) -> bool:
+    """Whether some tasks offload that lose by it, far beyond rounding."""
+    if math.isinf(outcome.delta[0]):
+        return True
+    willing = game.demand.share((outcome.delta + outcome.price) * (1 - 1e-3))
+    return bool(np.any((outcome.offload > willing + 1e-9) & (game.queue.cycles > 0)))
 
 
 def settle(respond: Callable[[float], Floats], cause: Callable[[Floats], float], tolerance: float) -> Floats:

@@ -131,3 +131,14 @@ def test_a_crowd_on_a_shared_band_gets_its_uniform_price_with_little_work(tmp_pa
     one = solve(crowd, pricing="uniform", belief="queueing")
     assert one.converged and len(evaluations) < 15_000
     assert one.profit <= solve(crowd, belief="queueing").profit * 1.001
+
+
+@pytest.mark.parametrize("aligned", [True, False])
+@pytest.mark.parametrize("sharing", ["processor", "fcfs"])
+def test_a_finite_leap_of_the_delay_is_no_equilibrium_either(sharing, aligned):
+    """Four tasks of 1 s every 4 s take at most 4 s. At a load of 1 the formula leaps to a queue half full."""
+    process, prior = Periodic(0.25, 100, 4, aligned), Uniform(6e-8, 7e-8)
+    given = market([1], [100], prior=prior, devices=4, sharing=sharing, process=process, admission=30)
+    plan = at_price(given, 1e-8)
+    assert not plan.converged
+    assert plan.offload[0] == pytest.approx(1) and plan.delta[0] <= 4e-8 * 1.001
