@@ -16,6 +16,7 @@ from mecnet.game.numeric import ratio
 from mecnet.game.sizes import Sizes
 
 _DIRECT = 64
+_TRICKLE = 1e-7
 _POSITIONS = (np.arange(8) + 0.5) / 8
 
 
@@ -88,14 +89,26 @@ def deadline_steady(offered: Offered, deadline: Floats) -> Floats:
     by much it is priority by deadline. Between the two, a second of deadline is about a second of wait.
     """
     timed = np.isfinite(deadline)
-    alike, apart = ranked_steady(offered, 1.0 * ~timed), ranked_steady(offered, deadline)
-    work = (offered.tasks * offered.sizes.mean)[timed]
-    if not work.any() or not np.isfinite(alike[timed]).all():
+
+    def limits(offered: Offered) -> tuple[Floats, Floats, Floats]:
+        """Each program's work, and its waits in the two limits."""
+        work = offered.tasks * offered.sizes.mean * timed
+        return work, ranked_steady(offered, 1.0 * ~timed), ranked_steady(offered, deadline)
+
+    work, alike, apart = found = limits(offered)
+    others = timed & (deadline != deadline[np.argmax(work)])
+    if not work.any() or not others.any() or not np.isfinite(alike[timed]).all():
+        return alike
+    if (lacking := _TRICKLE * work.sum() - work[others].sum()) > 0:
+        # With all the work at one deadline the mixture is 0/0, so take its limit from a trickle of the rest.
+        trickle = ratio(others * lacking / others.sum(), offered.sizes.mean, 0.0)
+        found = limits(offered._replace(tasks=offered.tasks + trickle))
+    work, first, second = (own[timed] for own in found)
+    if not np.isfinite(first + second + apart[timed]).all():
         return alike
     gaps = np.abs(deadline[timed] - np.average(deadline[timed], weights=work)) * offered.market.cpu
-    shift = apart[timed] - alike[timed]
-    if reach := float(work @ np.abs(shift)):
-        alike[timed] += shift * np.tanh(float(work @ gaps) / reach)
+    if reach := float(work @ np.abs(second - first)):
+        alike[timed] += (apart[timed] - alike[timed]) * np.tanh(float(work @ gaps) / reach)
     return alike
 
 

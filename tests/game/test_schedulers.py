@@ -189,3 +189,19 @@ def test_a_certificate_on_several_cores_holds(belief, process, cores, certified)
     prices = [uniform.price * factor for factor in (0.98, 1, 1.02)]
     earned = [solve(given, belief=belief, pricing="fixed", prices=price).profit for price in prices]
     assert max(earned) == earned[1] == pytest.approx(uniform.profit)
+
+
+@pytest.mark.parametrize("share", [0.7, 0.9, 0.93, 1.0])
+def test_an_unused_programs_wait_under_edf_is_that_of_its_first_tasks(share):
+    """Tasks of 1 s at a load ρ wait W = ρ/(2 - 2ρ) in turn. A rare one that is due 0.2 s sooner would save
+    all of W under priority, and cost the others 1 + W for each unit of its load."""
+    given = market([0.5, 0.5], [100, 100], sharing="edf", devices=1, process=Poisson(1.0, 100))
+    game = Game(replace(given, deadline=np.array([3.1, 3.3])), "queueing")
+    load = share / 2
+    wait = load / (2 - 2 * load)
+    reach = wait + load * (1 + wait)
+    expected = 1 + wait * (1 - math.tanh(0.4 / reach))
+    for rare in (0.0, 1e-14, 1e-6):
+        point = game.demand.at(np.array([rare, share]))
+        assert game.delta(point)[0] * 1e8 == pytest.approx(expected, rel=1e-5)
+        assert game.formula.delays(point)[0] == pytest.approx(expected, rel=1e-5)
