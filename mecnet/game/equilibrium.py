@@ -78,7 +78,13 @@ def settle(respond: Callable[[float], Floats], cause: Callable[[Floats], float],
 
 
 def _descend(
-    game: Game, cached: Bools, price: Floats, respond: Callable[[Floats], Floats], start: Floats | None
+    game: Game,
+    cached: Bools,
+    price: Floats,
+    respond: Callable[[Floats], Floats],
+    start: Floats | None,
+    *,
+    reverses: bool = True,
 ) -> tuple[Floats, bool]:
     """The equilibrium when each program has its own δ, and whether it was reached.
 
@@ -87,11 +93,14 @@ def _descend(
     delays are mutual, the equilibrium is the minimum of a convex potential and the method always descends.
     Elsewhere it may circle, or be blocked by an overload, and then the programs take turns to settle, one at
     a time. It gives up when that moves nothing: where δ leaps to infinity there may be no equilibrium.
+
+    It `reverses` a step that seems to lead up to a saddle. Without a potential that is only a guess, so if
+    the search then fails, it is made once more without.
     """
     market, demand = game.market, game.demand
     mutual = game.mutual and not demand.dependent.any()
     offload = np.zeros(price.size) if start is None else start * cached
-    secant = _Secant(game)
+    secant, reversed_ = _Secant(game), False
 
     @lru_cache(maxsize=4)
     def evaluate(offload: bytes) -> tuple[Floats, Floats]:
@@ -107,6 +116,7 @@ def _descend(
         return math.isinf(gain(offload)[1][0])
 
     def newton(offload: Floats, delta: Floats, pull: Floats, distance: Floats, moving: Bools) -> Floats:
+        nonlocal reversed_
         weight = game.queue.cycles / game.scale * moving
         stiffness = np.divide(pull, distance, out=np.ones(pull.size), where=moving)
         saddle = False
@@ -126,9 +136,10 @@ def _descend(
                 part = min(ratio(offload * (1 + 1e-9), -step * (offload > 0), 1.0).min(), 1.0)
                 if moving.sum() <= _DENSE or overloads((offload + part * clipped).clip(0, 1)):
                     step *= part
-            elif saddle := weight * pull @ clipped < 0:
+            elif saddle := reverses and weight * pull @ clipped < 0:
                 # It leads up to a saddle. The way down is the opposite one, and may be far longer.
                 step *= -max(float(np.abs(distance[moving]).max() / np.abs(step).max()), 1.0)
+                reversed_ = True
         step = (offload + step).clip(0, 1) - offload
         if weight * pull @ step <= 0:
             step = distance * moving
@@ -189,7 +200,10 @@ def _descend(
             earlier, blocked = offload, False
             for program in np.argsort(-np.abs(pull) * moving)[: min(moving.sum(), _DENSE)].tolist():
                 offload = alone(offload, program)
-    return offload, bool(np.all((np.abs(pull) <= 1e-6 * wanted)[moving]))
+    settled = bool(np.all((np.abs(pull) <= 1e-6 * wanted)[moving]))
+    if reversed_ and not settled:
+        return _descend(game, cached, price, respond, start, reverses=False)
+    return offload, settled
 
 
 class _Secant:

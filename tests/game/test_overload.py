@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from mecnet.experiments.markets import build_markets
 from mecnet.game.beliefs import Game
 from mecnet.game.market import Periodic, Poisson
-from mecnet.game.priors import Uniform, from_samples
+from mecnet.game.priors import Exponential, Uniform, from_samples
 from mecnet.game.solve import price_cache, solve
 from tests.game.markets import market, random_market
 from tests.game.referee import random_atoms
@@ -142,3 +142,17 @@ def test_a_finite_leap_of_the_delay_is_no_equilibrium_either(sharing, aligned):
     plan = at_price(given, 1e-8)
     assert not plan.converged
     assert plan.offload[0] == pytest.approx(1) and plan.delta[0] <= 4e-8 * 1.001
+
+
+@pytest.mark.parametrize("mean", [2.5e-8, 5e-8, 1e-7])
+def test_long_tasks_that_yield_to_short_ones_find_their_equilibrium(mean):
+    """Schrage and Miller's delays, for tasks of 2 s and of 1 s that each arise once a second."""
+    priors, process = (Exponential(mean), Uniform(0, 0.4 * mean)), Poisson(2, 100)
+    given = market([0.5, 0.5], [400, 200], priors=priors, devices=1, cpu=2e8, sharing="srpt", process=process)
+    plan = at_price(given, 1e-9)
+    long, short = plan.offload
+    slow = 1 + 1 / (1 - short) + (short + 4 * long) / (2 * (1 - short) * (1 - short - 2 * long))
+    quick = 1 + (short + long) / (2 * (1 - short))
+    assert plan.converged
+    assert long == pytest.approx(np.exp(-(slow / 4e8 + 1e-9) / mean))
+    assert short == pytest.approx(1 - (quick / 2e8 + 1e-9) / (0.4 * mean))
