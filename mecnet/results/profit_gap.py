@@ -10,11 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mecnet.emulation.records import CLOUD, EDGE
 from mecnet.game.formulas import belief_named
 from mecnet.game.numeric import ratio
 from mecnet.results.means import Means
 from mecnet.results.predicted import Predictions
 from mecnet.scenario.distributions import variance
+from mecnet.statistics.batches import traits_drawn
 from mecnet.statistics.estimates import FEWEST_TASKS, Sample, student
 from mecnet.statistics.measurements import Measurements
 
@@ -84,11 +86,16 @@ class _Gap:
     def _unpaid(self) -> Iterator[_Cause]:
         """Tasks that were sent and did not pay, against the refusals that the plan allows for."""
         tally, predictions = self._measured.tally, self._predictions
-        stations = range(tally.stations)[self._origins]
-        if not (sent := sum(tally.count(tally.station(own), "refused") for own in stations)):
+        # A stream's profit takes in the warm-up, which its other statistics leave out.
+        paid = int(tally.sums.statuses[self._origins, [EDGE, CLOUD]].sum())
+        sent = paid + int(tally.loads.unpaid[self._origins].sum())
+        if self._scenario.process == "rounds":
+            sent = sum(
+                tally.count(tally.station(own), "refused") for own in range(tally.stations)[self._origins]
+            )
+        if not sent:
             return
-        cells = (tally.program(j, own) for own in stations for j in range(tally.programs))
-        lost = 1 - sum(tally.count(cell, "uplink_delay") for cell in cells) / sent
+        lost = 1 - paid / sent
         planned = predictions.sent[self._origins].sum(axis=1)
         blind = belief_named(str(self._scenario.settings.game.belief)).formula.blind
         refusals = 0.0 if blind else float(planned @ np.nan_to_num(predictions.blocking[self._origins]))
@@ -122,6 +129,44 @@ class _Gap:
         )
         yield _Cause(text, _GENEROSITY * share * self._revenue)
 
+    def _latency(self) -> Iterator[_Cause]:
+        scenario, protocol = self._scenario, self._scenario.settings.protocol
+        if not protocol or not protocol.latency:
+            return
+        arrivals, share = scenario.settings.arrivals, protocol.latency / scenario.duration
+        if arrivals.period and arrivals.phase == "aligned":
+            share += arrivals.period / scenario.duration  # The first tick is at 0.
+        if scenario.trace:
+            share = float(np.mean(scenario.trace.time <= protocol.latency))
+        text = "devices have no offers until the first announcement reaches them (protocol.latency)"
+        yield _Cause(text, _GENEROSITY * min(share, 1.0) * self._revenue)
+
+    def _by_number(self, text: str, stations: slice) -> _Cause:
+        """One that acts through the number of tasks that arose, at each of these stations."""
+        predictions = self._predictions
+        arose = self._measured.tally.sums.statuses.sum(axis=1) / self._found.size
+        surplus = ratio(arose, predictions.tasks.sum(axis=1), 1.0) - 1
+        change = _GENEROSITY * float((surplus[:, None] * predictions.served * self._payments)[stations].sum())
+        return _Cause(text, max(-change, 0.0), max(change, 0.0))
+
+    def _demand(self) -> Iterator[_Cause]:
+        """Where the plan is known not to have the right number of tasks."""
+        scenario, arrivals = self._scenario, self._scenario.settings.arrivals
+        if arrivals.history and arrivals.history < scenario.duration:
+            yield _Cause("the plan knows only the start of the trace (arrivals.history)", math.inf, math.inf)
+        if arrivals.period and arrivals.phase == "aligned":
+            ticks = scenario.duration / arrivals.period
+            text = "the plan counts the last period only in part, but its tasks all come at its start"
+            yield _Cause(text, 0.0, _GENEROSITY * (math.ceil(ticks * (1 - 1e-9)) / ticks - 1) * self._revenue)
+        label = self._predictions.labels["queueing"]
+        if (
+            scenario.process == "closed"
+            and label["status"] == "approximation"
+            and not scenario.settings.mobility
+        ):
+            text = f"the plan only estimates how many tasks a closed stream brings, since {label['reason']}"
+            yield self._by_number(text, self._origins)
+
     def _backlogs(self) -> Iterator[_Cause]:
         """A task may be sent because its device's CPU is busy, or stay because the transmitter is."""
         cpu, radio = (min(load.mean.max(initial=0.0), 1.0) for load in self._measured.tally.loads.devices)
@@ -134,7 +179,7 @@ class _Gap:
         yield _Cause(text, radio * at_stake, cpu * at_stake)
 
     def _moves(self) -> Iterator[_Cause]:
-        scenario, tally, predictions = self._scenario, self._measured.tally, self._predictions
+        scenario = self._scenario
         settings, text = scenario.settings, "devices move, and each station plans for its average crowd"
         if not settings.mobility:
             return
@@ -143,12 +188,7 @@ class _Gap:
             yield _Cause(text, math.inf, math.inf)
             return
         # A task's choice does not depend on where it arises, so only their number at each station counts.
-        arose = tally.sums.statuses.sum(axis=1) / self._found.size
-        surplus = ratio(arose, predictions.tasks.sum(axis=1), 1.0) - 1
-        change = _GENEROSITY * float(
-            (surplus[:, None] * predictions.served * self._payments)[self._where].sum()
-        )
-        yield _Cause(text, max(-change, 0.0), max(change, 0.0))
+        yield self._by_number(text, self._where)
 
     def _classes(self) -> Iterator[_Cause]:
         catalogue, tally = self._scenario.catalogue, self._measured.tally
@@ -158,7 +198,13 @@ class _Gap:
             yield _Cause(text, _CLASS_SHARE * abs(whole.mean), _CLASS_SHARE * abs(whole.mean))
 
     def _one_draw(self) -> Iterator[_Cause]:
-        if (self._measured.tally.no_batches or "").startswith("devices keep"):
+        scenario, trace = self._scenario, self._scenario.trace
+        devices, radio = scenario.settings.devices, scenario.settings.radio
+        # A θ from a prior is the same on any device, and a phase counts only on a measured link.
+        felt = not devices.theta or devices.energy_weight or devices.queue or scenario.process == "closed"
+        unequal = traits_drawn(scenario) and (felt or (trace and trace.upload_time is not None))
+        phased = radio and radio.trace and scenario.settings.arrivals.phase == "random"
+        if self._measured.tally.no_batches and (unequal or phased):
             text = "the only replication has one draw of the devices, and the plan is for the average draw"
             yield _Cause(text, math.inf, math.inf)
 
@@ -167,7 +213,10 @@ class _Gap:
             return cause.up if self._size > 0 else cause.down
 
         gap = abs(self._size)
-        kinds = (self._unpaid, self._unheard, self._backlogs, self._moves, self._classes, self._one_draw)
+        kinds = (
+            *(self._unpaid, self._unheard, self._latency, self._demand),
+            *(self._backlogs, self._moves, self._classes, self._one_draw),
+        )
         causes = [cause for kind in kinds for cause in kind() if reach(cause) >= _NOTABLE * gap]
         listed = "; ".join(cause.text for cause in causes)
         if not causes or sum(map(reach, causes)) < gap - self._chance:

@@ -25,8 +25,9 @@ INSIDE, LATE, EARLY, LAYERS = range(4)
 ) = range(11)  # fmt: skip
 OVERHEAD, DEVICE_WAIT, CHANNEL_WAIT, TRANSFER, DOWNLOAD, IN_CLOUD, WAITS = range(7)
 # By station: the work and the uploads offered in the window, each with its sum of squares; then the edge
-# delay that lies past the duration, and that weighted by how far its task outlasts the warm-up.
-WORK, WORK_SQUARES, UPLOAD, UPLOAD_SQUARES, PAST_END, PAST_WARMUP, LOADS = range(7)
+# delay that lies past the duration, and that weighted by how far its task outlasts the warm-up; then the
+# tasks that its devices sent in vain, in the warm-up too.
+WORK, WORK_SQUARES, UPLOAD, UPLOAD_SQUARES, PAST_END, PAST_WARMUP, UNPAID, LOADS = range(8)
 # By device, for its CPU and its transmitter.
 CPU, TRANSMITTER = range(2)
 FREE_AT, USE, USE_SQUARES, USES, OVERLAPS = range(5)
@@ -198,6 +199,7 @@ def _add_in_time(
     if not plain:
         wait = block.device_wait[row] + block.channel_wait[row]
         at[AT_WAIT] += wait
+        sums.loads[Row(block.station[row]), UNPAID] += block.sent[row] and not remote
         begun += block.overhead[row] + block.device_wait[row]
         lost = block.overhead[row] - block.upload_time[row] - block.way_there[row]
         if (

@@ -37,8 +37,8 @@ class Batches:
         self._before, self.passed = now, self.passed + 1
 
 
-def _drawn_once(scenario: Scenario) -> bool:
-    """Whether devices keep, for a whole replication, something that the next one would draw anew."""
+def traits_drawn(scenario: Scenario) -> bool:
+    """Whether a stream's devices keep a CPU, place, shadowing or power that each replication draws anew."""
     settings, layout, radio = scenario.settings, scenario.layout, scenario.settings.radio
     listed = (
         layout.listed is not None and layout.listed.cpu is not None and not np.isnan(layout.listed.cpu).any()
@@ -49,9 +49,7 @@ def _drawn_once(scenario: Scenario) -> bool:
         if radio.shadowing or not (placed or isinstance(radio.distance, Constant)):
             return True
         drawn.append(radio.power)
-    return any(not isinstance(value, Constant | float | None) for value in drawn) or (
-        settings.arrivals.phase == "random" and len(layout.home) > 1
-    )
+    return any(not isinstance(value, Constant | float | None) for value in drawn)
 
 
 def obstacle(setup: Setup, tasks: int, series: Series, loads: Loads, traffic: Traffic | None) -> str | None:
@@ -59,7 +57,9 @@ def obstacle(setup: Setup, tasks: int, series: Series, loads: Loads, traffic: Tr
     scenario = setup.scenario
     if scenario.changes or setup.controlled:
         return "events or a controller change the stream as it runs"
-    if _drawn_once(scenario):
+    if traits_drawn(scenario) or (
+        scenario.settings.arrivals.phase == "random" and len(scenario.layout.home) > 1
+    ):
         return "devices keep what is drawn for them, such as their CPU or place, for a whole replication"
     links, cloud = traffic.overloaded if traffic else ((), False)
     over = len(links) or cloud or any(load.overloaded()[0].any() for load in loads.all)

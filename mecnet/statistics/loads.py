@@ -144,6 +144,11 @@ class Loads:
         return self._totals[:, a.WORK]
 
     @property
+    def unpaid(self) -> Floats:
+        """The tasks that each station's devices sent and that fell back or were dropped, at any time."""
+        return self._totals[:, a.UNPAID]
+
+    @property
     def past_end(self) -> float:
         return float(self._totals[:, a.PAST_END].sum())
 

@@ -7,7 +7,7 @@ import pytest
 from mecnet.experiments import running
 from mecnet.results.profit_gap import UNEXPLAINED
 from tests.generated.claims import claims_of
-from tests.support import run, summary_of
+from tests.support import run, summary_of, write
 
 STREAM = {
     "station": {"cpu": 1e10, "preinstalled": True},
@@ -23,6 +23,11 @@ WORDS = {
     "unheard": "protocol.loss",
     "queues": "devices.queue",
     "moves": "devices move",
+    "latency": "protocol.latency",
+    "history": "arrivals.history",
+    "last tick": "the last period",
+    "closed": "a closed stream",
+    "draw": "one draw",
     "unexplained": UNEXPLAINED,
 }
 
@@ -105,4 +110,56 @@ def test_a_cause_of_part_of_the_gap_leaves_it_unexplained(monkeypatch):
 def test_unequal_devices_excuse_only_a_single_replication(replications, cause, monkeypatch):
     misplan(monkeypatch, 2)
     keys = {"devices.cpu": {"dist": "uniform", "low": 5e8, "high": 1e9}, "run.replications": replications}
+    keys |= {"devices.theta": None, "radio.rate": 8e6, "programs.p.input": 1e6, "arrivals.rate": 0.1}
     assert cause in gap_of(summary_of(STREAM, keys))
+
+
+@pytest.mark.parametrize(
+    "drawn",
+    [
+        {"devices.cpu": {"dist": "uniform", "low": 5e8, "high": 1e9}},
+        {"arrivals": {"process": "periodic", "period": 5, "duration": 1000}},
+    ],
+)
+def test_a_draw_that_no_decision_depends_on_is_not_a_cause(drawn):
+    keys = {"protocol.request_loss": 0.3, "run.replications": 1}
+    assert named(summary_of(STREAM, keys | drawn)) == {"unpaid"}
+
+
+def test_tasks_refused_in_the_warm_up_count_as_unpaid(tmp_path):
+    """Of 500 tasks at once 5 are admitted, and so are all of the 500 that come one by one later."""
+    trace = write(tmp_path, "trace.csv", "time", *[0] * 500, *range(100, 600))
+    keys = {"arrivals": {"process": "trace", "file": trace, "warmup": 50}, "protocol.admission": 5}
+    keys |= {"devices.theta": 1e-9, "game.pricing": "fixed", "programs.p.price": 1e-10}
+    summary = summary_of(STREAM, keys)
+    assert named(summary) == {"unpaid"} and "49.5% of the tasks" in gap_of(summary)
+
+
+def test_a_plan_from_part_of_a_trace_is_a_known_cause(tmp_path):
+    trace = write(tmp_path, "trace.csv", "time", *range(0, 2000, 4), *range(2000, 4000))
+    summary = summary_of(STREAM, {"arrivals": {"process": "trace", "file": trace, "history": 2000}})
+    assert summary["profit"]["mean"] / summary["plan"]["profit"] == pytest.approx(2.5, rel=0.05)
+    assert named(summary) == {"history"}
+
+
+@pytest.mark.parametrize(
+    ("cause", "share", "keys"),
+    [
+        ("latency", 0.8, {"protocol": {"latency": 200, "timeout": 500}}),
+        ("last tick", 4 / (10 / 3), {"arrivals": {"process": "periodic", "period": 300, "phase": "aligned"}}),
+    ],
+)
+def test_the_ends_of_a_run_are_known_causes(cause, share, keys):
+    summary = summary_of(STREAM, {"run.replications": 200} | keys)
+    assert summary["profit"]["mean"] / summary["plan"]["profit"] == pytest.approx(share, rel=0.05)
+    assert named(summary) == {cause}
+
+
+def test_a_closed_streams_pace_is_a_cause_only_where_the_formula_is_not_exact(monkeypatch):
+    """The plan takes 0.5 s of weighted energy for time saved, so it expects devices back too soon."""
+    closed = {"arrivals": {"process": "closed", "think_time": {"dist": "exponential", "mean": 2}}}
+    energy = {"devices.kappa": 1e-27, "devices.power": 0.1, "devices.energy_weight": 0.5}
+    summary = summary_of(STREAM, closed | energy)
+    assert named(summary) == {"closed"} and "θ counts energy" in gap_of(summary)
+    misplan(monkeypatch, 1.5)
+    assert named(summary_of(STREAM, closed)) == {"unexplained"}
