@@ -88,7 +88,9 @@ class Prediction:
             waits, load = np.zeros(offload.size), np.nan
             if link in band.links:
                 process = market.process
-                cycle = market.devices * process.duration / self.tasks if isinstance(process, Closed) else 0.0
+                cycle = 0.0
+                if isinstance(process, Closed) and self.tasks:
+                    cycle = market.devices * process.duration / self.tasks
                 queue = band.queue(offload, link, cycle)
                 waits = band.admitted(queue, offload, link, self._queue)[1]
                 offload = offload * (1 - self.refused)

@@ -49,3 +49,11 @@ def test_an_open_verdict_names_the_largest_error():
     errors = [own["error"]["queueing"]["mean"] for phase in summary["phases"] for own in phase["programs"]]
     assert summary["headline"]["outcome"] == "undecided" and max(errors, key=abs) != errors[0]
     assert f"{max(errors, key=abs):+.1%}" in summary["headline"]["text"]
+
+
+def test_a_closed_stream_on_a_shared_band_can_lose_all_its_devices():
+    keys = {"devices.theta": None, "programs.a.input": 1e6, "programs.b.input": 1e6}
+    keys |= {"radio": {"rate": 8e6, "sharing": "time"}, "events": [{"at": 100, "set": {"devices.count": 0}}]}
+    summary = summary_of(STREAM, keys | {"arrivals": {"process": "closed", "think_time": 2, "duration": 200}})
+    for program in summary["phases"][1]["programs"]:
+        assert program["tasks"] == 0 and program["predicted"]["uplink_delay"] is None
