@@ -1,7 +1,8 @@
 """The best uniform price for a cache, under a belief that has no certificate.
 
 Each price tried costs an equilibrium, so those that cannot win are passed over: a higher price sells no more
-cycles than a lower one, and no price sells more than the CPU has.
+cycles than a lower one, and no price sells more than the CPU has. A limit on admission is the exception:
+a price that keeps small tasks away frees their places for large ones.
 """
 
 import math
@@ -46,6 +47,8 @@ class _Trials:
 
     def ceiling(self, low: float, high: float) -> float:
         """The most that a price in this range may earn."""
+        if self._game.queue.places and self._cached.sum() > 1:
+            return math.inf
         return _SLACK * high * self._sold[max(price for price in self._sold if price <= low)] - self._cost
 
     def best(self) -> Outcome:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
+import mecnet
 from mecnet.experiments.markets import build_markets
 from mecnet.game.beliefs import Game
 from mecnet.game.market import Periodic, Poisson
@@ -156,3 +157,20 @@ def test_long_tasks_that_yield_to_short_ones_find_their_equilibrium(mean):
     assert plan.converged
     assert long == pytest.approx(np.exp(-(slow / 4e8 + 1e-9) / mean))
     assert short == pytest.approx(1 - (quick / 2e8 + 1e-9) / (0.4 * mean))
+
+
+def test_a_higher_price_that_frees_places_for_larger_tasks_is_not_passed_over():
+    rows = [(0.32, 8.56e8, 1.124e7, 4.87), (0.81, 2.74e9, 2.687e7, 8.2)]
+    columns = ("popularity", "workload", "input", "deadline")
+    tables = {
+        "station": {"cpu": 2e9, "sharing": "edf"},
+        "programs": [{"name": f"p{j}", **dict(zip(columns, row, strict=True))} for j, row in enumerate(rows)],
+        "devices": {"count": 20, "cpu": 5e8},
+        "radio": {"rate": {"dist": "choice", "values": [4e6, 2e7]}},
+        "arrivals": {"process": "poisson", "rate": 3, "duration": 100},
+        "protocol": {"admission": 5},
+    }
+    given = build_markets(mecnet.load(tables))[0]
+    plan = price_cache(given, np.ones(2, bool), pricing="uniform", belief="queueing")
+    assert_equilibrium(given, plan)
+    assert plan.profit >= max(at_price(given, price).profit for price in np.linspace(1e-10, 1.5e-9, 57))
