@@ -75,8 +75,7 @@ class _Classifier:
             limited=bool(self._limited),
             continuous=drawn.continuous,
         )
-        # A sample misses part of a heavy tail, and the mean is known.
-        return found._replace(workload=found.workload * mean / (found.share @ found.workload))
+        return found.with_mean(mean)
 
 
 def _lanes(routes: Destinations) -> tuple[Ints, Floats, Floats]:

@@ -70,6 +70,26 @@ def test_a_lone_station_serves_what_it_planned_against_the_cloud():
     assert result.summary["network"]["cloud"]["delay"] == pytest.approx(0.1)
 
 
+def test_tasks_of_one_size_that_are_tied_between_two_places_divide_as_planned():
+    """A long task's cycle costs 1 + 0.5 + 2·1/2 ns in the cloud, and 1/(1 - ρ) ns at the station, so ρ = 0.6.
+
+    The short tasks bring 0.4 of that and a quarter of the long ones the rest, which leaves 0.3 a second.
+    """
+    sizes = {"dist": "choice", "values": [5e8, 2e9], "weights": [2, 1]}
+    scenario = {
+        "station": {"cpu": 1e9, "preinstalled": True},
+        "programs": [{"name": "p", "workload": sizes, "price": 0}],
+        "devices": {"count": 10, "cpu": 1e7, "theta": 1e-7},
+        "cloud": {"cpu": 1e9, "price": 5e-10, "latency": 1},
+        "game": {"pricing": "fixed"},
+        "arrivals": {"process": "poisson", "rate": 0.12, "duration": 2000},
+    }
+    summary = run(scenario).summary
+    (flow,) = [own for own in summary["network"]["flows"] if own["server"] == "cloud"]
+    assert flow["predicted_tasks"] == pytest.approx(0.3 * 2000, rel=1e-6)
+    assert_flows_hold(summary)
+
+
 def test_two_competing_stations_serve_what_they_planned():
     result = run("competition", SHORT)
     for name in ("west", "east"):

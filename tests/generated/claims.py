@@ -88,7 +88,10 @@ def _is_exact(labels):
 def _believes_truly(summary, labels):
     stages = [labels[key]["status"] for key in ("uplink_delay", "device_wait") if key in labels]
     true = summary["plan"]["belief"] == "queueing" and set(stages) <= {"exact"}
-    return true and not summary["network"] and not summary["downlink_use"] and not summary["phases"]
+    stretched = summary["downlink_use"] or any(
+        own["downlink_stretch"] > 1 for own in summary["plan"]["stations"]
+    )
+    return true and not summary["network"] and not stretched and not summary["phases"]
 
 
 def _from_records(name, predicted, tasks, column, label, summary):

@@ -21,6 +21,20 @@ class Classes(NamedTuple):
     spread: Floats
     curves: list[Curve]
 
+    def with_mean(self, mean: float) -> "Classes":
+        """Corrected to the known mean workload, which a sample misses, most of all in a heavy tail.
+
+        Classes of equal tasks keep their workloads and change their shares. A whole class can be tied between
+        two places, and the least change in its workload would send the real tasks all one way.
+        """
+        sampled = float(self.share @ self.workload)
+        offset = self.workload - sampled
+        if self.spread.max() < 1e-20 and (variance := self.share @ offset**2) > 1e-20 * sampled**2:
+            tilt = offset * (mean - sampled) / variance
+            if np.abs(tilt).max() < 1:
+                return self._replace(share=self.share * (1 + tilt))
+        return self._replace(workload=self.workload * mean / sampled)
+
 
 def whole(workload: float, bits: float, curve: Curve) -> Classes:
     """All tasks in one class."""
