@@ -60,6 +60,17 @@ class Layout:
         rank = np.arange(len(self.home)) - np.searchsorted(self.home, self.home)
         return np.flatnonzero(rank < (self.counts[self.home] if count is None else count))
 
+    def by_place(self) -> Ints:
+        """The devices, station by station: by first coordinate, second coordinate and name.
+
+        Stations without coordinates come last, and the cells of a grid go by their numbers.
+        """
+        if self.topology.format == "generated":
+            return np.arange(len(self.home))
+        first, second = self.topology.positions.points.T
+        rank = np.argsort(np.lexsort((np.array(self.names), second, first)))
+        return np.argsort(rank[self.home], kind="stable")
+
     def only(self, station: int) -> "Layout":
         """The same network with every device taken away but those that this station starts with."""
         kept = np.zeros(len(self.home), bool)

@@ -137,25 +137,41 @@ def _with_catalogue(document: Document, inputs: Inputs) -> Document:
     return document
 
 
-def _number_devices(trace: Trace, layout: Layout, cut: bool) -> Trace:
-    """The trace with its devices numbered as the layout's: by name, by number, or else in order."""
+def _unplaced(layout: Layout, index: list[int], rule: str) -> str:
+    """No file says where a trace's devices are, so the load of each station rests on a convention."""
+    counts = np.bincount(layout.home[index], minlength=len(layout.names)).tolist()
+    shares = sorted(zip(layout.names, counts, strict=True), key=lambda share: (-share[1], share[0]))
+    return (
+        f"No file places the trace's devices, so {rule}: "
+        f"{limits.some([f'{name} gets {count:,}' for name, count in shares])}. "
+        "List them in network.devices to choose their stations."
+    )
+
+
+def _number_devices(trace: Trace, layout: Layout, settings: Settings, warnings: list[str]) -> Trace:
+    """The trace with its devices numbered as the layout's: by name, by number, or else by place."""
     if trace.device is None:
         return trace
-    total = len(layout.home)
+    total, rule = len(layout.home), None
     known = {name: i for i, name in enumerate(layout.listed.names)} if layout.listed else {}
     numbered = [int(name) for name in trace.devices if name.isdecimal() and len(name) < 10]
     if all(name in known for name in trace.devices):
         index = [known[name] for name in trace.devices]
     elif known:
         name = next(name for name in trace.devices if name not in known)
+        cut = settings.network and settings.network.area
         mend = "network.area may have left it out, and does not cut a trace" if cut else suggest(name, known)
         raise InputError(f"arrivals.file: its device '{name}' is not listed; {mend}")
     elif len(set(numbered)) == len(trace.devices) and max(numbered) < total:
-        index = numbered
+        index, rule = numbered, "their numbers count from 0 through the stations as these are listed"
     elif len(trace.devices) <= total:
-        index = list(range(len(trace.devices)))
+        index = layout.by_place()[: len(trace.devices)].tolist()
+        rule = "in order of name they fill one station after another"
     else:
         raise InputError(f"devices.count: the trace has {len(trace.devices)} devices; raise or remove it")
+    # Devices that walk start anywhere, whichever station they are counted at.
+    if rule and np.count_nonzero(layout.counts) > 1 and not settings.mobility:
+        warnings.append(_unplaced(layout, index, rule))
     return replace(trace, device=np.array(index)[trace.device])
 
 
@@ -195,8 +211,7 @@ def _assemble(document: Document, settings: Settings, inputs: Inputs) -> Scenari
     changes = parse_changes(settings.events, catalogue.names)
     most = max((int(change.value) for change in changes if change.what == "count"), default=0)
     layout = on_one_clock(build_layout(settings, inputs, count, most), trace, settings.mobility, inputs)
-    cut = bool(settings.network and settings.network.area)
-    trace = _number_devices(trace, layout, cut) if trace else None
+    trace = _number_devices(trace, layout, settings, inputs.warnings) if trace else None
     inputs.warnings += [*_unused(settings, trace, layout), *clock_warnings(layout, trace, duration)]
     if trace and settings.controller and (arrivals.history or duration) >= duration:
         inputs.warnings.append(
