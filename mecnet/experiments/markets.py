@@ -74,6 +74,7 @@ def build_markets(scenario: Scenario) -> tuple[Market, ...]:
             workload=np.array([cycles.mean for cycles in demand.workloads]),
             size=catalogue.size,
             cost=catalogue.cost,
+            precedence=catalogue.precedence,
             priors=demand.priors,
             process=process,
             local_time=demand.local_time,

@@ -9,11 +9,12 @@ from mecnet.arrays import Bools
 from mecnet.game.beliefs import Outcome
 from mecnet.game.knapsack import fill
 from mecnet.game.market import Market
+from mecnet.ranking import highest_first
 
 
 def most_popular(market: Market) -> Bools:
     """Programs in order of popularity, passing over any that no longer fit."""
-    order = np.argsort(-market.popularity, kind="stable")
+    order = highest_first(market.popularity, market.precedence)
     return fill(np.zeros(order.size, dtype=bool), order, market.size, market.room)
 
 

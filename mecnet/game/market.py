@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from mecnet.arrays import Bools, Floats
+from mecnet.arrays import Bools, Floats, Ints
 from mecnet.game.priors import Prior
 from mecnet.game.transient.samples import Uploads
 from mecnet.game.workloads import Workload
@@ -96,6 +96,8 @@ class Market:
     """Samples of each program's tasks, drawn when they are first asked for."""
     detour: Detour | None = None
     """Set by the solver while it plans for a shared band."""
+    precedence: Ints | None = None
+    """Of programs that a rule for the cache finds equally good, the lowest goes first. None: as listed."""
 
     @property
     def room(self) -> float:

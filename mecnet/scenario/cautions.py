@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mecnet.ranking import levels
 from mecnet.scenario import limits
 from mecnet.scenario.endless import nears_zero, slow_downlink, slow_uplink
 from mecnet.scenario.model import Scenario
@@ -62,10 +63,29 @@ def _left_out(scenario: Scenario) -> Iterator[str]:
             )
 
 
+def _equally_popular(scenario: Scenario) -> Iterator[str]:
+    """Popularity leaves the cache open if a program is left out that would fit in its equals' place."""
+    catalogue, game = scenario.catalogue, scenario.settings.game
+    if game.solver != "popular" and (game.pricing != "none" or scenario.settings.controller):
+        return
+    level, size = levels(catalogue.popularity), catalogue.size
+    tied = np.zeros(len(level), bool)
+    for storage in np.unique(scenario.layout.storage[scenario.layout.storage < size.sum()]).tolist():
+        held = catalogue.most_popular(storage)
+        for own in np.intersect1d(level[held], level[~held]):
+            equals = (level == own) & (size <= storage * (1 + 1e-12) - size @ (held & (level > own)))
+            tied |= equals & (equals & ~held).any()
+    if names := sorted(name for name, own in zip(catalogue.names, tied, strict=True) if own):
+        yield (
+            f"Equally popular programs do not all fit: {limits.some(names)}. The smaller is kept first, then "
+            "the heavier, then the cheaper; give them different popularities to choose."
+        )
+
+
 def cautions(scenario: Scenario) -> list[str]:
     """All that a checked scenario should be warned of."""
     return [
         caution
-        for rule in (_heavy_tails, _order, _own_values, _left_out, radio_cautions)
+        for rule in (_heavy_tails, _order, _own_values, _left_out, _equally_popular, radio_cautions)
         for caution in rule(scenario)
     ]

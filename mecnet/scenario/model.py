@@ -9,7 +9,8 @@ import numpy as np
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.files.source import Source
 from mecnet.files.traces import Trace
-from mecnet.scenario.distributions import Constant, Distribution
+from mecnet.ranking import highest_first, levels
+from mecnet.scenario.distributions import Constant, Distribution, variance
 from mecnet.scenario.document import Document
 from mecnet.scenario.events import DEMAND, Change
 from mecnet.scenario.layout import Layout
@@ -52,10 +53,28 @@ class Catalogue:
     def workload(self) -> Floats:
         return np.array([workload.mean for workload in self.workloads])
 
+    @cached_property
+    def moments(self) -> tuple[Floats, Floats]:
+        """The means and the standard deviations, each with a row for workloads, inputs and outputs."""
+        drawn = (self.workloads, self.inputs, self.outputs)
+        means = np.array([[size.mean for size in own] for own in drawn])
+        return means, np.sqrt([[variance(size) for size in own] for own in drawn])
+
+    @cached_property
+    def precedence(self) -> Ints:
+        """Each program's rank, from 0, where a rule for the cache finds several equally good.
+
+        The smaller goes first, then the heavier, then the cheaper. Names come after all else.
+        """
+        (workload, *sizes), spreads = self.moments
+        rest = (*sizes, *spreads, self.install_time, self.deadline, -self.priority, self.price)
+        columns = [levels(own) for own in (self.size, -workload, self.cost, *rest)]
+        return np.argsort(np.lexsort([np.array(self.names), self.drop, *columns[::-1]]))
+
     def most_popular(self, storage: float) -> Bools:
-        """The programs that fit in order of popularity; of equals, the smaller first, then the heavier."""
+        """The programs that fit in order of popularity, and equals by `precedence`."""
         held, room = np.zeros(len(self.names), bool), storage * (1 + 1e-12)
-        for program in np.lexsort((np.array(self.names), -self.workload, self.size, -self.weights)):
+        for program in highest_first(self.popularity, self.precedence):
             if self.size[program] <= room:
                 held[program], room = True, room - self.size[program]
         return held

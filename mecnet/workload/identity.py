@@ -6,17 +6,15 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from mecnet.arrays import Floats, Ints
+from mecnet.arrays import Ints
 from mecnet.files.places import Positions
-from mecnet.scenario.distributions import variance
+from mecnet.ranking import OFF_ROUND, levels
 from mecnet.scenario.geometry import in_space
 from mecnet.scenario.layout import Layout
 from mecnet.scenario.model import Catalogue, Scenario
 from mecnet.workload.randomness import Randomness, Uniforms, derive
 from mecnet.workload.splitmix import Keys
 
-# Values are rounded at a point where no round number lies, so that a change of units cannot tip one over.
-_OFF_ROUND = 1 / np.pi
 _KEYS: WeakKeyDictionary[Layout, Keys] = WeakKeyDictionary()
 _ORDERS: WeakKeyDictionary[Catalogue, Ints] = WeakKeyDictionary()
 
@@ -38,7 +36,7 @@ def _by_name(names: Iterable[str]) -> Keys:
 
 def _by_place(names: Sequence[str], positions: Positions) -> Keys:
     """By position, to the metre. Names count only without one, and after the first at one place."""
-    metres = np.floor(in_space(positions) + _OFF_ROUND)
+    metres = np.floor(in_space(positions) + OFF_ROUND)
     keys = np.ones(len(names), np.uint64)
     for axis in metres.T:
         keys = derive(keys, np.ascontiguousarray(axis).view(np.uint64))
@@ -86,13 +84,9 @@ def program_order(catalogue: Catalogue) -> Ints:
 
 
 def _order_of(catalogue: Catalogue) -> Ints:
-    def roughly(values: Floats) -> Floats:
-        rounded: Floats = np.floor(100 * np.arcsinh(1e30 * values) + _OFF_ROUND)
-        return rounded
-
-    sizes = (np.array([size.mean for size in own]) for own in (catalogue.inputs, catalogue.outputs))
-    drawn = (catalogue.workloads, catalogue.inputs, catalogue.outputs)
-    spreads = (np.sqrt([variance(size) for size in own]) for own in drawn)
+    means, spreads = catalogue.moments
     rest = (catalogue.size, catalogue.cost, catalogue.deadline, catalogue.priority, catalogue.price)
-    columns = [catalogue.workload, *sizes, catalogue.popularity, *rest, *spreads, catalogue.install_time]
-    return np.lexsort([np.array(catalogue.names), *map(roughly, columns[::-1])])
+    columns = [*means, catalogue.popularity, *rest, *spreads, catalogue.install_time]
+    return np.lexsort(
+        [np.array(catalogue.names), catalogue.drop, *(levels(own, 0.01) for own in columns[::-1])]
+    )

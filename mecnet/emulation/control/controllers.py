@@ -189,7 +189,9 @@ class Control:
         """
         market, station, pricing = self._estimate(), self._station, self._scenario.settings.game.pricing
         held = among(station.wanted, market)
-        order = np.lexsort((~held, -score, ~held | among(station.installed, market)))
+        order = np.lexsort(
+            (self._scenario.catalogue.precedence, ~held, -score, ~held | among(station.installed, market))
+        )
         eligible, free = held | (score > -math.inf), pricing == "none"
         eligible &= free or Game(market, self._belief).ceiling > 0
         for attempt in range(_REFILLS + 1):

@@ -12,6 +12,7 @@ from mecnet.emulation.control.station import Station
 from mecnet.emulation.offers import Sightings
 from mecnet.game.market import Closed, Market, Plan
 from mecnet.game.solve import price_cache, solve
+from mecnet.ranking import highest_first
 from mecnet.scenario.model import Scenario
 
 # The least share of the tasks that a program is priced for. One that nobody wants yet needs a price too.
@@ -75,6 +76,8 @@ class Loader:
         memory = (settings.controller and settings.controller.memory) or math.inf
         self._station, self._size, self._room = station, market.size, market.room
         self._rule = rule(market.size, market.cost + times, memory)
+        # Only programs that were never wanted tie under a rule, and of those the least popular goes first.
+        self._rank = np.argsort(highest_first(market.popularity, market.precedence)[::-1]).tolist()
         self._pricing = (rule, tuple(times.tolist()), settings.game.pricing, belief)
         self._listed = {market: listed}
         self.reprice(market)
@@ -95,7 +98,8 @@ class Loader:
         if program in station.wanted or program not in self._offers:
             return
         excess, victims = math.fsum(self._size[[*station.wanted, program]]) - self._room, []
-        for j in self._rule.order([j for j in station.wanted if j in station.installed and self._size[j]]):
+        removable = [j for j in station.wanted if j in station.installed and self._size[j]]
+        for j in self._rule.order(sorted(removable, key=self._rank.__getitem__)):
             if excess <= 0:
                 break
             excess -= self._size[j]

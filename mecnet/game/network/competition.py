@@ -17,6 +17,7 @@ from mecnet.game.network.beliefs import NetworkGame
 from mecnet.game.network.deviations import Deviations, customers, neighbourhood
 from mecnet.game.network.model import Network, Offer
 from mecnet.game.network.residual import residual
+from mecnet.ranking import highest_first
 
 _SWEEPS = 25
 _EFFORT = 4_000_000  # Entries solved for, after which no sweep starts unless a budget asks for it.
@@ -124,7 +125,7 @@ class _Search:
 def _other_caches(market: Market, price: Floats, usual: float, sweep: int) -> Iterator[Floats]:
     """Offers with one more program, in place of none or of one; the most demanded first."""
     held = np.isfinite(price)
-    wanted = np.argsort(-market.popularity * market.workload, kind="stable")
+    wanted = highest_first(market.popularity * market.workload, market.precedence)
     for added in np.roll(wanted[~held[wanted]], -sweep):
         more = np.where(np.arange(price.size) == added, usual, price)
         if market.fits(np.isfinite(more)):
