@@ -24,7 +24,7 @@ from mecnet.experiments.result import Result
 from mecnet.workload import arrivals
 from tests.generated.books import assert_books_balance
 from tests.generated.claims import Claim, claims_of, error_of
-from tests.generated.rewrites import NEW_NAMES, nudged, reordered, restated
+from tests.generated.rewrites import new_names, nudged, reordered, restated
 from tests.generated.scenarios import draw
 
 SHORT = 250
@@ -122,7 +122,7 @@ def engines_agree(trial):
 def units_and_names_change_nothing(trial):
     original, other = trial.short_result, trial.run(restated(trial.short))
     assert other.summary["plan"]["profit"] == approx(original.summary["plan"]["profit"], rel=1e-6)
-    renamed = original.tasks.replace(dict.fromkeys(("program", "station", "server"), NEW_NAMES))
+    renamed = original.tasks.replace(dict.fromkeys(("program", "station", "server"), new_names(trial.short)))
     pd.testing.assert_frame_equal(other.tasks, renamed, rtol=1e-5, atol=1e-9)
 
 

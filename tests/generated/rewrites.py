@@ -39,9 +39,25 @@ def tables_of(draft):
             yield section, table
 
 
+def new_names(draft):
+    """Other names in another alphabetical order, except among programs that differ in nothing but the name.
+
+    Only the name can say which of those gets a keyed draw (docs/scenario.md, "Random draws") or the last
+    room in a cache (docs/solver.md). Where there is either, they keep their order among themselves.
+    """
+    names = dict(NEW_NAMES)
+    if draft["network"] or draft["arrivals.process"] == "periodic" or draft["station.storage"]:
+        for program in draft["programs"]:
+            twins = sorted(
+                own["name"] for own in draft["programs"] if own | {"name": program["name"]} == program
+            )
+            names |= zip(twins, sorted(NEW_NAMES[name] for name in twins), strict=True)
+    return names
+
+
 def restated(draft):
-    """In other units, and with other names in another alphabetical order."""
-    draft = draft.replacing(NEW_NAMES)
+    """In other units, and with other names."""
+    draft = draft.replacing(new_names(draft))
     for section, table in tables_of(draft):
         for key, value in table.items():
             if unit := _UNIT_OF.get(f"{section}.{key}", _UNIT_OF.get(key)):
