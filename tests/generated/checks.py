@@ -136,7 +136,7 @@ def order_changes_nothing(trial):
         assert other["tasks"]["generated"] == approx(original["tasks"]["generated"], rel=0.02)
 
 
-def _alike(first, second, what):
+def _alike(first, second, what, means):
     """The main means of two runs, within 1% and the noise of both."""
     found = [
         Claim(f"planned profit {what}", first["plan"]["profit"], second["plan"]["profit"], 0, slack=0.01)
@@ -145,7 +145,7 @@ def _alike(first, second, what):
         ("profit", first["profit"], second["profit"]),
         ("utilisation", first["utilisation"], second["utilisation"]),
     ]
-    pairs += [(key, first["devices"][key], second["devices"][key]) for key in ("delay", "missed_deadlines")]
+    pairs += [(key, first["devices"][key], second["devices"][key]) for key in means]
     for key, one, other in pairs:
         if one and other:
             error = math.hypot(error_of(one, first), error_of(other, second))
@@ -155,10 +155,20 @@ def _alike(first, second, what):
     return found
 
 
+def _share_on_deadline(trial):
+    deadlines = {own["name"]: own.get("deadline", math.inf) for own in trial.long["programs"]}
+    tasks = trial.result.tasks
+    return np.isclose(tasks["delay"], tasks["program"].astype(str).map(deadlines), rtol=1e-9, atol=0).mean()
+
+
 def a_tiny_change_makes_a_tiny_change(trial):
-    draft, change = nudged(trial.long)
+    """Where tasks end on their deadline, a spread truly makes half of them late. Rounding must not."""
+    draft, change, spread = nudged(trial.long)
+    means = ("delay",) if spread and _share_on_deadline(trial) else ("delay", "missed_deadlines")
     trial.assert_claims(
-        lambda result, overrides: _alike(result.summary, trial.summary(draft, overrides), f"with {change}")
+        lambda result, overrides: _alike(
+            result.summary, trial.summary(draft, overrides), f"with {change}", means
+        )
     )
 
 

@@ -107,8 +107,11 @@ def _nudges(draft):
 
 
 def nudged(draft):
-    """With a number a hair larger, a constant spread by a hair, or a 0 made a hair; and what changed."""
+    """With a number a hair larger, a constant spread by a hair, or a 0 made a hair.
+
+    With it come what changed, and whether that was a spread.
+    """
     draft = draft.copy()
     section, table, key, value = random.Random(draft["seed"]).choice(list(_nudges(draft)))
     table[key] = value
-    return draft, f"{section}.{key} = {value}"
+    return draft, f"{section}.{key} = {value}", isinstance(value, dict)
