@@ -208,6 +208,11 @@ def dependence(measured: Measurements, *, phase: bool = False, apart: tuple[str,
     )
 
 
+def some_uncovered(measured: Measurements) -> bool:
+    """Whether tasks arose with no uplink."""
+    return bool(measured.tally.links and measured.tally.links.uncovered)
+
+
 def is_instant(scenario: Scenario, market: Market, offload: Floats) -> bool:
     """Whether no offloaded task spends any time on its way to the CPU or back."""
     settings, used = scenario.settings, offload > 0

@@ -14,12 +14,11 @@ from mecnet.game.formulas import FORMULAS
 from mecnet.game.market import Open
 from mecnet.game.network.routing import Flows
 from mecnet.game.numeric import ratio
-from mecnet.results.labels import dependence, is_instant
+from mecnet.results.labels import dependence, is_instant, some_uncovered
 from mecnet.results.predicted import Predictions
 from mecnet.results.predictions_cells import Cells, predict_cells
 from mecnet.results.predictions_links import Transfers
 from mecnet.scenario.destinations import destinations_of
-from mecnet.scenario.distributions import can_be_zero
 from mecnet.statistics.measurements import Measurements
 
 _ROUTED = ("cloud", "network.reach", "game.policy")
@@ -28,12 +27,10 @@ _TRACE = 1e-4  # A smaller share of a server's tasks changes no delay.
 
 def why_no_flows(measured: Measurements) -> str | None:
     """Why the flows between places have no prediction, if they have none."""
-    setup, links = measured.setup, measured.tally.links
+    setup = measured.setup
     if setup.routing is None or setup.routing.expected is None or setup.policy is not None:
         return "this policy's flows between places have no formula"
-    settings = setup.scenario.settings
-    deaf = settings.downlink and settings.downlink.rate and can_be_zero(settings.downlink.rate)
-    if settings.game.policy not in ("threshold", "never") and (deaf or (links and links.uncovered)):
+    if setup.scenario.settings.game.policy not in ("threshold", "never") and some_uncovered(measured):
         return "tasks out of coverage stay local, and this policy's flows would count them"
     return None
 

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from mecnet.emulation.control.cold_starts import predict_hits
-from mecnet.game.claims import Label, weakest
+from mecnet.game.claims import Label, approximation, bound, weakest
 from mecnet.game.formulas import FORMULAS
+from mecnet.results.labels import some_uncovered
 from mecnet.results.means import Means, per_task
 from mecnet.results.predicted import Predictions
 from mecnet.results.shapes import Causes, Delay, ProgramResult
@@ -14,6 +15,13 @@ from mecnet.statistics.estimates import FEWEST_TASKS, Estimate, error_of, number
 from mecnet.statistics.measurements import Measurements
 
 _LEVELS = np.array([0.5, 0.95, 0.99])
+
+
+def _allowing_for_coverage(hits: Label, measured: Measurements) -> Label:
+    if not hits["status"] or not some_uncovered(measured):
+        return hits
+    reason = "it leaves out that a task out of coverage gets no offer, and so is no hit"
+    return bound("an upper", reason) if hits["status"] == "exact" else approximation(reason)
 
 
 class ProgramWriter:
@@ -28,7 +36,7 @@ class ProgramWriter:
             hits = [predict_hits(self._setup, station) for station in range(self._tally.stations)]
             unknown = np.full(self._tally.programs, np.nan)
             self._hits = np.array([unknown if own.shares is None else own.shares for own in hits])
-            self.labels["hits"] = weakest([own.label for own in hits])
+            self.labels["hits"] = _allowing_for_coverage(weakest([own.label for own in hits]), measured)
         poolings = (False, True) if self._tally.stations > 1 else (False,)
         self._quantiles = np.hstack([self._tally.quantiles(_LEVELS, pooled) for pooled in poolings])
         self._shared_rounds = (

@@ -137,3 +137,15 @@ def test_a_review_reprices_for_a_crowd_and_a_program_that_was_never_wanted():
         sold = tasks.query("arrival > 10 and program == 'd' and status == 'edge'")
         prices.append((sold.payment / sold.workload).mean())
     assert 4e-10 < prices[0] < 5e-10 < prices[1]
+
+
+def test_tasks_out_of_coverage_make_the_predicted_hits_a_bound(tmp_path):
+    """A quarter of the tasks have no link, and the rest meet LRU's stack."""
+    rates = write(tmp_path, "rates.csv", "rate", "0", *["1e8"] * 3)
+    radio = {"rate": {"dist": "samples", "file": rates, "column": "rate"}}
+    source = scenario("lru", [{"input": 1e5}] * 4, devices={"count": 10, "cpu": 1e9}, radio=radio)
+    summary = run(source, {"arrivals.duration": 2000}, engine=None).summary
+    label = summary["predictions"]["hits"]
+    assert label["status"] == "bound" and "upper" in label["reason"] and "coverage" in label["reason"]
+    for program, share in zip(summary["programs"], stack_shares(Q, 2), strict=True):
+        assert_matches(program["hits"], 0.75 * share, summary)
