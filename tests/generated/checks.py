@@ -133,7 +133,10 @@ def order_changes_nothing(trial):
     profits = [{own["name"]: own["profit"] for own in s["plan"]["stations"]} for s in (original, other)]
     assert profits[1] == approx(profits[0], rel=1e-3, abs=1e-9)
     if draft["network"]:
-        assert other["tasks"]["generated"] == approx(original["tasks"]["generated"], rel=0.02)
+        # Tasks of one instant go in their devices' order, and a closed stream then takes another course.
+        tasks, count = trial.short_result.tasks, original["tasks"]["generated"]
+        tied = draft["arrivals.process"] == "closed" and tasks.duplicated(["replication", "arrival"]).any()
+        assert other["tasks"]["generated"] == approx(count, rel=0.02, abs=tied * 4 * math.sqrt(2 * count))
 
 
 def _alike(first, second, what, means):

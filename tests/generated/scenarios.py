@@ -427,6 +427,9 @@ class _Drawing:
             | pick({"set": pick(*supply), "station": pick(None, where)}, {"set": pick(*demand or supply)})
             for step in sorted(self.rng.sample(range(5), pick(1, 2, 3)))
         ]
+        for event in self.tables["events"]:
+            if event["replan"] == "plan" and f"programs.{name}.price" in event["set"]:
+                event["replan"] = "beliefs"  # A new plan would undo the price, and is refused.
 
     def run(self):
         draft = self.draft
