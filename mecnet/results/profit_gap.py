@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mecnet.emulation.records import CLOUD, EDGE
+from mecnet.emulation.records import CLOUD, EDGE, LOCAL
 from mecnet.game.formulas import belief_named
 from mecnet.game.numeric import ratio
 from mecnet.results.means import Means
@@ -149,6 +149,19 @@ class _Gap:
         change = _GENEROSITY * float((surplus[:, None] * predictions.served * self._payments)[stations].sum())
         return _Cause(text, max(-change, 0.0), max(change, 0.0))
 
+    def _by_share(self) -> _Cause:
+        """Where devices that come back sooner than others also decide otherwise."""
+        statuses, predictions = self._measured.tally.sums.statuses[self._origins], self._predictions
+        sent, tasks = (float(own[self._origins].sum()) for own in (predictions.sent, predictions.tasks))
+        planned = sent / tasks if tasks else 0.0
+        share = 1 - statuses[:, LOCAL].sum() / max(statuses.sum(), 1)
+        change = _GENEROSITY * (share / planned - 1) * self._revenue if planned else 0.0
+        text = (
+            "devices that come back sooner bring more of the tasks, so "
+            f"{_percent(share)} were sent where the plan expects {_percent(planned)}"
+        )
+        return _Cause(text, max(-change, 0.0), max(change, 0.0))
+
     def _demand(self) -> Iterator[_Cause]:
         """Where the plan is known not to have the right number of tasks."""
         scenario, arrivals = self._scenario, self._scenario.settings.arrivals
@@ -166,6 +179,10 @@ class _Gap:
         ):
             text = f"the plan only estimates how many tasks a closed stream brings, since {label['reason']}"
             yield self._by_number(text, self._origins)
+            devices = scenario.settings.devices
+            own_theta = not devices.theta or devices.energy_weight
+            if scenario.layout.listed or (traits_drawn(scenario) and own_theta):
+                yield self._by_share()
 
     def _backlogs(self) -> Iterator[_Cause]:
         """A task may be sent because its device's CPU is busy, or stay because the transmitter is."""

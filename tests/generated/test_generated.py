@@ -78,6 +78,7 @@ def test_a_generated_scenario_passes_every_check(seed, tmp_path):
         pytest.param(591, id="a threshold in the gap between two clusters of theta"),
         pytest.param(726, id="tolls that are all rounding on idle cores"),
         pytest.param(743, id="a price at the edge of a class of tasks"),
+        pytest.param(2583, id="faster devices that send more of a closed stream's tasks"),
         pytest.param(798, id="sixteen servers, most of them idle"),
         pytest.param(799, id="periodic tasks that are refused less often than planned"),
         pytest.param(820, id="a trace whose refused tasks are not typical ones"),
