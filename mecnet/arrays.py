@@ -1,4 +1,4 @@
-"""Names for the array types that every package passes around."""
+"""The array types that every package passes around, and an order that is the same on every processor."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,3 +6,18 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+
+
+def stable_order(values: Floats) -> Ints:
+    """As a stable `argsort` along the last axis, and several times as fast on long ones. For no NaN.
+
+    NumPy's default sort leaves equal values in an order that depends on the processor, and results must not.
+    """
+    order = values.argsort()
+    ordered = np.take_along_axis(values, order, -1)
+    rises = ordered[..., 1:] != ordered[..., :-1]
+    if rises.all():
+        return order
+    offsets = np.insert(rises.cumsum(axis=-1), 0, 0, axis=-1) * order.shape[-1]
+    stable: Ints = np.sort(order + offsets) - offsets
+    return stable

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mecnet.arrays import Bools, Floats
+from mecnet.arrays import Bools, Floats, stable_order
 from mecnet.game.market import Closed, Market, Open
 from mecnet.game.numeric import ratio
 from mecnet.game.priors import Point, Prior, Uniform, from_samples
@@ -47,7 +47,7 @@ class _Ranked:
         theta = sample.theta - (np.array(stretch) - 1) @ per_cycle
         theta[~covered] = theta[covered].min(initial=0.0) - 1e-9
         self.sample = replace(sample, theta=theta)
-        order = np.argsort(-theta)
+        order = stable_order(-theta)
         self.theta, self.workload = theta[order], sample.workload[order]
         self.times, self._per_cycle = times.take(order, axis=1), per_cycle.take(order, axis=1)
         # Tasks that tie offload at random, so the sums run straight across an atom.

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from mecnet.arrays import Bools, Floats
+from mecnet.arrays import Bools, Floats, stable_order
 from mecnet.game.beliefs import Game, Outcome
 from mecnet.game.numeric import between, crossing, ratio
 from mecnet.game.ties import in_stations_favour
@@ -198,7 +198,7 @@ def _descend(
             break
         else:
             earlier, blocked = offload, False
-            for program in np.argsort(-np.abs(pull) * moving)[: min(moving.sum(), _DENSE)].tolist():
+            for program in stable_order(-np.abs(pull) * moving)[: min(moving.sum(), _DENSE)].tolist():
                 offload = alone(offload, program)
     settled = bool(np.all((np.abs(pull) <= 1e-6 * wanted)[moving]))
     if reversed_ and not settled:

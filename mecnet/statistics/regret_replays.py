@@ -60,7 +60,7 @@ class Shared(Replay):
     """Processor sharing, on a virtual clock."""
 
     def __init__(self, ran: Jobs, cores: int, until: float) -> None:
-        order = np.argsort(ran.start)
+        order = np.argsort(ran.start, kind="stable")
         self._cores, self._start, self._finish = cores, ran.start[order], ran.finish[order]
         self._work = ran.work[order]
         times = np.concatenate([self._start, self._finish])

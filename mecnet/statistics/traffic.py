@@ -88,4 +88,4 @@ class Traffic:
         if self._scenario.catalogue.drop.all():
             return np.zeros(0, np.int64), False
         use = self.link_use
-        return np.argsort(-use)[: np.count_nonzero(use >= 1)], (self.cloud_load or 0.0) >= 1
+        return np.argsort(-use, kind="stable")[: np.count_nonzero(use >= 1)], (self.cloud_load or 0.0) >= 1

@@ -144,7 +144,7 @@ def test_tasks_out_of_coverage_make_the_predicted_hits_a_bound(tmp_path):
     rates = write(tmp_path, "rates.csv", "rate", "0", *["1e8"] * 3)
     radio = {"rate": {"dist": "samples", "file": rates, "column": "rate"}}
     source = scenario("lru", [{"input": 1e5}] * 4, devices={"count": 10, "cpu": 1e9}, radio=radio)
-    summary = run(source, {"arrivals.duration": 2000}, engine=None).summary
+    summary = run(source, {"arrivals.duration": 2000}, engine="fast").summary
     label = summary["predictions"]["hits"]
     assert label["status"] == "bound" and "upper" in label["reason"] and "coverage" in label["reason"]
     for program, share in zip(summary["programs"], stack_shares(Q, 2), strict=True):

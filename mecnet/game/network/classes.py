@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mecnet.arrays import Floats, Ints
+from mecnet.arrays import Floats, Ints, stable_order
 from mecnet.game.network.curves import Curve
 from mecnet.game.numeric import ratio
 
@@ -54,13 +54,13 @@ def _cells(traits: Floats, count: int) -> list[Ints]:
     while len(cells) < count:
         values = traits[:, cells]
         widest = values[values.std(axis=2).argmax(axis=0), np.arange(len(cells))]
-        cells = np.take_along_axis(cells, widest.argsort(axis=1), axis=1).reshape(2 * len(cells), -1)
+        cells = np.take_along_axis(cells, stable_order(widest), axis=1).reshape(2 * len(cells), -1)
     return list(cells)
 
 
 def _curve(theta: Floats, workload: Floats, continuous: bool) -> Curve:
     """Points of a density are joined by lines, on knots that crowd towards the top. Others stay atoms."""
-    order = np.nan_to_num(theta, neginf=-1.0).argsort()[::-1]
+    order = stable_order(np.nan_to_num(theta, neginf=-1.0))[::-1]
     theta, cycles = np.nan_to_num(theta[order], neginf=-1.0), np.append(0.0, workload[order].cumsum())
     if continuous:
         ranks = np.unique(np.append(0, theta.size * np.linspace(0, 1, _KNOTS) ** 2).round().astype(np.int64))
@@ -68,7 +68,7 @@ def _curve(theta: Floats, workload: Floats, continuous: bool) -> Curve:
         span = theta[theta.size // 10] - theta[-1 - theta.size // 10]
         gaps = 1 + np.flatnonzero(theta[:-1] - theta[1:] > span * max(16 / theta.size, 0.05))
         gaps = gaps[
-            np.argsort(-(theta[gaps - 1] - theta[gaps]) * np.minimum(gaps, theta.size - gaps))[:_GAPS]
+            stable_order(-(theta[gaps - 1] - theta[gaps]) * np.minimum(gaps, theta.size - gaps))[:_GAPS]
         ]
         ranks = np.setdiff1d(ranks, gaps)
         knots = (theta[np.maximum(ranks - 1, 0)] + theta[np.minimum(ranks, theta.size - 1)]) / 2

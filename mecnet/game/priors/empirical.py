@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from mecnet.arrays import Bools, Floats, Ints
+from mecnet.arrays import Bools, Floats, Ints, stable_order
 from mecnet.errors import InputError
 from mecnet.game.priors.prior import Prior
 from mecnet.game.workloads import Workload, discrete, thinned
@@ -122,7 +122,7 @@ def from_samples(theta: Floats, workload: Floats | None = None, *, continuous: b
     if workload is None or workload.min() == workload.max():
         theta, weight = np.sort(theta)[::-1], None
     else:
-        order = np.argsort(theta)[::-1]
+        order = stable_order(theta)[::-1]
         theta, weight = theta[order], workload[order] / workload.mean()
     # Values that differ only by rounding are one atom, as they are to the devices.
     starts = np.flatnonzero(np.append(True, theta[:-1] - theta[1:] > 1e-14 * np.abs(theta[1:])))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mecnet.arrays import Floats, Ints
+from mecnet.arrays import Floats, Ints, stable_order
 
 _SIZES = 32
 _MOST_GAPS = 8
@@ -27,7 +27,7 @@ def cut(joining: Floats, mass: Floats, count: int) -> Cells:
 
     A long gap between tasks gets cells of its own, so that no task is spread into it.
     """
-    order = np.argsort(joining)
+    order = stable_order(joining)
     times, mass = joining[order], mass[order] / mass.sum()
     total = mass.cumsum()
     even = np.linspace(0, 1, count + 1)
@@ -37,7 +37,7 @@ def cut(joining: Floats, mass: Floats, count: int) -> Cells:
     gaps = np.diff(times)
     around = np.diff(edges)[(np.searchsorted(levels, total[:-1]) - 1).clip(0, count - 1)]
     long = np.flatnonzero(gaps > np.maximum(around / 2, 1e-2))
-    long = long[np.argsort(-gaps[long])[:_MOST_GAPS]]
+    long = long[stable_order(-gaps[long])[:_MOST_GAPS]]
     levels = np.sort(np.append(levels, np.repeat(total[long], len(_GAP_CUTS))))
     edges = np.sort(np.append(edges, times[long, None] + gaps[long, None] * _GAP_CUTS))
 

@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from mecnet.arrays import Bools, Floats, Ints
+from mecnet.arrays import Bools, Floats, Ints, stable_order
 
 _GOLDEN = (5**0.5 - 1) / 2
 _FEWEST_POINTS = 32
@@ -105,7 +105,7 @@ def _joining(upload: Floats, weight: Floats, turn: Floats, channels: int | None,
     if sharers and others:
         # The band is processor sharing from a common start: each other upload adds the shorter of the two.
         # What counts is how far apart two tasks join, and only the other M - 2 devices add to that.
-        order = np.argsort(upload)
+        order = stable_order(upload)
         shorter, ended = (np.append(0.0, own[order].cumsum()) for own in (weight * upload, weight))
         before = np.searchsorted(upload[order], upload)
         overlap = shorter[before] + upload * (others - ended[before])
