@@ -195,3 +195,25 @@ def test_its_plan_earns_nearly_what_the_measured_one_does():
         comparison[k]["profit"]["mean"] for k in ("paper_plan", "transient_plan", "reoptimised")
     )
     assert own >= 0.97 * best > 1.3 * paper_plan
+
+
+@pytest.mark.parametrize(
+    "theta", [{"dist": "choice", "values": [1e-9, 5e-10]}, {"dist": "uniform", "low": 0, "high": 2e-9}]
+)
+def test_the_order_of_programs_is_nothing_to_tasks_that_join_together(theta):
+    """Half of the uploads take no time."""
+    programs = [{"name": "a", "workload": 1e9}, {"name": "b", "workload": 4e9}]
+    source = {
+        "station": {"cpu": 1e10},
+        "devices": {"count": 4, "cpu": 1e9, "theta": theta},
+        "game": {"pricing": "none", "policy": "always"},
+        "arrivals": {"rounds": 2},
+    }
+    listed, backwards = (
+        {
+            own["name"]: own["predicted"]["transient"]
+            for own in run(source | {"programs": order}).summary["programs"]
+        }
+        for order in (programs, programs[::-1])
+    )
+    assert backwards == pytest.approx(listed, rel=1e-6)

@@ -22,12 +22,15 @@ class Cells(NamedTuple):
     """Of its task."""
 
 
-def cut(joining: Floats, mass: Floats, count: int) -> Cells:
+def cut(joining: Floats, turn: Floats, mass: Floats, count: int) -> Cells:
     """Cells that hold about equal parts of the mass, but less at both ends, where its density changes most.
 
-    A long gap between tasks gets cells of its own, so that no task is spread into it.
+    A long gap between tasks gets cells of its own, so that no task is spread into it. Tasks that join
+    together go by `turn`, which gives each of their cells an even mix of programs, however those are listed.
     """
     order = stable_order(joining)
+    if not np.diff(joining[order]).all():
+        order = np.lexsort((mass, turn, joining))
     times, mass = joining[order], mass[order] / mass.sum()
     total = mass.cumsum()
     even = np.linspace(0, 1, count + 1)

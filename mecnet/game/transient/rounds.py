@@ -16,7 +16,7 @@ def slowdowns(tasks: Offloaded, sharing: Sharing, cells: int) -> Floats:
     work, programs = tasks.work / unit, tasks.program[-1] + 1
     # The grid follows the tasks, their work, and each program however rare it is.
     mass = tasks.weight * (1 + work) / tasks.weight.sum() + tasks.share / programs
-    duration, task, cell, part = cut(tasks.joining / unit, mass, cells)
+    duration, task, cell, part = cut(tasks.joining / unit, tasks.turn, mass, cells)
     sizes, work = sizes_of(work), work[task]
     places = Places(cell, work, sizes)
     table = places.tabulate(tasks.weight[task] * part, len(duration))

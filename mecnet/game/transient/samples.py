@@ -95,6 +95,8 @@ class Offloaded:
     """Of its own program's offloaded tasks."""
     weight: Floats
     """The expected number of other devices' tasks that it stands for."""
+    turn: Floats
+    """Its place in a random order of the tasks, up to 1."""
     together: bool
     """Whether all that offload join at the same time."""
 
@@ -140,7 +142,8 @@ def offloaded(
         np.concatenate(part) for part in zip(*columns, strict=True)
     )
     weight, upload = share * others[index_of], np.where(np.isfinite(upload), upload, 0.0)
-    upload = _joining(upload, weight, (rows + 0.5) * _GOLDEN % 1, uploads.channels, sharers)
+    turn = (rows + 0.5) * _GOLDEN % 1
+    upload = _joining(upload, weight, turn, uploads.channels, sharers)
     return Offloaded(
-        index_of, upload, relative * work[index_of], share, weight, bool(np.ptp(upload[inside]) == 0)
+        index_of, upload, relative * work[index_of], share, weight, turn, bool(np.ptp(upload[inside]) == 0)
     )
