@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mecnet.emulation.records import CLOUD, EDGE, LOCAL
+from mecnet.emulation.records import CLOUD, EDGE
 from mecnet.game.formulas import belief_named
 from mecnet.game.numeric import ratio
 from mecnet.results.means import Means
 from mecnet.results.predicted import Predictions
 from mecnet.scenario.distributions import variance
+from mecnet.scenario.model import Scenario
 from mecnet.statistics.batches import traits_drawn
 from mecnet.statistics.estimates import FEWEST_TASKS, Sample, student
 from mecnet.statistics.measurements import Measurements
@@ -149,18 +150,22 @@ class _Gap:
         change = _GENEROSITY * float((surplus[:, None] * predictions.served * self._payments)[stations].sum())
         return _Cause(text, max(-change, 0.0), max(change, 0.0))
 
-    def _by_share(self) -> _Cause:
-        """Where devices that come back sooner than others also decide otherwise."""
-        statuses, predictions = self._measured.tally.sums.statuses[self._origins], self._predictions
-        sent, tasks = (float(own[self._origins].sum()) for own in (predictions.sent, predictions.tasks))
-        planned = sent / tasks if tasks else 0.0
-        share = 1 - statuses[:, LOCAL].sum() / max(statuses.sum(), 1)
-        change = _GENEROSITY * (share / planned - 1) * self._revenue if planned else 0.0
-        text = (
-            "devices that come back sooner bring more of the tasks, so "
-            f"{_percent(share)} were sent where the plan expects {_percent(planned)}"
-        )
-        return _Cause(text, max(-change, 0.0), max(change, 0.0))
+    def _by_share(self) -> Iterator[_Cause]:
+        """In a closed stream, where devices that come back sooner than others also decide otherwise."""
+        # A device that has heard no offer sends nothing, which would pass for this.
+        if not _decide_unequally(self._scenario) or self._measured.counts["announcements_lost"]:
+            return
+        tally, predictions, origins = self._measured.tally, self._predictions, self._origins
+        sent = tally.sums.statuses[origins, [EDGE, CLOUD]].sum() + tally.loads.unpaid[origins].sum()
+        share = float(sent / max(tally.sums.statuses[origins].sum(), 1))
+        if expected := float(predictions.sent[origins].sum()):
+            planned = expected / float(predictions.tasks[origins].sum())
+            change = _GENEROSITY * (share / planned - 1) * self._revenue
+            text = (
+                "devices that come back sooner bring more of the tasks, and "
+                f"{_percent(share)} were sent where the plan expects {_percent(planned)}"
+            )
+            yield _Cause(text, max(-change, 0.0), max(change, 0.0))
 
     def _demand(self) -> Iterator[_Cause]:
         """Where the plan is known not to have the right number of tasks."""
@@ -179,10 +184,7 @@ class _Gap:
         ):
             text = f"the plan only estimates how many tasks a closed stream brings, since {label['reason']}"
             yield self._by_number(text, self._origins)
-            devices = scenario.settings.devices
-            own_theta = not devices.theta or devices.energy_weight
-            if scenario.layout.listed or (traits_drawn(scenario) and own_theta):
-                yield self._by_share()
+            yield from self._by_share()
 
     def _backlogs(self) -> Iterator[_Cause]:
         """A task may be sent because its device's CPU is busy, or stay because the transmitter is."""
@@ -252,6 +254,17 @@ class _Gap:
             f"The measured profit{where} ({earned:{shown}}) differs from the planned ({planned:{shown}}) "
             f"by more than chance explains{self._explanation()}"
         )
+
+
+def _decide_unequally(scenario: Scenario) -> bool:
+    """Whether a stream's devices keep traits that differ between them and bear on θ."""
+    devices, radio, listed = scenario.settings.devices, scenario.settings.radio, scenario.layout.listed
+    if devices.theta and not devices.energy_weight:
+        return False
+    columns = [listed.cpu, listed.power] if listed else []
+    if radio and radio.rate is None:
+        columns.append(scenario.layout.distance)
+    return traits_drawn(scenario) or any(own is not None and np.unique(own).size > 1 for own in columns)
 
 
 def _percent(share: float) -> str:

@@ -163,3 +163,21 @@ def test_a_closed_streams_pace_is_a_cause_only_where_the_formula_is_not_exact(mo
     assert named(summary) == {"closed"} and "θ counts energy" in gap_of(summary)
     misplan(monkeypatch, 1.5)
     assert named(summary_of(STREAM, closed)) == {"unexplained"}
+
+
+@pytest.mark.parametrize(("cpus", "named"), [(["1e9"] * 4, False), (["1e9", "1e9", "2e10", "2e10"], True)])
+def test_faster_devices_are_a_cause_only_where_some_are_faster(tmp_path, cpus, named):
+    """Local runs are dropped too, and those were not sent."""
+    devices = write(tmp_path, "d.csv", "name,x,y,cpu", *(f"d{i},{i},0,{cpu}" for i, cpu in enumerate(cpus)))
+    think = {"dist": "exponential", "mean": 0.2}
+    result = run({
+        "station": {"cpu": 1e10},
+        "network": {"stations": write(tmp_path, "s.csv", "name,x,y", "A,0,0"), "devices": devices},
+        "programs": [{"name": "p", "workload": 1e9, "input": 1e6, "deadline": 0.7, "drop": True}],
+        "radio": {"rate": {"dist": "uniform", "low": 2e6, "high": 8e6}},
+        "arrivals": {"process": "closed", "think_time": think, "duration": 100},
+        "run": {"replications": 10},
+    })  # fmt: skip
+    said = [own for own in result.summary["warnings"] if "come back sooner" in own]
+    assert bool(said) == named and (result.tasks.status == "dropped").any()
+    assert all(f"{result.tasks.server.notna().mean():.1%} were sent" in own for own in said)
