@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from mecnet.arrays import Floats
 from mecnet.emulation.control.cold_starts import predict_hits
 from mecnet.game.claims import Label, approximation, bound, weakest
 from mecnet.game.formulas import FORMULAS
@@ -17,11 +18,18 @@ from mecnet.statistics.measurements import Measurements
 _LEVELS = np.array([0.5, 0.95, 0.99])
 
 
-def _allowing_for_coverage(hits: Label, measured: Measurements) -> Label:
-    if not hits["status"] or not some_uncovered(measured):
-        return hits
+def _label_of_hits(stations: Label, shares: Floats, measured: Measurements) -> Label:
+    """What is left of the stations' label, given the shares of those that get tasks."""
+    scenario = measured.setup.scenario
+    if not stations["status"]:
+        return stations
+    estimated = scenario.process == "closed" or scenario.settings.mobility
+    if estimated and stations["status"] == "exact" and not np.allclose(shares, shares[:1]):
+        stations = approximation("stations with unequal hits are pooled by estimated numbers of tasks")
+    if not some_uncovered(measured):
+        return stations
     reason = "it leaves out that a task out of coverage gets no offer, and so is no hit"
-    return bound("an upper", reason) if hits["status"] == "exact" else approximation(reason)
+    return bound("an upper", reason) if stations["status"] == "exact" else approximation(reason)
 
 
 class ProgramWriter:
@@ -36,7 +44,8 @@ class ProgramWriter:
             hits = [predict_hits(self._setup, station) for station in range(self._tally.stations)]
             unknown = np.full(self._tally.programs, np.nan)
             self._hits = np.array([unknown if own.shares is None else own.shares for own in hits])
-            self.labels["hits"] = _allowing_for_coverage(weakest([own.label for own in hits]), measured)
+            shares = self._hits[predictions.tasks.any(axis=1)]
+            self.labels["hits"] = _label_of_hits(weakest([own.label for own in hits]), shares, measured)
         poolings = (False, True) if self._tally.stations > 1 else (False,)
         self._quantiles = np.hstack([self._tally.quantiles(_LEVELS, pooled) for pooled in poolings])
         self._shared_rounds = (

@@ -149,3 +149,30 @@ def test_tasks_out_of_coverage_make_the_predicted_hits_a_bound(tmp_path):
     assert label["status"] == "bound" and "upper" in label["reason"] and "coverage" in label["reason"]
     for program, share in zip(summary["programs"], stack_shares(Q, 2), strict=True):
         assert_matches(program["hits"], 0.75 * share, summary)
+
+
+def test_a_program_that_costs_nothing_stays_until_the_next_miss():
+    """Misses are rare, so it is held most of the time, though it has no credit."""
+    source = scenario("greedy-dual", game={"pricing": "none"})
+    source["programs"] = [
+        {"name": name, "popularity": q, "cost": cost, "workload": 1e9}
+        for name, q, cost in zip("abc", (0.6, 0.3, 0.1), (0, 1, 1), strict=True)
+    ]
+    summary = run(source, {"arrivals.duration": 600}, engine="fast").summary
+    assert summary["predictions"]["hits"]["status"] == "approximation"
+    for program in summary["programs"]:
+        assert program["predicted"]["hits"] == pytest.approx(program["hits"]["mean"], abs=0.1)
+
+
+def test_hits_are_not_exact_while_the_opening_cache_lasts():
+    label = predicted(scenario("lru"), {"arrivals.duration": 2, "arrivals.warmup": 0})[1]
+    assert label["status"] == "approximation" and "arrivals.warmup" in label["reason"]
+
+
+@pytest.mark.parametrize(("storage", "status"), [(1, "exact"), (4, "approximation")])
+def test_a_closed_streams_hits_pool_exactly_only_over_like_stations(tmp_path, storage, status):
+    stations = write(tmp_path, "s.csv", "name,x,y,storage", "A,0,0,1", f"B,1000,0,{storage}")
+    think = {"dist": "exponential", "mean": 0.5}
+    arrivals = {"process": "closed", "think_time": think, "duration": 40, "warmup": 20}
+    source = scenario("lru", network={"stations": stations}, arrivals=arrivals, run={"replications": 2})
+    assert run(source, engine=None).summary["predictions"]["hits"]["status"] == status

@@ -13,6 +13,8 @@ from mecnet.game.delays import predict
 
 # A station installs one program at a time. Busier than this, the queue of them decides what it holds.
 _BUSY = 0.5
+_BIAS = 0.005
+"""The most that the opening cache may add to a share of hits, or take from it, for the share to be exact."""
 
 
 class Hits(NamedTuple):
@@ -20,6 +22,16 @@ class Hits(NamedTuple):
 
     shares: Floats | None
     label: Label
+
+
+def _opening_bias(setup: Setup, station: int, held: Floats, rate: Floats) -> float:
+    """A program is as it was at the start until its first task, or until misses have replaced the cache."""
+    scenario, opening = setup.scenario, setup.plans[station].cached
+    fits = setup.markets[station].size <= setup.markets[station].room
+    turnover = float(rate * (1 - held) @ fits) / max(float(held.sum()), 1.0)
+    pace, surplus = np.maximum(rate, turnover)[rate > 0], np.abs(opening - held)[rate > 0]
+    bias = surplus * np.exp(-pace * scenario.warmup) / (pace * (scenario.duration - scenario.warmup))
+    return float(bias.max(initial=0.0))
 
 
 def predict_hits(setup: Setup, station: int) -> Hits:
@@ -44,6 +56,9 @@ def predict_hits(setup: Setup, station: int) -> Hits:
         "tasks arise at the same instant": settings.arrivals.phase == "aligned",
         "installation takes time": times.any(),
         "each program is taken to stay for one fixed time after its last task, or for good": not is_exact,
+        "the run is too short for the opening cache to wear off; raise arrivals.warmup": (
+            _opening_bias(setup, station, held, tasks * market.popularity) > _BIAS
+        ),
     }
     reason = next((reason for reason, holds in reasons.items() if holds), None)
     label = approximation(reason) if reason else exact("independent requests and instant installation")

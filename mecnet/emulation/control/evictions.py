@@ -37,14 +37,20 @@ def _integrated(rate: Floats, places: int) -> Floats:
     return shares
 
 
+def _stay(rate: Floats, size: Floats, room: float) -> float:
+    """The time after its last request that each program must stay, for them to fill this room on average."""
+    from scipy.optimize import brentq
+
+    ends = math.log(1e-12 / rate.max()), math.log(50 / rate.min())
+    return math.exp(brentq(lambda log_time: size @ -np.expm1(-rate * math.exp(log_time)) - room, *ends))
+
+
 def most_recent(rate: Floats, size: Floats, room: float) -> tuple[Floats, bool]:
     """How much of the time LRU holds each program under independent requests, and whether that is exact.
 
     It is for equal sizes, unless the cache is large. Otherwise it is Che's approximation: a program stays
     for one fixed time after its last request, such that the cache is full on average.
     """
-    from scipy.optimize import brentq
-
     if size.sum() <= room:
         return np.ones(len(size)), True
     if _equal(size):
@@ -55,12 +61,7 @@ def most_recent(rate: Floats, size: Floats, room: float) -> tuple[Floats, bool]:
     else:
         # Whole programs leave a gap, on average half of the one that does not fit.
         room = max(room - (size @ size / size.sum() - size.min()) / 2, size.min())
-
-    def held(log_time: float) -> Floats:
-        return -np.expm1(-rate * math.exp(log_time))
-
-    ends = math.log(1e-12 / rate.max()), math.log(50 / rate.min())
-    return held(brentq(lambda log_time: size @ held(log_time) - room, *ends)), False
+    return -np.expm1(-rate * _stay(rate, size, room)), False
 
 
 class Eviction(ABC):
@@ -143,7 +144,26 @@ class GreedyDual(Eviction):
 
     @staticmethod
     def held(rate: Floats, size: Floats, penalty: Floats, room: float) -> tuple[Floats, bool]:
-        """As LRU, with each program's stay in proportion to its credit."""
-        credit = _credit(size, penalty)
-        shares, exact = most_recent(rate * np.maximum(credit / (credit.max() or 1), 1e-6), size, room)
-        return shares, exact and (_equal(credit) or size.sum() <= room)
+        """As LRU, with a stay of two parts: one in proportion to the credit, and one that all get.
+
+        Only a miss evicts, so even a program with no credit stays until the next one. The median of that
+        wait serves as the common part: it fits emulations better than the mean.
+        """
+        from scipy.optimize import brentq
+
+        credit, (shares, exact) = _credit(size, penalty), most_recent(rate, size, room)
+        if _equal(credit) or size.sum() <= room:
+            return shares, exact
+
+        def weighted(common: float) -> Floats:
+            rates: Floats = rate * (common + (1 - common) * credit / credit.max())
+            return rates
+
+        def excess(common: float) -> float:
+            """The misses within the common part of a stay, beyond those within the median wait."""
+            stay = _stay(weighted(common), size, float(size @ shares))
+            return common * stay * float(rate @ np.exp(-weighted(common) * stay)) - math.log(2)
+
+        least = 1e-6
+        common = 1.0 if excess(1.0) <= 0 else least if excess(least) >= 0 else brentq(excess, least, 1.0)
+        return most_recent(weighted(common), size, room)[0], False
