@@ -9,7 +9,7 @@ Bools = NDArray[np.bool_]
 
 
 def stable_order(values: Floats) -> Ints:
-    """As a stable `argsort` along the last axis, and several times as fast on long ones. For no NaN.
+    """As a stable `argsort` along the last axis, but faster where few values are equal. For no NaN.
 
     NumPy's default sort leaves equal values in an order that depends on the processor, and results must not.
     """
