@@ -84,12 +84,16 @@ class _Gap:
         paid = self._payments * (self._predictions.cached > 0) * (1 + self._means.variation**2)
         return float(paid[self._origins].max(initial=0.0))
 
+    def _paid_and_sent(self) -> tuple[int, int]:
+        """Of a whole stream, since its profit takes in the warm-up, which its other statistics leave out."""
+        tally = self._measured.tally
+        paid = int(tally.sums.statuses[self._origins, [EDGE, CLOUD]].sum())
+        return paid, paid + int(tally.loads.unpaid[self._origins].sum())
+
     def _unpaid(self) -> Iterator[_Cause]:
         """Tasks that were sent and did not pay, against the refusals that the plan allows for."""
         tally, predictions = self._measured.tally, self._predictions
-        # A stream's profit takes in the warm-up, which its other statistics leave out.
-        paid = int(tally.sums.statuses[self._origins, [EDGE, CLOUD]].sum())
-        sent = paid + int(tally.loads.unpaid[self._origins].sum())
+        paid, sent = self._paid_and_sent()
         if self._scenario.process == "rounds":
             sent = sum(
                 tally.count(tally.station(own), "refused") for own in range(tally.stations)[self._origins]
@@ -156,8 +160,7 @@ class _Gap:
         if not _decide_unequally(self._scenario) or self._measured.counts["announcements_lost"]:
             return
         tally, predictions, origins = self._measured.tally, self._predictions, self._origins
-        sent = tally.sums.statuses[origins, [EDGE, CLOUD]].sum() + tally.loads.unpaid[origins].sum()
-        share = float(sent / max(tally.sums.statuses[origins].sum(), 1))
+        share = float(self._paid_and_sent()[1] / max(tally.sums.statuses[origins].sum(), 1))
         if expected := float(predictions.sent[origins].sum()):
             planned = expected / float(predictions.tasks[origins].sum())
             change = _GENEROSITY * (share / planned - 1) * self._revenue

@@ -24,11 +24,10 @@ class Hits(NamedTuple):
     label: Label
 
 
-def _opening_bias(setup: Setup, station: int, held: Floats, rate: Floats) -> float:
+def _opening_bias(setup: Setup, station: int, held: Floats, rate: Floats, orders: Floats) -> float:
     """A program is as it was at the start until its first task, or until misses have replaced the cache."""
     scenario, opening = setup.scenario, setup.plans[station].cached
-    fits = setup.markets[station].size <= setup.markets[station].room
-    turnover = float(rate * (1 - held) @ fits) / max(float(held.sum()), 1.0)
+    turnover = float(orders.sum()) / max(float(held.sum()), 1.0)
     pace, surplus = np.maximum(rate, turnover)[rate > 0], np.abs(opening - held)[rate > 0]
     bias = surplus * np.exp(-pace * scenario.warmup) / (pace * (scenario.duration - scenario.warmup))
     return float(bias.max(initial=0.0))
@@ -43,8 +42,8 @@ def predict_hits(setup: Setup, station: int) -> Hits:
         return Hits(np.zeros(len(market.size)), exact("the station installs nothing"))
     times, settings = installation_times(scenario, station), scenario.settings
     held, is_exact = long_run(market, rule, times)
-    tasks = predict(market, setup.plans[station].offload).tasks / scenario.duration
-    orders = tasks * market.popularity * (1 - held) * (market.size <= market.room)
+    rate = predict(market, setup.plans[station].offload).tasks / scenario.duration * market.popularity
+    orders = rate * (1 - held) * (market.size <= market.room)
     if (busy := float(orders @ times)) > _BUSY:
         return Hits(None, absent("misses come too fast for the station's installations to keep up"))
     wait = float(orders @ times**2) / (2 * (1 - busy))  # Pollaczek and Khinchine.
@@ -57,7 +56,7 @@ def predict_hits(setup: Setup, station: int) -> Hits:
         "installation takes time": times.any(),
         "each program is taken to stay for one fixed time after its last task, or for good": not is_exact,
         "the run is too short for the opening cache to wear off; raise arrivals.warmup": (
-            _opening_bias(setup, station, held, tasks * market.popularity) > _BIAS
+            _opening_bias(setup, station, held, rate, orders) > _BIAS
         ),
     }
     reason = next((reason for reason, holds in reasons.items() if holds), None)

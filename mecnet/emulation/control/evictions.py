@@ -154,6 +154,7 @@ class GreedyDual(Eviction):
         credit, (shares, exact) = _credit(size, penalty), most_recent(rate, size, room)
         if _equal(credit) or size.sum() <= room:
             return shares, exact
+        filled = float(size @ shares)
 
         def weighted(common: float) -> Floats:
             rates: Floats = rate * (common + (1 - common) * credit / credit.max())
@@ -161,8 +162,9 @@ class GreedyDual(Eviction):
 
         def excess(common: float) -> float:
             """The misses within the common part of a stay, beyond those within the median wait."""
-            stay = _stay(weighted(common), size, float(size @ shares))
-            return common * stay * float(rate @ np.exp(-weighted(common) * stay)) - math.log(2)
+            rates = weighted(common)
+            stay = _stay(rates, size, filled)
+            return common * stay * float(rate @ np.exp(-rates * stay)) - math.log(2)
 
         least = 1e-6
         common = 1.0 if excess(1.0) <= 0 else least if excess(least) >= 0 else brentq(excess, least, 1.0)
