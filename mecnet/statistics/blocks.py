@@ -1,8 +1,8 @@
 """The compiled loop over a block of records, with a short cut for a stream's ordinary tasks.
 
 An ordinary task arrives and ends inside the window, runs on its device or at its own station, and waits for
-nothing but that station's CPU. It adds to one short row of sums, from which the others follow. Whether it
-offloaded cannot be predicted, so the short cut avoids branching on that.
+nothing but that device and that station's CPU. It adds to one short row of sums, from which the others
+follow. Whether it offloaded cannot be predicted, so the short cut avoids branching on that.
 """
 
 import math
@@ -19,9 +19,11 @@ from mecnet.statistics.units import fold_unit
 
 # Those from EDGE_DELAY on mean nothing in the row of local tasks.
 (
-    TASKS, DELAY, MISSED, LOCAL_TIME, HITS, UPLOAD_ENERGY, COMPUTE_ENERGY, LOCAL_ENERGY,
+    TASKS, DELAY, MISSED, LOCAL_TIME, HITS, UPLOAD_ENERGY, COMPUTE_ENERGY, LOCAL_ENERGY, DEVICE_WAIT,
     EDGE_DELAY, UPLOAD, PAID, WORK, WORK_SQUARES, LAST_FINISH, PAST_WARMUP, ORDINARY,
-) = range(16)  # fmt: skip
+) = range(17)  # fmt: skip
+# The engines add up a task's stages in different orders.
+_ROUNDING = 5e-16
 
 
 @inlined
@@ -34,8 +36,11 @@ def _only(kept: bool, value: float) -> float:
 def _is_ordinary(block: Block, row: Row, terms: Terms) -> bool:
     status, arrival, delay = block.status[row], block.arrival[row], block.delay[row]
     at_home = (status == EDGE) & (block.server[row] == block.station[row])
-    at_edge = at_home & (delay == block.upload_time[row] + block.edge_delay[row])
-    local = (status == LOCAL) & (delay == block.local_time[row])
+    wait = block.device_wait[row] if terms.device_queues else 0.0
+    at_edge = at_home & (
+        abs(wait + block.upload_time[row] + block.edge_delay[row] - delay) <= _ROUNDING * delay
+    )
+    local = (status == LOCAL) & (delay == wait + block.local_time[row])
     return bool((at_edge | local) & (arrival >= terms.warmup) & (arrival + delay < terms.end))
 
 
@@ -45,11 +50,10 @@ def _add_ordinary(sums: Sums, pages: Pages, block: Block, row: Row, section: int
     cell, work = block.station[row] * len(terms.late_after) + program, block.workload[row]
     arrival, delay, edge_delay = block.arrival[row], block.delay[row], block.edge_delay[row]
     own, left, paid = sums.ordinary[Row(cell), Row(edge)], arrival + delay, block.price[row] * work
-    backlog = a.all_local_wait(sums, block, row, terms) if terms.device_queues else 0.0
+    backlog = wait = 0.0
     own[TASKS] += 1
     own[DELAY] += delay
     own[MISSED] += delay > terms.late_after[Row(program)]
-    own[LOCAL_TIME] += backlog + block.local_time[row]
     if terms.hits:
         own[HITS] += block.hit[row]
     if terms.energy:
@@ -70,6 +74,11 @@ def _add_ordinary(sums: Sums, pages: Pages, block: Block, row: Row, section: int
     pace = terms.bins_a_second
     number = min(int(arrival * pace), len(sums.series) - 1)
     at, edge_delay = sums.series[Row(number)], _only(edge, edge_delay)
+    if terms.device_queues:
+        backlog, wait = a.all_local_wait(sums, block, row, terms), block.device_wait[row]
+        own[DEVICE_WAIT] += wait
+        at[a.AT_WAIT] += wait
+    own[LOCAL_TIME] += backlog + block.local_time[row]
     at[a.AT_TASKS] += 1
     at[a.AT_DELAY] += delay
     at[a.AT_OFFLOADED] += edge
@@ -80,7 +89,7 @@ def _add_ordinary(sums: Sums, pages: Pages, block: Block, row: Row, section: int
     if beyond:
         a.occupy(sums.series, (left - edge_delay) * pace, 1.0)
         a.occupy(sums.series, left * pace, -1.0)
-    add_use(sums, block, row, edge, arrival, terms)
+    add_use(sums, block, row, edge, arrival + wait, terms)
 
 
 @compiled
@@ -88,8 +97,9 @@ def hand_on(sums: Sums, warmup: float) -> None:
     """Moves the ordinary tasks' sums to where `add_task` would have put them."""
     current, stations = sums.current[a.INSIDE], len(sums.statuses)
     total, cells = current[len(current) - 1], len(sums.ordinary)
+    programs = cells // stations
     for cell in range(cells):
-        station = cell // (cells // stations)
+        station = cell // programs
         to, place, load = current[cell], current[len(current) - 1 - stations + station], sums.loads[station]
         for status in (LOCAL, EDGE):
             own = sums.ordinary[cell, status]
@@ -106,6 +116,7 @@ def hand_on(sums: Sums, warmup: float) -> None:
             total[u.UPLOAD_ENERGY] += own[UPLOAD_ENERGY]
             total[u.COMPUTE_ENERGY] += own[COMPUTE_ENERGY]
             total[u.LOCAL_ENERGY] += own[LOCAL_ENERGY]
+            sums.waits[a.INSIDE, cell % programs, int(status == EDGE), a.DEVICE_WAIT] += own[DEVICE_WAIT]
             if status == EDGE:
                 for count in (u.OFFLOADED, u.SERVED, u.UPLOADED):
                     to[count] += own[TASKS]

@@ -44,6 +44,7 @@ CASES = {
         "seven-cells",
         SHORT | {"devices.kappa": 1e-27, "devices.queue": False, "programs.speech-to-text.deadline": 0.6},
     ),
+    "device queues": ("seven-cells", SHORT),
     "device queues and a shared band": ("seven-cells", SHORT | {"radio.sharing": "time"}),
     "a controller": ("seven-cells", SHORT | {"controller.kind": "lru", "controller.period": 30}),
     "batch means": ("mm1", {"arrivals.duration": 50_000, "run.replications": 1}),

@@ -142,7 +142,7 @@ def direct(seed):
     for key in ("cloud", "downlink", "protocol", "controller", "events"):
         scenario.pop(key, None)
     scenario["station"] |= {"sharing": "processor", "storage": None}
-    scenario["devices"]["queue"] = False
+    scenario["devices"]["queue"] = bool(seed % 2)
     scenario["game"] |= {"policy": ("threshold", "always", "never")[seed % 5 % 3], "pricing": "fixed"}
     scenario["programs"][0]["price"] = scenario["programs"][1]["price"] = 1e-10
     for program in scenario["programs"]:
@@ -165,7 +165,7 @@ SCALE = 20 if LONG else 1
 
 @pytest.mark.parametrize(
     ("make", "seed"),
-    [*((generated, n) for n in range(40 * SCALE)), *((direct, n) for n in range(15 * SCALE))],
+    [*((generated, n) for n in range(40 * SCALE)), *((direct, n) for n in range(30 * SCALE))],
 )
 def test_the_engines_agree_task_by_task(monkeypatch, make, seed):
     # Small blocks and buffers, so that tasks outlast them; small priors, since both engines get one plan.
@@ -192,6 +192,20 @@ def test_the_engines_agree_where_the_servers_fill_the_tournament_and_some_are_id
     keys = POISSON | {"network.stations": write(tmp_path, "s.csv", "name,x,y,devices", *rows)}
     keys |= {"station.sharing": "fcfs", "game.pricing": "none", "game.policy": "always"}
     reference, compiled = (run("paper", keys, engine).tasks for engine in ("simpy", "fast"))
+    pd.testing.assert_frame_equal(compiled, reference, rtol=0, atol=1e-9)
+
+
+def test_the_engines_agree_where_a_wait_for_the_transmitter_changes_the_rate_of_the_upload(tmp_path):
+    scenario = {
+        "station": {"cpu": 1e10},
+        "programs": [{"name": "p", "workload": 1e9, "input": 2e6}],
+        "devices": {"count": 2, "cpu": 1e9, "queue": True},
+        "radio": {"trace": write(tmp_path, "link.csv", "time,rate", "0,1e6", "1,8e6", "2,4e6")},
+        "game": {"pricing": "none", "policy": "always"},
+        "arrivals": {"process": "poisson", "rate": 1, "duration": 50},
+    }
+    reference, compiled = (run(scenario, engine=engine).tasks for engine in ("simpy", "fast"))
+    assert (reference.device_wait > 0).mean() > 0.2
     pd.testing.assert_frame_equal(compiled, reference, rtol=0, atol=1e-9)
 
 

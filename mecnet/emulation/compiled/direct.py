@@ -31,12 +31,14 @@ _NO_ROWS, _NO_VALUES, _NO_HEAPS = np.zeros(0, np.int64), np.zeros(0), np.zeros((
 
 
 def is_direct(equipment: Equipment) -> bool:
-    """Whether tasks known in advance meet only an upload and a shared CPU, at undisturbed stations."""
+    """Whether tasks known in advance meet only their device, an upload and an undisturbed, shared CPU."""
     scenario, settings = equipment.scenario, equipment.scenario.settings
     stages = (
-        equipment.protocol, equipment.device_queues, scenario.channels, equipment.uplink != "dedicated",
+        equipment.protocol, scenario.channels, equipment.uplink != "dedicated",
         equipment.destinations, equipment.handover_matters, settings.downlink, scenario.catalogue.drop.any(),
         equipment.scheduler.ranked, equipment.scheduler.static,
+        # Over a measured link, a wait changes how long the upload takes.
+        equipment.device_queues and settings.radio and settings.radio.trace,
     )  # fmt: skip
     timed = equipment.setup.controlled or any(
         c.what not in DEMAND or c.replan != "none" for c in scenario.changes
@@ -64,6 +66,7 @@ class DirectPlane(DataPlane):
         self._states[:, k.SPEED], self._states[:, k.CORES] = equipment.speed, equipment.cores
         self._paces = np.empty((32, 2))
         self._heaps: dict[int, Floats] = {}
+        self._free = np.zeros((len(equipment.scenario.layout.home), 2)) if equipment.device_queues else None
 
     def publish(self, station: int, offers: Offers, stretch: tuple[float, float], leaving: set[int]) -> None:
         self._terms[station] = _NO_OFFER
@@ -74,9 +77,15 @@ class DirectPlane(DataPlane):
         return [int(running + uploading) for running, uploading in self._states[:, k.RUNNING :].tolist()]
 
     def _serve(
-        self, tasks: Tasks, rows: dict[int, Ints], until: float, edge_delay: Floats, delay: Floats
+        self,
+        tasks: Tasks,
+        rows: dict[int, Ints],
+        until: float,
+        lead: Floats,
+        edge_delay: Floats,
+        delay: Floats,
     ) -> None:
-        """Each station takes its `rows`, and runs on to `until`."""
+        """Each station takes its `rows`, which join its CPU after their `lead`, and runs on to `until`."""
         before, (opens, closes) = self._unfinished(), self.equipment.scenario.window
         late, lates = np.empty((sum(before), 3)), 0
         for station, own in ({own: _NO_ROWS for own, left in enumerate(before) if left} | rows).items():
@@ -85,7 +94,7 @@ class DirectPlane(DataPlane):
                 kept, heaps = heaps[:, : before[station]], np.empty((2, heaps.shape[1] + needed, 4))
                 heaps[:, : before[station]], self._heaps[station] = kept, heaps
             lates = k.serve(
-                self._states[station], heaps[0], heaps[1], own, tasks.round, tasks.arrival, tasks.upload_time,
+                self._states[station], heaps[0], heaps[1], own, tasks.round, tasks.arrival, lead,
                 tasks.workload, self.ledger.entered, until, opens, closes, edge_delay, delay, late, lates,
                 self._paces,
             )  # fmt: skip
@@ -96,18 +105,24 @@ class DirectPlane(DataPlane):
     def _run(self, tasks: Tasks, *, rounds: bool) -> Outcomes:
         count, clock = len(tasks), self.clock
         price, (sent, server, hit, chosen) = np.empty(count), (np.empty(count, np.int64) for _ in range(4))
-        drawn = (tasks.station, tasks.program, tasks.theta, tasks.tie, tasks.upload_time)
+        free, zeros = self._free, filled(count, 0.0)
+        theta, device_wait = (tasks.theta, zeros) if free is None else (tasks.theta.copy(), np.empty(count))
+        drawn = (tasks.station, tasks.program, theta, tasks.tie, tasks.upload_time)
         start = taken = 0
         while start < count:
             while not rounds and clock.peek() <= tasks.arrival[start]:
                 clock.step()
             stop = count if rounds else int(tasks.arrival.searchsorted(clock.peek()))
+            if free is not None:
+                own = (tasks.device, tasks.arrival, tasks.workload, tasks.local_time)
+                k.queue_up(self._terms, start, stop, *drawn, *own, free, device_wait, np.empty((2, 2)))
             taken = k.decide(self._terms, start, stop, *drawn, price, sent, server, hit, chosen, taken)
             start = stop
-        edge_delay, delay, zeros = np.full(count, math.nan), tasks.local_time.copy(), filled(count, 0.0)
+        edge_delay, delay = np.full(count, math.nan), device_wait + tasks.local_time
+        lead = tasks.upload_time if free is None else device_wait + tasks.upload_time
         rows = _by_station(tasks.station, chosen[:taken], self.equipment.stations)
         until = math.inf if rounds else float(tasks.arrival[-1])
-        self._serve(tasks, rows, until, edge_delay, delay)
+        self._serve(tasks, rows, until, lead, edge_delay, delay)
         settings = self.equipment.scenario.settings
         upload_energy = zeros
         if self.equipment.scenario.knows_power:
@@ -115,11 +130,12 @@ class DirectPlane(DataPlane):
             k.upload_energies(sent, tasks.power, tasks.upload_time, upload_energy)
         return Outcomes(
             **dict.fromkeys(
-                ("download_time", "overhead", "device_wait", "channel_wait", "transfer_time", "way_there"),
+                ("download_time", "overhead", "channel_wait", "transfer_time", "way_there"),
                 zeros,
             ),
             arrival=tasks.arrival,
-            theta=tasks.theta,
+            theta=theta,
+            device_wait=device_wait,
             upload_time=tasks.upload_time,
             sinr=tasks.snr,
             status=sent,
@@ -143,7 +159,7 @@ class DirectPlane(DataPlane):
             outcomes = self._run(tasks, rounds=False)
             self.ledger.add(tasks, outcomes, sum(self._unfinished()) - self.ledger.pending)
             yield from self.ledger.ended()
-        self._serve(_NO_TASKS, {}, math.inf, _NO_VALUES, _NO_VALUES)
+        self._serve(_NO_TASKS, {}, math.inf, _NO_VALUES, _NO_VALUES, _NO_VALUES)
 
     def step(self) -> None:
         self.clock.step()

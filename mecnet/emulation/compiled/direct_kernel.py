@@ -1,6 +1,6 @@
 """The kernel's short cut for the paper's own path: a wait for the upload, then processor sharing.
 
-There no station affects another and no decision depends on an earlier task, so a block is decided in one
+There no station affects another and no decision depends on a station's CPU, so a block is decided in one
 pass and each station then served in a loop of its own. A heap is an array with a row for each task: its key,
 its number, and two values. Equal keys may leave in any order: under processor sharing that changes nothing.
 """
@@ -22,6 +22,34 @@ _FEW = 24
 _Row = np.uint64
 
 
+@inlined
+def _advised(own: Floats, theta: float, tie: float) -> bool:
+    return bool((theta > own[HIGH]) | ((theta >= own[LOW]) & (tie < own[CHANCE])))
+
+
+@compiled
+def queue_up(
+    terms: Floats, start: int, stop: int, station: Ints, program: Ints, theta: Floats, tie: Floats,
+    upload_time: Floats, device: Ints, arrival: Floats, work: Floats, local_time: Floats, free: Floats,
+    device_wait: Floats, choices: Floats,
+) -> None:  # fmt: skip
+    """Adds to these rows' θ the waits that their devices foresee, and notes the wait that each task then has.
+
+    `free` is when each device's CPU and transmitter will be. With no shared band or drop, that is known.
+    `choices` is room for the wait and the end of each, since a branch between them cannot be predicted.
+    """
+    for number in range(start, stop):
+        row = _Row(number)
+        own, now, covered = free[_Row(device[row])], arrival[row], upload_time[row] < math.inf
+        for_cpu, for_transmitter = max(own[0] - now, 0.0), max(own[1] - now, 0.0)
+        if covered and work[row]:
+            theta[row] += (for_cpu - for_transmitter) / work[row]
+        sent = _Row(covered & _advised(terms[_Row(station[row]), _Row(program[row])], theta[row], tie[row]))
+        choices[0, 0], choices[0, 1] = for_cpu, now + for_cpu + local_time[row] if local_time[row] else own[0]
+        choices[1, 0], choices[1, 1] = for_transmitter, max(own[1], now) + upload_time[row]
+        device_wait[row], own[sent] = choices[sent, 0], choices[sent, 1]
+
+
 @compiled
 def decide(
     terms: Floats, start: int, stop: int, station: Ints, program: Ints, theta: Floats, tie: Floats,
@@ -30,9 +58,9 @@ def decide(
     """Decides these rows, adds those that offload to the `count` in `chosen`, and returns the new count."""
     for number in range(start, stop):
         row = _Row(number)
-        home, value, covered = station[row], theta[row], upload_time[row] < math.inf
+        home, covered = station[row], upload_time[row] < math.inf
         own = terms[_Row(home), _Row(program[row])]
-        taken = covered & ((value > own[HIGH]) | ((value >= own[LOW]) & (tie[row] < own[CHANCE])))
+        taken = covered & _advised(own, theta[row], tie[row])
         price[row] = offered = own[PRICE] if covered else math.nan
         # A condition here would become a branch, which cannot be predicted.
         sent[row], server[row], hit[row] = taken, NOWHERE + (home - NOWHERE) * taken, not math.isnan(offered)
