@@ -47,7 +47,7 @@ class Ledger:
         """The next tasks, of which `pending` are amended later: by default, those with that status."""
         if not (count := len(tasks)):
             return
-        records = Records(**vars(tasks) | vars(outcomes))
+        records = Records.of(tasks, outcomes)
         if pending is None:
             pending = int(np.count_nonzero(outcomes.status == PENDING))
         block, self.pending = _Block(self.entered, pending, records), self.pending + pending

@@ -57,6 +57,13 @@ class Outcomes(Columns):
 class Records(Outcomes, Tasks):
     """Tasks and their outcomes."""
 
+    download_alone: Floats
+    """The `download_time` that was drawn: with the band to itself."""
+
+    @classmethod
+    def of(cls, tasks: Tasks, outcomes: Outcomes) -> "Records":
+        return cls(**vars(tasks) | vars(outcomes), download_alone=tasks.download_time)
+
     @property
     def served(self) -> Bools:
         served: Bools = (self.status == EDGE) | (self.status == CLOUD)

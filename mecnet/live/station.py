@@ -134,7 +134,7 @@ class LiveStation:
         return self._row(drawn, task) if await asyncio.shield(ended) else None
 
     def _row(self, drawn: Tasks, task: Task) -> dict[str, Any]:
-        records = Records(**vars(drawn) | vars(outcomes_of([task])))
+        records = Records.of(drawn, outcomes_of([task]))
         row: dict[str, Any] = task_table(self.scenario, records, 0, task.number).to_pylist()[0]
         return row
 

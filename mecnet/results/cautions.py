@@ -47,10 +47,13 @@ def _sample_sizes(measured: Measurements, means: Means) -> Iterator[str]:
         yield f"Too few tasks were offloaded for an interval or sound percentiles: {some(few)}."
     if few := names[(offloaded >= FEWEST_TASKS) & (offloaded < 500)].tolist():
         yield f"Fewer than 500 tasks were offloaded, so intervals and p99 are rough: {some(few)}."
-    sampled = np.where(offloaded > 0, offloaded, finished)
-    if (heavy := (sampled > 0) & (sampled < means.needed)).any():
+    sampled, needed = np.where(offloaded > 0, offloaded, finished), means.tails["delay"].needed
+    if (heavy := (sampled > 0) & (sampled < needed)).any():
+        own = (sampled < means.tails["workload"].needed)[heavy].all()
+        mixed = (sampled < means.tails["edge_delay"].needed)[heavy].all()
+        what = "workloads" if own else "workloads, as rare programs make them," if mixed else "delays"
         yield (
-            f"Heavy-tailed workloads need about {means.needed[heavy].max():.1g} tasks for a sound interval, "
+            f"Heavy-tailed {what} need about {needed[heavy].max():.1g} tasks for a sound interval, "
             f"and these have fewer: {some(names[heavy].tolist())}. Their means tend to come out low; their "
             "intervals are widened upwards, but these and the other programs' may cover less than 95%."
         )
@@ -84,11 +87,15 @@ def _all_local(measured: Measurements) -> Iterator[str]:
         )
 
 
+def _follows_the_plan(measured: Measurements) -> bool:
+    return measured.setup.policy is None and measured.setup.scenario.settings.game.policy == "threshold"
+
+
 def _plan_assumptions(measured: Measurements) -> Iterator[str]:
-    """Each of these explains why the measured profit may not be the planned one."""
+    """Why the measured profit may not be the planned one."""
     setup, scenario = measured.setup, measured.setup.scenario
     priced = scenario.settings.game.pricing != "none"
-    if priced and (setup.policy is not None or scenario.settings.game.policy != "threshold"):
+    if priced and not _follows_the_plan(measured):
         yield "The plan assumes the threshold policy, so measured profit is not expected to match it."
     if scenario.changes or setup.controlled:
         yield (
@@ -115,9 +122,9 @@ def _idle_events(measured: Measurements) -> Iterator[str]:
 
 def cautions(measured: Measurements, predictions: Predictions, means: Means, unsteady: bool) -> list[str]:
     """`unsteady` says that the run has already been warned of as far from its steady state."""
-    assumptions = list(_plan_assumptions(measured))
-    explained = assumptions or (unsteady and measured.setup.scenario.process == "closed")
-    if not explained and measured.setup.scenario.settings.game.pricing != "none":
+    scenario, assumptions = measured.setup.scenario, list(_plan_assumptions(measured))
+    explained = not _follows_the_plan(measured) or (unsteady and scenario.process == "closed")
+    if not explained and scenario.settings.game.pricing != "none":
         assumptions += profit_gap(measured, predictions, means)
     return [
         *_sample_sizes(measured, means),

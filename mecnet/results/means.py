@@ -2,10 +2,8 @@
 
 import math
 
-import numpy as np
-
 from mecnet.emulation.setup import Setup
-from mecnet.results.tails import tasks_needed, unbounded, variation
+from mecnet.results.tails import tails_of, unbounded
 from mecnet.statistics.estimates import Estimate, Sample, interval, skewed_interval
 from mecnet.statistics.tally import Tally
 
@@ -24,8 +22,7 @@ class Means:
     """Knows which programs' delays have a heavy tail, or no mean at all."""
 
     def __init__(self, setup: Setup) -> None:
-        self.unbounded, self.needed = unbounded(setup), tasks_needed(setup.scenario)
-        self.variation = np.array([variation(own) for own in setup.scenario.catalogue.workloads])
+        self.unbounded, self.tails = unbounded(setup), tails_of(setup)
 
     def infinite(self, program: int, ratio: str) -> bool:
         which = {"delay": self.unbounded.delay, "uplink_delay": self.unbounded.upload}
@@ -33,7 +30,7 @@ class Means:
 
     def delay(self, found: Sample | None, program: int, ratio: str) -> Estimate | None:
         """Of one of a program's delays."""
-        infinite = self.infinite(program, ratio)
-        if found and not infinite and found.size < self.needed[program]:
-            return skewed_interval(found, float(self.variation[program]))
+        infinite, tail = self.infinite(program, ratio), self.tails[ratio]
+        if found and not infinite and found.size < tail.needed[program]:
+            return skewed_interval(found, float(tail.variation[program]))
         return per_task(found, infinite=infinite)

@@ -116,7 +116,8 @@ def describe_network(measured: Measurements, traffic: Traffic) -> NetworkResult:
         if scenario.process == "rounds"
         else measured.replications
     )
-    sums, transfers = traffic.sums, Transfers(scenario, flows) if flows else None
+    sums = traffic.counted(by_ends=measured.tally.by_ends)
+    transfers = Transfers(scenario, flows) if flows else None
     origin, server, unknown = routes.origin, routes.server[: routes.first[-1]], traffic.sums[t.TASKS] * np.nan
     expected = flows.tasks.sum(axis=1) if flows else unknown
     seconds = ratio(transfers.seconds.sum(axis=1), expected, np.nan) if transfers else unknown

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from mecnet.game.formulas import FORMULAS
 from mecnet.results.means import Means
+from mecnet.results.overloads import overloaded
 from mecnet.results.predicted import Predictions
 from mecnet.results.predictions import phase_predictions
 from mecnet.results.shapes import PhaseProgram, PhaseResult
-from mecnet.results.steadiness import in_doubt, overloaded, relaxation_time
-from mecnet.results.verdict import Case, cases_of, verdict
+from mecnet.results.steadiness import in_doubt, slow_tail, time_to_settle
+from mecnet.results.verdict import Case, Doubt, cases_of, verdict
 from mecnet.scenario.limits import some
 from mecnet.scenario.model import Scenario
 from mecnet.statistics import accumulate as a
@@ -59,7 +61,29 @@ def _time_to_settle(measured: Measurements, predictions: Predictions, start: flo
     drained = max(backlog * (heaviest / spare).max(), mean_delay(slice(max(first - 1, 0), first)))
     cycle = mean_delay(slice((first + last) // 2, max(last, first + 1)))
     cycle += think.mean if (think := scenario.settings.arrivals.think_time) else 0.0
-    return float(drained + 2 * (relaxation_time(scenario, predictions).max() + cycle))
+    return float(drained + 2 * (time_to_settle(measured, predictions, start, end) + cycle))
+
+
+def _first_settled(
+    measured: Measurements, predictions: Predictions, number: int
+) -> tuple[int | None, str | None]:
+    """The first cut from which a phase is in its steady state; or else any tail that is too slow."""
+    scenario, phases = measured.setup.scenario, measured.tally.phases
+    assert phases is not None
+    start, end = phases.starts[number], phases.ends[number]
+    ready = start + _time_to_hear(measured, start, end) + _time_to_settle(measured, predictions, start, end)
+    demands = [own for own in scenario.phases() if own.start <= start]
+    origin = start
+    if scenario.process == "closed":
+        # Its devices remember when they came, whatever has happened at the station since.
+        origin = max((b.start for a, b in pairwise(demands) if len(b.devices) > len(a.devices)), default=0.0)
+    tail, devices = None, len(demands[-1].devices)
+    for cut, time in enumerate(phases.cuts[number].tolist()):
+        if time >= ready and not (
+            tail := slow_tail(measured, predictions, devices, time - origin, end - origin)
+        ):
+            return cut, None
+    return None, tail
 
 
 def _is_installing(measured: Measurements, predictions: Predictions, end: float) -> bool:
@@ -108,50 +132,52 @@ def _program(
     }
 
 
-def describe_phases(measured: Measurements, means: Means, doubt: str | None) -> Phases | None:
-    """None without events. `doubt` is why no phase can be held against a steady state, if so."""
+def describe_phases(measured: Measurements, means: Means, doubt: Doubt) -> Phases | None:
+    """None without events. `doubt` is of the whole run."""
     scenario, tally = measured.setup.scenario, measured.tally
     if (phases := tally.phases) is None:
         return None
     results, cases, overloads = list[PhaseResult](), list[Case](), list[str]()
     lone = "one replication gives a phase no intervals" if measured.replications == 1 else None
+    surges, tails = list(tally.stretches.overloads(tally.queues)), dict[str, list[str]]()
     for number, (start, end) in enumerate(zip(phases.starts, phases.ends, strict=True)):
         predictions, labels = phase_predictions(measured, start)
-        ready = (
-            start + _time_to_hear(measured, start, end) + _time_to_settle(measured, predictions, start, end)
-        )
-        cut = int(np.searchsorted(phases.cuts[number], ready))
-        unsettled = "the phase is too short to settle" if cut == len(phases.cuts[number]) else None
+        (cut, tail), outdated = _first_settled(measured, predictions, number), None
+        if tail and end > scenario.warmup:
+            tails.setdefault(tail, []).append(f"from {start:g} s to {end:g} s")
+        unsettled = "the phase is too short to settle" if cut is None else None
         changes = measured.journal.changes if measured.journal and measured.setup.controlled else []
         if unsettled and any(start < change.time < end for change in changes):
-            unsettled = "the controller changes the offers in this phase"
+            unsettled = outdated = "the controller changes the offers in this phase"
         if end <= scenario.warmup:
             unsettled = "the phase lies within the warm-up"
         elif _is_installing(measured, predictions, end):
-            unsettled = "a program is still being installed at the end of this phase"
+            unsettled = outdated = "a program is still being installed at the end of this phase"
         if (over := overloaded(scenario, predictions)).any():
             unsettled = "a station is overloaded in this phase"
             overloads.append(f"from {start:g} s to {end:g} s ({predictions.load[over].max():.3g})")
         elif (band := np.nan_to_num(predictions.band_load).max()) >= 1 and _band_fills(scenario):
             unsettled = "a band is overloaded in this phase"
             overloads.append(f"from {start:g} s to {end:g} s ({band:.3g}, on the band)")
-        moments = phases.arrived(number) if unsettled else phases.settled(number, cut)
+        elif surge := next((own for own in surges if own.start < end and start < own.end), None):
+            unsettled = f"this phase overloads {surge.kind}"
+        moments = phases.arrived(number) if unsettled or cut is None else phases.settled(number, cut)
         own = cases_of(
             scenario,
             predictions,
             _sampler(moments),
             means,
-            unsettled or doubt,
+            Doubt(unsettled or doubt.unsettled, outdated or doubt.outdated),
             f" from {start:g} s to {end:g} s",
         )
-        labels = in_doubt(labels, unsettled or doubt)
+        labels = in_doubt(labels, unsettled or doubt.unsettled)
         cases += own
         results.append(
             {
                 "start": start,
                 "end": end,
                 "settled": not unsettled,
-                "measured_from": min(float(phases.cuts[number, 0 if unsettled else cut]), end),
+                "measured_from": min(float(phases.cuts[number, 0 if unsettled else cut or 0]), end),
                 "predictions": labels,
                 "verdicts": {name: verdict(name, own, labels[name], lone) for name in FORMULAS},
                 "programs": [
@@ -159,8 +185,14 @@ def describe_phases(measured: Measurements, means: Means, doubt: str | None) -> 
                 ],
             }
         )
-    warnings = [f"Overload: the predicted load is 1 or more {some(overloads)}, so delays grow meanwhile."]
-    settled = [case for case in cases if not case.unsettled]
-    return Phases(
-        results, settled if any(case.measured for case in settled) else cases, warnings * bool(overloads)
-    )
+    warnings = [
+        f"The longest {what} need far more time to settle than there is {some(spans)}, so means there may be "
+        "far from the steady state's."
+        for what, spans in tails.items()
+    ]
+    if overloads:
+        warnings.append(
+            f"Overload: the predicted load is 1 or more {some(overloads)}, so delays grow meanwhile."
+        )
+    settled = [case for case in cases if not case.doubt.unsettled]
+    return Phases(results, settled if any(case.measured for case in settled) else cases, warnings)

@@ -9,6 +9,8 @@ from mecnet.results.labels import dependence
 from mecnet.scenario import distributions as dist
 from mecnet.statistics.measurements import Measurements
 
+CANNOT_KEEP_UP = "some devices are given more work than they can do, so their wait has no mean"
+
 _POINTS = 4096
 
 
@@ -35,7 +37,7 @@ def device_wait(
     theta = scenario.settings.devices.theta
     pace, pace_square, precise = _paces(cpu, theta)
     if rate * work >= slowest or np.any(rates * work * pace >= 1):
-        return np.nan, absent("some devices are given more work than they can do, so their wait has no mean")
+        return np.nan, absent(CANNOT_KEEP_UP)
     waits = rates * square * pace_square / (2 * (1 - rates * work * pace))
     wait = float(np.average(waits, weights=rates)) if rates.any() else 0.0
     # Each device is a queue of its own, so unequal ones do no harm.

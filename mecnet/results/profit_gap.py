@@ -51,27 +51,29 @@ class _Gap:
         station: int | None,
         found: Sample,
     ) -> None:
-        self._measured, self._predictions, self._means, self._found = measured, predictions, means, found
+        self._measured, self._predictions, self._found = measured, predictions, found
+        self._work = means.tails["workload"]
         self._scenario, self._station, plans = measured.setup.scenario, station, measured.setup.plans
         self._where = slice(None) if station is None else slice(station, station + 1)
         self._origins = slice(None) if self._scenario.settings.forwards else self._where
         """The stations whose devices may send their tasks here."""
         self._payments = np.nan_to_num(predictions.workload * [plan.price for plan in plans])
         self._revenue = float(np.sum((predictions.served * self._payments)[self._where]))
+        self._whole_revenue = float(np.sum((predictions.served * self._payments)[self._origins]))
         self._planned = math.fsum(plan.profit for plan in plans[self._where])
         self._size, self._chance = found.mean - self._planned, self._by_chance()
 
     def _by_chance(self) -> float:
-        found, means, tasks = self._found, self._means, self._predictions.served[self._where]
+        found, work, tasks = self._found, self._work, self._predictions.served[self._where]
         # As for a Poisson number of payments: what a run must fall back on with one unit or few tasks.
-        squares = self._payments[self._where] ** 2 * (1 + means.variation**2)
+        squares = self._payments[self._where] ** 2 * (1 + work.variation**2)
         by_theory = math.sqrt(np.sum(tasks * squares) / found.size)
         tests = 1 if self._station is None else len(self._payments)
         reach = min(student(max(found.units, 2), 1e-3 / tests), student(10**6, 1e-4 / tests))
         if found.error is None:
             return reach * by_theory
         chance = max(reach, student(found.units, 1e-2 / tests)) * found.error
-        few = tasks.sum(axis=0) * found.size < np.maximum(means.needed, FEWEST_TASKS)
+        few = tasks.sum(axis=0) * found.size < np.maximum(work.needed, FEWEST_TASKS)
         return max(chance, reach * by_theory) if few[tasks.any(axis=0)].any() else chance
 
     @property
@@ -81,7 +83,7 @@ class _Gap:
 
     def _dearest(self) -> float:
         """The mean payment for the dearest program, among tasks that are singled out by their length."""
-        paid = self._payments * (self._predictions.cached > 0) * (1 + self._means.variation**2)
+        paid = self._payments * (self._predictions.cached > 0) * (1 + self._work.variation**2)
         return float(paid[self._origins].max(initial=0.0))
 
     def _paid_and_sent(self) -> tuple[int, int]:
@@ -119,7 +121,7 @@ class _Gap:
             yield _Cause("the trace's tasks that paid nothing need not be typical ones", spread, spread)
 
     def _unheard(self) -> Iterator[_Cause]:
-        """The offers stand, or another warning applies, so a device loses only by not having heard them."""
+        """While the offers stand, a device loses only by not having heard them."""
         protocol, lost = self._scenario.settings.protocol, self._measured.counts["announcements_lost"]
         if not protocol or not lost:
             return
@@ -230,12 +232,52 @@ class _Gap:
             text = "the only replication has one draw of the devices, and the plan is for the average draw"
             yield _Cause(text, math.inf, math.inf)
 
-    def _explanation(self) -> str:
-        def reach(cause: _Cause) -> float:
-            return cause.up if self._size > 0 else cause.down
+    def _departures(self) -> Iterator[_Cause]:
+        """From the opening plan, which every such run is warned of. Each acts only on a part of the run."""
+        measured, scenario = self._measured, self._scenario
+        if scenario.process == "rounds":
+            return
+        installed, changed = measured.last_installed, measured.first_change
+        if changed < scenario.duration:
+            down = _GENEROSITY * self._share_of_tasks(changed, math.inf) * self._revenue
+            down += measured.acquisitions / measured.replications
+            up = _GENEROSITY * measured.tally.series.paid_from(changed) + self._revenue - self._planned
+            yield _Cause("events or a controller change the settings", down, up)
+        if not scenario.settings.station.preinstalled and installed:
+            protocol = scenario.settings.protocol
+            heard = installed + ((protocol.period or 0.0) / max(1 - protocol.loss, 0.01) if protocol else 0.0)
+            reach = _GENEROSITY * self._share_of_tasks(0.0, heard) * self._whole_revenue
+            text = "tasks run locally until their program is installed"
+            # Meanwhile a neighbour, or another program, may get more tasks than planned.
+            yield _Cause(text, reach, reach * (scenario.settings.forwards or scenario.process == "closed"))
 
+    def _share_of_tasks(self, start: float, end: float) -> float:
+        """At most this share of the planned tasks arise between these times."""
+        scenario, tick = self._scenario, self._scenario.settings.arrivals.period or 0.0
+        if scenario.trace:
+            return float(np.mean((scenario.trace.time >= start) & (scenario.trace.time <= end)))
+        if not scenario.same_demand:
+            return 1.0
+        return min(max(min(end, scenario.duration) - start + tick, 0.0) / scenario.duration, 1.0)
+
+    def _reach(self, cause: _Cause) -> float:
+        return cause.up if self._size > 0 else cause.down
+
+    @property
+    def foretold(self) -> bool:
+        """Whether the departures from the plan could account for all of it, and no count matches it."""
         gap = abs(self._size)
+        return sum(map(self._reach, self._departures())) >= gap - self._chance and not any(
+            map(self._matches, self._unpaid())
+        )
+
+    def _matches(self, cause: _Cause) -> bool:
+        return cause.counted is not None and abs(cause.counted - self._size) <= _NOTABLE * abs(self._size)
+
+    def _explanation(self) -> str:
+        gap, reach = abs(self._size), self._reach
         kinds = (
+            self._departures,
             *(self._unpaid, self._unheard, self._latency, self._demand),
             *(self._backlogs, self._moves, self._classes, self._one_draw),
         )
@@ -245,9 +287,7 @@ class _Gap:
             return f", and {UNEXPLAINED}." + (f" These may play a part: {listed}." if causes else "")
         if len(causes) > 1:
             return f". Likely causes: {listed}."
-        counted = causes[0].counted
-        certain = counted is not None and abs(counted - self._size) <= _NOTABLE * gap
-        return f": {listed}." if certain else f". Likely cause: {listed}."
+        return f": {listed}." if self._matches(causes[0]) else f". Likely cause: {listed}."
 
     def warning(self) -> str:
         earned, planned = self._found.mean, self._planned
@@ -279,6 +319,6 @@ def profit_gap(measured: Measurements, predictions: Predictions, means: Means) -
     tally, warnings = measured.tally, []
     for station in (None, *(range(tally.stations) if tally.stations > 1 else ())):
         found = tally.sample(tally.station(station), "profit")
-        if found and (gap := _Gap(measured, predictions, means, station, found)).real:
+        if found and (gap := _Gap(measured, predictions, means, station, found)).real and not gap.foretold:
             warnings.append(gap.warning())
     return sorted(warnings, key=lambda warning: UNEXPLAINED not in warning)[:1]

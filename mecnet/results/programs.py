@@ -97,6 +97,8 @@ class ProgramWriter:
             predicted["hits"] = (
                 number(shares[tasks > 0] @ tasks[tasks > 0] / tasks.sum()) if tasks.any() else None
             )
+        if self._means.infinite(program, "delay"):
+            predicted["delay"] = None
         uplink = self._means.delay(tally.sample(group, "uplink_delay"), program, "uplink_delay")
         errors = {name: error_of(predicted[name], edge_delay) for name in FORMULAS}
         if "uplink_delay" in predicted:

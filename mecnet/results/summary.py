@@ -14,6 +14,7 @@ from mecnet.results.cautions import cautions, no_intervals
 from mecnet.results.labels import dependence
 from mecnet.results.means import Means, per_task, profit_of
 from mecnet.results.network import describe_network, handovers, network_warnings
+from mecnet.results.overloads import passing_overloads
 from mecnet.results.phases import Phases, describe_phases
 from mecnet.results.plans import describe_plans
 from mecnet.results.predicted import Predictions
@@ -21,7 +22,7 @@ from mecnet.results.predictions import make_predictions
 from mecnet.results.programs import ProgramWriter
 from mecnet.results.shapes import DeviceResults, Headline, Offloaders, Place, StationResult, Summary, Verdict
 from mecnet.results.steadiness import Unsteadiness, in_doubt, unsteadiness
-from mecnet.results.verdict import cases_of, headline, sequel, verdict
+from mecnet.results.verdict import Doubt, cases_of, headline, sequel, verdict
 from mecnet.scenario.writing import stored_names
 from mecnet.statistics.estimates import Estimate, interval, number, share_interval
 from mecnet.statistics.measurements import Measurements
@@ -157,16 +158,17 @@ def _blank(predictions: Predictions) -> None:
 
 
 def _judgement(
-    measured: Measurements, predictions: Predictions, means: Means, phases: Phases | None, doubt: str | None
+    measured: Measurements, predictions: Predictions, means: Means, phases: Phases | None, doubt: Doubt
 ) -> tuple[dict[str, Verdict], Headline]:
     """In rounds the headline is on expected-m, and in a stream on what devices believed."""
     scenario, lacking, note = measured.setup.scenario, no_intervals(measured), ""
     if phases is None:
-        doubt = doubt or ("events change the settings that it is for" if scenario.changes else None)
+        changed = "events change the settings that it is for" if scenario.changes else None
+        doubt = Doubt(*(own or changed for own in doubt))
         cases = cases_of(scenario, predictions, measured.tally.sample, means, doubt)
     else:
         cases, settled = phases.cases, sum(phase["settled"] for phase in phases.results)
-        if settled and not doubt:
+        if settled and not doubt.unsettled:
             count = len(phases.results)
             which = (
                 f"each of the {count} phases"
@@ -200,7 +202,8 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
         unsteady = unsteadiness(measured, predictions)
     else:
         _blank(predictions)
-    doubt = unsteady.reason or ("a controller changes the plan that it is for" if setup.controlled else None)
+    outdated = "a controller changes the plan that it is for" if setup.controlled else None
+    doubt = Doubt(unsteady.reason or outdated, outdated)
     if predicted:
         phases = describe_phases(measured, means, doubt)
         warnings += unsteady.warnings + (phases.warnings if phases else [])
@@ -209,6 +212,8 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
         warnings.append(f"The split of the error into its causes is approximate, since {reason}.")
     network = describe_network(measured, tally.traffic) if tally.traffic else None
     warnings += network_warnings(measured, network) if network else []
+    if predicted and not any(warning.startswith("Overload") for warning in warnings):
+        warnings += passing_overloads(measured)
     if network:
         network["predictions"] = in_doubt(network["predictions"], unsteady.reason)
     write = ProgramWriter(measured, predictions, means)

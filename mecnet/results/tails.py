@@ -1,19 +1,25 @@
 """Means that a sample says little about: those that are infinite, and those that rest on a rare tail."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from mecnet.arrays import Bools, Floats
+from mecnet.emulation.schedulers import SCHEDULERS
 from mecnet.emulation.setup import Setup
+from mecnet.game.numeric import ratio
 from mecnet.scenario import distributions as dist
 from mecnet.scenario.endless import nears_zero, slow_downlink, slow_uplink
-from mecnet.scenario.model import Scenario
 
 _HEAVY_SKEW = 4.0
+_WEIGHING = ("threshold", "learning", "informed", "never")
+# Beyond this coefficient of variation the higher moments would overflow.
+_WIDEST = 1e10
 _GRID = 4096
+_POWERS = np.arange(1, 5)
 
 
 def variation(distribution: dist.Distribution) -> float:
@@ -21,43 +27,106 @@ def variation(distribution: dist.Distribution) -> float:
     return math.sqrt(dist.variance(distribution)) / distribution.mean if distribution.mean else 0.0
 
 
-def _third_moment(distribution: dist.Distribution) -> float:
-    """Of the quantity over its mean."""
-    if isinstance(distribution, dist.LogNormal):
-        return (1 + variation(distribution) ** 2) ** 3
-    if isinstance(distribution, dist.Product):
-        return _third_moment(distribution.first) * _third_moment(distribution.second)
-    if isinstance(distribution, dist.Discrete):
-        values, chances = dist.atoms(distribution)
-        return float(chances @ (values / distribution.mean) ** 3)
-    return float(np.mean((dist.midpoints(distribution, _GRID) / distribution.mean) ** 3))
-
-
 @lru_cache(maxsize=1024)
-def _tasks_needed(distribution: dist.Distribution) -> float:
-    """Cochran's rule, 25 times the squared skewness, if the tail is heavy; otherwise 0."""
-    if (spread := variation(distribution)) < 0.1:
-        return 0.0
-    skewness = (_third_moment(distribution) - 3 * spread**2 - 1) / spread**3
-    return 25 * skewness**2 if skewness > _HEAVY_SKEW else 0.0
+def _moments(distribution: dist.Distribution, inverted: bool = False) -> tuple[float, ...]:
+    """The first four, of a quantity or else of the reciprocal of its values above 0."""
+    if isinstance(distribution, dist.LogNormal):
+        growth = 1 + min(variation(distribution), _WIDEST) ** 2
+        mean = growth / distribution.mean if inverted else distribution.mean
+        return tuple(mean**power * growth ** (power * (power - 1) / 2) for power in _POWERS.tolist())
+    if isinstance(distribution, dist.Product):
+        first, second = _moments(distribution.first, inverted), _moments(distribution.second, inverted)
+        return tuple(np.multiply(first, second))
+    values, chances = _points(distribution)
+    if inverted:
+        values, chances = 1 / values[values > 0], chances[values > 0] / (chances[values > 0].sum() or 1)
+    return tuple(chances @ values[:, None] ** _POWERS)
 
 
-def tasks_needed(scenario: Scenario) -> Floats:
-    """For each program, the tasks below which Student's interval falls short. A trace is its own whole."""
-    catalogue, trace = scenario.catalogue, scenario.trace
+def _points(distribution: dist.Distribution) -> tuple[Floats, Floats]:
+    if isinstance(distribution, dist.Discrete):
+        return dist.atoms(distribution)
+    return dist.midpoints(distribution, _GRID), np.full(_GRID, 1 / _GRID)
+
+
+class Tail(NamedTuple):
+    """By program: the tasks below which Student's interval for a mean falls short, 0 unless the tail is
+    heavy; and the coefficient of variation that bounds its standard error from below."""
+
+    needed: Floats
+    variation: Floats
+
+    def with_heavy(self, other: "Tail") -> "Tail":
+        """Of a mean that also rests on the other, where that one is heavy."""
+        spread = np.maximum(self.variation, other.variation * (other.needed > 0))
+        return Tail(np.maximum(self.needed, other.needed), spread)
+
+
+def _tail(moments: Floats) -> Tail:
+    """From a row of moments for each program. What is needed is Cochran's 25 times the squared skewness."""
+    second, third = (ratio(moments[:, power - 1], moments[:, 0] ** power, 1.0) for power in (2, 3))
+    spread = np.sqrt(np.maximum(second - 1, 0))
+    skewness = ratio(third - 3 * spread**2 - 1, spread**3 * (spread >= 0.1), 0.0)
+    return Tail(25 * skewness**2 * (skewness > _HEAVY_SKEW), spread)
+
+
+def _time(amounts: Sequence[dist.Distribution], speed: dist.Distribution | None = None) -> Floats:
+    """The moments of each amount over a speed, but for a common factor."""
+    moments = np.array([_moments(own) for own in amounts])
+    return moments * _moments(speed, True) if speed and speed.mean and not nears_zero(speed) else moments
+
+
+def _of_the_mixture(setup: Setup, moments: Floats) -> Tail:
+    """Tasks wait for one another, so a rare, heavy program bears on the delays of all."""
+    scenario, rule = setup.scenario, SCHEDULERS[setup.scenario.settings.station.sharing]
+    planned = setup.policy is None and scenario.settings.game.policy == "threshold"
+    shares = scenario.catalogue.weights * np.sum(
+        [p.offload if planned else p.cached for p in setup.plans], axis=0
+    )
+    if rule.static or not shares.any():
+        return Tail(0 * shares, 0 * shares)
+    shares = shares / shares.sum()
+    mixed = shares @ moments
+    (needed,), (spread,) = _tail(mixed[None])
+    if needed and rule.ranked and not rule.by_work_left and scenario.process != "rounds":
+        # Behind a task that is never displaced, the wait goes by the squares of the workloads.
+        spread = math.sqrt(max(mixed[3] / mixed[1] ** 2 - 1, 0.0))
+    return Tail(needed * shares, spread * np.sqrt(shares))
+
+
+def tails_of(setup: Setup) -> dict[str, Tail]:
+    """For the "workload", and for each of a program's delays. A trace's columns are their own whole."""
+    scenario, settings, catalogue = setup.scenario, setup.scenario.settings, setup.scenario.catalogue
+    none = Tail(*np.zeros((2, len(catalogue.names))))
+    # A device that weighs its times keeps the slowest of them out of every mean.
+    blind = settings.game.policy not in _WEIGHING and setup.policy is None
+    cycles, trace = _time(catalogue.workloads), scenario.trace
+    work = edge = _tail(cycles)
     if trace and trace.workload is not None:
-        return np.zeros(len(catalogue.names))
-    return np.array([_tasks_needed(workload) for workload in catalogue.workloads])
+        work = edge = work._replace(needed=none.needed)
+    else:
+        edge = work.with_heavy(_of_the_mixture(setup, cycles))
+    upload = download = none
+    if (
+        blind
+        and settings.radio
+        and not (trace and (trace.input is not None or trace.upload_time is not None))
+    ):
+        upload = _tail(_time(catalogue.inputs, settings.radio.rate))
+    if blind and settings.downlink:
+        download = _tail(_time(catalogue.outputs, settings.downlink.rate))
+    whole = edge.with_heavy(upload).with_heavy(download)
+    if scenario.process == "rounds" and not scenario.lists_every("cpu"):
+        local, stays = _tail(_time(catalogue.workloads, settings.devices.cpu)), _stays(setup)
+        whole = whole.with_heavy(local._replace(needed=local.needed * stays))
+    return {"workload": work, "edge_delay": edge, "uplink_delay": work.with_heavy(upload), "delay": whole}
 
 
 def tail_share(distribution: dist.Distribution, limits: Floats) -> float:
     """The share of its mean that lies beyond a limit, averaged over these limits."""
     if not distribution.mean:
         return 0.0
-    if isinstance(distribution, dist.Discrete):
-        values, chances = dist.atoms(distribution)
-    else:
-        values, chances = dist.midpoints(distribution, _GRID), np.full(_GRID, 1 / _GRID)
+    values, chances = _points(distribution)
     within = np.mean([chances @ np.minimum(values, limit) for limit in limits])
     return 1 - float(within) / distribution.mean
 
@@ -68,6 +137,21 @@ class Unbounded(NamedTuple):
     local_time: bool
     upload: Bools
     delay: Bools
+
+
+def _stays(setup: Setup) -> Bools:
+    """By program, whether some tasks run on their device, however slow that is."""
+    scenario, settings = setup.scenario, setup.scenario.settings
+    radio, protocol, stream = settings.radio, settings.protocol, scenario.process != "rounds"
+    causes = (
+        settings.game.policy in ("never", "random"),
+        radio and (radio.link == "nr" or (radio.rate and dist.can_be_zero(radio.rate))),
+        protocol and (protocol.admission is not None or protocol.loss or protocol.request_loss),
+        stream and (setup.controlled or not settings.station.preinstalled),
+        any(change.what == "up" or change.replan == "plan" for change in scenario.changes),
+    )
+    held: Bools = np.all([plan.cached for plan in setup.plans], axis=0)
+    return any(causes) | ~held
 
 
 def unbounded(setup: Setup) -> Unbounded:
@@ -83,7 +167,6 @@ def unbounded(setup: Setup) -> Unbounded:
     sized = np.array([own.mean > 0 for own in catalogue.inputs]) | bool(trace and trace.input is not None)
     upload = (sent & sized & bool(slow_uplink(scenario))) | (offered & (by_prior and policy != "never"))
     download = sent & np.array([own.mean > 0 for own in catalogue.outputs]) & bool(slow_downlink(scenario))
-    stays = by_prior or policy in ("never", "random")
-    local = slow_cpu & (stays | ~held.all(axis=0)) & (catalogue.workload > 0)
+    local = slow_cpu & (by_prior | _stays(setup)) & (catalogue.workload > 0)
     upload &= ~catalogue.drop
     return Unbounded(slow_cpu, upload, (upload | download | local) & ~catalogue.drop)

@@ -18,19 +18,32 @@ RISK = 0.05
 """The chance that any of a verdict's intervals misses its mean."""
 
 
-class Case(NamedTuple):
-    """A mean edge delay that predictions answer for, and the `variation` of its tasks' workloads.
+class Doubt(NamedTuple):
+    """Why tasks were not in a steady state, and why they did not meet the offers that predictions are for.
 
-    One that is `pooled` over stations can show a failure that each has too few tasks for. A case that was
-    not in its steady state has the reason in `unsettled`, and then says nothing of a formula for that state.
+    A formula that knows nothing of time answers for the first kind of run too.
+    """
+
+    unsettled: str | None = None
+    outdated: str | None = None
+
+    def of(self, key: str) -> str | None:
+        """Why they say nothing of this prediction."""
+        return self.outdated if key in FORMULAS and FORMULAS[key].blind else self.unsettled
+
+
+class Case(NamedTuple):
+    """A mean edge delay that predictions answer for, and the `variation` of what it rests on.
+
+    One that is `pooled` over stations can show a failure that each has too few tasks for.
     """
 
     name: str
     predicted: Mapping[str, float | None]
     measured: Sample | None
     variation: float
-    pooled: bool = False
-    unsettled: str | None = None
+    pooled: bool
+    doubt: Doubt
 
 
 def cases_of(
@@ -38,7 +51,7 @@ def cases_of(
     predictions: Predictions,
     sample: Callable[[int, str], Sample | None],
     means: Means,
-    unsettled: str | None,
+    doubt: Doubt,
     when: str = "",
 ) -> list[Case]:
     """Every program at every station, and pooled over them."""
@@ -52,7 +65,14 @@ def cases_of(
             if found or station is None or predictions.served[station, j] > 0:
                 pooled, predicted = station is None and len(names) > 1, predictions.of(j, station)
                 cases.append(
-                    Case(name + where + when, predicted, found, means.variation[j], pooled, unsettled)
+                    Case(
+                        name + where + when,
+                        predicted,
+                        found,
+                        means.tails["edge_delay"].variation[j],
+                        pooled,
+                        doubt,
+                    )
                 )
     return cases
 
@@ -82,8 +102,8 @@ def _doubt(key: str, case: Case, error: Estimate | None, no_intervals: str | Non
     """Why a case is undecided."""
     if case.predicted[key] is None:
         return f"it makes no prediction for {case.name}"
-    if case.unsettled:
-        return case.unsettled
+    if reason := case.doubt.of(key):
+        return reason
     if no_intervals:
         return no_intervals
     if case.measured is None:
@@ -116,14 +136,12 @@ def verdict(key: str, cases: Sequence[Case], label: Label | None, no_intervals: 
         why = f": {label['reason']}" if label and label["status"] is None else ""
         text = f"{who} makes no prediction for the tasks that were offloaded{why}"
         return {"outcome": "undecided", "text": _sentence(text)}
-    if key in FORMULAS and FORMULAS[key].blind:
-        cases = [case._replace(unsettled=None) for case in cases]
     risk = RISK / max(sum(case.measured is not None for case in cases), 1)
     errors = [
         error_of(case.predicted[key], skewed_interval(case.measured, case.variation, risk)) for case in cases
     ]
     judged = [
-        (case, error, "undecided" if case.unsettled else judge(error))
+        (case, error, "undecided" if case.doubt.of(key) else judge(error))
         for case, error in zip(cases, errors, strict=True)
     ]
     doubts = [(case, error) for case, error, outcome in judged if outcome != "held" and not case.pooled]

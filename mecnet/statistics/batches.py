@@ -4,17 +4,20 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.emulation.setup import Setup
+from mecnet.game.delays import predict
 from mecnet.scenario.distributions import Constant
 from mecnet.scenario.model import Scenario
 from mecnet.statistics import accumulate as a
 from mecnet.statistics import units as u
-from mecnet.statistics.loads import Loads
+from mecnet.statistics.loads import Load
 from mecnet.statistics.series import TIME_BINS, Series
-from mecnet.statistics.traffic import Traffic
 
 BATCHES = 16
 _FEWEST_TASKS = 20 * BATCHES
 _MOST_CORRELATION = 0.35
+# A batch must last so many relaxation times of the slowest queue, at its measured load and at the planned.
+# The second asks more, since a test of the run itself passes above all the runs that came out low.
+_RELAXATIONS, _PLANNED_RELAXATIONS = 8, 11
 
 
 class Batches:
@@ -52,8 +55,20 @@ def traits_drawn(scenario: Scenario) -> bool:
     return any(not isinstance(value, Constant | float | None) for value in drawn)
 
 
-def obstacle(setup: Setup, tasks: int, series: Series, loads: Loads, traffic: Traffic | None) -> str | None:
-    """Why batches of this replication are not independent samples of one steady stream, if they are not."""
+def _planned_load(setup: Setup) -> Floats:
+    """On each station's CPU; 0 where the plan does not tell."""
+    settings, policy = setup.scenario.settings, setup.scenario.settings.game.policy
+    if policy not in ("threshold", "always") or setup.policy or settings.forwards or settings.devices.queue:
+        return np.zeros(len(setup.plans))
+    shares = (plan.offload if policy == "threshold" else plan.cached.astype(float) for plan in setup.plans)
+    return np.nan_to_num([predict(*own).load for own in zip(setup.markets, shares, strict=True)])
+
+
+def obstacle(setup: Setup, tasks: int, series: Series, shared: list[Load], own: list[Load]) -> str | None:
+    """Why batches of this replication are not independent samples of one steady stream, if they are not.
+
+    `shared` and `own` are the loads on the queues that devices share, CPUs first, and on their own.
+    """
     scenario = setup.scenario
     if scenario.changes or setup.controlled:
         return "events or a controller change the stream as it runs"
@@ -61,9 +76,7 @@ def obstacle(setup: Setup, tasks: int, series: Series, loads: Loads, traffic: Tr
         scenario.settings.arrivals.phase == "random" and len(scenario.layout.home) > 1
     ):
         return "devices keep what is drawn for them, such as their CPU or place, for a whole replication"
-    links, cloud = traffic.overloaded if traffic else ((), False)
-    over = len(links) or cloud or any(load.overloaded()[0].any() for load in loads.all)
-    if scenario.process != "closed" and over:
+    if scenario.process != "closed" and any(load.overloaded()[0].any() for load in (*shared, *own)):
         return "an overloaded queue has no steady state"
     if tasks < _FEWEST_TASKS:
         return f"it has fewer than {_FEWEST_TASKS} tasks after the warm-up"
@@ -71,4 +84,14 @@ def obstacle(setup: Setup, tasks: int, series: Series, loads: Loads, traffic: Tr
         return "most of it is warm-up"
     if (correlation := series.correlation()) > _MOST_CORRELATION:
         return f"its load or delays vary too slowly for its length (a correlation of {correlation:.2f})"
+    # A run that happens to have no long busy period passes that test, and its means are low.
+    protocol = scenario.settings.protocol
+    bounded = scenario.catalogue.drop.any() or (protocol and protocol.admission is not None)
+    if scenario.process in ("poisson", "trace") and not bounded:
+        planned = _PLANNED_RELAXATIONS * shared[0].time_to_settle(_planned_load(setup))
+        needed = BATCHES * max(planned, *(_RELAXATIONS * load.time_to_settle() for load in (*shared, *own)))
+        if needed > scenario.duration - scenario.warmup:
+            return (
+                f"its queues vary too slowly for its length, and need about {needed:.2g} s after the warm-up"
+            )
     return None

@@ -88,6 +88,14 @@ class Histograms:
         page, within = np.nonzero(counts.any(axis=1))
         return octaves[page] * a.BINS + within, counts[page, :, within], values[page, within]
 
+    def mean_excess(self, limits: Floats) -> float:
+        """By how much a task's end-to-end delay passes a limit, averaged over all tasks and these limits."""
+        keys, by_section, values = self._filled(a.LATE, pooled=True)
+        whole = keys // _SPAN % 2 == 1
+        counts, values = by_section[whole].sum(axis=1), values[whole]
+        excess = np.maximum(values - np.outer(limits, counts), 0).sum(axis=1).mean()
+        return float(excess / max(counts.sum(), 1))
+
     def quantiles(self, levels: Floats, layer: int, *, pooled: bool) -> Quantiles:
         """Of the tasks inside the window and in this `layer`; by program if `pooled`, and else by cell.
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mecnet.arrays import Floats
+from mecnet.emulation.control.controllers import eviction_of
 from mecnet.emulation.records import EDGE, Records
 from mecnet.emulation.setup import Journal, Setup
 from mecnet.statistics.regret import RoundRegret, StreamRegret
@@ -33,7 +34,11 @@ class Measurements:
         self.journal: Journal | None = None
         self.example: Records | None = None
         self.counts: Counter[str] = Counter()
-        self.acquisitions = 0.0
+        self.acquisitions = self.last_installed = 0.0
+        self.first_change = min((change.at for change in setup.scenario.changes), default=math.inf)
+        """The earliest time, in any replication, at which an event or a controller left the opening plan."""
+        if setup.controlled and (setup.controller or eviction_of(setup)):
+            self.first_change = 0.0
         self._starts = (math.inf, -math.inf)
 
     @property
@@ -77,6 +82,9 @@ class Measurements:
     def _note(self, journal: Journal) -> None:
         self.acquisitions += math.fsum(journal.acquisitions)
         self.counts += journal.counts
+        self.last_installed = max(self.last_installed, *journal.installed_at)
+        if self.setup.controlled:
+            self.first_change = min([self.first_change, *(own.time for own in journal.changes if own.time)])
         self.journal = self.journal or journal
 
 

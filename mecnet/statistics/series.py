@@ -12,7 +12,7 @@ from mecnet.statistics import accumulate as a
 TIME_BINS = 120
 _FALSE_ALARMS = 3e-4
 _LEAST_DRIFT = 0.02
-# The end of the run thins out none of these, as it does the delays of the last tasks.
+# The end of the run thins out none of these, as it does delays, but for the waits on a shared band.
 _WATCHED = (
     "the number of tasks on the CPU",
     "the rate of tasks",
@@ -40,7 +40,9 @@ class Series:
         weights[:, 0, :, a.AT_STEP] = halves[:, ::-1].cumsum(axis=1)[:, ::-1]
         self._weights = np.stack([weights[0], weights[1] - weights[0]]).reshape(2 * len(_WATCHED), -1)
         self._halves, self._squares = np.zeros((2, len(self._weights)))
-        self._replications = 0
+        self._replications, self._duration = 0, scenario.duration
+        radio = scenario.settings.radio
+        self._thinned = _WATCHED[-1] if radio and radio.sharing != "dedicated" else None
 
     def end_replication(self) -> None:
         halves = self._weights @ self.current.ravel()
@@ -62,6 +64,11 @@ class Series:
         present: Floats = self.sums[:, a.AT_STEP].cumsum() + self.sums[:, a.AT_PART]
         return present / max(self._replications, 1)
 
+    def paid_from(self, time: float) -> float:
+        """In a replication, the payments of the tasks that arose from about this time on."""
+        first = int(time * TIME_BINS / self._duration)
+        return float(self.sums[first:, a.AT_PAYMENT].sum()) / max(self._replications, 1)
+
     def drift(self) -> Drift | None:
         """A difference between the halves that is beyond chance, by a paired test over the replications."""
         from scipy.special import stdtrit
@@ -72,7 +79,7 @@ class Series:
         error = np.sqrt(np.maximum(self._squares[len(first) :] / count - change**2, 0) / (count - 1))
         least = np.maximum(stdtrit(count - 1, 1 - _FALSE_ALARMS / 2) * error, _LEAST_DRIFT * first)
         for what, before, step, bound in zip(_WATCHED, first, change, least, strict=True):
-            if abs(step) > max(bound, 1e-9):
+            if (step if what == self._thinned else abs(step)) > max(bound, 1e-9):
                 return Drift(what, float(step / before) if before > 0 else math.inf)
         return None
 

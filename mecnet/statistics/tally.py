@@ -12,19 +12,22 @@ from typing import Any
 import numpy as np
 
 from mecnet.arrays import Floats
-from mecnet.deadlines import DEADLINE_SLACK
+from mecnet.deadlines import with_slack
 from mecnet.emulation.records import STATUS_NAMES, Records
 from mecnet.emulation.setup import Journal, Setup
 from mecnet.statistics import accumulate as a
 from mecnet.statistics import units as u
 from mecnet.statistics.batches import BATCHES, Batches, obstacle
 from mecnet.statistics.blocks import ORDINARY, add_block, hand_on
+from mecnet.statistics.ends import Ends, SharedStages
 from mecnet.statistics.estimates import Sample, sample_of
 from mecnet.statistics.histograms import Histograms, Quantiles
 from mecnet.statistics.links import Links
-from mecnet.statistics.loads import Loads
+from mecnet.statistics.loads import Load, Loads
 from mecnet.statistics.phases import Phases
+from mecnet.statistics.queues import Queues
 from mecnet.statistics.series import TIME_BINS, Series
+from mecnet.statistics.stretches import Stretches
 from mecnet.statistics.traffic import Traffic
 
 _COLUMNS = attrgetter(*a.Block._fields)
@@ -48,11 +51,13 @@ class Tally:
         self.links = Links(scenario) if scenario.settings.radio else None
         self.phases = Phases(scenario, groups) if Phases.fit(scenario, groups) else None
         self.histograms, self.series, self.loads = Histograms(groups), Series(scenario), Loads(scenario)
+        self.queues, self._shared = Queues(scenario), SharedStages(scenario)
+        self.stretches, self._ends = Stretches(scenario, self.queues), Ends(scenario)
         # In rounds, the second holds the replication in progress; in a stream, tasks counted by their ends.
         self._moments, self._other = u.Moments(groups), u.Moments(groups)
         self._waits = np.zeros((a.LAYERS, groups.programs, 2, a.WAITS))
         self._terms = a.Terms(
-            scenario.catalogue.deadline * (1 + DEADLINE_SLACK),
+            with_slack(scenario.catalogue.deadline, scenario.duration),
             np.where(scenario.catalogue.drop, scenario.catalogue.deadline, np.inf),
             scenario.settings.devices.queue and scenario.process not in ("rounds", "closed"),
             layout.cpu * layout.cores,
@@ -93,6 +98,9 @@ class Tally:
             batches.cut(self.sums.current)
             start = stop
         self._add(block, start, len(records), cost)
+        self.stretches.add(self.queues, records)
+        if self._shared.any and not self._changes_on_purpose:
+            self._ends.add(self._shared, records)
         if self.links:
             self.links.add(records)
         if self.traffic:
@@ -131,7 +139,8 @@ class Tally:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy leaves the setup behind, and serves only to be absorbed."""
-        return {name: value for name, value in vars(self).items() if name not in ("_setup", "_scenario")}
+        behind = ("_setup", "_scenario", "queues", "_shared")
+        return {name: value for name, value in vars(self).items() if name not in behind}
 
     def absorb(self, other: "Tally") -> None:
         """Adds the next replication of a stream, which `other` alone has measured, as if this one had."""
@@ -144,6 +153,8 @@ class Tally:
         self.histograms.absorb(other.histograms)
         self.series.absorb(other.series)
         self.loads.absorb(other.loads)
+        self.stretches.absorb(other.stretches)
+        self._ends.absorb(other._ends)
         if self.links and other.links:
             self.links.absorb(other.links)
         if self.traffic and other.traffic:
@@ -180,6 +191,17 @@ class Tally:
         current[a.INSIDE], self.sums.touched[0] = 0, 0
         self.series.end_replication()
         self.loads.end_replication()
+        self.stretches.end_replication()
+        self._ends.end_replication()
+
+    @property
+    def _changes_on_purpose(self) -> bool:
+        return bool(self._scenario.changes) or self._setup.controlled
+
+    @property
+    def shared_loads(self) -> list[Load]:
+        """The window's load on every kind of queue that several devices share."""
+        return [self.loads.cpus, self.loads.uplinks, *self.stretches.loads.values()]
 
     @cached_property
     def no_batches(self) -> str | None:
@@ -187,7 +209,7 @@ class Tally:
         if not self._batches:
             return None
         tasks = int(self._moments(self.whole, "offload_probability")[u.N])
-        return obstacle(self._setup, tasks, self.series, self.loads, self.traffic)
+        return obstacle(self._setup, tasks, self.series, self.shared_loads, self.loads.devices)
 
     @property
     def batches(self) -> int | None:
@@ -199,13 +221,18 @@ class Tally:
 
         All are relative. The last tasks meet no later arrivals, which spares them some of their contention.
         """
-        found = self._sample(self._moments, self.whole, "edge_delay")
-        if self._rounds or found is None or not found.mean:
+        found, anywhere = (self._sample(self._moments, self.whole, own) for own in ("edge_delay", "delay"))
+        if self._rounds or anywhere is None or not anywhere.mean:
             return 0.0, 0.0, 0.0
-        total = found.mean * found.size
-        contention = 1 - float((self.loads.work / self._scenario.layout.cpu).sum()) / total
-        noise = 0.02 if found.error is None else min(max(found.error / found.mean, 0.002), 0.05)
-        return self.loads.past_warmup / total, contention * self.loads.past_end / total, noise
+        start, end = self._ends.effects()
+        if found and found.mean:
+            total = found.mean * found.size
+            contention = 1 - float((self.loads.work / self._scenario.layout.cpu).sum()) / total
+            start = max(start, self.loads.past_warmup / total)
+            end = max(end, contention * self.loads.past_end / total)
+        else:
+            found = anywhere
+        return start, end, 0.02 if found.error is None else min(max(found.error / found.mean, 0.002), 0.05)
 
     @cached_property
     def by_ends(self) -> bool:
@@ -213,14 +240,10 @@ class Tally:
 
         In a steady stream both give the same means but for the run's end, which only the second feels.
         """
-        scenario = self._scenario
-        if self._rounds or scenario.changes or self._setup.controlled:
+        if self._rounds or self._changes_on_purpose:
             return False
         start, end, negligible = self.edge_effects()
-        stable = (
-            scenario.process == "closed"
-            or max(self.loads.cpus.mean.max(), self.loads.uplinks.mean.max(initial=0)) < 1
-        )
+        stable = self._scenario.process == "closed" or all((own.mean < 1).all() for own in self.shared_loads)
         return bool(stable and end > max(start, negligible))
 
     def moments(self, group: int, ratio: str) -> Floats:

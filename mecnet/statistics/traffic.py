@@ -8,7 +8,8 @@ from mecnet.emulation.setup import Journal
 from mecnet.scenario.destinations import Destinations, destinations_of
 from mecnet.scenario.model import Scenario
 
-TASKS, PAID, WORK, COUNTED, TRANSFER, EDGE_DELAY, SUMS = range(7)
+TASKS, PAID, WORK, COUNTED, TRANSFER, EDGE_DELAY, BY_ENDS = range(7)
+_TIMED = BY_ENDS - COUNTED
 
 
 def on_links(routes: Destinations, bits: Floats) -> Floats:
@@ -18,41 +19,57 @@ def on_links(routes: Destinations, bits: Floats) -> Floats:
     return np.bincount(links, np.repeat(bits, crossings), routes.capacity.size).astype(float)
 
 
+class Routes:
+    """Finds the route that a task took."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        routes = destinations_of(scenario)
+        self._places = len(routes.first)
+        keys = routes.origin * self._places + routes.server[: routes.first[-1]]
+        self._order = keys.argsort()
+        self._keys = keys[self._order]
+
+    def of(self, records: Records, rows: Ints) -> Ints:
+        """The rows must be of tasks that were served."""
+        return self._order[
+            self._keys.searchsorted(records.station[rows] * self._places + records.server[rows])
+        ]
+
+
 class Traffic:
     """`sums` is by kind and route, over the tasks that ran away from their device and were delivered.
 
     `TASKS`, `PAID` and `WORK` cover whole replications, and the rest the tasks that arose after the warm-up.
+    Those three come again from `BY_ENDS`, for the tasks that ended in the window.
     `carried` is the bits on each route, programs' downloads included.
     """
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self._replications = scenario, 0
         self._routes = routes = destinations_of(scenario)
-        count, self._places, self._warmup = routes.first[-1], len(routes.first), scenario.warmup
-        keys = routes.origin * self._places + routes.server[:count]
-        self._order = keys.argsort()
-        self._keys = keys[self._order]
-        self.sums: Floats = np.zeros((SUMS, count))
+        self._finder = Routes(scenario)
+        self.sums: Floats = np.zeros((BY_ENDS + _TIMED, routes.first[-1]))
         self.carried: Floats = np.zeros(routes.server.size)
         self._current = np.zeros_like(self.sums)
 
     def add(self, records: Records) -> None:
         rows = np.flatnonzero(records.served)
-
-        route = self._order[
-            self._keys.searchsorted(records.station[rows] * self._places + records.server[rows])
-        ]
-        counted = (records.arrival[rows] >= self._warmup).astype(float)
+        route, (warmup, end) = self._finder.of(records, rows), self._scenario.window
+        arrival, work, transfer, edge_delay = (
+            own[rows]
+            for own in (records.arrival, records.workload, records.transfer_time, records.edge_delay)
+        )
+        finish = arrival + records.delay[rows]
+        values: list[Floats] = [np.ones(len(rows)), records.price[rows] * work, work]
+        for counted in (arrival >= warmup, (finish >= warmup) & (finish < end)):
+            values += [counted.astype(float), counted * transfer, counted * edge_delay]
         # One at a time, so that the sums do not depend on where blocks of records were cut.
-        for kind, values in (
-            (TASKS, 1.0),
-            (PAID, records.price[rows] * records.workload[rows]),
-            (WORK, records.workload[rows]),
-            (COUNTED, counted),
-            (TRANSFER, counted * records.transfer_time[rows]),
-            (EDGE_DELAY, counted * records.edge_delay[rows]),
-        ):
-            np.add.at(self._current[kind], route, values)
+        for sums, own in zip(self._current, values, strict=True):
+            np.add.at(sums, route, own)
+
+    def counted(self, *, by_ends: bool) -> Floats:
+        """The sums up to `BY_ENDS`, of the tasks that arose in the window, or else that ended in it."""
+        return np.vstack([self.sums[:COUNTED], self.sums[BY_ENDS:]]) if by_ends else self.sums[:BY_ENDS]
 
     def end_replication(self, journal: Journal) -> None:
         self.sums += self._current
@@ -80,12 +97,3 @@ class Traffic:
             return None
         work = self.sums[WORK, self._routes.first[1:] - 1].sum()
         return float(work / (cloud.cpu * cloud.cores * seconds))
-
-    @property
-    def overloaded(self) -> tuple[Ints, bool]:
-        """The links that a stream gave more than they can carry, the worst first, and whether it did so to
-        the cloud. Where every task is dropped at its deadline, no queue can grow."""
-        if self._scenario.catalogue.drop.all():
-            return np.zeros(0, np.int64), False
-        use = self.link_use
-        return np.argsort(-use, kind="stable")[: np.count_nonzero(use >= 1)], (self.cloud_load or 0.0) >= 1

@@ -67,6 +67,13 @@ def test_one_replication_without_sound_batches_says_why(overrides, cause):
     assert not any("too short" in found["text"] for found in summary["verdicts"].values())
 
 
+def test_batches_shorter_than_the_queues_memory_are_refused_whatever_the_run_was_like():
+    """At a load of 0.8 it relaxes in 90 s. The runs that look calm enough are those that came out low."""
+    summaries = over_seeds({"run.replications": 1, "arrivals.duration": 8000})
+    assert not any(own["batches"] for own in summaries)
+    assert all(warned(own, "vary too slowly") for own in summaries)
+
+
 def test_a_steady_trace_gets_batch_means_and_one_with_a_rush_hour_does_not(tmp_path):
     gaps, work = np.random.default_rng(1).exponential(size=(2, 4000))
     rush = np.where(np.arange(4000) > 3000, 1.2, 4)
@@ -84,6 +91,45 @@ def test_heavy_tailed_streams_are_warned_of_and_still_covered(spread, duration):
     summaries = over_seeds(HALF_LOAD | {"programs.job.workload": workload, "arrivals.duration": duration})
     assert all(warned(summary, "Heavy-tailed") for summary in summaries)
     assert coverage(summaries, edge_delay, 2) >= LEAST
+
+
+def test_a_rare_heavy_program_widens_the_intervals_of_those_that_wait_behind_it():
+    """By Pollaczek and Khinchine the small tasks take 0.156 s, and 0.106 s in a run that has no large one."""
+    scenario = {
+        "station": {"cpu": 1e9, "sharing": "fcfs"},
+        "programs": [
+            {"name": "small", "popularity": 0.9999, "workload": 1e8},
+            {"name": "large", "popularity": 0.0001, "workload": 3e10},
+        ],
+        "devices": {"count": 1000, "cpu": 1e8, "theta": 1e-8},
+        "game": {"policy": "always", "pricing": "none"},
+        "arrivals": {"process": "poisson", "rate": 0.001, "duration": 1000},
+    }
+    summaries = over_seeds({}, scenario)
+    assert all(warned(own, "rare programs") for own in summaries)
+    assert coverage(summaries, edge_delay, 0.1557) >= LEAST
+    assert np.mean([own["verdicts"]["queueing"]["outcome"] == "failed" for own in summaries]) <= 0.05
+
+
+@pytest.mark.parametrize(
+    ("keys", "truth"),
+    [
+        ({"programs.p.input": {"dist": "lognormal", "mean": 1e6, "std": 1e7}}, 1),
+        ({"radio.rate": {"dist": "lognormal", "mean": 1e7, "std": 5e7}}, 0.1 * (1 + 5**2)),
+    ],
+)
+def test_heavy_tailed_uploads_are_warned_of_and_still_covered(keys, truth):
+    scenario = {
+        "station": {"cpu": 1e12},
+        "programs": [{"name": "p", "workload": 1e9, "input": 1e6}],
+        "devices": {"count": 10, "cpu": 1e8},
+        "radio": {"rate": 1e6},
+        "game": {"policy": "always", "pricing": "none"},
+        "arrivals": {"rounds": 100},
+    }
+    summaries = over_seeds(keys, scenario)
+    assert all(warned(own, "Heavy-tailed delays") for own in summaries)
+    assert coverage(summaries, lambda own: own["programs"][0]["uplink_delay"], truth) >= LEAST
 
 
 FADING = {
@@ -129,6 +175,41 @@ def test_an_infinite_mean_gets_no_interval_but_its_percentiles_do(overrides, inf
         assert (summary["programs"][0]["predicted"]["delay"] is None) == bool(infinite)
     delay = summary["programs"][0]["delay"]
     assert (delay["high"] is None) == bool(infinite) and delay["p50_low"] <= delay["p50"] <= delay["p50_high"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "infinite"),
+    [
+        ({}, False),
+        ({"radio.rate": {"dist": "choice", "values": [0, 1e8]}}, True),
+        ({"protocol.admission": 1}, True),
+        ({"events": [{"at": 40, "set": {"station.up": False}}]}, True),
+    ],
+)
+def test_a_device_that_is_made_to_run_a_task_can_take_for_ever(keys, infinite):
+    """The mean of 1/cpu is infinite, which matters only if the slowest devices cannot always offload."""
+    scenario = FADING | {
+        "radio": {"rate": 1e8},
+        "arrivals": {"process": "poisson", "rate": 1, "duration": 50},
+    }
+    keys = keys | {"devices.cpu": {"dist": "exponential", "mean": 1e9}, "game.pricing": "none"}
+    (program,) = summary_of(scenario, keys)["programs"]
+    assert (program["delay"]["high"] is None) == infinite == (program["predicted"]["delay"] is None)
+
+
+@pytest.mark.parametrize("drop", [False, True])
+@pytest.mark.parametrize(("deadline", "missed"), [(0.003, 0), (0.003 - 1e-8, 1)])
+def test_a_deadline_is_still_met_exactly_after_two_days(engine, drop, deadline, missed):
+    """A millisecond each to ask, to be answered and to compute."""
+    scenario = {
+        "station": {"cpu": 1e10},
+        "programs": [{"name": "p", "workload": 1e7, "deadline": deadline, "drop": drop}],
+        "devices": {"count": 1, "cpu": 1e9, "theta": 1e-9},
+        "game": {"pricing": "none", "policy": "always"},
+        "protocol": {"latency": 0.001},
+        "arrivals": {"process": "periodic", "period": 600, "duration": 172_800},
+    }
+    assert summary_of(scenario, engine=engine)["programs"][0]["missed_deadlines"]["mean"] == missed
 
 
 def test_utilisation_near_one_has_an_interval_that_ends_there():

@@ -99,6 +99,33 @@ def test_a_wrong_plan_is_not_hidden_by_a_cause_too_small_or_of_the_other_sign(fa
     assert "profit of all" in {claim.name for claim in claims_of(result) if claim.miss}
 
 
+@pytest.mark.parametrize(
+    "slight",
+    [
+        {"station.preinstalled": False, "programs.p.install_time": 0.001},
+        {"events": [{"at": 999, "set": {"station.cpu": 5e9}}]},
+        {"controller": {"kind": "lfu", "period": 100}},
+    ],
+)
+def test_a_slight_departure_from_the_plan_hides_no_other_cause(slight, monkeypatch):
+    assert named(summary_of(STREAM, slight | {"protocol": {"request_loss": 0.5, "retries": 0}})) == {"unpaid"}
+    misplan(monkeypatch, 1.5)
+    assert named(summary_of(STREAM, slight)) == {"unexplained"}
+
+
+@pytest.mark.parametrize(
+    "large",
+    [
+        {"station.preinstalled": False, "programs.p.install_time": 500},
+        {"events": [{"at": 500, "set": {"arrivals.rate": 0}}]},
+    ],
+)
+def test_a_departure_that_accounts_for_the_gap_needs_no_second_warning(large):
+    summary = summary_of(STREAM, large)
+    assert summary["profit"]["mean"] / summary["plan"]["profit"] == pytest.approx(0.5, abs=0.03)
+    assert not any("differs from the planned" in line for line in summary["warnings"])
+
+
 def test_a_cause_of_part_of_the_gap_leaves_it_unexplained(monkeypatch):
     """A tenth of the tasks are lost, and the plan promises twice what all of them would pay."""
     misplan(monkeypatch, 2)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 
 import numpy as np
 import pytest
@@ -153,9 +154,13 @@ TO_CLOUD = {"cloud.cpu": 1e10, "game.policy": "cloud"}
 
 @pytest.mark.parametrize("keys", [NARROW, TO_CLOUD | {"cloud.cores": 1}, TO_CLOUD | {"cloud.rate": 5e5}])
 def test_a_band_a_cloud_or_a_link_that_is_nearly_full_needs_time_to_settle(keys):
-    """At a load of 0.98, jobs of 0.1 s take 0.1/(1 - √0.98)² = 990 s."""
+    """At a load of 0.98, with 0.05 s left of the job in service, that takes 0.05/(1 - √0.98)² = 495 s.
+
+    Four standard errors below that load, at 0.938, it still takes 50 s, against a warm-up of 20 s.
+    """
     summary = summary_of(TEN_A_SECOND, keys)
-    assert warned(summary, "time to settle (about 990 s)")
+    (settling,) = re.findall(r"time to settle \(about (\S+) s\)", " ".join(summary["warnings"]))
+    assert float(settling) > 50
     labels = summary["predictions"] | (summary["network"] or {}).get("predictions", {})
     assert "exact" not in {label["status"] for label in labels.values()}
     assert not warned(summary_of(TEN_A_SECOND, keys | {"arrivals.rate": 0.01}), "time to settle")

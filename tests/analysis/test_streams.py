@@ -23,6 +23,27 @@ def test_the_end_of_a_short_run_does_not_bias_it_and_a_stable_queue_is_not_overl
     assert not warned(summary, "Overload") and not warned(summary, "settle")
 
 
+EXPONENTIAL_INPUT = {"programs.job.input": {"dist": "exponential", "mean": 1e6}, "programs.job.workload": 1}
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"game.policy": "cloud", "cloud": {"cpu": 1e9, "cores": 1}},
+        EXPONENTIAL_INPUT | {"game.policy": "cloud", "cloud": {"cpu": 1e9, "rate": 1e6}},
+        EXPONENTIAL_INPUT | {"devices.theta": None, "radio": {"rate": 1e6, "sharing": "time"}},
+    ],
+)
+def test_nor_does_it_bias_the_time_in_a_cloud_on_a_link_or_on_a_band(keys):
+    """Each is an M/M/1 queue at a load of 0.8, with a mean of 5 s. By arrivals it would be about 4.4 s."""
+    summary = summary_of("mm1", SHORT | keys | {"run.replications": 1500})
+    assert summary["counted"] == "ends" and not warned(summary, "settle")
+    assert_matches(summary["programs"][0]["delay"], 5, summary)
+    if network := summary["network"]:
+        there = network["cloud"]["delay"] + network["flows"][0]["transfer_time"]
+        assert there == pytest.approx(summary["programs"][0]["delay"]["mean"])
+
+
 def test_counting_by_ends_agrees_with_the_records():
     result = run("mm1", SHORT | {"run.replications": 200})
     ended, found = result.tasks.query("300 <= finish < 320").edge_delay, result.summary["programs"][0]
@@ -68,6 +89,28 @@ def test_a_stream_far_from_its_steady_state_is_not_called_exact(scenario, cause,
     assert short["verdicts"]["queueing"]["outcome"] == "undecided"
     assert not warned(long, "settle") and long["predictions"]["queueing"]["status"] == "exact"
     assert_matches(long["programs"][0]["edge_delay"], long["programs"][0]["predicted"]["queueing"], long)
+
+
+def test_long_local_runs_keep_a_closed_stream_from_settling():
+    """One task in 100 keeps its device away for 500 s. Mean value analysis then gives 0.188 s."""
+    programs = [
+        {"name": "p", "popularity": 0.99, "workload": 1e9, "price": 0},
+        {"name": "rare", "popularity": 0.01, "workload": 5e11},
+    ]
+    scenario = thinking({"dist": "exponential", "mean": 5}, 1000) | {"programs": programs}
+    short, long = (
+        summary_of(scenario, {"game.pricing": "fixed", "arrivals.duration": d}) for d in (1e3, 1e4)
+    )
+    assert warned(short, "The longest tasks") and short["verdicts"]["queueing"]["outcome"] == "undecided"
+    assert not warned(long, "settle") and long["predictions"]["queueing"]["status"] == "exact"
+    assert_matches(long["programs"][0]["edge_delay"], 0.188, long)
+
+
+def test_an_event_does_not_hide_think_times_that_are_too_long_to_settle():
+    events = [{"at": 150, "set": {"station.cpu": 8e9}}]
+    summary = summary_of(thinking({"dist": "lognormal", "mean": 10, "std": 50}), {"events": events})
+    assert warned(summary, "think times") and summary["verdicts"]["queueing"]["outcome"] == "undecided"
+    assert {phase["predictions"]["queueing"]["status"] for phase in summary["phases"]} == {"approximation"}
 
 
 def test_a_drift_that_no_formula_foresees_is_seen_in_the_run():
@@ -152,6 +195,14 @@ def test_an_overloaded_device_is_warned_of(rate, overloaded):
     summary = summary_of(local(rate, queue=True))
     assert warned(summary, "Overload of the CPU of 5 of 5 devices") == overloaded
     assert summary["devices"]["overlap"] is None and not warned(summary, "overlap")
+
+
+def test_devices_queues_that_are_nearly_full_need_time_to_settle():
+    """At a load of 0.95 an M/D/1 queue of 2 s tasks has a wait of 19 s, and relaxes in about 1,600 s."""
+    short, long = (summary_of(local(0.475, queue=True), {"arrivals.duration": d}) for d in (400, 40_000))
+    assert warned(short, "devices' queues") and short["predictions"]["device_wait"]["status"] != "exact"
+    assert not warned(long, "settle") and long["predictions"]["device_wait"]["status"] == "exact"
+    assert_matches(long["programs"][0]["delay"], 2 + 19, long)
 
 
 def test_a_profit_that_devices_queues_raise_above_the_plan_names_them():

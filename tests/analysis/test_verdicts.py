@@ -80,6 +80,14 @@ def test_a_stream_that_believes_expected_m_is_judged_by_it():
     assert (summary["headline"]["prediction"], summary["headline"]["outcome"]) == ("expected_m", "failed")
 
 
+def test_no_formula_answers_for_offers_that_a_controller_has_changed():
+    keys = {"game.policy": "threshold", "game.pricing": "differentiated", "programs.job.price": None}
+    keys |= {"controller": {"kind": "adaptive", "period": 100}, "arrivals.duration": 2000}
+    summary = summary_of("mm1", keys | {"events": [{"at": 1, "set": {"arrivals.rate": 4}}]})
+    assert {own["outcome"] for own in summary["verdicts"].values()} == {"undecided"}
+    assert "controller" in summary["verdict"]["text"]
+
+
 PHASES = {
     "programs.job.workload": {"dist": "uniform", "low": 0, "high": 2e9},
     "arrivals.rate": 0.3,

@@ -123,7 +123,7 @@ def _of_network(summary, tasks):
 def _of_profit(summary):
     told = [line for line in summary["warnings"] if any(text in line for text in _EXPLANATIONS)]
     unsettled = summary["process"] == "closed" and any("settle" in line for line in summary["warnings"])
-    if unsettled or any(UNEXPLAINED not in line for line in told):
+    if unsettled or (told and not any(UNEXPLAINED in line for line in told)):
         return
     places = zip(summary["stations"], summary["plan"]["stations"], strict=True)
     for place, plan in [(summary, summary["plan"]), *(places if len(summary["stations"]) > 1 else ())]:

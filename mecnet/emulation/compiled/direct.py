@@ -150,7 +150,7 @@ class DirectPlane(DataPlane):
         )
 
     def play(self, rounds: Tasks) -> Iterator[Records]:
-        yield Records(**vars(rounds) | vars(self._run(rounds, rounds=True)))
+        yield Records.of(rounds, self._run(rounds, rounds=True))
 
     def stream(self) -> Iterator[Records]:
         for tasks in self.traffic.blocks():

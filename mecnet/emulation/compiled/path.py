@@ -3,7 +3,7 @@
 import math
 
 from mecnet.compiled import called, inlined
-from mecnet.deadlines import DEADLINE_SLACK
+from mecnet.deadlines import with_slack
 from mecnet.emulation.compiled import state as s
 from mecnet.emulation.compiled.deciders import choose, decide, learn, look
 from mecnet.emulation.compiled.heaps import push, remove
@@ -16,6 +16,8 @@ from mecnet.emulation.compiled.state import NONE, Core, Job, Network, Places, Ra
 from mecnet.emulation.order import DROPS, GRACE, SPLIT, TASKS
 from mecnet.emulation.records import CLOUD, CUT_OFF, DROPPED, EDGE, LOCAL, NOWHERE
 from mecnet.emulation.rules import LEARNING
+
+_with_slack = inlined(with_slack)
 
 
 @inlined
@@ -110,7 +112,7 @@ def _run_locally(run: Run, places: Places, job: Job) -> None:
     patience, lost = places.programs[job.program].patience, run.now - job.arrival
     wait = max(places.devices[job.device].cpu_free - run.now, 0.0) if run.queues else 0.0
     ran, job.download_time = job.local_time, 0.0
-    if lost + wait + ran <= patience * (1 + DEADLINE_SLACK):
+    if lost + wait + ran <= _with_slack(patience, job.arrival):
         job.compute_energy, job.end = job.local_energy, run.now + wait + ran
         job.device_wait += wait
         job.delay = job.overhead + job.device_wait + job.channel_wait + ran
@@ -159,7 +161,7 @@ def expire(core: Core, places: Places, radio: Radio, network: Network, job: Job)
     """At its deadline a job is taken out of its stage, unless it is about to move on. Returns whether."""
     run, nodes = core.run[0], core.nodes
     due = nodes[job.node + s.TIMER].key if job.timed else math.inf if job.at == NONE else core.times[job.at]
-    job.doomed = due <= job.arrival + places.programs[job.program].patience * (1 + DEADLINE_SLACK)
+    job.doomed = due <= job.arrival + _with_slack(places.programs[job.program].patience, job.arrival)
     if job.doomed:
         run.timers = push(nodes, run.timers, job.node + s.DEADLINE, due, GRACE + job.number)
         return False

@@ -203,7 +203,7 @@ class CompiledPlane(DataPlane):
         rounds = built_in(self.equipment).settle(self.equipment, rounds)
         self._run.rounds, self._run.round = True, NONE
         outcomes, _ = self._block(_drawn(rounds), len(rounds), s.AT_LAST_END)
-        yield Records(**vars(rounds) | vars(outcomes))
+        yield Records.of(rounds, outcomes)
 
     def stream(self) -> Iterator[Records]:
         if self.equipment.scenario.process == "closed":

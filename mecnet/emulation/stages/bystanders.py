@@ -7,7 +7,7 @@ import numpy as np
 from mecnet.arrays import Bools
 from mecnet.emulation.decisions import built_in
 from mecnet.emulation.equipment import Equipment
-from mecnet.emulation.records import LOCAL, OUTCOME_TYPES, Records
+from mecnet.emulation.records import LOCAL, OUTCOME_TYPES, Outcomes, Records
 from mecnet.emulation.rules import THRESHOLD
 from mecnet.emulation.stages.stage import Site
 from mecnet.emulation.stages.task import blank_task
@@ -45,4 +45,4 @@ def bystanders(equipment: Equipment, sites: Sequence[Site], tasks: Tasks) -> tup
         name: np.full(len(tasks), known[name] if name in known else getattr(blank, name), kind)
         for name, kind in OUTCOME_TYPES.items()
     }
-    return ~(tasks.theta >= low[cells]), Records(**vars(tasks) | outcomes)
+    return ~(tasks.theta >= low[cells]), Records.of(tasks, Outcomes(**outcomes))

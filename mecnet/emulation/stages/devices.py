@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from simpy import Event
 
-from mecnet.deadlines import DEADLINE_SLACK
+from mecnet.deadlines import with_slack
 from mecnet.emulation import losses
 from mecnet.emulation.clock import Timer
 from mecnet.emulation.decisions import built_in
@@ -170,7 +170,7 @@ class Devices:
             return
         patience = self._patience[task.program]
         # What ends at the deadline but for rounding has met it.
-        if (due := task.stage.due(task)) <= task.arrival + patience * (1 + DEADLINE_SLACK):
+        if (due := task.stage.due(task)) <= task.arrival + with_slack(patience, task.arrival):
             self._clock.call_at(due, GRACE + task.number, self._expire, task)
             return
         self.path.abandon(task)
@@ -201,7 +201,7 @@ class Devices:
         now, free, patience = self._clock.now, self._cpu_free, self._patience[task.program]
         wait = max(free[task.device] - now, 0.0) if free is not None and task.device >= 0 else 0.0
         ran, task.download_time = task.local_time, 0.0
-        if lost + wait + ran <= patience * (1 + DEADLINE_SLACK):
+        if lost + wait + ran <= with_slack(patience, task.arrival):
             task.status, task.compute_energy, end = status, task.local_energy, now + wait + ran
             task.device_wait += wait
             task.delay = task.overhead + task.device_wait + task.channel_wait + ran

@@ -1,0 +1,113 @@
+"""The load on a stream's queues from one event to the next, since a whole run's mean can hide an overload."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.emulation.records import Records
+from mecnet.scenario.model import Scenario
+from mecnet.statistics.loads import FALSE_ALARMS, Load, time_to_settle
+from mecnet.statistics.phases import phase_starts
+from mecnet.statistics.queues import DOWNLINK, IN_CLOUD, LINK, UPLINK, Queues
+
+# Those whose load over the whole window is measured nowhere else.
+_BEYOND_THE_CELL = (DOWNLINK, LINK, IN_CLOUD)
+_SHARED = (UPLINK, *_BEYOND_THE_CELL)
+_MOST_STRETCHES = 400
+_MOST_SUMS = 2_000_000
+
+
+class Overload(NamedTuple):
+    """Some servers of a kind were given more than they could do. The times and load are of the worst."""
+
+    kind: str
+    servers: Ints
+    start: float
+    end: float
+    load: float
+
+
+class Stretches:
+    """`edges` are the times of the events, or some of very many, and of the window.
+
+    `loads` has the whole window's, for the kinds of queue that `Loads` leaves out.
+    """
+
+    def __init__(self, scenario: Scenario, queues: Queues) -> None:
+        warmup, duration = scenario.warmup, scenario.duration
+        self._kinds = [kind for kind in queues.kinds if scenario.changes or kind in _SHARED]
+        whole = {kind: queues.capacity(kind, warmup, duration) for kind in self._kinds}
+        self.loads = {
+            kind: Load(own, duration - warmup) for kind, own in whole.items() if kind in _BEYOND_THE_CELL
+        }
+        starts, most = phase_starts(scenario), _MOST_SUMS // max(sum(map(len, whole.values())), 1)
+        step = -(-len(starts) // min(max(most, 1), _MOST_STRETCHES))
+        self.edges = np.array([*sorted({*starts[::step], warmup}), duration])
+        self._first, self._replications = int(self.edges.searchsorted(warmup)), 0
+        shapes = {kind: (len(self.edges) - 1, 2, len(own)) for kind, own in whole.items()}
+        self._current, self._sums = ({kind: np.zeros(own) for kind, own in shapes.items()} for _ in range(2))
+
+    def add(self, queues: Queues, records: Records) -> None:
+        if not self._kinds:
+            return
+        for kind, (rows, server, amount) in zip(self._kinds, queues.work(self._kinds, records), strict=True):
+            cuts = [0, *records.arrival[rows].searchsorted(self.edges[1:-1]).tolist(), len(rows)]
+            for sums, (start, stop) in zip(self._current[kind], pairwise(cuts), strict=True):
+                if start < stop:
+                    sums += queues.sums(kind, server[start:stop], amount[start:stop], sums.shape[1])
+
+    def end_replication(self) -> None:
+        self._replications += 1
+        for kind, load in self.loads.items():
+            load.add(*self._current[kind][self._first :].sum(axis=0))
+        for kind, own in self._current.items():
+            self._sums[kind] += own
+            own[:] = 0
+
+    def absorb(self, other: "Stretches") -> None:
+        self._replications += other._replications
+        for kind, load in self.loads.items():
+            load.absorb(other.loads[kind])
+        for kind, own in self._sums.items():
+            own += other._sums[kind]
+
+    def _capacities(self, queues: Queues, kind: str) -> Floats:
+        """By stretch and server, over all replications."""
+        spans = pairwise(self.edges.tolist())
+        return self._replications * np.array([queues.capacity(kind, *span) for span in spans])
+
+    def overloads(self, queues: Queues) -> Iterator[Overload]:
+        """For each kind, over the stretches in which a server's backlog grew most, if beyond chance."""
+        from scipy.special import ndtri
+
+        for kind, sums in self._sums.items():
+            capacity, servers = self._capacities(queues, kind), np.arange(sums.shape[2])
+            work, squares, could = (
+                np.vstack([0 * own[:1], own.cumsum(axis=0)]) for own in (sums[:, 0], sums[:, 1], capacity)
+            )
+            backlog = work - could
+            last = (backlog - np.minimum.accumulate(backlog)).argmax(axis=0)
+            first = np.where(np.arange(len(backlog))[:, None] <= last, backlog, np.inf).argmin(axis=0)
+            excess, variance, room = (
+                own[last, servers] - own[first, servers] for own in (backlog, squares, could)
+            )
+            tests = len(servers) * len(sums) * (len(sums) + 1) / 2
+            over = excess > -ndtri(FALSE_ALARMS / tests) * np.sqrt(np.maximum(variance, 0)) + 1e-9 * room
+            if over.any():
+                worst = servers[over][(excess[over] / room[over]).argmax()]
+                start, end = self.edges[[first[worst], last[worst]]].tolist()
+                yield Overload(kind, servers[over], start, end, float(1 + excess[worst] / room[worst]))
+
+    def time_to_settle(self, queues: Queues, start: float, end: float) -> float:
+        """That of the slowest queue beyond the stations' CPUs, under the load between two times."""
+        first, last = self.edges.searchsorted(start, "right") - 1, self.edges.searchsorted(end)
+        start, end = self.edges[[first, last]].tolist()
+        longest, count = 0.0, self._replications
+        for kind in self._sums.keys() & _SHARED:
+            work, squares = self._sums[kind][first:last].sum(axis=0)
+            capacity = count * queues.capacity(kind, start, end)
+            longest = time_to_settle(work, squares, capacity, count * (end - start)).max(initial=longest)
+        return float(longest)

@@ -1,0 +1,96 @@
+"""Every kind of queue: its overload is warned of, however briefly it lasts, and a stable one's is not."""
+
+import pytest
+
+from tests.support import summary_of, warned
+
+# Each queue below can serve one of these tasks a second.
+BASE = {
+    "station": {"cpu": 1e11},
+    "programs": [{"name": "p", "workload": 1e9, "input": 1e6}],
+    "devices": {"count": 10, "cpu": 1e9},
+    "radio": {"rate": 1e9},
+    "game": {"policy": "always", "pricing": "none"},
+    "arrivals": {"process": "poisson", "rate": 0.02, "duration": 1000},
+    "run": {"replications": 5},
+}
+TO_CLOUD = {"game.policy": "cloud", "cloud.cpu": 1e11, "protocol.admission": 5}
+QUEUES = {
+    "the CPU at bs": {"station.cpu": 1e9},
+    "the uplink at bs": {"radio.rate": 1e6, "radio.channels": 1},
+    "the downlink at bs": {"programs.p.output": 1e6, "downlink": {"rate": 1e6, "sharing": "time"}},
+    "the links bs - cloud": TO_CLOUD | {"cloud.rate": 1e6},
+    "the cloud": TO_CLOUD | {"cloud.cpu": 1e9, "cloud.cores": 1},
+    "the devices' CPUs": {"devices.queue": True, "devices.cpu": 1e8, "game.policy": "never"},
+    "the devices' transmitters": {"devices.queue": True, "radio.rate": 1e5},
+}
+
+
+def overloads(summary):
+    return [line for line in summary["warnings"] if "Overload" in line]
+
+
+def surge(load, every):
+    """A load of 0.2, but of this from 600 s to 800 s, with an event every so many seconds."""
+    times = range(every, 1000, every)
+    return [{"at": at, "set": {"arrivals.rate": load / 10 if 600 <= at < 800 else 0.02}} for at in times]
+
+
+@pytest.mark.parametrize("where", QUEUES)
+def test_an_overload_over_many_short_phases_is_found_and_timed(where):
+    (warning,) = overloads(summary_of(BASE, QUEUES[where] | {"events": surge(2, 4)}))
+    assert warning.startswith(f"Overload of {where} from ")
+    start, end, load = (
+        float(warning.split(word)[1].split()[0].strip(",")) for word in ("from", " to ", "was")
+    )
+    # One device gets 200 tasks in the surge, over all replications.
+    assert (start, end) == pytest.approx((600, 800), abs=50) and load == pytest.approx(2, rel=4 / 200**0.5)
+
+
+@pytest.mark.parametrize("where", QUEUES)
+@pytest.mark.parametrize("load", [2, 0.7])
+def test_a_phase_is_warned_of_and_unsettled_if_it_overloads_any_queue(where, load):
+    summary = summary_of(BASE, QUEUES[where] | {"events": surge(load, 200)})
+    assert len(overloads(summary)) == (load > 1)
+    assert summary["phases"][1]["settled"] or "devices" in where
+    assert not summary["phases"][3]["settled"] or load < 1
+
+
+def test_a_downlinks_load_is_measured():
+    summary = summary_of(BASE, QUEUES["the downlink at bs"] | {"arrivals.rate": 0.11})
+    (warning,) = overloads(summary)
+    assert warning.startswith("Overload of the downlink at bs: the load is ")
+    assert float(warning.split()[9].strip(",")) == pytest.approx(1.1, rel=4 / 4950**0.5)
+
+
+@pytest.mark.parametrize("where", ["the cloud", "the links bs - cloud"])
+def test_a_short_run_of_a_stable_queue_is_not_overloaded_by_chance(where):
+    """In one run of 14, the 180 tasks that are expected come to 200 or more."""
+    keys = QUEUES[where] | {"arrivals.rate": 0.09, "arrivals.duration": 200, "run.replications": 1}
+    assert not any(overloads(summary_of(BASE, keys | {"seed": seed})) for seed in range(40))
+
+
+@pytest.mark.parametrize(("kept", "overloaded"), [(0.05, False), (0.9, True)])
+def test_only_the_load_that_is_never_dropped_can_overload_a_station(kept, overloaded):
+    work = {"workload": 1e11, "input": 1}
+    programs = [
+        {"name": "video", "popularity": 1 - kept, "deadline": 3, "drop": True} | work,
+        {"name": "batch", "popularity": kept} | work,
+    ]
+    assert bool(overloads(summary_of(BASE | {"programs": programs}, {"arrivals.rate": 0.12}))) == overloaded
+
+
+@pytest.mark.parametrize(
+    ("workload", "overloaded"),
+    [(1e10, False), (1.01e10, True), ({"dist": "exponential", "mean": 1e10}, True)],
+)
+def test_equal_periodic_tasks_may_fill_the_cpu_exactly(workload, overloaded):
+    arrivals = {"process": "periodic", "period": 1, "phase": "aligned", "duration": 100}
+    summary = summary_of(BASE | {"arrivals": arrivals}, {"programs.p.workload": workload})
+    assert bool(overloads(summary)) == overloaded
+
+
+def test_a_few_devices_that_cannot_keep_up_are_an_overload():
+    """One in 21 is slower than the 1 GHz of work that it is given."""
+    keys = {"devices.cpu": {"dist": "uniform", "low": 9e8, "high": 3e9}, "arrivals.rate": 1}
+    assert warned(summary_of(BASE, QUEUES["the devices' CPUs"] | keys), "Overload of")
