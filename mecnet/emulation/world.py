@@ -75,7 +75,7 @@ class World:
             self.clock.process(script(self.clock, scenario.changes, self.stations))
         start_replans(self.clock, setup, self.stations)
         self.controls = {
-            station.number: Control(self.clock, setup, station)
+            station.number: Control(self.clock, setup, station, self.stations)
             for station in self.stations
             if setup.controls(station.number)
         }

@@ -184,4 +184,6 @@ def solve_network(
         scenario, bands, lambda own, games: cold.offers(own, games, first), cold.held
     )
     plans = map(_opening, markets, lists, (~np.isnan(plan.price) for plan in first))
-    return tuple(plans), replace(routing, price_lists=lists)
+    # A controller sees which programs its neighbours hold, so it needs every lane open.
+    whole = build_game(scenario, bands, _COARSE_CLASSES).network
+    return tuple(plans), replace(routing, price_lists=lists, network=whole)

@@ -6,22 +6,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mecnet.arrays import Bools, Floats
+from mecnet.arrays import Bools, Floats, Ints
 from mecnet.emulation.clock import Clock, Steps
+from mecnet.emulation.control.catchment import Catchment
 from mecnet.emulation.control.custom import CustomController
 from mecnet.emulation.control.demand import DemandEstimate
 from mecnet.emulation.control.evictions import Eviction, GreedyDual, LeastFrequent, LeastRecent
-from mecnet.emulation.control.misses import Loader
+from mecnet.emulation.control.misses import Loader, installation_times
 from mecnet.emulation.control.offering import Offering, among, belief_of
 from mecnet.emulation.control.station import Station
+from mecnet.emulation.control.swaps import Waits, best_in_time, fill_in_time, revenues
 from mecnet.emulation.offers import Sightings, offers_of
 from mecnet.emulation.order import RESUME, STATIONS
 from mecnet.emulation.policies import StationView
 from mecnet.emulation.setup import Setup
 from mecnet.game.beliefs import Game
-from mecnet.game.delays import predict
-from mecnet.game.knapsack import fill
 from mecnet.game.market import Closed, Market, Plan, Rounds
+from mecnet.game.numeric import ratio
 from mecnet.game.solve import price_cache, solve
 
 # How often in a period the tasks at the CPU are counted, in a closed stream.
@@ -34,8 +35,9 @@ _REFILLS = 3
 class Kind:
     """A built-in controller.
 
-    At a review it holds the programs of highest `score`, where -inf means never wanted, or without a score
-    the game's best. With `controller.on_miss` it goes by its `eviction` instead, and a review only reprices.
+    At a review it holds the programs of highest `score`, or without a score the game's best. A score is a
+    rate of tasks, or in proportion to one, and 0 means never wanted. With `controller.on_miss` it goes by its
+    `eviction` instead, and a review only reprices.
     """
 
     score: Callable[[DemandEstimate], Floats] | None = None
@@ -44,8 +46,8 @@ class Kind:
 
 KINDS: dict[str, Kind] = {
     "adaptive": Kind(),
-    "lfu": Kind(lambda demand: np.where(demand.frequency > 0, demand.frequency, -math.inf), LeastFrequent),
-    "lru": Kind(lambda demand: -demand.idle, LeastRecent),
+    "lfu": Kind(lambda demand: demand.frequency, LeastFrequent),
+    "lru": Kind(lambda demand: ratio(np.ones(len(demand.idle)), demand.idle, math.inf), LeastRecent),
     "greedy-dual": Kind(eviction=GreedyDual),
 }
 
@@ -63,7 +65,7 @@ class Control:
     clock must `charge` before the next step.
     """
 
-    def __init__(self, clock: Clock, setup: Setup, station: Station) -> None:
+    def __init__(self, clock: Clock, setup: Setup, station: Station, stations: list[Station]) -> None:
         scenario = setup.scenario
         self._clock, self._station, self._scenario = clock, station, scenario
         self._market, self._opening = setup.markets[station.number], setup.plans[station.number]
@@ -91,6 +93,7 @@ class Control:
         if self._period < math.inf:
             memory = (settings and settings.memory) or self._period
             self._demand = DemandEstimate(setup, station.number, self._period, memory, sees_all=bool(rule))
+            self._catchment = Catchment(clock, setup, station.number, stations) if setup.routing else None
             clock.process(self._watch())
 
     def _look(self) -> None:
@@ -101,8 +104,9 @@ class Control:
             self._seen.append(seen)
 
     def _watch(self) -> Steps:
-        station, number = self._station, 1
+        station, catchment, number = self._station, self._catchment, 1
         looks = _LOOKS if isinstance(self._market.process, Closed) else 1
+        looks = max(looks, catchment.looks) if catchment else looks
         if self._opens:
             yield from self._ask()
         while number * self._period < self._scenario.duration:
@@ -110,24 +114,43 @@ class Control:
             for look in reversed(range(looks)):
                 yield self._clock.at((number - look / looks) * self._period, STATIONS)
                 at_cpu += station.present / looks
+                if catchment and catchment.looks > 1:
+                    catchment.advance()
+            pull = catchment.close() if catchment else None
             self._look()
             seen = Sightings._make(map(np.concatenate, zip(*self._seen, strict=True)))
             self._seen.clear()
             # A period with an outage in it would read as a fall in demand.
             if was_up and station.outages == outages:
-                self._demand.update(self._clock.now, seen, before, self._offering.offloading(), at_cpu)
+                self._demand.update(self._clock.now, seen, before, self._offering.offloading(), at_cpu, pull)
                 if self.custom:
                     yield from self._ask()
                 else:
                     self._review()
             number += 1
 
+    def _horizon(self) -> float:
+        """The seconds that count. Installations that outlast the stream are still priced, as for a period."""
+        left = self._scenario.duration - self._clock.now
+        return min(
+            left if left > 0 else self._period, (self._settings and self._settings.horizon) or math.inf
+        )
+
+    def _waits(self) -> Waits:
+        """With the backhaul to itself."""
+        station, horizon, busy = self._station, self._horizon(), 0.0
+        pending = ~among(station.installed, self._market)
+        own = installation_times(self._scenario, station.number) * pending
+        if station.loading:
+            program, since = station.loading
+            busy, own[program] = max(float(own[program]) - (self._clock.now - since), 0.0), 0.0
+        return Waits(busy / horizon, own / horizon, pending)
+
     def _estimate(self) -> Market:
         """The game as it now seems: programs in hand cost nothing more, and only the time left counts."""
         market, station = self._demand.market, self._station
         assert not isinstance(market.process, Rounds)
-        left = max(self._scenario.duration - self._clock.now, self._period)
-        left = min(left, (self._settings and self._settings.horizon) or left)
+        left = self._horizon()
         process = replace(market.process, duration=market.process.duration * left / self._scenario.duration)
         cost = np.where(among([*station.installed, *station.wanted], market), 0.0, market.cost)
         return self._facing(replace(market, cpu=station.frequency, cost=cost, process=process))
@@ -178,31 +201,38 @@ class Control:
             return self._by_score(kind.score(self._demand))
         if game.solver == "certified" and self._as_planned(among(self._station.wanted, self._market)):
             return self._opening
-        market = self._estimate()
-        return solve(market, pricing=game.pricing, belief=self._belief, gap=game.gap, budget=game.budget)
+
+        def plan(market: Market) -> Plan:
+            return solve(market, pricing=game.pricing, belief=self._belief, gap=game.gap, budget=game.budget)
+
+        held = among(self._station.wanted, self._market)
+        return best_in_time(self._estimate(), self._waits(), held, self._belief, plan)
 
     def _by_score(self, score: Floats) -> Plan:
         """The programs that fit, in order of score and at their best prices.
 
-        It gives up none that is on its way. Where there are prices, it passes over those that would not
-        sell, or not earn their cost.
+        A new program's score counts only for the share of the horizon that it would be installed for. It
+        gives up none that is on its way. Where there are prices, it passes over those that would not sell, or
+        not earn their cost in that time.
         """
         market, station, pricing = self._estimate(), self._station, self._scenario.settings.game.pricing
-        held = among(station.wanted, market)
-        order = np.lexsort(
-            (self._scenario.catalogue.precedence, ~held, -score, ~held | among(station.installed, market))
-        )
-        eligible, free = held | (score > -math.inf), pricing == "none"
+        held, waits = among(station.wanted, market), self._waits()
+        new, eligible, free = waits.pending & ~held, held | (score > 0), pricing == "none"
+
+        def ranked(shares: Floats) -> Ints:
+            useful = np.where(shares > 0, score, 0.0) * shares
+            order = np.lexsort((self._scenario.catalogue.precedence, ~held, -useful, ~(held & waits.pending)))
+            return order[eligible[order]]
+
         eligible &= free or Game(market, self._belief).ceiling > 0
         for attempt in range(_REFILLS + 1):
-            cached = fill(np.zeros_like(held), order[eligible[order]], market.size, market.room)
+            cached = fill_in_time(market, waits, new, ranked)
             if self._as_planned(cached):
                 return self._opening
             if free:
                 return solve(market, pricing="fixed", prices=np.where(cached, 0, np.nan), belief=self._belief)
             plan = price_cache(market, cached, pricing=pricing, belief=self._belief)
-            expected = predict(market, plan.offload)
-            revenue = expected.tasks * market.popularity * plan.offload * expected.workload * plan.price
+            revenue = revenues(market, plan) * np.where(new, waits.shares(cached), 1.0)
             if not (losing := cached & (revenue <= market.cost)).any():
                 break
             eligible &= ~losing & (cached | (attempt < _REFILLS - 1))

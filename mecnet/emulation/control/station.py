@@ -31,6 +31,11 @@ class Station:
         self.on_change: Callable[[], None] | None = None
         self.on_install: Callable[[], None] | None = None
         self.on_miss: Callable[[], None] | None = None
+        self.watchers: list[Callable[[], None]] = []
+        """Called just before `offers` and `on_air` change."""
+        self.on_air = True
+        self.loading: tuple[int, float] | None = None
+        """The program that it is downloading or installing, and since when."""
         self._plane, self._clock, self._journal = plane, plane.clock, plane.journal
         self._setup, self._catalogue, self._backhaul = setup, scenario.catalogue, backhaul
         self._paid: set[int] = set()
@@ -113,7 +118,9 @@ class Station:
         self._journal.changes.append(StateChange(self._clock.now, self.number, what, program, value))
 
     def _publish(self, news: bool = False) -> None:
-        before = self.offers
+        for watcher in self.watchers:
+            watcher()
+        before, self.on_air = self.offers, self.up
         self.offers = {j: offer for j, offer in self.wanted.items() if self.up and j in self.installed}
         for j in sorted(before.keys() | self.offers.keys()):
             price = self.offers[j].price if j in self.offers else None
@@ -142,9 +149,11 @@ class Station:
 
     def _install(self) -> Steps:
         while (program := self._next_to_install()) is not None:
+            self.loading = program, self._clock.now
             yield from self._backhaul.download(self.number, float(self._catalogue.bits[program]))
             yield self._clock.timeout(float(self._catalogue.install_time[program]))
             self.installed.add(program)
+            self.loading = None
             self._journal.installed_at[self.number] = self._clock.now
             if self.on_install:
                 self.on_install()

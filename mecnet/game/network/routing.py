@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from mecnet.arrays import Floats
 from mecnet.game.market import Market, Plan
+from mecnet.game.network.model import Network
 from mecnet.game.network.residual import BesideCloud
 
 TIE = 1e-7
@@ -63,4 +64,6 @@ class Routing:
     """By station, where programs are installed at a miss: the offer for each program while it is held."""
     beside_cloud: BesideCloud | None = None
     """For controllers, if there is a cloud."""
+    network: Network | None = None
+    """For controllers: the classes of tasks, and the places that each may go to."""
     warnings: tuple[str, ...] = ()

@@ -170,6 +170,7 @@ def settle(
         beside_cloud=BesideCloud(replace(network), _cloud_alone(network, asked).min(axis=0))
         if np.isfinite(asked := delta[-1] + offer.price[-1]).any()
         else None,
+        network=replace(network),
         warnings=() if converged else (warning,),
     )
 
