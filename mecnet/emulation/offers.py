@@ -7,11 +7,12 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.game.market import Plan
+from mecnet.game.priors.prior import BAND
 
 
 def tie_band(threshold: Floats) -> tuple[Floats, Floats]:
-    """The θ that count as ties. An atom and its threshold are computed apart, so last bits may differ."""
-    return threshold * (1 - 1e-12), threshold * (1 + 1e-12)
+    """The θ that count as ties."""
+    return threshold * (1 - BAND), threshold * (1 + BAND)
 
 
 class Offer(NamedTuple):
@@ -41,7 +42,8 @@ Offers = dict[int, Offer]
 
 
 def offers_of(plan: Plan, settles_ties: bool = False) -> Offers:
-    terms = np.column_stack([plan.price, plan.delta, *tie_band(plan.threshold), plan.tie, plan.offload])
+    tie = plan.network_tie if settles_ties and plan.network_tie is not None else plan.tie
+    terms = np.column_stack([plan.price, plan.delta, *tie_band(plan.threshold), tie, plan.offload])
     return {j: Offer._make([*terms[j].tolist(), settles_ties]) for j in np.flatnonzero(plan.cached).tolist()}
 
 

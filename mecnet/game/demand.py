@@ -9,9 +9,25 @@ import numpy as np
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.game.numeric import ratio
 from mecnet.game.priors import Empirical, Family, Point, Prior, from_samples
+from mecnet.game.priors.prior import ATOM_WIDTH, BAND
 from mecnet.game.priors.stack import Spans, Stack
 
 _Group = Family | Stack
+
+# Ties off an atom are ignored if they are under these shares of the offloaded tasks or of all.
+_NEGLIGIBLE, _FEWEST = 1e-5, 1e-8
+_TAILS = np.array([1e-9, 0.5, 1 - 1e-9])
+
+
+@lru_cache(maxsize=1024)
+def _resolved(prior: Prior) -> Prior:
+    """A named distribution is an atom if devices could not tell its values apart."""
+    if not isinstance(prior, Family):
+        return prior
+    if prior.constant is not None:
+        return from_samples(np.array([prior.constant]))
+    high, middle, low = prior.quantile(_TAILS)
+    return from_samples(np.array([middle])) if high - low <= ATOM_WIDTH * abs(middle) else prior
 
 
 class Demand:
@@ -20,9 +36,7 @@ class Demand:
     def __init__(self, priors: tuple[Prior, ...]) -> None:
         families: dict[Family, list[int]] = defaultdict(list)
         self.tables: dict[int, Empirical] = {}
-        for program, prior in enumerate(priors):
-            if prior.constant is not None:
-                prior = from_samples(np.array([prior.constant]))
+        for program, prior in enumerate(map(_resolved, priors)):
             if isinstance(prior, Empirical):
                 self.tables[program] = prior
             else:
@@ -96,11 +110,46 @@ class Demand:
             np.abs(self.share(wanted) - offload) < 1e-13 * offload, wanted, wanted.clip(low, high)
         )
         # A sum that is meant to land on an atom can miss it by rounding.
-        threshold = np.where(np.isclose(threshold, high, rtol=1e-12, atol=0), high, threshold)
-        above = self.share(threshold, 0.0)
-        atom = self.share(threshold) - above
-        tie = ratio(offload - above, atom, 1.0)
-        return threshold, tie.clip(0, 1)
+        threshold = np.where(np.isclose(threshold, high, rtol=BAND, atol=0), high, threshold)
+        crowded = self.crowded(offload, threshold)
+        if not crowded.any():
+            return threshold, np.ones(threshold.shape)
+        # A narrow density is cut at the band's lower edge, so that the tasks of highest θ are those that go.
+        cut = crowded & ~self._near_atom(threshold, BAND)
+        return np.where(cut, threshold / (1 - BAND), threshold), np.where(
+            cut, 1.0, self.tie(offload, threshold)
+        )
+
+    def _near_atom(self, threshold: Floats, band: float) -> Bools:
+        return self.atoms.searchsorted(threshold * (1 + band)) > self.atoms.searchsorted(
+            threshold * (1 - band)
+        )
+
+    def _around(self, threshold: Floats, band: float) -> tuple[Floats, Floats]:
+        """The shares of the tasks above the band, and within it."""
+        above = self.share(threshold * (1 + band), 0.0)
+        return above, self.share(threshold * (1 - band)) - above
+
+    def crowded(self, offload: Floats, threshold: Floats, band: float = BAND) -> Bools:
+        """Whether the tasks within ±`band` of the threshold matter: an atom's, or a narrow density's."""
+        tied = self._around(threshold, band)[1]
+        return tied > np.maximum(_NEGLIGIBLE * offload, _FEWEST) * ~self._near_atom(threshold, band)
+
+    def offloading(self, threshold: Floats, tie: Floats) -> Floats:
+        """What devices do with a `decision`."""
+        above, tied = self._around(threshold, BAND)
+        return np.where(self.crowded(above, threshold), above + tie * tied, self.share(threshold))
+
+    def tie(self, offload: Floats, threshold: Floats, band: float = BAND) -> Floats:
+        """The share of the tasks within ±`band` of the threshold that offload, at these probabilities."""
+        above, tied = self._around(threshold, band)
+        return ratio(offload - above, tied * self.crowded(offload, threshold, band), 1.0).clip(0, 1)
+
+    @cached_property
+    def steep(self) -> bool:
+        """Whether some prior may have many tasks at nearly one θ."""
+        spans = (family.quantile(_TAILS) for family, _ in self.families)
+        return self.stack is not None or any(high - low < 1e-5 * abs(mid) for high, mid, low in spans)
 
     @cached_property
     def dependent(self) -> Bools:

@@ -121,7 +121,7 @@ class Plan:
     threshold: Floats
     """δ + π; infinite if uncached. On an atom it is exactly the atom's value."""
     tie: Floats
-    """The probability that a task offloads when its θ equals the threshold; 1 where there is no atom."""
+    """The probability that a task offloads when its θ ties with the threshold; 1 where hardly any does."""
     offload: Floats
     """s, the probability that a task offloads."""
     profit: float
@@ -135,3 +135,5 @@ class Plan:
     """u, the factor by which devices expect a shared band to lengthen their uploads."""
     downlink_stretch: float = 1.0
     """The same for their downloads."""
+    network_tie: Floats | None = None
+    """`tie` for the wider band of devices that have several places to choose from."""

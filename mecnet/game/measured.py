@@ -37,7 +37,7 @@ def consulting(game: Game) -> Measure:
     """A costly formula's δ, as an emulation would report it."""
     demand = game.demand
     return lambda threshold, tie: (
-        game.floor * (1 + game.formula.congestion(demand.at(demand.share(threshold, tie))))
+        game.floor * (1 + game.formula.congestion(demand.at(demand.offloading(threshold, tie))))
     )
 
 

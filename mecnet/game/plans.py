@@ -6,6 +6,7 @@ import numpy as np
 
 from mecnet.game.beliefs import Found, Game
 from mecnet.game.market import Market, Plan
+from mecnet.game.priors.prior import TIE
 
 
 def plan_of(game: Game, found: Found, pricing: str) -> Plan:
@@ -29,6 +30,7 @@ def plan_of(game: Game, found: Found, pricing: str) -> Plan:
         delta=delta,
         threshold=np.where(cached, threshold, np.inf),
         tie=np.where(cached, tie, 1.0),
+        network_tie=game.demand.tie(offload, delta + price, TIE),
         offload=offload,
         profit=outcome.profit + 0.0,
         gap=gap,

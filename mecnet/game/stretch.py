@@ -14,6 +14,7 @@ import numpy as np
 from mecnet.arrays import Bools, Floats
 from mecnet.game.band import Band, Stretch
 from mecnet.game.beliefs import Found, Game
+from mecnet.game.demand import demand_of
 from mecnet.game.market import Closed, Market, Plan, Rounds
 from mecnet.game.measured import Measure
 from mecnet.game.plans import plan_of
@@ -86,19 +87,32 @@ class _Pass:
         extra = self.settled(offload) - 1
         return offload + np.inf if extra.max() > _OVERLOADED**0.5 else extra @ self._margins
 
+    def _lowered(self, threshold: Floats, tie: Floats) -> tuple[Floats, Floats]:
+        """The same decision without the lift. The band of ties is relative, so it holds other tasks there."""
+        lowered, demand, finite = threshold - self._lift, self._cpu.demand, np.isfinite(threshold)
+        if not self._lift.any():
+            return lowered, tie
+        offload = demand.offloading(threshold, tie)
+        if not (crowded := finite & demand.crowded(offload, threshold)).any():
+            return lowered, tie
+        anew = demand_of(self._band.seen().priors).decision(offload, np.where(finite, lowered, 0.0))
+        return np.where(crowded, anew[0], lowered), np.where(crowded, anew[1], tie)
+
     def measuring(self, measure: Measure | None) -> Measure | None:
         """The emulation, taking this pass's thresholds."""
         up, down = self.stretch
         return measure and (
-            lambda threshold, tie: measure(threshold - self._lift, tie, stretch=up, downlink_stretch=down)
+            lambda threshold, tie: measure(*self._lowered(threshold, tie), stretch=up, downlink_stretch=down)
         )
 
     def published(self, plan: Plan) -> Plan:
         """The plan as devices are told it: δ is the CPU's alone, and the band is in the stretch."""
+        threshold, tie = self._lowered(plan.threshold, plan.tie)
         return replace(
             plan,
             delta=plan.delta - self(plan.offload),
-            threshold=plan.threshold - self._lift,
+            threshold=threshold,
+            tie=tie,
             stretch=self.stretch.uplink,
             downlink_stretch=self.stretch.downlink,
         )

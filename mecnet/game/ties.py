@@ -13,14 +13,14 @@ from mecnet.arrays import Bools, Floats
 from mecnet.game.beliefs import Game, Outcome
 from mecnet.game.numeric import between, crossing
 
-# Within the engines' own band of ties, and wide enough for a price that was found as an atom less δ.
+# Well within the engines' own band of ties, and wide enough for a price that was found as an atom less δ.
 _BAND = 5e-13
 
 
 def in_stations_favour(game: Game, outcome: Outcome) -> Outcome:
     """The most profitable equilibrium with this one's prices and beliefs."""
     demand, price, workload = game.demand, outcome.price, game.market.workload
-    if demand.stack is None or not np.isfinite(outcome.profit):
+    if not demand.steep or not np.isfinite(outcome.profit):
         return outcome
     # A δ for each program is found less precisely than a common one.
     band, threshold = _BAND if game.common else 1e-10, outcome.delta + price

@@ -22,6 +22,7 @@ _UNITS = {
 }
 _UNIT_OF = {key: unit for unit, keys in _UNITS.items() for key in keys.split()}
 TINY = 1e-12
+_SPREAD = ("devices.theta", "devices.cpu", "programs.workload", "programs.input", "radio.rate")
 
 
 def _written(value, unit, factor):
@@ -81,12 +82,13 @@ def reordered(draft):
 
 def _nudges(draft):
     """Each is a table, a key and its new value."""
+    width = 10 ** random.Random(f"spread {draft['seed']}").uniform(-16, -6)
     for section, table in tables_of(draft):
         for key, value in table.items():
             if isinstance(value, float) and key not in ("subcarrier", "bandwidth", "workload_scale"):
                 yield section, table, key, value * (1 + TINY)
-                if f"{section}.{key}" in ("devices.theta", "devices.cpu", "programs.workload", "radio.rate"):
-                    spread = {"dist": "uniform", "low": value * (1 - 1e-6), "high": value * (1 + 1e-6)}
+                if f"{section}.{key}" in _SPREAD:
+                    spread = {"dist": "uniform", "low": value * (1 - width), "high": value * (1 + width)}
                     yield from [(section, table, key, spread)] * 4
     for program in draft["programs"]:
         yield from (

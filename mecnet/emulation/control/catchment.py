@@ -13,6 +13,7 @@ from mecnet.emulation.control.shares import Places, coverage, sending_of
 from mecnet.emulation.control.station import Station
 from mecnet.emulation.setup import Setup
 from mecnet.game.network.curves import NOWHERE
+from mecnet.game.network.model import totals
 from mecnet.game.numeric import ratio
 from mecnet.scenario.destinations import destinations_of
 
@@ -66,9 +67,9 @@ class Catchment:
         # Each class's tasks for one of the station's own. A program that nobody wants yet is like the others.
         origins, group = np.unique(origin, return_inverse=True)
         cell, tasks = group * network.programs + program, network.tasks[rows]
-        of_cell, own = np.bincount(cell, tasks)[cell], np.bincount(program, tasks * self._own)[program]
+        of_cell, own = totals(cell, tasks, 0)[cell], totals(program, tasks * self._own, 0)[program]
         usual = network.rate[origin] / (network.rate[number] or 1.0)
-        self._weight = ratio(tasks, of_cell, 1 / np.bincount(cell)[cell]) * ratio(of_cell, own, usual)
+        self._weight: Floats = ratio(tasks, of_cell, 1 / np.bincount(cell)[cell]) * ratio(of_cell, own, usual)
         if self._sending.alone is not None:
             self._weight *= np.array([coverage(setup, own) for own in origins.tolist()])[group, program]
 
@@ -100,8 +101,9 @@ class Catchment:
             tie=tie[self._place[0], self._program],
             reaching=lambda cost: self._curves.share(self._curve, cost, "tasks"),
         )
-        sent: Floats = (self._sending.among(places) * self._here).sum(axis=0)
-        return sent * self._weight * on_air[self._place[0]]
+        sent = (self._sending.among(places) * self._here).sum(axis=0)
+        requests: Floats = sent * self._weight * on_air[self._place[0]]
+        return requests
 
     def advance(self) -> None:
         """Takes in the time since the last call, through which the offers stood as they do now."""

@@ -16,7 +16,7 @@ from mecnet.scenario.distributions import can_be_zero
 
 
 class Places(NamedTuple):
-    """What classes of tasks choose among. Arrays are by lane and class, and lane 0 is a task's own station."""
+    """What classes of tasks choose among. Arrays are by lane and class; lane 0 is their own station."""
 
     cost: Floats
     """Of a cycle; `NOWHERE` where the program is not on offer."""
@@ -41,7 +41,9 @@ def _among_tied(places: Places, *, local: bool) -> Floats:
     tied[0] &= ~settled
     weights = places.split * tied
     total, count = weights.sum(axis=0) + local * places.stay, tied.sum(axis=0) + local
-    shares = np.where(total > 0, weights / np.where(total > 0, total, 1.0), tied / np.maximum(count, 1))
+    shares: Floats = np.where(
+        total > 0, weights / np.where(total > 0, total, 1.0), tied / np.maximum(count, 1)
+    )
     shares *= 1 - first
     shares[0] += first
     return shares
@@ -87,7 +89,7 @@ SENDING = {
     "never": Sending(0.0, lambda places: np.zeros(places.cost.shape)),
     "random": Sending(0.5, _evenly),
     "least-loaded": Sending(1.0, _least_loaded, follows_loads=True),
-    "cloud": Sending(0.0, lambda places: 1.0 * (places.cloud & (places.cost < NOWHERE))),
+    "cloud": Sending(0.0, lambda places: (places.cloud & (places.cost < NOWHERE)).astype(float)),
 }
 """A controller cannot run under a policy that has no entry."""
 

@@ -7,9 +7,7 @@ from mecnet.arrays import Floats
 from mecnet.game.market import Market, Plan
 from mecnet.game.network.model import Network
 from mecnet.game.network.residual import BesideCloud
-
-TIE = 1e-7
-"""Places whose costs are within this share of the least count as tied."""
+from mecnet.game.priors.prior import TIE as TIE
 
 
 class Served(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints, stable_order
 from mecnet.errors import InputError
-from mecnet.game.priors.prior import Prior
+from mecnet.game.priors.prior import ATOM_WIDTH, Prior
 from mecnet.game.workloads import Workload, discrete, thinned
 
 # Neighbouring knots differ by this fraction of the offloading probability, down to a probability of _RARE.
@@ -18,6 +18,7 @@ _SPACING = 0.002
 _RARE = 1e-3
 # So many equal points of a continuous model are no coincidence.
 _ATOM_POINTS = 4
+_ROUNDING = 1e-14
 _BANDS, _BAND_POINTS = 64, 192
 
 
@@ -124,10 +125,8 @@ def from_samples(theta: Floats, workload: Floats | None = None, *, continuous: b
     else:
         order = stable_order(theta)[::-1]
         theta, weight = theta[order], workload[order] / workload.mean()
-    # Values that differ only by rounding are one atom, as they are to the devices.
-    starts = np.flatnonzero(np.append(True, theta[:-1] - theta[1:] > 1e-14 * np.abs(theta[1:])))
-    theta = np.repeat(theta[starts], np.diff(starts, append=theta.size))
-    edges, sharp = _cells(theta, continuous)
+    theta, dense = _merged(theta)
+    edges, sharp = _cells(theta, dense, continuous)
 
     def running(values: Floats) -> Floats:
         return np.append(0.0, np.cumsum(np.add.reduceat(values, edges[:-1]) / theta.size))
@@ -146,12 +145,28 @@ def from_samples(theta: Floats, workload: Floats | None = None, *, continuous: b
     )
 
 
-def _cells(theta: Floats, continuous: bool) -> tuple[Ints, Bools]:
-    """The ranks at which falling samples are cut into cells, and which of those cuts border an atom."""
+def _merged(theta: Floats) -> tuple[Floats, Bools]:
+    """Falling samples, with those that differ only by rounding made one atom, as they are to the devices.
+
+    A chain of such neighbours may span more than devices take for a tie. It is left as it is, and marked.
+    """
+    starts = np.flatnonzero(np.append(True, theta[:-1] - theta[1:] > _ROUNDING * np.abs(theta[1:])))
+    counts, top = np.diff(starts, append=theta.size), theta[starts]
+    dense = np.repeat(top - theta[starts + counts - 1] > ATOM_WIDTH * np.abs(top), counts)
+    return np.where(dense, theta, np.repeat(top, counts)), dense
+
+
+def _cells(theta: Floats, dense: Bools, continuous: bool) -> tuple[Ints, Bools]:
+    """The ranks at which falling samples are cut into cells, and which of those cuts border an atom.
+
+    Where points are `dense`, rounding alone makes some equal, so an atom takes more of them.
+    """
     runs = np.flatnonzero(np.concatenate([[True], theta[1:] != theta[:-1], [True]]))
     if not continuous:
         return runs, np.ones(runs.size, dtype=bool)
-    atoms = np.flatnonzero(np.diff(runs) >= _ATOM_POINTS)
+    atoms = np.flatnonzero(
+        np.diff(runs) >= np.maximum(dense[runs[:-1]] * _SPACING * theta.size, _ATOM_POINTS)
+    )
     borders = np.union1d(runs[atoms], runs[atoms + 1])
     rare = _RARE * theta.size
     steps = math.ceil(-math.log(_RARE) / _SPACING)
