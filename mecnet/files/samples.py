@@ -1,8 +1,9 @@
 """A column of measured values, to draw from."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
-from mecnet.arrays import Floats
+from mecnet.arrays import Floats, Ints
 from mecnet.files.headers import Field, Layout
 from mecnet.files.links import read_bitrates
 from mecnet.files.numbers import read_numbers
@@ -11,6 +12,16 @@ from mecnet.files.table import read_table
 from mecnet.units import Kind
 
 _VALUE = "value"
+
+
+class Sampled(NamedTuple):
+    """A column's header, its values in SI units and in file order, and the number of each one's row."""
+
+    header: str
+    values: Floats
+    rows: Ints
+    table: str
+    """The file's name, with the sheet if it has several."""
 
 
 def read_samples(
@@ -23,6 +34,19 @@ def read_samples(
     warnings: list[str] | None = None,
 ) -> Floats:
     """The values in SI units, in file order. They may be negative, as a preference θ can be."""
+    return read_column(source, hints, column, kind, unit, warnings=warnings).values
+
+
+def read_column(
+    source: Source,
+    hints: Hints,
+    column: str | None,
+    kind: Kind,
+    unit: str | None = None,
+    *,
+    warnings: list[str] | None = None,
+) -> Sampled:
+    """Those values with their places, so that the columns of one row can be put together again."""
     layout = Layout(
         {_VALUE: Field(kind)},
         needs=((_VALUE,),),
@@ -38,7 +62,7 @@ def read_samples(
     )
     if warnings is not None:
         warnings += table.warnings
-    return values
+    return Sampled(table.columns[_VALUE].header, values, table.rows, table.name)
 
 
 def _lone_column(cells: Sequence[str]) -> list[str] | None:

@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from mecnet.arrays import Floats
+from mecnet.files.samples import Sampled
 
 
 @dataclass(frozen=True)
@@ -93,12 +94,18 @@ class LogNormal:
 
 @dataclass(frozen=True)
 class Samples:
-    """Equally likely values. Two are equal when their values are, wherever they were read from."""
+    """Equally likely values. Two are equal when their values are, wherever they were read from.
+
+    A column that is drawn together with others has its values `by_row`, in an order that they share. That
+    order then counts towards equality too.
+    """
 
     values: Floats = field(compare=False, repr=False)
     file: str | None = field(default=None, compare=False)
     column: str | None = field(default=None, compare=False)
     unit: str | None = field(default=None, compare=False)
+    origin: Sampled | None = field(default=None, compare=False, repr=False)
+    by_row: Floats | None = field(default=None, compare=False, repr=False)
     digest: str = field(init=False)
     mean: float = field(init=False)
 
@@ -106,7 +113,8 @@ class Samples:
         values = np.sort(self.values)
         values.flags.writeable = False
         object.__setattr__(self, "values", values)
-        object.__setattr__(self, "digest", hashlib.sha256(values.tobytes()).hexdigest())
+        content = values.tobytes() if self.by_row is None else self.by_row.tobytes() + b"by row"
+        object.__setattr__(self, "digest", hashlib.sha256(content).hexdigest())
         object.__setattr__(self, "mean", float(values.mean()))
 
     def quantile(self, u: Floats) -> Floats:
@@ -157,6 +165,11 @@ Distribution = Constant | Uniform | Normal | Exponential | LogNormal | Samples |
 Discrete = Constant | Samples | Choice
 
 
+def paired(distribution: Distribution | None) -> Floats | None:
+    """Its values by row, if it is drawn together with other columns of its file."""
+    return distribution.by_row if isinstance(distribution, Samples) else None
+
+
 def choice(values: Iterable[float], weights: Iterable[float]) -> Constant | Choice:
     """These values, as likely as their weights, in whatever order they come."""
     totals: dict[float, float] = defaultdict(float)
@@ -204,7 +217,12 @@ def _scaled(distribution: Distribution, factor: float) -> Distribution:
 
 
 def product(first: Distribution, second: Distribution) -> Distribution:
-    """The distribution of two independent quantities multiplied, neither of which is negative."""
+    """The distribution of two quantities multiplied, neither of which is negative.
+
+    They are independent, unless both are columns of the same rows.
+    """
+    if (one := paired(first)) is not None and (other := paired(second)) is not None:
+        return Samples(one * other)
     if not first.mean or not second.mean:
         return Constant(0.0)
     if isinstance(first, Constant):

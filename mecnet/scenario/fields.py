@@ -7,7 +7,7 @@ from pydantic import PlainValidator, ValidationInfo
 
 from mecnet.errors import suggest
 from mecnet.files.links import read_link
-from mecnet.files.samples import read_samples
+from mecnet.files.samples import read_column
 from mecnet.scenario import distributions as dist
 from mecnet.scenario.distributions import Distribution
 from mecnet.scenario.inputs import Inputs
@@ -132,8 +132,8 @@ def _samples(table: Mapping[str, Any], kind: Kind, sign: Sign, inputs: Inputs) -
         raise ValueError(
             "'unit' is for a link's rates; put this one in the file's header, as in \"size (MB)\""
         )
-    values = inputs.read(file, read_samples, column, kind, unit if unit is None else _rate_unit(unit))
-    samples = dist.Samples(values, file, column, unit)
+    read = inputs.read(file, read_column, column, kind, unit if unit is None else _rate_unit(unit))
+    samples = dist.Samples(read.values, file, column, unit, origin=read)
     try:
         for value in map(float, samples.values[[0, -1]]):
             _checked(value, sign, value)

@@ -22,14 +22,19 @@ class Inputs:
     sources: dict[str, Source] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
+    def path(self, name: str) -> Path:
+        """Where the named file is."""
+        path = self.folder / Path(name).expanduser()
+        if "\\" in name and not path.exists():
+            return self.folder / name.replace("\\", "/")  # A scenario written on Windows.
+        return path
+
     def read(self, name: str, reader: Callable[..., T], *options: object, many: bool = False) -> T:
         """What `reader` makes of the named file or, if it takes `many`, of a folder or pattern.
 
         Its warnings are those of its result, or what it adds to a list that it takes as `warnings`.
         """
-        path = self.folder / Path(name).expanduser()
-        if "\\" in name and not path.exists():
-            path = self.folder / name.replace("\\", "/")  # A scenario written on Windows.
+        path = self.path(name)
         if (path, many) not in self.cache:
             self.cache[path, many] = gather(path) if many else read_source(path)
         source = self.sources[name] = self.cache[path, many]

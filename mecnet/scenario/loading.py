@@ -28,6 +28,7 @@ from mecnet.scenario.key_checks import check_settings
 from mecnet.scenario.layout import Layout, build_layout
 from mecnet.scenario.messages import validate
 from mecnet.scenario.model import Scenario
+from mecnet.scenario.pairing import with_whole_rows
 from mecnet.scenario.programs import build_catalogue, match_trace
 from mecnet.scenario.schema import Files, Network, Section, Settings
 
@@ -105,6 +106,7 @@ def resolve(document: Document, overrides: Mapping[str, Any], cache: dict[object
         tables = {key: value for key, value in listed.tables.items() if key != "sweep"}
         settings = validate(Settings, tables, inputs)
         check_settings(settings)
+        settings = with_whole_rows(settings, inputs)
         scenario = _assemble(listed if late else document, with_defaults(settings), inputs)
         check_scenario(scenario)
         return replace(scenario, warnings=(*scenario.warnings, *cautions(scenario)))

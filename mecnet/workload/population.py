@@ -11,6 +11,7 @@ from mecnet.scenario.model import Scenario
 from mecnet.scenario.schema import Radio
 from mecnet.workload.radio import distance_in_disc, path_loss, shannon, uplink_rate_at
 from mecnet.workload.randomness import Uniforms
+from mecnet.workload.rows import Drawn, in_rows, purpose_of
 from mecnet.workload.tasks import Columns, filled
 
 
@@ -28,10 +29,10 @@ class Traits(Columns):
     offset: Floats
 
 
-def draw(distribution: Distribution, uniforms: Uniforms, purpose: str, count: int) -> Floats:
+def draw(distribution: Drawn, uniforms: Uniforms, purpose: str, count: int) -> Floats:
     if isinstance(distribution, Constant):
         return filled(count, distribution.mean)
-    return distribution.quantile(uniforms(purpose))
+    return distribution.quantile(uniforms(purpose_of(distribution, purpose)))
 
 
 def choose(weights: Floats, u: Floats) -> Ints:
@@ -57,15 +58,14 @@ def offsets(radio: Radio | None) -> Distribution:
 class _PerProgram:
     """Draws a quantity that each program has its own distribution of."""
 
-    def __init__(self, distributions: Sequence[Distribution], purpose: str) -> None:
+    def __init__(self, distributions: Sequence[Drawn], purpose: str) -> None:
         self._purpose = purpose
         self._only = distributions[0] if len(set(distributions)) == 1 else None
         self._means = np.array([distribution.mean for distribution in distributions])
         varied = dict.fromkeys(d for d in distributions if not isinstance(d, Constant))
-        numbers: dict[Distribution, int] = {
-            distribution: number for number, distribution in enumerate(varied)
-        }
+        numbers: dict[Drawn, int] = {distribution: number for number, distribution in enumerate(varied)}
         self._varied = list(varied)
+        self._purposes = [purpose_of(distribution, purpose) for distribution in varied]
         self._group = np.array([numbers.get(distribution, -1) for distribution in distributions])
 
     def __call__(self, program: Ints, uniforms: Uniforms) -> Floats:
@@ -73,10 +73,10 @@ class _PerProgram:
             return draw(self._only, uniforms, self._purpose, len(program))
         values = self._means.take(program)
         if self._varied:
-            u, group = uniforms(self._purpose), self._group[program]
+            u, group = {own: uniforms(own) for own in dict.fromkeys(self._purposes)}, self._group[program]
             for number in np.flatnonzero(np.bincount(group + 1)[1:]):
                 rows = np.flatnonzero(group == number)
-                values[rows] = self._varied[number].quantile(u[rows])
+                values[rows] = self._varied[number].quantile(u[self._purposes[number]][rows])
         return values
 
 
@@ -87,21 +87,38 @@ class Population:
         settings, catalogue, nothing = scenario.settings, scenario.catalogue, Constant(0.0)
         self._devices, self._radio, self._downlink = settings.devices, settings.radio, settings.downlink
         self._layout, self._trace = scenario.layout, scenario.trace
-        pairs = zip(catalogue.workloads, catalogue.densities, strict=True)
-        self._workload = _PerProgram([nothing if density else own for own, density in pairs], "workload")
-        densities = [density or nothing for density in catalogue.densities]
-        self._density = _PerProgram(densities, "density") if any(catalogue.densities) else None
-        self._input = _PerProgram(catalogue.inputs, "input")
-        self._output = _PerProgram(catalogue.outputs, "output")
-        self._offset, self._arrivals, self._duration = (
-            offsets(settings.radio),
-            settings.arrivals,
-            scenario.duration,
+        columns = zip(
+            catalogue.inputs, catalogue.workloads, catalogue.densities, catalogue.outputs, strict=True
         )
+        sizes = [
+            in_rows(
+                {"input": bits, "workload": nothing if density else work}
+                | {"density": density or nothing, "output": output}
+            )
+            for bits, work, density, output in columns
+        ]
+        self._input, self._workload, self._output, density = (
+            _PerProgram([own[name] for own in sizes], name)
+            for name in ("input", "workload", "output", "density")
+        )
+        self._density = density if any(catalogue.densities) else None
+        devices, radio, downlink = settings.devices, settings.radio, settings.downlink
+        traits = {
+            "cpu": devices.cpu or nothing,
+            "power": (radio.power or nothing) if radio else Constant(devices.power or 0.0),
+            "distance": (radio and radio.distance) or nothing,
+            "offset": offsets(radio),
+        }
+        rates = {
+            "rate": (radio and radio.rate) or nothing,
+            "downlink": (downlink and downlink.rate) or nothing,
+        }
+        self._drawn = in_rows(traits) | in_rows(rates)
+        self._arrivals, self._duration = settings.arrivals, scenario.duration
         self._rounds = scenario.process == "rounds"
 
-    def _trait(self, name: str, usual: Distribution | None, device: Ints, uniforms: Uniforms) -> Floats:
-        values = draw(usual or Constant(0.0), uniforms, name, len(device))
+    def _trait(self, name: str, device: Ints, uniforms: Uniforms) -> Floats:
+        values = draw(self._drawn[name], uniforms, name, len(device))
         if (listed := getattr(self._layout.listed, name, None)) is None:
             return values
         return np.where(np.isnan(own := listed[device]), values, own)
@@ -114,15 +131,13 @@ class Population:
             if layout.distance is not None:
                 distance = layout.distance[device]
             elif radio.distance is not None:
-                distance = draw(radio.distance, uniforms, "distance", count)
+                distance = draw(self._drawn["distance"], uniforms, "distance", count)
             elif radio.radius is not None:
                 distance = distance_in_disc(radio.radius, uniforms("distance"))
             if radio.shadowing:
                 shadowing = Normal(0.0, radio.shadowing, truncated=False).quantile(uniforms("shadowing"))
-        cpu = self._trait("cpu", self._devices.cpu, device, uniforms)
-        power = radio.power if radio else Constant(self._devices.power or 0.0)
-        offset = draw(self._offset, uniforms, "offset", count)
-        return Traits(cpu, distance, shadowing, self._trait("power", power, device, uniforms), offset)
+        cpu, power = (self._trait(name, device, uniforms) for name in ("cpu", "power"))
+        return Traits(cpu, distance, shadowing, power, draw(self._drawn["offset"], uniforms, "offset", count))
 
     def _given(self, column: str, rows: Ints | slice | None) -> Floats | None:
         values: Floats | None = getattr(self._trace, column, None)
@@ -154,7 +169,7 @@ class Population:
         if not (downlink := self._downlink):
             return bits, filled(len(bits), 0.0)
         if downlink.rate:
-            return bits, bits / draw(downlink.rate, uniforms, "downlink", len(bits))
+            return bits, bits / draw(self._drawn["downlink"], uniforms, "downlink", len(bits))
         assert gain is not None and downlink.bandwidth and downlink.power and downlink.noise
         snr = downlink.power / downlink.noise * self._fading(uniforms, "downlink") * gain
         return bits, bits / shannon(downlink.bandwidth, snr)
@@ -188,7 +203,8 @@ class Population:
             else:
                 if gain is not None and radio.noise:
                     snr = traits.power / radio.noise * self._fading(uniforms, "fading") * gain
-                rate = draw(radio.rate, uniforms, "rate", count) if radio.rate else uplink_rate_at(radio, snr)
+                given = self._drawn["rate"]
+                rate = draw(given, uniforms, "rate", count) if radio.rate else uplink_rate_at(radio, snr)
                 cut_off = None if rate.all() else rate == 0
                 upload = bits / (rate if cut_off is None else np.where(cut_off, np.inf, rate))
 

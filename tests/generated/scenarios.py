@@ -41,6 +41,7 @@ class _Drawing:
         for step in (
             *(self.station, self.programs, self.devices, self.radio, self.downlink, self.network, self.cloud),
             *(self.game, self.controller, self.arrivals, self.mobility, self.protocol, self.events, self.run),
+            self.whole_rows,
         ):
             step()
 
@@ -121,6 +122,17 @@ class _Drawing:
             programs.append(program)
         if len(names) > 1 and self.maybe(0.4):
             self.tables["station"]["storage"] = f"{self.pick(2, 2, 3)}{unit}"
+
+    def whole_rows(self):
+        """A constant input may become a second column in the file of its program's workloads or densities."""
+        for program in self.tables["programs"]:
+            first, bits = program.get("workload") or program.get("density"), program.get("input")
+            sampled = isinstance(first, dict) and "file" in first
+            if sampled and isinstance(bits, int | float) and self.pick(True, False):
+                rows = self.draft.files[first["file"]]
+                for row, share in zip(rows, self.rng.sample((0.25, 0.5, 0.5, 1, 1, 3), 6), strict=True):
+                    row["bits"] = share * bits
+                program["input"] = first | {"column": "bits"}
 
     def devices(self):
         self.tables["devices"] = devices = {

@@ -1,0 +1,108 @@
+"""Columns of one file that describe one thing are drawn together, a whole row at a time."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import reduce
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mecnet.files.samples import Sampled
+from mecnet.scenario import limits
+from mecnet.scenario.distributions import Samples
+from mecnet.scenario.inputs import Inputs
+from mecnet.scenario.schema import Section, Settings
+
+DEVICE = ("devices.cpu", "radio.power", "radio.distance", "radio.offset")
+LINK = ("radio.rate", "downlink.rate")
+
+
+class _Use(NamedTuple):
+    """A key that draws from a file. `table` is a section's name, or a program's number."""
+
+    table: str | int
+    key: str
+    name: str
+    samples: Samples
+    column: Sampled
+
+    @property
+    def subject(self) -> object:
+        """What the key is drawn for. Only keys with one subject can share a row."""
+        if isinstance(self.table, int):
+            return self.table
+        return next((keys for keys in (DEVICE, LINK) if self.name in keys), self.name)
+
+
+def _uses(settings: Settings) -> Iterator[_Use]:
+    tables: list[tuple[str | int, str, Section]] = [
+        *((name, name, own) for name, own in settings if isinstance(own, Section)),
+        *((j, f"programs.{own.name}", own) for j, own in enumerate(settings.programs)),
+    ]
+    for table, prefix, section in tables:
+        for key, value in section:
+            if isinstance(value, Samples) and value.origin:
+                yield _Use(table, key, f"{prefix}.{key}", value, value.origin)
+
+
+def _names(uses: list[_Use]) -> str:
+    return limits.some([use.name for use in uses])
+
+
+def _together(uses: list[_Use], warnings: list[str]) -> list[Samples]:
+    """The columns in one order of rows, which does not depend on the file's. Empty if they stay apart."""
+    table, apart = uses[0].column.table, "so they are drawn independently"
+    if len({use.column.header for use in uses}) == 1:
+        warnings.append(
+            f"{table}: {_names(uses)} name the same column, {apart}; repeat it under another header to make "
+            "them equal."
+        )
+        return []
+    rows = reduce(np.intersect1d, (use.column.rows for use in uses))
+    if not len(rows):
+        warnings.append(f"{table}: no row has all of {_names(uses)}, {apart}.")
+        return []
+    if partial := len(reduce(np.union1d, (use.column.rows for use in uses))) - len(rows):
+        warnings.append(
+            f"{table}: {_names(uses)} are drawn from whole rows, so the {partial:,} that have only some of "
+            "them are skipped; put unrelated columns in separate files."
+        )
+    columns = np.array([use.column.values[np.isin(use.column.rows, rows)] for use in uses])
+    # One name for the file, so that a stored scenario still has just one.
+    return [
+        replace(use.samples, values=own, by_row=own, file=uses[0].samples.file)
+        for use, own in zip(uses, columns[:, np.lexsort(columns[::-1])], strict=True)
+    ]
+
+
+def with_whole_rows(settings: Settings, inputs: Inputs) -> Settings:
+    """The settings with their samples paired. Where columns of a file cannot be, `inputs` gets a warning."""
+    files: dict[tuple[Path, str], dict[object, list[_Use]]] = defaultdict(lambda: defaultdict(list))
+    for use in _uses(settings):
+        files[inputs.path(str(use.samples.file)).resolve(), use.column.table][use.subject].append(use)
+    changes: dict[str | int, dict[str, Samples]] = defaultdict(dict)
+    for subjects in files.values():
+        for uses in (uses for uses in subjects.values() if len(uses) > 1):
+            for use, samples in zip(uses, _together(uses, inputs.warnings), strict=False):
+                changes[use.table][use.key] = samples
+        # A task has one program, so different programs' columns never meet.
+        if len(subjects) > 1 and not all(isinstance(subject, int) for subject in subjects):
+            firsts = sorted(
+                (uses[0] for uses in subjects.values()), key=lambda use: isinstance(use.table, int)
+            )
+            inputs.warnings.append(
+                f"{firsts[0].column.table}: {_names(firsts)} are drawn independently, not from one row. Rows "
+                "stay whole only among a program's sizes, a device's traits, or the two links' rates; a "
+                "trace can tie tasks to devices and upload times."
+            )
+    if not changes:
+        return settings
+    update: dict[str, Any] = {
+        name: getattr(settings, name).model_copy(update=own)
+        for name, own in changes.items()
+        if isinstance(name, str)
+    }
+    programs = tuple(own.model_copy(update=changes.get(j)) for j, own in enumerate(settings.programs))
+    return settings.model_copy(update=update | {"programs": programs})
