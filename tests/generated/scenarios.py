@@ -128,7 +128,7 @@ class _Drawing:
         for program in self.tables["programs"]:
             first, bits = program.get("workload") or program.get("density"), program.get("input")
             sampled = isinstance(first, dict) and "file" in first
-            if sampled and isinstance(bits, int | float) and self.pick(True, False):
+            if sampled and isinstance(bits, int | float) and self.pick(False, True):
                 rows = self.draft.files[first["file"]]
                 for row, share in zip(rows, self.rng.sample((0.25, 0.5, 0.5, 1, 1, 3), 6), strict=True):
                     row["bits"] = share * bits
