@@ -87,9 +87,11 @@ def best_in_time(
         return plan(replace(market, cost=market.cost + lost))
 
     singly = waits.shares(np.zeros(len(ceiling), bool))
-    plans = [charged(singly * (held | (singly == 1))), charged(singly)]
-    if not np.array_equal(queued := waits.shares(plans[-1].cached), singly):
-        plans.append(charged(queued))
+    plans, at_hand = [charged(singly)], held | (singly == 1)
+    if (plans[0].cached & ~at_hand).any():
+        if not np.array_equal(queued := waits.shares(plans[0].cached), singly):
+            plans.append(charged(queued))
+        plans.insert(0, charged(singly * at_hand))
     distinct = {own.cached.tobytes(): own for own in [*plans, prompt]}
     timely = [own for own in distinct.values() if waits.shares(own.cached)[own.cached].all()]
     return max(timely or plans[:1], key=lambda own: _worth(market, own, waits, belief))
