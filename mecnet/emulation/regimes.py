@@ -1,12 +1,14 @@
 """Each station's game and plan as a scenario's events leave them. It knows nothing of controllers."""
 
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
+from mecnet.emulation.control.misses import installation_times
+from mecnet.emulation.control.swaps import Waits, best_in_time
 from mecnet.emulation.offers import tie_band
 from mecnet.emulation.setup import Setup
 from mecnet.game.band import Stretch, as_seen
@@ -73,7 +75,7 @@ def _after(setup: Setup, station: int, regime: Regime, changes: list[Change]) ->
     demand = regime.market.devices * (process.rate if isinstance(process, Open) else 1)
     if not (asked and demand and scenario.layout.routes.reachable[station]):
         return regime
-    return regime._replace(plan=_replanned(scenario, regime, anew="plan" in asked), replanned=True)
+    return regime._replace(plan=_replanned(scenario, station, regime, anew="plan" in asked), replanned=True)
 
 
 def _changed(setup: Setup, station: int, market: Market, change: Change) -> Market:
@@ -107,8 +109,11 @@ def _repriced(regime: Regime, change: Change) -> Plan:
     )
 
 
-def _replanned(scenario: Scenario, regime: Regime, *, anew: bool) -> Plan:
-    """Programs in hand cost nothing more, and only the time left counts. A station cannot stop to emulate."""
+def _replanned(scenario: Scenario, station: int, regime: Regime, *, anew: bool) -> Plan:
+    """Programs in hand cost nothing more, and a new one has only the time left once it is installed.
+
+    A station cannot stop to emulate.
+    """
     market, plan, game = regime.market, regime.plan, scenario.settings.game
     belief = belief_named(str(game.belief)).formula.title
     if not anew:
@@ -116,13 +121,14 @@ def _replanned(scenario: Scenario, regime: Regime, *, anew: bool) -> Plan:
     assert not isinstance(market.process, Rounds)
     left = market.process.duration * (1 - regime.start / scenario.duration)
     market = replace(market, cost=market.cost * ~plan.cached, process=replace(market.process, duration=left))
-    method, seed = game.solver, scenario.settings.seed
-    return solve(
-        market,
+    times = installation_times(scenario, station) * ~plan.cached / (scenario.duration - regime.start)
+    best = partial(
+        solve,
         pricing=game.pricing,
         belief=belief,
-        method=method,
+        method=game.solver,
         gap=game.gap,
         budget=game.budget,
-        seed=seed,
+        seed=scenario.settings.seed,
     )
+    return best_in_time(market, Waits(0.0, times, ~plan.cached), plan.cached, belief, best)

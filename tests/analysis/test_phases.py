@@ -27,11 +27,13 @@ def test_a_phase_without_arrivals_leaves_out_the_tasks_of_the_one_before():
     assert [program["tasks"] for program in summary["phases"][1]["programs"]] == [0, 0]
 
 
-@pytest.mark.parametrize(("install_time", "settled"), [(300, True), (5000, False)])
-def test_a_phase_waits_for_the_programs_of_its_new_plan(install_time, settled):
+@pytest.mark.parametrize(("next_event", "settled"), [(3999, True), (2250, False)])
+def test_a_phase_waits_for_the_programs_of_its_new_plan(next_event, settled):
     events = [{"at": 2000, "set": {"programs.a.popularity": 8.1}, "replan": "plan"}]
-    summary = summary_of(STREAM, {"programs.a.install_time": install_time, "events": events})
-    before, after = summary["phases"]
+    events.append({"at": next_event, "set": {"station.up": True}})
+    summary = summary_of(STREAM, {"programs.a.install_time": 300, "events": events})
+    before, after, _ = summary["phases"]
+    assert ("still being installed" in after["predictions"]["queueing"]["reason"]) != settled
     assert before["predictions"]["queueing"]["status"] == "exact"
     assert after["settled"] == settled
     assert after["predictions"]["queueing"]["status"] == ("exact" if settled else "approximation")

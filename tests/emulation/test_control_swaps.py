@@ -45,6 +45,12 @@ def test_nothing_is_bought_that_comes_after_the_horizon(kind, pricing):
     assert swaps(shifting(kind, 60, horizon=60), {"game.pricing": pricing}) == 0
 
 
+@pytest.mark.parametrize(("seconds", "expected"), [(0, 1), (200, 1), (330, 0), (400, 0)])
+def test_an_events_new_plan_allows_for_the_wait_too(seconds, expected):
+    """It knows of the change at 200 s, so a swap pays if 3/4 × (400 - wait) > 1/4 × 400: below 267 s."""
+    assert swaps(shifting("none", seconds), {"events.1.replan": "plan"}) == expected
+
+
 def test_without_prices_lfu_goes_by_the_tasks_that_a_program_would_serve():
     assert [swaps(shifting("lfu", seconds), {"game.pricing": "none"}) for seconds in (150, 250)] == [1, 0]
 
