@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mecnet.arrays import Floats
 from mecnet.emulation.control.misses import installation_times
 from mecnet.emulation.control.swaps import Waits, best_in_time
 from mecnet.emulation.offers import tie_band
@@ -21,13 +22,17 @@ from mecnet.scenario.model import Scenario
 
 
 class Regime(NamedTuple):
-    """A station from `start` until the next event. `replanned` says that an event then asked for `plan`."""
+    """A station from `start` until the next event. `replanned` says that an event then asked for `plan`.
+
+    `ready` is when each program is installed, with the backhaul to itself; None until it has replanned.
+    """
 
     start: float
     market: Market
     plan: Plan
     up: bool = True
     replanned: bool = False
+    ready: Floats | None = None
 
 
 def regimes_at(setup: Setup, time: float) -> list[Regime]:
@@ -75,7 +80,7 @@ def _after(setup: Setup, station: int, regime: Regime, changes: list[Change]) ->
     demand = regime.market.devices * (process.rate if isinstance(process, Open) else 1)
     if not (asked and demand and scenario.layout.routes.reachable[station]):
         return regime
-    return regime._replace(plan=_replanned(scenario, station, regime, anew="plan" in asked), replanned=True)
+    return _replanned(scenario, station, regime, anew="plan" in asked)._replace(replanned=True)
 
 
 def _changed(setup: Setup, station: int, market: Market, change: Change) -> Market:
@@ -109,7 +114,7 @@ def _repriced(regime: Regime, change: Change) -> Plan:
     )
 
 
-def _replanned(scenario: Scenario, station: int, regime: Regime, *, anew: bool) -> Plan:
+def _replanned(scenario: Scenario, station: int, regime: Regime, *, anew: bool) -> Regime:
     """Programs in hand cost nothing more, and a new one has only the time left once it is installed.
 
     A station cannot stop to emulate.
@@ -117,11 +122,11 @@ def _replanned(scenario: Scenario, station: int, regime: Regime, *, anew: bool) 
     market, plan, game = regime.market, regime.plan, scenario.settings.game
     belief = belief_named(str(game.belief)).formula.title
     if not anew:
-        return solve(market, pricing="fixed", prices=plan.price, belief=belief)
+        return regime._replace(plan=solve(market, pricing="fixed", prices=plan.price, belief=belief))
     assert not isinstance(market.process, Rounds)
     left = market.process.duration * (1 - regime.start / scenario.duration)
     market = replace(market, cost=market.cost * ~plan.cached, process=replace(market.process, duration=left))
-    times = installation_times(scenario, station) * ~plan.cached / (scenario.duration - regime.start)
+    waits, ready = _waits(scenario, station, regime)
     best = partial(
         solve,
         pricing=game.pricing,
@@ -131,4 +136,20 @@ def _replanned(scenario: Scenario, station: int, regime: Regime, *, anew: bool) 
         budget=game.budget,
         seed=scenario.settings.seed,
     )
-    return best_in_time(market, Waits(0.0, times, ~plan.cached), plan.cached, belief, best)
+    new = best_in_time(market, waits, plan.cached, belief, best)
+    ordered = new.cached & np.isinf(ready)
+    done = regime.start + (waits.busy + np.cumsum(waits.own * ordered)) * (scenario.duration - regime.start)
+    return regime._replace(plan=new, ready=np.where(ordered, done, ready))
+
+
+def _waits(scenario: Scenario, station: int, regime: Regime) -> tuple[Waits, Floats]:
+    """What a new plan must wait for, and when the programs in hand and the one on its way are `ready`."""
+    now, cached, times = regime.start, regime.plan.cached, installation_times(scenario, station)
+    if (ready := regime.ready) is None:
+        ready = np.where(
+            cached, np.cumsum(times * cached) * (not scenario.settings.station.preinstalled), np.inf
+        )
+    installed, next_ready = cached & (ready <= now), float(ready[ready > now].min(initial=np.inf))
+    ready = np.where(installed | (ready == next_ready), ready, np.inf)
+    busy, left = next_ready - now if next_ready < np.inf else 0.0, scenario.duration - now
+    return Waits(busy / left, times * np.isinf(ready) / left, ~installed), ready

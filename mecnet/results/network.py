@@ -1,7 +1,6 @@
 """A summary's part on the network: where tasks went, what the links carried, and the cloud."""
 
 from collections.abc import Iterator
-from itertools import pairwise
 from typing import TypedDict
 
 import numpy as np
@@ -15,7 +14,6 @@ from mecnet.results.predictions_network import (
     cloud_label,
     expected_flows,
     flow_dependence,
-    loads_from,
     why_no_flows,
 )
 from mecnet.scenario.destinations import CLOUD, destinations_of
@@ -168,25 +166,9 @@ def describe_network(measured: Measurements, traffic: Traffic) -> NetworkResult:
     }
 
 
-def _overloads_after_events(measured: Measurements) -> Iterator[str]:
-    """A whole run's load hides an overload that lasts only from one event to the next."""
-    scenario = measured.setup.scenario
-    if measured.setup.markets[0].admission is not None or scenario.catalogue.drop.all():
-        return
-    names = np.array([*scenario.layout.names, "the cloud", *destinations_of(scenario).link_names])
-    starts = sorted({change.at for change in scenario.changes if change.at < scenario.duration})
-    for start, end in pairwise([*starts, scenario.duration]):
-        if (found := loads_from(measured, start)) and (load := np.concatenate(found)).max() >= 1:
-            yield (
-                f"Overload at {some(names[load >= 1].tolist())} from {start:g} s to {end:g} s: the predicted "
-                f"load is {load.max():.3g}, so delays grow meanwhile."
-            )
-            return
-
-
 def network_warnings(measured: Measurements, network: NetworkResult) -> list[str]:
     """Where what devices or stations take for granted is far from what happened."""
-    settings, found = measured.setup.scenario.settings, list(_overloads_after_events(measured))
+    settings, found = measured.setup.scenario.settings, []
     use = {link["name"]: link["use"] for link in network["links"] if link["use"]}
     busiest = sorted(use, key=lambda name: -use[name])
     if settings.game.policy == "threshold" and (busy := [name for name in busiest if use[name] > _CROWDED]):

@@ -1,6 +1,8 @@
 """Queues of a stream that grow without end: by theory where there is some, and from the run's own loads."""
 
 from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,11 +10,14 @@ from mecnet.arrays import Bools, Floats
 from mecnet.game.numeric import ratio
 from mecnet.results.predicted import Predictions
 from mecnet.results.predictions_devices import CANNOT_KEEP_UP
+from mecnet.results.predictions_network import loads_from
+from mecnet.scenario.destinations import destinations_of
 from mecnet.scenario.distributions import variance
 from mecnet.scenario.limits import some
 from mecnet.scenario.model import Scenario
 from mecnet.statistics import queues
 from mecnet.statistics.measurements import Measurements
+from mecnet.statistics.stretches import Overload
 
 _FULL = 0.99
 _EFFECTS = {
@@ -20,6 +25,14 @@ _EFFECTS = {
     queues.LINK: "transfers take ever longer as the run goes on",
     queues.IN_CLOUD: "its delays grow with the duration; raise cloud.cores",
 }
+
+
+class Foreseen(NamedTuple):
+    """When theory expects a kind of queue to be overloaded."""
+
+    kind: str
+    start: float
+    end: float
 
 
 def lasting_load(scenario: Scenario, predictions: Predictions) -> Floats:
@@ -110,12 +123,40 @@ def overloads(measured: Measurements, predictions: Predictions) -> list[str]:
     return [*_of_stations(measured, predictions), *_of_the_way(measured), *_of_devices(measured, predictions)]
 
 
-def passing_overloads(measured: Measurements) -> list[str]:
-    """The warnings of those that the run's own loads show from one event to a later one."""
-    tally = measured.tally
-    return [
-        f"Overload of {tally.queues.name(own.kind, own.servers)} from {own.start:g} s to {own.end:g} s: the "
-        f"load was {own.load:.3g}, so delays grow meanwhile."
-        for own in tally.stretches.overloads(tally.queues)
-        if measured.setup.scenario.changes
-    ]
+def _in_the_network(measured: Measurements) -> tuple[list[str], list[Foreseen]]:
+    """The first stretch between events in which theory expects the routed flows to be too much."""
+    scenario = measured.setup.scenario
+    if not scenario.settings.forwards or measured.setup.markets[0].admission is not None:
+        return [], []
+    stations, links = scenario.layout.names, destinations_of(scenario).link_names
+    names = np.array([*stations, queues.IN_CLOUD, *links])
+    kinds = np.repeat([queues.STATION, queues.IN_CLOUD, queues.LINK], [len(stations), 1, len(links)])
+    starts = sorted({change.at for change in scenario.changes if change.at < scenario.duration})
+    for start, end in pairwise([*starts, scenario.duration]):
+        if (found := loads_from(measured, start)) and (load := np.concatenate(found)).max() >= 1:
+            warning = (
+                f"Overload at {some(names[load >= 1].tolist())} from {start:g} s to {end:g} s: the predicted "
+                f"load is {load.max():.3g}, so delays grow meanwhile."
+            )
+            return [warning], [Foreseen(kind, start, end) for kind in kinds[load >= 1].tolist()]
+    return [], []
+
+
+def passing_overloads(measured: Measurements, foreseen: list[Foreseen]) -> list[str]:
+    """The warnings of those from one event to a later one, but for the `foreseen`, which have their own."""
+    tally, scenario = measured.tally, measured.setup.scenario
+    if not scenario.changes or scenario.catalogue.drop.all():
+        return []
+    warnings, routed = _in_the_network(measured)
+    spans: dict[str, list[Overload]] = {}
+    for own in tally.stretches.overloads(tally.queues):
+        if not any(
+            own.kind == kind and own.start < end and start < own.end for kind, start, end in foreseen + routed
+        ):
+            spans.setdefault(own.kind, []).append(own)
+    for kind, found in spans.items():
+        where = tally.queues.name(kind, np.unique(np.concatenate([own.servers for own in found])))
+        when = some([f"from {own.start:g} s to {own.end:g} s" for own in found])
+        load = "up to " * (len(found) > 1) + f"{max(own.load for own in found):.3g}"
+        warnings.append(f"Overload of {where} {when}: the load was {load}, so delays grow meanwhile.")
+    return warnings

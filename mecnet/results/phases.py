@@ -9,7 +9,7 @@ import numpy as np
 
 from mecnet.game.formulas import FORMULAS
 from mecnet.results.means import Means
-from mecnet.results.overloads import overloaded
+from mecnet.results.overloads import Foreseen, overloaded
 from mecnet.results.predicted import Predictions
 from mecnet.results.predictions import phase_predictions
 from mecnet.results.shapes import PhaseProgram, PhaseResult
@@ -20,6 +20,7 @@ from mecnet.scenario.model import Scenario
 from mecnet.statistics import accumulate as a
 from mecnet.statistics.estimates import Estimate, Sample, error_of, sample_of, share_interval
 from mecnet.statistics.measurements import Measurements
+from mecnet.statistics.queues import STATION, UPLINK
 from mecnet.statistics.series import TIME_BINS
 from mecnet.statistics.units import Moments, N, X
 
@@ -30,6 +31,7 @@ class Phases(NamedTuple):
     results: list[PhaseResult]
     cases: list[Case]
     warnings: list[str]
+    overloaded: list[Foreseen]
 
 
 def _time_to_hear(measured: Measurements, start: float, end: float) -> float:
@@ -44,8 +46,13 @@ def _time_to_hear(measured: Measurements, start: float, end: float) -> float:
     return max(max(times) + news - start, 0.0)
 
 
-def _time_to_settle(measured: Measurements, predictions: Predictions, start: float, end: float) -> float:
-    """For the queues to work off the backlog of the phase before, and then to forget it."""
+def _time_to_settle(
+    measured: Measurements, predictions: Predictions, start: float, end: float, drain: float
+) -> float:
+    """For the queues to work off the backlog of the phase before, and then to forget it.
+
+    `drain` is the time that the loads alone call for. The tasks at the CPUs, and their delays, may show more.
+    """
     scenario, series = measured.setup.scenario, measured.tally.series
     first, last = (min(int(time * TIME_BINS / scenario.duration), TIME_BINS - 1) for time in (start, end))
     backlog = max(series.occupancy[first] - series.occupancy[max(last - 1, first)], 0.0)
@@ -58,20 +65,24 @@ def _time_to_settle(measured: Measurements, predictions: Predictions, start: flo
         sums = series.sums[bins].sum(axis=0)
         return float(sums[a.AT_DELAY] / max(sums[a.AT_TASKS] - sums[a.AT_DROPPED], 1))
 
-    drained = max(backlog * (heaviest / spare).max(), mean_delay(slice(max(first - 1, 0), first)))
+    drained = max(drain, backlog * (heaviest / spare).max(), mean_delay(slice(max(first - 1, 0), first)))
     cycle = mean_delay(slice((first + last) // 2, max(last, first + 1)))
     cycle += think.mean if (think := scenario.settings.arrivals.think_time) else 0.0
     return float(drained + 2 * (time_to_settle(measured, predictions, start, end) + cycle))
 
 
 def _first_settled(
-    measured: Measurements, predictions: Predictions, number: int
+    measured: Measurements, predictions: Predictions, number: int, drain: float
 ) -> tuple[int | None, str | None]:
     """The first cut from which a phase is in its steady state; or else any tail that is too slow."""
     scenario, phases = measured.setup.scenario, measured.tally.phases
     assert phases is not None
     start, end = phases.starts[number], phases.ends[number]
-    ready = start + _time_to_hear(measured, start, end) + _time_to_settle(measured, predictions, start, end)
+    ready = (
+        start
+        + _time_to_hear(measured, start, end)
+        + _time_to_settle(measured, predictions, start, end, drain)
+    )
     demands = [own for own in scenario.phases() if own.start <= start]
     origin = start
     if scenario.process == "closed":
@@ -139,10 +150,16 @@ def describe_phases(measured: Measurements, means: Means, doubt: Doubt) -> Phase
         return None
     results, cases, overloads = list[PhaseResult](), list[Case](), list[str]()
     lone = "one replication gives a phase no intervals" if measured.replications == 1 else None
-    surges, tails = list(tally.stretches.overloads(tally.queues)), dict[str, list[str]]()
-    for number, (start, end) in enumerate(zip(phases.starts, phases.ends, strict=True)):
+    surges, foreseen, tails = (
+        tally.stretches.overloads(tally.queues),
+        list[Foreseen](),
+        dict[str, list[str]](),
+    )
+    spans = list(zip(phases.starts, phases.ends, strict=True))
+    drains = tally.stretches.times_to_drain(tally.queues, spans)
+    for number, (start, end) in enumerate(spans):
         predictions, labels = phase_predictions(measured, start)
-        (cut, tail), outdated = _first_settled(measured, predictions, number), None
+        (cut, tail), outdated = _first_settled(measured, predictions, number, drains[number]), None
         if tail and end > scenario.warmup:
             tails.setdefault(tail, []).append(f"from {start:g} s to {end:g} s")
         unsettled = "the phase is too short to settle" if cut is None else None
@@ -155,9 +172,11 @@ def describe_phases(measured: Measurements, means: Means, doubt: Doubt) -> Phase
             unsettled = outdated = "a program is still being installed at the end of this phase"
         if (over := overloaded(scenario, predictions)).any():
             unsettled = "a station is overloaded in this phase"
+            foreseen.append(Foreseen(STATION, start, end))
             overloads.append(f"from {start:g} s to {end:g} s ({predictions.load[over].max():.3g})")
         elif (band := np.nan_to_num(predictions.band_load).max()) >= 1 and _band_fills(scenario):
             unsettled = "a band is overloaded in this phase"
+            foreseen.append(Foreseen(UPLINK, start, end))
             overloads.append(f"from {start:g} s to {end:g} s ({band:.3g}, on the band)")
         elif surge := next((own for own in surges if own.start < end and start < own.end), None):
             unsettled = f"this phase overloads {surge.kind}"
@@ -186,13 +205,13 @@ def describe_phases(measured: Measurements, means: Means, doubt: Doubt) -> Phase
             }
         )
     warnings = [
-        f"The longest {what} need far more time to settle than there is {some(spans)}, so means there may be "
+        f"The longest {what} need far more time to settle than there is {some(when)}, so means there may be "
         "far from the steady state's."
-        for what, spans in tails.items()
+        for what, when in tails.items()
     ]
     if overloads:
         warnings.append(
             f"Overload: the predicted load is 1 or more {some(overloads)}, so delays grow meanwhile."
         )
     settled = [case for case in cases if not case.doubt.unsettled]
-    return Phases(results, settled if any(case.measured for case in settled) else cases, warnings)
+    return Phases(results, settled if any(case.measured for case in settled) else cases, warnings, foreseen)

@@ -6,6 +6,7 @@ those that reach a fair part of the gap are named, and a gap beyond all of them 
 
 import math
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -265,20 +266,18 @@ class _Gap:
 
     @property
     def foretold(self) -> bool:
-        """Whether the departures from the plan could account for all of it, and no count matches it."""
-        gap = abs(self._size)
-        return sum(map(self._reach, self._departures())) >= gap - self._chance and not any(
-            map(self._matches, self._unpaid())
-        )
+        """Whether the departures could account for all of it, and the protocol's own counts could not."""
+        least = abs(self._size) - self._chance
+        by_protocol = sum(map(self._reach, self._protocol()))
+        return by_protocol < least <= sum(map(self._reach, self._departures()))
 
-    def _matches(self, cause: _Cause) -> bool:
-        return cause.counted is not None and abs(cause.counted - self._size) <= _NOTABLE * abs(self._size)
+    def _protocol(self) -> Iterator[_Cause]:
+        return chain(self._unpaid(), self._unheard(), self._latency())
 
     def _explanation(self) -> str:
         gap, reach = abs(self._size), self._reach
         kinds = (
-            self._departures,
-            *(self._unpaid, self._unheard, self._latency, self._demand),
+            *(self._departures, self._protocol, self._demand),
             *(self._backlogs, self._moves, self._classes, self._one_draw),
         )
         causes = [cause for kind in kinds for cause in kind() if reach(cause) >= _NOTABLE * gap]
@@ -287,7 +286,9 @@ class _Gap:
             return f", and {UNEXPLAINED}." + (f" These may play a part: {listed}." if causes else "")
         if len(causes) > 1:
             return f". Likely causes: {listed}."
-        return f": {listed}." if self._matches(causes[0]) else f". Likely cause: {listed}."
+        counted = causes[0].counted
+        certain = counted is not None and abs(counted - self._size) <= _NOTABLE * gap
+        return f": {listed}." if certain else f". Likely cause: {listed}."
 
     def warning(self) -> str:
         earned, planned = self._found.mean, self._planned

@@ -76,22 +76,41 @@ def _time(amounts: Sequence[dist.Distribution], speed: dist.Distribution | None 
     return moments * _moments(speed, True) if speed and speed.mean and not nears_zero(speed) else moments
 
 
-def _of_the_mixture(setup: Setup, moments: Floats) -> Tail:
-    """Tasks wait for one another, so a rare, heavy program bears on the delays of all."""
-    scenario, rule = setup.scenario, SCHEDULERS[setup.scenario.settings.station.sharing]
-    planned = setup.policy is None and scenario.settings.game.policy == "threshold"
-    shares = scenario.catalogue.weights * np.sum(
-        [p.offload if planned else p.cached for p in setup.plans], axis=0
-    )
-    if rule.static or not shares.any():
-        return Tail(0 * shares, 0 * shares)
+def _mixed(shares: Floats, moments: Floats, *, in_turn: bool) -> Tail:
+    """Tasks in one queue wait for one another, so a rare, heavy program bears on the delays of all.
+
+    Where they are served `in_turn`, the wait goes by the squares of the workloads.
+    """
+    if not shares.any():
+        return Tail(shares, shares)
     shares = shares / shares.sum()
     mixed = shares @ moments
     (needed,), (spread,) = _tail(mixed[None])
-    if needed and rule.ranked and not rule.by_work_left and scenario.process != "rounds":
-        # Behind a task that is never displaced, the wait goes by the squares of the workloads.
+    if needed and in_turn:
         spread = math.sqrt(max(mixed[3] / mixed[1] ** 2 - 1, 0.0))
     return Tail(needed * shares, spread * np.sqrt(shares))
+
+
+def _in_queues(setup: Setup, moments: Floats) -> tuple[Tail, Tail]:
+    """The mixtures at the stations' CPUs, and at the devices' own."""
+    scenario, settings = setup.scenario, setup.scenario.settings
+    rule, weights, stream = (
+        SCHEDULERS[settings.station.sharing],
+        scenario.catalogue.weights,
+        scenario.process != "rounds",
+    )
+    planned = setup.policy is None and settings.game.policy == "threshold"
+    sent = np.mean([plan.offload if planned else plan.cached for plan in setup.plans], axis=0)
+    kept = 1 - sent if planned else _stays(setup) | (setup.policy is not None)
+    queued = settings.devices.queue and stream and scenario.process != "closed"
+    return (
+        _mixed(
+            weights * sent * (not rule.static),
+            moments,
+            in_turn=stream and rule.ranked and not rule.by_work_left,
+        ),
+        _mixed(weights * kept * queued, moments, in_turn=True),
+    )
 
 
 def tails_of(setup: Setup) -> dict[str, Tail]:
@@ -101,21 +120,16 @@ def tails_of(setup: Setup) -> dict[str, Tail]:
     # A device that weighs its times keeps the slowest of them out of every mean.
     blind = settings.game.policy not in _WEIGHING and setup.policy is None
     cycles, trace = _time(catalogue.workloads), scenario.trace
-    work = edge = _tail(cycles)
+    work, (at_stations, on_devices) = _tail(cycles), _in_queues(setup, cycles)
     if trace and trace.workload is not None:
-        work = edge = work._replace(needed=none.needed)
-    else:
-        edge = work.with_heavy(_of_the_mixture(setup, cycles))
-    upload = download = none
-    if (
-        blind
-        and settings.radio
-        and not (trace and (trace.input is not None or trace.upload_time is not None))
-    ):
-        upload = _tail(_time(catalogue.inputs, settings.radio.rate))
-    if blind and settings.downlink:
-        download = _tail(_time(catalogue.outputs, settings.downlink.rate))
-    whole = edge.with_heavy(upload).with_heavy(download)
+        work, at_stations, on_devices = work._replace(needed=none.needed), none, none
+    edge, upload, download = work.with_heavy(at_stations), none, none
+    traced = trace and (trace.input is not None or trace.upload_time is not None)
+    if blind and (settings.radio or settings.forwards) and not traced:
+        upload = _tail(_time(catalogue.inputs, settings.radio.rate if settings.radio else None))
+    if blind and (settings.downlink or settings.forwards):
+        download = _tail(_time(catalogue.outputs, settings.downlink.rate if settings.downlink else None))
+    whole = edge.with_heavy(upload).with_heavy(download).with_heavy(on_devices)
     if scenario.process == "rounds" and not scenario.lists_every("cpu"):
         local, stays = _tail(_time(catalogue.workloads, settings.devices.cpu)), _stays(setup)
         whole = whole.with_heavy(local._replace(needed=local.needed * stays))

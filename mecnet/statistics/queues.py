@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mecnet.arrays import Floats, Ints
-from mecnet.emulation.records import CLOUD, EDGE, Records
+from mecnet.emulation.records import CLOUD, DROPPED, EDGE, Records
 from mecnet.scenario.destinations import destinations_of
 from mecnet.scenario.limits import some
 from mecnet.scenario.model import Scenario
@@ -79,7 +79,7 @@ class Queues:
                 DOWNLINK: (served, records.station, records.download_alone),
                 LINK: (unlimited, None, records.input),
                 IN_CLOUD: (cloud, None, records.workload),
-                DEVICE_CPU: (~served, records.device, records.local_time),
+                DEVICE_CPU: (~served & (records.status != DROPPED), records.device, records.local_time),
                 TRANSMITTER: (unlimited, records.device, records.upload_time),
             }[kind]
             # A real client is no device of the scenario's.

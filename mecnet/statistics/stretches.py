@@ -8,10 +8,11 @@ import numpy as np
 
 from mecnet.arrays import Floats, Ints
 from mecnet.emulation.records import Records
+from mecnet.game.numeric import ratio
 from mecnet.scenario.model import Scenario
 from mecnet.statistics.loads import FALSE_ALARMS, Load, time_to_settle
 from mecnet.statistics.phases import phase_starts
-from mecnet.statistics.queues import DOWNLINK, IN_CLOUD, LINK, UPLINK, Queues
+from mecnet.statistics.queues import DOWNLINK, IN_CLOUD, LINK, STATION, UPLINK, Queues
 
 # Those whose load over the whole window is measured nowhere else.
 _BEYOND_THE_CELL = (DOWNLINK, LINK, IN_CLOUD)
@@ -79,35 +80,64 @@ class Stretches:
         spans = pairwise(self.edges.tolist())
         return self._replications * np.array([queues.capacity(kind, *span) for span in spans])
 
-    def overloads(self, queues: Queues) -> Iterator[Overload]:
-        """For each kind, over the stretches in which a server's backlog grew most, if beyond chance."""
+    def overloads(self, queues: Queues) -> list[Overload]:
+        """Each run of stretches in which a server's backlog grew by more than chance, in order of time."""
+        found = (own for kind in self._sums for own in self._overloads(kind, self._capacities(queues, kind)))
+        return sorted(found, key=lambda own: own.start)
+
+    def _overloads(self, kind: str, capacity: Floats) -> Iterator[Overload]:
+        """Finds where backlogs grew most, and then looks before and after the worst server's."""
         from scipy.special import ndtri
 
-        for kind, sums in self._sums.items():
-            capacity, servers = self._capacities(queues, kind), np.arange(sums.shape[2])
-            work, squares, could = (
-                np.vstack([0 * own[:1], own.cumsum(axis=0)]) for own in (sums[:, 0], sums[:, 1], capacity)
-            )
-            backlog = work - could
+        sums, servers = self._sums[kind], np.arange(capacity.shape[1])
+        score = -ndtri(FALSE_ALARMS / (len(servers) * len(sums) * (len(sums) + 1) / 2))
+        running = [_running(own) for own in (sums[:, 0] - capacity, sums[:, 1], capacity)]
+        waiting = [(0, len(sums))]
+        while waiting:
+            low, high = waiting.pop()
+            backlog = running[0][low : high + 1]
             last = (backlog - np.minimum.accumulate(backlog)).argmax(axis=0)
             first = np.where(np.arange(len(backlog))[:, None] <= last, backlog, np.inf).argmin(axis=0)
-            excess, variance, room = (
-                own[last, servers] - own[first, servers] for own in (backlog, squares, could)
-            )
-            tests = len(servers) * len(sums) * (len(sums) + 1) / 2
-            over = excess > -ndtri(FALSE_ALARMS / tests) * np.sqrt(np.maximum(variance, 0)) + 1e-9 * room
-            if over.any():
-                worst = servers[over][(excess[over] / room[over]).argmax()]
+            first, last = first + low, last + low
+            excess, variance, room = (own[last, servers] - own[first, servers] for own in running)
+            if (over := excess > score * np.sqrt(np.maximum(variance, 0)) + 1e-9 * room).any():
+                worst = servers[over][excess[over].argmax()]
                 start, end = self.edges[[first[worst], last[worst]]].tolist()
-                yield Overload(kind, servers[over], start, end, float(1 + excess[worst] / room[worst]))
+                then = over & (first < last[worst]) & (first[worst] < last)
+                yield Overload(kind, servers[then], start, end, float(1 + excess[worst] / room[worst]))
+                waiting += [(low, int(first[worst])), (int(last[worst]), high)]
+
+    def _around(self, start: float, end: float) -> slice:
+        return slice(int(self.edges.searchsorted(start, "right")) - 1, int(self.edges.searchsorted(end)))
 
     def time_to_settle(self, queues: Queues, start: float, end: float) -> float:
         """That of the slowest queue beyond the stations' CPUs, under the load between two times."""
-        first, last = self.edges.searchsorted(start, "right") - 1, self.edges.searchsorted(end)
-        start, end = self.edges[[first, last]].tolist()
-        longest, count = 0.0, self._replications
-        for kind in self._sums.keys() & _SHARED:
-            work, squares = self._sums[kind][first:last].sum(axis=0)
+        which, longest, count = self._around(start, end), 0.0, self._replications
+        start, end = self.edges[[which.start, which.stop]].tolist()
+        for kind in self._sums.keys() - {STATION}:
+            work, squares = self._sums[kind][which].sum(axis=0)
             capacity = count * queues.capacity(kind, start, end)
             longest = time_to_settle(work, squares, capacity, count * (end - start)).max(initial=longest)
         return float(longest)
+
+    def times_to_drain(self, queues: Queues, spans: list[tuple[float, float]]) -> list[float]:
+        """In each of these spans, for its spare capacity to work off what earlier overloads have left.
+
+        That is in the replications where they left most, taken as three standard deviations above the mean.
+        """
+        longest = [0.0] * len(spans)
+        for kind, sums in self._sums.items():
+            excess = _running(sums[:, 0] - self._capacities(queues, kind))
+            backlog, variance = excess - np.minimum.accumulate(excess), _running(sums[:, 1])
+            since_empty = variance - np.maximum.accumulate(variance * (backlog == 0))
+            backlog += 3 * np.sqrt(self._replications * since_empty)
+            for number, which in enumerate(self._around(*span) for span in spans):
+                left, length = backlog[which.start], self.edges[which.stop] - self.edges[which.start]
+                times = ratio(left * length, excess[which.start] - excess[which.stop], np.inf)
+                longest[number] = float(times[left > 0].max(initial=longest[number]))
+        return longest
+
+
+def _running(values: Floats) -> Floats:
+    """By edge, the sum over the stretches before it."""
+    return np.vstack([0 * values[:1], values.cumsum(axis=0)])

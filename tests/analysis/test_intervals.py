@@ -93,7 +93,18 @@ def test_heavy_tailed_streams_are_warned_of_and_still_covered(spread, duration):
     assert coverage(summaries, edge_delay, 2) >= LEAST
 
 
-def test_a_rare_heavy_program_widens_the_intervals_of_those_that_wait_behind_it():
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        {
+            "game.policy": "never",
+            "arrivals.rate": 1,
+            "devices": {"count": 1, "cpu": 1e9, "theta": 0, "queue": True},
+        },
+    ],
+)
+def test_a_rare_heavy_program_widens_the_intervals_of_those_that_wait_behind_it(keys):
     """By Pollaczek and Khinchine the small tasks take 0.156 s, and 0.106 s in a run that has no large one."""
     scenario = {
         "station": {"cpu": 1e9, "sharing": "fcfs"},
@@ -105,9 +116,9 @@ def test_a_rare_heavy_program_widens_the_intervals_of_those_that_wait_behind_it(
         "game": {"policy": "always", "pricing": "none"},
         "arrivals": {"process": "poisson", "rate": 0.001, "duration": 1000},
     }
-    summaries = over_seeds({}, scenario)
-    assert all(warned(own, "rare programs") for own in summaries)
-    assert coverage(summaries, edge_delay, 0.1557) >= LEAST
+    summaries = over_seeds(keys, scenario)
+    assert all(warned(own, "Heavy-tailed") for own in summaries)
+    assert coverage(summaries, lambda own: own["programs"][0]["delay"], 0.1557) >= LEAST
     assert np.mean([own["verdicts"]["queueing"]["outcome"] == "failed" for own in summaries]) <= 0.05
 
 
@@ -130,6 +141,12 @@ def test_heavy_tailed_uploads_are_warned_of_and_still_covered(keys, truth):
     summaries = over_seeds(keys, scenario)
     assert all(warned(own, "Heavy-tailed delays") for own in summaries)
     assert coverage(summaries, lambda own: own["programs"][0]["uplink_delay"], truth) >= LEAST
+
+
+def test_heavy_tailed_results_on_a_link_are_warned_of():
+    keys = {"game.policy": "cloud", "cloud": {"cpu": 1e10, "rate": 1e7}, "arrivals.duration": 200}
+    output = {"dist": "lognormal", "mean": 1e6, "std": 5e6}
+    assert warned(summary_of("mm1", keys | {"programs.job.output": output}), "Heavy-tailed delays")
 
 
 FADING = {

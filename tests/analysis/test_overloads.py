@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support import summary_of, warned
+from tests.support import assert_matches, summary_of, warned
 
 # Each queue below can serve one of these tasks a second.
 BASE = {
@@ -54,6 +54,49 @@ def test_a_phase_is_warned_of_and_unsettled_if_it_overloads_any_queue(where, loa
     assert len(overloads(summary)) == (load > 1)
     assert summary["phases"][1]["settled"] or "devices" in where
     assert not summary["phases"][3]["settled"] or load < 1
+
+
+def steps(*loads):
+    return [{"at": at, "set": {"arrivals.rate": load / 10}} for at, load in loads]
+
+
+@pytest.mark.parametrize("where", QUEUES)
+def test_a_phase_is_not_settled_while_any_queue_drains(where):
+    """The 150 s of backlog go at 0.2 a second, which takes 750 s of the last phase's 800."""
+    summary = summary_of(BASE, QUEUES[where] | {"events": steps((100, 2.5), (200, 0.8))})
+    assert not summary["phases"][2]["settled"]
+
+
+def test_a_phase_waits_for_the_replications_with_the_longest_backlog():
+    """The backlog is 120 ± 27 s, and goes at 0.8 a second. After it the downlink takes 1/(1 - 0.2) s."""
+    keys = {"events": steps((100, 1.2), (700, 0.2)), "arrivals.duration": 1950, "run.replications": 20}
+    summary = summary_of(BASE, QUEUES["the downlink at bs"] | keys)
+    last = summary["phases"][2]
+    assert last["settled"] and last["measured_from"] > 700 + (120 + 2 * 27) / 0.8
+    assert_matches(last["programs"][0]["delay"], 1.25 + 0.011, summary)
+
+
+@pytest.mark.parametrize("where", ["the downlink at bs", "the devices' CPUs"])
+def test_each_of_two_overloads_is_named(where):
+    events = steps((100, 4), (150, 0.2), (700, 1.8), (900, 0.2))
+    summary = summary_of(BASE, QUEUES[where] | {"events": events, "run.replications": 10})
+    assert warned(summary, f"{where} from 100 s to 150 s, from 700 s to 900 s")
+    assert not summary["phases"][3]["settled"]
+
+
+def test_an_overload_that_theory_foresees_hides_no_other():
+    events = [{"at": at, "set": {"station.cpu": cpu}} for at, cpu in ((200, 1e8), (250, 1e11))]
+    summary = summary_of(BASE, QUEUES["the downlink at bs"] | {"events": events + steps((800, 2))})
+    foreseen, measured = overloads(summary)
+    assert "from 200 s to 250 s" in foreseen and "the downlink at bs from 800 s" in measured
+
+
+def test_a_result_that_is_lost_at_a_handover_is_no_work_for_its_device():
+    """The device could not do a tenth of its tasks, and many results are lost."""
+    keys = {"network": {"grid": 7, "spacing": 100}, "mobility": {"speed": 50, "handover": "drop"}}
+    keys |= {"devices": {"count": 1, "cpu": 1e7, "queue": True}, "radio.rate": 1e6, "events": steps((500, 2))}
+    summary = summary_of(BASE, keys | {"arrivals.rate": 0.1})
+    assert summary["tasks"]["dropped"] > summary["tasks"]["generated"] / 5 and not overloads(summary)
 
 
 def test_a_downlinks_load_is_measured():

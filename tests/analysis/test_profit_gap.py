@@ -126,6 +126,11 @@ def test_a_departure_that_accounts_for_the_gap_needs_no_second_warning(large):
     assert not any("differs from the planned" in line for line in summary["warnings"])
 
 
+def test_an_early_event_of_no_weight_hides_no_cause_that_could_account_for_the_gap():
+    keys = {"protocol.loss": 0.5, "events": [{"at": 10, "set": {"station.cpu": 1.001e10}}]}
+    assert named(summary_of(STREAM, keys)) == {"unheard"}
+
+
 def test_a_cause_of_part_of_the_gap_leaves_it_unexplained(monkeypatch):
     """A tenth of the tasks are lost, and the plan promises twice what all of them would pay."""
     misplan(monkeypatch, 2)

@@ -98,3 +98,19 @@ def test_a_station_that_a_neighbour_undercuts_keeps_the_favourite(kind):
         "programs.cold.cost": 10,
     }
     assert summary_of(ALONE, overrides)["acquisitions"] == 3 * 10
+
+
+class Undercut:
+    """The first station is the cheaper, so the second hears of no task at all."""
+
+    period = 50
+
+    def review(self, station):
+        self.last = station.programs["hot"]
+        return {"hot": 2e-10 if station.name == "cell-0" else 3.5e-10}
+
+
+def test_a_station_that_can_hear_of_no_task_keeps_its_estimate():
+    result = run(ALONE, {"network": {"grid": 2, "spacing": 100, "reach": 1}}, controller=Undercut())
+    _, dearer = result.controllers[:2]
+    assert dearer.last.requests == 0 and dearer.last.rate == pytest.approx(RATES["hot"], rel=0.25)

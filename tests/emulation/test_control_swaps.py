@@ -51,6 +51,15 @@ def test_an_events_new_plan_allows_for_the_wait_too(seconds, expected):
     assert swaps(shifting("none", seconds), {"events.1.replan": "plan"}) == expected
 
 
+def test_a_second_plan_waits_for_the_installation_that_the_first_began():
+    """`new` is installed from 200 s to 400 s, so `third`, which takes as long, would come at the very end."""
+    scenario = shifting("none", 200)
+    scenario["programs"].append(scenario["programs"][1] | {"name": "third", "popularity": 0})
+    scenario["events"][0]["replan"] = "plan"
+    scenario["events"].append({"at": 210, "set": {"programs.third.popularity": 10}, "replan": "plan"})
+    assert swaps(scenario) == 1
+
+
 def test_without_prices_lfu_goes_by_the_tasks_that_a_program_would_serve():
     assert [swaps(shifting("lfu", seconds), {"game.pricing": "none"}) for seconds in (150, 250)] == [1, 0]
 

@@ -18,6 +18,8 @@ from mecnet.scenario.distributions import Exponential
 
 # The time at the CPU is averaged over about this many sightings, or over the period if it has more.
 _RECENT = 30
+# A station that would hear of a smaller share of a program's tasks learns nothing from hearing of none.
+_BLIND = 1e-3
 
 
 class DemandEstimate:
@@ -90,10 +92,11 @@ class DemandEstimate:
         self.misses = np.bincount(seen.program[~seen.request], minlength=programs)
         chance = self._visibility(seen.program, seen.request, seen.probability, pull)
         implied = np.bincount(seen.program, ratio(np.ones(len(chance)), chance, 1.0), programs).astype(float)
-        self.rate = self._kept * self.rate + (1 - self._kept) * implied / self._period
 
         every = np.arange(programs)
         first, last = (self._visibility(every, ~np.isnan(own), own, pull) for own in (before, after))
+        kept = np.where((np.maximum(first, last) < _BLIND) & (implied == 0), 1.0, self._kept)
+        self.rate = kept * self.rate + (1 - kept) * implied / self._period
         np.maximum.at(self.last_seen, seen.program, seen.time)
         sighted = self.requests + self.misses > 0
         self.idle[sighted] = 0.0
