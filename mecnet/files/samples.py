@@ -24,19 +24,6 @@ class Sampled(NamedTuple):
     """The file's name, with the sheet if it has several."""
 
 
-def read_samples(
-    source: Source,
-    hints: Hints,
-    column: str | None,
-    kind: Kind,
-    unit: str | None = None,
-    *,
-    warnings: list[str] | None = None,
-) -> Floats:
-    """The values in SI units, in file order. They may be negative, as a preference θ can be."""
-    return read_column(source, hints, column, kind, unit, warnings=warnings).values
-
-
 def read_column(
     source: Source,
     hints: Hints,
@@ -46,7 +33,7 @@ def read_column(
     *,
     warnings: list[str] | None = None,
 ) -> Sampled:
-    """Those values with their places, so that the columns of one row can be put together again."""
+    """The values may be negative, as a preference θ can be."""
     layout = Layout(
         {_VALUE: Field(kind)},
         needs=((_VALUE,),),

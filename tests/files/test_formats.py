@@ -13,7 +13,7 @@ from mecnet.files.catalogue import read_catalogue
 from mecnet.files.moves import read_moves
 from mecnet.files.places import read_devices
 from mecnet.files.positions import parse_area
-from mecnet.files.samples import read_samples
+from mecnet.files.samples import read_column
 from mecnet.files.source import Hints
 from mecnet.files.topology import Link, read_topology
 from mecnet.files.traces import read_trace
@@ -246,7 +246,7 @@ def test_a_formula_that_a_library_stored_as_zero_is_refused(file):
 
 READERS = {
     "catalogue": lambda source: read_catalogue(source, Hints()),
-    "samples": lambda source: read_samples(source, Hints(), None, "number"),
+    "samples": lambda source: read_column(source, Hints(), None, "number").values,
     "trace": lambda source: read_trace(source, Hints(), {}, None),
     "devices": lambda source: read_devices(source, Hints(), {}),
     "moves": lambda source: read_moves(source, Hints(), {}),

@@ -2,7 +2,7 @@ import pyarrow as pa
 import pytest
 
 from mecnet.errors import InputError
-from mecnet.files.samples import read_samples
+from mecnet.files.samples import read_column
 from mecnet.files.source import Hints
 
 
@@ -21,26 +21,28 @@ from mecnet.files.source import Hints
     ],
 )
 def test_one_column_needs_no_name_and_no_header(file, content):
-    assert read_samples(file(content), Hints(), None, "time").tolist() == [1.5, -2, 30]
+    assert read_column(file(content), Hints(), None, "time").values.tolist() == [1.5, -2, 30]
 
 
 @pytest.mark.parametrize("column", ["Think Time (ms)", "think_time"])
 def test_a_column_is_found_with_or_without_its_unit(file, column):
-    assert read_samples(file("id;Think Time (ms)\n1;2,5\n"), Hints(), column, "time").tolist() == [0.0025]
+    assert read_column(file("id;Think Time (ms)\n1;2,5\n"), Hints(), column, "time").values.tolist() == [
+        0.0025
+    ]
 
 
 def test_the_setting_may_give_the_unit(file):
-    assert read_samples(file("id,gap\n1,250\n"), Hints(), "gap (ms)", "time").tolist() == [0.25]
+    assert read_column(file("id,gap\n1,250\n"), Hints(), "gap (ms)", "time").values.tolist() == [0.25]
 
 
 def test_logarithmic_units_are_converted_value_by_value(file):
-    assert read_samples(file("p (dBm)\n30\n0\n"), Hints(), None, "power").tolist() == [1, 0.001]
+    assert read_column(file("p (dBm)\n30\n0\n"), Hints(), None, "power").values.tolist() == [1, 0.001]
 
 
 def test_commas_without_a_header_need_the_setting(file):
     with pytest.raises(InputError, match=r"files\.decimal"):
-        read_samples(file("1,5\n2,25\n"), Hints(), None, "time")
-    assert read_samples(file("1,5\n2,25\n"), Hints(decimal=","), None, "time").tolist() == [1.5, 2.25]
+        read_column(file("1,5\n2,25\n"), Hints(), None, "time")
+    assert read_column(file("1,5\n2,25\n"), Hints(decimal=","), None, "time").values.tolist() == [1.5, 2.25]
 
 
 @pytest.mark.parametrize(
@@ -60,7 +62,7 @@ def test_commas_without_a_header_need_the_setting(file):
 )
 def test_no_value_is_taken_for_a_header_or_dropped(file, content, column, message):
     with pytest.raises(InputError, match=message):
-        read_samples(file(content), Hints(), column, "time")
+        read_column(file(content), Hints(), column, "time")
 
 
 @pytest.mark.parametrize("point", [".", ","])
@@ -70,5 +72,5 @@ def test_numbers_of_every_size_survive_every_way_of_writing_them(file, style, po
     written = "\n".join(f"x;{text}" for text in texts)
     if point == ",":
         written = written.translate(str.maketrans(".,", ",."))
-    values = read_samples(file(f"name;value\n{written}"), Hints(), "value", "number")
+    values = read_column(file(f"name;value\n{written}"), Hints(), "value", "number").values
     assert values.tolist() == [float(text.replace(",", "")) for text in texts]
