@@ -44,6 +44,7 @@ def regimes_at(setup: Setup, time: float) -> list[Regime]:
 def _histories(setup: Setup) -> list[list[Regime]]:
     scenario, layout = setup.scenario, setup.scenario.layout
     named = {change.station for change in scenario.changes}
+    replans = any(change.replan == "plan" for change in scenario.changes)
     known: dict[object, list[Regime]] = {}
     histories = []
     for station, (name, market, plan) in enumerate(
@@ -55,6 +56,7 @@ def _histories(setup: Setup) -> list[list[Regime]]:
             name if name in named else None,
             layout.counts[station],
             layout.routes.reachable[station],
+            installation_times(scenario, station).tobytes() if replans else None,
         )
         if key not in known:
             known[key] = past = [Regime(0.0, market, plan)]

@@ -21,8 +21,8 @@ from mecnet.statistics.stretches import Overload
 
 _FULL = 0.99
 _EFFECTS = {
-    queues.DOWNLINK: "downloads take ever longer as the run goes on",
-    queues.LINK: "transfers take ever longer as the run goes on",
+    queues.DOWNLINK: "downloads pile up",
+    queues.LINK: "transfers pile up",
     queues.IN_CLOUD: "its delays grow with the duration; raise cloud.cores",
 }
 
@@ -87,7 +87,7 @@ def _of_the_way(measured: Measurements) -> Iterator[str]:
         known.add(queues.UPLINK)
         yield (
             f"Overload of the {what} at {some(names[over].tolist())}: the load is {peak:.3g}, so uploads "
-            f"take ever longer as the run goes on; raise radio.{key}."
+            f"pile up; raise radio.{key}."
         )
     for kind, load in tally.stretches.loads.items():
         over, peak = load.overloaded()
@@ -124,7 +124,7 @@ def overloads(measured: Measurements, predictions: Predictions) -> list[str]:
 
 
 def _in_the_network(measured: Measurements) -> tuple[list[str], list[Foreseen]]:
-    """The first stretch between events in which theory expects the routed flows to be too much."""
+    """The stretches between events in which theory expects the routed flows to be too much."""
     scenario = measured.setup.scenario
     if not scenario.settings.forwards or measured.setup.markets[0].admission is not None:
         return [], []
@@ -132,14 +132,24 @@ def _in_the_network(measured: Measurements) -> tuple[list[str], list[Foreseen]]:
     names = np.array([*stations, queues.IN_CLOUD, *links])
     kinds = np.repeat([queues.STATION, queues.IN_CLOUD, queues.LINK], [len(stations), 1, len(links)])
     starts = sorted({change.at for change in scenario.changes if change.at < scenario.duration})
+    foreseen, spans = list[Foreseen](), dict[str, list[tuple[float, float, float]]]()
     for start, end in pairwise([*starts, scenario.duration]):
         if (found := loads_from(measured, start)) and (load := np.concatenate(found)).max() >= 1:
-            warning = (
-                f"Overload at {some(names[load >= 1].tolist())} from {start:g} s to {end:g} s: the predicted "
-                f"load is {load.max():.3g}, so delays grow meanwhile."
-            )
-            return [warning], [Foreseen(kind, start, end) for kind in kinds[load >= 1].tolist()]
-    return [], []
+            foreseen += [Foreseen(kind, start, end) for kind in set(kinds[load >= 1].tolist())]
+            spans.setdefault(some(names[load >= 1].tolist()), []).append((start, end, float(load.max())))
+    return [
+        f"Overload at {where} {_when(own, 'the predicted load is')}" for where, own in spans.items()
+    ], foreseen
+
+
+def _when(spans: list[tuple[float, float, float]], load_is: str) -> str:
+    """The end of a warning, from each overload's start, end and load. Those that adjoin are joined."""
+    starts, ends = ({own[side] for own in spans} for side in (0, 1))
+    joined = zip(sorted(starts - ends), sorted(ends - starts), strict=True)
+    times = some([f"from {start:g} s to {end:g} s" for start, end in joined])
+    loads = {f"{load:.3g}" for *_, load in spans}
+    size = "up to " * (len(loads) > 1) + max(loads, key=float)
+    return f"{times}: {load_is} {size}, so delays grow meanwhile."
 
 
 def passing_overloads(measured: Measurements, foreseen: list[Foreseen]) -> list[str]:
@@ -156,7 +166,6 @@ def passing_overloads(measured: Measurements, foreseen: list[Foreseen]) -> list[
             spans.setdefault(own.kind, []).append(own)
     for kind, found in spans.items():
         where = tally.queues.name(kind, np.unique(np.concatenate([own.servers for own in found])))
-        when = some([f"from {own.start:g} s to {own.end:g} s" for own in found])
-        load = "up to " * (len(found) > 1) + f"{max(own.load for own in found):.3g}"
-        warnings.append(f"Overload of {where} {when}: the load was {load}, so delays grow meanwhile.")
+        when = _when([(own.start, own.end, own.load) for own in found], "the load was")
+        warnings.append(f"Overload of {where} {when}")
     return warnings

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mecnet.arrays import Floats
 from mecnet.game.formulas import FORMULAS
 from mecnet.results.means import Means
 from mecnet.results.overloads import Foreseen, overloaded
@@ -16,13 +17,15 @@ from mecnet.results.shapes import PhaseProgram, PhaseResult
 from mecnet.results.steadiness import in_doubt, slow_tail, time_to_settle
 from mecnet.results.verdict import Case, Doubt, cases_of, verdict
 from mecnet.scenario.limits import some
-from mecnet.scenario.model import Scenario
 from mecnet.statistics import accumulate as a
 from mecnet.statistics.estimates import Estimate, Sample, error_of, sample_of, share_interval
 from mecnet.statistics.measurements import Measurements
 from mecnet.statistics.queues import STATION, UPLINK
 from mecnet.statistics.series import TIME_BINS
 from mecnet.statistics.units import Moments, N, X
+
+# Uploads that wait this many times their own length leave a band almost never idle.
+_PILED_UP = 20
 
 
 class Phases(NamedTuple):
@@ -51,7 +54,7 @@ def _time_to_settle(
 ) -> float:
     """For the queues to work off the backlog of the phase before, and then to forget it.
 
-    `drain` is the time that the loads alone call for. The tasks at the CPUs, and their delays, may show more.
+    `drain` is the time that the loads alone call for. The tasks at the CPUs, and the delays, may show more.
     """
     scenario, series = measured.setup.scenario, measured.tally.series
     first, last = (min(int(time * TIME_BINS / scenario.duration), TIME_BINS - 1) for time in (start, end))
@@ -66,6 +69,7 @@ def _time_to_settle(
         return float(sums[a.AT_DELAY] / max(sums[a.AT_TASKS] - sums[a.AT_DROPPED], 1))
 
     drained = max(drain, backlog * (heaviest / spare).max(), mean_delay(slice(max(first - 1, 0), first)))
+    drained = max(drained, series.time_to_clear(start, end) if start else 0.0)
     cycle = mean_delay(slice((first + last) // 2, max(last, first + 1)))
     cycle += think.mean if (think := scenario.settings.arrivals.think_time) else 0.0
     return float(drained + 2 * (time_to_settle(measured, predictions, start, end) + cycle))
@@ -108,11 +112,15 @@ def _is_installing(measured: Measurements, predictions: Predictions, end: float)
     return bool((~offered & (predictions.cached * predictions.served > 0)).any())
 
 
-def _band_fills(scenario: Scenario) -> bool:
-    """Whether uploads pile up at a load of 1. A band shared in frequency gains with the crowd."""
+def _band_fills(measured: Measurements, loads: Floats, start: float, end: float) -> bool:
+    """Whether uploads pile up at these loads. A band shared in frequency gains with the crowd, so the run
+    must show it."""
+    scenario, offered = measured.setup.scenario, float(loads[loads >= 1].sum())
     radio, protocol = scenario.settings.radio, scenario.settings.protocol
     sheds = scenario.catalogue.drop.all() or (protocol and protocol.admission is not None)
-    return bool(radio and radio.sharing == "time" and not sheds)
+    if sheds or not (radio and offered):
+        return False
+    return radio.sharing == "time" or measured.tally.series.waiting(start, end) > _PILED_UP * offered
 
 
 def _sampler(moments: Moments) -> Callable[[int, str], Sample | None]:
@@ -174,10 +182,10 @@ def describe_phases(measured: Measurements, means: Means, doubt: Doubt) -> Phase
             unsettled = "a station is overloaded in this phase"
             foreseen.append(Foreseen(STATION, start, end))
             overloads.append(f"from {start:g} s to {end:g} s ({predictions.load[over].max():.3g})")
-        elif (band := np.nan_to_num(predictions.band_load).max()) >= 1 and _band_fills(scenario):
+        elif _band_fills(measured, bands := np.nan_to_num(predictions.band_load), start, end):
             unsettled = "a band is overloaded in this phase"
             foreseen.append(Foreseen(UPLINK, start, end))
-            overloads.append(f"from {start:g} s to {end:g} s ({band:.3g}, on the band)")
+            overloads.append(f"from {start:g} s to {end:g} s ({bands.max():.3g}, on the band)")
         elif surge := next((own for own in surges if own.start < end and start < own.end), None):
             unsettled = f"this phase overloads {surge.kind}"
         moments = phases.arrived(number) if unsettled or cut is None else phases.settled(number, cut)

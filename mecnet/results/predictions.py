@@ -128,7 +128,7 @@ def _station(
         labels["uplink_delay"] = absent("there is no sample of the tasks' upload times")
     if band_load >= 1:
         conditions = conditions._replace(
-            dependence="the band is overloaded, and holds tasks back from the CPU"
+            dependence="the band's load is 1 or more, so it holds tasks back from the CPU"
         )
     delays = {"believed": theory.workload * plan.delta} | {name: theory.delay(name) for name in FORMULAS}
     labels |= {name: theory.label(name, conditions) for name in FORMULAS}

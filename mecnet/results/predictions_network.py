@@ -106,7 +106,7 @@ def _conditions(measured: Measurements, flows: Flows, cells: Cells, phase: bool)
         or Transfers(scenario, admitted(setup, flows)).dependence
     )
     if np.nan_to_num(cells.band_load).max() >= 1:
-        common = "a band is overloaded, and holds tasks back from the CPU"
+        common = "a band's load is 1 or more, so it holds tasks back from the CPU"
     found = []
     for place, (served, picked) in enumerate(
         zip(_by_server(setup, flows.tasks), count(sampled[origin]), strict=True)

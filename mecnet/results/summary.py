@@ -207,8 +207,7 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
     if predicted:
         phases = describe_phases(measured, means, doubt)
         warnings += unsteady.warnings + (phases.warnings if phases else [])
-        if not unsteady.reason:
-            warnings += passing_overloads(measured, phases.overloaded if phases else [])
+        warnings += passing_overloads(measured, phases.overloaded if phases else [])
         warnings += cautions(measured, predictions, means, bool(unsteady.reason))
     if rounds and scenario.settings.station.sharing == "processor" and (reason := dependence(measured)):
         warnings.append(f"The split of the error into its causes is approximate, since {reason}.")

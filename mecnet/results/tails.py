@@ -2,23 +2,27 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from mecnet.arrays import Bools, Floats
+from mecnet.emulation.regimes import regimes_at
 from mecnet.emulation.schedulers import SCHEDULERS
 from mecnet.emulation.setup import Setup
 from mecnet.game.numeric import ratio
 from mecnet.scenario import distributions as dist
 from mecnet.scenario.endless import nears_zero, slow_downlink, slow_uplink
+from mecnet.statistics.phases import phase_starts
 
 _HEAVY_SKEW = 4.0
 _WEIGHING = ("threshold", "learning", "informed", "never")
 # Beyond this coefficient of variation the higher moments would overflow.
 _WIDEST = 1e10
 _GRID = 4096
+_MOST_PHASES = 50
 _POWERS = np.arange(1, 5)
 
 
@@ -91,25 +95,51 @@ def _mixed(shares: Floats, moments: Floats, *, in_turn: bool) -> Tail:
     return Tail(needed * shares, spread * np.sqrt(shares))
 
 
-def _in_queues(setup: Setup, moments: Floats) -> tuple[Tail, Tail]:
-    """The mixtures at the stations' CPUs, and at the devices' own."""
+def _demands(setup: Setup) -> list[tuple[Floats, Floats]]:
+    """Each program's tasks that are sent and that are kept: in each phase, and over the whole run."""
     scenario, settings = setup.scenario, setup.scenario.settings
-    rule, weights, stream = (
-        SCHEDULERS[settings.station.sharing],
-        scenario.catalogue.weights,
-        scenario.process != "rounds",
-    )
     planned = setup.policy is None and settings.game.policy == "threshold"
-    sent = np.mean([plan.offload if planned else plan.cached for plan in setup.plans], axis=0)
-    kept = 1 - sent if planned else _stays(setup) | (setup.policy is not None)
+    found, stays = [], _stays(setup) | (setup.policy is not None)
+    starts = phase_starts(scenario)
+    for start, end in pairwise([*starts[:: math.ceil(len(starts) / _MOST_PHASES)], scenario.duration or 1.0]):
+        regimes = regimes_at(setup, start)
+        sent = np.mean([own.plan.offload if planned else own.plan.cached for own in regimes], axis=0)
+        weights = regimes[0].market.popularity if start else scenario.catalogue.weights
+        tasks = (end - start) * weights / weights.sum()
+        found.append((tasks * np.maximum(sent, settings.forwards), tasks * (1 - sent if planned else stays)))
+    return [*found, tuple(np.sum(found, axis=0))] if len(found) > 1 else found
+
+
+class _Mixtures(NamedTuple):
+    """The tails that rare programs give to the queues of each stage."""
+
+    stations: Tail
+    uplinks: Tail
+    beyond: Tail
+
+
+def _in_queues(setup: Setup, cycles: Floats, inputs: Floats, outputs: Floats) -> _Mixtures:
+    """From the moments of what a task brings to each kind of queue."""
+    scenario, settings = setup.scenario, setup.scenario.settings
+    rule, stream, demands = (
+        SCHEDULERS[settings.station.sharing],
+        scenario.process != "rounds",
+        _demands(setup),
+    )
     queued = settings.devices.queue and stream and scenario.process != "closed"
-    return (
-        _mixed(
-            weights * sent * (not rule.static),
-            moments,
-            in_turn=stream and rule.ranked and not rule.by_work_left,
-        ),
-        _mixed(weights * kept * queued, moments, in_turn=True),
+    radio, downlink = settings.radio, settings.downlink
+
+    def mixed(there: object, moments: Floats, *, in_turn: bool = False, kept: bool = False) -> Tail:
+        tails = (_mixed(own[kept], moments, in_turn=in_turn) for own in demands if there)
+        return reduce(Tail.with_heavy, tails, Tail(*np.zeros((2, len(moments)))))
+
+    in_line = bool(radio and (queued or scenario.channels))
+    return _Mixtures(
+        mixed(not rule.static, cycles, in_turn=stream and rule.ranked and not rule.by_work_left),
+        mixed(in_line or (radio and radio.sharing != "dedicated"), inputs, in_turn=in_line and stream),
+        mixed(queued, cycles, in_turn=True, kept=True)
+        .with_heavy(mixed(settings.forwards, inputs))
+        .with_heavy(mixed(settings.forwards or (downlink and downlink.sharing != "dedicated"), outputs)),
     )
 
 
@@ -120,16 +150,22 @@ def tails_of(setup: Setup) -> dict[str, Tail]:
     # A device that weighs its times keeps the slowest of them out of every mean.
     blind = settings.game.policy not in _WEIGHING and setup.policy is None
     cycles, trace = _time(catalogue.workloads), scenario.trace
-    work, (at_stations, on_devices) = _tail(cycles), _in_queues(setup, cycles)
+    inputs, outputs = (
+        _time(sizes, link.rate if link else None)
+        if blind
+        else np.array([[own.mean] for own in sizes]) ** _POWERS
+        for sizes, link in ((catalogue.inputs, settings.radio), (catalogue.outputs, settings.downlink))
+    )
+    work = _tail(cycles)
     if trace and trace.workload is not None:
-        work, at_stations, on_devices = work._replace(needed=none.needed), none, none
-    edge, upload, download = work.with_heavy(at_stations), none, none
-    traced = trace and (trace.input is not None or trace.upload_time is not None)
-    if blind and (settings.radio or settings.forwards) and not traced:
-        upload = _tail(_time(catalogue.inputs, settings.radio.rate if settings.radio else None))
-    if blind and (settings.downlink or settings.forwards):
-        download = _tail(_time(catalogue.outputs, settings.downlink.rate if settings.downlink else None))
-    whole = edge.with_heavy(upload).with_heavy(download).with_heavy(on_devices)
+        work, cycles = work._replace(needed=none.needed), np.ones_like(cycles)
+    if trace and (trace.input is not None or trace.upload_time is not None):
+        inputs = np.ones_like(inputs)
+    queues = _in_queues(setup, cycles, inputs, outputs)
+    upload = (_tail(inputs) if settings.radio or settings.forwards else none).with_heavy(queues.uplinks)
+    download = _tail(outputs) if settings.downlink or settings.forwards else none
+    edge = work.with_heavy(queues.stations)
+    whole = edge.with_heavy(upload).with_heavy(download).with_heavy(queues.beyond)
     if scenario.process == "rounds" and not scenario.lists_every("cpu"):
         local, stays = _tail(_time(catalogue.workloads, settings.devices.cpu)), _stays(setup)
         whole = whole.with_heavy(local._replace(needed=local.needed * stays))

@@ -12,6 +12,8 @@ from mecnet.statistics import accumulate as a
 TIME_BINS = 120
 _FALSE_ALARMS = 3e-4
 _LEAST_DRIFT = 0.02
+# Delays this many times their later level show a backlog, which is gone once they are within the second.
+_BACKLOG, _CLEARED = 1.5, 1.05
 # The end of the run thins out none of these, as it does delays, but for the waits on a shared band.
 _WATCHED = (
     "the number of tasks on the CPU",
@@ -68,6 +70,32 @@ class Series:
         """In a replication, the payments of the tasks that arose from about this time on."""
         first = int(time * TIME_BINS / self._duration)
         return float(self.sums[first:, a.AT_PAYMENT].sum()) / max(self._replications, 1)
+
+    def _within(self, start: float, end: float) -> tuple[int, Floats]:
+        """The first whole bin between two times, and the columns of all those."""
+        first = math.ceil(start * TIME_BINS / self._duration - 1e-9)
+        return first, self.sums[first : math.floor(end * TIME_BINS / self._duration + 1e-9)].T
+
+    def waiting(self, start: float, end: float) -> float:
+        """The mean number of tasks that wait for a band, a channel or their device between two times."""
+        waits = self._within(start, end)[1][a.AT_WAIT]
+        return float(waits.sum()) * TIME_BINS / (self._duration * max(len(waits) * self._replications, 1))
+
+    def time_to_clear(self, start: float, end: float) -> float:
+        """How long after `start` delays stayed above their level in the second half of the time to `end`.
+
+        It sees backlogs that loads do not: one that a queue passes on, or on a band of no fixed capacity.
+        """
+        (first, sums), bins = self._within(start, end), 0
+        finished = sums[a.AT_TASKS] - sums[a.AT_DROPPED]
+        if len(seen := np.flatnonzero(finished)) < 4:
+            return 0.0
+        # Long local runs could hide it in the whole delay.
+        for total in (sums[a.AT_DELAY], sums[a.AT_EDGE_DELAY] + sums[a.AT_WAIT]):
+            delays = total[seen] / finished[seen]
+            if delays[:2].min() > _BACKLOG * (level := np.median(delays[len(seen) // 2 :])):
+                bins = max(bins, int(seen[(delays <= _CLEARED * level).argmax()]))
+        return (first + bins) * self._duration / TIME_BINS - start if bins else 0.0
 
     def drift(self) -> Drift | None:
         """A difference between the halves that is beyond chance, by a paired test over the replications."""

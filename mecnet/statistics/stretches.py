@@ -102,6 +102,11 @@ class Stretches:
             excess, variance, room = (own[last, servers] - own[first, servers] for own in running)
             if (over := excess > score * np.sqrt(np.maximum(variance, 0)) + 1e-9 * room).any():
                 worst = servers[over][excess[over].argmax()]
+                grown, _, possible = (own[first[worst] : last[worst] + 1, worst] for own in running)
+                # The variance is that of a load of 1, since a stretch with no tasks shows none of its own.
+                if lull := _lull(grown, possible * variance[worst] / (excess + room)[worst], score):
+                    waiting += pairwise([low, *(int(first[worst]) + edge for edge in lull), high])
+                    continue
                 start, end = self.edges[[first[worst], last[worst]]].tolist()
                 then = over & (first < last[worst]) & (first[worst] < last)
                 yield Overload(kind, servers[then], start, end, float(1 + excess[worst] / room[worst]))
@@ -136,6 +141,14 @@ class Stretches:
                 times = ratio(left * length, excess[which.start] - excess[which.stop], np.inf)
                 longest[number] = float(times[left > 0].max(initial=longest[number]))
         return longest
+
+
+def _lull(backlog: Floats, variance: Floats, score: float) -> tuple[int, int] | None:
+    """The edges between which a backlog shrank most, if by more than so many standard deviations."""
+    last = int((np.maximum.accumulate(backlog) - backlog).argmax())
+    first = int(backlog[: last + 1].argmax())
+    chance = score * np.sqrt(max(variance[last] - variance[first], 0.0))
+    return (first, last) if backlog[first] - backlog[last] > chance else None
 
 
 def _running(values: Floats) -> Floats:

@@ -93,15 +93,21 @@ def test_heavy_tailed_streams_are_warned_of_and_still_covered(spread, duration):
     assert coverage(summaries, edge_delay, 2) >= LEAST
 
 
+ONE_DEVICE = {"arrivals.rate": 1, "devices": {"count": 1, "cpu": 1e9, "queue": True}, "radio.rate": 1e6}
+SIZES = {"programs.small.input": 1e5, "programs.large.input": 3e7}
+ON_ITS_CPU = ONE_DEVICE | SIZES | {"game.policy": "never"}
+LARGE_UPLOADS = ONE_DEVICE | SIZES | {"programs.small.workload": 1, "programs.large.workload": 1}
+LATER = {"programs.large.popularity": 0, "events": [{"at": 1, "set": {"programs.large.popularity": 1e-4}}]}
+
+
 @pytest.mark.parametrize(
     "keys",
     [
-        {},
-        {
-            "game.policy": "never",
-            "arrivals.rate": 1,
-            "devices": {"count": 1, "cpu": 1e9, "theta": 0, "queue": True},
-        },
+        {"devices": {"count": 1000, "cpu": 1e8, "theta": 1e-8}},
+        ON_ITS_CPU,
+        ON_ITS_CPU | LATER,
+        LARGE_UPLOADS,
+        LARGE_UPLOADS | {"devices": {"count": 1, "cpu": 1e9}, "radio.channels": 1},
     ],
 )
 def test_a_rare_heavy_program_widens_the_intervals_of_those_that_wait_behind_it(keys):
@@ -112,7 +118,6 @@ def test_a_rare_heavy_program_widens_the_intervals_of_those_that_wait_behind_it(
             {"name": "small", "popularity": 0.9999, "workload": 1e8},
             {"name": "large", "popularity": 0.0001, "workload": 3e10},
         ],
-        "devices": {"count": 1000, "cpu": 1e8, "theta": 1e-8},
         "game": {"policy": "always", "pricing": "none"},
         "arrivals": {"process": "poisson", "rate": 0.001, "duration": 1000},
     }

@@ -91,6 +91,57 @@ def test_an_overload_that_theory_foresees_hides_no_other():
     assert "from 200 s to 250 s" in foreseen and "the downlink at bs from 800 s" in measured
 
 
+def test_an_overload_of_the_whole_run_hides_no_passing_one():
+    """The downlink's load is 6 for a fifth of the run, and a transmitter's 2.4."""
+    keys = {"devices.queue": True, "radio.rate": 2.5e5, "events": steps((200, 6), (400, 0.2))}
+    summary = summary_of(BASE, QUEUES["the downlink at bs"] | keys)
+    assert warned(summary, "Overload of the downlink at bs: ")
+    assert warned(summary, "Overload of the devices' transmitters from 200 s to 400 s")
+
+
+def test_a_slight_overload_in_the_network_hides_no_worse_one_after_it():
+    keys = {"station.cpu": 1e11, "game.policy": "cloud", "cloud": {"cpu": 1e9, "cores": 1}}
+    (warning,) = overloads(summary_of(BASE, keys | {"events": steps((300, 1.1), (320, 4), (400, 0.2))}))
+    assert "the cloud from 300 s to 400 s: the predicted load is up to 4," in warning
+
+
+def test_a_stable_phase_between_two_overloads_is_none_though_their_backlog_outlasts_it():
+    events = steps((300, 4), (400, 0.3), (700, 4), (800, 0.2))
+    summary = summary_of(BASE, QUEUES["the downlink at bs"] | {"events": events, "arrivals.duration": 2000})
+    (warning,) = overloads(summary)
+    assert "from 300 s to 400 s, from 700 s to 800 s" in warning
+    between = summary["phases"][2]
+    assert not between["settled"] and "overloads" not in str(between["predictions"])
+
+
+def test_a_phase_is_not_settled_while_a_backlog_that_was_passed_on_drains():
+    """The CPU hands 400 tasks to a downlink with 0.2 to spare. That takes 2,000 s of the last 3,000."""
+    events = [{"at": at, "set": {"station.cpu": cpu}} for at, cpu in ((500, 1e7), (1000, 1e11))]
+    keys = QUEUES["the downlink at bs"] | {"events": events, "arrivals.rate": 0.08, "run.replications": 10}
+    assert not summary_of(BASE, keys | {"arrivals.duration": 4000})["phases"][2]["settled"]
+    summary = summary_of(BASE, keys | {"arrivals.duration": 12000})
+    assert summary["phases"][2]["settled"]
+    assert_matches(summary["phases"][2]["programs"][0]["delay"], 1 / (1 - 0.8) + 0.011, summary)
+
+
+@pytest.mark.parametrize(("rate", "overloaded"), [(0.32, True), (0.11, False)])
+def test_a_band_shared_in_frequency_is_judged_by_its_waits(rate, overloaded):
+    """Alone, an upload takes about 1 s. In a crowd it is a few times as efficient, but no more."""
+    radio = {
+        "bandwidth": 1e6,
+        "power": "23 dBm",
+        "noise": "-114 dBm",
+        "distance": 250,
+        "sharing": "frequency",
+    }
+    events = [{"at": at, "set": {"arrivals.rate": own}} for at, own in ((200, rate), (1200, 0.08))]
+    keys = {"programs.p.input": 1e7, "station.cpu": 4e9, "arrivals.duration": 3000, "events": events}
+    summary = summary_of(BASE | {"radio": radio}, keys)
+    assert warned(summary, "from 200 s to 1200 s") == overloaded
+    assert summary["phases"][2]["settled"] != overloaded
+    assert summary["verdicts"]["queueing"]["outcome"] != "failed"
+
+
 def test_a_result_that_is_lost_at_a_handover_is_no_work_for_its_device():
     """The device could not do a tenth of its tasks, and many results are lost."""
     keys = {"network": {"grid": 7, "spacing": 100}, "mobility": {"speed": 50, "handover": "drop"}}

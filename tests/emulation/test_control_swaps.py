@@ -60,6 +60,25 @@ def test_a_second_plan_waits_for_the_installation_that_the_first_began():
     assert swaps(scenario) == 1
 
 
+def test_a_plan_by_popularity_passes_over_a_program_that_would_come_too_late():
+    scenario = shifting("none", 450)
+    scenario["events"][0]["replan"] = "plan"
+    assert swaps(scenario, {"game.solver": "popular"}) == 0
+
+
+@pytest.mark.parametrize("rates", [(1e9, 1e6), (1e6, 1e9)])
+def test_like_stations_replan_each_by_its_own_download(tmp_path, rates):
+    """The new program takes 0.8 s to reach one station, and 800 s, which is too long, to reach the other."""
+    nodes = 'node [ id 0 label "core" x 0 y 0 devices 0 ] node [ id 1 label "a" x 9 y 0 ] '
+    nodes += 'node [ id 2 label "b" x -9 y 0 ] '
+    edges = (f"edge [ source 0 target {to} rate {rate:.0f} ]" for to, rate in enumerate(rates, 1))
+    (graph := tmp_path / "star.gml").write_text(f"graph [ {nodes} {' '.join(edges)} ]")
+    scenario = shifting("none", 0) | {"network": {"graph": str(graph), "provider": "core"}}
+    scenario["events"][0]["replan"] = "plan"
+    sizes = dict.fromkeys(("station.storage", "programs.old.size", "programs.new.size"), "100 MB")
+    assert summary_of(scenario, sizes)["acquisitions"] == 3
+
+
 def test_without_prices_lfu_goes_by_the_tasks_that_a_program_would_serve():
     assert [swaps(shifting("lfu", seconds), {"game.pricing": "none"}) for seconds in (150, 250)] == [1, 0]
 

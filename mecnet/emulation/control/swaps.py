@@ -84,7 +84,9 @@ def best_in_time(
 
     def charged(shares: Floats) -> Plan:
         lost = np.where(shares > 0, likely * (1 - shares), 2 * ceiling)
-        return plan(replace(market, cost=market.cost + lost))
+        # A solver that goes by popularity ignores costs, so a program that would come too late does not fit.
+        size = np.where((shares > 0) | np.isinf(market.room), market.size, 2 * market.room + 1)
+        return plan(replace(market, cost=market.cost + lost, size=size))
 
     singly = waits.shares(np.zeros(len(ceiling), bool))
     plans, at_hand = [charged(singly)], held | (singly == 1)
