@@ -158,16 +158,16 @@ def _alike(first, second, what, means):
     return found
 
 
-def _share_on_deadline(trial):
+def _any_on_deadline(trial):
     deadlines = {own["name"]: own.get("deadline", math.inf) for own in trial.long["programs"]}
     tasks = trial.result.tasks
-    return np.isclose(tasks["delay"], tasks["program"].astype(str).map(deadlines), rtol=1e-9, atol=0).mean()
+    return np.isclose(tasks["delay"], [deadlines[own] for own in tasks["program"]], rtol=1e-9, atol=0).any()
 
 
 def a_tiny_change_makes_a_tiny_change(trial):
     """Where tasks end on their deadline, a spread truly makes half of them late. Rounding must not."""
     draft, change, spread = nudged(trial.long)
-    means = ("delay",) if spread and _share_on_deadline(trial) else ("delay", "missed_deadlines")
+    means = ("delay",) if spread and _any_on_deadline(trial) else ("delay", "missed_deadlines")
     trial.assert_claims(
         lambda result, overrides: _alike(
             result.summary, trial.summary(draft, overrides), f"with {change}", means
