@@ -18,8 +18,11 @@ from mecnet.experiments.result import Copies
 from mecnet.scenario.model import Scenario
 from mecnet.statistics.measurements import Measurements
 from mecnet.workload.arrivals import Traffic
+from mecnet.workload.tasks import BLOCK
 
 Watch = Callable[[float, list[Station]], None]
+# Replications that are set up at once, and their devices and offers together.
+_MOST_AHEAD, _SIZE_AHEAD = 16, 4096
 
 
 class Recorder(Protocol):
@@ -57,10 +60,28 @@ class Emulator:
     warnings: list[str] = field(default_factory=list)
     copies: Copies = field(default_factory=Copies)
     _replications: int = field(default=0, init=False)
+    _ahead: dict[int, World] = field(default_factory=dict, init=False)
 
     @cached_property
     def _equipment(self) -> Equipment:
         return Equipment(self.setup)
+
+    def _set_up_ahead(self, replication: int) -> None:
+        """Several small streams at once take half the time, since each one's tasks empty the caches.
+
+        The user's objects are left to be copied as each replication starts.
+        """
+        setup, scenario = self.setup, self.setup.scenario
+        if self._ahead or self.engine != "fast" or setup.controlled or scenario.process == "rounds":
+            return
+        if scenario.expected_tasks() > 2 * BLOCK:
+            return
+        size = len(scenario.layout.home) + len(scenario.layout.names) * len(scenario.catalogue.names)
+        stop = min(replication + min(_SIZE_AHEAD // size, _MOST_AHEAD), self._replications)
+        for own in range(replication, stop):
+            traffic = Traffic(scenario, own)
+            traffic.prepare()
+            self._ahead[own] = World(self._equipment, traffic, self.engine)
 
     def start(self, replication: int) -> tuple[Callable[[range], Iterator[Records]], Journal]:
         def show(now: float) -> None:
@@ -68,7 +89,9 @@ class Emulator:
                 self.watch(now, world.stations)
 
         clock = PacedClock(self.speed, show) if self.speed else None
-        world = World(self._equipment, Traffic(self.setup.scenario, replication), self.engine, clock)
+        world = self._ahead.pop(replication, None) or World(
+            self._equipment, Traffic(self.setup.scenario, replication), self.engine, clock
+        )
 
         def records(rounds: range) -> Iterator[Records]:
             yield from world.records(rounds)
@@ -114,6 +137,7 @@ class Emulator:
         scenario, measured = self.setup.scenario, measured or Measurements(self.setup)
         self._replications = scenario.replications
         while measured.replications < self._replications:
+            self._set_up_ahead(measured.replications)
             self.replicate(measured, measured.replications)
             if measured.replications == self._replications and scenario.process != "rounds":
                 self._replications += self.more(measured)

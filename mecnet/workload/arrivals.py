@@ -66,6 +66,10 @@ class Traffic:
         alike: list[bool] = (columns == columns[:, :1]).all(axis=1).tolist()
         return alike
 
+    def prepare(self) -> None:
+        """Draws now what a stream's first block would."""
+        _ = self._alike
+
     def _kept(self, device: Ints) -> Traits:
         columns = zip(vars(self.traits).values(), self._alike, strict=True)
         return Traits(*(own[:1] if alike else own.take(device) for own, alike in columns))
@@ -155,20 +159,23 @@ class Traffic:
             **{name: own for name, own in drawn.items() if name in Tasks.__dataclass_fields__},
         )
 
-    def blocks(self, rounds: range | None = None) -> Iterator[Tasks]:
-        """Every process but a closed one knows its tasks in advance. A block holds whole rounds."""
-        for block in self._blocks(rounds):
+    def blocks(self, rounds: range | None = None, *, large: bool = False) -> Iterator[Tasks]:
+        """Every process but a closed one knows its tasks in advance. A block holds whole rounds.
+
+        `large` blocks, where the process has them, hold the same tasks and take more memory and less time.
+        """
+        for block in self._blocks(rounds, 4 * BLOCK if large else BLOCK // 2):
             if self._interfering:
                 self.gains.expect(block)
             yield block
 
-    def _blocks(self, rounds: range | None) -> Iterator[Tasks]:
+    def _blocks(self, rounds: range | None, least: int) -> Iterator[Tasks]:
         if self.scenario.process == "rounds":
             return self._rounds(range(self.scenario.rounds) if rounds is None else rounds)
         if self.scenario.trace:
             return self._traced()
         if (keys := self._keys) is None:
-            return self._poisson()
+            return self._poisson(least)
         process = {"poisson": timetable.poisson, "periodic": timetable.periodic}[self.scenario.process]
         return (
             self._tasks(due.device, due.arrival, self.randomness.keyed(keys.take(due.device), due.number))
@@ -206,12 +213,12 @@ class Traffic:
             device = owners(trace.time[rows], uniforms) if trace.device is None else trace.device[rows]
             yield self._tasks(device, trace.time[rows], uniforms, rows=rows)
 
-    def _poisson(self) -> Iterator[Tasks]:
-        """Short phases share a block, since each block has its cost."""
+    def _poisson(self, least: int) -> Iterator[Tasks]:
+        """Runs share a block until it has the `least` tasks, since each block has its cost."""
         runs, count = list[timetable.Run](), 0
         for run in timetable.common_poisson(self.scenario, self.randomness, BLOCK):
             runs.append(run)
-            if (count := count + len(run.arrival)) >= BLOCK // 2:
+            if (count := count + len(run.arrival)) >= least:
                 yield self._of_runs(runs)
                 runs, count = [], 0
         if runs:

@@ -33,21 +33,23 @@ def interpolate(
 
     `hints` keeps the known point that each was last found after, since it is mostly there or just beyond.
     """
+    xs, ys, zs = out[0], out[1], out[2]
     for i in range(len(device)):
         own, now = _Row(device[i]), time[i]
         before, last = hints[own], first[own + _Row(1)] - 1
-        if not times[_Row(before)] <= now < times[_Row(min(before + 1, last))]:
-            near = times[_Row(before)] <= now < times[_Row(min(before + 3, last))]
+        start, end = _Row(before), _Row(min(before + 1, last))
+        if not (times[start] <= now) & (now < times[end]):
+            near = times[start] <= now < times[_Row(min(before + 3, last))]
             if near and before + 3 <= last:
                 before += 1 + (times[_Row(before + 2)] <= now)
             else:
                 before = max(_after(times, first[own], last + 1, now) - 1, first[own])
             hints[own] = before
-        start, end = _Row(before), _Row(min(before + 1, last) if now >= times[_Row(before)] else before)
-        span = times[end] - times[start]
+            start, end = _Row(before), _Row(min(before + 1, last) if now >= times[_Row(before)] else before)
+        span, a, b = times[end] - times[start], points[start], points[end]
         done = (now - times[start]) / span if span > 0 else 0.0
-        for axis in range(3):
-            out[axis, i] = points[start, axis] + done * (points[end, axis] - points[start, axis])
+        x, y, z = a[0] + done * (b[0] - a[0]), a[1] + done * (b[1] - a[1]), a[2] + done * (b[2] - a[2])
+        xs[i], ys[i], zs[i] = x, y, z
 
 
 @compiled

@@ -8,6 +8,7 @@ device's key and a number of its own in place of a position, and so does not dep
 import hashlib
 import zlib
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
@@ -59,8 +60,8 @@ class Randomness:
 
     def spans(self, spans: list[tuple[int, int]]) -> Uniforms:
         """Several, each by its start and count, one after another."""
-        if len(spans) == 1:
-            return self.span(*spans[0])
+        if spans and all(start + count == after for (start, count), (after, _) in pairwise(spans)):
+            return self.span(spans[0][0], sum(count for _, count in spans))
         return lambda purpose: np.concatenate([self.uniforms(purpose, *span) for span in spans])
 
     def salt(self, purpose: str) -> np.uint64:

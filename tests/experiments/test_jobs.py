@@ -59,6 +59,9 @@ def pieces(monkeypatch):
             POISSON | FEW | {"protocol": {"loss": 0.2, "period": 5, "log": True}},
             {"policy": Alternate()},
         ),
+        # One job sets these up in two batches, and the workers one by one.
+        ("seven-cells", {"run.replications": 20, "arrivals.duration": 20}, {"engine": "fast"}),
+        ("flash-crowd", {"run.replications": 3}, {"engine": "fast"}),
         ("shift", FEW | {"arrivals.duration": 700, "devices.count": 4}, {}),
         ("backhaul", {"run.replications": 2, "arrivals.duration": 20, "arrivals.warmup": 2}, {}),
         ("paper", ROUNDS, {}),

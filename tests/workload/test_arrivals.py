@@ -44,6 +44,17 @@ def test_rounds_do_not_depend_on_the_size_of_blocks(monkeypatch):
     pd.testing.assert_frame_equal(run("paper", {"arrivals.rounds": 40}).tasks, whole, check_exact=True)
 
 
+def test_large_blocks_hold_the_same_tasks(monkeypatch):
+    monkeypatch.setattr(arrivals, "BLOCK", 50)
+    events = [{"at": 200, "set": {"arrivals.rate": 0.1}}]
+    scenario = mecnet.load("paper", POISSON | {"arrivals.duration": 400, "events": events})
+    usual, large = (list(arrivals.Traffic(scenario, 0).blocks(large=own)) for own in (False, True))
+    assert 5 < len(large) < len(usual) / 3
+    for name in DRAWN:
+        one, other = (np.concatenate([getattr(own, name) for own in blocks]) for blocks in (usual, large))
+        np.testing.assert_array_equal(one, other)
+
+
 @pytest.mark.parametrize("process", [{"arrivals.rounds": 5}, POISSON, CLOSED])
 def test_replications_differ(process):
     tasks = run("paper", process | {"run.replications": 2}).tasks

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -27,7 +27,7 @@ _BANDS = {
     rules.NEVER: (math.inf, math.inf, 0.0),
 }
 _NO_TASKS = no_records()
-_NO_ROWS, _NO_VALUES, _NO_HEAPS = np.zeros(0, np.int64), np.zeros(0), np.zeros((2, 0, 4))
+_NO_ROWS, _NO_HEAPS = np.zeros(0, np.int64), np.zeros((2, 0, 4))
 
 
 def is_direct(equipment: Equipment) -> bool:
@@ -102,7 +102,7 @@ class DirectPlane(DataPlane):
             numbers, edge_delay, delay = late[:lates].T
             self.ledger.amend(numbers.astype(np.int64), {"edge_delay": edge_delay, "delay": delay})
 
-    def _run(self, tasks: Tasks, *, rounds: bool) -> Outcomes:
+    def _run(self, tasks: Tasks, until: float, *, rounds: bool) -> Outcomes:
         count, clock = len(tasks), self.clock
         price, (sent, server, hit, chosen) = np.empty(count), (np.empty(count, np.int64) for _ in range(4))
         free, zeros = self._free, filled(count, 0.0)
@@ -121,7 +121,6 @@ class DirectPlane(DataPlane):
         edge_delay, delay = np.full(count, math.nan), device_wait + tasks.local_time
         lead = tasks.upload_time if free is None else device_wait + tasks.upload_time
         rows = _by_station(tasks.station, chosen[:taken], self.equipment.stations)
-        until = math.inf if rounds else float(tasks.arrival[-1])
         self._serve(tasks, rows, until, lead, edge_delay, delay)
         settings = self.equipment.scenario.settings
         upload_energy = zeros
@@ -150,16 +149,14 @@ class DirectPlane(DataPlane):
         )
 
     def play(self, rounds: Tasks) -> Iterator[Records]:
-        yield Records.of(rounds, self._run(rounds, rounds=True))
+        yield Records.of(rounds, self._run(rounds, math.inf, rounds=True))
 
     def stream(self) -> Iterator[Records]:
-        for tasks in self.traffic.blocks():
-            if not len(tasks):
-                continue
-            outcomes = self._run(tasks, rounds=False)
+        for tasks, following in pairwise(chain(filter(len, self.traffic.blocks(large=True)), [_NO_TASKS])):
+            until = float(tasks.arrival[-1]) if len(following) else math.inf
+            outcomes = self._run(tasks, until, rounds=False)
             self.ledger.add(tasks, outcomes, sum(self._unfinished()) - self.ledger.pending)
             yield from self.ledger.ended()
-        self._serve(_NO_TASKS, {}, math.inf, _NO_VALUES, _NO_VALUES, _NO_VALUES)
 
     def step(self) -> None:
         self.clock.step()
