@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from inspect import signature
-from itertools import starmap
+from itertools import chain, starmap
 from operator import attrgetter
 from struct import Struct
 from typing import TYPE_CHECKING
@@ -114,8 +114,12 @@ class Book:
 
 
 def each_task(tasks: Tasks) -> Iterator[Task]:
-    """Until a book enters it, a task's number is its row."""
-    return map(Task, range(len(tasks)), *(getattr(tasks, name).tolist() for name in _DRAWN))
+    """Until a book enters it, a task's number is its row. A few at a time stay in the processor's cache."""
+    columns = [getattr(tasks, name) for name in _DRAWN]
+    return chain.from_iterable(
+        map(Task, range(start, len(tasks)), *(own[start : start + FEW].tolist() for own in columns))
+        for start in range(0, len(tasks), FEW)
+    )
 
 
 def one_task(tasks: Tasks, row: int) -> Task:
