@@ -14,6 +14,9 @@ from mecnet.statistics import accumulate as a
 from mecnet.statistics.units import Groups
 
 _SPAN = a.OCTAVES * a.BINS
+# A far tail comes in few bursts, and a run that lacks them is both low and narrow. Its tasks are therefore
+# taken to be at least as clustered as those of a tail that holds so many times as many.
+_WIDER_TAIL = 5
 
 
 class Quantiles(NamedTuple):
@@ -119,11 +122,13 @@ class Histograms:
                 return np.asarray(running.searchsorted(rank + before.sum(axis=2)))
 
             at, variance = bin_at(levels), levels * (1 - levels) / size
-            for edge in (at, at + 1):
-                under = below[edge] - before
-                residuals = under - sizes * (under.sum(axis=2) / size)[..., None]
-                seen = (residuals**2).sum(axis=2) * sections / np.maximum(sections - 1, 1) / size**2.0
-                variance = np.maximum(variance, seen)
+            inner = np.minimum(np.maximum(1 - _WIDER_TAIL * (1 - levels), 0.5), levels)
+            for own, scale in ((at, 1.0), (bin_at(inner), levels * (1 - levels) / (inner * (1 - inner)))):
+                for edge in (own, own + 1):
+                    under = below[edge] - before
+                    residuals = under - sizes * (under.sum(axis=2) / size)[..., None]
+                    seen = (residuals**2).sum(axis=2) * sections / np.maximum(sections - 1, 1) / size**2.0
+                    variance = np.maximum(variance, seen * scale)
             reach = stdtrit(sections - 1, 0.975) * np.sqrt(variance)
             known, reach = np.isfinite(reach), np.nan_to_num(reach)
             value = values[at] / by_section[at].sum(axis=2)
