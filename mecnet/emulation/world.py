@@ -117,6 +117,11 @@ class World:
         self.plane.close_books()
         self._count_announcements(last=True)
 
+    def discard(self) -> None:
+        """Frees its tasks and tables, which cycles would keep until the garbage collector's next visit."""
+        vars(self.plane).clear()
+        vars(self).clear()
+
     def _count_announcements(self, *, last: bool = False) -> None:
         if self._announcer:
             self._announcer.count(self.clock.now, last=last)

@@ -89,13 +89,14 @@ class Emulator:
                 self.watch(now, world.stations)
 
         clock = PacedClock(self.speed, show) if self.speed else None
-        world = self._ahead.pop(replication, None) or World(
-            self._equipment, Traffic(self.setup.scenario, replication), self.engine, clock
-        )
+        ahead = self._ahead.pop(replication, None)
+        world = ahead or World(self._equipment, Traffic(self.setup.scenario, replication), self.engine, clock)
 
         def records(rounds: range) -> Iterator[Records]:
             yield from world.records(rounds)
             self.lag = max(self.lag, clock.lag if clock else 0.0)
+            if ahead:
+                ahead.discard()
 
         return records, world.journal
 
