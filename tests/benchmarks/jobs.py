@@ -41,7 +41,8 @@ def main():
     for engine in [asked.engine] if asked.engine else ENGINES:
         duration = 100.0
         timed(engine, duration, 1)  # So that no measured run compiles.
-        while (trial := timed(engine, duration, 1)[0]) < 1:
+        # A shorter trial is mostly fixed cost, which would leave the runs short of their seconds.
+        while (trial := timed(engine, duration, 1)[0]) < asked.seconds / 12:
             duration *= 3
         duration *= asked.seconds / trial
         ratios = [speed_up(engine, duration, asked.jobs) for _ in range(asked.repeats)]
