@@ -11,13 +11,13 @@ from mecnet.errors import InputError
 from mecnet.version import __version__
 
 if TYPE_CHECKING:
-    from mecnet.emulation.policies import Controller, OptionView, Policy, ProgramView, StationView, TaskView
     from mecnet.experiments.comparing import Comparison, compare
     from mecnet.experiments.conformance import check_controller, check_policy
-    from mecnet.experiments.planning import solve
     from mecnet.experiments.result import Result, SweepResult, open_result
     from mecnet.experiments.running import run
+    from mecnet.experiments.solving import solve
     from mecnet.experiments.sweeping import sweep
+    from mecnet.model.views import Controller, OptionView, Policy, ProgramView, StationView, TaskView
     from mecnet.results.plans import Solution
     from mecnet.scenario.loading import load
     from mecnet.scenario.model import Scenario
@@ -31,10 +31,10 @@ __all__ = [
 _MODULES = {
     "results.plans": ("Solution",),
     "experiments.result": ("Result", "SweepResult", "open_result"),
-    "emulation.policies": ("Controller", "OptionView", "Policy", "ProgramView", "StationView", "TaskView"),
+    "model.views": ("Controller", "OptionView", "Policy", "ProgramView", "StationView", "TaskView"),
     "experiments.comparing": ("Comparison", "compare"),
     "experiments.conformance": ("check_controller", "check_policy"),
-    "experiments.planning": ("solve",),
+    "experiments.solving": ("solve",),
     "experiments.running": ("run",),
     "experiments.sweeping": ("sweep",),
     "scenario.loading": ("load",),

@@ -3,7 +3,7 @@
 Each solves a scenario with the `game` keys that select it, and returns a `Solution`.
 """
 
-from mecnet.experiments.planning import solve
+from mecnet.experiments.solving import solve
 from mecnet.results.plans import Solution
 from mecnet.scenario.loading import ScenarioSource, load
 

@@ -81,8 +81,8 @@ def run(
     preload("mecnet.experiments.running", "scipy.special")
     from mecnet.cli.plugins import load_object
     from mecnet.experiments.overriding import refuse_changes
-    from mecnet.experiments.progress import silent
     from mecnet.experiments.running import make_job, run_job
+    from mecnet.progress import silent
     from mecnet.scenario.document import parse_overrides
 
     given = {"policy": policy, "controller": controller}
@@ -123,7 +123,7 @@ def solve(scenario: Source = DEFAULT, sets: Sets = None, as_json: AsJson = False
 
     loaded = load(scenario, sets)
 
-    from mecnet.experiments.planning import make_setup
+    from mecnet.planning.stations import make_setup
     from mecnet.results.plans import describe_plans
 
     with terminal.progress_bar() as progress:

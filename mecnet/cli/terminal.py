@@ -13,9 +13,9 @@ from rich.table import Table
 from rich.text import Text
 
 if TYPE_CHECKING:
-    from mecnet.emulation.control.station import Station
+    from mecnet.control.station import Station
     from mecnet.experiments.emulating import Watch
-    from mecnet.experiments.progress import Progress
+    from mecnet.progress import Progress
     from mecnet.results.plans import PlanSummary, StationPlan
     from mecnet.results.shapes import Summary
 

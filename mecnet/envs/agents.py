@@ -9,15 +9,15 @@ from typing import Any, TypedDict
 import gymnasium
 import numpy as np
 
-from mecnet.emulation.policies import Controller, Policy, StationView, TaskView
+from mecnet.analysis.measure.estimates import Estimate
+from mecnet.analysis.measure.paired import Units, paired_difference
 from mecnet.envs.offloading import Offloading
 from mecnet.envs.parallel import ParallelOffloading, agent_name
 from mecnet.envs.pricing import Pricing
 from mecnet.envs.stations import StationCoder
 from mecnet.envs.tasks import Mask, Observation, TaskCoder
 from mecnet.errors import InputError
-from mecnet.statistics.estimates import Estimate
-from mecnet.statistics.paired import Units, paired_difference
+from mecnet.model.views import Controller, Policy, StationView, TaskView
 
 
 class _Actor:

@@ -6,15 +6,15 @@ from collections import defaultdict
 from numbers import Real
 from typing import NamedTuple
 
-from mecnet.emulation.decisions import POLICIES
-from mecnet.emulation.policies import TaskView
-from mecnet.emulation.records import CLOUD, DROPPED, EDGE
-from mecnet.emulation.stages.custom import Custom
-from mecnet.emulation.stages.deciders import DECIDERS, Option
-from mecnet.emulation.stages.task import Task
+from mecnet.engines.simpy.custom import Custom
+from mecnet.engines.simpy.deciders import DECIDERS, Option
+from mecnet.engines.simpy.task import Task
 from mecnet.envs.episodes import Episode, Series
 from mecnet.envs.tasks import TaskCoder
 from mecnet.errors import InputError
+from mecnet.model.decisions import POLICIES
+from mecnet.model.records import CLOUD, DROPPED, EDGE
+from mecnet.model.views import TaskView
 from mecnet.scenario.loading import load
 from mecnet.scenario.model import Scenario
 

@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from mecnet.emulation.equipment import Equipment
-from mecnet.emulation.policies import Controller, Policy
-from mecnet.emulation.stages.plane import StagedPlane
-from mecnet.emulation.stages.sources import known_tasks
-from mecnet.emulation.stages.task import FEW
-from mecnet.emulation.world import World
+from mecnet.control.world import World
+from mecnet.engines.simpy.plane import StagedPlane
+from mecnet.engines.simpy.sources import known_tasks
+from mecnet.engines.simpy.task import FEW
 from mecnet.errors import InputError
-from mecnet.experiments.planning import make_setup
 from mecnet.experiments.running import make_job
+from mecnet.model.equipment import Equipment
+from mecnet.model.views import Controller, Policy
+from mecnet.planning.stations import make_setup
 from mecnet.results.plans import Solution, describe_plans
 from mecnet.scenario.model import Scenario
 from mecnet.workload.arrivals import Traffic

@@ -4,10 +4,10 @@ from typing import Any
 
 import gymnasium
 
-from mecnet.emulation.policies import TaskView
 from mecnet.envs.decisions import Decisions, DeviceProblem
 from mecnet.envs.episodes import NOT_RUNNING
 from mecnet.envs.tasks import Mask, Observation
+from mecnet.model.views import TaskView
 from mecnet.scenario.document import Overrides
 from mecnet.scenario.examples import DEFAULT
 from mecnet.scenario.loading import ScenarioSource, load

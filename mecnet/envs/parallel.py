@@ -8,7 +8,7 @@ import gymnasium
 import numpy as np
 from pettingzoo import ParallelEnv
 
-from mecnet.emulation.stages.task import Task, each_task
+from mecnet.engines.simpy.task import Task, each_task
 from mecnet.envs.decisions import Choice, Decisions, DeviceProblem
 from mecnet.envs.episodes import NOT_RUNNING
 from mecnet.envs.tasks import Observation

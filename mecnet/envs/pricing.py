@@ -9,11 +9,11 @@ import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
-from mecnet.emulation.policies import StationView
 from mecnet.envs.episodes import NOT_RUNNING, Episode, Series
 from mecnet.envs.stations import StationCoder
 from mecnet.envs.tasks import Observation
 from mecnet.errors import InputError, suggest
+from mecnet.model.views import StationView
 from mecnet.scenario.document import Overrides
 from mecnet.scenario.loading import ScenarioSource, load
 

@@ -4,13 +4,13 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from mecnet.emulation.policies import StationView
-from mecnet.emulation.setup import Setup
 from mecnet.envs.tasks import LIMIT, Observation, observation_of
 from mecnet.errors import InputError
-from mecnet.game.delays import predict
 from mecnet.game.demand import Demand
-from mecnet.game.knapsack import fill
+from mecnet.game.pricing.knapsack import fill
+from mecnet.game.theory.delays import predict
+from mecnet.model.setup import Setup
+from mecnet.model.views import StationView
 
 _OF_STATION = ("elapsed", "cpu", "load")
 _OF_PROGRAM = ("held", "price", "requests", "misses", "rate")

@@ -9,9 +9,9 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 
 from mecnet.arrays import Floats
-from mecnet.emulation.equipment import Equipment
-from mecnet.emulation.policies import TaskView
 from mecnet.errors import InputError
+from mecnet.model.equipment import Equipment
+from mecnet.model.views import TaskView
 from mecnet.scenario.destinations import CLOUD
 
 Observation: TypeAlias = NDArray[np.float32]

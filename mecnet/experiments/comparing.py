@@ -8,15 +8,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mecnet.emulation.policies import Controller, Policy
+from mecnet.analysis.measure.estimates import Estimate, moments_of, share
+from mecnet.analysis.measure.paired import Units, paired_difference
 from mecnet.errors import InputError, suggest
 from mecnet.experiments.entrants import Entrant, Entry, enter_named, make_entry, shared_state_warnings
 from mecnet.experiments.overriding import ROUNDS_AS_UNITS, built_in, chosen, may_learn
-from mecnet.experiments.parcels import Parcel
-from mecnet.experiments.progress import Progress, silent
 from mecnet.experiments.result import Comparison
 from mecnet.experiments.trials import Trial, run_trial
-from mecnet.experiments.workers import open_pool
+from mecnet.model.views import Controller, Policy
+from mecnet.progress import Progress, silent
 from mecnet.results.contests import MEASURES, Contest, Standing, write_contest
 from mecnet.results.folders import staged
 from mecnet.results.summary import versions
@@ -26,9 +26,9 @@ from mecnet.scenario.loading import ScenarioSource, open_document
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.sweeps import Scenarios
 from mecnet.scenario.writing import stored_names, to_toml
-from mecnet.statistics.estimates import Estimate, moments_of, share
-from mecnet.statistics.paired import Units, paired_difference
 from mecnet.version import FORMAT
+from mecnet.workers.parcels import Parcel
+from mecnet.workers.pools import open_pool
 
 __all__ = ["Comparison", "compare"]
 

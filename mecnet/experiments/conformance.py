@@ -10,14 +10,14 @@ from functools import partial
 from itertools import zip_longest
 from typing import Any
 
-from mecnet.emulation.policies import Controller, Policy
 from mecnet.errors import InputError
 from mecnet.experiments.emulating import Emulator
 from mecnet.experiments.overriding import holds_generator, same_draws
-from mecnet.experiments.parcels import pack
-from mecnet.experiments.planning import make_setup
 from mecnet.experiments.running import make_job
+from mecnet.model.views import Controller, Policy
+from mecnet.planning.stations import make_setup
 from mecnet.scenario.loading import ScenarioSource, load
+from mecnet.workers.parcels import pack
 
 # The first is the one that is needed.
 _METHODS: dict[str, dict[str, tuple[str, ...]]] = {

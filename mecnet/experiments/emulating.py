@@ -5,18 +5,18 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
 
-from mecnet.emulation.clock import PacedClock
-from mecnet.emulation.control.station import Station
-from mecnet.emulation.equipment import Equipment
-from mecnet.emulation.records import Records
-from mecnet.emulation.setup import Journal, Message, Setup
-from mecnet.emulation.world import ENGINES, World, unsupported
+from mecnet.analysis.measure.measurements import Measurements
+from mecnet.control.station import Station
+from mecnet.control.world import ENGINES, World, unsupported
+from mecnet.engines.clock import PacedClock
 from mecnet.errors import InputError, suggest
 from mecnet.experiments.precision import more_units
-from mecnet.experiments.progress import Progress, silent
 from mecnet.experiments.result import Copies
+from mecnet.model.equipment import Equipment
+from mecnet.model.records import Records
+from mecnet.model.setup import Journal, Message, Setup
+from mecnet.progress import Progress, silent
 from mecnet.scenario.model import Scenario
-from mecnet.statistics.measurements import Measurements
 from mecnet.workload.arrivals import Traffic
 from mecnet.workload.tasks import BLOCK
 

@@ -7,11 +7,11 @@ from typing import Any, Generic, TypeVar
 
 from mecnet.errors import InputError
 from mecnet.experiments.overriding import ROLES, chosen
-from mecnet.experiments.parcels import Parcel, pack
 from mecnet.experiments.running import Job, make_job
-from mecnet.experiments.workers import for_travel
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.sweeps import Scenarios
+from mecnet.workers.parcels import Parcel, pack
+from mecnet.workers.pools import for_travel
 
 T = TypeVar("T")
 

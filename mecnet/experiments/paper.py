@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from mecnet.experiments.planning import solve
-from mecnet.experiments.progress import Progress, silent
 from mecnet.experiments.running import make_job, perform
+from mecnet.experiments.solving import solve
+from mecnet.progress import Progress, silent
 from mecnet.results.folders import staged
 from mecnet.results.rows import Row, interval_columns, to_csv
 from mecnet.results.shapes import Summary

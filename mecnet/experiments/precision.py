@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from mecnet.results.means import Means
+from mecnet.analysis.measure.estimates import relative_width
+from mecnet.analysis.measure.means import Means
+from mecnet.analysis.measure.measurements import Measurements
 from mecnet.scenario.model import Scenario
-from mecnet.statistics.estimates import relative_width
-from mecnet.statistics.measurements import Measurements
 
 DEFAULT_MAX_TASKS = 20_000_000
 _FEWEST_UNITS = 10

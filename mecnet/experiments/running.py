@@ -9,16 +9,16 @@ from numbers import Real
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from mecnet.emulation.policies import Controller, Policy
+from mecnet.analysis.measure.measurements import Measurements
 from mecnet.errors import InputError
-from mecnet.experiments.comparison import compare_beliefs
+from mecnet.experiments.beliefs import compare_beliefs
 from mecnet.experiments.emulating import Emulator, Watch, choose_engine
 from mecnet.experiments.overriding import overridden_by
-from mecnet.experiments.planning import make_setup
-from mecnet.experiments.progress import Progress, silent
 from mecnet.experiments.result import Copies, Result
 from mecnet.experiments.spreading import Spread, Workers, open_workers, why_one_core
-from mecnet.experiments.threads import one_thread
+from mecnet.model.views import Controller, Policy
+from mecnet.planning.stations import make_setup
+from mecnet.progress import Progress, silent
 from mecnet.results.details import make_details
 from mecnet.results.folders import staged
 from mecnet.results.shapes import Summary
@@ -27,7 +27,7 @@ from mecnet.results.writing import write_details, write_run
 from mecnet.scenario import limits
 from mecnet.scenario.loading import ScenarioSource, load
 from mecnet.scenario.model import Scenario
-from mecnet.statistics.measurements import Measurements
+from mecnet.threads import one_thread
 
 
 @dataclass(frozen=True)

@@ -12,15 +12,15 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import IO, Any
 
-from mecnet.emulation.records import Records
-from mecnet.emulation.setup import Journal, Message, Setup
+from mecnet.analysis.measure.measurements import Measurements
 from mecnet.errors import InputError
 from mecnet.experiments.emulating import Emulator
-from mecnet.experiments.parcels import Parcel, pack, read_back, send_back
-from mecnet.experiments.progress import Progress
-from mecnet.experiments.workers import Pool, for_travel, open_pool
+from mecnet.model.records import Records
+from mecnet.model.setup import Journal, Message, Setup
+from mecnet.progress import Progress
 from mecnet.scenario.model import Scenario
-from mecnet.statistics.measurements import Measurements
+from mecnet.workers.parcels import Parcel, pack, read_back, send_back
+from mecnet.workers.pools import Pool, for_travel, open_pool
 from mecnet.workload.tasks import BLOCK
 
 _PIECES_A_WORKER = 16

@@ -7,17 +7,14 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from mecnet.emulation.policies import Controller, Policy
 from mecnet.errors import InputError
 from mecnet.experiments.entrants import Entrant, Entry, enter, enter_named, make_entry, shared_state_warnings
-from mecnet.experiments.fingerprint import fingerprint
 from mecnet.experiments.overriding import ROLES, refuse_changes, refuse_keys
-from mecnet.experiments.parcels import Parcel
-from mecnet.experiments.progress import Progress, silent
 from mecnet.experiments.result import SweepResult, open_sweep
 from mecnet.experiments.running import Job, perform
-from mecnet.experiments.workers import open_pool
 from mecnet.files.source import Source
+from mecnet.model.views import Controller, Policy
+from mecnet.progress import Progress, silent
 from mecnet.results.points import Finished, Outcome, open_store, summarise_sweep, write_sweep
 from mecnet.results.rows import point_rows
 from mecnet.results.writing import own_logic_note
@@ -26,6 +23,9 @@ from mecnet.scenario.loading import ScenarioSource, naming, open_document
 from mecnet.scenario.sweeps import Axis, Point, Scenarios, checking_order, describe_point, expand, read_axes
 from mecnet.scenario.writing import sweep_to_toml
 from mecnet.version import FORMAT
+from mecnet.workers.fingerprint import fingerprint
+from mecnet.workers.parcels import Parcel
+from mecnet.workers.pools import open_pool
 
 
 def _run_point(job: Job) -> Finished:

@@ -5,19 +5,19 @@ from itertools import pairwise
 
 import numpy as np
 
+from mecnet.analysis.measure.estimates import Estimate, share_interval
+from mecnet.analysis.measure.measurements import Measurements
+from mecnet.analysis.measure.paired import Units
+from mecnet.analysis.measure.units import N, X
 from mecnet.arrays import Floats
-from mecnet.emulation.records import Records
-from mecnet.emulation.setup import Journal, Setup
 from mecnet.experiments.emulating import Emulator
-from mecnet.experiments.planning import make_setup
 from mecnet.experiments.running import Job
-from mecnet.experiments.threads import one_thread
+from mecnet.model.records import Records
+from mecnet.model.setup import Journal, Setup
+from mecnet.planning.stations import make_setup
 from mecnet.results.contests import MEASURES
 from mecnet.results.summary import summarise
-from mecnet.statistics.estimates import Estimate, share_interval
-from mecnet.statistics.measurements import Measurements
-from mecnet.statistics.paired import Units
-from mecnet.statistics.units import N, X
+from mecnet.threads import one_thread
 
 _STRETCHES = 40
 # How a run's warnings begin that are about what a comparison leaves out: predictions and single programs.

@@ -15,9 +15,9 @@ from mecnet.arrays import Bools, Floats, stable_order
 from mecnet.game.market import Closed, Market, Open
 from mecnet.game.numeric import ratio
 from mecnet.game.priors import Point, Prior, Uniform, from_samples
-from mecnet.game.queues import Queue
+from mecnet.game.theory.queues import Queue
+from mecnet.game.theory.workloads import Workload, discrete, thinned
 from mecnet.game.transient.samples import Sample
-from mecnet.game.workloads import Workload, discrete, thinned
 
 _SAVES_NOTHING = Uniform(0.0, 0.0)
 _KNOTS, _SHAPE, _SHARES = 2048, 192, 128

@@ -10,12 +10,12 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.errors import InputError
-from mecnet.game.formulas import belief_named
 from mecnet.game.market import Market, Open
 from mecnet.game.numeric import ratio
 from mecnet.game.priors import Point
 from mecnet.game.priors.stack import Spans
-from mecnet.game.queues import Queue, Totals
+from mecnet.game.theory.formulas import belief_named
+from mecnet.game.theory.queues import Queue, Totals
 
 _BUSY = 0.95
 # Tolls that have no formula are found for each program up to this many, and beyond for as many groups.

@@ -5,8 +5,8 @@ from typing import Protocol
 
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.game.priors import Prior
+from mecnet.game.theory.workloads import Workload
 from mecnet.game.transient.samples import Uploads
-from mecnet.game.workloads import Workload
 
 
 @dataclass(frozen=True)

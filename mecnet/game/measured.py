@@ -16,8 +16,8 @@ from mecnet.game.beliefs import Found, Game, Outcome
 from mecnet.game.equilibrium import equilibrium
 from mecnet.game.market import Market, Plan
 from mecnet.game.numeric import ratio
-from mecnet.game.schedulers import scheduler_named
-from mecnet.game.search import best_prices, rivals
+from mecnet.game.pricing.search import best_prices, rivals
+from mecnet.game.theory.schedulers import scheduler_named
 
 Measure = Callable[..., Floats]
 """From thresholds and ties to each program's mean edge delay per offloaded cycle; nan where too few were.

@@ -9,13 +9,13 @@ from mecnet.arrays import Bools, Floats
 from mecnet.errors import InputError, suggest
 from mecnet.game.beliefs import Found, Game, Outcome
 from mecnet.game.equilibrium import equilibrium
-from mecnet.game.formulas import BELIEFS, belief_named
 from mecnet.game.market import Market, Plan
 from mecnet.game.measured import Measure, MeasuredGame, consulting
-from mecnet.game.methods import METHODS, StageOne
-from mecnet.game.paper import algorithm_1
-from mecnet.game.plans import irregularity, plan_of
+from mecnet.game.pricing.methods import METHODS, StageOne
+from mecnet.game.pricing.paper import algorithm_1
+from mecnet.game.pricing.plans import irregularity, plan_of
 from mecnet.game.stretch import Solvers, settle_band
+from mecnet.game.theory.formulas import BELIEFS, belief_named
 
 PRICINGS = ("differentiated", "uniform", "uniform-paper", "fixed")
 # The beliefs whose plans a measured search starts from.

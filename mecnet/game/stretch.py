@@ -17,8 +17,8 @@ from mecnet.game.beliefs import Found, Game
 from mecnet.game.demand import demand_of
 from mecnet.game.market import Closed, Market, Plan, Rounds
 from mecnet.game.measured import Measure
-from mecnet.game.plans import plan_of
-from mecnet.game.queues import Queue
+from mecnet.game.pricing.plans import plan_of
+from mecnet.game.theory.queues import Queue
 
 _SEARCHES, _PASSES = 8, 30
 _OVERLOADED = 1e30

@@ -13,11 +13,12 @@ from typing import IO
 
 from aiohttp import web
 
-from mecnet.emulation.setup import Setup
+from mecnet.analysis.measure.measurements import Measurements
 from mecnet.errors import InputError
-from mecnet.experiments.planning import make_setup
 from mecnet.live.routes import make_app
 from mecnet.live.station import LiveStation
+from mecnet.model.setup import Setup
+from mecnet.planning.stations import make_setup
 from mecnet.results.details import make_details
 from mecnet.results.folders import staged
 from mecnet.results.plans import describe_plans
@@ -28,7 +29,6 @@ from mecnet.results.writing import write_details, write_run
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.schema import Arrivals
 from mecnet.signals import stop_signals
-from mecnet.statistics.measurements import Measurements
 
 
 def exposure(addresses: Sequence[str]) -> list[str]:

@@ -9,12 +9,12 @@ from typing import IO, Any
 
 import numpy as np
 
-from mecnet.emulation.equipment import Equipment
-from mecnet.emulation.records import Records, no_records
-from mecnet.emulation.setup import Setup
-from mecnet.emulation.stages.plane import StagedPlane
-from mecnet.emulation.stages.task import FEW, Task, one_task, outcomes_of
-from mecnet.emulation.world import World
+from mecnet.control.world import World
+from mecnet.engines.simpy.plane import StagedPlane
+from mecnet.engines.simpy.task import FEW, Task, one_task, outcomes_of
+from mecnet.model.equipment import Equipment
+from mecnet.model.records import Records, no_records
+from mecnet.model.setup import Setup
 from mecnet.results.plans import describe_plans
 from mecnet.results.tables import task_table
 from mecnet.workload.arrivals import Traffic

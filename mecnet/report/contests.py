@@ -5,12 +5,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
+from mecnet.analysis.measure.estimates import Estimate
 from mecnet.errors import InputError
 from mecnet.report.latex import escape
 from mecnet.results.contests import FILE, MEASURES, Contest, Standing
 from mecnet.results.folders import read_stored, staged_in
 from mecnet.results.locks import locked
-from mecnet.statistics.estimates import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from mecnet.game.formulas import FORMULAS
+from mecnet.analysis.judge.verdict import subject
+from mecnet.analysis.measure.estimates import Estimate
+from mecnet.game.theory.formulas import FORMULAS
 from mecnet.results.plans import PlanSummary
 from mecnet.results.shapes import PhaseResult, ProgramResult, Summary
-from mecnet.results.verdict import subject
-from mecnet.statistics.estimates import Estimate
 
 NONE = "–"
 

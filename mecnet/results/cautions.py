@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mecnet.results.means import Means
-from mecnet.results.predicted import Predictions
-from mecnet.results.profit_gap import profit_gap
+from mecnet.analysis.judge.profit_gap import profit_gap
+from mecnet.analysis.measure.accumulate import CPU
+from mecnet.analysis.measure.estimates import FEWEST_TASKS
+from mecnet.analysis.measure.means import Means
+from mecnet.analysis.measure.measurements import Measurements
+from mecnet.analysis.predict.predicted import Predictions
 from mecnet.results.radio import radio_cautions
 from mecnet.scenario.limits import some
-from mecnet.statistics.accumulate import CPU
-from mecnet.statistics.estimates import FEWEST_TASKS
-from mecnet.statistics.measurements import Measurements
 
 _NOTABLE_OVERLAP = 0.05
 

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any, NamedTuple, TypedDict
 
+from mecnet.analysis.measure.estimates import Estimate
 from mecnet.results.folders import to_json
 from mecnet.results.rows import Row, interval_columns, to_csv
-from mecnet.statistics.estimates import Estimate
 
 FILE = "comparison.json"
 

@@ -6,15 +6,15 @@ from typing import TypedDict
 
 import numpy as np
 
+from mecnet.analysis.measure import accumulate as a
+from mecnet.analysis.measure.estimates import number
+from mecnet.analysis.measure.measurements import Measurements
+from mecnet.analysis.measure.series import TIME_BINS
+from mecnet.analysis.predict.timeline import predicted_timeline
 from mecnet.arrays import Floats
 from mecnet.files.topology import Topology
 from mecnet.results.radio import RadioDetails, describe_radio
-from mecnet.results.timeline import predicted_timeline
 from mecnet.scenario.model import Scenario
-from mecnet.statistics import accumulate as a
-from mecnet.statistics.estimates import number
-from mecnet.statistics.measurements import Measurements
-from mecnet.statistics.series import TIME_BINS
 from mecnet.version import FORMAT
 from mecnet.workload.timetable import multiples
 

@@ -5,10 +5,12 @@ from typing import TypedDict
 
 import numpy as np
 
-from mecnet.game.claims import Label, absent, approximation, exact
-from mecnet.game.numeric import ratio
-from mecnet.results.predictions_links import Transfers
-from mecnet.results.predictions_network import (
+from mecnet.analysis.measure import traffic as t
+from mecnet.analysis.measure.estimates import number
+from mecnet.analysis.measure.measurements import Measurements
+from mecnet.analysis.measure.traffic import Traffic, on_links
+from mecnet.analysis.predict.links import Transfers
+from mecnet.analysis.predict.network import (
     admitted,
     cloud_delays,
     cloud_label,
@@ -16,12 +18,10 @@ from mecnet.results.predictions_network import (
     flow_dependence,
     why_no_flows,
 )
+from mecnet.game.numeric import ratio
+from mecnet.game.theory.claims import Label, absent, approximation, exact
 from mecnet.scenario.destinations import CLOUD, destinations_of
 from mecnet.scenario.limits import some
-from mecnet.statistics import traffic as t
-from mecnet.statistics.estimates import number
-from mecnet.statistics.measurements import Measurements
-from mecnet.statistics.traffic import Traffic, on_links
 
 _CROWDED = 0.5
 

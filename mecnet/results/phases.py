@@ -7,22 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mecnet.analysis.judge.overloads import Foreseen, overloaded
+from mecnet.analysis.judge.steadiness import in_doubt, slow_tail, time_to_settle
+from mecnet.analysis.judge.verdict import Case, Doubt, cases_of, verdict
+from mecnet.analysis.measure import accumulate as a
+from mecnet.analysis.measure.estimates import Estimate, Sample, error_of, sample_of, share_interval
+from mecnet.analysis.measure.means import Means
+from mecnet.analysis.measure.measurements import Measurements
+from mecnet.analysis.measure.queues import STATION, UPLINK
+from mecnet.analysis.measure.series import TIME_BINS
+from mecnet.analysis.measure.units import Moments, N, X
+from mecnet.analysis.predict.predicted import Predictions
+from mecnet.analysis.predict.predictions import phase_predictions
 from mecnet.arrays import Floats
-from mecnet.game.formulas import FORMULAS
-from mecnet.results.means import Means
-from mecnet.results.overloads import Foreseen, overloaded
-from mecnet.results.predicted import Predictions
-from mecnet.results.predictions import phase_predictions
+from mecnet.game.theory.formulas import FORMULAS
 from mecnet.results.shapes import PhaseProgram, PhaseResult
-from mecnet.results.steadiness import in_doubt, slow_tail, time_to_settle
-from mecnet.results.verdict import Case, Doubt, cases_of, verdict
 from mecnet.scenario.limits import some
-from mecnet.statistics import accumulate as a
-from mecnet.statistics.estimates import Estimate, Sample, error_of, sample_of, share_interval
-from mecnet.statistics.measurements import Measurements
-from mecnet.statistics.queues import STATION, UPLINK
-from mecnet.statistics.series import TIME_BINS
-from mecnet.statistics.units import Moments, N, X
 
 # Uploads that wait this many times their own length leave a band almost never idle.
 _PILED_UP = 20

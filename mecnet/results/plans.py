@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import NotRequired, TypedDict
 
-from mecnet.emulation.setup import Setup
+from mecnet.analysis.measure.estimates import number
+from mecnet.model.setup import Setup
 from mecnet.scenario.limits import some
-from mecnet.statistics.estimates import number
 from mecnet.version import FORMAT
 
 

@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
+from mecnet.analysis.measure.estimates import FEWEST_TASKS, Estimate, error_of, number, share_interval
+from mecnet.analysis.measure.means import Means, per_task
+from mecnet.analysis.measure.measurements import Measurements
+from mecnet.analysis.predict.labels import some_uncovered
+from mecnet.analysis.predict.predicted import Predictions
 from mecnet.arrays import Floats
-from mecnet.emulation.control.cold_starts import predict_hits
-from mecnet.game.claims import Label, approximation, bound, weakest
-from mecnet.game.formulas import FORMULAS
-from mecnet.results.labels import some_uncovered
-from mecnet.results.means import Means, per_task
-from mecnet.results.predicted import Predictions
+from mecnet.control.cold_starts import predict_hits
+from mecnet.game.theory.claims import Label, approximation, bound, weakest
+from mecnet.game.theory.formulas import FORMULAS
 from mecnet.results.shapes import Causes, Delay, ProgramResult
-from mecnet.statistics.estimates import FEWEST_TASKS, Estimate, error_of, number, share_interval
-from mecnet.statistics.measurements import Measurements
 
 _LEVELS = np.array([0.5, 0.95, 0.99])
 

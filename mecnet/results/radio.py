@@ -5,10 +5,10 @@ from typing import TypedDict
 
 import numpy as np
 
+from mecnet.analysis.measure.links import Links
+from mecnet.analysis.measure.measurements import Measurements
 from mecnet.arrays import Floats
 from mecnet.scenario.model import Scenario
-from mecnet.statistics.links import Links
-from mecnet.statistics.measurements import Measurements
 from mecnet.workload.radio import path_loss, rate_table
 
 _METRES_A_DEGREE = 111_195.0

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mecnet.game.formulas import FORMULAS
+from mecnet.analysis.measure.estimates import Estimate
+from mecnet.game.theory.formulas import FORMULAS
 from mecnet.results.shapes import Summary
-from mecnet.statistics.estimates import Estimate
 
 Row = dict[str, Any]
 """A value for each column, some of which are the keys that a user swept."""

@@ -5,25 +5,11 @@ from typing import Any, Literal
 
 from typing_extensions import ReadOnly, TypedDict
 
-from mecnet.game.claims import Label
+from mecnet.analysis.judge.verdict import Headline, Verdict
+from mecnet.analysis.measure.estimates import Estimate
+from mecnet.game.theory.claims import Label
 from mecnet.results.network import Handovers, NetworkResult
 from mecnet.results.plans import PlanSummary
-from mecnet.statistics.estimates import Estimate
-
-Outcome = Literal["held", "failed", "undecided"]
-
-
-class Verdict(TypedDict):
-    """Whether a prediction held, and that in a sentence."""
-
-    outcome: Outcome
-    text: str
-
-
-class Headline(Verdict):
-    """The verdict that a run is about, and the key of its `prediction`."""
-
-    prediction: str
 
 
 class Delay(Estimate):

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any, cast
 
-from mecnet.game.formulas import FORMULAS
+from mecnet.game.theory.formulas import FORMULAS
 from mecnet.results.details import Details
 from mecnet.results.folders import read_stored
 from mecnet.results.shapes import Causes, Delay, DeviceResults, Place, ProgramResult, Summary, TaskCounts

@@ -7,25 +7,25 @@ from importlib.metadata import version
 
 import numpy as np
 
-from mecnet.emulation.losses import COUNTS
-from mecnet.emulation.records import CLOUD, CUT_OFF, DROPPED, EDGE, LOCAL, TURNED_AWAY
-from mecnet.game.formulas import FORMULAS
+from mecnet.analysis.judge.overloads import passing_overloads
+from mecnet.analysis.judge.steadiness import Unsteadiness, in_doubt, unsteadiness
+from mecnet.analysis.judge.verdict import Doubt, Headline, Verdict, cases_of, headline, sequel, verdict
+from mecnet.analysis.measure.estimates import Estimate, interval, number, share_interval
+from mecnet.analysis.measure.means import Means, per_task, profit_of
+from mecnet.analysis.measure.measurements import Measurements
+from mecnet.analysis.predict.labels import dependence
+from mecnet.analysis.predict.predicted import Predictions
+from mecnet.analysis.predict.predictions import make_predictions
+from mecnet.engines.losses import COUNTS
+from mecnet.game.theory.formulas import FORMULAS
+from mecnet.model.records import CLOUD, CUT_OFF, DROPPED, EDGE, LOCAL, TURNED_AWAY
 from mecnet.results.cautions import cautions, no_intervals
-from mecnet.results.labels import dependence
-from mecnet.results.means import Means, per_task, profit_of
 from mecnet.results.network import describe_network, handovers, network_warnings
-from mecnet.results.overloads import passing_overloads
 from mecnet.results.phases import Phases, describe_phases
 from mecnet.results.plans import describe_plans
-from mecnet.results.predicted import Predictions
-from mecnet.results.predictions import make_predictions
 from mecnet.results.programs import ProgramWriter
-from mecnet.results.shapes import DeviceResults, Headline, Offloaders, Place, StationResult, Summary, Verdict
-from mecnet.results.steadiness import Unsteadiness, in_doubt, unsteadiness
-from mecnet.results.verdict import Doubt, cases_of, headline, sequel, verdict
+from mecnet.results.shapes import DeviceResults, Offloaders, Place, StationResult, Summary
 from mecnet.scenario.writing import stored_names
-from mecnet.statistics.estimates import Estimate, interval, number, share_interval
-from mecnet.statistics.measurements import Measurements
 from mecnet.version import FORMAT, __version__
 
 __all__ = ["profit_of", "summarise", "versions"]

@@ -11,8 +11,8 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from mecnet.arrays import Bools, Ints
-from mecnet.emulation.records import NOWHERE, STATUS_NAMES, UNITS, Records
-from mecnet.emulation.setup import Message
+from mecnet.model.records import NOWHERE, STATUS_NAMES, UNITS, Records
+from mecnet.model.setup import Message
 from mecnet.scenario.destinations import CLOUD
 from mecnet.scenario.model import Scenario
 

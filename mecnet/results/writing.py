@@ -4,8 +4,8 @@ import json
 from collections.abc import Mapping
 from pathlib import Path
 
-from mecnet.emulation.setup import Setup
 from mecnet.files.source import Source
+from mecnet.model.setup import Setup
 from mecnet.results.folders import to_json
 from mecnet.scenario.writing import stored_names, to_toml
 

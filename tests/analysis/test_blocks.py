@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 
 import mecnet
+from mecnet.analysis.measure import tally
+from mecnet.analysis.measure.accumulate import add_task
 from mecnet.experiments.running import make_job, perform
 from mecnet.results.details import make_details
-from mecnet.statistics import tally
-from mecnet.statistics.accumulate import add_task
 from tests.support import write
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import mecnet
-from mecnet.experiments.planning import make_setup
-from mecnet.results import labels
+from mecnet.analysis.predict import labels
+from mecnet.planning.stations import make_setup
 from mecnet.scenario.schema import Section, Settings
 from tests.game.stations import station, summary_of
 from tests.support import assert_delays_match, assert_matches, assert_plan_holds

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import pytest
 
+from mecnet.analysis.judge.profit_gap import UNEXPLAINED
 from mecnet.experiments import running
-from mecnet.results.profit_gap import UNEXPLAINED
 from tests.generated.claims import claims_of
 from tests.support import run, summary_of, write
 

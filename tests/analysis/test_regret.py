@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import mecnet
-from mecnet.experiments.planning import make_setup
+from mecnet.analysis.measure import regret_limits
+from mecnet.analysis.measure.regret_replays import Jobs, Ranked, Shared, Shortest
+from mecnet.planning.stations import make_setup
 from mecnet.scenario.schema import Radio, Settings
-from mecnet.statistics import regret_limits
-from mecnet.statistics.regret_replays import Jobs, Ranked, Shared, Shortest
 from tests.support import run
 
 RULES = ["processor", "fcfs", "priority", "edf", "srpt"]

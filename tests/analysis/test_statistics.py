@@ -6,13 +6,13 @@ import pytest
 from scipy import stats
 
 import mecnet
-from mecnet.emulation.equipment import Equipment
-from mecnet.emulation.world import World
-from mecnet.experiments.planning import make_setup
+from mecnet.analysis.measure.measurements import Measurements
+from mecnet.control.world import World
 from mecnet.experiments.running import make_job, perform
+from mecnet.model.equipment import Equipment
+from mecnet.planning.stations import make_setup
 from mecnet.results.details import make_details
 from mecnet.results.summary import summarise
-from mecnet.statistics.measurements import Measurements
 from mecnet.workload.arrivals import Traffic
 from tests.support import FIXED, POISSON, replay, run, standard_error
 

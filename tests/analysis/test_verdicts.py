@@ -2,7 +2,7 @@
 
 import pytest
 
-from mecnet.results.verdict import judge
+from mecnet.analysis.judge.verdict import judge
 from tests.support import LONG, assert_matches, run, summary_of, write
 
 

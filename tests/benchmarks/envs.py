@@ -13,7 +13,7 @@ import gymnasium
 import mecnet
 import mecnet.envs
 from mecnet.experiments.emulating import Emulator
-from mecnet.experiments.planning import make_setup
+from mecnet.planning.stations import make_setup
 
 REPEATS = 3
 SCENARIOS = {

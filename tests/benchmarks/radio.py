@@ -14,9 +14,9 @@ import time
 import numpy as np
 
 import mecnet
-from mecnet.emulation.equipment import Equipment
-from mecnet.emulation.world import World
-from mecnet.experiments.planning import make_setup
+from mecnet.control.world import World
+from mecnet.model.equipment import Equipment
+from mecnet.planning.stations import make_setup
 from mecnet.workload.arrivals import Traffic
 
 TASKS = 200_000 if "long" in sys.argv else 40_000

@@ -10,9 +10,9 @@ import time
 import tracemalloc
 from pathlib import Path
 
-from mecnet.game.baselines import gibbs_sampling
 from mecnet.game.market import Closed, Poisson
-from mecnet.game.paper import ENUMERATION_LIMIT
+from mecnet.game.pricing.baselines import gibbs_sampling
+from mecnet.game.pricing.paper import ENUMERATION_LIMIT
 from mecnet.game.solve import price_cache, solve
 
 # Ciw installs a package called `tests`, which would hide ours.

@@ -19,8 +19,8 @@ import numpy as np
 from transient_settings import scenario, settings
 
 import mecnet
-from mecnet.experiments.planning import make_setup
-from mecnet.game.delays import predict
+from mecnet.game.theory.delays import predict
+from mecnet.planning.stations import make_setup
 
 KEPT = Path(tempfile.gettempdir()) / "mecnet-transient-benchmark"
 FORMULAS = ("expected_m", "queueing", "transient")
@@ -106,7 +106,7 @@ def plans():
 WATCHED = """
 import atexit, time
 from mecnet.cli.main import main
-from mecnet.game.formulas import Transient
+from mecnet.game.theory.formulas import Transient
 spent, congestion = [], Transient.congestion
 def watched(*arguments):
     start = time.process_time()

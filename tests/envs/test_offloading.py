@@ -13,7 +13,7 @@ import mecnet
 from mecnet import envs
 from mecnet.envs import episodes
 from mecnet.workload import arrivals
-from tests.emulation.test_engines import generated
+from tests.engines.test_engines import generated
 from tests.support import LONG, replay
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:tests", "ignore::UserWarning:mecnet")
@@ -54,7 +54,7 @@ def small(monkeypatch):
     """Blocks that end within an instant, and coarse priors."""
     monkeypatch.setattr(arrivals, "BLOCK", 32)
     monkeypatch.setattr(episodes, "FEW", 20)
-    monkeypatch.setattr("mecnet.experiments.markets_demand.FINEST", 10)
+    monkeypatch.setattr("mecnet.planning.demand.FINEST", 10)
 
 
 @pytest.mark.filterwarnings("error")

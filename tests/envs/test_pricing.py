@@ -7,7 +7,7 @@ from gymnasium.utils.env_checker import check_env
 
 import mecnet
 from mecnet import envs
-from tests.emulation.test_engines import generated
+from tests.engines.test_engines import generated
 from tests.support import LONG, POISSON, replay
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:tests", "ignore::UserWarning:mecnet")
@@ -38,7 +38,7 @@ def test_gymnasiums_own_check_passes():
 
 @pytest.mark.parametrize("seed", STREAMS)
 def test_rewards_add_up_to_the_profit_of_a_run_with_the_same_answers(monkeypatch, seed):
-    monkeypatch.setattr("mecnet.experiments.markets_demand.FINEST", 10)
+    monkeypatch.setattr("mecnet.planning.demand.FINEST", 10)
     tables = generated(seed) | {"controller": {"period": 13}, "run": {"replications": 1}}
     tables["game"]["pricing"], tables["station"]["storage"] = "differentiated", "2 Mbit"
     tables["game"]["gap"], tables["devices"]["count"] = 0.05, 9

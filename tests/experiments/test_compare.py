@@ -10,10 +10,10 @@ import pytest
 from scipy import stats
 
 import mecnet
+from mecnet.analysis.measure.paired import Units, paired_difference
 from mecnet.experiments.comparing import compare as compare_all
 from mecnet.report.contests import _cell, caption
 from mecnet.report.latex import escape
-from mecnet.statistics.paired import Units, paired_difference
 from tests.support import POISSON, run, warned, write
 
 ROUNDS = {"arrivals.rounds": 80, "devices.count": 20}

@@ -103,7 +103,7 @@ def test_only_what_is_missing_is_run_and_nothing_stale_is_reused(tmp_path):
 
 def test_another_version_reuses_nothing(tmp_path, monkeypatch):
     sweep({"seed": [1]}, out=tmp_path)
-    monkeypatch.setattr("mecnet.experiments.fingerprint.__version__", "0.0")
+    monkeypatch.setattr("mecnet.workers.fingerprint.__version__", "0.0")
     assert sweep({"seed": [1]}, out=tmp_path).summary["reused"] == 0
 
 

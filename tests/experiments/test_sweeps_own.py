@@ -10,7 +10,7 @@ from dataclasses import replace
 import pytest
 
 import mecnet
-from mecnet.experiments.parcels import pack
+from mecnet.workers.parcels import pack
 from tests.support import POISSON, ROOT, write
 
 POLICY = """
@@ -162,7 +162,7 @@ def test_the_usual_kinds_of_code_travel_and_hash_alike_in_every_process(modules,
     policy.table["y"][0, 0] = 1
     decide, parcel = type(policy).decide, pack(policy)
     assert parcel.whole and on_a_worker(parcel) and type(policy).decide is decide and not parcel.changed
-    script = "import own_policy as o, mecnet.experiments.parcels as p; x = o.Own(); x.table['y'][0, 0] = 1"
+    script = "import own_policy as o, mecnet.workers.parcels as p; x = o.Own(); x.table['y'][0, 0] = 1"
     there = subprocess.run(
         [sys.executable, "-c", script + "; print(p.pack(x).digest)"],
         env=os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), str(tmp_path)]), "PYTHONHASHSEED": "7"},

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mecnet
-from mecnet.game.chains import limited
+from mecnet.game.theory.chains import limited
 from tests.support import assert_matches, assert_plan_holds, summary_of, write
 
 STATION = {

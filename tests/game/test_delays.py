@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from mecnet.errors import InputError
-from mecnet.game.chains import closed
-from mecnet.game.delays import predict
 from mecnet.game.market import Closed, Poisson
 from mecnet.game.priors import from_samples
-from mecnet.game.workloads import discrete
+from mecnet.game.theory.chains import closed
+from mecnet.game.theory.delays import predict
+from mecnet.game.theory.workloads import discrete
 from tests.game.markets import catalogue, fig_7, market
 from tests.game.referee import mean_value_analysis
 

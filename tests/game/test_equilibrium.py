@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from mecnet.game.delays import predict
 from mecnet.game.market import Poisson
 from mecnet.game.priors import Uniform, from_samples
 from mecnet.game.solve import solve
+from mecnet.game.theory.delays import predict
 from tests.game.markets import fig_7, market, radio_samples, random_market, random_process
 from tests.game.referee import Atoms, Referee, random_atoms
 

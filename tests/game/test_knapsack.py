@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from mecnet.game.knapsack import knapsack
+from mecnet.game.pricing.knapsack import knapsack
 
 
 def test_real_sizes_agree_with_enumeration():

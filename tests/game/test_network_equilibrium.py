@@ -7,8 +7,8 @@ import pytest
 from scipy.optimize import brentq, minimize_scalar
 
 import mecnet
-from mecnet.experiments.planning import make_setup
 from mecnet.game.network.laws import erlang
+from mecnet.planning.stations import make_setup
 from mecnet.scenario.destinations import destinations_of
 from tests.support import write
 

@@ -7,11 +7,11 @@ import pytest
 from scipy.optimize import brentq
 
 import mecnet
-from mecnet.experiments.markets import build_markets
 from mecnet.game.beliefs import Game
 from mecnet.game.market import Periodic, Poisson
 from mecnet.game.priors import Exponential, Uniform, from_samples
 from mecnet.game.solve import price_cache, solve
+from mecnet.planning.markets import build_markets
 from tests.game.markets import market, random_market
 from tests.game.referee import random_atoms
 from tests.generated.scenarios import draw

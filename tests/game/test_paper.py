@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from mecnet.game.paper import algorithm_2
+from mecnet.game.pricing.paper import algorithm_2
 from mecnet.game.priors import Uniform
 from mecnet.game.solve import price_cache, solve
 from tests.game.markets import fig_7, market, random_family, random_market

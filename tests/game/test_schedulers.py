@@ -9,17 +9,17 @@ import pytest
 from scipy.optimize import minimize
 from scipy.special import ndtr, ndtri
 
-from mecnet.emulation import schedulers as engines
 from mecnet.errors import InputError
-from mecnet.game import chains
 from mecnet.game.beliefs import Game
-from mecnet.game.delays import predict
-from mecnet.game.formulas import BELIEFS
 from mecnet.game.market import Periodic, Poisson, Rounds
 from mecnet.game.priors import Uniform, from_samples
-from mecnet.game.schedulers import SCHEDULERS
 from mecnet.game.solve import solve
-from mecnet.game.workloads import continuous, discrete, product
+from mecnet.game.theory import chains
+from mecnet.game.theory.delays import predict
+from mecnet.game.theory.formulas import BELIEFS
+from mecnet.game.theory.schedulers import SCHEDULERS
+from mecnet.game.theory.workloads import continuous, discrete, product
+from mecnet.model import schedulers as engines
 from mecnet.scenario import schema
 from tests.game.markets import fig_7, market, random_market, random_process
 

@@ -7,14 +7,14 @@ import pytest
 from scipy import linalg, stats
 
 import mecnet
-from mecnet.experiments import markets_uploads
-from mecnet.experiments.markets import build_markets
-from mecnet.game.delays import predict
 from mecnet.game.market import Market
 from mecnet.game.priors import Uniform
+from mecnet.game.theory.delays import predict
 from mecnet.game.transient import chain, twin
 from mecnet.game.transient.field import Sharing
 from mecnet.game.transient.samples import Sample, Uploads
+from mecnet.planning import uploads as markets_uploads
+from mecnet.planning.markets import build_markets
 from tests.support import LONG, assert_matches, run, standard_error
 
 COUNT = 1 << 14

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import mecnet
+from mecnet.analysis.predict.timeline import predicted_timeline
 from mecnet.experiments.running import make_job, perform
 from mecnet.results.details import make_details
-from mecnet.results.timeline import predicted_timeline
 
 # 1 s of work a task, of which 0.5 a second arise, with uploads of up to 0.1 s.
 STREAM = {

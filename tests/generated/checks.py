@@ -16,11 +16,13 @@ import pandas as pd
 from pytest import approx
 
 import mecnet
-from mecnet.emulation import ledger, supply
-from mecnet.emulation.compiled import plane, tables
-from mecnet.emulation.stages import plane as staged
-from mecnet.experiments import markets_demand, network, pilot, running
+from mecnet.engines import ledger, supply
+from mecnet.engines.fast import plane, tables
+from mecnet.engines.simpy import plane as staged
+from mecnet.experiments import running
 from mecnet.experiments.result import Result
+from mecnet.planning import demand as markets_demand
+from mecnet.planning import network, pilot
 from mecnet.workload import arrivals
 from tests.generated.books import assert_books_balance
 from tests.generated.claims import Claim, claims_of, error_of

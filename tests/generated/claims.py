@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from mecnet.game.formulas import FORMULAS
-from mecnet.results.profit_gap import UNEXPLAINED
+from mecnet.analysis.judge.profit_gap import UNEXPLAINED
+from mecnet.game.theory.formulas import FORMULAS
 
 _EXPLANATIONS = (
     "The plan assumes the threshold policy",

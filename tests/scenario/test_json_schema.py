@@ -37,7 +37,7 @@ def test_the_command_prints_a_valid_schema(command):
 
 
 def test_it_accepts_every_bundled_scenario_and_a_stored_one():
-    for path in (*bundled().values(), ROOT / "tests/analysis/format-1/scenario.toml"):
+    for path in (*bundled().values(), ROOT / "tests/results/format-1/scenario.toml"):
         assert accepts(path.read_text(encoding="utf-8")), path
 
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import mecnet
-from mecnet.experiments.markets import build_markets
+from mecnet.planning.markets import build_markets
 from mecnet.scenario import distributions as dist
 from mecnet.workload import tasks as columns
 from tests.support import assert_plan_holds, run, write
@@ -105,6 +105,6 @@ def test_a_device_file_gives_each_its_rate_and_power(tmp_path):
     ids=["density", "density and prior", "energy", "download", "prior and costs", "choice"],
 )
 def test_the_plan_follows_all_that_theta_counts(keys, monkeypatch):
-    monkeypatch.setattr("mecnet.experiments.markets_demand.FINEST", 16)
+    monkeypatch.setattr("mecnet.planning.demand.FINEST", 16)
     assert_plan_holds(run(small(), keys | {"arrivals.rounds": 1500, "run.record": False}).summary)
     assert not columns.filled(4 * columns.BLOCK, 0.0).any()

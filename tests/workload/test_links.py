@@ -58,7 +58,7 @@ def test_nr_takes_the_highest_scheme_that_the_sinr_allows():
 
 
 def test_devices_out_of_coverage_do_not_offload(monkeypatch):
-    monkeypatch.setattr("mecnet.experiments.markets_demand.FINEST", 16)
+    monkeypatch.setattr("mecnet.planning.demand.FINEST", 16)
     scenario = small(radio=NR | {"distance": None, "radius": 600})
     tasks = drawn(scenario, {"devices.kappa": 1e-27, "devices.energy_weight": 1})
     least = 10**0.3 * (2 ** (2 * 120 / 1024) - 1)
@@ -205,7 +205,7 @@ def test_any_bytes_give_a_link_or_a_message(tmp_path):
     ],
 )
 def test_the_plan_follows_a_measured_link(tmp_path, arrivals, offset, monkeypatch):
-    monkeypatch.setattr("mecnet.experiments.markets_demand.FINEST", 16)
+    monkeypatch.setattr("mecnet.planning.demand.FINEST", 16)
     link = write(tmp_path, "l.csv", "time,rate (Mbit/s)", "0,30", "10,1.5", "20,0", "30,4")
     keys = {} if "rounds" in arrivals else {"run.replications": 60 if offset == 3 else 10}
     assert_plan_holds(run(small(radio={"trace": link, "offset": offset}, arrivals=arrivals), keys).summary)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mecnet
-from mecnet.experiments.markets import build_markets
+from mecnet.planning.markets import build_markets
 from tests.support import run, write
 from tests.workload.scenarios import JOB, PHYSICS, small
 

@@ -5,7 +5,7 @@ import tomllib
 import pytest
 
 import mecnet
-from mecnet.experiments.markets import build_markets
+from mecnet.planning.markets import build_markets
 from mecnet.scenario.distributions import variance
 from mecnet.scenario.writing import to_toml
 from tests.support import RADIO, assert_delays_match, assert_plan_holds, summary_of, write

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import mecnet
-from mecnet.experiments.markets import build_markets
+from mecnet.planning.markets import build_markets
 from mecnet.workload import arrivals
 from mecnet.workload.draws import in_order
 from mecnet.workload.randomness import Randomness, ReadAhead

@@ -8,7 +8,6 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.game.band import Stretch, as_seen, band_of
-from mecnet.game.formulas import belief_named
 from mecnet.game.market import Market, Plan
 from mecnet.game.network.beliefs import ROUGH, Damping, NetworkGame
 from mecnet.game.network.choices import blurred
@@ -16,6 +15,7 @@ from mecnet.game.network.model import Offer
 from mecnet.game.network.routing import Routing
 from mecnet.game.network.served import refused, served
 from mecnet.game.numeric import ratio
+from mecnet.game.theory.formulas import belief_named
 from mecnet.game.transient.samples import Sample
 
 _PASSES = 20

@@ -13,7 +13,6 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.errors import InputError
-from mecnet.game.formulas import ExpectedM, Formula, Queueing
 from mecnet.game.market import Closed, Market, Open, Rounds
 from mecnet.game.network import laws
 from mecnet.game.network.choices import Choices, blurred
@@ -21,7 +20,8 @@ from mecnet.game.network.model import Network, Offer
 from mecnet.game.network.served import congestion, served
 from mecnet.game.network.wardrop import State, equilibrium
 from mecnet.game.numeric import ratio
-from mecnet.game.queues import Queue
+from mecnet.game.theory.formulas import ExpectedM, Formula, Queueing
+from mecnet.game.theory.queues import Queue
 
 ROUGH = 1e-4
 """A blur that serves for all but the last equilibrium."""

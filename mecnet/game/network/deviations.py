@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
-from mecnet.game.chains import limited
 from mecnet.game.market import Open
 from mecnet.game.network.beliefs import NetworkGame
 from mecnet.game.network.choices import blurred
 from mecnet.game.network.model import Network, Offer, side_by_side
 from mecnet.game.network.served import on_the_way
 from mecnet.game.network.wardrop import equilibrium
+from mecnet.game.theory.chains import limited
 
 BLUR = 1e-6
 WHOLE = 12

@@ -7,16 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from mecnet.arrays import Floats
-from mecnet.game.formulas import Formula
 from mecnet.game.market import Closed, Market, Open, Poisson
 from mecnet.game.network.choices import Choices
 from mecnet.game.network.model import Network, totals
 from mecnet.game.network.routing import Served
 from mecnet.game.numeric import ratio
 from mecnet.game.priors import Uniform
-from mecnet.game.queues import Queue
+from mecnet.game.theory.formulas import Formula
+from mecnet.game.theory.queues import Queue
+from mecnet.game.theory.workloads import Workload, discrete, thinned
 from mecnet.game.transient.samples import Sample, Uploads
-from mecnet.game.workloads import Workload, discrete, thinned
 
 _VALUES = 192
 _ANY = Uniform(0.0, 1e-30)  # Who offloads is settled, so θ plays no part.

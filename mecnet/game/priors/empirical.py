@@ -11,7 +11,7 @@ import numpy as np
 from mecnet.arrays import Bools, Floats, Ints, stable_order
 from mecnet.errors import InputError
 from mecnet.game.priors.prior import ATOM_WIDTH, Prior
-from mecnet.game.workloads import Workload, discrete, thinned
+from mecnet.game.theory.workloads import Workload, discrete, thinned
 
 # Neighbouring knots differ by this fraction of the offloading probability, down to a probability of _RARE.
 _SPACING = 0.002

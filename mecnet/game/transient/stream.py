@@ -9,7 +9,7 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.game.market import Closed, Market, Rounds
-from mecnet.game.queues import Queue
+from mecnet.game.theory.queues import Queue
 from mecnet.game.transient import chain
 from mecnet.game.transient.field import Field, Sharing
 from mecnet.game.transient.grid import Places, sizes_of

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mecnet.game.formulas import FORMULAS
+from mecnet.game.theory.formulas import FORMULAS
 from mecnet.report.figures import style
 from mecnet.report.figures.style import DARK, LIGHT, MIDDLE, floats, short, whiskers
 from mecnet.report.phrases import busiest, formulas_shown, mean_in, signed, span, title

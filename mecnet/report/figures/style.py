@@ -16,9 +16,9 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, NullFormatter
 
+from mecnet.analysis.measure.estimates import Estimate
 from mecnet.arrays import Floats
 from mecnet.report.figures import fonts, png
-from mecnet.statistics.estimates import Estimate
 
 WIDTH = 3.5
 _DPI = 300

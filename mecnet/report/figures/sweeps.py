@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
-from mecnet.game.formulas import FORMULAS
+from mecnet.game.theory.formulas import FORMULAS
 from mecnet.report import names, phrases
 from mecnet.report.figures import style
 from mecnet.report.figures.style import short

@@ -1,0 +1,1 @@
+"""Records in; estimates, predictions and verdicts out."""

@@ -1,0 +1,1 @@
+"""Predictions held against measurements: verdicts, overloads and steadiness."""

@@ -1,0 +1,151 @@
+"""Whether a stream reached a steady state: by theory where there is some, and from the run itself."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.analysis.judge.overloads import lasting_load, overloads
+from mecnet.analysis.measure.measurements import Measurements
+from mecnet.analysis.measure.tails import tail_share
+from mecnet.analysis.predict.predicted import Predictions
+from mecnet.arrays import Floats
+from mecnet.game.theory.claims import Label, approximation
+from mecnet.scenario.distributions import variance
+from mecnet.scenario.model import Scenario
+
+_NEGLIGIBLE = 0.005
+_NOTABLE_TAIL = 0.02
+# Of an estimate that is about four times the true bias.
+_NOTABLE_LACK = 0.05
+_MEND = "raise arrivals.warmup and duration"
+
+
+class Unsteadiness(NamedTuple):
+    """The warnings that are due, and in short why steady-state formulas do not describe the run."""
+
+    warnings: list[str]
+    reason: str | None
+
+
+def in_doubt(labels: Mapping[str, Label], reason: str | None) -> dict[str, Label]:
+    """Claims about a steady state, as they stand for a run that was not in it for this reason."""
+    return {
+        name: approximation(reason) if reason and label["status"] in ("exact", "bound") else label
+        for name, label in labels.items()
+    }
+
+
+def relaxation_time(scenario: Scenario, predictions: Predictions) -> Floats:
+    """By station, that of an M/G/c queue with the same load, for the slowest program that is offloaded."""
+    workloads, used = scenario.catalogue.workloads, predictions.served.sum(axis=0)
+    residual = [
+        (w.mean + variance(w) / w.mean) / 2 if w.mean and on else 0
+        for w, on in zip(workloads, used, strict=True)
+    ]
+    service = ((predictions.served > 0) * residual).max(axis=1) / scenario.layout.cpu
+    load = lasting_load(scenario, predictions) * (scenario.process == "poisson")
+    slack = 1 - np.sqrt(np.clip(load, 0, 1 - 1e-9))
+    times: Floats = service * np.maximum(1 / (scenario.layout.cores * slack**2), 1)
+    return times
+
+
+def time_to_settle(measured: Measurements, predictions: Predictions, start: float, end: float) -> float:
+    """For the slowest of the queues that devices share, under the load of a stretch of time."""
+    scenario, tally = measured.setup.scenario, measured.tally
+    times = [float(relaxation_time(scenario, predictions).max())]
+    if scenario.process == "poisson":
+        times.append(tally.stretches.time_to_settle(tally.queues, start, end))
+    return max(times)
+
+
+def _cycle(scenario: Scenario, predictions: Predictions, devices: int) -> float:
+    """The mean time from one task of a closed stream's device to its next."""
+    return scenario.duration * devices / float(predictions.tasks.sum())
+
+
+def slow_tail(
+    measured: Measurements, predictions: Predictions, devices: int, since: float, until: float
+) -> str | None:
+    """What is sometimes so long that a stretch, this far from the start of its demand, has too few of it."""
+    scenario, times = measured.setup.scenario, since + (until - since) * (np.arange(8) + 0.5) / 8
+    if think := scenario.settings.arrivals.think_time:
+        if not predictions.tasks.sum():
+            return None
+        # No device can yet be in a pause or a task longer than the run so far, so too many are active.
+        away = {
+            "think times": tail_share(think, times) * think.mean,
+            "tasks": measured.tally.histograms.mean_excess(times),
+        }
+        notable = sum(away.values()) > _NOTABLE_TAIL * _cycle(scenario, predictions, devices)
+        return max(away, key=away.__getitem__) if notable else None
+    # Nor can the CPU yet hold a task that has taken longer, so the others meet too few.
+    load = np.minimum(lasting_load(scenario, predictions), 0.99)
+    worst = int(load.argmax())
+    served = times * scenario.layout.cpu[worst] * (1 - load[worst])
+    work = predictions.served[worst] * predictions.workload[worst]
+    shares = {w: tail_share(w, served) for w in set(scenario.catalogue.workloads)}
+    beyond = np.nansum(work * [shares[w] for w in scenario.catalogue.workloads]) / (np.nansum(work) or 1)
+    return "workloads" if beyond * load[worst] / (1 - load[worst]) > _NOTABLE_TAIL else None
+
+
+def _by_theory(measured: Measurements, predictions: Predictions) -> str | None:
+    """What remembers the start for longer than the warm-up lasts, if the window is too short to hide it."""
+    scenario, tally = measured.setup.scenario, measured.tally
+    warmup, span, devices = scenario.warmup, scenario.duration - scenario.warmup, scenario.layout.counts.sum()
+    if think := scenario.settings.arrivals.think_time:
+        if not predictions.tasks.sum():
+            return None
+        cycle = _cycle(scenario, predictions, devices)
+        # Devices start in step, and a spread σ² a cycle damps that by exp(-2π²σ²/cycle²) each time round.
+        spread = variance(think) / cycle**2
+        settling = cycle * max(2, 4 / (2 * math.pi**2 * spread) if spread else 0)
+    else:
+        settling = time_to_settle(measured, predictions, warmup, scenario.duration)
+    if warmup < settling and settling * math.exp(-warmup / settling) > _NEGLIGIBLE * span:
+        return f"The warm-up ({warmup:.3g} s) is shorter than the time to settle (about {settling:.3g} s)"
+    if what := slow_tail(measured, predictions, devices, warmup, scenario.duration):
+        return f"The longest {what} need far more than the warm-up ({warmup:.3g} s) to settle"
+    if tally.loads.unsettled_on_devices > _NOTABLE_LACK and not scenario.catalogue.drop.all():
+        return f"The busiest devices' queues (devices.queue) do not settle in the warm-up ({warmup:.3g} s)"
+    return None
+
+
+def _by_the_run(measured: Measurements) -> str | None:
+    scenario, tally = measured.setup.scenario, measured.tally
+    start, end, negligible = tally.edge_effects()
+    if start > negligible:
+        return (
+            f"Offloaded tasks take longer than the warm-up ({scenario.warmup:.3g} s) to upload and run, "
+            "which leaves the station no time to settle"
+        )
+    # Tasks that come on a clock differ between any two short stretches.
+    ticks = (scenario.duration - scenario.warmup) / (scenario.settings.arrivals.period or 1e-300)
+    if ticks > 200 and (drift := tally.series.drift()):
+        size = f"by {abs(drift.change):.0%} " if math.isfinite(drift.change) else ""
+        return (
+            f"The run did not settle in the warm-up: {drift.what} {'rose' if drift.change > 0 else 'fell'} "
+            f"{size}from the first half after it to the second"
+        )
+    if end > negligible and not tally.by_ends:
+        return "The run is too short to settle: its last tasks, which meet no later arrivals, weigh on it"
+    return None
+
+
+def unsteadiness(measured: Measurements, predictions: Predictions) -> Unsteadiness:
+    """A trace, events and controllers change a stream on purpose, so only their overload is looked for.
+
+    The phases between events are judged on their own.
+    """
+    scenario = measured.setup.scenario
+    if scenario.process == "rounds":
+        return Unsteadiness([], None)
+    if warnings := overloads(measured, predictions):
+        return Unsteadiness(warnings, "a queue is overloaded, so the run has no steady state")
+    if scenario.trace or scenario.changes or measured.setup.controlled:
+        return Unsteadiness([], None)
+    if found := _by_theory(measured, predictions) or _by_the_run(measured):
+        warning = f"{found}, so means may be far from the steady state's; {_MEND}."
+        return Unsteadiness([warning], "the run had not settled into the steady state")
+    return Unsteadiness([], None)

@@ -1,0 +1,205 @@
+"""Whether each prediction held: for every program at every station, by intervals that hold together."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Literal, NamedTuple
+
+from typing_extensions import TypedDict
+
+from mecnet.analysis.measure.estimates import FEWEST_TASKS, Estimate, Sample, error_of, skewed_interval
+from mecnet.analysis.measure.means import Means
+from mecnet.analysis.measure.units import Groups
+from mecnet.analysis.predict.predicted import Predictions
+from mecnet.game.theory.claims import Label
+from mecnet.game.theory.formulas import FORMULAS
+from mecnet.scenario.model import Scenario
+
+TOLERANCE = 0.05
+RISK = 0.05
+"""The chance that any of a verdict's intervals misses its mean."""
+
+Outcome = Literal["held", "failed", "undecided"]
+
+
+class Verdict(TypedDict):
+    """Whether a prediction held, and that in a sentence."""
+
+    outcome: Outcome
+    text: str
+
+
+class Headline(Verdict):
+    """The verdict that a run is about, and the key of its `prediction`."""
+
+    prediction: str
+
+
+class Doubt(NamedTuple):
+    """Why tasks were not in a steady state, and why they did not meet the offers that predictions are for.
+
+    A formula that knows nothing of time answers for the first kind of run too.
+    """
+
+    unsettled: str | None = None
+    outdated: str | None = None
+
+    def of(self, key: str) -> str | None:
+        """Why they say nothing of this prediction."""
+        return self.outdated if key in FORMULAS and FORMULAS[key].blind else self.unsettled
+
+
+class Case(NamedTuple):
+    """A mean edge delay that predictions answer for, and the `variation` of what it rests on.
+
+    One that is `pooled` over stations can show a failure that each has too few tasks for.
+    """
+
+    name: str
+    predicted: Mapping[str, float | None]
+    measured: Sample | None
+    variation: float
+    pooled: bool
+    doubt: Doubt
+
+
+def cases_of(
+    scenario: Scenario,
+    predictions: Predictions,
+    sample: Callable[[int, str], Sample | None],
+    means: Means,
+    doubt: Doubt,
+    when: str = "",
+) -> list[Case]:
+    """Every program at every station, and pooled over them."""
+    groups, names = Groups.of(scenario), scenario.layout.names
+    places: dict[int | None, str] = {None: ""}
+    places |= {station: f" at {name}" for station, name in enumerate(names) if len(names) > 1}
+    cases = []
+    for station, where in places.items():
+        for j, name in enumerate(scenario.catalogue.names):
+            found = sample(groups.program(j, station), "edge_delay")
+            if found or station is None or predictions.served[station, j] > 0:
+                pooled, predicted = station is None and len(names) > 1, predictions.of(j, station)
+                cases.append(
+                    Case(
+                        name + where + when,
+                        predicted,
+                        found,
+                        means.tails["edge_delay"].variation[j],
+                        pooled,
+                        doubt,
+                    )
+                )
+    return cases
+
+
+def judge(error: Estimate | None) -> Outcome:
+    """Held if the error's whole interval lies within ±5%, failed if it lies wholly outside."""
+    if error is None or error["low"] is None:
+        return "undecided"
+    low, high = error["low"], math.inf if error["high"] is None else error["high"]
+    if low > TOLERANCE or high < -TOLERANCE:
+        return "failed"
+    return "held" if low >= -TOLERANCE and high <= TOLERANCE else "undecided"
+
+
+def subject(key: str) -> str:
+    """A prediction in prose."""
+    if key not in FORMULAS:
+        return "the measured belief"
+    return f"the {FORMULAS[key].title} {'approximation' if FORMULAS[key].blind else 'formula'}"
+
+
+def _sentence(text: str) -> str:
+    return f"{text[0].upper()}{text[1:]}."
+
+
+def _doubt(key: str, case: Case, error: Estimate | None, no_intervals: str | None) -> str:
+    """Why a case is undecided."""
+    if case.predicted[key] is None:
+        return f"it makes no prediction for {case.name}"
+    if reason := case.doubt.of(key):
+        return reason
+    if no_intervals:
+        return no_intervals
+    if case.measured is None:
+        return f"no task of {case.name} was offloaded"
+    if case.measured.size < FEWEST_TASKS or error is None or error["low"] is None:
+        return f"too few tasks of {case.name} were offloaded"
+    return f"the run was too short to tell for {case.name}, whose error is about {error['mean']:+,.1%}"
+
+
+def _weight(case: Case, error: Estimate | None) -> float:
+    """Of a doubt: the size of its error, if it has an interval, so that a small one hides no large one."""
+    sound = case.measured and case.measured.size >= FEWEST_TASKS and error and error["low"] is not None
+    return abs(error["mean"]) if sound and error else 0.0
+
+
+def verdict(key: str, cases: Sequence[Case], label: Label | None, no_intervals: str | None) -> Verdict:
+    """On the prediction of this `key`. `no_intervals` is why the run has none, if so."""
+    who = subject(key)
+    if not any(case.measured for case in cases):
+        text = f"no task was offloaded to a station, so there is no delay to hold {who} against"
+        return {"outcome": "undecided", "text": _sentence(text)}
+    # A program that should have been offloaded and never was leaves the question open; no work has no error.
+    cases = [
+        case
+        for case in cases
+        if case.predicted[key] != 0
+        and (case.measured or (case.predicted[key] and case.predicted["offload_probability"]))
+    ]
+    if all(case.predicted[key] is None for case in cases):
+        why = f": {label['reason']}" if label and label["status"] is None else ""
+        text = f"{who} makes no prediction for the tasks that were offloaded{why}"
+        return {"outcome": "undecided", "text": _sentence(text)}
+    risk = RISK / max(sum(case.measured is not None for case in cases), 1)
+    errors = [
+        error_of(case.predicted[key], skewed_interval(case.measured, case.variation, risk)) for case in cases
+    ]
+    judged = [
+        (case, error, "undecided" if case.doubt.of(key) else judge(error))
+        for case, error in zip(cases, errors, strict=True)
+    ]
+    doubts = [(case, error) for case, error, outcome in judged if outcome != "held" and not case.pooled]
+    if not doubts:
+        return {
+            "outcome": "held",
+            "text": _sentence(f"{who} held: every program's mean edge delay is within 5% of it"),
+        }
+    if failed := [(case, error["mean"]) for case, error, outcome in judged if error and outcome == "failed"]:
+        case, size = max(failed, key=lambda pair: (not pair[0].pooled, abs(pair[1])))
+        how = (
+            f"{'over' if size > 0 else 'under'}states the mean edge delay of {case.name} by {abs(size):,.0%}"
+        )
+        return {"outcome": "failed", "text": _sentence(f"{who} failed: it {how}")}
+    worst = max(doubts, key=lambda doubt: _weight(*doubt))
+    text = f"it is undecided whether {who} held to within 5%: {_doubt(key, *worst, no_intervals)}"
+    return {"outcome": "undecided", "text": _sentence(text)}
+
+
+def _largest_error(key: str, cases: Sequence[Case]) -> float:
+    pairs = [
+        (case.predicted[key], case.measured.mean) for case in cases if case.measured and case.measured.mean
+    ]
+    return max((math.inf if own is None else abs(own / mean - 1) for own, mean in pairs), default=math.inf)
+
+
+def sequel(about: Verdict, others: Mapping[str, Verdict], cases: Sequence[Case]) -> str:
+    """What a headline goes on to say: which of the `others` held, or else came nearest."""
+    if held := [FORMULAS[name].title for name, found in others.items() if found["outcome"] == "held"]:
+        too = " too" * (about["outcome"] == "held")
+        return f"the {' and '.join(held)} formula{'s' * (len(held) > 1)} held{too}"
+    if not others or about["outcome"] != "failed":
+        return ""
+    undecided = [name for name, found in others.items() if found["outcome"] == "undecided"]
+    error, nearest = min(((_largest_error(name, cases), name) for name in undecided), default=(math.inf, ""))
+    if error == math.inf:
+        return "no other formula held"
+    near = f"within {math.ceil(100 * error)}% of every mean"
+    return f"{subject(nearest)} is {near}; a longer run would tell whether it holds"
+
+
+def headline(key: str, about: Verdict, more: str) -> Headline:
+    """The verdict that a run is `about`, with a sentence `more` if there is one."""
+    text = f"{about['text']} {_sentence(more)}" if more else about["text"]
+    return {"prediction": key, "outcome": about["outcome"], "text": text}

@@ -1,0 +1,323 @@
+"""Running sums, so that memory does not grow with a run, and the compiled code that adds a record to them.
+
+A stream's statistics cover a window, from the warm-up to the duration. An offloaded task may straddle one of
+its ends, so sums are kept in three layers: `INSIDE` the window, ending `LATE`, and arriving `EARLY`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mecnet.analysis.measure import units as u
+from mecnet.analysis.measure.units import N, X
+from mecnet.arrays import Floats, Ints
+from mecnet.compiled import inlined
+from mecnet.model.records import CLOUD, CUT_OFF, DROPPED, EDGE, LOCAL, TURNED_AWAY
+
+__all__ = ["N", "X"]
+
+Row = np.uint64
+INSIDE, LATE, EARLY, LAYERS = range(4)
+(
+    AT_TASKS, AT_OFFLOADED, AT_EDGE_DELAY, AT_DELAY, AT_WAIT, AT_PAYMENT, AT_FALLBACK,
+    AT_DROPPED, AT_PART, AT_STEP, SERIES,
+) = range(11)  # fmt: skip
+OVERHEAD, DEVICE_WAIT, CHANNEL_WAIT, TRANSFER, DOWNLOAD, IN_CLOUD, WAITS = range(7)
+# By station: the work and the uploads offered in the window, each with its sum of squares; then the edge
+# delay that lies past the duration, and that weighted by how far its task outlasts the warm-up; then the
+# tasks that its devices sent in vain, in the warm-up too.
+WORK, WORK_SQUARES, UPLOAD, UPLOAD_SQUARES, PAST_END, PAST_WARMUP, UNPAID, LOADS = range(8)
+# By device, for its CPU and its transmitter.
+CPU, TRANSMITTER = range(2)
+FREE_AT, USE, USE_SQUARES, USES, OVERLAPS = range(5)
+# The first three again, for a CPU that ran all its device's tasks.
+ALL_LOCAL_FREE_AT, ALL_LOCAL_USE, ALL_LOCAL_USE_SQUARES, USAGE = range(5, 9)
+
+# A delay's histogram bin is its float's exponent and leading mantissa bits: 128 bins to an octave, from
+# 2**-64 s up. An octave gets a page of bins only once a delay falls in it.
+BINS = OCTAVES = 128
+LOWEST_BIN, BIN_SHIFT = (1023 - 64) * BINS, 45
+
+
+class Pages(NamedTuple):
+    """Histograms of delay. `counts` is by page, section of the run and bin; `values` by page and bin.
+
+    Page 0 belongs to no histogram, and is never read.
+    """
+
+    page_of: NDArray[np.int32]
+    keys: Ints  # How many pages are in use, then the key of each.
+    counts: NDArray[np.uint32]
+    values: Floats
+
+
+class Sums(NamedTuple):
+    """All that the loop adds to."""
+
+    current: Floats  # By layer, group and sum.
+    moments: Floats
+    touched: Ints  # How many cells this round has touched, then those cells.
+    statuses: Ints
+    offloaders: Ints
+    waits: Floats  # By layer, program, whether it ran remotely, and stage: those that most tasks skip.
+    series: Floats
+    loads: Floats
+    devices: Floats
+    ordinary: Floats  # By cell, whether it ran at the edge, and sum: a stream's, until they are handed on.
+
+
+class Terms(NamedTuple):
+    """What the loop needs to know of a run. `late_after` is each program's deadline with its slack.
+
+    `drop_after` is the deadline of a program that is dropped, and else infinite. `device_queues` says that a
+    device's tasks can wait for one another. Rounds have no `bins_a_second`. The last three say whether
+    those things are measured.
+    """
+
+    late_after: Floats
+    drop_after: Floats
+    device_queues: bool
+    cycles: Floats
+    warmup: float
+    end: float
+    bins_a_second: float
+    shared_uplink: bool
+    energy: bool
+    hits: bool
+
+
+class Block(NamedTuple):
+    """The columns of `Records` that are measured."""
+
+    round: Ints
+    station: Ints
+    server: Ints
+    device: Ints
+    program: Ints
+    status: Ints
+    sent: Ints
+    hit: Ints
+    arrival: Floats
+    workload: Floats
+    price: Floats
+    local_time: Floats
+    overhead: Floats
+    device_wait: Floats
+    channel_wait: Floats
+    upload_time: Floats
+    transfer_time: Floats
+    way_there: Floats
+    edge_delay: Floats
+    download_time: Floats
+    delay: Floats
+    upload_energy: Floats
+    compute_energy: Floats
+    local_energy: Floats
+
+
+@inlined
+def count_delay(pages: Pages, histogram: int, section: int, value: float, counts: bool) -> None:
+    """One that does not count goes to page 0, which is quicker than a branch that cannot be predicted."""
+    bits = int(np.float64(value).view(np.int64))
+    position = min(max((bits >> BIN_SHIFT) - LOWEST_BIN, 0), OCTAVES * BINS - 1)
+    key, within = Row((histogram * OCTAVES + (position >> 7)) * counts), Row(position & (BINS - 1))
+    if pages.page_of[key] < counts:
+        pages.keys[0] += 1
+        pages.page_of[key], pages.keys[pages.keys[0]] = pages.keys[0], key
+    page = Row(pages.page_of[key] * counts)
+    pages.counts[page, Row(section), within] += 1
+    pages.values[page, within] += value
+
+
+@inlined
+def occupy(series: Floats, time: float, sign: float) -> None:
+    """A task joins or leaves the CPU, at a time counted in bins."""
+    if time < len(series):
+        at = series[Row(max(time, 0.0))]
+        at[AT_PART] += sign * (int(time) - time)
+        at[AT_STEP] += sign
+
+
+@inlined
+def _touch(sums: Sums, cell: int) -> None:
+    own = sums.current[INSIDE, Row(cell)]
+    if not own[u.SEEN]:
+        own[u.SEEN] = 1
+        sums.touched[0] += 1
+        sums.touched[sums.touched[0]] = cell
+
+
+@inlined
+def _add_served(sums: Sums, block: Block, row: Row, place: int, left: float, terms: Terms) -> None:
+    """What a task that `left` a station's CPU then adds to that station, whenever it arrived."""
+    own, work = sums.current[INSIDE, Row(place)], block.workload[row]
+    own[u.PROFIT] += block.price[row] * work
+    own[u.LAST_FINISH] = max(own[u.LAST_FINISH], left - terms.warmup)
+    if terms.warmup <= left < terms.end:
+        own[u.DONE] += 1
+        own[u.WORK_DONE] += work
+    if terms.bins_a_second and block.arrival[row] >= terms.warmup:
+        load, edge_delay = sums.loads[Row(block.server[row])], block.edge_delay[row]
+        load[WORK] += work
+        load[WORK_SQUARES] += work * work
+        if left > terms.end:
+            load[PAST_END] += min(left - terms.end, edge_delay)
+        if block.delay[row] > terms.warmup:
+            load[PAST_WARMUP] += edge_delay * (min(block.delay[row], terms.end) - terms.warmup)
+
+
+@inlined
+def add_use(sums: Sums, block: Block, row: Row, remote: bool, begun: float, terms: Terms) -> None:
+    """What a task of a stream adds to its uplink, and to its device from when it has `begun`."""
+    upload, local, after = block.upload_time[row], block.local_time[row], block.arrival[row] >= terms.warmup
+    length = upload if remote else local
+    if terms.shared_uplink & remote & after:
+        load = sums.loads[Row(block.station[row])]
+        load[UPLOAD] += length
+        load[UPLOAD_SQUARES] += length * length
+    if length > 0 and Row(block.device[row]) < Row(len(sums.devices)):
+        # It overlaps if an earlier task still holds the same part of its device.
+        usage = sums.devices[Row(block.device[row]), Row(remote)]
+        if after:
+            usage[USE] += length
+            usage[USE_SQUARES] += length * length
+            usage[USES] += 1
+            usage[OVERLAPS] += usage[FREE_AT] > begun + 1e-6 * length
+        usage[FREE_AT] = max(usage[FREE_AT], begun + length)
+
+
+@inlined
+def _add_in_time(
+    sums: Sums, block: Block, row: Row, remote: bool, plain: bool, left: float, terms: Terms
+) -> None:
+    """What any task of a stream adds to the timeline, to its uplink and to its device."""
+    series, pace, status, arrival = sums.series, terms.bins_a_second, block.status[row], block.arrival[row]
+    number = min(int(arrival * pace), len(series) - 1)
+    at, begun = series[Row(number)], arrival
+    at[AT_TASKS] += 1
+    if not plain:
+        wait = block.device_wait[row] + block.channel_wait[row]
+        at[AT_WAIT] += wait
+        sums.loads[Row(block.station[row]), UNPAID] += block.sent[row] and not remote
+        begun += block.overhead[row] + block.device_wait[row]
+        lost = block.overhead[row] - block.upload_time[row] - block.way_there[row]
+        if (
+            block.sent[row]
+            and status in (CUT_OFF, DROPPED)
+            and lost > 0
+            and block.server[row] < len(sums.loads)
+        ):
+            # Its record does not say when it joined the CPU, so it is taken to have gone straight there.
+            stopped = arrival + wait + block.overhead[row]
+            occupy(series, (stopped - lost) * pace, 1.0)
+            occupy(series, stopped * pace, -1.0)
+        if status == DROPPED:
+            at[AT_DROPPED] += 1
+            return
+    at[AT_DELAY] += block.delay[row]
+    if status == EDGE:
+        edge_delay = block.edge_delay[row]
+        at[AT_OFFLOADED] += 1
+        at[AT_EDGE_DELAY] += edge_delay
+        at[AT_PAYMENT] += block.price[row] * block.workload[row]
+        if left * pace < number + 1:
+            at[AT_PART] += edge_delay * pace
+        else:
+            occupy(series, (left - edge_delay) * pace, 1.0)
+            occupy(series, left * pace, -1.0)
+    elif block.sent[row] and not remote:
+        at[AT_FALLBACK] += 1
+    add_use(sums, block, row, remote, begun, terms)
+
+
+@inlined
+def all_local_wait(sums: Sums, block: Block, row: Row, terms: Terms) -> float:
+    """How long a task would wait for its device's CPU if the device ran all its tasks itself."""
+    if not 0 <= block.device[row] < len(sums.devices):
+        return 0.0
+    usage, arrival = sums.devices[Row(block.device[row]), CPU], block.arrival[row]
+    start: float = max(usage[ALL_LOCAL_FREE_AT], arrival)
+    end = min(start + block.local_time[row], arrival + terms.drop_after[Row(block.program[row])])
+    usage[ALL_LOCAL_FREE_AT] = max(start, end)
+    if end > start and arrival >= terms.warmup:
+        usage[ALL_LOCAL_USE] += end - start
+        usage[ALL_LOCAL_USE_SQUARES] += (end - start) * (end - start)
+    return start - float(arrival)
+
+
+@inlined
+def _add_waits(stages: Floats, block: Block, row: Row, status: int) -> None:
+    stages[OVERHEAD] += block.overhead[row]
+    stages[DEVICE_WAIT] += block.device_wait[row]
+    stages[CHANNEL_WAIT] += block.channel_wait[row]
+    if (status == EDGE) | (status == CLOUD):
+        stages[TRANSFER] += block.transfer_time[row]
+        stages[DOWNLOAD] += block.download_time[row]
+        stages[IN_CLOUD] += block.edge_delay[row] if status == CLOUD else 0.0
+
+
+@inlined
+def add_task(sums: Sums, pages: Pages, block: Block, row: Row, section: int, terms: Terms) -> None:
+    """Adds any task. Indices are unsigned throughout, which spares each one numba's test for a negative."""
+    current, programs = sums.current, len(terms.late_after)
+    cells, whole = len(sums.statuses) * programs, Row(current.shape[1] - 1)
+    first_station = cells + programs
+    station, program, status = block.station[row], block.program[row], block.status[row]
+    arrival, delay, cell = block.arrival[row], block.delay[row], station * programs + program
+    left, remote = arrival + delay, (status == EDGE) | (status == CLOUD)
+    layer = INSIDE if arrival >= terms.warmup else LAYERS
+    if (layer == LAYERS or left >= terms.end) and block.sent[row]:
+        layer = LATE if layer == INSIDE else EARLY if terms.warmup <= left < terms.end else LAYERS
+    _touch(sums, cell)
+    sums.statuses[Row(station), Row(status)] += 1
+    # Most tasks wait for nothing but the CPU, and their other stages need not be read.
+    if status == EDGE:
+        server, edge_delay = block.server[row], block.edge_delay[row]
+        plain, served = delay == block.upload_time[row] + edge_delay, server * programs + program
+        if not plain:
+            left -= block.download_time[row] + block.transfer_time[row] - block.way_there[row]
+        if server != station:
+            _touch(sums, served)
+        _add_served(sums, block, row, first_station + server, left, terms)
+        if layer < LAYERS:
+            current[layer, Row(cell), u.OFFLOADED] += 1
+            own = current[layer, Row(served)]
+            own[u.SERVED] += 1
+            own[u.EDGE_DELAY] += edge_delay
+            count_delay(pages, 2 * (layer * cells + served), section, edge_delay, True)
+    else:
+        plain = status == LOCAL and delay == block.local_time[row]
+    if terms.bins_a_second:
+        _add_in_time(sums, block, row, remote, plain, left, terms)
+    backlog = all_local_wait(sums, block, row, terms) if terms.device_queues else 0.0
+    if layer < LAYERS:
+        own, total = current[layer, Row(cell)], current[layer, whole]
+        own[u.TASKS] += 1
+        if terms.hits:
+            own[u.HITS] += block.hit[row]
+        if terms.energy:
+            own[u.ENERGY] += block.upload_energy[row] + block.compute_energy[row]
+            total[u.UPLOAD_ENERGY] += block.upload_energy[row]
+            total[u.COMPUTE_ENERGY] += block.compute_energy[row]
+            total[u.LOCAL_ENERGY] += block.local_energy[row]
+        if status > EDGE and not remote and block.sent[row]:
+            place = current[layer, Row(first_station + station)]
+            place[u.LOST] += 1
+            place[u.REFUSED] += status == TURNED_AWAY
+        if status == DROPPED:
+            own[u.DROPS] += 1
+            own[u.MISSED] += 1
+        else:
+            own[u.DELAY] += delay
+            own[u.MISSED] += delay > terms.late_after[Row(program)]
+            total[u.LOCAL_TIME] += backlog + block.local_time[row]
+            count_delay(pages, 2 * (layer * cells + cell) + 1, section, delay, True)
+            if remote:
+                total[u.PAID] += block.price[row] * block.workload[row]
+                own[u.UPLOADED] += 1
+                wait = 0.0 if plain else block.channel_wait[row]
+                own[u.UPLINK_DELAY] += block.upload_time[row] + wait
+                own[u.UPLINK_WAIT] += wait
+            if not plain:
+                _add_waits(sums.waits[layer, Row(program), Row(remote)], block, row, status)

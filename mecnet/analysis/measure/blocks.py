@@ -1,0 +1,158 @@
+"""The compiled loop over a block of records, with a short cut for a stream's ordinary tasks.
+
+An ordinary task arrives and ends inside the window, runs on its device or at its own station, and waits for
+nothing but that device and that station's CPU. It adds to one short row of sums, from which the others
+follow. Whether it offloaded cannot be predicted, so the short cut avoids branching on that.
+"""
+
+import math
+
+import numpy as np
+
+from mecnet.analysis.measure import accumulate as a
+from mecnet.analysis.measure import units as u
+from mecnet.analysis.measure.accumulate import Block, Pages, Row, Sums, Terms, add_task, add_use, count_delay
+from mecnet.analysis.measure.units import fold_unit
+from mecnet.arrays import Floats
+from mecnet.compiled import compiled, inlined
+from mecnet.model.records import EDGE, LOCAL
+
+# Those from EDGE_DELAY on mean nothing in the row of local tasks.
+(
+    TASKS, DELAY, MISSED, LOCAL_TIME, HITS, UPLOAD_ENERGY, COMPUTE_ENERGY, LOCAL_ENERGY, DEVICE_WAIT,
+    EDGE_DELAY, UPLOAD, PAID, WORK, WORK_SQUARES, LAST_FINISH, PAST_WARMUP, ORDINARY,
+) = range(17)  # fmt: skip
+# The engines add up a task's stages in different orders.
+_ROUNDING = 5e-16
+
+
+@inlined
+def _only(kept: bool, value: float) -> float:
+    """The value or 0, by a mask: the compiler would make a branch of a condition, and 0 times NaN is NaN."""
+    return float(np.int64(np.float64(value).view(np.int64) & -np.int64(kept)).view(np.float64))
+
+
+@inlined
+def _is_ordinary(block: Block, row: Row, terms: Terms) -> bool:
+    status, arrival, delay = block.status[row], block.arrival[row], block.delay[row]
+    at_home = (status == EDGE) & (block.server[row] == block.station[row])
+    wait = block.device_wait[row] if terms.device_queues else 0.0
+    at_edge = at_home & (
+        abs(wait + block.upload_time[row] + block.edge_delay[row] - delay) <= _ROUNDING * delay
+    )
+    local = (status == LOCAL) & (delay == wait + block.local_time[row])
+    return bool((at_edge | local) & (arrival >= terms.warmup) & (arrival + delay < terms.end))
+
+
+@inlined
+def _add_ordinary(sums: Sums, pages: Pages, block: Block, row: Row, section: int, terms: Terms) -> None:
+    program, edge = block.program[row], block.status[row] == EDGE
+    cell, work = block.station[row] * len(terms.late_after) + program, block.workload[row]
+    arrival, delay, edge_delay = block.arrival[row], block.delay[row], block.edge_delay[row]
+    own, left, paid = sums.ordinary[Row(cell), Row(edge)], arrival + delay, block.price[row] * work
+    backlog = wait = 0.0
+    own[TASKS] += 1
+    own[DELAY] += delay
+    own[MISSED] += delay > terms.late_after[Row(program)]
+    if terms.hits:
+        own[HITS] += block.hit[row]
+    if terms.energy:
+        own[UPLOAD_ENERGY] += block.upload_energy[row]
+        own[COMPUTE_ENERGY] += block.compute_energy[row]
+        own[LOCAL_ENERGY] += block.local_energy[row]
+    own[EDGE_DELAY] += edge_delay
+    own[UPLOAD] += block.upload_time[row]
+    own[PAID] += paid
+    own[WORK] += work
+    own[WORK_SQUARES] += work * work
+    if terms.end == math.inf:  # No other window is measured to its last task.
+        own[LAST_FINISH] = max(own[LAST_FINISH], left)
+    if delay > terms.warmup:
+        own[PAST_WARMUP] += edge_delay * (delay - terms.warmup)
+    count_delay(pages, 2 * cell, section, edge_delay, edge)
+    count_delay(pages, 2 * cell + 1, section, delay, True)
+    pace = terms.bins_a_second
+    number = min(int(arrival * pace), len(sums.series) - 1)
+    at, edge_delay = sums.series[Row(number)], _only(edge, edge_delay)
+    if terms.device_queues:
+        backlog, wait = a.all_local_wait(sums, block, row, terms), block.device_wait[row]
+        own[DEVICE_WAIT] += wait
+        at[a.AT_WAIT] += wait
+    own[LOCAL_TIME] += backlog + block.local_time[row]
+    at[a.AT_TASKS] += 1
+    at[a.AT_DELAY] += delay
+    at[a.AT_OFFLOADED] += edge
+    at[a.AT_EDGE_DELAY] += edge_delay
+    at[a.AT_PAYMENT] += _only(edge, paid)
+    beyond = _only(edge, left) * pace >= number + 1
+    at[a.AT_PART] += 0.0 if beyond else edge_delay * pace
+    if beyond:
+        a.occupy(sums.series, (left - edge_delay) * pace, 1.0)
+        a.occupy(sums.series, left * pace, -1.0)
+    add_use(sums, block, row, edge, arrival + wait, terms)
+
+
+@compiled
+def hand_on(sums: Sums, warmup: float) -> None:
+    """Moves the ordinary tasks' sums to where `add_task` would have put them."""
+    current, stations = sums.current[a.INSIDE], len(sums.statuses)
+    total, cells = current[len(current) - 1], len(sums.ordinary)
+    programs = cells // stations
+    for cell in range(cells):
+        station = cell // programs
+        to, place, load = current[cell], current[len(current) - 1 - stations + station], sums.loads[station]
+        for status in (LOCAL, EDGE):
+            own = sums.ordinary[cell, status]
+            if not own[TASKS]:
+                continue
+            sums.statuses[station, status] += int(own[TASKS])
+            to[u.SEEN] = 1
+            to[u.TASKS] += own[TASKS]
+            to[u.DELAY] += own[DELAY]
+            to[u.MISSED] += own[MISSED]
+            to[u.HITS] += own[HITS]
+            to[u.ENERGY] += own[UPLOAD_ENERGY] + own[COMPUTE_ENERGY]
+            total[u.LOCAL_TIME] += own[LOCAL_TIME]
+            total[u.UPLOAD_ENERGY] += own[UPLOAD_ENERGY]
+            total[u.COMPUTE_ENERGY] += own[COMPUTE_ENERGY]
+            total[u.LOCAL_ENERGY] += own[LOCAL_ENERGY]
+            sums.waits[a.INSIDE, cell % programs, int(status == EDGE), a.DEVICE_WAIT] += own[DEVICE_WAIT]
+            if status == EDGE:
+                for count in (u.OFFLOADED, u.SERVED, u.UPLOADED):
+                    to[count] += own[TASKS]
+                to[u.EDGE_DELAY] += own[EDGE_DELAY]
+                to[u.UPLINK_DELAY] += own[UPLOAD]
+                place[u.PROFIT] += own[PAID]
+                place[u.DONE] += own[TASKS]
+                place[u.WORK_DONE] += own[WORK]
+                place[u.LAST_FINISH] = max(place[u.LAST_FINISH], own[LAST_FINISH] - warmup)
+                total[u.PAID] += own[PAID]
+                load[a.WORK] += own[WORK]
+                load[a.WORK_SQUARES] += own[WORK_SQUARES]
+                load[a.PAST_WARMUP] += own[PAST_WARMUP]
+            for column in range(ORDINARY):
+                own[column] = 0
+
+
+@compiled
+def add_block(
+    sums: Sums, pages: Pages, block: Block, start: int, stop: int, unit: int, cost: Floats, terms: Terms
+) -> int:
+    """Adds these rows, and returns the row that it stopped at: `stop`, unless it ran out of pages.
+
+    `unit` numbers the replication's first unit. In rounds, each round is folded as it ends.
+    """
+    touched, last_section, stream = sums.touched, pages.counts.shape[1] - 1, terms.bins_a_second > 0
+    for number in range(start, stop):
+        if pages.keys[0] + 2 >= len(pages.keys):
+            return number
+        row = Row(number)
+        if stream and _is_ordinary(block, row, terms):
+            _add_ordinary(sums, pages, block, row, unit & last_section, terms)
+            continue
+        add_task(sums, pages, block, row, (unit + block.round[row]) & last_section, terms)
+        if not stream and (number + 1 == stop or block.round[Row(number + 1)] != block.round[row]):
+            used = touched[1 : touched[0] + 1]
+            fold_unit(sums.current[a.INSIDE], sums.moments, used, sums.offloaders, cost, terms.cycles, 0.0)
+            touched[0] = 0
+    return stop

@@ -1,0 +1,75 @@
+"""How the two ends of a stream's window bear on the time in its shared bands, links and cloud."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mecnet.analysis.measure.traffic import Routes
+from mecnet.arrays import Floats, Ints
+from mecnet.model.records import CLOUD, Records
+from mecnet.scenario.destinations import destinations_of
+from mecnet.scenario.model import Scenario
+
+_TIME, _ALONE, _PAST_END, _PAST_WARMUP, _SUMS = range(5)
+_STAGES = 4
+
+
+class SharedStages:
+    """The stages, but for a station's CPU, in which a task is slowed by those that come after it."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        settings, self._scenario = scenario.settings, scenario
+        self._bands = [
+            bool(own and own.sharing != "dedicated") for own in (settings.radio, settings.downlink)
+        ]
+        self._routes = Routes(scenario) if settings.forwards else None
+        self.any = scenario.process != "rounds" and bool(any(self._bands) or self._routes)
+
+    def times(self, records: Records, rows: Ints) -> Iterator[tuple[Floats, Floats]]:
+        """For each, what these rows spent there, and what they would have on their own."""
+        cloud = self._scenario.settings.cloud
+        if self._bands[0]:
+            alone = records.upload_time[rows]
+            yield alone + records.channel_wait[rows], alone
+        if self._bands[1]:
+            yield records.download_time[rows], records.download_alone[rows]
+        if self._routes and (routes := destinations_of(self._scenario)).capacity.size:
+            route, bits = self._routes.of(records, rows), records.input[rows] + records.output[rows]
+            yield records.transfer_time[rows], 2 * routes.delay[route] + bits / routes.rate[route]
+        if cloud and cloud.cores:
+            there = records.status[rows] == CLOUD
+            yield records.edge_delay[rows] * there, records.workload[rows] / cloud.cpu * there
+
+
+class Ends:
+    """For those stages, what `Loads` keeps for the stations' CPUs."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._warmup, self._end = scenario.window
+        self._span = scenario.duration - scenario.warmup
+        self._current, self._sums = np.zeros((2, _STAGES, _SUMS))
+
+    def add(self, stages: SharedStages, records: Records) -> None:
+        rows = np.flatnonzero(records.served & (records.arrival >= self._warmup))
+        delay = records.delay[rows]
+        beyond = records.arrival[rows] + delay - self._end
+        last, long = np.flatnonzero(beyond > 0), np.flatnonzero(delay > self._warmup)
+        outlasts = np.minimum(delay[long], self._end) - self._warmup
+        for sums, (time, alone) in zip(self._current, stages.times(records, rows), strict=False):
+            past_end = np.minimum(beyond[last], time[last]).sum()
+            sums += time.sum(), alone.sum(), past_end, (time[long] * outlasts).sum()
+
+    def end_replication(self) -> None:
+        self._sums += self._current
+        self._current[:] = 0
+
+    def absorb(self, other: "Ends") -> None:
+        self._sums += other._sums
+
+    def effects(self) -> tuple[float, float]:
+        """The largest relative biases, of the empty start and of the end, on a stage's mean."""
+        sums = self._sums[self._sums[:, _TIME] > 0]
+        time, alone, past_end, past_warmup = sums.T
+        contention = np.maximum(1 - alone / time, 0)
+        start, end = contention * past_warmup / (self._span * time), contention * past_end / time
+        return float(start.max(initial=0.0)), float(end.max(initial=0.0))

@@ -1,0 +1,143 @@
+"""Histograms of delay, and percentiles with intervals from them.
+
+Units are dealt in turn into a few sections, and each bin is counted by section. A percentile's interval is
+Woodruff's: an interval for the share of tasks below it, from the sections' spread, read off the histogram.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mecnet.analysis.measure import accumulate as a
+from mecnet.analysis.measure.units import Groups
+from mecnet.arrays import Floats, Ints
+
+_SPAN = a.OCTAVES * a.BINS
+# A far tail comes in few bursts, and a run that lacks them is both low and narrow. Its tasks are therefore
+# taken to be at least as clustered as those of a tail that holds so many times as many.
+_WIDER_TAIL = 5
+
+
+class Quantiles(NamedTuple):
+    """Each is by cell or program; then edge and end-to-end delay; then level. NaN where there is none."""
+
+    value: Floats
+    low: Floats
+    high: Floats
+
+
+def _bin_edge(position: Ints) -> Floats:
+    return ((position + a.LOWEST_BIN) << a.BIN_SHIFT).view(np.float64)
+
+
+def _doubled(array: NDArray[Any]) -> NDArray[Any]:
+    doubled = np.zeros((2 * len(array), *array.shape[1:]), array.dtype)
+    doubled[: len(array)] = array
+    return doubled
+
+
+class Histograms:
+    """The bins' sums of delay are kept apart for the replication in progress, and added when it ends."""
+
+    def __init__(self, groups: Groups) -> None:
+        self._groups = groups
+        sections = 16 if groups.cells <= 100 else 8 if groups.cells <= 1000 else 4
+        self.pages = a.Pages(
+            page_of=np.zeros(2 * a.LAYERS * groups.cells * a.OCTAVES, np.int32),
+            keys=np.zeros(32, np.int64),
+            counts=np.zeros((32, sections, a.BINS), np.uint32),
+            values=np.zeros((32, a.BINS)),
+        )
+        self._values = np.zeros_like(self.pages.values)
+
+    def grow(self) -> None:
+        page_of, keys, counts, values = self.pages
+        self.pages = a.Pages(page_of, _doubled(keys), _doubled(counts), _doubled(values))
+        self._values = _doubled(self._values)
+
+    def end_replication(self) -> None:
+        own = self.pages.values[1 : self.pages.keys[0] + 1]
+        self._values[1 : len(own) + 1] += own
+        own[:] = 0
+
+    def absorb(self, other: "Histograms") -> None:
+        theirs = slice(1, other.pages.keys[0] + 1)
+        keys = other.pages.keys[theirs]
+        new, used = keys[self.pages.page_of[keys] == 0], int(self.pages.keys[0])
+        while used + len(new) >= len(self.pages.keys):
+            self.grow()
+        pages, numbers = self.pages, used + 1 + np.arange(len(new))
+        pages.keys[0], pages.keys[numbers], pages.page_of[new] = used + len(new), new, numbers
+        pages.counts[pages.page_of[keys]] += other.pages.counts[theirs]
+        self._values[pages.page_of[keys]] += other._values[theirs]
+
+    def _filled(self, layer: int, pooled: bool) -> tuple[Ints, Ints, Floats]:
+        """The bins in use, in order of histogram and delay: their keys, counts by section and sums."""
+        pages, cells = self.pages, self._groups.cells
+        own_layer, histogram = np.divmod(pages.keys[1 : pages.keys[0] + 1] // a.OCTAVES, 2 * cells)
+        used = np.flatnonzero((own_layer == a.INSIDE) | (own_layer == layer))
+        histogram = histogram[used] % (2 * self._groups.programs) if pooled else histogram[used]
+        octaves = histogram * a.OCTAVES + pages.keys[used + 1] % a.OCTAVES
+        order = np.lexsort((pages.keys[used + 1], octaves))
+        octaves, starts = np.unique(octaves[order], return_index=True)
+        used = used[order] + 1
+        counts, values = pages.counts[used[starts]].astype(np.int64), self._values[used[starts]]
+        sizes = np.diff(starts, append=len(used))
+        for rank in range(1, sizes.max(initial=0)):  # Several times as quick as np.add.reduceat.
+            longer = np.flatnonzero(sizes > rank)
+            counts[longer] += pages.counts[used[starts[longer] + rank]]
+            values[longer] += self._values[used[starts[longer] + rank]]
+        page, within = np.nonzero(counts.any(axis=1))
+        return octaves[page] * a.BINS + within, counts[page, :, within], values[page, within]
+
+    def mean_excess(self, limits: Floats) -> float:
+        """By how much a task's end-to-end delay passes a limit, averaged over all tasks and these limits."""
+        keys, by_section, values = self._filled(a.LATE, pooled=True)
+        whole = keys // _SPAN % 2 == 1
+        counts, values = by_section[whole].sum(axis=1), values[whole]
+        excess = np.maximum(values - np.outer(limits, counts), 0).sum(axis=1).mean()
+        return float(excess / max(counts.sum(), 1))
+
+    def quantiles(self, levels: Floats, layer: int, *, pooled: bool) -> Quantiles:
+        """Of the tasks inside the window and in this `layer`; by program if `pooled`, and else by cell.
+
+        Each is the mean of the delays in its bin, so within 0.8% of the sample's own. An interval takes in
+        its end bins whole, and has no upper end if the sample cannot bound it.
+        """
+        from scipy.special import stdtrit
+
+        histograms = 2 * (self._groups.programs if pooled else self._groups.cells)
+        found = np.full((3, histograms, len(levels)), np.nan)
+        keys, by_section, values = self._filled(layer, pooled)
+        if len(keys):
+            filled, first = np.unique(keys // _SPAN, return_index=True)
+            below = np.vstack([0 * by_section[:1], by_section.cumsum(axis=0)])
+            running, before = below[1:].sum(axis=1), below[first][:, None]
+            sizes = below[np.append(first[1:], len(keys))][:, None] - before
+            size, sections = sizes.sum(axis=2), np.count_nonzero(sizes, axis=2)
+
+            def bin_at(level: Floats) -> Ints:
+                rank = np.clip(np.ceil(size * level - 1e-9), 1, size)
+                return np.asarray(running.searchsorted(rank + before.sum(axis=2)))
+
+            at, variance = bin_at(levels), levels * (1 - levels) / size
+            inner = np.minimum(np.maximum(1 - _WIDER_TAIL * (1 - levels), 0.5), levels)
+            for own, scale in ((at, 1.0), (bin_at(inner), levels * (1 - levels) / (inner * (1 - inner)))):
+                for edge in (own, own + 1):
+                    under = below[edge] - before
+                    residuals = under - sizes * (under.sum(axis=2) / size)[..., None]
+                    seen = (residuals**2).sum(axis=2) * sections / np.maximum(sections - 1, 1) / size**2.0
+                    variance = np.maximum(variance, seen * scale)
+            reach = stdtrit(sections - 1, 0.975) * np.sqrt(variance)
+            known, reach = np.isfinite(reach), np.nan_to_num(reach)
+            value = values[at] / by_section[at].sum(axis=2)
+            lowest, highest = keys[bin_at(levels - reach)] % _SPAN, keys[bin_at(levels + reach)] % _SPAN
+            low = np.where((levels > reach) & (lowest > 0), _bin_edge(lowest), 0.0)
+            high = np.where(highest > 0, _bin_edge(highest + 1), value)
+            found[:, filled] = (
+                value,
+                np.where(known, low, np.nan),
+                np.where(known & (levels + reach < 1), high, np.nan),
+            )
+        return Quantiles(*found.reshape(3, -1, 2, len(levels)))

@@ -1,0 +1,105 @@
+"""The uplinks that tasks met: counts of SINR and of rate in fixed bins, over an even sample of the tasks."""
+
+import math
+from itertools import count
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.compiled import compiled
+from mecnet.model.records import CLOUD, EDGE, Records
+from mecnet.scenario.model import Scenario
+
+CURVES = ("snr", "sinr", "rate_alone", "rate")
+"""Of all tasks, and of uploads; then of uploads with the band to themselves, and as they really went."""
+# Bins are a tenth of a decibel wide, of a SINR or of a rate in bit/s, from -100 dB to 140 dB.
+_PER_DECADE, _LOWEST, _BINS = 100, -1000, 2400
+_SAMPLE = 100_000
+_SAMPLE_EACH = 500
+
+
+@compiled
+def _bin(value: float) -> int:
+    return int(min(max(math.log10(value) * _PER_DECADE - _LOWEST, 0), _BINS - 1)) if value > 0 else 0
+
+
+@compiled
+def _add(
+    counts: Ints, rises: Ints, rows: tuple[int, int, int], status: Ints, station: Ints, bits: Floats,
+    upload_time: Floats, channel_wait: Floats, snr: Floats, sinr: Floats,
+) -> int:  # fmt: skip
+    """Counts a range of rows, and returns how many of them had no link."""
+    uncovered = 0
+    for row in range(rows[0], rows[1], rows[2]):
+        alone, clear = upload_time[row], _bin(snr[row])
+        sent = status[row] in (EDGE, CLOUD) and alone > 0 and bits[row] > 0
+        uncovered += alone == math.inf
+        counts[0, clear] += snr[row] > 0
+        # Interference is worst for the uploads that it makes miss their deadline, so they count too.
+        if (sent and snr[row] > 0) or sinr[row] < snr[row]:
+            noisy = clear if sinr[row] == snr[row] else _bin(sinr[row])
+            counts[1, noisy] += 1
+            rises[0, station[row]] += 1
+            rises[1, station[row]] += clear - noisy
+        if sent:
+            rate = _bin(bits[row] / alone)
+            counts[2, rate] += 1
+            counts[3, _bin(bits[row] / (alone + channel_wait[row])) if channel_wait[row] else rate] += 1
+    return uncovered
+
+
+class Links:
+    """`sampled` tasks, of which `uncovered` had no link. All its sums are whole numbers."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._warmup, self._passed, devices = scenario.warmup, 0, len(scenario.layout.home)
+        wanted = max(_SAMPLE / scenario.replications, _SAMPLE_EACH)
+        least = max(int(min(scenario.expected_tasks() / wanted, 1e6)), 1)
+        # A step that shares no factor with the number of devices meets each of them, also in rounds.
+        self._step = next(step for step in count(least) if math.gcd(step, devices) == 1 or not devices)
+        self._counts = np.zeros((len(CURVES), _BINS), np.int64)
+        self._rises = np.zeros((2, len(scenario.layout.names)), np.int64)
+        self.sampled = self.uncovered = 0
+
+    def add(self, records: Records) -> None:
+        early = int(records.arrival.searchsorted(self._warmup)) if self._warmup else 0
+        rows = early + (-self._passed - early) % self._step, len(records), self._step
+        self._passed += len(records)
+        self.sampled += len(range(*rows))
+        self.uncovered += _add(
+            self._counts, self._rises, rows, records.status, records.station, records.input,
+            records.upload_time, records.channel_wait, records.snr, records.sinr,
+        )  # fmt: skip
+
+    def end_replication(self) -> None:
+        self._passed = 0
+
+    def absorb(self, other: "Links") -> None:
+        self._counts += other._counts
+        self._rises += other._rises
+        self.sampled += other.sampled
+        self.uncovered += other.uncovered
+
+    def quantiles(self, levels: Floats) -> dict[str, Floats]:
+        """Of each curve that has a sample: linear, and in bit/s."""
+        return {
+            name: 10 ** ((counts.cumsum().searchsorted(levels * counts.sum()) + 0.5 + _LOWEST) / _PER_DECADE)
+            for name, counts in zip(CURVES, self._counts, strict=True)
+            if counts.any()
+        }
+
+    def share_below(self, sinr: float) -> float:
+        """Of the uploads, those whose mean SINR was below this linear one."""
+        counts = self._counts[CURVES.index("sinr")]
+        return float(counts[: _bin(sinr)].sum() / max(counts.sum(), 1))
+
+    @property
+    def mean_rise(self) -> float:
+        """The decibels that interference took from an upload, on average over all stations."""
+        return float(np.average(self.rise, weights=self._rises[0])) if self._rises[0].any() else 0.0
+
+    @property
+    def rise(self) -> Floats:
+        """By station, the mean decibels that interference took from its uploads; 0 without any."""
+        rise: Floats = 10 * self._rises[1] / (_PER_DECADE * np.maximum(self._rises[0], 1))
+        return rise

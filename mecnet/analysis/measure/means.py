@@ -1,0 +1,36 @@
+"""A run's estimates, each with the interval that suits it."""
+
+import math
+
+from mecnet.analysis.measure.estimates import Estimate, Sample, interval, skewed_interval
+from mecnet.analysis.measure.tails import tails_of, unbounded
+from mecnet.analysis.measure.tally import Tally
+from mecnet.model.setup import Setup
+
+
+def profit_of(tally: Tally, station: int | None = None) -> Estimate | None:
+    """Per round, or per replication of a stream."""
+    return interval(tally.sample(tally.station(station), "profit"), least=-math.inf)
+
+
+def per_task(found: Sample | None, *, least: float = 0.0, infinite: bool = False) -> Estimate | None:
+    """The sample of an `infinite` mean still has a mean of its own, but no interval."""
+    return interval(found, tasks=0 if infinite or not found else found.size, least=least)
+
+
+class Means:
+    """Knows which programs' delays have a heavy tail, or no mean at all."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.unbounded, self.tails = unbounded(setup), tails_of(setup)
+
+    def infinite(self, program: int, ratio: str) -> bool:
+        which = {"delay": self.unbounded.delay, "uplink_delay": self.unbounded.upload}
+        return ratio in which and bool(which[ratio][program])
+
+    def delay(self, found: Sample | None, program: int, ratio: str) -> Estimate | None:
+        """Of one of a program's delays."""
+        infinite, tail = self.infinite(program, ratio), self.tails[ratio]
+        if found and not infinite and found.size < tail.needed[program]:
+            return skewed_interval(found, float(tail.variation[program]))
+        return per_task(found, infinite=infinite)

@@ -1,0 +1,95 @@
+"""All that is kept of a run's records as they pass."""
+
+import math
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.analysis.measure.regret import RoundRegret, StreamRegret
+from mecnet.analysis.measure.tally import Tally
+from mecnet.arrays import Floats
+from mecnet.control.controllers import eviction_of
+from mecnet.model.records import EDGE, Records
+from mecnet.model.setup import Journal, Setup
+
+
+class Part(NamedTuple):
+    """One replication's measurements, without the setup, so that they can travel."""
+
+    tally: Tally
+    regret: list[Floats]
+    journal: Journal
+
+
+class Measurements:
+    """`example` is the offloaded tasks of one round at one station, and `journal` the first replication's.
+
+    A stream's replication can be measured apart, with its number as `first`, and then absorbed.
+    """
+
+    def __init__(self, setup: Setup, first: int = 0, keep_units: bool = False) -> None:
+        self.setup, self.tally = setup, Tally(setup, first, keep_units)
+        self.regret = RoundRegret(setup) if setup.scenario.process == "rounds" else StreamRegret(setup, first)
+        self.journal: Journal | None = None
+        self.example: Records | None = None
+        self.counts: Counter[str] = Counter()
+        self.acquisitions = self.last_installed = 0.0
+        self.first_change = min((change.at for change in setup.scenario.changes), default=math.inf)
+        """The earliest time, in any replication, at which an event or a controller left the opening plan."""
+        if setup.controlled and (setup.controller or eviction_of(setup)):
+            self.first_change = 0.0
+        self._starts = (math.inf, -math.inf)
+
+    @property
+    def replications(self) -> int:
+        return len(self.tally.profits)
+
+    @property
+    def simultaneous(self) -> bool:
+        """Whether all the offloaded tasks of every round joined the CPU at once."""
+        return 0 <= self._starts[1] <= self._starts[0] * (1 + 1e-9)
+
+    def add(self, records: Records, journal: Journal) -> None:
+        if not len(records):
+            return
+        self.tally.add(records, np.array(journal.acquisitions))
+        self.regret.add(records)
+        if self.setup.scenario.process == "rounds" and (edge := records.status == EDGE).any():
+            starts = (records.channel_wait + records.upload_time + records.way_there)[edge]
+            self._starts = (min(self._starts[0], starts.min()), max(self._starts[1], starts.max()))
+            if self.example is None:
+                self.example = _typical_round(records.take(edge))
+
+    def end_replication(self, journal: Journal) -> None:
+        self.tally.end_replication(journal)
+        self.regret.end_replication()
+        self._note(journal)
+
+    def part(self) -> Part:
+        """For `absorb`, once this has measured one replication of a stream."""
+        assert self.journal is not None and self.replications == 1
+        return Part(self.tally, self.regret.units, self.journal)
+
+    def absorb(self, part: Part) -> None:
+        """Adds the next replication, with the same bytes as if it had been measured here."""
+        self.tally.absorb(part.tally)
+        units = self.regret.units + part.regret
+        self.regret = StreamRegret(self.setup, self.replications)
+        self.regret.units = units
+        self._note(part.journal)
+
+    def _note(self, journal: Journal) -> None:
+        self.acquisitions += math.fsum(journal.acquisitions)
+        self.counts += journal.counts
+        self.last_installed = max(self.last_installed, *journal.installed_at)
+        if self.setup.controlled:
+            self.first_change = min([self.first_change, *(own.time for own in journal.changes if own.time)])
+        self.journal = self.journal or journal
+
+
+def _typical_round(offloaded: Records) -> Records:
+    """At the busiest station, a round with the median number of offloaders."""
+    own = offloaded.take(offloaded.station == np.bincount(offloaded.station).argmax())
+    rounds, m = np.unique(own.round, return_counts=True)
+    return own.take(own.round == rounds[np.argsort(m, kind="stable")[len(m) // 2]])

@@ -1,0 +1,100 @@
+"""A stream's statistics between its events.
+
+How long a phase takes to settle is known only afterwards, so each is measured from a few starts. An
+offloaded task counts where it ends, since the next event would reach back to those that arrive just before.
+"""
+
+import numpy as np
+
+from mecnet.analysis.measure import accumulate as a
+from mecnet.analysis.measure import units as u
+from mecnet.arrays import Floats
+from mecnet.compiled import compiled
+from mecnet.model.records import DROPPED, EDGE
+from mecnet.scenario.model import Scenario
+
+SKIPPED = (0.0, 0.125, 0.25, 0.5)
+"""The shares of a phase that may be left out."""
+_STARTS = len(SKIPPED)
+_MOST_PHASES = 200
+_MOST_GROUPS = 30_000
+
+
+def phase_starts(scenario: Scenario) -> list[float]:
+    """0, and each later time within the run at which something changes."""
+    return sorted({0.0, *(float(change.at) for change in scenario.changes if change.at < scenario.duration)})
+
+
+@compiled
+def _add(sums: Floats, edges: Floats, block: a.Block, late_after: Floats) -> None:
+    """`sums` is by phase, then by stretch between `edges`, and last for all that arrived in the phase."""
+    programs, stretches, arrived = len(late_after), len(edges) - 1, 0
+    for row in range(len(block.status)):
+        arrival, delay, status = block.arrival[row], block.delay[row], block.status[row]
+        while arrived < stretches - 1 and arrival >= edges[arrived + 1]:
+            arrived += 1
+        when, ended = arrival + delay if block.sent[row] and status in (EDGE, DROPPED) else arrival, arrived
+        while ended < stretches and when >= edges[ended + 1]:
+            ended += 1
+        for phase, stretch, counts in (
+            (arrived // _STARTS, _STARTS, arrival >= edges[0]),
+            (ended // _STARTS, ended % _STARTS, when >= edges[0] and ended < stretches),
+        ):
+            if not counts:
+                continue
+            own = sums[phase, stretch, block.station[row] * programs + block.program[row]]
+            own[u.SEEN] = 1
+            own[u.TASKS] += 1
+            own[u.DROPS] += status == DROPPED
+            own[u.DELAY] += 0.0 if status == DROPPED else delay
+            own[u.MISSED] += status == DROPPED or delay > late_after[block.program[row]]
+            if status == EDGE:
+                own[u.OFFLOADED] += 1
+                own = sums[phase, stretch, block.server[row] * programs + block.program[row]]
+                own[u.SEEN] = 1
+                own[u.SERVED] += 1
+                own[u.EDGE_DELAY] += block.edge_delay[row]
+
+
+class Phases:
+    """`cuts` has, for each phase, the times from which it is measured; none is in the warm-up.
+
+    `settled` has the moments from each of those, and `arrived` those of all the tasks that arrived in it.
+    """
+
+    def __init__(self, scenario: Scenario, groups: u.Groups) -> None:
+        self.starts = phase_starts(scenario)
+        self.ends = [*self.starts[1:], scenario.duration]
+        first, last = np.maximum([self.starts, self.ends], scenario.warmup)
+        self.cuts = first[:, None] + np.outer(last - first, SKIPPED)
+        self._edges = np.append(self.cuts, scenario.duration)
+        self._sums = np.zeros((len(first), _STARTS + 1, groups.whole + 1, u.SUMS))
+        self._moments = [[u.Moments(groups) for _ in range(_STARTS + 1)] for _ in first]
+        self._nothing = np.zeros(groups.stations)
+
+    @staticmethod
+    def fit(scenario: Scenario, groups: u.Groups) -> bool:
+        """Whether the scenario has phases, and few enough to keep each one's sums."""
+        count = len(phase_starts(scenario))
+        return bool(scenario.changes) and count <= min(_MOST_PHASES, _MOST_GROUPS // groups.whole)
+
+    def settled(self, phase: int, cut: int) -> u.Moments:
+        return self._moments[phase][cut]
+
+    def arrived(self, phase: int) -> u.Moments:
+        return self._moments[phase][_STARTS]
+
+    def add(self, block: a.Block, late_after: Floats) -> None:
+        _add(self._sums, self._edges, block, late_after)
+
+    def end_replication(self) -> None:
+        for stretch in reversed(range(_STARTS - 1)):
+            self._sums[:, stretch] += self._sums[:, stretch + 1]
+        for phase, sums in zip(self._moments, self._sums, strict=True):
+            for moments, own in zip(phase, sums, strict=True):
+                moments.fold(own, self._nothing, self._nothing, 1.0)
+
+    def absorb(self, other: "Phases") -> None:
+        for phase, theirs in zip(self._moments, other._moments, strict=True):
+            for moments, more in zip(phase, theirs, strict=True):
+                moments.values += more.values

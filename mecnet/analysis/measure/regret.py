@@ -1,0 +1,251 @@
+"""Devices' regret: who would have gained by deciding otherwise, the others' decisions held fixed.
+
+A gain counts time, payment and weighted energy, as θ does. A device that offloaded knows its local cost.
+For one that stayed local, its task is replayed on the CPU among those that really ran there, under the
+station's own rule. That is costly, so regret is measured on a sample of tasks.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import TypedDict
+
+import numpy as np
+
+from mecnet.analysis.measure.estimates import FEWEST_TASKS, Estimate, estimate, moments_of, share
+from mecnet.analysis.measure.regret_limits import limit_of
+from mecnet.analysis.measure.regret_replays import Jobs, replay_for
+from mecnet.arrays import Floats, Ints
+from mecnet.game.theory.delays import predict
+from mecnet.model.records import EDGE, LOCAL, Records
+from mecnet.model.schedulers import SCHEDULERS
+from mecnet.model.setup import Setup
+
+_SAMPLE = 10_000
+_FEWEST_ROUNDS = 30
+_WINDOW = 200
+_REPLAYED_TASKS = 1e6
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class RegretSummary(TypedDict):
+    """Shares of the `sampled` tasks, and gains in seconds. `unknown` says why some are None."""
+
+    sampled: int
+    share: Estimate | None
+    share_offloaded: Estimate | None
+    share_local: Estimate | None
+    per_task: Estimate | None
+    per_regret: Estimate | None
+    unknown: str | None
+
+
+class Regret(ABC):
+    """Judges sampled tasks, and sums them up by round or replication. Subclasses choose the sample."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._scenario, self._limit = setup.scenario, limit_of(setup)
+        self.units: list[Floats] = []
+        self._passed = 0
+        self._scheduler = SCHEDULERS[setup.scenario.settings.station.sharing]
+        self._rule = replay_for(self._scheduler)
+        self._ranks = self._scheduler.by_program(setup.scenario.catalogue)
+
+    def add(self, records: Records) -> None:
+        """Takes in a replication's next tasks."""
+        if not (self._limit and self._limit.both):
+            self._sample(records)
+
+    @abstractmethod
+    def _sample(self, records: Records) -> None: ...
+
+    @abstractmethod
+    def end_replication(self) -> None: ...
+
+    def _jobs(self, records: Records, rows: Ints, numbers: Ints) -> Jobs:
+        """These rows at the CPU, or as they would have joined it."""
+        layout, station = self._scenario.layout, records.station[rows]
+        rule, arrival = self._scheduler, records.arrival[rows]
+        start = arrival + records.upload_time[rows]
+        return Jobs(
+            cpu=records.round[rows] * len(layout.cpu) + station,
+            number=numbers,
+            start=start,
+            finish=start + records.edge_delay[rows],
+            work=records.workload[rows] / layout.cpu[station],
+            rank=self._ranks[records.program[rows]] + rule.by_arrival * arrival + rule.by_joining * start,
+        )
+
+    def _patience(self, tasks: Records) -> Floats:
+        """The edge delay below which a task that stayed local would have gained; 0 if none can be."""
+        patience = (tasks.theta - tasks.price) * tasks.workload
+        alone = tasks.workload / self._scenario.layout.cpu[tasks.station]
+        return np.where((tasks.status == LOCAL) & (patience > alone) & (not self._limit), patience, 0.0)
+
+    def _replay(self, asked: Jobs, patience: Floats, ran: Jobs) -> Floats:
+        """The edge delay that each of the `asked` would have met, had it alone joined those that `ran`."""
+        cores, delays = self._scenario.layout.cores, asked.work.copy()
+        order = np.argsort(ran.cpu, kind="stable")
+        cpus = ran.cpu[order]
+        for cpu in sorted(set(asked.cpu.tolist()).intersection(cpus.tolist())):
+            rows = np.flatnonzero(asked.cpu == cpu)
+            columns = [
+                column[rows] for column in (asked.start, asked.work, asked.rank, asked.number, patience)
+            ]
+            others = ran.take(order[slice(*cpus.searchsorted([cpu, cpu + 1]))])
+            replay = self._rule(others, int(cores[cpu % len(cores)]), float((columns[0] + columns[-1]).max()))
+            delays[rows] = list(map(replay.delay, *(column.tolist() for column in columns)))
+        return delays
+
+    def _settle(self, sample: Records, numbers: Ints, ran: Jobs | None) -> Floats:
+        """By round: the tasks sampled, those that regret offloading and staying, and their gains."""
+        local, patience = sample.status == LOCAL, self._patience(sample)
+        energy = self._scenario.settings.devices.energy_weight * (sample.energy - sample.local_energy)
+        gain = np.where(local, 0.0, sample.delay + sample.payment + energy - sample.local_time)
+        if len(rows := np.flatnonzero(patience)):
+            asked = self._jobs(sample, rows, numbers[rows])
+            delays = asked.work if ran is None else self._replay(asked, patience[rows], ran)
+            gain[rows] = patience[rows] - delays
+        gains = gain > 1e-9 * sample.local_time
+        unit = (sample.round != np.append(sample.round[:1], sample.round[:-1])).cumsum()
+        columns = (np.ones(len(sample)), gains & ~local, gains & local, gain * gains)
+        return np.column_stack([np.bincount(unit, column) for column in columns]).astype(float)
+
+    def summary(self) -> RegretSummary | None:
+        """None if there was no task to sample."""
+        if not self.units and not (self._limit and self._limit.both):
+            return None
+        tasks, offloaded, stayed, gain = np.array(self.units).reshape(-1, 4).T
+        known, regrets = self._limit is None, float((offloaded + stayed).sum())
+        return {
+            "sampled": int(tasks.sum()),
+            "share": share(moments_of(offloaded + stayed, tasks), clustered=True) if known else None,
+            "share_offloaded": share(moments_of(offloaded, tasks), clustered=True) if self.units else None,
+            "share_local": share(moments_of(stayed, tasks), clustered=True) if known else None,
+            "per_task": estimate(moments_of(gain, tasks), tasks=regrets) if known else None,
+            "per_regret": estimate(moments_of(gain, offloaded + stayed), tasks=regrets) if known else None,
+            "unknown": self._limit.sentence if self._limit else None,
+        }
+
+
+class RoundRegret(Regret):
+    """Rounds are all alike, so the first ones are sampled."""
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        scenario, devices = setup.scenario, len(setup.scenario.layout.home)
+        self._usual = max(_SAMPLE // devices, _FEWEST_ROUNDS)
+        self._chance = min(
+            _SAMPLE / (devices * min(self._usual, scenario.replications * scenario.rounds)), 1.0
+        )
+        self._regretted = 0
+
+    def _sample(self, records: Records) -> None:
+        # Ten times as many rounds while regret has been seen in too few of them to bound it closely.
+        rare = len(self.units) >= self._usual and self._regretted < FEWEST_TASKS
+        if (room := self._usual * (10 if rare else 1) - len(self.units)) <= 0:
+            return
+        wanted = records.take(slice(0, room * len(self._scenario.layout.home)))
+        edge = np.flatnonzero(wanted.status == EDGE)
+        if not self._passed and len(edge):
+            crowd = float(
+                np.bincount(wanted.station[edge][wanted.round[edge] == wanted.round[edge[0]]]).max()
+            )
+            self._chance *= min(_REPLAYED_TASKS / (_SAMPLE * crowd), 1.0)
+        # An even spread that no device's number can fall in step with.
+        picked = np.flatnonzero((self._passed + np.arange(len(wanted))) * _GOLDEN % 1 < self._chance)
+        self._passed += len(wanted)
+        rounds = self._settle(
+            wanted.take(picked), picked, None if self._limit else self._jobs(wanted, edge, edge)
+        )
+        self.units += list(rounds)
+        self._regretted += int(rounds[:, 1:3].any(axis=1).sum())
+
+    def end_replication(self) -> None:
+        """Its rounds have been settled as they came."""
+
+
+def _numbers(numbers: Ints | int, rows: Ints) -> Ints:
+    return numbers + rows if isinstance(numbers, int) else numbers[rows]
+
+
+def _unfinished(block: Records, ended: float, since: float, until: float) -> Ints:
+    """The rows that may have been at a CPU between these times, of a block that has all `ended` by then."""
+    arrival = block.arrival
+    start = int(arrival.searchsorted(since - (ended - arrival[-1]) * (1 + 1e-9) - 1e-9 * since))
+    near = slice(start, int(arrival.searchsorted(until, "right")))
+    return start + np.flatnonzero(arrival[near] + block.edge_delay[near] + block.upload_time[near] >= since)
+
+
+class StreamRegret(Regret):
+    """A stream may change as it goes, so windows of consecutive tasks are spread over each replication.
+
+    Replications are all alike, so only the first that fill the sample are looked at. `first` is the number
+    of the first replication that it is given.
+    """
+
+    def __init__(self, setup: Setup, first: int = 0) -> None:
+        super().__init__(setup)
+        scenario, self._replication = setup.scenario, first
+        tasks = scenario.expected_tasks()
+        if scenario.process == "closed" and not scenario.changes:
+            tasks = sum(
+                predict(m, plan.offload).tasks for m, plan in zip(setup.markets, setup.plans, strict=True)
+            )
+        tasks *= 1 - scenario.warmup / scenario.duration
+        self._sampled = math.ceil(_SAMPLE / min(max(tasks, 1), _WINDOW))
+        wanted = max(_SAMPLE // scenario.replications, _WINDOW)
+        self._period = max(int(_WINDOW * tasks / wanted), _WINDOW)
+        self._waiting: list[tuple[Records, int, float]] = []
+        self._history: list[tuple[Records, Ints | int, float]] = []
+        """Blocks, each with its tasks' numbers (or the first of a run) and a time when all have ended."""
+        self._sums, self._numbered = np.zeros(4), 0
+
+    def _sample(self, records: Records) -> None:
+        if self._replication >= self._sampled:
+            return
+        early = int(np.searchsorted(records.arrival, self._scenario.warmup))
+        offset = (self._passed + int((self._replication + 1) * _GOLDEN % 1 * self._period)) % self._period
+        self._passed += len(records) - early
+        for start in range(early - offset, len(records), self._period):
+            first = max(start, early)
+            if min(start + _WINDOW, len(records)) > first:
+                window = records.take(slice(first, start + _WINDOW))
+                patience = self._patience(window)
+                ends = (window.arrival + window.upload_time + patience)[patience > 0]
+                self._waiting.append((window, self._numbered + first, float(ends.max(initial=-math.inf))))
+        if not self._limit:
+            self._remember(records, self._numbered)
+        self._numbered += len(records)
+        self._settle_until(float(records.arrival[-1]))
+
+    def _remember(self, records: Records, numbers: Ints | int) -> None:
+        self._history.append((records, numbers, records.arrival[-1] + records.delay.max()))
+
+    def _met(self, since: float, until: float) -> Jobs | None:
+        """The tasks that may have been at a CPU between these times; None if all CPUs were idle."""
+        parts = []
+        for block, numbers, ended in self._history:
+            if len(rows := _unfinished(block, ended, since, until)):
+                parts.append(self._jobs(block, rows, _numbers(numbers, rows)))
+        return Jobs.join(parts) if parts else None
+
+    def _settle_until(self, now: float) -> None:
+        """A window is settled once every task that its replays could meet has been seen."""
+        for window, first, until in self._waiting:
+            if until < now:
+                met = self._met(window.arrival[0], until)
+                self._sums += self._settle(window, first + np.arange(len(window)), met)[0]
+        self._waiting = [waiting for waiting in self._waiting if waiting[2] >= now]
+        needed = min((window.arrival[0] for window, *_ in self._waiting), default=now)
+        history, self._history = [kept for kept in self._history if kept[2] >= needed], []
+        for block, numbers, ended in history:
+            if block is history[-1][0] or len(block) <= _WINDOW:
+                self._history.append((block, numbers, ended))
+            # One long task must not keep its whole block in memory.
+            elif len(rows := _unfinished(block, ended, needed, math.inf)):
+                self._remember(block.take(rows), _numbers(numbers, rows))
+
+    def end_replication(self) -> None:
+        self._settle_until(math.inf)
+        self.units += [self._sums] if self._sums[0] else []
+        self._sums, self._passed, self._replication = np.zeros(4), 0, self._replication + 1

@@ -1,0 +1,178 @@
+"""The edge delay that one more task would have met on a CPU, among the tasks that really ran there.
+
+Each replay answers exactly if the delay is below the task's patience, and otherwise with some time that is
+not. It needs only the tasks that were at the CPU between the task's joining and the end of its patience.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from bisect import bisect_right, insort
+from dataclasses import dataclass
+from heapq import heapify, heappop, heappush
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.model.schedulers import Scheduler
+from mecnet.workload.tasks import Columns
+
+# Amounts of work this close, relative to each other, differ only by rounding.
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Jobs(Columns):
+    """Tasks as a CPU sees them. `work` is in seconds of one core, and `cpu` tells apart the CPUs of
+    different stations and rounds. The lowest `rank` runs first, then the first to `start`, then the lowest
+    `number`."""
+
+    cpu: Ints
+    number: Ints
+    start: Floats
+    finish: Floats
+    work: Floats
+    rank: Floats
+
+
+class Replay(ABC):
+    """One CPU's history, which holds at least one task. No newcomer's patience lasts beyond `until`."""
+
+    def __init__(self, ran: Jobs, cores: int, until: float) -> None:
+        self._ran, self._cores = ran.take(np.lexsort((ran.number, ran.start))), cores
+
+    @abstractmethod
+    def delay(self, now: float, work: float, rank: float, number: int, patience: float) -> float:
+        """Of a task that joins `now`."""
+
+    def _joined_before(self, now: float, number: int) -> int:
+        first, last = (int(self._ran.start.searchsorted(now, side)) for side in ("left", "right"))
+        return first + int(self._ran.number[first:last].searchsorted(number))
+
+
+class Split(Replay):
+    """Each of a round's tasks keeps an equal part of the cores to its end."""
+
+    def delay(self, now: float, work: float, rank: float, number: int, patience: float) -> float:
+        return work * max((len(self._ran) + 1) / self._cores, 1.0)
+
+
+class Shared(Replay):
+    """Processor sharing, on a virtual clock."""
+
+    def __init__(self, ran: Jobs, cores: int, until: float) -> None:
+        order = np.argsort(ran.start, kind="stable")
+        self._cores, self._start, self._finish = cores, ran.start[order], ran.finish[order]
+        self._work = ran.work[order]
+        times = np.concatenate([self._start, self._finish])
+        order = np.argsort(times, kind="stable")
+        present = np.maximum(np.where(order < len(ran), 1, -1).cumsum()[:-1], cores)
+        self._times = times[order]
+        # The work that a task would have had by each time, had it always been there.
+        self._given = np.concatenate([[0.0], (np.diff(self._times) * cores / present).cumsum()])
+        self._points = np.interp(self._finish, self._times, self._given)
+
+    def delay(self, now: float, work: float, rank: float, number: int, patience: float) -> float:
+        joined, cores = int(self._start.searchsorted(now, "right")), self._cores
+        left = self._points[:joined][self._finish[:joined] > now] - np.interp(now, self._times, self._given)
+        if len(left) > 100 and (work + np.minimum(left, work).sum()) / cores >= patience:
+            return patience  # Those present are enough to hold it up that long.
+        others: list[float] = left.tolist()
+        heapify(others)
+        clock = virtual = 0.0
+        while clock < patience:
+            joins = float(self._start[joined]) - now if joined < len(self._start) else math.inf
+            pace = cores / (len(others) + 1) if len(others) >= cores else 1.0
+            first = others[0] if others and others[0] < work else work
+            if (ends := clock + (first - virtual) / pace) > joins:
+                clock, virtual = joins, virtual + (joins - clock) * pace
+                heappush(others, virtual + float(self._work[joined]))
+                joined += 1
+            elif first == work:
+                return ends
+            else:
+                clock, virtual = ends, heappop(others)
+        return clock
+
+
+class Ranked(Replay):
+    """The best ranks run, and a rank never changes. The newcomer cannot disturb those ahead of it, so it
+    runs whenever they left a core free."""
+
+    def delay(self, now: float, work: float, rank: float, number: int, patience: float) -> float:
+        ran, before = self._ran, self._joined_before(now, number)
+        met = np.flatnonzero(ran.finish[: ran.start.searchsorted(now + patience)] > now)
+        ahead = met[(ran.rank[met] < rank) | ((ran.rank[met] == rank) & (met < before))]
+        if len(ahead) < self._cores:
+            return work
+        times = np.concatenate([np.maximum(ran.start[ahead] - now, 0.0), ran.finish[ahead] - now])
+        order = np.argsort(times, kind="stable")
+        times = np.concatenate([[0.0], times[order]])
+        busy = np.where(order < len(ahead), 1, -1).cumsum()[:-1] >= self._cores
+        waited = np.concatenate([[0.0, 0.0], (np.diff(times[1:]) * busy).cumsum()])
+        unfinished = np.flatnonzero(times - waited < work * (1 - _ROUNDING))
+        return work + float(waited[unfinished[-1]]) if len(unfinished) else work
+
+
+class Shortest(Replay):
+    """The tasks with least work left run.
+
+    Tasks that are present together never change places, so they were served in the order of their finishes,
+    and that gives the work that each had left. Only those ahead of the newcomer matter. One that finished
+    after the newcomer's patience is left out: had it been ahead, those ahead of it would alone have kept
+    the newcomer too long.
+    """
+
+    def __init__(self, ran: Jobs, cores: int, until: float) -> None:
+        super().__init__(ran.take(ran.finish <= until), cores, until)
+        finishes = self._ran.finish.tolist()
+        times = np.concatenate([self._ran.start, self._ran.finish])
+        order = np.argsort(times, kind="stable")
+        present: list[float] = []
+        last_served = []
+        for event in order.tolist():
+            if event < len(finishes):
+                insort(present, -finishes[event])
+            else:
+                present.pop()
+            last_served.append(-present[-cores] if len(present) >= cores else math.inf)
+        self._times, self._last_served = times[order], np.array(last_served)
+
+    def _ahead(self, now: float, work: float, before: int, until: float) -> list[float]:
+        """The work left of the tasks that are present and would run first."""
+        finish = self._ran.finish[:before]
+        present = np.flatnonzero((finish > now) & (finish <= until))
+        if not len(present):
+            return []
+        finish = finish[present, None]
+        first, last = self._times.searchsorted([now, finish.max()], "right")
+        edges = np.concatenate([[now], self._times[first:last]])
+        served = (finish <= self._last_served[first - 1 : last - 1]) & (edges[1:] <= finish)
+        left = np.minimum(served @ np.diff(edges), self._ran.work[present])
+        return sorted(left[left <= work * (1 + _ROUNDING)].tolist())
+
+    def delay(self, now: float, work: float, rank: float, number: int, patience: float) -> float:
+        ran, cores, joined = self._ran, self._cores, self._joined_before(now, number)
+        ahead, clock = self._ahead(now, work, joined, now + patience), 0.0
+        while clock < patience:
+            joins = float(ran.start[joined]) - now if joined < len(ran) else math.inf
+            running = len(ahead) < cores
+            if running and work * (1 - _ROUNDING) <= joins - clock:
+                return clock + work
+            step = min(joins - clock, ahead[0] if ahead else math.inf)
+            ahead[:cores] = [left - step for left in ahead[:cores]]
+            del ahead[: bisect_right(ahead, 0.0)]
+            work -= step * running
+            if step < joins - clock:
+                clock += step
+                continue
+            if (arriving := float(ran.work[joined])) < work * (1 - _ROUNDING):
+                insort(ahead, arriving)
+            clock, joined = joins, joined + 1
+        return clock
+
+
+def replay_for(scheduler: Scheduler) -> type[Replay]:
+    """The replay of this rule."""
+    if scheduler.ranked:
+        return Shortest if scheduler.by_work_left else Ranked
+    return Split if scheduler.static else Shared

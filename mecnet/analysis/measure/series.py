@@ -1,0 +1,122 @@
+"""A stream in bins of time: its timeline, whether it drifts, and how long it remembers."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.analysis.measure import accumulate as a
+from mecnet.arrays import Floats
+from mecnet.scenario.model import Scenario
+
+TIME_BINS = 120
+_FALSE_ALARMS = 3e-4
+_LEAST_DRIFT = 0.02
+# Delays this many times their later level show a backlog, which is gone once they are within the second.
+_BACKLOG, _CLEARED = 1.5, 1.05
+# The end of the run thins out none of these, as it does delays, but for the waits on a shared band.
+_WATCHED = (
+    "the number of tasks on the CPU",
+    "the rate of tasks",
+    "the time that tasks wait to be sent or run",
+)
+
+
+class Drift(NamedTuple):
+    """What differs between the halves of the window, and the second's excess relative to the first."""
+
+    what: str
+    change: float
+
+
+class Series:
+    """`current` is the replication in progress, and `sums` those that have ended."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.current, self.sums = np.zeros((2, TIME_BINS, a.SERIES))
+        self._first = math.ceil(TIME_BINS * scenario.warmup / (scenario.duration or 1) - 1e-9)
+        half, halves = (TIME_BINS - self._first) // 2, np.zeros((2, TIME_BINS))
+        halves[0, self._first : self._first + half] = halves[1, TIME_BINS - half :] = 1
+        weights = np.zeros((2, len(_WATCHED), TIME_BINS, a.SERIES))
+        weights[:, 0, :, a.AT_PART] = weights[:, 1, :, a.AT_TASKS] = weights[:, 2, :, a.AT_WAIT] = halves
+        weights[:, 0, :, a.AT_STEP] = halves[:, ::-1].cumsum(axis=1)[:, ::-1]
+        self._weights = np.stack([weights[0], weights[1] - weights[0]]).reshape(2 * len(_WATCHED), -1)
+        self._halves, self._squares = np.zeros((2, len(self._weights)))
+        self._replications, self._duration = 0, scenario.duration
+        radio = scenario.settings.radio
+        self._thinned = _WATCHED[-1] if radio and radio.sharing != "dedicated" else None
+
+    def end_replication(self) -> None:
+        halves = self._weights @ self.current.ravel()
+        self._halves += halves
+        self._squares += halves * halves
+        self._replications += 1
+        self.sums += self.current
+        self.current[:] = 0
+
+    def absorb(self, other: "Series") -> None:
+        self._halves += other._halves
+        self._squares += other._squares
+        self._replications += other._replications
+        self.sums += other.sums
+
+    @property
+    def occupancy(self) -> Floats:
+        """The mean number of tasks on the CPUs in each bin."""
+        present: Floats = self.sums[:, a.AT_STEP].cumsum() + self.sums[:, a.AT_PART]
+        return present / max(self._replications, 1)
+
+    def paid_from(self, time: float) -> float:
+        """In a replication, the payments of the tasks that arose from about this time on."""
+        first = int(time * TIME_BINS / self._duration)
+        return float(self.sums[first:, a.AT_PAYMENT].sum()) / max(self._replications, 1)
+
+    def _within(self, start: float, end: float) -> tuple[int, Floats]:
+        """The first whole bin between two times, and the columns of all those."""
+        first = math.ceil(start * TIME_BINS / self._duration - 1e-9)
+        return first, self.sums[first : math.floor(end * TIME_BINS / self._duration + 1e-9)].T
+
+    def waiting(self, start: float, end: float) -> float:
+        """The mean number of tasks that wait for a band, a channel or their device between two times."""
+        waits = self._within(start, end)[1][a.AT_WAIT]
+        return float(waits.sum()) * TIME_BINS / (self._duration * max(len(waits) * self._replications, 1))
+
+    def time_to_clear(self, start: float, end: float) -> float:
+        """How long after `start` delays stayed above their level in the second half of the time to `end`.
+
+        It sees backlogs that loads do not: one that a queue passes on, or on a band of no fixed capacity.
+        """
+        (first, sums), bins = self._within(start, end), 0
+        finished = sums[a.AT_TASKS] - sums[a.AT_DROPPED]
+        if len(seen := np.flatnonzero(finished)) < 4:
+            return 0.0
+        # Long local runs could hide it in the whole delay.
+        for total in (sums[a.AT_DELAY], sums[a.AT_EDGE_DELAY] + sums[a.AT_WAIT]):
+            delays = total[seen] / finished[seen]
+            if delays[:2].min() > _BACKLOG * (level := np.median(delays[len(seen) // 2 :])):
+                bins = max(bins, int(seen[(delays <= _CLEARED * level).argmax()]))
+        return (first + bins) * self._duration / TIME_BINS - start if bins else 0.0
+
+    def drift(self) -> Drift | None:
+        """A difference between the halves that is beyond chance, by a paired test over the replications."""
+        from scipy.special import stdtrit
+
+        if (count := self._replications) < 3:
+            return None
+        first, change = self._halves.reshape(2, -1) / count
+        error = np.sqrt(np.maximum(self._squares[len(first) :] / count - change**2, 0) / (count - 1))
+        least = np.maximum(stdtrit(count - 1, 1 - _FALSE_ALARMS / 2) * error, _LEAST_DRIFT * first)
+        for what, before, step, bound in zip(_WATCHED, first, change, least, strict=True):
+            if (step if what == self._thinned else abs(step)) > max(bound, 1e-9):
+                return Drift(what, float(step / before) if before > 0 else math.inf)
+        return None
+
+    def correlation(self) -> float:
+        """The highest correlation between neighbouring bins of the window, in the rate and in each delay."""
+        sums = self.sums[self._first :].T
+        residuals = [(sums[a.AT_TASKS] - sums[a.AT_TASKS].mean(), sums[a.AT_TASKS].mean())]
+        finished = sums[a.AT_TASKS] - sums[a.AT_DROPPED]
+        for x, n in ((sums[a.AT_EDGE_DELAY], sums[a.AT_OFFLOADED]), (sums[a.AT_DELAY], finished)):
+            residuals.append((x - n * x.sum() / max(n.sum(), 1), x.mean()))
+        varied = [own for own, size in residuals if own.std() > 1e-6 * size]
+        return max((float(own[1:] @ own[:-1] / (own @ own)) for own in varied), default=0.0)

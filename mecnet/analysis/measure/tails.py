@@ -1,0 +1,222 @@
+"""Means that a sample says little about: those that are infinite, and those that rest on a rare tail."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache, reduce
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.analysis.measure.phases import phase_starts
+from mecnet.arrays import Bools, Floats
+from mecnet.control.regimes import regimes_at
+from mecnet.game.numeric import ratio
+from mecnet.model.schedulers import SCHEDULERS
+from mecnet.model.setup import Setup
+from mecnet.scenario import distributions as dist
+from mecnet.scenario.endless import nears_zero, slow_downlink, slow_uplink
+
+_HEAVY_SKEW = 4.0
+_WEIGHING = ("threshold", "learning", "informed", "never")
+# Beyond this coefficient of variation the higher moments would overflow.
+_WIDEST = 1e10
+_GRID = 4096
+_MOST_PHASES = 50
+_POWERS = np.arange(1, 5)
+
+
+def variation(distribution: dist.Distribution) -> float:
+    """The standard deviation over the mean."""
+    return math.sqrt(dist.variance(distribution)) / distribution.mean if distribution.mean else 0.0
+
+
+@lru_cache(maxsize=1024)
+def _moments(distribution: dist.Distribution, inverted: bool = False) -> tuple[float, ...]:
+    """The first four, of a quantity or else of the reciprocal of its values above 0."""
+    if isinstance(distribution, dist.LogNormal):
+        growth = 1 + min(variation(distribution), _WIDEST) ** 2
+        mean = growth / distribution.mean if inverted else distribution.mean
+        return tuple(mean**power * growth ** (power * (power - 1) / 2) for power in _POWERS.tolist())
+    if isinstance(distribution, dist.Product):
+        first, second = _moments(distribution.first, inverted), _moments(distribution.second, inverted)
+        return tuple(np.multiply(first, second))
+    values, chances = _points(distribution)
+    if inverted:
+        values, chances = 1 / values[values > 0], chances[values > 0] / (chances[values > 0].sum() or 1)
+    return tuple(chances @ values[:, None] ** _POWERS)
+
+
+def _points(distribution: dist.Distribution) -> tuple[Floats, Floats]:
+    if isinstance(distribution, dist.Discrete):
+        return dist.atoms(distribution)
+    return dist.midpoints(distribution, _GRID), np.full(_GRID, 1 / _GRID)
+
+
+class Tail(NamedTuple):
+    """By program: the tasks below which Student's interval for a mean falls short, 0 unless the tail is
+    heavy; and the coefficient of variation that bounds its standard error from below."""
+
+    needed: Floats
+    variation: Floats
+
+    def with_heavy(self, other: "Tail") -> "Tail":
+        """Of a mean that also rests on the other, where that one is heavy."""
+        spread = np.maximum(self.variation, other.variation * (other.needed > 0))
+        return Tail(np.maximum(self.needed, other.needed), spread)
+
+
+def _tail(moments: Floats) -> Tail:
+    """From a row of moments for each program. What is needed is Cochran's 25 times the squared skewness."""
+    second, third = (ratio(moments[:, power - 1], moments[:, 0] ** power, 1.0) for power in (2, 3))
+    spread = np.sqrt(np.maximum(second - 1, 0))
+    skewness = ratio(third - 3 * spread**2 - 1, spread**3 * (spread >= 0.1), 0.0)
+    return Tail(25 * skewness**2 * (skewness > _HEAVY_SKEW), spread)
+
+
+def _time(amounts: Sequence[dist.Distribution], speed: dist.Distribution | None = None) -> Floats:
+    """The moments of each amount over a speed, but for a common factor."""
+    moments = np.array([_moments(own) for own in amounts])
+    return moments * _moments(speed, True) if speed and speed.mean and not nears_zero(speed) else moments
+
+
+def _mixed(shares: Floats, moments: Floats, *, in_turn: bool) -> Tail:
+    """Tasks in one queue wait for one another, so a rare, heavy program bears on the delays of all.
+
+    Where they are served `in_turn`, the wait goes by the squares of the workloads.
+    """
+    if not shares.any():
+        return Tail(shares, shares)
+    shares = shares / shares.sum()
+    mixed = shares @ moments
+    (needed,), (spread,) = _tail(mixed[None])
+    if needed and in_turn:
+        spread = math.sqrt(max(mixed[3] / mixed[1] ** 2 - 1, 0.0))
+    return Tail(needed * shares, spread * np.sqrt(shares))
+
+
+def _demands(setup: Setup) -> list[tuple[Floats, Floats]]:
+    """Each program's tasks that are sent and that are kept: in each phase, and over the whole run."""
+    scenario, settings = setup.scenario, setup.scenario.settings
+    planned = setup.policy is None and settings.game.policy == "threshold"
+    found, stays = [], _stays(setup) | (setup.policy is not None)
+    starts = phase_starts(scenario)
+    for start, end in pairwise([*starts[:: math.ceil(len(starts) / _MOST_PHASES)], scenario.duration or 1.0]):
+        regimes = regimes_at(setup, start)
+        sent = np.mean([own.plan.offload if planned else own.plan.cached for own in regimes], axis=0)
+        weights = regimes[0].market.popularity if start else scenario.catalogue.weights
+        tasks = (end - start) * weights / weights.sum()
+        found.append((tasks * np.maximum(sent, settings.forwards), tasks * (1 - sent if planned else stays)))
+    return [*found, tuple(np.sum(found, axis=0))] if len(found) > 1 else found
+
+
+class _Mixtures(NamedTuple):
+    """The tails that rare programs give to the queues of each stage."""
+
+    stations: Tail
+    uplinks: Tail
+    beyond: Tail
+
+
+def _in_queues(setup: Setup, cycles: Floats, inputs: Floats, outputs: Floats) -> _Mixtures:
+    """From the moments of what a task brings to each kind of queue."""
+    scenario, settings = setup.scenario, setup.scenario.settings
+    rule, stream, demands = (
+        SCHEDULERS[settings.station.sharing],
+        scenario.process != "rounds",
+        _demands(setup),
+    )
+    queued = settings.devices.queue and stream and scenario.process != "closed"
+    radio, downlink = settings.radio, settings.downlink
+
+    def mixed(there: object, moments: Floats, *, in_turn: bool = False, kept: bool = False) -> Tail:
+        tails = (_mixed(own[kept], moments, in_turn=in_turn) for own in demands if there)
+        return reduce(Tail.with_heavy, tails, Tail(*np.zeros((2, len(moments)))))
+
+    in_line = bool(radio and (queued or scenario.channels))
+    return _Mixtures(
+        mixed(not rule.static, cycles, in_turn=stream and rule.ranked and not rule.by_work_left),
+        mixed(in_line or (radio and radio.sharing != "dedicated"), inputs, in_turn=in_line and stream),
+        mixed(queued, cycles, in_turn=True, kept=True)
+        .with_heavy(mixed(settings.forwards, inputs))
+        .with_heavy(mixed(settings.forwards or (downlink and downlink.sharing != "dedicated"), outputs)),
+    )
+
+
+def tails_of(setup: Setup) -> dict[str, Tail]:
+    """For the "workload", and for each of a program's delays. A trace's columns are their own whole."""
+    scenario, settings, catalogue = setup.scenario, setup.scenario.settings, setup.scenario.catalogue
+    none = Tail(*np.zeros((2, len(catalogue.names))))
+    # A device that weighs its times keeps the slowest of them out of every mean.
+    blind = settings.game.policy not in _WEIGHING and setup.policy is None
+    cycles, trace = _time(catalogue.workloads), scenario.trace
+    inputs, outputs = (
+        _time(sizes, link.rate if link else None)
+        if blind
+        else np.array([[own.mean] for own in sizes]) ** _POWERS
+        for sizes, link in ((catalogue.inputs, settings.radio), (catalogue.outputs, settings.downlink))
+    )
+    work = _tail(cycles)
+    if trace and trace.workload is not None:
+        work, cycles = work._replace(needed=none.needed), np.ones_like(cycles)
+    if trace and (trace.input is not None or trace.upload_time is not None):
+        inputs = np.ones_like(inputs)
+    queues = _in_queues(setup, cycles, inputs, outputs)
+    upload = (_tail(inputs) if settings.radio or settings.forwards else none).with_heavy(queues.uplinks)
+    download = _tail(outputs) if settings.downlink or settings.forwards else none
+    edge = work.with_heavy(queues.stations)
+    whole = edge.with_heavy(upload).with_heavy(download).with_heavy(queues.beyond)
+    if scenario.process == "rounds" and not scenario.lists_every("cpu"):
+        local, stays = _tail(_time(catalogue.workloads, settings.devices.cpu)), _stays(setup)
+        whole = whole.with_heavy(local._replace(needed=local.needed * stays))
+    return {"workload": work, "edge_delay": edge, "uplink_delay": work.with_heavy(upload), "delay": whole}
+
+
+def tail_share(distribution: dist.Distribution, limits: Floats) -> float:
+    """The share of its mean that lies beyond a limit, averaged over these limits."""
+    if not distribution.mean:
+        return 0.0
+    values, chances = _points(distribution)
+    within = np.mean([chances @ np.minimum(values, limit) for limit in limits])
+    return 1 - float(within) / distribution.mean
+
+
+class Unbounded(NamedTuple):
+    """Which means are infinite. The arrays are by program."""
+
+    local_time: bool
+    upload: Bools
+    delay: Bools
+
+
+def _stays(setup: Setup) -> Bools:
+    """By program, whether some tasks run on their device, however slow that is."""
+    scenario, settings = setup.scenario, setup.scenario.settings
+    radio, protocol, stream = settings.radio, settings.protocol, scenario.process != "rounds"
+    causes = (
+        settings.game.policy in ("never", "random"),
+        radio and (radio.link == "nr" or (radio.rate and dist.can_be_zero(radio.rate))),
+        protocol and (protocol.admission is not None or protocol.loss or protocol.request_loss),
+        stream and (setup.controlled or not settings.station.preinstalled),
+        any(change.what == "up" or change.replan == "plan" for change in scenario.changes),
+    )
+    held: Bools = np.all([plan.cached for plan in setup.plans], axis=0)
+    return any(causes) | ~held
+
+
+def unbounded(setup: Setup) -> Unbounded:
+    """A user's policy may weigh its times or not, so its means are taken to be finite."""
+    scenario, settings, catalogue = setup.scenario, setup.scenario.settings, setup.scenario.catalogue
+    policy, trace = settings.game.policy, scenario.trace
+    held = np.array([plan.cached for plan in setup.plans])
+    offered = held.any(axis=0) | bool(settings.cloud or setup.controlled or scenario.changes)
+    sent = offered & (setup.policy is None)
+    slow_cpu = nears_zero(settings.devices.cpu) and not scenario.lists_every("cpu")
+    # Under a prior, θ says nothing of a device's CPU, and a slow one uploads as slowly as it computes.
+    by_prior = slow_cpu and settings.radio is None and not (trace and trace.upload_time is not None)
+    sized = np.array([own.mean > 0 for own in catalogue.inputs]) | bool(trace and trace.input is not None)
+    upload = (sent & sized & bool(slow_uplink(scenario))) | (offered & (by_prior and policy != "never"))
+    download = sent & np.array([own.mean > 0 for own in catalogue.outputs]) & bool(slow_downlink(scenario))
+    local = slow_cpu & (by_prior | _stays(setup)) & (catalogue.workload > 0)
+    upload &= ~catalogue.drop
+    return Unbounded(slow_cpu, upload, (upload | download | local) & ~catalogue.drop)

@@ -1,0 +1,302 @@
+"""The running statistics of a run: sums, histograms and time series, in memory that does not grow with it.
+
+Every sum of floats is made afresh for each replication, and added to the run's when that ends. The run's
+bytes therefore depend only on the replications' own sums and their order, wherever each was measured.
+"""
+
+import math
+from functools import cached_property
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from mecnet.analysis.measure import accumulate as a
+from mecnet.analysis.measure import units as u
+from mecnet.analysis.measure.batches import BATCHES, Batches, obstacle
+from mecnet.analysis.measure.blocks import ORDINARY, add_block, hand_on
+from mecnet.analysis.measure.ends import Ends, SharedStages
+from mecnet.analysis.measure.estimates import Sample, sample_of
+from mecnet.analysis.measure.histograms import Histograms, Quantiles
+from mecnet.analysis.measure.links import Links
+from mecnet.analysis.measure.loads import Load, Loads
+from mecnet.analysis.measure.phases import Phases
+from mecnet.analysis.measure.queues import Queues
+from mecnet.analysis.measure.series import TIME_BINS, Series
+from mecnet.analysis.measure.stretches import Stretches
+from mecnet.analysis.measure.traffic import Traffic
+from mecnet.arrays import Floats
+from mecnet.deadlines import with_slack
+from mecnet.model.records import STATUS_NAMES, Records
+from mecnet.model.setup import Journal, Setup
+
+_COLUMNS = attrgetter(*a.Block._fields)
+
+
+class Tally:
+    """Give it each replication's records in order, and then its journal. `profits` has each one's total.
+
+    `first` is the number of the first replication that it will be given. `keep_units` is for `units`.
+    """
+
+    def __init__(self, setup: Setup, first: int = 0, keep_units: bool = False) -> None:
+        scenario, layout = setup.scenario, setup.scenario.layout
+        self._setup, self._scenario, self._rounds = setup, scenario, scenario.process == "rounds"
+        self.groups = groups = u.Groups.of(scenario)
+        self.stations, self.programs, self.whole = groups.stations, groups.programs, groups.whole
+        self.program, self.station = groups.program, groups.station
+        self.profits: list[float] = []
+        self._first, self._keep_units, self._wholes = first, keep_units, list[tuple[Floats, Floats]]()
+        self.traffic = Traffic(scenario) if scenario.settings.forwards else None
+        self.links = Links(scenario) if scenario.settings.radio else None
+        self.phases = Phases(scenario, groups) if Phases.fit(scenario, groups) else None
+        self.histograms, self.series, self.loads = Histograms(groups), Series(scenario), Loads(scenario)
+        self.queues, self._shared = Queues(scenario), SharedStages(scenario)
+        self.stretches, self._ends = Stretches(scenario, self.queues), Ends(scenario)
+        # In rounds, the second holds the replication in progress; in a stream, tasks counted by their ends.
+        self._moments, self._other = u.Moments(groups), u.Moments(groups)
+        self._waits = np.zeros((a.LAYERS, groups.programs, 2, a.WAITS))
+        self._terms = a.Terms(
+            with_slack(scenario.catalogue.deadline, scenario.duration),
+            np.where(scenario.catalogue.drop, scenario.catalogue.deadline, np.inf),
+            scenario.settings.devices.queue and scenario.process not in ("rounds", "closed"),
+            layout.cpu * layout.cores,
+            float(scenario.warmup),
+            float(scenario.window[1]),
+            0.0 if self._rounds else TIME_BINS / scenario.duration,
+            shared_uplink=self.loads.limited,
+            energy=scenario.knows_power or bool(scenario.settings.devices.kappa),
+            hits=setup.controlled,
+        )
+        self.sums = a.Sums(
+            current=np.zeros((a.LAYERS, groups.whole + 1, u.SUMS)),
+            moments=self._other.values,
+            touched=np.zeros(groups.cells + 1, np.int64),
+            statuses=np.zeros((groups.stations, len(STATUS_NAMES)), np.int64),
+            offloaders=np.zeros(int(layout.counts.max()) + 1 if self._rounds else 0, np.int64),
+            waits=np.zeros_like(self._waits),
+            series=self.series.current,
+            loads=self.loads.by_station,
+            devices=self.loads.by_device,
+            ordinary=np.zeros((0 if self._rounds else groups.cells, 2, ORDINARY)),
+        )
+        alone = (
+            not self._rounds
+            and scenario.replications == 1
+            and not scenario.settings.run.precision
+            and not first
+        )
+        self._batches = Batches(scenario, groups, self._terms.cycles) if alone else None
+
+    def add(self, records: Records, cost: Floats) -> None:
+        """`cost` is what each station paid for its programs. A block of rounds holds whole ones."""
+        block, start, batches = a.Block(*_COLUMNS(records)), 0, self._batches
+        while batches and batches.passed < BATCHES and batches.cuts[batches.passed] <= block.arrival[-1]:
+            stop = int(np.searchsorted(block.arrival, batches.cuts[batches.passed]))
+            self._add(block, start, stop, cost)
+            hand_on(self.sums, self._terms.warmup)
+            batches.cut(self.sums.current)
+            start = stop
+        self._add(block, start, len(records), cost)
+        self.stretches.add(self.queues, records)
+        if self._shared.any and not self._changes_on_purpose:
+            self._ends.add(self._shared, records)
+        if self.links:
+            self.links.add(records)
+        if self.traffic:
+            self.traffic.add(records)
+        if self.phases:
+            self.phases.add(block, self._terms.late_after)
+
+    def _add(self, block: a.Block, start: int, stop: int, cost: Floats) -> None:
+        unit = (
+            self._batches.passed
+            if self._batches
+            else (self._first + len(self.profits)) * self._scenario.rounds
+        )
+        while (
+            start := add_block(self.sums, self.histograms.pages, block, start, stop, unit, cost, self._terms)
+        ) < stop:
+            self.histograms.grow()
+
+    def end_replication(self, journal: Journal) -> None:
+        if self._rounds:
+            self.profits.append(float(self._other(self.whole, "profit")[u.X]))
+            if self._keep_units:
+                self._wholes.append((self._other.whole(),) * 2)
+            self._moments.values += self._other.values
+            self._other.values[:] = 0
+        else:
+            self._end_stream(journal)
+        self.histograms.end_replication()
+        if self.links:
+            self.links.end_replication()
+        if self.traffic:
+            self.traffic.end_replication(journal)
+        self._waits += self.sums.waits
+        self.sums.waits[:] = 0
+        self._reconsider()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy leaves the setup behind, and serves only to be absorbed."""
+        behind = ("_setup", "_scenario", "queues", "_shared")
+        return {name: value for name, value in vars(self).items() if name not in behind}
+
+    def absorb(self, other: "Tally") -> None:
+        """Adds the next replication of a stream, which `other` alone has measured, as if this one had."""
+        self.profits += other.profits
+        self._wholes += other._wholes
+        self._moments.values += other._moments.values
+        self._other.values += other._other.values
+        self._waits += other._waits
+        self.sums.statuses[:] += other.sums.statuses
+        self.histograms.absorb(other.histograms)
+        self.series.absorb(other.series)
+        self.loads.absorb(other.loads)
+        self.stretches.absorb(other.stretches)
+        self._ends.absorb(other._ends)
+        if self.links and other.links:
+            self.links.absorb(other.links)
+        if self.traffic and other.traffic:
+            self.traffic.absorb(other.traffic)
+        if self.phases and other.phases:
+            self.phases.absorb(other.phases)
+        self._reconsider()
+
+    def _reconsider(self) -> None:
+        for conclusion in ("by_ends", "no_batches"):
+            vars(self).pop(conclusion, None)
+
+    def _end_stream(self, journal: Journal) -> None:
+        scenario, current, cycles = self._scenario, self.sums.current, self._terms.cycles
+        hand_on(self.sums, self._terms.warmup)
+        while self._batches and self._batches.passed <= BATCHES:
+            self._batches.cut(current)
+        stations, span = current[a.INSIDE, self.station(0) : self.whole], scenario.duration - scenario.warmup
+        if scenario.window[1] == math.inf:
+            span = max(span, float(stations[:, u.LAST_FINISH].max()), *journal.busy)
+        # A stream's utilisation is its CPUs' busy time, which also counts tasks that outlast the window.
+        stations[:, u.WORK_DONE], cost = cycles * journal.busy, np.array(journal.acquisitions)
+        stations[:, u.UPLINK_BUSY], stations[:, u.DOWNLINK_BUSY] = (
+            journal.band_busy or 0,
+            journal.downlink_busy or 0,
+        )
+        self.profits.append(float((stations[:, u.PROFIT] - cost).sum()))
+        current[a.LATE :] += current[a.INSIDE]
+        arrived = self._moments.fold(current[a.LATE], cost, cycles, span)
+        ended = self._other.fold(current[a.EARLY], cost, cycles, span)
+        self._wholes += [(arrived, ended)] * self._keep_units
+        if self.phases:
+            self.phases.end_replication()
+        current[a.INSIDE], self.sums.touched[0] = 0, 0
+        self.series.end_replication()
+        self.loads.end_replication()
+        self.stretches.end_replication()
+        self._ends.end_replication()
+
+    @property
+    def _changes_on_purpose(self) -> bool:
+        return bool(self._scenario.changes) or self._setup.controlled
+
+    @property
+    def shared_loads(self) -> list[Load]:
+        """The window's load on every kind of queue that several devices share."""
+        return [self.loads.cpus, self.loads.uplinks, *self.stretches.loads.values()]
+
+    @cached_property
+    def no_batches(self) -> str | None:
+        """Why a stream's only replication gives no batch means; None if it does, or if there are others."""
+        if not self._batches:
+            return None
+        tasks = int(self._moments(self.whole, "offload_probability")[u.N])
+        return obstacle(self._setup, tasks, self.series, self.shared_loads, self.loads.devices)
+
+    @property
+    def batches(self) -> int | None:
+        """How many batches the intervals come from, if they do."""
+        return BATCHES if self._batches and not self.no_batches else None
+
+    def edge_effects(self) -> tuple[float, float, float]:
+        """About how far a stream's empty start and its end bias its means, and what bias would not matter.
+
+        All are relative. The last tasks meet no later arrivals, which spares them some of their contention.
+        """
+        found, anywhere = (self._sample(self._moments, self.whole, own) for own in ("edge_delay", "delay"))
+        if self._rounds or anywhere is None or not anywhere.mean:
+            return 0.0, 0.0, 0.0
+        start, end = self._ends.effects()
+        if found and found.mean:
+            total = found.mean * found.size
+            contention = 1 - float((self.loads.work / self._scenario.layout.cpu).sum()) / total
+            start = max(start, self.loads.past_warmup / total)
+            end = max(end, contention * self.loads.past_end / total)
+        else:
+            found = anywhere
+        return start, end, 0.02 if found.error is None else min(max(found.error / found.mean, 0.002), 0.05)
+
+    @cached_property
+    def by_ends(self) -> bool:
+        """Whether offloaded tasks count if they end in the window, and not if they arrive in it.
+
+        In a steady stream both give the same means but for the run's end, which only the second feels.
+        """
+        if self._rounds or self._changes_on_purpose:
+            return False
+        start, end, negligible = self.edge_effects()
+        stable = self._scenario.process == "closed" or all((own.mean < 1).all() for own in self.shared_loads)
+        return bool(stable and end > max(start, negligible))
+
+    def moments(self, group: int, ratio: str) -> Floats:
+        if self._rounds:
+            return self._moments(group, ratio) + self._other(group, ratio)
+        return (self._other if self.by_ends else self._moments)(group, ratio)
+
+    def count(self, group: int, ratio: str) -> int:
+        """The tasks behind a mean."""
+        return int(self.moments(group, ratio)[u.N])
+
+    def total(self, group: int, ratio: str) -> float:
+        """What they add up to."""
+        return float(self.moments(group, ratio)[u.X])
+
+    def sample(self, group: int, ratio: str) -> Sample | None:
+        """A mean with its standard error, which is over rounds, replications or batches."""
+        return self._sample(self.moments, group, ratio)
+
+    def _sample(self, moments: u.Lookup, group: int, ratio: str) -> Sample | None:
+        found = sample_of(moments(group, ratio))
+        if found is None or not self._batches or self.no_batches:
+            return found
+        if (
+            (batched := sample_of(self._batches.moments(group, ratio))) is None
+            or batched.error is None
+            or ratio.endswith("link_use")
+        ):
+            return found
+        # A replication's profit is a total, which takes in the warm-up too.
+        scenario = self._scenario
+        total = BATCHES * math.sqrt(scenario.duration / (scenario.duration - scenario.warmup))
+        error = batched.error * (total if ratio == "profit" else 1)
+        return batched._replace(mean=found.mean, size=found.size, error=error)
+
+    def units(self, ratio: str) -> tuple[Floats, Floats]:
+        """A ratio's two sums over the whole network: in each replication, or else in each batch."""
+        if (
+            self._batches
+            and self.batches
+            and ratio in u.PROGRAM_RATIOS | u.DEVICE_RATIOS
+            and not self.by_ends
+        ):
+            return u.split(self._batches.wholes, ratio)
+        return u.split([wholes[self.by_ends] for wholes in self._wholes], ratio)
+
+    def quantiles(self, levels: Floats, pooled: bool) -> Quantiles:
+        found = self.histograms.quantiles(levels, a.EARLY if self.by_ends else a.LATE, pooled=pooled)
+        unknown = np.full_like(found.value, np.nan)
+        return found._replace(low=unknown, high=unknown) if self.no_batches else found
+
+    @property
+    def waits(self) -> Floats:
+        """By program, whether it ran remotely, and stage: the time that finished tasks spent there."""
+        waits: Floats = self._waits[a.INSIDE] + self._waits[a.EARLY if self.by_ends else a.LATE]
+        return waits

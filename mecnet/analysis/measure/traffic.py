@@ -1,0 +1,99 @@
+"""What went where in a network: running sums by route."""
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.model.records import Records
+from mecnet.model.setup import Journal
+from mecnet.scenario.destinations import Destinations, destinations_of
+from mecnet.scenario.model import Scenario
+
+TASKS, PAID, WORK, COUNTED, TRANSFER, EDGE_DELAY, BY_ENDS = range(7)
+_TIMED = BY_ENDS - COUNTED
+
+
+def on_links(routes: Destinations, bits: Floats) -> Floats:
+    """From the bits on the first routes to those on each link."""
+    crossings = np.diff(routes.link_first[: bits.size + 1])
+    links = routes.links[: routes.link_first[bits.size]]
+    return np.bincount(links, np.repeat(bits, crossings), routes.capacity.size).astype(float)
+
+
+class Routes:
+    """Finds the route that a task took."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        routes = destinations_of(scenario)
+        self._places = len(routes.first)
+        keys = routes.origin * self._places + routes.server[: routes.first[-1]]
+        self._order = keys.argsort()
+        self._keys = keys[self._order]
+
+    def of(self, records: Records, rows: Ints) -> Ints:
+        """The rows must be of tasks that were served."""
+        return self._order[
+            self._keys.searchsorted(records.station[rows] * self._places + records.server[rows])
+        ]
+
+
+class Traffic:
+    """`sums` is by kind and route, over the tasks that ran away from their device and were delivered.
+
+    `TASKS`, `PAID` and `WORK` cover whole replications, and the rest the tasks that arose after the warm-up.
+    Those three come again from `BY_ENDS`, for the tasks that ended in the window.
+    `carried` is the bits on each route, programs' downloads included.
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario, self._replications = scenario, 0
+        self._routes = routes = destinations_of(scenario)
+        self._finder = Routes(scenario)
+        self.sums: Floats = np.zeros((BY_ENDS + _TIMED, routes.first[-1]))
+        self.carried: Floats = np.zeros(routes.server.size)
+        self._current = np.zeros_like(self.sums)
+
+    def add(self, records: Records) -> None:
+        rows = np.flatnonzero(records.served)
+        route, (warmup, end) = self._finder.of(records, rows), self._scenario.window
+        arrival, work, transfer, edge_delay = (
+            own[rows]
+            for own in (records.arrival, records.workload, records.transfer_time, records.edge_delay)
+        )
+        finish = arrival + records.delay[rows]
+        values: list[Floats] = [np.ones(len(rows)), records.price[rows] * work, work]
+        for counted in (arrival >= warmup, (finish >= warmup) & (finish < end)):
+            values += [counted.astype(float), counted * transfer, counted * edge_delay]
+        # One at a time, so that the sums do not depend on where blocks of records were cut.
+        for sums, own in zip(self._current, values, strict=True):
+            np.add.at(sums, route, own)
+
+    def counted(self, *, by_ends: bool) -> Floats:
+        """The sums up to `BY_ENDS`, of the tasks that arose in the window, or else that ended in it."""
+        return np.vstack([self.sums[:COUNTED], self.sums[BY_ENDS:]]) if by_ends else self.sums[:BY_ENDS]
+
+    def end_replication(self, journal: Journal) -> None:
+        self.sums += self._current
+        self._current[:] = 0
+        self._replications += 1
+        if journal.carried:
+            self.carried += journal.carried
+
+    def absorb(self, other: "Traffic") -> None:
+        self.sums += other.sums
+        self.carried += other.carried
+        self._replications += other._replications
+
+    @property
+    def link_use(self) -> Floats:
+        """In a stream: the bits that each link was given, over what it can carry in the duration."""
+        seconds = self._replications * self._scenario.duration
+        return on_links(self._routes, self.carried) / (self._routes.capacity * seconds)
+
+    @property
+    def cloud_load(self) -> float | None:
+        """In a stream: the work that the cloud was given over what its cores can do, if they are limited."""
+        cloud, seconds = self._scenario.settings.cloud, self._replications * self._scenario.duration
+        if not (cloud and cloud.cores and seconds):
+            return None
+        work = self.sums[WORK, self._routes.first[1:] - 1].sum()
+        return float(work / (cloud.cpu * cloud.cores * seconds))

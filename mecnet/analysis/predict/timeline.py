@@ -1,0 +1,85 @@
+"""What the `transient` formula expects of a stream from moment to moment."""
+
+from collections import Counter
+
+import numpy as np
+
+from mecnet.analysis.measure.measurements import Measurements
+from mecnet.analysis.predict.labels import INDEPENDENT_POLICIES, keys_set
+from mecnet.analysis.predict.predictions import in_force
+from mecnet.arrays import Bools, Floats
+from mecnet.control.regimes import regimes_at
+from mecnet.game.transient.stream import Stretch, follow, places
+
+# Each of these changes which tasks reach a CPU, or when, in a way that the formula does not follow.
+_BEYOND = {"cloud", "network.reach", "programs.drop", "radio.channels", "radio.sharing", "downlink.sharing"}
+_MOST_CHANGES, _MOST_PLACES = 500, 10_000
+_CELLS, _FEWEST_CELLS, _CELLS_IN_ALL = 120, 12, 2400
+
+
+def _is_followed(measured: Measurements) -> bool:
+    setup, scenario = measured.setup, measured.setup.scenario
+    settings = scenario.settings
+    return (
+        scenario.process in ("poisson", "closed")
+        and settings.station.sharing == "processor"
+        and settings.game.policy in INDEPENDENT_POLICIES
+        and setup.policy is None
+        and not setup.controlled
+        and not keys_set(scenario) & _BEYOND
+        and not (settings.devices.queue and scenario.process == "poisson")
+    )
+
+
+def _offers(measured: Measurements) -> list[dict[float, Bools]]:
+    """By station, the programs on offer from each time on. Without a controller, chance hardly enters."""
+    setup, journal = measured.setup, measured.journal
+    installs = bool(journal and max(journal.installed_at))
+    offers = [{0.0: np.full(plan.cached.size, not installs)} for plan in setup.plans]
+    for change in journal.changes if journal and installs else ():
+        if change.program is not None:
+            own = offers[change.station]
+            own[change.time] = next(reversed(own.values())).copy()
+            own[change.time][change.program] = change.value is not None
+    return offers
+
+
+def _histories(measured: Measurements) -> list[list[Stretch]] | None:
+    """Each station's stretches, unless there are too many to follow."""
+    setup = measured.setup
+    events = sorted({0.0, *(c.at for c in setup.scenario.changes if c.at < setup.scenario.duration)})
+    if len(events) > _MOST_CHANGES:
+        return None
+    states = [(in_force(measured, time), regimes_at(setup, time)) for time in events]
+    histories: list[list[Stretch]] = []
+    for station, offers in enumerate(_offers(measured)):
+        histories.append([])
+        offered = offers[0.0]
+        for start in sorted({*events, *offers}):
+            offered = offers.get(start, offered)
+            games, regimes = states[np.searchsorted(events, start, side="right") - 1]
+            market, offload = games[station]
+            histories[-1].append(Stretch(start, market, offload * offered, regimes[station].up))
+    return histories
+
+
+def predicted_timeline(measured: Measurements, edges: Floats) -> tuple[Floats, Floats] | None:
+    """By bin, the mean edge delay of the tasks that arise (nan if none) and the mean number on all CPUs.
+
+    It is None where the formula does not apply.
+    """
+    if not _is_followed(measured) or (histories := _histories(measured)) is None:
+        return None
+    if any(_MOST_PLACES < places(own.market) < np.inf for history in histories for own in history):
+        return None
+    keys = [
+        (opening, *((own.start, own.up, own.market.cpu, own.offload.tobytes()) for own in history))
+        for opening, history in zip(measured.setup.markets, histories, strict=True)
+    ]
+    distinct = dict(zip(keys, histories, strict=True))
+    cells = min(max(_CELLS_IN_ALL // len(distinct), _FEWEST_CELLS), _CELLS)
+    totals = np.zeros((3, len(edges) - 1))
+    for key, stations in Counter(keys).items():
+        totals += stations * np.array(follow(distinct[key], edges, cells))
+    tasks, delays, present = totals
+    return np.divide(delays, tasks, out=np.full(len(tasks), np.nan), where=tasks > 0), present

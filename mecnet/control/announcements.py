@@ -1,0 +1,109 @@
+"""A station's side of the protocol: it announces its offers, every period or else whenever they change.
+
+Only changes reach the data plane, which works out from them what a device last heard. A device is taken to
+have listened to a station all along, so one that changes cell knows as much as one that was always there.
+"""
+
+import math
+from bisect import bisect_left, bisect_right
+from functools import partial
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.control.station import Station
+from mecnet.engines.losses import KEYS, chance, last_due
+from mecnet.engines.plane import Announcement, DataPlane
+from mecnet.model.setup import Message
+from mecnet.scenario.schema import Protocol
+
+_AT_ONCE = 1 << 20
+
+
+class Announcer:
+    """Passes the stations' changes on to the data plane, and counts their announcements afterwards."""
+
+    def __init__(self, settings: Protocol, stations: list[Station], plane: DataPlane) -> None:
+        self._settings, self._plane = settings, plane
+        self._changes: list[list[Announcement]] = [[] for _ in stations]
+        self._uncounted: list[tuple[float, int, int]] = []
+        self._counted = 0
+        self._messages: list[Message] = []
+        for station in stations:
+            station.on_change = partial(self._announce, station)
+            self._announce(station)
+
+    def _announce(self, station: Station) -> None:
+        now, period, own = self._plane.clock.now, self._settings.period, self._changes[station.number]
+        if period:
+            since = last_due(math.nextafter(now, -math.inf), period, 0.0) + 1
+            sent, silent = since * period, not station.up
+        else:
+            # A change always gets through, so that the defaults are the ideal channel.
+            since, sent, silent = len(own), now, False
+            self._uncounted.append((now, since, station.number))
+        own.append(Announcement(station.number, since, sent + self._settings.latency, silent, station.offers))
+        self._plane.announce(own[-1])
+
+    def count(self, until: float, *, last: bool) -> None:
+        """Enters the announcements up to now in the journal, and puts its messages in order of time.
+
+        Unless this is the `last` count, those of this instant are held back, since more may follow.
+        """
+        journal, period = self._plane.journal, self._settings.period
+        if period:
+            end = min(until, math.nextafter(self._plane.equipment.scenario.duration, 0.0))
+            step = max(_AT_ONCE // max(len(self._plane.traffic.device_keys), len(self._changes)), 1)
+            while self._counted < (stop := min(last_due(end, period, 0.0) + 1, self._counted + step)):
+                numbers, self._counted = np.arange(self._counted, stop), stop
+                self._enter(
+                    numbers.astype(float) * period,
+                    numbers,
+                    np.column_stack([_on_air(c, numbers) for c in self._changes]),
+                )
+        together: dict[tuple[float, int], list[int]] = {}
+        for time, number, station in self._uncounted:
+            together.setdefault((time, number), []).append(station)
+        for (time, number), stations in together.items():
+            sent = np.bincount(stations, minlength=len(self._changes)) > 0
+            self._enter(np.array([time]), np.array([number]), sent[None])
+        self._uncounted.clear()
+        messages = sorted([*self._messages, *journal.messages], key=_order)
+        due = (bisect_right if last else bisect_left)(messages, until, key=lambda message: message.time)
+        journal.messages[:], self._messages = messages[:due], messages[due:]
+
+    def _enter(self, times: Floats, numbers: Ints, sent: np.ndarray) -> None:
+        """`sent` has a row for each time, and says which stations announced then."""
+        settings, traffic, counts = self._settings, self._plane.traffic, self._plane.journal.counts
+        lost = np.zeros(sent.shape, int)
+        if settings.loss:
+            keys = (traffic.device_keys * KEYS).astype(np.int64)
+            missed = chance(keys, numbers[:, None]) < settings.loss
+            if sent.shape[1] == 1:
+                lost = missed.sum(axis=1, keepdims=True) * sent
+            else:
+                row, device = np.nonzero(missed)
+                cell = row * sent.shape[1] + traffic.stations(device, times[row] + settings.latency)
+                lost = np.bincount(cell, minlength=sent.size).reshape(sent.shape) * sent
+        counts["announcements"] += int(sent.sum())
+        counts["announcements_lost"] += int(lost.sum())
+        if settings.log:
+            for event, at, where in (
+                ("announcements", times, sent),
+                ("announcements_lost", times + settings.latency, lost),
+            ):
+                self._messages += [
+                    Message(float(at[i]), int(s), event, -1, -1) for i, s in np.argwhere(where)
+                ]
+
+
+def _order(message: Message) -> tuple[float, bool, str, int]:
+    """At one instant, the stations' messages come first, and the tasks' stay in the order of their events."""
+    if message.program < 0:
+        return message.time, False, message.event, message.station
+    return message.time, True, "", 0
+
+
+def _on_air(changes: list[Announcement], numbers: Ints) -> np.ndarray:
+    latest = np.searchsorted([change.since for change in changes], numbers, side="right") - 1
+    return np.array([not change.silent for change in changes])[latest]

@@ -1,0 +1,157 @@
+"""Each station's game and plan as a scenario's events leave them. It knows nothing of controllers."""
+
+from dataclasses import replace
+from functools import lru_cache, partial
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.control.misses import installation_times
+from mecnet.control.swaps import Waits, best_in_time
+from mecnet.game.band import Stretch, as_seen
+from mecnet.game.demand import demand_of
+from mecnet.game.market import Market, Open, Plan, Rounds
+from mecnet.game.solve import solve
+from mecnet.game.theory.formulas import belief_named
+from mecnet.model.offers import tie_band
+from mecnet.model.setup import Setup
+from mecnet.scenario.events import Change
+from mecnet.scenario.model import Scenario
+
+
+class Regime(NamedTuple):
+    """A station from `start` until the next event. `replanned` says that an event then asked for `plan`.
+
+    `ready` is when each program is installed, with the backhaul to itself; None until it has replanned.
+    """
+
+    start: float
+    market: Market
+    plan: Plan
+    up: bool = True
+    replanned: bool = False
+    ready: Floats | None = None
+
+
+def regimes_at(setup: Setup, time: float) -> list[Regime]:
+    """Each station's regime, once the events up to and at this time have happened."""
+    return [next(own for own in reversed(past) if own.start <= time) for past in _histories(setup)]
+
+
+@lru_cache(maxsize=4)
+def _histories(setup: Setup) -> list[list[Regime]]:
+    scenario, layout = setup.scenario, setup.scenario.layout
+    named = {change.station for change in scenario.changes}
+    replans = any(change.replan == "plan" for change in scenario.changes)
+    known: dict[object, list[Regime]] = {}
+    histories = []
+    for station, (name, market, plan) in enumerate(
+        zip(layout.names, setup.markets, setup.plans, strict=True)
+    ):
+        key = (
+            market,
+            plan,
+            name if name in named else None,
+            layout.counts[station],
+            layout.routes.reachable[station],
+            installation_times(scenario, station).tobytes() if replans else None,
+        )
+        if key not in known:
+            known[key] = past = [Regime(0.0, market, plan)]
+            for time, changes in groupby(scenario.changes, lambda change: change.at):
+                if time < scenario.duration:
+                    own = [change for change in changes if change.station in (None, name)]
+                    past.append(_after(setup, station, past[-1]._replace(start=time, replanned=False), own))
+        histories.append(known[key])
+    return histories
+
+
+def _after(setup: Setup, station: int, regime: Regime, changes: list[Change]) -> Regime:
+    scenario = setup.scenario
+    for change in changes:
+        if change.what == "up":
+            regime = regime._replace(up=bool(change.value))
+        elif change.what == "price":
+            regime = regime._replace(plan=_repriced(regime, change))
+        else:
+            regime = regime._replace(market=_changed(setup, station, regime.market, change))
+    asked = {change.replan for change in changes} - {"none"}
+    process = regime.market.process
+    demand = regime.market.devices * (process.rate if isinstance(process, Open) else 1)
+    if not (asked and demand and scenario.layout.routes.reachable[station]):
+        return regime
+    return _replanned(scenario, station, regime, anew="plan" in asked)._replace(replanned=True)
+
+
+def _changed(setup: Setup, station: int, market: Market, change: Change) -> Market:
+    """Where devices move or have rates of their own, the station keeps its part of the network's demand."""
+    scenario, opening = setup.scenario, setup.markets[station]
+    phase = [phase for phase in scenario.phases() if phase.start <= change.at][-1]
+    if change.what == "cpu":
+        return replace(market, cpu=change.value)
+    if change.what == "popularity":
+        return replace(market, popularity=phase.weights / phase.weights.sum())
+    if change.what == "count":
+        part = opening.devices / scenario.layout.counts.mean() if scenario.settings.mobility else 1.0
+        return replace(market, devices=round(change.value * part))
+    assert change.what == "rate" and isinstance(market.process, Open) and isinstance(opening.process, Open)
+    everyone = replace(phase, devices=scenario.layout.present(None))
+    before = float(scenario.rates(replace(everyone, rate=scenario.settings.arrivals.rate or 0.0)).sum())
+    rate = opening.process.rate * float(scenario.rates(everyone).sum()) / before if before else phase.rate
+    return replace(market, process=replace(market.process, rate=rate if opening.devices else phase.rate))
+
+
+def _repriced(regime: Regime, change: Change) -> Plan:
+    """Devices keep their δ, so the threshold moves with the price."""
+    plan = regime.plan
+    moved = plan.cached & (np.arange(plan.price.size) == change.program)
+    threshold = plan.threshold + np.where(moved, change.value - plan.price, 0.0)
+    demand = demand_of(as_seen(regime.market, Stretch(plan.stretch, plan.downlink_stretch)).priors)
+    most, least = (demand.share(np.where(moved, edge, 0.0)) for edge in tie_band(threshold))
+    offload = np.where(moved, least + plan.tie * (most - least), plan.offload)
+    return replace(
+        plan, price=np.where(moved, change.value, plan.price), threshold=threshold, offload=offload
+    )
+
+
+def _replanned(scenario: Scenario, station: int, regime: Regime, *, anew: bool) -> Regime:
+    """Programs in hand cost nothing more, and a new one has only the time left once it is installed.
+
+    A station cannot stop to emulate.
+    """
+    market, plan, game = regime.market, regime.plan, scenario.settings.game
+    belief = belief_named(str(game.belief)).formula.title
+    if not anew:
+        return regime._replace(plan=solve(market, pricing="fixed", prices=plan.price, belief=belief))
+    assert not isinstance(market.process, Rounds)
+    left = market.process.duration * (1 - regime.start / scenario.duration)
+    market = replace(market, cost=market.cost * ~plan.cached, process=replace(market.process, duration=left))
+    waits, ready = _waits(scenario, station, regime)
+    best = partial(
+        solve,
+        pricing=game.pricing,
+        belief=belief,
+        method=game.solver,
+        gap=game.gap,
+        budget=game.budget,
+        seed=scenario.settings.seed,
+    )
+    new = best_in_time(market, waits, plan.cached, belief, best)
+    ordered = new.cached & np.isinf(ready)
+    done = regime.start + (waits.busy + np.cumsum(waits.own * ordered)) * (scenario.duration - regime.start)
+    return regime._replace(plan=new, ready=np.where(ordered, done, ready))
+
+
+def _waits(scenario: Scenario, station: int, regime: Regime) -> tuple[Waits, Floats]:
+    """What a new plan must wait for, and when the programs in hand and the one on its way are `ready`."""
+    now, cached, times = regime.start, regime.plan.cached, installation_times(scenario, station)
+    if (ready := regime.ready) is None:
+        ready = np.where(
+            cached, np.cumsum(times * cached) * (not scenario.settings.station.preinstalled), np.inf
+        )
+    installed, next_ready = cached & (ready <= now), float(ready[ready > now].min(initial=np.inf))
+    ready = np.where(installed | (ready == next_ready), ready, np.inf)
+    busy, left = next_ready - now if next_ready < np.inf else 0.0, scenario.duration - now
+    return Waits(busy / left, times * np.isinf(ready) / left, ~installed), ready

@@ -1,0 +1,173 @@
+"""A base station's management: it installs programs within its storage, and offers them at a price."""
+
+import math
+from collections.abc import Callable, Iterable
+
+from mecnet.control.backhaul import Backhaul
+from mecnet.engines.clock import Steps
+from mecnet.engines.plane import DataPlane
+from mecnet.game.market import Plan
+from mecnet.model.offers import Offers, Sightings, offers_of
+from mecnet.model.setup import StateChange
+
+
+class Station:
+    """`wanted` are the programs that it means to hold, and `offers` those that devices can use now.
+
+    Both are replaced, never changed, so an announcement can hold on to them. `stretch` is what devices are
+    told to expect of the uplink and the downlink.
+    """
+
+    def __init__(self, plane: DataPlane, number: int, backhaul: Backhaul) -> None:
+        setup, scenario = plane.equipment.setup, plane.equipment.scenario
+        self.number, self.name = number, scenario.layout.names[number]
+        self.storage = float(scenario.layout.storage[number])
+        self.frequency = float(scenario.layout.cpu[number])
+        self.stretch = setup.plans[number].stretch, setup.plans[number].downlink_stretch
+        self.up, self.outages = True, 0
+        self.wanted: Offers = {}
+        self.offers: Offers = {}
+        self.installed: set[int] = set()
+        self.on_change: Callable[[], None] | None = None
+        self.on_install: Callable[[], None] | None = None
+        self.on_miss: Callable[[], None] | None = None
+        self.watchers: list[Callable[[], None]] = []
+        """Called just before `offers` and `on_air` change."""
+        self.on_air = True
+        self.loading: tuple[int, float] | None = None
+        """The program that it is downloading or installing, and since when."""
+        self._plane, self._clock, self._journal = plane, plane.clock, plane.journal
+        self._setup, self._catalogue, self._backhaul = setup, scenario.catalogue, backhaul
+        self._paid: set[int] = set()
+        self.installing = False
+        self._preinstalled = scenario.settings.station.preinstalled
+        first = {} if setup.controller_opens(number) else setup.opening_offers[number]
+        self.preinstall(first)
+        self.order(first)
+
+    def preinstall(self, programs: Iterable[int]) -> None:
+        """Puts the opening programs in place at once, unless the scenario has them installed in its time."""
+        if self._preinstalled:
+            self.installed = set(programs)
+
+    @property
+    def load(self) -> int:
+        """The tasks admitted and not yet computed."""
+        return self._plane.load(self.number)
+
+    @property
+    def present(self) -> int:
+        """The tasks at the CPU."""
+        return self._plane.present(self.number)
+
+    @property
+    def revenue(self) -> float:
+        return self._plane.revenue(self.number)
+
+    def observe(self, on_miss: Callable[[], None] | None = None) -> None:
+        """From now on it keeps its sightings, and calls `on_miss` after each that is a miss."""
+        self.on_miss = on_miss
+        self._plane.observe(self.number, alert=on_miss is not None)
+
+    def sightings(self) -> Sightings:
+        """The requests and misses since the last call."""
+        return self._plane.sightings(self.number)
+
+    def advise(self, plan: Plan) -> Offers:
+        """A plan's offers, to be ordered next. They hold at its stretch, which devices then expect.
+
+        Beside a cloud, every plan is made for the opening stretch.
+        """
+        routing = self._setup.routing
+        listed = routing.price_lists[self.number : self.number + 1] if routing else ()
+        unrouted = routing is not None and plan not in (self._setup.plans[self.number], *listed)
+        stretched = self._setup.plans[self.number] if routing and routing.beside_cloud else plan
+        self.stretch = stretched.stretch, stretched.downlink_stretch
+        return offers_of(plan, settles_ties=unrouted)
+
+    def order(self, wanted: Offers) -> None:
+        """Buys what is new. What is no longer wanted leaves the offer now, and storage once it is idle."""
+        self.wanted = wanted
+        self._paid &= self.installed | set(wanted)
+        self._journal.acquisitions[self.number] += math.fsum(
+            self._catalogue.cost[[*wanted.keys() - self._paid]]
+        )
+        self._paid |= set(wanted)
+        self._publish()
+        self.restock()
+
+    def set_price(self, program: int, price: float) -> None:
+        if program in self.wanted:
+            self.order(self.wanted | {program: self.wanted[program].repriced(price)})
+
+    def set_cpu(self, frequency: float) -> None:
+        self.frequency = frequency
+        self._plane.set_frequency(self.number, frequency)
+        self._note("cpu", None, frequency)
+
+    def set_up(self, up: bool) -> None:
+        """Its storage outlasts an outage; its tasks do not."""
+        changed, self.up = up != self.up, up
+        if changed:
+            self.outages += not up
+            self._plane.set_up(self.number, up)
+        self._note("up", None, up)
+        self._publish(changed and self._plane.equipment.announces_periodically)
+
+    def _note(self, what: str, program: int | None, value: float | None) -> None:
+        self._journal.changes.append(StateChange(self._clock.now, self.number, what, program, value))
+
+    def _publish(self, news: bool = False) -> None:
+        for watcher in self.watchers:
+            watcher()
+        before, self.on_air = self.offers, self.up
+        self.offers = {j: offer for j, offer in self.wanted.items() if self.up and j in self.installed}
+        for j in sorted(before.keys() | self.offers.keys()):
+            price = self.offers[j].price if j in self.offers else None
+            if price != (before[j].price if j in before else None):
+                self._note("price", j, price)
+        self._plane.publish(self.number, self.offers, self.stretch, self.installed - self.wanted.keys())
+        if self.on_change and (news or self.offers != before):
+            self.on_change()
+
+    def _next_to_install(self) -> int | None:
+        """Evicts what it can, then finds the first wanted program that there is room for."""
+        idle = {j for j in self.installed - self.wanted.keys() if not self._plane.running(self.number, j)}
+        self.installed -= idle
+        self._paid -= idle
+        if self.installed >= self.wanted.keys():
+            return None
+        size = self._catalogue.size
+        room = self.storage * (1 + 1e-9) - math.fsum(size[list(self.installed)])
+        return next((j for j in self.wanted if j not in self.installed and size[j] <= room), None)
+
+    def restock(self) -> None:
+        """Starts to install, if there is something to install and room for it."""
+        if not self.installing and self._next_to_install() is not None:
+            self.installing = True
+            self._clock.process(self._install())
+
+    def _install(self) -> Steps:
+        while (program := self._next_to_install()) is not None:
+            self.loading = program, self._clock.now
+            yield from self._backhaul.download(self.number, float(self._catalogue.bits[program]))
+            yield self._clock.timeout(float(self._catalogue.install_time[program]))
+            self.installed.add(program)
+            self.loading = None
+            self._journal.installed_at[self.number] = self._clock.now
+            if self.on_install:
+                self.on_install()
+            self._publish()
+        self.installing = False
+
+
+def open_stations(plane: DataPlane) -> list[Station]:
+    backhaul = Backhaul(plane)
+    stations = [Station(plane, number, backhaul) for number in range(plane.equipment.stations)]
+
+    def missed(number: int) -> None:
+        if on_miss := stations[number].on_miss:
+            on_miss()
+
+    plane.on_idle, plane.on_miss = lambda number: stations[number].restock(), missed
+    return stations

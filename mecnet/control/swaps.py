@@ -1,0 +1,99 @@
+"""What a change of cache is worth, when a new program earns nothing until it is downloaded and installed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mecnet.arrays import Bools, Floats, Ints
+from mecnet.game.beliefs import Game
+from mecnet.game.market import Market, Plan
+from mecnet.game.pricing.knapsack import fill
+from mecnet.game.solve import solve
+from mecnet.game.theory.delays import predict
+
+
+@dataclass(frozen=True, eq=False)
+class Waits:
+    """A station installs one program at a time. Times are shares of the horizon."""
+
+    busy: float
+    """What is left of the installation in progress."""
+    own: Floats
+    """What each program takes after that."""
+    pending: Bools
+    """The programs that are not installed."""
+
+    def shares(self, cached: Bools) -> Floats:
+        """The share of the horizon that each program would serve for, if these were installed as listed.
+
+        Any other is taken to come first.
+        """
+        ready = self.busy + np.where(cached, np.cumsum(self.own * cached), self.own)
+        return np.where(self.pending, np.maximum(1 - np.where(self.own > 0, ready, self.busy), 0.0), 1.0)
+
+
+def revenues(market: Market, plan: Plan) -> Floats:
+    """What each program would bring in over the whole horizon."""
+    expected, price = predict(market, plan.offload), np.nan_to_num(plan.price)
+    takings: Floats = expected.tasks * market.popularity * plan.offload * expected.workload * price
+    return takings
+
+
+def fill_in_time(market: Market, waits: Waits, new: Bools, ranked: Callable[[Floats], Ints]) -> Bools:
+    """The programs that fit, as `ranked` by the shares of the horizon that they would serve for.
+
+    Each `new` program delays those after it, and one that would come too late is passed over.
+    """
+    cached, busy = np.zeros(len(new), bool), waits.busy
+    while True:
+        shares = np.where(new, 1 - busy - waits.own, 1.0)
+        order = ranked(np.maximum(shares, 0.0))
+        order = order[(shares[order] > 0) & ~cached[order]]
+        filled = fill(cached, order, market.size, market.room)
+        order = order[filled[order]]
+        if not (slow := np.flatnonzero(new[order] & (waits.own[order] > 0))).size:
+            return filled
+        cached[order[: slow[0] + 1]] = True
+        busy += float(waits.own[order[slow[0]]])
+
+
+def _worth(market: Market, plan: Plan, waits: Waits, belief: str) -> float:
+    """The profit over the horizon, stretch by stretch as the plan's programs come on offer."""
+    free, shares = replace(market, cost=np.zeros(len(market.cost))), waits.shares(plan.cached) * plan.cached
+    levels, total = np.union1d(shares, [0.0]), -float(market.cost @ plan.cached)
+    for level, length in zip(levels[1:], np.diff(levels), strict=True):
+        prices = np.where(shares >= level, plan.price, np.nan)
+        total += length * solve(free, pricing="fixed", prices=prices, belief=belief).profit
+    return total
+
+
+def best_in_time(
+    market: Market, waits: Waits, held: Bools, belief: str, plan: Callable[[Market], Plan]
+) -> Plan:
+    """The best of a few plans, of which one waits for no program that is not `held` already.
+
+    The others are made as if the revenue that a program loses while it waits were a part of its cost.
+    """
+    prompt = plan(market)
+    if (waits.shares(prompt.cached)[prompt.cached] == 1).all():
+        return prompt
+    ceiling = Game(replace(market, cost=np.zeros(len(market.cost))), belief).ceiling
+    earned = revenues(market, prompt)
+    likely = np.where(prompt.cached, earned, ceiling * earned.sum() / (ceiling @ prompt.cached or 1.0))
+
+    def charged(shares: Floats) -> Plan:
+        lost = np.where(shares > 0, likely * (1 - shares), 2 * ceiling)
+        # A solver that goes by popularity ignores costs, so a program that would come too late does not fit.
+        size = np.where((shares > 0) | np.isinf(market.room), market.size, 2 * market.room + 1)
+        return plan(replace(market, cost=market.cost + lost, size=size))
+
+    singly = waits.shares(np.zeros(len(ceiling), bool))
+    plans, at_hand = [charged(singly)], held | (singly == 1)
+    if (plans[0].cached & ~at_hand).any():
+        if not np.array_equal(queued := waits.shares(plans[0].cached), singly):
+            plans.append(charged(queued))
+        plans.insert(0, charged(singly * at_hand))
+    distinct = {own.cached.tobytes(): own for own in [*plans, prompt]}
+    timely = [own for own in distinct.values() if waits.shares(own.cached)[own.cached].all()]
+    return max(timely or plans[:1], key=lambda own: _worth(market, own, waits, belief))

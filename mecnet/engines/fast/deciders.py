@@ -1,0 +1,176 @@
+"""A device's decision, as in `stages.devices` and `stages.deciders`."""
+
+import math
+
+from mecnet.compiled import called, inlined
+from mecnet.engines import losses
+from mecnet.engines.fast.places import sight
+from mecnet.engines.fast.protocol import heard, lost, note
+from mecnet.engines.fast.state import (
+    MISS,
+    NONE,
+    Core,
+    Device,
+    Job,
+    Network,
+    Places,
+    Route,
+    Run,
+    Signals,
+    Terms,
+)  # fmt: skip
+from mecnet.game.network.routing import TIE
+from mecnet.model import rules
+
+
+@inlined
+def _price(places: Places, sheet: int, job: Job) -> float:
+    return math.nan if sheet == NONE else places.offers[sheet, job.program].price
+
+
+@called
+def _listen(run: Run, places: Places, signals: Signals, job: Job) -> int:
+    sheet = heard(run, places, signals, job.station, job.device)
+    known, true = _price(places, sheet, job), _price(places, job.station, job)
+    if known != true and not (math.isnan(known) and math.isnan(true)):
+        note(run, signals, losses.STALE, job.station, job)
+    return sheet
+
+
+@called
+def _miss(run: Run, places: Places, signals: Signals, job: Job) -> None:
+    site = places.sites[job.station]
+    if run.protocol:
+        note(run, signals, losses.MISSES, job.station, job)
+    if site.up and not lost(run, job, losses.MISS_REPORT):
+        sight(run, places, job.station, job, False)
+        if site.alert:
+            run.reason, run.subject = MISS, job.station
+
+
+@inlined
+def look(run: Run, places: Places, signals: Signals, job: Job) -> int:
+    """The row of offers that has its own station's, as the device knows it; NONE if there is none."""
+    site = places.sites[job.station]
+    if run.adjusts and job.workload:
+        device, for_cpu, for_transmitter = places.devices[job.device], 0.0, 0.0
+        if run.queues:
+            for_cpu, for_transmitter = (
+                max(device.cpu_free - run.now, 0.0),
+                max(device.transmitter_free - run.now, 0.0),
+            )
+        stretched = (site.uplink_stretch - 1) * job.upload_time + (
+            site.downlink_stretch - 1
+        ) * job.download_time
+        job.theta += (for_cpu - for_transmitter - stretched) / job.workload
+    sheet = _listen(run, places, signals, job) if run.protocol else job.station
+    job.price = _price(places, sheet, job)
+    if not math.isnan(job.price):
+        return sheet
+    if site.observed:
+        _miss(run, places, signals, job)
+    return NONE
+
+
+@inlined
+def _advised(offer: Terms, theta: float, tie: float) -> bool:
+    return (theta > offer.high) | ((theta >= offer.low) & (tie < offer.tie))
+
+
+@inlined
+def decide(run: Run, device: Device, job: Job, offer: Terms) -> bool:
+    if run.rule == rules.THRESHOLD:
+        return _advised(offer, job.theta, job.tie)
+    if run.rule == rules.RANDOM:
+        return job.tie >= 0.5
+    if run.rule != rules.LEARNING:
+        return (run.rule == rules.ALWAYS) | (run.rule == rules.LEAST_LOADED)
+    believed = offer.delta if math.isnan(device.believed) else device.believed
+    if _advised(offer, job.theta - (believed - offer.delta), job.tie):
+        return True
+    if _advised(offer, job.theta, job.tie):
+        device.believed = max(
+            believed + run.learning_rate * (rules.FADES_TO * offer.delta - believed), offer.delta
+        )
+    return False
+
+
+@inlined
+def learn(run: Run, device: Device, job: Job) -> None:
+    believed = job.delta if math.isnan(device.believed) else device.believed
+    device.believed = believed + run.learning_rate * (job.edge_delay / job.workload - believed)
+
+
+@inlined
+def _cost(core: Core, places: Places, route: Route, job: Job) -> float:
+    if core.run[0].rule == rules.LEAST_LOADED:
+        cpu = core.servers[route.server]
+        return (
+            1e300
+            if route.server == core.run[0].stations
+            else places.sites[route.server].load / (cpu.speed * cpu.cores)
+        )
+    offer, transfer = (
+        places.offers[route.sheet, job.program],
+        2 * route.delay + (job.input + job.output) / route.rate,
+    )
+    return offer.delta + offer.price + (transfer / job.workload if job.workload else 0.0)
+
+
+@called
+def _among_tied(network: Network, job: Job, local: float, least: float, first: int, draw: float) -> int:
+    """Of the device, and its station's routes from `first` on. NONE is the device, or that none is tied."""
+    last, weights = network.first[job.station + 1], network.weights
+    stay = weights[len(weights) - len(network.first) + 1 + job.station, job.program]
+    total, count = (stay, 1) if local <= least else (0.0, 0)
+    for number in range(first, last):
+        if network.routes[number].cost <= least:
+            total, count = total + weights[number, job.program], count + 1
+    mark, chosen = draw * (total or float(count)), NONE
+    if local <= least:
+        mark -= stay if total else 1.0
+    for number in range(first, last):
+        if mark >= 0 and network.routes[number].cost <= least:
+            mark, chosen = mark - (weights[number, job.program] if total else 1.0), number
+    return chosen
+
+
+@called
+def choose(core: Core, places: Places, signals: Signals, network: Network, job: Job, own: int) -> int:
+    """The route that a task takes, or NONE. `own` is what `look` returned."""
+    run, routes = core.run[0], network.routes
+    first, last = network.first[job.station], network.first[job.station + 1]
+    count, best, least = 0, NONE, math.inf
+    for number in range(first, last):
+        route = routes[number]
+        route.sheet, route.cost = own if number == first else route.server, math.nan
+        if number > first and not places.sites[job.station].up:
+            route.sheet = NONE
+        elif number > first and run.protocol and route.server < run.stations:
+            route.sheet = heard(run, places, signals, route.server, job.device)
+        if not math.isnan(_price(places, route.sheet, job)):
+            route.cost, count = _cost(core, places, route, job), count + 1
+            if route.cost < least:
+                best, least = number, route.cost
+    if not count or run.rule == rules.NEVER:
+        return NONE
+    if run.rule == rules.LEAST_LOADED:
+        return best
+    if run.rule == rules.CLOUD_ONLY:
+        return NONE if math.isnan(routes[last - 1].cost) else last - 1
+    if run.rule == rules.RANDOM:
+        chosen, skips = NONE, int(job.tie * (count + 1))
+        for number in range(first, last):
+            if skips and not math.isnan(routes[number].cost):
+                chosen, skips = number, skips - 1
+        return chosen
+    local = math.inf if run.rule == rules.ALWAYS else job.theta
+    least = min(local, least)
+    least += TIE * abs(least)
+    if routes[first].cost <= least and places.offers[own, job.program].settles_ties:
+        share = places.offers[own, job.program].tie
+        if job.tie < share:
+            return int(first)
+        other = _among_tied(network, job, local, least, first + 1, (job.tie - share) / (1 - share))
+        return int(first) if other == NONE and local > least else other
+    return _among_tied(network, job, local, least, first, job.tie)

@@ -1,0 +1,166 @@
+"""The compiled data plane for the paper's own path, several times as fast as the whole kernel."""
+
+import math
+from collections.abc import Iterator
+from itertools import chain, pairwise
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.engines.clock import Clock
+from mecnet.engines.fast import direct_kernel as k
+from mecnet.engines.plane import DataPlane
+from mecnet.model import rules
+from mecnet.model.decisions import built_in
+from mecnet.model.equipment import Equipment
+from mecnet.model.offers import Offers
+from mecnet.model.records import Outcomes, Records, no_records
+from mecnet.model.setup import Journal
+from mecnet.scenario.events import DEMAND
+from mecnet.workload.arrivals import Traffic
+from mecnet.workload.tasks import Tasks, filled
+
+_NO_OFFER = (math.nan, math.inf, math.inf, 0.0)
+_BANDS = {
+    rules.THRESHOLD: None,
+    rules.ALWAYS: (-math.inf, math.inf, 1.0),
+    rules.NEVER: (math.inf, math.inf, 0.0),
+}
+_NO_TASKS = no_records()
+_NO_ROWS, _NO_HEAPS = np.zeros(0, np.int64), np.zeros((2, 0, 4))
+
+
+def is_direct(equipment: Equipment) -> bool:
+    """Whether tasks known in advance meet only their device, an upload and an undisturbed, shared CPU."""
+    scenario, settings = equipment.scenario, equipment.scenario.settings
+    stages = (
+        equipment.protocol, scenario.channels, equipment.uplink != "dedicated",
+        equipment.destinations, equipment.handover_matters, settings.downlink, scenario.catalogue.drop.any(),
+        equipment.scheduler.ranked, equipment.scheduler.static,
+        # Over a measured link, a wait changes how long the upload takes.
+        equipment.device_queues and settings.radio and settings.radio.trace,
+    )  # fmt: skip
+    timed = equipment.setup.controlled or any(
+        c.what not in DEMAND or c.replan != "none" for c in scenario.changes
+    )
+    return not (any(stages) or timed or scenario.process == "closed") and built_in(equipment).rule in _BANDS
+
+
+def _by_station(station: Ints, rows: Ints, stations: int) -> dict[int, Ints]:
+    if stations == 1 or not len(rows):
+        return {0: rows}
+    ends, ordered = np.zeros(stations + 1, np.int64), np.empty_like(rows)
+    k.sort_by_station(station, rows, ends, ordered)
+    spans = enumerate(pairwise([0, *ends[:-1].tolist()]))
+    return {own: ordered[start:end] for own, (start, end) in spans if start < end}
+
+
+class DirectPlane(DataPlane):
+    """The control plane only installs programs here, so it needs to know nothing of the tasks."""
+
+    def __init__(self, equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> None:
+        super().__init__(equipment, traffic, clock, journal)
+        self._band = _BANDS[built_in(equipment).rule]
+        self._terms = np.full((equipment.stations, len(equipment.patience), 4), _NO_OFFER)
+        self._states = np.zeros((equipment.stations, k.STATE))
+        self._states[:, k.SPEED], self._states[:, k.CORES] = equipment.speed, equipment.cores
+        self._paces = np.empty((32, 2))
+        self._heaps: dict[int, Floats] = {}
+        self._free = np.zeros((len(equipment.scenario.layout.home), 2)) if equipment.device_queues else None
+
+    def publish(self, station: int, offers: Offers, stretch: tuple[float, float], leaving: set[int]) -> None:
+        self._terms[station] = _NO_OFFER
+        for program, offer in offers.items():
+            self._terms[station, program] = (offer.price, *(self._band or (offer.low, offer.high, offer.tie)))
+
+    def _unfinished(self) -> list[int]:
+        return [int(running + uploading) for running, uploading in self._states[:, k.RUNNING :].tolist()]
+
+    def _serve(
+        self,
+        tasks: Tasks,
+        rows: dict[int, Ints],
+        until: float,
+        lead: Floats,
+        edge_delay: Floats,
+        delay: Floats,
+    ) -> None:
+        """Each station takes its `rows`, which join its CPU after their `lead`, and runs on to `until`."""
+        before, (opens, closes) = self._unfinished(), self.equipment.scenario.window
+        late, lates = np.empty((sum(before), 3)), 0
+        for station, own in ({own: _NO_ROWS for own, left in enumerate(before) if left} | rows).items():
+            heaps = self._heaps.get(station, _NO_HEAPS)
+            if (needed := before[station] + len(own)) > heaps.shape[1]:
+                kept, heaps = heaps[:, : before[station]], np.empty((2, heaps.shape[1] + needed, 4))
+                heaps[:, : before[station]], self._heaps[station] = kept, heaps
+            lates = k.serve(
+                self._states[station], heaps[0], heaps[1], own, tasks.round, tasks.arrival, lead,
+                tasks.workload, self.ledger.entered, until, opens, closes, edge_delay, delay, late, lates,
+                self._paces,
+            )  # fmt: skip
+        if lates:
+            numbers, edge_delay, delay = late[:lates].T
+            self.ledger.amend(numbers.astype(np.int64), {"edge_delay": edge_delay, "delay": delay})
+
+    def _run(self, tasks: Tasks, until: float, *, rounds: bool) -> Outcomes:
+        count, clock = len(tasks), self.clock
+        price, (sent, server, hit, chosen) = np.empty(count), (np.empty(count, np.int64) for _ in range(4))
+        free, zeros = self._free, filled(count, 0.0)
+        theta, device_wait = (tasks.theta, zeros) if free is None else (tasks.theta.copy(), np.empty(count))
+        drawn = (tasks.station, tasks.program, theta, tasks.tie, tasks.upload_time)
+        start = taken = 0
+        while start < count:
+            while not rounds and clock.peek() <= tasks.arrival[start]:
+                clock.step()
+            stop = count if rounds else int(tasks.arrival.searchsorted(clock.peek()))
+            if free is not None:
+                own = (tasks.device, tasks.arrival, tasks.workload, tasks.local_time)
+                k.queue_up(self._terms, start, stop, *drawn, *own, free, device_wait, np.empty((2, 2)))
+            taken = k.decide(self._terms, start, stop, *drawn, price, sent, server, hit, chosen, taken)
+            start = stop
+        edge_delay, delay = np.full(count, math.nan), device_wait + tasks.local_time
+        lead = tasks.upload_time if free is None else device_wait + tasks.upload_time
+        rows = _by_station(tasks.station, chosen[:taken], self.equipment.stations)
+        self._serve(tasks, rows, until, lead, edge_delay, delay)
+        settings = self.equipment.scenario.settings
+        upload_energy = zeros
+        if self.equipment.scenario.knows_power:
+            upload_energy = np.empty(count)
+            k.upload_energies(sent, tasks.power, tasks.upload_time, upload_energy)
+        return Outcomes(
+            **dict.fromkeys(
+                ("download_time", "overhead", "channel_wait", "transfer_time", "way_there"),
+                zeros,
+            ),
+            arrival=tasks.arrival,
+            theta=theta,
+            device_wait=device_wait,
+            upload_time=tasks.upload_time,
+            sinr=tasks.snr,
+            status=sent,
+            sent=sent,
+            hit=hit,
+            server=server,
+            price=price,
+            edge_delay=edge_delay,
+            delay=delay,
+            upload_energy=upload_energy,
+            compute_energy=tasks.local_energy * (1 - sent) if settings.devices.kappa else zeros,
+        )
+
+    def play(self, rounds: Tasks) -> Iterator[Records]:
+        yield Records.of(rounds, self._run(rounds, math.inf, rounds=True))
+
+    def stream(self) -> Iterator[Records]:
+        for tasks, following in pairwise(chain(filter(len, self.traffic.blocks(large=True)), [_NO_TASKS])):
+            until = float(tasks.arrival[-1]) if len(following) else math.inf
+            outcomes = self._run(tasks, until, rounds=False)
+            self.ledger.add(tasks, outcomes, sum(self._unfinished()) - self.ledger.pending)
+            yield from self.ledger.ended()
+
+    def step(self) -> None:
+        self.clock.step()
+
+    def busy(self) -> list[float]:
+        busy: list[float] = self._states[:, k.BUSY].tolist()
+        return busy

@@ -1,0 +1,220 @@
+"""The kernel's short cut for the paper's own path: a wait for the upload, then processor sharing.
+
+There no station affects another and no decision depends on a station's CPU, so a block is decided in one
+pass and each station then served in a loop of its own. A heap is an array with a row for each task: its key,
+its number, and two values. Equal keys may leave in any order: under processor sharing that changes nothing.
+"""
+
+import math
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.compiled import compiled, inlined
+from mecnet.engines.order import REBASE
+from mecnet.model.records import NOWHERE
+
+PRICE, LOW, HIGH, CHANCE = range(4)
+SPEED, CORES, BUSY, ORIGIN, ELAPSED, VIRTUAL, RUNNING, UPLOADING, STATE = range(9)
+# While a CPU has no more tasks than this they are kept sorted, which is quicker than a heap.
+_FEW = 24
+# An unsigned index is spared numba's test for a negative.
+_Row = np.uint64
+
+
+@inlined
+def _advised(own: Floats, theta: float, tie: float) -> bool:
+    return bool((theta > own[HIGH]) | ((theta >= own[LOW]) & (tie < own[CHANCE])))
+
+
+@compiled
+def queue_up(
+    terms: Floats, start: int, stop: int, station: Ints, program: Ints, theta: Floats, tie: Floats,
+    upload_time: Floats, device: Ints, arrival: Floats, work: Floats, local_time: Floats, free: Floats,
+    device_wait: Floats, choices: Floats,
+) -> None:  # fmt: skip
+    """Adds to these rows' θ the waits that their devices foresee, and notes the wait that each task then has.
+
+    `free` is when each device's CPU and transmitter will be. With no shared band or drop, that is known.
+    `choices` is room for the wait and the end of each, since a branch between them cannot be predicted.
+    """
+    for number in range(start, stop):
+        row = _Row(number)
+        own, now, covered = free[_Row(device[row])], arrival[row], upload_time[row] < math.inf
+        for_cpu, for_transmitter = max(own[0] - now, 0.0), max(own[1] - now, 0.0)
+        if covered and work[row]:
+            theta[row] += (for_cpu - for_transmitter) / work[row]
+        sent = _Row(covered & _advised(terms[_Row(station[row]), _Row(program[row])], theta[row], tie[row]))
+        choices[0, 0], choices[0, 1] = for_cpu, now + for_cpu + local_time[row] if local_time[row] else own[0]
+        choices[1, 0], choices[1, 1] = for_transmitter, max(own[1], now) + upload_time[row]
+        device_wait[row], own[sent] = choices[sent, 0], choices[sent, 1]
+
+
+@compiled
+def decide(
+    terms: Floats, start: int, stop: int, station: Ints, program: Ints, theta: Floats, tie: Floats,
+    upload_time: Floats, price: Floats, sent: Ints, server: Ints, hit: Ints, chosen: Ints, count: int,
+) -> int:  # fmt: skip
+    """Decides these rows, adds those that offload to the `count` in `chosen`, and returns the new count."""
+    for number in range(start, stop):
+        row = _Row(number)
+        home, covered = station[row], upload_time[row] < math.inf
+        own = terms[_Row(home), _Row(program[row])]
+        taken = covered & _advised(own, theta[row], tie[row])
+        price[row] = offered = own[PRICE] if covered else math.nan
+        # A condition here would become a branch, which cannot be predicted.
+        sent[row], server[row], hit[row] = taken, NOWHERE + (home - NOWHERE) * taken, not math.isnan(offered)
+        chosen[_Row(count)] = number
+        count += taken
+    return count
+
+
+@compiled
+def upload_energies(sent: Ints, power: Floats, upload_time: Floats, out: Floats) -> None:
+    """Several times as quick as `np.where`."""
+    for row in range(len(sent)):
+        joules = power[row] * upload_time[row]
+        out[row] = joules if sent[row] else 0.0
+
+
+@compiled
+def sort_by_station(station: Ints, rows: Ints, ends: Ints, ordered: Ints) -> None:
+    """A stable counting sort. `ends` comes as zeros, one more than the stations, and gets each one's end."""
+    for row in rows:
+        ends[_Row(station[_Row(row)] + 1)] += 1
+    for own in range(1, len(ends)):
+        ends[own] += ends[own - 1]
+    for row in rows:
+        place = _Row(station[_Row(row)])
+        ordered[_Row(ends[place])] = row
+        ends[place] += 1
+
+
+@inlined
+def _move(heap: Floats, to: int, source: int) -> None:
+    a, b = heap[_Row(to)], heap[_Row(source)]
+    a[0], a[1], a[2], a[3] = b[0], b[1], b[2], b[3]
+
+
+@inlined
+def _push(heap: Floats, hole: int, top: int, key: float, number: float, one: float, other: float) -> None:
+    """Lets a row rise from `hole`: in a heap if `top` is negative, and else in rows sorted from `top` on."""
+    while hole > max(top, 0):
+        parent = (hole - 1) >> 1 if top < 0 else hole - 1
+        if heap[_Row(parent), 0] <= key:
+            break
+        _move(heap, hole, parent)
+        hole = parent
+    own = heap[_Row(hole)]
+    own[0], own[1], own[2], own[3] = key, number, one, other
+
+
+@inlined
+def _pop(heap: Floats, last: int) -> None:
+    """Moves the hole at the top down to a leaf, and lets the last row rise from there."""
+    hole, child = 0, 1
+    while child < last:
+        child += heap[_Row(child + 1), 0] < heap[_Row(child), 0]
+        _move(heap, hole, child)
+        hole, child = child, 2 * child + 1
+    if hole < last:
+        own = heap[_Row(last)]
+        _push(heap, hole, -1, own[0], own[1], own[2], own[3])
+
+
+@inlined
+def _to_front(heap: Floats, top: int, count: int) -> None:
+    """Sorted rows are a heap, once they start at the first."""
+    for row in range(count if top > 0 else 0):
+        _move(heap, row, top + row)
+
+
+@inlined
+def _pace(per_core: float, speed: float) -> tuple[float, float]:
+    """With so many tasks for each core: the seconds that each one's cycle takes, and its cycles a second."""
+    crowding = max(per_core, 1.0)
+    return crowding * (1 / speed), speed / crowding
+
+
+@compiled
+def serve(
+    state: Floats, cpu: Floats, uploads: Floats, rows: Ints, round_: Ints, arrival: Floats, upload: Floats,
+    work: Floats, first: int, until: float, opens: float, closes: float, edge_delay: Floats, delay: Floats,
+    late: Floats, lates: int, paces: Floats,
+) -> int:  # fmt: skip
+    """Takes one station's `rows` of a block whose first task is number `first`, and runs on to `until`.
+
+    A task of an earlier block leaves its number and delays in the next row of `late`; returns their count.
+    `paces` is room for a table of `_pace`: after a branch that was not predicted, a division is a long wait.
+    """
+    speed, per_core, busy, origin = state[SPEED], 1 / state[CORES], state[BUSY], state[ORIGIN]
+    elapsed, virtual = state[ELAPSED], state[VIRTUAL]
+    running, uploading = int(state[RUNNING]), int(state[UPLOADING])
+    for present in range(len(paces)):
+        paces[present, 0], paces[present, 1] = _pace(present * per_core, speed)
+    top, place, current = -1, 0, round_[rows[0]] if len(rows) else 0
+    while True:
+        # The next task to join the CPU, or else the time up to which none will.
+        row, joins = rows[_Row(place)] if place < len(rows) else -1, True
+        arises = row >= 0 and round_[_Row(row)] == current
+        now = arrival[_Row(row)] if arises else until if row < 0 else math.inf
+        number = amount = sending = 0.0
+        if uploading and uploads[0, 0] <= now:
+            now, number, amount, sending = uploads[0, 0], uploads[0, 1], uploads[0, 2], uploads[0, 3]
+            uploading -= 1
+            _pop(uploads, uploading)
+        elif arises:
+            number, amount, sending, place = float(first + row), work[_Row(row)], upload[_Row(row)], place + 1
+            if now + sending > now:
+                _push(uploads, uploading, -1, now + sending, number, amount, sending)
+                uploading += 1
+                continue
+        else:
+            joins = False
+        reach = max(now - origin, elapsed)
+        while running:
+            head = cpu[_Row(max(top, 0))]
+            if running < len(paces):
+                cycle, rate = paces[_Row(running), 0], paces[_Row(running), 1]
+            else:
+                cycle, rate = _pace(running * per_core, speed)
+            due = elapsed + max(head[0] - virtual, 0.0) * cycle
+            if due > reach and not joins:
+                break
+            end = min(due, reach)
+            within = min(end, closes - origin) - max(elapsed, opens - origin)
+            busy += max(within, 0.0) * min(running * per_core, 1.0)
+            if due > reach:
+                virtual, elapsed = virtual + (reach - elapsed) * rate, reach
+                break
+            virtual, elapsed, spent = max(virtual, head[0]), due, due - head[2]
+            own = int(head[1]) - first
+            if own >= 0:
+                edge_delay[_Row(own)], delay[_Row(own)] = spent, head[3] + spent
+            else:
+                late[lates, 0], late[lates, 1], late[lates, 2] = head[1], spent, head[3] + spent
+                lates += 1
+            running -= 1
+            if top < 0:
+                _pop(cpu, running)
+            else:
+                top += 1
+        if joins:
+            if not running or virtual > REBASE * amount > 0:
+                for task in range(max(top, 0), max(top, 0) + running):
+                    cpu[task, 0] -= virtual
+                    cpu[task, 2] -= elapsed
+                origin, elapsed, virtual = now, 0.0, 0.0
+            if running >= _FEW:
+                _to_front(cpu, top, running)
+            top = 0 if not running else -1 if running >= _FEW else top
+            _push(cpu, max(top, 0) + running, top, virtual + amount, number, elapsed, sending)
+            running += 1
+        elif row < 0:
+            break
+        else:
+            current = round_[row]
+    _to_front(cpu, top, running)
+    state[BUSY], state[ORIGIN], state[ELAPSED], state[VIRTUAL] = busy, origin, elapsed, virtual
+    state[RUNNING], state[UPLOADING] = running, uploading
+    return lates

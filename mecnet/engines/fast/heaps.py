@@ -1,0 +1,77 @@
+"""Pairing heaps in one table of nodes, so that no heap needs room of its own. Each is known by its root."""
+
+from mecnet.compiled import called, inlined
+from mecnet.engines.fast.state import NONE, Node, Table
+
+
+@inlined
+def _meld(nodes: Table[Node], one: int, other: int) -> int:
+    a, b = nodes[one], nodes[other]
+    swap = (b.key < a.key) | ((b.key == a.key) & (b.order < a.order))
+    top, below = (other, one) if swap else (one, other)
+    child = nodes[top].child
+    nodes[below].sibling, nodes[below].previous = child, top
+    if child != NONE:
+        nodes[child].previous = below
+    nodes[top].child = below
+    return top
+
+
+@inlined
+def push(nodes: Table[Node], root: int, node: int, key: float, order: int) -> int:
+    """Returns the new root."""
+    own = nodes[node]
+    own.key, own.order, own.child = key, order, NONE
+    return node if root == NONE else _meld(nodes, root, node)
+
+
+@inlined
+def pop(nodes: Table[Node], root: int) -> int:
+    """Takes out the root, and returns the new one: its children meld in pairs, and then the pairs."""
+    child, pairs = nodes[root].child, NONE
+    while child != NONE:
+        pair, other = child, nodes[child].sibling
+        child = NONE
+        if other != NONE:
+            child = nodes[other].sibling
+            pair = _meld(nodes, pair, other)
+        nodes[pair].sibling, pairs = pairs, pair
+    if pairs == NONE:
+        return NONE
+    top, pairs = pairs, nodes[pairs].sibling
+    while pairs != NONE:
+        following = nodes[pairs].sibling
+        top, pairs = _meld(nodes, top, pairs), following
+    return top
+
+
+@called
+def remove(nodes: Table[Node], root: int, node: int) -> int:
+    """Takes out any node, and returns the new root."""
+    below = pop(nodes, node)
+    if node == root:
+        return below
+    own = nodes[node]
+    if nodes[own.previous].child == node:
+        nodes[own.previous].child = own.sibling
+    else:
+        nodes[own.previous].sibling = own.sibling
+    if own.sibling != NONE:
+        nodes[own.sibling].previous = own.previous
+    return root if below == NONE else _meld(nodes, root, below)
+
+
+@called
+def shift(nodes: Table[Node], root: int, by: float) -> None:
+    """Adds to every key."""
+    node = root
+    while node != NONE:
+        nodes[node].key += by
+        if nodes[node].child != NONE:
+            node = nodes[node].child
+            continue
+        while node != root and nodes[node].sibling == NONE:
+            while nodes[nodes[node].previous].child != node:
+                node = nodes[node].previous
+            node = nodes[node].previous
+        node = NONE if node == root else nodes[node].sibling

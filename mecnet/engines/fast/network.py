@@ -1,0 +1,113 @@
+"""The backhaul and handovers, as in `stages.network`."""
+
+import math
+
+from mecnet.compiled import called
+from mecnet.engines.fast.servers import join, set_speed, wait
+from mecnet.engines.fast.state import (
+    COMPUTE,
+    DOWNLOAD,
+    FORWARD,
+    HANDOVER,
+    LOCATED,
+    LOSE,
+    RETURN,
+    Core,
+    Job,
+    Network,
+)  # fmt: skip
+from mecnet.engines.order import SLIVER, TASKS
+
+
+@called
+def _linked(core: Core, network: Network, route: int) -> tuple[int, int]:
+    """Lists from the queue's two ends the links and the busy routes that a change on this route can affect,
+    and returns how many there are of each."""
+    routes, links, crossed, queue = network.routes, network.links, network.crossed, network.queue
+    found = rising = done = 0
+    for place in range(routes[route].first_link, routes[route].last_link):
+        queue[found], found = crossed[place], found + 1
+        links[crossed[place]].seen = True
+    while done < found:
+        for place in range(links[queue[done]].first_route, links[queue[done]].last_route):
+            other, present = (
+                routes[crossed[place]],
+                core.servers[core.run[0].first_route + crossed[place]].present,
+            )
+            if present and not other.rising:
+                other.rising, rising = True, rising + 1
+                queue[len(queue) - rising] = crossed[place]
+                for number in crossed[other.first_link : other.last_link]:
+                    if not links[number].seen:
+                        queue[found], found, links[number].seen = number, found + 1, True
+                    links[number].crossing += present
+        done += 1
+    return found, rising
+
+
+@called
+def share_out(core: Core, network: Network, route: int) -> None:
+    routes, links, crossed, queue = network.routes, network.links, network.crossed, network.queue
+    found, listed = _linked(core, network, route)
+    for number in queue[:found]:
+        links[number].spare, links[number].seen = links[number].capacity, False
+    rising = listed
+    while rising:
+        level = math.inf
+        for number in queue[:found]:
+            if links[number].crossing:
+                level = min(level, links[number].spare / links[number].crossing)
+        for number in queue[:found]:
+            link = links[number]
+            link.full = link.crossing > 0 and link.spare / link.crossing <= level * (1 + SLIVER)
+        for place in range(listed):
+            other, stopped = routes[queue[len(queue) - 1 - place]], False
+            for number in crossed[other.first_link : other.last_link]:
+                stopped |= other.rising & links[number].full
+            if stopped:
+                server = core.run[0].first_route + queue[len(queue) - 1 - place]
+                speed, other.rising, rising = level * core.servers[server].present, False, rising - 1
+                if speed != core.servers[server].speed:
+                    set_speed(core, server, speed)
+                for number in crossed[other.first_link : other.last_link]:
+                    links[number].spare -= speed
+                    links[number].crossing -= core.servers[server].present
+
+
+@called
+def transfer(core: Core, network: Network, job: Job) -> bool:
+    """The input's way there, or the result's way back."""
+    run, route, there = core.run[0], network.routes[job.route], job.stage < COMPUTE
+    if job.stage == (FORWARD if there else RETURN):
+        bits, job.spent = job.input if there else job.output, 0.0
+        if job.server != job.station:
+            route.carried += bits
+        if bits and route.last_link > route.first_link:
+            job.stage += 1
+            join(core, run.first_route + job.route, job, bits)
+            share_out(core, network, job.route)
+            return False
+    else:
+        share_out(core, network, job.route)
+    job.transfer_time += job.spent + route.delay
+    if there:
+        job.way_there = job.transfer_time
+    job.stage = COMPUTE if there else HANDOVER
+    if route.delay:
+        wait(run, core.nodes, job, run.now + route.delay, TASKS)
+    return not route.delay
+
+
+@called
+def hand_over(core: Core, job: Job) -> bool:
+    """Python knows where devices are, so the kernel pauses to ask."""
+    run = core.run[0]
+    if job.stage != LOCATED:
+        job.stage, run.paused = LOCATED, core.nodes[job.node].owner
+        return False
+    job.stage = LOSE if job.spent == math.inf else DOWNLOAD
+    if 0 < job.spent < math.inf:
+        job.transfer_time += job.spent
+        wait(run, core.nodes, job, run.now + job.spent, TASKS)
+        return False
+    return True

@@ -1,0 +1,96 @@
+"""A device's side of the protocol, as in `stages.protocol`."""
+
+import math
+
+from mecnet.compiled import called, inlined
+from mecnet.engines import losses
+from mecnet.engines.fast.places import admit, sight
+from mecnet.engines.fast.servers import wait
+from mecnet.engines.fast.state import (
+    ANSWERED,
+    ASK,
+    FALL_BACK,
+    HEARD,
+    NONE,
+    TIMED_OUT,
+    TRANSMITTER,
+    Job,
+    Node,
+    Places,
+    Run,
+    Signals,
+    Table,
+)  # fmt: skip
+from mecnet.engines.order import TASKS
+from mecnet.model.records import TURNED_AWAY
+
+_chance, _last_due = inlined(losses.chance), inlined(losses.last_due)
+
+
+@called
+def note(run: Run, signals: Signals, event: int, station: int, job: Job) -> None:
+    signals.counts[event] += 1
+    if run.log:
+        message = signals.messages[run.messages]
+        message.time, message.station, message.event = run.now, station, event
+        message.device, message.program = job.device, job.program
+        run.messages += 1
+
+
+@called
+def heard(run: Run, places: Places, signals: Signals, station: int, device: int) -> int:
+    """The row of offers in the last of a station's announcements that a device heard, or NONE."""
+    number = (
+        min(_last_due(run.now, run.period, run.latency), run.last_announcement) if run.period else 1 << 62
+    )
+    row = places.sites[station].announced if run.loss < 1 else NONE
+    while row != NONE:
+        change = signals.announcements[row]
+        if change.delivered <= run.now and not change.silent:
+            for repeat in range(number if run.period else change.since, change.since - 1, -1):
+                if _chance(places.devices[device].key, repeat) >= run.loss:
+                    return len(places.sites) + row
+        number, row = min(number, change.since - 1), change.previous
+    return NONE
+
+
+@inlined
+def lost(run: Run, job: Job, number: int) -> bool:
+    return bool(_chance(int(job.tie * losses.KEYS), number) < run.request_loss)
+
+
+@called
+def request(run: Run, nodes: Table[Node], places: Places, signals: Signals, job: Job) -> bool:
+    """Like each stage, it returns False if the job must wait, and else leaves it at its next stage."""
+    if job.stage == TIMED_OUT:
+        note(run, signals, losses.TIMEOUTS, job.server, job)
+        job.attempt += 1
+        job.stage = ASK if job.attempt <= run.retries else ANSWERED
+    if job.stage == ASK:
+        job.since, job.stage = run.now, HEARD
+        if job.attempt:
+            note(run, signals, losses.RETRIES, job.server, job)
+        note(run, signals, losses.REQUESTS, job.server, job)
+        if run.latency:
+            wait(run, nodes, job, run.now + run.latency, TASKS)
+            return False
+    if job.stage == HEARD:
+        site = places.sites[job.server]
+        if lost(run, job, job.attempt) or not (site.up and places.sites[job.station].up):
+            note(run, signals, losses.REQUESTS_LOST, job.server, job)
+            job.stage = TIMED_OUT
+            wait(run, nodes, job, job.since + run.timeout, TASKS)
+            return False
+        sight(run, places, job.server, job, True)
+        if not math.isnan(places.offers[job.server, job.program].price) and site.load < run.admission:
+            admit(places, job)
+        note(run, signals, losses.ACCEPTED if job.admitted else losses.REFUSALS, job.server, job)
+        job.stage = ANSWERED
+        if run.latency:
+            wait(run, nodes, job, run.now + run.latency, TASKS)
+            return False
+    if job.admitted:
+        job.overhead, job.stage = run.now - job.arrival, TRANSMITTER
+    else:
+        job.status, job.stage = TURNED_AWAY, FALL_BACK
+    return True

@@ -1,0 +1,168 @@
+"""Transmitters, channels and the air, as in `stages.gates` and `stages.radio`."""
+
+from mecnet.compiled import called, inlined
+from mecnet.engines.fast.heaps import push, remove
+from mecnet.engines.fast.servers import join, join_band, leave, leave_band, wait
+from mecnet.engines.fast.state import (
+    CHANNEL,
+    DELIVER,
+    DIVIDED,
+    DOWNLOAD,
+    DOWNLOADED,
+    FORWARD,
+    MEASURED,
+    NONE,
+    QUEUED,
+    TRANSMITTER,
+    UPLOAD,
+    UPLOADED,
+    Core,
+    Device,
+    Job,
+    Places,
+    Radio,
+    Run,
+    Table,
+)  # fmt: skip
+from mecnet.engines.order import GAIN, TASKS
+
+
+@inlined
+def _through(core: Core, radio: Radio, number: int, job: Job) -> bool:
+    """Takes a place at a gate, or joins its queue."""
+    run, gate = core.run[0], radio.gates[number]
+    if gate.room:
+        gate.room -= 1
+        return True
+    run.turns += 1
+    job.gate, job.since = number, run.now
+    gate.waiting = push(core.nodes, gate.waiting, job.node + QUEUED, 0.0, run.turns)
+    return False
+
+
+@called
+def _leave_queue(core: Core, devices: Table[Device], radio: Radio, job: Job, granted: bool) -> None:
+    run, gate = core.run[0], radio.gates[job.gate]
+    gate.waiting = remove(core.nodes, gate.waiting, job.node + QUEUED)
+    if job.gate >= run.first_channel:
+        job.channel_wait += run.now - job.since
+        job.has_channel = granted
+    else:
+        job.device_wait += run.now - job.since
+        job.has_transmitter = granted
+        if granted:
+            devices[job.device].expected_end = run.now + job.span
+        else:
+            devices[job.device].transmitter_free -= job.span
+    job.gate = NONE
+
+
+@called
+def _open(core: Core, devices: Table[Device], radio: Radio, number: int) -> None:
+    run, gate = core.run[0], radio.gates[number]
+    if gate.waiting == NONE:
+        gate.room += 1
+    else:
+        successor = core.jobs[core.nodes[gate.waiting].owner]
+        _leave_queue(core, devices, radio, successor, True)
+        wait(run, core.nodes, successor, run.now, TASKS)
+
+
+@called
+def _release_gates(core: Core, devices: Table[Device], radio: Radio, job: Job) -> None:
+    run = core.run[0]
+    if job.has_transmitter:
+        devices[job.device].transmitter_free += run.now - devices[job.device].expected_end
+        _open(core, devices, radio, job.device)
+    if job.has_channel:
+        _open(core, devices, radio, run.first_channel + job.station)
+    job.has_transmitter = job.has_channel = False
+
+
+@called
+def _take_gates(core: Core, places: Places, radio: Radio, job: Job) -> bool:
+    run = core.run[0]
+    if job.stage == TRANSMITTER and run.queues:
+        device, idle = places.devices[job.device], radio.gates[job.device].room > 0
+        start = run.now if idle else max(run.now, device.transmitter_free)
+        span = job.upload_time * places.sites[job.station].uplink_stretch
+        job.span = max(min(span, job.arrival + places.programs[job.program].patience - start), 0.0)
+        device.transmitter_free, job.stage = start + job.span, CHANNEL
+        if not _through(core, radio, job.device, job):
+            return False
+        device.expected_end, job.has_transmitter = run.now + job.span, True
+    job.stage = UPLOAD
+    if run.channels:
+        job.has_channel = _through(core, radio, run.first_channel + job.station, job)
+        return job.has_channel
+    return True
+
+
+@inlined
+def _on_air(run: Run, core: Core, job: Job, spent: float, alone: float) -> None:
+    """Time lost to the others on a shared band counts as a wait."""
+    divided = core.servers[run.uplinks].rule == DIVIDED
+    if spent > alone or (divided and alone - spent > GAIN * alone):
+        job.channel_wait += spent - alone
+    job.upload_energy = job.power * (spent if divided else alone)
+
+
+@inlined
+def upload(core: Core, places: Places, radio: Radio, job: Job) -> bool:
+    run = core.run[0]
+    gated = run.queues | run.channels
+    if gated and job.stage < UPLOAD and not _take_gates(core, places, radio, job):
+        return False
+    if job.stage <= UPLOAD and run.measured_link and run.now > job.arrival:
+        job.stage, run.paused = MEASURED, core.nodes[job.node].owner
+        return False
+    if job.stage < UPLOADED and job.upload_time:
+        job.since, job.stage = run.now, UPLOADED
+        if run.uplinks == NONE:
+            wait(run, core.nodes, job, run.now + job.upload_time, TASKS)
+        elif core.servers[run.uplinks].rule == DIVIDED:
+            join_band(core, radio.rates, run.uplinks + job.station, job)
+        else:
+            join(core, run.uplinks + job.station, job, job.upload_time)
+        return False
+    if run.uplinks != NONE and job.upload_time:
+        _on_air(run, core, job, job.spent, job.upload_time)
+    else:
+        job.upload_energy = job.power * job.upload_time
+    if gated:
+        _release_gates(core, places.devices, radio, job)
+    job.stage = FORWARD
+    return True
+
+
+@called
+def abandon_upload(core: Core, devices: Table[Device], radio: Radio, job: Job) -> None:
+    run = core.run[0]
+    if job.gate != NONE:
+        _leave_queue(core, devices, radio, job, False)
+    elif job.at != NONE:
+        if core.servers[job.at].rule == DIVIDED:
+            leave_band(core, radio.rates, job, run.now - core.servers[job.at].origin)
+        else:
+            leave(core, job)
+        _on_air(run, core, job, run.now - job.since, job.upload_time - job.left)
+    elif job.stage == UPLOADED:
+        job.upload_energy = job.power * (run.now - job.since)
+    _release_gates(core, devices, radio, job)
+
+
+@inlined
+def download(core: Core, job: Job) -> bool:
+    run = core.run[0]
+    if job.stage <= DOWNLOAD and job.download_time:
+        if run.downlinks == NONE:
+            job.stage = DELIVER
+            wait(run, core.nodes, job, run.now + job.download_time, TASKS)
+        else:
+            job.stage = DOWNLOADED
+            join(core, run.downlinks + job.cell, job, job.download_time)
+        return False
+    if job.stage == DOWNLOADED:
+        job.download_time = job.spent
+    job.stage = DELIVER
+    return True

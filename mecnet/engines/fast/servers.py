@@ -1,0 +1,263 @@
+"""The kernel's servers and timers. They do the arithmetic of `stages.servers`, step for step."""
+
+import math
+
+from mecnet.arrays import Floats
+from mecnet.compiled import called, inlined
+from mecnet.engines.fast.heaps import pop, push, remove, shift
+from mecnet.engines.fast.state import (
+    DIVIDED,
+    NONE,
+    QUEUED,
+    RANKED,
+    SHARED,
+    STANDBY,
+    TIMER,
+    Core,
+    Job,
+    Node,
+    Run,
+    Server,
+    Table,
+)  # fmt: skip
+from mecnet.engines.order import REBASE, SLIVER, TICK
+
+
+@inlined
+def wait(run: Run, nodes: Table[Node], job: Job, until: float, order: int) -> None:
+    """Sets a job's timer."""
+    job.timed = True
+    run.timers = push(nodes, run.timers, job.node + TIMER, until, order + job.number)
+
+
+@inlined
+def _pass_time(run: Run, server: Server, elapsed: float, running: int) -> None:
+    within = min(elapsed, run.closes - server.origin) - max(server.elapsed, run.opens - server.origin)
+    if within > 0:
+        server.busy += within if running >= server.cores else within * running / server.cores
+    server.elapsed = elapsed
+
+
+@inlined
+def _crowding(server: Server) -> float:
+    if server.cores == 1:
+        return float(server.running)
+    return server.running / server.cores if server.running > server.cores else 1.0
+
+
+@inlined
+def _catch_up(run: Run, server: Server) -> None:
+    elapsed = run.now - server.origin
+    if not server.running:
+        server.origin, server.elapsed, server.virtual = run.now, 0.0, 0.0
+    elif elapsed > server.elapsed:
+        server.virtual += (elapsed - server.elapsed) * server.speed / _crowding(server)
+        _pass_time(run, server, elapsed, server.running)
+
+
+@inlined
+def _expect(core: Core, number: int, wait: float) -> None:
+    """A server's first job ends after this wait. The tournament's winner is the earliest, then the lowest."""
+    server, now, times, tree = core.servers[number], core.run[0].now, core.times, core.tree
+    server.finishes = server.elapsed + wait
+    due = server.origin + server.finishes
+    if due <= now:
+        due = now + now * TICK if wait > 1e-9 * server.finishes else now
+    times[number] = due
+    node = (len(times) + number) >> 1
+    while node:
+        left, right = tree[2 * node], tree[2 * node + 1]
+        tree[node] = right if times[right] < times[left] else left
+        node >>= 1
+
+
+@inlined
+def _look_ahead(core: Core, number: int) -> None:
+    server, wait = core.servers[number], math.inf
+    if server.running:
+        left = core.nodes[server.finishing].key - server.virtual
+        wait = left * _crowding(server) / server.speed if left > 0 else 0.0
+    _expect(core, number, wait)
+
+
+@inlined
+def _start(nodes: Table[Node], server: Server, job: Job) -> None:
+    job.started = True
+    server.running += 1
+    server.finishing = push(nodes, server.finishing, job.node + QUEUED, server.virtual + job.left, job.number)
+
+
+@called
+def _stop(nodes: Table[Node], server: Server, job: Job) -> None:
+    job.left, job.started = nodes[job.node + QUEUED].key - server.virtual, False
+    server.running -= 1
+    server.finishing = remove(nodes, server.finishing, job.node + QUEUED)
+    if server.rule == RANKED:
+        server.worst = remove(nodes, server.worst, job.node + STANDBY)
+
+
+@called
+def _queue(run: Run, nodes: Table[Node], server: Server, job: Job) -> None:
+    job.started, rank = False, job.left if run.by_work_left else job.rank
+    server.waiting = push(nodes, server.waiting, job.node + QUEUED, rank, job.turn)
+
+
+@called
+def _rebalance(run: Run, jobs: Table[Job], nodes: Table[Node], server: Server) -> None:
+    while server.waiting != NONE:
+        first = server.waiting
+        if server.running >= server.cores:
+            worst = jobs[nodes[server.worst].owner]
+            point = nodes[worst.node + QUEUED].key
+            sliver = SLIVER * point + 4 * TICK * run.now * server.speed
+            own = point - server.virtual - sliver if run.by_work_left else worst.rank
+            if nodes[server.finishing].key - server.virtual <= sliver or nodes[first].key >= own:
+                return
+            _stop(nodes, server, worst)
+            _queue(run, nodes, server, worst)
+        best = jobs[nodes[first].owner]
+        server.waiting = remove(nodes, server.waiting, first)
+        _start(nodes, server, best)
+        rank = server.virtual + best.left if run.by_work_left else best.rank
+        server.worst = push(nodes, server.worst, best.node + STANDBY, -rank, -best.turn)
+
+
+@inlined
+def _enter(run: Run, nodes: Table[Node], server: Server, number: int, job: Job, amount: float) -> None:
+    if server.virtual > REBASE * amount > 0:
+        shift(nodes, server.finishing, -server.virtual)
+        if run.by_work_left:
+            shift(nodes, server.worst, server.virtual)
+        server.origin, server.elapsed, server.virtual = run.now, 0.0, 0.0
+    job.at, job.left, job.joined_origin, job.joined_elapsed = number, amount, server.origin, server.elapsed
+    server.present += 1
+
+
+@inlined
+def join_inlined(core: Core, number: int, job: Job, amount: float) -> None:
+    run, nodes, server = core.run[0], core.nodes, core.servers[number]
+    _catch_up(run, server)
+    _enter(run, nodes, server, number, job, amount)
+    if server.rule == SHARED:
+        _start(nodes, server, job)
+    else:
+        job.turn = run.turns = run.turns + 1
+        _queue(run, nodes, server, job)
+        _rebalance(run, core.jobs, nodes, server)
+    _look_ahead(core, number)
+
+
+@called
+def join(core: Core, number: int, job: Job, amount: float) -> None:
+    """For the stages that most runs do not have."""
+    join_inlined(core, number, job, amount)
+
+
+@called
+def leave(core: Core, job: Job) -> None:
+    """Takes a job out of its server before its end."""
+    run, number, server = core.run[0], job.at, core.servers[job.at]
+    _catch_up(run, server)
+    server.present, job.at = server.present - 1, NONE
+    if job.started:
+        _stop(core.nodes, server, job)
+        _rebalance(run, core.jobs, core.nodes, server)
+    else:
+        server.waiting = remove(core.nodes, server.waiting, job.node + QUEUED)
+    _look_ahead(core, number)
+
+
+@called
+def set_speed(core: Core, number: int, speed: float) -> None:
+    _catch_up(core.run[0], core.servers[number])
+    core.servers[number].speed = speed
+    _look_ahead(core, number)
+
+
+@inlined
+def finish_first(core: Core, rates: Floats, number: int) -> int:
+    """Ends a server's first job, and returns it."""
+    run, nodes, server = core.run[0], core.nodes, core.servers[number]
+    if server.rule == DIVIDED:
+        ended = server.finishing
+        leave_band(core, rates, core.jobs[ended], server.finishes)
+    else:
+        first = nodes[server.finishing]
+        ended = first.owner
+        _pass_time(run, server, server.finishes, server.running)
+        server.virtual = max(server.virtual, first.key)
+        server.present, core.jobs[ended].at = server.present - 1, NONE
+        if server.rule == SHARED:
+            server.running -= 1
+            server.finishing = pop(nodes, server.finishing)
+        else:
+            _stop(nodes, server, core.jobs[ended])
+            _rebalance(run, core.jobs, nodes, server)
+        _look_ahead(core, number)
+    job = core.jobs[ended]
+    job.spent = (server.origin - job.joined_origin) + (server.elapsed - job.joined_elapsed)
+    return ended
+
+
+# A band divided in frequency keeps its jobs in a list from `waiting`, and its first to end in `finishing`.
+
+
+@inlined
+def _rate(rates: Floats, sinr: float) -> float:
+    if not rates.shape[1]:
+        return math.log1p(sinr)
+    scheme = rates.shape[1] - 1
+    while scheme and rates[0, scheme] > sinr:
+        scheme -= 1
+    return float(rates[1, scheme])
+
+
+@called
+def _send(run: Run, jobs: Table[Job], server: Server, elapsed: float) -> None:
+    if elapsed > server.elapsed:
+        each = server.waiting
+        while each != NONE:
+            jobs[each].left -= (elapsed - server.elapsed) * jobs[each].pace
+            each = jobs[each].next
+        _pass_time(run, server, elapsed, 1)
+
+
+@called
+def _divide(core: Core, rates: Floats, number: int) -> None:
+    server, least, first = core.servers[number], math.inf, 0
+    each = server.waiting
+    while each != NONE:
+        job, n = core.jobs[each], server.present
+        job.pace = _rate(rates, n * job.sinr) / (n * _rate(rates, job.sinr))
+        wait = job.left / job.pace
+        if wait < least or (wait == least and job.number < first):
+            least, first, server.finishing = wait, job.number, each
+        each = job.next
+    _expect(core, number, max(least, 0.0))
+
+
+@called
+def join_band(core: Core, rates: Floats, number: int, job: Job) -> None:
+    run, server, own = core.run[0], core.servers[number], core.nodes[job.node].owner
+    if server.present:
+        _send(run, core.jobs, server, run.now - server.origin)
+        core.jobs[server.waiting].previous = own
+    else:
+        server.origin, server.elapsed = run.now, 0.0
+    _enter(run, core.nodes, server, number, job, job.upload_time)
+    job.next, job.previous, server.waiting = server.waiting, NONE, own
+    _divide(core, rates, number)
+
+
+@called
+def leave_band(core: Core, rates: Floats, job: Job, elapsed: float) -> None:
+    number, server = job.at, core.servers[job.at]
+    _send(core.run[0], core.jobs, server, elapsed)
+    if job.previous == NONE:
+        server.waiting = job.next
+    else:
+        core.jobs[job.previous].next = job.next
+    if job.next != NONE:
+        core.jobs[job.next].previous = job.previous
+    server.present, job.at = server.present - 1, NONE
+    _divide(core, rates, number)

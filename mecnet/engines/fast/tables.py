@@ -1,0 +1,194 @@
+"""The kernel's tables as a replication starts, and their growth."""
+
+import math
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from mecnet.engines.fast import state as s
+from mecnet.engines.fast.state import (
+    NONE,
+    Core,
+    Loop,
+    Network,
+    Places,
+    Radio,
+    Signals,
+    Table,
+    array,
+    table,
+)
+from mecnet.engines.losses import COUNTS, KEYS, last_due
+from mecnet.engines.supply import Supply
+from mecnet.model.decisions import built_in, learning_rate
+from mecnet.model.equipment import Equipment
+from mecnet.model.offers import NO_OFFER
+from mecnet.workload.arrivals import Traffic
+from mecnet.workload.radio import rate_table
+
+T = TypeVar("T")
+NOTES = 4096
+_CORES: WeakKeyDictionary[Equipment, Core] = WeakKeyDictionary()
+
+
+def _run(equipment: Equipment, measured_link: bool) -> Table[s.Run]:
+    scenario, rule, protocol = equipment.scenario, equipment.scheduler, equipment.protocol
+    shared = equipment.first_route > equipment.first_uplink
+    settings: dict[str, Any] = dict(
+        **dict.fromkeys(("free", "timers", "paused"), NONE),
+        opens=scenario.window[0],
+        closes=scenario.window[1],
+        duration=scenario.duration,
+        stations=equipment.stations,
+        rule=built_in(equipment).rule,
+        learning_rate=learning_rate(scenario),
+        static=rule.static,
+        by_work_left=rule.by_work_left,
+        by_arrival=rule.by_arrival,
+        by_joining=rule.by_joining,
+        queues=equipment.device_queues,
+        adjusts=equipment.device_queues or shared,
+        channels=bool(scenario.channels),
+        first_channel=len(scenario.layout.home) * equipment.device_queues,
+        measured_link=measured_link,
+        uplinks=NONE if equipment.uplink == "dedicated" else equipment.first_uplink,
+        downlinks=equipment.first_downlink if equipment.shared_downlink else NONE,
+        first_route=equipment.first_route,
+        forwards=equipment.destinations is not None,
+        handover=equipment.handover_matters,
+    )
+    if protocol:
+        settings |= {
+            key: getattr(protocol, key)
+            for key in ("latency", "loss", "request_loss", "timeout", "retries", "log")
+        }
+        settings |= {
+            "protocol": True,
+            "admission": 1 << 62 if protocol.admission is None else protocol.admission,
+        }
+        if protocol.period:
+            end = math.nextafter(scenario.duration, 0.0)
+            settings |= {"period": protocol.period, "last_announcement": last_due(end, protocol.period, 0.0)}
+    return table(s.Run, 1, **settings)
+
+
+def empty_core(equipment: Equipment, traffic: Traffic) -> Core:
+    """Every replication starts from a copy of the same one."""
+    if equipment not in _CORES:
+        _CORES[equipment] = _first_core(equipment, traffic.link is not None)
+    return Core(*(array(own).copy() for own in _CORES[equipment]))
+
+
+def _first_core(equipment: Equipment, measured_link: bool) -> Core:
+    """The first nodes are those of a closed stream's devices."""
+    routes = len(equipment.destinations.server) if equipment.destinations and equipment.shared_links else 0
+    count, places = equipment.first_route + routes, len(equipment.speed)
+    servers = array(table(s.Server, count, speed=1, cores=1, finishing=NONE, waiting=NONE, worst=NONE))
+    servers["speed"][:places], servers["cores"][:places] = equipment.speed, equipment.cores
+    servers["rule"][: equipment.stations] = s.RANKED if equipment.scheduler.ranked else s.SHARED
+    if equipment.uplink == "frequency":
+        servers["rule"][equipment.first_uplink : equipment.first_downlink] = s.DIVIDED
+    players = 1 << (count - 1).bit_length()
+    tree = np.tile(np.arange(players), 2)
+    for node in range(players - 1, 0, -1):
+        tree[node] = tree[2 * node]
+    devices = len(equipment.scenario.layout.home) * (equipment.scenario.process == "closed")
+    run, jobs, nodes = _run(equipment, measured_link), table(s.Job, 0), table(s.Node, devices)
+    return with_more_jobs(Core(run, jobs, nodes, servers, np.full(players, math.inf), tree))
+
+
+def longer(rows: Table[T], more: Table[T]) -> Table[T]:
+    joined = np.zeros((len(rows) + len(more), *array(rows).shape[1:]), array(rows).dtype)
+    joined[: len(rows)], joined[len(rows) :] = rows, more
+    return array(joined)  # type: ignore[no-any-return]
+
+
+def with_more_jobs(core: Core) -> Core:
+    """Twice as many. It is called when none is free."""
+    had = len(core.jobs)
+    numbers = np.arange(had, had + max(had, 64))
+    node, following = len(core.nodes) + s.NODES * (numbers - had), np.append(numbers[1:], NONE)
+    jobs = table(s.Job, len(numbers), node=node, next=following, at=NONE, gate=NONE)
+    nodes = table(s.Node, s.NODES * len(numbers), owner=np.repeat(numbers, s.NODES))
+    core.run[0].free = had
+    return core._replace(jobs=longer(core.jobs, jobs), nodes=longer(core.nodes, nodes))
+
+
+def no_offers(rows: int, programs: int) -> Table[s.Terms]:
+    return table(s.Terms, (rows, programs), price=NO_OFFER.price)
+
+
+def empty_places(equipment: Equipment, traffic: Traffic) -> Places:
+    scenario, places, programs = equipment.scenario, len(equipment.speed), len(equipment.patience)
+    keys = traffic.device_keys * KEYS if equipment.protocol and equipment.protocol.loss else 0
+    return Places(
+        sites=table(s.Site, places, up=True, uplink_stretch=1, downlink_stretch=1, announced=NONE),
+        devices=table(s.Device, len(scenario.layout.home), believed=math.nan, key=keys),
+        programs=table(
+            s.Program,
+            programs,
+            patience=equipment.patience,
+            rank=equipment.scheduler.by_program(scenario.catalogue),
+        ),
+        offers=no_offers(places, programs),
+        holdings=table(s.Holding, (places, programs)),
+        sightings=table(s.Note, NOTES if equipment.setup.controlled else 64),
+    )
+
+
+def empty_radio(equipment: Equipment) -> Radio:
+    """The gates are the devices' transmitters, then the stations' channels."""
+    scenario, radio = equipment.scenario, equipment.scenario.settings.radio
+    counts = [len(scenario.layout.home) * equipment.device_queues, equipment.stations]
+    rates = np.array(rate_table(radio)) if radio and equipment.uplink == "frequency" else np.empty((2, 0))
+    return Radio(
+        table(s.Gate, sum(counts), room=np.repeat([1, scenario.channels or 0], counts), waiting=NONE), rates
+    )
+
+
+def empty_signals(equipment: Equipment) -> Signals:
+    logs = equipment.protocol and equipment.protocol.log
+    return Signals(
+        table(s.Announced, 0), table(s.Note, NOTES if logs else 64), np.zeros(len(COUNTS), np.int64)
+    )
+
+
+def empty_network(equipment: Equipment) -> Network:
+    nothing = np.zeros(0, np.int64)
+    if (places := equipment.destinations) is None:
+        return Network(nothing, table(s.Route, 0), table(s.Link, 0), nothing, nothing, np.zeros((0, 0)))
+    first, routes_by_link = equipment.crossing
+    first = first + len(places.links)
+    return Network(
+        first=places.first,
+        routes=table(
+            s.Route,
+            len(places.server),
+            server=places.server,
+            delay=places.delay,
+            rate=places.rate,
+            first_link=places.link_first[:-1],
+            last_link=places.link_first[1:],
+        ),
+        links=table(
+            s.Link,
+            len(places.capacity),
+            capacity=places.capacity,
+            first_route=first[:-1],
+            last_route=first[1:],
+        ),
+        crossed=np.concatenate([places.links, routes_by_link]),
+        queue=np.zeros(len(places.server) + len(places.capacity), np.int64),
+        weights=np.concatenate(
+            [equipment.routing.split[: places.first[-1]], equipment.routing.stay], dtype=float
+        ),
+    )
+
+
+def loop_of(supply: Supply | None, rows: int) -> Loop:
+    if supply is None:
+        whole, real = np.zeros(0, np.int64), np.zeros(0)
+        return Loop(whole, real, whole, real, np.zeros((0, 0)), whole, real, real, whole)
+    arrays = (supply.used, supply.expires, supply.thought, supply.wake, supply.think, *supply.presence)
+    return Loop(*arrays, np.empty(rows, np.int64))

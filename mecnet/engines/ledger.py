@@ -1,0 +1,106 @@
+"""Holds records back until all the tasks before them have ended, so that they leave in order of arrival."""
+
+import pickle
+from bisect import bisect_right
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from tempfile import TemporaryFile
+from typing import IO, Any
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.model.records import PENDING, Outcomes, Records
+from mecnet.workload.tasks import BLOCK, Tasks
+
+# More tasks than this wait on disk, so that one very slow task cannot fill the memory.
+HELD = 8 * BLOCK
+# Once it has freed an array this large, glibc keeps the memory of smaller ones. Otherwise every block's
+# columns go back to the system and are faulted in again, which costs the compiled engine a sixth of its time.
+np.empty(16 << 20, np.uint8)
+
+
+@dataclass
+class _Block:
+    """Consecutive tasks' records, and how many of those tasks have yet to end."""
+
+    first: int
+    pending: int
+    records: Records | int
+    """Or where the spool has them."""
+    late: list[Floats] = field(default_factory=list)
+    """Rows of a task's number and outcome."""
+
+
+class Ledger:
+    """`entered` counts the tasks so far, and so is the number of the next."""
+
+    def __init__(self) -> None:
+        self.entered = self.pending = 0
+        self._amended: tuple[str, ...] = ()
+        self._blocks: list[_Block] = []
+        self._ended: list[Records] = []
+        self._held = 0
+        self._spool: IO[bytes] | None = None
+
+    def add(self, tasks: Tasks, outcomes: Outcomes, pending: int | None = None) -> None:
+        """The next tasks, of which `pending` are amended later: by default, those with that status."""
+        if not (count := len(tasks)):
+            return
+        records = Records.of(tasks, outcomes)
+        if pending is None:
+            pending = int(np.count_nonzero(outcomes.status == PENDING))
+        block, self.pending = _Block(self.entered, pending, records), self.pending + pending
+        self._blocks.append(block)
+        self.entered += count
+        if self._held < HELD:
+            self._held += count
+            return
+        self._spool = self._spool or TemporaryFile()  # noqa: SIM115
+        block.records = self._spool.seek(0, 2)
+        pickle.dump(records, self._spool, pickle.HIGHEST_PROTOCOL)
+
+    def amend(self, numbers: Ints, columns: dict[str, Any]) -> None:
+        """The outcomes of tasks that were pending. Every call gives the same columns."""
+        self.pending, self._amended = self.pending - len(numbers), tuple(columns)
+        order = np.argsort(numbers)
+        rows, numbers, start = np.column_stack([numbers, *columns.values()])[order], numbers[order], 0
+        while start < len(numbers):
+            after = bisect_right(self._blocks, int(numbers[start]), key=lambda block: block.first)
+            bound = self._blocks[after].first if after < len(self._blocks) else self.entered
+            block, stop = self._blocks[after - 1], int(numbers.searchsorted(bound))
+            block.late.append(rows[start:stop])
+            block.pending, start = block.pending - (stop - start), stop
+
+    def _complete(self, block: _Block) -> Records:
+        if isinstance(records := block.records, Records):
+            self._held -= len(records)
+        else:
+            assert self._spool is not None
+            self._spool.seek(records)
+            records = pickle.load(self._spool)
+            assert isinstance(records, Records)
+        if block.late:
+            numbers, *columns = np.concatenate(block.late).T
+            rows = numbers.astype(np.int64) - block.first
+            for name, column in zip(self._amended, columns, strict=True):
+                getattr(records, name)[rows] = column
+        return records
+
+    def ended(self, *, rest: bool = False) -> Iterator[Records]:
+        """Records that can leave, in blocks of a useful size; with `rest`, down to the last of them."""
+        count = sum(map(len, self._ended))
+        while self._blocks and not self._blocks[0].pending:
+            self._ended.append(self._complete(self._blocks.pop(0)))
+            if (count := count + len(self._ended[-1])) >= BLOCK // 2:
+                yield self._joined()
+                count = 0
+        if rest and self._ended:
+            yield self._joined()
+        if self._spool and not self._blocks:
+            self._spool.close()
+            self._spool = None
+
+    def _joined(self) -> Records:
+        parts, self._ended = self._ended, []
+        return parts[0] if len(parts) == 1 else Records.join(parts)

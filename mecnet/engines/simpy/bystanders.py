@@ -1,0 +1,48 @@
+"""Tasks of rounds that stay on their devices whatever happens, and so need no object and no event."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mecnet.arrays import Bools
+from mecnet.engines.simpy.stage import Site
+from mecnet.engines.simpy.task import blank_task
+from mecnet.model.decisions import built_in
+from mecnet.model.equipment import Equipment
+from mecnet.model.records import LOCAL, OUTCOME_TYPES, Outcomes, Records
+from mecnet.model.rules import THRESHOLD
+from mecnet.workload.tasks import Tasks
+
+
+def bystanders(equipment: Equipment, sites: Sequence[Site], tasks: Tasks) -> tuple[Bools, Records] | None:
+    """Which tasks they are, and records in which all tasks ran locally. None if any must be asked."""
+    if (
+        equipment.setup.policy is not None
+        or built_in(equipment).rule != THRESHOLD
+        or equipment.destinations
+        or equipment.protocol
+        or equipment.device_queues
+        or equipment.first_route > equipment.first_uplink
+        or np.isfinite(equipment.patience).any()
+        or any(site.sightings is not None for site in sites)
+    ):
+        return None
+    price, low = np.full((2, len(sites), len(equipment.patience)), np.nan)
+    for site in sites:
+        for program, offer in site.offers.items():
+            price[site.number, program], low[site.number, program] = offer.price, offer.low
+    cells, covered = (tasks.station, tasks.program), tasks.upload_time + tasks.download_time < np.inf
+    known = vars(tasks) | {
+        "status": LOCAL,
+        "price": np.where(covered, price[cells], np.nan),
+        "download_time": 0.0,
+        "delay": tasks.local_time,
+        "compute_energy": tasks.local_energy,
+        "sinr": tasks.snr,
+    }
+    blank = blank_task()
+    outcomes = {
+        name: np.full(len(tasks), known[name] if name in known else getattr(blank, name), kind)
+        for name, kind in OUTCOME_TYPES.items()
+    }
+    return ~(tasks.theta >= low[cells]), Records.of(tasks, Outcomes(**outcomes))

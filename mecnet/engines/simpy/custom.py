@@ -1,0 +1,137 @@
+"""A user's policy, which sees a task only through views of it."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import fields, make_dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mecnet.engines.plane import DataPlane
+from mecnet.engines.simpy.deciders import Option, Threshold
+from mecnet.engines.simpy.task import Task
+from mecnet.errors import suggest
+from mecnet.model.records import CLOUD, EDGE, NOWHERE, STATUS_NAMES, UNITS, Records
+from mecnet.model.views import OptionView, Policy, TaskView
+
+T = TypeVar("T", TaskView, OptionView)
+
+
+def _maker(view: type[T]) -> Callable[..., T]:
+    """A frozen dataclass is slow to fill. This fills a plain twin, which then takes the view's class."""
+
+    def freeze(twin: object) -> None:
+        twin.__class__ = view
+
+    names = [field.name for field in fields(view)]
+    return make_dataclass(view.__name__, names, namespace={"__post_init__": freeze}, slots=True)
+
+
+_task_view, _option_view = _maker(TaskView), _maker(OptionView)
+
+
+class TaskRecord:
+    """A task that has ended, with its columns of `tasks.parquet` as attributes."""
+
+    def __init__(self, task: Task, names: dict[str, Any]) -> None:
+        vars(self).update(names, task=task.number, round=task.round, device=task.device)
+        self._task = task
+
+    def __getattr__(self, name: str) -> float:
+        if name not in UNITS:
+            raise AttributeError(f"a task has no column '{name}'; {suggest(name, dir(self))}")
+        if isinstance(derived := vars(Records).get(name), property):
+            return float(derived.__get__(_Row(self._task)))
+        return float(getattr(self._task, name))
+
+    def __dir__(self) -> list[str]:
+        return [*(name for name in vars(self) if name[0] != "_"), *UNITS]
+
+    def __repr__(self) -> str:
+        return f"TaskRecord({', '.join(f'{name}={getattr(self, name)!r}' for name in dir(self))})"
+
+
+class _Row:
+    """A task in the place of `Records`, for their properties."""
+
+    def __init__(self, task: Task) -> None:
+        self._task, self.served = task, task.status in (EDGE, CLOUD)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._task, name)
+
+
+class Custom(Threshold):
+    """`backlog` gives a device's waits for its CPU and its transmitter."""
+
+    sees_options = True
+
+    def __init__(
+        self, plane: DataPlane, policy: Policy, backlog: Callable[[int], tuple[float, float]]
+    ) -> None:
+        super().__init__(plane.equipment)
+        scenario = plane.equipment.scenario
+        self._plane, self._backlog = plane, backlog
+        self._policy = plane.journal.policy = copy.deepcopy(policy)
+        self._places, self._programs = (*scenario.layout.names, "cloud"), scenario.catalogue.names
+        self._deadlines = [None if math.isnan(d) else d for d in scenario.catalogue.deadline.tolist()]
+        self._observe, self._outcome = (getattr(self._policy, name, None) for name in ("observe", "outcome"))
+        self._views: dict[Task, TaskView] = {}
+        self.outcome = self._ended if self._observe or self._outcome else None
+
+    def view(self, task: Task, options: list[Option]) -> TaskView:
+        """With no options, which a policy never meets, the price and δ are infinite."""
+        device_wait, transmitter_wait = self._backlog(task.device)
+        shown = [
+            _option_view(self._places[o.server], o.offer.price, o.offer.delta, o.load, o.transfer_time)
+            for o in options
+        ]
+        return _task_view(
+            time=task.arrival,
+            station=self._places[task.station],
+            device=task.device,
+            program=self._programs[task.program],
+            workload=task.workload,
+            theta=task.theta,
+            local_time=task.local_time,
+            upload_time=task.upload_time,
+            price=options[0].offer.price if options else math.inf,
+            delta=options[0].offer.delta if options else math.inf,
+            input=task.input,
+            deadline=self._deadlines[task.program],
+            device_wait=device_wait,
+            transmitter_wait=transmitter_wait,
+            download_time=task.download_time,
+            load=self._plane.load(task.station),
+            options=tuple(shown),
+        )
+
+    def choose(self, task: Task, options: list[Option]) -> Option | None:
+        choice = self._policy.decide(view := self.view(task, options))
+        if self.outcome:
+            self._views[task] = view
+        if isinstance(choice, bool | np.bool_):
+            return options[0] if choice else None
+        names = [option.name for option in view.options]
+        if isinstance(choice, str) and choice in names:
+            return options[names.index(choice)]
+        raise (ValueError if isinstance(choice, str) else TypeError)(
+            f"{type(self._policy).__name__}.decide must return True or False, or the name of one of the "
+            f"task's options ({', '.join(names)}), not {choice!r}"
+        )
+
+    def _ended(self, task: Task) -> None:
+        if (view := self._views.pop(task, None)) is None:
+            return
+        if self._observe and task.status in (EDGE, CLOUD):
+            self._observe(view, task.edge_delay)
+        if self._outcome:
+            names = {
+                "replication": self._plane.traffic.replication,
+                "station": view.station,
+                "program": view.program,
+                "status": STATUS_NAMES[task.status],
+                "server": None if task.server == NOWHERE else self._places[task.server],
+            }
+            self._outcome(view, TaskRecord(task, names))

@@ -1,0 +1,158 @@
+"""The SimPy engine's code for each rule that a device may decide by."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mecnet.engines.simpy.task import Task
+from mecnet.game.network.routing import TIE
+from mecnet.model import rules
+from mecnet.model.decisions import learning_rate
+from mecnet.model.equipment import Equipment
+from mecnet.model.offers import Offer
+
+
+class Option(NamedTuple):
+    """A place that offers a task's program. `capacity` is the speed of all its cores."""
+
+    route: int
+    server: int
+    offer: Offer
+    transfer_time: float
+    load: int
+    capacity: float
+
+
+class Threshold:
+    """Theorem 1: offload when θ reaches δ + π, and among several places take the cheapest."""
+
+    sees_options = False
+    """Whether it must be given options even where only the device's own station can be one."""
+    outcome: Callable[[Task], None] | None = None
+    """To be told of every task's end."""
+
+    def __init__(self, equipment: Equipment) -> None:
+        self._equipment = equipment
+
+    def decide(self, task: Task, offer: Offer) -> bool:
+        """Whether to offload, where there is no other place than the device's own station."""
+        return task.theta > offer.high or (task.theta >= offer.low and task.tie < offer.tie)
+
+    def choose(self, task: Task, options: list[Option]) -> Option | None:
+        """Where to offload, if anywhere."""
+        return self._cheapest(task, options, task.theta)
+
+    def observe(self, task: Task) -> None:
+        """An offloaded task's result has been delivered."""
+
+    def _cheapest(self, task: Task, options: list[Option], local: float) -> Option | None:
+        routing, work = self._equipment.routing, task.workload
+        costs = [o.offer.delta + o.offer.price + (o.transfer_time / work if work else 0.0) for o in options]
+        least = min(local, *costs)
+        least += TIE * abs(least)
+        tied: list[Option | None] = [None] * (local <= least)
+        tied += [option for option, cost in zip(options, costs, strict=True) if cost <= least]
+        if len(tied) == 1:
+            return tied[0]
+        draw, own = task.tie, options[0]
+        if own.server == task.station and own.offer.settles_ties and costs[0] <= least:
+            if draw < own.offer.tie:
+                return own
+            draw, tied = (draw - own.offer.tie) / (1 - own.offer.tie), [o for o in tied if o is not own]
+        weights = [
+            float(
+                routing.split[place.route, task.program]
+                if place
+                else routing.stay[task.station, task.program]
+            )
+            for place in tied
+        ]
+        weights = weights if any(weights) else [1.0] * len(tied)
+        mark = draw * sum(weights)
+        for place, weight in zip(tied, weights, strict=True):
+            if (mark := mark - weight) < 0:
+                return place
+        return tied[-1]
+
+
+class Always(Threshold):
+    """Offloads whenever it can, to the cheapest place."""
+
+    def decide(self, task: Task, offer: Offer) -> bool:
+        return True
+
+    def choose(self, task: Task, options: list[Option]) -> Option | None:
+        return self._cheapest(task, options, float("inf"))
+
+
+class Never(Threshold):
+    """Runs every task on its device."""
+
+    def decide(self, task: Task, offer: Offer) -> bool:
+        return False
+
+    def choose(self, task: Task, options: list[Option]) -> Option | None:
+        return None
+
+
+class Random(Threshold):
+    """Evenly among the device and the places on offer, by the task's own draw."""
+
+    def decide(self, task: Task, offer: Offer) -> bool:
+        return task.tie >= 0.5
+
+    def choose(self, task: Task, options: list[Option]) -> Option | None:
+        return (None, *options)[int(task.tie * (len(options) + 1))]
+
+
+class LeastLoaded(Always):
+    """The station with the fewest tasks for its capacity, the nearest of equals; else the cloud."""
+
+    def choose(self, task: Task, options: list[Option]) -> Option | None:
+        cloud = self._equipment.stations
+        return min(options, key=lambda option: (option.server == cloud, option.load / option.capacity))
+
+
+class CloudOnly(Never):
+    """Offloads to the cloud, and to no station."""
+
+    def choose(self, task: Task, options: list[Option]) -> Option | None:
+        return options[-1] if options[-1].server == self._equipment.stations else None
+
+
+class Learning(Threshold):
+    """Each device starts from the announced δ and moves towards the delays per cycle that it meets.
+
+    It follows the game's advice, ties included, with θ less the excess of its own δ over the announced one.
+    """
+
+    def __init__(self, equipment: Equipment) -> None:
+        super().__init__(equipment)
+        self._rate = learning_rate(equipment.scenario)
+        self._delta: dict[int, float] = {}
+
+    def decide(self, task: Task, offer: Offer) -> bool:
+        believed = self._delta.get(task.device, offer.delta)
+        theta = task.theta - (believed - offer.delta)
+        if theta > offer.high or (theta >= offer.low and task.tie < offer.tie):
+            return True
+        if super().decide(task, offer):
+            # A bad memory fades, or one slow task would keep a device from ever finding out more.
+            faded = believed + self._rate * (rules.FADES_TO * offer.delta - believed)
+            self._delta[task.device] = max(faded, offer.delta)
+        return False
+
+    def observe(self, task: Task) -> None:
+        if task.workload:
+            believed = self._delta.get(task.device, task.offer.delta)
+            self._delta[task.device] = believed + self._rate * (task.edge_delay / task.workload - believed)
+
+
+DECIDERS: dict[int, type[Threshold]] = {
+    rules.THRESHOLD: Threshold,
+    rules.ALWAYS: Always,
+    rules.NEVER: Never,
+    rules.LEARNING: Learning,
+    rules.RANDOM: Random,
+    rules.LEAST_LOADED: LeastLoaded,
+    rules.CLOUD_ONLY: CloudOnly,
+}

@@ -1,0 +1,43 @@
+"""A priority queue of tasks, any of which can be taken out, at O(log n) amortised."""
+
+from heapq import heapify, heappop, heappush
+from itertools import count
+from typing import Any
+
+from mecnet.engines.simpy.task import Task
+
+Entry = list[Any]
+"""A key, a number that breaks ties, a serial, and the task: None once it has been taken out."""
+
+_serials = count()
+
+
+class Heap:
+    """`entries[0]` is the first, and is never one that was taken out."""
+
+    def __init__(self) -> None:
+        self.entries: list[Entry] = []
+        self.size = 0
+
+    def push(self, key: float, order: int, task: Task) -> Entry:
+        heappush(self.entries, entry := [key, order, next(_serials), task])
+        self.size += 1
+        return entry
+
+    def remove(self, entry: Entry | None) -> None:
+        assert entry is not None
+        entries, entry[3] = self.entries, None
+        self.size -= 1
+        while entries and entries[0][3] is None:
+            heappop(entries)
+        if len(entries) > 2 * self.size + 64:
+            entries[:] = [entry for entry in entries if entry[3] is not None]
+            heapify(entries)
+
+    def shift(self, by: float) -> None:
+        """Adds to every key."""
+        for entry in self.entries:
+            entry[0] += by
+
+    def tasks(self) -> list[Task]:
+        return [entry[3] for entry in self.entries if entry[3] is not None]

@@ -1,0 +1,132 @@
+"""The SimPy data plane: devices, stages and sources on the control plane's own clock."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from simpy import Event
+
+from mecnet.engines.clock import Clock
+from mecnet.engines.plane import Announcement, DataPlane
+from mecnet.engines.simpy.bystanders import bystanders
+from mecnet.engines.simpy.devices import Devices
+from mecnet.engines.simpy.servers import Server
+from mecnet.engines.simpy.sources import ClosedLoop, known_tasks
+from mecnet.engines.simpy.stage import Site
+from mecnet.engines.simpy.task import FEW
+from mecnet.model.decisions import built_in
+from mecnet.model.equipment import Equipment
+from mecnet.model.offers import Offers, Sightings
+from mecnet.model.records import OUTCOME_TYPES, Records
+from mecnet.model.setup import Journal
+from mecnet.workload.arrivals import Traffic
+from mecnet.workload.tasks import Tasks
+
+
+class StagedPlane(DataPlane):
+    """Its events are on the same clock as the control plane's, so nothing has to be kept in step."""
+
+    def __init__(self, equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> None:
+        super().__init__(equipment, traffic, clock, journal)
+        self.sites = [
+            Site(number, lambda number: self.on_idle(number)) for number in range(len(equipment.speed))
+        ]
+        if len(self.sites) > equipment.stations:
+            self.sites[-1].offers = equipment.cloud_offers
+        self.devices = Devices(self, self.sites)
+
+    @property
+    def servers(self) -> list[Server]:
+        path = self.devices.path
+        return [*path.cpu.servers, *path.uplink.servers, *path.downlink.servers]
+
+    def publish(self, station: int, offers: Offers, stretch: tuple[float, float], leaving: set[int]) -> None:
+        site = self.sites[station]
+        site.offers, site.stretch, site.leaving = offers, stretch, leaving
+
+    def announce(self, announcement: Announcement) -> None:
+        self.sites[announcement.station].announcements.append(announcement)
+
+    def observe(self, station: int, *, alert: bool) -> None:
+        self.sites[station].sightings, self.sites[station].alert = [], alert
+
+    def set_frequency(self, station: int, frequency: float) -> None:
+        self.devices.path.cpu.servers[station].set_speed(frequency)
+
+    def set_up(self, station: int, up: bool) -> None:
+        self.sites[station].up = up
+        if not up:
+            self.sites[station].outages += 1
+            self.devices.path.cpu.fail(station)
+
+    def fetch(self, station: int, bits: float) -> Event:
+        assert self.devices.path.links and self.equipment.destinations
+        return self.devices.path.links.fetch(int(self.equipment.destinations.first[-1]) + station, bits)
+
+    def load(self, station: int) -> int:
+        return self.sites[station].load
+
+    def present(self, station: int) -> int:
+        return self.devices.path.cpu.servers[station].present
+
+    def running(self, station: int, program: int) -> int:
+        return self.sites[station].running[program]
+
+    def revenue(self, station: int) -> float:
+        return self.sites[station].revenue
+
+    def sightings(self, station: int) -> Sightings:
+        rows, self.sites[station].sightings = self.sites[station].sightings, []
+        time, program, request, probability = np.array(rows).reshape(-1, 4).T
+        return Sightings(time, program.astype(np.int64), request > 0, probability)
+
+    def start_stream(self) -> Callable[[], object]:
+        """Returns a test of whether more tasks are to come."""
+        if self.equipment.scenario.process == "closed":
+            loop = ClosedLoop(self.clock, self.traffic, self.devices)
+            return lambda: loop.thinking
+        return self.clock.launch(known_tasks(self.clock, self.traffic.blocks(), self.devices, rounds=False))
+
+    def _run(self, more: Callable[[], object]) -> Iterator[None]:
+        """Steps until the last task has ended, and pauses whenever the ledger has been given some."""
+        step, devices, book = self.clock.step, self.devices, self.devices.book
+        tasks, late = book.tasks, book.late
+        self.clock.hurries = True
+        while devices.in_flight or more():
+            step()
+            if len(tasks) >= FEW or len(late) >= FEW:
+                book.hand_over()
+                yield
+        self.clock.hurries = False
+        book.hand_over()
+
+    def _emulate(self, rounds: Tasks) -> Records:
+        for _ in self._run(self.clock.launch(known_tasks(self.clock, [rounds], self.devices, rounds=True))):
+            pass
+        return Records.join(list(self.ledger.ended(rest=True)))
+
+    def play(self, rounds: Tasks) -> Iterator[Records]:
+        rounds = built_in(self.equipment).settle(self.equipment, rounds)
+        if self.devices.defers or not (found := bystanders(self.equipment, self.sites, rounds)):
+            yield self._emulate(rounds)
+            return
+        others, records = np.flatnonzero(~found[0]), found[1]
+        if len(others):
+            emulated = self._emulate(rounds.take(others))
+            for name in OUTCOME_TYPES:
+                getattr(records, name)[others] = getattr(emulated, name)
+        yield records
+
+    def stream(self) -> Iterator[Records]:
+        for _ in self._run(self.start_stream()):
+            yield from self.ledger.ended()
+
+    def step(self) -> None:
+        self.clock.step()
+
+    def busy(self) -> list[float]:
+        return [server.busy for server in self.servers]
+
+    def close_books(self) -> None:
+        super().close_books()
+        if links := self.devices.path.links:
+            self.journal.carried = list(links.carried)

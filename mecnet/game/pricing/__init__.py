@@ -1,0 +1,1 @@
+"""The searches for a station's best cache and prices."""

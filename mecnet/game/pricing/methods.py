@@ -1,0 +1,99 @@
+"""Stage I under a formula: which search serves which solver, pricing and game."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import islice
+
+from mecnet.arrays import Bools
+from mecnet.game.beliefs import Found, Game, Outcome, best_of
+from mecnet.game.pricing.baselines import gibbs_sampling, most_popular, random_cache
+from mecnet.game.pricing.certified import certify
+from mecnet.game.pricing.paper import ITERATIONS, enumeration
+from mecnet.game.pricing.search import best_prices, search
+from mecnet.game.pricing.uniform import scan
+
+METHODS = ("certified", "enumeration", "gibbs", "popular", "random")
+
+SMALL_CATALOGUE = 12
+_EXACT_GAP, _LARGE_GAP, _LEAST_GAP = 1e-7, 1e-3, 1e-9
+# Default budgets: relaxations, caches priced by local search, and Gibbs steps.
+_RELAXATIONS, _CACHES, _SAMPLES = 20_000, 400, 500
+
+
+@dataclass(frozen=True)
+class StageOne:
+    """How to choose a cache and prices, under any belief that a formula gives."""
+
+    uniform: bool
+    method: str = "certified"
+    gap: float | None = None
+    budget: int | None = None
+    seed: int = 0
+
+    def run(self, game: Game) -> Found:
+        market = game.market
+        if self.method == "enumeration":
+            return enumeration(market, self.budget or ITERATIONS)
+        if self.method == "popular":
+            return self.price(game, most_popular(market))
+        if self.method == "random":
+            return self.price(game, random_cache(market, self.seed))
+        if self.method == "gibbs":
+            return self._gibbs(game)
+        if not game.ceiling.any():
+            return Found(game.idle(), 0.0)
+        if game.certifiable:
+            return self._certify(game, None)
+        return self._by_envelope(game, None) or search(
+            game, uniform=self.uniform, budget=self.budget or _CACHES
+        )
+
+    def price(self, game: Game, cached: Bools) -> Found:
+        if game.market.devices == 0 or not game.queue.cycles[cached].any():
+            return Found(game.idle(cached))
+        if game.certifiable:
+            return replace(self._certify(game, cached), bound=None)
+        if found := self._by_envelope(game, cached):
+            return replace(found, bound=None)
+        return Found(best_prices(game, cached, uniform=self.uniform), steps=1)
+
+    def _by_envelope(self, game: Game, cache: Bools | None) -> Found | None:
+        """A certified plan from a simpler game whose δ is nowhere higher, if it is the same at that plan."""
+        for market, copies in () if game.imitates or game.market.detour else game.formula.envelope():
+            simpler = Game(market, game.formula.title)
+            if cache is None and not simpler.ceiling.any():
+                continue
+            found = self._certify(simpler, cache)
+            real = game.outcome(found.outcome.cached, found.outcome.offload)
+            if found.bound is not None and math.isclose(
+                real.profit, copies * found.outcome.profit, rel_tol=1e-12
+            ):
+                return replace(
+                    found, outcome=real, bound=real.profit + copies * (found.bound - found.outcome.profit)
+                )
+        return None
+
+    def _certify(self, game: Game, cache: Bools | None) -> Found:
+        small = (game.scale.size if cache is None else cache.sum()) <= SMALL_CATALOGUE
+        gap = (_EXACT_GAP if small else _LARGE_GAP) if self.gap is None else max(self.gap, _LEAST_GAP)
+        budget = self.budget or _RELAXATIONS
+        if self.uniform and (small or cache is not None):
+            return scan(game, gap=gap, budget=budget, cache=cache)
+        return certify(game, uniform=self.uniform, gap=gap, budget=budget, cache=cache)
+
+    def _gibbs(self, game: Game) -> Found:
+        rough = replace(self, gap=1e-4, budget=None)
+        priced: dict[bytes, Outcome] = {}
+
+        def price(cached: Bools) -> Outcome:
+            if cached.size > SMALL_CATALOGUE:  # the chain will hardly ever return
+                return rough.price(game, cached).outcome
+            if cached.tobytes() not in priced:
+                priced[cached.tobytes()] = rough.price(game, cached).outcome
+            return priced[cached.tobytes()]
+
+        steps = self.budget or _SAMPLES
+        chain = islice(gibbs_sampling(game.market, price, self.seed), steps)
+        best = reduce(best_of, chain, game.idle())
+        return replace(replace(self, budget=None).price(game, best.cached), steps=steps)

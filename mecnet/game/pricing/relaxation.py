@@ -1,0 +1,212 @@
+"""Upper bounds on the profit, from tolls that stand in for congestion and so let the programs separate.
+
+Congestion costs the station δ times the cycles it serves. In a Poisson stream that is a convex function of
+one load, ρ. Under expected-m it holds the product of two sums, tasks S and cycles V, and S·V = P² - D² for
+their half sum P, the load, and their half difference D, the tilt. Replacing the convex part by any tangent
+can only raise the profit, and what remains is a knapsack. The tilt is left for the caller to branch on.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from mecnet.arrays import Bools, Floats
+from mecnet.game.beliefs import Game
+from mecnet.game.numeric import between, crossing, ratio
+from mecnet.game.pricing.knapsack import fractional
+from mecnet.game.priors import Point
+from mecnet.game.theory import chains
+from mecnet.game.theory.queues import Totals
+
+Seller = Callable[[float, float], Point]
+"""From a toll per cycle and a toll per task to what the station would sell of each program."""
+
+
+class Crowding:
+    """Congestion under expected-m, with cycles counted in units of a typical task's workload."""
+
+    def __init__(self, game: Game, tasks: float, typical: float) -> None:
+        self._floor, self._typical = game.floor, typical
+        self._slope = game.floor * game.queue.others
+        self.curvature = tasks * self._slope * typical
+        self.tilts = (-float(game.queue.cycles.sum()) / typical / 2, 0.5) if self.curvature else ()
+
+    def load(self, totals: Totals) -> float:
+        return (totals.offload + totals.work / self._typical) / 2
+
+    def tilt(self, totals: Totals) -> float:
+        return totals.offload - self.load(totals)
+
+    def tolls(self, load: float, tilt: float) -> tuple[float, float]:
+        return self._floor + self._slope * (load + tilt), self._slope * self._typical * (load - tilt)
+
+    def cost(self, load: float) -> float:
+        return self.curvature * load**2
+
+    def marginal(self, load: float) -> float:
+        return 2 * self.curvature * load
+
+    def load_at(self, marginal: float) -> float:
+        return marginal / (2 * self.curvature)
+
+    def towards(self, load: float, target: float) -> float:
+        return target
+
+
+class Queueing:
+    """Congestion in a Poisson stream under processor sharing: the mean number present. It has no tilt."""
+
+    curvature = 0.0
+    tilts = ()
+
+    def __init__(self, game: Game, duration: float) -> None:
+        self._floor, self._cores = game.floor, game.market.cores
+        self._time = duration * self._cores
+        self.load = game.queue.load
+
+    def tilt(self, totals: Totals) -> float:
+        return 0.0
+
+    def _slope(self, load: float) -> float:
+        return chains.marginal_congestion(self._cores, self._cores * load)
+
+    def tolls(self, load: float, tilt: float) -> tuple[float, float]:
+        return self._floor * self._slope(load), 0.0
+
+    def cost(self, load: float) -> float:
+        return self._time * load * (1 + chains.unlimited(self._cores, self._cores * load))
+
+    def marginal(self, load: float) -> float:
+        return self._time * self._slope(load)
+
+    def load_at(self, marginal: float) -> float:
+        if self._cores == 1:
+            return 1 - math.sqrt(self._time / max(marginal, self._time))
+        return crossing(lambda load: 1 - marginal / self.marginal(load), 0, 1 - 1e-12, 1e-14)[0]
+
+    def towards(self, load: float, target: float) -> float:
+        """A step from one load to a higher one that stops well short of overload."""
+        return min(target, (1 + load) / 2, 1 - 1e-12)
+
+
+class Answer(NamedTuple):
+    """The station's best choice at the tolls of an assumed load."""
+
+    assumed: float
+    taken: Floats
+    """How much of each program is cached, from 0 to 1."""
+    point: Point
+    worth: Floats
+    totals: Totals
+    load: float
+    gross: float
+    """The profit before the convex cost of `load`."""
+
+
+@dataclass(frozen=True)
+class Relaxed:
+    """The relaxation's optimum at one tilt: `weight` of the heavy answer and the rest of the light one."""
+
+    bound: float
+    outward: float
+    """A bound for every tilt further from 0 as well; infinite if none turned up."""
+    light: Answer
+    heavy: Answer
+    weight: float
+    latest: Answer
+
+    def mix(self, light: float, heavy: float) -> float:
+        return light + self.weight * (heavy - light)
+
+    @cached_property
+    def taken(self) -> Floats:
+        return between(self.light.taken, self.heavy.taken, self.weight)
+
+    @cached_property
+    def offload(self) -> Floats:
+        """Each program's offloading probability, among the answers that cache it."""
+        weight = ratio(self.weight * self.heavy.taken, self.taken, self.weight)
+        return between(self.light.point.offload, self.heavy.point.offload, weight)
+
+
+class Relaxation:
+    """The problem with divisible programs, some of them forced into the cache and only some others free."""
+
+    def __init__(
+        self,
+        game: Game,
+        congestion: Crowding | Queueing,
+        sell: Seller,
+        forced: Bools,
+        free: Bools,
+        room: float,
+    ) -> None:
+        self._game, self._congestion, self._sell = game, congestion, sell
+        self._forced, self._free, self._room = forced, free, room
+        self._tasks = game.queue.tasks(Totals(0.0, 0.0, 0.0))
+
+    def _answer(self, assumed: float, tilt: float) -> Answer:
+        tolls = self._congestion.tolls(assumed, tilt)
+        point = self._sell(*tolls)
+        worth = self._game.worth(point, *tolls, self._tasks)
+        taken = self._forced + fractional(worth * self._free, self._game.market.size, self._room)
+        return self._taking(taken, assumed, point, worth)
+
+    def _taking(self, taken: Floats, assumed: float, point: Point, worth: Floats) -> Answer:
+        totals = self._game.queue.totals(Point(point.offload * taken, point.work * taken, point.threshold))
+        load = self._congestion.load(totals)
+        gross = float(worth @ taken) + self._congestion.marginal(assumed) * load
+        return Answer(assumed, taken, point, worth, totals, load, gross)
+
+    def _value(self, gross: float, load: float, tilt: float, tangent: float | None = None) -> float:
+        """The relaxed profit, with the convex cost replaced by its tangent at some load.
+
+        No plan's load is below the size of its tilt, and a tangent there would make a toll negative.
+        """
+        congestion = self._congestion
+        at = max(load, abs(tilt)) if tangent is None else tangent
+        cost = congestion.cost(at) + (congestion.marginal(at) * (load - at) if load != at else 0.0)
+        return gross - cost - congestion.curvature * tilt**2
+
+    def rounded(self, relaxed: Relaxed, cached: Bools, tilt: float) -> float:
+        """The relaxed profit with whole programs in place of the divided ones."""
+        latest = relaxed.latest
+        answer = self._taking(cached.astype(float), latest.assumed, latest.point, latest.worth)
+        return self._value(answer.gross, answer.load, tilt)
+
+    def solve(self, tilt: float, guess: float, precision: Callable[[float], float]) -> Relaxed:
+        """Seeks the tangent with the lowest bound, until it is within `precision(bound)` of that."""
+        congestion, least = self._congestion, abs(tilt)
+        assumed, bound, outward = max(guess, least), math.inf, math.inf
+        light: Answer | None = None
+        heavy: Answer | None = None
+        for step in range(80):
+            answer = self._answer(assumed, tilt)
+            value = self._value(answer.gross, answer.load, tilt, tangent=assumed)
+            bound, outward = min(bound, value), value if assumed == least else outward
+            light, heavy = (light, answer) if answer.load > assumed else (answer, heavy)
+            relaxed = Relaxed(bound, outward, answer, answer, 0.0, answer)
+            if bound - self._value(answer.gross, answer.load, tilt) <= precision(bound):
+                break
+            if light is None:
+                assumed = congestion.towards(assumed, answer.load)
+            elif heavy is None:
+                assumed = max(answer.load, least)
+            elif heavy.load <= light.load:
+                assumed = answer.load
+            else:
+                spread = heavy.load - light.load
+                even = congestion.load_at((heavy.gross - light.gross) / spread)
+                load = min(max(min(max(even, heavy.assumed), light.assumed), light.load), heavy.load)
+                relaxed = Relaxed(bound, outward, light, heavy, (load - light.load) / spread, answer)
+                if bound - self._value(relaxed.mix(light.gross, heavy.gross), load, tilt) <= precision(bound):
+                    break
+                # The mixture's load is exact at a kink and the secant on a smooth stretch: they take turns.
+                over, under = heavy.load - heavy.assumed, light.assumed - light.load
+                secant = heavy.assumed + (light.assumed - heavy.assumed) * over / (over + under)
+                assumed = secant if step % 2 else load
+            if assumed == answer.assumed:
+                break
+        return relaxed

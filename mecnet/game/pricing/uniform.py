@@ -1,0 +1,152 @@
+"""One price for all programs. When they share δ too, they share one threshold, and that is all to search."""
+
+import math
+
+import numpy as np
+
+from mecnet.arrays import Bools, Floats
+from mecnet.game.beliefs import Found, Game, Outcome, best_of
+from mecnet.game.numeric import peak
+from mecnet.game.pricing.knapsack import subsets
+from mecnet.game.pricing.relaxation import Seller
+from mecnet.game.priors import Point
+from mecnet.game.theory.chains import erlang_c
+from mecnet.game.theory.queues import Totals
+
+# The most numbers that one pass of `scan` holds in an array.
+_ENTRIES = 8_000_000
+
+
+class Ladder:
+    """Every decision that devices can share, in order from most offloading to none.
+
+    From an even position to the next, the threshold rests on a mark while its tie falls from 1 to 0. From
+    an odd one, it climbs to the next mark. Every atom is a mark, so offloading never jumps.
+    """
+
+    def __init__(self, game: Game) -> None:
+        self._game = game
+        top = float(game.demand.at(np.full(game.demand.count, 1e-15)).threshold.max())
+        marks = np.concatenate([[game.floor, top], game.demand.atoms])
+        self._marks = np.unique(marks[marks >= game.floor])
+        self.length = 2.0 ** math.ceil(math.log2(2 * self._marks.size))
+        """A power of two, so that halving finds the whole positions."""
+
+    def at(self, positions: Floats) -> Point:
+        """A row for each position, and a column for each program."""
+        rung, along = np.divmod(np.minimum(positions, 2 * self._marks.size - 1), 2)
+        mark = rung.astype(np.int64)
+        here, above = self._marks[mark], self._marks[np.minimum(mark + 1, self._marks.size - 1)]
+        threshold = here * (above / here) ** np.maximum(along - 1, 0)
+        demand = self._game.demand
+        thresholds = np.repeat(threshold[:, None], demand.count, axis=1)
+        offload = demand.share(thresholds, np.maximum(1 - along, 0)[:, None])
+        return Point(offload, demand.at(offload).work if demand.dependent.any() else offload, thresholds)
+
+    def outcome(self, cached: Bools, position: float) -> Outcome:
+        offload, work, threshold = (column[0] for column in self.at(np.array([position])))
+        delta = self._game.delta(Point(offload * cached, work * cached, threshold))
+        if not np.all(threshold >= delta):
+            return self._game.idle(cached)
+        return self._game.outcome(cached, offload * cached, threshold - delta, delta)
+
+    def seller(self, low: float, high: float) -> Seller:
+        """No less than can be sold between two positions, found by letting each program choose for itself."""
+        game, demand = self._game, self._game.demand
+        offload, work, threshold = self.at(np.array([low, high]))
+        # Where workloads depend on θ, tasks and cycles do not grow in step, so count the fewer tasks.
+        most = np.where(demand.dependent, offload[1], offload[0])
+        cycles, tasks = game.market.workload * (work[0] - work[1]), most - offload[1]
+        tabled = np.bincount(demand.tabled, minlength=demand.count) > 0
+
+        def sell(per_cycle: float, per_task: float) -> Point:
+            # A table may be irregular, so it gets either end's tasks at the higher threshold.
+            more = cycles * (threshold[1] - per_cycle) > tasks * per_task
+            ends = Point(np.where(more, most, offload[1]), np.where(more, work[0], work[1]), threshold[1])
+            if not demand.families:
+                return ends
+            # A named distribution's takings have a single peak.
+            inside = game.respond(per_cycle, per_task).threshold.clip(threshold[0], threshold[1])
+            share = demand.share(inside)
+            return Point(
+                *(np.where(tabled, end, free) for end, free in zip(ends, (share, share, inside), strict=True))
+            )
+
+        return sell
+
+    def polish(self, outcome: Outcome) -> Outcome:
+        """The peak of the profit next to this outcome's threshold."""
+        if not outcome.offload.any():
+            return outcome
+        threshold = float((outcome.price + outcome.delta).max())
+        mark = max(int(self._marks.searchsorted(threshold, "right")) - 1, 0)
+        if mark + 1 == self._marks.size:
+            return outcome
+        stride = math.log(self._marks[mark + 1] / self._marks[mark])
+        along = math.log(threshold / self._marks[mark]) / stride
+        grid = 2 * mark + 1 + np.unique((along + np.array([-0.02, 0, 0.02]) / stride).clip(0, 1))
+        position = peak(lambda position: self.outcome(outcome.cached, position).profit, grid.tolist(), 1e-6)
+        return best_of(outcome, self.outcome(outcome.cached, position))
+
+
+def scan(game: Game, *, gap: float, budget: int, cache: Bools | None = None) -> Found:
+    """The best uniform price for `cache`, or for the best of all caches of a small catalogue.
+
+    Each pass bounds the profit of every cache on every stretch of the ladder, discards the caches and the
+    stretches that cannot win, and divides the remaining stretches in four.
+    """
+    ladder, best = Ladder(game), game.idle(cache)
+    caches = _distinct_caches(game) if cache is None else cache[None]
+    tasks, sunk = game.queue.tasks(Totals(0.0, 0.0, 0.0)), -best.profit
+    rounding = 1e-14 * (float(game.ceiling.sum()) + sunk)
+    starts, width, parts = np.zeros(1), ladder.length, 32
+    settled = bound = best.profit
+    steps = 0
+    while True:
+        steps, width = steps + 1, width / parts
+        positions = (starts[:, None] + width * np.arange(parts + 1)).ravel()
+        point = ladder.at(positions)
+        cycles = point.work @ (caches * game.queue.cycles).T
+        delta = _delta(game, point.offload @ (caches * game.market.popularity).T, cycles)
+        threshold, costs = point.threshold[:, :1], caches @ game.market.cost
+        profit = tasks * cycles * np.maximum(threshold - delta, 0) - costs
+        row, column = np.unravel_index(profit.argmax(), profit.shape)
+        if profit[row, column] > best.profit:
+            best = ladder.outcome(caches[column], positions[row])
+
+        # On a stretch, no more is sold than at its start, and at no higher a price than at its end.
+        begin = np.flatnonzero(np.arange(positions.size) % (parts + 1) < parts)
+        bounds = tasks * cycles[begin] * np.maximum(threshold[begin + 1] - delta[begin + 1], 0) - costs
+        alive = bounds > best.profit + 0.999 * gap * abs(best.profit + sunk) + rounding
+        settled = max(settled, float(bounds.max(where=~alive, initial=-math.inf)))
+        bound = max(settled, float(bounds.max()))
+        begin, caches = begin[alive.any(axis=1)], caches[alive.any(axis=0)]
+        if cache is None:
+            # A program that nobody offloads on any remaining stretch adds nothing to a cache.
+            caches = caches[~(caches & ~point.offload[begin].any(axis=0)).any(axis=1)]
+        starts, parts = positions[begin], 4
+        done = starts.size == 0 or len(caches) == 0
+        if done or steps >= budget or width < 1e-13 or 5 * starts.size * max(caches.shape) > _ENTRIES:
+            best = ladder.polish(best)
+            return Found(best, best.profit if bound <= best.profit + rounding else bound, steps, done)
+
+
+def _delta(game: Game, offload: Floats, cycles: Floats) -> Floats:
+    """δ for whole arrays of totals. Both loads are linear, so the game's value for a unit scales to them."""
+    unit = Totals(1.0, 1.0, 0.0)
+    if game.formula.certificate == "queueing":
+        cores = game.market.cores
+        load = cores * game.queue.load(unit) * cycles
+        return game.floor * (1 + erlang_c(cores, load) / np.maximum(cores - load, 1e-100))
+    return game.floor * (1 + game.formula.contention(unit) * offload)
+
+
+def _distinct_caches(game: Game) -> Bools:
+    """Every cache that fits, holds only programs that could pay, and takes interchangeable ones in order."""
+    caches = subsets(game.market.size, game.market.room)
+    caches = caches[~caches[:, game.ceiling <= 0].any(axis=1)]
+    order = np.argsort(game.interchangeable, kind="stable")
+    repeated = np.diff(game.interchangeable[order]) == 0
+    return np.asarray(
+        caches[np.all(caches[:, order[:-1][repeated]] >= caches[:, order[1:][repeated]], axis=1)]
+    )

@@ -1,0 +1,1 @@
+"""The formulas for delay, and what may be claimed of each."""

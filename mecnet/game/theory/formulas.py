@@ -1,0 +1,223 @@
+"""The formulas for the mean edge delay, and the beliefs that devices may hold: one table of each.
+
+A formula in `FORMULAS` is predicted, labelled and judged in every run, and is a belief under its title.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import ClassVar, Literal, NamedTuple
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.errors import InputError, suggest
+from mecnet.game.market import Closed, Market, Periodic, Poisson, Rounds
+from mecnet.game.numeric import ratio
+from mecnet.game.priors import Point
+from mecnet.game.theory.claims import Conditions, Label, approximation, exact
+from mecnet.game.theory.queues import Queue, Totals
+from mecnet.game.transient import rounds
+
+Certificate = Literal["crowding", "queueing"]
+"""The relaxations that can bound a profit."""
+
+_UNCROWDED = exact("every device has a core to itself")
+
+
+class Formula(ABC):
+    """Gives each program's congestion n, such that an offloaded cycle takes (1 + n)/fᶜ on average.
+
+    A subclass needs a `title`, `congestion` and `label`. Plans under it are then found by local search;
+    the other attributes promise more, and open faster methods.
+    """
+
+    title: ClassVar[str]
+    """Its name in prose, and as a belief."""
+    blind: ClassVar[bool] = False
+    """Whether it makes no claim to be the real delay, which queueing theory then gives for the profit."""
+    common = False
+    """Whether one n, `contention`, serves every program."""
+    mutual = False
+    """Whether n is the overlap of tasks that start together, by which each delays the other equally."""
+    certificate: Certificate | None = None
+    costly = False
+    """Whether it is too slow to search over, and is consulted as an emulation would be."""
+    missing: str | None = None
+    """Why it says nothing of this market."""
+
+    def __init__(self, queue: Queue) -> None:
+        self.queue, self.market = queue, queue.market
+
+    @abstractmethod
+    def congestion(self, point: Point) -> Floats:
+        """n, when these tasks offload; infinite under overload."""
+
+    @abstractmethod
+    def label(self, conditions: Conditions) -> Label:
+        """How far it can be trusted."""
+
+    def contention(self, totals: Totals) -> float:
+        """The common n."""
+        raise NotImplementedError(f"{self.title} has no common congestion")
+
+    def envelope(self) -> list[tuple[Market, int]]:
+        """Markets with a certificate whose profit, times the number given, is nowhere below this one's."""
+        return []
+
+    def delays(self, point: Point) -> Floats:
+        """Each program's mean edge delay; nan where there is none."""
+        congestion = self.congestion(point)
+        slowdown: Floats = 1 + np.where(np.isinf(congestion), np.nan, congestion)
+        return self.queue.workload(point) * slowdown / self.market.cpu
+
+
+class ExpectedM(Formula):
+    """The paper's Theorem 1: every other offloader counts in full, however short its task."""
+
+    title = "expected-m"
+    blind = common = True
+
+    def __init__(self, queue: Queue) -> None:
+        super().__init__(queue)
+        linear = self.market.cores == 1 and not isinstance(self.market.process, Closed)
+        self.certificate = "crowding" if linear else None
+
+    def contention(self, totals: Totals) -> float:
+        others, cores = self.queue.others * totals.offload, self.market.cores
+        return others if cores == 1 else max((1 + others) / cores - 1, 0.0)
+
+    def envelope(self) -> list[tuple[Market, int]]:
+        """δ is the larger of two: that of one core with the speed of all, and that of a device alone."""
+        market = replace(self.market, cores=1)
+        if isinstance(market.process, Closed):
+            return []
+        alone = replace(market, devices=1, cost=market.cost / market.devices)
+        return [(replace(market, cpu=market.cpu * self.market.cores), 1), (alone, market.devices)]
+
+    def congestion(self, point: Point) -> Floats:
+        return np.full(point.offload.size, self.contention(self.queue.totals(point)))
+
+    def label(self, conditions: Conditions) -> Label:
+        if not isinstance(self.market.process, Rounds):
+            return approximation("it is the formula for rounds, blind to the rate of tasks")
+        if conditions.dependence:
+            return approximation(conditions.dependence)
+        if 1 < self.market.cores >= self.market.devices:
+            return _UNCROWDED
+        return self.queue.scheduler.expected_m(self.market, conditions)
+
+
+class Queueing(Formula):
+    """Queueing theory for the market's own process and scheduler."""
+
+    title = "queueing"
+
+    def __init__(self, queue: Queue) -> None:
+        super().__init__(queue)
+        market, self._shared = self.market, queue.scheduler.steady is None
+        self.common = self._shared and not queue.bursts
+        self.mutual = self._shared and isinstance(market.process, Rounds) and market.cores == 1
+        convex = self.common and isinstance(market.process, Poisson) and queue.places is None
+        self.certificate = "queueing" if convex else None
+
+    def contention(self, totals: Totals) -> float:
+        return self.queue.stream(totals)
+
+    def congestion(self, point: Point) -> Floats:
+        queue, market = self.queue, self.market
+        if self.common:
+            return np.full(point.offload.size, self.contention(queue.totals(point)))
+        sizes = queue.sizes(point.offload)
+        if self.mutual:
+            return sizes.overlap(queue.others * market.popularity * point.offload)
+        return ratio(queue.waits(point), sizes.mean, 0.0)
+
+    def delays(self, point: Point) -> Floats:
+        if self._shared:
+            return super().delays(point)
+        # A task of no work can wait too, which no factor on its workload would show.
+        waits = self.queue.waits(point)
+        return (self.queue.workload(point) + np.where(np.isinf(waits), np.nan, waits)) / self.market.cpu
+
+    def label(self, conditions: Conditions) -> Label:
+        market, scheduler = self.market, self.queue.scheduler
+        if reason := conditions.dependence or self._departure(conditions):
+            return approximation(reason)
+        if not isinstance(market.process, Rounds):
+            claim = scheduler.in_streams(market, conditions)
+            limited = self.queue.places is not None and claim["status"] == "exact"
+            return exact("it is processor sharing's steady state, cut off at the limit") if limited else claim
+        return _UNCROWDED if market.cores >= market.devices else scheduler.in_rounds(market, conditions)
+
+    def _departure(self, conditions: Conditions) -> str | None:
+        """Why the scheduler's own claim does not apply."""
+        queue, process, used = self.queue, self.market.process, conditions.used
+        closed, limited = isinstance(process, Closed), queue.places is not None
+        smallest = np.array([own.values[0] for own in self.market.workloads or ()] or self.market.workload)
+        reasons = {
+            "periodic arrivals have no exact formula": isinstance(process, Periodic),
+            "a refused device stays away for longer than the formula allows": closed and limited,
+            "a task holds its place on its way to the CPU, for a time that is known only in part": limited
+            and not conditions.instant,
+            "this scheduler's waits are scaled from a Poisson stream with unlimited room": not self._shared
+            and (closed or limited),
+            "the workloads of the tasks that offload are known only from a sample": not self.common
+            and queue.demand.dependent[used].any(),
+            "some tasks have no work": not self._shared and not smallest[used].all(),
+        }
+        return next((reason for reason, holds in reasons.items() if holds), None)
+
+
+class Transient(Queueing):
+    """Follows a round through time, as uploads end. In a steady stream it is `Queueing`."""
+
+    title = "transient"
+
+    def __init__(self, queue: Queue) -> None:
+        super().__init__(queue)
+        market = self.market
+        self.costly, self.mutual = isinstance(market.process, Rounds), False
+        if market.sharing != "processor":
+            self.missing = f"it is a formula for processor sharing, and station.sharing is '{market.sharing}'"
+        elif self.costly and market.devices and not market.uploads:
+            self.missing = "it needs a sample of the tasks' upload times"
+
+    def congestion(self, point: Point) -> Floats:
+        market, found = self.market, None
+        if self.costly and market.uploads:
+            found = rounds.congestion(market, market.uploads, point.offload, self.queue.workload(point))
+        return Queueing(self.queue).congestion(point) if found is None else found
+
+    def label(self, conditions: Conditions) -> Label:
+        if not self.costly or conditions.simultaneous or self.market.devices <= self.market.cores:
+            return super().label(conditions)
+        if self.market.uplink and not conditions.dependence:
+            return approximation(
+                "it is a corrected mean field, with each upload at its mean time on the band"
+            )
+        return approximation(conditions.dependence or "it is a corrected mean field, seldom off by over 5%")
+
+
+FORMULAS: dict[str, type[Formula]] = {"expected_m": ExpectedM, "queueing": Queueing, "transient": Transient}
+"""By their keys in a summary."""
+
+
+class Belief(NamedTuple):
+    """Where the δ that devices decide by comes from."""
+
+    formula: type[Formula]
+    """What gives it, or stands in where nothing can be emulated."""
+    measured: bool = False
+    """Whether an emulation has the last word."""
+
+
+BELIEFS = {formula.title: Belief(formula) for formula in FORMULAS.values()} | {
+    "measured": Belief(Queueing, measured=True)
+}
+
+
+def belief_named(name: str) -> Belief:
+    """The entry of `BELIEFS`, or an error that lists them."""
+    if name not in BELIEFS:
+        raise InputError(f"unknown belief '{name}'; {suggest(name, BELIEFS)}")
+    return BELIEFS[name]

@@ -1,0 +1,209 @@
+"""A market as a queue: its load, its number of tasks, and what queueing theory says that they wait."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.errors import InputError
+from mecnet.game.demand import demand_of
+from mecnet.game.market import Closed, Market, Open, Periodic, Rounds
+from mecnet.game.numeric import crossing, ratio
+from mecnet.game.priors import Point
+from mecnet.game.theory import chains
+from mecnet.game.theory.schedulers import scheduler_named
+from mecnet.game.theory.sizes import Sizes, sizes_of
+from mecnet.game.theory.waits import Offered
+
+
+class Totals(NamedTuple):
+    """What the average task, offloaded or not, brings to the station."""
+
+    offload: float
+    """Σ q·s."""
+    work: float
+    """Σ q·E[L; offloaded], in cycles."""
+    saving: float
+    """Σ q·E[θ·L; offloaded], in seconds. Only a closed process depends on it; 0 for the others."""
+    spread: float = 0.0
+    """Σ q·E[L²; offloaded] over `work`. Only a periodic process depends on it; 0 for the others."""
+    upload: float = 0.0
+    """Σ q·E[upload time; offloaded]. Only an open stream with a limit on admission depends on it."""
+
+
+class Queue:
+    """A congestion n means that a cycle takes (1 + n)/fᶜ. A wait is counted in cycles of one core."""
+
+    def __init__(self, market: Market) -> None:
+        process = market.process
+        if isinstance(process, Closed) and market.local_time is None:
+            raise InputError("a closed process needs the mean local time of each program's tasks")
+        self.market, self.scheduler = market, scheduler_named(market.sharing)
+        self.demand = demand_of(market.priors)
+        self.others = max(market.devices - 1, 0)
+        self.cycles: Floats = market.popularity * market.workload
+        self.bursts = isinstance(process, Rounds) or (isinstance(process, Periodic) and process.aligned)
+        """Whether devices get their tasks at the same moments."""
+        roomy = not isinstance(process, Open) and (market.admission or 0) >= market.devices
+        self.places = None if roomy else market.admission
+        """The limit on admission, if it can be reached."""
+
+    @cached_property
+    def sizes(self) -> Callable[[Floats], Sizes]:
+        """The workloads of the tasks that offload with these probabilities."""
+        return sizes_of(self.market, self.demand)
+
+    @cached_property
+    def _ticks(self) -> tuple[Market, float]:
+        """The market with the devices that tick in a periodic stream, and the chance that each gets a task.
+
+        A device gets at most one task a tick, so a higher rate, as from a crowd or from other stations, means
+        more devices. Their work still varies, which makes the wait grow without limit towards a load of 1.
+        """
+        market, process = self.market, self.market.process
+        assert isinstance(process, Periodic)
+        chance = process.rate * process.period
+        return replace(market, devices=round(market.devices * max(chance, 1.0))), min(chance, 1.0)
+
+    def totals(self, point: Point) -> Totals:
+        market, work = self.market, float(self.cycles @ point.work)
+        saving = spread = upload = 0.0
+        if isinstance(market.process, Closed):
+            saving = float(self.cycles @ self.demand.saving(point.offload))
+        if isinstance(market.process, Periodic) and work > 0:
+            spread = float(market.popularity * point.offload @ self.sizes(point.offload).square) / work
+        if isinstance(market.process, Open) and self.places and market.uploads:
+            upload = float(market.popularity @ market.uploads.seconds(point.offload))
+        return Totals(float(market.popularity @ point.offload), work, saving, spread, upload)
+
+    def workload(self, point: Point) -> Floats:
+        """The mean workload of an offloaded task; that of any task where none offloads."""
+        return self.market.workload * ratio(point.work, point.offload, 1.0)
+
+    def crowd(self, totals: Totals) -> chains.Crowd:
+        """Processor sharing in a steady stream, Poisson or closed."""
+        market = self.market
+        if isinstance(market.process, Closed):
+            service, away = totals.work / market.cpu, self._away(totals)
+            away += market.detour.time if market.detour else 0.0
+            return chains.closed(self.others, service, away, market.cores, self.places)
+        load = self.load(totals) * market.cores
+        if self.places is None:
+            return chains.Crowd(chains.unlimited(market.cores, load))
+        rate = market.devices * market.process.rate if isinstance(market.process, Open) else 0.0
+        return chains.limited(market.cores, load, self.places, rate * totals.upload)
+
+    def stream(self, totals: Totals) -> float:
+        """The congestion under processor sharing, unless tasks come in bursts; infinite under overload."""
+        return self.crowd(totals).congestion * self._regularity(totals)
+
+    def refused(self, totals: Totals) -> float:
+        """The share of the offloaded tasks that find the station full."""
+        return 0.0 if self.places is None else self.crowd(totals).refused
+
+    def waits(self, point: Point) -> Floats:
+        """Each program's mean wait under the market's own scheduler and process."""
+        market, process, totals = self.market, self.market.process, self.totals(point)
+        offered = Offered(market, self.sizes(point.offload), market.popularity * point.offload)
+        if isinstance(process, Rounds):
+            return self.scheduler.together(offered)
+        if not isinstance(process, Periodic) or not process.aligned:
+            return self._steady(offered, totals) * self._regularity(totals)
+        # A tick is a round, on top of what earlier ones have left (Kingman; Krämer and Langenbach-Belz).
+        ticking, chance = self._ticks
+        admitted = offered.tasks * (chance * (1 - self.refused(totals)))
+        burst = self.scheduler.together(Offered(ticking, offered.sizes, admitted))
+        load, variance = self.load(totals), self._variance(totals)
+        left = variance if load < 1 else 1.0
+        if 0 < load < 1 and variance > 0:
+            left *= math.exp(-2 * (1 - load) * ticking.devices * (1 - variance) / (3 * load * variance))
+        left = self._filling(left, load, variance)
+        return burst + left * self._steady(offered, totals) if left else burst
+
+    def _steady(self, offered: Offered, totals: Totals) -> Floats:
+        market, steady, mean = self.market, self.scheduler.steady, offered.sizes.mean
+        if isinstance(market.process, Open) and self.places is None and steady:
+            return steady(
+                offered._replace(tasks=offered.tasks * market.devices * market.process.rate / market.cpu)
+            )
+        congestion = self.crowd(totals).congestion
+        if steady is None or congestion < 1e-14:
+            return np.full(mean.size, np.inf) if math.isinf(congestion) else mean * congestion
+        # A finite population or room: take the Poisson stream that is as congested under processor sharing.
+        cores = market.cores
+        load = crossing(
+            lambda load: 1 - congestion / (chains.unlimited(cores, load) or 1e-300), 0, cores, 1e-14
+        )[0]
+        waits = steady(offered._replace(tasks=offered.tasks * load / float(offered.tasks @ mean)))
+        gain = float(offered.tasks @ waits) / (congestion * float(offered.tasks @ mean))
+        return waits * (self._damped(gain, congestion, totals) / gain) if gain > 0 else waits
+
+    def _damped(self, gain: float, congestion: float, totals: Totals) -> float:
+        """What remains of a rule's effect on the mean wait. On a saturated station it can have none."""
+        market, cores = self.market, self.market.cores
+        if isinstance(market.process, Open):
+            return float(gain ** (1 - congestion * cores / max((self.places or 0) - cores, 1)))
+        # A shorter wait brings a device back sooner: solve w = gain·s·ρ/(1 - ρ) with ρ ∝ 1/(away + s + w).
+        share = self.others / cores
+        slack = self._away(totals) * market.cpu / totals.work + 1 - share
+
+        def wait(gain: float) -> float:
+            root = math.sqrt(slack**2 + 4 * gain * share / cores)
+            return (root - slack) / 2 if slack < 0 else 2 * gain * share / cores / (root + slack)
+
+        return wait(gain) / wait(1.0)
+
+    def _variance(self, totals: Totals) -> float:
+        """Of the work that a periodic device offloads at a tick, over its mean square."""
+        even = self._ticks[1] * totals.work / totals.spread if totals.spread else 0.0
+        return max(1 - even, 0.0)
+
+    def _regularity(self, totals: Totals) -> float:
+        if not isinstance(self.market.process, Periodic):
+            return 1.0
+        load, variance = self.load(totals), self._variance(totals)
+        return self._filling(chains.regularity(self._ticks[0].devices, load, variance), load, variance)
+
+    def _filling(self, share: float, load: float, variance: float) -> float:
+        """A periodic stream's `share` of a Poisson stream's wait, raised to 1 as the load nears 1.
+
+        At that load any variance lets the queue wander over all the places, as a Poisson stream's does.
+        """
+        if not self.places or load >= 1 or load * variance < 1e-100:
+            return share
+        return share + (1 - share) * math.exp(-2 * self.places * (1 - load) / (load * variance))
+
+    def _away(self, totals: Totals) -> float:
+        """The time per task that a device of a closed process spends thinking, computing or uploading."""
+        market = self.market
+        assert isinstance(market.process, Closed) and market.local_time is not None
+        return market.process.think_time + max(
+            float(market.popularity @ market.local_time) - totals.saving, 0
+        )
+
+    def tasks(self, totals: Totals, edge_time: float | None = None) -> float:
+        """Tasks per round or replication. In a closed process they depend on the mean time at the CPU."""
+        market, process = self.market, self.market.process
+        if isinstance(process, Rounds):
+            return market.devices
+        if isinstance(process, Open):
+            return market.devices * process.rate * process.duration
+        if edge_time is None:
+            edge_time = totals.work * (1 + self.stream(totals)) / market.cpu
+        if totals.work > 0 and (refused := self.refused(totals)):
+            edge_time += refused * (totals.saving - edge_time)
+        return market.devices * process.duration / max(self._away(totals) + edge_time, 1 / market.cpu)
+
+    def load(self, totals: Totals) -> float:
+        """The work offered to each core; for a closed process, its utilisation."""
+        market, process = self.market, self.market.process
+        if isinstance(process, Rounds):
+            return math.nan
+        seconds = totals.work / market.cpu / market.cores
+        if isinstance(process, Open):
+            return market.devices * process.rate * seconds
+        return min(self.tasks(totals) / process.duration * seconds * (1 - self.refused(totals)), 1.0)

@@ -1,0 +1,158 @@
+"""The theory of each rule by which a station's CPU serves its tasks, under the rule's own name."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.errors import InputError, suggest
+from mecnet.game.market import Market
+from mecnet.game.theory import waits
+from mecnet.game.theory.claims import Conditions, Label, approximation, bound, exact
+from mecnet.game.theory.waits import Offered
+
+Claim = Callable[[Market, Conditions], Label]
+
+
+def _unrelated(market: Market, conditions: Conditions) -> Label:
+    return approximation(f"it supposes that tasks share the CPU, and station.sharing is '{market.sharing}'")
+
+
+@dataclass(frozen=True)
+class Scheduler:
+    """Each program's wait, in cycles, with what may be claimed of it when tasks are independent.
+
+    What a rule leaves out is taken from processor sharing, and called an approximation.
+    """
+
+    together: Callable[[Offered], Floats] = waits.shared_together
+    """In a round whose tasks all join at once."""
+    in_rounds: Claim = _unrelated
+    steady: Callable[[Offered], Floats] | None = None
+    """Under Poisson arrivals. None for equal shares, which slow every task alike in any stream."""
+    in_streams: Claim = _unrelated
+    expected_m: Claim = _unrelated
+    """What may be claimed of the paper's formula in a round."""
+    belief: str = "queueing"
+    """The formula that describes it best, which stands in for emulations."""
+
+
+def _shared_round(market: Market, conditions: Conditions) -> Label:
+    if conditions.simultaneous:
+        return exact("all of a round's tasks start together")
+    return bound("an upper", "uploads end at different times")
+
+
+def _shared_expected_m(market: Market, conditions: Conditions) -> Label:
+    if market.cores > 1:
+        return approximation("it takes the mean number of tasks, though only those beyond the cores wait")
+    return bound("an upper", "under processor sharing no task fares worse than fᶜ/m")
+
+
+def _static_expected_m(market: Market, conditions: Conditions) -> Label:
+    if market.cores > 1:
+        return bound("a lower", "a round with idle cores does not make up for a crowded one")
+    return exact("each of the m tasks keeps its part of the CPU to its end")
+
+
+def _ordered_round(market: Market, conditions: Conditions) -> Label:
+    if not conditions.simultaneous:
+        return approximation("it takes a round's tasks to start together, and uploads end at different times")
+    if market.cores > 1:
+        return approximation("it divides the work ahead of a task evenly among the cores")
+    return exact("all of a round's tasks start together, and each waits for those ahead of it")
+
+
+def _one_core(formula: str) -> Claim:
+    def claim(market: Market, conditions: Conditions) -> Label:
+        if market.cores > 1:
+            return approximation(f"{formula} is for one core, and is scaled to several by Erlang C")
+        return exact(f"it is {formula}")
+
+    return claim
+
+
+def _first_come(market: Market, conditions: Conditions) -> Label:
+    used = np.flatnonzero(conditions.used)
+    memoryless = market.workloads is not None and all(market.workloads[j].exponential for j in used)
+    if market.cores > 1 and memoryless and np.unique(market.workload[used]).size <= 1:
+        return exact("it is Erlang C, and all workloads follow one exponential distribution")
+    return _one_core("the Pollaczek–Khinchine formula")(market, conditions)
+
+
+def _arrival_order(market: Market) -> Floats:
+    return np.zeros(market.workload.size)
+
+
+def _priority_order(market: Market) -> Floats:
+    return _arrival_order(market) if market.priority is None else -market.priority
+
+
+def _deadlines(market: Market) -> Floats:
+    return _arrival_order(market) + np.inf if market.deadline is None else market.deadline
+
+
+def _by_priority(market: Market, conditions: Conditions) -> Label:
+    if np.unique(_priority_order(market)[conditions.used]).size <= 1:
+        return _first_come(market, conditions)
+    return _one_core("the preemptive-resume formula")(market, conditions)
+
+
+def _by_deadline(market: Market, conditions: Conditions) -> Label:
+    deadlines = np.unique(_deadlines(market)[conditions.used])
+    timed = np.isfinite(deadlines).sum()
+    if timed > 1:
+        return approximation("it lies between first come, first served and priority by deadline")
+    if timed and not conditions.simultaneous:
+        return approximation("a task whose upload took longer overtakes others")
+    return (_one_core("the preemptive-resume formula") if deadlines.size > 1 else _first_come)(
+        market, conditions
+    )
+
+
+SCHEDULERS = {
+    "processor": Scheduler(
+        waits.shared_together,
+        _shared_round,
+        in_streams=lambda market, conditions: exact("it is the steady state of processor sharing"),
+        expected_m=_shared_expected_m,
+    ),
+    "static": Scheduler(
+        waits.shared_together,
+        lambda market, conditions: bound("a lower", "a static split leaves freed parts of the CPU idle"),
+        expected_m=_static_expected_m,
+        belief="expected-m",
+    ),
+    "fcfs": Scheduler(
+        lambda offered: waits.ranked_together(offered, _arrival_order(offered.market)),
+        _ordered_round,
+        lambda offered: waits.ranked_steady(offered, _arrival_order(offered.market)),
+        _first_come,
+    ),
+    "priority": Scheduler(
+        lambda offered: waits.ranked_together(offered, _priority_order(offered.market)),
+        _ordered_round,
+        lambda offered: waits.ranked_steady(offered, _priority_order(offered.market)),
+        _by_priority,
+    ),
+    "edf": Scheduler(
+        lambda offered: waits.ranked_together(offered, _deadlines(offered.market)),
+        _ordered_round,
+        lambda offered: waits.deadline_steady(offered, _deadlines(offered.market)),
+        _by_deadline,
+    ),
+    "srpt": Scheduler(
+        waits.shortest_together,
+        _ordered_round,
+        waits.shortest_steady,
+        _one_core("Schrage and Miller's formula"),
+    ),
+}
+
+
+def scheduler_named(name: str) -> Scheduler:
+    """The entry of `SCHEDULERS`, or an error that lists them."""
+    if name not in SCHEDULERS:
+        raise InputError(f"no theory is known for the scheduler '{name}'; {suggest(name, SCHEDULERS)}")
+    return SCHEDULERS[name]

@@ -1,0 +1,115 @@
+"""The workloads of the offloaded tasks, as probabilities on one rising grid that all programs share."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.game.demand import Demand
+from mecnet.game.market import Market
+from mecnet.game.numeric import ratio
+from mecnet.game.theory.workloads import Workload, discrete
+
+# The grid holds every value while the table stays within _ENTRIES numbers, and _MOST_NODES nodes.
+_ENTRIES = 1_000_000
+_LEAST_NODES, _MOST_NODES = 512, 4096
+
+
+class Sizes(NamedTuple):
+    """Each program's distribution of cycles."""
+
+    nodes: Floats
+    mean: Floats
+    square: Floats
+    """E[L²]."""
+    mass: Callable[[Floats], Floats]
+    """From a number of tasks of each program to the number at each node."""
+    average: Callable[[Floats], Floats]
+    """From a value at each node to each program's mean of it."""
+
+    def overlap(self, tasks: Floats) -> Floats:
+        """Σ y_k·E[min(L_j, L_k)] / L_j for y_k other tasks: how many of them a cycle shares the CPU with."""
+        outlasting = self.mass(tasks)[::-1].cumsum()[::-1]
+        widths = self.nodes.copy()
+        widths[1:] -= self.nodes[:-1]
+        shared = (widths * outlasting).cumsum()
+        return ratio(self.average(shared), self.mean, tasks.sum())
+
+
+def sizes_of(market: Market, demand: Demand) -> Callable[[Floats], Sizes]:
+    """The sizes as a function of the offloading probabilities, which pick out the tasks concerned."""
+    if demand.dependent.any() or any(own.values.size > 1 for own in market.workloads or ()):
+        return _table(market.workloads, tuple(market.workload.tolist()), demand).at
+    nodes, place = np.unique(market.workload, return_inverse=True)
+    constant = Sizes(
+        nodes,
+        market.workload,
+        market.workload**2,
+        lambda tasks: np.bincount(place, tasks).astype(float),
+        lambda values: values[place],
+    )
+    return lambda offload: constant
+
+
+class _Table:
+    """A row for each program: its probability at each node, and then its E[L²]."""
+
+    def __init__(self, given: tuple[Workload, ...] | None, means: tuple[float, ...], demand: Demand) -> None:
+        self._edges = {program: own.band_edges for program, own in demand.tables.items() if own.dependent}
+        bands = [
+            [band.with_mean(band.mean * mean) for band in demand.tables[program].bands]
+            if program in self._edges
+            else [given[program].with_mean(mean) if given else discrete(np.array([mean]))]
+            for program, mean in enumerate(means)
+        ]
+        self._nodes = _nodes([band for own in bands for band in own])
+        rows = [np.array([_row(band, self._nodes) for band in own]) for own in bands]
+        self._plain = np.array([own[0] for own in rows])
+        self._running = {
+            program: np.cumsum(np.insert(rows[program] * np.diff(edges)[:, None], 0, 0.0, axis=0), axis=0)
+            for program, edges in self._edges.items()
+        }
+        self._everyone = self._sizes(self._plain)
+
+    def at(self, offload: Floats) -> Sizes:
+        if not self._edges:
+            return self._everyone
+        rows = self._plain.copy()
+        for program, edges in self._edges.items():
+            share = offload[program] or 1.0
+            end = int(edges.searchsorted(share))
+            before, after = self._running[program][end - 1 : end + 1]
+            fraction = (share - edges[end - 1]) / (edges[end] - edges[end - 1])
+            rows[program] = before / share + fraction / share * (after - before)
+        return self._sizes(rows)
+
+    def _sizes(self, rows: Floats) -> Sizes:
+        chances, nodes = rows[:, :-1], self._nodes
+        return Sizes(
+            nodes, chances @ nodes, rows[:, -1], lambda tasks: tasks @ chances, lambda at: chances @ at
+        )
+
+
+_table = lru_cache(maxsize=4)(_Table)
+
+
+def _nodes(workloads: list[Workload]) -> Floats:
+    values = np.unique(np.concatenate([[0.0], *(own.values for own in workloads)]))
+    count = min(max(_ENTRIES // len(workloads), _LEAST_NODES), _MOST_NODES)
+    if values.size <= count:
+        return values if values.size > 1 else np.array([0.0, 1.0])
+    # Quantiles follow the bulk of the values, and a geometric grid their tails.
+    quantiles = values[np.linspace(0, values.size - 1, count // 2).astype(np.int64)]
+    return np.union1d(quantiles, np.geomspace(quantiles[1], values[-1], count // 2))
+
+
+def _row(workload: Workload, nodes: Floats) -> Floats:
+    """A value between two nodes is divided between them so as to keep the mean."""
+    above = nodes.searchsorted(workload.values).clip(1, nodes.size - 1)
+    upper = workload.weights * ((workload.values - nodes[above - 1]) / (nodes[above] - nodes[above - 1]))
+    chances = np.bincount(above, upper, nodes.size) + np.bincount(
+        above - 1, workload.weights - upper, nodes.size
+    )
+    return np.append(chances, workload.square)

@@ -1,0 +1,184 @@
+"""How long a task is held up under each kind of rule, in cycles of one core: its delay less its own work.
+
+`together` is for tasks that all join at once, and `steady` for Poisson arrivals. docs/queueing.md has the
+equations and says where each is exact.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.game.market import Market
+from mecnet.game.numeric import ratio
+from mecnet.game.theory.chains import erlang_c
+from mecnet.game.theory.sizes import Sizes
+
+_DIRECT = 64
+_TRICKLE = 1e-7
+_POSITIONS = (np.arange(8) + 0.5) / 8
+
+
+class Offered(NamedTuple):
+    """The offloaded tasks."""
+
+    market: Market
+    sizes: Sizes
+    tasks: Floats
+    """For each program, the probability that another device brings one of its tasks (`together`), or its
+    arrivals in the time that one cycle takes (`steady`)."""
+
+
+class _Levels(NamedTuple):
+    """Tasks, cycles and squared cycles in each class, from the first served to the last."""
+
+    tasks: Floats
+    work: Floats
+    square: Floats
+
+
+def shared_together(offered: Offered) -> Floats:
+    """Processor sharing. All have been served equally, so those left are a binomial number."""
+    market, sizes, tasks = offered
+    others = max(market.devices - 1, 0)
+    if market.cores == 1:
+        return sizes.mean * sizes.overlap(others * tasks)
+    outlasting = sizes.mass(tasks)[::-1].cumsum()[::-1]
+    crowding = _excess(others, market.cores, outlasting) / market.cores
+    return sizes.average((np.diff(sizes.nodes, prepend=0.0) * crowding).cumsum())
+
+
+def ranked_together(offered: Offered, rank: Floats) -> Floats:
+    """Lower ranks first, and equals in random order."""
+    place, levels = _by_rank(offered, rank)
+    return _in_turn(offered.market, levels)[place]
+
+
+def shortest_together(offered: Offered) -> Floats:
+    """The shortest first."""
+    return offered.sizes.average(_in_turn(offered.market, _by_size(offered)))
+
+
+def ranked_steady(offered: Offered, rank: Floats) -> Floats:
+    """Preemptive-resume priority, first come first served among equals: Pollaczek–Khinchine for one rank."""
+    place, levels = _by_rank(offered, rank)
+    cores = offered.market.cores
+    ahead, through = _loads(levels, cores)
+    free = _free(ahead)
+    queued = levels.square.cumsum() / (2 * cores * free * _free(through))
+    waits = (offered.sizes.mean * (ahead / free)[place] + queued[place]) * _pooling(cores, through)[place]
+    return np.where(through[place] < 1, waits, np.inf)
+
+
+def shortest_steady(offered: Offered) -> Floats:
+    """Shortest remaining time (Schrage and Miller), in which equally long tasks keep their order."""
+    sizes, cores, levels = offered.sizes, offered.market.cores, _by_size(offered)
+    ahead, through = _loads(levels, cores)
+    longer = np.append(levels.tasks[:0:-1].cumsum()[::-1], 0.0)
+    queued = (levels.square.cumsum() + longer * sizes.nodes**2) / (2 * cores * _free(ahead) * _free(through))
+    interrupted = (np.diff(sizes.nodes, prepend=0.0) * ahead / _free(ahead)).cumsum()
+    waits = sizes.average((queued + interrupted) * _pooling(cores, through))
+    return np.where(sizes.average((through >= 1).astype(float)) > 0, np.inf, waits)
+
+
+def deadline_steady(offered: Offered, deadline: Floats) -> Floats:
+    """Earliest deadline, as a mixture of its two limits.
+
+    Where deadlines differ by little against the waits it is first come, first served, and where they differ
+    by much it is priority by deadline. Between the two, a second of deadline is about a second of wait.
+    """
+    timed = np.isfinite(deadline)
+
+    def limits(offered: Offered) -> tuple[Floats, Floats, Floats]:
+        """Each program's work, and its waits in the two limits."""
+        work = offered.tasks * offered.sizes.mean * timed
+        return work, ranked_steady(offered, 1.0 * ~timed), ranked_steady(offered, deadline)
+
+    work, alike, apart = found = limits(offered)
+    others = timed & (deadline != deadline[np.argmax(work)])
+    if not work.any() or not others.any() or not np.isfinite(alike[timed]).all():
+        return alike
+    if (lacking := _TRICKLE * work.sum() - work[others].sum()) > 0:
+        # With all the work at one deadline the mixture is 0/0, so take its limit from a trickle of the rest.
+        trickle = ratio(others * lacking / others.sum(), offered.sizes.mean, 0.0)
+        found = limits(offered._replace(tasks=offered.tasks + trickle))
+    work, first, second = (own[timed] for own in found)
+    if not np.isfinite(first + second + apart[timed]).all():
+        return alike
+    gaps = np.abs(deadline[timed] - np.average(deadline[timed], weights=work)) * offered.market.cpu
+    if reach := float(work @ np.abs(second - first)):
+        alike[timed] += (apart[timed] - alike[timed]) * np.tanh(float(work @ gaps) / reach)
+    return alike
+
+
+@lru_cache(maxsize=8)
+def _places(rank: bytes) -> Ints:
+    return np.unique(np.frombuffer(rank), return_inverse=True)[1]
+
+
+def _by_rank(offered: Offered, rank: Floats) -> tuple[Ints, _Levels]:
+    place, sizes = _places(rank.astype(float).tobytes()), offered.sizes
+    sums = (
+        np.bincount(place, offered.tasks * each).astype(float) for each in (1.0, sizes.mean, sizes.square)
+    )
+    return place, _Levels(*sums)
+
+
+def _by_size(offered: Offered) -> _Levels:
+    tasks, nodes = offered.sizes.mass(offered.tasks), offered.sizes.nodes
+    return _Levels(tasks, tasks * nodes, tasks * nodes**2)
+
+
+def _loads(levels: _Levels, cores: int) -> tuple[Floats, Floats]:
+    """The utilisation by the classes before each, and by those and itself."""
+    through = levels.work.cumsum() / cores
+    return np.append(0.0, through[:-1]), through
+
+
+def _free(utilisation: Floats) -> Floats:
+    return np.maximum(1 - utilisation, 1e-30)
+
+
+def _pooling(cores: int, utilisation: Floats) -> Floats:
+    """From waits on one core of their joint speed to waits on several: as Erlang C scales that of M/M/1."""
+    if cores == 1:
+        return 1 / np.maximum(utilisation, 1.0)
+    return ratio(erlang_c(cores, cores * utilisation), cores * utilisation, 0.0)
+
+
+def _in_turn(market: Market, levels: _Levels) -> Floats:
+    """Each class's wait for the work ahead of it. On several cores, the first c tasks do not wait."""
+    others, cores = max(market.devices - 1, 0), market.cores
+    if cores == 1:
+        return np.asarray(others * (levels.work.cumsum() - levels.work / 2))
+    tasks, work, square = (own.cumsum() - own * _POSITIONS[:, None] for own in levels)
+    mean = ratio(work, tasks, 0.0)
+    # Equally long tasks free all cores at once, which is later for the next in line than one by one.
+    evenness = np.maximum(2 - ratio(square, work * mean, 1.0), 0)
+    excess = _excess(others, cores, tasks)
+    blocked = excess - _excess(others, cores + 1, tasks)
+    waits: Floats = (mean * (excess + blocked * evenness * (cores - 1) / 2)).mean(axis=0) / cores
+    return waits
+
+
+def _excess(others: int, cores: int, chance: Floats) -> Floats:
+    """E[max(K + 1 - c, 0)] for a binomial K: by how many a task and the others outnumber the cores."""
+    if cores > others:
+        return np.zeros(chance.shape)
+    if chance.size <= _DIRECT:
+        return _binomial_excess(others, cores, chance.clip(0, 1))
+    return np.interp(chance, *_excess_table(others, cores))
+
+
+def _binomial_excess(others: int, cores: int, chance: Floats) -> Floats:
+    from scipy.special import betainc
+
+    tasks = others * chance * betainc(cores - 1, others - cores + 1, chance)
+    return np.asarray(np.maximum(tasks - (cores - 1) * betainc(cores, others - cores + 1, chance), 0))
+
+
+@lru_cache(maxsize=16)
+def _excess_table(others: int, cores: int) -> tuple[Floats, Floats]:
+    chances = np.append(0.0, np.geomspace(1e-3 / others, 1, 16384))
+    return chances, _binomial_excess(others, cores, chances)

@@ -1,0 +1,144 @@
+"""What a scenario's tasks meet on their way, in the plain terms that both data planes are built from."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.game.network.routing import Routing
+from mecnet.model.offers import Offer, Offers
+from mecnet.model.schedulers import SCHEDULERS, Scheduler
+from mecnet.model.setup import Setup
+from mecnet.scenario.destinations import Destinations, destinations_of
+from mecnet.scenario.model import Scenario
+from mecnet.scenario.schema import Protocol
+
+# As good as unlimited, and small enough that a count over it keeps its digits.
+_ENDLESS_CORES = 2.0**40
+
+
+@dataclass(frozen=True, eq=False)
+class Equipment:
+    """Servers are numbered in one series: the places' CPUs, the uplinks, the downlinks, the routes.
+
+    A place is a station, or the cloud after the last of them.
+    """
+
+    setup: Setup
+
+    @property
+    def scenario(self) -> Scenario:
+        return self.setup.scenario
+
+    @property
+    def stations(self) -> int:
+        return len(self.scenario.layout.names)
+
+    @cached_property
+    def speed(self) -> Floats:
+        """Of one core, by place."""
+        cloud = self.scenario.settings.cloud
+        return np.append(self.scenario.layout.cpu, [cloud.cpu] if cloud else [])
+
+    @cached_property
+    def cores(self) -> Floats:
+        cloud = self.scenario.settings.cloud
+        return np.append(self.scenario.layout.cores * 1.0, [cloud.cores or _ENDLESS_CORES] if cloud else [])
+
+    @property
+    def scheduler(self) -> Scheduler:
+        """The stations'. The cloud shares its cores equally."""
+        return SCHEDULERS[self.scenario.settings.station.sharing]
+
+    @cached_property
+    def patience(self) -> Floats:
+        """By program: how long after its arrival a task is dropped."""
+        return np.where(self.scenario.catalogue.drop, self.scenario.catalogue.deadline, math.inf)
+
+    @property
+    def device_queues(self) -> bool:
+        """In rounds and closed streams a device has one task at a time, so nothing can queue."""
+        return self.scenario.settings.devices.queue and self.scenario.process not in ("rounds", "closed")
+
+    @property
+    def protocol(self) -> Protocol | None:
+        return self.scenario.settings.protocol
+
+    @property
+    def announces_periodically(self) -> bool:
+        return self.protocol is not None and self.protocol.period is not None
+
+    @property
+    def uplink(self) -> str:
+        radio = self.scenario.settings.radio
+        return radio.sharing if radio else "dedicated"
+
+    @property
+    def shared_downlink(self) -> bool:
+        """A station divides its power with its band, so shares of frequency are as good as shares of time."""
+        downlink = self.scenario.settings.downlink
+        return downlink is not None and downlink.sharing != "dedicated"
+
+    @property
+    def first_uplink(self) -> int:
+        return len(self.speed)
+
+    @property
+    def first_downlink(self) -> int:
+        return self.first_uplink + self.stations * (self.uplink != "dedicated")
+
+    @property
+    def first_route(self) -> int:
+        return self.first_downlink + self.stations * self.shared_downlink
+
+    @cached_property
+    def destinations(self) -> Destinations | None:
+        """None if a task can run nowhere but on its device and at its own station."""
+        settings = self.scenario.settings
+        reach = settings.network and settings.network.reach and self.stations > 1
+        return destinations_of(self.scenario) if reach or settings.cloud else None
+
+    @cached_property
+    def routing(self) -> Routing:
+        if self.setup.routing:
+            return self.setup.routing
+        routes, programs = self.destinations.first[-1] if self.destinations else 0, len(self.patience)
+        return Routing(
+            split=np.zeros((routes, programs)),
+            stay=np.zeros((self.stations, programs)),
+            cloud_delta=np.full(programs, 1 / self.speed[-1]),
+        )
+
+    @property
+    def shared_links(self) -> bool:
+        """Whether tasks cross links of finite rate, which programs' downloads must then share with them."""
+        routes = self.destinations
+        return routes is not None and bool(routes.link_first[routes.first[-1]])
+
+    @cached_property
+    def crossing(self) -> tuple[Ints, Ints]:
+        """Link k is crossed by the routes `routes[first[k]:first[k + 1]]`; this is (first, routes)."""
+        assert self.destinations is not None
+        links, lengths = self.destinations.links, np.diff(self.destinations.link_first)
+        order = np.argsort(links, kind="stable")
+        first = np.searchsorted(links[order], np.arange(len(self.destinations.capacity) + 1))
+        return first, np.repeat(np.arange(len(lengths)), lengths)[order]
+
+    @cached_property
+    def cloud_offers(self) -> Offers:
+        cloud = self.scenario.settings.cloud
+        assert cloud is not None
+        return {
+            program: Offer(cloud.price, delta, cloud.price + delta, cloud.price + delta, 1.0, 1.0)
+            for program, delta in enumerate(self.routing.cloud_delta.tolist())
+        }
+
+    @property
+    def handover_matters(self) -> bool:
+        """Whether a device's change of cell can change what becomes of its result."""
+        mobility, outputs = self.scenario.settings.mobility, self.scenario.catalogue.outputs
+        if mobility is None or self.stations == 1:
+            return False
+        return mobility.handover == "drop" or any(output.mean for output in outputs)

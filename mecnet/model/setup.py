@@ -1,0 +1,93 @@
+"""What an engine is given, and what it reports beside its records."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+from mecnet.game.market import Market, Plan
+from mecnet.game.network.routing import Routing
+from mecnet.model.offers import Offers, offers_of
+from mecnet.model.views import Controller, Policy
+from mecnet.scenario.model import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """A scenario with each station's game and plan, and the user's own logic if there is any."""
+
+    scenario: Scenario
+    markets: tuple[Market, ...]
+    plans: tuple[Plan, ...]
+    policy: Policy | None = None
+    controller: Controller | None = None
+    routing: Routing | None = None
+
+    @property
+    def controlled(self) -> bool:
+        built_in = self.scenario.settings.controller
+        return self.controller is not None or (built_in is not None and built_in.kind != "none")
+
+    def controls(self, station: int) -> bool:
+        """Whether a controller runs this station. It needs devices, and a way to get programs."""
+        useful = self.markets[station].devices and self.scenario.layout.routes.reachable[station]
+        return self.controlled and bool(useful)
+
+    def controller_opens(self, station: int) -> bool:
+        """Whether a user's controller chooses what this station starts with."""
+        return bool(getattr(self.controller, "opens", False)) and self.controls(station)
+
+    @cached_property
+    def opening_offers(self) -> tuple[Offers, ...]:
+        """By station. Every replication starts from these, so none may change them."""
+        distinct = {plan: offers_of(plan) for plan in set(self.plans)}
+        return tuple(distinct[plan] for plan in self.plans)
+
+
+class StateChange(NamedTuple):
+    """A change at a station: of its "cpu", of whether it is "up", or of a program's "price".
+
+    A price of None takes the program off the offer.
+    """
+
+    time: float
+    station: int
+    what: str
+    program: int | None
+    value: float | None
+
+
+class Message(NamedTuple):
+    """A line of the protocol's event log; -1 where no device or program is concerned."""
+
+    time: float
+    station: int
+    event: str
+    device: int
+    program: int
+
+
+@dataclass
+class Journal:
+    """One replication as the stations saw it. Lists of numbers are by station, unless they say otherwise."""
+
+    acquisitions: list[float]
+    installed_at: list[float]
+    busy: list[float]
+    """The time that its CPU worked within a stream's window, in core-seconds over cores."""
+    band_busy: list[float] = field(default_factory=list)
+    """Likewise for a shared uplink; empty without one, as is the next."""
+    downlink_busy: list[float] = field(default_factory=list)
+    carried: list[float] = field(default_factory=list)
+    """By route: the bits of tasks, results and programs. Empty unless tasks can leave their station."""
+    changes: list[StateChange] = field(default_factory=list)
+    counts: Counter[str] = field(default_factory=Counter)
+    messages: list[Message] = field(default_factory=list)
+    policy: Policy | None = None
+    """The copy of the user's policy that ran."""
+    controllers: list[Controller] = field(default_factory=list)
+    """Likewise, for each station that had one."""
+
+    @classmethod
+    def blank(cls, stations: int) -> "Journal":
+        return cls([0.0] * stations, [0.0] * stations, [0.0] * stations)

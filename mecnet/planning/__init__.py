@@ -1,0 +1,1 @@
+"""From a scenario to each station's game, and from those games to the stations' plans."""

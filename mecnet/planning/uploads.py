@@ -1,0 +1,82 @@
+"""The samples that the formulas of rounds and bands read, from the same model as the run's tasks.
+
+They are drawn when first asked for, and are the same for every seed. The points are Halton's: Sobol's would
+cost a run with a given prior more in imports than the whole formula does.
+"""
+
+from functools import lru_cache, partial
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.game.transient.samples import Sample, Uploads
+from mecnet.planning.demand import Survey
+from mecnet.scenario.model import Scenario
+from mecnet.workload.crowds import Crowd
+from mecnet.workload.identity import is_lone
+from mecnet.workload.valuations import Sampler
+
+_BASES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53)
+
+
+@lru_cache(maxsize=32)
+def _halton(base: int, count: int) -> Floats:
+    """The digits of 0, 1, 2... mirrored at the point, and moved to the middle of the finest step."""
+    points, step = np.zeros(1), 1.0
+    # Permuting the digits keeps the early points of two large bases from rising in step.
+    digits = np.arange(base) * round(base * 0.382) % base
+    while len(points) < count:
+        step /= base
+        points = (step * digits[: -(-count // len(points)), None] + points).ravel()
+    return points[:count] + step / 2
+
+
+class _Samples:
+    """A network's stations are served one after another, so only the latest one's samples are kept."""
+
+    def __init__(self, scenario: Scenario, survey: Survey) -> None:
+        self._survey, self._sampler = survey, Sampler(scenario)
+        self._latest: dict[int, tuple[Crowd, int, Sample]] = {}
+
+    def __call__(self, crowd: Crowd, count: int, program: int) -> Sample:
+        if program not in self._latest or self._latest[program][:2] != (crowd, count):
+            self._latest[program] = crowd, count, self._draw(crowd, count, program)
+        return self._latest[program][2]
+
+    def _draw(self, crowd: Crowd, count: int, program: int) -> Sample:
+        purposes: dict[str, int] = {}
+
+        def uniforms(purpose: str) -> Floats:
+            """The small bases are the most even, so they go only to what is really drawn."""
+            return _halton(_BASES[purposes.setdefault(purpose, len(purposes))], count)
+
+        if not (cases := self._survey.cases(crowd, program)):
+            return Sample(*np.zeros((4, 1)))
+        tasks = self._sampler.tasks(*cases, uniforms, count)
+        return Sample(tasks["theta"], tasks["upload_time"], tasks["workload"], tasks["download_time"])
+
+
+class Uploader:
+    """Gives each crowd its `Uploads`, which depend on no other station."""
+
+    def __init__(self, scenario: Scenario, survey: Survey) -> None:
+        self._scenario, self._samples = scenario, _Samples(scenario, survey)
+        self._made: dict[tuple[str, int], Uploads] = {}
+
+    def __call__(self, crowd: Crowd) -> Uploads | None:
+        """None for a station that gets no tasks."""
+        if not len(crowd.sightings):
+            return None
+        if (kind := (crowd.key, round(crowd.devices).bit_length())) not in self._made:
+            self._made[kind] = self._make(crowd, kind[1])
+        return self._made[kind]
+
+    def _make(self, crowd: Crowd, scale: int) -> Uploads:
+        """For fewer than 2**scale devices. A network gets less detail for each of its small stations."""
+        scenario, lone = self._scenario, is_lone(self._scenario)
+        # Under a radio as few as 1% may offload. A large catalogue shares the points out.
+        finest = (17 if scenario.settings.radio else 15) if lone else min(max(scale + 5, 11), 17)
+        shared = 19 - len(scenario.catalogue.names).bit_length()
+        count = 1 << min(max(finest, min(scale + 5, 20)), max(shared, scale + 2, 11), 20)
+        cells = 64 if lone else min(max(1 << scale >> 3, 16), 64)
+        return Uploads(partial(self._samples, crowd, count), scenario.channels, cells, 128 * cells)

@@ -1,0 +1,175 @@
+"""A user's policy or controller, packed for workers under a hash of exactly what they will run."""
+
+import hashlib
+import os
+import pickle
+import sys
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from pathlib import Path
+from typing import IO, Any
+
+import cloudpickle
+
+from mecnet.errors import InputError
+from mecnet.workers.fingerprint import fingerprint_logic
+from mecnet.workers.pickling import Packer
+
+_swapping_modules = threading.RLock()
+_verified: set[str] = set()
+
+
+@lru_cache(maxsize=4096)
+def _file_hash(path: Path, *stamp: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _content_hash(path: Path) -> str:
+    """Of a file, or of the files in a folder that are not hidden."""
+    if path.is_dir():
+        inner = sorted(own for own in path.iterdir() if not own.name.startswith((".", "__pycache__")))
+        return hashlib.sha256(repr([(own.name, _content_hash(own)) for own in inner]).encode()).hexdigest()
+    if not path.is_file():
+        raise FileNotFoundError(0, "no such file or folder", str(path))
+    status = path.stat()
+    return _file_hash(path.resolve(), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+
+
+def _data_files(logic: object) -> dict[str, str]:
+    name, declared = type(logic).__name__, getattr(logic, "data_files", None) or ()
+    _file_hash.cache_clear()
+    try:
+        listed = [declared] if isinstance(declared, str | os.PathLike) else declared
+        paths = [os.fspath(path) for path in listed]
+        return {path: _content_hash(Path(path).expanduser()) for path in sorted(paths)}
+    except TypeError:
+        raise InputError(
+            f"{name}.data_files: must be a path or a list of paths, not {declared!r:.60}"
+        ) from None
+    except OSError as error:
+        raise InputError(f"{name}.data_files: {error.filename}: {error.strerror}") from None
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """`original` is the object itself, which stays in the process that packed it. `code` is the classes and
+    functions in the pickle: there the user's own, and on a worker their copies, in the same order.
+
+    If `whole`, the pickle holds the user's code. If not, workers import it, and must find the same `digest`.
+    """
+
+    name: str
+    digest: str
+    files: dict[str, str]
+    whole: bool
+    pickled: bytes = field(repr=False)
+    original: object = field(repr=False)
+    code: list[object] = field(repr=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Parcel, tuple(vars(replace(self, original=None, code=[])).values())
+
+    @property
+    def fingerprint(self) -> list[str]:
+        return [self.digest, *self.files.values()]
+
+    @property
+    def changed(self) -> bool:
+        """Whether running has changed the original's class or module, which its copies share."""
+        return fingerprint_logic(Packer(self.original)) != self.digest
+
+    def _check_files(self) -> None:
+        for name, expected in self.files.items():
+            path = Path(name).expanduser()
+            # A worker needs no copy of a file that the object has read already.
+            if path.exists() and _content_hash(path) != expected:
+                raise InputError(f"{self.name}.data_files: {name} is not as it was when the work began")
+
+    def _unpack(self) -> tuple[object, dict[str, Any]]:
+        logic, modules, self.code[:] = pickle.loads(self.pickled)
+        if not self.whole and self.digest not in _verified:
+            if fingerprint_logic(Packer(logic)) != self.digest:
+                raise InputError(
+                    f"{self.name}: a worker imports other code or variables than are in use here; "
+                    "import it afresh, restart any Dask workers, or run with one job"
+                )
+            _verified.add(self.digest)
+        return logic, modules
+
+    @contextmanager
+    def opened(self) -> Iterator[Any]:
+        """The object, with the modules that it imports in place, and its data files checked on both sides."""
+        self._check_files()
+        if self.original is not None:
+            yield self.original
+        else:
+            logic, modules = self._unpack()
+            with _in_place(modules):
+                yield logic
+        self._check_files()
+
+
+@contextmanager
+def _in_place(modules: dict[str, Any]) -> Iterator[None]:
+    if not (modules := {name: module for name, module in modules.items() if name != "__main__"}):
+        yield
+        return
+    with _swapping_modules:
+        before = {name: sys.modules.get(name) for name in modules}
+        sys.modules.update(modules)
+        try:
+            yield
+        finally:
+            for name, module in before.items():
+                del sys.modules[name]
+                if module is not None:
+                    sys.modules[name] = module
+
+
+def pack(logic: object) -> Parcel:
+    """Raises `InputError` for an object that cannot be pickled."""
+    name, packer = type(logic).__name__, Packer(logic)
+    files = _data_files(logic)
+    try:
+        digest = fingerprint_logic(packer)
+        try:
+            pickled, whole = packer.pack(), True
+            pickle.loads(pickled)
+        except Exception:  # Its module holds something that cannot travel, such as an open connection.
+            pickled, whole = cloudpickle.dumps((logic, {}, [])), False
+    except Exception as error:
+        raise InputError(
+            f"{name}: it must be possible to pickle it, for workers and hashes ({error})"
+        ) from None
+    return Parcel(name, digest, files, whole, pickled, logic, packer.copied if whole else [])
+
+
+def send_back(item: object, file: IO[bytes], parcels: Mapping[str, Parcel]) -> None:
+    """Pickles what a worker has made, so that its objects will be of the user's own classes again."""
+    places = {id(own): (role, i) for role, parcel in parcels.items() for i, own in enumerate(parcel.code)}
+
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        """Writes a reference in place of each part that a parcel holds."""
+
+        def persistent_id(self, part: object) -> tuple[str, int] | None:
+            return places.get(id(part))
+
+    (Pickler if places else cloudpickle.Pickler)(file).dump(item)
+
+
+def read_back(file: IO[bytes], parcels: Mapping[str, Parcel]) -> Iterator[Any]:
+    """Each item that `send_back` wrote to a file."""
+
+    class Unpickler(pickle.Unpickler):
+        """Looks those references up in the parcels."""
+
+        def persistent_load(self, place: tuple[str, int]) -> object:
+            return parcels[place[0]].code[place[1]]
+
+    while file.read(1):
+        file.seek(-1, os.SEEK_CUR)
+        yield Unpickler(file).load()

@@ -1,0 +1,279 @@
+"""Where pieces of work run: in this process, on the local cores, or on a Dask cluster."""
+
+import gc
+import logging
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
+from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from itertools import count
+from queue import Empty, SimpleQueue
+from typing import Any, TypeVar
+
+from mecnet.errors import InputError
+from mecnet.progress import Progress
+from mecnet.scenario.model import Scenario
+from mecnet.version import __version__
+from mecnet.workers.pickling import dumps
+
+K = TypeVar("K")
+T = TypeVar("T")
+
+CONNECT_TIMEOUT = 5.0
+_LEAST_BACKLOG = 8
+_MOST_GARBAGE = 8_000_000
+_LOST = "the scheduler was lost; the same command resumes the work"
+_DIED = "its worker died, perhaps out of memory"
+
+_Make = Callable[[Any], Callable[[], Any]]
+_Outcomes = Generator[tuple[Any, Any], None, None]
+_submissions = count()
+
+
+def for_travel(scenario: Scenario) -> Scenario:
+    """Without the input files' bytes, which have been read into the scenario already."""
+    return replace(scenario, sources={}, document=replace(scenario.document, tables={}))
+
+
+def _software() -> str:
+    """A worker with another mecnet gives other results, and one with another Python misreads the code."""
+    return f"mecnet {__version__} on Python {sys.version_info.major}.{sys.version_info.minor}"
+
+
+class _Collector:
+    """Python waits for many dead objects before it frees cycles, but a few may hold a trace each."""
+
+    def __init__(self) -> None:
+        self._size = 0
+
+    def __call__(self) -> None:
+        import psutil
+
+        if psutil.Process().memory_info().rss > self._size + _MOST_GARBAGE:
+            gc.collect()
+            self._size = psutil.Process().memory_info().rss
+
+
+_collect = _Collector()
+
+
+def _guarded(work: Callable[[], T]) -> T | str:
+    _collect()
+    try:
+        return work()
+    except ModuleNotFoundError as error:
+        while error.name is None and isinstance(error.__cause__, ModuleNotFoundError):
+            error = error.__cause__  # SimPy passes on a copy, without the name.
+        lack = f"there is no module '{error.name}'" if error.name else str(error)
+        return f"{lack} where it ran; install it there, or put it on PYTHONPATH"
+    except Exception as error:  # Whatever one piece raises, the others go on.
+        return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+
+
+def attempt(pickled: bytes, software: str) -> Any:
+    """What a worker is asked to do."""
+    if software != _software():
+        return f"the worker has {_software()}, not {software}"
+    try:
+        return _guarded(lambda: pickle.loads(pickled)())
+    except SystemExit as error:
+        return f"it called exit({error.code!r})"
+
+
+def _errand(work: Callable[[], Any]) -> Callable[[], Any]:
+    return partial(attempt, dumps(work), _software())
+
+
+def _in_process(keys: Sequence[Any], make: _Make) -> _Outcomes:
+    return ((key, _guarded(make(key))) for key in keys)
+
+
+def _follow(parent: int) -> None:
+    """A worker leaves when its parent has been killed, and leaves Ctrl-C to the parent."""
+    import psutil
+
+    def watch() -> None:
+        # On Windows, a process keeps the id of a parent that has gone.
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def _sheltered() -> Iterator[None]:
+    """A process that is started inside this is deaf to Ctrl-C from its first moment."""
+    if sys.platform == "win32":
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _on_cores(cores: int, keys: Sequence[Any], make: _Make) -> _Outcomes:
+    """Each worker is an executor of its own, so one that dies takes only its own piece with it."""
+    from loky import ProcessPoolExecutor
+
+    one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    hire = partial(ProcessPoolExecutor, 1, initializer=_follow, initargs=(os.getpid(),), env=one_thread)
+    waiting, workers = list(reversed(keys)), [hire() for _ in range(min(cores, len(keys)))]
+    busy: dict[Future[Any], tuple[Any, int]] = {}
+    ended: list[tuple[Any, Any]] = []
+    try:
+        while waiting or busy or ended:
+            idle = {*range(len(workers))} - {place for _, place in busy.values()}
+            for place in sorted(idle)[: len(waiting)]:
+                errand = _errand(make(key := waiting.pop()))
+                with _sheltered():
+                    try:
+                        future = workers[place].submit(errand)
+                    except BrokenExecutor:
+                        workers[place] = hire()
+                        future = workers[place].submit(errand)
+                    busy[future] = key, place
+            yield from ended  # Only now, so that no worker waits while they are dealt with.
+            ended.clear()
+            # With a timeout, since on Windows a wait without one outlasts Ctrl-C.
+            for future in wait(busy, 0.5, FIRST_COMPLETED).done:
+                key, place = busy.pop(future)
+                if isinstance(error := future.exception(), BrokenExecutor):
+                    workers[place] = hire()
+                    ended.append((key, _DIED))
+                else:
+                    ended.append((key, repr(error) if error else future.result()))
+    finally:
+        for worker in workers:
+            worker.shutdown(kill_workers=bool(busy))
+
+
+def _threads(client: Any) -> int:
+    with suppress(OSError):
+        if client.status == "running":
+            return sum(client.nthreads().values())
+    raise ConnectionError(_LOST)
+
+
+def _on_cluster(client: Any, progress: Progress, keys: Sequence[Any], make: _Make) -> _Outcomes:
+    """Dask itself runs a piece again if its worker is lost."""
+    from distributed import KilledWorker
+
+    waiting, running = list(reversed(keys)), dict[str, tuple[Any, Any]]()
+    ended: SimpleQueue[Any] = SimpleQueue()
+    while waiting or running:
+        threads = _threads(client)
+        # Only a few pieces a worker, since each carries its input files; but some even for no worker, since
+        # an adaptive cluster grows with its backlog.
+        while waiting and len(running) < max(4 * threads, _LEAST_BACKLOG):
+            errand = _errand(make(key := waiting.pop()))
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                future = client.submit(errand, key=f"mecnet-{next(_submissions)}-{client.id}")
+            running[future.key] = key, future
+            future.add_done_callback(ended.put)
+        if not threads:
+            progress("Waiting for a Dask worker", 0, 0)
+        try:
+            future = ended.get(timeout=0.5)
+            outcome = future.result()
+        except Empty:
+            continue
+        except CancelledError:
+            raise ConnectionError(_LOST) from None
+        except KilledWorker:
+            outcome = _DIED
+        except Exception as error:
+            outcome = f"{type(error).__name__}: {error}"
+        future.release()
+        yield running.pop(future.key)[0], outcome
+
+
+class Pool:
+    """Somewhere to run pieces of work."""
+
+    def __init__(self, start: Callable[[Sequence[Any], _Make], _Outcomes]) -> None:
+        self._start, self._started = start, list[_Outcomes]()
+
+    def _run(self, keys: Sequence[Any], make: _Make) -> _Outcomes:
+        self._started.append(self._start(keys, make))
+        return self._started[-1]
+
+    def close(self) -> None:
+        """Stops the workers now, though a traceback may keep an unfinished `map` alive."""
+        for outcomes in self._started:
+            outcomes.close()
+
+    def map(self, keys: Sequence[K], make: Callable[[K], Callable[[], T]]) -> Iterator[tuple[K, T | str]]:
+        """Each key with its work's result, or with the reason that it failed, in the order that they end.
+
+        `make` gives a key's work, which must pickle. It is called only when a worker is about to need that.
+        """
+        suspects = []
+        for key, outcome in self._run(keys, make):
+            if outcome is _DIED and len(keys) > 1:
+                suspects.append(key)
+            else:
+                yield key, outcome
+        # Dask blames all that a dead worker was given, and the memory may have gone to another process.
+        for key in suspects:
+            yield from self._run([key], make)
+
+
+class _NoTracebacks(logging.Filter):
+    """Passes the records that carry no exception."""
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        return not record.exc_info
+
+
+@contextmanager
+def open_pool(cores: int | None, scheduler: str | None, progress: Progress) -> Iterator[Pool]:
+    """So many local processes, all cores by default; or the cluster of a Dask scheduler."""
+    if cores is not None and (type(cores) is not int or cores < 1):
+        raise InputError(f"--jobs: must be a whole number, 1 or more, not {cores!r}")
+    if scheduler is None:
+        from loky import cpu_count
+
+        cores = cores or cpu_count()
+        with closing(Pool(_in_process if cores == 1 else partial(_on_cores, cores))) as pool:
+            yield pool
+        return
+    if cores is not None:
+        raise InputError("--jobs: counts local cores; with --scheduler, the cluster's workers do the work")
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "--scheduler needs the extra 'cluster': in mecnet's folder, pip install '.[cluster]'"
+        ) from None
+    try:
+        client = Client(scheduler, timeout=CONNECT_TIMEOUT, set_as_default=False)
+    except (OSError, ValueError, AssertionError) as error:
+        raise InputError(
+            f"--scheduler {scheduler}: cannot reach it ({error}); is 'dask scheduler' running?"
+        ) from None
+    # On losing its scheduler the client logs tracebacks, which say no more than our own message.
+    logs = [logging.getLogger(f"distributed.{name}") for name in ("client", "batched")]
+    quiet = _NoTracebacks()
+    for log in logs:
+        log.addFilter(quiet)
+    try:
+        with client, closing(Pool(partial(_on_cluster, client, progress))) as pool:
+            yield pool
+    finally:
+        for log in logs:
+            log.removeFilter(quiet)

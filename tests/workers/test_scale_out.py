@@ -1,0 +1,219 @@
+"""However a sweep is run or interrupted, its results.csv has the same bytes."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, contextmanager
+from functools import partial
+
+import pytest
+from threadpoolctl import threadpool_limits
+
+import mecnet
+from mecnet.cli.plugins import load_object
+from mecnet.workers.pools import open_pool
+from tests.support import POISSON, launch, write
+from tests.workers.test_jobs import FEW, files
+
+pytestmark = pytest.mark.xdist_group("scale-out")
+POINTS = 16
+SCENARIO = """
+station.cpu = "100 MHz"
+programs = "catalogue.csv"
+devices = { count = 100, cpu = "10 MHz", theta = { dist = "uniform", low = -1e-7, high = 1e-7 } }
+arrivals.rounds = 6000
+sweep."station.cpu" = { from = "100 MHz", to = "1 GHz", points = 16 }
+"""
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 90
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def stored(out):
+    return len(list(out.glob("points/[!.]*.json")))
+
+
+@contextmanager
+def running(process):
+    with process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+@pytest.fixture(autouse=True)
+def undrawn(monkeypatch):
+    monkeypatch.setattr("mecnet.report.pages.draw_sweep", lambda source, target: None)
+
+
+@pytest.fixture
+def scenario(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("scenario")
+    write(folder, "catalogue.csv", "name,workload", "only,3e8")
+    return write(folder, "sweep.toml", SCENARIO)
+
+
+@pytest.fixture
+def start(scenario):
+    return lambda out, *flags, **options: running(
+        launch("sweep", scenario, "--out", out, *flags, stdout=subprocess.PIPE, **options)
+    )
+
+
+def table(out):
+    content = (out / "results.csv").read_bytes()
+    assert content.count(b"\n") == POINTS + 1
+    return content
+
+
+def test_two_jobs_killed_and_resumed_give_the_table_of_one(scenario, start, command, tmp_path):
+    mecnet.sweep(scenario, out=tmp_path / "one", jobs=1)
+    with start(out := tmp_path / "two", "--jobs=2") as sweep:
+        wait_until(lambda: stored(out) >= 2)
+        sweep.kill()
+        sweep.communicate(timeout=60)  # Its workers hold this pipe, so they have gone too.
+    assert (before := stored(out)) < POINTS and not (out / "sweep.json").exists()
+    done = command("sweep", scenario, "--out", out, "--jobs=2")
+    assert done.status == 0 and f"{POINTS - before} run, {before} reused" in done.out
+    assert table(out) == table(tmp_path / "one")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It has no process groups")
+def test_ctrl_c_stops_a_parallel_sweep_where_there_is_no_pgrep(start, tmp_path):
+    options = {"env": os.environ | {"PATH": ""}, "start_new_session": True, "stderr": subprocess.PIPE}
+    options["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    with start(tmp_path, "--jobs=2", **options) as sweep:
+        wait_until(lambda: stored(tmp_path))
+        os.killpg(sweep.pid, signal.SIGINT)
+        errors = sweep.communicate(timeout=60)[1]
+    assert sweep.returncode == 130 and "resumes" in errors and "Traceback" not in errors
+
+
+def test_a_result_does_not_depend_on_the_threads_of_linear_algebra():
+    found = []
+    for threads in (1, 2):
+        with threadpool_limits(threads):
+            keys = {"arrivals.rounds": 2, "game.policy": "always"}
+            found.append(mecnet.run(mecnet.load("paper", keys)).summary["programs"])
+    assert found[0] == found[1]
+
+
+@pytest.fixture(scope="module")
+def adaptive():
+    import dask
+    from distributed import LocalCluster
+
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(n_workers=0, silence_logs=60, **options) as cluster,
+    ):
+        cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=600)
+        yield cluster
+
+
+def test_an_adaptive_cluster_that_starts_empty_runs_a_module_that_only_the_client_has(adaptive, tmp_path):
+    assert not adaptive.workers
+    source = "class Odd:", "    def decide(self, task): return task.device % 2 == 1"
+    policy = load_object("policy", write(tmp_path, "only_here.py", *source) + ":Odd")
+    (tmp_path / "only_here.py").unlink()
+    arguments = {"over": {"arrivals.rounds": [2, 3]}, "policy": policy}
+    there = mecnet.sweep("paper", scheduler=adaptive.scheduler_address, **arguments)
+    assert not there.failures and there.table.equals(mecnet.sweep("paper", jobs=1, **arguments).table)
+
+
+def test_work_that_kills_its_dask_worker_fails_alone(adaptive):
+    def make(key):
+        return partial(os._exit, 1) if key == 0 else partial(abs, -key)
+
+    with open_pool(None, adaptive.scheduler_address, lambda *_: None) as pool:
+        outcomes = dict(pool.map(range(5), make))
+    assert outcomes == {0: "its worker died, perhaps out of memory", 1: 1, 2: 2, 3: 3, 4: 4}
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cluster")
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    with ExitStack() as stack:
+
+        def dask(*arguments):
+            command = [sys.executable, "-m", "dask", *arguments, *local, "--scheduler-file", "scheduler.json"]
+            return stack.enter_context(
+                running(subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL))
+            )
+
+        scheduler = dask("scheduler", "--port", "0")
+        workers = [dask("worker", "--nthreads", "1", "--no-nanny") for _ in range(2)]
+        wait_until(
+            lambda: (
+                (folder / "scheduler.json").exists() and (folder / "scheduler.json").read_text().endswith("}")
+            )
+        )
+        address = json.loads((folder / "scheduler.json").read_text())["address"]
+        from distributed import Client
+
+        with Client(address, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=120)
+        yield address, workers, scheduler
+
+
+def test_a_dask_cluster_gives_a_run_the_bytes_of_one_core(cluster):
+    run = partial(mecnet.run, mecnet.load("paper", POISSON | FEW), engine="simpy")
+    assert files(run(scheduler=cluster[0])) == files(run())
+
+
+def test_a_dask_cluster_gives_the_table_of_one_core_though_it_loses_a_worker(
+    scenario, cluster, command, tmp_path
+):
+    address, workers, _ = cluster
+
+    def progress(stage, done, total):
+        if done == 2:
+            workers[0].kill()
+
+    short = "arrivals.rounds=200"
+    assert command("sweep", scenario, "--set", short, "--out=whole", "--scheduler", address).status == 0
+    mecnet.sweep(scenario, overrides=[short], out="lost", scheduler=address, progress=progress)
+    mecnet.sweep(scenario, overrides=[short], out="one", jobs=1)
+    assert workers[0].wait(60) and table(tmp_path / "whole") == table(tmp_path / "lost") == table(
+        tmp_path / "one"
+    )
+
+
+def test_a_cluster_that_dwindles_to_nothing_is_reported(cluster, tmp_path):
+    address, workers, scheduler = cluster
+    for worker in workers:
+        worker.kill()
+    arguments = ("sweep", "paper", "--set=sweep.seed=[1]", "--out", tmp_path, "--scheduler", address)
+    with running(launch(*arguments, stderr=subprocess.PIPE)) as sweep:
+        assert "Waiting for a Dask worker" in sweep.stderr.readline()
+        scheduler.kill()
+        errors = sweep.communicate(timeout=90)[1]
+    assert sweep.returncode == 1 and "the same command resumes" in errors and "Traceback" not in errors
+
+
+def test_an_unreachable_scheduler_gives_a_message_and_writes_nothing(command, tmp_path, monkeypatch):
+    monkeypatch.setattr("mecnet.workers.pools.CONNECT_TIMEOUT", 0.5)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        done = command(
+            "sweep", "shift", "--out=out", "--scheduler", f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        )
+    assert done.status == 2 and "cannot reach it" in done.err
+    assert not any(tmp_path.iterdir())
+
+
+def test_a_missing_extra_gives_a_message(command, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    done = command("sweep", "shift", "--out=out", "--scheduler", "never-contacted")
+    assert done.status == 2 and "extra 'cluster'" in done.err
