@@ -12,7 +12,6 @@ from mecnet.game.priors import Prior
 from mecnet.scenario import distributions as dist
 from mecnet.scenario.model import Scenario
 from mecnet.workload.crowds import Crowd, Sightings
-from mecnet.workload.identity import is_lone
 from mecnet.workload.valuations import FINEST, Sampler, Valuations
 
 _POINTS = 1 << 16
@@ -108,7 +107,7 @@ class Survey:
     def _power(self, crowd: Crowd) -> int:
         """A crowd that other stations may share gets about 4 million samples, and any other 512 a device."""
         shared = min(max(22 - (self._kinds - 1).bit_length(), 16), FINEST) if self._kinds <= 2048 else 14
-        if is_lone(self._scenario) or not crowd.key:
+        if self._scenario.settings.network is None or not crowd.key:
             return shared
         return min(max(9 + round(crowd.devices).bit_length(), 15), shared)
 

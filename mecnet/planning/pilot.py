@@ -17,7 +17,6 @@ from mecnet.model.setup import Journal, Setup
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.schema import Protocol
 from mecnet.workload.arrivals import Traffic
-from mecnet.workload.identity import is_lone
 from mecnet.workload.tasks import Tasks
 
 _USE = "belief"
@@ -50,7 +49,7 @@ class PilotRun:
             changes=(),
         )
         wanted = _CLOSED_TASKS if own.process == "closed" else _TASKS
-        wanted = max(wanted, _FEWEST_TASKS) if is_lone(scenario) else _FEWEST_TASKS
+        wanted = max(wanted, _FEWEST_TASKS) if settings.network is None else _FEWEST_TASKS
         if not own.trace and own.process != "rounds" and (excess := own.expected_tasks() / (4 * wanted)) > 1:
             own = replace(own, duration=own.duration / excess, warmup=own.warmup / excess)
         self._scenario, self._station, self._equipment = own, station, Equipment(Setup(own, (), ()))

@@ -13,7 +13,6 @@ from mecnet.game.transient.samples import Sample, Uploads
 from mecnet.planning.demand import Survey
 from mecnet.scenario.model import Scenario
 from mecnet.workload.crowds import Crowd
-from mecnet.workload.identity import is_lone
 from mecnet.workload.valuations import Sampler
 
 _BASES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53)
@@ -73,7 +72,7 @@ class Uploader:
 
     def _make(self, crowd: Crowd, scale: int) -> Uploads:
         """For fewer than 2**scale devices. A network gets less detail for each of its small stations."""
-        scenario, lone = self._scenario, is_lone(self._scenario)
+        scenario, lone = self._scenario, self._scenario.settings.network is None
         # Under a radio as few as 1% may offload. A large catalogue shares the points out.
         finest = (17 if scenario.settings.radio else 15) if lone else min(max(scale + 5, 11), 17)
         shared = 19 - len(scenario.catalogue.names).bit_length()

@@ -13,10 +13,10 @@ from mecnet.arrays import Floats, Ints
 from mecnet.scenario.model import Scenario
 from mecnet.workload import timetable
 from mecnet.workload.gains import Gains
-from mecnet.workload.identity import device_draws, device_keys, is_keyed, is_lone, program_order
+from mecnet.workload.identity import device_draws, device_keys, program_order
 from mecnet.workload.mobility import Tracks
 from mecnet.workload.population import Population, Traits, choose, draw
-from mecnet.workload.randomness import Randomness, ReadAhead, Uniforms
+from mecnet.workload.randomness import Randomness, Uniforms
 from mecnet.workload.tasks import BLOCK, Tasks, filled, zeros
 
 # All replications share one.
@@ -33,7 +33,7 @@ class Traffic:
         self.tracks = Tracks(scenario, self.randomness) if scenario.settings.mobility else None
         radio = scenario.settings.radio
         self.link = radio.trace if radio else None
-        self._interfering = bool(radio and radio.interference) and not is_lone(scenario)
+        self._interfering = bool(radio and radio.interference) and len(scenario.layout.names) > 1
         settings = scenario.settings
         self._ties = use != "run" or settings.game.policy not in ("always", "never")
         self._ties |= bool(settings.protocol or settings.forwards or self._interfering)
@@ -43,10 +43,7 @@ class Traffic:
             _POPULATIONS[scenario] = Population(scenario)
         self._population = _POPULATIONS[scenario]
         self._shifting = any(change.what == "popularity" for change in scenario.changes)
-        self._keys = device_keys(scenario) if is_keyed(scenario) else None
-        self._ahead = ReadAhead(self.randomness, len(scenario.layout.home))
-        # A lone station's run keeps the order that stored results were drawn in.
-        self._order = None if self._keys is None and use == "run" else program_order(scenario.catalogue)
+        self._keys, self._order = device_keys(scenario), program_order(scenario.catalogue)
 
     @cached_property
     def traits(self) -> Traits:
@@ -113,9 +110,7 @@ class Traffic:
         return np.append(0, np.cumsum(counts)), times[::2].copy(), times[1::2].copy()
 
     def _choose(self, weights: Floats, u: Floats) -> Ints:
-        return (
-            choose(weights, u) if self._order is None else self._order.take(choose(weights[self._order], u))
-        )
+        return self._order.take(choose(weights[self._order], u))
 
     def _programs(self, arrival: Floats, uniforms: Uniforms) -> Ints:
         u = uniforms("program")
@@ -164,23 +159,25 @@ class Traffic:
 
         `large` blocks, where the process has them, hold the same tasks and take more memory and less time.
         """
-        for block in self._blocks(rounds, 4 * BLOCK if large else BLOCK // 2):
+        for block in self._blocks(rounds, 4 * BLOCK if large else BLOCK):
             if self._interfering:
                 self.gains.expect(block)
             yield block
 
-    def _blocks(self, rounds: range | None, least: int) -> Iterator[Tasks]:
+    def _blocks(self, rounds: range | None, size: int) -> Iterator[Tasks]:
         if self.scenario.process == "rounds":
             return self._rounds(range(self.scenario.rounds) if rounds is None else rounds)
         if self.scenario.trace:
             return self._traced()
-        if (keys := self._keys) is None:
-            return self._poisson(least)
         process = {"poisson": timetable.poisson, "periodic": timetable.periodic}[self.scenario.process]
         return (
-            self._tasks(due.device, due.arrival, self.randomness.keyed(keys.take(due.device), due.number))
-            for due in self._in_the_area(process(self.scenario, self.randomness, BLOCK))
+            self._tasks(due.device, due.arrival, self._draws(due.device, due.number))
+            for due in self._in_the_area(process(self.scenario, self.randomness, size))
         )
+
+    def _draws(self, device: Ints, number: Ints) -> Uniforms:
+        """The draws of the tasks with these numbers in their devices' streams."""
+        return self.randomness.keyed(self._keys.take(device), number)
 
     def _in_the_area(self, blocks: Iterator[timetable.Due]) -> Iterator[timetable.Due]:
         """Without the tasks that fall between a device's visits."""
@@ -198,11 +195,7 @@ class Traffic:
             numbers = np.arange(first, min(first + step, rounds.stop))
             device = np.tile(np.arange(devices), len(numbers))
             round_ = np.repeat(numbers, devices)
-            if self._keys is None:
-                uniforms = self.randomness.span(first * devices, len(device))
-            else:
-                uniforms = self.randomness.keyed(self._keys[device], round_)
-            yield self._tasks(device, np.zeros(len(device)), uniforms, round_=round_)
+            yield self._tasks(device, np.zeros(len(device)), self._draws(device, round_), round_=round_)
 
     def _traced(self) -> Iterator[Tasks]:
         trace, owners = self.scenario.trace, timetable.Owners(self.scenario)
@@ -213,37 +206,15 @@ class Traffic:
             device = owners(trace.time[rows], uniforms) if trace.device is None else trace.device[rows]
             yield self._tasks(device, trace.time[rows], uniforms, rows=rows)
 
-    def _poisson(self, least: int) -> Iterator[Tasks]:
-        """Runs share a block until it has the `least` tasks, since each block has its cost."""
-        runs, count = list[timetable.Run](), 0
-        for run in timetable.common_poisson(self.scenario, self.randomness, BLOCK):
-            runs.append(run)
-            if (count := count + len(run.arrival)) >= least:
-                yield self._of_runs(runs)
-                runs, count = [], 0
-        if runs:
-            yield self._of_runs(runs)
-
-    def _of_runs(self, runs: list[timetable.Run]) -> Tasks:
-        _, devices, arrivals = zip(*runs, strict=True)
-        device, arrival = (own[0] if len(runs) == 1 else np.concatenate(own) for own in (devices, arrivals))
-        return self._tasks(
-            device, arrival, self.randomness.spans([(run.first, len(run.arrival)) for run in runs])
-        )
-
-    def _lanes(self, devices: Ints, starts: Ints, count: int) -> Uniforms:
-        if self._keys is None:
-            return (
-                self._ahead(devices, starts) if count == 1 else self.randomness.lanes(devices, starts, count)
-            )
-        numbers = (starts[:, None] + np.arange(count)).ravel()
-        return self.randomness.keyed(np.repeat(self._keys[devices], count), numbers)
+    def _next_draws(self, devices: Ints, starts: Ints, count: int) -> Uniforms:
+        """The draws of each device's next `count` tasks, one device after another."""
+        return self._draws(np.repeat(devices, count), (starts[:, None] + np.arange(count)).ravel())
 
     def think_times(self, devices: Ints, starts: Ints, count: int) -> Floats:
         """In a closed stream, the pauses before each device's next `count` tasks, device by device."""
         think = self.scenario.settings.arrivals.think_time
         assert think is not None
-        return draw(think, self._lanes(devices, starts, count), "think", len(devices) * count)
+        return draw(think, self._next_draws(devices, starts, count), "think", len(devices) * count)
 
     def next_tasks(self, devices: Ints, starts: Ints, count: int, now: Floats | float = 0.0) -> Tasks:
         """In a closed stream, each device's tasks from number `starts` on, as if they arose `now`.
@@ -252,4 +223,4 @@ class Traffic:
         """
         device = np.repeat(devices, count)
         arrival = np.repeat(np.broadcast_to(now, len(devices)).astype(np.float64), count)
-        return self._tasks(device, arrival, self._lanes(devices, starts, count))
+        return self._tasks(device, arrival, self._next_draws(devices, starts, count))

@@ -8,7 +8,7 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.scenario.model import Scenario
-from mecnet.workload.identity import device_keys, is_keyed
+from mecnet.workload.identity import device_keys
 from mecnet.workload.mobility import Tracks
 from mecnet.workload.randomness import Randomness
 from mecnet.workload.timetable import Owners
@@ -87,10 +87,7 @@ def _on_the_move(scenario: Scenario) -> tuple[Sightings, Ints, Floats]:
     track = Tracks(scenario, randomness)
     walks = 1 if layout.moves else max(1, min(64, 4096 // len(present), _SIGHTINGS // len(track)))
     each = max(_SIGHTINGS // walks // len(present), 4)
-    if is_keyed(scenario):
-        jitter = randomness.keyed(device_keys(scenario)[present, None], np.arange(each))("time")
-    else:
-        jitter = randomness.uniforms("time", 0, len(present) * each).reshape(-1, each)
+    jitter = randomness.keyed(device_keys(scenario)[present, None], np.arange(each))("time")
     everyone = np.repeat(present, each)
     if layout.visits:
         shares = ((np.arange(each) + jitter) / each).ravel()

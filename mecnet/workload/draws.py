@@ -35,15 +35,6 @@ def fill_uniforms(pairs: Keys, salt: np.uint64, out: Floats) -> None:
 
 
 @compiled
-def sum_gaps(draws: Floats, start: float, rate: float) -> None:
-    """Turns the logarithms of uniform draws into the times of a Poisson process."""
-    total = 0.0
-    for i in range(len(draws)):
-        total += draws[i]
-        draws[i] = start - total / rate
-
-
-@compiled
 def draw_gaps(keys: Keys, numbers: Ints, ends: Ints, salt: np.uint64, out: Floats) -> None:
     """The draws after each device's `numbers`, one device after another, up to its place in `ends`."""
     start = 0

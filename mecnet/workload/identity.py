@@ -19,16 +19,6 @@ _KEYS: WeakKeyDictionary[Layout, Keys] = WeakKeyDictionary()
 _ORDERS: WeakKeyDictionary[Catalogue, Ints] = WeakKeyDictionary()
 
 
-def is_lone(scenario: Scenario) -> bool:
-    """Whether the scenario has just the default station, even if a file spells it out."""
-    return scenario.layout.names == ("bs",)
-
-
-def is_keyed(scenario: Scenario) -> bool:
-    """Whether each device has streams of its own. At a lone station, devices that are alike share them."""
-    return not is_lone(scenario) or scenario.process == "periodic" or not scenario.same_demand
-
-
 def _by_name(names: Iterable[str]) -> Keys:
     digests = (hashlib.blake2b(name.encode(errors="replace"), digest_size=8).digest() for name in names)
     return np.frombuffer(b"".join(digests), "<u8").astype(np.uint64)
@@ -50,11 +40,17 @@ def _by_place(names: Sequence[str], positions: Positions) -> Keys:
 
 
 def station_keys(scenario: Scenario) -> Keys:
-    """A cell of a grid goes by its number, so that the spacing can change, and any other by its place."""
+    """A cell of a grid goes by its number, so that the spacing can change, and any other by its place.
+
+    A network's only station is at the origin unless it is placed, so its name changes none of its tasks.
+    """
     layout, network = scenario.layout, scenario.settings.network
     if network and network.grid:
         return derive(np.zeros(1, np.uint64), np.arange(1, len(layout.names) + 1))
-    return _by_place(layout.names, layout.topology.positions)
+    positions = layout.topology.positions
+    if len(layout.names) == 1 and np.isnan(positions.points).any():
+        positions = Positions(np.zeros((1, 2)), geographic=False)
+    return _by_place(layout.names, positions)
 
 
 def device_keys(scenario: Scenario) -> Keys:
@@ -70,10 +66,7 @@ def device_keys(scenario: Scenario) -> Keys:
 
 def device_draws(scenario: Scenario, randomness: Randomness, number: int) -> Uniforms:
     """One draw for every device: the one with this number in its stream."""
-    if is_keyed(scenario):
-        return randomness.keyed(device_keys(scenario), np.array([number]))
-    count = len(scenario.layout.home)
-    return randomness.span(number * count, count)
+    return randomness.keyed(device_keys(scenario), np.array([number]))
 
 
 def program_order(catalogue: Catalogue) -> Ints:

@@ -8,7 +8,6 @@ device's key and a number of its own in place of a position, and so does not dep
 import hashlib
 import zlib
 from collections.abc import Callable
-from itertools import pairwise
 
 import numpy as np
 
@@ -18,8 +17,6 @@ from mecnet.workload.splitmix import GOLDEN, Keys, scrambled
 Uniforms = Callable[[str], Floats]
 """For a purpose, one uniform draw for each task at hand."""
 
-# The step of PCG's own `jumped`: lanes a power of two apart would share the state's low bits.
-_LANE = 0x9E3779B97F4A7C15F39CC0605CEDC835
 _TINY = 2.0**-54
 
 
@@ -58,12 +55,6 @@ class Randomness:
     def span(self, start: int, count: int) -> Uniforms:
         return lambda purpose: self.uniforms(purpose, start, count)
 
-    def spans(self, spans: list[tuple[int, int]]) -> Uniforms:
-        """Several, each by its start and count, one after another."""
-        if spans and all(start + count == after for (start, count), (after, _) in pairwise(spans)):
-            return self.span(spans[0][0], sum(count for _, count in spans))
-        return lambda purpose: np.concatenate([self.uniforms(purpose, *span) for span in spans])
-
     def salt(self, purpose: str) -> np.uint64:
         """What sets the keyed draws of one purpose apart."""
         name = f"{self._seed} {self._key[0]} {self._key[1]} {purpose}"
@@ -79,34 +70,5 @@ class Randomness:
         def uniforms(purpose: str) -> Floats:
             fill_uniforms(flat, self.salt(purpose), values := np.empty(len(flat)))
             return values.reshape(pairs.shape)
-
-        return uniforms
-
-    def lanes(self, devices: Ints, starts: Ints, count: int) -> Uniforms:
-        """The next `count` draws from each device's own lane, one device after another."""
-        offsets = [d * _LANE + s for d, s in zip(devices.tolist(), starts.tolist(), strict=True)]
-        return self.spans([(at, count) for at in offsets])
-
-
-class ReadAhead:
-    """Single draws from devices' lanes. A jump between lanes is slow, so each fetches several."""
-
-    def __init__(self, randomness: Randomness, devices: int) -> None:
-        self._randomness, self._shape = randomness, (devices, min(max((1 << 19) // devices, 4), 128))
-        self._held: dict[str, tuple[Ints, Floats]] = {}
-
-    def __call__(self, devices: Ints, numbers: Ints) -> Uniforms:
-        """The draws that `Randomness.lanes` gives, one for each of these distinct devices."""
-        everyone, depth = self._shape
-
-        def uniforms(purpose: str) -> Floats:
-            if purpose not in self._held:
-                self._held[purpose] = np.full(everyone, -1), np.empty(self._shape)
-            pages, values = self._held[purpose]
-            page, place = np.divmod(numbers, depth)
-            if (stale := pages[devices] != page).any():
-                fresh = self._randomness.lanes(devices[stale], page[stale] * depth, depth)(purpose)
-                pages[devices[stale]], values[devices[stale]] = page[stale], fresh.reshape(-1, depth)
-            return values[devices, place]
 
         return uniforms

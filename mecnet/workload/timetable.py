@@ -8,9 +8,8 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.scenario.model import Scenario
-from mecnet.workload.identity import device_draws, device_keys, is_keyed
+from mecnet.workload.identity import device_draws, device_keys
 from mecnet.workload.randomness import Randomness, Uniforms
-from mecnet.workload.tasks import zeros
 
 _TRIES = 48
 
@@ -24,38 +23,6 @@ class Due(NamedTuple):
 
     def take(self, rows: Ints) -> "Due":
         return Due(self.device.take(rows), self.arrival.take(rows), self.number.take(rows))
-
-
-class Run(NamedTuple):
-    """Consecutive tasks of a common stream, the first of which has the draws at place `first`."""
-
-    first: int
-    device: Ints
-    arrival: Floats
-
-
-def common_poisson(scenario: Scenario, randomness: Randomness, block: int) -> Iterator[Run]:
-    """One stream at the summed rate, each task given to a device at random."""
-    from mecnet.workload.draws import sum_gaps
-
-    drawn = 0
-    for phase, end in scenario.periods():
-        devices, now = phase.devices, phase.start
-        rate = phase.rate * len(devices)
-        while rate and now < end:
-            due = rate * (end - now)
-            count = int(min(block, due + 4 * due**0.5 + 4))
-            arrival = randomness.uniforms("gap", drawn, count)
-            sum_gaps(np.log(arrival, out=arrival), now, rate)
-            if kept := int(arrival.searchsorted(end)):
-                if len(devices) == 1 and not devices[0]:
-                    device = zeros(kept)
-                else:
-                    u = randomness.uniforms("device", drawn, kept)
-                    device = devices.take((u * len(devices)).astype(np.int64))
-                yield Run(drawn, device, arrival[:kept])
-            # The gap that overshoots is spent: it is known to be long, so it cannot start the next phase.
-            drawn, now = drawn + min(kept + 1, count), arrival[-1]
 
 
 def poisson(scenario: Scenario, randomness: Randomness, block: int) -> Iterator[Due]:
@@ -91,8 +58,8 @@ def poisson(scenario: Scenario, randomness: Randomness, block: int) -> Iterator[
                 due[rows], numbers[own] = time, drawn
                 parts.append([column[:count] for column in part])
             found = Due(*(parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))))
-            order = in_order(found.arrival, now, float(stop.max()))
-            yield found.take(order)
+            # One device's tasks are in order already.
+            yield found if len(devices) == 1 else found.take(in_order(found.arrival, now, float(stop.max())))
 
 
 def _horizon(now: float, rates: Floats, first: Floats, last: Floats, tasks: int) -> float:
@@ -139,8 +106,7 @@ class Owners:
     """Gives each of a trace's tasks that names no device to one of those that exist at its time."""
 
     def __init__(self, scenario: Scenario) -> None:
-        everyone = len(scenario.layout.home)
-        self._devices = np.argsort(device_keys(scenario)) if is_keyed(scenario) else np.arange(everyone)
+        self._devices = np.argsort(device_keys(scenario))
         # A row for each visit. Those of one device never overlap, so a visit at random is a device at random.
         self._visitors, self._presence = self._devices, None
         if visits := scenario.layout.visits:

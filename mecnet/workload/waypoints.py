@@ -15,7 +15,7 @@ from mecnet.scenario import limits
 from mecnet.scenario.distributions import Constant
 from mecnet.scenario.geometry import EARTH_RADIUS, distance, in_space
 from mecnet.scenario.model import Scenario
-from mecnet.workload.identity import device_keys, is_keyed
+from mecnet.workload.identity import device_keys
 from mecnet.workload.population import draw
 from mecnet.workload.randomness import Randomness, Uniforms
 
@@ -130,8 +130,6 @@ class Walks:
 
     def _draws(self, first: int, legs: int) -> Uniforms:
         """For each of these legs in turn, one draw for every device."""
-        if not is_keyed(self._scenario):
-            return self._randomness.span(first * self._count, legs * self._count)
         keyed = self._randomness.keyed(device_keys(self._scenario), np.arange(first, first + legs)[:, None])
         return lambda purpose: keyed(purpose).ravel()
 

@@ -3,7 +3,6 @@
 import pandas as pd
 import pytest
 
-import mecnet
 from tests.support import EXPONENTIAL_THINK, run, write
 from tests.workload.scenarios import JOB, PHYSICS, drawn, small, uniform
 
@@ -87,6 +86,12 @@ def test_a_networks_programs_may_be_renamed_and_reordered(workload):
     assert one.workload.tolist() == other.workload.tolist() and (one.program == 1 - other.program).all()
 
 
-def test_the_default_station_draws_what_stored_results_drew():
-    tasks = drawn(mecnet.load("paper", {"arrivals.rounds": 1}))
-    assert (tasks.program[:6].tolist(), tasks.theta[0]) == ([0, 2, 0, 1, 2, 2], -3.617222323861493e-08)
+@pytest.mark.parametrize("process", PROCESSES)
+def test_a_lone_stations_name_changes_neither_its_tasks_nor_its_plan(tmp_path, process):
+    scenario = small(programs=PROGRAMS, arrivals=PROCESSES[process], run={"replications": 2})
+    files = [("name,x,y", "north,0,0"), ("name,x,y", "bs,0,0"), ("name,cpu", "north,10 GHz")]
+    listed = [{"network.stations": write(tmp_path, f"{case}.csv", *rows)} for case, rows in enumerate(files)]
+    assert_same_station(
+        at_station(run(scenario, PRIOR | {"station.cpu": "10 GHz"} | network), name)
+        for network, name in zip([{}, *listed], ("bs", "north", "bs", "north"), strict=True)
+    )

@@ -7,7 +7,7 @@ import mecnet
 from mecnet.planning.markets import build_markets
 from mecnet.workload import arrivals
 from mecnet.workload.draws import in_order
-from mecnet.workload.randomness import Randomness, ReadAhead
+from mecnet.workload.randomness import Randomness
 from tests.support import write
 from tests.workload.scenarios import drawn, small
 
@@ -79,12 +79,6 @@ def test_keyed_draws_are_uniform_and_unrelated():
     assert (u == again("a")).all() and stats.kstest(u.ravel(), "uniform").pvalue > 1e-4
     for other in (one("b"), later("a"), np.roll(u, 1, 0), np.roll(u, 1, 1)):
         assert stats.chisquare(np.histogram2d(u.ravel(), other.ravel(), 10)[0].ravel()).pvalue > 1e-4
-
-
-def test_reading_ahead_gives_the_lanes_own_draws():
-    ahead, devices = ReadAhead(Randomness(1, 0), 9), np.array([7, 2])
-    for numbers in np.array([[0, 5], [1, 127], [2, 128], [900, 3]]):
-        assert (ahead(devices, numbers)("a") == Randomness(1, 0).lanes(devices, numbers, 1)("a")).all()
 
 
 def passing_cars(folder, process):
