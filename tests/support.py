@@ -19,6 +19,7 @@ POISSON = {
     "arrivals.rate": 0.05,
     "arrivals.duration": 600,
     "run.replications": 2,
+    "devices.queue": False,
 }
 EXPONENTIAL_THINK = {"dist": "exponential", "mean": 20}
 FIXED = {"game.pricing": "fixed", "programs.face.price": 4e-8, "programs.speech.price": 5e-8}

@@ -59,8 +59,7 @@ class Equipment:
 
     @property
     def device_queues(self) -> bool:
-        """In rounds and closed streams a device has one task at a time, so nothing can queue."""
-        return self.scenario.settings.devices.queue and self.scenario.process not in ("rounds", "closed")
+        return self.scenario.device_queues
 
     @property
     def protocol(self) -> Protocol | None:

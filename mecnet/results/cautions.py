@@ -13,8 +13,6 @@ from mecnet.analysis.predict.predicted import Predictions
 from mecnet.results.radio import radio_cautions
 from mecnet.scenario.limits import some
 
-_NOTABLE_OVERLAP = 0.05
-
 
 def no_intervals(measured: Measurements) -> str | None:
     """Why a run has no intervals at all, if it has none."""
@@ -59,21 +57,6 @@ def _sample_sizes(measured: Measurements, means: Means) -> Iterator[str]:
         )
     if scenario.trace and units > 1:
         yield "Every replication replays the same trace, so intervals cover only what is drawn at random."
-
-
-def _overlaps(measured: Measurements) -> Iterator[str]:
-    loads = measured.tally.loads
-    parts = zip(("local runs", "uploads"), ("CPU", "transmitter"), loads.overlaps, loads.uses, strict=True)
-    shares = [
-        f"{overlaps / uses:.0%} of {tasks} began while their device's {part} was busy"
-        for tasks, part, overlaps, uses in parts
-        if overlaps >= max(_NOTABLE_OVERLAP * uses, 3)
-    ]
-    if shares and not measured.setup.scenario.settings.devices.queue:
-        yield (
-            f"Tasks overlap on their devices: {', and '.join(shares)}. Each still got its full speed, so "
-            "end-to-end delays are too low; set devices.queue = true to make them wait."
-        )
 
 
 def _all_local(measured: Measurements) -> Iterator[str]:
@@ -128,7 +111,6 @@ def cautions(measured: Measurements, predictions: Predictions, means: Means, uns
         assumptions += profit_gap(measured, predictions, means)
     return [
         *_sample_sizes(measured, means),
-        *_overlaps(measured),
         *_all_local(measured),
         *radio_cautions(measured),
         *assumptions,

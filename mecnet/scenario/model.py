@@ -135,6 +135,11 @@ class Scenario:
         return self.settings.radio.channels if self.settings.radio else None
 
     @property
+    def device_queues(self) -> bool:
+        """Whether a task can wait for its device. In rounds and closed streams a device has one at a time."""
+        return self.settings.devices.queue and self.process not in ("rounds", "closed")
+
+    @property
     def knows_power(self) -> bool:
         """Whether the power that devices send with is given, and so the energy of an upload."""
         settings = self.settings

@@ -74,7 +74,7 @@ class Devices(Section):
     theta: f.DrawnTheta | None = None
     kappa: f.Amount | None = None
     power: f.Power | None = None
-    queue: bool = False
+    queue: bool = True
     energy_weight: f.Amount = 0.0
 
 

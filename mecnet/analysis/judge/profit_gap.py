@@ -226,7 +226,12 @@ class _Gap:
         scenario, trace = self._scenario, self._scenario.trace
         devices, radio = scenario.settings.devices, scenario.settings.radio
         # A θ from a prior is the same on any device, and a phase counts only on a measured link.
-        felt = not devices.theta or devices.energy_weight or devices.queue or scenario.process == "closed"
+        felt = (
+            not devices.theta
+            or devices.energy_weight
+            or scenario.device_queues
+            or scenario.process == "closed"
+        )
         unequal = traits_drawn(scenario) and (felt or (trace and trace.upload_time is not None))
         phased = radio and radio.trace and scenario.settings.arrivals.phase == "random"
         if self._measured.tally.no_batches and (unequal or phased):

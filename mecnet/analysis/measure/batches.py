@@ -57,8 +57,13 @@ def traits_drawn(scenario: Scenario) -> bool:
 
 def _planned_load(setup: Setup) -> Floats:
     """On each station's CPU; 0 where the plan does not tell."""
-    settings, policy = setup.scenario.settings, setup.scenario.settings.game.policy
-    if policy not in ("threshold", "always") or setup.policy or settings.forwards or settings.devices.queue:
+    scenario, policy = setup.scenario, setup.scenario.settings.game.policy
+    if (
+        policy not in ("threshold", "always")
+        or setup.policy
+        or scenario.settings.forwards
+        or scenario.device_queues
+    ):
         return np.zeros(len(setup.plans))
     shares = (plan.offload if policy == "threshold" else plan.cached.astype(float) for plan in setup.plans)
     return np.nan_to_num([predict(*own).load for own in zip(setup.markets, shares, strict=True)])

@@ -136,7 +136,7 @@ class Loads:
         self.cpus = Load(span * mean_cycles(scenario, scenario.warmup, scenario.duration), span)
         uploads = uploads_at_once(scenario)
         self.uplinks = Load(np.full(stations if uploads else 0, span * uploads), span)
-        queued = np.full(devices * scenario.settings.devices.queue, span)
+        queued = np.full(devices * scenario.device_queues, span)
         slots = span / period if period else math.inf
         self.devices = [Load(queued, span, slots) for _ in (a.CPU, a.TRANSMITTER)]
         self.all_local = Load(queued, span, slots)

@@ -45,8 +45,8 @@ class Queues:
             DOWNLINK: settings.downlink and settings.downlink.sharing != "dedicated",
             LINK: self._routes and reach_uplink and destinations_of(scenario).capacity.size,
             IN_CLOUD: settings.cloud and settings.cloud.cores,
-            DEVICE_CPU: settings.devices.queue,
-            TRANSMITTER: settings.devices.queue and reach_uplink,
+            DEVICE_CPU: scenario.device_queues,
+            TRANSMITTER: scenario.device_queues and reach_uplink,
         }
         bounded = scenario.process in ("rounds", "closed") or scenario.catalogue.drop.all()
         self.kinds = [kind for kind, present in has.items() if present and not bounded]

@@ -68,8 +68,7 @@ def limit_of(setup: Setup) -> Limit | None:
         return Limit(f"the other decision cannot be replayed with '{key}'", both=True)
     if (scenario.catalogue.drop & np.isfinite(scenario.catalogue.deadline)).any():
         return Limit("a task that may be dropped has no delay to compare", both=True)
-    # In rounds and closed streams a device has one task at a time, so none waits.
-    if settings.devices.queue and scenario.process not in ("rounds", "closed"):
+    if scenario.device_queues:
         return Limit(
             "with devices.queue, a decision changes the waits of the device's later tasks", both=True
         )

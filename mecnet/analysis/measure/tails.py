@@ -126,7 +126,7 @@ def _in_queues(setup: Setup, cycles: Floats, inputs: Floats, outputs: Floats) ->
         scenario.process != "rounds",
         _demands(setup),
     )
-    queued = settings.devices.queue and stream and scenario.process != "closed"
+    queued = scenario.device_queues
     radio, downlink = settings.radio, settings.downlink
 
     def mixed(there: object, moments: Floats, *, in_turn: bool = False, kept: bool = False) -> Tail:

@@ -59,7 +59,7 @@ class Tally:
         self._terms = a.Terms(
             with_slack(scenario.catalogue.deadline, scenario.duration),
             np.where(scenario.catalogue.drop, scenario.catalogue.deadline, np.inf),
-            scenario.settings.devices.queue and scenario.process not in ("rounds", "closed"),
+            scenario.device_queues,
             layout.cpu * layout.cores,
             float(scenario.warmup),
             float(scenario.window[1]),

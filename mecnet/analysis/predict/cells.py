@@ -101,7 +101,7 @@ def predict_cells(measured: Measurements, leaving: Floats, dependence: str | Non
     if settings.radio:
         cells.stages["uplink_delay"] = uplink
         cells.labels["uplink_delay"] = weakest(labels) if labels else absent(missing or "no task is sent")
-    if settings.devices.queue:
+    if setup.scenario.device_queues:
         waits = [
             device_wait(measured, station, market, leaving[station], phase=phase)
             for station, market in enumerate(setup.markets)

@@ -22,8 +22,6 @@ def device_wait(
     It is the same for every program, and nan where there is no formula.
     """
     scenario = measured.setup.scenario
-    if scenario.process in ("rounds", "closed"):
-        return 0.0, exact("a device has one task at a time")
     if scenario.trace or not isinstance(market.process, Poisson):
         return np.nan, absent("a device's wait has a formula only for Poisson arrivals")
     if offload.any():

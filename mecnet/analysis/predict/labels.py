@@ -152,9 +152,7 @@ JUDGED: dict[str, _Rule] = {
     "radio.trace": _always("a measured link's uploads depend on when they start"),
     "downlink.sharing": _unless(("rounds", "poisson"), "the shared downlink keeps devices away for longer"),
     "arrivals.think_time": _thinking,
-    "devices.queue": _unless(
-        ("rounds", "closed"), "devices queue their own tasks, and decide by their backlog"
-    ),
+    "devices.queue": _always("devices queue their own tasks, and decide by their backlog"),
     "devices.energy_weight": _unless(
         ("rounds", "poisson"), "θ counts energy, so it no longer tells how long a device stays away"
     ),
@@ -177,7 +175,7 @@ def keys_set(scenario: Scenario) -> set[str]:
         found |= (
             {f"{name}.{key}" for table in tables for key in differing(table)} if name in _NEUTRAL else {name}
         )
-    return found
+    return found - {"devices.queue"} | ({"devices.queue"} if scenario.device_queues else set())
 
 
 @lru_cache(maxsize=4)

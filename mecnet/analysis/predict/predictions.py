@@ -146,7 +146,7 @@ def _station(
     assert market.local_time is not None
     gained = (1 - theory.refused) * (theory.saving - offload * away)
     end_to_end = market.local_time - np.where(offload > 0, gained, 0)
-    if settings.devices.queue:
+    if scenario.device_queues:
         wait, labels["device_wait"] = device_wait(measured, station, market, offload, phase=phase)
         stages["device_wait"] = np.full(offload.size, wait)
         end_to_end += wait

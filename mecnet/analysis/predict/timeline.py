@@ -27,7 +27,7 @@ def _is_followed(measured: Measurements) -> bool:
         and setup.policy is None
         and not setup.controlled
         and not keys_set(scenario) & _BEYOND
-        and not (settings.devices.queue and scenario.process == "poisson")
+        and not scenario.device_queues
     )
 
 
