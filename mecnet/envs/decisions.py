@@ -12,7 +12,7 @@ from mecnet.engines.simpy.task import Task
 from mecnet.envs.episodes import Episode, Series
 from mecnet.envs.tasks import TaskCoder
 from mecnet.errors import InputError
-from mecnet.model.decisions import POLICIES
+from mecnet.model.mechanisms.policies import POLICIES
 from mecnet.model.records import CLOUD, DROPPED, EDGE
 from mecnet.model.views import TaskView
 from mecnet.scenario.loading import load

@@ -1,21 +1,11 @@
-"""The built-in policies: how a device chooses where to run a task whose program is on offer."""
+"""The agreement that informed devices reach before a round starts."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from mecnet.model.equipment import Equipment
-from mecnet.model.rules import ALWAYS, CLOUD_ONLY, LEARNING, LEAST_LOADED, NEVER, RANDOM, THRESHOLD
-from mecnet.scenario.model import Scenario
 from mecnet.workload.tasks import Tasks
-
-DEFAULT_LEARNING_RATE = 0.1
-
-
-def learning_rate(scenario: Scenario) -> float:
-    rate = scenario.settings.game.learning_rate
-    return DEFAULT_LEARNING_RATE if rate is None else rate
 
 
 def informed_choice(equipment: Equipment, tasks: Tasks) -> Tasks:
@@ -33,28 +23,6 @@ def informed_choice(equipment: Equipment, tasks: Tasks) -> Tasks:
     return replace(tasks, tie=0.25 + chosen / 2)
 
 
-@dataclass(frozen=True)
-class BuiltIn:
-    """`rule` is what each device does by itself, after any agreement that a round's devices `settle`."""
-
-    rule: int
-    settle: Callable[[Equipment, Tasks], Tasks] = lambda equipment, tasks: tasks
-
-
-POLICIES = {
-    "threshold": BuiltIn(THRESHOLD),
-    "always": BuiltIn(ALWAYS),
-    "never": BuiltIn(NEVER),
-    "informed": BuiltIn(RANDOM, informed_choice),
-    "learning": BuiltIn(LEARNING),
-    "random": BuiltIn(RANDOM),
-    "least-loaded": BuiltIn(LEAST_LOADED),
-    "cloud": BuiltIn(CLOUD_ONLY),
-}
-
-
-def built_in(equipment: Equipment) -> BuiltIn:
-    """Under a user's policy, nothing is settled beforehand."""
-    return POLICIES[
-        "threshold" if equipment.setup.policy is not None else equipment.scenario.settings.game.policy
-    ]
+def settled(equipment: Equipment, tasks: Tasks) -> Tasks:
+    """The tasks, after any agreement that the policy has a round's devices make before each decides."""
+    return informed_choice(equipment, tasks) if equipment.model.policy.agrees else tasks

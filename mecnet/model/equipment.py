@@ -8,6 +8,7 @@ import numpy as np
 
 from mecnet.arrays import Floats, Ints
 from mecnet.game.network.routing import Routing
+from mecnet.model.model import Model
 from mecnet.model.offers import Offer, Offers
 from mecnet.model.schedulers import SCHEDULERS, Scheduler
 from mecnet.model.setup import Setup
@@ -31,6 +32,10 @@ class Equipment:
     @property
     def scenario(self) -> Scenario:
         return self.setup.scenario
+
+    @property
+    def model(self) -> Model:
+        return self.setup.model
 
     @property
     def stations(self) -> int:

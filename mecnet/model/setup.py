@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from mecnet.game.market import Market, Plan
 from mecnet.game.network.routing import Routing
+from mecnet.model.model import Model
 from mecnet.model.offers import Offers, offers_of
 from mecnet.model.views import Controller, Policy
 from mecnet.scenario.model import Scenario
@@ -23,10 +24,13 @@ class Setup:
     controller: Controller | None = None
     routing: Routing | None = None
 
+    @cached_property
+    def model(self) -> Model:
+        return Model(self.scenario, self.policy, self.controller)
+
     @property
     def controlled(self) -> bool:
-        built_in = self.scenario.settings.controller
-        return self.controller is not None or (built_in is not None and built_in.kind != "none")
+        return self.model.control is not None
 
     def controls(self, station: int) -> bool:
         """Whether a controller runs this station. It needs devices, and a way to get programs."""

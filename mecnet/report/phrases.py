@@ -7,7 +7,8 @@ from mecnet.analysis.judge.verdict import subject
 from mecnet.analysis.measure.estimates import Estimate
 from mecnet.game.theory.formulas import FORMULAS
 from mecnet.results.plans import PlanSummary
-from mecnet.results.shapes import PhaseResult, ProgramResult, Summary
+from mecnet.results.programs import ProgramResult
+from mecnet.results.shapes import PhaseResult, Summary
 
 NONE = "–"
 

@@ -19,7 +19,8 @@ from mecnet.report.phrases import (
     spread,
     title,
 )
-from mecnet.results.shapes import Delay, PhaseProgram, ProgramResult, StationResult, Summary
+from mecnet.results.programs import Delay, PhaseProgram, ProgramResult
+from mecnet.results.shapes import StationResult, Summary
 
 T = TypeVar("T")
 

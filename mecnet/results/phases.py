@@ -21,7 +21,8 @@ from mecnet.analysis.predict.predicted import Predictions
 from mecnet.analysis.predict.predictions import phase_predictions
 from mecnet.arrays import Floats
 from mecnet.game.theory.formulas import FORMULAS
-from mecnet.results.shapes import PhaseProgram, PhaseResult
+from mecnet.results.programs import PhaseProgram
+from mecnet.results.shapes import PhaseResult
 from mecnet.scenario.limits import some
 
 # Uploads that wait this many times their own length leave a band almost never idle.

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from typing_extensions import ReadOnly, TypedDict
 
 from mecnet.analysis.measure.estimates import FEWEST_TASKS, Estimate, error_of, number, share_interval
 from mecnet.analysis.measure.means import Means, per_task
@@ -13,9 +14,59 @@ from mecnet.arrays import Floats
 from mecnet.control.cold_starts import predict_hits
 from mecnet.game.theory.claims import Label, approximation, bound, weakest
 from mecnet.game.theory.formulas import FORMULAS
-from mecnet.results.shapes import Causes, Delay, ProgramResult
 
 _LEVELS = np.array([0.5, 0.95, 0.99])
+
+
+class Delay(Estimate):
+    """A mean delay, and its percentiles with their intervals."""
+
+    p50: float | None
+    p50_low: float | None
+    p50_high: float | None
+    p95: float | None
+    p95_low: float | None
+    p95_high: float | None
+    p99: float | None
+    p99_low: float | None
+    p99_high: float | None
+
+
+class Causes(TypedDict):
+    """The two parts of expected-m's excess over the measured edge delay, in seconds.
+
+    It also takes each upload to have the band to itself, and `shared_band` is the wait that this leaves out.
+    """
+
+    early_finishers: float
+    staggered_uploads: Estimate
+    shared_band: Estimate | None
+
+
+class PhaseProgram(TypedDict):
+    """One program in one phase. `predicted` and `error` have a key for each formula."""
+
+    name: str
+    tasks: int
+    offloaded: int
+    offload_probability: Estimate | None
+    edge_delay: ReadOnly[Estimate | None]
+    delay: ReadOnly[Estimate | None]
+    missed_deadlines: Estimate | None
+    dropped: Estimate | None
+    predicted: dict[str, float | None]
+    error: dict[str, Estimate | None]
+
+
+class ProgramResult(PhaseProgram):
+    """One program over the whole run, at one station or at all."""
+
+    edge_delay: Delay | None
+    delay: Delay | None
+    uplink_delay: Estimate | None
+    energy: Estimate | None
+    hits: Estimate | None
+    causes: Causes | None
 
 
 def _label_of_hits(stations: Label, shares: Floats, measured: Measurements) -> Label:

@@ -5,8 +5,11 @@ from typing import Any, cast
 
 from mecnet.game.theory.formulas import FORMULAS
 from mecnet.results.details import Details
+from mecnet.results.devices import DeviceResults
 from mecnet.results.folders import read_stored
-from mecnet.results.shapes import Causes, Delay, DeviceResults, Place, ProgramResult, Summary, TaskCounts
+from mecnet.results.places import Place, TaskCounts
+from mecnet.results.programs import Causes, Delay, ProgramResult
+from mecnet.results.shapes import Summary
 
 
 def _fill(stored: dict[str, Any] | None, shape: type[Any], value: object = None) -> None:

@@ -10,21 +10,22 @@ import numpy as np
 from mecnet.analysis.judge.overloads import passing_overloads
 from mecnet.analysis.judge.steadiness import Unsteadiness, in_doubt, unsteadiness
 from mecnet.analysis.judge.verdict import Doubt, Headline, Verdict, cases_of, headline, sequel, verdict
-from mecnet.analysis.measure.estimates import Estimate, interval, number, share_interval
-from mecnet.analysis.measure.means import Means, per_task, profit_of
+from mecnet.analysis.measure.estimates import interval, number
+from mecnet.analysis.measure.means import Means, profit_of
 from mecnet.analysis.measure.measurements import Measurements
 from mecnet.analysis.predict.labels import dependence
 from mecnet.analysis.predict.predicted import Predictions
 from mecnet.analysis.predict.predictions import make_predictions
 from mecnet.engines.losses import COUNTS
 from mecnet.game.theory.formulas import FORMULAS
-from mecnet.model.records import CLOUD, CUT_OFF, DROPPED, EDGE, LOCAL, TURNED_AWAY
 from mecnet.results.cautions import cautions, no_intervals
+from mecnet.results.devices import describe_devices
 from mecnet.results.network import describe_network, handovers, network_warnings
 from mecnet.results.phases import Phases, describe_phases
+from mecnet.results.places import describe_place
 from mecnet.results.plans import describe_plans
 from mecnet.results.programs import ProgramWriter
-from mecnet.results.shapes import DeviceResults, Offloaders, Place, StationResult, Summary
+from mecnet.results.shapes import Offloaders, StationResult, Summary
 from mecnet.scenario.writing import stored_names
 from mecnet.version import FORMAT, __version__
 
@@ -35,77 +36,6 @@ __all__ = ["profit_of", "summarise", "versions"]
 def versions() -> dict[str, str]:
     libraries = {name: version(name) for name in ("numpy", "scipy", "simpy", "numba")}
     return {"mecnet": __version__, "python": platform.python_version(), **libraries}
-
-
-def _place(
-    measured: Measurements, predictions: Predictions, write: ProgramWriter, station: int | None
-) -> Place:
-    """One station's results, or all stations' pooled."""
-    tally, group = measured.tally, measured.tally.station(station)
-    statuses = (tally.sums.statuses.sum(axis=0) if station is None else tally.sums.statuses[station]).tolist()
-    where = slice(None) if station is None else slice(station, station + 1)
-    sent, blocking = predictions.sent[where].sum(axis=1), predictions.blocking[where]
-    settings = measured.setup.scenario.settings
-    bands = [link and link.sharing != "dedicated" for link in (settings.radio, settings.downlink)]
-    refused = share_interval(tally.sample(group, "refused"), clustered=True)
-    return {
-        "profit": profit_of(tally, station),
-        "tasks": {
-            "generated": sum(statuses),
-            "local": statuses[LOCAL],
-            "edge": statuses[EDGE],
-            "fallback": statuses[TURNED_AWAY] + statuses[CUT_OFF],
-            "dropped": statuses[DROPPED],
-            "cloud": statuses[CLOUD],
-        },
-        "utilisation": interval(tally.sample(group, "utilisation"), most=1.0),
-        "throughput": interval(tally.sample(group, "throughput")),
-        "uplink_use": interval(tally.sample(group, "uplink_use"), most=1.0) if bands[0] else None,
-        "downlink_use": interval(tally.sample(group, "downlink_use"), most=1.0) if bands[1] else None,
-        "refused": refused if settings.protocol else None,
-        "predicted_refused": number(sent[sent > 0] @ blocking[sent > 0] / sent.sum()) if sent.any() else None,
-        "programs": [write(program, station) for program in range(tally.programs)],
-    }
-
-
-def _devices(measured: Measurements, means: Means) -> DeviceResults:
-    scenario, tally, catalogue = measured.setup.scenario, measured.tally, measured.setup.scenario.catalogue
-    controller = scenario.settings.controller
-    sends, computes = scenario.knows_power, bool(scenario.settings.devices.kappa)
-    wanted = catalogue.weights > 0
-    slow_cpu = means.unbounded.local_time or tally.loads.all_local.overloaded()[0].any()
-    endless, slow_upload = means.unbounded.delay[wanted].any(), means.unbounded.upload[wanted].any()
-
-    def mean(ratio: str, infinite: bool | np.bool_ = False, least: float = 0.0) -> Estimate | None:
-        return per_task(tally.sample(tally.whole, ratio), least=least, infinite=bool(infinite))
-
-    def share(ratio: str) -> Estimate | None:
-        return share_interval(tally.sample(tally.whole, ratio), clustered=True)
-
-    cpu, transmitter = (
-        float(overlaps / uses) if uses else None
-        for overlaps, uses in zip(tally.loads.overlaps, tally.loads.uses, strict=True)
-    )
-    overlaps = tally.loads.uses.any() and not scenario.settings.devices.queue
-    return {
-        "count": len(scenario.layout.present(None)),
-        "delay": mean("delay", endless),
-        "missed_deadlines": None if np.isnan(catalogue.deadline).all() else share("missed"),
-        "dropped": share("dropped") if catalogue.drop.any() or tally.total(tally.whole, "dropped") else None,
-        "hits": share("hits") if controller and controller.on_miss else None,
-        "cost": mean("cost", endless),
-        "cost_all_local": mean("local_time", slow_cpu),
-        "saving": mean("saving", endless or slow_cpu, -math.inf),
-        "upload_energy": mean("upload_energy", slow_upload) if sends else None,
-        "compute_energy": mean("compute_energy") if computes else None,
-        "energy": mean("energy", sends and slow_upload) if sends or computes else None,
-        "energy_all_local": mean("local_energy") if computes else None,
-        "overlap": {"cpu": cpu, "transmitter": transmitter} if overlaps else None,
-        "out_of_coverage": links.uncovered / links.sampled
-        if (links := tally.links) and links.sampled
-        else None,
-        "regret": measured.regret.summary(),
-    }
 
 
 def _offloaders(measured: Measurements, predictions: Predictions) -> Offloaders | None:
@@ -224,7 +154,7 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
             "installation_time": journal.installed_at[station],
             "predicted_load": number(predictions.load[station]),
             "predicted_band_load": number(predictions.band_load[station]),
-            **_place(measured, predictions, write, station),
+            **describe_place(measured, predictions, write, station),
         }
         for station, name in enumerate(scenario.layout.names)
     ]
@@ -248,11 +178,11 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
         "installation_time": max(journal.installed_at),
         "plan": plan,
         "predictions": claims if predicted else None,
-        **_place(measured, predictions, write, None),
+        **describe_place(measured, predictions, write, None),
         "revenue": tally.total(tally.whole, "profit") / units + acquisitions,
         "acquisitions": acquisitions,
         "replication_profits": None if rounds else list(tally.profits),
-        "devices": _devices(measured, means),
+        "devices": describe_devices(measured, means),
         "offloaders": _offloaders(measured, predictions),
         "protocol": {name: measured.counts[name] for name in COUNTS} if scenario.settings.protocol else None,
         "comparison": None,

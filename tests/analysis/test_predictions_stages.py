@@ -4,9 +4,7 @@ import numpy as np
 import pytest
 
 import mecnet
-from mecnet.analysis.predict import labels
 from mecnet.planning.stations import make_setup
-from mecnet.scenario.schema import Section, Settings
 from tests.game.stations import station, summary_of
 from tests.support import assert_delays_match, assert_matches, assert_plan_holds
 
@@ -99,24 +97,6 @@ def test_one_offloaded_task_does_not_pass_for_a_simultaneous_round():
         "paper", {"arrivals.rounds": 1, "devices.count": 3, "game.policy": "always", "station.storage": 1}
     )
     assert status(summary) == "bound"
-
-
-def test_a_key_that_the_labels_do_not_know_is_never_exact(monkeypatch):
-    scenario = station("poisson", "processor", 4, tasks=3000)
-    monkeypatch.setattr(labels, "NEUTRAL", labels.NEUTRAL - {"station.cores"})
-    label = summary_of(scenario)["predictions"]["queueing"]
-    assert label == {"status": "approximation", "reason": "the formulas do not allow for station.cores"}
-
-
-def test_the_labels_name_only_keys_that_exist():
-    sections = {kind.__name__.lower(): kind for kind in Section.__subclasses__()}
-    sections |= {
-        kind.__name__.lower(): kind for base in list(sections.values()) for kind in base.__subclasses__()
-    }
-    for key in labels.NEUTRAL | set(labels.JUDGED):
-        section, _, name = key.partition(".")
-        assert section in Settings.model_fields
-        assert not name or name in sections[section.replace("programs", "program")].model_fields
 
 
 def test_a_device_that_runs_everything_itself_is_an_mg1_queue():

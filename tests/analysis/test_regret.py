@@ -1,17 +1,12 @@
 """Regret, against a CPU that is simulated the slow way, in exact fractions."""
 
 import math
-from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 import pytest
 
-import mecnet
-from mecnet.analysis.measure import regret_limits
 from mecnet.analysis.measure.regret_replays import Jobs, Ranked, Shared, Shortest
-from mecnet.planning.stations import make_setup
-from mecnet.scenario.schema import Radio, Settings
 from tests.support import run
 
 RULES = ["processor", "fcfs", "priority", "edf", "srpt"]
@@ -151,21 +146,3 @@ def test_regret_that_cannot_be_replayed_is_null_with_the_reason(overrides, reaso
     assert reason in regret["unknown"]
     assert [regret[key] for key in ("share", "share_local", "per_task", "per_regret")] == [None] * 4
     assert (regret["share_offloaded"] is not None) == offloading_known
-
-
-def test_a_setting_that_regret_has_never_heard_of_makes_it_unknown():
-    class LaterRadio(Radio):
-        relay: bool = False
-
-    class Later(Settings):
-        satellite: int = 0
-
-    setup = make_setup(mecnet.load(SCENARIO))
-
-    def limit(**more):
-        settings = Later.model_construct(**dict(setup.scenario.settings) | more)
-        return regret_limits.limit_of(replace(setup, scenario=replace(setup.scenario, settings=settings)))
-
-    assert limit() is None and limit(radio=LaterRadio()) is None
-    assert "'satellite'" in limit(satellite=1).sentence
-    assert "'radio.relay'" in limit(radio=LaterRadio(relay=True)).sentence

@@ -12,12 +12,11 @@ from typing import TypedDict
 import numpy as np
 
 from mecnet.analysis.measure.estimates import FEWEST_TASKS, Estimate, estimate, moments_of, share
-from mecnet.analysis.measure.regret_limits import limit_of
 from mecnet.analysis.measure.regret_replays import Jobs, replay_for
 from mecnet.arrays import Floats, Ints
 from mecnet.game.theory.delays import predict
+from mecnet.model.mechanisms.base import Assumption
 from mecnet.model.records import EDGE, LOCAL, Records
-from mecnet.model.schedulers import SCHEDULERS
 from mecnet.model.setup import Setup
 
 _SAMPLE = 10_000
@@ -43,16 +42,20 @@ class Regret(ABC):
     """Judges sampled tasks, and sums them up by round or replication. Subclasses choose the sample."""
 
     def __init__(self, setup: Setup) -> None:
-        self._scenario, self._limit = setup.scenario, limit_of(setup)
+        self._scenario, model = setup.scenario, setup.model
+        self._unknown = model.why_not(Assumption.OFFLOADED_REGRET)
+        """Why no task's regret is known."""
+        self._local_unknown = self._unknown or model.why_not(Assumption.LOCAL_REGRET)
+        """Why the regret of staying local is not."""
         self.units: list[Floats] = []
         self._passed = 0
-        self._scheduler = SCHEDULERS[setup.scenario.settings.station.sharing]
+        self._scheduler = model.cpu.scheduler
         self._rule = replay_for(self._scheduler)
         self._ranks = self._scheduler.by_program(setup.scenario.catalogue)
 
     def add(self, records: Records) -> None:
         """Takes in a replication's next tasks."""
-        if not (self._limit and self._limit.both):
+        if not self._unknown:
             self._sample(records)
 
     @abstractmethod
@@ -79,7 +82,9 @@ class Regret(ABC):
         """The edge delay below which a task that stayed local would have gained; 0 if none can be."""
         patience = (tasks.theta - tasks.price) * tasks.workload
         alone = tasks.workload / self._scenario.layout.cpu[tasks.station]
-        return np.where((tasks.status == LOCAL) & (patience > alone) & (not self._limit), patience, 0.0)
+        return np.where(
+            (tasks.status == LOCAL) & (patience > alone) & (not self._local_unknown), patience, 0.0
+        )
 
     def _replay(self, asked: Jobs, patience: Floats, ran: Jobs) -> Floats:
         """The edge delay that each of the `asked` would have met, had it alone joined those that `ran`."""
@@ -112,10 +117,11 @@ class Regret(ABC):
 
     def summary(self) -> RegretSummary | None:
         """None if there was no task to sample."""
-        if not self.units and not (self._limit and self._limit.both):
+        if not self.units and not self._unknown:
             return None
         tasks, offloaded, stayed, gain = np.array(self.units).reshape(-1, 4).T
-        known, regrets = self._limit is None, float((offloaded + stayed).sum())
+        subject = "Regret" if self._unknown else "The regret of staying local"
+        known, regrets = self._local_unknown is None, float((offloaded + stayed).sum())
         return {
             "sampled": int(tasks.sum()),
             "share": share(moments_of(offloaded + stayed, tasks), clustered=True) if known else None,
@@ -123,7 +129,7 @@ class Regret(ABC):
             "share_local": share(moments_of(stayed, tasks), clustered=True) if known else None,
             "per_task": estimate(moments_of(gain, tasks), tasks=regrets) if known else None,
             "per_regret": estimate(moments_of(gain, offloaded + stayed), tasks=regrets) if known else None,
-            "unknown": self._limit.sentence if self._limit else None,
+            "unknown": f"{subject} is unknown: {self._local_unknown}." if self._local_unknown else None,
         }
 
 
@@ -155,7 +161,7 @@ class RoundRegret(Regret):
         picked = np.flatnonzero((self._passed + np.arange(len(wanted))) * _GOLDEN % 1 < self._chance)
         self._passed += len(wanted)
         rounds = self._settle(
-            wanted.take(picked), picked, None if self._limit else self._jobs(wanted, edge, edge)
+            wanted.take(picked), picked, None if self._local_unknown else self._jobs(wanted, edge, edge)
         )
         self.units += list(rounds)
         self._regretted += int(rounds[:, 1:3].any(axis=1).sum())
@@ -213,7 +219,7 @@ class StreamRegret(Regret):
                 patience = self._patience(window)
                 ends = (window.arrival + window.upload_time + patience)[patience > 0]
                 self._waiting.append((window, self._numbered + first, float(ends.max(initial=-math.inf))))
-        if not self._limit:
+        if not self._local_unknown:
             self._remember(records, self._numbered)
         self._numbered += len(records)
         self._settle_until(float(records.arrival[-1]))

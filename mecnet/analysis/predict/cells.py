@@ -68,7 +68,7 @@ def _missing(measured: Measurements, shared: bool) -> str | None:
     """Why uploads have no prediction."""
     scenario, markets = measured.setup.scenario, measured.setup.markets
     reasons = {
-        "uploads in deep fades have no finite mean": endless_uploads(scenario),
+        "uploads in deep fades have no finite mean": endless_uploads(measured.setup.model),
         "there is no sample of the tasks' upload times": (shared or scenario.settings.radio)
         and not all(market.uploads for market in markets if market.devices),
         "a band's load depends on what other stations refuse, or on how soon they answer": shared
@@ -83,7 +83,7 @@ def predict_cells(measured: Measurements, leaving: Floats, dependence: str | Non
     shared = any(market.uplink or market.downlink for market in setup.markets)
     uplink, load = np.full(leaving.shape, np.nan), np.full(len(leaving), np.nan)
     unforeseen, labels, missing = np.zeros(leaving.shape), [], _missing(measured, shared)
-    if missing and (shared or endless_uploads(setup.scenario)):
+    if missing and (shared or endless_uploads(setup.model)):
         unforeseen[leaving > 0] = np.nan
     theories = _theories(measured, leaving) if not missing and (settings.radio or shared) else []
     for station, theory in enumerate(theories):

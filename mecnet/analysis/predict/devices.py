@@ -39,8 +39,8 @@ def device_wait(
     waits = rates * square * pace_square / (2 * (1 - rates * work * pace))
     wait = float(np.average(waits, weights=rates)) if rates.any() else 0.0
     # Each device is a queue of its own, so unequal ones do no harm.
-    traits = ("devices.queue", "devices.cpu", "network.devices", "radio.radius", "radio.distance")
-    if reason := dependence(measured, phase=phase, apart=(*traits, "radio.shadowing", "radio.power")):
+    model = measured.setup.model
+    if reason := dependence(measured, phase=phase, apart=(model.device_queues, model.unequal_devices)):
         return wait, approximation(reason)
     if not precise:
         return wait, approximation("local times follow the tail of devices.theta, which is only sampled")

@@ -1,5 +1,6 @@
 """Predictions from the routed flows, where tasks may run beyond their own station."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -18,10 +19,10 @@ from mecnet.game.numeric import ratio
 from mecnet.game.theory.claims import Conditions, Label, absent, approximation, exact, weakest
 from mecnet.game.theory.delays import predict
 from mecnet.game.theory.formulas import FORMULAS
+from mecnet.model.mechanisms.base import Mechanism
 from mecnet.model.setup import Setup
 from mecnet.scenario.destinations import destinations_of
 
-_ROUTED = ("cloud", "network.reach", "game.policy")
 _TRACE = 1e-4  # A smaller share of a server's tasks changes no delay.
 
 
@@ -49,7 +50,7 @@ def admitted(setup: Setup, flows: Flows) -> Flows:
 
 
 def flow_dependence(
-    measured: Measurements, flows: Flows, *, phase: bool = False, apart: tuple[str, ...] = ()
+    measured: Measurements, flows: Flows, *, phase: bool = False, apart: Collection[Mechanism | None] = ()
 ) -> str | None:
     """Why the flows, or the tasks in them, are not what the formulas assume."""
     scenario = measured.setup.scenario
@@ -58,7 +59,10 @@ def flow_dependence(
         "devices of a closed stream divide their time among places": scenario.process == "closed",
     }
     own = next((reason for reason, holds in reasons.items() if holds), None)
-    return dependence(measured, phase=phase, apart=_ROUTED + apart) or own
+    model = measured.setup.model
+    return (
+        dependence(measured, phase=phase, apart=(model.cloud, model.forwarding, model.policy, *apart)) or own
+    )
 
 
 def _by_origin(setup: Setup, values: Floats) -> Floats:
@@ -72,7 +76,7 @@ def _leaving(setup: Setup, flows: Flows) -> Floats:
 
 
 def _cells(measured: Measurements, flows: Flows, phase: bool) -> Cells:
-    reason = flow_dependence(measured, flows, phase=phase, apart=("radio.sharing",))
+    reason = flow_dependence(measured, flows, phase=phase, apart=(measured.setup.model.shared_uplink,))
     return predict_cells(measured, _leaving(measured.setup, flows), reason, phase=phase)
 
 

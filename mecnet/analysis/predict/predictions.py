@@ -13,7 +13,6 @@ from mecnet.analysis.predict.labels import (
     decides_independently,
     dependence,
     endless_uploads,
-    interferes,
     is_instant,
     under_interference,
 )
@@ -53,7 +52,7 @@ def _offload(measured: Measurements, station: int, regime: Regime, time: float |
     policy = setup.scenario.settings.game.policy
     if not regime.up:
         return np.zeros(plan.offload.size)
-    if setup.policy is None and decides_independently(setup.scenario):
+    if decides_independently(setup.model):
         return plan.offload if policy == "threshold" else np.where(plan.cached, _SHARES[policy], 0.0)
     groups = [tally.program(j, station) for j in range(tally.programs)]
     seen = [tally.sample(group, "offload_probability") for group in groups]
@@ -89,7 +88,7 @@ def _decided(
     if not _is_random(measured):
         return regimes, offload
     # Half of the tasks that have a link are sent.
-    lossy = not decides_independently(measured.setup.scenario)
+    lossy = not decides_independently(measured.setup.model)
     covered = np.minimum(2 * offload, 1) if lossy else np.ones(offload.shape)
     markets: dict[tuple[Market, bytes], Market] = {}
     found = []
@@ -110,6 +109,7 @@ def _station(
 ) -> _Station:
     scenario, tally, market, plan = measured.setup.scenario, measured.tally, regime.market, regime.plan
     settings, reach = scenario.settings, np.ceil(offload) if _is_random(measured) else offload
+    model = measured.setup.model
     instant = is_instant(scenario, measured.setup.markets[station], reach)
     together = measured.simultaneous and tally.count(tally.whole, "edge_delay") >= _NO_COINCIDENCE
     conditions = Conditions(offload > 0, dependence(measured, phase=phase), instant or together, instant)
@@ -117,10 +117,10 @@ def _station(
     stages, band_load = {}, np.nan
     if settings.radio and market.uploads:
         _, stages["uplink_delay"], band_load = theory.transfers(0)
-        reason = dependence(measured, phase=phase, apart=("radio.sharing", "radio.interference"))
+        reason = dependence(measured, phase=phase, apart=(model.shared_uplink, model.interference))
         quiet = theory.uplink_label(conditions._replace(dependence=reason))
-        labels["uplink_delay"] = under_interference(quiet) if interferes(scenario) else quiet
-        if endless_uploads(scenario):
+        labels["uplink_delay"] = under_interference(quiet) if model.interference else quiet
+        if endless_uploads(model):
             stages["uplink_delay"] = offload * np.nan
             labels["uplink_delay"] = absent("uploads have no finite mean")
     elif settings.radio:
@@ -150,7 +150,7 @@ def _station(
         wait, labels["device_wait"] = device_wait(measured, station, market, offload, phase=phase)
         stages["device_wait"] = np.full(offload.size, wait)
         end_to_end += wait
-    unknown = settings.devices.energy_weight or endless_uploads(scenario) or slow_downlink(scenario)
+    unknown = settings.devices.energy_weight or endless_uploads(model) or slow_downlink(scenario)
     if settings.game.policy != "threshold":  # A task of no work has θ = 0, which hides its transfers.
         empty = np.array([can_be_zero(own) for own in scenario.catalogue.workloads])
         end_to_end[empty & (offload > 0) & (not instant)] = np.nan

@@ -5,30 +5,14 @@ from collections import Counter
 import numpy as np
 
 from mecnet.analysis.measure.measurements import Measurements
-from mecnet.analysis.predict.labels import INDEPENDENT_POLICIES, keys_set
 from mecnet.analysis.predict.predictions import in_force
 from mecnet.arrays import Bools, Floats
 from mecnet.control.regimes import regimes_at
 from mecnet.game.transient.stream import Stretch, follow, places
+from mecnet.model.mechanisms.base import Assumption
 
-# Each of these changes which tasks reach a CPU, or when, in a way that the formula does not follow.
-_BEYOND = {"cloud", "network.reach", "programs.drop", "radio.channels", "radio.sharing", "downlink.sharing"}
 _MOST_CHANGES, _MOST_PLACES = 500, 10_000
 _CELLS, _FEWEST_CELLS, _CELLS_IN_ALL = 120, 12, 2400
-
-
-def _is_followed(measured: Measurements) -> bool:
-    setup, scenario = measured.setup, measured.setup.scenario
-    settings = scenario.settings
-    return (
-        scenario.process in ("poisson", "closed")
-        and settings.station.sharing == "processor"
-        and settings.game.policy in INDEPENDENT_POLICIES
-        and setup.policy is None
-        and not setup.controlled
-        and not keys_set(scenario) & _BEYOND
-        and not scenario.device_queues
-    )
 
 
 def _offers(measured: Measurements) -> list[dict[float, Bools]]:
@@ -68,7 +52,7 @@ def predicted_timeline(measured: Measurements, edges: Floats) -> tuple[Floats, F
 
     It is None where the formula does not apply.
     """
-    if not _is_followed(measured) or (histories := _histories(measured)) is None:
+    if measured.setup.model.why_not(Assumption.TIMELINE) or (histories := _histories(measured)) is None:
         return None
     if any(_MOST_PLACES < places(own.market) < np.inf for history in histories for own in history):
         return None

@@ -11,7 +11,6 @@ from mecnet.engines.clock import Clock
 from mecnet.engines.fast import direct_kernel as k
 from mecnet.engines.plane import DataPlane
 from mecnet.model import rules
-from mecnet.model.decisions import built_in
 from mecnet.model.equipment import Equipment
 from mecnet.model.offers import Offers
 from mecnet.model.records import Outcomes, Records, no_records
@@ -43,7 +42,9 @@ def is_direct(equipment: Equipment) -> bool:
     timed = equipment.setup.controlled or any(
         c.what not in DEMAND or c.replan != "none" for c in scenario.changes
     )
-    return not (any(stages) or timed or scenario.process == "closed") and built_in(equipment).rule in _BANDS
+    return (
+        not (any(stages) or timed or scenario.process == "closed") and equipment.model.policy.rule in _BANDS
+    )
 
 
 def _by_station(station: Ints, rows: Ints, stations: int) -> dict[int, Ints]:
@@ -60,7 +61,7 @@ class DirectPlane(DataPlane):
 
     def __init__(self, equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> None:
         super().__init__(equipment, traffic, clock, journal)
-        self._band = _BANDS[built_in(equipment).rule]
+        self._band = _BANDS[equipment.model.policy.rule]
         self._terms = np.full((equipment.stations, len(equipment.patience), 4), _NO_OFFER)
         self._states = np.zeros((equipment.stations, k.STATE))
         self._states[:, k.SPEED], self._states[:, k.CORES] = equipment.speed, equipment.cores

@@ -15,7 +15,7 @@ from mecnet.engines.fast.state import NONE, array, table
 from mecnet.engines.losses import COUNTS
 from mecnet.engines.plane import Announcement, DataPlane
 from mecnet.engines.supply import Supply
-from mecnet.model.decisions import built_in
+from mecnet.model.decisions import settled
 from mecnet.model.equipment import Equipment
 from mecnet.model.offers import Offers, Sightings
 from mecnet.model.records import OUTCOME_TYPES, Outcomes, Records, no_records
@@ -200,7 +200,7 @@ class CompiledPlane(DataPlane):
         return outcomes, reason
 
     def play(self, rounds: Tasks) -> Iterator[Records]:
-        rounds = built_in(self.equipment).settle(self.equipment, rounds)
+        rounds = settled(self.equipment, rounds)
         self._run.rounds, self._run.round = True, NONE
         outcomes, _ = self._block(_drawn(rounds), len(rounds), s.AT_LAST_END)
         yield Records.of(rounds, outcomes)

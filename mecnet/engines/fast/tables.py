@@ -21,7 +21,6 @@ from mecnet.engines.fast.state import (
 )
 from mecnet.engines.losses import COUNTS, KEYS, last_due
 from mecnet.engines.supply import Supply
-from mecnet.model.decisions import built_in, learning_rate
 from mecnet.model.equipment import Equipment
 from mecnet.model.offers import NO_OFFER
 from mecnet.workload.arrivals import Traffic
@@ -41,8 +40,8 @@ def _run(equipment: Equipment, measured_link: bool) -> Table[s.Run]:
         closes=scenario.window[1],
         duration=scenario.duration,
         stations=equipment.stations,
-        rule=built_in(equipment).rule,
-        learning_rate=learning_rate(scenario),
+        rule=equipment.model.policy.rule,
+        learning_rate=equipment.model.policy.learning_rate,
         static=rule.static,
         by_work_left=rule.by_work_left,
         by_arrival=rule.by_arrival,

@@ -7,7 +7,6 @@ import numpy as np
 from mecnet.arrays import Bools
 from mecnet.engines.simpy.stage import Site
 from mecnet.engines.simpy.task import blank_task
-from mecnet.model.decisions import built_in
 from mecnet.model.equipment import Equipment
 from mecnet.model.records import LOCAL, OUTCOME_TYPES, Outcomes, Records
 from mecnet.model.rules import THRESHOLD
@@ -18,7 +17,7 @@ def bystanders(equipment: Equipment, sites: Sequence[Site], tasks: Tasks) -> tup
     """Which tasks they are, and records in which all tasks ran locally. None if any must be asked."""
     if (
         equipment.setup.policy is not None
-        or built_in(equipment).rule != THRESHOLD
+        or equipment.model.policy.rule != THRESHOLD
         or equipment.destinations
         or equipment.protocol
         or equipment.device_queues

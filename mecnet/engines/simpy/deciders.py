@@ -6,7 +6,6 @@ from typing import NamedTuple
 from mecnet.engines.simpy.task import Task
 from mecnet.game.network.routing import TIE
 from mecnet.model import rules
-from mecnet.model.decisions import learning_rate
 from mecnet.model.equipment import Equipment
 from mecnet.model.offers import Offer
 
@@ -127,7 +126,7 @@ class Learning(Threshold):
 
     def __init__(self, equipment: Equipment) -> None:
         super().__init__(equipment)
-        self._rate = learning_rate(equipment.scenario)
+        self._rate = equipment.model.policy.learning_rate
         self._delta: dict[int, float] = {}
 
     def decide(self, task: Task, offer: Offer) -> bool:

@@ -16,7 +16,6 @@ from mecnet.engines.simpy.deciders import DECIDERS, Option, Threshold
 from mecnet.engines.simpy.path import Path
 from mecnet.engines.simpy.stage import Site
 from mecnet.engines.simpy.task import Book, Task
-from mecnet.model.decisions import built_in
 from mecnet.model.offers import Offer
 from mecnet.model.records import CLOUD, CUT_OFF, DROPPED, EDGE, LOCAL, NOWHERE, PENDING
 
@@ -33,7 +32,7 @@ class Devices:
         self.book, self.in_flight = Book(plane.ledger), 0
         self.path = Path(plane, sites, self._deliver, self._fall_back, self._lose)
         self.policy: Threshold = (
-            DECIDERS[built_in(equipment).rule](equipment)
+            DECIDERS[equipment.model.policy.rule](equipment)
             if policy is None
             else Custom(plane, policy, self.backlog)
         )

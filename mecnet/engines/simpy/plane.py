@@ -13,7 +13,7 @@ from mecnet.engines.simpy.servers import Server
 from mecnet.engines.simpy.sources import ClosedLoop, known_tasks
 from mecnet.engines.simpy.stage import Site
 from mecnet.engines.simpy.task import FEW
-from mecnet.model.decisions import built_in
+from mecnet.model.decisions import settled
 from mecnet.model.equipment import Equipment
 from mecnet.model.offers import Offers, Sightings
 from mecnet.model.records import OUTCOME_TYPES, Records
@@ -105,7 +105,7 @@ class StagedPlane(DataPlane):
         return Records.join(list(self.ledger.ended(rest=True)))
 
     def play(self, rounds: Tasks) -> Iterator[Records]:
-        rounds = built_in(self.equipment).settle(self.equipment, rounds)
+        rounds = settled(self.equipment, rounds)
         if self.devices.defers or not (found := bystanders(self.equipment, self.sites, rounds)):
             yield self._emulate(rounds)
             return

@@ -13,7 +13,8 @@ from mecnet.report.figures import style
 from mecnet.report.figures.style import DARK, LIGHT, MIDDLE, floats, short, whiskers
 from mecnet.report.phrases import busiest, formulas_shown, mean_in, signed, span, title
 from mecnet.results.details import Details
-from mecnet.results.shapes import PhaseProgram, ProgramResult, Summary
+from mecnet.results.programs import PhaseProgram, ProgramResult
+from mecnet.results.shapes import Summary
 
 MOST = 8
 _COLOURS = dict(zip(FORMULAS, cycle((MIDDLE, LIGHT, "#2e9e8f", "#a23b72", "#8aa832"))))

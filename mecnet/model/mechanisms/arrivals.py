@@ -1,0 +1,96 @@
+"""How tasks arise, and what changes that during a run."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from mecnet.model.mechanisms.base import Assumption, Mechanism, Stage, unless
+from mecnet.scenario.distributions import Discrete, Distribution
+from mecnet.scenario.events import DEMAND, Change
+from mecnet.scenario.model import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Arrivals(Mechanism):
+    """The arrival process. A setting that belongs to another process is None."""
+
+    key, stage = "arrivals", Stage.ARRIVAL
+    effect = "a trace is treated as a Poisson stream of its own mean rate and mix"
+
+    process: str
+    rate: float | None
+    period: float | None
+    probability: float | None
+    aligned: bool
+    """Whether all devices' periods start at 0."""
+    think_time: Distribution | None
+    history: float | None
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self:
+        table = scenario.settings.arrivals
+        return cls(
+            table.process,
+            table.rate,
+            table.period,
+            table.probability,
+            table.phase == "aligned",
+            table.think_time,
+            table.history,
+        )
+
+    @property
+    def rounds(self) -> bool:
+        """Whether every device gets one task at once, in rounds that share no clock."""
+        return self.process == "rounds"
+
+    @property
+    def closed(self) -> bool:
+        """Whether a device gets its next task only after its last has ended."""
+        return self.process == "closed"
+
+    @property
+    def open(self) -> bool:
+        """Whether tasks keep coming however long earlier ones take, so that queues can grow without end."""
+        return not (self.rounds or self.closed)
+
+    @property
+    def poisson(self) -> bool:
+        return self.process == "poisson"
+
+    @property
+    def traced(self) -> bool:
+        return self.process == "trace"
+
+    @property
+    def keeps(self) -> Assumption:
+        independent = not (self.traced or isinstance(self.think_time, Discrete))
+        return unless(Assumption.FORMULAS, independent) & unless(
+            Assumption.TIMELINE, self.poisson or self.closed
+        )
+
+    def reason(self, assumption: Assumption) -> str:
+        if assumption is Assumption.TIMELINE:
+            return "the formula follows only Poisson and closed streams"
+        return "think times that repeat can keep devices in step" if self.closed else self.effect
+
+
+@dataclass(frozen=True, eq=False)
+class Events(Mechanism):
+    """Changes of settings at given times. Between two of them, each phase has predictions of its own."""
+
+    key, stage = "events", Stage.ARRIVAL
+    effect = "the prediction is for the settings before the first event"
+
+    changes: tuple[Change, ...]
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self | None:
+        return cls(scenario.changes) if scenario.changes else None
+
+    @property
+    def keeps(self) -> Assumption:
+        only_demand = all(change.what in DEMAND for change in self.changes)
+        return unless(Assumption.LOCAL_REGRET, only_demand) & ~(Assumption.FORMULAS | Assumption.PLAN)
+
+    def reason(self, assumption: Assumption) -> str:
+        return self.effect if assumption is Assumption.FORMULAS else "events change the settings"

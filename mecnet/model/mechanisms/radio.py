@@ -1,0 +1,158 @@
+"""The air between a device and its station: the links, and what devices must share of them."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from mecnet.model.mechanisms.base import REGRET, Assumption, Mechanism, Stage, unless
+from mecnet.scenario.distributions import can_be_zero
+from mecnet.scenario.endless import slow_downlink, slow_uplink
+from mecnet.scenario.model import Scenario
+from mecnet.scenario.schema import Radio
+
+
+@dataclass(frozen=True, eq=False)
+class Uplink(Mechanism):
+    """An upload takes its bits over its link's rate. Without it, the time follows from `devices.theta`."""
+
+    key, stage = "radio", Stage.UPLINK
+    effect = "uploads have no finite mean, so there is no steady state"
+
+    link: Radio
+    """The link's physics, for the code that works out rates."""
+    endless: bool
+    """Whether tasks are sent however slow their link, at a rate with no lower limit."""
+    in_stream: bool
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self | None:
+        radio = scenario.settings.radio
+        return cls(radio, slow_uplink(scenario) is not None, scenario.process != "rounds") if radio else None
+
+    @property
+    def may_lack_coverage(self) -> bool:
+        """Whether this kind of link can leave a task with no rate at all."""
+        return self.link.link != "shannon" or bool(self.link.rate and can_be_zero(self.link.rate))
+
+    @property
+    def keeps(self) -> Assumption:
+        return unless(Assumption.FORMULAS, not (self.endless and self.in_stream))
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredLink(Mechanism):
+    """The uplink's rate follows a log over time."""
+
+    key, stage = "radio.trace", Stage.UPLINK
+    effect = "a measured link's uploads depend on when they start"
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self | None:
+        return cls() if scenario.settings.radio and scenario.settings.radio.trace else None
+
+    @property
+    def keeps(self) -> Assumption:
+        return ~Assumption.FORMULAS
+
+
+@dataclass(frozen=True, eq=False)
+class Channels(Mechanism):
+    """A station takes only `count` uploads at a time, first come, first served."""
+
+    key, stage = "radio.channels", Stage.UPLINK
+    effect = "channels are limited"
+
+    count: int
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self | None:
+        return cls(scenario.channels) if scenario.channels else None
+
+    @property
+    def keeps(self) -> Assumption:
+        return Assumption.OFFLOADED_REGRET
+
+    def reason(self, assumption: Assumption) -> str:
+        if assumption is Assumption.LOCAL_REGRET:
+            return "one more upload would change the others' wait for a channel"
+        return self.effect
+
+
+@dataclass(frozen=True, eq=False)
+class SharedUplink(Mechanism):
+    """A cell's uploads in progress share its band, in "time" or in "frequency"."""
+
+    key, stage = "radio.sharing", Stage.UPLINK
+    effect = "the shared band changes when tasks reach the CPU"
+
+    sharing: str
+    process: str
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self | None:
+        radio = scenario.settings.radio
+        return cls(radio.sharing, scenario.process) if radio and radio.sharing != "dedicated" else None
+
+    @property
+    def keeps(self) -> Assumption:
+        """What leaves a band shared in time is Poisson if what enters it is."""
+        fits = self.process == "rounds" or (self.process, self.sharing) == ("poisson", "time")
+        return unless(Assumption.FORMULAS, fits) & Assumption.FORMULAS
+
+    def reason(self, assumption: Assumption) -> str:
+        return "an upload slows the others on the shared band" if assumption in REGRET else self.effect
+
+
+@dataclass(frozen=True, eq=False)
+class Interference(Mechanism):
+    """Uploads in other cells add to the noise."""
+
+    key, stage = "radio.interference", Stage.UPLINK
+    effect = "it leaves out the interference between cells"
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self | None:
+        radio = scenario.settings.radio
+        return cls() if radio and radio.interference and len(scenario.layout.names) > 1 else None
+
+
+@dataclass(frozen=True, eq=False)
+class Downlink(Mechanism):
+    """A result takes time to reach its device."""
+
+    key, stage = "downlink", Stage.DOWNLINK
+    effect = "downloads have no finite mean, so there is no steady state"
+
+    endless: bool
+    """Whether results are sent however slow their link, at a rate with no lower limit."""
+    keeps_devices_away: bool
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self | None:
+        endless, closed = slow_downlink(scenario) is not None, scenario.process == "closed"
+        return cls(endless, closed) if scenario.settings.downlink else None
+
+    @property
+    def keeps(self) -> Assumption:
+        return unless(Assumption.FORMULAS, not (self.endless and self.keeps_devices_away))
+
+
+@dataclass(frozen=True, eq=False)
+class SharedDownlink(Mechanism):
+    """A cell's downloads share its band. Power is split with the band, so frequency equals time."""
+
+    key, stage = "downlink.sharing", Stage.DOWNLINK
+    effect = "the shared downlink keeps devices away for longer"
+
+    process: str
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self | None:
+        downlink = scenario.settings.downlink
+        return cls(scenario.process) if downlink and downlink.sharing != "dedicated" else None
+
+    @property
+    def keeps(self) -> Assumption:
+        return unless(Assumption.FORMULAS, self.process in ("rounds", "poisson")) & Assumption.FORMULAS
+
+    def reason(self, assumption: Assumption) -> str:
+        return "a download slows the others on the shared band" if assumption in REGRET else self.effect

@@ -1,0 +1,169 @@
+"""What stations do to a task: how they tell of their offers, admit it, serve it, and change their plans."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from mecnet.model.mechanisms.base import EVERYTHING, Assumption, Mechanism, Stage, unless
+from mecnet.model.schedulers import SCHEDULERS, Scheduler
+from mecnet.scenario.model import Scenario
+
+_UNFORESEEABLE = "the station or the protocol might have treated one more task in any way"
+
+
+@dataclass(frozen=True, eq=False)
+class Cpu(Mechanism):
+    """The rule by which each station's cores serve their tasks."""
+
+    key, stage = "station.sharing", Stage.CPU
+    effect = "the formula follows only processor sharing"
+
+    sharing: str
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self:
+        return cls(scenario.settings.station.sharing)
+
+    @property
+    def scheduler(self) -> Scheduler:
+        return SCHEDULERS[self.sharing]
+
+    @property
+    def processor_sharing(self) -> bool:
+        return self.sharing == "processor"
+
+    @property
+    def keeps(self) -> Assumption:
+        return unless(Assumption.TIMELINE, self.processor_sharing)
+
+
+@dataclass(frozen=True, eq=False)
+class Signalling(Mechanism):
+    """Devices know a station's offers only from its announcements, and must ask before they offload."""
+
+    key, stage = "protocol", Stage.REQUEST
+    effect = "the protocol delays or loses messages"
+
+    period: float | None
+    latency: float
+    loss: float
+    request_loss: float
+    timeout: float
+    retries: int
+    log: bool
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self | None:
+        table = scenario.settings.protocol
+        return cls(**table.model_dump(exclude={"admission"})) if table else None
+
+    @property
+    def keeps(self) -> Assumption:
+        flawless = not (self.latency or self.loss or self.request_loss)
+        return unless(Assumption.FORMULAS | Assumption.PLAN, flawless) & ~Assumption.LOCAL_REGRET
+
+    def reason(self, assumption: Assumption) -> str:
+        return _UNFORESEEABLE if assumption is Assumption.LOCAL_REGRET else self.effect
+
+
+@dataclass(frozen=True, eq=False)
+class Admission(Mechanism):
+    """A station refuses a task while it has `places` others."""
+
+    key, stage = "protocol.admission", Stage.REQUEST
+    effect = "a full station refuses tasks"
+
+    places: int
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self | None:
+        table = scenario.settings.protocol
+        return cls(table.admission) if table and table.admission is not None else None
+
+    @property
+    def keeps(self) -> Assumption:
+        return ~(Assumption.LOCAL_REGRET | Assumption.PLAN)
+
+
+@dataclass(frozen=True, eq=False)
+class Installation(Mechanism):
+    """Stations start empty, and install their plan's programs one by one. Rounds wait until they have."""
+
+    key, stage = "station.preinstalled", Stage.DECISION
+    effect = "tasks run locally until their program is installed"
+
+    in_stream: bool
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self | None:
+        return None if scenario.settings.station.preinstalled else cls(scenario.process != "rounds")
+
+    @property
+    def keeps(self) -> Assumption:
+        """Whether the warm-up outlasts the installation is known only from the run."""
+        return unless(Assumption.PLAN, not self.in_stream)
+
+
+@dataclass(frozen=True, eq=False)
+class Control(Mechanism):
+    """A controller changes each station's cache and prices as the run goes on.
+
+    A user's own has the `kind` "own", and its `period` is the object's.
+    """
+
+    key, stage = "controller", Stage.DECISION
+    effect = "a controller changes the plan"
+
+    kind: str
+    period: float | None = None
+    on_miss: bool = False
+    memory: float | None = None
+    horizon: float | None = None
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self | None:
+        table = scenario.settings.controller
+        return cls(**table.model_dump()) if table and table.kind != "none" else None
+
+    @classmethod
+    def own(cls, scenario: Scenario, period: float) -> Self:
+        """Stands for a user's controller, which takes only `memory` from the scenario."""
+        table = scenario.settings.controller
+        return cls("own", period, memory=table.memory if table else None)
+
+    @property
+    def keeps(self) -> Assumption:
+        return Assumption.OFFLOADED_REGRET
+
+    def reason(self, assumption: Assumption) -> str:
+        return _UNFORESEEABLE if assumption is Assumption.LOCAL_REGRET else self.effect
+
+
+@dataclass(frozen=True, eq=False)
+class Pricing(Mechanism):
+    """How stations choose their opening caches and prices, and the delay that devices believe in."""
+
+    key, stage = "game.pricing", Stage.DECISION
+    effect = "stations set prices"
+
+    pricing: str
+    belief: str
+    competing: bool
+    solver: str
+    gap: float | None
+    budget: int | None
+    seed: int
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self:
+        game, seed = scenario.settings.game, scenario.settings.seed
+        competing = game.stations == "competing"
+        return cls(game.pricing, str(game.belief), competing, game.solver, game.gap, game.budget, seed)
+
+    @property
+    def charges(self) -> bool:
+        """Whether tasks pay anything."""
+        return self.pricing != "none"
+
+    @property
+    def keeps(self) -> Assumption:
+        return EVERYTHING

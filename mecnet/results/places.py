@@ -1,0 +1,66 @@
+"""A summary's part on one station, or on all stations together."""
+
+from typing_extensions import TypedDict
+
+from mecnet.analysis.measure.estimates import Estimate, interval, number, share_interval
+from mecnet.analysis.measure.means import profit_of
+from mecnet.analysis.measure.measurements import Measurements
+from mecnet.analysis.predict.predicted import Predictions
+from mecnet.model.records import CLOUD, CUT_OFF, DROPPED, EDGE, LOCAL, TURNED_AWAY
+from mecnet.results.programs import ProgramResult, ProgramWriter
+
+
+class TaskCounts(TypedDict):
+    """All tasks, warm-up included, by how they ended."""
+
+    generated: int
+    local: int
+    edge: int
+    fallback: int
+    dropped: int
+    cloud: int
+
+
+class Place(TypedDict):
+    """What is measured both at each station and over all of them."""
+
+    profit: Estimate | None
+    tasks: TaskCounts
+    utilisation: Estimate | None
+    throughput: Estimate | None
+    uplink_use: Estimate | None
+    downlink_use: Estimate | None
+    refused: Estimate | None
+    predicted_refused: float | None
+    programs: list[ProgramResult]
+
+
+def describe_place(
+    measured: Measurements, predictions: Predictions, write: ProgramWriter, station: int | None
+) -> Place:
+    """One station's results, or all stations' pooled."""
+    tally, group = measured.tally, measured.tally.station(station)
+    statuses = (tally.sums.statuses.sum(axis=0) if station is None else tally.sums.statuses[station]).tolist()
+    where = slice(None) if station is None else slice(station, station + 1)
+    sent, blocking = predictions.sent[where].sum(axis=1), predictions.blocking[where]
+    settings = measured.setup.scenario.settings
+    bands = [link and link.sharing != "dedicated" for link in (settings.radio, settings.downlink)]
+    refused = share_interval(tally.sample(group, "refused"), clustered=True)
+    return {
+        "profit": profit_of(tally, station),
+        "tasks": {
+            "generated": sum(statuses),
+            "local": statuses[LOCAL],
+            "edge": statuses[EDGE],
+            "fallback": statuses[TURNED_AWAY] + statuses[CUT_OFF],
+            "dropped": statuses[DROPPED],
+            "cloud": statuses[CLOUD],
+        },
+        "utilisation": interval(tally.sample(group, "utilisation"), most=1.0),
+        "throughput": interval(tally.sample(group, "throughput")),
+        "uplink_use": interval(tally.sample(group, "uplink_use"), most=1.0) if bands[0] else None,
+        "downlink_use": interval(tally.sample(group, "downlink_use"), most=1.0) if bands[1] else None,
+        "refused": refused if settings.protocol else None,
+        "predicted_refused": number(sent[sent > 0] @ blocking[sent > 0] / sent.sum()) if sent.any() else None,
+        "programs": [write(program, station) for program in range(tally.programs)],
+    }
