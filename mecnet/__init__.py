@@ -7,6 +7,7 @@ use, so that the command starts quickly.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from mecnet import checksum as checksum  # It must be taken now, before any later edit of the source.
 from mecnet.errors import InputError
 from mecnet.version import __version__
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from mecnet.checksum import require_unchanged
 from mecnet.errors import InputError
 from mecnet.experiments.entrants import Entrant, Entry, enter, enter_named, make_entry, shared_state_warnings
 from mecnet.experiments.overriding import ROLES, refuse_changes, refuse_keys
@@ -30,6 +31,7 @@ from mecnet.workers.pools import open_pool
 
 def _run_point(job: Job) -> Finished:
     summary, _ = perform(job)
+    require_unchanged()
     return {"format": FORMAT, "rows": point_rows(summary), "warnings": summary["warnings"]}
 
 
@@ -137,6 +139,7 @@ def sweep(
     >>> (swept.table.groupby("policy").offloaded.sum() > 0).to_dict()
     {'none': False, 'usual': True}
     """
+    require_unchanged()
     changes = parse_overrides(overrides)
     document = open_document(scenario, changes)
     with naming(document.label):

@@ -7,12 +7,15 @@ import types
 from collections.abc import Iterator
 from typing import Any
 
+from mecnet.checksum import CHECKSUM
+from mecnet.results.summary import versions
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.writing import stored_names, to_tables
-from mecnet.version import __version__
 from mecnet.workers.pickling import PROTOCOL, Packer
 
 _ATOMS = (type(None), type(...), bool, int, float, complex, str)
+# What Python adds to a class as it is used, or for its place in its file.
+_INCIDENTAL = ("__slotnames__", "__firstlineno__", "__annotations_cache__")
 _CODE_PARTS = (
     "co_code", "co_consts", "co_names", "co_varnames", "co_freevars", "co_cellvars", "co_flags",
     "co_argcount", "co_posonlyargcount", "co_kwonlyargcount", "co_exceptiontable",
@@ -63,13 +66,15 @@ class _Walk:
                 reduce = packer.dispatch_table.get(kind)
                 recipe = reduce(item) if reduce else item.__reduce_ex__(PROTOCOL)
         except Exception:
-            return []
+            if isinstance(item, type | types.FunctionType):
+                raise  # Code that counted by its type alone could be edited unnoticed.
+            return [kind]
         if isinstance(recipe, str):  # It is pickled by its name, like many a decorated function.
             own = packer.own_module(getattr(item, "__module__", None))
             packer.whole &= not own
             return [recipe, kind, getattr(item, "__dict__", None)] if own else [recipe]
         if isinstance(item, type) and len(recipe) > 2:
-            members = {k: v for k, v in recipe[2][0].items() if k not in ("__slotnames__", "__firstlineno__")}
+            members = {k: v for k, v in recipe[2][0].items() if k not in _INCIDENTAL}
             return [recipe[1], members]
         if kind is types.FunctionType:
             attributes, slots = recipe[2]
@@ -92,10 +97,10 @@ def fingerprint_logic(packer: Packer) -> str:
 
 
 def fingerprint(scenario: Scenario, engine: str, logic: object) -> str:
-    """`logic` is the hashes of the user's objects."""
+    """Hashes a point of a sweep. `logic` is the hashes of the user's objects."""
     tables = to_tables(scenario)
     for unused in ("record", "engine"):
         tables["run"].pop(unused, None)
     files = {stored: scenario.sources[name].sha256 for name, stored in stored_names(scenario.sources).items()}
-    described = [__version__, tables, files, engine, logic]
+    described = [CHECKSUM, versions(), tables, files, engine, logic]
     return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()

@@ -76,6 +76,22 @@ def _type_variable(name: str) -> object:
     return TypeVar(name)
 
 
+def _picklable(function: types.FunctionType) -> types.FunctionType:
+    """The function, or a copy without annotations if they name something that only a type checker sees.
+
+    From Python 3.14 on, annotations are evaluated when they are first read, as cloudpickle does.
+    """
+    with suppress(Exception):
+        _ = function.__annotations__
+        return function
+    bare = types.FunctionType(
+        function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
+    )
+    for name in ("__name__", "__qualname__", "__module__", "__doc__", "__kwdefaults__", "__dict__"):
+        setattr(bare, name, getattr(function, name))
+    return bare
+
+
 class _Plain(cloudpickle.Pickler):  # type: ignore[misc]
     """cloudpickle's, which also takes cached functions that cannot be imported."""
 
@@ -170,7 +186,8 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         if lend:
             cloudpickle.register_pickle_by_value(module)
         try:
-            recipe = super().reducer_override(item)
+            travels = isinstance(item, types.FunctionType) and (module or "<locals>" in item.__qualname__)
+            recipe = super().reducer_override(_picklable(item) if travels else item)
         finally:
             if lend:
                 cloudpickle.unregister_pickle_by_value(module)

@@ -18,6 +18,7 @@ from itertools import count
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
+from mecnet.checksum import CHECKSUM
 from mecnet.errors import InputError
 from mecnet.progress import Progress
 from mecnet.scenario.model import Scenario
@@ -45,7 +46,9 @@ def for_travel(scenario: Scenario) -> Scenario:
 
 def _software() -> str:
     """A worker with another mecnet gives other results, and one with another Python misreads the code."""
-    return f"mecnet {__version__} on Python {sys.version_info.major}.{sys.version_info.minor}"
+    return (
+        f"mecnet {__version__} (source {CHECKSUM[:8]}) on Python {sys.version_info[0]}.{sys.version_info[1]}"
+    )
 
 
 class _Collector:

@@ -7,8 +7,11 @@ import pandas as pd
 import pytest
 
 import mecnet
+from mecnet import checksum
 from mecnet.files.traces import Trace
 from mecnet.results.locks import locked
+from mecnet.results.summary import versions
+from mecnet.workers import fingerprint
 from tests.support import POISSON, run, write
 
 SHORT = {"arrivals.rounds": 10}
@@ -101,10 +104,26 @@ def test_only_what_is_missing_is_run_and_nothing_stale_is_reused(tmp_path):
     assert reused([1e8]) == 0
 
 
-def test_another_version_reuses_nothing(tmp_path, monkeypatch):
+def test_another_version_of_a_library_reuses_nothing(tmp_path, monkeypatch):
     sweep({"seed": [1]}, out=tmp_path)
-    monkeypatch.setattr("mecnet.workers.fingerprint.__version__", "0.0")
+    monkeypatch.setitem(versions(), "scipy", "0.0")
     assert sweep({"seed": [1]}, out=tmp_path).summary["reused"] == 0
+
+
+def test_an_edit_to_mecnet_itself_reuses_nothing(tmp_path, monkeypatch):
+    (source := tmp_path / "source" / "inner").mkdir(parents=True)
+    monkeypatch.setattr(checksum, "__file__", str(source.with_name("checksum.py")))
+
+    def reused_after_import(code):
+        write(source, "estimates.py", code)
+        for module in (checksum, fingerprint):
+            monkeypatch.setattr(module, "CHECKSUM", checksum._of_the_files())
+        return sweep({"seed": [1]}, out=tmp_path / "out").summary["reused"]
+
+    assert [reused_after_import(f"RISK = {risk}") for risk in (0.05, 0.05, 0.01)] == [0, 1, 0]
+    write(source, "estimates.py", "RISK = 0.02")
+    with pytest.raises(mecnet.InputError, match="changed since Python imported it"):
+        sweep({"seed": [1]}, out=tmp_path / "out")
 
 
 SCRIPT = """

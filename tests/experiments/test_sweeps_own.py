@@ -107,6 +107,35 @@ def test_a_worker_runs_the_code_that_was_hashed_whatever_its_own_files_say(modul
     assert on_a_worker(stale) and not FILES.keys() & sys.modules.keys()
 
 
+ANNOTATED = """
+import dataclasses, typing
+if typing.TYPE_CHECKING:
+    from mecnet import TaskView
+def factory():
+    def wanted(task: TaskView) -> bool:
+        return {0}
+    return wanted
+wanted = factory()
+@dataclasses.dataclass
+class Own:
+    last: TaskView | None = None
+    def decide(self, task: TaskView) -> bool:
+        return wanted(task) and {1}
+"""
+
+
+@pytest.mark.parametrize("edit", [(False, True), (True, False)])
+def test_annotations_that_only_a_type_checker_can_read_hide_no_edit(modules, edit):
+    def packed(*answers):
+        lazy = "" if sys.version_info >= (3, 14) else "from __future__ import annotations"
+        write(modules.folder, "own_policy.py", lazy, ANNOTATED.format(*answers))
+        return pack(modules.load())
+
+    before, again, edited = packed(True, True), packed(True, True), packed(*edit)
+    assert before.fingerprint == again.fingerprint != edited.fingerprint
+    assert (on_a_worker(before), on_a_worker(edited)) == (True, False)
+
+
 def test_a_module_imported_only_inside_a_method_counts_before_its_first_use(modules):
     policy = modules.load()
     before = pack(policy)

@@ -1,0 +1,21 @@
+"""A checksum of mecnet's own source, by which a sweep knows that a stored point came from this very code."""
+
+import hashlib
+from pathlib import Path
+
+from mecnet.errors import InputError
+
+
+def _of_the_files() -> str:
+    files = sorted(Path(__file__).parent.rglob("[!.]*.py"))
+    return hashlib.sha256(b"\0".join(file.read_bytes() for file in files)).hexdigest()
+
+
+CHECKSUM = _of_the_files()
+"""Of the source as it was when this process imported mecnet."""
+
+
+def require_unchanged() -> None:
+    """Modules are imported on first use, so after an edit a process may run some old code and some new."""
+    if _of_the_files() != CHECKSUM:
+        raise InputError("mecnet's own files have changed since Python imported it; start Python again")
