@@ -8,7 +8,7 @@ from mecnet.errors import InputError
 
 def _of_the_files() -> str:
     files = sorted(Path(__file__).parent.rglob("[!.]*.py"))
-    return hashlib.sha256(b"\0".join(file.read_bytes() for file in files)).hexdigest()
+    return hashlib.sha256("\0".join(file.read_text("utf-8") for file in files).encode()).hexdigest()
 
 
 CHECKSUM = _of_the_files()

@@ -186,8 +186,9 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         if lend:
             cloudpickle.register_pickle_by_value(module)
         try:
-            travels = isinstance(item, types.FunctionType) and (module or "<locals>" in item.__qualname__)
-            recipe = super().reducer_override(_picklable(item) if travels else item)
+            if isinstance(item, types.FunctionType) and (module or "<locals>" in item.__qualname__):
+                item = _picklable(item)
+            recipe = super().reducer_override(item)
         finally:
             if lend:
                 cloudpickle.unregister_pickle_by_value(module)

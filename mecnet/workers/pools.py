@@ -46,9 +46,8 @@ def for_travel(scenario: Scenario) -> Scenario:
 
 def _software() -> str:
     """A worker with another mecnet gives other results, and one with another Python misreads the code."""
-    return (
-        f"mecnet {__version__} (source {CHECKSUM[:8]}) on Python {sys.version_info[0]}.{sys.version_info[1]}"
-    )
+    python = f"{sys.version_info.major}.{sys.version_info.minor}"
+    return f"mecnet {__version__} (source {CHECKSUM[:8]}) on Python {python}"
 
 
 class _Collector:
