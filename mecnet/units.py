@@ -46,8 +46,9 @@ _FACTORS: dict[Kind, dict[str, float]] = {
     | {f"{what}/{unit}": 1 / time for unit, time in _TIME.items() for what in ("", "task", "tasks")},
     "power": _spelt((1, "w watt watts"), (1e-3, "mw"), (1e-6, "uw μw"), (1e-9, "nw"), (1e-12, "pw")),
     "density": {"w/hz": 1, "mw/hz": 1e-3},
-    "length": _spelt((1, "m meter meters metre metres"), (1e3, "km"), (0.01, "cm")),
-    "speed": _spelt((1, "m/s"), (1 / 3.6, "km/h kmh kph")),
+    "length": _spelt((1, "m meter meters metre metres"), (1e3, "km"), (0.01, "cm"))
+    | _spelt((0.3048, "ft foot feet"), (0.9144, "yd yard yards"), (1609.344, "mi mile miles")),
+    "speed": _spelt((1, "m/s"), (1 / 3.6, "km/h kmh kph"), (0.3048, "ft/s"), (0.44704, "mph")),
     "decibels": {"db": 1},
     "cycles per bit": {
         f"{work}/{data}": n / bits
@@ -150,3 +151,12 @@ def parse_size(value: object) -> float:
     number = parse_quantity(value, "data")
     parts = _split(value) if isinstance(value, str) else None
     return Bits(number) if isinstance(value, Bits) or (parts and parts[1]) else number
+
+
+def in_full(number: float) -> str:
+    """A number for a message that compares it with a limit, where rounding could hide the difference.
+
+    >>> in_full(5_000_001.0), in_full(0.1 + 0.2)
+    ('5,000,001', '0.3')
+    """
+    return f"{number:,.15g}"
