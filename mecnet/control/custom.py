@@ -13,6 +13,7 @@ from mecnet.control.station import Station
 from mecnet.errors import InputError, suggest
 from mecnet.game.market import Market
 from mecnet.model.views import Controller, ProgramView, StationView
+from mecnet.units import in_full
 
 
 class CustomController:
@@ -68,5 +69,6 @@ class CustomController:
                 raise InputError(f"{who}: the price of '{name}' must be a number, 0 or more, not {price!r}")
             prices[index[name]] = price
         if (size := math.fsum(self._market.size[~np.isnan(prices)])) > self._market.room:
-            raise InputError(f"{who}: these programs need {size:g} of a storage of {self._station.storage:g}")
+            storage = in_full(self._station.storage)
+            raise InputError(f"{who}: these programs need {in_full(size)} of a storage of {storage}")
         return prices

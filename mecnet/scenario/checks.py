@@ -11,7 +11,7 @@ from mecnet.scenario.key_checks import check_settings
 from mecnet.scenario.messages import Problems, refuse
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.radio_checks import check_placed_radio
-from mecnet.units import Bits
+from mecnet.units import Bits, in_full
 
 __all__ = ["check_scenario", "check_settings"]
 
@@ -55,8 +55,8 @@ def _storage(scenario: Scenario) -> Problems:
     if needed > layout.storage[tightest] * (1 + 1e-12):
         scale, unit = (8e6, " MB") if with_unit else (1, "")
         yield (
-            f"station.storage: the programs with a price need {needed / scale:g}{unit}, and "
-            f"'{layout.names[tightest]}' has {layout.storage[tightest] / scale:g}{unit}"
+            f"station.storage: the programs with a price need {in_full(needed / scale)}{unit}, and "
+            f"'{layout.names[tightest]}' has {in_full(layout.storage[tightest] / scale)}{unit}"
         )
 
 
@@ -69,17 +69,17 @@ def _is_planned_anew(scenario: Scenario, change: Change) -> bool:
 
 def _timing(scenario: Scenario) -> Problems:
     if scenario.process != "rounds" and scenario.warmup >= scenario.duration:
-        yield f"arrivals.warmup: must be shorter than the duration, {scenario.duration:g} s"
+        yield f"arrivals.warmup: must be shorter than the duration, {in_full(scenario.duration)} s"
     layout, trace = scenario.layout, scenario.trace
-    if trace and (history := scenario.settings.arrivals.history) and trace.time[0] >= history:
-        yield f"arrivals.history: holds no task; the first in arrivals.file comes at {trace.time[0]:g} s"
+    if trace and (first := trace.time[0]) >= scenario.history:
+        yield f"arrivals.history: holds no task; the first in arrivals.file comes at {in_full(first)} s"
     if not trace and not scenario.same_demand:
         if not scenario.seconds(scenario.opening.devices, 0.0, scenario.duration).any():
             yield "mobility.file: none of its devices exists within arrivals.duration; see mobility.offset"
         if scenario.lists_every("rate") and not scenario.rates(scenario.opening).any():
             yield "network.devices: every device's rate is 0, so no task would arrive"
     for change in scenario.changes:
-        where = f"events: {change.key} at {change.at:g} s"
+        where = f"events: {change.key} at {in_full(change.at)} s"
         if change.station is not None and change.station not in layout.names:
             yield f"{where}: no station is named '{change.station}'; {suggest(change.station, layout.names)}"
         if change.what == "rate" and scenario.process != "poisson":
@@ -96,7 +96,7 @@ def _timing(scenario: Scenario) -> Problems:
             yield f"{where}: the trace fixes each task's program"
     for phase in scenario.phases():
         if not phase.weights.any():
-            yield f"events: from {phase.start:g} s every popularity is 0"
+            yield f"events: from {in_full(phase.start)} s every popularity is 0"
 
 
 def check_scenario(scenario: Scenario) -> None:

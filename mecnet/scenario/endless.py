@@ -16,10 +16,10 @@ def nears_zero(distribution: Distribution | None) -> bool:
     )
 
 
-def slow_uplink(scenario: Scenario) -> str | None:
-    """Why the mean upload time is infinite, if it is. Only a device that weighs its times avoids that."""
+def endless_uploads(scenario: Scenario) -> str | None:
+    """Why the mean upload time is infinite, if it is, for a policy that sends tasks over any link."""
     radio, trace = scenario.settings.radio, scenario.trace
-    if not radio or scenario.settings.game.policy not in _BLIND_POLICIES:
+    if not radio:
         return None
     if trace and trace.upload_time is not None:
         return None
@@ -36,13 +36,21 @@ def slow_uplink(scenario: Scenario) -> str | None:
     return "radio.power can come near 0" if weak else None
 
 
-def slow_downlink(scenario: Scenario) -> str | None:
+def endless_downloads(scenario: Scenario) -> str | None:
     """Likewise for the mean download time."""
     radio, downlink = scenario.settings.radio, scenario.settings.downlink
-    if not downlink or scenario.settings.game.policy not in _BLIND_POLICIES:
+    if not downlink:
         return None
     if not any(own.mean for own in scenario.catalogue.outputs):
         return None
     if downlink.bandwidth and radio and radio.fading == "rayleigh":
         return _FADES
     return "downlink.rate can come near 0" if nears_zero(downlink.rate) else None
+
+
+def slow_uplink(scenario: Scenario) -> str | None:
+    return endless_uploads(scenario) if scenario.settings.game.policy in _BLIND_POLICIES else None
+
+
+def slow_downlink(scenario: Scenario) -> str | None:
+    return endless_downloads(scenario) if scenario.settings.game.policy in _BLIND_POLICIES else None

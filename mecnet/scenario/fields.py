@@ -73,6 +73,10 @@ def _column(value: object) -> str | int:
     raise ValueError(f"must be a column's name in quotes, or its number from 1, not {value!r:.60}")
 
 
+def _column_name(value: object) -> str:
+    return column if isinstance(column := _column(value), str) else f"#{column}"
+
+
 def _listed(table: Mapping[str, Any], key: str, kind: Kind, sign: Sign) -> list[float]:
     if not isinstance(items := table[key], list | tuple) or not items:
         raise ValueError(f"{key}: expected a list of one or more, in square brackets, not {items!r:.60}")
@@ -107,11 +111,11 @@ def _link(value: object, info: ValidationInfo) -> Link:
     for key, text in table.items():
         if key not in LINK_KEYS:
             raise ValueError(f"has no key '{key}'; {suggest(str(key), LINK_KEYS)}")
-        if not isinstance(text, str):
+        if key in ("file", "unit") and not isinstance(text, str):
             raise ValueError(f"'{key}' must be text in quotes, not {text!r:.60}")
     if "file" not in table:
         raise ValueError("needs the key 'file'")
-    columns = {key: table[key] for key in ("time", "rate") if key in table}
+    columns = {key: _column_name(table[key]) for key in ("time", "rate") if key in table}
     unit = _rate_unit(table["unit"]) if "unit" in table else None
     read = info.context.read(table["file"], read_link, columns, unit)
     return Link(read.times, read.bits, read.packets, table)
@@ -126,13 +130,14 @@ def _offset(value: object, info: ValidationInfo) -> Distribution | Literal["rand
 
 def _samples(table: Mapping[str, Any], kind: Kind, sign: Sign, inputs: Inputs) -> Distribution:
     file, column, unit = table["file"], table.get("column"), table.get("unit")
-    if not isinstance(file, str) or not isinstance(column, str | None):
-        raise ValueError("'file' and 'column' must be text")
+    if not isinstance(file, str):
+        raise ValueError("'file' must be text")
     if unit is not None and kind != "bitrate":
         raise ValueError(
             "'unit' is for a link's rates; put this one in the file's header, as in \"size (MB)\""
         )
-    read = inputs.read(file, read_column, column, kind, unit if unit is None else _rate_unit(unit))
+    name = None if column is None else _column_name(column)
+    read = inputs.read(file, read_column, name, kind, unit if unit is None else _rate_unit(unit))
     samples = dist.Samples(read.values, file, column, unit, origin=read)
     try:
         for value in map(float, samples.values[[0, -1]]):
@@ -215,8 +220,7 @@ Length = Annotated[float, _fixed("length", "positive")]
 Decibels = Annotated[float, _fixed("decibels", "non-negative")]
 DrawnCycles = Annotated[Distribution, _drawn("cycles", "non-negative")]
 DrawnCyclesPerBit = Annotated[Distribution, _drawn("cycles per bit", "non-negative")]
-DrawnBitrate = Annotated[Distribution, _drawn("bitrate", "positive")]
-DrawnBitrateOrOutage = Annotated[Distribution, _drawn("bitrate", "non-negative")]
+DrawnBitrate = Annotated[Distribution, _drawn("bitrate", "non-negative")]
 DrawnPower = Annotated[Distribution, _drawn("power", "positive")]
 DrawnData = Annotated[Distribution, _drawn("data", "non-negative")]
 DrawnFrequency = Annotated[Distribution, _drawn("frequency", "positive")]

@@ -21,6 +21,7 @@ class Inputs:
     cache: dict[object, Any] = field(default_factory=dict)
     sources: dict[str, Source] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    readings: list[str] = field(default_factory=list)
 
     def path(self, name: str) -> Path:
         """Where the named file is."""
@@ -47,6 +48,7 @@ class Inputs:
             self.cache[key] = made, told.get("warnings", getattr(made, "warnings", ()))
         result: T = self.cache[key][0]
         self.warnings += self.cache[key][1]
+        self.readings += filter(None, [getattr(result, "reading", "")])
         return result
 
     def derived(self, origin: object, choice: object, make: Callable[[], T]) -> T:

@@ -1,9 +1,11 @@
 """How large a scenario may be. Each limit is far above real use, and is checked before any work."""
 
+import math
 from collections.abc import Sequence
 
 from mecnet.errors import InputError
 from mecnet.files import limits as files
+from mecnet.units import in_full
 
 TASKS = 10**10
 DEVICES = 5 * 10**6
@@ -19,7 +21,7 @@ SWEEP_POINTS = 10**5
 
 def check(key: str, amount: float, limit: int, what: str) -> None:
     if amount > limit:
-        asked = f"{amount:.3g}" if amount < 1e300 else "endless"
+        asked = in_full(math.ceil(amount)) if amount < 1e300 else "endless"
         raise InputError(f"{key}: this asks for {asked} {what}, and the limit is {limit:,}")
 
 

@@ -14,7 +14,7 @@ from mecnet.scenario.distributions import Constant, Distribution, variance
 from mecnet.scenario.document import Document
 from mecnet.scenario.events import DEMAND, Change
 from mecnet.scenario.layout import Layout
-from mecnet.scenario.schema import Settings
+from mecnet.scenario.schema import Run, Settings
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -112,6 +112,42 @@ class Scenario:
     duration: float
     warmup: float
     warnings: tuple[str, ...]
+    readings: tuple[str, ...] = ()
+    """A line for each file that was read: its rows, span and units."""
+
+    @property
+    def seed(self) -> int:
+        return self.settings.seed
+
+    @property
+    def run(self) -> Run:
+        """What is emulated and kept: `record`, `precision`, `max_tasks`, `engine` and `compare`."""
+        return self.settings.run
+
+    @property
+    def networked(self) -> bool:
+        """Whether it has a `[network]` table, even if that holds one station."""
+        return self.settings.network is not None
+
+    @property
+    def device_cpu(self) -> Distribution | None:
+        """The speed of the devices that no file gives one."""
+        return self.settings.devices.cpu
+
+    @property
+    def theta(self) -> Distribution | None:
+        """The prior of θ, unless θ follows from the radio."""
+        return self.settings.devices.theta
+
+    @property
+    def kappa(self) -> float | None:
+        """κ, such that L cycles at a speed of f take κ·L·f² joules. None if that energy is unknown."""
+        return self.settings.devices.kappa
+
+    @property
+    def history(self) -> float:
+        """The time before which a trace's rows may inform a plan. It is infinite where all of them may."""
+        return self.settings.arrivals.history or np.inf
 
     @property
     def process(self) -> str:

@@ -95,7 +95,7 @@ class _Channel(Section):
 class Radio(_Channel):
     """The uplink."""
 
-    rate: f.DrawnBitrateOrOutage | None = None
+    rate: f.DrawnBitrate | None = None
     trace: f.MeasuredLink | None = None
     offset: f.Offset | None = None
     bandwidth: f.Frequency | None = None

@@ -1,18 +1,60 @@
-"""How a device chooses where to run a task whose program is on offer."""
+"""How a device chooses where to run a task whose program is on offer. No other file knows the policies."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.game.market import Plan
+from mecnet.game.network.choices import Choices, Ties, Weights
+from mecnet.game.network.curves import NOWHERE
+from mecnet.game.network.model import Network
 from mecnet.model import rules
 from mecnet.model.mechanisms.base import Assumption, Mechanism, Stage, unless
 from mecnet.scenario.model import Scenario
 
 DEFAULT_LEARNING_RATE = 0.1
 
+Chooser = Callable[[Network, Floats, Weights], Choices]
+"""Gives the shares of each class of tasks that take each lane, from the lanes' costs and the ties' weights."""
+
+
+def _by_threshold(network: Network, cost: Floats, weights: Weights) -> Choices:
+    return Ties(network, cost).choices(weights)
+
+
+def _regardless(network: Network, shares: Floats) -> Choices:
+    """The choices of devices that send these shares whatever their θ."""
+    return Choices(shares, shares, network.curves.mean(network.curve) * shares.sum(axis=0), ranked=False)
+
+
+def _cheapest(network: Network, cost: Floats, weights: Weights) -> Choices:
+    return _regardless(network, Ties(network, cost).divide(weights)[0])
+
+
+def _nowhere(network: Network, cost: Floats, weights: Weights) -> Choices:
+    return _regardless(network, np.zeros(cost.shape))
+
+
+def _evenly(network: Network, cost: Floats, weights: Weights) -> Choices:
+    offered = cost < NOWHERE
+    return _regardless(network, offered / (1 + offered.sum(axis=0)))
+
+
+def _nearest_of_lowest(network: Network, cost: Floats, weights: Weights) -> Choices:
+    first = np.arange(len(cost))[:, None] == cost.argmin(axis=0)
+    return _regardless(network, 1.0 * (first & (cost < NOWHERE)))
+
+
+def _to_cloud(network: Network, cost: Floats, weights: Weights) -> Choices:
+    return _regardless(network, 1.0 * ((network.server == len(network.cpu) - 1) & (cost < NOWHERE)))
+
 
 @dataclass(frozen=True, eq=False)
 class Decision(Mechanism):
-    """The devices' policy: the rule that the engines follow, and what theory can expect of it."""
+    """The devices' policy: the rule that the engines follow, and the shares that theory can expect of it."""
 
     key, stage = "game.policy", Stage.DECISION
     effect = "this policy's decisions are not independent"
@@ -20,12 +62,18 @@ class Decision(Mechanism):
     name: str
     rule: int
     """One of `mecnet.model.rules`. Each engine has its own code for each."""
+    choices: Chooser = _by_threshold
+    """Where it sends tasks that have several places. For a policy without `flows`, this is only a guide."""
     share: float | None = None
     """Of the tasks with a link, the share sent to a station that is their only place; None if θ decides."""
     independent: bool = True
     """Whether each task is decided by its own draws alone."""
     agrees: bool = False
     """Whether the devices of a round agree beforehand which of them offload."""
+    follows_loads: bool = False
+    """Whether it goes by the stations' loads. `choices` must then be given those in place of costs."""
+    custom: bool = False
+    """Whether it is a user's, which mecnet cannot see into."""
     learning_rate: float = DEFAULT_LEARNING_RATE
 
     @classmethod
@@ -36,13 +84,42 @@ class Decision(Mechanism):
 
     @classmethod
     def own(cls, name: str) -> Self:
-        """Stands for a user's policy, which mecnet cannot see into."""
-        return cls(name, rules.THRESHOLD, independent=False)
+        """Stands for a user's policy."""
+        return cls(name, rules.THRESHOLD, independent=False, custom=True)
 
     @property
     def follows_plan(self) -> bool:
         """Whether it is the threshold policy, for which stations plan."""
         return self.rule == rules.THRESHOLD and self.independent
+
+    @property
+    def offloads(self) -> bool:
+        """Whether any task can leave its device."""
+        return self.rule != rules.NEVER
+
+    @property
+    def blind(self) -> bool:
+        """Whether it sends tasks away however slow their link is."""
+        return self.share is not None and self.offloads
+
+    @property
+    def keeps_some(self) -> bool:
+        """Whether it keeps some tasks on their device however slow that is."""
+        return self.share is not None and self.rule in (rules.NEVER, rules.RANDOM)
+
+    @property
+    def remembers(self) -> bool:
+        """Whether a decision may depend on how the device's earlier tasks went."""
+        return self.custom or self.rule == rules.LEARNING
+
+    @property
+    def flows(self) -> Chooser | None:
+        """`choices`, if the offers alone settle them."""
+        return self.choices if self.independent or self.rule == rules.CLOUD_ONLY else None
+
+    def shares(self, plan: Plan) -> Floats:
+        """By program, the share of the tasks with a link that go to a lone station under this plan."""
+        return plan.offload if self.share is None else plan.cached * self.share
 
     @property
     def keeps(self) -> Assumption:
@@ -57,12 +134,12 @@ POLICIES = {
     policy.name: policy
     for policy in (
         Decision("threshold", rules.THRESHOLD),
-        Decision("always", rules.ALWAYS, share=1.0),
-        Decision("never", rules.NEVER, share=0.0),
-        Decision("random", rules.RANDOM, share=0.5),
+        Decision("always", rules.ALWAYS, _cheapest, share=1.0),
+        Decision("never", rules.NEVER, _nowhere, share=0.0),
+        Decision("random", rules.RANDOM, _evenly, share=0.5),
         Decision("informed", rules.RANDOM, independent=False, agrees=True),
         Decision("learning", rules.LEARNING, independent=False),
-        Decision("least-loaded", rules.LEAST_LOADED, share=1.0, independent=False),
-        Decision("cloud", rules.CLOUD_ONLY, share=0.0, independent=False),
+        Decision("least-loaded", rules.LEAST_LOADED, _nearest_of_lowest, 1.0, False, follows_loads=True),
+        Decision("cloud", rules.CLOUD_ONLY, _to_cloud, share=0.0, independent=False),
     )
 }
