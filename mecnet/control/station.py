@@ -41,7 +41,9 @@ class Station:
         self._paid: set[int] = set()
         self.installing = False
         self._preinstalled = scenario.settings.station.preinstalled
-        first = {} if setup.controller_opens(number) else setup.opening_offers[number]
+        control = setup.model.control if setup.controls(number) else None
+        empty = setup.controller_opens(number) or (control and control.start_empty)
+        first = {} if empty else setup.opening_offers[number]
         self.preinstall(first)
         self.order(first)
 

@@ -4,9 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mecnet.ranking import levels
-from mecnet.scenario import limits
-from mecnet.scenario.endless import nears_zero, slow_downlink, slow_uplink
+from mecnet.scenario.endless import nears_zero
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.radio_checks import radio_cautions
 
@@ -19,12 +17,6 @@ def _heavy_tails(scenario: Scenario) -> Iterator[str]:
             "devices.cpu can come near 0 Hz, so the mean local time is unbounded, and plans and means "
             "may rest on a few such devices; use a lognormal, or a uniform that starts above 0."
         )
-    for what, cause in (("upload", slow_uplink(scenario)), ("download", slow_downlink(scenario))):
-        if cause:
-            yield (
-                f"{cause}, so with policy '{settings.game.policy}' the mean {what} time is infinite, and "
-                "the means that include it grow with the run; use the percentiles."
-            )
 
 
 def _order(scenario: Scenario) -> Iterator[str]:
@@ -52,40 +44,8 @@ def _own_values(scenario: Scenario) -> Iterator[str]:
         yield "Some devices of the file have no power, and no key gives one, so their uploads cost no energy."
 
 
-def _left_out(scenario: Scenario) -> Iterator[str]:
-    catalogue, settings = scenario.catalogue, scenario.settings
-    if settings.game.pricing == "none" and not settings.controller:
-        held = catalogue.most_popular(float(scenario.layout.storage.min()))
-        if names := [name for name, kept in zip(catalogue.names, held, strict=True) if not kept]:
-            yield (
-                "station.storage does not hold every program. Without prices the most popular are kept, "
-                f"and these run locally where it is smallest: {limits.some(names)}."
-            )
-
-
-def _equally_popular(scenario: Scenario) -> Iterator[str]:
-    """Popularity leaves the cache open if a program is left out that would fit in its equals' place."""
-    catalogue, game = scenario.catalogue, scenario.settings.game
-    if game.solver != "popular" and (game.pricing != "none" or scenario.settings.controller):
-        return
-    level, size = levels(catalogue.popularity), catalogue.size
-    tied = np.zeros(len(level), bool)
-    for storage in np.unique(scenario.layout.storage[scenario.layout.storage < size.sum()]).tolist():
-        held = catalogue.most_popular(storage)
-        for own in np.intersect1d(level[held], level[~held]):
-            equals = (level == own) & (size <= storage * (1 + 1e-12) - size @ (held & (level > own)))
-            tied |= equals & (equals & ~held).any()
-    if names := sorted(name for name, own in zip(catalogue.names, tied, strict=True) if own):
-        yield (
-            f"Equally popular programs do not all fit: {limits.some(names)}. The smaller is kept first, then "
-            "the heavier, then the cheaper; give them different popularities to choose."
-        )
-
-
 def cautions(scenario: Scenario) -> list[str]:
     """All that a checked scenario should be warned of."""
     return [
-        caution
-        for rule in (_heavy_tails, _order, _own_values, _left_out, _equally_popular, radio_cautions)
-        for caution in rule(scenario)
+        caution for rule in (_heavy_tails, _order, _own_values, radio_cautions) for caution in rule(scenario)
     ]

@@ -102,7 +102,7 @@ class Samples:
 
     values: Floats = field(compare=False, repr=False)
     file: str | None = field(default=None, compare=False)
-    column: str | None = field(default=None, compare=False)
+    column: str | int | None = field(default=None, compare=False)
     unit: str | None = field(default=None, compare=False)
     origin: Sampled | None = field(default=None, compare=False, repr=False)
     by_row: Floats | None = field(default=None, compare=False, repr=False)

@@ -19,8 +19,9 @@ _TEXT: Schema = {"type": "string"}
 # A pattern applies to text alone, which must start with a number and may go on with a unit.
 _NUMERIC = r"^\s*[-+−]?\.?[0-9]"
 _QUANTITY: Schema = {"type": ["number", "string"], "pattern": _NUMERIC}
+_COLUMN: Schema = {"type": ["string", "integer"]}
 _LIST: Schema = {"type": "array", "items": _QUANTITY, "minItems": 1}
-_PARAMETERS = {"values": _LIST, "weights": _LIST, "file": _TEXT, "column": _TEXT, "unit": _TEXT}
+_PARAMETERS = {"values": _LIST, "weights": _LIST, "file": _TEXT, "column": _COLUMN, "unit": _TEXT}
 _SWEEP = (
     'Maps any keys, such as "station.cpu", to lists or to ranges such as { from = 1, to = 9, points = 5 }.'
 )
@@ -60,7 +61,7 @@ def _forms(kind: Any) -> list[Schema]:
         float: [_QUANTITY],
         str: [{"type": ["string", "integer"]}],
         dict: [{"type": "object"}],
-        Link: [_TEXT, _table(dict.fromkeys(LINK_KEYS, _TEXT), ["file"])],
+        Link: [_TEXT, _table(dict.fromkeys(LINK_KEYS, _TEXT) | {"time": _COLUMN, "rate": _COLUMN}, ["file"])],
     }
     return plain[origin or kind]
 

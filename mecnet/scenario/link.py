@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,7 @@ class Link:
     times: Floats = field(compare=False, repr=False)
     bits: Floats = field(compare=False, repr=False)
     packets: bool
-    given: dict[str, str] = field(compare=False)
+    given: dict[str, Any] = field(compare=False)
     digest: str = field(init=False)
 
     def __post_init__(self) -> None:

@@ -29,7 +29,7 @@ from mecnet.scenario.layout import Layout, build_layout
 from mecnet.scenario.messages import validate
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.pairing import with_whole_rows
-from mecnet.scenario.programs import build_catalogue, match_trace
+from mecnet.scenario.programs import build_catalogue, known_from, match_trace
 from mecnet.scenario.schema import Files, Network, Section, Settings
 
 ScenarioSource = str | os.PathLike[str] | Mapping[str, Any] | Scenario
@@ -210,23 +210,19 @@ def _assemble(document: Document, settings: Settings, inputs: Inputs) -> Scenari
             count = len(trace.devices)
     needs_input = bool(settings.radio) and (trace is None or trace.upload_time is None)
     catalogue = build_catalogue(programs, trace, needs_input, inputs.warnings)
+    known = known_from(arrivals.history, trace, catalogue) if trace and arrivals.history else catalogue
     changes = parse_changes(settings.events, catalogue.names)
     most = max((int(change.value) for change in changes if change.what == "count"), default=0)
     layout = on_one_clock(build_layout(settings, inputs, count, most), trace, settings.mobility, inputs)
     trace = _number_devices(trace, layout, settings, inputs.warnings) if trace else None
     inputs.warnings += [*_unused(settings, trace, layout), *clock_warnings(layout, trace, duration)]
-    if trace and settings.controller and (arrivals.history or duration) >= duration:
-        inputs.warnings.append(
-            "The opening plan is made from the whole trace, so it has hindsight, and so has controller "
-            "'none' "
-            "as a baseline; set arrivals.history to plan from a first part only."
-        )
     if not trace and any(change.at >= duration for change in changes):
         inputs.warnings.append(f"Events from {duration:g} s on come after the last arrival.")
     return Scenario(
         document=document,
         settings=settings,
         catalogue=catalogue,
+        known=known,
         layout=layout,
         trace=trace,
         changes=changes,
@@ -234,4 +230,5 @@ def _assemble(document: Document, settings: Settings, inputs: Inputs) -> Scenari
         duration=duration,
         warmup=arrivals.warmup or 0.0,
         warnings=tuple(dict.fromkeys(inputs.warnings)),
+        readings=tuple(dict.fromkeys(inputs.readings)),
     )

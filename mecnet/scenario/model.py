@@ -10,7 +10,7 @@ from mecnet.arrays import Bools, Floats, Ints
 from mecnet.files.source import Source
 from mecnet.files.traces import Trace
 from mecnet.ranking import highest_first, levels
-from mecnet.scenario.distributions import Constant, Distribution, variance
+from mecnet.scenario.distributions import Distribution, variance
 from mecnet.scenario.document import Document
 from mecnet.scenario.events import DEMAND, Change
 from mecnet.scenario.layout import Layout
@@ -33,17 +33,12 @@ class Catalogue:
     install_time: Floats
     deadline: Floats
     price: Floats
-    densities: tuple[Distribution | None, ...] = ()
-    outputs: tuple[Distribution, ...] = ()
-    priority: Floats = field(default_factory=lambda: np.zeros(0))
-    drop: Bools = field(default_factory=lambda: np.zeros(0, bool))
-
-    def __post_init__(self) -> None:
-        count = len(self.names)
-        usual = {"densities": (None,) * count, "outputs": (Constant(0.0),) * count}
-        for name, value in (usual | {"priority": np.zeros(count), "drop": np.zeros(count, bool)}).items():
-            if not len(getattr(self, name)):
-                object.__setattr__(self, name, value)
+    densities: tuple[Distribution | None, ...]
+    outputs: tuple[Distribution, ...]
+    priority: Floats
+    drop: Bools
+    unseen: Bools
+    """The programs that a trace's history does not hold. No opening cache has them."""
 
     @property
     def popularity(self) -> Floats:
@@ -75,7 +70,7 @@ class Catalogue:
         """The programs that fit in order of popularity, and equals by `precedence`."""
         held, room = np.zeros(len(self.names), bool), storage * (1 + 1e-12)
         for program in highest_first(self.popularity, self.precedence):
-            if self.size[program] <= room:
+            if self.size[program] <= room and not self.unseen[program]:
                 held[program], room = True, room - self.size[program]
         return held
 
@@ -105,6 +100,8 @@ class Scenario:
     document: Document = field(repr=False)
     settings: Settings
     catalogue: Catalogue = field(repr=False)
+    known: Catalogue = field(repr=False)
+    """The catalogue as `arrivals.history` shows it. Every decision goes by this one."""
     layout: Layout = field(repr=False)
     trace: Trace | None = field(repr=False)
     changes: tuple[Change, ...] = field(repr=False)
@@ -213,7 +210,7 @@ class Scenario:
 
         Without pricing they are 0, and a station takes the programs that fit, the most popular first.
         """
-        catalogue, storages = self.catalogue, self.layout.storage.tolist()
+        catalogue, storages = self.known, self.layout.storage.tolist()
         if self.settings.game.pricing != "none":
             return [catalogue.price] * len(storages) if self.settings.game.pricing == "fixed" else None
         free = {storage: np.where(catalogue.most_popular(storage), 0.0, np.nan) for storage in set(storages)}

@@ -77,6 +77,41 @@ def match_trace(programs: tuple[Program, ...], trace: Trace) -> tuple[tuple[Prog
     return programs, replace(trace, program=renumbered, programs=tuple(index))
 
 
+def known_from(history: float, trace: Trace, catalogue: Catalogue) -> Catalogue:
+    """The catalogue as the trace's rows before `history` show it.
+
+    A program that has no such row has no popularity, and is given the sizes of all the rows together.
+    """
+    early, count = trace.time < history, len(catalogue.names)
+    if not early.any():
+        return catalogue  # `check_scenario` refuses this.
+    program = None if trace.program is None else trace.program[early]
+
+    def sizes(values: Floats | None, given: tuple[Distribution, ...]) -> tuple[Distribution, ...]:
+        if values is None:
+            return given
+        pooled = Samples(values[early])
+        return tuple(samples or pooled for samples in _traced(values[early], program, count))
+
+    inputs, workloads = sizes(trace.input, catalogue.inputs), sizes(trace.workload, catalogue.workloads)
+    weights = catalogue.weights if program is None else np.bincount(program, minlength=count).astype(float)
+    return replace(
+        catalogue,
+        weights=weights,
+        workloads=_with_densities(workloads, catalogue.densities, inputs),
+        inputs=inputs,
+        unseen=(weights == 0) & (program is not None),
+    )
+
+
+def _with_densities(
+    workloads: tuple[Distribution, ...],
+    densities: tuple[Distribution | None, ...],
+    inputs: tuple[Distribution, ...],
+) -> tuple[Distribution, ...]:
+    return tuple(product(d, i) if d else w for w, d, i in zip(workloads, densities, inputs, strict=True))
+
+
 def build_catalogue(
     programs: tuple[Program, ...], trace: Trace | None, needs_input: bool, warnings: list[str]
 ) -> Catalogue:
@@ -97,14 +132,13 @@ def build_catalogue(
     return Catalogue(
         names=names,
         weights=_weights(programs, trace, warnings),
-        workloads=tuple(
-            product(d, i) if d else w for d, i, w in zip(densities, inputs, workloads, strict=True)
-        ),
+        workloads=_with_densities(workloads, densities, inputs),
         inputs=inputs,
         densities=densities,
         outputs=_column(programs, "output", None, needed=False),
         priority=numbers("priority"),
         drop=np.array([program.drop for program in programs], dtype=bool),
+        unseen=np.zeros(len(names), bool),
         size=numbers("size"),
         bits=numbers("size") * [isinstance(program.size, Bits) for program in programs],
         cost=numbers("cost"),

@@ -84,6 +84,8 @@ def _downlink(settings: Settings) -> Problems:
     if not (downlink := settings.downlink):
         return
     if downlink.rate:
+        if not downlink.rate.mean:
+            yield "downlink.rate: must be above 0"
         for key in given(downlink, *_BUDGET):
             yield f"downlink.{key}: does not apply with downlink.rate; remove one"
         return
@@ -193,7 +195,14 @@ def _beyond_the_standard(scenario: Scenario, radio: Radio) -> Iterator[str]:
 
 def radio_cautions(scenario: Scenario) -> Iterator[str]:
     """Where a model is used beyond what it is stated for, or a key has nothing to act on."""
-    if not (radio := scenario.settings.radio):
+    radio = scenario.settings.radio
+    for key, link in (("radio", radio), ("downlink", scenario.settings.downlink)):
+        if link and isinstance(link.rate, Discrete) and can_be_zero(link.rate):
+            yield (
+                f"{key}.rate is 0 for {atoms(link.rate)[1][0]:.1%} of tasks, which cannot be offloaded. "
+                "If those are moments when a logger sent nothing, remove them."
+            )
+    if not radio:
         return
     if radio.carrier:
         yield from _beyond_the_standard(scenario, radio)
@@ -201,8 +210,3 @@ def radio_cautions(scenario: Scenario) -> Iterator[str]:
             yield "radio.link = 'nr' is for bands up to 7.125 GHz, and radio.carrier is above that."
     if radio.interference and len(scenario.layout.names) == 1:
         yield "radio.interference changes nothing with one station."
-    if isinstance(radio.rate, Discrete) and can_be_zero(radio.rate):
-        yield (
-            f"radio.rate is 0 for {atoms(radio.rate)[1][0]:.1%} of tasks, which cannot be offloaded. "
-            "If those are moments when a logger sent nothing, remove them."
-        )

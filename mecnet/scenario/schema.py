@@ -241,6 +241,7 @@ class Controller(Section):
     kind: Annotated[Literal["adaptive", "lru", "lfu", "greedy-dual", "none"], Loose] = "adaptive"
     period: f.Period | None = None
     on_miss: bool = False
+    start_empty: bool = False
     memory: f.Period | None = None
     horizon: f.Period | None = None
 

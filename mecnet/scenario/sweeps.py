@@ -219,4 +219,4 @@ def checking_order(axes: tuple[Axis, ...]) -> list[int]:
 
 
 def describe_point(values: Mapping[str, Any]) -> str:
-    return ", ".join(f"{k} = {v:g}" if isinstance(v, float) else f"{k} = {v}" for k, v in values.items())
+    return ", ".join(f"{k} = {v:.15g}" if isinstance(v, float) else f"{k} = {v}" for k, v in values.items())

@@ -18,7 +18,7 @@ from mecnet.scenario.model import Scenario
 DEFAULT_LEARNING_RATE = 0.1
 
 Chooser = Callable[[Network, Floats, Weights], Choices]
-"""Gives the shares of each class of tasks that take each lane, from the lanes' costs and the ties' weights."""
+"""Gives the share of each class of tasks that takes each lane, from their costs and the ties' weights."""
 
 
 def _by_threshold(network: Network, cost: Floats, weights: Weights) -> Choices:
@@ -119,7 +119,7 @@ class Decision(Mechanism):
 
     def shares(self, plan: Plan) -> Floats:
         """By program, the share of the tasks with a link that go to a lone station under this plan."""
-        return plan.offload if self.share is None else plan.cached * self.share
+        return plan.offload if self.share is None else np.where(plan.cached, self.share, 0.0)
 
     @property
     def keeps(self) -> Assumption:

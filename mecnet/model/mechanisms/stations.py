@@ -40,7 +40,7 @@ class Cpu(Mechanism):
 class Signalling(Mechanism):
     """Devices know a station's offers only from its announcements, and must ask before they offload."""
 
-    key, stage = "protocol", Stage.REQUEST
+    key, stage = "protocol", Stage.DECISION
     effect = "the protocol delays or loses messages"
 
     period: float | None
@@ -89,7 +89,7 @@ class Installation(Mechanism):
     """Stations start empty, and install their plan's programs one by one. Rounds wait until they have."""
 
     key, stage = "station.preinstalled", Stage.DECISION
-    effect = "tasks run locally until their program is installed"
+    effect = "a program is not on offer until it is installed"
 
     in_stream: bool
 
@@ -116,6 +116,7 @@ class Control(Mechanism):
     kind: str
     period: float | None = None
     on_miss: bool = False
+    start_empty: bool = False
     memory: float | None = None
     horizon: float | None = None
 
@@ -126,9 +127,9 @@ class Control(Mechanism):
 
     @classmethod
     def own(cls, scenario: Scenario, period: float) -> Self:
-        """Stands for a user's controller, which takes only `memory` from the scenario."""
+        """Stands for a user's controller, which takes only `memory` and `start_empty` from the scenario."""
         table = scenario.settings.controller
-        return cls("own", period, memory=table.memory if table else None)
+        return cls("own", period, **table.model_dump(include={"memory", "start_empty"}) if table else {})
 
     @property
     def keeps(self) -> Assumption:

@@ -1,0 +1,180 @@
+"""Caches that install a program at every miss: whom they evict, and what they hold in the long run."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.model.model import Model
+from mecnet.model.offers import Sightings
+
+# The most programs × places for which LRU's shares are integrated exactly.
+_EXACT = 5000
+
+
+def _equal(values: Floats) -> bool:
+    return bool((values == values[:1]).all())
+
+
+def _integrated(rate: Floats, places: int) -> Floats:
+    """The chance that a program's age, exponential at its rate, is among the `places` lowest:
+    ∫ r·exp(-r·t)·P(fewer than `places` of the others are younger than t) dt, by trapezoids in log t."""
+    step = 0.25 / math.sqrt(places)
+    age = np.exp(np.arange(math.log(1e-9 / rate.sum()), math.log(30 / rate.min()), step))
+    young = -np.expm1(-np.outer(rate, age))
+
+    def counts(chances: Floats) -> Floats:
+        """Before each program, the distribution of how many of those so far are younger."""
+        table = np.zeros((len(chances), places, len(age)))
+        table[0, 0] = 1
+        for j, chance in enumerate(chances[:-1]):
+            table[j + 1] = table[j] * (1 - chance)
+            table[j + 1, 1:] += table[j, :-1] * chance
+        return table
+
+    fewer = (counts(young) * counts(young[::-1])[::-1].cumsum(axis=1)[:, ::-1]).sum(axis=1)
+    shares: Floats = step * (np.outer(rate, age) * (1 - young) * fewer).sum(axis=1)
+    return shares
+
+
+def _stay(rate: Floats, size: Floats, room: float) -> float:
+    """The time after its last request that each program must stay, for them to fill this room on average."""
+    from scipy.optimize import brentq
+
+    ends = math.log(1e-12 / rate.max()), math.log(50 / rate.min())
+    return math.exp(brentq(lambda log_time: size @ -np.expm1(-rate * math.exp(log_time)) - room, *ends))
+
+
+def most_recent(rate: Floats, size: Floats, room: float) -> tuple[Floats, bool]:
+    """How much of the time LRU holds each program under independent requests, and whether that is exact.
+
+    It is for equal sizes, unless the cache is large. Otherwise it is Che's approximation: a program stays
+    for one fixed time after its last request, such that the cache is full on average.
+    """
+    if size.sum() <= room:
+        return np.ones(len(size)), True
+    if _equal(size):
+        places = int(room // size[0])
+        if places * len(size) <= _EXACT:
+            return _integrated(rate, places), True
+        room = places * size[0]
+    else:
+        # Whole programs leave a gap, on average half of the one that does not fit.
+        room = max(room - (size @ size / size.sum() - size.min()) / 2, size.min())
+    return -np.expm1(-rate * _stay(rate, size, room)), False
+
+
+class Eviction(ABC):
+    """One station's order of eviction. `penalty` is what it takes to install each program again."""
+
+    def __init__(self, size: Floats, penalty: Floats, memory: float) -> None:
+        self._memory = memory
+        self._score, self._last = np.full(len(size), -math.inf), np.zeros(len(size), np.int64)
+        self._seen = 0
+
+    def see(self, seen: Sightings) -> None:
+        """Takes in the next tasks, in order."""
+        np.maximum.at(self._last, seen.program, self._seen + 1 + np.arange(len(seen.program)))
+        self._seen += len(seen.program)
+
+    def order(self, programs: list[int]) -> list[int]:
+        """The first to go first. Of equals, that is the least recently wanted."""
+        return [programs[i] for i in np.lexsort((self._last[programs], self._score[programs])).tolist()]
+
+    def replace(self, victims: list[int], program: int) -> None:  # noqa: B027
+        """A program has taken the room of these."""
+
+    @staticmethod
+    @abstractmethod
+    def held(rate: Floats, size: Floats, penalty: Floats, room: float) -> tuple[Floats, bool]:
+        """Each program's share of the time in the cache, for independent requests at these positive rates
+        and instant installation; and whether that is exact."""
+
+
+class LeastRecent(Eviction):
+    """LRU."""
+
+    @staticmethod
+    def held(rate: Floats, size: Floats, penalty: Floats, room: float) -> tuple[Floats, bool]:
+        return most_recent(rate, size, room)
+
+
+class LeastFrequent(Eviction):
+    """LFU, which counts a program's tasks whether or not it is held, and forgets them over `memory`."""
+
+    def see(self, seen: Sightings) -> None:
+        super().see(seen)
+        np.logaddexp.at(self._score, seen.program, seen.time / self._memory)
+
+    @staticmethod
+    def held(rate: Floats, size: Floats, penalty: Floats, room: float) -> tuple[Floats, bool]:
+        """The favourites stay, as long as any other program fits beside them. The rest take turns."""
+        if size.sum() <= room:
+            return np.ones(len(size)), True
+        order = np.argsort(-rate, kind="stable")
+        largest = np.maximum.accumulate(size[order][::-1])[::-1]
+        staying = int(np.count_nonzero(size[order].cumsum()[:-1] + largest[1:] <= room))
+        rest, shares = order[staying:], np.ones(len(size))
+        shares[rest] = most_recent(rate[rest], size[rest], room - size[order[:staying]].sum())[0]
+        level = np.unique(np.column_stack([rate, size]), axis=0, return_inverse=True)[1].ravel()
+        return (np.bincount(level, shares) / np.bincount(level))[level], False
+
+
+def _credit(size: Floats, penalty: Floats) -> Floats:
+    """Penalty for each unit of room. Where nothing has a penalty, all count alike."""
+    return (penalty if penalty.any() else 1.0) / np.where(size > 0, size, 1.0)
+
+
+class GreedyDual(Eviction):
+    """GreedyDual-Size (Cao and Irani, 1997). A task sets its program's score to the last victim's, plus the
+    program's penalty over its size. With equal ratios it is LRU."""
+
+    def __init__(self, size: Floats, penalty: Floats, memory: float) -> None:
+        super().__init__(size, penalty, memory)
+        self._credit, self._floor = _credit(size, penalty), 0.0
+        self._score = self._credit.copy()
+
+    def see(self, seen: Sightings) -> None:
+        super().see(seen)
+        self._score[seen.program] = self._floor + self._credit[seen.program]
+
+    def replace(self, victims: list[int], program: int) -> None:
+        self._floor = float(self._score[victims].max(initial=self._floor))
+        self._score[program] = self._floor + self._credit[program]
+
+    @staticmethod
+    def held(rate: Floats, size: Floats, penalty: Floats, room: float) -> tuple[Floats, bool]:
+        """As LRU, with a stay of two parts: one in proportion to the credit, and one that all get.
+
+        Only a miss evicts, so even a program with no credit stays until the next one. The median of that
+        wait serves as the common part: it fits emulations better than the mean.
+        """
+        from scipy.optimize import brentq
+
+        credit, (shares, exact) = _credit(size, penalty), most_recent(rate, size, room)
+        if _equal(credit) or size.sum() <= room:
+            return shares, exact
+        filled = float(size @ shares)
+
+        def weighted(common: float) -> Floats:
+            rates: Floats = rate * (common + (1 - common) * credit / credit.max())
+            return rates
+
+        def excess(common: float) -> float:
+            """The misses within the common part of a stay, beyond those within the median wait."""
+            rates = weighted(common)
+            stay = _stay(rates, size, filled)
+            return common * stay * float(rate @ np.exp(-rates * stay)) - math.log(2)
+
+        least = 1e-6
+        common = 1.0 if excess(1.0) <= 0 else least if excess(least) >= 0 else brentq(excess, least, 1.0)
+        return most_recent(weighted(common), size, room)[0], False
+
+
+EVICTIONS: dict[str, type[Eviction]] = {"lru": LeastRecent, "lfu": LeastFrequent, "greedy-dual": GreedyDual}
+
+
+def eviction_of(model: Model) -> type[Eviction] | None:
+    """The rule of eviction, if programs are installed at a miss."""
+    return EVICTIONS[model.control.kind] if model.control and model.control.on_miss else None
