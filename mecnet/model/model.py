@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from mecnet.model.mechanisms import arrivals, devices, network, radio, stations
-from mecnet.model.mechanisms.base import Assumption, Mechanism
+from mecnet.model.mechanisms.base import Assumption, Mechanism, Stage
 from mecnet.model.mechanisms.policies import Decision
 from mecnet.model.views import Controller, Policy
 from mecnet.scenario.model import Scenario
@@ -12,7 +12,7 @@ from mecnet.scenario.model import Scenario
 class Model:
     """Has an attribute for each kind of mechanism, which is None if the scenario does not have it.
 
-    Their order decides which is named where several break one assumption.
+    A new mechanism needs its class and one line here. `mechanisms` has them in the order of a task's way.
     """
 
     def __init__(
@@ -45,17 +45,28 @@ class Model:
         self.installation = stations.Installation.of(scenario)
         self.cpu = stations.Cpu.of(scenario)
         self.game = stations.Pricing.of(scenario)
-        self.mechanisms: tuple[Mechanism, ...] = tuple(filter(None, vars(self).values()))
+        self.mechanisms: tuple[Mechanism, ...] = tuple(
+            sorted(filter(None, vars(self).values()), key=lambda mechanism: mechanism.stage)
+        )
 
     @property
     def forwards(self) -> bool:
         """Whether a task may run beyond its own station."""
         return bool(self.cloud or self.forwarding)
 
-    def why_not(self, assumption: Assumption, apart: Collection[Mechanism | None] = ()) -> str | None:
-        """Says why an assumption fails, or returns None if it holds.
+    @property
+    def may_lack_coverage(self) -> bool:
+        """Whether a task can arise with no link to its station, in either direction."""
+        return any(link and link.may_lack_coverage for link in (self.uplink, self.downlink))
+
+    def why_not(
+        self, assumption: Assumption, apart: Collection[Mechanism | None] = (), until: Stage = Stage.DOWNLINK
+    ) -> str | None:
+        """Says why an assumption fails on a task's way up to the stage `until`, or returns None if it holds.
 
         The mechanisms in `apart` are those that the caller's theory allows for by itself.
         """
-        broken = (one for one in self.mechanisms if assumption not in one.keeps and one not in apart)
-        return next((mechanism.reason(assumption) for mechanism in broken), None)
+        for mechanism in self.mechanisms:
+            if mechanism.stage <= until and assumption not in mechanism.keeps and mechanism not in apart:
+                return mechanism.reason(assumption)
+        return None

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NotRequired, TypedDict
 
 from mecnet.analysis.measure.estimates import number
+from mecnet.model.cautions import model_cautions
 from mecnet.model.setup import Setup
 from mecnet.scenario.limits import some
 from mecnet.version import FORMAT
@@ -131,7 +132,12 @@ def describe_plans(setup: Setup) -> PlanSummary:
         "belief": str(game.belief),
         "profit": math.fsum(plan.profit for plan in setup.plans),
         "stations": stations,
-        "warnings": [*scenario.warnings, *_warnings(setup), *(routing.warnings if routing else ())],
+        "warnings": [
+            *scenario.warnings,
+            *model_cautions(scenario, setup.model),
+            *_warnings(setup),
+            *(routing.warnings if routing else ()),
+        ],
     }
     if routing and routing.gain is not None:
         summary["equilibrium"] = bool(routing.equilibrium)

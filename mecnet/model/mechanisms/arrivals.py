@@ -23,7 +23,8 @@ class Arrivals(Mechanism):
     aligned: bool
     """Whether all devices' periods start at 0."""
     think_time: Distribution | None
-    history: float | None
+    partly_known: bool
+    """Whether stations plan from only the start of a trace."""
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self:
@@ -35,7 +36,7 @@ class Arrivals(Mechanism):
             table.probability,
             table.phase == "aligned",
             table.think_time,
-            table.history,
+            scenario.history < scenario.duration,
         )
 
     @property
@@ -64,13 +65,17 @@ class Arrivals(Mechanism):
     @property
     def keeps(self) -> Assumption:
         independent = not (self.traced or isinstance(self.think_time, Discrete))
-        return unless(Assumption.FORMULAS, independent) & unless(
-            Assumption.TIMELINE, self.poisson or self.closed
+        return (
+            unless(Assumption.FORMULAS, independent)
+            & unless(Assumption.TIMELINE, self.poisson or self.closed)
+            & unless(Assumption.PLAN, not self.partly_known)
         )
 
     def reason(self, assumption: Assumption) -> str:
         if assumption is Assumption.TIMELINE:
             return "the formula follows only Poisson and closed streams"
+        if assumption is Assumption.PLAN:
+            return "the plan knows only the start of the trace"
         return "think times that repeat can keep devices in step" if self.closed else self.effect
 
 

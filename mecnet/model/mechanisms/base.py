@@ -50,6 +50,7 @@ class Mechanism(ABC):
     key: ClassVar[str]
     """The scenario key or table by which users know it."""
     stage: ClassVar[Stage]
+    """The first step of a task's way that it changes. In an open stream, earlier steps do not feel it."""
     effect: ClassVar[str]
     """A clause that says what it does, and that can follow "since"."""
 

@@ -17,11 +17,16 @@ class DeviceQueues(Mechanism):
     """A device has one CPU and one transmitter, each first come, first served."""
 
     key, stage = "devices.queue", Stage.DEVICE
-    effect = "devices queue their own tasks, and decide by their backlog"
+    effect = "tasks can wait in their device's queues"
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self | None:
         return cls() if scenario.device_queues else None
+
+    @property
+    def keeps(self) -> Assumption:
+        """The timeline follows the tasks that the theory of these queues says are sent."""
+        return Assumption.TIMELINE
 
     def reason(self, assumption: Assumption) -> str:
         if assumption in REGRET:
@@ -36,24 +41,25 @@ class UnequalDevices(Mechanism):
     key, stage = "devices", Stage.DEVICE
     effect = "unequal devices persist"
 
+    set_the_pace: bool
+    """Whether faster devices bring more of the tasks, as they do in a closed stream."""
+
     @classmethod
     def of(cls, scenario: Scenario) -> Self | None:
         """Each round draws new devices, so in rounds only those of a file persist."""
         radio, listed = scenario.settings.radio, scenario.layout.listed
         if scenario.settings.network and scenario.settings.network.devices and listed:
-            columns = [
-                own for name, own in vars(listed).items() if name not in ("names", "positions", "warnings")
-            ]
-            if radio or any(column is not None for column in columns):
-                return cls()
+            if radio or any(column is not None for column in (listed.cpu, listed.power, listed.rate)):
+                return cls(scenario.process == "closed")
         drawn = [scenario.settings.devices.cpu, *((radio.power, radio.distance) if radio else ())]
         differ = not all(isinstance(trait, Constant | None) for trait in drawn)
         placed = radio and (radio.radius or radio.shadowing)
-        return cls() if (differ or placed) and scenario.process != "rounds" else None
+        persist = (differ or placed) and scenario.process != "rounds"
+        return cls(scenario.process == "closed") if persist else None
 
     @property
     def keeps(self) -> Assumption:
-        return ~Assumption.FORMULAS
+        return ~Assumption.FORMULAS & unless(Assumption.PLAN, not self.set_the_pace)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,23 +70,24 @@ class EnergyWeight(Mechanism):
     effect = "θ counts energy, so it no longer tells how long a device stays away"
 
     weight: float
-    time_away_matters: bool
+    process: str
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self | None:
         weight = scenario.settings.devices.energy_weight
-        return cls(weight, scenario.process not in ("rounds", "poisson")) if weight else None
+        return cls(weight, scenario.process) if weight else None
 
     @property
     def keeps(self) -> Assumption:
-        return unless(Assumption.FORMULAS, not self.time_away_matters)
+        formulas = unless(Assumption.FORMULAS, self.process in ("rounds", "poisson"))
+        return formulas & unless(Assumption.PLAN, self.process != "closed")
 
 
 @dataclass(frozen=True, eq=False)
 class Mobility(Mechanism):
     """Devices move, and change stations. A result that misses its device follows it, or is lost."""
 
-    key, stage = "mobility", Stage.DEVICE
+    key, stage = "mobility", Stage.ARRIVAL
     effect = "devices move"
 
     loses_results: bool
@@ -102,8 +109,8 @@ class Mobility(Mechanism):
 class Drops(Mechanism):
     """Tasks are abandoned at their deadline, wherever they are."""
 
-    key, stage = "programs.drop", Stage.ARRIVAL
-    effect = "tasks are dropped at their deadline, and the formula lets all finish"
+    key, stage = "programs.drop", Stage.UPLINK
+    effect = "tasks can be dropped at their deadline"
 
     patience: Floats
     """By program, how long after its arrival a task is dropped; infinite if it never is."""

@@ -3,9 +3,13 @@
 from dataclasses import dataclass
 from typing import Self
 
-from mecnet.model.mechanisms.base import REGRET, Assumption, Mechanism, Stage, unless
+import numpy as np
+
+from mecnet.game.theory.claims import Label, approximation, bound
+from mecnet.model.mechanisms.base import EVERYTHING, REGRET, Assumption, Mechanism, Stage, unless
+from mecnet.model.mechanisms.policies import Decision
 from mecnet.scenario.distributions import can_be_zero
-from mecnet.scenario.endless import slow_downlink, slow_uplink
+from mecnet.scenario.endless import endless_downloads, endless_uploads
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.schema import Radio
 
@@ -25,8 +29,10 @@ class Uplink(Mechanism):
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self | None:
-        radio = scenario.settings.radio
-        return cls(radio, slow_uplink(scenario) is not None, scenario.process != "rounds") if radio else None
+        if not (radio := scenario.settings.radio):
+            return None
+        endless = Decision.of(scenario).blind and endless_uploads(scenario) is not None
+        return cls(radio, endless, scenario.process != "rounds")
 
     @property
     def may_lack_coverage(self) -> bool:
@@ -62,14 +68,20 @@ class Channels(Mechanism):
     effect = "channels are limited"
 
     count: int
+    ample: bool
+    """Whether there is a channel for every upload that can be in progress, so that none ever waits."""
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self | None:
-        return cls(scenario.channels) if scenario.channels else None
+        if not scenario.channels:
+            return None
+        layout, one_each = scenario.layout, scenario.device_queues or scenario.process in ("rounds", "closed")
+        crowd = len(layout.home) if scenario.settings.mobility else np.bincount(layout.home).max(initial=0)
+        return cls(scenario.channels, bool(one_each and scenario.channels >= crowd))
 
     @property
     def keeps(self) -> Assumption:
-        return Assumption.OFFLOADED_REGRET
+        return EVERYTHING if self.ample else Assumption.OFFLOADED_REGRET
 
     def reason(self, assumption: Assumption) -> str:
         if assumption is Assumption.LOCAL_REGRET:
@@ -93,13 +105,19 @@ class SharedUplink(Mechanism):
         return cls(radio.sharing, scenario.process) if radio and radio.sharing != "dedicated" else None
 
     @property
+    def in_time(self) -> bool:
+        """Whether the band carries one upload's worth at any moment. In frequency it gains with the crowd."""
+        return self.sharing == "time"
+
+    @property
     def keeps(self) -> Assumption:
         """What leaves a band shared in time is Poisson if what enters it is."""
-        fits = self.process == "rounds" or (self.process, self.sharing) == ("poisson", "time")
+        fits = self.process == "rounds" or (self.process == "poisson" and self.in_time)
         return unless(Assumption.FORMULAS, fits) & Assumption.FORMULAS
 
     def reason(self, assumption: Assumption) -> str:
-        return "an upload slows the others on the shared band" if assumption in REGRET else self.effect
+        slows = assumption in REGRET | Assumption.PLAN
+        return "an upload slows the others on the shared band" if slows else self.effect
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,12 +125,18 @@ class Interference(Mechanism):
     """Uploads in other cells add to the noise."""
 
     key, stage = "radio.interference", Stage.UPLINK
-    effect = "it leaves out the interference between cells"
+    effect = "interference between cells slows the uploads"
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self | None:
         radio = scenario.settings.radio
         return cls() if radio and radio.interference and len(scenario.layout.names) > 1 else None
+
+    def uplink_label(self, quiet: Label) -> Label:
+        """Returns what is left of a claim about uploads in quiet cells. Interference can only slow them."""
+        if quiet["status"] == "exact":
+            return bound("a lower", self.effect)
+        return approximation(self.effect) if quiet["status"] else quiet
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,11 +149,15 @@ class Downlink(Mechanism):
     endless: bool
     """Whether results are sent however slow their link, at a rate with no lower limit."""
     keeps_devices_away: bool
+    may_lack_coverage: bool
+    """Whether its rate can be 0, which keeps the task on its device."""
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self | None:
-        endless, closed = slow_downlink(scenario) is not None, scenario.process == "closed"
-        return cls(endless, closed) if scenario.settings.downlink else None
+        if not (table := scenario.settings.downlink):
+            return None
+        endless = Decision.of(scenario).blind and endless_downloads(scenario) is not None
+        return cls(endless, scenario.process == "closed", bool(table.rate and can_be_zero(table.rate)))
 
     @property
     def keeps(self) -> Assumption:
@@ -155,4 +183,4 @@ class SharedDownlink(Mechanism):
         return unless(Assumption.FORMULAS, self.process in ("rounds", "poisson")) & Assumption.FORMULAS
 
     def reason(self, assumption: Assumption) -> str:
-        return "a download slows the others on the shared band" if assumption in REGRET else self.effect
+        return self.effect if assumption is Assumption.FORMULAS else "downloads share a band"
