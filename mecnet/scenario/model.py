@@ -1,7 +1,7 @@
 """A validated scenario: its settings, with all that their files and defaults imply."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ from mecnet.scenario.distributions import Distribution, variance
 from mecnet.scenario.document import Document
 from mecnet.scenario.events import DEMAND, Change
 from mecnet.scenario.layout import Layout
-from mecnet.scenario.schema import Run, Settings
+from mecnet.scenario.schema import Protocol, Run, Settings
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -145,6 +145,27 @@ class Scenario:
     def history(self) -> float:
         """The time before which a trace's rows may inform a plan. It is infinite where all of them may."""
         return self.settings.arrivals.history or np.inf
+
+    @property
+    def task_sources(self) -> tuple[object, ...]:
+        """The settings that a task's θ follows from, beside its program's sizes. It can be hashed."""
+        settings = self.settings
+        devices = settings.devices.model_copy(update={"count": None, "queue": False})
+        return settings.radio, settings.downlink, bool(settings.mobility), devices
+
+    def as_planned(self) -> "Scenario":
+        """The scenario that plans are made for: the opening settings, the threshold policy and no controller.
+
+        Of the protocol it keeps only the limit on admission.
+        """
+        settings = self.settings
+        admission = settings.protocol.admission if settings.protocol else None
+        update = {
+            "game": settings.game.model_copy(update={"policy": "threshold"}),
+            "controller": None,
+            "protocol": None if admission is None else Protocol(admission=admission),
+        }
+        return replace(self, settings=settings.model_copy(update=update), changes=())
 
     @property
     def process(self) -> str:
