@@ -13,7 +13,7 @@ from mecnet.control.station import open_stations
 from mecnet.engines.clock import Clock
 from mecnet.engines.order import LAST
 from mecnet.engines.plane import DataPlane
-from mecnet.engines.simpy.plane import StagedPlane
+from mecnet.engines.simpy.plane import SimpyPlane
 from mecnet.model.equipment import Equipment
 from mecnet.model.records import Records, no_records
 from mecnet.model.setup import Journal
@@ -44,7 +44,7 @@ class Engine:
 
 
 ENGINES = {
-    "simpy": Engine(StagedPlane),
+    "simpy": Engine(SimpyPlane),
     "fast": Engine(compiled_plane, (OWN_POLICY, REAL_TIME, INTERFERENCE)),
 }
 

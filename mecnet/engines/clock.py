@@ -1,4 +1,7 @@
-"""SimPy's environment with events at absolute times, and a way to pace it by the wall clock."""
+"""SimPy's environment with events at exact times, and a way to pace it by the wall clock.
+
+This is the only file that touches SimPy's internals.
+"""
 
 import math
 import time
@@ -8,19 +11,18 @@ from operator import attrgetter
 from typing import Any
 
 from simpy import Environment, Event
+from simpy.events import NORMAL, Initialize, Interruption
 
-from mecnet.engines.order import LAST
+from mecnet.engines.order import AT_ONCE, LAST
 
 Steps = Generator[Event, Any, None]
 
 
-class Timer:
-    """As much of a SimPy event as `step` needs. No process can wait for one, and it is quicker to make."""
+class Moment(Event):
+    """An event that happens when `Clock.at` says. `due` is that time, and is infinite until it is set."""
 
-    __slots__ = ("_ok", "callbacks", "value")
-    _ok: bool
-    callbacks: "tuple[Callable[[Timer], None]]"
-    value: Any
+    def __init__(self, env: Environment) -> None:
+        self.env, self.callbacks, self.due = env, [], math.inf
 
 
 class Clock(Environment):
@@ -28,29 +30,20 @@ class Clock(Environment):
     engine's arithmetic the same as the compiled one's."""
 
     now = property(attrgetter("_now"))
-    hurries = False
-    """Whether whoever steps it lets one step `skip_to` later times, which spares an event each."""
 
-    def at(self, when: float, priority: int) -> Event:
-        event = Event(self)
-        event._ok, event._value = True, None
+    def at(self, when: float, priority: int, event: Moment | None = None, value: Any = None) -> Moment:
+        """Schedules a new event, or the one given. `mecnet.engines.order` has the priorities."""
+        if event is None:
+            event = Moment(self)
+        event.due, event._ok, event._value = when, True, value
         heappush(self._queue, (when, priority, next(self._eid), event))  # type: ignore[misc]
         return event
 
-    def call_at(
-        self, when: float, priority: int, callback: Callable[[Timer], None], value: Any = None
-    ) -> Timer:
-        timer = Timer()
-        timer._ok, timer.callbacks, timer.value = True, (callback,), value
-        heappush(self._queue, (when, priority, next(self._eid), timer))  # type: ignore[misc]
-        return timer
-
-    def skip_to(self, when: float) -> bool:
-        """Goes there at once if no event is due by then, and says whether it did."""
-        if not self.hurries or (self._queue and self._queue[0][0] <= when):
-            return False
-        self._now = when
-        return True
+    def schedule(self, event: Event, priority: int = NORMAL, delay: float = 0) -> None:
+        """Puts the interrupt of a running process first in its instant, ahead of the servers too."""
+        if type(event) is Interruption and type(event.process.target) is not Initialize:
+            priority = AT_ONCE
+        heappush(self._queue, (self._now + delay, priority, next(self._eid), event))  # type: ignore[misc]
 
     def launch(self, steps: Steps) -> Callable[[], bool]:
         """Starts a process, and returns a test of whether to step on for its sake.
@@ -61,9 +54,17 @@ class Clock(Environment):
         return lambda: process.is_alive or not process.ok
 
     def restart(self) -> None:
-        """Each round's clock starts at 0. Only timers that have lost their purpose may be left."""
-        self._queue.clear()
-        self._now = 0.0
+        """Makes the present time 0, as a round begins. Processes live on, with as long to wait as before.
+
+        A round's times thus owe none of their rounding to earlier rounds. Only moments that were
+        abandoned are forgotten, since far deadlines would otherwise pile up.
+        """
+        elapsed, self._now = self._now, 0.0
+        self._queue[:] = sorted(
+            (when - elapsed, priority, serial, event)
+            for when, priority, serial, event in self._queue
+            if event.callbacks or not isinstance(event, Moment)
+        )
 
     def jump(self, now: float) -> None:
         """Catches up with a data plane that has run on by itself, no further than the next event."""
@@ -100,9 +101,6 @@ class PacedClock(Clock):
 
     def unpace(self) -> None:
         self._paced = False
-
-    def skip_to(self, when: float) -> bool:
-        return False
 
     def step(self) -> None:
         if self._queue and self._paced:

@@ -4,8 +4,8 @@ Servers finish their jobs first, in order of their numbers. Then the stations ac
 at their deadline are dropped, and new ones arise, each in order of their own or their device's number.
 """
 
-RESUME = -(2 << 40)
-"""After a pause for a decision, the process that paused goes on as if there had been none."""
+AT_ONCE = RESUME = -(2 << 40)
+"""A process that is interrupted, whose job is done or that paused for a decision goes on before all else."""
 SERVERS = -(1 << 40)
 STATIONS = 1
 TASKS = 3

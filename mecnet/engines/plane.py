@@ -124,8 +124,9 @@ class DataPlane(ABC):
         cell = int(self.traffic.stations(np.array([device]), np.array([now]))[0])
         if cell == station:
             return cell, 0.0
-        assert scenario.settings.mobility is not None
+        mobility = self.equipment.model.mobility
+        assert mobility is not None
         delay, rate = destinations_of(scenario).between(station, cell) if bits else (0.0, math.inf)
-        lost = scenario.settings.mobility.handover == "drop" or not rate
+        lost = mobility.loses_results or not rate
         self.journal.counts["handovers_lost" if lost else "handovers"] += 1
         return cell, math.inf if lost else delay + bits / rate

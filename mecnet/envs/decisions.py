@@ -84,7 +84,7 @@ class Decisions(Episode):
         self._advances: dict[Task, float] = {}
         self.owed: defaultdict[int, float] = defaultdict(float)
         self.ended: list[tuple[int, float]] = []
-        self._also, self.devices.on_end, self.devices.defers = self.devices.on_end, self._settle, True
+        self.devices.on_end, self.devices.defers = self._settle, True
         self.choice = self._next()
 
     def _undecided(self) -> object:
@@ -101,7 +101,7 @@ class Decisions(Episode):
 
     def preview(self, task: Task) -> Choice:
         """What a task would find now. It must be a spare copy, which is not decided."""
-        return self._choice(task, self.devices.options(task, unseen=True))
+        return self._choice(task, self.devices.outlook.options(task, unseen=True))
 
     def act(self, action: int) -> None:
         """Decides, and runs on to the next task. A task whose chosen place is not on offer runs locally."""
@@ -116,7 +116,7 @@ class Decisions(Episode):
         self.devices.act(task, option)
         self.choice = self._next()
 
-    def _settle(self, task: Task, when: float) -> None:
+    def _settle(self, task: Task) -> None:
         cost = task.delay + self._problem.energy_weight * (task.upload_energy + task.compute_energy)
         if task.status in (EDGE, CLOUD):
             cost += task.price * task.workload
@@ -124,5 +124,3 @@ class Decisions(Episode):
             cost += self._problem.drop_penalty
         self.owed[task.device] += cost - self._advances.pop(task, 0.0)
         self.ended.append((task.number, cost))
-        if self._also:
-            self._also(task, when)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from mecnet.control.world import World
-from mecnet.engines.simpy.plane import StagedPlane
+from mecnet.engines.simpy.plane import SimpyPlane
 from mecnet.engines.simpy.sources import known_tasks
 from mecnet.engines.simpy.task import FEW
 from mecnet.errors import InputError
@@ -62,7 +62,7 @@ class Episode:
     def __init__(self, series: Series) -> None:
         self.world = World(series.equipment, traffic := series.traffic())
         plane = self.world.plane
-        assert isinstance(plane, StagedPlane)
+        assert isinstance(plane, SimpyPlane)
         self.clock, self.devices, self.over = self.world.clock, plane.devices, False
         self._more: Callable[[], object]
         if series.scenario.process == "rounds":

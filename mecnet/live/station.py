@@ -10,10 +10,10 @@ from typing import IO, Any
 import numpy as np
 
 from mecnet.control.world import World
-from mecnet.engines.simpy.plane import StagedPlane
+from mecnet.engines.simpy.plane import SimpyPlane
 from mecnet.engines.simpy.task import FEW, Task, one_task, outcomes_of
 from mecnet.model.equipment import Equipment
-from mecnet.model.records import Records, no_records
+from mecnet.model.records import CUT_OFF, Records, no_records
 from mecnet.model.setup import Setup
 from mecnet.results.plans import describe_plans
 from mecnet.results.tables import task_table
@@ -33,7 +33,7 @@ class LiveStation:
         self.scenario, self._spool, self._plan = setup.scenario, spool, describe_plans(setup)
         self._traffic = Traffic(self.scenario, 0)
         self.world = World(Equipment(setup), self._traffic)
-        assert isinstance(self.world.plane, StagedPlane)
+        assert isinstance(self.world.plane, SimpyPlane)
         self._plane, self._devices = self.world.plane, self.world.plane.devices
         for server in self._plane.servers:
             server.window = (0.0, math.inf)  # All the time served, whatever the background's duration.
@@ -49,7 +49,7 @@ class LiveStation:
         self._timer: asyncio.TimerHandle | None = None
         if self.scenario.process != "rounds":
             self._plane.start_stream()
-        self._background_ended, self._devices.on_end = self._devices.on_end, self._ended
+        self._devices.on_end = self._ended
         # The first draws and the first row are slow, so they are done before the clock starts.
         self.world.clock.advance(0.0)
         self._row(sample := self._draw(0, 0, None, 0.0), one_task(sample, 0))
@@ -76,11 +76,9 @@ class LiveStation:
         for records in self._plane.ledger.ended(rest=True):
             pickle.dump(records, self._spool)
 
-    def _ended(self, task: Task, when: float) -> None:
+    def _ended(self, task: Task) -> None:
         if task in self.waiting:
             self.waiting.pop(task).set_result(not self.stopped)
-        elif self._background_ended and not self.stopped:
-            self._background_ended(task, when)
 
     def _draw(self, station: int, program: int, workload: float | None, upload_time: float) -> Tasks:
         scenario, uniforms = self.scenario, self._traffic.randomness.span(self._submitted, 1)
@@ -107,8 +105,8 @@ class LiveStation:
         return Tasks(**{name: np.array([given.get(name, 0)], kind) for name, kind in kinds})
 
     def has_room(self, station: int) -> bool:
-        request = self._devices.path.request
-        return request is None or request.has_room(self._plane.sites[station])
+        handshake = self._devices.handshake
+        return handshake is None or handshake.has_room(self._plane.sites[station])
 
     def miss(self, station: int, program: int) -> None:
         """A client has asked for a program that is not on offer."""
@@ -127,7 +125,7 @@ class LiveStation:
             task.route = int(routes.first[station])
         self.waiting[task] = ended = self._loop.create_future()
         self._devices.book.enter(task, drawn, 0)
-        self._devices.offload(task, station, self.world.stations[station].offers[program])
+        self._devices.send(task, station, self.world.stations[station].offers[program])
         self.world.clock.advance(self.world.clock.now)
         self.catch_up()
         # Shielded, so that the task runs its course even if its client has gone.
@@ -164,11 +162,15 @@ class LiveStation:
         assert self._timer is not None
         self._timer.cancel()
         self.stopped = True
-        cut = self._devices.cut_off_all()
+        unfinished = list(self._devices.away.values())
+        for task in reversed(unfinished):
+            task.interrupt(CUT_OFF)
+        while self._devices.away:
+            self.world.clock.step()
         self.world.close_books()
         self._put_away()
         pickle.dump(_NONE, self._spool)
-        return cut
+        return len(unfinished)
 
     def records(self) -> Iterator[Records]:
         end = self._spool.tell()

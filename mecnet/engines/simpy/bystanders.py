@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mecnet.arrays import Bools
-from mecnet.engines.simpy.stage import Site
+from mecnet.engines.simpy.site import Site
 from mecnet.engines.simpy.task import blank_task
 from mecnet.model.equipment import Equipment
 from mecnet.model.records import LOCAL, OUTCOME_TYPES, Outcomes, Records
@@ -19,7 +19,7 @@ def bystanders(equipment: Equipment, sites: Sequence[Site], tasks: Tasks) -> tup
         equipment.setup.policy is not None
         or equipment.model.policy.rule != THRESHOLD
         or equipment.destinations
-        or equipment.protocol
+        or equipment.model.signalling
         or equipment.device_queues
         or equipment.first_route > equipment.first_uplink
         or np.isfinite(equipment.patience).any()

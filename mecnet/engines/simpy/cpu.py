@@ -1,72 +1,64 @@
 """The CPUs of the stations and of the cloud."""
 
-from collections.abc import Callable
+from simpy import Interrupt
 
-from mecnet.engines.order import SPLIT
-from mecnet.engines.plane import DataPlane
+from mecnet.engines.clock import Clock, Steps
+from mecnet.engines.order import SPLIT, TASKS
 from mecnet.engines.simpy.servers import RankedServer, Server
-from mecnet.engines.simpy.stage import Site, Stage
+from mecnet.engines.simpy.site import Site
 from mecnet.engines.simpy.task import Task
+from mecnet.model.equipment import Equipment
 from mecnet.model.records import CUT_OFF
 
 
-class Cpu(Stage):
-    """A task that meets an outage, here or on its way here, falls back."""
+class Cpus:
+    """Has a server for each place. Stations follow the scenario's scheduler, and the cloud shares equally."""
 
-    def __init__(self, plane: DataPlane, sites: list[Site], fall_back: Callable[[Task, int], None]) -> None:
-        super().__init__(plane.clock)
-        equipment, clock, window = plane.equipment, plane.clock, plane.equipment.scenario.window
-        self._sites, self._fall_back, self._stations = sites, fall_back, equipment.stations
-        self._rule = rule = equipment.scheduler
-        self._ranks = rule.by_program(equipment.scenario.catalogue).tolist()
+    def __init__(self, clock: Clock, equipment: Equipment, sites: list[Site]) -> None:
+        self._clock, self._sites, self._rule = clock, sites, equipment.scheduler
+        self._split_stations = equipment.stations if self._rule.static else 0
+        self._ranks = self._rule.by_program(equipment.scenario.catalogue).tolist()
+        window, rank = equipment.scenario.window, None if self._rule.by_work_left else self._rank
         self.servers = [
-            RankedServer(clock, number, window, self._done, speed, cores, rule.by_work_left)
-            if rule.ranked and number < equipment.stations
-            else Server(clock, number, window, self._done, speed, cores)
+            RankedServer(clock, number, window, speed, cores, rank)
+            if self._rule.ranked and number < equipment.stations
+            else Server(clock, number, window, speed, cores)
             for number, (speed, cores) in enumerate(
                 zip(equipment.speed.tolist(), equipment.cores.tolist(), strict=True)
             )
         ]
 
-    def enter(self, task: Task) -> None:
+    def _rank(self, task: Task) -> float:
         rule = self._rule
-        if self._sites[task.server].outages + self._sites[task.station].outages != task.outages:
-            self._cut_off(task)
-        elif rule.static and task.server < self._stations:
-            self.wait(task, self.clock.now, self._take_part, SPLIT)
-        else:
-            if rule.ranked:
-                task.rank = (
-                    self._ranks[task.program]
-                    + rule.by_arrival * task.arrival
-                    + rule.by_joining * self.clock.now
-                )
-            task.stage = self
-            self.servers[task.server].join(task, task.workload)
-
-    def _take_part(self, task: Task) -> None:
-        server = self.servers[task.server]
-        task.left = (
-            task.workload * max(self._sites[task.server].admissions / server.cores, 1.0) / server.speed
+        return float(
+            self._ranks[task.program] + rule.by_arrival * task.arrival + rule.by_joining * self._clock.now
         )
-        self.wait(task, self.clock.now + task.left, lambda task: self._done(task, task.left))
 
-    def _done(self, task: Task, spent: float) -> None:
-        task.edge_delay = spent
-        self._sites[task.server].release(task)
-        self.following(task)
+    def compute(self, task: Task) -> Steps:
+        if task.server < self._split_stations:
+            yield from self._compute_on_fixed_share(task)
+            return
+        job = self.servers[task.server].submit(task.workload, task.number, task)
+        try:
+            task.edge_delay = yield job
+        except Interrupt:
+            job.cancel()
+            raise
 
-    def _cut_off(self, task: Task) -> None:
-        self._fall_back(task, CUT_OFF)
+    def _compute_on_fixed_share(self, task: Task) -> Steps:
+        """Waits until the whole round has decided, and then keeps its share though others finish."""
+        clock, server = self._clock, self.servers[task.server]
+        yield clock.at(clock.now, SPLIT + task.number)
+        crowding = max(self._sites[task.server].admissions / server.cores, 1.0)
+        task.edge_delay = task.workload * crowding / server.speed
+        yield clock.at(clock.now + task.edge_delay, TASKS + task.number)
 
     def fail(self, station: int) -> None:
-        for task in (server := self.servers[station]).jobs():
-            server.leave(task)
-            self.wait(task, self.clock.now, self._cut_off)
+        """An outage empties the CPU now. Its tasks are interrupted in their turn at this instant."""
+        for job in self.servers[station].jobs():
+            job.cancel()
+            self._clock.process(self._cut_off(job.owner))
 
-    def abandon(self, task: Task) -> None:
-        if not task.timer:
-            self.servers[task.server].leave(task)
-
-    def due(self, task: Task) -> float:
-        return task.until if task.timer else self.servers[task.server].due
+    def _cut_off(self, task: Task) -> Steps:
+        yield self._clock.at(self._clock.now, TASKS + task.number)
+        task.interrupt(CUT_OFF)

@@ -10,6 +10,8 @@ import numpy as np
 
 from mecnet.engines.plane import DataPlane
 from mecnet.engines.simpy.deciders import Option, Threshold
+from mecnet.engines.simpy.outlook import Outlook
+from mecnet.engines.simpy.site import Site
 from mecnet.engines.simpy.task import Task
 from mecnet.errors import suggest
 from mecnet.model.records import CLOUD, EDGE, NOWHERE, STATUS_NAMES, UNITS, Records
@@ -63,16 +65,14 @@ class _Row:
 
 
 class Custom(Threshold):
-    """`backlog` gives a device's waits for its CPU and its transmitter."""
+    """Runs one replication's copy of a user's policy."""
 
     sees_options = True
 
-    def __init__(
-        self, plane: DataPlane, policy: Policy, backlog: Callable[[int], tuple[float, float]]
-    ) -> None:
+    def __init__(self, plane: DataPlane, policy: Policy, outlook: Outlook, sites: list[Site]) -> None:
         super().__init__(plane.equipment)
         scenario = plane.equipment.scenario
-        self._plane, self._backlog = plane, backlog
+        self._plane, self._outlook, self._sites = plane, outlook, sites
         self._policy = plane.journal.policy = copy.deepcopy(policy)
         self._places, self._programs = (*scenario.layout.names, "cloud"), scenario.catalogue.names
         self._deadlines = [None if math.isnan(d) else d for d in scenario.catalogue.deadline.tolist()]
@@ -82,7 +82,7 @@ class Custom(Threshold):
 
     def view(self, task: Task, options: list[Option]) -> TaskView:
         """With no options, which a policy never meets, the price and δ are infinite."""
-        device_wait, transmitter_wait = self._backlog(task.device)
+        device_wait, transmitter_wait = self._outlook.backlog(task.device)
         shown = [
             _option_view(self._places[o.server], o.offer.price, o.offer.delta, o.load, o.transfer_time)
             for o in options
@@ -103,7 +103,7 @@ class Custom(Threshold):
             device_wait=device_wait,
             transmitter_wait=transmitter_wait,
             download_time=task.download_time,
-            load=self._plane.load(task.station),
+            load=self._outlook.load(task, self._sites[task.station]),
             options=tuple(shown),
         )
 

@@ -27,7 +27,9 @@ class Threshold:
     sees_options = False
     """Whether it must be given options even where only the device's own station can be one."""
     outcome: Callable[[Task], None] | None = None
-    """To be told of every task's end."""
+    """Is called when any task ends."""
+    learn: Callable[[Task], None] | None = None
+    """Is called when an offloaded task's result is delivered."""
 
     def __init__(self, equipment: Equipment) -> None:
         self._equipment = equipment
@@ -40,9 +42,6 @@ class Threshold:
         """Where to offload, if anywhere."""
         return self._cheapest(task, options, task.theta)
 
-    def observe(self, task: Task) -> None:
-        """An offloaded task's result has been delivered."""
-
     def _cheapest(self, task: Task, options: list[Option], local: float) -> Option | None:
         routing, work = self._equipment.routing, task.workload
         costs = [o.offer.delta + o.offer.price + (o.transfer_time / work if work else 0.0) for o in options]
@@ -52,11 +51,11 @@ class Threshold:
         tied += [option for option, cost in zip(options, costs, strict=True) if cost <= least]
         if len(tied) == 1:
             return tied[0]
-        draw, own = task.tie, options[0]
-        if own.server == task.station and own.offer.settles_ties and costs[0] <= least:
-            if draw < own.offer.tie:
-                return own
-            draw, tied = (draw - own.offer.tie) / (1 - own.offer.tie), [o for o in tied if o is not own]
+        draw, home = task.tie, options[0]
+        if home.server == task.station and home.offer.settles_ties and costs[0] <= least:
+            if draw < home.offer.tie:
+                return home
+            draw, tied = (draw - home.offer.tie) / (1 - home.offer.tie), [o for o in tied if o is not home]
         weights = [
             float(
                 routing.split[place.route, task.program]
@@ -128,6 +127,7 @@ class Learning(Threshold):
         super().__init__(equipment)
         self._rate = equipment.model.policy.learning_rate
         self._delta: dict[int, float] = {}
+        self.learn = self._learn
 
     def decide(self, task: Task, offer: Offer) -> bool:
         believed = self._delta.get(task.device, offer.delta)
@@ -140,7 +140,7 @@ class Learning(Threshold):
             self._delta[task.device] = max(faded, offer.delta)
         return False
 
-    def observe(self, task: Task) -> None:
+    def _learn(self, task: Task) -> None:
         if task.workload:
             believed = self._delta.get(task.device, task.offer.delta)
             self._delta[task.device] = believed + self._rate * (task.edge_delay / task.workload - believed)

@@ -1,204 +1,199 @@
-"""A device's story: get a task, look at the offers, decide, then run it or send it on its path, and pay."""
+"""A task's story. Its device decides, and a task that leaves the device is a process: `Devices.offload`."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable
 
-from simpy import Event
+from simpy import Event, Interrupt
 
 from mecnet.deadlines import with_slack
-from mecnet.engines import losses
-from mecnet.engines.clock import Timer
-from mecnet.engines.order import DROPS, GRACE, TASKS
+from mecnet.engines.clock import Steps
+from mecnet.engines.order import AT_ONCE, TASKS
 from mecnet.engines.plane import DataPlane
+from mecnet.engines.simpy.backhaul import Links
+from mecnet.engines.simpy.cpu import Cpus
 from mecnet.engines.simpy.custom import Custom
+from mecnet.engines.simpy.deadlines import Deadlines
 from mecnet.engines.simpy.deciders import DECIDERS, Option, Threshold
-from mecnet.engines.simpy.path import Path
-from mecnet.engines.simpy.stage import Site
+from mecnet.engines.simpy.gates import Channels, Transmitters
+from mecnet.engines.simpy.outlook import Outlook
+from mecnet.engines.simpy.protocol import Handshake
+from mecnet.engines.simpy.radio import Downlink, uplink_of
+from mecnet.engines.simpy.site import Site
 from mecnet.engines.simpy.task import Book, Task
 from mecnet.model.offers import Offer
-from mecnet.model.records import CLOUD, CUT_OFF, DROPPED, EDGE, LOCAL, NOWHERE, PENDING
+from mecnet.model.records import CLOUD, CUT_OFF, DROPPED, EDGE, LOCAL, NOWHERE, TURNED_AWAY
 
 
 class Devices:
-    """`in_flight` counts the tasks that still need an event, and `on_empty` is called when none is left.
+    """All devices, and what their tasks meet on their way. A part that the scenario lacks is None.
 
-    `on_end` is told of each task and of when it ends, which for a local run is still to come. If it `defers`,
-    each new task waits in `undecided`, and whoever steps the clock must `act` on it before the next step.
+    `away` has the tasks that are on their way, and `in_flight` counts the processes that a run must wait for.
+    `on_end` is told of each task as soon as its outcome is known. If it `defers`, each new task waits in
+    `undecided`, and whoever steps the clock must `act` on it before the next step.
     """
 
     def __init__(self, plane: DataPlane, sites: list[Site]) -> None:
-        equipment, policy = plane.equipment, plane.equipment.setup.policy
-        self.book, self.in_flight = Book(plane.ledger), 0
-        self.path = Path(plane, sites, self._deliver, self._fall_back, self._lose)
+        clock, equipment, model = plane.clock, plane.equipment, plane.equipment.model
+        routes, policy = equipment.destinations, equipment.setup.policy
+        self.handshake = Handshake(plane, model.signalling, sites) if model.signalling else None
+        self.transmitters = Transmitters(clock, sites, equipment.patience) if model.device_queues else None
+        self.channels = Channels(clock, model.channels.count) if model.channels else None
+        self.uplink, self.downlink = uplink_of(plane), Downlink(plane)
+        self.backhaul = Links(clock, routes, equipment.first_route) if routes else None
+        self.cpus, self.deadlines = Cpus(clock, equipment, sites), Deadlines(clock)
+        self.outlook = Outlook(plane, sites, self.cpus.servers, self.transmitters, self.handshake)
         self.policy: Threshold = (
-            DECIDERS[equipment.model.policy.rule](equipment)
+            DECIDERS[model.policy.rule](equipment)
             if policy is None
-            else Custom(plane, policy, self.backlog)
+            else Custom(plane, policy, self.outlook, sites)
         )
-        self.on_end: Callable[[Task, float], None] | None = None
+        self.book, self.in_flight = Book(plane.ledger), 0
+        self.away: dict[int, Task] = {}
+        self.on_end: Callable[[Task], None] | None = None
         self.defers = False
         self.undecided: tuple[Task, list[Option]] | None = None
-        self._sent: dict[int, Task] = {}
-        self.on_empty: Event | None = None
-        self._plane, self._clock, self._sites = plane, plane.clock, sites
-        self._routes, self._cloud = equipment.destinations, equipment.stations
+        self._plane, self._clock, self._sites, self._cloud = plane, clock, sites, equipment.stations
+        self._hands_over = equipment.handover_matters
         self._patience: list[float] = equipment.patience.tolist()
-        self._cpu_free: defaultdict[int, float] | None = (
-            defaultdict(float) if equipment.device_queues else None
-        )
-        self._adjusts = equipment.device_queues or equipment.first_route > equipment.first_uplink
+        self._all_ended: Event | None = None
 
     def arise(self, task: Task) -> None:
-        if self._routes or self.policy.sees_options:
-            options = self.options(task)
+        """A device gets a task, and decides where to run it."""
+        if self.backhaul or self.policy.sees_options:
+            options = self.outlook.options(task)
             if self.defers:
                 self.undecided = task, options
             else:
                 self.act(task, self.policy.choose(task, options) if options else None)
-        elif (offer := self._look(task)) and self.policy.decide(task, offer):
-            self.offload(task, task.station, offer)
+        elif (offer := self.outlook.home_offer(task)) and self.policy.decide(task, offer):
+            self.send(task, task.station, offer)
         else:
             self.act(task, None)
 
-    def backlog(self, device: int) -> tuple[float, float]:
-        """How long a task would now wait for a device's CPU, and for its transmitter."""
-        if self._cpu_free is None or self.path.transmitters is None:
-            return 0.0, 0.0
-        now = self._clock.now
-        return max(self._cpu_free[device] - now, 0.0), max(self.path.transmitters.free[device] - now, 0.0)
-
-    def _look(self, task: Task, unseen: bool = False) -> Offer | None:
-        """Its own station's offer, as the device knows it. θ takes in the waits that it foresees."""
-        if task.upload_time + task.download_time == math.inf:
-            return None
-        site, request = self._sites[task.station], self.path.request
-        if self._adjusts and task.workload:
-            (up, down), (for_cpu, for_transmitter) = site.stretch, self.backlog(task.device)
-            stretched = (up - 1) * task.upload_time + (down - 1) * task.download_time
-            task.theta += (for_cpu - for_transmitter - stretched) / task.workload
-        offer = true = site.offers.get(task.program)
-        if request:
-            offer = request.heard(task, site)
-            if (offer and offer.price) != (true and true.price) and not unseen:
-                request.note(losses.STALE, task.station, task)
-        if offer:
-            task.hit, task.price, task.offer = 1, offer.price, offer
-        elif site.sightings is not None and not unseen:
-            if request:
-                request.note(losses.MISSES, task.station, task)
-            if site.up and not (request and request.lost(task, losses.MISS_REPORT)):
-                site.sight(self._clock.now, task.program, None)
-                task.missed = site.alert
-        return offer
-
-    def options(self, task: Task, *, unseen: bool = False) -> list[Option]:
-        """The places on offer: its own station, those within reach, the cloud.
-
-        No station hears of a look that is `unseen`, and the journal does not count it.
-        """
-        own, routes, sites, request = self._look(task, unseen), self._routes, self._sites, self.path.request
-        cpus, home = self.path.cpu.servers, task.station
-        first = int(routes.first[home]) if routes else 0
-        options = (
-            [Option(first, home, own, 0.0, sites[home].load, cpus[home].speed * cpus[home].cores)]
-            if own
-            else []
-        )
-        if routes is None or not sites[home].up or task.upload_time + task.download_time == math.inf:
-            return options
-        for route in range(first + 1, routes.first[home + 1]):
-            site = sites[routes.server.item(route)]
-            offer = (
-                request.heard(task, site)
-                if request and site.number < self._cloud
-                else site.offers.get(task.program)
-            )
-            if offer:
-                transfer = 2 * routes.delay.item(route) + (task.input + task.output) / routes.rate.item(route)
-                cpu = cpus[site.number]
-                options.append(Option(route, site.number, offer, transfer, site.load, cpu.speed * cpu.cores))
-        return options
-
     def act(self, task: Task, option: Option | None) -> None:
+        """Sends a task to the place that was chosen, or runs it locally if none was."""
         home = self._sites[task.station]
         if home.alert and task.hit and not (option and option.server == task.station):
             home.sight(self._clock.now, task.program, task.offer)
         if option:
             task.route = option.route
-            self.offload(task, option.server, option.offer)
+            self.send(task, option.server, option.offer)
+            if task.missed:
+                self._clock.process(self._report_miss(task))
         else:
-            self._run_locally(task, LOCAL, 0.0)
-        if task.missed:
-            self._plane.on_miss(task.station)
+            self._run_locally(task, LOCAL)
+            if task.missed:
+                self._plane.on_miss(task.station)
 
-    def offload(self, task: Task, server: int, offer: Offer) -> None:
+    def send(self, task: Task, server: int, offer: Offer) -> None:
+        """Starts a task's process, and has it interrupted at its deadline."""
         task.sent, task.server, task.cell = 1, server, task.station
         task.offer, task.price = offer, offer.price
         self.in_flight += 1
-        self._sent[task.number] = task
+        self.away[task.number] = task
         # A real client has no device number, and its request has already arrived.
-        if not self.path.request or server == self._cloud or task.device < 0:
+        if not self.handshake or server == self._cloud or task.device < 0:
             site = self._sites[server]
             site.admit(task, self._sites[task.station])
             if site.sightings is not None:
                 site.sight(self._clock.now, task.program, offer)
+        task.process = self._clock.process(self.offload(task))
         if (patience := self._patience[task.program]) < math.inf:
-            self._clock.call_at(task.arrival + patience, DROPS + task.number, self._expire, task)
-        self.path.enter(task)
+            self.deadlines.watch(task, patience)
 
-    def cut_off_all(self) -> int:
-        """Every task on its way falls back at once. Returns how many did."""
-        unfinished = list(self._sent.values())
-        for task in reversed(unfinished):
-            self.path.abandon(task)
-            self._fall_back(task, CUT_OFF)
-        return len(unfinished)
+    def offload(self, task: Task) -> Steps:
+        """The process of a task that leaves its device. Its deadline or an outage may interrupt any wait."""
+        site, home = self._sites[task.server], self._sites[task.station]
+        try:
+            if self.handshake and not task.admitted:
+                yield from self.handshake.request(task)
+                if not task.admitted:
+                    return self._fall_back(task, TURNED_AWAY)
+
+            if self.transmitters:
+                yield from self.transmitters.acquire(task)
+            if self.channels:
+                yield from self.channels.acquire(task)
+            if task.upload_time:
+                yield from self.uplink.upload(task)
+            self._release_radio(task)
+
+            if self.backhaul and site is not home:
+                yield from self.backhaul.carry(task, task.input)
+                task.way_there = task.transfer_time
+            if site.outages + home.outages != task.outages:
+                return self._fall_back(task, CUT_OFF)
+            yield from self.cpus.compute(task)
+            site.release(task)
+            if self.backhaul and site is not home:
+                yield from self.backhaul.carry(task, task.output)
+
+            if self._hands_over and task.device >= 0:
+                now = self._clock.now
+                task.cell, detour = self._plane.follow(task.station, task.device, task.output, now)
+                if detour == math.inf:
+                    return self._drop(task, now - task.arrival)
+                if detour:
+                    task.transfer_time += detour
+                    yield self._clock.at(now + detour, TASKS + task.number)
+            if task.download_time:
+                yield from self.downlink.download(task)
+        except Interrupt as interrupt:
+            self._release_radio(task)
+            if interrupt.cause == DROPPED:
+                return self._drop(task, self._patience[task.program])
+            return self._fall_back(task, CUT_OFF)
+
+        site.revenue += task.price * task.workload
+        self._deliver(task)
+
+    def all_ended(self) -> Event:
+        """The event that no process is in flight any more."""
+        self._all_ended = self._clock.event()
+        return self._all_ended
+
+    def _report_miss(self, task: Task) -> Steps:
+        """As a process, it lets the task set out for another place before its own station reacts."""
+        self._plane.on_miss(task.station)
+        yield from ()
+
+    def _release_radio(self, task: Task) -> None:
+        if self.transmitters:
+            self.transmitters.release(task)
+        if self.channels:
+            self.channels.release(task)
 
     def _deliver(self, task: Task) -> None:
         task.status = CLOUD if task.server == self._cloud else EDGE
         waits = task.overhead + task.device_wait + task.channel_wait
         task.delay = waits + (task.upload_time + task.transfer_time + task.edge_delay + task.download_time)
-        self._sites[task.server].revenue += task.price * task.workload
-        self.policy.observe(task)
-        self._end(task, self._clock.now)
-
-    def _expire(self, timer: Timer) -> None:
-        task: Task = timer.value
-        if task.status != PENDING:
-            return
-        patience = self._patience[task.program]
-        # What ends at the deadline but for rounding has met it.
-        if (due := task.stage.due(task)) <= task.arrival + with_slack(patience, task.arrival):
-            self._clock.call_at(due, GRACE + task.number, self._expire, task)
-            return
-        self.path.abandon(task)
-        self._give_up(task, patience)
-        task.status = DROPPED
-        self._end(task, self._clock.now)
-
-    def _lose(self, task: Task) -> None:
-        self._give_up(task, self._clock.now - task.arrival)
-        task.status = DROPPED
+        if self.policy.learn:
+            self.policy.learn(task)
         self._end(task, self._clock.now)
 
     def _give_up(self, task: Task, lost: float) -> None:
-        """The time so far has bought the task nothing."""
+        """Frees the task's place at the station, and books the time `lost` so far as overhead."""
         if task.admitted:
             self._sites[task.server].release(task)
         task.overhead, task.delay = max(lost - task.device_wait - task.channel_wait, 0.0), lost
         task.transfer_time = task.way_there = task.download_time = 0.0
         task.edge_delay = math.nan
 
-    def _fall_back(self, task: Task, status: int) -> None:
-        self._give_up(task, lost := self._clock.now - task.arrival)
-        task.server = NOWHERE
-        self._run_locally(task, status, lost)
+    def _drop(self, task: Task, lost: float) -> None:
+        self._give_up(task, lost)
+        task.status = DROPPED
+        self._end(task, self._clock.now)
 
-    def _run_locally(self, task: Task, status: int, lost: float) -> None:
-        """Its own CPU serves first come, first served, so a task's end is known when it joins."""
-        now, free, patience = self._clock.now, self._cpu_free, self._patience[task.program]
-        wait = max(free[task.device] - now, 0.0) if free is not None and task.device >= 0 else 0.0
+    def _fall_back(self, task: Task, status: int) -> None:
+        self._give_up(task, self._clock.now - task.arrival)
+        task.server = NOWHERE
+        self._run_locally(task, status)
+
+    def _run_locally(self, task: Task, status: int) -> None:
+        """A device's CPU serves first come, first served, so a task's end is known at once, with no event."""
+        now, free, patience = self._clock.now, self.outlook.cpu_free, self._patience[task.program]
+        queues = self.transmitters and task.device >= 0
+        lost, wait = now - task.arrival, max(free[task.device] - now, 0.0) if queues else 0.0
         ran, task.download_time = task.local_time, 0.0
         if lost + wait + ran <= with_slack(patience, task.arrival):
             task.status, task.compute_energy, end = status, task.local_energy, now + wait + ran
@@ -211,30 +206,32 @@ class Devices:
             task.compute_energy = task.local_energy * ran / task.local_time if ran else 0.0
             task.device_wait += wait
             task.overhead += ran
-        if free is not None and ran:
+        if queues and ran:
             free[task.device] = end
         self._end(task, end)
 
     def _end(self, task: Task, when: float) -> None:
-        if task.sent:
-            del self._sent[task.number]
+        """The task's outcome is known. It ends at `when`, which for a local run is still to come."""
         if task.number < self.book.ledger.entered:
             self.book.late.append(task)
         if self.on_end:
-            self.on_end(task, when)
+            self.on_end(task)
+        if task.ended:
+            self._clock.at(self._clock.now, AT_ONCE, task.ended, when)
         if self.policy.outcome:
-            self.in_flight += not task.sent
-            self._clock.call_at(when, TASKS + task.number, self._tell, task)
-        elif task.sent:
-            self._land()
+            self.in_flight += 1
+            self._clock.process(self._tell_policy(self.policy.outcome, task, when))
+        if task.sent:
+            del self.away[task.number]
+            self._count_out()
 
-    def _tell(self, timer: Timer) -> None:
-        assert self.policy.outcome is not None
-        self.policy.outcome(timer.value)
-        self._land()
+    def _tell_policy(self, outcome: Callable[[Task], None], task: Task, when: float) -> Steps:
+        yield self._clock.at(when, TASKS + task.number)
+        outcome(task)
+        self._count_out()
 
-    def _land(self) -> None:
+    def _count_out(self) -> None:
         self.in_flight -= 1
-        if not self.in_flight and self.on_empty:
-            self.on_empty.succeed()
-            self.on_empty = None
+        if not self.in_flight and self._all_ended:
+            self._all_ended.succeed()
+            self._all_ended = None

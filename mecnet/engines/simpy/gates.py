@@ -1,105 +1,106 @@
-"""What an upload must hold before it may start, first come, first served: a transmitter, and a channel."""
+"""What an upload must hold before it may start: its device's transmitter, and a channel of its station."""
 
-from abc import abstractmethod
-from collections import defaultdict
+from collections import OrderedDict, defaultdict
+
+from simpy import Interrupt
 
 from mecnet.arrays import Floats
-from mecnet.engines.clock import Clock
-from mecnet.engines.simpy.heap import Heap
-from mecnet.engines.simpy.stage import Site, Stage
+from mecnet.engines.clock import Clock, Moment, Steps
+from mecnet.engines.order import TASKS
+from mecnet.engines.simpy.site import Site
 from mecnet.engines.simpy.task import Task
 
 
-class Gate(Stage):
-    """Lets `room` tasks of each owner through at a time, until they are released."""
+class Gate:
+    """A resource with `room` places, first come, first served.
+
+    Unlike SimPy's `Resource`, it hands a place over in the tasks' fixed order, and costs no event while
+    there is room.
+    """
 
     def __init__(self, clock: Clock, room: int) -> None:
-        super().__init__(clock)
-        self._room, self._turns = room, 0
-        self._held: defaultdict[int, int] = defaultdict(int)
-        self._waiting: defaultdict[int, Heap] = defaultdict(Heap)
-        self._holders: set[Task] = set()
+        self.holders: set[Task] = set()
+        self._clock, self._room = clock, room
+        self._waiting: OrderedDict[Task, Moment] = OrderedDict()
 
-    @abstractmethod
-    def _owner(self, task: Task) -> int: ...
+    def request(self, task: Task) -> Moment | None:
+        """Returns the event of its getting a place, or None if it has got one at once."""
+        if len(self.holders) < self._room:
+            self.holders.add(task)
+            return None
+        self._waiting[task] = turn = Moment(self._clock)
+        return turn
 
-    @abstractmethod
-    def _waited(self, task: Task, wait: float) -> None: ...
+    def release(self, task: Task) -> Task | None:
+        """Gives up a place, or the wait for one. Returns the task that has got a place by that, if any."""
+        if task not in self.holders:
+            self._waiting.pop(task, None)
+            return None
+        self.holders.remove(task)
+        if not self._waiting:
+            return None
+        successor, turn = self._waiting.popitem(last=False)
+        self.holders.add(successor)
+        self._clock.at(self._clock.now, TASKS + successor.number, turn)
+        return successor
 
-    def enter(self, task: Task) -> None:
-        if self._held[owner := self._owner(task)] < self._room:
-            self._held[owner] += 1
-            self._holders.add(task)
-            self.following(task)
-            return
-        self._turns += 1
-        task.stage, task.since = self, self.clock.now
-        task.entry = self._waiting[owner].push(0.0, self._turns, task)
+
+class Channels:
+    """Each station has `count` of them."""
+
+    def __init__(self, clock: Clock, count: int) -> None:
+        self._clock = clock
+        self._gates: defaultdict[int, Gate] = defaultdict(lambda: Gate(clock, count))
+
+    def acquire(self, task: Task) -> Steps:
+        if turn := self._gates[task.station].request(task):
+            asked = self._clock.now
+            try:
+                yield turn
+            finally:
+                task.channel_wait += self._clock.now - asked
 
     def release(self, task: Task) -> None:
-        """If the task holds a place, that goes to the next in line."""
-        if task not in self._holders:
-            return
-        self._holders.remove(task)
-        waiting = self._waiting.get(owner := self._owner(task))
-        if waiting is None or not waiting.size:
-            self._held[owner] -= 1
-            return
-        successor: Task = waiting.entries[0][3]
-        waiting.remove(successor.entry)
-        self._holders.add(successor)
-        self._waited(successor, self.clock.now - successor.since)
-        self.wait(successor, self.clock.now, self.following)
-
-    def abandon(self, task: Task) -> None:
-        if task not in self._holders:
-            self._waiting[self._owner(task)].remove(task.entry)
-            self._waited(task, self.clock.now - task.since)
+        self._gates[task.station].release(task)
 
 
-class Channels(Gate):
-    """A station's."""
+class Transmitters:
+    """Each device has one, and a real client brings its own.
 
-    def _owner(self, task: Task) -> int:
-        return task.station
-
-    def _waited(self, task: Task, wait: float) -> None:
-        task.channel_wait += wait
-
-
-class Transmitters(Gate):
-    """Each device has one. `free` is when it expects to have sent all that it has taken on: the very time
-    where nothing else holds an upload up, and otherwise corrected as each one ends."""
+    `free` is when a device expects to have sent all that it has taken on. That is the very time where nothing
+    else holds an upload up, and is otherwise corrected as each one ends.
+    """
 
     def __init__(self, clock: Clock, sites: list[Site], patience: Floats) -> None:
-        super().__init__(clock, 1)
         self.free: defaultdict[int, float] = defaultdict(float)
-        self._sites, self._patience = sites, patience.tolist()
+        self._clock, self._sites, self._patience = clock, sites, patience.tolist()
+        self._gates: defaultdict[int, Gate] = defaultdict(lambda: Gate(clock, 1))
         self._expected_end: dict[int, float] = {}
+        """By device, of the upload that holds its transmitter."""
 
-    def _owner(self, task: Task) -> int:
-        # A real client brings a transmitter of its own.
-        return task.device if task.device >= 0 else -1 - task.number
-
-    def _waited(self, task: Task, wait: float) -> None:
-        task.device_wait += wait
-        if task in self._holders:
-            self._expected_end[task.device] = self.clock.now + task.span
-        else:
-            self.free[task.device] -= task.span
-
-    def enter(self, task: Task) -> None:
-        now, device = self.clock.now, self._owner(task)
-        start = max(now, self.free[device]) if self._held[device] else now
+    def acquire(self, task: Task) -> Steps:
+        if (device := task.device) < 0:
+            return
+        now, turn = self._clock.now, self._gates[device].request(task)
+        start = max(now, self.free[device]) if turn else now
         span = task.upload_time * self._sites[task.station].stretch[0]
-        task.span = max(min(span, task.arrival + self._patience[task.program] - start), 0.0)
-        self.free[device] = start + task.span
-        if not self._held[device]:
-            self._expected_end[device] = now + task.span
-        super().enter(task)
+        task.expected_upload = max(min(span, task.arrival + self._patience[task.program] - start), 0.0)
+        self.free[device] = start + task.expected_upload
+        if not turn:
+            self._expected_end[device] = now + task.expected_upload
+            return
+        try:
+            yield turn
+        except Interrupt:
+            if not turn.triggered:
+                self.free[device] -= task.expected_upload
+            raise
+        finally:
+            task.device_wait += self._clock.now - now
 
     def release(self, task: Task) -> None:
-        if task in self._holders:
-            device = self._owner(task)
-            self.free[device] += self.clock.now - self._expected_end[device]
-            super().release(task)
+        device, now = task.device, self._clock.now
+        if task in (gate := self._gates[device]).holders:
+            self.free[device] += now - self._expected_end[device]
+        if successor := gate.release(task):
+            self._expected_end[device] = now + successor.expected_upload

@@ -1,31 +1,29 @@
-"""A priority queue of tasks, any of which can be taken out, at O(log n) amortised."""
+"""A priority queue from which any item can be taken out, at O(log n) amortised."""
 
 from heapq import heapify, heappop, heappush
 from itertools import count
-from typing import Any
+from typing import Any, Generic, TypeVar
 
-from mecnet.engines.simpy.task import Task
-
+T = TypeVar("T")
 Entry = list[Any]
-"""A key, a number that breaks ties, a serial, and the task: None once it has been taken out."""
+"""A key, a number that breaks ties, a serial, and the item, which is None once it has been taken out."""
 
 _serials = count()
 
 
-class Heap:
+class Heap(Generic[T]):
     """`entries[0]` is the first, and is never one that was taken out."""
 
     def __init__(self) -> None:
         self.entries: list[Entry] = []
         self.size = 0
 
-    def push(self, key: float, order: int, task: Task) -> Entry:
-        heappush(self.entries, entry := [key, order, next(_serials), task])
+    def push(self, key: float, order: int, item: T) -> Entry:
+        heappush(self.entries, entry := [key, order, next(_serials), item])
         self.size += 1
         return entry
 
-    def remove(self, entry: Entry | None) -> None:
-        assert entry is not None
+    def remove(self, entry: Entry) -> None:
         entries, entry[3] = self.entries, None
         self.size -= 1
         while entries and entries[0][3] is None:
@@ -39,5 +37,5 @@ class Heap:
         for entry in self.entries:
             entry[0] += by
 
-    def tasks(self) -> list[Task]:
+    def items(self) -> list[T]:
         return [entry[3] for entry in self.entries if entry[3] is not None]

@@ -1,16 +1,17 @@
-"""Uplinks of cells that interfere: one stage and one timer for all, since each upload touches every other."""
+"""Uplinks of cells that interfere. One server times them all, since each upload touches every other."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
+from simpy import Interrupt
 
-from mecnet.engines.clock import Timer
-from mecnet.engines.order import GAIN, LAST, SERVERS, TICK
+from mecnet.engines.clock import Steps
+from mecnet.engines.order import AT_ONCE, GAIN, LAST, TICK
 from mecnet.engines.plane import DataPlane
 from mecnet.engines.simpy.air import Air, Ended, Link
-from mecnet.engines.simpy.gates import Gate
 from mecnet.engines.simpy.radio import Uplink
-from mecnet.engines.simpy.servers import Server
+from mecnet.engines.simpy.servers import Job, Server
 from mecnet.engines.simpy.task import Task
 from mecnet.scenario.schema import Radio
 from mecnet.workload.radio import rate_table
@@ -22,124 +23,125 @@ def _link(radio: Radio) -> Link:
     return Link(np.array([least, np.log1p(least / gap)]), gap, radio.sharing == "frequency")
 
 
-class _Band(Server):
-    """Keeps the account of one cell's use. Its uploads are timed with those of all other cells."""
+@dataclass
+class _Cell:
+    """Counts the time within `window` for which a cell has any upload on its band."""
 
-    def occupy(self, now: float) -> None:
-        if not self.present:
-            self._origin, self._elapsed = now, 0.0
-        self.present += 1
+    window: tuple[float, float]
+    busy: float = 0.0
+    uploads: int = 0
+    since: float = 0.0
 
-    def vacate(self, now: float) -> None:
-        self._pass_time(now - self._origin, self.present)
-        self.present -= 1
+    def count(self, change: int, now: float) -> None:
+        if self.uploads:
+            self.busy += max(min(now, self.window[1]) - max(self.since, self.window[0]), 0.0)
+        self.uploads, self.since = self.uploads + change, now
 
 
-class InterferingUplink(Uplink):
-    """Each cell shares its band, and hears the uploads in progress in all the others. None is left out, so a
-    start or an end costs O(cells + uploads). Time lost to sharing and to interference counts as a wait."""
+class _Spectrum(Server):
+    """The band that all cells use. Its jobs' owners are tasks, whose account it keeps."""
 
-    def __init__(self, plane: DataPlane, gates: list[Gate]) -> None:
-        super().__init__(plane, gates)
-        equipment, radio = plane.equipment, plane.equipment.scenario.settings.radio
-        assert radio is not None
+    def __init__(self, plane: DataPlane, radio: Radio) -> None:
+        equipment = plane.equipment
+        super().__init__(plane.clock, equipment.first_uplink, equipment.scenario.window)
+        self.cells = [_Cell(self.window) for _ in range(equipment.stations)]
         self._air, self._gains = Air(equipment.stations, _link(radio)), plane.traffic.gains
-        self._bands = [
-            _Band(self.clock, number, equipment.scenario.window, self.pass_on)
-            for number in range(equipment.first_uplink, equipment.first_downlink)
-        ]
-        self.servers, self._order = [*self._bands], SERVERS + equipment.first_uplink
-        self._tasks: list[Task] = []
+        self._jobs: list[Job] = []
         self._then = self._ahead = 0.0
         """The clock at the last start or end, and what its rounding left out of the true time."""
-        self._first, self._wait, self._due = 0, math.inf, math.inf
+        self._first, self._wait = 0, math.inf
         self._stale = False
         """Whether uploads have started at this instant that the rates do not yet allow for."""
-        self._timer: Timer | None = None
-        self._armed = math.inf
 
-    def enter(self, task: Task) -> None:
-        # A real client's upload is not on this band.
-        if not task.upload_time or task.device < 0:
-            super().enter(task)
-            return
-        now, cell = self.clock.now, task.station
-        together = bool(self._tasks) and now == self._then
+    def submit(self, amount: float, number: int, owner: object = None) -> Job:
+        assert isinstance(owner, Task)
+        task = owner
+        now, cell = self._clock.now, task.station
+        together = bool(self._jobs) and now == self._then
         gains = self._gains(task.round, task.device, task.arrival, cell, task.tie)
-        self._air.start(self._catch_up(now), cell, task.sinr, task.upload_time, gains)
-        task.stage, task.since = self, now
-        self._tasks.append(task)
-        self._bands[cell].occupy(now)
+        self._air.start(self._time_passed(now), cell, task.sinr, amount, gains)
+        self._jobs.append(job := Job(self._clock, self, amount, number, task, now, 0.0))
+        self.cells[cell].count(1, now)
         if not together:
             self._look_ahead(now)
         elif not self._stale:
-            # A round starts all its uploads at once, and the rates are needed only after the last.
             self._stale = True
-            self.clock.call_at(now, LAST, self._settle)
+            self._clock.process(self._settle_last())
+        return job
 
-    def abandon(self, task: Task) -> None:
-        if task.timer:
-            super().abandon(task)
+    def withdraw(self, job: Job) -> None:
+        ended = self._stop(self._time_passed(self._clock.now), self._jobs.index(job))
+        _account(job.owner, ended, ended.sent)
+
+    def jobs(self) -> list[Job]:
+        return list(self._jobs)
+
+    def next_end(self) -> float:
+        if self._stale:
+            self._look_ahead(self._clock.now)
+        return self.due
+
+    def _settle_last(self) -> Steps:
+        """A round starts all its uploads at once, and the rates are needed only after the last."""
+        yield self._clock.at(self._clock.now, LAST)
+        self.next_end()
+
+    def _act(self) -> None:
+        if self.next_end() > (now := self._clock.now):
             return
-        ended = self._stop(self._catch_up(self.clock.now), self._tasks.index(task))
-        task.upload_energy = task.power * ended.on_air
-        _note_wait(task, ended.spent, ended.sent * task.upload_time)
+        job = self._jobs[self._first]
+        self._then, self._ahead = now, (self._then - now) + (self._ahead + self._wait)
+        _account(job.owner, self._stop(self._wait, self._first), 1.0)
+        self._clock.at(now, AT_ONCE, job)
 
-    def due(self, task: Task) -> float:
-        self._settle()
-        return task.until if task.timer else self._due
-
-    def _catch_up(self, now: float) -> float:
-        """The time since the last start or end."""
-        if now == self._then and self._tasks:
+    def _time_passed(self, now: float) -> float:
+        """Returns the time since the last start or end, and counts anew from now."""
+        if now == self._then and self._jobs:
             return 0.0
         elapsed = max(now - self._then - self._ahead, 0.0)
         self._then, self._ahead = now, 0.0
         return elapsed
 
     def _stop(self, elapsed: float, place: int) -> Ended:
-        task, ended = self._tasks.pop(place), self._air.stop(elapsed, place)
-        task.sinr, now = ended.sinr, self.clock.now
-        self._bands[task.station].vacate(now)
-        self._look_ahead(now)
+        job, ended = self._jobs.pop(place), self._air.stop(elapsed, place)
+        job.server = None
+        self.cells[job.owner.station].count(-1, self._clock.now)
+        self._look_ahead(self._clock.now)
         return ended
 
-    def _settle(self, _: Timer | None = None) -> None:
-        if self._stale:
-            self._look_ahead(self.clock.now)
-
     def _look_ahead(self, now: float) -> None:
-        self._stale = False
-        if not self._tasks:
-            self._due = self._armed = math.inf
-            self._timer = None
+        self._stale, due = False, math.inf
+        if self._jobs:
+            self._first, self._wait = self._air.set_rates()
+            if (due := now + (self._ahead + self._wait)) <= now:
+                # An upload too short to move the clock still shares with those that start at this instant.
+                due = now + now * TICK if self._wait > GAIN * self._jobs[self._first].left else now
+        self._wake_at(due)
+
+
+def _account(task: Task, ended: Ended, sent: float) -> None:
+    """Books an upload of which the share `sent` got through."""
+    task.sinr, task.upload_energy = ended.sinr, task.power * ended.on_air
+    if abs(ended.spent - (alone := sent * task.upload_time)) > GAIN * alone:
+        task.channel_wait += ended.spent - alone
+
+
+class InterferingUplink(Uplink):
+    """Each cell shares its band, and hears the uploads in progress in all the others. None is left out, so a
+    start or an end costs O(cells + uploads). Time lost to sharing and to interference counts as a wait."""
+
+    def __init__(self, plane: DataPlane, radio: Radio) -> None:
+        super().__init__(plane)
+        self._spectrum = _Spectrum(plane, radio)
+        self.bands += self._spectrum.cells
+
+    def upload(self, task: Task) -> Steps:
+        if task.device < 0:  # A real client's upload is not on this band.
+            yield from super().upload(task)
             return
-        self._first, self._wait = self._air.set_rates()
-        if (due := now + (self._ahead + self._wait)) <= now:
-            # An upload too short to move the clock must still share with those that start at this instant.
-            due = now + now * TICK if self._wait > GAIN * self._tasks[self._first].upload_time else now
-        self._due = due
-        # Most changes delay the first end; the timer is then left to fire early, and set anew.
-        if due < self._armed:
-            self._arm()
-
-    def _arm(self) -> None:
-        self._armed, self._timer = self._due, self.clock.call_at(self._due, self._order, self._ring)
-
-    def _ring(self, timer: Timer) -> None:
-        self._settle()
-        if timer is not self._timer:
-            return
-        if self._due > self._armed:
-            self._arm()
-            return
-        now, task, self._armed = self._due, self._tasks[self._first], math.inf
-        self._then, self._ahead = now, (self._then - now) + (self._ahead + self._wait)
-        ended = self._stop(self._wait, self._first)
-        _note_wait(task, ended.spent, task.upload_time)
-        self.pass_on(task, ended.on_air)
-
-
-def _note_wait(task: Task, spent: float, alone: float) -> None:
-    if abs(spent - alone) > GAIN * alone:
-        task.channel_wait += spent - alone
+        job = self._spectrum.submit(task.upload_time, task.number, task)
+        try:
+            yield job
+        except Interrupt:
+            job.cancel()
+            raise

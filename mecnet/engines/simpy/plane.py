@@ -1,4 +1,4 @@
-"""The SimPy data plane: devices, stages and sources on the control plane's own clock."""
+"""The SimPy data plane: the processes of devices, tasks and servers, on the control plane's own clock."""
 
 from collections.abc import Callable, Iterator
 
@@ -9,10 +9,11 @@ from mecnet.engines.clock import Clock
 from mecnet.engines.plane import Announcement, DataPlane
 from mecnet.engines.simpy.bystanders import bystanders
 from mecnet.engines.simpy.devices import Devices
-from mecnet.engines.simpy.servers import Server
+from mecnet.engines.simpy.radio import Metered
+from mecnet.engines.simpy.site import Site
 from mecnet.engines.simpy.sources import ClosedLoop, known_tasks
-from mecnet.engines.simpy.stage import Site
 from mecnet.engines.simpy.task import FEW
+from mecnet.engines.supply import Supply
 from mecnet.model.decisions import settled
 from mecnet.model.equipment import Equipment
 from mecnet.model.offers import Offers, Sightings
@@ -22,7 +23,7 @@ from mecnet.workload.arrivals import Traffic
 from mecnet.workload.tasks import Tasks
 
 
-class StagedPlane(DataPlane):
+class SimpyPlane(DataPlane):
     """Its events are on the same clock as the control plane's, so nothing has to be kept in step."""
 
     def __init__(self, equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> None:
@@ -35,9 +36,9 @@ class StagedPlane(DataPlane):
         self.devices = Devices(self, self.sites)
 
     @property
-    def servers(self) -> list[Server]:
-        path = self.devices.path
-        return [*path.cpu.servers, *path.uplink.servers, *path.downlink.servers]
+    def servers(self) -> list[Metered]:
+        devices = self.devices
+        return [*devices.cpus.servers, *devices.uplink.bands, *devices.downlink.bands]
 
     def publish(self, station: int, offers: Offers, stretch: tuple[float, float], leaving: set[int]) -> None:
         site = self.sites[station]
@@ -50,23 +51,24 @@ class StagedPlane(DataPlane):
         self.sites[station].sightings, self.sites[station].alert = [], alert
 
     def set_frequency(self, station: int, frequency: float) -> None:
-        self.devices.path.cpu.servers[station].set_speed(frequency)
+        self.devices.cpus.servers[station].set_speed(frequency)
 
     def set_up(self, station: int, up: bool) -> None:
         self.sites[station].up = up
         if not up:
             self.sites[station].outages += 1
-            self.devices.path.cpu.fail(station)
+            self.devices.cpus.fail(station)
 
     def fetch(self, station: int, bits: float) -> Event:
-        assert self.devices.path.links and self.equipment.destinations
-        return self.devices.path.links.fetch(int(self.equipment.destinations.first[-1]) + station, bits)
+        assert self.devices.backhaul and self.equipment.destinations
+        route = int(self.equipment.destinations.first[-1]) + station
+        return self.clock.process(self.devices.backhaul.transfer(route, bits))
 
     def load(self, station: int) -> int:
         return self.sites[station].load
 
     def present(self, station: int) -> int:
-        return self.devices.path.cpu.servers[station].present
+        return self.devices.cpus.servers[station].present
 
     def running(self, station: int, program: int) -> int:
         return self.sites[station].running[program]
@@ -81,22 +83,22 @@ class StagedPlane(DataPlane):
 
     def start_stream(self) -> Callable[[], object]:
         """Returns a test of whether more tasks are to come."""
-        if self.equipment.scenario.process == "closed":
-            loop = ClosedLoop(self.clock, self.traffic, self.devices)
-            return lambda: loop.thinking
+        if self.equipment.model.arrivals.closed:
+            loop = ClosedLoop(
+                self.clock, Supply(self.traffic), self.devices, self.equipment.scenario.duration
+            )
+            return lambda: loop.active
         return self.clock.launch(known_tasks(self.clock, self.traffic.blocks(), self.devices, rounds=False))
 
     def _run(self, more: Callable[[], object]) -> Iterator[None]:
         """Steps until the last task has ended, and pauses whenever the ledger has been given some."""
         step, devices, book = self.clock.step, self.devices, self.devices.book
         tasks, late = book.tasks, book.late
-        self.clock.hurries = True
         while devices.in_flight or more():
             step()
             if len(tasks) >= FEW or len(late) >= FEW:
                 book.hand_over()
                 yield
-        self.clock.hurries = False
         book.hand_over()
 
     def _emulate(self, rounds: Tasks) -> Records:
@@ -106,10 +108,10 @@ class StagedPlane(DataPlane):
 
     def play(self, rounds: Tasks) -> Iterator[Records]:
         rounds = settled(self.equipment, rounds)
-        if self.devices.defers or not (found := bystanders(self.equipment, self.sites, rounds)):
+        if self.devices.defers or not (sorted_out := bystanders(self.equipment, self.sites, rounds)):
             yield self._emulate(rounds)
             return
-        others, records = np.flatnonzero(~found[0]), found[1]
+        others, records = np.flatnonzero(~sorted_out[0]), sorted_out[1]
         if len(others):
             emulated = self._emulate(rounds.take(others))
             for name in OUTCOME_TYPES:
@@ -128,5 +130,5 @@ class StagedPlane(DataPlane):
 
     def close_books(self) -> None:
         super().close_books()
-        if links := self.devices.path.links:
+        if links := self.devices.backhaul:
             self.journal.carried = list(links.carried)

@@ -3,127 +3,111 @@
 import math
 from bisect import bisect_right
 from collections.abc import Callable
+from typing import Protocol
 
-from mecnet.engines.order import GAIN
+from simpy import Interrupt
+
+from mecnet.engines.clock import Steps
+from mecnet.engines.order import GAIN, TASKS
 from mecnet.engines.plane import DataPlane
-from mecnet.engines.simpy.gates import Gate
 from mecnet.engines.simpy.servers import DividedBand, Server
-from mecnet.engines.simpy.stage import Stage
 from mecnet.engines.simpy.task import Task
 from mecnet.scenario.schema import Radio
 from mecnet.workload.radio import rate_table
 
 
-class Uplink(Stage):
-    """Each device has a band of its own. `gates` are held until the upload ends."""
+class Metered(Protocol):
+    """Counts the time for which it is `busy` within a `window`."""
 
-    def __init__(self, plane: DataPlane, gates: list[Gate]) -> None:
-        super().__init__(plane.clock)
-        self.servers: list[Server] = []
-        self._gates, self._plane, self._measured = gates, plane, plane.traffic.link is not None
-
-    def enter(self, task: Task) -> None:
-        task.since = now = self.clock.now
-        if self._measured and now > task.arrival and task.device >= 0:
-            task.upload_time = self._plane.upload_time(task.link_offset, task.input, now)
-        if task.upload_time:
-            self.wait(task, now + task.upload_time, self._ended)
-        elif self._gates:
-            self.pass_on(task, 0.0)
-        else:
-            self.following(task)
-
-    def _ended(self, task: Task) -> None:
-        self.pass_on(task, task.upload_time)
-
-    def pass_on(self, task: Task, on_air: float) -> None:
-        task.upload_energy = task.power * on_air
-        for gate in self._gates:
-            gate.release(task)
-        self.following(task)
-
-    def abandon(self, task: Task) -> None:
-        task.upload_energy = task.power * (self.clock.now - task.since)
+    busy: float
+    window: tuple[float, float]
 
 
-def _rate_at(radio: Radio) -> Callable[[float], float]:
-    """In proportion to the whole band's rate at an SINR."""
-    least, rates = (column.tolist() for column in rate_table(radio))
+class Uplink:
+    """Each device has a band of its own."""
+
+    def __init__(self, plane: DataPlane) -> None:
+        self.bands: list[Metered] = []
+        self._plane, self._clock, self._measured = plane, plane.clock, plane.traffic.link is not None
+
+    def upload(self, task: Task) -> Steps:
+        clock, start = self._clock, self._clock.now
+        if self._measured and start > task.arrival and task.device >= 0:
+            task.upload_time = self._plane.upload_time(task.link_offset, task.input, start)
+        try:
+            yield clock.at(start + task.upload_time, TASKS + task.number)
+        except Interrupt:
+            task.upload_energy = task.power * (clock.now - start)
+            raise
+        task.upload_energy = task.power * task.upload_time
+
+
+def _rate_at(link: Radio) -> Callable[[float], float]:
+    """Returns a function of the SINR that is in proportion to the whole band's rate."""
+    least, rates = (column.tolist() for column in rate_table(link))
     return (lambda sinr: rates[max(bisect_right(least, sinr) - 1, 0)]) if rates else math.log1p
 
 
 class SharedUplink(Uplink):
     """A cell's uploads take turns on its band, or divide it. Time lost to the others counts as a wait."""
 
-    def __init__(self, plane: DataPlane, gates: list[Gate]) -> None:
-        super().__init__(plane, gates)
-        equipment, radio = plane.equipment, plane.equipment.scenario.settings.radio
-        assert radio is not None
+    def __init__(self, plane: DataPlane, link: Radio) -> None:
+        super().__init__(plane)
+        equipment, clock = plane.equipment, plane.clock
         self._divided, window = equipment.uplink == "frequency", equipment.scenario.window
-        rate = _rate_at(radio) if self._divided else None
-        self.servers = [
-            DividedBand(self.clock, number, window, self._done, rate)
-            if rate
-            else Server(self.clock, number, window, self._done)
+        rate = _rate_at(link) if self._divided else None
+        self._servers = [
+            DividedBand(clock, number, window, rate) if rate else Server(clock, number, window)
             for number in range(equipment.first_uplink, equipment.first_downlink)
         ]
+        self.bands += self._servers
 
-    def enter(self, task: Task) -> None:
-        # A real client's upload is not on this band.
-        if task.upload_time and task.device >= 0:
-            task.stage, task.since = self, self.clock.now
-            self.servers[task.station].join(task, task.upload_time)
-        else:
-            super().enter(task)
+    def upload(self, task: Task) -> Steps:
+        if task.device < 0:  # A real client's upload is not on this band.
+            yield from super().upload(task)
+            return
+        start, job = self._clock.now, self._servers[task.station].submit(task.upload_time, task.number, task)
+        try:
+            self._account(task, (yield job), task.upload_time)
+        except Interrupt:
+            job.cancel()
+            self._account(task, self._clock.now - start, task.upload_time - job.left)
+            raise
 
-    def _note_wait(self, task: Task, spent: float, alone: float) -> None:
+    def _account(self, task: Task, spent: float, alone: float) -> None:
+        """Books an upload that has taken `spent` seconds for what would have taken it `alone`."""
         if spent > alone or (self._divided and alone - spent > GAIN * alone):
             task.channel_wait += spent - alone
-
-    def _done(self, task: Task, spent: float) -> None:
-        self._note_wait(task, spent, task.upload_time)
-        self.pass_on(task, spent if self._divided else task.upload_time)
-
-    def abandon(self, task: Task) -> None:
-        super().abandon(task)
-        if not task.timer:
-            self.servers[task.station].leave(task)
-            alone = task.upload_time - task.left
-            self._note_wait(task, self.clock.now - task.since, alone)
-            if not self._divided:
-                task.upload_energy = task.power * alone
-
-    def due(self, task: Task) -> float:
-        return task.until if task.timer else self.servers[task.station].due
+        task.upload_energy = task.power * (spent if self._divided else alone)
 
 
-class Downlink(Stage):
-    """A result comes down from the station that its device is now at."""
+def uplink_of(plane: DataPlane) -> Uplink:
+    model = plane.equipment.model
+    if model.uplink and model.interference:
+        # It brings numba with it, which no other run of this engine waits for.
+        from mecnet.engines.simpy.interference import InterferingUplink
+
+        return InterferingUplink(plane, model.uplink.link)
+    return SharedUplink(plane, model.uplink.link) if model.uplink and model.shared_uplink else Uplink(plane)
+
+
+class Downlink:
+    """A result comes down from the station that its device is now at. `bands` is empty unless cells share."""
 
     def __init__(self, plane: DataPlane) -> None:
-        super().__init__(plane.clock)
-        equipment = plane.equipment
-        self.servers = [
-            Server(self.clock, number, equipment.scenario.window, self._done)
+        self._clock, equipment = plane.clock, plane.equipment
+        self.bands = [
+            Server(plane.clock, number, equipment.scenario.window)
             for number in range(equipment.first_downlink, equipment.first_route)
         ]
 
-    def enter(self, task: Task) -> None:
-        if not task.download_time:
-            self.following(task)
-        elif self.servers:
-            task.stage = self
-            self.servers[task.cell].join(task, task.download_time)
-        else:
-            self.wait(task, self.clock.now + task.download_time, self.following)
-
-    def _done(self, task: Task, spent: float) -> None:
-        task.download_time = spent
-        self.following(task)
-
-    def abandon(self, task: Task) -> None:
-        if self.servers:
-            self.servers[task.cell].leave(task)
-
-    def due(self, task: Task) -> float:
-        return self.servers[task.cell].due if self.servers else task.until
+    def download(self, task: Task) -> Steps:
+        if not self.bands:
+            yield self._clock.at(self._clock.now + task.download_time, TASKS + task.number)
+            return
+        job = self.bands[task.cell].submit(task.download_time, task.number, task)
+        try:
+            task.download_time = yield job
+        except Interrupt:
+            job.cancel()
+            raise

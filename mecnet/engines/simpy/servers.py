@@ -1,56 +1,85 @@
-"""Servers: jobs with an amount left, and a rule that gives each its rate. CPUs, bands and links alike."""
+"""Servers: jobs with an amount left, and a rule that gives each its rate. CPUs, bands and links alike.
+
+A server is a process that sleeps until its next job is done. Whoever submits a job waits for it as an event.
+"""
 
 import math
 from collections.abc import Callable
+from typing import Any
 
-from mecnet.engines.clock import Clock, Timer
-from mecnet.engines.order import REBASE, SERVERS, SLIVER, TICK
-from mecnet.engines.simpy.heap import Heap
-from mecnet.engines.simpy.task import Task
-
-Done = Callable[[Task, float], None]
-"""Is told of each job that ends, and of its time in the server."""
+from mecnet.engines.clock import Clock, Moment
+from mecnet.engines.order import AT_ONCE, REBASE, SERVERS, SLIVER, TICK
+from mecnet.engines.simpy.heap import Entry, Heap
+from mecnet.engines.simpy.sleeper import Sleeper
 
 
-class Server:
+class Job(Moment):
+    """An amount that a server is to get through. The event's value is the time that it spent in the server.
+
+    The server knows nothing of its `owner` but what its rule asks. `number` breaks ties, and `left` is up to
+    date once the job has been cancelled.
+    """
+
+    entry: Entry
+    """Its place in the server's heap of running jobs, or of waiting ones."""
+    standby: Entry | None
+    """Its place among the running jobs that a ranked server could displace."""
+    rank: float
+    turn: int
+    pace: float
+
+    def __init__(
+        self, clock: Clock, server: "Server", amount: float, number: int, owner: Any, origin: float,
+        elapsed: float,
+    ) -> None:  # fmt: skip
+        self.env, self.callbacks, self.due = clock, [], math.inf
+        self.server: Server | None = server
+        """None once it has left."""
+        self.left, self.number, self.owner = amount, number, owner
+        self.joined_origin, self.joined_elapsed = origin, elapsed
+
+    def cancel(self) -> None:
+        """Takes the job out of its server, if it is still there. The event then never happens."""
+        if self.server:
+            self.server.withdraw(self)
+
+
+class Server(Sleeper):
     """Each of n jobs runs at `speed`·min(1, `cores`/n), at O(log n) an event.
 
     A virtual clock counts what each running job has been given, so a job's finishing point on it never
-    moves; a heap holds those points and one timer waits for the first. Times are kept from the start of the
-    busy period, so that a short job keeps its digits however late in a run it comes.
+    moves, and a heap holds those points. Times are kept from the start of the busy period, so that a short
+    job keeps its digits however late in a run it comes. `busy` counts the time at work within `window`.
+
+    For another rule, a subclass overrides `_admit` and `_remove`, and if rates differ `_look_ahead` too.
     """
 
     def __init__(
-        self, clock: Clock, number: int, window: tuple[float, float], done: Done, speed: float = 1.0,
-        cores: float = 1.0,
-    ) -> None:  # fmt: skip
+        self, clock: Clock, number: int, window: tuple[float, float], speed: float = 1.0, cores: float = 1.0
+    ) -> None:
+        super().__init__(clock, SERVERS + number)
         self.speed, self.cores, self.window = speed, cores, window
         self.present, self.busy = 0, 0.0
-        self.due = math.inf
-        """When the first job will end, unless something happens before."""
-        self._clock, self._order, self._done = clock, SERVERS + number, done
-        self._running = Heap()
+        self._running: Heap[Job] = Heap()
         self._origin = self._elapsed = self._virtual = self._finishes = 0.0
-        self._timer: Timer | None = None
-        self._armed = math.inf
 
-    def join(self, task: Task, amount: float) -> None:
+    def submit(self, amount: float, number: int, owner: object = None) -> Job:
         now = self._clock.now
         self._catch_up(now)
         if self._virtual > REBASE * amount > 0:
             self._rebase()
             self._origin, self._elapsed, self._virtual = now, 0.0, 0.0
-        task.left, task.joined_origin, task.joined_elapsed = amount, self._origin, self._elapsed
+        job = Job(self._clock, self, amount, number, owner, self._origin, self._elapsed)
         self.present += 1
-        self._admit(task)
+        self._admit(job)
         self._look_ahead(now)
+        return job
 
-    def leave(self, task: Task) -> None:
-        """Takes a job out before its end, with its `left` up to date."""
+    def withdraw(self, job: Job) -> None:
         now = self._clock.now
         self._catch_up(now)
-        self.present -= 1
-        self._remove(task)
+        self.present, job.server = self.present - 1, None
+        self._remove(job)
         self._look_ahead(now)
 
     def set_speed(self, speed: float) -> None:
@@ -59,17 +88,27 @@ class Server:
         self.speed = speed
         self._look_ahead(self._clock.now)
 
-    def jobs(self) -> list[Task]:
-        return self._running.tasks()
+    def jobs(self) -> list[Job]:
+        return self._running.items()
 
-    def _admit(self, task: Task) -> None:
-        task.entry = self._running.push(self._virtual + task.left, task.number, task)
+    def next_end(self) -> float:
+        """When the first job will be done, unless something happens before."""
+        return self.due
 
-    def _remove(self, task: Task) -> None:
-        assert task.entry is not None
-        task.left = task.entry[0] - self._virtual
-        self._running.remove(task.entry)
-        task.entry = None
+    def _act(self) -> None:
+        now, job = self.due, self._finish_first()
+        spent = (self._origin - job.joined_origin) + (self._elapsed - job.joined_elapsed)
+        self.present, job.server = self.present - 1, None
+        self._remove(job)
+        self._look_ahead(now)
+        self._clock.at(now, AT_ONCE, job, spent)
+
+    def _admit(self, job: Job) -> None:
+        job.entry = self._running.push(self._virtual + job.left, job.number, job)
+
+    def _remove(self, job: Job) -> None:
+        job.left = job.entry[0] - self._virtual
+        self._running.remove(job.entry)
 
     def _rebase(self) -> None:
         self._running.shift(-self._virtual)
@@ -92,100 +131,87 @@ class Server:
 
     def _look_ahead(self, now: float) -> None:
         if not (running := self._running.size):
-            self.due = self._armed = math.inf
-            self._timer = None
+            self._wake_at(math.inf)
             return
         left = self._running.entries[0][0] - self._virtual
         crowding = running / self.cores if running > self.cores else 1.0
         self._expect(now, left * crowding / self.speed if left > 0 else 0.0)
 
     def _expect(self, now: float, wait: float) -> None:
-        """The first job ends after this wait."""
+        """Notes that the first job will be done after this wait."""
         self._finishes = self._elapsed + wait
         if (due := self._origin + self._finishes) <= now:
             # A job too short to move the clock must still share with those that arrive at this instant.
             due = now + now * TICK if wait > 1e-9 * self._finishes else now
-        self.due = due
-        # A newcomer mostly delays the first finish; the timer is then left to fire early, and set anew.
-        if due < self._armed:
-            self._armed, self._timer = due, self._clock.call_at(due, self._order, self._ring)
+        self._wake_at(due)
 
-    def _ring(self, timer: Timer) -> None:
-        if timer is not self._timer:
-            return
-        if self.due > self._armed and not self._clock.skip_to(self.due):
-            self._armed, self._timer = self.due, self._clock.call_at(self.due, self._order, self._ring)
-            return
-        now, self._armed = self.due, math.inf
-        task = self._finish_first()
-        spent = (self._origin - task.joined_origin) + (self._elapsed - task.joined_elapsed)
-        self.present -= 1
-        self._remove(task)
-        self._look_ahead(now)
-        self._done(task, spent)
-
-    def _finish_first(self) -> Task:
+    def _finish_first(self) -> Job:
         entry = self._running.entries[0]
         self._pass_time(self._finishes, self._running.size)
         if entry[0] > self._virtual:
             self._virtual = entry[0]
-        task: Task = entry[3]
-        return task
+        job: Job = entry[3]
+        return job
 
 
 class RankedServer(Server):
-    """Each core runs one job, those of least `rank` or with the least left. Of equals, the first to join."""
+    """Each core runs one job: those of least `rank`, or with the least left if there is no `rank`.
+
+    A job that is displaced keeps its work, and of equals the first to join runs.
+    """
 
     def __init__(
-        self, clock: Clock, number: int, window: tuple[float, float], done: Done, speed: float, cores: float,
-        by_work_left: bool,
+        self, clock: Clock, number: int, window: tuple[float, float], speed: float, cores: float,
+        rank: Callable[[Any], float] | None,
     ) -> None:  # fmt: skip
-        super().__init__(clock, number, window, done, speed, cores)
-        self._by_work_left, self._turns = by_work_left, 0
-        self._waiting, self._worst_first = Heap(), Heap()
+        super().__init__(clock, number, window, speed, cores)
+        self._rank, self._turns = rank, 0
+        self._waiting: Heap[Job] = Heap()
+        self._worst_first: Heap[Job] = Heap()
 
-    def jobs(self) -> list[Task]:
-        return [*self._running.tasks(), *self._waiting.tasks()]
+    def jobs(self) -> list[Job]:
+        return [*self._running.items(), *self._waiting.items()]
 
-    def _admit(self, task: Task) -> None:
-        task.turn = self._turns = self._turns + 1
-        self._wait(task)
+    def _admit(self, job: Job) -> None:
+        job.turn = self._turns = self._turns + 1
+        job.rank = self._rank(job.owner) if self._rank else 0.0
+        self._wait(job)
         self._rebalance()
 
-    def _remove(self, task: Task) -> None:
-        if task.standby is None:
-            self._waiting.remove(task.entry)
+    def _remove(self, job: Job) -> None:
+        if job.standby is None:
+            self._waiting.remove(job.entry)
         else:
-            self._stop(task)
+            self._stop(job)
             self._rebalance()
 
     def _rebase(self) -> None:
         super()._rebase()
-        if self._by_work_left:
+        if not self._rank:
             self._worst_first.shift(self._virtual)
 
-    def _wait(self, task: Task) -> None:
-        task.entry = self._waiting.push(task.left if self._by_work_left else task.rank, task.turn, task)
+    def _wait(self, job: Job) -> None:
+        job.entry, job.standby = self._waiting.push(job.rank if self._rank else job.left, job.turn, job), None
 
-    def _stop(self, task: Task) -> None:
-        super()._remove(task)
-        self._worst_first.remove(task.standby)
-        task.standby = None
+    def _stop(self, job: Job) -> None:
+        assert job.standby is not None
+        super()._remove(job)
+        self._worst_first.remove(job.standby)
 
-    def _displaceable(self, rank: float) -> Task | None:
+    def _displaceable(self, rank: float) -> Job | None:
         """The running job that one of this rank would displace. One that is all but done ends first."""
-        worst: Task = self._worst_first.entries[0][3]
-        assert worst.entry is not None
+        worst: Job = self._worst_first.entries[0][3]
         sliver = SLIVER * worst.entry[0] + 4 * TICK * self._clock.now * self.speed
         if self._running.entries[0][0] - self._virtual <= sliver:
             return None
-        own = worst.entry[0] - self._virtual - sliver if self._by_work_left else worst.rank
-        return worst if rank < own else None
+        return (
+            worst if rank < (worst.rank if self._rank else worst.entry[0] - self._virtual - sliver) else None
+        )
 
     def _rebalance(self) -> None:
         while self._waiting.size:
             first = self._waiting.entries[0]
-            best: Task = first[3]
+            best: Job = first[3]
             if self._running.size >= self.cores:
                 if (worst := self._displaceable(first[0])) is None:
                     return
@@ -193,57 +219,55 @@ class RankedServer(Server):
                 self._wait(worst)
             self._waiting.remove(first)
             super()._admit(best)
-            rank = self._virtual + best.left if self._by_work_left else best.rank
+            rank = best.rank if self._rank else self._virtual + best.left
             best.standby = self._worst_first.push(-rank, -best.turn, best)
 
 
 class DividedBand(Server):
     """A band divided in frequency, at O(n) an event. Amounts are times alone on the whole band.
 
-    `rate` is the whole band's at an SINR. A device puts all its power into its own part, so each of n uploads
-    meets n times its SINR on an n-th of the band.
+    `rate` is the whole band's at an SINR, and each job's owner has a `sinr`. A device puts all its power into
+    its own part, so each of n uploads meets n times its SINR on an n-th of the band.
     """
 
     def __init__(
-        self,
-        clock: Clock,
-        number: int,
-        window: tuple[float, float],
-        done: Done,
-        rate: Callable[[float], float],
+        self, clock: Clock, number: int, window: tuple[float, float], rate: Callable[[float], float]
     ) -> None:
-        super().__init__(clock, number, window, done)
+        super().__init__(clock, number, window)
         self._rate = rate
-        self._jobs: dict[Task, None] = {}
-        self._first: Task | None = None
+        self._sinrs: dict[Job, float] = {}
+        self._first: Job | None = None
 
-    def _admit(self, task: Task) -> None:
-        self._jobs[task] = None
+    def jobs(self) -> list[Job]:
+        return list(self._sinrs)
 
-    def _remove(self, task: Task) -> None:
-        del self._jobs[task]
+    def _admit(self, job: Job) -> None:
+        self._sinrs[job] = job.owner.sinr
+
+    def _remove(self, job: Job) -> None:
+        del self._sinrs[job]
 
     def _pass_time(self, elapsed: float, running: int) -> None:
-        for task in self._jobs:
-            task.left -= (elapsed - self._elapsed) * task.pace
+        for job in self._sinrs:
+            job.left -= (elapsed - self._elapsed) * job.pace
         super()._pass_time(elapsed, running)
 
     def _catch_up(self, now: float) -> None:
-        if not self._jobs:
+        if not self._sinrs:
             super()._catch_up(now)
         elif (elapsed := now - self._origin) > self._elapsed:
             self._pass_time(elapsed, 1)
 
     def _look_ahead(self, now: float) -> None:
-        if not (n := len(self._jobs)):
+        if not (n := len(self._sinrs)):
             super()._look_ahead(now)
             return
-        for task in self._jobs:
-            task.pace = self._rate(n * task.sinr) / (n * self._rate(task.sinr))
-        self._first = first = min(self._jobs, key=lambda task: (task.left / task.pace, task.number))
+        for job, sinr in self._sinrs.items():
+            job.pace = self._rate(n * sinr) / (n * self._rate(sinr))
+        self._first = first = min(self._sinrs, key=lambda job: (job.left / job.pace, job.number))
         self._expect(now, max(first.left / first.pace, 0.0))
 
-    def _finish_first(self) -> Task:
+    def _finish_first(self) -> Job:
         assert self._first is not None
         self._pass_time(self._finishes, 1)
         return self._first

@@ -6,44 +6,36 @@ from inspect import signature
 from itertools import chain, starmap
 from operator import attrgetter
 from struct import Struct
-from typing import TYPE_CHECKING
 
 import numpy as np
+from simpy import Process
 
-from mecnet.engines.clock import Timer
+from mecnet.engines.clock import Moment
 from mecnet.engines.ledger import Ledger
 from mecnet.model.offers import NO_OFFER
 from mecnet.model.records import NOWHERE, OUTCOME_TYPES, PENDING, Outcomes
 from mecnet.workload.tasks import Tasks
 
-if TYPE_CHECKING:
-    from mecnet.engines.simpy.heap import Entry
-    from mecnet.engines.simpy.stage import Stage
-
 
 class Task:
-    """The drawn columns that stages need, the columns of `Outcomes`, and where the task now is.
-
-    The fields that are only declared are set by the stage that needs them.
-    """
+    """The drawn columns that the engine needs, the columns of `Outcomes`, and the task's state on its way."""
 
     __slots__ = (
-        "admitted", "arrival", "attempt", "cell", "channel_wait", "compute_energy", "delay", "device",
-        "device_wait", "download_time", "edge_delay", "entry", "hit", "input", "joined_elapsed",
-        "joined_origin", "left", "link_offset", "local_energy", "local_time", "missed", "number", "offer",
-        "outages", "output", "overhead", "pace", "power", "price", "program", "rank", "refused", "round",
-        "route", "sent", "server", "since", "sinr", "span", "stage", "standby", "station", "status", "theta",
-        "tie", "timer", "transfer_time", "turn", "until", "upload_energy", "upload_time", "way_there",
-        "workload",
+        "admitted", "arrival", "cell", "channel_wait", "compute_energy", "delay", "device", "device_wait",
+        "download_time", "edge_delay", "ended", "expected_upload", "hit", "input", "link_offset",
+        "local_energy", "local_time", "missed", "number", "offer", "outages", "output", "overhead", "power",
+        "price", "process", "program", "round", "route", "sent", "server", "sinr", "station", "status",
+        "theta", "tie", "transfer_time", "upload_energy", "upload_time", "way_there", "workload",
     )  # fmt: skip
 
-    stage: "Stage"
-    until: float
-    """When its timer is due."""
-    left: float
-    joined_origin: float
-    joined_elapsed: float
-    turn: int
+    # These are set only once the task leaves its device.
+    process: Process
+    cell: int
+    """The station from which its result comes down."""
+    outages: int
+    """How many its two stations had had when it was admitted."""
+    expected_upload: float
+    """How long its device expects it to hold the transmitter."""
 
     def __init__(
         self, number: int, station: int, device: int, program: int, arrival: float, workload: float,
@@ -57,17 +49,17 @@ class Task:
         self.sinr, self.link_offset, self.round = snr, link_offset, round
         self.status, self.server, self.offer = PENDING, NOWHERE, NO_OFFER
         self.price = self.edge_delay = math.nan
-        self.sent = self.hit = self.refused = self.route = self.outages = self.attempt = self.cell = 0
+        self.sent = self.hit = self.route = 0
         self.overhead = self.device_wait = self.channel_wait = self.transfer_time = self.way_there = 0.0
-        self.delay = self.upload_energy = self.compute_energy = self.rank = self.pace = self.span = 0.0
+        self.delay = self.upload_energy = self.compute_energy = 0.0
         self.admitted = self.missed = False
-        self.since = 0.0
-        """When it entered its stage or was last asked about."""
-        self.timer: Timer | None = None
-        self.entry: Entry | None = None
-        """Its place in a queue, or among the jobs that a server is running."""
-        self.standby: Entry | None = None
-        """Its place among those that a server could displace."""
+        self.ended: Moment | None = None
+        """Set by whoever waits for the task. It happens once the task's end is known, with that time."""
+
+    def interrupt(self, status: int) -> None:
+        """Stops the task wherever it is on its way, as `CUT_OFF` or `DROPPED`, unless it has ended."""
+        if self.status == PENDING:
+            self.process.interrupt(status)
 
 
 _DRAWN = list(signature(Task).parameters)[1:]

@@ -1,0 +1,51 @@
+"""The process that interrupts tasks on their way when their deadline comes."""
+
+import math
+from heapq import heappop, heappush
+
+from mecnet.deadlines import with_slack
+from mecnet.engines.clock import Clock, Moment, Steps
+from mecnet.engines.order import DROPS, GRACE
+from mecnet.engines.simpy.servers import Job
+from mecnet.engines.simpy.sleeper import Sleeper
+from mecnet.engines.simpy.task import Task
+from mecnet.model.records import DROPPED, PENDING
+
+
+class Deadlines(Sleeper):
+    """Sleeps until the earliest deadline of the tasks that it watches."""
+
+    def __init__(self, clock: Clock) -> None:
+        super().__init__(clock, DROPS)
+        self._watched: list[tuple[float, int, Task, float]] = []
+
+    def watch(self, task: Task, patience: float) -> None:
+        heappush(self._watched, (task.arrival + patience, task.number, task, patience))
+        self._wake_at(self._watched[0][0])
+
+    def clear(self) -> None:
+        self._watched.clear()
+        self._wake_at(math.inf)
+
+    def _act(self) -> None:
+        watched = self._watched
+        self._drop(*heappop(watched)[2:])
+        while watched and watched[0][2].status != PENDING:
+            heappop(watched)
+        self._wake_at(watched[0][0] if watched else math.inf)
+
+    def _drop(self, task: Task, patience: float) -> None:
+        """A task that is about to move on, and is late only by rounding, is first given that chance."""
+        if task.status != PENDING:
+            return
+        awaited = task.process.target
+        assert isinstance(awaited, Moment)
+        due = awaited.server.next_end() if isinstance(awaited, Job) and awaited.server else awaited.due
+        if due <= task.arrival + with_slack(patience, task.arrival):
+            self._clock.process(self._look_again(task, patience, due))
+        else:
+            task.interrupt(DROPPED)
+
+    def _look_again(self, task: Task, patience: float, when: float) -> Steps:
+        yield self._clock.at(when, GRACE + task.number)
+        self._drop(task, patience)

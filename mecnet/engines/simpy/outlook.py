@@ -1,0 +1,89 @@
+"""What a device knows when it decides: its own backlog, and the offers that it has heard of."""
+
+import math
+from collections import defaultdict
+
+from mecnet.engines import losses
+from mecnet.engines.plane import DataPlane
+from mecnet.engines.simpy.deciders import Option
+from mecnet.engines.simpy.gates import Transmitters
+from mecnet.engines.simpy.protocol import Handshake
+from mecnet.engines.simpy.servers import Server
+from mecnet.engines.simpy.site import Site
+from mecnet.engines.simpy.task import Task
+from mecnet.model.offers import Offer
+
+
+class Outlook:
+    """`cpu_free` is when each device's CPU will have run all that it has taken on, if devices queue."""
+
+    def __init__(
+        self, plane: DataPlane, sites: list[Site], cpus: list[Server], transmitters: Transmitters | None,
+        handshake: Handshake | None,
+    ) -> None:  # fmt: skip
+        equipment = plane.equipment
+        self.cpu_free: defaultdict[int, float] = defaultdict(float)
+        self._clock, self._sites, self._cpus = plane.clock, sites, cpus
+        self._transmitters, self._handshake = transmitters, handshake
+        self._routes, self._cloud = equipment.destinations, equipment.stations
+        self._foresees_waits = equipment.device_queues or equipment.first_route > equipment.first_uplink
+
+    def backlog(self, device: int) -> tuple[float, float]:
+        """How long a task would now wait for a device's CPU, and for its transmitter."""
+        if self._transmitters is None:
+            return 0.0, 0.0
+        now = self._clock.now
+        return max(self.cpu_free[device] - now, 0.0), max(self._transmitters.free[device] - now, 0.0)
+
+    def home_offer(self, task: Task, unseen: bool = False) -> Offer | None:
+        """The offer of the task's own station, as its device knows it. θ takes in the waits that it foresees.
+
+        No station hears of a look that is `unseen`, and the journal does not count it.
+        """
+        if task.upload_time + task.download_time == math.inf:
+            return None
+        site, handshake = self._sites[task.station], self._handshake
+        if self._foresees_waits and task.workload:
+            (up, down), (for_cpu, for_transmitter) = site.stretch, self.backlog(task.device)
+            stretched = (up - 1) * task.upload_time + (down - 1) * task.download_time
+            task.theta += (for_cpu - for_transmitter - stretched) / task.workload
+        offer = current = site.offers.get(task.program)
+        if handshake:
+            offer = handshake.heard(task, site)
+            if (offer and offer.price) != (current and current.price) and not unseen:
+                handshake.note(losses.STALE, task.station, task)
+        if offer:
+            task.hit, task.price, task.offer = 1, offer.price, offer
+        elif site.sightings is not None and not unseen:
+            if handshake:
+                handshake.note(losses.MISSES, task.station, task)
+            if site.up and not (handshake and handshake.lost(task, losses.MISS_REPORT)):
+                site.sight(self._clock.now, task.program, None)
+                task.missed = site.alert
+        return offer
+
+    def options(self, task: Task, *, unseen: bool = False) -> list[Option]:
+        """The places on offer: the task's own station, those within reach, and the cloud."""
+        offer, routes, home = self.home_offer(task, unseen), self._routes, self._sites[task.station]
+        first = int(routes.first[task.station]) if routes else 0
+        options = [self._option(task, first, home, offer, 0.0)] if offer else []
+        if routes is None or not home.up or task.upload_time + task.download_time == math.inf:
+            return options
+        for route in range(first + 1, routes.first[task.station + 1]):
+            site = self._sites[routes.server.item(route)]
+            if self._handshake and site.number < self._cloud:
+                offer = self._handshake.heard(task, site)
+            else:
+                offer = site.offers.get(task.program)
+            if offer:
+                transfer = 2 * routes.delay.item(route) + (task.input + task.output) / routes.rate.item(route)
+                options.append(self._option(task, route, site, offer, transfer))
+        return options
+
+    def load(self, task: Task, site: Site) -> int:
+        """A place's load, as the task's device knows it."""
+        return site.load
+
+    def _option(self, task: Task, route: int, site: Site, offer: Offer, transfer_time: float) -> Option:
+        cpu = self._cpus[site.number]
+        return Option(route, site.number, offer, transfer_time, self.load(task, site), cpu.speed * cpu.cores)

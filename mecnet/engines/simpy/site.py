@@ -1,0 +1,43 @@
+"""A station or the cloud, as tasks find it."""
+
+from collections import defaultdict
+from collections.abc import Callable
+
+from mecnet.engines.plane import Announcement
+from mecnet.engines.simpy.task import Task
+from mecnet.model.offers import Offer, Offers
+
+
+class Site:
+    """`load` counts the tasks admitted and not yet computed. `sightings` are kept only for a controller."""
+
+    def __init__(self, number: int, on_idle: Callable[[int], None]) -> None:
+        self.number, self._on_idle = number, on_idle
+        self.offers: Offers = {}
+        self.announcements: list[Announcement] = []
+        self.stretch = (1.0, 1.0)
+        self.up, self.outages, self.alert = True, 0, False
+        self.load, self.revenue = 0, 0.0
+        self.admissions = 0
+        """How many tasks it has admitted since it was last empty."""
+        self.running: defaultdict[int, int] = defaultdict(int)
+        self.leaving: set[int] = set()
+        self.sightings: list[tuple[float, int, bool, float]] | None = None
+
+    def sight(self, now: float, program: int, offer: Offer | None) -> None:
+        """Notes a request that answers an offer, or a miss if there is no offer."""
+        if self.sightings is not None and self.up:
+            self.sightings.append((now, program, offer is not None, offer.probability if offer else 1.0))
+
+    def admit(self, task: Task, home: "Site") -> None:
+        self.admissions = self.admissions + 1 if self.load else 1
+        self.load += 1
+        self.running[task.program] += 1
+        task.admitted, task.outages = True, self.outages + home.outages
+
+    def release(self, task: Task) -> None:
+        task.admitted = False
+        self.load -= 1
+        self.running[task.program] -= 1
+        if task.program in self.leaving and not self.running[task.program]:
+            self._on_idle(self.number)

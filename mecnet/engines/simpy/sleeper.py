@@ -1,0 +1,50 @@
+"""A process that sleeps until a time which other processes keep changing."""
+
+import math
+from abc import ABC, abstractmethod
+
+from simpy import Interrupt
+
+from mecnet.engines.clock import Clock, Moment, Steps
+
+
+class Sleeper(ABC):
+    """Calls `_act` whenever the time `due` comes. A subclass sets that time with `_wake_at`, in `_act` too.
+
+    Most changes put the time off. The process is then left to wake early and go back to sleep, which costs
+    less than an interrupt.
+    """
+
+    def __init__(self, clock: Clock, priority: int) -> None:
+        self.due = math.inf
+        self._clock, self._priority = clock, priority
+        self._alarm: Moment | None = Moment(clock)
+        """What the process waits for; None while it is awake, or has been interrupted."""
+        self._process = clock.process(self._live())
+
+    @abstractmethod
+    def _act(self) -> None: ...
+
+    def _live(self) -> Steps:
+        clock, alarm = self._clock, self._alarm or Moment(self._clock)
+        while True:
+            try:
+                yield alarm
+            except Interrupt:
+                pass
+            else:
+                self._alarm = None
+                if self.due == alarm.due:
+                    self._act()
+            alarm = clock.at(self.due, self._priority) if self.due < math.inf else Moment(clock)
+            self._alarm = alarm
+
+    def _wake_at(self, due: float) -> None:
+        self.due, alarm = due, self._alarm
+        if alarm is None or alarm.due == due or alarm.due < due < math.inf:
+            return
+        if alarm.due == math.inf:
+            self._clock.at(due, self._priority, alarm)
+        else:
+            self._alarm = None
+            self._process.interrupt()
