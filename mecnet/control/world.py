@@ -11,25 +11,16 @@ from mecnet.control.events import script
 from mecnet.control.replans import start_replans
 from mecnet.control.station import open_stations
 from mecnet.engines.clock import Clock
+from mecnet.engines.fast.choice import compiled_plane
 from mecnet.engines.order import LAST
 from mecnet.engines.plane import DataPlane
 from mecnet.engines.simpy.plane import SimpyPlane
 from mecnet.model.equipment import Equipment
+from mecnet.model.mechanisms.radio import Interference
 from mecnet.model.records import Records, no_records
 from mecnet.model.setup import Journal
 from mecnet.scenario.model import Scenario
 from mecnet.workload.arrivals import Traffic
-
-
-def compiled_plane(equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> DataPlane:
-    """The short cut where it serves, and else the whole kernel. Each is compiled when it is first used."""
-    from mecnet.engines.fast.direct import DirectPlane, is_direct
-
-    if is_direct(equipment):
-        return DirectPlane(equipment, traffic, clock, journal)
-    from mecnet.engines.fast.plane import CompiledPlane
-
-    return CompiledPlane(equipment, traffic, clock, journal)
 
 
 OWN_POLICY, REAL_TIME, INTERFERENCE = "a policy written in Python", "real time", "radio.interference"
@@ -51,8 +42,7 @@ ENGINES = {
 
 def unsupported(engine: str, scenario: Scenario, *, own_policy: bool, paced: bool) -> str | None:
     """Why an engine cannot run a scenario, or None if it can."""
-    radio = scenario.settings.radio
-    needs = {OWN_POLICY: own_policy, REAL_TIME: paced, INTERFERENCE: radio and radio.interference}
+    needs = {OWN_POLICY: own_policy, REAL_TIME: paced, INTERFERENCE: Interference.of(scenario)}
     return next((lack for lack in ENGINES[engine].lacks if needs[lack]), None)
 
 
@@ -66,7 +56,7 @@ class World:
         self.clock, self.journal = clock or Clock(), Journal.blank(equipment.stations)
         self.plane = ENGINES[engine].plane(equipment, traffic, self.clock, self.journal)
         self.stations = open_stations(self.plane)
-        self._scenario, self._traffic = scenario, traffic
+        self._scenario, self._traffic, self._arrivals = scenario, traffic, setup.model.arrivals
         self._announcer = equipment.protocol and Announcer(equipment.protocol, self.stations, self.plane)
         self._counts_handovers = (
             bool(traffic.tracks) and equipment.stations > 1 and not equipment.handover_matters
@@ -83,7 +73,7 @@ class World:
 
     def records(self, rounds: range | None = None) -> Iterator[Records]:
         """In order of arrival. The journal's messages are in order of time whenever one is yielded."""
-        if self._scenario.process == "rounds":
+        if self._arrivals.rounds:
             self.finish_installing()
             for block in self._traffic.blocks(rounds):
                 yield from self.plane.play(block)
@@ -100,7 +90,7 @@ class World:
 
     def finish_stream(self) -> None:
         """After the last task, the stations carry on to the end of the duration."""
-        if self._scenario.process != "trace":
+        if not self._arrivals.traced:
             end = self.clock.at(max(self._scenario.duration, self.clock.now), LAST)
             while not end.processed:
                 self.plane.step()

@@ -10,6 +10,7 @@ from simpy import Event
 
 from mecnet.engines.clock import Clock
 from mecnet.engines.ledger import Ledger
+from mecnet.game.network.routing import Routing
 from mecnet.model.equipment import Equipment
 from mecnet.model.offers import Offers, Sightings
 from mecnet.model.records import Records
@@ -47,7 +48,7 @@ class DataPlane(ABC):
     def publish(self, station: int, offers: Offers, stretch: tuple[float, float], leaving: set[int]) -> None:
         """What is on offer now, and by how much devices expect uploads and downloads to be stretched."""
 
-    # A plane that serves no protocol, controller, event or forwarding is never asked for the next ten.
+    # A plane that serves no protocol, controller, event or forwarding is never asked for what follows.
 
     def announce(self, announcement: Announcement) -> None:
         """Under a protocol, devices know only what is announced."""
@@ -55,6 +56,10 @@ class DataPlane(ABC):
 
     def observe(self, station: int, *, alert: bool) -> None:
         """Starts to keep a station's sightings. To one that is `alert`, every hit counts as a request."""
+        raise NotImplementedError
+
+    def reroute(self, routing: Routing) -> None:
+        """From now on, tied tasks are divided by this routing, and the cloud announces its δ."""
         raise NotImplementedError
 
     def set_frequency(self, station: int, frequency: float) -> None:

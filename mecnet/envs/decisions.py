@@ -12,6 +12,7 @@ from mecnet.engines.simpy.task import Task
 from mecnet.envs.episodes import Episode, Series
 from mecnet.envs.tasks import TaskCoder
 from mecnet.errors import InputError
+from mecnet.game.network.routing import Routing
 from mecnet.model.mechanisms.policies import POLICIES
 from mecnet.model.records import CLOUD, DROPPED, EDGE
 from mecnet.model.views import TaskView
@@ -33,6 +34,7 @@ class Choice(NamedTuple):
     options: list[Option]
     view: TaskView
     actions: list[int]
+    routing: Routing
 
 
 class DeviceProblem:
@@ -64,6 +66,7 @@ class DeviceProblem:
             return 0
         if self.series.equipment.destinations is None:
             return int(self._usual.decide(choice.task, choice.options[0].offer))
+        self._usual.routing = choice.routing
         option = self._usual.choose(choice.task, choice.options)
         return 0 if option is None else choice.actions[choice.options.index(option)]
 
@@ -97,7 +100,7 @@ class Decisions(Episode):
 
     def _choice(self, task: Task, options: list[Option]) -> Choice:
         view = self._view(task, options)
-        return Choice(task, options, view, self._problem.coder.actions(view))
+        return Choice(task, options, view, self._problem.coder.actions(view), self.devices.policy.routing)
 
     def preview(self, task: Task) -> Choice:
         """What a task would find now. It must be a spare copy, which is not decided."""
@@ -106,7 +109,7 @@ class Decisions(Episode):
     def act(self, action: int) -> None:
         """Decides, and runs on to the next task. A task whose chosen place is not on offer runs locally."""
         assert self.choice is not None
-        task, options, _, actions = self.choice
+        task, options, _, actions, _ = self.choice
         option = options[actions.index(action)] if action in actions else None
         if option:
             per_cycle = option.offer.price + 1 / self._speed[option.server]

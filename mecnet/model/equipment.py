@@ -130,13 +130,12 @@ class Equipment:
         first = np.searchsorted(links[order], np.arange(len(self.destinations.capacity) + 1))
         return first, np.repeat(np.arange(len(lengths)), lengths)[order]
 
-    @cached_property
-    def cloud_offers(self) -> Offers:
-        cloud = self.scenario.settings.cloud
+    def cloud_offers(self, routing: Routing) -> Offers:
+        cloud = self.model.cloud
         assert cloud is not None
         return {
             program: Offer(cloud.price, delta, cloud.price + delta, cloud.price + delta, 1.0, 1.0)
-            for program, delta in enumerate(self.routing.cloud_delta.tolist())
+            for program, delta in enumerate(routing.cloud_delta.tolist())
         }
 
     @property

@@ -118,15 +118,15 @@ def _cost(core: Core, places: Places, route: Route, job: Job) -> float:
 
 
 @called
-def _among_tied(network: Network, job: Job, local: float, least: float, first: int, draw: float) -> int:
-    """Of the device, and its station's routes from `first` on. NONE is the device, or that none is tied."""
-    last, weights = network.first[job.station + 1], network.weights
+def _among_tied(network: Network, job: Job, local: float, least: float) -> int:
+    """Draws one of the routes that cost no more than `least`, or NONE for the device, by their weights."""
+    first, last, weights = network.first[job.station], network.first[job.station + 1], network.weights
     stay = weights[len(weights) - len(network.first) + 1 + job.station, job.program]
     total, count = (stay, 1) if local <= least else (0.0, 0)
     for number in range(first, last):
         if network.routes[number].cost <= least:
             total, count = total + weights[number, job.program], count + 1
-    mark, chosen = draw * (total or float(count)), NONE
+    mark, chosen = job.tie * (total or float(count)), NONE
     if local <= least:
         mark -= stay if total else 1.0
     for number in range(first, last):
@@ -167,10 +167,4 @@ def choose(core: Core, places: Places, signals: Signals, network: Network, job: 
     local = math.inf if run.rule == rules.ALWAYS else job.theta
     least = min(local, least)
     least += TIE * abs(least)
-    if routes[first].cost <= least and places.offers[own, job.program].settles_ties:
-        share = places.offers[own, job.program].tie
-        if job.tie < share:
-            return int(first)
-        other = _among_tied(network, job, local, least, first + 1, (job.tie - share) / (1 - share))
-        return int(first) if other == NONE and local > least else other
-    return _among_tied(network, job, local, least, first, job.tie)
+    return _among_tied(network, job, local, least)

@@ -15,6 +15,7 @@ from mecnet.engines.fast.state import NONE, array, table
 from mecnet.engines.losses import COUNTS
 from mecnet.engines.plane import Announcement, DataPlane
 from mecnet.engines.supply import Supply
+from mecnet.game.network.routing import Routing
 from mecnet.model.decisions import settled
 from mecnet.model.equipment import Equipment
 from mecnet.model.offers import Offers, Sightings
@@ -54,14 +55,13 @@ class CompiledPlane(DataPlane):
         self._announced = 0
         self._seen: dict[int, list[Any]] = {}
         self._fetching: dict[int, Event] = {}
-        if len(equipment.speed) > equipment.stations:
-            self._post(equipment.stations, equipment.cloud_offers)
+        self.reroute(equipment.routing)
 
     def _post(self, row: int, offers: Offers) -> None:
         terms = array(self._places.offers)[row].view(float).reshape(len(self.equipment.patience), -1)
         terms[:, 0] = math.nan
         if offers:
-            terms[list(offers)] = list(offers.values())
+            terms[list(offers)] = [offer[: terms.shape[1]] for offer in offers.values()]
 
     def publish(self, station: int, offers: Offers, stretch: tuple[float, float], leaving: set[int]) -> None:
         site, flags = self._places.sites[station], array(self._places.holdings)["leaving"][station]
@@ -88,6 +88,12 @@ class CompiledPlane(DataPlane):
     def observe(self, station: int, *, alert: bool) -> None:
         site = self._places.sites[station]
         site.observed, site.alert, self._seen[station] = True, alert, []
+
+    def reroute(self, routing: Routing) -> None:
+        if routes := self.equipment.destinations:
+            self._network.weights[:] = np.concatenate([routing.split[: routes.first[-1]], routing.stay])
+        if self.equipment.model.cloud:
+            self._post(self.equipment.stations, self.equipment.cloud_offers(routing))
 
     def _call(self, control: float) -> int:
         tables_ = (self._core, self._places, self._radio, self._signals, self._network, self._loop)
@@ -206,7 +212,7 @@ class CompiledPlane(DataPlane):
         yield Records.of(rounds, outcomes)
 
     def stream(self) -> Iterator[Records]:
-        if self.equipment.scenario.process == "closed":
+        if self.equipment.model.arrivals.closed:
             yield from self._circulate(Supply(self.traffic))
             return
         for tasks in self.traffic.blocks():

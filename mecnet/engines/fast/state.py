@@ -267,7 +267,6 @@ class Terms:
     high: float
     tie: float
     probability: float
-    settles_ties: float
 
 
 class Holding:

@@ -179,9 +179,7 @@ def empty_network(equipment: Equipment) -> Network:
         ),
         crossed=np.concatenate([places.links, routes_by_link]),
         queue=np.zeros(len(places.server) + len(places.capacity), np.int64),
-        weights=np.concatenate(
-            [equipment.routing.split[: places.first[-1]], equipment.routing.stay], dtype=float
-        ),
+        weights=np.zeros((places.first[-1] + equipment.stations, len(equipment.patience))),
     )
 
 

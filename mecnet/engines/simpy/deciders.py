@@ -32,7 +32,7 @@ class Threshold:
     """Is called when an offloaded task's result is delivered."""
 
     def __init__(self, equipment: Equipment) -> None:
-        self._equipment = equipment
+        self.routing, self._cloud = equipment.routing, equipment.stations
 
     def decide(self, task: Task, offer: Offer) -> bool:
         """Whether to offload, where there is no other place than the device's own station."""
@@ -43,7 +43,7 @@ class Threshold:
         return self._cheapest(task, options, task.theta)
 
     def _cheapest(self, task: Task, options: list[Option], local: float) -> Option | None:
-        routing, work = self._equipment.routing, task.workload
+        routing, work = self.routing, task.workload
         costs = [o.offer.delta + o.offer.price + (o.transfer_time / work if work else 0.0) for o in options]
         least = min(local, *costs)
         least += TIE * abs(least)
@@ -51,11 +51,6 @@ class Threshold:
         tied += [option for option, cost in zip(options, costs, strict=True) if cost <= least]
         if len(tied) == 1:
             return tied[0]
-        draw, home = task.tie, options[0]
-        if home.server == task.station and home.offer.settles_ties and costs[0] <= least:
-            if draw < home.offer.tie:
-                return home
-            draw, tied = (draw - home.offer.tie) / (1 - home.offer.tie), [o for o in tied if o is not home]
         weights = [
             float(
                 routing.split[place.route, task.program]
@@ -65,7 +60,7 @@ class Threshold:
             for place in tied
         ]
         weights = weights if any(weights) else [1.0] * len(tied)
-        mark = draw * sum(weights)
+        mark = task.tie * sum(weights)
         for place, weight in zip(tied, weights, strict=True):
             if (mark := mark - weight) < 0:
                 return place
@@ -106,15 +101,14 @@ class LeastLoaded(Always):
     """The station with the fewest tasks for its capacity, the nearest of equals; else the cloud."""
 
     def choose(self, task: Task, options: list[Option]) -> Option | None:
-        cloud = self._equipment.stations
-        return min(options, key=lambda option: (option.server == cloud, option.load / option.capacity))
+        return min(options, key=lambda option: (option.server == self._cloud, option.load / option.capacity))
 
 
 class CloudOnly(Never):
     """Offloads to the cloud, and to no station."""
 
     def choose(self, task: Task, options: list[Option]) -> Option | None:
-        return options[-1] if options[-1].server == self._equipment.stations else None
+        return options[-1] if options[-1].server == self._cloud else None
 
 
 class Learning(Threshold):

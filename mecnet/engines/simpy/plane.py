@@ -14,6 +14,7 @@ from mecnet.engines.simpy.site import Site
 from mecnet.engines.simpy.sources import ClosedLoop, known_tasks
 from mecnet.engines.simpy.task import FEW
 from mecnet.engines.supply import Supply
+from mecnet.game.network.routing import Routing
 from mecnet.model.decisions import settled
 from mecnet.model.equipment import Equipment
 from mecnet.model.offers import Offers, Sightings
@@ -31,9 +32,8 @@ class SimpyPlane(DataPlane):
         self.sites = [
             Site(number, lambda number: self.on_idle(number)) for number in range(len(equipment.speed))
         ]
-        if len(self.sites) > equipment.stations:
-            self.sites[-1].offers = equipment.cloud_offers
         self.devices = Devices(self, self.sites)
+        self.reroute(equipment.routing)
 
     @property
     def servers(self) -> list[Metered]:
@@ -49,6 +49,11 @@ class SimpyPlane(DataPlane):
 
     def observe(self, station: int, *, alert: bool) -> None:
         self.sites[station].sightings, self.sites[station].alert = [], alert
+
+    def reroute(self, routing: Routing) -> None:
+        self.devices.policy.routing = routing
+        if self.equipment.model.cloud:
+            self.sites[-1].offers = self.equipment.cloud_offers(routing)
 
     def set_frequency(self, station: int, frequency: float) -> None:
         self.devices.cpus.servers[station].set_speed(frequency)

@@ -1,0 +1,18 @@
+"""Chooses between the compiled engine's two data planes, without importing numba until one is needed."""
+
+from mecnet.engines.clock import Clock
+from mecnet.engines.plane import DataPlane
+from mecnet.model.equipment import Equipment
+from mecnet.model.setup import Journal
+from mecnet.workload.arrivals import Traffic
+
+
+def compiled_plane(equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> DataPlane:
+    """The short cut where it serves, and else the whole kernel. Each is compiled when it is first used."""
+    from mecnet.engines.fast.direct import DirectPlane, is_direct
+
+    if is_direct(equipment):
+        return DirectPlane(equipment, traffic, clock, journal)
+    from mecnet.engines.fast.plane import CompiledPlane
+
+    return CompiledPlane(equipment, traffic, clock, journal)
