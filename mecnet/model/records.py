@@ -43,6 +43,10 @@ class Outcomes(Columns):
     transfer_time: Seconds
     way_there: Floats
     """The part of `transfer_time` that came before the CPU."""
+    wasted_from: Floats
+    wasted_until: Floats
+    """For a task that fell back or was dropped: when it joined a station's or the cloud's CPU and when it
+    left it, in seconds after its arrival. Both are 0 if it never joined one, or its result was delivered."""
     edge_delay: Seconds
     """NaN unless it ran at a station or in the cloud, and its result was delivered."""
     delay: Seconds

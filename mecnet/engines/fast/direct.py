@@ -25,26 +25,26 @@ _BANDS = {
     rules.ALWAYS: (-math.inf, math.inf, 1.0),
     rules.NEVER: (math.inf, math.inf, 0.0),
 }
+_UNUSED = (
+    "download_time", "overhead", "channel_wait", "transfer_time", "way_there", "wasted_from", "wasted_until",
+)  # fmt: skip
 _NO_TASKS = no_records()
 _NO_ROWS, _NO_HEAPS = np.zeros(0, np.int64), np.zeros((2, 0, 4))
 
 
 def is_direct(equipment: Equipment) -> bool:
     """Whether tasks known in advance meet only their device, an upload and an undisturbed, shared CPU."""
-    scenario, settings = equipment.scenario, equipment.scenario.settings
+    model = equipment.model
     stages = (
-        equipment.protocol, scenario.channels, equipment.uplink != "dedicated",
-        equipment.destinations, equipment.handover_matters, settings.downlink, scenario.catalogue.drop.any(),
-        equipment.scheduler.ranked, equipment.scheduler.static,
+        model.signalling, model.channels, model.shared_uplink, equipment.destinations,
+        equipment.handover_matters, model.downlink, model.drops, equipment.scheduler.ranked,
+        equipment.scheduler.static,
         # Over a measured link, a wait changes how long the upload takes.
-        equipment.device_queues and settings.radio and settings.radio.trace,
+        model.device_queues and model.measured_link,
     )  # fmt: skip
-    timed = equipment.setup.controlled or any(
-        c.what not in DEMAND or c.replan != "none" for c in scenario.changes
-    )
-    return (
-        not (any(stages) or timed or scenario.process == "closed") and equipment.model.policy.rule in _BANDS
-    )
+    changes = model.events.changes if model.events else ()
+    timed = model.control or any(change.what not in DEMAND or change.replan != "none" for change in changes)
+    return not (any(stages) or timed or model.arrivals.closed) and model.policy.rule in _BANDS
 
 
 def _by_station(station: Ints, rows: Ints, stations: int) -> dict[int, Ints]:
@@ -123,16 +123,12 @@ class DirectPlane(DataPlane):
         lead = tasks.upload_time if free is None else device_wait + tasks.upload_time
         rows = _by_station(tasks.station, chosen[:taken], self.equipment.stations)
         self._serve(tasks, rows, until, lead, edge_delay, delay)
-        settings = self.equipment.scenario.settings
         upload_energy = zeros
         if self.equipment.scenario.knows_power:
             upload_energy = np.empty(count)
             k.upload_energies(sent, tasks.power, tasks.upload_time, upload_energy)
         return Outcomes(
-            **dict.fromkeys(
-                ("download_time", "overhead", "channel_wait", "transfer_time", "way_there"),
-                zeros,
-            ),
+            **dict.fromkeys(_UNUSED, zeros),
             arrival=tasks.arrival,
             theta=theta,
             device_wait=device_wait,
@@ -146,7 +142,7 @@ class DirectPlane(DataPlane):
             edge_delay=edge_delay,
             delay=delay,
             upload_energy=upload_energy,
-            compute_energy=tasks.local_energy * (1 - sent) if settings.devices.kappa else zeros,
+            compute_energy=tasks.local_energy * (1 - sent) if self.equipment.scenario.kappa else zeros,
         )
 
     def play(self, rounds: Tasks) -> Iterator[Records]:

@@ -48,7 +48,7 @@ def _read(tasks: Any, row: int, job: Job) -> None:
     job.input, job.output, job.link_offset = tasks.input[row], tasks.output[row], tasks.link_offset[row]
     job.power, job.sinr = tasks.power[row], tasks.snr[row]
     job.overhead = job.device_wait = job.channel_wait = job.transfer_time = job.way_there = 0.0
-    job.upload_energy = job.compute_energy = 0.0
+    job.upload_energy = job.compute_energy = job.wasted_from = job.wasted_until = 0.0
     job.edge_delay, job.sent, job.hit = math.nan, False, False
 
 
@@ -73,6 +73,7 @@ def _write(run: Run, out: Any, job: Job) -> None:
     )
     out.hit[row] = job.hit
     out.transfer_time[row], out.way_there[row] = job.transfer_time, job.way_there
+    out.wasted_from[row], out.wasted_until[row] = job.wasted_from, job.wasted_until
     out.edge_delay[row], out.delay[row] = job.edge_delay, job.delay
     out.upload_energy[row], out.compute_energy[row] = job.upload_energy, job.compute_energy
 

@@ -69,11 +69,11 @@ def _compute(core: Core, places: Places, job: Job) -> bool:
             job.rank = (
                 places.programs[job.program].rank + run.by_arrival * job.arrival + run.by_joining * run.now
             )
-            job.stage = s.COMPUTED
+            job.stage, job.since = s.COMPUTED, run.now
             join_inlined(core, job.server, job, job.workload)
         return False
     if job.stage == s.TAKE_PART:
-        cpu = core.servers[job.server]
+        cpu, job.since = core.servers[job.server], run.now
         job.spent, job.stage = job.workload * max(site.admissions / cpu.cores, 1.0) / cpu.speed, s.COMPUTED
         wait(run, core.nodes, job, run.now + job.spent, TASKS)
         return False
@@ -98,6 +98,9 @@ def _give_up(run: Run, places: Places, job: Job) -> None:
     if job.admitted:
         release(run, places, job)
     lost = places.programs[job.program].patience if job.stage == s.DROP else run.now - job.arrival
+    if not math.isnan(job.edge_delay):
+        job.wasted_from = job.overhead + job.device_wait + job.channel_wait + job.upload_time + job.way_there
+        job.wasted_until = job.wasted_from + job.edge_delay
     job.overhead, job.delay = max(lost - job.device_wait - job.channel_wait, 0.0), lost
     job.transfer_time = job.way_there = job.download_time = 0.0
     job.edge_delay = math.nan
@@ -167,6 +170,8 @@ def expire(core: Core, places: Places, radio: Radio, network: Network, job: Job)
         return False
     if job.timed:
         job.timed, run.timers = False, remove(nodes, run.timers, job.node + s.TIMER)
+    if job.stage == s.COMPUTED:
+        job.edge_delay = run.now - job.since
     if job.stage < s.FORWARD:
         abandon_upload(core, places.devices, radio, job)
     elif job.at != NONE:
@@ -186,5 +191,5 @@ def fail(core: Core, station: int) -> None:
     while cpu.present:
         job = core.jobs[core.nodes[cpu.finishing if cpu.waiting == NONE else cpu.waiting].owner]
         leave(core, job)
-        job.status, job.stage = CUT_OFF, s.FALL_BACK
+        job.status, job.stage, job.edge_delay = CUT_OFF, s.FALL_BACK, run.now - job.since
         wait(run, core.nodes, job, run.now, TASKS)

@@ -182,6 +182,8 @@ class Job:
     channel_wait: float
     transfer_time: float
     way_there: float
+    wasted_from: float
+    wasted_until: float
     edge_delay: float
     delay: float
     upload_energy: float

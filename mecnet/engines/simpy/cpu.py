@@ -38,11 +38,12 @@ class Cpus:
         if task.server < self._split_stations:
             yield from self._compute_on_fixed_share(task)
             return
-        job = self.servers[task.server].submit(task.workload, task.number, task)
+        joined, job = self._clock.now, self.servers[task.server].submit(task.workload, task.number, task)
         try:
             task.edge_delay = yield job
         except Interrupt:
             job.cancel()
+            task.edge_delay = self._clock.now - joined
             raise
 
     def _compute_on_fixed_share(self, task: Task) -> Steps:
@@ -50,8 +51,12 @@ class Cpus:
         clock, server = self._clock, self.servers[task.server]
         yield clock.at(clock.now, SPLIT + task.number)
         crowding = max(self._sites[task.server].admissions / server.cores, 1.0)
-        task.edge_delay = task.workload * crowding / server.speed
-        yield clock.at(clock.now + task.edge_delay, TASKS + task.number)
+        joined, task.edge_delay = clock.now, task.workload * crowding / server.speed
+        try:
+            yield clock.at(joined + task.edge_delay, TASKS + task.number)
+        except Interrupt:
+            task.edge_delay = clock.now - joined
+            raise
 
     def fail(self, station: int) -> None:
         """An outage empties the CPU now. Its tasks are interrupted in their turn at this instant."""

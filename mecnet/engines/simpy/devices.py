@@ -175,6 +175,10 @@ class Devices:
         """Frees the task's place at the station, and books the time `lost` so far as overhead."""
         if task.admitted:
             self._sites[task.server].release(task)
+        if not math.isnan(task.edge_delay):
+            waits = task.overhead + task.device_wait + task.channel_wait
+            task.wasted_from = waits + task.upload_time + task.way_there
+            task.wasted_until = task.wasted_from + task.edge_delay
         task.overhead, task.delay = max(lost - task.device_wait - task.channel_wait, 0.0), lost
         task.transfer_time = task.way_there = task.download_time = 0.0
         task.edge_delay = math.nan

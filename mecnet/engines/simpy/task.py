@@ -25,7 +25,8 @@ class Task:
         "download_time", "edge_delay", "ended", "expected_upload", "hit", "input", "link_offset",
         "local_energy", "local_time", "missed", "number", "offer", "outages", "output", "overhead", "power",
         "price", "process", "program", "round", "route", "sent", "server", "sinr", "station", "status",
-        "theta", "tie", "transfer_time", "upload_energy", "upload_time", "way_there", "workload",
+        "theta", "tie", "transfer_time", "upload_energy", "upload_time", "wasted_from",
+        "wasted_until", "way_there", "workload",
     )  # fmt: skip
 
     # These are set only once the task leaves its device.
@@ -51,7 +52,7 @@ class Task:
         self.price = self.edge_delay = math.nan
         self.sent = self.hit = self.route = 0
         self.overhead = self.device_wait = self.channel_wait = self.transfer_time = self.way_there = 0.0
-        self.delay = self.upload_energy = self.compute_energy = 0.0
+        self.delay = self.upload_energy = self.compute_energy = self.wasted_from = self.wasted_until = 0.0
         self.admitted = self.missed = False
         self.ended: Moment | None = None
         """Set by whoever waits for the task. It happens once the task's end is known, with that time."""
