@@ -22,7 +22,6 @@ from mecnet.model.setup import Journal
 from mecnet.scenario.model import Scenario
 from mecnet.workload.arrivals import Traffic
 
-
 OWN_POLICY, REAL_TIME, INTERFERENCE = "a policy written in Python", "real time", "radio.interference"
 
 

@@ -4,6 +4,7 @@ A loss is a function of who sends or listens and of the message's number, not th
 So it does not depend on the engine, on other devices, or on the cell that a device was in at the time.
 """
 
+import math
 from typing import Any
 
 COUNTS = (
@@ -13,6 +14,8 @@ COUNTS = (
 REQUESTS, REQUESTS_LOST, ACCEPTED, REFUSALS, TIMEOUTS, RETRIES, MISSES, STALE = range(2, len(COUNTS))
 MISS_REPORT = 1 << 20
 """The number of a task's report of a miss. Its requests count from 0."""
+LOAD_REPORT = 1 << 24
+"""The number of a station's first report of a change in its load. Its announcements count from 0."""
 KEYS = 2.0**32
 """A key is a uniform draw times this."""
 
@@ -23,6 +26,11 @@ def chance(key: Any, number: Any) -> Any:
     bits = ((bits ^ (bits >> 16)) * 0x21F0AAAD) & 0xFFFFFFFF
     bits = ((bits ^ (bits >> 15)) * 0x735A2D97) & 0xFFFFFFFF
     return ((bits ^ (bits >> 15)) + 0.5) / KEYS
+
+
+def reports_kept(loss: float) -> int:
+    """How many reports in a row a device misses with a chance under e⁻⁴⁰. Older ones can be forgotten."""
+    return 1 + int(40 / -math.log(loss)) if 0 < loss < 1 else 1
 
 
 def last_due(now: float, period: float, latency: float) -> int:

@@ -75,6 +75,12 @@ class Equipment:
         return self.protocol is not None and self.protocol.period is not None
 
     @property
+    def announces_loads(self) -> bool:
+        """Whether devices go by the stations' loads, and know them only from the protocol's announcements."""
+        policy = self.model.policy
+        return bool(self.model.signalling and (policy.custom or (policy.follows_loads and self.destinations)))
+
+    @property
     def uplink(self) -> str:
         radio = self.scenario.settings.radio
         return radio.sharing if radio else "dedicated"

@@ -225,7 +225,7 @@ def test_a_forwarded_task_meets_every_stage(tmp_path, engine):
 
 
 def test_records_behind_a_very_slow_task_wait_on_disk(tmp_path, engine, monkeypatch):
-    for module in ("workload.arrivals", "emulation.ledger"):
+    for module in ("workload.arrivals", "engines.ledger"):
         monkeypatch.setattr(f"mecnet.{module}.BLOCK", 16)
     monkeypatch.setattr("mecnet.engines.simpy.plane.FEW", 16)
     monkeypatch.setattr(ledger, "HELD", 32)

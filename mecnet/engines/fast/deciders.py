@@ -5,7 +5,7 @@ import math
 from mecnet.compiled import called, inlined
 from mecnet.engines import losses
 from mecnet.engines.fast.places import sight
-from mecnet.engines.fast.protocol import heard, lost, note
+from mecnet.engines.fast.protocol import heard, heard_load, lost, note
 from mecnet.engines.fast.state import (
     MISS,
     NONE,
@@ -103,13 +103,14 @@ def learn(run: Run, device: Device, job: Job) -> None:
 
 @inlined
 def _cost(core: Core, places: Places, route: Route, job: Job) -> float:
-    if core.run[0].rule == rules.LEAST_LOADED:
-        cpu = core.servers[route.server]
-        return (
-            1e300
-            if route.server == core.run[0].stations
-            else places.sites[route.server].load / (cpu.speed * cpu.cores)
-        )
+    run = core.run[0]
+    if run.rule == rules.LEAST_LOADED:
+        if route.server == run.stations:
+            return 1e300
+        cpu, load = core.servers[route.server], places.sites[route.server].load
+        if run.announces_loads:
+            load = heard_load(run, places, route.server, job.device)
+        return load / (cpu.speed * cpu.cores)
     offer, transfer = (
         places.offers[route.sheet, job.program],
         2 * route.delay + (job.input + job.output) / route.rate,

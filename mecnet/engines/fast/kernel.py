@@ -34,7 +34,7 @@ Drawn = _tuple("Drawn", [column.name for column in fields(Tasks)], module=__name
 Written = _tuple("Written", [*OUTCOME_TYPES, "late"], module=__name__)
 """A block's outcomes, followed by those of earlier blocks' tasks, whose numbers are in `late`."""
 
-# One event can leave this many messages or sightings.
+# One event can leave this many messages, sightings or reports of a load.
 ROOM = 8
 _next_presence = inlined(next_presence)
 
@@ -170,6 +170,7 @@ def advance(
             if (
                 run.free == NONE
                 or run.sightings + ROOM > len(places.sightings)
+                or run.reports + ROOM > len(places.reports)
                 or run.messages + ROOM > len(signals.messages)
             ):
                 return s.FULL

@@ -44,7 +44,7 @@ def arise(core: Core, places: Places, signals: Signals, network: Network, job: J
     job.price, job.delta, job.probability = offer.price, offer.delta, offer.probability
     job.sent, job.cell, job.attempt, job.stage = True, job.station, 0, s.ASK
     if not run.protocol or job.server == run.stations:
-        admit(places, job)
+        admit(run, places, job)
         sight(run, places, job.server, job, True)
         job.stage = s.TRANSMITTER
     patience = places.programs[job.program].patience
@@ -78,7 +78,7 @@ def _compute(core: Core, places: Places, job: Job) -> bool:
         wait(run, core.nodes, job, run.now + job.spent, TASKS)
         return False
     job.edge_delay, job.stage = job.spent, s.RETURN
-    release(run, places, job)
+    release(run, places, job, True)
     return True
 
 
@@ -96,7 +96,7 @@ def _deliver(run: Run, places: Places, job: Job) -> None:
 def _give_up(run: Run, places: Places, job: Job) -> None:
     """The time so far has bought the task nothing."""
     if job.admitted:
-        release(run, places, job)
+        release(run, places, job, False)
     lost = places.programs[job.program].patience if job.stage == s.DROP else run.now - job.arrival
     if not math.isnan(job.edge_delay):
         job.wasted_from = job.overhead + job.device_wait + job.channel_wait + job.upload_time + job.way_there

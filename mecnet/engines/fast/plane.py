@@ -10,7 +10,7 @@ from simpy import Event
 from mecnet.engines.clock import Clock
 from mecnet.engines.fast import state as s
 from mecnet.engines.fast import tables
-from mecnet.engines.fast.kernel import Drawn, Written, advance
+from mecnet.engines.fast.kernel import ROOM, Drawn, Written, advance
 from mecnet.engines.fast.state import NONE, array, table
 from mecnet.engines.losses import COUNTS
 from mecnet.engines.plane import Announcement, DataPlane
@@ -180,6 +180,8 @@ class CompiledPlane(DataPlane):
         if reason == s.FULL:
             self._make_room()
             self._collect_notes()
+            if run.reports + ROOM > len(self._places.reports):
+                self._places = tables.with_room_for_reports(run, self._places)
         elif reason == s.IDLE:
             self.on_idle(int(run.subject))
         elif reason == s.MISS:

@@ -49,9 +49,28 @@ def heard(run: Run, places: Places, signals: Signals, station: int, device: int)
         if change.delivered <= run.now and not change.silent:
             for repeat in range(number if run.period else change.since, change.since - 1, -1):
                 if _chance(places.devices[device].key, repeat) >= run.loss:
+                    places.sites[station].heard = repeat
                     return len(places.sites) + row
         number, row = min(number, change.since - 1), change.previous
     return NONE
+
+
+@called
+def heard_load(run: Run, places: Places, station: int, device: int) -> int:
+    """A station's load as a device knows it, once `heard` has found an announcement."""
+    site = places.sites[station]
+    row = site.reported
+    while row != NONE:
+        report = places.reports[row]
+        if run.period:
+            known = report.sent <= site.heard * run.period
+        else:
+            luck = _chance(places.devices[device].key, losses.LOAD_REPORT + report.number)
+            known = report.sent + run.latency <= run.now and luck >= run.loss
+        if known:
+            return report.load
+        row = report.previous
+    return 0
 
 
 @inlined
@@ -83,7 +102,7 @@ def request(run: Run, nodes: Table[Node], places: Places, signals: Signals, job:
             return False
         sight(run, places, job.server, job, True)
         if not math.isnan(places.offers[job.server, job.program].price) and site.load < run.admission:
-            admit(places, job)
+            admit(run, places, job)
         note(run, signals, losses.ACCEPTED if job.admitted else losses.REFUSALS, job.server, job)
         job.stage = ANSWERED
         if run.latency:

@@ -95,6 +95,8 @@ class Run:
     argument: float
     sightings: int
     messages: int
+    reports: int
+    """How many rows are in use in the tables of those names."""
     opens: float
     closes: float
     duration: float
@@ -129,6 +131,7 @@ class Run:
     retries: int
     admission: int
     log: bool
+    announces_loads: bool
 
 
 class Job:
@@ -243,6 +246,10 @@ class Site:
     uplink_stretch: float
     downlink_stretch: float
     announced: int
+    reported: int
+    """The row of its latest report of its load."""
+    heard: int
+    """The number of its last announcement that the deciding device heard."""
 
 
 class Device:
@@ -289,6 +296,16 @@ class Announced:
     since: int
     delivered: float
     silent: bool
+    previous: int
+
+
+class LoadReport:
+    """A station's load, and when it was first sent. `previous` is the row of the station's last before."""
+
+    station: int
+    number: int
+    sent: float
+    load: int
     previous: int
 
 
@@ -345,6 +362,7 @@ class Places(NamedTuple):
     offers: Table[Terms]
     holdings: Table[Holding]
     sightings: Table[Note]
+    reports: Table[LoadReport]
 
 
 class Radio(NamedTuple):

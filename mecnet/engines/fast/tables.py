@@ -19,7 +19,7 @@ from mecnet.engines.fast.state import (
     array,
     table,
 )
-from mecnet.engines.losses import COUNTS, KEYS, last_due
+from mecnet.engines.losses import COUNTS, KEYS, last_due, reports_kept
 from mecnet.engines.supply import Supply
 from mecnet.model.equipment import Equipment
 from mecnet.model.offers import NO_OFFER
@@ -32,7 +32,7 @@ _CORES: WeakKeyDictionary[Equipment, Core] = WeakKeyDictionary()
 
 
 def _run(equipment: Equipment, measured_link: bool) -> Table[s.Run]:
-    scenario, rule, protocol = equipment.scenario, equipment.scheduler, equipment.protocol
+    scenario, rule, protocol = equipment.scenario, equipment.scheduler, equipment.model.signalling
     shared = equipment.first_route > equipment.first_uplink
     settings: dict[str, Any] = dict(
         **dict.fromkeys(("free", "timers", "paused"), NONE),
@@ -56,16 +56,16 @@ def _run(equipment: Equipment, measured_link: bool) -> Table[s.Run]:
         first_route=equipment.first_route,
         forwards=equipment.destinations is not None,
         handover=equipment.handover_matters,
+        announces_loads=equipment.announces_loads,
+        reports=len(equipment.speed),
     )
     if protocol:
         settings |= {
             key: getattr(protocol, key)
             for key in ("latency", "loss", "request_loss", "timeout", "retries", "log")
         }
-        settings |= {
-            "protocol": True,
-            "admission": 1 << 62 if protocol.admission is None else protocol.admission,
-        }
+        admission = equipment.model.admission
+        settings |= {"protocol": True, "admission": admission.places if admission else 1 << 62}
         if protocol.period:
             end = math.nextafter(scenario.duration, 0.0)
             settings |= {"period": protocol.period, "last_announcement": last_due(end, protocol.period, 0.0)}
@@ -92,7 +92,7 @@ def _first_core(equipment: Equipment, measured_link: bool) -> Core:
     tree = np.tile(np.arange(players), 2)
     for node in range(players - 1, 0, -1):
         tree[node] = tree[2 * node]
-    devices = len(equipment.scenario.layout.home) * (equipment.scenario.process == "closed")
+    devices = len(equipment.scenario.layout.home) * equipment.model.arrivals.closed
     run, jobs, nodes = _run(equipment, measured_link), table(s.Job, 0), table(s.Node, devices)
     return with_more_jobs(Core(run, jobs, nodes, servers, np.full(players, math.inf), tree))
 
@@ -120,9 +120,12 @@ def no_offers(rows: int, programs: int) -> Table[s.Terms]:
 
 def empty_places(equipment: Equipment, traffic: Traffic) -> Places:
     scenario, places, programs = equipment.scenario, len(equipment.speed), len(equipment.patience)
-    keys = traffic.device_keys * KEYS if equipment.protocol and equipment.protocol.loss else 0
+    keys = traffic.device_keys * KEYS if equipment.model.signalling else 0
+    numbers = np.arange(places)
     return Places(
-        sites=table(s.Site, places, up=True, uplink_stretch=1, downlink_stretch=1, announced=NONE),
+        sites=table(
+            s.Site, places, up=True, uplink_stretch=1, downlink_stretch=1, announced=NONE, reported=numbers
+        ),
         devices=table(s.Device, len(scenario.layout.home), believed=math.nan, key=keys),
         programs=table(
             s.Program,
@@ -133,21 +136,41 @@ def empty_places(equipment: Equipment, traffic: Traffic) -> Places:
         offers=no_offers(places, programs),
         holdings=table(s.Holding, (places, programs)),
         sightings=table(s.Note, NOTES if equipment.setup.controlled else 64),
+        reports=longer(table(s.LoadReport, places, station=numbers, previous=NONE), table(s.LoadReport, 64)),
     )
+
+
+def with_room_for_reports(run: s.Run, places: Places) -> Places:
+    """Lengthens the table of loads, after forgetting the changes that every device has since heard past."""
+    reports = array(places.reports)[: run.reports]
+    if not run.period:
+        delivered, latest = (
+            reports[reports["sent"] + run.latency <= run.now],
+            np.zeros(len(places.sites), int),
+        )
+        np.maximum.at(latest, delivered["station"], delivered["number"])
+        reports = reports[reports["number"] > latest[reports["station"]] - reports_kept(run.loss)]
+    reports = reports[np.argsort(reports["station"], kind="stable")]
+    starts = np.diff(reports["station"], prepend=NONE) > 0
+    reports["previous"] = np.where(starts, NONE, np.arange(len(reports)) - 1)
+    array(places.sites)["reported"], run.reports = np.flatnonzero(np.append(starts[1:], True)), len(reports)
+    return places._replace(reports=longer(reports, table(s.LoadReport, max(len(reports), NOTES))))
 
 
 def empty_radio(equipment: Equipment) -> Radio:
     """The gates are the devices' transmitters, then the stations' channels."""
-    scenario, radio = equipment.scenario, equipment.scenario.settings.radio
+    scenario, uplink = equipment.scenario, equipment.model.uplink
     counts = [len(scenario.layout.home) * equipment.device_queues, equipment.stations]
-    rates = np.array(rate_table(radio)) if radio and equipment.uplink == "frequency" else np.empty((2, 0))
+    rates = (
+        np.array(rate_table(uplink.link)) if uplink and equipment.uplink == "frequency" else np.empty((2, 0))
+    )
     return Radio(
         table(s.Gate, sum(counts), room=np.repeat([1, scenario.channels or 0], counts), waiting=NONE), rates
     )
 
 
 def empty_signals(equipment: Equipment) -> Signals:
-    logs = equipment.protocol and equipment.protocol.log
+    logs = equipment.model.signalling and equipment.model.signalling.log
     return Signals(
         table(s.Announced, 0), table(s.Note, NOTES if logs else 64), np.zeros(len(COUNTS), np.int64)
     )

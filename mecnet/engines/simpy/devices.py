@@ -124,7 +124,7 @@ class Devices:
             if site.outages + home.outages != task.outages:
                 return self._fall_back(task, CUT_OFF)
             yield from self.cpus.compute(task)
-            site.release(task)
+            site.release(task, finished=True)
             if self.backhaul and site is not home:
                 yield from self.backhaul.carry(task, task.output)
 
@@ -174,7 +174,7 @@ class Devices:
     def _give_up(self, task: Task, lost: float) -> None:
         """Frees the task's place at the station, and books the time `lost` so far as overhead."""
         if task.admitted:
-            self._sites[task.server].release(task)
+            self._sites[task.server].release(task, finished=False)
         if not math.isnan(task.edge_delay):
             waits = task.overhead + task.device_wait + task.channel_wait
             task.wasted_from = waits + task.upload_time + task.way_there

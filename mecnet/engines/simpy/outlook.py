@@ -49,7 +49,7 @@ class Outlook:
             task.theta += (for_cpu - for_transmitter - stretched) / task.workload
         offer = current = site.offers.get(task.program)
         if handshake:
-            offer = handshake.heard(task, site)
+            offer = handshake.heard_offer(task, site)
             if (offer and offer.price) != (current and current.price) and not unseen:
                 handshake.note(losses.STALE, task.station, task)
         if offer:
@@ -72,7 +72,7 @@ class Outlook:
         for route in range(first + 1, routes.first[task.station + 1]):
             site = self._sites[routes.server.item(route)]
             if self._handshake and site.number < self._cloud:
-                offer = self._handshake.heard(task, site)
+                offer = self._handshake.heard_offer(task, site)
             else:
                 offer = site.offers.get(task.program)
             if offer:
@@ -82,7 +82,7 @@ class Outlook:
 
     def load(self, task: Task, site: Site) -> int:
         """A place's load, as the task's device knows it."""
-        return site.load
+        return self._handshake.heard_load(task, site) if self._handshake else site.load
 
     def _option(self, task: Task, route: int, site: Site, offer: Offer, transfer_time: float) -> Option:
         cpu = self._cpus[site.number]

@@ -7,10 +7,11 @@ from mecnet.engines.clock import Steps
 from mecnet.engines.losses import COUNTS, KEYS, chance, last_due
 from mecnet.engines.order import TASKS
 from mecnet.engines.plane import DataPlane
+from mecnet.engines.simpy.loads import LoadReports
 from mecnet.engines.simpy.site import Site
 from mecnet.engines.simpy.task import Task
 from mecnet.model.mechanisms.stations import Signalling
-from mecnet.model.offers import Offer
+from mecnet.model.offers import Offer, Offers
 from mecnet.model.setup import Message
 
 
@@ -20,6 +21,9 @@ class Handshake:
     def __init__(self, plane: DataPlane, settings: Signalling, sites: list[Site]) -> None:
         self._clock, self._journal, self._settings, self._sites = plane.clock, plane.journal, settings, sites
         self._admission = plane.equipment.model.admission
+        if plane.equipment.announces_loads:
+            for site in sites[: plane.equipment.stations]:
+                site.load_reports = LoadReports(plane.clock, settings)
         self._keys = (plane.traffic.device_keys * KEYS).astype(int).tolist() if settings.loss else []
         end = math.nextafter(plane.equipment.scenario.duration, 0.0)
         self._last = last_due(end, settings.period, 0.0) if settings.period else 0
@@ -31,17 +35,27 @@ class Handshake:
                 Message(self._clock.now, station, COUNTS[event], task.device, task.program)
             )
 
-    def heard(self, task: Task, site: Site) -> Offer | None:
-        """The offer for a task's program in the last of a station's announcements that its device heard."""
+    def _last_heard(self, task: Task, site: Site) -> tuple[int, Offers]:
+        """The number and the offers of the last of a station's announcements that a task's device heard."""
         now, period, loss = self._clock.now, self._settings.period, self._settings.loss
         number = min(last_due(now, period, self._settings.latency), self._last) if period else 1 << 62
         for change in reversed(site.announcements if loss < 1 else ()):
             if change.delivered <= now and not change.silent:
                 for repeat in range(number if period else change.since, change.since - 1, -1):
                     if not loss or chance(self._keys[task.device], repeat) >= loss:
-                        return change.offers.get(task.program)
+                        return repeat, change.offers
             number = min(number, change.since - 1)
-        return None
+        return 0, {}
+
+    def heard_offer(self, task: Task, site: Site) -> Offer | None:
+        return self._last_heard(task, site)[1].get(task.program)
+
+    def heard_load(self, task: Task, site: Site) -> int:
+        """The cloud takes no part in the protocol, and its load is known as it is."""
+        if site.load_reports is None:
+            return site.load
+        key = self._keys[task.device] if self._keys else 0
+        return site.load_reports.heard(key, self._last_heard(task, site)[0])
 
     def lost(self, task: Task, number: int) -> bool:
         """Whether a task's message of this number is lost."""

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable
 
 from mecnet.engines.plane import Announcement
+from mecnet.engines.simpy.loads import LoadReports
 from mecnet.engines.simpy.task import Task
 from mecnet.model.offers import Offer, Offers
 
@@ -21,6 +22,7 @@ class Site:
         self.admissions = 0
         """How many tasks it has admitted since it was last empty."""
         self.running: defaultdict[int, int] = defaultdict(int)
+        self.load_reports: LoadReports | None = None
         self.leaving: set[int] = set()
         self.sightings: list[tuple[float, int, bool, float]] | None = None
 
@@ -34,10 +36,14 @@ class Site:
         self.load += 1
         self.running[task.program] += 1
         task.admitted, task.outages = True, self.outages + home.outages
+        if self.load_reports:
+            self.load_reports.note(self.load, finished=False)
 
-    def release(self, task: Task) -> None:
+    def release(self, task: Task, finished: bool) -> None:
         task.admitted = False
         self.load -= 1
         self.running[task.program] -= 1
+        if self.load_reports:
+            self.load_reports.note(self.load, finished=finished)
         if task.program in self.leaving and not self.running[task.program]:
             self._on_idle(self.number)

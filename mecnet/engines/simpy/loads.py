@@ -1,0 +1,47 @@
+"""What a station tells devices of its load, under the protocol."""
+
+from bisect import bisect_right
+from operator import itemgetter
+
+from mecnet.engines.clock import Clock
+from mecnet.engines.losses import LOAD_REPORT, chance, last_due, reports_kept
+from mecnet.model.mechanisms.stations import Signalling
+
+
+class LoadReports:
+    """Each periodic announcement carries the load of its moment. With no period, every change is sent."""
+
+    def __init__(self, clock: Clock, signalling: Signalling) -> None:
+        self._clock, self._period = clock, signalling.period
+        self._latency, self._loss = signalling.latency, signalling.loss
+        self._reports: list[tuple[float, int]] = [(0.0, 0)]
+        """When each load was first sent, and the load."""
+        self._forgotten = 0
+
+    def note(self, load: int, *, finished: bool) -> None:
+        """The load has changed. Only a task that has `finished` counts in this instant's announcement."""
+        now, period, reports = self._clock.now, self._period, self._reports
+        if period:
+            number = last_due(now, period, 0.0)
+            sent = (number if finished and number * period == now else number + 1) * period
+            if sent <= reports[-1][0]:
+                sent = reports.pop()[0]
+            reports.append((sent, load))
+            return
+        reports.append((now, load))
+        if (stale := self._delivered() - reports_kept(self._loss)) > len(reports) // 2:
+            del reports[:stale]
+            self._forgotten += stale
+
+    def heard(self, key: int, announcement: int) -> int:
+        """The load known to the device with this key, given the last announcement that it heard."""
+        reports = self._reports
+        if self._period:
+            return reports[bisect_right(reports, announcement * self._period, key=itemgetter(0)) - 1][1]
+        for place in reversed(range(self._delivered())):
+            if chance(key, LOAD_REPORT + self._forgotten + place) >= self._loss:
+                return reports[place][1]
+        return 0
+
+    def _delivered(self) -> int:
+        return bisect_right(self._reports, self._clock.now, key=lambda report: report[0] + self._latency)
