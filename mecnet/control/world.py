@@ -11,7 +11,7 @@ from mecnet.control.events import script
 from mecnet.control.replans import start_replans
 from mecnet.control.station import open_stations
 from mecnet.engines.clock import Clock
-from mecnet.engines.fast.choice import compiled_plane
+from mecnet.engines.fast.choice import compiled_plane as compiled_plane
 from mecnet.engines.order import LAST
 from mecnet.engines.plane import DataPlane
 from mecnet.engines.simpy.plane import SimpyPlane

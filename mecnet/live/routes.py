@@ -10,7 +10,7 @@ from aiohttp.http import HttpProcessingError
 from mecnet.errors import suggest
 from mecnet.live.station import LiveStation
 from mecnet.scenario.fields import quantity
-from mecnet.units import Kind
+from mecnet.units import Kind, in_full
 
 MAX_BODY = 16_384
 MAX_SECONDS = 3600.0  # Of upload time, and of work with the CPU to itself.
@@ -65,7 +65,7 @@ def _bounded(body: dict[str, object], key: str, kind: Kind, most: float) -> floa
     except ValueError as error:
         raise RefusalError(422, f"{key}: {error}") from None
     if value > most:
-        raise RefusalError(422, f"{key}: {value:g} is above the limit of {most:g}")
+        raise RefusalError(422, f"{key}: {in_full(value)} is above the limit of {in_full(most)}")
     return value
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mecnet.arrays import Floats, Ints
+from mecnet.arrays import Bools, Floats, Ints
 from mecnet.scenario.distributions import Constant, Distribution, Normal, Uniform
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.schema import Radio
@@ -53,6 +53,13 @@ def offsets(radio: Radio | None) -> Distribution:
     if not radio or not radio.trace or radio.offset is None:
         return Constant(0.0)
     return Uniform(0.0, radio.trace.period) if isinstance(radio.offset, str) else radio.offset
+
+
+def _sent(bits: Floats, rate: Floats) -> tuple[Floats, Bools | None]:
+    """The time that bits take, and which have a rate of 0, if any. The time of those is given as 0."""
+    if rate.all():
+        return bits / rate, None
+    return bits / np.where(rate == 0, np.inf, rate), rate == 0
 
 
 class _PerProgram:
@@ -163,16 +170,18 @@ class Population:
         time = uniforms("time") * self._duration
         return time - time % arrivals.period if arrivals.period and arrivals.phase == "aligned" else time
 
-    def _download(self, program: Ints, gain: Floats | None, uniforms: Uniforms) -> tuple[Floats, Floats]:
-        """The bits of each result, and the time that they take."""
+    def _download(
+        self, program: Ints, gain: Floats | None, uniforms: Uniforms
+    ) -> tuple[Floats, Floats, Bools | None]:
+        """The bits of each result, the time that they take, and which tasks have no link, if any."""
         bits = self._output(program, uniforms)
         if not (downlink := self._downlink):
-            return bits, filled(len(bits), 0.0)
+            return bits, filled(len(bits), 0.0), None
         if downlink.rate:
-            return bits, bits / draw(self._drawn["downlink"], uniforms, "downlink", len(bits))
+            return bits, *_sent(bits, draw(self._drawn["downlink"], uniforms, "downlink", len(bits)))
         assert gain is not None and downlink.bandwidth and downlink.power and downlink.noise
         snr = downlink.power / downlink.noise * self._fading(uniforms, "downlink") * gain
-        return bits, bits / shannon(downlink.bandwidth, snr)
+        return bits, bits / shannon(downlink.bandwidth, snr), None
 
     def tasks(
         self,
@@ -205,8 +214,7 @@ class Population:
                     snr = traits.power / radio.noise * self._fading(uniforms, "fading") * gain
                 given = self._drawn["rate"]
                 rate = draw(given, uniforms, "rate", count) if radio.rate else uplink_rate_at(radio, snr)
-                cut_off = None if rate.all() else rate == 0
-                upload = bits / (rate if cut_off is None else np.where(cut_off, np.inf, rate))
+                upload, cut_off = _sent(bits, rate)
 
         def per_cycle(seconds: Floats) -> Floats:
             if workload.all():
@@ -223,7 +231,9 @@ class Population:
             pace = np.maximum(theta, 1 / traits.cpu)
             local, upload = workload * pace, workload * (pace - theta)
             theta = theta if workload.all() else np.where(workload > 0, theta, 0.0)
-        output, download = self._download(program, gain, uniforms)
+        output, download, no_downlink = self._download(program, gain, uniforms)
+        if no_downlink is not None:
+            cut_off = no_downlink if cut_off is None else cut_off | no_downlink
         energy = devices.kappa * workload * traits.cpu**2 if devices.kappa else filled(count, 0.0)
         if self._downlink or devices.energy_weight:
             theta = theta + per_cycle(devices.energy_weight * (energy - traits.power * upload) - download)
