@@ -5,7 +5,6 @@ import inspect
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from difflib import get_close_matches
 from functools import partial
 from itertools import zip_longest
 from typing import Any
@@ -14,16 +13,12 @@ from mecnet.errors import InputError
 from mecnet.experiments.emulating import Emulator
 from mecnet.experiments.overriding import holds_generator, same_draws
 from mecnet.experiments.running import make_job
+from mecnet.model.hooks import HOOKS
 from mecnet.model.views import Controller, Policy
 from mecnet.planning.stations import make_setup
 from mecnet.scenario.loading import ScenarioSource, load
 from mecnet.workers.parcels import pack
 
-# The first is the one that is needed.
-_METHODS: dict[str, dict[str, tuple[str, ...]]] = {
-    "policy": {"decide": ("task",), "outcome": ("task", "record"), "observe": ("task", "edge_delay")},
-    "controller": {"review": ("station",)},
-}
 _PERIODS = 12
 
 
@@ -38,7 +33,7 @@ def _troubled(period: float) -> dict[str, Any]:
     ]
     return {
         "station": {"cpu": 2e9, "storage": 2},
-        "programs": [own | {"workload": work, "install_time": period / 2} for own in programs],
+        "programs": [program | {"workload": work, "install_time": period / 2} for program in programs],
         "devices": {"count": 8, "cpu": 5e8, "theta": {"dist": "uniform", "low": 0, "high": 2e-9}},
         "arrivals": {"process": "poisson", "rate": 5 / period, "duration": _PERIODS * period},
         "events": [
@@ -49,9 +44,9 @@ def _troubled(period: float) -> dict[str, Any]:
     }
 
 
-def _samples(role: str, own: Any) -> dict[str, ScenarioSource]:
+def _samples(role: str, subject: Any) -> dict[str, ScenarioSource]:
     if role == "controller":
-        return {"a sample stream": _troubled(float(own.period))}
+        return {"a sample stream": _troubled(float(subject.period))}
     return {
         "sample rounds": load("paper", {"arrivals.rounds": 5}),
         "a sample stream": _troubled(10.0) | {"cloud": {"cpu": 2e9, "latency": 0.05, "price": 1e-9}},
@@ -69,23 +64,23 @@ class _Log:
 class _Watched:
     """Stands for a user's object. Its copies hold copies of that, and write to the same log."""
 
-    def __init__(self, own: Any, role: str, log: _Log) -> None:
-        self._own, self._role, self._log = own, role, log
+    def __init__(self, subject: Any, role: str, log: _Log) -> None:
+        self._subject, self._role, self._log = subject, role, log
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "_Watched":
-        return type(self)(copy.deepcopy(self._own), self._role, self._log)
+        return type(self)(copy.deepcopy(self._subject), self._role, self._log)
 
     def __getattr__(self, name: str) -> Any:
-        found = getattr(self._own, name)
-        return partial(self._call, name, found) if name in _METHODS[self._role] and found else found
+        member = getattr(self._subject, name)
+        return partial(self._call, name, member) if name in HOOKS[self._role] and member else member
 
     def _call(self, name: str, method: Callable[..., object], view: Any, *more: object) -> object:
         try:
             answer = method(view, *more)
         except Exception as error:
             frames = traceback.extract_tb(error.__traceback__)[1:]
-            own = [frame for frame in frames if frame.filename == frames[0].filename]
-            where = f" ({own[-1].filename}, line {own[-1].lineno})" if own else ""
+            theirs = [frame for frame in frames if frame.filename == frames[0].filename]
+            where = f" ({theirs[-1].filename}, line {theirs[-1].lineno})" if theirs else ""
             shown = " and ".join(map(repr, (view, *more)))
             self._log.fault = f"{name} raised {type(error).__name__}: {error}{where}. It was given {shown}"
             raise
@@ -94,9 +89,9 @@ class _Watched:
         return answer
 
 
-def _wrong_signatures(role: str, own: object) -> Iterator[str]:
-    for name, arguments in _METHODS[role].items():
-        if (method := getattr(own, name, None)) is None:
+def _wrong_signatures(role: str, subject: object) -> Iterator[str]:
+    for name, arguments in HOOKS[role].items():
+        if (method := getattr(subject, name, None)) is None:
             continue
         mend = f"must be written as 'def {name}(self, {', '.join(arguments)})'"
         try:
@@ -109,19 +104,12 @@ def _wrong_signatures(role: str, own: object) -> Iterator[str]:
             yield f"{name} {mend}, with no 'async' or 'yield': nothing would run its body."
 
 
-def _near_misses(role: str, own: object) -> Iterator[str]:
-    methods = [name for name in dir(type(own)) if name[0] != "_" and name not in _METHODS[role]]
-    for hook in _METHODS[role]:
-        if not hasattr(own, hook) and (near := get_close_matches(hook, methods, n=1, cutoff=0.8)):
-            yield f"Note: mecnet never calls '{near[0]}'; did you mean '{hook}'?"
-
-
-def _replications(role: str, own: object, source: ScenarioSource) -> Iterator[_Log]:
+def _replications(role: str, subject: object, source: ScenarioSource) -> Iterator[_Log]:
     """The first replication, twice."""
-    name, logic = type(own).__name__, dict[str, Any]({role: own})
+    name, logic = type(subject).__name__, dict[str, Any]({role: subject})
     setup = make_setup(make_job(load(source), "simpy", "simpy", **logic).scenario)
     for log in (_Log(), _Log()):
-        logic[role] = type(name, (_Watched,), {})(own, role, log)
+        logic[role] = type(name, (_Watched,), {})(subject, role, log)
         try:
             records, _ = Emulator(replace(setup, **logic), "simpy").start(0)
             for _block in records(range(setup.scenario.rounds)):
@@ -134,10 +122,10 @@ def _replications(role: str, own: object, source: ScenarioSource) -> Iterator[_L
         yield log
 
 
-def _try(role: str, own: object, source: ScenarioSource) -> tuple[int, str | None]:
+def _try(role: str, subject: object, source: ScenarioSource) -> tuple[int, str | None]:
     """How often it was asked, and its fault."""
     logs = []
-    for log in _replications(role, own, source):
+    for log in _replications(role, subject, source):
         if log.fault:
             return 0, log.fault
         logs.append(log.answers)
@@ -153,22 +141,22 @@ def _try(role: str, own: object, source: ScenarioSource) -> tuple[int, str | Non
     return len(logs[0]), None
 
 
-def _check(role: str, own: Any, scenario: ScenarioSource | None) -> str:
-    if own is None:
+def _check(role: str, subject: Any, scenario: ScenarioSource | None) -> str:
+    if subject is None:
         raise InputError(f"{role}: pass your own object, not None")
-    # It refuses a class, a missing method or a bad period, as a run does.
-    make_job(load(_troubled(1e-9)), "simpy", "simpy", **{role: own})
-    name, faults = type(own).__name__, list(_wrong_signatures(role, own))
+    # It refuses a class, a missing or misnamed method, or a bad period, as a run does.
+    make_job(load(_troubled(1e-9)), "simpy", "simpy", **{role: subject})
+    name, faults = type(subject).__name__, list(_wrong_signatures(role, subject))
     try:
-        copy.deepcopy(own)
+        copy.deepcopy(subject)
     except Exception as error:
         faults.append(f"It cannot be copied, and each replication needs a copy ({error}).")
     tried = []
     if not faults:
-        parcel = pack(own)
-        sources = _samples(role, own) if scenario is None else {"your scenario": scenario}
+        parcel = pack(subject)
+        sources = _samples(role, subject) if scenario is None else {"your scenario": scenario}
         for label, source in sources.items():
-            asked, fault = _try(role, own, source)
+            asked, fault = _try(role, subject, source)
             tried.append(f"{asked:,} answers in {label}")
             faults += [f"In {label}, {fault}."] if fault else []
         if faults and scenario is None:
@@ -178,9 +166,7 @@ def _check(role: str, own: Any, scenario: ScenarioSource | None) -> str:
                 "It changed variables of its class, its module or a function, which all its copies share, so "
                 "one replication would leak into the next. Keep that state in attributes set by __init__."
             )
-    notes = list(_near_misses(role, own))
-    if holds_generator(own):
-        notes.append(f"Note: {same_draws(own)}")
+    notes = [f"Note: {same_draws(subject)}"] if holds_generator(subject) else []
     if faults:
         raise InputError("\n- ".join([f"{name} does not conform:", *faults, *notes]))
     return "\n".join([f"{name} conforms: {' and '.join(tried)}.", *notes])
@@ -194,7 +180,7 @@ def check_policy(policy: Policy, scenario: ScenarioSource | None = None) -> str:
         scenario: By default, short samples with and without deadlines, a cloud and an outage.
 
     Returns:
-        What was tried, and notes: of a method whose name looks like a slip, or a generator that copies share.
+        What was tried, and a note if its copies would share a generator of random numbers.
 
     Raises:
         InputError: It does not conform. The message lists the faults.

@@ -12,7 +12,8 @@ class OptionView:
     Attributes:
         name: A station's, or "cloud".
         price, delta: Its price, and the delay that devices are told to expect, in seconds per cycle.
-        load: The tasks that it has admitted and not yet computed.
+        load: The tasks that it has admitted and not yet computed. Under `[protocol]`, a station's load is the
+            last that the device heard announced.
         transfer_time: The way there and back, over links that carry nothing else.
 
     >>> import mecnet
@@ -42,7 +43,7 @@ class TaskView:
         deadline: From `time`; None if it has none.
         options: An `OptionView` of each place that it may go to.
         price, delta: Those of the first option.
-        load: The tasks that its own station has admitted and not yet computed.
+        load: Its own station's, as in `OptionView`.
 
     Make one to test a policy by hand:
 
@@ -77,8 +78,7 @@ class TaskView:
 class Policy(Protocol):
     """The devices' decision. Each replication works on its own copy, which serves all devices.
 
-    It may also have `outcome(task, record)`, which is called when a task that it decided ends, wherever that
-    is, and `observe(task, edge_delay)`, which is called when one ends at a station or in the cloud.
+    It may also have `outcome(task, record)`, which is called when a task that it decided ends, anywhere.
 
     >>> import mecnet
     >>> class Sparing:

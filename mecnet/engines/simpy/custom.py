@@ -76,9 +76,9 @@ class Custom(Threshold):
         self._policy = plane.journal.policy = copy.deepcopy(policy)
         self._places, self._programs = (*scenario.layout.names, "cloud"), scenario.catalogue.names
         self._deadlines = [None if math.isnan(d) else d for d in scenario.catalogue.deadline.tolist()]
-        self._observe, self._outcome = (getattr(self._policy, name, None) for name in ("observe", "outcome"))
+        self._outcome = getattr(self._policy, "outcome", None)
         self._views: dict[Task, TaskView] = {}
-        self.outcome = self._ended if self._observe or self._outcome else None
+        self.outcome = self._ended if self._outcome else None
 
     def view(self, task: Task, options: list[Option]) -> TaskView:
         """With no options, which a policy never meets, the price and δ are infinite."""
@@ -122,11 +122,7 @@ class Custom(Threshold):
         )
 
     def _ended(self, task: Task) -> None:
-        if (view := self._views.pop(task, None)) is None:
-            return
-        if self._observe and task.status in (EDGE, CLOUD):
-            self._observe(view, task.edge_delay)
-        if self._outcome:
+        if self._outcome and (view := self._views.pop(task, None)):
             names = {
                 "replication": self._plane.traffic.replication,
                 "station": view.station,
