@@ -15,7 +15,7 @@ from mecnet.planning.stations import solve_stations
 from mecnet.progress import Progress
 
 
-class Trial(TypedDict):
+class PlanOutcome(TypedDict):
     """How one plan fared."""
 
     profit: Estimate | None
@@ -23,7 +23,7 @@ class Trial(TypedDict):
     converged: bool
 
 
-def compare_beliefs(setup: Setup, progress: Progress) -> dict[str, Trial | None] | None:
+def compare_beliefs(setup: Setup, progress: Progress) -> dict[str, PlanOutcome | None] | None:
     """Each plan is emulated on the scenario's own tasks, so the profits are paired."""
     scenario, markets, settings = setup.scenario, setup.markets, setup.scenario.settings
     if settings.run.compare == "none":
@@ -34,11 +34,11 @@ def compare_beliefs(setup: Setup, progress: Progress) -> dict[str, Trial | None]
     scenario = replace(scenario, settings=plain)
     engine = choose_engine(scenario, None, "fast", own_policy=False)
 
-    def outcome(plans: tuple[Plan, ...]) -> Trial:
+    def outcome(plans: tuple[Plan, ...]) -> PlanOutcome:
         measured = Emulator(Setup(scenario, markets, plans), engine, progress=progress).run()
         return {
             "profit": profit_of(measured.tally),
-            "regret": measured.regret.summary(),
+            "regret": measured.regret.summary(measured.tally),
             "converged": all(plan.converged for plan in plans),
         }
 

@@ -4,15 +4,14 @@ import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import nullcontext
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mecnet.analysis.measure.estimates import Estimate, moments_of, share
-from mecnet.analysis.measure.paired import Units, paired_difference
+from mecnet.analysis.measure.estimates import Estimate
+from mecnet.analysis.measure.paired import difference, paired_difference
 from mecnet.errors import InputError, suggest
 from mecnet.experiments.entrants import Entrant, Entry, enter_named, make_entry, shared_state_warnings
-from mecnet.experiments.overriding import ROUNDS_AS_UNITS, built_in, chosen, may_learn
+from mecnet.experiments.overriding import built_in, chosen, replicated
 from mecnet.experiments.result import Comparison
 from mecnet.experiments.trials import Trial, run_trial
 from mecnet.model.views import Controller, Policy
@@ -38,7 +37,7 @@ def _named(role: str, given: object) -> dict[str, Entrant]:
     if isinstance(given, Mapping):
         return enter_named(role, given)
     listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
-    named = {own if isinstance(own, str) else type(own).__name__: own for own in listed}
+    named = {one if isinstance(one, str) else type(one).__name__: one for one in listed}
     if len(named) < len(listed):
         raise InputError(f'{role}: two have the same name; pass a dict, as in {{"slow": …, "quick": …}}')
     return enter_named(role, named) if named else {}
@@ -51,7 +50,9 @@ class _Field:
         self._scenarios, self._changes, self.role = scenarios, changes, role
         self.scenario = scenarios.make(changes)
         self.entrants = _named(role, given)
-        self.parcels = {name: own for name, own in self.entrants.items() if isinstance(own, Parcel)}
+        self.parcels = {name: one for name, one in self.entrants.items() if isinstance(one, Parcel)}
+        if self.parcels:
+            self.scenario = replicated(self.scenario)
         self.skipped: dict[str, str] = {}
         run = self.scenario.settings.run
         for key, used in (("run.precision", run.precision), ("run.compare", run.compare != "none")):
@@ -67,7 +68,8 @@ class _Field:
             self._changes = changes | {"controller.kind": "none", "controller.period": period}
 
     def entry(self, name: str) -> Entry:
-        return make_entry(self._scenarios, self._changes, None, {}, {self.role: self.entrants[name]})
+        rivals = {self.role: self.entrants[name]}
+        return make_entry(self._scenarios, self._changes, None, {}, rivals, bool(self.parcels))
 
     def add_built_in(self, name: str, *, needed: bool) -> None:
         if name not in (known := built_in(self.role)):
@@ -85,7 +87,7 @@ class _Field:
     def fill(self, against: Iterable[str] | None, baseline: str | None) -> str:
         """Adds the built-in rivals, and returns the baseline's name."""
         usual = chosen(self.scenario, self.role)
-        given = {name: usual if own is None else own for name, own in self.entrants.items()}
+        given = {name: usual if one is None else one for name, one in self.entrants.items()}
         rivals = (
             [against]
             if isinstance(against, str)
@@ -97,7 +99,7 @@ class _Field:
             if against is not None or name not in given.values():
                 self.add_built_in(name, needed=against is not None)
         if baseline is None:
-            baseline = next((name for name, own in given.items() if own == usual), usual)
+            baseline = next((name for name, one in given.items() if one == usual), usual)
         elif baseline not in (known := [*self.entrants, *built_in(self.role)]):
             raise InputError(f"baseline: there is no '{baseline}'; {suggest(baseline, known)}")
         if baseline not in self.entrants:
@@ -108,77 +110,56 @@ class _Field:
 
 
 def _warnings(field: _Field, trials: Mapping[str, Trial], units: int) -> Iterator[str]:
-    learners = [name for name, parcel in field.parcels.items() if may_learn(parcel.original)]
     if units < 2:
         yield (
             "One replication of this scenario gives no intervals for differences; "
             "set run.replications to 10 or more."
         )
-    elif learners and field.scenario.replications == 1:
-        yield (
-            f"{', '.join(learners)} may learn, and the intervals are those of one run of learning. For ones "
-            "that cover how learning varies, set run.replications to 10 or more."
-        )
     yield from shared_state_warnings(field.parcels.values())
     who: dict[str, list[str]] = {}
     for name, trial in trials.items():
         for warning in trial.warnings:
-            if not warning.endswith(ROUNDS_AS_UNITS):
-                who.setdefault(warning, []).append(name)
+            who.setdefault(warning, []).append(name)
     for warning, names in who.items():
         yield warning if len(names) == len(trials) else f"With {', '.join(names)}: {warning}"
 
 
+def _unseen(trial: Trial, measure: str) -> tuple[float, float]:
+    """Returns how far a share's interval reaches below and above Student's, for bursts that it may lack."""
+    share, units = trial.means[measure], trial.units[measure]
+    student = paired_difference(units, units._replace(x=0 * units.x), trial.widening)
+    if not share or not student or share["low"] is None or share["high"] is None or student["high"] is None:
+        return 0.0, 0.0
+    half = student["high"] - student["mean"]
+    return max(share["mean"] - share["low"] - half, 0.0), max(share["high"] - share["mean"] - half, 0.0)
+
+
 def _difference(first: Trial, second: Trial, measure: str) -> Estimate | None:
-    """It has no interval if either mean has no upper end: that may be infinite, or rest on too few tasks."""
-    means = (first.means[measure], second.means[measure])
-    found = paired_difference(first.units[measure], second.units[measure])
-    if found is None or None in means:
-        return None
-    bounded = all(mean and mean["high"] is not None for mean in means)
-    return found if bounded else {"mean": found["mean"], "low": None, "high": None}
-
-
-def _over_units(trial: Trial, measure: str) -> Estimate | None:
-    """A run's interval takes rounds as independent, which a policy that remembers them makes false.
-
-    So it is widened to hold the interval over replications, or over stretches of rounds.
-    """
-    mean, units = trial.means[measure], trial.units[measure]
-    if mean is None or mean["low"] is None or mean["high"] is None:
-        return mean
-    found = paired_difference(units, Units(0 * units.x, units.n))
-    if found is None or found["low"] is None or found["high"] is None:
-        return {"mean": mean["mean"], "low": None, "high": None}
-    least = -math.inf if measure == "profit" else 0.0
-    most = 1.0 if MEASURES[measure].unit == "%" else math.inf
-    return {
-        "mean": mean["mean"],
-        "low": max(min(mean["low"], found["low"]), least),
-        "high": min(max(mean["high"], found["high"]), most),
-    }
-
-
-def _completed(trial: Trial, *, remembers: bool, drops: bool) -> Trial:
-    """Where only handovers drop tasks, a run that lost none has no estimate of its own to give."""
-    means = {name: _over_units(trial, name) for name in MEASURES} if remembers else dict(trial.means)
-    if drops and means["dropped"] is None:
-        means["dropped"] = share(moments_of(*trial.units["dropped"]), clustered=True)
-    return replace(trial, means=means)
+    """Pairing cancels the luck that two runs share, but not a rare burst that neither has met."""
+    paired = paired_difference(
+        first.units[measure], second.units[measure], max(first.widening, second.widening)
+    )
+    change = difference(first.means[measure], second.means[measure], paired)
+    if change and change["high"] is not None and measure in ("missed_deadlines", "dropped"):
+        half, ours, theirs = (
+            change["high"] - change["mean"],
+            _unseen(first, measure),
+            _unseen(second, measure),
+        )
+        change["low"] = max(change["mean"] - half - math.hypot(ours[0], theirs[1]), -1.0)
+        change["high"] = min(change["mean"] + half + math.hypot(ours[1], theirs[0]), 1.0)
+    return change
 
 
 def _judge(field: _Field, trials: dict[str, Trial], baseline: str) -> Contest:
     scenario: Scenario = field.scenario
-    rounds, drops = scenario.process == "rounds", any(trial.means["dropped"] for trial in trials.values())
-    trials = {
-        name: _completed(trial, remembers=rounds and name in field.parcels, drops=drops)
-        for name, trial in trials.items()
-    }
-    # A stream's only replication has stretches that can be trusted only under some policies.
-    if len({trial.count for trial in trials.values()}) > 1:
-        trials = {name: trial.as_one_unit() for name, trial in trials.items()}
+    # Stretches are independent only under some policies, and all must be paired over the same units.
+    if len({trial.unit for trial in trials.values()}) > 1:
+        trials = {name: trial.by_replication(scenario.replications) for name, trial in trials.items()}
     first = trials[baseline]
     measures = [name for name in MEASURES if any(trial.means[name] for trial in trials.values())]
+    drops = scenario.catalogue.drop.any() or any(trial.units["dropped"].x.any() for trial in trials.values())
+    measures = [name for name in measures if drops or name != "dropped"]
     results: list[Standing] = [
         {
             "name": name,
@@ -200,7 +181,7 @@ def _judge(field: _Field, trials: dict[str, Trial], baseline: str) -> Contest:
         "seed": scenario.settings.seed,
         "unit": first.unit,
         "units": first.count,
-        "profit_per": "round" if rounds else "replication",
+        "profit_per": "round" if scenario.process == "rounds" else "replication",
         "measures": measures,
         "results": results,
         "skipped": field.skipped,
@@ -242,8 +223,9 @@ def compare(
     >>> class Eager:
     ...     def decide(self, task):
     ...         return True
-    >>> found = mecnet.compare("paper", policy=Eager(), against=[], overrides={"arrivals.rounds": 5}, jobs=1)
-    >>> bool(found.differences.loc["Eager", "threshold", "cost"].difference_low > 0)
+    >>> short = {"arrivals.rounds": 1}
+    >>> compared = mecnet.compare("paper", policy=Eager(), against=[], overrides=short, jobs=1)
+    >>> bool(compared.differences.loc["Eager", "threshold", "cost"].difference_low > 0)
     True
     """
     if policy is not None and controller is not None:

@@ -78,10 +78,10 @@ class Emulator:
             return
         size = len(scenario.layout.home) + len(scenario.layout.names) * len(scenario.catalogue.names)
         stop = min(replication + min(_SIZE_AHEAD // size, _MOST_AHEAD), self._replications)
-        for own in range(replication, stop):
-            traffic = Traffic(scenario, own)
+        for number in range(replication, stop):
+            traffic = Traffic(scenario, number)
             traffic.prepare()
-            self._ahead[own] = World(self._equipment, traffic, self.engine)
+            self._ahead[number] = World(self._equipment, traffic, self.engine)
 
     def start(self, replication: int) -> tuple[Callable[[range], Iterator[Records]], Journal]:
         def show(now: float) -> None:
@@ -116,7 +116,7 @@ class Emulator:
         self.keep(journal)
 
     def replicate(self, measured: Measurements, replication: int) -> Journal:
-        """In rounds, the last replication goes on for as long as `precision` calls for."""
+        """Where rounds are independent, the last replication goes on for as long as `precision` calls for."""
         scenario, (records_of, journal) = self.setup.scenario, self.start(replication)
         rounds, stretch = scenario.process == "rounds", range(scenario.rounds)
         while stretch:
@@ -129,7 +129,9 @@ class Emulator:
                         else records.arrival[-1] / scenario.duration
                     )
                     self.progress("Emulating", replication + float(part), self._replications)
-            open_ended = rounds and replication == scenario.replications - 1
+            open_ended = (
+                rounds and measured.tally.unit == "round" and replication == scenario.replications - 1
+            )
             stretch = range(stretch.stop, stretch.stop + (self.more(measured) if open_ended else 0))
         self.end(measured, journal)
         return journal
@@ -140,7 +142,7 @@ class Emulator:
         while measured.replications < self._replications:
             self._set_up_ahead(measured.replications)
             self.replicate(measured, measured.replications)
-            if measured.replications == self._replications and scenario.process != "rounds":
+            if measured.replications == self._replications and measured.tally.unit != "round":
                 self._replications += self.more(measured)
         self.progress("Emulating", self._replications, self._replications)
         return measured

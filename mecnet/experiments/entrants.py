@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 from mecnet.errors import InputError
-from mecnet.experiments.overriding import ROLES, chosen
+from mecnet.experiments.overriding import ROLES, chosen, replicated
 from mecnet.experiments.running import Job, make_job
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.sweeps import Scenarios
@@ -29,7 +29,7 @@ def enter(role: str, given: object) -> Entrant:
 def enter_named(role: str, given: Mapping[Any, object]) -> dict[str, Entrant]:
     if not given or not all(isinstance(name, str) and name.strip() for name in given):
         raise InputError(f'{role}: give each one a name, as in {{"mine": Mine(), "usual": None}}')
-    return {name: enter(role, own) for name, own in given.items()}
+    return {name: enter(role, entrant) for name, entrant in given.items()}
 
 
 def _in_place_of(scenario: Scenario, role: str, entrant: Entrant) -> dict[str, Any]:
@@ -71,17 +71,23 @@ def make_entry(
     engine: str | None,
     sole: Mapping[str, Entrant],
     rivals: Mapping[str, Entrant],
+    beside_users: bool = False,
 ) -> Entry:
-    """By role, `sole` is what the whole batch runs with, and `rivals` this entry's own among several."""
+    """Makes one run of a batch. By role, `sole` is what all run with, and `rivals` this one's among several.
+
+    A run `beside_users` gets the replications that a user's code gets, so that all meet the same tasks.
+    """
     scenario = scenarios.make(changes)
     room: dict[str, Any] = {}
     for role, entrant in {**{r: e for r, e in sole.items() if isinstance(e, str)}, **rivals}.items():
         room |= _in_place_of(scenario, role, entrant)
     if room:
         scenario = scenarios.make({key: value for key, value in changes.items() if key not in room} | room)
-    parcels = {role: own for role, own in {**sole, **rivals}.items() if isinstance(own, Parcel)}
+    parcels = {role: one for role, one in {**sole, **rivals}.items() if isinstance(one, Parcel)}
     objects: dict[str, Any] = {role: parcel.original for role, parcel in parcels.items()}
-    return Entry(make_job(scenario, engine, "fast", **objects), parcels)
+    return Entry(
+        make_job(replicated(scenario) if beside_users else scenario, engine, "fast", **objects), parcels
+    )
 
 
 def shared_state_warnings(parcels: Iterable[Parcel]) -> Iterator[str]:

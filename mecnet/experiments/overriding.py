@@ -13,10 +13,8 @@ from mecnet.errors import InputError
 from mecnet.scenario import schema
 from mecnet.scenario.model import Scenario
 
-ROUNDS_AS_UNITS = (
-    "may learn, and intervals that take rounds as independent are then too narrow. "
-    "Take them from compare, with run.replications of 10 or more."
-)
+REPLICATIONS = 10
+"""How many replications a user's code gets, unless the scenario says."""
 # How far into a user's object a generator is looked for: the levels, and the entries of each container.
 _LEVELS, _ENTRIES = 3, 100
 
@@ -91,26 +89,37 @@ def refuse_keys(keys: Iterable[str], role: str, prefix: str = "") -> None:
             raise _overridden(prefix + key, role)
 
 
-def may_learn(policy: object) -> bool:
-    """Whether it asks to be told how its tasks ended."""
-    return any(getattr(policy, method, None) for method in ("observe", "outcome"))
+def replicated(scenario: Scenario) -> Scenario:
+    """Returns the scenario with independent replications, unless it sets `run.replications` itself.
+
+    A user's code may remember, so its rounds or batches are not independent. The default number of rounds is
+    shared among the replications. A number that the scenario sets is the time that the code has to learn, so
+    each replication gets it whole.
+    """
+    tables, settings = scenario.document.tables, scenario.settings
+    if scenario.replications > 1 or "replications" in tables.get("run", {}):
+        return scenario
+    update: dict[str, Any] = {"run": settings.run.model_copy(update={"replications": REPLICATIONS})}
+    if scenario.process == "rounds" and "rounds" not in tables.get("arrivals", {}):
+        update["arrivals"] = settings.arrivals.model_copy(update={"rounds": scenario.rounds // REPLICATIONS})
+    return replace(scenario, settings=settings.model_copy(update=update))
 
 
-def holds_generator(own: object, levels: int = _LEVELS) -> bool:
+def holds_generator(code: object, levels: int = _LEVELS) -> bool:
     """Whether a generator of random numbers is part of it, and so starts alike in all its copies."""
-    if isinstance(own, random.Random | np.random.Generator | np.random.RandomState):
-        return not isinstance(own, random.SystemRandom)
-    if not levels or isinstance(own, type | ModuleType):
+    if isinstance(code, random.Random | np.random.Generator | np.random.RandomState):
+        return not isinstance(code, random.SystemRandom)
+    if not levels or isinstance(code, type | ModuleType):
         return False
-    parts = own if isinstance(own, dict | list | tuple) else getattr(own, "__dict__", ())
+    parts = code if isinstance(code, dict | list | tuple) else getattr(code, "__dict__", ())
     values = parts.values() if isinstance(parts, dict) else parts
     return any(holds_generator(part, levels - 1) for part in islice(values, _ENTRIES))
 
 
-def same_draws(own: object) -> str:
+def same_draws(code: object) -> str:
     """The caution for an object that `holds_generator`."""
     return (
-        f"{type(own).__name__} holds a generator, which gives every replication the same random numbers, so "
+        f"{type(code).__name__} holds a generator, which gives every replication the same random numbers, so "
         "intervals leave out its luck. Make it at the first call instead, and seed it from the view."
     )
 
@@ -121,11 +130,8 @@ def _cautions(scenario: Scenario, policy: object, controller: object) -> Iterato
             f"{type(controller).__name__} takes the place of the scenario's controller, so controller.kind, "
             "period and horizon are not used."
         )
-    rounds = scenario.process == "rounds"
-    if rounds and may_learn(policy):
-        yield f"{type(policy).__name__} {ROUNDS_AS_UNITS}"
-    if scenario.replications > 1 or (scenario.settings.run.precision and not rounds):
-        yield from (same_draws(own) for own in (policy, controller) if holds_generator(own))
+    if scenario.replications > 1 or scenario.settings.run.precision:
+        yield from (same_draws(code) for code in (policy, controller) if holds_generator(code))
 
 
 def overridden_by(scenario: Scenario, policy: object, controller: object) -> Scenario:
@@ -133,8 +139,10 @@ def overridden_by(scenario: Scenario, policy: object, controller: object) -> Sce
 
     A `[controller]` of the default kind gives way with a warning, as users' own are tried on such scenarios.
     """
-    for role, own in (("policy", policy), ("controller", controller)):
-        if own is not None and (name := chosen(scenario, role)) not in ROLES[role].neutral:
+    for role, code in (("policy", policy), ("controller", controller)):
+        if code is not None and (name := chosen(scenario, role)) not in ROLES[role].neutral:
             raise _overridden(f"{ROLES[role].choice} = '{name}'", role)
+    if policy is not None or controller is not None:
+        scenario = replicated(scenario)
     cautions = tuple(_cautions(scenario, policy, controller))
     return replace(scenario, warnings=(*scenario.warnings, *cautions)) if cautions else scenario

@@ -30,18 +30,18 @@ def _widest(measured: Measurements) -> float:
     """The widest relative interval of a delay. One that the plan promises counts even if it is unseen."""
     setup, tally, means = measured.setup, measured.tally, Means(measured.setup)
     scenario = setup.scenario
-    as_planned = setup.policy is None and scenario.settings.game.policy == "threshold"
+    as_planned = setup.model.policy.follows_plan
     # Events, a controller or a protocol can keep a planned program from ever being offloaded.
-    as_planned &= not (scenario.changes or setup.controlled or scenario.settings.protocol)
+    as_planned &= not (scenario.changes or setup.controlled or setup.model.signalling)
     planned = np.sum([plan.offload for plan in setup.plans], axis=0) * scenario.catalogue.weights
     planned *= as_planned & ~scenario.catalogue.drop
     if measured.journal and scenario.process != "rounds":
         planned *= max(measured.journal.installed_at) < scenario.duration
     widths = [
-        relative_width(means.delay(found, j, ratio))
+        relative_width(means.delay(sample, j, ratio))
         for j in range(tally.programs)
         for ratio in ("edge_delay", "delay")
-        if ((found := tally.sample(tally.program(j), ratio)) or planned[j] > 0)
+        if ((sample := tally.sample(tally.program(j), ratio)) or planned[j] > 0)
         and not means.infinite(j, ratio)
     ]
     return max(widths, default=0.0)
@@ -53,7 +53,7 @@ def more_units(measured: Measurements) -> tuple[int, str | None]:
     precision, cap = scenario.settings.run.precision, scenario.settings.run.max_tasks or DEFAULT_MAX_TASKS
     if not precision:
         return 0, None
-    units, widest = tally.count(tally.whole, "profit"), _widest(measured)
+    units, widest = tally.unit_count, _widest(measured)
     unmet = f"run.precision (±{precision:.2%}) was not reached"
     if not tally.count(tally.whole, "offload_probability"):
         if not _can_arrive(scenario):

@@ -9,6 +9,7 @@ from numbers import Real
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from mecnet.analysis.measure.means import Means
 from mecnet.analysis.measure.measurements import Measurements
 from mecnet.errors import InputError
 from mecnet.experiments.beliefs import compare_beliefs
@@ -16,10 +17,13 @@ from mecnet.experiments.emulating import Emulator, Watch, choose_engine
 from mecnet.experiments.overriding import overridden_by
 from mecnet.experiments.result import Copies, Result
 from mecnet.experiments.spreading import Spread, Workers, open_workers, why_one_core
+from mecnet.model.hooks import check_hooks
+from mecnet.model.setup import Setup
 from mecnet.model.views import Controller, Policy
 from mecnet.planning.stations import make_setup
 from mecnet.progress import Progress, silent
 from mecnet.results.details import make_details
+from mecnet.results.devices import AllLocal, all_local
 from mecnet.results.folders import staged
 from mecnet.results.shapes import Summary
 from mecnet.results.summary import summarise
@@ -60,9 +64,7 @@ def make_job(
     """Checks what was passed beside the scenario."""
     if speed is not None and not _positive(speed):
         raise InputError(f"--realtime: the speed must be a number above 0, not {speed}")
-    for name, given, method in (("policy", policy, "decide"), ("controller", controller, "review")):
-        if given is not None and (isinstance(given, type) or not callable(getattr(given, method, None))):
-            raise InputError(f"{name}: pass an object (not a class) with a method '{method}'")
+    check_hooks(policy, controller)
     if controller is not None:
         if scenario.process == "rounds":
             raise InputError("controller: needs a stream, since rounds share no clock; set arrivals.process")
@@ -95,7 +97,7 @@ def perform(
         setup, job.engine, progress=progress, speed=job.speed, watch=watch, copies=copies or Copies()
     )
     with ExitStack() as stack:
-        if folder is not None and (scenario.settings.run.record or (protocol and protocol.log)):
+        if folder is not None and (scenario.run.record or (protocol and protocol.log)):
             from mecnet.results.tables import Recorder
 
             emulator.recorder = stack.enter_context(closing(Recorder(scenario, folder)))
@@ -106,6 +108,20 @@ def perform(
     if job.speed:
         summary["realtime"] = {"speed": job.speed, "max_lag": emulator.lag}
     return summary, measured
+
+
+def _all_local_run(measured: Measurements, summary: Summary, progress: Progress) -> AllLocal:
+    """Plays a closed stream again under `never`, since its devices then get their tasks at other times."""
+    setup, settings = measured.setup, measured.setup.scenario.settings
+    changes = {
+        "game": settings.game.model_copy(update={"policy": "never"}),
+        "run": settings.run.model_copy(update={"precision": None, "replications": measured.replications}),
+        "controller": None,
+    }
+    scenario = replace(setup.scenario, settings=settings.model_copy(update=changes))
+    never = Setup(scenario, setup.markets, setup.plans, routing=setup.routing)
+    local = Emulator(never, summary["engine"], progress=progress).run()
+    return all_local(measured, summary["devices"]["cost"], local, Means(never))
 
 
 def run_job(
@@ -129,6 +145,8 @@ def run_job(
         """Also returns what completes the folder for drawing."""
         with open_workers(jobs, scheduler, progress) as workers:
             summary, measured = perform(job, folder, progress, watch, workers, copies)
+        if measured.setup.model.arrivals.closed and summary["devices"]["saving"] is None:
+            summary["devices"] = {**summary["devices"], **_all_local_run(measured, summary, progress)}
         write_run(folder, measured.setup, summary)
         return summary, lambda: write_details(folder, make_details(measured))
 
@@ -167,7 +185,8 @@ def run(
     Args:
         scenario: Anything that `load` takes.
         engine: "simpy" (the default) or "fast".
-        policy, controller: Your own, in place of the scenario's.
+        policy, controller: Your own, in place of the scenario's. They run in 10 independent replications,
+            unless the scenario sets `run.replications`.
         realtime: Paces the run, at that many emulated seconds to a second.
         out: A folder to write the result straight to, as `Result.save` would.
         force: Replaces an earlier result there.

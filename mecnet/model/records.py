@@ -3,13 +3,14 @@
 A column whose type carries a unit is stored in `tasks.parquet`, and so is a property that returns one.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import get_args, get_type_hints
 
 import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
-from mecnet.workload.tasks import Columns, Decibels, Joules, Seconds, SecondsPerCycle, Tasks
+from mecnet.scenario.model import Scenario
+from mecnet.workload.tasks import Columns, Decibels, Joules, Seconds, SecondsPerCycle, Tasks, filled
 
 # A task falls back either before it has uploaded, or after. Stored results do not tell the two apart.
 PENDING, LOCAL, EDGE, TURNED_AWAY, CUT_OFF, DROPPED, CLOUD = range(-1, 6)
@@ -98,13 +99,36 @@ class Records(Outcomes, Tasks):
         return 10 * level
 
 
+def counts_energy(scenario: Scenario) -> bool:
+    """Whether the scenario gives the energy of uploads, of local runs or of both."""
+    return scenario.knows_power or scenario.kappa is not None
+
+
+def with_unknown_energy(scenario: Scenario, records: Records) -> Records:
+    """Puts NaN wherever a task spent energy that the scenario does not give. The engines write 0 there."""
+    if not counts_energy(scenario):
+        return replace(records, compute_energy=filled(len(records), np.nan))
+    if not scenario.knows_power:
+        on_air = (records.sent > 0) & (records.status != TURNED_AWAY) & (records.upload_time > 0)
+        return replace(records, upload_energy=_nan_where(on_air))
+    if scenario.kappa is None:
+        return replace(records, compute_energy=_nan_where((records.server < 0) & (records.local_time > 0)))
+    return records
+
+
+def _nan_where(unknown: Bools) -> Floats:
+    """NaN or 0. A product of bit patterns is several times as quick as `np.where` on a random mask."""
+    values: Floats = (unknown * np.float64(np.nan).view(np.int64)).view(np.float64)
+    return values
+
+
 def no_records() -> Records:
     return Records(
-        **{own.name: np.zeros(0, np.int64 if own.type is Ints else float) for own in fields(Records)}
+        **{one.name: np.zeros(0, np.int64 if one.type is Ints else float) for one in fields(Records)}
     )
 
 
-def _units() -> dict[str, str]:
+def _column_units() -> dict[str, str]:
     hints = get_type_hints(Records, include_extras=True)
     for name, member in vars(Records).items():
         if isinstance(member, property):
@@ -112,6 +136,6 @@ def _units() -> dict[str, str]:
     return {name: get_args(hint)[1] for name, hint in hints.items() if hasattr(hint, "__metadata__")}
 
 
-UNITS = _units()
+UNITS = _column_units()
 """The unit of each stored quantity."""
 OUTCOME_TYPES = {name: np.int64 if hint is Ints else float for name, hint in Outcomes.__annotations__.items()}

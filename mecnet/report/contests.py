@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from mecnet.analysis.measure.estimates import Estimate
 from mecnet.errors import InputError
 from mecnet.report.latex import escape
+from mecnet.report.phrases import is_lopsided
 from mecnet.results.contests import FILE, MEASURES, Contest, Standing
 from mecnet.results.folders import read_stored, staged_in
 from mecnet.results.locks import locked
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _COLUMNS = 3
+_UNKNOWN: dict[str, Any] = {"ha": "center", "va": "center", "size": 7, "backgroundcolor": "white"}
 
 
 def _scale(measure: str) -> float:
@@ -26,25 +28,30 @@ def _heading(measure: str) -> str:
     return f"{MEASURES[measure].title} ({MEASURES[measure].unit})"
 
 
-def _cell(found: Estimate | None, measure: str, sign: str, latex: bool) -> str:
-    """To the second digit of the interval's half-width, and to five significant digits at most."""
-    if found is None:
+def _cell(estimate: Estimate | None, measure: str, sign: str, latex: bool) -> str:
+    """Rounds to the second digit of the interval's shorter side, and to five significant digits at most."""
+    if estimate is None:
         return "--" if latex else "–"
-    scale, low, high = _scale(measure), found["low"], found["high"]
-    mean = scale * found["mean"]
-    half = None if low is None or high is None else scale * max(high - found["mean"], found["mean"] - low)
-    if half and half < 1e-6 * abs(mean):  # It is rounding error.
-        half = 0.0
-    size = math.floor(math.log10(max(abs(mean), half or 0) or 1))
-    last = max(math.floor(math.log10(half)) - 1, size - 4) if half else size - 3
+    scale, low, high = _scale(measure), estimate["low"], estimate["high"]
+    mean = scale * estimate["mean"]
+    sides = [] if low is None or high is None else [mean - scale * low, scale * high - mean]
+    sides = [side if side > 1e-6 * abs(mean) else 0.0 for side in sides]  # Less is rounding error.
+    size = math.floor(math.log10(max([abs(mean), *sides]) or 1))
+    shorter = min(filter(None, sides), default=0.0)
+    last = max(math.floor(math.log10(shorter) + 1e-9) - 1, size - 4) if shorter else size - 3
     power = size if size < -4 or size > 6 else 0
-    digits = max(power - last, 0) if mean or half else 0
-    text = f"{mean / 10**power:{sign if mean else ''}z.{digits}f}"
-    if half == 0 and mean:
-        text += " ± 0"
-    elif half:
-        rounded = math.ceil(half / 10.0 ** (power - digits) - 1e-6) / 10**digits
-        text += f" ± {rounded:.{digits}f}"
+    digits = max(power - last, 0) if mean or shorter else 0
+
+    def shown(value: float, rounded: Callable[[float], int] = round, sign: str = sign) -> str:
+        steps = rounded(round(value / 10.0 ** (power - digits), 6))
+        return f"{steps / 10**digits:{sign}.{digits}f}" if steps or value else "0"
+
+    text = shown(mean)
+    if sides and is_lopsided(mean, mean - sides[0], mean + sides[1]):
+        ends = shown(mean - sides[0], math.floor), shown(mean + sides[1], math.ceil)
+        text += rf"\ [{ends[0]}, {ends[1]}]" if latex else f" ({ends[0]} to {ends[1]})"
+    elif sides and (mean or shorter):
+        text += f" ± {shown(max(sides), math.ceil, '')}"
     if power:
         text = rf"({text})\cdot10^{{{power}}}" if latex else f"({text})e{power}"
     return "$" + text.replace("±", r"\pm") + "$" if latex else text
@@ -77,15 +84,20 @@ def caption(contest: Contest) -> str:
     if units > 1:
         spread = f"95% intervals, with differences paired over {units:,} {plural}"
     elif any(
-        mean and mean["low"] is not None for own in contest["results"] for mean in own["means"].values()
+        mean and mean["low"] is not None for one in contest["results"] for mean in one["means"].values()
     ):
         spread = "95% intervals from one replication, and none for differences"
     else:
         spread = "no intervals, from one replication"
-    dropped = " Cost and delay leave out dropped tasks." * ("dropped" in contest["measures"])
+    results, measures = contest["results"], contest["measures"]
+    notes = {
+        "Missed is a share of the tasks that have a deadline.": "missed_deadlines" in measures,
+        "Cost and delay leave out dropped tasks.": "dropped" in measures,
+        "A dash is a value that is unknown, not 0.": any(None in one["means"].values() for one in results),
+    }
     return (
         f"Means per task, and profit per {contest['profit_per']}, on the same tasks; {spread}. "
-        f"A device's cost includes its payment.{dropped}"
+        "A device's cost includes its payment." + "".join(f" {note}" for note, due in notes.items() if due)
     )
 
 
@@ -127,13 +139,15 @@ def differences_figure(contest: Contest) -> "Figure":
     figure = Figure(figsize=(2 * style.WIDTH, 0.3 + rows * (0.55 + 0.15 * len(others))))
     panels = figure.subplots(rows, 2, sharey=True, squeeze=False).ravel()
     for axes, measure in zip(panels, measures, strict=False):
-        found = [result["differences"][baseline][measure] for result in others]
-        means, reach = (_scale(measure) * values for values in style.whiskers(found))
+        changes = [result["differences"][baseline][measure] for result in others]
+        means, reach = (_scale(measure) * values for values in style.whiskers(changes))
         axes.axvline(0, color=style.GREY, linewidth=0.7)
         for row, result in enumerate(others):
             colour, marker = (style.MIDDLE, "D") if result["code"] else (style.DARK, "o")
-            unbounded |= (hollow := math.isnan(reach[:, row].sum()) and found[row] is not None)
+            unbounded |= (hollow := math.isnan(reach[:, row].sum()) and changes[row] is not None)
             look = {"color": colour, "marker": marker, "markerfacecolor": "white" if hollow else colour}
+            if changes[row] is None:
+                axes.annotate("unknown", (0.5, row), xycoords=axes.get_yaxis_transform(), **_UNKNOWN)
             axes.errorbar(means[row], row, xerr=reach[:, [row]], elinewidth=0.9, capsize=3, ms=3, **look)
         axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         axes.grid(axis="y", color="#e4e4e4", linewidth=0.5)
@@ -141,7 +155,7 @@ def differences_figure(contest: Contest) -> "Figure":
     for axes in panels[len(measures) :]:
         axes.remove()
     panels[0].set_yticks(
-        range(len(others)), [style.short(" ".join(own["name"].split()), 30) for own in others]
+        range(len(others)), [style.short(" ".join(one["name"].split()), 30) for one in others]
     )
     panels[0].set_ylim(len(others) - 0.5, -0.5)
     note = "; a hollow mark has none" * unbounded

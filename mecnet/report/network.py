@@ -41,9 +41,8 @@ def findings(summary: Summary) -> Iterator[str]:
             "in the cloud": tasks["cloud"],
         }
         if any(places.values()):
-            shares = (f"{percent(n / tasks['generated'])} {where}" for where, n in places.items() if n)
-            lost = f"; {percent(tasks['dropped'] / tasks['generated'])} were dropped" * (tasks["dropped"] > 0)
-            yield "Tasks ran " + ", ".join(shares) + lost
+            counts = ", ".join(f"{count:,} {where}" for where, count in places.items() if count)
+            yield f"Tasks ran{', warm-up included' * bool(summary['warmup'])}: {counts}"
         if (cloud := network["cloud"]) and cloud["tasks"]:
             unit = "round" if summary["rounds"] else "replication"
             yield (

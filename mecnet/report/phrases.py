@@ -1,5 +1,6 @@
 """A summary in words and table rows, for the terminal and the report alike."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -27,7 +28,12 @@ def seconds(value: float | None) -> str:
 
 
 def percent(value: float | None) -> str:
-    return NONE if value is None else f"{value:.2%}" if 0 < value < 0.01 else f"{value:.1%}"
+    """Has one decimal, or as many as show two digits of the share's distance from 0% or 100%."""
+    if value is None:
+        return NONE
+    distance = min(abs(value), abs(1 - value))
+    decimals = max(-1 - math.floor(math.log10(distance) + 0.002), 1) if distance > 1e-12 else 1
+    return f"{value:.{decimals}%}"
 
 
 def signed(error: float | None) -> str:
@@ -42,6 +48,11 @@ def price(value: float | None) -> str:
     return NONE if value is None else f"{value:.2e}".replace("e-0", "e-") if value else "0"
 
 
+def is_lopsided(mean: float, low: float, high: float) -> bool:
+    """Whether one side of an interval is so much longer that "±" would mislead."""
+    return abs((high - mean) - (mean - low)) > 0.05 * (high - low) > 1e-9 * abs(mean)
+
+
 def spread(found: Estimate | None, show: Callable[[float], str] = figure, unit: str = "") -> str:
     """A mean and its 95% interval, which is written out if it is lopsided."""
     if found is None or found["mean"] is None:
@@ -49,7 +60,7 @@ def spread(found: Estimate | None, show: Callable[[float], str] = figure, unit: 
     mean, low, high = found["mean"], found["low"], found["high"]
     if low is None or high is None:
         return f"{show(mean)}{unit}"
-    if abs((high - mean) - (mean - low)) > 0.05 * (high - low) > 1e-9 * abs(mean):
+    if is_lopsided(mean, low, high):
         return f"{show(mean)}{unit} ({show(low)} to {show(high)})"
     half, text = high - mean if high - mean > 1e-6 * abs(mean) else 0.0, show(mean)
     if show is not figure:
@@ -211,7 +222,7 @@ def claims(summary: Summary) -> list[str]:
 def pooled_error(programs: list[ProgramResult], formula: str = "expected_m") -> float | None:
     """A formula's error over all of a station's offloaded tasks."""
     known = [
-        (p["offloaded"] * predicted, p["offloaded"] * measured)
+        (p["served"] * predicted, p["served"] * measured)
         for p in programs
         if (predicted := p["predicted"][formula]) is not None and (measured := mean_in(p["edge_delay"]))
     ]

@@ -197,6 +197,7 @@ def costs(summary: Summary) -> TextTable:
         "Throughput at the edge": spread(summary["throughput"], unit=" tasks/s"),
         f"A task's {'cost (delay and payment)' if priced else 'delay'}": spread(devices["cost"], unit=" s"),
         "… if everything ran locally": spread(devices["cost_all_local"], unit=" s"),
+        "Tasks dropped, if everything ran locally": spread(devices["dropped_all_local"], percent),
         "Energy per task, uploading": spread(devices["upload_energy"], unit=" J"),
         "Energy per task, computing": spread(devices["compute_energy"], unit=" J"),
         "… computing, if everything ran locally": spread(devices["energy_all_local"], unit=" J"),

@@ -13,8 +13,8 @@ from mecnet.analysis.measure.series import TIME_BINS
 from mecnet.analysis.predict.timeline import predicted_timeline
 from mecnet.arrays import Floats
 from mecnet.files.topology import Topology
+from mecnet.model.setup import Setup
 from mecnet.results.radio import RadioDetails, describe_radio
-from mecnet.scenario.model import Scenario
 from mecnet.version import FORMAT
 from mecnet.workload.timetable import multiples
 
@@ -42,7 +42,7 @@ class Round(TypedDict):
     finish: list[float]
 
 
-class Offers(TypedDict):
+class PriceHistory(TypedDict):
     """Each program's changes of price at a station, as pairs of time and price."""
 
     station: str
@@ -68,8 +68,8 @@ class Map(TypedDict):
     provider: int | None
 
 
-class Path(TypedDict):
-    """A program's finished tasks that ran remotely, or the others: their share, and each stage's mean."""
+class StageTimes(TypedDict):
+    """A program's tasks that finished remotely, or locally: their share of all, and each stage's mean."""
 
     program: str
     remote: bool
@@ -77,7 +77,7 @@ class Path(TypedDict):
     seconds: dict[str, float]
 
 
-Series = dict[str, list[float | None]]
+Timeline = dict[str, list[float | None]]
 
 
 class Details(TypedDict):
@@ -85,10 +85,10 @@ class Details(TypedDict):
 
     format: int
     distributions: Distributions
-    stages: list[Path] | None
+    stages: list[StageTimes] | None
     round: Round | None
-    series: Series | None
-    offers: Offers | None
+    series: Timeline | None
+    offers: PriceHistory | None
     events: list[Event]
     radio: RadioDetails | None
     map: Map | None
@@ -109,19 +109,19 @@ def _distributions(measured: Measurements) -> Distributions:
     return {"levels": LEVELS.tolist(), "programs": programs}
 
 
-def _stages(measured: Measurements) -> list[Path]:
-    tally, names, paths = measured.tally, measured.setup.scenario.catalogue.names, list[Path]()
+def _stages(measured: Measurements) -> list[StageTimes]:
+    tally, names, paths = measured.tally, measured.setup.scenario.catalogue.names, list[StageTimes]()
     busiest = sorted(range(tally.programs), key=lambda j: -tally.count(tally.program(j), "delay"))
     for j in busiest[:_MOST_PROGRAMS]:
         group, (near, far) = tally.program(j), tally.waits[j].tolist()
         finished, uploaded = tally.count(group, "delay"), tally.count(group, "uplink_delay")
         local, remote = (
             {
-                "overhead": own[a.OVERHEAD],
-                "device_wait": own[a.DEVICE_WAIT],
-                "channel_wait": own[a.CHANNEL_WAIT],
+                "overhead": waits[a.OVERHEAD],
+                "device_wait": waits[a.DEVICE_WAIT],
+                "channel_wait": waits[a.CHANNEL_WAIT],
             }
-            for own in (near, far)
+            for waits in (near, far)
         )
         remote |= {
             "upload": tally.total(group, "uplink_delay") - far[a.CHANNEL_WAIT],
@@ -135,7 +135,12 @@ def _stages(measured: Measurements) -> list[Path]:
             if tasks:
                 means = {stage: time / tasks for stage, time in times.items() if 0 < time < math.inf}
                 paths.append(
-                    {"program": names[j], "remote": is_remote, "share": tasks / finished, "seconds": means}
+                    {
+                        "program": names[j],
+                        "remote": is_remote,
+                        "share": tasks / tally.count(group, "offload_probability"),
+                        "seconds": means,
+                    }
                 )
     return paths
 
@@ -156,10 +161,11 @@ def _round(measured: Measurements) -> Round | None:
     }
 
 
-def _seconds_of_arrivals(scenario: Scenario) -> Floats:
+def _seconds_of_arrivals(setup: Setup) -> Floats:
     """By bin. Aligned periods fall unevenly into bins, so a bin stands for the periods that begin in it."""
-    arrivals, width = scenario.settings.arrivals, scenario.duration / TIME_BINS
-    if arrivals.phase != "aligned" or not arrivals.period or not 1 <= width / arrivals.period < 1000:
+    scenario, arrivals = setup.scenario, setup.model.arrivals
+    width = scenario.duration / TIME_BINS
+    if not arrivals.aligned or not arrivals.period or not 1 <= width / arrivals.period < 1000:
         return np.full(TIME_BINS, width)
     ticks = multiples(arrivals.period, np.arange(int(scenario.duration / arrivals.period) + 2))
     bins = (ticks[ticks < scenario.duration] * (TIME_BINS / scenario.duration)).astype(np.int64)
@@ -167,13 +173,13 @@ def _seconds_of_arrivals(scenario: Scenario) -> Floats:
     return seconds
 
 
-def _series(measured: Measurements, predicted: bool) -> Series | None:
+def _series(measured: Measurements, predicted: bool) -> Timeline | None:
     """Means over the replications, in bins of time; a task counts in the bin that it arrived in."""
     scenario = measured.setup.scenario
-    if scenario.process == "rounds":
+    if measured.setup.model.arrivals.rounds:
         return None
     sums, width = measured.tally.series.sums.T, scenario.duration / TIME_BINS
-    per_second = sums / (_seconds_of_arrivals(scenario) * measured.replications)
+    per_second = sums / (_seconds_of_arrivals(measured.setup) * measured.replications)
     with np.errstate(invalid="ignore"):
         edge_delay, delay = (
             sums[a.AT_EDGE_DELAY] / sums[a.AT_OFFLOADED],
@@ -200,10 +206,10 @@ def _series(measured: Measurements, predicted: bool) -> Series | None:
     }
 
 
-def _offers(measured: Measurements) -> Offers | None:
+def _offers(measured: Measurements) -> PriceHistory | None:
     """The prices over time in the first replication, at the station where they changed most."""
     scenario, journal = measured.setup.scenario, measured.journal
-    if scenario.process == "rounds" or not journal or not journal.changes:
+    if measured.setup.model.arrivals.rounds or not journal or not journal.changes:
         return None
     station = int(np.bincount([change.station for change in journal.changes]).argmax())
     prices: dict[str, list[list[float | None]]] = {}

@@ -1,6 +1,5 @@
 """A summary's part on the devices: what a task took, cost and spent, on average."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +9,8 @@ from typing_extensions import TypedDict
 from mecnet.analysis.measure.estimates import Estimate, share_interval
 from mecnet.analysis.measure.means import Means, per_task
 from mecnet.analysis.measure.measurements import Measurements
+from mecnet.analysis.measure.paired import difference, paired_difference
+from mecnet.model.records import counts_energy
 
 
 class Overlap(TypedDict):
@@ -19,7 +20,16 @@ class Overlap(TypedDict):
     transmitter: float | None
 
 
-class DeviceResults(TypedDict):
+class AllLocal(TypedDict):
+    """What the devices get if no task is offloaded, and the cost that offloading saves them."""
+
+    cost_all_local: Estimate | None
+    dropped_all_local: Estimate | None
+    energy_all_local: Estimate | None
+    saving: Estimate | None
+
+
+class DeviceResults(AllLocal):
     """Means per task, as devices see them."""
 
     count: int
@@ -28,52 +38,64 @@ class DeviceResults(TypedDict):
     dropped: Estimate | None
     hits: Estimate | None
     cost: Estimate | None
-    cost_all_local: Estimate | None
-    saving: Estimate | None
     upload_energy: Estimate | None
     compute_energy: Estimate | None
     energy: Estimate | None
-    energy_all_local: Estimate | None
     overlap: Overlap | None
     out_of_coverage: float | None
     regret: Mapping[str, Any] | None
 
 
+def all_local(measured: Measurements, cost: Estimate | None, local: Measurements, means: Means) -> AllLocal:
+    """Sets a run and its `cost` against the all-local sums of `local`, which may be the run itself."""
+    tally, setup = local.tally, local.setup
+    endless = means.unbounded.local_time or bool(tally.loads.all_local.overloaded()[0].any())
+    delay = per_task(tally.sample(tally.whole, "local_delay"), infinite=endless)
+    units = tally.units("local_delay"), measured.tally.units("cost")
+    widening = max(tally.widening, measured.tally.widening)
+    paired = paired_difference(*units, widening) if len(units[0].x) == len(units[1].x) else None
+    drops, energy = (tally.sample(tally.whole, ratio) for ratio in ("local_drops", "local_energy"))
+    return {
+        "cost_all_local": delay,
+        "dropped_all_local": share_interval(drops, clustered=True) if setup.model.drops else None,
+        "energy_all_local": None if setup.scenario.kappa is None else per_task(energy),
+        "saving": difference(delay, cost, paired),
+    }
+
+
 def describe_devices(measured: Measurements, means: Means) -> DeviceResults:
-    scenario, tally, catalogue = measured.setup.scenario, measured.tally, measured.setup.scenario.catalogue
-    controller = scenario.settings.controller
-    sends, computes = scenario.knows_power, bool(scenario.settings.devices.kappa)
-    wanted = catalogue.weights > 0
-    slow_cpu = means.unbounded.local_time or tally.loads.all_local.overloaded()[0].any()
+    """In a closed stream, offloading changes which tasks arise. What all-local running would give then
+    takes a run of its own, and is None here unless this run offloaded nothing."""
+    scenario, model, tally = measured.setup.scenario, measured.setup.model, measured.tally
+    wanted, energy = scenario.catalogue.weights > 0, counts_energy(scenario)
     endless, slow_upload = means.unbounded.delay[wanted].any(), means.unbounded.upload[wanted].any()
 
-    def mean(ratio: str, infinite: bool | np.bool_ = False, least: float = 0.0) -> Estimate | None:
-        return per_task(tally.sample(tally.whole, ratio), least=least, infinite=bool(infinite))
+    def mean(ratio: str, infinite: bool | np.bool_ = False) -> Estimate | None:
+        return per_task(tally.sample(tally.whole, ratio), infinite=bool(infinite))
 
-    def share(ratio: str) -> Estimate | None:
-        return share_interval(tally.sample(tally.whole, ratio), clustered=True)
+    def share(ratio: str, burst: float = 0.0) -> Estimate | None:
+        return share_interval(tally.sample(tally.whole, ratio), clustered=True, burst=burst)
 
     cpu, transmitter = (
         float(overlaps / uses) if uses else None
         for overlaps, uses in zip(tally.loads.overlaps, tally.loads.uses, strict=True)
     )
-    overlaps = tally.loads.uses.any() and not scenario.settings.devices.queue
+    overlaps, cost = tally.loads.uses.any() and not model.device_queues, mean("cost", endless)
+    local = all_local(measured, cost, measured, means)
+    if model.arrivals.closed and tally.count(tally.whole, "refused"):
+        local = {"cost_all_local": None, "dropped_all_local": None, "energy_all_local": None, "saving": None}
     return {
         "count": len(scenario.layout.present(None)),
         "delay": mean("delay", endless),
-        "missed_deadlines": None if np.isnan(catalogue.deadline).all() else share("missed"),
-        "dropped": share("dropped") if catalogue.drop.any() or tally.total(tally.whole, "dropped") else None,
-        "hits": share("hits") if controller and controller.on_miss else None,
-        "cost": mean("cost", endless),
-        "cost_all_local": mean("local_time", slow_cpu),
-        "saving": mean("saving", endless or slow_cpu, -math.inf),
-        "upload_energy": mean("upload_energy", slow_upload) if sends else None,
-        "compute_energy": mean("compute_energy") if computes else None,
-        "energy": mean("energy", sends and slow_upload) if sends or computes else None,
-        "energy_all_local": mean("local_energy") if computes else None,
+        "missed_deadlines": share("missed", tally.burst()),
+        "dropped": share("dropped") if model.drops or tally.total(tally.whole, "dropped") else None,
+        "hits": share("hits") if model.control and model.control.on_miss else None,
+        "cost": cost,
+        "upload_energy": mean("upload_energy", slow_upload) if energy else None,
+        "compute_energy": mean("compute_energy") if energy else None,
+        "energy": mean("energy", slow_upload) if energy else None,
+        **local,
         "overlap": {"cpu": cpu, "transmitter": transmitter} if overlaps else None,
-        "out_of_coverage": links.uncovered / links.sampled
-        if (links := tally.links) and links.sampled
-        else None,
-        "regret": measured.regret.summary(),
+        "out_of_coverage": links.uncovered / links.tasks if (links := tally.links) and links.tasks else None,
+        "regret": measured.regret.summary(tally),
     }

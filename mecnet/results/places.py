@@ -43,8 +43,7 @@ def describe_place(
     statuses = (tally.sums.statuses.sum(axis=0) if station is None else tally.sums.statuses[station]).tolist()
     where = slice(None) if station is None else slice(station, station + 1)
     sent, blocking = predictions.sent[where].sum(axis=1), predictions.blocking[where]
-    settings = measured.setup.scenario.settings
-    bands = [link and link.sharing != "dedicated" for link in (settings.radio, settings.downlink)]
+    model = measured.setup.model
     refused = share_interval(tally.sample(group, "refused"), clustered=True)
     return {
         "profit": profit_of(tally, station),
@@ -58,9 +57,11 @@ def describe_place(
         },
         "utilisation": interval(tally.sample(group, "utilisation"), most=1.0),
         "throughput": interval(tally.sample(group, "throughput")),
-        "uplink_use": interval(tally.sample(group, "uplink_use"), most=1.0) if bands[0] else None,
-        "downlink_use": interval(tally.sample(group, "downlink_use"), most=1.0) if bands[1] else None,
-        "refused": refused if settings.protocol else None,
+        "uplink_use": interval(tally.sample(group, "uplink_use"), most=1.0) if model.shared_uplink else None,
+        "downlink_use": interval(tally.sample(group, "downlink_use"), most=1.0)
+        if model.shared_downlink
+        else None,
+        "refused": refused if model.signalling else None,
         "predicted_refused": number(sent[sent > 0] @ blocking[sent > 0] / sent.sum()) if sent.any() else None,
         "programs": [write(program, station) for program in range(tally.programs)],
     }

@@ -14,6 +14,7 @@ from mecnet.arrays import Floats
 from mecnet.control.cold_starts import predict_hits
 from mecnet.game.theory.claims import Label, approximation, bound, weakest
 from mecnet.game.theory.formulas import FORMULAS
+from mecnet.model.records import counts_energy
 
 _LEVELS = np.array([0.5, 0.95, 0.99])
 
@@ -59,8 +60,13 @@ class PhaseProgram(TypedDict):
 
 
 class ProgramResult(PhaseProgram):
-    """One program over the whole run, at one station or at all."""
+    """One program over the whole run, at one station or at all.
 
+    At a station, `tasks` and `offloaded` are those of its own devices, wherever they ran. `served` counts the
+    tasks that ran on its CPU, whoever sent them, and `edge_delay` is of those.
+    """
+
+    served: int
     edge_delay: Delay | None
     delay: Delay | None
     uplink_delay: Estimate | None
@@ -71,10 +77,10 @@ class ProgramResult(PhaseProgram):
 
 def _label_of_hits(stations: Label, shares: Floats, measured: Measurements) -> Label:
     """What is left of the stations' label, given the shares of those that get tasks."""
-    scenario = measured.setup.scenario
+    model = measured.setup.model
     if not stations["status"]:
         return stations
-    estimated = scenario.process == "closed" or scenario.settings.mobility
+    estimated = model.arrivals.closed or model.mobility
     if estimated and stations["status"] == "exact" and not np.allclose(shares, shares[:1]):
         stations = approximation("stations with unequal hits are pooled by estimated numbers of tasks")
     if not some_uncovered(measured):
@@ -88,24 +94,22 @@ class ProgramWriter:
 
     def __init__(self, measured: Measurements, predictions: Predictions, means: Means) -> None:
         self._setup, self._tally = measured.setup, measured.tally
-        self._predictions, self._means, scenario = predictions, means, measured.setup.scenario
-        self._energy = scenario.knows_power or bool(scenario.settings.devices.kappa)
+        self._predictions, self._means, model = predictions, means, measured.setup.model
+        self._energy = counts_energy(measured.setup.scenario)
         self._hits, self.labels = None, dict[str, Label]()
-        if scenario.settings.controller and scenario.settings.controller.on_miss:
+        if model.control and model.control.on_miss:
             hits = [predict_hits(self._setup, station) for station in range(self._tally.stations)]
             unknown = np.full(self._tally.programs, np.nan)
-            self._hits = np.array([unknown if own.shares is None else own.shares for own in hits])
+            self._hits = np.array([unknown if one.shares is None else one.shares for one in hits])
             shares = self._hits[predictions.tasks.any(axis=1)]
-            self.labels["hits"] = _label_of_hits(weakest([own.label for own in hits]), shares, measured)
+            self.labels["hits"] = _label_of_hits(weakest([one.label for one in hits]), shares, measured)
         poolings = (False, True) if self._tally.stations > 1 else (False,)
         self._quantiles = np.hstack([self._tally.quantiles(_LEVELS, pooled) for pooled in poolings])
-        self._shared_rounds = (
-            scenario.process == "rounds" and scenario.settings.station.sharing == "processor"
-        )
+        self._shared_rounds = model.arrivals.rounds and model.cpu.processor_sharing
 
     def _delay(self, program: int, group: int, ratio: str) -> Delay | None:
         sample = self._tally.sample(group, ratio)
-        if sample is None or (found := self._means.delay(sample, program, ratio)) is None:
+        if sample is None or (mean := self._means.delay(sample, program, ratio)) is None:
             return None
         value, low, high = (
             list(map(number, row)) for row in self._quantiles[:, group, int(ratio == "delay")].tolist()
@@ -113,7 +117,7 @@ class ProgramWriter:
         if sample.size < FEWEST_TASKS:
             low = high = [None] * len(_LEVELS)
         return {
-            **found,
+            **mean,
             "p50": value[0], "p50_low": low[0], "p50_high": high[0],
             "p95": value[1], "p95_low": low[1], "p95_high": high[1],
             "p99": value[2], "p99_low": low[2], "p99_high": high[2],
@@ -156,18 +160,23 @@ class ProgramWriter:
             errors["uplink_delay"] = error_of(predicted["uplink_delay"], uplink)
         endless = setup.scenario.knows_power and self._means.infinite(program, "uplink_delay")
 
-        def share(ratio: str, applies: bool) -> Estimate | None:
-            return share_interval(tally.sample(group, ratio), clustered=True) if applies else None
+        def share(ratio: str, applies: bool, burst: float = 0.0) -> Estimate | None:
+            return (
+                share_interval(tally.sample(group, ratio), clustered=True, burst=burst) if applies else None
+            )
 
         return {
             "name": catalogue.names[program],
             "tasks": tally.count(group, "offload_probability"),
-            "offloaded": tally.count(group, "edge_delay"),
+            "offloaded": int(tally.total(group, "offload_probability")),
+            "served": tally.count(group, "edge_delay"),
             "offload_probability": offload,
             "edge_delay": edge_delay,
             "delay": self._delay(program, group, "delay"),
             "uplink_delay": uplink,
-            "missed_deadlines": share("missed", not np.isnan(catalogue.deadline[program])),
+            "missed_deadlines": share(
+                "missed", not np.isnan(catalogue.deadline[program]), tally.burst(program)
+            ),
             "dropped": share("dropped", catalogue.drop[program] or tally.total(group, "dropped") > 0),
             "energy": per_task(tally.sample(group, "energy"), infinite=endless) if self._energy else None,
             "hits": share("hits", self._hits is not None),

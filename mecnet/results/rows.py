@@ -101,7 +101,7 @@ def _row(summary: Summary, number: int) -> Row:
         "cached": len(prices),
         "tasks": program["tasks"],
         "offloaded": program["offloaded"],
-        "verdict": summary["verdict"]["outcome"],
+        "verdict": summary["verdicts"]["expected_m"]["outcome"],
         **{f"verdict_{key}": summary["verdicts"][key]["outcome"] for key in _OTHERS},
         "headline": summary["headline"]["outcome"],
         "headline_about": FORMULAS[about].title if about in FORMULAS else "measured",

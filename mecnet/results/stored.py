@@ -28,6 +28,7 @@ def completed(summary: dict[str, Any]) -> Summary:
         _fill(place, Place)
         _fill(place["tasks"], TaskCounts, 0)
         for program in place["programs"]:
+            program.setdefault("served", program["offloaded"])
             _fill(program, ProgramResult)
             _fill(program["causes"], Causes)
             for kind in ("edge_delay", "delay"):

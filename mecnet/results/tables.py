@@ -11,7 +11,8 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from mecnet.arrays import Bools, Ints
-from mecnet.model.records import NOWHERE, STATUS_NAMES, UNITS, Records
+from mecnet.model.mechanisms.stations import Signalling
+from mecnet.model.records import NOWHERE, STATUS_NAMES, UNITS, Records, with_unknown_energy
 from mecnet.model.setup import Message
 from mecnet.scenario.destinations import CLOUD
 from mecnet.scenario.model import Scenario
@@ -24,15 +25,7 @@ _LABELS = {
     "replication": _WHOLE, "round": _WHOLE, "task": _WHOLE, "station": _TEXT, "device": _WHOLE,
     "program": _TEXT, "status": _TEXT, "server": _TEXT,
 }  # fmt: skip
-# Format 1's columns keep their places.
-_FIRST = (
-    "replication", "round", "task", "station", "device", "program", "arrival", "workload", "theta",
-    "local_time", "channel_wait", "upload_time", "status", "edge_start", "edge_delay", "finish", "delay",
-    "payment", "overhead",
-)  # fmt: skip
-TASK_SCHEMA = pa.schema(
-    (name, _LABELS.get(name, _REAL)) for name in dict.fromkeys([*_FIRST, *_LABELS, *UNITS])
-)
+TASK_SCHEMA = pa.schema([*_LABELS.items(), *((name, _REAL) for name in UNITS)])
 MESSAGE_COLUMNS = {
     "replication": _WHOLE, "time": _REAL, "station": pa.string(), "event": pa.string(), "device": _WHOLE,
     "program": pa.string(),
@@ -55,6 +48,7 @@ def _text(codes: Ints, names: Sequence[str]) -> Any:
 
 def task_table(scenario: Scenario, records: Records, replication: int, first: int) -> Any:
     """Records as the rows that users see. `first` is the first one's number in its replication."""
+    records = with_unknown_energy(scenario, records)
     columns = {name: _column(values := getattr(records, name), np.isnan(values)) for name in UNITS}
     columns |= {
         "replication": _column(np.full(len(records), replication)),
@@ -64,7 +58,7 @@ def task_table(scenario: Scenario, records: Records, replication: int, first: in
         "device": _column(records.device),
         "program": _text(records.program, scenario.catalogue.names),
         "status": _text(_STATUS_CODES[records.status], _STATUSES),
-        "server": _text(records.server, (*scenario.layout.names, *[CLOUD] * bool(scenario.settings.cloud))),
+        "server": _text(records.server, (*scenario.layout.names, CLOUD)),
     }
     return pa.table([columns[name] for name in TASK_SCHEMA.names], schema=TASK_SCHEMA)
 
@@ -75,7 +69,7 @@ class Recorder:
     def __init__(self, scenario: Scenario, folder: Path) -> None:
         self._scenario, self._replication, self._written = scenario, 0, 0
         self._tasks = self._messages = None
-        if scenario.settings.run.record:
+        if scenario.run.record:
             # Without Arrow's own schema, the coded columns read back as plain text.
             text = [name for name, kind in _LABELS.items() if kind == _TEXT]
             self._tasks = pq.ParquetWriter(
@@ -85,7 +79,7 @@ class Recorder:
             self._tasks.add_key_value_metadata(
                 {"units": json.dumps(UNITS), "PANDAS_ATTRS": json.dumps({"units": UNITS})}
             )
-        if scenario.settings.protocol and scenario.settings.protocol.log:
+        if (signalling := Signalling.of(scenario)) and signalling.log:
             self._messages = pq.ParquetWriter(folder / "messages.parquet", pa.schema(MESSAGE_COLUMNS))
 
     def add(self, records: Records, messages: list[Message], replication: int) -> None:

@@ -47,6 +47,7 @@ CASES = {
     "device queues": ("seven-cells", SHORT),
     "device queues and a shared band": ("seven-cells", SHORT | {"radio.sharing": "time"}),
     "a controller": ("seven-cells", SHORT | {"controller.kind": "lru", "controller.period": 30}),
+    "drops": ("seven-cells", SHORT | {"programs.speech-to-text": {"deadline": 1.5, "drop": True}}),
     "batch means": ("mm1", {"arrivals.duration": 50_000, "run.replications": 1}),
     "tasks that outlast the warm-up": ("mm1", {"arrivals.duration": 300, "arrivals.warmup": 2}),
 }

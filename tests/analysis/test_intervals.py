@@ -215,6 +215,7 @@ def test_a_device_that_is_made_to_run_a_task_can_take_for_ever(keys, infinite):
         "arrivals": {"process": "poisson", "rate": 1, "duration": 50},
     }
     keys = keys | {"devices.cpu": {"dist": "exponential", "mean": 1e9}, "game.pricing": "none"}
+    keys["devices.queue"] = False
     (program,) = summary_of(scenario, keys)["programs"]
     assert (program["delay"]["high"] is None) == infinite == (program["predicted"]["delay"] is None)
 

@@ -70,7 +70,10 @@ SCENARIO = {
     "arrivals": {"rounds": 5},
     "run": {"replications": 1},
 }
-STREAM = {"arrivals": {"process": "poisson", "rate": 0.8, "duration": 6, "warmup": 1}}
+STREAM = {
+    "arrivals": {"process": "poisson", "rate": 0.8, "duration": 6, "warmup": 1},
+    "devices": SCENARIO["devices"] | {"queue": False},
+}
 
 
 def exact_gains(result, rule, cores, saving):
@@ -138,7 +141,7 @@ def test_a_gain_counts_downloads_and_energy():
         ({"programs.a.drop": True}, "dropped", False),
         ({"devices.queue": True}, "devices.queue", False),
         ({"protocol.admission": 2}, "protocol", True),
-        ({"events": [{"at": 2, "set": {"station.cpu": 1e9}}]}, "station", True),
+        ({"events": [{"at": 2, "set": {"station.cpu": 1e9}}]}, "events", True),
     ],
 )
 def test_regret_that_cannot_be_replayed_is_null_with_the_reason(overrides, reason, offloading_known):

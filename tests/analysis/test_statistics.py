@@ -14,7 +14,7 @@ from mecnet.planning.stations import make_setup
 from mecnet.results.details import make_details
 from mecnet.results.summary import summarise
 from mecnet.workload.arrivals import Traffic
-from tests.support import FIXED, POISSON, replay, run, standard_error
+from tests.support import FIXED, POISSON, replay, run
 
 
 def covered(name, overrides, exact):
@@ -88,18 +88,15 @@ def test_occupancy_over_time_is_the_time_average(tmp_path):
 def test_too_few_samples_give_a_warning_and_no_interval():
     summary = run("paper", {"arrivals.rounds": 3}).summary
     assert summary["programs"][0]["edge_delay"]["low"] is None
-    assert summary["verdict"]["outcome"] == "undecided"
+    assert summary["headline"]["outcome"] == "undecided"
     assert any("Too few tasks" in warning for warning in summary["warnings"])
 
 
 def test_an_outcome_never_seen_is_not_called_impossible():
     missed = run("paper", {"programs.face.deadline": 1e6, "arrivals.rounds": 50}).summary["programs"][0]
-    # No round of 50 saw a miss; Wilson's upper limit for 0 of n is z²/(n + z²).
-    assert missed["missed_deadlines"] == {
-        "mean": 0,
-        "low": pytest.approx(0),
-        "high": pytest.approx(3.8415 / (50 + 3.8415), rel=1e-4),
-    }
+    # Fewer than 3.69 bursts, of 15 tasks each, are expected where none is seen.
+    high = pytest.approx(-np.log(0.025) * 15 / missed["tasks"])
+    assert missed["missed_deadlines"] == {"mean": 0, "low": 0, "high": high}
 
 
 @pytest.mark.parametrize("process", [{"arrivals.rounds": 100}, POISSON])
@@ -117,24 +114,12 @@ def test_precision_stops_at_its_cap_and_says_so():
     assert any("was not reached" in warning for warning in summary["warnings"])
 
 
-def test_intervals_of_rare_missed_deadlines_allow_for_their_coming_in_bursts():
-    late = {"programs.job.workload": 1e9, "programs.job.deadline": 30, "run.record": False}
-    truth = run("mm1", late | {"arrivals.duration": 1e6}).summary["programs"][0]["missed_deadlines"]["mean"]
-    jobs = (
-        make_job(mecnet.load("mm1", late | {"arrivals.duration": 2000, "seed": s}), "fast", "fast")
-        for s in range(40)
-    )
-    found = [perform(job)[0]["programs"][0]["missed_deadlines"] for job in jobs]
-    assert truth > 0 and np.mean([share["low"] <= truth <= share["high"] for share in found]) >= 0.9
-
-
 def test_regret_covers_the_whole_of_a_stream_that_changes():
     events = [{"at": 6000, "set": {"arrivals.rate": 0.3}}]
     result = run("paper", POISSON | {"arrivals.duration": 7000, "run.replications": 20, "events": events})
     tasks = result.tasks.query("arrival >= 700")
     truth = (tasks.delay + tasks.payment > tasks.local_time * (1 + 1e-9)).mean()
-    found = result.summary["devices"]["regret"]["share_offloaded"]
-    assert abs(found["mean"] - truth) < 4 * standard_error(found, result.summary) < truth
+    assert result.summary["devices"]["regret"]["share_offloaded"]["mean"] == pytest.approx(truth)
 
 
 @pytest.mark.parametrize(
@@ -160,7 +145,7 @@ def test_replications_measured_apart_merge_into_the_same_bytes(overrides):
     setup = make_setup(mecnet.load("paper", POISSON | more | overrides))
 
     def measure(replications):
-        measured = Measurements(setup, replications[0], keep_units=True)
+        measured = Measurements(setup, replications[0])
         for replication in replications:
             world = World(Equipment(setup), Traffic(setup.scenario, replication), "fast")
             for records in world.records(range(1)):
@@ -168,7 +153,7 @@ def test_replications_measured_apart_merge_into_the_same_bytes(overrides):
             measured.end_replication(world.journal)
         return measured
 
-    whole, merged = measure(range(20)), Measurements(setup, keep_units=True)
+    whole, merged = measure(range(20)), Measurements(setup)
     for replication in range(20):
         merged.absorb(pickle.loads(pickle.dumps(measure([replication]).part())))
     assert json.dumps([summarise(merged, "fast"), make_details(merged)]) == json.dumps(

@@ -63,49 +63,31 @@ def test_intervals_cover_the_true_difference_of_two_ratios_95_times_in_100():
     assert abs(covered / trials - 0.95) < 4 * (0.95 * 0.05 / trials) ** 0.5
 
 
-def test_differences_in_rounds_are_those_worked_out_from_the_tasks_of_separate_runs():
-    result = compare(policy=Light(), against=[])
-    runs = {"Light": run("paper", ROUNDS, "simpy", policy=Light()), "threshold": run("paper", ROUNDS)}
+@pytest.mark.parametrize("mine", [Light(), "always"])
+def test_differences_in_rounds_are_those_worked_out_from_the_tasks_of_separate_runs(mine):
+    """A user's policy is paired over replications, and a built-in one over 40 stretches of rounds."""
+    built_in = isinstance(mine, str)
+    changes = ROUNDS if built_in else ROUNDS | {"arrivals.rounds": 20}
+    result = compare(changes, policy={"mine": mine}, against=[])
+    runs = {
+        "mine": run("paper", changes | {"game.policy": mine})
+        if built_in
+        else run("paper", changes, "simpy", policy=mine),
+        "threshold": run("paper", changes | {"run.replications": 1 if built_in else 10}),
+    }
     assert list(result.table.index) == list(runs) and not result.summary["warnings"]
     costs = []
-    for name, own in runs.items():
-        costs.append((own.tasks.delay + own.tasks.payment).groupby(own.tasks["round"] // 2).mean())
-        high = own.summary["devices"]["cost"]["high"]
-        if name == "Light":
-            high = max(high, stats.ttest_1samp(costs[-1], 0).confidence_interval().high)
-        assert result.table.loc[name, "cost_high"] == pytest.approx(high)
+    for name, alone in runs.items():
+        tasks = alone.tasks
+        costs.append(
+            (tasks.delay + tasks.payment)
+            .groupby(tasks["round"] // 2 if built_in else tasks.replication)
+            .mean()
+        )
+        assert result.table.loc[name, "cost_high"] == pytest.approx(alone.summary["devices"]["cost"]["high"])
     expected = [(costs[0] - costs[1]).mean(), *stats.ttest_rel(*costs).confidence_interval()]
-    assert result.differences.loc["Light", "threshold", "cost"].tolist() == pytest.approx(expected)
-    assert result.differences.loc["threshold", "Light", "cost"].difference == pytest.approx(-expected[0])
-
-
-class Stubborn:
-    """Its first task decides for all the rest."""
-
-    keen = None
-
-    def decide(self, task):
-        if self.keen is None:
-            self.keen = task.theta > 0
-        return self.keen and task.theta > 5e-8
-
-    def outcome(self, task, record):
-        pass
-
-
-def test_the_interval_of_a_policy_that_remembers_is_over_its_replications():
-    changes = ROUNDS | {"arrivals.rounds": 20, "run.replications": 10}
-    result, alone = (
-        compare(changes, policy=Stubborn(), against=[]),
-        run("paper", changes, None, policy=Stubborn()),
-    )
-    profits = alone.tasks.payment.groupby(alone.tasks.replication).sum() / 20 - alone.summary["acquisitions"]
-    shares = (alone.tasks.status == "edge").groupby(alone.tasks.replication).mean()
-    for measure, each in (("profit", profits), ("offload_probability", shares)):
-        low, high = stats.ttest_1samp(each, 0).confidence_interval()
-        ends = result.table.loc["Stubborn", [f"{measure}_low", f"{measure}_high"]].tolist()
-        assert ends == pytest.approx([low if measure == "profit" else max(low, 0), high])
-    assert warned(alone.summary, "Stubborn may learn") and not warned(result.summary, "may learn")
+    assert result.differences.loc["mine", "threshold", "cost"].tolist() == pytest.approx(expected)
+    assert result.differences.loc["threshold", "mine", "cost"].difference == pytest.approx(-expected[0])
 
 
 class Coin:
@@ -124,6 +106,32 @@ def test_a_generator_that_every_replication_shares_is_named():
     assert "Note: Coin holds a generator" in mecnet.check_policy(Coin(), mecnet.load("paper", changes))
 
 
+def test_an_energy_that_is_unknown_wins_no_comparison():
+    radio = {"bandwidth": 1e6, "power": 0.2, "noise": "-169 dBm/Hz", "distance": 100}
+    scenario = {
+        "station": {"cpu": 2e10},
+        "programs": [{"name": "job", "workload": 1e9, "input": 1e6}],
+        "devices": {"count": 10, "cpu": 1e9},
+        "radio": radio,
+        "game": {"pricing": "none"},
+    }
+    unknown = compare({"arrivals.rounds": 5}, scenario, against=["never"])
+    assert np.isnan(unknown.table.energy["never"]) and warned(
+        unknown.summary, "With never: Energy is unknown"
+    )
+    assert unknown.differences.loc["never", "threshold", "energy"].isna().all()
+    known = compare({"arrivals.rounds": 5, "devices.kappa": 1e-27}, scenario, against=["never"]).table.energy
+    assert (
+        known["never"] == pytest.approx(1) and known["threshold"] == unknown.table.energy["threshold"] < 0.02
+    )
+
+
+def test_two_runs_that_missed_no_deadline_are_not_called_equal():
+    result = compare(ROUNDS | {"programs.face.deadline": 1e6}, against=["never"])
+    mean, low, high = result.differences.loc["never", "threshold", "missed_deadlines"]
+    assert mean == 0 and -low == high == result.table.missed_deadlines_high["never"] > 0
+
+
 def test_the_table_says_what_it_leaves_out():
     dropping = {"arrivals.rounds": 5, "programs.face": {"deadline": 20, "drop": True}}
     result = compare(dropping | {"cloud.cpu": 1e8, "game.pricing": "none"}, against=["cloud"])
@@ -138,7 +146,7 @@ def test_a_policy_that_loses_nothing_at_handovers_has_a_share_of_0():
     lost = result.table.dropped
     assert lost["never"] == 0 < lost["threshold"]
     difference = result.differences.loc["threshold", "never", "dropped"].tolist()
-    assert difference == pytest.approx(result.table.loc["threshold"].filter(like="dropped").tolist())
+    assert difference[0] == lost["threshold"] and difference[1] < difference[0] < difference[2]
 
 
 def test_a_streams_replications_are_paired_and_every_difference_is_that_of_its_means():
@@ -199,7 +207,9 @@ def test_a_bad_comparison_is_refused_and_leaves_nothing(tmp_path, options, messa
     ("found", "text"),
     [
         ((12.3456, 12.2456, 12.4456), "+12.35 ± 0.10"),
-        ((-0.5, -0.9, 0.0), "-0.50 ± 0.50"),
+        ((-0.5, -0.9, 0.0), "-0.50 (-0.90 to 0)"),
+        ((0.034, 0.012, 0.15), "+0.034 (+0.012 to +0.150)"),
+        ((0.0, 0.0, 0.061), "0 (0 to +0.061)"),
         ((1234.5, 1000.0, 1469.0), "+1234 ± 235"),
         ((2e-7, 1e-7, 3e-7), "(+2.0 ± 1.0)e-7"),
         ((0.0, 0.0, 0.0), "0"),

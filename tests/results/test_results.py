@@ -19,9 +19,9 @@ from tests.support import POISSON, run
 NAMES = ["<script>x()</script>", r"$\oops$ [/b]", "_顔認識"]
 RENAMED = {f"programs.{old}.name": new for old, new in zip(("face", "speech", "text"), NAMES, strict=True)}
 COLUMNS = (
-    "replication round task station device program arrival workload theta local_time channel_wait "
-    "upload_time status edge_start edge_delay finish delay payment overhead "
-    "server input output download_time device_wait transfer_time energy sinr_db"
+    "replication round task station device program status server arrival workload theta local_time "
+    "upload_time input output download_time overhead device_wait channel_wait transfer_time edge_delay "
+    "delay edge_start finish payment energy sinr_db"
 )
 
 

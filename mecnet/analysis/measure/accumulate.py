@@ -13,7 +13,7 @@ from mecnet.analysis.measure import units as u
 from mecnet.analysis.measure.units import N, X
 from mecnet.arrays import Floats, Ints
 from mecnet.compiled import inlined
-from mecnet.model.records import CLOUD, CUT_OFF, DROPPED, EDGE, LOCAL, TURNED_AWAY
+from mecnet.model.records import CLOUD, DROPPED, EDGE, LOCAL, NOWHERE, TURNED_AWAY
 
 __all__ = ["N", "X"]
 
@@ -71,8 +71,8 @@ class Terms(NamedTuple):
     """What the loop needs to know of a run. `late_after` is each program's deadline with its slack.
 
     `drop_after` is the deadline of a program that is dropped, and else infinite. `device_queues` says that a
-    device's tasks can wait for one another. Rounds have no `bins_a_second`. The last three say whether
-    those things are measured.
+    device's tasks can wait for one another. Rounds have no `bins_a_second`. `section_step` is 1 if each
+    round goes to the histograms' next section, and else 0. The flags say what there is to measure.
     """
 
     late_after: Floats
@@ -85,10 +85,14 @@ class Terms(NamedTuple):
     shared_uplink: bool
     energy: bool
     hits: bool
+    drops: bool
+    regret: bool
+    energy_weight: float
+    section_step: int
 
 
 class Block(NamedTuple):
-    """The columns of `Records` that are measured."""
+    """The columns of `Records` that are measured, and last the `cycles` that a CPU gave to each task."""
 
     round: Ints
     station: Ints
@@ -114,11 +118,14 @@ class Block(NamedTuple):
     upload_energy: Floats
     compute_energy: Floats
     local_energy: Floats
+    wasted_from: Floats
+    wasted_until: Floats
+    cycles: Floats
 
 
 @inlined
 def count_delay(pages: Pages, histogram: int, section: int, value: float, counts: bool) -> None:
-    """One that does not count goes to page 0, which is quicker than a branch that cannot be predicted."""
+    """Adds a delay to a histogram. If it `counts` for nothing it goes to page 0, to spare a branch."""
     bits = int(np.float64(value).view(np.int64))
     position = min(max((bits >> BIN_SHIFT) - LOWEST_BIN, 0), OCTAVES * BINS - 1)
     key, within = Row((histogram * OCTAVES + (position >> 7)) * counts), Row(position & (BINS - 1))
@@ -141,22 +148,22 @@ def occupy(series: Floats, time: float, sign: float) -> None:
 
 @inlined
 def _touch(sums: Sums, cell: int) -> None:
-    own = sums.current[INSIDE, Row(cell)]
-    if not own[u.SEEN]:
-        own[u.SEEN] = 1
+    group = sums.current[INSIDE, Row(cell)]
+    if not group[u.SEEN]:
+        group[u.SEEN] = 1
         sums.touched[0] += 1
         sums.touched[sums.touched[0]] = cell
 
 
 @inlined
 def _add_served(sums: Sums, block: Block, row: Row, place: int, left: float, terms: Terms) -> None:
-    """What a task that `left` a station's CPU then adds to that station, whenever it arrived."""
-    own, work = sums.current[INSIDE, Row(place)], block.workload[row]
-    own[u.PROFIT] += block.price[row] * work
-    own[u.LAST_FINISH] = max(own[u.LAST_FINISH], left - terms.warmup)
+    """Adds a task that `left` a station's CPU to that station's sums, whenever it arrived."""
+    group, work = sums.current[INSIDE, Row(place)], block.workload[row]
+    group[u.PROFIT] += block.price[row] * work
+    group[u.LAST_FINISH] = max(group[u.LAST_FINISH], left - terms.warmup)
     if terms.warmup <= left < terms.end:
-        own[u.DONE] += 1
-        own[u.WORK_DONE] += work
+        group[u.DONE] += 1
+        group[u.WORK_DONE] += block.cycles[row]
     if terms.bins_a_second and block.arrival[row] >= terms.warmup:
         load, edge_delay = sums.loads[Row(block.server[row])], block.edge_delay[row]
         load[WORK] += work
@@ -169,7 +176,7 @@ def _add_served(sums: Sums, block: Block, row: Row, place: int, left: float, ter
 
 @inlined
 def add_use(sums: Sums, block: Block, row: Row, remote: bool, begun: float, terms: Terms) -> None:
-    """What a task of a stream adds to its uplink, and to its device from when it has `begun`."""
+    """Adds a stream's task to the load on its uplink, and on its device from when it has `begun`."""
     upload, local, after = block.upload_time[row], block.local_time[row], block.arrival[row] >= terms.warmup
     length = upload if remote else local
     if terms.shared_uplink & remote & after:
@@ -191,7 +198,7 @@ def add_use(sums: Sums, block: Block, row: Row, remote: bool, begun: float, term
 def _add_in_time(
     sums: Sums, block: Block, row: Row, remote: bool, plain: bool, left: float, terms: Terms
 ) -> None:
-    """What any task of a stream adds to the timeline, to its uplink and to its device."""
+    """Adds any task of a stream to the timeline, to its uplink and to its device."""
     series, pace, status, arrival = sums.series, terms.bins_a_second, block.status[row], block.arrival[row]
     number = min(int(arrival * pace), len(series) - 1)
     at, begun = series[Row(number)], arrival
@@ -201,17 +208,9 @@ def _add_in_time(
         at[AT_WAIT] += wait
         sums.loads[Row(block.station[row]), UNPAID] += block.sent[row] and not remote
         begun += block.overhead[row] + block.device_wait[row]
-        lost = block.overhead[row] - block.upload_time[row] - block.way_there[row]
-        if (
-            block.sent[row]
-            and status in (CUT_OFF, DROPPED)
-            and lost > 0
-            and block.server[row] < len(sums.loads)
-        ):
-            # Its record does not say when it joined the CPU, so it is taken to have gone straight there.
-            stopped = arrival + wait + block.overhead[row]
-            occupy(series, (stopped - lost) * pace, 1.0)
-            occupy(series, stopped * pace, -1.0)
+        if block.wasted_until[row] and block.server[row] < len(sums.loads):
+            occupy(series, (arrival + block.wasted_from[row]) * pace, 1.0)
+            occupy(series, (arrival + block.wasted_until[row]) * pace, -1.0)
         if status == DROPPED:
             at[AT_DROPPED] += 1
             return
@@ -232,7 +231,7 @@ def _add_in_time(
 
 
 @inlined
-def all_local_wait(sums: Sums, block: Block, row: Row, terms: Terms) -> float:
+def _all_local_wait(sums: Sums, block: Block, row: Row, terms: Terms) -> float:
     """How long a task would wait for its device's CPU if the device ran all its tasks itself."""
     if not 0 <= block.device[row] < len(sums.devices):
         return 0.0
@@ -244,6 +243,49 @@ def all_local_wait(sums: Sums, block: Block, row: Row, terms: Terms) -> float:
         usage[ALL_LOCAL_USE] += end - start
         usage[ALL_LOCAL_USE_SQUARES] += (end - start) * (end - start)
     return start - float(arrival)
+
+
+@inlined
+def all_local(sums: Sums, block: Block, row: Row, terms: Terms) -> tuple[float, float, bool]:
+    """Returns a task's delay, its energy and whether it is dropped, in a run that offloads no task.
+
+    The delay of a dropped task is given as 0, since it is in no mean.
+    """
+    wait = _all_local_wait(sums, block, row, terms) if terms.device_queues else 0.0
+    length, energy = block.local_time[row], block.local_energy[row] if terms.energy else 0.0
+    if terms.drops:
+        patience = terms.drop_after[Row(block.program[row])]
+        if wait + length > max(patience, terms.late_after[Row(block.program[row])]):
+            return 0.0, energy * max(patience - wait, 0.0) / length if length else 0.0, True
+    return wait + length, energy, False
+
+
+@inlined
+def gain_by_staying(block: Block, row: Row, paid: float, terms: Terms) -> float:
+    """Returns what a task that was sent would have gained on its device, or 0 if nothing."""
+    gain = block.delay[row] + paid - block.local_time[row]
+    if terms.energy_weight:
+        spent = block.upload_energy[row] + block.compute_energy[row]
+        gain += terms.energy_weight * (spent - block.local_energy[row])
+    return float(gain * (gain > 1e-9 * block.local_time[row]))
+
+
+@inlined
+def _add_alternatives(sums: Sums, block: Block, row: Row, remote: bool, terms: Terms) -> None:
+    """Adds what a task would have met on its device. It counts by its arrival, as it would have there."""
+    delay, energy, dropped = all_local(sums, block, row, terms)
+    if block.arrival[row] >= terms.warmup:
+        total = sums.current[INSIDE, Row(sums.current.shape[1] - 1)]
+        total[u.ARISEN] += 1
+        total[u.LOCAL_DELAY] += delay
+        total[u.LOCAL_ENERGY] += energy
+        total[u.LOCAL_DROPS] += dropped
+        if terms.regret and block.sent[row]:
+            gain = gain_by_staying(
+                block, row, block.price[row] * block.workload[row] if remote else 0.0, terms
+            )
+            total[u.REGRETS] += gain > 0
+            total[u.REGRET_GAIN] += gain
 
 
 @inlined
@@ -267,7 +309,7 @@ def add_task(sums: Sums, pages: Pages, block: Block, row: Row, section: int, ter
     arrival, delay, cell = block.arrival[row], block.delay[row], station * programs + program
     left, remote = arrival + delay, (status == EDGE) | (status == CLOUD)
     layer = INSIDE if arrival >= terms.warmup else LAYERS
-    if (layer == LAYERS or left >= terms.end) and block.sent[row]:
+    if (layer == LAYERS or left >= terms.end) and block.server[row] != NOWHERE:
         layer = LATE if layer == INSIDE else EARLY if terms.warmup <= left < terms.end else LAYERS
     _touch(sums, cell)
     sums.statuses[Row(station), Row(status)] += 1
@@ -282,42 +324,49 @@ def add_task(sums: Sums, pages: Pages, block: Block, row: Row, section: int, ter
         _add_served(sums, block, row, first_station + server, left, terms)
         if layer < LAYERS:
             current[layer, Row(cell), u.OFFLOADED] += 1
-            own = current[layer, Row(served)]
-            own[u.SERVED] += 1
-            own[u.EDGE_DELAY] += edge_delay
+            group = current[layer, Row(served)]
+            group[u.SERVED] += 1
+            group[u.EDGE_DELAY] += edge_delay
             count_delay(pages, 2 * (layer * cells + served), section, edge_delay, True)
     else:
         plain = status == LOCAL and delay == block.local_time[row]
+        if status == DROPPED and block.wasted_until[row] and 0 <= block.server[row] < len(sums.statuses):
+            place = current[INSIDE, Row(first_station + block.server[row])]
+            place[u.WORK_DONE] += block.cycles[row]
+            place[u.LAST_FINISH] = max(place[u.LAST_FINISH], arrival + block.wasted_until[row] - terms.warmup)
     if terms.bins_a_second:
         _add_in_time(sums, block, row, remote, plain, left, terms)
-    backlog = all_local_wait(sums, block, row, terms) if terms.device_queues else 0.0
+    _add_alternatives(sums, block, row, remote, terms)
     if layer < LAYERS:
-        own, total = current[layer, Row(cell)], current[layer, whole]
-        own[u.TASKS] += 1
+        group, total = current[layer, Row(cell)], current[layer, whole]
+        late_after = terms.late_after[Row(program)]
+        timed = late_after < np.inf
+        group[u.TASKS] += 1
+        group[u.TIMED] += timed
         if terms.hits:
-            own[u.HITS] += block.hit[row]
+            group[u.HITS] += block.hit[row]
         if terms.energy:
-            own[u.ENERGY] += block.upload_energy[row] + block.compute_energy[row]
+            group[u.ENERGY] += block.upload_energy[row] + block.compute_energy[row]
             total[u.UPLOAD_ENERGY] += block.upload_energy[row]
             total[u.COMPUTE_ENERGY] += block.compute_energy[row]
-            total[u.LOCAL_ENERGY] += block.local_energy[row]
         if status > EDGE and not remote and block.sent[row]:
             place = current[layer, Row(first_station + station)]
             place[u.LOST] += 1
-            place[u.REFUSED] += status == TURNED_AWAY
+            # A task that was turned away may then be dropped on its device, which hides its first status.
+            on_device = status == DROPPED and block.server[row] == NOWHERE and not block.wasted_until[row]
+            place[u.REFUSED] += status == TURNED_AWAY or on_device
         if status == DROPPED:
-            own[u.DROPS] += 1
-            own[u.MISSED] += 1
+            group[u.DROPS] += 1
+            group[u.MISSED] += timed
         else:
-            own[u.DELAY] += delay
-            own[u.MISSED] += delay > terms.late_after[Row(program)]
-            total[u.LOCAL_TIME] += backlog + block.local_time[row]
+            group[u.DELAY] += delay
+            group[u.MISSED] += delay > late_after
             count_delay(pages, 2 * (layer * cells + cell) + 1, section, delay, True)
             if remote:
                 total[u.PAID] += block.price[row] * block.workload[row]
-                own[u.UPLOADED] += 1
+                group[u.UPLOADED] += 1
                 wait = 0.0 if plain else block.channel_wait[row]
-                own[u.UPLINK_DELAY] += block.upload_time[row] + wait
-                own[u.UPLINK_WAIT] += wait
+                group[u.UPLINK_DELAY] += block.upload_time[row] + wait
+                group[u.UPLINK_WAIT] += wait
             if not plain:
                 _add_waits(sums.waits[layer, Row(program), Row(remote)], block, row, status)

@@ -1,5 +1,7 @@
 """Batch means: intervals for a stream's only replication, from equal stretches of its window."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mecnet.analysis.measure import accumulate as a
@@ -7,7 +9,6 @@ from mecnet.analysis.measure import units as u
 from mecnet.analysis.measure.loads import Load
 from mecnet.analysis.measure.series import TIME_BINS, Series
 from mecnet.arrays import Floats
-from mecnet.game.theory.delays import predict
 from mecnet.model.setup import Setup
 from mecnet.scenario.distributions import Constant
 from mecnet.scenario.model import Scenario
@@ -15,9 +16,8 @@ from mecnet.scenario.model import Scenario
 BATCHES = 16
 _FEWEST_TASKS = 20 * BATCHES
 _MOST_CORRELATION = 0.35
-# A batch must last so many relaxation times of the slowest queue, at its measured load and at the planned.
-# The second asks more, since a test of the run itself passes above all the runs that came out low.
-_RELAXATIONS, _PLANNED_RELAXATIONS = 8, 11
+# A batch must last so many relaxation times of the slowest queue, at the load that was measured.
+_RELAXATIONS = 8
 
 
 class Batches:
@@ -27,7 +27,7 @@ class Batches:
         self._cycles, self._length = cycles, (scenario.duration - scenario.warmup) / BATCHES
         self.cuts = [scenario.warmup + number * self._length for number in range(BATCHES)]
         self.moments, self.passed = u.Moments(groups), 0
-        self.wholes: list[Floats] = []
+        self.totals: list[Floats] = []
         self._before = np.zeros((groups.whole + 1, u.SUMS))
 
     def cut(self, current: Floats) -> None:
@@ -36,67 +36,62 @@ class Batches:
         if self.passed:
             batch = now - self._before
             batch[:, u.SEEN] = now[:, u.SEEN]
-            self.wholes.append(self.moments.fold(batch, 0 * self._cycles, self._cycles, self._length))
+            self.totals.append(self.moments.fold(batch, 0 * self._cycles, self._cycles, self._length))
         self._before, self.passed = now, self.passed + 1
 
 
 def traits_drawn(scenario: Scenario) -> bool:
     """Whether a stream's devices keep a CPU, place, shadowing or power that each replication draws anew."""
-    settings, layout, radio = scenario.settings, scenario.layout, scenario.settings.radio
-    listed = (
-        layout.listed is not None and layout.listed.cpu is not None and not np.isnan(layout.listed.cpu).any()
-    )
-    drawn: list[object] = [None if listed else settings.devices.cpu]
-    if radio and radio.rate is None:
-        placed = layout.distance is not None or settings.mobility is not None
+    drawn: list[object] = [None if scenario.lists_every("cpu") else scenario.settings.devices.cpu]
+    if (radio := scenario.settings.radio) and radio.rate is None:
+        placed = scenario.layout.distance is not None or scenario.settings.mobility
         if radio.shadowing or not (placed or isinstance(radio.distance, Constant)):
             return True
         drawn.append(radio.power)
     return any(not isinstance(value, Constant | float | None) for value in drawn)
 
 
-def _planned_load(setup: Setup) -> Floats:
-    """On each station's CPU; 0 where the plan does not tell."""
-    scenario, policy = setup.scenario, setup.scenario.settings.game.policy
-    if (
-        policy not in ("threshold", "always")
-        or setup.policy
-        or scenario.settings.forwards
-        or scenario.device_queues
-    ):
-        return np.zeros(len(setup.plans))
-    shares = (plan.offload if policy == "threshold" else plan.cached.astype(float) for plan in setup.plans)
-    return np.nan_to_num([predict(*own).load for own in zip(setup.markets, shares, strict=True)])
+class Soundness(NamedTuple):
+    """The `obstacle` to batch means, if there is one, or else the factor that widens their intervals."""
+
+    obstacle: str | None = None
+    widening: float = 1.0
 
 
-def obstacle(setup: Setup, tasks: int, series: Series, shared: list[Load], own: list[Load]) -> str | None:
-    """Why batches of this replication are not independent samples of one steady stream, if they are not.
+def soundness(setup: Setup, tasks: int, series: Series, loads: list[Load]) -> Soundness:
+    """Judges whether a replication's batches are independent samples of one steady stream.
 
-    `shared` and `own` are the loads on the queues that devices share, CPUs first, and on their own.
+    Three of the tests look at the run's own data. Where few runs pass them, those that do are the unusually
+    calm ones, whose means are low and whose batches agree too well. Such a run passes narrowly, so intervals
+    are widened by 1 + 2r⁴, where r ≤ 1 is the closest ratio of a test's figure to its limit.
     """
-    scenario = setup.scenario
-    if scenario.changes or setup.controlled:
-        return "events or a controller change the stream as it runs"
-    if traits_drawn(scenario) or (
-        scenario.settings.arrivals.phase == "random" and len(scenario.layout.home) > 1
-    ):
-        return "devices keep what is drawn for them, such as their CPU or place, for a whole replication"
-    if scenario.process != "closed" and any(load.overloaded()[0].any() for load in (*shared, *own)):
-        return "an overloaded queue has no steady state"
+    scenario, model = setup.scenario, setup.model
+    if model.events or model.control:
+        return Soundness("events or a controller change the stream as it runs")
+    if setup.policy is not None:
+        return Soundness("your own policy may remember earlier batches")
+    out_of_step = model.arrivals.period and not model.arrivals.aligned and len(scenario.layout.home) > 1
+    if traits_drawn(scenario) or out_of_step:
+        return Soundness(
+            "devices keep what is drawn for them, such as their CPU or place, for a whole replication"
+        )
+    if model.arrivals.open and any(load.overloaded()[0].any() for load in loads):
+        return Soundness("an overloaded queue has no steady state")
     if tasks < _FEWEST_TASKS:
-        return f"it has fewer than {_FEWEST_TASKS} tasks after the warm-up"
+        return Soundness(f"it has fewer than {_FEWEST_TASKS} tasks after the warm-up")
     if scenario.warmup > scenario.duration * (1 - 3 * BATCHES / TIME_BINS):
-        return "most of it is warm-up"
+        return Soundness("most of it is warm-up")
     if (correlation := series.correlation()) > _MOST_CORRELATION:
-        return f"its load or delays vary too slowly for its length (a correlation of {correlation:.2f})"
+        return Soundness(
+            f"its load or delays vary too slowly for its length (a correlation of {correlation:.2f})"
+        )
     # A run that happens to have no long busy period passes that test, and its means are low.
-    protocol = scenario.settings.protocol
-    bounded = scenario.catalogue.drop.any() or (protocol and protocol.admission is not None)
-    if scenario.process in ("poisson", "trace") and not bounded:
-        planned = _PLANNED_RELAXATIONS * shared[0].time_to_settle(_planned_load(setup))
-        needed = BATCHES * max(planned, *(_RELAXATIONS * load.time_to_settle() for load in (*shared, *own)))
-        if needed > scenario.duration - scenario.warmup:
-            return (
-                f"its queues vary too slowly for its length, and need about {needed:.2g} s after the warm-up"
-            )
-    return None
+    needed, window = 0.0, scenario.duration - scenario.warmup
+    if (model.arrivals.poisson or model.arrivals.traced) and not (model.drops or model.admission):
+        needed = BATCHES * _RELAXATIONS * max(load.time_to_settle() for load in loads)
+    if needed > window:
+        return Soundness(
+            f"its queues vary too slowly for its length, and need about {needed:.2g} s after the warm-up"
+        )
+    closest = max(_FEWEST_TASKS / tasks, correlation / _MOST_CORRELATION, needed / window)
+    return Soundness(None, 1 + 2 * closest**4)

@@ -17,11 +17,12 @@ from mecnet.arrays import Floats
 from mecnet.compiled import compiled, inlined
 from mecnet.model.records import EDGE, LOCAL
 
-# Those from EDGE_DELAY on mean nothing in the row of local tasks.
+# The columns of a row of sums. Those from EDGE_DELAY on mean nothing in the row of local tasks.
 (
-    TASKS, DELAY, MISSED, LOCAL_TIME, HITS, UPLOAD_ENERGY, COMPUTE_ENERGY, LOCAL_ENERGY, DEVICE_WAIT,
-    EDGE_DELAY, UPLOAD, PAID, WORK, WORK_SQUARES, LAST_FINISH, PAST_WARMUP, ORDINARY,
-) = range(17)  # fmt: skip
+    TASKS, DELAY, MISSED, HITS, UPLOAD_ENERGY, COMPUTE_ENERGY, DEVICE_WAIT, LOCAL_DELAY, LOCAL_ENERGY,
+    LOCAL_DROPS, EDGE_DELAY, UPLOAD, PAID, WORK, WORK_SQUARES, LAST_FINISH, PAST_WARMUP, REGRETS, REGRET_GAIN,
+    ORDINARY,
+) = range(20)  # fmt: skip
 # The engines add up a task's stages in different orders.
 _ROUNDING = 5e-16
 
@@ -49,36 +50,43 @@ def _add_ordinary(sums: Sums, pages: Pages, block: Block, row: Row, section: int
     program, edge = block.program[row], block.status[row] == EDGE
     cell, work = block.station[row] * len(terms.late_after) + program, block.workload[row]
     arrival, delay, edge_delay = block.arrival[row], block.delay[row], block.edge_delay[row]
-    own, left, paid = sums.ordinary[Row(cell), Row(edge)], arrival + delay, block.price[row] * work
-    backlog = wait = 0.0
-    own[TASKS] += 1
-    own[DELAY] += delay
-    own[MISSED] += delay > terms.late_after[Row(program)]
+    short, left, paid = sums.ordinary[Row(cell), Row(edge)], arrival + delay, block.price[row] * work
+    wait = 0.0
+    local_delay, local_energy, dropped = a.all_local(sums, block, row, terms)
+    short[LOCAL_DELAY] += local_delay
+    if terms.drops:
+        short[LOCAL_DROPS] += dropped
+    if terms.regret:
+        gain = a.gain_by_staying(block, row, paid, terms)
+        short[REGRETS] += gain > 0
+        short[REGRET_GAIN] += gain
+    short[TASKS] += 1
+    short[DELAY] += delay
+    short[MISSED] += delay > terms.late_after[Row(program)]
     if terms.hits:
-        own[HITS] += block.hit[row]
+        short[HITS] += block.hit[row]
     if terms.energy:
-        own[UPLOAD_ENERGY] += block.upload_energy[row]
-        own[COMPUTE_ENERGY] += block.compute_energy[row]
-        own[LOCAL_ENERGY] += block.local_energy[row]
-    own[EDGE_DELAY] += edge_delay
-    own[UPLOAD] += block.upload_time[row]
-    own[PAID] += paid
-    own[WORK] += work
-    own[WORK_SQUARES] += work * work
+        short[UPLOAD_ENERGY] += block.upload_energy[row]
+        short[COMPUTE_ENERGY] += block.compute_energy[row]
+        short[LOCAL_ENERGY] += local_energy
+    short[EDGE_DELAY] += edge_delay
+    short[UPLOAD] += block.upload_time[row]
+    short[PAID] += paid
+    short[WORK] += work
+    short[WORK_SQUARES] += work * work
     if terms.end == math.inf:  # No other window is measured to its last task.
-        own[LAST_FINISH] = max(own[LAST_FINISH], left)
+        short[LAST_FINISH] = max(short[LAST_FINISH], left)
     if delay > terms.warmup:
-        own[PAST_WARMUP] += edge_delay * (delay - terms.warmup)
+        short[PAST_WARMUP] += edge_delay * (delay - terms.warmup)
     count_delay(pages, 2 * cell, section, edge_delay, edge)
     count_delay(pages, 2 * cell + 1, section, delay, True)
     pace = terms.bins_a_second
     number = min(int(arrival * pace), len(sums.series) - 1)
     at, edge_delay = sums.series[Row(number)], _only(edge, edge_delay)
     if terms.device_queues:
-        backlog, wait = a.all_local_wait(sums, block, row, terms), block.device_wait[row]
-        own[DEVICE_WAIT] += wait
+        wait = block.device_wait[row]
+        short[DEVICE_WAIT] += wait
         at[a.AT_WAIT] += wait
-    own[LOCAL_TIME] += backlog + block.local_time[row]
     at[a.AT_TASKS] += 1
     at[a.AT_DELAY] += delay
     at[a.AT_OFFLOADED] += edge
@@ -93,7 +101,7 @@ def _add_ordinary(sums: Sums, pages: Pages, block: Block, row: Row, section: int
 
 
 @compiled
-def hand_on(sums: Sums, warmup: float) -> None:
+def hand_on(sums: Sums, terms: Terms) -> None:
     """Moves the ordinary tasks' sums to where `add_task` would have put them."""
     current, stations = sums.current[a.INSIDE], len(sums.statuses)
     total, cells = current[len(current) - 1], len(sums.ordinary)
@@ -102,36 +110,41 @@ def hand_on(sums: Sums, warmup: float) -> None:
         station = cell // programs
         to, place, load = current[cell], current[len(current) - 1 - stations + station], sums.loads[station]
         for status in (LOCAL, EDGE):
-            own = sums.ordinary[cell, status]
-            if not own[TASKS]:
+            short = sums.ordinary[cell, status]
+            if not short[TASKS]:
                 continue
-            sums.statuses[station, status] += int(own[TASKS])
+            sums.statuses[station, status] += int(short[TASKS])
             to[u.SEEN] = 1
-            to[u.TASKS] += own[TASKS]
-            to[u.DELAY] += own[DELAY]
-            to[u.MISSED] += own[MISSED]
-            to[u.HITS] += own[HITS]
-            to[u.ENERGY] += own[UPLOAD_ENERGY] + own[COMPUTE_ENERGY]
-            total[u.LOCAL_TIME] += own[LOCAL_TIME]
-            total[u.UPLOAD_ENERGY] += own[UPLOAD_ENERGY]
-            total[u.COMPUTE_ENERGY] += own[COMPUTE_ENERGY]
-            total[u.LOCAL_ENERGY] += own[LOCAL_ENERGY]
-            sums.waits[a.INSIDE, cell % programs, int(status == EDGE), a.DEVICE_WAIT] += own[DEVICE_WAIT]
+            to[u.TASKS] += short[TASKS]
+            to[u.DELAY] += short[DELAY]
+            to[u.TIMED] += short[TASKS] * (terms.late_after[cell % programs] < math.inf)
+            to[u.MISSED] += short[MISSED]
+            to[u.HITS] += short[HITS]
+            to[u.ENERGY] += short[UPLOAD_ENERGY] + short[COMPUTE_ENERGY]
+            total[u.ARISEN] += short[TASKS]
+            total[u.LOCAL_DELAY] += short[LOCAL_DELAY]
+            total[u.LOCAL_DROPS] += short[LOCAL_DROPS]
+            total[u.UPLOAD_ENERGY] += short[UPLOAD_ENERGY]
+            total[u.COMPUTE_ENERGY] += short[COMPUTE_ENERGY]
+            total[u.LOCAL_ENERGY] += short[LOCAL_ENERGY]
+            sums.waits[a.INSIDE, cell % programs, int(status == EDGE), a.DEVICE_WAIT] += short[DEVICE_WAIT]
             if status == EDGE:
                 for count in (u.OFFLOADED, u.SERVED, u.UPLOADED):
-                    to[count] += own[TASKS]
-                to[u.EDGE_DELAY] += own[EDGE_DELAY]
-                to[u.UPLINK_DELAY] += own[UPLOAD]
-                place[u.PROFIT] += own[PAID]
-                place[u.DONE] += own[TASKS]
-                place[u.WORK_DONE] += own[WORK]
-                place[u.LAST_FINISH] = max(place[u.LAST_FINISH], own[LAST_FINISH] - warmup)
-                total[u.PAID] += own[PAID]
-                load[a.WORK] += own[WORK]
-                load[a.WORK_SQUARES] += own[WORK_SQUARES]
-                load[a.PAST_WARMUP] += own[PAST_WARMUP]
+                    to[count] += short[TASKS]
+                to[u.EDGE_DELAY] += short[EDGE_DELAY]
+                to[u.UPLINK_DELAY] += short[UPLOAD]
+                place[u.PROFIT] += short[PAID]
+                place[u.DONE] += short[TASKS]
+                place[u.WORK_DONE] += short[WORK]
+                place[u.LAST_FINISH] = max(place[u.LAST_FINISH], short[LAST_FINISH] - terms.warmup)
+                total[u.PAID] += short[PAID]
+                total[u.REGRETS] += short[REGRETS]
+                total[u.REGRET_GAIN] += short[REGRET_GAIN]
+                load[a.WORK] += short[WORK]
+                load[a.WORK_SQUARES] += short[WORK_SQUARES]
+                load[a.PAST_WARMUP] += short[PAST_WARMUP]
             for column in range(ORDINARY):
-                own[column] = 0
+                short[column] = 0
 
 
 @compiled
@@ -150,7 +163,9 @@ def add_block(
         if stream and _is_ordinary(block, row, terms):
             _add_ordinary(sums, pages, block, row, unit & last_section, terms)
             continue
-        add_task(sums, pages, block, row, (unit + block.round[row]) & last_section, terms)
+        add_task(
+            sums, pages, block, row, (unit + terms.section_step * block.round[row]) & last_section, terms
+        )
         if not stream and (number + 1 == stop or block.round[Row(number + 1)] != block.round[row]):
             used = touched[1 : touched[0] + 1]
             fold_unit(sums.current[a.INSIDE], sums.moments, used, sums.offloaders, cost, terms.cycles, 0.0)

@@ -7,6 +7,7 @@ import numpy as np
 from mecnet.analysis.measure.traffic import Routes
 from mecnet.arrays import Floats, Ints
 from mecnet.model.records import CLOUD, Records
+from mecnet.model.setup import Setup
 from mecnet.scenario.destinations import destinations_of
 from mecnet.scenario.model import Scenario
 
@@ -17,17 +18,15 @@ _STAGES = 4
 class SharedStages:
     """The stages, but for a station's CPU, in which a task is slowed by those that come after it."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        settings, self._scenario = scenario.settings, scenario
-        self._bands = [
-            bool(own and own.sharing != "dedicated") for own in (settings.radio, settings.downlink)
-        ]
-        self._routes = Routes(scenario) if settings.forwards else None
-        self.any = scenario.process != "rounds" and bool(any(self._bands) or self._routes)
+    def __init__(self, setup: Setup) -> None:
+        model, self._scenario = setup.model, setup.scenario
+        self._bands, self._cloud = (model.shared_uplink, model.shared_downlink), model.cloud
+        self._routes = Routes(setup.scenario) if model.forwards else None
+        self.any = not model.arrivals.rounds and bool(any(self._bands) or self._routes)
 
     def times(self, records: Records, rows: Ints) -> Iterator[tuple[Floats, Floats]]:
-        """For each, what these rows spent there, and what they would have on their own."""
-        cloud = self._scenario.settings.cloud
+        """Yields, for each stage, the time that these rows spent there, and would have spent alone."""
+        cloud = self._cloud
         if self._bands[0]:
             alone = records.upload_time[rows]
             yield alone + records.channel_wait[rows], alone
@@ -42,7 +41,7 @@ class SharedStages:
 
 
 class Ends:
-    """For those stages, what `Loads` keeps for the stations' CPUs."""
+    """Sums the time in those stages that lies past the run's end, or that an empty start would lack."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._warmup, self._end = scenario.window

@@ -10,11 +10,15 @@ from typing import NamedTuple, TypedDict
 
 import numpy as np
 
-from mecnet.analysis.measure.units import FILLED, NN, NOT_ALL, SOME, XN, XX, N, X
+from mecnet.analysis.measure.units import FILLED, NN, XN, XX, N, X
 from mecnet.arrays import Floats
 
 FEWEST_TASKS = 20
-_FEWEST_SIGHTINGS = 10
+BURST = 15.0
+"""The least size of a burst of missed deadlines, drops or refusals that an interval allows to be unseen.
+
+With it, the upper limit is 55 events where none was seen, and about 65 where 10 came one by one.
+"""
 _Z = 1.959963984540054
 
 
@@ -27,17 +31,12 @@ class Estimate(TypedDict):
 
 
 class Sample(NamedTuple):
-    """A ratio Σx/Σn, whose `size` is Σn, and its standard `error`, which one unit cannot give.
-
-    Of the `units`, `some` had x > 0 and `not_all` had x < n.
-    """
+    """A ratio Σx/Σn over some `units`. Its `size` is Σn, and one unit gives no standard `error`."""
 
     mean: float
     size: float
     error: float | None
     units: int
-    some: int
-    not_all: int
 
 
 def number(value: float | None) -> float | None:
@@ -55,78 +54,88 @@ def student(units: int, risk: float = 0.05) -> float:
 
 def moments_of(x: Floats, n: Floats) -> Floats:
     """The moments of the ratio Σx/Σn, from each unit's two sums."""
-    units = [np.count_nonzero(which) for which in (n, x > 0, x < n)]
-    return np.array([x.sum(), n.sum(), x @ x, x @ n, n @ n, *units], dtype=float)
+    return np.array([x.sum(), n.sum(), x @ x, x @ n, n @ n, np.count_nonzero(n)], dtype=float)
 
 
 def sample_of(moments: Floats) -> Sample | None:
     """None where there is nothing to average."""
-    own = moments.tolist()
-    if not own[N] or not math.isfinite(own[X]):
+    sums = moments.tolist()
+    if not sums[N] or not math.isfinite(sums[X]):
         return None
-    mean, units = own[X] / own[N], int(own[FILLED])
-    residual = max(own[XX] - 2 * mean * own[XN] + mean * mean * own[NN], 0.0)
-    error = math.sqrt(residual * units / (units - 1)) / own[N] if units > 1 else None
-    return Sample(mean, own[N], error, units, int(own[SOME]), int(own[NOT_ALL]))
+    mean, units = sums[X] / sums[N], int(sums[FILLED])
+    residual = max(sums[XX] - 2 * mean * sums[XN] + mean * mean * sums[NN], 0.0)
+    error = math.sqrt(residual * units / (units - 1)) / sums[N] if units > 1 else None
+    return Sample(mean, sums[N], error, units)
 
 
 def interval(
-    found: Sample | None, *, tasks: float = math.inf, least: float = 0.0, most: float = math.inf
+    sample: Sample | None, *, tasks: float = math.inf, least: float = 0.0, most: float = math.inf
 ) -> Estimate | None:
     """Student's, within what is possible. There is none from one unit, or from too few `tasks`."""
-    if found is None:
+    if sample is None:
         return None
-    mean = min(found.mean, most)
-    if found.error is None or tasks < FEWEST_TASKS:
+    mean = min(sample.mean, most)
+    if sample.error is None or tasks < FEWEST_TASKS:
         return {"mean": mean, "low": None, "high": None}
-    half = student(found.units) * found.error
+    half = student(sample.units) * sample.error
     return {"mean": mean, "low": number(max(mean - half, least)), "high": number(min(mean + half, most))}
 
 
-def skewed_interval(found: Sample | None, variation: float, risk: float = 0.05) -> Estimate | None:
+def skewed_interval(sample: Sample | None, variation: float, risk: float = 0.05) -> Estimate | None:
     """For a positive mean per task, whose sample may have missed the tail that holds much of it.
 
     Such a sample is both low and narrow. So the upper end takes the standard error to grow in proportion to
     the true mean, and to be no less than that of independent tasks with this coefficient of `variation`.
     Both ends also allow for a kind of task too rare to have been seen, with twice the delay or none.
     """
-    if found is None or found.error is None or found.size < FEWEST_TASKS or not found.mean:
-        return interval(found, tasks=found.size if found else 0)
-    reach, error = student(found.units, risk), found.error / found.mean
-    unseen = math.log(2 / risk) / found.size
+    if sample is None or sample.error is None or sample.size < FEWEST_TASKS or not sample.mean:
+        return interval(sample, tasks=sample.size if sample else 0)
+    reach, error = student(sample.units, risk), sample.error / sample.mean
+    unseen = math.log(2 / risk) / sample.size
     below = 1 - reach * error - unseen
-    above = 1 - reach * max(error, variation / math.sqrt(found.size)) - unseen
+    above = 1 - reach * max(error, variation / math.sqrt(sample.size)) - unseen
     return {
-        "mean": found.mean,
-        "low": found.mean * max(below, 0.0),
-        "high": found.mean / above if above > 0 else None,
+        "mean": sample.mean,
+        "low": sample.mean * max(below, 0.0),
+        "high": sample.mean / above if above > 0 else None,
     }
 
 
-def _wilson(successes: float, trials: float) -> tuple[float, float]:
-    centre = (successes + _Z**2 / 2) / (trials + _Z**2)
-    half = _Z * math.sqrt(successes * (1 - successes / trials) + _Z**2 / 4) / (trials + _Z**2)
-    return centre - half, centre + half
+def _count_limits(count: float, variance: float, burst: float) -> tuple[float, float]:
+    """Returns 95% limits for the expectation of a count of events that come in bursts of about this size.
 
-
-def share_interval(sample: Sample | None, *, clustered: bool = False) -> Estimate | None:
-    """For a probability. A rare outcome shows too little spread, and none if it was never seen, so its
-    interval is widened to hold Wilson's.
-
-    A `clustered` outcome, such as a missed deadline, strikes many tasks of a unit at once. If few units saw
-    it, all that can be said is that it is no commoner among tasks than among units.
+    Each limit is a quantile of the gamma distribution with the count's mean and variance. For the upper one,
+    one more burst is added to both. With single events these are the exact limits for a Poisson count.
     """
-    found = interval(sample, most=1.0)
-    if sample is None or found is None or found["low"] is None or found["high"] is None:
-        return found
-    ends, successes = [found["low"], found["high"]], found["mean"] * sample.size
-    if round(min(successes, sample.size - successes)) < FEWEST_TASKS:
-        ends += _wilson(successes, sample.size)
-    if clustered and sample.some < min(sample.units, _FEWEST_SIGHTINGS):
-        ends.append(_wilson(sample.some, sample.units)[1])
-    if clustered and sample.not_all < min(sample.units, _FEWEST_SIGHTINGS):
-        ends.append(1 - _wilson(sample.not_all, sample.units)[1])
-    return {"mean": found["mean"], "low": max(min(ends), 0.0), "high": min(max(ends), 1.0)}
+    from scipy.special import gammaincinv
+
+    def quantile(mean: float, variance: float, level: float) -> float:
+        if variance <= 1e-12 * mean * mean:
+            return mean
+        return float(gammaincinv(mean * mean / variance, level)) * variance / mean
+
+    burst = max(burst, variance / count) if count else burst
+    return min(quantile(count, variance, 0.025), count), quantile(count + burst, variance + burst**2, 0.975)
+
+
+def share_interval(sample: Sample | None, *, clustered: bool = False, burst: float = 0.0) -> Estimate | None:
+    """Estimates a probability, from limits on the count of whichever outcome is rarer.
+
+    A `clustered` outcome, such as a missed deadline, strikes many tasks at once, so a run may have seen none
+    of its large bursts. The interval allows for one of `BURST` tasks, or of `burst` if that is more.
+    """
+    if sample is None or sample.error is None:
+        return interval(sample, most=1.0)
+    mean, size = min(sample.mean, 1.0), sample.size
+    count = min(mean, 1 - mean) * size
+    variance = (student(sample.units) / _Z * sample.error * size) ** 2
+    if round(count) < FEWEST_TASKS:  # So few events can be spread evenly over the units by chance.
+        variance = max(variance, count * (1 - count / size))
+    burst = min(max(BURST, burst), size / sample.units) if clustered else 1.0
+    low, high = (min(limit / size, 1.0) for limit in _count_limits(count, variance, max(burst, 1.0)))
+    if mean > 0.5:
+        low, high = 1 - high, 1 - low
+    return {"mean": mean, "low": min(low, mean), "high": max(high, mean)}
 
 
 def estimate(moments: Floats, *, tasks: float = math.inf, least: float = 0.0) -> Estimate | None:
@@ -149,8 +158,8 @@ def error_of(predicted: float | None, measured: Estimate | None) -> Estimate | N
     return {"mean": predicted / measured["mean"] - 1, "low": low, "high": high}
 
 
-def relative_width(found: Estimate | None) -> float:
+def relative_width(mean: Estimate | None) -> float:
     """Half the interval over the mean; infinite without an interval."""
-    if found is None or found["high"] is None:
+    if mean is None or mean["high"] is None:
         return math.inf
-    return float((found["high"] - found["mean"]) / found["mean"]) if found["mean"] else 0.0
+    return float((mean["high"] - mean["mean"]) / mean["mean"]) if mean["mean"] else 0.0

@@ -57,9 +57,9 @@ class Histograms:
         self._values = _doubled(self._values)
 
     def end_replication(self) -> None:
-        own = self.pages.values[1 : self.pages.keys[0] + 1]
-        self._values[1 : len(own) + 1] += own
-        own[:] = 0
+        used = self.pages.values[1 : self.pages.keys[0] + 1]
+        self._values[1 : len(used) + 1] += used
+        used[:] = 0
 
     def absorb(self, other: "Histograms") -> None:
         theirs = slice(1, other.pages.keys[0] + 1)
@@ -75,8 +75,8 @@ class Histograms:
     def _filled(self, layer: int, pooled: bool) -> tuple[Ints, Ints, Floats]:
         """The bins in use, in order of histogram and delay: their keys, counts by section and sums."""
         pages, cells = self.pages, self._groups.cells
-        own_layer, histogram = np.divmod(pages.keys[1 : pages.keys[0] + 1] // a.OCTAVES, 2 * cells)
-        used = np.flatnonzero((own_layer == a.INSIDE) | (own_layer == layer))
+        page_layer, histogram = np.divmod(pages.keys[1 : pages.keys[0] + 1] // a.OCTAVES, 2 * cells)
+        used = np.flatnonzero((page_layer == a.INSIDE) | (page_layer == layer))
         histogram = histogram[used] % (2 * self._groups.programs) if pooled else histogram[used]
         octaves = histogram * a.OCTAVES + pages.keys[used + 1] % a.OCTAVES
         order = np.lexsort((pages.keys[used + 1], octaves))
@@ -99,7 +99,18 @@ class Histograms:
         excess = np.maximum(values - np.outer(limits, counts), 0).sum(axis=1).mean()
         return float(excess / max(counts.sum(), 1))
 
-    def quantiles(self, levels: Floats, layer: int, *, pooled: bool) -> Quantiles:
+    def variances(self, layer: int) -> Floats:
+        """Returns the variance of one task's delay, by program and then edge and end-to-end delay."""
+        keys, by_section, values = self._filled(layer, pooled=True)
+        counts = by_section.sum(axis=1)
+        tasks, first, second = (
+            np.bincount(keys // _SPAN, sums, 2 * self._groups.programs)
+            for sums in (counts, values, values * values / counts)
+        )
+        variances: Floats = second / np.maximum(tasks, 1) - (first / np.maximum(tasks, 1)) ** 2
+        return variances.reshape(-1, 2)
+
+    def quantiles(self, levels: Floats, layer: int, *, pooled: bool, widening: float = 1.0) -> Quantiles:
         """Of the tasks inside the window and in this `layer`; by program if `pooled`, and else by cell.
 
         Each is the mean of the delays in its bin, so within 0.8% of the sample's own. An interval takes in
@@ -108,7 +119,7 @@ class Histograms:
         from scipy.special import stdtrit
 
         histograms = 2 * (self._groups.programs if pooled else self._groups.cells)
-        found = np.full((3, histograms, len(levels)), np.nan)
+        ends = np.full((3, histograms, len(levels)), np.nan)
         keys, by_section, values = self._filled(layer, pooled)
         if len(keys):
             filled, first = np.unique(keys // _SPAN, return_index=True)
@@ -123,21 +134,21 @@ class Histograms:
 
             at, variance = bin_at(levels), levels * (1 - levels) / size
             inner = np.minimum(np.maximum(1 - _WIDER_TAIL * (1 - levels), 0.5), levels)
-            for own, scale in ((at, 1.0), (bin_at(inner), levels * (1 - levels) / (inner * (1 - inner)))):
-                for edge in (own, own + 1):
+            for bins, scale in ((at, 1.0), (bin_at(inner), levels * (1 - levels) / (inner * (1 - inner)))):
+                for edge in (bins, bins + 1):
                     under = below[edge] - before
                     residuals = under - sizes * (under.sum(axis=2) / size)[..., None]
                     seen = (residuals**2).sum(axis=2) * sections / np.maximum(sections - 1, 1) / size**2.0
                     variance = np.maximum(variance, seen * scale)
-            reach = stdtrit(sections - 1, 0.975) * np.sqrt(variance)
+            reach = widening * stdtrit(sections - 1, 0.975) * np.sqrt(variance)
             known, reach = np.isfinite(reach), np.nan_to_num(reach)
             value = values[at] / by_section[at].sum(axis=2)
             lowest, highest = keys[bin_at(levels - reach)] % _SPAN, keys[bin_at(levels + reach)] % _SPAN
             low = np.where((levels > reach) & (lowest > 0), _bin_edge(lowest), 0.0)
             high = np.where(highest > 0, _bin_edge(highest + 1), value)
-            found[:, filled] = (
+            ends[:, filled] = (
                 value,
                 np.where(known, low, np.nan),
                 np.where(known & (levels + reach < 1), high, np.nan),
             )
-        return Quantiles(*found.reshape(3, -1, 2, len(levels)))
+        return Quantiles(*ends.reshape(3, -1, 2, len(levels)))

@@ -8,7 +8,7 @@ import numpy as np
 from mecnet.arrays import Floats, Ints
 from mecnet.compiled import compiled
 from mecnet.model.records import CLOUD, EDGE, Records
-from mecnet.scenario.model import Scenario
+from mecnet.model.setup import Setup
 
 CURVES = ("snr", "sinr", "rate_alone", "rate")
 """Of all tasks, and of uploads; then of uploads with the band to themselves, and as they really went."""
@@ -27,13 +27,11 @@ def _bin(value: float) -> int:
 def _add(
     counts: Ints, rises: Ints, rows: tuple[int, int, int], status: Ints, station: Ints, bits: Floats,
     upload_time: Floats, channel_wait: Floats, snr: Floats, sinr: Floats,
-) -> int:  # fmt: skip
-    """Counts a range of rows, and returns how many of them had no link."""
-    uncovered = 0
+) -> None:  # fmt: skip
+    """Counts a range of rows."""
     for row in range(rows[0], rows[1], rows[2]):
         alone, clear = upload_time[row], _bin(snr[row])
         sent = status[row] in (EDGE, CLOUD) and alone > 0 and bits[row] > 0
-        uncovered += alone == math.inf
         counts[0, clear] += snr[row] > 0
         # Interference is worst for the uploads that it makes miss their deadline, so they count too.
         if (sent and snr[row] > 0) or sinr[row] < snr[row]:
@@ -45,31 +43,39 @@ def _add(
             rate = _bin(bits[row] / alone)
             counts[2, rate] += 1
             counts[3, _bin(bits[row] / (alone + channel_wait[row])) if channel_wait[row] else rate] += 1
-    return uncovered
 
 
 class Links:
-    """`sampled` tasks, of which `uncovered` had no link. All its sums are whole numbers."""
+    """Of all the `tasks` that arose after the warm-up, `uncovered` had no link. Its sums are whole numbers.
 
-    def __init__(self, scenario: Scenario) -> None:
+    With interference every task is counted, since warnings quote shares of the uploads.
+    """
+
+    def __init__(self, setup: Setup) -> None:
+        scenario = setup.scenario
         self._warmup, self._passed, devices = scenario.warmup, 0, len(scenario.layout.home)
         wanted = max(_SAMPLE / scenario.replications, _SAMPLE_EACH)
-        least = max(int(min(scenario.expected_tasks() / wanted, 1e6)), 1)
+        least = 1 if setup.model.interference else max(int(min(scenario.expected_tasks() / wanted, 1e6)), 1)
         # A step that shares no factor with the number of devices meets each of them, also in rounds.
         self._step = next(step for step in count(least) if math.gcd(step, devices) == 1 or not devices)
         self._counts = np.zeros((len(CURVES), _BINS), np.int64)
         self._rises = np.zeros((2, len(scenario.layout.names)), np.int64)
-        self.sampled = self.uncovered = 0
+        self.tasks = self.uncovered = 0
 
     def add(self, records: Records) -> None:
         early = int(records.arrival.searchsorted(self._warmup)) if self._warmup else 0
         rows = early + (-self._passed - early) % self._step, len(records), self._step
         self._passed += len(records)
-        self.sampled += len(range(*rows))
-        self.uncovered += _add(
+        self.tasks += len(records) - early
+        self.uncovered += int(np.count_nonzero(records.upload_time[early:] == math.inf))
+        _add(
             self._counts, self._rises, rows, records.status, records.station, records.input,
             records.upload_time, records.channel_wait, records.snr, records.sinr,
         )  # fmt: skip
+
+    @property
+    def sampled(self) -> int:
+        return self.tasks
 
     def end_replication(self) -> None:
         self._passed = 0
@@ -77,7 +83,7 @@ class Links:
     def absorb(self, other: "Links") -> None:
         self._counts += other._counts
         self._rises += other._rises
-        self.sampled += other.sampled
+        self.tasks += other.tasks
         self.uncovered += other.uncovered
 
     def quantiles(self, levels: Floats) -> dict[str, Floats]:

@@ -13,9 +13,9 @@ def profit_of(tally: Tally, station: int | None = None) -> Estimate | None:
     return interval(tally.sample(tally.station(station), "profit"), least=-math.inf)
 
 
-def per_task(found: Sample | None, *, least: float = 0.0, infinite: bool = False) -> Estimate | None:
-    """The sample of an `infinite` mean still has a mean of its own, but no interval."""
-    return interval(found, tasks=0 if infinite or not found else found.size, least=least)
+def per_task(sample: Sample | None, *, least: float = 0.0, infinite: bool = False) -> Estimate | None:
+    """Estimates a mean per task. If the true mean is `infinite`, the sample's own gets no interval."""
+    return interval(sample, tasks=0 if infinite or not sample else sample.size, least=least)
 
 
 class Means:
@@ -28,9 +28,9 @@ class Means:
         which = {"delay": self.unbounded.delay, "uplink_delay": self.unbounded.upload}
         return ratio in which and bool(which[ratio][program])
 
-    def delay(self, found: Sample | None, program: int, ratio: str) -> Estimate | None:
-        """Of one of a program's delays."""
+    def delay(self, sample: Sample | None, program: int, ratio: str) -> Estimate | None:
+        """Estimates the mean of one of a program's delays."""
         infinite, tail = self.infinite(program, ratio), self.tails[ratio]
-        if found and not infinite and found.size < tail.needed[program]:
-            return skewed_interval(found, float(tail.variation[program]))
-        return per_task(found, infinite=infinite)
+        if sample and not infinite and sample.size < tail.needed[program]:
+            return skewed_interval(sample, float(tail.variation[program]))
+        return per_task(sample, infinite=infinite)

@@ -9,7 +9,6 @@ import numpy as np
 from mecnet.analysis.measure.regret import RoundRegret, StreamRegret
 from mecnet.analysis.measure.tally import Tally
 from mecnet.arrays import Floats
-from mecnet.control.controllers import eviction_of
 from mecnet.model.records import EDGE, Records
 from mecnet.model.setup import Journal, Setup
 
@@ -28,16 +27,16 @@ class Measurements:
     A stream's replication can be measured apart, with its number as `first`, and then absorbed.
     """
 
-    def __init__(self, setup: Setup, first: int = 0, keep_units: bool = False) -> None:
-        self.setup, self.tally = setup, Tally(setup, first, keep_units)
-        self.regret = RoundRegret(setup) if setup.scenario.process == "rounds" else StreamRegret(setup, first)
+    def __init__(self, setup: Setup, first: int = 0) -> None:
+        self.setup, self.tally = setup, Tally(setup, first)
+        self.regret = RoundRegret(setup) if setup.model.arrivals.rounds else StreamRegret(setup, first)
         self.journal: Journal | None = None
         self.example: Records | None = None
         self.counts: Counter[str] = Counter()
         self.acquisitions = self.last_installed = 0.0
         self.first_change = min((change.at for change in setup.scenario.changes), default=math.inf)
         """The earliest time, in any replication, at which an event or a controller left the opening plan."""
-        if setup.controlled and (setup.controller or eviction_of(setup)):
+        if setup.model.control and (setup.controller or setup.model.control.on_miss):
             self.first_change = 0.0
         self._starts = (math.inf, -math.inf)
 
@@ -55,7 +54,7 @@ class Measurements:
             return
         self.tally.add(records, np.array(journal.acquisitions))
         self.regret.add(records)
-        if self.setup.scenario.process == "rounds" and (edge := records.status == EDGE).any():
+        if self.setup.model.arrivals.rounds and (edge := records.status == EDGE).any():
             starts = (records.channel_wait + records.upload_time + records.way_there)[edge]
             self._starts = (min(self._starts[0], starts.min()), max(self._starts[1], starts.max()))
             if self.example is None:
@@ -84,12 +83,14 @@ class Measurements:
         self.counts += journal.counts
         self.last_installed = max(self.last_installed, *journal.installed_at)
         if self.setup.controlled:
-            self.first_change = min([self.first_change, *(own.time for own in journal.changes if own.time)])
+            self.first_change = min(
+                [self.first_change, *(change.time for change in journal.changes if change.time)]
+            )
         self.journal = self.journal or journal
 
 
 def _typical_round(offloaded: Records) -> Records:
     """At the busiest station, a round with the median number of offloaders."""
-    own = offloaded.take(offloaded.station == np.bincount(offloaded.station).argmax())
-    rounds, m = np.unique(own.round, return_counts=True)
-    return own.take(own.round == rounds[np.argsort(m, kind="stable")[len(m) // 2]])
+    tasks = offloaded.take(offloaded.station == np.bincount(offloaded.station).argmax())
+    rounds, m = np.unique(tasks.round, return_counts=True)
+    return tasks.take(tasks.round == rounds[np.argsort(m, kind="stable")[len(m) // 2]])

@@ -10,7 +10,7 @@ from mecnet.analysis.measure import accumulate as a
 from mecnet.analysis.measure import units as u
 from mecnet.arrays import Floats
 from mecnet.compiled import compiled
-from mecnet.model.records import DROPPED, EDGE
+from mecnet.model.records import DROPPED, EDGE, NOWHERE
 from mecnet.scenario.model import Scenario
 
 SKIPPED = (0.0, 0.125, 0.25, 0.5)
@@ -33,7 +33,8 @@ def _add(sums: Floats, edges: Floats, block: a.Block, late_after: Floats) -> Non
         arrival, delay, status = block.arrival[row], block.delay[row], block.status[row]
         while arrived < stretches - 1 and arrival >= edges[arrived + 1]:
             arrived += 1
-        when, ended = arrival + delay if block.sent[row] and status in (EDGE, DROPPED) else arrival, arrived
+        by_end = block.server[row] != NOWHERE and status in (EDGE, DROPPED)
+        when, ended = arrival + delay if by_end else arrival, arrived
         while ended < stretches and when >= edges[ended + 1]:
             ended += 1
         for phase, stretch, counts in (
@@ -42,18 +43,20 @@ def _add(sums: Floats, edges: Floats, block: a.Block, late_after: Floats) -> Non
         ):
             if not counts:
                 continue
-            own = sums[phase, stretch, block.station[row] * programs + block.program[row]]
-            own[u.SEEN] = 1
-            own[u.TASKS] += 1
-            own[u.DROPS] += status == DROPPED
-            own[u.DELAY] += 0.0 if status == DROPPED else delay
-            own[u.MISSED] += status == DROPPED or delay > late_after[block.program[row]]
+            cell = sums[phase, stretch, block.station[row] * programs + block.program[row]]
+            cell[u.SEEN] = 1
+            cell[u.TASKS] += 1
+            cell[u.DROPS] += status == DROPPED
+            cell[u.DELAY] += 0.0 if status == DROPPED else delay
+            if late_after[block.program[row]] < np.inf:
+                cell[u.TIMED] += 1
+                cell[u.MISSED] += status == DROPPED or delay > late_after[block.program[row]]
             if status == EDGE:
-                own[u.OFFLOADED] += 1
-                own = sums[phase, stretch, block.server[row] * programs + block.program[row]]
-                own[u.SEEN] = 1
-                own[u.SERVED] += 1
-                own[u.EDGE_DELAY] += block.edge_delay[row]
+                cell[u.OFFLOADED] += 1
+                cell = sums[phase, stretch, block.server[row] * programs + block.program[row]]
+                cell[u.SEEN] = 1
+                cell[u.SERVED] += 1
+                cell[u.EDGE_DELAY] += block.edge_delay[row]
 
 
 class Phases:
@@ -91,8 +94,8 @@ class Phases:
         for stretch in reversed(range(_STARTS - 1)):
             self._sums[:, stretch] += self._sums[:, stretch + 1]
         for phase, sums in zip(self._moments, self._sums, strict=True):
-            for moments, own in zip(phase, sums, strict=True):
-                moments.fold(own, self._nothing, self._nothing, 1.0)
+            for moments, stretch_sums in zip(phase, sums, strict=True):
+                moments.fold(stretch_sums, self._nothing, self._nothing, 1.0)
 
     def absorb(self, other: "Phases") -> None:
         for phase, theirs in zip(self._moments, other._moments, strict=True):

@@ -2,7 +2,8 @@
 
 A gain counts time, payment and weighted energy, as θ does. A device that offloaded knows its local cost.
 For one that stayed local, its task is replayed on the CPU among those that really ran there, under the
-station's own rule. That is costly, so regret is measured on a sample of tasks.
+station's own rule. That is costly, so the regret of staying local is measured on a sample of tasks. The
+regret of offloading is counted over all tasks, by the tally.
 """
 
 import math
@@ -11,8 +12,18 @@ from typing import TypedDict
 
 import numpy as np
 
-from mecnet.analysis.measure.estimates import FEWEST_TASKS, Estimate, estimate, moments_of, share
+from mecnet.analysis.measure.estimates import (
+    FEWEST_TASKS,
+    Estimate,
+    estimate,
+    moments_of,
+    number,
+    share,
+    share_interval,
+)
+from mecnet.analysis.measure.means import per_task
 from mecnet.analysis.measure.regret_replays import Jobs, replay_for
+from mecnet.analysis.measure.tally import Tally
 from mecnet.arrays import Floats, Ints
 from mecnet.game.theory.delays import predict
 from mecnet.model.mechanisms.base import Assumption
@@ -27,7 +38,7 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class RegretSummary(TypedDict):
-    """Shares of the `sampled` tasks, and gains in seconds. `unknown` says why some are None."""
+    """Shares of tasks, and gains in seconds. Those that stayed local are judged among the `sampled` tasks."""
 
     sampled: int
     share: Estimate | None
@@ -55,7 +66,7 @@ class Regret(ABC):
 
     def add(self, records: Records) -> None:
         """Takes in a replication's next tasks."""
-        if not self._unknown:
+        if not self._local_unknown:
             self._sample(records)
 
     @abstractmethod
@@ -82,9 +93,7 @@ class Regret(ABC):
         """The edge delay below which a task that stayed local would have gained; 0 if none can be."""
         patience = (tasks.theta - tasks.price) * tasks.workload
         alone = tasks.workload / self._scenario.layout.cpu[tasks.station]
-        return np.where(
-            (tasks.status == LOCAL) & (patience > alone) & (not self._local_unknown), patience, 0.0
-        )
+        return np.where((tasks.status == LOCAL) & (patience > alone), patience, 0.0)
 
     def _replay(self, asked: Jobs, patience: Floats, ran: Jobs) -> Floats:
         """The edge delay that each of the `asked` would have met, had it alone joined those that `ran`."""
@@ -102,55 +111,92 @@ class Regret(ABC):
         return delays
 
     def _settle(self, sample: Records, numbers: Ints, ran: Jobs | None) -> Floats:
-        """By round: the tasks sampled, those that regret offloading and staying, and their gains."""
-        local, patience = sample.status == LOCAL, self._patience(sample)
-        energy = self._scenario.settings.devices.energy_weight * (sample.energy - sample.local_energy)
-        gain = np.where(local, 0.0, sample.delay + sample.payment + energy - sample.local_time)
+        """Returns, by round, the tasks sampled, those that regret staying local, and their gains."""
+        patience, gain = self._patience(sample), np.zeros(len(sample))
         if len(rows := np.flatnonzero(patience)):
             asked = self._jobs(sample, rows, numbers[rows])
             delays = asked.work if ran is None else self._replay(asked, patience[rows], ran)
             gain[rows] = patience[rows] - delays
         gains = gain > 1e-9 * sample.local_time
         unit = (sample.round != np.append(sample.round[:1], sample.round[:-1])).cumsum()
-        columns = (np.ones(len(sample)), gains & ~local, gains & local, gain * gains)
+        columns = (np.ones(len(sample)), gains, gain * gains)
         return np.column_stack([np.bincount(unit, column) for column in columns]).astype(float)
 
-    def summary(self) -> RegretSummary | None:
-        """None if there was no task to sample."""
-        if not self.units and not self._unknown:
+    def summary(self, tally: Tally) -> RegretSummary | None:
+        """Returns None if there was no task to judge."""
+        regrets = tally.sample(tally.whole, "regrets")
+        if regrets is None and not self._unknown:
             return None
-        tasks, offloaded, stayed, gain = np.array(self.units).reshape(-1, 4).T
+        tasks, stayed, gain = np.array(self.units).reshape(-1, 3).T
+        offloaded = None if self._unknown else share_interval(regrets, clustered=True)
+        local = share(moments_of(stayed, tasks), clustered=True)
+        either = _sum(offloaded, local, most=1.0)
+        mean_gain = _sum(
+            per_task(tally.sample(tally.whole, "regret_gain")), estimate(moments_of(gain, tasks))
+        )
+        if mean_gain and tally.total(tally.whole, "regrets") + stayed.sum() < FEWEST_TASKS:
+            mean_gain["low"] = mean_gain["high"] = None
         subject = "Regret" if self._unknown else "The regret of staying local"
-        known, regrets = self._local_unknown is None, float((offloaded + stayed).sum())
         return {
             "sampled": int(tasks.sum()),
-            "share": share(moments_of(offloaded + stayed, tasks), clustered=True) if known else None,
-            "share_offloaded": share(moments_of(offloaded, tasks), clustered=True) if self.units else None,
-            "share_local": share(moments_of(stayed, tasks), clustered=True) if known else None,
-            "per_task": estimate(moments_of(gain, tasks), tasks=regrets) if known else None,
-            "per_regret": estimate(moments_of(gain, offloaded + stayed), tasks=regrets) if known else None,
+            "share": either,
+            "share_offloaded": offloaded,
+            "share_local": local,
+            "per_task": mean_gain,
+            "per_regret": _quotient(mean_gain, either),
             "unknown": f"{subject} is unknown: {self._local_unknown}." if self._local_unknown else None,
         }
 
 
+def _reach(first: Estimate, second: Estimate) -> Floats:
+    """Returns how far each estimate's interval reaches below and above its mean; NaN if it has no end."""
+    ends = np.array([[one["low"], one["high"]] for one in (first, second)], float)
+    reach: Floats = np.abs(ends - [[first["mean"]], [second["mean"]]])
+    return reach
+
+
+def _sum(first: Estimate | None, second: Estimate | None, most: float = math.inf) -> Estimate | None:
+    """Adds two estimates as if they were independent. A crowd raises one regret and lowers the other, so
+    the interval errs on the wide side."""
+    if first is None or second is None:
+        return None
+    mean, (below, above) = min(first["mean"] + second["mean"], most), np.hypot(*_reach(first, second))
+    return {
+        "mean": mean,
+        "low": number(np.maximum(mean - below, 0)),
+        "high": number(np.minimum(mean + above, most)),
+    }
+
+
+def _quotient(gain: Estimate | None, regrets: Estimate | None) -> Estimate | None:
+    """Divides likewise. The two rise together, so this interval errs on the wide side too."""
+    if gain is None or regrets is None or not regrets["mean"] or not gain["mean"]:
+        return None
+    mean, (of_gain, of_regrets) = gain["mean"] / regrets["mean"], _reach(gain, regrets)
+    below, above = np.hypot(of_gain / gain["mean"], of_regrets[::-1] / regrets["mean"])
+    return {"mean": mean, "low": number(mean * np.maximum(1 - below, 0)), "high": number(mean * (1 + above))}
+
+
 class RoundRegret(Regret):
-    """Rounds are all alike, so the first ones are sampled."""
+    """Rounds are all alike, so the first ones are sampled.
+
+    Under a user's policy they may not be. The sample is then spread over them all, and summed by replication.
+    """
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         scenario, devices = setup.scenario, len(setup.scenario.layout.home)
-        self._usual = max(_SAMPLE // devices, _FEWEST_ROUNDS)
-        self._chance = min(
-            _SAMPLE / (devices * min(self._usual, scenario.replications * scenario.rounds)), 1.0
-        )
-        self._regretted = 0
+        self._alike, rounds = setup.policy is None, scenario.replications * scenario.rounds
+        self._rounds_left = max(_SAMPLE // devices, _FEWEST_ROUNDS) if self._alike else rounds
+        self._chance = min(_SAMPLE / (devices * min(self._rounds_left, rounds)), 1.0)
+        self._sums = np.zeros(3)
 
     def _sample(self, records: Records) -> None:
-        # Ten times as many rounds while regret has been seen in too few of them to bound it closely.
-        rare = len(self.units) >= self._usual and self._regretted < FEWEST_TASKS
-        if (room := self._usual * (10 if rare else 1) - len(self.units)) <= 0:
+        devices = len(self._scenario.layout.home)
+        if not self._rounds_left:
             return
-        wanted = records.take(slice(0, room * len(self._scenario.layout.home)))
+        wanted = records.take(slice(0, self._rounds_left * devices))
+        self._rounds_left -= len(wanted) // devices
         edge = np.flatnonzero(wanted.status == EDGE)
         if not self._passed and len(edge):
             crowd = float(
@@ -160,14 +206,15 @@ class RoundRegret(Regret):
         # An even spread that no device's number can fall in step with.
         picked = np.flatnonzero((self._passed + np.arange(len(wanted))) * _GOLDEN % 1 < self._chance)
         self._passed += len(wanted)
-        rounds = self._settle(
-            wanted.take(picked), picked, None if self._local_unknown else self._jobs(wanted, edge, edge)
-        )
-        self.units += list(rounds)
-        self._regretted += int(rounds[:, 1:3].any(axis=1).sum())
+        rounds = self._settle(wanted.take(picked), picked, self._jobs(wanted, edge, edge))
+        if self._alike:
+            self.units += list(rounds)
+        else:
+            self._sums += rounds.sum(axis=0)
 
     def end_replication(self) -> None:
-        """Its rounds have been settled as they came."""
+        self.units += [self._sums] if self._sums[0] else []
+        self._sums = np.zeros(3)
 
 
 def _numbers(numbers: Ints | int, rows: Ints) -> Ints:
@@ -193,7 +240,7 @@ class StreamRegret(Regret):
         super().__init__(setup)
         scenario, self._replication = setup.scenario, first
         tasks = scenario.expected_tasks()
-        if scenario.process == "closed" and not scenario.changes:
+        if setup.model.arrivals.closed and not scenario.changes:
             tasks = sum(
                 predict(m, plan.offload).tasks for m, plan in zip(setup.markets, setup.plans, strict=True)
             )
@@ -204,7 +251,7 @@ class StreamRegret(Regret):
         self._waiting: list[tuple[Records, int, float]] = []
         self._history: list[tuple[Records, Ints | int, float]] = []
         """Blocks, each with its tasks' numbers (or the first of a run) and a time when all have ended."""
-        self._sums, self._numbered = np.zeros(4), 0
+        self._sums, self._numbered = np.zeros(3), 0
 
     def _sample(self, records: Records) -> None:
         if self._replication >= self._sampled:
@@ -219,8 +266,7 @@ class StreamRegret(Regret):
                 patience = self._patience(window)
                 ends = (window.arrival + window.upload_time + patience)[patience > 0]
                 self._waiting.append((window, self._numbered + first, float(ends.max(initial=-math.inf))))
-        if not self._local_unknown:
-            self._remember(records, self._numbered)
+        self._remember(records, self._numbered)
         self._numbered += len(records)
         self._settle_until(float(records.arrival[-1]))
 
@@ -254,4 +300,4 @@ class StreamRegret(Regret):
     def end_replication(self) -> None:
         self._settle_until(math.inf)
         self.units += [self._sums] if self._sums[0] else []
-        self._sums, self._passed, self._replication = np.zeros(4), 0, self._replication + 1
+        self._sums, self._passed, self._replication = np.zeros(3), 0, self._replication + 1

@@ -7,7 +7,7 @@ import numpy as np
 
 from mecnet.analysis.measure import accumulate as a
 from mecnet.arrays import Floats
-from mecnet.scenario.model import Scenario
+from mecnet.model.setup import Setup
 
 TIME_BINS = 120
 _FALSE_ALARMS = 3e-4
@@ -32,7 +32,8 @@ class Drift(NamedTuple):
 class Series:
     """`current` is the replication in progress, and `sums` those that have ended."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, setup: Setup) -> None:
+        scenario = setup.scenario
         self.current, self.sums = np.zeros((2, TIME_BINS, a.SERIES))
         self._first = math.ceil(TIME_BINS * scenario.warmup / (scenario.duration or 1) - 1e-9)
         half, halves = (TIME_BINS - self._first) // 2, np.zeros((2, TIME_BINS))
@@ -43,8 +44,7 @@ class Series:
         self._weights = np.stack([weights[0], weights[1] - weights[0]]).reshape(2 * len(_WATCHED), -1)
         self._halves, self._squares = np.zeros((2, len(self._weights)))
         self._replications, self._duration = 0, scenario.duration
-        radio = scenario.settings.radio
-        self._thinned = _WATCHED[-1] if radio and radio.sharing != "dedicated" else None
+        self._thinned = _WATCHED[-1] if setup.model.shared_uplink else None
 
     def end_replication(self) -> None:
         halves = self._weights @ self.current.ravel()
@@ -118,5 +118,5 @@ class Series:
         finished = sums[a.AT_TASKS] - sums[a.AT_DROPPED]
         for x, n in ((sums[a.AT_EDGE_DELAY], sums[a.AT_OFFLOADED]), (sums[a.AT_DELAY], finished)):
             residuals.append((x - n * x.sum() / max(n.sum(), 1), x.mean()))
-        varied = [own for own, size in residuals if own.std() > 1e-6 * size]
-        return max((float(own[1:] @ own[:-1] / (own @ own)) for own in varied), default=0.0)
+        varied = [bins for bins, size in residuals if bins.std() > 1e-6 * size]
+        return max((float(bins[1:] @ bins[:-1] / (bins @ bins)) for bins in varied), default=0.0)

@@ -12,13 +12,11 @@ from mecnet.analysis.measure.phases import phase_starts
 from mecnet.arrays import Bools, Floats
 from mecnet.control.regimes import regimes_at
 from mecnet.game.numeric import ratio
-from mecnet.model.schedulers import SCHEDULERS
 from mecnet.model.setup import Setup
 from mecnet.scenario import distributions as dist
-from mecnet.scenario.endless import nears_zero, slow_downlink, slow_uplink
+from mecnet.scenario.endless import endless_downloads, endless_uploads, nears_zero
 
 _HEAVY_SKEW = 4.0
-_WEIGHING = ("threshold", "learning", "informed", "never")
 # Beyond this coefficient of variation the higher moments would overflow.
 _WIDEST = 1e10
 _GRID = 4096
@@ -33,7 +31,7 @@ def variation(distribution: dist.Distribution) -> float:
 
 @lru_cache(maxsize=1024)
 def _moments(distribution: dist.Distribution, inverted: bool = False) -> tuple[float, ...]:
-    """The first four, of a quantity or else of the reciprocal of its values above 0."""
+    """Returns the first four moments of a quantity, or if `inverted` of the reciprocal where finite."""
     if isinstance(distribution, dist.LogNormal):
         growth = 1 + min(variation(distribution), _WIDEST) ** 2
         mean = growth / distribution.mean if inverted else distribution.mean
@@ -61,13 +59,13 @@ class Tail(NamedTuple):
     variation: Floats
 
     def with_heavy(self, other: "Tail") -> "Tail":
-        """Of a mean that also rests on the other, where that one is heavy."""
+        """Returns the tail of a mean that also rests on the other tail, wherever that is heavy."""
         spread = np.maximum(self.variation, other.variation * (other.needed > 0))
         return Tail(np.maximum(self.needed, other.needed), spread)
 
 
 def _tail(moments: Floats) -> Tail:
-    """From a row of moments for each program. What is needed is Cochran's 25 times the squared skewness."""
+    """Takes a row of moments for each program. A mean needs 25 times the squared skewness (Cochran)."""
     second, third = (ratio(moments[:, power - 1], moments[:, 0] ** power, 1.0) for power in (2, 3))
     spread = np.sqrt(np.maximum(second - 1, 0))
     skewness = ratio(third - 3 * spread**2 - 1, spread**3 * (spread >= 0.1), 0.0)
@@ -76,7 +74,7 @@ def _tail(moments: Floats) -> Tail:
 
 def _time(amounts: Sequence[dist.Distribution], speed: dist.Distribution | None = None) -> Floats:
     """The moments of each amount over a speed, but for a common factor."""
-    moments = np.array([_moments(own) for own in amounts])
+    moments = np.array([_moments(amount) for amount in amounts])
     return moments * _moments(speed, True) if speed and speed.mean and not nears_zero(speed) else moments
 
 
@@ -97,17 +95,16 @@ def _mixed(shares: Floats, moments: Floats, *, in_turn: bool) -> Tail:
 
 def _demands(setup: Setup) -> list[tuple[Floats, Floats]]:
     """Each program's tasks that are sent and that are kept: in each phase, and over the whole run."""
-    scenario, settings = setup.scenario, setup.scenario.settings
-    planned = setup.policy is None and settings.game.policy == "threshold"
-    found, stays = [], _stays(setup) | (setup.policy is not None)
+    scenario, model = setup.scenario, setup.model
+    planned, demands, stays = model.policy.follows_plan, [], _stays(setup) | model.policy.custom
     starts = phase_starts(scenario)
     for start, end in pairwise([*starts[:: math.ceil(len(starts) / _MOST_PHASES)], scenario.duration or 1.0]):
         regimes = regimes_at(setup, start)
-        sent = np.mean([own.plan.offload if planned else own.plan.cached for own in regimes], axis=0)
+        sent = np.mean([one.plan.offload if planned else one.plan.cached for one in regimes], axis=0)
         weights = regimes[0].market.popularity if start else scenario.catalogue.weights
         tasks = (end - start) * weights / weights.sum()
-        found.append((tasks * np.maximum(sent, settings.forwards), tasks * (1 - sent if planned else stays)))
-    return [*found, tuple(np.sum(found, axis=0))] if len(found) > 1 else found
+        demands.append((tasks * np.maximum(sent, model.forwards), tasks * (1 - sent if planned else stays)))
+    return [*demands, tuple(np.sum(demands, axis=0))] if len(demands) > 1 else demands
 
 
 class _Mixtures(NamedTuple):
@@ -119,42 +116,39 @@ class _Mixtures(NamedTuple):
 
 
 def _in_queues(setup: Setup, cycles: Floats, inputs: Floats, outputs: Floats) -> _Mixtures:
-    """From the moments of what a task brings to each kind of queue."""
-    scenario, settings = setup.scenario, setup.scenario.settings
-    rule, stream, demands = (
-        SCHEDULERS[settings.station.sharing],
-        scenario.process != "rounds",
-        _demands(setup),
-    )
-    queued = scenario.device_queues
-    radio, downlink = settings.radio, settings.downlink
+    """Returns the tails in each kind of queue, given the moments of what a task brings there."""
+    model, demands = setup.model, _demands(setup)
+    rule, stream, queued = model.cpu.scheduler, not model.arrivals.rounds, model.device_queues
 
     def mixed(there: object, moments: Floats, *, in_turn: bool = False, kept: bool = False) -> Tail:
-        tails = (_mixed(own[kept], moments, in_turn=in_turn) for own in demands if there)
+        tails = (_mixed(tasks[kept], moments, in_turn=in_turn) for tasks in demands if there)
         return reduce(Tail.with_heavy, tails, Tail(*np.zeros((2, len(moments)))))
 
-    in_line = bool(radio and (queued or scenario.channels))
+    in_line = bool(model.uplink and (queued or model.channels))
     return _Mixtures(
         mixed(not rule.static, cycles, in_turn=stream and rule.ranked and not rule.by_work_left),
-        mixed(in_line or (radio and radio.sharing != "dedicated"), inputs, in_turn=in_line and stream),
+        mixed(in_line or model.shared_uplink, inputs, in_turn=in_line and stream),
         mixed(queued, cycles, in_turn=True, kept=True)
-        .with_heavy(mixed(settings.forwards, inputs))
-        .with_heavy(mixed(settings.forwards or (downlink and downlink.sharing != "dedicated"), outputs)),
+        .with_heavy(mixed(model.forwards, inputs))
+        .with_heavy(mixed(model.forwards or model.shared_downlink, outputs)),
     )
 
 
 def tails_of(setup: Setup) -> dict[str, Tail]:
-    """For the "workload", and for each of a program's delays. A trace's columns are their own whole."""
-    scenario, settings, catalogue = setup.scenario, setup.scenario.settings, setup.scenario.catalogue
+    """Returns the tails of the "workload" and of each delay. A trace is no sample, so it misses no tail."""
+    scenario, model, catalogue = setup.scenario, setup.model, setup.scenario.catalogue
     none = Tail(*np.zeros((2, len(catalogue.names))))
     # A device that weighs its times keeps the slowest of them out of every mean.
-    blind = settings.game.policy not in _WEIGHING and setup.policy is None
+    blind = model.policy.blind
     cycles, trace = _time(catalogue.workloads), scenario.trace
     inputs, outputs = (
         _time(sizes, link.rate if link else None)
         if blind
-        else np.array([[own.mean] for own in sizes]) ** _POWERS
-        for sizes, link in ((catalogue.inputs, settings.radio), (catalogue.outputs, settings.downlink))
+        else np.array([[size.mean] for size in sizes]) ** _POWERS
+        for sizes, link in (
+            (catalogue.inputs, model.uplink.link if model.uplink else None),
+            (catalogue.outputs, scenario.settings.downlink),
+        )
     )
     work = _tail(cycles)
     if trace and trace.workload is not None:
@@ -162,12 +156,12 @@ def tails_of(setup: Setup) -> dict[str, Tail]:
     if trace and (trace.input is not None or trace.upload_time is not None):
         inputs = np.ones_like(inputs)
     queues = _in_queues(setup, cycles, inputs, outputs)
-    upload = (_tail(inputs) if settings.radio or settings.forwards else none).with_heavy(queues.uplinks)
-    download = _tail(outputs) if settings.downlink or settings.forwards else none
+    upload = (_tail(inputs) if model.uplink or model.forwards else none).with_heavy(queues.uplinks)
+    download = _tail(outputs) if model.downlink or model.forwards else none
     edge = work.with_heavy(queues.stations)
     whole = edge.with_heavy(upload).with_heavy(download).with_heavy(queues.beyond)
-    if scenario.process == "rounds" and not scenario.lists_every("cpu"):
-        local, stays = _tail(_time(catalogue.workloads, settings.devices.cpu)), _stays(setup)
+    if model.arrivals.rounds and not scenario.lists_every("cpu"):
+        local, stays = _tail(_time(catalogue.workloads, scenario.device_cpu)), _stays(setup)
         whole = whole.with_heavy(local._replace(needed=local.needed * stays))
     return {"workload": work, "edge_delay": edge, "uplink_delay": work.with_heavy(upload), "delay": whole}
 
@@ -191,32 +185,34 @@ class Unbounded(NamedTuple):
 
 def _stays(setup: Setup) -> Bools:
     """By program, whether some tasks run on their device, however slow that is."""
-    scenario, settings = setup.scenario, setup.scenario.settings
-    radio, protocol, stream = settings.radio, settings.protocol, scenario.process != "rounds"
+    model, signalling = setup.model, setup.model.signalling
+    radio = model.uplink.link if model.uplink else None
     causes = (
-        settings.game.policy in ("never", "random"),
+        model.policy.keeps_some,
         radio and (radio.link == "nr" or (radio.rate and dist.can_be_zero(radio.rate))),
-        protocol and (protocol.admission is not None or protocol.loss or protocol.request_loss),
-        stream and (setup.controlled or not settings.station.preinstalled),
-        any(change.what == "up" or change.replan == "plan" for change in scenario.changes),
+        model.admission or (signalling and (signalling.loss or signalling.request_loss)),
+        not model.arrivals.rounds and (model.control or model.installation),
+        any(change.what == "up" or change.replan == "plan" for change in setup.scenario.changes),
     )
     held: Bools = np.all([plan.cached for plan in setup.plans], axis=0)
     return any(causes) | ~held
 
 
 def unbounded(setup: Setup) -> Unbounded:
-    """A user's policy may weigh its times or not, so its means are taken to be finite."""
-    scenario, settings, catalogue = setup.scenario, setup.scenario.settings, setup.scenario.catalogue
-    policy, trace = settings.game.policy, scenario.trace
+    """Finds the infinite means. A user's policy may weigh its times, so its means count as finite."""
+    scenario, model, catalogue = setup.scenario, setup.model, setup.scenario.catalogue
+    policy, trace = model.policy, scenario.trace
     held = np.array([plan.cached for plan in setup.plans])
-    offered = held.any(axis=0) | bool(settings.cloud or setup.controlled or scenario.changes)
-    sent = offered & (setup.policy is None)
-    slow_cpu = nears_zero(settings.devices.cpu) and not scenario.lists_every("cpu")
+    offered = held.any(axis=0) | bool(model.cloud or setup.controlled or scenario.changes)
+    sent = offered & policy.blind
+    slow_cpu = nears_zero(scenario.device_cpu) and not scenario.lists_every("cpu")
     # Under a prior, θ says nothing of a device's CPU, and a slow one uploads as slowly as it computes.
-    by_prior = slow_cpu and settings.radio is None and not (trace and trace.upload_time is not None)
-    sized = np.array([own.mean > 0 for own in catalogue.inputs]) | bool(trace and trace.input is not None)
-    upload = (sent & sized & bool(slow_uplink(scenario))) | (offered & (by_prior and policy != "never"))
-    download = sent & np.array([own.mean > 0 for own in catalogue.outputs]) & bool(slow_downlink(scenario))
+    by_prior = slow_cpu and model.uplink is None and not (trace and trace.upload_time is not None)
+    sized = np.array([size.mean > 0 for size in catalogue.inputs]) | bool(trace and trace.input is not None)
+    upload = (sent & sized & bool(endless_uploads(scenario))) | (offered & (by_prior and policy.offloads))
+    download = (
+        sent & np.array([size.mean > 0 for size in catalogue.outputs]) & bool(endless_downloads(scenario))
+    )
     local = slow_cpu & (by_prior | _stays(setup)) & (catalogue.workload > 0)
     upload &= ~catalogue.drop
     return Unbounded(slow_cpu, upload, (upload | download | local) & ~catalogue.drop)

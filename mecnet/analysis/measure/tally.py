@@ -7,19 +7,21 @@ bytes therefore depend only on the replications' own sums and their order, where
 import math
 from functools import cached_property
 from operator import attrgetter
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from mecnet.analysis.measure import accumulate as a
 from mecnet.analysis.measure import units as u
-from mecnet.analysis.measure.batches import BATCHES, Batches, obstacle
+from mecnet.analysis.measure.batches import BATCHES, Batches, Soundness, soundness
 from mecnet.analysis.measure.blocks import ORDINARY, add_block, hand_on
+from mecnet.analysis.measure.cycles import cycles_given
 from mecnet.analysis.measure.ends import Ends, SharedStages
 from mecnet.analysis.measure.estimates import Sample, sample_of
 from mecnet.analysis.measure.histograms import Histograms, Quantiles
 from mecnet.analysis.measure.links import Links
 from mecnet.analysis.measure.loads import Load, Loads
+from mecnet.analysis.measure.paired import Units
 from mecnet.analysis.measure.phases import Phases
 from mecnet.analysis.measure.queues import Queues
 from mecnet.analysis.measure.series import TIME_BINS, Series
@@ -27,31 +29,46 @@ from mecnet.analysis.measure.stretches import Stretches
 from mecnet.analysis.measure.traffic import Traffic
 from mecnet.arrays import Floats
 from mecnet.deadlines import with_slack
-from mecnet.model.records import STATUS_NAMES, Records
+from mecnet.model.mechanisms.base import Assumption
+from mecnet.model.records import STATUS_NAMES, Records, counts_energy, with_unknown_energy
 from mecnet.model.setup import Journal, Setup
 
-_COLUMNS = attrgetter(*a.Block._fields)
+_COLUMNS = attrgetter(*a.Block._fields[:-1])
+# A run of rounds is cut into about so many stretches, over which two means can be paired.
+_STRETCHES = 40
+# In M/M/1 at loads from 0.5 to 0.9, about so many tasks' delays are as good as one independent delay for
+# each task in a burst of missed deadlines.
+_TASKS_A_MISS = 3.5
 
 
 class Tally:
     """Give it each replication's records in order, and then its journal. `profits` has each one's total.
 
-    `first` is the number of the first replication that it will be given. `keep_units` is for `units`.
+    `first` is the number of the first replication that it will be given.
     """
 
-    def __init__(self, setup: Setup, first: int = 0, keep_units: bool = False) -> None:
-        scenario, layout = setup.scenario, setup.scenario.layout
-        self._setup, self._scenario, self._rounds = setup, scenario, scenario.process == "rounds"
+    def __init__(self, setup: Setup, first: int = 0) -> None:
+        scenario, layout, model = setup.scenario, setup.scenario.layout, setup.model
+        self._setup, self._scenario, self._rounds = setup, scenario, model.arrivals.rounds
+        # A user's policy may remember earlier rounds, so only its replications are independent.
+        self._by_rounds = self._rounds and setup.policy is None
         self.groups = groups = u.Groups.of(scenario)
         self.stations, self.programs, self.whole = groups.stations, groups.programs, groups.whole
         self.program, self.station = groups.program, groups.station
         self.profits: list[float] = []
-        self._first, self._keep_units, self._wholes = first, keep_units, list[tuple[Floats, Floats]]()
-        self.traffic = Traffic(scenario) if scenario.settings.forwards else None
-        self.links = Links(scenario) if scenario.settings.radio else None
+        self._first = first
+        self._totals: list[tuple[Floats, Floats]] = []
+        """The totals of each replication or stretch of rounds, by tasks' arrivals and by their ends."""
+        self._stretches = (
+            min(math.ceil(_STRETCHES / scenario.replications), scenario.rounds) if self._by_rounds else 0
+        )
+        self._noted: list[Floats] = []
+        """The running totals at the end of each stretch of the replication in progress."""
+        self.traffic = Traffic(setup) if model.forwards else None
+        self.links = Links(setup) if model.uplink else None
         self.phases = Phases(scenario, groups) if Phases.fit(scenario, groups) else None
-        self.histograms, self.series, self.loads = Histograms(groups), Series(scenario), Loads(scenario)
-        self.queues, self._shared = Queues(scenario), SharedStages(scenario)
+        self.histograms, self.series, self.loads = Histograms(groups), Series(setup), Loads(scenario)
+        self.queues, self._shared = Queues(scenario), SharedStages(setup)
         self.stretches, self._ends = Stretches(scenario, self.queues), Ends(scenario)
         # In rounds, the second holds the replication in progress; in a stream, tasks counted by their ends.
         self._moments, self._other = u.Moments(groups), u.Moments(groups)
@@ -65,8 +82,12 @@ class Tally:
             float(scenario.window[1]),
             0.0 if self._rounds else TIME_BINS / scenario.duration,
             shared_uplink=self.loads.limited,
-            energy=scenario.knows_power or bool(scenario.settings.devices.kappa),
+            energy=counts_energy(scenario),
             hits=setup.controlled,
+            drops=bool(model.drops),
+            regret=not model.why_not(Assumption.OFFLOADED_REGRET),
+            energy_weight=float(model.energy_weight.weight if model.energy_weight else 0),
+            section_step=int(self._by_rounds),
         )
         self.sums = a.Sums(
             current=np.zeros((a.LAYERS, groups.whole + 1, u.SUMS)),
@@ -80,22 +101,25 @@ class Tally:
             devices=self.loads.by_device,
             ordinary=np.zeros((0 if self._rounds else groups.cells, 2, ORDINARY)),
         )
-        alone = (
-            not self._rounds
-            and scenario.replications == 1
-            and not scenario.settings.run.precision
-            and not first
-        )
+        alone = not (self._rounds or scenario.replications > 1 or scenario.run.precision or first)
         self._batches = Batches(scenario, groups, self._terms.cycles) if alone else None
 
     def add(self, records: Records, cost: Floats) -> None:
         """`cost` is what each station paid for its programs. A block of rounds holds whole ones."""
-        block, start, batches = a.Block(*_COLUMNS(records)), 0, self._batches
+        records = with_unknown_energy(self._scenario, records) if self._terms.energy else records
+        cycles = (
+            cycles_given(self._setup, records) if self._rounds and self._terms.drops else records.workload
+        )
+        block, start, batches = a.Block._make((*_COLUMNS(records), cycles)), 0, self._batches
         while batches and batches.passed < BATCHES and batches.cuts[batches.passed] <= block.arrival[-1]:
             stop = int(np.searchsorted(block.arrival, batches.cuts[batches.passed]))
             self._add(block, start, stop, cost)
-            hand_on(self.sums, self._terms.warmup)
+            hand_on(self.sums, self._terms)
             batches.cut(self.sums.current)
+            start = stop
+        while self._stretches and (cut := self._next_stretch()) <= block.round[-1]:
+            self._add(block, start, stop := int(np.searchsorted(block.round, cut)), cost)
+            self._noted.append(self._other.totals())
             start = stop
         self._add(block, start, len(records), cost)
         self.stretches.add(self.queues, records)
@@ -108,12 +132,14 @@ class Tally:
         if self.phases:
             self.phases.add(block, self._terms.late_after)
 
+    def _next_stretch(self) -> int:
+        """Returns the first round of the next stretch."""
+        return -(-(len(self._noted) + 1) * self._scenario.rounds // self._stretches)
+
     def _add(self, block: a.Block, start: int, stop: int, cost: Floats) -> None:
-        unit = (
-            self._batches.passed
-            if self._batches
-            else (self._first + len(self.profits)) * self._scenario.rounds
-        )
+        unit = (self._first + len(self.profits)) * (self._scenario.rounds if self._by_rounds else 1)
+        if self._batches:
+            unit = self._batches.passed
         while (
             start := add_block(self.sums, self.histograms.pages, block, start, stop, unit, cost, self._terms)
         ) < stop:
@@ -122,8 +148,10 @@ class Tally:
     def end_replication(self, journal: Journal) -> None:
         if self._rounds:
             self.profits.append(float(self._other(self.whole, "profit")[u.X]))
-            if self._keep_units:
-                self._wholes.append((self._other.whole(),) * 2)
+            running, self._noted = [*self._noted, self._other.totals()], []
+            self._totals += [(totals, totals) for totals in np.diff(running, axis=0, prepend=0)]
+            if not self._by_rounds:
+                self._other.merge_units()
             self._moments.values += self._other.values
             self._other.values[:] = 0
         else:
@@ -145,7 +173,7 @@ class Tally:
     def absorb(self, other: "Tally") -> None:
         """Adds the next replication of a stream, which `other` alone has measured, as if this one had."""
         self.profits += other.profits
-        self._wholes += other._wholes
+        self._totals += other._totals
         self._moments.values += other._moments.values
         self._other.values += other._other.values
         self._waits += other._waits
@@ -164,12 +192,12 @@ class Tally:
         self._reconsider()
 
     def _reconsider(self) -> None:
-        for conclusion in ("by_ends", "no_batches"):
+        for conclusion in ("by_ends", "_soundness", "_bursts"):
             vars(self).pop(conclusion, None)
 
     def _end_stream(self, journal: Journal) -> None:
         scenario, current, cycles = self._scenario, self.sums.current, self._terms.cycles
-        hand_on(self.sums, self._terms.warmup)
+        hand_on(self.sums, self._terms)
         while self._batches and self._batches.passed <= BATCHES:
             self._batches.cut(current)
         stations, span = current[a.INSIDE, self.station(0) : self.whole], scenario.duration - scenario.warmup
@@ -185,7 +213,7 @@ class Tally:
         current[a.LATE :] += current[a.INSIDE]
         arrived = self._moments.fold(current[a.LATE], cost, cycles, span)
         ended = self._other.fold(current[a.EARLY], cost, cycles, span)
-        self._wholes += [(arrived, ended)] * self._keep_units
+        self._totals.append((arrived, ended))
         if self.phases:
             self.phases.end_replication()
         current[a.INSIDE], self.sums.touched[0] = 0, 0
@@ -204,12 +232,31 @@ class Tally:
         return [self.loads.cpus, self.loads.uplinks, *self.stretches.loads.values()]
 
     @cached_property
+    def _soundness(self) -> Soundness:
+        if not self._batches:
+            return Soundness()
+        tasks = int(self._moments(self.whole, "offload_probability")[u.N])
+        return soundness(self._setup, tasks, self.series, [*self.shared_loads, *self.loads.devices])
+
+    @property
     def no_batches(self) -> str | None:
         """Why a stream's only replication gives no batch means; None if it does, or if there are others."""
-        if not self._batches:
-            return None
-        tasks = int(self._moments(self.whole, "offload_probability")[u.N])
-        return obstacle(self._setup, tasks, self.series, self.shared_loads, self.loads.devices)
+        return self._soundness.obstacle
+
+    @property
+    def widening(self) -> float:
+        """The factor by which batch means' intervals are wider than Student's; 1 without batches."""
+        return self._soundness.widening
+
+    @property
+    def unit(self) -> Literal["round", "replication", "batch"]:
+        """What the intervals take to be independent."""
+        return "round" if self._by_rounds else "batch" if self.batches else "replication"
+
+    @property
+    def unit_count(self) -> int:
+        """How many of those there are."""
+        return self.count(self.whole, "profit") if self._by_rounds else self.batches or len(self.profits)
 
     @property
     def batches(self) -> int | None:
@@ -221,18 +268,20 @@ class Tally:
 
         All are relative. The last tasks meet no later arrivals, which spares them some of their contention.
         """
-        found, anywhere = (self._sample(self._moments, self.whole, own) for own in ("edge_delay", "delay"))
+        sample, anywhere = (
+            self._sample(self._moments, self.whole, ratio) for ratio in ("edge_delay", "delay")
+        )
         if self._rounds or anywhere is None or not anywhere.mean:
             return 0.0, 0.0, 0.0
         start, end = self._ends.effects()
-        if found and found.mean:
-            total = found.mean * found.size
+        if sample and sample.mean:
+            total = sample.mean * sample.size
             contention = 1 - float((self.loads.work / self._scenario.layout.cpu).sum()) / total
             start = max(start, self.loads.past_warmup / total)
             end = max(end, contention * self.loads.past_end / total)
         else:
-            found = anywhere
-        return start, end, 0.02 if found.error is None else min(max(found.error / found.mean, 0.002), 0.05)
+            sample = anywhere
+        return start, end, 0.02 if sample.error is None else min(max(sample.error / sample.mean, 0.002), 0.05)
 
     @cached_property
     def by_ends(self) -> bool:
@@ -243,7 +292,7 @@ class Tally:
         if self._rounds or self._changes_on_purpose:
             return False
         start, end, negligible = self.edge_effects()
-        stable = self._scenario.process == "closed" or all((own.mean < 1).all() for own in self.shared_loads)
+        stable = self._setup.model.arrivals.closed or all((load.mean < 1).all() for load in self.shared_loads)
         return bool(stable and end > max(start, negligible))
 
     def moments(self, group: int, ratio: str) -> Floats:
@@ -264,39 +313,57 @@ class Tally:
         return self._sample(self.moments, group, ratio)
 
     def _sample(self, moments: u.Lookup, group: int, ratio: str) -> Sample | None:
-        found = sample_of(moments(group, ratio))
-        if found is None or not self._batches or self.no_batches:
-            return found
+        sample = sample_of(moments(group, ratio))
+        if sample is None or not self._batches or self.no_batches:
+            return sample
         if (
             (batched := sample_of(self._batches.moments(group, ratio))) is None
             or batched.error is None
             or ratio.endswith("link_use")
         ):
-            return found
+            return sample
         # A replication's profit is a total, which takes in the warm-up too.
         scenario = self._scenario
         total = BATCHES * math.sqrt(scenario.duration / (scenario.duration - scenario.warmup))
-        error = batched.error * (total if ratio == "profit" else 1)
-        return batched._replace(mean=found.mean, size=found.size, error=error)
+        error = self.widening * batched.error * (total if ratio == "profit" else 1)
+        return batched._replace(mean=sample.mean, size=sample.size, error=error)
 
-    def units(self, ratio: str) -> tuple[Floats, Floats]:
-        """A ratio's two sums over the whole network: in each replication, or else in each batch."""
-        if (
-            self._batches
-            and self.batches
-            and ratio in u.PROGRAM_RATIOS | u.DEVICE_RATIOS
-            and not self.by_ends
-        ):
-            return u.split(self._batches.wholes, ratio)
-        return u.split([wholes[self.by_ends] for wholes in self._wholes], ratio)
+    def units(self, ratio: str) -> Units:
+        """Returns a ratio's two sums over all stations, in each replication, batch or stretch of rounds."""
+        if self._batches and self.batches and ratio not in u.STATION_RATIOS:
+            return Units(*u.split(self._batches.totals, ratio))
+        return Units(*u.split([totals[self.by_ends] for totals in self._totals], ratio))
+
+    @cached_property
+    def _bursts(self) -> Floats:
+        """By program, the size of a burst of missed deadlines that the delays' own correlation suggests."""
+        bursts, variances = np.zeros(self.programs), self.histograms.variances(self._layer)
+        catalogue = self._scenario.catalogue
+        # A task that is dropped leaves its queue, which ends a burst early.
+        for program in np.flatnonzero(~np.isnan(catalogue.deadline) & ~catalogue.drop).tolist():
+            for ratio, variance in zip(("edge_delay", "delay"), variances[program], strict=True):
+                sample = self.sample(self.program(program), ratio)
+                # The histogram cannot tell a spread of less than 1% from none.
+                if sample and sample.error and variance > (0.01 * sample.mean) ** 2:
+                    as_one = sample.size * sample.error**2 / variance
+                    bursts[program] = max(bursts[program], (as_one - 1) / _TASKS_A_MISS)
+        return bursts
+
+    def burst(self, program: int | None = None) -> float:
+        """How many of a program's tasks, or of all, are likely to miss their deadlines together."""
+        return float(self._bursts.sum() if program is None else self._bursts[program])
+
+    @property
+    def _layer(self) -> int:
+        return a.EARLY if self.by_ends else a.LATE
 
     def quantiles(self, levels: Floats, pooled: bool) -> Quantiles:
-        found = self.histograms.quantiles(levels, a.EARLY if self.by_ends else a.LATE, pooled=pooled)
-        unknown = np.full_like(found.value, np.nan)
-        return found._replace(low=unknown, high=unknown) if self.no_batches else found
+        quantiles = self.histograms.quantiles(levels, self._layer, pooled=pooled, widening=self.widening)
+        unknown = np.full_like(quantiles.value, np.nan)
+        return quantiles._replace(low=unknown, high=unknown) if self.no_batches else quantiles
 
     @property
     def waits(self) -> Floats:
         """By program, whether it ran remotely, and stage: the time that finished tasks spent there."""
-        waits: Floats = self._waits[a.INSIDE] + self._waits[a.EARLY if self.by_ends else a.LATE]
+        waits: Floats = self._waits[a.INSIDE] + self._waits[self._layer]
         return waits

@@ -4,7 +4,7 @@ import numpy as np
 
 from mecnet.arrays import Floats, Ints
 from mecnet.model.records import Records
-from mecnet.model.setup import Journal
+from mecnet.model.setup import Journal, Setup
 from mecnet.scenario.destinations import Destinations, destinations_of
 from mecnet.scenario.model import Scenario
 
@@ -13,7 +13,7 @@ _TIMED = BY_ENDS - COUNTED
 
 
 def on_links(routes: Destinations, bits: Floats) -> Floats:
-    """From the bits on the first routes to those on each link."""
+    """Returns the bits on each link, given those on each route."""
     crossings = np.diff(routes.link_first[: bits.size + 1])
     links = routes.links[: routes.link_first[bits.size]]
     return np.bincount(links, np.repeat(bits, crossings), routes.capacity.size).astype(float)
@@ -30,7 +30,7 @@ class Routes:
         self._keys = keys[self._order]
 
     def of(self, records: Records, rows: Ints) -> Ints:
-        """The rows must be of tasks that were served."""
+        """Returns the route of each of these rows, whose tasks must have been served."""
         return self._order[
             self._keys.searchsorted(records.station[rows] * self._places + records.server[rows])
         ]
@@ -44,7 +44,8 @@ class Traffic:
     `carried` is the bits on each route, programs' downloads included.
     """
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, setup: Setup) -> None:
+        scenario, self._cloud = setup.scenario, setup.model.cloud
         self._scenario, self._replications = scenario, 0
         self._routes = routes = destinations_of(scenario)
         self._finder = Routes(scenario)
@@ -56,16 +57,16 @@ class Traffic:
         rows = np.flatnonzero(records.served)
         route, (warmup, end) = self._finder.of(records, rows), self._scenario.window
         arrival, work, transfer, edge_delay = (
-            own[rows]
-            for own in (records.arrival, records.workload, records.transfer_time, records.edge_delay)
+            column[rows]
+            for column in (records.arrival, records.workload, records.transfer_time, records.edge_delay)
         )
         finish = arrival + records.delay[rows]
         values: list[Floats] = [np.ones(len(rows)), records.price[rows] * work, work]
         for counted in (arrival >= warmup, (finish >= warmup) & (finish < end)):
             values += [counted.astype(float), counted * transfer, counted * edge_delay]
         # One at a time, so that the sums do not depend on where blocks of records were cut.
-        for sums, own in zip(self._current, values, strict=True):
-            np.add.at(sums, route, own)
+        for sums, amounts in zip(self._current, values, strict=True):
+            np.add.at(sums, route, amounts)
 
     def counted(self, *, by_ends: bool) -> Floats:
         """The sums up to `BY_ENDS`, of the tasks that arose in the window, or else that ended in it."""
@@ -92,7 +93,7 @@ class Traffic:
     @property
     def cloud_load(self) -> float | None:
         """In a stream: the work that the cloud was given over what its cores can do, if they are limited."""
-        cloud, seconds = self._scenario.settings.cloud, self._replications * self._scenario.duration
+        cloud, seconds = self._cloud, self._replications * self._scenario.duration
         if not (cloud and cloud.cores and seconds):
             return None
         work = self.sums[WORK, self._routes.first[1:] - 1].sum()

@@ -14,14 +14,18 @@ from mecnet.compiled import called, compiled
 from mecnet.scenario.model import Scenario
 
 # Those up to PROFIT are summed by cell, those up to PAID by station, and the rest for the whole alone.
+# TIMED counts the tasks that have a deadline. ARISEN counts those that arose after the warm-up, which TASKS
+# does not where offloaded tasks count by their ends. LOCAL_ sums are of a run in which no task is offloaded.
 (
-    SEEN, TASKS, OFFLOADED, SERVED, EDGE_DELAY, FINISHED, DELAY, MISSED, DROPS, HITS, ENERGY,
+    SEEN, TASKS, OFFLOADED, SERVED, EDGE_DELAY, FINISHED, DELAY, TIMED, MISSED, DROPS, HITS, ENERGY,
     UPLOADED, UPLINK_DELAY, UPLINK_WAIT,
     PROFIT, DONE, WORK_DONE, CAPACITY, LOST, REFUSED, UPLINK_BUSY, DOWNLINK_BUSY, AIRTIME,
     SPAN, LAST_FINISH, UNITS, SENT,
-    PAID, COST, LOCAL_TIME, SAVING, UPLOAD_ENERGY, COMPUTE_ENERGY, LOCAL_ENERGY, SUMS,
-) = range(35)  # fmt: skip
-X, N, XX, XN, NN, FILLED, SOME, NOT_ALL, MOMENTS = range(9)
+    PAID, COST, UPLOAD_ENERGY, COMPUTE_ENERGY,
+    ARISEN, LOCAL_FINISHED, LOCAL_DROPS, LOCAL_DELAY, LOCAL_ENERGY, REGRETS, REGRET_GAIN, SUMS,
+) = range(40)  # fmt: skip
+# The moments of a ratio Σx/Σn over units: five sums, and the number of units with n > 0.
+X, N, XX, XN, NN, FILLED, MOMENTS = range(7)
 
 PROGRAM_RATIOS = {
     "offload_probability": (OFFLOADED, TASKS),
@@ -29,7 +33,7 @@ PROGRAM_RATIOS = {
     "delay": (DELAY, FINISHED),
     "uplink_delay": (UPLINK_DELAY, UPLOADED),
     "uplink_wait": (UPLINK_WAIT, UPLOADED),
-    "missed": (MISSED, TASKS),
+    "missed": (MISSED, TIMED),
     "dropped": (DROPS, TASKS),
     "hits": (HITS, TASKS),
     "energy": (ENERGY, TASKS),
@@ -44,11 +48,13 @@ STATION_RATIOS = {
 }
 DEVICE_RATIOS = {
     "cost": (COST, FINISHED),
-    "local_time": (LOCAL_TIME, FINISHED),
-    "saving": (SAVING, FINISHED),
     "upload_energy": (UPLOAD_ENERGY, TASKS),
     "compute_energy": (COMPUTE_ENERGY, TASKS),
-    "local_energy": (LOCAL_ENERGY, TASKS),
+    "local_delay": (LOCAL_DELAY, LOCAL_FINISHED),
+    "local_drops": (LOCAL_DROPS, ARISEN),
+    "local_energy": (LOCAL_ENERGY, ARISEN),
+    "regrets": (REGRETS, ARISEN),
+    "regret_gain": (REGRET_GAIN, ARISEN),
 }
 _RATIOS = PROGRAM_RATIOS | STATION_RATIOS | DEVICE_RATIOS
 _COLUMNS = np.array(list(_RATIOS.values()))
@@ -88,20 +94,18 @@ class Groups(NamedTuple):
 
 
 @called
-def _fold(own: Floats, moments: Floats, row: int, first: int, count: int) -> None:
-    own[FINISHED], own[SENT] = own[TASKS] - own[DROPS], own[UPLOADED] + own[LOST]
+def _fold(sums: Floats, moments: Floats, row: int, first: int, count: int) -> None:
+    sums[FINISHED], sums[SENT] = sums[TASKS] - sums[DROPS], sums[UPLOADED] + sums[LOST]
     for ratio in range(count):
-        x, n = own[_COLUMNS[first + ratio, 0]], own[_COLUMNS[first + ratio, 1]]
+        x, n = sums[_COLUMNS[first + ratio, 0]], sums[_COLUMNS[first + ratio, 1]]
         if n:
-            sums = moments[row + ratio]
-            sums[X] += x
-            sums[N] += n
-            sums[XX] += x * x
-            sums[XN] += x * n
-            sums[NN] += n * n
-            sums[FILLED] += 1
-            sums[SOME] += x > 0
-            sums[NOT_ALL] += x < n
+            moment = moments[row + ratio]
+            moment[X] += x
+            moment[N] += n
+            moment[XX] += x * x
+            moment[XN] += x * n
+            moment[NN] += n * n
+            moment[FILLED] += 1
 
 
 @called
@@ -135,19 +139,19 @@ def fold_unit(
                     current[group, column] = 0
     total, row = current[whole], first_station * _OF_PROGRAM
     for station in range(stations):
-        own = current[first_station + station]
-        if len(offloaders) and own[TASKS]:
-            offloaders[int(own[OFFLOADED])] += 1
-        own[PROFIT] -= cost[station]
-        own[SPAN], own[UNITS] = span or own[LAST_FINISH], 1
-        own[CAPACITY], own[AIRTIME] = own[SPAN] * cycles[station], span
-        total[SPAN] = max(total[SPAN], own[SPAN])
+        sums = current[first_station + station]
+        if len(offloaders) and sums[TASKS]:
+            offloaders[int(sums[OFFLOADED])] += 1
+        sums[PROFIT] -= cost[station]
+        sums[SPAN], sums[UNITS] = span or sums[LAST_FINISH], 1
+        sums[CAPACITY], sums[AIRTIME] = sums[SPAN] * cycles[station], span
+        total[SPAN] = max(total[SPAN], sums[SPAN])
         _move(current, first_station + station, whole, SPAN)
-        _fold(own, moments, row + station * _OF_STATION, _OF_PROGRAM, _OF_STATION)
+        _fold(sums, moments, row + station * _OF_STATION, _OF_PROGRAM, _OF_STATION)
         for column in range(PAID):
-            own[column] = 0
+            sums[column] = 0
     total[UNITS], total[COST] = 1, total[DELAY] + total[PAID]
-    total[SAVING] = total[LOCAL_TIME] - total[COST]
+    total[LOCAL_FINISHED] = total[ARISEN] - total[LOCAL_DROPS]
     _fold(total, moments, row + stations * _OF_STATION, 0, len(_COLUMNS))
     for column in range(0 if span else SUMS):
         total[column] = 0
@@ -179,23 +183,23 @@ class Moments:
         moments: Floats = self.values[self.row(group, ratio)]
         return moments
 
-    def whole(self) -> Floats:
-        """The whole's sums over all the units, in the columns that ratios use."""
-        sums = np.zeros(SUMS)
-        for ratio, columns in _RATIOS.items():
-            moments = self(self._groups.whole, ratio)
-            sums[list(columns)] = np.where(moments[N], moments[[X, N]], sums[list(columns)])
-        return sums
+    def totals(self) -> Floats:
+        """Returns the two sums of each of the whole's ratios, over all the units so far."""
+        return self.values[-len(_RATIOS) :, [X, N]]
+
+    def merge_units(self) -> None:
+        """Makes one unit of all those so far."""
+        x, n = self.values[:, X], self.values[:, N]
+        self.values[:, XX:] = np.column_stack([x * x, x * n, n * n, n > 0])
 
     def fold(self, sums: Floats, cost: Floats, cycles: Floats, span: float) -> Floats:
-        """Adds a stretch of a stream as one unit. Its `sums` are cleared, and the whole's are returned."""
+        """Adds a stretch of a stream as one unit. Clears its `sums`, and returns its own `totals`."""
         _fold_all(sums, self.values, sums[: self._groups.cells, SEEN].nonzero()[0], cost, cycles, span)
-        whole: Floats = sums[-1].copy()
+        totals: Floats = sums[-1][_COLUMNS]
         sums[-1] = 0
-        return whole
+        return totals
 
 
-def split(wholes: Sequence[Floats], ratio: str) -> tuple[Floats, Floats]:
-    """A ratio's two sums in each unit, given the whole's sums in each."""
-    x, n = np.array(wholes).T[list(_RATIOS[ratio])]
-    return x, n
+def split(totals: Sequence[Floats], ratio: str) -> Floats:
+    """Returns a ratio's two sums in each unit, given each unit's `Moments.totals`."""
+    return np.array(totals)[:, _NUMBERS[ratio]].T

@@ -109,7 +109,7 @@ def network_map(network: Map) -> Figure:
 
 
 def _ran_tasks(station: StationResult) -> bool:
-    return any(program["offloaded"] for program in station["programs"])
+    return any(program["served"] for program in station["programs"])
 
 
 def load_and_error(summary: Summary, details: Details) -> Figure | None:

@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 
 from mecnet.report.figures import style
 from mecnet.report.figures.style import DARK, GREY, LIGHT, MIDDLE, short
+from mecnet.report.phrases import percent
 from mecnet.results.details import Details
 from mecnet.results.shapes import Summary
 
@@ -38,7 +39,7 @@ def time_by_stage(summary: Summary, details: Details) -> Figure | None:
             ends += times
     for row, end, path in zip(y, ends, paths, strict=True):
         axes.annotate(
-            f"{path['share']:.1%} of tasks",
+            f"{percent(path['share'])} of tasks",
             (end, row),
             (3, 0),
             textcoords="offset points",

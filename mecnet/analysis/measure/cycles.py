@@ -1,0 +1,42 @@
+"""The cycles that a station's CPU gave to the tasks of a round, including those that were then dropped."""
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.model.records import EDGE, Records
+from mecnet.model.setup import Setup
+
+
+def cycles_given(setup: Setup, rounds: Records) -> Floats:
+    """Returns an amount for each task, whose sum over a round's tasks at one station is what they got.
+
+    A CPU with n tasks keeps min(n, cores) cores busy under every rule but the static split, so the total
+    follows from when each task joined and left. Which task got which cycles does not matter here.
+    """
+    layout, stations = setup.scenario.layout, len(setup.plans)
+    at_station = (rounds.server >= 0) & (rounds.server < stations)
+    wasted = at_station & (rounds.wasted_until > 0)
+    if not wasted.any():
+        return rounds.workload
+    rows = np.flatnonzero(wasted | (rounds.status == EDGE))
+    cpu, server = rounds.round * stations + rounds.server, rounds.server[rows]
+    joined = np.where(wasted, rounds.wasted_from, rounds.edge_start)[rows]
+    left = np.where(wasted[rows], rounds.wasted_until[rows], joined + rounds.edge_delay[rows])
+    if setup.model.cpu.scheduler.static:
+        cpus, offloaders = np.unique(cpu[at_station], return_counts=True)
+        part = np.minimum(layout.cores[server] / offloaders[cpus.searchsorted(cpu[rows])], 1)
+        seconds = (left - joined) * part
+    else:
+        times = np.concatenate([joined, left])
+        order = np.lexsort((times, np.tile(cpu[rows], 2)))
+        present = np.where(order < len(rows), 1, -1).cumsum()[:-1]
+        cores = np.tile(layout.cores[server], 2)[order[:-1]]
+        # The seconds of a core that a task would have had by each event, with equal shares.
+        given = np.zeros(len(times))
+        given[order[1:]] = (
+            np.diff(times[order]) * (present > 0) * cores / np.maximum(present, cores)
+        ).cumsum()
+        seconds = given[len(rows) :] - given[: len(rows)]
+    cycles = np.zeros(len(rounds))
+    cycles[rows] = seconds * layout.cpu[server]
+    return cycles
