@@ -177,21 +177,7 @@ class Band:
         if isinstance(process, Closed):
             on_air = self.stretch[link] * float(market.popularity * offload @ alone)
             process = replace(process, think_time=max(cycle - on_air, process.think_time))
-        return Queue(
-            Market(
-                devices=market.devices,
-                cpu=1.0,
-                storage=market.storage,
-                popularity=market.popularity,
-                workload=alone,
-                size=market.size,
-                cost=market.cost,
-                priors=(_SAVES_NOTHING,) * offload.size,
-                process=process,
-                local_time=np.zeros(offload.size),
-                workloads=shapes,
-            )
-        )
+        return link_queue(replace(market, process=process), alone, shapes)
 
     def crowd(self, queue: Queue, offload: Floats, link: int) -> Callable[[Floats], float]:
         """Gives the stretch less 1 in a round, at any offloading probabilities. It is exact at these.
@@ -222,13 +208,10 @@ class Band:
 
         Only the share `kept` of the tasks get as far as the link, whatever their θ.
         """
-        alone = queue.market.workload
-        transfers = kept * ratio(self.airtime(offload, link), alone, offload)
-        point = Point(transfers, transfers, alone)
-        if queue.bursts:
-            return transfers, queue.waits(point)
-        congestion = queue.stream(queue.totals(point))
-        return transfers, alone * congestion if np.isfinite(congestion) else alone + np.inf
+        transfers = kept * ratio(self.airtime(offload, link), queue.market.workload, offload)
+        assert self.market.uploads is not None
+        apart = self.market.uploads.one_transmitter and link == 0
+        return transfers, transfer_waits(queue, transfers, one_transmitter=apart)
 
     def admitted(self, queue: Queue, offload: Floats, link: int, cpu: Queue) -> tuple[Floats, Floats]:
         """The same as `waits`, where the station whose CPU this is may refuse tasks before they upload."""
@@ -243,12 +226,46 @@ class Band:
         cores = self.market.cores
         return transfers, queue.market.workload * _company(band, cpu.load(totals) * cores, cores, places)
 
-    def caused(self, queue: Queue, transfers: Floats, waits: Floats) -> float:
-        """The mean time that these transfers take over their mean time alone."""
-        if np.isinf(waits[0]):
-            return np.inf
-        alone = float(transfers @ queue.cycles)
-        return 1 + float(self.market.popularity * transfers @ waits) / alone if alone else 1.0
+
+def link_queue(market: Market, alone: Floats, shapes: tuple[Workload, ...] | None = None) -> Queue:
+    """A link as a processor of speed 1, for transfers with these mean times `alone`."""
+    return Queue(
+        Market(
+            devices=market.devices,
+            cpu=1.0,
+            storage=market.storage,
+            popularity=market.popularity,
+            workload=alone,
+            size=market.size,
+            cost=market.cost,
+            priors=(_SAVES_NOTHING,) * alone.size,
+            process=market.process,
+            local_time=np.zeros(alone.size),
+            workloads=shapes,
+        )
+    )
+
+
+def transfer_waits(link: Queue, transfers: Floats, *, one_transmitter: bool = False) -> Floats:
+    """Each program's mean wait on a shared link, when these shares of the tasks cross it.
+
+    With `one_transmitter` for each device, a transfer meets at most one of each other device.
+    """
+    alone = link.market.workload
+    if link.bursts:
+        return link.waits(Point(transfers, transfers, alone))
+    met = transfers * link.others / (link.others + 1) if one_transmitter else transfers
+    congestion = link.stream(link.totals(Point(met, met, alone)))
+    congestion = min(congestion, link.others) if one_transmitter else congestion
+    return alone * congestion if np.isfinite(congestion) else alone + np.inf
+
+
+def mean_stretch(link: Queue, transfers: Floats, waits: Floats) -> float:
+    """The mean time that these transfers take over their mean time alone."""
+    if np.isinf(waits[0]):
+        return np.inf
+    alone = float(transfers @ link.cycles)
+    return 1 + float(link.market.popularity * transfers @ waits) / alone if alone else 1.0
 
 
 def _company(band: float, cpu: float, cores: int, places: int) -> float:

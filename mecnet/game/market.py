@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from mecnet.arrays import Bools, Floats, Ints
+from mecnet.game.devices.histories import QueuedDevices
 from mecnet.game.priors import Prior
 from mecnet.game.theory.workloads import Workload
 from mecnet.game.transient.samples import Uploads
@@ -94,6 +95,8 @@ class Market:
     """The same for the band that results come back on."""
     uploads: Uploads | None = None
     """Samples of each program's tasks, drawn when they are first asked for."""
+    queues: QueuedDevices | None = None
+    """Set if each device queues its own tasks. `priors` then describe only tasks that find it idle."""
     detour: Detour | None = None
     """Set by the solver while it plans for a shared band."""
     precedence: Ints | None = None
@@ -103,6 +106,11 @@ class Market:
     def room(self) -> float:
         """The storage, with enough slack for rounding that 0.1 and 0.2 fit in 0.3."""
         return self.storage * (1 + 1e-12)
+
+    @property
+    def has_queues(self) -> bool:
+        """Whether there are tasks, and they can wait for their own device."""
+        return bool(self.queues and self.devices and isinstance(self.process, Open) and self.process.rate)
 
     def fits(self, cached: Bools) -> bool:
         return bool(self.size[cached].sum() <= self.room)

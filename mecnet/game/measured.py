@@ -25,10 +25,10 @@ Measure = Callable[..., Floats]
 On a shared band it is also given the devices' `stretch` and `downlink_stretch`, by keyword.
 """
 
-# Belief and measurement are brought within _AIM if they can be, and count as agreeing within _AGREED. The
+# Belief and measurement are brought within _AIM if they can be, and count as agreeing within AGREED. The
 # measurement is a step function, so they may never meet exactly.
 _AIM = 1e-3
-_AGREED = 1e-2
+AGREED = 1e-2
 _ITERATIONS = 20
 _GROUPS = 8
 
@@ -72,7 +72,7 @@ class MeasuredGame:
         pooled = float(cycles @ waited / (cycles @ expected)) if cycles @ expected > 0 else 1.0
         scale = ratio(waited, expected * seen, pooled)
         # Noise between programs that truly share one δ would decide their ties, in place of the station.
-        alike = cycles @ np.abs(waited - pooled * expected) <= _AGREED * (cycles @ (theory.floor + waited))
+        alike = cycles @ np.abs(waited - pooled * expected) <= AGREED * (cycles @ (theory.floor + waited))
         if alike and theory.common and theory.demand.atoms.size:
             scale = np.full(scale.size, pooled)
         game = theory.scaled(np.maximum(scale, 1e-9))
@@ -94,7 +94,7 @@ class MeasuredGame:
             damping, previous = damping / 2 if error > 0.8 * previous else damping, error
             game = game.scaled(game.scale + damping * (fitted.scale - game.scale))
         assert best
-        return replace(best[1], settled=best[1].settled and best[0] <= _AGREED), best[2]
+        return replace(best[1], settled=best[1].settled and best[0] <= AGREED), best[2]
 
     def _try(self, proposal: Outcome, game: Game, uniform: bool) -> tuple[Outcome, Game]:
         """What a proposal earns when measured.

@@ -8,6 +8,7 @@ import numpy as np
 from mecnet.arrays import Bools, Floats
 from mecnet.errors import InputError, suggest
 from mecnet.game.beliefs import Found, Game, Outcome
+from mecnet.game.devices.prices import QueuedGame
 from mecnet.game.equilibrium import equilibrium
 from mecnet.game.market import Market, Plan
 from mecnet.game.measured import Measure, MeasuredGame, consulting
@@ -22,6 +23,8 @@ PRICINGS = ("differentiated", "uniform", "uniform-paper", "fixed")
 _STARTS = ("expected-m", "queueing")
 # Default budgets: emulations, and evaluations of a costly formula.
 _EMULATIONS, _EVALUATIONS = 300, 1000
+# A plan that only starts a search needs no finer proof than this.
+_START_GAP = 1e-4
 
 
 def solve(
@@ -50,6 +53,24 @@ def solve(
     if (gap is not None and not gap >= 0) or (budget is not None and budget < 1):
         raise InputError("the gap must not be negative, and the budget must be at least 1")
     game = Game(market, belief)
+    if prices is not None:
+        _check_prices(market, prices)
+    if market.has_queues:
+        queued = QueuedGame(
+            market, belief, measure if emulated else None, uniform=pricing != "differentiated"
+        )
+        if prices is not None:
+            return queued.equilibrium(prices)
+        blind = solve(
+            _unqueued(market),
+            pricing=pricing,
+            belief=_quick_belief(game, belief),
+            method=method,
+            gap=_START_GAP,
+            budget=budget,
+            seed=seed,
+        )
+        return queued.optimum(blind, method, seed)
     if _unsettled_band(game):
 
         def again(market: Market, measure: Measure | None, belief: str = belief) -> Plan:
@@ -77,8 +98,6 @@ def solve(
         aim = 1e-4 if prices is None else 1e-6
         measured = MeasuredGame(market, consulting(game), budget or _EVALUATIONS, aim)
 
-    if prices is not None:
-        _check_prices(market, prices)
     if market.devices == 0:
         return plan_of(game, Found(game.idle(), 0.0), pricing)
     if prices is not None:
@@ -118,6 +137,9 @@ def price_cache(
             f"not as '{pricing}' under '{belief}'"
         )
     game = Game(market, belief)
+    if market.has_queues:
+        blind = price_cache(_unqueued(market), cached, pricing=pricing, belief=_quick_belief(game, belief))
+        return QueuedGame(market, belief, None, uniform=pricing == "uniform").optimum(blind, None)
     if not _unsettled_band(game):
         return plan_of(game, StageOne(pricing == "uniform").price(game, cached.copy()), pricing)
 
@@ -146,6 +168,15 @@ def _unsettled_band(game: Game) -> bool:
     market = game.market
     shared = (market.uplink or market.downlink) and market.uploads and market.devices
     return bool(shared) and not game.formula.blind and not market.detour
+
+
+def _unqueued(market: Market) -> Market:
+    """The market whose plan the search with device queues starts from."""
+    return replace(_unshared(market), queues=None)
+
+
+def _quick_belief(game: Game, belief: str) -> str:
+    return "queueing" if game.measured or game.formula.costly else belief
 
 
 def _unshared(market: Market) -> Market:
@@ -183,8 +214,8 @@ def _check_prices(market: Market, prices: Floats) -> None:
         )
     if not market.fits(cached):
         raise InputError(
-            f"the programs with a price take {market.size[cached].sum():g} of storage, and there is only "
-            f"{market.storage:g}"
+            f"the programs with a price take {market.size[cached].sum():,.15g} of storage, and there is only "
+            f"{market.storage:,.15g}"
         )
 
 

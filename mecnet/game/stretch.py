@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mecnet.arrays import Bools, Floats
-from mecnet.game.band import Band, Stretch
+from mecnet.game.band import Band, Stretch, mean_stretch
 from mecnet.game.beliefs import Found, Game
 from mecnet.game.demand import demand_of
 from mecnet.game.market import Closed, Market, Plan, Rounds
@@ -71,7 +71,7 @@ class _Pass:
             if link in self._crowds:
                 stretch[link] += self._crowds[link](offload)
                 continue
-            found = band.caused(queue, *band.admitted(queue, offload, link, self._cpu))
+            found = mean_stretch(queue, *band.admitted(queue, offload, link, self._cpu))
             stretch[link] = min(found, _OVERLOADED)
         return stretch
 

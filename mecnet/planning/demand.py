@@ -9,6 +9,7 @@ import numpy as np
 from mecnet.arrays import Floats, Ints
 from mecnet.game import priors
 from mecnet.game.priors import Prior
+from mecnet.model.model import Model
 from mecnet.scenario import distributions as dist
 from mecnet.scenario.model import Scenario
 from mecnet.workload.crowds import Crowd, Sightings
@@ -71,19 +72,19 @@ class Survey:
     """Finds the demand of a crowd, which depends on no other station."""
 
     def __init__(self, scenario: Scenario) -> None:
-        settings, catalogue, trace = scenario.settings, scenario.catalogue, scenario.trace
+        model, catalogue, trace = Model(scenario), scenario.known, scenario.trace
         self._scenario, self._sampler = scenario, Sampler(scenario)
         self._latest: dict[Crowd, Sequence[tuple[Sightings, Ints | None]]] = {}
-        self._history = min(settings.arrivals.history or np.inf, scenario.duration)
+        self._history = min(scenario.history, scenario.duration)
         sizes = (catalogue.workloads, catalogue.inputs, catalogue.outputs)
         self._kinds = len(set(zip(*sizes, strict=True)))
         timed = trace is not None and trace.upload_time is not None
-        plain = not (timed or settings.downlink or settings.devices.energy_weight)
-        self._theta = settings.devices.theta if plain else None
+        plain = not (timed or model.downlink or model.energy_weight)
+        self._theta = scenario.theta if plain else None
         if self._theta:
             self._given, self._thetas = _as_prior(self._theta), dist.midpoints(self._theta, _POINTS)
             self._sums = np.append(0.0, self._thetas.cumsum())
-            cpu = settings.devices.cpu
+            cpu = scenario.device_cpu
             self._usual_pace = float(self._paces(dist.midpoints(cpu, _POINTS)).mean()) if cpu else np.nan
 
     def _paces(self, cpu: Floats) -> Floats:
@@ -107,12 +108,12 @@ class Survey:
     def _power(self, crowd: Crowd) -> int:
         """A crowd that other stations may share gets about 4 million samples, and any other 512 a device."""
         shared = min(max(22 - (self._kinds - 1).bit_length(), 16), FINEST) if self._kinds <= 2048 else 14
-        if self._scenario.settings.network is None or not crowd.key:
+        if not self._scenario.networked or not crowd.key:
             return shared
         return min(max(9 + round(crowd.devices).bit_length(), 15), shared)
 
     def _workload(self, program: int, rows: Ints | None) -> dist.Distribution:
-        catalogue, trace = self._scenario.catalogue, self._scenario.trace
+        catalogue, trace = self._scenario.known, self._scenario.trace
         if trace is not None and rows is not None and len(rows):
             if trace.workload is not None:
                 return dist.Samples(trace.workload[rows])
@@ -124,7 +125,7 @@ class Survey:
         self, crowd: Crowd, seen: Sightings, program: int, rows: Ints | None, workload: dist.Distribution
     ) -> _Sample:
         scenario, power = self._scenario, self._power(crowd)
-        settings, catalogue = scenario.settings, scenario.catalogue
+        catalogue = scenario.known
         if not workload.mean:
             return _IDLE
         # A task of no work has θ = 0 whatever the prior, so with such tasks θ depends on the workload.
@@ -141,7 +142,6 @@ class Survey:
 
         if scenario.trace:
             return sample()
-        links = (settings.radio, settings.downlink, bool(settings.mobility))
         sizes = (
             workload,
             catalogue.inputs[program],
@@ -149,16 +149,15 @@ class Survey:
             catalogue.densities[program],
         )
         listed = tuple(getattr(scenario.layout.listed, name, None) is None for name in ("cpu", "power"))
-        devices = settings.devices.model_copy(update={"count": None, "queue": False})
-        return _sampled(_Sampling((links, sizes, devices, listed, crowd.key, power), [sample]))
+        return _sampled(_Sampling((scenario.task_sources, sizes, listed, crowd.key, power), [sample]))
 
     def _traced(self, seen: Sightings) -> tuple[Floats, list[tuple[Sightings, Ints]], float]:
         """The popularity, each program's sightings and rows, and `Demand.known`.
 
-        A program with no task in the history has no popularity. It keeps its later tasks' prior, for a
-        controller that meets them.
+        A program with no task in the history has no popularity. Its later tasks are not known yet, so
+        they are taken to be like all those of the history.
         """
-        catalogue, trace = self._scenario.catalogue, self._scenario.trace
+        catalogue, trace = self._scenario.known, self._scenario.trace
         assert trace is not None
         count, rows = len(catalogue.names), np.arange(len(trace.time)) if seen.rows is None else seen.rows
         early = trace.time[rows] < self._history
@@ -167,7 +166,8 @@ class Survey:
             if trace.program is None
             else _by_program(trace.program[rows], count)
         )
-        groups = [group[early[group]] if early[group].any() else group for group in groups]
+        usual = np.flatnonzero(early) if early.any() else np.arange(len(rows))
+        groups = [group[early[group]] if early[group].any() else usual for group in groups]
         popularity = catalogue.popularity
         if trace.program is not None:
             met = trace.program[rows[early]] if early.any() else trace.program[trace.time < self._history]
@@ -176,7 +176,7 @@ class Survey:
         return popularity, parts, float(early.mean()) * self._scenario.duration / self._history
 
     def _parts(self, crowd: Crowd) -> tuple[Floats, Sequence[tuple[Sightings, Ints | None]], float]:
-        catalogue, seen = self._scenario.catalogue, crowd.sightings
+        catalogue, seen = self._scenario.known, crowd.sightings
         if not crowd.key:
             seen = replace(seen, device=seen.device[:1], weight=None)
         if self._scenario.trace:

@@ -4,14 +4,17 @@ from functools import cache
 
 import numpy as np
 
+from mecnet.game.devices.histories import QueuedDevices
 from mecnet.game.market import Closed, Market, Open, Periodic, Poisson, Rounds
 from mecnet.game.theory import workloads
 from mecnet.game.transient.samples import Uploads
+from mecnet.model.mechanisms.arrivals import Arrivals
+from mecnet.model.model import Model
 from mecnet.planning.demand import Demand, Survey
+from mecnet.planning.histories import DeviceSurvey
 from mecnet.planning.uploads import Uploader
 from mecnet.scenario import distributions as dist
 from mecnet.scenario.model import Scenario
-from mecnet.scenario.schema import Downlink, Radio
 from mecnet.workload.crowds import Crowd, crowds
 
 _Process = Rounds | Open | Closed
@@ -26,10 +29,12 @@ def _as_workload(cycles: dist.Distribution) -> workloads.Workload:
     return workloads.continuous(cycles.quantile, cycles.mean, dist.variance(cycles), exponential=exponential)
 
 
-def _process(scenario: Scenario, crowd: Crowd, devices: int, demand: Demand, usual: float) -> _Process:
+def _process(
+    scenario: Scenario, arrivals: Arrivals, crowd: Crowd, devices: int, demand: Demand, usual: float
+) -> _Process:
     """Where the mean number of devices is not whole, the number of their tasks makes up the difference."""
-    arrivals, duration = scenario.settings.arrivals, scenario.duration
-    if scenario.process == "rounds":
+    duration = scenario.duration
+    if arrivals.rounds:
         return Rounds()
     presence = crowd.devices / devices if devices else 1.0
     if arrivals.think_time:
@@ -39,17 +44,13 @@ def _process(scenario: Scenario, crowd: Crowd, devices: int, demand: Demand, usu
     else:
         rate = crowd.rate * demand.known / max(devices, 1)
     if arrivals.period:
-        return Periodic(rate, duration, arrivals.period, arrivals.phase == "aligned")
+        return Periodic(rate, duration, arrivals.period, arrivals.aligned)
     return Poisson(rate, duration)
-
-
-def _band(link: Radio | Downlink | None) -> str | None:
-    return link.sharing if link and link.sharing != "dedicated" else None
 
 
 def build_markets(scenario: Scenario) -> tuple[Market, ...]:
     """One for each station, in its opening settings."""
-    settings, catalogue, layout = scenario.settings, scenario.catalogue, scenario.layout
+    model, catalogue, layout = Model(scenario), scenario.known, scenario.layout
     everyone, survey, as_workload = crowds(scenario), Survey(scenario), cache(_as_workload)
     distinct = {crowd.key: crowd for crowd in everyone if len(crowd.sightings)}
     demands = {key: survey(crowd) for key, crowd in distinct.items()}
@@ -64,6 +65,7 @@ def build_markets(scenario: Scenario) -> tuple[Market, ...]:
         demand: Demand,
         process: _Process,
         uploads: Uploads | None,
+        queues: QueuedDevices | None,
     ) -> Market:
         varied = not all(isinstance(cycles, dist.Constant) for cycles in demand.workloads)
         return Market(
@@ -79,21 +81,24 @@ def build_markets(scenario: Scenario) -> tuple[Market, ...]:
             process=process,
             local_time=demand.local_time,
             workloads=tuple(map(as_workload, demand.workloads)) if varied else None,
-            uplink=_band(settings.radio),
-            downlink=_band(settings.downlink),
+            uplink=model.shared_uplink.sharing if model.shared_uplink else None,
+            downlink="time" if model.shared_downlink else None,
             uploads=uploads,
+            queues=queues,
             cores=cores,
-            sharing=settings.station.sharing,
+            sharing=model.cpu.sharing,
             priority=catalogue.priority if np.ptp(catalogue.priority) else None,
             deadline=deadline if np.isfinite(deadline).any() else None,
-            admission=settings.protocol.admission if settings.protocol else None,
+            admission=model.admission.places if model.admission else None,
         )
 
     markets, uploader, rate = [], Uploader(scenario, survey), scenario.opening.rate
+    queued = DeviceSurvey(scenario, model)
     for station, crowd in enumerate(everyone):
         devices = max(round(crowd.devices), 1) if len(crowd.sightings) else 0
         demand = demands[crowd.key] if devices else next(iter(demands.values()))
-        own = float(layout.cpu[station]), int(layout.cores[station]), float(layout.storage[station])
-        process = _process(scenario, crowd, devices, demand, rate)
-        markets.append(market(devices, *own, demand, process, uploader(crowd)))
+        server = float(layout.cpu[station]), int(layout.cores[station]), float(layout.storage[station])
+        process = _process(scenario, model.arrivals, crowd, devices, demand, rate)
+        queues = queued(crowd, process.rate) if isinstance(process, Open) else None
+        markets.append(market(devices, *server, demand, process, uploader(crowd), queues))
     return tuple(markets)

@@ -1,15 +1,12 @@
 """Stage I and the devices' answer when tasks may run beyond their own station."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from mecnet.arrays import Bools, Floats
-from mecnet.control.controllers import KINDS
-from mecnet.control.evictions import Eviction
-from mecnet.control.misses import installation_times, long_run, price_list
 from mecnet.game.market import Market, Plan
 from mecnet.game.network import Routing
 from mecnet.game.network.bands import Bands
@@ -17,8 +14,12 @@ from mecnet.game.network.beliefs import NetworkGame
 from mecnet.game.network.competition import Rules, Standing, compete
 from mecnet.game.network.model import Offer
 from mecnet.game.network.solve import against_cloud, horizon, judged, offer_of, settle
-from mecnet.game.solve import solve as solve_game
-from mecnet.planning.network_model import build_game
+from mecnet.game.theory.formulas import belief_named
+from mecnet.model.model import Model
+from mecnet.planning.best_plan import best_plan
+from mecnet.planning.evictions import Eviction, eviction_of
+from mecnet.planning.network_model import build_game, lanes_of
+from mecnet.planning.price_lists import installation_times, long_run, price_list
 from mecnet.scenario.destinations import destinations_of
 from mecnet.scenario.model import Scenario
 from mecnet.workload.identity import station_keys
@@ -35,43 +36,19 @@ class _Games(NamedTuple):
     coarse: NetworkGame
 
 
-class _Offers(NamedTuple):
-    """What the stations offer, the plans that it came from, and how their competition ended."""
+class _Proposal(NamedTuple):
+    """The plans whose caches and prices the stations offer, and how their competition ended."""
 
-    offer: Offer
-    plans: list[Plan]
+    plans: Sequence[Plan]
     standing: Standing | None = None
 
 
-def _fine(scenario: Scenario, bands: Bands, held: Floats | None) -> NetworkGame:
-    return build_game(scenario, bands, _CLASSES if held is None else 4 * _COARSE_CLASSES, held)
-
-
-def _games(scenario: Scenario, bands: Bands, held: Floats | None = None) -> _Games:
-    fine = _fine(scenario, bands, held)
-    return _Games(
-        fine, build_game(scenario, bands, _COARSE_CLASSES, held) if fine.network.selective else fine
-    )
-
-
-def _planner(scenario: Scenario, gap: float | None, budget: int | None) -> Callable[[Market], Plan]:
-    game = scenario.settings.game
-    return lambda market: solve_game(
-        market,
-        pricing=game.pricing,
-        belief=str(game.belief),
-        method=game.solver,
-        gap=gap,
-        budget=budget,
-        seed=scenario.settings.seed,
-        names=scenario.catalogue.names,
-    )
-
-
-def _rules(scenario: Scenario) -> Rules:
-    game = scenario.settings.game
+def rules_of(scenario: Scenario) -> Rules:
+    """What a competing station may change, and how it plans."""
+    game = Model(scenario).game
+    rough = replace(game, gap=1e-3, budget=200, belief=belief_named(game.belief).formula.title)
     return Rules(
-        plan=_planner(scenario, 1e-3, 200),
+        plan=lambda market: best_plan(market, rough, scenario.known.names),
         uniform=game.pricing == "uniform",
         recache=game.solver not in ("popular", "random"),
         tolerance=_TOLERANCE if game.gap is None else game.gap,
@@ -86,72 +63,108 @@ def _in_business(scenario: Scenario, game: NetworkGame) -> Bools:
     return scenario.layout.routes.reachable & wanted
 
 
-def _offers(scenario: Scenario, games: _Games, alone: tuple[Plan, ...]) -> _Offers:
-    settings, cloud, plans = scenario.settings.game, scenario.settings.cloud, list(alone)
-    active = _in_business(scenario, games.fine)
-    if (given := scenario.given_prices()) is not None:
-        plans = [
-            replace(
-                plan, price=np.where(own, price, np.nan), tie=np.ones(price.size), converged=True, warnings=()
+class _NetworkPlanner:
+    """Where programs come and go, `held` is the share of the time that each station has each."""
+
+    def __init__(self, scenario: Scenario, held: Floats | None = None) -> None:
+        self._scenario, self._model, self._held = scenario, Model(scenario), held
+        self._cloud_price = self._model.cloud.price if self._model.cloud else np.inf
+
+    def cells(self, markets: tuple[Market, ...], plans: Sequence[Plan]) -> Bands:
+        """The cells as these plans expect them."""
+        cloud, lanes = self._model.cloud, lanes_of(destinations_of(self._scenario))
+        asked = cloud.price + 1 / cloud.cpu if cloud else np.inf
+        return Bands.of(markets, plans, self._model.game.belief, lanes, asked)
+
+    def _fine(self, bands: Bands) -> NetworkGame:
+        classes = _CLASSES if self._held is None else 4 * _COARSE_CLASSES
+        return build_game(self._scenario, bands, classes, self._held)
+
+    def _coarse(self, bands: Bands) -> NetworkGame:
+        return build_game(self._scenario, bands, _COARSE_CLASSES, self._held)
+
+    def games(self, bands: Bands) -> _Games:
+        fine = self._fine(bands)
+        return _Games(fine, self._coarse(bands) if fine.network.selective else fine)
+
+    def propose(self, bands: Bands, games: _Games, alone: Sequence[Plan]) -> _Proposal:
+        """From the plans that the stations would make with no other place."""
+        scenario, game, plans = self._scenario, self._model.game, alone
+        active = _in_business(scenario, games.fine)
+        if (given := scenario.given_prices()) is not None:
+            plans = [
+                replace(
+                    plan,
+                    price=np.where(on, price, np.nan),
+                    tie=np.ones(price.size),
+                    converged=True,
+                    warnings=(),
+                )
+                for plan, price, on in zip(plans, given, active, strict=True)
+            ]
+        elif self._model.cloud:
+            names = scenario.known.names
+            plans = against_cloud(
+                *games, bands, plans, self._cloud_price, lambda _, market: best_plan(market, game, names)
             )
-            for plan, price, own in zip(plans, given, active, strict=True)
-        ]
-    elif cloud:
-        best = _planner(scenario, settings.gap, settings.budget)
-        plans = against_cloud(*games, plans, cloud.price, lambda _, market: best(market))
-    offer = offer_of(plans, cloud.price if cloud else np.inf)
-    if settings.stations == "alone":
-        return _Offers(offer, plans)
-    # Who moves first can matter, so it must not follow from the order of a file.
-    order = station_keys(scenario).argsort(kind="stable")
-    players, span = order[active[order]].tolist(), horizon(games.fine.markets[0])
-    standing = compete(games.coarse, offer.price, players, _rules(scenario), span)
-    return _Offers(Offer(standing.price, np.ones(standing.price.shape, bool)), plans, standing)
+        if not game.competing:
+            return _Proposal(plans)
+        # Who moves first can matter, so it must not follow from the order of a file.
+        order = station_keys(scenario).argsort(kind="stable")
+        players, span = order[active[order]].tolist(), horizon(games.fine.markets[0])
+        opening = offer_of(plans, self._cloud_price).price
+        return _Proposal(plans, compete(games.coarse, opening, players, rules_of(scenario), span))
+
+    def settle(
+        self, bands: Bands, propose: Callable[[Bands, _Games], _Proposal]
+    ) -> tuple[tuple[Plan, ...], Routing]:
+        """Stations plan again if routing changes their devices' backlog, or what a shared band does."""
+        for _ in range(3 if bands.queued else 2):
+            games, before = self.games(bands), bands
+            proposal = propose(bands, games)
+            bands = bands.settled(self._coarse, self._offer(proposal))
+            if bands.near(before):
+                break
+        unchanged = bands.stretches == before.stretches and not (bands.queued or before.queued)
+        return self.answer(bands, proposal, games if unchanged else None)
+
+    def _offer(self, proposal: _Proposal) -> Offer:
+        if standing := proposal.standing:
+            return Offer(standing.price, np.ones(standing.price.shape, bool))
+        return offer_of(proposal.plans, self._cloud_price)
+
+    def answer(
+        self, bands: Bands, proposal: _Proposal, games: _Games | None = None
+    ) -> tuple[tuple[Plan, ...], Routing]:
+        """The devices' answer. Without the `games` of these cells, the cells are settled once more."""
+        scenario, offer = self._scenario, self._offer(proposal)
+        if games is None:
+            bands = bands.settled(self._fine, offer)
+            games = self.games(bands)
+        coarse, policy = games.coarse.settled(offer), self._model.policy
+        game = coarse if games.fine is games.coarse else games.fine.following(coarse, offer)
+        lanes = np.diff(destinations_of(scenario).first)
+        plans, routing = bands.published(
+            *settle(game, proposal.plans, offer, lanes, policy.flows, policy.follows_plan)
+        )
+        if self._held is not None:
+            # A controller sees which programs its neighbours hold, so it needs every lane open.
+            whole = build_game(scenario, bands, _COARSE_CLASSES)
+            coarse, routing = whole.at_levels_of(coarse), replace(routing, network=whole.network)
+        routing = replace(routing, game=coarse)
+        if proposal.standing:
+            return judged(
+                plans, routing, proposal.standing, rules_of(scenario).tolerance, scenario.layout.names
+            )
+        return plans, routing
 
 
-class _ColdStarts:
-    """Stations that install a program at a miss offer every one, each for a share of the time."""
-
-    def __init__(self, scenario: Scenario, markets: tuple[Market, ...], rule: type[Eviction]) -> None:
-        self._scenario, self._markets, self._rule = scenario, markets, rule
-        self._times = [installation_times(scenario, station) for station in range(len(markets))]
-        self._loads = scenario.layout.routes.reachable & [market.devices > 0 for market in markets]
-        self.held = np.ones((len(markets), len(scenario.catalogue.names)))
-        for station in np.flatnonzero(self._loads):
-            self.held[station] = long_run(markets[station], rule, self._times[station])[0]
-
-    def _price(self, station: int, market: Market) -> Plan:
-        game, times = self._scenario.settings.game, tuple(self._times[station].tolist())
-        return price_list(market, self._rule, times, game.pricing, str(game.belief))
-
-    def offers(self, bands: Bands, games: _Games, opening: list[Plan]) -> _Offers:
-        """A station without devices hears of no miss, and keeps its opening cache."""
-        scenario, cloud = self._scenario, self._scenario.settings.cloud
-        plans = [
-            self._price(station, market) if self._loads[station] else opening[station]
-            for station, market in enumerate(self._markets)
-        ]
-        if cloud and scenario.settings.game.pricing != "none":
-            whole = build_game(scenario, bands, _CLASSES)
-            plans = against_cloud(whole, games.coarse, plans, cloud.price, self._price)
-        return _Offers(offer_of(plans, cloud.price if cloud else np.inf), plans)
-
-
-def _equilibrium(
-    scenario: Scenario, bands: Bands, offering: Callable[[Bands, _Games], _Offers], held: Floats | None = None
+def devices_answer(
+    scenario: Scenario, markets: tuple[Market, ...], plans: Sequence[Plan], held: Floats | None = None
 ) -> tuple[tuple[Plan, ...], Routing]:
-    for _ in range(2):  # Stations plan again if routing changes what a shared band does to their devices.
-        games, before = _games(scenario, bands, held), bands
-        offer, plans, standing = offering(bands, games)
-        bands = bands.settled(lambda own: build_game(scenario, own, _COARSE_CLASSES, held), offer)
-        if bands.near(before):
-            break
-    if games.fine.network.share.size > games.coarse.network.share.size:
-        bands = bands.settled(lambda own: _fine(scenario, own, held), offer)
-    games = games if bands.stretches == before.stretches else _games(scenario, bands, held)
-    game, lanes = games.fine.following(games.coarse, offer), np.diff(destinations_of(scenario).first)
-    found = bands.published(*settle(game, plans, offer, lanes, scenario.settings.game.policy))
-    return judged(*found, standing, _rules(scenario).tolerance, scenario.layout.names) if standing else found
+    """The devices' equilibrium in these markets, at the caches and prices of these plans."""
+    planner = _NetworkPlanner(scenario, held)
+    return planner.answer(planner.cells(markets, plans), _Proposal(plans))
 
 
 def _opening(market: Market, listed: Plan, cached: Bools) -> Plan:
@@ -166,24 +179,43 @@ def _opening(market: Market, listed: Plan, cached: Bools) -> Plan:
     )
 
 
+def _with_cold_starts(
+    scenario: Scenario, bands: Bands, first: Sequence[Plan], rule: type[Eviction]
+) -> tuple[tuple[Plan, ...], Routing]:
+    """Stations that install a program at a miss offer every one, each for a share of the time.
+
+    A station without devices hears of no miss, and keeps its `first` cache.
+    """
+    model, markets = Model(scenario), bands.stations
+    times = [installation_times(scenario, station) for station in range(len(markets))]
+    loads = scenario.layout.routes.reachable & [market.devices > 0 for market in markets]
+    held = np.ones((len(markets), len(scenario.known.names)))
+    for station in np.flatnonzero(loads):
+        held[station] = long_run(markets[station], rule, times[station])[0]
+
+    def price(station: int, market: Market) -> Plan:
+        return price_list(market, rule, tuple(times[station].tolist()), model.game.pricing, model.game.belief)
+
+    def propose(bands: Bands, games: _Games) -> _Proposal:
+        plans = [price(i, market) if loads[i] else first[i] for i, market in enumerate(markets)]
+        if model.cloud and model.game.charges:
+            whole = build_game(scenario, bands, _CLASSES)
+            plans = against_cloud(whole, games.coarse, bands, plans, model.cloud.price, price)
+        return _Proposal(plans)
+
+    lists, routing = _NetworkPlanner(scenario, held).settle(bands, propose)
+    plans = map(_opening, markets, lists, (~np.isnan(plan.price) for plan in first))
+    return tuple(plans), replace(routing, price_lists=lists)
+
+
 def solve_network(
     scenario: Scenario, markets: tuple[Market, ...], alone: tuple[Plan, ...]
 ) -> tuple[tuple[Plan, ...], Routing]:
     """The stations' plans and the routing, from the plans that they would make with no other place."""
-    bands, controller = (
-        Bands.of(markets, alone, str(scenario.settings.game.belief)),
-        scenario.settings.controller,
-    )
-    if not (controller and controller.on_miss and (rule := KINDS[controller.kind].eviction)):
-        return _equilibrium(scenario, bands, lambda _, games: _offers(scenario, games, alone))
-    cold, first = (
-        _ColdStarts(scenario, markets, rule),
-        _offers(scenario, _games(scenario, bands), alone).plans,
-    )
-    lists, routing = _equilibrium(
-        scenario, bands, lambda own, games: cold.offers(own, games, first), cold.held
-    )
-    plans = map(_opening, markets, lists, (~np.isnan(plan.price) for plan in first))
-    # A controller sees which programs its neighbours hold, so it needs every lane open.
-    whole = build_game(scenario, bands, _COARSE_CLASSES).network
-    return tuple(plans), replace(routing, price_lists=lists, network=whole)
+    planner = _NetworkPlanner(scenario)
+    bands = planner.cells(markets, alone)
+    if rule := eviction_of(Model(scenario)):
+        return _with_cold_starts(
+            scenario, bands, planner.propose(bands, planner.games(bands), alone).plans, rule
+        )
+    return planner.settle(bands, lambda bands, games: planner.propose(bands, games, alone))

@@ -1,22 +1,23 @@
 """The game across stations, from the scenario: its classes of tasks, their routes, and the servers."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache, partial
 
 import numpy as np
 
-from mecnet.arrays import Floats, Ints
+from mecnet.arrays import Floats
 from mecnet.game.market import Market
-from mecnet.game.network.bands import Bands
+from mecnet.game.network.bands import FEWEST_TASKS, Bands, Lanes
 from mecnet.game.network.beliefs import NetworkGame, rate_alone
 from mecnet.game.network.classes import Classes, classify, whole
-from mecnet.game.network.curves import Curves, curve_of
+from mecnet.game.network.curves import Curve, Curves, curve_of
 from mecnet.game.network.model import Network
 from mecnet.game.network.served import insensitive
 from mecnet.game.numeric import ratio
 from mecnet.game.priors import Empirical, Prior
 from mecnet.game.theory.formulas import belief_named
-from mecnet.game.transient.samples import Uploads
+from mecnet.game.transient.samples import Sample, Uploads
+from mecnet.model.model import Model
 from mecnet.planning.demand import Survey
 from mecnet.scenario.destinations import Destinations, destinations_of
 from mecnet.scenario.distributions import Constant
@@ -26,6 +27,11 @@ from mecnet.workload.crowds import crowds
 _ENTRIES = 60_000
 _KNOTS = 1_000_000
 _UPLOAD_STEPS = 64
+# A class made from the sample of the devices' queues has at least so many of its tasks.
+_CLASS_TASKS = 256
+
+# A game is built at every pass, and at every review of a controller.
+_survey_of, _crowds_of = lru_cache(maxsize=1)(Survey), lru_cache(maxsize=1)(crowds)
 
 
 class _Classifier:
@@ -36,25 +42,31 @@ class _Classifier:
         routes = destinations_of(scenario)
         self._scenario, self._markets, used = scenario, markets, slice(routes.first[-1])
         self._delayed, self._limited = routes.delay[used].any(), np.isfinite(routes.rate[used]).any()
-        room = _ENTRIES // (int(routes.first[-1]) * len(scenario.catalogue.names))
+        room = _ENTRIES // (int(routes.first[-1]) * len(scenario.known.names))
         self._count = min(1 << max(room.bit_length() - 1, 3), most)
         knots = max(_KNOTS // len({prior for market in set(markets) for prior in market.priors}), 256)
         self._curve = cache(lambda prior: curve_of(prior, knots))
-        self._survey, self._crowds = cache(lambda: Survey(scenario)), cache(lambda: crowds(scenario))
+        self._survey, self._crowds = partial(_survey_of, scenario), partial(_crowds_of, scenario)
+        self._demands = bands.demands
         self._known: dict[object, Classes] = {}
 
     def __call__(self, station: int, program: int) -> Classes:
-        market, catalogue = self._markets[station], self._scenario.catalogue
+        market, catalogue = self._markets[station], self._scenario.known
+        demand = self._demands[station]
+        if demand and demand.samples and (sample := demand.samples[program]).theta.size >= FEWEST_TASKS:
+            if (key := (id(demand), program, None)) not in self._known:
+                self._known[key] = self._queued(station, program, sample, demand.mean_theta[program])
+            return self._known[key]
         prior, sizes = market.priors[program], (catalogue.inputs[program], catalogue.outputs[program])
         # The formulas must be told which workloads a server gets, if θ picks them.
         picked = isinstance(prior, Empirical) and prior.dependent and not insensitive(market)
         varying = [catalogue.workloads[program]] * bool(self._delayed or self._limited or picked)
         if not all(isinstance(own, Constant) for own in [*varying, *sizes * bool(self._limited)]):
             crowd = self._crowds()[station]
-            key = (program, prior, crowd.key if self._scenario.trace or not self._survey().given else "")
-            if key not in self._known:
-                self._known[key] = self._sampled(station, program, prior)
-            return self._known[key]
+            kind = (program, prior, crowd.key if self._scenario.trace or not self._survey().given else "")
+            if kind not in self._known:
+                self._known[kind] = self._sampled(station, program, prior)
+            return self._known[kind]
         return whole(market.workload[program], sum(own.mean for own in sizes), self._curve(prior))
 
     def _sampled(self, station: int, program: int, prior: Prior) -> Classes:
@@ -62,24 +74,44 @@ class _Classifier:
         drawn = survey.tasks(self._crowds()[station], program, max(self._count.bit_length() + 6, 13))
         if drawn is None or not drawn.workload.any():
             return whole(mean, 0.0, self._curve(prior))
-        (up, down), theta = self._stretches[station], drawn.theta
-        if (up, down) != (1, 1):
-            lost = (up - 1) * np.nan_to_num(drawn.upload_time, posinf=0.0) + (down - 1) * drawn.download_time
-            theta = theta - ratio(lost, drawn.workload, 0.0)
-        found = classify(
-            drawn.workload,
-            drawn.bits,
-            self._curve(prior) if survey.given and drawn.workload.all() else theta,
-            count=self._count,
-            delayed=bool(self._delayed or not self._limited),
-            limited=bool(self._limited),
-            continuous=drawn.continuous,
+        theta = self._stretched(station, drawn.theta, drawn.workload, drawn.upload_time, drawn.download_time)
+        curve = self._curve(prior) if survey.given and drawn.workload.all() else theta
+        return self._classes(drawn.workload, drawn.bits, curve, self._count, drawn.continuous).with_mean(mean)
+
+    def _queued(self, station: int, program: int, sample: Sample, mean_theta: float) -> Classes:
+        """From the tasks of devices with queues, whose θ counts their waits."""
+        assert sample.download_time is not None and sample.bits is not None
+        theta = self._stretched(
+            station, sample.theta, sample.workload, sample.upload_time, sample.download_time
         )
-        return found.with_mean(mean)
+        count = min(self._count, 1 << max((theta.size // _CLASS_TASKS).bit_length() - 1, 0))
+        classes = self._classes(sample.workload, sample.bits, theta, count, True)
+        classes = classes._replace(curves=[curve._replace(mean=mean_theta) for curve in classes.curves])
+        return (
+            classes.with_mean(self._markets[station].workload[program]) if sample.workload.any() else classes
+        )
+
+    def _stretched(
+        self, station: int, theta: Floats, workload: Floats, upload: Floats, download: Floats
+    ) -> Floats:
+        up, down = self._stretches[station]
+        if (up, down) == (1, 1):
+            return theta
+        return theta - ratio(
+            (up - 1) * np.nan_to_num(upload, posinf=0.0) + (down - 1) * download, workload, 0.0
+        )
+
+    def _classes(
+        self, workload: Floats, bits: Floats, theta: Floats | Curve, count: int, continuous: bool
+    ) -> Classes:
+        limited = bool(self._limited)
+        delayed = bool(self._delayed or not limited)
+        return classify(
+            workload, bits, theta, count=count, delayed=delayed, limited=limited, continuous=continuous
+        )
 
 
-def _lanes(routes: Destinations) -> tuple[Ints, Floats, Floats]:
-    """By lane and origin: the server, the time there and back, and the time of a bit."""
+def lanes_of(routes: Destinations) -> Lanes:
     counts = np.diff(routes.first)
     lane = np.arange(counts.max())[:, None]
     route = routes.first[:-1] + np.where(lane < counts, lane, 0)
@@ -91,7 +123,7 @@ def _lanes(routes: Destinations) -> tuple[Ints, Floats, Floats]:
 
 
 def _cloud_market(scenario: Scenario, markets: tuple[Market, ...]) -> tuple[Market, ...]:
-    cloud, usual = scenario.settings.cloud, max(markets, key=lambda market: market.devices)
+    cloud, usual = Model(scenario).cloud, max(markets, key=lambda market: market.devices)
     if cloud is None or cloud.cores is None:
         return ()
     return (replace(usual, cpu=cloud.cpu, cores=cloud.cores, sharing="processor", admission=None),)
@@ -116,7 +148,7 @@ def build_game(scenario: Scenario, bands: Bands, classes: int, held: Floats | No
 
     Where programs come and go, `held` is the share of the time that each station has each.
     """
-    cloud, programs = scenario.settings.cloud, len(scenario.catalogue.names)
+    cloud, programs = Model(scenario).cloud, len(scenario.known.names)
     markets, classifier = bands.seen, _Classifier(scenario, bands, classes)
     pairs = [(s, j) for s, market in enumerate(markets) if market.devices for j in range(programs)]
     found = [classifier(station, program) for station, program in pairs]
@@ -126,11 +158,10 @@ def build_game(scenario: Scenario, bands: Bands, classes: int, held: Floats | No
     share, workload, bits, spread = (
         np.concatenate(column) for column in zip(*(own[:4] for own in found), strict=True)
     )
-    leads, there_and_back, per_bit = _lanes(destinations_of(scenario))
+    leads, there_and_back, per_bit = bands.lanes
     seconds = there_and_back[:, origin] + per_bit[:, origin] * bits
     inputs, outputs = (
-        np.array([own.mean for own in sizes])
-        for sizes in (scenario.catalogue.inputs, scenario.catalogue.outputs)
+        np.array([own.mean for own in sizes]) for sizes in (scenario.known.inputs, scenario.known.outputs)
     )
     sent = bits * ratio(inputs, inputs + outputs, 1.0)[program]
     there = there_and_back[:, origin] / 2 + per_bit[:, origin] * sent

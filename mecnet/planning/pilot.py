@@ -7,22 +7,21 @@ from dataclasses import replace
 import numpy as np
 
 from mecnet.arrays import Floats
-from mecnet.control.world import compiled_plane
 from mecnet.engines.clock import Clock
+from mecnet.engines.fast.choice import compiled_plane
 from mecnet.engines.plane import Announcement
 from mecnet.model.equipment import Equipment
+from mecnet.model.model import Model
 from mecnet.model.offers import Offer, tie_band
 from mecnet.model.records import EDGE, Records
 from mecnet.model.setup import Journal, Setup
 from mecnet.scenario.model import Scenario
-from mecnet.scenario.schema import Protocol
 from mecnet.workload.arrivals import Traffic
 from mecnet.workload.tasks import Tasks
 
 _USE = "belief"
-_TASKS = 1_500_000
-_FEWEST_TASKS = 100_000
-_CLOSED_TASKS = 300_000
+# The tasks to emulate: for a lone station, for one whose streams must run whole, and in a network.
+_TASKS, _WHOLE_TASKS, _NETWORK_TASKS = 1_500_000, 300_000, 100_000
 _MOST_REPLICATIONS = 400
 _FEWEST_OFFLOADED = 30
 
@@ -35,50 +34,41 @@ class PilotRun:
     """
 
     def __init__(self, scenario: Scenario, station: int) -> None:
-        settings, layout = scenario.settings, scenario.layout
-        game = settings.game.model_copy(update={"policy": "threshold"})
-        admission = settings.protocol.admission if settings.protocol else None
-        protocol = None if admission is None else Protocol(admission=admission)
+        pilot = scenario.as_planned()
+        self._model = model = Model(pilot)
         # In a trace or under mobility, a station's tasks can be found only among the whole network's.
-        if not scenario.trace and not settings.mobility:
-            layout = layout.only(station)
-        own = replace(
-            scenario,
-            settings=settings.model_copy(update={"game": game, "protocol": protocol, "controller": None}),
-            layout=layout,
-            changes=(),
-        )
-        wanted = _CLOSED_TASKS if own.process == "closed" else _TASKS
-        wanted = max(wanted, _FEWEST_TASKS) if settings.network is None else _FEWEST_TASKS
-        if not own.trace and own.process != "rounds" and (excess := own.expected_tasks() / (4 * wanted)) > 1:
-            own = replace(own, duration=own.duration / excess, warmup=own.warmup / excess)
-        self._scenario, self._station, self._equipment = own, station, Equipment(Setup(own, (), ()))
-        units = math.ceil(wanted / max(own.expected_tasks() / own.rounds, 1))
-        self._units = units if own.process == "rounds" else min(units, _MOST_REPLICATIONS)
-        self._tasks = None if own.process == "closed" else self._draw()
+        if not model.arrivals.traced and not model.mobility:
+            pilot = replace(pilot, layout=pilot.layout.only(station))
+        # Where each task depends on its device's earlier ones, none can be left out, and streams run whole.
+        whole, rounds = model.arrivals.closed or model.device_queues, model.arrivals.rounds
+        wanted = _NETWORK_TASKS if scenario.networked else _WHOLE_TASKS if whole else _TASKS
+        if not (model.arrivals.traced or rounds) and (excess := pilot.expected_tasks() / (4 * wanted)) > 1:
+            pilot = replace(pilot, duration=pilot.duration / excess, warmup=pilot.warmup / excess)
+        self._scenario, self._station, self._equipment = pilot, station, Equipment(Setup(pilot, (), ()))
+        units = math.ceil(wanted / max(pilot.expected_tasks() / pilot.rounds, 1))
+        self._units = units if rounds else min(units, _MOST_REPLICATIONS)
+        self._tasks = None if whole else self._draw()
 
     def _draw(self) -> list[Tasks]:
         """Only the tasks that some threshold could offload; each replication stands as one round."""
-        own, station, parts = self._scenario, self._station, []
-        rounds, history = own.process == "rounds", own.settings.arrivals.history or math.inf
+        pilot, station, rounds, parts = self._scenario, self._station, self._model.arrivals.rounds, []
         for replication in range(1 if rounds else self._units):
-            for block in Traffic(own, replication, _USE).blocks(range(self._units)):
-                wanted = (block.station == station) & (block.arrival < history)
-                # A task that stays local matters only to the queue on its own device.
-                if not self._equipment.device_queues:
-                    wanted &= block.theta * own.layout.cpu[station] > 0.99
-                kept = block.take(wanted)
+            for block in Traffic(pilot, replication, _USE).blocks(range(self._units)):
+                wanted = (block.station == station) & (block.arrival < pilot.history)
+                kept = block.take(wanted & (block.theta * pilot.layout.cpu[station] > 0.99))
                 parts.append(kept if rounds else replace(kept, round=np.full(len(kept), replication)))
         return [tasks] if parts and len(tasks := Tasks.join(parts)) else []
 
     def _emulate(self, offers: dict[int, Offer], stretch: tuple[float, float]) -> Iterator[Records]:
-        own = self._scenario
+        pilot, stations = self._scenario, len(self._scenario.layout.names)
         for replication in range(self._units if self._tasks is None else 1):
-            journal = Journal.blank(len(own.layout.names))
-            plane = compiled_plane(self._equipment, Traffic(own, replication, _USE), Clock(), journal)
-            plane.publish(self._station, offers, stretch, set())
-            if own.settings.protocol:
-                plane.announce(Announcement(self._station, 0, 0.0, False, offers))
+            traffic = Traffic(pilot, replication, _USE)
+            plane = compiled_plane(self._equipment, traffic, Clock(), Journal.blank(stations))
+            # A device brings its backlog from the cell that it has left, so there it meets the same offers.
+            for station in range(stations) if self._model.device_queues else [self._station]:
+                plane.publish(station, offers, stretch, set())
+                if self._model.signalling:
+                    plane.announce(Announcement(station, 0, 0.0, False, offers))
             if self._tasks is None:
                 yield from plane.stream()
                 yield from plane.ledger.ended(rest=True)
@@ -89,7 +79,7 @@ class PilotRun:
         self, threshold: Floats, tie: Floats, stretch: float = 1.0, downlink_stretch: float = 1.0
     ) -> Floats:
         """Each program's mean edge delay per offloaded cycle; NaN where too few were offloaded."""
-        own, programs = self._scenario, len(threshold)
+        pilot, programs = self._scenario, len(threshold)
         terms = np.column_stack([*tie_band(threshold), tie]).tolist()
         offers = {
             program: Offer(0.0, 0.0, low, high, chance, 1.0)
@@ -97,7 +87,8 @@ class PilotRun:
         }
         sums = np.zeros((3, programs))
         for records in self._emulate(offers, (stretch, downlink_stretch)):
-            rows = np.flatnonzero((records.status == EDGE) & (records.arrival >= own.warmup))
+            timely = (records.arrival >= pilot.warmup) & (records.arrival < pilot.history)
+            rows = np.flatnonzero((records.status == EDGE) & (records.station == self._station) & timely)
             for total, values in zip(
                 sums, (None, records.edge_delay[rows], records.workload[rows]), strict=True
             ):

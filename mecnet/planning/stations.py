@@ -6,7 +6,9 @@ from mecnet.arrays import Floats
 from mecnet.game.market import Market, Plan
 from mecnet.game.solve import solve as solve_game
 from mecnet.game.theory.formulas import belief_named
+from mecnet.model.model import Model
 from mecnet.model.setup import Setup
+from mecnet.planning.best_plan import best_plan
 from mecnet.planning.markets import build_markets
 from mecnet.progress import Progress, silent
 from mecnet.scenario.loading import naming
@@ -17,29 +19,16 @@ from mecnet.threads import one_thread
 def _solve_station(
     scenario: Scenario, market: Market, station: int, belief: str, prices: Floats | None
 ) -> Plan:
-    game, measure = scenario.settings.game, None
     if not scenario.layout.routes.reachable[station] or not market.devices:
         return solve_game(replace(market, devices=0))
+    measure, names = None, scenario.known.names
     if belief_named(belief).measured:
         from mecnet.planning.pilot import PilotRun
 
         measure = PilotRun(scenario, station)
-    names = scenario.catalogue.names
     if prices is not None:
         return solve_game(market, pricing="fixed", prices=prices, belief=belief, measure=measure, names=names)
-    # Algorithm 1 has a belief of its own; under any other, the same restriction is `uniform`.
-    pricing = "uniform" if game.pricing == "uniform-paper" and belief != "expected-m" else game.pricing
-    return solve_game(
-        market,
-        pricing="differentiated" if pricing in ("fixed", "none") else pricing,
-        belief=belief,
-        method=game.solver,
-        gap=game.gap,
-        budget=game.budget,
-        seed=scenario.settings.seed,
-        measure=measure,
-        names=names,
-    )
+    return best_plan(market, replace(Model(scenario).game, belief=belief), names, measure)
 
 
 def solve_stations(
@@ -68,9 +57,9 @@ def solve_stations(
 
 @one_thread()
 def make_setup(scenario: Scenario, progress: Progress = silent) -> Setup:
-    markets, belief = build_markets(scenario), str(scenario.settings.game.belief)
-    plans = solve_stations(scenario, markets, belief, scenario.given_prices(), progress)
-    if not scenario.settings.forwards:
+    markets, model = build_markets(scenario), Model(scenario)
+    plans = solve_stations(scenario, markets, model.game.belief, scenario.given_prices(), progress)
+    if not model.forwards:
         return Setup(scenario, markets, plans)
     from mecnet.planning.network import solve_network
 

@@ -10,9 +10,11 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.game.transient.samples import Sample, Uploads
+from mecnet.model.model import Model
 from mecnet.planning.demand import Survey
 from mecnet.scenario.model import Scenario
 from mecnet.workload.crowds import Crowd
+from mecnet.workload.randomness import Uniforms
 from mecnet.workload.valuations import Sampler
 
 _BASES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53)
@@ -30,6 +32,12 @@ def _halton(base: int, count: int) -> Floats:
     return points[:count] + step / 2
 
 
+def even_points(count: int) -> Uniforms:
+    """Gives so many Halton points for each purpose. The small bases are the most even, so they go first."""
+    purposes: dict[str, int] = {}
+    return lambda purpose: _halton(_BASES[purposes.setdefault(purpose, len(purposes))], count)
+
+
 class _Samples:
     """A network's stations are served one after another, so only the latest one's samples are kept."""
 
@@ -43,15 +51,9 @@ class _Samples:
         return self._latest[program][2]
 
     def _draw(self, crowd: Crowd, count: int, program: int) -> Sample:
-        purposes: dict[str, int] = {}
-
-        def uniforms(purpose: str) -> Floats:
-            """The small bases are the most even, so they go only to what is really drawn."""
-            return _halton(_BASES[purposes.setdefault(purpose, len(purposes))], count)
-
         if not (cases := self._survey.cases(crowd, program)):
             return Sample(*np.zeros((4, 1)))
-        tasks = self._sampler.tasks(*cases, uniforms, count)
+        tasks = self._sampler.tasks(*cases, even_points(count), count)
         return Sample(tasks["theta"], tasks["upload_time"], tasks["workload"], tasks["download_time"])
 
 
@@ -60,6 +62,7 @@ class Uploader:
 
     def __init__(self, scenario: Scenario, survey: Survey) -> None:
         self._scenario, self._samples = scenario, _Samples(scenario, survey)
+        self._radio = Model(scenario).uplink is not None
         self._made: dict[tuple[str, int], Uploads] = {}
 
     def __call__(self, crowd: Crowd) -> Uploads | None:
@@ -72,10 +75,10 @@ class Uploader:
 
     def _make(self, crowd: Crowd, scale: int) -> Uploads:
         """For fewer than 2**scale devices. A network gets less detail for each of its small stations."""
-        scenario, lone = self._scenario, self._scenario.settings.network is None
+        scenario, lone = self._scenario, not self._scenario.networked
         # Under a radio as few as 1% may offload. A large catalogue shares the points out.
-        finest = (17 if scenario.settings.radio else 15) if lone else min(max(scale + 5, 11), 17)
-        shared = 19 - len(scenario.catalogue.names).bit_length()
+        finest = (17 if self._radio else 15) if lone else min(max(scale + 5, 11), 17)
+        shared = 19 - len(scenario.known.names).bit_length()
         count = 1 << min(max(finest, min(scale + 5, 20)), max(shared, scale + 2, 11), 20)
         cells = 64 if lone else min(max(1 << scale >> 3, 16), 64)
         return Uploads(partial(self._samples, crowd, count), scenario.channels, cells, 128 * cells)

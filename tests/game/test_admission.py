@@ -10,7 +10,12 @@ from tests.support import assert_matches, assert_plan_holds, summary_of, write
 STATION = {
     "station": {"cpu": 2e9},
     "programs": [{"name": "job", "workload": 1e9}],
-    "devices": {"count": 20, "cpu": 2e8, "theta": {"dist": "uniform", "low": 0, "high": 5e-9}},
+    "devices": {
+        "count": 20,
+        "cpu": 2e8,
+        "theta": {"dist": "uniform", "low": 0, "high": 5e-9},
+        "queue": False,
+    },
     "arrivals": {"process": "poisson", "rate": 0.2, "duration": 5000},
     "protocol": {"admission": 4},
     "run": {"record": False},

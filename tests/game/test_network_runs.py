@@ -197,7 +197,7 @@ def test_devices_expect_the_stretch_that_their_tasks_for_the_cloud_cause_too():
 BAND = {
     "station": {"cpu": 3e9},
     "programs": [{"name": "job", "workload": 1e9, "input": 1e6, "price": 0}],
-    "devices": {"count": 10, "cpu": 1e7},
+    "devices": {"count": 10, "cpu": 1e7, "queue": False},
     "radio": {"rate": 2e7, "sharing": "time"},
     "game": {"pricing": "fixed"},
     "arrivals": {"process": "poisson", "rate": 1, "duration": 300},
@@ -229,7 +229,7 @@ def test_the_band_carries_the_large_tasks_that_a_far_cloud_attracts():
     job = {"name": "job", "price": 1e-8}
     job |= {key: {"dist": "exponential", "mean": mean} for key, mean in (("workload", 4e8), ("input", 1e6))}
     cloud = {"cloud": {"cpu": 1e10, "price": 1e-10, "latency": 0.15}}
-    scenario = BAND | cloud | {"programs": [job], "devices": {"count": 40, "cpu": 1e9}}
+    scenario = BAND | cloud | {"programs": [job], "devices": {"count": 40, "cpu": 1e9, "queue": False}}
     summary = run(scenario, {"arrivals.duration": 100}).summary
     stretch = optimize.brentq(lambda u: 1 - 1 / u - 2 * np.exp(-0.3 / 0.32) / (1 + u / 6.4) ** 2, 1, 10)
     assert summary["plan"]["stations"][0]["stretch"] == pytest.approx(stretch, rel=0.015)

@@ -165,7 +165,7 @@ def test_a_higher_price_that_frees_places_for_larger_tasks_is_not_passed_over():
     tables = {
         "station": {"cpu": 2e9, "sharing": "edf"},
         "programs": [{"name": f"p{j}", **dict(zip(columns, row, strict=True))} for j, row in enumerate(rows)],
-        "devices": {"count": 20, "cpu": 5e8},
+        "devices": {"count": 20, "cpu": 5e8, "queue": False},
         "radio": {"rate": {"dist": "choice", "values": [4e6, 2e7]}},
         "arrivals": {"process": "poisson", "rate": 3, "duration": 100},
         "protocol": {"admission": 5},

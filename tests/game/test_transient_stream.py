@@ -12,7 +12,12 @@ from mecnet.results.details import make_details
 STREAM = {
     "station": {"cpu": 1e9},
     "programs": [{"name": "job", "workload": 1e9, "price": 0}],
-    "devices": {"count": 10, "cpu": 1e8, "theta": {"dist": "uniform", "low": 0.99e-8, "high": 1e-8}},
+    "devices": {
+        "count": 10,
+        "cpu": 1e8,
+        "theta": {"dist": "uniform", "low": 0.99e-8, "high": 1e-8},
+        "queue": False,
+    },
     "game": {"pricing": "fixed", "policy": "always"},
     "arrivals": {"process": "poisson", "rate": 0.05, "duration": 2400, "warmup": 0},
     "run": {"replications": 1, "record": False},

@@ -13,6 +13,7 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.errors import InputError
+from mecnet.game.fixed_point import Attempt, fixed_point, mismatch
 from mecnet.game.market import Closed, Market, Open, Rounds
 from mecnet.game.network import laws
 from mecnet.game.network.choices import Choices, blurred
@@ -26,7 +27,7 @@ from mecnet.game.theory.queues import Queue
 ROUGH = 1e-4
 """A blur that serves for all but the last equilibrium."""
 
-_PASSES, _PATIENCE = 40, 6
+_PASSES = 40
 _OVERLAPS = 20_000_000
 
 
@@ -42,20 +43,6 @@ _LAWS: dict[type[Formula], Callable[[Market], type[laws.Law]]] = {
     ExpectedM: lambda market: laws.Expected,
     Queueing: _queueing_law,
 }
-
-
-class Damping:
-    """Steps that halve where they change direction, and otherwise grow back."""
-
-    def __init__(self) -> None:
-        self._last: Floats = np.zeros(())
-        self._length: Floats = np.ones(())
-
-    def __call__(self, value: Floats, target: Floats) -> Floats:
-        step = np.log(ratio(target, value, 1.0).clip(0.05, 20))
-        self._length = np.where(step * self._last < 0, self._length / 2, np.minimum(1.25 * self._length, 1))
-        self._last = step
-        return np.asarray(value * np.exp(self._length * step))
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,15 +101,16 @@ class NetworkGame:
 
     def paced(self, network: Network, choices: Choices) -> tuple[Network, Floats]:
         """A closed stream at the rates that these choices lead to, and the real δ. Others are as they are."""
-        idle = delta = np.ones(network.scale.shape) / network.cpu[:, None]
-        damped = Damping()
-        for _ in range(_PASSES * self.closed):
-            network = replace(network, rate=self._rates(network, choices, delta))
-            found = idle * (1 + self._congestion(network, choices, delta, Queueing))
-            if np.allclose(found, delta, rtol=self._tolerance, atol=0):
-                break
-            delta = damped(delta, found)
-        return network, delta
+        idle = np.ones(network.scale.shape) / network.cpu[:, None]
+        if not self.closed:
+            return network, idle
+
+        def attempt(delta: Floats) -> Attempt[tuple[Network, Floats]]:
+            paced = replace(network, rate=self._rates(network, choices, delta))
+            caused = idle * (1 + self._congestion(paced, choices, delta, Queueing))
+            return Attempt(caused, mismatch(delta, caused), (paced, delta))
+
+        return fixed_point(attempt, idle, self._tolerance, _PASSES).result
 
     @property
     def _tolerance(self) -> float:
@@ -147,25 +135,30 @@ class NetworkGame:
 
     def settled(self, offer: Offer, passes: int = _PASSES, tolerance: float = 0.0) -> "NetworkGame":
         """The game with the scales and rates that suit this offer."""
-        network, scales, rates, level = self.network, Damping(), Damping(), None
-        errors, best = [np.inf], network
-        for _ in range(0 if self._plain else passes):
+        if self._plain:
+            return self
+        cells, level = self.network.scale.size, None
+
+        def attempt(values: Floats) -> Attempt[Network]:
+            nonlocal level
+            scale = values[:cells].reshape(self.network.scale.shape)
+            network = replace(self.network, scale=scale, rate=values[cells:])
             state = equilibrium(self.law(network), offer, ROUGH, level)
-            scale, rate, off = self._correction(state, blurred(state))
-            best = network if np.linalg.norm(off) < min(errors) else best
-            errors.append(float(np.linalg.norm(off)))
-            stuck = min(errors[-_PATIENCE:]) > 0.8 * min(errors[:-_PATIENCE], default=np.inf)
-            if stuck or off.max() <= (tolerance or self._tolerance):
-                break
-            network = replace(network, scale=scales(network.scale, scale), rate=rates(network.rate, rate))
-            level = state.level
-        return replace(self, network=best)
+            (scale, rate, off), level = self._correction(state, blurred(state)), state.level
+            return Attempt(np.append(scale, rate), float(np.linalg.norm(off)), network)
+
+        start = np.append(self.network.scale, self.network.rate)
+        return replace(self, network=fixed_point(attempt, start, tolerance or self._tolerance, passes).result)
+
+    def at_levels_of(self, other: "NetworkGame") -> "NetworkGame":
+        """The game with the scales and rates of another, which has the same tasks in other classes."""
+        return replace(
+            self, network=replace(self.network, scale=other.network.scale, rate=other.network.rate)
+        )
 
     def following(self, coarse: "NetworkGame", offer: Offer) -> "NetworkGame":
-        """The same as `settled`, but mostly by passes over the same tasks in fewer classes."""
-        found = coarse.settled(offer).network
-        game = replace(self, network=replace(self.network, scale=found.scale, rate=found.rate))
-        return game if coarse is self else game.settled(offer, _PASSES // 4, 0.01)
+        """The same as `settled`, in a few passes from a game in fewer classes that is settled already."""
+        return self.at_levels_of(coarse).settled(offer, _PASSES // 4, 0.01)
 
     def equilibrium(self, offer: Offer, blur: float) -> State:
         """At the game's present scales and rates."""

@@ -1,11 +1,11 @@
-"""Where tasks go under each policy that has a formula, and the weights that make ties divide as planned."""
+"""Where tasks go under the threshold policy, and the weights that make ties divide as planned."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from mecnet.arrays import Bools, Floats
+from mecnet.arrays import Floats
 from mecnet.game.network.curves import NOWHERE, Measure
 from mecnet.game.network.model import Network
 from mecnet.game.network.routing import TIE
@@ -107,24 +107,5 @@ class Ties:
         return Weights(split, stay)
 
 
-def _regardless(network: Network, choice: Floats) -> Choices:
-    return Choices(choice, choice, network.curves.mean(network.curve) * choice.sum(axis=0), ranked=False)
-
-
-def _evenly(network: Network, cost: Floats, weights: Weights) -> Choices:
-    offered: Bools = cost < NOWHERE
-    return _regardless(network, offered / (1 + offered.sum(axis=0)))
-
-
-def _cloud(network: Network, cost: Floats, weights: Weights) -> Choices:
-    return _regardless(network, ((network.server == len(network.cpu) - 1) & (cost < NOWHERE)).astype(float))
-
-
-POLICIES: dict[str, Callable[[Network, Floats, Weights], Choices]] = {
-    "threshold": lambda network, cost, weights: Ties(network, cost).choices(weights),
-    "always": lambda network, cost, weights: _regardless(network, Ties(network, cost).divide(weights)[0]),
-    "never": lambda network, cost, weights: _regardless(network, np.zeros(cost.shape)),
-    "random": _evenly,
-    "cloud": _cloud,
-}
-"""From each entry's cost and the weights of ties to the choices."""
+Chooser = Callable[[Network, Floats, Weights], Choices]
+"""Gives the share of each class of tasks that takes each lane, from their costs and the ties' weights."""

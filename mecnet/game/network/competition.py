@@ -57,7 +57,7 @@ def _turns(network: Network, players: list[int]) -> list[list[int]]:
     return [stations for stations, _ in turns]
 
 
-class _Search:
+class ResponseSearch:
     """Best responses to one set of offers. `rungs` is the number of step lengths that each move tries."""
 
     def __init__(self, game: NetworkGame, price: Floats, rules: Rules, horizon: float, rungs: int) -> None:
@@ -65,10 +65,15 @@ class _Search:
         self.deviations = Deviations(game, price, horizon)
         self._cost = game.network.cost(price + self.deviations.delta)
 
-    def _starts(self, station: int, sweep: int) -> list[Floats]:
-        network, market, own = self._game.network, self._game.markets[station], self._price[station]
+    def residual(self, station: int) -> Market:
+        """The market that is left to a station, were its rivals' prices and delays fixed."""
+        network = self._game.network
         lanes, rows = np.nonzero((network.server == station) & np.isfinite(network.transfer))
-        plan = self._rules.plan(residual(network, market, self._cost, lanes, rows, 1 << 12))
+        return residual(network, self._game.markets[station], self._cost, lanes, rows, 1 << 12)
+
+    def _starts(self, station: int, sweep: int) -> list[Floats]:
+        market, own = self._game.markets[station], self._price[station]
+        plan = self._rules.plan(self.residual(station))
         starts = [own, np.nan_to_num(plan.price, nan=np.inf)]
         known = np.concatenate([start[np.isfinite(start)] for start in starts])
         if self._rules.recache and self._rungs > 4:
@@ -98,9 +103,16 @@ class _Search:
         moves[:, held] = np.maximum(price[held] + shifts, 0.0)
         return moves
 
-    def best(self, stations: list[int], sweep: int) -> Iterator[tuple[int, Floats, float, float]]:
-        """For each station, its best offer, its profit now and what that offer would add."""
-        starts = [(station, start) for station in stations for start in self._starts(station, sweep)]
+    def best(
+        self, stations: list[int], sweep: int, starts: list[tuple[int, Floats]] | None = None
+    ) -> Iterator[tuple[int, Floats, float, float]]:
+        """For each station, its best offer, its profit now and what that offer would add.
+
+        `starts` are the offers to search from, by rising station, each station's present one first.
+        """
+        starts = starts or [
+            (station, start) for station in stations for start in self._starts(station, sweep)
+        ]
         owner, prices = np.array([station for station, _ in starts]), np.array([start for _, start in starts])
         profit = self.deviations.profits(owner.tolist(), prices)
         now = profit[owner.searchsorted(stations)]
@@ -150,7 +162,7 @@ def compete(game: NetworkGame, price: Floats, players: list[int], rules: Rules, 
         game = game.settled(Offer(price, np.zeros(price.shape, bool)), 4)
         # The last sweep moves nobody, so that every gain is against the offers that stand.
         for stations in map(sorted, [players] if settled or spent else turns):
-            search = _Search(game, price.copy(), rules, horizon, rungs)
+            search = ResponseSearch(game, price.copy(), rules, horizon, rungs)
             for station, offer, profit[station], gain[station] in search.best(stations, sweep):
                 if not (settled or spent) and not gain[station] <= _NOTHING * abs(profit[station]):
                     price[station] = offer

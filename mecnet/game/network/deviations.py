@@ -94,4 +94,5 @@ class Deviations:
                 network.cores[own], cycles.sum(axis=1) / network.cpu[own], places, coming[own], strict=True
             )
             takings *= [1 - limited(int(c), load, int(room), held).refused for c, load, room, held in queues]
-        return np.where(state.errors < 1e-12, takings - held @ self._game.markets[0].cost, -np.inf)
+        costs = (held * np.array([self._game.markets[station].cost for station in stations])).sum(axis=1)
+        return np.where(state.errors < 1e-12, takings - costs, -np.inf)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from mecnet.arrays import Floats, Ints
+from mecnet.game.devices.histories import QueuedDevices
 from mecnet.game.market import Market, Open
 from mecnet.game.network.model import Network
 from mecnet.game.priors import Prior, from_samples
@@ -58,6 +59,7 @@ def residual(network: Network, market: Market, cost: Floats, lanes: Ints, rows: 
         process=replace(process, rate=float(tasks.sum()) / devices) if isinstance(process, Open) else process,
         local_time=None if market.local_time is None else np.maximum(market.local_time - saved, 0.0),
         uploads=None,
+        queues=None,
     )
 
 
@@ -68,6 +70,8 @@ class BesideCloud:
     network: Network
     cloud: Floats
     """By class: what a cycle costs there in all."""
+    queues: tuple[QueuedDevices | None, ...] = ()
+    """By station: its devices with the cloud as their other place, where their queues matter."""
     _known: dict[int, tuple[tuple[Prior, ...], Floats]] = field(default_factory=dict)
 
     def market(self, station: int, market: Market) -> Market:
@@ -81,4 +85,7 @@ class BesideCloud:
             self._known[station] = tuple(prior for prior, _ in found), np.array([time for _, time in found])
         priors, saved = self._known[station]
         local = None if market.local_time is None else np.maximum(market.local_time - saved, 0.0)
-        return replace(market, priors=priors, local_time=local, uploads=None, uplink=None, downlink=None)
+        queues = self.queues[station] if self.queues else None
+        return replace(
+            market, priors=priors, local_time=local, uploads=None, uplink=None, downlink=None, queues=queues
+        )

@@ -1,13 +1,16 @@
 """What devices need, beside the stations' plans, to choose where a task runs; and the flows that follow."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from mecnet.arrays import Floats
 from mecnet.game.market import Market, Plan
 from mecnet.game.network.model import Network
 from mecnet.game.network.residual import BesideCloud
 from mecnet.game.priors.prior import TIE as TIE
+
+if TYPE_CHECKING:
+    from mecnet.game.network.beliefs import NetworkGame
 
 
 class Served(NamedTuple):
@@ -37,6 +40,8 @@ class Flows:
     """By station and then the cloud: the share of the tasks sent there that find it full."""
     selective: bool
     """Whether the place that a task takes depends on its sizes."""
+    device_wait: Floats | None = None
+    """By station, the mean wait of one task on its device. None under any policy but the threshold's."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -64,4 +69,6 @@ class Routing:
     """For controllers, if there is a cloud."""
     network: Network | None = None
     """For controllers: the classes of tasks, and the places that each may go to."""
+    game: "NetworkGame | None" = None
+    """For controllers: the game in few classes, settled at the plans' offers."""
     warnings: tuple[str, ...] = ()

@@ -12,14 +12,13 @@ from mecnet.game.network.choices import Choices
 from mecnet.game.network.model import Network, totals
 from mecnet.game.network.routing import Served
 from mecnet.game.numeric import ratio
-from mecnet.game.priors import Uniform
+from mecnet.game.priors.families import IRRELEVANT
 from mecnet.game.theory.formulas import Formula
 from mecnet.game.theory.queues import Queue
 from mecnet.game.theory.workloads import Workload, discrete, thinned
 from mecnet.game.transient.samples import Sample, Uploads
 
 _VALUES = 192
-_ANY = Uniform(0.0, 1e-30)  # Who offloads is settled, so θ plays no part.
 
 
 def congestion(own: Served, formula: type[Formula]) -> Floats:
@@ -109,8 +108,9 @@ def served(network: Network, markets: Sequence[Market], choices: Choices, delta:
             devices=devices,
             popularity=tasks[server] / sent if offload else market.popularity,
             workload=ratio(cycles[server], tasks[server], market.workload),
-            priors=(_ANY,) * programs,
+            priors=(IRRELEVANT,) * programs,
             process=process,
+            queues=None,
             local_time=np.zeros(programs),
             workloads=market.workloads
             and tuple(shapes.get(server * programs + j, usual) for j, usual in enumerate(market.workloads)),

@@ -6,9 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
+from mecnet.game.fixed_point import Attempt, fixed_point, mismatch
 from mecnet.game.market import Market, Plan, Rounds
+from mecnet.game.network.bands import Bands
 from mecnet.game.network.beliefs import ROUGH, NetworkGame
-from mecnet.game.network.choices import POLICIES, Choices, Ties
+from mecnet.game.network.choices import Choices, Chooser, Ties
 from mecnet.game.network.competition import Standing
 from mecnet.game.network.model import Network, Offer
 from mecnet.game.network.residual import BesideCloud, residual, sample_size
@@ -20,7 +22,7 @@ from mecnet.game.numeric import ratio
 Planner = Callable[[int, Market], Plan]
 """A station's best plan in a market that it has to itself."""
 
-_CLOUD_PASSES = 6
+_CLOUD_PASSES, _CLOUD_AGREED = 8, 8e-3
 _NOTABLE = 0.03
 
 
@@ -41,49 +43,51 @@ def _cloud_alone(network: Network, asked: Floats) -> Floats:
     return network.cost(np.vstack([np.full(network.scale.shape, np.inf)[1:], asked]))
 
 
-def _against(game: NetworkGame, alone: Sequence[Plan], asked: Floats, plan: Planner) -> list[Plan]:
+def _against(
+    game: NetworkGame, bands: Bands, alone: Sequence[Plan], asked: Floats, plan: Planner
+) -> list[Plan]:
     """Each station's best plan for its own devices, when the cloud asks so much for a cycle."""
     network, plans = game.network, list(alone)
-    cost = _cloud_alone(network, asked)
+    cost, only_cloud = (
+        _cloud_alone(network, asked),
+        np.vstack([np.full(network.scale.shape, np.inf)[1:], asked]),
+    )
     cloud, starts = cost.min(axis=0), network.origin.searchsorted(np.arange(len(alone) + 1))
     known: dict[object, Plan] = {}
     samples = sample_size(len(set(game.markets)), network.programs)
-    for station, (own, market) in enumerate(zip(alone, game.markets, strict=False)):
+    for station, (before, market) in enumerate(zip(alone, game.markets, strict=False)):
         rows = np.arange(starts[station], starts[station + 1])
-        # The cloud only takes demand away, so a plan that it never undercuts is still the best.
-        if not np.any(
-            (own.offload > 0)[network.program[rows]] & (own.threshold[network.program[rows]] > cloud[rows])
-        ):
+        program, queues = network.program[rows], bands.queues_beside(station, only_cloud)
+        # The cloud only takes demand away, so a plan that it never undercuts is still the best. With device
+        # queues it also takes away the backlog of the programs that the station does not hold.
+        undercut = ((before.offload > 0) | bool(queues))[program] & (before.threshold[program] > cloud[rows])
+        if not undercut.any():
             continue
-        if (key := (market, cloud[rows].tobytes())) not in known:
-            found = plan(
-                station, residual(network, market, cost, np.zeros(rows.size, np.int64), rows, samples)
-            )
-            known[key] = replace(found, warnings=own.warnings if found.converged else found.warnings[:1])
+        if (key := (bands.stations[station], bands.stretches[station], cloud[rows].tobytes())) not in known:
+            left = residual(network, market, cost, np.zeros(rows.size, np.int64), rows, samples)
+            best = plan(station, replace(left, queues=queues))
+            known[key] = replace(best, warnings=before.warnings if best.converged else best.warnings[:1])
         plans[station] = known[key]
     return plans
 
 
 def against_cloud(
-    game: NetworkGame,
-    coarse: NetworkGame,
-    alone: Sequence[Plan],
-    price: float,
-    plan: Planner,
+    game: NetworkGame, coarse: NetworkGame, bands: Bands, alone: Sequence[Plan], price: float, plan: Planner
 ) -> list[Plan]:
     """The stations' plans beside a cloud. If its cores are limited, its δ is the one that they lead to."""
-    idle = np.full(game.network.programs, 1 / game.network.cpu[-1])
-    plans, delta, low, high = _against(game, alone, idle + price, plan), idle, 0.0, np.inf
-    for _ in range(_CLOUD_PASSES if np.isfinite(game.network.cores[-1]) else 0):
+    idle = np.full(game.network.programs, 1 / game.network.cpu[-1]) + price
+    if np.isinf(game.network.cores[-1]):
+        return _against(game, bands, alone, idle, plan)
+
+    def attempt(asked: Floats) -> Attempt[list[Plan]]:
+        nonlocal coarse
+        plans = _against(game, bands, alone, asked, plan)
         offer = offer_of(plans, price)
         coarse = coarse.settled(offer, 4)
-        found = coarse.equilibrium(offer, ROUGH).delta[-1]
-        if np.allclose(found + price, delta + price, rtol=8e-3, atol=0):
-            break
-        low, high = (delta.mean(), high) if found.mean() > delta.mean() else (low, delta.mean())
-        delta = found if low < found.mean() < high else found * (low + high) / 2 / found.mean()
-        plans = _against(game, alone, delta + price, plan)
-    return plans
+        caused = coarse.equilibrium(offer, ROUGH).delta[-1] + price
+        return Attempt(caused, mismatch(asked, caused), plans)
+
+    return fixed_point(attempt, idle, _CLOUD_AGREED, _CLOUD_PASSES).result
 
 
 def _used(network: Network, lanes: Ints) -> Bools:
@@ -120,9 +124,17 @@ def _flows(game: NetworkGame, choices: Choices, lanes: Ints) -> Flows:
 
 
 def settle(
-    game: NetworkGame, plans: Sequence[Plan], offer: Offer, lanes: Ints, policy: str
+    game: NetworkGame,
+    plans: Sequence[Plan],
+    offer: Offer,
+    lanes: Ints,
+    policy: Chooser | None,
+    follows_plan: bool,
 ) -> tuple[tuple[Plan, ...], Routing]:
-    """The devices' answer to an offer. `plans` are what it came from, and `lanes` each station's routes."""
+    """The devices' answer to an offer. `plans` are what it came from, and `lanes` each station's routes.
+
+    `policy` gives the choices that devices really make, if there is a formula for those.
+    """
     network, state = game.network, game.equilibrium(offer, SHARP)
     delta, cost = state.delta, network.cost(offer.price + state.delta)
     weights = (ties := Ties(network, cost)).fit(state)
@@ -130,9 +142,8 @@ def settle(
     excess = np.abs(state.law.caused(getattr(choices, state.law.measure)) - state.level) / (1 + state.level)
     planned = _flows(game, choices, lanes)
     expected: Flows | None = planned
-    if policy != "threshold":
-        formula = POLICIES.get(policy)
-        expected = _flows(game, formula(network, cost, weights), lanes) if formula else None
+    if not follows_plan:
+        expected = _flows(game, policy(network, cost, weights), lanes) if policy else None
     server, sold = network.leads.T[_used(network, lanes)], np.zeros(delta.shape)
     np.add.at(sold, server, planned.cycles)
     at_stations = np.add.reduceat(planned.tasks * (server < lanes.size)[:, None], lanes.cumsum() - lanes)

@@ -8,6 +8,11 @@ from mecnet.game.beliefs import Found, Game
 from mecnet.game.market import Market, Plan
 from mecnet.game.priors.prior import TIE
 
+UNSETTLED = (
+    "The devices' equilibrium did not converge, so the delays they believe in differ from those that their "
+    "decisions cause."
+)
+
 
 def plan_of(game: Game, found: Found, pricing: str) -> Plan:
     outcome = found.outcome
@@ -51,10 +56,7 @@ def _gap(found: Found) -> float | None:
 
 def _shortfall(found: Found, gap: float | None, measured: bool) -> str:
     if not found.outcome.settled:
-        return (
-            "The devices' equilibrium did not converge, so the delays they believe in differ from those that "
-            "their decisions cause." + (" A longer emulation usually mends this." if measured else "")
-        )
+        return UNSETTLED + (" A longer emulation usually mends this." if measured else "")
     proven = "" if gap is None else f", proven within {100 * gap:.2g}% of the optimum"
     return (
         f"The solver stopped after {found.steps} steps, before it had finished. This is the best plan it "

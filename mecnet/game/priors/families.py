@@ -98,6 +98,10 @@ class Uniform(Family):
         return np.minimum(np.maximum((self.high + toll) / 2, self.low), self.high)
 
 
+IRRELEVANT = Uniform(0.0, 1e-30)
+"""The prior of a market in which it is already settled who offloads, so that θ plays no part."""
+
+
 @dataclass(frozen=True)
 class Exponential(Family):
     """θ is exponential."""

@@ -1,5 +1,6 @@
 """What theory expects of a market at given offloading probabilities."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, lru_cache
 from typing import NamedTuple
@@ -9,9 +10,12 @@ import numpy as np
 from mecnet.arrays import Floats
 from mecnet.game.band import Stretch, as_seen, band_of
 from mecnet.game.demand import demand_of
-from mecnet.game.market import Closed, Market, Open, Periodic
+from mecnet.game.devices.response import Responder, Response
+from mecnet.game.devices.surroundings import Feedback
+from mecnet.game.fixed_point import Attempt, fixed_point, mismatch
+from mecnet.game.market import Closed, Market, Open, Periodic, Plan, Poisson, Rounds
 from mecnet.game.numeric import ratio
-from mecnet.game.priors import Uniform
+from mecnet.game.priors import Point, Uniform
 from mecnet.game.theory.claims import Conditions, Label, absent, approximation, bound, exact
 from mecnet.game.theory.formulas import BELIEFS, FORMULAS
 from mecnet.game.theory.queues import Queue
@@ -19,6 +23,8 @@ from mecnet.game.transient.samples import Sample, Uploads
 
 # A mean over a sample counts as exact while its relative error is below this.
 _PRECISE = 1e-3
+# If the backlog changes a smaller share of the decisions, uploads arise as if it changed none.
+_FEW_DECISIONS = 0.02
 
 
 class Transfers(NamedTuple):
@@ -27,31 +33,91 @@ class Transfers(NamedTuple):
     alone: Floats
     """Each program's mean time with the band to itself."""
     delay: Floats
-    """Its mean time among the others; nan under overload."""
+    """Its mean time among the others, with any wait for a channel; nan under overload."""
     load: float
-    """What is offered to a shared band in an open stream, and nan otherwise."""
+    """What an open stream offers to a shared band or to each of limited channels, and nan otherwise."""
 
 
 class Prediction:
-    """Arrays have one entry for each program."""
+    """Arrays have one entry for each program. Make one with `predict`, `predict_at` or `predict_plan`."""
 
-    def __init__(self, market: Market, offload: Floats, stretch: Stretch) -> None:
-        self._market, self._stretch = market, stretch
+    def __init__(
+        self, market: Market, offload: Floats, stretch: Stretch, response: Response | None = None
+    ) -> None:
+        """With the `response` of devices that have queues, the market is that of the tasks sent."""
+        self._market, self._stretch, self._response = market, stretch, response
         self._queue = queue = Queue(as_seen(market, stretch))
         self._point = queue.demand.at(offload)
         self._delays: dict[str, Floats] = {}
         self._transfers: dict[int, Transfers] = {}
-        totals = queue.totals(self._point)
+        self._channel_waits: Floats | None = None
+        self.offload = offload
+        """The share of the tasks that are sent."""
         self.workload = queue.workload(self._point)
         """The mean workload of an offloaded task; that of any task where none offloads."""
-        self.saving = market.workload * queue.demand.saving(offload)
-        """E[θ·L; offloaded] per task, so that the mean delay is local time - saving + s × edge delay."""
+        if queue.channels and isinstance(market.process, Closed):
+            self._queue = queue = self._slowed_by_channels(market.process)
+        self.market = queue.market
+        """A market without device queues, whose top `offload` by θ are like the tasks that are sent."""
+        totals = queue.totals(self._point)
+        self.saving = response.saving if response else market.workload * queue.demand.saving(offload)
+        """E[θ·L; offloaded] per task. The mean delay is local time - saving + s × edge delay + waits."""
+        self.paid = response.paid if response else np.ones(offload.size)
+        """The share of the offloaded cycles that is not dropped. It is worked out only with device queues."""
         self.load = queue.load(totals)
         """ρ, for each core, of an open stream, the CPU's utilisation for a closed one, and nan for rounds."""
         self.tasks = queue.tasks(totals)
         """The expected number of tasks of all programs, per round or per replication."""
         self.refused = queue.refused(totals)
         """The share of the offloaded tasks that find the station full."""
+
+    def _channel_formula(self, cycle: float) -> Floats:
+        """Each program's wait by the formulas of a first-come-first-served queue with a server for each
+        channel. A closed stream has `cycle` seconds from task to task."""
+        band, offload, channels = (
+            band_of(self._market, self._stretch),
+            self.offload,
+            self._queue.channels or 1,
+        )
+        link = band.queue(offload, 0, cycle)
+        transfers, waits = band.waits(link, offload, 0)
+        if self._market.uplink and channels > 1:
+            return waits  # The band does the same work as if all shared it.
+        line = Queue(replace(link.market, cores=channels, sharing="fcfs"))
+        return line.waits(Point(transfers, transfers, link.market.workload))
+
+    def _slowed_by_channels(self, process: Closed) -> Queue:
+        """The CPU of a closed stream, whose devices also stay away while they wait for a channel."""
+        market, sent = self._queue.market, self._market.popularity * self.offload
+
+        def attempt(factor: Floats) -> Attempt[tuple[Queue, Floats]]:
+            lost = (float(factor[0]) - 1) * unit
+            queue = Queue(replace(market, process=replace(process, think_time=process.think_time + lost)))
+            cycle = market.devices * process.duration / queue.tasks(queue.totals(self._point))
+            waits = self._channel_formula(cycle - lost)
+            caused = np.array([1 + float(sent @ waits) / unit])
+            return Attempt(caused, mismatch(factor, caused), (queue, waits))
+
+        unit = market.devices * process.duration / self._queue.tasks(self._queue.totals(self._point))
+        queue, self._channel_waits = fixed_point(attempt, np.ones(1), 1e-4, 30).result
+        return queue
+
+    @property
+    def device_wait(self) -> Floats:
+        """The mean wait of all tasks, sent or not, for their device's CPU and transmitter."""
+        if not (response := self._response):
+            return np.zeros(self.offload.size)
+        if self._queue.channels and response.changed < _FEW_DECISIONS:
+            return response.cpu_wait + self.offload * self._queue.behind_channels(self._point).transmitter
+        return response.cpu_wait + response.transmitter_wait
+
+    def device_label(self, conditions: Conditions) -> Label:
+        """How far `device_wait` can be trusted."""
+        if not self._response:
+            return exact("no task waits for its device")
+        return approximation(
+            conditions.dependence or "it is Lindley's recursion over a sample of the devices"
+        )
 
     def delay(self, formula: str) -> Floats:
         """The mean edge delay by one of `FORMULAS`; nan where it has none."""
@@ -86,7 +152,9 @@ class Prediction:
             band = band_of(market, self._stretch)
             alone = ratio(band.airtime(offload, link), offload, np.nan)
             waits, load = np.zeros(offload.size), np.nan
-            if link in band.links:
+            if link == 0 and self._queue.channels:
+                waits, load = self._behind_channels()
+            elif link in band.links:
                 process = market.process
                 cycle = 0.0
                 if isinstance(process, Closed) and self.tasks:
@@ -103,13 +171,35 @@ class Prediction:
             self._transfers[link] = Transfers(alone, alone + np.where(np.isinf(waits), np.nan, waits), load)
         return self._transfers[link]
 
+    @property
+    def _one_channel_formula(self) -> bool:
+        """Whether the wait for a channel has an exact formula: Pollaczek and Khinchine's, or a round's."""
+        plain = isinstance(self._market.process, Rounds | Poisson) and self._queue.places is None
+        return plain and self._queue.channels == 1 and not self._response
+
+    def _behind_channels(self) -> tuple[Floats, float]:
+        """Each program's wait on an uplink with limited channels, and their load."""
+        if self._channel_waits is not None:
+            return self._channel_waits, np.nan
+        load = self._queue.channel_load(self._point) if isinstance(self._market.process, Open) else np.nan
+        if load >= 1:
+            return self.offload + np.inf, load
+        if self._one_channel_formula:
+            return self._channel_formula(0.0), load
+        return self._queue.behind_channels(self._point).uplink, load
+
     def uplink_label(self, conditions: Conditions) -> Label:
         """How far the uplink's `delay` can be trusted."""
         market, load = self._market, self.transfers(0).load
         if load >= 1:
-            return absent(f"the band is offered a load of {load:.3g}, and the formula has no steady state")
+            what = "each channel" if self._queue.channels and not market.uplink else "the band"
+            return absent(f"{what} is offered a load of {load:.3g}, and the formula has no steady state")
         reasons = {
             conditions.dependence or "": conditions.dependence,
+            "devices send one upload at a time, and decide by their backlog": self._response
+            and (market.uplink or self._response.changed),
+            "the wait for a channel has no exact formula here": self._queue.channels
+            and not self._one_channel_formula,
             "the upload times are known only from a sample": band_of(market, self._stretch).error(
                 self._point.offload
             )
@@ -121,6 +211,8 @@ class Prediction:
         }
         if reason := next((reason for reason, holds in reasons.items() if holds), None):
             return approximation(reason)
+        if self._queue.channels:
+            return exact("one channel serves the uploads first come, first served")
         if market.uplink is None:
             return exact("each device has a band of its own")
         if market.uplink != "time":
@@ -144,7 +236,8 @@ def at_random(market: Market, covered: Floats) -> Market:
     demand = demand_of(market.priors)
     means = ratio(demand.saving(covered), demand.at(covered).work, 0.0)
     priors = tuple(Uniform(mean, mean) for mean in means.tolist())
-    return replace(market, priors=priors, uploads=market.uploads and _unranked(market.uploads))
+    queues = market.queues and replace(market.queues, heed_backlog=False)
+    return replace(market, priors=priors, uploads=market.uploads and _unranked(market.uploads), queues=queues)
 
 
 @lru_cache(maxsize=4)
@@ -156,9 +249,48 @@ def _unranked(uploads: Uploads) -> Uploads:
     return replace(uploads, sample=cache(sample))
 
 
-def predict(market: Market, offload: Floats, stretch: Stretch | None = None) -> Prediction:
+def _with_queues(
+    market: Market, stretch: Stretch, since: float, respond: Callable[[Feedback], Response]
+) -> Prediction:
+    feedback = Feedback(Responder(market, since=since), stretch)
+    response = respond(feedback)
+    if (finer := feedback.finer(response)).responder is not feedback.responder:
+        response = respond(finer)
+    return Prediction(finer.responder.sent_market(response), response.offload, Stretch(), response)
+
+
+def predict(
+    market: Market, offload: Floats, stretch: Stretch | None = None, *, since: float = 0.0
+) -> Prediction:
     """The delays when the top `offload` of each program's tasks go to the station.
 
-    They are ranked by θ, as devices see it who expect this `stretch` of their transfers.
+    They are ranked by θ, as devices see it who expect this `stretch` of their transfers, and who count the
+    waits in their own queues. Those start empty, so it matters that only tasks from `since` on are meant.
     """
+    if market.has_queues:
+        return _with_queues(market, stretch or Stretch(), since, lambda feedback: feedback.matching(offload))
     return Prediction(market, offload, stretch or Stretch())
+
+
+def predict_at(
+    market: Market,
+    threshold: Floats,
+    tie: Floats | float = 1.0,
+    stretch: Stretch | None = None,
+    *,
+    since: float = 0.0,
+) -> Prediction:
+    """The same when tasks offload whose θ reaches their program's threshold, which is infinite for none."""
+    stretch, ties, offered = stretch or Stretch(), tie + np.zeros(threshold.size), np.isfinite(threshold)
+    if market.has_queues:
+        return _with_queues(market, stretch, since, lambda feedback: feedback(threshold, ties))
+    demand = demand_of(as_seen(market, stretch).priors)
+    return Prediction(market, demand.offloading(np.where(offered, threshold, 0.0), ties) * offered, stretch)
+
+
+def predict_plan(market: Market, plan: Plan, *, since: float = 0.0) -> Prediction:
+    """The same when devices follow a plan that was made for this market."""
+    stretch = Stretch(plan.stretch, plan.downlink_stretch)
+    if market.has_queues:
+        return predict_at(market, plan.threshold, plan.tie, stretch, since=since)
+    return Prediction(market, plan.offload, stretch)

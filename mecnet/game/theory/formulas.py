@@ -11,7 +11,7 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.errors import InputError, suggest
-from mecnet.game.market import Closed, Market, Periodic, Poisson, Rounds
+from mecnet.game.market import Closed, Market, Open, Periodic, Poisson, Rounds
 from mecnet.game.numeric import ratio
 from mecnet.game.priors import Point
 from mecnet.game.theory.claims import Conditions, Label, approximation, exact
@@ -156,6 +156,7 @@ class Queueing(Formula):
         smallest = np.array([own.values[0] for own in self.market.workloads or ()] or self.market.workload)
         reasons = {
             "periodic arrivals have no exact formula": isinstance(process, Periodic),
+            "limited channels space the tasks out": queue.channels is not None,
             "a refused device stays away for longer than the formula allows": closed and limited,
             "a task holds its place on its way to the CPU, for a time that is known only in part": limited
             and not conditions.instant,
@@ -169,26 +170,39 @@ class Queueing(Formula):
 
 
 class Transient(Queueing):
-    """Follows a round through time, as uploads end. In a steady stream it is `Queueing`."""
+    """Follows tasks through time, as their uploads end. In a stream with free channels it is `Queueing`."""
 
     title = "transient"
 
     def __init__(self, queue: Queue) -> None:
         super().__init__(queue)
         market = self.market
-        self.costly, self.mutual = isinstance(market.process, Rounds), False
+        self._gated = queue.channels is not None
+        self.costly, self.mutual = self._gated or isinstance(market.process, Rounds), False
+        if self._gated:
+            self.common, self.certificate = False, None
         if market.sharing != "processor":
             self.missing = f"it is a formula for processor sharing, and station.sharing is '{market.sharing}'"
         elif self.costly and market.devices and not market.uploads:
             self.missing = "it needs a sample of the tasks' upload times"
 
     def congestion(self, point: Point) -> Floats:
-        market, found = self.market, None
+        market, queue, followed = self.market, self.queue, None
+        if self._gated:
+            followed = queue.behind_channels(point).congestion
+            # Channels only space tasks out. The recursion knows no limit on the number of tasks, and it ends
+            # before the queue of an overloaded CPU does.
+            steady = Queueing(queue).congestion(point)
+            if not isinstance(market.process, Open) or queue.places is not None:
+                return np.minimum(followed, steady)
+            return steady if np.isinf(steady[0]) and queue.channel_load(point) < 1 else followed
         if self.costly and market.uploads:
-            found = rounds.congestion(market, market.uploads, point.offload, self.queue.workload(point))
-        return Queueing(self.queue).congestion(point) if found is None else found
+            followed = rounds.congestion(market, market.uploads, point.offload, queue.workload(point))
+        return Queueing(queue).congestion(point) if followed is None else followed
 
     def label(self, conditions: Conditions) -> Label:
+        if self._gated:
+            return approximation(conditions.dependence or "it follows a sample of tasks through the channels")
         if not self.costly or conditions.simultaneous or self.market.devices <= self.market.cores:
             return super().label(conditions)
         if self.market.uplink and not conditions.dependence:

@@ -18,6 +18,7 @@ from mecnet.game.theory import chains
 from mecnet.game.theory.schedulers import scheduler_named
 from mecnet.game.theory.sizes import Sizes, sizes_of
 from mecnet.game.theory.waits import Offered
+from mecnet.game.transient.channels import ChannelWaits, channel_waits
 
 
 class Totals(NamedTuple):
@@ -51,6 +52,11 @@ class Queue:
         roomy = not isinstance(process, Open) and (market.admission or 0) >= market.devices
         self.places = None if roomy else market.admission
         """The limit on admission, if it can be reached."""
+        uploads = market.uploads
+        single = not isinstance(process, Open) or (uploads is not None and uploads.one_transmitter)
+        channels = uploads.channels if uploads else None
+        self.channels = None if single and (channels or 0) >= market.devices else channels
+        """The limit on simultaneous uploads, if it can be reached."""
 
     @cached_property
     def sizes(self) -> Callable[[Floats], Sizes]:
@@ -104,6 +110,23 @@ class Queue:
     def refused(self, totals: Totals) -> float:
         """The share of the offloaded tasks that find the station full."""
         return 0.0 if self.places is None else self.crowd(totals).refused
+
+    def _admitted_rate(self, point: Point) -> float:
+        """The tasks of all devices in a second or a round, less the share that the station would refuse."""
+        totals, process = self.totals(point), self.market.process
+        span = 1.0 if isinstance(process, Rounds) else process.duration
+        return self.tasks(totals) / span * (1 - self.refused(totals))
+
+    def behind_channels(self, point: Point) -> ChannelWaits:
+        """What the offloaded tasks wait, where the channels are limited."""
+        return channel_waits(self.market, point.offload, self.workload(point), self._admitted_rate(point))
+
+    def channel_load(self, point: Point) -> float:
+        """The load that a stream offers to each channel, or to the band if the channels share one."""
+        market = self.market
+        assert market.uploads is not None and self.channels
+        seconds = float(market.popularity @ market.uploads.seconds(point.offload))
+        return self._admitted_rate(point) * seconds / (1 if market.uplink else self.channels)
 
     def waits(self, point: Point) -> Floats:
         """Each program's mean wait under the market's own scheduler and process."""

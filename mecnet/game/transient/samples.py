@@ -24,6 +24,13 @@ class Sample:
     upload_time: Floats
     workload: Floats
     download_time: Floats | None = None
+    bits: Floats | None = None
+    """Input and output together."""
+
+    @cached_property
+    def by_theta(self) -> Ints:
+        """The tasks from the highest θ to the lowest. Those that tie keep their order."""
+        return stable_order(-self.theta)
 
     @cached_property
     def _ranks(self) -> tuple[Floats, Floats]:
@@ -65,6 +72,8 @@ class Uploads:
     """The number of stretches of time to cut a round into."""
     points: int = 8192
     """The number of tasks to stand for all that offload."""
+    one_transmitter: bool = False
+    """Whether a device's upload waits for its earlier ones."""
 
     def seconds(self, offload: Floats) -> Floats:
         """Each program's E[upload time; offloaded], when its top `offload` by θ are."""
@@ -101,24 +110,17 @@ class Offloaded:
     """Whether all that offload join at the same time."""
 
 
-def _joining(upload: Floats, weight: Floats, turn: Floats, channels: int | None, sharers: int) -> Floats:
-    """When a round's uploads end, from their times alone. `turn` is a task's place among them, up to 1."""
-    others, joining = float(weight.sum()), upload
-    if sharers and others:
-        # The band is processor sharing from a common start: each other upload adds the shorter of the two.
-        # What counts is how far apart two tasks join, and only the other M - 2 devices add to that.
-        order = stable_order(upload)
-        shorter, ended = (np.append(0.0, own[order].cumsum()) for own in (weight * upload, weight))
-        before = np.searchsorted(upload[order], upload)
-        overlap = shorter[before] + upload * (others - ended[before])
-        on_air = min((channels - 1) / others, 1) if channels else 1
-        joining = upload + overlap * on_air * (sharers - 2) / (sharers - 1)
-    if channels and others:
-        # Requests take channels in a random order, and a task waits for those ahead of it that do not fit.
-        # With all busy, one falls free after a mean upload time, divided by their number unless they share.
-        interval = float(weight @ upload) / others / (1 if sharers else channels)
-        joining = joining + np.maximum(turn * (others + 1) - channels, 0) * interval
-    return joining
+def _joining(upload: Floats, weight: Floats, sharers: int) -> Floats:
+    """When a round's uploads end, from their times alone."""
+    if not (sharers and (others := float(weight.sum()))):
+        return upload
+    # The band is processor sharing from a common start: each other upload adds the shorter of the two.
+    # What counts is how far apart two tasks join, and only the other M - 2 devices add to that.
+    order = stable_order(upload)
+    shorter, ended = (np.append(0.0, column[order].cumsum()) for column in (weight * upload, weight))
+    before = np.searchsorted(upload[order], upload)
+    overlap = shorter[before] + upload * (others - ended[before])
+    return np.asarray(upload + overlap * (sharers - 2) / (sharers - 1))
 
 
 def offloaded(
@@ -143,7 +145,7 @@ def offloaded(
     )
     weight, upload = share * others[index_of], np.where(np.isfinite(upload), upload, 0.0)
     turn = (rows + 0.5) * _GOLDEN % 1
-    upload = _joining(upload, weight, turn, uploads.channels, sharers)
+    upload = _joining(upload, weight, sharers)
     return Offloaded(
         index_of, upload, relative * work[index_of], share, weight, turn, bool(np.ptp(upload[inside]) == 0)
     )

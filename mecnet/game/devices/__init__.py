@@ -1,0 +1,1 @@
+"""Devices that queue their own tasks: what they offload, and the prices that earn most from them."""

@@ -1,0 +1,76 @@
+"""The demand of devices with queues as a plain sample of θ, for the solvers that need a fixed prior.
+
+The θ that tasks decide by at the present costs gives the right shares there, but too steep a fall at higher
+costs, since the backlog would grow. So each θ is moved along the axis, until the sample also gives the right
+shares when all costs are multiplied by a common factor. Tasks at the margin stay where they are.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.game.devices.histories import Places
+from mecnet.game.devices.response import Responder, Surroundings
+from mecnet.game.market import Market
+from mecnet.game.numeric import ratio
+from mecnet.game.transient.samples import Sample
+
+_FACTORS = np.array([1 / 16, 1 / 4, 0.5, 0.7, 0.85, 1, 1.2, 1.5, 2, 3, 5, 10, 30, 100, 1000])
+# The priors stand if the queues change a smaller share of the decisions to leave than this.
+_NEGLIGIBLE = 3e-3
+
+
+class QueuedDemand(NamedTuple):
+    """What a station's devices do when their places cost what they do now."""
+
+    samples: list[Sample] | None
+    """By program, with `bits`. Their θ leaves out the stretch. None if the queues make no difference."""
+    wait: Floats
+    """By program, the mean wait of a task on its device."""
+    saving: Floats
+    """By program, E[θ·L; the task leaves], with the stretch in θ and without the waits."""
+    mean_theta: Floats
+    """By program, the mean over all cycles of that θ."""
+
+
+def queued_demand(market: Market, places: Places, around: Surroundings) -> QueuedDemand:
+    """The sample is as large as the market allows, since it takes the place of the priors."""
+    assert market.queues is not None
+    responder = Responder(market, market.queues.finest // 4)
+    drawn = responder.histories
+    cost, counted = places.least_cost(drawn), drawn.time >= 0
+    theta, wait = responder.seen(cost, around)
+    covered = np.isfinite(drawn.upload_time + drawn.download_time)
+    lost = (around.stretch - 1) * np.where(covered, drawn.upload_time, 0.0)
+    lost = ratio(
+        lost + (around.downlink_stretch - 1) * np.where(covered, drawn.download_time, 0), drawn.workload, 0.0
+    )
+    leaves = theta >= cost
+    changed = np.count_nonzero(leaves != (drawn.theta - lost >= cost))
+    programs = market.popularity.size
+    gained = np.where(covered & counted, drawn.theta - lost, 0.0) * drawn.workload
+    cycles = np.bincount(drawn.program, drawn.workload * counted, programs).astype(float)
+    saving, mean_theta = (
+        ratio(np.bincount(drawn.program, terms, programs).astype(float), cycles, 0.0)
+        for terms in (gained * leaves, gained)
+    )
+    means = wait, saving * market.workload, mean_theta
+    if np.isfinite(cost).any() and changed <= _NEGLIGIBLE * leaves.sum():
+        return QueuedDemand(None, *means)
+
+    offered = np.isfinite(cost) & covered & counted
+    if offered.any():
+        gain = theta[offered] / cost[offered]
+        order = np.argsort(-gain)
+        cycles = drawn.workload[offered]
+        sold = [cycles @ (responder.seen(cost * x, around)[0] >= cost * x)[offered] for x in _FACTORS]
+        # The gain that as many cycles reach now as would leave at each factor. It cannot exceed the factor
+        # above 1, nor fall short of it below, and an atom at the margin must stay there.
+        reached = gain[order][cycles[order].cumsum().searchsorted(sold).clip(0, gain.size - 1)]
+        reached = np.where(_FACTORS > 1, reached.clip(1, _FACTORS), reached.clip(_FACTORS, 1))
+        reached = np.maximum.accumulate(reached) * (1 + 1e-6 * np.log(_FACTORS))
+        moved = np.exp(np.interp(np.log(gain.clip(1e-30)), np.log(reached), np.log(_FACTORS / reached)))
+        theta[offered] *= moved
+    columns = theta + lost, drawn.upload_time, drawn.workload, drawn.download_time, drawn.bits
+    return QueuedDemand([Sample(*(column[rows] for column in columns)) for rows in responder.rows], *means)

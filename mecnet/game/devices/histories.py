@@ -1,0 +1,73 @@
+"""The input of the theory of device queues: sampled devices, each with its tasks in order of arrival."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.arrays import Bools, Floats, Ints
+from mecnet.game.numeric import ratio
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Histories:
+    """The tasks of one device after another. Times are those of a task that waits for nothing."""
+
+    gap: Floats
+    """The time since the device's previous task; infinite for its first."""
+    time: Floats
+    """When the task arises. It is negative for a task that only builds up the backlog, and is not counted."""
+    program: Ints
+    workload: Floats
+    theta: Floats
+    local_time: Floats
+    upload_time: Floats
+    """Infinite out of coverage."""
+    download_time: Floats
+    bits: Floats
+    """Input and output together."""
+    draw: Floats
+    """A uniform draw, which settles a tie."""
+
+
+class Places(NamedTuple):
+    """Where a station's devices can send a task: a row for each place, and a column for each program."""
+
+    asked: Floats
+    """δ + π; infinite where the program is not on offer."""
+    delay: Floats
+    """By place, the time there and back."""
+    per_bit: Floats
+    """By place, the time that a bit takes."""
+
+    def least_cost(self, histories: Histories) -> Floats:
+        """What a cycle of each task costs at its cheapest place."""
+        cost = np.full(histories.gap.size, np.inf)
+        per_cycle = ratio(np.ones(cost.size), histories.workload, 0.0)
+        for asked, delay, per_bit in zip(*self, strict=True):
+            if np.isfinite(delay):
+                transfer = (delay + per_bit * histories.bits) * per_cycle
+                np.minimum(cost, asked[histories.program] + transfer, out=cost)
+        return cost
+
+
+@dataclass(frozen=True, eq=False)
+class QueuedDevices:
+    """A station's devices in an open stream, each with one CPU and one transmitter."""
+
+    histories: Callable[[Floats, float, int], Histories]
+    """From the popularities, the mean rate of a device and a wanted number of tasks to a sample of them.
+    The same arguments give the same sample."""
+    drops: Bools
+    """The programs whose tasks are abandoned at their deadline."""
+    size: int
+    """The number of tasks to search over."""
+    finest: int
+    """The most tasks to draw for the figures that are reported."""
+    heed_backlog: bool = True
+    """False if devices offload at random, whatever their θ and their queues."""
+    elsewhere: Places | None = None
+    """The places other than the station, whose costs are taken as fixed."""
+    fixed_stretch: tuple[float, float] = (1.0, 1.0)
+    """The stretch of the two bands, where a network has settled it and the market leaves them out."""

@@ -1,0 +1,89 @@
+"""Lindley's recursion for a device's CPU and transmitter, with the threshold rule choosing between them."""
+
+import math
+
+from mecnet.arrays import Floats, Ints
+from mecnet.compiled import compiled
+
+# The columns of `terms`, which has a row for each program.
+LOW, HIGH, TIE, PATIENCE = range(4)
+# The columns of `sums`. The first four cover all tasks, and the next six those sent to the station. The
+# last three compare with devices that have no queues and no shared band.
+TASKS, CYCLES, CPU_WAIT, TRANSMITTER_WAIT = range(4)
+SENT, SENT_CYCLES, SAVING, UPLOAD, DOWNLOAD, DROPPED_CYCLES = range(4, 10)
+UNQUEUED, UNQUEUED_CYCLES, CHANGED = range(10, 13)
+COLUMNS = 13
+
+
+@compiled
+def lindley(
+    tasks: tuple[Floats, Floats, Floats, Floats, Floats, Floats, Floats, Floats, Floats],
+    program: Ints,
+    terms: Floats,
+    surroundings: tuple[float, float, float, float, float, float, float],
+    heed_backlog: bool,
+    since: float,
+    sums: Floats,
+    seen: Floats,
+    sent: Floats,
+) -> None:
+    """Adds the tasks that arise from `since` on to `sums`.
+
+    Writes the θ that each task decides by, with its waits, to `seen`, and whether it goes to the station to
+    `sent`. `tasks` and `surroundings` are unpacked in the first lines.
+    """
+    gap, time, workload, theta, local_time, upload_time, download_time, draw, elsewhere = tasks
+    stretch, downlink_stretch, real_stretch, channel_wait, refused, core_speed, congestion = surroundings
+    # An offloaded task is slowed with this chance, and then by an exponential factor.
+    slowed = 1 - math.exp(-congestion / (1 + congestion)) / (1 + congestion)
+    cpu = transmitter = last_real = last_expected = 0.0
+    for i in range(len(gap)):
+        j, cycles, upload = program[i], workload[i], upload_time[i]
+        low, high, patience = terms[j, LOW], terms[j, HIGH], terms[j, PATIENCE]
+        cpu, transmitter = max(cpu - gap[i], 0.0), max(transmitter - gap[i], 0.0)
+        # A device foresees its uploads at the stretch that it expects, which may be less than the real one.
+        foreseen = transmitter
+        if transmitter > 0 and last_real > last_expected:
+            ahead = max(transmitter - last_real, 0.0)
+            foreseen = ahead * last_expected / last_real
+            foreseen += max(transmitter - ahead - last_real + last_expected, 0.0)
+
+        covered, favoured = upload + download_time[i] < math.inf, draw[i] < terms[j, TIE]
+        value = theta[i]
+        if covered and cycles > 0:
+            stretched = (stretch - 1) * upload + (downlink_stretch - 1) * download_time[i]
+            value += (cpu - foreseen - stretched) / cycles
+        willing = (value > high) | ((value >= low) & favoured) if heed_backlog else favoured
+        goes = covered & willing & (low <= elsewhere[i])
+        unqueued = covered & ((theta[i] > high) | ((theta[i] >= low) & favoured))
+        seen[i], sent[i] = value, goes
+
+        counted = time[i] >= since
+        turned_away = goes and draw[i] * 4096 % 1 < refused
+        if (goes and not turned_away) or (covered and not goes and value >= elsewhere[i]):
+            if counted:
+                sums[j, TRANSMITTER_WAIT] += min(transmitter, patience)
+            last_real, last_expected = channel_wait + real_stretch * upload, stretch * upload
+            slack = patience - transmitter - last_real - downlink_stretch * download_time[i]
+            transmitter = max(transmitter, min(transmitter + last_real, patience))
+            if counted and goes and patience < math.inf and cycles > 0:
+                room = slack * core_speed / cycles - 1
+                late = 1.0 if room < -1e-9 else slowed * math.exp(-room * slowed / max(congestion, 1e-9))
+                sums[j, DROPPED_CYCLES] += cycles * late
+        else:
+            if counted:
+                sums[j, CPU_WAIT] += min(cpu, patience)
+            cpu = max(cpu, min(cpu + local_time[i], patience))
+
+        if counted:
+            sums[j, TASKS] += 1
+            sums[j, CYCLES] += cycles
+            sums[j, UNQUEUED] += unqueued
+            sums[j, UNQUEUED_CYCLES] += unqueued * cycles
+            sums[j, CHANGED] += goes != unqueued
+            if goes:
+                sums[j, SENT] += 1
+                sums[j, SENT_CYCLES] += cycles
+                sums[j, SAVING] += theta[i] * cycles
+                sums[j, UPLOAD] += upload
+                sums[j, DOWNLOAD] += download_time[i]

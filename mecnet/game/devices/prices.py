@@ -1,0 +1,343 @@
+"""Both stages of the game when devices have queues.
+
+A higher price lengthens the backlog on the devices, which sends more tasks back to the station, so no fixed
+prior describes the demand. The search therefore runs over thresholds, on which the devices' response depends
+alone, and a price is what its threshold leaves after δ. Nothing is proven, so the plans have no gap.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import reduce
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.arrays import Bools, Floats
+from mecnet.game.band import Stretch
+from mecnet.game.beliefs import Game, Outcome, best_of
+from mecnet.game.devices.response import Responder, Response
+from mecnet.game.devices.surroundings import Feedback
+from mecnet.game.fixed_point import Attempt, fixed_point
+from mecnet.game.market import Market, Plan
+from mecnet.game.measured import AGREED, Measure
+from mecnet.game.numeric import crossing, peak, ratio
+from mecnet.game.pricing.baselines import gibbs_sampling
+from mecnet.game.pricing.knapsack import by_density, fill
+from mecnet.game.pricing.plans import UNSETTLED
+from mecnet.game.priors.prior import BAND
+from mecnet.game.theory.formulas import belief_named
+from mecnet.game.theory.queues import Queue
+from mecnet.game.theory.schedulers import scheduler_named
+from mecnet.ranking import highest_first
+
+# If devices would wait less than this share of what they pay, the prices made without queues stand.
+_LIGHT = 0.005
+# Prices are moved for each program up to this many, and beyond that for as many groups of like workload.
+_GROUPS = 8
+_SWEEPS, _RIVAL_CACHES, _GIBBS_STEPS = 4, 12, 100
+# A step of the search must add this share of the revenue for the search to go on.
+_WORTHWHILE = 2e-3
+# No task pays a threshold this many times the largest θ that the sample has, waits included.
+_PROHIBITIVE = 1e3
+
+
+class Trial(NamedTuple):
+    """A response, with the δ that it leads devices to believe in, and what it earns."""
+
+    response: Response
+    cached: Bools
+    delta: Floats
+    price: Floats
+    revenue: Floats
+    """By program."""
+    profit: float
+
+
+def _best(*trials: Trial) -> Trial:
+    return max(trials, key=lambda trial: trial.profit)
+
+
+class QueuedGame:
+    """A market with device queues under one belief. With `uniform`, all programs have one price."""
+
+    def __init__(self, market: Market, belief: str, measure: Measure | None, *, uniform: bool) -> None:
+        self._market, self._measure, self._uniform = market, measure, uniform
+        self._formula = Game(market, belief).formula
+        # A belief that is slow to consult has a stand-in, scaled to agree with it at the latest trial.
+        self._consults = belief_named(belief).measured or self._formula.costly
+        self._belief = scheduler_named(market.sharing).belief if self._consults else belief
+        self._game, self._scale = Game(market, self._belief), np.ones(market.popularity.size)
+        self._respond = Feedback(Responder(market), Stretch() if self._formula.blind else None)
+        self._floor, self._ones, self._steps = 1 / market.cpu, np.ones(market.popularity.size), 0
+        self._idle = self._trial(self._ones * np.inf, self._ones)
+        drawn = self._respond.responder.histories
+        theta = self._respond.responder.seen(
+            np.full(drawn.gap.size, np.inf), self._idle.response.surroundings
+        )[0]
+        self._top = float(theta.max(initial=2 * self._floor))
+        """The highest threshold that any sampled task would pay."""
+
+    def _believing(self, response: Response) -> tuple[Game, Floats]:
+        """Returns the game of the tasks sent, and its δ."""
+        game, point = self._game, response.point
+        if not game.common:
+            sent = self._respond.responder.sent_market(response, sampled=False)
+            game, point = Game(sent, self._belief), point._replace(work=point.offload)
+        game = game.scaled(self._scale) if self._consults else game
+        return game, game.delta(point)
+
+    def _trial(self, threshold: Floats, tie: Floats, price: Floats | None = None) -> Trial:
+        """What these thresholds earn, at the given prices or else at those that lead to them."""
+        self._steps += 1
+        response, cached = self._respond(threshold, tie), np.isfinite(threshold)
+        game, delta = self._believing(response)
+        if math.isinf(delta[0]):
+            return Trial(response, cached, delta, 0 * self._ones, 0 * self._ones, -math.inf)
+        cycles = self._game.queue.cycles * response.work * response.paid
+        if price is None:
+            price = np.where(cached, threshold - delta, 0.0)
+            if self._uniform and cycles.any():
+                price = cached * float(cycles @ price / cycles.sum())
+        refused = 0.0 if self._formula.blind else response.surroundings.refused
+        revenue = game.queue.tasks(game.queue.totals(response.point)) * (1 - refused) * cycles * price
+        profit = float(revenue.sum() - self._market.cost @ cached)
+        return Trial(response, cached, delta, price, revenue, profit if price.min() >= 0 else -math.inf)
+
+    def _along(self, start: Trial, moved: Bools, factors: Floats, tolerance: float) -> Trial:
+        """The best trial with the thresholds of the `moved` programs multiplied by a factor in this range."""
+        threshold, tie = start.response.threshold, start.response.tie
+        trials = {0.0: start}
+
+        def profit(log: float) -> float:
+            if log not in trials:
+                shifted = np.where(moved, threshold * math.exp(log), threshold)
+                if self._uniform and np.isfinite(start.delta[0]):
+                    shifted = threshold + (math.exp(log) - 1) * threshold[moved].min()
+                trials[log] = self._trial(shifted, np.where(moved, 1.0, tie))
+            return trials[log].profit
+
+        peak(profit, np.union1d(np.log(factors), [0.0]).tolist(), tolerance)
+        return _best(*trials.values())
+
+    def _scanned(self, start: Trial, moved: Bools, spacing: float = 2.0) -> Trial:
+        """The same over all thresholds from the least δ to the highest θ. There may be several peaks."""
+        threshold = start.response.threshold[moved]
+        low, high = self._floor / threshold.min(), self._top / threshold.min()
+        count = int(np.clip(math.log(high / low, spacing), 4, 24))
+        return self._along(start, moved, np.geomspace(low, high, count + 2)[1:-1], 0.02)
+
+    def _groups(self, cached: Bools) -> Iterator[Bools]:
+        programs = highest_first(self._market.workload, self._market.precedence)
+        programs = programs[(cached & (self._game.queue.cycles > 0))[programs]]
+        if not self._uniform and programs.size > 1:
+            for part in np.array_split(programs, min(programs.size, _GROUPS)):
+                yield np.isin(np.arange(cached.size), part)
+
+    def _climbed(self, best: Trial, sweeps: int = _SWEEPS) -> Trial:
+        """Moves one group of programs after another, and then all together, until that gains little."""
+        for sweep in range(sweeps * bool(best.cached.any())):
+            before = best.profit
+            near = np.array([0.7, 1.4] if sweep < 2 else [0.9, 1.1])
+            for group in self._groups(best.cached):
+                best = self._along(best, group, near, 0.1) if sweep else self._scanned(best, group, 3.0)
+            best = self._along(best, best.cached, near, 0.03)
+            if best.profit - before <= _WORTHWHILE * best.revenue.sum():
+                break
+        return best
+
+    def _priced(self, cached: Bools) -> Trial:
+        """The best of two simple tariffs for a cache: one threshold for a cycle, or one for a task."""
+        if not cached.any():
+            return self._idle
+        workload, middle = self._market.workload, math.sqrt(self._floor * self._top)
+        shapes = [self._ones]
+        if not self._uniform and np.ptp(workload[cached]):
+            shapes.append(ratio(workload[cached].max() * self._ones, workload, 1.0))
+        starts = (self._trial(np.where(cached, middle * shape, np.inf), self._ones) for shape in shapes)
+        return _best(*(self._scanned(start, cached) for start in starts))
+
+    def _rivals(self, best: Trial, everything: Trial) -> Iterator[Trial]:
+        """Caches that differ by a program or two, each at roughly its best prices. The likeliest come first.
+
+        `everything` is a trial with all programs on offer, which says what a missing one might earn.
+        """
+        market, cached = self._market, best.cached
+        worth = np.where(cached, best.revenue, everything.revenue) - market.cost
+        ranked = highest_first(worth, market.precedence)
+        inside, outside = ranked[cached[ranked]], ranked[(everything.cached & ~cached)[ranked]]
+        empty, caches = np.zeros_like(cached), {}
+        for dropped in (None, *inside[::-1][:_GROUPS]):
+            staying = inside[inside != dropped]
+            for order in (staying, *(np.append(added, staying) for added in outside[:_GROUPS])):
+                rival = fill(empty, order, market.size, market.room)
+                caches[rival.tobytes()] = rival
+        caches.pop(cached.tobytes(), None)
+        threshold = np.where(cached, best.response.threshold, everything.response.threshold)
+        if self._uniform and cached.any():
+            threshold = best.delta + best.price.max()
+        for rival in sorted(caches.values(), key=lambda rival: -float(worth @ rival))[:_RIVAL_CACHES]:
+            trial = self._trial(np.where(rival, threshold, np.inf), self._ones)
+            yield self._along(trial, rival, np.array([0.6, 1.6]), 0.1) if rival.any() else trial
+
+    def _recached(self, best: Trial) -> Trial:
+        market = self._market
+        useful = (self._game.queue.cycles > 0) & (market.size <= market.room)
+        if useful.sum() == 1:
+            return _best(self._idle, best if best.cached.any() else self._climbed(self._priced(useful)))
+        everything = best if (best.cached == useful).all() else self._priced(useful)
+        wanted = by_density((everything.revenue - market.cost) * useful, market.size)
+        packed = fill(np.zeros_like(useful), wanted, market.size, market.room)
+        if (packed != best.cached).any():
+            best = _best(best, self._climbed(self._priced(packed)))
+        for _ in range(_SWEEPS):
+            rival = _best(self._idle, *self._rivals(best, everything))
+            # A rival's prices are rough, so one that comes near is given its chance.
+            if rival.profit < best.profit - 0.05 * best.revenue.sum():
+                break
+            before, best = best.profit, _best(best, self._climbed(rival))
+            if best.profit - before <= _WORTHWHILE * best.revenue.sum():
+                break
+        return _best(self._idle, best)
+
+    def _sampled_cache(self, seed: int) -> Trial:
+        """The best cache that Gibbs sampling meets."""
+        trials: dict[bytes, Trial] = {}
+
+        def price(cached: Bools) -> Outcome:
+            if cached.tobytes() not in trials:
+                trials[cached.tobytes()] = self._priced(cached)
+            trial = trials[cached.tobytes()]
+            return Outcome(cached, trial.response.offload, trial.price, trial.delta, trial.profit)
+
+        best = reduce(best_of, islice(gibbs_sampling(self._market, price, seed), _GIBBS_STEPS))
+        return _best(self._idle, self._climbed(trials[best.cached.tobytes()]))
+
+    def _consulted(self, trial: Trial) -> tuple[Floats, float]:
+        """Asks the slow belief once. Returns the stand-in's scale that agrees, and how far off δ was."""
+        response = trial.response
+        if self._measure:
+            up, down = response.surroundings[:2]
+            delta = self._measure(response.threshold, response.tie, stretch=up, downlink_stretch=down)
+        else:
+            queue = Queue(self._respond.responder.sent_market(response))
+            slowdown = 1 + type(self._formula)(queue).congestion(queue.demand.at(response.offload))
+            delta = self._floor * slowdown
+        cycles = self._game.queue.cycles * response.work * np.isfinite(delta)
+        if not cycles.any():
+            return self._scale, 0.0
+        waited, expected = (
+            np.maximum(np.where(cycles > 0, delta, 0) - self._floor, 0),
+            trial.delta - self._floor,
+        )
+        pooled = float(cycles @ waited / (cycles @ expected)) if cycles @ expected > 0 else 1.0
+        error = float(cycles @ np.abs(waited - expected) / (cycles @ (self._floor + waited)))
+        return np.maximum(self._scale * ratio(waited, expected * (cycles > 0), pooled), 1e-9), error
+
+    def _agreed(self, solve: Callable[[], Trial], passes: int) -> tuple[Trial, bool]:
+        """Solves again and again, until the stand-in's δ is that of the slow belief."""
+        if not self._consults:
+            return solve(), True
+
+        def attempt(scale: Floats) -> Attempt[tuple[Floats, Trial]]:
+            self._scale = scale
+            trial = solve()
+            return Attempt(*self._consulted(trial), (scale, trial))
+
+        _, error, (self._scale, trial) = fixed_point(attempt, self._scale, AGREED / 5, passes)
+        return trial, error <= AGREED
+
+    def _equilibrium(self, price: Floats, near: Trial | None) -> Trial:
+        """The trial whose thresholds are these prices, NaN for a program not on offer, plus its own δ."""
+        cached, price = ~np.isnan(price), np.nan_to_num(price)
+        shape = self._ones * self._floor
+
+        def at(level: float, tie: float = 1.0) -> Trial:
+            delta = self._floor + (level - 1) * shape
+            return self._trial(np.where(cached, price + delta, np.inf), self._ones * tie, price)
+
+        def level_of(trial: Trial) -> float:
+            return 1 + float(weights @ (trial.delta - self._floor) / (weights @ shape))
+
+        def surplus(level: float) -> float:
+            return level / level_of(at(level)) - 1
+
+        weights = self._game.queue.cycles * cached + 1e-300
+        trial = near or at(1.0)
+        for _ in range(1 if self._game.common and not self._consults else 3):
+            if np.isfinite(trial.delta[0]) and (excess := trial.delta - self._floor).any():
+                shape = excess * (self._floor / excess.max())
+            guess = min(level_of(trial), 1e3)
+            low, high = (max(guess / 1.05, 1.0), guess * 1.05) if near else (1.0, guess)
+            while low > 1 and surplus(low) > 0:
+                low, high = max(low / 2, 1.0), low
+            while surplus(high) < 0:
+                low, high = high, 4 * high
+            low, high = crossing(surplus, low, high, 1e-4)
+            near = trial = at(high)
+        if high / level_of(trial) - 1 > AGREED / 2:
+            # Many tasks share one θ here, and δ is what it is only if some of them offload.
+            high = crossing(surplus, low, high, BAND / 20)[1]
+            threshold = float((price + self._floor + (high - 1) * shape)[cached].min())
+            high -= BAND * threshold / float(shape[cached].max())
+            trial = at(high, crossing(lambda tie: 1 - high / level_of(at(high, tie)), 0.0, 1.0, 1e-4)[0])
+        return trial
+
+    def _reported(self, solve: Callable[[Trial], Trial], rough: Trial) -> Plan:
+        """The plan from one last solution, on a sample that is large enough for its figures."""
+        self._respond = self._respond.finer(rough.response)
+        trial, agreed = self._agreed(lambda: solve(rough), 12)
+        response, cached = trial.response, trial.cached
+        cycles = self._game.queue.cycles * response.work
+        off = np.abs(np.where(cached, response.threshold, 0.0) - trial.price - trial.delta) / trial.delta
+        converged = agreed and bool(cycles @ off <= 2 * AGREED * cycles.sum())
+        # Devices are told the δ that they decide by, so that δ + π is the threshold to the last digit.
+        delta = np.where(cached, response.threshold - trial.price, trial.delta)
+        return Plan(
+            cached=cached,
+            price=np.where(cached, trial.price, np.nan),
+            delta=delta,
+            threshold=response.threshold,
+            tie=response.tie,
+            offload=response.offload,
+            profit=trial.profit + 0.0,
+            gap=None,
+            converged=converged,
+            steps=self._steps,
+            warnings=() if converged else (UNSETTLED,),
+            stretch=response.surroundings.stretch,
+            downlink_stretch=response.surroundings.downlink_stretch,
+        )
+
+    def equilibrium(self, price: Floats) -> Plan:
+        """Stage II, at prices that are NaN for the programs not on offer."""
+        return self._reported(lambda near: self._equilibrium(price, near), self._equilibrium(price, None))
+
+    def optimum(self, blind: Plan, method: str | None, seed: int = 0) -> Plan:
+        """Stage I, from the plan made without queues. The solver `method` chooses the cache anew, unless it
+        is None, or is a baseline that takes no notice of demand."""
+        keeps_cache = method in (None, "popular", "random")
+        best = self._trial(blind.threshold, blind.tie)
+        waits = self._market.popularity @ (self._idle.response.cpu_wait + best.response.transmitter_wait)
+        payment = self._game.queue.cycles * best.response.work @ best.price
+        plain = best.response.surroundings == self._idle.response.surroundings
+        if not (plain and waits <= _LIGHT * payment and best.profit > -math.inf):
+            if best.cached.any():
+                best = self._climbed(_best(self._scanned(best, best.cached), self._priced(best.cached)))
+            if not keeps_cache:
+                best = self._sampled_cache(seed) if method == "gibbs" else self._recached(best)
+
+        def again() -> Trial:
+            nonlocal best
+            best = self._climbed(self._trial(best.response.threshold, best.response.tie), 2)
+            return best
+
+        if self._consults:
+            best = self._agreed(again, 3)[0]
+        unused = best.cached & (best.response.offload * self._market.popularity == 0)
+        idle_threshold = _PROHIBITIVE * self._top if keeps_cache else np.inf
+        if self._uniform and (best.cached & ~unused).any():
+            price = np.where(best.cached & ~(unused & (not keeps_cache)), best.price.max(), np.nan)
+            return self._reported(lambda near: self._equilibrium(price, near), best)
+        threshold = np.where(unused, idle_threshold, best.response.threshold)
+        return self._reported(lambda near: self._trial(threshold, near.response.tie), best)

@@ -1,0 +1,250 @@
+"""What devices with queues offload at given thresholds.
+
+Once the thresholds are fixed, a device's two queues do not depend on the station's CPU, so one pass over
+sampled histories gives each program's share. The prior's exact share is then corrected by the difference that
+the queues made on the sample, so that lightly loaded devices add next to no sampling error.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.game.demand import demand_of
+from mecnet.game.devices import lindley as columns
+from mecnet.game.devices.histories import Histories
+from mecnet.game.devices.lindley import lindley
+from mecnet.game.market import Market, Open
+from mecnet.game.numeric import crossing, ratio
+from mecnet.game.priors import Point
+from mecnet.game.priors.families import IRRELEVANT
+from mecnet.game.priors.prior import BAND
+from mecnet.game.theory.workloads import discrete, thinned
+from mecnet.game.transient.samples import Sample
+
+# A sample grows until the offloaded cycles have about this relative standard error.
+_PRECISION = 0.005
+_WORKLOAD_VALUES = 192
+_NOTHING = np.zeros(1)
+
+
+class Surroundings(NamedTuple):
+    """What a device's queues depend on beside the thresholds. Each is one mean for all tasks."""
+
+    stretch: float = 1.0
+    """The stretch that devices expect of the uplink."""
+    downlink_stretch: float = 1.0
+    real_stretch: float = 1.0
+    """The stretch that uploads really meet."""
+    channel_wait: float = 0.0
+    refused: float = 0.0
+    """The share of the tasks sent that find the station full, and run on their device after all."""
+    congestion: float = 0.0
+    """The real n at the CPU, which decides whether a task that may be dropped ends in time."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Response:
+    """What devices do at these thresholds and ties. Arrays have one entry for each program."""
+
+    threshold: Floats
+    tie: Floats
+    surroundings: Surroundings
+    offload: Floats
+    """The share of the tasks sent to the station."""
+    work: Floats
+    """The share of the cycles."""
+    paid: Floats
+    """The share of the offloaded cycles that is not dropped at a deadline."""
+    saving: Floats
+    """E[θ·L; offloaded] per task. The waits are not in it."""
+    transfers: Floats
+    """A row for each link: the mean time alone of an offloaded task's transfer."""
+    cpu_wait: Floats
+    """The mean over all tasks, as is the next."""
+    transmitter_wait: Floats
+    changed: float
+    """The decisions that the queues changed, over the tasks sent."""
+
+    @property
+    def point(self) -> Point:
+        return Point(self.offload, self.work, self.threshold)
+
+
+class Responder:
+    """Runs one sample of a market's devices at any thresholds. Tasks before `since` are not counted."""
+
+    def __init__(self, market: Market, size: int | None = None, since: float = 0.0) -> None:
+        assert market.queues is not None and isinstance(market.process, Open)
+        self.market, self._devices, self._since = market, market.queues, since
+        self._size, self._demand = size or market.queues.size, demand_of(market.priors)
+        self.histories: Histories = market.queues.histories(
+            market.popularity, market.process.rate, self._size
+        )
+        count, elsewhere = self.histories.gap.size, market.queues.elsewhere
+        self._elsewhere = elsewhere.least_cost(self.histories) if elsewhere else np.full(count, np.inf)
+        deadline = np.inf if market.deadline is None else market.deadline
+        self._patience = np.where(market.queues.drops, deadline, np.inf)
+        self._seen, self._sent = np.empty((2, count))
+
+    def finer(self, response: Response) -> "Responder":
+        """Returns a responder whose sample is large enough to report this response, as far as allowed."""
+        if self._size >= self._devices.finest:
+            return self
+        drawn = self.histories
+        self._run(response.threshold, response.tie, response.surroundings, self._elsewhere)
+        device, sent = np.isinf(drawn.gap).cumsum() - 1, self._sent * drawn.workload
+        unqueued = (drawn.theta >= response.threshold[drawn.program]) * drawn.workload
+        # Devices are independent, so their spread gives the error, with the prior's help or without.
+        spread = (
+            min(
+                np.linalg.norm(sums - sums.mean())
+                for sums in map(partial(np.bincount, device), (sent, sent - unqueued))
+            )
+            if sent.any()
+            else 0.0
+        )
+        factor = 4 ** math.ceil(math.log2(max(float(spread / (sent.sum() or 1.0)) / _PRECISION, 1.0)))
+        size = min(self._size * factor, self._devices.finest)
+        return Responder(self.market, size, self._since) if size > self._size else self
+
+    def _run(self, threshold: Floats, tie: Floats, around: Surroundings, elsewhere: Floats) -> Floats:
+        """Returns the sums of `lindley`, with a row for each kind of sum."""
+        drawn, margin = self.histories, 1 + BAND * np.sign(threshold)
+        terms = np.column_stack([threshold * (2 - margin), threshold * margin, tie, self._patience])
+        sums = np.zeros((threshold.size, columns.COLUMNS))
+        sizes = drawn.workload, drawn.theta, drawn.local_time, drawn.upload_time, drawn.download_time
+        up, down, real, channel_wait, refused, congestion = map(float, around)
+        lindley(
+            (drawn.gap, drawn.time, *sizes, drawn.draw, elsewhere),
+            drawn.program,
+            terms,
+            (up, down, real, channel_wait, refused, float(self.market.cpu), congestion),
+            self._devices.heed_backlog,
+            float(self._since),
+            sums,
+            self._seen,
+            self._sent,
+        )
+        return sums.T
+
+    def __call__(self, threshold: Floats, tie: Floats, around: Surroundings) -> Response:
+        """An infinite threshold stands for a program that is not on offer."""
+        sums = self._run(threshold, tie, around, self._elsewhere)
+        tasks, cycles, sent = sums[columns.TASKS], sums[columns.CYCLES], sums[columns.SENT]
+        offload, work = ratio(sent, tasks, 0.0), ratio(sums[columns.SENT_CYCLES], cycles, 0.0)
+        if (
+            self._devices.heed_backlog
+            and not self._devices.elsewhere
+            and (on := np.isfinite(threshold)).any()
+        ):
+            exact = self._demand.at(self._demand.offloading(np.where(on, threshold, 0.0), tie) * on)
+            # Where the queues changed more decisions than there were tasks sent, the prior is no help.
+            helps = on & (sums[columns.CHANGED] <= sent)
+            offload += helps * (exact.offload - ratio(sums[columns.UNQUEUED], tasks, 0.0))
+            work += helps * (exact.work - ratio(sums[columns.UNQUEUED_CYCLES], cycles, 0.0))
+        some = (offload > 0) & (work > 0)
+        offload, work = offload.clip(0, 1) * (some | (cycles == 0)), work.clip(0, 1) * some
+        marginal = np.where(np.isfinite(threshold), threshold, 0.0)
+        cpu_wait, transmitter_wait = (
+            ratio(waits, tasks, waits.sum() / max(tasks.sum(), 1.0))
+            for waits in sums[[columns.CPU_WAIT, columns.TRANSMITTER_WAIT]]
+        )
+        return Response(
+            threshold=threshold,
+            tie=tie,
+            surroundings=around,
+            offload=offload,
+            work=work,
+            paid=1 - ratio(sums[columns.DROPPED_CYCLES], sums[columns.SENT_CYCLES], 0.0),
+            saving=self.market.workload
+            * work
+            * ratio(sums[columns.SAVING], sums[columns.SENT_CYCLES], marginal),
+            transfers=sums[[columns.UPLOAD, columns.DOWNLOAD]] / np.maximum(sent, 1.0),
+            cpu_wait=cpu_wait,
+            transmitter_wait=transmitter_wait,
+            changed=float(sums[columns.CHANGED].sum() / max(sent.sum(), 1.0)),
+        )
+
+    def seen(self, cost: Floats, around: Surroundings) -> tuple[Floats, Floats]:
+        """Runs tasks that leave their device if θ reaches a `cost` of their own.
+
+        Returns the θ that each decides by, and each program's mean wait on the device.
+        """
+        nowhere = np.full(self._patience.size, np.inf)
+        sums = self._run(nowhere, np.ones(nowhere.size), around, cost)
+        waits, tasks = sums[columns.CPU_WAIT] + sums[columns.TRANSMITTER_WAIT], sums[columns.TASKS]
+        return self._seen.copy(), ratio(waits, tasks, waits.sum() / max(tasks.sum(), 1.0))
+
+    @cached_property
+    def rows(self) -> list[Ints]:
+        """Each program's tasks that are counted, in an order that mixes the devices."""
+        drawn = self.histories
+        rows = np.flatnonzero(drawn.time >= self._since)
+        rows = rows[np.argsort(drawn.program[rows] + drawn.draw[rows] * 64 % 1)]
+        return np.split(rows, drawn.program[rows].searchsorted(np.arange(1, self._patience.size)))
+
+    def sent_market(self, response: Response, *, sampled: bool = True) -> Market:
+        """Returns a market without queues, any share of whose tasks is like those that were sent.
+
+        Unless `sampled`, only their mean workload is right, and the rest is that of all tasks.
+        """
+        market, drawn = self.market, self.histories
+        plain = replace(
+            market,
+            queues=None,
+            priors=(IRRELEVANT,) * market.popularity.size,
+            workload=market.workload * ratio(response.work, response.offload, 1.0),
+        )
+        if not sampled:
+            return plain
+        self._run(response.threshold, response.tie, response.surroundings, self._elsewhere)
+        sent = self._sent > 0
+        picked = [rows[sent[rows]] for rows in self.rows]
+
+        @cache
+        def sample(program: int) -> Sample:
+            if not (rows := picked[program]).size:
+                return Sample(_NOTHING, _NOTHING, plain.workload[[program]], _NOTHING)
+            times = drawn.upload_time[rows], drawn.workload[rows], drawn.download_time[rows]
+            return Sample(np.zeros(rows.size), *times)
+
+        workloads = market.workloads and tuple(
+            replace(thinned(discrete(drawn.workload[rows]), _WORKLOAD_VALUES), smooth=usual.smooth)
+            if rows.size and share < 1 and self._devices.heed_backlog
+            else usual
+            for rows, usual, share in zip(picked, market.workloads, response.offload, strict=True)
+        )
+        uploads = market.uploads and replace(market.uploads, sample=sample, one_transmitter=True)
+        return replace(plain, workloads=workloads, uploads=uploads)
+
+    def matching(self, offload: Floats, around: Surroundings) -> Response:
+        """Returns the response at thresholds that send about these shares of the tasks."""
+        market, ones = self.market, np.ones(offload.size)
+        covered = np.isfinite(self.histories.upload_time)
+        if not self._devices.heed_backlog:
+            linked = np.array([covered[rows].mean() if rows.size else 1.0 for rows in self.rows])
+            return self(ones, ratio(offload, linked, 0.0), around)
+        threshold = np.where(offload > 0, -np.inf, np.inf)
+        response, partial = self(threshold, ones, around), (offload > 0) & (offload < 1)
+        wanted = float(market.popularity @ (offload * partial))
+        if wanted >= market.popularity @ (response.offload * partial):
+            return response
+
+        def shortfall(shift: float) -> float:
+            nonlocal response
+            response = self(threshold + partial * unit * math.sinh(shift - 12), ones, around)
+            return wanted - float(market.popularity @ (response.offload * partial))
+
+        # Each pass takes the thresholds' differences from the present backlogs, and then shifts them all.
+        for _ in range(1 if partial.sum() == 1 else 3):
+            for j in np.flatnonzero(partial).tolist():
+                values = self._seen[self.rows[j]]
+                threshold[j] = np.quantile(values, 1 - offload[j], method="lower") if values.size else 0.0
+            unit = 0.1 * np.maximum(np.abs(np.nan_to_num(threshold, posinf=0, neginf=0)), 1 / market.cpu)
+            shortfall(crossing(shortfall, 0.0, 24.0, 1e-4)[0])
+            threshold = response.threshold.copy()
+        return response

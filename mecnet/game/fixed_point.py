@@ -1,0 +1,52 @@
+"""The driver of every outer fixed point: believe a value, see what it causes, and move towards that."""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.game.numeric import ratio
+
+Result = TypeVar("Result")
+
+# One pass changes a value by at most this factor.
+_LONGEST_STEP = 20.0
+# The search gives up when this many passes have not cut the error by a fifth.
+_PATIENCE = 6
+
+
+class Attempt(NamedTuple, Generic[Result]):
+    """One pass: the values that the believed ones caused, how far off they were, and what was worked out."""
+
+    caused: Floats
+    error: float
+    result: Result
+
+
+def mismatch(believed: Floats, caused: Floats) -> float:
+    """The largest share by which a positive value differs from the one that it causes."""
+    return float(np.abs(ratio(caused, believed, 1.0) - 1).max())
+
+
+def fixed_point(
+    attempt: Callable[[Floats], Attempt[Result]], start: Floats, tolerance: float, passes: int
+) -> Attempt[Result]:
+    """Returns the attempt with the least error, as soon as that is within the tolerance.
+
+    The values are positive, and move on a logarithmic scale. A value's steps halve when they change
+    direction, and otherwise grow back to the whole distance.
+    """
+    believed, last_step, length = start, np.zeros(start.shape), np.ones(start.shape)
+    best = latest = attempt(believed)
+    errors = [latest.error]
+    while len(errors) < passes and latest.error > tolerance:
+        if min(errors[-_PATIENCE:]) > 0.8 * min(errors[:-_PATIENCE], default=np.inf):
+            break
+        step = np.log(ratio(latest.caused, believed, 1.0).clip(1 / _LONGEST_STEP, _LONGEST_STEP))
+        length = np.where(step * last_step < 0, length / 2, np.minimum(1.25 * length, 1))
+        believed, last_step = believed * np.exp(length * step), step
+        latest = attempt(believed)
+        errors.append(latest.error)
+        best = latest if latest.error < best.error else best
+    return best

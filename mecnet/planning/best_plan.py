@@ -1,0 +1,27 @@
+"""A scenario's settings for the game, as a call of the solver."""
+
+from collections.abc import Sequence
+
+from mecnet.game.market import Market, Plan
+from mecnet.game.measured import Measure
+from mecnet.game.solve import solve
+from mecnet.model.mechanisms.stations import Pricing
+
+
+def best_plan(market: Market, game: Pricing, names: Sequence[str], measure: Measure | None = None) -> Plan:
+    """The best cache and prices of a station that has this market to itself."""
+    pricing = "differentiated" if game.pricing in ("fixed", "none") else game.pricing
+    # Algorithm 1 has a belief of its own; under any other, the same restriction is `uniform`.
+    if pricing == "uniform-paper" and game.belief != "expected-m":
+        pricing = "uniform"
+    return solve(
+        market,
+        pricing=pricing,
+        belief=game.belief,
+        method=game.solver,
+        gap=game.gap,
+        budget=game.budget,
+        seed=game.seed,
+        measure=measure,
+        names=names,
+    )
