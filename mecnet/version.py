@@ -1,5 +1,5 @@
 """The version of mecnet and of the results that it stores."""
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
-FORMAT = 1
+FORMAT = 2

@@ -44,7 +44,7 @@ def sweep(
     }
     # Only several make an axis.
     logic: dict[str, Any] = {
-        role: own if len(own) > 1 else next(iter(own.values()), None) for role, own in named.items()
+        role: given if len(given) > 1 else next(iter(given.values()), None) for role, given in named.items()
     }
     try:
         with terminal.progress_bar() as progress:
@@ -114,6 +114,7 @@ def compare(
             scheduler=scheduler,
             progress=progress,
         ).summary
+    terminal.show_readings(contest["readings"])
     terminal.warn(contest["warnings"])
     if as_json:
         print_json(contest)

@@ -77,6 +77,7 @@ def run(
     from mecnet.scenario.loading import load
 
     loaded, folder = load(scenario, sets), out or new_folder(scenario)
+    terminal.show_readings(loaded.readings)
 
     preload("mecnet.experiments.running", "scipy.special")
     from mecnet.cli.plugins import load_object
@@ -86,10 +87,10 @@ def run(
     from mecnet.scenario.document import parse_overrides
 
     given = {"policy": policy, "controller": controller}
-    own = {role: load_object(role, reference) for role, reference in given.items() if reference is not None}
-    for role in own:
+    code = {role: load_object(role, reference) for role, reference in given.items() if reference is not None}
+    for role in code:
         refuse_changes(parse_overrides(sets), role)
-    job = make_job(loaded, engine, "simpy", speed=realtime, **own)
+    job = make_job(loaded, engine, "simpy", speed=realtime, **code)
     if (scheduler or (jobs or 1) > 1) and job.why_one_core:
         terminal.warn([f"This runs on one core, since {job.why_one_core}."])
     if "sweep" in loaded.document.tables:
@@ -104,7 +105,8 @@ def run(
                 if not as_json:
                     terminal.show_summary(summary)
                 terminal.warn(summary["warnings"])
-            if not own:  # A user's objects must still be collected, or their open files would not be flushed.
+            # A user's objects must still be collected, or their open files would not be flushed.
+            if not code:
                 preload("mecnet.report.pages")
 
         result = run_job(
@@ -122,6 +124,7 @@ def solve(scenario: Source = DEFAULT, sets: Sets = None, as_json: AsJson = False
     from mecnet.scenario.loading import load
 
     loaded = load(scenario, sets)
+    terminal.show_readings(loaded.readings)
 
     from mecnet.planning.stations import make_setup
     from mecnet.results.plans import describe_plans
@@ -142,11 +145,9 @@ app.command()(batches.compare)
 @app.command()
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A stored result.")]) -> None:
     """Redraw the figures and report of a stored run, sweep or comparison."""
-    from mecnet.report.contests import redraw_contest
     from mecnet.report.pages import redraw
-    from mecnet.results.contests import FILE
 
-    print(f"Report: {redraw_contest(folder) if (folder / FILE).exists() else redraw(folder)}")
+    print(f"Report: {redraw(folder)}")
 
 
 @app.command()
@@ -206,6 +207,7 @@ def serve(
     from mecnet.scenario.loading import load
 
     loaded, folder = load(scenario, sets), out or new_folder(scenario)
+    terminal.show_readings(loaded.readings)
     try:
         import aiohttp  # noqa: F401
     except ImportError:
@@ -227,8 +229,8 @@ def examples(
     """List the bundled scenarios, or print one to start from."""
     if name is None:
         known = bundled()
-        for own, path in known.items():
-            print(f"{own:{max(map(len, known))}}  {describe(path)}")
+        for example_name, path in known.items():
+            print(f"{example_name:{max(map(len, known))}}  {describe(path)}")
         return
     sys.stdout.buffer.write(portable_text(example(name)).encode())
 

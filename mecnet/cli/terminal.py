@@ -42,6 +42,12 @@ def warn(warnings: Sequence[str]) -> None:
         tell(f"Warning: {warning}")
 
 
+def show_readings(readings: Sequence[str]) -> None:
+    """Says what was read from each input file."""
+    for reading in readings:
+        tell(f"Read {reading}")
+
+
 @contextmanager
 def unless_closed() -> Iterator[None]:
     """A reader that leaves early, as `head` does, must not cost the run its folder."""

@@ -186,6 +186,7 @@ def _judge(field: _Field, trials: dict[str, Trial], baseline: str) -> Contest:
         "results": results,
         "skipped": field.skipped,
         "warnings": list(_warnings(field, trials, first.count)),
+        "readings": list(scenario.readings),
         "versions": dict(versions()),
         "inputs": {
             kept: scenario.sources[name].sha256 for name, kept in stored_names(scenario.sources).items()

@@ -3,7 +3,6 @@
 import os
 import pickle
 from collections.abc import Callable, Mapping
-from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -13,19 +12,12 @@ from typing import TYPE_CHECKING, Any, cast
 
 from mecnet.errors import InputError
 from mecnet.results import contests
-from mecnet.results.folders import MANIFEST, holds_sweep, own_files, read_stored, staged
+from mecnet.results.folders import MANIFEST, holds_sweep, own_files, staged
 from mecnet.results.shapes import Summary
+from mecnet.results.stored import read_contest, read_summary, read_sweep, read_table, reading
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-def _read_table(path: Path, mend: str) -> "pd.DataFrame":
-    import pandas as pd
-
-    if not path.exists():
-        raise InputError(f"this result has no {path.name}; {mend}")
-    return pd.read_parquet(path)
 
 
 @dataclass(frozen=True)
@@ -66,20 +58,15 @@ class Result:
         self.summary, self._home = cast(Summary, summary), folder
         self._seal = self._stamp()
 
-    def _completed(self) -> Summary:
-        from mecnet.results.stored import completed
-
-        return completed(deepcopy(dict(self.summary)))
-
     def __repr__(self) -> str:
         from mecnet.report.phrases import setting
 
-        return f"<Result of {setting(self._completed())}>"
+        return f"<Result of {setting(self.summary)}>"
 
     def _repr_html_(self) -> str:
         from mecnet.report.notebook import run_cell
 
-        return run_cell(self._completed())
+        return run_cell(self.summary)
 
     @property
     def _folder(self) -> Path:
@@ -118,12 +105,12 @@ class Result:
     @cached_property
     def tasks(self) -> "pd.DataFrame":
         """One row a task, warm-up included. Its `attrs["units"]` has each column's unit."""
-        return _read_table(self._file("tasks.parquet"), "tasks are kept only if run.record is true")
+        return read_table(self._file("tasks.parquet"), "tasks are kept only if run.record is true")
 
     @cached_property
     def messages(self) -> "pd.DataFrame":
         """The protocol's event log."""
-        return _read_table(self._file("messages.parquet"), "events are logged only if protocol.log is true")
+        return read_table(self._file("messages.parquet"), "events are logged only if protocol.log is true")
 
     def save(self, folder: str | os.PathLike[str], *, force: bool = False) -> Path:
         """Writes the result folder, with its figures and report, and returns its path.
@@ -143,7 +130,7 @@ class Result:
         return Path(folder)
 
 
-def _unpack(summary: Summary, files: dict[str, bytes], copies: bytes | None = None) -> Result:
+def _unpack(summary: Summary, files: dict[str, bytes], copies: bytes | None) -> Result:
     scratch = TemporaryDirectory(prefix="mecnet-")
     for name, data in files.items():
         Path(scratch.name, name).parent.mkdir(parents=True, exist_ok=True)
@@ -187,8 +174,7 @@ class SweepResult:
 
 
 def open_sweep(folder: Path) -> SweepResult:
-    table = _read_table(folder / "results.parquet", "run the sweep again")
-    return SweepResult(read_stored(folder / "sweep.json"), table)
+    return SweepResult(*read_sweep(folder))
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,7 +217,7 @@ class Comparison:
         return latex_table(self.summary)
 
     def __repr__(self) -> str:
-        return f"<Comparison of {', '.join(own['name'] for own in self.summary['results'])}>"
+        return f"<Comparison of {', '.join(one['name'] for one in self.summary['results'])}>"
 
     def _repr_html_(self) -> str:
         from mecnet.report.notebook import contest_cell
@@ -241,6 +227,9 @@ class Comparison:
 
 def open_result(folder: str | os.PathLike[str]) -> Result | SweepResult | Comparison:
     """A stored run, sweep or comparison, of this version or an earlier one.
+
+    An earlier one keeps its figures and its `summary["format"]`. Its `summary["old_meanings"]` says which
+    of them meant something else then.
 
     Args:
         folder: What `--out`, `out=` or `Result.save` wrote.
@@ -255,6 +244,7 @@ def open_result(folder: str | os.PathLike[str]) -> Result | SweepResult | Compar
     <Result of 1 station, 100 devices, 2 rounds: 200 tasks, 0 at the edge>
     """
     path = Path(folder).resolve()
-    if (path / contests.FILE).exists():
-        return Comparison(cast(contests.Contest, read_stored(path / contests.FILE)))
-    return open_sweep(path) if holds_sweep(Path(folder)) else Result(read_stored(path / "summary.json"), path)
+    with reading(path):
+        if (path / contests.FILE).exists():
+            return Comparison(read_contest(path))
+        return open_sweep(path) if holds_sweep(Path(folder)) else Result(read_summary(path), path)

@@ -3,15 +3,12 @@
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 from mecnet.analysis.measure.estimates import Estimate
-from mecnet.errors import InputError
 from mecnet.report.latex import escape
-from mecnet.report.phrases import is_lopsided
-from mecnet.results.contests import FILE, MEASURES, Contest, Standing
-from mecnet.results.folders import read_stored, staged_in
-from mecnet.results.locks import locked
+from mecnet.report.phrases import is_lopsided, marked, old_meanings
+from mecnet.results.contests import MEASURES, Contest, Standing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,8 +21,8 @@ def _scale(measure: str) -> float:
     return 100.0 if MEASURES[measure].unit == "%" else 1.0
 
 
-def _heading(measure: str) -> str:
-    return f"{MEASURES[measure].title} ({MEASURES[measure].unit})"
+def _heading(contest: Contest, measure: str) -> str:
+    return marked(contest, measure, f"{MEASURES[measure].title} ({MEASURES[measure].unit})")
 
 
 def _cell(estimate: Estimate | None, measure: str, sign: str, latex: bool) -> str:
@@ -90,11 +87,12 @@ def caption(contest: Contest) -> str:
     else:
         spread = "no intervals, from one replication"
     results, measures = contest["results"], contest["measures"]
+    old = old_meanings(contest)
     notes = {
-        "Missed is a share of the tasks that have a deadline.": "missed_deadlines" in measures,
+        "Missed is a share of the tasks that have a deadline.": "missed_deadlines" in measures and not old,
         "Cost and delay leave out dropped tasks.": "dropped" in measures,
         "A dash is a value that is unknown, not 0.": any(None in one["means"].values() for one in results),
-    }
+    } | dict.fromkeys(old, True)
     return (
         f"Means per task, and profit per {contest['profit_per']}, on the same tasks; {spread}. "
         "A device's cost includes its payment." + "".join(f" {note}" for note, due in notes.items() if due)
@@ -103,7 +101,7 @@ def caption(contest: Contest) -> str:
 
 def text_tables(contest: Contest) -> list[tuple[list[str], list[list[str]]]]:
     """The headers and rows of the means, and of the differences."""
-    headings = list(map(_heading, contest["measures"]))
+    headings = [_heading(contest, name) for name in contest["measures"]]
     means, differences = _blocks(contest, contest["measures"], latex=False)
     return [
         ([contest["compared"], *headings], means),
@@ -117,7 +115,7 @@ def latex_table(contest: Contest) -> str:
     for first in range(0, len(contest["measures"]), _COLUMNS):
         measures = contest["measures"][first : first + _COLUMNS]
         means, differences = _blocks(contest, measures, latex=True)
-        head = [contest["compared"].capitalize(), *(escape(_heading(name)) for name in measures)]
+        head = [contest["compared"].capitalize(), *(escape(_heading(contest, name)) for name in measures)]
         title = rf"\emph{{Paired difference from}} {escape(contest['baseline'])}"
         between = [rf"\multicolumn{{{len(head)}}}{{l}}{{{title}}}"]
         lines += [r"\par\medskip", rf"\begin{{tabular}}{{l{'r' * len(measures)}}}", r"\hline"]
@@ -151,7 +149,7 @@ def differences_figure(contest: Contest) -> "Figure":
             axes.errorbar(means[row], row, xerr=reach[:, [row]], elinewidth=0.9, capsize=3, ms=3, **look)
         axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         axes.grid(axis="y", color="#e4e4e4", linewidth=0.5)
-        axes.set_title(_heading(measure).replace("(%)", "(percentage points)"), loc="left", pad=2)
+        axes.set_title(_heading(contest, measure).replace("(%)", "(percentage points)"), loc="left", pad=2)
     for axes in panels[len(measures) :]:
         axes.remove()
     panels[0].set_yticks(
@@ -171,14 +169,3 @@ def draw_contest(contest: Contest, target: Path) -> None:
         figure = differences_figure(contest)
         for kind in ("png", "pdf"):
             (target / f"comparison.{kind}").write_bytes(style.render(figure, kind))
-
-
-def redraw_contest(folder: Path) -> Path:
-    """Draws a stored comparison's figure and table again, and returns the figure's path."""
-    contest = cast(Contest, read_stored(folder / FILE))
-    with locked(folder), staged_in(folder, replace=False) as staging:
-        try:
-            draw_contest(contest, staging)
-        except (LookupError, TypeError, ValueError) as error:
-            raise InputError(f"{folder}: the stored comparison is damaged ({error!r})") from error
-    return folder / "comparison.png"

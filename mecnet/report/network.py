@@ -32,7 +32,7 @@ def competition(plan: PlanSummary) -> Iterator[str]:
 
 def findings(summary: Summary) -> Iterator[str]:
     """Lines for the terminal and the page."""
-    if network := summary.get("network"):
+    if network := summary["network"]:
         tasks, forwarded = summary["tasks"], network["forwarded"]
         places = {
             "on their device": tasks["local"] + tasks["fallback"],
@@ -53,7 +53,7 @@ def findings(summary: Summary) -> Iterator[str]:
             busiest = max(links, key=lambda link: link["use"] or 0.0)
             yield f"The busiest link, {busiest['name']}, carried {percent(busiest['use'])} of what it can"
     yield from competition(summary["plan"])
-    if (moved := summary.get("handovers")) and (moved["followed"] or moved["lost"]):
+    if (moved := summary["handovers"]) and (moved["followed"] or moved["lost"]):
         yield f"Handovers: {moved['followed']:,} results followed their device, {moved['lost']:,} were lost"
 
 

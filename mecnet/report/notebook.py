@@ -34,7 +34,7 @@ def run_cell(summary: Summary) -> str:
             lines,
             None if plain else delays.predicted_and_measured(summary),
             shown=list(filter(None, shown)),
-            warnings=summary["warnings"],
+            warnings=phrases.old_meanings(summary) + summary["warnings"],
         )
 
 
@@ -49,7 +49,7 @@ def sweep_cell(summary: Mapping[str, Any], table: "pd.DataFrame") -> str:
             [f"The first {_MOST_ROWS} of {len(table):,} rows; .table has all."] * (len(table) > _MOST_ROWS),
             sweep and (sweeps.outcomes(sweep) or sweeps.delays(sweep)),
             shown=[sweep.text_table(_MOST_ROWS)] if sweep else [],
-            warnings=failures[:_MOST_ROWS] + summary["warnings"],
+            warnings=phrases.old_meanings(summary) + failures[:_MOST_ROWS] + summary["warnings"],
         )
 
 
@@ -59,6 +59,6 @@ def contest_cell(contest: Contest) -> str:
             contests.caption(contest),
             [],
             contests.differences_figure(contest),
-            shown=[tables.TextTable(*own) for own in contests.text_tables(contest)],
+            shown=[tables.TextTable(*table) for table in contests.text_tables(contest)],
             warnings=contest["warnings"],
         )

@@ -11,12 +11,14 @@ from matplotlib.figure import Figure
 from mecnet.errors import InputError
 from mecnet.files.topology import Topology
 from mecnet.report import names, network, phrases, tables
+from mecnet.report.contests import draw_contest
 from mecnet.report.figures import delays, flows, maps, radio, stages, style, timelines
+from mecnet.results.contests import FILE
 from mecnet.results.details import Details, describe_map
-from mecnet.results.folders import holds_sweep, read_stored, staged_in
+from mecnet.results.folders import holds_sweep, staged_in
 from mecnet.results.locks import locked
 from mecnet.results.shapes import Summary
-from mecnet.results.stored import read_details, read_summary
+from mecnet.results.stored import read_contest, read_details, read_summary, read_sweep, reading
 
 _MOST_ROWS = 200
 _MOST_CHARACTERS = 100_000
@@ -66,18 +68,16 @@ def _write_page(template: str, source: Path, target: Path, **values: object) -> 
 
 
 def draw_run(source: Path, target: Path) -> None:
-    summary = read_summary(source / "summary.json")
-    details = read_details(source / "details.json")
+    summary = read_summary(source)
+    details = read_details(source)
     images, marked = _draw(_RUN_FIGURES, target, summary, details), timelines.event_times(details)
     _write_page("run.html", source, target, summary=summary, details=details, images=images, marked=marked)
 
 
 def draw_sweep(source: Path, target: Path) -> None:
-    import pandas as pd
-
     from mecnet.report.figures import sweeps
 
-    summary, table = read_stored(source / "sweep.json"), pd.read_parquet(source / "results.parquet")
+    summary, table = read_sweep(source)
     figures = {
         "outcomes": sweeps.outcomes,
         "delay": sweeps.delays,
@@ -101,16 +101,15 @@ def draw_sweep(source: Path, target: Path) -> None:
 
 
 def redraw(folder: Path) -> Path:
-    """Draws a stored run's or sweep's figures and report again, and returns the report's path."""
-    draw = draw_sweep if holds_sweep(folder) else draw_run
-    with locked(folder), staged_in(folder, replace=False) as staging:
-        try:
-            draw(folder, staging)
-        except InputError:
-            raise
-        except (OSError, LookupError, TypeError, ValueError) as error:
-            raise InputError(f"{folder}: the stored result is incomplete or damaged ({error!r})") from error
-    return folder / "report.html"
+    """Draws a stored result's figures again, and returns the path of its report or its main figure."""
+    compared = (folder / FILE).exists()
+    swept = not compared and holds_sweep(folder)
+    with locked(folder), staged_in(folder, replace=False) as staging, reading(folder):
+        if compared:
+            draw_contest(read_contest(folder), staging)
+        else:
+            (draw_sweep if swept else draw_run)(folder, staging)
+    return folder / ("comparison.png" if compared else "report.html")
 
 
 def draw_topology(topology: Topology, path: Path) -> None:

@@ -1,10 +1,10 @@
 """A summary in words and table rows, for the terminal and the report alike."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from mecnet.analysis.judge.verdict import subject
+from mecnet.analysis.measure import estimates
 from mecnet.analysis.measure.estimates import Estimate
 from mecnet.game.theory.formulas import FORMULAS
 from mecnet.results.plans import PlanSummary
@@ -28,20 +28,15 @@ def seconds(value: float | None) -> str:
 
 
 def percent(value: float | None) -> str:
-    """Has one decimal, or as many as show two digits of the share's distance from 0% or 100%."""
-    if value is None:
-        return NONE
-    distance = min(abs(value), abs(1 - value))
-    decimals = max(-1 - math.floor(math.log10(distance) + 0.002), 1) if distance > 1e-12 else 1
-    return f"{value:.{decimals}%}"
+    return NONE if value is None else estimates.percent(value)
 
 
 def signed(error: float | None) -> str:
     return NONE if error is None else f"{error:+,.{0 if abs(error) >= 1 else 1}%}"
 
 
-def mean_in(found: Estimate | None) -> float | None:
-    return found["mean"] if found else None
+def mean_in(estimate: Estimate | None) -> float | None:
+    return estimate["mean"] if estimate else None
 
 
 def price(value: float | None) -> str:
@@ -53,11 +48,11 @@ def is_lopsided(mean: float, low: float, high: float) -> bool:
     return abs((high - mean) - (mean - low)) > 0.05 * (high - low) > 1e-9 * abs(mean)
 
 
-def spread(found: Estimate | None, show: Callable[[float], str] = figure, unit: str = "") -> str:
+def spread(estimate: Estimate | None, show: Callable[[float], str] = figure, unit: str = "") -> str:
     """A mean and its 95% interval, which is written out if it is lopsided."""
-    if found is None or found["mean"] is None:
+    if estimate is None:
         return NONE
-    mean, low, high = found["mean"], found["low"], found["high"]
+    mean, low, high = estimate["mean"], estimate["low"], estimate["high"]
     if low is None or high is None:
         return f"{show(mean)}{unit}"
     if is_lopsided(mean, low, high):
@@ -82,6 +77,17 @@ def title(key: str) -> str:
     return FORMULAS[key].title if key in FORMULAS else key.replace("_", " ")
 
 
+def old_meanings(result: Mapping[str, Any]) -> list[str]:
+    """Returns the sentences that a result of an earlier format must be read with."""
+    meanings = result.get("old_meanings", {}).values()
+    return [f"This result is in format {result['format']}.", *meanings] if meanings else []
+
+
+def marked(result: Mapping[str, Any], key: str, label: str) -> str:
+    """Returns a figure's label, which names the result's format if the figure meant something else then."""
+    return f"{label} [format {result['format']}]" if key in result.get("old_meanings", ()) else label
+
+
 def span(phase: PhaseResult) -> str:
     """Starred if it did not settle."""
     return f"{phase['start']:g} to {phase['end']:g} s{'' if phase['settled'] else ' *'}"
@@ -89,7 +95,7 @@ def span(phase: PhaseResult) -> str:
 
 def shares_uplink(summary: Summary) -> bool:
     """Whether uploads waited for a shared band, or were expected to."""
-    stretched = any(station.get("stretch", 1) != 1 for station in summary["plan"]["stations"])
+    stretched = any(station["stretch"] != 1 for station in summary["plan"]["stations"])
     waited = any(p["causes"] and p["causes"]["shared_band"] for p in summary["programs"])
     uploaded = any(p["uplink_delay"] for p in summary["programs"])
     return uploaded and bool(stretched or waited or summary["uplink_use"])
@@ -98,8 +104,8 @@ def shares_uplink(summary: Summary) -> bool:
 def stretches(plan: PlanSummary) -> Iterator[str]:
     """What devices expect of shared bands."""
     for link, values in (
-        ("uploads", [station.get("stretch", 1) for station in plan["stations"]]),
-        ("downloads", [station.get("downlink_stretch", 1) for station in plan["stations"]]),
+        ("uploads", [station["stretch"] for station in plan["stations"]]),
+        ("downloads", [station["downlink_stretch"] for station in plan["stations"]]),
     ):
         if set(values) != {1}:
             factor = " to ".join(dict.fromkeys(map(figure, (min(values), max(values)))))
@@ -118,9 +124,9 @@ def formulas_shown(summary: Summary) -> list[str]:
 
     def differs(key: str) -> bool:
         pairs = ((p["predicted"][key], p["predicted"][about]) for p in summary["programs"])
-        return any(own and abs(own - (other or 0)) > 1e-6 * own for own, other in pairs)
+        return any(delay and abs(delay - (other or 0)) > 1e-6 * delay for delay, other in pairs)
 
-    others = (k for k, own in FORMULAS.items() if summary["rounds"] or (not own.blind and differs(k)))
+    others = (k for k, formula in FORMULAS.items() if summary["rounds"] or (not formula.blind and differs(k)))
     return list(dict.fromkeys([about, *others]))
 
 
@@ -130,7 +136,10 @@ def _counted(count: int, noun: str) -> str:
 
 def setting(summary: Summary) -> str:
     tasks = summary["tasks"]
-    if summary["rounds"] is not None:
+    if summary["rounds"] is not None and summary.get("unit") == "replication":
+        rounds = _counted(summary["rounds"] // summary["replications"], "round")
+        length = f"{_counted(summary['replications'], 'replication')} of {rounds}"
+    elif summary["rounds"] is not None:
         length = _counted(summary["rounds"], "round")
     else:
         replications = _counted(summary["replications"], f"{summary['process']} replication")
@@ -166,6 +175,14 @@ def _methods(summary: Summary) -> Iterator[str]:
         yield "Delays are over the tasks that finished; a dropped task counts as a missed deadline"
     if summary["counted"] == "ends":
         yield "Offloaded tasks count if they end between warm-up and duration, so the run's end adds no bias"
+    devices = summary["devices"]
+    if (
+        not devices["energy"]
+        and (devices["upload_energy"] or devices["compute_energy"])
+        and is_plain(summary)
+    ):
+        needed = "local runs need devices.kappa" if devices["upload_energy"] else "uploads need a power"
+        yield f"The devices' energy is unknown in part: {needed}"
     if summary["batches"]:
         yield f"Intervals are from the means of {summary['batches']} batches"
     if not all(phase["settled"] for phase in summary["phases"] or []):
@@ -180,9 +197,11 @@ def findings(summary: Summary) -> list[str]:
     elif len(summary["programs"]) > 1:
         overall = {
             "delay": spread(devices["delay"], unit=" s"),
-            "deadlines missed": spread(devices["missed_deadlines"], percent),
+            marked(summary, "missed_deadlines", "deadlines missed"): spread(
+                devices["missed_deadlines"], percent
+            ),
             "dropped": spread(devices["dropped"], percent),
-            "energy": spread(devices["energy"], unit=" J"),
+            marked(summary, "energy", "energy"): spread(devices["energy"], unit=" J"),
         }
         lines.append(
             "Over all tasks: " + ", ".join(f"{k} {text}" for k, text in overall.items() if text != NONE)
@@ -191,7 +210,8 @@ def findings(summary: Summary) -> list[str]:
         predicted = f"predicted {percent(summary['predicted_refused'])}, " * (
             summary["predicted_refused"] is not None and not summary["phases"]
         )
-        lines.append(f"Tasks turned away, of those sent: {predicted}measured {spread(refused, percent)}")
+        label = marked(summary, "refused", "Tasks turned away, of those sent")
+        lines.append(f"{label}: {predicted}measured {spread(refused, percent)}")
     lines += stretches(summary["plan"])
     for link, use in (("uplink", summary["uplink_use"]), ("downlink", summary["downlink_use"])):
         lines += [f"The {link}'s band is in use {spread(use, percent)} of the time"] * bool(use)
@@ -235,6 +255,6 @@ def sweep_verdict(summary: Mapping[str, Any]) -> str:
     parts = [
         f"{subject(keys.get(about, about))} held at {outcomes['held']:,}, failed at {outcomes['failed']:,} "
         f"and is undecided at {outcomes['undecided']:,}"
-        for about, outcomes in (summary.get("headlines") or {"expected-m": summary["verdicts"]}).items()
+        for about, outcomes in summary["headlines"].items()
     ]
-    return f"Of {_counted(summary['points'], 'point')}, {'; '.join(parts)}."
+    return f"Of {_counted(summary['points'], 'point')}, {'; '.join(parts) or 'none finished'}."

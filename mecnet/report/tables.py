@@ -9,6 +9,7 @@ from mecnet.report.phrases import (
     figure,
     formulas_shown,
     is_plain,
+    marked,
     mean_in,
     percent,
     pooled_error,
@@ -32,10 +33,10 @@ class TextTable(NamedTuple):
     rows: list[list[str]]
 
 
-def _table(items: Sequence[T], columns: Mapping[str, Callable[[T], str]], always: int = 1) -> TextTable:
-    """A row for each item. After the first few, a column with nothing in it is left out."""
+def _table(items: Sequence[T], columns: Mapping[str, Callable[[T], str]]) -> TextTable:
+    """A row for each item. After the first, a column with nothing in it is left out."""
     cells = {header: [show(item) for item in items] for header, show in columns.items()}
-    kept = {header: own for n, (header, own) in enumerate(cells.items()) if n < always or set(own) - {NONE}}
+    kept = {header: text for n, (header, text) in enumerate(cells.items()) if not n or set(text) - {NONE}}
     return TextTable(list(kept), [list(row) for row in zip(*kept.values(), strict=True)])
 
 
@@ -118,7 +119,7 @@ def answer(summary: Summary, most: int) -> TextTable:
         "\np95": lambda p: seconds(p["delay"]["p95"] if p["delay"] else None),
         "deadlines\nmissed": lambda p: spread(p["missed_deadlines"], percent),
         "dropped": lambda p: spread(p["dropped"], percent),
-        "energy\nper task": lambda p: spread(p["energy"], unit=" J"),
+        marked(summary, "energy", "energy\nper task"): lambda p: spread(p["energy"], unit=" J"),
         "hits": lambda p: percent(mean_in(p["hits"])),
     }
     return _table(busiest(summary["programs"], most), columns)
@@ -126,11 +127,11 @@ def answer(summary: Summary, most: int) -> TextTable:
 
 def phases(summary: Summary, most: int) -> TextTable | None:
     """A row for each phase and busy program. A phase that did not settle is starred."""
-    if not (found := summary["phases"]):
+    if not (results := summary["phases"]):
         return None
-    names = {program["name"] for program in busiest(summary["programs"], max(most // len(found), 1))}
-    rows = [(phase, p) for phase in found for p in phase["programs"] if p["name"] in names and p["tasks"]]
-    own: dict[str, Callable[[PhaseProgram], str]] = {
+    names = {program["name"] for program in busiest(summary["programs"], max(most // len(results), 1))}
+    rows = [(phase, p) for phase in results for p in phase["programs"] if p["name"] in names and p["tasks"]]
+    columns: dict[str, Callable[[PhaseProgram], str]] = {
         "program": lambda p: p["name"],
         **_offloading(summary),
         **_delays(summary),
@@ -138,20 +139,20 @@ def phases(summary: Summary, most: int) -> TextTable | None:
         **_DEADLINES,
     }
 
-    table = _table([program for _, program in rows[:most]], own)
+    table = _table([program for _, program in rows[:most]], columns)
     return TextTable(
         ["phase", *table.headers],
         [[span(phase), *row] for (phase, _), row in zip(rows, table.rows, strict=False)],
     )
 
 
-def _percentile(found: Delay | None, level: int) -> str:
-    if found is None:
+def _percentile(delay: Delay | None, level: int) -> str:
+    if delay is None:
         return NONE
     value, low, high = (
-        (found["p50"], found["p50_low"], found["p50_high"]),
-        (found["p95"], found["p95_low"], found["p95_high"]),
-        (found["p99"], found["p99_low"], found["p99_high"]),
+        (delay["p50"], delay["p50_low"], delay["p50_high"]),
+        (delay["p95"], delay["p95_low"], delay["p95_high"]),
+        (delay["p99"], delay["p99_low"], delay["p99_high"]),
     )[level]
     ends = "" if low is None else f" ({figure(low)} {'or more' if high is None else f'to {figure(high)}'})"
     return seconds(value) + ends
@@ -193,14 +194,21 @@ def costs(summary: Summary) -> TextTable:
     devices, priced = summary["devices"], not is_plain(summary)
     regret, overlap = devices["regret"], devices["overlap"]
     rows = {
-        "CPU utilisation": spread(summary["utilisation"], percent),
-        "Throughput at the edge": spread(summary["throughput"], unit=" tasks/s"),
+        marked(summary, "utilisation", "CPU utilisation"): spread(summary["utilisation"], percent),
+        marked(summary, "utilisation", "Throughput at the edge"): spread(
+            summary["throughput"], unit=" tasks/s"
+        ),
         f"A task's {'cost (delay and payment)' if priced else 'delay'}": spread(devices["cost"], unit=" s"),
-        "… if everything ran locally": spread(devices["cost_all_local"], unit=" s"),
+        marked(summary, "cost_all_local", "… if everything ran locally"): spread(
+            devices["cost_all_local"], unit=" s"
+        ),
         "Tasks dropped, if everything ran locally": spread(devices["dropped_all_local"], percent),
         "Energy per task, uploading": spread(devices["upload_energy"], unit=" J"),
         "Energy per task, computing": spread(devices["compute_energy"], unit=" J"),
-        "… computing, if everything ran locally": spread(devices["energy_all_local"], unit=" J"),
+        marked(summary, "cost_all_local", "… computing, if everything ran locally"): spread(
+            devices["energy_all_local"], unit=" J"
+        ),
+        "Tasks out of coverage": percent(devices["out_of_coverage"] or None),
         "Local runs that overlap on their device": percent(overlap["cpu"] if overlap else None),
         "Uploads that overlap on their device": percent(overlap["transmitter"] if overlap else None),
         "Tasks that would have gained by deciding otherwise": spread(
@@ -228,12 +236,12 @@ def stations(summary: Summary, most: int) -> TextTable:
         "programs\ncached": lambda s: (
             f"{sum(program['cached'] for program in plans[s['name']]['programs']):,}"
         ),
-        "CPU\nutilisation": lambda s: percent(mean_in(s["utilisation"])),
+        marked(summary, "utilisation", "CPU\nutilisation"): lambda s: percent(mean_in(s["utilisation"])),
         "profit\npredicted": lambda s: figure(plans[s["name"]]["profit"]) if priced else NONE,
         "profit\nmeasured": lambda s: spread(s["profit"]) if priced else NONE,
         f"error of\n{title(about)}": lambda s: signed(pooled_error(s["programs"], about)),
         "uplink\nin use": lambda s: percent(mean_in(s["uplink_use"])),
-        "refused": lambda s: percent(mean_in(s["refused"])),
+        marked(summary, "refused", "refused"): lambda s: percent(mean_in(s["refused"])),
         "deadlines\nmissed": lambda s: percent(_missed(s["programs"])),
     }
     return _table(sorted(summary["stations"], key=lambda station: -station["tasks"]["edge"])[:most], columns)
@@ -241,5 +249,5 @@ def stations(summary: Summary, most: int) -> TextTable:
 
 def _missed(programs: list[ProgramResult]) -> float | None:
     """Among the tasks that have a deadline."""
-    timed = [(p["tasks"], found["mean"]) for p in programs if (found := p["missed_deadlines"])]
+    timed = [(p["tasks"], missed["mean"]) for p in programs if (missed := p["missed_deadlines"])]
     return sum(tasks * share for tasks, share in timed) / sum(tasks for tasks, _ in timed) if timed else None

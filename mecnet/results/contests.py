@@ -56,6 +56,7 @@ class Contest(TypedDict):
     results: list[Standing]
     skipped: dict[str, str]
     warnings: list[str]
+    readings: list[str]
     versions: dict[str, str]
     inputs: dict[str, str]
 
@@ -73,10 +74,10 @@ def difference_rows(contest: Contest) -> list[Row]:
     """A row for each ordered pair and measure."""
     return [
         {contest["compared"]: result["name"], "against": other, "measure": name}
-        | interval_columns("difference", found)
+        | interval_columns("difference", change)
         for result in contest["results"]
         for other, differences in result["differences"].items()
-        for name, found in differences.items()
+        for name, change in differences.items()
     ]
 
 

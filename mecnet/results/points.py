@@ -94,9 +94,9 @@ def _warnings(points: Sequence[Point], outcomes: Sequence[Outcome]) -> list[str]
             where.setdefault(warning, []).append(point)
     lines = [
         warning
-        if len(own) == len(points)
-        else f"At {describe_point(own[0].values)}{f' and {len(own) - 1} more' * (len(own) > 1)}: {warning}"
-        for warning, own in where.items()
+        if len(at) == len(points)
+        else f"At {describe_point(at[0].values)}{f' and {len(at) - 1} more' * (len(at) > 1)}: {warning}"
+        for warning, at in where.items()
     ]
     more = [f"{len(lines) - _MOST_WARNINGS} more warnings are in the column 'warnings'."]
     return lines if len(lines) <= _MOST_WARNINGS else lines[:_MOST_WARNINGS] + more
@@ -116,15 +116,13 @@ def summarise_sweep(
     rows = [outcome["rows"][0] for outcome in outcomes if not isinstance(outcome, str)]
     headlines: dict[str, list[object]] = {}
     for row in rows:
-        if about := row.get("headline_about"):
-            headlines.setdefault(str(about), []).append(row["headline"])
+        headlines.setdefault(row["headline_about"], []).append(row["headline"])
     return {
         "format": FORMAT,
         "points": len(points),
         "axes": [list(axis.keys) for axis in axes],
         "units": dict(units),
-        "verdicts": _counted([row["verdict"] for row in rows]),
-        "headlines": {about: _counted(own) for about, own in headlines.items()},
+        "headlines": {about: _counted(verdicts) for about, verdicts in headlines.items()},
         "failures": [
             {"point": describe_point(point.values), "reason": outcome}
             for point, outcome in zip(points, outcomes, strict=True)

@@ -27,8 +27,8 @@ _TEXT = (
 _WHOLE = ("cached", "tasks", "offloaded")
 
 
-def interval_columns(name: str, found: Estimate | None) -> Row:
-    values = (found["mean"], found["low"], found["high"]) if found else (None,) * 3
+def interval_columns(name: str, estimate: Estimate | None) -> Row:
+    values = (estimate["mean"], estimate["low"], estimate["high"]) if estimate else (None,) * 3
     return dict(zip((name, f"{name}_low", f"{name}_high"), values, strict=True))
 
 
@@ -36,9 +36,9 @@ def error_column(formula: str) -> str:
     return f"error_{formula}" if formula in _OTHERS else "error"
 
 
-def _percentiles(name: str, found: Mapping[str, object] | None) -> Row:
+def _percentiles(name: str, estimate: Mapping[str, object] | None) -> Row:
     keys = (level + end for level in ("p50", "p95", "p99") for end in ("", "_low", "_high"))
-    return {f"{name}_{key}": found[key] if found else None for key in keys}
+    return {f"{name}_{key}": estimate[key] if estimate else None for key in keys}
 
 
 def _profit(summary: Summary, plan: str) -> Estimate | None:

@@ -1,48 +1,78 @@
-"""A stored run's documents, with what earlier versions did not write filled in as absent."""
+"""Reads the documents of a stored result, in any format. What an earlier version did not write is None."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
+from mecnet import migrations
+from mecnet.errors import InputError
 from mecnet.game.theory.formulas import FORMULAS
+from mecnet.results import contests
 from mecnet.results.details import Details
 from mecnet.results.devices import DeviceResults
 from mecnet.results.folders import read_stored
-from mecnet.results.places import Place, TaskCounts
+from mecnet.results.places import Place
 from mecnet.results.programs import Causes, Delay, ProgramResult
 from mecnet.results.shapes import Summary
+from mecnet.version import FORMAT
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
-def _fill(stored: dict[str, Any] | None, shape: type[Any], value: object = None) -> None:
-    for key in shape.__annotations__ if stored is not None else ():
-        cast(dict[str, Any], stored).setdefault(key, value)
+@contextmanager
+def reading(folder: Path) -> Iterator[None]:
+    """Blames the stored result for a key or a value that is not as it should be."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (FileNotFoundError, LookupError, TypeError, ValueError) as error:
+        raise InputError(f"{folder}: the stored result is incomplete or damaged ({error!r})") from error
 
 
-def completed(summary: dict[str, Any]) -> Summary:
-    """Fills it in place."""
-    summary.setdefault("headline", summary["verdict"] | {"prediction": "expected_m"})
-    summary.setdefault("verdicts", {"expected_m": summary["verdict"]})
-    summary["devices"].setdefault("count", sum(own["devices"] for own in summary["plan"]["stations"]))
-    _fill(summary, Summary)
-    _fill(summary["devices"], DeviceResults)
-    for place in (summary, *summary["stations"]):
-        _fill(place, Place)
-        _fill(place["tasks"], TaskCounts, 0)
-        for program in place["programs"]:
-            program.setdefault("served", program["offloaded"])
-            _fill(program, ProgramResult)
-            _fill(program["causes"], Causes)
-            for kind in ("edge_delay", "delay"):
-                _fill(program[kind], Delay)
-            for kind in ("predicted", "error"):
-                program[kind] = dict.fromkeys(FORMULAS) | program[kind]
+def _fill(stored: dict[str, Any] | None, shape: type[Any]) -> None:
+    if stored is not None:
+        stored |= {key: None for key in shape.__annotations__ if key not in stored}
+
+
+def read_summary(folder: Path) -> Summary:
+    summary = migrations.upgrade_summary(read_stored(folder / "summary.json"))
+    if summary["format"] < FORMAT:
+        _fill(summary, Summary)
+        _fill(summary["devices"], DeviceResults)
+        for place in (summary, *summary["stations"]):
+            _fill(place, Place)
+            for program in place["programs"]:
+                _fill(program, ProgramResult)
+                _fill(program["causes"], Causes)
+                for kind in ("edge_delay", "delay"):
+                    _fill(program[kind], Delay)
+                for kind in ("predicted", "error"):
+                    program[kind] = dict.fromkeys(FORMULAS) | program[kind]
     return cast(Summary, summary)
 
 
-def read_summary(path: Path) -> Summary:
-    return completed(read_stored(path))
-
-
-def read_details(path: Path) -> Details:
-    details = read_stored(path)
+def read_details(folder: Path) -> Details:
+    details = read_stored(folder / "details.json")
     _fill(details, Details)
     return cast(Details, details)
+
+
+def read_table(path: Path, mend: str) -> "pd.DataFrame":
+    """`mend` says what to do if the result has no such table."""
+    import pandas as pd
+
+    if not path.exists():
+        raise InputError(f"this result has no {path.name}; {mend}")
+    return pd.read_parquet(path)
+
+
+def read_sweep(folder: Path) -> tuple[dict[str, Any], "pd.DataFrame"]:
+    table = read_table(folder / "results.parquet", "run the sweep again")
+    return migrations.upgrade_sweep(read_stored(folder / "sweep.json"), table)
+
+
+def read_contest(folder: Path) -> contests.Contest:
+    return cast(contests.Contest, migrations.upgrade_comparison(read_stored(folder / contests.FILE)))

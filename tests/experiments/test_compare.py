@@ -229,7 +229,7 @@ def test_the_command_stores_a_folder_that_opens_and_redraws(command, tmp_path, m
     sys.modules.pop("contender")
     assert done.status == 0 and "@x_1" in done.out
     stored, table = mecnet.open_result(folder := tmp_path / "out"), pd.read_csv("out/results.csv")
-    assert stored.summary["format"] == 1 and table.policy.tolist() == ["'@x_1", "never", "threshold"]
+    assert stored.summary["format"] == 2 and table.policy.tolist() == ["'@x_1", "never", "threshold"]
     assert table.cost.tolist() == pytest.approx(stored.table.cost.tolist())
     (folder / "table.tex").unlink()
     assert command("report", "out").status == 0 and (folder / "table.tex").read_text() == stored.latex

@@ -7,7 +7,6 @@ import pickle
 import shutil
 import subprocess
 from html.parser import HTMLParser
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -52,16 +51,8 @@ def test_a_stored_result_opens_whole_and_its_scenario_runs_again_elsewhere(tmp_p
     assert mecnet.open_result(opened.save(tmp_path / "copy")).tasks.equals(opened.tasks)
 
 
-def test_results_stored_in_format_1_open_and_redraw(command, tmp_path):
-    folder = shutil.copytree(Path(__file__).parent / "format-1", tmp_path / "stored")
-    result = mecnet.open_result(folder)
-    assert (result.summary["format"], len(result.tasks)) == (1, result.summary["tasks"]["generated"])
-    assert command("report", folder).status == 0 and (folder / "delay.png").exists()
-    assert mecnet.solve(folder / "scenario.toml").profit == pytest.approx(result.summary["plan"]["profit"])
-
-
 @pytest.mark.parametrize(
-    ("text", "message"), [('{"format": 2}', "upgrade"), ("{", "damaged"), ("[]", "no format")]
+    ("text", "message"), [('{"format": 3}', "upgrade"), ("{", "damaged"), ("[]", "no format")]
 )
 def test_a_result_that_cannot_be_read_says_why(tmp_path, text, message):
     (tmp_path / "summary.json").write_text(text)

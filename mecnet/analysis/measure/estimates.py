@@ -44,6 +44,13 @@ def number(value: float | None) -> float | None:
     return float(value) if value is not None and math.isfinite(value) else None
 
 
+def percent(share: float) -> str:
+    """Writes a share with one decimal, or with as many as show two digits of its distance from 0% or 100%."""
+    distance = min(abs(share), abs(1 - share))
+    decimals = max(-1 - math.floor(math.log10(distance) + 0.002), 1) if distance > 1e-12 else 1
+    return f"{share:.{decimals}%}"
+
+
 @lru_cache(maxsize=1024)
 def student(units: int, risk: float = 0.05) -> float:
     """How many standard errors a mean of this many units strays by, to either side, with this chance."""

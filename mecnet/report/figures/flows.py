@@ -86,7 +86,7 @@ def _links(figure: Figure, axes: Axes, network: NetworkResult, spots: _Spots, st
 
 
 def flows_and_links(summary: Summary, details: Details) -> Figure | None:
-    if not (network := summary.get("network")) or not any(flow["tasks"] for flow in network["flows"]):
+    if not (network := summary["network"]) or not any(flow["tasks"] for flow in network["flows"]):
         return None
     names = [station["name"] for station in summary["stations"]]
     chart = details["map"] or {

@@ -11,7 +11,7 @@ from matplotlib.axis import Axis
 from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from mecnet.game.theory.formulas import FORMULAS
 from mecnet.report import names, phrases
@@ -49,17 +49,17 @@ class Sweep:
 
     def __init__(self, summary: Mapping[str, Any], table: pd.DataFrame) -> None:
         self.units = {key: names.unit_of(key, unit) for key, unit in summary["units"].items()}
-        self._given, self.table = table, table.copy()
+        self.summary, self._given, self.table = summary, table, table.copy()
         self._axes: dict[str, list[str]] = {axis[0]: axis for axis in summary["axes"]}
         self._joined: set[str] = set()
         # The figures follow the formula of the points' headlines, and leave out prices if none has any.
-        abouts = set(table.get("headline_about", ["expected-m"]))
+        abouts = set(table["headline_about"])
         streams = len(table) and "expected-m" not in abouts
         self.formula = next(
-            (k for k, own in FORMULAS.items() if {own.title} == abouts),
+            (k for k, formula in FORMULAS.items() if {formula.title} == abouts),
             "queueing" if streams else "expected_m",
         )
-        self.error, self.plain = error_column(self.formula), set(table.get("pricing", [])) == {"none"}
+        self.error, self.plain = error_column(self.formula), set(table["pricing"]) == {"none"}
         for end in ("", "_low", "_high"):
             self.table[f"early_share{end}"] = table["early_finishers"] / table["expected_m"]
             self.table[f"staggered_share{end}"] = table[f"staggered_uploads{end}"] / table["expected_m"]
@@ -93,14 +93,14 @@ class Sweep:
 
     def words(self, key: str) -> str:
         """For the values that `tick` gives."""
-        return "; ".join(names.label(own, "") for own in (self._axes[key] if key in self._joined else [key]))
+        return "; ".join(names.label(one, "") for one in (self._axes[key] if key in self._joined else [key]))
 
     def tick(self, key: str, step: Any) -> str:
         return step if key in self._joined else names.value(key, step, self.units[key])
 
     def scale(self, key: str) -> tuple[str, Callable[[Any], str]]:
         """An axis's label, and the text of a tick on it. For numbers the unit is in the label."""
-        others = "; ".join(names.label(own, "") for own in self._axes[key][1:])
+        others = "; ".join(names.label(one, "") for one in self._axes[key][1:])
         more = f". Changing with it: {others}" if others and key not in self._joined else ""
         if self.table[key].dtype.kind not in "if":
             return self.words(key) + more, lambda step: self.tick(key, step)
@@ -118,10 +118,10 @@ class Sweep:
             "profit": ("profit", seconds),
         }
         plain = {
-            "offload_probability": ("offloaded", percent),
+            "offload_probability": ("finished\nat the edge", percent),
             "delay": ("end to end\nmean", seconds),
             "delay_p95": ("\np95", seconds),
-            "energy": ("energy\nper task (J)", phrases.figure),
+            "energy": (phrases.marked(self.summary, "energy", "energy\nper task (J)"), phrases.figure),
         }
         late = {"missed_deadlines": ("deadlines\nmissed", percent), "dropped": ("dropped", percent)}
         rows = self._given.head(most)
@@ -142,10 +142,14 @@ class Sweep:
     def draw(self, axes: Axes, rows: pd.DataFrame, measured: str, predicted: str | None) -> None:
         """A curve for each setting of the other keys; an even spread of them if there are many."""
         for number, setting in enumerate(self._settings):
-            own = rows[(rows[self.keys[1:]] == list(setting)).all(axis=1)]
-            if own[[measured, predicted or measured]].notna().any(axis=None):
+            curve = rows[(rows[self.keys[1:]] == list(setting)).all(axis=1)]
+            if curve[[measured, predicted or measured]].notna().any(axis=None):
                 self._curve(
-                    axes, own.sort_values(self.along) if self.numeric else own, number, measured, predicted
+                    axes,
+                    curve.sort_values(self.along) if self.numeric else curve,
+                    number,
+                    measured,
+                    predicted,
                 )
 
     def _curve(
@@ -156,14 +160,16 @@ class Sweep:
         look, mean = style.line(number, marked=True), rows[measured]
         reach = np.abs([rows.get(f"{measured}_{end}", mean * np.nan) - mean for end in ("low", "high")])
         joined = "none" if not self.numeric else "-" if predicted else look["linestyle"]
-        own = {"gid": f"curve-{number}", "linestyle": joined} | ({"markersize": 2} if len(rows) > 20 else {})
+        changes = {"gid": f"curve-{number}", "linestyle": joined} | (
+            {"markersize": 2} if len(rows) > 20 else {}
+        )
         if predicted:
             line = self.numeric and rows[predicted].count() > 1
             apart = {} if line else {"linestyle": "none", "marker": "_", "markersize": 9}
             axes.plot(
                 x, rows[predicted], **{"color": look["color"], "linestyle": ":", "linewidth": 1} | apart
             )
-        axes.errorbar(x, mean, reach, elinewidth=0.7, capsize=1.5, lw=0.9, **look | own)
+        axes.errorbar(x, mean, reach, elinewidth=0.7, capsize=1.5, lw=0.9, **look | changes)
 
     def finish(
         self, figure: Figure, axes: Axes, prediction: str | None, alone: str = "measured, 95%"
@@ -190,7 +196,7 @@ class Sweep:
         for number, setting in enumerate(self._settings):
             if f"curve-{number}" not in drawn:
                 continue
-            label = "; ".join(short(self.tick(*own), 30) for own in zip(others, setting, strict=True))
+            label = "; ".join(short(self.tick(*step), 30) for step in zip(others, setting, strict=True))
             look = style.line(number, marked=True) | ({"linestyle": "-"} if prediction else {})
             entries.append((Line2D([], [], **look), short(label, 50) or alone))
         if prediction:
@@ -287,14 +293,14 @@ def outcomes(sweep: Sweep) -> Figure | None:
         "delay": "End to end (s)",
         "missed_deadlines": "Deadlines missed",
         "dropped": "Dropped",
-        "energy": "Energy per task (J)",
+        "energy": phrases.marked(sweep.summary, "energy", "Energy per task (J)").replace(" [", "\n["),
     }
     shown = [column for column in labels if column == "delay" or sweep.has(column)]
     figure, panels = _stacked(sweep, rows, [(column, None, labels[column]) for column in shown])
     panels[0].set_title(short(program, 40), loc="left", pad=2)
     for axes, column in zip(panels, shown, strict=True):
         if column in ("missed_deadlines", "dropped"):
-            axes.yaxis.set_major_formatter(PercentFormatter(1))
+            axes.yaxis.set_major_formatter(FuncFormatter(_percent))
     return figure
 
 
@@ -319,7 +325,7 @@ def regret(sweep: Sweep) -> Figure | None:
         return None
     measures = [("regret_share", None, "Tasks with regret"), ("regret", None, "Regret per task (s)")]
     figure, panels = _stacked(sweep, sweep.points, [*measures])
-    panels[0].yaxis.set_major_formatter(PercentFormatter(1))
+    panels[0].yaxis.set_major_formatter(FuncFormatter(_percent))
     return figure
 
 
