@@ -1,6 +1,9 @@
-"""The error that users can mend."""
+"""Errors that users can mend, and the words for them."""
 
-from collections.abc import Iterable
+import errno
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -21,3 +24,14 @@ def suggest(word: str, known: Iterable[str]) -> str:
         return f"did you mean '{choices[nearest[0]]}'?"
     listed = list(choices.values())
     return "choose from " + ", ".join(listed[:12]) + (", …" if len(listed) > 12 else "")
+
+
+@contextmanager
+def writing_to(place: str | os.PathLike[str]) -> Iterator[None]:
+    """Names the place in the error of a write that finds no room, since the system's own error names none."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or error.filename:
+            raise
+        raise OSError(error.errno, os.strerror(error.errno), os.fspath(place)) from error

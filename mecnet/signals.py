@@ -2,9 +2,8 @@
 
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from types import FrameType
 
 
 def stop_signals() -> list[int]:
@@ -14,23 +13,19 @@ def stop_signals() -> list[int]:
 
 
 @contextmanager
-def held_signals() -> Iterator[Callable[[], None]]:
-    """Keeps Ctrl-C and its like from their handlers until the end, or until the function given is called."""
-    thread = threading.current_thread()
-    numbers = [signal.SIGINT, *stop_signals()] if thread is threading.main_thread() else []
+def held_signals() -> Iterator[None]:
+    """Keeps Ctrl-C and its like from their handlers until the block has ended."""
+    numbers = (
+        [signal.SIGINT, *stop_signals()] if threading.current_thread() is threading.main_thread() else []
+    )
+    held: list[int] = []
     handlers = {number: handler for number in numbers if callable(handler := signal.getsignal(number))}
-    held: list[tuple[int, FrameType | None]] = []
-
-    def deliver() -> None:
-        while held and threading.current_thread() is thread:
-            number, frame = held.pop(0)
-            handlers[number](number, frame)
-
     for number in handlers:
-        signal.signal(number, lambda number, frame: held.append((number, frame)))
+        signal.signal(number, lambda number, _: held.append(number))
     try:
-        yield deliver
+        yield
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
-        deliver()
+        for number in held:
+            signal.raise_signal(number)

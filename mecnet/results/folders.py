@@ -10,9 +10,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from mecnet.errors import InputError
-from mecnet.results.locks import PARTIAL, clear_scratch
-from mecnet.results.locks import locked as locked
+from mecnet.errors import InputError, writing_to
+from mecnet.results.locks import PARTIAL, clear_scratch, locked
 from mecnet.signals import held_signals
 from mecnet.version import FORMAT, __version__
 
@@ -43,7 +42,7 @@ def to_json(document: object) -> str:
 
 def write_atomically(path: Path, data: str | bytes) -> None:
     partial = path.with_name(f"{PARTIAL}{path.name}")
-    with partial.open("wb") as file:
+    with writing_to(path), partial.open("wb") as file:
         file.write(data.encode() if isinstance(data, str) else data)
         file.flush()
         os.fsync(file.fileno())
@@ -191,8 +190,9 @@ def staged_in(folder: Path, *, replace: bool = True) -> Iterator[Path]:
     clear_scratch(folder)
     staging = Path(tempfile.mkdtemp(prefix=PARTIAL, dir=folder))
     try:
-        yield staging
-        _commit(staging, folder, replace)
+        with writing_to(folder):
+            yield staging
+            _commit(staging, folder, replace)
     finally:
         shutil.rmtree(staging, ignore_errors=True)
 

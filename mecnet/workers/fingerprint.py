@@ -1,4 +1,8 @@
-"""The hash that a sweep's point is stored under: whatever could change its result changes the hash."""
+"""The hash that a sweep's point is stored under: whatever could change its result changes the hash.
+
+A user's object is hashed part by part, since nothing simpler tells whether it is the same. Its pickle has
+other bytes in every process, and its files may have been edited since Python loaded them.
+"""
 
 import hashlib
 import json

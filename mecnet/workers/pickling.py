@@ -1,7 +1,8 @@
 """Pickles a user's object together with the user's own code, as it is in memory.
 
 An ordinary pickle names a class and leaves the reader to import it, from a file that may have been edited
-since, or that the reader may not have.
+since, or that the reader may not have. cloudpickle copies the code, but misses a module that a method imports
+only as it runs. Those are found here in the method's bytecode, or an edit to one would go unseen.
 """
 
 import dis

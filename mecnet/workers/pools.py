@@ -40,12 +40,12 @@ _submissions = count()
 
 
 def for_travel(scenario: Scenario) -> Scenario:
-    """Without the input files' bytes, which have been read into the scenario already."""
+    """Returns the scenario without its input files' bytes, which have been read into the scenario already."""
     return replace(scenario, sources={}, document=replace(scenario.document, tables={}))
 
 
 def _software() -> str:
-    """A worker with another mecnet gives other results, and one with another Python misreads the code."""
+    """What a worker must match: other code gives other results, and another Python misreads ours."""
     python = f"{sys.version_info.major}.{sys.version_info.minor}"
     return f"mecnet {__version__} (source {CHECKSUM[:8]}) on Python {python}"
 
@@ -81,7 +81,7 @@ def _guarded(work: Callable[[], T]) -> T | str:
 
 
 def attempt(pickled: bytes, software: str) -> Any:
-    """What a worker is asked to do."""
+    """Does a piece of work on a worker, and returns its result or the reason that it failed."""
     if software != _software():
         return f"the worker has {_software()}, not {software}"
     try:
@@ -91,7 +91,17 @@ def attempt(pickled: bytes, software: str) -> Any:
 
 
 def _errand(work: Callable[[], Any]) -> Callable[[], Any]:
-    return partial(attempt, dumps(work), _software())
+    """Wraps work so that any Python can unpickle it. A Dask worker exits at a task that it cannot read."""
+    pickled, software = dumps(work), _software()
+
+    def errand() -> Any:
+        try:
+            from mecnet.workers.pools import attempt
+        except ImportError as error:
+            return f"the worker cannot import mecnet ({error}); install {software} there"
+        return attempt(pickled, software)
+
+    return errand
 
 
 def _in_process(keys: Sequence[Any], make: _Make) -> _Outcomes:
@@ -128,39 +138,38 @@ def _sheltered() -> Iterator[None]:
 
 
 def _on_cores(cores: int, keys: Sequence[Any], make: _Make) -> _Outcomes:
-    """Each worker is an executor of its own, so one that dies takes only its own piece with it."""
+    """Runs the work on loky's processes. One that dies takes the others' work with it, and all start anew."""
     from loky import ProcessPoolExecutor
 
     one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    hire = partial(ProcessPoolExecutor, 1, initializer=_follow, initargs=(os.getpid(),), env=one_thread)
-    waiting, workers = list(reversed(keys)), [hire() for _ in range(min(cores, len(keys)))]
-    busy: dict[Future[Any], tuple[Any, int]] = {}
-    ended: list[tuple[Any, Any]] = []
-    try:
-        while waiting or busy or ended:
-            idle = {*range(len(workers))} - {place for _, place in busy.values()}
-            for place in sorted(idle)[: len(waiting)]:
-                errand = _errand(make(key := waiting.pop()))
-                with _sheltered():
-                    try:
-                        future = workers[place].submit(errand)
-                    except BrokenExecutor:
-                        workers[place] = hire()
-                        future = workers[place].submit(errand)
-                    busy[future] = key, place
-            yield from ended  # Only now, so that no worker waits while they are dealt with.
-            ended.clear()
-            # With a timeout, since on Windows a wait without one outlasts Ctrl-C.
-            for future in wait(busy, 0.5, FIRST_COMPLETED).done:
-                key, place = busy.pop(future)
-                if isinstance(error := future.exception(), BrokenExecutor):
-                    workers[place] = hire()
-                    ended.append((key, _DIED))
-                else:
-                    ended.append((key, repr(error) if error else future.result()))
-    finally:
-        for worker in workers:
-            worker.shutdown(kill_workers=bool(busy))
+    count, waiting = min(cores, len(keys)), list(reversed(keys))
+    running: dict[Future[Any], Any] = {}
+    while waiting:
+        executor = ProcessPoolExecutor(count, initializer=_follow, initargs=(os.getpid(),), env=one_thread)
+        try:
+            done: set[Future[Any]] = set()
+            broken = False
+            while running or (waiting and not broken):
+                ended = [(running.pop(future), _outcome(future)) for future in done]
+                try:
+                    while waiting and len(running) < count:
+                        errand = _errand(make(waiting[-1]))
+                        with _sheltered():
+                            future = executor.submit(errand)
+                        running[future] = waiting.pop()
+                except BrokenExecutor:
+                    broken = True
+                yield from ended  # Only now, so that no worker waits while they are dealt with.
+                # With a timeout, since on Windows a wait without one outlasts Ctrl-C.
+                done = wait(running, 0.5, FIRST_COMPLETED).done
+        finally:
+            executor.shutdown(kill_workers=bool(running))
+
+
+def _outcome(future: Future[Any]) -> Any:
+    if error := future.exception():
+        return _DIED if isinstance(error, BrokenExecutor) else repr(error)
+    return future.result()
 
 
 def _threads(client: Any) -> int:
@@ -244,7 +253,7 @@ class _NoTracebacks(logging.Filter):
 
 @contextmanager
 def open_pool(cores: int | None, scheduler: str | None, progress: Progress) -> Iterator[Pool]:
-    """So many local processes, all cores by default; or the cluster of a Dask scheduler."""
+    """Opens a pool of so many local processes, all cores by default, or of a Dask scheduler's workers."""
     if cores is not None and (type(cores) is not int or cores < 1):
         raise InputError(f"--jobs: must be a whole number, 1 or more, not {cores!r}")
     if scheduler is None:

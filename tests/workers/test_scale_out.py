@@ -10,12 +10,13 @@ import time
 from contextlib import ExitStack, contextmanager
 from functools import partial
 
+import cloudpickle
 import pytest
 from threadpoolctl import threadpool_limits
 
 import mecnet
 from mecnet.cli.plugins import load_object
-from mecnet.workers.pools import open_pool
+from mecnet.workers.pools import _errand, open_pool
 from tests.support import POISSON, launch, write
 from tests.workers.test_jobs import FEW, files
 
@@ -165,6 +166,21 @@ def cluster(tmp_path_factory):
         with Client(address, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=120)
         yield address, workers, scheduler
+
+
+def test_a_worker_without_mecnet_can_read_its_errand_and_says_what_it_lacks():
+    script = "import pickle, sys; sys.modules['mecnet'] = None; print(pickle.load(sys.stdin.buffer)())"
+    errand = cloudpickle.dumps(_errand(partial(mecnet.solve, "paper")))
+    done = subprocess.run([sys.executable, "-c", script], input=errand, capture_output=True, check=True)
+    assert b"cannot import mecnet" in done.stdout and b"install mecnet" in done.stdout
+
+
+def test_work_that_kills_its_local_worker_fails_alone():
+    with open_pool(2, None, lambda *_: None) as pool:
+        outcomes = dict(
+            pool.map(range(5), lambda key: partial(os._exit, 1) if key == 1 else partial(abs, -key))
+        )
+    assert outcomes == {0: 0, 1: "its worker died, perhaps out of memory", 2: 2, 3: 3, 4: 4}
 
 
 def test_a_dask_cluster_gives_a_run_the_bytes_of_one_core(cluster):
