@@ -65,7 +65,8 @@ def replay(folder, arrivals, seconds, uploads=None, **tables):
 
 
 def standard_error(estimate, summary):
-    units = summary["batches"] or summary["rounds"] or summary["replications"]
+    units = summary["batches"] or (summary["rounds"] if summary.get("unit", "round") == "round" else None)
+    units = units or summary["replications"]
     return (estimate["high"] - estimate["mean"]) / stats.t.ppf(0.975, units - 1)
 
 

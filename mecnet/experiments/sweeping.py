@@ -14,6 +14,7 @@ from mecnet.experiments.overriding import ROLES, refuse_changes, refuse_keys
 from mecnet.experiments.result import SweepResult, open_sweep
 from mecnet.experiments.running import Job, perform
 from mecnet.files.source import Source
+from mecnet.migrations import stored_format
 from mecnet.model.views import Controller, Policy
 from mecnet.progress import Progress, silent
 from mecnet.results.points import Finished, Outcome, open_store, summarise_sweep, write_sweep
@@ -48,13 +49,13 @@ class _Batch:
     ) -> None:
         self._document, self._changes, self._engine = document, changes, engine
         self._named = {
-            role: enter_named(role, own) for role, own in logic.items() if isinstance(own, Mapping)
+            role: enter_named(role, given) for role, given in logic.items() if isinstance(given, Mapping)
         }
-        self._sole = {role: enter(role, own) for role, own in logic.items() if role not in self._named}
-        more = tuple(Axis((role,), tuple((name,) for name in own)) for role, own in self._named.items())
+        self._sole = {role: enter(role, given) for role, given in logic.items() if role not in self._named}
+        more = tuple(Axis((role,), tuple((name,) for name in names)) for role, names in self._named.items())
         self.axes = read_axes(document, over, more)
         self._scenario_axes = self.axes[: len(self.axes) - len(more)]
-        self.parcels = [own for role in logic for own in self._entrants(role) if isinstance(own, Parcel)]
+        self.parcels = [one for role in logic for one in self._entrants(role) if isinstance(one, Parcel)]
         self._check_keys()
         self.points, self.units = expand(self.axes)
         self._scenarios = Scenarios(document)
@@ -77,18 +78,25 @@ class _Batch:
         for role in ROLES:
             entrants = self._entrants(role)
             with naming(self._document.label):
-                if any(isinstance(own, Parcel) for own in entrants):
+                if any(isinstance(entrant, Parcel) for entrant in entrants):
                     refuse_keys(swept, role, "sweep.")
-                if all(isinstance(own, Parcel) for own in entrants):
+                if all(isinstance(entrant, Parcel) for entrant in entrants):
                     refuse_changes(self._changes, role)
                 if any(entrants) and ROLES[role].choice in swept:
                     raise InputError(f"sweep.{ROLES[role].choice}: the {role} is named already; remove one")
 
     def entry(self, point: Point) -> Entry:
-        rivals = {role: own[point.changes[role]] for role, own in self._named.items()}
+        rivals = {role: named[point.changes[role]] for role, named in self._named.items()}
         changes = {key: value for key, value in point.changes.items() if key not in rivals}
         try:
-            return make_entry(self._scenarios, {**self._changes, **changes}, self._engine, self._sole, rivals)
+            return make_entry(
+                self._scenarios,
+                {**self._changes, **changes},
+                self._engine,
+                self._sole,
+                rivals,
+                bool(self.parcels),
+            )
         except InputError as error:
             raise InputError(f"{error}\nat the sweep's point {describe_point(point.changes)}") from None
 
@@ -153,7 +161,13 @@ def sweep(
         TemporaryDirectory(prefix="mecnet-") if out is None else nullcontext(out) as place,
         open_store(folder := Path(place)) as store,
     ):
-        done: dict[str, Outcome] = {key: found for key in keys if (found := store.get(key))}
+        # A user who edits the stored scenario and sweeps it in place keeps it as it is, unless it is of an
+        # earlier format, under which its keys had other defaults.
+        stored = folder / "scenario.toml"
+        in_place = stored.exists() and stored.resolve() == Path(document.label).resolve()
+        if in_place and stored_format(stored) in (None, FORMAT):
+            toml = stored.read_bytes()
+        done: dict[str, Outcome] = {key: point for key in keys if (point := store.get(key))}
         missing = {key: point for key, point in zip(keys, points, strict=True) if key not in done}
         reused = sum(key in done for key in keys)
         if missing or store.earlier != keys:
@@ -174,16 +188,5 @@ def sweep(
                 "These results replace those of a different sweep in this folder. Its points are kept, "
                 "so its own command restores them at once."
             )
-        # A user who edits the stored scenario and sweeps it in place keeps it as it is.
-        stored = folder / "scenario.toml"
-        in_place = stored.exists() and stored.resolve() == Path(document.label).resolve()
-        write_sweep(
-            folder,
-            points,
-            outcomes,
-            batch.sources,
-            summary,
-            stored.read_bytes() if in_place else toml,
-            None if out is None else _draw,
-        )
+        write_sweep(folder, points, outcomes, batch.sources, summary, toml, None if out is None else _draw)
         return open_sweep(folder)

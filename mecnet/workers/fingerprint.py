@@ -45,10 +45,10 @@ class _Walk:
             if id(item) in self._seen:
                 return f"@{self._seen[id(item)][0]},".encode()
             self._seen[id(item)] = len(self._seen), item
-        found = hashlib.sha256(kind.__name__.encode())
+        digest = hashlib.sha256(kind.__name__.encode())
         for part in self._parts(item):
-            found.update(self.hash(part))
-        return found.digest()
+            digest.update(self.hash(part))
+        return digest.digest()
 
     def _parts(self, item: Any) -> list[Any]:
         kind, packer = type(item), self._packer
@@ -74,9 +74,9 @@ class _Walk:
                 raise  # Code that counted by its type alone could be edited unnoticed.
             return [kind]
         if isinstance(recipe, str):  # It is pickled by its name, like many a decorated function.
-            own = packer.own_module(getattr(item, "__module__", None))
-            packer.whole &= not own
-            return [recipe, kind, getattr(item, "__dict__", None)] if own else [recipe]
+            module = packer.own_module(getattr(item, "__module__", None))
+            packer.whole &= not module
+            return [recipe, kind, getattr(item, "__dict__", None)] if module else [recipe]
         if isinstance(item, type) and len(recipe) > 2:
             members = {k: v for k, v in recipe[2][0].items() if k not in _INCIDENTAL}
             return [recipe[1], members]
@@ -88,7 +88,7 @@ class _Walk:
 
 
 def fingerprint_logic(packer: Packer) -> str:
-    """Of a user's object: its state, its code as it is in memory, and the variables that the code uses.
+    """Hashes a user's object: its state, its code as it is in memory, and the variables that the code uses.
 
     Unlike a pickle's bytes, it is the same in every process, and wherever in its file the code stands.
     """

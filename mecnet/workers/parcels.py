@@ -29,10 +29,12 @@ def _file_hash(path: Path, *stamp: int) -> str:
 
 
 def _content_hash(path: Path) -> str:
-    """Of a file, or of the files in a folder that are not hidden."""
+    """Hashes a file, or the files in a folder that are not hidden."""
     if path.is_dir():
-        inner = sorted(own for own in path.iterdir() if not own.name.startswith((".", "__pycache__")))
-        return hashlib.sha256(repr([(own.name, _content_hash(own)) for own in inner]).encode()).hexdigest()
+        inner = sorted(entry for entry in path.iterdir() if not entry.name.startswith((".", "__pycache__")))
+        return hashlib.sha256(
+            repr([(entry.name, _content_hash(entry)) for entry in inner]).encode()
+        ).hexdigest()
     if not path.is_file():
         raise FileNotFoundError(0, "no such file or folder", str(path))
     status = path.stat()
@@ -150,7 +152,7 @@ def pack(logic: object) -> Parcel:
 
 def send_back(item: object, file: IO[bytes], parcels: Mapping[str, Parcel]) -> None:
     """Pickles what a worker has made, so that its objects will be of the user's own classes again."""
-    places = {id(own): (role, i) for role, parcel in parcels.items() for i, own in enumerate(parcel.code)}
+    places = {id(code): (role, i) for role, parcel in parcels.items() for i, code in enumerate(parcel.code)}
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         """Writes a reference in place of each part that a parcel holds."""
