@@ -1,4 +1,8 @@
-"""Many files as one source: a folder, a pattern, or a zip or tar archive."""
+"""Many files as one source: a folder, a pattern, or a zip or tar archive.
+
+Archives are read by `zipfile` and `tarfile`. fsspec is not used, because its listing of a tar with absolute
+paths leaves out files in silence.
+"""
 
 import glob
 import io
@@ -20,18 +24,18 @@ def _is_hidden(member: str) -> bool:
 
 
 def gather(path: Path) -> Source:
-    """A file as it is, or the files of a folder or pattern as a zip archive that only their content decides.
+    """Reads a file, or packs the files of a folder or pattern into a zip archive.
 
-    So they are hashed, and kept with a result, as one file is.
+    The archive depends only on the files' names and content, so a result hashes and stores it as one file.
     """
     fixed = next((i for i, part in enumerate(path.parts) if re.search(r"[*?]", part)), len(path.parts))
     folder = Path(*path.parts[:fixed])
     if os.path.isfile(path) or not os.path.isdir(folder):  # noqa: PTH112, PTH113  These never raise.
         return read_source(path)
     pattern = "/".join(path.parts[fixed:]) or "**"
-    found = list(islice(glob.iglob(pattern, root_dir=folder, recursive=True), 2 * limits.MEMBERS + 1))  # noqa: PTH207
-    limits.check(str(path), len(found) // 2 + len(found) % 2, limits.MEMBERS, "files")
-    names = sorted({Path(name).as_posix() for name in found if (folder / name).is_file()})
+    paths = list(islice(glob.iglob(pattern, root_dir=folder, recursive=True), 2 * limits.MEMBERS + 1))  # noqa: PTH207
+    limits.check(str(path), len(paths) // 2 + len(paths) % 2, limits.MEMBERS, "files")
+    names = sorted({Path(name).as_posix() for name in paths if (folder / name).is_file()})
     if not names:
         raise InputError(f"{path}: no files are there; check the path")
     limits.check(str(path), sum((folder / name).stat().st_size for name in names), limits.FILE_BYTES, "bytes")
@@ -73,11 +77,11 @@ def members(source: Source) -> dict[str, bytes] | None:
     else:
         return None
     try:
-        found = dict(sorted(listing(source)))
+        files = dict(sorted(listing(source)))
     except InputError:
         raise
     except Exception as error:  # The libraries pass on whatever their decompressors raise.
         raise InputError(f"{source.name}: the archive is damaged ({error!s:.100}); fetch it again") from None
-    if "xl/workbook.xml" in found:
+    if "xl/workbook.xml" in files:
         return None
-    return {name: data for name, data in found.items() if not _is_hidden(name)}
+    return {name: data for name, data in files.items() if not _is_hidden(name)}

@@ -8,30 +8,31 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mecnet.files import limits
-from mecnet.files.columns import Table
-from mecnet.files.headers import Field, Layout
-from mecnet.files.names import name_of_each, unique_names
-from mecnet.files.numbers import read_numbers, read_sizes
 from mecnet.files.source import Hints, Source
-from mecnet.files.table import read_table
+from mecnet.files.tables.headers import ColumnSpec, TableSpec
+from mecnet.files.tables.names import name_of_each, unique_names
+from mecnet.files.tables.numbers import read_numbers, read_sizes
+from mecnet.files.tables.reading import read_table
+from mecnet.files.tables.table import TextTable
+from mecnet.files.wording import counted
 
-_LAYOUT = Layout(
+_SPEC = TableSpec(
     {
-        "name": Field(
+        "name": ColumnSpec(
             None, "program program_name programme service service_name application app function id"
         ),
-        "popularity": Field("number", "probability weight share"),
-        "workload": Field("cycles", "cycles cpu_cycles work mean_workload"),
-        "size": Field("data", "program_size storage"),
-        "cost": Field("number", "acquisition_cost caching_cost"),
-        "install_time": Field("time", "installation_time install installation setup_time"),
-        "deadline": Field("time"),
-        "input": Field("data", "input_size input_data data_size"),
-        "price": Field("price"),
-        "priority": Field("number"),
-        "drop": Field(None),
-        "density": Field("number", "cycles_per_bit processing_density"),
-        "output": Field("data", "output_size output_data result_size"),
+        "popularity": ColumnSpec("number", "probability weight share"),
+        "workload": ColumnSpec("cycles", "cycles cpu_cycles work mean_workload"),
+        "size": ColumnSpec("data", "program_size storage"),
+        "cost": ColumnSpec("number", "acquisition_cost caching_cost"),
+        "install_time": ColumnSpec("time", "installation_time install installation setup_time"),
+        "deadline": ColumnSpec("time"),
+        "input": ColumnSpec("data", "input_size input_data data_size"),
+        "price": ColumnSpec("price"),
+        "priority": ColumnSpec("number"),
+        "drop": ColumnSpec(None),
+        "density": ColumnSpec("number", "cycles_per_bit processing_density"),
+        "output": ColumnSpec("data", "output_size output_data result_size"),
     },
     needs=(("name", "workload"), ("name", "density")),
 )
@@ -41,22 +42,23 @@ _TRUTHS = dict.fromkeys(("true", "yes", "y", "1", "wahr", "vrai"), True) | dict.
 
 
 @dataclass(frozen=True)
-class Catalogue:
-    """Each program's cells in SI units, without the empty ones, and the row that it is in."""
+class ProgramRows:
+    """`rows` has each program's values in SI units, without the empty cells, and `lines` its row number."""
 
     rows: tuple[dict[str, object], ...]
     lines: tuple[int, ...]
     warnings: tuple[str, ...]
+    reading: str
 
 
-def _values(table: Table, name: str, traced: bool) -> Sequence[float]:
+def _values(table: TextTable, name: str, traced: bool) -> Sequence[float]:
     """A column's values, with nan for an empty cell."""
     if name == "size":
         return read_sizes(table, name)
     if name == "drop":
         words = [word.lower() for word in name_of_each(table, name, optional=True)]
         unknown = np.array([bool(word) and word not in _TRUTHS for word in words])
-        table.refuse(unknown, name, "{} is neither true nor false; write one of those")
+        table.reject_rows(unknown, name, "{} is neither true nor false; write one of those")
         return [_TRUTHS.get(word, math.nan) for word in words]
     column = table.columns[name]
     if name == "density" and re.fullmatch(r"(?i)cycles? ?(/|per) ?bit", column.unit):
@@ -66,17 +68,21 @@ def _values(table: Table, name: str, traced: bool) -> Sequence[float]:
     return values
 
 
-def read_catalogue(source: Source, hints: Hints, traced: bool = False) -> Catalogue:
+def read_catalogue(source: Source, hints: Hints, traced: bool = False) -> ProgramRows:
     """If the scenario is `traced`, the workloads may be left to its trace."""
-    table = read_table(source, hints, replace(_LAYOUT, needs=(("name",),)) if traced else _LAYOUT)
-    table.skip_incomplete("name", *([] if traced or "density" in table else ["workload"]))
+    table = read_table(source, hints, replace(_SPEC, needs=(("name",),)) if traced else _SPEC)
+    return table.convert(lambda rows: _to_catalogue(rows, traced))
+
+
+def _to_catalogue(table: TextTable, traced: bool) -> ProgramRows:
     limits.check(table.name, len(table), limits.PROGRAMS, "programs")
     table.warn_of_unused()
     names = unique_names(table, "name", "give each program its own name")
     rows: list[dict[str, object]] = [{"name": name} for name in names]
-    for name in _LAYOUT.fields:
+    for name in _SPEC.fields:
         if name in table and name != "name":
             for row, value in zip(rows, _values(table, name, traced), strict=True):
                 if not math.isnan(value):
                     row[name] = value
-    return Catalogue(tuple(rows), tuple(table.rows.tolist()), tuple(table.warnings))
+    reading = table.describe(counted(len(rows), "program"))
+    return ProgramRows(tuple(rows), tuple(table.rows.tolist()), tuple(table.warnings), reading)

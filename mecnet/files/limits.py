@@ -12,7 +12,7 @@ GRAPH_BYTES = 200 * 10**6
 WORKBOOK_BYTES = 500 * 10**6
 ROWS = 25_000_000
 SHEET_ROWS = 2**20
-COLUMNS = 1_000
+COLUMNS = 2_000
 CELLS = 200_000_000
 LINE_LENGTH = 1_000_000
 PROGRAMS = 100_000
@@ -41,7 +41,7 @@ def check_nesting(name: str, depth: int) -> None:
 
 
 def check_lines(name: str, text: str) -> None:
-    """Their number and their length."""
+    """Checks how many lines a text has, and how long they are."""
     check(name, text.count("\n"), ROWS, "rows")
     start = 0
     while len(text) - start > LINE_LENGTH:

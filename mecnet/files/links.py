@@ -1,7 +1,6 @@
 """A measured link: mahimahi's packet times, or a table of time and rate."""
 
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,52 +9,51 @@ from mecnet.arrays import Floats
 from mecnet.errors import InputError
 from mecnet.files import limits
 from mecnet.files.encoding import to_text
-from mecnet.files.headers import Field, Layout
-from mecnet.files.numbers import read_numbers, without_unit
 from mecnet.files.source import Hints, Source, unpack
-from mecnet.files.table import Table, is_binary, read_table
-from mecnet.files.times import TIME_FIELDS, read_times
+from mecnet.files.tables.headers import Columns, ColumnSpec, TableSpec, column_choice
+from mecnet.files.tables.numbers import read_numbers, without_unit
+from mecnet.files.tables.reading import is_binary, read_table
+from mecnet.files.tables.table import TextTable
+from mecnet.files.tables.times import TIME_FIELDS, read_times, warn_of_cut_times
+from mecnet.files.wording import counted, describe_span
 
 PACKET = 1500 * 8
 """The bits that can leave at each line of a mahimahi file."""
 
-_RATE = Field(
+_RATE = ColumnSpec(
     "bitrate",
     "ul_bitrate uplink_bitrate uplink_rate ul_rate uplink upload ul_throughput throughput bitrate bandwidth",
 )
-# Drive tests log kbit/s or Mbit/s without saying so. Read as bit/s, such numbers are nearly all below this.
-_LEAST_BARE_RATE = 2e5
-_LONGEST = 1e9
+_LAST_MILLISECOND = 1e9
 
 
 @dataclass(frozen=True, eq=False)
 class Capacity:
-    """`bits` can have left by each of `times`, from (0, 0) to the end of the measurement.
+    """How many `bits` the link can have sent by each of `times`, from (0, 0) to the end of the log.
 
-    They leave at those moments if `packets`, and otherwise evenly in between.
+    The bits leave at those moments if `packets`, and otherwise evenly in between.
     """
 
     times: Floats
     bits: Floats
     packets: bool
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[str, ...]
+    reading: str
 
 
-def read_bitrates(table: Table, name: str, unit: str | None) -> Floats:
-    """A column of rates in bit/s. `unit` is for a column that states none."""
+def read_bitrates(table: TextTable, name: str, unit: str | None) -> Floats:
+    """A column of rates in bit/s. `unit` is for the cells that get none from themselves or their header.
+
+    A unit is required. Drive tests log kbit/s or Mbit/s without saying so, and no size tells which.
+    """
     column = table.columns[name]
-    if without_unit(table, name).any() and unit:
+    if unit and without_unit(table, name).any():
         table.columns[name] = replace(column, unit=unit)
     rates = read_numbers(table, name)
-    if (
-        not unit
-        and rates.any()
-        and without_unit(table, name).all()
-        and np.quantile(rates, 0.9) < _LEAST_BARE_RATE
-    ):
+    if rates[without_unit(table, name)].any():
         raise InputError(
-            f"{table.name}, column '{column.header}': its rates have no unit, and are very low as bit/s; "
-            f'write the header as "{column.header} (kbit/s)", or add unit = "kbit/s" beside the file\'s name'
+            f"{table.name}, column '{column.header}': its rates have no unit; write it in the header, as in "
+            f'"{column.header} (kbit/s)", or beside the file\'s name, as in unit = "kbit/s"'
         )
     return rates
 
@@ -76,44 +74,52 @@ def _read_packets(name: str, text: str) -> Capacity:
         )
     if not stamps[-1]:
         raise InputError(f"{name}: the link repeats after its last time, which must be above 0")
-    if stamps[-1] > _LONGEST:
-        raise InputError(f"{name}: its times must count milliseconds from the start, up to {_LONGEST:,.0f}")
+    if stamps[-1] > _LAST_MILLISECOND:
+        raise InputError(
+            f"{name}: its times must count milliseconds from the start, up to {_LAST_MILLISECOND:,.0f}"
+        )
     times, counts = np.unique(stamps, return_counts=True)
-    return Capacity(np.append(0.0, times / 1000), np.append(0.0, counts.cumsum() * PACKET), packets=True)
+    reading = (
+        f"{name}: {counted(len(stamps), 'packet')} of 1,500 bytes over {describe_span(times[-1] / 1000)}"
+    )
+    bits = np.append(0.0, counts.cumsum() * PACKET)
+    return Capacity(np.append(0.0, times / 1000), bits, True, (), f"{reading}; times in ms, as in mahimahi")
 
 
-def _read_rates(table: Table, unit: str | None) -> Capacity:
-    table.skip_incomplete(*table.columns)
-    rates = read_bitrates(table, "rate", unit)
-    times, moment = np.unique(read_times(table).elapsed, return_inverse=True)
+def _read_rates(table: TextTable, unit: str | None) -> Capacity:
+    logged = read_times(table)
+    times, moment = np.unique(logged.elapsed, return_inverse=True)
     if len(times) < 2:
         raise InputError(f"{table.name} has only one time; for a rate that never changes, use radio.rate")
+    warn_of_cut_times(table, logged, "rates, which are averaged,")
     # Loggers often write several rows within one tick of their clock.
-    rates = np.bincount(moment, rates) / np.bincount(moment)
+    rates = np.bincount(moment, read_bitrates(table, "rate", unit)) / np.bincount(moment)
     gaps = np.diff(times)
     usual = float(np.median(gaps))
     if (longest := float(gaps.max())) > max(100 * usual, times[-1] / 10):
-        table.warnings.append(f"{table.name}: one rate is held through a gap of {longest:g} s in the log")
+        table.warnings.append(f"{table.name}: one rate is held through a gap of {describe_span(longest)}")
     bits = np.append(0.0, np.cumsum(rates * np.append(gaps, usual)))
     if not 0 < bits[-1] < 1e30:
         raise InputError(
             f"{table.name}: its rates are {'too large' if bits[-1] else 'all 0'}, so it is no link"
         )
-    return Capacity(np.append(times, times[-1] + usual), bits, False, tuple(table.warnings))
+    reading = table.describe(f"{counted(len(table), 'rate')} over {describe_span(times[-1] + usual)}")
+    return Capacity(np.append(times, times[-1] + usual), bits, False, tuple(table.warnings), reading)
 
 
-def read_link(source: Source, hints: Hints, columns: Mapping[str, str], unit: str | None) -> Capacity:
+def read_link(source: Source, hints: Hints, columns: Columns, unit: str | None) -> Capacity:
     """A file that starts with a lone whole number is mahimahi's.
 
     In a table a rate holds until the next row, and the last one for the usual gap between rows.
     """
     if not is_binary(data := unpack(source)):
-        text = to_text(source.name, data, hints.encoding).content
+        text = to_text(source.name, data, hints.encoding, [])
         if re.match(r"\s*[0-9]+[ \t]*(\n|$)", text):
             if columns or unit:
                 raise InputError(f"{source.name} is a mahimahi file, which has no columns or unit to choose")
             return _read_packets(source.name, text)
-    layout = Layout(
-        TIME_FIELDS | {"rate": _RATE}, (("time", "rate"), ("date", "rate")), columns, "radio.trace"
+    chosen = {name: column_choice(wanted, f"radio.trace.{name}") for name, wanted in columns.items()}
+    spec = TableSpec(
+        TIME_FIELDS | {"rate": _RATE}, (("time", "rate"), ("date", "rate")), chosen, "radio.trace"
     )
-    return _read_rates(read_table(source, hints, layout), unit)
+    return read_table(source, hints, spec).convert(lambda table: _read_rates(table, unit))

@@ -8,18 +8,21 @@ import numpy as np
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.errors import InputError
 from mecnet.files.archives import members
-from mecnet.files.clock import Clock
-from mecnet.files.fixes import Fixes
-from mecnet.files.folders import read_logs
-from mecnet.files.foreign import NS2, xml_root
-from mecnet.files.headers import Columns
-from mecnet.files.logs import move_layout, read_log
-from mecnet.files.movements import is_bonnmotion, read_bonnmotion, read_ns2
-from mecnet.files.names import in_natural_order
+from mecnet.files.clock import FileClock
 from mecnet.files.positions import Area, Positions
 from mecnet.files.source import Hints, Source, decode, glimpse
-from mecnet.files.sumo import read_fcd_xml, stream_fcd_csv
-from mecnet.files.visits import Paths, Visits, cut_paths, whole_stays
+from mecnet.files.tables.headers import Columns
+from mecnet.files.tables.names import in_natural_order
+from mecnet.files.tables.times import coarse_step
+from mecnet.files.tracks.bonnmotion import is_bonnmotion, read_bonnmotion
+from mecnet.files.tracks.fixes import Fixes
+from mecnet.files.tracks.folders import read_logs
+from mecnet.files.tracks.logs import move_spec, read_log
+from mecnet.files.tracks.ns2 import NS2_SIGN, read_ns2
+from mecnet.files.tracks.sumo import is_fcd_xml, read_fcd_xml, stream_fcd_csv
+from mecnet.files.visits import DevicePaths, Visits, cut_paths, whole_stays
+from mecnet.files.wording import counted, describe_span
+from mecnet.units import in_full
 
 _LONG_GAP = 3600
 _METRES_IN_A_DEGREE = 111_195
@@ -39,7 +42,8 @@ class Moves:
     visits: Visits
     begins: float
     warnings: tuple[str, ...]
-    clock: Clock = field(default_factory=Clock)
+    clock: FileClock = field(default_factory=FileClock)
+    reading: str = ""
 
     @property
     def presence(self) -> Floats:
@@ -55,20 +59,20 @@ class Moves:
 def _read_fixes(source: Source, hints: Hints, columns: Columns, area: Area | None) -> Fixes:
     if (files := members(source)) is not None:
         return read_logs(source.name, files, hints, columns, area)
-    start, layout = glimpse(source), move_layout(columns)
+    start, spec = glimpse(source), move_spec(columns)
     fixes = None
-    if xml_root(start) == "fcd-export":
+    if is_fcd_xml(start):
         fixes = read_fcd_xml(source, hints)
-    elif re.search(NS2, start):
+    elif re.search(NS2_SIGN, start):
         fixes = read_ns2(source.name, decode(source, hints), hints)
-    elif not layout.numbered and is_bonnmotion(start):
+    elif not spec.numbered and is_bonnmotion(start):
         fixes = read_bonnmotion(source.name, decode(source, hints), hints)
-    elif not layout.numbered and not any(wanted in start for wanted in layout.chosen.values()):
+    elif not spec.numbered and not any(wanted in start for wanted in spec.chosen.values()):
         fixes = stream_fcd_csv(source, hints, start)
     return fixes or read_log(source, hints, columns, area)
 
 
-def _in_order(fixes: Fixes) -> tuple[tuple[str, ...], Paths]:
+def _in_order(fixes: Fixes) -> tuple[tuple[str, ...], DevicePaths]:
     """The devices' names and paths, with one row for each time."""
     names, device = in_natural_order(fixes.names, fixes.device)
     # A simulator writes in order of time, and then one pass sorts by device.
@@ -87,7 +91,7 @@ def _in_order(fixes: Fixes) -> tuple[tuple[str, ...], Paths]:
             f"{fixes.name}: every row has another device, so none moves; "
             "if those are the rows' own numbers, name the devices' column in network.columns"
         )
-    return names, Paths(device, time, fixes.positions.points[order])
+    return names, DevicePaths(device, time, fixes.positions.points[order])
 
 
 def read_moves(source: Source, hints: Hints, columns: Columns, area: Area | None = None) -> Moves:
@@ -111,10 +115,15 @@ def read_moves(source: Source, hints: Hints, columns: Columns, area: Area | None
     if fixes.clock.kind != "seconds":
         _check_gaps(fixes, paths, visits)
     positions, warnings = replace(fixes.positions, points=paths.points), tuple(dict.fromkeys(fixes.warnings))
-    return Moves(names, paths.device, paths.time, positions, visits, begins, warnings, fixes.clock)
+    units = fixes.units or f"times in s, positions in {'degrees' if positions.geographic else 'm'}"
+    reading = (
+        f"{fixes.name}: {counted(len(paths.time), 'position')} of {counted(len(names), 'device')} "
+        f"over {describe_span(float(np.ptp(paths.time)))}; {units}"
+    )
+    return Moves(names, paths.device, paths.time, positions, visits, begins, warnings, fixes.clock, reading)
 
 
-def _check_gaps(fixes: Fixes, paths: Paths, visits: Visits) -> None:
+def _check_gaps(fixes: Fixes, paths: DevicePaths, visits: Visits) -> None:
     """A receiver that is switched off for the night leaves its device creeping along a straight line."""
     gaps = np.where(np.diff(paths.device) == 0, np.diff(paths.time), 0)
     rows = np.flatnonzero(gaps > _LONG_GAP)
@@ -132,15 +141,21 @@ def _check_repeats(fixes: Fixes, order: Ints, repeats: Bools) -> None:
     """A receiver may log twice in a second. Fixes that are far apart at one time are of different devices."""
     earlier, later = order[:-1][repeats], order[1:][repeats]
     points = fixes.positions.points
-    step = points[later] - points[earlier]
+    offset = points[later] - points[earlier]
     if fixes.positions.geographic:
-        step[:, 1] = ((step[:, 1] + 180) % 360 - 180) * np.cos(np.radians(points[later, 0]))
-        step *= _METRES_IN_A_DEGREE
-    apart = np.hypot(*step.T)
+        offset[:, 1] = ((offset[:, 1] + 180) % 360 - 180) * np.cos(np.radians(points[later, 0]))
+        offset *= _METRES_IN_A_DEGREE
+    apart = np.hypot(*offset.T)
 
     def where(index: int) -> str:
-        return f"{fixes.time[index]:g} s" if fixes.rows is None else f"row {fixes.rows[index]}"
+        return f"{in_full(fixes.time[index])} s" if fixes.rows is None else f"row {fixes.rows[index]}"
 
+    step = coarse_step(fixes.time + fixes.clock.zero) if fixes.clock.kind != "seconds" else None
+    cut = (
+        f". The timestamps are whole {step[1]}, as if a spreadsheet had cut them"
+        if step and step[0] > 1
+        else ""
+    )
     measured = fixes.positions.geographic or fixes.clock.kind != "seconds"
     # A real log has a few wild fixes, but not one in every hundred.
     far = apart > ((1000 if fixes.attributed else 100) if measured else 0)
@@ -154,11 +169,11 @@ def _check_repeats(fixes: Fixes, order: Ints, repeats: Bools) -> None:
         raise InputError(
             f"{fixes.name}, {where(other)}: '{fixes.names[fixes.device[one]]}' is elsewhere at the same time"
             + ("" if fixes.rows is None else f" in {where(one)}")
-            + f"; {mend}"
+            + f"; {mend}{cut}"
         )
     at = int(later[apart.argmax()])
     spread = f", up to {apart.max():,.0f} m away" if apart.any() else ""
     fixes.warnings.append(
         f"{fixes.name}: {len(later):,} row(s) repeat a device's time{spread}, and the first of each counts; "
-        f"one is of '{fixes.names[fixes.device[at]]}' at {where(at)}"
+        f"one is of '{fixes.names[fixes.device[at]]}' at {where(at)}{cut}"
     )

@@ -6,42 +6,43 @@ from itertools import compress
 from typing import Any
 
 from mecnet.arrays import Bools, Floats
-from mecnet.files.columns import Table
-from mecnet.files.headers import Columns, Field, Layout, choose
-from mecnet.files.names import unique_names
-from mecnet.files.numbers import read_numbers, without_unit
-from mecnet.files.positions import PAIRS, POSITION_FIELDS, Area, cut_out, position_columns, read_positions
+from mecnet.files.positions import PAIRS, POSITION_FIELDS, Area, cut_out, read_positions
 from mecnet.files.positions import Positions as Positions
 from mecnet.files.source import Hints, Source
-from mecnet.files.table import read_table
-from mecnet.files.times import TIME_FIELDS
+from mecnet.files.tables.headers import Columns, ColumnSpec, TableSpec, choose
+from mecnet.files.tables.names import unique_names
+from mecnet.files.tables.numbers import read_numbers, without_unit
+from mecnet.files.tables.reading import read_table
+from mecnet.files.tables.table import TextTable
+from mecnet.files.tables.times import TIME_FIELDS
+from mecnet.files.wording import counted
 
-_CPU = {"cpu": Field("frequency", "cpu_frequency cpu_freq cpu_speed")}
+_CPU = {"cpu": ColumnSpec("frequency", "cpu_frequency cpu_freq cpu_speed")}
 _DEVICE = {
-    "device": Field(
+    "device": ColumnSpec(
         None, "device_id device_name user user_id ue ue_id client vehicle vehicle_id name label id"
     )
 }
-_OWN = {
+_TRAITS = {
     **_CPU,
-    "power": Field("power", "tx_power transmit_power"),
-    "rate": Field("rate", "arrival_rate task_rate"),
+    "power": ColumnSpec("power", "tx_power transmit_power"),
+    "rate": ColumnSpec("rate", "arrival_rate task_rate"),
 }
 STATION_FIELDS = {
-    "name": Field(None, "label station station_name site site_name node node_name"),
-    "id": Field(None, "station_id site_id node_id bs_id cell_id"),
+    "name": ColumnSpec(None, "label station station_name site site_name node node_name"),
+    "id": ColumnSpec(None, "station_id site_id node_id bs_id cell_id"),
     **POSITION_FIELDS,
     **_CPU,
-    "cores": Field("number", "cpu_cores num_cores n_cores core_count"),
-    "storage": Field("data", "storage_size cache_size"),
-    "devices": Field("number", "device_count num_devices n_devices users user_count num_users"),
+    "cores": ColumnSpec("number", "cpu_cores num_cores n_cores core_count"),
+    "storage": ColumnSpec("data", "storage_size cache_size"),
+    "devices": ColumnSpec("number", "device_count num_devices n_devices users user_count num_users"),
 }
 LINK_FIELDS = {
-    "rate": Field("bitrate", "link_speed_raw link_rate bandwidth capacity bitrate data_rate bw speed"),
-    "delay": Field("time", "latency propagation_delay link_delay"),
+    "rate": ColumnSpec("bitrate", "link_speed_raw link_rate bandwidth capacity bitrate data_rate bw speed"),
+    "delay": ColumnSpec("time", "latency propagation_delay link_delay"),
 }
 MOVE_FIELDS = {
-    "device": Field(
+    "device": ColumnSpec(
         None,
         _DEVICE["device"].synonyms
         + " taxi taxi_id cab cab_id car car_id node node_id uid track_id trajectory_id",
@@ -49,7 +50,7 @@ MOVE_FIELDS = {
     **TIME_FIELDS,
     **POSITION_FIELDS,
 }
-_ANY = STATION_FIELDS | _OWN | LINK_FIELDS | _DEVICE | TIME_FIELDS
+_ANY = STATION_FIELDS | _TRAITS | LINK_FIELDS | _DEVICE | TIME_FIELDS
 
 
 @dataclass(frozen=True)
@@ -62,25 +63,26 @@ class DeviceList:
     power: Floats | None = None
     rate: Floats | None = None
     warnings: tuple[str, ...] = ()
+    reading: str = ""
 
     def only(self, kept: Bools) -> "DeviceList":
-        own: dict[str, Any] = {name: c[kept] for name in _OWN if (c := getattr(self, name)) is not None}
+        traits: dict[str, Any] = {name: c[kept] for name in _TRAITS if (c := getattr(self, name)) is not None}
         positions = replace(self.positions, points=self.positions.points[kept])
-        return replace(self, names=tuple(compress(self.names, kept)), positions=positions, **own)
+        return replace(self, names=tuple(compress(self.names, kept)), positions=positions, **traits)
 
 
-def network_layout(
-    fields: Mapping[str, Field], columns: Columns, needs: tuple[tuple[str, ...], ...] = ()
-) -> Layout:
-    layout = Layout(
+def network_spec(
+    fields: Mapping[str, ColumnSpec], columns: Columns, needs: tuple[tuple[str, ...], ...] = ()
+) -> TableSpec:
+    spec = TableSpec(
         fields, needs, choose(columns, fields, "network.columns", _ANY), "network.columns", shared=True
     )
-    # Numbers describe one file: not this one, if they include a column that it cannot have.
-    numbered = Layout(_ANY, chosen=choose(columns, _ANY, "network.columns", _ANY)).numbered
-    return layout if len(layout.numbered) == len(numbered) else layout.by_name
+    # Column numbers describe one file. If they include a field that this file cannot have, it is another.
+    numbered = TableSpec(_ANY, chosen=choose(columns, _ANY, "network.columns", _ANY)).numbered
+    return spec if len(spec.numbered) == len(numbered) else spec.by_name
 
 
-def read_cpu(table: Table) -> Floats:
+def read_cpu(table: TextTable) -> Floats:
     cpu = read_numbers(table, "cpu", optional=True)
     # A column of cores or of gigahertz would otherwise pass for a very slow processor.
     table.refuse(
@@ -88,11 +90,11 @@ def read_cpu(table: Table) -> Floats:
         "cpu",
         '{} is not plausible in Hz; give the unit, as in "2 GHz" or a header "cpu (GHz)"',
     )
-    table.refuse(cpu == 0, "cpu", "a CPU of {} does no work; write a frequency above 0")
+    table.reject_rows(cpu == 0, "cpu", "a CPU of {} does no work; write a frequency above 0")
     return cpu
 
 
-def _read_power(table: Table) -> Floats:
+def _read_power(table: TextTable) -> Floats:
     power = read_numbers(table, "power", optional=True, signed=True)
     # No handset sends at 5 W, so such a bare number is in dBm or milliwatts.
     table.refuse(
@@ -105,21 +107,23 @@ def _read_power(table: Table) -> Floats:
 
 def read_devices(source: Source, hints: Hints, columns: Columns, area: Area | None = None) -> DeviceList:
     """Devices in file order. Without a column of names they are numbered from 1, as in the whole file."""
-    layout = network_layout(_DEVICE | POSITION_FIELDS | _OWN, columns, PAIRS)
-    table = read_table(source, hints, layout)
-    table.drop_empty("device", *_OWN)
-    every = table.rows
-    table.skip_incomplete("device", *(position_columns(table, layout) or ()))
-    cut_out(table, layout, area)
+    spec = network_spec(_DEVICE | POSITION_FIELDS | _TRAITS, columns, PAIRS)
+    return read_table(source, hints, spec).convert(lambda table: _to_devices(table, spec, area))
+
+
+def _to_devices(table: TextTable, spec: TableSpec, area: Area | None) -> DeviceList:
+    table.drop_empty("device", *_TRAITS)
+    cut_out(table, spec, area)
     if "device" in table:
         names = unique_names(
             table, "device", "list each device once, or name another column in network.columns"
         )
     else:
-        names = table.places_among(every)
-    positions = read_positions(table, layout, optional=False)
+        names = table.ordinals()
+    positions = read_positions(table, spec, optional=False)
     cpu = read_cpu(table) if "cpu" in table else None
     power = _read_power(table) if "power" in table else None
     rate = read_numbers(table, "rate", optional=True) if "rate" in table else None
     table.warn_of_unused()
-    return DeviceList(tuple(names), positions, cpu, power, rate, tuple(table.warnings))
+    reading = table.describe(counted(len(names), "device"))
+    return DeviceList(tuple(names), positions, cpu, power, rate, tuple(table.warnings), reading)

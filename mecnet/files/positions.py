@@ -1,27 +1,27 @@
 """Coordinates, in degrees or in metres, and the area to cut out of a file."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from mecnet.arrays import Bools, Floats
 from mecnet.errors import InputError
 from mecnet.files import limits
-from mecnet.files.columns import Table
-from mecnet.files.grid import empty
-from mecnet.files.headers import Field, Layout, key
-from mecnet.files.numbers import read_numbers, without_unit
 from mecnet.files.source import Hints
-from mecnet.units import parse_quantity
+from mecnet.files.tables.grid import empty
+from mecnet.files.tables.headers import ColumnSpec, TableSpec, key
+from mecnet.files.tables.numbers import read_numbers, without_unit
+from mecnet.files.tables.table import TextTable
+from mecnet.units import in_full, parse_quantity
 
 DEGREES, METRES = ("latitude", "longitude"), ("x", "y")
 PAIRS = (DEGREES, METRES)
 POSITION_FIELDS = {
-    "latitude": Field("number", "lat lat_deg latitude_deg"),
-    "longitude": Field("number", "lon lng long lon_deg longitude_deg"),
-    "x": Field("length", "pos_x x_pos x_coord x_coordinate easting"),
-    "y": Field("length", "pos_y y_pos y_coord y_coordinate northing"),
+    "latitude": ColumnSpec("number", "lat lat_deg latitude_deg"),
+    "longitude": ColumnSpec("number", "lon lng long lon_deg longitude_deg"),
+    "x": ColumnSpec("length", "pos_x x_pos x_coord x_coordinate easting"),
+    "y": ColumnSpec("length", "pos_y y_pos y_coord y_coordinate northing"),
 }
 WILD = "Fixes that are off the globe, or at latitude and longitude 0, are left out."
 SAY_WHICH = 'set files.coordinates to "degrees" (x is the longitude) or "metres"'
@@ -69,7 +69,7 @@ class Area:
 def parse_area(table: Mapping[str, object] | None) -> Area | None:
     if table is None:
         return None
-    spellings = Layout(POSITION_FIELDS).spellings
+    spellings = TableSpec(POSITION_FIELDS).spellings
     sides = {spellings.get(key(name), (name, 0))[0]: side for name, side in table.items()}
     if not (pair := next((pair for pair in PAIRS if set(pair) == set(sides) and len(table) == 2), None)):
         raise InputError(
@@ -84,7 +84,9 @@ def parse_area(table: Mapping[str, object] | None) -> Area | None:
                 raise ValueError("write it as [lowest, highest]")
             low, high = (parse_quantity(end, POSITION_FIELDS[name].kind or "number") for end in side)
             if low >= high:
-                raise ValueError(f"{low:g} is not below {high:g}; write it as [lowest, highest]")
+                raise ValueError(
+                    f"{in_full(low)} is not below {in_full(high)}; write it as [lowest, highest]"
+                )
         except ValueError as error:
             raise InputError(f"network.area.{name}: {error}") from None
         ends.append((low, high))
@@ -97,7 +99,7 @@ def could_be_degrees(xy: Floats) -> bool:
 
 
 def from_xy(name: str, xy: Floats, hints: Hints, warnings: list[str]) -> Positions:
-    """x and y that have no unit. They are metres, unless they could be degrees and the user says so."""
+    """Positions from x and y without a unit: metres, unless they could be degrees and the user says so."""
     if hints.coordinates == "degrees" and could_be_degrees(xy):
         return Positions(np.ascontiguousarray(xy[:, ::-1]), geographic=True)
     if hints.coordinates == "degrees" and could_be_degrees(xy[:, ::-1]):
@@ -119,7 +121,7 @@ def _look_like_degrees(xy: Floats) -> bool:
     return bool(len(known) > 1 and (known % 1).any() and extent < max(5, abs(known.mean(axis=0)).max()))
 
 
-def position_columns(table: Table, layout: Layout) -> tuple[str, str] | None:
+def position_columns(table: TextTable, spec: TableSpec) -> tuple[str, str] | None:
     pairs = [pair for pair in PAIRS if all(name in table for name in pair)]
     if not pairs:
         for pair in PAIRS:
@@ -131,21 +133,21 @@ def position_columns(table: Table, layout: Layout) -> tuple[str, str] | None:
         return None
     # Degrees come first, unless only the other pair has values or the user chose it.
     pairs = [pair for pair in pairs if not empty(table.columns[pair[0]].cells).all()] or pairs
-    chosen = {key(wanted) for wanted in layout.chosen.values()}
+    chosen = {key(wanted) for wanted in spec.chosen.values()}
     return max(pairs, key=lambda pair: any(key(table.columns[name].header) in chosen for name in pair))
 
 
-def _as_given(table: Table, pair: tuple[str, str], *, optional: bool) -> Positions:
+def _as_given(table: TextTable, pair: tuple[str, str], *, optional: bool) -> Positions:
     points = np.column_stack([read_numbers(table, name, optional=optional, signed=True) for name in pair])
     if pair == METRES and not (abs(points) > 180).any() and without_unit(table, "x").any():
         return from_xy(table.name, points, table.hints, table.warnings)
     return Positions(points, geographic=pair == DEGREES)
 
 
-def cut_out(table: Table, layout: Layout, area: Area | None) -> None:
+def cut_out(table: TextTable, spec: TableSpec, area: Area | None) -> None:
     """Keeps the rows in the area. The rest are not checked."""
-    if area and (pair := position_columns(table, layout)):
-        positions = _as_given(replace(table, warnings=[]), pair, optional=True)
+    if area and (pair := position_columns(table, spec)):
+        positions = _as_given(table.copy(), pair, optional=True)
         if not (inside := area.contains(table.name, positions)).any():
             raise area.missed(table.name, positions)
         if not inside.all():
@@ -155,10 +157,10 @@ def cut_out(table: Table, layout: Layout, area: Area | None) -> None:
         table.keep(inside)
 
 
-def drop_wild(table: Table, layout: Layout, area: Area | None) -> None:
+def drop_wild(table: TextTable, spec: TableSpec, area: Area | None) -> None:
     """With an area, leaves out what a receiver logs when it has no fix: places off the globe, or 0 and 0."""
-    if area and area.geographic and position_columns(table, layout) == DEGREES:
-        positions = _as_given(replace(table, warnings=[]), DEGREES, optional=True)
+    if area and area.geographic and position_columns(table, spec) == DEGREES:
+        positions = _as_given(table.copy(), DEGREES, optional=True)
         wild = (abs(positions.points) > (90, 180)).any(axis=1) | (positions.points == 0).all(axis=1)
         wild &= ~area.contains(table.name, positions)
         if wild.all():
@@ -168,20 +170,22 @@ def drop_wild(table: Table, layout: Layout, area: Area | None) -> None:
         table.keep(~wild)
 
 
-def read_positions(table: Table, layout: Layout, *, optional: bool) -> Positions:
-    if not (pair := position_columns(table, layout)):
+def read_positions(table: TextTable, spec: TableSpec, *, optional: bool) -> Positions:
+    if not (pair := position_columns(table, spec)):
         return Positions(np.full((len(table), 2), np.nan), geographic=False)
     positions = _as_given(table, pair, optional=optional)
     points, unknown = positions.points, np.isnan(positions.points)
+    if positions.geographic:
+        table.units |= {table.columns[name].header: "in degrees" for name in pair}
     for axis, name in enumerate(pair[::-1] if positions.geographic and pair == METRES else pair):
-        table.refuse(
+        table.reject_rows(
             unknown[:, axis] & ~unknown[:, 1 - axis], name, "one coordinate is missing; give both or neither"
         )
         bound = (90, 180)[axis] if positions.geographic else limits.METRES
         mend = (
             "check the unit, and that the two coordinates are not swapped; network.area leaves stray rows out"
         )
-        table.refuse(abs(points[:, axis]) > bound, name, f"{{}} is outside ±{bound:,.0f}; {mend}")
+        table.reject_rows(abs(points[:, axis]) > bound, name, f"{{}} is outside ±{bound:,.0f}; {mend}")
     if positions.geographic and (zero := (points == 0).all(axis=1)).any() and (abs(points) > 5).any():
         row = table.row(int(zero.argmax()))
         table.warnings.append(

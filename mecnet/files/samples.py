@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from mecnet.arrays import Floats, Ints
-from mecnet.files.headers import Field, Layout
 from mecnet.files.links import read_bitrates
-from mecnet.files.numbers import read_numbers
 from mecnet.files.source import Hints, Source
-from mecnet.files.table import read_table
+from mecnet.files.tables.headers import ColumnSpec, TableSpec, column_choice
+from mecnet.files.tables.numbers import read_numbers
+from mecnet.files.tables.reading import read_table
+from mecnet.files.tables.table import TextTable
+from mecnet.files.wording import counted
 from mecnet.units import Kind
 
 _VALUE = "value"
@@ -22,34 +24,30 @@ class Sampled(NamedTuple):
     rows: Ints
     table: str
     """The file's name, with the sheet if it has several."""
+    warnings: tuple[str, ...]
+    reading: str
 
 
 def read_column(
-    source: Source,
-    hints: Hints,
-    column: str | None,
-    kind: Kind,
-    unit: str | None = None,
-    *,
-    warnings: list[str] | None = None,
+    source: Source, hints: Hints, column: str | int | None, kind: Kind, unit: str | None = None
 ) -> Sampled:
-    """The values may be negative, as a preference θ can be."""
-    layout = Layout(
-        {_VALUE: Field(kind)},
+    """Reads the column with this header or number. Values may be negative, as a preference θ can be."""
+    spec = TableSpec(
+        {_VALUE: ColumnSpec(kind)},
         needs=((_VALUE,),),
-        chosen={_VALUE: column} if column else {},
+        chosen={_VALUE: column_choice(column, "column")} if column else {},
         setting="the distribution's `column`",
         sole=None if column else _VALUE,
         implied=None if column else _lone_column,
     )
-    table = read_table(source, hints, layout)
-    table.skip_incomplete(_VALUE)
-    values = (
-        read_bitrates(table, _VALUE, unit) if kind == "bitrate" else read_numbers(table, _VALUE, signed=True)
-    )
-    if warnings is not None:
-        warnings += table.warnings
-    return Sampled(table.columns[_VALUE].header, values, table.rows, table.name)
+
+    def to_samples(table: TextTable) -> Sampled:
+        is_rate = kind == "bitrate"
+        values = read_bitrates(table, _VALUE, unit) if is_rate else read_numbers(table, _VALUE, signed=True)
+        header, reading = table.columns[_VALUE].header, table.describe(counted(len(values), "value"))
+        return Sampled(header, values, table.rows, table.name, tuple(table.warnings), reading)
+
+    return read_table(source, hints, spec).convert(to_samples)
 
 
 def _lone_column(cells: Sequence[str]) -> list[str] | None:

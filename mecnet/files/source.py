@@ -11,15 +11,16 @@ from pathlib import Path
 
 from mecnet.errors import InputError
 from mecnet.files import limits
-from mecnet.files.encoding import check_guess, marked_encoding, to_text
-from mecnet.files.foreign import START, refuse_bytes
+from mecnet.files.encoding import to_text, unicode_encoding
 
 _BLOCK = 2**22
+# A format shows itself within this many bytes.
+GLIMPSE = 2**16
 
 
 @dataclass(frozen=True)
 class Source:
-    """A file as it was on disk, so that what is hashed is what was read."""
+    """A file's bytes, read once, so that a result hashes and stores the same bytes that it used."""
 
     path: Path
     data: bytes = field(repr=False)
@@ -88,33 +89,20 @@ def blocks(source: Source) -> Iterator[bytes]:
 
 def unpack(source: Source) -> bytes:
     """The file's whole content."""
-    data = source.data
-    if data.startswith(b"\x1f\x8b"):
-        unpacked = io.BytesIO()
-        unpacked.writelines(blocks(source))
-        data = unpacked.getvalue()
-    refuse_bytes(source.name, data)
-    return data
+    if not source.data.startswith(b"\x1f\x8b"):
+        return source.data
+    unpacked = io.BytesIO()
+    unpacked.writelines(blocks(source))
+    return unpacked.getvalue()
 
 
 def glimpse(source: Source) -> str:
     """The start of the file as text, good enough to tell its format by."""
-    start = next(blocks(source), b"")[:START]
-    text = start.decode(marked_encoding(start) or "utf-8", "replace")
+    start = next(blocks(source), b"")[:GLIMPSE]
+    text = start.decode(unicode_encoding(start), "replace")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def decode(source: Source, hints: Hints = NO_HINTS, warnings: list[str] | None = None) -> str:
-    """The file's text with Unix line ends. A doubtful code page is refused, unless only comments show it."""
-    text = to_text(source.name, unpack(source), hints.encoding)
-    if text.guessed:
-        doubts = check_guess(source.name, map(_without_comment, text.content.split("\n")))
-        if warnings is not None:
-            warnings += doubts
-    return text.content
-
-
-def _without_comment(line: str) -> str:
-    code = line.partition("#")[0]
-    in_string = code.count('"') % 2 or code.count("'") % 2
-    return line if in_string else code
+    """The file's text, with Unix line ends."""
+    return to_text(source.name, unpack(source), hints.encoding, [] if warnings is None else warnings)

@@ -11,28 +11,39 @@ import numpy as np
 
 from mecnet.errors import InputError
 from mecnet.files import limits
-from mecnet.files.columns import Column, Table
-from mecnet.files.coordinates import spell_out_positions
-from mecnet.files.edges import Link as Link
-from mecnet.files.edges import read_links
 from mecnet.files.encoding import to_text
-from mecnet.files.graph import Graph, Item
-from mecnet.files.graphs import parse_graph
-from mecnet.files.headers import Columns, Field, Layout, key
-from mecnet.files.jsontext import is_json_lines
-from mecnet.files.names import name_of_each, natural
-from mecnet.files.numbers import read_numbers, read_sizes
-from mecnet.files.places import LINK_FIELDS, STATION_FIELDS, network_layout, read_cpu
+from mecnet.files.graphs.brite import BRITE_START, parse_brite
+from mecnet.files.graphs.coordinates import spell_out_positions
+from mecnet.files.graphs.edges import Edge, read_links
+from mecnet.files.graphs.gml import GML_START, parse_gml
+from mecnet.files.graphs.graph import Graph, Item
+from mecnet.files.graphs.graphml import parse_graphml
+from mecnet.files.graphs.jsonforms import parse_json_graph
+from mecnet.files.places import LINK_FIELDS, STATION_FIELDS, network_spec, read_cpu
 from mecnet.files.positions import PAIRS, Area, Positions, cut_out, read_positions
 from mecnet.files.source import Hints, Source, unpack
-from mecnet.files.table import is_binary, read_table
+from mecnet.files.tables.headers import Columns, ColumnSpec, TableSpec, key
+from mecnet.files.tables.jsontext import is_json_lines
+from mecnet.files.tables.names import name_of_each, natural
+from mecnet.files.tables.numbers import read_numbers, read_sizes
+from mecnet.files.tables.reading import is_binary, read_table
+from mecnet.files.tables.table import Column, TextTable
+from mecnet.files.wording import counted
 
 _OPENCELLID = (
     "radio", "mcc", "net", "area", "cell", "unit", "lon", "lat",
     "range", "samples", "changeable", "created", "updated", "averageSignal",
 )  # fmt: skip
+Link = Edge
 _RADIOS = ("GSM", "UMTS", "CDMA", "LTE", "NR", "NBIOT")
 _CELL_ID = ("mcc", "net", "area", "cell")
+# How each format of graphs starts, and its parser.
+_PARSERS = {
+    r"<[?!\w]": parse_graphml,
+    r"\{|\[\s*[\[{\]]": parse_json_graph,
+    BRITE_START: parse_brite,
+    GML_START: parse_gml,
+}
 
 
 @dataclass(frozen=True)
@@ -42,10 +53,11 @@ class Topology:
     names: tuple[str, ...]
     positions: Positions
     overrides: tuple[dict[str, object], ...]
-    links: tuple[Link, ...]
+    links: tuple[Edge, ...]
     is_graph: bool
     format: str
     warnings: tuple[str, ...]
+    reading: str = ""
 
     def describe(self) -> dict[str, int]:
         import networkx as nx
@@ -62,45 +74,58 @@ class Topology:
 
 def read_topology(source: Source, hints: Hints, columns: Columns, area: Area | None = None) -> Topology:
     """`area` cuts a list of stations. A graph stays whole, since its paths may lead outside."""
-    return _read_graph(source, hints, columns) or _read_stations(source, hints, columns, area)
+    if graph := _parse_graph(source, hints):
+        return _from_graph(graph, hints, columns)
+    spec = network_spec(STATION_FIELDS, columns, PAIRS)
+    signs = dict.fromkeys(_CELL_ID, ColumnSpec(None))
+    table = read_table(source, hints, replace(spec, signs=signs, implied=_opencellid_headers))
+    return table.convert(lambda rows: _from_table(rows, spec, area))
 
 
-def _read_graph(source: Source, hints: Hints, columns: Columns) -> Topology | None:
+def _parse_graph(source: Source, hints: Hints) -> Graph | None:
+    """None if the file is in no format of graphs."""
     if is_binary(data := unpack(source)):
         return None
-    text = to_text(source.name, data, hints.encoding)
-    is_table = is_json_lines(text.content) and not re.search(r'(?i)"(nodes|entity)"', text.content[:1000])
-    if is_table or not (graph := parse_graph(source.name, text.content)):
+    warnings: list[str] = []
+    text = to_text(source.name, data, hints.encoding, warnings)
+    if is_json_lines(text) and not re.search(r'(?i)"(nodes|entity)"', text[:1000]):
         return None
+    for start, parse in _PARSERS.items():
+        # A comment or a code fence is passed over, so that the format's parser reports it.
+        if re.match(rf"(?is)(?:\s++|(?:```|//)[^\n]*+)*+(?:{start})", text):
+            limits.check(source.name, len(text), limits.GRAPH_BYTES, "characters")
+            graph = parse(source.name, text)
+            graph.warnings += warnings
+            return graph
+    return None
+
+
+def _from_graph(graph: Graph, hints: Hints, columns: Columns) -> Topology:
     if not graph.nodes:
         raise InputError(f"{graph.name} has no nodes; add some")
-    fields = {name: spec for name, spec in STATION_FIELDS.items() if name != "id"}
-    own = network_layout(fields | LINK_FIELDS, columns).by_name.chosen
-    spell_out_positions(graph, hints, network_layout(fields, own))
-    columns = {**graph.columns, **own}
-    layout = network_layout(fields, columns)
-    nodes = _tabulate(graph, "node", hints, layout)
-    nodes.guessed_encoding = text.guessed
+    fields = {name: column for name, column in STATION_FIELDS.items() if name != "id"}
+    chosen = network_spec(fields | LINK_FIELDS, columns).by_name.chosen
+    spell_out_positions(graph, hints, network_spec(fields, chosen))
+    columns = {**graph.columns, **chosen}
+    spec = network_spec(fields, columns)
+    nodes = _tabulate(graph, "node", hints, spec)
     _set_ids(nodes, [node.ids[0] or "" for node in graph.nodes])
-    attributes = _tabulate(graph, "link", hints, network_layout(LINK_FIELDS, columns))
+    attributes = _tabulate(graph, "link", hints, network_spec(LINK_FIELDS, columns))
     if graph.columns.keys() & LINK_FIELDS:
         attributes.warnings.clear()  # The format's attributes are known, so none is a misspelling.
     links = read_links(graph, nodes, attributes)
     nodes.warnings += attributes.warnings + graph.warnings
-    if doubts := [doubt for name, doubt in graph.doubts.items() if name not in own]:
+    if doubts := [doubt for name, doubt in graph.doubts.items() if name not in chosen]:
         nodes.warnings.append(
             f"{graph.name}: {'; '.join(doubts)}. "
             "To change that, name the attribute and its unit in network.columns"
         )
-    return _assemble(nodes, layout, links, graph.format, is_graph=True)
+    nodes.units |= attributes.units
+    return _assemble(nodes, spec, links, graph.format, is_graph=True)
 
 
-def _read_stations(source: Source, hints: Hints, columns: Columns, area: Area | None) -> Topology:
-    layout = network_layout(STATION_FIELDS, columns, PAIRS)
-    signs = dict.fromkeys(_CELL_ID, Field(None))
-    table = read_table(source, hints, replace(layout, signs=signs, implied=_opencellid_headers))
-    every = table.rows
-    cut_out(table, layout, area)
+def _from_table(table: TextTable, spec: TableSpec, area: Area | None) -> Topology:
+    cut_out(table, spec, area)
     if len(table) > limits.NODES:
         raise InputError(
             f"{table.name}: more than {limits.NODES:,} stations, which is the limit; "
@@ -117,22 +142,22 @@ def _read_stations(source: Source, hints: Hints, columns: Columns, area: Area | 
             raise InputError(f"{table.name}: '{header}' is the same for all stations; set it in [station]")
     if form == "table":
         table.warn_of_unused()
-    ids = zip(name_of_each(table, "id", optional=True), table.places_among(every), strict=True)
+    ids = zip(name_of_each(table, "id", optional=True), table.ordinals(), strict=True)
     _set_ids(table, [id_ or place for id_, place in ids])
-    return _assemble(table, layout, [], form, is_graph=False)
+    return _assemble(table, spec, [], form, is_graph=False)
 
 
 def _opencellid_headers(cells: Sequence[str]) -> Sequence[str] | None:
     return _OPENCELLID if len(cells) >= len(_OPENCELLID) and cells[0].upper() in _RADIOS else None
 
 
-def _set_ids(table: Table, ids: list[str]) -> None:
+def _set_ids(table: TextTable, ids: list[str]) -> None:
     import pyarrow as pa
 
     table.columns["id"] = Column("id", "", None, pa.array(ids, pa.string()))
 
 
-def _tabulate(graph: Graph, kind: str, hints: Hints, layout: Layout) -> Table:
+def _tabulate(graph: Graph, kind: str, hints: Hints, spec: TableSpec) -> TextTable:
     """Nodes or links as a table of their attributes, so that those are read as columns are."""
     import pyarrow as pa
 
@@ -154,13 +179,15 @@ def _tabulate(graph: Graph, kind: str, hints: Hints, layout: Layout) -> Table:
                 cells = [item.attributes.get(name, cell) for item, cell in zip(items, cells, strict=True)]
             headers.append(merged[0])
             columns.append(pa.array(cells, pa.string()))
-    counted = kind if graph.counted else f"{kind} at line"
-    table = Table(graph.name, hints, np.array([item.number for item in items]), words=(counted, "attribute"))
-    table.take(headers, layout, columns)
+    row_word = kind if graph.counted else f"{kind} at line"
+    table = TextTable(
+        graph.name, hints, np.array([item.number for item in items]), words=(row_word, "attribute")
+    )
+    table.take(headers, spec, columns)
     return table
 
 
-def _read_overrides(table: Table) -> list[dict[str, object]]:
+def _read_overrides(table: TextTable) -> list[dict[str, object]]:
     columns: dict[str, Sequence[float]] = {}
     if "cpu" in table:
         columns["cpu"] = read_cpu(table).tolist()
@@ -169,7 +196,7 @@ def _read_overrides(table: Table) -> list[dict[str, object]]:
     for name, least in (("devices", 0), ("cores", 1)):
         if name in table:
             counts = read_numbers(table, name, optional=True)
-            table.refuse(
+            table.reject_rows(
                 (counts % 1 > 0) | (counts < least) | (counts > 1e9),
                 name,
                 f"{{}} is not a number of {name}; write a whole number, {least} or more",
@@ -181,8 +208,8 @@ def _read_overrides(table: Table) -> list[dict[str, object]]:
     ]
 
 
-def _assemble(table: Table, layout: Layout, links: list[Link], form: str, *, is_graph: bool) -> Topology:
-    positions = read_positions(table, layout, optional=True)
+def _assemble(table: TextTable, spec: TableSpec, links: list[Edge], form: str, *, is_graph: bool) -> Topology:
+    positions = read_positions(table, spec, optional=True)
     if not is_graph and not (located := positions.located).all():
         table.warnings.append(
             f"{table.name}: {(~located).sum():,} station(s) have no coordinates; "
@@ -197,7 +224,9 @@ def _assemble(table: Table, layout: Layout, links: list[Link], form: str, *, is_
         table.warnings.append(
             f"{table.name}: {len(renamed):,} nodes share their names and are numbered, such as '{renamed[0]}'"
         )
-    return replace(topology, names=names, warnings=tuple(dict.fromkeys(table.warnings)))
+    content = counted(len(names), "station") + (f" and {counted(len(links), 'link')}" if is_graph else "")
+    reading = table.describe(content if form == "table" else f"{content} ({form})")
+    return replace(topology, names=names, warnings=tuple(dict.fromkeys(table.warnings)), reading=reading)
 
 
 def _ranks(keys: Sequence[Any]) -> list[int]:
@@ -206,13 +235,16 @@ def _ranks(keys: Sequence[Any]) -> list[int]:
 
 
 def _tell_apart(topology: Topology, ids: Sequence[str]) -> tuple[str, ...]:
-    """Numbers nodes of one name by their data, then by their surroundings, and only then by id and order."""
+    """Adds (1), (2), … to repeated names, so that a node's name does not depend on the file's order.
+
+    Nodes are ordered by their data, then by their neighbours, and only then by id and place in the file.
+    """
     counts = Counter(topology.names)
     if len(counts) == len(topology.names):
         return topology.names
     points = map(tuple, np.nan_to_num(topology.positions.points, nan=np.inf).tolist())
     ranks = _ranks(list(zip(topology.names, points, map(repr, topology.overrides), strict=True)))
-    # Colour refinement: each pass lets a node be told by what is one more link away.
+    # Colour refinement: each pass tells nodes apart by what lies one link farther away.
     for _ in range(20):
         around: list[list[tuple[int, float, float]]] = [[] for _ in ranks]
         for link in topology.links:

@@ -8,35 +8,38 @@ import numpy as np
 from mecnet.arrays import Floats, Ints
 from mecnet.errors import InputError
 from mecnet.files import limits
-from mecnet.files.clock import Clock
-from mecnet.files.columns import Table
-from mecnet.files.grid import matching
-from mecnet.files.headers import Columns, Field, Layout, choose, header_unit, is_unit
-from mecnet.files.names import in_natural_order, read_groups, read_names, reorder
-from mecnet.files.numbers import read_numbers
+from mecnet.files.clock import FileClock
+from mecnet.files.minutes import MINUTE_SIGNS, has_minute_counts, spread_counts
 from mecnet.files.source import Hints, Source
-from mecnet.files.table import read_table
-from mecnet.files.times import TIME_FIELDS, read_times
-from mecnet.units import parse_quantity
+from mecnet.files.tables.grid import matching
+from mecnet.files.tables.headers import Columns, ColumnSpec, TableSpec, choose, header_unit, is_unit
+from mecnet.files.tables.names import in_natural_order, read_groups, read_names, reorder
+from mecnet.files.tables.numbers import read_numbers
+from mecnet.files.tables.reading import read_table
+from mecnet.files.tables.table import TextTable
+from mecnet.files.tables.times import TIME_FIELDS, read_times, warn_of_cut_times
+from mecnet.files.wording import counted, describe_span
+from mecnet.units import in_full, parse_quantity
 
 _FIELDS = TIME_FIELDS | {
-    "program": Field(
+    "program": ColumnSpec(
         None, "program_name program_id programme service service_name service_id function application"
     ),
-    "device": Field(None, "device_id device_name user user_id client client_id ue ue_id"),
-    "workload": Field("cycles", "cycles cpu_cycles work"),
-    "input": Field("data", "input_size input_data data_size"),
-    "upload_time": Field("time", "upload"),
+    "device": ColumnSpec(None, "device_id device_name user user_id client client_id ue ue_id"),
+    "workload": ColumnSpec("cycles", "cycles cpu_cycles work"),
+    "input": ColumnSpec("data", "input_size input_data data_size"),
+    "upload_time": ColumnSpec("time", "upload"),
 }
-_END = {"end": Field("time", "end_time finish finish_time stop_time")}
+_END = {"end": ColumnSpec("time", "end_time finish finish_time stop_time")}
 # The columns by which the public formats are known.
 _FUNCTIONS = {
-    "app": Field(None),
-    "func": Field(None),
-    "end_timestamp": Field("time"),
-    "duration": Field("time"),
+    "app": ColumnSpec(None),
+    "func": ColumnSpec(None),
+    "end_timestamp": ColumnSpec("time"),
+    "duration": ColumnSpec("time"),
 }
-_LLM = {"context_tokens": Field("number"), "generated_tokens": Field("number")}
+_LLM = {"context_tokens": ColumnSpec("number"), "generated_tokens": ColumnSpec("number")}
+_MINUTES = "Azure Functions 2019"
 _SCALE = "arrivals.workload_scale"
 
 
@@ -54,49 +57,60 @@ class Trace:
     upload_time: Floats | None
     format: str
     warnings: tuple[str, ...]
-    clock: Clock = field(default_factory=Clock)
+    clock: FileClock = field(default_factory=FileClock)
+    reading: str = ""
 
 
 def read_trace(source: Source, hints: Hints, columns: Columns, workload_scale: float | None) -> Trace:
     chosen = choose(columns, _FIELDS | _END, "arrivals.columns", _FIELDS | _END)
     if "end" in chosen and "workload" in chosen:
         raise InputError("arrivals.columns: 'end' and 'workload' both give the workload; remove one")
-    layout = Layout(
+    spec = TableSpec(
         _FIELDS | (_END if "end" in chosen else {}),
-        needs=(("time",), ("date",), tuple(_FUNCTIONS)),
+        needs=(("time",), ("date",), tuple(_FUNCTIONS), tuple(MINUTE_SIGNS)),
         chosen=chosen,
         setting="arrivals.columns",
-        signs=_FUNCTIONS | _LLM | (_END if workload_scale and "end" not in chosen else {}),
+        signs=_FUNCTIONS | _LLM | MINUTE_SIGNS | (_END if workload_scale and "end" not in chosen else {}),
+        series_sign="hash_function",
     )
-    table = read_table(source, hints, layout)
+    table = read_table(source, hints, spec)
     if "end" in chosen:
         table.columns.pop("workload", None)
     elif "workload" in table:
         table.columns.pop("end", None)
+    return table.convert(lambda rows: _to_trace(rows, workload_scale))
+
+
+def _to_trace(table: TextTable, workload_scale: float | None) -> Trace:
     form = _recognise(table, workload_scale)
     table.drop_empty("program", "device", "workload", "input", "upload_time")
-    table.skip_incomplete(*table.columns)
-    time, clock = _arrivals(table)
-    order = np.argsort(time, kind="stable")
+    # `order` has each task's row, with the tasks in order of arrival.
+    if form == _MINUTES:
+        arrivals, order = spread_counts(table)
+        clock, time = FileClock(zero=float(arrivals[0])), arrivals - arrivals[0]
+    else:
+        starts, clock = _arrivals(table)
+        order = np.argsort(starts, kind="stable")
+        time = starts[order]
 
     program = None
     programs: tuple[str, ...] = ()
     if named := _programs(table):
         limits.check(table.name, len(named[0]), limits.PROGRAMS, "programs")
-        which = named[1][order]
-        programs, program = reorder(
-            named[0], which, np.argsort(np.unique(which, return_index=True)[1]).tolist()
-        )
+        # Programs are numbered as their first tasks arrive. One without a task is left out.
+        codes, first, which = np.unique(named[1][order], return_index=True, return_inverse=True)
+        programs, program = reorder([named[0][code] for code in codes], which, np.argsort(first).tolist())
     devices, device = in_natural_order(*read_groups(table, "device")) if "device" in table else ((), None)
-    if "end" in table and "workload" not in table:
-        workload: Floats | None = _lengths(table, time, clock, workload_scale)
+    if "end" in table and "workload" not in table and form != _MINUTES:
+        workload: Floats | None = _lengths(table, starts, clock, workload_scale)
     else:
         workload = _workload(table, workload_scale)
     input_, upload_time = (
         read_numbers(table, name)[order] if name in table else None for name in ("input", "upload_time")
     )
+    content = f"{counted(len(time), 'task')} over {describe_span(time[-1])}"
     return Trace(
-        time=time[order],
+        time=time,
         program=program,
         programs=programs,
         device=None if device is None else device[order],
@@ -107,11 +121,14 @@ def read_trace(source: Source, hints: Hints, columns: Columns, workload_scale: f
         format=form,
         clock=clock,
         warnings=tuple(dict.fromkeys(table.warnings)),
+        reading=table.describe(content if form == "table" else f"{content}, as {form}"),
     )
 
 
-def _recognise(table: Table, scale: float | None) -> str:
+def _recognise(table: TextTable, scale: float | None) -> str:
     """Names the format, and lets its columns stand in for those that the table lacks."""
+    if has_minute_counts(table):
+        return _MINUTES
     for form, signs, work, example in (
         ("Azure Functions 2021", _FUNCTIONS, "duration", "cycles per second of it, such as 1e9"),
         ("Azure LLM", _LLM, "generated_tokens", "cycles per token, such as 1e6"),
@@ -128,14 +145,19 @@ def _recognise(table: Table, scale: float | None) -> str:
     table.columns = {name: column for name, column in table.columns.items() if name in _FIELDS | _END}
     if app and all(column.header != app.header for column in table.columns.values()):
         table.columns.setdefault("program", app)
+    if "time" not in table and "date" not in table:
+        raise InputError(
+            f"{table.name} has no times; of Azure Functions 2019, the trace is invocations_per_function_md"
+        )
     table.warn_of_unused()
     return "table"
 
 
-def _arrivals(table: Table) -> tuple[Floats, Clock]:
+def _arrivals(table: TextTable) -> tuple[Floats, FileClock]:
     end, time = table.columns.get("end_timestamp"), table.columns.get("time")
     if end is None or "duration" not in table or (time and time.header != end.header):
         times = read_times(table)
+        warn_of_cut_times(table, times, "tasks", even_seconds=True)
         return times.elapsed, times.clock
     if time:
         table.warnings.append(
@@ -151,7 +173,7 @@ def _arrivals(table: Table) -> tuple[Floats, Clock]:
     return start - start.min(), replace(ends.clock, zero=zero + float(start.min()))
 
 
-def _lengths(table: Table, start: Floats, clock: Clock, scale: float | None) -> Floats:
+def _lengths(table: TextTable, start: Floats, clock: FileClock, scale: float | None) -> Floats:
     """Workloads from how long the tasks ran."""
     end = table.columns["end"]
     if scale is None:
@@ -167,13 +189,14 @@ def _lengths(table: Table, start: Floats, clock: Clock, scale: float | None) -> 
             f"{table.name}: '{end.header}' is in {ends.clock.kind}, but the start is in {clock.kind}; "
             "write both alike"
         )
-    # What is below these digits is rounding, which would give a task of no length a negative one.
+    # Smaller digits are rounding errors, which could give a task of no length a negative length.
     lengths = np.round(ends.elapsed - start + (ends.clock.zero - clock.zero), 6 if clock.dated else 9)
-    table.refuse(lengths < 0, "end", "{} is before the task's start; mend or delete the row")
+    table.units[table.columns["end"].header] += f" at {in_full(scale)} cycles a second"
+    table.reject_rows(lengths < 0, "end", "{} is before the task's start; mend or delete the row")
     return (lengths + 0.0) * scale
 
 
-def _programs(table: Table) -> tuple[list[str], Ints] | None:
+def _programs(table: TextTable) -> tuple[list[str], Ints] | None:
     if "program" in table:
         return read_groups(table, "program")
     if "app" not in table or "func" not in table:
@@ -187,12 +210,12 @@ def _programs(table: Table) -> tuple[list[str], Ints] | None:
 
 
 def _shorten(names: list[str]) -> list[str]:
-    """Hashes by their first digits, where those tell them apart."""
+    """Cuts hashes to their first eight digits, if those tell them apart."""
     short = [name[:8] if re.fullmatch("[0-9a-f]{32,}", name) else name for name in names]
     return short if len(set(short)) == len(names) else names
 
 
-def _workload(table: Table, scale: float | None) -> Floats | None:
+def _workload(table: TextTable, scale: float | None) -> Floats | None:
     if "workload" not in table:
         if scale is not None:
             raise InputError(
@@ -220,5 +243,6 @@ def _workload(table: Table, scale: float | None) -> Floats | None:
     table.columns["workload"] = replace(column, unit="", kind="number")
     with np.errstate(over="ignore"):
         workload = read_numbers(table, "workload") * scale
+    table.units[column.header] = f"times {in_full(scale)} cycles"
     table.refuse(~np.isfinite(workload), "workload", f"{{}} is too large once scaled; lower {_SCALE}")
     return workload

@@ -23,6 +23,7 @@ class Visits:
 
     @property
     def returns(self) -> bool:
+        """Whether any device has more than one visit."""
         return len(self.device) > int(self.device[-1]) + 1
 
     @cached_property
@@ -49,7 +50,7 @@ class Visits:
         return np.bincount(self.device, self._lengths(start, end)).astype(np.float64)
 
     def partway(self, device: Ints, share: Floats, start: float, end: float) -> Floats:
-        """When each of these devices has had this share of its time in existence between two times."""
+        """The time by which each device has existed for this share of its total between `start` and `end`."""
         first, last = (rows[device] for rows in _ends(self.device))
         passed = np.append(0.0, np.cumsum(self._lengths(start, end)))
         at = passed[first] + share * (passed[last + 1] - passed[first])
@@ -63,7 +64,7 @@ class Visits:
 
 
 def _pairs(device: Ints, time: Floats) -> np.ndarray[tuple[int, ...], np.dtype[np.complex128]]:
-    """Complex numbers are ordered by one part and then by the other."""
+    """Packs device and time into complex numbers, which numpy sorts by one part and then by the other."""
     pairs = device.astype(np.complex128)
     pairs.imag = time
     return pairs
@@ -75,7 +76,7 @@ def _ends(groups: Ints) -> tuple[Ints, Ints]:
     return first, np.append(first[1:], len(groups)) - 1
 
 
-class Paths(NamedTuple):
+class DevicePaths(NamedTuple):
     """Where devices are and when, sorted by device and then by time."""
 
     device: Ints
@@ -83,8 +84,8 @@ class Paths(NamedTuple):
     points: Floats
 
 
-def whole_stays(paths: Paths, steps: tuple[float, float] | None, lasting: bool) -> Visits:
-    """From a device's first row to its last. The file says nothing of the times beyond its own."""
+def whole_stays(paths: DevicePaths, steps: tuple[float, float] | None, lasting: bool) -> Visits:
+    """Stays from each device's first row to its last. A stay that touches the file's start or end is open."""
     first, last = (paths.time[rows] for rows in _ends(paths.device))
     begins, ends = steps or (first.min(), last.max())
     # One row places a device that stands still, except in a simulation's steps.
@@ -96,8 +97,8 @@ def whole_stays(paths: Paths, steps: tuple[float, float] | None, lasting: bool) 
     return Visits(np.arange(len(first)), start, end)
 
 
-def _crossings(paths: Paths, area: Area, inside: Bools) -> tuple[Ints, Floats]:
-    """Where the line from one row to the next enters the area or leaves it: that row, and how far along."""
+def _crossings(paths: DevicePaths, area: Area, inside: Bools) -> tuple[Ints, Floats]:
+    """Where paths cross the area's edge: the row before each crossing, and its share of the leg."""
     points = paths.points
     below, above = points < area.low, points > area.high
     beside = ((below[:-1] & below[1:]) | (above[:-1] & above[1:])).any(axis=1)
@@ -107,13 +108,15 @@ def _crossings(paths: Paths, area: Area, inside: Bools) -> tuple[Ints, Floats]:
         sides = (np.array([area.low, area.high])[:, None] - points[rows]) / step
     enters = np.where(step == 0, 0, sides.min(axis=0)).max(axis=1, initial=0)
     leaves = np.where(step == 0, 1, sides.max(axis=0)).min(axis=1, initial=1)
-    # Between the two sides of the date line, the way is round the back of the globe.
+    # A step across the date line goes the short way round the globe, not through the area.
     through = (enters < leaves) & ~(area.geographic & (abs(step[:, 1]) > 180))
     entering, leaving = through & ~inside[rows], through & ~inside[rows + 1]
     return np.append(rows[entering], rows[leaving]), np.append(enters[entering], leaves[leaving])
 
 
-def cut_paths(paths: Paths, stays: Visits, area: Area, inside: Bools) -> tuple[Paths, Visits] | None:
+def cut_paths(
+    paths: DevicePaths, stays: Visits, area: Area, inside: Bools
+) -> tuple[DevicePaths, Visits] | None:
     """The parts of the paths that are in the area, up to its edge. Devices keep their numbers."""
     crossed, along = _crossings(paths, area, inside)
     rows = np.append(np.flatnonzero(inside), crossed)
@@ -129,9 +132,11 @@ def cut_paths(paths: Paths, stays: Visits, area: Area, inside: Bools) -> tuple[P
 
     visit = np.cumsum(~inside | np.append(True, np.diff(paths.device) != 0))[rows]
     first, last = _ends(visit)
-    own, (first_row, last_row) = device[first], _ends(paths.device)
-    start = np.where(inside[rows[first]] & (rows[first] == first_row[own]), stays.start[own], time[first])
-    end = np.where(rows[last] == last_row[own], stays.end[own], time[last])
+    visitor, (first_row, last_row) = device[first], _ends(paths.device)
+    start = np.where(
+        inside[rows[first]] & (rows[first] == first_row[visitor]), stays.start[visitor], time[first]
+    )
+    end = np.where(rows[last] == last_row[visitor], stays.end[visitor], time[last])
     fresh = np.append(True, (np.diff(device) != 0) | (np.diff(time) > 0))
-    kept = Paths(device[fresh], time[fresh], np.clip(points[fresh], area.low, area.high))
-    return kept, Visits(own, start, end)
+    kept = DevicePaths(device[fresh], time[fresh], np.clip(points[fresh], area.low, area.high))
+    return kept, Visits(visitor, start, end)

@@ -19,6 +19,7 @@ from mecnet.files.traces import Trace, read_trace
 from tests.files import test_formats as formats
 from tests.files import test_moves as moves
 from tests.files import test_topology as graphs
+from tests.files.graphs import test_formats as others
 from tests.support import LONG
 
 TRIES = 3000 if LONG else 40
@@ -36,6 +37,9 @@ SEEDS = {
     "SUMO CSV": ("moves", moves.CSV),
     "xml2csv": ("moves", moves.CONVERTED),
     "ns-2": ("moves", moves.NS2 + '$ns_ at 5 "$node_(1) set X_ 7"\n'),
+    "ns-2 with heights": ("moves", moves.NS2.replace("30 400 10", "30 400 7 10")),
+    "counts by minute": ("trace", "HashApp,HashFunction,1,2,3\na,f,2,0,1\na,g,1,1,0\n"),
+    "ragged": ("catalogue", 'name,workload,note\n"a",1,"x\ny"\n# c\nb, "2"\n'),
     "BonnMotion": ("moves", "0.0 100 200 7.5 300 200 9 300 200\n0.0 5 6\n"),
     **{
         form: ("moves", moves.LOGS[form][0])
@@ -46,14 +50,14 @@ SEEDS = {
     "GML": ("stations", graphs.GML),
     "GML drawing": (
         "stations",
-        formats.two_nodes("graphics [ x 1 y 2 ]", "pos 300 pos 4", "edge [ source 0 target 1 dist 9 ]"),
+        others.two_nodes("graphics [ x 1 y 2 ]", "pos 300 pos 4", "edge [ source 0 target 1 dist 9 ]"),
     ),
     "GraphML": ("stations", graphs.GRAPHML),
-    "node-link": ("stations", json.dumps(formats.with_pos([10, 53], [10, 48], dist=555.97))),
-    "BRITE": ("stations", formats.BRITE),
-    "YAFS": ("stations", json.dumps(formats.YAFS)),
-    "iFogSim": ("stations", json.dumps(formats.IFOGSIM)),
-    "EdgeSimPy": ("stations", json.dumps(formats.EDGESIMPY)),
+    "node-link": ("stations", json.dumps(others.with_pos([10, 53], [10, 48], dist=555.97))),
+    "BRITE": ("stations", others.BRITE),
+    "YAFS": ("stations", json.dumps(others.YAFS)),
+    "iFogSim": ("stations", json.dumps(others.IFOGSIM)),
+    "EdgeSimPy": ("stations", json.dumps(others.EDGESIMPY)),
 }
 ODD = b"nan inf -1 0 1e999 1e-320 1e308 99999999999999999999 null true [] {} [[1]] 1_0 \\ud800 &a;".split()
 ODD += [b"", "٣²\u2028".encode(), *(bytes([byte]) for byte in b' \n\r\t\0,;"<[(#%:e.\xff')]

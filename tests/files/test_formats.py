@@ -1,10 +1,8 @@
-"""Other programs' topologies, JSON Lines, and the formats that are only named."""
+"""Files that are in no format that their reader takes."""
 
-import io
-import json
-import zipfile
+import lzma
+import pickle
 
-import networkx as nx
 import pytest
 
 from mecnet.errors import InputError
@@ -12,237 +10,11 @@ from mecnet.files import limits
 from mecnet.files.catalogue import read_catalogue
 from mecnet.files.moves import read_moves
 from mecnet.files.places import read_devices
-from mecnet.files.positions import parse_area
 from mecnet.files.samples import read_column
 from mecnet.files.source import Hints
-from mecnet.files.topology import Link, read_topology
+from mecnet.files.topology import read_topology
 from mecnet.files.traces import read_trace
-
-
-@pytest.fixture
-def graph(file):
-    def read(content, columns=None, area=None, **hints):
-        text = content if isinstance(content, str) else json.dumps(content)
-        return read_topology(file(text), Hints(**hints), columns or {}, parse_area(area))
-
-    return read
-
-
-BRITE = """Topology: ( 3 Nodes, 2 Edges )
-Model (1 - RTWaxman):  3 9 9 1  2  0.2 0.3 1 1 20.0 500.0 \0
-
-Nodes: ( 3 )
-0\t2\t7\t1\t1\t-1\tRT_NODE
-1\t5\t4\t2\t2\t-1\tRT_NODE
-2\t8\t1\t1\t1\t-1\tRT_NODE
-
-Edges: ( 2 )
-0\t0\t1\t4.24\t1.5\t20.0\t-1\t-1\tE_RT\tU
-1\t1\t2\t4.24\t-1\t10.0\t-1\t-1\tE_AS\tU
-"""
-YAFS = {
-    "entity": [{"id": 0, "IPT": 500}, {"id": 1, "IPT": 900}],
-    "link": [{"s": 1, "d": 0, "BW": 50, "PR": 3}, {"s": 0, "d": 1, "BW": 50, "PR": 3}],
-}
-IFOGSIM = {
-    "nodes": [
-        {"name": "gate", "type": "FOG_DEVICE", "mips": 2000, "level": 0, "downBw": 900},
-        {"name": "eeg", "type": "SENSOR"},
-        {"name": "Phone", "type": "FOG_DEVICE", "mips": 500, "level": 1, "downBw": 270},
-    ],
-    "links": [
-        {"source": "phone", "destination": "gate", "latency": 4.0},
-        {"source": "eeg", "destination": "Phone", "latency": 6.0},
-    ],
-}
-EDGESIMPY = {
-    "NetworkSwitch": [{"attributes": {"id": i, "coordinates": [2 * i, 1]}} for i in (1, 2)],
-    "NetworkLink": [
-        {
-            "attributes": {"id": 1, "delay": 3, "bandwidth": 12.5},
-            "relationships": {"nodes": [{"class": "NetworkSwitch", "id": i} for i in (1, 2)]},
-        }
-    ],
-}
-
-
-def test_brite(graph):
-    read = graph(BRITE)
-    assert read.links == (Link(0, 1, 2e7, 0.0015), Link(1, 2, 1e7, None)) and "Mbit/s" in read.warnings[0]
-    assert read.positions.points.tolist() == [[2000, 7000], [5000, 4000], [8000, 1000]]
-    with pytest.raises(InputError, match=r"1 of BRITE's 2 edges.*cut short"):
-        graph(BRITE.rpartition("1\t1\t2")[0])
-
-
-def test_yafs_says_what_it_assumes_unless_told(graph):
-    read = graph(YAFS)
-    assert (read.format, read.names, read.links) == ("YAFS", ("0", "1"), (Link(0, 1, 5e7, 0.003),))
-    assert all(word in read.warnings[0] for word in ("BW", "PR", "IPT"))
-    read = graph(YAFS, {"rate": "BW (kB/s)", "latency": "PR (s)", "cpu": "IPT (MHz)"})
-    assert (read.links, read.overrides[1], read.warnings) == ((Link(0, 1, 4e5, 3),), {"cpu": 9e8}, ())
-
-
-def test_a_yafs_link_makes_the_nodes_that_it_names(graph):
-    read = graph(YAFS | {"link": [{"s": 1, "d": 7, "BW": 50, "PR": 3}]})
-    assert (read.names, read.links) == (("0", "1", "7"), (Link(1, 2, 5e7, 0.003),))
-    assert "such as '7'" in read.warnings[0]
-
-
-def test_ifogsim(graph):
-    read = graph(IFOGSIM)
-    assert (read.names, read.links) == (("gate", "Phone"), (Link(1, 0, None, 0.004),))
-    assert read.overrides == ({"cpu": 2e9}, {"cpu": 5e8})
-    assert "sensors" in read.warnings[0] and "downBw is not used" in read.warnings[1]
-    assert graph(IFOGSIM, {"rate": "downBw (kbit/s)"}).links[0].rate == 9e5
-
-
-def test_edgesimpy(graph):
-    read = graph(EDGESIMPY)
-    assert (read.links, read.positions.points.tolist()) == ((Link(0, 1, 1e8, 0.003),), [[2, 1], [4, 1]])
-
-
-def two_nodes(a, b, link="", top=""):
-    return f"graph [ {top} node [ id 0 {a} ] node [ id 1 {b} ] {link} ]"
-
-
-def with_pos(a, b, **link):
-    return {
-        "nodes": [{"id": 0, "pos": a}, {"id": 1, "pos": b}],
-        "edges": [{"source": 0, "target": 1, **link}],
-    }
-
-
-def written_by_networkx():
-    drawn = nx.Graph()
-    drawn.add_nodes_from([(0, {"pos": (100.0, 200.0)}), (1, {"pos": [900.0, 700.0]})])
-    return "\n".join(nx.generate_gml(drawn))
-
-
-YED = '<node id="{}"><data key="g"><y:Geometry x="{}" y="{}" width="20" height="40"/></data></node>'
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        written_by_networkx(),
-        two_nodes("graphics [ x 100.0 y 200.0 w 30 ]", "graphics [ center [ x 900 y 700 ] ]"),
-        two_nodes('pos "100,200!"', 'pos "(900.0, 700.0)"'),
-        with_pos([100, 200, 5], {"x": 900, "y": 700}),
-        '<graphml><key id="g" yfiles.type="nodegraphics"/><graph>'
-        + YED.format(0, 90, 180)
-        + YED.format(1, 890, 680)
-        + "</graph></graphml>",
-    ],
-    ids=["networkx", "graphics", "text", "JSON", "yEd"],
-)
-def test_a_position_in_one_attribute_or_in_a_drawing_is_kept(graph, content):
-    assert graph(content).positions.points.tolist() == [[100, 200], [900, 700]]
-
-
-def test_a_position_that_could_be_degrees_is_decided_by_lengths_or_by_the_user(graph):
-    places = [10, 53], [10, 48]
-    with pytest.raises(InputError, match=r"degrees or in metres.*files\.coordinates"):
-        graph(with_pos(*places))
-    for read in (graph(with_pos(*places, dist=555.97)), graph(with_pos(*places), coordinates="degrees")):
-        assert (read.positions.geographic, read.positions.points.tolist()) == (True, [[53, 10], [48, 10]])
-    assert graph(with_pos(*places), coordinates="metres").positions.points.tolist() == list(places)
-    assert "read as metres" in graph(with_pos([0, 0], [30, 40])).warnings[0]
-    assert "not an x and a y" in graph(with_pos("left", "right")).warnings[0]
-    with pytest.raises(InputError, match=r"node '1'.*not an x and a y"):
-        graph(with_pos([100, 200], [None, 5]))
-
-
-def test_a_position_with_the_latitude_first_is_never_misread_in_silence(graph):
-    # Five degrees along the 53rd parallel are 334.5 km. Along a meridian they would be 556.
-    near, far = [[53, 10], [53, 15]], [[37.7, -122.4], [40.7, -74]]
-    for places, link, hints in ((near, {"dist": 334.5}, {}), (far, {}, {"coordinates": "degrees"})):
-        read = graph(with_pos(*places, **link), **hints)
-        assert (read.positions.geographic, read.positions.points.tolist()) == (True, places)
-        assert "latitude first" in read.warnings[0]
-    assert "read as metres" in graph(with_pos(*far)).warnings[0]
-    assert "read as metres" in graph("x,y\n37.7,-122.4\n", coordinates="degrees").warnings[0]
-
-
-@pytest.mark.parametrize(
-    ("top", "ways", "rates", "warning"),
-    [
-        ("directed 1", [(0, 1, 8), (1, 0, 8)], [8], None),
-        ("directed 1", [(0, 1, 8), (1, 0, 2)], [2], "two ways of 1 link"),
-        ("directed 1", [(0, 1, 8), (0, 1, 4), (1, 0, 4), (1, 0, 8)], [4, 8], None),
-        ("directed 1", [(0, 1, 8)], [8], "work both ways"),
-        ("", [(0, 1, 8), (1, 0, 8)], [8, 8], "mark the graph as directed"),
-        ("multigraph 1", [(0, 1, 8), (1, 0, 8)], [8, 8], None),
-    ],
-)
-def test_a_link_and_its_way_back_are_one_link(graph, top, ways, rates, warning):
-    links = " ".join(f"edge [ source {a} target {b} rate {rate}e6 ]" for a, b, rate in ways)
-    read = graph(two_nodes("", "", links, top))
-    assert [link.rate / 1e6 for link in read.links] == rates
-    assert warning in read.warnings[0] if warning else not read.warnings
-
-
-def test_an_area_is_cut_out_before_the_limit_on_stations(graph, monkeypatch):
-    monkeypatch.setattr(limits, "NODES", 2)
-    cells = "".join(f"LTE,262,1,9,{i},0,10,{50 + i},1,1,1,0,0,0\n" for i in range(5))
-    with pytest.raises(InputError, match=r"more than 2 stations.*network\.area"):
-        graph(cells)
-    assert graph(cells, area={"latitude": [52.5, 54], "longitude": [9, 11]}).names == (
-        "262-1-9-3",
-        "262-1-9-4",
-    )
-    for area, message in [
-        ({"lat": [9, 11], "lon": [52, 54]}, "outside it, around 52 and 10"),
-        ({"x": [0, 1], "y": [0, 1]}, "is in latitude and longitude"),
-        ({"lat": [2, 1], "lon": [0, 1]}, "area.latitude: 2 is not below 1"),
-        ({"lat": [0, 1]}, "give latitude and longitude"),
-    ]:
-        with pytest.raises(InputError, match=message):
-            graph(cells, area=area)
-
-
-def test_numbers_for_one_file_leave_the_others_alone(graph):
-    numbers = {"device": 1, "time": 2, "longitude": 3, "latitude": 4}
-    for text in ("name,lat,lon\na,50,10\n", "LTE,262,1,9,1,0,10,50,1,1,1,0,0,0\n"):
-        assert graph(text, numbers).positions.points.tolist() == [[50, 10]]
-    assert graph("a 10 50\n", {"name": 1, "lon": 2, "lat": 3}).positions.points.tolist() == [[50, 10]]
-
-
-def test_json_lines_may_nest_and_leave_keys_out(file):
-    text = '{"t": 0, "usage": {"out": 2}, "ids": [1, 2]}\n\n{"usage": {"out": 3}, "t": 1.500, "app": null}\n'
-    trace = read_trace(file(text), Hints(), {"workload": "usage.out"}, 10)
-    assert (trace.time.tolist(), trace.workload.tolist()) == ([0, 1.5], [20, 30])
-    for more, message in (
-        ('{"t": 2,\n', "line 4: broken JSON"),
-        ("[1]", "line 4 is not an object"),
-        ('{"t": 2}', "line 4, key 'usage.out'"),
-    ):
-        with pytest.raises(InputError, match=message):
-            read_trace(file(text + more), Hints(), {"workload": "usage.out"}, 10)
-
-
-@pytest.mark.parametrize("form", ["// by hand\n{}\n{}", "{}\n# {{}}\n\n{}\n", "```json\n{}\n{}\n```\n"])
-def test_json_lines_may_have_comments(file, form):
-    text = form.format('{"t": 1, "app": "a"}', '{"t": 2.5, "app": "b"}')
-    assert read_trace(file(text), Hints(), {}, None).time.tolist() == [0, 1.5]
-
-
-def test_a_formula_that_a_library_stored_as_zero_is_refused(file):
-    def with_formula(stored, flag):
-        plain, changed = (
-            file({"S": [["name", "workload", "cost"], ["a", 1, "=B2*2"], ["b", 1, 0]]}),
-            io.BytesIO(),
-        )
-        with zipfile.ZipFile(io.BytesIO(plain.data)) as old, zipfile.ZipFile(changed, "w") as new:
-            for name in old.namelist():
-                text = old.read(name).decode().replace("<v></v>", "<v />").replace("<v/>", "<v />")
-                text = text.replace("<v />", f"<v>{stored}</v>")
-                new.writestr(name, text.replace('fullCalcOnLoad="1"', flag))
-        return [row["cost"] for row in read_catalogue(file(changed.getvalue()), Hints()).rows]
-
-    assert (with_formula(0, ""), with_formula(2, 'fullCalcOnLoad="1"')) == ([0, 0], [2, 0])
-    with pytest.raises(InputError, match=r"row 2, column 'cost'.*never calculated"):
-        with_formula(0, 'fullCalcOnLoad="1"')
-
+from tests.files.graphs.test_formats import BRITE, two_nodes
 
 READERS = {
     "catalogue": lambda source: read_catalogue(source, Hints()),
@@ -254,46 +26,54 @@ READERS = {
 }
 
 
-@pytest.mark.parametrize(
-    ("content", "name"),
-    [
-        ('<?xml version="1.0"?>\n<gpx version="1.1"><trk/></gpx>', "GPX"),
-        ("<kml><Document/></kml>", "KML"),
-        ('<!-- made by netconvert -->\n<net version="1.9">\n</net>', "SUMO's <net>"),
-        ("<things>\n<a>1</a>\n</things>", "XML .<things>"),
-        ('{"type": "FeatureCollection", "features": [{"type": "Feature"}]}', "GeoJSON"),
-        ('[\n {"time": 0},\n {"time": 1}\n]', "JSON"),
-        ("$GPGGA,123519,4807.038,N,01131.000,E,1\n", "NMEA"),
-        ("?SNDlib native format; type: network\nNODES (\n", "SNDlib"),
-        ('*Vertices 2\n1 "a"\n', "Pajek"),
-        ("digraph G {\n a -> b\n}\n", "Graphviz"),
-        ("@relation jobs\n@data\n1\n", "ARFF"),
-        (b"SQLite format 3\0" + bytes(99), "SQLite"),
-        (b"\x89HDF\r\n\x1a\n", "HDF5"),
-        (b"\x80\x04\x95\x05\0\0\0", "pickle"),
-    ],
-    ids=lambda value: value[:8] if isinstance(value, str) else "",
-)
-def test_a_format_that_is_not_read_is_named(file, content, name):
-    for read in READERS.values():
-        with pytest.raises(InputError, match=name):
-            read(file(content))
+FOREIGN = {
+    "GPX": '<?xml version="1.0"?>\n<gpx version="1.1"><trk/></gpx>',
+    "SUMO's net": '<!-- made by netconvert -->\n<net version="1.9">\n</net>',
+    "other XML": "<things>\n<a>1</a>\n</things>",
+    "web page": "\n<!DOCTYPE html>\n<html></html>",
+    "GeoJSON": '{"type": "FeatureCollection", "features": [{"type": "Feature"}]}',
+    "JSON array": '[\n {"time": 0},\n {"time": 1}\n]',
+    "SQLite": b"SQLite format 3\0" + bytes(99),
+    "xz": lzma.compress(bytes(range(256))),
+    "pickle": pickle.dumps(list(range(99))),
+    "NMEA": "$GPGGA,123519,4807.038,N,01131.000,E,1\n",
+    "Pajek": '*Vertices 2\n1 "a"\n',
+    "Git LFS": "version https://git-lfs.github.com/spec/v1\noid sha256:4d7a\nsize 12345\n",
+    "edge list": "North,+Land1 South,+Land2 4\nSouth,+Land2 East,+Land3 9\n",
+    "edge list with a header": "source,target,weight\na,b,4\n",
+}
+
+
+@pytest.mark.parametrize("form", FOREIGN)
+def test_a_format_that_is_not_read_gets_the_list_of_those_that_are(file, form):
+    for reader in ("trace", "devices", "moves", "stations"):
+        with pytest.raises(InputError, match=r"Tables may be CSV.*GraphML.*SUMO"):
+            READERS[reader](file(FOREIGN[form]))
+    for reader in ("catalogue", "samples"):
+        with pytest.raises(InputError):
+            READERS[reader](file(FOREIGN[form]))
+
+
+def test_an_edge_list_is_not_asked_for_a_latitude_first(file):
+    with pytest.raises(InputError, match=r"^data is in no format that is read here: it starts with 'North"):
+        READERS["stations"](file(FOREIGN["edge list"]))
 
 
 @pytest.mark.parametrize(
-    ("content", "reader", "message"),
+    ("content", "place"),
     [
-        (BRITE, "samples", "BRITE.*network.graph"),
-        (two_nodes("", ""), "moves", "GML.*network.graph"),
-        ("$node_(0) set X_ 1\n", "trace", "ns-2.*mobility.file"),
-        ("<fcd-export/>", "stations", "floating car data.*mobility.file"),
-        ("a b\nb c\n", "stations", "in no format that is read"),
+        (BRITE, "stations"),
+        (two_nodes("x 1 y 2", "x 3 y 4"), "stations"),
+        ("$node_(0) set X_ 1\n$node_(0) set Y_ 1\n", "moves"),
+        ('<fcd-export><timestep time="0"><vehicle id="a" x="1" y="2"/></timestep></fcd-export>', "moves"),
     ],
-    ids=range(5),
+    ids=["BRITE", "GML", "ns-2", "SUMO"],
 )
-def test_a_file_in_the_wrong_place_is_named(file, content, reader, message):
-    with pytest.raises(InputError, match=message):
-        READERS[reader](file(content))
+def test_a_file_in_the_wrong_place_is_never_taken_for_a_table(file, content, place):
+    assert READERS[place](file(content)).names
+    for reader in READERS.keys() - {place}:
+        with pytest.raises(InputError):
+            READERS[reader](file(content))
 
 
 @pytest.mark.parametrize(

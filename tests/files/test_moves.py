@@ -11,11 +11,12 @@ import pyarrow as pa
 import pytest
 
 from mecnet.errors import InputError
-from mecnet.files import folders, limits, source
+from mecnet.files import limits, source
 from mecnet.files.archives import gather
 from mecnet.files.moves import read_moves
 from mecnet.files.positions import parse_area
 from mecnet.files.source import Hints, Source
+from mecnet.files.tracks import folders
 
 INF = math.inf
 
@@ -92,6 +93,7 @@ SUMO = {
     "csv, few attributes": re.sub(r"(?m)(;[^;\n]*){3}$|vehicle_|timestep_", "", CSV),
     "csv, named after a person": CSV.replace("vehicle_", "person_"),
     "csv, clock times": on_the_clock(CSV, "\n", ";"),
+    "csv, full headers": CSV.replace("vehicle_", "timestep_vehicle_"),
     "xml2csv": CONVERTED,
     "parquet": pa.table(
         dict(
@@ -133,6 +135,10 @@ def test_sumo_in_degrees(read):
     body = '<fcd-export><timestep time="0"><vehicle id="a" x="13.4" y="52.5"/></timestep></fcd-export>'
     moves = read('<!-- <fcd-output.geo value="true"/> -->' + body)
     assert (moves.positions.geographic, rows(moves)) == (True, [("a", 0, 52.5, 13.4)])
+    for value, geographic in (("1", True), ("True", True), ("on", True), ("false", False), ("0", False)):
+        option = f'<fcd-output.geo value="{value}"/>'
+        for text in (f"<!-- {option} -->{body}", body.replace(">", f"><metadata>{option}</metadata>", 1)):
+            assert read(text).positions.geographic == geographic
     table = "timestep_time;vehicle_id;vehicle_x;vehicle_y\n0;a;13.4;52.5\n1;a;13.5;52.5\n"
     assert "files.coordinates" in read(table).warnings[0]
     assert rows(read(table, coordinates="degrees"))[1] == ("a", 1, 52.5, 13.5)
@@ -334,10 +340,47 @@ def test_bonnmotion_has_a_line_for_each_node(read, text):
     assert rows(read(gzip.compress(text.encode()))) == expected
 
 
-def test_a_bonnmotion_node_that_pauses_at_the_end_stays(read):
+def test_bonnmotion_nodes_exist_throughout(read):
     assert np.isinf(read("0.0 100 200 95 300 200\n0.0 5 6 100.0 700 8\n").presence).all()
-    late = read("0 100 200 50 300 200 95 300 200\n20 5 6 100 700 8\n")
-    assert late.presence.tolist() == [[-INF, 95], [20, INF]]
+    for text in ("0 100 200 50 300 200 95 300 200\n20 5 6 100 700 8\n", "20 5 6 100 700 8\n0 100 200\n"):
+        assert read(text).presence.tolist() == [[-INF, INF]] * 2
+
+
+def test_an_ns2_speed_is_along_the_slope_if_there_are_heights(read):
+    start = "$node_(0) set X_ 10\n$node_(0) set Y_ 0\n$node_(0) set Z_ 2\n"
+    assert rows(read(start + '$ns_ at 0.0 "$node_(0) setdest 90.0 0.0 2.0 20.0"'))[1:] == [("0", 4, 90, 0)]
+    # 80 m along and 60 m up are 100 m, and the way back is level.
+    orders = '$ns_ at 0 "$node_(0) setdest 90 0 62 20"\n$ns_ at 5 "$node_(0) setdest 10 0 62 20"'
+    assert rows(read(start + orders))[1:] == [("0", 5, 90, 0), ("0", 9, 10, 0)]
+
+
+@pytest.mark.parametrize(
+    "header", ["timestep_time;vehicle_id;vehicle_x;vehicle_y", "time;id;x;y"], ids=["tag", "plain"]
+)
+def test_sumo_counts_days_after_midnight(read, header):
+    moves = read(f"{header}\n23:59:59.50;car;10;0\n24:00:00.00;car;30;0\n1:00:00:01.00;car;700;0\n")
+    assert rows(moves) == [("car", 86399.5, 10, 0), ("car", 86400, 30, 0), ("car", 86401, 700, 0)]
+
+
+def test_a_column_of_row_numbers_gives_way_to_one_that_groups_the_rows(read):
+    text = "x;y;id;trajectory_id;t\n300;0;1;1;0\n340;0;2;1;60\n300;200;3;2;0\n340;200;4;2;60\n"
+    moves = read(text)
+    assert moves.device.tolist() == [0, 0, 1, 1] and "'trajectory_id' names the devices" in moves.warnings[0]
+    assert len(read(text, {"device": "id"}).names) == 4
+    assert read("x,y,id,track_id,t\n300,0,a,1,0\n340,0,a,2,60\n").names == ("a",)
+
+
+def test_vehicle_id_names_the_devices_of_a_table_that_is_not_sumos(read):
+    assert read("id,vehicle_id,t,x,y\n1,a,0,500,0\n2,b,1,600,0\n3,a,2,700,0\n").names == ("a", "b")
+
+
+def test_positions_may_be_in_feet(read):
+    text = "Vehicle_ID,Global_Time,Local_X,Local_Y\n1,1500000000000,10,0\n1,1500000100000,10,1000\n"
+    moves = read(text, {"time": "Global_Time (ms)", "x": "Local_X (ft)", "y": "Local_Y (ft)"})
+    assert rows(moves) == [("1", 0, 3.048, 0), ("1", 100, 3.048, 304.8)]
+    assert moves.reading == (
+        "data: 2 positions of 1 device over 100 s; 'Global_Time' in ms, 'Local_X' in ft, 'Local_Y' in ft"
+    )
 
 
 @pytest.mark.parametrize(
@@ -352,6 +395,7 @@ def test_a_bonnmotion_node_that_pauses_at_the_end_stays(read):
         (CSV.replace("500.00", ""), r"row 6, column 'vehicle_x'.*files\.incomplete"),
         (NS2.replace("30 400 10", "30 $y 10"), r"line 8: y is '\$y'"),
         (NS2.replace("$node_(1) set Y_ 600\n", ""), "line 5: node 1 starts nowhere"),
+        (NS2 + '$ns_ at 9 "$node_(1) setdest 1 2 3 0.0"\n', "line 11.*DisasterArea"),
         (NS2 + "source more.tcl\n", "line 11.*Tcl is not run"),
         ("0 1 2 3 4 5\n0 1 2 3 4\n", "line 2: 5 numbers"),
         ("0 1 2 9 4 5 8 1 1\n", "line 1.*go back"),
@@ -359,7 +403,7 @@ def test_a_bonnmotion_node_that_pauses_at_the_end_stays(read):
         ("#REF!" + LOGS["T-Drive"][0][1:], "row 1, column 'device'"),
         ("t lat lon\n0 45 7\n1 45\n", "row 3: 2 cells"),
         ("taxi_id,timestamp,polyline\n1,0,a\n", "no 'latitude' column"),
-        ("3,1,2,4,5\n4,1,2,4,5\n", "by its number"),
+        ("3,1,2,4,5\n4,1,2,4,5\n", "give their numbers"),
         ("taxi_no,t,lat,lon\n1,0,45,7\n2,0,45.1,7\n", "row 3.*several devices"),
         ("id,t,lat,lon\n1,0,45,7\n1,0,46,7\n", "row 3.*elsewhere"),
     ],

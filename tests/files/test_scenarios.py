@@ -7,6 +7,8 @@ import pytest
 
 import mecnet
 from mecnet.errors import InputError
+from mecnet.model.cautions import model_cautions
+from mecnet.model.model import Model
 from mecnet.scenario.writing import to_toml
 from mecnet.workload.crowds import crowds
 
@@ -207,13 +209,14 @@ def test_incomplete_rows_are_skipped_only_if_asked(load):
     with pytest.raises(InputError, match=r'row 3.*files\.incomplete = "skip"'):
         load(REPLAY, SCALED, requests=requests)
     scenario = load(REPLAY, SCALED | {"files.incomplete": "skip"}, requests=requests)
-    assert scenario.trace.time.tolist() == [0, 30, 70] and said(scenario, "2 of 5 rows lack")
+    assert scenario.trace.time.tolist() == [0, 30, 70] and said(scenario, "1 of 5 rows are skipped")
+    assert said(scenario, "row 3, column 'program'") and said(scenario, "row 5, column 'workload'")
     sampled = {
         "devices.cpu": {"dist": "samples", "file": "cpus.csv", "column": "f"},
         "files.incomplete": "skip",
     }
     scenario = load(REPLAY, SCALED | sampled, requests=requests, cpus="n,f\na,1e9\nb,\n")
-    assert said(scenario, "cpus.csv: 1 of 2 rows lack")
+    assert said(scenario, "cpus.csv: 1 of 2 rows are skipped")
 
 
 @pytest.mark.parametrize(
@@ -251,9 +254,13 @@ def test_a_trace_in_json_lines(load):
 
 def test_a_controller_on_a_trace_is_warned_of_hindsight(load):
     text, requests = REPLAY + 'controller = { kind = "none", period = 5 }', "time,workload\n0,1\n9,1\n20,1\n"
-    assert said(load(text, SCALED, requests=requests), "arrivals.history")
-    assert not said(load(text, SCALED | {"arrivals.history": 10}, requests=requests), "hindsight")
-    assert not said(load(REPLAY, SCALED, requests=requests), "hindsight")
+
+    def warns(text, overrides):
+        scenario = load(text, overrides, requests=requests)
+        return any("hindsight" in caution for caution in model_cautions(scenario, Model(scenario)))
+
+    assert warns(text, SCALED)
+    assert not warns(text, SCALED | {"arrivals.history": 10}) and not warns(REPLAY, SCALED)
 
 
 def test_an_area_and_columns_by_number_are_kept_with_the_result(load, tmp_path):
@@ -266,3 +273,43 @@ def test_an_area_and_columns_by_number_are_kept_with_the_result(load, tmp_path):
     (tmp_path / "again.toml").write_text(to_toml(scenario).replace("inputs/", ""))
     for layout in (scenario.layout, mecnet.load(tmp_path / "again.toml").layout):
         assert (layout.names, layout.moves.time.tolist()) == (("west",), [0, 4, 6.5])
+
+
+UPLOAD = """station.cpu = "10 GHz"
+programs = [{ name = "a", workload = "1 Gcycles", input = "1 MB" }]
+devices = { count = 1, cpu = "1 GHz" }
+arrivals.rounds = 3
+game = { pricing = "none", policy = "always" }
+radio.offset = 0
+"""
+
+
+def test_a_fast_link_needs_its_unit_too(load):
+    trace, drive = {"file": "drive.csv", "rate": "DL_bitrate"}, "time,DL_bitrate\n0,250000\n1,310000\n"
+    with pytest.raises(InputError, match="have no unit"):
+        load(UPLOAD, {"radio.trace": trace}, drive=drive)
+    scenario = load(UPLOAD, {"radio.trace": trace | {"unit": "kbit/s"}}, drive=drive)
+    assert scenario.settings.radio.trace.duration(0, 8e6) == pytest.approx(0.032)
+    assert scenario.readings == (
+        "drive.csv: 2 rates over 2 s; 'time' in s (assumed), 'DL_bitrate' in kbit/s",
+    )
+
+
+@pytest.mark.parametrize("columns", [{"time": "1", "rate": "2"}, {"time": 1, "rate": 2}])
+def test_a_link_without_a_header(load, columns):
+    trace = {"file": "walk.csv", "unit": "Mbit/s"} | columns
+    scenario = load(UPLOAD, {"radio.trace": trace}, walk="0 16.0\n1 20.0\n2 12.0\n3 18.0\n")
+    assert scenario.settings.radio.trace.duration(0, 8e6) == pytest.approx(0.5)
+
+
+def test_a_late_bonnmotion_node_leaves_all_nodes_present(load):
+    moves = "35 20 20 70 30 45 100 80 60\n0 50 10 30 25 25 55 10 90\n0 5 5 45 60 15 100 95 40\n"
+    periodic = (
+        'arrivals = { process = "periodic", period = 10, phase = "aligned", duration = 100, warmup = 0 }'
+    )
+    assert len(mecnet.run(load(MOVING + periodic, moves=moves)).tasks) == 30
+
+
+def test_a_refusal_does_not_round_a_number_down_to_its_limit(load):
+    with pytest.raises(InputError, match="5,000,001"):
+        load(UPLOAD + 'radio.rate = "1 Mbit/s"', {"devices.count": 5_000_001, "radio.offset": None})

@@ -69,9 +69,17 @@ def test_western_text_needs_no_setting(name):
 )
 def test_other_code_pages_need_the_setting(encoding, name):
     text = f'name = "{name}"\n'
-    with pytest.raises(InputError, match=r"files\.encoding"):
-        decode(source(text.encode(encoding)))
+    warnings = []
+    decode(source(text.encode(encoding)), warnings=warnings)
+    assert "read as Windows-1252" in warnings[0] and "files.encoding" in warnings[0]
     assert decode(source(text.encode(encoding)), Hints(encoding=encoding)) == text
+
+
+@pytest.mark.parametrize("name", ["−5", "θ", "→", "ÅÄÖ", "£3"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16-le"])
+def test_a_short_table_with_one_symbol_is_still_unicode(name, encoding):
+    text = f"name,workload\n{name},15\n"
+    assert decode(source(text.encode(encoding))) == text
 
 
 def test_a_code_page_does_not_matter_in_a_comment():
@@ -97,15 +105,11 @@ def test_a_wrong_encoding_setting_is_refused(encoding):
     ("data", "message"),
     [
         (gzip.compress(b"a,b\n" * 99)[:-9], "damaged"),
-        (b"\xfd7zXZ\0", "unpack it"),
-        (b"\xd0\xcf\x11\xe0", r"save it as \.xlsx"),
-        (b"version https://git-lfs.github.com/spec/v1\n", "LFS pointer"),
-        (b"\n<!DOCTYPE html><html>", "web page"),
-        (bytes(range(256)) * 4, "does not hold text"),
+        (bytes(range(256)) * 4, "in no format that is read"),
     ],
-    ids=["cut", "xz", "xls", "lfs", "html", "binary"],
+    ids=["cut", "binary"],
 )
-def test_a_file_of_another_kind_is_called_what_it_is(data, message):
+def test_what_is_not_text_is_refused(data, message):
     with pytest.raises(InputError, match=message):
         decode(source(data))
 

@@ -11,8 +11,9 @@ import pytest
 
 from mecnet.errors import InputError
 from mecnet.files import limits
+from mecnet.files.graphs.edges import Edge
 from mecnet.files.source import Hints
-from mecnet.files.topology import Link, read_topology
+from mecnet.files.topology import read_topology
 from mecnet.units import Bits
 
 GML = """Creator "a test"
@@ -81,7 +82,7 @@ def test_every_format_gives_the_same_network(read, form):
     assert topology.names == ("Zürich & Co", "Oslo", "9")
     np.testing.assert_equal(topology.positions.points, [[47.5, 8.5], [60, 10.75], [np.nan, np.nan]])
     assert topology.overrides == ({"cpu": 2e9}, {}, {})
-    assert topology.links == (Link(0, 1, None, 0.005), Link(0, 1, 1e10, None), Link(2, 2, None, None))
+    assert topology.links == (Edge(0, 1, None, 0.005), Edge(0, 1, 1e10, None), Edge(2, 2, None, None))
     assert topology.describe() == {"nodes": 3, "links": 3, "components": 2, "located": 2}
     assert (topology.is_graph, topology.positions.geographic, topology.warnings) == (True, True, ())
 
@@ -96,7 +97,7 @@ def test_what_networkx_writes_is_read(read, write):
     graph.add_node(7, x=1e3, y=0.0)
     graph.add_edge("São Paulo", 7, rate=8e6, delay=1e-5)
     topology = read("\n".join(write(graph)))
-    assert (topology.names, topology.links) == (("São Paulo", "7"), (Link(0, 1, 8e6, 1e-5),))
+    assert (topology.names, topology.links) == (("São Paulo", "7"), (Edge(0, 1, 8e6, 1e-5),))
     assert topology.positions.points.tolist() == [[-1e-7, 250], [1000, 0]]
 
 
@@ -107,7 +108,7 @@ def test_graphml_defaults_apply(read):
 
 def test_json_links_may_count_nodes_that_have_no_id(read):
     topology = read('{"nodes": [{"name": "a"}, {"name": "b"}], "links": [{"source": 1, "target": 0}]}')
-    assert (topology.names, topology.links) == (("a", "b"), (Link(1, 0, None, None),))
+    assert (topology.names, topology.links) == (("a", "b"), (Edge(1, 0, None, None),))
 
 
 def test_repeated_labels_are_told_apart_whatever_the_order(read):
@@ -125,12 +126,19 @@ def test_repeated_labels_are_told_apart_whatever_the_order(read):
 
 @pytest.mark.parametrize(
     ("name", "attribute", "unit", "link"),
-    [("rate", "bw", "Mbit/s", Link(0, 1, 1e7, None)), ("delay", "latency", "ms", Link(0, 1, None, 0.01))],
+    [("rate", "bw", "Mbit/s", Edge(0, 1, 1e7, None)), ("delay", "latency", "ms", Edge(0, 1, None, 0.01))],
 )
 def test_a_bare_number_that_cannot_be_si_needs_a_unit(read, name, attribute, unit, link):
     with pytest.raises(InputError, match=rf"link 1, attribute '{attribute}'.*network\.columns"):
         read(pair(**{attribute: 10}))
     assert read(pair(**{attribute: 10}), **{name: f"{attribute} ({unit})"}).links == (link,)
+
+
+def test_a_graph_says_what_was_read(read):
+    assert read(pair(rate=2e6, delay="5 ms")).reading == (
+        "data: 2 stations and 1 link (node-link JSON); 'rate' in bit/s (assumed), 'delay' in ms"
+    )
+    assert "counts as not given" in read(pair(rate=0)).warnings[0]
 
 
 def test_a_misspelt_attribute_gets_a_warning(read):
@@ -154,10 +162,10 @@ def test_a_misspelt_attribute_gets_a_warning(read):
         (GRAPHML.replace('key="d"', 'key="z"'), "line 12.*not declared"),
         ('<!DOCTYPE g [<!ENTITY a "aa"><!ENTITY b "&a;&a;">]><graphml>&b;</graphml>', "entities"),
         ("<graphml>" + "<a>" * 9999, "nesting"),
-        ("<gexf/>", "not GraphML"),
+        ("<gexf/>", "in no format.*gexf"),
         ('{"nodes": [],\nlinks: []}', "line 2: broken JSON"),
         ("// note\n" + pair(), "line 1: broken JSON"),
-        ('{"features": []}', "GeoJSON"),
+        ('{"features": []}', "in no format.*features"),
         ('{"a":' * 9999, "nesting"),
         (pair(target=None), "link 1 has no target"),
         ("name,x,y,devices\na,1,2,2.5\n", "row 2, column 'devices'"),

@@ -1,4 +1,5 @@
 import datetime
+import uuid
 
 import pyarrow as pa
 import pytest
@@ -109,7 +110,7 @@ def test_a_spreadsheets_day_numbers_need_a_unit(read):
         (("24/01/13", "25/01/13"), r"files\.dates"),
         (("23:59:00", "00:01:00"), "row 3.*next day"),
         (("10:30", "10:31"), "h:mm:ss"),
-        ((0, 2.5e12), "row 3.*too large for seconds"),
+        ((2e8, 2.5e12), "row 3.*too large for seconds"),
         ((1, ""), "row 3.*empty"),
         ((20240131, 20240201), "a date or seconds"),
     ],
@@ -180,3 +181,78 @@ def test_an_azure_llm_task_is_as_large_as_its_generated_tokens(read):
 def test_azure_traces_ask_for_the_scale(read, text, columns):
     with pytest.raises(InputError, match=r"Azure.*arrivals\.workload_scale"):
         read(text, columns)
+
+
+def test_a_trace_says_how_its_times_were_read_and_what_span_results(read):
+    text = '{"timestamp": 0, "out": 40}\n{"timestamp": 11999, "out": 46}\n'
+    assert read(text, {"workload": "out"}, 1e6).reading == (
+        "data: 2 tasks over 11,999 s (3.3 h); 'timestamp' in s (assumed), 'out' times 1,000,000 cycles"
+    )
+    assert read(text, {"time": "timestamp (ms)"}).reading == "data: 2 tasks over 12 s; 'timestamp' in ms"
+
+
+@pytest.mark.parametrize(
+    ("cell", "unit"),
+    [
+        (lambda i: f"3/13/2026 9:0{i // 80}", "minutes"),
+        (lambda i: f"2026-03-13 09:00:0{i // 80}", "seconds"),
+        (lambda i: f"2026-03-1{i // 80}", "days"),
+        (lambda i: 1772355600 + 60 * (i // 80), "minutes"),
+    ],
+)
+def test_timestamps_that_were_cut_are_named(read, cell, unit):
+    (warning,) = read(times(*map(cell, range(400)))).warnings
+    assert f"timestamps in 'time' are whole {unit}, so 400 tasks fall on 5 instant" in warning
+
+
+def test_ties_among_fine_times_and_sparse_coarse_times_get_no_warning(read):
+    assert not read(times(*(1772355600.25 + i // 80 for i in range(400)))).warnings
+    assert not read(times(*(f"2026-03-13 09:{i:02}" for i in range(50)))).warnings
+
+
+def test_a_task_that_ends_before_it_starts_may_be_skipped(read):
+    text = "T1,1,job_1,1,Done,500,504\nT2,1,job_1,2,Running,502,0\nT1,1,job_2,1,Done,507,509\n"
+    trace = read(text, {"time": 6, "end": 7, "program": 4}, 1e9, incomplete="skip")
+    assert (trace.time.tolist(), trace.workload.tolist()) == ([0, 7], [4e9, 2e9])
+    assert any("1 of 3 rows are skipped" in warning for warning in trace.warnings)
+
+
+def test_parquet_uuids_are_names(read):
+    ids = [uuid.UUID(int=2**127 + n) for n in (1, 2, 1)]
+    stored = pa.array([one.bytes for one in ids], pa.binary(16))
+    for column in (stored, stored.cast(pa.uuid())):
+        trace = read(pa.table({"time": [0, 1, 2], "device": column}))
+        assert [trace.devices[code] for code in trace.device] == list(map(str, ids))
+
+
+def minutes(*rows):
+    header = "HashOwner,HashApp,HashFunction,Trigger," + ",".join(map(str, range(1, 1441)))
+    lines = (f"o,a,f{i},http," + ",".join(map(str, [*row, *[0] * 1440][:1440])) for i, row in enumerate(rows))
+    return "\n".join([header, *lines])
+
+
+def test_calls_counted_by_the_minute_are_spread_evenly_in_it(read):
+    trace = read(minutes([2, 1]))
+    assert (trace.format, trace.program) == ("Azure Functions 2019", None)
+    assert (trace.time + trace.clock.zero).tolist() == [15, 45, 90]
+
+
+def test_functions_take_turns_in_a_minute(read):
+    trace = read(minutes([0], [1], [2], [1]), {"program": "HashFunction"})
+    assert trace.time.tolist() == [0, 15, 30, 45]
+    assert [trace.programs[code] for code in trace.program] == ["f2", "f1", "f3", "f2"]
+    assert len(trace.programs) == 3
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("HashFunction,1,2\nf,1,0.5\n", "row 2, column '2'"),
+        ("HashFunction,1,2\nf,0,0\n", "no tasks"),
+        ("HashFunction,1,2\nf,1,1e12\n", "more than 25,000,000 tasks"),
+        ("HashFunction,Average,Count\nf,100,3\n", "invocations_per_function"),
+    ],
+)
+def test_faulty_counts_are_refused(read, text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)

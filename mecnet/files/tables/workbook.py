@@ -1,4 +1,8 @@
-"""Excel workbooks."""
+"""Excel workbooks, read by openpyxl.
+
+`pandas.read_excel` is not used, because it gives an empty cell for a formula that was never calculated, just
+as for one whose result is empty text. The program would then get a default in silence.
+"""
 
 import datetime
 import io
@@ -8,11 +12,15 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache, partial
+from itertools import zip_longest
 from typing import Any
+
+import numpy as np
 
 from mecnet.errors import InputError
 from mecnet.files import limits
-from mecnet.files.grid import Body, Grid, Row, first_rows, to_columns
+from mecnet.files.formats import unreadable
+from mecnet.files.tables.grid import Body, Grid, Row, first_rows
 
 UNCALCULATED = "=formula never calculated"
 
@@ -26,9 +34,7 @@ def sheet_grids(name: str, data: bytes, packed: int, wanted: str | None) -> list
             # zipfile stops at the declared sizes, so they can be trusted.
             size = sum(member.file_size for member in archive.infolist())
             if not any(member.startswith("xl/") for member in archive.namelist()):
-                raise InputError(
-                    f"{name} is a zip archive but not an Excel workbook; unpack it or save as .xlsx"
-                )
+                raise unreadable(name, data, "It is a zip archive, but no Excel workbook. ")
             limit = min(limits.WORKBOOK_BYTES, limits.unpacked_limit(packed))
             limits.check(name, size, limit, "bytes unpacked")
             # Libraries that cannot calculate store 0 for a formula, and ask the spreadsheet to mend that.
@@ -67,12 +73,15 @@ def _guarded(name: str) -> Iterator[None]:
         ) from None
 
 
-def _read(name: str, book: Any, title: str, stale: bool, first: int, width: int) -> Body:
+def _read(name: str, book: Any, title: str, stale: bool, first: int) -> Body:
+    import pyarrow as pa
+
     with _guarded(name):
         rows = [row for row in _rows(name, book, title, stale) if row.number >= first and row.cells]
-    width = max([width, *(len(row.cells) for row in rows)])
-    limits.check_shape(name, len(rows), width)
-    return Body(*to_columns(rows, width), [])
+    limits.check_shape(name, len(rows), max((len(row.cells) for row in rows), default=0))
+    columns = zip_longest(*(row.cells for row in rows), fillvalue="")
+    numbers = np.array([row.number for row in rows], np.int64)
+    return Body([pa.array(cells, pa.string()) for cells in columns], numbers, None, [])
 
 
 def _cells(sheet: Any) -> Iterator[Any]:
@@ -98,10 +107,10 @@ def _rows(name: str, book: Any, title: str, stale: bool) -> Iterator[Row]:
         ]
         if any(doubtful):
             formulas = formulas or enumerate(_cells(book(False)[title]), 1)
-            twins = next(row for at, row in formulas if at == number)
+            formula_cells = next(row for at, row in formulas if at == number)
             values = [
-                UNCALCULATED if doubt and twin.data_type == "f" else value
-                for value, twin, doubt in zip(values, twins, doubtful, strict=True)
+                UNCALCULATED if doubt and formula.data_type == "f" else value
+                for value, formula, doubt in zip(values, formula_cells, doubtful, strict=True)
             ]
         while values and values[-1] is None:
             values.pop()

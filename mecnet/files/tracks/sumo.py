@@ -14,26 +14,36 @@ import numpy as np
 from mecnet.arrays import Floats, Ints
 from mecnet.errors import InputError
 from mecnet.files import limits
-from mecnet.files.columns import Table
-from mecnet.files.encoding import marked_encoding
-from mecnet.files.fixes import Fixes, number
-from mecnet.files.grid import distinct, empty
-from mecnet.files.headers import Field, key
-from mecnet.files.names import clean_name
+from mecnet.files.encoding import unicode_encoding
 from mecnet.files.positions import from_xy
 from mecnet.files.source import Hints, Source, blocks, decode
+from mecnet.files.tables.grid import distinct, empty, matching
+from mecnet.files.tables.headers import ColumnSpec, key
+from mecnet.files.tables.names import clean_name
+from mecnet.files.tables.table import TextTable
+from mecnet.files.tracks.fixes import Fixes, number
 
 _KINDS = ("vehicle", "person")
 _PARTS = {"id": "device", "x": "x", "y": "y"}
+# The ways to write true in SUMO's options.
+_TRUE = ("1", "yes", "true", "on", "x", "t")
+_WITH_DAYS = r"^(\d+):(\d\d:\d\d:\d\d)"
+_WITHOUT_DAYS = r"^(\d\d:\d\d:\d\d(\.\d*)?)$"
 NOBODY = "has no vehicle or person in any time step; check the simulation's routes"
-SUMO_FIELDS = {"timestep_time": Field("time")} | {
-    f"{kind}_{part}": Field(None if part == "id" else "length") for kind in _KINDS for part in _PARTS
+SUMO_FIELDS = {"timestep_time": ColumnSpec("time")} | {
+    f"{kind}_{part}": ColumnSpec(None if part == "id" else "length", f"timestep_{kind}_{part}")
+    for kind in _KINDS
+    for part in _PARTS
 }
 SUMO_NEEDS = tuple(("timestep_time", *(f"{kind}_{part}" for part in _PARTS)) for kind in _KINDS)
 
 
+def is_fcd_xml(start: str) -> bool:
+    return start.lstrip().startswith("<") and bool(re.search(r"<fcd-export[\s/>]", start))
+
+
 def span_of_steps(steps: Floats, filled: Floats) -> tuple[float, float]:
-    """The first and last times. SUMO ends on an empty step, so one at either end is passed over."""
+    """A simulation's first and last times. One empty step at either end is ignored, as SUMO ends on one."""
     before, after = np.unique(steps[steps < filled.min()]), np.unique(steps[steps > filled.max()])
     return float(before[1] if len(before) > 1 else filled.min()), float(
         after[-2] if len(after) > 1 else filled.max()
@@ -97,6 +107,8 @@ class _Export:
             self.txy.extend((self.steps[-1], x, y))
         elif tag == "timestep":
             self.steps.append(self._seconds(line, given.get("time", "")))
+        elif tag == "fcd-output.geo":
+            self.geographic = given.get("value", "").lower() in _TRUE
         if self._depth > limits.NESTING:
             limits.check_nesting(name, self._depth)
 
@@ -112,7 +124,9 @@ class _Export:
         )
 
     def _comment(self, text: str) -> None:
-        self.geographic |= '<fcd-output.geo value="true"' in text  # SUMO's own note of its options.
+        """SUMO lists its options in a comment, or with --write-metadata as elements."""
+        if option := re.search(r"""<fcd-output\.geo\s+value=["'](\w+)""", text):
+            self.geographic = option[1].lower() in _TRUE
 
     def _entity(self, *_: object) -> None:
         raise InputError(f"{self.name} declares XML entities, which are not expanded; remove its DOCTYPE")
@@ -120,7 +134,7 @@ class _Export:
 
 def read_fcd_xml(source: Source, hints: Hints) -> Fixes:
     export = None
-    if marked_encoding(next(blocks(source))) in (None, "utf-8"):
+    if unicode_encoding(next(blocks(source))).startswith("utf-8"):
         with suppress(UnicodeDecodeError):
             export = _Export(source.name).read(codecs.iterdecode(blocks(source), "utf-8"))
     warnings: list[str] = []
@@ -167,7 +181,7 @@ def _batches(source: Source, headers: list[str], wanted: list[str]) -> Iterator[
 
 
 def stream_fcd_csv(source: Source, hints: Hints, start: str) -> Fixes | None:
-    """A table just as SUMO writes it. None for any other, which the table reader takes or explains."""
+    """Reads a table just as SUMO writes it, in little memory. Gives None to leave any other to `read_log`."""
     headers = start.partition("\n")[0].split(";")
     groups = [list(group) for group in SUMO_NEEDS if set(group) <= set(headers)]
     if len(groups) != 1 or len(set(headers)) < len(headers) or len(headers) > limits.COLUMNS:
@@ -201,30 +215,50 @@ def stream_fcd_csv(source: Source, hints: Hints, start: str) -> Fixes | None:
     )  # fmt: skip
 
 
-def adopt_sumo(table: Table) -> bool:
+def _spell_days(table: TextTable) -> None:
+    """With --human-readable-time, SUMO writes 23:59:59 and then 1:00:00:01. Both become "N days hh:mm:ss"."""
+    import pyarrow.compute as pc
+
+    cells = pc.replace_substring_regex(table.columns["time"].cells, _WITHOUT_DAYS, r"0 days \1")
+    cells = pc.replace_substring_regex(cells, _WITH_DAYS, r"\1 days \2")
+    table.columns["time"] = replace(table.columns["time"], cells=cells)
+
+
+def _is_plain_sumo(table: TextTable) -> bool:
+    """With --output.column-header plain, SUMO shows in its other columns, its days or its last empty step."""
+    headers = list(map(key, table.headers))
+    if not all(name in table for name in ("time", *_PARTS.values())):
+        return False
+    return {"time", "id", "x", "y", "angle", "speed", "slope"} <= set(headers) or (
+        headers[:4] == ["time", "id", "x", "y"]
+        and (
+            not any(table.columns[name].text(-1) for name in _PARTS.values())
+            or all(matching(table.columns["time"].cells, form).any() for form in (_WITH_DAYS, _WITHOUT_DAYS))
+        )
+    )
+
+
+def adopt_sumo(table: TextTable) -> bool:
     """Whether a table is SUMO's. If so, its columns for vehicles and persons become the usual ones."""
     import pyarrow.compute as pc
 
-    own = {name: table.columns.pop(name) for name in SUMO_FIELDS if name in table}
-    if "timestep_time" not in own:
-        # With --output.column-header plain, only the other columns tell, or the empty step at the end.
-        headers = list(map(key, table.headers))
-        if headers[:4] == ["time", "id", "x", "y"] and all(
-            name in table and not table.columns[name].text(-1) for name in _PARTS.values()
-        ):
-            return True
-        return {"time", "id", "x", "y", "angle", "speed", "slope"} <= set(headers)
-    kinds = [group[1].removesuffix("_id") for group in SUMO_NEEDS if set(group) <= set(own)]
+    sumo = {name: table.columns.pop(name) for name in SUMO_FIELDS if name in table}
+    if "timestep_time" not in sumo:
+        if is_sumo := _is_plain_sumo(table):
+            _spell_days(table)
+        return is_sumo
+    kinds = [group[1].removesuffix("_id") for group in SUMO_NEEDS if set(group) <= set(sumo)]
     table.point = "sure"
-    table.columns.setdefault("time", own["timestep_time"])
+    table.columns.setdefault("time", sumo["timestep_time"])
+    _spell_days(table)
     for part, name in _PARTS.items() if kinds else ():
-        first, last = own[f"{kinds[0]}_{part}"], own[f"{kinds[-1]}_{part}"]
+        first, last = sumo[f"{kinds[0]}_{part}"], sumo[f"{kinds[-1]}_{part}"]
         others = last.cells
         if part == "id" and first is not last:
             clash = pc.and_(pc.is_in(others, pc.unique(first.cells)), pc.not_equal(others, ""))
             others = pc.if_else(clash, pc.binary_join_element_wise("person", others, " "), others)
-        taken = {column.header for column in table.columns.values()}
-        if first.header not in taken:
-            cells = pc.if_else(empty(first.cells), others, first.cells)
-            table.columns.setdefault(name, replace(first, cells=cells))
+        # A column that the user chose, for this field or another, stays as chosen.
+        users = {field for field, column in table.columns.items() if column.header == first.header}
+        if users == {name} or not (users or name in table):
+            table.columns[name] = replace(first, cells=pc.if_else(empty(first.cells), others, first.cells))
     return True

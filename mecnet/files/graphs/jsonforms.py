@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from mecnet.errors import InputError
-from mecnet.files.graph import Graph
-from mecnet.files.headers import key
-from mecnet.files.jsontext import json_text, parse_json
+from mecnet.files.formats import unreadable
+from mecnet.files.graphs.graph import Graph
+from mecnet.files.tables.headers import key
+from mecnet.files.tables.jsontext import json_text, parse_json
 
 Json = dict[str, Any]
 
@@ -30,7 +31,7 @@ def _values(item: object) -> dict[str, str]:
 
 
 def _ids(item: Json, **keys: str) -> dict[str, str]:
-    """Our names for a node's id or a link's ends, from a format's own."""
+    """Our names for a node's id or a link's ends, from the format's keys."""
     values = _values(_lowered(item))
     return {ours: values[theirs] for ours, theirs in keys.items() if theirs in values}
 
@@ -38,12 +39,7 @@ def _ids(item: Json, **keys: str) -> dict[str, str]:
 def _node_link(name: str, top: Json) -> Graph:
     lists = [top[key] for key in ("links", "edges") if top.get(key)] or [top.get("links", top.get("edges"))]
     if len(lists) > 1 or not isinstance(top.get("nodes"), list) or not isinstance(lists[0], list):
-        if "features" in top:
-            raise InputError(f"{name} is GeoJSON, which is not read; export its points as CSV")
-        raise InputError(
-            f'{name} is not node-link JSON; it needs a list "nodes", and one list "links" or "edges". '
-            "Nor is it a topology of YAFS, iFogSim or EdgeSimPy"
-        )
+        raise unreadable(name, str(top), 'Node-link JSON needs a list "nodes", and one "links" or "edges". ')
     graph = Graph(name, "node-link JSON", directed=top.get("directed") is True, counted=True)
     graph.parallel = top["multigraph"] if isinstance(top.get("multigraph"), bool) else None
     # TopoHub's planar networks are in kilometres, as the lengths of their links are.
@@ -59,11 +55,11 @@ def _node_link(name: str, top: Json) -> Graph:
 
 
 def _yafs(name: str, top: Json) -> Graph:
-    """Its core divides a message's size by a million times BW, and calls that megabits."""
+    """YAFS's core.py divides a message's bytes by BW·10⁶, so BW is in MB/s, though a comment says bits."""
     graph = Graph(name, "YAFS", counted=True, parallel=False)
-    graph.columns = {"rate": "BW (Mbit/s)", "delay": "PR (ms)"}
+    graph.columns = {"rate": "BW (MB/s)", "delay": "PR (ms)"}
     graph.doubts = {
-        "rate": "BW is read as Mbit/s, as in YAFS's source, though some studies mean bytes per ms",
+        "rate": "BW is read as MB/s, since YAFS divides a message's bytes by a million times BW",
         "delay": "PR is read as ms, though YAFS leaves the unit of time open",
     }
     for number, item in _objects(name, "node", top["entity"]):
@@ -86,25 +82,25 @@ def _yafs(name: str, top: Json) -> Graph:
 
 
 def _ifogsim(name: str, top: Json) -> Graph:
-    """Its loader matches names without regard to case, and sends downwards at the upper device's downBw."""
+    """iFogSim matches names in any case, and sends downwards at the upper device's downBw."""
     graph = Graph(name, "iFogSim", counted=True, parallel=False)
     graph.columns = {"delay": "latency (ms)", "cpu": "mips (MHz)"}
     graph.doubts = {"cpu": "mips is read as MHz, one cycle to an instruction"}
     devices: dict[str, Json] = {}
     others = set()
     for number, item in _objects(name, "node", top["nodes"]):
-        own = _values(_lowered(item))
-        label = own.get("name", "").lower()
-        if own.get("type", "").upper() in ("SENSOR", "ACTUATOR"):
+        values = _values(_lowered(item))
+        label = values.get("name", "").lower()
+        if values.get("type", "").upper() in ("SENSOR", "ACTUATOR"):
             others.add(label)
         else:
-            devices[label] = own
+            devices[label] = values
             graph.add(True, number, {"id": label} if label else {}, _values(item))
     for number, item in _objects(name, "link", top.get("links", [])):
         ends = {end: id_.lower() for end, id_ in _ids(item, source="source", target="destination").items()}
         if not others.intersection(ends.values()):
             levels = [devices.get(id_, {}) for id_ in ends.values()]
-            upper = min(levels, key=lambda own: own.get("level", "").zfill(9), default={})
+            upper = min(levels, key=lambda device: device.get("level", "").zfill(9), default={})
             graph.add(False, number, ends, _values(item) | {"downBw": upper.get("downbw", "")})
             if "downbw" in upper:
                 graph.doubts["rate"] = "downBw is not used, since iFogSim gives it no unit"
@@ -116,7 +112,7 @@ def _ifogsim(name: str, top: Json) -> Graph:
 
 
 def _edgesimpy(name: str, top: Json) -> Graph:
-    """At each tick a flow moves `bandwidth` of an image's size. Its data sets have 12.5 for Fast Ethernet."""
+    """EdgeSimPy leaves units open. Its data sets give Fast Ethernet a `bandwidth` of 12.5, which is MB/s."""
     graph = Graph(name, "EdgeSimPy", counted=True, parallel=False, length="m")
     graph.columns = {"rate": "bandwidth (MB/s)", "delay": "delay (ms)"}
     graph.doubts = {
@@ -124,17 +120,19 @@ def _edgesimpy(name: str, top: Json) -> Graph:
         "delay": "delay is read as ms",
     }
     for number, item in _objects(name, "node", top["networkswitch"]):
-        own = _lowered(_lowered(item).get("attributes"))
-        graph.add(True, number, _ids(own, id="id"), _values({k: own.get(k) for k in ("id", "coordinates")}))
+        values = _lowered(_lowered(item).get("attributes"))
+        graph.add(
+            True, number, _ids(values, id="id"), _values({k: values.get(k) for k in ("id", "coordinates")})
+        )
     for number, item in _objects(name, "link", top.get("networklink", [])):
-        own, related = (_lowered(_lowered(item).get(key)) for key in ("attributes", "relationships"))
+        values, related = (_lowered(_lowered(item).get(key)) for key in ("attributes", "relationships"))
         ends = [
             _values(_lowered(end)) for _, end in _objects(name, f"link {number}'s node", related.get("nodes"))
         ]
         if len(ends) != 2 or any(key(end.get("class", "NetworkSwitch")) != "networkswitch" for end in ends):
             raise InputError(f"{name}, link {number} does not join two switches; give it two as its nodes")
         ids = {"source": ends[0].get("id", ""), "target": ends[1].get("id", "")}
-        graph.add(False, number, ids, _values({key: own.get(key) for key in ("delay", "bandwidth")}))
+        graph.add(False, number, ids, _values({key: values.get(key) for key in ("delay", "bandwidth")}))
     graph.warnings.append(
         f"{name}: each switch is a station, its place on the grid is read as metres, "
         "and the file's servers, users and services are not read"

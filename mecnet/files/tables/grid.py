@@ -3,22 +3,22 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import islice, zip_longest
+from itertools import islice
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from mecnet.arrays import Bools, Ints
-from mecnet.files.headers import Layout, candidates
+from mecnet.files.tables.headers import TableSpec, candidates
 
 # A pyarrow array of strings.
 Cells: TypeAlias = Any
 
-# The header is looked for among this many rows.
-HEAD_ROWS = 100
+# The header is looked for among the first rows that are not empty, within the first lines.
+HEAD_ROWS, HEAD_LINES = 100, 1000
 NO_VALUE = ("na", "n/a", "nan", "null", "none", "-", "–", "—")
-# How a comment starts, and a spreadsheet's error such as #REF! does not.
-REMARK = r"#(?![A-Z/0]+[!?]|N/A)"
+# A comment starts with #, unless that begins a spreadsheet's error such as #REF!.
+COMMENT = r"#(?![A-Z/0]+[!?]|N/A)"
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,\s]*(?:[eE][-+]?\d+)?[^\W\d]{0,12}(?:/\w+|%)?")
 
 
@@ -33,8 +33,8 @@ class Row(NamedTuple):
         return sum(map(bool, self.cells))
 
     @property
-    def is_remark(self) -> bool:
-        return bool(re.match(REMARK, self.cells[0]))
+    def is_comment(self) -> bool:
+        return bool(re.match(COMMENT, self.cells[0]))
 
     @property
     def has_digits(self) -> bool:
@@ -47,10 +47,11 @@ class Row(NamedTuple):
 
 
 class Body(NamedTuple):
-    """Cells by column, the rows' numbers, and warnings."""
+    """The rows below a header: their cells by column, their numbers and, in text, their counts of cells."""
 
     columns: list[Cells]
     rows: Ints
+    widths: Ints | None
     warnings: list[str]
 
 
@@ -61,8 +62,19 @@ class Grid:
     label: str
     # The first rows that are not empty.
     head: list[Row]
-    # Reads from a row number on, for a header of some width.
-    read: Callable[[int, int], Body]
+    # Reads the rows from this number on.
+    read: Callable[[int], Body]
+
+
+class Merit(NamedTuple):
+    """How well a row serves as the header. Rows are compared by these items, in order."""
+
+    complete: bool
+    """Whether it has all the columns that are needed."""
+    recognised: int
+    """How many of the wanted columns it names."""
+    only_words: bool
+    filled: int
 
 
 @dataclass(frozen=True)
@@ -71,78 +83,80 @@ class Header:
 
     cells: Sequence[str]
     first_data_row: int
-    # Orders the rows that could be the header; the first item says that it has all the columns needed.
-    merit: tuple[int, ...]
-    # Whether the file has no header, and these are its format's.
+    merit: Merit
+    # Whether the file has no header row, and the cells are the usual headers of its format.
     implied: bool = False
 
 
 def first_rows(rows: Iterable[Row]) -> list[Row]:
-    trimmed = (
-        Row(number, [cell.strip() for cell in cells]) for number, cells in islice(rows, 10 * HEAD_ROWS)
-    )
+    trimmed = (Row(number, [cell.strip() for cell in cells]) for number, cells in islice(rows, HEAD_LINES))
     return list(islice((row for row in trimmed if row.filled), HEAD_ROWS))
 
 
-def find_header(head: Sequence[Row], layout: Layout) -> Header:
+def find_header(head: Sequence[Row], spec: TableSpec) -> Header:
     """The row that names the most fields or, if none does, the one above the first numbers."""
     named = []
-    for row in [] if layout.sole else head:
-        if not (layout.numbered and row.has_digits) and (found := candidates(row.cells, layout.by_name)):
-            merit = (layout.is_met_by(found), len(found), not row.has_numbers, row.filled)
+    for row in [] if spec.sole else head:
+        if not (spec.numbered and row.has_digits) and (named_fields := candidates(row.cells, spec.by_name)):
+            merit = Merit(spec.is_met_by(named_fields), len(named_fields), not row.has_numbers, row.filled)
             named.append(Header(row.cells, row.number + 1, merit))
     best = max(named, key=lambda header: header.merit, default=None)
-    if layout.numbered and not (best and best.merit[0]) and (numbered := _header_by_number(head, layout)):
+    if spec.numbered and not (best and best.merit.complete) and (numbered := _header_by_number(head, spec)):
         return numbered
-    return best or _header_by_shape(head, layout)
+    return best or _header_by_shape(head, spec)
 
 
-def _header_by_number(head: Sequence[Row], layout: Layout) -> Header | None:
+def _header_by_number(head: Sequence[Row], spec: TableSpec) -> Header | None:
     """Where columns are chosen by number: the row above the first data, or else the numbers themselves."""
-    width = max(layout.numbered.values())
+    width = max(spec.numbered.values())
     for above, row in zip([None, *head], head, strict=False):
-        if row.has_digits and len(row.cells) >= width and not row.is_remark:
+        if row.has_digits and len(row.cells) >= width and not row.is_comment:
             cells = [f"#{number}" for number in range(1, len(row.cells) + 1)]
             first = row.number
             if above and len(above.cells) == len(cells) and above.filled > len(cells) / 2:
                 cells, first = above.cells, above.number + 1
-            return Header(cells, first, (layout.is_met_by(candidates(cells, layout)), 0, False, 0))
+            return Header(cells, first, Merit(spec.is_met_by(candidates(cells, spec)), 0, False, 0))
     return None
 
 
-def _header_of_format(head: Sequence[Row], layout: Layout) -> Header | None:
-    """That of a known format without one. Any row may show the format, so a spoilt first row is no title."""
-    shown = (layout.implied(row.cells) for row in head if layout.implied)
+def _header_of_format(head: Sequence[Row], spec: TableSpec) -> Header | None:
+    """The usual headers of a known format that has no header row.
+
+    Any row may show the format, so that a first row with a bad cell is not passed over as a title.
+    """
+    shown = (spec.implied(row.cells) for row in head if spec.implied)
     if implied := next(filter(None, shown), None):
-        for row in (row for row in head if row.filled > 1 and not row.is_remark):
+        for row in (row for row in head if row.filled > 1 and not row.is_comment):
             if row.has_digits:
-                return Header(implied, row.number, (True, 0, False, len(implied)), implied=True)
+                return Header(implied, row.number, Merit(True, 0, False, len(implied)), implied=True)
             if row.filled >= sum(map(bool, implied)):
                 break  # A header in words that we do not know.
     return None
 
 
-def _header_by_shape(head: Sequence[Row], layout: Layout) -> Header:
-    if not layout.sole and (known := _header_of_format(head, layout)):
+def _header_by_shape(head: Sequence[Row], spec: TableSpec) -> Header:
+    if not spec.sole and (known := _header_of_format(head, spec)):
         return known
     data = next((i for i, row in enumerate(head) if row.has_numbers), None)
     if data is None:
-        return Header(head[0].cells, head[0].number + 1, (False, 0, False, head[0].filled))
+        return Header(head[0].cells, head[0].number + 1, Merit(False, 0, False, head[0].filled))
     top = data - 1 if data and not head[data - 1].cells[0].startswith(("```", "sep=")) else data
     # Rows of one shape with no gap are one table, so a bad first value is not taken for the header.
     while 0 < top < data and _adjoins(head[top - 1], head[top]):
         top -= 1
     row = head[top]
-    if layout.sole and layout.implied and (implied := layout.implied(head[data].cells)):
+    if spec.sole and spec.implied and (implied := spec.implied(head[data].cells)):
         is_title = row.filled < head[data].filled
         if top == data or is_title or _is_value(row.cells[0]):
-            return Header(implied, head[data if is_title else top].number, (True, 0, False, len(implied)))
-    return Header(row.cells, row.number + 1, (bool(layout.sole) and top < data, 0, top < data, row.filled))
+            return Header(
+                implied, head[data if is_title else top].number, Merit(True, 0, False, len(implied))
+            )
+    return Header(row.cells, row.number + 1, Merit(bool(spec.sole) and top < data, 0, top < data, row.filled))
 
 
 def _adjoins(above: Row, below: Row) -> bool:
-    remark = above.cells[0].startswith(("#", "```", "sep="))
-    return above.number + 1 == below.number and above.filled >= below.filled and not remark
+    comment = above.cells[0].startswith(("#", "```", "sep="))
+    return above.number + 1 == below.number and above.filled >= below.filled and not comment
 
 
 def _is_value(cell: str) -> bool:
@@ -150,21 +164,6 @@ def _is_value(cell: str) -> bool:
     return cell.lower() in (*NO_VALUE, "inf", "-inf", "infinity") or bool(
         re.match(r"#[A-Z]|[^#]*(?<![\w(])\d[\d.,]*$|\d", cell)
     )
-
-
-def to_columns(rows: Iterable[Row], width: int) -> tuple[list[Cells], Ints]:
-    """Rows as `width` columns, taken in blocks so that few cells are Python objects at a time."""
-    import pyarrow as pa
-
-    chunks: list[list[Cells]] = [[] for _ in range(width)]
-    numbers = [np.zeros(0, np.int64)]
-    remaining = iter(rows)
-    while block := list(islice(remaining, 2_000)):
-        numbers.append(np.array([row.number for row in block]))
-        columns = zip_longest(*(row.cells for row in block), fillvalue="")
-        for chunk in chunks:
-            chunk.append(pa.array(next(columns, [""] * len(block)), pa.string()))
-    return [pa.chunked_array(chunk, pa.string()) for chunk in chunks], np.concatenate(numbers)
 
 
 def matching(cells: Cells, pattern: str) -> Bools:

@@ -7,16 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from mecnet.arrays import Ints
-from mecnet.files.columns import FILL_IN, NO_NAME, Table, as_typed
-from mecnet.files.encoding import check_guess
-from mecnet.files.grid import distinct
+from mecnet.files.tables.grid import distinct
+from mecnet.files.tables.table import FILL_IN, NO_NAME, TextTable, as_typed
 
 
-def read_names(table: Table, name: str, *, optional: bool = False) -> tuple[list[str], Ints]:
+def read_names(table: TextTable, name: str, *, optional: bool = False) -> tuple[list[str], Ints]:
     """The different names in order of appearance, and which of them each row has. No name is ""."""
     texts, which = distinct(table.columns[name].cells)
-    if table.guessed_encoding:
-        table.warnings += check_guess(table.name, texts)
     cleaned = [clean_name(text) for text in texts]
     # pandas writes whole numbers as 7.0 once their column has had a gap.
     if all(re.fullmatch(r"(-?\d+(\.0)?)?", text) for text in cleaned):
@@ -24,18 +21,18 @@ def read_names(table: Table, name: str, *, optional: bool = False) -> tuple[list
     codes = {text: code for code, text in enumerate(dict.fromkeys(cleaned))}
     which = np.array([codes[text] for text in cleaned], dtype=np.int64)[which]
     if "" in codes and not optional:
-        table.refuse(which == codes[""], name, f"the name is missing; {FILL_IN}")
+        table.reject_rows(which == codes[""], name, f"the name is missing; {FILL_IN}")
     return list(codes), which
 
 
-def name_of_each(table: Table, name: str, *, optional: bool = False) -> list[str]:
+def name_of_each(table: TextTable, name: str, *, optional: bool = False) -> list[str]:
     if name not in table:
         return [""] * len(table)
     names, which = read_names(table, name, optional=optional)
     return [names[code] for code in which.tolist()]
 
 
-def unique_names(table: Table, name: str, mend: str) -> list[str]:
+def unique_names(table: TextTable, name: str, mend: str) -> list[str]:
     names, which = read_names(table, name)
     # Names are numbered as they appear, so the first row that is out of step is the first repeat.
     if (repeats := np.flatnonzero(which != np.arange(len(table)))).size:
@@ -48,8 +45,8 @@ def unique_names(table: Table, name: str, mend: str) -> list[str]:
     return names
 
 
-def read_groups(table: Table, name: str) -> tuple[list[str], Ints]:
-    """Names that say which rows belong together, where a second spelling would split a group."""
+def read_groups(table: TextTable, name: str) -> tuple[list[str], Ints]:
+    """As `read_names`, for names that group rows. Two spellings of one name get a warning."""
     names, which = read_names(table, name)
     seen: dict[str, str] = {}
     for text in names:

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from itertools import zip_longest
 
 from mecnet.errors import InputError
-from mecnet.files.columns import Table
-from mecnet.files.graph import Graph
-from mecnet.files.headers import key
-from mecnet.files.numbers import read_numbers, without_unit
+from mecnet.files.graphs.graph import Graph
+from mecnet.files.tables.headers import key
+from mecnet.files.tables.numbers import read_numbers, without_unit
+from mecnet.files.tables.table import TextTable
 
 
 @dataclass(frozen=True)
-class Link:
-    """The nodes at its ends by index, and its bit/s and seconds if the file gives them."""
+class Edge:
+    """A link between two nodes, by their indices, with its bit/s and seconds if the file gives them."""
 
     a: int
     b: int
@@ -22,10 +22,10 @@ class Link:
     delay: float | None
 
 
-def read_links(graph: Graph, nodes: Table, attributes: Table) -> list[Link]:
+def read_links(graph: Graph, nodes: TextTable, attributes: TextTable) -> list[Edge]:
     ends = _read_ends(graph, nodes, attributes)
     rates, delays = _read_rates(attributes), _read_delays(attributes)
-    links = [Link(a, b, rate, delay) for (a, b), rate, delay in zip(ends, rates, delays, strict=True)]
+    links = [Edge(a, b, rate, delay) for (a, b), rate, delay in zip(ends, rates, delays, strict=True)]
     directed = [graph.directed if item.directed is None else item.directed for item in graph.links]
     one_way = [link for link, is_directed in zip(links, directed, strict=True) if is_directed]
     two_way = [link for link, is_directed in zip(links, directed, strict=True) if not is_directed]
@@ -33,13 +33,13 @@ def read_links(graph: Graph, nodes: Table, attributes: Table) -> list[Link]:
     return sorted([*_paired(graph, one_way), *_undirected(graph, two_way)], key=_order)
 
 
-def _order(link: Link) -> tuple[int, int, float, float]:
+def _order(link: Edge) -> tuple[int, int, float, float]:
     return link.a, link.b, link.rate or 0, -1 if link.delay is None else link.delay
 
 
-def _paired(graph: Graph, links: list[Link]) -> list[Link]:
+def _paired(graph: Graph, links: list[Edge]) -> list[Edge]:
     """A link and its way back are one link."""
-    ways: dict[tuple[int, int], tuple[list[Link], list[Link]]] = defaultdict(lambda: ([], []))
+    ways: dict[tuple[int, int], tuple[list[Edge], list[Edge]]] = defaultdict(lambda: ([], []))
     for link in sorted(links, key=_order):
         ways[min(link.a, link.b), max(link.a, link.b)][link.a > link.b].append(link)
     paired, lone, uneven = [], 0, 0
@@ -48,7 +48,7 @@ def _paired(graph: Graph, links: list[Link]) -> list[Link]:
             uneven += (there.rate, there.delay) != (back.rate, back.delay)
             rate = min((way.rate for way in (there, back) if way.rate), default=None)
             delay = max((way.delay for way in (there, back) if way.delay is not None), default=None)
-            paired.append(Link(there.a, there.b, rate, delay))
+            paired.append(Edge(there.a, there.b, rate, delay))
         else:
             paired.append(there or back)
             lone += paired[-1].a != paired[-1].b
@@ -62,7 +62,7 @@ def _paired(graph: Graph, links: list[Link]) -> list[Link]:
     return paired
 
 
-def _undirected(graph: Graph, links: list[Link]) -> list[Link]:
+def _undirected(graph: Graph, links: list[Edge]) -> list[Edge]:
     if graph.parallel is False:
         # As in networkx, which these formats are read with, the last listing stands.
         last = {frozenset((link.a, link.b)): link for link in links}
@@ -82,7 +82,7 @@ def _undirected(graph: Graph, links: list[Link]) -> list[Link]:
     return links
 
 
-def _read_ends(graph: Graph, nodes: Table, links: Table) -> list[tuple[int, int]]:
+def _read_ends(graph: Graph, nodes: TextTable, links: TextTable) -> list[tuple[int, int]]:
     index: dict[str | None, int] = {}
     for i, name in enumerate(node.ids[0] for node in graph.nodes):
         if name is None:
@@ -101,19 +101,24 @@ def _read_ends(graph: Graph, nodes: Table, links: Table) -> list[tuple[int, int]
     return [(index[link.ids[0]], index[link.ids[1]]) for link in graph.links]
 
 
-def _give_unit(links: Table, name: str, unit: str) -> str:
-    """The mend for Mbit/s and milliseconds, which many tools write as bare numbers."""
+def _give_unit(links: TextTable, name: str, unit: str) -> str:
+    """The advice for a bare number. Many tools write Mbit/s and milliseconds without their unit."""
     setting = f'network.columns = {{ {name} = "{links.columns[name].header} ({unit})" }}'
     return f"write its unit, or give one for all links with {setting}"
 
 
-def _read_rates(links: Table) -> list[float | None]:
+def _read_rates(links: TextTable) -> list[float | None]:
     if "rate" not in links:
         return [None] * len(links)
     rates = read_numbers(links, "rate", optional=True)
     if key(links.columns["rate"].header) != "linkspeedraw":
         bare, mend = without_unit(links, "rate") & (rates > 0), _give_unit(links, "rate", "Mbit/s")
         links.refuse(bare & (rates <= 1000), "rate", "{} is not plausible in bit/s; " + mend)
+        if (zero := rates == 0).any():
+            links.warnings.append(
+                f"{links.place(int(zero.argmax()), 'rate')} is 0, which counts as not given; "
+                "remove a link that is down"
+            )
         if (slow := bare & (rates < 1e6)).any():
             links.warnings.append(
                 f"{links.place(int(slow.argmax()), 'rate')} is read as bit/s; if it is not, {mend}"
@@ -121,7 +126,7 @@ def _read_rates(links: Table) -> list[float | None]:
     return [rate if rate > 0 else None for rate in rates.tolist()]
 
 
-def _read_delays(links: Table) -> list[float | None]:
+def _read_delays(links: TextTable) -> list[float | None]:
     if "delay" not in links:
         return [None] * len(links)
     delays = read_numbers(links, "delay", optional=True)

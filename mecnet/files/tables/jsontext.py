@@ -10,7 +10,7 @@ import numpy as np
 
 from mecnet.errors import InputError
 from mecnet.files import limits
-from mecnet.files.grid import Body, Cells
+from mecnet.files.tables.grid import Body, Cells
 
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
 _BLOCK = 10_000
@@ -53,7 +53,7 @@ def _flat(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]
         if isinstance(value, dict):
             yield from _flat(value, f"{prefix}{key}.")
         elif value is not None:
-            # A list is never a value of ours, and its start is enough for a message.
+            # No column takes a list, and its first items are enough for an error message.
             yield prefix + key, json_text(value[:3] if isinstance(value, list) else value)
 
 
@@ -84,4 +84,4 @@ def read_json_lines(name: str, text: str) -> tuple[list[str], Body]:
         numbers.append(np.array([number for number, _ in block]))
         count += len(block)
     columns = [pa.chunked_array(chunk, pa.string()) for chunk in chunks.values()]
-    return list(map(json_text, chunks)), Body(columns, np.concatenate(numbers), [])
+    return list(map(json_text, chunks)), Body(columns, np.concatenate(numbers), None, [])

@@ -6,10 +6,10 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.errors import InputError
-from mecnet.files.graph import DRAWN, Graph
-from mecnet.files.headers import Layout, candidates, key
+from mecnet.files.graphs.graph import DRAWN, Graph
 from mecnet.files.positions import POSITION_FIELDS, SAY_WHICH, could_be_degrees
 from mecnet.files.source import Hints
+from mecnet.files.tables.headers import TableSpec, candidates, key
 
 _ATTRIBUTES = ("pos", "position", "coordinates", "coords", "coord", key(DRAWN))
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -39,10 +39,10 @@ def _lengths_are_on_the_globe(graph: Graph, places: dict[str | None, Floats]) ->
 
 
 def _globe_axes(
-    graph: Graph, hints: Hints, found: str, ids: list[str | None], xy: Floats
+    graph: Graph, hints: Hints, attribute: str, ids: list[str | None], xy: Floats
 ) -> list[str] | None:
-    """What the two numbers are if they are degrees, which people write in either order."""
-    if found == DRAWN and hints.coordinates != "degrees":
+    """The names of a position's two numbers if they are degrees, which come in either order; else None."""
+    if attribute == DRAWN and hints.coordinates != "degrees":
         graph.warnings.append(f"{graph.name}: the nodes' places in its drawing are read as metres")
         return None
     steps = [step for step in (1, -1) if could_be_degrees(xy[:, ::step])]
@@ -52,11 +52,11 @@ def _globe_axes(
     if measured or hints.coordinates:
         if (step := (measured or steps)[0]) < 0:
             graph.warnings.append(
-                f"{graph.name}: '{found}' is read with the latitude first, since only that fits"
+                f"{graph.name}: '{attribute}' is read with the latitude first, since only that fits"
             )
         return ["longitude", "latitude"][::step]
     if not graph.length:
-        doubt = f"{graph.name}: '{found}' could be in degrees or in metres; {SAY_WHICH}"
+        doubt = f"{graph.name}: '{attribute}' could be in degrees or in metres; {SAY_WHICH}"
         # A sketch has a node on an axis, or fits in the unit square. Places on the globe rarely do.
         if steps[0] > 0 and xy.all() and abs(xy).max() > 1:
             raise InputError(doubt)
@@ -64,17 +64,19 @@ def _globe_axes(
     return None
 
 
-def spell_out_positions(graph: Graph, hints: Hints, layout: Layout) -> None:
-    """Gives such nodes the usual two attributes, unless the graph has those anyway."""
+def spell_out_positions(graph: Graph, hints: Hints, spec: TableSpec) -> None:
+    """Turns each node's one attribute for its position into two, unless the graph has coordinates."""
     names = list(dict.fromkeys(name for node in graph.nodes for name in node.attributes))
-    if POSITION_FIELDS.keys() & candidates(names[:10_000], layout.by_name):
+    if POSITION_FIELDS.keys() & candidates(names[:10_000], spec.by_name):
         if graph.length:
             graph.columns |= {axis: f"{axis} ({graph.length})" for axis in "xy"}
         return
-    if not (found := next((name for wanted in _ATTRIBUTES for name in names if key(name) == wanted), None)):
+    if not (
+        attribute := next((name for wanted in _ATTRIBUTES for name in names if key(name) == wanted), None)
+    ):
         return
     texts = {
-        i: text for i, node in enumerate(graph.nodes) if (text := node.attributes.get(found, "").strip())
+        i: text for i, node in enumerate(graph.nodes) if (text := node.attributes.get(attribute, "").strip())
     }
     plain = {i: re.sub(r"np\.\w+\(([^()]*)\)", r"\1", text[:300]) for i, text in texts.items()}
     pairs = {i: pair.groups() for i, text in plain.items() if (pair := _PAIR.fullmatch(text))}
@@ -83,13 +85,15 @@ def spell_out_positions(graph: Graph, hints: Hints, layout: Layout) -> None:
             f"{graph.name}, node {graph.nodes[odd].ids[0]!r:.40}: {texts[odd]!r:.60} is not an x and a y"
         )
         if pairs:
-            raise InputError(f"{problem}; mend or remove its '{found}'")
-        graph.warnings.append(f"{problem}, so '{found}' is not used")
+            raise InputError(f"{problem}; mend or remove its '{attribute}'")
+        graph.warnings.append(f"{problem}, so '{attribute}' is not used")
     if not pairs:
         return
     xy = np.array([[float(x), float(y)] for x, y in pairs.values()]).reshape(-1, 2)
     ids = [graph.nodes[number].ids[0] for number in pairs]
-    axes = _globe_axes(graph, hints, found, ids, xy) or [f"{axis} ({graph.length or 'm'})" for axis in "xy"]
+    axes = _globe_axes(graph, hints, attribute, ids, xy) or [
+        f"{axis} ({graph.length or 'm'})" for axis in "xy"
+    ]
     for number, cells in pairs.items():
         graph.nodes[number].attributes.update(zip(axes, cells, strict=True))
-        del graph.nodes[number].attributes[found]
+        del graph.nodes[number].attributes[attribute]

@@ -1,5 +1,7 @@
 """What every format of graphs is read into: nodes and links with their attributes, as text."""
 
+import html
+import re
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -31,7 +33,7 @@ class Graph:
     counted: bool = False
     # The unit of x and y, if the format has one.
     length: str = ""
-    # The format's own attributes and units, as in network.columns, and what is doubtful about each.
+    # The format's attributes and their units, as network.columns would give them, and what each assumes.
     columns: dict[str, str] = field(default_factory=dict)
     doubts: dict[str, str] = field(default_factory=dict)
     nodes: list[Item] = field(default_factory=list)
@@ -52,3 +54,8 @@ class Graph:
         (self.nodes if is_node else self.links).append(item)
         limits.check(self.name, len(self.nodes), limits.NODES, "nodes")
         limits.check(self.name, len(self.links), limits.LINKS, "links")
+
+
+def unescape(text: str) -> str:
+    """Replaces whole HTML entities only. `html.unescape` alone would turn "R&notes" into "R¬es"."""
+    return re.sub(r"&#?\w{1,10};", lambda entity: html.unescape(entity[0]), text)

@@ -3,8 +3,9 @@
 import re
 
 from mecnet.errors import InputError
-from mecnet.files.graph import Graph
+from mecnet.files.graphs.graph import Graph
 
+BRITE_START = r"(?i:(?:\s++|#[^\n]*+)*+(?:Topology|Nodes): *\( *\d)"
 _SECTION = re.compile(r"(?i)(nodes|edges):\s*+\(\s*+(\d{1,9})\s*+\):?\s*+")
 _COLUMNS = {"nodes": ("id", "x", "y"), "edges": ("id", "source", "target", "length", "delay", "bandwidth")}
 

@@ -2,14 +2,14 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.errors import InputError
-from mecnet.files.columns import FILL_IN, Table
-from mecnet.files.grid import NO_VALUE, Cells, distinct, empty, matching
+from mecnet.files.tables.grid import NO_VALUE, Cells, distinct, empty, matching
+from mecnet.files.tables.table import FILL_IN, TextTable
 from mecnet.units import Bits, Kind, parse_quantity
 
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,4})?$"
@@ -22,6 +22,12 @@ _NO_UNIT = re.compile(r"(?i)|-|1|si|optional|utc|gmt|iso ?8601|unix|epoch")
 _HARMLESS = re.compile(r"(?i)(°|deg|(decimal )?degrees?) ?[NE]?|dd|wgs ?84|[$€£¥]|usd|eur|count|weight|share")
 # The most different values that are converted one by one.
 _EXACT_VALUES = 100_000
+# The unit of a number that has none.
+_SI_UNITS = {
+    "frequency": "Hz", "cycles": "cycles", "time": "s", "data": "bits", "bitrate": "bit/s", "rate": "tasks/s",
+    "power": "W", "density": "W/Hz", "length": "m", "speed": "m/s", "decibels": "dB", "price": "s/cycle",
+    "cycles per bit": "cycles/bit",
+}  # fmt: skip
 _NOT_A_NUMBER = "{} is not a number; write one, such as 1.5"
 
 
@@ -39,19 +45,21 @@ class Parts:
         return np.array([bool(unit) for unit in self.units])[self.unit]
 
 
-def read_numbers(table: Table, name: str, *, optional: bool = False, signed: bool = False) -> Floats:
+def read_numbers(table: TextTable, name: str, *, optional: bool = False, signed: bool = False) -> Floats:
     """A column in SI units. Empty cells are nan if it is optional."""
     return to_si(table, name, split_numbers(table, name, optional=optional), signed=signed)
 
 
-def read_sizes(table: Table, name: str) -> list[float]:
+def read_sizes(table: TextTable, name: str) -> list[float]:
     """An optional column of sizes: `Bits` where the cell or the header has a unit."""
     parts = split_numbers(table, name, optional=True)
     sizes = zip(to_si(table, name, parts, signed=False).tolist(), parts.has_unit, strict=True)
+    if not parts.has_unit.any():
+        table.units[table.columns[name].header] = "without a unit"
     return [Bits(size) if has_unit else size for size, has_unit in sizes]
 
 
-def split_numbers(table: Table, name: str, *, optional: bool = False) -> Parts:
+def split_numbers(table: TextTable, name: str, *, optional: bool = False) -> Parts:
     import pyarrow as pa
     import pyarrow.compute as pc
 
@@ -67,16 +75,16 @@ def split_numbers(table: Table, name: str, *, optional: bool = False) -> Parts:
                 f"{table.place(index, name)}: '{column.text(index)}' is taken as an empty cell"
             )
             missing |= absent
-        table.refuse(absent & ~missing, name, f"{{}} is not a number; {FILL_IN}")
+        table.reject_rows(absent & ~missing, name, f"{{}} is not a number; {FILL_IN}")
         text, suffixes = _extract(text)
-        table.refuse(empty(text) & ~missing, name, _NOT_A_NUMBER)
+        table.reject_rows(empty(text) & ~missing, name, _NOT_A_NUMBER)
         units, unit = distinct(suffixes)
         text = _with_decimal_points(table, name, text)
-        table.refuse(~matching(text, _PLAIN) & ~missing, name, _NOT_A_NUMBER)
+        table.reject_rows(~matching(text, _PLAIN) & ~missing, name, _NOT_A_NUMBER)
     elif table.point != "sure" or _has_decimal_commas(table):
         text = _with_decimal_points(table, name, text)
     if not optional:
-        table.refuse(missing, name, f"the cell is empty; {FILL_IN}")
+        table.reject_rows(missing, name, f"the cell is empty; {FILL_IN}")
     if missing.any():
         text = pc.if_else(missing, "nan", text)
     default = "" if _NO_UNIT.fullmatch(column.unit) else column.unit
@@ -86,11 +94,11 @@ def split_numbers(table: Table, name: str, *, optional: bool = False) -> Parts:
     return Parts(text, np.array(text.cast(pa.float64())), units, unit)
 
 
-def to_si(table: Table, name: str, parts: Parts, *, signed: bool) -> Floats:
+def to_si(table: TextTable, name: str, parts: Parts, *, signed: bool) -> Floats:
     kind = table.columns[name].kind or "number"
     values = parts.values.copy()
     too_large = "{} is too large; write a finite number"
-    table.refuse(np.isinf(values), name, too_large)
+    table.reject_rows(np.isinf(values), name, too_large)
     given = ~np.isnan(values)
     for code, unit in enumerate(parts.units):
         if unit and (cells := given & (parts.unit == code)).any():
@@ -98,15 +106,20 @@ def to_si(table: Table, name: str, parts: Parts, *, signed: bool) -> Floats:
                 values[cells] = _convert(values[cells], unit, kind)
             except ValueError as error:
                 index, column = int(cells.argmax()), table.columns[name]
-                # The unit was tried on a number of our own, so put the cell in its place.
+                # The error quotes the "1" that the unit was tried on, so put the cell in its place.
                 problem = str(error).replace(repr(f"1 {unit}"), f"{column.text(index)!r:.60}")
                 if unit == column.unit:
                     raise InputError(f"{table.name}, header '{column.header}': {problem}") from None
                 raise InputError(f"{table.place(index, name)}: {problem}") from None
-    table.refuse(np.isinf(values), name, too_large)
+    table.reject_rows(np.isinf(values), name, too_large)
     if not signed:
-        table.refuse(values < 0, name, "{} is negative; write a value of 0 or more")
+        table.reject_rows(values < 0, name, "{} is negative; write a value of 0 or more")
     bare = given & ~parts.has_unit & (values != 0)
+    units = [unit for code, unit in enumerate(parts.units) if unit and (given & (parts.unit == code)).any()]
+    if kind != "number" and (bare.any() or (given.any() and not units)):
+        units.append(f"{_SI_UNITS[kind]} (assumed)")
+    if units:
+        table.units[table.columns[name].header] = "in " + " or ".join(dict.fromkeys(units))
     if kind != "number" and bare.any() and (given & parts.has_unit).any():
         index = int(bare.argmax())
         table.warnings.append(
@@ -116,9 +129,9 @@ def to_si(table: Table, name: str, parts: Parts, *, signed: bool) -> Floats:
     return values
 
 
-def without_unit(table: Table, name: str) -> Bools:
+def without_unit(table: TextTable, name: str) -> Bools:
     """The cells that are bare numbers."""
-    parts = split_numbers(replace(table, warnings=[]), name, optional=True)
+    parts = split_numbers(table.copy(), name, optional=True)
     return ~parts.has_unit & ~np.isnan(parts.values)
 
 
@@ -158,17 +171,19 @@ def _extract(text: Cells) -> tuple[Cells, Cells]:
     return pc.struct_field(parts, "number").fill_null(""), pc.struct_field(parts, "unit").fill_null("")
 
 
-def _either(mark: str) -> str:
+def _ambiguous(mark: str) -> str:
+    """The pattern of a number in which this mark could be decimal or could mark thousands."""
     return rf"^[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}$"
 
 
 def _grouped(marks: str) -> str:
+    """The pattern of a number whose thousands could be marked by one of these."""
     decimal = ".,".replace(marks, "")
     return rf"^[-+]?[1-9]\d{{0,2}}([{marks}]\d{{3}})+([{decimal}]\d*)?$"
 
 
-def _with_decimal_points(table: Table, name: str, text: Cells) -> Cells:
-    """Numbers without thousands marks and with a point. Each cell shows what its marks are, but for 1,500."""
+def _with_decimal_points(table: TextTable, name: str, text: Cells) -> Cells:
+    """The numbers with decimal points and no thousands marks. Only forms like 1,500 are in doubt."""
     import pyarrow.compute as pc
 
     result = text
@@ -176,20 +191,20 @@ def _with_decimal_points(table: Table, name: str, text: Cells) -> Cells:
         if not matching(text, f"[{marks}]").any():
             continue
         grouped = matching(text, _grouped(marks))
-        if marks in ",." and (either := matching(text, _either(marks))).any():
-            grouped &= ~either | (not _is_decimal(table, name, marks, either))
+        if marks in ",." and (ambiguous := matching(text, _ambiguous(marks))).any():
+            grouped &= ~ambiguous | (not _is_decimal(table, name, marks, ambiguous))
         if grouped.any():
             result = pc.if_else(grouped, pc.replace_substring_regex(result, f"[{marks}]", ""), result)
     return pc.replace_substring(result, ",", ".")
 
 
-def _has_decimal_commas(table: Table) -> bool:
+def _has_decimal_commas(table: TextTable) -> bool:
     """Even a file that is divided by commas may have them, in quotes."""
     quantities = (column.cells for column in table.columns.values() if column.kind)
     return any(matching(cells, r"^[-+]?\d+,\d+($|[^\d,.])").any() for cells in quantities)
 
 
-def _is_decimal(table: Table, name: str, mark: str, either: Bools) -> bool:
+def _is_decimal(table: TextTable, name: str, mark: str, ambiguous: Bools) -> bool:
     """Whether the mark of 1,500 or 1.500 is decimal, going by the column, the file, and then the user."""
     others = [column for other, column in table.columns.items() if other != name and column.kind]
     has_commas = _has_decimal_commas(table)
@@ -199,7 +214,7 @@ def _is_decimal(table: Table, name: str, mark: str, either: Bools) -> bool:
         for column in columns:
             text = _extract(_normalise(column.cells))[0]
             grouped = matching(text, _grouped(mark))
-            grouping |= bool((grouped & ~matching(text, _either(mark))).any())
+            grouping |= bool((grouped & ~matching(text, _ambiguous(mark))).any())
             decimal |= bool((matching(text, rf"^[^{mark}]*[{mark}]\d+$") & ~grouped).any())
         if decimal != grouping:
             return decimal
@@ -214,8 +229,8 @@ def _is_decimal(table: Table, name: str, mark: str, either: Bools) -> bool:
     other = "," if mark == "." else "."
     mend = f'set files.decimal to "{mark}" if it marks decimals, or to "{other}" if it marks thousands'
     if mark == "," or table.point != "likely" or has_commas:
-        table.refuse(either, name, f"the {meaning[mark]} in {{}} is ambiguous; {mend}")
-    index = int(either.argmax())
+        table.refuse(ambiguous, name, f"the {meaning[mark]} in {{}} is ambiguous; {mend}")
+    index = int(ambiguous.argmax())
     cell = table.columns[name].text(index)
     table.warnings.append(f"{table.place(index, name)}: the point in '{cell}' is read as decimal; {mend}")
     return True

@@ -8,18 +8,18 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.errors import InputError
-from mecnet.files.clock import Clock
-from mecnet.files.columns import Column, Table
-from mecnet.files.fixes import Fixes
-from mecnet.files.grid import empty
-from mecnet.files.headers import Columns, Field, Layout
-from mecnet.files.names import clean_name, read_groups
-from mecnet.files.places import MOVE_FIELDS, network_layout
+from mecnet.files.clock import FileClock
+from mecnet.files.places import MOVE_FIELDS, network_spec
 from mecnet.files.positions import PAIRS, Area, drop_wild, position_columns, read_positions
 from mecnet.files.source import Hints, Source, decode, glimpse
-from mecnet.files.sumo import NOBODY, SUMO_FIELDS, SUMO_NEEDS, adopt_sumo, span_of_steps
-from mecnet.files.table import read_table
-from mecnet.files.times import TIME_FIELDS, read_times
+from mecnet.files.tables.grid import distinct, empty
+from mecnet.files.tables.headers import Columns, ColumnSpec, TableSpec, candidates
+from mecnet.files.tables.names import clean_name, read_groups
+from mecnet.files.tables.reading import read_table
+from mecnet.files.tables.table import Column, TextTable
+from mecnet.files.tables.times import TIME_FIELDS, read_times
+from mecnet.files.tracks.fixes import Fixes
+from mecnet.files.tracks.sumo import NOBODY, SUMO_FIELDS, SUMO_NEEDS, adopt_sumo, span_of_steps
 
 _DEGREE, _DATE = (
     r"-?\d{1,3}([.,]\d+)?([eE][-+]?\d+)?",
@@ -45,14 +45,14 @@ def _bare_headers(cells: Sequence[str]) -> Sequence[str] | None:
     return None
 
 
-def move_layout(columns: Columns) -> Layout:
+def move_spec(columns: Columns) -> TableSpec:
     needs = (
         *((time, *pair) for time in TIME_FIELDS for pair in PAIRS),
         ("time", "lat_lon_point"),
         *SUMO_NEEDS,
     )
-    signs = SUMO_FIELDS | {"lat_lon_point": Field(None)}
-    return replace(network_layout(MOVE_FIELDS, columns, needs), signs=signs, implied=_bare_headers)
+    signs = SUMO_FIELDS | {"lat_lon_point": ColumnSpec(None)}
+    return replace(network_spec(MOVE_FIELDS, columns, needs), signs=signs, implied=_bare_headers)
 
 
 def with_header(text: str) -> str:
@@ -62,46 +62,70 @@ def with_header(text: str) -> str:
     return "\n" * (preamble[0].count("\n") - 1) + f"{_GEOLIFE_HEADER}\n" + text[preamble.end() :]
 
 
-def _split_points(table: Table) -> None:
+def _split_points(table: TextTable) -> None:
     import pyarrow.compute as pc
 
     column = table.columns["lat_lon_point"]
     parts = pc.extract_regex(column.cells, _POINT)
     odd = np.asarray(parts.is_null(), dtype=bool) & ~empty(column.cells)
-    table.refuse(odd, "lat_lon_point", "{} is not a point; write POINT(latitude longitude)")
+    table.reject_rows(odd, "lat_lon_point", "{} is not a point; write POINT(latitude longitude)")
     for name in PAIRS[0]:
         table.columns[name] = Column(name, "", "number", pc.struct_field(parts, name).fill_null(""))
     table.point = "sure"
 
 
-def _seconds(table: Table) -> tuple[Floats, Clock]:
+def _seconds(table: TextTable) -> tuple[Floats, FileClock]:
     times = read_times(table)
     if times.clock.kind == "seconds" and times.given is not None:
-        return times.given, Clock()
+        return times.given, FileClock()
     return times.elapsed, times.clock
 
 
-def _drop_empty_steps(table: Table, layout: Layout) -> tuple[float, float]:
-    """SUMO writes a row for a time step that has no vehicle. Gives the span of all the steps."""
-    table.skip_incomplete("time")
-    names = ["device", *(position_columns(table, layout) or ())]
+def _drop_empty_steps(table: TextTable, spec: TableSpec) -> tuple[float, float]:
+    """Drops the rows that SUMO writes for time steps without vehicles, and gives the span of all steps."""
+    names = ["device", *(position_columns(table, spec) or ())]
     filled = ~np.logical_and.reduce([empty(table.columns[name].cells) for name in names if name in table])
     if not filled.any():
         raise InputError(f"{table.name} {NOBODY}")
-    time, clock = _seconds(replace(table, columns=dict(table.columns), warnings=[]))
+    time, clock = _seconds(table.copy())
     table.keep(filled)
     return span_of_steps(time + clock.zero, time[filled] + clock.zero)
 
 
+def _read_rows(source: Source, hints: Hints, spec: TableSpec) -> TextTable:
+    """The table. A column such as `id` that only numbers the rows gives way to one that groups them."""
+    table = read_table(source, hints, spec)
+    for _, match in candidates(table.headers, spec).get("device", [])[1:]:
+        if _count_devices(table) == len(table):
+            chosen = {**spec.chosen, "device": table.headers[match.index]}
+            other = read_table(source, hints, replace(spec, chosen=chosen))
+            if 0 < _count_devices(other) < len(other):
+                other.warnings.append(
+                    f"{table.name}: '{table.columns['device'].header}' differs in every row, so "
+                    f"'{chosen['device']}' names the devices; for another column, set network.columns"
+                )
+                return other
+    return table
+
+
+def _count_devices(table: TextTable) -> int:
+    return sum(map(bool, distinct(table.columns["device"].cells)[0]))
+
+
 def read_log(source: Source, hints: Hints, columns: Columns, area: Area | None) -> Fixes:
-    """Without a column of devices, the file is one device's, and gives it its name."""
+    """Reads a table of fixes. One without a column of devices is of one device, named after the file."""
     if _GEOLIFE.match(glimpse(source)):
         source = replace(source, data=with_header(decode(source, hints)).encode())
-    layout = move_layout(columns)
-    table = read_table(source, hints, layout)
+    spec = move_spec(columns)
+    return _read_rows(source, hints, spec).convert(
+        lambda table: _to_fixes(table, spec, stem(source.name), area)
+    )
+
+
+def _to_fixes(table: TextTable, spec: TableSpec, lone_device: str, area: Area | None) -> Fixes:
     implied = tuple(filter(None, table.headers)) if table.implied else ()
     known = next((form for form, shapes in _BARE.items() if implied == tuple(shapes)), None)
-    steps = _drop_empty_steps(table, layout) if adopt_sumo(table) else None
+    steps = _drop_empty_steps(table, spec) if adopt_sumo(table) else None
     if "lat_lon_point" in table:
         _split_points(table)
     if known:
@@ -112,32 +136,33 @@ def read_log(source: Source, hints: Hints, columns: Columns, area: Area | None) 
         )
     elif not steps:
         table.warn_of_unused()
-    table.skip_incomplete("device", *TIME_FIELDS, *(position_columns(table, layout) or ()))
-    drop_wild(table, layout, area)
+    drop_wild(table, spec, area)
     if "device" in table:
         names, device = read_groups(table, "device")
     else:
-        names, device = [stem(source.name)], np.zeros(len(table), np.int64)
+        names, device = [lone_device], np.zeros(len(table), np.int64)
     time, clock = _seconds(table)
     if steps and not clock.dated:
-        time, clock = time + clock.zero, Clock()
+        time, clock = time + clock.zero, FileClock()
     elif steps:
         steps = (steps[0] - clock.zero, steps[1] - clock.zero)
+    positions = read_positions(table, spec, optional=False)
     return Fixes(
         name=table.name,
         names=names,
         device=device,
         time=time,
-        positions=read_positions(table, layout, optional=False),
+        positions=positions,
         clock=clock,
         rows=table.rows,
         attributed="device" in table,
         steps=steps,
         published=(bool(known) and "device" in table) or ",".join(table.headers) == _GEOLIFE_HEADER,
+        units=table.describe_units(),
         warnings=table.warnings,
     )
 
 
 def stem(name: str) -> str:
-    """A file's name as a device's."""
+    """A file's name without its suffixes, to name a device by."""
     return clean_name(re.sub(r"(?<=.)(\.[A-Za-z]\w{0,6})?(\.gz)?$", "", name, count=1)) or "1"

@@ -11,13 +11,13 @@ import numpy as np
 from mecnet.errors import InputError
 from mecnet.files import limits
 from mecnet.files.encoding import to_text
-from mecnet.files.fixes import Fixes
-from mecnet.files.headers import Columns
-from mecnet.files.logs import read_log, stem, with_header
-from mecnet.files.names import clean_name
 from mecnet.files.positions import Area, OutsideError, Positions
 from mecnet.files.source import Hints, Source, unpack
-from mecnet.files.table import is_binary
+from mecnet.files.tables.headers import Columns
+from mecnet.files.tables.names import clean_name
+from mecnet.files.tables.reading import is_binary
+from mecnet.files.tracks.fixes import Fixes
+from mecnet.files.tracks.logs import read_log, stem, with_header
 
 _NOT_A_LOG = re.compile(r"(?i)(^|/)(_|(readme|licen[cs]e|copying|labels)\b)[^/]*$|\.(pdf|md|html?|docx?|py)$")
 _FIRST_DATA = re.compile(r'(?m)^(?:[^#\n]*?[,;\t |":])??[-+]?\d')
@@ -30,7 +30,7 @@ Bodies = Sequence[tuple[str, bytes]]
 
 
 def _owners(archive: str, paths: Sequence[str]) -> dict[str, str]:
-    """The device that each file is of: its name, or its path where names repeat. GeoLife's are in folders."""
+    """Each file's device: the file's name, its path where names repeat, or for GeoLife its user's folder."""
     stems = Counter(stem(PurePosixPath(path).name) for path in paths)
     owners = {}
     for path in paths:
@@ -53,7 +53,7 @@ class _Reader:
     owners: dict[str, str]
 
     def read(self, top: bytes, bodies: Bodies) -> Iterator[Fixes]:
-        """Whatever must name a row is narrowed down to the file that has it."""
+        """Reads the logs as one table. If a message names a row, reads each half again to find its file."""
         alone = len(bodies) == 1
         source = Source(Path(bodies[0][0] if alone else self.name), b"".join([top, *(b for _, b in bodies)]))
         try:
@@ -78,17 +78,20 @@ class _Reader:
         return replace(fixes, names=[self.owners[bodies[file][0]] for file in files], device=device)
 
 
-def _batches(name: str, files: dict[str, bytes], hints: Hints) -> Iterator[tuple[bytes, Bodies]]:
-    """Files with the same lines above their rows. Those with no rows are left out."""
+def _batches(
+    name: str, files: dict[str, bytes], hints: Hints, warnings: list[str]
+) -> Iterator[tuple[bytes, Bodies]]:
+    """Groups the files by the lines above their rows, and leaves out those without rows."""
     waiting: dict[bytes, list[tuple[str, bytes]]] = defaultdict(list)
     sizes, total, limit = Counter[bytes](), 0, limits.unpacked_limit(sum(map(len, files.values())))
     for path in list(files):
         data = unpack(Source(Path(path), files.pop(path)))
         limits.check(name, total := total + len(data), limit, "bytes unpacked")
-        text = None if is_binary(data) else to_text(f"{name}, in {path!r:.80},", data, hints.encoding)
-        if text is None or text.guessed:
+        if is_binary(data):
             yield b"", [(path, data)]
-        elif first := _FIRST_DATA.search(content := with_header(text.content)):
+            continue
+        content = with_header(to_text(f"{name}, in {path!r:.80},", data, hints.encoding, warnings))
+        if first := _FIRST_DATA.search(content):
             top, body = content[: first.start()].encode(), content[first.start() :].rstrip("\n").encode()
             waiting[top].append((path, body + b"\n"))
             sizes[top] += len(body)
@@ -122,6 +125,7 @@ def _merge(name: str, parts: Sequence[Fixes], warnings: list[str]) -> Fixes:
         positions=Positions(np.concatenate([p.positions.points for p in parts]), first.positions.geographic),
         clock=replace(first.clock, zero=zero),
         steps=first.steps if len(parts) == 1 else None,
+        units=" or ".join(list(dict.fromkeys(part.units for part in parts))[:3]),
         published=all(part.published for part in parts),
         warnings=warnings,
     )
@@ -131,13 +135,14 @@ def read_logs(name: str, files: dict[str, bytes], hints: Hints, columns: Columns
     others = [path for path in files if _NOT_A_LOG.search(path)]
     files = {path: files.pop(path) for path in list(files) if not _NOT_A_LOG.search(path)}
     reader, parts, count = _Reader(name, hints, columns, area, _owners(name, list(files))), [], 0
-    for top, bodies in _batches(name, files, hints):
+    warnings: list[str] = []
+    for top, bodies in _batches(name, files, hints, warnings):
         for part in reader.read(top, bodies):
             limits.check(name, count := count + len(part.time), limits.ROWS, "rows")
             parts.append(replace(part, rows=None))
     if not parts:
         raise InputError(f"{name} has no logs with rows{' in network.area' if area else ''}; check the path")
-    told = list(dict.fromkeys(w for part in parts for w in part.warnings))
+    told = list(dict.fromkeys([*warnings, *(w for part in parts for w in part.warnings)]))
     warnings = told[:_WARNINGS]
     if len(told) > _WARNINGS:
         warnings.append(f"{name}: its files give {len(told) - _WARNINGS:,} more warnings")

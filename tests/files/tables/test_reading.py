@@ -40,6 +40,7 @@ FORMS = {
     "spaces before quotes": 'name, popularity, workload\n"café", "0.25", "1500.5"\nmap , 0.75, 2e6\n',
     "units in cells": "name,popularity,workload\ncafé,25%,1.5005 kcycles\nmap,75 %,2Mcycles\n",
     "units in headers": "name,popularity [%],workload_kcycles\ncafé,25,1.5005\nmap,75,2000\n",
+    "header on two lines": 'name,popularity,"workload\n(cycles)"\ncafé,0.25,1500.5\nmap,0.75,2e6\n',
     "gzip": gzip.compress(CLEAN.encode()),
     "workbook": {"Notes": [["Read me"]], "Programs": [["Programs"], [], *SHEET]},
     "parquet": pa.Table.from_pylist(list(ROWS)),
@@ -66,6 +67,19 @@ def test_rows_are_numbered_as_in_an_editor(read):
     assert read("Title\n\nname,workload\na,1\n\nb,2\n").lines == (4, 6)
     assert read('name,workload,note\na,1,"two\nlines"\nb,2,\n').lines == (2, 4)
     assert read({"S": [["Title"], [], ["name", "workload"], ["a", 1], [], ["b", 2]]}).lines == (4, 6)
+
+
+def test_rows_of_other_widths_keep_their_places_in_a_file_of_many_blocks(read):
+    rows = [f"p{i},{i + 1}" + (f",{'x' * 9000}" if i % 7 else "") for i in range(2000)]
+    catalogue = read("name,workload,note\n" + "\n".join(rows))
+    assert [row["workload"] for row in catalogue.rows] == list(range(1, 2001))
+    assert catalogue.lines == tuple(range(2, 2002))
+
+
+def test_a_catalogue_says_what_was_read(read):
+    assert read("name,workload (Mcycles),size,deadline\na,1,2,3\n").reading == (
+        "data: 1 program; 'workload (Mcycles)' in Mcycles, 'size' without a unit, 'deadline' in s (assumed)"
+    )
 
 
 def test_sizes_are_bits_only_with_a_unit(read):
@@ -130,6 +144,8 @@ def test_a_bad_cell_is_named_by_row_and_column(read, cell):
         ("name,workload\na,1\nb,1,500\n", "row 3: 3 cells under 2 headers"),
         ("name,workload,cost\na,1,\nb,1,500,\n", "row 3: 4 cells under 3 headers"),
         ('name,workload,note\na,1,"x\nb,2,y\n', "row 2: a quote is not closed"),
+        ('name,workload,note\na,1,"x\nb,2,"y"\n', "row 2: a quote is not closed"),
+        ('name,workload,note\na,1,x\nb,2,"y', "row 3: a quote is not closed"),
         ("name,workload\na,1\nTotal,1\n", "row 3.*totals"),
         ("name,workload\n,Mcycles\na,1\n", "row 2.*row of units"),
         ("name,workload,size_mb\na,1,1\n", "header 'size_mb'.*bits or bytes"),
@@ -161,8 +177,9 @@ def test_nothing_is_passed_over_in_silence(read, content, warning):
 
 def test_a_code_page_matters_only_in_the_columns_that_are_used(read):
     assert read("name,workload,note\na,1,Москва\n".encode("cp1251")).rows == ({"name": "a", "workload": 1},)
-    with pytest.raises(InputError, match=r"files\.encoding"):
-        read("name,workload\nМосква,1\n".encode("cp1251"))
+    assert read("name,workload,note\na,1,東京、港区\n".encode("cp932")).rows == (
+        {"name": "a", "workload": 1},
+    )
 
 
 def test_two_fitting_sheets_need_the_setting(read):

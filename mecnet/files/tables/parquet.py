@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from uuid import UUID
 
 from mecnet.errors import InputError
 from mecnet.files import limits
-from mecnet.files.grid import Cells
+from mecnet.files.tables.grid import Cells
 
 
 class Parquet:
@@ -35,10 +36,13 @@ class Parquet:
     def _read_column(self, index: int) -> Cells:
         import pyarrow as pa
 
-        name, kind = self.headers[index], self._schema.field(index).type
-        if pa.types.is_nested(kind) or pa.types.is_fixed_size_binary(kind):
+        name, field = self.headers[index], self._schema.field(index)
+        # pandas stores a period as a bare count, which must not pass for seconds.
+        period = "pandas.period" in f"{field.type}{field.metadata}"
+        if period or pa.types.is_nested(getattr(field.type, "storage_type", field.type)):
             raise InputError(
-                f"{self._name}, column '{name}' holds {kind}; store one number or text in a cell"
+                f"{self._name}, column '{name}' holds {'periods' if period else field.type}; "
+                "store one number, time or text in a cell"
             )
         try:
             # Kept as a dictionary, a long text that is repeated can be measured before it is copied.
@@ -58,7 +62,7 @@ class Parquet:
         file = pq.ParquetFile(pa.BufferReader(self._data), read_dictionary=[name] if dictionary else None)
         texts, size = [], 4 * self.count
         for batch in file.iter_batches(rows, columns=[name], use_threads=False):
-            column = batch.column(0)
+            column = getattr(batch.column(0), "storage", batch.column(0))
             column.validate(full=True)
             if pa.types.is_dictionary(column.type):
                 lengths = pc.binary_length(_text(column.dictionary)).take(column.indices)
@@ -78,17 +82,26 @@ class Parquet:
 
         try:
             yield
+        except pa.ArrowNotImplementedError as error:
+            raise InputError(f"{self._name}: pyarrow cannot read it ({error!s:.100}); save as CSV") from None
         except (pa.ArrowException, OSError, UnicodeError) as error:
             raise InputError(
                 f"{self._name}: the Parquet data is damaged ({error!s:.100}); write it again"
             ) from None
 
 
+def _identifier(cell: bytes) -> str:
+    """Parquet stores a UUID as 16 bytes. Bytes of another fixed length, such as a hash, are shown in hex."""
+    return str(UUID(bytes=cell)) if len(cell) == 16 else cell.hex()
+
+
 def _text(column: Cells) -> Cells:
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    if pa.types.is_timestamp(column.type):
+    if pa.types.is_fixed_size_binary(column.type):
+        column = pa.array([_identifier(cell) if cell else "" for cell in column.to_pylist()], pa.string())
+    elif pa.types.is_timestamp(column.type):
         # Stored in UTC whatever the zone.
         text = column.cast(pa.timestamp(column.type.unit)).cast(pa.string())
         column = pc.binary_join_element_wise(text, "Z", "") if column.type.tz else text

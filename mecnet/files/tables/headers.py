@@ -14,7 +14,8 @@ from mecnet.units import Kind, parse_quantity
 _BRACKETED = re.compile(r"([^(\[]+)[(\[]([^()\[\]]*)[)\]]\s*")
 _WORD_BREAK = re.compile(r"[\s_/,.-]+(?:in[\s_]+)?|(?<=[a-z])(?=[A-Z])")
 _LONGEST_HEADER = 200
-_NUMBERED = re.compile(r"#([0-9]{1,4})(?: *[(\[](.*)[)\]])?")
+# A column chosen by its number: "#2", "#2 (ms)", or just "2".
+_NUMBERED = re.compile(r"(?:#|(?=[1-9][0-9]{0,2}$))([0-9]{1,4})(?: *[(\[](.*)[)\]])?")
 _SHORT_UNITS = {"millis": "ms", "micros": "us", "nanos": "ns"}
 # Words in their own right, though one slip away from "latitude" and "delay".
 _OTHER_WORDS = ("altitude", "attitude", "relay", "decay")
@@ -24,7 +25,7 @@ Columns = Mapping[str, str | int]
 
 
 @dataclass(frozen=True)
-class Field:
+class ColumnSpec:
     """A column that we look for: of a quantity, or of names if `kind` is None. Earlier synonyms win."""
 
     kind: Kind | None
@@ -32,10 +33,10 @@ class Field:
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableSpec:
     """What a reader wants from a table."""
 
-    fields: Mapping[str, Field]
+    fields: Mapping[str, ColumnSpec]
     # The file must have all the fields of one of these groups.
     needs: tuple[tuple[str, ...], ...] = ()
     # The user's choice of columns, and the setting that it came from.
@@ -44,9 +45,11 @@ class Layout:
     # The choice serves other files too, so this one need not have the columns that it names.
     shared: bool = False
     # Further fields that known formats are recognised by. A header that resembles one means nothing.
-    signs: Mapping[str, Field] = field(default_factory=dict)
+    signs: Mapping[str, ColumnSpec] = field(default_factory=dict)
     # The field that a table's only column is, whatever its header.
     sole: str | None = None
+    # In a table with this sign, the columns whose headers are whole numbers are kept too, by those numbers.
+    series_sign: str | None = None
     # The headers of a known format that has no header row, given its first row.
     implied: Callable[[Sequence[str]], Sequence[str] | None] | None = None
 
@@ -62,22 +65,34 @@ class Layout:
         return {name: int(n[1]) for name, wanted in self.chosen.items() if (n := _NUMBERED.fullmatch(wanted))}
 
     @cached_property
-    def by_name(self) -> "Layout":
+    def by_name(self) -> "TableSpec":
         return replace(self, chosen={k: v for k, v in self.chosen.items() if k not in self.numbered})
+
+    def with_digits_as_headers(self, first_row: Collection[str]) -> "TableSpec":
+        """A choice such as "2" is a column's number, unless the first row has all such choices as headers."""
+        digits = {name: wanted for name, wanted in self.chosen.items() if wanted.isdecimal()}
+        if not digits or not all(wanted in first_row for wanted in digits.values()):
+            return self
+        return replace(self, chosen={**self.chosen, **{name: f"'{text}'" for name, text in digits.items()}})
+
+    @cached_property
+    def of_signs(self) -> "TableSpec":
+        """The signs as a spec of their own. One header, such as `vehicle_id`, may be a sign and a field."""
+        return TableSpec(self.signs)
 
     @cached_property
     def spellings(self) -> dict[str, tuple[str, int]]:
         """The field that each known header stands for, and the header's rank among its synonyms."""
         return {
             key(word): (name, rank)
-            for name, spec in {**self.fields, **self.signs}.items()
-            for rank, word in enumerate([name, *spec.synonyms.split()])
+            for name, column in self.fields.items()
+            for rank, word in enumerate([name, *column.synonyms.split()])
         }
 
 
 @dataclass(frozen=True)
 class Match:
-    """The column that a name was found at, and its header's unit."""
+    """A column that may hold a field, and the unit in its header."""
 
     index: int
     unit: str
@@ -101,7 +116,7 @@ def is_unit(unit: str, kind: Kind) -> bool:
     return False
 
 
-def _readings(header: str) -> Iterator[tuple[str, str, bool]]:
+def _splits(header: str) -> Iterator[tuple[str, str, bool]]:
     """The ways to split a header into a name and a unit, and whether brackets mark the unit as one."""
     header = unicodedata.normalize("NFKC", header[:_LONGEST_HEADER]).strip()
     if bracketed := _BRACKETED.fullmatch(header):
@@ -112,18 +127,20 @@ def _readings(header: str) -> Iterator[tuple[str, str, bool]]:
 
 
 def header_unit(header: str, kind: Kind | None) -> str:
-    units = (unit for _, unit, marked in _readings(header) if kind and (marked or is_unit(unit, kind)))
+    units = (unit for _, unit, marked in _splits(header) if kind and (marked or is_unit(unit, kind)))
     return next(units, "")
 
 
-def _recognise(header: str, layout: Layout) -> tuple[str, int, str] | None:
-    """A header's field, rank and unit."""
-    for stem, unit, marked in _readings(header):
-        if known := layout.spellings.get(stem):
-            kind = layout.kind(known[0])
+def _recognise(header: str, spec: TableSpec) -> tuple[str, int, str] | None:
+    """The field that a header names, its rank among that field's synonyms, and its unit."""
+    if header[:1].isdigit():
+        return None
+    for stem, unit, marked in _splits(header):
+        if known := spec.spellings.get(stem):
+            kind = spec.kind(known[0])
             if marked or (kind and is_unit(unit, kind)):
                 return *known, unit
-    known = layout.spellings.get(key(header))
+    known = spec.spellings.get(key(header))
     return (*known, "") if known else None
 
 
@@ -134,33 +151,32 @@ def _find_chosen(headers: Sequence[str], wanted: str, kind: Kind | None) -> list
         return [
             Match(index, numbered[2] or header_unit(header, kind)) for header in headers[index : index + 1]
         ]
-    stem = next((stem for stem, _, marked in _readings(wanted) if marked), None)
+    stem = next((stem for stem, _, marked in _splits(wanted) if marked), None)
     tests: list[Callable[[str], bool]] = [
         lambda header: header == wanted,
         lambda header: key(header) == key(wanted) != "",
-        lambda header: any(marked and name == key(wanted) for name, _, marked in _readings(header)),
+        lambda header: any(marked and name == key(wanted) for name, _, marked in _splits(header)),
     ]
     for test in tests:
-        if found := [Match(i, header_unit(header, kind)) for i, header in enumerate(headers) if test(header)]:
-            return found
+        if indices := [i for i, header in enumerate(headers) if test(header)]:
+            return [Match(i, header_unit(headers[i], kind)) for i in indices]
     return [Match(i, header_unit(wanted, kind)) for i, header in enumerate(headers) if key(header) == stem]
 
 
-def candidates(headers: Sequence[str], layout: Layout) -> dict[str, list[tuple[int, Match]]]:
+def candidates(headers: Sequence[str], spec: TableSpec) -> dict[str, list[tuple[int, Match]]]:
     """For each field, the columns that could be it with their ranks, best first."""
-    found = {
+    options = {
         name: [(0, match) for match in matches]
-        for name, wanted in layout.chosen.items()
-        if (matches := _find_chosen(headers, wanted, layout.kind(name)))
+        for name, wanted in spec.chosen.items()
+        if (matches := _find_chosen(headers, wanted, spec.kind(name)))
     }
-    settled = set(found) if layout.shared else set(layout.chosen)
-    taken = {match.index for ranked in found.values() for _, match in ranked}
+    settled = set(options) if spec.shared else set(spec.chosen)
+    taken = {match.index for ranked in options.values() for _, match in ranked}
     for index, header in enumerate(headers):
-        if known := _recognise(header, layout):
-            name, rank, unit = known
-            if name in layout.signs or (name not in settled and index not in taken):
-                found.setdefault(name, []).append((rank, Match(index, unit)))
-    return {name: sorted(ranked, key=lambda pair: pair[0]) for name, ranked in found.items()}
+        for name, rank, unit in filter(None, [_recognise(header, spec), _recognise(header, spec.of_signs)]):
+            if name in spec.signs or (name not in settled and index not in taken):
+                options.setdefault(name, []).append((rank, Match(index, unit)))
+    return {name: sorted(ranked, key=lambda pair: pair[0]) for name, ranked in options.items()}
 
 
 def is_named(header: str) -> bool:
@@ -168,50 +184,49 @@ def is_named(header: str) -> bool:
     return not re.fullmatch(r"|Unnamed: \d+|__index_level_\d+__", header)
 
 
-def bind(where: str, headers: Sequence[str], layout: Layout) -> tuple[dict[str, Match], list[str]]:
+def bind(where: str, headers: Sequence[str], spec: TableSpec) -> tuple[dict[str, Match], list[str]]:
     """Each field's column, and warnings about columns that may have been meant instead."""
     named = [header for header in headers if is_named(header)]
-    if layout.sole:
+    if spec.sole:
         if len(named) != 1:
             raise InputError(
-                f"{where} has several columns ({_listed(named)}); choose one with {layout.setting}"
+                f"{where} has several columns ({_listed(named)}); choose one with {spec.setting}"
             )
-        return {
-            layout.sole: Match(headers.index(named[0]), header_unit(named[0], layout.kind(layout.sole)))
-        }, []
-    # Of the files that share a setting, its numbers are for those whose headers do not serve.
-    if layout.shared and (not layout.needs or layout.is_met_by(candidates(headers, layout.by_name))):
-        layout = layout.by_name
-    found = candidates(headers, layout)
+        return {spec.sole: Match(headers.index(named[0]), header_unit(named[0], spec.kind(spec.sole)))}, []
+    # When files share a setting, its column numbers apply only to those without usable headers.
+    if spec.shared and (not spec.needs or spec.is_met_by(candidates(headers, spec.by_name))):
+        spec = spec.by_name
+    options = candidates(headers, spec)
     matches, warnings = {}, []
-    for name, ((rank, best), *others) in found.items():
+    for name, ((rank, best), *others) in options.items():
         matches[name] = best
         for other_rank, other in others[:1]:
             both = " and ".join(f"{m.index + 1} ('{headers[m.index]}')" for m in (best, other))
             problem = f"{where}: columns {both} could both be the {name}"
-            if other_rank == rank and name in layout.fields:
+            if other_rank == rank and name in spec.fields:
                 raise InputError(f"{problem}; rename or delete one")
             warnings.append(
-                f"{problem}; '{headers[best.index]}' is used. To change that, {_mend(name, layout)}"
+                f"{problem}; '{headers[best.index]}' is used. To change that, {_mend(name, spec)}"
             )
-    taken = {headers[match.index] for ranked in found.values() for _, match in ranked}
-    spare = [header for header in named if header not in taken]
-    warnings += _check_chosen(where, headers, layout)
-    warnings += _check_near_misses(
-        where, spare, [name for name in layout.fields if name not in found], layout
-    )
-    if layout.needs:
-        # A known format's own columns are asked only of a file that has some of them.
-        signs = [set(group) - layout.fields.keys() for group in layout.needs]
+    taken = {headers[match.index] for ranked in options.values() for _, match in ranked}
+    spare = [header for header in named if header not in taken and not header.isdecimal()]
+    warnings += _check_chosen(where, headers, spec)
+    absent = [name for name in spec.fields if name not in options]
+    if spec.is_met_by(options.keys() & spec.signs.keys()):  # A known format has its own names for these.
+        absent = [name for name in absent if not any(name in group for group in spec.needs)]
+    warnings += _check_near_misses(where, spare, absent, spec)
+    if spec.needs:
+        # A known format's columns are required only of a file that has some of them.
+        signs = [set(group) - spec.fields.keys() for group in spec.needs]
         groups = [
-            group for group, own in zip(layout.needs, signs, strict=True) if not own or own & found.keys()
+            group for group, sign in zip(spec.needs, signs, strict=True) if not sign or sign & options.keys()
         ]
-        missing = min(([name for name in group if name not in found] for group in groups), key=len)
+        missing = min(([name for name in group if name not in options] for group in groups), key=len)
         if missing:
-            by_number = ", by its number if need be" if (layout.setting or "").endswith("columns") else ""
+            by_number = ", by its number if need be" if spec.setting else ""
             raise InputError(
                 f"{where} has no '{missing[0]}' column among {_listed(named)}; "
-                f"add a header row if it has none, or {_mend(missing[0], layout)}{by_number}"
+                f"add a header row if it has none, or {_mend(missing[0], spec)}{by_number}"
             )
     return matches, warnings
 
@@ -220,38 +235,38 @@ def _listed(headers: Sequence[str]) -> str:
     return ", ".join(f"{header!r:.40}" for header in headers[:15]) + (", …" if len(headers) > 15 else "")
 
 
-def _mend(name: str, layout: Layout) -> str:
-    return f"head the right column '{name}'" + (f" or name it in {layout.setting}" if layout.setting else "")
+def _mend(name: str, spec: TableSpec) -> str:
+    return f"head the right column '{name}'" + (f" or name it in {spec.setting}" if spec.setting else "")
 
 
-def _check_chosen(where: str, headers: Sequence[str], layout: Layout) -> Iterator[str]:
-    for wanted in layout.chosen.values():
+def _check_chosen(where: str, headers: Sequence[str], spec: TableSpec) -> Iterator[str]:
+    for wanted in spec.chosen.values():
         if not _find_chosen(headers, wanted, None):
             if _NUMBERED.fullmatch(wanted):
-                raise InputError(f"{where} has {len(headers)} column(s), but {layout.setting} names {wanted}")
+                raise InputError(f"{where} has {len(headers)} column(s), but {spec.setting} names {wanted}")
             mend = suggest(wanted, filter(is_named, headers))
-            problem = f"{where} has no column '{wanted}', which {layout.setting} names; {mend}"
-            if not layout.shared:
+            problem = f"{where} has no column '{wanted}', which {spec.setting} names; {mend}"
+            if not spec.shared:
                 raise InputError(problem)
             if get_close_matches(key(wanted), map(key, headers), cutoff=0.8):
                 yield problem
 
 
 def _check_near_misses(
-    where: str, spare: Sequence[str], absent: Sequence[str], layout: Layout
+    where: str, spare: Sequence[str], absent: Sequence[str], spec: TableSpec
 ) -> Iterator[str]:
     """One slip in a long name is refused; a header that only resembles a name gets a warning."""
     for header in spare:
-        stems = [key(header), *(stem for stem, _, _ in _readings(header))]
+        stems = [key(header), *(stem for stem, _, _ in _splits(header))]
         if any(stem in _OTHER_WORDS for stem in stems):
             continue
         words = {key(word) for word in _WORD_BREAK.split(header[:_LONGEST_HEADER])}
         for name in (name for name in absent if len(name) > 2):
             question = f"{where}: column '{header}' is unknown; did you mean '{name}'?"
             if len(name) > 4 and any(_one_slip_apart(stem, key(name)) for stem in stems):
-                raise InputError(f"{question} If so, {_mend(name, layout)}; if not, rename it")
+                raise InputError(f"{question} If so, {_mend(name, spec)}; if not, rename it")
             # A quantity that is overlooked changes the results, so its synonyms count too.
-            synonyms = layout.fields[name].synonyms.split() if layout.kind(name) else []
+            synonyms = spec.fields[name].synonyms.split() if spec.kind(name) else []
             if any(
                 w in words or get_close_matches(w, stems, cutoff=0.8) for w in map(key, [name, *synonyms])
             ):
@@ -269,19 +284,21 @@ def _one_slip_apart(a: str, b: str) -> bool:
 
 
 def choose(
-    columns: Columns, fields: Mapping[str, Field], setting: str, allowed: Mapping[str, Field]
+    columns: Columns, fields: Mapping[str, ColumnSpec], setting: str, allowed: Mapping[str, ColumnSpec]
 ) -> dict[str, str]:
     """The entries of a `columns` setting that concern `fields`. Its keys may be synonyms, such as `lat`."""
-    known, ours = Layout(allowed).spellings, Layout(fields).spellings
+    known, ours = TableSpec(allowed).spellings, TableSpec(fields).spellings
     for name in columns:
         if key(name) not in known:
             raise InputError(f"{setting}: unknown key '{name}'; {suggest(name, allowed)}")
-    chosen = {}
-    for name, wanted in columns.items():
-        if isinstance(wanted, int) or re.fullmatch(r"#?[0-9]{1,4} *[(\[].*[)\]]|#[0-9]+", wanted):
-            wanted = "#" + str(wanted).lstrip("#")
-            if not (numbered := _NUMBERED.fullmatch(wanted)) or not int(numbered[1]):
-                raise InputError(f"{setting}.{name}: columns are numbered from 1 to {limits.COLUMNS:,}")
-        if key(name) in ours:
-            chosen[ours[key(name)][0]] = wanted
-    return chosen
+    chosen = {name: column_choice(wanted, f"{setting}.{name}") for name, wanted in columns.items()}
+    return {ours[key(name)][0]: wanted for name, wanted in chosen.items() if key(name) in ours}
+
+
+def column_choice(wanted: str | int, setting: str) -> str:
+    """A user's choice of one column, as a header or as "#2 (ms)" for a number."""
+    if isinstance(wanted, int) or re.fullmatch(r"#?[0-9]{1,4} *[(\[].*[)\]]|#[0-9]+", wanted):
+        wanted = "#" + str(wanted).lstrip("#")
+        if not (numbered := _NUMBERED.fullmatch(wanted)) or not int(numbered[1]):
+            raise InputError(f"{setting}: columns are numbered from 1 to {limits.COLUMNS:,}")
+    return wanted

@@ -1,0 +1,49 @@
+"""Azure Functions 2019: a row for each function, with its number of calls in each minute of a day."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.errors import InputError
+from mecnet.files import limits
+from mecnet.files.tables.headers import ColumnSpec
+from mecnet.files.tables.numbers import read_numbers
+from mecnet.files.tables.table import TextTable
+
+MINUTE_SIGNS = {"hash_function": ColumnSpec(None)}
+
+
+def has_minute_counts(table: TextTable) -> bool:
+    timed = "time" in table or "date" in table
+    return "hash_function" in table and not timed and any(name.isdecimal() for name in table.columns)
+
+
+def spread_counts(table: TextTable) -> tuple[Floats, Ints]:
+    """The tasks' times in seconds from the start of minute 1, in order, and the row that each is from.
+
+    All the tasks of a minute are evenly spaced, with the functions taking turns. If each function were spread
+    alone, all those with one call would arrive at one instant, in a burst that is not in the data.
+    """
+    times, rows, total = [], [], 0
+    for minute in sorted((name for name in table.columns if name.isdecimal()), key=int):
+        # The column is read alone, or each would search all 1,440 for decimal commas.
+        counts = read_numbers(replace(table, columns={minute: table.columns[minute]}), minute)
+        table.reject_rows(counts % 1 > 0, minute, "{} is not a number of calls; write a whole number")
+        limits.check(table.name, total := total + int(counts.sum()), limits.ROWS, "tasks")
+        row = np.repeat(np.arange(len(table)), counts.astype(np.int64))
+        share_of_minute = (np.arange(len(row)) - np.searchsorted(row, row) + 0.5) / counts[row]
+        rows.append(row[np.argsort(share_of_minute, kind="stable")])
+        times.append(60 * (int(minute) - 1 + (np.arange(len(row)) + 0.5) / max(len(row), 1)))
+    if not total:
+        raise InputError(f"{table.name}: every count is 0, so it has no tasks")
+    table.warnings.append(
+        f"{table.name} counts calls by the minute, so the tasks of each minute are spaced evenly, "
+        "and queue less than real ones would"
+    )
+    if "program" not in table:
+        table.warnings.append(
+            f"{table.name}: its tasks get programs by popularity; to keep each function as a program, set "
+            f'arrivals.columns = {{ program = "{table.columns["hash_function"].header}" }} and list them'
+        )
+    return np.concatenate(times), np.concatenate(rows)

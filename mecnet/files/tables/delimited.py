@@ -1,0 +1,148 @@
+"""CSV and its relatives, all parsed by `pyarrow.csv`."""
+
+import re
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mecnet.arrays import Ints
+from mecnet.errors import InputError
+from mecnet.files import limits
+from mecnet.files.tables.grid import COMMENT, HEAD_LINES, Body, Cells, Grid, Row, first_rows
+
+# A delimiter that no text contains. It leaves each line whole, with its decimal commas.
+UNDIVIDED = "\x1f"
+_SPACE_IN_DATE = re.compile(r"(?<=[-/.]\d\d) (?=\d\d?:\d\d)|(?<=[-/.]\d{4}) (?=\d\d?:\d\d)")
+
+
+def text_grids(name: str, text: str) -> list[Grid]:
+    """The text split at each delimiter that it contains. The header will show which is the right one."""
+    limits.check_lines(name, text)
+    start = _first_lines(text)
+    delimiters = [*(mark for mark in "\t;,|" if mark in start), UNDIVIDED]
+    heads = {delimiter: _head(name, start, delimiter) for delimiter in delimiters}
+    return [Grid(mark, head, partial(_body, name, text, mark, head)) for mark, head in heads.items() if head]
+
+
+def spaced_grid(name: str, text: str) -> Grid | None:
+    """The text split at runs of spaces and tabs, if that gives rows of several cells."""
+    start = _single_spaced(_first_lines(text))
+    head = _head(name, start, " ")
+    data = next((row for row in head if row.has_digits and not row.is_comment), None)
+    if not data or len(data.cells) < 2:
+        return None
+    # A date and its clock time are one cell, unless the header has a word for each.
+    has_word_for_each = any(len(row.cells) == len(data.cells) and not row.has_digits for row in head)
+    if joined := not has_word_for_each and bool(_SPACE_IN_DATE.search(start)):
+        head = _head(name, _SPACE_IN_DATE.sub("T", start), " ")
+
+    def read(first: int) -> Body:
+        whole = _single_spaced(text)
+        return _body(name, _SPACE_IN_DATE.sub("T", whole) if joined else whole, " ", head, first)
+
+    return Grid(" ", head, read)
+
+
+def _first_lines(text: str) -> str:
+    return "\n".join(text[: limits.LINE_LENGTH].split("\n", HEAD_LINES)[:HEAD_LINES])
+
+
+def _single_spaced(text: str) -> str:
+    """Leaves one space between cells, and no comment but the last above the table, which may be a header."""
+    text = text.replace("\t", " ")
+    if "  " in text:
+        text = re.sub("  +", " ", text)
+    text = text.replace(" \n", "\n").replace("\n ", "\n").strip(" ").replace(" (", "(").replace(" [", "[")
+    if "#" in text or "%" in text:
+        top = re.match(rf"(?:\n*+((?:{COMMENT}|%) ?)[^\n]*+)*+", text)
+        at, words = top.span(1) if top and top[1] else (0, 0)
+        rest = re.sub(rf"\n(?:{COMMENT}|%)[^\n]*", "\n", text[words:])
+        text = "\n" * text.count("\n", 0, at) + "#" * bool(words) + rest
+    return text
+
+
+def _head(name: str, start: str, delimiter: str) -> list[Row]:
+    columns, lines, widths = _split(name, start, delimiter, 1)
+    records = zip(lines.tolist(), widths.tolist(), *(cells.to_pylist() for cells in columns), strict=True)
+    # A record in the last line is only the one that `_split` adds.
+    last = start.count("\n") + 1
+    return first_rows(Row(line + 1, cells[:width]) for line, width, *cells in records if line < last)
+
+
+def _body(name: str, text: str, delimiter: str, head: list[Row], first: int) -> Body:
+    first = next((row.number for row in head if row.number >= first), first)  # A header may take two lines.
+    text = "".join(text.split("\n", first - 1)[first - 1 :]).removesuffix("\n")
+    count, usual_width = text.count("\n") + 1, int(np.median([len(row.cells) for row in head]))
+    limits.check_shape(name, count, usual_width)
+    columns, lines, widths = _split(name, text, delimiter, usual_width)
+    warnings: list[str] = []
+    if len(lines) <= count:
+        # Some record takes several lines. A stray quote would do that too, by swallowing the rows after it.
+        raw, ends = text.split("\n"), np.append(lines[1:], count + 1)
+        cell = rf'(?: *+"(?:[^"]++|"")*+"|(?! *")[^{delimiter}]*+)'
+        for start, end in np.column_stack([lines, ends])[ends - lines > 1].tolist():
+            record = "\n".join(raw[start:end])
+            if not re.fullmatch(rf"{cell}(?:[{delimiter}]{cell})*+", record):
+                raise InputError(f"{name}, row {first + start}: a quote is not closed; check its quotes")
+            if not warnings and any("\n" in part and delimiter in part for part in record.split('"')[1::2]):
+                warnings.append(
+                    f"{name}: quotes join lines {first + start} to {first + end - 1} into one row; check them"
+                )
+    return Body([cells[:-1] for cells in columns], first + lines[:-1], widths[:-1], warnings)
+
+
+def _split(name: str, text: str, delimiter: str, usual_width: int) -> tuple[list[Cells], Ints, Ints]:
+    """The cells by column, and for each record its first line, from 0, and its number of cells.
+
+    One record is added at the end. Its quote closes any that was left open, which Arrow would accept.
+    """
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if ' "' in text:
+        text = re.sub(rf'(?m)(^|[{delimiter}]) +"', r'\1"', text)
+    table, others = _read_csv(name, f'{text}\n-"{delimiter * (usual_width - 1)}\n', delimiter, usual_width)
+    widths = np.full(len(table) + len(others), usual_width)
+    if others:
+        # Arrow takes records of one width, so it gets those of other widths again, padded with empty cells.
+        places = np.array([row.number - 1 for row in others])
+        widths[places] = [row.actual_columns for row in others]
+        widest = int(widths.max())
+        limits.check_shape(name, len(widths), widest)
+        padded = "".join(f"{row.text}{delimiter * (widest - row.actual_columns)}\n" for row in others)
+        parts = [table, _read_csv(name, padded, delimiter, widest)[0]]
+        order = np.argsort(np.append(np.flatnonzero(widths == usual_width), places))
+        table = pa.concat_tables(parts, promote_options="default").take(order)
+    columns, lines = [cells.fill_null("") for cells in table.columns], np.arange(len(widths))
+    if len(lines) < text.count("\n") + 2:
+        lines[1:] += np.cumsum(sum(np.asarray(pc.count_substring(cells, "\n")) for cells in columns))[:-1]
+    return columns, lines, widths
+
+
+def _read_csv(name: str, text: str, delimiter: str, width: int) -> tuple[Any, list[Any]]:
+    """Arrow's table of the records that have this many cells, and the other records."""
+    import pyarrow as pa
+    from pyarrow import csv
+
+    headers, others = [str(i) for i in range(width)], []
+
+    def set_aside(row: Any) -> str:
+        others.append(row)
+        return "skip"
+
+    try:
+        return csv.read_csv(
+            pa.BufferReader(text.encode()),
+            # With a pool of threads, a process that is later forked can hang.
+            csv.ReadOptions(column_names=headers, use_threads=False, block_size=2**23),
+            csv.ParseOptions(
+                delimiter=delimiter,
+                ignore_empty_lines=False,
+                newlines_in_values=True,
+                invalid_row_handler=set_aside,
+            ),
+            csv.ConvertOptions(column_types=dict.fromkeys(headers, pa.string())),
+        ), others
+    except pa.ArrowInvalid:
+        raise InputError(f"{name}: a quote is not closed for megabytes; check the file's quotes") from None

@@ -1,0 +1,174 @@
+"""A table once it is read: the wanted columns as text, with their rows' numbers."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Literal, TypeVar
+
+import numpy as np
+
+from mecnet.arrays import Bools, Ints
+from mecnet.errors import InputError
+from mecnet.files.source import Hints
+from mecnet.files.tables.grid import Cells, empty
+from mecnet.files.tables.headers import Match, TableSpec, bind, is_named
+from mecnet.files.tables.parquet import Parquet
+from mecnet.units import Kind
+
+T = TypeVar("T")
+# How sure a format makes it that the point of 1.500 is a decimal point.
+Point = Literal["sure", "likely", "unsure"]
+FILL_IN = "fill it in or delete the row"
+# Case matters in a name: Nan is a town.
+NO_NAME = ("nan", "NaN", "null", "NULL", "n/a", "N/A", "#N/A", "#REF!", "#NAME?", "#VALUE!", "#DIV/0!")
+_SPACES = " \t\n\r\0\xa0\u2007\u2009\u202f\u200b\u200e\u200f\u3000\ufeff"
+
+
+class BadRowsError(InputError):
+    """Some rows have a missing or impossible value. `files.incomplete = "skip"` leaves such rows out."""
+
+    rows: Ints
+
+
+@dataclass(frozen=True)
+class Column:
+    """A file's column, with its header and unit, still as text."""
+
+    header: str
+    unit: str
+    kind: Kind | None
+    cells: Cells
+
+    def text(self, index: int) -> str:
+        return as_typed(self.cells[int(index)].as_py())
+
+
+@dataclass
+class TextTable:
+    """The columns of a file that were asked for, under our names."""
+
+    name: str
+    hints: Hints
+    rows: Ints
+    headers: Sequence[str] = ()
+    columns: dict[str, Column] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    point: Point = "sure"
+    # Whether the file has no header row, and `headers` are the usual ones of its format.
+    implied: bool = False
+    # How each column of quantities was read, by its header: "in ms", for example.
+    units: dict[str, str] = field(default_factory=dict)
+    # The numbers of all the file's rows, before any was skipped or cut out.
+    all_rows: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    # What `rows` counts, and what a column is called: graphs have lines and attributes.
+    words: tuple[str, str] = ("row", "column")
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.columns
+
+    def row(self, index: int) -> str:
+        return f"{self.words[0]} {self.rows[index]}"
+
+    def place(self, index: int, name: str) -> str:
+        return f"{self.name}, {self.row(index)}, {self.words[1]} '{self.columns[name].header}'"
+
+    def copy(self) -> "TextTable":
+        """A table whose columns, rows and warnings can change without changing this one's."""
+        return replace(self, columns=dict(self.columns), warnings=list(self.warnings), units=dict(self.units))
+
+    def describe(self, content: str) -> str:
+        """The line that tells the user what was read: the content, and the units of the columns."""
+        return f"{self.name}: {content}" + (f"; {self.describe_units()}" if self.units else "")
+
+    def describe_units(self) -> str:
+        return ", ".join(f"'{header}' {unit}" for header, unit in self.units.items())
+
+    def _fault(self, bad: Bools, name: str, problem: str) -> str:
+        index, others = int(bad.argmax()), int(bad.sum()) - 1
+        problem = problem.replace("{}", f"{self.columns[name].text(index)!r:.60}", 1)
+        return f"{self.place(index, name)}: {problem}" + (f" ({others:,} more)" if others else "")
+
+    def refuse(self, bad: Bools, name: str, problem: str) -> None:
+        """Refuses the file if any cell is bad. `{}` in the problem stands for the first such cell's text.
+
+        This is for faults that cast doubt on the whole column, such as a missing unit.
+        """
+        if bad.any():
+            raise InputError(self._fault(bad, name, problem))
+
+    def reject_rows(self, bad: Bools, name: str, problem: str) -> None:
+        """As `refuse`, for faults of single rows. Under `convert`, the user may have those rows skipped."""
+        if bad.any():
+            error = BadRowsError(self._fault(bad, name, problem))
+            error.rows = self.rows[bad]
+            raise error
+
+    def convert(self, reader: "Callable[[TextTable], T]") -> T:
+        """Calls the reader on a copy of the table, and again without any rows that it rejects."""
+        while True:
+            try:
+                return reader(self.copy())
+            except BadRowsError as error:
+                self.skip(np.isin(self.rows, error.rows), str(error))
+
+    def skip(self, bad: Bools, fault: str) -> None:
+        """Leaves out these rows with a warning if the user asked for that, and otherwise refuses the file."""
+        if bad.all():
+            raise InputError(fault) from None
+        if self.hints.incomplete != "skip":
+            raise InputError(f'{fault}. To leave out such rows, set files.incomplete = "skip"') from None
+        first = fault.removeprefix(f"{self.name}, ").rpartition("; ")[0]
+        self.warnings.append(
+            f"{self.name}: {bad.sum():,} of {len(self.all_rows):,} rows are skipped; the first is {first}"
+        )
+        self.keep(~bad)
+
+    def drop_empty(self, *names: str) -> None:
+        """Treats optional columns that have no values as absent."""
+        for name in names:
+            if name in self and empty(self.columns[name].cells).all():
+                self.warnings.append(f"{self.name}: column '{self.columns.pop(name).header}' is empty")
+
+    def keep(self, kept: Bools) -> None:
+        if not kept.all():
+            self.rows = self.rows[kept]
+            self.columns = {name: replace(c, cells=c.cells.filter(kept)) for name, c in self.columns.items()}
+
+    def ordinals(self) -> list[str]:
+        """Each row's place among all the file's rows, from 1. It names a row that has no name."""
+        return [str(place + 1) for place in np.searchsorted(self.all_rows, self.rows).tolist()]
+
+    def warn_of_unused(self) -> None:
+        used = {column.header for column in self.columns.values()}
+        told = "".join(self.warnings)
+        unused = [f"'{h}'" for h in self.headers if is_named(h) and h not in used and f"'{h}'" not in told]
+        if unused:
+            self.warnings.append(f"{self.name}: columns that are not used: {', '.join(unused):.300}")
+
+    def take(self, headers: Sequence[str], spec: TableSpec, columns: "Sequence[Cells] | Parquet") -> None:
+        """Keeps the columns that the spec asks for."""
+        self.headers, self.all_rows = headers, self.rows
+        matches, warnings = bind(self.name, headers, spec)
+        self.warnings += warnings
+        if spec.series_sign in matches:
+            matches |= {header: Match(i, "") for i, header in enumerate(headers) if header.isdecimal()}
+        indices = [match.index for match in matches.values()]
+        cells = columns.read(indices) if isinstance(columns, Parquet) else columns
+        for name, match in matches.items():
+            kind = "number" if name.isdecimal() else spec.kind(name)
+            self.columns[name] = Column(headers[match.index], match.unit, kind, trim(cells[match.index]))
+
+
+def as_typed(text: str) -> str:
+    """A cell without the exponent that marks a workbook's true numbers."""
+    return re.sub(r"^(-?\d+\.\d+)e0$", r"\1", text)
+
+
+def trim(cells: Cells) -> Cells:
+    import pyarrow.compute as pc
+
+    trimmed = pc.utf8_trim(cells, _SPACES)
+    return cells if trimmed.equals(cells) else trimmed  # So that a clean column is not held twice.

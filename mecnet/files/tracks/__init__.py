@@ -1,0 +1,1 @@
+"""The formats of files that say where devices are and when."""
