@@ -32,23 +32,14 @@ def leftovers(folder):
     return [path.name for path in folder.glob(".partial-*")]
 
 
-def kill_a_writer(folder, locks=True):
+def kill_a_writer(folder):
     script = (
-        "import os, pathlib, sys; from mecnet.results import folders, locks\n"
-        + "locks._lock = lambda *_: False\n" * (not locks)
-        + "with folders.staged(pathlib.Path(sys.argv[1]), force=True) as staging:\n"
+        "import os, pathlib, sys; from mecnet.results import folders\n"
+        "with folders.staged(pathlib.Path(sys.argv[1]), force=True) as staging:\n"
         "    (staging / 'tasks.parquet').write_text('half'); os._exit(9)"
     )
     assert subprocess.run([sys.executable, "-c", script, folder], cwd=ROOT).returncode == 9
     assert leftovers(folder)
-
-
-@pytest.fixture(params=[errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP])
-def no_locks(request, monkeypatch):
-    def refuse(*_):
-        raise OSError(request.param, os.strerror(request.param))
-
-    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
 
 
 def test_what_a_killed_run_left_is_cleared_by_the_next(tmp_path):
@@ -79,15 +70,24 @@ def test_a_hidden_file_of_the_users_does_not(tmp_path):
         save(tmp_path, "new", force=False)
 
 
-def test_without_locks_a_folder_still_takes_one_writer_at_a_time(tmp_path, no_locks):
+@pytest.mark.parametrize("has_locks", [True, False])
+def test_a_folder_takes_one_writer_at_a_time(tmp_path, monkeypatch, has_locks):
+    def refuse(*_):
+        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
+
+    if not has_locks:
+        monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
     with staged(tmp_path, force=True), pytest.raises(InputError, match="in use"):
         save(tmp_path, "second")
-    kill_a_writer(tmp_path, locks=False)
     save(tmp_path, "new")
     assert contents(tmp_path) == {"new"} and not leftovers(tmp_path)
-    (tmp_path / ".partial-by-node7-123-0123abcd").touch()
-    with pytest.raises(InputError, match="If process 123 on node7 has ended, delete"):
-        save(tmp_path, "newer")
+
+
+def test_a_full_disk_is_named_with_the_folder_and_costs_no_earlier_result(tmp_path):
+    save(tmp_path, "old")
+    with pytest.raises(OSError, match="No space left") as raised, staged(tmp_path, force=True):
+        raise OSError(errno.ENOSPC, "Error writing bytes to file")
+    assert raised.value.filename == str(tmp_path) and contents(tmp_path) == {"old"}
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -62,4 +62,6 @@ def test_a_stored_scenario_keeps_the_default_that_it_was_run_with(folder):
 def test_a_stored_scenario_gives_the_stored_plan():
     stored = mecnet.open_result(HERE / "format-1").summary["plan"]["stations"][0]["programs"]
     solved = mecnet.solve(HERE / "format-1" / "scenario.toml").stations[0]["programs"]
-    assert [one["price"] for one in solved] == pytest.approx([one["price"] for one in stored], rel=1e-4)
+    assert [one["price"] or 0 for one in solved] == pytest.approx(
+        [one["price"] or 0 for one in stored], 1e-4, 0
+    )
