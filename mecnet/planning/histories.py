@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mecnet.arrays import Floats, Ints
+from mecnet.arrays import Bools, Floats, Ints
 from mecnet.game.devices.histories import Histories, QueuedDevices
 from mecnet.model.model import Model
 from mecnet.planning.uploads import even_points
@@ -31,14 +31,28 @@ _GROWTH = 4
 # A device that moves keeps its place for so many tasks.
 _STAY = 8
 # The tasks to search over and the most to report on: for a lone station, and for all those of a network.
-_SEARCHED, _FINEST = 1 << 15, 1 << 19
+_SEARCHED, _FINEST = 1 << 15, 1 << 20
 _NETWORK_SEARCHED, _NETWORK_FINEST = 1 << 17, 1 << 20
 _FEWEST = 1 << 12
 
 
 def _random(count: int) -> Callable[[str], Floats]:
     """Gives so many independent uniform draws for each purpose."""
-    return cache(lambda purpose: np.random.default_rng(zlib.crc32(purpose.encode())).random(count))
+    return cache(
+        lambda purpose: np.random.default_rng(zlib.crc32(purpose.encode())).uniform(1e-12, 1 - 1e-12, count)
+    )
+
+
+def _mirrored(count: int, kept: Bools | None = None) -> Callable[[str], Floats]:
+    """Gives so many draws and then 1 less each, so that a lucky device has an unlucky twin."""
+    half = _random(count)
+
+    @cache
+    def uniforms(purpose: str) -> Floats:
+        draws = np.append(half(purpose), 1 - half(purpose))
+        return draws if kept is None else draws[kept]
+
+    return uniforms
 
 
 def _strata(count: int) -> Callable[[str], Floats]:
@@ -51,10 +65,12 @@ class _Timetable(NamedTuple):
     """When the sampled tasks arise. All columns but the first have an entry for each task."""
 
     sighting: Ints
-    """By sampled device, the sighting that it stands for."""
+    """The sighting that each device stands for. Devices beyond its end are the twins of the first ones."""
     device: Ints
     gap: Floats
     time: Floats
+    uniforms: Callable[[str], Floats]
+    """The draws of the tasks, by purpose."""
     rows: Ints | None = None
     """In the trace."""
     cut_short: bool = False
@@ -80,14 +96,15 @@ class _HistorySampler:
         stays = scenario.seconds(seen.device, 0.0, scenario.duration)
         whole = float(np.mean(rates[seen.device] * stays))
         part = min(length / whole, 1.0) if whole else 1.0
-        count = int(np.clip(size / max(whole * part, 1e-9), 8, 4 * size))
+        count = int(np.clip(size / max(2 * whole * part, 1e-9), 8, 2 * size))
         # Each of a few listed devices is taken equally often.
         count = count if count < len(seen) else round(count / len(seen)) * len(seen)
         sighting = ((np.arange(count) + 0.5) * len(seen) / count).astype(np.int64)
         rates, span = rates[seen.device[sighting]], stays[sighting] * part
         mean = rates * span
         device = np.repeat(np.arange(count), np.ceil(mean + 4 * np.sqrt(mean) + 3 * (mean > 0)).astype(int))
-        uniforms = _random(device.size)
+        uniforms, tasks = _mirrored(device.size), device.size
+        device, rates, span = np.append(device, device + count), np.tile(rates, 2), np.tile(span, 2)
         gap, first = -np.log1p(-uniforms("gap")) / rates[device], np.diff(device, prepend=-1) > 0
         if period:
             chance = np.minimum(rates * period, 1 - 1e-15)[device]
@@ -104,7 +121,9 @@ class _HistorySampler:
             # A history that is cut short stands for the whole run, so few count their opening quarter.
             opens = (device + 0.5) * 2**0.5 % 1 < 3 * part / (4 - part)
             time = np.where(time >= span[device] / 4, time / part, np.where(opens, time, -1.0))
-        return _Timetable(sighting, device[kept], gap[kept], time[kept], cut_short=part < 1)
+        return _Timetable(
+            sighting, device[kept], gap[kept], time[kept], _mirrored(tasks, kept), cut_short=part < 1
+        )
 
     def _replays(self, rate: float, size: int) -> _Timetable:
         """A trace's history, replayed until there are about `size` tasks."""
@@ -128,15 +147,16 @@ class _HistorySampler:
         rows = rows[here][order]
         gap = np.diff(trace.time[rows], prepend=0.0) * (self._rate / rate if rate else 1.0)
         sighting = np.tile(sightings, replay.max(initial=0) + 1)
-        return _Timetable(sighting, device[order], gap, trace.time[rows], rows)
+        return _Timetable(sighting, device[order], gap, trace.time[rows], _random(rows.size), rows)
 
     def _tasks(self, popularity: Floats, timetable: _Timetable) -> Histories:
-        sighting, device, gap, time, rows, _ = timetable
+        sighting, device, gap, time, uniforms, rows, _ = timetable
+        twin = device % max(sighting.size, 1)
         scenario, seen, trace = self._scenario, self._crowd.sightings, self._scenario.trace
-        population, uniforms = Population(scenario), _random(device.size)
-        traits = population.traits(seen.device[sighting], _strata(sighting.size)).take(device)
+        population = Population(scenario)
+        traits = population.traits(seen.device[sighting], _strata(sighting.size)).take(twin)
         if seen.distance is not None:
-            place = sighting[device]
+            place = sighting[twin]
             if self._moving:
                 place = (uniforms("place")[np.arange(device.size) // _STAY] * len(seen)).astype(np.int64)
             traits = replace(traits, distance=seen.distance[place])
@@ -197,5 +217,5 @@ class DeviceSurvey:
         key = crowd.key, rate, alike or hashlib.sha256(seen.device.tobytes()).digest()
         if key not in self._made:
             sampler = _HistorySampler(scenario, self._model, crowd, rate)
-            self._made[key] = QueuedDevices(sampler, scenario.known.drop, self._size, self._finest)
+            self._made[key] = QueuedDevices(sampler, rate, scenario.known.drop, self._size, self._finest)
         return self._made[key]

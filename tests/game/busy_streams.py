@@ -92,9 +92,15 @@ def searched_prices(setup, tasks):
     return best
 
 
-def judge(seed, searched=60_000, judged=600_000):
-    """The planned profit, and what the plan and the searched prices earn on tasks that neither has met."""
+def judge(seed):
+    """The planned profit, and what the plan and the searched prices earn on tasks that neither has met.
+
+    There are enough of those for a standard error of under 1%.
+    """
     setup = make_setup(mecnet.load(busy_stream(seed)))
-    rival = at_prices(setup, searched_prices(setup, searched))
-    earned, error = emulated_profit(setup, setup.plans, judged, seed=2)
-    return setup.plans[0].profit, earned, error, emulated_profit(setup, rival, judged, seed=2)[0]
+    rival, tasks = at_prices(setup, searched_prices(setup, 100_000)), 400_000
+    earned, error = emulated_profit(setup, setup.plans, tasks, seed=2)
+    if error > 0.008 * earned:
+        tasks *= min((error / earned / 0.007) ** 2, 50)
+        earned, error = emulated_profit(setup, setup.plans, tasks, seed=2)
+    return setup.plans[0].profit, earned, error, emulated_profit(setup, rival, tasks, seed=2)[0]

@@ -19,6 +19,7 @@ from mecnet.game.transient.samples import Sample
 _FACTORS = np.array([1 / 16, 1 / 4, 0.5, 0.7, 0.85, 1, 1.2, 1.5, 2, 3, 5, 10, 30, 100, 1000])
 # The priors stand if the queues change a smaller share of the decisions to leave than this.
 _NEGLIGIBLE = 3e-3
+_LARGEST = 1 << 17
 
 
 class QueuedDemand(NamedTuple):
@@ -37,7 +38,7 @@ class QueuedDemand(NamedTuple):
 def queued_demand(market: Market, places: Places, around: Surroundings) -> QueuedDemand:
     """The sample is as large as the market allows, since it takes the place of the priors."""
     assert market.queues is not None
-    responder = Responder(market, market.queues.finest // 4)
+    responder = Responder(market, max(min(market.queues.finest // 4, _LARGEST), market.queues.size))
     drawn = responder.histories
     cost, counted = places.least_cost(drawn), drawn.time >= 0
     theta, wait = responder.seen(cost, around)

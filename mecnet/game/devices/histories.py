@@ -59,12 +59,14 @@ class QueuedDevices:
     histories: Callable[[Floats, float, int], Histories]
     """From the popularities, the mean rate of a device and a wanted number of tasks to a sample of them.
     The same arguments give the same sample."""
+    rate: float
+    """The mean rate of a device when the run starts."""
     drops: Bools
     """The programs whose tasks are abandoned at their deadline."""
     size: int
     """The number of tasks to search over."""
     finest: int
-    """The most tasks to draw for the figures that are reported."""
+    """The most tasks to draw for the figures that are reported at that rate. Replans get fewer, to be quick."""
     heed_backlog: bool = True
     """False if devices offload at random, whatever their θ and their queues."""
     elsewhere: Places | None = None

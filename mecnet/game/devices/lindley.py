@@ -43,7 +43,7 @@ def lindley(
         cpu, transmitter = max(cpu - gap[i], 0.0), max(transmitter - gap[i], 0.0)
         # A device foresees its uploads at the stretch that it expects, which may be less than the real one.
         foreseen = transmitter
-        if transmitter > 0 and last_real > last_expected:
+        if last_real > last_expected and transmitter > 0:
             ahead = max(transmitter - last_real, 0.0)
             foreseen = ahead * last_expected / last_real
             foreseen += max(transmitter - ahead - last_real + last_expected, 0.0)
@@ -59,7 +59,7 @@ def lindley(
         seen[i], sent[i] = value, goes
 
         counted = time[i] >= since
-        turned_away = goes and draw[i] * 4096 % 1 < refused
+        turned_away = refused > 0 and goes and draw[i] * 4096 % 1 < refused
         if (goes and not turned_away) or (covered and not goes and value >= elsewhere[i]):
             if counted:
                 sums[j, TRANSMITTER_WAIT] += min(transmitter, patience)

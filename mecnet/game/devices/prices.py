@@ -38,6 +38,9 @@ _GROUPS = 8
 _SWEEPS, _RIVAL_CACHES, _GIBBS_STEPS = 4, 12, 100
 # A step of the search must add this share of the revenue for the search to go on.
 _WORTHWHILE = 2e-3
+# A rival cache gets rough prices if it starts within the first share of the revenue from the best, and fine
+# ones if it then comes within the second.
+_HOPEFUL, _NEAR = 0.25, 0.05
 # No task pays a threshold this many times the largest θ that the sample has, waits included.
 _PROHIBITIVE = 1e3
 
@@ -77,6 +80,9 @@ class QueuedGame:
         )[0]
         self._top = float(theta.max(initial=2 * self._floor))
         """The highest threshold that any sampled task would pay."""
+        willing = theta[theta > self._floor]
+        self._usual = float(np.median(willing[:: willing.size // 1024 + 1])) if willing.size else self._top
+        """A threshold to start a search from."""
 
     def _believing(self, response: Response) -> tuple[Game, Floats]:
         """Returns the game of the tasks sent, and its δ."""
@@ -104,28 +110,40 @@ class QueuedGame:
         profit = float(revenue.sum() - self._market.cost @ cached)
         return Trial(response, cached, delta, price, revenue, profit if price.min() >= 0 else -math.inf)
 
-    def _along(self, start: Trial, moved: Bools, factors: Floats, tolerance: float) -> Trial:
-        """The best trial with the thresholds of the `moved` programs multiplied by a factor in this range."""
-        threshold, tie = start.response.threshold, start.response.tie
-        trials = {0.0: start}
+    def _moved(self, start: Trial, moved: Bools, factor: float) -> Trial:
+        """The trial with some programs' thresholds multiplied or, under one price, all shifted alike."""
+        threshold = start.response.threshold
+        shift = (factor - 1) * (threshold[moved].min() if self._uniform else threshold[moved])
+        threshold = threshold.copy()
+        threshold[moved] += shift
+        return self._trial(threshold, np.where(moved, 1.0, start.response.tie))
+
+    def _along(
+        self, start: Trial, moved: Bools, step: float, tolerance: float, *, far: bool = False
+    ) -> Trial:
+        """The best multiple of the `moved` programs' thresholds.
+
+        It walks down and up by the factor `step` for as long as that pays, and then narrows in on the peak.
+        With `far` it goes on upwards past a dip, to where overloaded devices would pay dearly.
+        """
+        trials, least = {0.0: start}, float(start.response.threshold[moved].min())
 
         def profit(log: float) -> float:
             if log not in trials:
-                shifted = np.where(moved, threshold * math.exp(log), threshold)
-                if self._uniform and np.isfinite(start.delta[0]):
-                    shifted = threshold + (math.exp(log) - 1) * threshold[moved].min()
-                trials[log] = self._trial(shifted, np.where(moved, 1.0, tie))
+                trials[log] = self._moved(start, moved, math.exp(log))
             return trials[log].profit
 
-        peak(profit, np.union1d(np.log(factors), [0.0]).tolist(), tolerance)
+        for stride in (-math.log(step), math.log(step)):
+            log = 0.0
+            while self._floor < least * math.exp(log + stride) < self._top * step:
+                last, log = trials[log], log + stride
+                # Where nothing is sold the way is down, and where the CPU is overloaded it is up.
+                sold = last.response.offload[moved].any()
+                lost = not sold if stride < 0 else last.profit == -math.inf
+                if profit(log) <= last.profit and not lost and not (far and stride > 0 and sold):
+                    break
+        peak(profit, sorted(trials), tolerance)
         return _best(*trials.values())
-
-    def _scanned(self, start: Trial, moved: Bools, spacing: float = 2.0) -> Trial:
-        """The same over all thresholds from the least δ to the highest θ. There may be several peaks."""
-        threshold = start.response.threshold[moved]
-        low, high = self._floor / threshold.min(), self._top / threshold.min()
-        count = int(np.clip(math.log(high / low, spacing), 4, 24))
-        return self._along(start, moved, np.geomspace(low, high, count + 2)[1:-1], 0.02)
 
     def _groups(self, cached: Bools) -> Iterator[Bools]:
         programs = highest_first(self._market.workload, self._market.precedence)
@@ -138,24 +156,23 @@ class QueuedGame:
         """Moves one group of programs after another, and then all together, until that gains little."""
         for sweep in range(sweeps * bool(best.cached.any())):
             before = best.profit
-            near = np.array([0.7, 1.4] if sweep < 2 else [0.9, 1.1])
             for group in self._groups(best.cached):
-                best = self._along(best, group, near, 0.1) if sweep else self._scanned(best, group, 3.0)
-            best = self._along(best, best.cached, near, 0.03)
+                best = self._along(best, group, 1.2 if sweep else 1.6, 0.2)
+            best = self._along(best, best.cached, 1.15, 0.05)
             if best.profit - before <= _WORTHWHILE * best.revenue.sum():
                 break
         return best
 
-    def _priced(self, cached: Bools) -> Trial:
+    def _priced(self, cached: Bools, *, differ: bool = True) -> Trial:
         """The best of two simple tariffs for a cache: one threshold for a cycle, or one for a task."""
         if not cached.any():
             return self._idle
-        workload, middle = self._market.workload, math.sqrt(self._floor * self._top)
+        workload = self._market.workload
         shapes = [self._ones]
-        if not self._uniform and np.ptp(workload[cached]):
+        if differ and not self._uniform and workload[cached].max() > 1.5 * workload[cached].min():
             shapes.append(ratio(workload[cached].max() * self._ones, workload, 1.0))
-        starts = (self._trial(np.where(cached, middle * shape, np.inf), self._ones) for shape in shapes)
-        return _best(*(self._scanned(start, cached) for start in starts))
+        starts = (self._trial(np.where(cached, self._usual * shape, np.inf), self._ones) for shape in shapes)
+        return _best(*(self._along(start, cached, 2.5, 0.1, far=True) for start in starts))
 
     def _rivals(self, best: Trial, everything: Trial) -> Iterator[Trial]:
         """Caches that differ by a program or two, each at roughly its best prices. The likeliest come first.
@@ -173,27 +190,31 @@ class QueuedGame:
                 rival = fill(empty, order, market.size, market.room)
                 caches[rival.tobytes()] = rival
         caches.pop(cached.tobytes(), None)
+        hopeful = best.profit - _HOPEFUL * best.revenue.sum()
         threshold = np.where(cached, best.response.threshold, everything.response.threshold)
         if self._uniform and cached.any():
             threshold = best.delta + best.price.max()
         for rival in sorted(caches.values(), key=lambda rival: -float(worth @ rival))[:_RIVAL_CACHES]:
             trial = self._trial(np.where(rival, threshold, np.inf), self._ones)
-            yield self._along(trial, rival, np.array([0.6, 1.6]), 0.1) if rival.any() else trial
+            yield self._along(trial, rival, 1.4, 0.3) if rival.any() and trial.profit > hopeful else trial
 
     def _recached(self, best: Trial) -> Trial:
         market = self._market
         useful = (self._game.queue.cycles > 0) & (market.size <= market.room)
         if useful.sum() == 1:
             return _best(self._idle, best if best.cached.any() else self._climbed(self._priced(useful)))
-        everything = best if (best.cached == useful).all() else self._priced(useful)
+        everything = best if (best.cached == useful).all() else self._priced(useful, differ=False)
         wanted = by_density((everything.revenue - market.cost) * useful, market.size)
         packed = fill(np.zeros_like(useful), wanted, market.size, market.room)
         if (packed != best.cached).any():
-            best = _best(best, self._climbed(self._priced(packed)))
+            rival = self._priced(packed)
+            best = _best(
+                best,
+                self._climbed(rival) if rival.profit > best.profit - _NEAR * best.revenue.sum() else rival,
+            )
         for _ in range(_SWEEPS):
             rival = _best(self._idle, *self._rivals(best, everything))
-            # A rival's prices are rough, so one that comes near is given its chance.
-            if rival.profit < best.profit - 0.05 * best.revenue.sum():
+            if rival.profit < best.profit - _NEAR * best.revenue.sum():
                 break
             before, best = best.profit, _best(best, self._climbed(rival))
             if best.profit - before <= _WORTHWHILE * best.revenue.sum():
@@ -284,8 +305,7 @@ class QueuedGame:
         return trial
 
     def _reported(self, solve: Callable[[Trial], Trial], rough: Trial) -> Plan:
-        """The plan from one last solution, on a sample that is large enough for its figures."""
-        self._respond = self._respond.finer(rough.response)
+        """The plan from one last solution, starting from a rough one."""
         trial, agreed = self._agreed(lambda: solve(rough), 12)
         response, cached = trial.response, trial.cached
         cycles = self._game.queue.cycles * response.work
@@ -311,7 +331,9 @@ class QueuedGame:
 
     def equilibrium(self, price: Floats) -> Plan:
         """Stage II, at prices that are NaN for the programs not on offer."""
-        return self._reported(lambda near: self._equilibrium(price, near), self._equilibrium(price, None))
+        rough = self._equilibrium(price, None)
+        self._respond = self._respond.finer(rough.response)
+        return self._reported(lambda near: self._equilibrium(price, near), rough)
 
     def optimum(self, blind: Plan, method: str | None, seed: int = 0) -> Plan:
         """Stage I, from the plan made without queues. The solver `method` chooses the cache anew, unless it
@@ -323,7 +345,7 @@ class QueuedGame:
         plain = best.response.surroundings == self._idle.response.surroundings
         if not (plain and waits <= _LIGHT * payment and best.profit > -math.inf):
             if best.cached.any():
-                best = self._climbed(_best(self._scanned(best, best.cached), self._priced(best.cached)))
+                best = self._climbed(_best(best, self._priced(best.cached)))
             if not keeps_cache:
                 best = self._sampled_cache(seed) if method == "gibbs" else self._recached(best)
 
@@ -334,6 +356,12 @@ class QueuedGame:
 
         if self._consults:
             best = self._agreed(again, 3)[0]
+        searched, self._respond = self._respond.responder, self._respond.finer(best.response)
+        if self._respond.responder.histories.gap.size > 4 * searched.histories.gap.size:
+            # The search's sample was far too small for this plan, so its prices may be off too.
+            best = self._along(
+                self._trial(best.response.threshold, best.response.tie), best.cached, 1.15, 0.3
+            )
         unused = best.cached & (best.response.offload * self._market.popularity == 0)
         idle_threshold = _PROHIBITIVE * self._top if keeps_cache else np.inf
         if self._uniform and (best.cached & ~unused).any():

@@ -26,7 +26,7 @@ from mecnet.game.theory.workloads import discrete, thinned
 from mecnet.game.transient.samples import Sample
 
 # A sample grows until the offloaded cycles have about this relative standard error.
-_PRECISION = 0.005
+_PRECISION = 0.007
 _WORKLOAD_VALUES = 192
 _NOTHING = np.zeros(1)
 
@@ -84,6 +84,8 @@ class Responder:
         self.histories: Histories = market.queues.histories(
             market.popularity, market.process.rate, self._size
         )
+        opening = market.process.rate == market.queues.rate
+        self._finest = market.queues.finest if opening else min(market.queues.finest, 2 * market.queues.size)
         count, elsewhere = self.histories.gap.size, market.queues.elsewhere
         self._elsewhere = elsewhere.least_cost(self.histories) if elsewhere else np.full(count, np.inf)
         deadline = np.inf if market.deadline is None else market.deadline
@@ -92,7 +94,7 @@ class Responder:
 
     def finer(self, response: Response) -> "Responder":
         """Returns a responder whose sample is large enough to report this response, as far as allowed."""
-        if self._size >= self._devices.finest:
+        if self._size >= self._finest:
             return self
         drawn = self.histories
         self._run(response.threshold, response.tie, response.surroundings, self._elsewhere)
@@ -108,7 +110,7 @@ class Responder:
             else 0.0
         )
         factor = 4 ** math.ceil(math.log2(max(float(spread / (sent.sum() or 1.0)) / _PRECISION, 1.0)))
-        size = min(self._size * factor, self._devices.finest)
+        size = min(self._size * factor, self._finest)
         return Responder(self.market, size, self._since) if size > self._size else self
 
     def _run(self, threshold: Floats, tie: Floats, around: Surroundings, elsewhere: Floats) -> Floats:
@@ -131,6 +133,14 @@ class Responder:
         )
         return sums.T
 
+    def _without_queues(self, threshold: Floats, tie: Floats) -> Point:
+        """The prior's own answer. A search asks for it often, and seldom has a tie to divide."""
+        demand = self._demand
+        offload = (
+            demand.share(threshold * (1 - BAND)) if tie.min() == 1 else demand.offloading(threshold, tie)
+        )
+        return demand.at(offload) if demand.dependent.any() else Point(offload, offload, threshold)
+
     def __call__(self, threshold: Floats, tie: Floats, around: Surroundings) -> Response:
         """An infinite threshold stands for a program that is not on offer."""
         sums = self._run(threshold, tie, around, self._elsewhere)
@@ -141,7 +151,7 @@ class Responder:
             and not self._devices.elsewhere
             and (on := np.isfinite(threshold)).any()
         ):
-            exact = self._demand.at(self._demand.offloading(np.where(on, threshold, 0.0), tie) * on)
+            exact = self._without_queues(np.where(on, threshold, 0.0), tie)
             # Where the queues changed more decisions than there were tasks sent, the prior is no help.
             helps = on & (sums[columns.CHANGED] <= sent)
             offload += helps * (exact.offload - ratio(sums[columns.UNQUEUED], tasks, 0.0))

@@ -61,7 +61,7 @@ class ResponseSearch:
     """Best responses to one set of offers. `rungs` is the number of step lengths that each move tries."""
 
     def __init__(self, game: NetworkGame, price: Floats, rules: Rules, horizon: float, rungs: int) -> None:
-        self._game, self._price, self._rules, self._rungs = game, price, rules, rungs
+        self._game, self._price, self.rules, self._rungs = game, price, rules, rungs
         self.deviations = Deviations(game, price, horizon)
         self._cost = game.network.cost(price + self.deviations.delta)
 
@@ -73,11 +73,11 @@ class ResponseSearch:
 
     def _starts(self, station: int, sweep: int) -> list[Floats]:
         market, own = self._game.markets[station], self._price[station]
-        plan = self._rules.plan(self.residual(station))
+        plan = self.rules.plan(self.residual(station))
         starts = [own, np.nan_to_num(plan.price, nan=np.inf)]
         known = np.concatenate([start[np.isfinite(start)] for start in starts])
-        if self._rules.recache and self._rungs > 4:
-            usual = known[0] if self._rules.uniform and known.size else known.mean() if known.size else 0.0
+        if self.rules.recache and self._rungs > 4:
+            usual = known[0] if self.rules.uniform and known.size else known.mean() if known.size else 0.0
             starts += islice(_other_caches(market, own, usual or 1 / market.cpu, sweep), _CACHES)
         return starts
 
@@ -90,14 +90,14 @@ class ResponseSearch:
         chosen = np.roll(np.arange(held.size), -step * _PROGRAMS_A_STEP)[:_PROGRAMS_A_STEP]
         single = (np.arange(held.size) == chosen[:, None]).astype(float)
         directions = [np.full((1, held.size), unit.mean())]
-        if held.size > 1 and not self._rules.uniform:
+        if held.size > 1 and not self.rules.uniform:
             directions.append(single * unit)
         spacing = min(3 * self._rungs, 18) / self._rungs
         lengths = 2.0 ** (-spacing * (np.arange(self._rungs) + (0.1 + 0.38 * step) % 1))
         shifts = (np.append(lengths, -lengths)[:, None, None] * np.vstack(directions)).reshape(-1, held.size)
         if np.array_equal(np.isfinite(before), np.isfinite(price)):
             shifts = np.vstack([shifts, np.outer([0.5, 1, 3], price[held] - before[held])])
-        if self._rules.recache:
+        if self.rules.recache:
             shifts = np.vstack([shifts, np.where(single > 0, np.inf, 0.0)])
         moves = np.tile(price, (len(shifts), 1))
         moves[:, held] = np.maximum(price[held] + shifts, 0.0)
