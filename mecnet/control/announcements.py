@@ -14,8 +14,8 @@ from mecnet.arrays import Floats, Ints
 from mecnet.control.station import Station
 from mecnet.engines.losses import KEYS, chance, last_due
 from mecnet.engines.plane import Announcement, DataPlane
+from mecnet.model.mechanisms.stations import Signalling
 from mecnet.model.setup import Message
-from mecnet.scenario.schema import Protocol
 
 _AT_ONCE = 1 << 20
 
@@ -23,8 +23,8 @@ _AT_ONCE = 1 << 20
 class Announcer:
     """Passes the stations' changes on to the data plane, and counts their announcements afterwards."""
 
-    def __init__(self, settings: Protocol, stations: list[Station], plane: DataPlane) -> None:
-        self._settings, self._plane = settings, plane
+    def __init__(self, signalling: Signalling, stations: list[Station], plane: DataPlane) -> None:
+        self._signalling, self._plane = signalling, plane
         self._changes: list[list[Announcement]] = [[] for _ in stations]
         self._uncounted: list[tuple[float, int, int]] = []
         self._counted = 0
@@ -34,23 +34,25 @@ class Announcer:
             self._announce(station)
 
     def _announce(self, station: Station) -> None:
-        now, period, own = self._plane.clock.now, self._settings.period, self._changes[station.number]
+        now, period, changes = self._plane.clock.now, self._signalling.period, self._changes[station.number]
         if period:
             since = last_due(math.nextafter(now, -math.inf), period, 0.0) + 1
             sent, silent = since * period, not station.up
         else:
             # A change always gets through, so that the defaults are the ideal channel.
-            since, sent, silent = len(own), now, False
+            since, sent, silent = len(changes), now, False
             self._uncounted.append((now, since, station.number))
-        own.append(Announcement(station.number, since, sent + self._settings.latency, silent, station.offers))
-        self._plane.announce(own[-1])
+        changes.append(
+            Announcement(station.number, since, sent + self._signalling.latency, silent, station.offers)
+        )
+        self._plane.announce(changes[-1])
 
     def count(self, until: float, *, last: bool) -> None:
         """Enters the announcements up to now in the journal, and puts its messages in order of time.
 
         Unless this is the `last` count, those of this instant are held back, since more may follow.
         """
-        journal, period = self._plane.journal, self._settings.period
+        journal, period = self._plane.journal, self._signalling.period
         if period:
             end = min(until, math.nextafter(self._plane.equipment.scenario.duration, 0.0))
             step = max(_AT_ONCE // max(len(self._plane.traffic.device_keys), len(self._changes)), 1)
@@ -74,23 +76,23 @@ class Announcer:
 
     def _enter(self, times: Floats, numbers: Ints, sent: np.ndarray) -> None:
         """`sent` has a row for each time, and says which stations announced then."""
-        settings, traffic, counts = self._settings, self._plane.traffic, self._plane.journal.counts
+        signalling, traffic, counts = self._signalling, self._plane.traffic, self._plane.journal.counts
         lost = np.zeros(sent.shape, int)
-        if settings.loss:
+        if signalling.loss:
             keys = (traffic.device_keys * KEYS).astype(np.int64)
-            missed = chance(keys, numbers[:, None]) < settings.loss
+            missed = chance(keys, numbers[:, None]) < signalling.loss
             if sent.shape[1] == 1:
                 lost = missed.sum(axis=1, keepdims=True) * sent
             else:
                 row, device = np.nonzero(missed)
-                cell = row * sent.shape[1] + traffic.stations(device, times[row] + settings.latency)
+                cell = row * sent.shape[1] + traffic.stations(device, times[row] + signalling.latency)
                 lost = np.bincount(cell, minlength=sent.size).reshape(sent.shape) * sent
         counts["announcements"] += int(sent.sum())
         counts["announcements_lost"] += int(lost.sum())
-        if settings.log:
+        if signalling.log:
             for event, at, where in (
                 ("announcements", times, sent),
-                ("announcements_lost", times + settings.latency, lost),
+                ("announcements_lost", times + signalling.latency, lost),
             ):
                 self._messages += [
                     Message(float(at[i]), int(s), event, -1, -1) for i, s in np.argwhere(where)

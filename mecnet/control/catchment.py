@@ -8,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mecnet.arrays import Floats
-from mecnet.control.shares import Places, coverage, sending_of
-from mecnet.control.station import Station
+from mecnet.control.demand import Pull, coverage
+from mecnet.control.network import StationNetwork
 from mecnet.engines.clock import Clock
+from mecnet.game.network.choices import Weights
 from mecnet.game.network.curves import NOWHERE
-from mecnet.game.network.model import totals
+from mecnet.game.network.model import Network
+from mecnet.game.network.routing import Routing
 from mecnet.game.numeric import ratio
 from mecnet.model.setup import Setup
 from mecnet.scenario.destinations import destinations_of
@@ -21,97 +23,91 @@ from mecnet.scenario.destinations import destinations_of
 _LOOKS = 32
 
 
-class Pull(NamedTuple):
-    """By program: the requests to expect in a period, for each task of the station's own devices."""
+class _Customers(NamedTuple):
+    """The part of a network whose tasks can reach one station, under one routing."""
 
-    offered: Floats
-    """From all devices, while the program was on offer."""
-    forwarded: Floats
-    """From other stations' devices, over the whole period."""
-    looks: float
-    """The number of readings that these rest on; infinite if they follow from the offers alone."""
+    routing: Routing
+    network: Network
+    ties: Weights
+    tasks: Floats
+    """By class: its tasks for one that the station's own devices have of the same program."""
+    foreign: Floats
+    """By class: 0 if it is of the station's own devices, and otherwise 1."""
 
 
 class Catchment:
     """The tasks that can reach one station. Demand is taken to change alike at all their origins."""
 
-    def __init__(self, clock: Clock, setup: Setup, number: int, stations: list[Station]) -> None:
-        routing, scenario = setup.routing, setup.scenario
-        assert routing is not None and routing.network is not None
-        network, routes = routing.network, destinations_of(scenario)
-        self._clock, self._sending, self._programs = clock, sending_of(setup), network.programs
-        rows = np.flatnonzero((network.leads == number).any(axis=0)[network.origin])
-        origin, program = network.origin[rows], network.program[rows]
-        self._program, self._own = program, origin == number
-        self._curves, self._curve, self._transfer = (
-            network.curves,
-            network.curve[rows],
-            network.transfer[:, rows],
-        )
+    def __init__(self, clock: Clock, setup: Setup, number: int, stations: StationNetwork) -> None:
+        assert setup.routing is not None and setup.routing.network is not None
+        self._clock, self._setup, self._stations, self._number = clock, setup, stations, number
+        network, self._policy = setup.routing.network, setup.model.policy
+        self._origins = (network.leads == number).any(axis=0)
+        self._servers = np.unique(network.leads[:, self._origins])
+        self._near = [stations.stations[s] for s in self._servers.tolist() if s < len(stations.stations)]
 
-        leads = network.leads[:, origin]
-        servers = np.unique(leads)
-        self._here, self._cloud, self._place = (
-            leads == number,
-            leads == len(stations),
-            servers.searchsorted(leads),
-        )
-        self._stations = [stations[server] for server in servers.tolist() if server < len(stations)]
-        self._station, self._cores = stations[number], scenario.layout.cores
-        self._cloud_asks = routing.cloud_delta + (
-            cloud.price if (cloud := scenario.settings.cloud) else np.inf
-        )
-        route = np.minimum(routes.first[origin] + np.arange(len(leads))[:, None], len(routing.split) - 1)
-        self._split, self._stay = routing.split[route, program], routing.stay[origin, program]
+        # By origin and program, the tasks for one of the station's own. A program that nobody wants yet is
+        # like the others.
+        tasks = network.by_origin(network.tasks)[self._origins]
+        local = network.by_origin(network.tasks)[number] + np.zeros(tasks.shape)
+        usual = network.rate[self._origins, None] / (network.rate[number] or 1.0)
+        self._relative = ratio(tasks, local, usual + np.zeros(tasks.shape))
+        if self._policy.share is not None:
+            self._relative *= [coverage(setup, origin) for origin in np.flatnonzero(self._origins).tolist()]
+        self._customers = self._under(setup.routing)
 
-        # Each class's tasks for one of the station's own. A program that nobody wants yet is like the others.
-        origins, group = np.unique(origin, return_inverse=True)
-        cell, tasks = group * network.programs + program, network.tasks[rows]
-        of_cell, own = totals(cell, tasks, 0)[cell], totals(program, tasks * self._own, 0)[program]
-        usual = network.rate[origin] / (network.rate[number] or 1.0)
-        self._weight: Floats = ratio(tasks, of_cell, 1 / np.bincount(cell)[cell]) * ratio(of_cell, own, usual)
-        if self._sending.alone is not None:
-            self._weight *= np.array([coverage(setup, own) for own in origins.tolist()])[group, program]
-
-        self.looks = _LOOKS if self._sending.follows_loads and len(self._stations) > 1 else 1
+        self.looks = _LOOKS if self._policy.follows_loads and len(self._near) > 1 else 1
         """How often in a period `advance` must be called."""
         self._opened = self._since = clock.now
         self._sums = np.zeros((3, network.programs))
-        for station in self._stations:
-            station.watchers.append(self.advance)
+        for watchers in (stations.watchers, *(station.watchers for station in self._near)):
+            watchers.append(self.advance)
+
+    def _under(self, routing: Routing) -> _Customers:
+        assert routing.network is not None
+        network, origins = routing.network.part(self._origins)[0], np.flatnonzero(self._origins)
+        cell, first = (network.origin, network.program), destinations_of(self._setup.scenario).first
+        routes = np.minimum(first[origins] + np.arange(len(network.leads))[:, None], len(routing.split) - 1)
+        classes = network.by_origin(np.ones(network.share.size))[cell]
+        within = ratio(network.share, network.by_origin(network.share)[cell], 1 / classes)
+        ties = Weights(routing.split[routes], routing.stay[origins])
+        foreign = 1.0 * (origins[network.origin] != self._number)
+        return _Customers(routing, network, ties, within * self._relative[cell], foreign)
+
+    def _costs(self) -> Floats:
+        """By entry, what the policy ranks the places by: their cost for a cycle, or their load."""
+        network, cloud = self._customers.network, self._setup.model.cloud
+        asked = np.full(network.scale.shape, np.inf)
+        if cloud:
+            asked[-1] = self._customers.routing.cloud_delta + cloud.price
+        for place, station in enumerate(self._near):
+            asked[place, [*station.offers]] = [offer.price + offer.delta for offer in station.offers.values()]
+        cost = network.cost(asked)
+        if not self._policy.follows_loads:
+            return cost
+        cores = self._setup.scenario.layout.cores
+        loads = [station.load / (station.frequency * cores[station.number]) for station in self._near]
+        return np.where(cost < NOWHERE, np.append(loads, NOWHERE / 2)[network.server], NOWHERE)
 
     def _requests(self) -> Floats:
-        """By class, at the present offers and loads."""
-        shape = len(self._stations) + 1, self._programs
-        asked, tie, crowding = np.full(shape, np.inf), np.full(shape, np.nan), np.zeros(shape[0])
-        asked[-1], on_air = self._cloud_asks, np.ones(shape[0])
-        for place, station in enumerate(self._stations):
-            on_air[place] = station.on_air
-            if self.looks > 1:
-                crowding[place] = station.load / (station.frequency * self._cores[station.number])
-            for j, offer in station.offers.items():
-                asked[place, j] = offer.price + offer.delta
-                tie[place, j] = offer.tie if offer.settles_ties else np.nan
-        places = Places(
-            cost=np.minimum(asked[self._place, self._program] + self._transfer, NOWHERE),
-            cloud=self._cloud,
-            crowding=crowding[self._place],
-            split=self._split,
-            stay=self._stay,
-            tie=tie[self._place[0], self._program],
-            reaching=lambda cost: self._curves.share(self._curve, cost, "tasks"),
-        )
-        sent = (self._sending.among(places) * self._here).sum(axis=0)
-        requests: Floats = sent * self._weight * on_air[self._place[0]]
+        """By class, at the present offers and loads. The devices of a station that is down send none."""
+        if (routing := self._stations.announced.routing) is not self._customers.routing:
+            self._customers = self._under(routing)
+        _, network, ties, tasks, _ = self._customers
+        sent = self._policy.choices(network, self._costs(), ties).tasks
+        here = self._servers[network.server] == self._number
+        on_air = np.array([station.on_air for station in self._near])[network.server[0]]
+        requests: Floats = (sent * here).sum(axis=0) * tasks * on_air
         return requests
 
     def advance(self) -> None:
         """Takes in the time since the last call, through which the offers stood as they do now."""
         if (elapsed := self._clock.now - self._since) > 0:
             requests, self._since = self._requests() * elapsed, self._clock.now
-            self._sums[0] += np.bincount(self._program, requests, self._programs)
-            self._sums[1] += np.bincount(self._program, requests * ~self._own, self._programs)
-            self._sums[2, list(self._station.offers)] += elapsed
+            program, count = self._customers.network.program, self._sums.shape[1]
+            self._sums[0] += np.bincount(program, requests, count)
+            self._sums[1] += np.bincount(program, requests * self._customers.foreign, count)
+            self._sums[2, list(self._stations.stations[self._number].offers)] += elapsed
 
     def close(self) -> Pull:
         """Ends a period."""

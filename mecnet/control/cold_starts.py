@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mecnet.arrays import Floats
-from mecnet.control.controllers import eviction_of
-from mecnet.control.misses import installation_times, long_run
 from mecnet.game.theory.claims import Label, absent, approximation, exact
 from mecnet.game.theory.delays import predict
 from mecnet.model.setup import Setup
+from mecnet.planning.evictions import eviction_of
+from mecnet.planning.price_lists import installation_times, long_run
 
 # A station installs one program at a time. Busier than this, the queue of them decides what it holds.
 _BUSY = 0.5
@@ -26,7 +26,8 @@ class Hits(NamedTuple):
 
 def _opening_bias(setup: Setup, station: int, held: Floats, rate: Floats, orders: Floats) -> float:
     """A program is as it was at the start until its first task, or until misses have replaced the cache."""
-    scenario, opening = setup.scenario, setup.plans[station].cached
+    scenario, control = setup.scenario, setup.model.control
+    opening = setup.plans[station].cached & (not (control and control.start_empty))
     turnover = float(orders.sum()) / max(float(held.sum()), 1.0)
     pace, surplus = np.maximum(rate, turnover)[rate > 0], np.abs(opening - held)[rate > 0]
     bias = surplus * np.exp(-pace * scenario.warmup) / (pace * (scenario.duration - scenario.warmup))
@@ -35,12 +36,12 @@ def _opening_bias(setup: Setup, station: int, held: Floats, rate: Floats, orders
 
 def predict_hits(setup: Setup, station: int) -> Hits:
     """The share of the time that the rule holds a program, less the time that it spends on its way."""
-    scenario, market, rule = setup.scenario, setup.markets[station], eviction_of(setup)
+    scenario, market, rule = setup.scenario, setup.markets[station], eviction_of(setup.model)
     if rule is None:
         return Hits(None, absent("no program is installed at a miss"))
     if not market.devices or not scenario.layout.routes.reachable[station]:
         return Hits(np.zeros(len(market.size)), exact("the station installs nothing"))
-    times, settings = installation_times(scenario, station), scenario.settings
+    times, model = installation_times(scenario, station), setup.model
     held, is_exact = long_run(market, rule, times)
     rate = predict(market, setup.plans[station].offload).tasks / scenario.duration * market.popularity
     orders = rate * (1 - held) * (market.size <= market.room)
@@ -50,9 +51,9 @@ def predict_hits(setup: Setup, station: int) -> Hits:
     reasons = {
         "a trace is treated as independent requests": scenario.trace,
         "the prediction is for the settings before the first event": scenario.changes,
-        "the protocol may delay or lose messages": settings.protocol,
-        "other stations' tasks keep programs in the cache too": settings.network and settings.network.reach,
-        "tasks arise at the same instant": settings.arrivals.phase == "aligned",
+        "the protocol may delay or lose messages": model.signalling,
+        "other stations' tasks keep programs in the cache too": model.forwarding,
+        "tasks arise at the same instant": model.arrivals.aligned,
         "installation takes time": times.any(),
         "each program is taken to stay for one fixed time after its last task, or for good": not is_exact,
         "the run is too short for the opening cache to wear off; raise arrivals.warmup": (

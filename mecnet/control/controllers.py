@@ -1,100 +1,116 @@
-"""A station under a controller: it watches demand, and reviews its cache and prices every period."""
+"""The process of a station under a controller: it watches demand, and reviews its offers every period."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from mecnet.arrays import Bools, Floats, Ints
+from mecnet.arrays import Floats
 from mecnet.control.catchment import Catchment
 from mecnet.control.custom import CustomController
-from mecnet.control.demand import DemandEstimate
-from mecnet.control.evictions import Eviction, GreedyDual, LeastFrequent, LeastRecent
-from mecnet.control.misses import Loader, installation_times
+from mecnet.control.demand import DemandEstimate, alike
+from mecnet.control.misses import Loader
+from mecnet.control.network import Situation, StationNetwork
 from mecnet.control.offering import Offering, among, belief_of
 from mecnet.control.station import Station
-from mecnet.control.swaps import Waits, best_in_time, fill_in_time, revenues
+from mecnet.control.strategies import SCORES, best_response, highest_scoring, most_profitable
+from mecnet.control.swaps import Waits, revenues
 from mecnet.engines.clock import Clock, Steps
-from mecnet.engines.order import RESUME, STATIONS
-from mecnet.game.beliefs import Game
-from mecnet.game.market import Closed, Market, Plan, Rounds
-from mecnet.game.numeric import ratio
-from mecnet.game.solve import price_cache, solve
+from mecnet.engines.order import AT_ONCE, STATIONS
+from mecnet.engines.plane import DataPlane
+from mecnet.game.market import Market, Plan, Rounds
 from mecnet.model.offers import Sightings, offers_of
 from mecnet.model.setup import Setup
 from mecnet.model.views import StationView
+from mecnet.planning.evictions import eviction_of
+from mecnet.planning.network import rules_of
+from mecnet.planning.price_lists import installation_times, price_list
 
 # How often in a period the tasks at the CPU are counted, in a closed stream.
 _LOOKS = 8
-# How often a review fills the room of programs that turn out not to sell.
-_REFILLS = 3
+# A limited cloud's δ must move by this share before a station plans again for it.
+_SAME_CLOUD = 0.01
 
 
-@dataclass(frozen=True)
-class Kind:
-    """A built-in controller.
-
-    At a review it holds the programs of highest `score`, or without a score the game's best. A score is a
-    rate of tasks, or in proportion to one, and 0 means never wanted. With `controller.on_miss` it goes by its
-    `eviction` instead, and a review only reprices.
-    """
-
-    score: Callable[[DemandEstimate], Floats] | None = None
-    eviction: type[Eviction] | None = None
+def start_controls(plane: DataPlane, stations: list[Station]) -> dict[int, "Reviewer"]:
+    """Starts the controller of each station that has one, and returns them by station."""
+    setup = plane.equipment.setup
+    network = StationNetwork(plane, stations) if setup.controlled and setup.routing else None
+    controlled = (station for station in stations if setup.controls(station.number))
+    return {station.number: Reviewer(plane.clock, setup, station, network) for station in controlled}
 
 
-KINDS: dict[str, Kind] = {
-    "adaptive": Kind(),
-    "lfu": Kind(lambda demand: demand.frequency, LeastFrequent),
-    "lru": Kind(lambda demand: ratio(np.ones(len(demand.idle)), demand.idle, math.inf), LeastRecent),
-    "greedy-dual": Kind(eviction=GreedyDual),
-}
-
-
-def eviction_of(setup: Setup) -> type[Eviction] | None:
-    """None unless programs are installed at a miss. A user's controller replaces the scenario's."""
-    settings = setup.scenario.settings.controller
-    return KINDS[settings.kind].eviction if settings and settings.on_miss and not setup.controller else None
-
-
-class Control:
-    """The process that reviews one station.
+class Reviewer:
+    """Runs one station's controller. `network` is None unless tasks have other places to go.
 
     If it `defers`, a user's controller is not asked. The view waits in `undecided`, and whoever steps the
     clock must `charge` before the next step.
     """
 
-    def __init__(self, clock: Clock, setup: Setup, station: Station, stations: list[Station]) -> None:
-        scenario = setup.scenario
-        self._clock, self._station, self._scenario = clock, station, scenario
-        self._market, self._opening = setup.markets[station.number], setup.plans[station.number]
-        self._cloud = setup.routing.beside_cloud if setup.routing else None
-        self._settings = settings = scenario.settings.controller
+    def __init__(self, clock: Clock, setup: Setup, station: Station, network: StationNetwork | None) -> None:
+        number, control = station.number, setup.model.control
+        assert control is not None
+        self._clock, self._setup, self._station, self._network = clock, setup, station, network
+        self._scenario, self._model, self._control = setup.scenario, setup.model, control
+        self._period, self._belief = control.period or math.inf, belief_of(setup.model)
+        self._times = installation_times(setup.scenario, number)
+        self._market = setup.markets[number]
+        """The demand and the CPU as they were last seen to be."""
+        self._plan, self._prices = setup.plans[number], setup.plans[number].price
+        self._cloud_delta = setup.routing.cloud_delta if setup.routing else np.zeros(0)
+        self._planned_for = self._opened_with = self._basis(network.announced if network else None)
         self.custom: CustomController | None = None
         if setup.controller is not None:
-            self.custom = CustomController(setup.controller, station, self._market, scenario.catalogue.names)
-        self._period = (
-            self.custom.controller.period if self.custom else (settings and settings.period) or math.inf
-        )
+            self.custom = CustomController(setup.controller, station, setup.scenario.catalogue)
         self.defers = False
         self.undecided: StationView | None = None
-        self._opens = setup.controller_opens(station.number)
-        self._belief, rule = belief_of(scenario), eviction_of(setup)
-        station.observe(self._look if rule else None)
         self._seen: list[Sightings] = []
         self._loader: Loader | None = None
-        self._offering = Offering(station, self._opening, self._belief, self._estimate)
-        if rule:
-            lists = setup.routing.price_lists if setup.routing else ()
-            listed = lists[station.number] if lists else None
-            self._loader = Loader(scenario, station, self._market, rule, self._belief, listed)
-            station.on_install = None
-        if self._period < math.inf:
-            memory = (settings and settings.memory) or self._period
-            self._demand = DemandEstimate(setup, station.number, self._period, memory, sees_all=bool(rule))
-            self._catchment = Catchment(clock, setup, station.number, stations) if setup.routing else None
-            clock.process(self._watch())
+        self._rule = eviction_of(setup.model)
+        station.observe(self._look if self._rule else None)
+        if self._rule:
+            self._loader = Loader(station, self._market, self._rule, self._times, control.memory)
+            self._plan = network.announced.equilibrium[0][number] if network else self._price_list(None)
+            self._loader.reprice(self._plan)
+            if network:
+                network.loaders[number], station.on_install = self._loader.reprice, None
+        elif not network:
+            self._offering = Offering(station, self._plan, self._belief, lambda: self._ahead(self._market))
+        if control.period:
+            self._demand = DemandEstimate(setup, number, control.period, control.memory or control.period)
+            self._catchment = network and Catchment(clock, setup, number, network)
+            clock.process(self._run())
+
+    def _run(self) -> Steps:
+        station, catchment, review = self._station, self._catchment, 1
+        looks = max(_LOOKS if self._model.arrivals.closed else 1, catchment.looks if catchment else 1)
+        if self._setup.controller_opens(station.number):
+            yield from self._ask()
+        while review * self._period < self._scenario.duration:
+            was_up, outages, before, at_cpu = station.up, station.outages, self._offloading(), 0.0
+            for look in reversed(range(looks)):
+                yield self._clock.at((review - look / looks) * self._period, STATIONS)
+                at_cpu += station.present / looks
+                if catchment and catchment.looks > 1:
+                    catchment.advance()
+            pull = catchment.close() if catchment else None
+            self._look()
+            seen = Sightings._make(map(np.concatenate, zip(*self._seen, strict=True)))
+            self._seen.clear()
+            review += 1
+            # A period with an outage in it would read as a fall in demand.
+            if not was_up or station.outages != outages:
+                continue
+            self._demand.update(self._clock.now, seen, before, self._offloading(), at_cpu, pull)
+            if not alike(self._market, market := replace(self._demand.market, cpu=station.frequency)):
+                self._market = market
+            if self._network:
+                self._network.markets[station.number] = self._market
+                yield self._clock.at(self._clock.now, STATIONS)  # All stations estimate before any plans.
+            if self.custom:
+                yield from self._ask()
+            else:
+                self._review()
 
     def _look(self) -> None:
         seen = self._station.sightings()
@@ -103,137 +119,132 @@ class Control:
         if self._period < math.inf:
             self._seen.append(seen)
 
-    def _watch(self) -> Steps:
-        station, catchment, number = self._station, self._catchment, 1
-        looks = _LOOKS if isinstance(self._market.process, Closed) else 1
-        looks = max(looks, catchment.looks) if catchment else looks
-        if self._opens:
-            yield from self._ask()
-        while number * self._period < self._scenario.duration:
-            was_up, outages, before, at_cpu = station.up, station.outages, self._offering.offloading(), 0.0
-            for look in reversed(range(looks)):
-                yield self._clock.at((number - look / looks) * self._period, STATIONS)
-                at_cpu += station.present / looks
-                if catchment and catchment.looks > 1:
-                    catchment.advance()
-            pull = catchment.close() if catchment else None
-            self._look()
-            seen = Sightings._make(map(np.concatenate, zip(*self._seen, strict=True)))
-            self._seen.clear()
-            # A period with an outage in it would read as a fall in demand.
-            if was_up and station.outages == outages:
-                self._demand.update(self._clock.now, seen, before, self._offering.offloading(), at_cpu, pull)
-                if self.custom:
-                    yield from self._ask()
-                else:
-                    self._review()
-            number += 1
+    def _offloading(self) -> Floats:
+        """The offloading probability of each program on offer, and NaN for the others.
 
-    def _horizon(self) -> float:
-        """The seconds that count. Installations that outlast the stream are still priced, as for a period."""
-        left = self._scenario.duration - self._clock.now
-        return min(
-            left if left > 0 else self._period, (self._settings and self._settings.horizon) or math.inf
-        )
-
-    def _waits(self) -> Waits:
-        """With the backhaul to itself."""
-        station, horizon, busy = self._station, self._horizon(), 0.0
-        pending = ~among(station.installed, self._market)
-        own = installation_times(self._scenario, station.number) * pending
-        if station.loading:
-            program, since = station.loading
-            busy, own[program] = max(float(own[program]) - (self._clock.now - since), 0.0), 0.0
-        return Waits(busy / horizon, own / horizon, pending)
-
-    def _estimate(self) -> Market:
-        """The game as it now seems: programs in hand cost nothing more, and only the time left counts."""
-        market, station = self._demand.market, self._station
-        assert not isinstance(market.process, Rounds)
-        left = self._horizon()
-        process = replace(market.process, duration=market.process.duration * left / self._scenario.duration)
-        cost = np.where(among([*station.installed, *station.wanted], market), 0.0, market.cost)
-        return self._facing(replace(market, cpu=station.frequency, cost=cost, process=process))
-
-    def _facing(self, market: Market) -> Market:
-        """With the demand that a cloud leaves to the station."""
-        return self._cloud.market(self._station.number, market) if self._cloud else market
+        At a price that an event has set it is not known. It is then given as 0, so that nothing is inferred.
+        """
+        probability = np.full(len(self._prices), np.nan)
+        for j, offer in self._station.offers.items():
+            probability[j] = offer.probability * (offer.price == self._prices[j])
+        return probability
 
     def _ask(self) -> Steps:
-        """A user's controller that has no answer at the opening starts with the game's plan."""
+        """Asks a user's controller."""
         assert self.custom is not None
         now = self._clock.now
         if self.defers:
             self.undecided = self.custom.view(now, self._demand)
-            yield self._clock.at(now, RESUME)
+            yield self._clock.at(now, AT_ONCE)
         elif (prices := self.custom.review(now, self._demand)) is not None:
             self.charge(prices)
         elif not now:
-            self._station.preinstall(offers := offers_of(self._opening))
+            self.open_as_planned()
+
+    def open_as_planned(self) -> None:
+        """Starts as the scenario would, where a user's controller has no answer at the opening."""
+        if not self._control.start_empty:
+            self._station.preinstall(offers := offers_of(self._plan))
             self._station.order(offers)
 
     def charge(self, prices: Floats) -> None:
         """Carries out a user's answer, which has NaN for the programs not to hold."""
+        station, self._prices = self._station, prices
         if not self._clock.now:
-            self._station.preinstall(np.flatnonzero(~np.isnan(prices)).tolist())
-        self._offering.charge(prices)
+            station.preinstall(np.flatnonzero(~np.isnan(prices)).tolist())
+        if self._network:
+            station.order(self._network.ask(station.number, prices))
+        elif self._basis(None) == self._opened_with and np.array_equal(prices, self._plan.price, True):
+            self._offering.follow(self._plan)
+        else:
+            self._offering.charge(prices)
+
+    def _basis(self, situation: Situation | None) -> object:
+        """All that a built-in controller's plan rests on. While it is the same, the plan stands."""
+        if situation and self._model.game.competing:
+            return situation
+        if situation and not np.allclose(situation.routing.cloud_delta, self._cloud_delta, _SAME_CLOUD, 0):
+            self._cloud_delta = situation.routing.cloud_delta
+        return self._market, self._cloud_delta.tobytes()
 
     def _review(self) -> None:
-        if self._loader:
-            market, cpu = self._demand.market, self._station.frequency
-            same = market is self._market and cpu == market.cpu
-            self._loader.reprice(market if same else self._facing(replace(market, cpu=cpu)))
-        elif not (
-            self._scenario.settings.forwards and self._as_planned(among(self._station.wanted, self._market))
-        ):
-            # Only the opening plan allows for the other stations, so it is kept while it can be.
-            assert self._settings is not None
-            self._offering.follow(self._plan(KINDS[self._settings.kind]))
+        station, network = self._station, self._network
+        situation = network.outlook() if network else None
+        basis, known = self._basis(situation), None
+        if basis == self._planned_for and not station.installing:
+            known = self._plan
+        elif basis == self._opened_with and not self._loader:
+            known = self._setup.plans[station.number]
+        plan = (known or self._price_list(situation)) if self._loader else self._choose(situation, known)
+        ties = None if plan is known else plan.tie
+        self._plan, self._planned_for, self._prices = plan, basis, plan.price
+        if network:
+            offers = network.ask(station.number, plan.price, ties)
+            if not self._loader:
+                station.order(offers)
+        elif self._loader:
+            self._loader.reprice(plan)
+        else:
+            self._offering.follow(plan)
 
-    def _as_planned(self, cached: Bools) -> bool:
-        """Whether the opening plan was made for this cache, demand and CPU. It then stands."""
-        same = not self._demand.changed and self._station.frequency == self._market.cpu
-        return same and np.array_equal(cached, self._opening.cached)
+    def _facing(self, situation: Situation | None) -> Market:
+        """The station's market, with the demand that the places which it plans against leave to it."""
+        number, market = self._station.number, self._market
+        if situation and self._model.game.competing:
+            return replace(situation.search.residual(number), cost=market.cost)
+        cloud = situation and situation.routing.beside_cloud
+        return cloud.market(number, market) if cloud else market
 
-    def _plan(self, kind: Kind) -> Plan:
-        game = self._scenario.settings.game
-        if kind.score is not None:
-            return self._by_score(kind.score(self._demand))
-        if game.solver == "certified" and self._as_planned(among(self._station.wanted, self._market)):
-            return self._opening
+    def _price_list(self, situation: Situation | None) -> Plan:
+        assert self._rule is not None
+        times, pricing = tuple(self._times.tolist()), self._model.game.pricing
+        return price_list(self._facing(situation), self._rule, times, pricing, self._belief)
 
-        def plan(market: Market) -> Plan:
-            return solve(market, pricing=game.pricing, belief=self._belief, gap=game.gap, budget=game.budget)
+    def _choose(self, situation: Situation | None, known: Plan | None) -> Plan:
+        """The plan of a built-in controller. `known` is one that was made for the present basis."""
+        model, station, score = self._model, self._station, SCORES.get(self._control.kind)
+        held, waits = among(station.wanted, self._market), self._waits()
+        # The opening plan of a solver that is not certified can be bettered at once.
+        beatable = model.game.solver != "certified" and known is self._setup.plans[station.number]
+        if known and not (score or beatable) and np.array_equal(held, known.cached):
+            return known
+        market = self._ahead(self._facing(situation))
+        if score:
+            plan = highest_scoring(model, market, waits, held, score(self._demand), known)
+        else:
+            plan = most_profitable(model, market, waits, held)
+        if plan is known or not (situation and model.game.competing):
+            return plan
 
-        held = among(self._station.wanted, self._market)
-        return best_in_time(self._estimate(), self._waits(), held, self._belief, plan)
+        def worth(revenue: float) -> float:
+            earned = revenues(market, plan)
+            in_time = float(earned @ waits.shares(plan.cached)) / (float(earned.sum()) or 1.0)
+            return revenue * in_time - float(market.cost @ plan.cached) / self._horizon()
 
-    def _by_score(self, score: Floats) -> Plan:
-        """The programs that fit, in order of score and at their best prices.
+        tolerance = rules_of(self._scenario).tolerance
+        return best_response(
+            situation.search, tolerance, station.number, station.prices, plan, None if score else worth
+        )
 
-        A new program's score counts only for the share of the horizon that it would be installed for. It
-        gives up none that is on its way. Where there are prices, it passes over those that would not sell, or
-        not earn their cost in that time.
-        """
-        market, station, pricing = self._estimate(), self._station, self._scenario.settings.game.pricing
-        held, waits = among(station.wanted, market), self._waits()
-        new, eligible, free = waits.pending & ~held, held | (score > 0), pricing == "none"
+    def _horizon(self) -> float:
+        """The seconds that count. Installations that outlast the stream are still priced, as for a period."""
+        left = self._scenario.duration - self._clock.now
+        return min(left if left > 0 else self._period, self._control.horizon or math.inf)
 
-        def ranked(shares: Floats) -> Ints:
-            useful = np.where(shares > 0, score, 0.0) * shares
-            order = np.lexsort((self._scenario.catalogue.precedence, ~held, -useful, ~(held & waits.pending)))
-            return order[eligible[order]]
+    def _waits(self) -> Waits:
+        """How long each program would take to come on offer, with the backhaul to itself."""
+        station, horizon, busy = self._station, self._horizon(), 0.0
+        pending = ~among(station.installed, self._market)
+        times = self._times * pending
+        if station.loading:
+            program, since = station.loading
+            busy, times[program] = max(float(times[program]) - (self._clock.now - since), 0.0), 0.0
+        return Waits(busy / horizon, times / horizon, pending)
 
-        eligible &= free or Game(market, self._belief).ceiling > 0
-        for attempt in range(_REFILLS + 1):
-            cached = fill_in_time(market, waits, new, ranked)
-            if self._as_planned(cached):
-                return self._opening
-            if free:
-                return solve(market, pricing="fixed", prices=np.where(cached, 0, np.nan), belief=self._belief)
-            plan = price_cache(market, cached, pricing=pricing, belief=self._belief)
-            revenue = revenues(market, plan) * np.where(new, waits.shares(cached), 1.0)
-            if not (losing := cached & (revenue <= market.cost)).any():
-                break
-            eligible &= ~losing & (cached | (attempt < _REFILLS - 1))
-        return plan
+    def _ahead(self, market: Market) -> Market:
+        """The game from now on: programs that are paid for cost nothing more, and only the horizon counts."""
+        assert not isinstance(market.process, Rounds)
+        left = market.process.duration * self._horizon() / self._scenario.duration
+        cost = np.where(among(self._station.paid, market), 0.0, market.cost)
+        process = replace(market.process, duration=left)
+        return replace(market, cpu=self._station.frequency, cost=cost, process=process)

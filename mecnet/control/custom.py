@@ -11,19 +11,17 @@ from mecnet.arrays import Floats
 from mecnet.control.demand import DemandEstimate
 from mecnet.control.station import Station
 from mecnet.errors import InputError, suggest
-from mecnet.game.market import Market
 from mecnet.model.views import Controller, ProgramView, StationView
+from mecnet.scenario.model import Catalogue
 from mecnet.units import in_full
 
 
 class CustomController:
     """One station's own copy of a user's controller."""
 
-    def __init__(
-        self, controller: Controller, station: Station, market: Market, names: tuple[str, ...]
-    ) -> None:
+    def __init__(self, controller: Controller, station: Station, catalogue: Catalogue) -> None:
         self.controller = copy.deepcopy(controller)
-        self._station, self._market, self._names = station, market, names
+        self._station, self._names, self._size = station, catalogue.names, catalogue.size
 
     def review(self, now: float, demand: DemandEstimate) -> Floats | None:
         """The new prices, with NaN for the programs not to hold; None to change nothing."""
@@ -31,7 +29,7 @@ class CustomController:
         return None if answer is None else self.prices(now, answer)
 
     def view(self, now: float, demand: DemandEstimate) -> StationView:
-        station, market = self._station, self._market
+        station, market = self._station, demand.market
         programs = {
             name: ProgramView(
                 size=float(market.size[j]),
@@ -68,7 +66,7 @@ class CustomController:
             if not isinstance(price, Real) or not 0 <= float(price) < math.inf:
                 raise InputError(f"{who}: the price of '{name}' must be a number, 0 or more, not {price!r}")
             prices[index[name]] = price
-        if (size := math.fsum(self._market.size[~np.isnan(prices)])) > self._market.room:
+        if (size := math.fsum(self._size[~np.isnan(prices)])) > self._station.storage * (1 + 1e-12):
             storage = in_full(self._station.storage)
             raise InputError(f"{who}: these programs need {in_full(size)} of a storage of {storage}")
         return prices

@@ -2,40 +2,92 @@
 
 import math
 from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
-from mecnet.control.catchment import Pull
 from mecnet.control.demand_changes import SteadyRates
-from mecnet.control.shares import coverage, sending_of
 from mecnet.game.market import Closed, Market, Open
 from mecnet.game.numeric import ratio
 from mecnet.game.theory.delays import Prediction, at_random, predict
+from mecnet.game.transient.samples import Uploads
 from mecnet.model.offers import Sightings
 from mecnet.model.setup import Setup
+from mecnet.planning.markets import build_markets
 from mecnet.scenario.distributions import Exponential
+from mecnet.scenario.programs import as_of
 
 # The time at the CPU is averaged over about this many sightings, or over the period if it has more.
 _RECENT = 30
 # A station that would hear of a smaller share of a program's tasks learns nothing from hearing of none.
 _BLIND = 1e-3
+# Estimates within these shares of the last are taken for it. Counts seldom tell demand more finely.
+_SAME_CPU, _SAME_DEMAND = 1e-3, 1e-2
+# A trace's sizes are surveyed again once this share of a period's tasks is of programs that were not in it.
+_NEW = 0.05
+
+
+class Pull(NamedTuple):
+    """By program: the requests to expect in a period, for each task of the station's own devices."""
+
+    offered: Floats
+    """From all devices, while the program was on offer."""
+    forwarded: Floats
+    """From other stations' devices, over the whole period."""
+    looks: float
+    """The number of readings that these rest on; infinite if they follow from the offers alone."""
+
+
+def alike(old: Market, new: Market) -> bool:
+    """Whether two estimates of one station's market are too close to be worth a new plan."""
+    if old.priors is not new.priors or abs(new.cpu / old.cpu - 1) > _SAME_CPU:
+        return False
+    before, after = (
+        market.popularity * market.devices * (market.process.rate if isinstance(market.process, Open) else 1)
+        for market in (old, new)
+    )
+    return bool(np.abs(after - before).sum() <= _SAME_DEMAND * before.sum())
+
+
+@lru_cache(maxsize=1024)
+def _covered(uploads: Uploads, programs: int) -> Floats:
+    samples = map(uploads.sample, range(programs))
+    times = (t.upload_time if t.download_time is None else t.upload_time + t.download_time for t in samples)
+    return np.array([np.isfinite(seconds).mean() for seconds in times])
+
+
+def coverage(setup: Setup, station: int) -> Floats:
+    """By program: the share of a station's tasks that have a link. No station hears of the others."""
+    market, programs = setup.markets[station], len(setup.markets[station].popularity)
+    patchy = setup.model.may_lack_coverage
+    return _covered(market.uploads, programs) if patchy and market.uploads else np.ones(programs)
+
+
+@lru_cache(maxsize=8)
+def _surveyed(setup: Setup, time: float) -> tuple[Market, ...]:
+    """The stations' markets, made from a trace's rows before this time."""
+    return build_markets(as_of(setup.scenario, time))
 
 
 class DemandEstimate:
-    """A station hears of every task in coverage of a program that is not on offer, but only of the share s
-    of an offered program's tasks that the policy sends it. All of these but the raw counts allow for that,
-    unless it `sees_all` tasks in coverage."""
+    """One station's estimate of the tasks that its own devices have.
 
-    def __init__(self, setup: Setup, station: int, period: float, memory: float, *, sees_all: bool) -> None:
-        scenario, market = setup.scenario, setup.markets[station]
-        settings, programs = scenario.settings, len(market.popularity)
+    A station hears of every task in coverage whose program is not on offer. Of the other tasks it hears
+    only of those that the policy sends it, unless it installs programs at a miss. All but the raw counts
+    allow for that.
+    """
+
+    def __init__(self, setup: Setup, station: int, period: float, memory: float) -> None:
+        scenario, model, market = setup.scenario, setup.model, setup.markets[station]
+        programs, self._setup, self._station = len(market.popularity), setup, station
         self._market, self._period, self._kept = market, period, math.exp(-period / memory)
-        self._regardless = sending_of(setup).alone
-        self._covered = coverage(setup, station)
-        lost, retries = (p.request_loss, p.retries) if (p := settings.protocol) else (0.0, 0)
+        self._regardless, self._covered = model.policy.share, coverage(setup, station)
+        lost, retries = (p.request_loss, p.retries) if (p := model.signalling) else (0.0, 0)
         self._miss_heard, self._request_heard = 1 - lost, 1 - lost ** (retries + 1)
-        self._sees_all, self._hindsight = sees_all, scenario.trace is not None
+        self._sees_all = bool(model.control and model.control.on_miss)
+        self._surveyed_at = scenario.history
 
         self.requests, self.misses = np.zeros(programs, int), np.zeros(programs, int)
         """Counted in the last period."""
@@ -48,15 +100,13 @@ class DemandEstimate:
         self.rate: Floats = market.popularity * (tasks / scenario.duration)
         """Tasks a second, with old periods forgotten exponentially."""
 
-        opening, cycle = self.rate, 0.0
+        opening, cycle = self.rate, model.arrivals.period or 0.0
         if isinstance(market.process, Closed):
             # A closed stream's rate follows the prices and the delay. What is steady is its population.
             self._presence = market.process.duration / scenario.duration
             opening = market.popularity * market.devices * self._presence
-            if not isinstance(settings.arrivals.think_time, Exponential):
+            if not isinstance(model.arrivals.think_time, Exponential):
                 cycle = market.devices * market.process.duration / tasks
-        elif scenario.process == "periodic":
-            cycle = settings.arrivals.period or 0.0
         # Devices that keep in step come in waves, and a window must hold several.
         self._waves = 4 * cycle
         self._steady = SteadyRates(opening, scenario.duration / period, max(memory, self._waves) / period)
@@ -94,7 +144,7 @@ class DemandEstimate:
         implied = np.bincount(seen.program, ratio(np.ones(len(chance)), chance, 1.0), programs).astype(float)
 
         every = np.arange(programs)
-        first, last = (self._visibility(every, ~np.isnan(own), own, pull) for own in (before, after))
+        first, last = (self._visibility(every, ~np.isnan(end), end, pull) for end in (before, after))
         kept = np.where((np.maximum(first, last) < _BLIND) & (implied == 0), 1.0, self._kept)
         self.rate = kept * self.rate + (1 - kept) * implied / self._period
         np.maximum.at(self.last_seen, seen.program, seen.time)
@@ -108,6 +158,15 @@ class DemandEstimate:
             visible /= 1 + self.requests / pull.looks
         pace = self._pace(len(chance), implied, visible > 0, after, at_cpu)
         self._steady.add(implied * visible, visible * self._period * pace, test=now >= self._waves)
+        if self.changed and now > self._surveyed_at:
+            self._survey(now, implied)
+
+    def _survey(self, now: float, tasks: Floats) -> None:
+        """Learns the sizes of a trace's tasks so far, once its time has doubled or new programs matter."""
+        new = float(tasks @ (self._market.popularity == 0))
+        if now >= 2 * self._surveyed_at or new > _NEW * tasks.sum():
+            market = _surveyed(self._setup, now)[self._station]
+            self._market, self._surveyed_at = replace(market, devices=self._market.devices), now
 
     def _pace(self, sightings: int, implied: Floats, visible: Bools, offers: Floats, at_cpu: float) -> float:
         """The tasks a second of one device of a closed stream, by Little's law; 1 for an open stream."""
@@ -129,9 +188,9 @@ class DemandEstimate:
 
     @property
     def frequency(self) -> Floats:
-        """In proportion to how often each program is wanted. A trace's opening rates are made of its own
-        future, so there only what was counted counts."""
-        return self._steady.counted if self._hindsight else self._steady.rates
+        """In proportion to how often each program is wanted. A trace's opening rates may be made of its
+        own future, so there only what was counted counts."""
+        return self._steady.counted if self._setup.model.arrivals.traced else self._steady.rates
 
     @property
     def market(self) -> Market:

@@ -8,17 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from mecnet.arrays import Floats
-from mecnet.control.misses import installation_times
+from mecnet.control.offering import belief_of
 from mecnet.control.swaps import Waits, best_in_time
 from mecnet.game.band import Stretch, as_seen
 from mecnet.game.demand import demand_of
 from mecnet.game.market import Market, Open, Plan, Rounds
 from mecnet.game.solve import solve
-from mecnet.game.theory.formulas import belief_named
 from mecnet.model.offers import tie_band
 from mecnet.model.setup import Setup
+from mecnet.planning.price_lists import installation_times
 from mecnet.scenario.events import Change
-from mecnet.scenario.model import Scenario
 
 
 class Regime(NamedTuple):
@@ -37,7 +36,7 @@ class Regime(NamedTuple):
 
 def regimes_at(setup: Setup, time: float) -> list[Regime]:
     """Each station's regime, once the events up to and at this time have happened."""
-    return [next(own for own in reversed(past) if own.start <= time) for past in _histories(setup)]
+    return [next(regime for regime in reversed(past) if regime.start <= time) for past in _histories(setup)]
 
 
 @lru_cache(maxsize=4)
@@ -62,8 +61,8 @@ def _histories(setup: Setup) -> list[list[Regime]]:
             known[key] = past = [Regime(0.0, market, plan)]
             for time, changes in groupby(scenario.changes, lambda change: change.at):
                 if time < scenario.duration:
-                    own = [change for change in changes if change.station in (None, name)]
-                    past.append(_after(setup, station, past[-1]._replace(start=time, replanned=False), own))
+                    local = [change for change in changes if change.station in (None, name)]
+                    past.append(_after(setup, station, past[-1]._replace(start=time, replanned=False), local))
         histories.append(known[key])
     return histories
 
@@ -82,7 +81,7 @@ def _after(setup: Setup, station: int, regime: Regime, changes: list[Change]) ->
     demand = regime.market.devices * (process.rate if isinstance(process, Open) else 1)
     if not (asked and demand and scenario.layout.routes.reachable[station]):
         return regime
-    return _replanned(scenario, station, regime, anew="plan" in asked)._replace(replanned=True)
+    return _replanned(setup, station, regime, anew="plan" in asked)._replace(replanned=True)
 
 
 def _changed(setup: Setup, station: int, market: Market, change: Change) -> Market:
@@ -94,11 +93,11 @@ def _changed(setup: Setup, station: int, market: Market, change: Change) -> Mark
     if change.what == "popularity":
         return replace(market, popularity=phase.weights / phase.weights.sum())
     if change.what == "count":
-        part = opening.devices / scenario.layout.counts.mean() if scenario.settings.mobility else 1.0
+        part = opening.devices / scenario.layout.counts.mean() if setup.model.mobility else 1.0
         return replace(market, devices=round(change.value * part))
     assert change.what == "rate" and isinstance(market.process, Open) and isinstance(opening.process, Open)
     everyone = replace(phase, devices=scenario.layout.present(None))
-    before = float(scenario.rates(replace(everyone, rate=scenario.settings.arrivals.rate or 0.0)).sum())
+    before = float(scenario.rates(replace(everyone, rate=setup.model.arrivals.rate or 0.0)).sum())
     rate = opening.process.rate * float(scenario.rates(everyone).sum()) / before if before else phase.rate
     return replace(market, process=replace(market.process, rate=rate if opening.devices else phase.rate))
 
@@ -116,19 +115,17 @@ def _repriced(regime: Regime, change: Change) -> Plan:
     )
 
 
-def _replanned(scenario: Scenario, station: int, regime: Regime, *, anew: bool) -> Regime:
-    """Programs in hand cost nothing more, and a new one has only the time left once it is installed.
-
-    A station cannot stop to emulate.
-    """
-    market, plan, game = regime.market, regime.plan, scenario.settings.game
-    belief = belief_named(str(game.belief)).formula.title
+def _replanned(setup: Setup, station: int, regime: Regime, *, anew: bool) -> Regime:
+    """Programs that are paid for cost nothing more, and a new one has only the time left once installed."""
+    scenario, game, belief = setup.scenario, setup.model.game, belief_of(setup.model)
+    market, plan = regime.market, regime.plan
     if not anew:
         return regime._replace(plan=solve(market, pricing="fixed", prices=plan.price, belief=belief))
     assert not isinstance(market.process, Rounds)
     left = market.process.duration * (1 - regime.start / scenario.duration)
-    market = replace(market, cost=market.cost * ~plan.cached, process=replace(market.process, duration=left))
-    waits, ready = _waits(scenario, station, regime)
+    waits, ready = _waits(setup, station, regime)
+    process = replace(market.process, duration=left)
+    market = replace(market, cost=market.cost * np.isinf(ready), process=process)
     best = partial(
         solve,
         pricing=game.pricing,
@@ -136,21 +133,20 @@ def _replanned(scenario: Scenario, station: int, regime: Regime, *, anew: bool) 
         method=game.solver,
         gap=game.gap,
         budget=game.budget,
-        seed=scenario.settings.seed,
+        seed=scenario.seed,
     )
     new = best_in_time(market, waits, plan.cached, belief, best)
     ordered = new.cached & np.isinf(ready)
-    done = regime.start + (waits.busy + np.cumsum(waits.own * ordered)) * (scenario.duration - regime.start)
+    done = regime.start + (waits.busy + np.cumsum(waits.times * ordered)) * (scenario.duration - regime.start)
     return regime._replace(plan=new, ready=np.where(ordered, done, ready))
 
 
-def _waits(scenario: Scenario, station: int, regime: Regime) -> tuple[Waits, Floats]:
+def _waits(setup: Setup, station: int, regime: Regime) -> tuple[Waits, Floats]:
     """What a new plan must wait for, and when the programs in hand and the one on its way are `ready`."""
+    scenario = setup.scenario
     now, cached, times = regime.start, regime.plan.cached, installation_times(scenario, station)
     if (ready := regime.ready) is None:
-        ready = np.where(
-            cached, np.cumsum(times * cached) * (not scenario.settings.station.preinstalled), np.inf
-        )
+        ready = np.where(cached, np.cumsum(times * cached) * bool(setup.model.installation), np.inf)
     installed, next_ready = cached & (ready <= now), float(ready[ready > now].min(initial=np.inf))
     ready = np.where(installed | (ready == next_ready), ready, np.inf)
     busy, left = next_ready - now if next_ready < np.inf else 0.0, scenario.duration - now

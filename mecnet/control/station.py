@@ -3,6 +3,9 @@
 import math
 from collections.abc import Callable, Iterable
 
+import numpy as np
+
+from mecnet.arrays import Floats
 from mecnet.control.backhaul import Backhaul
 from mecnet.engines.clock import Steps
 from mecnet.engines.plane import DataPlane
@@ -12,10 +15,11 @@ from mecnet.model.setup import StateChange
 
 
 class Station:
-    """`wanted` are the programs that it means to hold, and `offers` those that devices can use now.
+    """One station's programs and prices. Whatever runs the station calls `order` and `set_price`.
 
-    Both are replaced, never changed, so an announcement can hold on to them. `stretch` is what devices are
-    told to expect of the uplink and the downlink.
+    `wanted` are the programs that it means to hold, and `offers` those that devices can use now. Both are
+    replaced, never changed, so an announcement can hold on to them. `stretch` is what devices are told to
+    expect of the uplink and the downlink.
     """
 
     def __init__(self, plane: DataPlane, number: int, backhaul: Backhaul) -> None:
@@ -37,10 +41,9 @@ class Station:
         self.loading: tuple[int, float] | None = None
         """The program that it is downloading or installing, and since when."""
         self._plane, self._clock, self._journal = plane, plane.clock, plane.journal
-        self._setup, self._catalogue, self._backhaul = setup, scenario.catalogue, backhaul
-        self._paid: set[int] = set()
+        self._catalogue, self._backhaul = scenario.catalogue, backhaul
         self.installing = False
-        self._preinstalled = scenario.settings.station.preinstalled
+        self._preinstalled = setup.model.installation is None
         control = setup.model.control if setup.controls(number) else None
         empty = setup.controller_opens(number) or (control and control.start_empty)
         first = {} if empty else setup.opening_offers[number]
@@ -50,7 +53,24 @@ class Station:
     def preinstall(self, programs: Iterable[int]) -> None:
         """Puts the opening programs in place at once, unless the scenario has them installed in its time."""
         if self._preinstalled:
-            self.installed = set(programs)
+            self._pay(new := {*programs} - self.installed)
+            self.installed |= new
+
+    def _pay(self, programs: Iterable[int]) -> None:
+        """A program is paid for once for each installation, as that begins."""
+        self._journal.acquisitions[self.number] += math.fsum(self._catalogue.cost[[*programs]])
+
+    @property
+    def paid(self) -> set[int]:
+        """The programs that are installed or being installed."""
+        return self.installed | {self.loading[0]} if self.loading else self.installed
+
+    @property
+    def prices(self) -> Floats:
+        """By program; NaN for those that it does not mean to hold."""
+        prices = np.full(len(self._catalogue.names), np.nan)
+        prices[[*self.wanted]] = [offer.price for offer in self.wanted.values()]
+        return prices
 
     @property
     def load(self) -> int:
@@ -76,25 +96,13 @@ class Station:
         return self._plane.sightings(self.number)
 
     def advise(self, plan: Plan) -> Offers:
-        """A plan's offers, to be ordered next. They hold at its stretch, which devices then expect.
-
-        Beside a cloud, every plan is made for the opening stretch.
-        """
-        routing = self._setup.routing
-        listed = routing.price_lists[self.number : self.number + 1] if routing else ()
-        unrouted = routing is not None and plan not in (self._setup.plans[self.number], *listed)
-        stretched = self._setup.plans[self.number] if routing and routing.beside_cloud else plan
-        self.stretch = stretched.stretch, stretched.downlink_stretch
-        return offers_of(plan, settles_ties=unrouted)
+        """Returns a plan's offers, to be ordered next, and has devices expect its stretch."""
+        self.stretch = plan.stretch, plan.downlink_stretch
+        return offers_of(plan)
 
     def order(self, wanted: Offers) -> None:
-        """Buys what is new. What is no longer wanted leaves the offer now, and storage once it is idle."""
+        """Installs what is new. What is not wanted leaves the offer now, and storage once it is idle."""
         self.wanted = wanted
-        self._paid &= self.installed | set(wanted)
-        self._journal.acquisitions[self.number] += math.fsum(
-            self._catalogue.cost[[*wanted.keys() - self._paid]]
-        )
-        self._paid |= set(wanted)
         self._publish()
         self.restock()
 
@@ -136,7 +144,6 @@ class Station:
         """Evicts what it can, then finds the first wanted program that there is room for."""
         idle = {j for j in self.installed - self.wanted.keys() if not self._plane.running(self.number, j)}
         self.installed -= idle
-        self._paid -= idle
         if self.installed >= self.wanted.keys():
             return None
         size = self._catalogue.size
@@ -152,6 +159,7 @@ class Station:
     def _install(self) -> Steps:
         while (program := self._next_to_install()) is not None:
             self.loading = program, self._clock.now
+            self._pay([program])
             yield from self._backhaul.download(self.number, float(self._catalogue.bits[program]))
             yield self._clock.timeout(float(self._catalogue.install_time[program]))
             self.installed.add(program)

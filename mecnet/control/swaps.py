@@ -18,19 +18,19 @@ class Waits:
     """A station installs one program at a time. Times are shares of the horizon."""
 
     busy: float
-    """What is left of the installation in progress."""
-    own: Floats
-    """What each program takes after that."""
+    """The time that the installation in progress still needs."""
+    times: Floats
+    """The time that each program needs after that."""
     pending: Bools
     """The programs that are not installed."""
 
     def shares(self, cached: Bools) -> Floats:
         """The share of the horizon that each program would serve for, if these were installed as listed.
 
-        Any other is taken to come first.
+        A program that is not among them is taken to be installed first.
         """
-        ready = self.busy + np.where(cached, np.cumsum(self.own * cached), self.own)
-        return np.where(self.pending, np.maximum(1 - np.where(self.own > 0, ready, self.busy), 0.0), 1.0)
+        ready = self.busy + np.where(cached, np.cumsum(self.times * cached), self.times)
+        return np.where(self.pending, np.maximum(1 - np.where(self.times > 0, ready, self.busy), 0.0), 1.0)
 
 
 def revenues(market: Market, plan: Plan) -> Floats:
@@ -47,15 +47,15 @@ def fill_in_time(market: Market, waits: Waits, new: Bools, ranked: Callable[[Flo
     """
     cached, busy = np.zeros(len(new), bool), waits.busy
     while True:
-        shares = np.where(new, 1 - busy - waits.own, 1.0)
+        shares = np.where(new, 1 - busy - waits.times, 1.0)
         order = ranked(np.maximum(shares, 0.0))
         order = order[(shares[order] > 0) & ~cached[order]]
         filled = fill(cached, order, market.size, market.room)
         order = order[filled[order]]
-        if not (slow := np.flatnonzero(new[order] & (waits.own[order] > 0))).size:
+        if not (slow := np.flatnonzero(new[order] & (waits.times[order] > 0))).size:
             return filled
         cached[order[: slow[0] + 1]] = True
-        busy += float(waits.own[order[slow[0]]])
+        busy += float(waits.times[order[slow[0]]])
 
 
 def _worth(market: Market, plan: Plan, waits: Waits, belief: str) -> float:
@@ -94,6 +94,6 @@ def best_in_time(
         if not np.array_equal(queued := waits.shares(plans[0].cached), singly):
             plans.append(charged(queued))
         plans.insert(0, charged(singly * at_hand))
-    distinct = {own.cached.tobytes(): own for own in [*plans, prompt]}
-    timely = [own for own in distinct.values() if waits.shares(own.cached)[own.cached].all()]
-    return max(timely or plans[:1], key=lambda own: _worth(market, own, waits, belief))
+    distinct = {option.cached.tobytes(): option for option in [*plans, prompt]}
+    timely = [option for option in distinct.values() if waits.shares(option.cached)[option.cached].all()]
+    return max(timely or plans[:1], key=lambda option: _worth(market, option, waits, belief))

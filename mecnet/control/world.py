@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mecnet.control.announcements import Announcer
-from mecnet.control.controllers import Control
+from mecnet.control.controllers import start_controls
 from mecnet.control.events import script
 from mecnet.control.replans import start_replans
 from mecnet.control.station import open_stations
 from mecnet.engines.clock import Clock
-from mecnet.engines.fast.choice import compiled_plane as compiled_plane
+from mecnet.engines.fast.choice import compiled_plane
 from mecnet.engines.order import LAST
 from mecnet.engines.plane import DataPlane
 from mecnet.engines.simpy.plane import SimpyPlane
@@ -56,18 +56,15 @@ class World:
         self.plane = ENGINES[engine].plane(equipment, traffic, self.clock, self.journal)
         self.stations = open_stations(self.plane)
         self._scenario, self._traffic, self._arrivals = scenario, traffic, setup.model.arrivals
-        self._announcer = equipment.protocol and Announcer(equipment.protocol, self.stations, self.plane)
+        signalling = setup.model.signalling
+        self._announcer = signalling and Announcer(signalling, self.stations, self.plane)
         self._counts_handovers = (
             bool(traffic.tracks) and equipment.stations > 1 and not equipment.handover_matters
         )
         if scenario.changes:
             self.clock.process(script(self.clock, scenario.changes, self.stations))
         start_replans(self.clock, setup, self.stations)
-        self.controls = {
-            station.number: Control(self.clock, setup, station, self.stations)
-            for station in self.stations
-            if setup.controls(station.number)
-        }
+        self.controls = start_controls(self.plane, self.stations)
         self.journal.controllers += [own.custom.controller for own in self.controls.values() if own.custom]
 
     def records(self, rounds: range | None = None) -> Iterator[Records]:

@@ -37,7 +37,7 @@ class _Reviews(Episode):
         self._scenario, self._number, self._control = series.scenario, station, self.world.controls[station]
         assert self._control.custom is not None
         self._custom, self._control.defers, self._profit = self._control.custom, True, 0.0
-        self._opening, self.as_planned = series.setup.opening_offers[station], True
+        self.as_planned = True
         self._next()
 
     def _lingers(self) -> bool:
@@ -58,8 +58,7 @@ class _Reviews(Episode):
         if answer is not None:
             self._control.charge(self._custom.prices(self.clock.now, answer))
         elif not self.clock.now:
-            station.preinstall(self._opening)
-            station.order(self._opening)
+            self._control.open_as_planned()
         self._next()
         self._profit = station.revenue - self.world.journal.acquisitions[self._number]
         return self._profit - before

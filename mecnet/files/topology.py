@@ -34,7 +34,6 @@ _OPENCELLID = (
     "radio", "mcc", "net", "area", "cell", "unit", "lon", "lat",
     "range", "samples", "changeable", "created", "updated", "averageSignal",
 )  # fmt: skip
-Link = Edge
 _RADIOS = ("GSM", "UMTS", "CDMA", "LTE", "NR", "NBIOT")
 _CELL_ID = ("mcc", "net", "area", "cell")
 # How each format of graphs starts, and its parser.

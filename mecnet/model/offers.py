@@ -17,10 +17,7 @@ def tie_band(threshold: Floats) -> tuple[Floats, Floats]:
 
 class Offer(NamedTuple):
     """A program's price, and the game's advice: offload above the band from `low` to `high`, and with
-    probability `tie` inside it.
-
-    In a network, the routing's weights divide tied tasks. A plan that the routing was not made for
-    `settles_ties` itself: the station's own devices then send it the share `tie` of those."""
+    probability `tie` inside it. In a network, the routing's weights divide tied tasks instead."""
 
     price: float
     delta: float
@@ -28,7 +25,6 @@ class Offer(NamedTuple):
     high: float
     tie: float
     probability: float
-    settles_ties: bool = False
 
     def repriced(self, price: float) -> "Offer":
         shift = price - self.price
@@ -41,10 +37,9 @@ Offers = dict[int, Offer]
 """By program."""
 
 
-def offers_of(plan: Plan, settles_ties: bool = False) -> Offers:
-    tie = plan.network_tie if settles_ties and plan.network_tie is not None else plan.tie
-    terms = np.column_stack([plan.price, plan.delta, *tie_band(plan.threshold), tie, plan.offload])
-    return {j: Offer._make([*terms[j].tolist(), settles_ties]) for j in np.flatnonzero(plan.cached).tolist()}
+def offers_of(plan: Plan) -> Offers:
+    terms = np.column_stack([plan.price, plan.delta, *tie_band(plan.threshold), plan.tie, plan.offload])
+    return {j: Offer._make(terms[j].tolist()) for j in np.flatnonzero(plan.cached).tolist()}
 
 
 class Sightings(NamedTuple):

@@ -1,6 +1,7 @@
 """The prices of a station that installs a program at every miss, and how long installations take."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -34,6 +35,15 @@ def long_run(market: Market, rule: type[Eviction], times: Floats) -> tuple[Float
     rate, size, penalty = columns
     shares[rivals], exact = rule.held(rate, size, penalty, market.room)
     return shares.clip(0, 1), exact
+
+
+def held_shares(scenario: Scenario, markets: Sequence[Market], rule: type[Eviction]) -> Floats:
+    """`long_run` for every station. One that hears of no miss, or can get no program, keeps its cache."""
+    held = np.ones((len(markets), len(scenario.catalogue.names)))
+    for station, market in enumerate(markets):
+        if market.devices and scenario.layout.routes.reachable[station]:
+            held[station] = long_run(market, rule, installation_times(scenario, station))[0]
+    return held
 
 
 @lru_cache(maxsize=16)

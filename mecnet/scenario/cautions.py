@@ -11,8 +11,7 @@ from mecnet.scenario.radio_checks import radio_cautions
 
 def _heavy_tails(scenario: Scenario) -> Iterator[str]:
     """Settings under which a mean is infinite, and any measured value of it meaningless."""
-    settings = scenario.settings
-    if nears_zero(settings.devices.cpu):
+    if nears_zero(scenario.device_cpu) and not scenario.lists_every("cpu"):
         yield (
             "devices.cpu can come near 0 Hz, so the mean local time is unbounded, and plans and means "
             "may rest on a few such devices; use a lognormal, or a uniform that starts above 0."
@@ -31,7 +30,7 @@ def _order(scenario: Scenario) -> Iterator[str]:
         yield "station.sharing = 'edf' is first come, first served here: no programs.deadline is given."
 
 
-def _own_values(scenario: Scenario) -> Iterator[str]:
+def _device_file(scenario: Scenario) -> Iterator[str]:
     settings, listed = scenario.settings, scenario.layout.listed
     if listed and listed.rate is not None:
         if scenario.process != "poisson":
@@ -41,11 +40,11 @@ def _own_values(scenario: Scenario) -> Iterator[str]:
     if settings.radio and settings.radio.power and scenario.lists_every("power"):
         yield "radio.power is not used: the file gives every device its own."
     if listed and listed.power is not None and not scenario.knows_power:
-        yield "Some devices of the file have no power, and no key gives one, so their uploads cost no energy."
+        yield "Some devices of the file have no power, and no key gives one, so uploads' energy is unknown."
 
 
 def cautions(scenario: Scenario) -> list[str]:
     """All that a checked scenario should be warned of."""
     return [
-        caution for rule in (_heavy_tails, _order, _own_values, radio_cautions) for caution in rule(scenario)
+        caution for rule in (_heavy_tails, _order, _device_file, radio_cautions) for caution in rule(scenario)
     ]

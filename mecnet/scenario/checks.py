@@ -7,13 +7,10 @@ import numpy as np
 from mecnet.errors import suggest
 from mecnet.scenario import limits
 from mecnet.scenario.events import Change
-from mecnet.scenario.key_checks import check_settings
 from mecnet.scenario.messages import Problems, refuse
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.radio_checks import check_placed_radio
 from mecnet.units import Bits, in_full
-
-__all__ = ["check_scenario", "check_settings"]
 
 
 def _population(scenario: Scenario) -> Problems:

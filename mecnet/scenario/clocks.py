@@ -64,7 +64,7 @@ def clock_warnings(layout: Layout, trace: Trace | None, duration: float) -> Iter
     elif first > duration / 10 and np.isinf(layout.moves.presence[:, 0]).any():
         yield f"The moves start at {first:,.0f} s, and until then their first devices stand still; {_OFFSET}."
     elif layout.presence is not None and last < 0.9 * duration and np.isinf(layout.presence[:, 1]).any():
-        yield f"The moves end at {last:,.0f} s, and their last devices stay on and send tasks."
+        yield f"The moves end at {last:,.0f} s, and their last devices stay on where they are."
     if trace is not None and trace.device is not None and layout.visits:
         absent = int((~layout.visits.cover(trace.device, trace.time)).sum())
         if absent:

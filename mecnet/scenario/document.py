@@ -13,6 +13,7 @@ import numpy as np
 
 from mecnet.errors import InputError, suggest
 from mecnet.files.source import Hints, decode, read_source
+from mecnet.migrations import upgrade_scenario
 from mecnet.scenario.examples import bundled
 from mecnet.scenario.messages import check_key
 from mecnet.scenario.schema import PROCESS_KEYS, flatten
@@ -88,7 +89,7 @@ def read_document(source: str | os.PathLike[str] | Mapping[str, Any], encoding: 
             f"; {mend}" for signs, mend in _PASTED.items() if re.search(signs, text, re.MULTILINE)
         )
         raise InputError(f"{label}: not valid TOML: {error}{mends}") from None
-    return Document(tables, label, path.resolve().parent, tuple(warnings))
+    return Document(upgrade_scenario(path, tables), label, path.resolve().parent, tuple(warnings))
 
 
 def _parse_value(key: str, text: str) -> Any:
@@ -119,7 +120,7 @@ def parse_overrides(overrides: Overrides | None) -> dict[str, Any]:
     parsed: dict[str, Any] = {}
     for key, value in given:
         changes = {key: value} if str(key).split(".")[0] == "sweep" else flatten({key: value}, ("dist",))
-        parsed = {own: kept for own, kept in parsed.items() if own not in changes} | changes
+        parsed = {old: kept for old, kept in parsed.items() if old not in changes} | changes
     return parsed
 
 

@@ -23,7 +23,7 @@ def endless_uploads(scenario: Scenario) -> str | None:
         return None
     if trace and trace.upload_time is not None:
         return None
-    if not (trace and trace.input is not None) and not any(own.mean for own in scenario.catalogue.inputs):
+    if not (trace and trace.input is not None) and not any(size.mean for size in scenario.catalogue.inputs):
         return None
     if nears_zero(radio.rate):
         return "radio.rate can come near 0"
@@ -41,15 +41,11 @@ def endless_downloads(scenario: Scenario) -> str | None:
     radio, downlink = scenario.settings.radio, scenario.settings.downlink
     if not downlink:
         return None
-    if not any(own.mean for own in scenario.catalogue.outputs):
+    if not any(size.mean for size in scenario.catalogue.outputs):
         return None
     if downlink.bandwidth and radio and radio.fading == "rayleigh":
         return _FADES
     return "downlink.rate can come near 0" if nears_zero(downlink.rate) else None
-
-
-def slow_uplink(scenario: Scenario) -> str | None:
-    return endless_uploads(scenario) if scenario.settings.game.policy in _BLIND_POLICIES else None
 
 
 def slow_downlink(scenario: Scenario) -> str | None:

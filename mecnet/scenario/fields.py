@@ -73,10 +73,6 @@ def _column(value: object) -> str | int:
     raise ValueError(f"must be a column's name in quotes, or its number from 1, not {value!r:.60}")
 
 
-def _column_name(value: object) -> str:
-    return column if isinstance(column := _column(value), str) else f"#{column}"
-
-
 def _listed(table: Mapping[str, Any], key: str, kind: Kind, sign: Sign) -> list[float]:
     if not isinstance(items := table[key], list | tuple) or not items:
         raise ValueError(f"{key}: expected a list of one or more, in square brackets, not {items!r:.60}")
@@ -115,7 +111,7 @@ def _link(value: object, info: ValidationInfo) -> Link:
             raise ValueError(f"'{key}' must be text in quotes, not {text!r:.60}")
     if "file" not in table:
         raise ValueError("needs the key 'file'")
-    columns = {key: _column_name(table[key]) for key in ("time", "rate") if key in table}
+    columns = {key: _column(table[key]) for key in ("time", "rate") if key in table}
     unit = _rate_unit(table["unit"]) if "unit" in table else None
     read = info.context.read(table["file"], read_link, columns, unit)
     return Link(read.times, read.bits, read.packets, table)
@@ -136,7 +132,7 @@ def _samples(table: Mapping[str, Any], kind: Kind, sign: Sign, inputs: Inputs) -
         raise ValueError(
             "'unit' is for a link's rates; put this one in the file's header, as in \"size (MB)\""
         )
-    name = None if column is None else _column_name(column)
+    name = None if column is None else _column(column)
     read = inputs.read(file, read_column, name, kind, unit if unit is None else _rate_unit(unit))
     samples = dist.Samples(read.values, file, column, unit, origin=read)
     try:

@@ -1,15 +1,26 @@
 """The files that one scenario names: found beside it, read once, and remembered for its result folder."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from inspect import signature
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from mecnet.files.archives import gather
 from mecnet.files.source import Hints, Source, read_source
 
+
+class _Read(Protocol):
+    """What every reader returns."""
+
+    @property
+    def warnings(self) -> Sequence[str]: ...
+
+    @property
+    def reading(self) -> str: ...
+
+
 T = TypeVar("T")
+R = TypeVar("R", bound=_Read)
 
 
 @dataclass
@@ -30,25 +41,18 @@ class Inputs:
             return self.folder / name.replace("\\", "/")  # A scenario written on Windows.
         return path
 
-    def read(self, name: str, reader: Callable[..., T], *options: object, many: bool = False) -> T:
-        """What `reader` makes of the named file or, if it takes `many`, of a folder or pattern.
-
-        Its warnings are those of its result, or what it adds to a list that it takes as `warnings`.
-        """
+    def read(self, name: str, reader: Callable[..., R], *options: object, many: bool = False) -> R:
+        """What `reader` makes of the named file or, if it takes `many`, of a folder or pattern."""
         path = self.path(name)
         if (path, many) not in self.cache:
             self.cache[path, many] = gather(path) if many else read_source(path)
         source = self.sources[name] = self.cache[path, many]
         key = (path, reader, self.hints, repr(options))
         if key not in self.cache:
-            told: dict[str, list[str]] = (
-                {"warnings": []} if "warnings" in signature(reader).parameters else {}
-            )
-            made = reader(source, self.hints, *options, **told)
-            self.cache[key] = made, told.get("warnings", getattr(made, "warnings", ()))
-        result: T = self.cache[key][0]
-        self.warnings += self.cache[key][1]
-        self.readings += filter(None, [getattr(result, "reading", "")])
+            self.cache[key] = reader(source, self.hints, *options)
+        result: R = self.cache[key]
+        self.warnings += result.warnings
+        self.readings += filter(None, [result.reading])
         return result
 
     def derived(self, origin: object, choice: object, make: Callable[[], T]) -> T:

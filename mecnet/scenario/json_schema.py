@@ -49,7 +49,7 @@ def _forms(kind: Any) -> list[Schema]:
     if origin is Annotated:
         return _forms(arguments[0])
     if origin in (Union, UnionType):
-        forms = [form for own in arguments if own is not NoneType for form in _forms(own)]
+        forms = [form for part in arguments if part is not NoneType for form in _forms(part)]
         return [form for number, form in enumerate(forms) if form not in forms[:number]]
     if kind in get_args(Distribution):
         return [{"$ref": "#/definitions/drawn"}]
@@ -67,17 +67,17 @@ def _forms(kind: Any) -> list[Schema]:
 
 
 def _described(key: str, forms: list[Schema], default: object = None) -> Schema:
-    own = look_up(key)
-    notes = [own.meaning]
-    if own.unit:
-        notes.append(f"Unit: {own.unit}.")
+    entry = look_up(key)
+    notes = [entry.meaning]
+    if entry.unit:
+        notes.append(f"Unit: {entry.unit}.")
     if any("$ref" in form for form in forms):
         notes.append("It may be a distribution.")
     if default is not None:
         notes.append(f"Default: {str(default).lower() if isinstance(default, bool) else default}.")
     # Beside a reference, other keywords would be ignored.
     schema = forms[0] if len(forms) == 1 and "$ref" not in forms[0] else {"anyOf": forms}
-    about = {"title": own.words, "description": " ".join(notes)}
+    about = {"title": entry.words, "description": " ".join(notes)}
     return about | schema | ({} if default is None else {"default": default})
 
 

@@ -53,8 +53,8 @@ def look_up(key: str) -> Key:
     if parts[0] in ("programs", "events"):
         # From the right, since a program's name may hold dots.
         for at in range(len(parts) - 1, 1, -1):
-            if own := known.get(f"{parts[0]}.{parts[at]}"):
+            if entry := known.get(f"{parts[0]}.{parts[at]}"):
                 owner = "event " * (parts[0] == "events") + ".".join(parts[1:at])
-                return _within(Key(f"{own.words} of {owner}", own.unit), parts[at + 1 :])
-    own = known.get(".".join(parts[:2]))
-    return _within(own, parts[2:]) if own else Key(" ".join(parts).replace("_", " ").capitalize())
+                return _within(Key(f"{entry.words} of {owner}", entry.unit), parts[at + 1 :])
+    entry = known.get(".".join(parts[:2]))
+    return _within(entry, parts[2:]) if entry else Key(" ".join(parts).replace("_", " ").capitalize())

@@ -7,10 +7,11 @@ import numpy as np
 
 from mecnet.arrays import Floats, Ints
 from mecnet.errors import InputError
+from mecnet.files.graphs.edges import Edge
 from mecnet.files.moves import Moves, read_moves
 from mecnet.files.places import DeviceList, read_devices
 from mecnet.files.positions import Positions, parse_area
-from mecnet.files.topology import Link, Topology, read_topology
+from mecnet.files.topology import Topology, read_topology
 from mecnet.files.visits import Visits
 from mecnet.scenario import limits
 from mecnet.scenario.geometry import Nearest, hexagons, in_space
@@ -88,7 +89,7 @@ def _generated(names: list[str], positions: Positions, pairs: list[tuple[int, in
         names=tuple(names),
         positions=positions,
         overrides=({},) * len(names),
-        links=tuple(Link(a, b, None, None) for a, b in pairs),
+        links=tuple(Edge(a, b, None, None) for a, b in pairs),
         is_graph=bool(pairs),
         format="generated",
         warnings=(),

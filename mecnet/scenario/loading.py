@@ -128,7 +128,7 @@ def _with_catalogue(document: Document, inputs: Inputs) -> Document:
             "input": []
             if forwards or "radio" in document.tables
             else [row for row in programs if "density" not in row],
-            "output": [] if forwards or "downlink" in document.tables else programs,
+            "output": [] if forwards or {"downlink", "mobility"} & document.tables.keys() else programs,
         }
         for column, rows in unused.items():
             if [row for row in rows if row.pop(column, None) is not None]:

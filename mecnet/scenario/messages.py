@@ -26,12 +26,12 @@ _EXPECTED = {
 
 def sections() -> dict[str, type[Section]]:
     """The class of each table in a scenario, by its key."""
-    found: dict[str, type[Section]] = {}
+    tables: dict[str, type[Section]] = {}
     for name, field in Settings.model_fields.items():
         for kind in (field.annotation, *get_args(field.annotation)):
             if isinstance(kind, type) and issubclass(kind, Section):
-                found[name] = kind
-    return found
+                tables[name] = kind
+    return tables
 
 
 def _key(location: tuple[int | str, ...], document: Mapping[str, Any]) -> str:

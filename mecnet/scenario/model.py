@@ -52,8 +52,8 @@ class Catalogue:
     def moments(self) -> tuple[Floats, Floats]:
         """The means and the standard deviations, each with a row for workloads, inputs and outputs."""
         drawn = (self.workloads, self.inputs, self.outputs)
-        means = np.array([[size.mean for size in own] for own in drawn])
-        return means, np.sqrt([[variance(size) for size in own] for own in drawn])
+        means = np.array([[size.mean for size in column] for column in drawn])
+        return means, np.sqrt([[variance(size) for size in column] for column in drawn])
 
     @cached_property
     def precedence(self) -> Ints:
@@ -63,7 +63,7 @@ class Catalogue:
         """
         (workload, *sizes), spreads = self.moments
         rest = (*sizes, *spreads, self.install_time, self.deadline, -self.priority, self.price)
-        columns = [levels(own) for own in (self.size, -workload, self.cost, *rest)]
+        columns = [levels(column) for column in (self.size, -workload, self.cost, *rest)]
         return np.argsort(np.lexsort([np.array(self.names), self.drop, *columns[::-1]]))
 
     def most_popular(self, storage: float) -> Bools:
@@ -202,23 +202,23 @@ class Scenario:
 
     def lists_every(self, column: str) -> bool:
         """Whether a device file gives every device its own `cpu`, `power` or `rate`."""
-        own = getattr(self.layout.listed, column, None)
-        return own is not None and not np.isnan(own).any()
+        values = getattr(self.layout.listed, column, None)
+        return values is not None and not np.isnan(values).any()
 
     @property
-    def _own_rates(self) -> Floats | None:
+    def _listed_rates(self) -> Floats | None:
         return self.layout.listed.rate if self.layout.listed and self.process == "poisson" else None
 
     @property
     def same_demand(self) -> bool:
         """Whether files leave all devices one rate of tasks, and there throughout."""
-        return self._own_rates is None and self.layout.presence is None
+        return self._listed_rates is None and self.layout.presence is None
 
     def rates(self, phase: Phase) -> Floats:
         """The tasks a second of each of the phase's devices, while it exists."""
-        if self._own_rates is None:
+        if self._listed_rates is None:
             return np.full(len(phase.devices), phase.rate)
-        return np.nan_to_num(self._own_rates[phase.devices], nan=phase.rate)
+        return np.nan_to_num(self._listed_rates[phase.devices], nan=phase.rate)
 
     def stays(self, devices: Ints, start: float, end: float) -> tuple[Floats, Floats]:
         """When each device first and last exists within a stretch; the wrong way round if it does not."""
@@ -286,8 +286,7 @@ class Scenario:
             return sum(
                 float(self.rates(p) @ self.seconds(p.devices, p.start, end)) for p, end in self.periods()
             )
-        own = self.settings.devices.cpu
-        fastest = max(float(self.layout.cpu.max()), own.mean if own else 0.0)
+        fastest = max(float(self.layout.cpu.max()), self.device_cpu.mean if self.device_cpu else 0.0)
         catalogue = self.catalogue
         busy = np.fmin(catalogue.workload / fastest, np.where(catalogue.drop, catalogue.deadline, np.nan))
         cycle = think.mean + min(float(p.weights @ busy / p.weights.sum()) for p in self.phases())

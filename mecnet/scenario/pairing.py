@@ -38,8 +38,8 @@ class _Use(NamedTuple):
 
 def _uses(settings: Settings) -> Iterator[_Use]:
     tables: list[tuple[str | int, str, Section]] = [
-        *((name, name, own) for name, own in settings if isinstance(own, Section)),
-        *((j, f"programs.{own.name}", own) for j, own in enumerate(settings.programs)),
+        *((name, name, table) for name, table in settings if isinstance(table, Section)),
+        *((j, f"programs.{program.name}", program) for j, program in enumerate(settings.programs)),
     ]
     for table, prefix, section in tables:
         for key, value in section:
@@ -72,8 +72,8 @@ def _together(uses: list[_Use], warnings: list[str]) -> list[Samples]:
     columns = np.array([use.column.values[np.isin(use.column.rows, rows)] for use in uses])
     # One name for the file, so that a stored scenario still has just one.
     return [
-        replace(use.samples, values=own, by_row=own, file=uses[0].samples.file)
-        for use, own in zip(uses, columns[:, np.lexsort(columns[::-1])], strict=True)
+        replace(use.samples, values=column, by_row=column, file=uses[0].samples.file)
+        for use, column in zip(uses, columns[:, np.lexsort(columns[::-1])], strict=True)
     ]
 
 
@@ -100,9 +100,9 @@ def with_whole_rows(settings: Settings, inputs: Inputs) -> Settings:
     if not changes:
         return settings
     update: dict[str, Any] = {
-        name: getattr(settings, name).model_copy(update=own)
-        for name, own in changes.items()
+        name: getattr(settings, name).model_copy(update=paired)
+        for name, paired in changes.items()
         if isinstance(name, str)
     }
-    programs = tuple(own.model_copy(update=changes.get(j)) for j, own in enumerate(settings.programs))
+    programs = tuple(row.model_copy(update=changes.get(j)) for j, row in enumerate(settings.programs))
     return settings.model_copy(update=update | {"programs": programs})

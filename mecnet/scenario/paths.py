@@ -106,14 +106,14 @@ class DirectPaths:
             tree = KDTree(points[located])
             radius = tree.query(points[located], [reach + 1])[0][:, 0]
             near = dict(zip(located, tree.query_ball_point(points[located], radius + 1e-5), strict=True))
-        found = []
+        ways = []
         for start in range(count):
             others = located[near[start]] if start in near else np.arange(count)
             others = others[others != start]
             metres = distance(points[start], points[others], self._geographic)
             order = np.lexsort(((rank[others] - rank[start]) % count, metres.round(6)))[:reach]
-            found.append([self._path(start, int(others[i]), float(metres[i])) for i in order])
-        return found
+            ways.append([self._path(start, int(others[i]), float(metres[i])) for i in order])
+        return ways
 
     def between(self, a: int, b: int) -> Path:
         if a == b:

@@ -12,7 +12,7 @@ from mecnet.files.traces import Trace
 from mecnet.scenario import limits
 from mecnet.scenario.distributions import Constant, Distribution, Samples, product
 from mecnet.scenario.messages import refuse
-from mecnet.scenario.model import Catalogue
+from mecnet.scenario.model import Catalogue, Scenario
 from mecnet.scenario.schema import Program
 from mecnet.units import Bits
 
@@ -102,6 +102,14 @@ def known_from(history: float, trace: Trace, catalogue: Catalogue) -> Catalogue:
         inputs=inputs,
         unseen=(weights == 0) & (program is not None),
     )
+
+
+def as_of(scenario: Scenario, time: float) -> Scenario:
+    """The scenario of a trace, with all before this time as its history."""
+    assert scenario.trace is not None
+    arrivals = scenario.settings.arrivals.model_copy(update={"history": time})
+    settings = scenario.settings.model_copy(update={"arrivals": arrivals})
+    return replace(scenario, settings=settings, known=known_from(time, scenario.trace, scenario.catalogue))
 
 
 def _with_densities(

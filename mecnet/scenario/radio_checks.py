@@ -31,16 +31,16 @@ def _path_loss(radio: Radio) -> Problems:
         yield "radio.radius: must be 10 m or more, since devices are at least 10 m from the mast"
     if radio.shadowing > 100:
         yield "radio.shadowing: must be 100 dB or less"
-    own = _LOSS_KEYS[model := radio.path_loss or "macro"]
+    needed = _LOSS_KEYS[model := radio.path_loss or "macro"]
     for key in given(radio, *_STANDARD, *_POWER_LAW):
-        if key not in own:
+        if key not in needed:
             yield f"radio.{key}: does not apply to path_loss '{model}'; remove it"
-    if "exponent" in own:
+    if "exponent" in needed:
         if radio.exponent is None or radio.exponent > 10:
             yield f"radio.exponent: path_loss '{model}' needs one of at most 10; free space has 2"
         if abs(radio.reference_loss or 0) > 300:
             yield "radio.reference_loss: must be from -300 to 300 dB"
-    if "carrier" in own:
+    if "carrier" in needed:
         if radio.carrier is None or not 0.5e9 <= radio.carrier <= 100e9:
             yield f"radio.carrier: path_loss '{model}' needs one from 0.5 to 100 GHz"
         for key in given(radio, *_HEIGHTS):
@@ -195,8 +195,8 @@ def _beyond_the_standard(scenario: Scenario, radio: Radio) -> Iterator[str]:
 
 def radio_cautions(scenario: Scenario) -> Iterator[str]:
     """Where a model is used beyond what it is stated for, or a key has nothing to act on."""
-    radio = scenario.settings.radio
-    for key, link in (("radio", radio), ("downlink", scenario.settings.downlink)):
+    radio, timed = scenario.settings.radio, scenario.trace and scenario.trace.upload_time is not None
+    for key, link in (("radio", None if timed else radio), ("downlink", scenario.settings.downlink)):
         if link and isinstance(link.rate, Discrete) and can_be_zero(link.rate):
             yield (
                 f"{key}.rate is 0 for {atoms(link.rate)[1][0]:.1%} of tasks, which cannot be offloaded. "

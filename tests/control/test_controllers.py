@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import mecnet
-from mecnet.control.controllers import KINDS
 from mecnet.control.demand_changes import SteadyRates
+from mecnet.control.strategies import SCORES
+from mecnet.planning.evictions import EVICTIONS
 from mecnet.scenario.schema import Controller
 from tests.support import run
 
@@ -45,7 +46,9 @@ def paid(tasks):
 
 
 def test_every_kind_has_its_entry():
-    assert {*KINDS, "none"} == set(typing.get_args(Controller.model_fields["kind"].annotation))
+    assert {*SCORES, *EVICTIONS, "adaptive", "none"} == set(
+        typing.get_args(Controller.model_fields["kind"].annotation)
+    )
 
 
 def test_lfu_keeps_a_favourite_that_it_only_partly_sees():

@@ -30,7 +30,7 @@ ACCOUNTED_FOR = {
     "mobility": "speed pause file presence offset handover",
     "events": "at set station replan",
     "protocol": "period latency loss request_loss timeout retries log",
-    "controller": "kind period on_miss memory horizon",
+    "controller": "kind period on_miss start_empty memory horizon",
     "files": "encoding decimal dates sheet coordinates incomplete",
 }
 

@@ -3,6 +3,8 @@
 import pytest
 
 import mecnet
+from mecnet.model.cautions import model_cautions
+from mecnet.model.model import Model
 from tests.support import write
 
 SITES = ("west,0,0,1e9", "east,400,0,4e9")
@@ -27,7 +29,9 @@ def homes(scenario):
 
 
 def warned(scenario, text):
-    return any(text in warning for warning in scenario.warnings)
+    return any(
+        text in warning for warning in (*scenario.warnings, *model_cautions(scenario, Model(scenario)))
+    )
 
 
 @pytest.mark.parametrize("step", [1, -1])

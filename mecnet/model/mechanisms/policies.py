@@ -1,6 +1,5 @@
 """How a device chooses where to run a task whose program is on offer. No other file knows the policies."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.game.market import Plan
-from mecnet.game.network.choices import Choices, Ties, Weights
+from mecnet.game.network.choices import Choices, Chooser, Ties, Weights
 from mecnet.game.network.curves import NOWHERE
 from mecnet.game.network.model import Network
 from mecnet.model import rules
@@ -16,9 +15,6 @@ from mecnet.model.mechanisms.base import Assumption, Mechanism, Stage, unless
 from mecnet.scenario.model import Scenario
 
 DEFAULT_LEARNING_RATE = 0.1
-
-Chooser = Callable[[Network, Floats, Weights], Choices]
-"""Gives the share of each class of tasks that takes each lane, from their costs and the ties' weights."""
 
 
 def _by_threshold(network: Network, cost: Floats, weights: Weights) -> Choices:

@@ -60,7 +60,7 @@ class Theorem:
     def decide(self, task):
         return task.theta >= task.delta + task.price
 
-    def observe(self, task, edge_delay):
+    def outcome(self, task, record):
         self.finished += 1
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from tests.control.test_control import Script
 
 import mecnet
 from mecnet.control.regimes import regimes_at
 from mecnet.planning.stations import make_setup
-from tests.control.test_control import Script
 from tests.support import run
 
 BASE = {

@@ -7,7 +7,7 @@ import pytest
 
 import mecnet
 from mecnet.control.cold_starts import predict_hits
-from mecnet.control.evictions import most_recent
+from mecnet.planning.evictions import most_recent
 from mecnet.planning.stations import make_setup
 from tests.support import assert_matches, run, standard_error, write
 

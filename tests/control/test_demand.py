@@ -1,13 +1,10 @@
 """A station's estimate of demand allows for the share of the tasks that it hears of, under every policy."""
 
 import math
-import typing
 
 import numpy as np
 import pytest
 
-from mecnet.control.shares import SENDING
-from mecnet.scenario.schema import Game
 from tests.support import run, summary_of
 
 UNIFORM = {"dist": "uniform", "low": 0, "high": 1e-9}
@@ -27,10 +24,6 @@ PATCHY = {
 }
 CLOUD = {"cloud": {"cpu": 1e10, "latency": 0.3}}
 REACH = {"network": {"grid": 3, "spacing": 300, "reach": 2}}
-
-
-def test_every_policy_has_its_share():
-    assert set(SENDING) == set(typing.get_args(Game.model_fields["policy"].annotation))
 
 
 class Watcher:

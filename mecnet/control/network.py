@@ -1,0 +1,187 @@
+"""The devices' equilibrium across all places, which stations under controllers announce together.
+
+One station's new price moves tasks to or from the others. So every station's δ, the division of ties, a
+limited cloud's δ and each band's stretch are worked out again, as they were for the opening plan.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache, partial
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.control.demand import alike
+from mecnet.control.station import Station
+from mecnet.engines.order import STATIONS
+from mecnet.engines.plane import DataPlane
+from mecnet.game.market import Market, Plan
+from mecnet.game.network.competition import ResponseSearch
+from mecnet.game.network.routing import Routing
+from mecnet.game.network.solve import offer_of
+from mecnet.model.offers import Offers, offers_of
+from mecnet.model.setup import Setup
+from mecnet.planning.evictions import eviction_of
+from mecnet.planning.network import devices_answer, rules_of
+from mecnet.planning.price_lists import held_shares
+
+# Announcements come after all else that stations do in an instant, and before any task moves.
+_ANNOUNCING = STATIONS + 1
+# The step lengths that a search for a station's best prices tries.
+_RUNGS = 6
+
+
+def _fingerprint(market: Market) -> tuple[object, ...]:
+    """Equal for the equal markets that different replications arrive at."""
+    return market.priors, market.cpu, market.devices, market.process, market.popularity.tobytes()
+
+
+@dataclass(frozen=True)
+class Situation:
+    """Each station's market and offer, and the equilibrium that they lead to, worked out on demand."""
+
+    setup: Setup
+    markets: tuple[Market, ...] = field(compare=False)
+    """A station that is down has no devices here, since they can reach no place."""
+    prices: Floats = field(compare=False)
+    """By station and program; NaN where it is not on offer."""
+    ties: Floats = field(compare=False)
+    """Likewise: the share of its indifferent devices that the station means to serve."""
+    key: tuple[object, ...] = field(init=False)
+
+    def __post_init__(self) -> None:
+        offer = (np.nan_to_num(self.prices, nan=-1).tobytes(), self.ties.tobytes())
+        object.__setattr__(self, "key", (*map(_fingerprint, self.markets), *offer))
+
+    @cached_property
+    def equilibrium(self) -> tuple[tuple[Plan, ...], Routing]:
+        setup = self.setup
+        assert setup.routing is not None
+        if self == _opening(setup):
+            return setup.routing.price_lists or setup.plans, setup.routing
+        rule = eviction_of(setup.model)
+        held = held_shares(setup.scenario, self.markets, rule) if rule else None
+        plans = map(_offering, setup.plans, self.prices, self.ties)
+        return devices_answer(setup.scenario, self.markets, tuple(plans), held)
+
+    @property
+    def routing(self) -> Routing:
+        return self.equilibrium[1]
+
+    @cached_property
+    def search(self) -> ResponseSearch:
+        """Finds a station's revenue a second at other prices, once all devices have settled again."""
+        game = self.routing.game
+        assert game is not None
+        free = tuple(replace(market, cost=np.zeros(len(market.cost))) for market in game.markets)
+        cloud, rules = self.setup.model.cloud, replace(rules_of(self.setup.scenario), recache=False)
+        prices = offer_of(self.equilibrium[0], cloud.price if cloud else np.inf).price
+        return ResponseSearch(replace(game, markets=free), prices, rules, 1.0, _RUNGS)
+
+
+def _offering(plan: Plan, prices: Floats, ties: Floats) -> Plan:
+    """The plan with other prices, at its own δ."""
+    cached = ~np.isnan(prices)
+    threshold = np.where(cached, plan.delta + prices, np.inf)
+    return replace(plan, cached=cached, price=prices, threshold=threshold, tie=ties)
+
+
+@lru_cache(maxsize=4)
+def _opening(setup: Setup) -> Situation:
+    assert setup.routing is not None
+    plans = setup.routing.price_lists or setup.plans
+    return Situation(
+        setup, setup.markets, np.array([p.price for p in plans]), np.array([p.tie for p in plans])
+    )
+
+
+@lru_cache(maxsize=16)
+def _remembered(situation: Situation) -> Situation:
+    """The first of equal situations, which may have its equilibrium already."""
+    return situation
+
+
+class StationNetwork:
+    """Keeps what each station's controller last estimated and asked for, and announces the equilibrium."""
+
+    def __init__(self, plane: DataPlane, stations: list[Station]) -> None:
+        self._plane, self._clock, self._setup = plane, plane.clock, plane.equipment.setup
+        self.stations = stations
+        self.announced = _opening(self._setup)
+        self.markets = list(self._setup.markets)
+        """As each station's controller estimates them."""
+        self.loaders: dict[int, Callable[[Plan], None]] = {}
+        """By station that installs programs at a miss: what takes its new price list."""
+        self.watchers: list[Callable[[], None]] = []
+        """Called just before `announced` changes."""
+        self._prices, self._ties = self.announced.prices.copy(), self.announced.ties.copy()
+        self._outlook = -1.0, self.announced
+        self._due = self._active = False
+        for station in stations:
+            station.on_install = self._installed
+            station.watchers.append(partial(self._back_up, station))
+
+    def outlook(self) -> Situation:
+        """The situation before any station acted in this instant, so that none gains by its turn."""
+        if self._outlook[0] != self._clock.now:
+            self._outlook = self._clock.now, self._situation()
+        return self._outlook[1]
+
+    def ask(self, number: int, prices: Floats, ties: Floats | None = None) -> Offers:
+        """Notes a station's prices, and returns the offers that stand until this instant's announcement."""
+        if ties is None:
+            ties = np.where(prices == self._prices[number], self._ties[number], 1.0)
+        self._prices[number], self._ties[number], self._active = prices, ties, True
+        self._schedule()
+        plan = self.announced.equilibrium[0][number]
+        return offers_of(_offering(plan, prices, plan.tie))
+
+    def _installed(self) -> None:
+        if self._active:
+            self._schedule()
+
+    def _back_up(self, station: Station) -> None:
+        """A δ that was announced while a station was down is that of an idle CPU, and must not stand."""
+        if self._active and station.up and not station.on_air:
+            self._schedule()
+
+    def _schedule(self) -> None:
+        if not self._due:
+            self._due = True
+            self._clock.at(self._clock.now, _ANNOUNCING).callbacks.append(lambda _: self._announce())
+
+    def _wanted(self, station: Station) -> Floats:
+        return self._prices[station.number] if station.number in self.loaders else station.prices
+
+    def _situation(self) -> Situation:
+        setup, opening = self._setup, _opening(self._setup)
+        markets, prices = [], np.array([self._wanted(station) for station in self.stations])
+        for station, market in zip(self.stations, self.markets, strict=True):
+            if not alike(market, at_cpu := replace(market, cpu=station.frequency)):
+                market = at_cpu
+            markets.append(market if station.up else replace(market, devices=0))
+            if not station.up:
+                prices[station.number] = np.nan
+        # The opening equilibrium also stands while the opening programs are installed, as with no controller.
+        if Situation(setup, tuple(markets), prices, self._ties) == opening:
+            return opening
+        for station in self.stations:
+            if station.number not in self.loaders:
+                prices[station.number, [*station.wanted.keys() - station.installed]] = np.nan
+        return _remembered(Situation(setup, tuple(markets), prices, self._ties.copy()))
+
+    def _announce(self) -> None:
+        self._due, situation = False, self._situation()
+        if situation == self.announced or not any(market.devices for market in situation.markets):
+            return
+        plans, routing = situation.equilibrium
+        for watcher in self.watchers:
+            watcher()
+        self.announced = situation
+        self._plane.reroute(routing)
+        for station, plan in zip(self.stations, plans, strict=True):
+            plan = _offering(plan, self._wanted(station), plan.tie)
+            if load := self.loaders.get(station.number):
+                load(plan)
+            else:
+                station.order(station.advise(plan))
