@@ -66,7 +66,7 @@ class QueuedDevices:
     size: int
     """The number of tasks to search over."""
     finest: int
-    """The most tasks to draw for the figures that are reported at that rate. Replans get fewer, to be quick."""
+    """The most tasks to draw for the figures reported at that rate. Replans get fewer, to be quick."""
     heed_backlog: bool = True
     """False if devices offload at random, whatever their θ and their queues."""
     elsewhere: Places | None = None
