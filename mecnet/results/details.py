@@ -244,6 +244,6 @@ def make_details(measured: Measurements, predicted: bool = True) -> Details:
         "events": [
             {"at": c.at, "key": c.key, "value": c.value, "station": c.station} for c in scenario.changes
         ],
-        "radio": describe_radio(scenario, links, LEVELS) if (links := measured.tally.links) else None,
+        "radio": describe_radio(measured.setup, links, LEVELS) if (links := measured.tally.links) else None,
         "map": describe_map(layout.topology, layout.routes.provider) if len(layout.names) > 1 else None,
     }

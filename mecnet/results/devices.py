@@ -10,6 +10,7 @@ from mecnet.analysis.measure.estimates import Estimate, share_interval
 from mecnet.analysis.measure.means import Means, per_task
 from mecnet.analysis.measure.measurements import Measurements
 from mecnet.analysis.measure.paired import difference, paired_difference
+from mecnet.analysis.measure.resources import ALL_LOCAL
 from mecnet.model.records import counts_energy
 
 
@@ -49,7 +50,7 @@ class DeviceResults(AllLocal):
 def all_local(measured: Measurements, cost: Estimate | None, local: Measurements, means: Means) -> AllLocal:
     """Sets a run and its `cost` against the all-local sums of `local`, which may be the run itself."""
     tally, setup = local.tally, local.setup
-    endless = means.unbounded.local_time or bool(tally.loads.all_local.overloaded()[0].any())
+    endless = means.unbounded.local_time or bool(tally.loads.overloaded(ALL_LOCAL).any())
     delay = per_task(tally.sample(tally.whole, "local_delay"), infinite=endless)
     units = tally.units("local_delay"), measured.tally.units("cost")
     widening = max(tally.widening, measured.tally.widening)
@@ -78,9 +79,9 @@ def describe_devices(measured: Measurements, means: Means) -> DeviceResults:
 
     cpu, transmitter = (
         float(overlaps / uses) if uses else None
-        for overlaps, uses in zip(tally.loads.overlaps, tally.loads.uses, strict=True)
+        for overlaps, uses in zip(tally.usage.overlaps, tally.usage.uses, strict=True)
     )
-    overlaps, cost = tally.loads.uses.any() and not model.device_queues, mean("cost", endless)
+    overlaps, cost = tally.usage.uses.any(), mean("cost", endless)
     local = all_local(measured, cost, measured, means)
     if model.arrivals.closed and tally.count(tally.whole, "refused"):
         local = {"cost_all_local": None, "dropped_all_local": None, "energy_all_local": None, "saving": None}

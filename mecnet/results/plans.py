@@ -5,7 +5,10 @@ from dataclasses import dataclass
 from typing import NotRequired, TypedDict
 
 from mecnet.analysis.measure.estimates import number
+from mecnet.analysis.predict.flows import why_no_formula
+from mecnet.analysis.predict.profit import planned_profits
 from mecnet.model.cautions import model_cautions
+from mecnet.model.mechanisms.base import Assumption
 from mecnet.model.setup import Setup
 from mecnet.scenario.limits import some
 from mecnet.version import FORMAT
@@ -28,7 +31,7 @@ class StationPlan(TypedDict):
 
     name: str
     devices: int
-    profit: float
+    profit: float | None
     gap: float | None
     converged: bool
     steps: int
@@ -45,9 +48,12 @@ class PlanSummary(TypedDict):
     format: int
     pricing: str
     belief: str
-    profit: float
+    profit: float | None
+    no_profit: str | None
+    """Why the profit is None, if it is."""
     stations: list[StationPlan]
     warnings: list[str]
+    readings: list[str]
     equilibrium: NotRequired[bool]
 
 
@@ -57,7 +63,8 @@ class Solution:
 
     Attributes:
         summary: The document that `mecnet solve --json` prints.
-        profit: Expected, of all stations, in a round or over a stream's duration.
+        profit: Expected under the scenario's policy, of all stations, in a round or over a stream's
+            duration. It is None if the policy has no formula.
         stations: Each one's plan, as a dict.
         warnings: What could make the plan mislead.
 
@@ -70,8 +77,8 @@ class Solution:
     summary: PlanSummary
 
     @property
-    def profit(self) -> float:
-        return float(self.summary["profit"])
+    def profit(self) -> float | None:
+        return self.summary["profit"]
 
     @property
     def stations(self) -> list[StationPlan]:
@@ -98,14 +105,15 @@ def _warnings(setup: Setup) -> list[str]:
 
 
 def describe_plans(setup: Setup) -> PlanSummary:
-    scenario, game = setup.scenario, setup.scenario.settings.game
-    moving = scenario.settings.mobility is not None
+    """A plan whose game leaves out one of the scenario's mechanisms proves nothing, and has no `gap`."""
+    scenario, game, moving = setup.scenario, setup.model.game, setup.model.mobility
+    profits, certified = planned_profits(setup), not setup.model.why_not(Assumption.PLAN)
     stations: list[StationPlan] = [
         {
             "name": scenario.layout.names[station],
             "devices": market.devices if moving else int(scenario.layout.counts[station]),
-            "profit": float(plan.profit),
-            "gap": number(plan.gap),
+            "profit": profits[station] if profits else None,
+            "gap": number(plan.gap) if certified else None,
             "converged": bool(plan.converged),
             "steps": int(plan.steps),
             "stretch": float(plan.stretch),
@@ -129,8 +137,10 @@ def describe_plans(setup: Setup) -> PlanSummary:
     summary: PlanSummary = {
         "format": FORMAT,
         "pricing": game.pricing,
-        "belief": str(game.belief),
-        "profit": math.fsum(plan.profit for plan in setup.plans),
+        "belief": game.belief,
+        "profit": math.fsum(profits) if profits else None,
+        "no_profit": None if profits else why_no_formula(setup),
+        "readings": list(scenario.readings),
         "stations": stations,
         "warnings": [
             *scenario.warnings,

@@ -1,19 +1,16 @@
-"""What a run found of its uplinks: the figures' data, and warnings."""
+"""The data of the figures of a run's uplinks."""
 
-from collections.abc import Iterator
 from typing import TypedDict
 
 import numpy as np
 
 from mecnet.analysis.measure.links import Links
-from mecnet.analysis.measure.measurements import Measurements
 from mecnet.arrays import Floats
+from mecnet.model.setup import Setup
 from mecnet.scenario.model import Scenario
 from mecnet.workload.radio import path_loss, rate_table
 
 _METRES_A_DEGREE = 111_195.0
-_NOTABLE_RISE = 0.5
-_NOTABLE_SHARE = 0.01
 
 
 class Coverage(TypedDict):
@@ -51,15 +48,16 @@ def _in_metres(scenario: Scenario) -> Floats:
     return metres
 
 
-def _coverage(scenario: Scenario, links: Links) -> Coverage | None:
-    radio, layout, points = scenario.settings.radio, scenario.layout, _in_metres(scenario)
+def _coverage(setup: Setup, links: Links) -> Coverage | None:
+    uplink, layout, points = setup.model.uplink, setup.scenario.layout, _in_metres(setup.scenario)
+    radio = uplink.link if uplink else None
     if not radio or not radio.noise or not radio.power or np.isnan(points).any():
         return None
     if layout.distance is not None:
         reach = float(layout.distance.max(initial=0))
     else:
         reach = radio.radius or (float(radio.distance.quantile(np.array([0.99]))[0]) if radio.distance else 0)
-    if scenario.settings.mobility and len(points) > 1:
+    if setup.model.mobility and len(points) > 1:
         from scipy.spatial import KDTree
 
         reach = max(reach, float(np.median(KDTree(points).query(points, 2)[0][:, 1])) / 3**0.5)
@@ -73,28 +71,7 @@ def _coverage(scenario: Scenario, links: Links) -> Coverage | None:
     }
 
 
-def describe_radio(scenario: Scenario, links: Links, levels: Floats) -> RadioDetails:
+def describe_radio(setup: Setup, links: Links, levels: Floats) -> RadioDetails:
     curves = {name: values.tolist() for name, values in links.quantiles(levels).items()}
-    coverage = _coverage(scenario, links) if "snr" in curves else None
+    coverage = _coverage(setup, links) if "snr" in curves else None
     return {"levels": levels.tolist(), "curves": curves, "coverage": coverage}
-
-
-def radio_cautions(measured: Measurements) -> Iterator[str]:
-    """Where coverage or interference shaped the run."""
-    radio, links = measured.setup.scenario.settings.radio, measured.tally.links
-    if not radio or not links:
-        return
-    if links.uncovered:
-        percent = 100 * links.uncovered / links.sampled
-        yield f"{percent:.3g}% of tasks arose out of coverage, with no uplink, and could not be offloaded."
-    if links.mean_rise >= _NOTABLE_RISE:
-        yield (
-            f"Interference took {links.mean_rise:.1f} dB from the average upload's SINR. Devices' decisions, "
-            "the plan and the predicted delays all leave it out."
-        )
-    least = rate_table(radio)[0]
-    if len(least) and (share := links.share_below(least[0])) >= _NOTABLE_SHARE:
-        yield (
-            f"Interference left {share:.0%} of uploads with a mean SINR, on the whole band, below NR's "
-            "lowest scheme. They went on slowly where a real link might fail, so their delays may be too low."
-        )

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from typing_extensions import TypedDict
 
+from mecnet.analysis.judge.profit import Factor
 from mecnet.analysis.judge.verdict import Headline, Verdict
 from mecnet.analysis.measure.estimates import Estimate
 from mecnet.game.theory.claims import Label
@@ -34,6 +35,7 @@ class StationResult(Place):
     installation_time: float
     predicted_load: float | None
     predicted_band_load: float | None
+    profit_factors: dict[str, Factor]
 
 
 class Offloaders(TypedDict):
@@ -60,15 +62,16 @@ class Summary(Place):
 
     format: int
     headline: Headline
-    verdict: Verdict
     verdicts: dict[str, Verdict]
     warnings: list[str]
+    readings: list[str]
     engine: str
     seed: int
     process: str
     policy: str
     rounds: int | None
     replications: int
+    unit: Literal["round", "replication", "batch"]
     batches: int | None
     duration: float | None
     warmup: float | None
@@ -76,6 +79,8 @@ class Summary(Place):
     installation_time: float
     plan: PlanSummary
     predictions: dict[str, Label] | None
+    profit_factors: dict[str, Factor]
+    profit_labels: dict[str, Label]
     revenue: float
     acquisitions: float
     replication_profits: list[float] | None

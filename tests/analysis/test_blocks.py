@@ -29,12 +29,8 @@ def leaves(value, path=""):
 
 def measured(scenario):
     summary, found = perform(make_job(scenario, "fast", "fast"))
-    loads = found.tally.loads
-    more = [
-        loads.past_warmup,
-        loads.past_end,
-        *(load.mean.tolist() for load in [*loads.all, loads.all_local]),
-    ]
+    usage = found.tally.usage
+    more = [usage.past_warmup, usage.past_end, usage.work.tolist()]
     return dict(leaves([summary, make_details(found), more, found.tally.series.sums.tolist()]))
 
 

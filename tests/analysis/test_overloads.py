@@ -8,7 +8,7 @@ from tests.support import assert_matches, summary_of, warned
 BASE = {
     "station": {"cpu": 1e11},
     "programs": [{"name": "p", "workload": 1e9, "input": 1e6}],
-    "devices": {"count": 10, "cpu": 1e9},
+    "devices": {"count": 10, "cpu": 1e9, "queue": False},
     "radio": {"rate": 1e9},
     "game": {"policy": "always", "pricing": "none"},
     "arrivals": {"process": "poisson", "rate": 0.02, "duration": 1000},
@@ -39,9 +39,9 @@ def surge(load, every):
 @pytest.mark.parametrize("where", QUEUES)
 def test_an_overload_over_many_short_phases_is_found_and_timed(where):
     (warning,) = overloads(summary_of(BASE, QUEUES[where] | {"events": surge(2, 4)}))
-    assert warning.startswith(f"Overload of {where} from ")
+    assert warning.startswith(f"Overload of {where} ")
     start, end, load = (
-        float(warning.split(word)[1].split()[0].strip(",")) for word in ("from", " to ", "was")
+        float(warning.split(word)[1].split()[0].strip(",")) for word in ("from", " to ", "reached")
     )
     # One device gets 200 tasks in the surge, over all replications.
     assert (start, end) == pytest.approx((600, 800), abs=50) and load == pytest.approx(2, rel=4 / 200**0.5)
@@ -80,7 +80,7 @@ def test_a_phase_waits_for_the_replications_with_the_longest_backlog():
 def test_each_of_two_overloads_is_named(where):
     events = steps((100, 4), (150, 0.2), (700, 1.8), (900, 0.2))
     summary = summary_of(BASE, QUEUES[where] | {"events": events, "run.replications": 10})
-    assert warned(summary, f"{where} from 100 s to 150 s, from 700 s to 900 s")
+    assert warned(summary, f"{where} ") and warned(summary, "from 100 s to 150 s, from 700 s to 900 s")
     assert not summary["phases"][3]["settled"]
 
 
@@ -95,14 +95,14 @@ def test_an_overload_of_the_whole_run_hides_no_passing_one():
     """The downlink's load is 6 for a fifth of the run, and a transmitter's 2.4."""
     keys = {"devices.queue": True, "radio.rate": 2.5e5, "events": steps((200, 6), (400, 0.2))}
     summary = summary_of(BASE, QUEUES["the downlink at bs"] | keys)
-    assert warned(summary, "Overload of the downlink at bs: ")
-    assert warned(summary, "Overload of the devices' transmitters from 200 s to 400 s")
+    assert warned(summary, "Overload of the downlink at bs from 200 s to 400 s")
+    assert warned(summary, "Overload of the devices' transmitters (10 of 10) from 200 s to 400 s")
 
 
 def test_a_slight_overload_in_the_network_hides_no_worse_one_after_it():
     keys = {"station.cpu": 1e11, "game.policy": "cloud", "cloud": {"cpu": 1e9, "cores": 1}}
     (warning,) = overloads(summary_of(BASE, keys | {"events": steps((300, 1.1), (320, 4), (400, 0.2))}))
-    assert "the cloud from 300 s to 400 s: the predicted load is up to 4," in warning
+    assert "the cloud from 300 s to 400 s" in warning and "(predicted: 4)" in warning
 
 
 def test_a_stable_phase_between_two_overloads_is_none_though_their_backlog_outlasts_it():
@@ -153,8 +153,8 @@ def test_a_result_that_is_lost_at_a_handover_is_no_work_for_its_device():
 def test_a_downlinks_load_is_measured():
     summary = summary_of(BASE, QUEUES["the downlink at bs"] | {"arrivals.rate": 0.11})
     (warning,) = overloads(summary)
-    assert warning.startswith("Overload of the downlink at bs: the load is ")
-    assert float(warning.split()[9].strip(",")) == pytest.approx(1.1, rel=4 / 4950**0.5)
+    assert warning.startswith("Overload of the downlink at bs from 0 s to 1000 s: the load reached ")
+    assert float(warning.split("reached ")[1].split()[0].strip(",")) == pytest.approx(1.1, rel=4 / 4950**0.5)
 
 
 @pytest.mark.parametrize("where", ["the cloud", "the links bs - cloud"])

@@ -10,7 +10,12 @@ STREAM = {
         {"name": "a", "popularity": 0.1, "workload": 2e8},
         {"name": "b", "popularity": 0.9, "workload": 2e8},
     ],
-    "devices": {"count": 20, "cpu": 1e8, "theta": {"dist": "uniform", "low": 0, "high": 1e-8}},
+    "devices": {
+        "count": 20,
+        "cpu": 1e8,
+        "theta": {"dist": "uniform", "low": 0, "high": 1e-8},
+        "queue": False,
+    },
     "arrivals": {"process": "poisson", "rate": 0.2, "duration": 4000},
     "run": {"record": False},
 }

@@ -58,7 +58,7 @@ def test_staggered_uploads_make_both_predictions_upper_bounds():
     # By hand: 3.68 s and 2.95 s. An independent emulation gave about 0.39 s.
     assert face["causes"]["early_finishers"] == pytest.approx(3.68 - 2.95, abs=0.01)
     assert face["causes"]["staggered_uploads"]["mean"] == pytest.approx(2.95 - 0.39, abs=0.02)
-    assert summary["verdict"]["outcome"] == "failed"
+    assert summary["verdicts"]["expected_m"]["outcome"] == "failed"
 
 
 @pytest.mark.parametrize("workload", WORKLOADS)
@@ -92,7 +92,7 @@ def test_overload_gives_no_prediction_and_a_warning_and_loses_no_task(engine):
         ("trace", {}, "a trace"),
         ("cell", {"radio.channels": 3, "arrivals.rounds": 5}, "channels are limited"),
         ("cell", POISSON, "unequal devices persist"),
-        ("paper", {"game.policy": "informed", "arrivals.rounds": 5}, "not independent"),
+        ("paper", {"game.policy": "informed", "arrivals.rounds": 5}, "taken from the run"),
     ],
 )
 def test_approximations_are_labelled(name, overrides, reason):

@@ -14,7 +14,7 @@ STUDY = {
             "input": {"dist": "exponential", "mean": 5e5},
         }
     ],
-    "devices": {"count": 10, "cpu": 1e9},
+    "devices": {"count": 10, "cpu": 1e9, "queue": False},
     "radio": {"rate": 2e6},
     "game": {"pricing": "none", "policy": "random"},
     "run": {"record": False},

@@ -25,7 +25,7 @@ EXACT = [
 BAND = {
     "station": {"cpu": "20 GHz"},
     "programs": [{"name": "job", "workload": 1e9, "input": 1e6, "price": 5e-10}],
-    "devices": {"count": 20, "cpu": {"dist": "uniform", "low": 5e8, "high": 2e9}},
+    "devices": {"count": 20, "cpu": {"dist": "uniform", "low": 5e8, "high": 2e9}, "queue": False},
     "radio": {"rate": 2e7, "sharing": "time"},
     "game": {"pricing": "fixed", "belief": "queueing"},
     "arrivals": {"process": "poisson", "rate": 1, "duration": 300},
@@ -43,7 +43,8 @@ def test_exact_formulas_match_emulation(process, sharing, cores, shape):
 
 
 def test_the_share_refused_and_the_delay_of_the_rest_match_under_overload():
-    summary = summary_of(station("poisson", "processor", 4, "choice", load=1.2), {"protocol.admission": 8})
+    keys = {"protocol.admission": 8, "devices.queue": False}
+    summary = summary_of(station("poisson", "processor", 4, "choice", load=1.2), keys)
     assert_delays_match(summary, "queueing")
     assert status(summary, "refused") == "exact"
     assert_matches(summary["refused"], summary["predicted_refused"], summary)
@@ -77,9 +78,13 @@ def test_expected_m_is_a_lower_bound_for_a_static_split_of_several_cores():
         (("poisson", "edf"), {}, "priority by deadline"),
         (("closed", "fcfs"), {}, "scaled from a Poisson stream"),
         (("periodic", "processor"), {}, "periodic"),
-        (("poisson", "processor"), {"protocol.admission": 3, "devices.cpu": 1e6}, "holds its place"),
+        (
+            ("poisson", "processor"),
+            {"protocol.admission": 3, "devices.cpu": 1e6, "devices.queue": False},
+            "holds its place",
+        ),
         (("poisson", "processor"), {"programs.a.drop": True}, "dropped"),
-        (("poisson", "processor"), {"devices.queue": True}, "their own tasks"),
+        (("poisson", "processor"), {"devices.queue": True, "devices.cpu": 1e8}, "device's queues"),
         (
             ("closed", "processor"),
             {"devices.energy_weight": 1, "devices.kappa": 1e-27, "devices.power": 0.1},
@@ -143,7 +148,11 @@ def test_a_band_shared_in_time_meets_its_formula_and_the_plan_holds(arrivals):
     programs = [{"name": "job", "workload": 1e9, "input": {"dist": "uniform", "low": 1e5, "high": 4e6}}]
     scenario = (
         BAND
-        | {"programs": programs, "devices": {"count": 20, "cpu": 1e9}, "game": {"belief": "queueing"}}
+        | {
+            "programs": programs,
+            "devices": {"count": 20, "cpu": 1e9, "queue": False},
+            "game": {"belief": "queueing"},
+        }
         | arrivals
     )
     summary = summary_of(scenario)

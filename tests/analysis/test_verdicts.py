@@ -26,7 +26,9 @@ def test_an_exact_formula_fails_in_at_most_one_seed_of_twenty(programs, rounds):
     summaries = (
         summary_of(static(programs), {"seed": seed, "arrivals.rounds": rounds}) for seed in range(seeds)
     )
-    assert sum(summary["verdict"]["outcome"] == "failed" for summary in summaries) <= seeds / 20
+    assert (
+        sum(summary["verdicts"]["expected_m"]["outcome"] == "failed" for summary in summaries) <= seeds / 20
+    )
 
 
 @pytest.mark.parametrize(
@@ -57,7 +59,10 @@ def test_errors_at_two_stations_do_not_cancel(tmp_path):
         }
     )
     assert abs(summary["programs"][0]["error"]["expected_m"]["mean"]) < 0.05
-    assert summary["verdict"]["outcome"] == "failed" and "p at fast" in summary["verdict"]["text"]
+    assert (
+        summary["verdicts"]["expected_m"]["outcome"] == "failed"
+        and "p at fast" in summary["verdicts"]["expected_m"]["text"]
+    )
     assert summary["headline"] == {"prediction": "queueing", **summary["verdicts"]["queueing"]}
     assert summary["headline"]["outcome"] == "held"
 
@@ -66,13 +71,16 @@ def test_in_rounds_the_headline_is_on_expected_m_and_says_which_formula_held():
     summary = summary_of("paper", {"arrivals.rounds": 20_000})
     outcomes = {name: found["outcome"] for name, found in summary["verdicts"].items()}
     assert outcomes == {"expected_m": "failed", "queueing": "failed", "transient": "held"}
-    assert summary["verdict"] == summary["verdicts"]["expected_m"]
-    assert summary["headline"]["text"] == summary["verdict"]["text"] + " The transient formula held."
+    assert summary["verdicts"]["expected_m"] == summary["verdicts"]["expected_m"]
+    assert (
+        summary["headline"]["text"]
+        == summary["verdicts"]["expected_m"]["text"] + " The transient formula held."
+    )
 
 
 def test_the_approximation_holds_under_static_sharing():
     summary = summary_of("paper", {"station.sharing": "static", "arrivals.rounds": 10_000})
-    assert summary["verdict"]["outcome"] == "held"
+    assert summary["verdicts"]["expected_m"]["outcome"] == "held"
 
 
 def test_a_stream_that_believes_expected_m_is_judged_by_it():
@@ -85,7 +93,7 @@ def test_no_formula_answers_for_offers_that_a_controller_has_changed():
     keys |= {"controller": {"kind": "adaptive", "period": 100}, "arrivals.duration": 2000}
     summary = summary_of("mm1", keys | {"events": [{"at": 1, "set": {"arrivals.rate": 4}}]})
     assert {own["outcome"] for own in summary["verdicts"].values()} == {"undecided"}
-    assert "controller" in summary["verdict"]["text"]
+    assert "controller" in summary["verdicts"]["expected_m"]["text"]
 
 
 PHASES = {

@@ -70,6 +70,68 @@ def _assert_money(summary, tasks):
         assert network["forwarded"] == ((served.status == "edge") & (served.station != served.server)).sum()
 
 
+def _assert_factors(summary, tasks, scenario):
+    """Both sides of the profit identity add up, and the measured one is that of the records."""
+    units = summary["rounds"] or summary["replications"]
+    pooled = scenario.settings.network and scenario.settings.network.reach
+    sent = tasks[(tasks.status == "fallback") | (tasks.server.notna() & (tasks.server != "cloud"))]
+    for place in [summary, *summary["stations"]]:
+        factors, name = place["profit_factors"], place.get("name")
+        measured = {key: factor["measured"] and factor["measured"]["mean"] for key, factor in factors.items()}
+        planned = {key: factor["planned"] for key, factor in factors.items()}
+        for side in [measured, *[planned] * (planned["profit"] is not None)]:
+            revenue = np.prod([side[key] or 0 for key in ("tasks", "sent", "paid", "payment")])
+            assert revenue - side["costs"] == approx(side["profit"], rel=1e-9, abs=1e-9 * (1 + revenue))
+        arisen = len(tasks) if pooled or not name else (tasks.station == name).sum()
+        paid = sent[(sent.status == "edge") & ((sent.server == name) | (not name))]
+        assert (
+            measured["tasks"] * units == approx(arisen) and factors["profit"]["measured"] == place["profit"]
+        )
+        assert arisen * (measured["sent"] or 0) * (measured["paid"] or 0) == approx(len(paid))
+        assert (measured["payment"] or 0) * len(paid) == approx(paid.payment.sum())
+    if not summary["phases"]:
+        assert summary["profit_factors"]["profit"]["planned"] == approx(summary["plan"]["profit"], abs=1e-6)
+
+
+def assert_prices_are_paid(result, scenario, journals):
+    """Each task pays for its cycles a price that the plan, an event or a new plan had set by then.
+
+    This holds whatever the policy, and however far the run is from what was planned.
+    """
+    summary, names, programs = result.summary, scenario.layout.names, scenario.catalogue.names
+    plans = [[program["price"] for program in station["programs"]] for station in summary["plan"]["stations"]]
+    controller = scenario.settings.controller
+    replans = (controller and controller.kind != "none") or any(c.replan == "plan" for c in scenario.changes)
+    paid = result.tasks[(result.tasks.status == "edge") & (result.tasks.workload > 0)]
+    for (replication, server, program), tasks in paid.groupby(
+        ["replication", "server", "program"], observed=True
+    ):
+        station, j = names.index(server), programs.index(program)
+        prices = [(0.0, plans[station][j])]
+        prices += [
+            (change.at, change.value)
+            for change in scenario.changes
+            if change.program == j and change.what == "price"
+        ]
+        # What a station opens with is its plan's to say, unless it installs at a miss.
+        prices += [
+            (change.time, change.value)
+            for change in journals[replication].changes
+            if replans
+            and (change.station, change.program) == (station, j)
+            and (
+                change.time
+                or plans[station][j] is None
+                or (controller and controller.on_miss)
+                or scenario.changes
+            )
+        ]
+        since, price = np.array([each for each in prices if each[1] is not None]).T
+        owed = np.isclose((tasks.payment / tasks.workload).to_numpy()[:, None], price, rtol=1e-6, atol=0)
+        known = since <= tasks.finish.to_numpy()[:, None]
+        assert (owed & known).any(axis=1).all(), f"tasks of {program} at {server} paid another price"
+
+
 def _assert_means(summary, tasks):
     counted = tasks[tasks.arrival >= (summary["warmup"] or 0)]
     for program in summary["programs"] if summary["counted"] != "ends" else ():
@@ -77,7 +139,7 @@ def _assert_means(summary, tasks):
         edge, ended = own[own.status == "edge"], own[own.status != "dropped"]
         assert (program["tasks"], program["offloaded"]) == (len(own), len(edge))
         for key, values in (("edge_delay", edge.edge_delay), ("delay", ended.delay), ("energy", own.energy)):
-            assert not program[key] or program[key]["mean"] == approx(values.mean()), key
+            assert not program[key] or program[key]["mean"] == approx(values.mean(skipna=False)), key
 
 
 def assert_books_balance(result, scenario):
@@ -87,4 +149,5 @@ def assert_books_balance(result, scenario):
     _assert_intervals(summary)
     _assert_tasks(summary, tasks, scenario)
     _assert_money(summary, tasks)
+    _assert_factors(summary, tasks, scenario)
     _assert_means(summary, tasks)

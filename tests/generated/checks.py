@@ -16,6 +16,7 @@ import pandas as pd
 from pytest import approx
 
 import mecnet
+from mecnet.analysis.measure.measurements import Measurements
 from mecnet.engines import ledger, supply
 from mecnet.engines.fast import plane, tables
 from mecnet.engines.simpy import plane as staged
@@ -24,7 +25,7 @@ from mecnet.experiments.result import Result
 from mecnet.planning import demand as markets_demand
 from mecnet.planning import network, pilot
 from mecnet.workload import arrivals
-from tests.generated.books import assert_books_balance
+from tests.generated.books import assert_books_balance, assert_prices_are_paid
 from tests.generated.claims import Claim, claims_of, error_of
 from tests.generated.rewrites import new_names, nudged, reordered, restated
 from tests.generated.scenarios import draw
@@ -57,7 +58,7 @@ class Trial:
     def __init__(self, seed, folder):
         self.long, self.short, self._folder = draw(seed), draw(seed, SHORT), folder
         self.engine = "simpy" if self.long["radio.interference"] else "fast"
-        self.tested = self.retested = 0
+        self.tested, self.retested, self.journals = 0, 0, []
 
     def load(self, draft, overrides=None):
         return draft.load(self._folder, overrides)
@@ -76,7 +77,15 @@ class Trial:
 
     @cached_property
     def result(self):
-        return self.run(self.long)
+        """The long run, which leaves each replication's journal in `journals`."""
+        end = Measurements.end_replication
+
+        def keep(measured, journal):
+            self.journals.append(journal)
+            end(measured, journal)
+
+        with patch.object(Measurements, "end_replication", keep):
+            return self.run(self.long)
 
     @cached_property
     def short_result(self):
@@ -101,8 +110,24 @@ def books_balance(trial):
     assert_books_balance(trial.result, trial.load(trial.long))
 
 
+def prices_are_paid(trial):
+    assert_prices_are_paid(trial.result, trial.load(trial.long), trial.journals)
+
+
+def _is_undisturbed(draft):
+    """Whether the planned profit has some theory for every mechanism that bears on it."""
+    lossy = any(draft[f"protocol.{key}"] for key in ("latency", "loss", "request_loss", "admission"))
+    late = not draft["station.preinstalled"] or any(
+        event["replan"] == "plan" or "station.up" in event["set"] for event in draft["events"] or ()
+    )
+    dropped = draft["mobility.handover"] == "drop" or any(
+        program.get("drop") for program in draft["programs"]
+    )
+    return not (lossy or late or dropped or draft["controller"] or draft["arrivals.history"])
+
+
 def labels_and_plans_hold(trial):
-    trial.assert_claims(lambda result, overrides: claims_of(result))
+    trial.assert_claims(lambda result, overrides: claims_of(result, _is_undisturbed(trial.long)))
 
 
 def engines_agree(trial):
@@ -129,7 +154,7 @@ def units_and_names_change_nothing(trial):
 
 
 def order_changes_nothing(trial):
-    """At a lone station the order of programs decides which task gets which draw, so only plans compare."""
+    """Another order of programs and stations gives the same plans, and in a network as many tasks."""
     original, draft = trial.short_result.summary, reordered(trial.short)
     other = trial.run(draft).summary
     profits = [{own["name"]: own["profit"] for own in s["plan"]["stations"]} for s in (original, other)]
@@ -204,4 +229,5 @@ def a_controller_does_no_harm(trial):
 def checks_of(seed):
     """Planning is most of the work, so a scenario is rewritten in one of three ways, by turns."""
     rewrites = (a_tiny_change_makes_a_tiny_change, units_and_names_change_nothing, order_changes_nothing)
-    return books_balance, labels_and_plans_hold, a_controller_does_no_harm, engines_agree, rewrites[seed % 3]
+    always = (books_balance, prices_are_paid, labels_and_plans_hold, a_controller_does_no_harm, engines_agree)
+    return *always, rewrites[seed % 3]

@@ -6,16 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from mecnet.analysis.judge.profit_gap import UNEXPLAINED
 from mecnet.game.theory.formulas import FORMULAS
 
-_EXPLANATIONS = (
-    "The plan assumes the threshold policy",
-    "Steady-state predictions hold only between events",
-    "which the planned profit leaves out",
-    "differs from the planned",
-)
 _FEWEST = 100
+# How far off a planned factor may be where theory only estimates a mechanism that bears on it.
+_ROUGHLY = 0.1
 
 
 class Claim(NamedTuple):
@@ -42,7 +37,7 @@ class Claim(NamedTuple):
 
 
 def units_of(summary):
-    return summary["batches"] or summary["rounds"] or summary["replications"]
+    return summary[{"round": "rounds", "batch": "batches", "replication": "replications"}[summary["unit"]]]
 
 
 def error_of(estimate, summary, towards=math.inf):
@@ -120,29 +115,35 @@ def _of_network(summary, tasks):
         )
 
 
-def _of_profit(summary):
-    told = [line for line in summary["warnings"] if any(text in line for text in _EXPLANATIONS)]
-    unsettled = summary["process"] == "closed" and any("settle" in line for line in summary["warnings"])
-    if unsettled or (told and not any(UNEXPLAINED in line for line in told)):
-        return
-    places = zip(summary["stations"], summary["plan"]["stations"], strict=True)
-    for place, plan in [(summary, summary["plan"]), *(places if len(summary["stations"]) > 1 else ())]:
-        error = error_of(place["profit"], summary, plan["profit"])
-        if place["tasks"]["generated"] and (place["tasks"]["edge"] >= _FEWEST or not place["tasks"]["edge"]):
-            error = max(
-                error,
-                abs(plan["profit"]) / math.sqrt(place["tasks"]["generated"]) * (not place["tasks"]["edge"]),
+def _of_profit(summary, undisturbed):
+    """The exact factors, and if the run is `undisturbed` the others too. No warning excuses any."""
+    units = summary["rounds"] or summary["replications"]
+    for place in [summary, *(summary["stations"] if len(summary["stations"]) > 1 else ())]:
+        factors = place["profit_factors"]
+        planned = {name: factor["planned"] or 0.0 for name, factor in factors.items()}
+        tasks = units * planned["tasks"]
+        payments, revenue = tasks * planned["sent"] * planned["paid"], planned["profit"] + planned["costs"]
+        for name, factor in factors.items():
+            exact = summary["profit_labels"][name]["status"] == "exact"
+            if not (exact or undisturbed) or factor["planned"] is None or not factor["measured"]:
+                continue
+            if name in ("paid", "payment", "profit") and 0 < payments < _FEWEST:
+                continue
+            error, slack = (
+                error_of(factor["measured"], summary, factor["planned"]),
+                1e-3 if exact else _ROUGHLY,
             )
-            yield Claim(
-                f"profit of {plan.get('name', 'all')}", plan["profit"], place["profit"]["mean"], error
-            )
+            # Profit is a difference, so it is judged on the scale of the revenue.
+            shift = revenue - planned["profit"] if name == "profit" else 0.0
+            values = factor["planned"] + shift, factor["measured"]["mean"] + shift
+            yield Claim(f"{name} of {place.get('name', 'all')}", *values, error, slack=slack)
 
 
-def claims_of(result):
-    """Each prediction labelled exact or a bound, and the planned profit unless a warning says why not."""
+def claims_of(result, undisturbed=False):
+    """Each prediction labelled exact or a bound, and the factors of the planned profit."""
     summary, tasks = result.summary, result.tasks
     labels, stations = summary["predictions"], summary["stations"]
-    found = [*_of_profit(summary), *(_of_network(summary, tasks) if summary["network"] else ())]
+    found = [*_of_profit(summary, undisturbed), *(_of_network(summary, tasks) if summary["network"] else ())]
     for place in [summary, *(stations if len(stations) > 1 else ())]:
         where = f" at {place['name']}" if "name" in place else ""
         found += _of_programs(where, place["programs"], labels, summary)

@@ -27,6 +27,7 @@ def draw(seed, tasks=40_000):
 
 class _Drawing:
     def __init__(self, seed, tasks):
+        self.seed = seed
         self.rng, self.draft = random.Random(seed), Draft({"seed": seed})
         self.tables, pick = self.draft.tables, self.pick
         self.richness, self.round = pick(0.4, 0.4, 1, 2), pick(False, False, True)
@@ -138,7 +139,7 @@ class _Drawing:
         self.tables["devices"] = devices = {
             "count": self.count,
             "cpu": self.spread(5e8, 0.2 * self.richness, from_zero=False),
-            "queue": self.maybe(0.2),
+            "queue": False if self.maybe(0.2) else None,
             "kappa": self.sometimes(0.3, self.about(1e-27)),
         }
         if not self.link:
@@ -307,6 +308,8 @@ class _Drawing:
         if on_miss and self.draft["game.stations"] == "competing":
             return
         self.tables["controller"] = {"kind": kind, "on_miss": on_miss}
+        if kind != "none":
+            self.tables["controller"]["start_empty"] = self.seed % 4 == 0 or None
         self.tasks = min(self.tasks, 4000 if on_miss else 15_000)
 
     def arrivals(self):

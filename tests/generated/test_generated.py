@@ -4,13 +4,16 @@
 """
 
 import typing
+from dataclasses import replace
 
 import pytest
 from pydantic import BaseModel
 
+from mecnet.model.records import Records
 from mecnet.scenario.schema import Settings
 from tests.generated import checks
 from tests.generated.claims import claims_of
+from tests.generated.draft import Draft
 from tests.generated.rewrites import tables_of
 from tests.generated.scenarios import NOT_SET, draw
 from tests.support import LONG, run
@@ -57,10 +60,55 @@ def test_a_long_run_sets_every_key_and_takes_every_choice():
 def test_a_wrong_prediction_or_plan_is_caught():
     result = run("paper", {"station.sharing": "static"})
     assert claims_of(result) and not any(claim.miss for claim in claims_of(result))
-    result.summary["plan"]["profit"] *= 1.1
+    result.summary["profit_factors"]["profit"]["planned"] *= 1.1
     result.summary["programs"][0]["predicted"]["expected_m"] *= 1.1
     missed = {claim.name for claim in claims_of(result) if claim.miss}
     assert missed == {"profit of all", "expected_m of face"}
+
+
+PRICED = {
+    "seed": 1,
+    "station": {"cpu": 1e10, "preinstalled": True},
+    "programs": [{"name": "job", "workload": {"dist": "exponential", "mean": 1e9}}],
+    "devices": {"count": 5, "cpu": 1e9, "theta": {"dist": "uniform", "low": 0, "high": 1e-9}},
+    "arrivals": {"process": "poisson", "rate": 0.2, "duration": 200},
+    "run": {"replications": 5},
+}
+MOVING = {"network": {"grid": 3, "spacing": 200}, "mobility": {"speed": 20}}
+
+
+@pytest.mark.parametrize(
+    "tables",
+    [
+        {"arrivals": {"rounds": 100}},
+        MOVING,
+        MOVING | {"protocol": {"request_loss": 0.3}, "run": {"replications": 1}},
+        {"events": [{"at": 50, "set": {"station.cpu": 2e9}, "replan": "plan"}]},
+        {"controller": {"kind": "adaptive", "period": 50}},
+        {"controller": {"kind": "lru", "on_miss": True}},
+        {"game": {"policy": "always"}},
+        {"game": {"policy": "learning"}},
+    ],
+)
+def test_a_bug_that_halves_payments_is_caught(tables, tmp_path, monkeypatch):
+    """The records and every sum of them agree with one another, so the books still balance."""
+
+    def trial():
+        made = checks.Trial(0, tmp_path)
+        made.long, made.engine = Draft(PRICED | tables), "fast"
+        return made
+
+    checks.prices_are_paid(sound := trial())
+    checks.labels_and_plans_hold(sound)
+    make = Records.of
+    halved = classmethod(lambda _, tasks, outcomes: make(tasks, replace(outcomes, price=outcomes.price / 2)))
+    monkeypatch.setattr(Records, "of", halved)
+    checks.books_balance(faulty := trial())
+    with pytest.raises(AssertionError, match="paid another price"):
+        checks.prices_are_paid(faulty)
+    if tables in (MOVING, {"game": {"policy": "always"}}):
+        with pytest.raises(AssertionError, match="payment of all"):
+            checks.labels_and_plans_hold(faulty)
 
 
 @pytest.mark.parametrize("seed", range(100) if LONG else range(3, 9))

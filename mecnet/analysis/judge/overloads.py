@@ -1,171 +1,168 @@
-"""Queues of a stream that grow without end: by theory where there is some, and from the run's own loads."""
+"""Finds every overload of an open stream in the table of loads, by theory or by the measured work."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from mecnet.analysis.measure import queues
+from mecnet.analysis.measure import resources as r
+from mecnet.analysis.measure.loads import FALSE_ALARMS, running
 from mecnet.analysis.measure.measurements import Measurements
-from mecnet.analysis.measure.stretches import Overload
-from mecnet.analysis.predict.devices import CANNOT_KEEP_UP
-from mecnet.analysis.predict.network import loads_from
 from mecnet.analysis.predict.predicted import Predictions
 from mecnet.arrays import Bools, Floats
 from mecnet.game.numeric import ratio
-from mecnet.scenario.destinations import destinations_of
+from mecnet.model.setup import Setup
 from mecnet.scenario.distributions import variance
 from mecnet.scenario.limits import some
-from mecnet.scenario.model import Scenario
 
-_FULL = 0.99
-_EFFECTS = {
-    queues.DOWNLINK: "downloads pile up",
-    queues.LINK: "transfers pile up",
-    queues.IN_CLOUD: "its delays grow with the duration; raise cloud.cores",
-}
+# A band with no fixed capacity is overloaded once it is in use for this share of the time, or once uploads
+# wait this many times their own length.
+_FULL, _PILED_UP = 0.99, 20
 
 
-class Foreseen(NamedTuple):
-    """When theory expects a kind of queue to be overloaded."""
+class Period(NamedTuple):
+    """A phase, or a whole run without events, with the predictions for it."""
 
-    kind: str
     start: float
     end: float
+    predictions: Predictions
 
 
-def lasting_load(scenario: Scenario, predictions: Predictions) -> Floats:
+class Overload(NamedTuple):
+    """Resources of one kind were given more than they could do in these `spans` of time."""
+
+    kind: str
+    where: str
+    spans: list[tuple[float, float]]
+    load: float
+    predicted: float | None
+
+    def during(self, start: float, end: float) -> bool:
+        return any(first < end and start < last for first, last in self.spans)
+
+    def __str__(self) -> str:
+        when = some([f"from {start:g} s to {end:g} s" for start, end in self.spans])
+        theory = f" (predicted: {self.predicted:.3g})" if self.predicted else ""
+        return f"Overload of {self.where} {when}: the load reached {self.load:.3g}{theory}, so delays grow."
+
+
+def lasting_load(setup: Setup, predictions: Predictions) -> Floats:
     """By station, the predicted load of the tasks that neither a limit on admission nor a deadline sheds."""
-    protocol, work = scenario.settings.protocol, np.nan_to_num(predictions.served * predictions.workload)
-    if protocol and protocol.admission is not None:
-        return np.zeros(len(work))
-    return np.nan_to_num(predictions.load) * ratio(work @ ~scenario.catalogue.drop, work.sum(axis=1), 0.0)
+    work = np.nan_to_num(predictions.served * predictions.workload)
+    kept = ratio(work @ ~setup.scenario.catalogue.drop, work.sum(axis=1), 0.0)
+    return np.nan_to_num(predictions.loads[r.STATION]) * kept * (not setup.model.admission)
 
 
-def _like_clockwork(scenario: Scenario, predictions: Predictions) -> Bools:
+def _like_clockwork(setup: Setup, predictions: Predictions) -> Bools:
     """By station, whether it gets the same work in every period, so that it can keep up at a load of 1."""
-    catalogue, used = scenario.catalogue, predictions.tasks > 0
-    equal = len({(variance(own), own.mean) for own in catalogue.workloads}) == 1
-    steady = scenario.settings.arrivals.probability == 1 and equal and not variance(catalogue.workloads[0])
-    found: Bools = steady & ((predictions.offload == 1) | ~used).all(axis=1)
-    return found & (scenario.process == "periodic")
+    sizes = {(variance(cycles), cycles.mean) for cycles in setup.scenario.catalogue.workloads}
+    steady = setup.model.arrivals.probability == 1 and len(sizes) == 1 and not sizes.pop()[0]
+    regular: Bools = steady & ((predictions.offload == 1) | (predictions.tasks == 0)).all(axis=1)
+    return regular
 
 
-def overloaded(scenario: Scenario, predictions: Predictions) -> Bools:
-    """The stations whose queues theory expects to grow without end."""
-    most = np.where(_like_clockwork(scenario, predictions), 1 + 1e-9, 1 - 1e-12)
-    over: Bools = lasting_load(scenario, predictions) > most
-    return over & (scenario.process != "closed")
+def _predicted(measured: Measurements, periods: Sequence[Period], kind: str) -> Floats:
+    """By interval and resource of a kind, the predicted load if that is an overload, and otherwise 0."""
+    setup, loads = measured.setup, measured.tally.loads
+    table = np.zeros(loads.work[:, loads.resources.columns[kind]].shape)
+    for start, end, predictions in periods:
+        if kind not in predictions.loads or predictions.flows.measured:
+            continue
+        load, most = np.nan_to_num(predictions.loads[kind]), np.array(1 - 1e-12)
+        if kind == r.STATION:
+            load = lasting_load(setup, predictions)
+            most = np.where(_like_clockwork(setup, predictions), 1 + 1e-9, most)
+        elif (
+            setup.model.drops or setup.model.admission
+        ):  # Theory does not say how much of its work they shed.
+            continue
+        elif kind == r.DEVICE_CPU:
+            load = load[setup.scenario.layout.home]
+        table[(loads.edges[:-1] >= start) & (loads.edges[1:] <= end)] = load * (load > most)
+    return table
 
 
-def _of_stations(measured: Measurements, predictions: Predictions) -> Iterator[str]:
-    scenario = measured.setup.scenario
-    names = np.array(scenario.layout.names)
-    if not measured.tally.phases and (over := overloaded(scenario, predictions)).any():
-        yield (
-            f"Overload at {some(names[over].tolist())}: the predicted load is "
-            f"{predictions.load[over].max():.3g}, so there is no steady state and no queueing prediction, "
-            "and delays grow with the duration."
-        )
-    elif (found := measured.tally.loads.cpus.overloaded())[0].any():
-        yield (
-            f"Overload at {some(names[found[0]].tolist())}: a replication's load reached {found[1]:.3g}, "
-            "so its delays grow with the duration."
-        )
+def _lull(backlog: Floats, spread: Floats, score: float) -> tuple[int, int] | None:
+    """The edges between which a backlog shrank most, if by more than so many standard deviations."""
+    last = int((np.maximum.accumulate(backlog) - backlog).argmax())
+    first = int(backlog[: last + 1].argmax())
+    chance = score * np.sqrt(max(spread[last] - spread[first], 0.0))
+    return (first, last) if backlog[first] - backlog[last] > chance else None
 
 
-def _of_the_way(measured: Measurements) -> Iterator[str]:
-    """The bands, the links and the cloud."""
-    tally, radio = measured.tally, measured.setup.scenario.settings.radio
-    names, (over, peak) = np.array(measured.setup.scenario.layout.names), tally.loads.uplinks.overloaded()
-    known = set()
-    if over.any() and radio:
-        what, key = "channels", "channels"
-        if radio.sharing == "time":
-            what, key = "band", "bandwidth" if radio.bandwidth else "rate"
-        known.add(queues.UPLINK)
-        yield (
-            f"Overload of the {what} at {some(names[over].tolist())}: the load is {peak:.3g}, so uploads "
-            f"pile up; raise radio.{key}."
-        )
-    for kind, load in tally.stretches.loads.items():
-        over, peak = load.overloaded()
-        if over.any():
-            known.add(kind)
-            where = tally.queues.name(kind, np.flatnonzero(over))
-            yield f"Overload of {where}: the load is {peak:.3g}, so {_EFFECTS[kind]}."
-    # Where a band's capacity depends on the crowd or on interference, only its use can tell.
-    for kind, link in ((queues.UPLINK, "uplink"), (queues.DOWNLINK, "downlink")):
-        uses = [tally.sample(tally.station(station), f"{link}_use") for station in range(tally.stations)]
-        full = [name for name, use in zip(names.tolist(), uses, strict=True) if use and use.mean > _FULL]
-        if full and kind not in known:
-            yield f"Overload is likely on the {link} at {some(full)}: its band is almost never idle."
+def _surges(work: Floats, squares: Floats, capacity: Floats) -> Iterator[tuple[slice, Bools, float]]:
+    """Yields each run of intervals in which backlogs grew by more than chance, with whose did, and the load.
+
+    It finds where they grew most, and then looks before and after that.
+    """
+    from scipy.special import ndtri
+
+    count, resources = len(work), np.arange(work.shape[1])
+    score = -ndtri(FALSE_ALARMS / (len(resources) * count * (count + 1) / 2))
+    totals, waiting = [running(table) for table in (work - capacity, squares, capacity)], [(0, count)]
+    while waiting:
+        low, high = waiting.pop()
+        backlog = totals[0][low : high + 1]
+        last = (backlog - np.minimum.accumulate(backlog)).argmax(axis=0)
+        first = np.where(np.arange(len(backlog))[:, None] <= last, backlog, np.inf).argmin(axis=0)
+        first, last = first + low, last + low
+        excess, spread, room = (table[last, resources] - table[first, resources] for table in totals)
+        if not (over := excess > score * np.sqrt(np.maximum(spread, 0)) + 1e-9 * room).any():
+            continue
+        worst = resources[over][excess[over].argmax()]
+        start, stop = int(first[worst]), int(last[worst])
+        grown, _, possible = (table[start : stop + 1, worst] for table in totals)
+        # The variance is that of a load of 1, since an interval with no tasks shows none of its own.
+        if lull := _lull(grown, possible * spread[worst] / (excess + room)[worst], score):
+            waiting += pairwise([low, start + lull[0], start + lull[1], high])
+        else:
+            yield slice(start, stop), over & (first < stop) & (start < last), 1 + excess[worst] / room[worst]
+            waiting += [(low, start), (stop, high)]
 
 
-def _of_devices(measured: Measurements, predictions: Predictions) -> Iterator[str]:
-    found = [load.overloaded() for load in measured.tally.loads.devices]
-    for part, (over, peak) in zip(("CPU", "transmitter"), found, strict=True):
-        if over.any():
-            yield (
-                f"Overload of the {part} of {over.sum():,} of {len(over):,} devices: a load reached "
-                f"{peak:.3g}, so their queues (devices.queue) and delays grow with the duration."
-            )
-    label = predictions.side_labels.get("device_wait")
-    if label and label["reason"] == CANNOT_KEEP_UP and not measured.tally.phases and not found[0][0].any():
-        yield f"Overload of devices' CPUs (devices.queue): {CANNOT_KEEP_UP}, and grows with the duration."
+def _saturated(measured: Measurements) -> Floats:
+    """By station, the share of the time that its uplink was in use if it was hardly ever idle, or else 0."""
+    tally = measured.tally
+    uses = (tally.sample(tally.station(station), "uplink_use") for station in range(tally.stations))
+    return np.array([use.mean if use and use.mean > _FULL else 0.0 for use in uses])
 
 
-def overloads(measured: Measurements, predictions: Predictions) -> list[str]:
-    """The warnings of those that last for a whole run."""
-    if measured.setup.scenario.process in ("rounds", "closed"):
-        return []
-    return [*_of_stations(measured, predictions), *_of_the_way(measured), *_of_devices(measured, predictions)]
+def _overload(measured: Measurements, periods: Sequence[Period], kind: str) -> Overload | None:
+    model, loads = measured.setup.model, measured.tally.loads
+    columns, edges = loads.resources.columns[kind], loads.edges.tolist()
+    work, squares, capacity = (table[:, columns] for table in (loads.work, loads.squares, loads.capacity))
+    predicted, seen = _predicted(measured, periods, kind), np.zeros(work.shape)
+    elastic = kind == r.UPLINK and loads.resources.elastic
+    if elastic:
+        offered = work / capacity * (work >= capacity)
+        waiting = [measured.tally.series.waiting(start, end) for start, end in pairwise(edges)]
+        seen = offered * (waiting > _PILED_UP * offered.sum(axis=1))[:, None]
+        predicted *= seen > 0
+    elif model.events:
+        for rows, which, load in _surges(work, squares, capacity):
+            seen[rows, which] = load
+    if not (seen.any() or (model.events and predicted.any())):
+        seen[:] = loads.overloaded(kind)
+    if kind == r.UPLINK and (elastic or model.interference) and not seen.any():
+        seen[:] = _saturated(measured)
+    if not (over := (seen > 0) | (predicted > 0)).any():
+        return None
+    bounds = np.flatnonzero(np.diff(over.any(axis=1), prepend=False, append=False)).reshape(-1, 2)
+    foreseen = ratio((work * (predicted > 0)).sum(axis=0), (capacity * (predicted > 0)).sum(axis=0), 0.0)
+    # Theory speaks of the slowest device that may be drawn, and not of any one.
+    named = (seen if kind in r.ON_DEVICES else seen + predicted).max(axis=0) > 0
+    return Overload(
+        kind,
+        loads.resources.name(kind, named),
+        [(edges[first], edges[last]) for first, last in bounds],
+        float(max(seen.max(), foreseen.max())),
+        float(predicted.max()) or None,
+    )
 
 
-def _in_the_network(measured: Measurements) -> tuple[list[str], list[Foreseen]]:
-    """The stretches between events in which theory expects the routed flows to be too much."""
-    scenario = measured.setup.scenario
-    if not scenario.settings.forwards or measured.setup.markets[0].admission is not None:
-        return [], []
-    stations, links = scenario.layout.names, destinations_of(scenario).link_names
-    names = np.array([*stations, queues.IN_CLOUD, *links])
-    kinds = np.repeat([queues.STATION, queues.IN_CLOUD, queues.LINK], [len(stations), 1, len(links)])
-    starts = sorted({change.at for change in scenario.changes if change.at < scenario.duration})
-    foreseen, spans = list[Foreseen](), dict[str, list[tuple[float, float, float]]]()
-    for start, end in pairwise([*starts, scenario.duration]):
-        if (found := loads_from(measured, start)) and (load := np.concatenate(found)).max() >= 1:
-            foreseen += [Foreseen(kind, start, end) for kind in set(kinds[load >= 1].tolist())]
-            spans.setdefault(some(names[load >= 1].tolist()), []).append((start, end, float(load.max())))
-    return [
-        f"Overload at {where} {_when(own, 'the predicted load is')}" for where, own in spans.items()
-    ], foreseen
-
-
-def _when(spans: list[tuple[float, float, float]], load_is: str) -> str:
-    """The end of a warning, from each overload's start, end and load. Those that adjoin are joined."""
-    starts, ends = ({own[side] for own in spans} for side in (0, 1))
-    joined = zip(sorted(starts - ends), sorted(ends - starts), strict=True)
-    times = some([f"from {start:g} s to {end:g} s" for start, end in joined])
-    loads = {f"{load:.3g}" for *_, load in spans}
-    size = "up to " * (len(loads) > 1) + max(loads, key=float)
-    return f"{times}: {load_is} {size}, so delays grow meanwhile."
-
-
-def passing_overloads(measured: Measurements, foreseen: list[Foreseen]) -> list[str]:
-    """The warnings of those from one event to a later one, but for the `foreseen`, which have their own."""
-    tally, scenario = measured.tally, measured.setup.scenario
-    if not scenario.changes or scenario.catalogue.drop.all():
-        return []
-    warnings, routed = _in_the_network(measured)
-    spans: dict[str, list[Overload]] = {}
-    for own in tally.stretches.overloads(tally.queues):
-        if not any(
-            own.kind == kind and own.start < end and start < own.end for kind, start, end in foreseen + routed
-        ):
-            spans.setdefault(own.kind, []).append(own)
-    for kind, found in spans.items():
-        where = tally.queues.name(kind, np.unique(np.concatenate([own.servers for own in found])))
-        when = _when([(own.start, own.end, own.load) for own in found], "the load was")
-        warnings.append(f"Overload of {where} {when}")
-    return warnings
+def find_overloads(measured: Measurements, periods: Sequence[Period]) -> list[Overload]:
+    """Returns at most one for each kind of resource, in order of time."""
+    kinds = [kind for kind in measured.tally.loads.resources.columns if kind != r.ALL_LOCAL]
+    overloads = filter(None, (_overload(measured, periods, kind) for kind in kinds))
+    return sorted(overloads, key=lambda overload: overload.spans[0])

@@ -2,31 +2,25 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
-from mecnet.analysis.judge.overloads import lasting_load, overloads
+from mecnet.analysis.judge.overloads import lasting_load
+from mecnet.analysis.measure import resources as r
 from mecnet.analysis.measure.measurements import Measurements
 from mecnet.analysis.measure.tails import tail_share
 from mecnet.analysis.predict.predicted import Predictions
 from mecnet.arrays import Floats
 from mecnet.game.theory.claims import Label, approximation
+from mecnet.model.setup import Setup
 from mecnet.scenario.distributions import variance
 from mecnet.scenario.model import Scenario
 
 _NEGLIGIBLE = 0.005
 _NOTABLE_TAIL = 0.02
-# Of an estimate that is about four times the true bias.
+# The share of the delays on devices that an empty start may be estimated to leave out. The estimate is about
+# four times the true bias, so this allows for a bias of about 1%.
 _NOTABLE_LACK = 0.05
-_MEND = "raise arrivals.warmup and duration"
-
-
-class Unsteadiness(NamedTuple):
-    """The warnings that are due, and in short why steady-state formulas do not describe the run."""
-
-    warnings: list[str]
-    reason: str | None
 
 
 def in_doubt(labels: Mapping[str, Label], reason: str | None) -> dict[str, Label]:
@@ -37,27 +31,29 @@ def in_doubt(labels: Mapping[str, Label], reason: str | None) -> dict[str, Label
     }
 
 
-def relaxation_time(scenario: Scenario, predictions: Predictions) -> Floats:
+def _relaxation_time(setup: Setup, predictions: Predictions) -> Floats:
     """By station, that of an M/G/c queue with the same load, for the slowest program that is offloaded."""
+    scenario = setup.scenario
     workloads, used = scenario.catalogue.workloads, predictions.served.sum(axis=0)
     residual = [
         (w.mean + variance(w) / w.mean) / 2 if w.mean and on else 0
         for w, on in zip(workloads, used, strict=True)
     ]
     service = ((predictions.served > 0) * residual).max(axis=1) / scenario.layout.cpu
-    load = lasting_load(scenario, predictions) * (scenario.process == "poisson")
+    load = lasting_load(setup, predictions) * setup.model.arrivals.poisson
     slack = 1 - np.sqrt(np.clip(load, 0, 1 - 1e-9))
     times: Floats = service * np.maximum(1 / (scenario.layout.cores * slack**2), 1)
     return times
 
 
 def time_to_settle(measured: Measurements, predictions: Predictions, start: float, end: float) -> float:
-    """For the slowest of the queues that devices share, under the load of a stretch of time."""
-    scenario, tally = measured.setup.scenario, measured.tally
-    times = [float(relaxation_time(scenario, predictions).max())]
-    if scenario.process == "poisson":
-        times.append(tally.stretches.time_to_settle(tally.queues, start, end))
-    return max(times)
+    """Returns the relaxation time of the slowest queue, under the load of a stretch of time.
+
+    Without events, devices' own queues are judged by how much they weigh on the mean delay instead.
+    """
+    model, longest = measured.setup.model, float(_relaxation_time(measured.setup, predictions).max())
+    kinds = (r.UPLINK, r.DOWNLINK, r.IN_CLOUD, r.LINK, *(r.ON_DEVICES if model.events else ()))
+    return max(longest, measured.tally.loads.time_to_settle(kinds, start, end) * model.arrivals.poisson)
 
 
 def _cycle(scenario: Scenario, predictions: Predictions, devices: int) -> float:
@@ -68,9 +64,12 @@ def _cycle(scenario: Scenario, predictions: Predictions, devices: int) -> float:
 def slow_tail(
     measured: Measurements, predictions: Predictions, devices: int, since: float, until: float
 ) -> str | None:
-    """What is sometimes so long that a stretch, this far from the start of its demand, has too few of it."""
+    """Names what has a tail too long for a stretch to be steady: think times, tasks or workloads.
+
+    The stretch runs from `since` to `until` seconds after its demand began.
+    """
     scenario, times = measured.setup.scenario, since + (until - since) * (np.arange(8) + 0.5) / 8
-    if think := scenario.settings.arrivals.think_time:
+    if think := measured.setup.model.arrivals.think_time:
         if not predictions.tasks.sum():
             return None
         # No device can yet be in a pause or a task longer than the run so far, so too many are active.
@@ -81,7 +80,7 @@ def slow_tail(
         notable = sum(away.values()) > _NOTABLE_TAIL * _cycle(scenario, predictions, devices)
         return max(away, key=away.__getitem__) if notable else None
     # Nor can the CPU yet hold a task that has taken longer, so the others meet too few.
-    load = np.minimum(lasting_load(scenario, predictions), 0.99)
+    load = np.minimum(lasting_load(measured.setup, predictions), 0.99)
     worst = int(load.argmax())
     served = times * scenario.layout.cpu[worst] * (1 - load[worst])
     work = predictions.served[worst] * predictions.workload[worst]
@@ -91,10 +90,10 @@ def slow_tail(
 
 
 def _by_theory(measured: Measurements, predictions: Predictions) -> str | None:
-    """What remembers the start for longer than the warm-up lasts, if the window is too short to hide it."""
+    """Finds a queue that remembers its empty start beyond the warm-up, in a run too short to hide that."""
     scenario, tally = measured.setup.scenario, measured.tally
     warmup, span, devices = scenario.warmup, scenario.duration - scenario.warmup, scenario.layout.counts.sum()
-    if think := scenario.settings.arrivals.think_time:
+    if think := measured.setup.model.arrivals.think_time:
         if not predictions.tasks.sum():
             return None
         cycle = _cycle(scenario, predictions, devices)
@@ -107,7 +106,7 @@ def _by_theory(measured: Measurements, predictions: Predictions) -> str | None:
         return f"The warm-up ({warmup:.3g} s) is shorter than the time to settle (about {settling:.3g} s)"
     if what := slow_tail(measured, predictions, devices, warmup, scenario.duration):
         return f"The longest {what} need far more than the warm-up ({warmup:.3g} s) to settle"
-    if tally.loads.unsettled_on_devices > _NOTABLE_LACK and not scenario.catalogue.drop.all():
+    if tally.loads.unsettled_on_devices > _NOTABLE_LACK:
         return f"The busiest devices' queues (devices.queue) do not settle in the warm-up ({warmup:.3g} s)"
     return None
 
@@ -121,7 +120,7 @@ def _by_the_run(measured: Measurements) -> str | None:
             "which leaves the station no time to settle"
         )
     # Tasks that come on a clock differ between any two short stretches.
-    ticks = (scenario.duration - scenario.warmup) / (scenario.settings.arrivals.period or 1e-300)
+    ticks = (scenario.duration - scenario.warmup) / (measured.setup.model.arrivals.period or 1e-300)
     if ticks > 200 and (drift := tally.series.drift()):
         size = f"by {abs(drift.change):.0%} " if math.isfinite(drift.change) else ""
         return (
@@ -133,19 +132,12 @@ def _by_the_run(measured: Measurements) -> str | None:
     return None
 
 
-def unsteadiness(measured: Measurements, predictions: Predictions) -> Unsteadiness:
-    """A trace, events and controllers change a stream on purpose, so only their overload is looked for.
+def why_unsettled(measured: Measurements, predictions: Predictions) -> str | None:
+    """Says, as the start of a sentence, why a stream had not settled.
 
-    The phases between events are judged on their own.
+    A trace, events and controllers change a stream on purpose. The phases between events are judged apart.
     """
-    scenario = measured.setup.scenario
-    if scenario.process == "rounds":
-        return Unsteadiness([], None)
-    if warnings := overloads(measured, predictions):
-        return Unsteadiness(warnings, "a queue is overloaded, so the run has no steady state")
-    if scenario.trace or scenario.changes or measured.setup.controlled:
-        return Unsteadiness([], None)
-    if found := _by_theory(measured, predictions) or _by_the_run(measured):
-        warning = f"{found}, so means may be far from the steady state's; {_MEND}."
-        return Unsteadiness([warning], "the run had not settled into the steady state")
-    return Unsteadiness([], None)
+    model = measured.setup.model
+    if model.arrivals.rounds or model.arrivals.traced or model.events or model.control:
+        return None
+    return _by_theory(measured, predictions) or _by_the_run(measured)

@@ -35,21 +35,21 @@ class Headline(Verdict):
 
 
 class Doubt(NamedTuple):
-    """Why tasks were not in a steady state, and why they did not meet the offers that predictions are for.
+    """`unsettled` says why a run had no steady state, and `outdated` why its offers were not the plan's.
 
-    A formula that knows nothing of time answers for the first kind of run too.
+    A formula that knows nothing of time is judged even without a steady state.
     """
 
     unsettled: str | None = None
     outdated: str | None = None
 
     def of(self, key: str) -> str | None:
-        """Why they say nothing of this prediction."""
+        """Says why the run cannot test this prediction."""
         return self.outdated if key in FORMULAS and FORMULAS[key].blind else self.unsettled
 
 
 class Case(NamedTuple):
-    """A mean edge delay that predictions answer for, and the `variation` of what it rests on.
+    """One mean edge delay, predicted and measured. `variation` is the tasks' coefficient of variation.
 
     One that is `pooled` over stations can show a failure that each has too few tasks for.
     """
@@ -70,26 +70,18 @@ def cases_of(
     doubt: Doubt,
     when: str = "",
 ) -> list[Case]:
-    """Every program at every station, and pooled over them."""
+    """Returns a case for every program at every station, and for each program pooled over them."""
     groups, names = Groups.of(scenario), scenario.layout.names
     places: dict[int | None, str] = {None: ""}
     places |= {station: f" at {name}" for station, name in enumerate(names) if len(names) > 1}
     cases = []
     for station, where in places.items():
         for j, name in enumerate(scenario.catalogue.names):
-            found = sample(groups.program(j, station), "edge_delay")
-            if found or station is None or predictions.served[station, j] > 0:
+            measured = sample(groups.program(j, station), "edge_delay")
+            if measured or station is None or predictions.served[station, j] > 0:
                 pooled, predicted = station is None and len(names) > 1, predictions.of(j, station)
-                cases.append(
-                    Case(
-                        name + where + when,
-                        predicted,
-                        found,
-                        means.tails["edge_delay"].variation[j],
-                        pooled,
-                        doubt,
-                    )
-                )
+                variation = means.tails["edge_delay"].variation[j]
+                cases.append(Case(name + where + when, predicted, measured, variation, pooled, doubt))
     return cases
 
 
@@ -104,7 +96,7 @@ def judge(error: Estimate | None) -> Outcome:
 
 
 def subject(key: str) -> str:
-    """A prediction in prose."""
+    """Names a prediction in prose."""
     if key not in FORMULAS:
         return "the measured belief"
     return f"the {FORMULAS[key].title} {'approximation' if FORMULAS[key].blind else 'formula'}"
@@ -130,13 +122,13 @@ def _doubt(key: str, case: Case, error: Estimate | None, no_intervals: str | Non
 
 
 def _weight(case: Case, error: Estimate | None) -> float:
-    """Of a doubt: the size of its error, if it has an interval, so that a small one hides no large one."""
+    """Ranks undecided cases by the size of their error, so that a verdict names the largest."""
     sound = case.measured and case.measured.size >= FEWEST_TASKS and error and error["low"] is not None
     return abs(error["mean"]) if sound and error else 0.0
 
 
 def verdict(key: str, cases: Sequence[Case], label: Label | None, no_intervals: str | None) -> Verdict:
-    """On the prediction of this `key`. `no_intervals` is why the run has none, if so."""
+    """Judges the prediction with this `key`. `no_intervals` says why the run has none, if it has none."""
     who = subject(key)
     if not any(case.measured for case in cases):
         text = f"no task was offloaded to a station, so there is no delay to hold {who} against"
@@ -181,17 +173,19 @@ def _largest_error(key: str, cases: Sequence[Case]) -> float:
     pairs = [
         (case.predicted[key], case.measured.mean) for case in cases if case.measured and case.measured.mean
     ]
-    return max((math.inf if own is None else abs(own / mean - 1) for own, mean in pairs), default=math.inf)
+    return max(
+        (math.inf if value is None else abs(value / mean - 1) for value, mean in pairs), default=math.inf
+    )
 
 
 def sequel(about: Verdict, others: Mapping[str, Verdict], cases: Sequence[Case]) -> str:
-    """What a headline goes on to say: which of the `others` held, or else came nearest."""
-    if held := [FORMULAS[name].title for name, found in others.items() if found["outcome"] == "held"]:
+    """Returns a headline's second sentence: which of the `others` held, or else came nearest."""
+    if held := [FORMULAS[name].title for name, other in others.items() if other["outcome"] == "held"]:
         too = " too" * (about["outcome"] == "held")
         return f"the {' and '.join(held)} formula{'s' * (len(held) > 1)} held{too}"
     if not others or about["outcome"] != "failed":
         return ""
-    undecided = [name for name, found in others.items() if found["outcome"] == "undecided"]
+    undecided = [name for name, other in others.items() if other["outcome"] == "undecided"]
     error, nearest = min(((_largest_error(name, cases), name) for name in undecided), default=(math.inf, ""))
     if error == math.inf:
         return "no other formula held"
@@ -200,6 +194,6 @@ def sequel(about: Verdict, others: Mapping[str, Verdict], cases: Sequence[Case])
 
 
 def headline(key: str, about: Verdict, more: str) -> Headline:
-    """The verdict that a run is `about`, with a sentence `more` if there is one."""
+    """Returns the verdict that a run is `about`, followed by the sentence `more` if there is one."""
     text = f"{about['text']} {_sentence(more)}" if more else about["text"]
     return {"prediction": key, "outcome": about["outcome"], "text": text}

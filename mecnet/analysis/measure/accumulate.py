@@ -24,15 +24,12 @@ INSIDE, LATE, EARLY, LAYERS = range(4)
     AT_DROPPED, AT_PART, AT_STEP, SERIES,
 ) = range(11)  # fmt: skip
 OVERHEAD, DEVICE_WAIT, CHANNEL_WAIT, TRANSFER, DOWNLOAD, IN_CLOUD, WAITS = range(7)
-# By station: the work and the uploads offered in the window, each with its sum of squares; then the edge
-# delay that lies past the duration, and that weighted by how far its task outlasts the warm-up; then the
-# tasks that its devices sent in vain, in the warm-up too.
-WORK, WORK_SQUARES, UPLOAD, UPLOAD_SQUARES, PAST_END, PAST_WARMUP, UNPAID, LOADS = range(8)
-# By device, for its CPU and its transmitter.
+# By station: the work served in the window, the edge delay that lies past the duration, and that weighted by
+# how far its task outlasts the warm-up.
+WORK, PAST_END, PAST_WARMUP, LOADS = range(4)
+# By device, for its CPU and its transmitter. ALL_LOCAL_FREE_AT is for a CPU that ran all its device's tasks.
 CPU, TRANSMITTER = range(2)
-FREE_AT, USE, USE_SQUARES, USES, OVERLAPS = range(5)
-# The first three again, for a CPU that ran all its device's tasks.
-ALL_LOCAL_FREE_AT, ALL_LOCAL_USE, ALL_LOCAL_USE_SQUARES, USAGE = range(5, 9)
+FREE_AT, USES, OVERLAPS, ALL_LOCAL_FREE_AT, USAGE = range(5)
 
 # A delay's histogram bin is its float's exponent and leading mantissa bits: 128 bins to an octave, from
 # 2**-64 s up. An octave gets a page of bins only once a delay falls in it.
@@ -82,7 +79,6 @@ class Terms(NamedTuple):
     warmup: float
     end: float
     bins_a_second: float
-    shared_uplink: bool
     energy: bool
     hits: bool
     drops: bool
@@ -167,7 +163,6 @@ def _add_served(sums: Sums, block: Block, row: Row, place: int, left: float, ter
     if terms.bins_a_second and block.arrival[row] >= terms.warmup:
         load, edge_delay = sums.loads[Row(block.server[row])], block.edge_delay[row]
         load[WORK] += work
-        load[WORK_SQUARES] += work * work
         if left > terms.end:
             load[PAST_END] += min(left - terms.end, edge_delay)
         if block.delay[row] > terms.warmup:
@@ -176,19 +171,13 @@ def _add_served(sums: Sums, block: Block, row: Row, place: int, left: float, ter
 
 @inlined
 def add_use(sums: Sums, block: Block, row: Row, remote: bool, begun: float, terms: Terms) -> None:
-    """Adds a stream's task to the load on its uplink, and on its device from when it has `begun`."""
+    """Counts whether a stream's task overlaps another on a device without queues, once it has `begun`."""
     upload, local, after = block.upload_time[row], block.local_time[row], block.arrival[row] >= terms.warmup
     length = upload if remote else local
-    if terms.shared_uplink & remote & after:
-        load = sums.loads[Row(block.station[row])]
-        load[UPLOAD] += length
-        load[UPLOAD_SQUARES] += length * length
-    if length > 0 and Row(block.device[row]) < Row(len(sums.devices)):
+    if not terms.device_queues and length > 0 and Row(block.device[row]) < Row(len(sums.devices)):
         # It overlaps if an earlier task still holds the same part of its device.
         usage = sums.devices[Row(block.device[row]), Row(remote)]
         if after:
-            usage[USE] += length
-            usage[USE_SQUARES] += length * length
             usage[USES] += 1
             usage[OVERLAPS] += usage[FREE_AT] > begun + 1e-6 * length
         usage[FREE_AT] = max(usage[FREE_AT], begun + length)
@@ -198,7 +187,7 @@ def add_use(sums: Sums, block: Block, row: Row, remote: bool, begun: float, term
 def _add_in_time(
     sums: Sums, block: Block, row: Row, remote: bool, plain: bool, left: float, terms: Terms
 ) -> None:
-    """Adds any task of a stream to the timeline, to its uplink and to its device."""
+    """Adds any task of a stream to the timeline and to its device."""
     series, pace, status, arrival = sums.series, terms.bins_a_second, block.status[row], block.arrival[row]
     number = min(int(arrival * pace), len(series) - 1)
     at, begun = series[Row(number)], arrival
@@ -206,7 +195,6 @@ def _add_in_time(
     if not plain:
         wait = block.device_wait[row] + block.channel_wait[row]
         at[AT_WAIT] += wait
-        sums.loads[Row(block.station[row]), UNPAID] += block.sent[row] and not remote
         begun += block.overhead[row] + block.device_wait[row]
         if block.wasted_until[row] and block.server[row] < len(sums.loads):
             occupy(series, (arrival + block.wasted_from[row]) * pace, 1.0)
@@ -239,9 +227,6 @@ def _all_local_wait(sums: Sums, block: Block, row: Row, terms: Terms) -> float:
     start: float = max(usage[ALL_LOCAL_FREE_AT], arrival)
     end = min(start + block.local_time[row], arrival + terms.drop_after[Row(block.program[row])])
     usage[ALL_LOCAL_FREE_AT] = max(start, end)
-    if end > start and arrival >= terms.warmup:
-        usage[ALL_LOCAL_USE] += end - start
-        usage[ALL_LOCAL_USE_SQUARES] += (end - start) * (end - start)
     return start - float(arrival)
 
 

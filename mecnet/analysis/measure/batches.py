@@ -6,7 +6,8 @@ import numpy as np
 
 from mecnet.analysis.measure import accumulate as a
 from mecnet.analysis.measure import units as u
-from mecnet.analysis.measure.loads import Load
+from mecnet.analysis.measure.loads import Loads
+from mecnet.analysis.measure.resources import ON_DEVICES, SHARED
 from mecnet.analysis.measure.series import TIME_BINS, Series
 from mecnet.arrays import Floats
 from mecnet.model.setup import Setup
@@ -58,7 +59,7 @@ class Soundness(NamedTuple):
     widening: float = 1.0
 
 
-def soundness(setup: Setup, tasks: int, series: Series, loads: list[Load]) -> Soundness:
+def soundness(setup: Setup, tasks: int, series: Series, loads: Loads) -> Soundness:
     """Judges whether a replication's batches are independent samples of one steady stream.
 
     Three of the tests look at the run's own data. Where few runs pass them, those that do are the unusually
@@ -75,7 +76,7 @@ def soundness(setup: Setup, tasks: int, series: Series, loads: list[Load]) -> So
         return Soundness(
             "devices keep what is drawn for them, such as their CPU or place, for a whole replication"
         )
-    if model.arrivals.open and any(load.overloaded()[0].any() for load in loads):
+    if any(loads.overloaded(kind).any() for kind in SHARED + ON_DEVICES):
         return Soundness("an overloaded queue has no steady state")
     if tasks < _FEWEST_TASKS:
         return Soundness(f"it has fewer than {_FEWEST_TASKS} tasks after the warm-up")
@@ -88,7 +89,11 @@ def soundness(setup: Setup, tasks: int, series: Series, loads: list[Load]) -> So
     # A run that happens to have no long busy period passes that test, and its means are low.
     needed, window = 0.0, scenario.duration - scenario.warmup
     if (model.arrivals.poisson or model.arrivals.traced) and not (model.drops or model.admission):
-        needed = BATCHES * _RELAXATIONS * max(load.time_to_settle() for load in loads)
+        needed = (
+            BATCHES
+            * _RELAXATIONS
+            * loads.time_to_settle(SHARED + ON_DEVICES, scenario.warmup, scenario.duration)
+        )
     if needed > window:
         return Soundness(
             f"its queues vary too slowly for its length, and need about {needed:.2g} s after the warm-up"

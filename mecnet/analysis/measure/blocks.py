@@ -20,9 +20,9 @@ from mecnet.model.records import EDGE, LOCAL
 # The columns of a row of sums. Those from EDGE_DELAY on mean nothing in the row of local tasks.
 (
     TASKS, DELAY, MISSED, HITS, UPLOAD_ENERGY, COMPUTE_ENERGY, DEVICE_WAIT, LOCAL_DELAY, LOCAL_ENERGY,
-    LOCAL_DROPS, EDGE_DELAY, UPLOAD, PAID, WORK, WORK_SQUARES, LAST_FINISH, PAST_WARMUP, REGRETS, REGRET_GAIN,
+    LOCAL_DROPS, EDGE_DELAY, UPLOAD, PAID, WORK, LAST_FINISH, PAST_WARMUP, REGRETS, REGRET_GAIN,
     ORDINARY,
-) = range(20)  # fmt: skip
+) = range(19)  # fmt: skip
 # The engines add up a task's stages in different orders.
 _ROUNDING = 5e-16
 
@@ -73,7 +73,6 @@ def _add_ordinary(sums: Sums, pages: Pages, block: Block, row: Row, section: int
     short[UPLOAD] += block.upload_time[row]
     short[PAID] += paid
     short[WORK] += work
-    short[WORK_SQUARES] += work * work
     if terms.end == math.inf:  # No other window is measured to its last task.
         short[LAST_FINISH] = max(short[LAST_FINISH], left)
     if delay > terms.warmup:
@@ -141,7 +140,6 @@ def hand_on(sums: Sums, terms: Terms) -> None:
                 total[u.REGRETS] += short[REGRETS]
                 total[u.REGRET_GAIN] += short[REGRET_GAIN]
                 load[a.WORK] += short[WORK]
-                load[a.WORK_SQUARES] += short[WORK_SQUARES]
                 load[a.PAST_WARMUP] += short[PAST_WARMUP]
             for column in range(ORDINARY):
                 short[column] = 0

@@ -1,84 +1,162 @@
-"""The load that a stream really offered to CPUs, channels and devices, and whether it was too much."""
+"""The table of loads: the work that each resource was given in each interval of time, and its capacity.
+
+Work counts only where nothing bounds its queue: not that of a program which is dropped at its deadline, nor
+that which a station's limit on admission holds back.
+"""
 
 import math
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from mecnet.analysis.measure import accumulate as a
-from mecnet.arrays import Bools, Floats
+from mecnet.analysis.measure import resources as r
+from mecnet.analysis.measure.accumulate import Row
+from mecnet.analysis.measure.phases import phase_starts
+from mecnet.analysis.measure.traffic import Routes, on_links
+from mecnet.arrays import Bools, Floats, Ints
+from mecnet.compiled import compiled, inlined
 from mecnet.game.numeric import ratio
-from mecnet.scenario.model import Scenario
+from mecnet.model.records import CLOUD, DROPPED, EDGE, Records
+from mecnet.model.setup import Setup
+from mecnet.scenario.destinations import destinations_of
 
 FALSE_ALARMS = 1e-3
+_MOST_INTERVALS, _MOST_CELLS = 400, 2_000_000
 
 
-def mean_cycles(scenario: Scenario, start: float, end: float) -> Floats:
-    """The cycles a second that each station can serve, averaged over a stretch of time."""
-    layout = scenario.layout
-    now, mean = layout.cpu.copy(), layout.cpu.copy()
-    for change in scenario.changes:
-        if change.what == "cpu" and change.at < end:
-            which = slice(None) if change.station is None else layout.names.index(change.station)
-            mean[which] += (change.value - now[which]) * (end - max(change.at, start)) / (end - start)
-            now[which] = change.value
-    return mean * layout.cores
+@inlined
+def _bring(sums: Floats, first: int, number: int, amount: float, counts: bool) -> None:
+    """Work that does not count goes to row 0, which is quicker than a branch that cannot be predicted."""
+    if first:
+        row = Row((first + number) * counts)
+        sums[row, 0] += amount
+        sums[row, 1] += amount * amount
 
 
-def uploads_at_once(scenario: Scenario) -> int:
-    """0 without a limit. A band shared in time carries one, and one in frequency gains with the crowd."""
-    radio = scenario.settings.radio
-    return 1 if radio and radio.sharing == "time" else scenario.channels or 0
+@compiled
+def _add(
+    table: Floats, edges: Floats, firsts: tuple[int, ...], drops: Bools, limited: bool,
+    numbers: tuple[Ints, ...], amounts: tuple[Floats, ...],
+) -> None:  # fmt: skip
+    """`firsts` has each kind's first row in `table`, in the order of `KINDS`, or 0 if it is absent."""
+    cpu, uplink, downlink, cloud, device_cpu, transmitter, all_local, routes = firsts
+    program, status, station, server, device, route = numbers
+    arrival, workload, local_time, upload, download, sent_bits, returned_bits = amounts
+    start = 0
+    for interval in range(len(table)):
+        sums = table[interval]
+        stop = np.searchsorted(arrival, edges[interval + 1]) if interval + 1 < len(table) else len(arrival)
+        for number in range(start, stop):
+            row = Row(number)
+            if drops[Row(program[row])]:
+                continue
+            at_edge, in_cloud = status[row] == EDGE, status[row] == CLOUD
+            served, unbounded = at_edge | in_cloud, in_cloud | (at_edge & (not limited))
+            _bring(sums, cpu, server[row], workload[row], at_edge)
+            _bring(sums, uplink, station[row], upload[row], unbounded)
+            _bring(sums, downlink, station[row], download[row], served)
+            _bring(sums, cloud, 0, workload[row], in_cloud)
+            if device_cpu and device[row] >= 0:  # A real client is no device of the scenario's.
+                _bring(
+                    sums, device_cpu, device[row], local_time[row], (not served) & (status[row] != DROPPED)
+                )
+                _bring(sums, transmitter, device[row], upload[row], unbounded)
+                _bring(sums, all_local, device[row], local_time[row], True)
+            if routes:
+                _bring(sums, routes, route[row], sent_bits[row] + returned_bits[row], unbounded)
+        start = stop
 
 
-def _as_queue(work: Floats, variance: Floats, capacity: Floats, seconds: float) -> tuple[Floats, Floats]:
-    """The load, held a standard error below 1, and the time for what is left of the job in service."""
+def _as_queues(work: Floats, variance: Floats, capacity: Floats, seconds: float) -> tuple[Floats, Floats]:
+    """Returns the mean wait and the relaxation time of M/G/1 queues that got this work in these seconds.
+
+    Each load is held a standard error below 1.
+    """
     variance = np.maximum(variance, 0)
     load = np.maximum(np.minimum(work, capacity * (1 - 1e-9) - np.sqrt(variance)), 0) / capacity
-    return load, variance * seconds / (2 * np.where(work > 0, work, 1.0) * capacity)
+    residual = variance * seconds / (2 * np.where(work > 0, work, 1.0) * capacity)
+    return residual * load / (1 - load), residual / (1 - np.sqrt(load)) ** 2
 
 
-def time_to_settle(work: Floats, variance: Floats, capacity: Floats, seconds: float) -> Floats:
-    """The relaxation time of M/G/1 queues that got this work, and could do so much, in these seconds."""
-    load, left = _as_queue(work, variance, capacity, seconds)
-    times: Floats = left / (1 - np.sqrt(load)) ** 2
-    return times
+def running(values: Floats) -> Floats:
+    """By edge, the sum over the intervals before it."""
+    return np.vstack([0 * values[:1], values.cumsum(axis=0)])
 
 
-class Load:
-    """The work offered to some servers, replication by replication, against what each can do in the window.
+class Loads:
+    """`work`, its `squares` and `capacity` are by interval and resource, summed over the replications.
 
-    A stable queue's load passes 1 by chance in a short window, so overload is an excess beyond chance: in
-    all replications together, or in one, since devices that are drawn anew give each a load of its own.
-    `slots` is how many tasks a server could be given, if they come on a clock and not at random.
+    The intervals lie between `edges`: the warm-up and the times of the events, or some of very many.
     """
 
-    def __init__(self, capacity: Floats, span: float, slots: float = math.inf) -> None:
-        self._capacity, self._span, self._slots, self._replications = capacity, span, slots, 0
-        self._work, self._variance, self._peak_work, self._peak_score = np.zeros((4, len(capacity)))
+    def __init__(self, setup: Setup) -> None:
+        scenario, model = setup.scenario, setup.model
+        self.resources = resources = r.Resources(setup)
+        self._scenario, self._limited = scenario, model.admission is not None
+        starts, most = phase_starts(scenario), _MOST_CELLS // max(resources.count, 1)
+        step = math.ceil(len(starts) / min(max(most, 1), _MOST_INTERVALS))
+        self.edges = np.array([*sorted({*starts[::step], scenario.warmup}), scenario.duration])
+        self._window = slice(int(self.edges.searchsorted(scenario.warmup)), None)
+        self._span, self.replications = scenario.duration - scenario.warmup, 0
+        self.work, self.squares = np.zeros((2, len(self.edges) - 1, resources.count))
+        self._capacity_once = resources.capacity(self.edges)
+        self._room = self._capacity_once[self._window].sum(axis=0)
+        # A device on a clock gets at most one task a tick, so its work varies less than a Poisson sum.
+        period = model.arrivals.period or 0.0
+        self._per_tick = resources.of(*r.ON_DEVICES, r.ALL_LOCAL) * period / (self._span or 1.0)
+        self._peak_work, self._peak_score = np.zeros((2, resources.count))
+        self._device_delays = np.zeros(2)
+        self._routes = Routes(scenario) if r.LINK in resources.columns else None
+        self._firsts = tuple(resources.columns.get(kind, slice(-1, 0)).start + 1 for kind in r.KINDS)
+        # Transfers are summed by route, in the place of the links, and spread over those afterwards.
+        rows = self._firsts[-1] + destinations_of(scenario).first[-1] if self._routes else 1 + resources.count
+        self._current = np.zeros((len(self.work), rows, 2))
 
-    def add(self, work: Floats, squares: Floats) -> None:
-        variance = self._variance_of(work, squares)
-        self._work += work
-        self._variance += variance
-        self._replications += 1
-        if (work > self._capacity).any():
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy serves only to be absorbed."""
+        kept = ("replications", "work", "squares", "_peak_work", "_peak_score", "_device_delays")
+        return {name: vars(self)[name] for name in kept}
+
+    def add(self, records: Records) -> None:
+        if not self.resources.count:
+            return
+        route = records.server
+        if self._routes:
+            route, served = np.zeros_like(route), np.flatnonzero(records.served)
+            route[served] = self._routes.of(records, served)
+        _add(
+            self._current, self.edges, self._firsts, self._scenario.catalogue.drop, self._limited,
+            (records.program, records.status, records.station, records.server, records.device, route),
+            (records.arrival, records.workload, records.local_time, records.upload_time,
+             records.download_alone, records.input, records.output),
+        )  # fmt: skip
+
+    def end_replication(self) -> None:
+        sums = np.moveaxis(self._current[:, 1:], 2, 0)
+        if self._routes:
+            first, routes = self._firsts[-1] - 1, destinations_of(self._scenario)
+            links = [[on_links(routes, row[first:]) for row in table] for table in sums]
+            sums = np.concatenate([sums[..., :first], links], axis=2)
+        self.work += sums[0]
+        self.squares += sums[1]
+        self.replications += 1
+        work, squares = sums[:, self._window].sum(axis=1)
+        variance = squares - work * work * self._per_tick
+        if (work > self._room).any():
             self._keep_peak(work, self._score(work, variance, 1))
+        if (devices := self.resources.of(*r.ON_DEVICES) & (work > 0)).any():
+            wait, settling = _as_queues(work[devices], variance[devices], self._room[devices], self._span)
+            waited, slow = wait * work[devices], settling > (warmup := self._scenario.warmup)
+            lacking = np.minimum(settling[slow] * np.exp(-warmup / settling[slow]) / self._span, 1)
+            self._device_delays += waited[slow] @ lacking, waited.sum() + squares[devices].sum()
+        self._current[:] = 0
 
-    def _variance_of(self, work: Floats, squares: Floats) -> Floats:
-        return squares - work * work / self._slots if self._slots < math.inf else squares
-
-    def unsettled_wait(self, work: Floats, squares: Floats, warmup: float) -> tuple[float, float]:
-        """Of a replication's steady-state delays, weighed by work: what its window lacks, and the sum."""
-        load, left = _as_queue(work, self._variance_of(work, squares), self._capacity, self._span)
-        wait, settling = work * left * load / (1 - load), left / (1 - np.sqrt(load)) ** 2
-        slow = settling > warmup
-        lacking = np.minimum(settling[slow] * np.exp(-warmup / settling[slow]) / self._span, 1)
-        return float((wait[slow] * lacking).sum()), float((wait + squares).sum())
-
-    def absorb(self, other: "Load") -> None:
-        self._work += other._work
-        self._variance += other._variance
-        self._replications += other._replications
+    def absorb(self, other: "Loads") -> None:
+        self.work += other.work
+        self.squares += other.squares
+        self.replications += other.replications
+        self._device_delays += other._device_delays
         self._keep_peak(other._peak_work, other._peak_score)
 
     def _keep_peak(self, work: Floats, score: Floats) -> None:
@@ -86,89 +164,45 @@ class Load:
         self._peak_score = np.maximum(score, self._peak_score)
 
     def _score(self, work: Floats, variance: Floats, replications: int) -> Floats:
-        """The excess in standard deviations, which are at least what rounding and one late task allow."""
-        capacity = replications * self._capacity
-        scores: Floats = (work - capacity) / (
-            np.sqrt(np.maximum(variance, 0)) + capacity / self._slots + 1e-9 * capacity
-        )
+        """The excess work in standard deviations, which are at least what rounding and one task allow."""
+        room = replications * self._room
+        scores: Floats = (work - room) / (np.sqrt(np.maximum(variance, 0)) + room * (self._per_tick + 1e-9))
         return scores
 
     @property
-    def mean(self) -> Floats:
-        return self._work / (max(self._replications, 1) * self._capacity)
-
-    def time_to_settle(self, load: Floats | None = None) -> float:
-        """That of the slowest server, with jobs like its own, at this load or else at the measured one."""
-        count, more = max(self._replications, 1), 1.0 if load is None else ratio(load, self.mean, 0.0)
-        work, variance = more * self._work, more * self._variance
-        times = time_to_settle(work, variance, count * self._capacity, count * self._span)
-        return float(times.max(initial=0.0))
-
-    def overloaded(self) -> tuple[Bools, float]:
-        """Which servers were, and the highest load among them."""
-        from scipy.special import ndtri
-
-        servers, replications = max(len(self._work), 1), max(self._replications, 1)
-        always = self._score(self._work, self._variance, replications) > -ndtri(FALSE_ALARMS / servers)
-        if (self._work.sum() - replications * self._capacity.sum()) > 3 * math.sqrt(
-            abs(self._variance.sum())
-        ):
-            always |= self.mean > 1 + 1 / self._slots + 1e-9
-        once = self._peak_score > -ndtri(FALSE_ALARMS / (servers * replications))
-        loads = np.where(always, self.mean, self._peak_work / self._capacity * once)
-        return always | once, float(loads.max(initial=0))
-
-
-class Loads:
-    """A stream's loads. `uses` and `overlaps` count tasks on devices' CPUs and on their transmitters.
-
-    `past_end` is the edge delay that tasks in the window spent after its end. `past_warmup` is the part of
-    their edge delay that a window this soon after an empty start would lack. `all_local` is the load that
-    devices' CPUs would have if they ran every task.
-    """
-
-    def __init__(self, scenario: Scenario) -> None:
-        span, period = scenario.duration - scenario.warmup, scenario.settings.arrivals.period
-        self._span, stations = span, len(scenario.layout.names)
-        # In a closed stream a device has one task at a time.
-        devices = 0 if scenario.process in ("rounds", "closed") else len(scenario.layout.home)
-        self.by_station, self.by_device = np.zeros((stations, a.LOADS)), np.zeros((devices, 2, a.USAGE))
-        self.cpus = Load(span * mean_cycles(scenario, scenario.warmup, scenario.duration), span)
-        uploads = uploads_at_once(scenario)
-        self.uplinks = Load(np.full(stations if uploads else 0, span * uploads), span)
-        queued = np.full(devices * scenario.device_queues, span)
-        slots = span / period if period else math.inf
-        self.devices = [Load(queued, span, slots) for _ in (a.CPU, a.TRANSMITTER)]
-        self.all_local = Load(queued, span, slots)
-        self._queued, self.limited = len(queued) > 0, uploads > 0
-        self._warmup, self._device_delays = scenario.warmup, np.zeros(2)
-        self._totals, self._usage = np.zeros((stations, a.LOADS)), np.zeros((2, a.USAGE))
-
-    def end_replication(self) -> None:
-        stations, devices = self.by_station, self.by_device
-        self.cpus.add(stations[:, a.WORK], stations[:, a.WORK_SQUARES])
-        if self.limited:
-            self.uplinks.add(stations[:, a.UPLOAD], stations[:, a.UPLOAD_SQUARES])
-        if self._queued:
-            for part, load in enumerate(self.devices):
-                load.add(*(use := (devices[:, part, a.USE], devices[:, part, a.USE_SQUARES])))
-                self._device_delays += load.unsettled_wait(*use, self._warmup)
-            self.all_local.add(devices[:, a.CPU, a.ALL_LOCAL_USE], devices[:, a.CPU, a.ALL_LOCAL_USE_SQUARES])
-        self._totals += stations
-        self._usage += devices.sum(axis=0)
-        stations[:], devices[:] = 0, 0
-
-    def absorb(self, other: "Loads") -> None:
-        for own, theirs in zip(self.all, other.all, strict=True):
-            own.absorb(theirs)
-        self.all_local.absorb(other.all_local)
-        self._device_delays += other._device_delays
-        self._totals += other._totals
-        self._usage += other._usage
+    def capacity(self) -> Floats:
+        return max(self.replications, 1) * self._capacity_once
 
     @property
-    def all(self) -> list[Load]:
-        return [self.cpus, self.uplinks, *self.devices]
+    def mean(self) -> Floats:
+        """By resource, the load after the warm-up."""
+        loads: Floats = self.work[self._window].sum(axis=0) / (max(self.replications, 1) * self._room)
+        return loads
+
+    @property
+    def stable(self) -> bool:
+        """Whether every resource that devices share had a load below 1."""
+        return bool((self.mean[self.resources.of(*r.SHARED)] < 1).all())
+
+    def overloaded(self, kind: str) -> Floats:
+        """Returns the load after the warm-up of each resource of a kind if it was overloaded, and else 0.
+
+        A stable queue's load passes 1 by chance in a short window, so overload is an excess beyond chance:
+        in all replications together, or in one, since devices that are drawn anew give each its own load.
+        """
+        from scipy.special import ndtri
+
+        columns, count = self.resources.columns.get(kind, slice(0)), max(self.replications, 1)
+        work, squares = self.work[self._window].sum(axis=0), self.squares[self._window].sum(axis=0)
+        variance, mean = squares - work * work * self._per_tick / count, self.mean
+        fixed = self.resources.of(kind)
+        risk = FALSE_ALARMS / max(fixed.sum(), 1)
+        always = self._score(work, variance, count) > -ndtri(risk)
+        # Many resources may each be too little overloaded to tell, while their sum leaves no doubt.
+        if (work - count * self._room)[fixed].sum() > 3 * math.sqrt(abs(variance[fixed].sum())):
+            always |= mean > 1 + self._per_tick + 1e-9
+        once = self._peak_score > -ndtri(risk / count)
+        return np.where(fixed, np.where(always, mean, once * self._peak_work / self._room), 0.0)[columns]
 
     @property
     def unsettled_on_devices(self) -> float:
@@ -176,28 +210,36 @@ class Loads:
         lacking, whole = self._device_delays.tolist()
         return float(lacking / whole) if whole else 0.0
 
-    @property
-    def uses(self) -> Floats:
-        return self._usage[:, a.USES]
+    def around(self, start: float, end: float) -> slice:
+        """The intervals that overlap a stretch of time."""
+        return slice(int(self.edges.searchsorted(start, "right")) - 1, int(self.edges.searchsorted(end)))
 
-    @property
-    def overlaps(self) -> Floats:
-        return self._usage[:, a.OVERLAPS]
+    def time_to_settle(self, kinds: tuple[str, ...], start: float, end: float) -> float:
+        """The longest relaxation time of these kinds of resource, under their load between two times."""
+        rows, marked = self.around(start, end), self.resources.of(*kinds)
+        if not marked.any():
+            return 0.0
+        work, squares, capacity = (
+            table[rows].sum(axis=0)[marked] for table in (self.work, self.squares, self.capacity)
+        )
+        seconds = max(self.replications, 1) * float(self.edges[rows.stop] - self.edges[rows.start])
+        return float(_as_queues(work, squares, capacity, seconds)[1].max())
 
-    @property
-    def work(self) -> Floats:
-        """The cycles that each station was given, over all replications."""
-        return self._totals[:, a.WORK]
+    @cached_property
+    def _backlogs(self) -> tuple[Floats, Floats]:
+        """By edge and resource: the excess work so far, and the backlog in the replications with the most.
 
-    @property
-    def unpaid(self) -> Floats:
-        """The tasks that each station's devices sent and that fell back or were dropped, at any time."""
-        return self._totals[:, a.UNPAID]
+        That backlog is taken as three standard deviations above the mean.
+        """
+        marked = self.resources.of(*r.SHARED, *r.ON_DEVICES)
+        excess, variance = running((self.work - self.capacity)[:, marked]), running(self.squares[:, marked])
+        backlog = excess - np.minimum.accumulate(excess)
+        since_empty = variance - np.maximum.accumulate(variance * (backlog == 0))
+        return excess, backlog + 3 * np.sqrt(self.replications * since_empty)
 
-    @property
-    def past_end(self) -> float:
-        return float(self._totals[:, a.PAST_END].sum())
-
-    @property
-    def past_warmup(self) -> float:
-        return float(self._totals[:, a.PAST_WARMUP].sum()) / self._span
+    def time_to_drain(self, start: float, end: float) -> float:
+        """How long the spare capacity of a stretch needs to work off what earlier overloads have left."""
+        (excess, backlog), rows = self._backlogs, self.around(start, end)
+        left, length = backlog[rows.start], self.edges[rows.stop] - self.edges[rows.start]
+        times = ratio(left * length, excess[rows.start] - excess[rows.stop], np.inf)
+        return float(times[left > 0].max(initial=0.0))

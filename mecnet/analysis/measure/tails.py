@@ -147,7 +147,7 @@ def tails_of(setup: Setup) -> dict[str, Tail]:
         else np.array([[size.mean] for size in sizes]) ** _POWERS
         for sizes, link in (
             (catalogue.inputs, model.uplink.link if model.uplink else None),
-            (catalogue.outputs, scenario.settings.downlink),
+            (catalogue.outputs, model.downlink.link if model.downlink else None),
         )
     )
     work = _tail(cycles)

@@ -20,13 +20,13 @@ from mecnet.analysis.measure.ends import Ends, SharedStages
 from mecnet.analysis.measure.estimates import Sample, sample_of
 from mecnet.analysis.measure.histograms import Histograms, Quantiles
 from mecnet.analysis.measure.links import Links
-from mecnet.analysis.measure.loads import Load, Loads
+from mecnet.analysis.measure.loads import Loads
 from mecnet.analysis.measure.paired import Units
 from mecnet.analysis.measure.phases import Phases
-from mecnet.analysis.measure.queues import Queues
 from mecnet.analysis.measure.series import TIME_BINS, Series
-from mecnet.analysis.measure.stretches import Stretches
+from mecnet.analysis.measure.takings import Takings
 from mecnet.analysis.measure.traffic import Traffic
+from mecnet.analysis.measure.usage import Usage
 from mecnet.arrays import Floats
 from mecnet.deadlines import with_slack
 from mecnet.model.mechanisms.base import Assumption
@@ -67,9 +67,9 @@ class Tally:
         self.traffic = Traffic(setup) if model.forwards else None
         self.links = Links(setup) if model.uplink else None
         self.phases = Phases(scenario, groups) if Phases.fit(scenario, groups) else None
-        self.histograms, self.series, self.loads = Histograms(groups), Series(setup), Loads(scenario)
-        self.queues, self._shared = Queues(scenario), SharedStages(setup)
-        self.stretches, self._ends = Stretches(scenario, self.queues), Ends(scenario)
+        self.histograms, self.series, self.loads = Histograms(groups), Series(setup), Loads(setup)
+        self.usage, self._shared = Usage(setup), SharedStages(setup)
+        self.takings, self._ends = Takings(setup), Ends(scenario)
         # In rounds, the second holds the replication in progress; in a stream, tasks counted by their ends.
         self._moments, self._other = u.Moments(groups), u.Moments(groups)
         self._waits = np.zeros((a.LAYERS, groups.programs, 2, a.WAITS))
@@ -81,7 +81,6 @@ class Tally:
             float(scenario.warmup),
             float(scenario.window[1]),
             0.0 if self._rounds else TIME_BINS / scenario.duration,
-            shared_uplink=self.loads.limited,
             energy=counts_energy(scenario),
             hits=setup.controlled,
             drops=bool(model.drops),
@@ -97,8 +96,8 @@ class Tally:
             offloaders=np.zeros(int(layout.counts.max()) + 1 if self._rounds else 0, np.int64),
             waits=np.zeros_like(self._waits),
             series=self.series.current,
-            loads=self.loads.by_station,
-            devices=self.loads.by_device,
+            loads=self.usage.by_station,
+            devices=self.usage.by_device,
             ordinary=np.zeros((0 if self._rounds else groups.cells, 2, ORDINARY)),
         )
         alone = not (self._rounds or scenario.replications > 1 or scenario.run.precision or first)
@@ -122,7 +121,8 @@ class Tally:
             self._noted.append(self._other.totals())
             start = stop
         self._add(block, start, len(records), cost)
-        self.stretches.add(self.queues, records)
+        self.loads.add(records)
+        self.takings.add(records)
         if self._shared.any and not self._changes_on_purpose:
             self._ends.add(self._shared, records)
         if self.links:
@@ -157,6 +157,7 @@ class Tally:
         else:
             self._end_stream(journal)
         self.histograms.end_replication()
+        self.takings.end_replication(journal.acquisitions)
         if self.links:
             self.links.end_replication()
         if self.traffic:
@@ -167,7 +168,7 @@ class Tally:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy leaves the setup behind, and serves only to be absorbed."""
-        behind = ("_setup", "_scenario", "queues", "_shared")
+        behind = ("_setup", "_scenario", "_shared")
         return {name: value for name, value in vars(self).items() if name not in behind}
 
     def absorb(self, other: "Tally") -> None:
@@ -181,7 +182,8 @@ class Tally:
         self.histograms.absorb(other.histograms)
         self.series.absorb(other.series)
         self.loads.absorb(other.loads)
-        self.stretches.absorb(other.stretches)
+        self.usage.absorb(other.usage)
+        self.takings.absorb(other.takings)
         self._ends.absorb(other._ends)
         if self.links and other.links:
             self.links.absorb(other.links)
@@ -219,24 +221,19 @@ class Tally:
         current[a.INSIDE], self.sums.touched[0] = 0, 0
         self.series.end_replication()
         self.loads.end_replication()
-        self.stretches.end_replication()
+        self.usage.end_replication()
         self._ends.end_replication()
 
     @property
     def _changes_on_purpose(self) -> bool:
         return bool(self._scenario.changes) or self._setup.controlled
 
-    @property
-    def shared_loads(self) -> list[Load]:
-        """The window's load on every kind of queue that several devices share."""
-        return [self.loads.cpus, self.loads.uplinks, *self.stretches.loads.values()]
-
     @cached_property
     def _soundness(self) -> Soundness:
         if not self._batches:
             return Soundness()
         tasks = int(self._moments(self.whole, "offload_probability")[u.N])
-        return soundness(self._setup, tasks, self.series, [*self.shared_loads, *self.loads.devices])
+        return soundness(self._setup, tasks, self.series, self.loads)
 
     @property
     def no_batches(self) -> str | None:
@@ -276,9 +273,9 @@ class Tally:
         start, end = self._ends.effects()
         if sample and sample.mean:
             total = sample.mean * sample.size
-            contention = 1 - float((self.loads.work / self._scenario.layout.cpu).sum()) / total
-            start = max(start, self.loads.past_warmup / total)
-            end = max(end, contention * self.loads.past_end / total)
+            contention = 1 - float((self.usage.work / self._scenario.layout.cpu).sum()) / total
+            start = max(start, self.usage.past_warmup / total)
+            end = max(end, contention * self.usage.past_end / total)
         else:
             sample = anywhere
         return start, end, 0.02 if sample.error is None else min(max(sample.error / sample.mean, 0.002), 0.05)
@@ -292,7 +289,7 @@ class Tally:
         if self._rounds or self._changes_on_purpose:
             return False
         start, end, negligible = self.edge_effects()
-        stable = self._setup.model.arrivals.closed or all((load.mean < 1).all() for load in self.shared_loads)
+        stable = self._setup.model.arrivals.closed or self.loads.stable
         return bool(stable and end > max(start, negligible))
 
     def moments(self, group: int, ratio: str) -> Floats:

@@ -1,113 +1,149 @@
-"""In a network, what theory expects within a cell. Its band carries all that is sent, wherever that goes."""
+"""A station's cell: which tasks its devices send, and what theory expects of them until they leave it."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from itertools import pairwise
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from mecnet.analysis.measure.measurements import Measurements
-from mecnet.analysis.predict.devices import device_wait
-from mecnet.analysis.predict.labels import endless_uploads
 from mecnet.arrays import Floats
 from mecnet.game.band import Stretch
-from mecnet.game.market import Market
-from mecnet.game.network.bands import by_gain
-from mecnet.game.theory.claims import Conditions, Label, absent, weakest
-from mecnet.game.theory.delays import Prediction, predict
+from mecnet.game.demand import demand_of
+from mecnet.game.market import Market, Plan
+from mecnet.game.theory.claims import Conditions, Label, absent
+from mecnet.game.theory.delays import Prediction, at_random, predict, predict_at, predict_plan
 from mecnet.model.setup import Setup
-from mecnet.scenario.destinations import destinations_of
 
 
-class Cells(NamedTuple):
-    """Arrays are by station and program, but for `band_load`, which is by station."""
-
-    stages: dict[str, Floats]
-    labels: dict[str, Label]
-    band_load: Floats
-    unforeseen: Floats
-    """The mean time that a task spends in its cell beyond what its θ counts; nan where it is not known."""
-
-
-def _by_gain(setup: Setup) -> Iterator[Market]:
-    """Each station's market, with its tasks in the order in which the threshold policy sends them."""
-    assert setup.routing is not None
-    routes, cloud, catalogue = (
-        destinations_of(setup.scenario),
-        setup.scenario.settings.cloud,
-        setup.scenario.catalogue,
-    )
-    far = setup.routing.cloud_delta + (cloud.price if cloud else np.inf)
-    asked = np.array([*(plan.threshold for plan in setup.plans), far])[routes.server]
-    bits = np.array([a.mean + b.mean for a, b in zip(catalogue.inputs, catalogue.outputs, strict=True)])
-    seconds = 2 * routes.delay[:, None] + bits / routes.rate[:, None]
-    for market, (first, last) in zip(setup.markets, pairwise(routes.first), strict=True):
-        yield by_gain(market, asked[first:last], seconds[first:last])
+def coverage(setup: Setup, market: Market) -> Floats:
+    """The share of each program's tasks that has a link. The rest are the lowest atom of its prior."""
+    ones = np.ones(market.popularity.size)
+    if not (setup.model.may_lack_coverage and market.uploads):
+        return ones
+    lacking = [not np.isfinite(market.uploads.sample(program).theta).all() for program in range(ones.size)]
+    demand = demand_of(market.priors)
+    return np.where(lacking, demand.share(demand.at(ones).threshold, 0.0), 1.0)
 
 
-def _theories(measured: Measurements, leaving: Floats) -> list[Prediction]:
-    setup, known, found = measured.setup, dict[object, Prediction](), []
-    by_theta = setup.scenario.settings.game.policy == "threshold"
-
-    def theory(market: Market, sent: Floats, stretch: Stretch) -> Prediction:
-        if not by_theta and np.any((sent > 0) & (sent < 1)):
-            market, sent = replace(market, popularity=market.popularity * sent), np.ceil(sent)
-        return predict(market, sent, stretch)
-
-    markets = _by_gain(setup) if by_theta else setup.markets
-    for market, plan, sent in zip(markets, setup.plans, leaving, strict=True):
-        stretch = Stretch(plan.stretch, plan.downlink_stretch)
-        if (key := (market, sent.tobytes(), stretch)) not in known:
-            known[key] = theory(market, sent, stretch)
-        found.append(known[key])
-    return found
+def is_instant(setup: Setup, market: Market, shares: Floats) -> bool:
+    """Whether the top `shares` of the tasks by θ spend no time on their way to the CPU or back."""
+    scenario, model, used = setup.scenario, setup.model, shares > 0
+    if model.downlink or model.energy_weight or scenario.trace:
+        return False
+    if model.uplink:
+        return not any(scenario.catalogue.inputs[program].mean for program in np.flatnonzero(used))
+    if not scenario.device_cpu:
+        return False
+    # Under a prior, an upload takes what θ falls short of the local time per cycle.
+    slowest = float(scenario.device_cpu.quantile(np.array([1e-12]))[0])
+    return bool(np.all(demand_of(market.priors).at(shares).threshold[used] * slowest >= 1 - 1e-12))
 
 
-def _missing(measured: Measurements, shared: bool) -> str | None:
-    """Why uploads have no prediction."""
-    scenario, markets = measured.setup.scenario, measured.setup.markets
-    reasons = {
-        "uploads in deep fades have no finite mean": endless_uploads(measured.setup.model),
-        "there is no sample of the tasks' upload times": (shared or scenario.settings.radio)
-        and not all(market.uploads for market in markets if market.devices),
-        "a band's load depends on what other stations refuse, or on how soon they answer": shared
-        and (scenario.process == "closed" or markets[0].admission is not None),
-    }
-    return next((reason for reason, holds in reasons.items() if holds), None)
+class Air(NamedTuple):
+    """By program, the mean `uplink` delay of a task that is sent, and the time that it loses to others on
+    both links beyond what its θ counts. `load` is the uplink's. What theory does not give is nan."""
+
+    uplink: Floats
+    excess: Floats
+    load: float
 
 
-def predict_cells(measured: Measurements, leaving: Floats, dependence: str | None, *, phase: bool) -> Cells:
-    """For devices that send these shares of their tasks. `dependence` is why those may not be exact."""
-    setup, settings = measured.setup, measured.setup.scenario.settings
-    shared = any(market.uplink or market.downlink for market in setup.markets)
-    uplink, load = np.full(leaving.shape, np.nan), np.full(len(leaving), np.nan)
-    unforeseen, labels, missing = np.zeros(leaving.shape), [], _missing(measured, shared)
-    if missing and (shared or endless_uploads(setup.model)):
-        unforeseen[leaving > 0] = np.nan
-    theories = _theories(measured, leaving) if not missing and (settings.radio or shared) else []
-    for station, theory in enumerate(theories):
-        market, plan, sent = setup.markets[station], setup.plans[station], leaving[station]
-        if not sent.any():
-            continue
-        _, uplink[station], load[station] = theory.transfers(0)
-        labels.append(theory.uplink_label(Conditions(sent > 0, dependence, False, False)))
-        links = ((market.uplink, plan.stretch), (market.downlink, plan.downlink_stretch))
-        for link, (band, stretch) in enumerate(links):
-            if band:
-                alone, delay, _ = theory.transfers(link)
-                unforeseen[station] += np.where(sent > 0, sent * (delay - stretch * alone), 0.0)
-    cells = Cells({}, {}, load, unforeseen)
-    if settings.radio:
-        cells.stages["uplink_delay"] = uplink
-        cells.labels["uplink_delay"] = weakest(labels) if labels else absent(missing or "no task is sent")
-    if setup.scenario.device_queues:
-        waits = [
-            device_wait(measured, station, market, leaving[station], phase=phase)
-            for station, market in enumerate(setup.markets)
-        ]
-        cells.stages["device_wait"] = np.array([[wait] for wait, _ in waits]) + np.zeros(leaving.shape)
-        staffed = [label for (_, label), market in zip(waits, setup.markets, strict=True) if market.devices]
-        cells.labels["device_wait"] = weakest(staffed)
-        unforeseen += cells.stages["device_wait"]
-    return cells
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """Devices that send the top `shares` of their tasks by θ, or follow the plan's thresholds without them.
+
+    Stations that are alike share one cell, so that its theory is worked out once.
+    """
+
+    setup: Setup
+    market: Market
+    plan: Plan
+    shares: Floats | None
+
+    @cached_property
+    def _decided(self) -> tuple[Market, Stretch]:
+        """The market with its tasks ranked as the policy ranks them, and the stretch that it allows for."""
+        if self.setup.model.policy.share in (None, 0, 1):
+            return self.market, Stretch(self.plan.stretch, self.plan.downlink_stretch)
+        return at_random(self.market, coverage(self.setup, self.market)), Stretch()
+
+    @cached_property
+    def unqueued(self) -> Prediction:
+        """The theory of devices whose tasks never wait for one another."""
+        market, stretch = self._decided
+        if self.shares is None and not market.has_queues:
+            return predict_plan(market, self.plan)
+        market = replace(market, queues=None) if market.has_queues else market
+        if self.shares is None:
+            return predict_at(market, self.plan.threshold, self.plan.tie, stretch)
+        return predict(market, self.shares, stretch)
+
+    @cached_property
+    def queued(self) -> Prediction:
+        """The theory that counts the devices' queues. It rests on a sample of devices."""
+        market, stretch = self._decided
+        if not market.has_queues:
+            return self.unqueued
+        return (
+            predict_plan(market, self.plan) if self.shares is None else predict(market, self.shares, stretch)
+        )
+
+    @cached_property
+    def instant(self) -> bool:
+        """Whether no task that is sent takes any time on its way."""
+        ranked = self.setup.model.policy.share is None
+        shares = self.unqueued.offload if ranked else np.ceil(self.unqueued.offload)
+        return is_instant(self.setup, self.market, shares)
+
+    @cached_property
+    def heeds_backlog(self) -> bool:
+        """Whether waits on a device can change a decision. They cannot if every task is sent at once."""
+        if not self.market.has_queues or self.setup.model.policy.share is not None:
+            return False
+        offered = self.plan.cached
+        return bool(offered.any()) and not (self.instant and (self.unqueued.offload[offered] == 1).all())
+
+    @property
+    def theory(self) -> Prediction:
+        """The theory of the tasks that are sent, and of a CPU that gets those and no others."""
+        return self.queued if self.heeds_backlog and self.shares is None else self.unqueued
+
+    @property
+    def _on_air(self) -> Prediction:
+        """Devices that send one upload at a time crowd a band or channels less."""
+        model = self.setup.model
+        return self.queued if model.channels or model.shared_uplink else self.theory
+
+    def _why_no_air(self) -> str | None:
+        model = self.setup.model
+        if model.uplink and model.uplink.endless:
+            return "uploads have no finite mean"
+        if not self.market.uploads:
+            return "there is no sample of the tasks' upload times"
+        shared = model.shared_uplink or model.shared_downlink or model.channels
+        if shared and model.forwards and (model.arrivals.closed or model.admission):
+            return "a band's load depends on what other stations refuse, or on how soon they answer"
+        return None
+
+    @cached_property
+    def air(self) -> Air:
+        model, unknown = self.setup.model, np.full(self.market.popularity.size, np.nan)
+        crowded = (bool(model.shared_uplink or model.channels), bool(model.shared_downlink))
+        endless = any(link and link.endless for link in (model.uplink, model.downlink))
+        excess = unknown if endless else np.zeros(unknown.size)
+        if not (model.uplink or model.shared_downlink) or self._why_no_air():
+            return Air(unknown, unknown if any(crowded) else excess, np.nan)
+        # With queues, the saving is that of θ alone. Without, it already allows for the stretch.
+        counted = self._decided[1] if self.theory is self.unqueued else Stretch()
+        for link in np.flatnonzero(crowded).tolist():
+            alone, delay, _ = self._on_air.transfers(link)
+            excess = excess + delay - counted[link] * alone
+        _, uplink, load = self._on_air.transfers(0)
+        return Air(uplink, excess, load)
+
+    def uplink_label(self, dependence: str | None) -> Label:
+        """How far `air.uplink` can be trusted, given why the tasks may not be independent."""
+        if reason := self._why_no_air():
+            return absent(reason)
+        label = self._on_air.uplink_label(Conditions(self.theory.offload > 0, dependence))
+        return self.setup.model.interference.uplink_label(label) if self.setup.model.interference else label

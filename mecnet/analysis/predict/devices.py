@@ -1,50 +1,62 @@
-"""The wait in a device's own queues, where there is a formula for it."""
+"""The wait in a device's own queues."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from mecnet.analysis.measure.measurements import Measurements
-from mecnet.analysis.predict.labels import dependence
+from mecnet.analysis.predict.flows import Forecast
+from mecnet.analysis.predict.labels import Doubts
 from mecnet.arrays import Floats
 from mecnet.game.market import Market, Poisson
-from mecnet.game.theory.claims import Label, absent, approximation, exact
+from mecnet.game.theory.claims import Conditions, Label, absent, approximation, exact
 from mecnet.scenario import distributions as dist
-
-CANNOT_KEEP_UP = "some devices are given more work than they can do, so their wait has no mean"
+from mecnet.scenario.model import Scenario
 
 _POINTS = 4096
+_SAMPLED = "it is Lindley's recursion over a sample of the devices"
 
 
-def device_wait(
-    measured: Measurements, station: int, market: Market, offload: Floats, *, phase: bool
-) -> tuple[float, Label]:
-    """The mean wait of a station's devices and its label.
+class DeviceWait(NamedTuple):
+    """The mean `wait` of a station's tasks, by program. `load` is the slowest device's, if it is known."""
 
-    It is the same for every program, and nan where there is no formula.
-    """
-    scenario = measured.setup.scenario
-    if scenario.trace or not isinstance(market.process, Poisson):
-        return np.nan, absent("a device's wait has a formula only for Poisson arrivals")
-    if offload.any():
-        return np.nan, absent("devices that choose by their own backlog have no formula")
-    if scenario.catalogue.drop.any():
-        return np.nan, absent("tasks that are dropped from a device's queue have no formula")
+    wait: Floats | float
+    label: Label
+    load: float = np.nan
+
+
+def device_wait(flows: Forecast, doubts: Doubts, station: int) -> DeviceWait:
+    """Uses an exact formula where devices send no task or every task, and otherwise a sample of them."""
+    model, cell = flows.setup.model, flows.cells[station]
+    market, shares = cell.market, cell.theory.offload
+    may_stay = model.signalling or model.events or model.control or model.installation or cell.heeds_backlog
+    if not market.devices or (cell.instant and (shares == 1).all() and not (may_stay or flows.measured)):
+        return DeviceWait(0.0, exact("every task leaves its device at once"))
+    if not shares.any() and model.arrivals.poisson and not model.drops:
+        # Each device is a queue of its own, so unequal ones do no harm.
+        reason = doubts.dependence(apart=[model.unequal_devices])
+        return _all_local(flows.setup.scenario, station, market, reason)
+    if flows.device_wait is not None:
+        return DeviceWait(flows.device_wait[station], approximation(_SAMPLED))
+    return DeviceWait(cell.queued.device_wait, cell.queued.device_label(Conditions(shares > 0)))
+
+
+def _all_local(scenario: Scenario, station: int, market: Market, dependence: str | None) -> DeviceWait:
+    """Pollaczek and Khinchine's mean wait, averaged over the station's devices."""
+    assert isinstance(market.process, Poisson)
     workloads, rate, popularity = scenario.catalogue.workloads, market.process.rate, market.popularity
     work = popularity @ [cycles.mean for cycles in workloads]
     square = popularity @ [dist.variance(cycles) + cycles.mean**2 for cycles in workloads]
-    cpu, rates, slowest = _devices(measured, station, rate)
-    theta = scenario.settings.devices.theta
-    pace, pace_square, precise = _paces(cpu, theta)
-    if rate * work >= slowest or np.any(rates * work * pace >= 1):
-        return np.nan, absent(CANNOT_KEEP_UP)
+    cpu, rates, slowest = _devices(scenario, station, rate)
+    pace, pace_square, precise = _paces(cpu, scenario.theta)
+    if (load := float(np.nanmax([*(rates * work * pace), rate * work / slowest]))) >= 1:
+        reason = "a device can be given more work than it can do, so the wait has no mean"
+        return DeviceWait(np.nan, absent(reason), load)
     waits = rates * square * pace_square / (2 * (1 - rates * work * pace))
     wait = float(np.average(waits, weights=rates)) if rates.any() else 0.0
-    # Each device is a queue of its own, so unequal ones do no harm.
-    model = measured.setup.model
-    if reason := dependence(measured, phase=phase, apart=(model.device_queues, model.unequal_devices)):
-        return wait, approximation(reason)
     if not precise:
-        return wait, approximation("local times follow the tail of devices.theta, which is only sampled")
-    return wait, exact("every task runs locally, so each device is an M/G/1 queue")
+        dependence = dependence or "local times follow the tail of devices.theta, which is only sampled"
+    label = exact("every task runs locally, so each device is an M/G/1 queue")
+    return DeviceWait(wait, approximation(dependence) if dependence else label, load)
 
 
 def _paces(cpu: Floats, theta: dist.Distribution | None) -> tuple[Floats, Floats, bool]:
@@ -64,16 +76,17 @@ def _paces(cpu: Floats, theta: dist.Distribution | None) -> tuple[Floats, Floats
     return first, second, bool(missed <= 1e-3 * second.min())
 
 
-def _devices(measured: Measurements, station: int, rate: float) -> tuple[Floats, Floats, float]:
+def _devices(scenario: Scenario, station: int, rate: float) -> tuple[Floats, Floats, float]:
     """Equally likely devices' speeds and rates of tasks, and the least speed that may be drawn for one."""
-    scenario = measured.setup.scenario
-    drawn, listed = scenario.settings.devices.cpu, scenario.layout.listed
+    drawn, listed = scenario.device_cpu, scenario.layout.listed
     usual = dist.midpoints(drawn, _POINTS if listed is None else 64) if drawn else np.full(1, np.nan)
     slowest = float(drawn.quantile(np.array([1e-9]))[0]) if drawn else np.inf
-    own = np.flatnonzero(scenario.layout.home == station)
-    if listed is None or not own.size:
+    here = np.flatnonzero(scenario.layout.home == station)
+    if listed is None or not here.size:
         return usual, np.full(usual.size, rate), slowest
-    given = np.full(own.size, np.nan) if listed.cpu is None else listed.cpu[own]
-    rates = np.full(own.size, rate) if scenario.same_demand else scenario.rates(next(scenario.phases()))[own]
+    given = np.full(here.size, np.nan) if listed.cpu is None else listed.cpu[here]
+    rates = (
+        np.full(here.size, rate) if scenario.same_demand else scenario.rates(next(scenario.phases()))[here]
+    )
     cpu = np.where(np.isnan(given)[:, None], usual, given[:, None])
     return cpu.ravel(), rates.repeat(usual.size), slowest if np.isnan(given).any() else np.inf

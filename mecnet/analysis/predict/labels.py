@@ -6,73 +6,94 @@ from collections.abc import Collection
 import numpy as np
 
 from mecnet.analysis.measure.measurements import Measurements
-from mecnet.arrays import Floats
+from mecnet.analysis.predict.flows import Forecast
+from mecnet.analysis.predict.links import Backhaul
+from mecnet.arrays import Bools, Floats
 from mecnet.game.demand import demand_of
-from mecnet.game.market import Market
-from mecnet.game.theory.claims import Label, approximation, bound
+from mecnet.game.theory.claims import Conditions
 from mecnet.model.mechanisms.base import Assumption, Mechanism
-from mecnet.model.mechanisms.radio import Interference
-from mecnet.model.model import Model
-from mecnet.scenario.model import Scenario
 
-
-def endless_uploads(model: Model) -> bool:
-    """Whether tasks are sent however slow their link, at a rate with no lower limit."""
-    return bool(model.uplink and model.uplink.endless)
-
-
-def under_interference(quiet: Label) -> Label:
-    """What is left of a claim about uploads in quiet cells. Interference can only slow each of them."""
-    if quiet["status"] == "exact":
-        return bound("a lower", Interference.effect)
-    return approximation(Interference.effect) if quiet["status"] else quiet
-
-
-def decides_independently(model: Model) -> bool:
-    """Whether the plan alone tells the share of the tasks that the policy offloads."""
-    return model.policy.independent and _shares_from_run(model) is None
-
-
-def _shares_from_run(model: Model) -> str | None:
-    if model.policy.name == "random" and model.forwards:
-        return "the share that each place gets at random is taken from the run"
-    if model.policy.independent and model.policy.share and model.uplink and model.uplink.may_lack_coverage:
-        return "tasks out of coverage stay local, and their share is taken from the run"
-    return None
-
-
-def dependence(
-    measured: Measurements, *, phase: bool = False, apart: Collection[Mechanism | None] = ()
-) -> str | None:
-    """Why this run is not what the formulas assume. With `phase`, only a stretch between events is meant."""
-    model, journal = measured.setup.model, measured.journal
-    ready = max(journal.installed_at) if journal else 0.0
-    if model.signalling and (period := model.signalling.period):
-        ready = math.ceil(ready / period) * period
-    late = not model.arrivals.rounds and ready > measured.setup.scenario.warmup
-    return (
-        model.why_not(Assumption.FORMULAS, [*apart, model.events] if phase else apart)
-        or (None if model.policy in apart else _shares_from_run(model))
-        # A phase waits for the programs.
-        or ("programs are not all on offer by the end of the warm-up" if late and not phase else None)
-    )
+# So many tasks that start together do not do so by chance.
+_NO_COINCIDENCE = 200
 
 
 def some_uncovered(measured: Measurements) -> bool:
-    """Whether tasks arose with no uplink."""
+    """Whether tasks arose with no link."""
     return bool(measured.tally.links and measured.tally.links.uncovered)
 
 
-def is_instant(scenario: Scenario, market: Market, offload: Floats) -> bool:
-    """Whether no offloaded task spends any time on its way to the CPU or back."""
-    settings, used = scenario.settings, offload > 0
-    if settings.downlink or scenario.trace or settings.devices.energy_weight:
-        return False
-    if settings.radio:
-        return not any(scenario.catalogue.inputs[program].mean for program in np.flatnonzero(used))
-    if not settings.devices.cpu:
-        return False
-    # Under a prior, an upload takes what θ falls short of the local time per cycle.
-    slowest = float(settings.devices.cpu.quantile(np.array([1e-12]))[0])
-    lowest = demand_of(market.priors).at(offload).threshold[used]
-    return bool(np.all(lowest * slowest >= 1 - 1e-12))
+def allowed_for(flows: Forecast, *, instant: bool) -> list[Mechanism | None]:
+    """Returns the mechanisms that the flows account for exactly.
+
+    Queues on devices change nothing at a CPU if they change no decision and uploads take no time. Without
+    `instant`, the caller does not care when tasks arrive there.
+    """
+    model = flows.setup.model
+    idle = all(
+        not cell.heeds_backlog and (not instant or cell.instant or not cell.unqueued.offload.any())
+        for cell in set(flows.cells)
+    )
+    return [model.cloud, model.forwarding, model.policy, model.device_queues if idle else None]
+
+
+class Doubts:
+    """Says why the predictions from some flows are not exact. A `phase` is a stretch between two events."""
+
+    def __init__(self, measured: Measurements, flows: Forecast, *, phase: bool) -> None:
+        self._measured, self._flows, self._phase, self._model = measured, flows, phase, measured.setup.model
+
+    def _installing(self) -> str | None:
+        """A phase is measured only once its programs are there."""
+        model, journal = self._model, self._measured.journal
+        ready = max(journal.installed_at) if journal else 0.0
+        if model.signalling and (period := model.signalling.period):
+            ready = math.ceil(ready / period) * period
+        late = not (model.arrivals.rounds or self._phase) and ready > self._measured.setup.scenario.warmup
+        return "programs are not all on offer by the end of the warm-up" if late else None
+
+    def dependence(self, apart: Collection[Mechanism | None] = (), *, instant: bool = True) -> str | None:
+        """Why tasks are not independent draws, but for the mechanisms `apart`. See `allowed_for`."""
+        flows, model = self._flows, self._model
+        allowed = [*apart, *allowed_for(flows, instant=instant), model.events if self._phase else None]
+        if flows.measured:
+            return flows.doubt
+        return model.why_not(Assumption.FORMULAS, allowed) or flows.doubt or self._installing()
+
+    def at_servers(self, apart: Collection[Mechanism | None] = ()) -> list[Conditions]:
+        """Returns the conditions at each station's CPU, and then at the cloud's."""
+        flows, model, tally = self._flows, self._model, self._measured.tally
+        backhaul, common = Backhaul(flows) if model.forwards else None, self.dependence(apart)
+        common = common or (backhaul.dependence if backhaul else None)
+
+        def routes_with(holds: Bools) -> Floats:
+            return flows.by_server((flows.used & holds).astype(float))
+
+        def origins_with(holds: list[bool]) -> Floats:
+            return routes_with(np.array(holds)[flows.origin])
+
+        staggered = origins_with([not cell.instant for cell in flows.cells])
+        staggered += routes_with(backhaul.seconds.sum(axis=1) != 0) if backhaul else 0
+        together = self._measured.simultaneous and tally.count(tally.whole, "edge_delay") >= _NO_COINCIDENCE
+        # A network's servers know the workloads that they get only from classes of tasks.
+        shaped = model.forwards and not (model.arrivals.poisson and model.cpu.processor_sharing)
+        reasons = {
+            "an uplink's load is 1 or more, so it holds tasks back from the CPU": origins_with(
+                [cell.air.load >= 1 for cell in flows.cells]
+            ),
+            common or "": np.full(len(staggered), bool(common)),
+            "several stations' devices meet at a server, and are taken to be alike": (
+                (routes_with(flows.used) > 1) & (not model.arrivals.poisson)
+            ),
+            "which workloads are offloaded depends on θ": origins_with(
+                [shaped and bool(demand_of(cell.market.priors).dependent.any()) for cell in flows.cells]
+            ),
+        }
+        return [
+            Conditions(
+                used=shares > 0,
+                dependence=next((reason for reason, holds in reasons.items() if holds[server]), None),
+                simultaneous=together or not staggered[server],
+                instant=not staggered[server],
+            )
+            for server, shares in enumerate(flows.by_server(flows.share))
+        ]

@@ -1,44 +1,65 @@
 """A run's predictions, and their means over stations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from mecnet.analysis.measure.estimates import number
+from mecnet.analysis.predict.flows import Forecast
 from mecnet.arrays import Floats
-from mecnet.game.theory.claims import Label
+from mecnet.game.theory.claims import Label, absent
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Predictions:
-    """Arrays by station and program, but for the loads and `blocking`, which are by station.
+    """Arrays are by station and program, unless they say otherwise. What theory does not give is nan."""
 
-    `tasks` is the number expected to arise and `served` to run there. `delays` are edge delays, and `stages`
-    the means of other stages that the scenario has. A value that theory does not give is nan.
-    """
-
+    flows: Forecast
+    sent: Floats
+    """The tasks that a station's devices send to any place."""
     offload: Floats
-    tasks: Floats
+    """The share of its devices' tasks that run at a station."""
     served: Floats
-    cached: Floats
+    """The tasks that run at the station, whose mean workload is `workload`."""
     workload: Floats
     delays: dict[str, Floats]
+    """The mean edge delay as devices believe it, and by each formula."""
     stages: dict[str, Floats]
+    """The means of the other stages that the scenario has."""
     end_to_end: Floats
-    load: Floats
-    band_load: Floats
     blocking: Floats
+    """By station, the share of `sent` that is refused."""
+    loads: dict[str, Floats]
+    """For each kind of resource that theory speaks of, each one's load; on devices, each station's worst."""
     labels: dict[str, Label]
-    """For each formula."""
-    side_labels: dict[str, Label]
-    """For each of `stages`, and for `blocking` as "refused"."""
-    leaving: Floats | None = None
-    """The share of tasks that are sent anywhere, where that is not `offload`."""
+    """For each formula, each of `stages`, and `blocking` as "refused"."""
+    dependence: str | None
+    """Why tasks are not the independent draws that the formulas assume."""
 
     @property
-    def sent(self) -> Floats:
-        """The tasks that each station's devices send, of which `blocking` is the share turned away."""
-        return self.tasks * (self.offload if self.leaving is None else self.leaving)
+    def tasks(self) -> Floats:
+        """The tasks that a station's devices get."""
+        return self.flows.generated
+
+    @cached_property
+    def cached(self) -> Floats:
+        """1 for a program that is on offer."""
+        return np.array([regime.plan.cached & regime.up for regime in self.flows.regimes], dtype=float)
+
+    def withheld(self, reason: str) -> "Predictions":
+        """Returns these with no value for anything that a run measures."""
+        return replace(
+            self,
+            flows=replace(self.flows, missing=reason),
+            offload=self.offload * np.nan,
+            delays={name: values * np.nan for name, values in self.delays.items()},
+            stages={name: values * np.nan for name, values in self.stages.items()},
+            end_to_end=self.end_to_end * np.nan,
+            blocking=self.blocking * np.nan,
+            loads={kind: values * np.nan for kind, values in self.loads.items()},
+            labels=dict.fromkeys(self.labels, absent(reason)),
+        )
 
     def of(self, program: int, station: int | None) -> dict[str, float | None]:
         """One program's predictions, each station weighted by the tasks that it adds to the mean."""
@@ -50,14 +71,9 @@ class Predictions:
                     return number((values[where][used] * weights[used]).sum() / weights[used].sum())
             return None
 
-        tasks, cached = self.tasks[where], self.cached[where]
-        served, sent = self.served[where], self.sent[where]
-        found = {name: pooled(values, served, cached) for name, values in self.delays.items()}
-        found |= {
-            name: pooled(values, tasks if name == "device_wait" else sent)
-            for name, values in self.stages.items()
-        }
-        offload = pooled(
-            self.offload * (1 - np.nan_to_num(self.blocking))[:, None], tasks, np.ones(len(tasks))
-        )
-        return found | {"offload_probability": offload, "delay": pooled(self.end_to_end, tasks)}
+        tasks, served, sent = self.tasks[where], self.served[where], self.sent[where]
+        means = {name: pooled(values, served, self.cached[where]) for name, values in self.delays.items()}
+        for name, values in self.stages.items():
+            means[name] = pooled(values, tasks if name == "device_wait" else sent)
+        offload = pooled(self.offload, tasks, np.ones(len(tasks)))
+        return means | {"offload_probability": offload, "delay": pooled(self.end_to_end, tasks)}

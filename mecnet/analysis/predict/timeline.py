@@ -5,9 +5,9 @@ from collections import Counter
 import numpy as np
 
 from mecnet.analysis.measure.measurements import Measurements
-from mecnet.analysis.predict.predictions import in_force
+from mecnet.analysis.measure.resources import TRANSMITTER
+from mecnet.analysis.predict.predictions import flows_of
 from mecnet.arrays import Bools, Floats
-from mecnet.control.regimes import regimes_at
 from mecnet.game.transient.stream import Stretch, follow, places
 from mecnet.model.mechanisms.base import Assumption
 
@@ -22,9 +22,9 @@ def _offers(measured: Measurements) -> list[dict[float, Bools]]:
     offers = [{0.0: np.full(plan.cached.size, not installs)} for plan in setup.plans]
     for change in journal.changes if journal and installs else ():
         if change.program is not None:
-            own = offers[change.station]
-            own[change.time] = next(reversed(own.values())).copy()
-            own[change.time][change.program] = change.value is not None
+            history = offers[change.station]
+            history[change.time] = next(reversed(history.values())).copy()
+            history[change.time][change.program] = change.value is not None
     return offers
 
 
@@ -34,30 +34,35 @@ def _histories(measured: Measurements) -> list[list[Stretch]] | None:
     events = sorted({0.0, *(c.at for c in setup.scenario.changes if c.at < setup.scenario.duration)})
     if len(events) > _MOST_CHANGES:
         return None
-    states = [(in_force(measured, time), regimes_at(setup, time)) for time in events]
+    states = [flows_of(measured, time) for time in events]
     histories: list[list[Stretch]] = []
     for station, offers in enumerate(_offers(measured)):
         histories.append([])
         offered = offers[0.0]
         for start in sorted({*events, *offers}):
             offered = offers.get(start, offered)
-            games, regimes = states[np.searchsorted(events, start, side="right") - 1]
-            market, offload = games[station]
-            histories[-1].append(Stretch(start, market, offload * offered, regimes[station].up))
+            flows = states[np.searchsorted(events, start, side="right") - 1]
+            theory, up = flows.servers[station], flows.regimes[station].up
+            histories[-1].append(Stretch(start, theory.market, theory.offload * offered, up))
     return histories
 
 
 def predicted_timeline(measured: Measurements, edges: Floats) -> tuple[Floats, Floats] | None:
     """By bin, the mean edge delay of the tasks that arise (nan if none) and the mean number on all CPUs.
 
-    It is None where the formula does not apply.
+    It is None where the formula does not apply, as when overloaded transmitters hold tasks back.
     """
-    if measured.setup.model.why_not(Assumption.TIMELINE) or (histories := _histories(measured)) is None:
+    if (
+        measured.setup.model.why_not(Assumption.TIMELINE)
+        or measured.tally.loads.overloaded(TRANSMITTER).any()
+    ):
         return None
-    if any(_MOST_PLACES < places(own.market) < np.inf for history in histories for own in history):
+    if (histories := _histories(measured)) is None:
+        return None
+    if any(_MOST_PLACES < places(part.market) < np.inf for history in histories for part in history):
         return None
     keys = [
-        (opening, *((own.start, own.up, own.market.cpu, own.offload.tobytes()) for own in history))
+        (opening, *((part.start, part.up, part.market.cpu, part.offload.tobytes()) for part in history))
         for opening, history in zip(measured.setup.markets, histories, strict=True)
     ]
     distinct = dict(zip(keys, histories, strict=True))

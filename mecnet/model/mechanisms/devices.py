@@ -48,9 +48,9 @@ class UnequalDevices(Mechanism):
     def of(cls, scenario: Scenario) -> Self | None:
         """Each round draws new devices, so in rounds only those of a file persist."""
         radio, listed = scenario.settings.radio, scenario.layout.listed
-        if scenario.settings.network and scenario.settings.network.devices and listed:
-            if radio or any(column is not None for column in (listed.cpu, listed.power, listed.rate)):
-                return cls(scenario.process == "closed")
+        filed = listed if scenario.settings.network and scenario.settings.network.devices else None
+        if filed and (radio or any(column is not None for column in (filed.cpu, filed.power, filed.rate))):
+            return cls(scenario.process == "closed")
         drawn = [scenario.settings.devices.cpu, *((radio.power, radio.distance) if radio else ())]
         differ = not all(isinstance(trait, Constant | None) for trait in drawn)
         placed = radio and (radio.radius or radio.shadowing)

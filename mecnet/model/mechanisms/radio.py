@@ -8,10 +8,10 @@ import numpy as np
 from mecnet.game.theory.claims import Label, approximation, bound
 from mecnet.model.mechanisms.base import EVERYTHING, REGRET, Assumption, Mechanism, Stage, unless
 from mecnet.model.mechanisms.policies import Decision
+from mecnet.scenario import schema
 from mecnet.scenario.distributions import can_be_zero
 from mecnet.scenario.endless import endless_downloads, endless_uploads
 from mecnet.scenario.model import Scenario
-from mecnet.scenario.schema import Radio
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,7 @@ class Uplink(Mechanism):
     key, stage = "radio", Stage.UPLINK
     effect = "uploads have no finite mean, so there is no steady state"
 
-    link: Radio
+    link: schema.Radio
     """The link's physics, for the code that works out rates."""
     endless: bool
     """Whether tasks are sent however slow their link, at a rate with no lower limit."""
@@ -146,18 +146,22 @@ class Downlink(Mechanism):
     key, stage = "downlink", Stage.DOWNLINK
     effect = "downloads have no finite mean, so there is no steady state"
 
+    link: schema.Downlink
     endless: bool
     """Whether results are sent however slow their link, at a rate with no lower limit."""
     keeps_devices_away: bool
-    may_lack_coverage: bool
-    """Whether its rate can be 0, which keeps the task on its device."""
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self | None:
         if not (table := scenario.settings.downlink):
             return None
         endless = Decision.of(scenario).blind and endless_downloads(scenario) is not None
-        return cls(endless, scenario.process == "closed", bool(table.rate and can_be_zero(table.rate)))
+        return cls(table, endless, scenario.process == "closed")
+
+    @property
+    def may_lack_coverage(self) -> bool:
+        """Whether its rate can be 0, which keeps the task on its device."""
+        return bool(self.link.rate and can_be_zero(self.link.rate))
 
     @property
     def keeps(self) -> Assumption:

@@ -1,0 +1,155 @@
+"""What a reader should be warned of in a run's samples, its devices and its plan."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mecnet.analysis.measure import resources as r
+from mecnet.analysis.measure.estimates import FEWEST_TASKS, Estimate
+from mecnet.analysis.measure.means import Means
+from mecnet.analysis.measure.measurements import Measurements
+from mecnet.analysis.predict.predicted import Predictions
+from mecnet.scenario.destinations import destinations_of
+from mecnet.scenario.limits import some
+from mecnet.workload.radio import rate_table
+
+_NOTABLE_SHARE = 0.01
+_NOTABLE_RISE = 0.5  # In decibels.
+_CROWDED = 0.5
+
+
+def no_intervals(measured: Measurements) -> str | None:
+    """Why a run has no intervals at all, if it has none."""
+    tally = measured.tally
+    if tally.unit_count > 1:
+        return None
+    if tally.unit == "round":
+        return "one round gives no intervals"
+    why = f", and batch means would be unsound, since {tally.no_batches}" if tally.no_batches else ""
+    return f"one replication gives no intervals{why}"
+
+
+def _sample_sizes(measured: Measurements, means: Means) -> Iterator[str]:
+    scenario, tally = measured.setup.scenario, measured.tally
+    if not tally.count(tally.whole, "offload_probability"):
+        yield "No task arrived after the warm-up, so there are no statistics of delay."
+    units, unit = tally.unit_count, tally.unit
+    key = "arrivals.rounds" if unit == "round" else "run.replications"
+    if reason := no_intervals(measured):
+        mend = "its means describe this trace alone" if scenario.trace else f"raise {key}"
+        yield f"{reason[0].upper()}{reason[1:]}; {mend}."
+    elif 1 < units < 5:
+        yield f"Intervals from {units} {unit}s are rough; raise {key}."
+    names = np.array(scenario.catalogue.names)
+    offloaded, finished = (
+        np.array([tally.count(tally.program(j), ratio) for j in range(tally.programs)])
+        for ratio in ("edge_delay", "delay")
+    )
+    if few := names[(offloaded > 0) & (offloaded < FEWEST_TASKS)].tolist():
+        yield f"Too few tasks were offloaded for an interval or sound percentiles: {some(few)}."
+    if few := names[(offloaded >= FEWEST_TASKS) & (offloaded < 500)].tolist():
+        yield f"Fewer than 500 tasks were offloaded, so intervals and p99 are rough: {some(few)}."
+    sampled, needed = np.where(offloaded > 0, offloaded, finished), means.tails["delay"].needed
+    if (heavy := (sampled > 0) & (sampled < needed)).any():
+        alone = (sampled < means.tails["workload"].needed)[heavy].all()
+        mixed = (sampled < means.tails["edge_delay"].needed)[heavy].all()
+        what = "workloads" if alone else "workloads, as rare programs make them," if mixed else "delays"
+        yield (
+            f"Heavy-tailed {what} need about {needed[heavy].max():.1g} tasks for a sound interval, "
+            f"and these have fewer: {some(names[heavy].tolist())}. Their means tend to come out low; their "
+            "intervals are widened upwards, but these and the other programs' may cover less than 95%."
+        )
+    if scenario.trace and measured.replications > 1:
+        yield "Every replication replays the same trace, so intervals cover only what is drawn at random."
+
+
+def _all_local(measured: Measurements) -> Iterator[str]:
+    tally = measured.tally
+    over = tally.loads.overloaded(r.ALL_LOCAL)
+    # A CPU that is overloaded in the run itself has a warning of its own.
+    if over[tally.loads.overloaded(r.DEVICE_CPU) == 0].any():
+        yield (
+            f"If everything ran locally, {np.count_nonzero(over):,} of {len(over):,} devices could not keep "
+            f"up (a load reached {over.max():.3g}), so cost_all_local and saving grow with the duration, and "
+            "have no interval."
+        )
+
+
+def worse_off(cost: Estimate | None, saving: Estimate | None) -> list[str]:
+    """Warns if the whole interval of the devices' saving lies below 0, by more than a trifle."""
+    if not (cost and saving) or saving["high"] is None or -saving["high"] <= _NOTABLE_SHARE * cost["mean"]:
+        return []
+    return [
+        f"Offloading left devices worse off: in delay and payments a task cost them {cost['mean']:.3g} s on "
+        f"average, against {cost['mean'] + saving['mean']:.3g} s had they all run locally."
+    ]
+
+
+def _radio(measured: Measurements) -> Iterator[str]:
+    """Says where coverage or interference shaped the run."""
+    if not (links := measured.tally.links):
+        return
+    if links.uncovered:
+        percent = 100 * links.uncovered / links.tasks
+        yield f"{percent:.3g}% of tasks arose out of coverage, with no link, and could not be offloaded."
+    if links.mean_rise >= _NOTABLE_RISE:
+        yield (
+            f"Interference took {links.mean_rise:.1f} dB from the average upload's SINR. Devices' decisions, "
+            "the plan and the predicted delays all leave it out."
+        )
+    model = measured.setup.model
+    least = rate_table(model.uplink.link)[0] if model.uplink and model.interference else np.zeros(0)
+    if len(least) and (share := links.share_below(least[0])) >= _NOTABLE_SHARE:
+        yield (
+            f"Interference left {share:.0%} of uploads with a mean SINR, on the whole band, below NR's "
+            "lowest scheme. They went on slowly where a real link might fail, so their delays may be too low."
+        )
+
+
+def _crowded_links(measured: Measurements) -> Iterator[str]:
+    model, traffic = measured.setup.model, measured.tally.traffic
+    if not traffic or model.arrivals.rounds or not model.policy.follows_plan:
+        return
+    use, names = traffic.link_use, destinations_of(measured.setup.scenario).link_names
+    if busy := [names[link] for link in np.argsort(-use, kind="stable") if use[link] > _CROWDED]:
+        yield (
+            f"Links were in use up to {min(use.max(), 1):.0%} of the time ({some(busy)}), and devices "
+            "choose as if they had a link to themselves, so transfers take longer than they expect."
+        )
+
+
+def _scope(measured: Measurements, predictions: Predictions) -> Iterator[str]:
+    """Says what the plan and the predictions are for, where that is not the run."""
+    model, tally = measured.setup.model, measured.tally
+    if model.game.pricing not in ("fixed", "none") and not model.policy.follows_plan:
+        yield "The prices were set for the threshold policy, so they may not be the best under this one."
+    if model.events or model.control:
+        phases = "; the phases compare like with like" if tally.phases and not model.control else ""
+        yield (
+            "Steady-state predictions hold only between events and a controller's changes. Those given are "
+            f"for the opening settings, while measured means cover the whole run{phases}."
+        )
+    split = model.arrivals.rounds and model.cpu.processor_sharing and tally.count(tally.whole, "edge_delay")
+    if split and predictions.dependence and not predictions.flows.missing:
+        yield f"The split of the error into its causes is approximate, since {predictions.dependence}."
+
+
+def _idle_events(measured: Measurements) -> Iterator[str]:
+    setup, changes = measured.setup, measured.setup.scenario.changes
+    if setup.controlled or any(change.replan == "plan" for change in changes):
+        return
+    offered = np.any([plan.cached for plan in setup.plans], axis=0)
+    if idle := [change.key for change in changes if change.what == "price" and not offered[change.program]]:
+        yield f"Events that price a program that is not cached change nothing: {some(idle)}."
+
+
+def cautions(measured: Measurements, predictions: Predictions, means: Means) -> list[str]:
+    """Returns every warning but those of overload, of a run that did not settle, and of profit."""
+    return [
+        *_sample_sizes(measured, means),
+        *_all_local(measured),
+        *_radio(measured),
+        *_crowded_links(measured),
+        *_scope(measured, predictions),
+        *_idle_events(measured),
+    ]

@@ -1,0 +1,162 @@
+"""Judges the phases between a stream's events: from when each had settled, and whether its formulas held."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.analysis.judge.overloads import Overload, Period
+from mecnet.analysis.judge.steadiness import in_doubt, slow_tail, time_to_settle
+from mecnet.analysis.judge.verdict import Case, Doubt, Verdict, cases_of, verdict
+from mecnet.analysis.measure import accumulate as a
+from mecnet.analysis.measure.estimates import sample_of
+from mecnet.analysis.measure.means import Means
+from mecnet.analysis.measure.measurements import Measurements
+from mecnet.analysis.measure.resources import STATION
+from mecnet.analysis.measure.series import TIME_BINS
+from mecnet.analysis.measure.units import Moments
+from mecnet.game.theory.claims import Label
+from mecnet.game.theory.formulas import FORMULAS
+from mecnet.scenario.limits import some
+
+
+class JudgedPhase(NamedTuple):
+    """`moments` cover the time from `measured_from` if the phase `settled`, and otherwise all its tasks.
+
+    `slow_tail` names what is sometimes too long for it to settle.
+    """
+
+    period: Period
+    settled: bool
+    measured_from: float
+    moments: Moments
+    labels: dict[str, Label]
+    cases: list[Case]
+    verdicts: dict[str, Verdict]
+    slow_tail: str | None
+
+
+def _time_to_hear(measured: Measurements, start: float, end: float) -> float:
+    """Until the stations' last change before `end` has been made, and most devices know of it."""
+    protocol, changes = measured.setup.model.signalling, measured.journal.changes if measured.journal else []
+    if not (times := [change.time for change in changes if 0 < change.time < end]):
+        return 0.0
+    news = 3 * (protocol.period or 0.0) / max(1 - protocol.loss, 0.01) if protocol else 0.0
+    return max(max(times) + news - start, 0.0)
+
+
+def _time_to_settle(measured: Measurements, period: Period) -> float:
+    """For the queues to work off the backlog of the phase before, and then to forget it.
+
+    The loads tell how long that takes, and the tasks at the CPUs or the delays may show that it took longer.
+    """
+    (start, end, predictions), scenario, series = period, measured.setup.scenario, measured.tally.series
+    first, last = (min(int(time * TIME_BINS / scenario.duration), TIME_BINS - 1) for time in (start, end))
+    backlog = max(series.occupancy[first] - series.occupancy[max(last - 1, first)], 0.0)
+    heaviest, load = np.where(predictions.served > 0, predictions.workload, 0), predictions.loads[STATION]
+    spare = scenario.layout.cpu * scenario.layout.cores * np.where(load < 1, 1 - load, 1)
+
+    def mean_delay(bins: slice) -> float:
+        sums = series.sums[bins].sum(axis=0)
+        return float(sums[a.AT_DELAY] / max(sums[a.AT_TASKS] - sums[a.AT_DROPPED], 1))
+
+    drained = max(
+        measured.tally.loads.time_to_drain(start, end),
+        backlog * (heaviest.max(axis=1) / spare).max(),
+        mean_delay(slice(max(first - 1, 0), first)),
+        series.time_to_clear(start, end) if start else 0.0,
+    )
+    cycle = mean_delay(slice((first + last) // 2, max(last, first + 1)))
+    cycle += think.mean if (think := measured.setup.model.arrivals.think_time) else 0.0
+    return float(drained + 2 * (time_to_settle(measured, predictions, start, end) + cycle))
+
+
+def _first_settled(
+    measured: Measurements, period: Period, cuts: list[float]
+) -> tuple[int | None, str | None]:
+    """Returns the first cut from which a phase is in its steady state, or else any tail that is too slow."""
+    (start, end, predictions), tail = period, None
+    ready = start + _time_to_hear(measured, start, end) + _time_to_settle(measured, period)
+    demands, origin = [demand for demand in measured.setup.scenario.phases() if demand.start <= start], start
+    if measured.setup.model.arrivals.closed:
+        # Its devices remember when they came, whatever has happened at the station since.
+        joined = (new.start for old, new in pairwise(demands) if len(new.devices) > len(old.devices))
+        origin = max(joined, default=0.0)
+    for cut, time in enumerate(cuts):
+        if time >= ready:
+            tail = slow_tail(measured, predictions, len(demands[-1].devices), time - origin, end - origin)
+            if not tail:
+                return cut, None
+    return None, tail
+
+
+def _is_installing(measured: Measurements, period: Period) -> bool:
+    """Whether a program that the phase's plan would serve is not yet on offer at its end."""
+    if measured.journal is None or measured.setup.controlled:
+        return False
+    wanted = period.predictions.cached * period.predictions.served > 0
+    offered = np.zeros(wanted.shape, bool)
+    for change in measured.journal.changes:
+        if change.program is not None and change.time < period.end:
+            offered[change.station, change.program] = change.value is not None
+    return bool((wanted & ~offered).any())
+
+
+def _doubt(measured: Measurements, period: Period, overloads: Sequence[Overload], *, settles: bool) -> Doubt:
+    (start, end, _), journal = period, measured.journal
+    changes = journal.changes if journal and measured.setup.controlled else []
+    unsettled, outdated = None if settles else "the phase is too short to settle", None
+    if unsettled and any(start < change.time < end for change in changes):
+        unsettled = outdated = "the controller changes the offers in this phase"
+    if end <= measured.setup.scenario.warmup:
+        unsettled = "the phase lies within the warm-up"
+    elif _is_installing(measured, period):
+        unsettled = outdated = "a program is still being installed at the end of this phase"
+    if overload := next((overload for overload in overloads if overload.during(start, end)), None):
+        unsettled = f"this phase overloads {overload.kind}"
+    return Doubt(unsettled, outdated)
+
+
+def judge_phase(
+    measured: Measurements,
+    means: Means,
+    number: int,
+    period: Period,
+    overloads: Sequence[Overload],
+    of_run: Doubt,
+) -> JudgedPhase:
+    """`of_run` is what puts the whole run in doubt."""
+    (start, end, predictions), scenario, phases = period, measured.setup.scenario, measured.tally.phases
+    assert phases is not None
+    cut, tail = _first_settled(measured, period, cuts := phases.cuts[number].tolist())
+    unsettled, outdated = _doubt(measured, period, overloads, settles=cut is not None)
+    cut = None if unsettled else cut
+    moments = phases.arrived(number) if cut is None else phases.settled(number, cut)
+    doubt, when = (
+        Doubt(unsettled or of_run.unsettled, outdated or of_run.outdated),
+        f" from {start:g} s to {end:g} s",
+    )
+    cases = cases_of(scenario, predictions, lambda *which: sample_of(moments(*which)), means, doubt, when)
+    labels = in_doubt({name: predictions.labels[name] for name in FORMULAS}, doubt.unsettled)
+    lone = "one replication gives a phase no intervals" if measured.replications == 1 else None
+    verdicts = {name: verdict(name, cases, labels[name], lone) for name in FORMULAS}
+    tail = tail if end > scenario.warmup else None
+    return JudgedPhase(
+        period, not unsettled, min(cuts[cut or 0], end), moments, labels, cases, verdicts, tail
+    )
+
+
+def tail_warnings(phases: Sequence[JudgedPhase]) -> list[str]:
+    """Warns of the phases whose longest think times or tasks had no time to settle."""
+    when: dict[str, list[str]] = {}
+    for phase in phases:
+        if phase.slow_tail:
+            when.setdefault(phase.slow_tail, []).append(
+                f"from {phase.period.start:g} s to {phase.period.end:g} s"
+            )
+    return [
+        f"The longest {what} need far more time to settle than there is {some(spans)}, so means there may be "
+        "far from the steady state's."
+        for what, spans in when.items()
+    ]

@@ -1,0 +1,138 @@
+"""Profit as an identity, planned beside measured: tasks × share sent × share paid × mean payment - costs."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, TypedDict
+
+from mecnet.analysis.judge.overloads import Period
+from mecnet.analysis.measure import takings as t
+from mecnet.analysis.measure.estimates import (
+    FEWEST_TASKS,
+    Estimate,
+    Sample,
+    interval,
+    share_interval,
+    student,
+)
+from mecnet.analysis.measure.means import Means, profit_of
+from mecnet.analysis.measure.measurements import Measurements
+from mecnet.analysis.predict.profit import planned_sums, profit_labels
+from mecnet.arrays import Floats
+from mecnet.game.theory.claims import Label, absent
+
+TITLES = {
+    "tasks": "tasks arisen",
+    "sent": "share sent",
+    "paid": "share paid",
+    "payment": "mean payment",
+    "costs": "costs",
+    "profit": "profit",
+}
+_RISK, _FACTOR_RISK = 1e-3, 1e-2
+# A smaller gap, as a share of the planned revenue, is within what a plan with this label promises.
+_LEAST_GAP = {"exact": 1e-3, "approximation": 0.03}
+
+
+class Factor(TypedDict):
+    """One term of the identity, for a round or a replication. A ratio of nothing is None."""
+
+    planned: float | None
+    measured: Estimate | None
+
+
+class ProfitIdentity(NamedTuple):
+    """`factors` has those of each station, and under None those of the whole."""
+
+    factors: dict[int | None, dict[str, Factor]]
+    labels: dict[str, Label]
+    warnings: list[str]
+
+
+def _sample(measured: Measurements, factor: str, station: int | None) -> Sample | None:
+    tally = measured.tally
+    if factor == "profit":
+        return tally.sample(tally.station(station), "profit")
+    sample = tally.takings.sample(factor, station, over_parts=tally.unit != "replication")
+    return sample._replace(error=sample.error * tally.widening) if sample and sample.error else sample
+
+
+def _factors(measured: Measurements, station: int | None, sums: Floats | None) -> dict[str, Factor]:
+    factors: dict[str, Factor] = {}
+    for name, (above, below) in t.FACTORS.items():
+        sample = _sample(measured, name, station)
+        factors[name] = {
+            "planned": float(sums[above] / sums[below]) if sums is not None and sums[below] else None,
+            "measured": share_interval(sample) if name in ("sent", "paid") else interval(sample),
+        }
+    planned = None if sums is None else float(sums[t.PAYMENTS] - sums[t.COSTS])
+    return factors | {"profit": {"planned": planned, "measured": profit_of(measured.tally, station)}}
+
+
+def _shown(name: str, value: float) -> str:
+    if name in ("sent", "paid"):
+        return f"{100 * value:.3g}%"
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+
+def _warning(
+    measured: Measurements,
+    means: Means,
+    station: int | None,
+    factors: dict[str, Factor],
+    sums: Floats,
+    least: float,
+) -> str | None:
+    """Names the factors that differ from the plan, if profit does so by more than chance and by `least`."""
+    profit, planned, revenue = (
+        _sample(measured, "profit", station),
+        factors["profit"]["planned"],
+        sums[t.PAYMENTS],
+    )
+    if profit is None or profit.error is None or planned is None:
+        return None
+    tests, work = 1 if station is None else measured.tally.stations, means.tails["workload"]
+    chance = student(profit.units, _RISK / tests) * profit.error
+    # Few payments show too little spread, so theirs is taken to be at least that of a Poisson number.
+    if 0 < (payments := sums[t.PAID] * profit.size) < max(work.needed.max(), FEWEST_TASKS):
+        spread = revenue * math.sqrt((1 + work.variation.max() ** 2) / payments)
+        chance = max(chance, student(10**6, _RISK / tests) * spread)
+    gap = abs(profit.mean - planned)
+    if gap <= max(chance, least * revenue, 1e-9 * abs(profit.mean)):
+        return None
+    differing = []
+    for name in t.FACTORS:
+        sample, expected = _sample(measured, name, station), factors[name]["planned"]
+        if sample is None or sample.error is None or expected is None:
+            continue
+        off = abs(sample.mean - expected)
+        effect = off if name == "costs" else off / expected * revenue if expected else math.inf
+        if off > student(sample.units, _FACTOR_RISK) * sample.error and effect >= gap / 10:
+            differing.append(f"{TITLES[name]} {_shown(name, sample.mean)} (planned {_shown(name, expected)})")
+    where = "" if station is None else f" at {measured.setup.scenario.layout.names[station]}"
+    return (
+        f"The measured profit{where} ({_shown('profit', profit.mean)}) differs from the planned "
+        f"({_shown('profit', planned)}) by more than chance explains"
+        + (f": {', '.join(differing)}." if differing else ", though no single factor does.")
+    )
+
+
+def profit_identity(measured: Measurements, means: Means, periods: Sequence[Period]) -> ProfitIdentity:
+    """The planned side is summed over the `periods`. It warns once at most, and first of the whole."""
+    setup, flows = measured.setup, [period.predictions.flows for period in periods]
+    reasons = (each.missing or ("this policy has no formula" if each.measured else None) for each in flows)
+    reason = next(filter(None, reasons), None) if periods else "the run has too many events to follow"
+    places = [None, *range(measured.tally.stations)]
+    if reason:
+        factors = {station: _factors(measured, station, None) for station in places}
+        return ProfitIdentity(factors, dict.fromkeys(TITLES, absent(reason)), [])
+    duration = setup.scenario.duration
+    shares = [(period.end - period.start) / duration if duration else 1.0 for period in periods]
+    table, labels = planned_sums(setup, list(zip(shares, flows, strict=True))), profit_labels(setup, flows)
+    sums = dict(zip(places, [table[-1], *table[:-1]], strict=True))
+    factors = {station: _factors(measured, station, sums[station]) for station in places}
+    least = _LEAST_GAP[str(labels["profit"]["status"])]
+    warnings = (
+        _warning(measured, means, station, factors[station], sums[station], least) for station in places
+    )
+    warning = next(filter(None, warnings), None) if setup.model.game.charges else None
+    return ProfitIdentity(factors, labels, [warning] if warning else [])

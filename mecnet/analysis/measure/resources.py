@@ -1,0 +1,86 @@
+"""The resources of an open stream at which work can pile up, and what each can do in a stretch of time."""
+
+import numpy as np
+
+from mecnet.arrays import Bools, Floats
+from mecnet.model.setup import Setup
+from mecnet.scenario.destinations import destinations_of
+from mecnet.scenario.limits import some
+
+KINDS = STATION, UPLINK, DOWNLINK, IN_CLOUD, DEVICE_CPU, TRANSMITTER, ALL_LOCAL, LINK = (
+    "the CPU", "the uplink", "the downlink", "the cloud", "the devices' CPUs", "the devices' transmitters",
+    "the devices' CPUs, had they run every task", "the links",
+)  # fmt: skip
+SHARED = (STATION, UPLINK, DOWNLINK, IN_CLOUD, LINK)
+ON_DEVICES = (DEVICE_CPU, TRANSMITTER)
+
+
+def _rates(setup: Setup) -> dict[str, Floats]:
+    """For each kind that the scenario has, the work that each of its resources does in a second.
+
+    A limit on admission bounds the work at a station and on the way there, but not on the way to a cloud.
+    """
+    scenario, model, layout = setup.scenario, setup.model, setup.scenario.layout
+    if not model.arrivals.open or scenario.catalogue.drop.all():
+        return {}
+    stations, devices, rates = np.ones(len(layout.names)), np.ones(len(layout.home)), {}
+    unbounded = model.cloud or not model.admission
+    if not model.admission:
+        rates[STATION] = layout.cpu * layout.cores
+    if unbounded and (model.shared_uplink or model.channels):
+        in_time = model.shared_uplink and model.shared_uplink.in_time
+        rates[UPLINK] = stations * (model.channels.count if model.channels and not in_time else 1)
+    if model.shared_downlink:
+        rates[DOWNLINK] = stations
+    if model.cloud and model.cloud.cores:
+        rates[IN_CLOUD] = np.array([model.cloud.cpu * model.cloud.cores])
+    if model.device_queues:
+        rates |= {DEVICE_CPU: devices, ALL_LOCAL: devices} | ({TRANSMITTER: devices} if unbounded else {})
+    if unbounded and model.forwards and destinations_of(scenario).capacity.size:
+        rates[LINK] = destinations_of(scenario).capacity
+    return rates
+
+
+class Resources:
+    """Numbers all resources in one series, in which `columns` gives each kind's range. Links come last.
+
+    `elastic` says that the uplink gains with the crowd, so that a load above 1 need not overload it.
+    """
+
+    def __init__(self, setup: Setup) -> None:
+        self._scenario, rates, model = setup.scenario, _rates(setup), setup.model
+        self._rates = np.concatenate([[], *rates.values()])
+        ends = np.cumsum([len(rate) for rate in rates.values()]).tolist()
+        self.columns = {
+            kind: slice(end - len(rates[kind]), end) for kind, end in zip(rates, ends, strict=True)
+        }
+        self.count = len(self._rates)
+        self.elastic = bool(model.shared_uplink and not model.shared_uplink.in_time and not model.channels)
+
+    def of(self, *kinds: str) -> Bools:
+        """Marks the resources of these kinds that have a fixed capacity."""
+        marked = np.zeros(self.count, bool)
+        for kind in self.columns.keys() & kinds:
+            marked[self.columns[kind]] = kind != UPLINK or not self.elastic
+        return marked
+
+    def capacity(self, edges: Floats) -> Floats:
+        """By interval and resource, the work that it can do. Events may change a station's speed."""
+        layout, capacity = self._scenario.layout, np.outer(np.diff(edges), self._rates)
+        speed = layout.cpu.copy()
+        for change in self._scenario.changes:
+            if change.what == "cpu" and STATION in self.columns:
+                which = slice(None) if change.station is None else [layout.names.index(change.station)]
+                gain = np.zeros(len(speed))
+                gain[which], speed[which] = change.value - speed[which], change.value
+                seconds = np.diff(np.maximum(edges, change.at))
+                capacity[:, self.columns[STATION]] += np.outer(seconds, gain * layout.cores)
+        return capacity
+
+    def name(self, kind: str, which: Bools) -> str:
+        """Names some of a kind's resources in prose."""
+        if kind == LINK:
+            return f"{kind} {some(np.array(destinations_of(self._scenario).link_names)[which].tolist())}"
+        if kind in (STATION, UPLINK, DOWNLINK):
+            return f"{kind} at {some(np.array(self._scenario.layout.names)[which].tolist())}"
+        return f"{kind} ({which.sum():,} of {len(which):,})" if kind in ON_DEVICES and which.any() else kind

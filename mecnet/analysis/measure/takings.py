@@ -1,0 +1,132 @@
+"""The sums behind each factor of profit: tasks arisen, sent to a station and paid for, payments and costs."""
+
+import math
+
+import numpy as np
+
+from mecnet.analysis.measure.accumulate import Row
+from mecnet.analysis.measure.estimates import Sample
+from mecnet.arrays import Floats, Ints
+from mecnet.compiled import called, compiled
+from mecnet.model.records import EDGE, Records, no_records
+from mecnet.model.setup import Setup
+
+UNITS, ARISEN, SENT, PAID, PAYMENTS, COSTS, SUMS = range(7)
+FACTORS = {
+    "tasks": (ARISEN, UNITS),
+    "sent": (SENT, ARISEN),
+    "paid": (PAID, SENT),
+    "payment": (PAYMENTS, PAID),
+    "costs": (COSTS, UNITS),
+}
+"""Each is the ratio of two sums. Profit is the product of the first four, less the last."""
+_PARTS = 16
+
+
+@called
+def _end_part(part: Floats, totals: Floats, products: Floats, weight: float, pooled: bool) -> None:
+    """Adds a part's sums to the totals, and clears them. With `pooled`, a station counts everyone's tasks."""
+    whole = part[-1]
+    for station in range(len(part) - 1):
+        for column in range(ARISEN, COSTS):
+            whole[column] += part[station, column]
+    for place in range(len(part)):
+        sums = part[place]
+        sums[UNITS], sums[ARISEN] = weight, whole[ARISEN] if pooled else sums[ARISEN]
+        for first in range(COSTS):
+            totals[place, first] += sums[first]
+            for second in range(first + 1):
+                products[place, first, second] += sums[first] * sums[second]
+        for column in range(COSTS):
+            sums[column] = 0
+
+
+@compiled
+def _add(
+    part: Floats, totals: Floats, products: Floats, ends: Ints, weight: float, pooled: bool,
+    numbers: tuple[Ints, ...], price: Floats, workload: Floats,
+) -> None:  # fmt: skip
+    """Adds all the rows, and ends a part before each row in `ends`."""
+    station, server, status, sent = numbers
+    cloud, start = len(part) - 1, 0
+    for count in range(len(ends) + 1):
+        stop = ends[count] if count < len(ends) else len(station)
+        for number in range(start, stop):
+            row = Row(number)
+            # A task that fell back no longer says where it was sent, so it counts at its own station.
+            place = part[Row(server[row] if server[row] >= 0 else station[row])]
+            paid = status[row] == EDGE
+            part[Row(station[row]), ARISEN] += 1
+            place[SENT] += (sent[row] != 0) & (server[row] != cloud)
+            place[PAID] += paid
+            place[PAYMENTS] += price[row] * workload[row] if paid else 0.0
+        if count < len(ends):
+            _end_part(part, totals, products, weight, pooled)
+        start = stop
+
+
+class Takings:
+    """Keeps the sums by station and for the whole, with the products that their standard errors need.
+
+    It does so over replications, and over their parts: rounds, or equal stretches of a stream. The warm-up
+    is included, as it is in profit. Where tasks may run at other stations, each station's tasks are those of
+    the whole network.
+    """
+
+    def __init__(self, setup: Setup) -> None:
+        scenario, places = setup.scenario, len(setup.scenario.layout.names) + 1
+        self._rounds, self._pooled = setup.model.arrivals.rounds, setup.model.forwarding is not None
+        parts = _PARTS if scenario.replications == 1 else 1
+        self._cuts, self._weight = scenario.duration * np.arange(1, parts) / parts, 1 / parts
+        self._part, self._current, self.totals = np.zeros((3, places, SUMS))
+        self._of_parts, self._of_replications, self._of_current = np.zeros((3, places, SUMS, SUMS))
+        self._passed = self._parts = self._replications = 0
+
+    def _end_parts(self, records: Records, ends: Ints) -> None:
+        weight, numbers = 1.0 if self._rounds else self._weight, (records.station, records.server)
+        _add(
+            self._part, self._current, self._of_current, ends, weight, self._pooled,
+            (*numbers, records.status, records.sent), records.price, records.workload,
+        )  # fmt: skip
+        self._passed += len(ends)
+
+    def add(self, records: Records) -> None:
+        """A block of rounds must hold whole ones."""
+        if self._rounds:
+            ends = records.round.searchsorted(np.arange(records.round[0], records.round[-1] + 1), "right")
+        else:
+            ends = records.arrival.searchsorted(self._cuts[self._passed :])
+            ends = ends[ends < len(records)]
+        self._end_parts(records, ends)
+
+    def end_replication(self, costs: list[float]) -> None:
+        """`costs` is what each station paid for its programs, in each round or over the stream."""
+        if not self._rounds:
+            self._end_parts(no_records(), np.zeros(len(self._cuts) + 1 - self._passed, np.int64))
+        current = self._current
+        current[:, COSTS] = np.append(costs, math.fsum(costs)) * current[:, UNITS]
+        self.totals += current
+        self._of_replications += current[:, :, None] * current[:, None, :]
+        self._of_parts += self._of_current
+        self._parts, self._replications = self._parts + self._passed, self._replications + 1
+        self._current[:], self._of_current[:], self._passed = 0, 0, 0
+
+    def absorb(self, other: "Takings") -> None:
+        self.totals += other.totals
+        self._of_parts += other._of_parts
+        self._of_replications += other._of_replications
+        self._parts, self._replications = self._parts + other._parts, self._replications + other._replications
+
+    def sample(self, factor: str, station: int | None, *, over_parts: bool) -> Sample | None:
+        """Returns a factor with its standard error, or None if it is a ratio of nothing."""
+        place, (x, n) = -1 if station is None else station, FACTORS[factor]
+        if not (size := float(self.totals[place, n])):
+            return None
+        mean, units = float(self.totals[place, x]) / size, self._parts if over_parts else self._replications
+        products = (self._of_parts if over_parts else self._of_replications)[place]
+        residual = products[x, x] - 2 * mean * products[x, n] + mean * mean * products[n, n]
+        # Costs do not vary within a replication, and a difference this small is rounding.
+        if (over_parts and x == COSTS) or residual < 1e-12 * products[x, x]:
+            residual = 0.0
+        error = math.sqrt(residual * units / (units - 1)) / size if units > 1 else None
+        return Sample(mean, size, error, units)

@@ -1,0 +1,51 @@
+"""Sums of a stream by station and by device, which the compiled loop fills."""
+
+import numpy as np
+
+from mecnet.analysis.measure import accumulate as a
+from mecnet.arrays import Floats
+from mecnet.model.setup import Setup
+
+
+class Usage:
+    """`uses` and `overlaps` count tasks on devices' CPUs and transmitters, if those have no queue."""
+
+    def __init__(self, setup: Setup) -> None:
+        scenario = setup.scenario
+        # In rounds and in a closed stream a device has one task at a time.
+        devices = len(scenario.layout.home) * setup.model.arrivals.open
+        self.by_station, self._totals = np.zeros((2, len(scenario.layout.names), a.LOADS))
+        self.by_device, self._usage = np.zeros((devices, 2, a.USAGE)), np.zeros((2, a.USAGE))
+        self._span = scenario.duration - scenario.warmup
+
+    def end_replication(self) -> None:
+        self._totals += self.by_station
+        self._usage += self.by_device.sum(axis=0)
+        self.by_station[:], self.by_device[:] = 0, 0
+
+    def absorb(self, other: "Usage") -> None:
+        self._totals += other._totals
+        self._usage += other._usage
+
+    @property
+    def uses(self) -> Floats:
+        return self._usage[:, a.USES]
+
+    @property
+    def overlaps(self) -> Floats:
+        return self._usage[:, a.OVERLAPS]
+
+    @property
+    def work(self) -> Floats:
+        """The cycles that each station served after the warm-up, over all replications."""
+        return self._totals[:, a.WORK]
+
+    @property
+    def past_end(self) -> float:
+        """The edge delay that tasks of the window spent after its end."""
+        return float(self._totals[:, a.PAST_END].sum())
+
+    @property
+    def past_warmup(self) -> float:
+        """The part of their edge delay that a window this soon after an empty start would lack."""
+        return float(self._totals[:, a.PAST_WARMUP].sum()) / self._span

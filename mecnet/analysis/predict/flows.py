@@ -1,0 +1,247 @@
+"""Where tasks are expected to go. Every prediction starts from these flows.
+
+A route leads from a station's cell to a server: a station, or the cloud after the last of them. Without
+forwarding or a cloud, each cell has one route, to its own station.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from mecnet.analysis.predict.cells import Cell, coverage
+from mecnet.arrays import Bools, Floats, Ints
+from mecnet.control.regimes import Regime, regimes_at
+from mecnet.game.market import Market, Open
+from mecnet.game.network.bands import by_gain
+from mecnet.game.network.routing import Flows, Served
+from mecnet.game.numeric import ratio
+from mecnet.game.theory.delays import Prediction, predict
+from mecnet.model.setup import Setup
+from mecnet.scenario.destinations import destinations_of
+
+NEGLIGIBLE_SHARE = 1e-4
+"""A smaller share of a server's tasks changes no delay."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Forecast:
+    """The flows of a round or a replication, if the stations' `regimes` held throughout.
+
+    Arrays have a column for each program, and a row for each route unless they say otherwise.
+    """
+
+    setup: Setup
+    regimes: Sequence[Regime]
+    cells: Sequence[Cell]
+    servers: Sequence[Prediction]
+    """The theory of each station's CPU, and then of the cloud's if its cores are limited."""
+    origin: Ints
+    server: Ints
+    generated: Floats
+    """By station, the tasks that its devices get."""
+    share: Floats
+    """The share of those that is sent on each route, before any is refused."""
+    workload: Floats
+    bits: Floats
+    """The mean cycles, and the mean bits on the backhaul, of a task that is sent."""
+    saving: Floats
+    """By station, E[θ·L; sent]."""
+    paid: Floats
+    """The share of the admitted cycles that is not dropped, where theory gives it."""
+    device_wait: Floats | None = None
+    """By station, the mean wait on a device, where the network's equilibrium has worked it out."""
+    doubt: str | None = None
+    """Why the shares are not exact, apart from what the model's mechanisms say."""
+    measured: bool = False
+    """Whether the shares are taken from the run, for want of a formula."""
+    missing: str | None = None
+    """Why not even those describe the flows. Only `generated` and `regimes` mean anything then."""
+
+    @cached_property
+    def sent(self) -> Floats:
+        """The tasks that are sent on each route."""
+        sent: Floats = self.generated[self.origin] * self.share
+        return sent
+
+    @cached_property
+    def refused(self) -> Floats:
+        """By route, the share of the tasks that find their server full."""
+        return np.array([*(theory.refused for theory in self.servers[: len(self.cells)]), 0.0])[self.server]
+
+    @cached_property
+    def admitted(self) -> Floats:
+        """The tasks that go on to cross the backhaul and run."""
+        return self.sent * (1 - self.refused[:, None])
+
+    def by_origin(self, values: Floats) -> Floats:
+        """Sums values by route over each cell's routes."""
+        return np.asarray(np.add.reduceat(values, self.origin.searchsorted(np.arange(len(self.cells)))))
+
+    def by_server(self, values: Floats) -> Floats:
+        """Sums values by route over each server's routes. The cloud comes last, even if there is none."""
+        sums = np.zeros((len(self.cells) + 1, *values.shape[1:]))
+        np.add.at(sums, self.server, values)
+        return sums
+
+    @cached_property
+    def used(self) -> Bools:
+        """The routes that bring their server enough tasks to matter."""
+        tasks = self.sent.sum(axis=1)
+        return np.asarray(tasks > NEGLIGIBLE_SHARE * self.by_server(tasks)[self.server])
+
+    @property
+    def cloud_delays(self) -> Floats:
+        """Each program's mean time on the cloud's CPUs."""
+        if len(self.servers) > len(self.cells):
+            return self.servers[-1].delay("queueing")
+        cloud, cycles = self.setup.model.cloud, self.by_server(self.sent * self.workload)[-1]
+        return ratio(cycles, self.by_server(self.sent)[-1], 0.0) / (cloud.cpu if cloud else np.inf)
+
+
+def _cells(
+    setup: Setup, regimes: Sequence[Regime], markets: Sequence[Market], shares: Sequence[Floats | None]
+) -> list[Cell]:
+    keys = [
+        (market, regime.plan, None if share is None else share.tobytes())
+        for regime, market, share in zip(regimes, markets, shares, strict=True)
+    ]
+    distinct = {key: Cell(setup, key[0], key[1], share) for key, share in zip(keys, shares, strict=True)}
+    return [distinct[key] for key in keys]
+
+
+def _at_home(setup: Setup, regimes: Sequence[Regime], seen: Floats | None) -> Forecast:
+    """The flows if every task that is sent goes to its own station. `seen` has measured shares."""
+    policy, markets = setup.model.policy, [regime.market for regime in regimes]
+    covered = {} if policy.share is None else {market: coverage(setup, market) for market in set(markets)}
+
+    def shares(station: int, regime: Regime) -> Floats | None:
+        if not regime.up:
+            return np.zeros(regime.plan.offload.size)
+        if seen is not None:
+            return np.asarray(seen[station])
+        return None if policy.share is None else policy.shares(regime.plan) * covered[regime.market]
+
+    cells = _cells(setup, regimes, markets, [shares(*each) for each in enumerate(regimes)])
+    theories, stations = [cell.theory for cell in cells], np.arange(len(cells))
+    share, doubt = np.array([theory.offload for theory in theories]), None
+    if seen is not None:
+        doubt = "this policy has no formula, so the shares that it sent are taken from the run"
+    elif policy.share and any((covered[m][row > 0] < 1).any() for m, row in zip(markets, share, strict=True)):
+        doubt = "the share of tasks that have a link is known only from a sample"
+    return Forecast(
+        setup=setup,
+        regimes=regimes,
+        cells=cells,
+        servers=theories,
+        origin=stations,
+        server=stations,
+        generated=np.array([cell.theory.tasks * cell.market.popularity for cell in cells]),
+        share=share,
+        workload=np.array([theory.workload for theory in theories]),
+        bits=0 * share,
+        saving=np.array([theory.saving for theory in theories]),
+        paid=np.array([theory.paid for theory in theories]),
+        doubt=doubt,
+        measured=seen is not None,
+    )
+
+
+def _by_gain(setup: Setup, regimes: Sequence[Regime]) -> list[Market]:
+    """Each station's market, with its tasks in the order in which the threshold policy sends them."""
+    assert setup.routing is not None
+    routes, cloud, catalogue = destinations_of(setup.scenario), setup.model.cloud, setup.scenario.catalogue
+    in_cloud = setup.routing.cloud_delta + (cloud.price if cloud else np.inf)
+    asked = np.array([*(plan.threshold for plan in setup.plans), in_cloud])[routes.server]
+    seconds = 2 * routes.delay[:, None] + catalogue.moments[0][1:].sum(axis=0) / routes.rate[:, None]
+    return [
+        by_gain(regime.market, asked[first:last], seconds[first:last])
+        for regime, (first, last) in zip(regimes, pairwise(routes.first), strict=True)
+    ]
+
+
+def _demand(market: Market) -> Floats:
+    assert isinstance(market.process, Open)
+    return market.devices * market.process.rate * market.process.duration * market.popularity
+
+
+def _under_demand(served: Served, tasks: Floats, before: Floats, cpu: float) -> Served:
+    """A server of an open stream that gets these `tasks` in place of those `before`, at this speed."""
+    market, process = served.market, served.market.process
+    assert isinstance(process, Open)
+    process = replace(process, rate=process.rate * float(tasks.sum() / (before.sum() or 1.0)))
+    popularity = tasks / tasks.sum() if tasks.any() else market.popularity
+    return served._replace(market=replace(market, cpu=cpu, process=process, popularity=popularity))
+
+
+def _routed(setup: Setup, regimes: Sequence[Regime], flows: Flows, changed: bool) -> Forecast:
+    """The flows of the network's equilibrium. Devices keep their δ, so after events these follow demand."""
+    routes, model = destinations_of(setup.scenario), setup.model
+    origin, server, generated = routes.origin, routes.server[: routes.first[-1]], flows.generated
+    share, served = ratio(flows.tasks, generated[origin], 0.0), flows.served
+    if changed:
+        generated = np.array([_demand(regime.market) for regime in regimes])
+        now, before = np.zeros((2, len(regimes) + 1, share.shape[1]))
+        np.add.at(now, server, share * generated[origin])
+        np.add.at(before, server, flows.tasks)
+        speeds = [*(regime.market.cpu for regime in regimes), served[-1].market.cpu]
+        served = tuple(map(_under_demand, served, now, before, speeds))
+    markets = _by_gain(setup, regimes) if model.policy.follows_plan else [each.market for each in regimes]
+    leaving = np.add.reduceat(share, routes.first[:-1]).clip(0, 1)
+    reasons = {
+        "tasks choose their place by their sizes, which are known only from a sample": flows.selective,
+        "devices of a closed stream divide their time among places": model.arrivals.closed,
+    }
+    return Forecast(
+        setup=setup,
+        regimes=regimes,
+        cells=_cells(setup, regimes, markets, list(leaving)),
+        servers=[predict(*each) for each in served],
+        origin=origin,
+        server=server,
+        generated=generated,
+        share=share,
+        workload=ratio(flows.cycles, flows.tasks, 0.0),
+        bits=ratio(flows.bits, flows.tasks, 0.0),
+        saving=ratio(flows.saving, flows.generated, 0.0),
+        paid=np.ones(share.shape),
+        device_wait=None if changed else flows.device_wait,
+        doubt=next((reason for reason, holds in reasons.items() if holds), None),
+    )
+
+
+def why_no_formula(setup: Setup, start: float | None = None) -> str | None:
+    """Says why theory does not give the flows in the opening settings, or after the events up to `start`."""
+    model, policy, routing = setup.model, setup.model.policy, setup.routing
+    if routing is None:
+        return None if policy.follows_plan or policy.share is not None else "this policy has no formula"
+    if routing.expected is None or policy.flows is None:
+        return "this policy's flows between places have no formula"
+    if policy.blind and any((coverage(setup, market) < 1).any() for market in set(setup.markets)):
+        return "this policy's flows between places have no formula where a task can be out of coverage"
+    changes = [change for change in setup.scenario.changes if start is not None and change.at <= start]
+    if start is not None and changes:
+        if not model.arrivals.open or any(change.what in ("price", "up") for change in changes):
+            return "the flows between places are not known after this event"
+        demand = np.array([_demand(regime.market) for regime in regimes_at(setup, start)])
+        if demand[routing.expected.generated == 0].any():
+            return "an event brings tasks that the flows between places were not worked out for"
+    return None
+
+
+def forecast(setup: Setup, start: float | None = None, seen: Floats | None = None) -> Forecast:
+    """Returns the flows in the opening settings, or after the events up to and at `start`.
+
+    Where there is no formula, `seen` must give the measured share of each station's tasks that were sent.
+    """
+    regimes = [Regime(0.0, market, plan) for market, plan in zip(setup.markets, setup.plans, strict=True)]
+    regimes = regimes if start is None else regimes_at(setup, start)
+    if setup.routing is None:
+        return _at_home(setup, regimes, seen)
+    if reason := why_no_formula(setup, start):
+        return replace(_at_home(setup, regimes, seen), missing=reason)
+    assert setup.routing.expected is not None
+    changed = start is not None and any(change.at <= start for change in setup.scenario.changes)
+    return _routed(setup, regimes, setup.routing.expected, changed)

@@ -1,0 +1,113 @@
+"""The profit that theory expects under the policy in use, factor by factor."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from mecnet.analysis.measure import takings as t
+from mecnet.analysis.predict.flows import Forecast, forecast, why_no_formula
+from mecnet.analysis.predict.labels import allowed_for
+from mecnet.arrays import Floats
+from mecnet.game.numeric import ratio
+from mecnet.game.theory.claims import Label, approximation, exact
+from mecnet.model.mechanisms.base import Assumption, Stage
+from mecnet.model.setup import Setup
+
+
+def _sums(flows: Forecast) -> Floats:
+    """By station, the sums of `Takings` in one round or replication, if these flows held throughout."""
+    setup, plans = flows.setup, [regime.plan for regime in flows.regimes]
+    listed = setup.routing.price_lists if setup.routing and setup.routing.price_lists else plans
+    prices = np.nan_to_num([*(plan.price for plan in listed), 0 * plans[0].price])[flows.server]
+    sums, paid = np.zeros((len(plans), t.SUMS)), flows.admitted * flows.paid
+    sums[:, t.ARISEN] = flows.generated.sum(axis=1)
+    sums[:, t.SENT] = (
+        flows.by_server(flows.admitted)[:-1] + flows.by_origin(flows.sent - flows.admitted)
+    ).sum(1)
+    sums[:, t.PAID] = flows.by_server(paid)[:-1].sum(axis=1)
+    sums[:, t.PAYMENTS] = flows.by_server(np.where(paid > 0, paid * flows.workload * prices, 0.0))[:-1].sum(1)
+    sums[:, t.COSTS] = [
+        market.cost @ plan.cached for market, plan in zip(setup.markets, setup.plans, strict=True)
+    ]
+    opening = all(
+        (regime.market, regime.plan, regime.up) == (market, plan, True)
+        for regime, market, plan in zip(flows.regimes, setup.markets, setup.plans, strict=True)
+    )
+    if opening and setup.model.policy.follows_plan:
+        # The plan has the last word. Its belief may give a closed stream another pace, or know no refusals.
+        promised = np.array([plan.profit for plan in plans]) + sums[:, t.COSTS]
+        first = t.ARISEN if setup.model.arrivals.closed and not setup.routing else t.PAID
+        scale = ratio(promised, sums[:, t.PAYMENTS], 1.0)
+        if first == t.ARISEN or setup.model.admission:
+            sums[:, first : t.PAYMENTS] *= scale[:, None]
+            sums[:, t.PAID] = np.minimum(sums[:, t.PAID], sums[:, t.SENT])
+        sums[:, t.PAYMENTS] = np.where(sums[:, t.PAID] > 0, promised, 0.0)
+    return sums
+
+
+def planned_profits(setup: Setup) -> list[float] | None:
+    """Returns each station's profit in the opening settings, or None if the policy has no formula."""
+    if setup.model.policy.follows_plan:
+        return [float(plan.profit) for plan in setup.plans]
+    if why_no_formula(setup):
+        return None
+    sums = _sums(forecast(setup))
+    return [float(profit) for profit in sums[:, t.PAYMENTS] - sums[:, t.COSTS]]
+
+
+def planned_sums(setup: Setup, phases: Sequence[tuple[float, Forecast]]) -> Floats:
+    """Returns the sums of `Takings` by station, and last for the whole.
+
+    Each phase has its share of the run's length and its flows. A new plan pays for the programs that it adds.
+    """
+    sums, held = np.zeros((len(setup.plans), t.SUMS)), np.array([plan.cached for plan in setup.plans])
+    for share, flows in phases:
+        sums += share * _sums(flows)
+        cached = np.array([regime.plan.cached for regime in flows.regimes])
+        sums[:, t.COSTS] += (cached & ~held) @ setup.scenario.catalogue.cost
+        held = cached
+    sums = np.vstack([sums, sums.sum(axis=0)])
+    sums[:, t.UNITS] = 1
+    if setup.model.forwarding:
+        sums[:, t.ARISEN] = sums[-1, t.ARISEN]
+    return sums
+
+
+def profit_labels(setup: Setup, phases: Sequence[Forecast]) -> dict[str, Label]:
+    """Labels each planned factor. One is exact only if all before it are, since it is a mean over those."""
+    scenario, model, arrivals = setup.scenario, setup.model, setup.model.arrivals
+    ticks = scenario.duration / arrivals.period if arrivals.period and arrivals.aligned else 1.0
+    queued = not all(model.device_queues in allowed_for(each, instant=False) for each in phases)
+    apart = [
+        *(model.cloud, model.forwarding, model.policy, model.events, model.admission),
+        *(model.channels, model.shared_uplink, model.shared_downlink, model.interference),
+        None if queued else model.device_queues,
+    ]
+    demand_only = all(change.what in ("rate", "popularity", "cpu") for change in scenario.changes)
+    replans = any(change.replan != "none" for change in scenario.changes)
+    steps: dict[str, tuple[Stage, dict[str, object]]] = {
+        "tasks": (Stage.ARRIVAL, {
+            "the pace of a closed stream is that of its steady state": arrivals.closed,
+            "the last period counts only in part": not math.isclose(ticks, round(ticks), rel_tol=1e-9),
+            "tasks are taken to be spread evenly over the phases": model.events and not arrivals.poisson,
+            "devices' own rates are taken to change together": model.events and not scenario.same_demand,
+        }),
+        "sent": (Stage.DEVICE, {
+            **{each.doubt: True for each in phases if each.doubt},
+            "stations take time to follow events": replans or not demand_only,
+        }),
+        "paid": (Stage.DOWNLINK, {"refusals are those of the steady state": model.admission}),
+    }  # fmt: skip
+    labels, reason = {}, None
+    for factor, (stage, reasons) in steps.items():
+        reason = reason or model.why_not(Assumption.PLAN, apart, until=stage)
+        reason = reason or next((reason for reason, holds in reasons.items() if holds), None)
+        labels[factor] = approximation(reason) if reason else exact("each task is decided by its own draws")
+    changes = (
+        model.control.effect
+        if model.control
+        else "a new plan may be replaced before it is installed" * replans
+    )
+    costs = approximation(changes) if changes else exact("each program of the plan is paid for once")
+    return labels | {"payment": labels["paid"], "costs": costs, "profit": labels["paid"]}
