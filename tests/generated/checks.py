@@ -23,7 +23,7 @@ from mecnet.engines.simpy import plane as staged
 from mecnet.experiments import running
 from mecnet.experiments.result import Result
 from mecnet.planning import demand as markets_demand
-from mecnet.planning import network, pilot
+from mecnet.planning import histories, network, pilot
 from mecnet.workload import arrivals
 from tests.generated.books import assert_books_balance, assert_prices_are_paid
 from tests.generated.claims import Claim, claims_of, error_of
@@ -35,7 +35,9 @@ _ANOTHER_SEED = 1_000_003
 _SMALL_SAMPLES = (
     (markets_demand, "FINEST", 14),
     (network, "_CLASSES", 64),
-    *((pilot, name, 4000) for name in ("_TASKS", "_FEWEST_TASKS", "_CLOSED_TASKS")),
+    *((pilot, name, 4000) for name in ("_TASKS", "_WHOLE_TASKS", "_NETWORK_TASKS")),
+    *((histories, name, 1 << 13) for name in ("_SEARCHED", "_NETWORK_SEARCHED")),
+    *((histories, name, 1 << 16) for name in ("_FINEST", "_NETWORK_FINEST")),
     (pilot, "_MOST_REPLICATIONS", 4),
 )
 _SMALL_BUFFERS = (
