@@ -51,7 +51,7 @@ class Moves:
         return self.visits.whole
 
     def from_time(self, start: float) -> "Moves":
-        """The same moves on a clock that has its 0 at this time."""
+        """The same moves, with their times counted from `start`."""
         clock, visits = replace(self.clock, zero=self.clock.zero + start), self.visits.from_time(start)
         return replace(self, time=self.time - start, visits=visits, begins=self.begins - start, clock=clock)
 
@@ -124,7 +124,7 @@ def read_moves(source: Source, hints: Hints, columns: Columns, area: Area | None
 
 
 def _check_gaps(fixes: Fixes, paths: DevicePaths, visits: Visits) -> None:
-    """A receiver that is switched off for the night leaves its device creeping along a straight line."""
+    """Warns of long gaps in a log, as when a receiver is off at night. Devices creep straight on in them."""
     gaps = np.where(np.diff(paths.device) == 0, np.diff(paths.time), 0)
     rows = np.flatnonzero(gaps > _LONG_GAP)
     rows = rows[visits.cover(paths.device[rows], paths.time[rows] + gaps[rows] / 2)]
@@ -138,7 +138,10 @@ def _check_gaps(fixes: Fixes, paths: DevicePaths, visits: Visits) -> None:
 
 
 def _check_repeats(fixes: Fixes, order: Ints, repeats: Bools) -> None:
-    """A receiver may log twice in a second. Fixes that are far apart at one time are of different devices."""
+    """Warns of fixes that repeat a device's time, as when a receiver logs twice in a second.
+
+    If many are far apart, they must be of different devices, and the file is refused.
+    """
     earlier, later = order[:-1][repeats], order[1:][repeats]
     points = fixes.positions.points
     offset = points[later] - points[earlier]

@@ -113,7 +113,7 @@ def from_xy(name: str, xy: Floats, hints: Hints, warnings: list[str]) -> Positio
 
 
 def _look_like_degrees(xy: Floats) -> bool:
-    """Places on a plane start near its origin; those on the globe are far from it, or very close together."""
+    """Whether positions are very close together, or far from the origin, as those on a plane rarely are."""
     if not (could_be_degrees(xy) or could_be_degrees(xy[:, ::-1])):
         return False
     known = xy[~np.isnan(xy[:, 0])]

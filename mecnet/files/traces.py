@@ -154,6 +154,7 @@ def _recognise(table: TextTable, scale: float | None) -> str:
 
 
 def _arrivals(table: TextTable) -> tuple[Floats, FileClock]:
+    """Each row's arrival, in seconds after the earliest. Azure 2021 gives ends and durations instead."""
     end, time = table.columns.get("end_timestamp"), table.columns.get("time")
     if end is None or "duration" not in table or (time and time.header != end.header):
         times = read_times(table)
@@ -165,7 +166,7 @@ def _arrivals(table: TextTable) -> tuple[Floats, FileClock]:
         )
     table.columns["time"] = replace(time or end, unit=(time or end).unit or "s")
     ends = read_times(table)
-    # Small times are used as they are: a shift first would round them, and could part tasks that tie.
+    # Small times are used as they are, since shifting would round them and separate simultaneous tasks.
     end_times, zero = (
         (ends.elapsed, ends.clock.zero) if ends.given is None or ends.clock.dated else (ends.given, 0)
     )
@@ -174,7 +175,7 @@ def _arrivals(table: TextTable) -> tuple[Floats, FileClock]:
 
 
 def _lengths(table: TextTable, start: Floats, clock: FileClock, scale: float | None) -> Floats:
-    """Workloads from how long the tasks ran."""
+    """Each task's workload: its end less its start, times the scale."""
     end = table.columns["end"]
     if scale is None:
         raise InputError(
@@ -216,6 +217,7 @@ def _shorten(names: list[str]) -> list[str]:
 
 
 def _workload(table: TextTable, scale: float | None) -> Floats | None:
+    """The workload column in cycles: by its unit, or else by the scale."""
     if "workload" not in table:
         if scale is not None:
             raise InputError(

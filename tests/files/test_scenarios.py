@@ -313,3 +313,18 @@ def test_a_late_bonnmotion_node_leaves_all_nodes_present(load):
 def test_a_refusal_does_not_round_a_number_down_to_its_limit(load):
     with pytest.raises(InputError, match="5,000,001"):
         load(UPLOAD + 'radio.rate = "1 Mbit/s"', {"devices.count": 5_000_001, "radio.offset": None})
+
+
+def test_a_task_whose_downlink_rate_is_0_stays_on_its_device(load):
+    overrides = {
+        "arrivals.rounds": 60,
+        "programs.a.output": "1 MB",
+        "radio.offset": None,
+        "radio.rate": "50 Mbit/s",
+        "downlink.rate": {"dist": "samples", "file": "drive.csv", "unit": "kbit/s"},
+        "run": {"replications": 1, "engine": "simpy"},
+    }
+    tasks = mecnet.run(load(UPLOAD, overrides, drive="DL_bitrate\n250000\n0\n")).tasks
+    cut_off = np.isinf(tasks["upload_time"])
+    assert 0 < cut_off.sum() < 60 and (tasks["edge_delay"].notna() == ~cut_off).all()
+    assert tasks["download_time"][~cut_off].tolist() == pytest.approx([0.032] * (~cut_off).sum())

@@ -220,7 +220,7 @@ def test_a_task_that_ends_before_it_starts_may_be_skipped(read):
 def test_parquet_uuids_are_names(read):
     ids = [uuid.UUID(int=2**127 + n) for n in (1, 2, 1)]
     stored = pa.array([one.bytes for one in ids], pa.binary(16))
-    for column in (stored, stored.cast(pa.uuid())):
+    for column in [stored, stored.cast(pa.uuid())] if hasattr(pa, "uuid") else [stored]:  # From pyarrow 18.
         trace = read(pa.table({"time": [0, 1, 2], "device": column}))
         assert [trace.devices[code] for code in trace.device] == list(map(str, ids))
 

@@ -38,7 +38,7 @@ def _order(link: Edge) -> tuple[int, int, float, float]:
 
 
 def _paired(graph: Graph, links: list[Edge]) -> list[Edge]:
-    """A link and its way back are one link."""
+    """Merges each one-way link with its way back, at the lower rate and the longer delay."""
     ways: dict[tuple[int, int], tuple[list[Edge], list[Edge]]] = defaultdict(lambda: ([], []))
     for link in sorted(links, key=_order):
         ways[min(link.a, link.b), max(link.a, link.b)][link.a > link.b].append(link)
@@ -63,6 +63,7 @@ def _paired(graph: Graph, links: list[Edge]) -> list[Edge]:
 
 
 def _undirected(graph: Graph, links: list[Edge]) -> list[Edge]:
+    """Keeps the links that are listed twice as parallel ones, unless the format has no parallel links."""
     if graph.parallel is False:
         # As in networkx, which these formats are read with, the last listing stands.
         last = {frozenset((link.a, link.b)): link for link in links}
@@ -83,6 +84,7 @@ def _undirected(graph: Graph, links: list[Edge]) -> list[Edge]:
 
 
 def _read_ends(graph: Graph, nodes: TextTable, links: TextTable) -> list[tuple[int, int]]:
+    """The indices of each link's two nodes. Refuses repeated ids, and links to nodes that do not exist."""
     index: dict[str | None, int] = {}
     for i, name in enumerate(node.ids[0] for node in graph.nodes):
         if name is None:

@@ -5,118 +5,80 @@ repeat an id, in silence. igraph also drops an attribute that has no `attr.type`
 defaults and expands XML entities.
 """
 
-import re
 from contextlib import suppress
-from typing import Any
-from xml.sax import ContentHandler, SAXParseException
+from xml.etree.ElementTree import Element, TreeBuilder
+from xml.parsers import expat
 
 from mecnet.errors import InputError
 from mecnet.files import limits
 from mecnet.files.formats import unreadable
 from mecnet.files.graphs.graph import DRAWN, Graph, unescape
-
-
-class _GraphML(ContentHandler):
-    """Builds a graph from the elements of a GraphML file as they stream by."""
-
-    def __init__(self, name: str) -> None:
-        super().__init__()
-        self.graph = Graph(name, "GraphML")
-        self._keys: dict[str, dict[str, str]] = {}
-        self._defaults: dict[str, dict[str, str]] = {"node": {}, "edge": {}}
-        # The elements that are open: each one's tag, XML attributes and data.
-        self._stack: list[tuple[str, dict[str, str], dict[str, str]]] = []
-        self._text: list[str] = []
-        self._graphs = 0
-        self._locator: Any = None
-
-    def _error(self, problem: str) -> InputError:
-        return InputError(f"{self.graph.name}, line {self._locator.getLineNumber()}: {problem}")
-
-    def startElement(self, name: str, attrs: Any) -> None:
-        tag, given = name.rpartition(":")[2], dict(attrs)
-        if not self._stack and tag != "graphml":
-            raise unreadable(self.graph.name, f"<{name}>")
-        data = dict(self._defaults.get(tag, {}))
-        if tag == "key":
-            self._keys[given.get("id", "")] = given
-        elif tag == "graph":
-            self._graphs += len(self._stack) == 1
-            if self._graphs > 1:
-                raise self._error("a second graph; keep one graph in a file")
-            self.graph.directed |= given.get("edgedefault") == "directed"
-        elif tag == "hyperedge":
-            raise self._error("a hyperedge; replace it with a node and links")
-        elif tag in self._defaults and self._stack[-1][0] == "graph":
-            if tag == "node":
-                data.setdefault("id", given.get("id", ""))
-            directed = given["directed"] in ("true", "1") if "directed" in given else None
-            self.graph.add(tag == "node", self._locator.getLineNumber(), given, data, directed)
-        elif tag in ("Geometry", "RectD") and (node := self._node()) is not None:
-            # yEd keeps a node's corner and size among its graphics.
-            box = {name.lower(): value for name, value in given.items()}
-            with suppress(KeyError, ValueError):
-                x, y = (
-                    float(box[at]) + float(box.get(size, 0)) / 2
-                    for at, size in (("x", "width"), ("y", "height"))
-                )
-                node.setdefault(DRAWN, f"{x} {y}")
-        self._stack.append((tag, given, data))
-        limits.check_nesting(self.graph.name, len(self._stack))
-        if tag in ("data", "default", "NodeLabel"):
-            self._text.clear()
-
-    def characters(self, content: str) -> None:
-        self._text.append(content)
-
-    def endElement(self, name: str) -> None:
-        tag, given, _ = self._stack.pop()
-        if tag == "data":
-            if (declared := self._keys.get(given.get("key", ""))) is None:
-                raise self._error(f"the key {given.get('key')!r} is not declared; add a <key> for it")
-            if "yfiles.type" not in declared:
-                self._stack[-1][2][_attribute(declared)] = self._value()
-        elif tag == "default" and self._stack[-1][0] == "key":
-            declared = self._stack[-1][1]
-            for kind, defaults in self._defaults.items():
-                if declared.get("for", "all") in (kind, "all"):
-                    defaults[_attribute(declared)] = self._value()
-                    limits.check(self.graph.name, len(defaults), limits.DEFAULTS, "attributes with defaults")
-        elif tag == "NodeLabel" and (node := self._node()) is not None:  # yEd keeps it among the graphics.
-            node.setdefault("label", self._value())
-
-    def _node(self) -> dict[str, str] | None:
-        """The data of the innermost node that is open."""
-        return next((data for tag, _, data in self._stack[::-1] if tag == "node"), None)
-
-    def _value(self) -> str:
-        # Converters from GML leave its entities in place, escaped once more.
-        return unescape("".join(self._text))
-
-
-def _attribute(declared: dict[str, str]) -> str:
-    return declared.get("attr.name") or declared.get("id", "")
+from mecnet.files.xmltext import parse_xml
 
 
 def parse_graphml(name: str, text: str) -> Graph:
-    from defusedxml import DefusedXmlException
-    from defusedxml.sax import make_parser
+    root, lines = _tree(name, text)
+    if root.tag != "graphml":
+        raise unreadable(name, f"<{root.tag}>")
+    for element in root.findall("graph")[1:]:
+        raise InputError(f"{name}, line {lines[element]}: a second graph; keep one graph in a file")
+    for element in root.iter("hyperedge"):
+        raise InputError(f"{name}, line {lines[element]}: a hyperedge; replace it with a node and links")
+    keys = {key.get("id", ""): key for key in root.iter("key")}
+    for data in (data for data in root.iter("data") if data.get("key") not in keys):
+        problem = f"the key {data.get('key')!r} is not declared; add a <key> for it"
+        raise InputError(f"{name}, line {lines[data]}: {problem}")
+    defaults = [(key, default) for key in keys.values() for default in key.findall("default")]
+    limits.check(name, len(defaults), limits.DEFAULTS, "attributes with defaults")
 
-    handler, parser = _GraphML(name), make_parser()
-    parser.setContentHandler(handler)
-    handler.setDocumentLocator(parser)
-    # Nothing outside the file is ever fetched, so a DOCTYPE that only names a DTD is harmless.
-    parser.forbid_external = False
-    try:
-        # Given text, expat ignores the declared encoding; but it allows nothing before the declaration.
-        parser.feed(re.sub(r"\A(\s*)<\?xml[^>\n]*>", r"\1", text))
-        parser.close()
-    except SAXParseException as error:
-        raise InputError(
-            f"{name}, line {error.getLineNumber()}: broken XML ({error.getMessage()}); mend it there"
-        ) from None
-    except DefusedXmlException:
-        raise InputError(
-            f"{name} declares XML entities, which are not expanded; remove its DOCTYPE"
-        ) from None
-    return handler.graph
+    # A node may hold a graph of its own, whose nodes and links count too.
+    graphs = list(root.iter("graph"))
+    graph = Graph(name, "GraphML", directed=any(part.get("edgedefault") == "directed" for part in graphs))
+    items = {item for part in graphs for item in part if item.tag in ("node", "edge")}
+    for item in (element for element in root.iter() if element in items):
+        given = [(key, value) for key, value in defaults if key.get("for", "all") in (item.tag, "all")]
+        given += [(keys[data.attrib["key"]], data) for data in item.findall("data")]
+        attributes = {
+            key.get("attr.name") or key.get("id", ""): _text(value)
+            for key, value in given
+            if "yfiles.type" not in key.attrib
+        }
+        if item.tag == "node":
+            attributes = {"id": item.get("id", "")} | _drawn_by_yed(item) | attributes
+        directed = item.get("directed") in ("true", "1") if "directed" in item.attrib else None
+        graph.add(item.tag == "node", lines[item], item.attrib, attributes, directed)
+    return graph
+
+
+def _tree(name: str, text: str) -> tuple[Element, dict[Element, int]]:
+    """The document without its namespaces' prefixes, and the line of each element."""
+    builder, parser, lines = TreeBuilder(), expat.ParserCreate(), {}
+    open_tags: list[str] = []
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        open_tags.append(tag.rpartition(":")[2])
+        limits.check_nesting(name, len(open_tags))
+        lines[builder.start(open_tags[-1], attributes)] = parser.CurrentLineNumber
+
+    parser.StartElementHandler, parser.CharacterDataHandler = start, builder.data
+    parser.EndElementHandler = lambda _: builder.end(open_tags.pop())
+    parse_xml(name, parser, [text])
+    return builder.close(), lines
+
+
+def _text(element: Element) -> str:
+    # Converters from GML leave its entities in place, escaped once more.
+    return unescape("".join(element.itertext()))
+
+
+def _drawn_by_yed(node: Element) -> dict[str, str]:
+    """yEd keeps a node's label, corner and size among its graphics."""
+    label = node.find("data//NodeLabel")
+    attributes = {} if label is None else {"label": _text(label)}
+    for shape in [*node.findall("data//Geometry"), *node.findall("data//RectD")]:
+        box = {name.lower(): value for name, value in shape.attrib.items()}
+        with suppress(KeyError, ValueError):
+            x = float(box["x"]) + float(box.get("width", 0)) / 2
+            y = float(box["y"]) + float(box.get("height", 0)) / 2
+            attributes.setdefault(DRAWN, f"{x} {y}")
+    return attributes

@@ -85,6 +85,7 @@ def _day(text: str, formats: tuple[str, ...]) -> int:
 
 
 def _days(table: TextTable, name: str, cells: Cells) -> Ints:
+    """Each date's day number, in the one order of day and month that fits all rows or that the user set."""
     texts, which = distinct(cells)
     readings = {
         order: np.array([_day(text, _DAY_FORMATS + formats) for text in texts])[which]
@@ -115,7 +116,7 @@ def _days(table: TextTable, name: str, cells: Cells) -> Ints:
 
 
 def _offsets(table: TextTable, name: str, cells: Cells) -> Ints:
-    """Seconds ahead of UTC. One zone for all rows need not be known, since only differences matter."""
+    """Each row's seconds ahead of UTC. An unknown zone counts as 0 if all the rows have it."""
     texts, which = distinct(cells)
     offsets = []
     for code, text in enumerate(texts):

@@ -71,7 +71,10 @@ def _head(name: str, start: str, delimiter: str) -> list[Row]:
 
 
 def _body(name: str, text: str, delimiter: str, head: list[Row], first: int) -> Body:
-    first = next((row.number for row in head if row.number >= first), first)  # A header may take two lines.
+    # A header's cell may have a line break. If delimiters follow that, a stray quote has swallowed rows.
+    header = [cell for row in head if row.number == first - 1 for cell in row.cells]
+    if not any(delimiter in cell.partition("\n")[2] for cell in header):
+        first = next((row.number for row in head if row.number >= first), first)
     text = "".join(text.split("\n", first - 1)[first - 1 :]).removesuffix("\n")
     count, usual_width = text.count("\n") + 1, int(np.median([len(row.cells) for row in head]))
     limits.check_shape(name, count, usual_width)

@@ -155,6 +155,7 @@ def _header_by_shape(head: Sequence[Row], spec: TableSpec) -> Header:
 
 
 def _adjoins(above: Row, below: Row) -> bool:
+    """Whether two rows are neighbours in one table."""
     comment = above.cells[0].startswith(("#", "```", "sep="))
     return above.number + 1 == below.number and above.filled >= below.filled and not comment
 

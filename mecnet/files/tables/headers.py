@@ -26,7 +26,7 @@ Columns = Mapping[str, str | int]
 
 @dataclass(frozen=True)
 class ColumnSpec:
-    """A column that we look for: of a quantity, or of names if `kind` is None. Earlier synonyms win."""
+    """A field that a reader wants: a quantity, or names if `kind` is None. Earlier synonyms win."""
 
     kind: Kind | None
     synonyms: str = ""
@@ -42,11 +42,11 @@ class TableSpec:
     # The user's choice of columns, and the setting that it came from.
     chosen: Mapping[str, str] = field(default_factory=dict)
     setting: str | None = None
-    # The choice serves other files too, so this one need not have the columns that it names.
+    # Whether the setting serves other files too, so that this one need not have the columns it names.
     shared: bool = False
-    # Further fields that known formats are recognised by. A header that resembles one means nothing.
+    # Further columns, by which known formats are recognised. Misspellings of them are not looked for.
     signs: Mapping[str, ColumnSpec] = field(default_factory=dict)
-    # The field that a table's only column is, whatever its header.
+    # If set, the table must have one column, which is this field whatever its header.
     sole: str | None = None
     # In a table with this sign, the columns whose headers are whole numbers are kept too, by those numbers.
     series_sign: str | None = None
@@ -66,6 +66,7 @@ class TableSpec:
 
     @cached_property
     def by_name(self) -> "TableSpec":
+        """The same spec without the choices by number."""
         return replace(self, chosen={k: v for k, v in self.chosen.items() if k not in self.numbered})
 
     def with_digits_as_headers(self, first_row: Collection[str]) -> "TableSpec":
@@ -255,7 +256,7 @@ def _check_chosen(where: str, headers: Sequence[str], spec: TableSpec) -> Iterat
 def _check_near_misses(
     where: str, spare: Sequence[str], absent: Sequence[str], spec: TableSpec
 ) -> Iterator[str]:
-    """One slip in a long name is refused; a header that only resembles a name gets a warning."""
+    """Refuses a header that is one typo from a long field's name, and warns of one that resembles a name."""
     for header in spare:
         stems = [key(header), *(stem for stem, _, _ in _splits(header))]
         if any(stem in _OTHER_WORDS for stem in stems):

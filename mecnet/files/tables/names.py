@@ -12,7 +12,7 @@ from mecnet.files.tables.table import FILL_IN, NO_NAME, TextTable, as_typed
 
 
 def read_names(table: TextTable, name: str, *, optional: bool = False) -> tuple[list[str], Ints]:
-    """The different names in order of appearance, and which of them each row has. No name is ""."""
+    """The different names in order of appearance, and which one each row has. A missing name is ""."""
     texts, which = distinct(table.columns[name].cells)
     cleaned = [clean_name(text) for text in texts]
     # pandas writes whole numbers as 7.0 once their column has had a gap.

@@ -29,7 +29,7 @@ class Parquet:
         self._check(sum(group.total_byte_size for group in groups))
 
     def read(self, indices: Sequence[int]) -> dict[int, Cells]:
-        """Some columns, refused as soon as they are known to unpack to more than the limit."""
+        """Reads these columns as text, and stops as soon as one unpacks to more than the limit."""
         with self._guarded():
             return {index: self._read_column(index) for index in indices}
 
@@ -48,7 +48,7 @@ class Parquet:
             # Kept as a dictionary, a long text that is repeated can be measured before it is copied.
             cells = self._read_batches(name, 2**18, dictionary=True)
         except (pa.ArrowNotImplementedError, OSError):
-            # Delta-encoded text cannot be read so, and is taken a little at a time.
+            # Delta-encoded text cannot be read as a dictionary, so it is taken in small batches.
             cells = self._read_batches(name, 64, dictionary=False)
         if len(cells) != self.count:
             raise pa.ArrowInvalid(f"column '{name}' has {len(cells):,} of {self.count:,} rows")

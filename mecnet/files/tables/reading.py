@@ -30,6 +30,7 @@ def is_binary(data: bytes) -> bool:
 
 
 def read_table(source: Source, hints: Hints, spec: TableSpec) -> TextTable:
+    """Finds the columns that the spec asks for. `TextTable.convert` then turns their text into values."""
     data = unpack(source)
     table = TextTable(source.name, hints, np.zeros(0, np.int64))
     if not is_binary(data):
@@ -176,7 +177,7 @@ def _fill(table: TextTable, grid: Grid, header: Header, spec: TableSpec) -> None
 
 
 def _check_widths(table: TextTable, widths: Ints, beyond_header: Sequence[Cells], *, spaced: bool) -> None:
-    """A row with more or fewer cells than the header may have its cells under the wrong headers."""
+    """Checks the rows that are longer or shorter than the header, whose cells may be in wrong columns."""
     width = len(table.headers)
 
     def first_of(rows: Bools) -> str:
@@ -197,7 +198,7 @@ def _check_widths(table: TextTable, widths: Ints, beyond_header: Sequence[Cells]
 
 
 def _check_above(table: TextTable, rows: Sequence[Row], header: Header, spec: TableSpec) -> None:
-    """What is above the header is passed over as a title, so it must not be data."""
+    """Refuses rows of data above the header, which would otherwise be passed over as a title."""
     width = sum(map(bool, header.cells))
     for before, row in zip([None, *rows], rows, strict=False):
         under_header = (
@@ -217,6 +218,7 @@ def _check_above(table: TextTable, rows: Sequence[Row], header: Header, spec: Ta
 
 
 def _refuse_units(table: TextTable) -> None:
+    """Refuses a first row that holds the columns' units."""
     cells = [(c.text(0), c.kind) for c in table.columns.values() if c.kind and len(table) > 1]
     units = [(text.strip("()[]"), kind) for text, kind in cells if text]
     known = (unit in ("-", "°", "deg", "degrees") or is_unit(unit, kind) for unit, kind in units)

@@ -96,7 +96,7 @@ def warn_of_cut_times(table: TextTable, times: Times, rows: str, *, even_seconds
 
 
 def _reject_placeholders(table: TextTable, name: str, seconds: Floats | Ints) -> None:
-    """Logs write 0 or -1 for an unknown time. Among times since 1970, that would add decades to the span."""
+    """Rejects the 0 or -1 that logs write for an unknown time, which among Unix times would add decades."""
     early = seconds < UNIX_TIMES
     if not early.all() and seconds[~early].min() > 3 * UNIX_TIMES:
         table.reject_rows(
@@ -107,7 +107,7 @@ def _reject_placeholders(table: TextTable, name: str, seconds: Floats | Ints) ->
 
 
 def _check_days(table: TextTable, times: Times) -> None:
-    """Numbers beside a column of dates must not start again each day."""
+    """Refuses numeric times that start again each day, since the dates beside them are not used."""
     days, which = distinct(table.columns["date"].cells)
     problem = f"{table.name}: the times are numbers, so column '{table.columns['date'].header}' is not used"
     if np.count_nonzero(np.diff(which[np.lexsort((which, times.elapsed))])) >= len(days):
@@ -116,7 +116,7 @@ def _check_days(table: TextTable, times: Times) -> None:
 
 
 def _elapsed(whole: Ints, billionths: Ints, unit: float = 1) -> Floats:
-    """Subtracts in integers, as a float near 1.7e9 has lost what is below a microsecond."""
+    """Seconds since the earliest time. It subtracts integers, as a float near 1.7e9 has no nanoseconds."""
     ticks = (whole - whole.min()) * 1e9 + billionths
     elapsed: Floats = (ticks - ticks.min()) / float(f"{1e9 / unit:.15g}")
     return elapsed
@@ -143,7 +143,7 @@ def _read_seconds(table: TextTable, name: str) -> Times:
 
 
 def _unstated_unit(table: TextTable, name: str, parts: Parts) -> str:
-    """Bare numbers are seconds, unless their size says that they are something else."""
+    """The unit of times that have none: "" for seconds, unless they fit only ms, us or ns since 1970."""
     low, high = parts.values.min(), parts.values.max()
     header = table.columns[name].header
     where = f"{table.name}, column '{header}'"

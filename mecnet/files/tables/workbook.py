@@ -1,7 +1,8 @@
 """Excel workbooks, read by openpyxl.
 
 `pandas.read_excel` is not used, because it gives an empty cell for a formula that was never calculated, just
-as for one whose result is empty text. The program would then get a default in silence.
+as for one whose result is empty text. The program would then get a default in silence. It also fills the
+whole rectangle up to a stray cell before any limit can be checked.
 """
 
 import datetime
@@ -9,9 +10,9 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import partial
 from itertools import zip_longest
 from typing import Any
 
@@ -39,25 +40,18 @@ def sheet_grids(name: str, data: bytes, packed: int, wanted: str | None) -> list
             limits.check(name, size, limit, "bytes unpacked")
             # Libraries that cannot calculate store 0 for a formula, and ask the spreadsheet to mend that.
             about = archive.read("xl/workbook.xml") if "xl/workbook.xml" in archive.namelist() else b""
-            stale = bool(re.search(rb"fullCalcOnLoad=.(1|true)", about)) and _has_formulas(archive)
-
-        @cache
-        def book(values: bool) -> Any:
-            return openpyxl.load_workbook(
-                io.BytesIO(data), read_only=True, data_only=values, keep_links=False
-            )
-
-        titles = [s.title for s in book(True).worksheets if s.sheet_state == "visible" or s.title == wanted]
-        return [
-            Grid(title, head, partial(_read, name, book, title, stale))
-            for title in titles
-            if (head := first_rows(_rows(name, book, title, stale)))
-        ]
-
-
-def _has_formulas(archive: zipfile.ZipFile) -> bool:
-    sheets = (member for member in archive.namelist() if member.startswith("xl/worksheets/"))
-    return any(re.search(rb"<(\w+:)?f[ >]", archive.read(sheet)) for sheet in sheets)
+            stale = bool(re.search(rb"fullCalcOnLoad=.(1|true)", about))
+            sheets = (member for member in archive.namelist() if member.startswith("xl/worksheets/"))
+            has_formulas = any(re.search(rb"<(\w+:)?f[ >]", archive.read(sheet)) for sheet in sheets)
+        load = partial(openpyxl.load_workbook, read_only=True, keep_links=False)
+        values = load(io.BytesIO(data), data_only=True)
+        formulas = load(io.BytesIO(data)) if has_formulas else None
+        grids = []
+        for sheet in (s for s in values.worksheets if s.sheet_state == "visible" or s.title == wanted):
+            rows = partial(_rows, name, sheet, formulas and formulas[sheet.title], stale)
+            if head := first_rows(rows()):
+                grids.append(Grid(sheet.title, head, partial(_read, name, rows)))
+        return grids
 
 
 @contextmanager
@@ -73,11 +67,11 @@ def _guarded(name: str) -> Iterator[None]:
         ) from None
 
 
-def _read(name: str, book: Any, title: str, stale: bool, first: int) -> Body:
+def _read(name: str, all_rows: Callable[[], Iterator[Row]], first: int) -> Body:
     import pyarrow as pa
 
     with _guarded(name):
-        rows = [row for row in _rows(name, book, title, stale) if row.number >= first and row.cells]
+        rows = [row for row in all_rows() if row.number >= first and row.cells]
     limits.check_shape(name, len(rows), max((len(row.cells) for row in rows), default=0))
     columns = zip_longest(*(row.cells for row in rows), fillvalue="")
     numbers = np.array([row.number for row in rows], np.int64)
@@ -89,29 +83,18 @@ def _cells(sheet: Any) -> Iterator[Any]:
     yield from sheet.iter_rows()
 
 
-def _rows(name: str, book: Any, title: str, stale: bool) -> Iterator[Row]:
-    from openpyxl.cell.read_only import EMPTY_CELL
-
-    formulas: Iterator[tuple[int, Any]] | None = None
+def _rows(name: str, sheet: Any, formula_sheet: Any, stale: bool) -> Iterator[Row]:
+    """openpyxl gives a sheet's values or its formulas, so a sheet that may have formulas is read twice."""
     seen = 0
-    for number, cells in enumerate(_cells(book(True)[title]), 1):
-        seen += len(cells)
+    both = zip_longest(_cells(sheet), _cells(formula_sheet) if formula_sheet else [], fillvalue=())
+    for number, (cells, formulas) in enumerate(both, 1):
         limits.check(name, number, limits.SHEET_ROWS, "rows")
-        limits.check(name, seen, limits.CELLS, "cells")
+        limits.check(name, seen := seen + len(cells), limits.CELLS, "cells")
         values = [cell.value for cell in cells]
-        # A formula that was never calculated has no value, and must not pass for an empty cell.
-        doubtful = [
-            (cell.value is None and cell is not EMPTY_CELL and cell.data_type == "n")
-            or (stale and cell.value == 0)
-            for cell in cells
-        ]
-        if any(doubtful):
-            formulas = formulas or enumerate(_cells(book(False)[title]), 1)
-            formula_cells = next(row for at, row in formulas if at == number)
-            values = [
-                UNCALCULATED if doubt and formula.data_type == "f" else value
-                for value, formula, doubt in zip(values, formula_cells, doubtful, strict=True)
-            ]
+        for i, (cell, formula) in enumerate(zip(cells, formulas, strict=False)):
+            no_result = (cell.value is None and cell.data_type == "n") or (stale and cell.value == 0)
+            if formula.data_type == "f" and no_result:
+                values[i] = UNCALCULATED
         while values and values[-1] is None:
             values.pop()
         limits.check(name, len(values), limits.COLUMNS, "columns")

@@ -44,7 +44,7 @@ def _owners(archive: str, paths: Sequence[str]) -> dict[str, str]:
 
 @dataclass
 class _Reader:
-    """Logs that begin alike are read as one table, since each table costs milliseconds."""
+    """Reads the logs that have the same header as one table, since each table costs milliseconds."""
 
     name: str
     hints: Hints

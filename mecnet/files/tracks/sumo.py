@@ -22,6 +22,7 @@ from mecnet.files.tables.headers import ColumnSpec, key
 from mecnet.files.tables.names import clean_name
 from mecnet.files.tables.table import TextTable
 from mecnet.files.tracks.fixes import Fixes, number
+from mecnet.files.xmltext import parse_xml
 
 _KINDS = ("vehicle", "person")
 _PARTS = {"id": "device", "x": "x", "y": "y"}
@@ -74,25 +75,10 @@ class _Export:
         self._depth = 0
         self._parser = parser = expat.ParserCreate()
         parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
-        parser.CommentHandler, parser.EntityDeclHandler = self._comment, self._entity
+        parser.CommentHandler = self._comment
 
     def read(self, texts: Iterable[str]) -> "_Export":
-        parser, fed = self._parser, 0
-        try:
-            for text in texts:
-                # expat allows nothing before the declaration.
-                text = text if fed else re.sub(r"\A\ufeff*(\s*)<\?xml[^>\n]*>", r"\1", text)
-                fed += len(text.encode()) or 1
-                parser.Parse(text, False)
-                unfinished = fed - max(parser.CurrentByteIndex, 0)
-                limits.check(self.name, unfinished, 20 * limits.LINE_LENGTH, "bytes in one tag or comment")
-                limits.check(self.name, len(self.device) + len(self.steps), limits.ROWS, "rows")
-            parser.Parse("", True)
-        except expat.ExpatError as error:
-            raise InputError(
-                f"{self.name}, line {error.lineno}: broken XML ({expat.ErrorString(error.code)}); "
-                "mend it there, or if it is cut short, let SUMO finish"
-            ) from None
+        parse_xml(self.name, self._parser, texts)
         return self
 
     def _start(self, tag: str, given: dict[str, str]) -> None:
@@ -109,14 +95,15 @@ class _Export:
             self.steps.append(self._seconds(line, given.get("time", "")))
         elif tag == "fcd-output.geo":
             self.geographic = given.get("value", "").lower() in _TRUE
-        if self._depth > limits.NESTING:
+        if self._depth > limits.NESTING or len(self.device) + len(self.steps) > limits.ROWS:
             limits.check_nesting(name, self._depth)
+            limits.check(name, len(self.device) + len(self.steps), limits.ROWS, "rows")
 
     def _end(self, tag: str) -> None:
         self._depth -= 1
 
     def _seconds(self, line: int, text: str) -> float:
-        """Seconds, or with --human-readable-time, [days:]hours:minutes:seconds."""
+        """Parses seconds or, with --human-readable-time, [days:]hours:minutes:seconds."""
         parts = text.split(":")[::-1] if text.count(":") in (2, 3) else [text]
         units = zip((1, 60, 3600, 86400), parts, strict=False)
         return sum(
@@ -124,12 +111,9 @@ class _Export:
         )
 
     def _comment(self, text: str) -> None:
-        """SUMO lists its options in a comment, or with --write-metadata as elements."""
+        """Looks for the option of degrees. SUMO lists its options in a comment, or as elements."""
         if option := re.search(r"""<fcd-output\.geo\s+value=["'](\w+)""", text):
             self.geographic = option[1].lower() in _TRUE
-
-    def _entity(self, *_: object) -> None:
-        raise InputError(f"{self.name} declares XML entities, which are not expanded; remove its DOCTYPE")
 
 
 def read_fcd_xml(source: Source, hints: Hints) -> Fixes:
@@ -239,7 +223,7 @@ def _is_plain_sumo(table: TextTable) -> bool:
 
 
 def adopt_sumo(table: TextTable) -> bool:
-    """Whether a table is SUMO's. If so, its columns for vehicles and persons become the usual ones."""
+    """Whether a table is SUMO's. If so, its columns of vehicles and persons become `device`, `x` and `y`."""
     import pyarrow.compute as pc
 
     sumo = {name: table.columns.pop(name) for name in SUMO_FIELDS if name in table}

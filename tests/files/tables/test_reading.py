@@ -76,6 +76,10 @@ def test_rows_of_other_widths_keep_their_places_in_a_file_of_many_blocks(read):
     assert catalogue.lines == tuple(range(2, 2002))
 
 
+def test_a_stray_quote_in_the_header_swallows_no_row(read):
+    assert read('name,workload,"note\na,1,x\nb,2,"y"\nc,3,z\n').lines == (2, 3, 4)
+
+
 def test_a_catalogue_says_what_was_read(read):
     assert read("name,workload (Mcycles),size,deadline\na,1,2,3\n").reading == (
         "data: 1 program; 'workload (Mcycles)' in Mcycles, 'size' without a unit, 'deadline' in s (assumed)"
