@@ -84,6 +84,10 @@ class _Drawing:
                 return {"dist": "samples", "file": name, "column": "value"}
         return {"dist": "exponential", "mean": mean}
 
+    def bitrate(self):
+        rate = self.spread(8e6, from_zero=False)
+        return rate | {"unit": "bit/s"} if isinstance(rate, dict) and "file" in rate else rate
+
     def station(self):
         rules = ("fcfs", "priority", "edf", "srpt", *["static"] * (not self.stream))
         cores = self.pick(1, 1, 1, 2, 3)
@@ -158,10 +162,13 @@ class _Drawing:
         radio["power"] = self.spread(0.2, 0.1 * self.richness, from_zero=False)
         if self.link == "trace":
             rows = [{"time": time, "rate": self.about(rate)} for time, rate in enumerate((4e6, 0, 8e6, 2e6))]
-            radio |= {"trace": self.file("link.csv", rows), "offset": self.pick(None, "random", 0.5)}
+            radio |= {
+                "trace": {"file": self.file("link.csv", rows), "unit": "bit/s"},
+                "offset": self.pick(None, "random", 0.5),
+            }
         elif self.link == "rate":
             outages = {"dist": "choice", "values": [0, 4e6, 8e6]}
-            radio["rate"] = self.sometimes(0.1, outages) or self.spread(8e6, from_zero=False)
+            radio["rate"] = self.sometimes(0.1, outages) or self.bitrate()
             radio["sharing"] = self.pick("dedicated", "time")
         else:
             self.budget(radio)
@@ -193,7 +200,9 @@ class _Drawing:
     def downlink(self):
         if self.maybe(0.2):
             budget = {"bandwidth": self.about(2e6), "power": self.about(1), "noise": 8e-15}
-            rate = {"rate": self.spread(8e6, from_zero=False)}
+            rate = {"rate": self.bitrate()}
+            if self.seed % 8 == 0:
+                rate = {"rate": {"dist": "choice", "values": [0, 4e6, 8e6]}}
             self.tables["downlink"] = self.pick(rate, budget if self.link == "budget" else rate) | {
                 "sharing": self.pick("dedicated", "dedicated", "time", "frequency")
             }
