@@ -1,0 +1,344 @@
+"""The figures of a summary, worked out again from `tasks.parquet` with pandas alone.
+
+Each function returns a part of the summary. It follows docs/results.md, and uses none of mecnet's statistics.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+OPEN = object()
+"""Stands for a figure that these particular records leave open, such as a dropped task's time on a CPU."""
+
+
+class Mean(NamedTuple):
+    """An estimate's mean and, if it is to have Student's interval, that interval's half-width."""
+
+    mean: float
+    half: float | None = None
+    percentiles: tuple[float, ...] = ()
+
+
+class Run:
+    def __init__(self, result, scenario):
+        self.summary, self.scenario, self.settings = result.summary, scenario, scenario.settings
+        summary, catalogue, tasks = result.summary, scenario.catalogue, result.tasks.copy()
+        self.rounds, self.warmup = summary["process"] == "rounds", summary["warmup"] or 0
+        self.end = math.inf if summary["process"] in ("rounds", "trace") else summary["duration"]
+        by_name = pd.DataFrame({"deadline": catalogue.deadline, "drop": catalogue.drop}, catalogue.names)
+        tasks = tasks.join(by_name, on="program")
+        tasks["unit"] = tasks.groupby(["replication", "round"]).ngroup()
+        tasks["edge"], tasks["dropped"] = tasks.status == "edge", tasks.status == "dropped"
+        tasks["remote"], tasks["left"] = (
+            tasks.edge | (tasks.status == "cloud"),
+            tasks.edge_start + tasks.edge_delay,
+        )
+        tasks["missed"] = tasks.dropped | (tasks.delay > tasks.deadline * (1 + 1e-9))
+        self.all, self.arisen = tasks, tasks[tasks.arrival >= self.warmup]
+        self.count = summary["rounds"] or summary["replications"]
+        # An offloaded task that reached a station's CPU ends there, and any other at its finish.
+        end = tasks.left.where(tasks.edge, tasks.finish)
+        by_end = tasks.server.notna() & (summary["counted"] == "ends")
+        self.counted = tasks[
+            np.where(by_end, (self.warmup <= end) & (end < self.end), tasks.arrival >= self.warmup)
+        ]
+        self.gave_up = (tasks.status == "fallback").any() or tasks.dropped.any()
+        self.wasted = (tasks.dropped & tasks.server.notna()).any() or bool(scenario.changes and self.gave_up)
+
+    def mean(self, tasks, values):
+        """A mean per task, which is unknown if one of its values is."""
+        values = values[tasks.index].astype(float)
+        if values.empty or values.isna().any():
+            return None
+        units = values.groupby(tasks.unit).agg(["sum", "size"])
+        if len(units) < 2:
+            return Mean(values.mean())
+        residuals = units["sum"] - values.mean() * units["size"]
+        return Mean(
+            values.mean(), stats.t.ppf(0.975, len(units) - 1) * residuals.sem() / units["size"].mean()
+        )
+
+    def share(self, tasks, values):
+        return Mean(values[tasks.index].mean()) if len(tasks) else None
+
+    def delay(self, tasks, column):
+        mean = self.mean(tasks, tasks[column])
+        return mean and mean._replace(
+            percentiles=tuple(np.quantile(tasks[column], [0.5, 0.95, 0.99], method="inverted_cdf"))
+        )
+
+
+def _error(predicted, measured):
+    return (
+        Mean(predicted / measured.mean - 1) if predicted is not None and measured and measured.mean else None
+    )
+
+
+def _outcomes(run, given, tasks, served):
+    """What a program has both in a phase and over the whole run."""
+    timed, edge_delay = tasks[tasks.deadline.notna()], run.delay(served, "edge_delay")
+    formulas = [key for key in given["error"] if key != "uplink_delay"]
+    return {
+        "tasks": len(tasks),
+        "offloaded": tasks.edge.sum(),
+        "offload_probability": run.share(tasks, tasks.edge),
+        "edge_delay": edge_delay,
+        "delay": run.delay(tasks[~tasks.dropped], "delay"),
+        "missed_deadlines": run.share(timed, timed.missed),
+        "dropped": run.share(tasks, tasks.dropped) if tasks["drop"].any() or tasks.dropped.any() else None,
+        "error": {key: _error(given["predicted"][key], edge_delay) for key in formulas},
+    }
+
+
+def _program(run, given, station):
+    every = run.counted[run.counted.program == given["name"]]
+    tasks = every if station is None else every[every.station == station]
+    served = every[every.edge & ((every.server == station) | (station is None))]
+    program = _outcomes(run, given, tasks, served)
+    uplink = run.mean(tasks[tasks.remote], tasks.channel_wait + tasks.upload_time)
+    if "uplink_delay" in given["error"]:
+        program["error"]["uplink_delay"] = _error(given["predicted"]["uplink_delay"], uplink)
+    causes = given["causes"] and {
+        "staggered_uploads": Mean(given["predicted"]["queueing"] - served.edge_delay.mean()),
+        "shared_band": run.mean(tasks[tasks.remote], tasks.channel_wait)
+        if tasks.channel_wait[tasks.remote].any()
+        else None,
+    }
+    energy = run.mean(tasks, tasks.energy)
+    return program | {"served": len(served), "uplink_delay": uplink, "energy": energy, "causes": causes}
+
+
+def _busy(run, tasks, start, end, cores=1):
+    """The seconds that these tasks kept a server's cores busy within the window, over the cores."""
+    steps = pd.concat(
+        [
+            pd.DataFrame({"unit": tasks.unit, "time": time, "step": step})
+            for time, step in ((start, 1), (end, -1))
+        ]
+    )
+    steps = steps.dropna().sort_values(["unit", "time"], ignore_index=True)
+    lasted = steps.time.clip(run.warmup, run.end).diff().shift(-1)
+    return (lasted * steps.step.cumsum().clip(upper=cores)).sum() / cores
+
+
+def _use(run, stations):
+    """Utilisation, throughput and the use of shared bands, over these stations together."""
+    layout, tasks, settings = run.scenario.layout, run.all, run.settings
+    edge = tasks[tasks.edge & tasks.server.isin(stations)]
+    done = ((edge.left >= run.warmup) & (edge.left < run.end)).sum()
+    cycles = pd.Series(layout.cpu * layout.cores, layout.names)[stations]
+    if run.rounds:
+        spans = edge.groupby(["unit", "server"]).left.max()
+        capacity = spans.groupby("server").sum().mul(cycles, fill_value=0).sum()
+        use = {
+            "utilisation": Mean(edge.workload.sum() / capacity) if capacity else None,
+            "throughput": Mean(done / spans.groupby("unit").max().sum()) if capacity else None,
+        }
+        return (dict.fromkeys(use, OPEN) if run.wasted else use) | {"uplink_use": None, "downlink_use": None}
+    last = tasks[tasks.edge].groupby("unit").left.max().reindex(range(run.count)).fillna(0)
+    seconds = (last.clip(run.summary["duration"], run.end) - run.warmup).sum()
+    busy = [
+        _busy(
+            run,
+            at := edge[edge.server == name],
+            at.edge_start,
+            at.left,
+            layout.cores[layout.names.index(name)],
+        )
+        for name in stations
+    ]
+    use = {
+        "utilisation": OPEN if run.wasted else Mean(cycles @ busy / cycles.sum() / seconds),
+        "throughput": OPEN if run.wasted and run.end == math.inf else Mean(done / seconds),
+    }
+    asked = tasks.arrival + tasks.overhead + tasks.device_wait
+    bands = {
+        "uplink_use": (settings.radio, asked, asked + tasks.channel_wait + tasks.upload_time),
+        "downlink_use": (settings.downlink, tasks.finish - tasks.download_time, tasks.finish),
+    }
+    for key, (link, start, end) in bands.items():
+        cells = (tasks[tasks.remote & (tasks.station == name)] for name in stations)
+        in_use = sum(_busy(run, cell, start[cell.index], end[cell.index]) for cell in cells)
+        unknown = run.gave_up or (key == "downlink_use" and settings.mobility)
+        shared = link and link.sharing != "dedicated"
+        use[key] = (OPEN if unknown else Mean(in_use / len(stations) / seconds)) if shared else None
+    return use
+
+
+def _refused(run, tasks):
+    """An outage makes tasks fall back too, and a dropped task does not say whether it was turned away."""
+    if not run.settings.protocol:
+        return None
+    sent = tasks[tasks.status != "local"]
+    return OPEN if run.scenario.changes or tasks.dropped.any() else run.share(sent, sent.status == "fallback")
+
+
+def _profit_factors(run, given, station):
+    tasks = run.all
+    arisen = (
+        tasks
+        if station is None or (run.settings.network and run.settings.network.reach)
+        else tasks[tasks.station == station]
+    )
+    sent = tasks[(tasks.status != "local") & (tasks.server != "cloud")]
+    sent = sent if station is None else sent[sent.server.fillna(sent.station) == station]
+    paid, profit = sent[sent.edge], sent.payment.sum() / run.count - given["costs"]["measured"]["mean"]
+    factors = {
+        "tasks": Mean(len(arisen) / run.count),
+        "sent": Mean(len(sent) / len(arisen)) if len(arisen) else None,
+        "paid": run.share(sent, sent.edge),
+        "payment": run.share(paid, paid.payment),
+        "profit": Mean(profit),
+    }
+    if (tasks.dropped & tasks.server.isna()).any():  # It may have been sent first.
+        factors |= {"sent": OPEN, "paid": OPEN}
+    return {name: {"measured": value} for name, value in factors.items()}
+
+
+def _place(run, given, station=None):
+    every, counted = (
+        one if station is None else one[one.station == station] for one in (run.all, run.counted)
+    )
+    statuses = {key: (every.status == key).sum() for key in ("local", "edge", "fallback", "dropped", "cloud")}
+    factors = _profit_factors(run, given["profit_factors"], station)
+    return _use(run, list(run.scenario.layout.names) if station is None else [station]) | {
+        "tasks": statuses | {"generated": len(every)},
+        "refused": _refused(run, counted),
+        "profit": factors["profit"]["measured"],
+        "profit_factors": factors,
+        "programs": [_program(run, program, station) for program in given["programs"]],
+    }
+
+
+def _all_local(run):
+    """Each task's delay if its device ran them all, one at a time; NaN for one that would be dropped."""
+    queued, free, delays = run.settings.devices.queue and not run.rounds, {}, []
+    for task in run.all.itertuples():
+        device = task.replication, task.device
+        start = max(free.get(device, 0), task.arrival) if queued else task.arrival
+        delay, limit = start - task.arrival + task.local_time, task.deadline if task.drop else math.inf
+        free[device] = max(start, task.arrival + min(delay, limit))
+        delays.append(delay if delay <= limit * (1 + 1e-9) else math.nan)
+    return pd.Series(delays, run.all.index)[run.arisen.index]
+
+
+def _overlap(run):
+    if run.settings.devices.queue or run.summary["process"] in ("rounds", "closed"):
+        return None
+    tasks, shares = run.all[~run.all.dropped], {}
+    for key, remote, length in (("cpu", False, "local_time"), ("transmitter", True, "upload_time")):
+        uses = tasks[(tasks.remote == remote) & (tasks[length] > 0)]
+        start, device = uses.arrival + uses.overhead, [uses.replication, uses.device]
+        free = (start + uses[length]).groupby(device).cummax().groupby(device).shift()
+        overlaps = (free > start + 1e-6 * uses[length])[uses.arrival >= run.warmup]
+        shares[key] = overlaps.mean() if len(overlaps) else None
+    return shares if set(shares.values()) != {None} else None
+
+
+def _devices(run):
+    tasks, arisen, given = run.counted, run.arisen, run.summary["devices"]
+    finished, timed, local = tasks[~tasks.dropped], tasks[tasks.deadline.notna()], _all_local(run)
+    cost, all_local = run.mean(finished, tasks.delay + tasks.payment), run.mean(arisen[local.notna()], local)
+    drops = run.scenario.catalogue.drop.any()
+    alternative = {
+        "cost_all_local": all_local,
+        "dropped_all_local": run.share(arisen, local.isna()) if drops else None,
+        "saving": cost and all_local and Mean(all_local.mean - cost.mean),
+    }
+    if run.summary["process"] == "closed":  # Other tasks would have arisen.
+        alternative = dict.fromkeys(alternative, OPEN)
+    regrets = (arisen.status != "local") & (arisen.delay + arisen.payment > arisen.local_time * (1 + 1e-9))
+    known = given["regret"] and given["regret"]["share_offloaded"] and not run.settings.devices.energy_weight
+    return alternative | {
+        "delay": run.mean(finished, tasks.delay),
+        "cost": cost,
+        "missed_deadlines": run.share(timed, timed.missed),
+        "dropped": run.share(tasks, tasks.dropped) if drops or tasks.dropped.any() else None,
+        "energy": run.mean(tasks, tasks.energy),
+        "overlap": _overlap(run),
+        "out_of_coverage": np.isinf(arisen.upload_time).mean()
+        if run.settings.radio and len(arisen)
+        else None,
+        "regret": given["regret"] and {"share_offloaded": run.share(arisen, regrets) if known else OPEN},
+    }
+
+
+def _offloaders(run):
+    if not run.rounds or run.settings.forwards:
+        return None
+    m, given = run.all.groupby(["unit", "station"]).edge.sum(), run.summary["offloaders"]
+    shown = range(given["first"], given["first"] + len(given["measured"]))
+    assert set(m) <= set(shown)
+    return {"mean": Mean(m.mean()), "std": m.std(ddof=0), "measured": [(m == k).mean() for k in shown]}
+
+
+def _plain_mean(values):
+    return values.mean() if len(values) else None
+
+
+def _network(run):
+    if not (given := run.summary["network"]):
+        return None
+    served = run.all[run.all.remote]
+    ended = (served.finish >= run.warmup) & (served.finish < run.end)
+    timed = served[ended if run.summary["counted"] == "ends" else served.arrival >= run.warmup]
+    routes = [(flow["station"], flow["server"]) for flow in given["flows"]]
+    assert set(zip(served.station, served.server, strict=True)) <= set(routes)
+
+    def flow(station, server):
+        every, counted = (one[(one.station == station) & (one.server == server)] for one in (served, timed))
+        totals = {"tasks": len(every) / run.count, "payments": every.payment.sum() / run.count}
+        return totals | {"transfer_time": _plain_mean(counted.transfer_time)}
+
+    far, cloud = served[served.server == "cloud"], run.settings.cloud
+    limited = cloud and cloud.cores and not run.rounds
+    return {
+        "forwarded": (served.edge & (served.station != served.server)).sum(),
+        "flows": [flow(*route) for route in routes],
+        "cloud": cloud
+        and {
+            "tasks": len(far) / run.count,
+            "revenue": far.payment.sum() / run.count,
+            "delay": _plain_mean(timed.edge_delay[timed.server == "cloud"]),
+            "load": far.workload.sum() / (cloud.cpu * cloud.cores * run.count * run.summary["duration"])
+            if limited
+            else None,
+        },
+    }
+
+
+def _phase(run, given):
+    """In a phase that settled, a task sent to a station counts by its end."""
+    tasks = run.all
+    by_end = tasks.server.notna() & (tasks.status != "cloud") & given["settled"]
+    time = tasks.finish.where(by_end, tasks.arrival)
+    tasks = tasks[(time >= given["measured_from"]) & (time < given["end"])]
+    each = ((program, tasks[tasks.program == program["name"]]) for program in given["programs"])
+    return {"programs": [_outcomes(run, program, one, one[one.edge]) for program, one in each]}
+
+
+def recomputed(result, scenario):
+    run = Run(result, scenario)
+    summary, tasks = run.summary, run.all
+    takings = tasks.payment.where(tasks.edge, 0)
+    by_replication = (
+        takings.groupby(tasks.replication).sum().reindex(range(summary["replications"]), fill_value=0)
+    )
+    return _place(run, summary) | {
+        "rounds": tasks.unit.nunique() if run.rounds else None,
+        "revenue": takings.sum() / run.count,
+        # What a controller buys differs between replications.
+        "replication_profits": None
+        if run.rounds
+        else OPEN
+        if scenario.settings.controller or scenario.changes
+        else list(by_replication - summary["acquisitions"]),
+        "devices": _devices(run),
+        "offloaders": _offloaders(run),
+        "network": _network(run),
+        "phases": summary["phases"] and [_phase(run, phase) for phase in summary["phases"]],
+        "stations": [_place(run, station, station["name"]) for station in summary["stations"]],
+    }

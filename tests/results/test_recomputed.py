@@ -1,0 +1,79 @@
+"""Every figure of `summary.json` is either worked out again from `tasks.parquet`, or listed as beyond it."""
+
+import re
+
+import pytest
+
+import mecnet
+from tests.generated.scenarios import draw
+from tests.results.recomputed import OPEN, Mean, recomputed
+from tests.support import LONG, warned
+
+# Paths leave out the numbers in lists, and what is listed for the whole holds for each station too.
+NOT_IN_THE_RECORDS = {
+    "what was run": r"format|engine|seed|process|policy|replications|duration|warmup|versions|inputs|readings"
+    r"|realtime|devices\.count|(.*\.)?name|phases\.(start|end)|network\.flows\.(station|server)",
+    "a choice of method, which the check follows": r"unit|batches|counted|phases\.(settled|measured_from)"
+    r"|offloaders\.first",
+    "theory": r"plan|(.*\.)?(predict\w+|planned)|profit_labels|offloaders\.binomial\w*"
+    r"|programs\.causes\.early_finishers",
+    "a judgement": r"warnings|headline|(phases\.)?verdicts",
+    "the stations' own doings": r"acquisitions|profit_factors\.costs|installation_time|protocol|handovers"
+    r"|(programs|devices)\.hits|network\.links",
+    "a part of energy, of which only the sum is stored": r"devices\.(upload_energy|compute_energy)",
+    "another emulation": r"comparison|devices\.energy_all_local"
+    r"|devices\.regret\.(sampled|share|share_local|per_task|per_regret|unknown)",
+}
+_LISTED = re.compile(rf"(stations\.)?({'|'.join(NOT_IN_THE_RECORDS.values())})")
+_PERCENTILES = ("p50", "p95", "p99")
+
+
+def _assert_estimate(given, expected, path, students):
+    assert given is not None and given["mean"] == pytest.approx(expected.mean, rel=1e-7, abs=1e-9), path
+    known = {"mean", "low", "high"} | {key + end for key in _PERCENTILES for end in ("", "_low", "_high")}
+    assert given.keys() <= known, f"{path} has a figure that is not checked"
+    ends = [given[end] for end in ("low", "mean", "high") if given[end] is not None]
+    assert ends == pytest.approx(sorted(ends)), path
+    if students and expected.half is not None and given["high"] is not None:
+        assert given["high"] == pytest.approx(expected.mean + expected.half, rel=1e-6, abs=1e-9), path
+        low = expected.mean - expected.half
+        assert given["low"] in (pytest.approx(low, rel=1e-6, abs=1e-9), 0 if low < 0 else None), path
+    for key, value in zip(_PERCENTILES, expected.percentiles if "p50" in given else (), strict=False):
+        assert given[key] == pytest.approx(value, rel=1 / 128, abs=1e-12), f"{path}.{key}"
+
+
+def assert_agrees(given, expected, students, path=""):
+    """With `students`, means per task must also have Student's intervals."""
+    if expected is OPEN:
+        return
+    if isinstance(expected, Mean):
+        _assert_estimate(given, expected, path, students)
+    elif isinstance(expected, dict):
+        assert given is not None and expected.keys() <= given.keys(), path
+        for key in given:
+            inner = f"{path}.{key}".lstrip(".")
+            if key in expected:
+                assert_agrees(given[key], expected[key], students, inner)
+            else:
+                assert _LISTED.fullmatch(inner), f"{inner} is neither checked nor listed"
+    elif isinstance(expected, list):
+        for pair in zip(given, expected, strict=True):
+            assert_agrees(*pair, students, path)
+    else:
+        assert given == (None if expected is None else pytest.approx(expected, rel=1e-7, abs=1e-9)), path
+
+
+@pytest.mark.parametrize("seed", range(120 if LONG else 8))
+def test_the_summary_of_a_generated_scenario_is_that_of_its_records(seed, tmp_path):
+    scenario = draw(seed, 1500).load(tmp_path, {"game.belief": None, "run.compare": None})
+    result = mecnet.run(scenario)
+    students = not warned(result.summary, "Heavy-tailed")
+    assert_agrees(result.summary, recomputed(result, scenario), students)
+
+
+def test_a_new_figure_must_be_checked_or_listed():
+    result = mecnet.run(scenario := mecnet.load("paper", {"arrivals.rounds": 3}))
+    expected = recomputed(result, scenario)
+    result.summary["stations"][0]["programs"][0]["jitter"] = 0.1
+    with pytest.raises(AssertionError, match=r"stations\.programs\.jitter is neither checked nor listed"):
+        assert_agrees(result.summary, expected, students=True)
