@@ -182,6 +182,7 @@ def topology(
         from mecnet.report.pages import draw_topology
 
         draw_topology(network, plot)
+    terminal.show_readings([network.reading])
     terminal.warn(network.warnings)
     counts = network.describe()
     if as_json:
@@ -257,5 +258,6 @@ def main() -> None:
     except (InputError, OSError, MemoryError) as error:
         from mecnet.cli.terminal import tell
 
-        tell(f"Error: {str(error) or 'out of memory'}")
+        named = isinstance(error, OSError) and error.filename and f"{error.filename}: {error.strerror}"
+        tell(f"Error: {named or str(error) or 'out of memory'}")
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -9,9 +9,10 @@ from numbers import Real
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from mecnet.analysis.judge.cautions import worse_off
 from mecnet.analysis.measure.means import Means
 from mecnet.analysis.measure.measurements import Measurements
-from mecnet.errors import InputError
+from mecnet.errors import InputError, writing_to
 from mecnet.experiments.beliefs import compare_beliefs
 from mecnet.experiments.emulating import Emulator, Watch, choose_engine
 from mecnet.experiments.overriding import overridden_by
@@ -143,16 +144,23 @@ def run_job(
 
     def fill(folder: Path) -> tuple[Summary, Callable[[], None]]:
         """Also returns what completes the folder for drawing."""
-        with open_workers(jobs, scheduler, progress) as workers:
+        with open_workers(jobs, scheduler, progress, folder) as workers:
             summary, measured = perform(job, folder, progress, watch, workers, copies)
         if measured.setup.model.arrivals.closed and summary["devices"]["saving"] is None:
             summary["devices"] = {**summary["devices"], **_all_local_run(measured, summary, progress)}
+            summary["warnings"] += worse_off(summary["devices"]["cost"], summary["devices"]["saving"])
         write_run(folder, measured.setup, summary)
-        return summary, lambda: write_details(folder, make_details(measured))
+
+        def complete() -> None:
+            with writing_to(folder):
+                write_details(folder, make_details(measured))
+
+        return summary, complete
 
     if out is None:
         scratch = TemporaryDirectory(prefix="mecnet-")
-        summary, complete = fill(Path(scratch.name))
+        with writing_to(scratch.name):
+            summary, complete = fill(Path(scratch.name))
         # A predicted timeline is slow, and many results are never drawn. A trace is too large to keep.
         if job.scenario.process in ("poisson", "closed"):
             return Result(summary, scratch, copies, complete)

@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 from typing import IO, Any
 
 from mecnet.analysis.measure.measurements import Measurements
-from mecnet.errors import InputError
+from mecnet.errors import InputError, writing_to
 from mecnet.experiments.emulating import Emulator
 from mecnet.model.records import Records
 from mecnet.model.setup import Journal, Message, Setup
@@ -31,8 +31,7 @@ Share = tuple[range, range]
 
 def _rounds_stand_alone(scenario: Scenario, own_policy: bool) -> bool:
     """Whether nothing passes from round to round, such as what a policy learns or a link has carried."""
-    settings = scenario.settings
-    return not (own_policy or settings.cloud or (settings.network and settings.network.reach))
+    return not (own_policy or scenario.settings.forwards)
 
 
 def why_one_core(scenario: Scenario, engine: str, own_policy: bool) -> str | None:
@@ -70,7 +69,7 @@ class _Piece:
     spool: Path | None
 
     def __call__(self) -> bytes | InputError:
-        with ExitStack() as stack:
+        with writing_to(self.spool or "memory"), ExitStack() as stack:
             file: IO[bytes] = stack.enter_context(self.spool.open("wb") if self.spool else io.BytesIO())
             try:
                 opened = {role: stack.enter_context(parcel.opened()) for role, parcel in self.parcels.items()}
@@ -105,13 +104,15 @@ class Workers:
 
 
 @contextmanager
-def open_workers(jobs: int | None, scheduler: str | None, progress: Progress) -> Iterator[Workers | None]:
-    """None for one job, which is the default."""
+def open_workers(
+    jobs: int | None, scheduler: str | None, progress: Progress, folder: Path
+) -> Iterator[Workers | None]:
+    """Yields None for one job. The spool lies in the result's `folder`, and is cleared with it."""
     if jobs is None and scheduler is None:
         yield None
         return
     with (
-        TemporaryDirectory(prefix="mecnet-", ignore_cleanup_errors=True) as spool,
+        TemporaryDirectory(prefix="spool-", dir=folder, ignore_cleanup_errors=True) as spool,
         open_pool(jobs, scheduler, progress) as pool,
     ):
         if scheduler is not None:
@@ -126,8 +127,8 @@ class Spread:
     def __init__(self, emulator: Emulator, workers: Workers) -> None:
         self._emulator, self._workers, setup = emulator, workers, emulator.setup
         self._scenario, self._measured = setup.scenario, Measurements(setup)
-        own = {"policy": setup.policy, "controller": setup.controller}
-        self._parcels = {role: pack(logic) for role, logic in own.items() if logic is not None}
+        code = {"policy": setup.policy, "controller": setup.controller}
+        self._parcels = {role: pack(logic) for role, logic in code.items() if logic is not None}
         self._setup = replace(setup, scenario=for_travel(setup.scenario), policy=None, controller=None)
 
     def _cut(self, whole: range, step: int = 1) -> list[range]:
@@ -177,8 +178,8 @@ class Spread:
         step = max(BLOCK // len(self._scenario.layout.home), 1)
         free = _rounds_stand_alone(self._scenario, bool(self._parcels))
         return [
-            (range(replication, replication + 1), own)
-            for own in (self._cut(rounds, step) if free else [rounds])
+            (range(replication, replication + 1), part)
+            for part in (self._cut(rounds, step) if free else [rounds])
         ]
 
     def _rounds(self) -> None:

@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.font_manager import fontManager
 from matplotlib.image import imread
 from matplotlib.text import Text
 
 import mecnet
 from mecnet.report import names, tables
-from mecnet.report.figures import fonts, style, sweeps
+from mecnet.report.figures import style, sweeps
 from mecnet.scenario.keys import look_up
 from mecnet.scenario.messages import sections
 from tests.support import run
@@ -115,16 +116,8 @@ def test_a_table_says_when_its_prices_changed_or_its_shares_leave_out_the_cloud(
     assert "at the edge\nmeasured" in tables.edge_delays(cloudy.summary, 9).headers
 
 
-def test_a_png_has_the_pixels_that_matplotlib_would_save():
-    with style.styled():
-        ours = style.render(figure := titled("face"))
-        figure.set_layout_engine("none")
-        figure.savefig(theirs := io.BytesIO())
-    np.testing.assert_array_equal(pixels(ours), pixels(theirs.getvalue()))
-
-
 def test_chinese_and_japanese_names_are_drawn_where_a_font_has_them():
-    if not any("CJK" in font.name for own in fonts._installed() for font in own):
+    if not any("CJK" in name for name in fontManager.get_font_names()):
         pytest.skip("no font for them is installed")
     with style.styled(), warnings.catch_warnings():
         warnings.filterwarnings("error", "Glyph")
@@ -135,16 +128,17 @@ def test_chinese_and_japanese_names_are_drawn_where_a_font_has_them():
 
 
 def test_without_such_a_font_nothing_is_said(monkeypatch, recwarn, caplog):
-    monkeypatch.setattr(fonts, "_installed", lambda: [])
-    monkeypatch.setattr(fonts, "fallbacks", fonts.fallbacks.__wrapped__)
+    monkeypatch.setattr(fontManager, "get_font_names", list)
     with style.styled():
         assert pixels(style.render(titled(CHINESE))).shape == (300, 1050, 3)
     assert not recwarn and not caplog.records
 
 
-def test_no_font_is_looked_for_unless_one_is_needed(monkeypatch):
-    monkeypatch.setattr(fonts, "_installed", None)
-    assert fonts.fallbacks.__wrapped__(frozenset("θµ±…é−")) == []
+def test_an_installed_font_is_used_only_where_a_name_needs_one(monkeypatch):
+    monkeypatch.setattr(fontManager, "get_font_names", lambda: ["Noto Sans Thai", "Noto Sans CJK JP"])
+    assert style._families(titled("θµ±…é−я")) == ["DejaVu Sans"]
+    assert style._families(titled(CHINESE)) == ["DejaVu Sans", "Noto Sans CJK JP"]
+    assert "Noto Sans Thai" in style._families(titled("เสียง"))
 
 
 def test_a_wide_character_counts_twice_in_a_short_name():
@@ -162,7 +156,7 @@ def test_a_run_shows_itself_in_a_notebook():
 
 def test_so_do_a_stored_run_a_sweep_and_a_comparison(swept):
     stored = mecnet.open_result(Path(__file__).parents[1] / "results" / "format-1")
-    assert "<table>" in stored._repr_html_() and "headline" not in stored.summary
+    assert "<table>" in stored._repr_html_() and "in format 1" in stored._repr_html_()
     assert "100 MHz" in swept._repr_html_() and "6 of 6 points" in repr(swept)
     compared = mecnet.compare("paper", against=["never"], overrides={"arrivals.rounds": 5}, jobs=1)
     assert "less threshold" in compared._repr_html_()

@@ -1,5 +1,6 @@
 """Result folders and their reports."""
 
+import errno
 import hashlib
 import json
 import os
@@ -7,6 +8,7 @@ import pickle
 import shutil
 import subprocess
 from html.parser import HTMLParser
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -67,6 +69,16 @@ def test_a_report_is_redrawn_without_the_tasks(command, tmp_path):
     before = (report := tmp_path / "out" / "report.html").read_bytes()
     report.unlink()
     assert command("report", "out").status == 0 and report.read_bytes() == before
+
+
+def test_a_full_disk_is_not_blamed_on_the_result(command, tmp_path, monkeypatch):
+    def no_room(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    shutil.copytree(Path(__file__).parent / "format-1", tmp_path / "out")
+    monkeypatch.setattr(Path, "write_bytes", no_room)
+    done = command("report", "out")
+    assert (done.status, done.err) == (1, f"Error: out: {os.strerror(errno.ENOSPC)}\n")
 
 
 def test_names_stay_text_in_the_terminal_the_figures_and_the_page(command, tmp_path):

@@ -11,14 +11,13 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager
 from matplotlib.text import Text
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, NullFormatter
 
 from mecnet.analysis.measure.estimates import Estimate
 from mecnet.arrays import Floats
-from mecnet.report.figures import fonts, png
 
 WIDTH = 3.5
 _DPI = 300
@@ -26,9 +25,16 @@ DARK, MIDDLE, LIGHT, GREY = "#12395b", "#d9741f", "#b9d7ea", "#777777"
 _COLOURS = (DARK, MIDDLE, "#2e9e8f", "#a23b72", "#8aa832", "#6c63c7", "#222222")
 _DASHES = ("-", "--", "-.", ":")
 _MARKERS = "os^Dv"
+_FONT = "DejaVu Sans"
+# Fonts of Linux, macOS and Windows for the scripts that matplotlib's own lacks.
+_OTHER_FONTS = (
+    "Noto Sans CJK SC", "Noto Sans CJK JP", "Noto Sans CJK KR", "WenQuanYi Micro Hei", "Droid Sans Fallback",
+    "PingFang SC", "Hiragino Sans", "Arial Unicode MS", "Microsoft YaHei", "Yu Gothic", "Malgun Gothic",
+    "Nirmala UI", "Leelawadee UI",
+)  # fmt: skip
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # A name may hold a dollar sign.
-    "font.family": fonts.OWN,
+    "font.family": _FONT,
     "font.size": 8,
     "figure.dpi": _DPI,
     "axes.titley": 1.0,  # Or each drawing would measure the axes to find room for a title.
@@ -119,10 +125,12 @@ def logarithmic(axis: Axis, low: float, high: float, unit: str = "") -> None:
 
 
 def _families(figure: Figure) -> list[str]:
-    """Gives the figure's text the fonts that it needs."""
+    """Gives the figure's text the installed fonts that its letters beyond Latin, Greek and Cyrillic need."""
     texts = figure.findobj(Text)
-    beyond = frozenset(c for text in texts for c in text.get_text() if not c.isascii())
-    families = [fonts.OWN, *fonts.fallbacks(beyond)]
+    letters = (c for text in texts for c in text.get_text() if c.isalpha() and c >= "\u0530")
+    scripts = sorted({unicodedata.name(c, "?").split()[0].title() for c in letters})
+    wanted = [*(f"Noto Sans {script}" for script in scripts), *_OTHER_FONTS] if scripts else []
+    families = [_FONT, *(name for name in wanted if name in fontManager.get_font_names())]
     for text in texts if families[1:] else ():
         text.set_fontfamily(families)
     return families
@@ -135,9 +143,6 @@ def render(figure: Figure, kind: str = "png") -> bytes:
             spine.set_in_layout(False)  # They lie on the frame, and measuring one places all its ticks anew.
     # Type 42 holds only TrueType outlines, which a font of the system may not have.
     with mpl.rc_context({"font.family": families, "pdf.fonttype": 3} if families[1:] else {}):
-        if kind == "png":  # `savefig` would draw it twice.
-            (canvas := FigureCanvasAgg(figure)).draw()
-            return png.encode(np.asarray(canvas.buffer_rgba()), _DPI)
         buffer = io.BytesIO()
         figure.savefig(buffer, format=kind, metadata={"CreationDate": None} if kind == "pdf" else {})
         return buffer.getvalue()
