@@ -41,11 +41,12 @@ class Batches:
         self._before, self.passed = now, self.passed + 1
 
 
-def traits_drawn(scenario: Scenario) -> bool:
+def _traits_drawn(setup: Setup) -> bool:
     """Whether a stream's devices keep a CPU, place, shadowing or power that each replication draws anew."""
-    drawn: list[object] = [None if scenario.lists_every("cpu") else scenario.settings.devices.cpu]
-    if (radio := scenario.settings.radio) and radio.rate is None:
-        placed = scenario.layout.distance is not None or scenario.settings.mobility
+    scenario, uplink = setup.scenario, setup.model.uplink
+    drawn: list[object] = [None if scenario.lists_every("cpu") else scenario.device_cpu]
+    if uplink and (radio := uplink.link).rate is None:
+        placed = scenario.layout.distance is not None or setup.model.mobility
         if radio.shadowing or not (placed or isinstance(radio.distance, Constant)):
             return True
         drawn.append(radio.power)
@@ -72,7 +73,7 @@ def soundness(setup: Setup, tasks: int, series: Series, loads: Loads) -> Soundne
     if setup.policy is not None:
         return Soundness("your own policy may remember earlier batches")
     out_of_step = model.arrivals.period and not model.arrivals.aligned and len(scenario.layout.home) > 1
-    if traits_drawn(scenario) or out_of_step:
+    if _traits_drawn(setup) or out_of_step:
         return Soundness(
             "devices keep what is drawn for them, such as their CPU or place, for a whole replication"
         )

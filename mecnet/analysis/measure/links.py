@@ -73,10 +73,6 @@ class Links:
             records.upload_time, records.channel_wait, records.snr, records.sinr,
         )  # fmt: skip
 
-    @property
-    def sampled(self) -> int:
-        return self.tasks
-
     def end_replication(self) -> None:
         self._passed = 0
 

@@ -33,11 +33,7 @@ class Measurements:
         self.journal: Journal | None = None
         self.example: Records | None = None
         self.counts: Counter[str] = Counter()
-        self.acquisitions = self.last_installed = 0.0
-        self.first_change = min((change.at for change in setup.scenario.changes), default=math.inf)
-        """The earliest time, in any replication, at which an event or a controller left the opening plan."""
-        if setup.model.control and (setup.controller or setup.model.control.on_miss):
-            self.first_change = 0.0
+        self.acquisitions = 0.0
         self._starts = (math.inf, -math.inf)
 
     @property
@@ -81,11 +77,6 @@ class Measurements:
     def _note(self, journal: Journal) -> None:
         self.acquisitions += math.fsum(journal.acquisitions)
         self.counts += journal.counts
-        self.last_installed = max(self.last_installed, *journal.installed_at)
-        if self.setup.controlled:
-            self.first_change = min(
-                [self.first_change, *(change.time for change in journal.changes if change.time)]
-            )
         self.journal = self.journal or journal
 
 

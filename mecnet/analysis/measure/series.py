@@ -66,11 +66,6 @@ class Series:
         present: Floats = self.sums[:, a.AT_STEP].cumsum() + self.sums[:, a.AT_PART]
         return present / max(self._replications, 1)
 
-    def paid_from(self, time: float) -> float:
-        """In a replication, the payments of the tasks that arose from about this time on."""
-        first = int(time * TIME_BINS / self._duration)
-        return float(self.sums[first:, a.AT_PAYMENT].sum()) / max(self._replications, 1)
-
     def _within(self, start: float, end: float) -> tuple[int, Floats]:
         """The first whole bin between two times, and the columns of all those."""
         first = math.ceil(start * TIME_BINS / self._duration - 1e-9)

@@ -15,6 +15,7 @@ from mecnet.analysis.measure import accumulate as a
 from mecnet.analysis.measure import units as u
 from mecnet.analysis.measure.batches import BATCHES, Batches, Soundness, soundness
 from mecnet.analysis.measure.blocks import ORDINARY, add_block, hand_on
+from mecnet.analysis.measure.bursts import bursts_of
 from mecnet.analysis.measure.cycles import cycles_given
 from mecnet.analysis.measure.ends import Ends, SharedStages
 from mecnet.analysis.measure.estimates import Sample, sample_of
@@ -36,9 +37,6 @@ from mecnet.model.setup import Journal, Setup
 _COLUMNS = attrgetter(*a.Block._fields[:-1])
 # A run of rounds is cut into about so many stretches, over which two means can be paired.
 _STRETCHES = 40
-# In M/M/1 at loads from 0.5 to 0.9, about so many tasks' delays are as good as one independent delay for
-# each task in a burst of missed deadlines.
-_TASKS_A_MISS = 3.5
 
 
 class Tally:
@@ -333,22 +331,11 @@ class Tally:
 
     @cached_property
     def _bursts(self) -> Floats:
-        """By program, the size of a burst of missed deadlines that the delays' own correlation suggests."""
-        bursts, variances = np.zeros(self.programs), self.histograms.variances(self._layer)
-        catalogue = self._scenario.catalogue
-        # A task that is dropped leaves its queue, which ends a burst early.
-        for program in np.flatnonzero(~np.isnan(catalogue.deadline) & ~catalogue.drop).tolist():
-            for ratio, variance in zip(("edge_delay", "delay"), variances[program], strict=True):
-                sample = self.sample(self.program(program), ratio)
-                # The histogram cannot tell a spread of less than 1% from none.
-                if sample and sample.error and variance > (0.01 * sample.mean) ** 2:
-                    as_one = sample.size * sample.error**2 / variance
-                    bursts[program] = max(bursts[program], (as_one - 1) / _TASKS_A_MISS)
-        return bursts
+        return bursts_of(self._setup, self.loads, self.histograms.variances(self._layer), self.sample)
 
     def burst(self, program: int | None = None) -> float:
         """How many of a program's tasks, or of all, are likely to miss their deadlines together."""
-        return float(self._bursts.sum() if program is None else self._bursts[program])
+        return float(self._bursts[-1 if program is None else program])
 
     @property
     def _layer(self) -> int:
