@@ -110,6 +110,10 @@ def show_summary(summary: "Summary") -> None:
     if by_phase := tables.phases(summary, MOST_ROWS):
         say("")
         show_table(*by_phase)
+    missed_plan = any(warning.startswith("The measured profit") for warning in summary["warnings"])
+    if missed_plan and (factors := tables.profit_factors(summary)):
+        say("")
+        show_table(*factors)
     say(
         "\n"
         + "\n".join([*phrases.findings(summary), *network.findings(summary), summary["headline"]["text"]])
@@ -163,10 +167,11 @@ def show_plan(plan: "PlanSummary") -> None:
         if None in gaps
         else f"within {max(gap or 0 for gap in gaps):.2g} of the optimum, relative"
     )
-    say(
-        f"\nExpected profit {figure(plan['profit'])} "
-        f"({plan['pricing']} pricing, {plan['belief']} belief); {proof}."
-    )
+    game = f"{plan['pricing']} pricing, {plan['belief']} belief"
+    if plan["profit"] is None:
+        say(f"\nNo profit is predicted, since {plan['no_profit']} ({game}).")
+    else:
+        say(f"\nExpected profit {figure(plan['profit'])} ({game}); {proof}.")
     for line in (*stretches(plan), *competition(plan)):
         say(line)
 

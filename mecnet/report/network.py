@@ -24,10 +24,8 @@ def competition(plan: PlanSummary) -> Iterator[str]:
     """A line on competing stations, if they are."""
     if "equilibrium" in plan:
         most = max(station.get("gain") or 0.0 for station in plan["stations"])
-        outcome = (
-            "are in equilibrium, as far as a search can tell" if plan["equilibrium"] else "have not settled"
-        )
-        yield f"The competing stations {outcome}: the most profit that one was found to forgo is {most:.2g}"
+        outcome = "are in equilibrium" if plan["equilibrium"] else "have not settled"
+        yield f"The competing stations {outcome}: a search found no prices that gain one more than {most:.2g}"
 
 
 def findings(summary: Summary) -> Iterator[str]:

@@ -136,7 +136,7 @@ def _counted(count: int, noun: str) -> str:
 
 def setting(summary: Summary) -> str:
     tasks = summary["tasks"]
-    if summary["rounds"] is not None and summary.get("unit") == "replication":
+    if summary["rounds"] is not None and summary["unit"] == "replication":
         rounds = _counted(summary["rounds"] // summary["replications"], "round")
         length = f"{_counted(summary['replications'], 'replication')} of {rounds}"
     elif summary["rounds"] is not None:
@@ -155,9 +155,10 @@ def setting(summary: Summary) -> str:
 
 def _profits(summary: Summary) -> Iterator[str]:
     unit = "round" if summary["process"] == "rounds" else "replication"
-    planned = figure(summary["plan"]["profit"])
-    basis = "planned for the opening settings" if summary["phases"] else "predicted"
-    yield f"Profit per {unit}: {basis} {planned}, measured {spread(summary['profit'])}"
+    factors, measured = summary["profit_factors"], spread(summary["profit"])
+    planned = factors["profit"]["planned"] if factors else summary["plan"]["profit"]
+    plan = "" if planned is None else f"{marked(summary, 'planned_profit', 'planned')} {figure(planned)}, "
+    yield f"Profit per {unit}: {plan}measured {measured}"
     labels = {
         "paper_plan": "Profit of the paper's plan",
         "transient_plan": "  of the transient plan",

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, NamedTuple, TypeVar
 
+from mecnet.analysis.judge.profit import TITLES
 from mecnet.report.phrases import (
     NONE,
     busiest,
@@ -20,6 +21,7 @@ from mecnet.report.phrases import (
     spread,
     title,
 )
+from mecnet.results.plans import StationPlan
 from mecnet.results.programs import Delay, PhaseProgram, ProgramResult
 from mecnet.results.shapes import StationResult, Summary
 
@@ -227,6 +229,28 @@ def costs(summary: Summary) -> TextTable:
     )
 
 
+def profit_factors(summary: Summary) -> TextTable | None:
+    """The terms of profit = tasks × share sent × share paid × mean payment − costs."""
+    if is_plain(summary) or not (factors := summary["profit_factors"]):
+        return None
+    signs = {"sent": "× ", "paid": "× ", "payment": "× ", "costs": "− ", "profit": "= "}
+    shows = {name: percent if name in ("sent", "paid") else figure for name in factors}
+    labels = summary["profit_labels"] or {}
+    columns: dict[str, Callable[[str], str]] = {
+        f"per {'round' if summary['rounds'] else 'replication'}": lambda name: (
+            signs.get(name, "") + TITLES[name]
+        ),
+        "planned": lambda name: shows[name](factors[name]["planned"]),
+        "measured, 95%": lambda name: spread(factors[name]["measured"], shows[name]),
+        "the plan is": lambda name: (labels[name]["status"] if name in labels else None) or NONE,
+    }
+    return _table(list(factors), columns)
+
+
+def _planned_profit(station: StationResult, plan: StationPlan) -> float | None:
+    return factors["profit"]["planned"] if (factors := station["profit_factors"]) else plan["profit"]
+
+
 def stations(summary: Summary, most: int) -> TextTable:
     plans, priced = {plan["name"]: plan for plan in summary["plan"]["stations"]}, not is_plain(summary)
     about = formulas_shown(summary)[0]
@@ -237,7 +261,7 @@ def stations(summary: Summary, most: int) -> TextTable:
             f"{sum(program['cached'] for program in plans[s['name']]['programs']):,}"
         ),
         marked(summary, "utilisation", "CPU\nutilisation"): lambda s: percent(mean_in(s["utilisation"])),
-        "profit\npredicted": lambda s: figure(plans[s["name"]]["profit"]) if priced else NONE,
+        "profit\nplanned": lambda s: figure(_planned_profit(s, plans[s["name"]])) if priced else NONE,
         "profit\nmeasured": lambda s: spread(s["profit"]) if priced else NONE,
         f"error of\n{title(about)}": lambda s: signed(pooled_error(s["programs"], about)),
         "uplink\nin use": lambda s: percent(mean_in(s["uplink_use"])),

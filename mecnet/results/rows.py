@@ -63,7 +63,7 @@ def _row(summary: Summary, number: int) -> Row:
         "expected_m": predicted["expected_m"],
         **{key: predicted[key] for key in _OTHERS},
         "profit": None,  # Filled below; this keeps its column beside the plan's.
-        "planned_profit": summary["plan"]["profit"],
+        "planned_profit": summary["profit_factors"]["profit"]["planned"],
         **interval_columns("profit", summary["profit"]),
         "believed": predicted["believed"],
         **interval_columns("error", program["error"]["expected_m"]),
