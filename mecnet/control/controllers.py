@@ -54,8 +54,8 @@ class Reviewer:
         self._scenario, self._model, self._control = setup.scenario, setup.model, control
         self._period, self._belief = control.period or math.inf, belief_of(setup.model)
         self._times = installation_times(setup.scenario, number)
-        self._market = setup.markets[number]
-        """The demand and the CPU as they were last seen to be."""
+        # The demand and the CPU as they were last seen to be, and as they were when it last set its offers.
+        self._market = self._answered = setup.markets[number]
         self._plan, self._prices = setup.plans[number], setup.plans[number].price
         self._cloud_delta = setup.routing.cloud_delta if setup.routing else np.zeros(0)
         self._planned_for = self._opened_with = self._basis(network.announced if network else None)
@@ -101,6 +101,7 @@ class Reviewer:
             # A period with an outage in it would read as a fall in demand.
             if not was_up or station.outages != outages:
                 continue
+            self._demand.offered(station.offers, self._announced_for())
             self._demand.update(self._clock.now, seen, before, self._offloading(), at_cpu, pull)
             if not alike(self._market, market := replace(self._demand.market, cpu=station.frequency)):
                 self._market = market
@@ -111,6 +112,10 @@ class Reviewer:
                 yield from self._ask()
             else:
                 self._review()
+
+    def _announced_for(self) -> Market:
+        """The market for which the present offers were worked out."""
+        return self._network.announced.markets[self._station.number] if self._network else self._answered
 
     def _look(self) -> None:
         seen = self._station.sightings()
@@ -149,7 +154,7 @@ class Reviewer:
 
     def charge(self, prices: Floats) -> None:
         """Carries out a user's answer, which has NaN for the programs not to hold."""
-        station, self._prices = self._station, prices
+        station, self._prices, self._answered = self._station, prices, self._market
         if not self._clock.now:
             station.preinstall(np.flatnonzero(~np.isnan(prices)).tolist())
         if self._network:
@@ -177,7 +182,7 @@ class Reviewer:
             known = self._setup.plans[station.number]
         plan = (known or self._price_list(situation)) if self._loader else self._choose(situation, known)
         ties = None if plan is known else plan.tie
-        self._plan, self._planned_for, self._prices = plan, basis, plan.price
+        self._plan, self._planned_for, self._prices, self._answered = plan, basis, plan.price, self._market
         if network:
             offers = network.ask(station.number, plan.price, ties)
             if not self._loader:

@@ -11,15 +11,15 @@ from mecnet.arrays import Bools, Floats, Ints
 from mecnet.control.demand_changes import SteadyRates
 from mecnet.game.market import Closed, Market, Open
 from mecnet.game.numeric import ratio
-from mecnet.game.theory.delays import Prediction, at_random, predict
+from mecnet.game.theory.delays import Prediction, at_random, predict, predict_at
 from mecnet.game.transient.samples import Uploads
-from mecnet.model.offers import Sightings
+from mecnet.model.offers import Offers, Sightings
 from mecnet.model.setup import Setup
 from mecnet.planning.markets import build_markets
 from mecnet.scenario.distributions import Exponential
 from mecnet.scenario.programs import as_of
 
-# The time at the CPU is averaged over about this many sightings, or over the period if it has more.
+# The time at the CPU and the devices' load are averaged over at least about this many sightings.
 _RECENT = 30
 # A station that would hear of a smaller share of a program's tasks learns nothing from hearing of none.
 _BLIND = 1e-3
@@ -27,6 +27,10 @@ _BLIND = 1e-3
 _SAME_CPU, _SAME_DEMAND = 1e-3, 1e-2
 # A trace's sizes are surveyed again once this share of a period's tasks is of programs that were not in it.
 _NEW = 0.05
+# The rise in demand over which the response of devices' queues is measured.
+_STEP = 1.25
+# The relative error allowed for in a planned share that rests on a sample of devices' queues.
+_SAMPLING_ERROR = 0.02
 
 
 class Pull(NamedTuple):
@@ -63,6 +67,15 @@ def coverage(setup: Setup, station: int) -> Floats:
     market, programs = setup.markets[station], len(setup.markets[station].popularity)
     patchy = setup.model.may_lack_coverage
     return _covered(market.uploads, programs) if patchy and market.uploads else np.ones(programs)
+
+
+@lru_cache(maxsize=256)
+def _elasticity(market: Market, thresholds: tuple[float, ...]) -> Floats:
+    """By program: e, such that u times the tasks lengthen devices' queues to send u^e times the share."""
+    assert isinstance(market.process, Open)
+    busier = replace(market, process=replace(market.process, rate=market.process.rate * _STEP))
+    low, high = (predict_at(one, np.array(thresholds)).offload for one in (market, busier))
+    return np.log(ratio(high, low, 1.0).clip(1, _STEP**4)) / math.log(_STEP)
 
 
 @lru_cache(maxsize=8)
@@ -109,8 +122,44 @@ class DemandEstimate:
                 cycle = market.devices * market.process.duration / tasks
         # Devices that keep in step come in waves, and a window must hold several.
         self._waves = 4 * cycle
-        self._steady = SteadyRates(opening, scenario.duration / period, max(memory, self._waves) / period)
+        self._queued = market.has_queues and self._regardless is None and not self._sees_all
+        self._work = np.zeros(2)
+        self._offers: Offers = {}
+        self._offered_for = market
+        shortest = max(memory, self._waves) / period
+        self._steady = SteadyRates(opening, scenario.duration / period, shortest, self._doubt(plan.offload))
         self._at_cpu = self._tasks = 0.0
+
+    def _doubt(self, planned: Floats) -> Floats:
+        """By program: the relative variance of the share that devices really send, around the planned one.
+
+        Devices that keep a drawn CPU or position are a sample. At worst, each sends all its tasks or none.
+        """
+        drawn = self._setup.model.unequal_devices and self._setup.scenario.theta is None
+        by_theta = self._regardless is None and not self._sees_all
+        sample = ratio(1 - planned, planned * self._market.devices, 0.0) * bool(drawn and by_theta)
+        return sample + self._queued * _SAMPLING_ERROR**2
+
+    def offered(self, offers: Offers, market: Market) -> None:
+        """Notes the offers in force, and the market that their offloading probabilities are for."""
+        self._offers, self._offered_for = offers, market
+
+    def _without_backlog(self, implied: Floats, visible: Bools, sightings: int) -> Floats:
+        """Corrects the implied tasks for busier devices sending a larger share than planned, or the reverse."""
+        market = self._offered_for
+        if not (self._queued and self._offers and market.has_queues and isinstance(market.process, Open)):
+            return implied
+        thresholds = np.full(len(implied), np.inf)
+        thresholds[[*self._offers]] = [offer.price + offer.delta for offer in self._offers.values()]
+        elasticity = _elasticity(market, tuple(thresholds.tolist()))
+        planned = market.popularity * market.devices * market.process.rate * self._period * visible
+        if not (work := float(planned @ market.workload)):
+            return implied
+        self._work = math.exp(-sightings / _RECENT) * self._work + [implied @ market.workload, work]
+        mean = float(planned * elasticity @ market.workload) / work
+        load = max(self._work[0] / self._work[1], 1e-3) ** (1 / (1 + mean))
+        corrected: Floats = implied / min(max(load, 0.25), 4.0) ** elasticity
+        return corrected
 
     def _offloading(self, probability: Floats, program: Ints | slice = slice(None)) -> Floats:
         return probability if self._regardless is None else self._regardless * self._covered[program]
@@ -145,6 +194,7 @@ class DemandEstimate:
 
         every = np.arange(programs)
         first, last = (self._visibility(every, ~np.isnan(end), end, pull) for end in (before, after))
+        implied = self._without_backlog(implied, np.minimum(first, last) > 0, len(chance))
         kept = np.where((np.maximum(first, last) < _BLIND) & (implied == 0), 1.0, self._kept)
         self.rate = kept * self.rate + (1 - kept) * implied / self._period
         np.maximum.at(self.last_seen, seen.program, seen.time)

@@ -16,9 +16,15 @@ def _deviance(count: Floats, expected: Floats) -> Floats:
     return deviance
 
 
-def _surprise(count: Floats, expected: Floats) -> Floats:
-    """The deviance of each program's count, and in a last column that of their sum."""
-    return np.column_stack([_deviance(count, expected), _deviance(count.sum(1), expected.sum(1))])
+def _surprise(count: Floats, expected: Floats, doubt: Floats | float = 0.0) -> Floats:
+    """The deviance of each program's count, and in a last column that of their sum.
+
+    `doubt` is the relative variance of what is expected, which widens the counts' own.
+    """
+    extra, total = doubt * expected**2, expected.sum(1)
+    each = _deviance(count, expected) / (1 + doubt * expected)
+    together = _deviance(count.sum(1), total) / (1 + ratio(np.sqrt(extra).sum(1) ** 2, total, 0.0))
+    return np.column_stack([each, together])
 
 
 class SteadyRates:
@@ -28,10 +34,13 @@ class SteadyRates:
     after a change against the time before them. The window that differs most, if any differs beyond chance,
     is taken for the new rates. Windows are at least `shortest` periods long, except that all the time
     since the last change is one. Their lengths grow geometrically, so a period costs O(log periods).
+
+    `doubt` is the relative variance of each opening rate. Where there is any, windows are tested against the
+    time before them from the start, since that test does not need the opening rates.
     """
 
-    def __init__(self, opening: Floats, periods: float, shortest: float) -> None:
-        self.changed = False
+    def __init__(self, opening: Floats, periods: float, shortest: float, doubt: Floats | float = 0.0) -> None:
+        self.changed, self._doubt = False, doubt
         self._opening, self._shortest, self._period = opening, shortest, 0
         # So that few runs of steady demand meet a false alarm, however many tests they make.
         self._limit = 2 * math.log(20 * (len(opening) + 1) * max(periods, 1))
@@ -58,12 +67,13 @@ class SteadyRates:
     def _last_change(self, first: int) -> int:
         starts = [mark for mark in self._marks if mark == first or self._period - mark >= self._shortest]
         count, exposure = np.stack([self._sums - self._marks[mark] for mark in starts], axis=1)
-        if self.changed:
+        surprise = np.zeros(1)
+        if self.changed or np.any(self._doubt):
             pooled = self.counted
             surprise = _surprise(count, pooled * exposure)
             surprise += _surprise(count[0] - count, pooled * (exposure[0] - exposure))
-        else:
-            surprise = _surprise(count, self._opening * exposure)
+        if not self.changed:
+            surprise = np.maximum(surprise, _surprise(count, self._opening * exposure, self._doubt))
         if surprise.max() <= self._limit:
             return first
         self.changed, self._noticed = True, self._period

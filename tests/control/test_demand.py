@@ -107,3 +107,27 @@ def test_a_station_that_can_hear_of_no_task_keeps_its_estimate():
     result = run(ALONE, {"network": {"grid": 2, "spacing": 100, "reach": 1}}, controller=Undercut())
     _, dearer = result.controllers[:2]
     assert dearer.last.requests == 0 and dearer.last.rate == pytest.approx(RATES["hot"], rel=0.25)
+
+
+@pytest.mark.parametrize("factor", [0.6, 1.4])
+def test_longer_queues_on_the_devices_are_not_taken_for_more_demand(factor):
+    """Most requests come from devices with a backlog, so they change by far more than demand does."""
+    busy = {
+        "station": {"cpu": 1e11},
+        "programs": [{"name": "job", "workload": 1e9, "price": 1.35e-9}],
+        "devices": {"count": 200, "cpu": 1e9, "theta": UNIFORM},
+        "game": {"pricing": "fixed"},
+        "arrivals": {"process": "poisson", "rate": 0.8, "duration": 241},
+        "events": [{"at": 0, "set": {"arrivals.rate": 0.8 * factor}}],
+        "run": {"replications": 1},
+    }
+
+    class Repeater(Watcher):
+        def review(self, station):
+            super().review(station)
+            return {"job": 1.35e-9}
+
+    run(busy, controller=(watcher := Repeater(False)))
+    views = [programs["job"] for _, time, programs in watcher.seen if time > 120]
+    error = 1 / math.sqrt(sum(view.requests for view in views))
+    assert np.mean([view.rate for view in views]) == pytest.approx(160 * factor, rel=4 * error)

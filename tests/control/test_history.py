@@ -6,7 +6,7 @@ from tests.support import run, warned, write
 
 BASE = {
     "station": {"cpu": 1e10, "storage": 1},
-    "devices": {"count": 4, "cpu": 1e8, "theta": 5e-9},
+    "devices": {"count": 4, "cpu": 1e8, "theta": 5e-9, "queue": False},
     "game": {"pricing": "none", "policy": "always"},
 }
 
