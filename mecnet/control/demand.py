@@ -145,7 +145,7 @@ class DemandEstimate:
         self._offers, self._offered_for = offers, market
 
     def _without_backlog(self, implied: Floats, visible: Bools, sightings: int) -> Floats:
-        """Corrects the implied tasks for busier devices sending a larger share than planned, or the reverse."""
+        """Corrects the implied tasks, since busier devices send a larger share than was planned."""
         market = self._offered_for
         if not (self._queued and self._offers and market.has_queues and isinstance(market.process, Open)):
             return implied

@@ -5,7 +5,6 @@ import numpy as np
 from mecnet.scenario.distributions import Distribution, Exponential, Normal, Uniform
 from mecnet.scenario.model import Scenario
 
-_BLIND_POLICIES = ("always", "random", "least-loaded", "cloud")
 _FADES = "Rayleigh fading can bring the rate near 0"
 
 
@@ -46,7 +45,3 @@ def endless_downloads(scenario: Scenario) -> str | None:
     if downlink.bandwidth and radio and radio.fading == "rayleigh":
         return _FADES
     return "downlink.rate can come near 0" if nears_zero(downlink.rate) else None
-
-
-def slow_downlink(scenario: Scenario) -> str | None:
-    return endless_downloads(scenario) if scenario.settings.game.policy in _BLIND_POLICIES else None

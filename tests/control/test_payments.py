@@ -10,7 +10,12 @@ TWO = {
         {"name": "a", "popularity": 1, "workload": 1e9},
         {"name": "b", "popularity": 0, "workload": 1e9, "cost": 100, "install_time": 200},
     ],
-    "devices": {"count": 100, "cpu": 1e9, "queue": False, "theta": {"dist": "uniform", "low": 0, "high": 1e-9}},
+    "devices": {
+        "count": 100,
+        "cpu": 1e9,
+        "queue": False,
+        "theta": {"dist": "uniform", "low": 0, "high": 1e-9},
+    },
     "arrivals": {"process": "poisson", "rate": 0.1, "duration": 1500},
     "run": {"replications": 1},
 }
