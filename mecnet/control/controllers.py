@@ -8,7 +8,7 @@ import numpy as np
 from mecnet.arrays import Floats
 from mecnet.control.catchment import Catchment
 from mecnet.control.custom import CustomController
-from mecnet.control.demand import DemandEstimate, alike
+from mecnet.control.demand import DemandEstimate, at_speed
 from mecnet.control.misses import Loader
 from mecnet.control.network import Situation, StationNetwork
 from mecnet.control.offering import Offering, among, belief_of
@@ -82,7 +82,7 @@ class Reviewer:
             clock.process(self._run())
 
     def _run(self) -> Steps:
-        station, catchment, review = self._station, self._catchment, 1
+        station, catchment, estimate, review = self._station, self._catchment, self._market, 1
         looks = max(_LOOKS if self._model.arrivals.closed else 1, catchment.looks if catchment else 1)
         if self._setup.controller_opens(station.number):
             yield from self._ask()
@@ -103,8 +103,9 @@ class Reviewer:
                 continue
             self._demand.offered(station.offers, self._announced_for())
             self._demand.update(self._clock.now, seen, before, self._offloading(), at_cpu, pull)
-            if not alike(self._market, market := replace(self._demand.market, cpu=station.frequency)):
-                self._market = market
+            if self._demand.market is not estimate:
+                estimate = self._market = self._demand.market
+            self._market = at_speed(self._market, station.frequency)
             if self._network:
                 self._network.markets[station.number] = self._market
                 yield self._clock.at(self._clock.now, STATIONS)  # All stations estimate before any plans.
@@ -168,8 +169,10 @@ class Reviewer:
         """All that a built-in controller's plan rests on. While it is the same, the plan stands."""
         if situation and self._model.game.competing:
             return situation
-        if situation and not np.allclose(situation.routing.cloud_delta, self._cloud_delta, _SAME_CLOUD, 0):
-            self._cloud_delta = situation.routing.cloud_delta
+        if situation and self._model.cloud and self._model.cloud.cores:
+            delta = situation.routing.cloud_delta
+            if not np.allclose(delta, self._cloud_delta, rtol=_SAME_CLOUD, atol=0):
+                self._cloud_delta = delta
         return self._market, self._cloud_delta.tobytes()
 
     def _review(self) -> None:
@@ -197,7 +200,7 @@ class Reviewer:
         number, market = self._station.number, self._market
         if situation and self._model.game.competing:
             return replace(situation.search.residual(number), cost=market.cost)
-        cloud = situation and situation.routing.beside_cloud
+        cloud = situation.routing.beside_cloud if situation and self._model.cloud else None
         return cloud.market(number, market) if cloud else market
 
     def _price_list(self, situation: Situation | None) -> Plan:

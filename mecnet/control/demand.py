@@ -23,8 +23,8 @@ from mecnet.scenario.programs import as_of
 _RECENT = 30
 # A station that would hear of a smaller share of a program's tasks learns nothing from hearing of none.
 _BLIND = 1e-3
-# Estimates within these shares of the last are taken for it. Counts seldom tell demand more finely.
-_SAME_CPU, _SAME_DEMAND = 1e-3, 1e-2
+# A CPU within this share of the one that was planned for is taken for it.
+_SAME_CPU = 1e-3
 # A trace's sizes are surveyed again once this share of a period's tasks is of programs that were not in it.
 _NEW = 0.05
 # The rise in demand over which the response of devices' queues is measured.
@@ -44,15 +44,9 @@ class Pull(NamedTuple):
     """The number of readings that these rest on; infinite if they follow from the offers alone."""
 
 
-def alike(old: Market, new: Market) -> bool:
-    """Whether two estimates of one station's market are too close to be worth a new plan."""
-    if old.priors is not new.priors or abs(new.cpu / old.cpu - 1) > _SAME_CPU:
-        return False
-    before, after = (
-        market.popularity * market.devices * (market.process.rate if isinstance(market.process, Open) else 1)
-        for market in (old, new)
-    )
-    return bool(np.abs(after - before).sum() <= _SAME_DEMAND * before.sum())
+def at_speed(market: Market, cpu: float) -> Market:
+    """The market with this CPU. It is the same object if the difference is too small for a new plan."""
+    return market if abs(cpu / market.cpu - 1) <= _SAME_CPU else replace(market, cpu=cpu)
 
 
 @lru_cache(maxsize=1024)
@@ -123,6 +117,8 @@ class DemandEstimate:
         # Devices that keep in step come in waves, and a window must hold several.
         self._waves = 4 * cycle
         self._queued = market.has_queues and self._regardless is None and not self._sees_all
+        self.market, self._estimated = market, opening
+        """The opening market until demand changes. After that it is replaced only beyond the noise."""
         self._work = np.zeros(2)
         self._offers: Offers = {}
         self._offered_for = market
@@ -210,6 +206,8 @@ class DemandEstimate:
         self._steady.add(implied * visible, visible * self._period * pace, test=now >= self._waves)
         if self.changed and now > self._surveyed_at:
             self._survey(now, implied)
+        if self.changed and (self._surveyed_at == now or self._steady.departs_from(self._estimated)):
+            self._estimate()
 
     def _survey(self, now: float, tasks: Floats) -> None:
         """Learns the sizes of a trace's tasks so far, once its time has doubled or new programs matter."""
@@ -242,13 +240,13 @@ class DemandEstimate:
         own future, so there only what was counted counts."""
         return self._steady.counted if self._setup.model.arrivals.traced else self._steady.rates
 
-    @property
-    def market(self) -> Market:
-        """The opening market, with the demand that there now seems to be."""
-        market, rates = self._market, self._steady.rates
-        if not self.changed or not (total := float(rates.sum())):
-            return market
-        market = replace(market, popularity=rates / total)
+    def _estimate(self) -> None:
+        """Sets `market` to the latest survey's, with the demand that there now seems to be."""
+        market, self._estimated = self._market, self._steady.rates
+        if not (total := float(self._estimated.sum())):
+            return
+        market = replace(market, popularity=self._estimated / total)
         if isinstance(market.process, Open):
-            return replace(market, process=replace(market.process, rate=total / market.devices))
-        return replace(market, devices=max(round(total / self._presence), 1))
+            self.market = replace(market, process=replace(market.process, rate=total / market.devices))
+        else:
+            self.market = replace(market, devices=max(round(total / self._presence), 1))

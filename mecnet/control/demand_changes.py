@@ -7,6 +7,11 @@ import numpy as np
 from mecnet.arrays import Floats
 from mecnet.game.numeric import ratio
 
+# The share of a rate by which it must move at least to count as another.
+_FINEST = 0.01
+# The standard errors by which one program's rate must move if the total does not. There may be many.
+_ONE_PROGRAM = 2.0
+
 
 def _deviance(count: Floats, expected: Floats) -> Floats:
     """Twice the log likelihood ratio of Poisson counts: about the square of their distance in standard
@@ -78,6 +83,14 @@ class SteadyRates:
             return first
         self.changed, self._noticed = True, self._period
         return starts[int(surprise.max(axis=1).argmax())]
+
+    def departs_from(self, earlier: Floats) -> bool:
+        """Whether `rates` are further from an earlier estimate than their own noise, or than 1%."""
+        count, exposure = self._sums - self._marks[min(self._marks)]
+        rates = self.rates
+        error = np.maximum(ratio(np.sqrt(count + 1), exposure, 0.0), _FINEST * rates)
+        one_moved = np.abs(rates - earlier) > _ONE_PROGRAM * error
+        return bool(one_moved.any() or abs(rates.sum() - earlier.sum()) > np.linalg.norm(error))
 
     @property
     def counted(self) -> Floats:

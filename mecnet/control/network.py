@@ -11,7 +11,7 @@ from functools import cached_property, lru_cache, partial
 import numpy as np
 
 from mecnet.arrays import Floats
-from mecnet.control.demand import alike
+from mecnet.control.demand import at_speed
 from mecnet.control.station import Station
 from mecnet.engines.order import STATIONS
 from mecnet.engines.plane import DataPlane
@@ -157,8 +157,7 @@ class StationNetwork:
         setup, opening = self._setup, _opening(self._setup)
         markets, prices = [], np.array([self._wanted(station) for station in self.stations])
         for station, market in zip(self.stations, self.markets, strict=True):
-            if not alike(market, at_cpu := replace(market, cpu=station.frequency)):
-                market = at_cpu
+            market = at_speed(market, station.frequency)
             markets.append(market if station.up else replace(market, devices=0))
             if not station.up:
                 prices[station.number] = np.nan
