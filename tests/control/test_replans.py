@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from tests.control.test_control import Script
+from tests.control.test_custom import Script
 
 import mecnet
 from mecnet.control.regimes import regimes_at
