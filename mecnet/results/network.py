@@ -10,7 +10,7 @@ from mecnet.analysis.measure import traffic as t
 from mecnet.analysis.measure.estimates import number
 from mecnet.analysis.measure.measurements import Measurements
 from mecnet.analysis.measure.traffic import Traffic, on_links
-from mecnet.analysis.predict.links import Backhaul
+from mecnet.analysis.predict.links import LinkForecast
 from mecnet.analysis.predict.predictions import network_labels
 from mecnet.game.numeric import ratio
 from mecnet.game.theory.claims import Label
@@ -91,7 +91,7 @@ def describe_network(measured: Measurements, traffic: Traffic, judgement: Judgem
     origin, server, backhaul = routes.origin, routes.server[: routes.first[-1]], None
     expected = seconds = sums[t.TASKS] * np.nan
     if not flows.missing:
-        backhaul, expected = Backhaul(flows), flows.admitted.sum(axis=1)
+        backhaul, expected = LinkForecast(flows), flows.admitted.sum(axis=1)
         seconds = ratio((flows.admitted * backhaul.seconds).sum(axis=1), expected, np.nan)
     taken = ratio(sums[t.TRANSFER], sums[t.COUNTED], np.nan)
     bits = on_links(routes, traffic.carried) / units

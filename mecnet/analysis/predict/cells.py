@@ -39,7 +39,7 @@ def is_instant(setup: Setup, market: Market, shares: Floats) -> bool:
     return bool(np.all(demand_of(market.priors).at(shares).threshold[used] * slowest >= 1 - 1e-12))
 
 
-class Air(NamedTuple):
+class OnAir(NamedTuple):
     """By program, the mean `uplink` delay of a task that is sent, and the time that it loses to others on
     both links beyond what its θ counts. `load` is the uplink's. What theory does not give is nan."""
 
@@ -126,20 +126,20 @@ class Cell:
         return None
 
     @cached_property
-    def air(self) -> Air:
+    def air(self) -> OnAir:
         model, unknown = self.setup.model, np.full(self.market.popularity.size, np.nan)
         crowded = (bool(model.shared_uplink or model.channels), bool(model.shared_downlink))
         endless = any(link and link.endless for link in (model.uplink, model.downlink))
         excess = unknown if endless else np.zeros(unknown.size)
         if not (model.uplink or model.shared_downlink) or self._why_no_air():
-            return Air(unknown, unknown if any(crowded) else excess, np.nan)
+            return OnAir(unknown, unknown if any(crowded) else excess, np.nan)
         # With queues, the saving is that of θ alone. Without, it already allows for the stretch.
         counted = self._decided[1] if self.theory is self.unqueued else Stretch()
         for link in np.flatnonzero(crowded).tolist():
             alone, delay, _ = self._on_air.transfers(link)
             excess = excess + delay - counted[link] * alone
         _, uplink, load = self._on_air.transfers(0)
-        return Air(uplink, excess, load)
+        return OnAir(uplink, excess, load)
 
     def uplink_label(self, dependence: str | None) -> Label:
         """How far `air.uplink` can be trusted, given why the tasks may not be independent."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from mecnet.analysis.measure.measurements import Measurements
 from mecnet.analysis.predict.flows import Forecast
-from mecnet.analysis.predict.links import Backhaul
+from mecnet.analysis.predict.links import LinkForecast
 from mecnet.arrays import Bools, Floats
 from mecnet.game.demand import demand_of
 from mecnet.game.theory.claims import Conditions
@@ -62,7 +62,7 @@ class Doubts:
     def at_servers(self, apart: Collection[Mechanism | None] = ()) -> list[Conditions]:
         """Returns the conditions at each station's CPU, and then at the cloud's."""
         flows, model, tally = self._flows, self._model, self._measured.tally
-        backhaul, common = Backhaul(flows) if model.forwards else None, self.dependence(apart)
+        backhaul, common = LinkForecast(flows) if model.forwards else None, self.dependence(apart)
         common = common or (backhaul.dependence if backhaul else None)
 
         def routes_with(holds: Bools) -> Floats:

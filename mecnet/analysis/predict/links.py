@@ -9,7 +9,7 @@ from mecnet.game.theory.claims import Label, approximation, bound, exact
 from mecnet.scenario.destinations import destinations_of
 
 
-class Backhaul:
+class LinkForecast:
     """A link is a processor that its transfers share, so in a stream each takes its time alone over 1 - ρ."""
 
     def __init__(self, flows: Forecast) -> None:

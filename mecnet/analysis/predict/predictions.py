@@ -10,7 +10,7 @@ from mecnet.analysis.measure.measurements import Measurements
 from mecnet.analysis.predict.devices import device_wait
 from mecnet.analysis.predict.flows import NEGLIGIBLE_SHARE, Forecast, forecast, why_no_formula
 from mecnet.analysis.predict.labels import Doubts
-from mecnet.analysis.predict.links import Backhaul
+from mecnet.analysis.predict.links import LinkForecast
 from mecnet.analysis.predict.predicted import Predictions
 from mecnet.arrays import Floats
 from mecnet.game.numeric import ratio
@@ -43,7 +43,7 @@ def flows_of(measured: Measurements, start: float | None = None) -> Forecast:
     return forecast(measured.setup, start, seen)
 
 
-def _end_to_end(flows: Forecast, believed: Floats, backhaul: Backhaul | None) -> Floats:
+def _end_to_end(flows: Forecast, believed: Floats, backhaul: LinkForecast | None) -> Floats:
     """The local time, less what sending saves, plus the time on the air, on the backhaul and at the server.
 
     The plan's beliefs belong to the plan's own decisions. Other decisions get the best formula.
@@ -99,7 +99,7 @@ def predict_run(measured: Measurements, start: float | None = None) -> Predictio
         r.UPLINK: np.array([cell.air.load for cell in cells]),
     }
     if model.forwards and not flows.missing:
-        backhaul = Backhaul(flows)
+        backhaul = LinkForecast(flows)
         loads[r.LINK], loads[r.IN_CLOUD] = backhaul.load, np.array([flows.servers[-1].load])
     labels, stages = _labels_at_stations(flows, doubts), dict[str, Floats]()
     end_to_end, sent = _end_to_end(flows, delays["believed"], backhaul), flows.by_origin(flows.sent)
@@ -149,7 +149,7 @@ def network_labels(measured: Measurements, flows: Forecast) -> dict[str, Label]:
     counts = counts or ("it leaves out the time until programs are installed" if late else None)
     labels = {
         "tasks": approximation(counts) if counts else exact("each task chooses its place independently"),
-        "transfer_time": Backhaul(flows).label(doubts.dependence() or refused),
+        "transfer_time": LinkForecast(flows).label(doubts.dependence() or refused),
     }
     if model.cloud and model.cloud.cores:
         labels["cloud_delay"] = flows.servers[-1].label("queueing", doubts.at_servers()[-1])

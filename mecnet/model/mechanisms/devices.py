@@ -1,12 +1,8 @@
 """What devices bring to a task's way: their own queues, their differences, energy, movement and patience."""
 
-import math
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
-
-from mecnet.arrays import Floats
 from mecnet.model.mechanisms.base import REGRET, Assumption, Mechanism, Stage, unless
 from mecnet.scenario.distributions import Constant
 from mecnet.scenario.model import Scenario
@@ -84,7 +80,7 @@ class EnergyWeight(Mechanism):
 
 
 @dataclass(frozen=True, eq=False)
-class Mobility(Mechanism):
+class Movement(Mechanism):
     """Devices move, and change stations. A result that misses its device follows it, or is lost."""
 
     key, stage = "mobility", Stage.ARRIVAL
@@ -112,13 +108,9 @@ class Drops(Mechanism):
     key, stage = "programs.drop", Stage.UPLINK
     effect = "tasks can be dropped at their deadline"
 
-    patience: Floats
-    """By program, how long after its arrival a task is dropped; infinite if it never is."""
-
     @classmethod
     def of(cls, scenario: Scenario) -> Self | None:
-        catalogue = scenario.catalogue
-        return cls(np.where(catalogue.drop, catalogue.deadline, math.inf)) if catalogue.drop.any() else None
+        return cls() if scenario.catalogue.drop.any() else None
 
     def reason(self, assumption: Assumption) -> str:
         return "a task that may be dropped has no delay to compare" if assumption in REGRET else self.effect

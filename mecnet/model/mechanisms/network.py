@@ -9,21 +9,19 @@ from mecnet.scenario.model import Scenario
 
 @dataclass(frozen=True, eq=False)
 class Forwarding(Mechanism):
-    """A task may cross the backhaul to one of the `reach` nearest other stations."""
+    """A task may cross the backhaul to one of the nearest other stations."""
 
     key, stage = "network.reach", Stage.BACKHAUL
     effect = "tasks may go to other stations"
 
-    reach: int
-
     @classmethod
     def of(cls, scenario: Scenario) -> Self | None:
         network = scenario.settings.network
-        return cls(network.reach) if network and network.reach else None
+        return cls() if network and network.reach else None
 
 
 @dataclass(frozen=True, eq=False)
-class Cloud(Mechanism):
+class RemoteCloud(Mechanism):
     """A distant place that holds every program. With `cores` of None, each task has a core of its own."""
 
     key, stage = "cloud", Stage.BACKHAUL

@@ -8,20 +8,20 @@ import numpy as np
 from mecnet.game.theory.claims import Label, approximation, bound
 from mecnet.model.mechanisms.base import EVERYTHING, REGRET, Assumption, Mechanism, Stage, unless
 from mecnet.model.mechanisms.policies import Decision
-from mecnet.scenario import schema
 from mecnet.scenario.distributions import can_be_zero
 from mecnet.scenario.endless import endless_downloads, endless_uploads
 from mecnet.scenario.model import Scenario
+from mecnet.scenario.schema import Downlink, Radio
 
 
 @dataclass(frozen=True, eq=False)
-class Uplink(Mechanism):
+class RadioUplink(Mechanism):
     """An upload takes its bits over its link's rate. Without it, the time follows from `devices.theta`."""
 
     key, stage = "radio", Stage.UPLINK
     effect = "uploads have no finite mean, so there is no steady state"
 
-    link: schema.Radio
+    link: Radio
     """The link's physics, for the code that works out rates."""
     endless: bool
     """Whether tasks are sent however slow their link, at a rate with no lower limit."""
@@ -61,7 +61,7 @@ class MeasuredLink(Mechanism):
 
 
 @dataclass(frozen=True, eq=False)
-class Channels(Mechanism):
+class ChannelLimit(Mechanism):
     """A station takes only `count` uploads at a time, first come, first served."""
 
     key, stage = "radio.channels", Stage.UPLINK
@@ -90,7 +90,7 @@ class Channels(Mechanism):
 
 
 @dataclass(frozen=True, eq=False)
-class SharedUplink(Mechanism):
+class UplinkSharing(Mechanism):
     """A cell's uploads in progress share its band, in "time" or in "frequency"."""
 
     key, stage = "radio.sharing", Stage.UPLINK
@@ -140,13 +140,13 @@ class Interference(Mechanism):
 
 
 @dataclass(frozen=True, eq=False)
-class Downlink(Mechanism):
+class RadioDownlink(Mechanism):
     """A result takes time to reach its device."""
 
     key, stage = "downlink", Stage.DOWNLINK
     effect = "downloads have no finite mean, so there is no steady state"
 
-    link: schema.Downlink
+    link: Downlink
     endless: bool
     """Whether results are sent however slow their link, at a rate with no lower limit."""
     keeps_devices_away: bool
@@ -169,7 +169,7 @@ class Downlink(Mechanism):
 
 
 @dataclass(frozen=True, eq=False)
-class SharedDownlink(Mechanism):
+class DownlinkSharing(Mechanism):
     """A cell's downloads share its band. Power is split with the band, so frequency equals time."""
 
     key, stage = "downlink.sharing", Stage.DOWNLINK
