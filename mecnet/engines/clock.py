@@ -6,8 +6,7 @@ This is the only file that touches SimPy's internals.
 import math
 import time
 from collections.abc import Callable, Generator
-from heapq import heappush
-from operator import attrgetter
+from heapq import heappush, heapreplace
 from typing import Any
 
 from simpy import Environment, Event
@@ -16,6 +15,7 @@ from simpy.events import NORMAL, Initialize, Interruption
 from mecnet.engines.order import AT_ONCE, LAST
 
 Steps = Generator[Event, Any, None]
+_new = object.__new__
 
 
 class Moment(Event):
@@ -29,15 +29,23 @@ class Clock(Environment):
     """`timeout(t - now)` may land an ulp away from t. Scheduling t itself keeps ties tied, and keeps this
     engine's arithmetic the same as the compiled one's."""
 
-    now = property(attrgetter("_now"))
+    __slots__ = ("_now",)
 
     def at(self, when: float, priority: int, event: Moment | None = None, value: Any = None) -> Moment:
         """Schedules a new event, or the one given. `mecnet.engines.order` has the priorities."""
         if event is None:
-            event = Moment(self)
+            event = _new(Moment)  # The constructor's call would add a twentieth to a task's cost.
+            event.env, event.callbacks = self, []
         event.due, event._ok, event._value = when, True, value
         heappush(self._queue, (when, priority, next(self._eid), event))  # type: ignore[misc]
         return event
+
+    def postpone(self, event: Moment, when: float) -> None:
+        """Moves an event to a later time if it is the next to happen. Any other is left as it is."""
+        _, priority, serial, first = self._queue[0]
+        if first is event:
+            event.due = when
+            heapreplace(self._queue, (when, priority, serial, event))
 
     def schedule(self, event: Event, priority: int = NORMAL, delay: float = 0) -> None:
         """Puts the interrupt of a running process first in its instant, ahead of the servers too."""
@@ -78,6 +86,10 @@ class Clock(Environment):
         self.at(max(until, self._now), LAST)
         while self.peek() <= until:
             self.step()
+
+
+# `now` reads the slot itself, several times as quickly as through SimPy's property.
+Clock.now = Clock._now  # type: ignore[method-assign, assignment]
 
 
 class PacedClock(Clock):

@@ -1,12 +1,15 @@
 """Tasks per CPU-second of both engines beside Ciw, in one process: python tests/benchmarks/engines.py
 
-Name any of streams, variations, bursts and rules to run only those.
+Name any of reference, streams, variations, bursts and rules to run only those. With `beside CHECKOUT`, the
+streams run in the compiled engine of this checkout and of another, in turns.
 Figures are medians of interleaved repeats.
 """
 
 import gc
 import math
+import os
 import statistics
+import subprocess
 import sys
 import tempfile
 import time
@@ -19,6 +22,7 @@ import mecnet
 
 RATE = 0.8 / 1.8
 REPEATS = 9
+ROOT = Path(__file__).resolve().parents[2]
 
 
 def scenario(arrivals, devices=1):
@@ -29,7 +33,7 @@ def scenario(arrivals, devices=1):
     return {
         "station": {"cpu": 1e9},
         "programs": programs,
-        "devices": {"count": devices, "cpu": 1e8, "theta": 1e-8},
+        "devices": {"count": devices, "cpu": 1e8, "theta": 1e-8, "queue": False},
         "game": {"pricing": "fixed", "policy": "always"},
         "arrivals": arrivals,
         "run": {"replications": 1, "record": False},
@@ -92,38 +96,95 @@ VARIATIONS = {
 }
 
 
-def beside_ciw(runs, repeats=REPEATS):
+def beside_ciw(runs, count=REPEATS):
     """Each run's tasks a CPU-second, and their ratio to Ciw's in the same repeat."""
     runs = {"Ciw": lambda: theirs(ciw.dists.Exponential(RATE), 50_000), **runs}
     for work in runs.values():
         work()  # Imports, compiles and tabulates priors.
-    found = [{name: timed(work) for name, work in runs.items()} for _ in range(repeats)]
+    repeats = [{name: timed(work) for name, work in runs.items()} for _ in range(count)]
     for name in runs:
-        speed = statistics.median(repeat[name][0] for repeat in found)
-        ratio = statistics.median(repeat[name][0] / repeat["Ciw"][0] for repeat in found)
-        delay = found[0][name][1]
+        speed = statistics.median(repeat[name][0] for repeat in repeats)
+        ratio = statistics.median(repeat[name][0] / repeat["Ciw"][0] for repeat in repeats)
+        delay = repeats[0][name][1]
         print(f"  {name:42}{speed:12,.0f} tasks/s {ratio:7.1f} x Ciw   mean edge delay {delay:.2f} s")
 
 
-def streams():
-    print("M/G/1-PS at a load of 0.8, whose exact mean delay is 9 s, and two bundled scenarios.")
-    hundred = {"run.replications": 100, "run.record": False}
-    loaded = {
+def reference():
+    print("M/G/1-PS at a load of 0.8, whose exact mean delay is 9 s, in the SimPy engine.")
+    loaded = {"one queue": queue(200_000), "with device queues": queue(200_000, {"devices.queue": True})}
+    beside_ciw({f"{name}, simpy": partial(ours, one, "simpy") for name, one in loaded.items()}, 5)
+
+
+def stream_scenarios():
+    """They are read from this checkout's files and leave nothing to a default that has ever changed."""
+
+    def bundled(name, queues):
+        keys = {"run.replications": 100, "run.record": False, "devices.queue": queues}
+        return mecnet.load(ROOT / "topologies" / f"{name}.toml", keys)
+
+    return {
         "one queue": queue(10_000_000),
-        "seven-cells without device queues": mecnet.load("seven-cells", hundred | {"devices.queue": False}),
-        **{name: mecnet.load(name, hundred) for name in ("seven-cells", "flash-crowd")},
+        "seven-cells without device queues": bundled("seven-cells", False),
+        "seven-cells": bundled("seven-cells", True),
+        "flash-crowd without device queues": bundled("flash-crowd", False),
     }
-    runs = {f"{name}, fast": partial(ours, own, "fast") for name, own in loaded.items()}
-    beside_ciw({"one queue, simpy": partial(ours, queue(200_000), "simpy"), **runs})
+
+
+def streams():
+    print("The one queue and two bundled scenarios, in the compiled engine.")
+    beside_ciw({f"{name}, fast": partial(ours, one, "fast") for name, one in stream_scenarios().items()})
+
+
+def answer():
+    """Runs each stream that is named on standard input, and prints its speed and its mean edge delay."""
+    loaded = stream_scenarios()
+    print(Path(mecnet.__file__).parent.parent, flush=True)
+    for line in sys.stdin:
+        print(*timed(partial(ours, loaded[line.strip()], "fast")), flush=True)
+
+
+def beside(checkout, count=5):
+    def start(root):
+        command, pipes = (
+            [sys.executable, __file__, "answer"],
+            dict.fromkeys(("stdin", "stdout"), subprocess.PIPE),
+        )
+        side = subprocess.Popen(command, env=os.environ | {"PYTHONPATH": str(root)}, text=True, **pipes)
+        if Path(side.stdout.readline().strip()) != root:
+            sys.exit(f"{root} is no checkout of mecnet that can run these scenarios")
+        return side
+
+    def ask(sides, name, *, together=False):
+        answers = []
+        for side in sides:
+            print(name, file=side.stdin, flush=True)
+            answers += [] if together else [side.stdout.readline()]
+        return [[*map(float, line.split())] for line in answers or [side.stdout.readline() for side in sides]]
+
+    print(f"The compiled engine here and in {checkout}, in tasks a CPU-second.")
+    with start(ROOT) as here, start(Path(checkout).resolve()) as there:
+        for name in stream_scenarios():
+            ask((here, there), name, together=True)  # Both compile.
+            repeats = [ask((here, there), name) for _ in range(count)]
+            speeds = [statistics.median(repeat[side][0] for repeat in repeats) for side in (0, 1)]
+            ratios = sorted(new[0] / old[0] for new, old in repeats)
+            print(
+                f"  {name:35}{speeds[0]:12,.0f} here {speeds[1]:12,.0f} there   ratio "
+                f"{statistics.median(ratios):.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})   "
+                f"mean edge delay {repeats[0][0][1]:.3g} s and {repeats[0][1][1]:.3g} s",
+                flush=True,
+            )
 
 
 def variations():
     print("Variations on the one queue, in each engine, and the time of ten times the tasks.")
     for engine, tasks in (("simpy", 10_000), ("fast", 300_000)):
-        loaded = {name: [queue(n, own, 20) for n in (tasks, 10 * tasks)] for name, own in VARIATIONS.items()}
+        loaded = {
+            name: [queue(n, keys, 20) for n in (tasks, 10 * tasks)] for name, keys in VARIATIONS.items()
+        }
         beside_ciw({f"{name}, {engine}": partial(ours, pair[1], engine) for name, pair in loaded.items()}, 3)
         for name, pair in loaded.items():
-            speeds = [[timed(partial(ours, own, engine))[0] for own in pair] for _ in range(REPEATS)]
+            speeds = [[timed(partial(ours, one, engine))[0] for one in pair] for _ in range(REPEATS)]
             longer = statistics.median(10 * few / many for few, many in speeds)
             print(f"  {name}, {engine}: ten times the tasks take {longer:.1f} times as long")
 
@@ -168,9 +229,19 @@ def bursts(folder):
         print(f"  {n:7,}  " + "   ".join(cells))
 
 
-if __name__ == "__main__":
+def main(names):
     with tempfile.TemporaryDirectory() as scratch:
-        parts = {"streams": streams, "variations": variations}
+        parts = {"reference": reference, "streams": streams, "variations": variations}
         parts |= {"bursts": partial(bursts, Path(scratch)), "rules": partial(rules, Path(scratch))}
-        for name in sys.argv[1:] or parts:
+        for name in names or parts:
             parts[name]()
+
+
+if __name__ == "__main__":
+    match sys.argv[1:]:
+        case ["beside", checkout]:
+            beside(checkout)
+        case ["answer"]:
+            answer()
+        case names:
+            main(names)

@@ -1,62 +1,70 @@
 """The CPUs of the stations and of the cloud."""
 
-from simpy import Interrupt
-
 from mecnet.engines.clock import Clock, Steps
 from mecnet.engines.order import SPLIT, TASKS
-from mecnet.engines.simpy.servers import RankedServer, Server
+from mecnet.engines.simpy.servers import Job, RankedServer, Server
 from mecnet.engines.simpy.site import Site
 from mecnet.engines.simpy.task import Task
 from mecnet.model.equipment import Equipment
 from mecnet.model.records import CUT_OFF
 
 
+class FixedShares(Server):
+    """Under `static` sharing, each task of a round keeps its share of the CPU though others finish."""
+
+    def __init__(
+        self, clock: Clock, number: int, window: tuple[float, float], speed: float, cores: float, site: Site
+    ) -> None:
+        super().__init__(clock, number, window, speed, cores)
+        self._site = site
+
+    def submit(self, amount: float, number: int, owner: object = None) -> Job:
+        job = Job(self._clock, self, amount, number, owner, self._clock.now, 0.0)
+        self._clock.process(self._serve(job))
+        return job
+
+    def withdraw(self, job: Job) -> None:
+        """The others keep their shares."""
+
+    def end_for(self, job: Job) -> float:
+        return job.due if job.triggered else self._clock.now
+
+    def _serve(self, job: Job) -> Steps:
+        """The shares are known once the whole round has decided."""
+        yield self._clock.at(self._clock.now, SPLIT + job.number)
+        spent = job.left * max(self._site.admissions / self.cores, 1.0) / self.speed
+        self._clock.at(self._clock.now + spent, TASKS + job.number, job, spent)
+
+
 class Cpus:
     """Has a server for each place. Stations follow the scenario's scheduler, and the cloud shares equally."""
 
     def __init__(self, clock: Clock, equipment: Equipment, sites: list[Site]) -> None:
-        self._clock, self._sites, self._rule = clock, sites, equipment.scheduler
-        self._split_stations = equipment.stations if self._rule.static else 0
-        self._ranks = self._rule.by_program(equipment.scenario.catalogue).tolist()
-        window, rank = equipment.scenario.window, None if self._rule.by_work_left else self._rank
-        self.servers = [
-            RankedServer(clock, number, window, speed, cores, rank)
-            if self._rule.ranked and number < equipment.stations
-            else Server(clock, number, window, speed, cores)
-            for number, (speed, cores) in enumerate(
-                zip(equipment.speed.tolist(), equipment.cores.tolist(), strict=True)
-            )
-        ]
+        self._clock, self._rule = clock, equipment.scheduler
+        self._ranks: list[float] = self._rule.by_program(equipment.scenario.catalogue).tolist()
+        self.servers: list[Server] = []
+        for site, speed, cores in zip(sites, equipment.speed.tolist(), equipment.cores.tolist(), strict=True):
+            shape = clock, site.number, equipment.scenario.window, speed, cores
+            if site.number < equipment.stations and self._rule.ranked:
+                self.servers.append(RankedServer(*shape, None if self._rule.by_work_left else self._rank))
+            elif site.number < equipment.stations and self._rule.static:
+                self.servers.append(FixedShares(*shape, site))
+            else:
+                self.servers.append(Server(*shape))
 
     def _rank(self, task: Task) -> float:
-        rule = self._rule
-        return float(
-            self._ranks[task.program] + rule.by_arrival * task.arrival + rule.by_joining * self._clock.now
-        )
+        rule, now = self._rule, self._clock.now
+        return float(self._ranks[task.program] + rule.by_arrival * task.arrival + rule.by_joining * now)
 
-    def compute(self, task: Task) -> Steps:
-        if task.server < self._split_stations:
-            yield from self._compute_on_fixed_share(task)
-            return
-        joined, job = self._clock.now, self.servers[task.server].submit(task.workload, task.number, task)
-        try:
-            task.edge_delay = yield job
-        except Interrupt:
+    def compute(self, task: Task) -> Job:
+        return self.servers[task.server].submit(task.workload, task.number, task)
+
+    def abandon(self, task: Task) -> None:
+        """If the task was interrupted at a CPU, this takes it out and notes its time there."""
+        job = task.process.target
+        if isinstance(job, Job) and job.server is self.servers[task.server]:
             job.cancel()
-            task.edge_delay = self._clock.now - joined
-            raise
-
-    def _compute_on_fixed_share(self, task: Task) -> Steps:
-        """Waits until the whole round has decided, and then keeps its share though others finish."""
-        clock, server = self._clock, self.servers[task.server]
-        yield clock.at(clock.now, SPLIT + task.number)
-        crowding = max(self._sites[task.server].admissions / server.cores, 1.0)
-        joined, task.edge_delay = clock.now, task.workload * crowding / server.speed
-        try:
-            yield clock.at(joined + task.edge_delay, TASKS + task.number)
-        except Interrupt:
-            task.edge_delay = clock.now - joined
-            raise
+            task.edge_delay = self._clock.now - (job.joined_origin + job.joined_elapsed)
 
     def fail(self, station: int) -> None:
         """An outage empties the CPU now. Its tasks are interrupted in their turn at this instant."""

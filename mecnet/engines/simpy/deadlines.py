@@ -40,7 +40,7 @@ class Deadlines(Sleeper):
             return
         awaited = task.process.target
         assert isinstance(awaited, Moment)
-        due = awaited.server.next_end() if isinstance(awaited, Job) and awaited.server else awaited.due
+        due = awaited.server.end_for(awaited) if isinstance(awaited, Job) else awaited.due
         if due <= task.arrival + with_slack(patience, task.arrival):
             self._clock.process(self._look_again(task, patience, due))
         else:

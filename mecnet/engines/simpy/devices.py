@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from simpy import Event, Interrupt
+from simpy import Event, Interrupt, Process
 
 from mecnet.deadlines import with_slack
 from mecnet.engines.clock import Steps
@@ -36,7 +36,7 @@ class Devices:
         clock, equipment, model = plane.clock, plane.equipment, plane.equipment.model
         routes, policy = equipment.destinations, equipment.setup.policy
         self.handshake = Handshake(plane, model.signalling, sites) if model.signalling else None
-        self.transmitters = Transmitters(clock, sites, equipment.patience) if model.device_queues else None
+        self.transmitters = Transmitters(clock, equipment, sites) if model.device_queues else None
         self.channels = Channels(clock, model.channels.count) if model.channels else None
         self.uplink, self.downlink = uplink_of(plane), Downlink(plane)
         self.backhaul = Links(clock, routes, equipment.first_route) if routes else None
@@ -53,6 +53,7 @@ class Devices:
         self.defers = False
         self.undecided: tuple[Task, list[Option]] | None = None
         self._plane, self._clock, self._sites, self._cloud = plane, clock, sites, equipment.stations
+        self._ledger = plane.ledger
         self._hands_over = equipment.handover_matters
         self._patience: list[float] = equipment.patience.tolist()
         self._all_ended: Event | None = None
@@ -97,7 +98,7 @@ class Devices:
             site.admit(task, self._sites[task.station])
             if site.sightings is not None:
                 site.sight(self._clock.now, task.program, offer)
-        task.process = self._clock.process(self.offload(task))
+        task.process = Process(self._clock, self.offload(task))
         if (patience := self._patience[task.program]) < math.inf:
             self.deadlines.watch(task, patience)
 
@@ -110,10 +111,10 @@ class Devices:
                 if not task.admitted:
                     return self._fall_back(task, TURNED_AWAY)
 
-            if self.transmitters:
-                yield from self.transmitters.acquire(task)
-            if self.channels:
-                yield from self.channels.acquire(task)
+            if self.transmitters and (turn := self.transmitters.request(task)):
+                yield turn
+            if self.channels and (turn := self.channels.request(task)):
+                yield turn
             if task.upload_time:
                 yield from self.uplink.upload(task)
             self._release_radio(task)
@@ -123,7 +124,7 @@ class Devices:
                 task.way_there = task.transfer_time
             if site.outages + home.outages != task.outages:
                 return self._fall_back(task, CUT_OFF)
-            yield from self.cpus.compute(task)
+            task.edge_delay = yield self.cpus.compute(task)
             site.release(task, finished=True)
             if self.backhaul and site is not home:
                 yield from self.backhaul.carry(task, task.output)
@@ -139,6 +140,7 @@ class Devices:
             if task.download_time:
                 yield from self.downlink.download(task)
         except Interrupt as interrupt:
+            self.cpus.abandon(task)
             self._release_radio(task)
             if interrupt.cause == DROPPED:
                 return self._drop(task, self._patience[task.program])
@@ -216,7 +218,7 @@ class Devices:
 
     def _end(self, task: Task, when: float) -> None:
         """The task's outcome is known. It ends at `when`, which for a local run is still to come."""
-        if task.number < self.book.ledger.entered:
+        if task.number < self._ledger.entered:
             self.book.late.append(task)
         if self.on_end:
             self.on_end(task)
@@ -226,16 +228,18 @@ class Devices:
             self.in_flight += 1
             self._clock.process(self._tell_policy(self.policy.outcome, task, when))
         if task.sent:
-            del self.away[task.number]
-            self._count_out()
+            del self.away[task.number], task.process
+            self.in_flight -= 1
+            if self._all_ended:
+                self._check_all_ended()
 
     def _tell_policy(self, outcome: Callable[[Task], None], task: Task, when: float) -> Steps:
         yield self._clock.at(when, TASKS + task.number)
         outcome(task)
-        self._count_out()
-
-    def _count_out(self) -> None:
         self.in_flight -= 1
+        self._check_all_ended()
+
+    def _check_all_ended(self) -> None:
         if not self.in_flight and self._all_ended:
             self._all_ended.succeed()
             self._all_ended = None

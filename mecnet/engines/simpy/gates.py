@@ -1,67 +1,63 @@
 """What an upload must hold before it may start: its device's transmitter, and a channel of its station."""
 
 from collections import OrderedDict, defaultdict
+from collections.abc import Callable
 
-from simpy import Interrupt
-
-from mecnet.arrays import Floats
-from mecnet.engines.clock import Clock, Moment, Steps
+from mecnet.engines.clock import Clock, Moment
 from mecnet.engines.order import TASKS
 from mecnet.engines.simpy.site import Site
 from mecnet.engines.simpy.task import Task
+from mecnet.model.equipment import Equipment
 
 
 class Gate:
-    """A resource with `room` places, first come, first served.
+    """A resource with `room` places, first come, first served. It tells `waited` of each wait that ends.
 
     Unlike SimPy's `Resource`, it hands a place over in the tasks' fixed order, and costs no event while
     there is room.
     """
 
-    def __init__(self, clock: Clock, room: int) -> None:
+    def __init__(self, clock: Clock, room: int, waited: Callable[[Task, float], None]) -> None:
         self.holders: set[Task] = set()
-        self._clock, self._room = clock, room
-        self._waiting: OrderedDict[Task, Moment] = OrderedDict()
+        self._clock, self._room, self._waited = clock, room, waited
+        self._waiting: OrderedDict[Task, tuple[Moment, float]] = OrderedDict()
 
     def request(self, task: Task) -> Moment | None:
-        """Returns the event of its getting a place, or None if it has got one at once."""
+        """Returns the event of the task's getting a place, or None if it has got one at once."""
         if len(self.holders) < self._room:
             self.holders.add(task)
             return None
-        self._waiting[task] = turn = Moment(self._clock)
+        self._waiting[task] = (turn := Moment(self._clock)), self._clock.now
         return turn
 
-    def release(self, task: Task) -> Task | None:
-        """Gives up a place, or the wait for one. Returns the task that has got a place by that, if any."""
-        if task not in self.holders:
-            self._waiting.pop(task, None)
-            return None
-        self.holders.remove(task)
-        if not self._waiting:
-            return None
-        successor, turn = self._waiting.popitem(last=False)
-        self.holders.add(successor)
-        self._clock.at(self._clock.now, TASKS + successor.number, turn)
-        return successor
+    def release(self, task: Task) -> None:
+        """Gives up the task's place or its wait for one, if it has either."""
+        now = self._clock.now
+        if task in self.holders:
+            self.holders.remove(task)
+            if self._waiting:
+                successor, (turn, asked) = self._waiting.popitem(last=False)
+                self.holders.add(successor)
+                self._waited(successor, now - asked)
+                self._clock.at(now, TASKS + successor.number, turn)
+        elif task in self._waiting:
+            self._waited(task, now - self._waiting.pop(task)[1])
 
 
 class Channels:
     """Each station has `count` of them."""
 
     def __init__(self, clock: Clock, count: int) -> None:
-        self._clock = clock
-        self._gates: defaultdict[int, Gate] = defaultdict(lambda: Gate(clock, count))
+        self._gates: defaultdict[int, Gate] = defaultdict(lambda: Gate(clock, count, self._waited))
 
-    def acquire(self, task: Task) -> Steps:
-        if turn := self._gates[task.station].request(task):
-            asked = self._clock.now
-            try:
-                yield turn
-            finally:
-                task.channel_wait += self._clock.now - asked
+    def request(self, task: Task) -> Moment | None:
+        return self._gates[task.station].request(task)
 
     def release(self, task: Task) -> None:
         self._gates[task.station].release(task)
+
+    def _waited(self, task: Task, wait: float) -> None:
+        task.channel_wait += wait
 
 
 class Transmitters:
@@ -71,16 +67,18 @@ class Transmitters:
     else holds an upload up, and is otherwise corrected as each one ends.
     """
 
-    def __init__(self, clock: Clock, sites: list[Site], patience: Floats) -> None:
+    def __init__(self, clock: Clock, equipment: Equipment, sites: list[Site]) -> None:
         self.free: defaultdict[int, float] = defaultdict(float)
-        self._clock, self._sites, self._patience = clock, sites, patience.tolist()
-        self._gates: defaultdict[int, Gate] = defaultdict(lambda: Gate(clock, 1))
+        self._clock, self._sites, self._has_channels = clock, sites, bool(equipment.model.channels)
+        self._patience: list[float] = equipment.patience.tolist()
+        self._gates: defaultdict[int, Gate] = defaultdict(lambda: Gate(clock, 1, self._waited))
         self._expected_end: dict[int, float] = {}
-        """By device, of the upload that holds its transmitter."""
+        """By device whose transmitter is held, when that upload is expected to end."""
 
-    def acquire(self, task: Task) -> Steps:
-        if (device := task.device) < 0:
-            return
+    def request(self, task: Task) -> Moment | None:
+        device = task.device
+        if device < 0 or not (task.upload_time or self._has_channels or device in self._expected_end):
+            return None
         now, turn = self._clock.now, self._gates[device].request(task)
         start = max(now, self.free[device]) if turn else now
         span = task.upload_time * self._sites[task.station].stretch[0]
@@ -88,19 +86,17 @@ class Transmitters:
         self.free[device] = start + task.expected_upload
         if not turn:
             self._expected_end[device] = now + task.expected_upload
-            return
-        try:
-            yield turn
-        except Interrupt:
-            if not turn.triggered:
-                self.free[device] -= task.expected_upload
-            raise
-        finally:
-            task.device_wait += self._clock.now - now
+        return turn
 
     def release(self, task: Task) -> None:
-        device, now = task.device, self._clock.now
-        if task in (gate := self._gates[device]).holders:
-            self.free[device] += now - self._expected_end[device]
-        if successor := gate.release(task):
-            self._expected_end[device] = now + successor.expected_upload
+        if (device := task.device) in self._expected_end:
+            if task in (gate := self._gates[device]).holders:
+                self.free[device] += self._clock.now - self._expected_end.pop(device)
+            gate.release(task)
+
+    def _waited(self, task: Task, wait: float) -> None:
+        task.device_wait += wait
+        if task in self._gates[task.device].holders:
+            self._expected_end[task.device] = self._clock.now + task.expected_upload
+        else:
+            self.free[task.device] -= task.expected_upload

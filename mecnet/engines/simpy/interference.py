@@ -76,7 +76,11 @@ class _Spectrum(Server):
     def jobs(self) -> list[Job]:
         return list(self._jobs)
 
-    def next_end(self) -> float:
+    def end_for(self, job: Job) -> float:
+        return self._settle()
+
+    def _settle(self) -> float:
+        """Brings the rates up to date, and returns when the first upload will end."""
         if self._stale:
             self._look_ahead(self._clock.now)
         return self.due
@@ -84,10 +88,10 @@ class _Spectrum(Server):
     def _settle_last(self) -> Steps:
         """A round starts all its uploads at once, and the rates are needed only after the last."""
         yield self._clock.at(self._clock.now, LAST)
-        self.next_end()
+        self._settle()
 
     def _act(self) -> None:
-        if self.next_end() > (now := self._clock.now):
+        if self._settle() > (now := self._clock.now):
             return
         job = self._jobs[self._first]
         self._then, self._ahead = now, (self._then - now) + (self._ahead + self._wait)
@@ -104,7 +108,6 @@ class _Spectrum(Server):
 
     def _stop(self, elapsed: float, place: int) -> Ended:
         job, ended = self._jobs.pop(place), self._air.stop(elapsed, place)
-        job.server = None
         self.cells[job.owner.station].count(-1, self._clock.now)
         self._look_ahead(self._clock.now)
         return ended

@@ -33,7 +33,8 @@ class Outlook:
         if self._transmitters is None:
             return 0.0, 0.0
         now = self._clock.now
-        return max(self.cpu_free[device] - now, 0.0), max(self._transmitters.free[device] - now, 0.0)
+        for_cpu, for_transmitter = self.cpu_free[device] - now, self._transmitters.free[device] - now
+        return for_cpu if for_cpu > 0.0 else 0.0, for_transmitter if for_transmitter > 0.0 else 0.0
 
     def home_offer(self, task: Task, unseen: bool = False) -> Offer | None:
         """The offer of the task's own station, as its device knows it. θ takes in the waits that it foresees.
@@ -45,7 +46,7 @@ class Outlook:
         site, handshake = self._sites[task.station], self._handshake
         if self._foresees_waits and task.workload:
             (up, down), (for_cpu, for_transmitter) = site.stretch, self.backlog(task.device)
-            stretched = (up - 1) * task.upload_time + (down - 1) * task.download_time
+            stretched = (up - 1.0) * task.upload_time + (down - 1.0) * task.download_time
             task.theta += (for_cpu - for_transmitter - stretched) / task.workload
         offer = current = site.offers.get(task.program)
         if handshake:

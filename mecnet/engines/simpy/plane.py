@@ -23,6 +23,9 @@ from mecnet.model.setup import Journal
 from mecnet.workload.arrivals import Traffic
 from mecnet.workload.tasks import Tasks
 
+_STEPS = 64
+"""How many events pass between two looks at whether the book is full."""
+
 
 class SimpyPlane(DataPlane):
     """Its events are on the same clock as the control plane's, so nothing has to be kept in step."""
@@ -98,10 +101,12 @@ class SimpyPlane(DataPlane):
     def _run(self, more: Callable[[], object]) -> Iterator[None]:
         """Steps until the last task has ended, and pauses whenever the ledger has been given some."""
         step, devices, book = self.clock.step, self.devices, self.devices.book
-        tasks, late = book.tasks, book.late
         while devices.in_flight or more():
-            step()
-            if len(tasks) >= FEW or len(late) >= FEW:
+            for _ in range(_STEPS):
+                step()
+                if not (devices.in_flight or more()):
+                    break
+            if len(book.tasks) >= FEW or len(book.late) >= FEW:
                 book.hand_over()
                 yield
         book.hand_over()

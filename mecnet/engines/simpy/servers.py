@@ -33,14 +33,14 @@ class Job(Moment):
         elapsed: float,
     ) -> None:  # fmt: skip
         self.env, self.callbacks, self.due = clock, [], math.inf
-        self.server: Server | None = server
-        """None once it has left."""
+        self.server, self.cancelled = server, False
         self.left, self.number, self.owner = amount, number, owner
         self.joined_origin, self.joined_elapsed = origin, elapsed
 
     def cancel(self) -> None:
-        """Takes the job out of its server, if it is still there. The event then never happens."""
-        if self.server:
+        """Takes a job that is not done out of its server. The event then never happens."""
+        if not (self.cancelled or self.triggered):
+            self.cancelled = True
             self.server.withdraw(self)
 
 
@@ -51,7 +51,8 @@ class Server(Sleeper):
     moves, and a heap holds those points. Times are kept from the start of the busy period, so that a short
     job keeps its digits however late in a run it comes. `busy` counts the time at work within `window`.
 
-    For another rule, a subclass overrides `_admit` and `_remove`, and if rates differ `_look_ahead` too.
+    For another rule, a subclass overrides `_admit` and `_remove`. If its jobs run at different rates, it also
+    overrides `_catch_up`, `_time_to_first` and `_finish_first`, as `DividedBand` does.
     """
 
     def __init__(
@@ -61,14 +62,16 @@ class Server(Sleeper):
         self.speed, self.cores, self.window = speed, cores, window
         self.present, self.busy = 0, 0.0
         self._running: Heap[Job] = Heap()
-        self._origin = self._elapsed = self._virtual = self._finishes = 0.0
+        self._origin = self._elapsed = self._counted = self._virtual = self._finishes = 0.0
+        self._crowding, self._cores_in_use = 1.0, 0.0
 
     def submit(self, amount: float, number: int, owner: object = None) -> Job:
         now = self._clock.now
         self._catch_up(now)
-        if self._virtual > REBASE * amount > 0:
+        if self._virtual > REBASE * amount > 0.0:
+            self._count_busy(self._cores_in_use)
             self._rebase()
-            self._origin, self._elapsed, self._virtual = now, 0.0, 0.0
+            self._origin, self._elapsed, self._counted, self._virtual = now, 0.0, 0.0, 0.0
         job = Job(self._clock, self, amount, number, owner, self._origin, self._elapsed)
         self.present += 1
         self._admit(job)
@@ -78,7 +81,7 @@ class Server(Sleeper):
     def withdraw(self, job: Job) -> None:
         now = self._clock.now
         self._catch_up(now)
-        self.present, job.server = self.present - 1, None
+        self.present -= 1
         self._remove(job)
         self._look_ahead(now)
 
@@ -91,14 +94,14 @@ class Server(Sleeper):
     def jobs(self) -> list[Job]:
         return self._running.items()
 
-    def next_end(self) -> float:
-        """When the first job will be done, unless something happens before."""
+    def end_for(self, job: Job) -> float:
+        """The earliest that a job could be done, unless something happens before."""
         return self.due
 
     def _act(self) -> None:
         now, job = self.due, self._finish_first()
         spent = (self._origin - job.joined_origin) + (self._elapsed - job.joined_elapsed)
-        self.present, job.server = self.present - 1, None
+        self.present -= 1
         self._remove(job)
         self._look_ahead(now)
         self._clock.at(now, AT_ONCE, job, spent)
@@ -113,45 +116,51 @@ class Server(Sleeper):
     def _rebase(self) -> None:
         self._running.shift(-self._virtual)
 
-    def _pass_time(self, elapsed: float, running: int) -> None:
-        opens, closes = self.window
-        start, end = opens - self._origin, closes - self._origin
-        within = (elapsed if elapsed < end else end) - (self._elapsed if self._elapsed > start else start)
-        if within > 0:
-            self.busy += within if running >= self.cores else within * running / self.cores
-        self._elapsed = elapsed
-
     def _catch_up(self, now: float) -> None:
-        if not (running := self._running.size):
-            self._origin, self._elapsed, self._virtual = now, 0.0, 0.0
+        """Gives the jobs their service up to now, or starts a busy period if there are none."""
+        if not self.present:
+            self._origin, self._elapsed, self._counted, self._virtual = now, 0.0, 0.0, 0.0
         elif (elapsed := now - self._origin) > self._elapsed:
-            crowding = running / self.cores if running > self.cores else 1.0
-            self._virtual += (elapsed - self._elapsed) * self.speed / crowding
-            self._pass_time(elapsed, running)
+            self._virtual += (elapsed - self._elapsed) * self.speed / self._crowding
+            self._elapsed = elapsed
+
+    def _time_to_first(self) -> float:
+        """Sets the rates of the jobs present, and returns the time that the first needs to be done."""
+        running = self._running
+        self._crowding = running.size / self.cores if running.size > self.cores else 1.0
+        left: float = running.entries[0][0] - self._virtual
+        return left * self._crowding / self.speed if left > 0.0 else 0.0
+
+    def _finish_first(self) -> Job:
+        """Gives the jobs their service up to the end of the first, which it returns."""
+        entry, self._elapsed = self._running.entries[0], self._finishes
+        if entry[0] > self._virtual:
+            self._virtual = entry[0]
+        job: Job = entry[3]
+        return job
 
     def _look_ahead(self, now: float) -> None:
-        if not (running := self._running.size):
-            self._wake_at(math.inf)
-            return
-        left = self._running.entries[0][0] - self._virtual
-        crowding = running / self.cores if running > self.cores else 1.0
-        self._expect(now, left * crowding / self.speed if left > 0 else 0.0)
-
-    def _expect(self, now: float, wait: float) -> None:
-        """Notes that the first job will be done after this wait."""
+        """After any change, sets the time at which the process is to wake."""
+        if (present := self.present) <= self.cores:
+            self._count_busy(present)
+            if not present:
+                self._wake_at(math.inf)
+                return
+        wait = self._time_to_first()
         self._finishes = self._elapsed + wait
         if (due := self._origin + self._finishes) <= now:
             # A job too short to move the clock must still share with those that arrive at this instant.
             due = now + now * TICK if wait > 1e-9 * self._finishes else now
         self._wake_at(due)
 
-    def _finish_first(self) -> Job:
-        entry = self._running.entries[0]
-        self._pass_time(self._finishes, self._running.size)
-        if entry[0] > self._virtual:
-            self._virtual = entry[0]
-        job: Job = entry[3]
-        return job
+    def _count_busy(self, in_use: float) -> None:
+        """Counts the work since the last count. From now on, so many cores are in use."""
+        if self._cores_in_use:
+            start, end = self.window[0] - self._origin, self.window[1] - self._origin
+            since, until = self._counted, self._elapsed
+            if (within := (until if until < end else end) - (since if since > start else start)) > 0.0:
+                self.busy += within * self._cores_in_use / self.cores
+        self._counted, self._cores_in_use = self._elapsed, in_use
 
 
 class RankedServer(Server):
@@ -247,27 +256,25 @@ class DividedBand(Server):
     def _remove(self, job: Job) -> None:
         del self._sinrs[job]
 
-    def _pass_time(self, elapsed: float, running: int) -> None:
+    def _pass_time(self, elapsed: float) -> None:
         for job in self._sinrs:
             job.left -= (elapsed - self._elapsed) * job.pace
-        super()._pass_time(elapsed, running)
+        self._elapsed = elapsed
 
     def _catch_up(self, now: float) -> None:
         if not self._sinrs:
             super()._catch_up(now)
         elif (elapsed := now - self._origin) > self._elapsed:
-            self._pass_time(elapsed, 1)
+            self._pass_time(elapsed)
 
-    def _look_ahead(self, now: float) -> None:
-        if not (n := len(self._sinrs)):
-            super()._look_ahead(now)
-            return
+    def _time_to_first(self) -> float:
+        n = len(self._sinrs)
         for job, sinr in self._sinrs.items():
             job.pace = self._rate(n * sinr) / (n * self._rate(sinr))
         self._first = first = min(self._sinrs, key=lambda job: (job.left / job.pace, job.number))
-        self._expect(now, max(first.left / first.pace, 0.0))
+        return max(first.left / first.pace, 0.0)
 
     def _finish_first(self) -> Job:
         assert self._first is not None
-        self._pass_time(self._finishes, 1)
+        self._pass_time(self._finishes)
         return self._first

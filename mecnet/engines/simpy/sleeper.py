@@ -11,8 +11,8 @@ from mecnet.engines.clock import Clock, Moment, Steps
 class Sleeper(ABC):
     """Calls `_act` whenever the time `due` comes. A subclass sets that time with `_wake_at`, in `_act` too.
 
-    Most changes put the time off. The process is then left to wake early and go back to sleep, which costs
-    less than an interrupt.
+    An earlier time interrupts its sleep. Most changes give a later one, and if the clock cannot move the
+    alarm, the process wakes early and goes back to sleep.
     """
 
     def __init__(self, clock: Clock, priority: int) -> None:
@@ -41,10 +41,12 @@ class Sleeper(ABC):
 
     def _wake_at(self, due: float) -> None:
         self.due, alarm = due, self._alarm
-        if alarm is None or alarm.due == due or alarm.due < due < math.inf:
+        if alarm is None or alarm.due == due:
             return
         if alarm.due == math.inf:
             self._clock.at(due, self._priority, alarm)
+        elif alarm.due < due < math.inf:
+            self._clock.postpone(alarm, due)
         else:
             self._alarm = None
             self._process.interrupt()

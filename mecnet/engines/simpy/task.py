@@ -3,8 +3,7 @@
 import math
 from collections.abc import Iterator
 from inspect import signature
-from itertools import chain, starmap
-from operator import attrgetter
+from itertools import chain, repeat
 from struct import Struct
 
 import numpy as np
@@ -66,12 +65,22 @@ class Task:
 _DRAWN = list(signature(Task).parameters)[1:]
 # Task objects that are turned into arrays this soon never reach the garbage collector's notice.
 FEW = 500
-_OUTCOME, _PACK = attrgetter(*OUTCOME_TYPES), Struct(f"{len(OUTCOME_TYPES)}d").pack
+_ROW = np.dtype(list(OUTCOME_TYPES.items()))
+_pack = Struct("".join("q" if kind is np.int64 else "d" for kind in OUTCOME_TYPES.values())).pack
 
 
 def outcomes_of(tasks: list[Task]) -> Outcomes:
-    rows = np.frombuffer(b"".join(starmap(_PACK, map(_OUTCOME, tasks)))).reshape(-1, len(OUTCOME_TYPES))
-    return Outcomes(*(own.astype(kind) for own, kind in zip(rows.T, OUTCOME_TYPES.values(), strict=True)))
+    """The fields are spelt out, in the order of `Outcomes`, since that is twice as quick as `attrgetter`."""
+    packed = [
+        _pack(
+            t.arrival, t.theta, t.upload_time, t.download_time, t.status, t.sent, t.hit, t.server, t.price,
+            t.overhead, t.device_wait, t.channel_wait, t.transfer_time, t.way_there, t.wasted_from,
+            t.wasted_until, t.edge_delay, t.delay, t.upload_energy, t.compute_energy, t.sinr,
+        )
+        for t in tasks
+    ]  # fmt: skip
+    rows = np.frombuffer(b"".join(packed), _ROW)
+    return Outcomes(**{name: rows[name].copy() for name in OUTCOME_TYPES})
 
 
 class Book:
@@ -109,10 +118,16 @@ class Book:
 def each_task(tasks: Tasks) -> Iterator[Task]:
     """Until a book enters it, a task's number is its row. A few at a time stay in the processor's cache."""
     columns = [getattr(tasks, name) for name in _DRAWN]
-    return chain.from_iterable(
-        map(Task, range(start, len(tasks)), *(own[start : start + FEW].tolist() for own in columns))
-        for start in range(0, len(tasks), FEW)
-    )
+    constant = [(column == column[:1]).all() for column in columns]
+
+    def some(start: int) -> Iterator[Task]:
+        values = (
+            repeat(column.item(0)) if same else column[start : start + FEW].tolist()
+            for column, same in zip(columns, constant, strict=True)
+        )
+        return map(Task, range(start, min(start + FEW, len(tasks))), *values)
+
+    return chain.from_iterable(map(some, range(0, len(tasks), FEW)))
 
 
 def one_task(tasks: Tasks, row: int) -> Task:
