@@ -89,7 +89,7 @@ class Clock(Environment):
 
 
 # `now` reads the slot itself, several times as quickly as through SimPy's property.
-Clock.now = Clock._now  # type: ignore[method-assign, assignment]
+Clock.now = vars(Clock)["_now"]  # type: ignore[method-assign]
 
 
 class PacedClock(Clock):

@@ -4,12 +4,14 @@ import pickle
 from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from tempfile import TemporaryFile
+from tempfile import TemporaryFile, gettempdir
 from typing import IO, Any
 
 import numpy as np
 
 from mecnet.arrays import Floats, Ints
+from mecnet.engines.spool import append_whole
+from mecnet.errors import writing_to
 from mecnet.model.records import PENDING, Outcomes, Records
 from mecnet.workload.tasks import BLOCK, Tasks
 
@@ -26,8 +28,8 @@ class _Block:
 
     first: int
     pending: int
-    records: Records | int
-    """Or where the spool has them."""
+    records: Records | slice
+    """The records, or their bytes' place in the spool."""
     late: list[Floats] = field(default_factory=list)
     """Rows of a task's number and outcome."""
 
@@ -37,6 +39,8 @@ class Ledger:
 
     def __init__(self) -> None:
         self.entered = self.pending = 0
+        self.room: float = HELD
+        """How many tasks may wait in memory."""
         self._amended: tuple[str, ...] = ()
         self._blocks: list[_Block] = []
         self._ended: list[Records] = []
@@ -50,15 +54,22 @@ class Ledger:
         records = Records.of(tasks, outcomes)
         if pending is None:
             pending = int(np.count_nonzero(outcomes.status == PENDING))
-        block, self.pending = _Block(self.entered, pending, records), self.pending + pending
-        self._blocks.append(block)
-        self.entered += count
-        if self._held < HELD:
+        block = _Block(self.entered, pending, records)
+        if self._held < self.room:
             self._held += count
-            return
-        self._spool = self._spool or TemporaryFile()  # noqa: SIM115
-        block.records = self._spool.seek(0, 2)
-        pickle.dump(records, self._spool, pickle.HIGHEST_PROTOCOL)
+        else:
+            block.records = self._put_on_disk(records)
+        self._blocks.append(block)
+        self.entered, self.pending = self.entered + count, self.pending + pending
+
+    def _put_on_disk(self, records: Records) -> slice:
+        """If the disk is full, this raises `OSError` and the ledger is as it was."""
+        with writing_to(gettempdir()):
+            self._spool = self._spool or TemporaryFile(buffering=0)  # noqa: SIM115
+            start = self._spool.seek(0, 2)
+            return slice(
+                start, append_whole(self._spool, start, pickle.dumps(records, pickle.HIGHEST_PROTOCOL))
+            )
 
     def amend(self, numbers: Ints, columns: dict[str, Any]) -> None:
         """The outcomes of tasks that were pending. Every call gives the same columns."""
@@ -77,8 +88,8 @@ class Ledger:
             self._held -= len(records)
         else:
             assert self._spool is not None
-            self._spool.seek(records)
-            records = pickle.load(self._spool)
+            self._spool.seek(records.start)
+            records = pickle.loads(self._spool.read(records.stop - records.start))
             assert isinstance(records, Records)
         if block.late:
             numbers, *columns = np.concatenate(block.late).T

@@ -4,7 +4,7 @@ Servers finish their jobs first, in order of their numbers. Then the stations ac
 at their deadline are dropped, and new ones arise, each in order of their own or their device's number.
 """
 
-AT_ONCE = RESUME = -(2 << 40)
+AT_ONCE = -(2 << 40)
 """A process that is interrupted, whose job is done or that paused for a decision goes on before all else."""
 SERVERS = -(1 << 40)
 STATIONS = 1

@@ -97,6 +97,10 @@ def make_app(live: LiveStation, max_in_flight: int) -> web.Application:
             _find("station", body.get("station"), stations) if len(stations) > 1 or "station" in body else 0
         )
         catch_up()
+        if error := live.disk_error:
+            raise RefusalError(
+                507, f"records cannot be written ({error.strerror}); none is lost, so try again later"
+            )
         station = live.world.stations[number]
         workload = _bounded(body, "workload", "cycles", MAX_SECONDS * station.frequency)
         upload_time = _bounded(body, "upload_time", "time", MAX_SECONDS) or 0.0

@@ -1,22 +1,29 @@
 """`mecnet serve`: listens until it is told to stop, then saves what happened."""
 
 import asyncio
+import errno
 import gc
+import logging
+import os
+import shutil
 import signal
+import sys
+import time
 from collections.abc import Callable, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from ipaddress import ip_address
 from pathlib import Path
-from tempfile import TemporaryFile
-from typing import IO
 
 from aiohttp import web
+from aiohttp.http import HttpProcessingError
 
 from mecnet.analysis.measure.measurements import Measurements
 from mecnet.errors import InputError
+from mecnet.live.archive import Archive
 from mecnet.live.routes import make_app
-from mecnet.live.station import LiveStation
+from mecnet.live.station import RETRY, LiveStation
+from mecnet.model.model import Model
 from mecnet.model.setup import Setup
 from mecnet.planning.stations import make_setup
 from mecnet.results.details import make_details
@@ -30,6 +37,11 @@ from mecnet.scenario.model import Scenario
 from mecnet.scenario.schema import Arrivals
 from mecnet.signals import stop_signals
 
+_LOG = logging.getLogger(__name__)
+# A client that sends malformed HTTP is answered with 400, and that is no fault of the server's to print.
+_LOG.addFilter(lambda record: not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError)))
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
 
 def exposure(addresses: Sequence[str]) -> list[str]:
     """The warning that is due if the server can be reached from other machines."""
@@ -39,12 +51,12 @@ def exposure(addresses: Sequence[str]) -> list[str]:
 
 
 async def _listen(
-    setup: Setup, spool: IO[bytes], host: str, port: int, max_in_flight: int,
+    setup: Setup, archive: Archive, host: str, port: int, max_in_flight: int,
     ready: Callable[[str, list[str]], None],
 ) -> tuple[LiveStation, int]:  # fmt: skip
-    live, loop, stop = LiveStation(setup, spool), asyncio.get_running_loop(), asyncio.Event()
+    live, loop, stop = LiveStation(setup, archive), asyncio.get_running_loop(), asyncio.Event()
     runner = web.AppRunner(
-        make_app(live, max_in_flight), access_log=None, shutdown_timeout=1, auto_decompress=False
+        make_app(live, max_in_flight), logger=_LOG, access_log=None, shutdown_timeout=1, auto_decompress=False
     )
     await runner.setup()
 
@@ -62,7 +74,7 @@ async def _listen(
             signal.signal(number, ask_to_stop)
         address, bound = runner.addresses[0][:2]
         url = f"http://[{address}]:{bound}" if ":" in address else f"http://{address}:{bound}"
-        ready(url, exposure([own[0] for own in runner.addresses]))
+        ready(url, exposure([listened[0] for listened in runner.addresses]))
         await stop.wait()
         return live, live.stop()
     finally:
@@ -73,12 +85,15 @@ def _save(setup: Setup, live: LiveStation, cut: int, folder: Path) -> Summary:
     """Summarised as a trace would be, but with no predictions: the clients are not the game's devices."""
     from mecnet.report.pages import draw_run
 
-    scenario, journal = setup.scenario, live.world.journal
+    scenario, journal = (
+        setup.scenario,
+        replace(live.world.journal, messages=list(live.world.journal.messages)),
+    )
     settings = scenario.settings.model_copy(update={"arrivals": Arrivals(process="trace")})
     happened = replace(scenario, settings=settings, duration=max(live.world.clock.now, 1e-3), warmup=0.0)
     measured = Measurements(replace(setup, scenario=happened))
     with closing(Recorder(scenario, folder)) as recorder:
-        for records in live.records():
+        for records in live.archive.records():
             measured.add(records, journal)
             recorder.add(records, journal.messages, 0)
             journal.messages.clear()
@@ -95,21 +110,72 @@ def _save(setup: Setup, live: LiveStation, cut: int, folder: Path) -> Summary:
     return summary
 
 
+def _warn(message: str) -> None:
+    with suppress(OSError):  # Standard error may go to the disk that is full.
+        print(message, file=sys.stderr, flush=True)
+
+
+def _save_patiently(setup: Setup, live: LiveStation, cut: int, folder: Path) -> Summary:
+    """While the disk is full, this tries again and again, until it succeeds or is interrupted."""
+    pause = RETRY
+    while True:
+        try:
+            return _save(setup, live, cut, folder)
+        except OSError as error:
+            if error.errno not in _NO_ROOM:
+                raise
+            reason = os.strerror(error.errno)
+        for path in folder.iterdir():
+            (shutil.rmtree if path.is_dir() else Path.unlink)(path)
+        with suppress(OSError):
+            live.archive.flush()
+        if pause == RETRY:
+            for number in (signal.SIGINT, *stop_signals()):
+                signal.signal(number, signal.default_int_handler)
+            _warn(f"Cannot save yet ({reason}). Make room, and it will be saved; Ctrl-C gives up.")
+        time.sleep(pause := min(2 * pause, 4.0))
+
+
 def serve(
     scenario: Scenario, host: str, port: int, max_in_flight: int, out: Path, force: bool,
     ready: Callable[[str, list[str]], None],
 ) -> Summary:  # fmt: skip
-    """`ready` is given the URL and any warnings once the server listens. Returns the summary."""
-    if scenario.settings.station.sharing == "static":
+    """`ready` is given the URL and any warnings once the server listens.
+
+    Returns the summary. If that cannot be saved, the records that reached the disk stay in `out`.
+    """
+    if Model(scenario).cpu.scheduler.static:
         raise InputError(
             f"{scenario.document.label}: station.sharing: 'static' needs rounds, and a server has none"
         )
-    with staged(out, force=force) as staging, TemporaryFile(dir=staging) as spool:
-        setup = make_setup(scenario)
-        warnings = describe_plans(setup)["warnings"]
-        # A full collection over everything imported would stall requests for tens of milliseconds.
-        gc.freeze()
-        listening = _listen(
-            setup, spool, host, port, max_in_flight, lambda url, more: ready(url, warnings + more)
-        )
-        return _save(setup, *asyncio.run(listening), staging)
+    archive, saved = None, False
+    try:
+        with staged(out, force=force) as staging:
+            setup = make_setup(scenario)
+            warnings, archive = describe_plans(setup)["warnings"], Archive(scenario, out)
+            try:
+                # A full collection over everything imported would stall requests for tens of milliseconds.
+                gc.freeze()
+                live, cut = asyncio.run(
+                    _listen(
+                        setup,
+                        archive,
+                        host,
+                        port,
+                        max_in_flight,
+                        lambda url, more: ready(url, warnings + more),
+                    )
+                )
+                summary = _save_patiently(setup, live, cut, staging)
+            finally:
+                archive.close(keep=True)  # An empty one goes now, and with it a folder made in vain.
+        saved = True
+    finally:
+        if archive and saved:
+            archive.close(keep=False)
+        elif archive and archive.written:
+            _warn(
+                f"The result was not saved. {archive.written:,} tasks are in {archive.path}; "
+                "read them with pyarrow.ipc.open_stream(path).read_pandas()."
+            )
+    return summary

@@ -2,16 +2,15 @@
 
 import asyncio
 import math
-import pickle
-from collections.abc import Iterator
 from dataclasses import fields
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from mecnet.control.world import World
 from mecnet.engines.simpy.plane import SimpyPlane
 from mecnet.engines.simpy.task import FEW, Task, one_task, outcomes_of
+from mecnet.live.archive import Archive
 from mecnet.model.equipment import Equipment
 from mecnet.model.records import CUT_OFF, Records, no_records
 from mecnet.model.setup import Setup
@@ -24,13 +23,18 @@ from mecnet.workload.tasks import Tasks
 CLIENT = -1
 _NONE = no_records()
 _LONGEST_TURN = 0.02  # Seconds of emulating at a stretch, so that a heavy background leaves the server alive.
+RETRY = 0.25
+"""Seconds between attempts to write to a full disk."""
 
 
 class LiveStation:
-    """Finished records go to `spool`. `lag` is the furthest that the emulation fell behind the wall clock."""
+    """Finished records go to `archive`. `lag` is the furthest that the emulation fell behind the wall clock.
 
-    def __init__(self, setup: Setup, spool: IO[bytes]) -> None:
-        self.scenario, self._spool, self._plan = setup.scenario, spool, describe_plans(setup)
+    `disk_error` is why records cannot be written for now. The emulation goes on, and holds them in memory.
+    """
+
+    def __init__(self, setup: Setup, archive: Archive) -> None:
+        self.scenario, self.archive, self._plan = setup.scenario, archive, describe_plans(setup)
         self._traffic = Traffic(self.scenario, 0)
         self.world = World(Equipment(setup), self._traffic)
         assert isinstance(self.world.plane, SimpyPlane)
@@ -39,15 +43,14 @@ class LiveStation:
             server.window = (0.0, math.inf)  # All the time served, whatever the background's duration.
         self.waiting: dict[Task, asyncio.Future[bool]] = {}
         self.lag, self.stopped, self._submitted = 0.0, False, 0
-        power = (
-            self.scenario.settings.radio.power
-            if self.scenario.settings.radio
-            else self.scenario.settings.devices.power
-        )
+        settings = self.scenario.settings
+        power = settings.radio.power if settings.radio else settings.devices.power
         self._power = getattr(power, "mean", power) or 0.0
+        self.disk_error: OSError | None = None
+        self._next_try = 0.0
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
-        if self.scenario.process != "rounds":
+        if not setup.model.arrivals.rounds:
             self._plane.start_stream()
         self._devices.on_end = self._ended
         # The first draws and the first row are slow, so they are done before the clock starts.
@@ -65,16 +68,23 @@ class LiveStation:
             clock.step()
         if clock.peek() > now:
             clock.advance(now)
-        if len(book.tasks) >= FEW:
+        if (self.disk_error or len(book.tasks) >= FEW) and began >= self._next_try:
             self._put_away()
+        longest = RETRY if self.disk_error else 3600
         if self._timer:
             self._timer.cancel()
-        self._timer = self._loop.call_at(self._origin + min(clock.peek(), now + 3600), self.catch_up)
+        self._timer = self._loop.call_at(self._origin + min(clock.peek(), now + longest), self.catch_up)
 
     def _put_away(self) -> None:
-        self._devices.book.hand_over()
-        for records in self._plane.ledger.ended(rest=True):
-            pickle.dump(records, self._spool)
+        try:
+            self._devices.book.hand_over()
+            for records in self._plane.ledger.ended(rest=True):
+                self.archive.add(records)
+            self.archive.flush()
+        except OSError as error:
+            self.disk_error, self._next_try = error.with_traceback(None), self._loop.time() + RETRY
+        else:
+            self.disk_error = None
 
     def _ended(self, task: Task) -> None:
         if task in self.waiting:
@@ -86,8 +96,7 @@ class LiveStation:
         if workload is None:
             workload = float(draw(scenario.catalogue.workloads[program], uniforms, "client", 1)[0])
         # A client's own speed is unknown, so it is taken to be an average device.
-        own = scenario.settings.devices.cpu
-        cpu = own.mean if own else 0.0
+        cpu = scenario.device_cpu.mean if scenario.device_cpu else 0.0
         local_time = workload / cpu if cpu else 0.0
         theta = (local_time - upload_time) / workload if workload else 0.0
         given: dict[str, Any] = {
@@ -98,10 +107,10 @@ class LiveStation:
         }
         given |= {"workload": workload, "theta": theta, "local_time": local_time, "upload_time": upload_time}
         given |= {
-            "local_energy": (scenario.settings.devices.kappa or 0.0) * workload * cpu**2,
+            "local_energy": (scenario.kappa or 0.0) * workload * cpu**2,
             "power": self._power,
         }
-        kinds = ((own.name, getattr(_NONE, own.name).dtype) for own in fields(Tasks))
+        kinds = ((field.name, getattr(_NONE, field.name).dtype) for field in fields(Tasks))
         return Tasks(**{name: np.array([given.get(name, 0)], kind) for name, kind in kinds})
 
     def has_room(self, station: int) -> bool:
@@ -168,12 +177,6 @@ class LiveStation:
         while self._devices.away:
             self.world.clock.step()
         self.world.close_books()
+        self._plane.ledger.room = math.inf
         self._put_away()
-        pickle.dump(_NONE, self._spool)
         return len(unfinished)
-
-    def records(self) -> Iterator[Records]:
-        end = self._spool.tell()
-        self._spool.seek(0)
-        while self._spool.tell() < end:
-            yield pickle.load(self._spool)

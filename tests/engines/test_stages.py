@@ -233,7 +233,7 @@ def test_records_behind_a_very_slow_task_wait_on_disk(tmp_path, engine, monkeypa
 
     def noting(self, *given):
         add(self, *given)
-        held.append(sum(len(block.records) for block in self._blocks if not isinstance(block.records, int)))
+        held.append(sum(len(block.records) for block in self._blocks if not isinstance(block.records, slice)))
 
     monkeypatch.setattr(ledger.Ledger, "add", noting)
     rows = ["0,1e9,1000", *(f"{time},5e8,0" for time in range(1, 400))]

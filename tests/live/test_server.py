@@ -9,9 +9,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from http.client import HTTPConnection
 
+import pyarrow as pa
 import pytest
 
 import mecnet
+from mecnet.engines.simpy.task import FEW
 from mecnet.live.server import exposure
 from mecnet.results.tables import TASK_SCHEMA
 from tests.support import ROOT, assert_consistent, launch, write
@@ -23,6 +25,7 @@ programs = [{ name = "job", workload = "1 Mcycles", price = 1e-9 }, { name = "ab
 devices = { count = 1, cpu = "100 MHz", theta = 1e-8 }
 game = { pricing = "fixed", policy = "always" }
 """
+INSTANT = {"program": "job", "workload": 0}
 
 
 class Server:
@@ -55,7 +58,7 @@ def answer(connection):
 
 
 @contextmanager
-def serving(folder, *flags, scenario=None):
+def serving(folder, *flags, scenario=None, **pipes):
     arguments = (
         "serve",
         scenario or write(folder, "s.toml", SCENARIO),
@@ -64,7 +67,7 @@ def serving(folder, *flags, scenario=None):
         folder / "out",
         *flags,
     )
-    with launch(*arguments, stdout=subprocess.PIPE) as process:
+    with launch(*arguments, stdout=subprocess.PIPE, **pipes) as process:
         try:
             yield Server(process, folder / "out")
         finally:
@@ -128,15 +131,15 @@ def test_tasks_in_flight_are_bounded(server):
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
 def test_stopping_saves_the_records_and_a_lost_client_harms_no_other(tmp_path, how):
-    with serving(tmp_path) as own:
-        gone = own.send({"program": "job", "upload_time": 0.2})
-        own.ask(path="/prices")
+    with serving(tmp_path) as server:
+        gone = server.send({"program": "job", "upload_time": 0.2})
+        server.ask(path="/prices")
         gone.close()
-        with socket.create_connection(own.address) as half:
+        with socket.create_connection(server.address) as half:
             half.sendall(b"POST /tasks HTTP/1.1\r\nHost: x\r\nContent-Length: 99\r\n\r\n{")
-        endless = own.send({"program": "job", "upload_time": 3000})
-        status, row = own.ask({"program": "job", "upload_time": 0.5})
-        result = own.stop(how)
+        endless = server.send({"program": "job", "upload_time": 3000})
+        status, row = server.ask({"program": "job", "upload_time": 0.5})
+        result = server.stop(how)
         assert (status, answer(endless)[0]) == (200, 503)
     assert sorted(result.tasks.status) == ["edge", "edge", "fallback"]
     stored = result.tasks.iloc[row["task"]]
@@ -147,23 +150,23 @@ def test_stopping_saves_the_records_and_a_lost_client_harms_no_other(tmp_path, h
 
 def test_clients_share_the_cpu_with_the_background_stream(tmp_path):
     trace = write(tmp_path, "t.csv", "time,program,workload", "0,job,1e12")
-    with serving(tmp_path, "--set=arrivals.process=trace", f"--set=arrivals.file={trace}") as own:
+    with serving(tmp_path, "--set=arrivals.process=trace", f"--set=arrivals.file={trace}") as server:
         time.sleep(0.05)
-        assert own.ask({"program": "job", "workload": "100 Mcycles"})[1]["edge_delay"] == pytest.approx(0.2)
-        assert own.stop().tasks.device.tolist() == [0, -1]
+        assert server.ask({"program": "job", "workload": "100 Mcycles"})[1]["edge_delay"] == pytest.approx(0.2)
+        assert server.stop().tasks.device.tolist() == [0, -1]
 
 
 def test_the_guides_requests_work(tmp_path):
     guide = (ROOT / "docs" / "timed.md").read_text(encoding="utf-8")
     requests = re.findall(r"^curl http://127.0.0.1:8000(\S+)(?: -d '(.*)')?$", guide, re.MULTILINE)
-    with serving(tmp_path, scenario="paper") as own:
-        prices, task = (own.ask(body.encode() or None, path) for path, body in requests)
+    with serving(tmp_path, scenario="paper") as server:
+        prices, task = (server.ask(body.encode() or None, path) for path, body in requests)
     assert (prices[0], task[0], task[1]["delay"]) == (200, 200, pytest.approx(0.2))
 
 
 def test_a_server_that_nobody_used_saves_an_empty_result(tmp_path):
-    with serving(tmp_path) as own:
-        assert len(own.stop().tasks) == 0
+    with serving(tmp_path) as server:
+        assert len(server.stop().tasks) == 0
 
 
 def test_listening_beyond_loopback_is_warned_of():
@@ -176,3 +179,58 @@ def test_a_port_in_use_or_a_missing_extra_gives_a_message(command, server, monke
     assert done.status == 2 and "cannot listen" in done.err and not any(tmp_path.iterdir())
     monkeypatch.setitem(sys.modules, "aiohttp", None)
     assert "extra 'live'" in command("serve").err
+
+
+def limit_files(server, size):
+    """A limit on the size of the server's files stands for a full disk. None lifts it."""
+    resource = pytest.importorskip("resource")
+    if not hasattr(resource, "prlimit"):
+        pytest.skip("another process's limits cannot be set here")
+    hard = resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE)[1]
+    resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (hard if size is None else size, hard))
+
+
+def fill_the_disk(server):
+    """Sends tasks until some are on disk, and then until one is refused. Returns how many were taken."""
+    statuses = [server.ask(INSTANT)[0] for _ in range(FEW + 1)]
+    (archive,) = server.out.glob("unsaved-*")
+    limit_files(server, archive.stat().st_size + 1000)
+    while statuses[-1] == 200 and len(statuses) < 3 * FEW:
+        status, reply = server.ask(INSTANT)
+        statuses.append(status)
+    assert statuses[-1] == 507 and "none is lost" in reply["error"]
+    return statuses.count(200)
+
+
+def test_a_full_disk_is_reported_and_outlived_and_saving_waits_for_room(tmp_path):
+    with serving(tmp_path, stderr=subprocess.PIPE) as server:
+        taken = fill_the_disk(server)
+        assert server.ask(path="/prices")[0] == 200
+        limit_files(server, None)
+        while server.ask(INSTANT)[0] == 507:
+            time.sleep(0.05)
+        limit_files(server, 1000)
+        server.process.send_signal(signal.SIGTERM)
+        assert any("Cannot save yet" in line for line in server.process.stderr)
+        limit_files(server, None)
+        assert server.process.wait(120) == 0 and "Traceback" not in server.process.stderr.read()
+    result = mecnet.open_result(server.out)
+    assert result.tasks.task.tolist() == list(range(taken + 1)) and not any(server.out.glob("unsaved-*"))
+    assert_consistent(result)
+
+
+def test_giving_up_on_a_full_disk_leaves_what_was_written_and_bad_http_leaves_no_traceback(tmp_path):
+    with serving(tmp_path, stderr=subprocess.PIPE) as server:
+        with socket.create_connection(server.address) as client:
+            client.sendall(b"this is not HTTP\r\n\r\n")
+            assert b" 400 " in client.recv(100)
+        fill_the_disk(server)
+        limit_files(server, 1000)
+        server.process.send_signal(signal.SIGTERM)
+        assert "Cannot save yet" in server.process.stderr.readline()
+        server.process.send_signal(signal.SIGINT)
+        assert server.process.wait(120) != 0
+        (archive,) = server.out.iterdir()
+        assert f"{FEW} tasks are in {archive}" in server.process.stderr.read()
+    tasks = pa.ipc.open_stream(str(archive)).read_pandas()
+    assert tasks.task.tolist() == list(range(FEW)) and set(tasks.status) == {"edge"}
