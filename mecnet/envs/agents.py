@@ -46,8 +46,8 @@ class _Actor:
         if not self._predicts:
             return self._agent(observation)
         masks = {"action_masks": mask} if self._masks and mask is not None else {}
-        found = self._agent.predict(observation, **self._options, **masks)
-        return found[0] if isinstance(found, tuple) else found
+        answer = self._agent.predict(observation, **self._options, **masks)
+        return answer[0] if isinstance(answer, tuple) else answer
 
 
 class _Actors:
@@ -55,7 +55,7 @@ class _Actors:
 
     def __init__(self, agent: Any) -> None:
         self._all = None if isinstance(agent, Mapping) else _Actor(agent)
-        self._each = {name: _Actor(own) for name, own in agent.items()} if self._all is None else {}
+        self._each = {name: _Actor(one) for name, one in agent.items()} if self._all is None else {}
 
     def of(self, name: str) -> _Actor:
         if (actor := self._all or self._each.get(name)) is None:
@@ -130,10 +130,8 @@ def as_policy(agent: Any, env: Any) -> Policy:
     500
     """
     inner = _inside(env, Offloading, ParallelOffloading)
-    arrivals = inner.series.scenario.settings.arrivals
-    if isinstance(inner, ParallelOffloading) and (
-        arrivals.process == "rounds" or arrivals.phase == "aligned"
-    ):
+    arrivals = inner.series.setup.model.arrivals
+    if isinstance(inner, ParallelOffloading) and (arrivals.rounds or arrivals.aligned):
         warnings.warn(
             "A policy decides an instant's tasks in turn, so the agent will see a backlog that counts the "
             "earlier ones, as it did not in parallel_env. Hide that entry from it, or use evaluate.",
@@ -201,19 +199,19 @@ def evaluate(agent: Any, env: Any, *, episodes: int = 10, seed: int = 1) -> Scor
     inner = _inside(env, Offloading, ParallelOffloading, Pricing)
     spare, ones = copy.copy(inner), np.ones(episodes)
     spare.series = copy.copy(inner.series)
-    own, usual = (
+    learnt, usual = (
         Units(np.array([_play(spare, actors, None if n else seed) for n in range(episodes)]), ones)
         for actors in (_Actors(agent), None)
     )
     nothing = Units(0 * ones, ones)
     return {
-        "agent": _less(own, nothing),
+        "agent": _less(learnt, nothing),
         "baseline": _less(usual, nothing),
-        "difference": _less(own, usual),
+        "difference": _less(learnt, usual),
     }
 
 
 def _less(first: Units, second: Units) -> Estimate:
-    if (found := paired_difference(first, second)) is None:
+    if (difference := paired_difference(first, second)) is None:
         raise InputError("an episode's return is infinite, since one of its tasks never ends")
-    return found
+    return difference

@@ -1,8 +1,8 @@
 """An episode that stops at every task, and the account of what its tasks cost their devices."""
 
 import math
-import warnings
 from collections import defaultdict
+from collections.abc import Sequence
 from numbers import Real
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from mecnet.envs.episodes import Episode, Series
 from mecnet.envs.tasks import TaskCoder
 from mecnet.errors import InputError
 from mecnet.game.network.routing import Routing
-from mecnet.model.mechanisms.policies import POLICIES
+from mecnet.model.model import Model
 from mecnet.model.records import CLOUD, DROPPED, EDGE
 from mecnet.model.views import TaskView
 from mecnet.scenario.loading import load
@@ -40,25 +40,23 @@ class Choice(NamedTuple):
 class DeviceProblem:
     """What the episodes of the devices' decision share. The scenario's `game.policy` is their baseline."""
 
-    def __init__(self, scenario: Scenario, drop_penalty: float, energy_weight: float | None) -> None:
-        for name, value in (("drop_penalty", drop_penalty), ("energy_weight", energy_weight or 0)):
-            if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+    def __init__(self, scenario: Scenario, drop_penalty: float | None, energy_weight: float | None) -> None:
+        for name, value in (("drop_penalty", drop_penalty), ("energy_weight", energy_weight)):
+            if value is not None and not (isinstance(value, Real) and 0 <= float(value) < math.inf):
                 raise InputError(f"{name}: must be a number of seconds, 0 or more, not {value!r}")
-        if energy_weight is None and (weight := scenario.settings.devices.energy_weight):
-            warnings.warn(
-                f"The baseline weighs energy, and the rewards do not; pass energy_weight={weight:g}, or 0.",
-                stacklevel=3,
-            )
-        if (usual := scenario.settings.game.policy) in ("informed", "learning"):
+        model = Model(scenario)
+        if (usual := model.policy).agrees or usual.remembers:
             raise InputError(
-                f"game.policy: '{usual}' cannot be an agent's baseline, since it must make every decision "
+                f"game.policy: '{usual.name}' cannot be an agent's baseline, since it must make every decision "
                 "itself; pass overrides={'game.policy': None}, and set the two side by side with compare"
             )
-        self.drop_penalty, self.energy_weight = float(drop_penalty), float(energy_weight or 0)
-        bare = scenario if usual == "threshold" else load(scenario, {"game.policy": "threshold"})
+        if energy_weight is None:
+            energy_weight = model.energy_weight.weight if model.energy_weight else 0.0
+        self.drop_penalty, self.energy_weight = drop_penalty, float(energy_weight)
+        bare = scenario if usual.follows_plan else load(scenario, {"game.policy": "threshold"})
         self.series = Series(bare, policy=_Agent())
         self.coder = TaskCoder(self.series.equipment)
-        self._usual = DECIDERS[POLICIES[usual].rule](self.series.equipment)
+        self._usual = DECIDERS[usual.rule](self.series.equipment)
 
     def baseline(self, choice: Choice | None) -> int:
         """The action that the scenario's own policy takes."""
@@ -71,22 +69,29 @@ class DeviceProblem:
         return 0 if option is None else choice.actions[choice.options.index(option)]
 
 
+class Bill(NamedTuple):
+    """What a step has charged each device, and the number and whole cost of each task that it settled."""
+
+    owed: defaultdict[int, float]
+    ended: list[tuple[int, float]]
+
+
 class Decisions(Episode):
     """`choice` is the task to decide, or None at the end.
 
-    `owed` is what each device has been charged, and `ended` each task's number and whole cost, since they
-    were last cleared. An offloaded task is charged at once what it would cost with the system to itself, and
-    the rest when it ends. Otherwise a discounting agent would favour offloading for its later bill.
+    An offloaded task is charged at once what it would cost with the system to itself, and the rest when it
+    ends. Otherwise a discounting agent would favour offloading for its later bill.
     """
 
-    def __init__(self, problem: DeviceProblem, series: Series) -> None:
-        super().__init__(series)
+    def __init__(self, series: Series, problem: DeviceProblem) -> None:
+        super().__init__(series, problem)
         assert isinstance(self.devices.policy, Custom)
         self._problem, self._view = problem, self.devices.policy.view
         self._speed: list[float] = series.equipment.speed.tolist()
         self._advances: dict[Task, float] = {}
-        self.owed: defaultdict[int, float] = defaultdict(float)
-        self.ended: list[tuple[int, float]] = []
+        self._patience: list[float] = series.equipment.patience.tolist()
+        self._views: dict[Task, TaskView] = {}
+        self._bill = Bill(defaultdict(float), [])
         self.devices.on_end, self.devices.defers = self._settle, True
         self.choice = self._next()
 
@@ -106,24 +111,50 @@ class Decisions(Episode):
         """What a task would find now. It must be a spare copy, which is not decided."""
         return self._choice(task, self.devices.outlook.options(task, unseen=True))
 
-    def act(self, action: int) -> None:
+    def _step(self, action: Sequence[int]) -> Bill:
+        """Decides one task for each of the places given."""
+        for place in action:
+            self._act(place)
+        bill, self._bill = self._bill, Bill(defaultdict(float), [])
+        return bill
+
+    def _act(self, action: int) -> None:
         """Decides, and runs on to the next task. A task whose chosen place is not on offer runs locally."""
         assert self.choice is not None
-        task, options, _, actions, _ = self.choice
+        task, options, view, actions, _ = self.choice
+        self._views[task] = view
         option = options[actions.index(action)] if action in actions else None
         if option:
             per_cycle = option.offer.price + 1 / self._speed[option.server]
             alone = per_cycle * task.workload + task.upload_time + option.transfer_time + task.download_time
             self._advances[task] = alone
-            self.owed[task.device] += alone
+            self._bill.owed[task.device] += alone
         self.devices.act(task, option)
         self.choice = self._next()
 
+    def _dearest_finish(self, task: Task, view: TaskView) -> float:
+        """The default penalty of a drop: enough that no way of finishing the task would have cost more.
+
+        It is the time left to the deadline, a run on the device from scratch, and where there was a place
+        to go to, the highest payment asked, the download and the most that an upload could have used.
+        """
+        weight, patience = self._problem.energy_weight, self._patience[task.program]
+        penalty = view.device_wait + view.local_time + weight * task.local_energy
+        if patience < math.inf:
+            penalty += max(patience - task.delay, 0.0)
+        if view.options:
+            on_air = patience if patience < math.inf else view.upload_time
+            payment = max(option.price for option in view.options) * task.workload
+            penalty += payment + view.download_time + weight * task.power * on_air
+        return penalty
+
     def _settle(self, task: Task) -> None:
         cost = task.delay + self._problem.energy_weight * (task.upload_energy + task.compute_energy)
+        view = self._views.pop(task)
         if task.status in (EDGE, CLOUD):
             cost += task.price * task.workload
         elif task.status == DROPPED:
-            cost += self._problem.drop_penalty
-        self.owed[task.device] += cost - self._advances.pop(task, 0.0)
-        self.ended.append((task.number, cost))
+            given = self._problem.drop_penalty
+            cost += self._dearest_finish(task, view) if given is None else float(given)
+        self._bill.owed[task.device] += cost - self._advances.pop(task, 0.0)
+        self._bill.ended.append((task.number, cost))

@@ -1,8 +1,10 @@
 """Episodes: replications of a scenario that is solved once, each run until something must be decided."""
 
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +24,14 @@ from mecnet.workload.arrivals import Traffic
 NOT_RUNNING = "the episode is over, or has not begun; call reset"
 
 
+def check_render_mode(render_mode: str | None) -> None:
+    """Stable-Baselines3 tries a mode first, and takes a `TypeError` to mean that there is none."""
+    if render_mode is not None:
+        raise TypeError(
+            f"render_mode: mecnet's environments draw nothing, so it must be None, not {render_mode!r}"
+        )
+
+
 class Series:
     """A scenario with its game solved, and the `seed` and `replication` of its latest episode."""
 
@@ -33,14 +43,19 @@ class Series:
         self.setup = replace(make_setup(scenario), policy=policy, controller=controller)
         self.equipment = Equipment(self.setup)
         self.solution = Solution(describe_plans(self.setup))
-        self.seed, self.replication = scenario.settings.seed, -1
+        self.seed, self.replication = scenario.seed, -1
+        self._random: np.random.Generator | None = None
         for warning in dict.fromkeys([*scenario.warnings, *self.solution.warnings]):
             warnings.warn(f"{scenario.document.label}: {warning}", stacklevel=3)
 
-    def advance(self, seed: int | None) -> dict[str, int]:
-        """Moves to a seed's first replication, or to the next. A series that was given no seed draws one."""
-        if seed is None and self.replication < 0:
-            seed = int(np.random.default_rng().integers(1 << 31))
+    def advance(self, seed: int | None, random: np.random.Generator | None) -> dict[str, int]:
+        """Moves to a seed's first replication, or to the next.
+
+        `random` is the environment's generator. If no seed has been given since that was set, it draws one.
+        """
+        if seed is None and (self.replication < 0 or random is not self._random):
+            seed = int((random or np.random.default_rng()).integers(1 << 31))
+        self._random = random
         if seed is None:
             self.replication += 1
         elif not isinstance(seed, int | np.integer) or seed < 0:
@@ -56,22 +71,44 @@ class Series:
         return Traffic(self._seeded, self.replication)
 
 
-class Episode:
-    """The latest of a series, on the SimPy engine. Its records are not kept."""
+class Episode(ABC):
+    """The latest of a series, on the SimPy engine. Its records are not kept.
 
-    def __init__(self, series: Series) -> None:
+    Generators cannot be copied or pickled, so a copy is made anew from the constructor's arguments, and
+    takes the same steps again.
+    """
+
+    def __init__(self, series: Series, *arguments: object) -> None:
+        self._arguments = series, *arguments
+        self._taken: list[Any] = []
         self.world = World(series.equipment, traffic := series.traffic())
         plane = self.world.plane
         assert isinstance(plane, SimpyPlane)
         self.clock, self.devices, self.over = self.world.clock, plane.devices, False
         self._more: Callable[[], object]
-        if series.scenario.process == "rounds":
+        if series.setup.model.arrivals.rounds:
             self.world.finish_installing()
             self._more = self.clock.launch(
                 known_tasks(self.clock, traffic.blocks(), self.devices, rounds=True)
             )
         else:
             self._more = plane.start_stream()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self._arguments, {"taken": self._taken}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for action in state["taken"]:
+            self.step(action)
+
+    def step(self, action: Any) -> Any:
+        """Carries out a valid action, runs on to the next decision, and returns what the step earned."""
+        earned = self._step(action)
+        self._taken.append(action)
+        return earned
+
+    @abstractmethod
+    def _step(self, action: Any) -> Any: ...
 
     def run(self, paused: Callable[[], object], lingers: Callable[[], object] = bool) -> None:
         """Steps until it is `paused`; or until it is `over`, with no task left and nothing that `lingers`."""

@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium
 
 from mecnet.envs.decisions import Decisions, DeviceProblem
-from mecnet.envs.episodes import NOT_RUNNING
+from mecnet.envs.episodes import NOT_RUNNING, check_render_mode
 from mecnet.envs.tasks import Mask, Observation
 from mecnet.model.views import TaskView
 from mecnet.scenario.document import Overrides
@@ -17,7 +17,8 @@ class Offloading(gymnasium.Env):  # type: ignore[misc]
     """A step is one task, and an episode one replication, whose rewards add up to minus its tasks' costs.
 
     `scenario` and `overrides` are as in `mecnet.load`. A task costs its delay and its payment, in seconds,
-    plus `drop_penalty` if it is dropped, plus `energy_weight` for each joule.
+    plus `energy_weight` for each joule, plus `drop_penalty` if it is dropped. By default the weight is the
+    scenario's, and the penalty is so high that no way of finishing the task would have cost more.
 
     `places` names the actions and `features` the observation's entries, whose times are in `time_unit`
     seconds. `solution` is the game's, and `task` the `TaskView` of the task to decide.
@@ -37,9 +38,11 @@ class Offloading(gymnasium.Env):  # type: ignore[misc]
         scenario: ScenarioSource = DEFAULT,
         overrides: Overrides | None = None,
         *,
-        drop_penalty: float = 0.0,
+        drop_penalty: float | None = None,
         energy_weight: float | None = None,
+        render_mode: None = None,
     ) -> None:
+        check_render_mode(render_mode)
         self._problem = DeviceProblem(load(scenario, overrides), drop_penalty, energy_weight)
         self.coder, self.series = self._problem.coder, self._problem.series
         self.solution = self.series.solution
@@ -55,8 +58,8 @@ class Offloading(gymnasium.Env):  # type: ignore[misc]
     ) -> tuple[Observation, dict[str, Any]]:
         """Begins the first replication of `seed`, or else the next replication."""
         super().reset(seed=seed)
-        which = self.series.advance(seed)
-        self._episode, self.task, self._actions = Decisions(self._problem, self.series), None, []
+        which = self.series.advance(seed, self.np_random)
+        self._episode, self.task, self._actions = Decisions(self.series, self._problem), None, []
         return self._observe(self._episode), {"action_mask": self.action_masks(), **which}
 
     def step(self, action: object) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
@@ -64,11 +67,8 @@ class Offloading(gymnasium.Env):  # type: ignore[misc]
         if (episode := self._episode) is None:
             raise gymnasium.error.ResetNeeded(NOT_RUNNING)
         place = self.coder.checked(action)
-        if episode.choice:
-            episode.act(place)
-        reward, ended = 0.0 - sum(episode.owed.values()), tuple(episode.ended)
-        episode.owed.clear()
-        episode.ended.clear()
+        bill = episode.step((place,) if episode.choice else ())
+        reward, ended = 0.0 - sum(bill.owed.values()), tuple(bill.ended)
         if episode.over:
             self._episode = None
         observation = self._observe(episode)

@@ -1,6 +1,6 @@
 """PettingZoo's front: each device is an agent, and those with a task at one instant decide at once."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from typing import Any
 
@@ -9,8 +9,8 @@ import numpy as np
 from pettingzoo import ParallelEnv
 
 from mecnet.engines.simpy.task import Task, each_task
-from mecnet.envs.decisions import Choice, Decisions, DeviceProblem
-from mecnet.envs.episodes import NOT_RUNNING
+from mecnet.envs.decisions import Bill, Choice, Decisions, DeviceProblem
+from mecnet.envs.episodes import NOT_RUNNING, Series, check_render_mode
 from mecnet.envs.tasks import Observation
 from mecnet.errors import InputError, suggest
 from mecnet.scenario.document import Overrides
@@ -24,12 +24,39 @@ def agent_name(device: int) -> str:
     return f"device_{device}"
 
 
-class ParallelOffloading(ParallelEnv):  # type: ignore[misc]
-    """What `parallel_env` returns.
+class _Instants(Decisions):
+    """An episode that stops at each instant. `choices` has its tasks by agent, up to any device's second.
 
-    The tasks of an instant are shown before any is decided, from a second copy of the traffic. The actions
-    are then carried out in order, exactly as a policy's would be.
+    They are shown before any is decided, from a second copy of the traffic. The actions are then carried out
+    in order, exactly as a policy's would be. At the end, the last choices stay.
     """
+
+    def __init__(self, series: Series, problem: DeviceProblem) -> None:
+        super().__init__(series, problem)
+        self.choices: dict[str, Choice] = {}
+        blocks = () if series.setup.model.arrivals.closed else series.traffic().blocks()
+        self._coming: Iterator[Task] = chain.from_iterable(map(each_task, blocks))
+        next(self._coming, None)  # It is always one past the task that the episode has stopped at.
+        self._gather()
+
+    def _gather(self) -> None:
+        if (first := self.choice) is None:
+            return
+        self.choices = {agent_name(first.task.device): first}
+        instant = first.task.round, first.task.arrival
+        while (task := next(self._coming, None)) and (task.round, task.arrival) == instant:
+            if (agent := agent_name(task.device)) in self.choices:
+                break
+            self.choices[agent] = self.preview(task)
+
+    def _step(self, action: Sequence[int]) -> Bill:
+        bill = super()._step(action)
+        self._gather()
+        return bill
+
+
+class ParallelOffloading(ParallelEnv):  # type: ignore[misc]
+    """What `parallel_env` returns. If `np_random` is set, a reset without a seed draws one from it."""
 
     metadata = {"name": "mecnet_offloading_v0", "render_modes": []}  # noqa: RUF012
     render_mode = None
@@ -46,9 +73,12 @@ class ParallelOffloading(ParallelEnv):  # type: ignore[misc]
         self.state_space = gymnasium.spaces.Box(
             *(np.tile(end, (len(self._spaces), 1)) for end in (one.low, one.high))
         )
-        self._episode: Decisions | None = None
-        self._choices: dict[str, Choice] = {}
-        self._coming: Iterator[Task] = iter(())
+        self.np_random: np.random.Generator | None = None
+        self._episode: _Instants | None = None
+
+    @property
+    def _choices(self) -> dict[str, Choice]:
+        return self._episode.choices if self._episode else {}
 
     def observation_space(self, agent: str) -> gymnasium.spaces.Box:
         return self._spaces[agent][0]
@@ -60,47 +90,26 @@ class ParallelOffloading(ParallelEnv):  # type: ignore[misc]
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Observation], Infos]:
         """Begins the first replication of `seed`, or else the next replication."""
-        series = self.series
-        which = series.advance(seed)
-        self.agents, self._choices = list(self.possible_agents), {}
-        self._episode = Decisions(self._problem, series)
-        if series.scenario.process != "closed":
-            self._coming = chain.from_iterable(map(each_task, series.traffic().blocks()))
-            next(self._coming, None)  # It is always one past the task that the episode has stopped at.
-        self._gather(self._episode)
+        which = self.series.advance(seed, self.np_random)
+        self.agents, self._episode = list(self.possible_agents), _Instants(self.series, self._problem)
         return self._observations(), {agent: info | which for agent, info in self._infos().items()}
-
-    def _gather(self, episode: Decisions) -> None:
-        """The tasks of this instant, up to any device's second. At the end, the last ones stay."""
-        if (first := episode.choice) is None:
-            return
-        self._choices = {agent_name(first.task.device): first}
-        instant = first.task.round, first.task.arrival
-        while (task := next(self._coming, None)) and (task.round, task.arrival) == instant:
-            if (agent := agent_name(task.device)) in self._choices:
-                break
-            self._choices[agent] = episode.preview(task)
 
     def step(
         self, actions: Mapping[str, object]
     ) -> tuple[dict[str, Observation], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
         """Only the agents that have a task need an action, and the others' are ignored."""
-        if (episode := self._episode) is None:
+        if (episode := self._episode) is None or not self.agents:
             raise gymnasium.error.ResetNeeded(NOT_RUNNING)
         if unknown := [agent for agent in actions if agent not in self._spaces]:
             mend = suggest(str(unknown[0]), self._spaces)
             raise InputError(f"actions: there is no agent {unknown[0]!r}; {mend}")
         if missing := [agent for agent in self._choices if agent not in actions]:
             raise InputError(f"actions: {missing[0]} has a task, and needs an action")
-        for place in [self.coder.checked(actions[agent]) for agent in self._choices]:
-            episode.act(place)
+        bill = episode.step([self.coder.checked(actions[agent]) for agent in self._choices])
         agents = self.possible_agents
-        rewards = dict.fromkeys(agents, 0.0) | {agents[own]: -cost for own, cost in episode.owed.items()}
-        episode.owed.clear()
-        episode.ended.clear()
-        self._gather(episode)
+        rewards = dict.fromkeys(agents, 0.0) | {agents[device]: -cost for device, cost in bill.owed.items()}
         if episode.over:
-            self._episode, self.agents = None, []
+            self.agents = []
         terminated, truncated = dict.fromkeys(agents, False), dict.fromkeys(agents, episode.over)
         return self._observations(), rewards, terminated, truncated, self._infos()
 
@@ -134,8 +143,9 @@ def parallel_env(
     scenario: ScenarioSource = DEFAULT,
     overrides: Overrides | None = None,
     *,
-    drop_penalty: float = 0.0,
+    drop_penalty: float | None = None,
     energy_weight: float | None = None,
+    render_mode: None = None,
 ) -> ParallelOffloading:
     """A PettingZoo environment whose agents are the devices, `device_0` and on.
 
@@ -143,7 +153,7 @@ def parallel_env(
     arise, and an agent's rewards add up to minus the costs of its own tasks.
 
     Args:
-        scenario, overrides, drop_penalty, energy_weight: As in `Offloading`.
+        scenario, overrides, drop_penalty, energy_weight, render_mode: As in `Offloading`.
 
     >>> import mecnet.envs
     >>> env = mecnet.envs.parallel_env("paper", {"arrivals.rounds": 3})
@@ -155,4 +165,5 @@ def parallel_env(
     >>> steps, len(rewards)
     (3, 100)
     """
+    check_render_mode(render_mode)
     return ParallelOffloading(DeviceProblem(load(scenario, overrides), drop_penalty, energy_weight))

@@ -1,7 +1,7 @@
 """`mecnet/Pricing-v0`: an agent sets one station's prices and cache, period by period."""
 
-import warnings
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
-from mecnet.envs.episodes import NOT_RUNNING, Episode, Series
+from mecnet.envs.episodes import NOT_RUNNING, Episode, Series, check_render_mode
 from mecnet.envs.stations import StationCoder
 from mecnet.envs.tasks import Observation
 from mecnet.errors import InputError, suggest
@@ -33,16 +33,16 @@ class _Reviews(Episode):
     """An episode that stops at each review of one station. `view` is the latest that it was shown."""
 
     def __init__(self, series: Series, station: int) -> None:
-        super().__init__(series)
+        super().__init__(series, station)
         self._scenario, self._number, self._control = series.scenario, station, self.world.controls[station]
         assert self._control.custom is not None
         self._custom, self._control.defers, self._profit = self._control.custom, True, 0.0
-        self.as_planned = True
+        self.as_planned, self._traced = True, series.setup.model.arrivals.traced
         self._next()
 
     def _lingers(self) -> bool:
         """After the last task, stations carry on as they do in a run, and may still buy programs."""
-        timed = self._scenario.process != "trace" and self.clock.peek() < self._scenario.duration
+        timed = not self._traced and self.clock.peek() < self._scenario.duration
         return timed or any(station.installing for station in self.world.stations)
 
     def _next(self) -> None:
@@ -51,12 +51,12 @@ class _Reviews(Episode):
         if self._control.undecided:
             self.view: StationView = self._control.undecided
 
-    def act(self, answer: Mapping[str, float] | None) -> float:
+    def _step(self, action: Mapping[str, float] | None) -> float:
         """Answers the review as a controller would, and returns the profit from then until the next."""
         station, before = self.world.stations[self._number], self._profit
-        self.as_planned = answer is None
-        if answer is not None:
-            self._control.charge(self._custom.prices(self.clock.now, answer))
+        self.as_planned = action is None
+        if action is not None:
+            self._control.charge(self._custom.prices(self.clock.now, action))
         elif not self.clock.now:
             self._control.open_as_planned()
         self._next()
@@ -89,7 +89,9 @@ class Pricing(gymnasium.Env):  # type: ignore[misc]
         overrides: Overrides | None = None,
         *,
         station: str | None = None,
+        render_mode: None = None,
     ) -> None:
+        check_render_mode(render_mode)
         loaded = load(scenario, overrides)
         label, settings, names = loaded.document.label, loaded.settings.controller, loaded.layout.names
         if loaded.process == "rounds":
@@ -109,12 +111,6 @@ class Pricing(gymnasium.Env):  # type: ignore[misc]
         self.series, self._station = Series(loaded, controller=_Agent(settings.period)), names.index(name)
         if not self.series.setup.controls(self._station):
             raise InputError(f"station: '{name}' has no devices, or no way to get programs")
-        if loaded.settings.network and loaded.settings.network.reach:
-            warnings.warn(
-                f"{label}: at the agent's prices, devices are told δ as if there were no other station, so "
-                "even the plan's prices may earn more or less than the plan",
-                stacklevel=2,
-            )
         self.coder = StationCoder(self.series.setup, self._station, settings.period)
         self.programs, self.ceilings, self.features = (
             self.coder.programs,
@@ -130,7 +126,7 @@ class Pricing(gymnasium.Env):  # type: ignore[misc]
     ) -> tuple[Observation, dict[str, Any]]:
         """Begins the first replication of `seed`, or else the next replication, with an empty station."""
         super().reset(seed=seed)
-        which = self.series.advance(seed)
+        which = self.series.advance(seed, self.np_random)
         self._episode = _Reviews(self.series, self._station)
         return self.coder.observe(self._episode.view), which
 
@@ -139,7 +135,7 @@ class Pricing(gymnasium.Env):  # type: ignore[misc]
         if (episode := self._episode) is None:
             raise gymnasium.error.ResetNeeded(NOT_RUNNING)
         answer = self.coder.answer(action, episode.view, as_planned=episode.as_planned)
-        profit, prices = episode.act(answer), dict(self.coder.plan) if answer is None else answer
+        profit, prices = episode.step(copy(answer)), dict(self.coder.plan) if answer is None else answer
         if episode.over:
             self._episode = None
         return self.coder.observe(episode.view), profit, False, episode.over, {"prices": prices}

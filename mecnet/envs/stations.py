@@ -34,7 +34,10 @@ class StationCoder:
         self._rate = float(tasks / scenario.duration) or 1 / period
         highest = Demand(market.priors).at(np.full(len(self.programs), _LAST_BUYERS)).threshold
         self.ceilings = np.fmax(np.maximum(highest, 1 / market.cpu), self._plan.price)
-        self.features = (*_OF_STATION, *(f"{own}.{name}" for own in self.programs for name in _OF_PROGRAM))
+        self.features = (
+            *_OF_STATION,
+            *(f"{program}.{name}" for program in self.programs for name in _OF_PROGRAM),
+        )
         self.plan = {self.programs[j]: float(self._plan.price[j]) for j in np.flatnonzero(self._plan.cached)}
         self._planned = self.planned()
 

@@ -58,7 +58,7 @@ class TaskCoder:
             routes.server[routes.first[home] : routes.first[home + 1]].tolist() if routes else [home]
             for home in range(equipment.stations)
         ]
-        reach = max(sum(server < equipment.stations for server in own) for own in servers) - 1
+        reach = max(sum(server < equipment.stations for server in reached) for reached in servers) - 1
         self.places = ("local", "station", *(f"neighbour_{n + 1}" for n in range(reach)), *[CLOUD] * cloud)
         task_time = (self.workload / self.time_unit / (equipment.speed * equipment.cores)).tolist()
         self._places = {
@@ -66,9 +66,9 @@ class TaskCoder:
                 names[server]: _Place(
                     len(self.places) - 1 if server == equipment.stations else 1 + rank, task_time[server]
                 )
-                for rank, server in enumerate(own)
+                for rank, server in enumerate(reached)
             }
-            for home, own in enumerate(servers)
+            for home, reached in enumerate(servers)
         }
         self.features = (*_OF_TASK, *(f"{place}.{name}" for place in self.places[1:] for name in _OF_PLACE))
         self._blank = [0.0] * (len(self.features) - len(_OF_TASK))

@@ -1,5 +1,7 @@
 """The devices' environments follow their APIs, and are the emulator of `mecnet.run` and no other."""
 
+import copy
+import pickle
 from types import SimpleNamespace
 
 import gymnasium
@@ -91,7 +93,8 @@ def test_rewards_add_up_to_a_run_with_the_same_decisions(seed):
 def test_the_baseline_is_the_scenarios_own_run(seed):
     scenario = varied(seed, **{"run.replications": 1})
     tasks = mecnet.run(scenario).tasks
-    np.testing.assert_allclose(play(envs.Offloading(scenario), seed=seed)[1], tasks.delay + tasks.payment)
+    costs = play(envs.Offloading(scenario, drop_penalty=0), seed=seed)[1]
+    np.testing.assert_allclose(costs, tasks.delay + tasks.payment)
 
 
 class Scripted:
@@ -151,7 +154,7 @@ def test_a_worked_episode(tmp_path):
 
 
 def test_one_devices_tasks_of_one_instant_take_a_step_each(tmp_path):
-    env = envs.parallel_env(replay(tmp_path, [0, 0, 1], [1, 2, 3]))
+    env = envs.parallel_env(replay(tmp_path, [0, 0, 1], [1, 2, 3]), {"devices.queue": False})
     env.reset(seed=1)
     assert [env.step({"device_0": 0})[1]["device_0"] for _ in range(3)] == [-10, -20, -30]
     assert not env.agents
@@ -237,5 +240,89 @@ def test_mistakes_are_named():
             mistake()
     with pytest.warns(UserWarning, match="in turn"):
         envs.as_policy(erratic, many)
-    with pytest.warns(UserWarning, match="energy_weight=2"):
-        envs.Offloading("cell", {"devices.energy_weight": 2})
+
+
+def both(scenario):
+    return envs.Offloading(scenario), envs.parallel_env(scenario)
+
+
+def test_rewards_weigh_energy_as_the_scenario_does():
+    """Each of 80 tasks takes 1 s and 1 J on its device, or 1.2 s and 0.1 J at the station."""
+    scenario = {
+        "station": {"cpu": "20 GHz"},
+        "programs": [{"name": "job", "workload": "1 Gcycles", "input": "1 Mbit"}],
+        "devices": {"count": 4, "cpu": "1 GHz", "kappa": 1e-27, "energy_weight": 5},
+        "radio": {"rate": "1 Mbit/s", "power": "100 mW"},
+        "arrivals": {"rounds": 20},
+        "game": {"pricing": "none"},
+    }
+    for env in both(scenario):
+        score = envs.evaluate(lambda _: 0, env, episodes=2)
+        assert (score["agent"]["mean"], score["baseline"]["mean"]) == pytest.approx((-480, -136))
+    timed = envs.evaluate(lambda _: 0, envs.Offloading(scenario, energy_weight=0), episodes=2)
+    assert timed["agent"]["mean"] == pytest.approx(-80)
+
+
+def test_letting_tasks_drop_does_not_beat_finishing_them():
+    """A drop costs the deadline's 1 s, a local run's 2 s and the payment of 1 s. At the station, 1.5 s."""
+    scenario = {
+        "station": {"cpu": "40 GHz"},
+        "programs": [{"name": "job", "workload": 2e9, "deadline": 1, "drop": True, "price": 5e-10}],
+        "devices": {"count": 10, "cpu": "1 GHz", "theta": 1e-9},
+        "arrivals": {"rounds": 20},
+        "game": {"pricing": "fixed"},
+    }
+    for env in both(scenario):
+        score = envs.evaluate(lambda _: 0, env, episodes=2)
+        assert (score["agent"]["mean"], score["baseline"]["mean"]) == pytest.approx((-800, -300))
+
+
+def has_drops_of_known_tasks(seed):
+    scenario = generated(seed)
+    steady = not (scenario.get("controller") or scenario.get("mobility"))
+    return steady and scenario["arrivals"]["process"] != "closed" and any("drop" in p for p in scenario["programs"])
+
+
+@pytest.mark.parametrize("seed", filter(has_drops_of_known_tasks, SEEDS))
+def test_no_task_costs_less_dropped_than_finished(seed):
+    env = envs.Offloading(varied(seed, **{"game.policy": None, "run.replications": 1}), energy_weight=2)
+    plays = []
+    for agent in (erratic, lambda _: 0, lambda _: 1):
+        tasks = mecnet.run(mecnet.load(env.series.scenario, {"seed": 5}), policy=envs.as_policy(agent, env)).tasks
+        plays.append(pd.DataFrame({"cost": play(env, agent, 5)[1], "dropped": tasks.status == "dropped"}))
+    costs = pd.concat(plays).assign(task=lambda frame: frame.index)
+    cheapest_drop = costs[costs.dropped].groupby("task").cost.min()
+    dearest_finish = costs[~costs.dropped].groupby("task").cost.max()
+    assert not ((cheapest_drop - dearest_finish) < 0).any()
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
+@pytest.mark.parametrize(
+    ("make", "scenario", "overrides"),
+    [
+        (envs.Offloading, "tang-wong", SHORT),
+        (envs.parallel_env, "paper", FEW_ROUNDS),
+        (envs.Pricing, "shift", {"arrivals.duration": "11 min", "arrivals.rate": 0.01}),
+    ],
+)
+def test_a_copy_goes_on_as_the_original_does(make, scenario, overrides, clone):
+    env = make(scenario, overrides, render_mode=None)
+    env.reset(seed=1)
+    env.step(env.baseline_action())
+    twin = clone(env)
+    for _ in range(2):
+        np.testing.assert_equal(twin.step(twin.baseline_action()), env.step(env.baseline_action()))
+    np.testing.assert_equal(twin.reset(), env.reset())
+
+
+def test_a_generator_that_is_set_decides_the_next_episodes():
+    for env in both(mecnet.load("paper", FEW_ROUNDS)):
+        seen = []
+        for seed in (3, 3, 4):
+            env.np_random = np.random.default_rng(seed)
+            for _ in range(2):
+                env.reset()
+                seen.append((env.series.seed, env.series.replication))
+        assert seen[:2] == seen[2:4] != seen[4:] and seen[1] == (seen[0][0], 1)
+    with pytest.raises(TypeError, match="render_mode"):
+        envs.Offloading("paper", render_mode="human")
