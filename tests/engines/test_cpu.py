@@ -7,6 +7,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import mecnet
+from mecnet.control.world import World
+from mecnet.model.equipment import Equipment
+from mecnet.model.records import Records
+from mecnet.planning.stations import make_setup
+from mecnet.workload.arrivals import Traffic
 from tests.support import RADIO, assert_consistent, replay, run
 
 
@@ -60,7 +66,7 @@ TIMES = QUARTERS | st.floats(0.001, 10)
     st.lists(st.tuples(TIMES, TIMES, QUARTERS), min_size=1, max_size=12), st.sampled_from(["simpy", "fast"])
 )
 def test_sharing_agrees_with_exact_fractions_and_keeps_its_bounds(tmp_path, rows, engine):
-    tasks = run(replay(tmp_path, *zip(*rows, strict=True)), engine=engine).tasks
+    tasks = run(replay(tmp_path, *zip(*rows, strict=True)), {"devices.queue": False}, engine).tasks
     starts, work = (tasks.arrival + tasks.upload_time).to_numpy(), tasks.workload.to_numpy() / 1e9
     assert tasks.finish.tolist() == pytest.approx(exact_finishes(starts, work), abs=1e-9)
     together = np.minimum.outer(work, work).sum(axis=1)
@@ -106,6 +112,16 @@ def test_a_static_split_gives_each_task_its_part_to_the_end(engine):
 
 def test_uploads_wait_in_order_for_a_channel(tmp_path, engine):
     scenario = replay(tmp_path, [0, 0, 0, 1, 9], [0] * 5, [3, 2, 2, 0, 1], radio=RADIO | {"channels": 2})
-    result = run(scenario, engine=engine)
+    result = run(scenario, {"devices.queue": False}, engine)
     assert result.tasks.channel_wait.tolist() == [0, 0, 2, 2, 0]
     assert_consistent(result)
+
+
+def test_a_task_that_is_given_up_records_its_time_on_the_cpu(tmp_path, engine):
+    """The first is dropped at its deadline, the second is cut off at 12 s, and the third is delivered."""
+    events = [{"at": 12, "set": {"station.up": False}}, {"at": 13, "set": {"station.up": True}}]
+    tables = replay(tmp_path, [0, 10, 20], [9, 9, 1], [1, 0.5, 0], events=events)
+    scenario = mecnet.load(tables, {"programs.job": {"deadline": 4, "drop": True}})
+    world = World(Equipment(make_setup(scenario)), Traffic(scenario, 0), engine)
+    records = Records.join(list(world.records()))
+    assert (records.wasted_from.tolist(), records.wasted_until.tolist()) == ([1, 0.5, 0], [4, 2, 0])

@@ -38,7 +38,7 @@ def upload_at(metres):
 @pytest.mark.parametrize(("name", "process"), [("paper", ROUNDS), ("paper", POISSON), ("cell", ROUNDS)])
 def test_a_network_of_one_station_is_the_single_station(tmp_path, name, process):
     alone = run(name, process)
-    network = run(name, process | {"network.stations": write(tmp_path, "s.csv", "name,lat,lon", "bs,1,2")})
+    network = run(name, process | {"network.stations": write(tmp_path, "s.csv", "name,x,y", "bs,0,0")})
     pd.testing.assert_frame_equal(alone.tasks, network.tasks, check_exact=True)
     assert all(alone.summary[key] == network.summary[key] for key in ("plan", "programs", "profit"))
 
@@ -202,7 +202,7 @@ def test_each_station_plans_for_its_own_part_of_a_trace(tmp_path):
     rows = (f"{10 * i},{'uv'[i % 2]},{('big', 'small')[i % 2]},{(3e8, 1e8)[i % 2]}" for i in range(400))
     scenario = {
         "station": {"cpu": 1e9, "storage": 1},
-        "devices": {"cpu": 1e7, "theta": {"dist": "uniform", "low": 0, "high": 1e-7}},
+        "devices": {"cpu": 1e7, "theta": {"dist": "uniform", "low": 0, "high": 1e-7}, "queue": False},
         "arrivals": {
             "process": "trace",
             "file": write(tmp_path, "t.csv", "time,device,program,workload", *rows),

@@ -23,7 +23,7 @@ class Diary:
     """Picks each option and its own CPU in turn, and notes all that it learns."""
 
     def __init__(self):
-        self.asked, self.told, self.observed = [], [], 0
+        self.asked, self.told = [], []
 
     def decide(self, task):
         self.asked.append(task)
@@ -33,9 +33,6 @@ class Diary:
     def outcome(self, task, record):
         assert self.asked[-1].time <= record.finish + 1e-9 and task.time == record.arrival
         self.told.append({name: getattr(record, name) for name in dir(record)} | {"view": task})
-
-    def observe(self, task, edge_delay):
-        self.observed += 1
 
 
 def test_it_is_told_once_of_every_task_that_it_decided_however_that_ended():
@@ -54,7 +51,6 @@ def test_it_is_told_once_of_every_task_that_it_decided_however_that_ended():
             tasks.loc[told.index, list(told)].astype(object).fillna(-1),
             check_dtype=False,
         )
-        assert diary.observed == tasks.status.isin(["edge", "cloud"]).sum()
         assert {(task.program, task.deadline) for task in diary.asked} == {
             ("face", 12),
             ("speech", None),
@@ -63,7 +59,7 @@ def test_it_is_told_once_of_every_task_that_it_decided_however_that_ended():
 
 
 def test_in_rounds_it_is_told_of_the_last_tasks_too():
-    result = run("paper", {"arrivals.rounds": 3}, "simpy", policy=Diary())
+    result = run("paper", {"arrivals.rounds": 3, "run.replications": 1}, "simpy", policy=Diary())
     (diary,) = result.policies
     assert len(diary.told) == len(diary.asked) == (result.tasks.program != "text").sum()
     view = diary.asked[0]
@@ -82,7 +78,7 @@ def test_it_sees_the_load(tmp_path):
             return True
 
     tables = replay(tmp_path, [0, 1, 2, 4, 5.9, 20], [2, 2, 2, 1e-9, 1e-9, 1], game={"pricing": "fixed"})
-    (diary,) = mecnet.run(tables, policy=Eager()).policies
+    (diary,) = mecnet.run(mecnet.load(tables, {"run.replications": 1}), policy=Eager()).policies
     assert [(task.load, task.options[0].load) for task in diary.asked] == [(n, n) for n in (0, 1, 2, 2, 1, 0)]
     np.testing.assert_allclose([own["finish"] for own in diary.told if own["task"] < 3], [3.5, 5.5, 6])
 

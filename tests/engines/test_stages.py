@@ -239,6 +239,6 @@ def test_records_behind_a_very_slow_task_wait_on_disk(tmp_path, engine, monkeypa
     rows = ["0,1e9,1000", *(f"{time},5e8,0" for time in range(1, 400))]
     scenario = listed(tmp_path, FOUR[:1]) | {"programs": [{"name": "job", "price": 0}]}
     write(tmp_path, "trace.csv", "time,workload,upload_time", *rows)
-    tasks = table(scenario, {"devices.count": 1}, engine)
+    tasks = table(scenario, {"devices.count": 1, "devices.queue": False}, engine)
     assert tasks.finish.tolist() == pytest.approx([1001, *np.arange(1, 400) + 0.5])
     assert len(held) > 10 and max(held) <= 32 + 16

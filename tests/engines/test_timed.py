@@ -19,7 +19,7 @@ def test_tasks_keep_their_work_when_the_cpu_halves(tmp_path, speed):
 def test_an_outage_sends_tasks_back_unpaid(tmp_path):
     events = [{"at": 2, "set": {"station.up": False}}, {"at": 4, "set": {"station.up": True}}]
     scenario = replay(tmp_path, [0, 1, 1.5, 3, 4], [1, 5, 1, 1, 1], [0, 0, 3, 0, 0], events=events)
-    result = run(scenario, engine="simpy")
+    result = run(scenario, {"devices.queue": False}, "simpy")
     assert result.tasks.status.tolist() == ["edge", "fallback", "fallback", "local", "edge"]
     # Devices are ten times slower. The third task learns of the outage when its upload ends.
     assert result.tasks.finish.tolist() == pytest.approx([1, 2 + 50, 4.5 + 10, 13, 5])

@@ -56,17 +56,6 @@ def test_sound_ones_pass_and_are_left_as_they_were():
     assert mecnet.check_controller(Busiest()) == "Busiest conforms: 9 answers in a sample stream."
 
 
-def test_a_misspelt_method_is_noted():
-    class Deaf:
-        def decide(self, task):
-            return True
-
-        def on_outcome(self, task, record):
-            raise AssertionError
-
-    assert mecnet.check_policy(Deaf()).endswith("never calls 'on_outcome'; did you mean 'outcome'?")
-
-
 @pytest.mark.parametrize(
     ("members", "message"),
     [

@@ -1,0 +1,72 @@
+"""A method that mecnet would never call is refused, and a user's own helpers are not."""
+
+import pytest
+
+import mecnet
+from mecnet.model.hooks import check_hooks
+
+SHORT = {"arrivals.rounds": 1, "run.replications": 1}
+
+
+class Eager:
+    def decide(self, task):
+        return True
+
+
+class Still:
+    period = 60
+
+    def review(self, station):
+        return None
+
+
+def having(base, *names):
+    return type("Mine", (base,), dict.fromkeys(names, lambda self, *given: None))()
+
+
+@pytest.mark.parametrize(
+    "start",
+    [
+        lambda policy: mecnet.run(mecnet.load("paper", SHORT), policy=policy),
+        lambda policy: mecnet.sweep("paper", {"devices.count": [2]}, overrides=SHORT, policy=policy, jobs=1),
+        lambda policy: mecnet.compare("paper", policy=policy, overrides=SHORT, jobs=1),
+        mecnet.check_policy,
+    ],
+)
+def test_observe_is_refused_with_its_upgrade_step(start):
+    with pytest.raises(
+        mecnet.InputError, match=r"never calls Mine.observe. Write outcome\(self, task, record\)"
+    ):
+        start(having(Eager, "observe"))
+
+
+@pytest.mark.parametrize("name", ["outcomes", "on_outcome", "onOutcome", "Outcome", "outcom", "task_outcome"])
+def test_a_near_miss_of_outcome_is_named(name):
+    with pytest.raises(mecnet.InputError, match=rf"Mine.{name}. Did you mean outcome\("):
+        check_hooks(having(Eager, name), None)
+
+
+def test_a_misnamed_main_method_and_the_other_roles_are_named():
+    with pytest.raises(mecnet.InputError, match=r"Mine.on_review. Did you mean review\("):
+        check_hooks(None, having(object, "on_review"))
+    with pytest.raises(mecnet.InputError, match=r"Mine.decide. Only a policy"):
+        mecnet.check_controller(having(Still, "decide"))
+    with pytest.raises(mecnet.InputError, match=r"Mine.review. Only a controller"):
+        check_hooks(having(Eager, "review"), None)
+
+
+def test_helpers_data_and_an_object_in_both_roles_are_allowed():
+    class Layered(Eager):
+        outcomes = ()
+
+        def outcome(self, task, record):
+            [self.observe(delay) for delay in (record.delay,)]
+
+        def observe(self, delay):
+            self.last = delay
+
+    check_hooks(Layered(), None)
+    check_hooks(having(Eager, "decisions", "reset", "update", "plot", "score", "_observe", "income"), None)
+    check_hooks(having(Eager, "outcome", "outcomes"), having(Still, "preview", "prices"))
+    both = having(Still, "decide")
+    check_hooks(both, both)
