@@ -28,7 +28,7 @@ class Traffic:
 
     def __init__(self, scenario: Scenario, replication: int, use: str = "run") -> None:
         self.scenario, self.replication = scenario, replication
-        self.randomness = Randomness(scenario.settings.seed, replication, use)
+        self.randomness = Randomness(scenario.seed, replication, use)
         self.phases = list(scenario.phases())
         self.tracks = Tracks(scenario, self.randomness) if scenario.settings.mobility else None
         radio = scenario.settings.radio
@@ -69,7 +69,7 @@ class Traffic:
 
     def _kept(self, device: Ints) -> Traits:
         columns = zip(vars(self.traits).values(), self._alike, strict=True)
-        return Traits(*(own[:1] if alike else own.take(device) for own, alike in columns))
+        return Traits(*(column[:1] if alike else column.take(device) for column, alike in columns))
 
     @property
     def time_varying(self) -> bool:
@@ -151,7 +151,7 @@ class Traffic:
             program=program,
             arrival=arrival,
             tie=uniforms("tie") if self._ties else filled(len(device), 0.0),
-            **{name: own for name, own in drawn.items() if name in Tasks.__dataclass_fields__},
+            **{name: column for name, column in drawn.items() if name in Tasks.__dataclass_fields__},
         )
 
     def blocks(self, rounds: range | None = None, *, large: bool = False) -> Iterator[Tasks]:
@@ -177,7 +177,7 @@ class Traffic:
 
     def _draws(self, device: Ints, number: Ints) -> Uniforms:
         """The draws of the tasks with these numbers in their devices' streams."""
-        return self.randomness.keyed(self._keys.take(device), number)
+        return self.randomness.keyed_by_row(self._keys, device, number)
 
     def _in_the_area(self, blocks: Iterator[timetable.Due]) -> Iterator[timetable.Due]:
         """Without the tasks that fall between a device's visits."""

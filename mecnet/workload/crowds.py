@@ -1,4 +1,4 @@
-"""Whose tasks each station gets, and from where: what its priors are a mixture over."""
+"""The devices and places from which each station gets its tasks. Its priors are mixtures over these."""
 
 import hashlib
 from dataclasses import dataclass, replace
@@ -32,7 +32,9 @@ class Sightings:
         return len(self.device)
 
     def take(self, which: Ints | Bools) -> Self:
-        return type(self)(**{name: own[which] for name, own in vars(self).items() if own is not None})
+        return type(self)(
+            **{name: column[which] for name, column in vars(self).items() if column is not None}
+        )
 
     @property
     def total(self) -> float:
@@ -101,14 +103,14 @@ def _on_the_move(scenario: Scenario) -> tuple[Sightings, Ints, Floats]:
     elif not scenario.same_demand:
         rates = 1.0 if scenario.process == "closed" else np.repeat(scenario.rates(scenario.opening), each)
         seen = replace(seen, weight=share * rates)
-    devices, found = np.zeros(len(layout.names)), []
+    devices, located = np.zeros(len(layout.names)), []
     for walk in range(walks):
         track = Tracks(scenario, Randomness(0, walk, "prior")) if walk else track
-        found.append(track.locate(seen.device, time))
-        stations = track.locate(everyone, always)[0] if scenario.trace else found[-1][0]
+        located.append(track.locate(seen.device, time))
+        stations = track.locate(everyone, always)[0] if scenario.trace else located[-1][0]
         devices += np.bincount(stations, share, len(devices))
-    station, distance = (np.concatenate(column) for column in zip(*found, strict=True))
-    again = {name: np.tile(own, walks) for name, own in vars(seen).items() if own is not None}
+    station, distance = (np.concatenate(column) for column in zip(*located, strict=True))
+    again = {name: np.tile(column, walks) for name, column in vars(seen).items() if column is not None}
     seen = Sightings(**again | {"distance": distance})
     return seen, station, devices / (each * walks)
 
@@ -147,16 +149,16 @@ def crowds(scenario: Scenario) -> list[Crowd]:
         station, devices = layout.home[seen.device], layout.counts.astype(float)
     seen = seen if radio and radio.bandwidth else replace(seen, distance=None)
     listed = (getattr(layout.listed, name, None) for name in ("power", "cpu"))
-    marks = [seen.rows, *(own[seen.device] for own in listed if own is not None), seen.distance]
+    marks = [seen.rows, *(trait[seen.device] for trait in listed if trait is not None), seen.distance]
     told = [mark for mark in marks if mark is not None]
     told = [seen.weight, *told] if told and seen.weight is not None else told
     order = _sorted_by(told, station)
     order = order if seen.weight is None else order[seen.weight[order] > 0]
-    rate, found = _mean_rate(scenario) / (seen.total or 1), []
+    rate, by_station = _mean_rate(scenario) / (seen.total or 1), []
     for which, mean in zip(
         np.split(order, np.searchsorted(station[order], range(1, len(devices)))), devices, strict=True
     ):
-        own = seen.take(which)
+        here = seen.take(which)
         key = hashlib.sha256(b"".join(mark[which].tobytes() for mark in told)).hexdigest() if told else ""
-        found.append(Crowd(float(mean), rate * own.total, own, key))
-    return found
+        by_station.append(Crowd(float(mean), rate * here.total, here, key))
+    return by_station

@@ -28,6 +28,13 @@ def scramble(words: Keys) -> None:
 
 
 @compiled
+def derive_each(keys: Keys, rows: Ints, numbers: Ints, out: Keys) -> None:
+    """As `derive(keys[rows], numbers)`, in one pass."""
+    for i in range(len(rows)):
+        out[i] = _scrambled(keys[_Row(rows[i])] + _Row(numbers[i]) * GOLDEN)
+
+
+@compiled
 def fill_uniforms(pairs: Keys, salt: np.uint64, out: Floats) -> None:
     """One draw strictly between 0 and 1 for each derived key."""
     for i in range(len(pairs)):
@@ -39,9 +46,9 @@ def draw_gaps(keys: Keys, numbers: Ints, ends: Ints, salt: np.uint64, out: Float
     """The draws after each device's `numbers`, one device after another, up to its place in `ends`."""
     start = 0
     for row in range(len(ends)):
-        own, key = out[start : ends[row]], keys[row] + _Row(numbers[row] + 1) * GOLDEN
-        for i in range(len(own)):
-            own[i] = _uniform(_scrambled(key + _Row(i) * GOLDEN), salt)
+        gaps, key = out[start : ends[row]], keys[row] + _Row(numbers[row] + 1) * GOLDEN
+        for i in range(len(gaps)):
+            gaps[i] = _uniform(_scrambled(key + _Row(i) * GOLDEN), salt)
         start = ends[row]
 
 
@@ -57,11 +64,11 @@ def arise(
     """
     count = 0
     for row in range(len(devices)):
-        own, time, drawn, rate = devices[row], due[row], numbers[row], rates[row]
+        owner, time, drawn, rate = devices[row], due[row], numbers[row], rates[row]
         for place in range(ends[row - 1] if row else 0, ends[row]):
             if time >= stop[row]:
                 break
-            device[_Row(count)], arrival[_Row(count)], number[_Row(count)] = own, time, drawn
+            device[_Row(count)], arrival[_Row(count)], number[_Row(count)] = owner, time, drawn
             count, drawn, time = count + 1, drawn + 1, time - logs[_Row(place)] / rate
         due[row], numbers[row] = time, drawn
     return count

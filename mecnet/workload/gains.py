@@ -105,6 +105,6 @@ class Gains:
         if page not in self._pages:
             if len(self._pages) == _PAGES:
                 del self._pages[next(iter(self._pages))]
-            own = self._expected.take(slice(page * self._step, (page + 1) * self._step))
-            self._pages[page] = self.of(own.round, own.device, own.arrival, own.station, own.tie)
+            tasks = self._expected.take(slice(page * self._step, (page + 1) * self._step))
+            self._pages[page] = self.of(tasks.round, tasks.device, tasks.arrival, tasks.station, tasks.tie)
         return np.asarray(self._pages[page][line])

@@ -81,5 +81,5 @@ def _order_of(catalogue: Catalogue) -> Ints:
     rest = (catalogue.size, catalogue.cost, catalogue.deadline, catalogue.priority, catalogue.price)
     columns = [*means, catalogue.popularity, *rest, *spreads, catalogue.install_time]
     return np.lexsort(
-        [np.array(catalogue.names), catalogue.drop, *(levels(own, 0.01) for own in columns[::-1])]
+        [np.array(catalogue.names), catalogue.drop, *(levels(column, 0.01) for column in columns[::-1])]
     )

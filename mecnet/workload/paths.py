@@ -35,16 +35,16 @@ def interpolate(
     """
     xs, ys, zs = out[0], out[1], out[2]
     for i in range(len(device)):
-        own, now = _Row(device[i]), time[i]
-        before, last = hints[own], first[own + _Row(1)] - 1
+        mover, now = _Row(device[i]), time[i]
+        before, last = hints[mover], first[mover + _Row(1)] - 1
         start, end = _Row(before), _Row(min(before + 1, last))
         if not (times[start] <= now) & (now < times[end]):
             near = times[start] <= now < times[_Row(min(before + 3, last))]
             if near and before + 3 <= last:
                 before += 1 + (times[_Row(before + 2)] <= now)
             else:
-                before = max(_after(times, first[own], last + 1, now) - 1, first[own])
-            hints[own] = before
+                before = max(_after(times, first[mover], last + 1, now) - 1, first[mover])
+            hints[mover] = before
             start, end = _Row(before), _Row(min(before + 1, last) if now >= times[_Row(before)] else before)
         span, a, b = times[end] - times[start], points[start], points[end]
         done = (now - times[start]) / span if span > 0 else 0.0
@@ -98,8 +98,8 @@ def find_nearest(sites: Floats, stations: Ints, axes: Floats, station: Ints, cho
             x, y, z, number = sites[site, 0], sites[site, 1], sites[site, 2], stations[site]
             for i in range(len(best)):
                 dx, dy, dz = xs[i] - x, ys[i] - y, zs[i] - z
-                square, least, own = dx * dx + dy * dy + dz * dz, best[i], nearest[i]
-                nearest[i] = (own + (number - own) * (square < least)) | -np.int64(square == least)
+                square, least, so_far = dx * dx + dy * dy + dz * dz, best[i], nearest[i]
+                nearest[i] = (so_far + (number - so_far) * (square < least)) | -np.int64(square == least)
                 best[i] = min(square, least)
         for i in range(len(best)):
             ties += nearest[i] < 0

@@ -80,7 +80,10 @@ class _PerProgram:
             return draw(self._only, uniforms, self._purpose, len(program))
         values = self._means.take(program)
         if self._varied:
-            u, group = {own: uniforms(own) for own in dict.fromkeys(self._purposes)}, self._group[program]
+            u, group = (
+                {purpose: uniforms(purpose) for purpose in dict.fromkeys(self._purposes)},
+                self._group[program],
+            )
             for number in np.flatnonzero(np.bincount(group + 1)[1:]):
                 rows = np.flatnonzero(group == number)
                 values[rows] = self._varied[number].quantile(u[self._purposes[number]][rows])
@@ -105,7 +108,7 @@ class Population:
             for bits, work, density, output in columns
         ]
         self._input, self._workload, self._output, density = (
-            _PerProgram([own[name] for own in sizes], name)
+            _PerProgram([program[name] for program in sizes], name)
             for name in ("input", "workload", "output", "density")
         )
         self._density = density if any(catalogue.densities) else None
@@ -128,7 +131,7 @@ class Population:
         values = draw(self._drawn[name], uniforms, name, len(device))
         if (listed := getattr(self._layout.listed, name, None)) is None:
             return values
-        return np.where(np.isnan(own := listed[device]), values, own)
+        return np.where(np.isnan(given := listed[device]), values, given)
 
     def traits(self, device: Ints, uniforms: Uniforms) -> Traits:
         """Drawn afresh for these devices, but for what a file says of them."""
@@ -252,4 +255,7 @@ class Population:
             "snr": snr,
             "link_offset": traits.offset,
         }
-        return {name: own if len(own) == count else filled(count, own[0]) for name, own in columns.items()}
+        return {
+            name: column if len(column) == count else filled(count, column[0])
+            for name, column in columns.items()
+        }

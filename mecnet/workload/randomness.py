@@ -37,7 +37,7 @@ class Randomness:
         return np.random.SeedSequence(self._seed, spawn_key=(*self._key, zlib.crc32(purpose.encode())))
 
     def generator(self, purpose: str) -> np.random.Generator:
-        """For a purpose that only ever draws in sequence."""
+        """The generator of a purpose's stream, for a caller that only ever draws in sequence."""
         if purpose not in self._streams:
             bits = np.random.PCG64DXSM(self._sequence(purpose))
             self._streams[purpose] = bits, np.random.Generator(bits)
@@ -62,13 +62,27 @@ class Randomness:
 
     def keyed(self, keys: Keys, numbers: Ints | Keys) -> Uniforms:
         """The draws with these numbers in the streams of these keys, broadcast against each other."""
-        from mecnet.workload.draws import fill_uniforms, scramble
+        from mecnet.workload.draws import scramble
 
         pairs = np.ascontiguousarray(keys + numbers.astype(np.int64, copy=False).view(np.uint64) * GOLDEN)
-        scramble(flat := pairs.ravel())
+        scramble(pairs.ravel())
+        return self._of_derived(pairs)
+
+    def keyed_by_row(self, keys: Keys, rows: Ints, numbers: Ints) -> Uniforms:
+        """The same draws as `keyed(keys[rows], numbers)`, more quickly."""
+        from mecnet.workload.draws import derive_each
+
+        pairs = np.empty(len(rows), np.uint64)
+        derive_each(
+            keys, np.ascontiguousarray(rows, np.int64), np.ascontiguousarray(numbers, np.int64), pairs
+        )
+        return self._of_derived(pairs)
+
+    def _of_derived(self, pairs: Keys) -> Uniforms:
+        from mecnet.workload.draws import fill_uniforms
 
         def uniforms(purpose: str) -> Floats:
-            fill_uniforms(flat, self.salt(purpose), values := np.empty(len(flat)))
+            fill_uniforms(pairs.ravel(), self.salt(purpose), values := np.empty(pairs.size))
             return values.reshape(pairs.shape)
 
         return uniforms

@@ -32,13 +32,13 @@ def in_rows(quantities: Mapping[str, Distribution]) -> dict[str, Drawn]:
     """One thing's quantities, by purpose. The paired columns of a file all follow the draw of its first."""
     leaders: dict[object, str] = {}
     drawn: dict[str, Drawn] = dict(quantities)
-    for purpose, own in quantities.items():
-        if isinstance(own, Samples) and (values := paired(own)) is not None:
-            table = own.file, own.origin and own.origin.table
-            drawn[purpose] = InRows(own, leaders.setdefault(table, purpose), values)
+    for purpose, column in quantities.items():
+        if isinstance(column, Samples) and (values := paired(column)) is not None:
+            table = column.file, column.origin and column.origin.table
+            drawn[purpose] = InRows(column, leaders.setdefault(table, purpose), values)
     return drawn
 
 
-def purpose_of(drawn: Drawn, own: str) -> str:
-    """Whose uniform draw a quantity takes."""
-    return drawn.purpose if isinstance(drawn, InRows) else own
+def purpose_of(drawn: Drawn, purpose: str) -> str:
+    """The purpose whose uniform draw a quantity takes: that of its file's first column, or else its own."""
+    return drawn.purpose if isinstance(drawn, InRows) else purpose

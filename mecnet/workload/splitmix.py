@@ -9,7 +9,7 @@ GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 def scrambled(words: Keys) -> Keys:
-    """Its output function. An array is changed in place."""
+    """SplitMix64's output function. An array is changed in place."""
     words ^= words >> np.uint64(30)
     words *= np.uint64(0xBF58476D1CE4E5B9)
     words ^= words >> np.uint64(27)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Annotated, Self
 
 import numpy as np
@@ -17,16 +18,24 @@ Decibels = Annotated[Floats, "dB"]
 SecondsPerCycle = Annotated[Floats, "s/cycle"]
 
 BLOCK = 1 << 15
-_ZEROS = np.zeros(4 * BLOCK)
+_ZEROS = np.zeros(5 * BLOCK)
+"""Longer than a large block, whose size varies by chance."""
+
+
+@lru_cache(maxsize=8)
+def _constant(value: float) -> Floats:
+    return np.full(len(_ZEROS), value)
 
 
 def filled(count: int, value: float) -> Floats:
-    """A column of one value. Columns of zeros share their memory, so no drawn column may be written to."""
-    return _ZEROS[:count] if not value and count <= len(_ZEROS) else np.full(count, value)
+    """A column of one value. Zeros and long columns share their memory, so none may be written to."""
+    if count > len(_ZEROS) or (value and count < BLOCK):
+        return np.full(count, value)
+    return (_constant(value) if value else _ZEROS)[:count]
 
 
 def zeros(count: int) -> Ints:
-    """The same, of whole zeros."""
+    """A shared column of integer zeros."""
     return filled(count, 0.0).view(np.int64)
 
 

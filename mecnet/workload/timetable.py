@@ -47,19 +47,21 @@ def poisson(scenario: Scenario, randomness: Randomness, block: int) -> Iterator[
             stop = np.minimum(last, max(_horizon(now, rates, first, last, tasks), np.nextafter(now, np.inf)))
             parts = []
             while len(rows := np.flatnonzero(due < stop)):
-                own, rate, time, until = devices[rows], rates[rows], due[rows], stop[rows]
+                owners, rate, time, until = devices[rows], rates[rows], due[rows], stop[rows]
                 # Logarithms are far quicker in bulk, so each device draws what it will nearly surely need.
-                expected, drawn = (until - time) * rate, numbers[own]
+                expected, drawn = (until - time) * rate, numbers[owners]
                 ends = (expected + 4 * np.sqrt(expected) + 1).astype(np.int64).cumsum()
                 logs = np.empty(ends[-1])
-                draw_gaps(keys[own], drawn, ends, salt, logs)
+                draw_gaps(keys[owners], drawn, ends, salt, logs)
                 part = Due(np.empty(len(logs), np.int64), np.empty(len(logs)), np.empty(len(logs), np.int64))
-                count = arise(own, rate, time, until, drawn, ends, np.log(logs, out=logs), *part)
-                due[rows], numbers[own] = time, drawn
+                count = arise(owners, rate, time, until, drawn, ends, np.log(logs, out=logs), *part)
+                due[rows], numbers[owners] = time, drawn
                 parts.append([column[:count] for column in part])
-            found = Due(*(parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))))
+            merged = Due(*(parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))))
             # One device's tasks are in order already.
-            yield found if len(devices) == 1 else found.take(in_order(found.arrival, now, float(stop.max())))
+            yield (
+                merged if len(devices) == 1 else merged.take(in_order(merged.arrival, now, float(stop.max())))
+            )
 
 
 def _horizon(now: float, rates: Floats, first: Floats, last: Floats, tasks: int) -> float:

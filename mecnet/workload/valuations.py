@@ -5,7 +5,7 @@ the same for every seed and station, so a plan depends on neither the seed nor t
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from mecnet.scenario.model import Scenario
 from mecnet.workload.crowds import Sightings
 from mecnet.workload.population import Population, choose, offsets
 from mecnet.workload.randomness import Uniforms
-from mecnet.workload.sobol import sobol
 from mecnet.workload.tasks import BLOCK
 
 FINEST = 20
@@ -31,10 +30,21 @@ _KEPT = ("theta", "workload", "input", "output", "upload_time", "download_time",
 _SMOOTH = Uniform(0.0, 1.0)
 
 
+@lru_cache(maxsize=4)
+def _sobol(power: int, dimensions: int) -> Floats:
+    """2**power scrambled points, a row for each dimension. Half a step is added, so that none is 0."""
+    from scipy.stats import qmc
+
+    points: Floats = qmc.Sobol(dimensions, bits=30, rng=np.random.default_rng(0)).random_base2(power).T
+    points += 2.0**-31
+    return points
+
+
 def _points(power: int, rows: slice, purpose: str) -> Floats:
     """The rarer purposes come from a longer sequence, which is scrambled otherwise."""
     dimension = _DIMENSIONS[purpose]
-    return sobol(power, _USUAL if dimension < _USUAL else max(_DIMENSIONS.values()) + 1, dimension)[rows]
+    dimensions = _USUAL if dimension < _USUAL else max(_DIMENSIONS.values()) + 1
+    return _sobol(power, dimensions)[dimension, rows].copy()
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +136,7 @@ class Sampler:
             tasks = self._sampled(seen, program, rows, power)
         moving = scenario.settings.mobility is not None and seen.distance is not None
         named = scenario.trace is not None and scenario.trace.device is not None
-        smooth = (moving and not named) or not all(isinstance(own, Discrete | None) for own in drawn)
+        smooth = (moving and not named) or not all(isinstance(one, Discrete | None) for one in drawn)
         # A prior is finite, so tasks out of coverage get a θ below 0 and below that of any other task.
         theta, covered = tasks["theta"], np.isfinite(tasks["theta"])
         bits, local_time = tasks["input"] + tasks["output"], float(tasks["local_time"].mean())

@@ -109,7 +109,7 @@ class Walks:
             self._stretches.append((first, walked - first, *start))
             if not first:
                 self._held[0] = _paths(
-                    *(own[0] if len(own) == 1 else np.hstack(own) for own in (times, points))
+                    *(parts[0] if len(parts) == 1 else np.hstack(parts) for parts in (times, points))
                 )
         if len(self._stretches) > 1:
             self._starts = np.column_stack([stretch[2] for stretch in self._stretches])

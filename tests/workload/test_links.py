@@ -207,7 +207,11 @@ def test_any_bytes_give_a_link_or_a_message(tmp_path):
 def test_the_plan_follows_a_measured_link(tmp_path, arrivals, offset, monkeypatch):
     monkeypatch.setattr("mecnet.planning.demand.FINEST", 16)
     link = write(tmp_path, "l.csv", "time,rate (Mbit/s)", "0,30", "10,1.5", "20,0", "30,4")
-    keys = {} if "rounds" in arrivals else {"run.replications": 60 if offset == 3 else 10}
+    keys = (
+        {}
+        if "rounds" in arrivals
+        else {"run.replications": 60 if offset == 3 else 10, "devices.queue": False}
+    )
     assert_plan_holds(run(small(radio={"trace": link, "offset": offset}, arrivals=arrivals), keys).summary)
 
 

@@ -70,7 +70,7 @@ def test_a_density_multiplies_the_input_of_its_own_row(tmp_path):
 
 def test_predictions_hold_for_whole_rows(tmp_path):
     overrides = sizes(tmp_path, "2e8,1e6", "1e9,4e6", "2e9,1e5", "5e8,9e6") | STREAM
-    more = {"station.cpu": 4e9, "devices.count": 20, "run.replications": 20}
+    more = {"station.cpu": 4e9, "devices.count": 20, "run.replications": 20, "devices.queue": False}
     summary = summary_of(small(), overrides | more)
     assert_plan_holds(summary)
     assert_delays_match(summary, "queueing")
@@ -86,7 +86,9 @@ def test_a_device_takes_its_traits_from_one_row(tmp_path, stream):
 
 
 def test_a_task_takes_both_its_links_rates_from_one_row(tmp_path):
-    own = columns(tmp_path, ["up,down", "1e6,8e6", "2e6,4e6"], ("radio.rate", "downlink.rate"))
+    own = columns(
+        tmp_path, ["up (bit/s),down (bit/s)", "1e6,8e6", "2e6,4e6"], ("radio.rate", "downlink.rate")
+    )
     tasks = drawn(small(), own | {"programs.job.output": 4e6})
     assert pairs(tasks, "upload_time", "download_time") == {(1, 0.5), (0.5, 1)}
 
