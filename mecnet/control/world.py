@@ -65,7 +65,7 @@ class World:
             self.clock.process(script(self.clock, scenario.changes, self.stations))
         start_replans(self.clock, setup, self.stations)
         self.controls = start_controls(self.plane, self.stations)
-        self.journal.controllers += [own.custom.controller for own in self.controls.values() if own.custom]
+        self.journal.controllers += [one.custom.controller for one in self.controls.values() if one.custom]
 
     def records(self, rounds: range | None = None) -> Iterator[Records]:
         """In order of arrival. The journal's messages are in order of time whenever one is yielded."""

@@ -46,12 +46,12 @@ class DataPlane(ABC):
 
     @abstractmethod
     def publish(self, station: int, offers: Offers, stretch: tuple[float, float], leaving: set[int]) -> None:
-        """What is on offer now, and by how much devices expect uploads and downloads to be stretched."""
+        """Sets what is on offer now, and by how much devices expect sharing to stretch transfers."""
 
     # A plane that serves no protocol, controller, event or forwarding is never asked for what follows.
 
     def announce(self, announcement: Announcement) -> None:
-        """Under a protocol, devices know only what is announced."""
+        """Sends an announcement. Under a protocol, devices know only what they hear of these."""
         raise NotImplementedError
 
     def observe(self, station: int, *, alert: bool) -> None:
@@ -63,7 +63,7 @@ class DataPlane(ABC):
         raise NotImplementedError
 
     def set_frequency(self, station: int, frequency: float) -> None:
-        """Tasks in progress keep the work done."""
+        """Changes the speed of a station's cores. Tasks in progress keep the work done."""
         raise NotImplementedError
 
     def set_up(self, station: int, up: bool) -> None:
@@ -87,11 +87,11 @@ class DataPlane(ABC):
         raise NotImplementedError
 
     def revenue(self, station: int) -> float:
-        """All payments so far."""
+        """The sum of the payments to a station so far."""
         raise NotImplementedError
 
     def sightings(self, station: int) -> Sightings:
-        """Those since the last call."""
+        """Returns the requests and misses that a station has heard since the last call."""
         raise NotImplementedError
 
     @abstractmethod
@@ -108,7 +108,7 @@ class DataPlane(ABC):
 
     @abstractmethod
     def busy(self) -> list[float]:
-        """By server before the routes: the time at work within the window, in core-seconds over cores."""
+        """The time that each CPU and band has worked within the window, in core-seconds over cores."""
 
     def close_books(self) -> None:
         """Enters the servers' work in the journal."""
@@ -118,7 +118,7 @@ class DataPlane(ABC):
         journal.downlink_busy = busy[equipment.first_downlink : equipment.first_route]
 
     def upload_time(self, offset: float, bits: float, now: float) -> float:
-        """On a measured link, of an upload that starts later than its task arose."""
+        """The time that an upload takes on a measured link, if it starts later than its task arose."""
         assert self.traffic.link is not None
         return float(self.traffic.link.durations(np.array([offset + now]), np.array([bits]))[0])
 

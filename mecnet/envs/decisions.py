@@ -47,8 +47,9 @@ class DeviceProblem:
         model = Model(scenario)
         if (usual := model.policy).agrees or usual.remembers:
             raise InputError(
-                f"game.policy: '{usual.name}' cannot be an agent's baseline, since it must make every decision "
-                "itself; pass overrides={'game.policy': None}, and set the two side by side with compare"
+                f"game.policy: '{usual.name}' cannot be an agent's baseline, since it must make every "
+                "decision itself; pass overrides={'game.policy': None}, and set the two beside each other "
+                "with compare"
             )
         if energy_weight is None:
             energy_weight = model.energy_weight.weight if model.energy_weight else 0.0

@@ -25,9 +25,9 @@ class Archive:
     """
 
     def __init__(self, scenario: Scenario, folder: Path) -> None:
-        self._file = NamedTemporaryFile(
+        self._file = NamedTemporaryFile(  # noqa: SIM115
             buffering=0, prefix="unsaved-", suffix=".arrows", dir=folder, delete=False
-        )  # noqa: SIM115
+        )
         self.path, self.written = Path(self._file.name), 0
         """`written` counts the tasks in the file."""
         self._scenario, self._end = scenario, 0

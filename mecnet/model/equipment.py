@@ -10,11 +10,10 @@ from mecnet.arrays import Floats, Ints
 from mecnet.game.network.routing import Routing
 from mecnet.model.model import Model
 from mecnet.model.offers import Offer, Offers
-from mecnet.model.schedulers import SCHEDULERS, Scheduler
+from mecnet.model.schedulers import Scheduler
 from mecnet.model.setup import Setup
 from mecnet.scenario.destinations import Destinations, destinations_of
 from mecnet.scenario.model import Scenario
-from mecnet.scenario.schema import Protocol
 
 # As good as unlimited, and small enough that a count over it keeps its digits.
 _ENDLESS_CORES = 2.0**40
@@ -43,19 +42,19 @@ class Equipment:
 
     @cached_property
     def speed(self) -> Floats:
-        """Of one core, by place."""
-        cloud = self.scenario.settings.cloud
+        """The speed of one core, by place."""
+        cloud = self.model.cloud
         return np.append(self.scenario.layout.cpu, [cloud.cpu] if cloud else [])
 
     @cached_property
     def cores(self) -> Floats:
-        cloud = self.scenario.settings.cloud
+        cloud = self.model.cloud
         return np.append(self.scenario.layout.cores * 1.0, [cloud.cores or _ENDLESS_CORES] if cloud else [])
 
     @property
     def scheduler(self) -> Scheduler:
-        """The stations'. The cloud shares its cores equally."""
-        return SCHEDULERS[self.scenario.settings.station.sharing]
+        """The stations' rule. The cloud shares its cores equally."""
+        return self.model.cpu.scheduler
 
     @cached_property
     def patience(self) -> Floats:
@@ -67,12 +66,8 @@ class Equipment:
         return self.scenario.device_queues
 
     @property
-    def protocol(self) -> Protocol | None:
-        return self.scenario.settings.protocol
-
-    @property
     def announces_periodically(self) -> bool:
-        return self.protocol is not None and self.protocol.period is not None
+        return bool(self.model.signalling and self.model.signalling.period)
 
     @property
     def announces_loads(self) -> bool:
@@ -82,14 +77,13 @@ class Equipment:
 
     @property
     def uplink(self) -> str:
-        radio = self.scenario.settings.radio
-        return radio.sharing if radio else "dedicated"
+        """How a cell's uploads share its band: in "time", in "frequency", or not at all if "dedicated"."""
+        return self.model.shared_uplink.sharing if self.model.shared_uplink else "dedicated"
 
     @property
     def shared_downlink(self) -> bool:
         """A station divides its power with its band, so shares of frequency are as good as shares of time."""
-        downlink = self.scenario.settings.downlink
-        return downlink is not None and downlink.sharing != "dedicated"
+        return self.model.shared_downlink is not None
 
     @property
     def first_uplink(self) -> int:
@@ -106,9 +100,8 @@ class Equipment:
     @cached_property
     def destinations(self) -> Destinations | None:
         """None if a task can run nowhere but on its device and at its own station."""
-        settings = self.scenario.settings
-        reach = settings.network and settings.network.reach and self.stations > 1
-        return destinations_of(self.scenario) if reach or settings.cloud else None
+        reaches = self.model.forwarding and self.stations > 1
+        return destinations_of(self.scenario) if reaches or self.model.cloud else None
 
     @cached_property
     def routing(self) -> Routing:
@@ -147,7 +140,7 @@ class Equipment:
     @property
     def handover_matters(self) -> bool:
         """Whether a device's change of cell can change what becomes of its result."""
-        mobility, outputs = self.scenario.settings.mobility, self.scenario.catalogue.outputs
+        mobility, outputs = self.model.mobility, self.scenario.catalogue.outputs
         if mobility is None or self.stations == 1:
             return False
-        return mobility.handover == "drop" or any(output.mean for output in outputs)
+        return mobility.loses_results or any(output.mean for output in outputs)

@@ -280,7 +280,11 @@ def test_letting_tasks_drop_does_not_beat_finishing_them():
 def has_drops_of_known_tasks(seed):
     scenario = generated(seed)
     steady = not (scenario.get("controller") or scenario.get("mobility"))
-    return steady and scenario["arrivals"]["process"] != "closed" and any("drop" in p for p in scenario["programs"])
+    return (
+        steady
+        and scenario["arrivals"]["process"] != "closed"
+        and any("drop" in p for p in scenario["programs"])
+    )
 
 
 @pytest.mark.parametrize("seed", filter(has_drops_of_known_tasks, SEEDS))
@@ -288,7 +292,9 @@ def test_no_task_costs_less_dropped_than_finished(seed):
     env = envs.Offloading(varied(seed, **{"game.policy": None, "run.replications": 1}), energy_weight=2)
     plays = []
     for agent in (erratic, lambda _: 0, lambda _: 1):
-        tasks = mecnet.run(mecnet.load(env.series.scenario, {"seed": 5}), policy=envs.as_policy(agent, env)).tasks
+        tasks = mecnet.run(
+            mecnet.load(env.series.scenario, {"seed": 5}), policy=envs.as_policy(agent, env)
+        ).tasks
         plays.append(pd.DataFrame({"cost": play(env, agent, 5)[1], "dropped": tasks.status == "dropped"}))
     costs = pd.concat(plays).assign(task=lambda frame: frame.index)
     cheapest_drop = costs[costs.dropped].groupby("task").cost.min()

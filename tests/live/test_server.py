@@ -152,7 +152,9 @@ def test_clients_share_the_cpu_with_the_background_stream(tmp_path):
     trace = write(tmp_path, "t.csv", "time,program,workload", "0,job,1e12")
     with serving(tmp_path, "--set=arrivals.process=trace", f"--set=arrivals.file={trace}") as server:
         time.sleep(0.05)
-        assert server.ask({"program": "job", "workload": "100 Mcycles"})[1]["edge_delay"] == pytest.approx(0.2)
+        assert server.ask({"program": "job", "workload": "100 Mcycles"})[1]["edge_delay"] == pytest.approx(
+            0.2
+        )
         assert server.stop().tasks.device.tolist() == [0, -1]
 
 

@@ -1,1 +1,1 @@
-"""The compiled data plane: the stages of `emulation.stages` in one numba kernel, step for step."""
+"""The compiled data plane: the SimPy engine's arithmetic in one numba kernel, step for step."""

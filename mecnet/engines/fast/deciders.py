@@ -1,4 +1,4 @@
-"""A device's decision, as in `stages.devices` and `stages.deciders`."""
+"""A device's decision, as in `simpy.outlook` and `simpy.deciders`."""
 
 import math
 
@@ -137,14 +137,14 @@ def _among_tied(network: Network, job: Job, local: float, least: float) -> int:
 
 
 @called
-def choose(core: Core, places: Places, signals: Signals, network: Network, job: Job, own: int) -> int:
-    """The route that a task takes, or NONE. `own` is what `look` returned."""
+def choose(core: Core, places: Places, signals: Signals, network: Network, job: Job, home_sheet: int) -> int:
+    """The route that a task takes, or NONE. `home_sheet` is what `look` returned."""
     run, routes = core.run[0], network.routes
     first, last = network.first[job.station], network.first[job.station + 1]
     count, best, least = 0, NONE, math.inf
     for number in range(first, last):
         route = routes[number]
-        route.sheet, route.cost = own if number == first else route.server, math.nan
+        route.sheet, route.cost = home_sheet if number == first else route.server, math.nan
         if number > first and not places.sites[job.station].up:
             route.sheet = NONE
         elif number > first and run.protocol and route.server < run.stations:

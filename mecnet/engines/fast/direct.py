@@ -53,7 +53,7 @@ def _by_station(station: Ints, rows: Ints, stations: int) -> dict[int, Ints]:
     ends, ordered = np.zeros(stations + 1, np.int64), np.empty_like(rows)
     k.sort_by_station(station, rows, ends, ordered)
     spans = enumerate(pairwise([0, *ends[:-1].tolist()]))
-    return {own: ordered[start:end] for own, (start, end) in spans if start < end}
+    return {number: ordered[start:end] for number, (start, end) in spans if start < end}
 
 
 class DirectPlane(DataPlane):
@@ -89,13 +89,13 @@ class DirectPlane(DataPlane):
         """Each station takes its `rows`, which join its CPU after their `lead`, and runs on to `until`."""
         before, (opens, closes) = self._unfinished(), self.equipment.scenario.window
         late, lates = np.empty((sum(before), 3)), 0
-        for station, own in ({own: _NO_ROWS for own, left in enumerate(before) if left} | rows).items():
+        for station, joining in ({busy: _NO_ROWS for busy, left in enumerate(before) if left} | rows).items():
             heaps = self._heaps.get(station, _NO_HEAPS)
-            if (needed := before[station] + len(own)) > heaps.shape[1]:
+            if (needed := before[station] + len(joining)) > heaps.shape[1]:
                 kept, heaps = heaps[:, : before[station]], np.empty((2, heaps.shape[1] + needed, 4))
                 heaps[:, : before[station]], self._heaps[station] = kept, heaps
             lates = k.serve(
-                self._states[station], heaps[0], heaps[1], own, tasks.round, tasks.arrival, lead,
+                self._states[station], heaps[0], heaps[1], joining, tasks.round, tasks.arrival, lead,
                 tasks.workload, self.ledger.entered, until, opens, closes, edge_delay, delay, late, lates,
                 self._paces,
             )  # fmt: skip
@@ -115,8 +115,8 @@ class DirectPlane(DataPlane):
                 clock.step()
             stop = count if rounds else int(tasks.arrival.searchsorted(clock.peek()))
             if free is not None:
-                own = (tasks.device, tasks.arrival, tasks.workload, tasks.local_time)
-                k.queue_up(self._terms, start, stop, *drawn, *own, free, device_wait, np.empty((2, 2)))
+                local = (tasks.device, tasks.arrival, tasks.workload, tasks.local_time)
+                k.queue_up(self._terms, start, stop, *drawn, *local, free, device_wait, np.empty((2, 2)))
             taken = k.decide(self._terms, start, stop, *drawn, price, sent, server, hit, chosen, taken)
             start = stop
         edge_delay, delay = np.full(count, math.nan), device_wait + tasks.local_time

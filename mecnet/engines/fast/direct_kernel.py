@@ -23,8 +23,8 @@ _Row = np.uint64
 
 
 @inlined
-def _advised(own: Floats, theta: float, tie: float) -> bool:
-    return bool((theta > own[HIGH]) | ((theta >= own[LOW]) & (tie < own[CHANCE])))
+def _advised(offer: Floats, theta: float, tie: float) -> bool:
+    return bool((theta > offer[HIGH]) | ((theta >= offer[LOW]) & (tie < offer[CHANCE])))
 
 
 @compiled
@@ -40,14 +40,17 @@ def queue_up(
     """
     for number in range(start, stop):
         row = _Row(number)
-        own, now, covered = free[_Row(device[row])], arrival[row], upload_time[row] < math.inf
-        for_cpu, for_transmitter = max(own[0] - now, 0.0), max(own[1] - now, 0.0)
+        ready, now, covered = free[_Row(device[row])], arrival[row], upload_time[row] < math.inf
+        for_cpu, for_transmitter = max(ready[0] - now, 0.0), max(ready[1] - now, 0.0)
         if covered and work[row]:
             theta[row] += (for_cpu - for_transmitter) / work[row]
         sent = _Row(covered & _advised(terms[_Row(station[row]), _Row(program[row])], theta[row], tie[row]))
-        choices[0, 0], choices[0, 1] = for_cpu, now + for_cpu + local_time[row] if local_time[row] else own[0]
-        choices[1, 0], choices[1, 1] = for_transmitter, max(own[1], now) + upload_time[row]
-        device_wait[row], own[sent] = choices[sent, 0], choices[sent, 1]
+        choices[0, 0], choices[0, 1] = (
+            for_cpu,
+            now + for_cpu + local_time[row] if local_time[row] else ready[0],
+        )
+        choices[1, 0], choices[1, 1] = for_transmitter, max(ready[1], now) + upload_time[row]
+        device_wait[row], ready[sent] = choices[sent, 0], choices[sent, 1]
 
 
 @compiled
@@ -59,9 +62,9 @@ def decide(
     for number in range(start, stop):
         row = _Row(number)
         home, covered = station[row], upload_time[row] < math.inf
-        own = terms[_Row(home), _Row(program[row])]
-        taken = covered & _advised(own, theta[row], tie[row])
-        price[row] = offered = own[PRICE] if covered else math.nan
+        offer = terms[_Row(home), _Row(program[row])]
+        taken = covered & _advised(offer, theta[row], tie[row])
+        price[row] = offered = offer[PRICE] if covered else math.nan
         # A condition here would become a branch, which cannot be predicted.
         sent[row], server[row], hit[row] = taken, NOWHERE + (home - NOWHERE) * taken, not math.isnan(offered)
         chosen[_Row(count)] = number
@@ -82,8 +85,8 @@ def sort_by_station(station: Ints, rows: Ints, ends: Ints, ordered: Ints) -> Non
     """A stable counting sort. `ends` comes as zeros, one more than the stations, and gets each one's end."""
     for row in rows:
         ends[_Row(station[_Row(row)] + 1)] += 1
-    for own in range(1, len(ends)):
-        ends[own] += ends[own - 1]
+    for number in range(1, len(ends)):
+        ends[number] += ends[number - 1]
     for row in rows:
         place = _Row(station[_Row(row)])
         ordered[_Row(ends[place])] = row
@@ -105,8 +108,8 @@ def _push(heap: Floats, hole: int, top: int, key: float, number: float, one: flo
             break
         _move(heap, hole, parent)
         hole = parent
-    own = heap[_Row(hole)]
-    own[0], own[1], own[2], own[3] = key, number, one, other
+    entry = heap[_Row(hole)]
+    entry[0], entry[1], entry[2], entry[3] = key, number, one, other
 
 
 @inlined
@@ -118,8 +121,8 @@ def _pop(heap: Floats, last: int) -> None:
         _move(heap, hole, child)
         hole, child = child, 2 * child + 1
     if hole < last:
-        own = heap[_Row(last)]
-        _push(heap, hole, -1, own[0], own[1], own[2], own[3])
+        entry = heap[_Row(last)]
+        _push(heap, hole, -1, entry[0], entry[1], entry[2], entry[3])
 
 
 @inlined
@@ -188,9 +191,9 @@ def serve(
                 virtual, elapsed = virtual + (reach - elapsed) * rate, reach
                 break
             virtual, elapsed, spent = max(virtual, head[0]), due, due - head[2]
-            own = int(head[1]) - first
-            if own >= 0:
-                edge_delay[_Row(own)], delay[_Row(own)] = spent, head[3] + spent
+            place = int(head[1]) - first
+            if place >= 0:
+                edge_delay[_Row(place)], delay[_Row(place)] = spent, head[3] + spent
             else:
                 late[lates, 0], late[lates, 1], late[lates, 2] = head[1], spent, head[3] + spent
                 lates += 1

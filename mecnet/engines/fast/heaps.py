@@ -20,8 +20,8 @@ def _meld(nodes: Table[Node], one: int, other: int) -> int:
 @inlined
 def push(nodes: Table[Node], root: int, node: int, key: float, order: int) -> int:
     """Returns the new root."""
-    own = nodes[node]
-    own.key, own.order, own.child = key, order, NONE
+    item = nodes[node]
+    item.key, item.order, item.child = key, order, NONE
     return node if root == NONE else _meld(nodes, root, node)
 
 
@@ -51,13 +51,13 @@ def remove(nodes: Table[Node], root: int, node: int) -> int:
     below = pop(nodes, node)
     if node == root:
         return below
-    own = nodes[node]
-    if nodes[own.previous].child == node:
-        nodes[own.previous].child = own.sibling
+    item = nodes[node]
+    if nodes[item.previous].child == node:
+        nodes[item.previous].child = item.sibling
     else:
-        nodes[own.previous].sibling = own.sibling
-    if own.sibling != NONE:
-        nodes[own.sibling].previous = own.previous
+        nodes[item.previous].sibling = item.sibling
+    if item.sibling != NONE:
+        nodes[item.sibling].previous = item.previous
     return root if below == NONE else _meld(nodes, root, below)
 
 

@@ -1,4 +1,4 @@
-"""The backhaul and handovers, as in `stages.network`."""
+"""The backhaul and handovers, as in `simpy.backhaul`."""
 
 import math
 
@@ -24,11 +24,11 @@ def _linked(core: Core, network: Network, route: int) -> tuple[int, int]:
     """Lists from the queue's two ends the links and the busy routes that a change on this route can affect,
     and returns how many there are of each."""
     routes, links, crossed, queue = network.routes, network.links, network.crossed, network.queue
-    found = rising = done = 0
+    reached = rising = done = 0
     for place in range(routes[route].first_link, routes[route].last_link):
-        queue[found], found = crossed[place], found + 1
+        queue[reached], reached = crossed[place], reached + 1
         links[crossed[place]].seen = True
-    while done < found:
+    while done < reached:
         for place in range(links[queue[done]].first_route, links[queue[done]].last_route):
             other, present = (
                 routes[crossed[place]],
@@ -39,25 +39,25 @@ def _linked(core: Core, network: Network, route: int) -> tuple[int, int]:
                 queue[len(queue) - rising] = crossed[place]
                 for number in crossed[other.first_link : other.last_link]:
                     if not links[number].seen:
-                        queue[found], found, links[number].seen = number, found + 1, True
+                        queue[reached], reached, links[number].seen = number, reached + 1, True
                     links[number].crossing += present
         done += 1
-    return found, rising
+    return reached, rising
 
 
 @called
 def share_out(core: Core, network: Network, route: int) -> None:
     routes, links, crossed, queue = network.routes, network.links, network.crossed, network.queue
-    found, listed = _linked(core, network, route)
-    for number in queue[:found]:
+    reached, listed = _linked(core, network, route)
+    for number in queue[:reached]:
         links[number].spare, links[number].seen = links[number].capacity, False
     rising = listed
     while rising:
         level = math.inf
-        for number in queue[:found]:
+        for number in queue[:reached]:
             if links[number].crossing:
                 level = min(level, links[number].spare / links[number].crossing)
-        for number in queue[:found]:
+        for number in queue[:reached]:
             link = links[number]
             link.full = link.crossing > 0 and link.spare / link.crossing <= level * (1 + SLIVER)
         for place in range(listed):

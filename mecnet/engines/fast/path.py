@@ -1,4 +1,4 @@
-"""A task from its decision to its end, as in `stages.devices`, `stages.path` and `stages.cpu`."""
+"""A task from its decision to its end, as in `simpy.devices` and `simpy.cpu`."""
 
 import math
 
@@ -27,16 +27,18 @@ def arise(core: Core, places: Places, signals: Signals, network: Network, job: J
     job.stage, job.status, job.server, job.price = s.RUN_LOCALLY, LOCAL, NOWHERE, math.nan
     if job.upload_time + job.download_time == math.inf:
         return
-    own = sheet = look(run, places, signals, job)
-    job.hit = own != NONE
+    home_sheet = sheet = look(run, places, signals, job)
+    job.hit = home_sheet != NONE
     if run.forwards:
-        job.route = choose(core, places, signals, network, job, own)
+        job.route = choose(core, places, signals, network, job, home_sheet)
         if job.route != NONE:
             job.server, sheet = network.routes[job.route].server, network.routes[job.route].sheet
-    elif own != NONE and decide(run, places.devices[job.device], job, places.offers[own, job.program]):
+    elif home_sheet != NONE and decide(
+        run, places.devices[job.device], job, places.offers[home_sheet, job.program]
+    ):
         job.server = job.station
-    if places.sites[job.station].alert and own != NONE and job.server != job.station:
-        job.probability = places.offers[own, job.program].probability
+    if places.sites[job.station].alert and home_sheet != NONE and job.server != job.station:
+        job.probability = places.offers[home_sheet, job.program].probability
         sight(run, places, job.station, job, True)
     if job.server == NOWHERE:
         return
@@ -94,7 +96,7 @@ def _deliver(run: Run, places: Places, job: Job) -> None:
 
 @called
 def _give_up(run: Run, places: Places, job: Job) -> None:
-    """The time so far has bought the task nothing."""
+    """Frees the task's place at the station, and books the time lost so far as overhead."""
     if job.admitted:
         release(run, places, job, False)
     lost = places.programs[job.program].patience if job.stage == s.DROP else run.now - job.arrival

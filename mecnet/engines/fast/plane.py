@@ -29,9 +29,9 @@ _KINDS = list(_NO_TASKS._asdict().items())
 
 
 def _drawn(tasks: Tasks) -> Any:
-    """In the one form that the kernel is compiled for."""
+    """Returns the columns as writable, contiguous arrays, the one form that the kernel is compiled for."""
     columns = (np.ascontiguousarray(getattr(tasks, name), like.dtype) for name, like in _KINDS)
-    return Drawn(*(own if own.flags.writeable else own.copy() for own in columns))
+    return Drawn(*(column if column.flags.writeable else column.copy() for column in columns))
 
 
 def _blank(rows: int, late: int) -> Any:
@@ -145,8 +145,8 @@ class CompiledPlane(DataPlane):
             seen, run.sightings = array(self._places.sightings)[: run.sightings], 0
             seen = seen[np.argsort(seen["station"], kind="stable")]
             stations, starts = np.unique(seen["station"], return_index=True)
-            for station, own in zip(stations.tolist(), np.split(seen, starts[1:]), strict=True):
-                self._seen[station].append(own)
+            for station, rows in zip(stations.tolist(), np.split(seen, starts[1:]), strict=True):
+                self._seen[station].append(rows)
         if run.messages:
             rows, run.messages = array(self._signals.messages)[: run.messages].tolist(), 0
             self.journal.messages += [Message(t, at, COUNTS[event], d, j) for t, at, event, d, j, _ in rows]
@@ -202,9 +202,12 @@ class CompiledPlane(DataPlane):
         if run.late:
             self.ledger.amend(
                 late[: run.late],
-                {name: own[rows : rows + run.late] for name, own in zip(OUTCOME_TYPES, columns, strict=True)},
+                {
+                    name: column[rows : rows + run.late]
+                    for name, column in zip(OUTCOME_TYPES, columns, strict=True)
+                },
             )
-        outcomes, run.row, run.rows = Outcomes(*(own[: run.row] for own in columns)), 0, 0
+        outcomes, run.row, run.rows = Outcomes(*(column[: run.row] for column in columns)), 0, 0
         return outcomes, reason
 
     def play(self, rounds: Tasks) -> Iterator[Records]:

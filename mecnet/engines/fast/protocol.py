@@ -1,4 +1,4 @@
-"""A device's side of the protocol, as in `stages.protocol`."""
+"""A device's side of the protocol, as in `simpy.protocol`."""
 
 import math
 

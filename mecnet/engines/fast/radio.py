@@ -1,4 +1,4 @@
-"""Transmitters, channels and the air, as in `stages.gates` and `stages.radio`."""
+"""Transmitters, channels and the air, as in `simpy.gates` and `simpy.radio`."""
 
 from mecnet.compiled import called, inlined
 from mecnet.engines.fast.heaps import push, remove

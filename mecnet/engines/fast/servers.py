@@ -1,4 +1,4 @@
-"""The kernel's servers and timers. They do the arithmetic of `stages.servers`, step for step."""
+"""The kernel's servers and timers. They do the arithmetic of `simpy.servers`, step for step."""
 
 import math
 
@@ -110,8 +110,8 @@ def _rebalance(run: Run, jobs: Table[Job], nodes: Table[Node], server: Server) -
             worst = jobs[nodes[server.worst].owner]
             point = nodes[worst.node + QUEUED].key
             sliver = SLIVER * point + 4 * TICK * run.now * server.speed
-            own = point - server.virtual - sliver if run.by_work_left else worst.rank
-            if nodes[server.finishing].key - server.virtual <= sliver or nodes[first].key >= own:
+            to_beat = point - server.virtual - sliver if run.by_work_left else worst.rank
+            if nodes[server.finishing].key - server.virtual <= sliver or nodes[first].key >= to_beat:
                 return
             _stop(nodes, server, worst)
             _queue(run, nodes, server, worst)
@@ -238,14 +238,14 @@ def _divide(core: Core, rates: Floats, number: int) -> None:
 
 @called
 def join_band(core: Core, rates: Floats, number: int, job: Job) -> None:
-    run, server, own = core.run[0], core.servers[number], core.nodes[job.node].owner
+    run, server, slot = core.run[0], core.servers[number], core.nodes[job.node].owner
     if server.present:
         _send(run, core.jobs, server, run.now - server.origin)
-        core.jobs[server.waiting].previous = own
+        core.jobs[server.waiting].previous = slot
     else:
         server.origin, server.elapsed = run.now, 0.0
     _enter(run, core.nodes, server, number, job, job.upload_time)
-    job.next, job.previous, server.waiting = server.waiting, NONE, own
+    job.next, job.previous, server.waiting = server.waiting, NONE, slot
     _divide(core, rates, number)
 
 

@@ -118,7 +118,7 @@ class Run:
     uplinks: int
     downlinks: int
     first_route: int
-    """The first of these servers, or NONE."""
+    """The numbers of the first servers of these three kinds, or NONE."""
     forwards: bool
     handover: bool
     protocol: bool
@@ -135,7 +135,7 @@ class Run:
 
 
 class Job:
-    """A task on its way. The fields that `stages.task.Task` also has mean the same."""
+    """A task on its way. The fields that `simpy.task.Task` also has mean the same."""
 
     number: int
     stage: int
@@ -160,7 +160,7 @@ class Job:
     admitted: bool
     timed: bool
     doomed: bool
-    """Whether its timer is set, and its deadline's."""
+    """Whether its timer is set, and whether a timer is set for its deadline."""
     started: bool
     has_transmitter: bool
     has_channel: bool
@@ -205,7 +205,7 @@ class Job:
 
 
 class Node:
-    """Of a pairing heap. `previous` is its parent if it is a first child."""
+    """A node of a pairing heap. `previous` is its parent if it is a first child."""
 
     key: float
     order: int
@@ -216,7 +216,7 @@ class Node:
 
 
 class Server:
-    """As `stages.servers.Server`. `finishing`, `waiting` and `worst` are the roots of its heaps."""
+    """As `simpy.servers.Server`. `finishing`, `waiting` and `worst` are the roots of its heaps."""
 
     rule: int
     speed: float
@@ -234,7 +234,7 @@ class Server:
 
 
 class Site:
-    """As `stages.stage.Site`. `announced` is its latest announcement."""
+    """As `simpy.site.Site`. `announced` is its latest announcement."""
 
     up: bool
     observed: bool
@@ -257,7 +257,7 @@ class Device:
     transmitter_free: float
     expected_end: float
     believed: float
-    """NaN until it has learnt."""
+    """The δ that a learning device expects; NaN until it has learnt one."""
     think: float
     key: int
 

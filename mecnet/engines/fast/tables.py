@@ -73,14 +73,14 @@ def _run(equipment: Equipment, measured_link: bool) -> Table[s.Run]:
 
 
 def empty_core(equipment: Equipment, traffic: Traffic) -> Core:
-    """Every replication starts from a copy of the same one."""
+    """Returns a copy of the starting tables, which are built once for all replications."""
     if equipment not in _CORES:
         _CORES[equipment] = _first_core(equipment, traffic.link is not None)
-    return Core(*(array(own).copy() for own in _CORES[equipment]))
+    return Core(*(array(part).copy() for part in _CORES[equipment]))
 
 
 def _first_core(equipment: Equipment, measured_link: bool) -> Core:
-    """The first nodes are those of a closed stream's devices."""
+    """Builds the starting tables. The first heap nodes are kept for a closed stream's devices."""
     routes = len(equipment.destinations.server) if equipment.destinations and equipment.shared_links else 0
     count, places = equipment.first_route + routes, len(equipment.speed)
     servers = array(table(s.Server, count, speed=1, cores=1, finishing=NONE, waiting=NONE, worst=NONE))
@@ -104,7 +104,7 @@ def longer(rows: Table[T], more: Table[T]) -> Table[T]:
 
 
 def with_more_jobs(core: Core) -> Core:
-    """Twice as many. It is called when none is free."""
+    """Doubles the table of task slots. Called when none is free."""
     had = len(core.jobs)
     numbers = np.arange(had, had + max(had, 64))
     node, following = len(core.nodes) + s.NODES * (numbers - had), np.append(numbers[1:], NONE)

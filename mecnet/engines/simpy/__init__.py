@@ -1,1 +1,1 @@
-"""The SimPy data plane, which is the reference: a task goes through a chain of stages."""
+"""The SimPy data plane, which is the reference: each task that leaves its device is a process."""

@@ -123,7 +123,7 @@ def _stop(
     _pass_time(uploads, count, elapsed)
     cell, spent = int(uploads[CELL, place]), uploads[SPENT, place]
     sinr = uploads[SIGNAL, place] * (spent / uploads[MET, place] if spent else 1.0)
-    found = spent, uploads[ON_AIR, place], uploads[LEFT, place], sinr
+    account = spent, uploads[ON_AIR, place], uploads[LEFT, place], sinr
     _radiate(uploads, count, cells, gains, cell, divided, -1.0)
     for row in range(uploads.shape[0]):
         later = uploads[row, place:count]
@@ -134,7 +134,7 @@ def _stop(
     if count == 1:  # So that a round owes nothing to those before it.
         for station in range(cells.shape[1]):
             cells[HEARD, station] = cells[ROUNDED, station] = 0.0
-    return found
+    return account
 
 
 @compiled

@@ -14,7 +14,7 @@ from mecnet.workload.tasks import Tasks
 
 
 def bystanders(equipment: Equipment, sites: Sequence[Site], tasks: Tasks) -> tuple[Bools, Records] | None:
-    """Which tasks they are, and records in which all tasks ran locally. None if any must be asked."""
+    """Marks those tasks, and gives records in which all ran locally. None if every task must be asked."""
     if (
         equipment.setup.policy is not None
         or equipment.model.policy.rule != THRESHOLD

@@ -117,7 +117,8 @@ class Devices:
                 yield turn
             if task.upload_time:
                 yield from self.uplink.upload(task)
-            self._release_radio(task)
+            if self.transmitters or self.channels:
+                self._release_radio(task)
 
             if self.backhaul and site is not home:
                 yield from self.backhaul.carry(task, task.input)
@@ -125,7 +126,7 @@ class Devices:
             if site.outages + home.outages != task.outages:
                 return self._fall_back(task, CUT_OFF)
             task.edge_delay = yield self.cpus.compute(task)
-            site.release(task, finished=True)
+            site.release(task)
             if self.backhaul and site is not home:
                 yield from self.backhaul.carry(task, task.output)
 

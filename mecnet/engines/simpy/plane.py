@@ -79,7 +79,7 @@ class SimpyPlane(DataPlane):
         return self.devices.cpus.servers[station].present
 
     def running(self, station: int, program: int) -> int:
-        return self.sites[station].running[program]
+        return self.sites[station].running.get(program, 0)
 
     def revenue(self, station: int) -> float:
         return self.sites[station].revenue

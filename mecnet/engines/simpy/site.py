@@ -1,6 +1,5 @@
 """A station or the cloud, as tasks find it."""
 
-from collections import defaultdict
 from collections.abc import Callable
 
 from mecnet.engines.plane import Announcement
@@ -21,7 +20,8 @@ class Site:
         self.load, self.revenue = 0, 0.0
         self.admissions = 0
         """How many tasks it has admitted since it was last empty."""
-        self.running: defaultdict[int, int] = defaultdict(int)
+        self.running: dict[int, int] = {}
+        """The load by program."""
         self.load_reports: LoadReports | None = None
         self.leaving: set[int] = set()
         self.sightings: list[tuple[float, int, bool, float]] | None = None
@@ -34,12 +34,13 @@ class Site:
     def admit(self, task: Task, home: "Site") -> None:
         self.admissions = self.admissions + 1 if self.load else 1
         self.load += 1
-        self.running[task.program] += 1
+        self.running[task.program] = self.running.get(task.program, 0) + 1
         task.admitted, task.outages = True, self.outages + home.outages
         if self.load_reports:
             self.load_reports.note(self.load, finished=False)
 
-    def release(self, task: Task, finished: bool) -> None:
+    def release(self, task: Task, finished: bool = True) -> None:
+        """The task leaves, because it has `finished` or because it is given up."""
         task.admitted = False
         self.load -= 1
         self.running[task.program] -= 1

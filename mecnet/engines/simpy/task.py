@@ -90,7 +90,7 @@ class Book:
         self.ledger = ledger
         self.tasks: list[Task] = []
         self.late: list[Task] = []
-        """Those that ended after the ledger got them."""
+        """The tasks that ended after the ledger had been given them."""
         self._sources: list[tuple[Tasks, list[int]]] = []
         self._source: Tasks | None = None
         self._rows: list[int] = []
@@ -116,7 +116,7 @@ class Book:
 
 
 def each_task(tasks: Tasks) -> Iterator[Task]:
-    """Until a book enters it, a task's number is its row. A few at a time stay in the processor's cache."""
+    """Makes an object of each row, a few at a time. Until a book enters it, a task's number is its row."""
     columns = [getattr(tasks, name) for name in _DRAWN]
     constant = [(column == column[:1]).all() for column in columns]
 
@@ -135,5 +135,5 @@ def one_task(tasks: Tasks, row: int) -> Task:
 
 
 def blank_task() -> Task:
-    """One that nothing was drawn for, and to which nothing has happened."""
+    """Returns a task for which nothing was drawn, and to which nothing has happened."""
     return Task(*[0] * (1 + len(_DRAWN)))
