@@ -27,17 +27,18 @@ def two_stations(folder, arrivals, **protocol):
 @pytest.mark.parametrize(
     ("arrivals", "protocol", "places"),
     [
-        ([1, 2, 3, 4], {}, "abab"),
-        ([1, 2, 3, 6, 7], {"period": 5}, "aaabb"),
+        ([0, 1, 2, 3], {}, "abab"),
+        ([0, 1, 2, 6, 7], {"period": 5}, "aaabb"),
         # A task of the announcement's own instant is not in it, and one that finishes then has left.
-        ([5, 5, 10], {"period": 5}, "aab"),
-        ([0, 10], {"period": 5}, "aa"),
-        # The first request reaches a at 1.25 s, and the device hears of that at 1.5 s.
-        ([1, 1.4, 1.5], {"latency": 0.25}, "aab"),
+        ([0, 20, 20, 26], {"period": 5}, "aaab"),
+        ([0, 11], {"period": 5}, "aa"),
+        # Nothing is heard at 0 s. The first request reaches a at 1.25 s, which the device hears at 1.5 s.
+        ([0, 1, 1.4, 1.5], {"latency": 0.25}, "-aab"),
     ],
 )
 def test_least_loaded_goes_by_the_loads_last_heard(tmp_path, engine, arrivals, protocol, places):
-    assert "".join(run(two_stations(tmp_path, arrivals, **protocol), engine=engine).tasks.server) == places
+    tasks = run(two_stations(tmp_path, arrivals, **protocol), engine=engine).tasks
+    assert "".join(tasks.server.astype(object).fillna("-")) == places
 
 
 class Lightest:

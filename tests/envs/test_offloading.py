@@ -287,7 +287,7 @@ def has_drops_of_known_tasks(seed):
     )
 
 
-@pytest.mark.parametrize("seed", filter(has_drops_of_known_tasks, SEEDS))
+@pytest.mark.parametrize("seed", [*filter(has_drops_of_known_tasks, SEEDS)])
 def test_no_task_costs_less_dropped_than_finished(seed):
     env = envs.Offloading(varied(seed, **{"game.policy": None, "run.replications": 1}), energy_weight=2)
     plays = []
