@@ -191,9 +191,9 @@ def serve(
                 virtual, elapsed = virtual + (reach - elapsed) * rate, reach
                 break
             virtual, elapsed, spent = max(virtual, head[0]), due, due - head[2]
-            place = int(head[1]) - first
-            if place >= 0:
-                edge_delay[_Row(place)], delay[_Row(place)] = spent, head[3] + spent
+            ended = int(head[1]) - first
+            if ended >= 0:
+                edge_delay[_Row(ended)], delay[_Row(ended)] = spent, head[3] + spent
             else:
                 late[lates, 0], late[lates, 1], late[lates, 2] = head[1], spent, head[3] + spent
                 lates += 1
