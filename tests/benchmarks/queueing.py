@@ -27,8 +27,8 @@ def cell(process, counts, places, rule):
     """The median and the worst error over programs, shapes and cores; starred if all are labelled exact."""
     errors, labels = [], set()
     for cores, shape in product(counts, ("constant", "exponential")):
-        limit = {"protocol.admission": places} if places else None
-        summary = summary_of(station(process, rule, cores, shape, load=0.8), limit)
+        keys = {"devices.queue": False} | ({"protocol.admission": places} if places else {})
+        summary = summary_of(station(process, rule, cores, shape, load=0.8), keys)
         errors += [abs(program["error"]["queueing"]["mean"]) for program in summary["programs"]]
         labels.add(summary["predictions"]["queueing"]["status"])
     return f"{np.median(errors):.0%} / {max(errors):.0%}" + " *" * (labels == {"exact"})

@@ -24,7 +24,7 @@ EACH = 30
 NETWORK = {
     "station": {"cpu": "200 GHz"},
     "programs": [{"name": "job", "workload": 1e9, "input": {"dist": "uniform", "low": 2e5, "high": 1.8e6}}],
-    "devices": {"count": EACH, "cpu": "1 GHz"},
+    "devices": {"count": EACH, "cpu": "1 GHz", "queue": False},
     "radio": {"bandwidth": "10 MHz", "power": "23 dBm", "noise": "-169 dBm/Hz", "radius": "250 m"},
     "game": {"pricing": "none", "policy": "always", "belief": "expected-m"},
     "run": {"replications": 1},
