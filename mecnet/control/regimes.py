@@ -10,11 +10,10 @@ import numpy as np
 from mecnet.arrays import Floats
 from mecnet.control.offering import belief_of
 from mecnet.control.swaps import Waits, best_in_time
-from mecnet.game.band import Stretch, as_seen
-from mecnet.game.demand import demand_of
+from mecnet.game.band import Stretch
 from mecnet.game.market import Market, Open, Plan, Rounds
 from mecnet.game.solve import solve
-from mecnet.model.offers import tie_band
+from mecnet.game.theory.delays import predict_at
 from mecnet.model.setup import Setup
 from mecnet.planning.price_lists import installation_times
 from mecnet.scenario.events import Change
@@ -107,9 +106,9 @@ def _repriced(regime: Regime, change: Change) -> Plan:
     plan = regime.plan
     moved = plan.cached & (np.arange(plan.price.size) == change.program)
     threshold = plan.threshold + np.where(moved, change.value - plan.price, 0.0)
-    demand = demand_of(as_seen(regime.market, Stretch(plan.stretch, plan.downlink_stretch)).priors)
-    most, least = (demand.share(np.where(moved, edge, 0.0)) for edge in tie_band(threshold))
-    offload = np.where(moved, least + plan.tie * (most - least), plan.offload)
+    stretch, market = Stretch(plan.stretch, plan.downlink_stretch), regime.market
+    shares = predict_at(market, threshold, plan.tie, stretch).offload
+    offload = np.where(moved | market.has_queues, shares, plan.offload)
     return replace(
         plan, price=np.where(moved, change.value, plan.price), threshold=threshold, offload=offload
     )

@@ -56,7 +56,7 @@ def highest_scoring(
         order = np.lexsort((precedence, ~held, -useful, ~(held & waits.pending)))
         return order[eligible[order]]
 
-    eligible &= free or Game(market, belief).ceiling > 0
+    eligible &= free or market.has_queues or Game(market, belief).ceiling > 0
     for attempt in range(_REFILLS + 1):
         cached = fill_in_time(market, waits, new, ranked)
         if known and np.array_equal(cached, known.cached):

@@ -10,7 +10,7 @@ from mecnet.game.beliefs import Game
 from mecnet.game.market import Market, Plan
 from mecnet.game.pricing.knapsack import fill
 from mecnet.game.solve import solve
-from mecnet.game.theory.delays import predict
+from mecnet.game.theory.delays import predict_plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Waits:
 
 def revenues(market: Market, plan: Plan) -> Floats:
     """What each program would bring in over the whole horizon."""
-    expected, price = predict(market, plan.offload), np.nan_to_num(plan.price)
+    expected, price = predict_plan(market, plan), np.nan_to_num(plan.price)
     takings: Floats = expected.tasks * market.popularity * plan.offload * expected.workload * price
     return takings
 

@@ -9,7 +9,7 @@ from mecnet.files.moves import Moves
 from mecnet.files.traces import Trace
 from mecnet.scenario.inputs import Inputs
 from mecnet.scenario.layout import Layout
-from mecnet.scenario.schema import Mobility
+from mecnet.scenario.schema import MobilityTable
 
 _OFFSET = "set mobility.offset to how long after the moves' first row the run starts"
 
@@ -41,7 +41,9 @@ def _start_of_run(moves: Moves, trace: Trace | None, offset: float | None, warni
     return start
 
 
-def on_one_clock(layout: Layout, trace: Trace | None, mobility: Mobility | None, inputs: Inputs) -> Layout:
+def on_one_clock(
+    layout: Layout, trace: Trace | None, mobility: MobilityTable | None, inputs: Inputs
+) -> Layout:
     """The layout with its moves, and its devices' presence, on the run's clock."""
     if (given := layout.moves) is None or mobility is None:
         return layout

@@ -1,7 +1,7 @@
 """The defaults that depend on other keys. They are filled in, so that a stored scenario states them."""
 
 from mecnet.scenario import nr
-from mecnet.scenario.schema import Radio, Section, Settings
+from mecnet.scenario.schema import RadioTable, Section, Settings
 
 DEFAULT_ROUNDS = 2000
 MAST = {"uma": 25.0, "umi": 10.0}
@@ -13,7 +13,7 @@ def _filled(section: Section, **defaults: object) -> Section:
     return section.model_copy(update=unset)
 
 
-def _of_radio(radio: Radio) -> dict[str, object]:
+def _of_radio(radio: RadioTable) -> dict[str, object]:
     usual: dict[str, object] = {"offset": "random"} if radio.trace else {}
     if radio.bandwidth:
         usual["path_loss"] = "macro"

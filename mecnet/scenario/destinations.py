@@ -10,7 +10,7 @@ from mecnet.arrays import Floats, Ints
 from mecnet.scenario.layout import Layout
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.paths import DirectPaths, GraphPaths, Hop, Path
-from mecnet.scenario.schema import Cloud, Network
+from mecnet.scenario.schema import CloudTable, NetworkTable
 
 CLOUD = "cloud"
 _PROVIDER = -1
@@ -66,7 +66,7 @@ def _downloads(layout: Layout) -> list[Path]:
     ]
 
 
-def _build(layout: Layout, reach: int, link_rate: float | None, cloud: Cloud | None) -> Destinations:
+def _build(layout: Layout, reach: int, link_rate: float | None, cloud: CloudTable | None) -> Destinations:
     topology, count = layout.topology, len(layout.names)
     paths = GraphPaths(topology, link_rate) if topology.is_graph else DirectPaths(topology, link_rate)
     reach = min(reach, count - 1)
@@ -102,7 +102,7 @@ _BUILT: WeakKeyDictionary[Layout, dict[object, Destinations]] = WeakKeyDictionar
 
 def destinations_of(scenario: Scenario) -> Destinations:
     """Built once for each scenario."""
-    network = scenario.settings.network or Network()
+    network = scenario.settings.network or NetworkTable()
     key = (network.reach, network.link_rate, scenario.settings.cloud)
     built = _BUILT.setdefault(scenario.layout, {})
     if key not in built:

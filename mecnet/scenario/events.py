@@ -5,7 +5,7 @@ from typing import Literal
 
 from mecnet.errors import InputError, suggest
 from mecnet.scenario.fields import quantity, whole
-from mecnet.scenario.schema import Event, flatten
+from mecnet.scenario.schema import EventTable, flatten
 
 What = Literal["cpu", "up", "price", "rate", "count", "popularity"]
 DEMAND = ("rate", "count", "popularity")
@@ -45,7 +45,7 @@ def _value(what: What, value: object) -> float:
     return quantity(value, "number" if what == "popularity" else what, "non-negative")
 
 
-def _change(event: Event, key: str, value: object, programs: dict[str, int]) -> Change:
+def _change(event: EventTable, key: str, value: object, programs: dict[str, int]) -> Change:
     pattern, program = key, None
     if key.startswith("programs.") and key.count(".") > 1:
         name, _, last = key.removeprefix("programs.").rpartition(".")
@@ -60,7 +60,7 @@ def _change(event: Event, key: str, value: object, programs: dict[str, int]) -> 
     return Change(event.at, key, what, _value(what, value), program, event.station, event.replan)
 
 
-def parse_changes(events: tuple[Event, ...], names: tuple[str, ...]) -> tuple[Change, ...]:
+def parse_changes(events: tuple[EventTable, ...], names: tuple[str, ...]) -> tuple[Change, ...]:
     programs = {name: j for j, name in enumerate(names)}
     changes = []
     for number, event in enumerate(events, 1):

@@ -1,4 +1,9 @@
-"""A JSON Schema of the scenario file, for editors. It knows each key alone, and no rule that spans keys."""
+"""A JSON Schema of the scenario file, for editors. It knows each key alone, and no rule that spans keys.
+
+Pydantic's `model_json_schema` does not serve. It gives an empty schema for every quantity and distribution,
+since our own functions validate those, and it offers `null`, which TOML lacks. It also has none of the words,
+units and defaults of `keys.toml`. Supplying those is nearly all that this file does.
+"""
 
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin

@@ -17,7 +17,7 @@ from mecnet.scenario import limits
 from mecnet.scenario.geometry import Nearest, hexagons, in_space
 from mecnet.scenario.inputs import Inputs
 from mecnet.scenario.routes import Routes, direct_routes, shortest_routes
-from mecnet.scenario.schema import Network, Settings
+from mecnet.scenario.schema import NetworkTable, Settings
 from mecnet.units import Bits
 
 # Metres. No cell is so large, and swapped coordinates are mostly much farther off.
@@ -96,7 +96,7 @@ def _generated(names: list[str], positions: Positions, pairs: list[tuple[int, in
     )
 
 
-def _topology(network: Network, inputs: Inputs) -> Topology:
+def _topology(network: NetworkTable, inputs: Inputs) -> Topology:
     if file := network.stations or network.graph:
         return inputs.read(file, read_topology, network.columns or {}, parse_area(network.area))
     if network.grid and network.spacing:
@@ -110,7 +110,7 @@ def _per_station(topology: Topology, key: str, default: float) -> Floats:
     return np.array([row.get(key, default) for row in topology.overrides], dtype=float)
 
 
-def _routes(settings: Settings, network: Network, topology: Topology, warnings: list[str]) -> Routes:
+def _routes(settings: Settings, network: NetworkTable, topology: Topology, warnings: list[str]) -> Routes:
     if topology.is_graph:
         provider = network.provider or (topology.names[0] if network.grid else None)
         routes = shortest_routes(topology, provider, network.link_rate)
@@ -154,7 +154,7 @@ def _check_located(topology: Topology, devices: Positions | None, key: str, warn
 
 def build_layout(settings: Settings, inputs: Inputs, count: int | None, most: int) -> Layout:
     """`count` is the devices of a station at the start, and `most` the most that an event gives it."""
-    network, warnings = settings.network or Network(), inputs.warnings
+    network, warnings = settings.network or NetworkTable(), inputs.warnings
     topology = _topology(network, inputs)
     stations, storage = len(topology.names), settings.station.storage
     moves = listed = distance = None

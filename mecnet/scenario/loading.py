@@ -30,7 +30,7 @@ from mecnet.scenario.messages import validate
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.pairing import with_whole_rows
 from mecnet.scenario.programs import build_catalogue, known_from, match_trace
-from mecnet.scenario.schema import Files, Network, Section, Settings
+from mecnet.scenario.schema import FilesTable, NetworkTable, Section, Settings
 
 ScenarioSource = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 
@@ -38,8 +38,8 @@ ScenarioSource = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 class _Reading(Section):
     """What is needed before a file can be read."""
 
-    files: Files = Files()
-    network: Network = Network()
+    files: FilesTable = FilesTable()
+    network: NetworkTable = NetworkTable()
 
 
 def load(source: ScenarioSource = DEFAULT, overrides: Overrides | None = None) -> Scenario:

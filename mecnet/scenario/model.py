@@ -14,7 +14,7 @@ from mecnet.scenario.distributions import Distribution, variance
 from mecnet.scenario.document import Document
 from mecnet.scenario.events import DEMAND, Change
 from mecnet.scenario.layout import Layout
-from mecnet.scenario.schema import Protocol, Run, Settings
+from mecnet.scenario.schema import ProtocolTable, RunTable, Settings
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -117,7 +117,7 @@ class Scenario:
         return self.settings.seed
 
     @property
-    def run(self) -> Run:
+    def run(self) -> RunTable:
         """What is emulated and kept: `record`, `precision`, `max_tasks`, `engine` and `compare`."""
         return self.settings.run
 
@@ -163,7 +163,7 @@ class Scenario:
         update = {
             "game": settings.game.model_copy(update={"policy": "threshold"}),
             "controller": None,
-            "protocol": None if admission is None else Protocol(admission=admission),
+            "protocol": None if admission is None else ProtocolTable(admission=admission),
         }
         return replace(self, settings=settings.model_copy(update=update), changes=())
 

@@ -13,7 +13,7 @@ from mecnet.scenario import limits
 from mecnet.scenario.distributions import Constant, Distribution, Samples, product
 from mecnet.scenario.messages import refuse
 from mecnet.scenario.model import Catalogue, Scenario
-from mecnet.scenario.schema import Program
+from mecnet.scenario.schema import ProgramTable
 from mecnet.units import Bits
 
 
@@ -27,7 +27,7 @@ def _traced(values: Floats, program: Ints | None, count: int) -> list[Distributi
 
 
 def _column(
-    programs: tuple[Program, ...], key: str, trace: Trace | None, needed: bool
+    programs: tuple[ProgramTable, ...], key: str, trace: Trace | None, needed: bool
 ) -> tuple[Distribution, ...]:
     values: Floats | None = getattr(trace, key, None)
     if trace is not None and values is not None:
@@ -42,7 +42,7 @@ def _column(
     return tuple(getattr(program, key) or Constant(0.0) for program in programs)
 
 
-def _weights(programs: tuple[Program, ...], trace: Trace | None, warnings: list[str]) -> Floats:
+def _weights(programs: tuple[ProgramTable, ...], trace: Trace | None, warnings: list[str]) -> Floats:
     given = [program.popularity for program in programs if program.popularity is not None]
     if trace is not None and trace.program is not None:
         counts = np.bincount(trace.program, minlength=len(programs))
@@ -60,14 +60,14 @@ def _weights(programs: tuple[Program, ...], trace: Trace | None, warnings: list[
     return np.array(given)
 
 
-def match_trace(programs: tuple[Program, ...], trace: Trace) -> tuple[tuple[Program, ...], Trace]:
+def match_trace(programs: tuple[ProgramTable, ...], trace: Trace) -> tuple[tuple[ProgramTable, ...], Trace]:
     """The programs, taken from the trace if none are listed, and the trace with their numbering."""
     if not programs:
         if trace.workload is None:
             raise InputError("programs: missing; the trace has no workload column, so list the programs")
         names = trace.programs if trace.program is not None else ("trace",)
         limits.check("arrivals.file", len(names), limits.PROGRAMS, "programs")
-        return tuple(Program.model_construct(name=name) for name in names), trace
+        return tuple(ProgramTable.model_construct(name=name) for name in names), trace
     if trace.program is None:
         return programs, trace
     index = {program.name: j for j, program in enumerate(programs)}
@@ -121,7 +121,7 @@ def _with_densities(
 
 
 def build_catalogue(
-    programs: tuple[Program, ...], trace: Trace | None, needs_input: bool, warnings: list[str]
+    programs: tuple[ProgramTable, ...], trace: Trace | None, needs_input: bool, warnings: list[str]
 ) -> Catalogue:
     if not programs:
         raise InputError('programs: missing; add a [[programs]] table, or programs = "catalogue.csv"')

@@ -11,7 +11,7 @@ from mecnet.scenario.distributions import Discrete, atoms, can_be_zero
 from mecnet.scenario.geometry import Nearest, in_space
 from mecnet.scenario.messages import Problems, given
 from mecnet.scenario.model import Scenario
-from mecnet.scenario.schema import Radio, Settings
+from mecnet.scenario.schema import RadioTable, Settings
 
 _HEIGHTS = ("station_height", "device_height")
 _STANDARD, _POWER_LAW = ("carrier", *_HEIGHTS), ("exponent", "reference_loss")
@@ -24,7 +24,7 @@ _ANY_LINK = ("rate", "trace", "offset", "power", "channels", "sharing")
 _FARTHEST = 5000.0
 
 
-def _path_loss(radio: Radio) -> Problems:
+def _path_loss(radio: RadioTable) -> Problems:
     if radio.radius is not None and radio.distance is not None:
         yield "radio.distance: give this or radio.radius, not both"
     if radio.radius is not None and radio.radius < 10:
@@ -48,7 +48,7 @@ def _path_loss(radio: Radio) -> Problems:
                 yield f"radio.{key}: must be above 1 m, the model's height of the surroundings"
 
 
-def _nr(radio: Radio) -> Problems:
+def _nr(radio: RadioTable) -> Problems:
     if radio.link != "nr":
         for key in given(radio, *_NR_KEYS):
             yield f"radio.{key}: applies only with radio.link = 'nr'"
@@ -66,7 +66,7 @@ def _nr(radio: Radio) -> Problems:
         yield "radio.gap: must be 100 dB or less"
 
 
-def _given_link(radio: Radio, link: str) -> Problems:
+def _given_link(radio: RadioTable, link: str) -> Problems:
     for key in given(radio, *type(radio).model_fields):
         if key not in _ANY_LINK:
             yield f"radio.{key}: does not apply with radio.{link}, which gives the link's rate; remove one"
@@ -157,7 +157,7 @@ def check_placed_radio(scenario: Scenario) -> Problems:
             yield f"radio.interference: needs to know where stations are, and [network] does not for {names}"
 
 
-def _farthest(scenario: Scenario, radio: Radio) -> float:
+def _farthest(scenario: Scenario, radio: RadioTable) -> float:
     """About the longest distance from a device to its station."""
     layout, mobility = scenario.layout, scenario.settings.mobility
     stations = layout.topology.positions
@@ -176,7 +176,7 @@ def _farthest(scenario: Scenario, radio: Radio) -> float:
     return max(float(distances.max()), 0.0 if layout.listed else radio.radius or 0.0)
 
 
-def _beyond_the_standard(scenario: Scenario, radio: Radio) -> Iterator[str]:
+def _beyond_the_standard(scenario: Scenario, radio: RadioTable) -> Iterator[str]:
     """The ranges of TR 38.901, Table 7.4.1-1."""
     assert radio.path_loss and radio.device_height and radio.station_height
     stated, area = f"TR 38.901 states path_loss '{radio.path_loss}' for", radio.path_loss[:3]

@@ -38,7 +38,7 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
-class Station(Section):
+class StationTable(Section):
     """A station's CPU and storage."""
 
     cpu: f.Frequency
@@ -48,7 +48,7 @@ class Station(Section):
     preinstalled: bool = True
 
 
-class Program(Section):
+class ProgramTable(Section):
     """A program, and the tasks that need it."""
 
     name: f.Name
@@ -66,7 +66,7 @@ class Program(Section):
     price: f.Price | None = None
 
 
-class Devices(Section):
+class DevicesTable(Section):
     """The devices of each station."""
 
     count: f.Count | None = None
@@ -92,7 +92,7 @@ class _Channel(Section):
         return {**table, "noise": density * bandwidth} if "/" in str(table["noise"]) else table
 
 
-class Radio(_Channel):
+class RadioTable(_Channel):
     """The uplink."""
 
     rate: f.DrawnBitrate | None = None
@@ -120,7 +120,7 @@ class Radio(_Channel):
     interference: bool = False
 
 
-class Downlink(_Channel):
+class DownlinkTable(_Channel):
     """The link that carries results to devices."""
 
     rate: f.DrawnBitrate | None = None
@@ -130,7 +130,7 @@ class Downlink(_Channel):
     sharing: Band = "dedicated"
 
 
-class Game(Section):
+class GameTable(Section):
     """How stations price and plan, and how devices decide."""
 
     pricing: Annotated[Literal["differentiated", "uniform", "uniform-paper", "fixed", "none"], Loose] = (
@@ -148,7 +148,7 @@ class Game(Section):
     budget: f.Count | None = None
 
 
-class Arrivals(Section):
+class ArrivalsTable(Section):
     """When tasks arise."""
 
     process: Annotated[Literal["rounds", "poisson", "periodic", "closed", "trace"], Loose] = "rounds"
@@ -166,7 +166,7 @@ class Arrivals(Section):
     history: f.Period | None = None
 
 
-class Run(Section):
+class RunTable(Section):
     """How much is emulated, on which engine, and what is kept."""
 
     replications: f.Count | None = None
@@ -177,7 +177,7 @@ class Run(Section):
     compare: Annotated[Literal["none", "measured", "reoptimised"], Loose] = "none"
 
 
-class Network(Section):
+class NetworkTable(Section):
     """The stations, and the links between them."""
 
     stations: str | None = None
@@ -192,7 +192,7 @@ class Network(Section):
     columns: dict[str, f.Column] | None = None
 
 
-class Cloud(Section):
+class CloudTable(Section):
     """A distant place that holds every program."""
 
     cpu: f.Frequency
@@ -202,7 +202,7 @@ class Cloud(Section):
     price: f.Price = 0.0
 
 
-class Mobility(Section):
+class MobilityTable(Section):
     """How devices move."""
 
     speed: f.DrawnSpeed | None = None
@@ -213,7 +213,7 @@ class Mobility(Section):
     handover: Annotated[Literal["follow", "drop"], Loose] = "follow"
 
 
-class Event(Section):
+class EventTable(Section):
     """A change of some keys during a stream."""
 
     at: f.Time
@@ -222,7 +222,7 @@ class Event(Section):
     replan: Annotated[Literal["none", "beliefs", "plan"], Loose] = "none"
 
 
-class Protocol(Section):
+class ProtocolTable(Section):
     """The messages between a station and its devices."""
 
     period: f.Period | None = None
@@ -235,7 +235,7 @@ class Protocol(Section):
     log: bool = False
 
 
-class Controller(Section):
+class ControllerTable(Section):
     """How a station changes its cache and prices as it runs."""
 
     kind: Annotated[Literal["adaptive", "lru", "lfu", "greedy-dual", "none"], Loose] = "adaptive"
@@ -246,7 +246,7 @@ class Controller(Section):
     horizon: f.Period | None = None
 
 
-class Files(Section):
+class FilesTable(Section):
     """What input files leave ambiguous."""
 
     encoding: str | None = None
@@ -257,25 +257,33 @@ class Files(Section):
     incomplete: Annotated[Literal["refuse", "skip"], Loose] = "refuse"
 
 
+Station = StationTable
+Radio = RadioTable
+Downlink = DownlinkTable
+Game = GameTable
+Arrivals = ArrivalsTable
+Controller = ControllerTable
+
+
 class Settings(Section):
     """A scenario as its file gives it, in SI units."""
 
     seed: f.Natural = 1
-    station: Station
-    programs: tuple[Program, ...] = ()
-    devices: Devices = Devices()
-    radio: Radio | None = None
-    downlink: Downlink | None = None
-    game: Game = Game()
-    arrivals: Arrivals = Arrivals()
-    run: Run = Run()
-    network: Network | None = None
-    cloud: Cloud | None = None
-    mobility: Mobility | None = None
-    events: tuple[Event, ...] = ()
-    protocol: Protocol | None = None
-    controller: Controller | None = None
-    files: Files = Files()
+    station: StationTable
+    programs: tuple[ProgramTable, ...] = ()
+    devices: DevicesTable = DevicesTable()
+    radio: RadioTable | None = None
+    downlink: DownlinkTable | None = None
+    game: GameTable = GameTable()
+    arrivals: ArrivalsTable = ArrivalsTable()
+    run: RunTable = RunTable()
+    network: NetworkTable | None = None
+    cloud: CloudTable | None = None
+    mobility: MobilityTable | None = None
+    events: tuple[EventTable, ...] = ()
+    protocol: ProtocolTable | None = None
+    controller: ControllerTable | None = None
+    files: FilesTable = FilesTable()
 
     @property
     def forwards(self) -> bool:

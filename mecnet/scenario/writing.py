@@ -10,7 +10,7 @@ from mecnet.scenario import distributions as dist
 from mecnet.scenario.document import Document, plain
 from mecnet.scenario.link import Link
 from mecnet.scenario.model import Scenario
-from mecnet.scenario.schema import Network, Section
+from mecnet.scenario.schema import NetworkTable, Section
 from mecnet.scenario.sweeps import Axis
 from mecnet.units import Bits
 
@@ -47,7 +47,7 @@ def _distribution(value: dist.Distribution, files: dict[str, str]) -> object:
 
 def _written(value: Any, files: dict[str, str]) -> Any:
     if isinstance(value, Section):
-        paths = ("stations", "graph", "devices") if isinstance(value, Network) else ("file",)
+        paths = ("stations", "graph", "devices") if isinstance(value, NetworkTable) else ("file",)
         return {
             key: files[item] if key in paths else _written(item, files)
             for key, item in value

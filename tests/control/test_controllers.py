@@ -9,7 +9,7 @@ import mecnet
 from mecnet.control.demand_changes import SteadyRates
 from mecnet.control.strategies import SCORES
 from mecnet.planning.evictions import EVICTIONS
-from mecnet.scenario.schema import Controller
+from mecnet.scenario.schema import ControllerTable
 from tests.support import run
 
 UNIFORM = {"dist": "uniform", "low": 0, "high": 1e-9}
@@ -25,7 +25,7 @@ def rivals(share=0.75, cost=20, **tables):
             {"name": "hot", "popularity": share, "workload": 1e9, "cost": cost},
             {"name": "cold", "popularity": 1 - share, "workload": 1e9, "cost": cost},
         ],
-        "devices": {"count": 50, "cpu": 1e9, "theta": UNIFORM | {"low": -1e-9}},
+        "devices": {"count": 50, "cpu": 1e9, "queue": False, "theta": UNIFORM | {"low": -1e-9}},
         "arrivals": POISSON,
         "controller": {"kind": "lfu", "period": 50},
         "run": {"replications": 1},
@@ -47,7 +47,7 @@ def paid(tasks):
 
 def test_every_kind_has_its_entry():
     assert {*SCORES, *EVICTIONS, "adaptive", "none"} == set(
-        typing.get_args(Controller.model_fields["kind"].annotation)
+        typing.get_args(ControllerTable.model_fields["kind"].annotation)
     )
 
 
@@ -93,6 +93,7 @@ def test_a_baseline_without_pricing_offers_for_nothing():
     "overrides",
     [
         {"game.belief": "expected-m"},
+        {"devices.queue": True},
         {"game.belief": "queueing", "devices.theta": 1e-9},
         {"game.pricing": "uniform", "station.preinstalled": False, "programs.hot.install_time": 7},
         {"game.policy": "never"},

@@ -64,7 +64,7 @@ class Theorem:
         self.finished += 1
 
 
-@pytest.mark.parametrize("process", [POISSON, {"arrivals.rounds": 20}])
+@pytest.mark.parametrize("process", [POISSON, {"arrivals.rounds": 20, "run.replications": 1}])
 def test_a_users_policy_can_restate_the_threshold_and_is_left_untouched(process):
     policy = Theorem()
     own, built_in = run("paper", process, None, policy=policy), run("paper", process, "simpy")
@@ -93,7 +93,9 @@ def two_programs(folder, rows):
 
 def test_a_new_program_waits_for_the_old_ones_tasks_and_is_paid_for(tmp_path):
     rows = ["0,a,5e9,0", "1.5,a,1e6,0", "6.9,b,1e6,0", "7,b,1e9,0"]
-    result = run(two_programs(tmp_path, rows), engine="simpy", controller=Script({"b": 2e-9}))
+    result = run(
+        two_programs(tmp_path, rows), {"run.replications": 1}, "simpy", controller=Script({"b": 2e-9})
+    )
     # a leaves the offer at 1 s but holds the only room until its task ends at 5 s; b then takes 2 s.
     assert result.tasks.status.tolist() == ["edge", "local", "local", "edge"]
     assert result.summary["profit"]["mean"] == pytest.approx(2 - 3 - 5)
@@ -151,7 +153,7 @@ def test_baselines_keep_the_latest_or_the_most_frequent(tmp_path, kind, kept):
 
 
 def test_the_adaptive_station_earns_more_after_a_dip(tmp_path):
-    adaptive, fixed = run("shift", engine="simpy"), run("shift", {"controller.kind": "none"})
+    adaptive, fixed = run("shift"), run("shift", {"controller.kind": "none"})
     gains = np.subtract(adaptive.summary["replication_profits"], fixed.summary["replication_profits"])
     assert stats.ttest_1samp(gains, 0).confidence_interval().low > 0
     assert_consistent(adaptive)

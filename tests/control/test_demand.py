@@ -87,6 +87,7 @@ def test_a_station_that_a_neighbour_undercuts_keeps_the_favourite(kind):
         "network": {"grid": 3, "spacing": 300, "reach": 1},
         "controller": {"kind": kind, "period": 40},
         "events": [{"at": 40, "set": {"arrivals.rate": 0.3}}],
+        "devices.queue": False,
         "programs.hot.cost": 10,
         "programs.cold.cost": 10,
     }

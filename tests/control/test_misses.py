@@ -22,7 +22,12 @@ def scenario(kind, programs=None, **tables):
             {"name": name, "popularity": q, "workload": 1e9} | own
             for name, q, own in zip("abcd", Q.tolist(), programs, strict=True)
         ],
-        "devices": {"count": 10, "cpu": 1e9, "theta": {"dist": "uniform", "low": 0, "high": 1e-9}},
+        "devices": {
+            "count": 10,
+            "cpu": 1e9,
+            "queue": False,
+            "theta": {"dist": "uniform", "low": 0, "high": 1e-9},
+        },
         "arrivals": {"process": "poisson", "rate": 1, "duration": 60, "warmup": 5},
         "controller": {"kind": kind, "on_miss": True},
         "run": {"replications": 8},
@@ -89,7 +94,7 @@ def test_each_programs_hits_are_as_predicted(kind, programs, status):
 
 def test_a_task_that_misses_and_runs_in_the_cloud_is_no_hit(engine):
     cloud = {"cpu": 1e10, "price": 2e-10}
-    summary = run(scenario("lru", cloud=cloud), engine=engine).summary
+    summary = run(scenario("lru", cloud=cloud), {"run.replications": 16}, engine=engine).summary
     assert summary["predictions"]["hits"]["status"] == "exact"
     for program, share in zip(summary["programs"], stack_shares(Q, 2), strict=True):
         assert program["predicted"]["hits"] == pytest.approx(share)
@@ -141,7 +146,7 @@ def test_a_review_reprices_for_a_crowd_and_a_program_that_was_never_wanted():
 
 def test_tasks_out_of_coverage_make_the_predicted_hits_a_bound(tmp_path):
     """A quarter of the tasks have no link, and the rest meet LRU's stack."""
-    rates = write(tmp_path, "rates.csv", "rate", "0", *["1e8"] * 3)
+    rates = write(tmp_path, "rates.csv", "rate (bit/s)", "0", *["1e8"] * 3)
     radio = {"rate": {"dist": "samples", "file": rates, "column": "rate"}}
     source = scenario("lru", [{"input": 1e5}] * 4, devices={"count": 10, "cpu": 1e9}, radio=radio)
     summary = run(source, {"arrivals.duration": 2000}, engine="fast").summary

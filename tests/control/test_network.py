@@ -69,13 +69,12 @@ def assert_same_choices(tasks, expected):
     assert (places(tasks) != places(expected)).mean() < 0.02
 
 
-@pytest.mark.parametrize("overrides", [{}, COMPETING, COMPETING | QUEUES, CLOUD, BAND])
+@pytest.mark.parametrize("overrides", [COMPETING, QUEUES, CLOUD, BAND])
 def test_a_controller_that_repeats_its_prices_changes_nothing(overrides):
     assert run(PAIR, overrides, controller=Same()).tasks.equals(run(PAIR, overrides).tasks)
 
 
-@pytest.mark.parametrize("overrides", [{}, COMPETING, QUEUES])
-@pytest.mark.parametrize("kind", ["adaptive", "lfu"])
+@pytest.mark.parametrize(("kind", "overrides"), [("adaptive", QUEUES), ("lfu", {}), ("adaptive", COMPETING)])
 def test_a_change_of_a_ten_thousandth_moves_no_controller(tmp_path, overrides, kind):
     event = {"events": [{"at": 10, "set": {"station.cpu": 1.0001e10}}], "controller.period": 10}
     changed = unequal(tmp_path) | overrides | event

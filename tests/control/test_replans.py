@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from tests.control.test_custom import Script
 
 import mecnet
 from mecnet.control.regimes import regimes_at
 from mecnet.planning.stations import make_setup
+from tests.control.test_custom import Script
 from tests.support import run
 
 BASE = {
@@ -15,7 +15,12 @@ BASE = {
         {"name": "a", "popularity": 0.9, "workload": 1e9, "cost": 5},
         {"name": "b", "popularity": 0.1, "workload": 1e9, "cost": 5, "install_time": 3},
     ],
-    "devices": {"count": 10, "cpu": 1e9, "theta": {"dist": "uniform", "low": 0, "high": 1e-9}},
+    "devices": {
+        "count": 10,
+        "cpu": 1e9,
+        "queue": False,
+        "theta": {"dist": "uniform", "low": 0, "high": 1e-9},
+    },
     "arrivals": {"process": "poisson", "rate": 1, "duration": 60},
     "run": {"replications": 1},
 }
@@ -92,7 +97,7 @@ def test_a_price_that_a_new_plan_would_replace_at_once_is_refused():
 BAND = {
     "station": {"cpu": 2e10},
     "programs": [{"name": "job", "workload": 1e9, "input": 1e6}],
-    "devices": {"count": 2000, "cpu": {"dist": "uniform", "low": 5e8, "high": 2e9}},
+    "devices": {"count": 2000, "queue": False, "cpu": {"dist": "uniform", "low": 5e8, "high": 2e9}},
     "radio": {"rate": 2e7, "sharing": "time"},
     "arrivals": {"process": "poisson", "rate": 0.002, "duration": 300},
     "run": {"replications": 1},

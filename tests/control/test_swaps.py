@@ -21,7 +21,12 @@ def shifting(kind, seconds, **controller):
             {"name": name, "popularity": share, "workload": 1e9, "cost": 1, "install_time": seconds}
             for name, share in (("old", 0.75), ("new", 0.25))
         ],
-        "devices": {"count": 50, "cpu": 1e9, "theta": {"dist": "uniform", "low": 0, "high": 1e-9}},
+        "devices": {
+            "count": 50,
+            "cpu": 1e9,
+            "queue": False,
+            "theta": {"dist": "uniform", "low": 0, "high": 1e-9},
+        },
         "arrivals": {"process": "poisson", "rate": 0.4, "duration": 600},
         "controller": {"kind": kind, "period": 100} | controller,
         "events": [{"at": 200, "set": {"programs.old.popularity": 0.25, "programs.new.popularity": 0.75}}],

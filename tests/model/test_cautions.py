@@ -6,7 +6,7 @@ import mecnet
 from mecnet.model.cautions import model_cautions
 from mecnet.model.mechanisms.policies import POLICIES
 from mecnet.model.model import Model
-from mecnet.scenario.schema import Game
+from mecnet.scenario.schema import GameTable
 
 CROWDED = {
     "station": {"cpu": 1e10, "storage": 1},
@@ -27,7 +27,7 @@ def cautions(overrides=None, **logic):
 
 
 def test_every_policy_has_its_entry():
-    assert set(POLICIES) == set(typing.get_args(Game.model_fields["policy"].annotation))
+    assert set(POLICIES) == set(typing.get_args(GameTable.model_fields["policy"].annotation))
 
 
 def test_a_program_that_does_not_fit_runs_locally_only_if_it_has_no_other_place():

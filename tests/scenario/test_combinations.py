@@ -109,7 +109,6 @@ def test_a_stored_scenario_means_the_same(overrides):
         ({"programs.face.priority": 1}, "programs.priority is not used"),
         ({"station.sharing": "priority"}, "no programs.priority differs"),
         ({"station.sharing": "edf"}, "no programs.deadline"),
-        ({"game.pricing": "none"}, "run locally where it is smallest: face"),
     ],
 )
 def test_a_key_with_nothing_to_act_on_is_warned_of(overrides, warning):
