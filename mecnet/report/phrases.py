@@ -157,7 +157,7 @@ def _profits(summary: Summary) -> Iterator[str]:
     unit = "round" if summary["process"] == "rounds" else "replication"
     factors, measured = summary["profit_factors"], spread(summary["profit"])
     planned = factors["profit"]["planned"] if factors else summary["plan"]["profit"]
-    plan = "" if planned is None else f"{marked(summary, 'planned_profit', 'planned')} {figure(planned)}, "
+    plan = "" if planned is None else f"{marked(summary, 'planned_profit', 'predicted')} {figure(planned)}, "
     yield f"Profit per {unit}: {plan}measured {measured}"
     labels = {
         "paper_plan": "Profit of the paper's plan",

@@ -261,7 +261,7 @@ def stations(summary: Summary, most: int) -> TextTable:
             f"{sum(program['cached'] for program in plans[s['name']]['programs']):,}"
         ),
         marked(summary, "utilisation", "CPU\nutilisation"): lambda s: percent(mean_in(s["utilisation"])),
-        "profit\nplanned": lambda s: figure(_planned_profit(s, plans[s["name"]])) if priced else NONE,
+        "profit\npredicted": lambda s: figure(_planned_profit(s, plans[s["name"]])) if priced else NONE,
         "profit\nmeasured": lambda s: spread(s["profit"]) if priced else NONE,
         f"error of\n{title(about)}": lambda s: signed(pooled_error(s["programs"], about)),
         "uplink\nin use": lambda s: percent(mean_in(s["uplink_use"])),

@@ -67,7 +67,12 @@ def thinking(think_time, duration=300):
 LONG_UPLOADS = {
     "station": {"cpu": 1e9},
     "programs": [{"name": "p", "workload": 5e8}],
-    "devices": {"count": 100, "cpu": 5e6, "theta": {"dist": "uniform", "low": 0, "high": 1e-7}},
+    "devices": {
+        "count": 100,
+        "cpu": 5e6,
+        "theta": {"dist": "uniform", "low": 0, "high": 1e-7},
+        "queue": False,
+    },
     "arrivals": poisson(0.03, 200),
 }
 
@@ -122,7 +127,7 @@ def test_a_drift_that_no_formula_foresees_is_seen_in_the_run():
 
 def test_steady_streams_are_seldom_warned_of():
     seeds = 200 if LONG else 20
-    scenario = LONG_UPLOADS | {"arrivals": poisson(0.03, 1500), "devices": LONG_UPLOADS["devices"]}
+    scenario = LONG_UPLOADS | {"arrivals": poisson(0.03, 1500)}
     summaries = [summary_of(scenario, {"seed": seed}) for seed in range(seeds)]
     alarms = sum(
         any(warned(own, text) for text in ("settle", "Overload", "measured profit")) for own in summaries
@@ -153,12 +158,12 @@ def test_overloaded_channels_are_warned_of(channels, overloaded):
         {
             "station": {"cpu": 5e10},
             "programs": [{"name": "p", "workload": 2e9, "input": 2e5}],
-            "devices": {"count": 40, "cpu": 1e9},
+            "devices": {"count": 40, "cpu": 1e9, "queue": False},
             "radio": {"rate": 1e6, "channels": channels},
             "arrivals": poisson(0.5, 300),
         }
     )
-    assert warned(summary, "Overload of the channels") == overloaded
+    assert warned(summary, "Overload of the uplink") == overloaded
 
 
 def local(rate, **devices):
@@ -171,21 +176,21 @@ def local(rate, **devices):
     }
 
 
-@pytest.mark.parametrize(("rate", "notable"), [(2, True), (0.2, True), (0.005, False)])
-def test_the_share_of_tasks_that_overlap_on_a_device_is_measured(rate, notable):
+@pytest.mark.parametrize("rate", [2, 0.2, 0.005])
+def test_the_share_of_tasks_that_overlap_on_a_device_is_measured(rate):
     # A task overlaps if another arose in the 2 s before it.
-    summary, expected = summary_of(local(rate)), 1 - np.exp(-2 * rate)
+    summary, expected = summary_of(local(rate, queue=False)), 1 - np.exp(-2 * rate)
     error = (expected * (1 - expected) / summary["programs"][0]["tasks"]) ** 0.5
     assert summary["devices"]["overlap"] == {
         "cpu": pytest.approx(expected, abs=4 * error),
         "transmitter": None,
     }
-    assert warned(summary, "devices.queue") == notable
 
 
 def test_uploads_overlap_on_a_transmitter_but_not_one_that_starts_as_another_ends(tmp_path):
     summary = summary_of(
-        replay(tmp_path, [0, 0.1, 0.30000000000000004, 0.6], [0.01] * 4, [0.2, 0.2, 0.3, 0.1])
+        replay(tmp_path, [0, 0.1, 0.30000000000000004, 0.6], [0.01] * 4, [0.2, 0.2, 0.3, 0.1]),
+        {"devices.queue": False},
     )
     assert summary["devices"]["overlap"] == {"cpu": None, "transmitter": 0.25}
 
@@ -193,7 +198,7 @@ def test_uploads_overlap_on_a_transmitter_but_not_one_that_starts_as_another_end
 @pytest.mark.parametrize(("rate", "overloaded"), [(0.6, True), (0.4, False)])
 def test_an_overloaded_device_is_warned_of(rate, overloaded):
     summary = summary_of(local(rate, queue=True))
-    assert warned(summary, "Overload of the CPU of 5 of 5 devices") == overloaded
+    assert warned(summary, "Overload of the devices' CPUs (5 of 5)") == overloaded
     assert summary["devices"]["overlap"] is None and not warned(summary, "overlap")
 
 
@@ -203,21 +208,6 @@ def test_devices_queues_that_are_nearly_full_need_time_to_settle():
     assert warned(short, "devices' queues") and short["predictions"]["device_wait"]["status"] != "exact"
     assert not warned(long, "settle") and long["predictions"]["device_wait"]["status"] == "exact"
     assert_matches(long["programs"][0]["delay"], 2 + 19, long)
-
-
-def test_a_profit_that_devices_queues_raise_above_the_plan_names_them():
-    """A device is given 0.9 s of work a second, so it often offloads to avoid its own queue."""
-    keys = {"arrivals": poisson(0.05, 4000), "devices.count": 20, "station.cpu": 1e9, "devices.queue": True}
-    summary = summary_of("paper", keys)
-    assert summary["profit"]["low"] > summary["plan"]["profit"]
-    assert warned(summary, "their own queues (devices.queue), which the plan leaves out")
-
-
-def test_a_profit_that_misses_the_plan_is_pointed_out():
-    limited = {"protocol": {"admission": 2, "request_loss": 0.3}, "run.replications": 5}
-    scenario = local(0.5) | {"game": {}, "arrivals": poisson(0.5, 200)}
-    assert warned(summary_of(scenario, limited, "simpy"), "fell back or were dropped, and paid nothing")
-    assert not warned(summary_of(scenario), "measured profit")
 
 
 @pytest.mark.parametrize(

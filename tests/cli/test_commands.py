@@ -37,7 +37,7 @@ def test_json_is_the_summary_and_nothing_else(command, tmp_path):
 
 def test_solve_prints_the_plan(command):
     plan = strict(command("solve", "paper", "--json").out)
-    assert (plan["format"], plan["profit"]) == (1, pytest.approx(34.45529, rel=1e-6))
+    assert (plan["format"], plan["profit"]) == (2, pytest.approx(34.45529, rel=1e-6))
     text = plan["stations"][0]["programs"][2]
     assert (text["cached"], text["price"], text["offload_probability"]) == (False, None, 0)
     assert "4.88e-8" in command("solve", "paper").out

@@ -32,3 +32,10 @@ def test_a_reader_that_leaves_early_does_not_cost_the_run_its_folder(tmp_path):
     with launch(*SHORT, cwd=tmp_path, stdout=subprocess.PIPE) as process:
         process.stdout.close()
     assert process.returncode == 0 and (tmp_path / "out" / "report.html").exists()
+
+
+def test_profits_factors_are_shown_where_it_misses_its_plan(command):
+    stream = ("run", "mm1", "--set=programs.job.price=1e-9", "--set=arrivals.duration=300")
+    assert "share paid" not in command(*stream).out
+    late = command(*stream, "--set=station.preinstalled=false", "--set=programs.job.install_time=150")
+    assert "× share paid" in late.out and "differs from the planned" in late.err

@@ -123,19 +123,20 @@ def test_a_band_is_in_use_for_its_load_and_overload_is_warned_of():
     cell = {key: value for key, value in SEVEN.items() if key != "network"}
     cell |= {"radio": {"rate": 4e6, "sharing": "time"}, "run": {"replications": 10}}
     cell |= {"arrivals": {"process": "poisson", "rate": 1, "duration": 200}}
+    cell["devices"] = cell["devices"] | {"queue": False}
     summary = summary_of(cell, None, "simpy")
     assert_matches(summary["uplink_use"], 0.5, summary)
     assert_matches(summary["programs"][0]["uplink_delay"], 0.25 / (1 - 0.5), summary)
     assert not warned(summary, "Overload")
     assert warned(
-        summary_of(cell, {"arrivals.rate": 3, "arrivals.duration": 40}, "simpy"), "Overload of the band"
+        summary_of(cell, {"arrivals.rate": 3, "arrivals.duration": 40}, "simpy"), "Overload of the uplink"
     )
 
 
 @pytest.mark.parametrize("sharing", ["time", "frequency"])
 def test_a_band_that_only_interference_overloads_is_warned_of(sharing):
     keys = {"radio.sharing": sharing, "arrivals": {"process": "poisson", "rate": 3, "duration": 10}}
-    assert warned(summary_of(SEVEN, keys, "simpy"), "Overload is likely on the uplink")
+    assert warned(summary_of(SEVEN, keys, "simpy"), "Overload of the uplink")
     assert not warned(summary_of(SEVEN, keys | {"radio.interference": False}, "simpy"), "Overload")
 
 
