@@ -71,13 +71,13 @@ def load_object(role: str, reference: str) -> Any:
         known = [key for key, value in vars(module).items() if hasattr(value, method)]
         mend = suggest(name, known) if known else f"nor has it any class with a method '{method}'"
         raise InputError(f"{flag}: {place} has no '{name}'; {mend}")
-    found = getattr(module, name)
-    if isinstance(found, type) or (callable(found) and not hasattr(found, method)):
+    code = getattr(module, name)
+    if isinstance(code, type) or (callable(code) and not hasattr(code, method)):
         with _explained(f"{flag}: calling {name}() with no arguments"):
-            found = found()
-    if not callable(getattr(found, method, None)):
-        raise InputError(f"{flag}: a {role} needs a method '{method}', and {type(found).__name__} has none")
-    return found
+            code = code()
+    if not callable(getattr(code, method, None)):
+        raise InputError(f"{flag}: a {role} needs a method '{method}', and {type(code).__name__} has none")
+    return code
 
 
 def load_named(role: str, references: Sequence[str]) -> dict[str, Any]:

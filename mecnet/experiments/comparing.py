@@ -13,10 +13,10 @@ from mecnet.errors import InputError, suggest
 from mecnet.experiments.entrants import Entrant, Entry, enter_named, make_entry, shared_state_warnings
 from mecnet.experiments.overriding import built_in, chosen, replicated
 from mecnet.experiments.result import Comparison
-from mecnet.experiments.trials import Trial, run_trial
+from mecnet.experiments.trials import EntrantRun, run_trial
 from mecnet.model.views import Controller, Policy
 from mecnet.progress import Progress, silent
-from mecnet.results.contests import MEASURES, Contest, Standing, write_contest
+from mecnet.results.contests import MEASURES, Contest, EntrantResult, write_contest
 from mecnet.results.folders import staged
 from mecnet.results.summary import versions
 from mecnet.results.writing import own_logic_note, store_inputs
@@ -109,7 +109,7 @@ class _Field:
         return baseline
 
 
-def _warnings(field: _Field, trials: Mapping[str, Trial], units: int) -> Iterator[str]:
+def _warnings(field: _Field, trials: Mapping[str, EntrantRun], units: int) -> Iterator[str]:
     if units < 2:
         yield (
             "One replication of this scenario gives no intervals for differences; "
@@ -124,7 +124,7 @@ def _warnings(field: _Field, trials: Mapping[str, Trial], units: int) -> Iterato
         yield warning if len(names) == len(trials) else f"With {', '.join(names)}: {warning}"
 
 
-def _unseen(trial: Trial, measure: str) -> tuple[float, float]:
+def _unseen(trial: EntrantRun, measure: str) -> tuple[float, float]:
     """Returns how far a share's interval reaches below and above Student's, for bursts that it may lack."""
     share, units = trial.means[measure], trial.units[measure]
     student = paired_difference(units, units._replace(x=0 * units.x), trial.widening)
@@ -134,7 +134,7 @@ def _unseen(trial: Trial, measure: str) -> tuple[float, float]:
     return max(share["mean"] - share["low"] - half, 0.0), max(share["high"] - share["mean"] - half, 0.0)
 
 
-def _difference(first: Trial, second: Trial, measure: str) -> Estimate | None:
+def _difference(first: EntrantRun, second: EntrantRun, measure: str) -> Estimate | None:
     """Pairing cancels the luck that two runs share, but not a rare burst that neither has met."""
     paired = paired_difference(
         first.units[measure], second.units[measure], max(first.widening, second.widening)
@@ -151,7 +151,7 @@ def _difference(first: Trial, second: Trial, measure: str) -> Estimate | None:
     return change
 
 
-def _judge(field: _Field, trials: dict[str, Trial], baseline: str) -> Contest:
+def _judge(field: _Field, trials: dict[str, EntrantRun], baseline: str) -> Contest:
     scenario: Scenario = field.scenario
     # Stretches are independent only under some policies, and all must be paired over the same units.
     if len({trial.unit for trial in trials.values()}) > 1:
@@ -160,7 +160,7 @@ def _judge(field: _Field, trials: dict[str, Trial], baseline: str) -> Contest:
     measures = [name for name in MEASURES if any(trial.means[name] for trial in trials.values())]
     drops = scenario.catalogue.drop.any() or any(trial.units["dropped"].x.any() for trial in trials.values())
     measures = [name for name in measures if drops or name != "dropped"]
-    results: list[Standing] = [
+    results: list[EntrantResult] = [
         {
             "name": name,
             "code": field.parcels[name].digest if name in field.parcels else None,

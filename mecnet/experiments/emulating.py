@@ -25,7 +25,7 @@ Watch = Callable[[float, list[Station]], None]
 _MOST_AHEAD, _SIZE_AHEAD = 16, 4096
 
 
-class Recorder(Protocol):
+class RecordSink(Protocol):
     """Whatever stores a run's records."""
 
     def add(self, records: Records, messages: list[Message], replication: int) -> None:
@@ -52,7 +52,7 @@ class Emulator:
 
     setup: Setup
     engine: str
-    recorder: Recorder | None = None
+    recorder: RecordSink | None = None
     progress: Progress = silent
     speed: float | None = None
     watch: Watch | None = None

@@ -47,9 +47,9 @@ class Role:
 
 
 ROLES = {
-    "policy": Role(schema.Game, "game.policy", ("threshold",), ("game.learning_rate",), _switch_policy),
+    "policy": Role(schema.GameTable, "game.policy", ("threshold",), ("game.learning_rate",), _switch_policy),
     "controller": Role(
-        schema.Controller,
+        schema.ControllerTable,
         "controller.kind",
         ("none", "adaptive"),
         ("controller.period", "controller.horizon", "controller.on_miss"),

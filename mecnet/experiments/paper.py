@@ -55,8 +55,8 @@ def _steps(start: float, stop: float, count: int, *, log: bool = False) -> list[
 def _offloading(setting: Row, scenario: dict[str, Any], emulated: bool) -> Iterator[Row]:
     measured = _emulate(scenario)["programs"] if emulated else None
     for j, program in enumerate(solve(scenario).stations[0]["programs"]):
-        found = interval_columns("emulated", measured[j]["offload_probability"] if measured else None)
-        yield setting | {"program": j + 1, "offload_probability": program["offload_probability"]} | found
+        emulation = interval_columns("emulated", measured[j]["offload_probability"] if measured else None)
+        yield setting | {"program": j + 1, "offload_probability": program["offload_probability"]} | emulation
 
 
 def figure_3() -> Iterator[Row]:
@@ -76,8 +76,12 @@ def figure_4() -> Iterator[Row]:
 def _prices(popularity: Sequence[float], megacycles: Sequence[float], cpu: float = 1e8) -> Row:
     """A price is empty where its program is not cached."""
     plans = [solve(_scenario(popularity, megacycles, cpu=cpu, pricing=pricing)) for pricing in PRICINGS[::2]]
-    own, common = ([program["price"] for program in plan.stations[0]["programs"]] for plan in plans)
-    return {"price_1": own[0], "price_2": own[1], "uniform_price": max(filter(None, common), default=None)}
+    separate, common = ([program["price"] for program in plan.stations[0]["programs"]] for plan in plans)
+    return {
+        "price_1": separate[0],
+        "price_2": separate[1],
+        "uniform_price": max(filter(None, common), default=None),
+    }
 
 
 def figure_5(megacycles: Sequence[float]) -> Iterator[Row]:

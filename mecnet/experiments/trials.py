@@ -13,9 +13,9 @@ from mecnet.results.summary import summarise
 from mecnet.threads import one_thread
 
 _UNITS = {"round": "stretch of rounds", "batch": "stretch of time", "replication": "replication"}
-# How a run's warnings begin that are about what a comparison leaves out: predictions and single programs.
+# A run's warnings that begin like this are about predictions or single programs, which a comparison omits.
 _BESIDE_THE_POINT = (
-    "The plan assumes",
+    "The prices were set for",
     "The split of the error",
     "Steady-state predictions",
     "Fewer than 500",
@@ -24,7 +24,7 @@ _BESIDE_THE_POINT = (
 
 
 @dataclass(frozen=True)
-class Trial:
+class EntrantRun:
     """`means` are those of the run's own summary, and `unit` names what `units` sum over."""
 
     engine: str
@@ -38,7 +38,7 @@ class Trial:
     def count(self) -> int:
         return len(self.units["delay"].x)
 
-    def by_replication(self, replications: int) -> "Trial":
+    def by_replication(self, replications: int) -> "EntrantRun":
         """Joins the stretches of each replication into one unit."""
         joined = {
             name: units.joined(replications) if len(units.x) > replications else units
@@ -48,7 +48,7 @@ class Trial:
 
 
 @one_thread()
-def run_trial(job: Job) -> Trial:
+def run_trial(job: Job) -> EntrantRun:
     setup = replace(make_setup(job.scenario), policy=job.policy, controller=job.controller)
     measured = Emulator(setup, job.engine).run()
     summary, tally = summarise(measured, job.engine), measured.tally
@@ -67,4 +67,4 @@ def run_trial(job: Job) -> Trial:
     if counts_energy(job.scenario) and devices["energy"] is None and devices["delay"]:
         needed = "devices.kappa" if job.scenario.knows_power else "the devices' power"
         warnings.append(f"Energy is unknown, and cannot be compared, since a part of it needs {needed}.")
-    return Trial(job.engine, means, _UNITS[tally.unit], units, tally.widening, warnings)
+    return EntrantRun(job.engine, means, _UNITS[tally.unit], units, tally.widening, warnings)

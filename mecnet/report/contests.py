@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from mecnet.analysis.measure.estimates import Estimate
 from mecnet.report.latex import escape
 from mecnet.report.phrases import is_lopsided, marked, old_meanings
-from mecnet.results.contests import MEASURES, Contest, Standing
+from mecnet.results.contests import MEASURES, Contest, EntrantResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,7 +54,7 @@ def _cell(estimate: Estimate | None, measure: str, sign: str, latex: bool) -> st
     return "$" + text.replace("±", r"\pm") + "$" if latex else text
 
 
-def _others(contest: Contest) -> list[Standing]:
+def _others(contest: Contest) -> list[EntrantResult]:
     return [result for result in contest["results"] if result["name"] != contest["baseline"]]
 
 

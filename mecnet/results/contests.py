@@ -29,7 +29,7 @@ MEASURES = {
 }
 
 
-class Standing(TypedDict):
+class EntrantResult(TypedDict):
     """One policy or controller. `code` is the hash of a user's own, and None for a built-in one.
 
     `differences` is by the other one's name, and then by measure: this one's mean less the other's.
@@ -53,7 +53,7 @@ class Contest(TypedDict):
     units: int
     profit_per: str
     measures: list[str]
-    results: list[Standing]
+    results: list[EntrantResult]
     skipped: dict[str, str]
     warnings: list[str]
     readings: list[str]

@@ -49,7 +49,7 @@ class PriceHistory(TypedDict):
     prices: dict[str, list[list[float | None]]]
 
 
-class Event(TypedDict):
+class ListedEvent(TypedDict):
     """A change that the scenario asked for."""
 
     at: float
@@ -89,7 +89,7 @@ class Details(TypedDict):
     round: Round | None
     series: Timeline | None
     offers: PriceHistory | None
-    events: list[Event]
+    events: list[ListedEvent]
     radio: RadioDetails | None
     map: Map | None
 

@@ -141,14 +141,14 @@ def test_one_replications_overload_is_warned_of():
         {
             "station": {"cpu": 1e9},
             "programs": [{"name": "job", "workload": 1e9, "input": 1, "price": 1e-8}],
-            "devices": {"count": 1, "cpu": {"dist": "choice", "values": [1e7, 1e9]}},
+            "devices": {"count": 1, "cpu": {"dist": "choice", "values": [1e7, 1e9]}, "queue": False},
             "radio": {"rate": 1e6},
             "game": {"pricing": "fixed"},
             "arrivals": poisson(1.5, 500),
         }
     )
     assert summary["stations"][0]["predicted_load"] == pytest.approx(0.75, rel=0.01)
-    assert warned(summary, "a replication's load reached")
+    assert warned(summary, "Overload of the CPU")
 
 
 @pytest.mark.parametrize(("channels", "overloaded"), [(2, True), (5, False)])

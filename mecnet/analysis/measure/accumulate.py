@@ -64,7 +64,7 @@ class Sums(NamedTuple):
     ordinary: Floats  # By cell, whether it ran at the edge, and sum: a stream's, until they are handed on.
 
 
-class Terms(NamedTuple):
+class RunFacts(NamedTuple):
     """What the loop needs to know of a run. `late_after` is each program's deadline with its slack.
 
     `drop_after` is the deadline of a program that is dropped, and else infinite. `device_queues` says that a
@@ -152,7 +152,7 @@ def _touch(sums: Sums, cell: int) -> None:
 
 
 @inlined
-def _add_served(sums: Sums, block: Block, row: Row, place: int, left: float, terms: Terms) -> None:
+def _add_served(sums: Sums, block: Block, row: Row, place: int, left: float, terms: RunFacts) -> None:
     """Adds a task that `left` a station's CPU to that station's sums, whenever it arrived."""
     group, work = sums.current[INSIDE, Row(place)], block.workload[row]
     group[u.PROFIT] += block.price[row] * work
@@ -170,7 +170,7 @@ def _add_served(sums: Sums, block: Block, row: Row, place: int, left: float, ter
 
 
 @inlined
-def add_use(sums: Sums, block: Block, row: Row, remote: bool, begun: float, terms: Terms) -> None:
+def add_use(sums: Sums, block: Block, row: Row, remote: bool, begun: float, terms: RunFacts) -> None:
     """Counts whether a stream's task overlaps another on a device without queues, once it has `begun`."""
     upload, local, after = block.upload_time[row], block.local_time[row], block.arrival[row] >= terms.warmup
     length = upload if remote else local
@@ -185,7 +185,7 @@ def add_use(sums: Sums, block: Block, row: Row, remote: bool, begun: float, term
 
 @inlined
 def _add_in_time(
-    sums: Sums, block: Block, row: Row, remote: bool, plain: bool, left: float, terms: Terms
+    sums: Sums, block: Block, row: Row, remote: bool, plain: bool, left: float, terms: RunFacts
 ) -> None:
     """Adds any task of a stream to the timeline and to its device."""
     series, pace, status, arrival = sums.series, terms.bins_a_second, block.status[row], block.arrival[row]
@@ -219,7 +219,7 @@ def _add_in_time(
 
 
 @inlined
-def _all_local_wait(sums: Sums, block: Block, row: Row, terms: Terms) -> float:
+def _all_local_wait(sums: Sums, block: Block, row: Row, terms: RunFacts) -> float:
     """How long a task would wait for its device's CPU if the device ran all its tasks itself."""
     if not 0 <= block.device[row] < len(sums.devices):
         return 0.0
@@ -231,7 +231,7 @@ def _all_local_wait(sums: Sums, block: Block, row: Row, terms: Terms) -> float:
 
 
 @inlined
-def all_local(sums: Sums, block: Block, row: Row, terms: Terms) -> tuple[float, float, bool]:
+def all_local(sums: Sums, block: Block, row: Row, terms: RunFacts) -> tuple[float, float, bool]:
     """Returns a task's delay, its energy and whether it is dropped, in a run that offloads no task.
 
     The delay of a dropped task is given as 0, since it is in no mean.
@@ -246,7 +246,7 @@ def all_local(sums: Sums, block: Block, row: Row, terms: Terms) -> tuple[float, 
 
 
 @inlined
-def gain_by_staying(block: Block, row: Row, paid: float, terms: Terms) -> float:
+def gain_by_staying(block: Block, row: Row, paid: float, terms: RunFacts) -> float:
     """Returns what a task that was sent would have gained on its device, or 0 if nothing."""
     gain = block.delay[row] + paid - block.local_time[row]
     if terms.energy_weight:
@@ -256,7 +256,7 @@ def gain_by_staying(block: Block, row: Row, paid: float, terms: Terms) -> float:
 
 
 @inlined
-def _add_alternatives(sums: Sums, block: Block, row: Row, remote: bool, terms: Terms) -> None:
+def _add_alternatives(sums: Sums, block: Block, row: Row, remote: bool, terms: RunFacts) -> None:
     """Adds what a task would have met on its device. It counts by its arrival, as it would have there."""
     delay, energy, dropped = all_local(sums, block, row, terms)
     if block.arrival[row] >= terms.warmup:
@@ -285,7 +285,7 @@ def _add_waits(stages: Floats, block: Block, row: Row, status: int) -> None:
 
 
 @inlined
-def add_task(sums: Sums, pages: Pages, block: Block, row: Row, section: int, terms: Terms) -> None:
+def add_task(sums: Sums, pages: Pages, block: Block, row: Row, section: int, terms: RunFacts) -> None:
     """Adds any task. Indices are unsigned throughout, which spares each one numba's test for a negative."""
     current, programs = sums.current, len(terms.late_after)
     cells, whole = len(sums.statuses) * programs, Row(current.shape[1] - 1)

@@ -8,7 +8,7 @@ from mecnet.analysis.measure import accumulate as a
 from mecnet.analysis.measure import units as u
 from mecnet.analysis.measure.loads import Loads
 from mecnet.analysis.measure.resources import ON_DEVICES, SHARED
-from mecnet.analysis.measure.series import TIME_BINS, Series
+from mecnet.analysis.measure.series import TIME_BINS, TimeBins
 from mecnet.arrays import Floats
 from mecnet.model.setup import Setup
 from mecnet.scenario.distributions import Constant
@@ -60,7 +60,7 @@ class Soundness(NamedTuple):
     widening: float = 1.0
 
 
-def soundness(setup: Setup, tasks: int, series: Series, loads: Loads) -> Soundness:
+def soundness(setup: Setup, tasks: int, series: TimeBins, loads: Loads) -> Soundness:
     """Judges whether a replication's batches are independent samples of one steady stream.
 
     Three of the tests look at the run's own data. Where few runs pass them, those that do are the unusually

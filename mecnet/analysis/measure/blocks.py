@@ -11,7 +11,16 @@ import numpy as np
 
 from mecnet.analysis.measure import accumulate as a
 from mecnet.analysis.measure import units as u
-from mecnet.analysis.measure.accumulate import Block, Pages, Row, Sums, Terms, add_task, add_use, count_delay
+from mecnet.analysis.measure.accumulate import (
+    Block,
+    Pages,
+    Row,
+    RunFacts,
+    Sums,
+    add_task,
+    add_use,
+    count_delay,
+)
 from mecnet.analysis.measure.units import fold_unit
 from mecnet.arrays import Floats
 from mecnet.compiled import compiled, inlined
@@ -34,7 +43,7 @@ def _only(kept: bool, value: float) -> float:
 
 
 @inlined
-def _is_ordinary(block: Block, row: Row, terms: Terms) -> bool:
+def _is_ordinary(block: Block, row: Row, terms: RunFacts) -> bool:
     status, arrival, delay = block.status[row], block.arrival[row], block.delay[row]
     at_home = (status == EDGE) & (block.server[row] == block.station[row])
     wait = block.device_wait[row] if terms.device_queues else 0.0
@@ -46,7 +55,7 @@ def _is_ordinary(block: Block, row: Row, terms: Terms) -> bool:
 
 
 @inlined
-def _add_ordinary(sums: Sums, pages: Pages, block: Block, row: Row, section: int, terms: Terms) -> None:
+def _add_ordinary(sums: Sums, pages: Pages, block: Block, row: Row, section: int, terms: RunFacts) -> None:
     program, edge = block.program[row], block.status[row] == EDGE
     cell, work = block.station[row] * len(terms.late_after) + program, block.workload[row]
     arrival, delay, edge_delay = block.arrival[row], block.delay[row], block.edge_delay[row]
@@ -100,7 +109,7 @@ def _add_ordinary(sums: Sums, pages: Pages, block: Block, row: Row, section: int
 
 
 @compiled
-def hand_on(sums: Sums, terms: Terms) -> None:
+def hand_on(sums: Sums, terms: RunFacts) -> None:
     """Moves the ordinary tasks' sums to where `add_task` would have put them."""
     current, stations = sums.current[a.INSIDE], len(sums.statuses)
     total, cells = current[len(current) - 1], len(sums.ordinary)
@@ -147,7 +156,7 @@ def hand_on(sums: Sums, terms: Terms) -> None:
 
 @compiled
 def add_block(
-    sums: Sums, pages: Pages, block: Block, start: int, stop: int, unit: int, cost: Floats, terms: Terms
+    sums: Sums, pages: Pages, block: Block, start: int, stop: int, unit: int, cost: Floats, terms: RunFacts
 ) -> int:
     """Adds these rows, and returns the row that it stopped at: `stop`, unless it ran out of pages.
 

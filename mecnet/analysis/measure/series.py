@@ -29,7 +29,7 @@ class Drift(NamedTuple):
     change: float
 
 
-class Series:
+class TimeBins:
     """`current` is the replication in progress, and `sums` those that have ended."""
 
     def __init__(self, setup: Setup) -> None:
@@ -54,7 +54,7 @@ class Series:
         self.sums += self.current
         self.current[:] = 0
 
-    def absorb(self, other: "Series") -> None:
+    def absorb(self, other: "TimeBins") -> None:
         self._halves += other._halves
         self._squares += other._squares
         self._replications += other._replications

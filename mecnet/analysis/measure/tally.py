@@ -24,7 +24,7 @@ from mecnet.analysis.measure.links import Links
 from mecnet.analysis.measure.loads import Loads
 from mecnet.analysis.measure.paired import Units
 from mecnet.analysis.measure.phases import Phases
-from mecnet.analysis.measure.series import TIME_BINS, Series
+from mecnet.analysis.measure.series import TIME_BINS, TimeBins
 from mecnet.analysis.measure.takings import Takings
 from mecnet.analysis.measure.traffic import Traffic
 from mecnet.analysis.measure.usage import Usage
@@ -65,13 +65,13 @@ class Tally:
         self.traffic = Traffic(setup) if model.forwards else None
         self.links = Links(setup) if model.uplink else None
         self.phases = Phases(scenario, groups) if Phases.fit(scenario, groups) else None
-        self.histograms, self.series, self.loads = Histograms(groups), Series(setup), Loads(setup)
+        self.histograms, self.series, self.loads = Histograms(groups), TimeBins(setup), Loads(setup)
         self.usage, self._shared = Usage(setup), SharedStages(setup)
         self.takings, self._ends = Takings(setup), Ends(scenario)
         # In rounds, the second holds the replication in progress; in a stream, tasks counted by their ends.
         self._moments, self._other = u.Moments(groups), u.Moments(groups)
         self._waits = np.zeros((a.LAYERS, groups.programs, 2, a.WAITS))
-        self._terms = a.Terms(
+        self._terms = a.RunFacts(
             with_slack(scenario.catalogue.deadline, scenario.duration),
             np.where(scenario.catalogue.drop, scenario.catalogue.deadline, np.inf),
             scenario.device_queues,

@@ -129,9 +129,9 @@ def causes(summary: Summary, details: Details) -> Figure | None:
         return None
     figure, axes = _rows(programs, 0.32)
     y, (mean, reach) = np.arange(len(programs)), whiskers([program["edge_delay"] for program in programs])
-    parts = [found for program in programs if (found := program["causes"])]
-    staggered = floats(found["staggered_uploads"]["mean"] for found in parts)
-    early = floats(found["early_finishers"] for found in parts)
+    parts = [part for program in programs if (part := program["causes"])]
+    staggered = floats(part["staggered_uploads"]["mean"] for part in parts)
+    early = floats(part["early_finishers"] for part in parts)
     bars = [
         (axes.barh(y, mean, 0.6, color=DARK), "measured"),
         (axes.barh(y, staggered, 0.6, mean, color=LIGHT), "staggered uploads"),
@@ -139,7 +139,7 @@ def causes(summary: Summary, details: Details) -> Figure | None:
     ]
     axes.errorbar(mean, y, xerr=reach, fmt="none", ecolor="black", elinewidth=0.8, capsize=2)
     axes.set_xlabel("Parts of the expected-m delay (s)")
-    band = floats(mean_in(found["shared_band"]) or 0 for found in parts)
+    band = floats(mean_in(part["shared_band"]) or 0 for part in parts)
     if band.any():
         bars.append((axes.barh(y, -band, 0.6, color="#2e9e8f"), "shared band, left out"))
     axes.set_xlim(min(-1.04 * band.max(), 0), 1.04 * max(*(mean + staggered + early), *mean) or 1)
@@ -148,16 +148,16 @@ def causes(summary: Summary, details: Details) -> Figure | None:
 
 
 def offloaders(summary: Summary, details: Details) -> Figure | None:
-    if not (found := summary["offloaders"]) or summary["tasks"]["edge"] == 0:
+    if not (counts := summary["offloaders"]) or summary["tasks"]["edge"] == 0:
         return None
     figure, (axes,) = style.panels(1, 2.0)
-    edges = found["first"] - 0.5 + np.arange(len(found["measured"]) + 1)
-    measured = axes.stairs(found["measured"], edges, fill=True, color=LIGHT)
+    edges = counts["first"] - 0.5 + np.arange(len(counts["measured"]) + 1)
+    measured = axes.stairs(counts["measured"], edges, fill=True, color=LIGHT)
     (binomial,) = axes.plot(
-        edges[1:] - 0.5, found["binomial"], "o-" if len(edges) < 60 else "-", color=DARK, ms=2.5, lw=0.8
+        edges[1:] - 0.5, counts["binomial"], "o-" if len(edges) < 60 else "-", color=DARK, ms=2.5, lw=0.8
     )
     axes.set(xlabel="Offloaders in a round, m", ylabel="Share of rounds")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    labels = (f"measured (sd {found['std']:.3g})", f"binomial (sd {found['binomial_std']:.3g})")
+    labels = (f"measured (sd {counts['std']:.3g})", f"binomial (sd {counts['binomial_std']:.3g})")
     style.legend(figure, list(zip((measured, binomial), labels, strict=True)))
     return figure

@@ -41,27 +41,27 @@ def _tasks(axes: Axes, network: NetworkResult, spots: _Spots, size: float) -> li
         )
         disc = Line2D([], [], linestyle="", marker="o", mfc=LIGHT, mec=DARK, mew=0.3, ms=(2 * size) ** 0.5)
         entries.append((disc, f"own station, up to {home[0]['tasks']:,.4g}"))
-    for own, colour, label in ((between, DARK, "another station"), (to_cloud, MIDDLE, "cloud")):
-        for flow in own[:_MOST_ARROWS]:
+    for group, colour, label in ((between, DARK, "another station"), (to_cloud, MIDDLE, "cloud")):
+        for flow in group[:_MOST_ARROWS]:
             width = widest * flow["tasks"] / away[0]["tasks"]
             arrow = FancyArrowPatch(
                 *(tuple(spots[flow[end]]) for end in ("station", "server")),
-                arrowstyle="-|>" if own is between else "-",
-                connectionstyle=f"arc3,rad={0.2 * (own is between)}",
+                arrowstyle="-|>" if group is between else "-",
+                connectionstyle=f"arc3,rad={0.2 * (group is between)}",
                 mutation_scale=min(size / 10 + 2, 7),
                 shrinkA=size**0.5 / 3,
                 shrinkB=size**0.5 / 2,
                 linewidth=max(width, 0.15),
                 color=colour,
-                alpha=1.0 if own is between else max(min(10 / len(own), 0.8), 0.15),
-                zorder=4 if own is between else 1,
+                alpha=1.0 if group is between else max(min(10 / len(group), 0.8), 0.15),
+                zorder=4 if group is between else 1,
             )
             axes.add_artist(arrow)
-        if own:
+        if group:
             line = Line2D(
-                [], [], color=colour, linewidth=max(widest * own[0]["tasks"] / away[0]["tasks"], 0.15)
+                [], [], color=colour, linewidth=max(widest * group[0]["tasks"] / away[0]["tasks"], 0.15)
             )
-            entries.append((line, f"{label}, up to {own[0]['tasks']:,.4g}"))
+            entries.append((line, f"{label}, up to {group[0]['tasks']:,.4g}"))
     return entries
 
 

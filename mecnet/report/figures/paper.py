@@ -83,10 +83,10 @@ def _prices(table: pd.DataFrame) -> Figure:
 
 def _profits(table: pd.DataFrame) -> Figure:
     figure, panels = style.panels(3, 4.6)
-    for axes, (devices, own) in zip(panels, table.groupby("devices"), strict=True):
+    for axes, (devices, curves) in zip(panels, table.groupby("devices"), strict=True):
         entries = [
             (_curve(axes, rows["cpu"] / 1e6, rows, "profit", number), str(pricing))
-            for number, (pricing, rows) in enumerate(own.groupby("pricing", sort=False))
+            for number, (pricing, rows) in enumerate(curves.groupby("pricing", sort=False))
         ]
         axes.set(ylabel="Profit per round (s)", ylim=(0, None))
         axes.text(0.03, 0.95, f"{devices} devices", transform=axes.transAxes, va="top")
