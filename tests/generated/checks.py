@@ -150,7 +150,8 @@ def engines_agree(trial):
 
 def units_and_names_change_nothing(trial):
     original, other = trial.short_result, trial.run(restated(trial.short))
-    assert other.summary["plan"]["profit"] == approx(original.summary["plan"]["profit"], rel=1e-6)
+    planned = original.summary["plan"]["profit"]
+    assert other.summary["plan"]["profit"] == (planned and approx(planned, rel=1e-6))
     renamed = original.tasks.replace(dict.fromkeys(("program", "station", "server"), new_names(trial.short)))
     pd.testing.assert_frame_equal(other.tasks, renamed, rtol=1e-5, atol=1e-9)
 
@@ -160,7 +161,9 @@ def order_changes_nothing(trial):
     original, draft = trial.short_result.summary, reordered(trial.short)
     other = trial.run(draft).summary
     profits = [{own["name"]: own["profit"] for own in s["plan"]["stations"]} for s in (original, other)]
-    assert profits[1] == approx(profits[0], rel=1e-3, abs=1e-9)
+    assert profits[1] == (
+        profits[0] if None in profits[0].values() else approx(profits[0], rel=1e-3, abs=1e-9)
+    )
     if draft["network"]:
         # Tasks of one instant go in their devices' order, and a closed stream then takes another course.
         tasks, count = trial.short_result.tasks, original["tasks"]["generated"]
@@ -170,9 +173,8 @@ def order_changes_nothing(trial):
 
 def _alike(first, second, what, means):
     """The main means of two runs, within 1% and the noise of both."""
-    found = [
-        Claim(f"planned profit {what}", first["plan"]["profit"], second["plan"]["profit"], 0, slack=0.01)
-    ]
+    planned = first["plan"]["profit"], second["plan"]["profit"]
+    found = [] if planned == (None, None) else [Claim(f"planned profit {what}", *planned, 0, slack=0.01)]
     pairs = [
         ("profit", first["profit"], second["profit"]),
         ("utilisation", first["utilisation"], second["utilisation"]),
@@ -207,13 +209,14 @@ def a_tiny_change_makes_a_tiny_change(trial):
 def a_controller_does_no_harm(trial):
     """Under steady demand it earns at most a tenth less than none.
 
-    Where not all programs fit, LFU starts from the most popular ones, and LRU swaps by design.
+    Where not all programs fit, LFU starts from the most popular ones, and LRU swaps by design. A station that
+    starts empty earns nothing until its first review.
     """
     draft, kind = trial.long.copy(), trial.long["controller.kind"]
     steady = not (draft["events"] or draft["mobility.file"] or draft["arrivals.history"])
     if kind in (None, "none") or not steady or draft["controller.on_miss"] or draft["run.precision"]:
         return
-    if kind == "lru" and draft["station.storage"]:
+    if draft["controller.start_empty"] or (kind == "lru" and draft["station.storage"]):
         return
     if popular := kind == "lfu" and draft["station.storage"] and draft["game.pricing"] != "none":
         draft.tables["game"] |= {"solver": "popular", "gap": None, "budget": None, "stations": None}

@@ -282,6 +282,7 @@ class _Drawing:
         # Each of these multiplies the cost of a search for prices, so together they get one less often.
         costly = [draft[f"{link}.sharing"] in ("time", "frequency") for link in ("radio", "downlink")]
         costly += [self.forwards, draft["station.sharing"] != "processor", 2 * ("measured" in beliefs)]
+        self.costly = sum(costly)
         given = ["fixed", "fixed", "none"] * 4 ** max(sum(costly) - 1, 0)
         self.tables["game"] = game = {
             "pricing": pick("differentiated", "differentiated", "uniform", *given),
@@ -313,6 +314,8 @@ class _Drawing:
         if not self.stream or pricing == "fixed" or not self.maybe(0.35):
             return
         kind = self.pick("lru", "lfu", "greedy-dual", "none", *["adaptive"] * 3 * (pricing != "none"))
+        # An adaptive controller searches for prices at every review of every replication.
+        kind = "lfu" if kind == "adaptive" and self.costly > 1 else kind
         on_miss = kind == "greedy-dual" or (kind in ("lru", "lfu") and self.pick(True, False))
         if on_miss and self.draft["game.stations"] == "competing":
             return
@@ -331,6 +334,8 @@ class _Drawing:
         if self.process == "closed" and (self.stations > 1 or self.link):
             self.tasks = min(self.tasks, 6000)
         self.replications = self.pick(1, 1, 2) if not self.stream else self.pick(10, 10, 10, 1)
+        if self.draft["controller.kind"] == "adaptive":
+            self.replications = min(self.replications, 4)
         if self.tasks < 1000:
             self.replications = min(self.replications, 2)
         each = self.tasks / self.replications / devices

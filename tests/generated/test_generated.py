@@ -122,7 +122,7 @@ def test_a_generated_scenario_passes_every_check(seed, tmp_path):
     "seed",
     [
         pytest.param(473, id="the cloud's flows in rounds that precision has added"),
-        pytest.param(587, id="lost announcements as the cause of a missed profit"),
+        pytest.param(587, id="lost announcements"),
         pytest.param(591, id="a threshold in the gap between two clusters of theta"),
         pytest.param(726, id="tolls that are all rounding on idle cores"),
         pytest.param(743, id="a price at the edge of a class of tasks"),
@@ -133,6 +133,9 @@ def test_a_generated_scenario_passes_every_check(seed, tmp_path):
     ],
 )
 def test_hard_scenarios_balance_and_meet_their_plans(seed, tmp_path):
+    """These are hard without device queues."""
     trial = checks.Trial(seed, tmp_path)
+    trial.long.tables["devices"]["queue"] = False
     checks.books_balance(trial)
+    checks.prices_are_paid(trial)
     checks.labels_and_plans_hold(trial)
