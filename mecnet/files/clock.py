@@ -3,10 +3,15 @@
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
+from mecnet.arrays import Bools, Floats, Ints
+
 ClockKind = Literal["seconds", "times of day", "local dates", "universal time"]
 
 # Three years. No simulation's clock gets so far, so a later time counts from 1970.
 UNIX_TIMES = 1e8
+_DECADE, _YEAR_2100 = 3e8, 4.1e9
 
 
 @dataclass(frozen=True)
@@ -27,3 +32,23 @@ class FileClock:
 def clock_of(earliest: float) -> FileClock:
     """The clock of a column of seconds whose earliest time is this."""
     return FileClock("universal time" if earliest > UNIX_TIMES else "seconds", earliest)
+
+
+def stray_times(times: Floats | Ints) -> Bools:
+    """The times that lie a decade or more from the rest, as placeholders such as 0 and 9999-12-31 do.
+
+    They are on the side of that gap with fewer different times, not counting 0 and below. The times may be
+    seconds, or ms, us or ns since 1970, since in any unit a decade is about a sixth of today's time.
+    """
+    finite = np.clip(times, -1e30, 1e30)
+    if np.ptp(finite) > _DECADE:
+        different = np.unique(finite)
+        split = int(np.diff(different).argmax()) + 1
+        early, late = different[:split], different[split:]
+        lead = len(late) - np.count_nonzero(early > 0)
+        late_is_real = lead > 0 or (lead == 0 and late[0] < _YEAR_2100)
+        real = late if late_is_real else early
+        if late[0] - early[-1] > max(_DECADE, real[0] / 6, np.ptp(real)):
+            strays: Bools = (finite < real[0]) | (finite > real[-1])
+            return strays
+    return np.zeros(len(times), bool)

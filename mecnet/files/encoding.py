@@ -4,6 +4,7 @@ charset_normalizer is not used, because it misreads small tables even when it is
 encodings. It takes UTF-8 with a single "−5" or "θ" for Windows-1252, and "ÅÄÖ" for UTF-16.
 """
 
+import codecs
 import json
 import re
 
@@ -12,6 +13,9 @@ from mecnet.files.formats import unreadable
 
 _XML_DECLARATION = re.compile(rb"""\s*<\?xml[^>]{0,100}encoding\s*=\s*["'](?![uU][tT][fF])([\w.-]+)""")
 _MEND = 'save the file as UTF-8, or set files.encoding (such as "cp1250", "cp1251" or "gbk")'
+# What changes a number if it is garbled: a unit in wide brackets, micro, a minus, a space between thousands.
+_SYMBOL = re.compile(r"[（［][A-Za-zμ/%]{1,10}[）］]|(?<![^\W\d_])[μµ](s|sec|W)\b|[−－]\d|\d\xa0\d{3}")
+_CODE_PAGES_THAT_MOVE_SYMBOLS = ("gbk", "shift_jis", "euc_kr", "big5", "cp1253", "cp850", "mac_roman")
 
 
 def unicode_encoding(data: bytes) -> str:
@@ -32,18 +36,25 @@ def to_text(name: str, data: bytes, code_page: str | None, warnings: list[str]) 
 
 
 def _from_code_page(name: str, data: bytes, code_page: str | None, warnings: list[str]) -> str:
-    if code_page:
+    marked = data.startswith(codecs.BOM_UTF8)
+    if code_page and not marked:
         try:
             return data.decode(code_page).encode().decode()  # A few codecs let halves of characters through.
         except (LookupError, ValueError) as error:
             raise InputError(f"{name} cannot be read as {code_page} ({error}); {_MEND}") from None
     # Code pages form valid UTF-8 only by chance, so this much of it means that two encodings are mixed.
     text = data.decode(errors="replace")
-    if len(text) - len(text.encode("ascii", "ignore")) >= 2 * text.count("\ufffd") > 0:
+    if marked or len(text) - len(text.encode("ascii", "ignore")) >= 2 * text.count("\ufffd") > 0:
         line = text.count("\n", 0, text.index("\ufffd")) + 1
         raise InputError(f"{name}, line {line}: a character is not in UTF-8, though others are; retype it")
     text = data.decode("cp1252", "backslashreplace")
-    example = re.search(r"\w{0,20}[^\0-\x7f][^\s,;\"]{0,20}", text) or [text[:20]]
+    for other in _CODE_PAGES_THAT_MOVE_SYMBOLS:
+        symbol = _SYMBOL.search(data[: 2**20].decode(other, "replace"))
+        if symbol and symbol[0] not in text:
+            raise InputError(
+                f"{name} is not UTF-8, and Windows-1252 would garble its {symbol[0]!r} in {other}; {_MEND}"
+            )
+    example = re.search(r"\w{0,20}([^\0-\x7f]|\\x)[^\s,;\"]{0,20}", text) or [text[:20]]
     warnings.append(
         f"{name} is not UTF-8 and was read as Windows-1252; if {example[0]!r} is misspelt, {_MEND}"
     )

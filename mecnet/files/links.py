@@ -88,9 +88,17 @@ def _read_packets(name: str, text: str) -> Capacity:
 
 def _read_rates(table: TextTable, unit: str | None) -> Capacity:
     logged = read_times(table)
-    times, moment = np.unique(logged.elapsed, return_inverse=True)
+    times, first, moment = np.unique(logged.elapsed, return_index=True, return_inverse=True)
     if len(times) < 2:
         raise InputError(f"{table.name} has only one time; for a rate that never changes, use radio.rate")
+    moved_on = np.diff(logged.elapsed, prepend=-1) != 0
+    if moved_on.sum() > 1.1 * len(times):
+        moved_on[first] = False
+        table.refuse(
+            moved_on,
+            "time" if "time" in table else "date",
+            "{} comes again, as if several logs were joined; keep one link's log in a file",
+        )
     warn_of_cut_times(table, logged, "rates, which are averaged,")
     # Loggers often write several rows within one tick of their clock.
     rates = np.bincount(moment, read_bitrates(table, "rate", unit)) / np.bincount(moment)

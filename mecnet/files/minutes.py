@@ -30,7 +30,12 @@ def spread_counts(table: TextTable) -> tuple[Floats, Ints]:
         # The column is read alone, or each would search all 1,440 for decimal commas.
         counts = read_numbers(replace(table, columns={minute: table.columns[minute]}), minute)
         table.reject_rows(counts % 1 > 0, minute, "{} is not a number of calls; write a whole number")
-        limits.check(table.name, total := total + int(counts.sum()), limits.ROWS, "tasks")
+        if (total := total + counts.sum()) > limits.ROWS:
+            raise InputError(
+                f"{table.name}: in minute {minute} it passes {limits.ROWS:,} tasks, which is the limit; keep "
+                "fewer functions' rows or fewer minutes' columns. Of a published file, "
+                "`cut -d, -f1-4,605-614 FILE > part.csv` keeps minutes 601 to 610"
+            )
         row = np.repeat(np.arange(len(table)), counts.astype(np.int64))
         share_of_minute = (np.arange(len(row)) - np.searchsorted(row, row) + 0.5) / counts[row]
         rows.append(row[np.argsort(share_of_minute, kind="stable")])

@@ -1,7 +1,7 @@
 """A column of measured values, to draw from."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from mecnet.arrays import Floats, Ints
 from mecnet.files.links import read_bitrates
@@ -29,9 +29,14 @@ class Sampled(NamedTuple):
 
 
 def read_column(
-    source: Source, hints: Hints, column: str | int | None, kind: Kind, unit: str | None = None
+    source: Source,
+    hints: Hints,
+    column: str | int | None,
+    kind: Kind,
+    unit: str | None = None,
+    sign: Literal["positive", "non-negative", "any"] = "any",
 ) -> Sampled:
-    """Reads the column with this header or number. Values may be negative, as a preference θ can be."""
+    """Reads the column with this header or number. A row whose value has the wrong sign is a bad row."""
     spec = TableSpec(
         {_VALUE: ColumnSpec(kind)},
         needs=((_VALUE,),),
@@ -42,8 +47,12 @@ def read_column(
     )
 
     def to_samples(table: TextTable) -> Sampled:
-        is_rate = kind == "bitrate"
-        values = read_bitrates(table, _VALUE, unit) if is_rate else read_numbers(table, _VALUE, signed=True)
+        if kind == "bitrate":
+            values = read_bitrates(table, _VALUE, unit)
+        else:
+            values = read_numbers(table, _VALUE, signed=sign == "any")
+        if sign == "positive":
+            table.reject_rows(values == 0, _VALUE, "{} is not above 0; mend or delete the row")
         header, reading = table.columns[_VALUE].header, table.describe(counted(len(values), "value"))
         return Sampled(header, values, table.rows, table.name, tuple(table.warnings), reading)
 

@@ -1,5 +1,7 @@
 """Column numbers, bad rows and placeholders work alike in every kind of table."""
 
+from uuid import UUID
+
 import pytest
 
 from mecnet.errors import InputError
@@ -101,3 +103,106 @@ def test_digits_in_quotes_are_headers_if_the_first_row_has_them(file):
 def test_a_rate_needs_its_unit_however_large_it_is(file, rates):
     with pytest.raises(InputError, match="have no unit"):
         read_column(file(f"rate\n{rates}\n"), Hints(), None, "bitrate")
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        (0.5, 4294967295, 2.5),
+        (1772355600, 4294967295, 1772355602),
+        (1772355600500, 2**63 - 1, 1772355602500),
+        ("2026-03-01 09:00:00", "9999-12-31 23:59:59", "2026-03-01 09:00:02"),
+        ("2026-03-01 09:00:00", "1980-01-06 00:00:00", "2026-03-01 09:00:02"),
+    ],
+)
+@pytest.mark.parametrize("kind", ["trace", "link", "moves"])
+def test_the_odd_time_is_the_placeholder_whether_early_or_late(file, kind, times):
+    test_a_placeholder_among_times_since_1970(file, kind, times)
+
+
+def test_most_ends_may_be_placeholders(file):
+    source = file("time,end\n1772355600,0\n1772355601,-1\n1772355602,1772355604\n")
+    assert read_trace(source, Hints(incomplete="skip"), {}, 1e9).workload.tolist() == [2e9]
+
+
+@pytest.mark.parametrize("kind", ["trace", "link", "moves"])
+def test_sound_times_get_no_alarm(file, kind):
+    for times in ((0, 60, 120), (0, 1, 3e7), [f"2026-03-01 09:0{minute}" for minute in range(3)]):
+        result = READERS[kind](file(HEADER + "".join(f"{t},a,500,600,1e6,8\n" for t in times)), Hints())
+        assert result.reading.startswith("data: 3 ") and "timestamps" not in "".join(result.warnings)
+
+
+@pytest.mark.parametrize("kind", ["trace", "link", "moves"])
+def test_unix_times_that_a_spreadsheet_cut_to_six_digits(file, kind):
+    text = HEADER + "".join(f"1.7723{6 + i // 3}E+09,a,500,600,1e6,8\n" for i in range(6))
+    assert "multiples of 10,000 s" in "".join(READERS[kind](file(text), Hints()).warnings)
+
+
+@pytest.mark.parametrize("kind", READERS)
+def test_a_line_of_json_that_was_cut_short(file, kind):
+    line = '{"time": %d, "name": "%s", "x": 500, "y": 600, "workload": 1e6, "rate": "8 Mbit/s"}\n'
+    source = file(line % (0, "a") + line % (1, "b") + line[:5])
+    with pytest.raises(InputError, match=r"line 3: broken JSON.*files\.incomplete"):
+        READERS[kind](source, Hints())
+    assert READERS[kind](source, Hints(incomplete="skip")).reading.startswith("data: 2 ")
+
+
+@pytest.mark.parametrize(
+    ("sign", "kept"), [("any", [5, -1, 0, 7]), ("non-negative", [5, 0, 7]), ("positive", [5, 7])]
+)
+def test_samples_out_of_range_are_bad_rows(file, sign, kept):
+    samples = read_column(file("v\n5\n-1\n0\n7\n"), Hints(incomplete="skip"), None, "time", None, sign)
+    assert samples.values.tolist() == kept
+
+
+def test_joined_drives_are_not_averaged_into_one_link(file):
+    with pytest.raises(InputError, match=r"row 4.*comes again"):
+        read_link(file("run,t,rate\n1,1,0\n1,2,100\n2,1,100\n2,2,0\n"), Hints(), {}, "Mbit/s")
+    newest_first = file("t,rate\n2,4\n2,6\n1,1\n1,3\n")
+    assert read_link(newest_first, Hints(), {}, "bit/s").bits.tolist() == [0, 2, 7]
+
+
+def test_a_capital_that_starts_a_word_is_no_part_of_a_unit(file):
+    assert read_trace(file("timestampMs\n0\n1500\n"), Hints(), {}, None).time.tolist() == [0, 1.5]
+    memory = file("HashApp,AverageAllocatedMb\na,100\n")
+    with pytest.raises(InputError, match="bits or bytes"):
+        read_column(memory, Hints(), "AverageAllocatedMb", "data")
+    assert read_column(memory, Hints(), "AverageAllocatedMb (MB)", "data").values.tolist() == [8e8]
+    with pytest.raises(InputError, match="have no unit"):
+        read_column(file("bitrateBps\n1000\n"), Hints(), None, "bitrate")
+    for header, rate in (("rateMbps", 1e6), ("rateMBps", 8e6), ("rate_Bps", 8)):
+        assert read_column(file(f"{header}\n1\n"), Hints(), None, "bitrate").values.tolist() == [rate]
+
+
+@pytest.mark.parametrize(
+    ("text", "code_page", "last"),
+    [
+        ("时延（ms）\n5\n", "gbk", 0.005),
+        ("delay（ms）\n5\n", "shift_jis", 0.005),
+        ("delay_μs\n5\n", "cp1253", 5e-6),
+        ("delay\n5\n−3\n", "shift_jis", -3),
+        ("delay\n5\n1\xa0500\n", "cp850", 1500),
+    ],
+)
+def test_a_guessed_code_page_never_changes_a_number(file, text, code_page, last):
+    source = file(text.encode(code_page))
+    with pytest.raises(InputError, match=f"in {code_page};"):
+        read_column(source, Hints(incomplete="skip"), None, "time")
+    assert read_column(source, Hints(encoding=code_page), None, "time").values[-1] == last
+
+
+def test_the_same_symbols_are_read_in_windows_1252(file):
+    source = file("durée_µs\n1\xa0500\n".encode("cp1252"))
+    assert read_column(source, Hints(), None, "time").values.tolist() == [0.0015]
+
+
+def test_a_file_marked_as_utf_8_is_in_no_code_page(file):
+    with pytest.raises(InputError, match="line 2: a character is not in UTF-8"):
+        read_trace(file(b"\xef\xbb\xbfue,time\n\xe4a,1\nb\xf6,2\n"), Hints(), {}, None)
+
+
+def test_uuids_in_a_parquet_column_of_any_length(file):
+    import pyarrow as pa
+
+    source = file(pa.table({"time": [1, 2], "device": [b"\xff" * 16, b"phone"]}))
+    assert set(read_trace(source, Hints(), {}, None).devices) == {str(UUID(int=2**128 - 1)), "phone"}

@@ -110,7 +110,7 @@ def test_a_spreadsheets_day_numbers_need_a_unit(read):
         (("24/01/13", "25/01/13"), r"files\.dates"),
         (("23:59:00", "00:01:00"), "row 3.*next day"),
         (("10:30", "10:31"), "h:mm:ss"),
-        ((2e8, 2.5e12), "row 3.*too large for seconds"),
+        ((2e8, 2.5e12), "row 3.*check the times. unit"),
         ((1, ""), "row 3.*empty"),
         ((20240131, 20240201), "a date or seconds"),
     ],
@@ -249,7 +249,7 @@ def test_functions_take_turns_in_a_minute(read):
     [
         ("HashFunction,1,2\nf,1,0.5\n", "row 2, column '2'"),
         ("HashFunction,1,2\nf,0,0\n", "no tasks"),
-        ("HashFunction,1,2\nf,1,1e12\n", "more than 25,000,000 tasks"),
+        ("HashFunction,1,2\nf,1,1e12\n", "minute 2 it passes 25,000,000 tasks.*cut -d"),
         ("HashFunction,Average,Count\nf,100,3\n", "invocations_per_function"),
     ],
 )

@@ -124,6 +124,9 @@ def _splits(header: str) -> Iterator[tuple[str, str, bool]]:
         yield key(bracketed[1]), bracketed[2].strip().removeprefix("in "), True
     for gap in _WORD_BREAK.finditer(header):
         unit = header[gap.end() :]
+        if not gap[0] and unit[1:].islower():
+            # In timeMs or sizeMb the capital only starts a word, so it does not tell bits from bytes either.
+            unit = "" if unit == "Bps" else unit.lower()
         yield key(header[: gap.start()]), _SHORT_UNITS.get(unit.lower(), unit), False
 
 

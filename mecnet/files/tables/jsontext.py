@@ -57,22 +57,28 @@ def _flat(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]
             yield prefix + key, json_text(value[:3] if isinstance(value, list) else value)
 
 
-def _records(name: str, text: str) -> Iterator[tuple[int, dict[str, str]]]:
+def _records(name: str, text: str, faults: dict[int, str]) -> Iterator[tuple[int, dict[str, str]]]:
     for number, line in enumerate(re.finditer(r".*\n|.+", text), 1):
         if line[0][0] == "{" or not re.fullmatch(_BETWEEN, line[0]):
-            record = parse_json(name, line[0].rstrip(), number)
-            if not isinstance(record, dict):
-                raise InputError(f'{name}, line {number} is not an object; write it as {{"key": value}}')
+            try:
+                if not isinstance(record := parse_json(name, line[0].rstrip(), number), dict):
+                    raise InputError(f'{name}, line {number} is not an object; write it as {{"key": value}}')
+            except InputError as error:
+                record, faults[number] = {}, str(error)
             yield number, dict(_flat(record))
 
 
-def read_json_lines(name: str, text: str) -> tuple[list[str], Body]:
-    """The headers and the cells. The keys of an inner object are joined by a point: `usage.tokens`."""
+def read_json_lines(name: str, text: str) -> tuple[list[str], Body, dict[int, str]]:
+    """The headers, the cells, and the faults of broken lines by their numbers. Those lines have empty cells.
+
+    The keys of an inner object are joined by a point: `usage.tokens`.
+    """
     import pyarrow as pa
 
     limits.check_lines(name, text)
     chunks: dict[str, list[Cells]] = {}
-    numbers, count, records = [np.zeros(0, np.int64)], 0, _records(name, text)
+    faults: dict[int, str] = {}
+    numbers, count, records = [np.zeros(0, np.int64)], 0, _records(name, text, faults)
     while block := list(islice(records, _BLOCK)):
         keys = dict.fromkeys(key for _, record in block for key in record)
         limits.check_shape(name, count + len(block), len(chunks.keys() | keys))
@@ -84,4 +90,4 @@ def read_json_lines(name: str, text: str) -> tuple[list[str], Body]:
         numbers.append(np.array([number for number, _ in block]))
         count += len(block)
     columns = [pa.chunked_array(chunk, pa.string()) for chunk in chunks.values()]
-    return list(map(json_text, chunks)), Body(columns, np.concatenate(numbers), None, [])
+    return list(map(json_text, chunks)), Body(columns, np.concatenate(numbers), None, []), faults

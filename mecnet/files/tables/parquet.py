@@ -1,7 +1,7 @@
 """Parquet files. Their columns become text, so that every format is read by the same rules."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from uuid import UUID
 
 from mecnet.errors import InputError
@@ -90,8 +90,11 @@ class Parquet:
             ) from None
 
 
-def _identifier(cell: bytes) -> str:
-    """Parquet stores a UUID as 16 bytes. Bytes of another fixed length, such as a hash, are shown in hex."""
+def _name(cell: bytes) -> str:
+    """Bytes that are not text: a UUID if there are 16, and otherwise, as for a hash, in hex."""
+    with suppress(UnicodeDecodeError):
+        if (text := cell.decode()).isprintable():
+            return text
     return str(UUID(bytes=cell)) if len(cell) == 16 else cell.hex()
 
 
@@ -99,8 +102,10 @@ def _text(column: Cells) -> Cells:
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    if pa.types.is_fixed_size_binary(column.type):
-        column = pa.array([_identifier(cell) if cell else "" for cell in column.to_pylist()], pa.string())
+    if pa.types.is_dictionary(column.type):
+        column = _text(column.dictionary).take(column.indices)
+    elif "binary" in str(column.type):
+        column = pa.array([_name(cell or b"") for cell in column.to_pylist()], pa.string())
     elif pa.types.is_timestamp(column.type):
         # Stored in UTC whatever the zone.
         text = column.cast(pa.timestamp(column.type.unit)).cast(pa.string())

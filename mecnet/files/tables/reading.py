@@ -55,9 +55,11 @@ def read_table(source: Source, hints: Hints, spec: TableSpec) -> TextTable:
 
 def _read_text(table: TextTable, text: str, spec: TableSpec) -> None:
     if is_json_lines(text):
-        headers, body = read_json_lines(table.name, text)
+        headers, body, faults = read_json_lines(table.name, text)
         table.rows, table.words = body.rows, ("line", "key")
         table.take(headers, _settle_digits(table, spec, headers), body.columns)
+        if faults:
+            table.skip(np.isin(body.rows, list(faults)), faults[min(faults)])
         return
     if _XML_OR_JSON.match(text[:GLIMPSE]):
         raise unreadable(table.name, text)

@@ -7,7 +7,7 @@ import numpy as np
 from mecnet.arrays import Floats, Ints
 from mecnet.errors import InputError
 from mecnet.files import limits
-from mecnet.files.clock import UNIX_TIMES, FileClock, clock_of
+from mecnet.files.clock import FileClock, clock_of, stray_times
 from mecnet.files.tables.dates import NOT_A_DATE, integers, read_dates, to_billionths
 from mecnet.files.tables.grid import distinct, empty, matching
 from mecnet.files.tables.headers import ColumnSpec
@@ -28,6 +28,11 @@ _LOOKS_LIKE_DATE = (
 # The years 2000 to 2100, in seconds from 1970 and in a spreadsheet's days from 1900.
 _EPOCH_SECONDS = (9.4e8, 4.2e9)
 _SERIAL_DAYS = (36526, 73051)
+# A spreadsheet cuts dates to the minute and Unix times to 1.77236E+09. Single precision leaves 1.7723556e9.
+_STEPS = (
+    (86400, "days"), (10_000, "multiples of 10,000 s"), (3600, "hours"), (60, "minutes"),
+    (100, "multiples of 100 s"), (1, "seconds"),
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -71,9 +76,8 @@ def read_times(table: TextTable, name: str = "time") -> Times:
 
 
 def coarse_step(times: Floats) -> tuple[int, str] | None:
-    """The largest of a day, an hour, a minute and a second that divides all these times, with its name."""
-    steps = ((86400, "days"), (3600, "hours"), (60, "minutes"), (1, "seconds"))
-    return next((step for step in steps if not (times % step[0]).any()), None)
+    """The largest of the usual steps of rounding that divides all these times, with its name."""
+    return next((step for step in _STEPS if not (times % step[0]).any()), None)
 
 
 def warn_of_cut_times(table: TextTable, times: Times, rows: str, *, even_seconds: bool = False) -> None:
@@ -95,15 +99,13 @@ def warn_of_cut_times(table: TextTable, times: Times, rows: str, *, even_seconds
         )
 
 
-def _reject_placeholders(table: TextTable, name: str, seconds: Floats | Ints) -> None:
-    """Rejects the 0 or -1 that logs write for an unknown time, which among Unix times would add decades."""
-    early = seconds < UNIX_TIMES
-    if not early.all() and seconds[~early].min() > 3 * UNIX_TIMES:
-        table.reject_rows(
-            early,
-            name,
-            "{} is decades before the other times, so it is a placeholder; mend or delete the row",
-        )
+def _reject_placeholders(table: TextTable, name: str, times: Floats | Ints) -> None:
+    table.reject_rows(
+        stray_times(times),
+        name,
+        "{} is a decade or more from the other times, so it is a placeholder; "
+        "mend or delete the row, or check the times' unit",
+    )
 
 
 def _check_days(table: TextTable, times: Times) -> None:

@@ -34,6 +34,8 @@ class Fixes:
     rows: Ints | None = None
     # Whether the file names the device of each fix. If not, all the fixes are taken to be of one device.
     attributed: bool = True
+    # Whether those names are from a column such as `id`, which may only number the rows.
+    vague: bool = False
     # The first and last times of a simulation that lists every device at every step.
     steps: tuple[float, float] | None = None
     # Whether the format has its devices exist throughout.

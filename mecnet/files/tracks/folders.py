@@ -4,12 +4,15 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from pathlib import Path, PurePosixPath
 
 import numpy as np
 
+from mecnet.arrays import Ints
 from mecnet.errors import InputError
 from mecnet.files import limits
+from mecnet.files.clock import stray_times
 from mecnet.files.encoding import to_text
 from mecnet.files.positions import Area, OutsideError, Positions
 from mecnet.files.source import Hints, Source, unpack
@@ -52,8 +55,11 @@ class _Reader:
     area: Area | None
     owners: dict[str, str]
 
-    def read(self, top: bytes, bodies: Bodies) -> Iterator[Fixes]:
-        """Reads the logs as one table. If a message names a row, reads each half again to find its file."""
+    def read(self, top: bytes, bodies: Bodies, *, numbered: bool = False) -> Iterator[Fixes]:
+        """Reads the logs as one table. If a message names a row, reads each half again to find its file.
+
+        Logs whose rows are each `numbered` anew are read apart too, or the numbers would pass for devices.
+        """
         alone = len(bodies) == 1
         source = Source(Path(bodies[0][0] if alone else self.name), b"".join([top, *(b for _, b in bodies)]))
         try:
@@ -64,18 +70,31 @@ class _Reader:
             if alone:
                 raise InputError(f"{self.name}, in {bodies[0][0]!r:.80}: {error}") from None
         else:
-            if alone or not any(re.search(r"\b(row|line) \d", warning) for warning in fixes.warnings):
-                yield fixes if fixes.attributed else self._attributed(fixes, top, bodies)
+            assert fixes.rows is not None
+            ends = top.count(b"\n") + np.cumsum([body.count(b"\n") for _, body in bodies[:-1]])
+            files, file = np.unique(np.searchsorted(ends, fixes.rows), return_inverse=True)
+            numbered = numbered or _numbers_rows(fixes, file)
+            if alone or not (numbered or any(re.search(r"\b(row|line) \d", w) for w in fixes.warnings)):
+                if numbered and len(fixes.names) == len(fixes.time):
+                    fixes.warnings.append(f"{self.name}: its logs number their rows, so each log is a device")
+                elif fixes.attributed:
+                    yield fixes
+                    return
+                yield replace(fixes, names=[self.owners[bodies[i][0]] for i in files], device=file)
                 return
         half = len(bodies) // 2
-        yield from self.read(top, bodies[:half])
-        yield from self.read(top, bodies[half:])
+        yield from self.read(top, bodies[:half], numbered=numbered)
+        yield from self.read(top, bodies[half:], numbered=numbered)
 
-    def _attributed(self, fixes: Fixes, top: bytes, bodies: Bodies) -> Fixes:
-        assert fixes.rows is not None
-        ends = top.count(b"\n") + np.cumsum([body.count(b"\n") for _, body in bodies[:-1]])
-        files, device = np.unique(np.searchsorted(ends, fixes.rows), return_inverse=True)
-        return replace(fixes, names=[self.owners[bodies[file][0]] for file in files], device=device)
+
+def _numbers_rows(fixes: Fixes, file: Ints) -> bool:
+    """Whether what seem to be devices are counted anew in each of several files, as time goes on."""
+    if not (fixes.vague and file[-1] and len(fixes.names) > 2 and all(map(str.isdecimal, fixes.names))):
+        return False
+    within, count = np.diff(file) == 0, np.array([float(name) for name in fixes.names])[fixes.device]
+    return bool(
+        within.any() and (np.diff(count)[within] > 0).all() and (np.diff(fixes.time)[within] > 0).mean() > 0.9
+    )
 
 
 def _batches(
@@ -142,6 +161,14 @@ def read_logs(name: str, files: dict[str, bytes], hints: Hints, columns: Columns
             parts.append(replace(part, rows=None))
     if not parts:
         raise InputError(f"{name} has no logs with rows{' in network.area' if area else ''}; check the path")
+    while (strays := stray_times(np.array([part.clock.zero for part in parts]))).any():
+        fault = (
+            f"{name}: the times of '{parts[strays.argmax()].names[0]}' are a decade or more from the others"
+        )
+        if hints.incomplete != "skip":
+            raise InputError(f'{fault}; remove its log, or set files.incomplete = "skip"')
+        warnings.append(f"{fault}, so {strays.sum():,} log(s) are skipped")
+        parts = list(compress(parts, ~strays))
     told = list(dict.fromkeys([*warnings, *(w for part in parts for w in part.warnings)]))
     warnings = told[:_WARNINGS]
     if len(told) > _WARNINGS:

@@ -13,7 +13,7 @@ from mecnet.files.places import MOVE_FIELDS, network_spec
 from mecnet.files.positions import PAIRS, Area, drop_wild, position_columns, read_positions
 from mecnet.files.source import Hints, Source, decode, glimpse
 from mecnet.files.tables.grid import distinct, empty
-from mecnet.files.tables.headers import Columns, ColumnSpec, TableSpec, candidates
+from mecnet.files.tables.headers import Columns, ColumnSpec, TableSpec, candidates, key
 from mecnet.files.tables.names import clean_name, read_groups
 from mecnet.files.tables.reading import read_table
 from mecnet.files.tables.table import Column, TextTable
@@ -96,7 +96,7 @@ def _read_rows(source: Source, hints: Hints, spec: TableSpec) -> TextTable:
     """The table. A column such as `id` that only numbers the rows gives way to one that groups them."""
     table = read_table(source, hints, spec)
     for _, match in candidates(table.headers, spec).get("device", [])[1:]:
-        if _count_devices(table) == len(table):
+        if _is_vague(table) and _count_devices(table) == len(table):
             chosen = {**spec.chosen, "device": table.headers[match.index]}
             other = read_table(source, hints, replace(spec, chosen=chosen))
             if 0 < _count_devices(other) < len(other):
@@ -106,6 +106,11 @@ def _read_rows(source: Source, hints: Hints, spec: TableSpec) -> TextTable:
                 )
                 return other
     return table
+
+
+def _is_vague(table: TextTable) -> bool:
+    """Whether the devices' column has a header that could as well be for the rows' own names."""
+    return "device" in table and key(table.columns["device"].header) in ("id", "uid", "name", "label")
 
 
 def _count_devices(table: TextTable) -> int:
@@ -156,6 +161,7 @@ def _to_fixes(table: TextTable, spec: TableSpec, lone_device: str, area: Area | 
         clock=clock,
         rows=table.rows,
         attributed="device" in table,
+        vague=_is_vague(table) and "device" not in spec.chosen,
         steps=steps,
         published=(bool(known) and "device" in table) or ",".join(table.headers) == _GEOLIFE_HEADER,
         units=table.describe_units(),
