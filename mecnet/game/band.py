@@ -14,12 +14,12 @@ import numpy as np
 from mecnet.arrays import Bools, Floats, stable_order
 from mecnet.game.market import Closed, Market, Open
 from mecnet.game.numeric import ratio
-from mecnet.game.priors import Point, Prior, Uniform, from_samples
+from mecnet.game.priors import Point, Prior, UniformPrior, from_samples
 from mecnet.game.theory.queues import Queue
 from mecnet.game.theory.workloads import Workload, discrete, thinned
 from mecnet.game.transient.samples import Sample
 
-_SAVES_NOTHING = Uniform(0.0, 0.0)
+_SAVES_NOTHING = UniformPrior(0.0, 0.0)
 _KNOTS, _SHAPE, _SHARES = 2048, 192, 128
 _TIMES = np.append(0, np.geomspace(1 / 30, 30, 48))
 # A program that nobody offloads is described by this top share of its tasks.
@@ -96,8 +96,8 @@ class _Ranked:
         def at(share: float) -> Floats:
             place = float(np.interp(share * self.theta.size, knots, np.arange(knots.size)))
             row = min(int(place), knots.size - 2)
-            found: Floats = sums[row] + (place - row) * (sums[row + 1] - sums[row])
-            return found
+            airtime: Floats = sums[row] + (place - row) * (sums[row + 1] - sums[row])
+            return airtime
 
         return at
 

@@ -42,7 +42,7 @@ def best_of(*outcomes: Outcome) -> Outcome:
 
 
 @dataclass(frozen=True)
-class Found:
+class Solution:
     """The best outcome of a search, and how the search ended."""
 
     outcome: Outcome
@@ -220,9 +220,9 @@ class Game:
             less = totals._replace(**{name: getattr(totals, name) - step})
             return float((revenue(less)[0] - now) / (step * tasks))
 
-        own = delta - float(cycles @ delta) / totals.work
+        excess = delta - float(cycles @ delta) / totals.work
         per_task = loss("offload") if self.formula.blind else 0.0
-        return Tolls(np.maximum(loss("work") + own, self.floor), per_task, -loss("saving"))
+        return Tolls(np.maximum(loss("work") + excess, self.floor), per_task, -loss("saving"))
 
     def _burden(self, point: Point, delta: Floats, rough: bool) -> Floats:
         """What one more cycle of each program takes from the others' revenue, by finite differences."""

@@ -115,35 +115,35 @@ class Demand:
         if not crowded.any():
             return threshold, np.ones(threshold.shape)
         # A narrow density is cut at the band's lower edge, so that the tasks of highest θ are those that go.
-        cut = crowded & ~self._near_atom(threshold, BAND)
+        cut = crowded & ~self._near_atom(threshold)
         return np.where(cut, threshold / (1 - BAND), threshold), np.where(
             cut, 1.0, self.tie(offload, threshold)
         )
 
-    def _near_atom(self, threshold: Floats, band: float) -> Bools:
-        return self.atoms.searchsorted(threshold * (1 + band)) > self.atoms.searchsorted(
-            threshold * (1 - band)
+    def _near_atom(self, threshold: Floats) -> Bools:
+        return self.atoms.searchsorted(threshold * (1 + BAND)) > self.atoms.searchsorted(
+            threshold * (1 - BAND)
         )
 
-    def _around(self, threshold: Floats, band: float) -> tuple[Floats, Floats]:
+    def _around(self, threshold: Floats) -> tuple[Floats, Floats]:
         """The shares of the tasks above the band, and within it."""
-        above = self.share(threshold * (1 + band), 0.0)
-        return above, self.share(threshold * (1 - band)) - above
+        above = self.share(threshold * (1 + BAND), 0.0)
+        return above, self.share(threshold * (1 - BAND)) - above
 
-    def crowded(self, offload: Floats, threshold: Floats, band: float = BAND) -> Bools:
-        """Whether the tasks within ±`band` of the threshold matter: an atom's, or a narrow density's."""
-        tied = self._around(threshold, band)[1]
-        return tied > np.maximum(_NEGLIGIBLE * offload, _FEWEST) * ~self._near_atom(threshold, band)
+    def crowded(self, offload: Floats, threshold: Floats) -> Bools:
+        """Whether the tasks within ±`BAND` of the threshold matter: an atom's, or a narrow density's."""
+        tied = self._around(threshold)[1]
+        return tied > np.maximum(_NEGLIGIBLE * offload, _FEWEST) * ~self._near_atom(threshold)
 
     def offloading(self, threshold: Floats, tie: Floats) -> Floats:
         """What devices do with a `decision`."""
-        above, tied = self._around(threshold, BAND)
+        above, tied = self._around(threshold)
         return np.where(self.crowded(above, threshold), above + tie * tied, self.share(threshold))
 
-    def tie(self, offload: Floats, threshold: Floats, band: float = BAND) -> Floats:
-        """The share of the tasks within ±`band` of the threshold that offload, at these probabilities."""
-        above, tied = self._around(threshold, band)
-        return ratio(offload - above, tied * self.crowded(offload, threshold, band), 1.0).clip(0, 1)
+    def tie(self, offload: Floats, threshold: Floats) -> Floats:
+        """The share of the tasks within ±`BAND` of the threshold that offload, at these probabilities."""
+        above, tied = self._around(threshold)
+        return ratio(offload - above, tied * self.crowded(offload, threshold), 1.0).clip(0, 1)
 
     @cached_property
     def steep(self) -> bool:

@@ -234,21 +234,23 @@ class _Secant:
                         return np.zeros(offload.size)
             return change
 
-        step, own = np.zeros(offload.size), stiffness[programs]
+        step, diagonal = np.zeros(offload.size), stiffness[programs]
         if programs.size <= _DENSE:
             here = np.append(offload, delta)
             if np.any(np.abs(here - self._origin) > _NEARBY * here):
                 self._origin, self._columns = here, {}
             for program in set(programs.tolist()) - self._columns.keys():
                 self._columns[program] = response(1.0 * (programs == program))
-            matrix = np.column_stack([self._columns[j][programs] for j in programs.tolist()]) + np.diag(own)
+            matrix = np.column_stack([self._columns[j][programs] for j in programs.tolist()]) + np.diag(
+                diagonal
+            )
             step[programs] = np.linalg.lstsq(matrix / game.floor, pull[programs] / game.floor, rcond=1e-14)[0]
             return step
         from scipy.sparse.linalg import LinearOperator, gmres
 
-        scale = own + np.abs(response(np.ones(programs.size))[programs]) / programs.size
+        scale = diagonal + np.abs(response(np.ones(programs.size))[programs]) / programs.size
         operator = LinearOperator(
-            (own.size,) * 2, lambda x: (own * x + response(x)[programs]) / scale, dtype=float
+            (diagonal.size,) * 2, lambda x: (diagonal * x + response(x)[programs]) / scale, dtype=float
         )
         step[programs] = gmres(operator, pull[programs] / scale, rtol=1e-4, restart=_DENSE, maxiter=1)[0]
         return step

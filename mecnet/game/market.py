@@ -143,5 +143,3 @@ class Plan:
     """u, the factor by which devices expect a shared band to lengthen their uploads."""
     downlink_stretch: float = 1.0
     """The same for their downloads."""
-    network_tie: Floats | None = None
-    """`tie` for the wider band of devices that have several places to choose from."""

@@ -4,7 +4,6 @@ An emulation is slow, so queueing theory stands in for it, with each program's c
 the last measurement. The stand-in proposes, and only measured outcomes are compared or returned.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import islice
@@ -12,8 +11,9 @@ from itertools import islice
 import numpy as np
 
 from mecnet.arrays import Bools, Floats
-from mecnet.game.beliefs import Found, Game, Outcome
+from mecnet.game.beliefs import Game, Outcome, Solution
 from mecnet.game.equilibrium import equilibrium
+from mecnet.game.fixed_point import Attempt, fixed_point
 from mecnet.game.market import Market, Plan
 from mecnet.game.numeric import ratio
 from mecnet.game.pricing.search import best_prices, rivals
@@ -80,21 +80,20 @@ class MeasuredGame:
 
     def _settle(self, cached: Bools, price: Floats, game: Game) -> tuple[Outcome, Game]:
         """The fixed point at these prices, starting from this stand-in."""
-        best: tuple[float, Outcome, Game] | None = None
-        damping, previous = 1.0, math.inf
-        for _ in range(_ITERATIONS):
-            outcome = equilibrium(game, cached, price, best[1].offload if best else None)
-            fitted, delta, seen = self._calibrate(outcome.offload, outcome.delta + outcome.price)
+        latest: Floats | None = None
+
+        def attempt(scale: Floats) -> Attempt[tuple[Outcome, Game]]:
+            nonlocal latest
+            scaled = game.scaled(scale)
+            outcome = equilibrium(scaled, cached, price, latest)
+            fitted, delta, seen = self._calibrate(latest := outcome.offload, outcome.delta + outcome.price)
             cycles = game.queue.cycles * outcome.offload * seen
             error = float(cycles @ np.abs(outcome.delta / delta - 1) / cycles.sum()) if cycles.any() else 0.0
-            if best is None or error < best[0]:
-                best = error, outcome, game
-            if error <= self._aim or self._spent:
-                break
-            damping, previous = damping / 2 if error > 0.8 * previous else damping, error
-            game = game.scaled(game.scale + damping * (fitted.scale - game.scale))
-        assert best
-        return replace(best[1], settled=best[1].settled and best[0] <= AGREED), best[2]
+            return Attempt(fitted.scale, error, (outcome, scaled))
+
+        passes = min(_ITERATIONS, self._budget - self._steps)
+        _, error, (outcome, game) = fixed_point(attempt, game.scale, self._aim, passes)
+        return replace(outcome, settled=outcome.settled and error <= AGREED), game
 
     def _try(self, proposal: Outcome, game: Game, uniform: bool) -> tuple[Outcome, Game]:
         """What a proposal earns when measured.
@@ -109,14 +108,14 @@ class MeasuredGame:
         mended = game.without_losses(outcome)
         return (outcome, game) if mended is outcome else self._try(mended, game, uniform)
 
-    def equilibrium(self, cached: Bools, price: Floats) -> Found:
+    def equilibrium(self, cached: Bools, price: Floats) -> Solution:
         """Stage II."""
         outcome, _ = self._settle(cached, price, self._theory)
-        return Found(outcome, None, self._steps, outcome.settled)
+        return Solution(outcome, None, self._steps, outcome.settled)
 
     def optimum(
         self, starts: Sequence[Plan], propose: Callable[[Game], Outcome], *, uniform: bool, recache: bool
-    ) -> Found:
+    ) -> Solution:
         """Stage I, no worse than the prices of any of `starts`. `recache` measures rival caches too."""
 
         def merit(trial: tuple[Outcome, Game]) -> tuple[bool, float]:
@@ -156,7 +155,7 @@ class MeasuredGame:
             if recache and step > 0.05 and not self._spent:
                 for cached in islice(rivals(game, best, uniform=uniform), 6):
                     improves(best_prices(game, cached, uniform=uniform), game)
-        return Found(best, None, self._steps, best.settled and not self._spent)
+        return Solution(best, None, self._steps, best.settled and not self._spent)
 
     def _groups(self, outcome: Outcome, uniform: bool) -> list[Bools]:
         """The programs that move together: all of them, then a few of like workload at a time."""

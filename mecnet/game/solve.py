@@ -7,7 +7,8 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats
 from mecnet.errors import InputError, suggest
-from mecnet.game.beliefs import Found, Game, Outcome
+from mecnet.game.beliefs import Game, Outcome, Solution
+from mecnet.game.devices.memory import remembered
 from mecnet.game.devices.prices import QueuedGame
 from mecnet.game.equilibrium import equilibrium
 from mecnet.game.market import Market, Plan
@@ -56,21 +57,17 @@ def solve(
     if prices is not None:
         _check_prices(market, prices)
     if market.has_queues:
-        queued = QueuedGame(
-            market, belief, measure if emulated else None, uniform=pricing != "differentiated"
-        )
-        if prices is not None:
-            return queued.equilibrium(prices)
-        blind = solve(
-            _unqueued(market),
-            pricing=pricing,
-            belief=_quick_belief(game, belief),
-            method=method,
-            gap=_START_GAP,
-            budget=budget,
-            seed=seed,
-        )
-        return queued.optimum(blind, method, seed)
+
+        def with_queues() -> Plan:
+            queued = QueuedGame(market, belief, measure if emulated else None, uniform=pricing != "differentiated")
+            if prices is not None:
+                return queued.equilibrium(prices)
+            quick = _quick_belief(game, belief)
+            blind = solve(_unqueued(market), pricing=pricing, belief=quick, method=method, gap=_START_GAP, budget=budget, seed=seed)
+            return queued.optimum(blind, method, seed)
+
+        arguments = pricing, belief, prices, method, budget, seed if method in ("gibbs", "random") else None
+        return with_queues() if emulated else remembered(market, arguments, with_queues)
     if _unsettled_band(game):
 
         def again(market: Market, measure: Measure | None, belief: str = belief) -> Plan:
@@ -99,19 +96,19 @@ def solve(
         measured = MeasuredGame(market, consulting(game), budget or _EVALUATIONS, aim)
 
     if market.devices == 0:
-        return plan_of(game, Found(game.idle(), 0.0), pricing)
+        return plan_of(game, Solution(game.idle(), 0.0), pricing)
     if prices is not None:
         cached = ~np.isnan(prices)
         if measured:
             return plan_of(game, measured.equilibrium(cached, prices), pricing)
-        return plan_of(game, Found(equilibrium(game, cached, prices), steps=1), pricing)
+        return plan_of(game, Solution(equilibrium(game, cached, prices), steps=1), pricing)
 
     stage = StageOne(pricing == "uniform", method, gap, budget, seed)
     if pricing == "uniform-paper":
-        found = algorithm_1(market)
+        solution = algorithm_1(market)
     elif measured:
         theory = replace(stage, budget=None)
-        found = measured.optimum(
+        solution = measured.optimum(
             [
                 solve(market, pricing=pricing, belief=start, method=method, gap=gap, seed=seed)
                 for start in _STARTS
@@ -121,10 +118,12 @@ def solve(
             recache=method == "certified",
         )
     else:
-        found = stage.run(game)
+        solution = stage.run(game)
     if method not in ("popular", "random"):
-        found = replace(found, outcome=_without_unused(market, found.outcome))
-    return plan_of(game, replace(found, warnings=(*found.warnings, *irregularity(market, names))), pricing)
+        solution = replace(solution, outcome=_without_unused(market, solution.outcome))
+    return plan_of(
+        game, replace(solution, warnings=(*solution.warnings, *irregularity(market, names))), pricing
+    )
 
 
 def price_cache(
@@ -138,8 +137,12 @@ def price_cache(
         )
     game = Game(market, belief)
     if market.has_queues:
-        blind = price_cache(_unqueued(market), cached, pricing=pricing, belief=_quick_belief(game, belief))
-        return QueuedGame(market, belief, None, uniform=pricing == "uniform").optimum(blind, None)
+
+        def with_queues() -> Plan:
+            blind = price_cache(_unqueued(market), cached, pricing=pricing, belief=_quick_belief(game, belief))
+            return QueuedGame(market, belief, None, uniform=pricing == "uniform").optimum(blind, None)
+
+        return remembered(market, (pricing, belief, cached), with_queues)
     if not _unsettled_band(game):
         return plan_of(game, StageOne(pricing == "uniform").price(game, cached.copy()), pricing)
 

@@ -13,8 +13,9 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats
 from mecnet.game.band import Band, Stretch, mean_stretch
-from mecnet.game.beliefs import Found, Game
+from mecnet.game.beliefs import Game, Solution
 from mecnet.game.demand import demand_of
+from mecnet.game.fixed_point import Attempt, fixed_point, mismatch
 from mecnet.game.market import Closed, Market, Plan, Rounds
 from mecnet.game.measured import Measure
 from mecnet.game.pricing.plans import plan_of
@@ -54,7 +55,7 @@ class _Pass:
             cycle = market.devices * market.process.duration / queue.tasks(queue.totals(point)) + self.time
         self._queues = {link: band.queue(offload, link, cycle) for link in band.links}
         in_rounds = self._queues if isinstance(market.process, Rounds) else {}
-        self._crowds = {link: band.crowd(own, offload, link) for link, own in in_rounds.items()}
+        self._crowds = {link: band.crowd(shared, offload, link) for link, shared in in_rounds.items()}
         self._relief: Floats = np.zeros(2)
         """By how much the stretch falls, as one that is larger by 1 moves short transfers up the ranks."""
         if last and not queue.bursts:
@@ -71,8 +72,8 @@ class _Pass:
             if link in self._crowds:
                 stretch[link] += self._crowds[link](offload)
                 continue
-            found = mean_stretch(queue, *band.admitted(queue, offload, link, self._cpu))
-            stretch[link] = min(found, _OVERLOADED)
+            factor = mean_stretch(queue, *band.admitted(queue, offload, link, self._cpu))
+            stretch[link] = min(factor, _OVERLOADED)
         return stretch
 
     def caused(self, offload: Floats) -> Floats:
@@ -121,67 +122,70 @@ class _Pass:
         """The published plan's own offloading and δ, at the prices that cause them in this pass."""
         game = Game(self.market, belief)
         outcome = game.outcome(plan.cached, plan.offload, delta=plan.delta + self(plan.offload))
-        found = Found(
+        solution = Solution(
             game.without_losses(outcome), None, plan.steps, plan.converged, plan.warnings, explained=True
         )
-        return plan_of(game, found, "differentiated")
+        return plan_of(game, solution, "differentiated")
 
 
 def settle_band(
     market: Market, start: Plan, solvers: Solvers, pricing: str, belief: str, measure: Measure | None
 ) -> Plan:
-    """The plan at which the stretch is a fixed point too, from a `start` that is near it or blind to it."""
-    stretch, plan = Stretch(start.stretch, start.downlink_stretch), start
-    chosen = start if pricing == "fixed" else None
+    """The plan at which the stretch is a fixed point too, from a `start` that is near it or blind to it.
+
+    The first passes choose the cache and prices. The later ones keep those, and only settle the stretch.
+    """
+    plan, error, passes = start, np.inf, 0
+    last: _Pass | None = None
     searched: Plan | None = None
-    best: tuple[float, Plan] | None = None
-    own: _Pass | None = None
-    damping, previous, aim = 1.0, np.inf, _AIM if solvers.price else _NEAR
-    for number in range(1, _PASSES + 1):
-        due = searched is None and (previous <= _ROUGH or number == _SEARCHES // 2 or not plan.cached.any())
-        price = None if due else solvers.price
-        among = plan.cached if chosen or price else None
-        own, before = _Pass(market, stretch, plan.offload, own, among), plan.offload
-        if chosen and pricing == "differentiated":
-            plan = own.holding(plan, belief)
-        elif chosen:
-            plan = solvers.equilibrium(own.market, own.measuring(measure), chosen.price)
-        elif price:
-            plan = price(own.market, plan.cached)
-        else:
-            plan = searched = solvers.plan(own.market, own.measuring(measure))
+
+    def attempt(stretch: Floats, among: Bools | None, solve: Callable[[_Pass], Plan]) -> Attempt[Plan]:
+        nonlocal plan, error, last
+        last, before = _Pass(market, Stretch(*stretch.tolist()), plan.offload, last, among), plan.offload
+        plan = solve(last)
         if searched:
-            converged = plan.converged and searched.converged
-            plan = replace(
-                plan,
-                gap=None,
-                steps=searched.steps,
-                converged=converged,
-                warnings=searched.warnings or plan.warnings,
-            )
-        plan, caused = own.published(plan), own.caused(plan.offload)
-        error = float(np.abs(caused / stretch - 1).max())
+            converged, warnings = plan.converged and searched.converged, searched.warnings or plan.warnings
+            plan = replace(plan, gap=None, steps=searched.steps, converged=converged, warnings=warnings)
+        plan = last.published(plan)
         # In a round, the stretch also depends on the mix of transfers that the pass began with.
-        error = max(error, _NEAR * float(np.abs(plan.offload - before).max() / (before.max() or 1.0)))
-        if (
-            chosen is None
-            and searched
-            and (error <= (_NEAR if solvers.price else _ROUGH) or number == _SEARCHES)
-        ):
-            chosen = plan
-        elif chosen and error > previous:
-            damping /= 2
-        if chosen and (best is None or error < best[0]):
-            best = error, plan
-        if chosen and (error <= aim or damping < 0.05):
-            break
-        previous = error
-        stretch = Stretch(*(np.array(stretch) + damping * (own.settled(plan.offload) - stretch)).tolist())
-    assert best
-    if best[0] <= _AGREED:
-        return best[1]
+        shift = _NEAR * float(np.abs(plan.offload - before).max() / (before.max() or 1.0))
+        error = max(mismatch(stretch, last.caused(plan.offload)), shift)
+        return Attempt(last.settled(plan.offload), error, plan)
+
+    def search(band: _Pass) -> Plan:
+        nonlocal searched
+        searched = solvers.plan(band.market, band.measuring(measure))
+        return searched
+
+    def choosing(stretch: Floats) -> Attempt[Plan]:
+        """The cache is sought once, when the stretch is roughly right. Other passes only price it."""
+        nonlocal passes
+        passes += 1
+        due = searched is None and (error <= _ROUGH or passes == _SEARCHES // 2 or not plan.cached.any())
+        if due or not (price := solvers.price):
+            return attempt(stretch, None, search)
+        priced = attempt(stretch, plan.cached, lambda band: price(band.market, plan.cached))
+        return priced if searched else priced._replace(error=np.inf)
+
+    def keeping(band: _Pass) -> Plan:
+        if pricing == "differentiated":
+            return band.holding(plan, belief)
+        return solvers.equilibrium(band.market, band.measuring(measure), chosen.result.price)
+
+    aim = _AIM if solvers.price else _NEAR
+    best = chosen = Attempt(np.array([start.stretch, start.downlink_stretch]), np.inf, start)
+    if pricing != "fixed":
+        best = chosen = fixed_point(choosing, chosen.caused, _NEAR if solvers.price else _ROUGH, _SEARCHES)
+    if best.error > aim:
+        plan = chosen.result
+        kept = fixed_point(
+            lambda stretch: attempt(stretch, plan.cached, keeping), chosen.caused, aim, _PASSES
+        )
+        best = kept if kept.error <= best.error else best
+    if best.error <= _AGREED:
+        return best.result
     warning = (
-        f"The stretch of a shared band did not converge: the one that devices expect is {best[0]:.0%} from "
-        "the one that they cause."
+        f"The stretch of a shared band did not converge: the one that devices expect is {best.error:.0%} "
+        "from the one that they cause."
     )
-    return replace(best[1], converged=False, warnings=(warning, *best[1].warnings))
+    return replace(best.result, converged=False, warnings=(warning, *best.result.warnings))

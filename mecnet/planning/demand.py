@@ -18,11 +18,11 @@ from mecnet.workload.valuations import FINEST, Sampler, Valuations
 _POINTS = 1 << 16
 _Sample = tuple[Prior, float]
 """A program's prior and its tasks' mean local time."""
-_IDLE: _Sample = (priors.Uniform(0.0, 0.0), 0.0)
+_IDLE: _Sample = (priors.UniformPrior(0.0, 0.0), 0.0)
 
 
 @dataclass(frozen=True, eq=False)
-class Demand:
+class KnownDemand:
     """One entry for each program. `known` is the rate of tasks in a trace's history over its whole rate."""
 
     popularity: Floats
@@ -35,15 +35,15 @@ class Demand:
 def _as_prior(theta: dist.Distribution) -> Prior:
     match theta:
         case dist.Constant(mean):
-            return priors.Uniform(mean, mean)
+            return priors.UniformPrior(mean, mean)
         case dist.Uniform(low, high):
-            return priors.Uniform(low, high)
+            return priors.UniformPrior(low, high)
         case dist.Normal(centre, std):
-            return priors.Normal(centre, std)
+            return priors.NormalPrior(centre, std)
         case dist.Exponential(mean):
-            return priors.Exponential(mean)
+            return priors.ExponentialPrior(mean)
         case dist.LogNormal(mean, std):
-            return priors.LogNormal(mean, std)
+            return priors.LogNormalPrior(mean, std)
         case dist.Samples(values):
             return priors.from_samples(values)
         case dist.Choice() | dist.Product():
@@ -152,7 +152,7 @@ class Survey:
         return _sampled(_Sampling((scenario.task_sources, sizes, listed, crowd.key, power), [sample]))
 
     def _traced(self, seen: Sightings) -> tuple[Floats, list[tuple[Sightings, Ints]], float]:
-        """The popularity, each program's sightings and rows, and `Demand.known`.
+        """The popularity, each program's sightings and rows, and `KnownDemand.known`.
 
         A program with no task in the history has no popularity. Its later tasks are not known yet, so
         they are taken to be like all those of the history.
@@ -203,10 +203,10 @@ class Survey:
         """About 2**power equally likely tasks of a program among a crowd; None if it has none."""
         return self._sampler(*cases, power) if (cases := self.cases(crowd, program)) else None
 
-    def __call__(self, crowd: Crowd) -> Demand:
+    def __call__(self, crowd: Crowd) -> KnownDemand:
         """A trace's rows stay whole, each with its own device, program, sizes and place."""
         popularity, parts, known = self._parts(crowd)
         workloads = tuple(self._workload(program, rows) for program, (_, rows) in enumerate(parts))
-        found = [self._prior(crowd, own, j, rows, workloads[j]) for j, (own, rows) in enumerate(parts)]
-        priors, local_times = zip(*found, strict=True)
-        return Demand(popularity, workloads, priors, np.array(local_times), known)
+        sampled = [self._prior(crowd, seen, j, rows, workloads[j]) for j, (seen, rows) in enumerate(parts)]
+        priors, local_times = zip(*sampled, strict=True)
+        return KnownDemand(popularity, workloads, priors, np.array(local_times), known)

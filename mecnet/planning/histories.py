@@ -5,7 +5,7 @@ They come from the same population model as the run's tasks, and are the same fo
 
 import hashlib
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cache, lru_cache
 from typing import NamedTuple
@@ -208,6 +208,14 @@ class DeviceSurvey:
             for most, shared in ((_SEARCHED, _NETWORK_SEARCHED), (_FINEST, _NETWORK_FINEST))
         )
 
+    def _source(self, crowd: Crowd) -> Hashable:
+        """All that the histories follow from, where devices have one rate and no trace gives their tasks."""
+        scenario, known, arrivals = self._scenario, self._scenario.known, self._model.arrivals
+        sizes = known.workloads, known.inputs, known.outputs, known.densities, program_order(known).tobytes()
+        listed = tuple(getattr(scenario.layout.listed, name, None) is None for name in ("cpu", "power"))
+        times = scenario.duration, scenario.opening.rate, arrivals.period, arrivals.aligned
+        return scenario.task_sources, sizes, listed, times, crowd.key, len(crowd.sightings)
+
     def __call__(self, crowd: Crowd, rate: float) -> QueuedDevices | None:
         """Returns None if devices have no queues, or if the station has no devices."""
         scenario, seen = self._scenario, crowd.sightings
@@ -217,5 +225,5 @@ class DeviceSurvey:
         key = crowd.key, rate, alike or hashlib.sha256(seen.device.tobytes()).digest()
         if key not in self._made:
             sampler = _HistorySampler(scenario, self._model, crowd, rate)
-            self._made[key] = QueuedDevices(sampler, rate, scenario.known.drop, self._size, self._finest)
+            self._made[key] = QueuedDevices(sampler, self._source(crowd) if alike else None, rate, scenario.known.drop, self._size, self._finest)
         return self._made[key]

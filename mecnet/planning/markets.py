@@ -10,7 +10,7 @@ from mecnet.game.theory import workloads
 from mecnet.game.transient.samples import Uploads
 from mecnet.model.mechanisms.arrivals import Arrivals
 from mecnet.model.model import Model
-from mecnet.planning.demand import Demand, Survey
+from mecnet.planning.demand import KnownDemand, Survey
 from mecnet.planning.histories import DeviceSurvey
 from mecnet.planning.uploads import Uploader
 from mecnet.scenario import distributions as dist
@@ -30,7 +30,7 @@ def _as_workload(cycles: dist.Distribution) -> workloads.Workload:
 
 
 def _process(
-    scenario: Scenario, arrivals: Arrivals, crowd: Crowd, devices: int, demand: Demand, usual: float
+    scenario: Scenario, arrivals: Arrivals, crowd: Crowd, devices: int, demand: KnownDemand, usual: float
 ) -> _Process:
     """Where the mean number of devices is not whole, the number of their tasks makes up the difference."""
     duration = scenario.duration
@@ -62,7 +62,7 @@ def build_markets(scenario: Scenario) -> tuple[Market, ...]:
         cpu: float,
         cores: int,
         storage: float,
-        demand: Demand,
+        demand: KnownDemand,
         process: _Process,
         uploads: Uploads | None,
         queues: QueuedDevices | None,

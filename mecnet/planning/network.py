@@ -9,17 +9,17 @@ import numpy as np
 from mecnet.arrays import Bools, Floats
 from mecnet.game.market import Market, Plan
 from mecnet.game.network import Routing
-from mecnet.game.network.bands import Bands
 from mecnet.game.network.beliefs import NetworkGame
-from mecnet.game.network.competition import Rules, Standing, compete
-from mecnet.game.network.model import Offer
+from mecnet.game.network.cells import CellStates
+from mecnet.game.network.competition import CompetitionEnd, Rules, compete
+from mecnet.game.network.model import PriceTable
 from mecnet.game.network.solve import against_cloud, horizon, judged, offer_of, settle
 from mecnet.game.theory.formulas import belief_named
 from mecnet.model.model import Model
 from mecnet.planning.best_plan import best_plan
 from mecnet.planning.evictions import Eviction, eviction_of
 from mecnet.planning.network_model import build_game, lanes_of
-from mecnet.planning.price_lists import installation_times, long_run, price_list
+from mecnet.planning.price_lists import held_shares, installation_times, price_list
 from mecnet.scenario.destinations import destinations_of
 from mecnet.scenario.model import Scenario
 from mecnet.workload.identity import station_keys
@@ -40,7 +40,7 @@ class _Proposal(NamedTuple):
     """The plans whose caches and prices the stations offer, and how their competition ended."""
 
     plans: Sequence[Plan]
-    standing: Standing | None = None
+    standing: CompetitionEnd | None = None
 
 
 def rules_of(scenario: Scenario) -> Rules:
@@ -70,24 +70,24 @@ class _NetworkPlanner:
         self._scenario, self._model, self._held = scenario, Model(scenario), held
         self._cloud_price = self._model.cloud.price if self._model.cloud else np.inf
 
-    def cells(self, markets: tuple[Market, ...], plans: Sequence[Plan]) -> Bands:
+    def cells(self, markets: tuple[Market, ...], plans: Sequence[Plan]) -> CellStates:
         """The cells as these plans expect them."""
         cloud, lanes = self._model.cloud, lanes_of(destinations_of(self._scenario))
         asked = cloud.price + 1 / cloud.cpu if cloud else np.inf
-        return Bands.of(markets, plans, self._model.game.belief, lanes, asked)
+        return CellStates.of(markets, plans, self._model.game.belief, lanes, asked)
 
-    def _fine(self, bands: Bands) -> NetworkGame:
+    def _fine(self, cells: CellStates) -> NetworkGame:
         classes = _CLASSES if self._held is None else 4 * _COARSE_CLASSES
-        return build_game(self._scenario, bands, classes, self._held)
+        return build_game(self._scenario, cells, classes, self._held)
 
-    def _coarse(self, bands: Bands) -> NetworkGame:
-        return build_game(self._scenario, bands, _COARSE_CLASSES, self._held)
+    def _coarse(self, cells: CellStates) -> NetworkGame:
+        return build_game(self._scenario, cells, _COARSE_CLASSES, self._held)
 
-    def games(self, bands: Bands) -> _Games:
-        fine = self._fine(bands)
-        return _Games(fine, self._coarse(bands) if fine.network.selective else fine)
+    def games(self, cells: CellStates) -> _Games:
+        fine = self._fine(cells)
+        return _Games(fine, self._coarse(cells) if fine.network.selective else fine)
 
-    def propose(self, bands: Bands, games: _Games, alone: Sequence[Plan]) -> _Proposal:
+    def propose(self, cells: CellStates, games: _Games, alone: Sequence[Plan]) -> _Proposal:
         """From the plans that the stations would make with no other place."""
         scenario, game, plans = self._scenario, self._model.game, alone
         active = _in_business(scenario, games.fine)
@@ -105,7 +105,7 @@ class _NetworkPlanner:
         elif self._model.cloud:
             names = scenario.known.names
             plans = against_cloud(
-                *games, bands, plans, self._cloud_price, lambda _, market: best_plan(market, game, names)
+                *games, cells, plans, self._cloud_price, lambda _, market: best_plan(market, game, names)
             )
         if not game.competing:
             return _Proposal(plans)
@@ -116,40 +116,40 @@ class _NetworkPlanner:
         return _Proposal(plans, compete(games.coarse, opening, players, rules_of(scenario), span))
 
     def settle(
-        self, bands: Bands, propose: Callable[[Bands, _Games], _Proposal]
+        self, cells: CellStates, propose: Callable[[CellStates, _Games], _Proposal]
     ) -> tuple[tuple[Plan, ...], Routing]:
         """Stations plan again if routing changes their devices' backlog, or what a shared band does."""
-        for _ in range(3 if bands.queued else 2):
-            games, before = self.games(bands), bands
-            proposal = propose(bands, games)
-            bands = bands.settled(self._coarse, self._offer(proposal))
-            if bands.near(before):
+        for _ in range(3 if cells.queued else 2):
+            games, before = self.games(cells), cells
+            proposal = propose(cells, games)
+            cells = cells.settled(self._coarse, self._offer(proposal))
+            if cells.near(before):
                 break
-        unchanged = bands.stretches == before.stretches and not (bands.queued or before.queued)
-        return self.answer(bands, proposal, games if unchanged else None)
+        unchanged = cells.stretches == before.stretches and not (cells.queued or before.queued)
+        return self.answer(cells, proposal, games if unchanged else None)
 
-    def _offer(self, proposal: _Proposal) -> Offer:
+    def _offer(self, proposal: _Proposal) -> PriceTable:
         if standing := proposal.standing:
-            return Offer(standing.price, np.ones(standing.price.shape, bool))
+            return PriceTable(standing.price, np.ones(standing.price.shape, bool))
         return offer_of(proposal.plans, self._cloud_price)
 
     def answer(
-        self, bands: Bands, proposal: _Proposal, games: _Games | None = None
+        self, cells: CellStates, proposal: _Proposal, games: _Games | None = None
     ) -> tuple[tuple[Plan, ...], Routing]:
         """The devices' answer. Without the `games` of these cells, the cells are settled once more."""
         scenario, offer = self._scenario, self._offer(proposal)
         if games is None:
-            bands = bands.settled(self._fine, offer)
-            games = self.games(bands)
+            cells = cells.settled(self._fine, offer)
+            games = self.games(cells)
         coarse, policy = games.coarse.settled(offer), self._model.policy
         game = coarse if games.fine is games.coarse else games.fine.following(coarse, offer)
         lanes = np.diff(destinations_of(scenario).first)
-        plans, routing = bands.published(
+        plans, routing = cells.published(
             *settle(game, proposal.plans, offer, lanes, policy.flows, policy.follows_plan)
         )
         if self._held is not None:
             # A controller sees which programs its neighbours hold, so it needs every lane open.
-            whole = build_game(scenario, bands, _COARSE_CLASSES)
+            whole = build_game(scenario, cells, _COARSE_CLASSES)
             coarse, routing = whole.at_levels_of(coarse), replace(routing, network=whole.network)
         routing = replace(routing, game=coarse)
         if proposal.standing:
@@ -180,30 +180,28 @@ def _opening(market: Market, listed: Plan, cached: Bools) -> Plan:
 
 
 def _with_cold_starts(
-    scenario: Scenario, bands: Bands, first: Sequence[Plan], rule: type[Eviction]
+    scenario: Scenario, cells: CellStates, first: Sequence[Plan], rule: type[Eviction]
 ) -> tuple[tuple[Plan, ...], Routing]:
     """Stations that install a program at a miss offer every one, each for a share of the time.
 
     A station without devices hears of no miss, and keeps its `first` cache.
     """
-    model, markets = Model(scenario), bands.stations
+    model, markets = Model(scenario), cells.stations
     times = [installation_times(scenario, station) for station in range(len(markets))]
     loads = scenario.layout.routes.reachable & [market.devices > 0 for market in markets]
-    held = np.ones((len(markets), len(scenario.known.names)))
-    for station in np.flatnonzero(loads):
-        held[station] = long_run(markets[station], rule, times[station])[0]
+    held = held_shares(scenario, markets, rule)
 
     def price(station: int, market: Market) -> Plan:
         return price_list(market, rule, tuple(times[station].tolist()), model.game.pricing, model.game.belief)
 
-    def propose(bands: Bands, games: _Games) -> _Proposal:
+    def propose(cells: CellStates, games: _Games) -> _Proposal:
         plans = [price(i, market) if loads[i] else first[i] for i, market in enumerate(markets)]
         if model.cloud and model.game.charges:
-            whole = build_game(scenario, bands, _CLASSES)
-            plans = against_cloud(whole, games.coarse, bands, plans, model.cloud.price, price)
+            whole = build_game(scenario, cells, _CLASSES)
+            plans = against_cloud(whole, games.coarse, cells, plans, model.cloud.price, price)
         return _Proposal(plans)
 
-    lists, routing = _NetworkPlanner(scenario, held).settle(bands, propose)
+    lists, routing = _NetworkPlanner(scenario, held).settle(cells, propose)
     plans = map(_opening, markets, lists, (~np.isnan(plan.price) for plan in first))
     return tuple(plans), replace(routing, price_lists=lists)
 
@@ -213,9 +211,9 @@ def solve_network(
 ) -> tuple[tuple[Plan, ...], Routing]:
     """The stations' plans and the routing, from the plans that they would make with no other place."""
     planner = _NetworkPlanner(scenario)
-    bands = planner.cells(markets, alone)
+    cells = planner.cells(markets, alone)
     if rule := eviction_of(Model(scenario)):
         return _with_cold_starts(
-            scenario, bands, planner.propose(bands, planner.games(bands), alone).plans, rule
+            scenario, cells, planner.propose(cells, planner.games(cells), alone).plans, rule
         )
-    return planner.settle(bands, lambda bands, games: planner.propose(bands, games, alone))
+    return planner.settle(cells, lambda cells, games: planner.propose(cells, games, alone))

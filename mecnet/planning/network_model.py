@@ -7,8 +7,8 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.game.market import Market
-from mecnet.game.network.bands import FEWEST_TASKS, Bands, Lanes
 from mecnet.game.network.beliefs import NetworkGame, rate_alone
+from mecnet.game.network.cells import FEWEST_TASKS, CellStates, Lanes
 from mecnet.game.network.classes import Classes, classify, whole
 from mecnet.game.network.curves import Curve, Curves, curve_of
 from mecnet.game.network.model import Network
@@ -37,8 +37,8 @@ _survey_of, _crowds_of = lru_cache(maxsize=1)(Survey), lru_cache(maxsize=1)(crow
 class _Classifier:
     """Divides a program's tasks at a station into classes, where their transfer times differ."""
 
-    def __init__(self, scenario: Scenario, bands: Bands, most: int) -> None:
-        markets, self._stretches = bands.seen, bands.stretches
+    def __init__(self, scenario: Scenario, cells: CellStates, most: int) -> None:
+        markets, self._stretches = cells.seen, cells.stretches
         routes = destinations_of(scenario)
         self._scenario, self._markets, used = scenario, markets, slice(routes.first[-1])
         self._delayed, self._limited = routes.delay[used].any(), np.isfinite(routes.rate[used]).any()
@@ -47,7 +47,7 @@ class _Classifier:
         knots = max(_KNOTS // len({prior for market in set(markets) for prior in market.priors}), 256)
         self._curve = cache(lambda prior: curve_of(prior, knots))
         self._survey, self._crowds = partial(_survey_of, scenario), partial(_crowds_of, scenario)
-        self._demands = bands.demands
+        self._demands = cells.demands
         self._known: dict[object, Classes] = {}
 
     def __call__(self, station: int, program: int) -> Classes:
@@ -61,13 +61,13 @@ class _Classifier:
         # The formulas must be told which workloads a server gets, if θ picks them.
         picked = isinstance(prior, Empirical) and prior.dependent and not insensitive(market)
         varying = [catalogue.workloads[program]] * bool(self._delayed or self._limited or picked)
-        if not all(isinstance(own, Constant) for own in [*varying, *sizes * bool(self._limited)]):
+        if not all(isinstance(size, Constant) for size in [*varying, *sizes * bool(self._limited)]):
             crowd = self._crowds()[station]
             kind = (program, prior, crowd.key if self._scenario.trace or not self._survey().given else "")
             if kind not in self._known:
                 self._known[kind] = self._sampled(station, program, prior)
             return self._known[kind]
-        return whole(market.workload[program], sum(own.mean for own in sizes), self._curve(prior))
+        return whole(market.workload[program], sum(size.mean for size in sizes), self._curve(prior))
 
     def _sampled(self, station: int, program: int, prior: Prior) -> Classes:
         survey, mean = self._survey(), self._markets[station].workload[program]
@@ -143,25 +143,27 @@ def _uploads(markets: tuple[Market, ...]) -> Floats:
     return np.array([table(market.uploads) for market in markets])
 
 
-def build_game(scenario: Scenario, bands: Bands, classes: int, held: Floats | None = None) -> NetworkGame:
+def build_game(
+    scenario: Scenario, cells: CellStates, classes: int, held: Floats | None = None
+) -> NetworkGame:
     """With at most so many `classes` of a program's tasks at a station.
 
     Where programs come and go, `held` is the share of the time that each station has each.
     """
     cloud, programs = Model(scenario).cloud, len(scenario.known.names)
-    markets, classifier = bands.seen, _Classifier(scenario, bands, classes)
+    markets, classifier = cells.seen, _Classifier(scenario, cells, classes)
     pairs = [(s, j) for s, market in enumerate(markets) if market.devices for j in range(programs)]
-    found = [classifier(station, program) for station, program in pairs]
-    origin, program = np.repeat(pairs, [own.share.size for own in found], axis=0).T
-    curves = {id(curve): curve for own in found for curve in own.curves}
+    groups = [classifier(station, program) for station, program in pairs]
+    origin, program = np.repeat(pairs, [group.share.size for group in groups], axis=0).T
+    curves = {id(curve): curve for group in groups for curve in group.curves}
     number = {key: i for i, key in enumerate(curves)}
     share, workload, bits, spread = (
-        np.concatenate(column) for column in zip(*(own[:4] for own in found), strict=True)
+        np.concatenate(column) for column in zip(*(group[:4] for group in groups), strict=True)
     )
-    leads, there_and_back, per_bit = bands.lanes
+    leads, there_and_back, per_bit = cells.lanes
     seconds = there_and_back[:, origin] + per_bit[:, origin] * bits
     inputs, outputs = (
-        np.array([own.mean for own in sizes]) for sizes in (scenario.known.inputs, scenario.known.outputs)
+        np.array([size.mean for size in sizes]) for sizes in (scenario.known.inputs, scenario.known.outputs)
     )
     sent = bits * ratio(inputs, inputs + outputs, 1.0)[program]
     there = there_and_back[:, origin] / 2 + per_bit[:, origin] * sent
@@ -172,7 +174,7 @@ def build_game(scenario: Scenario, bands: Bands, classes: int, held: Floats | No
         workload=workload,
         bits=bits,
         spread=spread,
-        curve=np.array([number[id(curve)] for own in found for curve in own.curves]),
+        curve=np.array([number[id(curve)] for group in groups for curve in group.curves]),
         curves=Curves(list(curves.values())),
         transfer=seconds / np.maximum(workload, 1e-9),
         there=np.where(np.isfinite(there), there, 0.0),
@@ -194,4 +196,4 @@ def build_game(scenario: Scenario, bands: Bands, classes: int, held: Floats | No
     if held is not None:
         network = network.intermittent(np.vstack([held, np.ones(programs)]), _ENTRIES)
     servers = (*markets, *_cloud_market(scenario, markets))
-    return NetworkGame(network, servers, belief_named(bands.belief).formula).with_overlaps()
+    return NetworkGame(network, servers, belief_named(cells.belief).formula).with_overlaps()

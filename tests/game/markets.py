@@ -3,9 +3,9 @@
 import numpy as np
 
 from mecnet.game.market import Closed, Market, Poisson, Rounds
-from mecnet.game.priors import Exponential, LogNormal, Normal, Uniform, from_samples
+from mecnet.game.priors import ExponentialPrior, LogNormalPrior, NormalPrior, UniformPrior, from_samples
 
-PAPER_PRIOR = Uniform(-1e-7, 1e-7)
+PAPER_PRIOR = UniformPrior(-1e-7, 1e-7)
 
 
 def market(popularity, megacycles, *, prior=PAPER_PRIOR, size=1.0, cost=1.0, **settings):
@@ -35,10 +35,10 @@ def fig_7(**settings):
 def random_family(rng):
     scale = 1e-7 * rng.uniform(0.5, 2)
     return [
-        Uniform(scale * rng.uniform(-1, 0.8), scale),
-        Normal(scale * rng.uniform(-0.3, 0.6), scale * rng.uniform(0.1, 0.5)),
-        Exponential(scale / 3),
-        LogNormal(scale / 3, scale * rng.uniform(0.05, 0.6)),
+        UniformPrior(scale * rng.uniform(-1, 0.8), scale),
+        NormalPrior(scale * rng.uniform(-0.3, 0.6), scale * rng.uniform(0.1, 0.5)),
+        ExponentialPrior(scale / 3),
+        LogNormalPrior(scale / 3, scale * rng.uniform(0.05, 0.6)),
     ][rng.integers(4)]
 
 

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from scipy.special import ndtr, ndtri
 
 from mecnet.game.market import Closed, Poisson, Rounds
-from mecnet.game.priors import Exponential, LogNormal, Normal, Uniform, from_samples
+from mecnet.game.priors import ExponentialPrior, LogNormalPrior, NormalPrior, UniformPrior, from_samples
 
 
 class Smooth:
@@ -22,27 +22,27 @@ class Smooth:
         """The lowest θ in the top share, and that share's E[L] and E[θ·L] over the mean workload."""
         safe = np.clip(share, 1e-300, 1 - 1e-16)
         match self.prior:
-            case Uniform(low, high):
+            case UniformPrior(low, high):
                 theta = high - share * (high - low)
                 return theta, share, share * (high + theta) / 2
-            case Exponential(mean):
+            case ExponentialPrior(mean):
                 return -mean * np.log(safe), share, share * mean * (1 - np.log(safe))
-            case Normal(mean, std):
+            case NormalPrior(mean, std):
                 score = -ndtri(safe)
                 return mean + std * score, share, mean * share + std * np.exp(-(score**2) / 2) / 2.5066282746
-            case LogNormal(mean, std):
+            case LogNormalPrior(mean, std):
                 sigma, score = np.sqrt(np.log(1 + (std / mean) ** 2)), -ndtri(safe)
                 return mean * np.exp(sigma * score - sigma**2 / 2), share, mean * ndtr(sigma - score)
 
     def share(self, threshold, tie):
         match self.prior:
-            case Uniform(low, high):
+            case UniformPrior(low, high):
                 return np.clip((high - threshold) / (high - low), 0, 1)
-            case Exponential(mean):
+            case ExponentialPrior(mean):
                 return np.exp(-threshold / mean)
-            case Normal(mean, std):
+            case NormalPrior(mean, std):
                 return ndtr((mean - threshold) / std)
-            case LogNormal(mean, std):
+            case LogNormalPrior(mean, std):
                 sigma = np.sqrt(np.log(1 + (std / mean) ** 2))
                 return ndtr((np.log(mean / threshold) - sigma**2 / 2) / sigma)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mecnet.game.market import Poisson
-from mecnet.game.priors import LogNormal, Uniform, from_samples
+from mecnet.game.priors import LogNormalPrior, UniformPrior, from_samples
 from mecnet.game.solve import price_cache, solve
 from tests.game.markets import catalogue, fig_7, market, radio_cell, random_market, random_process
 from tests.game.referee import Atoms, Referee, random_atoms
@@ -106,7 +106,7 @@ def test_the_bound_holds_wherever_the_budget_stops_the_search(pricing):
 
 
 @pytest.mark.parametrize("pricing", ["differentiated", "uniform"])
-@pytest.mark.parametrize("settings", [{}, {"devices": 100_000}, {"prior": LogNormal(3e-8, 5e-8)}])
+@pytest.mark.parametrize("settings", [{}, {"devices": 100_000}, {"prior": LogNormalPrior(3e-8, 5e-8)}])
 def test_a_thousand_programs_are_certified_to_a_thousandth(pricing, settings):
     referee = Referee(catalogue(1000, **settings))
     plan = solve(referee.market, pricing=pricing)
@@ -134,7 +134,7 @@ def test_interchangeable_programs_do_not_multiply_the_search(pricing):
 @pytest.mark.parametrize("pricing", ["differentiated", "uniform"])
 def test_units_of_time_do_not_matter(pricing):
     slow = fig_7()
-    fast = fig_7(prior=Uniform(-1e-13, 1e-13), cpu=1e14, cost=1e-6)
+    fast = fig_7(prior=UniformPrior(-1e-13, 1e-13), cpu=1e14, cost=1e-6)
     expected, plan = solve(slow, pricing=pricing), solve(fast, pricing=pricing)
     assert plan.profit == pytest.approx(expected.profit * 1e-6, rel=1e-9, abs=0)
     np.testing.assert_allclose(plan.price, expected.price * 1e-6, rtol=1e-6)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mecnet.game.market import Poisson
-from mecnet.game.priors import Uniform, from_samples
+from mecnet.game.priors import UniformPrior, from_samples
 from mecnet.game.solve import solve
 from mecnet.game.theory.delays import predict
 from tests.game.markets import fig_7, market, radio_samples, random_market, random_process
@@ -36,7 +36,7 @@ def test_devices_cause_the_delays_that_they_believe_in(process, belief, devices)
 @pytest.mark.parametrize("belief", ["expected-m", "queueing"])
 def test_identical_devices_mix_until_they_are_indifferent(belief):
     # δ = θ - π = 6e-8, so 1 + 99·s = 6.
-    plan = at_prices(market([1], [300], prior=Uniform(1e-7, 1e-7)), 4e-8, belief=belief)
+    plan = at_prices(market([1], [300], prior=UniformPrior(1e-7, 1e-7)), 4e-8, belief=belief)
     assert plan.threshold[0] == 1e-7
     assert plan.tie[0] == plan.offload[0] == pytest.approx(5 / 99)
 
@@ -49,7 +49,7 @@ def test_a_threshold_between_atoms_needs_no_tie():
 
 def test_an_indifferent_lone_device_offloads():
     for theta in np.linspace(2e-8, 9e-8, 50):
-        plan = at_prices(market([1], [300], prior=Uniform(theta, theta), devices=1), theta - 1e-8)
+        plan = at_prices(market([1], [300], prior=UniformPrior(theta, theta), devices=1), theta - 1e-8)
         assert (plan.offload[0], plan.tie[0]) == (1, 1)
         assert plan.threshold[0] <= theta
 

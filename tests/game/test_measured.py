@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mecnet.game.market import Closed, Poisson, Rounds
-from mecnet.game.priors import Uniform
+from mecnet.game.priors import UniformPrior
 from mecnet.game.solve import solve
 from tests.game.markets import fig_7, market
 from tests.game.referee import Atoms, Referee
@@ -97,7 +97,7 @@ def test_the_plan_is_no_worse_than_the_prices_of_either_formula(pricing, method)
 
 def test_identical_devices_mix_until_the_measured_delay_leaves_them_indifferent():
     # δ = 6e-8 needs n² / (n + 30) = 5, so n = 99·s = 15.
-    given = market([1], [300], prior=Uniform(1e-7, 1e-7))
+    given = market([1], [300], prior=UniformPrior(1e-7, 1e-7))
     measure = formula(Staggered(given, "queueing", [Atoms([1e-7])]))
     plan = solve(given, pricing="fixed", prices=np.array([4e-8]), belief="measured", measure=measure)
     assert plan.threshold[0] == 1e-7

@@ -138,6 +138,7 @@ def test_tasks_overflow_to_a_neighbour_until_the_two_tie(tmp_path):
     ],
 )
 def test_stations_too_far_apart_keep_their_own_plans(tmp_path, overrides):
+    overrides = overrides | {"devices.queue": False}
     (alone,) = plan("paper", overrides).plans
     far = plan("paper", overrides | pair(tmp_path, "a,0,0,100", "b,1e9,0,100"))
     for own in far.plans:

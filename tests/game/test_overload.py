@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 import mecnet
 from mecnet.game.beliefs import Game
 from mecnet.game.market import Periodic, Poisson
-from mecnet.game.priors import Exponential, Uniform, from_samples
+from mecnet.game.priors import ExponentialPrior, UniformPrior, from_samples
 from mecnet.game.solve import price_cache, solve
 from mecnet.planning.markets import build_markets
 from tests.game.markets import market, random_market
@@ -62,7 +62,7 @@ def test_a_uniform_price_for_periodic_tasks_equals_brute_force(sharing, tasks_a_
     """Each share of the first program fixes the share of the second that has the same price."""
     top, process = 4e-7, Periodic(tasks_a_tick / 3, 300, 3, aligned=True)
     given = market(
-        [0.5, 0.5], [100, 120], prior=Uniform(top / 2, top), devices=4, sharing=sharing, process=process
+        [0.5, 0.5], [100, 120], prior=UniformPrior(top / 2, top), devices=4, sharing=sharing, process=process
     )
     given = replace(given, priority=np.array([1.0, 0.0]))
     plan = price_cache(given, np.ones(2, bool), pricing="uniform", belief="queueing")
@@ -93,7 +93,7 @@ def test_a_uniform_price_for_periodic_tasks_equals_brute_force(sharing, tasks_a_
 @pytest.mark.parametrize("sharing", ["processor", "fcfs"])
 def test_tasks_that_would_just_fill_the_cpu_have_no_equilibrium_at_a_low_price(sharing, aligned, evaluations):
     process = Periodic(0.25, 100, 4, aligned)
-    given = market([1], [100], prior=Uniform(9e-8, 1e-7), devices=4, sharing=sharing, process=process)
+    given = market([1], [100], prior=UniformPrior(9e-8, 1e-7), devices=4, sharing=sharing, process=process)
     plan = at_price(given, 1e-8)
     assert not plan.converged and "did not converge" in plan.warnings[0]
     assert plan.profit == pytest.approx(100 - 1)
@@ -138,7 +138,7 @@ def test_a_crowd_on_a_shared_band_gets_its_uniform_price_with_little_work(tmp_pa
 @pytest.mark.parametrize("sharing", ["processor", "fcfs"])
 def test_a_finite_leap_of_the_delay_is_no_equilibrium_either(sharing, aligned):
     """Four tasks of 1 s every 4 s take at most 4 s. At a load of 1 the formula leaps to a queue half full."""
-    process, prior = Periodic(0.25, 100, 4, aligned), Uniform(6e-8, 7e-8)
+    process, prior = Periodic(0.25, 100, 4, aligned), UniformPrior(6e-8, 7e-8)
     given = market([1], [100], prior=prior, devices=4, sharing=sharing, process=process, admission=30)
     plan = at_price(given, 1e-8)
     assert not plan.converged
@@ -148,7 +148,7 @@ def test_a_finite_leap_of_the_delay_is_no_equilibrium_either(sharing, aligned):
 @pytest.mark.parametrize("mean", [2.5e-8, 5e-8, 1e-7])
 def test_long_tasks_that_yield_to_short_ones_find_their_equilibrium(mean):
     """Schrage and Miller's delays, for tasks of 2 s and of 1 s that each arise once a second."""
-    priors, process = (Exponential(mean), Uniform(0, 0.4 * mean)), Poisson(2, 100)
+    priors, process = (ExponentialPrior(mean), UniformPrior(0, 0.4 * mean)), Poisson(2, 100)
     given = market([0.5, 0.5], [400, 200], priors=priors, devices=1, cpu=2e8, sharing="srpt", process=process)
     plan = at_price(given, 1e-9)
     long, short = plan.offload

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mecnet.game.pricing.paper import algorithm_2
-from mecnet.game.priors import Uniform
+from mecnet.game.priors import UniformPrior
 from mecnet.game.solve import price_cache, solve
 from tests.game.markets import fig_7, market, random_family, random_market
 from tests.game.referee import Referee, Smooth
@@ -50,7 +50,7 @@ def test_lemma_4_1_a_device_that_knows_m_offloads_exactly_when_that_costs_it_les
     rng = np.random.default_rng(0)
     for given, prices in settings():
         # m is known when every device offloads, as all do if the prior lies high enough.
-        known = replace(given, priors=(Uniform(1e-5, 2e-5),) * 3)
+        known = replace(given, priors=(UniformPrior(1e-5, 2e-5),) * 3)
         threshold = at_prices(known, prices).threshold
         local, upload = rng.uniform(0, 3, (2, 100, 3)) * given.workload * threshold
         at_the_edge = upload + given.workload * given.devices / given.cpu + given.workload * prices
@@ -103,7 +103,9 @@ def test_proposition_5_1_the_uniform_price_is_the_root_of_omega_u():
         )
 
 
-@pytest.mark.parametrize("prior", [Uniform(-1e-7, 1e-7), Uniform(-1e-8, 3e-7), Uniform(-5e-7, 2e-8)])
+@pytest.mark.parametrize(
+    "prior", [UniformPrior(-1e-7, 1e-7), UniformPrior(-1e-8, 3e-7), UniformPrior(-5e-7, 2e-8)]
+)
 def test_proposition_5_2_under_a_uniform_prior_the_uniform_price_has_a_closed_form(prior):
     for given, _ in settings(15, prior=prior):
         plan = solve(replace(given, cost=np.zeros(3)), pricing="uniform-paper")
@@ -298,7 +300,7 @@ def test_algorithm_2_says_when_it_did_not_converge():
 
 def test_algorithm_1_takes_identical_devices():
     # s·(θ - (1 + 99·s)/fᶜ) peaks at s = 9/198, where the price is 4.5e-8.
-    plan = solve(fig_7(prior=Uniform(1e-7, 1e-7)), pricing="uniform-paper")
+    plan = solve(fig_7(prior=UniformPrior(1e-7, 1e-7)), pricing="uniform-paper")
     np.testing.assert_allclose(plan.price, [4.5e-8, 4.5e-8, np.nan])
     np.testing.assert_allclose(plan.tie[:2], 9 / 198)
     assert plan.profit == pytest.approx(100 * 9 / 198 * 4.5e-8 * 1.4e8 - 2)

@@ -8,14 +8,17 @@ import pytest
 
 from mecnet.errors import InputError
 from mecnet.game.demand import Demand
-from mecnet.game.priors import Exponential, LogNormal, Normal, Uniform, from_samples
+from mecnet.game.priors import ExponentialPrior, LogNormalPrior, NormalPrior, UniformPrior, from_samples
 from tests.game.markets import radio_samples
 
 FAMILIES = [
-    (Uniform(-1e-7, 1e-7), lambda rng, count: rng.uniform(-1e-7, 1e-7, count)),
-    (Normal(2e-8, 3e-8), lambda rng, count: rng.normal(2e-8, 3e-8, count)),
-    (Exponential(3e-8), lambda rng, count: rng.exponential(3e-8, count)),
-    (LogNormal(3e-8, 3e-8), lambda rng, count: 3e-8 / 2**0.5 * rng.lognormal(0, np.log(2) ** 0.5, count)),
+    (UniformPrior(-1e-7, 1e-7), lambda rng, count: rng.uniform(-1e-7, 1e-7, count)),
+    (NormalPrior(2e-8, 3e-8), lambda rng, count: rng.normal(2e-8, 3e-8, count)),
+    (ExponentialPrior(3e-8), lambda rng, count: rng.exponential(3e-8, count)),
+    (
+        LogNormalPrior(3e-8, 3e-8),
+        lambda rng, count: 3e-8 / 2**0.5 * rng.lognormal(0, np.log(2) ** 0.5, count),
+    ),
 ]
 
 
@@ -39,9 +42,9 @@ def test_a_named_distribution_agrees_with_its_samples(prior, draw):
     "prior",
     [
         *(prior for prior, _ in FAMILIES),
-        Uniform(8e-8, 1e-7),
-        Normal(1e-7, 1e-12),
-        LogNormal(3e-8, 3e-7),
+        UniformPrior(8e-8, 1e-7),
+        NormalPrior(1e-7, 1e-12),
+        LogNormalPrior(3e-8, 3e-7),
         from_samples(np.random.default_rng(0).normal(5e-8, 3e-8, 300)),
         from_samples(*np.random.default_rng(0).uniform(0, 1e-7, (2, 300))),
         from_samples(*np.random.default_rng(0).uniform(0, 1e-7, (2, 3000)), continuous=True),
@@ -91,7 +94,7 @@ def test_priors_are_equal_by_value_and_survive_pickling():
             from_samples(samples, samples),
             from_samples(samples, continuous=True),
         ]
-        return [Uniform(1, 2), Normal(1, 2), LogNormal(1, 2), Exponential(1), *tables]
+        return [UniformPrior(1, 2), NormalPrior(1, 2), LogNormalPrior(1, 2), ExponentialPrior(1), *tables]
 
     assert pickle.loads(pickle.dumps(priors())) == priors()
     assert len({*priors(), *priors()}) == 7
@@ -109,17 +112,23 @@ def test_sampling_noise_does_not_break_assumption_1_but_a_second_mode_does(conti
 
 def test_atoms_and_a_very_wide_lognormal_break_assumption_1():
     assert all(prior.regular for prior, _ in FAMILIES)
-    for prior in (Uniform(1, 1), Normal(1, 0), LogNormal(1, 0), LogNormal(1, 10), from_samples(np.ones(1))):
+    for prior in (
+        UniformPrior(1, 1),
+        NormalPrior(1, 0),
+        LogNormalPrior(1, 0),
+        LogNormalPrior(1, 10),
+        from_samples(np.ones(1)),
+    ):
         assert not prior.regular
 
 
 @pytest.mark.parametrize(
     "build",
     [
-        lambda: Uniform(2, 1),
-        lambda: Normal(np.nan, 1),
-        lambda: Exponential(-1),
-        lambda: LogNormal(-1, 1),
+        lambda: UniformPrior(2, 1),
+        lambda: NormalPrior(np.nan, 1),
+        lambda: ExponentialPrior(-1),
+        lambda: LogNormalPrior(-1, 1),
         lambda: from_samples(np.empty(0)),
         lambda: from_samples(np.array([np.inf])),
         lambda: from_samples(np.ones(2), np.array([1.0, -1.0])),

@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 from mecnet.errors import InputError
 from mecnet.game.beliefs import Game
 from mecnet.game.market import Periodic, Poisson, Rounds
-from mecnet.game.priors import Uniform, from_samples
+from mecnet.game.priors import UniformPrior, from_samples
 from mecnet.game.solve import solve
 from mecnet.game.theory import chains
 from mecnet.game.theory.delays import predict
@@ -136,7 +136,7 @@ def scheduled_market(seed, sharing, kind, priors=None):
 @pytest.mark.parametrize("kind", ["rounds", "poisson", "closed", "periodic", "aligned"])
 def test_devices_believe_what_their_decisions_cause_under_every_rule(kind):
     for seed, sharing in enumerate(["processor", "fcfs", "priority", "edf", "srpt"] * 2):
-        identical = [Uniform(1e-7, 1e-7)] * 3 if seed >= 5 else None
+        identical = [UniformPrior(1e-7, 1e-7)] * 3 if seed >= 5 else None
         given = scheduled_market(seed, sharing, kind, identical)
         plan = solve(given, pricing="fixed", belief="queueing", prices=np.array([0, 1e-8, 2e-8]))
         used = plan.offload > 0

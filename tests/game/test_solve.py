@@ -5,7 +5,7 @@ import pytest
 
 from mecnet.errors import InputError
 from mecnet.game.market import Closed, Poisson, Rounds
-from mecnet.game.priors import Normal, Uniform, from_samples
+from mecnet.game.priors import NormalPrior, UniformPrior, from_samples
 from mecnet.game.solve import price_cache, solve
 from tests.game.markets import PAPER_PRIOR, catalogue, fig_7, market
 from tests.game.referee import Referee
@@ -33,7 +33,7 @@ def belief(request):
         {"devices": 0},
         {"storage": 0},
         {"cost": 1e4},
-        {"prior": Uniform(-1e-7, 1e-8)},
+        {"prior": UniformPrior(-1e-7, 1e-8)},
         {"prior": NOTHING, "cost": 0},
     ],
     ids=["no devices", "no storage", "too dear", "nobody gains", "no saving"],
@@ -67,7 +67,9 @@ def test_one_device_pays_the_monopoly_price(pricing, belief):
     assert plan.profit == pytest.approx(0.225 * 4.5e-8 * 3e8)
 
 
-@pytest.mark.parametrize("prior", [Uniform(1e-7, 1e-7), Normal(1e-7, 0), from_samples(np.full(3, 1e-7))])
+@pytest.mark.parametrize(
+    "prior", [UniformPrior(1e-7, 1e-7), NormalPrior(1e-7, 0), from_samples(np.full(3, 1e-7))]
+)
 def test_identical_devices_are_charged_all_that_they_gain(prior, pricing, belief):
     plan = solve(market([1], [300], prior=prior), pricing=pricing, belief=belief)
     assert plan.threshold[0] == 1e-7
@@ -154,7 +156,7 @@ def test_one_warning_names_the_programs_that_break_assumption_1():
         (fig_7(process=Poisson(1, 1)), {"pricing": "uniform-paper"}, "only for rounds"),
         (fig_7(priors=(PAPER_PRIOR, PAPER_PRIOR, NOTHING)), {"pricing": "uniform-paper"}, "one prior"),
         (fig_7(), {"method": "enumeration", "pricing": "uniform"}, "differentiated"),
-        (fig_7(prior=Uniform(1, 1)), {"method": "enumeration"}, "density"),
+        (fig_7(prior=UniformPrior(1, 1)), {"method": "enumeration"}, "density"),
         (fig_7(process=Closed(1, 1)), {"method": "enumeration"}, "closed"),
         (catalogue(13), {"method": "enumeration"}, "at most 12"),
         (fig_7(), {"belief": "measured"}, "emulation"),

@@ -8,7 +8,7 @@ from scipy import linalg, stats
 
 import mecnet
 from mecnet.game.market import Market
-from mecnet.game.priors import Uniform
+from mecnet.game.priors import UniformPrior
 from mecnet.game.theory.delays import predict
 from mecnet.game.transient import chain, twin
 from mecnet.game.transient.field import Sharing
@@ -28,7 +28,7 @@ def market(devices, upload, work=1.0, cores=1, channels=None):
     one = np.ones(1)
     return Market(
         devices=devices, cpu=1.0, cores=cores, storage=1, popularity=one, workload=one * np.mean(work),
-        size=one, cost=one, priors=(Uniform(0, 1),), uploads=Uploads(lambda _: sample, channels),
+        size=one, cost=one, priors=(UniformPrior(0, 1),), uploads=Uploads(lambda _: sample, channels),
     )  # fmt: skip
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mecnet.arrays import Floats
-from mecnet.game.devices.histories import Places
+from mecnet.game.devices.histories import Outlets
 from mecnet.game.devices.response import Responder, Surroundings
 from mecnet.game.market import Market
 from mecnet.game.numeric import ratio
@@ -35,7 +35,7 @@ class QueuedDemand(NamedTuple):
     """By program, the mean over all cycles of that θ."""
 
 
-def queued_demand(market: Market, places: Places, around: Surroundings) -> QueuedDemand:
+def queued_demand(market: Market, places: Outlets, around: Surroundings) -> QueuedDemand:
     """The sample is as large as the market allows, since it takes the place of the priors."""
     assert market.queues is not None
     responder = Responder(market, max(min(market.queues.finest // 4, _LARGEST), market.queues.size))

@@ -1,7 +1,7 @@
 """The input of the theory of device queues: sampled devices, each with its tasks in order of arrival."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +31,7 @@ class Histories:
     """A uniform draw, which settles a tie."""
 
 
-class Places(NamedTuple):
+class Outlets(NamedTuple):
     """Where a station's devices can send a task: a row for each place, and a column for each program."""
 
     asked: Floats
@@ -56,9 +56,11 @@ class Places(NamedTuple):
 class QueuedDevices:
     """A station's devices in an open stream, each with one CPU and one transmitter."""
 
-    histories: Callable[[Floats, float, int], Histories]
+    histories: Callable[[Floats, float, int], Histories] = field(compare=False)
     """From the popularities, the mean rate of a device and a wanted number of tasks to a sample of them.
     The same arguments give the same sample."""
+    source: Hashable | None = field(compare=False)
+    """Equal only where `histories` gives equal samples. None if that cannot be told."""
     rate: float
     """The mean rate of a device when the run starts."""
     drops: Bools
@@ -69,7 +71,7 @@ class QueuedDevices:
     """The most tasks to draw for the figures reported at that rate. Replans get fewer, to be quick."""
     heed_backlog: bool = True
     """False if devices offload at random, whatever their θ and their queues."""
-    elsewhere: Places | None = None
+    elsewhere: Outlets | None = None
     """The places other than the station, whose costs are taken as fixed."""
     fixed_stretch: tuple[float, float] = (1.0, 1.0)
     """The stretch of the two bands, where a network has settled it and the market leaves them out."""

@@ -45,7 +45,7 @@ _HOPEFUL, _NEAR = 0.25, 0.05
 _PROHIBITIVE = 1e3
 
 
-class Trial(NamedTuple):
+class Candidate(NamedTuple):
     """A response, with the δ that it leads devices to believe in, and what it earns."""
 
     response: Response
@@ -57,7 +57,7 @@ class Trial(NamedTuple):
     profit: float
 
 
-def _best(*trials: Trial) -> Trial:
+def _best(*trials: Candidate) -> Candidate:
     return max(trials, key=lambda trial: trial.profit)
 
 
@@ -93,13 +93,13 @@ class QueuedGame:
         game = game.scaled(self._scale) if self._consults else game
         return game, game.delta(point)
 
-    def _trial(self, threshold: Floats, tie: Floats, price: Floats | None = None) -> Trial:
+    def _trial(self, threshold: Floats, tie: Floats, price: Floats | None = None) -> Candidate:
         """What these thresholds earn, at the given prices or else at those that lead to them."""
         self._steps += 1
         response, cached = self._respond(threshold, tie), np.isfinite(threshold)
         game, delta = self._believing(response)
         if math.isinf(delta[0]):
-            return Trial(response, cached, delta, 0 * self._ones, 0 * self._ones, -math.inf)
+            return Candidate(response, cached, delta, 0 * self._ones, 0 * self._ones, -math.inf)
         cycles = self._game.queue.cycles * response.work * response.paid
         if price is None:
             price = np.where(cached, threshold - delta, 0.0)
@@ -108,9 +108,9 @@ class QueuedGame:
         refused = 0.0 if self._formula.blind else response.surroundings.refused
         revenue = game.queue.tasks(game.queue.totals(response.point)) * (1 - refused) * cycles * price
         profit = float(revenue.sum() - self._market.cost @ cached)
-        return Trial(response, cached, delta, price, revenue, profit if price.min() >= 0 else -math.inf)
+        return Candidate(response, cached, delta, price, revenue, profit if price.min() >= 0 else -math.inf)
 
-    def _moved(self, start: Trial, moved: Bools, factor: float) -> Trial:
+    def _moved(self, start: Candidate, moved: Bools, factor: float) -> Candidate:
         """The trial with some programs' thresholds multiplied or, under one price, all shifted alike."""
         threshold = start.response.threshold
         shift = (factor - 1) * (threshold[moved].min() if self._uniform else threshold[moved])
@@ -119,8 +119,8 @@ class QueuedGame:
         return self._trial(threshold, np.where(moved, 1.0, start.response.tie))
 
     def _along(
-        self, start: Trial, moved: Bools, step: float, tolerance: float, *, far: bool = False
-    ) -> Trial:
+        self, start: Candidate, moved: Bools, step: float, tolerance: float, *, far: bool = False
+    ) -> Candidate:
         """The best multiple of the `moved` programs' thresholds.
 
         It walks down and up by the factor `step` for as long as that pays, and then narrows in on the peak.
@@ -152,7 +152,7 @@ class QueuedGame:
             for part in np.array_split(programs, min(programs.size, _GROUPS)):
                 yield np.isin(np.arange(cached.size), part)
 
-    def _climbed(self, best: Trial, sweeps: int = _SWEEPS) -> Trial:
+    def _climbed(self, best: Candidate, sweeps: int = _SWEEPS) -> Candidate:
         """Moves one group of programs after another, and then all together, until that gains little."""
         for sweep in range(sweeps * bool(best.cached.any())):
             before = best.profit
@@ -163,7 +163,7 @@ class QueuedGame:
                 break
         return best
 
-    def _priced(self, cached: Bools, *, differ: bool = True) -> Trial:
+    def _priced(self, cached: Bools, *, differ: bool = True) -> Candidate:
         """The best of two simple tariffs for a cache: one threshold for a cycle, or one for a task."""
         if not cached.any():
             return self._idle
@@ -174,7 +174,7 @@ class QueuedGame:
         starts = (self._trial(np.where(cached, self._usual * shape, np.inf), self._ones) for shape in shapes)
         return _best(*(self._along(start, cached, 2.5, 0.1, far=True) for start in starts))
 
-    def _rivals(self, best: Trial, everything: Trial) -> Iterator[Trial]:
+    def _rivals(self, best: Candidate, everything: Candidate) -> Iterator[Candidate]:
         """Caches that differ by a program or two, each at roughly its best prices. The likeliest come first.
 
         `everything` is a trial with all programs on offer, which says what a missing one might earn.
@@ -198,7 +198,7 @@ class QueuedGame:
             trial = self._trial(np.where(rival, threshold, np.inf), self._ones)
             yield self._along(trial, rival, 1.4, 0.3) if rival.any() and trial.profit > hopeful else trial
 
-    def _recached(self, best: Trial) -> Trial:
+    def _recached(self, best: Candidate) -> Candidate:
         market = self._market
         useful = (self._game.queue.cycles > 0) & (market.size <= market.room)
         if useful.sum() == 1:
@@ -221,9 +221,9 @@ class QueuedGame:
                 break
         return _best(self._idle, best)
 
-    def _sampled_cache(self, seed: int) -> Trial:
+    def _sampled_cache(self, seed: int) -> Candidate:
         """The best cache that Gibbs sampling meets."""
-        trials: dict[bytes, Trial] = {}
+        trials: dict[bytes, Candidate] = {}
 
         def price(cached: Bools) -> Outcome:
             if cached.tobytes() not in trials:
@@ -234,7 +234,7 @@ class QueuedGame:
         best = reduce(best_of, islice(gibbs_sampling(self._market, price, seed), _GIBBS_STEPS))
         return _best(self._idle, self._climbed(trials[best.cached.tobytes()]))
 
-    def _consulted(self, trial: Trial) -> tuple[Floats, float]:
+    def _consulted(self, trial: Candidate) -> tuple[Floats, float]:
         """Asks the slow belief once. Returns the stand-in's scale that agrees, and how far off δ was."""
         response = trial.response
         if self._measure:
@@ -255,12 +255,12 @@ class QueuedGame:
         error = float(cycles @ np.abs(waited - expected) / (cycles @ (self._floor + waited)))
         return np.maximum(self._scale * ratio(waited, expected * (cycles > 0), pooled), 1e-9), error
 
-    def _agreed(self, solve: Callable[[], Trial], passes: int) -> tuple[Trial, bool]:
+    def _agreed(self, solve: Callable[[], Candidate], passes: int) -> tuple[Candidate, bool]:
         """Solves again and again, until the stand-in's δ is that of the slow belief."""
         if not self._consults:
             return solve(), True
 
-        def attempt(scale: Floats) -> Attempt[tuple[Floats, Trial]]:
+        def attempt(scale: Floats) -> Attempt[tuple[Floats, Candidate]]:
             self._scale = scale
             trial = solve()
             return Attempt(*self._consulted(trial), (scale, trial))
@@ -268,16 +268,16 @@ class QueuedGame:
         _, error, (self._scale, trial) = fixed_point(attempt, self._scale, AGREED / 5, passes)
         return trial, error <= AGREED
 
-    def _equilibrium(self, price: Floats, near: Trial | None) -> Trial:
+    def _equilibrium(self, price: Floats, near: Candidate | None) -> Candidate:
         """The trial whose thresholds are these prices, NaN for a program not on offer, plus its own δ."""
         cached, price = ~np.isnan(price), np.nan_to_num(price)
         shape = self._ones * self._floor
 
-        def at(level: float, tie: float = 1.0) -> Trial:
+        def at(level: float, tie: float = 1.0) -> Candidate:
             delta = self._floor + (level - 1) * shape
             return self._trial(np.where(cached, price + delta, np.inf), self._ones * tie, price)
 
-        def level_of(trial: Trial) -> float:
+        def level_of(trial: Candidate) -> float:
             return 1 + float(weights @ (trial.delta - self._floor) / (weights @ shape))
 
         def surplus(level: float) -> float:
@@ -304,7 +304,7 @@ class QueuedGame:
             trial = at(high, crossing(lambda tie: 1 - high / level_of(at(high, tie)), 0.0, 1.0, 1e-4)[0])
         return trial
 
-    def _reported(self, solve: Callable[[Trial], Trial], rough: Trial) -> Plan:
+    def _reported(self, solve: Callable[[Candidate], Candidate], rough: Candidate) -> Plan:
         """The plan from one last solution, starting from a rough one."""
         trial, agreed = self._agreed(lambda: solve(rough), 12)
         response, cached = trial.response, trial.cached
@@ -349,7 +349,7 @@ class QueuedGame:
             if not keeps_cache:
                 best = self._sampled_cache(seed) if method == "gibbs" else self._recached(best)
 
-        def again() -> Trial:
+        def again() -> Candidate:
             nonlocal best
             best = self._climbed(self._trial(best.response.threshold, best.response.tie), 2)
             return best

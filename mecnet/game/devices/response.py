@@ -27,7 +27,8 @@ from mecnet.game.transient.samples import Sample
 
 # A sample grows until the offloaded cycles have about this relative standard error.
 _PRECISION = 0.007
-_WORKLOAD_VALUES = 192
+# The tasks that were sent are summed up by so many values of workload, and a sample of so many of a program.
+_WORKLOAD_VALUES, _KEPT_TASKS = 192, 1 << 15
 _NOTHING = np.zeros(1)
 
 
@@ -215,9 +216,8 @@ class Responder:
         sent = self._sent > 0
         picked = [rows[sent[rows]] for rows in self.rows]
 
-        @cache
         def sample(program: int) -> Sample:
-            if not (rows := picked[program]).size:
+            if not (rows := picked[program][:_KEPT_TASKS]).size:
                 return Sample(_NOTHING, _NOTHING, plain.workload[[program]], _NOTHING)
             times = drawn.upload_time[rows], drawn.workload[rows], drawn.download_time[rows]
             return Sample(np.zeros(rows.size), *times)
@@ -228,7 +228,8 @@ class Responder:
             else usual
             for rows, usual, share in zip(picked, market.workloads, response.offload, strict=True)
         )
-        uploads = market.uploads and replace(market.uploads, sample=sample, one_transmitter=True)
+        samples = [sample(program) for program in range(len(picked))]
+        uploads = market.uploads and replace(market.uploads, sample=samples.__getitem__, one_transmitter=True)
         return replace(plain, workloads=workloads, uploads=uploads)
 
     def matching(self, offload: Floats, around: Surroundings) -> Response:

@@ -17,7 +17,7 @@ from mecnet.game.fixed_point import Attempt, fixed_point, mismatch
 from mecnet.game.market import Closed, Market, Open, Rounds
 from mecnet.game.network import laws
 from mecnet.game.network.choices import Choices, blurred
-from mecnet.game.network.model import Network, Offer
+from mecnet.game.network.model import Network, PriceTable
 from mecnet.game.network.served import congestion, served
 from mecnet.game.network.wardrop import State, equilibrium
 from mecnet.game.numeric import ratio
@@ -87,10 +87,10 @@ class NetworkGame:
     def _congestion(
         self, network: Network, choices: Choices, delta: Floats, formula: type[Formula]
     ) -> Floats:
-        found = np.zeros(network.scale.shape)
-        for server, own in enumerate(served(network, self.markets, choices, delta)):
-            found[server] = congestion(own, formula)
-        return found
+        by_server = np.zeros(network.scale.shape)
+        for server, sent in enumerate(served(network, self.markets, choices, delta)):
+            by_server[server] = congestion(sent, formula)
+        return by_server
 
     def _rates(self, network: Network, choices: Choices, delta: Floats) -> Floats:
         """A closed stream's: each device has one task in the time that thinking and that task take."""
@@ -122,18 +122,18 @@ class NetworkGame:
         if self.closed:
             paced = replace(network, rate=self._rates(network, choices, state.delta))
         plain = state.law.plain(state.level)[0] + np.zeros(network.scale.shape)
-        found = self._congestion(paced, choices, state.delta, self.formula)
+        caused = self._congestion(paced, choices, state.delta, self.formula)
         load = network.by_server(network.cycles * choices.work)
-        off = np.abs(found - network.scale * plain) / (1 + network.scale * plain)
+        off = np.abs(caused - network.scale * plain) / (1 + network.scale * plain)
         off = np.where(load > 1e-3 * load.sum(axis=1, keepdims=True), off, 0.0).max(axis=1)
         off[:-1] = np.maximum(off[:-1], np.abs(ratio(paced.rate, network.rate, 1.0) - 1))
-        return np.where(plain > 1e-100, ratio(found, plain, 1.0), network.scale), paced.rate, off
+        return np.where(plain > 1e-100, ratio(caused, plain, 1.0), network.scale), paced.rate, off
 
     def mismatch(self, state: State, choices: Choices) -> float:
         """The largest share by which a server's δ differs from the belief's formula at these choices."""
         return 0.0 if self._plain else float(self._correction(state, choices)[2].max())
 
-    def settled(self, offer: Offer, passes: int = _PASSES, tolerance: float = 0.0) -> "NetworkGame":
+    def settled(self, offer: PriceTable, passes: int = _PASSES, tolerance: float = 0.0) -> "NetworkGame":
         """The game with the scales and rates that suit this offer."""
         if self._plain:
             return self
@@ -156,11 +156,11 @@ class NetworkGame:
             self, network=replace(self.network, scale=other.network.scale, rate=other.network.rate)
         )
 
-    def following(self, coarse: "NetworkGame", offer: Offer) -> "NetworkGame":
+    def following(self, coarse: "NetworkGame", offer: PriceTable) -> "NetworkGame":
         """The same as `settled`, in a few passes from a game in fewer classes that is settled already."""
         return self.at_levels_of(coarse).settled(offer, _PASSES // 4, 0.01)
 
-    def equilibrium(self, offer: Offer, blur: float) -> State:
+    def equilibrium(self, offer: PriceTable, blur: float) -> State:
         """At the game's present scales and rates."""
         return equilibrium(self.law(self.network), offer, blur)
 

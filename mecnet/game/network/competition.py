@@ -15,7 +15,7 @@ from mecnet.arrays import Bools, Floats
 from mecnet.game.market import Market, Plan
 from mecnet.game.network.beliefs import NetworkGame
 from mecnet.game.network.deviations import Deviations, customers, neighbourhood
-from mecnet.game.network.model import Network, Offer
+from mecnet.game.network.model import Network, PriceTable
 from mecnet.game.network.residual import residual
 from mecnet.ranking import highest_first
 
@@ -36,7 +36,7 @@ class Rules:
     sweeps: int | None
 
 
-class Standing(NamedTuple):
+class CompetitionEnd(NamedTuple):
     """Where the stations ended, and the most that each was found able to add to its profit there."""
 
     price: Floats
@@ -48,12 +48,12 @@ def _turns(network: Network, players: list[int]) -> list[list[int]]:
     """Groups of stations that share no customer, and so can move together."""
     turns: list[tuple[list[int], Bools]] = []
     for station in players:
-        own = customers(network, station)
-        turn = next((turn for turn in turns if not (turn[1] & own).any()), None)
+        reached = customers(network, station)
+        turn = next((turn for turn in turns if not (turn[1] & reached).any()), None)
         if turn is None:
-            turns.append(turn := ([], np.zeros(own.size, bool)))
+            turns.append(turn := ([], np.zeros(reached.size, bool)))
         turn[0].append(station)
-        turn[1][own] = True
+        turn[1][reached] = True
     return [stations for stations, _ in turns]
 
 
@@ -72,13 +72,13 @@ class ResponseSearch:
         return residual(network, self._game.markets[station], self._cost, lanes, rows, 1 << 12)
 
     def _starts(self, station: int, sweep: int) -> list[Floats]:
-        market, own = self._game.markets[station], self._price[station]
+        market, present = self._game.markets[station], self._price[station]
         plan = self.rules.plan(self.residual(station))
-        starts = [own, np.nan_to_num(plan.price, nan=np.inf)]
+        starts = [present, np.nan_to_num(plan.price, nan=np.inf)]
         known = np.concatenate([start[np.isfinite(start)] for start in starts])
         if self.rules.recache and self._rungs > 4:
             usual = known[0] if self.rules.uniform and known.size else known.mean() if known.size else 0.0
-            starts += islice(_other_caches(market, own, usual or 1 / market.cpu, sweep), _CACHES)
+            starts += islice(_other_caches(market, present, usual or 1 / market.cpu, sweep), _CACHES)
         return starts
 
     def _moves(self, station: int, price: Floats, before: Floats, step: int) -> Floats:
@@ -120,12 +120,14 @@ class ResponseSearch:
         for step in range(self._rungs):
             moves = [self._moves(owner[i], prices[i], trail[-2][i], sweep + step) for i in active]
             trail.append(prices.copy())
-            sizes = [len(own) for own in moves]
+            sizes = [len(offers) for offers in moves]
             earned = self.deviations.profits(np.repeat(owner[active], sizes).tolist(), np.vstack(moves))
-            for i, own, found in zip(active, moves, np.split(earned, np.cumsum(sizes)[:-1]), strict=True):
+            for i, offers, earnings in zip(
+                active, moves, np.split(earned, np.cumsum(sizes)[:-1]), strict=True
+            ):
                 so_far = abs(profit[i] - now[stations.index(owner[i])])
-                if (rise := found.max() - profit[i] if found.max() > profit[i] else 0.0) > 0:
-                    prices[i], profit[i] = own[found.argmax()], found.max()
+                if (rise := earnings.max() - profit[i] if earnings.max() > profit[i] else 0.0) > 0:
+                    prices[i], profit[i] = offers[earnings.argmax()], earnings.max()
                 idle[i] = idle[i] + 1 if rise <= 0.02 * so_far + _NOTHING * abs(profit[i]) else 0
             if not (active := np.flatnonzero(idle < 2)).size:
                 break
@@ -147,7 +149,9 @@ def _other_caches(market: Market, price: Floats, usual: float, sweep: int) -> It
                 yield other
 
 
-def compete(game: NetworkGame, price: Floats, players: list[int], rules: Rules, horizon: float) -> Standing:
+def compete(
+    game: NetworkGame, price: Floats, players: list[int], rules: Rules, horizon: float
+) -> CompetitionEnd:
     """From these prices on, in the order of `players`. A profit covers `horizon` rounds or seconds."""
     price, gain, profit = price.copy(), np.zeros(len(price)), np.zeros(len(price))
     turns = _turns(game.network, players)
@@ -159,7 +163,7 @@ def compete(game: NetworkGame, price: Floats, players: list[int], rules: Rules, 
         settled = sweep > 0 and (worst < 100 * _NOTHING or last / 2 < worst < rules.tolerance)
         spent = sweep >= (rules.sweeps or _SWEEPS) or (effort > _EFFORT and not rules.sweeps)
         last = worst if sweep else last
-        game = game.settled(Offer(price, np.zeros(price.shape, bool)), 4)
+        game = game.settled(PriceTable(price, np.zeros(price.shape, bool)), 4)
         # The last sweep moves nobody, so that every gain is against the offers that stand.
         for stations in map(sorted, [players] if settled or spent else turns):
             search = ResponseSearch(game, price.copy(), rules, horizon, rungs)
@@ -169,4 +173,4 @@ def compete(game: NetworkGame, price: Floats, players: list[int], rules: Rules, 
             effort += search.deviations.effort
         if settled or spent:
             break
-    return Standing(price, gain, sweep)
+    return CompetitionEnd(price, gain, sweep)

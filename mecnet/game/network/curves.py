@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mecnet.arrays import Floats, Ints
 from mecnet.game.numeric import between, ratio
-from mecnet.game.priors import Empirical, Family, Prior, Uniform
+from mecnet.game.priors import Empirical, Family, Prior, UniformPrior
 
 NOWHERE = 1e60
 """The cost of a place that does not offer the program: more than any task would pay."""
@@ -41,7 +41,7 @@ def curve_of(prior: Prior, knots: int) -> Curve:
     ends = np.array([1.0, 0.0])
     if prior.constant is not None:
         return Curve(np.full(2, prior.constant), ends, ends)
-    count = ends if isinstance(prior, Uniform) else np.concatenate([[1.0], _ODDS / (1 + _ODDS), [0.0]])
+    count = ends if isinstance(prior, UniformPrior) else np.concatenate([[1.0], _ODDS / (1 + _ODDS), [0.0]])
     return Curve(prior.quantile(count), count, count)
 
 

@@ -10,7 +10,7 @@ from mecnet.arrays import Bools, Floats, Ints
 from mecnet.game.market import Open
 from mecnet.game.network.beliefs import NetworkGame
 from mecnet.game.network.choices import blurred
-from mecnet.game.network.model import Network, Offer, side_by_side
+from mecnet.game.network.model import Network, PriceTable, side_by_side
 from mecnet.game.network.served import on_the_way
 from mecnet.game.network.wardrop import equilibrium
 from mecnet.game.theory.chains import limited
@@ -29,7 +29,8 @@ class Neighbourhood(NamedTuple):
     servers: Ints
     fixed: Bools
     """The servers at its edge, whose δ is taken as it is."""
-    own: int
+    station: int
+    """The number, in this part, of the station that deviates."""
 
 
 def customers(network: Network, station: int) -> Bools:
@@ -54,7 +55,7 @@ class Deviations:
 
     def __init__(self, game: NetworkGame, price: Floats, horizon: float) -> None:
         self._game, self._price, self._horizon = game, price.copy(), horizon
-        self.delta = game.equilibrium(Offer(price, np.zeros(price.shape, bool)), BLUR).delta
+        self.delta = game.equilibrium(PriceTable(price, np.zeros(price.shape, bool)), BLUR).delta
         self._around: dict[int, tuple[Neighbourhood, Floats]] = {}
         self.effort = 0
         """The entries solved for so far."""
@@ -71,19 +72,19 @@ class Deviations:
         sizes = np.cumsum([self._near(station)[0].network.transfer.size for station in stations])
         self.effort += int(sizes[-1])
         batches = np.split(np.arange(sizes.size), np.flatnonzero(np.diff(sizes // _BATCH)) + 1)
-        return np.concatenate([self._solve([stations[i] for i in own], prices[own]) for own in batches])
+        return np.concatenate([self._solve([stations[i] for i in batch], prices[batch]) for batch in batches])
 
     def _solve(self, stations: list[int], prices: Floats) -> Floats:
         parts = [self._near(station) for station in stations]
         network = side_by_side([near.network for near, _ in parts])
         asked = np.concatenate([asked for _, asked in parts])
-        own = network.group.searchsorted(np.arange(len(parts)))
-        own += np.array([near.own for near, _ in parts])
-        asked[own] = prices
-        state = equilibrium(self._game.law(network), Offer(asked, np.zeros(asked.shape, bool)), BLUR)
-        cycles, held = network.by_server(network.cycles * state.flow("work"))[own], np.isfinite(prices)
+        deviating = network.group.searchsorted(np.arange(len(parts)))
+        deviating += np.array([near.station for near, _ in parts])
+        asked[deviating] = prices
+        state = equilibrium(self._game.law(network), PriceTable(asked, np.zeros(asked.shape, bool)), BLUR)
+        cycles, held = network.by_server(network.cycles * state.flow("work"))[deviating], np.isfinite(prices)
         takings = self._horizon * (cycles * np.where(held, prices, 0.0)).sum(axis=1)
-        if np.isfinite(places := network.places[own]).all() and isinstance(
+        if np.isfinite(places := network.places[deviating]).all() and isinstance(
             self._game.markets[0].process, Open
         ):
             choices = blurred(state)
@@ -91,7 +92,11 @@ class Deviations:
                 network, choices
             )
             queues = zip(
-                network.cores[own], cycles.sum(axis=1) / network.cpu[own], places, coming[own], strict=True
+                network.cores[deviating],
+                cycles.sum(axis=1) / network.cpu[deviating],
+                places,
+                coming[deviating],
+                strict=True,
             )
             takings *= [1 - limited(int(c), load, int(room), held).refused for c, load, room, held in queues]
         costs = (held * np.array([self._game.markets[station].cost for station in stations])).sum(axis=1)

@@ -100,20 +100,20 @@ class Law(ABC):
         """By server, the whole load and the mean part of it that is one device's; and that part by lane."""
         network, leads = self.network, self.network.leads
         by_lane = totals(network.lane, self.weight * flow, leads.size).reshape(leads.shape)
-        own = by_lane * (self.finite / np.maximum(network.devices, 1))
+        one_device = by_lane * (self.finite / np.maximum(network.devices, 1))
         total = totals(leads, by_lane, len(network.cpu))
-        return total, ratio(totals(leads, own * by_lane, total.size), total, 0.0), own.ravel()
+        return total, ratio(totals(leads, one_device * by_lane, total.size), total, 0.0), one_device.ravel()
 
     def caused(self, flow: Floats) -> Floats:
         """The levels that these flows cause."""
-        total, own, _ = self._sums(flow)
-        return np.maximum(total - own, 0.0)
+        total, one_device, _ = self._sums(flow)
+        return np.maximum(total - one_device, 0.0)
 
     def gradient(self, flow: Floats) -> Sparse:
         """Of `caused`, by level and entry."""
-        total, own, by_lane = self._sums(flow)
+        total, one_device, by_lane = self._sums(flow)
         server = self.network.server
-        excluded = ratio(own[server] - 2 * by_lane[self.network.lane], total[server], 0.0)
+        excluded = ratio(one_device[server] - 2 * by_lane[self.network.lane], total[server], 0.0)
         return by_column(self.weight * (1 + excluded), server, total.size)
 
 

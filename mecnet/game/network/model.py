@@ -20,7 +20,7 @@ def totals(places: Ints, values: Floats, size: int) -> Floats:
     return np.bincount(places.ravel(), values.ravel(), size).astype(float, copy=False)
 
 
-class Offer(NamedTuple):
+class PriceTable(NamedTuple):
     """By server and program."""
 
     price: Floats
@@ -143,9 +143,9 @@ class Network:
             kept, shut = np.nonzero(parts > 0)
             rows, share, closed = rows[kept], share[kept] * parts[kept, shut], closed[:, kept]
             closed[lane] = shut
-        found: dict[str, Any] = {name: getattr(self, name)[..., rows] for name in _BY_CLASS}
-        found |= {"share": share, "transfer": np.where(closed, np.inf, found["transfer"])}
-        return replace(self, origin=self.origin[rows], **found)
+        columns: dict[str, Any] = {name: getattr(self, name)[..., rows] for name in _BY_CLASS}
+        columns |= {"share": share, "transfer": np.where(closed, np.inf, columns["transfer"])}
+        return replace(self, origin=self.origin[rows], **columns)
 
     def part(self, origins: Bools) -> tuple[Self, Ints]:
         """The network of these origins alone, and the servers that it keeps."""

@@ -45,10 +45,12 @@ def residual(network: Network, market: Market, cost: Floats, lanes: Ints, rows: 
     tasks = np.bincount(program, network.tasks[rows], network.programs)
     priors, workload, saved = list(market.priors), market.workload.copy(), np.zeros(tasks.size)
     order = np.argsort(program, kind="stable")
-    for j, own in enumerate(np.split(order, program[order].searchsorted(np.arange(1, tasks.size)))):
+    for j, classes in enumerate(np.split(order, program[order].searchsorted(np.arange(1, tasks.size)))):
         if tasks[j] > 0:
-            priors[j], saved[j] = _capped(network, rows[own], outside[own], transfer[own], samples)
-            workload[j] = network.cycles[rows[own]].sum() / tasks[j]
+            priors[j], saved[j] = _capped(
+                network, rows[classes], outside[classes], transfer[classes], samples
+            )
+            workload[j] = network.cycles[rows[classes]].sum() / tasks[j]
     devices, process = int(network.devices[np.unique(network.origin[rows])].sum()), market.process
     return replace(
         market,
@@ -81,8 +83,11 @@ class BesideCloud:
             rows, samples = np.flatnonzero(network.origin == station), sample_size(*network.scale.shape)
             rows = rows[network.program[rows].argsort(kind="stable")]
             programs = np.split(rows, network.program[rows].searchsorted(np.arange(1, network.programs)))
-            found = [_capped(network, own, self.cloud[own], np.zeros(own.size), samples) for own in programs]
-            self._known[station] = tuple(prior for prior, _ in found), np.array([time for _, time in found])
+            capped = [
+                _capped(network, classes, self.cloud[classes], np.zeros(classes.size), samples)
+                for classes in programs
+            ]
+            self._known[station] = tuple(prior for prior, _ in capped), np.array([time for _, time in capped])
         priors, saved = self._known[station]
         local = None if market.local_time is None else np.maximum(market.local_time - saved, 0.0)
         queues = self.queues[station] if self.queues else None

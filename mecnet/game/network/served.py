@@ -21,18 +21,18 @@ from mecnet.game.transient.samples import Sample, Uploads
 _VALUES = 192
 
 
-def congestion(own: Served, formula: type[Formula]) -> Floats:
+def congestion(server: Served, formula: type[Formula]) -> Floats:
     """n by program."""
-    queue = Queue(own.market)
-    return formula(queue).congestion(queue.demand.at(own.offload))
+    queue = Queue(server.market)
+    return formula(queue).congestion(queue.demand.at(server.offload))
 
 
-def refused(own: Served) -> float:
+def refused(server: Served) -> float:
     """The share of its tasks that find the server full."""
-    if own.market.admission is None:
+    if server.market.admission is None:
         return 0.0
-    queue = Queue(own.market)
-    return queue.refused(queue.totals(queue.demand.at(own.offload)))
+    queue = Queue(server.market)
+    return queue.refused(queue.totals(queue.demand.at(server.offload)))
 
 
 def on_the_way(network: Network, choices: Choices) -> Floats:
@@ -67,9 +67,11 @@ def _workloads(network: Network, tasks: Floats) -> dict[int, Workload]:
     weights = weight * np.array([1 / (1 + factor), factor / (1 + factor)])
     order = cells.argsort(kind="stable")
     return {
-        int(cells[own[0]]): thinned(discrete(values[:, own].ravel(), weights[:, own].ravel()), _VALUES)
-        for own in np.split(order, np.flatnonzero(np.diff(cells[order])) + 1)
-        if own.size
+        int(cells[members[0]]): thinned(
+            discrete(values[:, members].ravel(), weights[:, members].ravel()), _VALUES
+        )
+        for members in np.split(order, np.flatnonzero(np.diff(cells[order])) + 1)
+        if members.size
     }
 
 
@@ -83,15 +85,15 @@ def served(network: Network, markets: Sequence[Market], choices: Choices, delta:
         network.leads.shape
     )
     total = tasks.sum(axis=1)
-    own = totals(network.leads, by_lane**2 / np.maximum(network.devices, 1), total.size)
+    same_device = totals(network.leads, by_lane**2 / np.maximum(network.devices, 1), total.size)
     shaped = network.selective and not insensitive(markets[0])
-    found, shapes = [], _workloads(network, network.tasks * choices.tasks) if shaped else {}
+    servers, shapes = [], _workloads(network, network.tasks * choices.tasks) if shaped else {}
     limited = markets[0].admission is not None and isinstance(markets[0].process, Open)
     held = on_the_way(network, choices) if limited else np.zeros(total.size)
     for server, market in enumerate(markets):
         # So many equal devices would meet one another's tasks as often.
         sent = float(total[server])
-        equals = sent**2 / own[server] if own[server] > 1e-200 else 1.0
+        equals = sent**2 / same_device[server] if same_device[server] > 1e-200 else 1.0
         devices, offload, process = max(math.ceil(equals - 1e-3), 1), 1.0, market.process
         if sent <= 1e-100:
             offload = 0.0
@@ -116,5 +118,5 @@ def served(network: Network, markets: Sequence[Market], choices: Choices, delta:
             and tuple(shapes.get(server * programs + j, usual) for j, usual in enumerate(market.workloads)),
             uploads=_taking(held[server]) if held[server] else None,
         )
-        found.append(Served(alike, np.full(programs, max(offload, 0.0))))
-    return found
+        servers.append(Served(alike, np.full(programs, max(offload, 0.0))))
+    return servers

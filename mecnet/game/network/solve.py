@@ -8,11 +8,11 @@ import numpy as np
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.game.fixed_point import Attempt, fixed_point, mismatch
 from mecnet.game.market import Market, Plan, Rounds
-from mecnet.game.network.bands import Bands
 from mecnet.game.network.beliefs import ROUGH, NetworkGame
+from mecnet.game.network.cells import CellStates
 from mecnet.game.network.choices import Choices, Chooser, Ties
-from mecnet.game.network.competition import Standing
-from mecnet.game.network.model import Network, Offer
+from mecnet.game.network.competition import CompetitionEnd
+from mecnet.game.network.model import Network, PriceTable
 from mecnet.game.network.residual import BesideCloud, residual, sample_size
 from mecnet.game.network.routing import Flows, Routing
 from mecnet.game.network.served import refused, served
@@ -31,11 +31,11 @@ def horizon(market: Market) -> float:
     return 1.0 if isinstance(market.process, Rounds) else market.process.duration
 
 
-def offer_of(plans: Sequence[Plan], cloud_price: float) -> Offer:
+def offer_of(plans: Sequence[Plan], cloud_price: float) -> PriceTable:
     """The cloud comes last, and its price is infinite if there is none."""
     price = np.array([*(plan.price for plan in plans), np.full(plans[0].price.size, cloud_price)])
     favoured = np.array([*(plan.tie > 1 - 1e-4 for plan in plans), np.zeros(price.shape[1], bool)])
-    return Offer(np.where(np.isnan(price), np.inf, price), favoured)
+    return PriceTable(np.where(np.isnan(price), np.inf, price), favoured)
 
 
 def _cloud_alone(network: Network, asked: Floats) -> Floats:
@@ -44,7 +44,7 @@ def _cloud_alone(network: Network, asked: Floats) -> Floats:
 
 
 def _against(
-    game: NetworkGame, bands: Bands, alone: Sequence[Plan], asked: Floats, plan: Planner
+    game: NetworkGame, cells: CellStates, alone: Sequence[Plan], asked: Floats, plan: Planner
 ) -> list[Plan]:
     """Each station's best plan for its own devices, when the cloud asks so much for a cycle."""
     network, plans = game.network, list(alone)
@@ -57,13 +57,13 @@ def _against(
     samples = sample_size(len(set(game.markets)), network.programs)
     for station, (before, market) in enumerate(zip(alone, game.markets, strict=False)):
         rows = np.arange(starts[station], starts[station + 1])
-        program, queues = network.program[rows], bands.queues_beside(station, only_cloud)
+        program, queues = network.program[rows], cells.queues_beside(station, only_cloud)
         # The cloud only takes demand away, so a plan that it never undercuts is still the best. With device
         # queues it also takes away the backlog of the programs that the station does not hold.
         undercut = ((before.offload > 0) | bool(queues))[program] & (before.threshold[program] > cloud[rows])
         if not undercut.any():
             continue
-        if (key := (bands.stations[station], bands.stretches[station], cloud[rows].tobytes())) not in known:
+        if (key := (cells.stations[station], cells.stretches[station], cloud[rows].tobytes())) not in known:
             left = residual(network, market, cost, np.zeros(rows.size, np.int64), rows, samples)
             best = plan(station, replace(left, queues=queues))
             known[key] = replace(best, warnings=before.warnings if best.converged else best.warnings[:1])
@@ -72,16 +72,21 @@ def _against(
 
 
 def against_cloud(
-    game: NetworkGame, coarse: NetworkGame, bands: Bands, alone: Sequence[Plan], price: float, plan: Planner
+    game: NetworkGame,
+    coarse: NetworkGame,
+    cells: CellStates,
+    alone: Sequence[Plan],
+    price: float,
+    plan: Planner,
 ) -> list[Plan]:
     """The stations' plans beside a cloud. If its cores are limited, its δ is the one that they lead to."""
     idle = np.full(game.network.programs, 1 / game.network.cpu[-1]) + price
     if np.isinf(game.network.cores[-1]):
-        return _against(game, bands, alone, idle, plan)
+        return _against(game, cells, alone, idle, plan)
 
     def attempt(asked: Floats) -> Attempt[list[Plan]]:
         nonlocal coarse
-        plans = _against(game, bands, alone, asked, plan)
+        plans = _against(game, cells, alone, asked, plan)
         offer = offer_of(plans, price)
         coarse = coarse.settled(offer, 4)
         caused = coarse.equilibrium(offer, ROUGH).delta[-1] + price
@@ -126,7 +131,7 @@ def _flows(game: NetworkGame, choices: Choices, lanes: Ints) -> Flows:
 def settle(
     game: NetworkGame,
     plans: Sequence[Plan],
-    offer: Offer,
+    offer: PriceTable,
     lanes: Ints,
     policy: Chooser | None,
     follows_plan: bool,
@@ -187,7 +192,7 @@ def settle(
 
 
 def judged(
-    plans: Sequence[Plan], routing: Routing, standing: Standing, tolerance: float, names: Sequence[str]
+    plans: Sequence[Plan], routing: Routing, standing: CompetitionEnd, tolerance: float, names: Sequence[str]
 ) -> tuple[tuple[Plan, ...], Routing]:
     """The plans of competing stations, with what each could still gain and whether that matters."""
     gain, profit = standing.gain[: len(plans)], np.array([plan.profit for plan in plans])
@@ -203,6 +208,6 @@ def judged(
         )
     settled = not routing.warnings
     return tuple(
-        replace(plan, converged=bool(settled and own), steps=standing.sweeps, warnings=())
-        for plan, own in zip(plans, content, strict=True)
+        replace(plan, converged=bool(settled and stays), steps=standing.sweeps, warnings=())
+        for plan, stays in zip(plans, content, strict=True)
     ), replace(routing, gain=gain, equilibrium=bool(settled and content.all()), warnings=warnings)

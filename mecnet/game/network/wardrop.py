@@ -12,7 +12,7 @@ import numpy as np
 from mecnet.arrays import Bools, Floats
 from mecnet.game.network.curves import Measure
 from mecnet.game.network.laws import Law, by_column
-from mecnet.game.network.model import Offer
+from mecnet.game.network.model import PriceTable
 from mecnet.game.network.routing import TIE
 
 SHARP = 0.03 * TIE
@@ -70,7 +70,7 @@ class State:
 class _Problem:
     """The devices' equilibrium at one set of offers."""
 
-    def __init__(self, law: Law, offer: Offer) -> None:
+    def __init__(self, law: Law, offer: PriceTable) -> None:
         self.law, network = law, law.network
         self._base = network.cost(offer.price)
         self._home = _HOME * offer.favoured[network.server[0], network.program]
@@ -141,7 +141,7 @@ class _Problem:
         return state, done
 
 
-def equilibrium(law: Law, offer: Offer, blur: float, guess: Floats | None = None) -> State:
+def equilibrium(law: Law, offer: PriceTable, blur: float, guess: Floats | None = None) -> State:
     """The equilibrium at this offer. `State.errors` says how nearly it was reached."""
     problem = _Problem(law, offer)
     if guess is not None:

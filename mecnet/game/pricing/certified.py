@@ -12,10 +12,10 @@ from itertools import count
 import numpy as np
 
 from mecnet.arrays import Bools, Floats
-from mecnet.game.beliefs import Found, Game, best_of
+from mecnet.game.beliefs import Game, Solution, best_of
 from mecnet.game.market import Open
 from mecnet.game.pricing.knapsack import by_density, fill, usable
-from mecnet.game.pricing.relaxation import Crowding, Queueing, Relaxation, Relaxed
+from mecnet.game.pricing.relaxation import CrowdingCost, QueueingCost, Relaxation, Relaxed
 from mecnet.game.pricing.uniform import Ladder
 from mecnet.game.priors.stack import Spans
 from mecnet.game.theory.queues import Totals
@@ -54,7 +54,7 @@ class _End:
     cut: _Cut | None = None
 
 
-def certify(game: Game, *, uniform: bool, gap: float, budget: int, cache: Bools | None = None) -> Found:
+def certify(game: Game, *, uniform: bool, gap: float, budget: int, cache: Bools | None = None) -> Solution:
     """The best plan within `gap`, or the best after `budget` relaxations. With `cache`, only its prices."""
     return _Search(game, uniform, gap, cache).run(budget)
 
@@ -77,19 +77,19 @@ class _Search:
             (game.ceiling > 0) & (cache is None),
             (0.0, self._ladder.length if self._ladder else 0.0),
         )
-        self._congestion: Crowding | Queueing
+        self._congestion: CrowdingCost | QueueingCost
         if game.formula.certificate == "queueing":
             assert isinstance(market.process, Open)
-            self._congestion = Queueing(game, market.process.duration)
+            self._congestion = QueueingCost(game, market.process.duration)
         else:
             cycles = game.queue.cycles
-            self._congestion = Crowding(game, self._tasks, float(cycles @ market.workload / cycles.sum()))
+            self._congestion = CrowdingCost(game, self._tasks, float(cycles @ market.workload / cycles.sum()))
 
     @property
     def _tolerance(self) -> float:
         return 0.999 * self._gap * abs(self._best.profit + self._sunk) + self._rounding
 
-    def run(self, budget: int) -> Found:
+    def run(self, budget: int) -> Solution:
         heap: list[tuple[float, int, _Limits, tuple[_End, ...]]] = []
         order, settled = count(), -math.inf
 
@@ -110,7 +110,7 @@ class _Search:
         converged = bound <= self._best.profit + self._tolerance
         if bound <= self._best.profit + self._rounding:
             bound = self._best.profit
-        return Found(self._best, bound, self._steps, converged)
+        return Solution(self._best, bound, self._steps, converged)
 
     def _start(self) -> list[tuple[_End, ...]]:
         middle = self._evaluate(self._root, 0.0, 0.0)
@@ -119,7 +119,7 @@ class _Search:
         totals = self._game.queue.totals(self._game.demand.at(self._best.offload))
         if totals.work > 0:
             # The relaxation is tightest when the unit of work is that of the tasks which do offload.
-            self._congestion = Crowding(self._game, self._tasks, totals.work / totals.offload)
+            self._congestion = CrowdingCost(self._game, self._tasks, totals.work / totals.offload)
             middle = self._evaluate(self._root, 0.0, totals.offload)
         low, high = (self._evaluate(self._root, tilt, 0.0) for tilt in self._congestion.tilts)
         return [(low, middle), (middle, high)]

@@ -39,10 +39,10 @@ class _Trials:
             place = bisect(tried, price)
             neighbours = [self._outcomes[near] for near in tried[max(place - 1, 0) : place + 1]]
             start = best_of(*neighbours).offload if neighbours else None
-            found = equilibrium(self._game, self._cached, np.full(self._cached.size, price), start)
-            self._outcomes[price] = found
-            if found.settled and math.isfinite(found.profit):
-                self._sold[price] = (found.profit + self._cost) / price
+            outcome = equilibrium(self._game, self._cached, np.full(self._cached.size, price), start)
+            self._outcomes[price] = outcome
+            if outcome.settled and math.isfinite(outcome.profit):
+                self._sold[price] = (outcome.profit + self._cost) / price
         return self._outcomes[price].profit
 
     def ceiling(self, low: float, high: float) -> float:

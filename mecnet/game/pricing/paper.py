@@ -7,7 +7,7 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats
 from mecnet.errors import InputError
-from mecnet.game.beliefs import Found, Game
+from mecnet.game.beliefs import Game, Solution
 from mecnet.game.equilibrium import equilibrium
 from mecnet.game.market import Closed, Market, Rounds
 from mecnet.game.numeric import bisect
@@ -18,7 +18,7 @@ ENUMERATION_LIMIT = 12
 ITERATIONS = 1000
 
 
-def algorithm_1(market: Market) -> Found:
+def algorithm_1(market: Market) -> Solution:
     """(P2): the price that solves ω_u = 0, then the cache as a knapsack.
 
     δ counts the devices of every program, cached or not, which is what separates the price from the cache.
@@ -66,7 +66,7 @@ def algorithm_1(market: Market) -> Found:
         delta=single.delta * everywhere,
         profit=float(worth @ cached),
     )
-    return Found(outcome, bound, 1)
+    return Solution(outcome, bound, 1)
 
 
 class Iterated(NamedTuple):
@@ -112,18 +112,18 @@ def algorithm_2(market: Market, caches: Bools, iterations: int = ITERATIONS) -> 
             market.workload, 1e-100
         )
 
-        def omega(own: Floats) -> Floats:
+        def omega(asked: Floats) -> Floats:
             """ω_d over q_j·M·L_j."""
-            threshold = delta + own
+            threshold = delta + asked
             own_effect: Floats = others * popularity * demand.share(threshold)
-            return rest * (demand.markup(threshold) - own) + own_effect + spillover
+            return rest * (demand.markup(threshold) - asked) + own_effect + spillover
 
         high = np.maximum(price, game.floor)
         for _ in range(100):
             if not np.any(short := omega(high) > 0):
                 break
             high = np.where(short, 2 * high, high)
-        return bisect(lambda own: -omega(own), 0 * high, high)
+        return bisect(lambda asked: -omega(asked), 0 * high, high)
 
     alone = np.maximum(game.respond(game.floor, 0.0).threshold - game.floor, 0)
     price, counts = np.tile(alone, (len(caches), 1)), np.zeros(len(caches))
@@ -143,7 +143,7 @@ def algorithm_2(market: Market, caches: Bools, iterations: int = ITERATIONS) -> 
     return Iterated(np.where(caches, price, np.nan), profit, counts, ~moving)
 
 
-def enumeration(market: Market, iterations: int = ITERATIONS) -> Found:
+def enumeration(market: Market, iterations: int = ITERATIONS) -> Solution:
     """(P3): the best of Algorithm 2's plans over every cache that fits."""
     if market.size.size > ENUMERATION_LIMIT:
         raise InputError(
@@ -159,6 +159,6 @@ def enumeration(market: Market, iterations: int = ITERATIONS) -> Found:
         f"Algorithm 2 did not converge in {iterations} iterations for {stuck} of the {len(caches)} caches, "
         "so a better plan may exist."
     )
-    return Found(
+    return Solution(
         outcome, None, int(result.iterations.sum()), not stuck, (warning,) if stuck else (), explained=True
     )

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mecnet.game.beliefs import Found, Game
+from mecnet.game.beliefs import Game, Solution
 from mecnet.game.market import Market, Plan
-from mecnet.game.priors.prior import TIE
 
 UNSETTLED = (
     "The devices' equilibrium did not converge, so the delays they believe in differ from those that their "
@@ -14,8 +13,8 @@ UNSETTLED = (
 )
 
 
-def plan_of(game: Game, found: Found, pricing: str) -> Plan:
-    outcome = found.outcome
+def plan_of(game: Game, solution: Solution, pricing: str) -> Plan:
+    outcome = solution.outcome
     cached, offload, delta, price = outcome.cached, outcome.offload, outcome.delta, outcome.price
     if pricing != "fixed":
         # A program that stays cached though it is best left unused gets a price that no task would pay.
@@ -27,39 +26,38 @@ def plan_of(game: Game, found: Found, pricing: str) -> Plan:
         else:
             price = np.full(offload.size, price[used].max() if used.any() else prohibitive.max())
     threshold, tie = game.demand.decision(offload, delta + price)
-    gap = _gap(found)
-    converged = found.converged and outcome.settled
+    gap = _gap(solution)
+    converged = solution.converged and outcome.settled
     return Plan(
         cached=cached,
         price=np.where(cached, price, np.nan),
         delta=delta,
         threshold=np.where(cached, threshold, np.inf),
         tie=np.where(cached, tie, 1.0),
-        network_tie=game.demand.tie(offload, delta + price, TIE),
         offload=offload,
         profit=outcome.profit + 0.0,
         gap=gap,
         converged=converged,
-        steps=found.steps,
-        warnings=found.warnings
-        if converged or found.explained
-        else (_shortfall(found, gap, game.measured), *found.warnings),
+        steps=solution.steps,
+        warnings=solution.warnings
+        if converged or solution.explained
+        else (_shortfall(solution, gap, game.measured), *solution.warnings),
     )
 
 
-def _gap(found: Found) -> float | None:
-    profit = found.outcome.profit
-    if found.bound is None or (profit == 0 and found.bound > 0):
+def _gap(solution: Solution) -> float | None:
+    profit = solution.outcome.profit
+    if solution.bound is None or (profit == 0 and solution.bound > 0):
         return None
-    return max(found.bound - profit, 0.0) / abs(profit) if profit else 0.0
+    return max(solution.bound - profit, 0.0) / abs(profit) if profit else 0.0
 
 
-def _shortfall(found: Found, gap: float | None, measured: bool) -> str:
-    if not found.outcome.settled:
+def _shortfall(solution: Solution, gap: float | None, measured: bool) -> str:
+    if not solution.outcome.settled:
         return UNSETTLED + (" A longer emulation usually mends this." if measured else "")
     proven = "" if gap is None else f", proven within {100 * gap:.2g}% of the optimum"
     return (
-        f"The solver stopped after {found.steps} steps, before it had finished. This is the best plan it "
+        f"The solver stopped after {solution.steps} steps, before it had finished. This is the best plan it "
         f"found{proven}; a larger game.budget may find a better one."
     )
 

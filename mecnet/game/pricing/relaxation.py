@@ -24,7 +24,7 @@ Seller = Callable[[float, float], Point]
 """From a toll per cycle and a toll per task to what the station would sell of each program."""
 
 
-class Crowding:
+class CrowdingCost:
     """Congestion under expected-m, with cycles counted in units of a typical task's workload."""
 
     def __init__(self, game: Game, tasks: float, typical: float) -> None:
@@ -55,7 +55,7 @@ class Crowding:
         return target
 
 
-class Queueing:
+class QueueingCost:
     """Congestion in a Poisson stream under processor sharing: the mean number present. It has no tilt."""
 
     curvature = 0.0
@@ -137,7 +137,7 @@ class Relaxation:
     def __init__(
         self,
         game: Game,
-        congestion: Crowding | Queueing,
+        congestion: CrowdingCost | QueueingCost,
         sell: Seller,
         forced: Bools,
         free: Bools,

@@ -66,7 +66,7 @@ class Family(Prior):
 
 
 @dataclass(frozen=True)
-class Uniform(Family):
+class UniformPrior(Family):
     """The paper's prior."""
 
     low: float
@@ -98,12 +98,12 @@ class Uniform(Family):
         return np.minimum(np.maximum((self.high + toll) / 2, self.low), self.high)
 
 
-IRRELEVANT = Uniform(0.0, 1e-30)
+IRRELEVANT = UniformPrior(0.0, 1e-30)
 """The prior of a market in which it is already settled who offloads, so that θ plays no part."""
 
 
 @dataclass(frozen=True)
-class Exponential(Family):
+class ExponentialPrior(Family):
     """θ is exponential."""
 
     mean: float
@@ -216,7 +216,7 @@ class _Gaussian(Family):
 
 
 @dataclass(frozen=True)
-class Normal(_Gaussian):
+class NormalPrior(_Gaussian):
     """θ is normal, and so may be negative."""
 
     def __post_init__(self) -> None:
@@ -236,7 +236,7 @@ class Normal(_Gaussian):
 
 
 @dataclass(frozen=True)
-class LogNormal(_Gaussian):
+class LogNormalPrior(_Gaussian):
     """`mean` and `std` are those of θ, not of its logarithm."""
 
     def __post_init__(self) -> None:

@@ -41,8 +41,8 @@ class Stack:
         owner = np.repeat(np.arange(len(lengths)), lengths)
         self._by_offload, self._by_threshold = _keys(owner, self._offload), _keys(owner, -self._threshold)
 
-    def _segment(self, found: Ints) -> tuple[Ints, Ints]:
-        end = np.minimum(np.maximum(found, self._first + 1), self._last)
+    def _segment(self, knot: Ints) -> tuple[Ints, Ints]:
+        end = np.minimum(np.maximum(knot, self._first + 1), self._last)
         return end - 1, end
 
     def _locate(self, offload: Floats) -> tuple[Ints, Ints, Floats]:

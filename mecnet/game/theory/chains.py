@@ -13,7 +13,7 @@ from mecnet.arrays import Floats
 _MOST_PLACES = 10_000
 
 
-class Crowd(NamedTuple):
+class SteadyState(NamedTuple):
     """What an arriving task meets."""
 
     congestion: float
@@ -46,13 +46,13 @@ def marginal_congestion(cores: int, load: float) -> float:
     return 1 + busy * (1 + 1 / free + load * (2 - busy) / free**2)
 
 
-def limited(cores: int, load: float, places: int, uploading: float = 0.0) -> Crowd:
+def limited(cores: int, load: float, places: int, uploading: float = 0.0) -> SteadyState:
     """Poisson arrivals that are refused when `places` tasks are at the CPU or on their way to it.
 
     `uploading` is the mean number that would be on their way if none were refused.
     """
     if places == 0 or load <= 0:
-        return Crowd(0.0, float(places == 0))
+        return SteadyState(0.0, float(places == 0))
     if uploading > 0 and (places <= _MOST_PLACES or uploading > places / 2):
         return _behind_uploads(cores, load, places, uploading)
     places -= round(uploading)  # Among so many places, chance in the uploads' number hardly counts.
@@ -63,10 +63,10 @@ def limited(cores: int, load: float, places: int, uploading: float = 0.0) -> Cro
     busy, extra = _geometric(growth, waiting)
     admitted = float(np.logaddexp(idle, busy))
     refused = math.exp(waiting * growth - np.logaddexp(admitted, waiting * growth))
-    return Crowd(math.exp(busy - admitted) * (1 + extra) / cores, refused)
+    return SteadyState(math.exp(busy - admitted) * (1 + extra) / cores, refused)
 
 
-def _behind_uploads(cores: int, load: float, places: int, uploading: float) -> Crowd:
+def _behind_uploads(cores: int, load: float, places: int, uploading: float) -> SteadyState:
     """The numbers uploading and at the CPU are those of two independent queues, given that they fit.
 
     A task that is admitted meets the steady state of one place fewer.
@@ -77,7 +77,7 @@ def _behind_uploads(cores: int, load: float, places: int, uploading: float) -> C
     met = at_cpu[:-1] + np.logaddexp.accumulate(on_air[:-1])[::-1]
     admitted, full = np.logaddexp.reduce(met), np.logaddexp.reduce(at_cpu + on_air[::-1])
     beyond = float(np.exp(met - admitted) @ np.maximum(count - cores, 0)) / cores
-    return Crowd(beyond, math.exp(full - np.logaddexp(admitted, full)))
+    return SteadyState(beyond, math.exp(full - np.logaddexp(admitted, full)))
 
 
 def _geometric(growth: float, terms: int) -> tuple[float, float]:
@@ -93,7 +93,9 @@ def _geometric(growth: float, terms: int) -> tuple[float, float]:
     return (total, mean) if growth < 0 else (total + growth * (terms - 1), terms - 1 - mean)
 
 
-def closed(others: int, service: float, away: float, cores: int = 1, places: int | None = None) -> Crowd:
+def closed(
+    others: int, service: float, away: float, cores: int = 1, places: int | None = None
+) -> SteadyState:
     """A device meets the steady state of the others, who each leave for `away` seconds between visits.
 
     This is what mean value analysis gives, without its pass over every population: only the states within
@@ -112,7 +114,7 @@ def closed(others: int, service: float, away: float, cores: int = 1, places: int
     admitted = weights if places is None else weights * (present < places)
     beyond = float(admitted @ np.maximum(present + 1 - cores, 0)) / cores
     total = float(admitted.sum())
-    return Crowd(beyond / total if total else 0.0, 1 - total / float(weights.sum()))
+    return SteadyState(beyond / total if total else 0.0, 1 - total / float(weights.sum()))
 
 
 def regularity(devices: int, utilisation: float, variance: float) -> float:

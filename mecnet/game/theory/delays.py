@@ -10,12 +10,13 @@ import numpy as np
 from mecnet.arrays import Floats
 from mecnet.game.band import Stretch, as_seen, band_of
 from mecnet.game.demand import demand_of
+from mecnet.game.devices.memory import remembered
 from mecnet.game.devices.response import Responder, Response
 from mecnet.game.devices.surroundings import Feedback
 from mecnet.game.fixed_point import Attempt, fixed_point, mismatch
 from mecnet.game.market import Closed, Market, Open, Periodic, Plan, Poisson, Rounds
 from mecnet.game.numeric import ratio
-from mecnet.game.priors import Point, Uniform
+from mecnet.game.priors import Point, UniformPrior
 from mecnet.game.theory.claims import Conditions, Label, absent, approximation, bound, exact
 from mecnet.game.theory.formulas import BELIEFS, FORMULAS
 from mecnet.game.theory.queues import Queue
@@ -27,7 +28,7 @@ _PRECISE = 1e-3
 _FEW_DECISIONS = 0.02
 
 
-class Transfers(NamedTuple):
+class LinkDelays(NamedTuple):
     """The offloaded tasks' uploads or downloads."""
 
     alone: Floats
@@ -49,7 +50,7 @@ class Prediction:
         self._queue = queue = Queue(as_seen(market, stretch))
         self._point = queue.demand.at(offload)
         self._delays: dict[str, Floats] = {}
-        self._transfers: dict[int, Transfers] = {}
+        self._transfers: dict[int, LinkDelays] = {}
         self._channel_waits: Floats | None = None
         self.offload = offload
         """The share of the tasks that are sent."""
@@ -122,30 +123,32 @@ class Prediction:
     def delay(self, formula: str) -> Floats:
         """The mean edge delay by one of `FORMULAS`; nan where it has none."""
         if formula not in self._delays:
-            own = FORMULAS[formula](self._queue)
-            self._delays[formula] = self.workload * np.nan if own.missing else own.delays(self._point)
+            theory = FORMULAS[formula](self._queue)
+            self._delays[formula] = self.workload * np.nan if theory.missing else theory.delays(self._point)
         return self._delays[formula]
 
     def best_delay(self) -> Floats:
         """The mean edge delay by the formula that suits the scheduler best."""
-        own = self.delay("transient")
+        transient = self.delay("transient")
         return np.where(
-            np.isnan(own), BELIEFS[self._queue.scheduler.belief].formula(self._queue).delays(self._point), own
+            np.isnan(transient),
+            BELIEFS[self._queue.scheduler.belief].formula(self._queue).delays(self._point),
+            transient,
         )
 
     def label(self, formula: str, conditions: Conditions) -> Label:
         """How far that can be trusted."""
-        own, queue = FORMULAS[formula](self._queue), self._queue
-        if own.missing:
-            return absent(own.missing)
+        theory, queue = FORMULAS[formula](self._queue), self._queue
+        if theory.missing:
+            return absent(theory.missing)
         unstable = isinstance(queue.market.process, Open) and self.load >= 1
         if unstable and np.isnan(self.delay(formula)[conditions.used]).all():
             return absent(
                 f"the CPU is offered a load of {self.load:.3g}, and the formula has no steady state"
             )
-        return own.label(conditions)
+        return theory.label(conditions)
 
-    def transfers(self, link: int) -> Transfers:
+    def transfers(self, link: int) -> LinkDelays:
         """On the uplink (0) or the downlink (1). The market must have `uploads`."""
         if link not in self._transfers:
             market, offload = self._market, self._point.offload
@@ -168,7 +171,7 @@ class Prediction:
                         * process.rate
                         * float(market.popularity * offload @ np.nan_to_num(alone))
                     )
-            self._transfers[link] = Transfers(alone, alone + np.where(np.isinf(waits), np.nan, waits), load)
+            self._transfers[link] = LinkDelays(alone, alone + np.where(np.isinf(waits), np.nan, waits), load)
         return self._transfers[link]
 
     @property
@@ -235,7 +238,7 @@ def at_random(market: Market, covered: Floats) -> Market:
     """
     demand = demand_of(market.priors)
     means = ratio(demand.saving(covered), demand.at(covered).work, 0.0)
-    priors = tuple(Uniform(mean, mean) for mean in means.tolist())
+    priors = tuple(UniformPrior(mean, mean) for mean in means.tolist())
     queues = market.queues and replace(market.queues, heed_backlog=False)
     return replace(market, priors=priors, uploads=market.uploads and _unranked(market.uploads), queues=queues)
 
@@ -243,20 +246,25 @@ def at_random(market: Market, covered: Floats) -> Market:
 @lru_cache(maxsize=4)
 def _unranked(uploads: Uploads) -> Uploads:
     def sample(program: int) -> Sample:
-        own = uploads.sample(program)
-        return replace(own, theta=np.where(np.isfinite(own.upload_time), 0.0, -np.inf))
+        tasks = uploads.sample(program)
+        return replace(tasks, theta=np.where(np.isfinite(tasks.upload_time), 0.0, -np.inf))
 
     return replace(uploads, sample=cache(sample))
 
 
 def _with_queues(
-    market: Market, stretch: Stretch, since: float, respond: Callable[[Feedback], Response]
+    market: Market, stretch: Stretch, since: float, respond: Callable[..., Response], *arguments: Floats
 ) -> Prediction:
-    feedback = Feedback(Responder(market, since=since), stretch)
-    response = respond(feedback)
-    if (finer := feedback.finer(response)).responder is not feedback.responder:
-        response = respond(finer)
-    return Prediction(finer.responder.sent_market(response), response.offload, Stretch(), response)
+    """`respond` is the method of `Feedback` that takes the `arguments`."""
+
+    def work() -> Prediction:
+        feedback = Feedback(Responder(market, since=since), stretch)
+        response = respond(feedback, *arguments)
+        if (finer := feedback.finer(response)).responder is not feedback.responder:
+            response = respond(finer, *arguments)
+        return Prediction(finer.responder.sent_market(response), response.offload, Stretch(), response)
+
+    return remembered(market, (respond, stretch, since, arguments), work)
 
 
 def predict(
@@ -268,7 +276,7 @@ def predict(
     waits in their own queues. Those start empty, so it matters that only tasks from `since` on are meant.
     """
     if market.has_queues:
-        return _with_queues(market, stretch or Stretch(), since, lambda feedback: feedback.matching(offload))
+        return _with_queues(market, stretch or Stretch(), since, Feedback.matching, offload.copy())
     return Prediction(market, offload, stretch or Stretch())
 
 
@@ -283,7 +291,7 @@ def predict_at(
     """The same when tasks offload whose θ reaches their program's threshold, which is infinite for none."""
     stretch, ties, offered = stretch or Stretch(), tie + np.zeros(threshold.size), np.isfinite(threshold)
     if market.has_queues:
-        return _with_queues(market, stretch, since, lambda feedback: feedback(threshold, ties))
+        return _with_queues(market, stretch, since, Feedback.__call__, threshold.copy(), ties)
     demand = demand_of(as_seen(market, stretch).priors)
     return Prediction(market, demand.offloading(np.where(offered, threshold, 0.0), ties) * offered, stretch)
 

@@ -153,7 +153,9 @@ class Queueing(Formula):
         """Why the scheduler's own claim does not apply."""
         queue, process, used = self.queue, self.market.process, conditions.used
         closed, limited = isinstance(process, Closed), queue.places is not None
-        smallest = np.array([own.values[0] for own in self.market.workloads or ()] or self.market.workload)
+        smallest = np.array(
+            [workload.values[0] for workload in self.market.workloads or ()] or self.market.workload
+        )
         reasons = {
             "periodic arrivals have no exact formula": isinstance(process, Periodic),
             "limited channels space the tasks out": queue.channels is not None,

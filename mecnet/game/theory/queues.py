@@ -90,7 +90,7 @@ class Queue:
         """The mean workload of an offloaded task; that of any task where none offloads."""
         return self.market.workload * ratio(point.work, point.offload, 1.0)
 
-    def crowd(self, totals: Totals) -> chains.Crowd:
+    def crowd(self, totals: Totals) -> chains.SteadyState:
         """Processor sharing in a steady stream, Poisson or closed."""
         market = self.market
         if isinstance(market.process, Closed):
@@ -99,7 +99,7 @@ class Queue:
             return chains.closed(self.others, service, away, market.cores, self.places)
         load = self.load(totals) * market.cores
         if self.places is None:
-            return chains.Crowd(chains.unlimited(market.cores, load))
+            return chains.SteadyState(chains.unlimited(market.cores, load))
         rate = market.devices * market.process.rate if isinstance(market.process, Open) else 0.0
         return chains.limited(market.cores, load, self.places, rate * totals.upload)
 

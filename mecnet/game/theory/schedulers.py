@@ -20,7 +20,7 @@ def _unrelated(market: Market, conditions: Conditions) -> Label:
 
 
 @dataclass(frozen=True)
-class Scheduler:
+class SchedulerTheory:
     """Each program's wait, in cycles, with what may be claimed of it when tasks are independent.
 
     What a rule leaves out is taken from processor sharing, and called an approximation.
@@ -112,37 +112,37 @@ def _by_deadline(market: Market, conditions: Conditions) -> Label:
 
 
 SCHEDULERS = {
-    "processor": Scheduler(
+    "processor": SchedulerTheory(
         waits.shared_together,
         _shared_round,
         in_streams=lambda market, conditions: exact("it is the steady state of processor sharing"),
         expected_m=_shared_expected_m,
     ),
-    "static": Scheduler(
+    "static": SchedulerTheory(
         waits.shared_together,
         lambda market, conditions: bound("a lower", "a static split leaves freed parts of the CPU idle"),
         expected_m=_static_expected_m,
         belief="expected-m",
     ),
-    "fcfs": Scheduler(
+    "fcfs": SchedulerTheory(
         lambda offered: waits.ranked_together(offered, _arrival_order(offered.market)),
         _ordered_round,
         lambda offered: waits.ranked_steady(offered, _arrival_order(offered.market)),
         _first_come,
     ),
-    "priority": Scheduler(
+    "priority": SchedulerTheory(
         lambda offered: waits.ranked_together(offered, _priority_order(offered.market)),
         _ordered_round,
         lambda offered: waits.ranked_steady(offered, _priority_order(offered.market)),
         _by_priority,
     ),
-    "edf": Scheduler(
+    "edf": SchedulerTheory(
         lambda offered: waits.ranked_together(offered, _deadlines(offered.market)),
         _ordered_round,
         lambda offered: waits.deadline_steady(offered, _deadlines(offered.market)),
         _by_deadline,
     ),
-    "srpt": Scheduler(
+    "srpt": SchedulerTheory(
         waits.shortest_together,
         _ordered_round,
         waits.shortest_steady,
@@ -151,7 +151,7 @@ SCHEDULERS = {
 }
 
 
-def scheduler_named(name: str) -> Scheduler:
+def scheduler_named(name: str) -> SchedulerTheory:
     """The entry of `SCHEDULERS`, or an error that lists them."""
     if name not in SCHEDULERS:
         raise InputError(f"no theory is known for the scheduler '{name}'; {suggest(name, SCHEDULERS)}")

@@ -40,7 +40,7 @@ class Sizes(NamedTuple):
 
 def sizes_of(market: Market, demand: Demand) -> Callable[[Floats], Sizes]:
     """The sizes as a function of the offloading probabilities, which pick out the tasks concerned."""
-    if demand.dependent.any() or any(own.values.size > 1 for own in market.workloads or ()):
+    if demand.dependent.any() or any(workload.values.size > 1 for workload in market.workloads or ()):
         return _table(market.workloads, tuple(market.workload.tolist()), demand).at
     nodes, place = np.unique(market.workload, return_inverse=True)
     constant = Sizes(
@@ -57,16 +57,18 @@ class _Table:
     """A row for each program: its probability at each node, and then its E[L²]."""
 
     def __init__(self, given: tuple[Workload, ...] | None, means: tuple[float, ...], demand: Demand) -> None:
-        self._edges = {program: own.band_edges for program, own in demand.tables.items() if own.dependent}
+        self._edges = {
+            program: table.band_edges for program, table in demand.tables.items() if table.dependent
+        }
         bands = [
             [band.with_mean(band.mean * mean) for band in demand.tables[program].bands]
             if program in self._edges
             else [given[program].with_mean(mean) if given else discrete(np.array([mean]))]
             for program, mean in enumerate(means)
         ]
-        self._nodes = _nodes([band for own in bands for band in own])
-        rows = [np.array([_row(band, self._nodes) for band in own]) for own in bands]
-        self._plain = np.array([own[0] for own in rows])
+        self._nodes = _nodes([band for parts in bands for band in parts])
+        rows = [np.array([_row(band, self._nodes) for band in parts]) for parts in bands]
+        self._plain = np.array([first for first, *_ in rows])
         self._running = {
             program: np.cumsum(np.insert(rows[program] * np.diff(edges)[:, None], 0, 0.0, axis=0), axis=0)
             for program, edges in self._edges.items()
@@ -96,7 +98,7 @@ _table = lru_cache(maxsize=4)(_Table)
 
 
 def _nodes(workloads: list[Workload]) -> Floats:
-    values = np.unique(np.concatenate([[0.0], *(own.values for own in workloads)]))
+    values = np.unique(np.concatenate([[0.0], *(workload.values for workload in workloads)]))
     count = min(max(_ENTRIES // len(workloads), _LEAST_NODES), _MOST_NODES)
     if values.size <= count:
         return values if values.size > 1 else np.array([0.0, 1.0])

@@ -95,15 +95,15 @@ def deadline_steady(offered: Offered, deadline: Floats) -> Floats:
         work = offered.tasks * offered.sizes.mean * timed
         return work, ranked_steady(offered, 1.0 * ~timed), ranked_steady(offered, deadline)
 
-    work, alike, apart = found = limits(offered)
+    work, alike, apart = columns = limits(offered)
     others = timed & (deadline != deadline[np.argmax(work)])
     if not work.any() or not others.any() or not np.isfinite(alike[timed]).all():
         return alike
     if (lacking := _TRICKLE * work.sum() - work[others].sum()) > 0:
         # With all the work at one deadline the mixture is 0/0, so take its limit from a trickle of the rest.
         trickle = ratio(others * lacking / others.sum(), offered.sizes.mean, 0.0)
-        found = limits(offered._replace(tasks=offered.tasks + trickle))
-    work, first, second = (own[timed] for own in found)
+        columns = limits(offered._replace(tasks=offered.tasks + trickle))
+    work, first, second = (column[timed] for column in columns)
     if not np.isfinite(first + second + apart[timed]).all():
         return alike
     gaps = np.abs(deadline[timed] - np.average(deadline[timed], weights=work)) * offered.market.cpu
@@ -152,7 +152,7 @@ def _in_turn(market: Market, levels: _Levels) -> Floats:
     others, cores = max(market.devices - 1, 0), market.cores
     if cores == 1:
         return np.asarray(others * (levels.work.cumsum() - levels.work / 2))
-    tasks, work, square = (own.cumsum() - own * _POSITIONS[:, None] for own in levels)
+    tasks, work, square = (column.cumsum() - column * _POSITIONS[:, None] for column in levels)
     mean = ratio(work, tasks, 0.0)
     # Equally long tasks free all cores at once, which is later for the next in line than one by one.
     evenness = np.maximum(2 - ratio(square, work * mean, 1.0), 0)

@@ -53,10 +53,10 @@ def solve(duration: Floats, offered: Vector, gate: Floats, cores: int) -> Solved
     count, steps = np.arange(gate.shape[1]), _GAMMA * duration
     rising = -_GAMMA * offered[:, None] * gate * (count < count[-1]) + 0j
     falling = -np.outer(steps, np.minimum(count, cores)) + 0j
-    state, found = (count == 0) + 0j, np.empty(gate.shape, complex)
+    state, chances = (count == 0) + 0j, np.empty(gate.shape, complex)
     for cell, (rise, fall) in enumerate(zip(rising, falling, strict=True)):
-        state, found[cell] = _step(state, _solver(rise[:-1], 1 - rise - fall, fall[1:]), 0.0)
-    found *= gate
+        state, chances[cell] = _step(state, _solver(rise[:-1], 1 - rise - fall, fall[1:]), 0.0)
+    chances *= gate
 
     # Backwards in time: the wait still to come for a probe that has `count` others with it. The probes'
     # chains are laid end to end, as nothing leaves one at either end.
@@ -73,6 +73,6 @@ def solve(duration: Floats, offered: Vector, gate: Floats, cores: int) -> Solved
         ahead, mean = _step(
             ahead, _solver(-step * leaving[1:], 1 + step * ending - rise, rise[:-1]), step * lag
         )
-        waits[cell] = mean.reshape(len(PROBES), -1) @ found[cell]
-    admitted = found.sum(axis=1)
+        waits[cell] = mean.reshape(len(PROBES), -1) @ chances[cell]
+    admitted = chances.sum(axis=1)
     return Solved(admitted, waits / np.where(admitted == 0, 1, admitted)[:, None])

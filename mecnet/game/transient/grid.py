@@ -12,7 +12,7 @@ _MOST_GAPS = 8
 _GAP_CUTS = np.array([0, 1 / 64, 1 / 16, 0.15, 0.3, 0.5, 0.75, 1])
 
 
-class Cells(NamedTuple):
+class TimeCells(NamedTuple):
     """Stretches of time, and pieces of tasks: a task on the border of two cells has a piece in each."""
 
     duration: Floats
@@ -22,7 +22,7 @@ class Cells(NamedTuple):
     """Of its task."""
 
 
-def cut(joining: Floats, turn: Floats, mass: Floats, count: int) -> Cells:
+def cut(joining: Floats, turn: Floats, mass: Floats, count: int) -> TimeCells:
     """Cells that hold about equal parts of the mass, but less at both ends, where its density changes most.
 
     A long gap between tasks gets cells of its own, so that no task is spread into it. Tasks that join
@@ -48,7 +48,7 @@ def cut(joining: Floats, turn: Floats, mass: Floats, count: int) -> Cells:
     middles = (borders[1:] + borders[:-1]) / 2
     task = np.minimum(np.searchsorted(total, middles), len(times) - 1)
     cell = (np.searchsorted(levels, middles) - 1).clip(0, len(levels) - 2)
-    return Cells(np.diff(edges), order[task], cell, np.diff(borders) / mass[task])
+    return TimeCells(np.diff(edges), order[task], cell, np.diff(borders) / mass[task])
 
 
 def sizes_of(work: Floats) -> Floats:
@@ -62,7 +62,7 @@ def sizes_of(work: Floats) -> Floats:
     return np.unique(np.concatenate([[0.0], bulk, tails]))
 
 
-class Places:
+class Interpolation:
     """Where values lie in a table by cell and node: each is shared by the two nodes around it."""
 
     def __init__(self, cell: Ints, values: Floats, nodes: Floats) -> None:

@@ -5,7 +5,7 @@ import numpy as np
 from mecnet.arrays import Floats
 from mecnet.game.market import Market
 from mecnet.game.transient.field import Field, Sharing, waits_together
-from mecnet.game.transient.grid import Places, cut, sizes_of
+from mecnet.game.transient.grid import Interpolation, cut, sizes_of
 from mecnet.game.transient.samples import Offloaded, Uploads, offloaded
 from mecnet.game.transient.twin import corrected_waits
 
@@ -18,7 +18,7 @@ def slowdowns(tasks: Offloaded, sharing: Sharing, cells: int) -> Floats:
     mass = tasks.weight * (1 + work) / tasks.weight.sum() + tasks.share / programs
     duration, task, cell, part = cut(tasks.joining / unit, tasks.turn, mass, cells)
     sizes, work = sizes_of(work), work[task]
-    places = Places(cell, work, sizes)
+    places = Interpolation(cell, work, sizes)
     table = places.tabulate(tasks.weight[task] * part, len(duration))
 
     field = Field(duration, sizes, table, sharing)
@@ -46,6 +46,6 @@ def congestion(market: Market, uploads: Uploads, offload: Floats, workload: Floa
     tasks = offloaded(uploads, programs, offload[programs], others, work, sharers)
     if tasks.together:
         return None
-    found = np.where(offload > 0, 0.0, np.nan)
-    found[programs] = slowdowns(tasks, sharing, uploads.cells) - 1
-    return found
+    by_program = np.where(offload > 0, 0.0, np.nan)
+    by_program[programs] = slowdowns(tasks, sharing, uploads.cells) - 1
+    return by_program

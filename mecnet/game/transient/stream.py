@@ -12,7 +12,7 @@ from mecnet.game.market import Closed, Market, Rounds
 from mecnet.game.theory.queues import Queue
 from mecnet.game.transient import chain
 from mecnet.game.transient.field import Field, Sharing
-from mecnet.game.transient.grid import Places, sizes_of
+from mecnet.game.transient.grid import Interpolation, sizes_of
 from mecnet.game.transient.samples import offloaded
 from mecnet.game.transient.twin import at_sizes, corrected_waits
 
@@ -22,13 +22,16 @@ _WIDENING = 1.25  # The ratio of neighbouring cells, where they may widen.
 _LOOKS = 4  # Moments in each bin at which the tasks present are counted.
 
 
-class Stretch(NamedTuple):
-    """A station from `start` until the next stretch. Going down, it loses every task that it holds."""
+class Segment(NamedTuple):
+    """A station from `start` until the next segment. Going down, it loses every task that it holds."""
 
     start: float
     market: Market
     offload: Floats
     up: bool = True
+
+
+Stretch = Segment
 
 
 class Course(NamedTuple):
@@ -53,19 +56,19 @@ class _Flow(NamedTuple):
     rate: Floats
 
 
-def _flow(stretch: Stretch, end: float) -> _Flow:
-    market, offload = stretch.market, stretch.offload
+def _flow(segment: Segment, end: float) -> _Flow:
+    market, offload = segment.market, segment.offload
     queue = Queue(market)
     point = queue.demand.at(offload)
     workload = queue.workload(point)
     assert not isinstance(market.process, Rounds)
     rates = queue.tasks(queue.totals(point), 0.0) / market.process.duration * market.popularity * offload
     if not (programs := np.flatnonzero(rates * workload > 0)).size:
-        return _Flow(stretch.start, end, market, *np.zeros((3, 0)))
+        return _Flow(segment.start, end, market, *np.zeros((3, 0)))
     assert market.uploads
     uploads = replace(market.uploads, points=market.uploads.points // 8)
     tasks = offloaded(uploads, programs, offload[programs], rates[programs], workload[programs])
-    return _Flow(stretch.start, end, market, tasks.joining, tasks.work, tasks.weight)
+    return _Flow(segment.start, end, market, tasks.joining, tasks.work, tasks.weight)
 
 
 def places(market: Market) -> float:
@@ -118,7 +121,7 @@ class _Spell:
         offered = np.zeros((len(self._middles), len(self._sizes)))
         for flow in flows:
             points = len(flow.rate)
-            rates = Places(np.arange(points), flow.cycles, self._sizes).tabulate(flow.rate, points)
+            rates = Interpolation(np.arange(points), flow.cycles, self._sizes).tabulate(flow.rate, points)
             arisen = (self._edges[:, None] - flow.upload).clip(flow.start, flow.end)
             offered += np.diff(arisen, axis=0) @ rates
         self._admitted, self._waits = self._solve(offered)
@@ -174,7 +177,7 @@ class _Spell:
             cell = np.interp(joining, self._middles, np.arange(len(self._middles)))
             before = np.minimum(cell.astype(np.int64), len(self._middles) - 2)
             early, late = (
-                Places(row, flow.cycles, self._sizes).read(self._waits) for row in (before, before + 1)
+                Interpolation(row, flow.cycles, self._sizes).read(self._waits) for row in (before, before + 1)
             )
             end = self._time(self._cycles(joining) + flow.cycles + early + (cell - before) * (late - early))
             served = (
@@ -185,7 +188,7 @@ class _Spell:
         return tasks, delays
 
 
-def follow(stretches: Sequence[Stretch], edges: Floats, cells: int = 120) -> Course:
+def follow(segments: Sequence[Segment], edges: Floats, cells: int = 120) -> Course:
     """A stream under processor sharing, from an empty CPU, in the bins between `edges`.
 
     No task arises after the last edge. `cells` is the number of steps in which to cover them all.
@@ -193,13 +196,13 @@ def follow(stretches: Sequence[Stretch], edges: Floats, cells: int = 120) -> Cou
     course = Course(*np.zeros((3, len(edges) - 1)))
     looks = edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(_LOOKS) + 0.5) / _LOOKS
     last = float(edges[-1])
-    spans = zip(stretches, [*(stretch.start for stretch in stretches[1:]), last], strict=True)
-    kept = [(stretch, min(end, last)) for stretch, end in spans if stretch.start < min(end, last)]
+    spans = zip(segments, [*(segment.start for segment in segments[1:]), last], strict=True)
+    kept = [(segment, min(end, last)) for segment, end in spans if segment.start < min(end, last)]
     for up, spell in groupby(kept, key=lambda span: span[0].up):
-        flows = [_flow(stretch, end) for stretch, end in spell] if up else []
+        flows = [_flow(segment, end) for segment, end in spell] if up else []
         if any(flow.rate.size for flow in flows):
             stop = flows[-1].end if flows[-1].end < last else np.inf
-            solved = _Spell(flows, (last - stretches[0].start) / cells, stop)
+            solved = _Spell(flows, (last - segments[0].start) / cells, stop)
             for total, part in zip(
                 course, (*solved.arising(edges), solved.present(looks).mean(axis=1)), strict=True
             ):

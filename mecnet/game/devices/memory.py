@@ -1,0 +1,48 @@
+"""Remembers what was worked out for markets with device queues, since a sweep meets them again and again."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from functools import lru_cache
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from mecnet.game.market import Market
+from mecnet.game.priors import Prior
+
+Answer = TypeVar("Answer")
+
+
+@dataclass(frozen=True)
+class _Question:
+    key: Hashable
+    work: list[Callable[[], object]] = field(compare=False)
+
+
+@lru_cache(maxsize=64)
+def _answer(question: _Question) -> object:
+    return question.work.pop()()  # Taken out, so that the cache does not hold on to the scenario.
+
+
+def _by_value(thing: Any) -> Hashable:
+    """Returns something that is equal for equal contents."""
+    if isinstance(thing, np.ndarray):
+        return thing.dtype.str, thing.tobytes()
+    if isinstance(thing, tuple):
+        return tuple(map(_by_value, thing))
+    if is_dataclass(thing) and not isinstance(thing, Prior):
+        return type(thing), *(_by_value(getattr(thing, column.name)) for column in fields(thing))
+    return cast(Hashable, thing)
+
+
+def remembered(market: Market, arguments: tuple[object, ...], work: Callable[[], Answer]) -> Answer:
+    """Returns `work()`, which must depend on nothing but the market and these arguments."""
+    queues, uploads = market.queues, market.uploads
+    assert queues is not None
+    if queues.source is None:
+        return work()
+    # Both samples are drawn from the devices' source, which therefore stands for them.
+    devices = tuple(getattr(queues, column.name) for column in fields(queues) if column.compare)
+    links = uploads and (uploads.channels, uploads.cells, uploads.points, uploads.one_transmitter)
+    key = queues.source, _by_value((replace(market, queues=None, uploads=None), devices, links, arguments))
+    return cast(Answer, _answer(_Question(key, [work])))
