@@ -59,11 +59,21 @@ def solve(
     if market.has_queues:
 
         def with_queues() -> Plan:
-            queued = QueuedGame(market, belief, measure if emulated else None, uniform=pricing != "differentiated")
+            queued = QueuedGame(
+                market, belief, measure if emulated else None, uniform=pricing != "differentiated"
+            )
             if prices is not None:
                 return queued.equilibrium(prices)
             quick = _quick_belief(game, belief)
-            blind = solve(_unqueued(market), pricing=pricing, belief=quick, method=method, gap=_START_GAP, budget=budget, seed=seed)
+            blind = solve(
+                _unqueued(market),
+                pricing=pricing,
+                belief=quick,
+                method=method,
+                gap=_START_GAP,
+                budget=budget,
+                seed=seed,
+            )
             return queued.optimum(blind, method, seed)
 
         arguments = pricing, belief, prices, method, budget, seed if method in ("gibbs", "random") else None
@@ -139,7 +149,9 @@ def price_cache(
     if market.has_queues:
 
         def with_queues() -> Plan:
-            blind = price_cache(_unqueued(market), cached, pricing=pricing, belief=_quick_belief(game, belief))
+            blind = price_cache(
+                _unqueued(market), cached, pricing=pricing, belief=_quick_belief(game, belief)
+            )
             return QueuedGame(market, belief, None, uniform=pricing == "uniform").optimum(blind, None)
 
         return remembered(market, (pricing, belief, cached), with_queues)

@@ -75,6 +75,8 @@ class _Timetable(NamedTuple):
     """In the trace."""
     cut_short: bool = False
     """Whether the devices were followed for less than the whole run."""
+    expected: float = 0.0
+    """The mean number of tasks in such a timetable; 0 for a trace, whose number is not drawn."""
 
 
 class _HistorySampler:
@@ -122,7 +124,13 @@ class _HistorySampler:
             opens = (device + 0.5) * 2**0.5 % 1 < 3 * part / (4 - part)
             time = np.where(time >= span[device] / 4, time / part, np.where(opens, time, -1.0))
         return _Timetable(
-            sighting, device[kept], gap[kept], time[kept], _mirrored(tasks, kept), cut_short=part < 1
+            sighting,
+            device[kept],
+            gap[kept],
+            time[kept],
+            _mirrored(tasks, kept),
+            cut_short=part < 1,
+            expected=2 * mean.sum(),
         )
 
     def _replays(self, rate: float, size: int) -> _Timetable:
@@ -150,7 +158,7 @@ class _HistorySampler:
         return _Timetable(sighting, device[order], gap, trace.time[rows], _random(rows.size), rows)
 
     def _tasks(self, popularity: Floats, timetable: _Timetable) -> Histories:
-        sighting, device, gap, time, uniforms, rows, _ = timetable
+        sighting, device, gap, time, uniforms, rows, _, expected = timetable
         twin = device % max(sighting.size, 1)
         scenario, seen, trace = self._scenario, self._crowd.sightings, self._scenario.trace
         population = Population(scenario)
@@ -159,6 +167,11 @@ class _HistorySampler:
             place = sighting[twin]
             if self._moving:
                 place = (uniforms("place")[np.arange(device.size) // _STAY] * len(seen)).astype(np.int64)
+            if self._moving and trace and rows is not None:
+                # A trace's task is where its device was at the time, if that was in this cell.
+                sighted = np.full(len(trace.time), -1)
+                sighted[seen.rows] = np.arange(len(seen))
+                place = np.where(sighted[rows] >= 0, sighted[rows], place)
             traits = replace(traits, distance=seen.distance[place])
         if trace is not None and trace.program is not None and rows is not None:
             program = trace.program[rows].astype(np.int64)
@@ -166,6 +179,11 @@ class _HistorySampler:
             order = program_order(scenario.known)
             program = order[choose(popularity[order], uniforms("program"))]
         drawn = population.tasks(program, traits, uniforms, rows, np.maximum(time, 0.0))
+        cycles = expected * float(popularity @ scenario.known.workload)
+        # Near a load of 1, a small error in the sample's load is a large one in the backlog, so it is taken
+        # out. Equal periodic tasks are left as they are, since they may fill a period exactly.
+        if cycles and device.size and (not self._arrivals.period or np.ptp(drawn["workload"])):
+            gap = gap * np.clip(drawn["workload"].sum() / cycles, 0.98, 1.02)
         return Histories(
             gap=np.where(np.diff(device, prepend=-1) > 0, np.inf, gap),
             time=time,
@@ -225,5 +243,12 @@ class DeviceSurvey:
         key = crowd.key, rate, alike or hashlib.sha256(seen.device.tobytes()).digest()
         if key not in self._made:
             sampler = _HistorySampler(scenario, self._model, crowd, rate)
-            self._made[key] = QueuedDevices(sampler, self._source(crowd) if alike else None, rate, scenario.known.drop, self._size, self._finest)
+            self._made[key] = QueuedDevices(
+                sampler,
+                self._source(crowd) if alike else None,
+                rate,
+                scenario.known.drop,
+                self._size,
+                self._finest,
+            )
         return self._made[key]

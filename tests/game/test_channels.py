@@ -106,7 +106,11 @@ def test_both_delays_are_those_of_the_emulation(process, channels, sharing, vari
     "arrivals", [{"rounds": 2000}, {"process": "poisson", "rate": 0.2, "duration": 1500}]
 )
 def test_devices_that_believe_the_transient_formula_meet_that_delay(arrivals):
-    overrides = {"game": {"belief": "transient", "policy": "threshold"}, "arrivals": arrivals, "radio.channels": 2}
+    overrides = {
+        "game": {"belief": "transient", "policy": "threshold"},
+        "arrivals": arrivals,
+        "radio.channels": 2,
+    }
     overrides |= {"devices": {"queue": True, "cpu": {"dist": "uniform", "low": 5e8, "high": 2e9}}}
     (plan,), tasks = make_setup(mecnet.load(CELL, overrides)).plans, run(CELL, overrides).tasks
     assert plan.converged

@@ -173,7 +173,9 @@ def test_a_market_at_another_rate_is_planned_as_its_own_scenario_is():
     slower = replace(market, process=replace(market.process, rate=0.5))
     expected = planned({"arrivals.rate": 0.5}).plans[0].profit
     assert solve(slower, belief="queueing").profit == pytest.approx(expected, rel=0.02)
-    assert price_cache(slower, np.ones(1, bool), belief="queueing").profit == pytest.approx(expected, rel=0.02)
+    assert price_cache(slower, np.ones(1, bool), belief="queueing").profit == pytest.approx(
+        expected, rel=0.02
+    )
 
 
 def test_a_measured_plan_for_moving_devices_earns_what_the_formula_does():

@@ -38,9 +38,9 @@ def test_the_schema_the_engines_and_the_theory_know_the_same_names():
     assert (
         set(SCHEDULERS)
         == set(engines.SCHEDULERS)
-        == set(get_args(schema.Station.model_fields["sharing"].annotation))
+        == set(get_args(schema.StationTable.model_fields["sharing"].annotation))
     )
-    assert set(BELIEFS) == set(get_args(get_args(schema.Game.model_fields["belief"].annotation)[0]))
+    assert set(BELIEFS) == set(get_args(get_args(schema.GameTable.model_fields["belief"].annotation)[0]))
     with pytest.raises(InputError, match="lottery"):
         solve(fig_7(sharing="lottery"))
 

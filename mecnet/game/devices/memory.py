@@ -31,7 +31,7 @@ def _by_value(thing: Any) -> Hashable:
     if isinstance(thing, tuple):
         return tuple(map(_by_value, thing))
     if is_dataclass(thing) and not isinstance(thing, Prior):
-        return type(thing), *(_by_value(getattr(thing, column.name)) for column in fields(thing))
+        return type(thing).__name__, *(_by_value(getattr(thing, column.name)) for column in fields(thing))
     return cast(Hashable, thing)
 
 

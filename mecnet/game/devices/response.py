@@ -7,7 +7,7 @@ the queues made on the sample, so that lightly loaded devices add next to no sam
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
