@@ -69,7 +69,8 @@ def _elasticity(market: Market, thresholds: tuple[float, ...]) -> Floats:
     assert isinstance(market.process, Open)
     busier = replace(market, process=replace(market.process, rate=market.process.rate * _STEP))
     low, high = (predict_at(one, np.array(thresholds)).offload for one in (market, busier))
-    return np.log(ratio(high, low, 1.0).clip(1, _STEP**4)) / math.log(_STEP)
+    growth: Floats = np.log(ratio(high, low, 1.0).clip(1, _STEP**4))
+    return growth / math.log(_STEP)
 
 
 @lru_cache(maxsize=8)

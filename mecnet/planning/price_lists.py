@@ -9,6 +9,7 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.game.market import Closed, Market, Plan
+from mecnet.game.network.beliefs import rate_alone
 from mecnet.game.solve import price_cache, solve
 from mecnet.planning.evictions import Eviction
 from mecnet.scenario.model import Scenario
@@ -37,12 +38,25 @@ def long_run(market: Market, rule: type[Eviction], times: Floats) -> tuple[Float
     return shares.clip(0, 1), exact
 
 
+def _on_offer(market: Market, held: Floats, times: Floats) -> Floats:
+    """The shares of the time that programs are `held`, less the time that they spend on their way.
+
+    Misses that order B seconds of installation a second keep one place empty for about B/(1 + B) of the time.
+    Each program loses its own part of that, and the others lose what exceeds its share.
+    """
+    work = rate_alone(market) * market.popularity * (1 - held) * times * (held > 0)
+    lost = work / (1 + work.sum())
+    left = np.maximum(held - lost, 0.0)
+    return left * max(1 - float(np.maximum(lost - held, 0.0).sum()) / (float(left.sum()) or 1.0), 0.0)
+
+
 def held_shares(scenario: Scenario, markets: Sequence[Market], rule: type[Eviction]) -> Floats:
-    """`long_run` for every station. One that hears of no miss, or can get no program, keeps its cache."""
+    """By station and program, the share of the time on offer. A station that installs nothing has 1."""
     held = np.ones((len(markets), len(scenario.catalogue.names)))
     for station, market in enumerate(markets):
         if market.devices and scenario.layout.routes.reachable[station]:
-            held[station] = long_run(market, rule, installation_times(scenario, station))[0]
+            times = installation_times(scenario, station)
+            held[station] = _on_offer(market, long_run(market, rule, times)[0], times)
     return held
 
 

@@ -118,3 +118,12 @@ def test_a_station_that_comes_back_does_not_keep_the_delay_of_an_idle_cpu():
     outage = [{"at": at, "station": "cell-1", "set": {"station.up": at > 20}} for at in (15, 31)]
     controlled, alone = (run(PAIR, {"events": outage}, controller=c) for c in (Same(), None))
     assert_same_choices(later(controlled, 31), later(alone, 31))
+
+
+def test_a_limited_clouds_delay_allows_for_a_cache_that_is_nearly_always_installing():
+    """All goes to the cloud: 0.2 + δ = 1 - x/20 with δ = 1/(10 - x), so x = 13 - √29 tasks a second."""
+    programs = [{"name": name, "workload": 1e9, "install_time": 20} for name in "ab"]
+    cloud = {"cpu": 1e10, "cores": 1, "price": 2e-10}
+    overrides = COLD | {"network": None, "cloud": cloud, "programs": programs, "station.storage": 1}
+    sent = (run(PAIR, overrides).tasks.status == "cloud").sum()
+    assert abs(sent - 100 * (13 - 29**0.5)) < 4 * sent**0.5
