@@ -9,7 +9,7 @@ import mecnet
 from mecnet.control.cold_starts import predict_hits
 from mecnet.planning.evictions import most_recent
 from mecnet.planning.stations import make_setup
-from tests.support import assert_matches, run, standard_error, write
+from tests.support import assert_matches, run, write
 
 Q = np.array([0.5, 0.3, 0.15, 0.05])
 
@@ -94,11 +94,14 @@ def test_each_programs_hits_are_as_predicted(kind, programs, status):
 
 def test_a_task_that_misses_and_runs_in_the_cloud_is_no_hit(engine):
     cloud = {"cpu": 1e10, "price": 2e-10}
-    summary = run(scenario("lru", cloud=cloud), {"run.replications": 16}, engine=engine).summary
+    result = run(scenario("lru", cloud=cloud), engine=engine)
+    summary, counts = result.summary, result.tasks.query("arrival >= 5").program.value_counts()
     assert summary["predictions"]["hits"]["status"] == "exact"
     for program, share in zip(summary["programs"], stack_shares(Q, 2), strict=True):
         assert program["predicted"]["hits"] == pytest.approx(share)
-        assert abs(program["hits"]["mean"] - share) <= 4 * standard_error(program["hits"], summary) < 0.15
+        # Under LRU each task leaves its program on top of the stack, so its hits are independent.
+        error = np.sqrt(share * (1 - share) / counts[program["name"]])
+        assert abs(program["hits"]["mean"] - share) <= 4 * error < 0.15
     assert min(summary["tasks"]["cloud"], summary["tasks"]["edge"]) > 500
     assert_matches(summary["profit"], summary["plan"]["profit"], summary)
 
@@ -148,7 +151,9 @@ def test_tasks_out_of_coverage_make_the_predicted_hits_a_bound(tmp_path):
     """A quarter of the tasks have no link, and the rest meet LRU's stack."""
     rates = write(tmp_path, "rates.csv", "rate (bit/s)", "0", *["1e8"] * 3)
     radio = {"rate": {"dist": "samples", "file": rates, "column": "rate"}}
-    source = scenario("lru", [{"input": 1e5}] * 4, devices={"count": 10, "cpu": 1e9}, radio=radio)
+    source = scenario(
+        "lru", [{"input": 1e5}] * 4, devices={"count": 10, "cpu": 1e9, "queue": False}, radio=radio
+    )
     summary = run(source, {"arrivals.duration": 2000}, engine="fast").summary
     label = summary["predictions"]["hits"]
     assert label["status"] == "bound" and "upper" in label["reason"] and "coverage" in label["reason"]
