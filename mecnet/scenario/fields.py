@@ -133,7 +133,7 @@ def _samples(table: Mapping[str, Any], kind: Kind, sign: Sign, inputs: Inputs) -
             "'unit' is for a link's rates; put this one in the file's header, as in \"size (MB)\""
         )
     name = None if column is None else _column(column)
-    read = inputs.read(file, read_column, name, kind, unit if unit is None else _rate_unit(unit))
+    read = inputs.read(file, read_column, name, kind, unit if unit is None else _rate_unit(unit), sign)
     samples = dist.Samples(read.values, file, column, unit, origin=read)
     try:
         for value in map(float, samples.values[[0, -1]]):

@@ -257,12 +257,9 @@ class FilesTable(Section):
     incomplete: Annotated[Literal["refuse", "skip"], Loose] = "refuse"
 
 
-Station = StationTable
 Radio = RadioTable
 Downlink = DownlinkTable
-Game = GameTable
 Arrivals = ArrivalsTable
-Controller = ControllerTable
 
 
 class Settings(Section):
