@@ -43,7 +43,7 @@ def _add(
     cpu, uplink, downlink, cloud, device_cpu, transmitter, all_local, routes = firsts
     program, status, station, server, device, route = numbers
     arrival, workload, local_time, upload, download, sent_bits, returned_bits = amounts
-    start = 0
+    start, cpu_alone = 0, not (uplink | downlink | cloud | device_cpu | routes)
     for interval in range(len(table)):
         sums = table[interval]
         stop = np.searchsorted(arrival, edges[interval + 1]) if interval + 1 < len(table) else len(arrival)
@@ -54,6 +54,8 @@ def _add(
             at_edge, in_cloud = status[row] == EDGE, status[row] == CLOUD
             served, unbounded = at_edge | in_cloud, in_cloud | (at_edge & (not limited))
             _bring(sums, cpu, server[row], workload[row], at_edge)
+            if cpu_alone:
+                continue
             _bring(sums, uplink, station[row], upload[row], unbounded)
             _bring(sums, downlink, station[row], download[row], served)
             _bring(sums, cloud, 0, workload[row], in_cloud)

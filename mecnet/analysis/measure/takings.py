@@ -7,8 +7,8 @@ import numpy as np
 from mecnet.analysis.measure.accumulate import Row
 from mecnet.analysis.measure.estimates import Sample
 from mecnet.arrays import Floats, Ints
-from mecnet.compiled import called, compiled
-from mecnet.model.records import EDGE, Records, no_records
+from mecnet.compiled import called, compiled, inlined
+from mecnet.model.records import EDGE, NOWHERE, Records, no_records
 from mecnet.model.setup import Setup
 
 UNITS, ARISEN, SENT, PAID, PAYMENTS, COSTS, SUMS = range(7)
@@ -41,6 +41,13 @@ def _end_part(part: Floats, totals: Floats, products: Floats, weight: float, poo
             sums[column] = 0
 
 
+@inlined
+def _payment(status: int, price: float, workload: float) -> float:
+    """Masks the bits, since a branch here cannot be predicted and a price that is not paid may be NaN."""
+    bits = np.float64(price * workload).view(np.int64) & -np.int64(status == EDGE)
+    return float(np.int64(bits).view(np.float64))
+
+
 @compiled
 def _add(
     part: Floats, totals: Floats, products: Floats, ends: Ints, weight: float, pooled: bool,
@@ -51,15 +58,25 @@ def _add(
     cloud, start = len(part) - 1, 0
     for count in range(len(ends) + 1):
         stop = ends[count] if count < len(ends) else len(station)
-        for number in range(start, stop):
+        if cloud == 1:  # A lone station's sums can stay in registers, which is several times as fast.
+            away, served, payments = 0, 0, part[0, PAYMENTS]
+            for number in range(start, stop):
+                row = Row(number)
+                away += (sent[row] != 0) & (server[row] != cloud)
+                served += status[row] == EDGE
+                payments += _payment(status[row], price[row], workload[row])
+            part[0, ARISEN] += stop - start
+            part[0, SENT] += away
+            part[0, PAID] += served
+            part[0, PAYMENTS] = payments
+        for number in range(start, stop if cloud > 1 else start):
             row = Row(number)
             # A task that fell back no longer says where it was sent, so it counts at its own station.
-            place = part[Row(server[row] if server[row] >= 0 else station[row])]
-            paid = status[row] == EDGE
+            place = Row(server[row] + (server[row] == NOWHERE) * (station[row] - NOWHERE))
             part[Row(station[row]), ARISEN] += 1
-            place[SENT] += (sent[row] != 0) & (server[row] != cloud)
-            place[PAID] += paid
-            place[PAYMENTS] += price[row] * workload[row] if paid else 0.0
+            part[place, SENT] += (sent[row] != 0) & (server[row] != cloud)
+            part[place, PAID] += status[row] == EDGE
+            part[place, PAYMENTS] += _payment(status[row], price[row], workload[row])
         if count < len(ends):
             _end_part(part, totals, products, weight, pooled)
         start = stop
