@@ -8,7 +8,7 @@ from mecnet.analysis.measure.measurements import Measurements
 from mecnet.analysis.measure.resources import TRANSMITTER
 from mecnet.analysis.predict.predictions import flows_of
 from mecnet.arrays import Bools, Floats
-from mecnet.game.transient.stream import Stretch, follow, places
+from mecnet.game.transient.stream import Segment, follow, places
 from mecnet.model.mechanisms.base import Assumption
 
 _MOST_CHANGES, _MOST_PLACES = 500, 10_000
@@ -28,14 +28,14 @@ def _offers(measured: Measurements) -> list[dict[float, Bools]]:
     return offers
 
 
-def _histories(measured: Measurements) -> list[list[Stretch]] | None:
+def _histories(measured: Measurements) -> list[list[Segment]] | None:
     """Each station's stretches, unless there are too many to follow."""
     setup = measured.setup
     events = sorted({0.0, *(c.at for c in setup.scenario.changes if c.at < setup.scenario.duration)})
     if len(events) > _MOST_CHANGES:
         return None
     states = [flows_of(measured, time) for time in events]
-    histories: list[list[Stretch]] = []
+    histories: list[list[Segment]] = []
     for station, offers in enumerate(_offers(measured)):
         histories.append([])
         offered = offers[0.0]
@@ -43,7 +43,7 @@ def _histories(measured: Measurements) -> list[list[Stretch]] | None:
             offered = offers.get(start, offered)
             flows = states[np.searchsorted(events, start, side="right") - 1]
             theory, up = flows.servers[station], flows.regimes[station].up
-            histories[-1].append(Stretch(start, theory.market, theory.offload * offered, up))
+            histories[-1].append(Segment(start, theory.market, theory.offload * offered, up))
     return histories
 
 

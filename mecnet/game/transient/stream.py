@@ -31,9 +31,6 @@ class Segment(NamedTuple):
     up: bool = True
 
 
-Stretch = Segment
-
-
 class Course(NamedTuple):
     """Expected values in each bin of time."""
 
