@@ -46,7 +46,7 @@ def _on_offer(market: Market, held: Floats, times: Floats) -> Floats:
     """
     work = rate_alone(market) * market.popularity * (1 - held) * times * (held > 0)
     lost = work / (1 + work.sum())
-    left = np.maximum(held - lost, 0.0)
+    left: Floats = np.maximum(held - lost, 0.0)
     return left * max(1 - float(np.maximum(lost - held, 0.0).sum()) / (float(left.sum()) or 1.0), 0.0)
 
 

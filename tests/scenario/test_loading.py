@@ -148,7 +148,7 @@ def test_distributions_agree_with_scipy(table, reference):
 
 def test_negative_samples_of_a_positive_quantity_are_refused(tmp_path):
     samples = {"dist": "samples", "file": write(tmp_path, "w.csv", "w", 5, -1), "column": "w"}
-    with pytest.raises(mecnet.InputError, match=r"programs.face.workload: every value in .* 0 or more"):
+    with pytest.raises(mecnet.InputError, match=r"programs.face.workload: w.csv, row 3.* 0 or more"):
         mecnet.load("paper", {"programs.face.workload": samples})
 
 
