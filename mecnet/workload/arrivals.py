@@ -170,9 +170,10 @@ class Traffic:
         if self.scenario.trace:
             return self._traced()
         process = {"poisson": timetable.poisson, "periodic": timetable.periodic}[self.scenario.process]
+        blocks = self._in_the_area(process(self.scenario, self.randomness, size))
         return (
             self._tasks(due.device, due.arrival, self._draws(due.device, due.number))
-            for due in self._in_the_area(process(self.scenario, self.randomness, size))
+            for due in timetable.gathered(blocks, size // 2)
         )
 
     def _draws(self, device: Ints, number: Ints) -> Uniforms:

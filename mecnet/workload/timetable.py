@@ -1,8 +1,9 @@
 """When each device's tasks arise, and which devices exist then."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from fractions import Fraction
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -25,19 +26,57 @@ class Due(NamedTuple):
         return Due(self.device.take(rows), self.arrival.take(rows), self.number.take(rows))
 
 
+def _joined(parts: list[Due]) -> Due:
+    return parts[0] if len(parts) == 1 else Due(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def gathered(blocks: Iterable[Due], least: int) -> Iterator[Due]:
+    """Joins blocks until they have `least` tasks, since a short phase would not be worth a block's overhead."""
+    parts: list[Due] = []
+    count = 0
+    for due in blocks:
+        parts.append(due)
+        if (count := count + len(due.device)) >= least:
+            yield _joined(parts)
+            parts, count = [], 0
+    if parts:
+        yield _joined(parts)
+
+
+class _Senders(NamedTuple):
+    """The devices that get tasks in one phase, their rates, and the `first` and `last` times of their stays."""
+
+    devices: Ints
+    rates: Floats
+    first: Floats
+    last: Floats
+
+
+_SENDERS: WeakKeyDictionary[Scenario, list[_Senders]] = WeakKeyDictionary()
+
+
+def _senders(scenario: Scenario) -> list[_Senders]:
+    """By phase. All replications share them."""
+    if scenario not in _SENDERS:
+        phases = []
+        for phase, end in scenario.periods():
+            rates, (first, last) = scenario.rates(phase), scenario.stays(phase.devices, phase.start, end)
+            live = (rates > 0) & (first < last)
+            phases.append(_Senders(phase.devices[live], rates[live], first[live], last[live]))
+        _SENDERS[scenario] = phases
+    return _SENDERS[scenario]
+
+
 def poisson(scenario: Scenario, randomness: Randomness, block: int) -> Iterator[Due]:
     """Each device's own Poisson process, merged into blocks of about `block` tasks."""
     from mecnet.workload.draws import arise, draw_gaps, in_order
 
     keys, salt = device_keys(scenario), randomness.salt("gap")
     numbers = np.zeros(len(keys), np.int64)
-    for phase, end in scenario.periods():
-        rates, (first, last) = scenario.rates(phase), scenario.stays(phase.devices, phase.start, end)
-        live = (rates > 0) & (first < last)
-        devices, rates, first, last = phase.devices[live], rates[live], first[live], last[live]
+    for devices, rates, first, last in _senders(scenario):
         # The gap that overshot the last phase is spent: it is known to be long.
         numbers[devices] += 1
-        due = first - np.log(randomness.keyed(keys[devices], numbers[devices])("gap")) / rates
+        due = first - np.log(randomness.keyed_by_row(keys, devices, numbers[devices])("gap")) / rates
         while (left := due < last).any():
             if not left.all():
                 devices, rates, due = devices[left], rates[left], due[left]
@@ -56,8 +95,8 @@ def poisson(scenario: Scenario, randomness: Randomness, block: int) -> Iterator[
                 part = Due(np.empty(len(logs), np.int64), np.empty(len(logs)), np.empty(len(logs), np.int64))
                 count = arise(owners, rate, time, until, drawn, ends, np.log(logs, out=logs), *part)
                 due[rows], numbers[owners] = time, drawn
-                parts.append([column[:count] for column in part])
-            merged = Due(*(parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))))
+                parts.append(Due(*(column[:count] for column in part)))
+            merged = _joined(parts)
             # One device's tasks are in order already.
             yield (
                 merged if len(devices) == 1 else merged.take(in_order(merged.arrival, now, float(stop.max())))

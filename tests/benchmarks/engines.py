@@ -136,11 +136,14 @@ def streams():
 
 
 def answer():
-    """Runs each stream that is named on standard input, and prints its speed and its mean edge delay."""
+    """Runs each stream that is named on standard input, and prints its speed, mean delay and time to solve."""
     loaded = stream_scenarios()
     print(Path(mecnet.__file__).parent.parent, flush=True)
     for line in sys.stdin:
-        print(*timed(partial(ours, loaded[line.strip()], "fast")), flush=True)
+        speed, delay = timed(partial(ours, stream := loaded[line.strip()], "fast"))
+        start = time.process_time()
+        mecnet.solve(stream)
+        print(speed, delay, time.process_time() - start, flush=True)
 
 
 def beside(checkout, count=5):
@@ -168,10 +171,12 @@ def beside(checkout, count=5):
             repeats = [ask((here, there), name) for _ in range(count)]
             speeds = [statistics.median(repeat[side][0] for repeat in repeats) for side in (0, 1)]
             ratios = sorted(new[0] / old[0] for new, old in repeats)
+            solving = [statistics.median(repeat[side][2] for repeat in repeats) for side in (0, 1)]
             print(
                 f"  {name:35}{speeds[0]:12,.0f} here {speeds[1]:12,.0f} there   ratio "
                 f"{statistics.median(ratios):.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})   "
-                f"mean edge delay {repeats[0][0][1]:.3g} s and {repeats[0][1][1]:.3g} s",
+                f"mean edge delay {repeats[0][0][1]:.3g} s and {repeats[0][1][1]:.3g} s   "
+                f"solving, which is included, {solving[0]:.2f} s and {solving[1]:.2f} s",
                 flush=True,
             )
 

@@ -61,7 +61,7 @@ class CompiledPlane(DataPlane):
         terms = array(self._places.offers)[row].view(float).reshape(len(self.equipment.patience), -1)
         terms[:, 0] = math.nan
         if offers:
-            terms[list(offers)] = [offer[: terms.shape[1]] for offer in offers.values()]
+            terms[list(offers)] = list(offers.values())
 
     def publish(self, station: int, offers: Offers, stretch: tuple[float, float], leaving: set[int]) -> None:
         site, flags = self._places.sites[station], array(self._places.holdings)["leaving"][station]
