@@ -9,7 +9,7 @@ from collections.abc import Callable, Generator
 from heapq import heappush, heapreplace
 from typing import Any
 
-from simpy import Environment, Event
+from simpy import Environment, Event, Process
 from simpy.events import NORMAL, Initialize, Interruption
 
 from mecnet.engines.order import AT_ONCE, LAST
@@ -47,19 +47,18 @@ class Clock(Environment):
             event.due = when
             heapreplace(self._queue, (when, priority, serial, event))
 
-    def schedule(self, event: Event, priority: int = NORMAL, delay: float = 0) -> None:
-        """Puts the interrupt of a running process first in its instant, ahead of the servers too."""
-        if type(event) is Interruption and type(event.process.target) is not Initialize:
-            priority = AT_ONCE
-        heappush(self._queue, (self._now + delay, priority, next(self._eid), event))  # type: ignore[misc]
+    def schedule(self, event: Event, priority: int = NORMAL, delay: float = 0.0) -> None:
+        """As SimPy's, but an interrupt goes first in its instant, ahead of the servers too.
 
-    def launch(self, steps: Steps) -> Callable[[], bool]:
-        """Starts a process, and returns a test of whether to step on for its sake.
-
-        One that has failed still needs the step that raises its error, or the run would just end early.
+        The error of a process that nobody waits for is raised at once and as it is. SimPy would raise a copy
+        one step later, by when a run might have ended.
         """
-        process = self.process(steps)
-        return lambda: process.is_alive or not process.ok
+        if not event._ok:
+            if isinstance(event, Interruption) and not isinstance(event.process.target, Initialize):
+                priority = AT_ONCE
+            elif isinstance(event, Process) and not event.callbacks:
+                raise event._value
+        heappush(self._queue, (self._now + delay, priority, next(self._eid), event))  # type: ignore[misc]
 
     def restart(self) -> None:
         """Makes the present time 0, as a round begins. Processes live on, with as long to wait as before.

@@ -10,7 +10,6 @@ import numpy as np
 
 from mecnet.control.world import World
 from mecnet.engines.simpy.plane import SimpyPlane
-from mecnet.engines.simpy.sources import known_tasks
 from mecnet.engines.simpy.task import FEW
 from mecnet.errors import InputError
 from mecnet.experiments.running import make_job
@@ -88,9 +87,7 @@ class Episode(ABC):
         self._more: Callable[[], object]
         if series.setup.model.arrivals.rounds:
             self.world.finish_installing()
-            self._more = self.clock.launch(
-                known_tasks(self.clock, traffic.blocks(), self.devices, rounds=True)
-            )
+            self._more = plane.start_tasks(traffic.blocks(), rounds=True)
         else:
             self._more = plane.start_stream()
 

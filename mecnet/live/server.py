@@ -34,7 +34,7 @@ from mecnet.results.summary import summarise
 from mecnet.results.tables import Recorder
 from mecnet.results.writing import write_details, write_run
 from mecnet.scenario.model import Scenario
-from mecnet.scenario.schema import Arrivals
+from mecnet.scenario.schema import ArrivalsTable
 from mecnet.signals import stop_signals
 
 _LOG = logging.getLogger(__name__)
@@ -89,7 +89,7 @@ def _save(setup: Setup, live: LiveStation, cut: int, folder: Path) -> Summary:
         setup.scenario,
         replace(live.world.journal, messages=list(live.world.journal.messages)),
     )
-    settings = scenario.settings.model_copy(update={"arrivals": Arrivals(process="trace")})
+    settings = scenario.settings.model_copy(update={"arrivals": ArrivalsTable(process="trace")})
     happened = replace(scenario, settings=settings, duration=max(live.world.clock.now, 1e-3), warmup=0.0)
     measured = Measurements(replace(setup, scenario=happened))
     with closing(Recorder(scenario, folder)) as recorder:

@@ -8,7 +8,7 @@ import numpy as np
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.scenario.distributions import Constant, Distribution, Normal, Uniform
 from mecnet.scenario.model import Scenario
-from mecnet.scenario.schema import Radio
+from mecnet.scenario.schema import RadioTable
 from mecnet.workload.radio import distance_in_disc, path_loss, shannon, uplink_rate_at
 from mecnet.workload.randomness import Uniforms
 from mecnet.workload.rows import Drawn, in_rows, purpose_of
@@ -48,7 +48,7 @@ def choose(weights: Floats, u: Floats) -> Ints:
     return chosen.astype(np.int64)
 
 
-def offsets(radio: Radio | None) -> Distribution:
+def offsets(radio: RadioTable | None) -> Distribution:
     """Where in a measured link a device starts."""
     if not radio or not radio.trace or radio.offset is None:
         return Constant(0.0)

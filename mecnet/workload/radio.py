@@ -6,7 +6,7 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.scenario import nr
-from mecnet.scenario.schema import Radio
+from mecnet.scenario.schema import RadioTable
 
 NEAREST = 10.0
 _LIGHT = 3e8
@@ -17,7 +17,7 @@ _SIGHT = {"uma": (28.0, 22.0, 9.0), "umi": (32.4, 21.0, 9.5)}
 _BLOCKED = {"uma": (13.54, 39.08, 20.0, 0.6), "umi": (22.4, 35.3, 21.3, 0.3)}
 
 
-def path_loss(radio: Radio, distance: Floats) -> Floats:
+def path_loss(radio: RadioTable, distance: Floats) -> Floats:
     """The loss in dB at distances along the ground, in metres."""
     ground = np.maximum(distance, NEAREST)
     if radio.exponent:
@@ -49,7 +49,7 @@ def shannon(bandwidth: float, sinr: Floats) -> Floats:
     return rate
 
 
-def rate_table(radio: Radio) -> tuple[Floats, Floats]:
+def rate_table(radio: RadioTable) -> tuple[Floats, Floats]:
     """The least linear SINR of each NR scheme, rising, and the whole band's rate there. Empty for Shannon.
 
     A scheme of b bits an element needs b ≤ log2(1 + SINR/gap). Rates follow TS 38.306, 4.1.2, for one layer.
@@ -61,7 +61,7 @@ def rate_table(radio: Radio) -> tuple[Floats, Floats]:
     return 10 ** (radio.gap / 10) * (2**nr.BITS_PER_ELEMENT - 1), elements * nr.BITS_PER_ELEMENT
 
 
-def uplink_rate_at(radio: Radio, sinr: Floats) -> Floats:
+def uplink_rate_at(radio: RadioTable, sinr: Floats) -> Floats:
     """The rate of the whole band in bit/s at a linear SINR. It is 0 out of an NR link's coverage."""
     assert radio.bandwidth
     least, rates = rate_table(radio)

@@ -31,7 +31,7 @@ def _joined(parts: list[Due]) -> Due:
 
 
 def gathered(blocks: Iterable[Due], least: int) -> Iterator[Due]:
-    """Joins blocks until they have `least` tasks, since a short phase would not be worth a block's overhead."""
+    """Joins blocks until they have `least` tasks, since each block has a fixed cost."""
     parts: list[Due] = []
     count = 0
     for due in blocks:
@@ -44,7 +44,7 @@ def gathered(blocks: Iterable[Due], least: int) -> Iterator[Due]:
 
 
 class _Senders(NamedTuple):
-    """The devices that get tasks in one phase, their rates, and the `first` and `last` times of their stays."""
+    """The devices that get tasks in one phase, their rates, and when their stays begin and end."""
 
     devices: Ints
     rates: Floats
@@ -95,7 +95,7 @@ def poisson(scenario: Scenario, randomness: Randomness, block: int) -> Iterator[
                 part = Due(np.empty(len(logs), np.int64), np.empty(len(logs)), np.empty(len(logs), np.int64))
                 count = arise(owners, rate, time, until, drawn, ends, np.log(logs, out=logs), *part)
                 due[rows], numbers[owners] = time, drawn
-                parts.append(Due(*(column[:count] for column in part)))
+                parts.append(Due(part.device[:count], part.arrival[:count], part.number[:count]))
             merged = _joined(parts)
             # One device's tasks are in order already.
             yield (

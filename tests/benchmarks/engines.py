@@ -136,7 +136,7 @@ def streams():
 
 
 def answer():
-    """Runs each stream that is named on standard input, and prints its speed, mean delay and time to solve."""
+    """Runs each stream named on standard input, and prints its speed, mean delay and time to solve."""
     loaded = stream_scenarios()
     print(Path(mecnet.__file__).parent.parent, flush=True)
     for line in sys.stdin:

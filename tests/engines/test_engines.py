@@ -200,7 +200,7 @@ def test_the_engines_agree_where_a_wait_for_the_transmitter_changes_the_rate_of_
         "station": {"cpu": 1e10},
         "programs": [{"name": "p", "workload": 1e9, "input": 2e6}],
         "devices": {"count": 2, "cpu": 1e9, "queue": True},
-        "radio": {"trace": write(tmp_path, "link.csv", "time,rate", "0,1e6", "1,8e6", "2,4e6")},
+        "radio": {"trace": write(tmp_path, "link.csv", "time,rate (bit/s)", "0,1e6", "1,8e6", "2,4e6")},
         "game": {"pricing": "none", "policy": "always"},
         "arrivals": {"process": "poisson", "rate": 1, "duration": 50},
     }

@@ -108,7 +108,7 @@ def test_a_result_follows_its_device_or_is_lost(tmp_path, engine, rule, followed
 
 
 @pytest.mark.parametrize(
-    ("cloud", "what"), [({"cores": 2}, "the cloud: the load is "), ({"rate": 1e6}, "the links bs - cloud")]
+    ("cloud", "what"), [({"cores": 2}, "the cloud"), ({"rate": 1e6}, "the links bs - cloud")]
 )
 def test_an_overloaded_cloud_or_link_is_warned_of_and_nothing_is_exact(cloud, what):
     """Either is offered a load of 2."""
@@ -133,8 +133,8 @@ def test_an_overloaded_cloud_or_link_is_warned_of_and_nothing_is_exact(cloud, wh
     ("keys", "where"),
     [
         ({"cloud.cores": 1}, "the cloud"),
-        ({"cloud.rate": 5e5}, "bs - cloud"),
-        ({"cloud.cpu": 1e8, "game.policy": "always"}, "bs"),
+        ({"cloud.rate": 5e5}, "the links bs - cloud"),
+        ({"cloud.cpu": 1e8, "game.policy": "always"}, "the CPU at bs"),
     ],
 )
 def test_an_overload_between_two_events_is_warned_of(keys, where):
@@ -151,4 +151,4 @@ def test_an_overload_between_two_events_is_warned_of(keys, where):
         "run": {"replications": 1},
     }
     (warning,) = [own for own in run(scenario, keys).summary["warnings"] if "Overload" in own]
-    assert warning.startswith(f"Overload at {where} from 20 s to 30 s: the predicted load is 1.6,")
+    assert warning.startswith(f"Overload of {where} from 20 s to 30 s:") and "(predicted: 1.6)" in warning

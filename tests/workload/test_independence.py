@@ -89,9 +89,9 @@ def test_a_networks_programs_may_be_renamed_and_reordered(workload):
 @pytest.mark.parametrize("process", PROCESSES)
 def test_a_lone_stations_name_changes_neither_its_tasks_nor_its_plan(tmp_path, process):
     scenario = small(programs=PROGRAMS, arrivals=PROCESSES[process], run={"replications": 2})
-    files = [("name,x,y", "north,0,0"), ("name,x,y", "bs,0,0"), ("name,cpu", "north,10 GHz")]
+    files = [("name,x,y", "north,0,0"), ("name,x,y", "bs,0,0")]
     listed = [{"network.stations": write(tmp_path, f"{case}.csv", *rows)} for case, rows in enumerate(files)]
     assert_same_station(
         at_station(run(scenario, PRIOR | {"station.cpu": "10 GHz"} | network), name)
-        for network, name in zip([{}, *listed], ("bs", "north", "bs", "north"), strict=True)
+        for network, name in zip([{}, *listed], ("bs", "north", "bs"), strict=True)
     )

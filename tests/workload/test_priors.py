@@ -52,7 +52,7 @@ def test_a_task_is_priced_where_its_device_is_at_the_time(tmp_path, named, monke
     monkeypatch.setattr("mecnet.workload.crowds._SIGHTINGS", 500)
     moves = ("device,time,x,y", "cab,0,30,0", "cab,99,30,0", "cab,100,9000,0", "cab,200,9000,0")
     rows = [f"{t},{'sensor' if t < 100 else 'game'}" + ",cab" * named for t in range(200)]
-    tables = {"programs": [SENSOR, GAME], "devices": {"cpu": 1e9}, "network": None}
+    tables = {"programs": [SENSOR, GAME], "devices": {"cpu": 1e9, "queue": False}, "network": None}
     scenario = traced(tmp_path, "time,program" + ",device" * named, rows, **tables)
     summary = assert_earns_its_plan(scenario | {"mobility": {"file": write(tmp_path, "m.csv", *moves)}})
     assert [program["offloaded"] for program in summary["programs"]] == [100, 0]

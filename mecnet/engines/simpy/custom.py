@@ -14,10 +14,12 @@ from mecnet.engines.simpy.outlook import Outlook
 from mecnet.engines.simpy.site import Site
 from mecnet.engines.simpy.task import Task
 from mecnet.errors import suggest
-from mecnet.model.records import CLOUD, EDGE, NOWHERE, STATUS_NAMES, UNITS, Records
+from mecnet.model.records import CLOUD, EDGE, NOWHERE, STATUS_NAMES, UNITS, Records, with_unknown_energy
 from mecnet.model.views import OptionView, Policy, TaskView
+from mecnet.scenario.model import Scenario
 
 T = TypeVar("T", TaskView, OptionView)
+_COLUMNS = [field.name for field in fields(Records)]
 
 
 def _maker(view: type[T]) -> Callable[..., T]:
@@ -34,15 +36,18 @@ _task_view, _option_view = _maker(TaskView), _maker(OptionView)
 
 
 class TaskRecord:
-    """A task that has ended, with its columns of `tasks.parquet` as attributes."""
+    """A task that has ended, with its columns of `tasks.parquet` as attributes. What is unknown is NaN."""
 
-    def __init__(self, task: Task, names: dict[str, Any]) -> None:
+    def __init__(self, task: Task, names: dict[str, Any], scenario: Scenario) -> None:
         vars(self).update(names, task=task.number, round=task.round, device=task.device)
-        self._task = task
+        self._task, self._scenario = task, scenario
 
     def __getattr__(self, name: str) -> float:
         if name not in UNITS:
             raise AttributeError(f"a task has no column '{name}'; {suggest(name, dir(self))}")
+        if name == "energy" and not (self._scenario.knows_power and self._scenario.kappa):
+            row = {column: np.array([getattr(self._task, column, 0)]) for column in _COLUMNS}
+            return float(with_unknown_energy(self._scenario, Records(**row)).energy[0])
         if isinstance(derived := vars(Records).get(name), property):
             return float(derived.__get__(_Row(self._task)))
         return float(getattr(self._task, name))
@@ -130,4 +135,4 @@ class Custom(Threshold):
                 "status": STATUS_NAMES[task.status],
                 "server": None if task.server == NOWHERE else self._places[task.server],
             }
-            self._outcome(view, TaskRecord(task, names))
+            self._outcome(view, TaskRecord(task, names, self._plane.equipment.scenario))

@@ -13,11 +13,11 @@ from mecnet.engines.simpy.air import Air, Ended, Link
 from mecnet.engines.simpy.radio import Uplink
 from mecnet.engines.simpy.servers import Job, Server
 from mecnet.engines.simpy.task import Task
-from mecnet.scenario.schema import Radio
+from mecnet.scenario.schema import RadioTable
 from mecnet.workload.radio import rate_table
 
 
-def _link(radio: Radio) -> Link:
+def _link(radio: RadioTable) -> Link:
     least = rate_table(radio)[0]
     gap = 10 ** ((radio.gap or 0.0) / 10) if len(least) else 1.0
     return Link(np.array([least, np.log1p(least / gap)]), gap, radio.sharing == "frequency")
@@ -41,7 +41,7 @@ class _Cell:
 class _Spectrum(Server):
     """The band that all cells use. Its jobs' owners are tasks, whose account it keeps."""
 
-    def __init__(self, plane: DataPlane, radio: Radio) -> None:
+    def __init__(self, plane: DataPlane, radio: RadioTable) -> None:
         equipment = plane.equipment
         super().__init__(plane.clock, equipment.first_uplink, equipment.scenario.window)
         self.cells = [_Cell(self.window) for _ in range(equipment.stations)]
@@ -133,7 +133,7 @@ class InterferingUplink(Uplink):
     """Each cell shares its band, and hears the uploads in progress in all the others. None is left out, so a
     start or an end costs O(cells + uploads). Time lost to sharing and to interference counts as a wait."""
 
-    def __init__(self, plane: DataPlane, radio: Radio) -> None:
+    def __init__(self, plane: DataPlane, radio: RadioTable) -> None:
         super().__init__(plane)
         self._spectrum = _Spectrum(plane, radio)
         self.bands += self._spectrum.cells

@@ -1,6 +1,6 @@
 """The SimPy data plane: the processes of devices, tasks and servers, on the control plane's own clock."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from simpy import Event
@@ -90,13 +90,18 @@ class SimpyPlane(DataPlane):
         return Sightings(time, program.astype(np.int64), request > 0, probability)
 
     def start_stream(self) -> Callable[[], object]:
-        """Returns a test of whether more tasks are to come."""
+        """Starts the traffic's stream, and returns a test of whether more tasks are to come."""
         if self.equipment.model.arrivals.closed:
             loop = ClosedLoop(
                 self.clock, Supply(self.traffic), self.devices, self.equipment.scenario.duration
             )
             return lambda: loop.active
-        return self.clock.launch(known_tasks(self.clock, self.traffic.blocks(), self.devices, rounds=False))
+        return self.start_tasks(self.traffic.blocks(), rounds=False)
+
+    def start_tasks(self, blocks: Iterable[Tasks], *, rounds: bool) -> Callable[[], object]:
+        """As `start_stream`, for tasks that are known in advance."""
+        source = self.clock.process(known_tasks(self.clock, blocks, self.devices, rounds=rounds))
+        return lambda: source.is_alive
 
     def _run(self, more: Callable[[], object]) -> Iterator[None]:
         """Steps until the last task has ended, and pauses whenever the ledger has been given some."""
@@ -112,7 +117,7 @@ class SimpyPlane(DataPlane):
         book.hand_over()
 
     def _emulate(self, rounds: Tasks) -> Records:
-        for _ in self._run(self.clock.launch(known_tasks(self.clock, [rounds], self.devices, rounds=True))):
+        for _ in self._run(self.start_tasks([rounds], rounds=True)):
             pass
         return Records.join(list(self.ledger.ended(rest=True)))
 

@@ -12,7 +12,7 @@ from mecnet.engines.order import GAIN, TASKS
 from mecnet.engines.plane import DataPlane
 from mecnet.engines.simpy.servers import DividedBand, Server
 from mecnet.engines.simpy.task import Task
-from mecnet.scenario.schema import Radio
+from mecnet.scenario.schema import RadioTable
 from mecnet.workload.radio import rate_table
 
 
@@ -42,7 +42,7 @@ class Uplink:
         task.upload_energy = task.power * task.upload_time
 
 
-def _rate_at(link: Radio) -> Callable[[float], float]:
+def _rate_at(link: RadioTable) -> Callable[[float], float]:
     """Returns a function of the SINR that is in proportion to the whole band's rate."""
     least, rates = (column.tolist() for column in rate_table(link))
     return (lambda sinr: rates[max(bisect_right(least, sinr) - 1, 0)]) if rates else math.log1p
@@ -51,7 +51,7 @@ def _rate_at(link: Radio) -> Callable[[float], float]:
 class SharedUplink(Uplink):
     """A cell's uploads take turns on its band, or divide it. Time lost to the others counts as a wait."""
 
-    def __init__(self, plane: DataPlane, link: Radio) -> None:
+    def __init__(self, plane: DataPlane, link: RadioTable) -> None:
         super().__init__(plane)
         equipment, clock = plane.equipment, plane.clock
         self._divided, window = equipment.uplink == "frequency", equipment.scenario.window

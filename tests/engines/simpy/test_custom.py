@@ -8,15 +8,19 @@ import pandas as pd
 import pytest
 
 import mecnet
-from tests.support import EXPONENTIAL_THINK, POISSON, replay, run
+from tests.support import EXPONENTIAL_THINK, FIXED, POISSON, replay, run
 
-TROUBLED = POISSON | {
-    "arrivals.duration": 100,
-    "cloud.cpu": "30 MHz",
-    "devices.queue": True,
-    "programs.face": {"deadline": 12, "drop": True},
-    "events": [{"at": 40, "set": {"station.up": False}}, {"at": 50, "set": {"station.up": True}}],
-}
+TROUBLED = (
+    POISSON
+    | FIXED
+    | {
+        "arrivals.duration": 100,
+        "cloud.cpu": "30 MHz",
+        "devices.queue": True,
+        "programs.face": {"deadline": 12, "drop": True},
+        "events": [{"at": 40, "set": {"station.up": False}}, {"at": 50, "set": {"station.up": True}}],
+    }
+)
 
 
 class Diary:
@@ -106,3 +110,16 @@ def test_its_error_is_raised_even_when_no_task_is_under_way(tmp_path, process, c
     }[process]()
     with pytest.raises(ZeroDivisionError):
         mecnet.run(scenario, policy=Brittle())
+
+
+def test_an_error_of_outcome_arrives_as_it_was_raised():
+    class OddError(Exception):
+        def __init__(self, *, task):
+            super().__init__(f"task {task}")
+
+    class Fussy(Diary):
+        def outcome(self, task, record):
+            raise OddError(task=record.task)
+
+    with pytest.raises(OddError):
+        run("paper", {"arrivals.rounds": 1}, "simpy", policy=Fussy())
