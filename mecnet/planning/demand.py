@@ -108,7 +108,7 @@ class Survey:
     def _power(self, crowd: Crowd) -> int:
         """A crowd that other stations may share gets about 4 million samples, and any other 512 a device."""
         shared = min(max(22 - (self._kinds - 1).bit_length(), 16), FINEST) if self._kinds <= 2048 else 14
-        if not self._scenario.networked or not crowd.key:
+        if len(self._scenario.layout.names) == 1 or not crowd.key:
             return shared
         return min(max(9 + round(crowd.devices).bit_length(), 15), shared)
 

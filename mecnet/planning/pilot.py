@@ -41,7 +41,8 @@ class PilotRun:
             pilot = replace(pilot, layout=pilot.layout.only(station))
         # Where each task depends on its device's earlier ones, none can be left out, and streams run whole.
         whole, rounds = model.arrivals.closed or model.device_queues, model.arrivals.rounds
-        wanted = _NETWORK_TASKS if scenario.networked else _WHOLE_TASKS if whole else _TASKS
+        wanted = _WHOLE_TASKS if whole else _TASKS
+        wanted = _NETWORK_TASKS if len(scenario.layout.names) > 1 else wanted
         if not (model.arrivals.traced or rounds) and (excess := pilot.expected_tasks() / (4 * wanted)) > 1:
             pilot = replace(pilot, duration=pilot.duration / excess, warmup=pilot.warmup / excess)
         self._scenario, self._station, self._equipment = pilot, station, Equipment(Setup(pilot, (), ()))

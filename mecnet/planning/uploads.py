@@ -75,7 +75,7 @@ class Uploader:
 
     def _make(self, crowd: Crowd, scale: int) -> Uploads:
         """For fewer than 2**scale devices. A network gets less detail for each of its small stations."""
-        scenario, lone = self._scenario, not self._scenario.networked
+        scenario, lone = self._scenario, len(self._scenario.layout.names) == 1
         # Under a radio as few as 1% may offload. A large catalogue shares the points out.
         finest = (17 if self._radio else 15) if lone else min(max(scale + 5, 11), 17)
         shared = 19 - len(scenario.known.names).bit_length()

@@ -106,6 +106,14 @@ def test_devices_that_reach_another_station_bring_their_backlog(tmp_path):
     assert_profit_is_met(planned(QUEUEING | network))
 
 
+def test_a_station_beside_a_cheap_cloud_takes_only_the_tasks_that_it_can_serve():
+    """The cloud costs k = 4e-10, and draws more than the station's f. So δ = √(k/f), at f - 1/δ."""
+    setup = planned({"cloud": {"cpu": 1e10, "price": 3e-10}, "station.cpu": 5e9})
+    delta = (4e-10 / 5e9) ** 0.5
+    assert setup.plans[0].profit == pytest.approx(300 * (5e9 - 1 / delta) * (4e-10 - delta), rel=0.01)
+    assert_profit_is_met(setup)
+
+
 def test_stations_too_far_apart_keep_their_own_plans(tmp_path):
     stations = write(tmp_path, "s.csv", "name,x,y,devices", "a,0,0,20", "b,1e9,0,20")
     far = planned({"network": {"stations": stations, "reach": 1}, "devices.count": None})

@@ -54,7 +54,8 @@ def lindley(
             stretched = (stretch - 1) * upload + (downlink_stretch - 1) * download_time[i]
             value += (cpu - foreseen - stretched) / cycles
         willing = (value > high) | ((value >= low) & favoured) if heed_backlog else favoured
-        goes = covered & willing & (low <= elsewhere[i])
+        # The tie also divides the tasks that would pay just as much at another place.
+        goes = covered & willing & ((high < elsewhere[i]) | ((low <= elsewhere[i]) & favoured))
         unqueued = covered & ((theta[i] > high) | ((theta[i] >= low) & favoured))
         seen[i], sent[i] = value, goes
 
