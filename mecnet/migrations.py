@@ -93,6 +93,7 @@ def upgrade_sweep(summary: Document, table: "pd.DataFrame") -> tuple[Document, "
     """The earliest sweeps judged expected-m alone, and always had prices."""
     if summary["format"] > 1:
         return summary, table
+    summary["readings"] = []
     summary.setdefault("headlines", {"expected-m": summary["verdicts"]})
     if "headline" not in table:
         table = table.assign(headline=table.get("verdict"), headline_about="expected-m", pricing=None)

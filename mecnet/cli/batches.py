@@ -61,6 +61,7 @@ def sweep(
     except (KeyboardInterrupt, SystemExit):
         terminal.tell("Stopped. Finished points are stored, and the same command resumes the sweep.")
         raise
+    terminal.show_readings(summary["readings"])
     terminal.warn(summary["warnings"])
     failures, reused = summary["failures"], summary["reused"]
     for failure in failures:

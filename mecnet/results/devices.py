@@ -82,6 +82,7 @@ def describe_devices(measured: Measurements, means: Means) -> DeviceResults:
         for overlaps, uses in zip(tally.usage.overlaps, tally.usage.uses, strict=True)
     )
     overlaps, cost = tally.usage.uses.any(), mean("cost", endless)
+    hits = tally.sample(tally.whole, "hits")
     local = all_local(measured, cost, measured, means)
     if model.arrivals.closed and tally.count(tally.whole, "refused"):
         local = {"cost_all_local": None, "dropped_all_local": None, "energy_all_local": None, "saving": None}
@@ -90,7 +91,7 @@ def describe_devices(measured: Measurements, means: Means) -> DeviceResults:
         "delay": mean("delay", endless),
         "missed_deadlines": share("missed", tally.burst()),
         "dropped": share("dropped") if model.drops or tally.total(tally.whole, "dropped") else None,
-        "hits": share("hits") if model.control and model.control.on_miss else None,
+        "hits": share_interval(hits) if model.control and model.control.on_miss else None,
         "cost": cost,
         "upload_energy": mean("upload_energy", slow_upload) if energy else None,
         "compute_energy": mean("compute_energy") if energy else None,

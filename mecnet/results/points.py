@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, TypedDict, cast
+from typing import Any, NotRequired, TypedDict, cast
 
 from mecnet.errors import InputError
 from mecnet.files.source import Source
@@ -36,6 +36,7 @@ class Finished(TypedDict):
     format: int
     rows: list[Row]
     warnings: list[str]
+    readings: NotRequired[list[str]]
 
 
 Outcome = Finished | str
@@ -113,7 +114,8 @@ def summarise_sweep(
     outcomes: Sequence[Outcome],
     sources: Mapping[str, Source],
 ) -> dict[str, Any]:
-    rows = [outcome["rows"][0] for outcome in outcomes if not isinstance(outcome, str)]
+    finished = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+    rows = [point["rows"][0] for point in finished]
     headlines: dict[str, list[object]] = {}
     for row in rows:
         headlines.setdefault(row["headline_about"], []).append(row["headline"])
@@ -129,6 +131,7 @@ def summarise_sweep(
             if isinstance(outcome, str)
         ],
         "warnings": _warnings(points, outcomes),
+        "readings": list(dict.fromkeys(line for point in finished for line in point.get("readings", []))),
         "versions": dict(versions()),
         "inputs": {stored: sources[name].sha256 for name, stored in stored_names(sources).items()},
     }

@@ -179,7 +179,7 @@ class ProgramWriter:
             ),
             "dropped": share("dropped", catalogue.drop[program] or tally.total(group, "dropped") > 0),
             "energy": per_task(tally.sample(group, "energy"), infinite=endless) if self._energy else None,
-            "hits": share("hits", self._hits is not None),
+            "hits": None if self._hits is None else share_interval(tally.sample(group, "hits")),
             "predicted": predicted,
             "error": errors,
             "causes": self._causes(group, predicted, edge_delay),

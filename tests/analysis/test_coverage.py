@@ -4,12 +4,17 @@
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import stats
 
+import mecnet
 from mecnet.analysis.measure.estimates import moments_of, percent, share
+from mecnet.analysis.measure.means import per_task
+from mecnet.experiments.emulating import Emulator
+from mecnet.planning.stations import make_setup
 from tests.support import LONG, summary_of
 
 SEEDS = 200 if LONG else 25
@@ -114,8 +119,12 @@ def batch_means(load, duration, on_device, seeds=SEEDS):
     keys = {"arrivals.duration": duration, "arrivals.warmup": None}
     if on_device:
         keys |= {"game.policy": "never", "devices": {"cpu": 1e9, "theta": 1e-9, "queue": True}}
-    summaries = (summary_of(queue(load, 1, 1), keys | {"seed": seed}) for seed in range(seeds))
-    covered = [covers(one["devices"]["delay"], 1 / (1 - load)) for one in summaries if one["batches"]]
+    setup, covered = make_setup(mecnet.load(queue(load, 1, 1), keys)), []
+    for seed in range(seeds):  # The plan is the same for all, and takes longer than a run.
+        scenario = mecnet.load(queue(load, 1, 1), keys | {"seed": seed})
+        tally = Emulator(replace(setup, scenario=scenario), "fast").run().tally
+        if tally.batches:
+            covered.append(covers(per_task(tally.sample(tally.whole, "delay")), 1 / (1 - load)))
     return len(covered), np.mean(covered) if covered else math.nan
 
 
