@@ -138,6 +138,14 @@ def test_batch_means_cover_the_mean_in_the_runs_that_only_just_get_them(case):
     assert runs >= 5 and coverage >= least(0.85, runs)
 
 
+@pytest.mark.parametrize(("places", "sound"), [(300, False), (2, True)])
+def test_a_limit_that_is_never_reached_does_not_make_short_batches_sound(places, sound):
+    """At a load of 0.8 an unbounded queue relaxes in 90 s, and one with two places in about 1 s."""
+    keys = {"arrivals.duration": 4000, "arrivals.warmup": None, "protocol.admission": places}
+    summaries = [summary_of(queue(0.8, 1, 1), keys | {"seed": seed}) for seed in range(8)]
+    assert [bool(one["batches"]) for one in summaries] == [sound] * 8
+
+
 def test_long_runs_get_batch_means():
     runs, coverage = batch_means(0.7, 20_000, True)
     assert runs >= 0.95 * SEEDS and coverage >= least(0.85, runs)

@@ -1,5 +1,6 @@
 """Batch means: intervals for a stream's only replication, from equal stretches of its window."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -60,14 +61,34 @@ class Soundness(NamedTuple):
     widening: float = 1.0
 
 
-def soundness(setup: Setup, tasks: int, series: TimeBins, loads: Loads) -> Soundness:
+def _time_to_settle_if_bounded(groups: u.Groups, moments: u.Moments) -> float:
+    """Returns about the relaxation time of the slowest CPU that sheds tasks, whose work `Loads` leaves out.
+
+    A bound that is seldom reached leaves M/M/1's time. Each loss shortens it: with K places at a load of 1,
+    this gives K²/4 task times, where the true time is about K²/10.
+    """
+
+    def mean(group: int, ratio: str) -> float:
+        sums = moments(group, ratio)
+        return float(sums[u.X] / sums[u.N]) if sums[u.N] else 0.0
+
+    slowest, dropped = 0.0, mean(groups.whole, "dropped")
+    for station in map(groups.station, range(groups.stations)):
+        busy, finished = min(mean(station, "utilisation"), 1.0), mean(station, "throughput")
+        slack = 1 - math.sqrt(busy) + 1.5 * (dropped + mean(station, "refused"))
+        slowest = max(slowest, busy / finished / max(slack, 1e-6) ** 2 if finished else 0.0)
+    return slowest
+
+
+def soundness(setup: Setup, moments: u.Moments, series: TimeBins, loads: Loads) -> Soundness:
     """Judges whether a replication's batches are independent samples of one steady stream.
 
     Three of the tests look at the run's own data. Where few runs pass them, those that do are the unusually
     calm ones, whose means are low and whose batches agree too well. Such a run passes narrowly, so intervals
     are widened by 1 + 2r⁴, where r ≤ 1 is the closest ratio of a test's figure to its limit.
     """
-    scenario, model = setup.scenario, setup.model
+    scenario, model, groups = setup.scenario, setup.model, u.Groups.of(setup.scenario)
+    tasks = int(moments(groups.whole, "offload_probability")[u.N])
     if model.events or model.control:
         return Soundness("events or a controller change the stream as it runs")
     if setup.policy is not None:
@@ -89,12 +110,11 @@ def soundness(setup: Setup, tasks: int, series: TimeBins, loads: Loads) -> Sound
         )
     # A run that happens to have no long busy period passes that test, and its means are low.
     needed, window = 0.0, scenario.duration - scenario.warmup
-    if (model.arrivals.poisson or model.arrivals.traced) and not (model.drops or model.admission):
-        needed = (
-            BATCHES
-            * _RELAXATIONS
-            * loads.time_to_settle(SHARED + ON_DEVICES, scenario.warmup, scenario.duration)
-        )
+    if model.arrivals.poisson or model.arrivals.traced:
+        slowest = loads.time_to_settle(SHARED + ON_DEVICES, scenario.warmup, scenario.duration)
+        if model.drops or model.admission:
+            slowest = max(slowest, _time_to_settle_if_bounded(groups, moments))
+        needed = BATCHES * _RELAXATIONS * slowest
     if needed > window:
         return Soundness(
             f"its queues vary too slowly for its length, and need about {needed:.2g} s after the warm-up"

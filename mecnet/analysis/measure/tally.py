@@ -230,8 +230,7 @@ class Tally:
     def _soundness(self) -> Soundness:
         if not self._batches:
             return Soundness()
-        tasks = int(self._moments(self.whole, "offload_probability")[u.N])
-        return soundness(self._setup, tasks, self.series, self.loads)
+        return soundness(self._setup, self._moments, self.series, self.loads)
 
     @property
     def no_batches(self) -> str | None:
