@@ -19,11 +19,13 @@ def strict(text):
 def test_run_prints_the_answer_and_writes_a_new_folder(command, tmp_path):
     done = command("run", *SHORT)
     (face,) = [line for line in done.out.splitlines() if line.startswith("face")]
-    assert done.status == 0 and all(text in face for text in ("4.21e-8", "7.7%", "12.74 s", "11.02 s", "±"))
-    assert "predicted 34.46" in done.out and done.out.splitlines()[-1].startswith(
-        "The expected-m approximation"
-    )
     (folder,) = (tmp_path / "results" / "runs").iterdir()
+    summary = strict((folder / "summary.json").read_text())
+    measured = f"{summary['programs'][0]['edge_delay']['mean']:.2f} ±"
+    assert done.status == 0 and all(
+        text in face for text in ("4.21e-8", "7.7%", "12.74 s", "11.02 s", measured)
+    )
+    assert "predicted 34.46" in done.out and done.out.splitlines()[-1] == summary["headline"]["text"]
     assert {"summary.json", "scenario.toml", "tasks.parquet", "report.html", "delay.png"} <= {
         p.name for p in folder.iterdir()
     }
@@ -163,6 +165,7 @@ def test_realtime_gives_the_same_answer_and_its_lag(command):
     short = ("mm1", "--set=arrivals.duration=100", "--set=run.replications=1")
     paced = strict(command("run", *short, "--realtime=1000", "--json").out)
     assert (
-        paced["programs"] == run("mm1", {"arrivals.duration": 100, "run.replications": 1}).summary["programs"]
+        paced["programs"]
+        == run("mm1", {"arrivals.duration": 100, "run.replications": 1}, "simpy").summary["programs"]
     )
     assert paced["realtime"]["speed"] == 1000 and paced["realtime"]["max_lag"] >= 0

@@ -25,7 +25,7 @@ def test_the_table_is_printed_before_any_figure_is_drawn(command, monkeypatch, c
     printed = []
     monkeypatch.setattr(pages, "draw_run", lambda *_: printed.append(capsys.readouterr().out))
     assert command(*SHORT).status == 0
-    assert "approximation failed" in printed[0] and printed[0].endswith("\n")
+    assert "the expected-m approximation" in printed[0].lower() and printed[0].endswith("\n")
 
 
 def test_a_reader_that_leaves_early_does_not_cost_the_run_its_folder(tmp_path):

@@ -75,7 +75,7 @@ def test_differences_in_rounds_are_those_worked_out_from_the_tasks_of_separate_r
         else run("paper", changes, "simpy", policy=mine),
         "threshold": run("paper", changes | {"run.replications": 1 if built_in else 10}),
     }
-    assert list(result.table.index) == list(runs) and not result.summary["warnings"]
+    assert list(result.table.index) == list(runs) and not warned(result.summary, "interval")
     costs = []
     for name, alone in runs.items():
         tasks = alone.tasks

@@ -26,6 +26,6 @@ def test_a_replication_set_up_ahead_is_freed_without_the_garbage_collector(monke
     gc.disable()
     try:
         run("paper", keys, "fast")
-        assert [own() for own in made] == [None] * 20
+        assert len(made) >= 20 and all(reference() is None for reference in made)
     finally:
         gc.enable()

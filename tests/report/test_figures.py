@@ -149,7 +149,7 @@ def test_a_run_shows_itself_in_a_notebook():
     result = run("paper", {"arrivals.rounds": 30, "programs.face.name": HOSTILE})
     html = result._repr_html_()
     assert f"{result.summary['programs'][0]['predicted']['expected_m']:.2f} s" in html
-    assert "approximation failed" in html and "data:image/png" in html
+    assert result.summary["headline"]["text"][:40] in html and "data:image/png" in html
     assert "&lt;script&gt;" in html and "<script" not in html
     assert repr(result).startswith("<Result of 1 station, 100 devices, 30 rounds")
 

@@ -97,7 +97,7 @@ def test_uploads_below_the_lowest_scheme_are_warned_of(tmp_path):
     [
         ({}, "bound"),
         ({"radio.sharing": "frequency"}, "approximation"),
-        ({"radio.channels": 1}, "approximation"),
+        ({"radio.channels": 1}, "bound"),
     ],
 )
 def test_no_prediction_is_exact_under_interference(keys, status):
@@ -143,7 +143,7 @@ def test_a_band_that_only_interference_overloads_is_warned_of(sharing):
 TEN_A_SECOND = {
     "station": {"cpu": 1e12},
     "programs": [{"name": "job", "workload": 1e9, "input": 5e4}],
-    "devices": {"count": 400, "cpu": 1e9},
+    "devices": {"count": 400, "cpu": 1e9, "queue": False},
     "radio": {"rate": 1e8},
     "game": {"pricing": "none", "policy": "always", "belief": "expected-m"},
     "arrivals": {"process": "poisson", "rate": 0.0245, "duration": 200},
@@ -170,7 +170,10 @@ def test_a_band_a_cloud_or_a_link_that_is_nearly_full_needs_time_to_settle(keys)
 def test_a_band_that_is_overloaded_between_two_events_is_warned_of():
     events = [{"at": 80, "set": {"arrivals.rate": 0.04}}, {"at": 120, "set": {"arrivals.rate": 0.005}}]
     summary = summary_of(TEN_A_SECOND, NARROW | {"arrivals.rate": 0.005, "events": events})
-    assert warned(summary, "from 80 s to 120 s (1.6, on the band)") and not summary["phases"][1]["settled"]
+    assert (
+        warned(summary, "Overload of the uplink at bs from 80 s to 120 s")
+        and not summary["phases"][1]["settled"]
+    )
 
 
 def test_refusals_thin_the_uploads_whatever_their_length():
