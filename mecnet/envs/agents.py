@@ -124,7 +124,7 @@ def as_policy(agent: Any, env: Any) -> Policy:
     these for each device's name. `env` is the environment that it learned in, whose scales it keeps.
 
     >>> import mecnet, mecnet.envs
-    >>> scenario = mecnet.load("paper", {"arrivals.rounds": 5})
+    >>> scenario = mecnet.load("paper", {"arrivals.rounds": 5, "run.replications": 1})
     >>> stay = mecnet.envs.as_policy(lambda observation: 0, mecnet.envs.Offloading(scenario))
     >>> mecnet.run(scenario, policy=stay).summary["tasks"]["local"]
     500

@@ -1,6 +1,7 @@
 """An episode that stops at every task, and the account of what its tasks cost their devices."""
 
 import math
+import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from numbers import Real
@@ -53,6 +54,12 @@ class DeviceProblem:
             )
         if energy_weight is None:
             energy_weight = model.energy_weight.weight if model.energy_weight else 0.0
+        elif energy_weight and not (scenario.knows_power and scenario.kappa is not None):
+            warnings.warn(
+                "energy_weight: the scenario lacks devices.kappa or the power that devices send with, so "
+                "rewards leave that part of the energy out",
+                stacklevel=3,
+            )
         self.drop_penalty, self.energy_weight = drop_penalty, float(energy_weight)
         bare = scenario if usual.follows_plan else load(scenario, {"game.policy": "threshold"})
         self.series = Series(bare, policy=_Agent())

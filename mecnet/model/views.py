@@ -84,7 +84,8 @@ class Policy(Protocol):
     >>> class Sparing:
     ...     def decide(self, task):
     ...         return task.load < 3
-    >>> mecnet.run(mecnet.load("paper", {"arrivals.rounds": 5}), policy=Sparing()).summary["tasks"]["edge"]
+    >>> scenario = mecnet.load("paper", {"arrivals.rounds": 5, "run.replications": 1})
+    >>> mecnet.run(scenario, policy=Sparing()).summary["tasks"]["edge"]
     15
     """
 

@@ -79,9 +79,10 @@ def test_the_scenarios_below_have_every_mechanism():
 @pytest.mark.parametrize("seed", SEEDS)
 def test_rewards_add_up_to_a_run_with_the_same_decisions(seed):
     scenario = varied(seed, **{"game.policy": None, "run.replications": 2})
-    env = envs.Offloading(scenario, drop_penalty=3, energy_weight=0.5)
+    weight = 0.5 * scenario.knows_power
+    env = envs.Offloading(scenario, drop_penalty=3, energy_weight=weight)
     tasks = mecnet.run(mecnet.load(scenario, {"seed": 77}), policy=envs.as_policy(erratic, env)).tasks
-    cost = tasks.delay + tasks.payment + 0.5 * tasks.energy + 3 * (tasks.status == "dropped")
+    cost = tasks.delay + tasks.payment + weight * tasks.energy.fillna(0) + 3 * (tasks.status == "dropped")
     for replication, given in enumerate((77, None)):
         rewards, costs = play(env, erratic, given)
         np.testing.assert_allclose(costs, cost[tasks.replication == replication], rtol=1e-12)
@@ -112,7 +113,7 @@ class Scripted:
 @pytest.mark.parametrize("seed", SEEDS)
 def test_each_devices_rewards_add_up_to_its_own_tasks(seed):
     scenario = varied(seed, **{"game.policy": None, "run.replications": 1})
-    env = envs.parallel_env(scenario)
+    env = envs.parallel_env(scenario, drop_penalty=0)
     tasks = mecnet.run(scenario, policy=Scripted(env)).tasks
     (observations, infos), total, seen = env.reset(seed=seed), pd.Series(0.0, env.possible_agents), []
     steps = 0
@@ -240,6 +241,8 @@ def test_mistakes_are_named():
             mistake()
     with pytest.warns(UserWarning, match="in turn"):
         envs.as_policy(erratic, many)
+    with pytest.warns(UserWarning, match="leave that part of the energy out"):
+        envs.Offloading("paper", energy_weight=2)
 
 
 def both(scenario):

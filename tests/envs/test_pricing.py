@@ -104,7 +104,7 @@ def test_a_worked_episode(tmp_path):
     """A task of 1 Gcycle each second, and a program that costs 2 each time that it is bought."""
     tables = replay(tmp_path, [0.5, 1.5, 2.5, 3.5], [1, 1, 1, 1], controller={"period": 1})
     tables["station"]["cpu"], tables["programs"] = 1e10, [{"name": "job", "cost": 2}]
-    env = envs.Pricing(tables | {"game": {"policy": "always"}})
+    env = envs.Pricing(tables | {"game": {"policy": "always"}}, {"devices.queue": False})
     assert env.ceilings == pytest.approx([1e-8])  # All that a 0.1 GHz device could save.
     assert dict(zip(env.features, env.reset(seed=1)[0], strict=True))["job.held"] == 0
     steps = [env.step(action) for action in ([0, 1], [0.5, 1], [0, -1], [-1, 1])]
