@@ -33,7 +33,12 @@ from mecnet.workers.pools import open_pool
 def _run_point(job: Job) -> Finished:
     summary, _ = perform(job)
     require_unchanged()
-    return {"format": FORMAT, "rows": point_rows(summary), "warnings": summary["warnings"]}
+    return {
+        "format": FORMAT,
+        "rows": point_rows(summary),
+        "warnings": summary["warnings"],
+        "readings": summary["readings"],
+    }
 
 
 class _Batch:

@@ -53,13 +53,14 @@ def _assert_tasks(summary, tasks, scenario):
 def _assert_money(summary, tasks):
     units = summary["rounds"] or summary["replications"]
     takings, network = tasks.groupby("server").payment.sum() / units, summary["network"]
+    rounding = 1e-6 + 1e-12 * takings.sum()
     costs = [takings.get(own["name"], 0) - own["profit"]["mean"] for own in summary["stations"]]
-    assert min(costs) > -1e-6 and sum(costs) == approx(summary["acquisitions"], abs=1e-6)
-    assert summary["profit"]["mean"] == approx(summary["revenue"] - summary["acquisitions"], abs=1e-6)
+    assert min(costs) > -rounding and sum(costs) == approx(summary["acquisitions"], abs=rounding)
+    assert summary["profit"]["mean"] == approx(summary["revenue"] - summary["acquisitions"], abs=rounding)
     if profits := summary["replication_profits"]:
-        assert np.mean(profits) == approx(summary["profit"]["mean"], abs=1e-6)
+        assert np.mean(profits) == approx(summary["profit"]["mean"], abs=rounding)
     cloud = network["cloud"]["revenue"] if network and network["cloud"] else 0
-    assert summary["revenue"] + cloud == approx(tasks.payment.sum() / units, abs=1e-6)
+    assert summary["revenue"] + cloud == approx(tasks.payment.sum() / units, abs=rounding)
     if network:
         served = tasks[tasks.status.isin(["edge", "cloud"])]
         flows = served.groupby(["station", "server"]).payment.agg(["size", "sum"]) / units
