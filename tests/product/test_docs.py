@@ -6,8 +6,10 @@ things, need a cluster or outside data, or are tested with the server.
 """
 
 import dataclasses
+import inspect
 import re
 import shlex
+import textwrap
 import tomllib
 from pathlib import Path
 
@@ -17,6 +19,7 @@ from typer.main import get_command
 import mecnet
 from mecnet import envs, theory
 from mecnet.cli.main import app
+from mecnet.engines.simpy.devices import Devices
 from mecnet.results.rows import point_rows
 from mecnet.scenario.messages import sections
 from mecnet.scenario.schema import Settings
@@ -67,6 +70,11 @@ def test_a_pages_commands_and_snippets_run(page, command):
 def test_the_readme_shows_the_default_runs_real_output(command):
     (shown,) = [code for kind, _, code in blocks("README.md") if kind == "text"]
     assert command("run").out.split() == shown.split()
+
+
+def test_the_architecture_shows_the_tasks_real_process():
+    (shown,) = [code for _, _, code in blocks("docs/architecture.md")]
+    assert shown == textwrap.dedent(inspect.getsource(Devices.offload))
 
 
 def test_the_worked_policies_are_short():
