@@ -59,7 +59,7 @@ def run_trial(job: Job) -> EntrantRun:
         "offload_probability": share_interval(tally.sample(tally.whole, "offload_probability")),
         "profit": summary["profit"],
         "missed_deadlines": devices["missed_deadlines"],
-        "dropped": share_interval(tally.sample(tally.whole, "dropped"), clustered=True),
+        "dropped": tally.share("dropped"),
         "energy": devices["energy"],
     }
     units = {name: tally.units(measure.ratio) for name, measure in MEASURES.items()}

@@ -74,9 +74,6 @@ def describe_devices(measured: Measurements, means: Means) -> DeviceResults:
     def mean(ratio: str, infinite: bool | np.bool_ = False) -> Estimate | None:
         return per_task(tally.sample(tally.whole, ratio), infinite=bool(infinite))
 
-    def share(ratio: str, burst: float = 0.0) -> Estimate | None:
-        return share_interval(tally.sample(tally.whole, ratio), clustered=True, burst=burst)
-
     cpu, transmitter = (
         float(overlaps / uses) if uses else None
         for overlaps, uses in zip(tally.usage.overlaps, tally.usage.uses, strict=True)
@@ -89,8 +86,8 @@ def describe_devices(measured: Measurements, means: Means) -> DeviceResults:
     return {
         "count": len(scenario.layout.present(None)),
         "delay": mean("delay", endless),
-        "missed_deadlines": share("missed", tally.burst()),
-        "dropped": share("dropped") if model.drops or tally.total(tally.whole, "dropped") else None,
+        "missed_deadlines": tally.share("missed"),
+        "dropped": tally.share("dropped") if model.drops or tally.total(tally.whole, "dropped") else None,
         "hits": share_interval(hits) if model.control and model.control.on_miss else None,
         "cost": cost,
         "upload_energy": mean("upload_energy", slow_upload) if energy else None,

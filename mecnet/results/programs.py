@@ -159,12 +159,7 @@ class ProgramWriter:
         if "uplink_delay" in predicted:
             errors["uplink_delay"] = error_of(predicted["uplink_delay"], uplink)
         endless = setup.scenario.knows_power and self._means.infinite(program, "uplink_delay")
-
-        def share(ratio: str, applies: bool, burst: float = 0.0) -> Estimate | None:
-            return (
-                share_interval(tally.sample(group, ratio), clustered=True, burst=burst) if applies else None
-            )
-
+        drops = catalogue.drop[program] or tally.total(group, "dropped") > 0
         return {
             "name": catalogue.names[program],
             "tasks": tally.count(group, "offload_probability"),
@@ -174,10 +169,8 @@ class ProgramWriter:
             "edge_delay": edge_delay,
             "delay": self._delay(program, group, "delay"),
             "uplink_delay": uplink,
-            "missed_deadlines": share(
-                "missed", not np.isnan(catalogue.deadline[program]), tally.burst(program)
-            ),
-            "dropped": share("dropped", catalogue.drop[program] or tally.total(group, "dropped") > 0),
+            "missed_deadlines": tally.share("missed", program, station),
+            "dropped": tally.share("dropped", program, station) if drops else None,
             "energy": per_task(tally.sample(group, "energy"), infinite=endless) if self._energy else None,
             "hits": None if self._hits is None else share_interval(tally.sample(group, "hits")),
             "predicted": predicted,

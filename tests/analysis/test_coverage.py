@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import mecnet
 from mecnet.analysis.measure.estimates import moments_of, percent, share
@@ -114,18 +114,52 @@ def test_a_share_is_written_with_two_digits_of_its_rarer_outcome(value, text):
     assert percent(value) == text
 
 
-def batch_means(load, duration, on_device, seeds=SEEDS):
+def tallies(tables, keys, seeds):
+    """The plan is the same for all seeds, and takes longer than a run."""
+    setup = make_setup(mecnet.load(tables, keys))
+    for seed in range(seeds):
+        yield (
+            Emulator(replace(setup, scenario=mecnet.load(tables, keys | {"seed": seed})), "fast").run().tally
+        )
+
+
+@pytest.mark.parametrize(
+    ("arrivals", "ratio"),
+    [
+        ({"rounds": 500}, "missed"),
+        ({"rounds": 500}, "dropped"),
+        ({"process": "periodic", "period": 2, "phase": "aligned", "warmup": 0, "duration": 100}, "missed"),
+    ],
+    ids=str,
+)
+def test_a_rare_share_allows_for_a_whole_crowd_that_misses_at_once(arrivals, ratio):
+    """The m offloaders of 200 devices all take m/100 s, so all or none of them are late."""
+    tables = {
+        "station": {"cpu": 1e9},
+        "programs": [{"name": "job", "workload": 1e7, "deadline": 1.205, "drop": ratio == "dropped"}],
+        "devices": {"count": 200, "cpu": 1e9, "theta": 1e-9},
+        "game": {"pricing": "none", "policy": "random"},
+        "arrivals": arrivals,
+    }
+    late = np.arange(121, 201)
+    truth = stats.binom.pmf(late, 200, 0.5) @ late / 200
+    shares = [tally.share(ratio) for tally in tallies(tables, {}, SEEDS)]
+    assert np.mean([covers(one, truth) for one in shares]) >= least(0.9, SEEDS)
+
+
+ON_DEVICE = {"game.policy": "never", "devices": {"cpu": 1e9, "theta": 1e-9, "queue": True}}
+
+
+def covered_by_batches(load, keys, truth, seeds):
     """Returns how many runs got an interval for the mean delay, and the share of those that cover it."""
-    keys = {"arrivals.duration": duration, "arrivals.warmup": None}
-    if on_device:
-        keys |= {"game.policy": "never", "devices": {"cpu": 1e9, "theta": 1e-9, "queue": True}}
-    setup, covered = make_setup(mecnet.load(queue(load, 1, 1), keys)), []
-    for seed in range(seeds):  # The plan is the same for all, and takes longer than a run.
-        scenario = mecnet.load(queue(load, 1, 1), keys | {"seed": seed})
-        tally = Emulator(replace(setup, scenario=scenario), "fast").run().tally
-        if tally.batches:
-            covered.append(covers(per_task(tally.sample(tally.whole, "delay")), 1 / (1 - load)))
+    runs = (tally for tally in tallies(queue(load, 1, 1), keys, seeds) if tally.batches)
+    covered = [covers(per_task(tally.sample(tally.whole, "delay")), truth) for tally in runs]
     return len(covered), np.mean(covered) if covered else math.nan
+
+
+def batch_means(load, duration, on_device, seeds=SEEDS):
+    keys = {"arrivals.duration": duration, "arrivals.warmup": None} | (ON_DEVICE if on_device else {})
+    return covered_by_batches(load, keys, 1 / (1 - load), seeds)
 
 
 # From where few runs pass the tests for batches, to where all do.
@@ -144,6 +178,44 @@ def test_a_limit_that_is_never_reached_does_not_make_short_batches_sound(places,
     keys = {"arrivals.duration": 4000, "arrivals.warmup": None, "protocol.admission": places}
     summaries = [summary_of(queue(0.8, 1, 1), keys | {"seed": seed}) for seed in range(8)]
     assert [bool(one["batches"]) for one in summaries] == [sound] * 8
+
+
+def _closed_delay(devices, think_time):
+    """By mean value analysis, for tasks of 1 s."""
+    present = 0
+    for count in range(1, devices + 1):
+        delay = 1 + present
+        present = count * delay / (delay + think_time)
+    return delay
+
+
+THINKING = {"dist": "exponential", "mean": 140}
+# Queues with a load of 0.7: their keys, and their mean delay.
+OTHER_QUEUES = {
+    "a device whose deadline is never reached": (
+        ON_DEVICE | {"programs.job.deadline": 500, "programs.job.drop": True},
+        1 / 0.3,
+    ),
+    "closed": (
+        {"arrivals": {"process": "closed", "think_time": THINKING}, "devices.count": 100},
+        _closed_delay(100, 140),
+    ),
+    "D/M/1": (
+        {"arrivals": {"process": "periodic", "period": 1 / 0.7}},
+        1 / (1 - optimize.brentq(lambda root: root - math.exp((root - 1) / 0.7), 0, 0.9)),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", OTHER_QUEUES)
+def test_batches_must_outlast_the_relaxation_of_any_kind_of_queue(name):
+    keys, truth = OTHER_QUEUES[name]
+    short, long = (
+        keys | {"arrivals.duration": duration, "arrivals.warmup": None} for duration in (1200, 9000)
+    )
+    assert covered_by_batches(0.7, short, truth, SEEDS)[0] == 0
+    runs, coverage = covered_by_batches(0.7, long, truth, SEEDS)
+    assert runs >= 0.8 * SEEDS and coverage >= least(0.85, runs)
 
 
 def test_long_runs_get_batch_means():

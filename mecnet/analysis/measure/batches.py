@@ -1,6 +1,7 @@
 """Batch means: intervals for a stream's only replication, from equal stretches of its window."""
 
 import math
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -61,26 +62,75 @@ class Soundness(NamedTuple):
     widening: float = 1.0
 
 
-def _time_to_settle_if_bounded(groups: u.Groups, moments: u.Moments) -> float:
-    """Returns about the relaxation time of the slowest CPU that sheds tasks, whose work `Loads` leaves out.
+class _Queue(NamedTuple):
+    """The seconds that a task takes alone, the load, and the share of tasks dropped or turned away."""
 
-    A bound that is seldom reached leaves M/M/1's time. Each loss shortens it: with K places at a load of 1,
-    this gives K²/4 task times, where the true time is about K²/10.
+    task_time: float
+    load: float
+    lost: float
+
+
+def _queues(groups: u.Groups, moments: u.Moments, waits: Floats, shared: Floats) -> Iterator[_Queue]:
+    """Yields each station's CPU, and one average queue for each other stage, as the run measured them.
+
+    `waits` is as `Tally.waits`, and `shared` as `Ends.times`. A stage's load is that at which M/M/1
+    would slow tasks down as much.
     """
 
     def mean(group: int, ratio: str) -> float:
         sums = moments(group, ratio)
         return float(sums[u.X] / sums[u.N]) if sums[u.N] else 0.0
 
-    slowest, dropped = 0.0, mean(groups.whole, "dropped")
+    dropped = mean(groups.whole, "dropped")
     for station in map(groups.station, range(groups.stations)):
         busy, finished = min(mean(station, "utilisation"), 1.0), mean(station, "throughput")
-        slack = 1 - math.sqrt(busy) + 1.5 * (dropped + mean(station, "refused"))
-        slowest = max(slowest, busy / finished / max(slack, 1e-6) ** 2 if finished else 0.0)
-    return slowest
+        if busy and finished:
+            yield _Queue(busy / finished, busy, dropped + mean(station, "refused"))
+    (delay, finished), (uplink, uploaded), (edge, _), (for_band, _) = (
+        moments(groups.whole, ratio)[[u.X, u.N]].tolist()
+        for ratio in ("delay", "uplink_delay", "edge_delay", "uplink_wait")
+    )
+    for_cpu, for_transmitter = waits[:, :, a.DEVICE_WAIT].sum(axis=0)
+    upload = uplink - for_band
+    local = delay - upload - edge - waits.sum()
+    stages = [(local + for_cpu, local, finished - uploaded), (uplink + for_transmitter, upload, uploaded)]
+    for time, alone, tasks in [*stages, *((*times, uploaded) for times in shared)]:
+        if tasks and time > alone > 0:
+            yield _Queue(alone / tasks, 1 - alone / time, dropped + mean(groups.whole, "refused"))
 
 
-def soundness(setup: Setup, moments: u.Moments, series: TimeBins, loads: Loads) -> Soundness:
+def _random_share(setup: Setup, loads: Loads, kind: str) -> float:
+    """Returns the variance of a kind of resource's work, as a share of what Poisson arrivals would give."""
+    scenario, period, marked = setup.scenario, setup.model.arrivals.period, loads.resources.of(kind)
+    if not period or not (squares := loads.squares[:, marked].sum()):
+        return 1.0
+    ticks = len(scenario.layout.home) * scenario.duration / period
+    return max(1 - float(loads.work[:, marked].sum() ** 2 / (ticks * squares)), 0.0)
+
+
+def _time_to_settle(setup: Setup, loads: Loads, queues: Iterable[_Queue]) -> float:
+    """Returns about the relaxation time of the slowest queue.
+
+    `loads` has those that nothing bounds. A bound that is seldom reached leaves M/M/1's time, and each loss
+    shortens it: with K places at a load of 1, this gives K²/4 task times, where the truth is about K²/10.
+    A closed stream also forgets its state as its devices finish thinking.
+    """
+    model, window = setup.model, (setup.scenario.warmup, setup.scenario.duration)
+    times = [
+        loads.time_to_settle((kind,), *window) * _random_share(setup, loads, kind)
+        for kind in SHARED + ON_DEVICES
+    ]
+    if not model.arrivals.period and (model.drops or model.admission or model.arrivals.closed):
+        thinking = model.arrivals.think_time
+        forgetting = 1 / max(thinking.mean if thinking else math.inf, 1e-12)
+        for task_time, load, lost in queues:
+            times.append(1 / (max(1 - math.sqrt(load) + 1.5 * lost, 1e-6) ** 2 / task_time + forgetting))
+    return max(times)
+
+
+def soundness(
+    setup: Setup, moments: u.Moments, series: TimeBins, loads: Loads, waits: Floats, shared: Floats
+) -> Soundness:
     """Judges whether a replication's batches are independent samples of one steady stream.
 
     Three of the tests look at the run's own data. Where few runs pass them, those that do are the unusually
@@ -109,12 +159,8 @@ def soundness(setup: Setup, moments: u.Moments, series: TimeBins, loads: Loads) 
             f"its load or delays vary too slowly for its length (a correlation of {correlation:.2f})"
         )
     # A run that happens to have no long busy period passes that test, and its means are low.
-    needed, window = 0.0, scenario.duration - scenario.warmup
-    if model.arrivals.poisson or model.arrivals.traced:
-        slowest = loads.time_to_settle(SHARED + ON_DEVICES, scenario.warmup, scenario.duration)
-        if model.drops or model.admission:
-            slowest = max(slowest, _time_to_settle_if_bounded(groups, moments))
-        needed = BATCHES * _RELAXATIONS * slowest
+    slowest = _time_to_settle(setup, loads, _queues(groups, moments, waits, shared))
+    needed, window = BATCHES * _RELAXATIONS * slowest, scenario.duration - scenario.warmup
     if needed > window:
         return Soundness(
             f"its queues vary too slowly for its length, and need about {needed:.2g} s after the warm-up"

@@ -1,6 +1,7 @@
 """How many tasks miss their deadlines together, judged without having seen any of them miss.
 
 A long backlog makes all the tasks behind it late, so rare misses come in bursts, and a run may meet none.
+Tasks that arise at one instant and share a CPU also miss together, as a crowd.
 """
 
 from collections.abc import Callable
@@ -30,22 +31,39 @@ def _in_line(setup: Setup, loads: Loads) -> float:
     return float(np.minimum(1 / (1 - loads.mean[queues]) ** 2, tasks).max(initial=0))
 
 
+def _instants(setup: Setup, units: float) -> float:
+    """Returns how often all devices got a task at once in so many rounds or replications, or else 0."""
+    scenario, arrivals = setup.scenario, setup.model.arrivals
+    if arrivals.period and arrivals.aligned:
+        return units * (scenario.duration - scenario.warmup) / arrivals.period
+    return units * arrivals.rounds
+
+
 def bursts_of(
     setup: Setup, loads: Loads, variances: Floats, sample: Callable[[int, str], Sample | None]
-) -> Floats:
-    """Returns a size for each program, and last for all. `variances` are those of `Histograms.variances`."""
+) -> dict[str, Floats]:
+    """Returns each program's size of a burst of "missed" and of "dropped" tasks.
+
+    `variances` are those of `Histograms.variances`.
+    """
     catalogue, groups = setup.scenario.catalogue, Groups.of(setup.scenario)
-    # A task that is dropped leaves its queue, which ends a burst early.
-    stays = ~np.isnan(catalogue.deadline) & ~catalogue.drop
-    together, tasks = np.zeros((2, groups.programs))
-    for program in np.flatnonzero(stays).tolist():
+    profit, everyone = sample(groups.whole, "profit"), sample(groups.whole, "delay")
+    crowds = groups.stations * _instants(setup, profit.size if profit else 0)
+    in_line = _in_line(setup, loads) / (everyone.size if everyone else 1)
+    bursts = np.zeros(groups.programs)
+    for program in np.flatnonzero(~np.isnan(catalogue.deadline)).tolist():
+        # A task that is dropped leaves its queue, which ends a backlog early.
+        sizes, stays = [0.0], not catalogue.drop[program]
         for delay, variance in zip(("edge_delay", "delay"), variances[program], strict=True):
-            mean = sample(groups.program(program), delay)
+            if (mean := sample(groups.program(program), delay)) is None:
+                continue
+            sizes.append(stays * in_line * mean.size)
             # The histogram cannot tell a spread of less than 1% from none.
-            if mean and mean.error and variance > (0.01 * mean.mean) ** 2:
+            if mean.error and variance > (0.01 * mean.mean) ** 2:
                 as_one = mean.size * mean.error**2 / variance
-                together[program] = max(together[program], (as_one - 1) / _TASKS_A_MISS)
-            tasks[program] = mean.size if mean else 0
-    everyone = sample(groups.whole, "delay")
-    in_line = _in_line(setup, loads) * tasks / (everyone.size if everyone else 1)
-    return np.append(np.maximum(together, in_line), max(together.sum(), in_line.sum()))
+                sizes.append(stays * (as_one - 1) / _TASKS_A_MISS)
+                if crowds:  # The closer the correlation within a crowd, the more of it misses at once.
+                    crowd = mean.size / crowds
+                    sizes.append(crowd * min(as_one / crowd, 1) ** 2)
+        bursts[program] = max(sizes)
+    return {"missed": bursts, "dropped": bursts * catalogue.drop}

@@ -65,6 +65,11 @@ class Ends:
     def absorb(self, other: "Ends") -> None:
         self._sums += other._sums
 
+    @property
+    def times(self) -> Floats:
+        """By stage, the time that tasks spent there, and the time that they would have spent alone."""
+        return self._sums[:, [_TIME, _ALONE]]
+
     def effects(self) -> tuple[float, float]:
         """The largest relative biases, of the empty start and of the end, on a stage's mean."""
         sums = self._sums[self._sums[:, _TIME] > 0]

@@ -18,7 +18,7 @@ from mecnet.analysis.measure.blocks import ORDINARY, add_block, hand_on
 from mecnet.analysis.measure.bursts import bursts_of
 from mecnet.analysis.measure.cycles import cycles_given
 from mecnet.analysis.measure.ends import Ends, SharedStages
-from mecnet.analysis.measure.estimates import Sample, sample_of
+from mecnet.analysis.measure.estimates import Estimate, Sample, sample_of, share_interval
 from mecnet.analysis.measure.histograms import Histograms, Quantiles
 from mecnet.analysis.measure.links import Links
 from mecnet.analysis.measure.loads import Loads
@@ -230,7 +230,8 @@ class Tally:
     def _soundness(self) -> Soundness:
         if not self._batches:
             return Soundness()
-        return soundness(self._setup, self._moments, self.series, self.loads)
+        waits = self._waits[a.INSIDE] + self._waits[a.LATE]
+        return soundness(self._setup, self._moments, self.series, self.loads, waits, self._ends.times)
 
     @property
     def no_batches(self) -> str | None:
@@ -329,12 +330,19 @@ class Tally:
         return Units(*u.split([totals[self.by_ends] for totals in self._totals], ratio))
 
     @cached_property
-    def _bursts(self) -> Floats:
+    def _bursts(self) -> dict[str, Floats]:
         return bursts_of(self._setup, self.loads, self.histograms.variances(self._layer), self.sample)
 
-    def burst(self, program: int | None = None) -> float:
-        """How many of a program's tasks, or of all, are likely to miss their deadlines together."""
-        return float(self._bursts[-1 if program is None else program])
+    def burst(self, program: int) -> float:
+        """How many of a program's tasks are likely to miss their deadlines together."""
+        return float(self._bursts["missed"][program])
+
+    def share(self, ratio: str, program: int | None = None, station: int | None = None) -> Estimate | None:
+        """Estimates the share "missed" or "dropped", of one program's tasks or of all."""
+        bursts = self._bursts[ratio]
+        group = self.whole if program is None else self.program(program, station)
+        burst = float(bursts.sum() if program is None else bursts[program])
+        return share_interval(self.sample(group, ratio), clustered=True, burst=burst)
 
     @property
     def _layer(self) -> int:
