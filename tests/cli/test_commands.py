@@ -1,4 +1,6 @@
 import json
+import os
+import re
 import signal
 import subprocess
 import sys
@@ -10,6 +12,7 @@ import mecnet
 from tests.support import launch, run, write
 
 SHORT = ("paper", "--set", "arrivals.rounds=50")
+ENDLESS = ("paper", "--set=arrivals.rounds=1e7")
 
 
 def strict(text):
@@ -123,20 +126,80 @@ def test_force_never_overwrites_a_file_that_is_not_a_result(command, tmp_path):
     assert done.status == 2 and [path.read_text() for path in tmp_path.iterdir()] == ["# mine\n"]
 
 
+def wait_for(process, folder, pattern):
+    while not any(folder.glob(pattern)):
+        assert process.poll() is None
+        time.sleep(0.05)
+
+
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupted_run_leaves_no_folder(tmp_path, how):
+    def heed():  # A shell's background jobs, and so their children, ignore SIGINT.
+        signal.signal(how, signal.SIG_DFL)
+
     with launch(
-        "run", "paper", "--set=arrivals.rounds=1e7", "--out", tmp_path / "out", stderr=subprocess.PIPE
+        "run", *ENDLESS, "--out", tmp_path / "out", stderr=subprocess.PIPE, preexec_fn=heed
     ) as process:
         try:
-            while not list(tmp_path.rglob("tasks.parquet")):
-                assert process.poll() is None
-                time.sleep(0.05)
+            wait_for(process, tmp_path, "out/*/tasks.parquet")
             process.send_signal(how)
             assert "Traceback" not in process.communicate(timeout=60)[1]
         finally:
             process.kill()
     assert process.returncode == 128 + how and not any(tmp_path.iterdir())
+
+
+def test_the_next_run_clears_what_a_killed_run_on_two_jobs_left(command, tmp_path):
+    (temporary := tmp_path / "temporary").mkdir()
+    environment = os.environ | {"TMPDIR": str(temporary)}
+    with launch("run", *ENDLESS, "--jobs=2", env=environment, start_new_session=True) as process:
+        try:
+            wait_for(process, tmp_path, "results/runs/*/*/spool-*/0")
+        finally:
+            os.killpg(process.pid, signal.SIGKILL)
+    assert command("run", *SHORT).status == 0
+    (folder,) = (tmp_path / "results" / "runs").iterdir()
+    assert not any(folder.glob(".*")) and not any(temporary.iterdir())
+
+
+def test_a_write_that_finds_no_room_names_the_folder_and_spares_the_result(command, tmp_path):
+    resource = pytest.importorskip("resource")
+    assert command("run", *SHORT, "--out=whole").status == 0
+    before = {path: path.read_bytes() for path in (tmp_path / "whole").iterdir()}
+    commands = [
+        ("report",),
+        ("run", *SHORT, "--force", "--out"),
+        ("compare", *SHORT, "--against=never", "--jobs=1", "--force", "--out"),
+    ]
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2000, usual[1]))
+    try:
+        outcomes = [command(*arguments, "whole") for arguments in commands]
+        swept = command("sweep", *SHORT, "--set=sweep.seed=[1]", "--jobs=1", "--out=swept")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    for done in outcomes:
+        assert (done.status, done.err.splitlines()[-1]) == (1, "Error: whole: File too large")
+    assert swept.status == 1 and re.search("Error: swept.*: File too large", swept.err)
+    assert before == {path: path.read_bytes() for path in (tmp_path / "whole").iterdir()}
+
+
+def test_a_sweep_says_what_it_read_even_when_it_reuses_its_points(command, tmp_path):
+    write(tmp_path, "tasks.csv", "time,device,program", "0,a,job", "1,b,job", "4,a,job")
+    scenario = write(
+        tmp_path,
+        "scenario.toml",
+        'station.cpu = "1 GHz"',
+        'programs = [{ name = "job", workload = "1 Gcycles" }]',
+        'devices.cpu = "1 GHz"',
+        "devices.theta = 1e-9",
+        'game.pricing = "none"',
+        'arrivals = { process = "trace", file = "tasks.csv" }',
+        "sweep.seed = [1, 2]",
+    )
+    for reused in (0, 2):
+        done = command("sweep", scenario, "--jobs=1", "--out=out")
+        assert f"{reused} reused" in done.out and done.err.count("Read tasks.csv: 3 tasks over 4 s") == 1
 
 
 def test_help_imports_nothing_heavy():

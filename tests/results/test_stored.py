@@ -59,6 +59,15 @@ def test_a_stored_scenario_keeps_the_default_that_it_was_run_with(folder):
     assert mecnet.load(folder / "scenario.toml", {"devices.queue": True}).device_queues
 
 
+def test_a_sweep_of_format_1_that_is_run_again_in_place_keeps_its_devices_without_queues(tmp_path):
+    folder = shutil.copytree(OTHERS / "sweep", tmp_path / "stored")
+    first = mecnet.sweep(folder / "scenario.toml", out=folder, jobs=1)
+    assert first.summary["format"] == 2 and "old_meanings" not in first.summary and not first.failures
+    assert not mecnet.load(folder / "scenario.toml").device_queues
+    again = mecnet.sweep(folder / "scenario.toml", out=folder, jobs=1)
+    assert again.summary["reused"] == again.summary["points"]
+
+
 def test_a_stored_scenario_gives_the_stored_plan():
     stored = mecnet.open_result(HERE / "format-1").summary["plan"]["stations"][0]["programs"]
     solved = mecnet.solve(HERE / "format-1" / "scenario.toml").stations[0]["programs"]
