@@ -38,14 +38,27 @@ def long_run(market: Market, rule: type[Eviction], times: Floats) -> tuple[Float
     return shares.clip(0, 1), exact
 
 
+def installing(misses: Floats, held: Floats, times: Floats) -> tuple[float, float]:
+    """Returns the mean number of programs on their way, and the share of misses that install nothing.
+
+    `misses` is each program's rate of them. Installations are taken for an M/M/1 queue with one place for
+    each program that the cache holds, since a program on its way is never evicted.
+    """
+    if not (load := float(misses @ times)):
+        return 0.0, 0.0
+    lengths = np.arange(max(round(held.sum()), 1) + 1)
+    logs = lengths * math.log(load)
+    chances = np.exp(logs - logs.max())
+    return float(chances @ lengths / chances.sum()), float(chances[-1] / chances.sum())
+
+
 def _on_offer(market: Market, held: Floats, times: Floats) -> Floats:
     """The shares of the time that programs are `held`, less the time that they spend on their way.
 
-    Misses that order B seconds of installation a second keep one place empty for about B/(1 + B) of the time.
-    Each program loses its own part of that, and the others lose what exceeds its share.
+    Each program loses its own part of the places that are empty, and the others lose what exceeds its share.
     """
-    work = rate_alone(market) * market.popularity * (1 - held) * times * (held > 0)
-    lost = work / (1 + work.sum())
+    misses = rate_alone(market) * market.popularity * (1 - held) * (held > 0)
+    lost = installing(misses, held, times)[0] * misses * times / (float(misses @ times) or 1.0)
     left: Floats = np.maximum(held - lost, 0.0)
     return left * max(1 - float(np.maximum(lost - held, 0.0).sum()) / (float(left.sum()) or 1.0), 0.0)
 

@@ -127,3 +127,12 @@ def test_a_limited_clouds_delay_allows_for_a_cache_that_is_nearly_always_install
     overrides = COLD | {"network": None, "cloud": cloud, "programs": programs, "station.storage": 1}
     sent = (run(PAIR, overrides).tasks.status == "cloud").sum()
     assert abs(sent - 100 * (13 - 29**0.5)) < 4 * sent**0.5
+
+
+def test_a_cache_of_several_places_that_are_all_installing_offers_nothing_either():
+    """The same equilibrium: misses keep all three places waiting for their programs."""
+    programs = [{"name": name, "workload": 1e9, "install_time": 20} for name in "abcdef"]
+    cloud = {"cpu": 1e10, "cores": 1, "price": 2e-10}
+    overrides = COLD | {"network": None, "cloud": cloud, "programs": programs, "station.storage": 3}
+    sent = (run(PAIR, overrides).tasks.query("arrival >= 20").status == "cloud").sum()
+    assert abs(sent - 80 * (13 - 29**0.5)) < 4 * sent**0.5
