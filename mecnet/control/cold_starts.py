@@ -1,15 +1,18 @@
-"""The predicted share of tasks that find their program installed, where a miss installs it."""
+"""What to expect where a miss installs its program: the prices, the hits and the cost of installing."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from mecnet.arrays import Floats
+from mecnet.control.offering import belief_of
+from mecnet.game.market import Market, Plan
 from mecnet.game.theory.claims import Label, absent, approximation, exact
 from mecnet.game.theory.delays import predict
 from mecnet.model.setup import Setup
-from mecnet.planning.evictions import eviction_of
-from mecnet.planning.price_lists import installation_times, long_run
+from mecnet.planning.evictions import Eviction, eviction_of
+from mecnet.planning.price_lists import installation_times, installing, long_run, price_list
 
 # A station installs one program at a time. Busier than this, the queue of them decides what it holds.
 _BUSY = 0.5
@@ -22,6 +25,31 @@ class Hits(NamedTuple):
 
     shares: Floats | None
     label: Label
+
+
+@lru_cache(maxsize=4)
+def opening_prices(setup: Setup) -> tuple[Plan, ...]:
+    """Each station's plan, or its price list if it installs programs at a miss."""
+    if setup.routing:
+        return setup.routing.price_lists or setup.plans
+    model, plans = setup.model, list(setup.plans)
+    if rule := eviction_of(model):
+        for station in filter(setup.controls, range(len(plans))):
+            market, times = setup.markets[station], installation_times(setup.scenario, station).tolist()
+            plans[station] = price_list(market, rule, tuple(times), model.game.pricing, belief_of(model))
+    return tuple(plans)
+
+
+def installation_costs(
+    setup: Setup, station: int, market: Market, rule: type[Eviction], tasks: Floats
+) -> float:
+    """What misses add to the cost of the opening cache, in a replication with these `tasks` by program."""
+    times = installation_times(setup.scenario, station)
+    held = long_run(market, rule, times)[0]
+    misses = tasks * (1 - held) * (held > 0)
+    full = installing(misses / setup.scenario.duration, held, times)[1]
+    only_once = (held == 1) & ~setup.plans[station].cached
+    return float(market.cost @ (misses * (1 - full) + only_once))
 
 
 def _opening_bias(setup: Setup, station: int, held: Floats, rate: Floats, orders: Floats) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.control.catchment import Catchment
+from mecnet.control.cold_starts import opening_prices
 from mecnet.control.custom import CustomController
 from mecnet.control.demand import DemandEstimate, at_speed
 from mecnet.control.misses import Loader
@@ -70,12 +71,12 @@ class Reviewer:
         station.observe(self._look if self._rule else None)
         if self._rule:
             self._loader = Loader(station, self._market, self._rule, self._times, control.memory)
-            self._plan = network.announced.equilibrium[0][number] if network else self._price_list(None)
+            self._plan = opening_prices(setup)[number]
             self._loader.reprice(self._plan)
             if network:
                 network.loaders[number], station.on_install = self._loader.reprice, None
         elif not network:
-            self._offering = Offering(station, self._plan, self._belief, lambda: self._ahead(self._market))
+            self._offering = Offering(station, self._belief, lambda: self._ahead(self._market), self._plan)
         if control.period:
             self._demand = DemandEstimate(setup, number, control.period, control.memory or control.period)
             self._catchment = network and Catchment(clock, setup, number, network)

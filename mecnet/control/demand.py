@@ -31,6 +31,11 @@ _NEW = 0.05
 _STEP = 1.25
 # The relative error allowed for in a planned share that rests on a sample of devices' queues.
 _SAMPLING_ERROR = 0.02
+# Backlogs that take more than this share of a stretch of time to build up make its requests mislead.
+_FILLING = 0.1
+# False alarms are this much rarer under a user's controller. It is shown the raw rates, so an alarm only
+# moves δ, and would set its run apart from a baseline at the same prices.
+_RARER_ALARMS = 1000
 
 
 class Pull(NamedTuple):
@@ -124,7 +129,8 @@ class DemandEstimate:
         self._offers: Offers = {}
         self._offered_for = market
         shortest = max(memory, self._waves) / period
-        self._steady = SteadyRates(opening, scenario.duration / period, shortest, self._doubt(plan.offload))
+        tests = scenario.duration / period * (1 if setup.controller is None else _RARER_ALARMS)
+        self._steady = SteadyRates(opening, tests, shortest, self._doubt(plan.offload))
         self._at_cpu = self._tasks = 0.0
 
     def _doubt(self, planned: Floats) -> Floats:
@@ -157,6 +163,22 @@ class DemandEstimate:
         load = max(self._work[0] / self._work[1], 1e-3) ** (1 / (1 + mean))
         corrected: Floats = implied / min(max(load, 0.25), 4.0) ** elasticity
         return corrected
+
+    def _backlogs_are_filling(self, now: float) -> bool:
+        """Whether overloaded devices take so long to reach the backlog at which they send tasks, that the
+        planned share, which is a mean over the run, says nothing of this period's."""
+        market = self._offered_for
+        if not (self._queued and self._offers and isinstance(market.process, Open)):
+            return False
+        assert market.local_time is not None
+        service = float(market.popularity @ market.local_time)
+        backlog = max((offer.price + offer.delta) * market.workload[j] for j, offer in self._offers.items())
+        if (load := market.process.rate * service) <= 1 or not 0 < backlog < math.inf:
+            return False
+        # A backlog grows by its drift, and by chance where that is small.
+        seconds = backlog / (load - 1 + load * service / backlog)
+        span = self._period if now <= self._period + seconds else self._setup.scenario.duration
+        return bool(seconds > _FILLING * span)
 
     def _offloading(self, probability: Floats, program: Ints | slice = slice(None)) -> Floats:
         return probability if self._regardless is None else self._regardless * self._covered[program]
@@ -202,6 +224,8 @@ class DemandEstimate:
 
         # The implied tasks, scaled down to a count that is no noisier than a Poisson one.
         visible = np.minimum(first, last)
+        if self._backlogs_are_filling(now):
+            visible[[*self._offers]] = 0.0
         if pull:
             visible /= 1 + self.requests / pull.looks
         pace = self._pace(len(chance), implied, visible > 0, after, at_cpu)

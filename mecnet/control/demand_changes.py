@@ -40,15 +40,15 @@ class SteadyRates:
     is taken for the new rates. Windows are at least `shortest` periods long, except that all the time
     since the last change is one. Their lengths grow geometrically, so a period costs O(log periods).
 
-    `doubt` is the relative variance of each opening rate. Where there is any, windows are tested against the
-    time before them from the start, since that test does not need the opening rates.
+    About one false alarm is allowed for in twenty times `tests` periods. `doubt` is the relative variance of
+    each opening rate. Where there is any, windows are tested against the time before them from the start,
+    since that test does not need the opening rates.
     """
 
-    def __init__(self, opening: Floats, periods: float, shortest: float, doubt: Floats | float = 0.0) -> None:
+    def __init__(self, opening: Floats, tests: float, shortest: float, doubt: Floats | float = 0.0) -> None:
         self.changed, self._doubt = False, doubt
         self._opening, self._shortest, self._period = opening, shortest, 0
-        # So that few runs of steady demand meet a false alarm, however many tests they make.
-        self._limit = 2 * math.log(20 * (len(opening) + 1) * max(periods, 1))
+        self._limit = 2 * math.log(20 * (len(opening) + 1) * max(tests, 1))
         self._sums = np.zeros((2, len(opening)))
         self._marks = {0: self._sums}
         self._noticed = 0

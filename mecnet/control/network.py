@@ -11,6 +11,7 @@ from functools import cached_property, lru_cache, partial
 import numpy as np
 
 from mecnet.arrays import Floats
+from mecnet.control.cold_starts import opening_prices
 from mecnet.control.demand import at_speed
 from mecnet.control.station import Station
 from mecnet.engines.order import STATIONS
@@ -58,7 +59,7 @@ class Situation:
         setup = self.setup
         assert setup.routing is not None
         if self == _opening(setup):
-            return setup.routing.price_lists or setup.plans, setup.routing
+            return opening_prices(setup), setup.routing
         rule = eviction_of(setup.model)
         held = held_shares(setup.scenario, self.markets, rule) if rule else None
         plans = map(_offering, setup.plans, self.prices, self.ties)
@@ -88,8 +89,7 @@ def _offering(plan: Plan, prices: Floats, ties: Floats) -> Plan:
 
 @lru_cache(maxsize=4)
 def _opening(setup: Setup) -> Situation:
-    assert setup.routing is not None
-    plans = setup.routing.price_lists or setup.plans
+    plans = opening_prices(setup)
     return Situation(
         setup, setup.markets, np.array([p.price for p in plans]), np.array([p.tie for p in plans])
     )

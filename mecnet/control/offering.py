@@ -1,6 +1,5 @@
 """Puts a station's prices on offer, with the δ that suits the programs that are installed so far."""
 
-import math
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -11,7 +10,7 @@ from mecnet.game.market import Market, Plan
 from mecnet.game.solve import solve
 from mecnet.game.theory.formulas import belief_named
 from mecnet.model.model import Model
-from mecnet.model.offers import Offer, Offers
+from mecnet.model.offers import NO_OFFER, Offers
 
 
 def belief_of(model: Model) -> str:
@@ -29,33 +28,37 @@ def among(programs: Iterable[int], market: Market) -> Bools:
 class Offering:
     """Orders the programs of a station whose devices have no other place, and announces their equilibrium.
 
-    `market` gives the game as the station sees it at the time.
+    `market` gives the game as the station sees it at the time. Until another plan is ordered, the `opening`
+    plan's δ stands even while its programs are being installed, as it does with no controller.
     """
 
-    def __init__(self, station: Station, plan: Plan, belief: str, market: Callable[[], Market]) -> None:
+    def __init__(
+        self, station: Station, belief: str, market: Callable[[], Market], opening: Plan | None = None
+    ) -> None:
         self._station, self._belief, self._market = station, belief, market
-        self._plan: Plan | None = plan
+        self._plan, self._at_opening = opening, opening is not None
         station.on_install = self._advise
 
     def follow(self, plan: Plan) -> None:
         """Orders a plan's programs. Once all are installed, the offers are the plan's own, with its ties."""
-        self._plan = plan
+        self._plan, self._at_opening = plan, self._at_opening and plan is self._plan
         self._station.order(self._offers(plan.price))
 
     def charge(self, prices: Floats) -> None:
         """Orders the programs that have a price. The others have NaN."""
-        self._plan = None
+        self._plan, self._at_opening = None, False
         self._station.order(self._offers(prices))
 
     def _offers(self, prices: Floats) -> Offers:
         wanted = {j: float(prices[j]) for j in np.flatnonzero(~np.isnan(prices)).tolist()}
         plan, installed = self._plan, self._station.installed
-        if plan and np.array_equal(prices, plan.price, equal_nan=True) and wanted.keys() <= installed:
+        complete = self._at_opening or wanted.keys() <= installed
+        if plan and complete and np.array_equal(prices, plan.price, equal_nan=True):
             return self._station.advise(plan)
         market = self._market()
         ready = np.where(among(installed, market), prices, np.nan)
         offers = self._station.advise(solve(market, pricing="fixed", prices=ready, belief=self._belief))
-        return {j: offers.get(j) or Offer(price, 0, math.inf, math.inf, 0, 0) for j, price in wanted.items()}
+        return {j: offers.get(j) or NO_OFFER._replace(price=price) for j, price in wanted.items()}
 
     def _advise(self) -> None:
         self._station.wanted = self._offers(self._station.prices)

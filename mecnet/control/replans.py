@@ -34,5 +34,4 @@ def _replan(clock: Clock, setup: Setup, stations: list[Station], times: list[flo
         yield clock.at(time, STATIONS)
         for station, regime in zip(stations, regimes_at(setup, time), strict=True):
             if regime.replanned and scenario.layout.routes.reachable[station.number]:
-                offering = Offering(station, regime.plan, belief_of(setup.model), partial(market, station))
-                offering.follow(regime.plan)
+                Offering(station, belief_of(setup.model), partial(market, station)).follow(regime.plan)

@@ -53,6 +53,22 @@ def test_learning_devices_correct_a_wrong_belief():
     assert learnt["offloaded"] > fixed["offloaded"] + 4 * fixed["offloaded"] ** 0.5
 
 
+@pytest.mark.parametrize("opens", [False, True])
+def test_repeated_prices_change_nothing_while_the_opening_programs_are_installed(opens):
+    class Same:
+        period = 10.0
+
+        def review(self, station):
+            return {name: p.price for name, p in station.programs.items() if p.price is not None} or None
+
+    Same.opens = opens
+    slow = {"station.preinstalled": False, "programs.face.install_time": 50}
+    overrides = POISSON | slow | {"programs.speech.install_time": 300}
+    plain, same = run("paper", overrides), run("paper", overrides, controller=Same())
+    pd.testing.assert_frame_equal(same.tasks, plain.tasks, rtol=1e-9)
+    assert plain.summary["installation_time"] == 350
+
+
 class Theorem:
     def __init__(self):
         self.finished = 0

@@ -132,3 +132,16 @@ def test_longer_queues_on_the_devices_are_not_taken_for_more_demand(factor):
     views = [programs["job"] for _, time, programs in watcher.seen if time > 120]
     error = 1 / math.sqrt(sum(view.requests for view in views))
     assert np.mean([view.rate for view in views]) == pytest.approx(160 * factor, rel=4 * error)
+
+
+def test_devices_whose_backlog_is_still_growing_are_not_taken_for_a_fall_in_demand():
+    """At a load of 2, the best price is one that devices pay only in the second half of the run."""
+    scenario = {
+        "station": {"cpu": 4e10},
+        "programs": [{"name": "job", "workload": 2e9}],
+        "devices": {"count": 9, "cpu": 5e8, "theta": {"dist": "uniform", "low": 0, "high": 2e-9}},
+        "arrivals": {"process": "poisson", "rate": 0.5, "duration": 800},
+        "run": {"replications": 2},
+    }
+    fixed, adaptive = (summary_of(scenario, extra) for extra in (None, {"controller.period": 100}))
+    assert adaptive["replication_profits"] == fixed["replication_profits"]
