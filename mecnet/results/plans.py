@@ -7,6 +7,7 @@ from typing import NotRequired, TypedDict
 from mecnet.analysis.measure.estimates import number
 from mecnet.analysis.predict.flows import why_no_formula
 from mecnet.analysis.predict.profit import planned_profits
+from mecnet.control.cold_starts import opening_prices
 from mecnet.model.cautions import model_cautions
 from mecnet.model.mechanisms.base import Assumption
 from mecnet.model.setup import Setup
@@ -116,22 +117,24 @@ def describe_plans(setup: Setup) -> PlanSummary:
             "gap": number(plan.gap) if certified else None,
             "converged": bool(plan.converged),
             "steps": int(plan.steps),
-            "stretch": float(plan.stretch),
-            "downlink_stretch": float(plan.downlink_stretch),
+            "stretch": float(terms.stretch),
+            "downlink_stretch": float(terms.downlink_stretch),
             "programs": [
                 {
                     "name": name,
                     "cached": bool(plan.cached[j]),
-                    "price": number(plan.price[j]),
-                    "delta": number(plan.delta[j]),
-                    "threshold": number(plan.threshold[j]),
-                    "tie_probability": number(plan.tie[j]) if plan.cached[j] else None,
-                    "offload_probability": float(plan.offload[j]),
+                    "price": number(terms.price[j]) if plan.cached[j] else None,
+                    "delta": number(terms.delta[j]),
+                    "threshold": number(terms.threshold[j]) if plan.cached[j] else None,
+                    "tie_probability": number(terms.tie[j]) if plan.cached[j] else None,
+                    "offload_probability": float(terms.offload[j]),
                 }
                 for j, name in enumerate(scenario.catalogue.names)
             ],
         }
-        for station, (market, plan) in enumerate(zip(setup.markets, setup.plans, strict=True))
+        for station, (market, plan, terms) in enumerate(
+            zip(setup.markets, setup.plans, opening_prices(setup), strict=True)
+        )
     ]
     routing = setup.routing
     summary: PlanSummary = {

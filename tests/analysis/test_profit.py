@@ -6,7 +6,7 @@ import pytest
 
 import mecnet
 from mecnet.analysis.judge.profit import TITLES
-from tests.support import assert_matches, summary_of, warned, write
+from tests.support import assert_matches, run, summary_of, warned, write
 
 # 4,000 tasks, of which those with θ above 0.1 + 0.4 ns offload while the station is nearly idle.
 STREAM = {
@@ -31,6 +31,50 @@ ALWAYS_PAYS = 100 * (0.2 * 3e8 * 4.2126e-8 + 0.4 * 2e8 * 4.881e-8)
 def side(place, which):
     values = {name: factor[which] for name, factor in place["profit_factors"].items()}
     return {name: value["mean"] if isinstance(value, dict) else value for name, value in values.items()}
+
+
+@pytest.mark.parametrize("install_time", [0, 2])
+@pytest.mark.parametrize("cloud", [{}, {"cloud": {"cpu": 1e10, "price": 5e-10}}])
+def test_the_planned_profit_pays_for_every_cold_start(install_time, cloud):
+    """One place is missed by 48% of 4 tasks a second. It ignores misses while it installs: Erlang's loss."""
+    programs = [
+        {"name": name, "popularity": share, "workload": 1e9, "cost": 0.1, "install_time": install_time}
+        for name, share in (("a", 0.6), ("b", 0.4))
+    ]
+    cold = {"programs": programs, "station.storage": 1, "controller": {"kind": "lru", "on_miss": True}}
+    summary = summary_of(STREAM, cold | cloud | {"game.pricing": "uniform", "run.replications": 4})
+    planned, misses = side(summary, "planned"), 4 * 0.48
+    assert planned["costs"] == pytest.approx(0.1 * (1 + 1000 * misses / (1 + misses * install_time)))
+    assert summary["plan"]["profit"] == pytest.approx(planned["profit"])
+    for factor in () if install_time else ("sent", "costs", "profit"):
+        assert_matches(summary["profit_factors"][factor]["measured"], planned[factor], summary)
+
+
+@pytest.mark.parametrize(("lost", "factors"), [(0, None), (0.5, {"paid"})])
+def test_a_run_without_intervals_is_held_to_the_spread_of_a_poisson_number(lost, factors):
+    """An event leaves one replication no batches. Half of the requests are lost, and their payments."""
+    lone = {"run.replications": 1, "events": [{"at": 500, "set": {"arrivals.rate": 0.3}}]}
+    summary = summary_of(STREAM, lone | {"protocol.request_loss": lost})
+    assert summary["profit"]["low"] is None and named(summary) == factors
+
+
+def test_a_listed_device_that_is_slower_than_the_rest_spends_time_uploading(tmp_path):
+    """Its upload takes 4 - 2 s, which theory must not take for none because it does so at devices.cpu."""
+    devices = write(tmp_path, "devices.csv", "device,x,y,cpu", "slow,0,0,250 MHz")
+    network = {"stations": write(tmp_path, "stations.csv", "name,x,y", "bs,0,0"), "devices": devices}
+    busy = {"devices.count": None, "devices.cpu": 5e8, "devices.theta": 2e-9, "devices.queue": True}
+    summary = summary_of(STREAM, busy | {"network": network, "arrivals.rate": 0.3})
+    assert summary["profit_labels"]["sent"]["status"] == "approximation"
+    assert side(summary, "planned")["sent"] == pytest.approx(side(summary, "measured")["sent"], rel=0.05)
+
+
+def test_a_plan_shows_the_prices_that_a_station_with_cold_starts_charges():
+    programs = [{"name": name, "workload": 1e9} for name in "ab"]
+    cold = {"programs": programs, "station.storage": 1, "controller": {"kind": "lru", "on_miss": True}}
+    result = run(STREAM, cold | {"game.pricing": "differentiated", "run.replications": 1})
+    (first,) = (each for each in result.summary["plan"]["stations"][0]["programs"] if each["cached"])
+    paid = result.tasks.query(f"program == '{first['name']}' and payment > 0")["payment"]
+    assert paid.min() == paid.max() == pytest.approx(first["price"] * 1e9)
 
 
 def named(summary):

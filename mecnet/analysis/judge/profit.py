@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple, TypedDict
 
+import numpy as np
+
 from mecnet.analysis.judge.overloads import Period
 from mecnet.analysis.measure import takings as t
 from mecnet.analysis.measure.estimates import (
@@ -18,6 +20,7 @@ from mecnet.analysis.measure.means import Means, profit_of
 from mecnet.analysis.measure.measurements import Measurements
 from mecnet.analysis.predict.profit import planned_sums, profit_labels
 from mecnet.arrays import Floats
+from mecnet.control.cold_starts import opening_prices
 from mecnet.game.theory.claims import Label, absent
 
 TITLES = {
@@ -74,6 +77,29 @@ def _shown(name: str, value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
+def _by_chance(measured: Measurements, means: Means, profit: Sample, sums: Floats, tests: int) -> float:
+    """How far chance may take the measured profit from the planned; infinite if that is not known.
+
+    Where the run has no intervals or few payments, the spread of a Poisson number of payments stands in.
+    """
+    setup, model, work = measured.setup, measured.setup.model, means.tails["workload"]
+    revenue, payments, cycles = (
+        sums[t.PAYMENTS],
+        sums[t.PAID] * profit.size,
+        setup.scenario.catalogue.workload,
+    )
+    # Programs pay unequal sums, so the dearest one's mean payment bounds their variance.
+    dearest = max(np.nan_to_num(plan.price * cycles).max() for plan in set(opening_prices(setup)))
+    variance = revenue * max(dearest, revenue / (sums[t.PAID] or 1)) * (1 + work.variation.max() ** 2)
+    poisson = student(10**6, _RISK / tests) * math.sqrt(variance / profit.size)
+    if profit.error is None:
+        # One replication cannot show how much its draw of devices, or a controller's choices, matter.
+        drawn = model.unequal_devices or model.mobility or model.control
+        return math.inf if drawn or payments < FEWEST_TASKS else poisson
+    few = 0 < payments < max(work.needed.max(), FEWEST_TASKS)
+    return max(student(profit.units, _RISK / tests) * profit.error, poisson * few)
+
+
 def _warning(
     measured: Measurements,
     means: Means,
@@ -83,30 +109,23 @@ def _warning(
     least: float,
 ) -> str | None:
     """Names the factors that differ from the plan, if profit does so by more than chance and by `least`."""
-    profit, planned, revenue = (
-        _sample(measured, "profit", station),
-        factors["profit"]["planned"],
-        sums[t.PAYMENTS],
-    )
-    if profit is None or profit.error is None or planned is None:
+    profit, planned = _sample(measured, "profit", station), factors["profit"]["planned"]
+    if profit is None or planned is None:
         return None
-    tests, work = 1 if station is None else measured.tally.stations, means.tails["workload"]
-    chance = student(profit.units, _RISK / tests) * profit.error
-    # Few payments show too little spread, so theirs is taken to be at least that of a Poisson number.
-    if 0 < (payments := sums[t.PAID] * profit.size) < max(work.needed.max(), FEWEST_TASKS):
-        spread = revenue * math.sqrt((1 + work.variation.max() ** 2) / payments)
-        chance = max(chance, student(10**6, _RISK / tests) * spread)
-    gap = abs(profit.mean - planned)
+    gap, revenue = abs(profit.mean - planned), sums[t.PAYMENTS]
+    chance = _by_chance(measured, means, profit, sums, 1 if station is None else measured.tally.stations)
     if gap <= max(chance, least * revenue, 1e-9 * abs(profit.mean)):
         return None
     differing = []
     for name in t.FACTORS:
         sample, expected = _sample(measured, name, station), factors[name]["planned"]
-        if sample is None or sample.error is None or expected is None:
+        if sample is None or expected is None:
             continue
         off = abs(sample.mean - expected)
         effect = off if name == "costs" else off / expected * revenue if expected else math.inf
-        if off > student(sample.units, _FACTOR_RISK) * sample.error and effect >= gap / 10:
+        error = sample.error
+        clear = effect > chance if error is None else off > student(sample.units, _FACTOR_RISK) * error
+        if clear and effect >= gap / 10:
             differing.append(f"{TITLES[name]} {_shown(name, sample.mean)} (planned {_shown(name, expected)})")
     where = "" if station is None else f" at {measured.setup.scenario.layout.names[station]}"
     return (

@@ -35,7 +35,10 @@ def is_instant(setup: Setup, market: Market, shares: Floats) -> bool:
     if not scenario.device_cpu:
         return False
     # Under a prior, an upload takes what θ falls short of the local time per cycle.
-    slowest = float(scenario.device_cpu.quantile(np.array([1e-12]))[0])
+    listed = scenario.layout.listed.cpu if scenario.layout.listed else None
+    slowest = np.nanmin(
+        [*scenario.device_cpu.quantile(np.array([1e-12])), *(() if listed is None else listed)]
+    )
     return bool(np.all(demand_of(market.priors).at(shares).threshold[used] * slowest >= 1 - 1e-12))
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from mecnet.analysis.predict.cells import Cell, coverage
 from mecnet.arrays import Bools, Floats, Ints
+from mecnet.control.cold_starts import opening_prices
 from mecnet.control.regimes import Regime, regimes_at
 from mecnet.game.market import Market, Open
 from mecnet.game.network.bands import by_gain
@@ -20,6 +21,8 @@ from mecnet.game.network.routing import Flows, Served
 from mecnet.game.numeric import ratio
 from mecnet.game.theory.delays import Prediction, predict
 from mecnet.model.setup import Setup
+from mecnet.planning.evictions import Eviction, eviction_of
+from mecnet.planning.price_lists import held_shares
 from mecnet.scenario.destinations import destinations_of
 
 NEGLIGIBLE_SHARE = 1e-4
@@ -149,6 +152,15 @@ def _at_home(setup: Setup, regimes: Sequence[Regime], seen: Floats | None) -> Fo
     )
 
 
+def _with_cold_starts(setup: Setup, regimes: Sequence[Regime], rule: type[Eviction]) -> Forecast:
+    """The flows at the stations' price lists, with each program on offer for its share of the time."""
+    regimes = [each._replace(plan=plan) for each, plan in zip(regimes, opening_prices(setup), strict=True)]
+    warm = _at_home(setup, regimes, None)
+    held = held_shares(setup.scenario, [regime.market for regime in regimes], rule)
+    cold = _at_home(setup, regimes, warm.share * held)
+    return replace(cold, workload=warm.workload, saving=warm.saving * held, doubt=warm.doubt, measured=False)
+
+
 def _by_gain(setup: Setup, regimes: Sequence[Regime]) -> list[Market]:
     """Each station's market, with its tasks in the order in which the threshold policy sends them."""
     assert setup.routing is not None
@@ -239,7 +251,8 @@ def forecast(setup: Setup, start: float | None = None, seen: Floats | None = Non
     regimes = [Regime(0.0, market, plan) for market, plan in zip(setup.markets, setup.plans, strict=True)]
     regimes = regimes if start is None else regimes_at(setup, start)
     if setup.routing is None:
-        return _at_home(setup, regimes, seen)
+        rule = eviction_of(setup.model) if seen is None else None
+        return _with_cold_starts(setup, regimes, rule) if rule else _at_home(setup, regimes, seen)
     if reason := why_no_formula(setup, start):
         return replace(_at_home(setup, regimes, seen), missing=reason)
     assert setup.routing.expected is not None

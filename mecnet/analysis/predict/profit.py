@@ -6,13 +6,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from mecnet.analysis.measure import takings as t
+from mecnet.analysis.predict.cells import coverage
 from mecnet.analysis.predict.flows import Forecast, forecast, why_no_formula
 from mecnet.analysis.predict.labels import allowed_for
 from mecnet.arrays import Floats
+from mecnet.control.cold_starts import installation_costs
 from mecnet.game.numeric import ratio
 from mecnet.game.theory.claims import Label, approximation, exact
 from mecnet.model.mechanisms.base import Assumption, Stage
 from mecnet.model.setup import Setup
+from mecnet.planning.evictions import eviction_of
 
 
 def _sums(flows: Forecast) -> Floats:
@@ -43,12 +46,17 @@ def _sums(flows: Forecast) -> Floats:
             sums[:, first : t.PAYMENTS] *= scale[:, None]
             sums[:, t.PAID] = np.minimum(sums[:, t.PAID], sums[:, t.SENT])
         sums[:, t.PAYMENTS] = np.where(sums[:, t.PAID] > 0, promised, 0.0)
+    if rule := eviction_of(setup.model):
+        for station in filter(setup.controls, range(len(plans))):
+            market, tasks = flows.regimes[station].market, flows.generated[station]
+            heard = tasks * coverage(setup, market) * flows.regimes[station].up
+            sums[station, t.COSTS] += installation_costs(setup, station, market, rule, heard)
     return sums
 
 
 def planned_profits(setup: Setup) -> list[float] | None:
     """Returns each station's profit in the opening settings, or None if the policy has no formula."""
-    if setup.model.policy.follows_plan:
+    if setup.model.policy.follows_plan and not eviction_of(setup.model):
         return [float(plan.profit) for plan in setup.plans]
     if why_no_formula(setup):
         return None
@@ -64,9 +72,12 @@ def planned_sums(setup: Setup, phases: Sequence[tuple[float, Forecast]]) -> Floa
     sums, held = np.zeros((len(setup.plans), t.SUMS)), np.array([plan.cached for plan in setup.plans])
     for share, flows in phases:
         sums += share * _sums(flows)
-        cached = np.array([regime.plan.cached for regime in flows.regimes])
-        sums[:, t.COSTS] += (cached & ~held) @ setup.scenario.catalogue.cost
-        held = cached
+        for station, regime in enumerate(flows.regimes):
+            if regime.replanned:
+                sums[station, t.COSTS] += setup.scenario.catalogue.cost @ (
+                    regime.plan.cached & ~held[station]
+                )
+                held[station] = regime.plan.cached
     sums = np.vstack([sums, sums.sum(axis=0)])
     sums[:, t.UNITS] = 1
     if setup.model.forwarding:
