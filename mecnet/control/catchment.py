@@ -53,7 +53,7 @@ class Catchment:
         usual = network.rate[self._origins, None] / (network.rate[number] or 1.0)
         self._relative = ratio(tasks, local, usual + np.zeros(tasks.shape))
         if self._policy.share is not None:
-            self._relative *= [coverage(setup, origin) for origin in np.flatnonzero(self._origins).tolist()]
+            self._relative *= [coverage(setup, setup.markets[s]) for s in np.flatnonzero(self._origins)]
         self._customers = self._under(setup.routing)
 
         self.looks = _LOOKS if self._policy.follows_loads and len(self._near) > 1 else 1

@@ -9,10 +9,10 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.control.demand_changes import SteadyRates
+from mecnet.game.demand import demand_of
 from mecnet.game.market import Closed, Market, Open
 from mecnet.game.numeric import ratio
 from mecnet.game.theory.delays import Prediction, at_random, predict, predict_at
-from mecnet.game.transient.samples import Uploads
 from mecnet.model.offers import Offers, Sightings
 from mecnet.model.setup import Setup
 from mecnet.planning.markets import build_markets
@@ -54,18 +54,19 @@ def at_speed(market: Market, cpu: float) -> Market:
     return market if abs(cpu / market.cpu - 1) <= _SAME_CPU else replace(market, cpu=cpu)
 
 
+def coverage(setup: Setup, market: Market) -> Floats:
+    """Returns the share of each program's tasks that has a link. No station hears of the others."""
+    patchy = setup.model.may_lack_coverage and market.uploads
+    return _covered(market) if patchy else np.ones(market.popularity.size)
+
+
 @lru_cache(maxsize=1024)
-def _covered(uploads: Uploads, programs: int) -> Floats:
-    samples = map(uploads.sample, range(programs))
-    times = (t.upload_time if t.download_time is None else t.upload_time + t.download_time for t in samples)
-    return np.array([np.isfinite(seconds).mean() for seconds in times])
-
-
-def coverage(setup: Setup, station: int) -> Floats:
-    """By program: the share of a station's tasks that have a link. No station hears of the others."""
-    market, programs = setup.markets[station], len(setup.markets[station].popularity)
-    patchy = setup.model.may_lack_coverage
-    return _covered(market.uploads, programs) if patchy and market.uploads else np.ones(programs)
+def _covered(market: Market) -> Floats:
+    """Tasks without a link are the lowest atom of their program's prior."""
+    assert market.uploads is not None
+    demand, ones = demand_of(market.priors), np.ones(market.popularity.size)
+    lacking = [not np.isfinite(market.uploads.sample(program).theta).all() for program in range(ones.size)]
+    return np.where(lacking, demand.share(demand.at(ones).threshold, 0.0), 1.0)
 
 
 @lru_cache(maxsize=256)
@@ -96,7 +97,7 @@ class DemandEstimate:
         scenario, model, market = setup.scenario, setup.model, setup.markets[station]
         programs, self._setup, self._station = len(market.popularity), setup, station
         self._market, self._period, self._kept = market, period, math.exp(-period / memory)
-        self._regardless, self._covered = model.policy.share, coverage(setup, station)
+        self._regardless, self._covered = model.policy.share, coverage(setup, market)
         lost, retries = (p.request_loss, p.retries) if (p := model.signalling) else (0.0, 0)
         self._miss_heard, self._request_heard = 1 - lost, 1 - lost ** (retries + 1)
         self._sees_all = bool(model.control and model.control.on_miss)

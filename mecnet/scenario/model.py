@@ -122,11 +122,6 @@ class Scenario:
         return self.settings.run
 
     @property
-    def networked(self) -> bool:
-        """Whether it has a `[network]` table, even if that holds one station."""
-        return self.settings.network is not None
-
-    @property
     def device_cpu(self) -> Distribution | None:
         """The speed of the devices that no file gives one."""
         return self.settings.devices.cpu

@@ -257,11 +257,6 @@ class FilesTable(Section):
     incomplete: Annotated[Literal["refuse", "skip"], Loose] = "refuse"
 
 
-Radio = RadioTable
-Downlink = DownlinkTable
-Arrivals = ArrivalsTable
-
-
 class Settings(Section):
     """A scenario as its file gives it, in SI units."""
 

@@ -7,22 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mecnet.arrays import Floats
+from mecnet.control.demand import coverage
 from mecnet.game.band import Stretch
 from mecnet.game.demand import demand_of
 from mecnet.game.market import Market, Plan
 from mecnet.game.theory.claims import Conditions, Label, absent
 from mecnet.game.theory.delays import Prediction, at_random, predict, predict_at, predict_plan
 from mecnet.model.setup import Setup
-
-
-def coverage(setup: Setup, market: Market) -> Floats:
-    """The share of each program's tasks that has a link. The rest are the lowest atom of its prior."""
-    ones = np.ones(market.popularity.size)
-    if not (setup.model.may_lack_coverage and market.uploads):
-        return ones
-    lacking = [not np.isfinite(market.uploads.sample(program).theta).all() for program in range(ones.size)]
-    demand = demand_of(market.priors)
-    return np.where(lacking, demand.share(demand.at(ones).threshold, 0.0), 1.0)
 
 
 def is_instant(setup: Setup, market: Market, shares: Floats) -> bool:

@@ -11,9 +11,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from mecnet.analysis.predict.cells import Cell, coverage
+from mecnet.analysis.predict.cells import Cell
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.control.cold_starts import opening_prices
+from mecnet.control.demand import coverage
 from mecnet.control.regimes import Regime, regimes_at
 from mecnet.game.market import Market, Open
 from mecnet.game.network.bands import by_gain

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from mecnet.analysis.measure import takings as t
-from mecnet.analysis.predict.cells import coverage
 from mecnet.analysis.predict.flows import Forecast, forecast, why_no_formula
 from mecnet.analysis.predict.labels import allowed_for
 from mecnet.arrays import Floats
-from mecnet.control.cold_starts import installation_costs
+from mecnet.control.cold_starts import installation_costs, opening_prices
+from mecnet.control.demand import coverage
 from mecnet.game.numeric import ratio
 from mecnet.game.theory.claims import Label, approximation, exact
 from mecnet.model.mechanisms.base import Assumption, Stage
@@ -21,7 +21,7 @@ from mecnet.planning.evictions import eviction_of
 def _sums(flows: Forecast) -> Floats:
     """By station, the sums of `Takings` in one round or replication, if these flows held throughout."""
     setup, plans = flows.setup, [regime.plan for regime in flows.regimes]
-    listed = setup.routing.price_lists if setup.routing and setup.routing.price_lists else plans
+    listed = opening_prices(setup) if eviction_of(setup.model) else plans
     prices = np.nan_to_num([*(plan.price for plan in listed), 0 * plans[0].price])[flows.server]
     sums, paid = np.zeros((len(plans), t.SUMS)), flows.admitted * flows.paid
     sums[:, t.ARISEN] = flows.generated.sum(axis=1)

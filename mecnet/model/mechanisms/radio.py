@@ -11,7 +11,7 @@ from mecnet.model.mechanisms.policies import Decision
 from mecnet.scenario.distributions import can_be_zero
 from mecnet.scenario.endless import endless_downloads, endless_uploads
 from mecnet.scenario.model import Scenario
-from mecnet.scenario.schema import Downlink, Radio
+from mecnet.scenario.schema import DownlinkTable, RadioTable
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,7 @@ class RadioUplink(Mechanism):
     key, stage = "radio", Stage.UPLINK
     effect = "uploads have no finite mean, so there is no steady state"
 
-    link: Radio
+    link: RadioTable
     """The link's physics, for the code that works out rates."""
     endless: bool
     """Whether tasks are sent however slow their link, at a rate with no lower limit."""
@@ -146,7 +146,7 @@ class RadioDownlink(Mechanism):
     key, stage = "downlink", Stage.DOWNLINK
     effect = "downloads have no finite mean, so there is no steady state"
 
-    link: Downlink
+    link: DownlinkTable
     endless: bool
     """Whether results are sent however slow their link, at a rate with no lower limit."""
     keeps_devices_away: bool
