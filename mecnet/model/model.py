@@ -44,7 +44,7 @@ class Model:
         self.admission = stations.Admission.of(scenario)
         self.installation = stations.Installation.of(scenario)
         self.cpu = stations.Cpu.of(scenario)
-        self.game = stations.Pricing.of(scenario)
+        self.game = stations.PricingGame.of(scenario)
         self.mechanisms: tuple[Mechanism, ...] = tuple(
             sorted(filter(None, vars(self).values()), key=lambda mechanism: mechanism.stage)
         )

@@ -46,7 +46,7 @@ def _as_prior(theta: dist.Distribution) -> Prior:
             return priors.LogNormalPrior(mean, std)
         case dist.Samples(values):
             return priors.from_samples(values)
-        case dist.Choice() | dist.Product():
+        case dist.WeightedChoice() | dist.Product():
             return priors.from_samples(dist.midpoints(theta, 1 << FINEST))
 
 

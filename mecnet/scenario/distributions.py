@@ -122,7 +122,7 @@ class Samples:
 
 
 @dataclass(frozen=True)
-class Choice:
+class WeightedChoice:
     """Distinct rising values, each with a weight above 0. Made by `choice`."""
 
     values: tuple[float, ...]
@@ -161,8 +161,8 @@ class Product:
         return values
 
 
-Distribution = Constant | Uniform | Normal | Exponential | LogNormal | Samples | Choice | Product
-Discrete = Constant | Samples | Choice
+Distribution = Constant | Uniform | Normal | Exponential | LogNormal | Samples | WeightedChoice | Product
+Discrete = Constant | Samples | WeightedChoice
 
 
 def paired(distribution: Distribution | None) -> Floats | None:
@@ -170,18 +170,20 @@ def paired(distribution: Distribution | None) -> Floats | None:
     return distribution.by_row if isinstance(distribution, Samples) else None
 
 
-def choice(values: Iterable[float], weights: Iterable[float]) -> Constant | Choice:
+def choice(values: Iterable[float], weights: Iterable[float]) -> Constant | WeightedChoice:
     """These values, as likely as their weights, in whatever order they come."""
     totals: dict[float, float] = defaultdict(float)
     for value, weight in zip(values, weights, strict=True):
         totals[value] += weight
     kept = sorted(value for value, weight in totals.items() if weight)
-    return Choice(tuple(kept), tuple(totals[value] for value in kept)) if kept[1:] else Constant(kept[0])
+    return (
+        WeightedChoice(tuple(kept), tuple(totals[value] for value in kept)) if kept[1:] else Constant(kept[0])
+    )
 
 
 def atoms(distribution: Discrete) -> tuple[Floats, Floats]:
     """The distinct values, rising, and their probabilities."""
-    if isinstance(distribution, Choice):
+    if isinstance(distribution, WeightedChoice):
         return np.array(distribution.values), distribution.probabilities
     if isinstance(distribution, Constant):
         return np.array([distribution.mean]), np.ones(1)
@@ -210,7 +212,7 @@ def _scaled(distribution: Distribution, factor: float) -> Distribution:
             return LogNormal(mean * factor, std * factor)
         case Samples(values):
             return Samples(values * factor)
-        case Choice(values, weights):
+        case WeightedChoice(values, weights):
             return choice((value * factor for value in values), weights)
         case Product(first, second):
             return Product(_scaled(first, factor), second)
@@ -242,7 +244,7 @@ def midpoints(distribution: Distribution, count: int) -> Floats:
         return np.array([distribution.mean])
     if isinstance(distribution, Samples) and len(distribution.values) <= count:
         return distribution.values
-    if isinstance(distribution, Choice):
+    if isinstance(distribution, WeightedChoice):
         sizes = np.arange(1, count + 1)
         for chance in np.unique(distribution.probabilities):
             sizes = sizes[np.abs(sizes * chance / np.maximum(np.rint(sizes * chance), 1) - 1) < 1e-12]
@@ -265,7 +267,7 @@ def variance(distribution: Distribution) -> float:
             return std**2
         case Samples(values):
             return float(values.var())
-        case Choice(values):
+        case WeightedChoice(values):
             return float(distribution.probabilities @ (np.array(values) - distribution.mean) ** 2)
         case Product(first, second):
             a, b = variance(first), variance(second)

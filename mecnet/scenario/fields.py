@@ -11,7 +11,7 @@ from mecnet.files.samples import read_column
 from mecnet.scenario import distributions as dist
 from mecnet.scenario.distributions import Distribution
 from mecnet.scenario.inputs import Inputs
-from mecnet.scenario.link import Link
+from mecnet.scenario.link import LinkLog
 from mecnet.units import Kind, parse_quantity, parse_size
 
 Sign = Literal["positive", "non-negative", "any"]
@@ -101,7 +101,7 @@ def _rate_unit(unit: object) -> str:
     raise ValueError(f'unit: expected that of a data rate, such as "kbit/s", not {unit!r:.60}')
 
 
-def _link(value: object, info: ValidationInfo) -> Link:
+def _link(value: object, info: ValidationInfo) -> LinkLog:
     assert isinstance(info.context, Inputs)
     table: dict[str, Any] = dict(value) if isinstance(value, Mapping) else {"file": value}
     for key, text in table.items():
@@ -114,7 +114,7 @@ def _link(value: object, info: ValidationInfo) -> Link:
     columns = {key: _column(table[key]) for key in ("time", "rate") if key in table}
     unit = _rate_unit(table["unit"]) if "unit" in table else None
     read = info.context.read(table["file"], read_link, columns, unit)
-    return Link(read.times, read.bits, read.packets, table)
+    return LinkLog(read.times, read.bits, read.packets, table)
 
 
 def _offset(value: object, info: ValidationInfo) -> Distribution | Literal["random"]:
@@ -201,7 +201,7 @@ Column = Annotated[str | int, PlainValidator(_column)]
 Number = Annotated[float, _fixed("number", "any")]
 Positive = Annotated[float, _fixed("number", "positive")]
 Loss = Annotated[float, _fixed("decibels", "any")]
-MeasuredLink = Annotated[Link, PlainValidator(_link)]
+MeasuredLink = Annotated[LinkLog, PlainValidator(_link)]
 Offset = Annotated[Distribution | Literal["random"], PlainValidator(_offset)]
 Amount = Annotated[float, _fixed("number", "non-negative")]
 Price = Annotated[float, _fixed("price", "non-negative")]

@@ -13,7 +13,7 @@ from pydantic.fields import FieldInfo
 from mecnet.scenario.distributions import Distribution
 from mecnet.scenario.fields import LINK_KEYS, OPTIONAL, PARAMETERS
 from mecnet.scenario.keys import look_up
-from mecnet.scenario.link import Link
+from mecnet.scenario.link import LinkLog
 from mecnet.scenario.messages import sections
 from mecnet.scenario.schema import Section, Settings
 from mecnet.version import __version__
@@ -66,7 +66,10 @@ def _forms(kind: Any) -> list[Schema]:
         float: [_QUANTITY],
         str: [{"type": ["string", "integer"]}],
         dict: [{"type": "object"}],
-        Link: [_TEXT, _table(dict.fromkeys(LINK_KEYS, _TEXT) | {"time": _COLUMN, "rate": _COLUMN}, ["file"])],
+        LinkLog: [
+            _TEXT,
+            _table(dict.fromkeys(LINK_KEYS, _TEXT) | {"time": _COLUMN, "rate": _COLUMN}, ["file"]),
+        ],
     }
     return plain[origin or kind]
 

@@ -16,7 +16,7 @@ from mecnet.files.visits import Visits
 from mecnet.scenario import limits
 from mecnet.scenario.geometry import Nearest, hexagons, in_space
 from mecnet.scenario.inputs import Inputs
-from mecnet.scenario.routes import Routes, direct_routes, shortest_routes
+from mecnet.scenario.routes import DownloadTree, direct_routes, shortest_routes
 from mecnet.scenario.schema import NetworkTable, Settings
 from mecnet.units import Bits
 
@@ -34,7 +34,7 @@ class Layout:
     """
 
     topology: Topology
-    routes: Routes
+    routes: DownloadTree
     cpu: Floats
     cores: Ints
     storage: Floats
@@ -110,7 +110,9 @@ def _per_station(topology: Topology, key: str, default: float) -> Floats:
     return np.array([row.get(key, default) for row in topology.overrides], dtype=float)
 
 
-def _routes(settings: Settings, network: NetworkTable, topology: Topology, warnings: list[str]) -> Routes:
+def _routes(
+    settings: Settings, network: NetworkTable, topology: Topology, warnings: list[str]
+) -> DownloadTree:
     if topology.is_graph:
         provider = network.provider or (topology.names[0] if network.grid else None)
         routes = shortest_routes(topology, provider, network.link_rate)

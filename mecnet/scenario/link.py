@@ -14,7 +14,7 @@ _INSTANT = 1e-9
 
 
 @dataclass(frozen=True)
-class Link:
+class LinkLog:
     """`bits` can have left by each of `times`, from (0, 0) to the end of a period: in steps if `packets`.
 
     Two are equal when these are. `given` is the scenario's table that names the file.

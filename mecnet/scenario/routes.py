@@ -16,7 +16,7 @@ _CANDIDATES = 300
 
 
 @dataclass(frozen=True, eq=False)
-class Routes:
+class DownloadTree:
     """The tree of shortest paths. Station i hangs from `parent[i]` (-1: from the provider itself)
     by a link of `rate[i]` bit/s, and `delay[i]` is the propagation time of its whole path."""
 
@@ -36,10 +36,10 @@ class Routes:
         return links
 
 
-def direct_routes(stations: int, rate: float | None) -> Routes:
+def direct_routes(stations: int, rate: float | None) -> DownloadTree:
     """Each station on a link of its own."""
     rates = np.full(stations, rate or math.inf)
-    return Routes(np.full(stations, -1), rates, np.zeros(stations), np.ones(stations, bool))
+    return DownloadTree(np.full(stations, -1), rates, np.zeros(stations), np.ones(stations, bool))
 
 
 def backhaul_graph(topology: Topology, default_rate: float | None) -> Any:
@@ -75,7 +75,7 @@ def _most_central(graph: Any) -> str:
     return str(min(candidates, key=lambda node: (hops[node], node)))
 
 
-def shortest_routes(topology: Topology, provider: str | None, default_rate: float | None) -> Routes:
+def shortest_routes(topology: Topology, provider: str | None, default_rate: float | None) -> DownloadTree:
     import networkx as nx
 
     index = {name: i for i, name in enumerate(topology.names)}
@@ -95,4 +95,4 @@ def shortest_routes(topology: Topology, provider: str | None, default_rate: floa
             link = graph.edges[previous, name]
             parent[i], rate[i] = index[previous], link["rate"]
             delay[i] = delay[parent[i]] + link["delay"]
-    return Routes(parent, rate, delay, reachable, index[root])
+    return DownloadTree(parent, rate, delay, reachable, index[root])

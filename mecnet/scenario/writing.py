@@ -8,7 +8,7 @@ import tomli_w
 from mecnet.files.source import Source
 from mecnet.scenario import distributions as dist
 from mecnet.scenario.document import Document, plain
-from mecnet.scenario.link import Link
+from mecnet.scenario.link import LinkLog
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.schema import NetworkTable, Section
 from mecnet.scenario.sweeps import Axis
@@ -39,7 +39,7 @@ def _distribution(value: dist.Distribution, files: dict[str, str]) -> object:
         case dist.Samples(file=file, column=column, unit=unit):
             chosen = {key: text for key, text in (("column", column), ("unit", unit)) if text}
             return {"dist": "samples", "file": files[str(file)]} | chosen
-        case dist.Choice(values, weights):
+        case dist.WeightedChoice(values, weights):
             return {"dist": "choice", "values": list(values), "weights": list(weights)}
         case dist.Product():
             raise AssertionError("no key takes a product")
@@ -55,7 +55,7 @@ def _written(value: Any, files: dict[str, str]) -> Any:
         }
     if isinstance(value, tuple):
         return [_written(item, files) for item in value]
-    if isinstance(value, Link):
+    if isinstance(value, LinkLog):
         return value.given | {"file": files[value.given["file"]]}
     if isinstance(value, dist.Distribution):
         return _distribution(value, files)

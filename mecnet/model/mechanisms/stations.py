@@ -140,7 +140,7 @@ class Control(Mechanism):
 
 
 @dataclass(frozen=True, eq=False)
-class Pricing(Mechanism):
+class PricingGame(Mechanism):
     """How stations choose their opening caches and prices, and the delay that devices believe in."""
 
     key, stage = "game.pricing", Stage.DECISION
