@@ -110,7 +110,7 @@ class Catchment:
             self._sums[2, list(self._stations.stations[self._number].offers)] += elapsed
 
     def close(self) -> Pull:
-        """Ends a period."""
+        """Ends a period, and returns the requests that were to be expected in it."""
         self.advance()
         (everyone, others, offered), length = self._sums, self._since - self._opened
         self._sums, self._opened = np.zeros(self._sums.shape), self._since

@@ -53,7 +53,10 @@ def installation_costs(
 
 
 def _opening_bias(setup: Setup, station: int, held: Floats, rate: Floats, orders: Floats) -> float:
-    """A program is as it was at the start until its first task, or until misses have replaced the cache."""
+    """Estimates how far the opening cache shifts any program's share of hits after the warm-up.
+
+    A program stays as it started until its first task, or until misses have replaced the cache.
+    """
     scenario, control = setup.scenario, setup.model.control
     opening = setup.plans[station].cached & (not (control and control.start_empty))
     turnover = float(orders.sum()) / max(float(held.sum()), 1.0)

@@ -167,7 +167,7 @@ class Reviewer:
             self._offering.charge(prices)
 
     def _basis(self, situation: Situation | None) -> object:
-        """All that a built-in controller's plan rests on. While it is the same, the plan stands."""
+        """Returns the inputs of a built-in controller's plan, which stands for as long as they do."""
         if situation and self._model.game.competing:
             return situation
         if situation and self._model.cloud and self._model.cloud.cores:
@@ -197,7 +197,7 @@ class Reviewer:
             self._offering.follow(plan)
 
     def _facing(self, situation: Situation | None) -> Market:
-        """The station's market, with the demand that the places which it plans against leave to it."""
+        """The station's market, without the tasks that the cloud or its rivals would take from it."""
         number, market = self._station.number, self._market
         if situation and self._model.game.competing:
             return replace(situation.search.residual(number), cost=market.cost)
@@ -236,7 +236,7 @@ class Reviewer:
         )
 
     def _horizon(self) -> float:
-        """The seconds that count. Installations that outlast the stream are still priced, as for a period."""
+        """The seconds ahead that a plan is made for. After the stream's end, that is one period."""
         left = self._scenario.duration - self._clock.now
         return min(left if left > 0 else self._period, self._control.horizon or math.inf)
 

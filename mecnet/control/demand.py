@@ -185,7 +185,7 @@ class DemandEstimate:
         return probability if self._regardless is None else self._regardless * self._covered[program]
 
     def _predict(self, market: Market, offers: Floats) -> Prediction:
-        """Under the policy, where `offers` are the planned probabilities, and NaN for no offer."""
+        """Predicts the policy in use. `offers` are the planned probabilities, and NaN for no offer."""
         market = replace(market, queues=None)  # They change no stream's number of tasks.
         market = market if self._regardless is None else at_random(market, self._covered)
         return predict(market, np.where(np.isnan(offers), 0.0, self._offloading(offers)))

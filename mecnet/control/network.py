@@ -33,7 +33,7 @@ _RUNGS = 6
 
 
 def _fingerprint(market: Market) -> tuple[object, ...]:
-    """Equal for the equal markets that different replications arrive at."""
+    """Returns a key by which replications that estimate the same market can share its equilibrium."""
     return market.priors, market.cpu, market.devices, market.process, market.popularity.tobytes()
 
 
@@ -97,7 +97,7 @@ def _opening(setup: Setup) -> Situation:
 
 @lru_cache(maxsize=16)
 def _remembered(situation: Situation) -> Situation:
-    """The first of equal situations, which may have its equilibrium already."""
+    """Returns an equal situation that was met before, if any, so that its equilibrium is reused."""
     return situation
 
 

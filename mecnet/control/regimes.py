@@ -84,7 +84,7 @@ def _after(setup: Setup, station: int, regime: Regime, changes: list[Change]) ->
 
 
 def _changed(setup: Setup, station: int, market: Market, change: Change) -> Market:
-    """Where devices move or have rates of their own, the station keeps its part of the network's demand."""
+    """Returns a station's market after a change. Its share of the network's demand stays the same."""
     scenario, opening = setup.scenario, setup.markets[station]
     phase = [phase for phase in scenario.phases() if phase.start <= change.at][-1]
     if change.what == "cpu":
@@ -102,7 +102,7 @@ def _changed(setup: Setup, station: int, market: Market, change: Change) -> Mark
 
 
 def _repriced(regime: Regime, change: Change) -> Plan:
-    """Devices keep their δ, so the threshold moves with the price."""
+    """Returns the plan at an event's price. Devices keep their δ, so the threshold moves with the price."""
     plan = regime.plan
     moved = plan.cached & (np.arange(plan.price.size) == change.program)
     threshold = plan.threshold + np.where(moved, change.value - plan.price, 0.0)
@@ -115,7 +115,7 @@ def _repriced(regime: Regime, change: Change) -> Plan:
 
 
 def _replanned(setup: Setup, station: int, regime: Regime, *, anew: bool) -> Regime:
-    """Programs that are paid for cost nothing more, and a new one has only the time left once installed."""
+    """Finds a new δ, or `anew` a whole plan for the time left, in which paid programs cost nothing more."""
     scenario, game, belief = setup.scenario, setup.model.game, belief_of(setup.model)
     market, plan = regime.market, regime.plan
     if not anew:

@@ -87,7 +87,7 @@ class Station:
         return self._plane.revenue(self.number)
 
     def observe(self, on_miss: Callable[[], None] | None = None) -> None:
-        """From now on it keeps its sightings, and calls `on_miss` after each that is a miss."""
+        """Starts to record the requests and misses that reach the station. `on_miss` follows each miss."""
         self.on_miss = on_miss
         self._plane.observe(self.number, alert=on_miss is not None)
 
@@ -101,7 +101,7 @@ class Station:
         return offers_of(plan)
 
     def order(self, wanted: Offers) -> None:
-        """Installs what is new. What is not wanted leaves the offer now, and storage once it is idle."""
+        """Installs the new programs among these. Any other leaves the offer now, and storage once idle."""
         self.wanted = wanted
         self._publish()
         self.restock()
@@ -116,7 +116,7 @@ class Station:
         self._note("cpu", None, frequency)
 
     def set_up(self, up: bool) -> None:
-        """Its storage outlasts an outage; its tasks do not."""
+        """Starts or ends an outage. The station keeps its programs, but loses the tasks in progress."""
         changed, self.up = up != self.up, up
         if changed:
             self.outages += not up

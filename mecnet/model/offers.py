@@ -11,7 +11,7 @@ from mecnet.game.priors.prior import BAND
 
 
 def tie_band(threshold: Floats) -> tuple[Floats, Floats]:
-    """The θ that count as ties."""
+    """Returns the lowest and the highest θ that count as equal to a threshold."""
     return threshold * (1 - BAND), threshold * (1 + BAND)
 
 

@@ -1,1 +1,1 @@
-"""Files and text in, validated immutable SI values out."""
+"""Turns scenario files and their inputs into validated, immutable values in SI units."""

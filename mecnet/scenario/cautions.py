@@ -10,7 +10,7 @@ from mecnet.scenario.radio_checks import radio_cautions
 
 
 def _heavy_tails(scenario: Scenario) -> Iterator[str]:
-    """Settings under which a mean is infinite, and any measured value of it meaningless."""
+    """Warns of settings under which a mean is infinite, so that no measured value of it means anything."""
     if nears_zero(scenario.device_cpu) and not scenario.lists_every("cpu"):
         yield (
             "devices.cpu can come near 0 Hz, so the mean local time is unbounded, and plans and means "
@@ -19,7 +19,7 @@ def _heavy_tails(scenario: Scenario) -> Iterator[str]:
 
 
 def _order(scenario: Scenario) -> Iterator[str]:
-    """These are no errors, so that one scenario can be swept over the rules."""
+    """Warns of priorities and deadlines that the CPU's rule ignores. They are no errors, for sweeps' sake."""
     sharing = scenario.settings.station.sharing
     ranked = len({program.priority for program in scenario.settings.programs}) > 1
     if ranked and sharing != "priority":
@@ -44,7 +44,7 @@ def _device_file(scenario: Scenario) -> Iterator[str]:
 
 
 def cautions(scenario: Scenario) -> list[str]:
-    """All that a checked scenario should be warned of."""
+    """Returns the warnings about a scenario that has passed its checks."""
     return [
         caution for rule in (_heavy_tails, _order, _device_file, radio_cautions) for caution in rule(scenario)
     ]

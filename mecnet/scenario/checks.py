@@ -97,7 +97,7 @@ def _timing(scenario: Scenario) -> Problems:
 
 
 def check_scenario(scenario: Scenario) -> None:
-    """The rules that need the scenario's files, and the limits on its size."""
+    """Raises one error for all that breaks a rule on the scenario's files, or a limit on its size."""
     refuse(
         [
             problem

@@ -54,7 +54,7 @@ def on_one_clock(
 
 
 def clock_warnings(layout: Layout, trace: Trace | None, duration: float) -> Iterator[str]:
-    """Where a run lies outside what its moves tell."""
+    """Warns where the run covers times for which its file of moves has no positions."""
     if layout.moves is None or len(layout.moves.time) == len(layout.home):
         return
     first, last = float(layout.moves.time.min()), float(layout.moves.time.max())

@@ -27,7 +27,7 @@ def _of_radio(radio: RadioTable) -> dict[str, object]:
 
 
 def with_defaults(settings: Settings) -> Settings:
-    """For settings that have passed their checks."""
+    """Returns the settings with those defaults filled in. They must have passed their checks."""
     arrivals, radio = settings.arrivals, settings.radio
     rounds = arrivals.process == "rounds"
     usual: dict[str, object] = (

@@ -101,7 +101,7 @@ _BUILT: WeakKeyDictionary[Layout, dict[object, Destinations]] = WeakKeyDictionar
 
 
 def destinations_of(scenario: Scenario) -> Destinations:
-    """Built once for each scenario."""
+    """Returns a scenario's routes to the places where tasks may run. They are built only once."""
     network = scenario.settings.network or NetworkTable()
     key = (network.reach, network.link_rate, scenario.settings.cloud)
     built = _BUILT.setdefault(scenario.layout, {})

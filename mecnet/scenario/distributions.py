@@ -28,7 +28,7 @@ class Constant:
 
 @dataclass(frozen=True)
 class Uniform:
-    """Evenly between two values."""
+    """A value that is drawn evenly between two limits."""
 
     low: float
     high: float
@@ -69,7 +69,7 @@ class Normal:
 
 @dataclass(frozen=True)
 class Exponential:
-    """Memoryless, with this mean."""
+    """The exponential distribution with this mean."""
 
     mean: float
 
@@ -143,7 +143,7 @@ class WeightedChoice:
 
 @dataclass(frozen=True)
 class Product:
-    """Of two independent quantities. Made by `product`, for predictions: tasks draw the factors themselves.
+    """The product of two independent quantities, for predictions. Tasks draw the factors themselves.
 
     Its moments are exact, and its quantiles those of a grid over both factors.
     """
@@ -166,12 +166,12 @@ Discrete = Constant | Samples | WeightedChoice
 
 
 def paired(distribution: Distribution | None) -> Floats | None:
-    """Its values by row, if it is drawn together with other columns of its file."""
+    """Returns a distribution's values by row, if it is drawn together with other columns of its file."""
     return distribution.by_row if isinstance(distribution, Samples) else None
 
 
 def choice(values: Iterable[float], weights: Iterable[float]) -> Constant | WeightedChoice:
-    """These values, as likely as their weights, in whatever order they come."""
+    """Returns a distribution over these values, in proportion to their weights. Their order is ignored."""
     totals: dict[float, float] = defaultdict(float)
     for value, weight in zip(values, weights, strict=True):
         totals[value] += weight
@@ -253,7 +253,7 @@ def midpoints(distribution: Distribution, count: int) -> Floats:
 
 
 def variance(distribution: Distribution) -> float:
-    """Exact, however far out in a tail it lies."""
+    """Returns a distribution's exact variance, including what lies far out in its tail."""
     match distribution:
         case Constant():
             return 0.0

@@ -32,7 +32,7 @@ Overrides = Mapping[str, Any] | Iterable[str]
 
 @dataclass(frozen=True)
 class Document:
-    """`label` is how messages name it, and its paths are relative to `folder`."""
+    """A scenario's unchecked tables. Messages call it `label`, and its paths are relative to `folder`."""
 
     tables: dict[str, Any]
     label: str
@@ -62,7 +62,7 @@ def plain(value: Any, depth: int = 0) -> Any:
 
 
 def read_document(source: str | os.PathLike[str] | Mapping[str, Any], encoding: object = None) -> Document:
-    """`encoding` overrides the file's own `files.encoding`."""
+    """Reads a file, a bundled name or a dict. `encoding` overrides the file's own `files.encoding`."""
     if isinstance(source, Mapping):
         return Document(plain(source), "scenario", Path.cwd())
     label = os.fspath(source)

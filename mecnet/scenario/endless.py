@@ -9,7 +9,7 @@ _FADES = "Rayleigh fading can bring the rate near 0"
 
 
 def nears_zero(distribution: Distribution | None) -> bool:
-    """Whether so much of it lies near 0 that its reciprocal has no mean."""
+    """Whether so much of a distribution lies near 0 that its reciprocal has no mean."""
     return isinstance(distribution, Uniform | Normal | Exponential) and bool(
         distribution.quantile(np.array([1e-6]))[0] < distribution.mean / 1000
     )
@@ -36,7 +36,7 @@ def endless_uploads(scenario: Scenario) -> str | None:
 
 
 def endless_downloads(scenario: Scenario) -> str | None:
-    """Likewise for the mean download time."""
+    """Why the mean download time is infinite, if it is, for a policy that sends tasks over any link."""
     radio, downlink = scenario.settings.radio, scenario.settings.downlink
     if not downlink:
         return None

@@ -22,7 +22,7 @@ _KEYS: dict[str, What] = {
 
 @dataclass(frozen=True)
 class Change:
-    """`key` is as the user wrote it, a `station` of None means all of them, and `replan` is its event's."""
+    """One key that an event sets, as the user wrote it. A `station` of None means all of them."""
 
     at: float
     key: str

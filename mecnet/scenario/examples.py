@@ -23,7 +23,7 @@ def example(name: str) -> Path:
 
 
 def describe(path: Path) -> str:
-    """A bundled scenario's first line says what it is."""
+    """Returns the description in a bundled scenario's first line."""
     return path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
 
 

@@ -28,7 +28,7 @@ def distance(a: Floats, b: Floats, geographic: bool) -> Floats:
 
 
 def along_surface(chord: Floats, geographic: bool) -> Floats:
-    """The same, from the straight line between them."""
+    """Returns the metres along the surface between two points, from the straight line between them."""
     if not geographic:
         return chord
     return 2 * EARTH_RADIUS * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS), 1))

@@ -25,7 +25,7 @@ R = TypeVar("R", bound=_Read)
 
 @dataclass
 class Inputs:
-    """`cache` may be shared by the points of a sweep, which mostly name the same files."""
+    """Reads a scenario's files. The points of a sweep mostly name the same ones, and may share a `cache`."""
 
     folder: Path
     hints: Hints
@@ -56,7 +56,7 @@ class Inputs:
         return result
 
     def derived(self, origin: object, choice: object, make: Callable[[], T]) -> T:
-        """What `make` gives, shared by consecutive points of a sweep that make it alike from a large file."""
+        """Calls `make`, unless the sweep's last point derived the same value from the same large file."""
         key = ("derived", id(origin))
         if key not in self.cache or self.cache[key][1] != choice:
             self.cache[key] = origin, choice, make()  # Holding the origin keeps its id its own.

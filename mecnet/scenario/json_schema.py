@@ -112,7 +112,7 @@ def _section(name: str, section: type[Section]) -> Schema:
 
 
 def json_schema() -> Schema:
-    """In draft 4, which every editor reads."""
+    """Returns the schema in draft 4 of JSON Schema, which every editor reads."""
     tables = sections()
     properties = {
         name: _section(name, tables[name]) if name in tables else _value(name, field)

@@ -196,6 +196,6 @@ def _controller(settings: Settings) -> Problems:
 
 
 def check_settings(settings: Settings) -> None:
-    """The rules that need no file read."""
+    """Raises one error for all that breaks a rule between keys. No file is read."""
     rules = (_arrivals, _programs, _energy, check_radio, _game, _network, _destinations, _controller)
     refuse([problem for rule in rules for problem in rule(settings)])

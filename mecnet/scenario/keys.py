@@ -19,7 +19,7 @@ _INNER = {
 
 
 class Key(NamedTuple):
-    """`default` is given only where the schema has none of its own."""
+    """One key's description. `default` is given only where the schema has none of its own."""
 
     words: str
     unit: str = ""
@@ -45,7 +45,7 @@ def _within(outer: Key, inner: list[str]) -> Key:
 
 
 def look_up(key: str) -> Key:
-    """Any key that `--set`, a sweep or an event takes, such as `programs.face.workload.std`."""
+    """Describes any key that `--set`, a sweep or an event takes, such as `programs.face.workload.std`."""
     known, parts = described() | _BESIDE, key.replace('"', "").split(".")
     if parts[0] == "events" and parts[2:3] == ["set"] and parts[3:]:
         changed = look_up(".".join(parts[3:]))

@@ -155,7 +155,7 @@ def _check_located(topology: Topology, devices: Positions | None, key: str, warn
 
 
 def build_layout(settings: Settings, inputs: Inputs, count: int | None, most: int) -> Layout:
-    """`count` is the devices of a station at the start, and `most` the most that an event gives it."""
+    """Places stations and devices. A station has `count` devices at first, and `most` after any event."""
     network, warnings = settings.network or NetworkTable(), inputs.warnings
     topology = _topology(network, inputs)
     stations, storage = len(topology.names), settings.station.storage

@@ -26,5 +26,5 @@ def check(key: str, amount: float, limit: int, what: str) -> None:
 
 
 def some(names: Sequence[str]) -> str:
-    """Names for a message, which stays short however many there are."""
+    """Joins the first few names for a message, and counts the rest."""
     return ", ".join(names[:5]) + (f" and {len(names) - 5:,} more" if len(names) > 5 else "")

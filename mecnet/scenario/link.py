@@ -58,5 +58,5 @@ class LinkLog:
         return np.where(size > 0, np.maximum(laps * self.period + end - into, 0.0), 0.0)
 
     def duration(self, start: float, size: float) -> float:
-        """Of one upload."""
+        """Returns the seconds that one upload takes, as `durations` does for many."""
         return float(self.durations(np.array([start]), np.array([size]))[0])

@@ -79,7 +79,7 @@ def load_topology(file: Path, overrides: Overrides | None = None) -> Topology:
 
 
 def open_document(source: ScenarioSource, changes: Mapping[str, Any] | None = None) -> Document:
-    """Of the changes that will be made, `files.encoding` bears on the scenario's own file."""
+    """Reads a scenario's tables. Of the `changes` to come, only `files.encoding` is used here."""
     if isinstance(source, Scenario):
         return source.document
     return read_document(source, (changes or {}).get("files.encoding"))
@@ -140,7 +140,7 @@ def _with_catalogue(document: Document, inputs: Inputs) -> Document:
 
 
 def _unplaced(layout: Layout, index: list[int], rule: str) -> str:
-    """No file says where a trace's devices are, so the load of each station rests on a convention."""
+    """Warns if no file places a trace's devices, since each station's load then rests on a convention."""
     counts = np.bincount(layout.home[index], minlength=len(layout.names)).tolist()
     shares = sorted(zip(layout.names, counts, strict=True), key=lambda share: (-share[1], share[0]))
     return (
@@ -178,7 +178,7 @@ def _number_devices(trace: Trace, layout: Layout, settings: Settings, warnings: 
 
 
 def _unused(settings: Settings, trace: Trace | None, layout: Layout) -> Iterator[str]:
-    """Keys and columns that give way to something more specific."""
+    """Warns of keys and columns that are ignored because something more specific is given."""
     radio = settings.radio
     if trace and trace.upload_time is not None and settings.devices.theta:
         yield "devices.theta is not used: theta follows from the trace's upload times."

@@ -1,4 +1,4 @@
-"""Pydantic's findings as messages that name the key and the mend."""
+"""Turns pydantic's errors into messages that name the key and say how to correct it."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -54,7 +54,7 @@ def _unknown(location: tuple[int | str, ...]) -> str:
 
 
 def check_key(key: str, location: tuple[str, ...]) -> None:
-    """For a key that is being removed, which validation will never see."""
+    """Refuses an unknown key that an override removes, since validation will never see it."""
     table = sections().get(location[0])
     if location[0] not in Settings.model_fields:
         raise InputError(f"{key}: {_unknown(location[:1])}")

@@ -30,5 +30,5 @@ SUBCARRIER = 30e3
 
 
 def elements_per_second(subcarrier: float, bandwidth: float) -> float:
-    """Those that carry data. A block has 12 subcarriers, and at 15 kHz a millisecond has 14 symbols."""
+    """Counts the resource elements that carry data. A block has 12 subcarriers, and 14 symbols a slot."""
     return BLOCKS[subcarrier][bandwidth] * 12 * 14_000 * (subcarrier / 15e3) * (1 - OVERHEAD)

@@ -76,7 +76,7 @@ class GraphPaths:
         return [list(islice(self._outwards(start), 1, reach + 1)) for start in range(len(self._rank))]
 
     def between(self, a: int, b: int) -> Path | None:
-        """None if no links join them."""
+        """Returns the path between two stations, or None if no links join them."""
         if (a, b) not in self._known:
             if len(self._known) >= _REMEMBERED:
                 self._known.clear()

@@ -97,7 +97,7 @@ def _downlink(settings: Settings) -> Problems:
 
 
 def check_radio(settings: Settings) -> Problems:
-    """The rules that need no file read."""
+    """Yields the problems among the radio's keys that can be found without reading a file."""
     yield from _downlink(settings)
     radio = settings.radio
     links = given(radio, "rate", "trace") if radio else []
@@ -128,7 +128,7 @@ def check_radio(settings: Settings) -> Problems:
 
 
 def check_placed_radio(scenario: Scenario) -> Problems:
-    """The rules that need the scenario's files."""
+    """Yields the radio's problems that depend on the scenario's files."""
     settings, layout, trace = scenario.settings, scenario.layout, scenario.trace
     if not (radio := settings.radio):
         return
@@ -177,7 +177,7 @@ def _farthest(scenario: Scenario, radio: RadioTable) -> float:
 
 
 def _beyond_the_standard(scenario: Scenario, radio: RadioTable) -> Iterator[str]:
-    """The ranges of TR 38.901, Table 7.4.1-1."""
+    """Warns of settings outside the ranges of TR 38.901, Table 7.4.1-1."""
     assert radio.path_loss and radio.device_height and radio.station_height
     stated, area = f"TR 38.901 states path_loss '{radio.path_loss}' for", radio.path_loss[:3]
     if not 1.5 <= radio.device_height <= 22.5:
@@ -194,7 +194,7 @@ def _beyond_the_standard(scenario: Scenario, radio: RadioTable) -> Iterator[str]
 
 
 def radio_cautions(scenario: Scenario) -> Iterator[str]:
-    """Where a model is used beyond what it is stated for, or a key has nothing to act on."""
+    """Warns where a radio model is used beyond its stated range, or a key has nothing to act on."""
     radio, timed = scenario.settings.radio, scenario.trace and scenario.trace.upload_time is not None
     for key, link in (("radio", None if timed else radio), ("downlink", scenario.settings.downlink)):
         if link and isinstance(link.rate, Discrete) and can_be_zero(link.rate):

@@ -37,13 +37,13 @@ class DownloadTree:
 
 
 def direct_routes(stations: int, rate: float | None) -> DownloadTree:
-    """Each station on a link of its own."""
+    """Gives each station a link of its own to the provider."""
     rates = np.full(stations, rate or math.inf)
     return DownloadTree(np.full(stations, -1), rates, np.zeros(stations), np.ones(stations, bool))
 
 
 def backhaul_graph(topology: Topology, default_rate: float | None) -> Any:
-    """Nodes are names, added in order, so that ties between paths do not depend on the file's order."""
+    """Builds a graph of names. They are sorted, so that the file's order breaks no tie between paths."""
     import networkx as nx
 
     points, geographic = in_space(topology.positions), topology.positions.geographic

@@ -57,7 +57,7 @@ class Axis:
 
 @dataclass(frozen=True)
 class Point:
-    """`values` are as the table of results shows them: SI numbers, or text. `changes` are as they were given.
+    """One point of a sweep. `changes` are as given, and `values` as results show them: SI numbers or text.
 
     A point holds no scenario, since each of those may hold a whole trace.
     """
@@ -213,7 +213,7 @@ def expand(axes: tuple[Axis, ...]) -> tuple[list[Point], dict[str, str]]:
 
 
 def checking_order(axes: tuple[Axis, ...]) -> list[int]:
-    """Points that leave the first along one axis go first, as they try every value of every key."""
+    """Puts first the points that differ from the first in one axis, since they try every value."""
     distance = [sum(map(bool, steps)) for steps in itertools.product(*(range(len(a.steps)) for a in axes))]
     return sorted(range(len(distance)), key=distance.__getitem__)
 

@@ -18,7 +18,7 @@ from mecnet.game.theory.formulas import FORMULAS
 
 @dataclass(frozen=True)
 class Judgement:
-    """`unsteady` says why formulas for a steady state do not describe the run, if they do not."""
+    """A run's verdicts and warnings. `unsteady` says why it had no steady state, if it had none."""
 
     predictions: Predictions
     unsteady: str | None
@@ -36,7 +36,7 @@ def _verdicts(
     phases: Sequence[JudgedPhase],
     doubt: Doubt,
 ) -> tuple[dict[str, Verdict], Headline]:
-    """In rounds the headline is on expected-m, and in a stream on what devices believed."""
+    """Judges each formula. The headline is on expected-m in rounds, and else on what devices believed."""
     model, lacking, note = measured.setup.model, no_intervals(measured), ""
     if phases:
         cases = [case for phase in phases for case in phase.cases]
@@ -62,7 +62,7 @@ def _verdicts(
 
 
 def judge_run(measured: Measurements, means: Means, *, predicted: bool) -> Judgement:
-    """Without `predicted`, the tasks were not those of the game, so nothing is predicted or warned of."""
+    """Judges a run. Without `predicted` its tasks were not the game's, and nothing is predicted."""
     scenario, model, sums = measured.setup.scenario, measured.setup.model, measured.tally.phases
     predictions = predict_run(measured)
     outdated = "a controller changes the plan that it is for" if model.control else None

@@ -162,7 +162,7 @@ def _overload(measured: Measurements, periods: Sequence[Period], kind: str) -> O
 
 
 def find_overloads(measured: Measurements, periods: Sequence[Period]) -> list[Overload]:
-    """Returns at most one for each kind of resource, in order of time."""
+    """Returns at most one overload for each kind of resource, in order of time."""
     kinds = [kind for kind in measured.tally.loads.resources.columns if kind != r.ALL_LOCAL]
     overloads = filter(None, (_overload(measured, periods, kind) for kind in kinds))
     return sorted(overloads, key=lambda overload: overload.spans[0])

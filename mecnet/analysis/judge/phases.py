@@ -38,7 +38,7 @@ class JudgedPhase(NamedTuple):
 
 
 def _time_to_hear(measured: Measurements, start: float, end: float) -> float:
-    """Until the stations' last change before `end` has been made, and most devices know of it."""
+    """The time from `start` until most devices know of the stations' last change before `end`."""
     protocol, changes = measured.setup.model.signalling, measured.journal.changes if measured.journal else []
     if not (times := [change.time for change in changes if 0 < change.time < end]):
         return 0.0
@@ -47,7 +47,7 @@ def _time_to_hear(measured: Measurements, start: float, end: float) -> float:
 
 
 def _time_to_settle(measured: Measurements, period: Period) -> float:
-    """For the queues to work off the backlog of the phase before, and then to forget it.
+    """The time that the queues need to work off the backlog of the phase before, and to forget it.
 
     The loads tell how long that takes, and the tasks at the CPUs or the delays may show that it took longer.
     """
@@ -126,7 +126,7 @@ def judge_phase(
     overloads: Sequence[Overload],
     of_run: Doubt,
 ) -> JudgedPhase:
-    """`of_run` is what puts the whole run in doubt."""
+    """Finds when a phase settled, and judges its formulas. `of_run` is the doubt on the whole run."""
     (start, end, predictions), scenario, phases = period, measured.setup.scenario, measured.tally.phases
     assert phases is not None
     cut, tail = _first_settled(measured, period, cuts := phases.cuts[number].tolist())

@@ -44,7 +44,7 @@ class Factor(TypedDict):
 
 
 class ProfitIdentity(NamedTuple):
-    """`factors` has those of each station, and under None those of the whole."""
+    """Profit's factors by station, and under None for the whole, with their labels and any warning."""
 
     factors: dict[int | None, dict[str, Factor]]
     labels: dict[str, Label]
@@ -136,7 +136,7 @@ def _warning(
 
 
 def profit_identity(measured: Measurements, means: Means, periods: Sequence[Period]) -> ProfitIdentity:
-    """The planned side is summed over the `periods`. It warns once at most, and first of the whole."""
+    """Compares profit with the plan summed over the `periods`. Only the first gap found is warned of."""
     setup, flows = measured.setup, [period.predictions.flows for period in periods]
     reasons = (each.missing or ("this policy has no formula" if each.measured else None) for each in flows)
     reason = next(filter(None, reasons), None) if periods else "the run has too many events to follow"

@@ -24,7 +24,7 @@ _NOTABLE_LACK = 0.05
 
 
 def in_doubt(labels: Mapping[str, Label], reason: str | None) -> dict[str, Label]:
-    """Claims about a steady state, as they stand for a run that was not in it for this reason."""
+    """Lowers exact labels and bounds to approximations, if there is a `reason` for no steady state."""
     return {
         name: approximation(reason) if reason and label["status"] in ("exact", "bound") else label
         for name, label in labels.items()

@@ -104,7 +104,7 @@ class Cell:
 
     @property
     def _on_air(self) -> Prediction:
-        """Devices that send one upload at a time crowd a band or channels less."""
+        """The theory for the radio. Devices that send one upload at a time crowd a shared one less."""
         model = self.setup.model
         return self.queued if model.channels or model.shared_uplink else self.theory
 

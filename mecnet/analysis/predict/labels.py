@@ -1,4 +1,4 @@
-"""Whether a run is the world that the formulas describe."""
+"""Finds the reasons why a run may differ from what the formulas assume."""
 
 import math
 from collections.abc import Collection
@@ -43,7 +43,7 @@ class Doubts:
         self._measured, self._flows, self._phase, self._model = measured, flows, phase, measured.setup.model
 
     def _installing(self) -> str | None:
-        """A phase is measured only once its programs are there."""
+        """Says if programs arrive after the warm-up. A phase is measured only once they are there."""
         model, journal = self._model, self._measured.journal
         ready = max(journal.installed_at) if journal else 0.0
         if model.signalling and (period := model.signalling.period):

@@ -29,7 +29,7 @@ def _offers(measured: Measurements) -> list[dict[float, Bools]]:
 
 
 def _histories(measured: Measurements) -> list[list[Segment]] | None:
-    """Each station's stretches, unless there are too many to follow."""
+    """Each station's segments between changes, unless there are too many to follow."""
     setup = measured.setup
     events = sorted({0.0, *(c.at for c in setup.scenario.changes if c.at < setup.scenario.duration)})
     if len(events) > _MOST_CHANGES:
