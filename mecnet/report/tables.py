@@ -171,9 +171,18 @@ def percentiles(summary: Summary, most: int, kind: Literal["edge_delay", "delay"
     }
     if kind == "delay":
         columns["predicted"] = _predicted("delay")
-        columns["missed deadlines"] = lambda p: spread(p["missed_deadlines"], percent)
-        columns["dropped"] = lambda p: spread(p["dropped"], percent)
     return _table([program for program in busiest(summary["programs"], most) if program[kind]], columns)
+
+
+def deadlines(summary: Summary, most: int) -> TextTable:
+    """The shares of each program's tasks that missed their deadline or were dropped, with intervals."""
+    columns: dict[str, Callable[[ProgramResult], str]] = {
+        "program": lambda p: p["name"],
+        "deadlines missed, 95%": lambda p: spread(p["missed_deadlines"], percent),
+        "dropped, 95%": lambda p: spread(p["dropped"], percent),
+    }
+    programs = busiest(summary["programs"], most)
+    return _table([p for p in programs if p["missed_deadlines"] or p["dropped"]], columns)
 
 
 def uplinks(summary: Summary, most: int) -> TextTable:
@@ -229,20 +238,29 @@ def costs(summary: Summary) -> TextTable:
     )
 
 
+_TERMS = {
+    "tasks": "{}",
+    "sent": "× {} to a station",
+    "paid": "× {}, of those sent",
+    "payment": "× {} (s)",
+    "costs": "− {} of programs (s)",
+    "profit": "= {} (s)",
+}
+
+
 def profit_factors(summary: Summary) -> TextTable | None:
     """The terms of profit = tasks × share sent × share paid × mean payment − costs."""
     if is_plain(summary) or not (factors := summary["profit_factors"]):
         return None
-    signs = {"sent": "× ", "paid": "× ", "payment": "× ", "costs": "− ", "profit": "= "}
     shows = {name: percent if name in ("sent", "paid") else figure for name in factors}
     labels = summary["profit_labels"] or {}
     columns: dict[str, Callable[[str], str]] = {
-        f"per {'round' if summary['rounds'] else 'replication'}": lambda name: (
-            signs.get(name, "") + TITLES[name]
+        f"per {'round' if summary['rounds'] else 'replication'}": lambda name: _TERMS[name].format(
+            TITLES[name]
         ),
         "planned": lambda name: shows[name](factors[name]["planned"]),
         "measured, 95%": lambda name: spread(factors[name]["measured"], shows[name]),
-        "the plan is": lambda name: (labels[name]["status"] if name in labels else None) or NONE,
+        "the planned\nvalue is": lambda name: (labels[name]["status"] if name in labels else None) or NONE,
     }
     return _table(list(factors), columns)
 
