@@ -98,10 +98,8 @@ def upgrade_sweep(summary: Document, table: "pd.DataFrame") -> tuple[Document, "
     if "headline" not in table:
         table = table.assign(headline=table.get("verdict"), headline_about="expected-m", pricing=None)
     filled = set(table.dropna(axis=1, how="all"))
-    meanings = {
-        key: key in filled for key in ("energy", "utilisation", "refused", "regret", "planned_profit")
-    }
-    meanings["utilisation"] = meanings["refused"] = "dropped" in filled
+    meanings = {key: key in filled for key in ("energy", "regret", "planned_profit")}
+    meanings |= dict.fromkeys(("utilisation", "refused"), "dropped" in filled)
     return _with_meanings(summary, **meanings, intervals=True), table
 
 

@@ -19,12 +19,12 @@ from mecnet.progress import Progress, silent
 from mecnet.results.contests import MEASURES, Contest, EntrantResult, write_contest
 from mecnet.results.folders import staged
 from mecnet.results.summary import versions
-from mecnet.results.writing import own_logic_note, store_inputs
+from mecnet.results.writing import input_hashes, own_logic_note, store_inputs
 from mecnet.scenario.document import Overrides, parse_overrides
 from mecnet.scenario.loading import ScenarioSource, open_document
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.sweeps import Scenarios
-from mecnet.scenario.writing import stored_names, to_toml
+from mecnet.scenario.writing import to_toml
 from mecnet.version import FORMAT
 from mecnet.workers.parcels import Parcel
 from mecnet.workers.pools import open_pool
@@ -43,14 +43,14 @@ def _named(role: str, given: object) -> dict[str, Entrant]:
     return enter_named(role, named) if named else {}
 
 
-class _Field:
+class _Entrants:
     """All that take part, each checked. `skipped` is the built-in ones that cannot run, with the reasons."""
 
     def __init__(self, scenarios: Scenarios, changes: dict[str, Any], role: str, given: object) -> None:
         self._scenarios, self._changes, self.role = scenarios, changes, role
         self.scenario = scenarios.make(changes)
-        self.entrants = _named(role, given)
-        self.parcels = {name: one for name, one in self.entrants.items() if isinstance(one, Parcel)}
+        self.by_name = _named(role, given)
+        self.parcels = {name: one for name, one in self.by_name.items() if isinstance(one, Parcel)}
         if self.parcels:
             self.scenario = replicated(self.scenario)
         self.skipped: dict[str, str] = {}
@@ -60,7 +60,7 @@ class _Field:
                 raise InputError(
                     f"{key}: a comparison runs each on the same fixed tasks; remove it (--set {key}=)"
                 )
-        for name in self.entrants:
+        for name in self.by_name:
             self.entry(name)
         if role == "controller" and not self.scenario.settings.controller and self.parcels:
             # The built-in ones review as often as the user's.
@@ -68,54 +68,48 @@ class _Field:
             self._changes = changes | {"controller.kind": "none", "controller.period": period}
 
     def entry(self, name: str) -> Entry:
-        rivals = {self.role: self.entrants[name]}
+        rivals = {self.role: self.by_name[name]}
         return make_entry(self._scenarios, self._changes, None, {}, rivals, bool(self.parcels))
 
     def add_built_in(self, name: str, *, needed: bool) -> None:
         if name not in (known := built_in(self.role)):
             raise InputError(f"'{name}' is not a built-in {self.role}; {suggest(name, known)}")
-        if self.entrants.setdefault(name, name) != name:
+        if self.by_name.setdefault(name, name) != name:
             raise InputError(f"{self.role}: '{name}' is the name of a built-in one; give yours another")
         try:
             self.entry(name)
         except InputError as error:
             if needed:
                 raise
-            del self.entrants[name]
+            del self.by_name[name]
             self.skipped[name] = str(error).splitlines()[0].removeprefix(f"{self.scenario.document.label}: ")
 
     def fill(self, against: Iterable[str] | None, baseline: str | None) -> str:
         """Adds the built-in rivals, and returns the baseline's name."""
         usual = chosen(self.scenario, self.role)
-        given = {name: usual if one is None else one for name, one in self.entrants.items()}
-        rivals = (
-            [against]
-            if isinstance(against, str)
-            else built_in(self.role)
-            if against is None
-            else list(against)
-        )
-        for name in rivals:
+        given = {name: usual if one is None else one for name, one in self.by_name.items()}
+        against = [against] if isinstance(against, str) else against
+        for name in built_in(self.role) if against is None else against:
             if against is not None or name not in given.values():
                 self.add_built_in(name, needed=against is not None)
         if baseline is None:
             baseline = next((name for name, one in given.items() if one == usual), usual)
-        elif baseline not in (known := [*self.entrants, *built_in(self.role)]):
+        elif baseline not in (known := [*self.by_name, *built_in(self.role)]):
             raise InputError(f"baseline: there is no '{baseline}'; {suggest(baseline, known)}")
-        if baseline not in self.entrants:
+        if baseline not in self.by_name:
             self.add_built_in(baseline, needed=True)
-        if len(self.entrants) < 2:
+        if len(self.by_name) < 2:
             raise InputError(f"{self.role}: there is nothing to compare '{baseline}' with; name another")
         return baseline
 
 
-def _warnings(field: _Field, trials: Mapping[str, EntrantRun], units: int) -> Iterator[str]:
+def _warnings(entrants: _Entrants, trials: Mapping[str, EntrantRun], units: int) -> Iterator[str]:
     if units < 2:
         yield (
             "One replication of this scenario gives no intervals for differences; "
             "set run.replications to 10 or more."
         )
-    yield from shared_state_warnings(field.parcels.values())
+    yield from shared_state_warnings(entrants.parcels.values())
     who: dict[str, list[str]] = {}
     for name, trial in trials.items():
         for warning in trial.warnings:
@@ -141,18 +135,15 @@ def _difference(first: EntrantRun, second: EntrantRun, measure: str) -> Estimate
     )
     change = difference(first.means[measure], second.means[measure], paired)
     if change and change["high"] is not None and measure in ("missed_deadlines", "dropped"):
-        half, ours, theirs = (
-            change["high"] - change["mean"],
-            _unseen(first, measure),
-            _unseen(second, measure),
-        )
+        half = change["high"] - change["mean"]
+        ours, theirs = _unseen(first, measure), _unseen(second, measure)
         change["low"] = max(change["mean"] - half - math.hypot(ours[0], theirs[1]), -1.0)
         change["high"] = min(change["mean"] + half + math.hypot(ours[1], theirs[0]), 1.0)
     return change
 
 
-def _judge(field: _Field, trials: dict[str, EntrantRun], baseline: str) -> Contest:
-    scenario: Scenario = field.scenario
+def _judge(entrants: _Entrants, trials: dict[str, EntrantRun], baseline: str) -> Contest:
+    scenario: Scenario = entrants.scenario
     # Stretches are independent only under some policies, and all must be paired over the same units.
     if len({trial.unit for trial in trials.values()}) > 1:
         trials = {name: trial.by_replication(scenario.replications) for name, trial in trials.items()}
@@ -163,7 +154,7 @@ def _judge(field: _Field, trials: dict[str, EntrantRun], baseline: str) -> Conte
     results: list[EntrantResult] = [
         {
             "name": name,
-            "code": field.parcels[name].digest if name in field.parcels else None,
+            "code": entrants.parcels[name].digest if name in entrants.parcels else None,
             "engine": trial.engine,
             "means": {measure: trial.means[measure] for measure in measures},
             "differences": {
@@ -176,7 +167,7 @@ def _judge(field: _Field, trials: dict[str, EntrantRun], baseline: str) -> Conte
     ]
     return {
         "format": FORMAT,
-        "compared": field.role,
+        "compared": entrants.role,
         "baseline": baseline,
         "seed": scenario.settings.seed,
         "unit": first.unit,
@@ -184,13 +175,11 @@ def _judge(field: _Field, trials: dict[str, EntrantRun], baseline: str) -> Conte
         "profit_per": "round" if scenario.process == "rounds" else "replication",
         "measures": measures,
         "results": results,
-        "skipped": field.skipped,
-        "warnings": list(_warnings(field, trials, first.count)),
+        "skipped": entrants.skipped,
+        "warnings": list(_warnings(entrants, trials, first.count)),
         "readings": list(scenario.readings),
         "versions": dict(versions()),
-        "inputs": {
-            kept: scenario.sources[name].sha256 for name, kept in stored_names(scenario.sources).items()
-        },
+        "inputs": input_hashes(scenario.sources),
     }
 
 
@@ -233,26 +222,26 @@ def compare(
         raise InputError("compare takes policies or controllers, not both; a sweep can cross the two")
     role, given = ("policy", policy) if controller is None else ("controller", controller)
     changes = parse_overrides(overrides)
-    field = _Field(Scenarios(open_document(scenario, changes)), changes, role, given)
-    baseline = field.fill(against, baseline)
+    entrants = _Entrants(Scenarios(open_document(scenario, changes)), changes, role, given)
+    baseline = entrants.fill(against, baseline)
     with (
         open_pool(jobs, scheduler, progress) as pool,
         nullcontext() if out is None else staged(Path(out), force=force) as folder,
     ):
-        names, ended = list(field.entrants), {}
+        names, ended = list(entrants.by_name), {}
         progress("Comparing", 0, len(names))
-        for name, outcome in pool.map(names, lambda name: field.entry(name).work(run_trial)):
+        for name, outcome in pool.map(names, lambda name: entrants.entry(name).work(run_trial)):
             if isinstance(outcome, str):
                 raise InputError(f"the {role} '{name}' failed: {outcome}")
             ended[name] = outcome
             progress("Comparing", len(ended), len(names))
-        contest = _judge(field, {name: ended[name] for name in names}, baseline)
+        contest = _judge(entrants, {name: ended[name] for name in names}, baseline)
         if folder is not None:
             from mecnet.report.contests import draw_contest
 
-            store_inputs(folder, field.scenario.sources)
-            note = own_logic_note(*(parcel.original for parcel in field.parcels.values()))
-            (folder / "scenario.toml").write_text(note + to_toml(field.scenario), encoding="utf-8")
+            store_inputs(folder, entrants.scenario.sources)
+            note = own_logic_note(*(parcel.original for parcel in entrants.parcels.values()))
+            (folder / "scenario.toml").write_text(note + to_toml(entrants.scenario), encoding="utf-8")
             write_contest(folder, contest)
             draw_contest(contest, folder)
     return Comparison(contest)

@@ -21,9 +21,8 @@ from mecnet.results.folders import (
 from mecnet.results.locks import clear_scratch, locked
 from mecnet.results.rows import Row, write_results
 from mecnet.results.summary import versions
-from mecnet.results.writing import store_inputs
+from mecnet.results.writing import input_hashes, store_inputs
 from mecnet.scenario.sweeps import Axis, Point, describe_point
-from mecnet.scenario.writing import stored_names
 from mecnet.version import FORMAT
 
 OUTDATED = "outdated"
@@ -133,7 +132,7 @@ def summarise_sweep(
         "warnings": _warnings(points, outcomes),
         "readings": list(dict.fromkeys(line for point in finished for line in point.get("readings", []))),
         "versions": dict(versions()),
-        "inputs": {stored: sources[name].sha256 for name, stored in stored_names(sources).items()},
+        "inputs": input_hashes(sources),
     }
 
 

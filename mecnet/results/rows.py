@@ -49,27 +49,21 @@ def _profit(summary: Summary, plan: str) -> Estimate | None:
 def _row(summary: Summary, number: int) -> Row:
     program, stations = summary["programs"][number], summary["plan"]["stations"]
     prices = [price for station in stations if (price := station["programs"][number]["price"]) is not None]
-    predicted, causes, regret = (
-        program["predicted"],
-        program["causes"],
-        summary["devices"]["regret"],
-    )
+    predicted, causes, regret = program["predicted"], program["causes"], summary["devices"]["regret"]
     about = summary["headline"]["prediction"]
     gaps = [station["gap"] for station in stations]
     return {
         "program": program["name"],
         "price": sum(prices) / len(prices) if prices else None,
         **interval_columns("edge_delay", program["edge_delay"]),
-        "expected_m": predicted["expected_m"],
-        **{key: predicted[key] for key in _OTHERS},
+        **{key: predicted[key] for key in FORMULAS},
         "profit": None,  # Filled below; this keeps its column beside the plan's.
         "planned_profit": summary["profit_factors"]["profit"]["planned"],
         **interval_columns("profit", summary["profit"]),
         "believed": predicted["believed"],
-        **interval_columns("error", program["error"]["expected_m"]),
         **{
             name: end
-            for key in _OTHERS
+            for key in FORMULAS
             for name, end in interval_columns(error_column(key), program["error"][key]).items()
         },
         "early_finishers": causes and causes["early_finishers"],
@@ -135,17 +129,7 @@ def write_results(folder: Path, keys: Sequence[str], rows: Sequence[Row]) -> Non
     usual = ("program", "price", "edge_delay", "expected_m", "queueing", "error", "profit")
     columns = list(rows[0]) if rows else [*keys, *usual]
 
-    def kind(column: str) -> Any:
-        return (
-            None
-            if column in keys
-            else pa.string()
-            if column in _TEXT
-            else pa.int64()
-            if column in _WHOLE
-            else pa.float64()
-        )
-
-    arrays = {column: pa.array([row[column] for row in rows], kind(column)) for column in columns}
+    kinds = dict.fromkeys(_TEXT, pa.string()) | dict.fromkeys(_WHOLE, pa.int64()) | dict.fromkeys(keys)
+    arrays = {name: pa.array([row[name] for row in rows], kinds.get(name, pa.float64())) for name in columns}
     pq.write_table(pa.table(arrays), folder / "results.parquet")
     (folder / "results.csv").write_bytes(to_csv(columns, rows).encode())

@@ -16,9 +16,14 @@ def store_inputs(folder: Path, sources: Mapping[str, Source]) -> None:
         (folder / stored).write_bytes(sources[name].data)
 
 
+def input_hashes(sources: Mapping[str, Source]) -> dict[str, str]:
+    """Returns each input file's SHA-256, by the name that its copy has in the folder."""
+    return {stored: sources[name].sha256 for name, stored in stored_names(sources).items()}
+
+
 def own_logic_note(*logic: object) -> str:
     """The head of a stored scenario that was run with objects that a file cannot hold."""
-    each = (repr(own) if isinstance(own, str) else type(own).__name__ for own in logic if own is not None)
+    each = (repr(one) if isinstance(one, str) else type(one).__name__ for one in logic if one is not None)
     names = " and ".join(dict.fromkeys(each))
     return names and f"# This was run with {names}; pass that again to repeat the result.\n\n"
 

@@ -10,12 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mecnet.analysis.measure import units as u
-from mecnet.analysis.measure.units import N, X
 from mecnet.arrays import Floats, Ints
 from mecnet.compiled import inlined
 from mecnet.model.records import CLOUD, DROPPED, EDGE, LOCAL, NOWHERE, TURNED_AWAY
-
-__all__ = ["N", "X"]
 
 Row = np.uint64
 INSIDE, LATE, EARLY, LAYERS = range(4)

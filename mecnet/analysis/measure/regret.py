@@ -59,7 +59,7 @@ class Regret(ABC):
         self._local_unknown = self._unknown or model.why_not(Assumption.LOCAL_REGRET)
         """Why the regret of staying local is not."""
         self.units: list[Floats] = []
-        self._passed = 0
+        self._passed, self._sums = 0, np.zeros(3)
         self._scheduler = model.cpu.scheduler
         self._rule = replay_for(self._scheduler)
         self._ranks = self._scheduler.by_program(setup.scenario.catalogue)
@@ -72,8 +72,9 @@ class Regret(ABC):
     @abstractmethod
     def _sample(self, records: Records) -> None: ...
 
-    @abstractmethod
-    def end_replication(self) -> None: ...
+    def end_replication(self) -> None:
+        self.units += [self._sums] if self._sums[0] else []
+        self._sums = np.zeros(3)
 
     def _jobs(self, records: Records, rows: Ints, numbers: Ints) -> Jobs:
         """These rows at the CPU, or as they would have joined it."""
@@ -189,7 +190,6 @@ class RoundRegret(Regret):
         self._alike, rounds = setup.policy is None, scenario.replications * scenario.rounds
         self._rounds_left = max(_SAMPLE // devices, _FEWEST_ROUNDS) if self._alike else rounds
         self._chance = min(_SAMPLE / (devices * min(self._rounds_left, rounds)), 1.0)
-        self._sums = np.zeros(3)
 
     def _sample(self, records: Records) -> None:
         devices = len(self._scenario.layout.home)
@@ -211,10 +211,6 @@ class RoundRegret(Regret):
             self.units += list(rounds)
         else:
             self._sums += rounds.sum(axis=0)
-
-    def end_replication(self) -> None:
-        self.units += [self._sums] if self._sums[0] else []
-        self._sums = np.zeros(3)
 
 
 def _numbers(numbers: Ints | int, rows: Ints) -> Ints:
@@ -251,7 +247,7 @@ class StreamRegret(Regret):
         self._waiting: list[tuple[Records, int, float]] = []
         self._history: list[tuple[Records, Ints | int, float]] = []
         """Blocks, each with its tasks' numbers (or the first of a run) and a time when all have ended."""
-        self._sums, self._numbered = np.zeros(3), 0
+        self._numbered = 0
 
     def _sample(self, records: Records) -> None:
         if self._replication >= self._sampled:
@@ -299,5 +295,5 @@ class StreamRegret(Regret):
 
     def end_replication(self) -> None:
         self._settle_until(math.inf)
-        self.units += [self._sums] if self._sums[0] else []
-        self._sums, self._passed, self._replication = np.zeros(3), 0, self._replication + 1
+        super().end_replication()
+        self._passed, self._replication = 0, self._replication + 1
