@@ -90,7 +90,7 @@ def upgrade_summary(summary: Document) -> Document:
 
 
 def upgrade_sweep(summary: Document, table: "pd.DataFrame") -> tuple[Document, "pd.DataFrame"]:
-    """The earliest sweeps judged expected-m alone, and always had prices."""
+    """Adds what a sweep of format 1 lacks. The earliest judged expected-m alone, and always had prices."""
     if summary["format"] > 1:
         return summary, table
     summary["readings"] = []

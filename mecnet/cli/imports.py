@@ -5,7 +5,7 @@ from importlib import import_module
 
 
 def preload(*modules: str) -> None:
-    """What exists by then is left out of all later collections."""
+    """Imports these modules, and leaves all objects that exist by then out of later garbage collections."""
     gc.disable()
     try:
         for module in modules:

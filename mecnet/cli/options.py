@@ -34,7 +34,7 @@ def print_json(document: object) -> None:
 
 
 def new_folder(source: str) -> Path:
-    """The process's id keeps runs that start in the same second apart. Killed runs' folders go."""
+    """Names a new result's folder by the time and the process's id, and removes those of killed runs."""
     from mecnet.results.locks import clear_abandoned
 
     clear_abandoned(runs := Path("results", "runs"))

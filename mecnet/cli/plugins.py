@@ -30,13 +30,13 @@ def _explained(flag: str) -> Iterator[None]:
 
 
 def _search(folder: Path) -> None:
-    """Last, so that a user's `random.py` does not hide the one that mecnet has yet to import."""
+    """Puts a folder last on the import path, so that a user's `random.py` does not hide the real one."""
     if str(folder) not in sys.path:
         sys.path.append(str(folder))
 
 
 def _run_file(path: Path) -> types.ModuleType:
-    """A file may import its neighbours, as a script can. Its name hides no module that is in use."""
+    """Imports a user's file, under a name that hides no module in use. It may import its neighbours."""
     name = path.stem.replace(".", "_")
     while name in sys.modules or name in sys.stdlib_module_names:
         if getattr(sys.modules.get(name), "__file__", None) == str(path):
@@ -81,7 +81,7 @@ def load_object(role: str, reference: str) -> Any:
 
 
 def load_named(role: str, references: Sequence[str]) -> dict[str, Any]:
-    """Each by its own name, or by the LABEL in `LABEL=file.py:Class`. A plain word names a built-in one."""
+    """Loads objects by name, or by the LABEL in `LABEL=file.py:Class`. A plain word names a built-in one."""
     named: dict[str, Any] = {}
     for given in references:
         label, equals, reference = given.partition("=")

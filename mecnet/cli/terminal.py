@@ -25,7 +25,7 @@ _QUIET_SECONDS = 10
 
 
 def _printable(text: str) -> str:
-    """A name in a file must not be able to send control codes to the terminal."""
+    """Blanks control codes, so that a name from a file cannot send them to the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else " " for c in text)
 
 
@@ -50,7 +50,7 @@ def show_readings(readings: Sequence[str]) -> None:
 
 @contextmanager
 def unless_closed() -> Iterator[None]:
-    """A reader that leaves early, as `head` does, must not cost the run its folder."""
+    """Discards output once its reader has left, as `head` does, so that the run still writes its folder."""
     try:
         yield
     except BrokenPipeError:
@@ -69,7 +69,7 @@ def _table(headers: Sequence[str], rows: Sequence[Sequence[str]]) -> Table:
 
 
 def _print(headers: Sequence[str], rows: Sequence[Sequence[str]], most: int) -> None:
-    """Narrow tables read better than one whose numbers break across lines. Each repeats the rows' names."""
+    """Prints a table, or several if it is wider than `most` letters. Each repeats the rows' names."""
     from mecnet.report.phrases import NONE
 
     table, names = _table(headers, rows), 1 + (list(headers[:2]) == ["phase", "program"])
@@ -92,7 +92,7 @@ def _print(headers: Sequence[str], rows: Sequence[Sequence[str]], most: int) -> 
 
 
 def show_table(headers: Sequence[str], rows: Sequence[Sequence[str]], total: int = 0) -> None:
-    """`total` is how many rows there are in all."""
+    """Prints these rows, and says how many more there are if the `total` is larger."""
     console = Console()
     _print(headers, rows, min(console.width, WIDTH) if console.is_terminal else WIDTH)
     if total > len(rows):

@@ -24,7 +24,7 @@ class PlanOutcome(TypedDict):
 
 
 def compare_beliefs(setup: Setup, progress: Progress) -> dict[str, PlanOutcome | None] | None:
-    """Each plan is emulated on the scenario's own tasks, so the profits are paired."""
+    """Emulates each plan that `run.compare` asks for on the same tasks, so that the profits are paired."""
     scenario, markets, settings = setup.scenario, setup.markets, setup.scenario.settings
     if settings.run.compare == "none":
         return None

@@ -33,7 +33,7 @@ __all__ = ["Comparison", "compare"]
 
 
 def _named(role: str, given: object) -> dict[str, Entrant]:
-    """An object goes by its class's name, unless a dict gives it one."""
+    """Returns the user's objects by name, which is that of their class unless a dict gives another."""
     if isinstance(given, Mapping):
         return enter_named(role, given)
     listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
@@ -44,7 +44,7 @@ def _named(role: str, given: object) -> dict[str, Entrant]:
 
 
 class _Entrants:
-    """All that take part, each checked. `skipped` is the built-in ones that cannot run, with the reasons."""
+    """The policies or controllers to compare. `skipped` has the built-in ones that cannot run, and why."""
 
     def __init__(self, scenarios: Scenarios, changes: dict[str, Any], role: str, given: object) -> None:
         self._scenarios, self._changes, self.role = scenarios, changes, role
@@ -129,7 +129,7 @@ def _unseen(trial: EntrantRun, measure: str) -> tuple[float, float]:
 
 
 def _difference(first: EntrantRun, second: EntrantRun, measure: str) -> Estimate | None:
-    """Pairing cancels the luck that two runs share, but not a rare burst that neither has met."""
+    """Returns the paired difference. For a share it also allows for a rare burst that neither run met."""
     paired = paired_difference(
         first.units[measure], second.units[measure], max(first.widening, second.widening)
     )

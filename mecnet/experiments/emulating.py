@@ -35,7 +35,7 @@ class RecordSink(Protocol):
 def choose_engine(
     scenario: Scenario, asked: str | None, default: str, own_policy: bool, paced: bool = False
 ) -> str:
-    """The engine that was asked for, which must be able to serve; or else the default, if it can."""
+    """Returns the engine asked for, or else the default, or SimPy if the default cannot run the scenario."""
     asked = asked or scenario.settings.run.engine
     if asked is not None and asked not in ENGINES:
         raise InputError(f"engine: '{asked}' is not a choice; {suggest(asked, ENGINES)}")
@@ -48,7 +48,7 @@ def choose_engine(
 
 @dataclass
 class Emulator:
-    """With a `speed`, the emulation is paced by the wall clock, and `watch` is shown the stations."""
+    """Runs a setup. With a `speed` it is paced by the wall clock, and `watch` is shown the stations."""
 
     setup: Setup
     engine: str
@@ -67,7 +67,7 @@ class Emulator:
         return Equipment(self.setup)
 
     def _set_up_ahead(self, replication: int) -> None:
-        """Several small streams at once take half the time, since each one's tasks empty the caches.
+        """Sets up several small streams in a row. That halves the time, as the CPU's caches stay warm.
 
         The user's objects are left to be copied as each replication starts.
         """
@@ -116,7 +116,7 @@ class Emulator:
         self.keep(journal)
 
     def replicate(self, measured: Measurements, replication: int) -> Journal:
-        """Where rounds are independent, the last replication goes on for as long as `precision` calls for."""
+        """Plays one replication. If rounds are independent, the last goes on until `precision` is met."""
         scenario, (records_of, journal) = self.setup.scenario, self.start(replication)
         rounds, stretch = scenario.process == "rounds", range(scenario.rounds)
         while stretch:

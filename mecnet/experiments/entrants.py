@@ -20,7 +20,7 @@ Entrant = Parcel | str | None
 
 
 def enter(role: str, given: object) -> Entrant:
-    """`role` is "policy" or "controller"."""
+    """Packs a user's object for the workers; a name or None stays. `role` is "policy" or "controller"."""
     if isinstance(given, type):
         raise InputError(f"{role}: pass an object, not a class: {given.__name__}()")
     return given if given is None or isinstance(given, str) else pack(given)
@@ -33,7 +33,7 @@ def enter_named(role: str, given: Mapping[Any, object]) -> dict[str, Entrant]:
 
 
 def _in_place_of(scenario: Scenario, role: str, entrant: Entrant) -> dict[str, Any]:
-    """The changes that make room for one of several entrants, in a scenario that suits another."""
+    """Returns the changes of keys that put this entrant in place of the scenario's policy or controller."""
     usual = chosen(scenario, role)
     name = ROLES[role].neutral[0] if isinstance(entrant, Parcel) else entrant or usual
     return {} if name == usual else ROLES[role].switch(scenario, name)

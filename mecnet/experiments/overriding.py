@@ -33,8 +33,9 @@ def _switch_controller(scenario: Scenario, name: str) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Role:
-    """`choice` is the key that names a built-in one, and `tuning` the keys that only built-in ones read.
+    """The scenario's keys for a policy, or for a controller.
 
+    `choice` is the key that names a built-in one, and `tuning` the keys that only built-in ones read.
     An object may be passed while `choice` has one of the `neutral` values. `switch` gives the changes that
     put another built-in one in a scenario, with the keys that suit only some.
     """
@@ -77,7 +78,7 @@ def _overridden(key: str, role: str) -> InputError:
 
 
 def refuse_changes(changes: Mapping[str, object], role: str) -> None:
-    """For the keys that were set along with a user's object. They may be removed, or set to make room."""
+    """Refuses overrides that a user's object would ignore, unless they remove a key or make it neutral."""
     room = {ROLES[role].choice: ROLES[role].neutral[0]}
     refuse_keys((key for key, value in changes.items() if value not in (None, room.get(key))), role)
 

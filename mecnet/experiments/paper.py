@@ -74,7 +74,7 @@ def figure_4() -> Iterator[Row]:
 
 
 def _prices(popularity: Sequence[float], megacycles: Sequence[float], cpu: float = 1e8) -> Row:
-    """A price is empty where its program is not cached."""
+    """Returns the two programs' prices and the uniform price. One is None if its program is not cached."""
     plans = [solve(_scenario(popularity, megacycles, cpu=cpu, pricing=pricing)) for pricing in PRICINGS[::2]]
     separate, common = ([program["price"] for program in plan.stations[0]["programs"]] for plan in plans)
     return {

@@ -48,7 +48,7 @@ def _widest(measured: Measurements) -> float:
 
 
 def more_units(measured: Measurements) -> tuple[int, str | None]:
-    """How many to add; and if that is none though the precision is not reached, the warning that is due."""
+    """Returns how many rounds or replications to add, and a warning if the precision cannot be reached."""
     scenario, tally = measured.setup.scenario, measured.tally
     precision, cap = scenario.settings.run.precision, scenario.settings.run.max_tasks or DEFAULT_MAX_TASKS
     if not precision:

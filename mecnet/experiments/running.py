@@ -62,7 +62,7 @@ def make_job(
     controller: Controller | None = None,
     speed: float | None = None,
 ) -> Job:
-    """Checks what was passed beside the scenario."""
+    """Checks the engine, the user's objects and the speed against the scenario, and returns them as a job."""
     if speed is not None and not _positive(speed):
         raise InputError(f"--realtime: the speed must be a number above 0, not {speed}")
     check_hooks(policy, controller)
@@ -136,14 +136,14 @@ def run_job(
     scheduler: str | None = None,
     announce: Callable[[Summary], None] = lambda _: None,
 ) -> Result:
-    """With `out`, `announce` is given the summary before the figures are drawn."""
+    """Runs a job into `out`, or a temporary folder. With `out`, `announce` gets the summary early."""
     if job.speed and (jobs not in (None, 1) or scheduler is not None):
         raise InputError("--realtime: follows one clock, so it cannot be used with --jobs or --scheduler")
 
     copies = Copies()
 
     def fill(folder: Path) -> tuple[Summary, Callable[[], None]]:
-        """Also returns what completes the folder for drawing."""
+        """Runs into a folder. Returns the summary, and a function that writes the figures' details."""
         with open_workers(jobs, scheduler, progress, folder) as workers:
             summary, measured = perform(job, folder, progress, watch, workers, copies)
         if measured.setup.model.arrivals.closed and summary["devices"]["saving"] is None:

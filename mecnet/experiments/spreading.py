@@ -96,7 +96,7 @@ class _Piece:
 
 @dataclass(frozen=True)
 class Workers:
-    """`spool` is a folder that they can all write to, if there is one."""
+    """The processes that share a run. `spool` is a folder that they can all write to, if there is one."""
 
     pool: Pool
     count: int
@@ -174,7 +174,7 @@ class Spread:
             more = emulator.more(measured)
 
     def _stretches(self, replication: int, rounds: range) -> list[Share]:
-        """Cut only between the blocks that one core would draw."""
+        """Cuts a replication's rounds into shares, only between the blocks that one core would draw."""
         step = max(BLOCK // len(self._scenario.layout.home), 1)
         free = _rounds_stand_alone(self._scenario, bool(self._parcels))
         return [

@@ -25,7 +25,7 @@ _BESIDE_THE_POINT = (
 
 @dataclass(frozen=True)
 class EntrantRun:
-    """`means` are those of the run's own summary, and `unit` names what `units` sum over."""
+    """One entrant's `means`, and the sums behind them in each of the `units`, whose kind is `unit`."""
 
     engine: str
     means: dict[str, Estimate | None]

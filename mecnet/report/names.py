@@ -19,7 +19,7 @@ _PREFIXES = {
 
 
 def unit_of(key: str, written: str = "") -> str:
-    """`written` is the unit that its values were given in, if any."""
+    """Returns the unit to show for a key. `written` is the one that its values were given in, if any."""
     return "1/s" if written == "/s" else written or look_up(key).unit
 
 
@@ -42,7 +42,7 @@ def label(key: str, unit: str) -> str:
 
 
 def _listed(key: str, given: Any) -> str:
-    """A table or a list, of which the values say enough."""
+    """Writes a table or a list as its values alone, without their keys."""
     if isinstance(given, Mapping):
         return " ".join(_listed(f"{key}.{inner}", item) for inner, item in given.items())
     if isinstance(given, list):

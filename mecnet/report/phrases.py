@@ -89,7 +89,7 @@ def marked(result: Mapping[str, Any], key: str, label: str) -> str:
 
 
 def span(phase: PhaseResult) -> str:
-    """Starred if it did not settle."""
+    """Writes a phase's start and end, with a star if it did not settle."""
     return f"{phase['start']:g} to {phase['end']:g} s{'' if phase['settled'] else ' *'}"
 
 
@@ -118,7 +118,7 @@ def is_plain(summary: Summary) -> bool:
 
 
 def formulas_shown(summary: Summary) -> list[str]:
-    """The one that the headline is on comes first. A stream leaves out the blind and the repeated."""
+    """Lists the headline's formula, then the others. In a stream, those that add nothing are left out."""
     about = summary["headline"]["prediction"]
     about = about if about in FORMULAS else "queueing"
 
@@ -171,7 +171,7 @@ def _profits(summary: Summary) -> Iterator[str]:
 
 
 def _methods(summary: Summary) -> Iterator[str]:
-    """What a reader would otherwise take for granted."""
+    """Yields notes on how the figures were measured, where a reader might assume otherwise."""
     if summary["tasks"]["dropped"]:
         yield "Delays are over the tasks that finished; a dropped task counts as a missed deadline"
     if summary["counted"] == "ends":
@@ -191,7 +191,7 @@ def _methods(summary: Summary) -> Iterator[str]:
 
 
 def findings(summary: Summary) -> list[str]:
-    """The lines that follow the table, but for the verdict."""
+    """Returns the lines that come between the main table and the verdict."""
     devices, lines = summary["devices"], list(_methods(summary))
     if not is_plain(summary):
         lines += _profits(summary)

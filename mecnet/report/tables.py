@@ -111,7 +111,7 @@ def edge_delays(summary: Summary, most: int) -> TextTable:
 
 
 def answer(summary: Summary, most: int) -> TextTable:
-    """What the run was made for: without prices that is what devices get, and else the game's predictions."""
+    """The main table: what devices get if nothing is priced, and else predicted beside measured delays."""
     if not is_plain(summary):
         return edge_delays(summary, most)
     columns: dict[str, Callable[[ProgramResult], str]] = {
@@ -161,7 +161,7 @@ def _percentile(delay: Delay | None, level: int) -> str:
 
 
 def percentiles(summary: Summary, most: int, kind: Literal["edge_delay", "delay"]) -> TextTable:
-    """Of the edge delay, or of the delay from end to end."""
+    """Each program's mean and percentiles, of the edge delay or of the delay from end to end."""
     columns: dict[str, Callable[[ProgramResult], str]] = {
         "end to end" if kind == "delay" else "edge delay": lambda p: p["name"],
         "mean, 95%": lambda p: spread(p[kind], unit=" s"),
@@ -186,7 +186,7 @@ def deadlines(summary: Summary, most: int) -> TextTable:
 
 
 def uplinks(summary: Summary, most: int) -> TextTable:
-    """From asking for the band to the upload's end."""
+    """Each program's time from asking for the band to the upload's end, predicted and measured."""
     columns: dict[str, Callable[[ProgramResult], str]] = {
         "program": lambda p: p["name"],
         "uplink delay\npredicted": _predicted("uplink_delay"),
@@ -290,6 +290,6 @@ def stations(summary: Summary, most: int) -> TextTable:
 
 
 def _missed(programs: list[ProgramResult]) -> float | None:
-    """Among the tasks that have a deadline."""
+    """Returns the share that missed, among these programs' tasks that have a deadline."""
     timed = [(p["tasks"], missed["mean"]) for p in programs if (missed := p["missed_deadlines"])]
     return sum(tasks * share for tasks, share in timed) / sum(tasks for tasks, _ in timed) if timed else None

@@ -48,7 +48,7 @@ class DeviceResults(AllLocal):
 
 
 def all_local(measured: Measurements, cost: Estimate | None, local: Measurements, means: Means) -> AllLocal:
-    """Sets a run and its `cost` against the all-local sums of `local`, which may be the run itself."""
+    """Returns the all-local figures of the run `local`, and what the run `measured` saves at its `cost`."""
     tally, setup = local.tally, local.setup
     endless = means.unbounded.local_time or bool(tally.loads.overloaded(ALL_LOCAL).any())
     delay = per_task(tally.sample(tally.whole, "local_delay"), infinite=endless)
@@ -65,8 +65,10 @@ def all_local(measured: Measurements, cost: Estimate | None, local: Measurements
 
 
 def describe_devices(measured: Measurements, means: Means) -> DeviceResults:
-    """In a closed stream, offloading changes which tasks arise. What all-local running would give then
-    takes a run of its own, and is None here unless this run offloaded nothing."""
+    """Returns the devices' means. The all-local ones are None in a closed stream that offloads.
+
+    There, offloading changes which tasks arise, so those figures take a run of their own.
+    """
     scenario, model, tally = measured.setup.scenario, measured.setup.model, measured.tally
     wanted, energy = scenario.catalogue.weights > 0, counts_energy(scenario)
     endless, slow_upload = means.unbounded.delay[wanted].any(), means.unbounded.upload[wanted].any()

@@ -43,7 +43,7 @@ Outcome = Finished | str
 
 
 class Store:
-    """`earlier` is the points of the sweep that last finished here."""
+    """Keeps each finished point in a file. `earlier` has the keys of the sweep that last finished here."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -64,7 +64,7 @@ class Store:
         return (self._folder / POINTS_MARK).with_name(f"{key}.json")
 
     def get(self, key: str) -> Finished | None:
-        """A damaged point counts as missing."""
+        """Returns a stored point, or None if it is missing or damaged."""
         try:
             point = read_stored(self._path(key))
         except InputError:

@@ -76,7 +76,7 @@ class ProgramResult(PhaseProgram):
 
 
 def _label_of_hits(stations: Label, shares: Floats, measured: Measurements) -> Label:
-    """What is left of the stations' label, given the shares of those that get tasks."""
+    """Labels the prediction of hits over all stations, given each one's predicted `shares` of hits."""
     model = measured.setup.model
     if not stations["status"]:
         return stations
@@ -90,7 +90,7 @@ def _label_of_hits(stations: Label, shares: Floats, measured: Measurements) -> L
 
 
 class ProgramWriter:
-    """Call it with a program and a station, or None for all stations. `labels` are of its own predictions."""
+    """Describes a program at a station, or at all if that is None. `labels` is for predicted hits."""
 
     def __init__(self, measured: Measurements, predictions: Predictions, means: Means) -> None:
         self._setup, self._tally = measured.setup, measured.tally

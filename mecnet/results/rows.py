@@ -109,7 +109,7 @@ def point_rows(summary: Summary) -> list[Row]:
 
 
 def _cell(value: object) -> object:
-    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
+    """Puts an apostrophe before text that a spreadsheet would run as a formula."""
     risky = isinstance(value, str) and (value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r"))
     return f"'{value}" if risky else value
 

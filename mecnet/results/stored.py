@@ -61,7 +61,7 @@ def read_details(folder: Path) -> Details:
 
 
 def read_table(path: Path, mend: str) -> "pd.DataFrame":
-    """`mend` says what to do if the result has no such table."""
+    """Reads a stored table. If there is none, the error ends with `mend`, which says how to get one."""
     import pandas as pd
 
     if not path.exists():

@@ -33,7 +33,7 @@ MESSAGE_COLUMNS = {
 
 
 def _column(values: NDArray[Any], missing: Bools | None = None) -> Any:
-    """Made from its bytes, since `pa.array` would import pandas."""
+    """Makes an Arrow array from the values' bytes, since `pa.array` would import pandas."""
     known = None if missing is None else pa.py_buffer(~np.packbits(missing, bitorder="little"))
     data = pa.py_buffer(np.ascontiguousarray(values))
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [known, data])

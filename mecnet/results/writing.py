@@ -22,19 +22,19 @@ def input_hashes(sources: Mapping[str, Source]) -> dict[str, str]:
 
 
 def own_logic_note(*logic: object) -> str:
-    """The head of a stored scenario that was run with objects that a file cannot hold."""
+    """Returns a comment for a stored scenario that names the user's objects, which it cannot hold."""
     each = (repr(one) if isinstance(one, str) else type(one).__name__ for one in logic if one is not None)
     names = " and ".join(dict.fromkeys(each))
     return names and f"# This was run with {names}; pass that again to repeat the result.\n\n"
 
 
 def write_details(folder: Path, details: Mapping[str, object]) -> None:
-    """What only the figures need."""
+    """Writes `details.json`, which only the figures read."""
     (folder / "details.json").write_text(json.dumps(details, allow_nan=False) + "\n", encoding="utf-8")
 
 
 def write_run(folder: Path, setup: Setup, summary: Mapping[str, object]) -> None:
-    """All of a result folder but its details, records, figures and report."""
+    """Writes a run's inputs, scenario and summary."""
     store_inputs(folder, setup.scenario.sources)
     toml = own_logic_note(setup.policy, setup.controller) + to_toml(setup.scenario)
     (folder / "scenario.toml").write_text(toml, encoding="utf-8")

@@ -24,7 +24,7 @@ _RELAXATIONS = 8
 
 
 class Batches:
-    """`cuts` are the times at which the warm-up and each batch but the last end."""
+    """Sums a replication batch by batch. `cuts` are the times at which the batches start."""
 
     def __init__(self, scenario: Scenario, groups: u.Groups, cycles: Floats) -> None:
         self._cycles, self._length = cycles, (scenario.duration - scenario.warmup) / BATCHES

@@ -40,7 +40,7 @@ class Sample(NamedTuple):
 
 
 def number(value: float | None) -> float | None:
-    """For JSON, which has no NaN or infinity."""
+    """Returns the value as a float, or None for NaN and infinity, which JSON cannot hold."""
     return float(value) if value is not None and math.isfinite(value) else None
 
 
@@ -65,7 +65,7 @@ def moments_of(x: Floats, n: Floats) -> Floats:
 
 
 def sample_of(moments: Floats) -> Sample | None:
-    """None where there is nothing to average."""
+    """Returns a ratio's mean and standard error, or None if there is nothing to average."""
     sums = moments.tolist()
     if not sums[N] or not math.isfinite(sums[X]):
         return None
@@ -78,7 +78,7 @@ def sample_of(moments: Floats) -> Sample | None:
 def interval(
     sample: Sample | None, *, tasks: float = math.inf, least: float = 0.0, most: float = math.inf
 ) -> Estimate | None:
-    """Student's, within what is possible. There is none from one unit, or from too few `tasks`."""
+    """Returns Student's interval, cut to `least` and `most`. One unit, or too few `tasks`, give no ends."""
     if sample is None:
         return None
     mean = min(sample.mean, most)
@@ -89,7 +89,7 @@ def interval(
 
 
 def skewed_interval(sample: Sample | None, variation: float, risk: float = 0.05) -> Estimate | None:
-    """For a positive mean per task, whose sample may have missed the tail that holds much of it.
+    """Estimates a positive mean per task, whose sample may have missed the tail that holds much of it.
 
     Such a sample is both low and narrow. So the upper end takes the standard error to grow in proportion to
     the true mean, and to be no less than that of independent tasks with this coefficient of `variation`.
@@ -156,7 +156,7 @@ def share(moments: Floats, *, clustered: bool = False) -> Estimate | None:
 
 
 def error_of(predicted: float | None, measured: Estimate | None) -> Estimate | None:
-    """(predicted - measured)/measured, over the measured mean's interval."""
+    """Returns (predicted - measured)/measured, with the interval that the measured mean's gives it."""
     if predicted is None or measured is None or not measured["mean"]:
         return None
     low, high = (predicted / end - 1 if end else None for end in (measured["high"], measured["low"]))
@@ -166,7 +166,7 @@ def error_of(predicted: float | None, measured: Estimate | None) -> Estimate | N
 
 
 def relative_width(mean: Estimate | None) -> float:
-    """Half the interval over the mean; infinite without an interval."""
+    """Returns the interval's upper side as a share of the mean, or infinity if it has no upper end."""
     if mean is None or mean["high"] is None:
         return math.inf
     return float((mean["high"] - mean["mean"]) / mean["mean"]) if mean["mean"] else 0.0

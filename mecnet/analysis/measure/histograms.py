@@ -20,7 +20,7 @@ _WIDER_TAIL = 5
 
 
 class Quantiles(NamedTuple):
-    """Each is by cell or program; then edge and end-to-end delay; then level. NaN where there is none."""
+    """Percentiles and their intervals, by cell or program, then edge and end-to-end delay, then level."""
 
     value: Floats
     low: Floats
@@ -38,7 +38,7 @@ def _doubled(array: NDArray[Any]) -> NDArray[Any]:
 
 
 class Histograms:
-    """The bins' sums of delay are kept apart for the replication in progress, and added when it ends."""
+    """Counts delays in bins. A replication's sums of delay are kept apart, and added when it ends."""
 
     def __init__(self, groups: Groups) -> None:
         self._groups = groups
@@ -111,10 +111,10 @@ class Histograms:
         return variances.reshape(-1, 2)
 
     def quantiles(self, levels: Floats, layer: int, *, pooled: bool, widening: float = 1.0) -> Quantiles:
-        """Of the tasks inside the window and in this `layer`; by program if `pooled`, and else by cell.
+        """Returns percentiles of the tasks in the window and this `layer`: by cell, or `pooled` by program.
 
         Each is the mean of the delays in its bin, so within 0.8% of the sample's own. An interval takes in
-        its end bins whole, and has no upper end if the sample cannot bound it.
+        its end bins whole, and has no upper end if the sample cannot bound it. What is unknown is NaN.
         """
         from scipy.special import stdtrit
 

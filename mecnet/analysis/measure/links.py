@@ -11,7 +11,7 @@ from mecnet.model.records import CLOUD, EDGE, Records
 from mecnet.model.setup import Setup
 
 CURVES = ("snr", "sinr", "rate_alone", "rate")
-"""Of all tasks, and of uploads; then of uploads with the band to themselves, and as they really went."""
+"""The SNR of all tasks, the SINR of uploads, and uploads' rates: alone on the band, and as they went."""
 # Bins are a tenth of a decibel wide, of a SINR or of a rate in bit/s, from -100 dB to 140 dB.
 _PER_DECADE, _LOWEST, _BINS = 100, -1000, 2400
 _SAMPLE = 100_000
@@ -46,7 +46,7 @@ def _add(
 
 
 class Links:
-    """Of all the `tasks` that arose after the warm-up, `uncovered` had no link. Its sums are whole numbers.
+    """Counts uplinks by SINR and rate. Of the `tasks` that arose after the warm-up, `uncovered` had no link.
 
     With interference every task is counted, since warnings quote shares of the uploads.
     """
@@ -83,7 +83,7 @@ class Links:
         self.uncovered += other.uncovered
 
     def quantiles(self, levels: Floats) -> dict[str, Floats]:
-        """Of each curve that has a sample: linear, and in bit/s."""
+        """Returns the quantiles of each curve that has a sample: a SINR as a ratio, and a rate in bit/s."""
         return {
             name: 10 ** ((counts.cumsum().searchsorted(levels * counts.sum()) + 0.5 + _LOWEST) / _PER_DECADE)
             for name, counts in zip(CURVES, self._counts, strict=True)
@@ -91,7 +91,7 @@ class Links:
         }
 
     def share_below(self, sinr: float) -> float:
-        """Of the uploads, those whose mean SINR was below this linear one."""
+        """Returns the share of uploads whose mean SINR was below this one, which is a ratio and not in dB."""
         counts = self._counts[CURVES.index("sinr")]
         return float(counts[: _bin(sinr)].sum() / max(counts.sum(), 1))
 

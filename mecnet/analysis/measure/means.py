@@ -9,7 +9,7 @@ from mecnet.model.setup import Setup
 
 
 def profit_of(tally: Tally, station: int | None = None) -> Estimate | None:
-    """Per round, or per replication of a stream."""
+    """Estimates a station's profit, or that of all, per round or per replication of a stream."""
     return interval(tally.sample(tally.station(station), "profit"), least=-math.inf)
 
 

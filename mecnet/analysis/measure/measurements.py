@@ -22,8 +22,9 @@ class Part(NamedTuple):
 
 
 class Measurements:
-    """`example` is the offloaded tasks of one round at one station, and `journal` the first replication's.
+    """Measures a run: its tally, its regret, and what the figures show of single tasks.
 
+    `example` is the offloaded tasks of one round at one station, and `journal` the first replication's.
     A stream's replication can be measured apart, with its number as `first`, and then absorbed.
     """
 
@@ -62,7 +63,7 @@ class Measurements:
         self._note(journal)
 
     def part(self) -> Part:
-        """For `absorb`, once this has measured one replication of a stream."""
+        """Returns this one replication of a stream, in the form that another's `absorb` takes."""
         assert self.journal is not None and self.replications == 1
         return Part(self.tally, self.regret.units, self.journal)
 
@@ -81,7 +82,7 @@ class Measurements:
 
 
 def _typical_round(offloaded: Records) -> Records:
-    """At the busiest station, a round with the median number of offloaders."""
+    """Returns the tasks of a round that has the median number of offloaders, at the busiest station."""
     tasks = offloaded.take(offloaded.station == np.bincount(offloaded.station).argmax())
     rounds, m = np.unique(tasks.round, return_counts=True)
     return tasks.take(tasks.round == rounds[np.argsort(m, kind="stable")[len(m) // 2]])

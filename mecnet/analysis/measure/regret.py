@@ -57,7 +57,7 @@ class Regret(ABC):
         self._unknown = model.why_not(Assumption.OFFLOADED_REGRET)
         """Why no task's regret is known."""
         self._local_unknown = self._unknown or model.why_not(Assumption.LOCAL_REGRET)
-        """Why the regret of staying local is not."""
+        """Why the regret of staying local is unknown."""
         self.units: list[Floats] = []
         self._passed, self._sums = 0, np.zeros(3)
         self._scheduler = model.cpu.scheduler
@@ -77,7 +77,7 @@ class Regret(ABC):
         self._sums = np.zeros(3)
 
     def _jobs(self, records: Records, rows: Ints, numbers: Ints) -> Jobs:
-        """These rows at the CPU, or as they would have joined it."""
+        """Returns these rows as jobs on their station's CPU. A local task joins it when it would have."""
         layout, station = self._scenario.layout, records.station[rows]
         rule, arrival = self._scheduler, records.arrival[rows]
         start = arrival + records.upload_time[rows]
@@ -170,7 +170,7 @@ def _sum(first: Estimate | None, second: Estimate | None, most: float = math.inf
 
 
 def _quotient(gain: Estimate | None, regrets: Estimate | None) -> Estimate | None:
-    """Divides likewise. The two rise together, so this interval errs on the wide side too."""
+    """Divides two estimates as if they were independent. They rise together, so the interval is wide."""
     if gain is None or regrets is None or not regrets["mean"] or not gain["mean"]:
         return None
     mean, (of_gain, of_regrets) = gain["mean"] / regrets["mean"], _reach(gain, regrets)
@@ -179,7 +179,7 @@ def _quotient(gain: Estimate | None, regrets: Estimate | None) -> Estimate | Non
 
 
 class RoundRegret(Regret):
-    """Rounds are all alike, so the first ones are sampled.
+    """Samples regret in rounds. They are all alike, so the first ones are taken.
 
     Under a user's policy they may not be. The sample is then spread over them all, and summed by replication.
     """
@@ -226,7 +226,7 @@ def _unfinished(block: Records, ended: float, since: float, until: float) -> Int
 
 
 class StreamRegret(Regret):
-    """A stream may change as it goes, so windows of consecutive tasks are spread over each replication.
+    """Samples regret in a stream, in windows of consecutive tasks that are spread over each replication.
 
     Replications are all alike, so only the first that fill the sample are looked at. `first` is the number
     of the first replication that it is given.

@@ -42,7 +42,7 @@ class Replay(ABC):
 
     @abstractmethod
     def delay(self, now: float, work: float, rank: float, number: int, patience: float) -> float:
-        """Of a task that joins `now`."""
+        """Returns the edge delay of a task that joins `now`."""
 
     def _joined_before(self, now: float, number: int) -> int:
         first, last = (int(self._ran.start.searchsorted(now, side)) for side in ("left", "right"))

@@ -40,9 +40,9 @@ _STRETCHES = 40
 
 
 class Tally:
-    """Give it each replication's records in order, and then its journal. `profits` has each one's total.
+    """Sums up a run. Give it each replication's records in order, and then that replication's journal.
 
-    `first` is the number of the first replication that it will be given.
+    `profits` has each replication's profit. `first` is the number of the first replication that it is given.
     """
 
     def __init__(self, setup: Setup, first: int = 0) -> None:
@@ -102,7 +102,7 @@ class Tally:
         self._batches = Batches(scenario, groups, self._terms.cycles) if alone else None
 
     def add(self, records: Records, cost: Floats) -> None:
-        """`cost` is what each station paid for its programs. A block of rounds holds whole ones."""
+        """Adds the next tasks, which in rounds must be whole rounds. `cost` is what each station paid."""
         records = with_unknown_energy(self._scenario, records) if self._terms.energy else records
         cycles = (
             cycles_given(self._setup, records) if self._rounds and self._terms.drops else records.workload
@@ -165,7 +165,7 @@ class Tally:
         self._reconsider()
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy leaves the setup behind, and serves only to be absorbed."""
+        """Leaves the setup out of a pickle, so the copy is good only for passing to `absorb`."""
         behind = ("_setup", "_scenario", "_shared")
         return {name: value for name, value in vars(self).items() if name not in behind}
 
@@ -250,7 +250,7 @@ class Tally:
 
     @property
     def unit_count(self) -> int:
-        """How many of those there are."""
+        """The number of independent rounds, replications or batches."""
         return self.count(self.whole, "profit") if self._by_rounds else self.batches or len(self.profits)
 
     @property
@@ -259,7 +259,7 @@ class Tally:
         return BATCHES if self._batches and not self.no_batches else None
 
     def edge_effects(self) -> tuple[float, float, float]:
-        """About how far a stream's empty start and its end bias its means, and what bias would not matter.
+        """Estimates the biases from a stream's empty start and from its end, and the bias that is negligible.
 
         All are relative. The last tasks meet no later arrivals, which spares them some of their contention.
         """
@@ -296,11 +296,11 @@ class Tally:
         return (self._other if self.by_ends else self._moments)(group, ratio)
 
     def count(self, group: int, ratio: str) -> int:
-        """The tasks behind a mean."""
+        """Returns a ratio's denominator over the run, such as the number of tasks in a mean."""
         return int(self.moments(group, ratio)[u.N])
 
     def total(self, group: int, ratio: str) -> float:
-        """What they add up to."""
+        """Returns a ratio's numerator over the run, such as the sum of the tasks' delays."""
         return float(self.moments(group, ratio)[u.X])
 
     def sample(self, group: int, ratio: str) -> Sample | None:

@@ -8,7 +8,7 @@ from mecnet.model.setup import Setup
 
 
 class Usage:
-    """`uses` and `overlaps` count tasks on devices' CPUs and transmitters, if those have no queue."""
+    """Sums the stations' work. Where devices have no queues, it also counts their `uses` and `overlaps`."""
 
     def __init__(self, setup: Setup) -> None:
         scenario = setup.scenario

@@ -77,7 +77,7 @@ def dot_size(nodes: int) -> float:
 
 
 def name_nodes(axes: Axes, names: list[str], points: Floats) -> None:
-    """Unless there are too many to read."""
+    """Writes the stations' names, unless there are too many to read."""
     if len(points) <= 20:
         near = np.ptp(points, axis=0) * [0.2, 0.15]
         for name, point in zip(names, points, strict=True):

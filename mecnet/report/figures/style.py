@@ -77,12 +77,12 @@ def line(number: int, *, marked: bool = False) -> dict[str, Any]:
 
 
 def width(text: str) -> int:
-    """In letters, of which a Chinese or Japanese character takes two."""
+    """Returns a text's width in letters. A Chinese or Japanese character takes two."""
     return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
 
 
 def short(name: str, most: int = 20) -> str:
-    """Shortened in the middle, since generated names often differ only at one end."""
+    """Shortens a name in the middle, since generated names often differ only at one end."""
     if width(name) <= most:
         return name
     most = max(most * len(name) // width(name), 4)
@@ -92,7 +92,7 @@ def short(name: str, most: int = 20) -> str:
 def legend(
     figure: Figure, entries: Sequence[tuple[Any, str]], columns: int = 2, title: str | None = None
 ) -> None:
-    """Above the panels, where it covers no data."""
+    """Draws the legend above the panels, where it covers no data."""
     if entries:
         handles, labels = zip(*entries, strict=True)
         # matplotlib hides a label that starts with an underscore.

@@ -36,7 +36,7 @@ def _wrapped(text: str, width: int) -> str:
 
 
 def _name_steps(axis: Axis, labels: list[str], most: int, room: int) -> None:
-    """At most so many ticks, slanted if they take more letters than there is room for."""
+    """Sets at most `most` ticks, and slants them if they take more letters than there is `room` for."""
     every = -(-len(labels) // most)
     shown = [short(label, 24) for label in labels[::every]]
     slant = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
@@ -45,7 +45,7 @@ def _name_steps(axis: Axis, labels: list[str], most: int, room: int) -> None:
 
 
 class Sweep:
-    """The first key of each axis stands for the keys that move with it."""
+    """A sweep's table, ready to draw. The first key of each axis stands for the keys that move with it."""
 
     def __init__(self, summary: Mapping[str, Any], table: pd.DataFrame) -> None:
         self.units = {key: names.unit_of(key, unit) for key, unit in summary["units"].items()}
@@ -92,7 +92,7 @@ class Sweep:
         return column in self.table and bool(self.table[column].notna().any())
 
     def words(self, key: str) -> str:
-        """For the values that `tick` gives."""
+        """Returns the label for the values that `tick` gives."""
         return "; ".join(names.label(one, "") for one in (self._axes[key] if key in self._joined else [key]))
 
     def tick(self, key: str, step: Any) -> str:
@@ -174,7 +174,7 @@ class Sweep:
     def finish(
         self, figure: Figure, axes: Axes, prediction: str | None, alone: str = "measured, 95%"
     ) -> Figure:
-        """`alone` names the curve if there is only one."""
+        """Draws the x axis and the legend. `alone` names the curve if there is only one."""
         label, tick = self.scale(self.along)
         if not self.numeric:
             _name_steps(axes.xaxis, list(map(tick, self._steps)), 20, 50)
@@ -261,7 +261,7 @@ def _stacked(
 
 
 def prices(sweep: Sweep) -> Figure | None:
-    """Only where they differ from point to point."""
+    """Draws the programs' prices, if they differ from point to point."""
     if not sweep.programs or sweep.table.groupby("program")["price"].nunique().max() < 2:
         return None
     figure, panels = style.panels(len(sweep.programs), 1.1 + 1.3 * len(sweep.programs))

@@ -104,7 +104,7 @@ def over_time(summary: Summary, details: Details) -> Figure | None:
 
 
 def offers(summary: Summary, details: Details) -> Figure | None:
-    """Only where something changed after the start."""
+    """Draws the prices and the cache over time, if they changed after the start."""
     prices = details["offers"]["prices"] if details["offers"] else {}
     if not any(time for turns in prices.values() for time, _ in turns) and not (prices and details["events"]):
         return None
