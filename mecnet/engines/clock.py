@@ -25,9 +25,28 @@ class Moment(Event):
         self.env, self.callbacks, self.due = env, [], math.inf
 
 
+_GO = Event(Environment())
+_GO._ok, _GO._value = True, None
+
+
+class PromptProcess(Process):
+    """A process that runs to its first wait when `begin` is called. SimPy's own spends an event to start."""
+
+    def __init__(self, env: Environment, steps: Steps) -> None:
+        self.env, self.callbacks, self._generator = env, [], steps
+
+    def begin(self) -> None:
+        caller = self.env._active_proc
+        self._resume(_GO)
+        self.env._active_proc = caller
+
+
 class Clock(Environment):
-    """`timeout(t - now)` may land an ulp away from t. Scheduling t itself keeps ties tied, and keeps this
-    engine's arithmetic the same as the compiled one's."""
+    """SimPy's environment, which can also schedule an event for an exact time.
+
+    `timeout(t - now)` may land an ulp away from t. Scheduling t itself keeps ties tied, and keeps this
+    engine's arithmetic the same as the compiled one's.
+    """
 
     __slots__ = ("_now",)
 
@@ -40,24 +59,27 @@ class Clock(Environment):
         heappush(self._queue, (when, priority, next(self._eid), event))  # type: ignore[misc]
         return event
 
-    def postpone(self, event: Moment, when: float) -> None:
-        """Moves an event to a later time if it is the next to happen. Any other is left as it is."""
+    def move(self, event: Moment, when: float) -> bool:
+        """Moves an event to another time if it is the next to happen, and returns whether it was."""
         _, priority, serial, first = self._queue[0]
         if first is event:
             event.due = when
             heapreplace(self._queue, (when, priority, serial, event))
+        return first is event
 
     def schedule(self, event: Event, priority: int = NORMAL, delay: float = 0.0) -> None:
         """As SimPy's, but an interrupt goes first in its instant, ahead of the servers too.
 
-        The error of a process that nobody waits for is raised at once and as it is. SimPy would raise a copy
-        one step later, by when a run might have ended.
+        A process that nobody waits for ends without an event. If it has failed, its error is raised at once
+        and as it is. SimPy would raise a copy one step later, by when a run might have ended.
         """
-        if not event._ok:
-            if isinstance(event, Interruption) and not isinstance(event.process.target, Initialize):
-                priority = AT_ONCE
-            elif isinstance(event, Process) and not event.callbacks:
+        if not event.callbacks and isinstance(event, Process):
+            if not event._ok:
                 raise event._value
+            event.callbacks = None  # type: ignore[assignment]
+            return
+        if isinstance(event, Interruption) and not isinstance(event.process.target, Initialize):
+            priority = AT_ONCE
         heappush(self._queue, (self._now + delay, priority, next(self._eid), event))  # type: ignore[misc]
 
     def restart(self) -> None:

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Callable
 
-from simpy import Event, Interrupt, Process
+from simpy import Event, Interrupt
 
 from mecnet.deadlines import with_slack
-from mecnet.engines.clock import Steps
+from mecnet.engines.clock import PromptProcess, Steps
 from mecnet.engines.order import AT_ONCE, TASKS
 from mecnet.engines.plane import DataPlane
 from mecnet.engines.simpy.backhaul import Links
@@ -98,9 +98,10 @@ class Devices:
             site.admit(task, self._sites[task.station])
             if site.sightings is not None:
                 site.sight(self._clock.now, task.program, offer)
-        task.process = Process(self._clock, self.offload(task))
+        task.process = process = PromptProcess(self._clock, self.offload(task))
         if (patience := self._patience[task.program]) < math.inf:
             self.deadlines.watch(task, patience)
+        process.begin()
 
     def offload(self, task: Task) -> Steps:
         """The process of a task that leaves its device. Its deadline or an outage may interrupt any wait."""

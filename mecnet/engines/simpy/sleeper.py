@@ -11,8 +11,8 @@ from mecnet.engines.clock import Clock, Moment, Steps
 class Sleeper(ABC):
     """Calls `_act` whenever the time `due` comes. A subclass sets that time with `_wake_at`, in `_act` too.
 
-    An earlier time interrupts its sleep. Most changes give a later one, and if the clock cannot move the
-    alarm, the process wakes early and goes back to sleep.
+    The clock can move an alarm only if that is its next event. Failing that, an earlier time interrupts the
+    sleep, and with a later one the process wakes early and goes back to sleep.
     """
 
     def __init__(self, clock: Clock, priority: int) -> None:
@@ -45,8 +45,6 @@ class Sleeper(ABC):
             return
         if alarm.due == math.inf:
             self._clock.at(due, self._priority, alarm)
-        elif alarm.due < due < math.inf:
-            self._clock.postpone(alarm, due)
-        else:
+        elif due == math.inf or (not self._clock.move(alarm, due) and due < alarm.due):
             self._alarm = None
             self._process.interrupt()
