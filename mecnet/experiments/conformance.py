@@ -1,7 +1,6 @@
 """Tries a user's policy or controller, and says what would break a study or make it mislead."""
 
 import copy
-import inspect
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -89,21 +88,6 @@ class _Watched:
         return answer
 
 
-def _wrong_signatures(role: str, subject: object) -> Iterator[str]:
-    for name, arguments in HOOKS[role].items():
-        if (method := getattr(subject, name, None)) is None:
-            continue
-        mend = f"must be written as 'def {name}(self, {', '.join(arguments)})'"
-        try:
-            inspect.signature(method).bind(*arguments)
-        except TypeError:
-            yield f"{name} {mend}."
-        except ValueError:  # Compiled code may not tell.
-            continue
-        if inspect.iscoroutinefunction(method) or inspect.isgeneratorfunction(method):
-            yield f"{name} {mend}, with no 'async' or 'yield': nothing would run its body."
-
-
 def _replications(role: str, subject: object, source: ScenarioSource) -> Iterator[_Log]:
     """The first replication, twice."""
     name, logic = type(subject).__name__, dict[str, Any]({role: subject})
@@ -144,9 +128,9 @@ def _try(role: str, subject: object, source: ScenarioSource) -> tuple[int, str |
 def _check(role: str, subject: Any, scenario: ScenarioSource | None) -> str:
     if subject is None:
         raise InputError(f"{role}: pass your own object, not None")
-    # It refuses a class, a missing or misnamed method, or a bad period, as a run does.
+    # It refuses a class, a missing, misnamed or malformed method, or a bad period, as a run does.
     make_job(load(_troubled(1e-9)), "simpy", "simpy", **{role: subject})
-    name, faults = type(subject).__name__, list(_wrong_signatures(role, subject))
+    name, faults = type(subject).__name__, []
     try:
         copy.deepcopy(subject)
     except Exception as error:

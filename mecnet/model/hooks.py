@@ -1,8 +1,12 @@
 """The methods that mecnet calls on users' objects, and the refusal of those that it never would."""
 
+import dis
 import inspect
 import re
+import warnings
 from difflib import SequenceMatcher
+from itertools import pairwise
+from typing import Any
 
 from mecnet.errors import InputError
 
@@ -22,38 +26,76 @@ _ALIKE = 0.8
 
 
 def _is_used(name: str, user_object: object) -> bool:
-    """Whether the object's own methods mention a name, as they do a helper's."""
+    """Whether the object's other methods use this one. `self.part.name` is another object's method."""
     members = [member for owner in type(user_object).__mro__ for member in vars(owner).items()]
     functions = [getattr(member, "fget", member) for key, member in members if key != name]
     functions += vars(user_object).values() if hasattr(user_object, "__dict__") else ()
     codes = [getattr(inspect.unwrap(one), "__code__", None) for one in functions if inspect.isroutine(one)]
     for code in codes:
         if inspect.iscode(code):
-            if name in code.co_names:
-                return True
+            for before, step in pairwise(dis.get_instructions(code)):
+                if step.opcode in dis.hasname and step.argval == name and before.opname != "LOAD_ATTR":
+                    return True
             codes += code.co_consts
     return False
 
 
+def _signature(method: Any) -> inspect.Signature | None:
+    """Returns None for compiled code that does not tell."""
+    try:
+        return inspect.signature(method, follow_wrapped=False)
+    except ValueError:
+        return None
+
+
 def _mend(role: str, name: str, user_object: object) -> str | None:
-    """What to do about a method that looks meant for mecnet. None if it does not look so."""
+    """What to do about a method that looks meant for a role. None if it does not look so."""
     if (role, name) in _RETIRED:
         return _RETIRED[role, name]
-    for other, hooks in HOOKS.items():
-        if other != role and name in hooks:
-            return f"Only a {other} has that method; to be both, pass the object as the {other} too."
-    bare = _TRIMMINGS.sub("", name.lower())
+    bare, signature = _TRIMMINGS.sub("", name.lower()), _signature(getattr(user_object, name))
     for hook, arguments in HOOKS[role].items():
-        if not hasattr(user_object, hook) and SequenceMatcher(None, bare, hook).ratio() >= _ALIKE:
+        same_arguments = signature is not None and tuple(signature.parameters) == arguments
+        alike = same_arguments or SequenceMatcher(None, bare, hook).ratio() >= _ALIKE
+        if alike and getattr(user_object, hook, None) is None:
             return f"Did you mean {hook}(self, {', '.join(arguments)})?"
     return None
+
+
+def _check_form(role: str, hook: str, user_object: object) -> None:
+    """Refuses a hook that could not be called, or whose body a call would not run."""
+    if (method := getattr(user_object, hook, None)) is None:
+        return
+    arguments, label = HOOKS[role][hook], f"{role}: {type(user_object).__name__}.{hook}"
+    mend = f"{label} must be written as 'def {hook}(self, {', '.join(arguments)})'"
+    try:
+        if signature := _signature(method):
+            signature.bind(*arguments)
+    except TypeError:
+        raise InputError(mend) from None
+    lazy = (inspect.iscoroutinefunction, inspect.isgeneratorfunction, inspect.isasyncgenfunction)
+    if any(test(method) for test in lazy):
+        raise InputError(f"{mend}, with no 'async' or 'yield': nothing would run its body")
+
+
+def _check_unused(role: str, name: str, user_object: object) -> None:
+    """Refuses a method that looks meant for this role, and warns of one that belongs to another."""
+    label = f"{type(user_object).__name__}.{name}"
+    other = next((other for other, hooks in HOOKS.items() if name in hooks), None)
+    if not (other or (mend := _mend(role, name, user_object))) or _is_used(name, user_object):
+        return
+    if not other:
+        raise InputError(
+            f"{role}: mecnet never calls {label}. {mend} If it is only for your own use, name it _{name}"
+        )
+    warnings.warn(f"{label} is not called here, since the object is not passed as the {other}", stacklevel=5)
 
 
 def check_hooks(policy: object | None, controller: object | None) -> None:
     """Raises `InputError` if an object lacks its main method, or has one that would be ignored in silence.
 
-    Those are a retired hook, another role's, and a near miss of a hook that the object lacks. A method whose
-    name starts with "_", or that the object's other methods use, is its own business.
+    Those are a retired hook, and a method that resembles a missing hook in its name or its arguments. One
+    whose name starts with "_", or that the object's other methods use, is left alone. Another role's method
+    gets only a warning, since an object that plays both roles is checked and compared in one at a time.
     """
     given = {"policy": policy, "controller": controller}
     for role, user_object in given.items():
@@ -62,13 +104,10 @@ def check_hooks(policy: object | None, controller: object | None) -> None:
         needed = next(iter(HOOKS[role]))
         called = {hook for other in given if type(given[other]) is type(user_object) for hook in HOOKS[other]}
         for name in () if isinstance(user_object, type) else dir(user_object):
-            if name[0] == "_" or name in called or not (mend := _mend(role, name, user_object)):
-                continue
             member = inspect.getattr_static(user_object, name, None)
-            if (callable(member) or inspect.isroutine(member)) and not _is_used(name, user_object):
-                raise InputError(
-                    f"{role}: mecnet never calls {type(user_object).__name__}.{name}. {mend} "
-                    f"If it is only for your own use, name it _{name}"
-                )
+            if name[0] != "_" and name not in called and (callable(member) or type(member) is classmethod):
+                _check_unused(role, name, user_object)
         if isinstance(user_object, type) or not callable(getattr(user_object, needed, None)):
             raise InputError(f"{role}: pass an object (not a class) with a method '{needed}'")
+        for hook in HOOKS[role]:
+            _check_form(role, hook, user_object)

@@ -46,13 +46,43 @@ def test_a_near_miss_of_outcome_is_named(name):
         check_hooks(having(Eager, name), None)
 
 
-def test_a_misnamed_main_method_and_the_other_roles_are_named():
+def test_a_misnamed_main_method_is_named():
     with pytest.raises(mecnet.InputError, match=r"Mine.on_review. Did you mean review\("):
         check_hooks(None, having(object, "on_review"))
-    with pytest.raises(mecnet.InputError, match=r"Mine.decide. Only a policy"):
-        mecnet.check_controller(having(Still, "decide"))
-    with pytest.raises(mecnet.InputError, match=r"Mine.review. Only a controller"):
+
+
+def test_an_object_with_both_roles_can_be_checked_in_one_and_is_told_of_the_other():
+    with pytest.warns(UserWarning, match="Mine.decide is not called here.* as the policy"):
+        assert "conforms" in mecnet.check_controller(having(Still, "decide"))
+    with pytest.warns(UserWarning, match="Mine.review is not called here.* as the controller"):
         check_hooks(having(Eager, "review"), None)
+
+
+class Guessed(Eager):
+    def on_done(self, task, record):
+        pass
+
+
+class Waiting(Eager):
+    def outcome(self, task, record):
+        yield record.delay
+
+
+class Namesake:
+    def decide(self, task):
+        return self.histogram.observe(task.load)
+
+    def observe(self, task, delay):
+        pass
+
+
+@pytest.mark.parametrize(
+    ("policy", "message"),
+    [(Guessed, r"on_done. Did you mean outcome\("), (Waiting, "'yield'"), (Namesake, "Namesake.observe")],
+)
+def test_a_run_refuses_what_it_would_pass_over(policy, message):
+    with pytest.raises(mecnet.InputError, match=message):
+        mecnet.run(mecnet.load("paper", SHORT), policy=policy())
 
 
 def test_helpers_data_and_an_object_in_both_roles_are_allowed():
