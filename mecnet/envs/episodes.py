@@ -1,9 +1,10 @@
 """Episodes: replications of a scenario that is solved once, each run until something must be decided."""
 
+import pickle
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,12 @@ from mecnet.engines.simpy.task import FEW
 from mecnet.errors import InputError
 from mecnet.experiments.running import make_job
 from mecnet.model.equipment import Equipment
+from mecnet.model.setup import Setup
 from mecnet.model.views import Controller, Policy
 from mecnet.planning.stations import make_setup
 from mecnet.results.plans import Solution, describe_plans
 from mecnet.scenario.model import Scenario
+from mecnet.workers.pickling import dumps
 from mecnet.workload.arrivals import Traffic
 
 NOT_RUNNING = "the episode is over, or has not begun; call reset"
@@ -31,6 +34,20 @@ def check_render_mode(render_mode: str | None) -> None:
         )
 
 
+@dataclass(frozen=True)
+class _Solved:
+    """Lets plain pickle take a solved game, whose markets may hold closures. It travels as to a worker."""
+
+    equipment: Equipment
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _load_solved, (dumps(self.equipment),)
+
+
+def _load_solved(pickled: bytes) -> _Solved:
+    return _Solved(pickle.loads(pickled))
+
+
 class Series:
     """A scenario with its game solved, and the `seed` and `replication` of its latest episode."""
 
@@ -38,14 +55,25 @@ class Series:
         self, scenario: Scenario, *, policy: Policy | None = None, controller: Controller | None = None
     ) -> None:
         make_job(scenario, "simpy", "simpy", policy, controller)  # It refuses what `run` would.
-        self.scenario = self._seeded = scenario
-        self.setup = replace(make_setup(scenario), policy=policy, controller=controller)
-        self.equipment = Equipment(self.setup)
+        self._solved = _Solved(Equipment(replace(make_setup(scenario), policy=policy, controller=controller)))
         self.solution = Solution(describe_plans(self.setup))
         self.seed, self.replication = scenario.seed, -1
+        self._seeded = scenario
         self._random: np.random.Generator | None = None
         for warning in dict.fromkeys([*scenario.warnings, *self.solution.warnings]):
             warnings.warn(f"{scenario.document.label}: {warning}", stacklevel=3)
+
+    @property
+    def equipment(self) -> Equipment:
+        return self._solved.equipment
+
+    @property
+    def setup(self) -> Setup:
+        return self.equipment.setup
+
+    @property
+    def scenario(self) -> Scenario:
+        return self.setup.scenario
 
     def advance(self, seed: int | None, random: np.random.Generator | None) -> dict[str, int]:
         """Moves to a seed's first replication, or to the next.

@@ -311,6 +311,7 @@ def test_no_task_costs_less_dropped_than_finished(seed):
     [
         (envs.Offloading, "tang-wong", SHORT),
         (envs.parallel_env, "paper", FEW_ROUNDS),
+        (envs.Offloading, varied(15), None),  # Its solution holds closures.
         (envs.Pricing, "shift", {"arrivals.duration": "11 min", "arrivals.rate": 0.01}),
     ],
 )
