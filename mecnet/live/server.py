@@ -5,7 +5,6 @@ import errno
 import gc
 import logging
 import os
-import shutil
 import signal
 import sys
 import time
@@ -27,7 +26,7 @@ from mecnet.model.model import Model
 from mecnet.model.setup import Setup
 from mecnet.planning.stations import make_setup
 from mecnet.results.details import make_details
-from mecnet.results.folders import staged
+from mecnet.results.folders import claimed, staged_in
 from mecnet.results.plans import describe_plans
 from mecnet.results.shapes import Summary
 from mecnet.results.summary import summarise
@@ -115,18 +114,17 @@ def _warn(message: str) -> None:
         print(message, file=sys.stderr, flush=True)
 
 
-def _save_patiently(setup: Setup, live: LiveStation, cut: int, folder: Path) -> Summary:
+def _save_patiently(setup: Setup, live: LiveStation, cut: int, out: Path) -> Summary:
     """While the disk is full, this tries again and again, until it succeeds or is interrupted."""
     pause = RETRY
     while True:
         try:
-            return _save(setup, live, cut, folder)
+            with staged_in(out) as staging:
+                return _save(setup, live, cut, staging)
         except OSError as error:
             if error.errno not in _NO_ROOM:
                 raise
             reason = os.strerror(error.errno)
-        for path in folder.iterdir():
-            (shutil.rmtree if path.is_dir() else Path.unlink)(path)
         with suppress(OSError):
             live.archive.flush()
         if pause == RETRY:
@@ -148,34 +146,23 @@ def serve(
         raise InputError(
             f"{scenario.document.label}: station.sharing: 'static' needs rounds, and a server has none"
         )
-    archive, saved = None, False
-    try:
-        with staged(out, force=force) as staging:
-            setup = make_setup(scenario)
-            warnings, archive = describe_plans(setup)["warnings"], Archive(scenario, out)
-            try:
-                # A full collection over everything imported would stall requests for tens of milliseconds.
-                gc.freeze()
-                live, cut = asyncio.run(
-                    _listen(
-                        setup,
-                        archive,
-                        host,
-                        port,
-                        max_in_flight,
-                        lambda url, more: ready(url, warnings + more),
-                    )
+    with claimed(out, force=force):
+        setup = make_setup(scenario)
+        warnings, archive, summary = describe_plans(setup)["warnings"], Archive(scenario, out), None
+
+        def announce(url: str, more: list[str]) -> None:
+            ready(url, warnings + more)
+
+        try:
+            # A full collection over everything imported would stall requests for tens of milliseconds.
+            gc.freeze()
+            live, cut = asyncio.run(_listen(setup, archive, host, port, max_in_flight, announce))
+            summary = _save_patiently(setup, live, cut, out)
+        finally:
+            archive.close(keep=summary is None)
+            if summary is None and archive.written:
+                _warn(
+                    f"The result was not saved. {archive.written:,} tasks are in {archive.path}; "
+                    "read them with pyarrow.ipc.open_stream(path).read_pandas()."
                 )
-                summary = _save_patiently(setup, live, cut, staging)
-            finally:
-                archive.close(keep=True)  # An empty one goes now, and with it a folder made in vain.
-        saved = True
-    finally:
-        if archive and saved:
-            archive.close(keep=False)
-        elif archive and archive.written:
-            _warn(
-                f"The result was not saved. {archive.written:,} tasks are in {archive.path}; "
-                "read them with pyarrow.ipc.open_stream(path).read_pandas()."
-            )
     return summary

@@ -198,8 +198,8 @@ def staged_in(folder: Path, *, replace: bool = True) -> Iterator[Path]:
 
 
 @contextmanager
-def staged(folder: Path, *, force: bool) -> Iterator[Path]:
-    """As `staged_in`, for a folder that need not exist yet. With `force`, it may hold files already."""
+def claimed(folder: Path, *, force: bool) -> Iterator[None]:
+    """Creates and locks a folder for one result. With `force`, it may hold files already."""
     created = make_folder(folder)
     try:
         with locked(folder):
@@ -214,9 +214,15 @@ def staged(folder: Path, *, force: bool) -> Iterator[Path]:
                 raise InputError(
                     f"{foreign} is not part of an earlier result; move it, or choose another folder"
                 )
-            with staged_in(folder) as staging:
-                yield staging
+            yield
     finally:
         for path in created:
             with suppress(OSError):
                 path.rmdir()  # Only if it is still empty.
+
+
+@contextmanager
+def staged(folder: Path, *, force: bool) -> Iterator[Path]:
+    """As `staged_in`, for a folder that is `claimed` first."""
+    with claimed(folder, force=force), staged_in(folder) as staging:
+        yield staging

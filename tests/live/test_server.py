@@ -1,3 +1,4 @@
+import errno
 import json
 import re
 import signal
@@ -14,7 +15,8 @@ import pytest
 
 import mecnet
 from mecnet.engines.simpy.task import FEW
-from mecnet.live.server import exposure
+from mecnet.live.server import exposure, serve
+from mecnet.results import folders
 from mecnet.results.tables import TASK_SCHEMA
 from tests.support import ROOT, assert_consistent, launch, write
 
@@ -236,3 +238,23 @@ def test_giving_up_on_a_full_disk_leaves_what_was_written_and_bad_http_leaves_no
         assert f"{FEW} tasks are in {archive}" in server.process.stderr.read()
     tasks = pa.ipc.open_stream(str(archive)).read_pandas()
     assert tasks.task.tolist() == list(range(FEW)) and set(tasks.status) == {"edge"}
+
+
+def test_saving_waits_for_room_even_if_only_the_list_of_files_finds_none(tmp_path, monkeypatch, capsys):
+    failures, write_whole, handlers = [OSError(errno.ENOSPC, "")], folders.write_atomically, {}
+
+    def write_or_fail(path, data):
+        if failures:
+            raise failures.pop()
+        write_whole(path, data)
+
+    def stop(*_):
+        handlers[signal.SIGINT]()
+
+    monkeypatch.setattr(folders, "write_atomically", write_or_fail)
+    monkeypatch.setattr(signal, "signal", handlers.__setitem__)
+    monkeypatch.setattr("gc.freeze", lambda: None)
+    monkeypatch.setattr("mecnet.report.pages.draw_run", lambda *_: None)
+    serve(mecnet.load(write(tmp_path, "s.toml", SCENARIO)), "127.0.0.1", 0, 1, tmp_path / "out", False, stop)
+    assert "Cannot save yet" in capsys.readouterr().err
+    assert mecnet.open_result(tmp_path / "out").summary["process"] == "live"
