@@ -72,8 +72,6 @@ def _guarded(work: Callable[[], T]) -> T | str:
     try:
         return work()
     except ModuleNotFoundError as error:
-        while error.name is None and isinstance(error.__cause__, ModuleNotFoundError):
-            error = error.__cause__  # SimPy passes on a copy, without the name.
         lack = f"there is no module '{error.name}'" if error.name else str(error)
         return f"{lack} where it ran; install it there, or put it on PYTHONPATH"
     except Exception as error:  # Whatever one piece raises, the others go on.
