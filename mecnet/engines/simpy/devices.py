@@ -226,6 +226,7 @@ class Devices:
             self.on_end(task)
         if task.ended:
             self._clock.at(self._clock.now, AT_ONCE, task.ended, when)
+            task.ended = None  # A policy may keep the task's record, which must not hold on to the clock.
         if self.policy.outcome:
             self.in_flight += 1
             self._clock.process(self._tell_policy(self.policy.outcome, task, when))

@@ -58,9 +58,9 @@ class ClosedLoop:
                 row = device * supply.depth + supply.used.item(device)
                 supply.used[device] += 1
                 task = one_task(supply.tasks, row)
-                task.arrival, task.ended = now, Moment(clock)
+                task.arrival, task.ended = now, (ended := Moment(clock))
                 devices.book.enter(task, supply.tasks, row)
                 devices.arise(task)
-                now = yield task.ended
+                now = yield ended
             now = next_presence(*supply.presence, device, now) + think
         self.active -= 1

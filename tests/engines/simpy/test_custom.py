@@ -73,6 +73,17 @@ def test_in_rounds_it_is_told_of_the_last_tasks_too():
         view.price = 0
 
 
+def test_a_record_that_is_kept_holds_nothing_of_the_clock():
+    class Keeper(Diary):
+        def outcome(self, task, record):
+            self.told.append(record)
+
+    closed = {"arrivals.process": "closed", "arrivals.think_time": 5, "arrivals.duration": 10}
+    scenario = mecnet.load("paper", closed | {"devices.count": 3, "run.replications": 1})
+    told = mecnet.run(scenario, policy=Keeper(), realtime=1e6).policies[0].told
+    assert pickle.loads(pickle.dumps(told))[0].delay == told[0].delay
+
+
 def test_it_sees_the_load(tmp_path):
     """Tasks of 2 s alone come at 0, 1 and 2 s. Sharing the CPU, they end at 3.5, 5.5 and 6 s."""
 
