@@ -1,7 +1,6 @@
 """A trained agent: measured against the game's solution, or wrapped to run with the full report."""
 
 import copy
-import inspect
 import warnings
 from collections.abc import Mapping
 from typing import Any, TypedDict
@@ -17,6 +16,7 @@ from mecnet.envs.pricing import Pricing
 from mecnet.envs.stations import StationCoder
 from mecnet.envs.tasks import Mask, Observation, TaskCoder
 from mecnet.errors import InputError
+from mecnet.model.hooks import signature_of
 from mecnet.model.views import Controller, Policy, StationView, TaskView
 
 
@@ -38,7 +38,8 @@ class _Actor:
         # A model holds its environment and its logs, which cannot be copied. Its policy alone can.
         network: Any = getattr(agent, "policy", None)
         self._agent = network if self._predicts and hasattr(network, "predict") else agent
-        takes = inspect.signature(self._agent.predict).parameters if self._predicts else {}
+        signature = signature_of(self._agent.predict, follow_wrapped=True) if self._predicts else None
+        takes = [*signature.parameters] if signature else []
         self._options = {"deterministic": True} if "deterministic" in takes else {}
         self._masks = "action_masks" in takes
 

@@ -3,6 +3,7 @@
 import dis
 import inspect
 import re
+import sys
 import warnings
 from difflib import SequenceMatcher
 from itertools import pairwise
@@ -40,10 +41,16 @@ def _is_used(name: str, user_object: object) -> bool:
     return False
 
 
-def _signature(method: Any) -> inspect.Signature | None:
-    """Returns None for compiled code that does not tell."""
+def signature_of(method: Any, *, follow_wrapped: bool = False) -> inspect.Signature | None:
+    """Returns None for compiled code that does not tell. Annotations may name things that do not exist."""
     try:
-        return inspect.signature(method, follow_wrapped=False)
+        if sys.version_info >= (3, 14):
+            from annotationlib import Format
+
+            return inspect.signature(
+                method, follow_wrapped=follow_wrapped, annotation_format=Format.FORWARDREF
+            )
+        return inspect.signature(method, follow_wrapped=follow_wrapped)
     except ValueError:
         return None
 
@@ -52,7 +59,7 @@ def _mend(role: str, name: str, user_object: object) -> str | None:
     """What to do about a method that looks meant for a role. None if it does not look so."""
     if (role, name) in _RETIRED:
         return _RETIRED[role, name]
-    bare, signature = _TRIMMINGS.sub("", name.lower()), _signature(getattr(user_object, name))
+    bare, signature = _TRIMMINGS.sub("", name.lower()), signature_of(getattr(user_object, name))
     for hook, arguments in HOOKS[role].items():
         same_arguments = signature is not None and tuple(signature.parameters) == arguments
         alike = same_arguments or SequenceMatcher(None, bare, hook).ratio() >= _ALIKE
@@ -68,7 +75,7 @@ def _check_form(role: str, hook: str, user_object: object) -> None:
     arguments, label = HOOKS[role][hook], f"{role}: {type(user_object).__name__}.{hook}"
     mend = f"{label} must be written as 'def {hook}(self, {', '.join(arguments)})'"
     try:
-        if signature := _signature(method):
+        if signature := signature_of(method):
             signature.bind(*arguments)
     except TypeError:
         raise InputError(mend) from None

@@ -77,14 +77,11 @@ def _type_variable(name: str) -> object:
     return TypeVar(name)
 
 
-def _picklable(function: types.FunctionType) -> types.FunctionType:
-    """The function, or a copy without annotations if they name something that only a type checker sees.
+def _without_annotations(function: types.FunctionType) -> types.FunctionType:
+    """Copies a function whose annotations may name something that only a type checker sees.
 
     From Python 3.14 on, annotations are evaluated when they are first read, as cloudpickle does.
     """
-    with suppress(Exception):
-        _ = function.__annotations__
-        return function
     bare = types.FunctionType(
         function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
     )
@@ -187,9 +184,11 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         if lend:
             cloudpickle.register_pickle_by_value(module)
         try:
-            if isinstance(item, types.FunctionType) and (module or "<locals>" in item.__qualname__):
-                item = _picklable(item)
             recipe = super().reducer_override(item)
+        except Exception:
+            if not isinstance(item, types.FunctionType):
+                raise
+            recipe = super().reducer_override(_without_annotations(item))
         finally:
             if lend:
                 cloudpickle.unregister_pickle_by_value(module)

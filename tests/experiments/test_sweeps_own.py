@@ -10,6 +10,7 @@ from dataclasses import replace
 import pytest
 
 import mecnet
+from mecnet.model.hooks import check_hooks
 from mecnet.workers.parcels import pack
 from tests.support import POISSON, ROOT, write
 
@@ -116,11 +117,13 @@ def factory():
         return {0}
     return wanted
 wanted = factory()
+class Seen(typing.NamedTuple):
+    task: TaskView
 @dataclasses.dataclass
 class Own:
     last: TaskView | None = None
     def decide(self, task: TaskView) -> bool:
-        return wanted(task) and {1}
+        return wanted(Seen(task).task) and {1}
 """
 
 
@@ -132,6 +135,7 @@ def test_annotations_that_only_a_type_checker_can_read_hide_no_edit(modules, edi
         return pack(modules.load())
 
     before, again, edited = packed(True, True), packed(True, True), packed(*edit)
+    check_hooks(before.original, None)
     assert before.fingerprint == again.fingerprint != edited.fingerprint
     assert (on_a_worker(before), on_a_worker(edited)) == (True, False)
 
