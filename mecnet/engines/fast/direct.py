@@ -33,18 +33,27 @@ _NO_ROWS, _NO_HEAPS = np.zeros(0, np.int64), np.zeros((2, 0, 4))
 
 
 def is_direct(equipment: Equipment) -> bool:
-    """Whether tasks known in advance meet only their device, an upload and an undisturbed, shared CPU."""
-    model = equipment.model
-    stages = (
-        model.signalling, model.channels, model.shared_uplink, equipment.destinations,
-        equipment.handover_matters, model.downlink, model.drops, equipment.scheduler.ranked,
-        equipment.scheduler.static,
-        # Over a measured link, a wait changes how long the upload takes.
-        model.device_queues and model.measured_link,
-    )  # fmt: skip
+    """Whether tasks known in advance meet only their device, an upload and an undisturbed, shared CPU.
+
+    Only the mechanisms listed here are served, so a new one sends its scenarios to the whole kernel.
+    """
+    model, scheduler = equipment.model, equipment.scheduler
     changes = model.events.changes if model.events else ()
-    timed = model.control or any(change.what not in DEMAND or change.replan != "none" for change in changes)
-    return not (any(stages) or timed or model.arrivals.closed) and model.policy.rule in _BANDS
+    conditions = (
+        (model.arrivals, not model.arrivals.closed),
+        (model.events, all(change.what in DEMAND and change.replan == "none" for change in changes)),
+        (model.policy, model.policy.rule in _BANDS),
+        (model.mobility, not equipment.handover_matters),
+        (model.forwarding, equipment.destinations is None),
+        (model.measured_link, not model.device_queues),  # A wait would change how long the upload takes.
+        (model.cpu, not (scheduler.ranked or scheduler.static)),
+    )
+    always = (
+        model.unequal_devices, model.uplink, model.device_queues, model.energy_weight, model.installation,
+        model.game,
+    )  # fmt: skip
+    served = [*always, *(mechanism for mechanism, holds in conditions if holds)]
+    return all(mechanism in served for mechanism in model.mechanisms)
 
 
 def _by_station(station: Ints, rows: Ints, stations: int) -> dict[int, Ints]:
