@@ -35,8 +35,11 @@ def _nothing(station: int) -> None:
 
 
 class DataPlane(ABC):
-    """Carries one replication's tasks. It calls `on_idle` with a station when the last task of a program
-    that is `leaving` it has gone, and `on_miss` when a station that is `alert` hears of a miss."""
+    """Carries one replication's tasks.
+
+    It calls `on_idle` with a station when the last task of a program that is `leaving` it has gone, and
+    `on_miss` when a station that is `alert` hears of a miss.
+    """
 
     def __init__(self, equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> None:
         self.equipment, self.traffic, self.clock, self.journal = equipment, traffic, clock, journal

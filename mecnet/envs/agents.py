@@ -52,7 +52,7 @@ class _Actor:
 
 
 class _Actors:
-    """One for all devices, or a dict with one for each."""
+    """The devices' agents: one for all, or a dict with one for each."""
 
     def __init__(self, agent: Any) -> None:
         self._all = None if isinstance(agent, Mapping) else _Actor(agent)
@@ -101,7 +101,7 @@ class AgentController:
 
 
 def _inside(env: Any, *kinds: type) -> Any:
-    """The environment itself. An agent that was trained through changed spaces would be misread."""
+    """Unwraps an environment. It refuses wrappers that change what the agent sees or does."""
     inner: Any = getattr(env, "unwrapped", None)
     if not isinstance(inner, kinds):
         wanted = " or ".join(kind.__name__ for kind in kinds)

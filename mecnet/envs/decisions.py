@@ -21,14 +21,14 @@ from mecnet.scenario.loading import load
 from mecnet.scenario.model import Scenario
 
 
-class _Agent:
+class _AbsentPolicy:
     """Stands where a user's policy would, so that the emulation is the same as with one."""
 
     def decide(self, task: TaskView) -> bool:
         raise AssertionError("an episode defers every decision")
 
 
-class Choice(NamedTuple):
+class OpenTask(NamedTuple):
     """A task that awaits its decision, and the action that names each of its options."""
 
     task: Task
@@ -62,11 +62,11 @@ class DeviceProblem:
             )
         self.drop_penalty, self.energy_weight = drop_penalty, float(energy_weight)
         bare = scenario if usual.follows_plan else load(scenario, {"game.policy": "threshold"})
-        self.series = Series(bare, policy=_Agent())
+        self.series = Series(bare, policy=_AbsentPolicy())
         self.coder = TaskCoder(self.series.equipment)
         self._usual = DECIDERS[usual.rule](self.series.equipment)
 
-    def baseline(self, choice: Choice | None) -> int:
+    def baseline(self, choice: OpenTask | None) -> int:
         """The action that the scenario's own policy takes."""
         if choice is None or not choice.options:
             return 0
@@ -85,7 +85,7 @@ class Bill(NamedTuple):
 
 
 class Decisions(Episode):
-    """`choice` is the task to decide, or None at the end.
+    """An episode that stops at every task. `choice` is the task to decide, or None at the end.
 
     An offloaded task is charged at once what it would cost with the system to itself, and the rest when it
     ends. Otherwise a discounting agent would favour offloading for its later bill.
@@ -106,16 +106,16 @@ class Decisions(Episode):
     def _undecided(self) -> object:
         return self.devices.undecided
 
-    def _next(self) -> Choice | None:
+    def _next(self) -> OpenTask | None:
         self.run(self._undecided)
         undecided, self.devices.undecided = self.devices.undecided, None
         return undecided and self._choice(*undecided)
 
-    def _choice(self, task: Task, options: list[Option]) -> Choice:
+    def _choice(self, task: Task, options: list[Option]) -> OpenTask:
         view = self._view(task, options)
-        return Choice(task, options, view, self._problem.coder.actions(view), self.devices.policy.routing)
+        return OpenTask(task, options, view, self._problem.coder.actions(view), self.devices.policy.routing)
 
-    def preview(self, task: Task) -> Choice:
+    def preview(self, task: Task) -> OpenTask:
         """What a task would find now. It must be a spare copy, which is not decided."""
         return self._choice(task, self.devices.outlook.options(task, unseen=True))
 

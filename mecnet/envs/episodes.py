@@ -99,7 +99,7 @@ class Series:
 
 
 class Episode(ABC):
-    """The latest of a series, on the SimPy engine. Its records are not kept.
+    """The latest replication of a series, on the SimPy engine. Its records are not kept.
 
     Generators cannot be copied or pickled, so a copy is made anew from the constructor's arguments, and
     takes the same steps again.

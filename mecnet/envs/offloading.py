@@ -75,7 +75,7 @@ class Offloading(gymnasium.Env):  # type: ignore[misc]
         return observation, reward, False, episode.over, {"action_mask": self.action_masks(), "ended": ended}
 
     def _observe(self, episode: Decisions) -> Observation:
-        """At the end it is the last task again, so that a learner has a likely state to bootstrap from."""
+        """Shows the task to decide. The end shows the last again, as a likely state to bootstrap from."""
         if choice := episode.choice:
             self.task, self._actions = choice.view, choice.actions
         return self.coder.observe(self.task, self._actions)

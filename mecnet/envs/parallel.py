@@ -9,7 +9,7 @@ import numpy as np
 from pettingzoo import ParallelEnv
 
 from mecnet.engines.simpy.task import Task, each_task
-from mecnet.envs.decisions import Bill, Choice, Decisions, DeviceProblem
+from mecnet.envs.decisions import Bill, Decisions, DeviceProblem, OpenTask
 from mecnet.envs.episodes import NOT_RUNNING, Series, check_render_mode
 from mecnet.envs.tasks import Observation
 from mecnet.errors import InputError, suggest
@@ -33,7 +33,7 @@ class _Instants(Decisions):
 
     def __init__(self, series: Series, problem: DeviceProblem) -> None:
         super().__init__(series, problem)
-        self.choices: dict[str, Choice] = {}
+        self.choices: dict[str, OpenTask] = {}
         blocks = () if series.setup.model.arrivals.closed else series.traffic().blocks()
         self._coming: Iterator[Task] = chain.from_iterable(map(each_task, blocks))
         next(self._coming, None)  # It is always one past the task that the episode has stopped at.
@@ -77,7 +77,7 @@ class ParallelOffloading(ParallelEnv):  # type: ignore[misc]
         self._episode: _Instants | None = None
 
     @property
-    def _choices(self) -> dict[str, Choice]:
+    def _choices(self) -> dict[str, OpenTask]:
         return self._episode.choices if self._episode else {}
 
     def observation_space(self, agent: str) -> gymnasium.spaces.Box:

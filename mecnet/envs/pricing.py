@@ -19,7 +19,7 @@ from mecnet.scenario.loading import ScenarioSource, load
 
 
 @dataclass
-class _Agent:
+class _IdleController:
     """Stands where a user's controller would. It is asked only about other stations, and changes nothing."""
 
     period: float
@@ -108,7 +108,10 @@ class Pricing(gymnasium.Env):  # type: ignore[misc]
         name = names[0] if station is None else station
         if name not in names:
             raise InputError(f"station: there is no {station!r}; {suggest(str(station), names)}")
-        self.series, self._station = Series(loaded, controller=_Agent(settings.period)), names.index(name)
+        self.series, self._station = (
+            Series(loaded, controller=_IdleController(settings.period)),
+            names.index(name),
+        )
         if not self.series.setup.controls(self._station):
             raise InputError(f"station: '{name}' has no devices, or no way to get programs")
         self.coder = StationCoder(self.series.setup, self._station, settings.period)

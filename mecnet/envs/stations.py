@@ -19,9 +19,9 @@ _LAST_BUYERS = 0.001
 
 
 class StationCoder:
-    """Its scales are constants of the scenario. `ceilings` are the highest prices that actions can name.
+    """Turns a station's view into an observation, and an action into prices, at the scenario's scales.
 
-    `plan` is the game's programs, each with its price.
+    `ceilings` are the highest prices that actions can name. `plan` is the game's programs with their prices.
     """
 
     def __init__(self, setup: Setup, station: int, period: float) -> None:
@@ -42,7 +42,7 @@ class StationCoder:
         self._planned = self.planned()
 
     def spaces(self) -> tuple[spaces.Box, spaces.Box]:
-        """Of observations, and of actions."""
+        """Returns the spaces of observations and of actions."""
         return spaces.Box(0.0, LIMIT, (len(self.features),)), spaces.Box(-1.0, 1.0, (2 * len(self.programs),))
 
     def observe(self, station: StationView) -> Observation:

@@ -43,7 +43,7 @@ class _Place(NamedTuple):
 
 
 class TaskCoder:
-    """Its scales are constants of the scenario. `places` names what each action stands for."""
+    """Turns a task's view into an observation, at the scenario's scales. `places` names the actions."""
 
     def __init__(self, equipment: Equipment) -> None:
         scenario, routes = equipment.scenario, equipment.destinations
@@ -74,7 +74,7 @@ class TaskCoder:
         self._blank = [0.0] * (len(self.features) - len(_OF_TASK))
 
     def spaces(self) -> tuple[spaces.Box, spaces.Discrete]:
-        """Of observations, and of actions."""
+        """Returns the spaces of observations and of actions."""
         low = np.array([-LIMIT * (name == "saving") for name in self.features], np.float32)
         return spaces.Box(low, np.full_like(low, LIMIT)), spaces.Discrete(len(self.places))
 
@@ -90,7 +90,7 @@ class TaskCoder:
             ) from None
 
     def observe(self, task: TaskView | None, actions: list[int]) -> Observation:
-        """All zeros where there is no task."""
+        """Returns a task's observation, or zeros if there is no task."""
         if task is None:
             return np.zeros(len(self.features), np.float32)
         unit, places = self.time_unit, self._places[task.station]
@@ -133,7 +133,7 @@ class TaskCoder:
 
 
 def _mean(parts: Sequence[Floats | None], weights: Floats) -> float:
-    """0 if it is unknown or infinite."""
+    """Returns the weighted mean of all the parts' values, or 0 if that is unknown or infinite."""
     known = [part for part in parts if part is not None]
     if len(known) < len(parts):
         return 0.0

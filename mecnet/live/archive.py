@@ -54,7 +54,7 @@ class Archive:
         return pa.record_batch(columns | hidden)
 
     def records(self) -> Iterator[Records]:
-        """All of them, in order. The last block is empty, so that there is always one."""
+        """Yields all records, in order. The last block is empty, so that there is always one."""
         if self._end:
             with self.path.open("rb") as file:
                 for batch in pa.ipc.open_stream(file):

@@ -81,7 +81,7 @@ async def _listen(
 
 
 def _save(setup: Setup, live: LiveStation, cut: int, folder: Path) -> Summary:
-    """Summarised as a trace would be, but with no predictions: the clients are not the game's devices."""
+    """Writes the result as a trace's, but with no predictions: clients are not the game's devices."""
     from mecnet.report.pages import draw_run
 
     scenario, journal = (

@@ -28,8 +28,9 @@ RETRY = 0.25
 
 
 class LiveStation:
-    """Finished records go to `archive`. `lag` is the furthest that the emulation fell behind the wall clock.
+    """Runs a scenario by the wall clock, and takes real clients' tasks into it.
 
+    Finished records go to `archive`. `lag` is the furthest that the emulation fell behind the wall clock.
     `disk_error` is why records cannot be written for now. The emulation goes on, and holds them in memory.
     """
 

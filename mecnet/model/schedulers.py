@@ -15,8 +15,10 @@ def _equal(catalogue: Catalogue) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class Scheduler:
-    """Unless it is `ranked`, all tasks share the cores equally. If it is, each core runs one task, those of
-    least rank. A task that is displaced keeps its work, and of equals the one that joined first runs.
+    """A rule for a station's CPU. Unless it is `ranked`, all tasks share the cores equally.
+
+    If it is, each core runs one task, and those of least rank run. A task that is displaced keeps its work,
+    and of equals the one that joined first runs.
 
     A task's rank is its work left, or else `by_program` + `by_arrival`·arrival + `by_joining`·joining time.
     """

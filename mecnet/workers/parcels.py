@@ -58,7 +58,9 @@ def _data_files(logic: object) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Parcel:
-    """`original` is the object itself, which stays in the process that packed it. `code` is the classes and
+    """A user's object, pickled for workers.
+
+    `original` is the object itself, which stays in the process that packed it. `code` is the classes and
     functions in the pickle: there the user's own, and on a worker their copies, in the same order.
 
     If `whole`, the pickle holds the user's code. If not, workers import it, and must find the same `digest`.

@@ -102,13 +102,13 @@ class _Plain(cloudpickle.Pickler):  # type: ignore[misc]
 
 
 def dumps(item: object) -> bytes:
-    """For mecnet's own objects. A cache that one has made for itself, which pickle refuses, arrives empty."""
+    """Pickles mecnet's own objects. A function's local cache, which pickle refuses, arrives empty."""
     _Plain(pickled := io.BytesIO(), PROTOCOL).dump(item)
     return pickled.getvalue()
 
 
 class Packer(cloudpickle.Pickler):  # type: ignore[misc]
-    """The user's modules are those that are not installed, and the package of the object's own class.
+    """Pickles the user's modules by value: those not installed, and the package of the object's class.
 
     `imported` gathers those of them that the code looks up only as it runs. `whole` stays true
     unless some of their code cannot be put in a pickle. `copied` is the code that the pickle holds.

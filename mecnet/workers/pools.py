@@ -51,7 +51,7 @@ def _software() -> str:
 
 
 class _Collector:
-    """Python waits for many dead objects before it frees cycles, but a few may hold a trace each."""
+    """Collects garbage when memory has grown. Python goes by counts, but one object may hold a trace."""
 
     def __init__(self) -> None:
         self._size = 0
@@ -107,7 +107,7 @@ def _in_process(keys: Sequence[Any], make: _Make) -> _Outcomes:
 
 
 def _follow(parent: int) -> None:
-    """A worker leaves when its parent has been killed, and leaves Ctrl-C to the parent."""
+    """Makes a worker exit when its parent has been killed, and leave Ctrl-C to the parent."""
     import psutil
 
     def watch() -> None:
@@ -178,7 +178,7 @@ def _threads(client: Any) -> int:
 
 
 def _on_cluster(client: Any, progress: Progress, keys: Sequence[Any], make: _Make) -> _Outcomes:
-    """Dask itself runs a piece again if its worker is lost."""
+    """Runs the work on a Dask cluster, which itself runs a piece again if its worker is lost."""
     from distributed import KilledWorker
 
     waiting, running = list(reversed(keys)), dict[str, tuple[Any, Any]]()

@@ -19,7 +19,7 @@ from mecnet.workload.population import Population, Traits, choose, draw
 from mecnet.workload.randomness import Randomness, Uniforms
 from mecnet.workload.tasks import BLOCK, Tasks, filled, zeros
 
-# All replications share one.
+# All replications of a scenario share one population.
 _POPULATIONS: WeakKeyDictionary[Scenario, Population] = WeakKeyDictionary()
 
 
@@ -47,13 +47,13 @@ class Traffic:
 
     @cached_property
     def traits(self) -> Traits:
-        """In a stream, each device keeps these for the replication."""
+        """Every device's traits, which in a stream it keeps for the whole replication."""
         everyone = np.arange(len(self.scenario.layout.home))
         return self._population.traits(everyone, device_draws(self.scenario, self.randomness, 0))
 
     @cached_property
     def gains(self) -> Gains:
-        """For interference between cells."""
+        """How strongly other stations hear each upload, for interference between cells."""
         return Gains(self.scenario, self.randomness, self.tracks)
 
     @cached_property
@@ -64,7 +64,7 @@ class Traffic:
         return alike
 
     def prepare(self) -> None:
-        """Draws now what a stream's first block would."""
+        """Draws the devices' traits now, which a stream would otherwise do for its first block."""
         _ = self._alike
 
     def _kept(self, device: Ints) -> Traits:
@@ -155,7 +155,7 @@ class Traffic:
         )
 
     def blocks(self, rounds: range | None = None, *, large: bool = False) -> Iterator[Tasks]:
-        """Every process but a closed one knows its tasks in advance. A block holds whole rounds.
+        """Yields the tasks in blocks, each of whole rounds. A closed stream uses `next_tasks` instead.
 
         `large` blocks, where the process has them, hold the same tasks and take more memory and less time.
         """
@@ -181,7 +181,7 @@ class Traffic:
         return self.randomness.keyed_by_row(self._keys, device, number)
 
     def _in_the_area(self, blocks: Iterator[timetable.Due]) -> Iterator[timetable.Due]:
-        """Without the tasks that fall between a device's visits."""
+        """Leaves out the tasks that fall between a device's visits."""
         if not (visits := self.scenario.layout.visits) or not visits.returns:
             yield from blocks
             return

@@ -18,7 +18,7 @@ _SIGHTINGS = 1 << 18
 
 @dataclass(frozen=True, eq=False)
 class Sightings:
-    """Tasks as files and moves fix them: each one's device, its distance then and its row of the trace.
+    """What files and movement fix about sample tasks: each one's device, distance and row of the trace.
 
     A column is None where it is drawn instead, and `weight` is None where all are equally likely.
     """
@@ -43,7 +43,7 @@ class Sightings:
 
 @dataclass(frozen=True, eq=False)
 class Crowd:
-    """A station's `devices` on average, which get `rate` tasks a second between them in an open stream.
+    """The devices of one station: their mean number, and their total `rate` of tasks in an open stream.
 
     Crowds with the same `key` give the same samples. It is empty if nothing tells their devices apart.
     """
@@ -66,7 +66,7 @@ def _at_rest(scenario: Scenario) -> Sightings:
 
 
 def _traced(scenario: Scenario, randomness: Randomness, most: int) -> tuple[Sightings, Floats]:
-    """About `most` of a trace's tasks with their times. A stride could fall in step with the rows."""
+    """Samples about `most` of a trace's tasks, with their times. A fixed stride could miss a pattern."""
     trace = scenario.trace
     assert trace is not None
     tasks = len(trace.time)
@@ -81,7 +81,7 @@ def _traced(scenario: Scenario, randomness: Randomness, most: int) -> tuple[Sigh
 
 
 def _on_the_move(scenario: Scenario) -> tuple[Sightings, Ints, Floats]:
-    """Sightings, their stations, and each station's mean number of devices."""
+    """Samples moving devices. Returns the sightings, their stations, and each station's mean count."""
     layout, randomness = scenario.layout, Randomness(0, 0, "prior")
     present = layout.present(None)
     stay = scenario.seconds(present, 0.0, scenario.duration)

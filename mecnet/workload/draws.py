@@ -82,7 +82,7 @@ def _pack(values: Floats, low: float, scale: float, bits: int, packed: Ints) -> 
 
 @compiled
 def _unpack(values: Floats, bits: int, packed: Ints) -> bool:
-    """Leaves the rows, and says whether their values rise."""
+    """Strips `packed` down to its row numbers, and returns whether their values are in order."""
     rising, last = True, -math.inf
     for i in range(len(packed)):
         packed[i] &= (1 << bits) - 1

@@ -81,7 +81,7 @@ class Gains:
         return gains
 
     def of(self, round_: Ints, device: Ints, arrival: Floats, station: Ints, tie: Floats) -> Floats:
-        """A row for each task, and a column for each station."""
+        """Returns the gains, with a row for each task and a column for each station."""
         gains = self._unfaded(round_, device, arrival, station) if self._kept is None else self._kept[device]
         if self._radio.fading == "rayleigh":
             # A task's `tie` is a draw that no other task has, so it serves as its key.
@@ -90,7 +90,7 @@ class Gains:
         return gains
 
     def expect(self, tasks: Tasks) -> None:
-        """These will be asked for soon and about in order, so they are worked out a page at a time."""
+        """Notes the tasks whose gains will be asked for next, so that many can be worked out at once."""
         self._expected, self._pages = tasks, {}
         self._rows = dict(zip(tasks.tie.tolist(), range(len(tasks)), strict=True))
 

@@ -25,7 +25,7 @@ def _by_name(names: Iterable[str]) -> Keys:
 
 
 def _by_place(names: Sequence[str], positions: Positions) -> Keys:
-    """By position, to the metre. Names count only without one, and after the first at one place."""
+    """Makes keys from positions, to the metre. A name is used where a position is missing or taken."""
     metres = np.floor(in_space(positions) + OFF_ROUND)
     keys = np.ones(len(names), np.uint64)
     for axis in metres.T:
@@ -40,7 +40,7 @@ def _by_place(names: Sequence[str], positions: Positions) -> Keys:
 
 
 def station_keys(scenario: Scenario) -> Keys:
-    """A cell of a grid goes by its number, so that the spacing can change, and any other by its place.
+    """Returns each station's key: from its place, or in a grid its number, so that spacing can change.
 
     A network's only station is at the origin unless it is placed, so its name changes none of its tasks.
     """
@@ -54,7 +54,7 @@ def station_keys(scenario: Scenario) -> Keys:
 
 
 def device_keys(scenario: Scenario) -> Keys:
-    """A listed device goes by its own place, and any other by its station and its rank there."""
+    """Returns each device's key: from its listed place, or else from its station and its rank there."""
     if (layout := scenario.layout) not in _KEYS:
         if layout.listed:
             _KEYS[layout] = _by_place(layout.listed.names, layout.listed.positions)
@@ -70,7 +70,7 @@ def device_draws(scenario: Scenario, randomness: Randomness, number: int) -> Uni
 
 
 def program_order(catalogue: Catalogue) -> Ints:
-    """The programs in order of what they are, to within a percent, and only then by name."""
+    """Sorts the programs by their properties, to within a percent, and only then by name."""
     if catalogue not in _ORDERS:
         _ORDERS[catalogue] = _order_of(catalogue)
     return _ORDERS[catalogue]

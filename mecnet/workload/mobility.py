@@ -40,7 +40,7 @@ class Tracks:
         return self._paths.waypoints if isinstance(self._paths, Walks) else len(self._paths.time)
 
     def position(self, device: Ints, time: Floats) -> Floats:
-        """Points in space, at any times in any order."""
+        """Returns each device's point in space at its time. The times may be in any order."""
         points = self._paths.at(
             np.ascontiguousarray(device, np.int64), np.ascontiguousarray(time, np.float64)
         )

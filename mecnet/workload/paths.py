@@ -29,7 +29,7 @@ def _after(times: Floats, low: int, high: int, time: float) -> int:
 def interpolate(
     first: Ints, times: Floats, points: Floats, hints: Ints, device: Ints, time: Floats, out: Floats
 ) -> None:
-    """Device d's known times and points are those from `first[d]` up to `first[d + 1]`.
+    """Writes each device's position to `out`. Device d's known points are `first[d]` to `first[d + 1]`.
 
     `hints` keeps the known point that each was last found after, since it is mostly there or just beyond.
     """
@@ -76,7 +76,7 @@ def lay_out(
 
 @compiled
 def find_stretches(starts: Floats, device: Ints, time: Floats, out: Ints) -> None:
-    """`starts` has a row for each device: when each stretch of its walk begins."""
+    """Finds the stretch of its walk that each device is in. `starts` has a row of times for each."""
     for i in range(len(device)):
         out[i] = max(_after(starts[device[i]], 0, starts.shape[1], time[i]) - 1, 0)
 

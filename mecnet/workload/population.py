@@ -134,7 +134,7 @@ class Population:
         return np.where(np.isnan(given := listed[device]), values, given)
 
     def traits(self, device: Ints, uniforms: Uniforms) -> Traits:
-        """Drawn afresh for these devices, but for what a file says of them."""
+        """Draws these devices' traits, apart from those that a file gives."""
         radio, layout, count = self._radio, self._layout, len(device)
         distance = shadowing = filled(count, 0.0)
         if radio and radio.bandwidth:

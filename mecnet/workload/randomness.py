@@ -56,7 +56,7 @@ class Randomness:
         return lambda purpose: self.uniforms(purpose, start, count)
 
     def salt(self, purpose: str) -> np.uint64:
-        """What sets the keyed draws of one purpose apart."""
+        """Returns the number that makes one purpose's keyed draws differ from another's."""
         name = f"{self._seed} {self._key[0]} {self._key[1]} {purpose}"
         return np.uint64(int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest()))
 

@@ -58,7 +58,7 @@ class Columns:
 
 @dataclass(frozen=True, eq=False)
 class Tasks(Columns):
-    """In order of round and arrival. Times are those of a task that waits for nothing.
+    """Tasks as drawn, in order of round and arrival. Times are those of a task that waits for nothing.
 
     `theta` is the time that offloading saves for each cycle, with energy at `devices.energy_weight`.
     `tie` is the uniform draw that settles a θ equal to the threshold. `input` and `output` are in bits,

@@ -56,7 +56,7 @@ _SENDERS: WeakKeyDictionary[Scenario, list[_Senders]] = WeakKeyDictionary()
 
 
 def _senders(scenario: Scenario) -> list[_Senders]:
-    """By phase. All replications share them."""
+    """Returns the devices that get tasks in each phase. All replications share the list."""
     if scenario not in _SENDERS:
         phases = []
         for phase, end in scenario.periods():
@@ -156,7 +156,7 @@ class Owners:
             self._presence = np.column_stack([visits.start, visits.end])[order]
 
     def __call__(self, time: Floats, uniforms: Uniforms) -> Ints:
-        """At a time when no device exists, any may get the task."""
+        """Draws a device for each task. At a time when no device exists, any may get it."""
         u = uniforms("device")
         chosen = self._devices[(u * len(self._devices)).astype(np.int64)]
         if self._presence is None:

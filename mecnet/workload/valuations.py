@@ -41,7 +41,7 @@ def _sobol(power: int, dimensions: int) -> Floats:
 
 
 def _points(power: int, rows: slice, purpose: str) -> Floats:
-    """The rarer purposes come from a longer sequence, which is scrambled otherwise."""
+    """Returns a purpose's Sobol points. Rarer purposes take a sequence with more dimensions."""
     dimension = _DIMENSIONS[purpose]
     dimensions = _USUAL if dimension < _USUAL else max(_DIMENSIONS.values()) + 1
     return _sobol(power, dimensions)[dimension, rows].copy()
@@ -63,7 +63,7 @@ class Valuations:
 
 
 def _drawn(scenario: Scenario, program: int) -> list[Distribution | None]:
-    """All that θ and the workload follow from, beside what files fix."""
+    """Lists the distributions that θ and the workload depend on. None stands for what a file fixes."""
     settings, catalogue, trace = scenario.settings, scenario.catalogue, scenario.trace
     radio, density = settings.radio, catalogue.densities[program]
 
@@ -113,7 +113,7 @@ class Sampler:
         return self._population.tasks(np.full(len(seen), program), traits, uniforms, rows)
 
     def _sampled(self, seen: Sightings, program: int, rows: Ints | None, power: int) -> dict[str, Floats]:
-        """Block by block, since arrays that stay in the processor's cache are worked through faster."""
+        """Draws 2**power tasks, in blocks small enough to stay in the processor's cache."""
         tasks, count = {name: np.empty(1 << power) for name in _KEPT}, min(1 << power, BLOCK)
         for start in range(0, 1 << power, count):
             block = slice(start, start + count)
@@ -123,7 +123,7 @@ class Sampler:
         return tasks
 
     def __call__(self, seen: Sightings, program: int, rows: Ints | None, power: int) -> Valuations:
-        """2**power of them; or, where nothing is left to chance, each case once, for an exact prior."""
+        """Draws 2**power valuations. If nothing is left to chance, it lists each case once instead."""
         scenario, drawn = self._scenario, _drawn(self._scenario, program)
         each = 1 if rows is None else len(rows)
         fixed = all(isinstance(distribution, Constant | None) for distribution in drawn)

@@ -38,7 +38,7 @@ class Paths:
         return self.first[:-1].copy()
 
     def at(self, device: Ints, time: Floats) -> Floats:
-        """A row for each point, stored axis by axis."""
+        """Returns each device's point at its time, as a row of an array that is stored axis by axis."""
         from mecnet.workload.paths import interpolate
 
         axes = np.empty((3, len(device)))
@@ -117,7 +117,7 @@ class Walks:
             self._ends = np.append(self._starts.max(axis=0)[1:], np.inf)
 
     def _goes_on(self, now: Floats, walked: int) -> bool:
-        """Not if the area is a single point, so that no time passes."""
+        """Whether some device needs more legs. In an area of one point no time passes, so none does."""
         return bool(now.min() < self._scenario.duration and (not walked or now.any()))
 
     def _likely_legs(self, now: Floats, walked: int) -> int:
@@ -150,7 +150,7 @@ class Walks:
         return time, points
 
     def _stretch(self, number: int, latest: float) -> Paths:
-        """Those that some device is in at the `latest` time are kept, and the two last used."""
+        """Returns a stretch of the walks. Those in use at the `latest` time, and the last two, are kept."""
         paths = self._held.pop(number, None)
         if paths is None:
             for old in list(self._held)[:-1]:
@@ -161,7 +161,7 @@ class Walks:
         return paths
 
     def at(self, device: Ints, time: Floats) -> Floats:
-        """Points in space, at any times in any order."""
+        """Returns each device's point in space at its time. The times may be in any order."""
         if len(self._stretches) == 1:
             return self._held[0].at(device, time)
         from mecnet.workload.paths import find_stretches

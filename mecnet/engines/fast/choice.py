@@ -8,7 +8,7 @@ from mecnet.workload.arrivals import Traffic
 
 
 def compiled_plane(equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> DataPlane:
-    """The short cut where it serves, and else the whole kernel. Each is compiled when it is first used."""
+    """Returns the short cut if it serves, or else the whole kernel. Each is compiled on first use."""
     from mecnet.engines.fast.direct import DirectPlane, is_direct
 
     if is_direct(equipment):

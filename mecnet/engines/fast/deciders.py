@@ -50,7 +50,7 @@ def _miss(run: Run, places: Places, signals: Signals, job: Job) -> None:
 
 @inlined
 def look(run: Run, places: Places, signals: Signals, job: Job) -> int:
-    """The row of offers that has its own station's, as the device knows it; NONE if there is none."""
+    """Returns the row of `offers` in which the device finds its own station's offer, or NONE."""
     site = places.sites[job.station]
     if run.adjusts and job.workload:
         device, for_cpu, for_transmitter = places.devices[job.device], 0.0, 0.0

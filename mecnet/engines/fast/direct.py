@@ -66,7 +66,7 @@ def _by_station(station: Ints, rows: Ints, stations: int) -> dict[int, Ints]:
 
 
 class DirectPlane(DataPlane):
-    """The control plane only installs programs here, so it needs to know nothing of the tasks."""
+    """The data plane where `is_direct` holds. Stations only install programs, and never ask about tasks."""
 
     def __init__(self, equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> None:
         super().__init__(equipment, traffic, clock, journal)

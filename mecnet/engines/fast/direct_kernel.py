@@ -74,7 +74,7 @@ def decide(
 
 @compiled
 def upload_energies(sent: Ints, power: Floats, upload_time: Floats, out: Floats) -> None:
-    """Several times as quick as `np.where`."""
+    """Writes each task's upload energy to `out`, several times as quickly as `np.where`."""
     for row in range(len(sent)):
         joules = power[row] * upload_time[row]
         out[row] = joules if sent[row] else 0.0
@@ -127,14 +127,14 @@ def _pop(heap: Floats, last: int) -> None:
 
 @inlined
 def _to_front(heap: Floats, top: int, count: int) -> None:
-    """Sorted rows are a heap, once they start at the first."""
+    """Moves sorted rows to the front of their array, where they are a valid heap."""
     for row in range(count if top > 0 else 0):
         _move(heap, row, top + row)
 
 
 @inlined
 def _pace(per_core: float, speed: float) -> tuple[float, float]:
-    """With so many tasks for each core: the seconds that each one's cycle takes, and its cycles a second."""
+    """Returns a task's seconds per cycle and cycles per second, with `per_core` tasks on each core."""
     crowding = max(per_core, 1.0)
     return crowding * (1 / speed), speed / crowding
 

@@ -19,7 +19,7 @@ def _meld(nodes: Table[Node], one: int, other: int) -> int:
 
 @inlined
 def push(nodes: Table[Node], root: int, node: int, key: float, order: int) -> int:
-    """Returns the new root."""
+    """Adds a node to a heap, and returns the new root."""
     item = nodes[node]
     item.key, item.order, item.child = key, order, NONE
     return node if root == NONE else _meld(nodes, root, node)

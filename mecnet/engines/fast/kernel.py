@@ -86,7 +86,7 @@ def _take_job(run: Run, jobs: Table[Job]) -> int:
 
 @inlined
 def _wake_at(run: Run, nodes: Table[Node], loop: Loop, device: int, wake: float) -> None:
-    """A device that thinks counts as in flight. Its node has its own number."""
+    """Sets the timer, node number `device`, that ends a think time. Until then it counts as in flight."""
     if wake < run.duration:
         loop.wake[device] = wake
         run.in_flight += 1
@@ -101,7 +101,7 @@ def _rest(core: Core, places: Places, loop: Loop, device: int, free: float) -> N
 
 @inlined
 def _wake(core: Core, places: Places, loop: Loop, device: int) -> int:
-    """The row of the supply that has the device's task, or NONE if it is not there to get one."""
+    """Ends a think time. Returns the supply's row for the device's task, or NONE if the device is away."""
     run = core.run[0]
     run.in_flight -= 1
     loop.wake[device], places.devices[device].think = math.inf, loop.think[device, loop.thought[device]]
@@ -136,7 +136,7 @@ def _obey(core: Core, network: Network, loop: Loop) -> None:
 
 @inlined
 def _next_arrival(run: Run, places: Places, tasks: Any) -> float:
-    """A round waits until the last has ended, and starts its clock at 0."""
+    """Returns when the next task arises. A round begins, at time 0, only once the last has ended."""
     if run.closed or run.row == run.rows:
         return math.inf
     if run.rounds and tasks.round[run.row] != run.round:

@@ -21,8 +21,10 @@ from mecnet.engines.order import SLIVER, TASKS
 
 @called
 def _linked(core: Core, network: Network, route: int) -> tuple[int, int]:
-    """Lists from the queue's two ends the links and the busy routes that a change on this route can affect,
-    and returns how many there are of each."""
+    """Finds the links and the busy routes that a change on this route can affect, and counts each.
+
+    The links are listed from the start of `network.queue`, and the routes from its end.
+    """
     routes, links, crossed, queue = network.routes, network.links, network.crossed, network.queue
     reached = rising = done = 0
     for place in range(routes[route].first_link, routes[route].last_link):
@@ -76,7 +78,7 @@ def share_out(core: Core, network: Network, route: int) -> None:
 
 @called
 def transfer(core: Core, network: Network, job: Job) -> bool:
-    """The input's way there, or the result's way back."""
+    """Carries a job's input to its place, or its result back. Returns False if the job must wait."""
     run, route, there = core.run[0], network.routes[job.route], job.stage < COMPUTE
     if job.stage == (FORWARD if there else RETURN):
         bits, job.spent = job.input if there else job.output, 0.0
@@ -100,7 +102,7 @@ def transfer(core: Core, network: Network, job: Job) -> bool:
 
 @called
 def hand_over(core: Core, job: Job) -> bool:
-    """Python knows where devices are, so the kernel pauses to ask."""
+    """Takes a result to its device's present cell. Only Python knows that, so the kernel pauses to ask."""
     run = core.run[0]
     if job.stage != LOCATED:
         job.stage, run.paused = LOCATED, core.nodes[job.node].owner

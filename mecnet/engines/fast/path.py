@@ -163,7 +163,7 @@ def proceed(core: Core, places: Places, radio: Radio, signals: Signals, network:
 
 @called
 def expire(core: Core, places: Places, radio: Radio, network: Network, job: Job) -> bool:
-    """At its deadline a job is taken out of its stage, unless it is about to move on. Returns whether."""
+    """Takes a job out of its stage at its deadline. Returns False instead if it is about to move on."""
     run, nodes = core.run[0], core.nodes
     due = nodes[job.node + s.TIMER].key if job.timed else math.inf if job.at == NONE else core.times[job.at]
     job.doomed = due <= job.arrival + _with_slack(places.programs[job.program].patience, job.arrival)

@@ -41,7 +41,7 @@ def _blank(rows: int, late: int) -> Any:
 
 
 class CompiledPlane(DataPlane):
-    """Whenever Python runs, the kernel has done all that comes before the clock's time."""
+    """Drives the kernel. Whenever Python runs, the kernel has done all that precedes the clock's time."""
 
     def __init__(self, equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> None:
         super().__init__(equipment, traffic, clock, journal)
@@ -156,7 +156,7 @@ class CompiledPlane(DataPlane):
             self._core = tables.with_more_jobs(self._core)
 
     def _answer(self) -> None:
-        """A job that has paused needs something that only Python knows."""
+        """Gives a paused job what only Python knows: its time on a measured link, or its device's cell."""
         job, now = self._core.jobs[self._run.paused], float(self._run.now)
         if job.stage == s.MEASURED:
             job.upload_time = self.upload_time(job.link_offset, job.input, now)

@@ -80,7 +80,7 @@ def lost(run: Run, job: Job, number: int) -> bool:
 
 @called
 def request(run: Run, nodes: Table[Node], places: Places, signals: Signals, job: Job) -> bool:
-    """Like each stage, it returns False if the job must wait, and else leaves it at its next stage."""
+    """Asks a station to admit a job. Like every stage, it returns False if the job must wait."""
     if job.stage == TIMED_OUT:
         note(run, signals, losses.TIMEOUTS, job.server, job)
         job.attempt += 1

@@ -29,7 +29,7 @@ from mecnet.engines.order import GAIN, TASKS
 
 @inlined
 def _through(core: Core, radio: Radio, number: int, job: Job) -> bool:
-    """Takes a place at a gate, or joins its queue."""
+    """Takes a place at a gate and returns True, or joins the gate's queue and returns False."""
     run, gate = core.run[0], radio.gates[number]
     if gate.room:
         gate.room -= 1
@@ -100,7 +100,7 @@ def _take_gates(core: Core, places: Places, radio: Radio, job: Job) -> bool:
 
 @inlined
 def _on_air(run: Run, core: Core, job: Job, spent: float, alone: float) -> None:
-    """Time lost to the others on a shared band counts as a wait."""
+    """Books an upload on a shared band. Time lost to the other uploads counts as a wait."""
     divided = core.servers[run.uplinks].rule == DIVIDED
     if spent > alone or (divided and alone - spent > GAIN * alone):
         job.channel_wait += spent - alone

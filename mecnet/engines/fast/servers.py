@@ -57,7 +57,7 @@ def _catch_up(run: Run, server: Server) -> None:
 
 @inlined
 def _expect(core: Core, number: int, wait: float) -> None:
-    """A server's first job ends after this wait. The tournament's winner is the earliest, then the lowest."""
+    """Notes that a server's first job ends after `wait`, and updates the tree that finds the earliest."""
     server, now, times, tree = core.servers[number], core.run[0].now, core.times, core.tree
     server.finishes = server.elapsed + wait
     due = server.origin + server.finishes
@@ -149,7 +149,7 @@ def join_inlined(core: Core, number: int, job: Job, amount: float) -> None:
 
 @called
 def join(core: Core, number: int, job: Job, amount: float) -> None:
-    """For the stages that most runs do not have."""
+    """Submits a job to a server. This form is not inlined, and is for the stages that most runs lack."""
     join_inlined(core, number, job, amount)
 
 

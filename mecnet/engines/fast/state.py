@@ -58,7 +58,7 @@ def _dtype(record: type) -> np.dtype[Any]:
 
 
 def table(record: type[T_co], shape: int | tuple[int, int], /, **columns: Any) -> Table[T_co]:
-    """Zeros, but for the columns given."""
+    """Returns a table of zeros, apart from the columns given."""
     rows = np.zeros(shape, _dtype(cast(type, record)))
     for name, values in columns.items():
         rows[name] = values
@@ -66,7 +66,7 @@ def table(record: type[T_co], shape: int | tuple[int, int], /, **columns: Any) -
 
 
 def array(rows: Table[Any]) -> Any:
-    """For numpy's own operations on a table."""
+    """Returns a table typed as a plain array, for numpy's own operations."""
     return rows
 
 

@@ -158,7 +158,7 @@ def with_room_for_reports(run: s.Run, places: Places) -> Places:
 
 
 def empty_radio(equipment: Equipment) -> Radio:
-    """The gates are the devices' transmitters, then the stations' channels."""
+    """Builds the radio's tables. Its gates are the devices' transmitters, then the stations' channels."""
     scenario, uplink = equipment.scenario, equipment.model.uplink
     counts = [len(scenario.layout.home) * equipment.device_queues, equipment.stations]
     rates = (

@@ -19,7 +19,7 @@ PRESENT, HEARD, ROUNDED, FLOOR, PART, SCALE, SENT = range(7)
 _ROOM = 64
 
 
-class Link(NamedTuple):
+class RateRule(NamedTuple):
     """`schemes` has a row of the least SINRs, rising, and a row of their rates. Shannon's link has none."""
 
     schemes: Floats
@@ -177,7 +177,7 @@ class Air:
     `start` and `stop` first let `elapsed` seconds pass at the rates that `set_rates` last found.
     """
 
-    def __init__(self, stations: int, link: Link) -> None:
+    def __init__(self, stations: int, link: RateRule) -> None:
         self._link, self._cells = link, np.zeros((SENT + 1, stations))
         self._uploads, self._gains = np.zeros((MET + 1, _ROOM)), np.zeros((_ROOM, stations))
         self._free = list(range(_ROOM))

@@ -13,7 +13,7 @@ from mecnet.engines.simpy.task import Task
 from mecnet.scenario.destinations import Destinations
 
 
-class Links:
+class SharedLinks:
     """Shares links max-min fairly. Transfers on one route always get equal rates, so a route is a server,
     whose speed is set anew when a transfer starts or ends on any route that it is linked with.
 
@@ -71,7 +71,7 @@ class Links:
         return list(routes), crossing
 
     def _share_out(self, route: int) -> None:
-        """All rates rise together, and stop as the links that they cross fill."""
+        """Sets the linked routes' speeds. All rates rise together, and each stops at a full link."""
         for link in self._links[route]:
             (self._active[link].add if self._servers[route].present else self._active[link].discard)(route)
         rising, crossing = self._linked(route)

@@ -24,13 +24,13 @@ class FixedShares(Server):
         return job
 
     def withdraw(self, job: Job) -> None:
-        """The others keep their shares."""
+        """Does nothing, since the other jobs keep their shares."""
 
     def end_for(self, job: Job) -> float:
         return job.due if job.triggered else self._clock.now
 
     def _serve(self, job: Job) -> Steps:
-        """The shares are known once the whole round has decided."""
+        """Waits until the whole round has decided, which fixes the shares, and then times the job."""
         yield self._clock.at(self._clock.now, SPLIT + job.number)
         spent = job.left * max(self._site.admissions / self.cores, 1.0) / self.speed
         self._clock.at(self._clock.now + spent, TASKS + job.number, job, spent)

@@ -23,7 +23,7 @@ _COLUMNS = [field.name for field in fields(Records)]
 
 
 def _maker(view: type[T]) -> Callable[..., T]:
-    """A frozen dataclass is slow to fill. This fills a plain twin, which then takes the view's class."""
+    """Returns a quick constructor of a frozen view. It fills a plain twin, which then takes the class."""
 
     def freeze(twin: object) -> None:
         twin.__class__ = view
@@ -86,7 +86,7 @@ class Custom(Threshold):
         self.outcome = self._ended if self._outcome else None
 
     def view(self, task: Task, options: list[Option]) -> TaskView:
-        """With no options, which a policy never meets, the price and δ are infinite."""
+        """Makes a task's view. With no options, as only environments show, price and δ are infinite."""
         device_wait, transmitter_wait = self._outlook.backlog(task.device)
         shown = [
             _option_view(self._places[o.server], o.offer.price, o.offer.delta, o.load, o.transfer_time)

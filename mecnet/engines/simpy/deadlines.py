@@ -35,7 +35,7 @@ class Deadlines(Sleeper):
         self._wake_at(watched[0][0] if watched else math.inf)
 
     def _drop(self, task: Task, patience: float) -> None:
-        """A task that is about to move on, and is late only by rounding, is first given that chance."""
+        """Interrupts a task at its deadline. One that is late only by rounding may finish its step first."""
         if task.status != PENDING:
             return
         awaited = task.process.target

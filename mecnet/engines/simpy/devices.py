@@ -9,7 +9,7 @@ from mecnet.deadlines import with_slack
 from mecnet.engines.clock import PromptProcess, Steps
 from mecnet.engines.order import AT_ONCE, TASKS
 from mecnet.engines.plane import DataPlane
-from mecnet.engines.simpy.backhaul import Links
+from mecnet.engines.simpy.backhaul import SharedLinks
 from mecnet.engines.simpy.cpu import Cpus
 from mecnet.engines.simpy.custom import Custom
 from mecnet.engines.simpy.deadlines import Deadlines
@@ -39,7 +39,7 @@ class Devices:
         self.transmitters = Transmitters(clock, equipment, sites) if model.device_queues else None
         self.channels = Channels(clock, model.channels.count) if model.channels else None
         self.uplink, self.downlink = uplink_of(plane), Downlink(plane)
-        self.backhaul = Links(clock, routes, equipment.first_route) if routes else None
+        self.backhaul = SharedLinks(clock, routes, equipment.first_route) if routes else None
         self.cpus, self.deadlines = Cpus(clock, equipment, sites), Deadlines(clock)
         self.outlook = Outlook(plane, sites, self.cpus.servers, self.transmitters, self.handshake)
         self.policy: Threshold = (
@@ -157,7 +157,7 @@ class Devices:
         return self._all_ended
 
     def _report_miss(self, task: Task) -> Steps:
-        """As a process, it lets the task set out for another place before its own station reacts."""
+        """Tells a station of a miss. As a process, it runs after the task has set out for another place."""
         self._plane.on_miss(task.station)
         yield from ()
 
@@ -198,7 +198,7 @@ class Devices:
         self._run_locally(task, status)
 
     def _run_locally(self, task: Task, status: int) -> None:
-        """A device's CPU serves first come, first served, so a task's end is known at once, with no event."""
+        """Runs a task on its device. That CPU is first come, first served, so the end is known at once."""
         now, free, patience = self._clock.now, self.outlook.cpu_free, self._patience[task.program]
         queues = self.transmitters and task.device >= 0
         lost, wait = now - task.arrival, max(free[task.device] - now, 0.0) if queues else 0.0

@@ -45,7 +45,7 @@ class Gate:
 
 
 class Channels:
-    """Each station has `count` of them."""
+    """The stations' upload channels. Each station has `count`."""
 
     def __init__(self, clock: Clock, count: int) -> None:
         self._gates: defaultdict[int, Gate] = defaultdict(lambda: Gate(clock, count, self._waited))
@@ -61,7 +61,7 @@ class Channels:
 
 
 class Transmitters:
-    """Each device has one, and a real client brings its own.
+    """The devices' transmitters, one each. A real client brings its own.
 
     `free` is when a device expects to have sent all that it has taken on. That is the very time where nothing
     else holds an upload up, and is otherwise corrected as each one ends.

@@ -9,7 +9,7 @@ from simpy import Interrupt
 from mecnet.engines.clock import Steps
 from mecnet.engines.order import AT_ONCE, GAIN, LAST, TICK
 from mecnet.engines.plane import DataPlane
-from mecnet.engines.simpy.air import Air, Ended, Link
+from mecnet.engines.simpy.air import Air, Ended, RateRule
 from mecnet.engines.simpy.radio import Uplink
 from mecnet.engines.simpy.servers import Job, Server
 from mecnet.engines.simpy.task import Task
@@ -17,10 +17,10 @@ from mecnet.scenario.schema import RadioTable
 from mecnet.workload.radio import rate_table
 
 
-def _link(radio: RadioTable) -> Link:
+def _link(radio: RadioTable) -> RateRule:
     least = rate_table(radio)[0]
     gap = 10 ** ((radio.gap or 0.0) / 10) if len(least) else 1.0
-    return Link(np.array([least, np.log1p(least / gap)]), gap, radio.sharing == "frequency")
+    return RateRule(np.array([least, np.log1p(least / gap)]), gap, radio.sharing == "frequency")
 
 
 @dataclass

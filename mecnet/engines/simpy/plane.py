@@ -28,7 +28,7 @@ _STEPS = 64
 
 
 class SimpyPlane(DataPlane):
-    """Its events are on the same clock as the control plane's, so nothing has to be kept in step."""
+    """Runs tasks as processes on the control plane's own clock, so nothing has to be kept in step."""
 
     def __init__(self, equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> None:
         super().__init__(equipment, traffic, clock, journal)

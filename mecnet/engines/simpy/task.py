@@ -70,7 +70,7 @@ _pack = Struct("".join("q" if kind is np.int64 else "d" for kind in OUTCOME_TYPE
 
 
 def outcomes_of(tasks: list[Task]) -> Outcomes:
-    """The fields are spelt out, in the order of `Outcomes`, since that is twice as quick as `attrgetter`."""
+    """Turns tasks into columns. Naming each field, in order, is twice as quick as `attrgetter`."""
     packed = [
         _pack(
             t.arrival, t.theta, t.upload_time, t.download_time, t.status, t.sent, t.hit, t.server, t.price,
