@@ -161,7 +161,8 @@ def test_a_transmitter_sends_one_task_at_a_time_and_the_device_counts_both_waits
     assert tasks.status.tolist() == ["edge", "dropped", "edge", "local"]
     assert tasks.finish.tolist() == pytest.approx([2.5, 4, 5.5, 13])
     assert tasks.device_wait.tolist() == pytest.approx([0, 1, 2, 0])
-    assert tasks.energy.tolist() == pytest.approx([1, 1, 0.5, 0])
+    # Without kappa, the energy of the local run is unknown.
+    assert tasks.energy.tolist() == pytest.approx([1, 1, 0.5, float("nan")], nan_ok=True)
     assert (tasks.theta * tasks.workload).tolist() == pytest.approx([5 - 2, 5 - 3 - 1, 5 - 1 - 2, 10 - 2])
 
 
