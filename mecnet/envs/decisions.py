@@ -64,16 +64,17 @@ class DeviceProblem:
         bare = scenario if usual.follows_plan else load(scenario, {"game.policy": "threshold"})
         self.series = Series(bare, policy=_AbsentPolicy())
         self.coder = TaskCoder(self.series.equipment)
-        self._usual = DECIDERS[usual.rule](self.series.equipment)
+        self._usual = DECIDERS[usual.rule]
 
     def baseline(self, choice: OpenTask | None) -> int:
         """The action that the scenario's own policy takes."""
         if choice is None or not choice.options:
             return 0
-        if self.series.equipment.destinations is None:
-            return int(self._usual.decide(choice.task, choice.options[0].offer))
-        self._usual.routing = choice.routing
-        option = self._usual.choose(choice.task, choice.options)
+        usual = self._usual(equipment := self.series.equipment)
+        if equipment.destinations is None:
+            return int(usual.decide(choice.task, choice.options[0].offer))
+        usual.routing = choice.routing
+        option = usual.choose(choice.task, choice.options)
         return 0 if option is None else choice.actions[choice.options.index(option)]
 
 
