@@ -14,6 +14,7 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.game.devices.histories import Histories, QueuedDevices
+from mecnet.game.numeric import ratio
 from mecnet.model.model import Model
 from mecnet.planning.uploads import even_points
 from mecnet.scenario.model import Scenario
@@ -26,6 +27,10 @@ from mecnet.workload.timetable import Owners
 _SHORT = 512
 # Above this load it may not, and is followed for the whole run, or for at most `_LONG` tasks.
 _BUSY, _LONG = 0.85, 1 << 15
+# Among unequal devices a busy one may be followed for fewer tasks than that, but for at least this many.
+_FEWEST_BUSY = 1 << 11
+# A backlog of up to this many tasks is put down to chance, and would be no longer in a longer run.
+_ORDINARY = 16
 # Following devices for longer may multiply the size of the sample by this much, before they get fewer.
 _GROWTH = 4
 # A device that moves keeps its place for so many tasks.
@@ -62,21 +67,66 @@ def _strata(count: int) -> Callable[[str], Floats]:
 
 
 class _Timetable(NamedTuple):
-    """When the sampled tasks arise. All columns but the first have an entry for each task."""
+    """When the sampled tasks arise. Arrays have an entry for each task, unless they say otherwise."""
 
     sighting: Ints
     """The sighting that each device stands for. Devices beyond its end are the twins of the first ones."""
     device: Ints
     gap: Floats
     time: Floats
+    """As in `Histories`: the moment of the run that a task stands for."""
+    clock: Floats
+    """The moment at which a task meets a measured link. Unlike `time`, it keeps the gaps between tasks."""
     uniforms: Callable[[str], Floats]
     """The draws of the tasks, by purpose."""
+    part: Floats
+    """By device, the share of its stay for which it is followed."""
     rows: Ints | None = None
-    """In the trace."""
-    cut_short: bool = False
-    """Whether the devices were followed for less than the whole run."""
+    """The tasks' rows in the trace."""
     expected: float = 0.0
     """The mean number of tasks in such a timetable; 0 for a trace, whose number is not drawn."""
+    cut_short: bool = False
+    """Whether any of the station's devices, sampled or not, would be followed for less than its stay."""
+    uneven: bool = False
+    """Whether the station's devices have unequal numbers of tasks."""
+
+
+def _in_proportion(in_run: Floats, part: Floats, tasks: float) -> Ints:
+    """Picks devices with about so many `tasks` in all, of which each device has its true share.
+
+    A device has `in_run` tasks and is followed for a `part` of them, so it is picked 1/`part` times as often.
+    """
+    order = in_run.argsort(kind="stable")
+    chances = (part.max() / part[order]).cumsum()
+    count = int(np.clip(round(tasks * chances[-1] / max(part.max() * in_run.sum(), 1e-9)), 8, 4 * tasks))
+    if count >= in_run.size and not np.ptp(part):  # Each of a few listed devices is taken equally often.
+        count = round(count / in_run.size) * in_run.size
+    return order[chances.searchsorted((np.arange(count) + 0.5) * chances[-1] / count, "right")]
+
+
+def _loads(histories: Histories, timetable: _Timetable) -> tuple[Floats, Floats, Floats]:
+    """Returns each device's load if it kept all its tasks, their mean local time, and their number."""
+    work, elapsed, tasks = (
+        np.bincount(timetable.device, terms, timetable.part.size).astype(float)
+        for terms in (histories.local_time, timetable.gap, None)
+    )
+    return ratio(work, elapsed, 0.0), ratio(work, tasks, 0.0), tasks
+
+
+def _overload(histories: Histories, timetable: _Timetable) -> Floats:
+    """Returns `Histories.overload`.
+
+    After n tasks at a load ρ, a backlog holds about (ρ - 1)·n tasks above a load of 1, √n near it, and at
+    most 1/(1 - ρ) below it.
+    """
+    load, local_time, tasks = _loads(histories, timetable)
+    sampled, whole = (
+        np.maximum(
+            (load - 1) * count, np.minimum(np.sqrt(count), ratio(np.ones(load.size), 1 - load, np.inf))
+        )
+        for count in (tasks, tasks / timetable.part)
+    )
+    return np.column_stack([_ORDINARY * local_time, ratio(whole, sampled, 1.0)])[tasks > 0]
 
 
 class _HistorySampler:
@@ -89,20 +139,22 @@ class _HistorySampler:
     def __call__(self, popularity: Floats, rate: float, size: int) -> Histories:
         return _histories(self, popularity.astype(float).tobytes(), rate, size)
 
-    def _streams(self, rate: float, size: int, length: int) -> _Timetable:
-        """About `size` tasks of a Poisson or periodic stream, and at most about `length` for a device."""
+    def _streams(self, rate: float, size: int, *, busy: bool) -> _Timetable:
+        """Draws about `size` tasks of a Poisson or periodic stream, in longer histories if `busy`."""
         scenario, seen, period = self._scenario, self._crowd.sightings, self._arrivals.period
         rates = np.zeros(len(scenario.layout.home))
         rates[scenario.opening.devices] = scenario.rates(scenario.opening)
         rates = rates * rate / self._rate if self._rate else rates + rate
         stays = scenario.seconds(seen.device, 0.0, scenario.duration)
-        whole = float(np.mean(rates[seen.device] * stays))
-        part = min(length / whole, 1.0) if whole else 1.0
-        count = int(np.clip(size / max(2 * whole * part, 1e-9), 8, 2 * size))
-        # Each of a few listed devices is taken equally often.
-        count = count if count < len(seen) else round(count / len(seen)) * len(seen)
-        sighting = ((np.arange(count) + 0.5) * len(seen) / count).astype(np.int64)
-        rates, span = rates[seen.device[sighting]], stays[sighting] * part
+        in_run, length = rates[seen.device] * stays, float(_LONG if busy else _SHORT)
+        uneven = bool(np.ptp(in_run))
+        if busy and uneven:
+            # The busiest device must fit in its share of the sample, or it would be left out or count twice.
+            length = np.clip(size / 2 * in_run.max() / in_run.sum(), _FEWEST_BUSY, _LONG)
+        part = length / np.maximum(in_run, length)
+        sighting = _in_proportion(in_run, part, size / 2)
+        count, stays, part = sighting.size, stays[sighting], part[sighting]
+        rates, span = rates[seen.device[sighting]], stays * part
         mean = rates * span
         device = np.repeat(np.arange(count), np.ceil(mean + 4 * np.sqrt(mean) + 3 * (mean > 0)).astype(int))
         uniforms, tasks = _mirrored(device.size), device.size
@@ -119,19 +171,18 @@ class _HistorySampler:
         time = gap.cumsum()
         time -= (time - gap)[first][first.cumsum() - 1]
         kept = time < span[device]
-        if part < 1:
-            # A history that is cut short stands for the whole run, so few count their opening quarter.
-            opens = (device + 0.5) * 2**0.5 % 1 < 3 * part / (4 - part)
-            time = np.where(time >= span[device] / 4, time / part, np.where(opens, time, -1.0))
-        return _Timetable(
-            sighting,
-            device[kept],
-            gap[kept],
-            time[kept],
-            _mirrored(tasks, kept),
-            cut_short=part < 1,
-            expected=2 * mean.sum(),
-        )
+        device, time, part = device[kept], time[kept], np.tile(part, 2)
+        clock, spread = time, (np.arange(2 * count) + 0.5) * 2**0.5 % 1
+        if cut_short := bool(in_run.max() > length):
+            # A history that is cut short stands for the whole run. Unless it is long, the empty queues at its
+            # start would weigh too much, so only a few devices count their opening quarter.
+            opens = busy | (spread < 3 * part / (4 - part))
+            start = (np.arange(2 * count) + 0.5) * 3**0.5 % 1 * span * (1 / part - 1)
+            clock = time + (start - start % period if period else start)[device]
+            early = (time < span[device] / 4) & (not busy)
+            time = np.where(early, np.where(opens[device], time, -1.0), time / part[device])
+        columns = device, gap[kept], time, clock, _mirrored(tasks, kept)
+        return _Timetable(sighting, *columns, part, None, 2 * mean.sum(), cut_short, uneven)
 
     def _replays(self, rate: float, size: int) -> _Timetable:
         """A trace's history, replayed until there are about `size` tasks."""
@@ -155,10 +206,11 @@ class _HistorySampler:
         rows = rows[here][order]
         gap = np.diff(trace.time[rows], prepend=0.0) * (self._rate / rate if rate else 1.0)
         sighting = np.tile(sightings, replay.max(initial=0) + 1)
-        return _Timetable(sighting, device[order], gap, trace.time[rows], _random(rows.size), rows)
+        time, whole = trace.time[rows], np.ones(sighting.size)
+        return _Timetable(sighting, device[order], gap, time, time, _random(rows.size), whole, rows)
 
     def _tasks(self, popularity: Floats, timetable: _Timetable) -> Histories:
-        sighting, device, gap, time, uniforms, rows, _, expected = timetable
+        sighting, device, gap, time, clock, uniforms, _, rows, expected, *_ = timetable
         twin = device % max(sighting.size, 1)
         scenario, seen, trace = self._scenario, self._crowd.sightings, self._scenario.trace
         population = Population(scenario)
@@ -178,7 +230,7 @@ class _HistorySampler:
         else:
             order = program_order(scenario.known)
             program = order[choose(popularity[order], uniforms("program"))]
-        drawn = population.tasks(program, traits, uniforms, rows, np.maximum(time, 0.0))
+        drawn = population.tasks(program, traits, uniforms, rows, clock)
         cycles = expected * float(popularity @ scenario.known.workload)
         # Near a load of 1, a small error in the sample's load is a large one in the backlog, so it is taken
         # out. Equal periodic tasks are left as they are, since they may fill a period exactly.
@@ -199,14 +251,15 @@ class _HistorySampler:
     def draw(self, popularity: Floats, rate: float, size: int) -> Histories:
         if self._arrivals.traced:
             return self._tasks(popularity, self._replays(rate, size))
-        timetable = self._streams(rate, size, _SHORT)
+        timetable = self._streams(rate, size, busy=False)
         histories = self._tasks(popularity, timetable)
-        work, elapsed = (
-            np.bincount(timetable.device, times) for times in (histories.local_time, timetable.gap)
-        )
-        if timetable.cut_short and np.mean(work > _BUSY * elapsed) > 0.01:
-            return self._tasks(popularity, self._streams(rate, _GROWTH * size, _LONG))
-        return histories
+        # Among devices with unequal rates, one that is overloaded may be too rare to show in this sample.
+        busy = timetable.uneven or np.mean(_loads(histories, timetable)[0] > _BUSY) > 0.01
+        if not (busy and timetable.cut_short):
+            return histories
+        timetable = self._streams(rate, _GROWTH * size, busy=True)
+        histories = self._tasks(popularity, timetable)
+        return replace(histories, overload=_overload(histories, timetable))
 
 
 @lru_cache(maxsize=3)

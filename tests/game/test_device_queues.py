@@ -128,12 +128,30 @@ def test_a_plan_is_remembered_only_for_the_same_market():
         assert planned({key: value}).plans[0].profit != plan.profit
 
 
-def test_overloaded_devices_are_charged_what_their_backlog_grows_to_in_half_the_run():
+@pytest.mark.parametrize("duration", [1e3, 1e6])
+def test_overloaded_devices_are_charged_what_their_backlog_grows_to_in_half_the_run(duration):
     """As a fluid, a backlog grows by ρ - 1 a second until it is worth the price w, and the excess is then
     sent. That earns w·((ρ - 1)·T - w) from a device, which is most at w = (ρ - 1)·T/2."""
-    (plan,) = planned({"arrivals.rate": 1.5, "arrivals.duration": 1000, "station.cpu": 1e11}).plans
-    assert plan.price[0] * 1e9 == pytest.approx(250, rel=0.1)
-    assert plan.profit == pytest.approx(20 * 250**2, rel=0.03)
+    (plan,) = planned({"arrivals.rate": 1.5, "arrivals.duration": duration, "station.cpu": 1e11}).plans
+    assert plan.price[0] * 1e9 == pytest.approx(duration / 4, rel=0.1)
+    assert plan.profit == pytest.approx(20 * (duration / 4) ** 2, rel=0.03)
+
+
+def test_one_overloaded_device_among_many_idle_ones_sets_the_price(tmp_path):
+    """It alone pays ((ρ - 1)·T/2)², as above. At a price that the idle ones would pay, all earn a tenth."""
+    rows = (f"10,0,{1.5 if i == 7 else 0.02}" for i in range(1000))
+    network = {"devices": write(tmp_path, "d.csv", "x,y,rate", *rows)}
+    (plan,) = planned({"network": network, "devices.count": None, "arrivals.duration": 4000}).plans
+    # The sample has the device twice, and its backlog has a standard deviation of 8%.
+    assert plan.price[0] * 1e9 == pytest.approx(1000, rel=0.15)
+    assert plan.profit == pytest.approx(1000**2, rel=0.15)
+
+
+def test_a_long_run_meets_a_measured_link_in_order(tmp_path):
+    """Tasks that follow one another meet the same outage, though a device is followed for only some."""
+    link = write(tmp_path, "l.csv", "time,rate (Mbit/s)", "0,30", "10,1.5", "20,0", "30,4")
+    radio = {"radio": {"trace": link, "offset": 3}, "devices.theta": None, "programs.job.input": 2e6}
+    assert_profit_is_met(planned(radio | VARIED | {"arrivals.rate": 0.6, "arrivals.duration": 3000}))
 
 
 def test_idle_devices_keep_the_plan_made_without_queues():

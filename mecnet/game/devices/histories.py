@@ -29,6 +29,12 @@ class Histories:
     """Input and output together."""
     draw: Floats
     """A uniform draw, which settles a tie."""
+    overload: Floats = field(default_factory=lambda: np.zeros((0, 2)))
+    """Has a row for each device if busy devices are followed for only a part of the run, and else none.
+
+    A row gives the longest backlog that chance alone explains, and the factor by which a longer one would
+    have grown in the whole run.
+    """
 
 
 class Outlets(NamedTuple):

@@ -3,7 +3,7 @@
 import math
 
 from mecnet.arrays import Floats, Ints
-from mecnet.compiled import compiled
+from mecnet.compiled import compiled, inlined
 
 # The columns of `terms`, which has a row for each program.
 LOW, HIGH, TIE, PATIENCE = range(4)
@@ -15,10 +15,19 @@ UNQUEUED, UNQUEUED_CYCLES, CHANGED = range(10, 13)
 COLUMNS = 13
 
 
+@inlined
+def _in_whole_run(backlog: float, ordinary: float, growth: float) -> float:
+    """Returns the backlog that a sampled one stands for. See `Histories.overload`."""
+    if growth == 1 or backlog <= ordinary:
+        return backlog
+    return backlog * (1 + (growth - 1) * min(backlog / ordinary - 1, 1.0))
+
+
 @compiled
 def lindley(
     tasks: tuple[Floats, Floats, Floats, Floats, Floats, Floats, Floats, Floats, Floats],
     program: Ints,
+    overload: Floats,
     terms: Floats,
     surroundings: tuple[float, float, float, float, float, float, float],
     heed_backlog: bool,
@@ -37,10 +46,15 @@ def lindley(
     # An offloaded task is slowed with this chance, and then by an exponential factor.
     slowed = 1 - math.exp(-congestion / (1 + congestion)) / (1 + congestion)
     cpu = transmitter = last_real = last_expected = 0.0
+    device, ordinary, growth = 0, 0.0, 1.0
     for i in range(len(gap)):
+        if gap[i] == math.inf and device < len(overload):
+            device, ordinary, growth = device + 1, overload[device, 0], overload[device, 1]
         j, cycles, upload = program[i], workload[i], upload_time[i]
         low, high, patience = terms[j, LOW], terms[j, HIGH], terms[j, PATIENCE]
         cpu, transmitter = max(cpu - gap[i], 0.0), max(transmitter - gap[i], 0.0)
+        cpu_wait = _in_whole_run(cpu, ordinary, growth)
+        transmitter_wait = _in_whole_run(transmitter, ordinary, growth)
         # A device foresees its uploads at the stretch that it expects, which may be less than the real one.
         foreseen = transmitter
         if last_real > last_expected and transmitter > 0:
@@ -52,7 +66,7 @@ def lindley(
         value = theta[i]
         if covered and cycles > 0:
             stretched = (stretch - 1) * upload + (downlink_stretch - 1) * download_time[i]
-            value += (cpu - foreseen - stretched) / cycles
+            value += (cpu_wait - _in_whole_run(foreseen, ordinary, growth) - stretched) / cycles
         willing = (value > high) | ((value >= low) & favoured) if heed_backlog else favoured
         # The tie also divides the tasks that would pay just as much at another place.
         goes = covered & willing & ((high < elsewhere[i]) | ((low <= elsewhere[i]) & favoured))
@@ -63,18 +77,20 @@ def lindley(
         turned_away = refused > 0 and goes and draw[i] * 4096 % 1 < refused
         if (goes and not turned_away) or (covered and not goes and value >= elsewhere[i]):
             if counted:
-                sums[j, TRANSMITTER_WAIT] += min(transmitter, patience)
+                sums[j, TRANSMITTER_WAIT] += min(transmitter_wait, patience)
             last_real, last_expected = channel_wait + real_stretch * upload, stretch * upload
-            slack = patience - transmitter - last_real - downlink_stretch * download_time[i]
-            transmitter = max(transmitter, min(transmitter + last_real, patience))
+            slack = patience - transmitter_wait - last_real - downlink_stretch * download_time[i]
+            if transmitter_wait < patience:
+                transmitter = min(transmitter + last_real, patience)
             if counted and goes and patience < math.inf and cycles > 0:
                 room = slack * core_speed / cycles - 1
                 late = 1.0 if room < -1e-9 else slowed * math.exp(-room * slowed / max(congestion, 1e-9))
                 sums[j, DROPPED_CYCLES] += cycles * late
         else:
             if counted:
-                sums[j, CPU_WAIT] += min(cpu, patience)
-            cpu = max(cpu, min(cpu + local_time[i], patience))
+                sums[j, CPU_WAIT] += min(cpu_wait, patience)
+            if cpu_wait < patience:
+                cpu = min(cpu + local_time[i], patience)
 
         if counted:
             sums[j, TASKS] += 1

@@ -124,6 +124,7 @@ class Responder:
         lindley(
             (drawn.gap, drawn.time, *sizes, drawn.draw, elsewhere),
             drawn.program,
+            drawn.overload,
             terms,
             (up, down, real, channel_wait, refused, float(self.market.cpu), congestion),
             self._devices.heed_backlog,
