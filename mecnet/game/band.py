@@ -17,7 +17,7 @@ from mecnet.game.numeric import ratio
 from mecnet.game.priors import Point, Prior, UniformPrior, from_samples
 from mecnet.game.theory.queues import Queue
 from mecnet.game.theory.workloads import Workload, discrete, thinned
-from mecnet.game.transient.samples import Sample
+from mecnet.game.transient.samples import TaskSample
 
 _SAVES_NOTHING = UniformPrior(0.0, 0.0)
 _KNOTS, _SHAPE, _SHARES = 2048, 192, 128
@@ -37,7 +37,7 @@ class Stretch(NamedTuple):
 class _Ranked:
     """One program's sample in order of the θ that devices decide by, the highest first."""
 
-    def __init__(self, sample: Sample, stretch: Stretch) -> None:
+    def __init__(self, sample: TaskSample, stretch: Stretch) -> None:
         download = np.zeros(sample.theta.size) if sample.download_time is None else sample.download_time
         times = np.array([sample.upload_time, download])
         # A task out of coverage never ends its transfer. It ranks last, and takes none of the band.

@@ -17,8 +17,9 @@ from mecnet.game.priors.stack import Spans
 from mecnet.game.theory.formulas import belief_named
 from mecnet.game.theory.queues import Queue, Totals
 
+# Above this load, a game that imitates measurements lets δ grow linearly instead of without limit.
 _BUSY = 0.95
-# Tolls that have no formula are found for each program up to this many, and beyond for as many groups.
+# Tolls that have no formula are found by finite differences, for at most this many groups of programs.
 _GROUPS = 12
 
 
@@ -42,7 +43,7 @@ def best_of(*outcomes: Outcome) -> Outcome:
 
 
 @dataclass(frozen=True)
-class Solution:
+class SearchResult:
     """The best outcome of a search, and how the search ended."""
 
     outcome: Outcome

@@ -18,7 +18,7 @@ _DENSE = 30
 _HIGHEST_LEVEL = 1e60
 # Newton's matrix is kept while no probability or δ has moved by more than this share of itself.
 _NEARBY = 1e-3
-# A step of which even this share overloads a queue is blocked.
+# A step counts as blocked if even this share of it would overload a queue.
 _SLIVER = 1e-6
 
 

@@ -11,7 +11,7 @@ from itertools import islice
 import numpy as np
 
 from mecnet.arrays import Bools, Floats
-from mecnet.game.beliefs import Game, Outcome, Solution
+from mecnet.game.beliefs import Game, Outcome, SearchResult
 from mecnet.game.equilibrium import equilibrium
 from mecnet.game.fixed_point import Attempt, fixed_point
 from mecnet.game.market import Market, Plan
@@ -108,14 +108,14 @@ class MeasuredGame:
         mended = game.without_losses(outcome)
         return (outcome, game) if mended is outcome else self._try(mended, game, uniform)
 
-    def equilibrium(self, cached: Bools, price: Floats) -> Solution:
+    def equilibrium(self, cached: Bools, price: Floats) -> SearchResult:
         """Stage II."""
         outcome, _ = self._settle(cached, price, self._theory)
-        return Solution(outcome, None, self._steps, outcome.settled)
+        return SearchResult(outcome, None, self._steps, outcome.settled)
 
     def optimum(
         self, starts: Sequence[Plan], propose: Callable[[Game], Outcome], *, uniform: bool, recache: bool
-    ) -> Solution:
+    ) -> SearchResult:
         """Stage I, no worse than the prices of any of `starts`. `recache` measures rival caches too."""
 
         def merit(trial: tuple[Outcome, Game]) -> tuple[bool, float]:
@@ -155,7 +155,7 @@ class MeasuredGame:
             if recache and step > 0.05 and not self._spent:
                 for cached in islice(rivals(game, best, uniform=uniform), 6):
                     improves(best_prices(game, cached, uniform=uniform), game)
-        return Solution(best, None, self._steps, best.settled and not self._spent)
+        return SearchResult(best, None, self._steps, best.settled and not self._spent)
 
     def _groups(self, outcome: Outcome, uniform: bool) -> list[Bools]:
         """The programs that move together: all of them, then a few of like workload at a time."""

@@ -1,11 +1,12 @@
-"""Numerical tools: searches in one dimension, for functions that may jump, kink or be infinite."""
+"""Numerical tools: helpers for arrays, and searches in one dimension, for functions that may jump, kink or be infinite."""
 
 import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
-from mecnet.arrays import Floats
+from mecnet.arrays import Floats, Ints
 
 _GOLDEN = (3 - math.sqrt(5)) / 2
 
@@ -15,6 +16,24 @@ def ratio(top: Floats, bottom: Floats, otherwise: Floats | float) -> Floats:
     result = np.full(bottom.shape, otherwise, dtype=float)
     np.divide(top, bottom, out=result, where=bottom > 0)
     return result
+
+
+def pooled_ratio(sums: Floats, counts: Floats) -> Floats:
+    """Returns each group's mean. A group with nothing in it gets the mean of all."""
+    return ratio(sums, counts, sums.sum() / (counts.sum() or 1.0))
+
+
+def rows_by(label: Ints, count: int) -> list[Ints]:
+    """Returns the rows that have each label from 0 to `count` - 1, in their own order."""
+    order = np.argsort(label, kind="stable")
+    return np.split(order, label[order].searchsorted(np.arange(1, count)))
+
+
+def pairs(table: Ints, value: Floats) -> NDArray[np.complex128]:
+    """Packs (table, value) as complex numbers. NumPy orders those as pairs, so one search serves all tables."""
+    keys = np.empty(np.broadcast(table, value).shape, dtype=np.complex128)
+    keys.real, keys.imag = table, value
+    return keys
 
 
 def between(start: Floats, end: Floats, fraction: Floats | float) -> Floats:

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from mecnet.arrays import Bools, Floats
 from mecnet.errors import InputError, suggest
-from mecnet.game.beliefs import Game, Outcome, Solution
+from mecnet.game.beliefs import Game, Outcome, SearchResult
 from mecnet.game.devices.memory import remembered
 from mecnet.game.devices.prices import QueuedGame
 from mecnet.game.equilibrium import equilibrium
@@ -56,6 +57,8 @@ def solve(
     game = Game(market, belief)
     if prices is not None:
         _check_prices(market, prices)
+    again = partial(solve, pricing=pricing, belief=belief, prices=prices, method=method, names=names)
+    again = partial(again, gap=gap, budget=budget, seed=seed)
     if market.has_queues:
 
         def with_queues() -> Plan:
@@ -64,39 +67,15 @@ def solve(
             )
             if prices is not None:
                 return queued.equilibrium(prices)
-            quick = _quick_belief(game, belief)
-            blind = solve(
-                _unqueued(market),
-                pricing=pricing,
-                belief=quick,
-                method=method,
-                gap=_START_GAP,
-                budget=budget,
-                seed=seed,
-            )
+            blind = again(_unqueued(market), belief=_quick_belief(game, belief), gap=_START_GAP)
             return queued.optimum(blind, method, seed)
 
         arguments = pricing, belief, prices, method, budget, seed if method in ("gibbs", "random") else None
         return with_queues() if emulated else remembered(market, arguments, with_queues)
     if _unsettled_band(game):
-
-        def again(market: Market, measure: Measure | None, belief: str = belief) -> Plan:
-            return solve(
-                market,
-                pricing=pricing,
-                belief=belief,
-                prices=prices,
-                method=method,
-                gap=gap,
-                budget=budget,
-                seed=seed,
-                measure=measure,
-                names=names,
-            )
-
         slow = emulated or game.formula.costly
-        start = again(market, None, "queueing") if slow else again(_unshared(market), None)
-        solvers = _solvers(again, pricing, belief, budget)
+        start = again(market, belief="queueing") if slow else again(_unshared(market))
+        solvers = _solvers(lambda market, measure: again(market, measure=measure), pricing, belief, budget)
         return settle_band(
             market, start, solvers._replace(price=None) if slow else solvers, pricing, belief, measure
         )
@@ -106,12 +85,12 @@ def solve(
         measured = MeasuredGame(market, consulting(game), budget or _EVALUATIONS, aim)
 
     if market.devices == 0:
-        return plan_of(game, Solution(game.idle(), 0.0), pricing)
+        return plan_of(game, SearchResult(game.idle(), 0.0), pricing)
     if prices is not None:
         cached = ~np.isnan(prices)
         if measured:
             return plan_of(game, measured.equilibrium(cached, prices), pricing)
-        return plan_of(game, Solution(equilibrium(game, cached, prices), steps=1), pricing)
+        return plan_of(game, SearchResult(equilibrium(game, cached, prices), steps=1), pricing)
 
     stage = StageOne(pricing == "uniform", method, gap, budget, seed)
     if pricing == "uniform-paper":
@@ -119,10 +98,7 @@ def solve(
     elif measured:
         theory = replace(stage, budget=None)
         solution = measured.optimum(
-            [
-                solve(market, pricing=pricing, belief=start, method=method, gap=gap, seed=seed)
-                for start in _STARTS
-            ],
+            [again(market, belief=start, budget=None) for start in _STARTS],
             lambda game: theory.run(game).outcome,
             uniform=stage.uniform,
             recache=method == "certified",

@@ -13,7 +13,7 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats
 from mecnet.game.band import Band, Stretch, mean_stretch
-from mecnet.game.beliefs import Game, Solution
+from mecnet.game.beliefs import Game, SearchResult
 from mecnet.game.demand import demand_of
 from mecnet.game.fixed_point import Attempt, fixed_point, mismatch
 from mecnet.game.market import Closed, Market, Plan, Rounds
@@ -23,8 +23,8 @@ from mecnet.game.theory.queues import Queue
 
 _SEARCHES, _PASSES = 8, 30
 _OVERLOADED = 1e30
-# How far the stretch may still move: for the cache to be sought, for the prices to be kept, for the passes to
-# end (unless δ is measured, and so less precise), and for the plan to count as converged.
+# Tolerances for the stretch's error. Within _ROUGH the cache is searched for, and within _NEAR the prices are
+# kept. The passes end within _AIM, or _NEAR if δ is measured. Within _AGREED the plan counts as converged.
 _ROUGH, _NEAR, _AIM, _AGREED = 0.05, 5e-3, 1e-4, 1e-2
 
 
@@ -122,7 +122,7 @@ class _Pass:
         """The published plan's own offloading and δ, at the prices that cause them in this pass."""
         game = Game(self.market, belief)
         outcome = game.outcome(plan.cached, plan.offload, delta=plan.delta + self(plan.offload))
-        solution = Solution(
+        solution = SearchResult(
             game.without_losses(outcome), None, plan.steps, plan.converged, plan.warnings, explained=True
         )
         return plan_of(game, solution, "differentiated")

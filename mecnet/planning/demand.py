@@ -1,13 +1,14 @@
 """What a station knows of its tasks when it plans: their mix, their workloads and their priors."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mecnet.arrays import Floats, Ints
 from mecnet.game import priors
+from mecnet.game.devices.memory import Memory
+from mecnet.game.numeric import rows_by
 from mecnet.game.priors import Prior
 from mecnet.model.model import Model
 from mecnet.scenario import distributions as dist
@@ -19,6 +20,8 @@ _POINTS = 1 << 16
 _Sample = tuple[Prior, float]
 """A program's prior and its tasks' mean local time."""
 _IDLE: _Sample = (priors.UniformPrior(0.0, 0.0), 0.0)
+# The points of a sweep mostly share their radio, and so their priors.
+_sampled = Memory(256)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,24 +51,6 @@ def _as_prior(theta: dist.Distribution) -> Prior:
             return priors.from_samples(values)
         case dist.WeightedChoice() | dist.Product():
             return priors.from_samples(dist.midpoints(theta, 1 << FINEST))
-
-
-@dataclass(frozen=True)
-class _Sampling:
-    """Remembered by its key, since the points of a sweep mostly share their radio."""
-
-    key: tuple[object, ...]
-    work: list[Callable[[], _Sample]] = field(compare=False)
-
-
-@lru_cache(maxsize=256)
-def _sampled(sampling: _Sampling) -> _Sample:
-    return sampling.work.pop()()  # Taken out, so that the cache does not hold on to the scenario.
-
-
-def _by_program(program: Ints, count: int) -> list[Ints]:
-    order = np.argsort(program, kind="stable")
-    return np.split(order, np.searchsorted(program[order], np.arange(1, count)))
 
 
 class Survey:
@@ -149,7 +134,7 @@ class Survey:
             catalogue.densities[program],
         )
         listed = tuple(getattr(scenario.layout.listed, name, None) is None for name in ("cpu", "power"))
-        return _sampled(_Sampling((scenario.task_sources, sizes, listed, crowd.key, power), [sample]))
+        return _sampled((scenario.task_sources, sizes, listed, crowd.key, power), sample)
 
     def _traced(self, seen: Sightings) -> tuple[Floats, list[tuple[Sightings, Ints]], float]:
         """The popularity, each program's sightings and rows, and `KnownDemand.known`.
@@ -162,9 +147,7 @@ class Survey:
         count, rows = len(catalogue.names), np.arange(len(trace.time)) if seen.rows is None else seen.rows
         early = trace.time[rows] < self._history
         groups = (
-            [np.arange(len(rows))] * count
-            if trace.program is None
-            else _by_program(trace.program[rows], count)
+            [np.arange(len(rows))] * count if trace.program is None else rows_by(trace.program[rows], count)
         )
         usual = np.flatnonzero(early) if early.any() else np.arange(len(rows))
         groups = [group[early[group]] if early[group].any() else usual for group in groups]

@@ -16,7 +16,7 @@ from mecnet.game.network.served import insensitive
 from mecnet.game.numeric import ratio
 from mecnet.game.priors import Empirical, Prior
 from mecnet.game.theory.formulas import belief_named
-from mecnet.game.transient.samples import Sample, Uploads
+from mecnet.game.transient.samples import TaskSample, Uploads
 from mecnet.model.model import Model
 from mecnet.planning.demand import Survey
 from mecnet.scenario.destinations import Destinations, destinations_of
@@ -78,7 +78,7 @@ class _Classifier:
         curve = self._curve(prior) if survey.given and drawn.workload.all() else theta
         return self._classes(drawn.workload, drawn.bits, curve, self._count, drawn.continuous).with_mean(mean)
 
-    def _queued(self, station: int, program: int, sample: Sample, mean_theta: float) -> Classes:
+    def _queued(self, station: int, program: int, sample: TaskSample, mean_theta: float) -> Classes:
         """From the tasks of devices with queues, whose θ counts their waits."""
         assert sample.download_time is not None and sample.bits is not None
         theta = self._stretched(

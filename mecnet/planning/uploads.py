@@ -9,7 +9,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from mecnet.arrays import Floats
-from mecnet.game.transient.samples import Sample, Uploads
+from mecnet.game.transient.samples import TaskSample, Uploads
 from mecnet.model.model import Model
 from mecnet.planning.demand import Survey
 from mecnet.scenario.model import Scenario
@@ -43,18 +43,18 @@ class _Samples:
 
     def __init__(self, scenario: Scenario, survey: Survey) -> None:
         self._survey, self._sampler = survey, Sampler(scenario)
-        self._latest: dict[int, tuple[Crowd, int, Sample]] = {}
+        self._latest: dict[int, tuple[Crowd, int, TaskSample]] = {}
 
-    def __call__(self, crowd: Crowd, count: int, program: int) -> Sample:
+    def __call__(self, crowd: Crowd, count: int, program: int) -> TaskSample:
         if program not in self._latest or self._latest[program][:2] != (crowd, count):
             self._latest[program] = crowd, count, self._draw(crowd, count, program)
         return self._latest[program][2]
 
-    def _draw(self, crowd: Crowd, count: int, program: int) -> Sample:
+    def _draw(self, crowd: Crowd, count: int, program: int) -> TaskSample:
         if not (cases := self._survey.cases(crowd, program)):
-            return Sample(*np.zeros((4, 1)))
+            return TaskSample(*np.zeros((4, 1)))
         tasks = self._sampler.tasks(*cases, even_points(count), count)
-        return Sample(tasks["theta"], tasks["upload_time"], tasks["workload"], tasks["download_time"])
+        return TaskSample(tasks["theta"], tasks["upload_time"], tasks["workload"], tasks["download_time"])
 
 
 class Uploader:

@@ -12,7 +12,7 @@ from mecnet.game.priors import UniformPrior
 from mecnet.game.theory.delays import predict
 from mecnet.game.transient import chain, twin
 from mecnet.game.transient.field import Sharing
-from mecnet.game.transient.samples import Sample, Uploads
+from mecnet.game.transient.samples import TaskSample, Uploads
 from mecnet.planning import uploads as markets_uploads
 from mecnet.planning.markets import build_markets
 from tests.support import LONG, assert_matches, run, standard_error
@@ -24,7 +24,7 @@ EXPONENTIAL = {"dist": "exponential", "mean": "300 Mcycles"}
 
 def market(devices, upload, work=1.0, cores=1, channels=None):
     """One program on cores of 1 Hz."""
-    sample = Sample(EVEN[2], upload + np.zeros(COUNT), work + np.zeros(COUNT))
+    sample = TaskSample(EVEN[2], upload + np.zeros(COUNT), work + np.zeros(COUNT))
     one = np.ones(1)
     return Market(
         devices=devices, cpu=1.0, cores=cores, storage=1, popularity=one, workload=one * np.mean(work),
@@ -123,7 +123,7 @@ def test_any_round_gets_a_delay_between_the_two_bounds():
 
 def test_a_tie_takes_an_even_part_of_its_atom():
     theta = np.where(EVEN[0] < 0.25, 2.0, 1.0)
-    rows, weights, _ = Sample(theta, theta, theta).top(0.5, 512)
+    rows, weights, _ = TaskSample(theta, theta, theta).top(0.5, 512)
     assert weights @ (theta[rows] == 2) == pytest.approx(0.5, abs=0.005)
 
 

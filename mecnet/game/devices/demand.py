@@ -14,7 +14,7 @@ from mecnet.game.devices.histories import Outlets
 from mecnet.game.devices.response import Responder, Surroundings
 from mecnet.game.market import Market
 from mecnet.game.numeric import ratio
-from mecnet.game.transient.samples import Sample
+from mecnet.game.transient.samples import TaskSample
 
 _FACTORS = np.array([1 / 16, 1 / 4, 0.5, 0.7, 0.85, 1, 1.2, 1.5, 2, 3, 5, 10, 30, 100, 1000])
 # The priors stand if the queues change a smaller share of the decisions to leave than this.
@@ -25,7 +25,7 @@ _LARGEST = 1 << 17
 class QueuedDemand(NamedTuple):
     """What a station's devices do when their places cost what they do now."""
 
-    samples: list[Sample] | None
+    samples: list[TaskSample] | None
     """By program, with `bits`. Their θ leaves out the stretch. None if the queues make no difference."""
     wait: Floats
     """By program, the mean wait of a task on its device."""
@@ -74,4 +74,6 @@ def queued_demand(market: Market, places: Outlets, around: Surroundings) -> Queu
         moved = np.exp(np.interp(np.log(gain.clip(1e-30)), np.log(reached), np.log(_FACTORS / reached)))
         theta[offered] *= moved
     columns = theta + lost, drawn.upload_time, drawn.workload, drawn.download_time, drawn.bits
-    return QueuedDemand([Sample(*(column[rows] for column in columns)) for rows in responder.rows], *means)
+    return QueuedDemand(
+        [TaskSample(*(column[rows] for column in columns)) for rows in responder.rows], *means
+    )

@@ -19,9 +19,18 @@ class _Question:
     work: list[Callable[[], object]] = field(compare=False)
 
 
-@lru_cache(maxsize=64)
-def _answer(question: _Question) -> object:
-    return question.work.pop()()  # Taken out, so that the cache does not hold on to the scenario.
+class Memory:
+    """Keeps the results of the last `size` pieces of work, each under a key that stands for its inputs."""
+
+    def __init__(self, size: int) -> None:
+        # The work is taken out of the question, so that the cache does not hold on to the scenario.
+        self._answer = lru_cache(size)(lambda question: question.work.pop()())
+
+    def __call__(self, key: Hashable, work: Callable[[], Answer]) -> Answer:
+        return cast(Answer, self._answer(_Question(key, [work])))
+
+
+_solved = Memory(64)
 
 
 def _by_value(thing: Any) -> Hashable:
@@ -45,4 +54,4 @@ def remembered(market: Market, arguments: tuple[object, ...], work: Callable[[],
     devices = tuple(getattr(queues, column.name) for column in fields(queues) if column.compare)
     links = uploads and (uploads.channels, uploads.cells, uploads.points, uploads.one_transmitter)
     key = queues.source, _by_value((replace(market, queues=None, uploads=None), devices, links, arguments))
-    return cast(Answer, _answer(_Question(key, [work])))
+    return _solved(key, work)

@@ -33,7 +33,7 @@ from mecnet.ranking import highest_first
 
 # If devices would wait less than this share of what they pay, the prices made without queues stand.
 _LIGHT = 0.005
-# Prices are moved for each program up to this many, and beyond that for as many groups of like workload.
+# The search moves at most this many groups of programs one by one. A group has programs of similar workload.
 _GROUPS = 8
 _SWEEPS, _RIVAL_CACHES, _GIBBS_STEPS = 4, 12, 100
 # A step of the search must add this share of the revenue for the search to go on.

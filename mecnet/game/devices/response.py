@@ -18,12 +18,12 @@ from mecnet.game.devices import lindley as columns
 from mecnet.game.devices.histories import Histories
 from mecnet.game.devices.lindley import lindley
 from mecnet.game.market import Market, Open
-from mecnet.game.numeric import crossing, ratio
+from mecnet.game.numeric import crossing, pooled_ratio, ratio
 from mecnet.game.priors import Point
 from mecnet.game.priors.families import IRRELEVANT
 from mecnet.game.priors.prior import BAND
 from mecnet.game.theory.workloads import discrete, thinned
-from mecnet.game.transient.samples import Sample
+from mecnet.game.transient.samples import TaskSample
 
 # A sample grows until the offloaded cycles have about this relative standard error.
 _PRECISION = 0.007
@@ -161,10 +161,6 @@ class Responder:
         some = (offload > 0) & (work > 0)
         offload, work = offload.clip(0, 1) * (some | (cycles == 0)), work.clip(0, 1) * some
         marginal = np.where(np.isfinite(threshold), threshold, 0.0)
-        cpu_wait, transmitter_wait = (
-            ratio(waits, tasks, waits.sum() / max(tasks.sum(), 1.0))
-            for waits in sums[[columns.CPU_WAIT, columns.TRANSMITTER_WAIT]]
-        )
         return Response(
             threshold=threshold,
             tie=tie,
@@ -176,8 +172,8 @@ class Responder:
             * work
             * ratio(sums[columns.SAVING], sums[columns.SENT_CYCLES], marginal),
             transfers=sums[[columns.UPLOAD, columns.DOWNLOAD]] / np.maximum(sent, 1.0),
-            cpu_wait=cpu_wait,
-            transmitter_wait=transmitter_wait,
+            cpu_wait=pooled_ratio(sums[columns.CPU_WAIT], tasks),
+            transmitter_wait=pooled_ratio(sums[columns.TRANSMITTER_WAIT], tasks),
             changed=float(sums[columns.CHANGED].sum() / max(sent.sum(), 1.0)),
         )
 
@@ -189,7 +185,7 @@ class Responder:
         nowhere = np.full(self._patience.size, np.inf)
         sums = self._run(nowhere, np.ones(nowhere.size), around, cost)
         waits, tasks = sums[columns.CPU_WAIT] + sums[columns.TRANSMITTER_WAIT], sums[columns.TASKS]
-        return self._seen.copy(), ratio(waits, tasks, waits.sum() / max(tasks.sum(), 1.0))
+        return self._seen.copy(), pooled_ratio(waits, tasks)
 
     @cached_property
     def rows(self) -> list[Ints]:
@@ -217,11 +213,11 @@ class Responder:
         sent = self._sent > 0
         picked = [rows[sent[rows]] for rows in self.rows]
 
-        def sample(program: int) -> Sample:
+        def sample(program: int) -> TaskSample:
             if not (rows := picked[program][:_KEPT_TASKS]).size:
-                return Sample(_NOTHING, _NOTHING, plain.workload[[program]], _NOTHING)
+                return TaskSample(_NOTHING, _NOTHING, plain.workload[[program]], _NOTHING)
             times = drawn.upload_time[rows], drawn.workload[rows], drawn.download_time[rows]
-            return Sample(np.zeros(rows.size), *times)
+            return TaskSample(np.zeros(rows.size), *times)
 
         workloads = market.workloads and tuple(
             replace(thinned(discrete(drawn.workload[rows]), _WORKLOAD_VALUES), smooth=usual.smooth)
@@ -241,19 +237,19 @@ class Responder:
             linked = np.array([covered[rows].mean() if rows.size else 1.0 for rows in self.rows])
             return self(ones, ratio(offload, linked, 0.0), around)
         threshold = np.where(offload > 0, -np.inf, np.inf)
-        response, partial = self(threshold, ones, around), (offload > 0) & (offload < 1)
-        wanted = float(market.popularity @ (offload * partial))
-        if wanted >= market.popularity @ (response.offload * partial):
+        response, some = self(threshold, ones, around), (offload > 0) & (offload < 1)
+        wanted = float(market.popularity @ (offload * some))
+        if wanted >= market.popularity @ (response.offload * some):
             return response
 
         def shortfall(shift: float) -> float:
             nonlocal response
-            response = self(threshold + partial * unit * math.sinh(shift - 12), ones, around)
-            return wanted - float(market.popularity @ (response.offload * partial))
+            response = self(threshold + some * unit * math.sinh(shift - 12), ones, around)
+            return wanted - float(market.popularity @ (response.offload * some))
 
         # Each pass takes the thresholds' differences from the present backlogs, and then shifts them all.
-        for _ in range(1 if partial.sum() == 1 else 3):
-            for j in np.flatnonzero(partial).tolist():
+        for _ in range(1 if some.sum() == 1 else 3):
+            for j in np.flatnonzero(some).tolist():
                 values = self._seen[self.rows[j]]
                 threshold[j] = np.quantile(values, 1 - offload[j], method="lower") if values.size else 0.0
             unit = 0.1 * np.maximum(np.abs(np.nan_to_num(threshold, posinf=0, neginf=0)), 1 / market.cpu)

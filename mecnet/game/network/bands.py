@@ -8,7 +8,7 @@ import numpy as np
 from mecnet.arrays import Floats
 from mecnet.game.band import Stretch, band_of, mean_stretch
 from mecnet.game.market import Market
-from mecnet.game.transient.samples import Sample
+from mecnet.game.transient.samples import TaskSample
 
 
 def by_gain(market: Market, asked: Floats, seconds: Floats) -> Market:
@@ -21,7 +21,7 @@ def by_gain(market: Market, asked: Floats, seconds: Floats) -> Market:
     if uploads is None or market.workloads is None or not seconds[offered].any():
         return market
 
-    def sample(program: int) -> Sample:
+    def sample(program: int) -> TaskSample:
         tasks, lanes = uploads.sample(program), offered[:, program]
         if not lanes.any():
             return tasks

@@ -16,12 +16,12 @@ from mecnet.game.market import Market, Plan
 from mecnet.game.network.bands import by_gain, caused_stretch
 from mecnet.game.network.beliefs import ROUGH, NetworkGame
 from mecnet.game.network.choices import blurred
-from mecnet.game.network.model import PriceTable
+from mecnet.game.network.model import PriceTable, cloud_alone
 from mecnet.game.network.routing import Routing
 from mecnet.game.network.served import refused, served
 from mecnet.game.numeric import ratio
 from mecnet.game.theory.formulas import belief_named
-from mecnet.game.transient.samples import Sample
+from mecnet.game.transient.samples import TaskSample
 
 _PASSES = 20
 _AGREED, _NOTABLE = 3e-3, 0.03
@@ -32,7 +32,7 @@ Lanes = tuple[Ints, Floats, Floats]
 """By lane and origin: the server, the time there and back, and the time of a bit."""
 
 
-def _sample_of(samples: list[Sample], usual: Callable[[int], Sample], program: int) -> Sample:
+def _sample_of(samples: list[TaskSample], usual: Callable[[int], TaskSample], program: int) -> TaskSample:
     return samples[program] if samples[program].theta.size >= FEWEST_TASKS else usual(program)
 
 
@@ -222,7 +222,7 @@ class CellStates:
         expected = planned if routing.expected is routing.planned else routing.expected
         routing = replace(routing, planned=planned, expected=expected)
         if routing.beside_cloud:
-            only_cloud = np.vstack([self.asked[:-1] + np.inf, self.asked[-1]])
+            only_cloud = cloud_alone(len(plans), self.asked[-1])
             queues = tuple(self.queues_beside(station, only_cloud) for station in range(len(plans)))
             routing = replace(routing, beside_cloud=replace(routing.beside_cloud, queues=queues))
         return tuple(

@@ -6,7 +6,7 @@ import numpy as np
 
 from mecnet.arrays import Floats, Ints, stable_order
 from mecnet.game.network.curves import Curve
-from mecnet.game.numeric import ratio
+from mecnet.game.numeric import ratio, rows_by
 
 _KNOTS, _GAPS = 48, 8
 
@@ -47,8 +47,7 @@ def _cells(traits: Floats, count: int) -> list[Ints]:
     key = traits[0] + 1j * traits[-1]
     kinds = np.unique(key[:: max(key.size // (8 * count), 1)])
     if kinds.size <= count and (kinds := np.unique(key)).size <= count:
-        kind = kinds.searchsorted(key)
-        return np.split(kind.argsort(kind="stable"), np.bincount(kind).cumsum()[:-1])
+        return rows_by(kinds.searchsorted(key), kinds.size)
     size = max(1 << (key.size - 1).bit_length(), count)
     cells = (np.arange(size) * key.size // size)[None]
     while len(cells) < count:

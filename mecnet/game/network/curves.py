@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mecnet.arrays import Floats, Ints
-from mecnet.game.numeric import between, ratio
+from mecnet.game.numeric import between, pairs, ratio
 from mecnet.game.priors import Empirical, Family, Prior, UniformPrior
 
 NOWHERE = 1e60
@@ -45,10 +45,6 @@ def curve_of(prior: Prior, knots: int) -> Curve:
     return Curve(prior.quantile(count), count, count)
 
 
-def _keys(curve: Ints, value: Floats) -> NDArray[np.complex128]:
-    return curve + 1j * value  # Complex numbers are ordered as pairs, so one search serves every curve.
-
-
 class Curves:
     """Many curves. Each method takes the number of a curve for each of its values."""
 
@@ -56,7 +52,7 @@ class Curves:
         thetas = [np.concatenate([[min(c.theta[0], 0.0) - 1], c.theta, [_BEYOND]]) for c in curves]
         self._theta = np.concatenate(thetas)
         self._owner = np.repeat(np.arange(len(curves)), [len(theta) for theta in thetas])
-        self._by_theta = _keys(self._owner, self._theta)
+        self._by_theta = pairs(self._owner, self._theta)
         self._share: dict[Measure, Floats] = {}
         self._area: dict[Measure, Floats] = {}
         measures: tuple[Measure, ...] = ("tasks", "work")
@@ -70,7 +66,7 @@ class Curves:
     def _at(self, curve: Ints, cost: Floats, measure: Measure) -> tuple[Ints, Floats]:
         """The knot below each cost, and the share of the tasks that reach the cost."""
         theta, share = self._theta, self._share[measure]
-        knot = self._by_theta.searchsorted(_keys(curve, cost)) - 1
+        knot = self._by_theta.searchsorted(pairs(curve, cost)) - 1
         fraction = (cost - theta[knot]) / (theta[knot + 1] - theta[knot])
         return knot, share[knot] + fraction * (share[knot + 1] - share[knot])
 
@@ -103,12 +99,12 @@ class Curves:
 
     @cached_property
     def _by_count(self) -> NDArray[np.complex128]:
-        return _keys(self._owner, -self._share["tasks"])
+        return pairs(self._owner, -self._share["tasks"])
 
     def tasks(self, curve: Ints, rank: Floats) -> tuple[Floats, Floats]:
         """θ, and the workload over the mean, of the tasks that a share `rank` in (0, 1) of all lie above."""
         count, work = self._share["tasks"], self._share["work"]
-        knot = self._by_count.searchsorted(_keys(curve, -rank)) - 1
+        knot = self._by_count.searchsorted(pairs(curve, -rank)) - 1
         step = count[knot] - count[knot + 1]
         low, high = self._theta[knot], self._theta[knot + 1]
         theta = np.where(low == high, low, between(low, high, (count[knot] - rank) / step))

@@ -20,6 +20,11 @@ def totals(places: Ints, values: Floats, size: int) -> Floats:
     return np.bincount(places.ravel(), values.ravel(), size).astype(float, copy=False)
 
 
+def cloud_alone(stations: int, asked: Floats) -> Floats:
+    """Returns the cost of a cycle by server and program, if the cloud asks this and no station has an offer."""
+    return np.vstack([np.full((stations, asked.size), np.inf), asked])
+
+
 class PriceTable(NamedTuple):
     """By server and program."""
 

@@ -8,6 +8,7 @@ from mecnet.arrays import Floats, Ints
 from mecnet.game.devices.histories import QueuedDevices
 from mecnet.game.market import Market, Open
 from mecnet.game.network.model import Network
+from mecnet.game.numeric import rows_by
 from mecnet.game.priors import Prior, from_samples
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -44,8 +45,7 @@ def residual(network: Network, market: Market, cost: Floats, lanes: Ints, rows: 
     outside, transfer, program = others.min(axis=0), network.transfer[lanes, rows], network.program[rows]
     tasks = np.bincount(program, network.tasks[rows], network.programs)
     priors, workload, saved = list(market.priors), market.workload.copy(), np.zeros(tasks.size)
-    order = np.argsort(program, kind="stable")
-    for j, classes in enumerate(np.split(order, program[order].searchsorted(np.arange(1, tasks.size)))):
+    for j, classes in enumerate(rows_by(program, tasks.size)):
         if tasks[j] > 0:
             priors[j], saved[j] = _capped(
                 network, rows[classes], outside[classes], transfer[classes], samples
@@ -81,8 +81,7 @@ class BesideCloud:
         network = self.network
         if station not in self._known:
             rows, samples = np.flatnonzero(network.origin == station), sample_size(*network.scale.shape)
-            rows = rows[network.program[rows].argsort(kind="stable")]
-            programs = np.split(rows, network.program[rows].searchsorted(np.arange(1, network.programs)))
+            programs = [rows[part] for part in rows_by(network.program[rows], network.programs)]
             capped = [
                 _capped(network, classes, self.cloud[classes], np.zeros(classes.size), samples)
                 for classes in programs

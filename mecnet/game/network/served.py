@@ -16,7 +16,7 @@ from mecnet.game.priors.families import IRRELEVANT
 from mecnet.game.theory.formulas import Formula
 from mecnet.game.theory.queues import Queue
 from mecnet.game.theory.workloads import Workload, discrete, thinned
-from mecnet.game.transient.samples import Sample, Uploads
+from mecnet.game.transient.samples import TaskSample, Uploads
 
 _VALUES = 192
 
@@ -49,7 +49,7 @@ def on_the_way(network: Network, choices: Choices) -> Floats:
 
 
 def _taking(seconds: float) -> Uploads:
-    return Uploads(lambda _: Sample(np.zeros(1), np.array([seconds]), np.ones(1)))
+    return Uploads(lambda _: TaskSample(np.zeros(1), np.array([seconds]), np.ones(1)))
 
 
 def insensitive(market: Market) -> bool:

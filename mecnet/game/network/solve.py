@@ -12,7 +12,7 @@ from mecnet.game.network.beliefs import ROUGH, NetworkGame
 from mecnet.game.network.cells import CellStates
 from mecnet.game.network.choices import Choices, Chooser, Ties
 from mecnet.game.network.competition import CompetitionEnd
-from mecnet.game.network.model import Network, PriceTable
+from mecnet.game.network.model import Network, PriceTable, cloud_alone
 from mecnet.game.network.residual import BesideCloud, residual, sample_size
 from mecnet.game.network.routing import Flows, Routing
 from mecnet.game.network.served import refused, served
@@ -38,20 +38,13 @@ def offer_of(plans: Sequence[Plan], cloud_price: float) -> PriceTable:
     return PriceTable(np.where(np.isnan(price), np.inf, price), favoured)
 
 
-def _cloud_alone(network: Network, asked: Floats) -> Floats:
-    """Each entry's cost, were only the cloud on offer."""
-    return network.cost(np.vstack([np.full(network.scale.shape, np.inf)[1:], asked]))
-
-
 def _against(
     game: NetworkGame, cells: CellStates, alone: Sequence[Plan], asked: Floats, plan: Planner
 ) -> list[Plan]:
     """Each station's best plan for its own devices, when the cloud asks so much for a cycle."""
     network, plans = game.network, list(alone)
-    cost, only_cloud = (
-        _cloud_alone(network, asked),
-        np.vstack([np.full(network.scale.shape, np.inf)[1:], asked]),
-    )
+    only_cloud = cloud_alone(len(alone), asked)
+    cost = network.cost(only_cloud)
     cloud, starts = cost.min(axis=0), network.origin.searchsorted(np.arange(len(alone) + 1))
     known: dict[object, Plan] = {}
     samples = sample_size(len(set(game.markets)), network.programs)
@@ -183,7 +176,7 @@ def settle(
         cloud_delta=delta[-1],
         planned=planned,
         expected=expected,
-        beside_cloud=BesideCloud(replace(network), _cloud_alone(network, asked).min(axis=0))
+        beside_cloud=BesideCloud(replace(network), network.cost(cloud_alone(len(plans), asked)).min(axis=0))
         if np.isfinite(asked := delta[-1] + offer.price[-1]).any()
         else None,
         network=replace(network),

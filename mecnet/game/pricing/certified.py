@@ -12,7 +12,7 @@ from itertools import count
 import numpy as np
 
 from mecnet.arrays import Bools, Floats
-from mecnet.game.beliefs import Game, Solution, best_of
+from mecnet.game.beliefs import Game, SearchResult, best_of
 from mecnet.game.market import Open
 from mecnet.game.pricing.knapsack import by_density, fill, usable
 from mecnet.game.pricing.relaxation import CrowdingCost, QueueingCost, Relaxation, Relaxed
@@ -54,7 +54,9 @@ class _End:
     cut: _Cut | None = None
 
 
-def certify(game: Game, *, uniform: bool, gap: float, budget: int, cache: Bools | None = None) -> Solution:
+def certify(
+    game: Game, *, uniform: bool, gap: float, budget: int, cache: Bools | None = None
+) -> SearchResult:
     """The best plan within `gap`, or the best after `budget` relaxations. With `cache`, only its prices."""
     return _Search(game, uniform, gap, cache).run(budget)
 
@@ -89,7 +91,7 @@ class _Search:
     def _tolerance(self) -> float:
         return 0.999 * self._gap * abs(self._best.profit + self._sunk) + self._rounding
 
-    def run(self, budget: int) -> Solution:
+    def run(self, budget: int) -> SearchResult:
         heap: list[tuple[float, int, _Limits, tuple[_End, ...]]] = []
         order, settled = count(), -math.inf
 
@@ -110,7 +112,7 @@ class _Search:
         converged = bound <= self._best.profit + self._tolerance
         if bound <= self._best.profit + self._rounding:
             bound = self._best.profit
-        return Solution(self._best, bound, self._steps, converged)
+        return SearchResult(self._best, bound, self._steps, converged)
 
     def _start(self) -> list[tuple[_End, ...]]:
         middle = self._evaluate(self._root, 0.0, 0.0)

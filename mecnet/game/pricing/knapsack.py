@@ -6,7 +6,8 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
 
-# Partial solutions kept at once, and in all. Only worths nearly proportional to unrelated sizes need more.
+# The most partial solutions to keep at once, and in all. More are needed only if worth is nearly
+# proportional to size, and the sizes have no common divisor.
 _STATES, _HISTORY = 20_000, 50_000_000
 
 

@@ -6,7 +6,7 @@ from functools import reduce
 from itertools import islice
 
 from mecnet.arrays import Bools
-from mecnet.game.beliefs import Game, Outcome, Solution, best_of
+from mecnet.game.beliefs import Game, Outcome, SearchResult, best_of
 from mecnet.game.pricing.baselines import gibbs_sampling, most_popular, random_cache
 from mecnet.game.pricing.certified import certify
 from mecnet.game.pricing.paper import ITERATIONS, enumeration
@@ -31,7 +31,7 @@ class StageOne:
     budget: int | None = None
     seed: int = 0
 
-    def run(self, game: Game) -> Solution:
+    def run(self, game: Game) -> SearchResult:
         market = game.market
         if self.method == "enumeration":
             return enumeration(market, self.budget or ITERATIONS)
@@ -42,23 +42,23 @@ class StageOne:
         if self.method == "gibbs":
             return self._gibbs(game)
         if not game.ceiling.any():
-            return Solution(game.idle(), 0.0)
+            return SearchResult(game.idle(), 0.0)
         if game.certifiable:
             return self._certify(game, None)
         return self._by_envelope(game, None) or search(
             game, uniform=self.uniform, budget=self.budget or _CACHES
         )
 
-    def price(self, game: Game, cached: Bools) -> Solution:
+    def price(self, game: Game, cached: Bools) -> SearchResult:
         if game.market.devices == 0 or not game.queue.cycles[cached].any():
-            return Solution(game.idle(cached))
+            return SearchResult(game.idle(cached))
         if game.certifiable:
             return replace(self._certify(game, cached), bound=None)
         if solution := self._by_envelope(game, cached):
             return replace(solution, bound=None)
-        return Solution(best_prices(game, cached, uniform=self.uniform), steps=1)
+        return SearchResult(best_prices(game, cached, uniform=self.uniform), steps=1)
 
-    def _by_envelope(self, game: Game, cache: Bools | None) -> Solution | None:
+    def _by_envelope(self, game: Game, cache: Bools | None) -> SearchResult | None:
         """A certified plan from a simpler game whose δ is nowhere higher, if it is the same at that plan."""
         for market, copies in () if game.imitates or game.market.detour else game.formula.envelope():
             simpler = Game(market, game.formula.title)
@@ -76,7 +76,7 @@ class StageOne:
                 )
         return None
 
-    def _certify(self, game: Game, cache: Bools | None) -> Solution:
+    def _certify(self, game: Game, cache: Bools | None) -> SearchResult:
         small = (game.scale.size if cache is None else cache.sum()) <= SMALL_CATALOGUE
         gap = (_EXACT_GAP if small else _LARGE_GAP) if self.gap is None else max(self.gap, _LEAST_GAP)
         budget = self.budget or _RELAXATIONS
@@ -84,7 +84,7 @@ class StageOne:
             return scan(game, gap=gap, budget=budget, cache=cache)
         return certify(game, uniform=self.uniform, gap=gap, budget=budget, cache=cache)
 
-    def _gibbs(self, game: Game) -> Solution:
+    def _gibbs(self, game: Game) -> SearchResult:
         rough = replace(self, gap=1e-4, budget=None)
         priced: dict[bytes, Outcome] = {}
 

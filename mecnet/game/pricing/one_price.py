@@ -19,7 +19,7 @@ from mecnet.game.numeric import peak
 _ATOMS = 64
 # Where each program has its own δ, a higher price can shift the mix, and sell a little more.
 _SLACK = 1.02
-# How much more than any equilibrium an outcome that did not settle must earn, to be chosen with its warning.
+# An outcome that did not converge is chosen, with a warning, only if it beats the others by this share.
 _DOUBT = 1e-3
 
 

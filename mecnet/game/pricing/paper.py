@@ -7,7 +7,7 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats
 from mecnet.errors import InputError
-from mecnet.game.beliefs import Game, Solution
+from mecnet.game.beliefs import Game, SearchResult
 from mecnet.game.equilibrium import equilibrium
 from mecnet.game.market import Closed, Market, Rounds
 from mecnet.game.numeric import bisect
@@ -18,7 +18,7 @@ ENUMERATION_LIMIT = 12
 ITERATIONS = 1000
 
 
-def algorithm_1(market: Market) -> Solution:
+def algorithm_1(market: Market) -> SearchResult:
     """(P2): the price that solves ω_u = 0, then the cache as a knapsack.
 
     δ counts the devices of every program, cached or not, which is what separates the price from the cache.
@@ -66,7 +66,7 @@ def algorithm_1(market: Market) -> Solution:
         delta=single.delta * everywhere,
         profit=float(worth @ cached),
     )
-    return Solution(outcome, bound, 1)
+    return SearchResult(outcome, bound, 1)
 
 
 class Iterated(NamedTuple):
@@ -143,7 +143,7 @@ def algorithm_2(market: Market, caches: Bools, iterations: int = ITERATIONS) -> 
     return Iterated(np.where(caches, price, np.nan), profit, counts, ~moving)
 
 
-def enumeration(market: Market, iterations: int = ITERATIONS) -> Solution:
+def enumeration(market: Market, iterations: int = ITERATIONS) -> SearchResult:
     """(P3): the best of Algorithm 2's plans over every cache that fits."""
     if market.size.size > ENUMERATION_LIMIT:
         raise InputError(
@@ -159,6 +159,6 @@ def enumeration(market: Market, iterations: int = ITERATIONS) -> Solution:
         f"Algorithm 2 did not converge in {iterations} iterations for {stuck} of the {len(caches)} caches, "
         "so a better plan may exist."
     )
-    return Solution(
+    return SearchResult(
         outcome, None, int(result.iterations.sum()), not stuck, (warning,) if stuck else (), explained=True
     )

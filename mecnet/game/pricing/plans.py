@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mecnet.game.beliefs import Game, Solution
+from mecnet.game.beliefs import Game, SearchResult
 from mecnet.game.market import Market, Plan
 
 UNSETTLED = (
@@ -13,7 +13,7 @@ UNSETTLED = (
 )
 
 
-def plan_of(game: Game, solution: Solution, pricing: str) -> Plan:
+def plan_of(game: Game, solution: SearchResult, pricing: str) -> Plan:
     outcome = solution.outcome
     cached, offload, delta, price = outcome.cached, outcome.offload, outcome.delta, outcome.price
     if pricing != "fixed":
@@ -45,14 +45,14 @@ def plan_of(game: Game, solution: Solution, pricing: str) -> Plan:
     )
 
 
-def _gap(solution: Solution) -> float | None:
+def _gap(solution: SearchResult) -> float | None:
     profit = solution.outcome.profit
     if solution.bound is None or (profit == 0 and solution.bound > 0):
         return None
     return max(solution.bound - profit, 0.0) / abs(profit) if profit else 0.0
 
 
-def _shortfall(solution: Solution, gap: float | None, measured: bool) -> str:
+def _shortfall(solution: SearchResult, gap: float | None, measured: bool) -> str:
     if not solution.outcome.settled:
         return UNSETTLED + (" A longer emulation usually mends this." if measured else "")
     proven = "" if gap is None else f", proven within {100 * gap:.2g}% of the optimum"

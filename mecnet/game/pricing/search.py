@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mecnet.arrays import Bools, Floats
-from mecnet.game.beliefs import Game, Outcome, Solution, Tolls, best_of
+from mecnet.game.beliefs import Game, Outcome, SearchResult, Tolls, best_of
 from mecnet.game.equilibrium import settle
 from mecnet.game.numeric import between, peak
 from mecnet.game.pricing.knapsack import by_density, fill
@@ -34,7 +34,7 @@ def best_prices(game: Game, cached: Bools, *, uniform: bool, beat: float = -math
     return one_price(game, outcome, beat) if outcome.profit > beat else game.idle(cached)
 
 
-def search(game: Game, *, uniform: bool, budget: int, start: Bools | None = None) -> Solution:
+def search(game: Game, *, uniform: bool, budget: int) -> SearchResult:
     """Prices one promising cache after another, until none is better or `budget` of them have been priced."""
     best = game.idle()
     seen = {best.cached.tobytes()}
@@ -50,11 +50,9 @@ def search(game: Game, *, uniform: bool, budget: int, start: Bools | None = None
         best = best_of(best, outcome)
         return enough
 
-    if start is not None:
-        improves(start)
     while any(improves(cached) for cached in rivals(game, best, uniform=uniform)):
         pass
-    return Solution(best, None, len(seen) - 1, len(seen) <= budget and best.settled)
+    return SearchResult(best, None, len(seen) - 1, len(seen) <= budget and best.settled)
 
 
 def rivals(game: Game, outcome: Outcome, *, uniform: bool) -> Iterator[Bools]:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mecnet.arrays import Bools, Floats
-from mecnet.game.beliefs import Game, Outcome, Solution, best_of
+from mecnet.game.beliefs import Game, Outcome, SearchResult, best_of
 from mecnet.game.numeric import peak
 from mecnet.game.pricing.knapsack import subsets
 from mecnet.game.pricing.relaxation import Seller
@@ -89,7 +89,7 @@ class Ladder:
         return best_of(outcome, self.outcome(outcome.cached, position))
 
 
-def scan(game: Game, *, gap: float, budget: int, cache: Bools | None = None) -> Solution:
+def scan(game: Game, *, gap: float, budget: int, cache: Bools | None = None) -> SearchResult:
     """The best uniform price for `cache`, or for the best of all caches of a small catalogue.
 
     Each pass bounds the profit of every cache on every stretch of the ladder, discards the caches and the
@@ -128,7 +128,7 @@ def scan(game: Game, *, gap: float, budget: int, cache: Bools | None = None) -> 
         done = starts.size == 0 or len(caches) == 0
         if done or steps >= budget or width < 1e-13 or 5 * starts.size * max(caches.shape) > _ENTRIES:
             best = ladder.polish(best)
-            return Solution(best, best.profit if bound <= best.profit + rounding else bound, steps, done)
+            return SearchResult(best, best.profit if bound <= best.profit + rounding else bound, steps, done)
 
 
 def _delta(game: Game, offload: Floats, cycles: Floats) -> Floats:

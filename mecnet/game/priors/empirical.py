@@ -16,7 +16,7 @@ from mecnet.game.theory.workloads import Workload, discrete, thinned
 # Neighbouring knots differ by this fraction of the offloading probability, down to a probability of _RARE.
 _SPACING = 0.002
 _RARE = 1e-3
-# So many equal points of a continuous model are no coincidence.
+# A value of θ that a continuous model's sample has this many times is taken to be an atom.
 _ATOM_POINTS = 4
 _ROUNDING = 1e-14
 _BANDS, _BAND_POINTS = 64, 192

@@ -8,19 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mecnet.arrays import Floats, Ints
-from mecnet.game.numeric import between, ratio
+from mecnet.game.numeric import between, pairs, ratio
 from mecnet.game.priors.empirical import Empirical
 from mecnet.game.priors.prior import Point
 
 Spans = Mapping[int, tuple[int, int]]
 """For some of a stack's programs, the first and last knots that they may choose."""
-
-
-def _keys(table: Ints, value: Floats) -> NDArray[np.complex128]:
-    """Numpy orders complex numbers as pairs, which lets one search find each value in its own table."""
-    keys = np.empty(value.shape, dtype=np.complex128)
-    keys.real, keys.imag = table, value
-    return keys
 
 
 class Stack:
@@ -39,7 +32,7 @@ class Stack:
         self._threshold = np.concatenate([table.threshold for table in numbers])
         self._saving = np.concatenate([table.saving for table in numbers])
         owner = np.repeat(np.arange(len(lengths)), lengths)
-        self._by_offload, self._by_threshold = _keys(owner, self._offload), _keys(owner, -self._threshold)
+        self._by_offload, self._by_threshold = pairs(owner, self._offload), pairs(owner, -self._threshold)
 
     def _segment(self, knot: Ints) -> tuple[Ints, Ints]:
         end = np.minimum(np.maximum(knot, self._first + 1), self._last)
@@ -66,7 +59,7 @@ class Stack:
 
     def _reaching(self, threshold: Floats, side: Literal["left", "right"]) -> Floats:
         """The share of tasks above the threshold ("left"), or at or above it ("right")."""
-        start, end = self._segment(self._by_threshold.searchsorted(_keys(self._table, -threshold), side))
+        start, end = self._segment(self._by_threshold.searchsorted(pairs(self._table, -threshold), side))
         top = self._threshold[start]
         passed = threshold < top if side == "left" else threshold <= top
         fall = ratio(top - threshold, top - self._threshold[end], passed.astype(float)).clip(0, 1)
@@ -82,7 +75,7 @@ class Stack:
             work = table.work[table.hull]
             slope = np.append(np.diff(work * table.threshold[table.hull]) / np.diff(work), -np.inf)
             knots.append(table.hull + self._starts[number])
-            keys.append(_keys(np.array(number), np.maximum.accumulate(-slope)))
+            keys.append(pairs(np.array(number), np.maximum.accumulate(-slope)))
         return np.concatenate(knots), np.concatenate(keys)
 
     def best(self, per_cycle: Floats, per_task: Floats, spans: Spans) -> Point:
@@ -91,7 +84,7 @@ class Stack:
         # A toll per task is a toll per cycle only when the workload says nothing about θ.
         tilted = self._dependent & (per_task > 0)
         toll = np.where(tilted, per_cycle, per_cycle + per_task)
-        knots = hull[slopes.searchsorted(_keys(self._table, -toll))]
+        knots = hull[slopes.searchsorted(pairs(self._table, -toll))]
         for program in {*spans, *np.flatnonzero(tilted).tolist()}:
             low, high = spans.get(program) or self.span(program)
             free = int(knots[program])
@@ -117,4 +110,4 @@ class Stack:
 
     def knots(self, offload: Floats) -> Ints:
         """The first knot at which each program reaches this probability."""
-        return self._by_offload.searchsorted(_keys(self._table, offload))
+        return self._by_offload.searchsorted(pairs(self._table, offload))

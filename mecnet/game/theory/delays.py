@@ -20,7 +20,7 @@ from mecnet.game.priors import Point, UniformPrior
 from mecnet.game.theory.claims import Conditions, Label, absent, approximation, bound, exact
 from mecnet.game.theory.formulas import BELIEFS, FORMULAS
 from mecnet.game.theory.queues import Queue
-from mecnet.game.transient.samples import Sample, Uploads
+from mecnet.game.transient.samples import TaskSample, Uploads
 
 # A mean over a sample counts as exact while its relative error is below this.
 _PRECISE = 1e-3
@@ -245,7 +245,7 @@ def at_random(market: Market, covered: Floats) -> Market:
 
 @lru_cache(maxsize=4)
 def _unranked(uploads: Uploads) -> Uploads:
-    def sample(program: int) -> Sample:
+    def sample(program: int) -> TaskSample:
         tasks = uploads.sample(program)
         return replace(tasks, theta=np.where(np.isfinite(tasks.upload_time), 0.0, -np.inf))
 

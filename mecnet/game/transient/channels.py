@@ -11,7 +11,7 @@ import numpy as np
 
 from mecnet.arrays import Floats, Ints
 from mecnet.game.market import Closed, Market, Periodic, Rounds
-from mecnet.game.numeric import ratio
+from mecnet.game.numeric import pooled_ratio, ratio
 from mecnet.game.transient.recursion import serve
 from mecnet.ranking import highest_first
 
@@ -19,7 +19,7 @@ from mecnet.ranking import highest_first
 _TASKS_A_POINT = 16
 # Periodic devices get new phases after so many periods, so that the sample covers many sets of phases.
 _PERIODS = 32
-# Many devices get a larger sample, for the sake of so many rounds, but none beyond so many tasks.
+# With many devices the sample grows to cover at least so many rounds, up to so many tasks.
 _FEWEST_ROUNDS, _MOST_TASKS = 16, 1 << 20
 
 
@@ -109,7 +109,7 @@ def _follow(market: Market, shares: bytes, workloads: bytes, rate: float) -> Cha
     def mean_of(values: Floats, per: Floats) -> Floats:
         """A program too rare to be in the sample gets the mean of all."""
         sums, counts = (np.bincount(program, terms, offload.size).astype(float) for terms in (values, per))
-        return np.maximum(ratio(sums, counts, sums.sum() / (counts.sum() or 1.0)), 0.0)
+        return np.maximum(pooled_ratio(sums, counts), 0.0)
 
     each = np.ones(program.size)
     return ChannelWaits(

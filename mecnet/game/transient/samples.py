@@ -14,7 +14,7 @@ _BLUR = 0.03
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class TaskSample:
     """Equally likely tasks of one program, in the order of a quasi-random sequence.
 
     Any leading part of such a sequence is an even sample too.
@@ -64,7 +64,7 @@ class Sample:
 class Uploads:
     """How a station's tasks reach its CPU."""
 
-    sample: Callable[[int], Sample]
+    sample: Callable[[int], TaskSample]
     """A program's tasks. It is called only for programs whose delay is asked for."""
     channels: int | None = None
     """The most uploads at once, if that is limited."""
