@@ -62,17 +62,19 @@ class _Ranked:
         self._sums = np.insert(self.times.cumsum(axis=1), 0, 0.0, axis=1)[:, self._knots] / theta.size
 
     def airtime(self, share: float, link: int) -> float:
-        """E[time alone; in the top `share`]."""
+        """Returns the time that the top `share` of the tasks need with the link to themselves, averaged over
+        all tasks."""
         return float(np.interp(share * self.theta.size, self._knots, self._sums[link]))
 
     def _end(self, share: float) -> int:
-        """The rank at which the top `share` ends, with all that tie."""
+        """Returns the rank at which the top `share` of the tasks ends, including all that tie with its
+        last."""
         return int(
             self._edges[self._edges.searchsorted(min(max(share * self.theta.size, 1), self.theta.size))]
         )
 
     def shape(self, share: float, link: int) -> Workload:
-        """The times alone of the top `share`."""
+        """Returns the distribution of the transfer times of the top `share`, each with the link to itself."""
         end = self._end(share)
         start = int(self._edges[self._edges.searchsorted(end) - 1])
         weights = np.ones(end)
@@ -80,7 +82,8 @@ class _Ranked:
         return thinned(discrete(self.times[link, :end], weights), _SHAPE)
 
     def on_air(self, link: int, times: Floats) -> Callable[[float], Floats]:
-        """Gives, for a top share, the part of its `airtime` that falls between each two of these times."""
+        """Returns a function from a top share to the parts of its `airtime` that fall between successive
+        `times`."""
         ranks = np.append(0, np.geomspace(1, self.theta.size, _SHARES)).clip(0, self.theta.size)
         ends = self._edges.searchsorted(ranks)
         knots = self._edges[np.union1d(ends, np.maximum(ends - 1, 0))]
@@ -102,13 +105,13 @@ class _Ranked:
         return at
 
     def margin(self, share: float) -> Floats:
-        """The time alone for each cycle, on either link, of the tasks around the threshold."""
+        """Returns, for each link, the mean transfer time per cycle of the tasks near the threshold."""
         share = min(share, max(np.count_nonzero(self.theta > 0), 1) / self.theta.size / 1.02)
         near = slice(int(0.98 * share * self.theta.size), self._end(1.02 * share))
         return np.asarray(self._per_cycle[:, near].mean(axis=1))
 
     def error(self, share: float) -> float:
-        """Roughly the relative error of the top `share`'s mean upload time, for a quasi-random sample."""
+        """Estimates the relative error of the top `share`'s mean upload time, for a quasi-random sample."""
         times = self.times[0, : self._end(share)]
         return float(times.std() / (times.mean() or 1.0) / times.size**0.75)
 
@@ -126,7 +129,7 @@ class Band:
         assert market.uploads is not None
         self.market, self.stretch = market, stretch
         self.links = [link for link, sharing in enumerate((market.uplink, market.downlink)) if sharing]
-        """Those that are shared: 0 for the uplink, and 1 for the downlink."""
+        """The links that are shared: 0 for the uplink, and 1 for the downlink."""
         sample = market.uploads.sample
         self._ranked = cache(lambda program: _Ranked(sample(program), stretch))
         self._demanded: list[int] = np.flatnonzero(
@@ -137,21 +140,23 @@ class Band:
         return [program for program in self._demanded if offload[program]]
 
     def airtime(self, offload: Floats, link: int) -> Floats:
-        """Each program's time alone on a link, averaged over all its tasks, offloaded or not."""
+        """Returns each program's transfer time on an idle link, averaged over its offloaded and local
+        tasks."""
         times = np.zeros(offload.size)
         for program in self._used(offload):
             times[program] = self._ranked(program).airtime(offload[program], link)
         return times
 
     def margins(self, offload: Floats) -> Floats:
-        """A row for each link: by how much each program's marginal θ falls as the stretch grows by 1."""
+        """Returns how far each program's marginal θ falls as the stretch grows by 1, with a row for each
+        link."""
         margins = np.zeros((2, offload.size))
         for program in self._demanded:
             margins[:, program] = self._ranked(program).margin(offload[program] or _FIRST)
         return margins
 
     def seen(self, lift: Floats | None = None) -> Market:
-        """The market with the θ that devices decide by, plus `lift` for each program."""
+        """Returns the market with the θ that devices decide by, raised by `lift` for each program."""
         if self.stretch == Stretch():
             return self.market
         priors = list(self.market.priors)
@@ -162,11 +167,12 @@ class Band:
         return replace(self.market, priors=tuple(priors), uploads=uploads)
 
     def error(self, offload: Floats) -> float:
-        """The largest relative error that sampling leaves in a program's mean upload time."""
+        """Returns the largest relative sampling error in any program's mean upload time."""
         return max((self._ranked(j).error(offload[j]) for j in self._used(offload)), default=0.0)
 
     def queue(self, offload: Floats, link: int, cycle: float) -> Queue:
-        """A link as a processor of speed 1. A closed process has `cycle` seconds from task to task."""
+        """Returns a link as a processor of speed 1. In a closed stream, a device gets a task every `cycle`
+        seconds."""
         market, idle = self.market, discrete(np.zeros(1))
         ranked = {program: self._ranked(program) for program in self._demanded}
         shapes = tuple(
@@ -180,7 +186,8 @@ class Band:
         return link_queue(replace(market, process=process), alone, shapes)
 
     def crowd(self, queue: Queue, offload: Floats, link: int) -> Callable[[Floats], float]:
-        """Gives the stretch less 1 in a round, at any offloading probabilities. It is exact at these.
+        """Returns a function from offloading probabilities to a round's stretch less 1. It is exact at
+        `offload`.
 
         If S(t) is the chance that a device has a transfer longer than t, that is (M - 1)·∫S²/∫S. A
         `queue` will not do, since it keeps the transfers' lengths as more or fewer are sent.
@@ -204,7 +211,8 @@ class Band:
     def waits(
         self, queue: Queue, offload: Floats, link: int, kept: Floats | float = 1.0
     ) -> tuple[Floats, Floats]:
-        """How many of the `queue`'s transfers these probabilities amount to, and each one's wait.
+        """Returns each program's share of tasks that cross the link, counted in the `queue`'s mean transfers,
+        and their wait.
 
         Only the share `kept` of the tasks get as far as the link, whatever their θ.
         """
@@ -214,7 +222,8 @@ class Band:
         return transfers, transfer_waits(queue, transfers, one_transmitter=apart)
 
     def admitted(self, queue: Queue, offload: Floats, link: int, cpu: Queue) -> tuple[Floats, Floats]:
-        """The same as `waits`, where the station whose CPU this is may refuse tasks before they upload."""
+        """Returns `waits`, allowing for the tasks that a full station refuses before they upload. `cpu` is
+        its queue."""
         places = self.market.admission
         if places is None:
             return self.waits(queue, offload, link)
@@ -228,7 +237,8 @@ class Band:
 
 
 def link_queue(market: Market, alone: Floats, shapes: tuple[Workload, ...] | None = None) -> Queue:
-    """A link as a processor of speed 1, for transfers with these mean times `alone`."""
+    """Returns a link as a processor of speed 1, for transfers that take `alone` on average on an idle
+    link."""
     return Queue(
         Market(
             devices=market.devices,
@@ -247,7 +257,7 @@ def link_queue(market: Market, alone: Floats, shapes: tuple[Workload, ...] | Non
 
 
 def transfer_waits(link: Queue, transfers: Floats, *, one_transmitter: bool = False) -> Floats:
-    """Each program's mean wait on a shared link, when these shares of the tasks cross it.
+    """Returns each program's mean wait on a shared link, when these shares of its tasks cross it.
 
     With `one_transmitter` for each device, a transfer meets at most one of each other device.
     """
@@ -261,7 +271,7 @@ def transfer_waits(link: Queue, transfers: Floats, *, one_transmitter: bool = Fa
 
 
 def mean_stretch(link: Queue, transfers: Floats, waits: Floats) -> float:
-    """The mean time that these transfers take over their mean time alone."""
+    """Returns the mean time of these transfers, divided by their mean time on an idle link."""
     if np.isinf(waits[0]):
         return np.inf
     alone = float(transfers @ link.cycles)
@@ -269,7 +279,8 @@ def mean_stretch(link: Queue, transfers: Floats, waits: Floats) -> float:
 
 
 def _company(band: float, cpu: float, cores: int, places: int) -> float:
-    """The other uploads that an admitted one meets, where uploads and the CPU's tasks share so many places.
+    """Returns the mean number of other uploads that an admitted one meets, when uploads and the CPU share
+    `places`.
 
     At these offered loads, n uploads and m tasks at the CPU have the weight bandⁿ·cpuᵐ/Π min(i, cores), and
     an upload finds the others as they would be with one place fewer.
@@ -285,5 +296,5 @@ band_of = lru_cache(maxsize=2)(Band)
 
 
 def as_seen(market: Market, stretch: Stretch) -> Market:
-    """The market with the θ that devices decide by when they expect this stretch."""
+    """Returns the market with the θ that devices decide by when they expect this stretch."""
     return market if stretch == Stretch() else band_of(market, stretch).seen()

@@ -30,7 +30,7 @@ class Outcome:
     cached: Bools
     offload: Floats
     price: Floats
-    """Meaningful for cached programs only."""
+    """Each program's price. It means nothing for a program that is not cached."""
     delta: Floats
     profit: float
     settled: bool = True
@@ -38,7 +38,7 @@ class Outcome:
 
 
 def best_of(*outcomes: Outcome) -> Outcome:
-    """The most profitable; the first, among equals."""
+    """Returns the most profitable outcome, or the first of several that earn the same."""
     return max(outcomes, key=lambda outcome: outcome.profit)
 
 
@@ -62,7 +62,8 @@ class Tolls(NamedTuple):
     per_cycle: Floats
     per_task: float = 0.0
     rebate: float = 0.0
-    """For each second that a device saves: in a closed process it comes back sooner with another task."""
+    """The station's gain from each second that a device saves, which in a closed stream brings its next task
+    sooner."""
 
 
 class Game:
@@ -80,18 +81,18 @@ class Game:
         """δ on an idle CPU."""
         self.scale: Floats = np.ones(market.popularity.size)
         self.imitates = False
-        """Whether it has been scaled to imitate measurements."""
+        """Whether the game has been scaled to imitate measurements."""
         self._per_cycle = ratio(self.scale, market.workload, 1.0)
 
     def scaled(self, scale: Floats) -> Self:
-        """The same game with each program's congestion multiplied, to imitate measurements."""
+        """Returns a copy of the game with each program's congestion multiplied, to imitate measurements."""
         game = copy.copy(self)
         game.scale, game.imitates = scale, True
         return game
 
     @property
     def common(self) -> bool:
-        """Whether one n serves every program."""
+        """Whether all programs meet the same congestion n."""
         return self.formula.common and not self.market.detour
 
     @property
@@ -101,7 +102,8 @@ class Game:
 
     @property
     def certifiable(self) -> bool:
-        """Whether one δ follows from one sum over the programs, and the number of tasks is fixed."""
+        """Whether branch and bound applies: δ follows from one sum over the programs, and the number of tasks
+        is fixed."""
         return self.formula.certificate is not None and not self.imitates and not self.market.detour
 
     @cached_property
@@ -110,19 +112,22 @@ class Game:
         return any(not table.regular or table.samples < 1000 for table in self.demand.tables.values())
 
     def _overshoot(self, totals: Totals) -> float:
-        """A run of finite length measures finite delays even under overload, so a game that imitates one
-        holds the load at _BUSY and follows a tangent from there. This is the load over _BUSY, 1 or more."""
+        """Returns the load divided by `_BUSY`, or 1 if that is less.
+
+        A run of finite length measures finite delays even under overload. A game that imitates one therefore
+        holds the load at `_BUSY`, and follows a tangent from there.
+        """
         unlimited = isinstance(self.market.process, Open) and self.queue.places is None
         return max(self.queue.load(totals) / _BUSY, 1.0) if self.imitates and unlimited else 1.0
 
     def contention(self, totals: Totals) -> float:
-        """The common n."""
+        """Returns the congestion n that all programs share."""
         if (over := self._overshoot(totals)) == 1:
             return self.formula.contention(totals)
         return self.formula.contention(totals._replace(work=totals.work / over)) * _tangent(over)
 
     def delta(self, point: Point, totals: Totals | None = None) -> Floats:
-        """Each program's δ; all infinite under overload."""
+        """Returns each program's δ. All are infinite under overload."""
         if self.common:
             return self.floor * (1 + self.scale * self.contention(totals or self.queue.totals(point)))
         # An unused program's δ is that of the first tasks that would offload, or it would jump at 0.
@@ -143,7 +148,7 @@ class Game:
         return self.floor * (1 + congestion + (math.inf if np.isinf(congestion).any() else 0.0))
 
     def paying(self, totals: Totals, edge_time: float) -> float:
-        """The number of tasks, less the share that would be refused, given their mean time at the CPU."""
+        """Returns the number of tasks, less the share that is refused, given their mean time at the CPU."""
         if self.formula.blind:
             # Devices that hold the expected-m belief still wait as long as queueing theory says.
             return self.queue.tasks(totals)
@@ -152,7 +157,8 @@ class Game:
     def outcome(
         self, cached: Bools, offload: Floats, price: Floats | None = None, delta: Floats | None = None
     ) -> Outcome:
-        """What these probabilities earn: at the given prices, or else at the highest that cause them."""
+        """Returns what these offloading probabilities earn, at the given prices or else the highest that
+        cause them."""
         point = self.demand.at(offload)
         totals = self.queue.totals(point)
         if delta is None:
@@ -166,7 +172,7 @@ class Game:
         return Outcome(cached, offload, price, delta, tasks * float(cycles @ price) - self.cost(cached))
 
     def without_losses(self, outcome: Outcome) -> Outcome:
-        """The outcome with no offloading where it would take a negative price."""
+        """Returns the outcome without the offloading that only a negative price would bring about."""
         losing = (outcome.price < 0) & (outcome.offload > 0)
         return self.outcome(outcome.cached, outcome.offload * ~losing) if losing.any() else outcome
 
@@ -174,7 +180,7 @@ class Game:
         return float(self.market.cost @ cached)
 
     def idle(self, cached: Bools | None = None) -> Outcome:
-        """Nobody offloads."""
+        """Returns the outcome in which nobody offloads."""
         nothing = np.zeros(self.scale.size)
         return self.outcome(nothing > 0 if cached is None else cached, nothing, nothing)
 
@@ -195,7 +201,8 @@ class Game:
         return np.array([labels.setdefault(row, len(labels)) for row in rows])
 
     def tolls(self, point: Point, *, rough: bool = False) -> Tolls:
-        """`rough` asks only for their general level, which may be quicker to find."""
+        """Returns the tolls at this point. With `rough`, only their general level is right, which is
+        quicker."""
         totals = self.queue.totals(point)
         delta = self.delta(point, totals)
         if self.mutual:
@@ -226,7 +233,8 @@ class Game:
         return Tolls(np.maximum(loss("work") + excess, self.floor), per_task, -loss("saving"))
 
     def _burden(self, point: Point, delta: Floats, rough: bool) -> Floats:
-        """What one more cycle of each program takes from the others' revenue, by finite differences."""
+        """Returns the revenue that one more cycle of each program costs the other tasks, by finite
+        differences."""
         cycles, offload = self.queue.cycles, point.offload
 
         def revenue(at: Point, delta: Floats) -> tuple[float, float]:
@@ -249,15 +257,16 @@ class Game:
         return burden
 
     def respond(self, per_cycle: Floats | float, per_task: float, spans: Spans | None = None) -> Point:
-        """What the station would sell of each program, if its tasks cost these tolls and nothing else."""
+        """Returns what the station would sell of each program, if these tolls were its only costs."""
         return self.demand.best(per_cycle + np.zeros(self.scale.size), per_task * self._per_cycle, spans)
 
     def worth(self, point: Point, per_cycle: Floats | float, per_task: float, tasks: float) -> Floats:
-        """What caching each program adds to the profit, if its tasks cost the station these tolls."""
+        """Returns what caching each program adds to the profit, if its tasks cost the station these tolls."""
         takings = self.queue.cycles * point.work * (point.threshold - per_cycle)
         return tasks * (takings - per_task * self.market.popularity * point.offload) - self.market.cost
 
 
 def _tangent(over: float) -> float:
-    """The factor by which ρ/(1 - ρ) grows along its tangent at _BUSY, up to a load of `over` × _BUSY."""
+    """Returns the factor by which ρ/(1 - ρ) grows along its tangent at `_BUSY`, up to a load of `over` ×
+    `_BUSY`."""
     return 1 + (over - 1) / (1 - _BUSY)

@@ -21,7 +21,8 @@ _TAILS = np.array([1e-9, 0.5, 1 - 1e-9])
 
 @lru_cache(maxsize=1024)
 def _resolved(prior: Prior) -> Prior:
-    """A named distribution is an atom if devices could not tell its values apart."""
+    """Returns a single atom in place of a named distribution too narrow for devices to tell its values
+    apart."""
     if not isinstance(prior, Family):
         return prior
     if prior.constant is not None:
@@ -66,24 +67,24 @@ class Demand:
         return tuple(columns)
 
     def at(self, offload: Floats) -> Point:
-        """The top `offload` of each program's tasks."""
+        """Returns the `Point` of the share `offload` of each program's tasks that have the highest θ."""
         return Point(*self._columns(lambda group, part: group.at(part), offload))
 
     def share(self, threshold: Floats, tie: Floats | float = 1.0) -> Floats:
-        """The offloading probability, P(θ > threshold) + tie·P(θ = threshold)."""
+        """Returns the offloading probability, P(θ > threshold) + tie·P(θ = threshold)."""
         ties = np.broadcast_to(tie, threshold.shape) if self.stack else threshold
         return self._values(lambda group, *parts: group.share(*parts), threshold, ties)
 
     def saving(self, offload: Floats) -> Floats:
-        """E[θ·L; offloaded] over the mean workload."""
+        """Returns E[θ·L; offloaded], divided by the mean workload."""
         return self._values(lambda group, part: group.saving(part), offload)
 
     def density(self, threshold: Floats) -> Floats:
-        """f. Only named distributions have one."""
+        """Returns the density f of θ at the threshold. Only named distributions have one."""
         return self._values(lambda group, part: group.density(part), threshold)
 
     def markup(self, threshold: Floats) -> Floats:
-        """(1 - F)/f. Only named distributions have one."""
+        """Returns the inverse hazard rate (1 - F)/f at the threshold. Only named distributions have one."""
         return self._values(lambda group, part: group.markup(part), threshold)
 
     def best(self, per_cycle: Floats, per_task: Floats, spans: Spans | None = None) -> Point:
@@ -97,13 +98,13 @@ class Demand:
         return Point(*self._columns(ask, per_cycle, per_task))
 
     def bracket(self, offload: Floats) -> tuple[Floats, Floats]:
-        """The lowest and highest thresholds that give these probabilities, with a suitable tie."""
+        """Returns the lowest and highest thresholds that give these probabilities, with a suitable tie."""
         low = self.at(np.minimum(np.nextafter(offload, 2), 1)).threshold
         high = self.at(offload).threshold
         return np.where(offload < 1, low, -np.inf), np.where(offload > 0, high, np.inf)
 
     def decision(self, offload: Floats, wanted: Floats) -> tuple[Floats, Floats]:
-        """The threshold nearest to `wanted`, and the tie, that give exactly these probabilities."""
+        """Returns the threshold nearest to `wanted`, and the tie, that give exactly these probabilities."""
         low, high = self.bracket(offload)
         # Deep in a lower tail the probability is too near 1 to tell thresholds apart.
         threshold = np.where(
@@ -126,22 +127,26 @@ class Demand:
         )
 
     def _around(self, threshold: Floats) -> tuple[Floats, Floats]:
-        """The shares of the tasks above the band, and within it."""
+        """Returns the shares of the tasks whose θ is above the threshold, and tied with it to within
+        ±`BAND`."""
         above = self.share(threshold * (1 + BAND), 0.0)
         return above, self.share(threshold * (1 - BAND)) - above
 
     def crowded(self, offload: Floats, threshold: Floats) -> Bools:
-        """Whether the tasks within ±`BAND` of the threshold matter: an atom's, or a narrow density's."""
+        """Whether enough tasks lie within ±`BAND` of the threshold to matter, as at an atom or a narrow
+        density."""
         tied = self._around(threshold)[1]
         return tied > np.maximum(_NEGLIGIBLE * offload, _FEWEST) * ~self._near_atom(threshold)
 
     def offloading(self, threshold: Floats, tie: Floats) -> Floats:
-        """What devices do with a `decision`."""
+        """Returns the offloading probabilities at these thresholds and ties. It is the inverse of
+        `decision`."""
         above, tied = self._around(threshold)
         return np.where(self.crowded(above, threshold), above + tie * tied, self.share(threshold))
 
     def tie(self, offload: Floats, threshold: Floats) -> Floats:
-        """The share of the tasks within ±`BAND` of the threshold that offload, at these probabilities."""
+        """Returns the share of the tasks within ±`BAND` of the threshold that must offload to give these
+        probabilities."""
         above, tied = self._around(threshold)
         return ratio(offload - above, tied * self.crowded(offload, threshold), 1.0).clip(0, 1)
 
@@ -166,5 +171,6 @@ class Demand:
 
 @lru_cache(maxsize=4)
 def demand_of(priors: tuple[Prior, ...]) -> Demand:
-    """Sweeps and controllers solve the same priors again and again."""
+    """Returns the `Demand` of these priors. It is cached, since sweeps and controllers reuse the same
+    ones."""
     return Demand(priors)

@@ -23,7 +23,7 @@ _SLIVER = 1e-6
 
 
 def equilibrium(game: Game, cached: Bools, price: Floats, start: Floats | None = None) -> Outcome:
-    """Each task offloads if θ ≥ δ + π, and δ is what those decisions lead devices to believe.
+    """Returns the outcome in which a task offloads if θ ≥ δ + π, and δ is what those decisions cause.
 
     Ties go the station's way. `start` is a guess at the offloading probabilities.
     """
@@ -50,7 +50,7 @@ def equilibrium(game: Game, cached: Bools, price: Floats, start: Floats | None =
 
 
 def _at_a_loss(game: Game, outcome: Outcome) -> bool:
-    """Whether some tasks offload that lose by it, far beyond rounding."""
+    """Whether some tasks offload although they lose by it, by more than rounding explains."""
     if math.isinf(outcome.delta[0]):
         return True
     willing = game.demand.share((outcome.delta + outcome.price) * (1 - 1e-3))
@@ -58,7 +58,9 @@ def _at_a_loss(game: Game, outcome: Outcome) -> bool:
 
 
 def settle(respond: Callable[[float], Floats], cause: Callable[[Floats], float], tolerance: float) -> Floats:
-    """The offloading probabilities that answer the level of congestion (1 or more) that they cause.
+    """Returns the offloading probabilities that are the best response to the congestion that they cause.
+
+    `respond` maps a level of congestion, 1 or more, to probabilities, and `cause` maps those to a level.
 
     Where the answer jumps across that level, as it does at an atom, it is a mixture of the two sides.
     """
@@ -86,7 +88,7 @@ def _descend(
     *,
     reverses: bool = True,
 ) -> tuple[Floats, bool]:
-    """The equilibrium when each program has its own δ, and whether it was reached.
+    """Returns the equilibrium when each program has its own δ, and whether it was reached.
 
     Newton's method, with each demand curve replaced by its secant from the present point to the best
     response. Unlike a tangent, that secant is informative on atoms and in the gaps between them. Where
@@ -109,7 +111,7 @@ def _descend(
         return point.threshold - price - delta, delta
 
     def gain(offload: Floats) -> tuple[Floats, Floats]:
-        """What the marginal task of each program gains per cycle by offloading, and δ."""
+        """Returns what the marginal task of each program gains per cycle by offloading, and δ."""
         return evaluate(offload.tobytes())
 
     def overloads(offload: Floats) -> bool:
@@ -159,7 +161,7 @@ def _descend(
         return (offload + length * step).clip(0, 1)
 
     def alone(offload: Floats, program: int) -> Floats:
-        """One program's equilibrium, with the others held."""
+        """Returns the probabilities with one program at its equilibrium, and the others unchanged."""
 
         def at(share: float) -> Floats:
             return np.where(np.arange(offload.size) == program, share, offload)
@@ -207,7 +209,7 @@ def _descend(
 
 
 class _Secant:
-    """Newton's steps where δ has no derivative but its differences."""
+    """Takes Newton steps with finite differences of δ in place of its derivatives."""
 
     def __init__(self, game: Game) -> None:
         self._game = game
@@ -221,7 +223,8 @@ class _Secant:
         size = 1e-7 * max(float(offload.max()), 1 / (1 + game.queue.others))
 
         def response(direction: Floats) -> Floats:
-            """Rises and falls are tried apart, each from the side on which there is room."""
+            """Returns the change of δ along a direction. Rises and falls are tried apart, to stay within 0
+            and 1."""
             change = np.zeros(offload.size)
             length = size / (float(np.abs(direction).max()) or 1.0)
             inward = np.where(offload[programs] > 0.5, -1.0, 1.0) * direction > 0

@@ -25,7 +25,8 @@ class Attempt(NamedTuple, Generic[Result]):
 
 
 def mismatch(believed: Floats, caused: Floats) -> float:
-    """The largest share by which a positive value differs from the one that it causes."""
+    """Returns the largest relative difference between the believed values, all positive, and the caused
+    ones."""
     return float(np.abs(ratio(caused, believed, 1.0) - 1).max())
 
 

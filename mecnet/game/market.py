@@ -49,10 +49,10 @@ class Detour(Protocol):
     """Time that offloaded tasks lose away from the CPU, and that grows with their number."""
 
     time: float
-    """Roughly how much that is, in seconds for each task, offloaded or not."""
+    """The rough size of that loss, in seconds per task, averaged over offloaded and local tasks."""
 
     def __call__(self, offload: Floats) -> Floats:
-        """What it adds to each program's δ; infinite under overload."""
+        """Returns what the detour adds to each program's δ. It is infinite under overload."""
         ...
 
 
@@ -61,19 +61,19 @@ class Market:
     """One station and its devices, in SI units. Arrays have one entry for each program."""
 
     devices: int
-    """M."""
+    """The number of devices, M."""
     cpu: float
     """fᶜ, the speed of one core."""
     storage: float
-    """C, in the unit of `size`."""
+    """The room for programs, C, in the unit of `size`."""
     popularity: Floats
-    """q, summing to 1."""
+    """Each program's share of the tasks, q. The shares sum to 1."""
     workload: Floats
-    """L, the mean."""
+    """The mean cycles of a task, L."""
     size: Floats
-    """c."""
+    """The storage that a program takes, c."""
     cost: Floats
-    """r."""
+    """The cost of caching a program, r."""
     priors: tuple[Prior, ...]
     process: Rounds | Open | Closed = field(default_factory=Rounds)
     local_time: Floats | None = None
@@ -84,15 +84,15 @@ class Market:
     sharing: str = "processor"
     """The scheduler's name."""
     priority: Floats | None = None
-    """Higher runs first. None if all are equal."""
+    """Programs of higher priority run first. None if all are equal."""
     deadline: Floats | None = None
-    """Infinite for a program that has none, and None if no program has one."""
+    """Each program's deadline, infinite if it has none. None if no program has one."""
     admission: int | None = None
     """The most tasks that the station holds at once."""
     uplink: str | None = None
     """How devices share the band that they send on: "time" or "frequency". None if each has its own."""
     downlink: str | None = None
-    """The same for the band that results come back on."""
+    """How devices share the band that results come back on, with the same values as `uplink`."""
     uploads: Uploads | None = None
     """Samples of each program's tasks, drawn when they are first asked for."""
     queues: QueuedDevices | None = None
@@ -100,7 +100,7 @@ class Market:
     detour: Detour | None = None
     """Set by the solver while it plans for a shared band."""
     precedence: Ints | None = None
-    """Of programs that a rule for the cache finds equally good, the lowest goes first. None: as listed."""
+    """Breaks ties between programs in the choice of a cache: the lowest goes first. None: as listed."""
 
     @property
     def room(self) -> float:
@@ -121,7 +121,7 @@ class Plan:
     """What the station caches and charges, and how devices answer. Arrays have one entry for each program."""
 
     cached: Bools
-    """x."""
+    """Whether the station holds the program, x."""
     price: Floats
     """π, in seconds per cycle; nan if uncached."""
     delta: Floats
@@ -142,4 +142,4 @@ class Plan:
     stretch: float = 1.0
     """u, the factor by which devices expect a shared band to lengthen their uploads."""
     downlink_stretch: float = 1.0
-    """The same for their downloads."""
+    """v, the factor by which they expect a shared band to lengthen their downloads."""

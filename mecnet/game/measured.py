@@ -34,7 +34,7 @@ _GROUPS = 8
 
 
 def consulting(game: Game) -> Measure:
-    """A costly formula's δ, as an emulation would report it."""
+    """Wraps a slow formula as a `Measure`, so that it can be used in place of an emulation."""
     demand = game.demand
     return lambda threshold, tie: (
         game.floor * (1 + game.formula.congestion(demand.at(demand.offloading(threshold, tie))))
@@ -42,7 +42,7 @@ def consulting(game: Game) -> Measure:
 
 
 class MeasuredGame:
-    """A market, the emulation that measures it, and a count of the emulations run."""
+    """Solves a market whose δ comes from emulations, and keeps their number within a budget."""
 
     def __init__(self, market: Market, measure: Measure, budget: int, aim: float = _AIM) -> None:
         self._measure, self._budget, self._aim = measure, budget, aim
@@ -55,7 +55,8 @@ class MeasuredGame:
         return self._steps >= self._budget
 
     def _calibrate(self, offload: Floats, wanted: Floats) -> tuple[Game, Floats, Bools]:
-        """Emulates once. Returns the stand-in that agrees, its δ, and which programs were really measured."""
+        """Emulates once. Returns the stand-in scaled to the result, its δ, and which programs were
+        measured."""
         theory, point = self._theory, self._theory.demand.at(offload)
         if np.isinf(theory.delta(point)[0]):
             return theory, theory.delta(point), offload < 0
@@ -79,7 +80,8 @@ class MeasuredGame:
         return game, game.delta(point), seen
 
     def _settle(self, cached: Bools, price: Floats, game: Game) -> tuple[Outcome, Game]:
-        """The fixed point at these prices, starting from this stand-in."""
+        """Returns the measured equilibrium at these prices, and its stand-in. `game` is the stand-in to start
+        from."""
         latest: Floats | None = None
 
         def attempt(scale: Floats) -> Attempt[tuple[Outcome, Game]]:
@@ -96,7 +98,7 @@ class MeasuredGame:
         return replace(outcome, settled=outcome.settled and error <= AGREED), game
 
     def _try(self, proposal: Outcome, game: Game, uniform: bool) -> tuple[Outcome, Game]:
-        """What a proposal earns when measured.
+        """Returns what a proposal earns when its δ is measured, and the stand-in that agrees.
 
         The emulation depends on thresholds alone, so free prices can simply make up the difference between
         those and the measured δ. A uniform price cannot, and needs its fixed point.
@@ -109,14 +111,15 @@ class MeasuredGame:
         return (outcome, game) if mended is outcome else self._try(mended, game, uniform)
 
     def equilibrium(self, cached: Bools, price: Floats) -> SearchResult:
-        """Stage II."""
+        """Returns the devices' equilibrium at these prices (Stage II)."""
         outcome, _ = self._settle(cached, price, self._theory)
         return SearchResult(outcome, None, self._steps, outcome.settled)
 
     def optimum(
         self, starts: Sequence[Plan], propose: Callable[[Game], Outcome], *, uniform: bool, recache: bool
     ) -> SearchResult:
-        """Stage I, no worse than the prices of any of `starts`. `recache` measures rival caches too."""
+        """Returns the best cache and prices found (Stage I), no worse than any of `starts`. `recache` also
+        tries other caches."""
 
         def merit(trial: tuple[Outcome, Game]) -> tuple[bool, float]:
             return trial[0].settled, trial[0].profit
@@ -158,7 +161,7 @@ class MeasuredGame:
         return SearchResult(best, None, self._steps, best.settled and not self._spent)
 
     def _groups(self, outcome: Outcome, uniform: bool) -> list[Bools]:
-        """The programs that move together: all of them, then a few of like workload at a time."""
+        """Returns the sets of programs to move together: first all, then groups of similar workload."""
         active = np.flatnonzero(outcome.offload > 0)
         if active.size == 0:
             return []
@@ -170,7 +173,8 @@ class MeasuredGame:
 
 
 def _scaled(game: Game, outcome: Outcome, factor: Floats, uniform: bool) -> Outcome:
-    """A proposal with the offloading probabilities multiplied or, if there is only one, the price."""
+    """Returns a proposal with the offloading probabilities multiplied by `factor`, or the price if it is
+    uniform."""
     if uniform:
         return replace(outcome, price=outcome.price * factor.flat[np.abs(factor - 1).argmax()])
     return game.outcome(outcome.cached, np.minimum(outcome.offload * factor, 1))

@@ -1,4 +1,4 @@
-"""Numerical tools: helpers for arrays, and searches in one dimension, for functions that may jump, kink or be infinite."""
+"""Numerical tools: helpers for arrays, and searches along functions that may jump, kink or be infinite."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,7 +12,7 @@ _GOLDEN = (3 - math.sqrt(5)) / 2
 
 
 def ratio(top: Floats, bottom: Floats, otherwise: Floats | float) -> Floats:
-    """`top` over `bottom` where that is positive, and `otherwise` elsewhere."""
+    """Returns `top`/`bottom` where `bottom` is positive, and `otherwise` elsewhere."""
     result = np.full(bottom.shape, otherwise, dtype=float)
     np.divide(top, bottom, out=result, where=bottom > 0)
     return result
@@ -30,7 +30,8 @@ def rows_by(label: Ints, count: int) -> list[Ints]:
 
 
 def pairs(table: Ints, value: Floats) -> NDArray[np.complex128]:
-    """Packs (table, value) as complex numbers. NumPy orders those as pairs, so one search serves all tables."""
+    """Packs (table, value) as complex numbers, which NumPy sorts as pairs, so one search serves all
+    tables."""
     keys = np.empty(np.broadcast(table, value).shape, dtype=np.complex128)
     keys.real, keys.imag = table, value
     return keys
@@ -44,7 +45,7 @@ def between(start: Floats, end: Floats, fraction: Floats | float) -> Floats:
 def crossing(
     rising: Callable[[float], float], low: float, high: float, tolerance: float
 ) -> tuple[float, float]:
-    """A bracket, of relative width `tolerance`, in which a rising function passes 0 (the Illinois method).
+    """Returns a bracket of relative width `tolerance` in which a rising function passes 0 (Illinois method).
 
     Without a change of sign, both ends are whichever of `low` and `high` is nearer to one.
     """
@@ -73,7 +74,8 @@ def crossing(
 
 
 def bisect(rising: Callable[[Floats], Floats], low: Floats, high: Floats) -> Floats:
-    """Where each element of a rising function passes 0, to about 1e-14 of the bracket."""
+    """Returns the point at which each element of a rising function passes 0, to about 1e-14 of the
+    bracket."""
     for _ in range(46):
         middle = (low + high) / 2
         under = rising(middle) < 0
@@ -87,9 +89,10 @@ def peak(
     tolerance: float,
     hopeless: Callable[[float, float], bool] | None = None,
 ) -> float:
-    """The best point of a rising grid, refined between its neighbours to `tolerance` of their distance.
+    """Returns the point at which a function is highest: the best of a rising grid, refined between its
+    neighbours.
 
-    It stops early at a bracket that is `hopeless`.
+    The refinement ends at `tolerance` times their distance, or as soon as `hopeless` is true of the bracket.
     """
     values = [float(function(point)) for point in grid]
     top = int(np.argmax(values))

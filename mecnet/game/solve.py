@@ -42,7 +42,7 @@ def solve(
     measure: Measure | None = None,
     names: Sequence[str] | None = None,
 ) -> Plan:
-    """The station's cache and prices, and the devices' equilibrium at them.
+    """Returns the station's cache and prices, with the devices' equilibrium at them.
 
     `prices` goes with fixed pricing, and is nan for an uncached program. `gap` is the relative distance to
     the optimum to prove, and `budget` the most steps to take. `measure` goes with the measured belief, `seed`
@@ -115,7 +115,7 @@ def solve(
 def price_cache(
     market: Market, cached: Bools, *, pricing: str = "differentiated", belief: str = "expected-m"
 ) -> Plan:
-    """The best prices for a given cache. All of it stays cached and is paid for, used or not."""
+    """Returns the best prices for a given cache. Every program stays cached and is paid for, used or not."""
     if pricing not in ("differentiated", "uniform") or belief_named(belief).measured:
         raise InputError(
             "a given cache is priced as 'differentiated' or 'uniform', under a belief that is a formula, "

@@ -29,17 +29,18 @@ _ROUGH, _NEAR, _AIM, _AGREED = 0.05, 5e-3, 1e-4, 1e-2
 
 
 class Solvers(NamedTuple):
-    """What to ask of a market that has a detour."""
+    """The solvers that `settle_band` calls on a market whose detour stands for the band."""
 
     plan: Callable[[Market, Measure | None], Plan]
-    """The best cache and prices."""
+    """Finds the best cache and prices."""
     price: Callable[[Market, Bools], Plan] | None
-    """The best prices for a cache. None under a belief that has no quick way to them."""
+    """Finds the best prices for a given cache. None if the belief is too slow for that."""
     equilibrium: Callable[[Market, Measure | None, Floats], Plan]
 
 
 class _Pass:
-    """The band around one stretch and one set of offloading probabilities. It is its market's `Detour`."""
+    """One pass of the fixed point: the band, linearised at one stretch and offloading. It serves as a
+    `Detour`."""
 
     def __init__(
         self, market: Market, stretch: Stretch, offload: Floats, last: "_Pass | None", among: Bools | None
@@ -57,7 +58,8 @@ class _Pass:
         in_rounds = self._queues if isinstance(market.process, Rounds) else {}
         self._crowds = {link: band.crowd(shared, offload, link) for link, shared in in_rounds.items()}
         self._relief: Floats = np.zeros(2)
-        """By how much the stretch falls, as one that is larger by 1 moves short transfers up the ranks."""
+        """How far the caused stretch falls when devices expect one larger by 1, and so send shorter
+        transfers."""
         if last and not queue.bursts:
             step, fall = (
                 np.array(stretch) - last.stretch,
@@ -77,11 +79,11 @@ class _Pass:
         return stretch
 
     def caused(self, offload: Floats) -> Floats:
-        """On each link, the mean time that transfers take over their mean time alone."""
+        """Returns the stretch that these offloading probabilities cause on each link."""
         return self._caused(self._band, offload)
 
     def settled(self, offload: Floats) -> Floats:
-        """The same, once the tasks have been ranked by it."""
+        """Returns the stretch that they cause once devices expect it, and rank their tasks accordingly."""
         return (self.caused(offload) + self._relief * self.stretch) / (1 + self._relief)
 
     def __call__(self, offload: Floats) -> Floats:
@@ -89,7 +91,10 @@ class _Pass:
         return offload + np.inf if extra.max() > _OVERLOADED**0.5 else extra @ self._margins
 
     def _lowered(self, threshold: Floats, tie: Floats) -> tuple[Floats, Floats]:
-        """The same decision without the lift. The band of ties is relative, so it holds other tasks there."""
+        """Returns the thresholds and ties that offload the same tasks once `_lift` is taken off θ.
+
+        Ties are defined relative to the threshold, so they have to be worked out again.
+        """
         lowered, demand, finite = threshold - self._lift, self._cpu.demand, np.isfinite(threshold)
         if not self._lift.any():
             return lowered, tie
@@ -100,14 +105,14 @@ class _Pass:
         return np.where(crowded, anew[0], lowered), np.where(crowded, anew[1], tie)
 
     def measuring(self, measure: Measure | None) -> Measure | None:
-        """The emulation, taking this pass's thresholds."""
+        """Wraps an emulation so that it takes this pass's lifted thresholds."""
         up, down = self.stretch
         return measure and (
             lambda threshold, tie: measure(*self._lowered(threshold, tie), stretch=up, downlink_stretch=down)
         )
 
     def published(self, plan: Plan) -> Plan:
-        """The plan as devices are told it: δ is the CPU's alone, and the band is in the stretch."""
+        """Returns the plan as it is announced: δ covers only the CPU, and the stretch covers the band."""
         threshold, tie = self._lowered(plan.threshold, plan.tie)
         return replace(
             plan,
@@ -119,7 +124,8 @@ class _Pass:
         )
 
     def holding(self, plan: Plan, belief: str) -> Plan:
-        """The published plan's own offloading and δ, at the prices that cause them in this pass."""
+        """Returns a plan that keeps the published plan's offloading and δ, at the prices that cause them in
+        this pass."""
         game = Game(self.market, belief)
         outcome = game.outcome(plan.cached, plan.offload, delta=plan.delta + self(plan.offload))
         solution = SearchResult(
@@ -131,7 +137,8 @@ class _Pass:
 def settle_band(
     market: Market, start: Plan, solvers: Solvers, pricing: str, belief: str, measure: Measure | None
 ) -> Plan:
-    """The plan at which the stretch is a fixed point too, from a `start` that is near it or blind to it.
+    """Returns the plan whose stretch is the one that it causes. `start` is a guess, which may ignore the
+    band.
 
     The first passes choose the cache and prices. The later ones keep those, and only settle the stretch.
     """
@@ -158,7 +165,8 @@ def settle_band(
         return searched
 
     def choosing(stretch: Floats) -> Attempt[Plan]:
-        """The cache is sought once, when the stretch is roughly right. Other passes only price it."""
+        """Searches for the cache once, when the stretch is roughly right. The other passes only set its
+        prices."""
         nonlocal passes
         passes += 1
         due = searched is None and (error <= _ROUGH or passes == _SEARCHES // 2 or not plan.cached.any())

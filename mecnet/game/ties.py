@@ -18,7 +18,7 @@ _BAND = 5e-13
 
 
 def in_stations_favour(game: Game, outcome: Outcome) -> Outcome:
-    """The most profitable equilibrium with this one's prices and beliefs."""
+    """Returns the most profitable equilibrium that has this one's prices and δ."""
     demand, price, workload = game.demand, outcome.price, game.market.workload
     if not demand.steep or not np.isfinite(outcome.profit):
         return outcome
@@ -47,7 +47,7 @@ def in_stations_favour(game: Game, outcome: Outcome) -> Outcome:
 
 
 def _rivals(game: Game, outcome: Outcome, tied: Bools) -> list[Bools]:
-    """Groups of tied programs whose tasks might stand in for one another."""
+    """Returns the groups of tied programs that share one δ, so that their tasks can replace one another."""
     if game.common:
         return [tied]
     _, kind, counts = np.unique(np.log(outcome.delta).round(9)[tied], return_inverse=True, return_counts=True)
@@ -56,7 +56,8 @@ def _rivals(game: Game, outcome: Outcome, tied: Bools) -> list[Bools]:
 
 
 def _refill(game: Game, offload: Floats, group: Bools, least: Floats, most: Floats, merit: Floats) -> Floats:
-    """Takes the group's tied tasks in order of merit, equals alike, until its δ is what it was."""
+    """Offloads the group's tied tasks in order of merit until its δ is restored. Programs of equal merit go
+    together."""
     rank = np.unique(-(merit / (merit[group].max() or 1.0)).round(12)[group], return_inverse=True)[1]
 
     def filled(length: float) -> Floats:
@@ -72,5 +73,5 @@ def _refill(game: Game, offload: Floats, group: Bools, least: Floats, most: Floa
 
 
 def _last(rising: Callable[[float], float], end: float) -> float:
-    """The furthest point at which a rising function has not passed 0."""
+    """Returns the furthest point, up to `end`, at which a rising function has not passed 0."""
     return end if rising(end) <= 0 else crossing(lambda at: rising(at) - 1e-15, 0.0, end, 1e-14)[0]

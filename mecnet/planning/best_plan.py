@@ -11,7 +11,7 @@ from mecnet.model.mechanisms.stations import PricingGame
 def best_plan(
     market: Market, game: PricingGame, names: Sequence[str], measure: Measure | None = None
 ) -> Plan:
-    """The best cache and prices of a station that has this market to itself."""
+    """Returns the best cache and prices of a station that has this market to itself."""
     pricing = "differentiated" if game.pricing in ("fixed", "none") else game.pricing
     # Algorithm 1 has a belief of its own; under any other, the same restriction is `uniform`.
     if pricing == "uniform-paper" and game.belief != "expected-m":

@@ -26,7 +26,8 @@ _sampled = Memory(256)
 
 @dataclass(frozen=True, eq=False)
 class KnownDemand:
-    """One entry for each program. `known` is the rate of tasks in a trace's history over its whole rate."""
+    """A station's demand, by program. `known` is the rate of tasks in a trace's history, divided by that of
+    the whole trace."""
 
     popularity: Floats
     workloads: tuple[dist.Distribution, ...]
@@ -73,7 +74,8 @@ class Survey:
             self._usual_pace = float(self._paces(dist.midpoints(cpu, _POINTS)).mean()) if cpu else np.nan
 
     def _paces(self, cpu: Floats) -> Floats:
-        """E[max(θ, 1/fˡ)], the local time per cycle under a given prior."""
+        """Returns E[max(θ, 1/fˡ)] for each CPU speed: the local time per cycle when `devices.theta` is
+        given."""
         assert self._theta
         below = np.searchsorted(self._thetas, 1 / cpu)
         paces: Floats = self._theta.mean + (below / cpu - self._sums[below]) / len(self._thetas)
@@ -91,7 +93,8 @@ class Survey:
         return None if trace is None or trace.workload is None or rows is None else trace.workload[rows]
 
     def _power(self, crowd: Crowd) -> int:
-        """A crowd that other stations may share gets about 4 million samples, and any other 512 a device."""
+        """Returns log₂ of a prior's sample size: about 4 million in all for a crowd that stations may share,
+        else 512 a device."""
         shared = min(max(22 - (self._kinds - 1).bit_length(), 16), FINEST) if self._kinds <= 2048 else 14
         if len(self._scenario.layout.names) == 1 or not crowd.key:
             return shared
@@ -137,7 +140,7 @@ class Survey:
         return _sampled((scenario.task_sources, sizes, listed, crowd.key, power), sample)
 
     def _traced(self, seen: Sightings) -> tuple[Floats, list[tuple[Sightings, Ints]], float]:
-        """The popularity, each program's sightings and rows, and `KnownDemand.known`.
+        """Returns a trace's popularities, each program's sightings and rows, and `KnownDemand.known`.
 
         A program with no task in the history has no popularity. Its later tasks are not known yet, so
         they are taken to be like all those of the history.
@@ -172,7 +175,8 @@ class Survey:
         return self._theta is not None
 
     def cases(self, crowd: Crowd, program: int) -> tuple[Sightings, int, Ints | None] | None:
-        """What a `Sampler` draws a program's tasks among a crowd from; None if it has none."""
+        """Returns the arguments with which a `Sampler` draws a program's tasks in a crowd, or None if it has
+        none."""
         if not len(crowd.sightings):
             return None
         if crowd not in self._latest:
@@ -183,11 +187,11 @@ class Survey:
         return seen, program, rows if seen.rows is None else None
 
     def tasks(self, crowd: Crowd, program: int, power: int) -> Valuations | None:
-        """About 2**power equally likely tasks of a program among a crowd; None if it has none."""
+        """Draws about 2**power equally likely tasks of a program in a crowd. Returns None if it has none."""
         return self._sampler(*cases, power) if (cases := self.cases(crowd, program)) else None
 
     def __call__(self, crowd: Crowd) -> KnownDemand:
-        """A trace's rows stay whole, each with its own device, program, sizes and place."""
+        """Returns the crowd's demand. Each row of a trace keeps its own device, program, sizes and place."""
         popularity, parts, known = self._parts(crowd)
         workloads = tuple(self._workload(program, rows) for program, (_, rows) in enumerate(parts))
         sampled = [self._prior(crowd, seen, j, rows, workloads[j]) for j, (seen, rows) in enumerate(parts)]

@@ -39,7 +39,8 @@ def _integrated(rate: Floats, places: int) -> Floats:
 
 
 def _stay(rate: Floats, size: Floats, room: float) -> float:
-    """The time after its last request that each program must stay, for them to fill this room on average."""
+    """Returns how long each program must stay after its last request, for the cache to fill this room on
+    average."""
     from scipy.optimize import brentq
 
     ends = math.log(1e-12 / rate.max()), math.log(50 / rate.min())
@@ -47,10 +48,11 @@ def _stay(rate: Floats, size: Floats, room: float) -> float:
 
 
 def most_recent(rate: Floats, size: Floats, room: float) -> tuple[Floats, bool]:
-    """How much of the time LRU holds each program under independent requests, and whether that is exact.
+    """Returns the share of the time that LRU holds each program under independent requests, and whether that
+    is exact.
 
-    It is for equal sizes, unless the cache is large. Otherwise it is Che's approximation: a program stays
-    for one fixed time after its last request, such that the cache is full on average.
+    It is exact for equal sizes, unless the cache is large. Otherwise it is Che's approximation: a program
+    stays for one fixed time after its last request, such that the cache is full on average.
     """
     if size.sum() <= room:
         return np.ones(len(size)), True
@@ -79,11 +81,11 @@ class Eviction(ABC):
         self._seen += len(seen.program)
 
     def order(self, programs: list[int]) -> list[int]:
-        """The first to go first. Of equals, that is the least recently wanted."""
+        """Sorts programs in order of eviction. Among equal scores, the least recently wanted goes first."""
         return [programs[i] for i in np.lexsort((self._last[programs], self._score[programs])).tolist()]
 
     def replace(self, victims: list[int], program: int) -> None:  # noqa: B027
-        """A program has taken the room of these."""
+        """Notes that `program` has been installed in place of the `victims`."""
 
     @staticmethod
     @abstractmethod
@@ -93,7 +95,7 @@ class Eviction(ABC):
 
 
 class LeastRecent(Eviction):
-    """LRU."""
+    """LRU, which evicts the program that was wanted least recently."""
 
     @staticmethod
     def held(rate: Floats, size: Floats, penalty: Floats, room: float) -> tuple[Floats, bool]:
@@ -109,7 +111,8 @@ class LeastFrequent(Eviction):
 
     @staticmethod
     def held(rate: Floats, size: Floats, penalty: Floats, room: float) -> tuple[Floats, bool]:
-        """The favourites stay, as long as any other program fits beside them. The rest take turns."""
+        """The most popular programs stay, as long as any other fits beside them. The rest share the room
+        left, as under LRU."""
         if size.sum() <= room:
             return np.ones(len(size)), True
         order = np.argsort(-rate, kind="stable")
@@ -122,7 +125,7 @@ class LeastFrequent(Eviction):
 
 
 def _credit(size: Floats, penalty: Floats) -> Floats:
-    """Penalty for each unit of room. Where nothing has a penalty, all count alike."""
+    """Returns each program's penalty per unit of size. If no program has a penalty, each counts as 1."""
     return (penalty if penalty.any() else 1.0) / np.where(size > 0, size, 1.0)
 
 
@@ -145,7 +148,8 @@ class GreedyDual(Eviction):
 
     @staticmethod
     def held(rate: Floats, size: Floats, penalty: Floats, room: float) -> tuple[Floats, bool]:
-        """As LRU, with a stay of two parts: one in proportion to the credit, and one that all get.
+        """Approximates it as LRU in which a program's stay has two parts: one in proportion to its credit,
+        and one for all.
 
         Only a miss evicts, so even a program with no credit stays until the next one. The median of that
         wait serves as the common part: it fits emulations better than the mean.
@@ -162,7 +166,8 @@ class GreedyDual(Eviction):
             return rates
 
         def excess(common: float) -> float:
-            """The misses within the common part of a stay, beyond those within the median wait."""
+            """Returns the misses expected within the common part of a stay, less the ln 2 of a median
+            wait."""
             rates = weighted(common)
             stay = _stay(rates, size, filled)
             return common * stay * float(rate @ np.exp(-rates * stay)) - math.log(2)
@@ -176,5 +181,5 @@ EVICTIONS: dict[str, type[Eviction]] = {"lru": LeastRecent, "lfu": LeastFrequent
 
 
 def eviction_of(model: Model) -> type[Eviction] | None:
-    """The rule of eviction, if programs are installed at a miss."""
+    """Returns the rule of eviction if programs are installed at a miss, and otherwise None."""
     return EVICTIONS[model.control.kind] if model.control and model.control.on_miss else None

@@ -101,7 +101,8 @@ def _in_proportion(in_run: Floats, part: Floats, tasks: float) -> Ints:
     count = int(np.clip(round(tasks * chances[-1] / max(part.max() * in_run.sum(), 1e-9)), 8, 4 * tasks))
     if count >= in_run.size and not np.ptp(part):  # Each of a few listed devices is taken equally often.
         count = round(count / in_run.size) * in_run.size
-    return order[chances.searchsorted((np.arange(count) + 0.5) * chances[-1] / count, "right")]
+    picked: Ints = order[chances.searchsorted((np.arange(count) + 0.5) * chances[-1] / count, "right")]
+    return picked
 
 
 def _loads(histories: Histories, timetable: _Timetable) -> tuple[Floats, Floats, Floats]:
@@ -185,7 +186,7 @@ class _HistorySampler:
         return _Timetable(sighting, *columns, part, None, 2 * mean.sum(), cut_short, uneven)
 
     def _replays(self, rate: float, size: int) -> _Timetable:
-        """A trace's history, replayed until there are about `size` tasks."""
+        """Replays a trace's history until there are about `size` tasks."""
         scenario, seen, trace = self._scenario, self._crowd.sightings, self._scenario.trace
         assert trace is not None
         rows = np.flatnonzero(trace.time < scenario.history)
@@ -280,7 +281,8 @@ class DeviceSurvey:
         )
 
     def _source(self, crowd: Crowd) -> Hashable:
-        """All that the histories follow from, where devices have one rate and no trace gives their tasks."""
+        """Returns a key of all that the histories depend on. It holds only if devices share one rate and have
+        no trace."""
         scenario, known, arrivals = self._scenario, self._scenario.known, self._model.arrivals
         sizes = known.workloads, known.inputs, known.outputs, known.densities, program_order(known).tobytes()
         listed = tuple(getattr(scenario.layout.listed, name, None) is None for name in ("cpu", "power"))

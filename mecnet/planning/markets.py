@@ -32,7 +32,8 @@ def _as_workload(cycles: dist.Distribution) -> workloads.Workload:
 def _process(
     scenario: Scenario, arrivals: Arrivals, crowd: Crowd, devices: int, demand: KnownDemand, usual: float
 ) -> _Process:
-    """Where the mean number of devices is not whole, the number of their tasks makes up the difference."""
+    """Returns a station's arrival process. If its mean number of devices is not whole, the rate or duration
+    makes up for the rounding."""
     duration = scenario.duration
     if arrivals.rounds:
         return Rounds()
@@ -49,7 +50,7 @@ def _process(
 
 
 def build_markets(scenario: Scenario) -> tuple[Market, ...]:
-    """One for each station, in its opening settings."""
+    """Returns a market for each station, in the scenario's opening settings."""
     model, catalogue, layout = Model(scenario), scenario.known, scenario.layout
     everyone, survey, as_workload = crowds(scenario), Survey(scenario), cache(_as_workload)
     distinct = {crowd.key: crowd for crowd in everyone if len(crowd.sightings)}

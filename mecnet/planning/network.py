@@ -44,7 +44,7 @@ class _Proposal(NamedTuple):
 
 
 def rules_of(scenario: Scenario) -> Rules:
-    """What a competing station may change, and how it plans."""
+    """Returns what a competing station may change, and how it plans."""
     game = Model(scenario).game
     rough = replace(game, gap=1e-3, budget=200, belief=belief_named(game.belief).formula.title)
     return Rules(
@@ -57,21 +57,22 @@ def rules_of(scenario: Scenario) -> Rules:
 
 
 def _in_business(scenario: Scenario, game: NetworkGame) -> Bools:
-    """The stations that can get programs, and that some device can reach."""
+    """Returns which stations can get programs and be reached by some device."""
     network = game.network
     wanted = np.isin(np.arange(network.devices.size), network.leads[:, network.devices > 0])
     return scenario.layout.routes.reachable & wanted
 
 
 class _NetworkPlanner:
-    """Where programs come and go, `held` is the share of the time that each station has each."""
+    """Plans a network. Where programs come and go, `held` is the share of the time that each station has
+    each."""
 
     def __init__(self, scenario: Scenario, held: Floats | None = None) -> None:
         self._scenario, self._model, self._held = scenario, Model(scenario), held
         self._cloud_price = self._model.cloud.price if self._model.cloud else np.inf
 
     def cells(self, markets: tuple[Market, ...], plans: Sequence[Plan]) -> CellStates:
-        """The cells as these plans expect them."""
+        """Returns the cells as these plans expect them."""
         cloud, lanes = self._model.cloud, lanes_of(destinations_of(self._scenario))
         asked = cloud.price + 1 / cloud.cpu if cloud else np.inf
         return CellStates.of(markets, plans, self._model.game.belief, lanes, asked)
@@ -88,7 +89,8 @@ class _NetworkPlanner:
         return _Games(fine, self._coarse(cells) if fine.network.selective else fine)
 
     def propose(self, cells: CellStates, games: _Games, alone: Sequence[Plan]) -> _Proposal:
-        """From the plans that the stations would make with no other place."""
+        """Returns the stations' offers, starting from the plans that they would make `alone`, with no other
+        place."""
         scenario, game, plans = self._scenario, self._model.game, alone
         active = _in_business(scenario, games.fine)
         if (given := scenario.given_prices()) is not None:
@@ -118,7 +120,8 @@ class _NetworkPlanner:
     def settle(
         self, cells: CellStates, propose: Callable[[CellStates, _Games], _Proposal]
     ) -> tuple[tuple[Plan, ...], Routing]:
-        """Stations plan again if routing changes their devices' backlog, or what a shared band does."""
+        """Returns the plans and routing. Stations plan again if the routing changes the backlog or a band's
+        stretch."""
         for _ in range(3 if cells.queued else 2):
             games, before = self.games(cells), cells
             proposal = propose(cells, games)
@@ -136,7 +139,8 @@ class _NetworkPlanner:
     def answer(
         self, cells: CellStates, proposal: _Proposal, games: _Games | None = None
     ) -> tuple[tuple[Plan, ...], Routing]:
-        """The devices' answer. Without the `games` of these cells, the cells are settled once more."""
+        """Returns the plans and routing at the devices' equilibrium. If `games` is None, the cells are
+        settled first."""
         scenario, offer = self._scenario, self._offer(proposal)
         if games is None:
             cells = cells.settled(self._fine, offer)
@@ -162,13 +166,14 @@ class _NetworkPlanner:
 def devices_answer(
     scenario: Scenario, markets: tuple[Market, ...], plans: Sequence[Plan], held: Floats | None = None
 ) -> tuple[tuple[Plan, ...], Routing]:
-    """The devices' equilibrium in these markets, at the caches and prices of these plans."""
+    """Returns the devices' equilibrium in these markets, at the caches and prices of these plans."""
     planner = _NetworkPlanner(scenario, held)
     return planner.answer(planner.cells(markets, plans), _Proposal(plans))
 
 
 def _opening(market: Market, listed: Plan, cached: Bools) -> Plan:
-    """A price list's offers for the first cache. The profit is the long run's, less that cache's cost."""
+    """Restricts a price list to the first cache. The profit is that of the long run, less that cache's
+    cost."""
     cached = cached & listed.cached
     return replace(
         listed,
@@ -182,7 +187,7 @@ def _opening(market: Market, listed: Plan, cached: Bools) -> Plan:
 def _with_cold_starts(
     scenario: Scenario, cells: CellStates, first: Sequence[Plan], rule: type[Eviction]
 ) -> tuple[tuple[Plan, ...], Routing]:
-    """Stations that install a program at a miss offer every one, each for a share of the time.
+    """Plans for stations that install a program at a miss, and so offer each one for a share of the time.
 
     A station without devices hears of no miss, and keeps its `first` cache.
     """
@@ -209,7 +214,7 @@ def _with_cold_starts(
 def solve_network(
     scenario: Scenario, markets: tuple[Market, ...], alone: tuple[Plan, ...]
 ) -> tuple[tuple[Plan, ...], Routing]:
-    """The stations' plans and the routing, from the plans that they would make with no other place."""
+    """Returns the stations' plans and the routing, starting from the plans that they would make `alone`."""
     planner = _NetworkPlanner(scenario)
     cells = planner.cells(markets, alone)
     if rule := eviction_of(Model(scenario)):

@@ -79,7 +79,7 @@ class _Classifier:
         return self._classes(drawn.workload, drawn.bits, curve, self._count, drawn.continuous).with_mean(mean)
 
     def _queued(self, station: int, program: int, sample: TaskSample, mean_theta: float) -> Classes:
-        """From the tasks of devices with queues, whose θ counts their waits."""
+        """Makes classes from the sampled tasks of devices with queues, whose θ includes their waits."""
         assert sample.download_time is not None and sample.bits is not None
         theta = self._stretched(
             station, sample.theta, sample.workload, sample.upload_time, sample.download_time
@@ -130,7 +130,7 @@ def _cloud_market(scenario: Scenario, markets: tuple[Market, ...]) -> tuple[Mark
 
 
 def _uploads(markets: tuple[Market, ...]) -> Floats:
-    """Those of `Network`."""
+    """Returns the table `Network.uploads`."""
     programs, limited = markets[0].popularity.size, markets[0].admission is not None
     shares = np.linspace(0, 1, 1 + (_UPLOAD_STEPS if limited else 1))
 
@@ -146,7 +146,7 @@ def _uploads(markets: tuple[Market, ...]) -> Floats:
 def build_game(
     scenario: Scenario, cells: CellStates, classes: int, held: Floats | None = None
 ) -> NetworkGame:
-    """With at most so many `classes` of a program's tasks at a station.
+    """Builds the network's game, with at most so many `classes` of a program's tasks at a station.
 
     Where programs come and go, `held` is the share of the time that each station has each.
     """

@@ -27,7 +27,7 @@ _FEWEST_OFFLOADED = 30
 
 
 class PilotRun:
-    """One station in its opening settings, with its programs and the threshold policy.
+    """Emulates one station in its opening settings, with its programs and the threshold policy.
 
     Of the protocol it keeps only the limit on admission. Its tasks come from a stream of their own, so that
     no plan is fitted to the run that tests it.
@@ -51,7 +51,8 @@ class PilotRun:
         self._tasks = None if whole else self._draw()
 
     def _draw(self) -> list[Tasks]:
-        """Only the tasks that some threshold could offload; each replication stands as one round."""
+        """Draws the tasks once, and keeps those that some threshold could offload. Each replication becomes
+        one round."""
         pilot, station, rounds, parts = self._scenario, self._station, self._model.arrivals.rounds, []
         for replication in range(1 if rounds else self._units):
             for block in Traffic(pilot, replication, _USE).blocks(range(self._units)):
@@ -79,7 +80,8 @@ class PilotRun:
     def __call__(
         self, threshold: Floats, tie: Floats, stretch: float = 1.0, downlink_stretch: float = 1.0
     ) -> Floats:
-        """Each program's mean edge delay per offloaded cycle; NaN where too few were offloaded."""
+        """Returns each program's mean edge delay per offloaded cycle, or NaN where too few tasks were
+        offloaded."""
         pilot, programs = self._scenario, len(threshold)
         terms = np.column_stack([*tie_band(threshold), tie]).tolist()
         offers = {

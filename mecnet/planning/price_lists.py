@@ -19,7 +19,7 @@ _RARE = 1e-6
 
 
 def installation_times(scenario: Scenario, station: int) -> Floats:
-    """Of each program, download included, with the backhaul to itself."""
+    """Returns the time to download and install each program at a station, with the backhaul to itself."""
     routes, catalogue = scenario.layout.routes, scenario.catalogue
     rate = routes.rate[routes.path(station)].min(initial=math.inf)
     download = np.where(catalogue.bits > 0, catalogue.bits / rate + routes.delay[station], 0.0)
@@ -27,7 +27,8 @@ def installation_times(scenario: Scenario, station: int) -> Floats:
 
 
 def long_run(market: Market, rule: type[Eviction], times: Floats) -> tuple[Floats, bool]:
-    """The share of the time that each program is held or on its way, and whether that is exact."""
+    """Returns the share of the time that each program is held or being installed, and whether that is
+    exact."""
     shares, wanted = np.zeros(len(times)), (market.popularity > 0) & (market.size <= market.room)
     shares[wanted & (market.size == 0)] = 1.0
     if not (rivals := wanted & (market.size > 0)).any():
@@ -53,7 +54,7 @@ def installing(misses: Floats, held: Floats, times: Floats) -> tuple[float, floa
 
 
 def _on_offer(market: Market, held: Floats, times: Floats) -> Floats:
-    """The shares of the time that programs are `held`, less the time that they spend on their way.
+    """Returns the shares of the time that programs are `held`, less the time that their installations take.
 
     Each program loses its own part of the places that are empty, and the others lose what exceeds its share.
     """
@@ -64,7 +65,8 @@ def _on_offer(market: Market, held: Floats, times: Floats) -> Floats:
 
 
 def held_shares(scenario: Scenario, markets: Sequence[Market], rule: type[Eviction]) -> Floats:
-    """By station and program, the share of the time on offer. A station that installs nothing has 1."""
+    """Returns the share of the time on offer, by station and program. A station that installs nothing has
+    1."""
     held = np.ones((len(markets), len(scenario.catalogue.names)))
     for station, market in enumerate(markets):
         if market.devices and scenario.layout.routes.reachable[station]:
@@ -77,8 +79,11 @@ def held_shares(scenario: Scenario, markets: Sequence[Market], rule: type[Evicti
 def price_list(
     market: Market, rule: type[Eviction], times: tuple[float, ...], pricing: str, belief: str
 ) -> Plan:
-    """An offer for every program that fits. The cache changes too often to be priced each time, so these
-    are the best prices, and the δ, for the tasks that are expected to find their program installed."""
+    """Returns an offer for every program that fits.
+
+    The cache changes too often to be priced each time. So the prices and δ are those for the tasks that are
+    expected to find their program installed.
+    """
     held, process = long_run(market, rule, np.array(times))[0], market.process
     if isinstance(process, Closed) and market.local_time is not None:
         missing = float(market.popularity * (1 - held) @ market.local_time)

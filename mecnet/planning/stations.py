@@ -38,7 +38,7 @@ def solve_stations(
     prices: list[Floats] | None,
     progress: Progress = silent,
 ) -> tuple[Plan, ...]:
-    """Each station's best plan under a belief, or its devices' equilibrium at the given `prices`."""
+    """Returns each station's best plan under a belief, or its devices' equilibrium at the given `prices`."""
     reachable = scenario.layout.routes.reachable.tolist()
     games = [
         (market, reachable[i], prices[i].tobytes() if prices else b"") for i, market in enumerate(markets)

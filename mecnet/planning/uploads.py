@@ -22,7 +22,8 @@ _BASES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53)
 
 @lru_cache(maxsize=32)
 def _halton(base: int, count: int) -> Floats:
-    """The digits of 0, 1, 2... mirrored at the point, and moved to the middle of the finest step."""
+    """Returns Halton's points: the digits of 0, 1, 2... mirrored at the point, and centred in the finest
+    step."""
     points, step = np.zeros(1), 1.0
     # Permuting the digits keeps the early points of two large bases from rising in step.
     digits = np.arange(base) * round(base * 0.382) % base
@@ -39,7 +40,8 @@ def even_points(count: int) -> Uniforms:
 
 
 class _Samples:
-    """A network's stations are served one after another, so only the latest one's samples are kept."""
+    """Draws each program's sample. Stations are solved one after another, so it keeps only the latest
+    one's."""
 
     def __init__(self, scenario: Scenario, survey: Survey) -> None:
         self._survey, self._sampler = survey, Sampler(scenario)
@@ -66,7 +68,7 @@ class Uploader:
         self._made: dict[tuple[str, int], Uploads] = {}
 
     def __call__(self, crowd: Crowd) -> Uploads | None:
-        """None for a station that gets no tasks."""
+        """Returns the crowd's `Uploads`, or None for a station that gets no tasks."""
         if not len(crowd.sightings):
             return None
         if (kind := (crowd.key, round(crowd.devices).bit_length())) not in self._made:
@@ -74,7 +76,8 @@ class Uploader:
         return self._made[kind]
 
     def _make(self, crowd: Crowd, scale: int) -> Uploads:
-        """For fewer than 2**scale devices. A network gets less detail for each of its small stations."""
+        """Sizes the samples for fewer than 2**scale devices. A network's small stations each get less
+        detail."""
         scenario, lone = self._scenario, len(self._scenario.layout.names) == 1
         # Under a radio as few as 1% may offload. A large catalogue shares the points out.
         finest = (17 if self._radio else 15) if lone else min(max(scale + 5, 11), 17)

@@ -26,17 +26,19 @@ class QueuedDemand(NamedTuple):
     """What a station's devices do when their places cost what they do now."""
 
     samples: list[TaskSample] | None
-    """By program, with `bits`. Their θ leaves out the stretch. None if the queues make no difference."""
+    """Each program's tasks, with the waits in θ but not the stretch. None if the queues make no
+    difference."""
     wait: Floats
     """By program, the mean wait of a task on its device."""
     saving: Floats
     """By program, E[θ·L; the task leaves], with the stretch in θ and without the waits."""
     mean_theta: Floats
-    """By program, the mean over all cycles of that θ."""
+    """By program, the mean of θ over all cycles, also with the stretch and without the waits."""
 
 
 def queued_demand(market: Market, places: Outlets, around: Surroundings) -> QueuedDemand:
-    """The sample is as large as the market allows, since it takes the place of the priors."""
+    """Returns the demand of a station's devices. It replaces the priors, so it uses the largest sample
+    allowed."""
     assert market.queues is not None
     responder = Responder(market, max(min(market.queues.finest // 4, _LARGEST), market.queues.size))
     drawn = responder.histories

@@ -41,14 +41,14 @@ class Outlets(NamedTuple):
     """Where a station's devices can send a task: a row for each place, and a column for each program."""
 
     asked: Floats
-    """δ + π; infinite where the program is not on offer."""
+    """The cost of a cycle, δ + π. It is infinite where the program is not on offer."""
     delay: Floats
     """By place, the time there and back."""
     per_bit: Floats
     """By place, the time that a bit takes."""
 
     def least_cost(self, histories: Histories) -> Floats:
-        """What a cycle of each task costs at its cheapest place."""
+        """Returns what a cycle of each task costs at its cheapest place."""
         cost = np.full(histories.gap.size, np.inf)
         per_cycle = ratio(np.ones(cost.size), histories.workload, 0.0)
         for asked, delay, per_bit in zip(*self, strict=True):
@@ -63,10 +63,10 @@ class QueuedDevices:
     """A station's devices in an open stream, each with one CPU and one transmitter."""
 
     histories: Callable[[Floats, float, int], Histories] = field(compare=False)
-    """From the popularities, the mean rate of a device and a wanted number of tasks to a sample of them.
-    The same arguments give the same sample."""
+    """Draws a sample from the popularities, a device's mean rate and a number of tasks. Equal arguments give
+    equal samples."""
     source: Hashable | None = field(compare=False)
-    """Equal only where `histories` gives equal samples. None if that cannot be told."""
+    """A key that is equal only for devices whose `histories` are equal. None if there is no such key."""
     rate: float
     """The mean rate of a device when the run starts."""
     drops: Bools

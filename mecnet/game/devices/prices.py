@@ -62,7 +62,7 @@ def _best(*trials: Candidate) -> Candidate:
 
 
 class QueuedGame:
-    """A market with device queues under one belief. With `uniform`, all programs have one price."""
+    """Solves a market with device queues under one belief. With `uniform`, all programs have one price."""
 
     def __init__(self, market: Market, belief: str, measure: Measure | None, *, uniform: bool) -> None:
         self._market, self._measure, self._uniform = market, measure, uniform
@@ -94,7 +94,7 @@ class QueuedGame:
         return game, game.delta(point)
 
     def _trial(self, threshold: Floats, tie: Floats, price: Floats | None = None) -> Candidate:
-        """What these thresholds earn, at the given prices or else at those that lead to them."""
+        """Returns what these thresholds earn, at the given prices or else at those that lead to them."""
         self._steps += 1
         response, cached = self._respond(threshold, tie), np.isfinite(threshold)
         game, delta = self._believing(response)
@@ -111,7 +111,8 @@ class QueuedGame:
         return Candidate(response, cached, delta, price, revenue, profit if price.min() >= 0 else -math.inf)
 
     def _moved(self, start: Candidate, moved: Bools, factor: float) -> Candidate:
-        """The trial with some programs' thresholds multiplied or, under one price, all shifted alike."""
+        """Returns the candidate with the `moved` thresholds multiplied by `factor`. Under one price, all
+        shift alike."""
         threshold = start.response.threshold
         shift = (factor - 1) * (threshold[moved].min() if self._uniform else threshold[moved])
         threshold = threshold.copy()
@@ -121,7 +122,7 @@ class QueuedGame:
     def _along(
         self, start: Candidate, moved: Bools, step: float, tolerance: float, *, far: bool = False
     ) -> Candidate:
-        """The best multiple of the `moved` programs' thresholds.
+        """Returns the candidate with the best multiple of the `moved` programs' thresholds.
 
         It walks down and up by the factor `step` for as long as that pays, and then narrows in on the peak.
         With `far` it goes on upwards past a dip, to where overloaded devices would pay dearly.
@@ -164,7 +165,7 @@ class QueuedGame:
         return best
 
     def _priced(self, cached: Bools, *, differ: bool = True) -> Candidate:
-        """The best of two simple tariffs for a cache: one threshold for a cycle, or one for a task."""
+        """Prices a cache by the better of two simple tariffs: one threshold per cycle, or one per task."""
         if not cached.any():
             return self._idle
         workload = self._market.workload
@@ -175,7 +176,8 @@ class QueuedGame:
         return _best(*(self._along(start, cached, 2.5, 0.1, far=True) for start in starts))
 
     def _rivals(self, best: Candidate, everything: Candidate) -> Iterator[Candidate]:
-        """Caches that differ by a program or two, each at roughly its best prices. The likeliest come first.
+        """Yields caches that differ by a program or two, each at roughly its best prices, the most promising
+        first.
 
         `everything` is a trial with all programs on offer, which says what a missing one might earn.
         """
@@ -222,7 +224,7 @@ class QueuedGame:
         return _best(self._idle, best)
 
     def _sampled_cache(self, seed: int) -> Candidate:
-        """The best cache that Gibbs sampling meets."""
+        """Returns the best cache that Gibbs sampling visits, with its prices refined."""
         trials: dict[bytes, Candidate] = {}
 
         def price(cached: Bools) -> Outcome:
@@ -235,7 +237,8 @@ class QueuedGame:
         return _best(self._idle, self._climbed(trials[best.cached.tobytes()]))
 
     def _consulted(self, trial: Candidate) -> tuple[Floats, float]:
-        """Asks the slow belief once. Returns the stand-in's scale that agrees, and how far off δ was."""
+        """Asks the slow belief once. Returns the scale at which the stand-in agrees with it, and the error in
+        δ."""
         response = trial.response
         if self._measure:
             up, down = response.surroundings[:2]
@@ -256,7 +259,8 @@ class QueuedGame:
         return np.maximum(self._scale * ratio(waited, expected * (cycles > 0), pooled), 1e-9), error
 
     def _agreed(self, solve: Callable[[], Candidate], passes: int) -> tuple[Candidate, bool]:
-        """Solves again and again, until the stand-in's δ is that of the slow belief."""
+        """Repeats `solve` until the stand-in's δ is the slow belief's. Returns the result, and whether they
+        agree."""
         if not self._consults:
             return solve(), True
 
@@ -269,7 +273,8 @@ class QueuedGame:
         return trial, error <= AGREED
 
     def _equilibrium(self, price: Floats, near: Candidate | None) -> Candidate:
-        """The trial whose thresholds are these prices, NaN for a program not on offer, plus its own δ."""
+        """Returns the candidate whose thresholds are these prices plus the δ that it causes. NaN means not on
+        offer."""
         cached, price = ~np.isnan(price), np.nan_to_num(price)
         shape = self._ones * self._floor
 
@@ -305,7 +310,7 @@ class QueuedGame:
         return trial
 
     def _reported(self, solve: Callable[[Candidate], Candidate], rough: Candidate) -> Plan:
-        """The plan from one last solution, starting from a rough one."""
+        """Solves once more from the `rough` candidate, and returns the result as a plan."""
         trial, agreed = self._agreed(lambda: solve(rough), 12)
         response, cached = trial.response, trial.cached
         cycles = self._game.queue.cycles * response.work
@@ -330,14 +335,18 @@ class QueuedGame:
         )
 
     def equilibrium(self, price: Floats) -> Plan:
-        """Stage II, at prices that are NaN for the programs not on offer."""
+        """Returns the devices' equilibrium (Stage II), at prices that are NaN for the programs not on
+        offer."""
         rough = self._equilibrium(price, None)
         self._respond = self._respond.finer(rough.response)
         return self._reported(lambda near: self._equilibrium(price, near), rough)
 
     def optimum(self, blind: Plan, method: str | None, seed: int = 0) -> Plan:
-        """Stage I, from the plan made without queues. The solver `method` chooses the cache anew, unless it
-        is None, or is a baseline that takes no notice of demand."""
+        """Returns the best cache and prices found (Stage I), starting from the `blind` plan made without
+        queues.
+
+        The cache is kept if `method` is None, or is a baseline that takes no notice of demand.
+        """
         keeps_cache = method in (None, "popular", "random")
         best = self._trial(blind.threshold, blind.tie)
         waits = self._market.popularity @ (self._idle.response.cpu_wait + best.response.transmitter_wait)

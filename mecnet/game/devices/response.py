@@ -57,18 +57,18 @@ class Response:
     offload: Floats
     """The share of the tasks sent to the station."""
     work: Floats
-    """The share of the cycles."""
+    """The share of the cycles sent to the station."""
     paid: Floats
     """The share of the offloaded cycles that is not dropped at a deadline."""
     saving: Floats
     """E[θ·L; offloaded] per task. The waits are not in it."""
     transfers: Floats
-    """A row for each link: the mean time alone of an offloaded task's transfer."""
+    """The mean time of an offloaded task's transfer on an idle link, with a row for each link."""
     cpu_wait: Floats
-    """The mean over all tasks, as is the next."""
+    """The wait for the device's CPU, averaged over all tasks, sent or not. So is `transmitter_wait`."""
     transmitter_wait: Floats
     changed: float
-    """The decisions that the queues changed, over the tasks sent."""
+    """The number of decisions that the queues changed, divided by the number of tasks sent."""
 
     @property
     def point(self) -> Point:
@@ -136,7 +136,7 @@ class Responder:
         return sums.T
 
     def _without_queues(self, threshold: Floats, tie: Floats) -> Point:
-        """The prior's own answer. A search asks for it often, and seldom has a tie to divide."""
+        """Returns what devices without queues would offload, exactly, from the prior."""
         demand = self._demand
         offload = (
             demand.share(threshold * (1 - BAND)) if tie.min() == 1 else demand.offloading(threshold, tie)
@@ -144,7 +144,8 @@ class Responder:
         return demand.at(offload) if demand.dependent.any() else Point(offload, offload, threshold)
 
     def __call__(self, threshold: Floats, tie: Floats, around: Surroundings) -> Response:
-        """An infinite threshold stands for a program that is not on offer."""
+        """Returns what the devices do at these thresholds. An infinite one means that a program is not on
+        offer."""
         sums = self._run(threshold, tie, around, self._elsewhere)
         tasks, cycles, sent = sums[columns.TASKS], sums[columns.CYCLES], sums[columns.SENT]
         offload, work = ratio(sent, tasks, 0.0), ratio(sums[columns.SENT_CYCLES], cycles, 0.0)
@@ -178,7 +179,8 @@ class Responder:
         )
 
     def seen(self, cost: Floats, around: Surroundings) -> tuple[Floats, Floats]:
-        """Runs tasks that leave their device if θ reaches a `cost` of their own.
+        """Runs the sample with a `cost` for each task, which leaves its device if its θ, waits included,
+        reaches that.
 
         Returns the θ that each decides by, and each program's mean wait on the device.
         """
@@ -189,7 +191,8 @@ class Responder:
 
     @cached_property
     def rows(self) -> list[Ints]:
-        """Each program's tasks that are counted, in an order that mixes the devices."""
+        """For each program, the rows of its counted tasks, shuffled so that any leading part mixes the
+        devices."""
         drawn = self.histories
         rows = np.flatnonzero(drawn.time >= self._since)
         rows = rows[np.argsort(drawn.program[rows] + drawn.draw[rows] * 64 % 1)]

@@ -35,13 +35,14 @@ class Feedback:
         self._last = np.ones(5)
 
     def finer(self, response: Response) -> "Feedback":
-        """The same on a sample that is large enough to report this response."""
+        """Returns a `Feedback` on a sample that is large enough to report this response precisely."""
         finer = Feedback(self.responder.finer(response), self._stretch)
         finer._last = self._last
         return finer
 
     def _surroundings(self, factors: Floats) -> Surroundings:
-        """`factors` are the stretch of each band, and 1 plus each of the other three figures."""
+        """Decodes `factors`: the two stretches, 1 + the wait for a channel, 1/(1 - the refused share), and 1
+        + n."""
         up, down, channel_wait, refusals, slowdown = factors.tolist()
         expected = self._stretch or Stretch(up, down)
         real = up if self._market.uplink else expected.uplink
@@ -86,7 +87,7 @@ class Feedback:
         return response
 
     def matching(self, offload: Floats) -> Response:
-        """The response that sends these shares of the tasks."""
+        """Returns the response at thresholds that send these shares of the tasks."""
         response = self.responder.matching(offload, self._surroundings(self._last))
         if self._matters:
             response = self.responder.matching(offload, self(response.threshold, response.tie).surroundings)

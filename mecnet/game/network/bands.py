@@ -12,10 +12,10 @@ from mecnet.game.transient.samples import TaskSample
 
 
 def by_gain(market: Market, asked: Floats, seconds: Floats) -> Market:
-    """The market with its sample of tasks ranked by what they gain at their cheapest place, as they leave.
+    """Returns the market with its sampled tasks ranked by their gain at their cheapest place: the order in
+    which they leave.
 
-    By lane and program, a cycle costs `asked` there, and a transfer takes `seconds`, which weigh less on
-    a large task.
+    `asked` is the cost of a cycle and `seconds` the time of a transfer, both by lane and program.
     """
     uploads, offered = market.uploads, np.isfinite(asked)
     if uploads is None or market.workloads is None or not seconds[offered].any():
@@ -33,7 +33,8 @@ def by_gain(market: Market, asked: Floats, seconds: Floats) -> Market:
 
 
 def caused_stretch(market: Market, expected: Stretch, leaving: Floats, kept: Floats, rate: float) -> Stretch:
-    """The stretch caused by devices that have `rate` tasks a second in all, and send these shares of them."""
+    """Returns the stretch that devices cause with `rate` tasks a second in all, of which the shares `leaving`
+    are sent."""
     if not leaving.any():
         return Stretch()
     band, factors = band_of(market, expected), [1.0, 1.0]

@@ -25,7 +25,7 @@ from mecnet.game.theory.formulas import ExpectedM, Formula, Queueing
 from mecnet.game.theory.queues import Queue
 
 ROUGH = 1e-4
-"""A blur that serves for all but the last equilibrium."""
+"""The blur of every equilibrium but the final one."""
 
 _PASSES = 40
 _OVERLAPS = 20_000_000
@@ -47,7 +47,8 @@ _LAWS: dict[type[Formula], Callable[[Market], type[laws.Law]]] = {
 
 @dataclass(frozen=True, eq=False)
 class NetworkGame:
-    """`markets` are the stations', and then the cloud's if it has a limited number of cores."""
+    """A network under one belief. `markets` are the stations', followed by the cloud's if its cores are
+    limited."""
 
     network: Network
     markets: tuple[Market, ...]
@@ -65,13 +66,13 @@ class NetworkGame:
 
     @cached_property
     def _plain(self) -> bool:
-        """Whether the law is the belief itself."""
+        """Whether the law gives the belief's δ exactly, so that it needs no scaling."""
         if self.formula is ExpectedM:
             return True
         return all(self.formula(Queue(market)).certificate for market in set(self.markets))
 
     def with_overlaps(self) -> "NetworkGame":
-        """The game with what its law needs of the workloads."""
+        """Returns the game with `Network.overlap` filled in, if its law needs that."""
         if self.law is not laws.Overlapping:
             return self
         count = self.network.programs
@@ -93,14 +94,16 @@ class NetworkGame:
         return by_server
 
     def _rates(self, network: Network, choices: Choices, delta: Floats) -> Floats:
-        """A closed stream's: each device has one task in the time that thinking and that task take."""
+        """Returns each origin's rate in a closed stream, where a device has one task per cycle of thinking
+        and waiting."""
         away = np.array([_time_alone(market) for market in self.markets[: len(network.devices)]])
         remote = network.by_entry(delta) + np.where(choices.work > 0, network.transfer, 0.0)
         extra = network.share * network.workload * ((choices.work * remote).sum(axis=0) - choices.saving)
         return ratio(network.devices, away + network.by_origin(extra).sum(axis=1), 0.0)
 
     def paced(self, network: Network, choices: Choices) -> tuple[Network, Floats]:
-        """A closed stream at the rates that these choices lead to, and the real δ. Others are as they are."""
+        """Returns a closed stream's network at the rates that these choices lead to, and its real δ. Other
+        processes keep their rates."""
         idle = np.ones(network.scale.shape) / network.cpu[:, None]
         if not self.closed:
             return network, idle
@@ -117,7 +120,8 @@ class NetworkGame:
         return min(1e-4 * len(self.markets), 3e-3)
 
     def _correction(self, state: State, choices: Choices) -> tuple[Floats, Floats, Floats]:
-        """The scales and rates that these choices call for, and by server how far δ or its rate is off."""
+        """Returns the scales and rates that these choices call for, and each server's relative error in δ or
+        rate."""
         network = paced = state.law.network
         if self.closed:
             paced = replace(network, rate=self._rates(network, choices, state.delta))
@@ -130,11 +134,13 @@ class NetworkGame:
         return np.where(plain > 1e-100, ratio(caused, plain, 1.0), network.scale), paced.rate, off
 
     def mismatch(self, state: State, choices: Choices) -> float:
-        """The largest share by which a server's δ differs from the belief's formula at these choices."""
+        """Returns the largest relative difference between a server's δ and the belief's formula at these
+        choices."""
         return 0.0 if self._plain else float(self._correction(state, choices)[2].max())
 
     def settled(self, offer: PriceTable, passes: int = _PASSES, tolerance: float = 0.0) -> "NetworkGame":
-        """The game with the scales and rates that suit this offer."""
+        """Returns the game with the scales and rates at which the law agrees with the belief, under this
+        offer."""
         if self._plain:
             return self
         cells, level = self.network.scale.size, None
@@ -151,17 +157,19 @@ class NetworkGame:
         return replace(self, network=fixed_point(attempt, start, tolerance or self._tolerance, passes).result)
 
     def at_levels_of(self, other: "NetworkGame") -> "NetworkGame":
-        """The game with the scales and rates of another, which has the same tasks in other classes."""
+        """Returns the game with the scales and rates of another, which divides the same tasks into other
+        classes."""
         return replace(
             self, network=replace(self.network, scale=other.network.scale, rate=other.network.rate)
         )
 
     def following(self, coarse: "NetworkGame", offer: PriceTable) -> "NetworkGame":
-        """The same as `settled`, in a few passes from a game in fewer classes that is settled already."""
+        """Does what `settled` does in fewer passes, by starting from a `coarse` game that is already
+        settled."""
         return self.at_levels_of(coarse).settled(offer, _PASSES // 4, 0.01)
 
     def equilibrium(self, offer: PriceTable, blur: float) -> State:
-        """At the game's present scales and rates."""
+        """Returns the devices' equilibrium at the game's present scales and rates."""
         return equilibrium(self.law(self.network), offer, blur)
 
 
@@ -171,7 +179,7 @@ def _time_alone(market: Market) -> float:
 
 
 def rate_alone(market: Market) -> float:
-    """A station's tasks in a round or a second, if none is offloaded."""
+    """Returns the number of a station's tasks per round or per second, if none is offloaded."""
     if isinstance(market.process, Closed):
         return market.devices / max(_time_alone(market), 1 / market.cpu)
     return market.devices * (market.process.rate if isinstance(market.process, Open) else 1.0)

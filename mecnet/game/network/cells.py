@@ -29,7 +29,7 @@ FEWEST_TASKS = 16
 """A program with fewer tasks in the sample of the devices' queues keeps its own prior."""
 
 Lanes = tuple[Ints, Floats, Floats]
-"""By lane and origin: the server, the time there and back, and the time of a bit."""
+"""Three arrays by lane and origin: the server, the time there and back, and the time per bit."""
 
 
 def _sample_of(samples: list[TaskSample], usual: Callable[[int], TaskSample], program: int) -> TaskSample:
@@ -50,25 +50,27 @@ class CellStates:
     refused: Floats
     """By station: the share of its devices' offloaded tasks that come back to their queue."""
     off: float = 0.0
-    """By how much the stretches, or the costs behind the backlog, differ from those that they lead to."""
+    """The relative error of the fixed point, in the stretches or in the costs that the backlog was worked out
+    at."""
 
     @classmethod
     def of(
         cls, markets: tuple[Market, ...], plans: Sequence[Plan], belief: str, lanes: Lanes, cloud: float
     ) -> "CellStates":
-        """As these plans expect them, beside a cloud that asks so much for a cycle."""
+        """Returns the cells as these plans expect them. `cloud` is the cost of a cycle in the cloud."""
         stretches = tuple(Stretch(plan.stretch, plan.downlink_stretch) for plan in plans)
         asked = np.array([*(plan.threshold for plan in plans), np.full(plans[0].threshold.size, cloud)])
         return cls(markets, stretches, belief, lanes, asked, np.zeros(len(markets)))
 
     def places(self, station: int, asked: Floats) -> Outlets:
-        """Where a station's devices can send their tasks, when servers ask so much."""
+        """Returns the places that a station's devices can send tasks to, when a cycle costs `asked` at each
+        server."""
         leads, delay, per_bit = self.lanes
         return Outlets(asked[leads[:, station]], delay[:, station], per_bit[:, station])
 
     @cached_property
     def demands(self) -> tuple[QueuedDemand | None, ...]:
-        """By station; None where devices have no queues."""
+        """Each station's `QueuedDemand`, or None where devices have no queues."""
         known: dict[object, QueuedDemand] = {}
 
         def demand(station: int, market: Market) -> QueuedDemand:
@@ -83,7 +85,8 @@ class CellStates:
         )
 
     def queues_beside(self, station: int, asked: Floats) -> QueuedDevices | None:
-        """A station's devices, with the other places at these costs; None if their queues do not matter."""
+        """Returns a station's devices with the other places at these costs, or None if their queues do not
+        matter."""
         queues, demand = self.stations[station].queues, self.demands[station]
         if not (queues and demand and demand.samples):
             return None
@@ -116,7 +119,7 @@ class CellStates:
         return tuple(map(unshared, self.markets, self.stretches))
 
     def _caused_by(self, game: NetworkGame, offer: PriceTable) -> "CellStates":
-        """What the devices' equilibrium in this game leads to.
+        """Returns the cells that the devices' equilibrium in this game leads to.
 
         Refusals, and the pace of a closed stream, are those of the places that tasks really go to.
         """
@@ -158,7 +161,7 @@ class CellStates:
         return shared and not belief_named(self.belief).formula.blind
 
     def _values(self, offered: Bools) -> Floats:
-        """All that the passes move, as positive numbers."""
+        """Packs the unknowns of the fixed point into one array of positive numbers."""
         queued = (self.asked[offered], 1 + self.refused) if offered.any() else ()
         return np.concatenate([np.ravel(self.stretches), *queued])
 
@@ -172,7 +175,7 @@ class CellStates:
         return replace(self, stretches=stretches, asked=asked, refused=values[-count:] - 1)
 
     def settled(self, build: Callable[["CellStates"], NetworkGame], offer: PriceTable) -> "CellStates":
-        """At the stretches and the backlog that devices cause under this offer."""
+        """Returns the cells with the stretches and the backlog that devices cause under this offer."""
         offered = np.isfinite(offer.price) & any(market.has_queues for market in self.stations)
         if not (self._knows_band or offered.any()):
             return self
@@ -193,14 +196,15 @@ class CellStates:
         return cells
 
     def near(self, other: "CellStates") -> bool:
-        """Whether stations would plan for the one as they do for the other."""
+        """Whether two states are so close that stations need not plan again."""
         same_backlog = not (self.queued or other.queued) or np.allclose(
             self.asked, other.asked, rtol=_NOTABLE, atol=0
         )
         return bool(same_backlog and np.allclose(self.stretches, other.stretches, rtol=_NOTABLE))
 
     def published(self, plans: Sequence[Plan], routing: Routing) -> tuple[tuple[Plan, ...], Routing]:
-        """With the stretches, and a warning unless they are what devices cause."""
+        """Adds the stretches and the devices' waits to the plans and routing, with a warning if they did not
+        converge."""
         agreed = self.off <= _NOTABLE
         warning = (
             f"The stretch of a shared band did not converge: the one that devices expect is {self.off:.0%} "

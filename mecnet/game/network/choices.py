@@ -21,13 +21,14 @@ class Choices(NamedTuple):
     tasks: Floats
     work: Floats
     saving: Floats
-    """By class: the mean over all its cycles of θ, counted where they are offloaded."""
+    """By class, E[θ·L; offloaded] divided by the mean workload."""
     ranked: bool = True
     """Whether the tasks that leave are those of the highest θ."""
 
 
 class Weights(NamedTuple):
-    """Those of `Routing`: by lane, origin and program, and by origin and program."""
+    """The weights that break ties, as in `Routing`. `split` is by lane, origin and program, and `stay` by
+    origin and program."""
 
     split: Floats
     stay: Floats
@@ -39,7 +40,7 @@ def _above(network: Network, count: Floats, work: Floats, threshold: Floats) -> 
 
 
 def blurred(state: State) -> Choices:
-    """The choices that the equilibrium was found with."""
+    """Returns the choices of a state, with the blur that it was solved under."""
     return _above(state.law.network, state.flow("tasks"), state.flow("work"), state.threshold)
 
 
@@ -51,13 +52,14 @@ class Ties:
         self._tied = (cost <= self.least * (1 + TIE)) & (cost < NOWHERE)
 
     def _willing(self, measure: Measure) -> tuple[Floats, Floats]:
-        """The shares of a class that gain by offloading, and that are indifferent."""
+        """Returns the shares of each class that gain by offloading, and that are indifferent."""
         curves, curve = self._network.curves, self._network.curve
         keen = curves.share(curve, self.least * (1 + TIE), measure)
         return keen, curves.share(curve, self.least / (1 + TIE), measure) - keen
 
     def divide(self, weights: Weights) -> tuple[Floats, Floats]:
-        """How a class's offloaded tasks divide, by entry; and the share of its indifferent ones that go."""
+        """Returns each lane's share of a class's offloaded tasks, and the share of its indifferent tasks that
+        offload."""
         network = self._network
         given = weights.split[:, network.origin, network.program] * self._tied
         stay, places = weights.stay[network.origin, network.program], self._tied.sum(axis=0)
@@ -72,13 +74,15 @@ class Ties:
         return _above(self._network, *flows, self.least)
 
     def going(self, weights: Weights) -> Floats:
-        """By origin and program: the share of indifferent tasks that offload, and 1 if there are none."""
+        """Returns the share of the indifferent tasks that offload, by origin and program. It is 1 if there
+        are none."""
         network, tied = self._network, self._willing("tasks")[1]
         mass = network.share * tied * (tied > 100 * TIE)
         return ratio(network.by_origin(mass * self.divide(weights)[1]), network.by_origin(mass), 1.0)
 
     def fit(self, state: State) -> Weights:
-        """The weights under which each lane carries what it does in the state, by proportional fitting."""
+        """Returns the weights under which each lane carries the same flow as in the state, by proportional
+        fitting."""
         network = self._network
         mass = network.share * (network.workload if state.law.measure == "work" else 1.0)
         keen, tied = self._willing(state.law.measure)

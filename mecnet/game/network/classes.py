@@ -22,7 +22,8 @@ class Classes(NamedTuple):
     curves: list[Curve]
 
     def with_mean(self, mean: float) -> "Classes":
-        """Corrected to the known mean workload, which a sample misses, most of all in a heavy tail.
+        """Returns the classes corrected to the known mean workload, which a sample misses, most of all in a
+        heavy tail.
 
         Classes of equal tasks keep their workloads and change their shares. A whole class can be tied between
         two places, and the least change in its workload would send the real tasks all one way.
@@ -37,13 +38,16 @@ class Classes(NamedTuple):
 
 
 def whole(workload: float, bits: float, curve: Curve) -> Classes:
-    """All tasks in one class."""
+    """Returns a single class that holds all of a program's tasks."""
     return Classes(np.ones(1), np.array([workload]), np.array([bits]), np.zeros(1), [curve])
 
 
 def _cells(traits: Floats, count: int) -> list[Ints]:
-    """Tasks of the same traits together if there are few kinds. Otherwise `count` cells of equal size, made
-    by halving each along the trait that it spreads most in."""
+    """Groups tasks by their traits, and returns the rows of each group.
+
+    If there are at most `count` kinds of task, each kind is a group. Otherwise the tasks are halved again and
+    again, along the trait that varies most, into `count` groups of equal size.
+    """
     key = traits[0] + 1j * traits[-1]
     kinds = np.unique(key[:: max(key.size // (8 * count), 1)])
     if kinds.size <= count and (kinds := np.unique(key)).size <= count:
@@ -58,7 +62,8 @@ def _cells(traits: Floats, count: int) -> list[Ints]:
 
 
 def _curve(theta: Floats, workload: Floats, continuous: bool) -> Curve:
-    """Points of a density are joined by lines, on knots that crowd towards the top. Others stay atoms."""
+    """Returns a sample's demand curve. A `continuous` one is interpolated, most finely at high θ. Others keep
+    their atoms."""
     order = stable_order(np.nan_to_num(theta, neginf=-1.0))[::-1]
     theta, cycles = np.nan_to_num(theta[order], neginf=-1.0), np.append(0.0, workload[order].cumsum())
     if continuous:
@@ -93,7 +98,7 @@ def classify(
     limited: bool,
     continuous: bool,
 ) -> Classes:
-    """At most `count` classes, a power of 2, from equally likely tasks.
+    """Divides equally likely tasks into at most `count` classes. `count` must be a power of 2.
 
     `theta` is each task's, or one curve if θ is independent of a task's sizes. `delayed` says whether its
     workload alone matters, as it does where a route has a delay, and `limited` whether its bits do.

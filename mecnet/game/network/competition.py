@@ -37,7 +37,7 @@ class Rules:
 
 
 class CompetitionEnd(NamedTuple):
-    """Where the stations ended, and the most that each was found able to add to its profit there."""
+    """The stations' final prices, the largest gain that each could still make, and the number of sweeps."""
 
     price: Floats
     gain: Floats
@@ -45,7 +45,7 @@ class CompetitionEnd(NamedTuple):
 
 
 def _turns(network: Network, players: list[int]) -> list[list[int]]:
-    """Groups of stations that share no customer, and so can move together."""
+    """Returns groups of stations that share no customer, and so can move at the same time."""
     turns: list[tuple[list[int], Bools]] = []
     for station in players:
         reached = customers(network, station)
@@ -58,7 +58,7 @@ def _turns(network: Network, players: list[int]) -> list[list[int]]:
 
 
 class ResponseSearch:
-    """Best responses to one set of offers. `rungs` is the number of step lengths that each move tries."""
+    """Searches for best responses to one set of offers. Each move tries `rungs` step lengths."""
 
     def __init__(self, game: NetworkGame, price: Floats, rules: Rules, horizon: float, rungs: int) -> None:
         self._game, self._price, self.rules, self._rungs = game, price, rules, rungs
@@ -66,7 +66,7 @@ class ResponseSearch:
         self._cost = game.network.cost(price + self.deviations.delta)
 
     def residual(self, station: int) -> Market:
-        """The market that is left to a station, were its rivals' prices and delays fixed."""
+        """Returns the market that is left to a station if its rivals' prices and delays stay fixed."""
         network = self._game.network
         lanes, rows = np.nonzero((network.server == station) & np.isfinite(network.transfer))
         return residual(network, self._game.markets[station], self._cost, lanes, rows, 1 << 12)
@@ -82,7 +82,8 @@ class ResponseSearch:
         return starts
 
     def _moves(self, station: int, price: Floats, before: Floats, step: int) -> Floats:
-        """Offers nearby: all prices shifted, one changed, one program dropped, or the last move again."""
+        """Returns nearby offers: all prices shifted, one price changed, one program dropped, or the last move
+        repeated."""
         held = np.flatnonzero(np.isfinite(price))
         if not held.size:
             return price[None]
@@ -106,7 +107,7 @@ class ResponseSearch:
     def best(
         self, stations: list[int], sweep: int, starts: list[tuple[int, Floats]] | None = None
     ) -> Iterator[tuple[int, Floats, float, float]]:
-        """For each station, its best offer, its profit now and what that offer would add.
+        """Yields each station with its best offer, its present profit, and what that offer would add.
 
         `starts` are the offers to search from, by rising station, each station's present one first.
         """
@@ -137,7 +138,8 @@ class ResponseSearch:
 
 
 def _other_caches(market: Market, price: Floats, usual: float, sweep: int) -> Iterator[Floats]:
-    """Offers with one more program, in place of none or of one; the most demanded first."""
+    """Yields offers that add one program, alone or in place of another. The most demanded programs come
+    first."""
     held = np.isfinite(price)
     wanted = highest_first(market.popularity * market.workload, market.precedence)
     for added in np.roll(wanted[~held[wanted]], -sweep):
@@ -152,7 +154,8 @@ def _other_caches(market: Market, price: Floats, usual: float, sweep: int) -> It
 def compete(
     game: NetworkGame, price: Floats, players: list[int], rules: Rules, horizon: float
 ) -> CompetitionEnd:
-    """From these prices on, in the order of `players`. A profit covers `horizon` rounds or seconds."""
+    """Lets the `players` respond in turn, starting from these prices. A profit covers `horizon` rounds or
+    seconds."""
     price, gain, profit = price.copy(), np.zeros(len(price)), np.zeros(len(price))
     turns = _turns(game.network, players)
     entries = sum(neighbourhood(game.network, station).network.transfer.size for station in players)

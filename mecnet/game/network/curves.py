@@ -26,11 +26,12 @@ class Curve(NamedTuple):
     tasks: Floats
     work: Floats
     mean: float | None = None
-    """The mean of θ over cycles, where a long tail below the knots' reach would falsify theirs."""
+    """The mean of θ over cycles. It is given where the knots cut off a long lower tail, and so cannot tell
+    it."""
 
 
 def curve_of(prior: Prior, knots: int) -> Curve:
-    """A prior on about so many knots. Every atom is kept."""
+    """Returns a prior's curve, on about so many knots. Every atom is kept."""
     if isinstance(prior, Empirical):
         theta, count, work = prior.threshold[::-1], prior.offload[::-1], prior.work[::-1]
         level = (np.diff(theta) == 0) | (np.diff(count) == 0)
@@ -46,7 +47,7 @@ def curve_of(prior: Prior, knots: int) -> Curve:
 
 
 class Curves:
-    """Many curves. Each method takes the number of a curve for each of its values."""
+    """Many demand curves in shared arrays. In each method, `curve` says which curve each value refers to."""
 
     def __init__(self, curves: Sequence[Curve]) -> None:
         thetas = [np.concatenate([[min(c.theta[0], 0.0) - 1], c.theta, [_BEYOND]]) for c in curves]
@@ -64,30 +65,31 @@ class Curves:
         self._means = np.array([np.nan if curve.mean is None else curve.mean for curve in curves])
 
     def _at(self, curve: Ints, cost: Floats, measure: Measure) -> tuple[Ints, Floats]:
-        """The knot below each cost, and the share of the tasks that reach the cost."""
+        """Returns the knot below each cost, and the share of the tasks whose θ reaches the cost."""
         theta, share = self._theta, self._share[measure]
         knot = self._by_theta.searchsorted(pairs(curve, cost)) - 1
         fraction = (cost - theta[knot]) / (theta[knot + 1] - theta[knot])
         return knot, share[knot] + fraction * (share[knot + 1] - share[knot])
 
     def share(self, curve: Ints, cost: Floats, measure: Measure) -> Floats:
-        """P(θ ≥ cost), over tasks or over cycles."""
+        """Returns P(θ ≥ cost), over tasks or over cycles."""
         return self._at(curve, cost, measure)[1]
 
     def surplus(self, curve: Ints, cost: Floats) -> Floats:
-        """The mean over cycles of max(θ - cost, 0)."""
+        """Returns the mean over cycles of max(θ - cost, 0)."""
         knot, share = self._at(curve, cost, "work")
         strip = (self._theta[knot + 1] - cost) * (share + self._share["work"][knot + 1]) / 2
         return np.asarray(strip + self._area["work"][knot + 1])
 
     def mean(self, curve: Ints) -> Floats:
-        """The mean of θ over cycles."""
+        """Returns the mean of θ over cycles."""
         lowest = self._owner.searchsorted(curve) + 1
         given = self._means[curve]
         return np.where(np.isnan(given), self._theta[lowest] + self._area["work"][lowest], given)
 
     def blurred(self, curve: Ints, cost: Floats, width: float, measure: Measure) -> tuple[Floats, Floats]:
-        """The mean share over costs within ±`width` of each, relatively, and its slope by the log of cost."""
+        """Returns `share` averaged over costs within a relative ±`width`, and its derivative by the logarithm
+        of the cost."""
         theta, share, area = self._theta, self._share[measure], self._area[measure]
         low, high = cost * (1 - width), cost * (1 + width)
         (first, most), (last, least) = self._at(curve, low, measure), self._at(curve, high, measure)
@@ -102,7 +104,8 @@ class Curves:
         return pairs(self._owner, -self._share["tasks"])
 
     def tasks(self, curve: Ints, rank: Floats) -> tuple[Floats, Floats]:
-        """θ, and the workload over the mean, of the tasks that a share `rank` in (0, 1) of all lie above."""
+        """Returns θ and the relative workload of the task at each `rank`, which runs from 0 at the highest θ
+        to 1."""
         count, work = self._share["tasks"], self._share["work"]
         knot = self._by_count.searchsorted(pairs(curve, -rank)) - 1
         step = count[knot] - count[knot + 1]

@@ -17,29 +17,31 @@ from mecnet.game.theory.chains import limited
 
 BLUR = 1e-6
 WHOLE = 12
-"""In a network of up to so many stations all answer a deviation, and in a larger one the station's rivals."""
+"""Up to this many stations, the whole network responds to a deviation. Beyond it, only the station's rivals
+do."""
 
 _BATCH = 100_000
 
 
 class Neighbourhood(NamedTuple):
-    """The part of a network that answers a station. `servers` are its servers' numbers in the whole."""
+    """The part of a network that responds to one station's offer. `servers` are their numbers in the whole
+    network."""
 
     network: Network
     servers: Ints
     fixed: Bools
-    """The servers at its edge, whose δ is taken as it is."""
+    """The servers at the edge of this part, whose δ is held fixed."""
     station: int
     """The number, in this part, of the station that deviates."""
 
 
 def customers(network: Network, station: int) -> Bools:
-    """The origins whose devices can reach a station."""
+    """Returns which origins have devices that can reach the station."""
     return np.asarray((network.leads == station).any(axis=0) & (network.devices > 0))
 
 
 def neighbourhood(network: Network, station: int) -> Neighbourhood:
-    """The station, those that share customers with it, and all their customers."""
+    """Returns the station, the stations that share customers with it, and all their customers."""
     free = np.ones(len(network.cpu), bool)
     if len(network.devices) > WHOLE:
         free = np.isin(np.arange(free.size), network.leads[:, customers(network, station)])
@@ -58,7 +60,7 @@ class Deviations:
         self.delta = game.equilibrium(PriceTable(price, np.zeros(price.shape, bool)), BLUR).delta
         self._around: dict[int, tuple[Neighbourhood, Floats]] = {}
         self.effort = 0
-        """The entries solved for so far."""
+        """The total size of the equilibria solved so far, in entries."""
 
     def _near(self, station: int) -> tuple[Neighbourhood, Floats]:
         if station not in self._around:
@@ -68,7 +70,8 @@ class Deviations:
         return self._around[station]
 
     def profits(self, stations: Sequence[int], prices: Floats) -> Floats:
-        """Of each station at its row of prices, which are infinite for programs that it does not hold."""
+        """Returns each station's profit at its row of `prices`, which are infinite for programs that it does
+        not hold."""
         sizes = np.cumsum([self._near(station)[0].network.transfer.size for station in stations])
         self.effort += int(sizes[-1])
         batches = np.split(np.arange(sizes.size), np.flatnonzero(np.diff(sizes // _BATCH)) + 1)

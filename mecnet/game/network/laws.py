@@ -19,14 +19,15 @@ Sparse = Any
 
 
 def by_column(values: Floats, rows: Ints, height: int) -> Sparse:
-    """A matrix with one value in each column, at the given row."""
+    """Returns a sparse matrix with one value in each column, at the given row."""
     from scipy.sparse import csc_array
 
     return csc_array((values.ravel(), rows.ravel(), np.arange(values.size + 1)), shape=(height, values.size))
 
 
 def erlang(cores: Floats, load: Floats) -> tuple[Floats, Floats]:
-    """The probability that all cores are busy (Erlang's C) at a load below 1, and its slope by the load."""
+    """Returns the probability that all cores are busy (Erlang's C) at a load below 1, and its derivative by
+    the load."""
     waits, slope = np.where(cores == 1, load, 0.0), (cores == 1).astype(float)
     if (several := (cores > 1) & np.isfinite(cores) & (load > 1e-100)).any():
         from scipy.special import gammaincc, gammaln
@@ -40,7 +41,8 @@ def erlang(cores: Floats, load: Floats) -> tuple[Floats, Floats]:
 
 
 def limited(cores: Floats, load: Floats, places: Floats) -> Floats:
-    """n, where a Poisson stream of this load for each core finds so many places."""
+    """Returns the congestion n of servers that admit `places` tasks, under Poisson streams of this load per
+    core."""
     load, servers = np.maximum(load, 1e-100), np.minimum(cores, places)
     growth, waiting = np.log(load), np.maximum(places - servers, 0.0)
     # Weights are logarithms, relative to that of the state in which every core has just one task.
@@ -58,7 +60,8 @@ def limited(cores: Floats, load: Floats, places: Floats) -> Floats:
 
 
 class Law(ABC):
-    """A level sums `weight` times the flows to a server, less any share that is a task's own device's."""
+    """Relates flows, levels of congestion and δ. A level sums `weight` times the flows to a server, without a
+    task's own device."""
 
     measure: ClassVar[Measure]
     """Whether flows are shares of tasks or of cycles."""
@@ -70,34 +73,35 @@ class Law(ABC):
     def __init__(self, network: Network) -> None:
         self.network = network
         self.server: Ints = np.arange(len(network.cpu))
-        """Whose each level is."""
+        """The server that each level belongs to."""
         self.level: Ints = network.server
         """The level that each entry meets."""
         self.weight = self._weight()
 
     @abstractmethod
     def _weight(self) -> Floats:
-        """What all the tasks of a class would add to a level, by class or by entry."""
+        """Returns what all the tasks of a class would add to a level, by class or by entry."""
 
     def _congestion(self, level: Floats, cores: Floats) -> tuple[Floats, Floats]:
-        """n, such that a cycle takes (1 + n)/fᶜ, and its slope."""
+        """Returns n, such that a cycle takes (1 + n)/fᶜ, and its derivative by the level."""
         return level / cores, 1 / cores
 
     def plain(self, level: Floats) -> tuple[Floats, Floats]:
-        """n before it is scaled, and its slope: a row for each server."""
+        """Returns n before it is scaled, and its derivative by the level, with a row for each server."""
         congestion, slope = self._congestion(level, self.network.cores[self.server])
         return congestion.reshape(len(self.network.cpu), -1), slope.reshape(len(self.network.cpu), -1)
 
     def delta(self, level: Floats) -> Floats:
-        """δ by server and program."""
+        """Returns δ by server and program."""
         return (1 + self.network.scale * self.plain(level)[0]) / self.network.cpu[:, None]
 
     def slope(self, level: Floats) -> Floats:
-        """Of each δ, by the level that it follows."""
+        """Returns the derivative of each δ by its own level."""
         return self.network.scale * self.plain(level)[1] / self.network.cpu[:, None]
 
     def _sums(self, flow: Floats) -> tuple[Floats, Floats, Floats]:
-        """By server, the whole load and the mean part of it that is one device's; and that part by lane."""
+        """Returns each server's load, the mean part of it that comes from one device, and that part for each
+        lane."""
         network, leads = self.network, self.network.leads
         by_lane = totals(network.lane, self.weight * flow, leads.size).reshape(leads.shape)
         one_device = by_lane * (self.finite / np.maximum(network.devices, 1))
@@ -105,12 +109,12 @@ class Law(ABC):
         return total, ratio(totals(leads, one_device * by_lane, total.size), total, 0.0), one_device.ravel()
 
     def caused(self, flow: Floats) -> Floats:
-        """The levels that these flows cause."""
+        """Returns the levels that these flows cause."""
         total, one_device, _ = self._sums(flow)
         return np.maximum(total - one_device, 0.0)
 
     def gradient(self, flow: Floats) -> Sparse:
-        """Of `caused`, by level and entry."""
+        """Returns the Jacobian of `caused`, with a row for each level and a column for each entry."""
         total, one_device, by_lane = self._sums(flow)
         server = self.network.server
         excluded = ratio(one_device[server] - 2 * by_lane[self.network.lane], total[server], 0.0)
@@ -142,7 +146,8 @@ class Overlapping(Crowding):
         self.level = network.cell
 
     def _mean_overlap(self, flow: Floats) -> tuple[Floats, Floats]:
-        """A task's overlap with one other, by server and program, and the tasks at each server."""
+        """Returns a task's mean overlap with one other, by server and program, and the number of tasks at
+        each server."""
         tasks = self.network.by_server(self.weight * flow)
         total = tasks.sum(axis=1, keepdims=True)
         return tasks / np.maximum(total, 1e-300) @ self.network.overlap.T, total[:, 0]
@@ -185,7 +190,7 @@ class Streaming(Filling):
 
 
 class Refusing(Streaming):
-    """The same where stations admit so many tasks at once, and can therefore bear any load."""
+    """A Poisson stream at stations that limit admission, and can therefore bear any load."""
 
     def __init__(self, network: Network) -> None:
         super().__init__(network)

@@ -16,20 +16,20 @@ _BY_SERVER = ("cpu", "cores", "places", "scale")
 
 
 def totals(places: Ints, values: Floats, size: int) -> Floats:
-    """The sum of the values at each of `size` places."""
+    """Sums the values by their index in `places`, into an array of `size` entries."""
     return np.bincount(places.ravel(), values.ravel(), size).astype(float, copy=False)
 
 
 def cloud_alone(stations: int, asked: Floats) -> Floats:
-    """Returns the cost of a cycle by server and program, if the cloud asks this and no station has an offer."""
+    """Returns the cost of a cycle by server and program, when only the cloud makes an offer."""
     return np.vstack([np.full((stations, asked.size), np.inf), asked])
 
 
 class PriceTable(NamedTuple):
-    """By server and program."""
+    """The servers' offers. Arrays have a row for each server and a column for each program."""
 
     price: Floats
-    """Infinite where the program is not on offer."""
+    """The price of a cycle. It is infinite where the program is not on offer."""
     favoured: Bools
     """Whether the station's own devices stay with it when they are indifferent."""
 
@@ -45,22 +45,22 @@ class Network:
     origin: Ints
     program: Ints
     share: Floats
-    """Of its origin's tasks, by class."""
+    """Each class's share of its origin's tasks."""
     workload: Floats
     bits: Floats
-    """Input and output together."""
+    """The mean size of a task's input and output together."""
     spread: Floats
-    """The variance of its workloads over their squared mean, where a program has several classes."""
+    """The squared coefficient of variation of a class's workloads, where a program has several classes."""
     curve: Ints
     curves: Curves
     transfer: Floats
-    """Seconds for each cycle, by entry. Infinite where an origin has fewer lanes than others."""
+    """By entry, the backhaul's seconds per cycle. It is infinite for a lane that the origin does not have."""
     there: Floats
     """By entry, the seconds that a task's input takes over the backhaul."""
 
     devices: Floats
     rate: Floats
-    """The tasks of an origin, in a round or a second."""
+    """The number of tasks of each origin, per round or per second."""
     uploads: Floats
     """By origin and program: E[upload time; offloaded] at even steps of the share offloaded, from 0 to 1.
     It is 0 unless admission is limited."""
@@ -76,7 +76,7 @@ class Network:
     overlap: Floats
     """E[min(L_j, L_k)]/L_j by j and k, where the belief needs it."""
     group: Ints
-    """Servers of different groups share no origin."""
+    """Each server's group. Servers of different groups share no origin."""
 
     @property
     def programs(self) -> int:
@@ -84,22 +84,22 @@ class Network:
 
     @cached_property
     def server(self) -> Ints:
-        """By entry."""
+        """The server that each entry leads to."""
         return self.leads[:, self.origin]
 
     @cached_property
     def lane(self) -> Ints:
-        """By entry, its place in `leads` laid flat."""
+        """Each entry's index in the flattened `leads`."""
         return np.arange(len(self.leads))[:, None] * len(self.devices) + self.origin
 
     @cached_property
     def cell(self) -> Ints:
-        """By entry, its place in an array by server and program laid flat."""
+        """Each entry's index in a flattened array by server and program."""
         return self.server * self.programs + self.program
 
     @cached_property
     def tasks(self) -> Floats:
-        """What each class brings in a round or a second."""
+        """The number of tasks of each class, per round or per second."""
         return self.rate[self.origin] * self.share
 
     @cached_property
@@ -112,31 +112,33 @@ class Network:
         return bool(self.by_origin(np.ones(self.share.size)).max() > 1)
 
     def by_entry(self, values: Floats) -> Floats:
-        """From values by server and program."""
+        """Looks up each entry's value in an array by server and program."""
         return values.take(self.cell)
 
     def by_server(self, values: Floats) -> Floats:
-        """The sums of values by entry, by server and program."""
+        """Sums the entries' values into an array by server and program."""
         return totals(self.cell, values, self.scale.size).reshape(self.scale.shape)
 
     def by_lane(self, values: Floats) -> Floats:
-        """The sums of values by entry, by lane, origin and program."""
+        """Sums the entries' values into an array by lane, origin and program."""
         cells, shape = self.lane * self.programs + self.program, (*self.leads.shape, self.programs)
         return totals(cells, values, self.leads.size * self.programs).reshape(shape)
 
     def by_origin(self, values: Floats) -> Floats:
-        """The sums of values by class, by origin and program."""
+        """Sums the classes' values into an array by origin and program."""
         cells = self.origin * self.programs + self.program
         return totals(cells, values, self.devices.size * self.programs).reshape(-1, self.programs)
 
     def cost(self, asked: Floats) -> Floats:
-        """What a cycle costs by each entry, where servers ask so much for it."""
+        """Returns each entry's cost of a cycle: what its server asks, δ + π, plus the transfer."""
         return np.minimum(self.by_entry(asked) + self.transfer, NOWHERE)
 
     def intermittent(self, held: Floats, entries: int) -> Self:
-        """Where a server holds each program only for a share of the time, independently of the others.
+        """Returns the network in which each server independently holds each program for the share `held` of
+        the time.
 
-        A class splits into those that find a lane open and closed. Beyond so many entries, it is drawn whole.
+        Each class is split into the tasks that find a lane open and those that find it closed. Once there are
+        more than `entries` entries, one random draw decides for the whole class instead.
         """
         rows, share, closed = np.arange(self.share.size), self.share, np.zeros(self.transfer.shape, bool)
         for lane, chances in enumerate(np.where(np.isfinite(self.transfer), self.by_entry(held), 1.0)):
@@ -153,7 +155,7 @@ class Network:
         return replace(self, origin=self.origin[rows], **columns)
 
     def part(self, origins: Bools) -> tuple[Self, Ints]:
-        """The network of these origins alone, and the servers that it keeps."""
+        """Returns the network of these origins alone, and the numbers of the servers that it keeps."""
         rows = np.flatnonzero(origins[self.origin])
         servers, leads = np.unique(self.leads[:, origins], return_inverse=True)
         kept = {name: getattr(self, name)[..., rows] for name in _BY_CLASS}
@@ -164,7 +166,7 @@ class Network:
 
 
 def side_by_side(parts: Sequence[Network]) -> Network:
-    """Separate networks as one, each a group, so that they are solved together."""
+    """Joins separate networks into one, with a group for each, so that they can be solved together."""
     origins = np.cumsum([0, *(len(part.devices) for part in parts[:-1])])
     sizes = [len(part.cpu) for part in parts]
     joined: dict[str, Any] = {

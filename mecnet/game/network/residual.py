@@ -15,15 +15,18 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 def sample_size(stations: int, programs: int) -> int:
-    """For each prior, where so many distinct stations need a market."""
+    """Returns the number of tasks to sample for each prior, when so many distinct stations need a market."""
     return 1 << int(np.clip(22 - (stations * programs).bit_length(), 13, 17))
 
 
 def _capped(
     network: Network, rows: Ints, outside: Floats, transfer: Floats, samples: int
 ) -> tuple[Prior, float]:
-    """The prior of what these classes would pay for a cycle at the station, and the time that a task saves
-    without it."""
+    """Returns the prior of what these classes would pay the station for a cycle, given their `outside`
+    option.
+
+    It also returns the mean time that a task saves by that option.
+    """
     spots, weight = (np.arange(samples) + 0.5) / samples, network.tasks[rows]
     weight = weight if weight.any() else np.ones(rows.size)
     picked = (weight.cumsum() / weight.sum())[:-1].searchsorted(spots)
@@ -36,7 +39,7 @@ def _capped(
 
 
 def residual(network: Network, market: Market, cost: Floats, lanes: Ints, rows: Ints, samples: int) -> Market:
-    """The customers are the classes `rows`, which reach the station of `market` by `lanes`.
+    """Returns the station's market, whose customers are the classes `rows` and reach it by `lanes`.
 
     A task pays no more than θ, nor than its cheapest other place costs.
     """
@@ -71,13 +74,14 @@ class BesideCloud:
 
     network: Network
     cloud: Floats
-    """By class: what a cycle costs there in all."""
+    """The full cost of a cycle in the cloud, for each class."""
     queues: tuple[QueuedDevices | None, ...] = ()
     """By station: its devices with the cloud as their other place, where their queues matter."""
     _known: dict[int, tuple[tuple[Prior, ...], Floats]] = field(default_factory=dict)
 
     def market(self, station: int, market: Market) -> Market:
-        """The station's `market`, with any demand and CPU. A band's stretch stays as the network has it."""
+        """Returns `market` with what devices will pay capped by the cloud. A band's stretch stays as the
+        network has it."""
         network = self.network
         if station not in self._known:
             rows, samples = np.flatnonzero(network.origin == station), sample_size(*network.scale.shape)

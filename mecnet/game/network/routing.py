@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 
 
 class Served(NamedTuple):
-    """Equal devices that offload with probability `offload`, and so crowd a server as its real ones do."""
+    """A market of equal devices that crowd a server as its real customers do, if they offload with
+    probability `offload`."""
 
     market: Market
     offload: Floats
@@ -33,9 +34,9 @@ class Flows:
     generated: Floats
     """The tasks of a station's devices, by station."""
     saving: Floats
-    """Σ θ·L over the offloaded ones, by station."""
+    """By station, the sum of θ·L over its devices' offloaded tasks."""
     served: tuple[Served, ...]
-    """By station, and then for the cloud if its cores are limited."""
+    """What each station is sent, followed by the cloud if its cores are limited."""
     refused: Floats
     """By station and then the cloud: the share of the tasks sent there that find it full."""
     selective: bool
@@ -60,13 +61,13 @@ class Routing:
     expected: Flows | None = None
     """The flows under the scenario's policy, if it has a formula."""
     gain: Floats | None = None
-    """Among competing stations, the most that each was found able to add to its profit."""
+    """Among competing stations, the largest gain in profit that the search found for each."""
     equilibrium: bool | None = None
     """Among competing stations, whether no such gain is beyond the tolerance."""
     price_lists: tuple[Plan, ...] = ()
     """By station, where programs are installed at a miss: the offer for each program while it is held."""
     beside_cloud: BesideCloud | None = None
-    """For controllers, if there is a cloud."""
+    """What a controller needs to plan beside the cloud. None without a cloud."""
     network: Network | None = None
     """For controllers: the classes of tasks, and the places that each may go to."""
     game: "NetworkGame | None" = None

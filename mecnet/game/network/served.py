@@ -22,13 +22,13 @@ _VALUES = 192
 
 
 def congestion(server: Served, formula: type[Formula]) -> Floats:
-    """n by program."""
+    """Returns each program's congestion n at a server, by this formula."""
     queue = Queue(server.market)
     return formula(queue).congestion(queue.demand.at(server.offload))
 
 
 def refused(server: Served) -> float:
-    """The share of its tasks that find the server full."""
+    """Returns the share of the tasks sent to a server that find it full."""
     if server.market.admission is None:
         return 0.0
     queue = Queue(server.market)
@@ -36,7 +36,7 @@ def refused(server: Served) -> float:
 
 
 def on_the_way(network: Network, choices: Choices) -> Floats:
-    """By server: the mean time for which a task holds its place before it reaches the CPU."""
+    """Returns, by server, the mean time for which a task holds its place before it reaches the CPU."""
     leaving = network.by_origin(network.share * choices.tasks.sum(axis=0))
     leaving = ratio(leaving, network.by_origin(network.share), 0.0) if choices.ranked else leaving * 0 + 1
     steps = network.uploads.shape[2] - 1
@@ -53,12 +53,13 @@ def _taking(seconds: float) -> Uploads:
 
 
 def insensitive(market: Market) -> bool:
-    """Whether its delays depend on nothing but the mean of each workload."""
+    """Whether the market's delays depend on the workloads only through their means."""
     return market.sharing == "processor" and isinstance(market.process, Poisson | Closed)
 
 
 def _workloads(network: Network, tasks: Floats) -> dict[int, Workload]:
-    """By cell, the workloads that programs of several classes bring. Two values stand for each class."""
+    """Returns the workloads sent to each server for each program of several classes. Two values stand for a
+    class."""
     several = network.by_origin(np.ones(network.share.size))[network.origin, network.program] > 1
     lanes, rows = np.nonzero(several & (tasks > 1e-9 * network.tasks) & (network.workload > 0))
     cells, half = network.cell[lanes, rows], 1 + network.spread[rows] / 2
@@ -76,7 +77,8 @@ def _workloads(network: Network, tasks: Floats) -> dict[int, Workload]:
 
 
 def served(network: Network, markets: Sequence[Market], choices: Choices, delta: Floats) -> list[Served]:
-    """One for each of `markets`, which describe the first servers. A closed stream needs the real δ."""
+    """Returns what each of the first servers is sent, given their `markets`. A closed stream needs the real
+    δ."""
     tasks, cycles = (
         network.by_server(network.tasks * choices.tasks),
         network.by_server(network.cycles * choices.work),

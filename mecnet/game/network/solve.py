@@ -20,19 +20,20 @@ from mecnet.game.network.wardrop import SHARP
 from mecnet.game.numeric import ratio
 
 Planner = Callable[[int, Market], Plan]
-"""A station's best plan in a market that it has to itself."""
+"""Returns a station's best plan in a market that it has to itself."""
 
 _CLOUD_PASSES, _CLOUD_AGREED = 8, 8e-3
 _NOTABLE = 0.03
 
 
 def horizon(market: Market) -> float:
-    """The rounds or seconds that a profit covers."""
+    """Returns the number of rounds or seconds that a profit covers."""
     return 1.0 if isinstance(market.process, Rounds) else market.process.duration
 
 
 def offer_of(plans: Sequence[Plan], cloud_price: float) -> PriceTable:
-    """The cloud comes last, and its price is infinite if there is none."""
+    """Returns the plans' prices as a table. The cloud comes last, and its price is infinite if there is
+    none."""
     price = np.array([*(plan.price for plan in plans), np.full(plans[0].price.size, cloud_price)])
     favoured = np.array([*(plan.tie > 1 - 1e-4 for plan in plans), np.zeros(price.shape[1], bool)])
     return PriceTable(np.where(np.isnan(price), np.inf, price), favoured)
@@ -41,7 +42,7 @@ def offer_of(plans: Sequence[Plan], cloud_price: float) -> PriceTable:
 def _against(
     game: NetworkGame, cells: CellStates, alone: Sequence[Plan], asked: Floats, plan: Planner
 ) -> list[Plan]:
-    """Each station's best plan for its own devices, when the cloud asks so much for a cycle."""
+    """Returns each station's best plan for its own devices, when a cycle in the cloud costs `asked`."""
     network, plans = game.network, list(alone)
     only_cloud = cloud_alone(len(alone), asked)
     cost = network.cost(only_cloud)
@@ -72,7 +73,8 @@ def against_cloud(
     price: float,
     plan: Planner,
 ) -> list[Plan]:
-    """The stations' plans beside a cloud. If its cores are limited, its δ is the one that they lead to."""
+    """Returns the stations' plans beside a cloud. If its cores are limited, its δ is found as a fixed
+    point."""
     idle = np.full(game.network.programs, 1 / game.network.cpu[-1]) + price
     if np.isinf(game.network.cores[-1]):
         return _against(game, cells, alone, idle, plan)
@@ -89,12 +91,13 @@ def against_cloud(
 
 
 def _used(network: Network, lanes: Ints) -> Bools:
-    """By origin and lane: whether it is one of the origin's routes, which come in this order."""
+    """Returns which lanes exist, by origin and lane. The routes are these lanes, in the same order."""
     return np.arange(len(network.leads)) < lanes[:, None]
 
 
 def _by_route(network: Network, values: Floats, lanes: Ints) -> Floats:
-    """From values by lane, origin and program, for origins with so many lanes."""
+    """Turns values by lane, origin and program into values by route and program. `lanes` counts each
+    origin's."""
     return values.transpose(1, 0, 2)[_used(network, lanes)]
 
 
@@ -129,7 +132,8 @@ def settle(
     policy: Chooser | None,
     follows_plan: bool,
 ) -> tuple[tuple[Plan, ...], Routing]:
-    """The devices' answer to an offer. `plans` are what it came from, and `lanes` each station's routes.
+    """Returns the plans and routing at the devices' equilibrium under an offer, which came from `plans`.
+    `lanes` counts each station's routes.
 
     `policy` gives the choices that devices really make, if there is a formula for those.
     """
@@ -187,7 +191,7 @@ def settle(
 def judged(
     plans: Sequence[Plan], routing: Routing, standing: CompetitionEnd, tolerance: float, names: Sequence[str]
 ) -> tuple[tuple[Plan, ...], Routing]:
-    """The plans of competing stations, with what each could still gain and whether that matters."""
+    """Marks each competing station's plan as converged or not, and warns if some station could still gain."""
     gain, profit = standing.gain[: len(plans)], np.array([plan.profit for plan in plans])
     content = gain <= tolerance * np.abs(profit) + 1e-9 * np.abs(profit).max()
     warnings = routing.warnings

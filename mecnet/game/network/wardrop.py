@@ -34,17 +34,17 @@ class State:
     blur: float
     cost: Floats
     choice: Floats
-    """By entry: how the offloaded tasks of a class divide."""
+    """By entry, the share of a class's offloaded tasks that take the lane."""
     threshold: Floats
     """By class: the blurred least cost."""
     offload: Floats
     slope: Floats
-    """Of `offload`, by the log of the threshold."""
+    """The derivative of `offload` by the logarithm of the threshold."""
     excess: Floats
     """The levels caused, less those believed."""
 
     def flow(self, measure: Measure) -> Floats:
-        """The share of each class's tasks or cycles that takes each lane."""
+        """Returns the share of each class's tasks or cycles that takes each lane."""
         network = self.law.network
         return (
             self.choice
@@ -53,7 +53,7 @@ class State:
 
     @property
     def delta(self) -> Floats:
-        """By server and program."""
+        """δ for each server and program."""
         return self.law.delta(self.level)
 
     @property
@@ -62,7 +62,7 @@ class State:
         return self.errors_at(self.level)
 
     def errors_at(self, level: Floats) -> Floats:
-        """The same relative to other levels, so that two states can be compared."""
+        """Returns `errors` relative to other levels, so that two states can be compared."""
         group = self.law.network.group[self.law.server]
         return np.bincount(group, (self.excess / (1 + level)) ** 2).astype(float)
 
@@ -92,7 +92,8 @@ class _Problem:
         return State(law, level, blur, cost, choice, threshold, offload, slope, excess)
 
     def _direction(self, state: State) -> Floats:
-        """Newton's step. A dearer lane loses tasks, of which its class's other lanes get some."""
+        """Returns Newton's step. A lane that gets dearer loses tasks, and some of them move to the other
+        lanes."""
         from scipy.sparse import csr_array, eye_array
         from scipy.sparse.linalg import splu
 
@@ -111,16 +112,18 @@ class _Problem:
         return np.asarray(splu((matrix + eye_array(size)).tocsc()).solve(state.excess))
 
     def within(self, start: Floats, level: Floats) -> Floats:
-        """The levels, kept from going below 0 or most of the way to their limit."""
+        """Clips new levels so that they stay at or above 0, and go at most 90% of the way from `start` to the
+        limit."""
         return level.clip(0.0, start + 0.9 * (self.law.limit * (1 - 1e-12) - start))
 
     def _moves(self, state: State, level: Floats) -> Floats:
-        """By server: how far its δ would move, in blurs."""
+        """Returns how far each server's δ would move at these levels, relatively and in multiples of the
+        blur."""
         before, after = self.law.delta(state.level), self.law.delta(level)
         return np.asarray((np.abs(after - before) / np.maximum(before, 1e-300)).max(axis=1) / state.blur)
 
     def settle(self, state: State, tolerance: float, steps: int = _STEPS_A_STAGE) -> tuple[State, Bools]:
-        """Newton's method at one blur, and by group whether a further step is within the tolerance."""
+        """Runs Newton's method at one blur. Returns the state, and whether each group has converged."""
         done, start = np.zeros(state.errors.size, bool), state.level
         for _ in range(steps):
             self.steps += 1
@@ -142,7 +145,7 @@ class _Problem:
 
 
 def equilibrium(law: Law, offer: PriceTable, blur: float, guess: Floats | None = None) -> State:
-    """The equilibrium at this offer. `State.errors` says how nearly it was reached."""
+    """Returns the equilibrium at this offer. `State.errors` says how nearly it was reached."""
     problem = _Problem(law, offer)
     if guess is not None:
         state, done = problem.settle(problem.state(guess, blur), 1e-3, _STEPS_A_STAGE // 2)

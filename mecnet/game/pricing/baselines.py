@@ -13,13 +13,13 @@ from mecnet.ranking import highest_first
 
 
 def most_popular(market: Market) -> Bools:
-    """Programs in order of popularity, passing over any that no longer fit."""
+    """Fills the cache in order of popularity, passing over programs that no longer fit."""
     order = highest_first(market.popularity, market.precedence)
     return fill(np.zeros(order.size, dtype=bool), order, market.size, market.room)
 
 
 def random_cache(market: Market, seed: int) -> Bools:
-    """Programs in random order, passing over any that no longer fit."""
+    """Fills the cache in random order, passing over programs that no longer fit."""
     order = np.random.default_rng(seed).permutation(market.size.size)
     return fill(np.zeros(order.size, dtype=bool), order, market.size, market.room)
 

@@ -57,7 +57,8 @@ class _End:
 def certify(
     game: Game, *, uniform: bool, gap: float, budget: int, cache: Bools | None = None
 ) -> SearchResult:
-    """The best plan within `gap`, or the best after `budget` relaxations. With `cache`, only its prices."""
+    """Returns the best plan to within `gap`, or the best after `budget` relaxations. A given `cache` is only
+    priced."""
     return _Search(game, uniform, gap, cache).run(budget)
 
 
@@ -127,7 +128,8 @@ class _Search:
         return [(low, middle), (middle, high)]
 
     def _crest(self, left: _End, right: _End) -> tuple[float, float]:
-        """The top of the parabola that bounds the profit between two tilts, and how far along it is.
+        """Returns the top of the parabola that bounds the profit between two tilts, and its position from 0
+        to 1.
 
         The relaxed profit plus curvature × tilt² is a maximum of linear functions, so lies below its chord.
         """
@@ -143,7 +145,8 @@ class _Search:
     def _divide(
         self, limits: _Limits, ends: tuple[_End, ...], bound: float
     ) -> list[tuple[_Limits, tuple[_End, ...]]]:
-        """Nodes with tighter bounds that together cover this one; none if it cannot be tightened."""
+        """Returns nodes with tighter bounds that together cover this one, or none if it cannot be
+        tightened."""
         if stale := [end for end in ends if end.limits is not limits]:
             old = max(stale, key=lambda end: end.bound)
             new = self._evaluate(limits, old.tilt, old.load)
@@ -200,7 +203,8 @@ class _Search:
         )
 
     def _evaluate(self, limits: _Limits, tilt: float, guess: float) -> _End:
-        """Solves the relaxation, tries its answer as a plan, and notes how to cut that answer off."""
+        """Solves the relaxation, tries its solution as a plan, and chooses the cut that would exclude that
+        solution."""
 
         def precision(bound: float) -> float:
             return max(self._tolerance / 8, (self._best.profit - bound) / 10)
@@ -227,13 +231,15 @@ class _Search:
         return replace(end, cut=_Cut() if limits.window[1] - limits.window[0] > 1e-9 else cut)
 
     def _overcharge(self, relaxed: Relaxed) -> float:
-        """The revenue that exists only because a window charges its highest threshold to all its tasks."""
+        """Returns the revenue that the relaxation overstates by charging all tasks the window's highest
+        threshold."""
         real = self._game.demand.at(relaxed.offload)
         excess = np.maximum(relaxed.latest.point.threshold - real.threshold, 0)
         return self._tasks * float(self._game.queue.cycles * relaxed.taken @ (real.work * excess))
 
     def _round(self, limits: _Limits, relaxed: Relaxed) -> tuple[list[Bools], _Cut | None]:
-        """Caches that fit and are near the relaxed one, and a cut on the split program with most at stake."""
+        """Returns caches that fit and are near the relaxed one, and a cut on the split program with most at
+        stake."""
         market, taken = self._game.market, relaxed.taken
         margin = _WHOLE if market.fits(taken >= 1 - _WHOLE) else 0.0
         whole, split = taken >= 1 - margin, np.minimum(taken, 1 - taken)
@@ -250,7 +256,8 @@ class _Search:
             self._best = outcome
 
     def _irregular(self, limits: _Limits, relaxed: Relaxed) -> _Cut | None:
-        """A cut through the table whose takings sag most between the two knots that the optimum mixes."""
+        """Returns a cut through the prior whose revenue dips most between the two knots that the relaxation
+        mixes."""
         game, stack, tabled = self._game, self._game.demand.stack, self._game.demand.tabled
         if stack is None:
             return None
@@ -269,7 +276,8 @@ class _Search:
         return _Cut(int(tabled[row]), int(np.clip(stack.knots(offload[tabled])[row], low + 1, high - 1)))
 
     def _polish(self) -> None:
-        """Profit is flat at its peak, so a small gap leaves prices loose: solve for the peak itself."""
+        """Solves for the best cache's exact prices. Profit is flat at its peak, so a small gap alone leaves
+        them loose."""
         cached = self._best.cached
         if self._ladder:
             self._best = self._ladder.polish(self._best)

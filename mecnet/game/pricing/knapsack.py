@@ -12,13 +12,13 @@ _STATES, _HISTORY = 20_000, 50_000_000
 
 
 def by_density(worth: Floats, size: Floats) -> Ints:
-    """The items of positive worth, most worth per unit of size first."""
+    """Returns the items of positive worth, in falling order of worth per unit of size."""
     items = np.flatnonzero(worth > 0)
     return items[(size[items] / worth[items]).argsort(kind="stable")]
 
 
 def fractional(worth: Floats, size: Floats, room: float) -> Floats:
-    """The best share of each item if items could be split. At most one is."""
+    """Returns the best share of each item to take if items could be split. At most one item is split."""
     taken = (worth > 0).astype(float)
     if size @ taken > room:
         order = by_density(worth, size)
@@ -30,7 +30,7 @@ def fractional(worth: Floats, size: Floats, room: float) -> Floats:
 
 
 def fill(cached: Bools, order: Ints, size: Floats, room: float) -> Bools:
-    """The cache with items added in this order, passing over any that no longer fit."""
+    """Returns the cache with items added in this order, passing over any that no longer fit."""
     cached = cached.copy()
     order = order[~cached[order]]
     room -= size[cached].sum()
@@ -43,7 +43,7 @@ def fill(cached: Bools, order: Ints, size: Floats, room: float) -> Bools:
 
 
 def usable(size: Floats, room: float) -> float:
-    """The room, less the remainder that sizes with a common divisor can never fill."""
+    """Returns the room, less the remainder that sizes with a common divisor can never fill."""
     sizes = np.unique(size[(size > 0) & (size <= room)])
     if sizes.size == 0 or math.isinf(room):
         return room
@@ -56,13 +56,14 @@ def usable(size: Floats, room: float) -> float:
 
 
 def subsets(size: Floats, room: float) -> Bools:
-    """Every set of items that fits, one to a row, starting with the empty set."""
+    """Returns every set of items that fits, one to a row, starting with the empty set."""
     sets = (np.arange(2**size.size)[:, None] >> np.arange(size.size)) & 1 > 0
     return sets[sets @ size <= room]
 
 
 def knapsack(worth: Floats, size: Floats, room: float) -> tuple[Bools, float]:
-    """The best set of items, and a bound on its worth that is met unless the instance is pathological.
+    """Returns the best set of items, and a bound on its worth that is met unless the instance is
+    pathological.
 
     Dynamic programming over the (size, worth) pairs that no other pair beats and that could still win.
     """

@@ -59,7 +59,11 @@ class StageOne:
         return SearchResult(best_prices(game, cached, uniform=self.uniform), steps=1)
 
     def _by_envelope(self, game: Game, cache: Bools | None) -> SearchResult | None:
-        """A certified plan from a simpler game whose δ is nowhere higher, if it is the same at that plan."""
+        """Returns a certified plan by way of a simpler game, or None if that fails.
+
+        The simpler game's δ is nowhere higher, so its best plan is the best here too if it earns the same
+        here.
+        """
         for market, copies in () if game.imitates or game.market.detour else game.formula.envelope():
             simpler = Game(market, game.formula.title)
             if cache is None and not simpler.ceiling.any():

@@ -46,7 +46,7 @@ class _Trials:
         return self._outcomes[price].profit
 
     def ceiling(self, low: float, high: float) -> float:
-        """The most that a price in this range may earn."""
+        """Returns the most that a price between `low` and `high` may earn."""
         if self._game.queue.places and self._cached.sum() > 1:
             return math.inf
         return _SLACK * high * self._sold[max(price for price in self._sold if price <= low)] - self._cost
@@ -58,7 +58,8 @@ class _Trials:
 
 
 def one_price(game: Game, guide: Outcome, beat: float) -> Outcome:
-    """Seeks it in and around the range of the `guide`'s prices, and only roughly if it cannot earn `beat`."""
+    """Searches for the best uniform price around the `guide`'s prices. It stops early if it cannot earn
+    `beat`."""
     used = (guide.offload > 0) & (guide.price > 0)
     if not used.any():
         return game.idle(guide.cached)
@@ -82,7 +83,8 @@ def one_price(game: Game, guide: Outcome, beat: float) -> Outcome:
 
 
 def _capacity(game: Game) -> float:
-    """The most cycles that can be sold, if devices believe that an overload would never let them finish."""
+    """Returns the most cycles that can be sold. It is finite only if devices expect an overload never to
+    end."""
     market = game.market
     if not isinstance(market.process, Open) or game.formula.blind or game.imitates or game.queue.places:
         return math.inf
@@ -90,7 +92,8 @@ def _capacity(game: Game) -> float:
 
 
 def _kinks(game: Game, cached: Bools) -> list[float]:
-    """The uniform prices at which an atom has just been used up, if there are few enough to try them all."""
+    """Returns the uniform prices at which all the tasks of an atom just offload, if they are few enough to
+    try."""
     prices = []
     for atom in game.demand.atoms if game.demand.atoms.size <= _ATOMS and game.multimodal else ():
         offload = game.demand.share(np.full(cached.size, atom)) * cached

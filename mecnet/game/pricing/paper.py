@@ -19,7 +19,7 @@ ITERATIONS = 1000
 
 
 def algorithm_1(market: Market) -> SearchResult:
-    """(P2): the price that solves ω_u = 0, then the cache as a knapsack.
+    """Solves the paper's (P2): first the price at which ω_u = 0, and then the cache as a knapsack.
 
     δ counts the devices of every program, cached or not, which is what separates the price from the cache.
     """
@@ -79,7 +79,7 @@ class Iterated(NamedTuple):
 
 
 def algorithm_2(market: Market, caches: Bools, iterations: int = ITERATIONS) -> Iterated:
-    """Prices for each row of `caches`: every π_j in turn solves ω_d = 0 at the last iteration's prices and δ.
+    """Prices each row of `caches`. In an iteration, every π_j solves ω_d = 0 at the previous prices and δ.
 
     Nothing guarantees convergence, so it stops after `iterations` and says for which caches it got there.
     """
@@ -144,7 +144,7 @@ def algorithm_2(market: Market, caches: Bools, iterations: int = ITERATIONS) -> 
 
 
 def enumeration(market: Market, iterations: int = ITERATIONS) -> SearchResult:
-    """(P3): the best of Algorithm 2's plans over every cache that fits."""
+    """Solves the paper's (P3), by taking the best of Algorithm 2's plans over every cache that fits."""
     if market.size.size > ENUMERATION_LIMIT:
         raise InputError(
             f"the solver 'enumeration' takes at most {ENUMERATION_LIMIT} programs, not {market.size.size}; "

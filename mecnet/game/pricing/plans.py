@@ -63,7 +63,7 @@ def _shortfall(solution: SearchResult, gap: float | None, measured: bool) -> str
 
 
 def irregularity(market: Market, names: Sequence[str] | None) -> tuple[str, ...]:
-    """One sentence on the programs whose priors break Assumption 1, if any do."""
+    """Returns a warning that names the programs whose priors break Assumption 1, if any do."""
     broken = {prior for prior in set(market.priors) if not prior.regular}
     if not broken:
         return ()

@@ -21,7 +21,7 @@ from mecnet.game.theory import chains
 from mecnet.game.theory.queues import Totals
 
 Seller = Callable[[float, float], Point]
-"""From a toll per cycle and a toll per task to what the station would sell of each program."""
+"""Maps a toll per cycle and a toll per task to what the station would sell of each program."""
 
 
 class CrowdingCost:
@@ -87,7 +87,7 @@ class QueueingCost:
         return crossing(lambda load: 1 - marginal / self.marginal(load), 0, 1 - 1e-12, 1e-14)[0]
 
     def towards(self, load: float, target: float) -> float:
-        """A step from one load to a higher one that stops well short of overload."""
+        """Returns a step from `load` towards a higher `target` that stops well short of overload."""
         return min(target, (1 + load) / 2, 1 - 1e-12)
 
 
@@ -111,7 +111,7 @@ class Relaxed:
 
     bound: float
     outward: float
-    """A bound for every tilt further from 0 as well; infinite if none turned up."""
+    """A bound that also holds for every tilt further from 0. It is infinite if none was found."""
     light: Answer
     heavy: Answer
     weight: float
@@ -132,7 +132,8 @@ class Relaxed:
 
 
 class Relaxation:
-    """The problem with divisible programs, some of them forced into the cache and only some others free."""
+    """The problem in which programs can be cached in part. The `forced` ones are cached, and the `free` ones
+    may be."""
 
     def __init__(
         self,
@@ -161,7 +162,7 @@ class Relaxation:
         return Answer(assumed, taken, point, worth, totals, load, gross)
 
     def _value(self, gross: float, load: float, tilt: float, tangent: float | None = None) -> float:
-        """The relaxed profit, with the convex cost replaced by its tangent at some load.
+        """Returns the relaxed profit, with the convex cost replaced by its tangent at some load.
 
         No plan's load is below the size of its tilt, and a tangent there would make a toll negative.
         """
@@ -171,13 +172,14 @@ class Relaxation:
         return gross - cost - congestion.curvature * tilt**2
 
     def rounded(self, relaxed: Relaxed, cached: Bools, tilt: float) -> float:
-        """The relaxed profit with whole programs in place of the divided ones."""
+        """Returns the relaxed profit with whole programs in place of the divided ones."""
         latest = relaxed.latest
         answer = self._taking(cached.astype(float), latest.assumed, latest.point, latest.worth)
         return self._value(answer.gross, answer.load, tilt)
 
     def solve(self, tilt: float, guess: float, precision: Callable[[float], float]) -> Relaxed:
-        """Seeks the tangent with the lowest bound, until it is within `precision(bound)` of that."""
+        """Searches for the tangent that gives the lowest bound, and stops within `precision(bound)` of that
+        bound."""
         congestion, least = self._congestion, abs(tilt)
         assumed, bound, outward = max(guess, least), math.inf, math.inf
         light: Answer | None = None

@@ -24,7 +24,8 @@ _POLISHED = 12
 
 
 def best_prices(game: Game, cached: Bools, *, uniform: bool, beat: float = -math.inf) -> Outcome:
-    """Prices for a cache. Work that could not bring the profit above `beat` is skipped."""
+    """Returns the best prices found for a cache. Work that could not bring the profit above `beat` is
+    skipped."""
     outcome = _ascend(game, cached, beat)
     if game.multimodal and cached.sum() <= _POLISHED:
         outcome = _polish(game, outcome)
@@ -56,7 +57,8 @@ def search(game: Game, *, uniform: bool, budget: int) -> SearchResult:
 
 
 def rivals(game: Game, outcome: Outcome, *, uniform: bool) -> Iterator[Bools]:
-    """Caches that may do better: long strides towards what the tolls favour, then single changes."""
+    """Yields caches that may earn more: first large moves towards the one that the tolls favour, then single
+    changes."""
     size, room, cached = game.market.size, game.market.room, outcome.cached
     point = game.demand.at(outcome.offload)
     tolls, tasks = game.tolls(point), game.queue.tasks(game.queue.totals(point))
@@ -97,7 +99,7 @@ def rivals(game: Game, outcome: Outcome, *, uniform: bool) -> Iterator[Bools]:
 
 
 def _ascend(game: Game, cached: Bools, beat: float) -> Outcome:
-    """Differentiated prices, by repeated steps towards the best answer to the present tolls."""
+    """Finds a price for each program, by repeated steps towards the best response to the present tolls."""
     best = game.idle(cached)
     if not game.queue.cycles[cached].any():
         return best
@@ -110,7 +112,8 @@ def _ascend(game: Game, cached: Bools, beat: float) -> Outcome:
 
 
 def _answer(game: Game, tolls: Tolls, present: Point) -> Point:
-    """The best answer to these tolls, with the rebate reckoned at the present thresholds."""
+    """Returns the station's best response to these tolls, with the rebate valued at the present
+    thresholds."""
     answer = game.respond(tolls.per_cycle, tolls.per_task)
     if not tolls.rebate:
         return answer
@@ -119,14 +122,15 @@ def _answer(game: Game, tolls: Tolls, present: Point) -> Point:
 
 
 def _target(game: Game, outcome: Outcome) -> Floats:
-    """The answer to tolls of the present proportions, scaled until it causes the tolls that it answers."""
+    """Returns the offloading to move towards: the best response to the present tolls, scaled to the level
+    that it causes."""
     cached, cycles = outcome.cached, game.queue.cycles * outcome.cached
     trickle = 1e-3 * game.respond(game.floor, 0.0).offload * cached
     point = game.demand.at(outcome.offload if outcome.offload.any() else trickle)
     present = game.tolls(point)
 
     def level(tolls: Tolls) -> float:
-        """The mean toll per cycle, in units of its value on an idle CPU."""
+        """Returns the mean toll per cycle, divided by its value on an idle CPU."""
         if math.isinf(tolls.per_cycle[0]):
             return math.inf
         total = float(cycles @ tolls.per_cycle) + tolls.per_task * float(game.market.popularity @ cached)
@@ -156,7 +160,8 @@ def _toward(game: Game, outcome: Outcome, target: Floats) -> Outcome:
 
 
 def _polish(game: Game, best: Outcome) -> Outcome:
-    """Moves one program at a time. On an irregular prior the optimum need not answer any toll."""
+    """Improves one program at a time, since on an irregular prior the optimum need not be a best response to
+    any toll."""
     most = game.respond(game.floor, 0.0).offload
     for _ in range(6):
         before = best.profit

@@ -30,10 +30,11 @@ class Ladder:
         marks = np.concatenate([[game.floor, top], game.demand.atoms])
         self._marks = np.unique(marks[marks >= game.floor])
         self.length = 2.0 ** math.ceil(math.log2(2 * self._marks.size))
-        """A power of two, so that halving finds the whole positions."""
+        """The end of the ladder. It is a power of two, so that repeated halving lands on whole positions."""
 
     def at(self, positions: Floats) -> Point:
-        """A row for each position, and a column for each program."""
+        """Returns what devices do at these positions, with a row for each position and a column for each
+        program."""
         rung, along = np.divmod(np.minimum(positions, 2 * self._marks.size - 1), 2)
         mark = rung.astype(np.int64)
         here, above = self._marks[mark], self._marks[np.minimum(mark + 1, self._marks.size - 1)]
@@ -51,7 +52,8 @@ class Ladder:
         return self._game.outcome(cached, offload * cached, threshold - delta, delta)
 
     def seller(self, low: float, high: float) -> Seller:
-        """No less than can be sold between two positions, found by letting each program choose for itself."""
+        """Returns a `Seller` that bounds the sales between two positions, by letting each program have its
+        own threshold."""
         game, demand = self._game, self._game.demand
         offload, work, threshold = self.at(np.array([low, high]))
         # Where workloads depend on θ, tasks and cycles do not grow in step, so count the fewer tasks.
@@ -75,7 +77,7 @@ class Ladder:
         return sell
 
     def polish(self, outcome: Outcome) -> Outcome:
-        """The peak of the profit next to this outcome's threshold."""
+        """Returns the outcome at the peak of the profit nearest to this one's threshold."""
         if not outcome.offload.any():
             return outcome
         threshold = float((outcome.price + outcome.delta).max())
@@ -90,7 +92,7 @@ class Ladder:
 
 
 def scan(game: Game, *, gap: float, budget: int, cache: Bools | None = None) -> SearchResult:
-    """The best uniform price for `cache`, or for the best of all caches of a small catalogue.
+    """Returns the best uniform price for `cache`, or for the best of all caches of a small catalogue.
 
     Each pass bounds the profit of every cache on every stretch of the ladder, discards the caches and the
     stretches that cannot win, and divides the remaining stretches in four.
@@ -132,7 +134,8 @@ def scan(game: Game, *, gap: float, budget: int, cache: Bools | None = None) -> 
 
 
 def _delta(game: Game, offload: Floats, cycles: Floats) -> Floats:
-    """δ for whole arrays of totals. Both loads are linear, so the game's value for a unit scales to them."""
+    """Returns δ for whole arrays of totals. Both kinds of load are linear, so they scale from the value for
+    one unit."""
     unit = Totals(1.0, 1.0, 0.0)
     if game.formula.certificate == "queueing":
         cores = game.market.cores
@@ -142,7 +145,8 @@ def _delta(game: Game, offload: Floats, cycles: Floats) -> Floats:
 
 
 def _distinct_caches(game: Game) -> Bools:
-    """Every cache that fits, holds only programs that could pay, and takes interchangeable ones in order."""
+    """Returns every cache that fits and holds only programs that could pay, without swaps of interchangeable
+    ones."""
     caches = subsets(game.market.size, game.market.room)
     caches = caches[~caches[:, game.ceiling <= 0].any(axis=1)]
     order = np.argsort(game.interchangeable, kind="stable")

@@ -82,7 +82,7 @@ class Empirical(Prior):
 
     @cached_property
     def hull(self) -> Ints:
-        """The knots on the least concave curve above takings as a function of work, while θ is positive."""
+        """The corners of the concave hull of revenue as a function of work, among the knots of positive θ."""
         from mecnet.game.priors.hull import upper_hull
 
         takings = self.work * self.threshold
@@ -96,7 +96,7 @@ class Empirical(Prior):
 
     @cached_property
     def regular(self) -> bool:
-        """Judged only where a price could fall, and only beyond what sampling noise would explain."""
+        """Whether Assumption 1 holds wherever a price could fall, allowing for sampling noise."""
         if np.any(self.atoms[1] > 0.02):
             return False
         takings = self.work * self.threshold
@@ -107,7 +107,7 @@ class Empirical(Prior):
 
 
 def from_samples(theta: Floats, workload: Floats | None = None, *, continuous: bool = False) -> Prior:
-    """The prior of equally likely samples of θ, each with its own workload if the two are dependent.
+    """Returns the prior of equally likely samples of θ. Give each its `workload` if the two are dependent.
 
     The samples are the distribution itself, unless `continuous` says that they are points of a smooth
     model. Those are thinned to a few thousand knots, and only a value that recurs stays an atom.
@@ -146,9 +146,10 @@ def from_samples(theta: Floats, workload: Floats | None = None, *, continuous: b
 
 
 def _merged(theta: Floats) -> tuple[Floats, Bools]:
-    """Falling samples, with those that differ only by rounding made one atom, as they are to the devices.
+    """Merges falling samples that differ only by rounding into one atom, as devices see them.
 
-    A chain of such neighbours may span more than devices take for a tie. It is left as it is, and marked.
+    A chain of such neighbours may span more than devices take for a tie. It is left as it is, and marked in
+    the second array returned.
     """
     starts = np.flatnonzero(np.append(True, theta[:-1] - theta[1:] > _ROUNDING * np.abs(theta[1:])))
     counts, top = np.diff(starts, append=theta.size), theta[starts]
@@ -157,7 +158,7 @@ def _merged(theta: Floats) -> tuple[Floats, Bools]:
 
 
 def _cells(theta: Floats, dense: Bools, continuous: bool) -> tuple[Ints, Bools]:
-    """The ranks at which falling samples are cut into cells, and which of those cuts border an atom.
+    """Returns the ranks at which falling samples are cut into cells, and which of those cuts border an atom.
 
     Where points are `dense`, rounding alone makes some equal, so an atom takes more of them.
     """

@@ -31,11 +31,11 @@ class Family(Prior):
 
     @abstractmethod
     def quantile(self, offload: Floats) -> Floats:
-        """The threshold that this share of tasks reaches, F⁻¹(1 - s). Always finite."""
+        """Returns the threshold that this share of the tasks reaches, F⁻¹(1 - s). It is always finite."""
 
     @abstractmethod
     def survival(self, threshold: Floats) -> Floats:
-        """The share of tasks that reach the threshold, 1 - F."""
+        """Returns the share of the tasks that reach the threshold, 1 - F."""
 
     @abstractmethod
     def density(self, threshold: Floats) -> Floats:
@@ -43,7 +43,7 @@ class Family(Prior):
 
     @abstractmethod
     def markup(self, threshold: Floats) -> Floats:
-        """(1 - F)/f, taken as its limit where f = 0: infinite below the support and 0 above."""
+        """Returns (1 - F)/f. Where f = 0, it is infinite below the support and 0 above it."""
 
     @abstractmethod
     def saving(self, offload: Floats) -> Floats:
@@ -51,7 +51,7 @@ class Family(Prior):
 
     @abstractmethod
     def _monopoly(self, toll: Floats) -> Floats:
-        """The threshold whose virtual value is the toll, kept within the support."""
+        """Returns the threshold whose virtual value equals the toll, kept within the support."""
 
     def at(self, offload: Floats) -> Point:
         return Point(offload, offload, self.quantile(offload))
@@ -67,7 +67,7 @@ class Family(Prior):
 
 @dataclass(frozen=True)
 class UniformPrior(Family):
-    """The paper's prior."""
+    """θ is uniform, as in the paper."""
 
     low: float
     high: float
@@ -155,7 +155,7 @@ def _bell(score: Floats) -> Floats:
 
 
 def _mills(score: Floats) -> Floats:
-    """The standard normal's tail over its density, without their underflow."""
+    """Returns Mills' ratio, the standard normal's tail over its density, without underflow."""
     from scipy.special import erfcx
 
     return np.asarray(math.sqrt(math.pi / 2) * erfcx(np.maximum(score, -30.0) / math.sqrt(2)))
@@ -163,7 +163,7 @@ def _mills(score: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class _Gaussian(Family):
-    """A rising function of a standard normal score."""
+    """A prior in which θ is a rising function of a standard normal score."""
 
     mean: float
     std: float

@@ -58,7 +58,7 @@ class Stack:
         return between(self._reaching(threshold, "left"), self._reaching(threshold, "right"), tie)
 
     def _reaching(self, threshold: Floats, side: Literal["left", "right"]) -> Floats:
-        """The share of tasks above the threshold ("left"), or at or above it ("right")."""
+        """Returns the share of the tasks above the threshold ("left"), or at or above it ("right")."""
         start, end = self._segment(self._by_threshold.searchsorted(pairs(self._table, -threshold), side))
         top = self._threshold[start]
         passed = threshold < top if side == "left" else threshold <= top
@@ -79,7 +79,7 @@ class Stack:
         return np.concatenate(knots), np.concatenate(keys)
 
     def best(self, per_cycle: Floats, per_task: Floats, spans: Spans) -> Point:
-        """The best knot of each program at these tolls."""
+        """Returns each program's most profitable knot at these tolls."""
         hull, slopes = self._hulls
         # A toll per task is a toll per cycle only when the workload says nothing about θ.
         tilted = self._dependent & (per_task > 0)
@@ -109,5 +109,5 @@ class Stack:
         return int(self._first[program]), int(self._last[program])
 
     def knots(self, offload: Floats) -> Ints:
-        """The first knot at which each program reaches this probability."""
+        """Returns the first knot at which each program reaches this offloading probability."""
         return self._by_offload.searchsorted(pairs(self._table, offload))

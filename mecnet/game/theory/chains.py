@@ -21,7 +21,7 @@ class SteadyState(NamedTuple):
 
 
 def erlang_c(cores: int, load: Floats) -> Floats:
-    """The probability that all cores are busy; 1 from a load of `cores` on."""
+    """Returns the probability that all cores are busy. It is 1 at a load of `cores` or more."""
     load = np.minimum(load, cores)
     if cores == 1:
         return load
@@ -32,14 +32,14 @@ def erlang_c(cores: int, load: Floats) -> Floats:
 
 
 def unlimited(cores: int, load: float) -> float:
-    """The congestion under Poisson arrivals, ErlangC/(c - a); infinite under overload."""
+    """Returns the congestion under Poisson arrivals, ErlangC/(c - a). It is infinite under overload."""
     if load >= cores:
         return math.inf
     return (load if cores == 1 else float(erlang_c(cores, np.array(load)))) / (cores - load)
 
 
 def marginal_congestion(cores: int, load: float) -> float:
-    """The derivative of the mean number present, a·(1 + n), by the load."""
+    """Returns the derivative by the load of the mean number of tasks present, a·(1 + n)."""
     if cores == 1:
         return 1 / (1 - load) ** 2
     busy, free = float(erlang_c(cores, np.array(load))), cores - load
@@ -47,7 +47,8 @@ def marginal_congestion(cores: int, load: float) -> float:
 
 
 def limited(cores: int, load: float, places: int, uploading: float = 0.0) -> SteadyState:
-    """Poisson arrivals that are refused when `places` tasks are at the CPU or on their way to it.
+    """Returns the steady state of Poisson arrivals that are refused when `places` tasks are at the CPU or on
+    their way.
 
     `uploading` is the mean number that would be on their way if none were refused.
     """
@@ -67,7 +68,7 @@ def limited(cores: int, load: float, places: int, uploading: float = 0.0) -> Ste
 
 
 def _behind_uploads(cores: int, load: float, places: int, uploading: float) -> SteadyState:
-    """The numbers uploading and at the CPU are those of two independent queues, given that they fit.
+    """Returns `limited` when uploads hold places too, as two independent queues whose sum must fit.
 
     A task that is admitted meets the steady state of one place fewer.
     """
@@ -81,7 +82,8 @@ def _behind_uploads(cores: int, load: float, places: int, uploading: float) -> S
 
 
 def _geometric(growth: float, terms: int) -> tuple[float, float]:
-    """For weights exp(growth·j), j below `terms`: the logarithm of their sum, and the mean of j."""
+    """Returns the logarithm of the sum of the weights exp(growth·j), for j below `terms`, and the mean of
+    j."""
     if terms == 0:
         return -math.inf, 0.0
     if abs(growth * terms) < 1e-4:
@@ -96,7 +98,7 @@ def _geometric(growth: float, terms: int) -> tuple[float, float]:
 def closed(
     others: int, service: float, away: float, cores: int = 1, places: int | None = None
 ) -> SteadyState:
-    """A device meets the steady state of the others, who each leave for `away` seconds between visits.
+    """Returns what a device meets among `others`, who each leave for `away` seconds between their visits.
 
     This is what mean value analysis gives, without its pass over every population: only the states within
     ten standard deviations of the mode count.
@@ -118,7 +120,8 @@ def closed(
 
 
 def regularity(devices: int, utilisation: float, variance: float) -> float:
-    """The wait among periodic devices of random phase, over the wait in a Poisson stream of their load.
+    """Returns the wait among periodic devices of random phase, divided by that in a Poisson stream of equal
+    load.
 
     `variance` is that of the work at a tick, over its mean square. At 0 this is Eckberg's nD/D/1 queue,
     and at 1 a Poisson stream less a device's own share; in between it interpolates.

@@ -26,27 +26,28 @@ class Conditions(NamedTuple):
 
 
 def exact(reason: str) -> Label:
-    """The prediction is the true mean."""
+    """Labels a prediction that is the true mean."""
     return {"status": "exact", "reason": reason}
 
 
 def bound(side: Literal["an upper", "a lower"], since: str) -> Label:
-    """The true mean lies to one side of the prediction."""
+    """Labels a prediction that lies to one known side of the true mean."""
     return {"status": "bound", "reason": f"{side} one, since {since}"}
 
 
 def approximation(reason: str) -> Label:
-    """The true mean may lie on either side of the prediction."""
+    """Labels a prediction that may lie on either side of the true mean."""
     return {"status": "approximation", "reason": reason}
 
 
 def absent(reason: str) -> Label:
-    """There is no prediction."""
+    """Labels a missing prediction with the reason."""
     return {"status": None, "reason": reason}
 
 
 def weakest(labels: list[Label]) -> Label:
-    """What holds of a mean over stations with these labels. Those with no prediction are not in it."""
+    """Returns the label of a mean over stations with these labels. Stations without a prediction are left
+    out."""
     given = [label for label in labels if label["status"]] or labels
     loose = [label for label in given if label["status"] == "approximation"]
     bounds = [label for label in given if label["status"] == "bound"]

@@ -32,15 +32,16 @@ class LinkDelays(NamedTuple):
     """The offloaded tasks' uploads or downloads."""
 
     alone: Floats
-    """Each program's mean time with the band to itself."""
+    """Each program's mean transfer time with the band to itself."""
     delay: Floats
-    """Its mean time among the others, with any wait for a channel; nan under overload."""
+    """Its mean transfer time among the other tasks, with any wait for a channel. It is NaN under overload."""
     load: float
-    """What an open stream offers to a shared band or to each of limited channels, and nan otherwise."""
+    """The load that an open stream offers to a shared band, or to each of limited channels. Otherwise NaN."""
 
 
 class Prediction:
-    """Arrays have one entry for each program. Make one with `predict`, `predict_at` or `predict_plan`."""
+    """Theory's figures for a market, with an entry for each program. Make one with `predict`, `predict_at` or
+    `predict_plan`."""
 
     def __init__(
         self, market: Market, offload: Floats, stretch: Stretch, response: Response | None = None
@@ -88,7 +89,7 @@ class Prediction:
         return line.waits(Point(transfers, transfers, link.market.workload))
 
     def _slowed_by_channels(self, process: Closed) -> Queue:
-        """The CPU of a closed stream, whose devices also stay away while they wait for a channel."""
+        """Returns the CPU's queue in a closed stream, with the wait for a channel added to the think time."""
         market, sent = self._queue.market, self._market.popularity * self.offload
 
         def attempt(factor: Floats) -> Attempt[tuple[Queue, Floats]]:
@@ -113,7 +114,7 @@ class Prediction:
         return response.cpu_wait + response.transmitter_wait
 
     def device_label(self, conditions: Conditions) -> Label:
-        """How far `device_wait` can be trusted."""
+        """Says how far `device_wait` can be trusted."""
         if not self._response:
             return exact("no task waits for its device")
         return approximation(
@@ -121,14 +122,14 @@ class Prediction:
         )
 
     def delay(self, formula: str) -> Floats:
-        """The mean edge delay by one of `FORMULAS`; nan where it has none."""
+        """Returns each program's mean edge delay by one of `FORMULAS`, or NaN where the formula has none."""
         if formula not in self._delays:
             theory = FORMULAS[formula](self._queue)
             self._delays[formula] = self.workload * np.nan if theory.missing else theory.delays(self._point)
         return self._delays[formula]
 
     def best_delay(self) -> Floats:
-        """The mean edge delay by the formula that suits the scheduler best."""
+        """Returns the mean edge delay by the formula that suits the scheduler best."""
         transient = self.delay("transient")
         return np.where(
             np.isnan(transient),
@@ -137,7 +138,7 @@ class Prediction:
         )
 
     def label(self, formula: str, conditions: Conditions) -> Label:
-        """How far that can be trusted."""
+        """Says how far `delay(formula)` can be trusted."""
         theory, queue = FORMULAS[formula](self._queue), self._queue
         if theory.missing:
             return absent(theory.missing)
@@ -149,7 +150,7 @@ class Prediction:
         return theory.label(conditions)
 
     def transfers(self, link: int) -> LinkDelays:
-        """On the uplink (0) or the downlink (1). The market must have `uploads`."""
+        """Returns the delays on the uplink (0) or the downlink (1). The market must have `uploads`."""
         if link not in self._transfers:
             market, offload = self._market, self._point.offload
             band = band_of(market, self._stretch)
@@ -181,7 +182,7 @@ class Prediction:
         return plain and self._queue.channels == 1 and not self._response
 
     def _behind_channels(self) -> tuple[Floats, float]:
-        """Each program's wait on an uplink with limited channels, and their load."""
+        """Returns each program's wait on an uplink with limited channels, and the channels' load."""
         if self._channel_waits is not None:
             return self._channel_waits, np.nan
         load = self._queue.channel_load(self._point) if isinstance(self._market.process, Open) else np.nan
@@ -192,7 +193,7 @@ class Prediction:
         return self._queue.behind_channels(self._point).uplink, load
 
     def uplink_label(self, conditions: Conditions) -> Label:
-        """How far the uplink's `delay` can be trusted."""
+        """Says how far the uplink's `delay` can be trusted."""
         market, load = self._market, self.transfers(0).load
         if load >= 1:
             what = "each channel" if self._queue.channels and not market.uplink else "the band"
@@ -225,14 +226,14 @@ class Prediction:
         return exact("a band shared in time is processor sharing")
 
     def refusal_label(self, conditions: Conditions) -> Label:
-        """How far `refused` can be trusted."""
+        """Says how far `refused` can be trusted."""
         if self._queue.scheduler.steady:
             return approximation("it is the share that processor sharing would refuse")
         return self.label("queueing", conditions)
 
 
 def at_random(market: Market, covered: Floats) -> Market:
-    """The market of devices that offload whatever their θ, so that any share of the tasks is like the rest.
+    """Returns the market of devices that offload whatever their θ, so that the tasks sent are like the rest.
 
     `covered` is the share of each program's tasks that has a link.
     """
@@ -255,7 +256,7 @@ def _unranked(uploads: Uploads) -> Uploads:
 def _with_queues(
     market: Market, stretch: Stretch, since: float, respond: Callable[..., Response], *arguments: Floats
 ) -> Prediction:
-    """`respond` is the method of `Feedback` that takes the `arguments`."""
+    """Predicts for devices with queues. `respond` is the method of `Feedback` that takes the `arguments`."""
 
     def work() -> Prediction:
         feedback = Feedback(Responder(market, since=since), stretch)
@@ -270,7 +271,7 @@ def _with_queues(
 def predict(
     market: Market, offload: Floats, stretch: Stretch | None = None, *, since: float = 0.0
 ) -> Prediction:
-    """The delays when the top `offload` of each program's tasks go to the station.
+    """Predicts the delays when the top `offload` of each program's tasks go to the station.
 
     They are ranked by θ, as devices see it who expect this `stretch` of their transfers, and who count the
     waits in their own queues. Those start empty, so it matters that only tasks from `since` on are meant.
@@ -288,7 +289,8 @@ def predict_at(
     *,
     since: float = 0.0,
 ) -> Prediction:
-    """The same when tasks offload whose θ reaches their program's threshold, which is infinite for none."""
+    """Predicts the delays when tasks offload if θ reaches their program's threshold. An infinite one sends
+    none."""
     stretch, ties, offered = stretch or Stretch(), tie + np.zeros(threshold.size), np.isfinite(threshold)
     if market.has_queues:
         return _with_queues(market, stretch, since, Feedback.__call__, threshold.copy(), ties)
@@ -297,7 +299,7 @@ def predict_at(
 
 
 def predict_plan(market: Market, plan: Plan, *, since: float = 0.0) -> Prediction:
-    """The same when devices follow a plan that was made for this market."""
+    """Predicts the delays when devices follow a plan that was made for this market."""
     stretch = Stretch(plan.stretch, plan.downlink_stretch)
     if market.has_queues:
         return predict_at(market, plan.threshold, plan.tie, stretch, since=since)

@@ -32,40 +32,42 @@ class Formula(ABC):
     """
 
     title: ClassVar[str]
-    """Its name in prose, and as a belief."""
+    """The formula's name in prose, and as a belief."""
     blind: ClassVar[bool] = False
-    """Whether it makes no claim to be the real delay, which queueing theory then gives for the profit."""
+    """Whether the formula is only a belief, and not the real delay. The profit then uses queueing theory's
+    delay."""
     common = False
-    """Whether one n, `contention`, serves every program."""
+    """Whether all programs meet the same n, which `contention` gives."""
     mutual = False
     """Whether n is the overlap of tasks that start together, by which each delays the other equally."""
     certificate: Certificate | None = None
     costly = False
-    """Whether it is too slow to search over, and is consulted as an emulation would be."""
+    """Whether the formula is too slow to search over, and is consulted as an emulation would be."""
     missing: str | None = None
-    """Why it says nothing of this market."""
+    """Why the formula does not apply to this market, or None if it does."""
 
     def __init__(self, queue: Queue) -> None:
         self.queue, self.market = queue, queue.market
 
     @abstractmethod
     def congestion(self, point: Point) -> Floats:
-        """n, when these tasks offload; infinite under overload."""
+        """Returns each program's n when these tasks offload. It is infinite under overload."""
 
     @abstractmethod
     def label(self, conditions: Conditions) -> Label:
-        """How far it can be trusted."""
+        """Says how far the formula can be trusted."""
 
     def contention(self, totals: Totals) -> float:
-        """The common n."""
+        """Returns the n that all programs share."""
         raise NotImplementedError(f"{self.title} has no common congestion")
 
     def envelope(self) -> list[tuple[Market, int]]:
-        """Markets with a certificate whose profit, times the number given, is nowhere below this one's."""
+        """Returns simpler markets that have a certificate, each with a factor. Its profit times that bounds
+        this one's."""
         return []
 
     def delays(self, point: Point) -> Floats:
-        """Each program's mean edge delay; nan where there is none."""
+        """Returns each program's mean edge delay, or NaN where there is none."""
         congestion = self.congestion(point)
         slowdown: Floats = 1 + np.where(np.isinf(congestion), np.nan, congestion)
         return self.queue.workload(point) * slowdown / self.market.cpu
@@ -87,7 +89,8 @@ class ExpectedM(Formula):
         return others if cores == 1 else max((1 + others) / cores - 1, 0.0)
 
     def envelope(self) -> list[tuple[Market, int]]:
-        """δ is the larger of two: that of one core with the speed of all, and that of a device alone."""
+        """Returns two markets, since δ is the larger of theirs: one core with the speed of all, and a device
+        alone."""
         market = replace(self.market, cores=1)
         if isinstance(market.process, Closed):
             return []
@@ -150,7 +153,7 @@ class Queueing(Formula):
         return _UNCROWDED if market.cores >= market.devices else scheduler.in_rounds(market, conditions)
 
     def _departure(self, conditions: Conditions) -> str | None:
-        """Why the scheduler's own claim does not apply."""
+        """Returns why the scheduler's own label does not apply here, or None if it does."""
         queue, process, used = self.queue, self.market.process, conditions.used
         closed, limited = isinstance(process, Closed), queue.places is not None
         smallest = np.array(
@@ -215,16 +218,16 @@ class Transient(Queueing):
 
 
 FORMULAS: dict[str, type[Formula]] = {"expected_m": ExpectedM, "queueing": Queueing, "transient": Transient}
-"""By their keys in a summary."""
+"""The formulas, by their keys in a summary."""
 
 
 class Belief(NamedTuple):
     """Where the δ that devices decide by comes from."""
 
     formula: type[Formula]
-    """What gives it, or stands in where nothing can be emulated."""
+    """The formula that gives δ. Under a measured belief it serves where nothing can be emulated."""
     measured: bool = False
-    """Whether an emulation has the last word."""
+    """Whether δ comes from an emulation."""
 
 
 BELIEFS = {formula.title: Belief(formula) for formula in FORMULAS.values()} | {
@@ -233,7 +236,7 @@ BELIEFS = {formula.title: Belief(formula) for formula in FORMULAS.values()} | {
 
 
 def belief_named(name: str) -> Belief:
-    """The entry of `BELIEFS`, or an error that lists them."""
+    """Returns an entry of `BELIEFS`, or raises an error that lists them."""
     if name not in BELIEFS:
         raise InputError(f"unknown belief '{name}'; {suggest(name, BELIEFS)}")
     return BELIEFS[name]

@@ -37,7 +37,8 @@ class Totals(NamedTuple):
 
 
 class Queue:
-    """A congestion n means that a cycle takes (1 + n)/fᶜ. A wait is counted in cycles of one core."""
+    """Queueing theory for one market. A congestion n means that a cycle takes (1 + n)/fᶜ, and waits are in
+    cycles."""
 
     def __init__(self, market: Market) -> None:
         process = market.process
@@ -87,11 +88,11 @@ class Queue:
         return Totals(float(market.popularity @ point.offload), work, saving, spread, upload)
 
     def workload(self, point: Point) -> Floats:
-        """The mean workload of an offloaded task; that of any task where none offloads."""
+        """Returns the mean workload of an offloaded task, or that of any task where none offloads."""
         return self.market.workload * ratio(point.work, point.offload, 1.0)
 
     def crowd(self, totals: Totals) -> chains.SteadyState:
-        """Processor sharing in a steady stream, Poisson or closed."""
+        """Returns what a task meets under processor sharing in a steady stream, Poisson or closed."""
         market = self.market
         if isinstance(market.process, Closed):
             service, away = totals.work / market.cpu, self._away(totals)
@@ -104,32 +105,34 @@ class Queue:
         return chains.limited(market.cores, load, self.places, rate * totals.upload)
 
     def stream(self, totals: Totals) -> float:
-        """The congestion under processor sharing, unless tasks come in bursts; infinite under overload."""
+        """Returns the congestion of a stream without bursts under processor sharing. It is infinite under
+        overload."""
         return self.crowd(totals).congestion * self._regularity(totals)
 
     def refused(self, totals: Totals) -> float:
-        """The share of the offloaded tasks that find the station full."""
+        """Returns the share of the offloaded tasks that find the station full."""
         return 0.0 if self.places is None else self.crowd(totals).refused
 
     def _admitted_rate(self, point: Point) -> float:
-        """The tasks of all devices in a second or a round, less the share that the station would refuse."""
+        """Returns the tasks of all devices per second or round, less the share that the station would
+        refuse."""
         totals, process = self.totals(point), self.market.process
         span = 1.0 if isinstance(process, Rounds) else process.duration
         return self.tasks(totals) / span * (1 - self.refused(totals))
 
     def behind_channels(self, point: Point) -> ChannelWaits:
-        """What the offloaded tasks wait, where the channels are limited."""
+        """Returns the waits of the offloaded tasks, where channels are limited."""
         return channel_waits(self.market, point.offload, self.workload(point), self._admitted_rate(point))
 
     def channel_load(self, point: Point) -> float:
-        """The load that a stream offers to each channel, or to the band if the channels share one."""
+        """Returns the load that a stream offers to each channel, or to the band if the channels share one."""
         market = self.market
         assert market.uploads is not None and self.channels
         seconds = float(market.popularity @ market.uploads.seconds(point.offload))
         return self._admitted_rate(point) * seconds / (1 if market.uplink else self.channels)
 
     def waits(self, point: Point) -> Floats:
-        """Each program's mean wait under the market's own scheduler and process."""
+        """Returns each program's mean wait under the market's own scheduler and process."""
         market, process, totals = self.market, self.market.process, self.totals(point)
         offered = Offered(market, self.sizes(point.offload), market.popularity * point.offload)
         if isinstance(process, Rounds):
@@ -166,7 +169,11 @@ class Queue:
         return waits * (self._damped(gain, congestion, totals) / gain) if gain > 0 else waits
 
     def _damped(self, gain: float, congestion: float, totals: Totals) -> float:
-        """What remains of a rule's effect on the mean wait. On a saturated station it can have none."""
+        """Returns what is left of `gain`, the scheduler's factor on the mean wait, when devices or places are
+        finite.
+
+        On a saturated station the scheduler cannot change the mean wait, and the factor is 1.
+        """
         market, cores = self.market, self.market.cores
         if isinstance(market.process, Open):
             return float(gain ** (1 - congestion * cores / max((self.places or 0) - cores, 1)))
@@ -181,7 +188,8 @@ class Queue:
         return wait(gain) / wait(1.0)
 
     def _variance(self, totals: Totals) -> float:
-        """Of the work that a periodic device offloads at a tick, over its mean square."""
+        """Returns the variance of the work that a periodic device offloads at a tick, divided by its mean
+        square."""
         even = self._ticks[1] * totals.work / totals.spread if totals.spread else 0.0
         return max(1 - even, 0.0)
 
@@ -192,7 +200,7 @@ class Queue:
         return self._filling(chains.regularity(self._ticks[0].devices, load, variance), load, variance)
 
     def _filling(self, share: float, load: float, variance: float) -> float:
-        """A periodic stream's `share` of a Poisson stream's wait, raised to 1 as the load nears 1.
+        """Raises `share`, a periodic stream's wait over a Poisson stream's, towards 1 as the load nears 1.
 
         At that load any variance lets the queue wander over all the places, as a Poisson stream's does.
         """
@@ -201,7 +209,8 @@ class Queue:
         return share + (1 - share) * math.exp(-2 * self.places * (1 - load) / (load * variance))
 
     def _away(self, totals: Totals) -> float:
-        """The time per task that a device of a closed process spends thinking, computing or uploading."""
+        """Returns the time per task that a device of a closed stream spends thinking, computing or
+        uploading."""
         market = self.market
         assert isinstance(market.process, Closed) and market.local_time is not None
         return market.process.think_time + max(
@@ -209,7 +218,8 @@ class Queue:
         )
 
     def tasks(self, totals: Totals, edge_time: float | None = None) -> float:
-        """Tasks per round or replication. In a closed process they depend on the mean time at the CPU."""
+        """Returns the number of tasks per round or replication. In a closed stream it depends on their time
+        at the CPU."""
         market, process = self.market, self.market.process
         if isinstance(process, Rounds):
             return market.devices
@@ -222,7 +232,8 @@ class Queue:
         return market.devices * process.duration / max(self._away(totals) + edge_time, 1 / market.cpu)
 
     def load(self, totals: Totals) -> float:
-        """The work offered to each core; for a closed process, its utilisation."""
+        """Returns the load offered to each core. In a closed stream it is the utilisation, and in rounds
+        NaN."""
         market, process = self.market, self.market.process
         if isinstance(process, Rounds):
             return math.nan

@@ -21,21 +21,21 @@ def _unrelated(market: Market, conditions: Conditions) -> Label:
 
 @dataclass(frozen=True)
 class SchedulerTheory:
-    """Each program's wait, in cycles, with what may be claimed of it when tasks are independent.
+    """A scheduler's formulas for each program's wait, in cycles, and their labels for independent tasks.
 
     What a rule leaves out is taken from processor sharing, and called an approximation.
     """
 
     together: Callable[[Offered], Floats] = waits.shared_together
-    """In a round whose tasks all join at once."""
+    """The waits in a round whose tasks all join at once."""
     in_rounds: Claim = _unrelated
     steady: Callable[[Offered], Floats] | None = None
-    """Under Poisson arrivals. None for equal shares, which slow every task alike in any stream."""
+    """The waits under Poisson arrivals. None for equal shares, which slow every task alike in any stream."""
     in_streams: Claim = _unrelated
     expected_m: Claim = _unrelated
     """What may be claimed of the paper's formula in a round."""
     belief: str = "queueing"
-    """The formula that describes it best, which stands in for emulations."""
+    """The belief whose formula describes this scheduler best. It stands in for emulations."""
 
 
 def _shared_round(market: Market, conditions: Conditions) -> Label:
@@ -152,7 +152,7 @@ SCHEDULERS = {
 
 
 def scheduler_named(name: str) -> SchedulerTheory:
-    """The entry of `SCHEDULERS`, or an error that lists them."""
+    """Returns an entry of `SCHEDULERS`, or raises an error that lists them."""
     if name not in SCHEDULERS:
         raise InputError(f"no theory is known for the scheduler '{name}'; {suggest(name, SCHEDULERS)}")
     return SCHEDULERS[name]

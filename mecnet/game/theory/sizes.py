@@ -25,12 +25,13 @@ class Sizes(NamedTuple):
     square: Floats
     """E[L²]."""
     mass: Callable[[Floats], Floats]
-    """From a number of tasks of each program to the number at each node."""
+    """Maps a number of tasks of each program to the number of tasks at each node."""
     average: Callable[[Floats], Floats]
-    """From a value at each node to each program's mean of it."""
+    """Maps a value at each node to its mean over each program's tasks."""
 
     def overlap(self, tasks: Floats) -> Floats:
-        """Σ y_k·E[min(L_j, L_k)] / L_j for y_k other tasks: how many of them a cycle shares the CPU with."""
+        """Returns the mean number of other tasks that a cycle shares the CPU with: Σ y_k·E[min(L_j,
+        L_k)]/L_j, for y_k `tasks`."""
         outlasting = self.mass(tasks)[::-1].cumsum()[::-1]
         widths = self.nodes.copy()
         widths[1:] -= self.nodes[:-1]
@@ -39,7 +40,7 @@ class Sizes(NamedTuple):
 
 
 def sizes_of(market: Market, demand: Demand) -> Callable[[Floats], Sizes]:
-    """The sizes as a function of the offloading probabilities, which pick out the tasks concerned."""
+    """Returns a function from the offloading probabilities to the sizes of the tasks that offload."""
     if demand.dependent.any() or any(workload.values.size > 1 for workload in market.workloads or ()):
         return _table(market.workloads, tuple(market.workload.tolist()), demand).at
     nodes, place = np.unique(market.workload, return_inverse=True)
@@ -54,7 +55,8 @@ def sizes_of(market: Market, demand: Demand) -> Callable[[Floats], Sizes]:
 
 
 class _Table:
-    """A row for each program: its probability at each node, and then its E[L²]."""
+    """The distributions on the grid. A program's row holds its probability at each node, and then its
+    E[L²]."""
 
     def __init__(self, given: tuple[Workload, ...] | None, means: tuple[float, ...], demand: Demand) -> None:
         self._edges = {
@@ -108,7 +110,8 @@ def _nodes(workloads: list[Workload]) -> Floats:
 
 
 def _row(workload: Workload, nodes: Floats) -> Floats:
-    """A value between two nodes is divided between them so as to keep the mean."""
+    """Returns a workload's row of the table. A value between two nodes is divided between them to keep the
+    mean."""
     above = nodes.searchsorted(workload.values).clip(1, nodes.size - 1)
     upper = workload.weights * ((workload.values - nodes[above - 1]) / (nodes[above] - nodes[above - 1]))
     chances = np.bincount(above, upper, nodes.size) + np.bincount(

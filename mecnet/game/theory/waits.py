@@ -39,7 +39,8 @@ class _Levels(NamedTuple):
 
 
 def shared_together(offered: Offered) -> Floats:
-    """Processor sharing. All have been served equally, so those left are a binomial number."""
+    """Returns a round's waits under processor sharing. All are served equally, so the number left is
+    binomial."""
     market, sizes, tasks = offered
     others = max(market.devices - 1, 0)
     if market.cores == 1:
@@ -50,18 +51,19 @@ def shared_together(offered: Offered) -> Floats:
 
 
 def ranked_together(offered: Offered, rank: Floats) -> Floats:
-    """Lower ranks first, and equals in random order."""
+    """Returns a round's waits when lower ranks are served first, and equal ranks in random order."""
     place, levels = _by_rank(offered, rank)
     return _in_turn(offered.market, levels)[place]
 
 
 def shortest_together(offered: Offered) -> Floats:
-    """The shortest first."""
+    """Returns a round's waits when the shortest task is served first."""
     return offered.sizes.average(_in_turn(offered.market, _by_size(offered)))
 
 
 def ranked_steady(offered: Offered, rank: Floats) -> Floats:
-    """Preemptive-resume priority, first come first served among equals: Pollaczek–Khinchine for one rank."""
+    """Returns a stream's waits under preemptive-resume priority. With one rank this is
+    Pollaczek–Khinchine."""
     place, levels = _by_rank(offered, rank)
     cores = offered.market.cores
     ahead, through = _loads(levels, cores)
@@ -72,7 +74,8 @@ def ranked_steady(offered: Offered, rank: Floats) -> Floats:
 
 
 def shortest_steady(offered: Offered) -> Floats:
-    """Shortest remaining time (Schrage and Miller), in which equally long tasks keep their order."""
+    """Returns a stream's waits under shortest remaining time (Schrage and Miller). Equal tasks keep their
+    order."""
     sizes, cores, levels = offered.sizes, offered.market.cores, _by_size(offered)
     ahead, through = _loads(levels, cores)
     longer = np.append(levels.tasks[:0:-1].cumsum()[::-1], 0.0)
@@ -83,7 +86,7 @@ def shortest_steady(offered: Offered) -> Floats:
 
 
 def deadline_steady(offered: Offered, deadline: Floats) -> Floats:
-    """Earliest deadline, as a mixture of its two limits.
+    """Returns a stream's waits under earliest deadline first, as a mixture of two limits.
 
     Where deadlines differ by little against the waits it is first come, first served, and where they differ
     by much it is priority by deadline. Between the two, a second of deadline is about a second of wait.
@@ -91,7 +94,7 @@ def deadline_steady(offered: Offered, deadline: Floats) -> Floats:
     timed = np.isfinite(deadline)
 
     def limits(offered: Offered) -> tuple[Floats, Floats, Floats]:
-        """Each program's work, and its waits in the two limits."""
+        """Returns each program's work, and its waits in the two limits."""
         work = offered.tasks * offered.sizes.mean * timed
         return work, ranked_steady(offered, 1.0 * ~timed), ranked_steady(offered, deadline)
 
@@ -131,7 +134,7 @@ def _by_size(offered: Offered) -> _Levels:
 
 
 def _loads(levels: _Levels, cores: int) -> tuple[Floats, Floats]:
-    """The utilisation by the classes before each, and by those and itself."""
+    """Returns the utilisation by the classes ahead of each class, without and with the class itself."""
     through = levels.work.cumsum() / cores
     return np.append(0.0, through[:-1]), through
 
@@ -141,14 +144,15 @@ def _free(utilisation: Floats) -> Floats:
 
 
 def _pooling(cores: int, utilisation: Floats) -> Floats:
-    """From waits on one core of their joint speed to waits on several: as Erlang C scales that of M/M/1."""
+    """Returns the factor from the wait on one fast core to that on several slower ones, as for M/M/1 and
+    M/M/c."""
     if cores == 1:
         return 1 / np.maximum(utilisation, 1.0)
     return ratio(erlang_c(cores, cores * utilisation), cores * utilisation, 0.0)
 
 
 def _in_turn(market: Market, levels: _Levels) -> Floats:
-    """Each class's wait for the work ahead of it. On several cores, the first c tasks do not wait."""
+    """Returns each class's wait for the work ahead of it. On c cores, the first c tasks do not wait."""
     others, cores = max(market.devices - 1, 0), market.cores
     if cores == 1:
         return np.asarray(others * (levels.work.cumsum() - levels.work / 2))
@@ -163,7 +167,8 @@ def _in_turn(market: Market, levels: _Levels) -> Floats:
 
 
 def _excess(others: int, cores: int, chance: Floats) -> Floats:
-    """E[max(K + 1 - c, 0)] for a binomial K: by how many a task and the others outnumber the cores."""
+    """Returns E[max(K + 1 - c, 0)] for a binomial K: by how many a task and K others outnumber the c
+    cores."""
     if cores > others:
         return np.zeros(chance.shape)
     if chance.size <= _DIRECT:

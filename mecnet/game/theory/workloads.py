@@ -18,7 +18,7 @@ class Workload:
     """A distribution of cycles. Make one with `discrete`, `continuous` or `product`."""
 
     values: Floats
-    """Distinct and rising."""
+    """The possible numbers of cycles, distinct and rising."""
     weights: Floats
     """Their probabilities."""
     square: float
@@ -33,7 +33,7 @@ class Workload:
         return float(self.values @ self.weights)
 
     def with_mean(self, mean: float) -> "Workload":
-        """The same shape at another mean."""
+        """Returns the distribution scaled to another mean."""
         if not self.mean or not mean:
             return discrete(np.array([mean]))
         factor = mean / self.mean
@@ -41,7 +41,7 @@ class Workload:
 
 
 def discrete(values: Floats, weights: Floats | None = None) -> Workload:
-    """A constant, samples or a choice, exactly. The values are equally likely unless weighted."""
+    """Returns the exact distribution of these values. They are equally likely unless `weights` are given."""
     distinct, counts = np.unique(np.asarray(values, dtype=float), return_counts=True)
     shares = counts if weights is None else np.bincount(distinct.searchsorted(values), weights)
     distinct, chances = distinct[shares > 0], shares[shares > 0] / float(shares.sum())
@@ -55,7 +55,7 @@ def continuous(
     *,
     exponential: bool = False,
 ) -> Workload:
-    """A density, as the means of cells that narrow towards its tails. `mean` is kept exactly.
+    """Approximates a density by the means of cells that narrow towards its tails. `mean` is kept exactly.
 
     Without a `variance` it is integrated, which is right to many digits unless the tail is very heavy.
     """
@@ -77,7 +77,7 @@ def continuous(
 
 
 def product(first: Workload, second: Workload) -> Workload:
-    """The product of two independent quantities, such as cycles for each bit and a number of bits."""
+    """Returns the product of two independent quantities, such as cycles per bit and a number of bits."""
     for one, other in ((first, second), (second, first)):
         if one.values.size == 1:
             return other.with_mean(one.mean * other.mean)
@@ -90,7 +90,7 @@ def product(first: Workload, second: Workload) -> Workload:
 
 
 def thinned(workload: Workload, count: int) -> Workload:
-    """At most `count` values, each the mean of a cell that is narrow in probability, cycles and squares."""
+    """Merges the values into at most `count` cells, none with much of the probability, the mean or E[L²]."""
     values, weights = workload.values, workload.weights
     if values.size <= count:
         return workload

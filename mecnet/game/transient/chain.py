@@ -19,12 +19,12 @@ Vector = NDArray[Any]
 
 
 class Solved(NamedTuple):
-    """Means over each cell. They are complex, as the rates may be."""
+    """The chain's means over each cell of time. They are complex numbers, since the rates may be."""
 
     admitted: Vector
     """The share of the tasks offered that join."""
     waits: Vector
-    """By cell and probe, the time that one which joins spends at the CPU beyond its own work."""
+    """By cell and probe, the time that an admitted task spends at the CPU beyond its own work."""
 
 
 def _solver(below: Vector, diagonal: Vector, above: Vector) -> Callable[[Vector], Vector]:
@@ -35,7 +35,8 @@ def _solver(below: Vector, diagonal: Vector, above: Vector) -> Callable[[Vector]
 
 
 def _step(state: Vector, solve: Callable[[Vector], Vector], source: Vector | float) -> tuple[Vector, Vector]:
-    """The end and the mean of y' = A·y + b over a unit of time, given γ·b and a solver for I - γ·A.
+    """Returns the end value and the mean of y' = A·y + b over a unit of time, given γ·b and a solver for I -
+    γ·A.
 
     The method is the L-stable one of two stages and second order, so a step may be far longer than a task.
     """
@@ -46,7 +47,7 @@ def _step(state: Vector, solve: Callable[[Vector], Vector], source: Vector | flo
 
 
 def solve(duration: Floats, offered: Vector, gate: Floats, cores: int) -> Solved:
-    """From an empty CPU to the last task's end.
+    """Follows the chain from an empty CPU to the last task's end.
 
     `offered` is each cell's expected tasks, of which the share `gate[cell, n]` joins when n are present.
     """

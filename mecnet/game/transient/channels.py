@@ -47,7 +47,7 @@ def _served(arrival: Floats, work: Floats, follower: Ints, places: int, cores: i
 
 
 def _arrivals(market: Market, offload: Floats, rate: float, count: int) -> tuple[Ints, Floats, Ints, Floats]:
-    """The offloaded tasks' programs, ranks by θ from 0 to 1, devices, and times or numbers of rounds."""
+    """Returns the offloaded tasks' programs, ranks by θ from 0 to 1, devices, and times or round numbers."""
     process, devices = market.process, market.devices
     order = highest_first(market.popularity * (1 + market.workload), market.precedence)
     ticking = isinstance(process, Rounds | Periodic)
@@ -107,7 +107,8 @@ def _follow(market: Market, shares: bytes, workloads: bytes, rate: float) -> Cha
     ended[order] = _served(sent[order], work[order], nobody, sent.size, market.cores)[2]
 
     def mean_of(values: Floats, per: Floats) -> Floats:
-        """A program too rare to be in the sample gets the mean of all."""
+        """Returns each program's ratio of two sums. A program too rare to be in the sample gets that of all
+        tasks."""
         sums, counts = (np.bincount(program, terms, offload.size).astype(float) for terms in (values, per))
         return np.maximum(pooled_ratio(sums, counts), 0.0)
 
@@ -120,7 +121,7 @@ def _follow(market: Market, shares: bytes, workloads: bytes, rate: float) -> Cha
 
 
 def channel_waits(market: Market, offload: Floats, workload: Floats, rate: float) -> ChannelWaits:
-    """When the top `offload` of each program's tasks are sent, whose mean is `workload`.
+    """Returns the waits when the top `offload` of each program's tasks are sent. `workload` is their mean.
 
     `rate` is the tasks a second of all devices, sent or not. In rounds any positive value will do.
     """

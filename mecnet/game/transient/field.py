@@ -17,13 +17,15 @@ _LEAST_SPAN = 1e-5  # Below this, rounding would swamp the differences that are 
 
 @dataclass(frozen=True)
 class Sharing:
-    """A task's company on the CPU: each of `others` devices has a task there, or not, independently."""
+    """The tasks that one task may share the CPU with: each of `others` devices independently has one there or
+    not."""
 
     others: float
     cores: int
 
     def slowdown(self, present: Floats) -> Floats:
-        """E max(1, (1 + N)/c), the seconds that a second of work takes, where N has the mean `present`."""
+        """Returns E max(1, (1 + N)/c), the seconds that a second of work takes, where N has the mean
+        `present`."""
         if self.cores == 1:
             return 1 + present
         spare = (self.cores - 1) * self._at_most(self.cores - 2, self.others, present)
@@ -54,19 +56,20 @@ class Field:
             for power in range(3)
         ]
         self.work: Floats = self._moments[1][:, 0]
-        """What joins in each cell."""
+        """The work that joins in each cell."""
         self._spans, self.backlog = self._solve(duration)
         """`backlog` is the work present at each edge."""
 
     def _remaining(self, age: Floats, larger: Ints) -> tuple[Floats, Floats]:
-        """Σ (size - age)₊ over a cell's tasks, and its integral over greater ages. Columns are cells."""
+        """Returns Σ (size - age)₊ over each cell's tasks, and its integral over greater ages. Columns are
+        cells."""
         entry = larger + np.arange(len(self.tasks)) * (len(self.sizes) + 1)
         count, first, second = (moment.take(entry) for moment in self._moments)
         left = first - age * count
         return left, (second - age * (first + left)) / 2
 
     def _backlog(self, spans: Floats) -> tuple[Floats, Floats]:
-        """The work present at each edge, and its derivatives by the spans."""
+        """Returns the work present at each edge between cells, and its derivatives by the spans."""
         edges = np.append(0.0, spans.cumsum())
         age = np.maximum(edges[:, None] - edges, 0)
         larger = np.searchsorted(self.sizes, age)
@@ -77,7 +80,8 @@ class Field:
         return left.sum(axis=1), ((oldest - left) / spans - present.cumsum(axis=1) + present) * before
 
     def _solve(self, duration: Floats) -> tuple[Floats, Floats]:
-        """The clock's advance in each cell, by Newton's method: span × slowdown = duration."""
+        """Returns the clock's advance in each cell, and the backlog. Newton's method solves span × slowdown =
+        duration."""
         sharing, joined = self.sharing, self.tasks.sum(axis=1).cumsum()
         slowest = sharing.slowdown(joined)
         duration = np.maximum(duration, _LEAST_SPAN * slowest)
@@ -115,6 +119,6 @@ class Field:
 
 
 def waits_together(sizes: Floats, tasks: Floats, sharing: Sharing) -> Floats:
-    """The wait at each size if all tasks start together. This much is exact."""
+    """Returns the exact wait at each size, if all tasks start together."""
     larger = tasks[:0:-1].cumsum()[::-1]
     return np.append(0.0, ((sharing.slowdown(larger) - 1) * np.diff(sizes)).cumsum())

@@ -19,11 +19,12 @@ class TimeCells(NamedTuple):
     task: Ints
     cell: Ints
     part: Floats
-    """Of its task."""
+    """Each piece's share of its task."""
 
 
 def cut(joining: Floats, turn: Floats, mass: Floats, count: int) -> TimeCells:
-    """Cells that hold about equal parts of the mass, but less at both ends, where its density changes most.
+    """Cuts time into about `count` cells of similar mass. They are finer at both ends, where the density
+    changes most.
 
     A long gap between tasks gets cells of its own, so that no task is spread into it. Tasks that join
     together go by `turn`, which gives each of their cells an even mix of programs, however those are listed.
@@ -52,7 +53,7 @@ def cut(joining: Floats, turn: Floats, mass: Floats, count: int) -> TimeCells:
 
 
 def sizes_of(work: Floats) -> Floats:
-    """Rising sizes from 0 that span the workloads: the workloads themselves, if they are few."""
+    """Returns a rising grid of sizes from 0 that spans the workloads. If they are few, they are the grid."""
     distinct = np.unique(work[work > 0])
     if len(distinct) <= _SIZES:
         return np.append(0.0, distinct)
@@ -63,7 +64,8 @@ def sizes_of(work: Floats) -> Floats:
 
 
 class Interpolation:
-    """Where values lie in a table by cell and node: each is shared by the two nodes around it."""
+    """Linear interpolation between values and a table by cell and node. The two nodes around a value share
+    it."""
 
     def __init__(self, cell: Ints, values: Floats, nodes: Floats) -> None:
         position = np.interp(values, nodes, np.arange(len(nodes)))
@@ -71,7 +73,8 @@ class Interpolation:
         self._entry, self._upper, self._width = cell * len(nodes) + below, position - below, len(nodes)
 
     def tabulate(self, weights: Floats, cells: int) -> Floats:
-        """The weights by cell and node. Each cell keeps its weight and its mean value."""
+        """Sums the weights into a table by cell and node. Each cell keeps its total weight and its mean
+        value."""
         size, upper = cells * self._width, weights * self._upper
         table = np.bincount(self._entry, weights - upper, size) + np.bincount(self._entry + 1, upper, size)
         return table.reshape(cells, self._width).astype(float)

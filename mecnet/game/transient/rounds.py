@@ -11,7 +11,7 @@ from mecnet.game.transient.twin import corrected_waits
 
 
 def slowdowns(tasks: Offloaded, sharing: Sharing, cells: int) -> Floats:
-    """Each program's mean edge delay over its mean work."""
+    """Returns each program's mean edge delay, divided by its mean work."""
     unit = tasks.weight @ tasks.work / tasks.weight.sum()
     work, programs = tasks.work / unit, tasks.program[-1] + 1
     # The grid follows the tasks, their work, and each program however rare it is.
@@ -32,7 +32,8 @@ def slowdowns(tasks: Offloaded, sharing: Sharing, cells: int) -> Floats:
 
 
 def congestion(market: Market, uploads: Uploads, offload: Floats, workload: Floats) -> Floats | None:
-    """Each program's n, such that an offloaded cycle takes (1 + n)/fᶜ; nan where nobody offloads.
+    """Returns each program's n, such that an offloaded cycle takes (1 + n)/fᶜ. It is NaN where nobody
+    offloads.
 
     `workload` is the mean of the tasks that offload. The answer is None if all start together or no task
     can slow another, where `queueing` is exact.

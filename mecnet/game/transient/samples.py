@@ -40,8 +40,8 @@ class TaskSample:
         return np.where(np.isfinite(self.upload_time), above, np.inf), counts[value] / len(value)
 
     def top(self, share: float, points: float) -> tuple[Ints, Floats, Bools]:
-        """About `points` tasks that stand for the top `share` by θ, their weights, which sum to 1, and which
-        of them are in it.
+        """Returns the rows of about `points` tasks that stand for the top `share` by θ, their weights, which
+        sum to 1, and which of them lie within that share.
 
         Tasks fade in around the threshold and out along the sequence, so the weights are smooth in `share`.
         """
@@ -65,7 +65,7 @@ class Uploads:
     """How a station's tasks reach its CPU."""
 
     sample: Callable[[int], TaskSample]
-    """A program's tasks. It is called only for programs whose delay is asked for."""
+    """Returns a sample of a program's tasks. It is called only for programs whose delay is asked for."""
     channels: int | None = None
     """The most uploads at once, if that is limited."""
     cells: int = 64
@@ -76,13 +76,14 @@ class Uploads:
     """Whether a device's upload waits for its earlier ones."""
 
     def seconds(self, offload: Floats) -> Floats:
-        """Each program's E[upload time; offloaded], when its top `offload` by θ are."""
+        """Returns each program's E[upload time; offloaded], when the top `offload` of its tasks by θ are
+        sent."""
         return np.interp(2 * np.arange(offload.size) + offload, *_upload_sums(self, offload.size))
 
 
 @lru_cache(maxsize=4)
 def _upload_sums(uploads: Uploads, programs: int) -> tuple[Floats, Floats]:
-    """Shares of the tasks, and the upload time that they bring. Program j's shares start at 2j."""
+    """Returns a table from shares of the tasks to their upload time. Program j's shares are offset by 2j."""
     shares, sums = [], []
     for program in range(programs):
         sample = uploads.sample(program)
@@ -101,17 +102,18 @@ class Offloaded:
     joining: Floats
     work: Floats
     share: Floats
-    """Of its own program's offloaded tasks."""
+    """A task's weight among its own program's offloaded tasks."""
     weight: Floats
-    """The expected number of other devices' tasks that it stands for."""
+    """The expected number of other devices' tasks that a task stands for."""
     turn: Floats
-    """Its place in a random order of the tasks, up to 1."""
+    """A task's place in a random order of the tasks, from 0 to 1."""
     together: bool
     """Whether all that offload join at the same time."""
 
 
 def _joining(upload: Floats, weight: Floats, sharers: int) -> Floats:
-    """When a round's uploads end, from their times alone."""
+    """Returns when a round's uploads end on a band that `sharers` devices share, from their times on an idle
+    one."""
     if not (sharers and (others := float(weight.sum()))):
         return upload
     # The band is processor sharing from a common start: each other upload adds the shorter of the two.
@@ -126,7 +128,7 @@ def _joining(upload: Floats, weight: Floats, sharers: int) -> Floats:
 def offloaded(
     uploads: Uploads, programs: Ints, top: Floats, others: Floats, work: Floats, sharers: int = 0
 ) -> Offloaded:
-    """The tasks of these programs, each of which offloads from its `top` by θ.
+    """Returns a weighted sample of the tasks that offload: the share `top` by θ of each of these programs.
 
     `others` is the expected number of such tasks besides one's own, and `work` their exact mean.
     `sharers` is the number of devices, if their uploads start together on one band.

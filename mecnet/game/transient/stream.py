@@ -23,7 +23,8 @@ _LOOKS = 4  # Moments in each bin at which the tasks present are counted.
 
 
 class Segment(NamedTuple):
-    """A station from `start` until the next segment. Going down, it loses every task that it holds."""
+    """A station's settings from `start` until the next segment. A station that goes down loses all its
+    tasks."""
 
     start: float
     market: Market
@@ -35,7 +36,7 @@ class Course(NamedTuple):
     """Expected values in each bin of time."""
 
     tasks: Floats
-    """The tasks that arise in it and end on the station's CPU."""
+    """The number of tasks that arise in the bin and end on the station's CPU."""
     delay: Floats
     """The sum of their edge delays."""
     present: Floats
@@ -69,13 +70,15 @@ def _flow(segment: Segment, end: float) -> _Flow:
 
 
 def places(market: Market) -> float:
-    """The most tasks that the CPU can hold. If that is finite, `follow` takes time in proportion."""
+    """Returns the most tasks that the CPU can hold. If that is finite, `follow` takes time in proportion to
+    it."""
     devices = market.devices if isinstance(market.process, Closed) else np.inf
     return devices if market.admission is None else min(devices, market.admission)
 
 
 def _gate(flow: _Flow, count: Floats) -> Floats:
-    """The share of the tasks offered that joins when this many are on the CPU: exact in a steady state."""
+    """Returns the share of the tasks offered that are admitted when `count` are on the CPU. It is exact in a
+    steady state."""
     market, gate = flow.market, np.ones(len(count))
     if isinstance(market.process, Closed):
         gate *= np.maximum(1 - count / max(market.devices, 1), 0)
@@ -89,7 +92,8 @@ def _gate(flow: _Flow, count: Floats) -> Floats:
 
 
 def _cell_edges(flows: list[_Flow], width: float) -> Floats:
-    """About `width` apart, but closer after each change, and on until the last uploads have ended."""
+    """Returns the edges of cells about `width` long, but shorter after each change, up to the end of the last
+    upload."""
     start, end = flows[0].start, flows[-1].end
     even = np.linspace(start, end, int(np.ceil((end - start) / width)) + 1)
     if len(flows) == 1:  # Without a change, the course has no kink, and is flatter away from its two ends.
@@ -133,7 +137,8 @@ class _Spell:
         return np.asarray(self._starts[flow] + (cycles - self._marks[flow]) / self._cpu[flow])
 
     def _solve(self, offered: Floats) -> tuple[Floats, Floats]:
-        """The share that joins by cell, and the cycles lost to others by cell and size."""
+        """Returns the share of the tasks admitted in each cell, and the cycles that they wait, by cell and
+        size."""
         market, count = self._flows[0].market, offered.sum(axis=1)
         unit = float((offered @ self._sizes).sum() / count.sum())
         duration, sizes = np.diff(self._cycles(self._edges)) / unit, self._sizes / unit
@@ -153,7 +158,8 @@ class _Spell:
         return np.column_stack([np.interp(time, self._middles, column) for column in self._waits.T])
 
     def present(self, time: Floats) -> Floats:
-        """The expected number on the CPU: those that have joined, less those that have left."""
+        """Returns the expected number of tasks on the CPU: those that have joined, less those that have
+        left."""
         leaving = self._time(self._cycles(self._edges)[:, None] + self._sizes + self._waits_at(self._edges))
         present = np.interp(time, self._edges, self._joined.sum(axis=1))
         for times, joined in zip(np.maximum.accumulate(leaving).T, self._joined.T, strict=True):
@@ -161,7 +167,8 @@ class _Spell:
         return np.where(time < self._stop, np.maximum(present, 0), 0.0)
 
     def arising(self, edges: Floats) -> tuple[Floats, Floats]:
-        """The expected tasks that arise between these edges and are served, and the sum of their delays."""
+        """Returns the expected number of served tasks that arise between these edges, and the sum of their
+        delays."""
         tasks, delays = np.zeros((2, len(edges) - 1))
         for flow in self._flows:
             inside = edges.clip(flow.start, flow.end)
@@ -186,7 +193,8 @@ class _Spell:
 
 
 def follow(segments: Sequence[Segment], edges: Floats, cells: int = 120) -> Course:
-    """A stream under processor sharing, from an empty CPU, in the bins between `edges`.
+    """Follows a stream under processor sharing from an empty CPU, and returns its course in the bins between
+    `edges`.
 
     No task arises after the last edge. `cells` is the number of steps in which to cover them all.
     """

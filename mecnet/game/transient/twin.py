@@ -15,7 +15,8 @@ _MOST_PRESENT = 512
 
 
 def _exponential(mean: float) -> Floats:
-    """The distribution on `_SIZES` that has the exponential's E min(size, x) at each of them."""
+    """Returns the distribution on `_SIZES` whose E min(size, x) equals the exponential's at each of those
+    sizes."""
     larger = -np.diff(np.exp(-_SIZES / mean)) * mean / np.diff(_SIZES)
     return -np.diff(np.concatenate([[1.0], larger, [0.0]]))
 
@@ -25,7 +26,8 @@ _PROBED = np.array([_exponential(mean) for mean in PROBES]).T
 
 
 def at_sizes(by_probe: Floats, sizes: Floats) -> Floats:
-    """From a value by cell and probe to one by cell and size, for `sizes` by cell in the twin's unit.
+    """Interpolates values by cell and probe to values by cell and size. `sizes` are by cell, in the twin's
+    unit.
 
     As among the others, a size L is matched by an exponential one with the mean L/2.
     """
@@ -37,7 +39,8 @@ def at_sizes(by_probe: Floats, sizes: Floats) -> Floats:
 
 
 def _mean_sizes(field: Field) -> Floats:
-    """The twin's mean size in each cell: E L²/(2·E L), at which its work is as variable as the real work.
+    """Returns the twin's mean size in each cell, E L²/(2·E L), at which its work is as variable as the real
+    work.
 
     The mean is over the work that joins and the work still present. A very crowded twin is coarsened.
     """
@@ -53,7 +56,7 @@ def _mean_sizes(field: Field) -> Floats:
 
 
 def exact_waits(duration: Floats, joining: Floats, sharing: Sharing, states: int) -> Floats:
-    """By cell and probe, the mean wait among a binomial number of tasks of mean size 1.
+    """Returns the mean wait among a binomial number of tasks of mean size 1, by cell and probe.
 
     The chain has a Poisson number. The mean of a function of m trials is a contour integral of its Poisson
     mean, and the two-point Gauss rule for that integral, which is exact for cubics, has its nodes at
@@ -66,7 +69,8 @@ def exact_waits(duration: Floats, joining: Floats, sharing: Sharing, states: int
 
 
 def corrected_waits(field: Field) -> Floats:
-    """By cell and size, the field's waits times the twin's exact wait over that of its mean field."""
+    """Returns the field's waits by cell and size, multiplied by the twin's exact wait over its mean-field
+    wait."""
     scale, cores = _mean_sizes(field), field.sharing.cores
     duration, joining = field.duration / scale, field.work / scale
     total = float(joining.sum())
