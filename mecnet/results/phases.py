@@ -22,6 +22,7 @@ def _program(measured: Measurements, means: Means, phase: JudgedPhase, j: int) -
             share_interval(sample_of(moments(group, ratio)), clustered=True, burst=burst) if applies else None
         )
 
+    burst, drops = measured.tally.burst(j), bool(catalogue.drop[j])
     return {
         "name": catalogue.names[j],
         "tasks": int(moments(group, "offload_probability")[N]),
@@ -29,8 +30,8 @@ def _program(measured: Measurements, means: Means, phase: JudgedPhase, j: int) -
         "offload_probability": share_interval(sample_of(moments(group, "offload_probability"))),
         "edge_delay": edge_delay,
         "delay": means.delay(sample_of(moments(group, "delay")), j, "delay"),
-        "missed_deadlines": share("missed", not math.isnan(catalogue.deadline[j]), measured.tally.burst(j)),
-        "dropped": share("dropped", catalogue.drop[j] or moments(group, "dropped")[X] > 0),
+        "missed_deadlines": share("missed", not math.isnan(catalogue.deadline[j]), burst),
+        "dropped": share("dropped", drops or moments(group, "dropped")[X] > 0, burst * drops),
         "predicted": predicted,
         "error": {name: error_of(predicted[name], edge_delay) for name in FORMULAS},
     }

@@ -23,7 +23,7 @@ from mecnet.results.places import describe_place
 from mecnet.results.plans import describe_plans
 from mecnet.results.programs import ProgramWriter
 from mecnet.results.shapes import Offloaders, StationResult, Summary
-from mecnet.scenario.writing import stored_names
+from mecnet.results.writing import input_hashes
 from mecnet.version import FORMAT, __version__
 
 
@@ -132,7 +132,5 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
         "phases": [describe_phase(measured, means, phase) for phase in judgement.phases] or None,
         "stations": stations,
         "versions": dict(versions()),
-        "inputs": {
-            stored: scenario.sources[name].sha256 for name, stored in stored_names(scenario.sources).items()
-        },
+        "inputs": input_hashes(scenario.sources),
     }
