@@ -84,7 +84,7 @@ def test_expected_m_is_a_lower_bound_for_a_static_split_of_several_cores():
             "holds its place",
         ),
         (("poisson", "processor"), {"programs.a.drop": True}, "dropped"),
-        (("poisson", "processor"), {"devices.queue": True, "devices.cpu": 1e8}, "device's queues"),
+        (("poisson", "processor"), {"devices.queue": True, "devices.cpu": 9e6}, "device's queues"),
         (
             ("closed", "processor"),
             {"devices.energy_weight": 1, "devices.kappa": 1e-27, "devices.power": 0.1},
