@@ -14,7 +14,6 @@ from mecnet.game.solve import price_cache, solve
 from mecnet.planning.markets import build_markets
 from tests.game.markets import market, random_market
 from tests.game.referee import random_atoms
-from tests.generated.scenarios import draw
 
 
 @pytest.fixture
@@ -124,10 +123,24 @@ def test_a_lone_device_mixes_when_its_own_tasks_queue():
     assert plan.converged and plan.offload[0] == pytest.approx(2 / 3)
 
 
-def test_a_crowd_on_a_shared_band_gets_its_uniform_price_with_little_work(tmp_path, evaluations):
+def test_a_crowd_on_a_shared_band_gets_its_uniform_price_with_little_work(evaluations):
     """What an adaptive station solves once it has seen its periodic tasks double."""
-    opening = build_markets(draw(96).load(tmp_path, None))[0]
-    assert opening.uplink and opening.process.aligned and opening.sharing == "fcfs"
+    two_sizes = {"dist": "choice", "values": [4e5, 1.6e6]}
+    radio = {"power": 0.21, "bandwidth": 1e7, "noise": "-174 dBm/Hz", "sharing": "frequency", "radius": 348}
+    radio |= {"path_loss": "log-distance", "exponent": 3.27, "reference_loss": 33.2}
+    radio |= {"link": "nr", "subcarrier": 15e3, "gap": 1.94, "uplink_share": 0.26}
+    scenario = {
+        "station": {"cpu": 4.36e9, "sharing": "fcfs"},
+        "programs": [
+            {"name": "thumbnail", "workload": 1.24e9, "input": two_sizes, "cost": 2},
+            {"name": "transcode", "workload": 8.4e8, "input": 1.17e6},
+            {"name": "classify", "workload": 1.1e9, "input": {"dist": "exponential", "mean": 1.2e6}},
+        ],
+        "devices": {"count": 5, "cpu": 4.78e8, "queue": False, "kappa": 1.1e-27, "energy_weight": 0.45},
+        "radio": radio,
+        "arrivals": {"process": "periodic", "period": 0.61, "phase": "aligned", "duration": 260},
+    }
+    (opening,) = build_markets(mecnet.load(scenario))
     crowd = replace(opening, process=replace(opening.process, rate=2 / opening.process.period))
     one = solve(crowd, pricing="uniform", belief="queueing")
     assert one.converged and len(evaluations) < 15_000
