@@ -51,10 +51,12 @@ def test_hand_calculated_finishes(tmp_path, engine, arrivals, work, finishes):
 
 @pytest.mark.parametrize("background", [1.0, 2e9])
 def test_ten_cycles_keep_their_digits_after_a_billion_seconds(tmp_path, engine, background):
-    tasks = run(replay(tmp_path, [0, 1e9, 1e9], [background, 1e-8, 1e-8]), engine=engine).tasks
+    # Without the tasks between, the time 0 would be refused as a placeholder among Unix times.
+    arrivals, seconds = [0, 2.5e8, 5e8, 7.5e8, 1e9, 1e9], [background, 1, 1, 1, 1e-8, 1e-8]
+    tasks = run(replay(tmp_path, arrivals, seconds), engine=engine).tasks
     sharing = 3 if background > 1e9 else 2
-    assert tasks.edge_delay[1:].tolist() == pytest.approx([sharing * 1e-8] * 2, rel=1e-9, abs=0)
-    assert tasks.delay[1:].tolist() == tasks.edge_delay[1:].tolist()
+    assert tasks.edge_delay[-2:].tolist() == pytest.approx([sharing * 1e-8] * 2, rel=1e-9, abs=0)
+    assert tasks.delay[-2:].tolist() == tasks.edge_delay[-2:].tolist()
 
 
 QUARTERS = st.integers(0, 12).map(lambda n: n / 4)
