@@ -20,7 +20,7 @@ from mecnet.engines.clock import Clock, Steps
 from mecnet.engines.order import AT_ONCE, STATIONS
 from mecnet.engines.plane import DataPlane
 from mecnet.game.market import Market, Plan, Rounds
-from mecnet.model.offers import Sightings, offers_of
+from mecnet.model.offers import HeardTasks, offers_of
 from mecnet.model.setup import Setup
 from mecnet.model.views import StationView
 from mecnet.planning.evictions import eviction_of
@@ -65,7 +65,7 @@ class Reviewer:
             self.custom = CustomController(setup.controller, station, setup.scenario.catalogue)
         self.defers = False
         self.undecided: StationView | None = None
-        self._seen: list[Sightings] = []
+        self._seen: list[HeardTasks] = []
         self._loader: Loader | None = None
         self._rule = eviction_of(setup.model)
         station.observe(self._look if self._rule else None)
@@ -96,7 +96,7 @@ class Reviewer:
                     catchment.advance()
             pull = catchment.close() if catchment else None
             self._look()
-            seen = Sightings._make(map(np.concatenate, zip(*self._seen, strict=True)))
+            seen = HeardTasks._make(map(np.concatenate, zip(*self._seen, strict=True)))
             self._seen.clear()
             review += 1
             # A period with an outage in it would read as a fall in demand.

@@ -13,7 +13,7 @@ from mecnet.game.demand import demand_of
 from mecnet.game.market import Closed, Market, Open
 from mecnet.game.numeric import ratio
 from mecnet.game.theory.delays import Prediction, at_random, predict, predict_at
-from mecnet.model.offers import Offers, Sightings
+from mecnet.model.offers import HeardTasks, Offers
 from mecnet.model.setup import Setup
 from mecnet.planning.markets import build_markets
 from mecnet.scenario.distributions import Exponential
@@ -199,7 +199,7 @@ class DemandEstimate:
         return np.where(offered, sent * self._request_heard, covered * self._miss_heard)
 
     def update(
-        self, now: float, seen: Sightings, before: Floats, after: Floats, at_cpu: float, pull: Pull | None
+        self, now: float, seen: HeardTasks, before: Floats, after: Floats, at_cpu: float, pull: Pull | None
     ) -> None:
         """Takes in the period that ends `now`.
 

@@ -7,7 +7,7 @@ import numpy as np
 from mecnet.arrays import Floats
 from mecnet.control.station import Station
 from mecnet.game.market import Market, Plan
-from mecnet.model.offers import Offers, Sightings
+from mecnet.model.offers import HeardTasks, Offers
 from mecnet.planning.evictions import Eviction
 from mecnet.ranking import highest_first
 
@@ -33,7 +33,7 @@ class Loader:
         self._offers = self._station.advise(prices)
         self._station.order({j: self._offers[j] for j in self._station.wanted})
 
-    def see(self, seen: Sightings) -> None:
+    def see(self, seen: HeardTasks) -> None:
         """Takes in the tasks since the last call, of which only the last may be a new miss."""
         self._rule.see(seen)
         if len(seen.program) and not seen.request[-1]:

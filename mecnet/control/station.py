@@ -10,7 +10,7 @@ from mecnet.control.backhaul import Backhaul
 from mecnet.engines.clock import Steps
 from mecnet.engines.plane import DataPlane
 from mecnet.game.market import Plan
-from mecnet.model.offers import Offers, Sightings, offers_of
+from mecnet.model.offers import HeardTasks, Offers, offers_of
 from mecnet.model.setup import StateChange
 
 
@@ -91,7 +91,7 @@ class Station:
         self.on_miss = on_miss
         self._plane.observe(self.number, alert=on_miss is not None)
 
-    def sightings(self) -> Sightings:
+    def sightings(self) -> HeardTasks:
         """The requests and misses since the last call."""
         return self._plane.sightings(self.number)
 

@@ -12,7 +12,7 @@ from mecnet.engines.clock import Clock
 from mecnet.engines.ledger import Ledger
 from mecnet.game.network.routing import Routing
 from mecnet.model.equipment import Equipment
-from mecnet.model.offers import Offers, Sightings
+from mecnet.model.offers import HeardTasks, Offers
 from mecnet.model.records import Records
 from mecnet.model.setup import Journal
 from mecnet.scenario.destinations import destinations_of
@@ -93,7 +93,7 @@ class DataPlane(ABC):
         """The sum of the payments to a station so far."""
         raise NotImplementedError
 
-    def sightings(self, station: int) -> Sightings:
+    def sightings(self, station: int) -> HeardTasks:
         """Returns the requests and misses that a station has heard since the last call."""
         raise NotImplementedError
 

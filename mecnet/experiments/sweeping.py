@@ -22,7 +22,15 @@ from mecnet.results.rows import point_rows
 from mecnet.results.writing import own_logic_note
 from mecnet.scenario.document import Document, Overrides, parse_overrides
 from mecnet.scenario.loading import ScenarioSource, naming, open_document
-from mecnet.scenario.sweeps import Axis, Point, Scenarios, checking_order, describe_point, expand, read_axes
+from mecnet.scenario.sweeps import (
+    Axis,
+    Scenarios,
+    SweepPoint,
+    checking_order,
+    describe_point,
+    expand,
+    read_axes,
+)
 from mecnet.scenario.writing import sweep_to_toml
 from mecnet.version import FORMAT
 from mecnet.workers.fingerprint import fingerprint
@@ -90,7 +98,7 @@ class _Batch:
                 if any(entrants) and ROLES[role].choice in swept:
                     raise InputError(f"sweep.{ROLES[role].choice}: the {role} is named already; remove one")
 
-    def entry(self, point: Point) -> Entry:
+    def entry(self, point: SweepPoint) -> Entry:
         rivals = {role: named[point.changes[role]] for role, named in self._named.items()}
         changes = {key: value for key, value in point.changes.items() if key not in rivals}
         try:

@@ -42,7 +42,7 @@ def offers_of(plan: Plan) -> Offers:
     return {j: Offer._make(terms[j].tolist()) for j in np.flatnonzero(plan.cached).tolist()}
 
 
-class Sightings(NamedTuple):
+class HeardTasks(NamedTuple):
     """The tasks that a station heard of in one period, while it was up."""
 
     time: Floats

@@ -7,7 +7,7 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.model.model import Model
-from mecnet.model.offers import Sightings
+from mecnet.model.offers import HeardTasks
 
 # The most programs × places for which LRU's shares are integrated exactly.
 _EXACT = 5000
@@ -75,7 +75,7 @@ class Eviction(ABC):
         self._score, self._last = np.full(len(size), -math.inf), np.zeros(len(size), np.int64)
         self._seen = 0
 
-    def see(self, seen: Sightings) -> None:
+    def see(self, seen: HeardTasks) -> None:
         """Takes in the next tasks, in order."""
         np.maximum.at(self._last, seen.program, self._seen + 1 + np.arange(len(seen.program)))
         self._seen += len(seen.program)
@@ -105,7 +105,7 @@ class LeastRecent(Eviction):
 class LeastFrequent(Eviction):
     """LFU, which counts a program's tasks whether or not it is held, and forgets them over `memory`."""
 
-    def see(self, seen: Sightings) -> None:
+    def see(self, seen: HeardTasks) -> None:
         super().see(seen)
         np.logaddexp.at(self._score, seen.program, seen.time / self._memory)
 
@@ -138,7 +138,7 @@ class GreedyDual(Eviction):
         self._credit, self._floor = _credit(size, penalty), 0.0
         self._score = self._credit.copy()
 
-    def see(self, seen: Sightings) -> None:
+    def see(self, seen: HeardTasks) -> None:
         super().see(seen)
         self._score[seen.program] = self._floor + self._credit[seen.program]
 

@@ -22,7 +22,7 @@ from mecnet.results.locks import clear_scratch, locked
 from mecnet.results.rows import Row, write_results
 from mecnet.results.summary import versions
 from mecnet.results.writing import input_hashes, store_inputs
-from mecnet.scenario.sweeps import Axis, Point, describe_point
+from mecnet.scenario.sweeps import Axis, SweepPoint, describe_point
 from mecnet.version import FORMAT
 
 OUTDATED = "outdated"
@@ -87,8 +87,8 @@ def open_store(folder: Path) -> Iterator[Store]:
         yield Store(folder)
 
 
-def _warnings(points: Sequence[Point], outcomes: Sequence[Outcome]) -> list[str]:
-    where: dict[str, list[Point]] = {}
+def _warnings(points: Sequence[SweepPoint], outcomes: Sequence[Outcome]) -> list[str]:
+    where: dict[str, list[SweepPoint]] = {}
     for point, outcome in zip(points, outcomes, strict=True):
         for warning in [] if isinstance(outcome, str) else outcome["warnings"]:
             where.setdefault(warning, []).append(point)
@@ -109,7 +109,7 @@ def _counted(verdicts: Sequence[object]) -> dict[str, int]:
 def summarise_sweep(
     axes: Sequence[Axis],
     units: Mapping[str, str],
-    points: Sequence[Point],
+    points: Sequence[SweepPoint],
     outcomes: Sequence[Outcome],
     sources: Mapping[str, Source],
 ) -> dict[str, Any]:
@@ -138,7 +138,7 @@ def summarise_sweep(
 
 def write_sweep(
     folder: Path,
-    points: Sequence[Point],
+    points: Sequence[SweepPoint],
     outcomes: Sequence[Outcome],
     sources: Mapping[str, Source],
     summary: Mapping[str, Any],

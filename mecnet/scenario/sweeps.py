@@ -56,7 +56,7 @@ class Axis:
 
 
 @dataclass(frozen=True)
-class Point:
+class SweepPoint:
     """One point of a sweep. `changes` are as given, and `values` as results show them: SI numbers or text.
 
     A point holds no scenario, since each of those may hold a whole trace.
@@ -201,12 +201,12 @@ def _combinations(axes: tuple[Axis, ...]) -> Iterator[dict[str, Any]]:
         }
 
 
-def expand(axes: tuple[Axis, ...]) -> tuple[list[Point], dict[str, str]]:
+def expand(axes: tuple[Axis, ...]) -> tuple[list[SweepPoint], dict[str, str]]:
     """Every point, with the last axis moving fastest, and the unit of each swept key."""
     combinations = list(_combinations(axes))
     columns = {key: _shown(key, [values[key] for values in combinations]) for key in combinations[0]}
     points = [
-        Point({key: column[i] for key, (column, _) in columns.items()}, changes)
+        SweepPoint({key: column[i] for key, (column, _) in columns.items()}, changes)
         for i, changes in enumerate(combinations)
     ]
     return points, {key: unit for key, (_, unit) in columns.items()}

@@ -79,7 +79,9 @@ def test_a_request_for_a_program_that_has_gone_is_refused(tmp_path):
             return {}
 
     result = run(
-        replay(tmp_path, [0, 2], [0.1, 0.1], protocol={"period": 100}), engine="simpy", controller=Evict()
+        replay(tmp_path, [0, 2], [0.1, 0.1], protocol={"period": 100}, run={"replications": 1}),
+        engine="simpy",
+        controller=Evict(),
     )
     assert result.tasks.status.tolist() == ["edge", "fallback"]
 

@@ -18,7 +18,7 @@ from mecnet.engines.supply import Supply
 from mecnet.game.network.routing import Routing
 from mecnet.model.decisions import settled
 from mecnet.model.equipment import Equipment
-from mecnet.model.offers import Offers, Sightings
+from mecnet.model.offers import HeardTasks, Offers
 from mecnet.model.records import OUTCOME_TYPES, Outcomes, Records, no_records
 from mecnet.model.setup import Journal, Message
 from mecnet.workload.arrivals import Traffic
@@ -133,11 +133,11 @@ class CompiledPlane(DataPlane):
     def revenue(self, station: int) -> float:
         return float(self._places.sites[station].revenue)
 
-    def sightings(self, station: int) -> Sightings:
+    def sightings(self, station: int) -> HeardTasks:
         self._collect_notes()
         parts, self._seen[station] = self._seen[station] or [array(self._places.sightings)[:0]], []
         seen = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        return Sightings(seen["time"], seen["program"], seen["event"] > 0, seen["probability"])
+        return HeardTasks(seen["time"], seen["program"], seen["event"] > 0, seen["probability"])
 
     def _collect_notes(self) -> None:
         run = self._run

@@ -17,7 +17,7 @@ from mecnet.engines.supply import Supply
 from mecnet.game.network.routing import Routing
 from mecnet.model.decisions import settled
 from mecnet.model.equipment import Equipment
-from mecnet.model.offers import Offers, Sightings
+from mecnet.model.offers import HeardTasks, Offers
 from mecnet.model.records import OUTCOME_TYPES, Records
 from mecnet.model.setup import Journal
 from mecnet.workload.arrivals import Traffic
@@ -84,10 +84,10 @@ class SimpyPlane(DataPlane):
     def revenue(self, station: int) -> float:
         return self.sites[station].revenue
 
-    def sightings(self, station: int) -> Sightings:
+    def sightings(self, station: int) -> HeardTasks:
         rows, self.sites[station].sightings = self.sites[station].sightings, []
         time, program, request, probability = np.array(rows).reshape(-1, 4).T
-        return Sightings(time, program.astype(np.int64), request > 0, probability)
+        return HeardTasks(time, program.astype(np.int64), request > 0, probability)
 
     def start_stream(self) -> Callable[[], object]:
         """Starts the traffic's stream, and returns a test of whether more tasks are to come."""
