@@ -19,7 +19,7 @@ import types
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, ForwardRef, TypeVar
 
 import cloudpickle
 
@@ -165,6 +165,8 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
     def _recipe(self, item: Any) -> Any:
         if type(item) in _LOCKS:
             return _new_lock, (_LOCKS[type(item)],)
+        if isinstance(item, ForwardRef):  # It holds its class's namespace, which Python 3.15 cannot unpickle.
+            return ForwardRef, (item.__forward_arg__,)
         if isinstance(item, types.ModuleType) and self.own_module(item.__name__) is item:
             shared = self.globals_ref.setdefault(id(vars(item)), {})
             shared |= {key: vars(item).get(key) for key in ("__name__", "__package__", "__file__")}
