@@ -34,7 +34,8 @@ def engine(tmp_path, monkeypatch):
             del sys.modules[name]
 
     def start(name="entry", old="", new=""):
-        (tmp_path / "engine" / f"{name}.py").write_text(FILES[name].replace(old, new))
+        if old:  # Some versions of numba take a file that was only touched for an edited one.
+            (tmp_path / "engine" / f"{name}.py").write_text(FILES[name].replace(old, new))
         forget()
         return importlib.import_module("engine.entry").step
 

@@ -22,6 +22,7 @@ class Offloading(gymnasium.Env):  # type: ignore[misc]
 
     `places` names the actions and `features` the observation's entries, whose times are in `time_unit`
     seconds. `solution` is the game's, and `task` the `TaskView` of the task to decide.
+    `render_mode` must be None, since nothing is drawn.
 
     >>> import gymnasium, mecnet.envs
     >>> env = gymnasium.make("mecnet/Offloading-v0", scenario="paper", overrides={"arrivals.rounds": 5})

@@ -72,6 +72,7 @@ class Pricing(gymnasium.Env):  # type: ignore[misc]
 
     An action is a price for each of the `programs`, from -1 (free) to 1 (its entry in `ceilings`), and then
     a wish to hold each. `features` names the observation's entries, and `solution` is the game's.
+    `render_mode` must be None, since nothing is drawn.
 
     >>> import gymnasium, mecnet.envs
     >>> env = gymnasium.make("mecnet/Pricing-v0", scenario="shift")

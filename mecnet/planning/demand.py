@@ -96,7 +96,7 @@ class Survey:
         """Returns log₂ of a prior's sample size: about 4 million in all for a crowd that stations may share,
         else 512 a device."""
         shared = min(max(22 - (self._kinds - 1).bit_length(), 16), FINEST) if self._kinds <= 2048 else 14
-        if len(self._scenario.layout.names) == 1 or not crowd.key:
+        if self._scenario.default_station or not crowd.key:
             return shared
         return min(max(9 + round(crowd.devices).bit_length(), 15), shared)
 

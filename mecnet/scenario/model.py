@@ -184,6 +184,12 @@ class Scenario:
         return self.settings.radio.channels if self.settings.radio else None
 
     @property
+    def default_station(self) -> bool:
+        """Whether its only station is the one that a scenario has when it lists and lays out none."""
+        network = self.settings.network
+        return not (network and (network.stations or network.graph or network.grid))
+
+    @property
     def device_queues(self) -> bool:
         """Whether a task can wait for its device. In rounds and closed streams a device has one at a time."""
         return self.settings.devices.queue and self.process not in ("rounds", "closed")

@@ -107,7 +107,9 @@ def test_no_prediction_is_exact_under_interference(keys, status):
     assert {own["status"] for own in summary["predictions"].values()} <= {status, "approximation", None}
     if status == "bound":
         assert label["reason"].startswith("a lower")
-        assert program["predicted"]["uplink_delay"] == pytest.approx(2e6 / shannon(1e12 / 200**4))
+        # Two uploads that share the band both take twice as long. On one channel, only the second does.
+        bits = 1.5e6 if "radio.channels" in keys else 2e6
+        assert program["predicted"]["uplink_delay"] == pytest.approx(bits / shannon(1e12 / 200**4))
         assert program["uplink_delay"]["low"] > program["predicted"]["uplink_delay"]
         assert program["causes"]["shared_band"]["mean"] == pytest.approx(
             program["uplink_delay"]["mean"] - 1e6 / shannon(1e12 / 200**4)

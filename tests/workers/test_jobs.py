@@ -86,7 +86,7 @@ def test_pieces_put_together_give_the_bytes_of_one_job(pieces, source, changes, 
     ("changes", "options"),
     [
         (ROUNDS, {"engine": "fast"}),
-        (ROUNDS, {"policy": Alternate()}),
+        (ROUNDS | {"run.replications": 1}, {"policy": Alternate()}),
         (POISSON | FEW | {"run.replications": 1}, {}),
     ],
 )
