@@ -6,14 +6,18 @@ None may allocate arrays: without numba's reference counting, passing arrays bet
 import hashlib
 import re
 import sys
+import threading
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 from typing import TypeVar, cast
 
 from numba import config, njit
+from numba.core import event
 from numba.extending import register_jitable
+
+from mecnet.signals import held_signals
 
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -46,6 +50,29 @@ def _sources_hash(module: str) -> str:
             texts[file] = file.read_text(encoding="utf-8")
             waiting += _imported(root, file, texts[file])
     return hashlib.sha256("\0".join(texts[file] for file in sorted(texts)).encode()).hexdigest()
+
+
+class _SignalGuard(event.Listener):  # type: ignore[misc]
+    """Holds Ctrl-C until the compiler's present step ends. Inside LLVM's callbacks it would be lost."""
+
+    def __init__(self) -> None:
+        self._depth, self._held = 0, ExitStack()
+
+    def on_start(self, _: object) -> None:
+        if threading.current_thread() is threading.main_thread():
+            self._depth += 1
+            if self._depth == 1:
+                self._held.enter_context(held_signals())
+
+    def on_end(self, _: object) -> None:
+        if threading.current_thread() is threading.main_thread() and self._depth:
+            self._depth -= 1
+            self._held.close()
+            if self._depth:
+                self._held.enter_context(held_signals())
+
+
+event.register("numba:compiler_lock", _SignalGuard())
 
 
 def compiled(function: F) -> F:

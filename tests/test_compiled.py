@@ -2,10 +2,11 @@
 
 import errno
 import importlib
+import signal
 import sys
 
 import pytest
-from numba.core import caching, config
+from numba.core import caching, config, event
 
 from mecnet import compiled
 
@@ -71,3 +72,26 @@ def test_a_users_own_compiled_functions_keep_their_cache_folder(engine):
     before = config.CACHE_DIR
     engine()
     assert before == config.CACHE_DIR
+
+
+def test_ctrl_c_inside_llvm_stops_the_compiler_once_it_is_outside(engine):
+    class Interrupt(event.Listener):
+        survived = False
+
+        def on_start(self, _):
+            if not self.survived:
+                signal.raise_signal(signal.SIGINT)
+                self.survived = True
+
+        def on_end(self, _):
+            pass
+
+    step, before = engine(), signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with event.install_listener("numba:llvm_lock", Interrupt()) as llvm, pytest.raises(KeyboardInterrupt):
+            step(10)
+        assert llvm.survived and not step.signatures
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert step(10) == 21
