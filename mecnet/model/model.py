@@ -2,9 +2,10 @@
 
 from collections.abc import Collection
 
-from mecnet.model.mechanisms import arrivals, devices, network, radio, stations
+from mecnet.model.mechanisms import arrivals, cpu, devices, network, radio, stations
 from mecnet.model.mechanisms.base import Assumption, Mechanism, Stage
 from mecnet.model.mechanisms.policies import Decision
+from mecnet.model.mechanisms.protocols import OwnProtocol
 from mecnet.model.views import Controller, Policy
 from mecnet.scenario.model import Scenario
 
@@ -16,7 +17,11 @@ class Model:
     """
 
     def __init__(
-        self, scenario: Scenario, policy: Policy | None = None, controller: Controller | None = None
+        self,
+        scenario: Scenario,
+        policy: Policy | None = None,
+        controller: Controller | None = None,
+        protocol: object | None = None,
     ) -> None:
         self.events = arrivals.Events.of(scenario)
         self.control = (
@@ -25,6 +30,7 @@ class Model:
             else stations.Control.own(scenario, float(controller.period))
         )
         self.arrivals = arrivals.Arrivals.of(scenario)
+        self.protocol = None if protocol is None else OwnProtocol.own(protocol)
         self.signalling = stations.Signalling.of(scenario)
         self.policy = Decision.of(scenario) if policy is None else Decision.own(type(policy).__name__)
         self.mobility = devices.Movement.of(scenario)
@@ -43,7 +49,7 @@ class Model:
         self.energy_weight = devices.EnergyWeight.of(scenario)
         self.admission = stations.Admission.of(scenario)
         self.installation = stations.Installation.of(scenario)
-        self.cpu = stations.Cpu.of(scenario)
+        self.cpu = cpu.Cpu.of(scenario)
         self.game = stations.PricingGame.of(scenario)
         self.mechanisms: tuple[Mechanism, ...] = tuple(
             sorted(filter(None, vars(self).values()), key=lambda mechanism: mechanism.stage)

@@ -39,7 +39,7 @@ def test_every_key_is_a_mechanism_or_is_known_to_need_none():
     keys = {f"{name}.{key}" for name, section in sections().items() for key in section.model_fields}
     plain = {f"{name}.{key}" for name, listed in ACCOUNTED_FOR.items() for key in listed.split()}
     mechanisms = {kind.key for kind in Mechanism.__subclasses__() if kind.__module__.startswith("mecnet.")}
-    assert keys == plain | (mechanisms - set(sections()))
+    assert keys == plain | (mechanisms - {*sections(), "--protocol"})
     assert set(Settings.model_fields) - set(sections()) == {"seed"}
 
 
@@ -57,3 +57,18 @@ def test_a_new_mechanism_breaks_every_assumption_until_it_says_otherwise(assumpt
     model.mechanisms += (relay := Relay(),)
     assert model.why_not(assumption) == "uploads pass through a relay"
     assert model.why_not(assumption, apart=[relay]) is None
+
+
+@pytest.mark.parametrize("assumption", Assumption)
+def test_a_users_protocol_shows_its_methods_and_keeps_no_assumption(assumption):
+    class Newest:
+        task = None
+
+        def share_cpu(self, jobs, cpu):
+            return [job is jobs[-1] for job in jobs]
+
+    scenario = mecnet.load("paper", POISSON)
+    model = Model(scenario, protocol=Newest())
+    assert Model(scenario).protocol is None
+    assert (model.protocol.share_cpu, model.protocol.task, model.protocol.station) == (True, False, False)
+    assert model.why_not(assumption) == "mecnet cannot see into a user's protocol"
