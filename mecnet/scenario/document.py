@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from mecnet.errors import InputError, suggest
+from mecnet.files.frames import frame_file, is_frame
 from mecnet.files.source import Hints, decode, read_source
 from mecnet.migrations import upgrade_scenario
 from mecnet.scenario.examples import bundled
@@ -47,12 +48,16 @@ class Document:
 
 
 def plain(value: Any, depth: int = 0) -> Any:
-    """A copy made of TOML's own types, from what a script may pass: numpy values, paths, tuples, ranges."""
+    """Copies what a script may pass into TOML's own types: numpy values, paths, ranges and DataFrames."""
     if depth > MAX_NESTING:
         raise InputError(f"values are nested more than {MAX_NESTING} deep")
     if isinstance(value, Mapping):
         return {key: plain(item, depth + 1) for key, item in value.items() if item is not None}
-    if hasattr(value, "notna") and hasattr(value, "columns"):  # A DataFrame, such as one of programs.
+    if is_frame(value):
+        cells = (cell for _, column in value.items() if column.dtype == object for cell in column)
+        if not any(isinstance(cell, Mapping) and "dist" in cell for cell in cells):
+            return frame_file(value)
+        # No file could hold programs whose cells are distributions, so each row becomes a table of keys.
         return plain(value.astype(object).where(value.notna(), None).to_dict("records"), depth + 1)
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
@@ -121,7 +126,7 @@ def parse_overrides(overrides: Overrides | None) -> dict[str, Any]:
     for key, value in given:
         changes = {key: value} if str(key).split(".")[0] == "sweep" else flatten({key: value}, ("dist",))
         parsed = {old: kept for old, kept in parsed.items() if old not in changes} | changes
-    return parsed
+    return {key: plain(value) if is_frame(value) else value for key, value in parsed.items()}
 
 
 def _entry(items: list[Any], section: str, rest: str, key: str) -> tuple[Any, str]:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 from mecnet.files.archives import gather
+from mecnet.files.frames import frames_in
 from mecnet.files.source import Hints, Source, read_source
 
 
@@ -40,6 +41,11 @@ class Inputs:
         if "\\" in name and not path.exists():
             return self.folder / name.replace("\\", "/")  # A scenario written on Windows.
         return path
+
+    def know_frames(self, tables: object) -> None:
+        """Lets the DataFrames in a scenario's tables be read by their names, as files are."""
+        for file in frames_in(tables):
+            self.cache[self.path(file), False] = self.cache[self.path(file), True] = file.source
 
     def read(self, name: str, reader: Callable[..., R], *options: object, many: bool = False) -> R:
         """What `reader` makes of the named file or, if it takes `many`, of a folder or pattern."""

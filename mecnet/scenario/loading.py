@@ -20,7 +20,7 @@ from mecnet.scenario.cautions import cautions
 from mecnet.scenario.checks import check_scenario
 from mecnet.scenario.clocks import clock_warnings, on_one_clock
 from mecnet.scenario.defaults import with_defaults
-from mecnet.scenario.document import Document, Overrides, parse_overrides, read_document
+from mecnet.scenario.document import Document, Overrides, parse_overrides, plain, read_document
 from mecnet.scenario.events import parse_changes
 from mecnet.scenario.examples import DEFAULT
 from mecnet.scenario.inputs import Inputs
@@ -98,10 +98,11 @@ def resolve(document: Document, overrides: Mapping[str, Any], cache: dict[object
     """The scenario that a document with these overrides describes. `cache` keeps the files read."""
     with naming(document.label):
         # A catalogue's programs can be overridden only once it has been read.
-        late = {key: value for key, value in overrides.items() if key.startswith("programs.")}
+        late = {key: plain(value) for key, value in overrides.items() if key.startswith("programs.")}
         document = document.changed({key: value for key, value in overrides.items() if key not in late})
         files = validate(_Reading, {"files": document.tables.get("files", {})}, None).files
         inputs = Inputs(document.folder, Hints(**files.model_dump()), cache, warnings=list(document.warnings))
+        inputs.know_frames([document.tables, late])
         listed = _with_catalogue(document, inputs).changed(late)
         tables = {key: value for key, value in listed.tables.items() if key != "sweep"}
         settings = validate(Settings, tables, inputs)

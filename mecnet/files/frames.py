@@ -1,0 +1,66 @@
+"""A pandas DataFrame in the place of a table's file. It becomes Parquet, and is read and stored as that."""
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from mecnet.errors import InputError
+from mecnet.files import limits
+from mecnet.files.source import Source
+
+
+class FrameFile(str):
+    """The name that a scenario has for a DataFrame, which follows from its content. `source` has the bytes."""
+
+    source: Source
+
+
+def is_frame(value: object) -> bool:
+    """Whether it is a DataFrame. pandas is not imported to find out, since most commands never need it."""
+    return hasattr(value, "notna") and hasattr(value, "columns")
+
+
+def _cells(name: str, column: Any) -> Any:
+    """Objects become text, since they may mix numbers with quantities such as "2 MB", as a sheet's cells do."""
+    import pyarrow as pa
+
+    try:
+        return pa.array(column.map(str, na_action="ignore") if column.dtype == object else column)
+    except (pa.ArrowException, TypeError):
+        raise InputError(
+            f"The DataFrame's column '{name}' holds {column.dtype}; store one number, time or text in a cell"
+        ) from None
+
+
+def frame_file(frame: Any) -> FrameFile:
+    """Takes a copy of a DataFrame. A named index counts as a column, and so do dates in an unnamed one."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    limits.check_shape("The DataFrame", *frame.shape)
+    if frame.columns.nlevels > 1:
+        raise InputError("The DataFrame has several levels of headers; give each column one name")
+    levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
+    columns = [(str(name), column) for name, column in frame.items()]
+    for level in levels:
+        name = "time" if level.name is None and level.dtype.kind in "mM" else level.name
+        if name is not None and name not in frame.columns:
+            columns.append((str(name), level.to_series()))
+    table = pa.table([_cells(*column) for column in columns], names=[name for name, _ in columns])
+    # Compressed, a constant column would look like a file that unpacks to too much.
+    packed = pa.BufferOutputStream()
+    pq.write_table(table, packed, compression="none", use_dictionary=False)
+    data = packed.getvalue().to_pybytes()
+    file = FrameFile(f"DataFrame-{hashlib.sha256(data).hexdigest()[:12]}.parquet")
+    file.source = Source(Path(file), data)
+    return file
+
+
+def frames_in(value: object) -> Iterator[FrameFile]:
+    """Finds the DataFrames' files anywhere in a scenario's tables."""
+    if isinstance(value, FrameFile):
+        yield value
+    elif isinstance(value, Mapping | list):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from frames_in(item)
