@@ -11,7 +11,7 @@ from mecnet.files.source import Source
 
 
 class FrameFile(str):
-    """The name that a scenario has for a DataFrame, which follows from its content. `source` has the bytes."""
+    """The name that a scenario has for a DataFrame, which follows from its content. `source` holds it."""
 
     source: Source
 
@@ -22,7 +22,7 @@ def is_frame(value: object) -> bool:
 
 
 def _cells(name: str, column: Any) -> Any:
-    """Objects become text, since they may mix numbers with quantities such as "2 MB", as a sheet's cells do."""
+    """Objects become text, since a column may mix numbers with quantities such as "2 MB"."""
     import pyarrow as pa
 
     try:
