@@ -4,18 +4,21 @@ A column whose type carries a unit is stored in `tasks.parquet`, and so is a pro
 """
 
 from dataclasses import dataclass, fields, replace
-from typing import get_args, get_type_hints
+from typing import Annotated, get_args, get_type_hints
 
 import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.scenario.model import Scenario
-from mecnet.workload.tasks import Columns, Decibels, Joules, Seconds, SecondsPerCycle, Tasks, filled
+from mecnet.workload.tasks import Columns, Cycles, Decibels, Joules, Seconds, SecondsPerCycle, Tasks, filled
 
 # A task falls back either before it has uploaded, or after. Stored results do not tell the two apart.
-PENDING, LOCAL, EDGE, TURNED_AWAY, CUT_OFF, DROPPED, CLOUD = range(-1, 6)
-STATUS_NAMES = ("local", "edge", "fallback", "fallback", "dropped", "cloud")
+PENDING, LOCAL, EDGE, TURNED_AWAY, CUT_OFF, DROPPED, CLOUD, SPLIT = range(-1, 7)
+STATUS_NAMES = ("local", "edge", "fallback", "fallback", "dropped", "cloud", "split")
 NOWHERE = -1
+# Why a run is not done. The first four are refusals, which come at once.
+DONE, DOWN, FULL, NO_PROGRAM, NO_COVERAGE, OUTAGE, LOST, CANCELLED, DEADLINE = range(9)
+REASONS = (None, "down", "full", "no program", "no coverage", "outage", "lost", "cancelled", "deadline")
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +102,78 @@ class Records(Outcomes, Tasks):
         return 10 * level
 
 
+@dataclass(frozen=True, eq=False)
+class SteeredRecords(Records):
+    """Tasks that a user's protocol carried out in runs. Energy that is unknown is already NaN.
+
+    Payment and energy are sums over all of a task's runs. Its stages are those of the run that completed it,
+    and `overhead` is the rest of its delay.
+    """
+
+    paid: Floats
+    lingered: Floats
+    """The part of `overhead` that came after that run."""
+
+    @property
+    def edge_start(self) -> Seconds:
+        return super().edge_start - self.lingered
+
+    @property
+    def payment(self) -> Seconds:
+        return self.paid
+
+
+@dataclass(frozen=True, eq=False)
+class Runs(Records):
+    """The runs of a user's protocol, each as if it were a task with amounts of its own.
+
+    A run has its task's `arrival`, from which its `delay` counts, and the time until its `start` is
+    `overhead`. `server` is the place that was asked, whatever came of it. Energy that is unknown is NaN.
+    The time of a stage is NaN if the run never got there.
+    """
+
+    task: Ints
+    share: Annotated[Floats, "1"]
+    start: Seconds
+    end: Seconds
+    cycles: Cycles
+    """Those that it used: its `workload` if it is done."""
+    reason: Ints
+
+    @property
+    def done(self) -> Bools:
+        done: Bools = self.reason == DONE
+        return done
+
+    @property
+    def upload_start(self) -> Seconds:
+        """When it got its device's transmitter. It may then have had to wait for a channel."""
+        start = self.start + self.device_wait
+        on_air = (self.sent > 0) & (self.status != TURNED_AWAY) & (self.done | self._before_end(start))
+        return np.where(on_air, start, np.nan)
+
+    @property
+    def upload_end(self) -> Seconds:
+        end: Floats = np.minimum(self.upload_start + self.channel_wait + self.upload_time, self.end)
+        return end
+
+    @property
+    def cpu_start(self) -> Seconds:
+        on_device = np.where(self.done | (self.cycles > 0), self.start + self.device_wait, np.nan)
+        wasted = np.where(self.wasted_until > 0, self.arrival + self.wasted_from, np.nan)
+        return np.where(self.sent > 0, np.where(self.served, self.edge_start, wasted), on_device)
+
+    @property
+    def cpu_end(self) -> Seconds:
+        spent = np.where(self.served, self.edge_delay, self.wasted_until - self.wasted_from)
+        end: Floats = np.minimum(self.cpu_start + np.where(self.sent > 0, spent, np.inf), self.end)
+        return end
+
+    def _before_end(self, time: Floats) -> Bools:
+        """Whether times lie before the runs' ends by more than rounding."""
+        return time < self.end * (1 - 1e-14)
+
+
 def counts_energy(scenario: Scenario) -> bool:
     """Whether the scenario gives the energy of uploads, of local runs or of both."""
     return scenario.knows_power or scenario.kappa is not None
@@ -106,6 +181,8 @@ def counts_energy(scenario: Scenario) -> bool:
 
 def with_unknown_energy(scenario: Scenario, records: Records) -> Records:
     """Puts NaN wherever a task spent energy that the scenario does not give. The engines write 0 there."""
+    if isinstance(records, SteeredRecords | Runs):
+        return records
     if not counts_energy(scenario):
         return replace(records, compute_energy=filled(len(records), np.nan))
     if not scenario.knows_power:
@@ -128,14 +205,20 @@ def no_records() -> Records:
     )
 
 
-def _column_units() -> dict[str, str]:
-    hints = get_type_hints(Records, include_extras=True)
-    for name, member in vars(Records).items():
+def _column_units(table: type[Records]) -> dict[str, str]:
+    hints = get_type_hints(table, include_extras=True)
+    for name, member in (vars(Records) | vars(table)).items():
         if isinstance(member, property):
             hints[name] = get_type_hints(member.fget, include_extras=True)["return"]
     return {name: get_args(hint)[1] for name, hint in hints.items() if hasattr(hint, "__metadata__")}
 
 
-UNITS = _column_units()
+UNITS = _column_units(Records)
 """The unit of each stored quantity."""
+_OF_RUNS = (
+    "share", "start", "end", "cycles", "workload", "input", "output", "upload_start", "upload_end",
+    "cpu_start", "cpu_end", "payment", "energy",
+)  # fmt: skip
+RUN_UNITS = dict(zip(_OF_RUNS, map(_column_units(Runs).__getitem__, _OF_RUNS), strict=True))
+"""Likewise for `runs.parquet`."""
 OUTCOME_TYPES = {name: np.int64 if hint is Ints else float for name, hint in Outcomes.__annotations__.items()}

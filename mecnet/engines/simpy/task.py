@@ -37,6 +37,12 @@ class Task:
     expected_upload: float
     """How long its device expects it to hold the transmitter."""
 
+    # Only a run of a user's protocol has values of its own for these.
+    tag: object = None
+    """What the protocol's sharing rules see as `job.tag`."""
+    loudness = 1.0
+    """The power that it is sent with, over its device's usual power."""
+
     def __init__(
         self, number: int, station: int, device: int, program: int, arrival: float, workload: float,
         theta: float, local_time: float, upload_time: float, tie: float, input: float, output: float,
