@@ -31,8 +31,11 @@ class Model:
         )
         self.arrivals = arrivals.Arrivals.of(scenario)
         self.protocol = None if protocol is None else OwnProtocol.own(protocol)
-        self.signalling = stations.Signalling.of(scenario)
-        self.policy = Decision.of(scenario) if policy is None else Decision.own(type(policy).__name__)
+        # Rounds have no messages but those of a user's protocol.
+        talks = bool(self.protocol) or not self.arrivals.rounds
+        self.signalling = stations.Signalling.of(scenario) if talks else None
+        advice = Decision.of(scenario) if policy is None else Decision.own(type(policy).__name__)
+        self.policy = Decision.own(self.protocol.name) if self.protocol and self.protocol.task else advice
         self.mobility = devices.Movement.of(scenario)
         self.cloud = network.RemoteCloud.of(scenario)
         self.forwarding = network.Forwarding.of(scenario)
@@ -47,13 +50,15 @@ class Model:
         self.shared_downlink = radio.DownlinkSharing.of(scenario)
         self.device_queues = devices.DeviceQueues.of(scenario)
         self.energy_weight = devices.EnergyWeight.of(scenario)
-        self.admission = stations.Admission.of(scenario)
+        self.admission = stations.Admission.of(scenario) if talks else None
         self.installation = stations.Installation.of(scenario)
         self.cpu = cpu.Cpu.of(scenario)
         self.game = stations.PricingGame.of(scenario)
         self.mechanisms: tuple[Mechanism, ...] = tuple(
             sorted(filter(None, vars(self).values()), key=lambda mechanism: mechanism.stage)
         )
+        self.advice = advice
+        """The policy that a protocol's task may consult. Without such a task it is `policy` itself."""
 
     @property
     def forwards(self) -> bool:
