@@ -39,6 +39,8 @@ class Catalogue:
     drop: Bools
     unseen: Bools
     """The programs that a trace's history does not hold. No opening cache has them."""
+    origin: "Catalogue | None" = None
+    """The catalogue that this one was changed from, if tasks must be drawn as from that one."""
 
     @property
     def popularity(self) -> Floats:
@@ -111,6 +113,8 @@ class Scenario:
     warnings: tuple[str, ...]
     readings: tuple[str, ...] = ()
     """A line for each file that was read: its rows, span and units."""
+    standing: bool = False
+    """Whether devices stay where `[mobility]` has them start. They come and go as it says."""
 
     @property
     def seed(self) -> int:
@@ -147,6 +151,18 @@ class Scenario:
         settings = self.settings
         devices = settings.devices.model_copy(update={"count": None, "queue": False})
         return settings.radio, settings.downlink, bool(settings.mobility), devices
+
+    def with_key(self, key: str, value: object) -> "Scenario":
+        """Sets a key or a table, with no check, and keeps the layout, the catalogue and the files as they are.
+
+        It returns this very scenario if the key has that value already.
+        """
+        name, _, inner = key.partition(".")
+        table = getattr(self.settings, name)
+        if (getattr(table, inner, value) if inner else table) == value:
+            return self
+        changed = table.model_copy(update={inner: value}) if inner else value
+        return replace(self, settings=self.settings.model_copy(update={name: changed}))
 
     def as_planned(self) -> "Scenario":
         """The scenario that plans are made for: the opening settings, the threshold policy and no controller.
