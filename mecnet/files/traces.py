@@ -21,7 +21,7 @@ from mecnet.files.tables.times import TIME_FIELDS, read_times, warn_of_cut_times
 from mecnet.files.wording import counted, describe_span
 from mecnet.units import in_full, parse_quantity
 
-_FIELDS = TIME_FIELDS | {
+FIELDS = TIME_FIELDS | {
     "program": ColumnSpec(
         None, "program_name program_id programme service service_name service_id function application"
     ),
@@ -30,7 +30,7 @@ _FIELDS = TIME_FIELDS | {
     "input": ColumnSpec("data", "input_size input_data data_size"),
     "upload_time": ColumnSpec("time", "upload"),
 }
-_END = {"end": ColumnSpec("time", "end_time finish finish_time stop_time")}
+END = {"end": ColumnSpec("time", "end_time finish finish_time stop_time")}
 # The columns by which the public formats are known.
 _FUNCTIONS = {
     "app": ColumnSpec(None),
@@ -62,15 +62,15 @@ class Trace:
 
 
 def read_trace(source: Source, hints: Hints, columns: Columns, workload_scale: float | None) -> Trace:
-    chosen = choose(columns, _FIELDS | _END, "arrivals.columns", _FIELDS | _END)
+    chosen = choose(columns, FIELDS | END, "arrivals.columns", FIELDS | END)
     if "end" in chosen and "workload" in chosen:
         raise InputError("arrivals.columns: 'end' and 'workload' both give the workload; remove one")
     spec = TableSpec(
-        _FIELDS | (_END if "end" in chosen else {}),
+        FIELDS | (END if "end" in chosen else {}),
         needs=(("time",), ("date",), tuple(_FUNCTIONS), tuple(MINUTE_SIGNS)),
         chosen=chosen,
         setting="arrivals.columns",
-        signs=_FUNCTIONS | _LLM | MINUTE_SIGNS | (_END if workload_scale and "end" not in chosen else {}),
+        signs=_FUNCTIONS | _LLM | MINUTE_SIGNS | (END if workload_scale and "end" not in chosen else {}),
         series_sign="hash_function",
     )
     table = read_table(source, hints, spec)
@@ -104,7 +104,7 @@ def _to_trace(table: TextTable, workload_scale: float | None) -> Trace:
     if "end" in table and "workload" not in table and form != _MINUTES:
         workload: Floats | None = _lengths(table, starts, clock, workload_scale)
     else:
-        workload = _workload(table, workload_scale)
+        workload = read_workload(table, workload_scale)
     input_, upload_time = (
         read_numbers(table, name)[order] if name in table else None for name in ("input", "upload_time")
     )
@@ -142,7 +142,7 @@ def _recognise(table: TextTable, scale: float | None) -> str:
                 )
             return form
     app = table.columns.get("app")
-    table.columns = {name: column for name, column in table.columns.items() if name in _FIELDS | _END}
+    table.columns = {name: column for name, column in table.columns.items() if name in FIELDS | END}
     if app and all(column.header != app.header for column in table.columns.values()):
         table.columns.setdefault("program", app)
     if "time" not in table and "date" not in table:
@@ -182,6 +182,14 @@ def _lengths(table: TextTable, start: Floats, clock: FileClock, scale: float | N
             f"{table.name}: a workload is '{end.header}' less the start; "
             f"set {_SCALE} to the cycles per second of it, such as 1e9"
         )
+    lengths = read_lengths(table, start, clock)
+    table.units[table.columns["end"].header] += f" at {in_full(scale)} cycles a second"
+    return lengths * scale
+
+
+def read_lengths(table: TextTable, start: Floats, clock: FileClock) -> Floats:
+    """Each row's end less its start, in seconds."""
+    end = table.columns["end"]
     if "time" in table:
         table.columns["end"] = replace(end, unit=end.unit or table.columns["time"].unit)
     ends = read_times(table, "end")
@@ -192,9 +200,8 @@ def _lengths(table: TextTable, start: Floats, clock: FileClock, scale: float | N
         )
     # Smaller digits are rounding errors, which could give a task of no length a negative length.
     lengths = np.round(ends.elapsed - start + (ends.clock.zero - clock.zero), 6 if clock.dated else 9)
-    table.units[table.columns["end"].header] += f" at {in_full(scale)} cycles a second"
     table.reject_rows(lengths < 0, "end", "{} is before the task's start; mend or delete the row")
-    return (lengths + 0.0) * scale
+    return lengths + 0.0
 
 
 def _programs(table: TextTable) -> tuple[list[str], Ints] | None:
@@ -216,7 +223,7 @@ def _shorten(names: list[str]) -> list[str]:
     return short if len(set(short)) == len(names) else names
 
 
-def _workload(table: TextTable, scale: float | None) -> Floats | None:
+def read_workload(table: TextTable, scale: float | None) -> Floats | None:
     """The workload column in cycles: by its unit, or else by the scale."""
     if "workload" not in table:
         if scale is not None:

@@ -71,6 +71,7 @@ def device_draws(scenario: Scenario, randomness: Randomness, number: int) -> Uni
 
 def program_order(catalogue: Catalogue) -> Ints:
     """Sorts the programs by their properties, to within a percent, and only then by name."""
+    catalogue = catalogue.origin or catalogue
     if catalogue not in _ORDERS:
         _ORDERS[catalogue] = _order_of(catalogue)
     return _ORDERS[catalogue]

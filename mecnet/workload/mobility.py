@@ -34,6 +34,8 @@ class Tracks:
         self._geographic = scenario.layout.topology.positions.geographic
         self._nearest, listed = _fixed(scenario.layout)
         self._paths = listed or Walks(scenario, randomness)
+        everyone = np.arange(len(scenario.layout.home))
+        self._starts = scenario.stays(everyone, 0.0, np.inf)[0] if scenario.standing else None
 
     def __len__(self) -> int:
         """The number of known points."""
@@ -41,6 +43,7 @@ class Tracks:
 
     def position(self, device: Ints, time: Floats) -> Floats:
         """Returns each device's point in space at its time. The times may be in any order."""
+        time = time if self._starts is None else self._starts[device]
         points = self._paths.at(
             np.ascontiguousarray(device, np.int64), np.ascontiguousarray(time, np.float64)
         )
