@@ -40,6 +40,14 @@ class PromptProcess(Process):
         self._resume(_GO)
         self.env._active_proc = caller
 
+    def stop(self) -> None:
+        """Ends the process where it waits. Its `finally` blocks run, and what it waited for is left alone."""
+        if self.is_alive:
+            self._target.callbacks.remove(self._resume)
+            self._ok, self._value = True, None
+            self._generator.close()
+            self.env.schedule(self)
+
 
 class Clock(Environment):
     """SimPy's environment, which can also schedule an event for an exact time.
@@ -49,6 +57,11 @@ class Clock(Environment):
     """
 
     __slots__ = ("_now",)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.on_restart: list[Callable[[float], None]] = []
+        """Each is told the time that has passed, which it must take off the times that it keeps."""
 
     def at(self, when: float, priority: int, event: Moment | None = None, value: Any = None) -> Moment:
         """Schedules a new event, or the one given. `mecnet.engines.order` has the priorities."""
@@ -74,7 +87,7 @@ class Clock(Environment):
         and as it is. SimPy would raise a copy one step later, by when a run might have ended.
         """
         if not event.callbacks and isinstance(event, Process):
-            if not event._ok:
+            if not (event._ok or event.defused):
                 raise event._value
             event.callbacks = None  # type: ignore[assignment]
             return
@@ -94,6 +107,8 @@ class Clock(Environment):
             for when, priority, serial, event in self._queue
             if event.callbacks or not isinstance(event, Moment)
         )
+        for shift in self.on_restart:
+            shift(elapsed)
 
     def jump(self, now: float) -> None:
         """Catches up with a data plane that has run on by itself, no further than the next event."""

@@ -9,7 +9,7 @@ from mecnet.game.market import Market, Plan
 from mecnet.game.network.routing import Routing
 from mecnet.model.model import Model
 from mecnet.model.offers import Offers, offers_of
-from mecnet.model.views import Controller, Policy
+from mecnet.model.views import Controller, Policy, Protocol
 from mecnet.scenario.model import Scenario
 
 
@@ -23,10 +23,11 @@ class Setup:
     policy: Policy | None = None
     controller: Controller | None = None
     routing: Routing | None = None
+    protocol: Protocol | None = None
 
     @cached_property
     def model(self) -> Model:
-        return Model(self.scenario, self.policy, self.controller)
+        return Model(self.scenario, self.policy, self.controller, self.protocol)
 
     @property
     def controlled(self) -> bool:
@@ -71,6 +72,37 @@ class Message(NamedTuple):
     program: int
 
 
+class Delivery(NamedTuple):
+    """A message of a user's protocol, as it is logged. A broadcast has a line for each device.
+
+    Each end is a station, or else a device, and the other of its two numbers is -1.
+    """
+
+    round: int
+    sent: float
+    """It is negative for a message that was sent in an earlier round."""
+    delivered: float | None
+    """None if it was lost."""
+    from_station: int
+    from_device: int
+    to_station: int
+    to_device: int
+    task: int
+    """The number of the task that it is for, or else of the one that sent it; -1 if there is neither."""
+    bits: float
+    text: str
+    """The start of its body, in print."""
+
+
+class Reading(NamedTuple):
+    """A value that a user's protocol has recorded for a metric."""
+
+    round: int
+    time: float
+    name: str
+    value: float
+
+
 @dataclass
 class Journal:
     """One replication as the stations saw it. Lists of numbers are by station, unless they say otherwise."""
@@ -91,6 +123,15 @@ class Journal:
     """The copy of the user's policy that ran."""
     controllers: list[Controller] = field(default_factory=list)
     """Likewise, for each station that had one."""
+    protocol: Protocol | None = None
+    """Likewise. One copy serves all nodes."""
+    metrics: list[Reading] = field(default_factory=list)
+    deliveries: list[Delivery] = field(default_factory=list)
+    """Kept under `protocol.log`. Like `metrics` and `messages`, they are taken out block by block."""
+    message_bits: float = 0.0
+    """The bits of all the messages that a user's protocol sent. `counts` has their numbers."""
+    message_energy: float = 0.0
+    """The joules that devices spent on sending those."""
 
     @classmethod
     def blank(cls, stations: int) -> "Journal":

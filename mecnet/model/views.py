@@ -1,8 +1,8 @@
 """What users implement to bring their own logic, and the read-only views that it is shown."""
 
+import typing
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Protocol
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -75,7 +75,7 @@ class TaskView:
     options: tuple[OptionView, ...] = ()
 
 
-class Policy(Protocol):
+class Policy(typing.Protocol):
     """The devices' decision. Each replication works on its own copy, which serves all devices.
 
     It may also have `outcome(task, record)`, which is called when a task that it decided ends, anywhere.
@@ -149,7 +149,7 @@ class StationView:
     programs: Mapping[str, ProgramView]
 
 
-class Controller(Protocol):
+class Controller(typing.Protocol):
     """A station's decisions over time. Each station works on its own copy in each replication.
 
     A station starts with the game's plan. If the controller has `opens = True`, it starts empty instead, and
@@ -171,3 +171,12 @@ class Controller(Protocol):
 
     def review(self, station: StationView, /) -> Mapping[str, float] | None:
         """The programs to hold from now on, each with its price; None changes nothing."""
+
+
+class Protocol(typing.Protocol):
+    """An object with any of five methods. Where one is missing, the scenario's own behaviour stands.
+
+    `task(task)` is a SimPy generator that is started for each task. `device(device)` and `station(station)`
+    are generators that are started once for each. `share_cpu(jobs, cpu)` and `share_uplink(jobs, band)`
+    return each job's share. Each replication works on its own copy, which serves all nodes.
+    """

@@ -1,0 +1,151 @@
+"""The messages that have reached a node, and its waits for them."""
+
+import copy
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from simpy import Event
+from simpy.events import Condition
+
+from mecnet.engines.clock import Clock, Moment
+from mecnet.engines.order import AT_ONCE, EXPIRIES
+
+_UNCHANGING = frozenset({type(None), bool, int, float, str, bytes})
+
+
+class Address(NamedTuple):
+    """The sender of a message that is no station: a device by its number, or one of its tasks."""
+
+    device: int
+    task: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Received:
+    """A message, as `receive` gives it.
+
+    Attributes:
+        sender: A station's name, or an `Address`. Pass it to `send` to answer.
+        body: A copy of what was sent, as it was then.
+        sent: The time of sending, so that `env.now - sent` is its age.
+    """
+
+    sender: str | Address
+    body: Any
+    sent: float
+
+
+class Letter(NamedTuple):
+    """A message that is not yet read. `epoch` is the clock's when it was sent."""
+
+    sender: str | Address
+    body: Any
+    sent: float
+    epoch: float
+    shared: bool
+    """Whether several nodes get this one body."""
+
+
+def snapshot(body: Any) -> Any:
+    """Returns a body as it is now, whatever is done to it later."""
+    return body if type(body) in _UNCHANGING else copy.deepcopy(body)
+
+
+class _Listeners(list[Callable[[Any], None]]):
+    """The callbacks of a wait, or of a condition that holds it. They tell the wait of each new listener."""
+
+    __slots__ = ("used", "wake")
+
+    def __init__(self, wake: Callable[[], None]) -> None:
+        self.wake, self.used = wake, False
+
+    def append(self, callback: Callable[[Any], None]) -> None:
+        super().append(callback)
+        owner = getattr(callback, "__self__", None)
+        if isinstance(owner, Condition):
+            if owner.callbacks is self:  # A condition listens to itself, to build its value.
+                return
+            if type(owner.callbacks) is list:
+                owner.callbacks = _Listeners(self.wake)
+            elif isinstance(theirs := owner.callbacks, _Listeners):
+                theirs.wake = _both(theirs.wake, self.wake)
+        self.used = True
+        self.wake()
+
+
+def _both(first: Callable[[], None], second: Callable[[], None]) -> Callable[[], None]:
+    def wake() -> None:
+        first()
+        second()
+
+    return wake
+
+
+def _is_wanted(event: Event) -> bool:
+    """Whether an event that is still to happen is waited for, or has yet to be yielded for the first time."""
+    if event.triggered:
+        return False
+    if not getattr(event.callbacks, "used", True):
+        return True
+    owners = (getattr(callback, "__self__", None) for callback in event.callbacks)
+    return any(one is not event and (not isinstance(one, Condition) or _is_wanted(one)) for one in owners)
+
+
+class Wait(Event):
+    """A wait for the next message. One that was given up takes none, unless it is yielded again."""
+
+    def __init__(self, mailbox: "Mailbox") -> None:
+        self.env, self.callbacks = mailbox.clock, _Listeners(lambda: mailbox.attend(self))
+        self.expiry: Moment | None = None
+
+    def end(self, message: Received | None) -> None:
+        if self.expiry and self.expiry.callbacks:
+            self.expiry.callbacks.clear()
+        self.env.at(self.env.now, AT_ONCE, self, message)  # type: ignore[attr-defined]
+
+
+class Mailbox:
+    """Gives messages to waits, both in order. It keeps the newest `room` of those that are unread."""
+
+    def __init__(self, clock: Clock, room: int) -> None:
+        self.clock = clock
+        self._letters: deque[Letter] = deque(maxlen=room)
+        self._waits: dict[Wait, None] = {}
+        self._tidy_at = 8
+
+    def receive(self, timeout: float) -> Wait:
+        self.attend(wait := Wait(self))
+        if timeout < math.inf and not wait.triggered:
+            wait.expiry = self.clock.at(self.clock.now + timeout, EXPIRIES)
+            wait.expiry.callbacks.append(lambda _: wait.end(None))
+        return wait
+
+    def attend(self, wait: Wait) -> None:
+        """Gives a wait the oldest unread message, or else puts it in line for the next."""
+        if wait.triggered or wait in self._waits:
+            return
+        if self._letters:
+            wait.end(self._open(self._letters.popleft()))
+            return
+        if len(self._waits) > self._tidy_at:
+            self._waits = dict.fromkeys(filter(_is_wanted, self._waits))
+            self._tidy_at = 2 * len(self._waits) + 8
+        self._waits[wait] = None
+
+    def put(self, letter: Letter) -> bool:
+        """Takes in a message, and returns whether an unread one had to make room for it."""
+        while self._waits:
+            del self._waits[wait := next(iter(self._waits))]
+            if _is_wanted(wait):
+                wait.end(self._open(letter))
+                return False
+        full = len(self._letters) == self._letters.maxlen
+        self._letters.append(letter)
+        return full
+
+    def _open(self, letter: Letter) -> Received:
+        body = snapshot(letter.body) if letter.shared else letter.body
+        return Received(letter.sender, body, letter.sent - (self.clock.epoch - letter.epoch))

@@ -1,0 +1,68 @@
+"""Errors that name the line of a user's protocol at which something went wrong."""
+
+import inspect
+import os
+import sysconfig
+import traceback
+from collections.abc import Callable, Iterable, Iterator
+from types import FrameType
+from typing import Any
+
+import simpy
+
+from mecnet import errors
+
+_PACKAGE = os.path.dirname(errors.__file__) + os.sep
+_MACHINERY = (_PACKAGE, os.path.dirname(simpy.__file__) + os.sep)
+_SHIPPED = _PACKAGE + "protocols" + os.sep
+_LIBRARIES = (*(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")), "<frozen", "<string>")
+
+
+class ProtocolError(errors.InputError):
+    """A mistake in a user's protocol. The message starts with the file and the line."""
+
+
+def users_line(frames: Iterable[tuple[FrameType, int]]) -> str | None:
+    """Names the last of these frames that is the user's, passing over the libraries that it has called."""
+    line, called_by_mecnet = None, True
+    for frame, number in frames:
+        file = frame.f_code.co_filename
+        ours = file.startswith(_MACHINERY) and not file.startswith(_SHIPPED)
+        in_library = file.startswith(_LIBRARIES) and not file.startswith(_SHIPPED)
+        if not ours and (not in_library or (called_by_mecnet and line is None)):
+            line = f"{file}:{number}, in {frame.f_code.co_qualname}"
+        called_by_mecnet = ours
+    return line
+
+
+def _frames(steps: Any) -> Iterator[tuple[FrameType, int]]:
+    while (frame := getattr(steps, "gi_frame", None)) is not None:
+        yield frame, frame.f_lineno
+        steps = steps.gi_yieldfrom
+
+
+def waiting_line(steps: object) -> str | None:
+    """Names the user's line at which a generator waits, or returns None if the generator is mecnet's own."""
+    return users_line(_frames(steps))
+
+
+def first_line(method: Callable[..., object]) -> str:
+    """Names the line at which a user's method is defined."""
+    if (code := getattr(inspect.unwrap(method), "__code__", None)) is None:
+        return type(method).__name__
+    return f"{code.co_filename}:{code.co_firstlineno}, in {code.co_qualname}"
+
+
+def located(error: Exception, now: float) -> ProtocolError | None:
+    """Returns an error that names the user's line, or None if this one does or has passed through none."""
+    if isinstance(error, ProtocolError):
+        return None
+    line, origin = users_line(traceback.walk_tb(error.__traceback__)), error
+    # SimPy hands a failure on from process to process as copies, each caused by the one before.
+    while type(cause := origin.__cause__) is type(error) and isinstance(cause, Exception):
+        line, origin = users_line(traceback.walk_tb(cause.__traceback__)) or line, cause
+    if line is None:
+        return None
+    if isinstance(error, errors.InputError):
+        return ProtocolError(f"{line}, at {now:g} s: {error}")
+    return ProtocolError(f"{line}, at {now:g} s: {traceback.format_exception_only(error)[0].strip()}")

@@ -1,0 +1,133 @@
+"""What every node of a user's protocol has, and the process that runs the user's generator for one."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from inspect import isgenerator
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from simpy import Environment, Event
+
+from mecnet.engines.clock import PromptProcess, Steps
+from mecnet.engines.simpy.mailbox import Address, Mailbox
+from mecnet.engines.simpy.mistakes import ProtocolError, first_line, waiting_line
+from mecnet.engines.simpy.task import Task
+from mecnet.errors import InputError
+from mecnet.model.setup import Reading
+
+if TYPE_CHECKING:
+    from mecnet.engines.simpy.post import Post
+
+MOST_METRICS = 1000
+
+
+def amount(value: Any, what: str) -> float:
+    """Returns a number that a user's code gave, which must be finite and 0 or more."""
+    if isinstance(value, int | float | Real) and not isinstance(value, bool) and 0 <= value < math.inf:
+        return float(value)
+    raise InputError(f"{what} must be a number, 0 or more, not {value!r}")
+
+
+class Node:
+    """A task, a device or a station, as a user's protocol sees it.
+
+    Attributes:
+        env: The SimPy environment.
+    """
+
+    _room = 100_000
+    """How many unread messages it keeps."""
+    _messages = 0
+    """How many of its messages have met a chance of being lost."""
+    _energy = 0.0
+    """The joules that its messages have taken."""
+
+    def __init__(self, post: "Post", address: str | Address, task: Task | None = None) -> None:
+        self.env: Environment = post.clock
+        self._post, self._address, self._task = post, address, task
+
+    def send(self, to: str | Address | int, body: Any, bits: float = 0) -> None:
+        """Sends a copy of `body` to a station by its name, a message's `sender`, or a device by its number."""
+        self._post.send(self, to, body, amount(bits, "send: bits"))
+
+    def receive(self, timeout: float | None = None) -> Event:
+        """An event whose value is the next message, or None once the time is up."""
+        endless = timeout is None or timeout == math.inf
+        return self._mailbox.receive(math.inf if endless else amount(timeout, "receive: timeout"))
+
+    def record(self, name: str, value: float) -> None:
+        """Adds a value to a metric, whose mean the summary gives."""
+        post = self._post
+        if not isinstance(name, str) or not name:
+            raise InputError(f"record: a metric's name must be text, not {name!r}")
+        if not isinstance(value, int | float | Real | np.bool_) or not abs(float(value)) < math.inf:
+            raise InputError(f"record: the value of '{name}' must be a finite number, not {value!r}")
+        post.metric_names.add(name)
+        if len(post.metric_names) > MOST_METRICS:
+            raise InputError(f"record: a protocol may have {MOST_METRICS:,} metrics, and '{name}' is one more")
+        if post.open:
+            post.journal.metrics.append(Reading(post.round, self.env.now, str(name), float(value)))
+
+    @property
+    def round(self) -> int:
+        """The number of the present round, and 0 in a stream. `env.now` starts from 0 in each."""
+        return self._post.round
+
+    @cached_property
+    def random(self) -> np.random.Generator:
+        """A generator of its own, fixed by the seed and the replication."""
+        return np.random.default_rng(self._post.key("random", self._address))
+
+    @cached_property
+    def _mailbox(self) -> Mailbox:
+        return Mailbox(self._post.clock, self._room)
+
+    @cached_property
+    def _loss_key(self) -> int:
+        return self._post.key("loss", self._address) >> 32
+
+    def __repr__(self) -> str:
+        if isinstance(address := self._address, str):
+            return f"station '{address}'"
+        return ("" if address.task is None else f"task {address.task} of ") + f"device {address.device}"
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[type[str], tuple[str]]:
+        """A protocol that has kept a node comes back from a worker with the node's description."""
+        return str, (repr(self),)
+
+
+class Script(PromptProcess):
+    """Runs a user's generator for a node, which gets messages from now on. Call `begin` to start it.
+
+    For a task, `on_return` follows the generator's return. Once that has happened, or `stop` has been
+    called, the task's messages are thrown away.
+    """
+
+    def __init__(
+        self, node: Node, method: Callable[[Any], Any], on_return: Callable[[], None] | None = None
+    ) -> None:
+        self.node, self.steps = node, method(node)
+        if not isgenerator(self.steps):
+            raise ProtocolError(f"{first_line(method)}: must be a generator, which has a 'yield' in it")
+        super().__init__(node.env, self._play(on_return))
+        node._post.scripts[node._address] = self
+
+    def _play(self, on_return: Callable[[], None] | None) -> Steps:
+        yield from self.steps
+        if on_return:
+            del self.node._post.scripts[self.node._address]
+            on_return()
+
+    def stop(self) -> None:
+        if self.node._post.scripts.pop(self.node._address, None):
+            try:
+                super().stop()
+            except RuntimeError:
+                if not (line := waiting_line(self.steps)):
+                    raise
+                raise ProtocolError(f"{line}: {self.node!r} has ended, and can wait no longer") from None

@@ -1,0 +1,68 @@
+"""Where each device is at present, and the link that a message to or from it has."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.engines.plane import DataPlane
+from mecnet.engines.presence import next_presence
+from mecnet.engines.simpy.task import Task
+from mecnet.workload.links import DeviceLink, DeviceLinks
+
+NO_LINK = DeviceLink(0.0, 0.0, 0.0, 0.0, 0.0)
+_ANY_LINK = DeviceLink(math.inf, math.inf, 0.0, 0.0, 0.0)
+
+
+class Whereabouts:
+    """A device that has not yet come, or has left, has no link."""
+
+    def __init__(self, plane: DataPlane) -> None:
+        self._clock, self._traffic = plane.clock, plane.traffic
+        self._home: Ints = plane.equipment.scenario.layout.home
+        self._may_lack_coverage = plane.equipment.model.may_lack_coverage
+        self._draws = 0
+        self._located = -1.0, self._home
+
+    @cached_property
+    def _links(self) -> DeviceLinks:
+        return DeviceLinks(self._traffic)
+
+    @cached_property
+    def _presence(self) -> tuple[Ints, Floats, Floats]:
+        return self._traffic.presence()
+
+    def is_present(self, device: int) -> bool:
+        return next_presence(*self._presence, device, self._clock.now) <= self._clock.now
+
+    def station(self, device: int) -> int:
+        if self._traffic.tracks is None:
+            return int(self._home[device])
+        return int(self._traffic.stations(np.array([device]), np.array([self._clock.now]))[0])
+
+    def cell(self, station: int) -> list[int]:
+        """The devices that are at a station now."""
+        if self._traffic.tracks is not None and self._located[0] != (now := self._clock.now):
+            everyone = np.arange(len(self._home))
+            self._located = now, self._traffic.stations(everyone, np.full(len(everyone), now))
+        return list(filter(self.is_present, np.flatnonzero(self._located[1] == station).tolist()))
+
+    def cpu(self, device: int) -> float:
+        return float(self._links.traits_at(np.array([device]), self._clock.round, self._clock.now).cpu[0])
+
+    def links(self, devices: list[int], bits: float) -> list[DeviceLink]:
+        """Draws the links for one message. Without `bits` only coverage matters."""
+        if not (devices and (bits or self._may_lack_coverage)):
+            return [_ANY_LINK] * len(devices)
+        self._draws += 1
+        return self._links.draw(np.array(devices), self._clock.round, self._clock.now, self._draws)
+
+    def link_of(self, task: Task) -> DeviceLink:
+        """The link that a task was drawn with. A rate that its own bits do not show is drawn for it."""
+        if task.upload_time + task.download_time == math.inf:
+            return NO_LINK
+        up = task.input / task.upload_time if task.input and task.upload_time else 0.0
+        down = task.output / task.download_time if task.output and task.download_time else 0.0
+        link = DeviceLink(up, down, task.sinr, task.power, task.link_offset)
+        return link if up and down else self._links.completed(link, task.device, task.round, task.arrival, task.number)
