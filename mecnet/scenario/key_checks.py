@@ -110,12 +110,6 @@ def _game(settings: Settings) -> Problems:
         yield "run.precision: must be above 0"
     if run.max_tasks is not None and run.precision is None:
         yield "run.max_tasks: caps run.precision, which is not set"
-    measured = game.belief == "measured" or run.compare != "none"
-    if measured and settings.mobility and settings.arrivals.process == "closed":
-        yield (
-            f"{'game.belief' if game.belief == 'measured' else 'run.compare'}: measured beliefs take a "
-            "station alone, and [mobility] links stations when arrivals.process is 'closed'"
-        )
     if run.compare != "none" and (game.policy != "threshold" or settings.controller):
         yield "run.compare: compares beliefs, so it needs game.policy = 'threshold' and no [controller]"
     if game.pricing == "none" and run.compare == "reoptimised":
@@ -168,12 +162,15 @@ def _destinations(settings: Settings) -> Problems:
         *((f"events.{n}.replan", e.replan, ("beliefs", "plan")) for n, e in enumerate(settings.events, 1)),
         ("game.pricing", game.pricing, ("uniform-paper",)),
         ("game.policy", game.policy, ("informed", "learning")),
-        ("game.belief", game.belief, ("measured", "transient")),
-        ("run.compare", settings.run.compare, ("measured", "reoptimised")),
     ):
         if settings.forwards and value in refused:
             far = "network.reach" if reach else "[cloud]"
             yield f"{key}: '{value}' takes each station alone, so it cannot go with {far}"
+    if settings.forwards and game.belief == "transient" and settings.radio and settings.radio.channels:
+        yield (
+            "game.belief: 'transient' follows radio.channels only to a device's own station; "
+            "with network.reach or [cloud], use 'measured'"
+        )
 
 
 def _controller(settings: Settings) -> Problems:

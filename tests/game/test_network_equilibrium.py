@@ -175,9 +175,6 @@ def test_erlangs_formula_and_its_slope():
     assert slope == pytest.approx((erlang(cores, load + 1e-7)[0] - waits) / 1e-7, rel=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("key", "value"), [("game.belief", "measured"), ("game.belief", "transient"), ("game.policy", "informed")]
-)
-def test_what_takes_each_station_alone_is_refused(key, value):
-    with pytest.raises(mecnet.InputError, match=rf"{key}.*network\.reach"):
-        mecnet.load("paper", GRID | {key: value})
+def test_what_takes_each_station_alone_is_refused():
+    with pytest.raises(mecnet.InputError, match=r"game\.policy.*network\.reach"):
+        mecnet.load("paper", GRID | {"game.policy": "informed"})

@@ -69,7 +69,6 @@ BAD = [
     (POISSON | GRID | {"mobility": {"speed": 1, "presence": "always"}}, "presence.*mobility.file"),
     ({"network.reach": 1}, "network.reach.*network.stations"),
     ({"game.policy": "cloud"}, r"game.policy.*\[cloud\]"),
-    ({"cloud.cpu": 1e9, "game.belief": "measured"}, r"game.belief.*\[cloud\]"),
     (GRID | {"game.stations": "competing"}, "game.stations.*network.reach"),
     ({"network.columns": {"x": 0}}, "network.columns.x.*number from 1"),
     (choice(values=[]), "values: expected a list"),
