@@ -42,6 +42,7 @@ class Backhaul:
         self._rates = np.zeros(len(routes.rate))
         self._since = 0.0
         self._timer: Event | None = None
+        self._clock.on_restart.append(self._shift)
 
     def download(self, station: int, bits: float) -> Steps:
         if not bits:
@@ -55,6 +56,9 @@ class Backhaul:
             self._set_timer(self._clock.now)  # Flows that start together are shared out once.
             yield done
         yield self._clock.timeout(float(self._routes.delay[station]))
+
+    def _shift(self, elapsed: float) -> None:
+        self._since -= elapsed
 
     def _progress(self) -> None:
         self._left -= self._rates * (self._clock.now - self._since)

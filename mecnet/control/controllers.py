@@ -68,7 +68,7 @@ class Reviewer:
         self._seen: list[HeardTasks] = []
         self._loader: Loader | None = None
         self._rule = eviction_of(setup.model)
-        station.observe(self._look if self._rule else None)
+        station.observe(self.look if self._rule else None)
         if self._rule:
             self._loader = Loader(station, self._market, self._rule, self._times, control.memory)
             self._plan = opening_prices(setup)[number]
@@ -95,7 +95,7 @@ class Reviewer:
                 if catchment and catchment.looks > 1:
                     catchment.advance()
             pull = catchment.close() if catchment else None
-            self._look()
+            self.look()
             seen = HeardTasks._make(map(np.concatenate, zip(*self._seen, strict=True)))
             self._seen.clear()
             review += 1
@@ -119,7 +119,8 @@ class Reviewer:
         """The market for which the present offers were worked out."""
         return self._network.announced.markets[self._station.number] if self._network else self._answered
 
-    def _look(self) -> None:
+    def look(self) -> None:
+        """Takes in the requests and misses since the last look."""
         seen = self._station.sightings()
         if self._loader:
             self._loader.see(seen)

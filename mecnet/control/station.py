@@ -35,6 +35,8 @@ class Station:
         self.on_change: Callable[[], None] | None = None
         self.on_install: Callable[[], None] | None = None
         self.on_miss: Callable[[], None] | None = None
+        self.on_publish: Callable[[], None] | None = None
+        self.on_sightings: Callable[[HeardTasks], None] | None = None
         self.watchers: list[Callable[[], None]] = []
         """Called just before `offers` and `on_air` change."""
         self.on_air = True
@@ -93,7 +95,10 @@ class Station:
 
     def sightings(self) -> HeardTasks:
         """The requests and misses since the last call."""
-        return self._plane.sightings(self.number)
+        seen = self._plane.sightings(self.number)
+        if self.on_sightings:
+            self.on_sightings(seen)
+        return seen
 
     def advise(self, plan: Plan) -> Offers:
         """Returns a plan's offers, to be ordered next, and has devices expect its stretch."""
@@ -139,6 +144,8 @@ class Station:
         self._plane.publish(self.number, self.offers, self.stretch, self.installed - self.wanted.keys())
         if self.on_change and (news or self.offers != before):
             self.on_change()
+        if self.on_publish:
+            self.on_publish()
 
     def _next_to_install(self) -> int | None:
         """Evicts what it can, then finds the first wanted program that there is room for."""

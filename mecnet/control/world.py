@@ -1,6 +1,7 @@
 """One replication: the control plane's processes, above the data plane of either engine."""
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,13 +9,14 @@ import numpy as np
 from mecnet.control.announcements import Announcer
 from mecnet.control.controllers import start_controls
 from mecnet.control.events import script
+from mecnet.control.nodes import start_nodes
 from mecnet.control.replans import start_replans
 from mecnet.control.station import open_stations
 from mecnet.engines.clock import Clock
 from mecnet.engines.fast.choice import compiled_plane
 from mecnet.engines.order import LAST
 from mecnet.engines.plane import DataPlane
-from mecnet.engines.simpy.plane import SimpyPlane
+from mecnet.engines.simpy.plane import MANY_LINES, SimpyPlane
 from mecnet.model.equipment import Equipment
 from mecnet.model.mechanisms.radio import Interference
 from mecnet.model.records import Records, no_records
@@ -23,6 +25,7 @@ from mecnet.scenario.model import Scenario
 from mecnet.workload.arrivals import Traffic
 
 OWN_POLICY, REAL_TIME, INTERFERENCE = "a policy written in Python", "real time", "radio.interference"
+OWN_PROTOCOL = "a user's protocol"
 
 
 @dataclass(frozen=True)
@@ -35,13 +38,20 @@ class Engine:
 
 ENGINES = {
     "simpy": Engine(SimpyPlane),
-    "fast": Engine(compiled_plane, (OWN_POLICY, REAL_TIME, INTERFERENCE)),
+    "fast": Engine(compiled_plane, (OWN_PROTOCOL, OWN_POLICY, REAL_TIME, INTERFERENCE)),
 }
 
 
-def unsupported(engine: str, scenario: Scenario, *, own_policy: bool, paced: bool) -> str | None:
+def unsupported(
+    engine: str, scenario: Scenario, *, own_policy: bool, paced: bool, own_protocol: bool = False
+) -> str | None:
     """Why an engine cannot run a scenario, or None if it can."""
-    needs = {OWN_POLICY: own_policy, REAL_TIME: paced, INTERFERENCE: Interference.of(scenario)}
+    needs = {
+        OWN_PROTOCOL: own_protocol,
+        OWN_POLICY: own_policy,
+        REAL_TIME: paced,
+        INTERFERENCE: Interference.of(scenario),
+    }
     return next((lack for lack in ENGINES[engine].lacks if needs[lack]), None)
 
 
@@ -56,7 +66,7 @@ class World:
         self.plane = ENGINES[engine].plane(equipment, traffic, self.clock, self.journal)
         self.stations = open_stations(self.plane)
         self._scenario, self._traffic, self._arrivals = scenario, traffic, setup.model.arrivals
-        signalling = setup.model.signalling
+        signalling = None if self._arrivals.rounds else setup.model.signalling
         self._announcer = signalling and Announcer(signalling, self.stations, self.plane)
         self._counts_handovers = (
             bool(traffic.tracks) and equipment.stations > 1 and not equipment.handover_matters
@@ -66,33 +76,70 @@ class World:
         start_replans(self.clock, setup, self.stations)
         self.controls = start_controls(self.plane, self.stations)
         self.journal.controllers += [one.custom.controller for one in self.controls.values() if one.custom]
+        self._own_plane = self.plane if isinstance(self.plane, SimpyPlane) and self.plane.post else None
+        """The plane, if it runs a user's protocol."""
+        self._opening_costs: list[float] = []
+        self._costs: list[float] = []
+        if not self._arrivals.rounds:
+            self._start_nodes()
 
     def records(self, rounds: range | None = None) -> Iterator[Records]:
         """In order of arrival. The journal's messages are in order of time whenever one is yielded."""
         if self._arrivals.rounds:
-            self.finish_installing()
-            for block in self._traffic.blocks(rounds):
-                yield from self.plane.play(block)
-            self.plane.close_books()
+            yield from self._rounds(rounds)
             return
         for records in self.plane.stream():
             self._count_announcements()
             yield self._with_handovers_counted(records)
-        self.finish_stream()
+        for _ in self._finish_stream():
+            self._count_announcements()
+            yield no_records()
         for records in self.plane.ledger.ended(rest=True):
             yield self._with_handovers_counted(records)
-        if self.journal.messages:
+        if self.journal.lines or self.journal.runs:
             yield no_records()
+
+    def _rounds(self, rounds: range | None) -> Iterator[Records]:
+        """Each round pays for the opening programs. What a protocol installs is paid for once, so the
+        journal ends with that spread over the rounds so far."""
+        costs = self.journal.acquisitions
+        if not self._opening_costs:
+            self.finish_installing()
+            self._opening_costs, self._costs = list(costs), list(costs)
+            self._start_nodes()
+        costs[:] = self._costs
+        for block in self._traffic.blocks(rounds):
+            yield from self.plane.play(block)
+        self.plane.close_books()
+        self._costs, played = list(costs), self._scenario.rounds if rounds is None else max(rounds.stop, 1)
+        costs[:] = [first + (paid - first) / played for first, paid in zip(self._opening_costs, costs, strict=True)]
+
+    def _start_nodes(self) -> None:
+        if self._own_plane:
+            reviews = {number: reviewer.look for number, reviewer in self.controls.items()}
+            self.clock.process(start_nodes(self._own_plane, self.stations, reviews))
 
     def finish_stream(self) -> None:
         """After the last task, the stations carry on to the end of the duration."""
-        if not self._arrivals.traced:
-            end = self.clock.at(max(self._scenario.duration, self.clock.now), LAST)
-            while not end.processed:
-                self.plane.step()
-        self.close_books()
-        self.clock.unpace()  # The rest is only to learn when the installation would end.
-        self.finish_installing()
+        for _ in self._finish_stream():
+            pass
+
+    def _finish_stream(self) -> Iterator[None]:
+        """Pauses whenever a user's protocol has filled the journal."""
+        own, journal = self._own_plane, self.journal
+        with own.watchdog.listening() if own and own.watchdog else nullcontext():
+            if not self._arrivals.traced:
+                end, lines = self.clock.at(max(self._scenario.duration, self.clock.now), LAST), 0
+                while not end.processed:
+                    self.plane.step()
+                    if own and journal.lines >= lines + MANY_LINES:
+                        yield
+                        lines = journal.lines
+            self.close_books()
+            if own and own.post:
+                own.post.open = False
+            self.clock.unpace()  # The rest is only to learn when the installation would end.
+            self.finish_installing()
 
     def finish_installing(self) -> None:
         for station in self.stations:

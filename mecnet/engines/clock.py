@@ -5,12 +5,13 @@ This is the only file that touches SimPy's internals.
 
 import math
 import time
-from collections.abc import Callable, Generator
-from heapq import heappush, heapreplace
-from typing import Any
+from collections.abc import Callable, Generator, Iterator
+from contextlib import suppress
+from heapq import heapify, heappush, heapreplace
+from typing import Any, NoReturn
 
-from simpy import Environment, Event, Process
-from simpy.events import NORMAL, Initialize, Interruption
+from simpy import Environment, Event, Interrupt, Process
+from simpy.events import NORMAL, Condition, Initialize, Interruption
 
 from mecnet.engines.order import AT_ONCE, LAST
 
@@ -40,13 +41,31 @@ class PromptProcess(Process):
         self._resume(_GO)
         self.env._active_proc = caller
 
-    def stop(self) -> None:
-        """Ends the process where it waits. Its `finally` blocks run, and what it waited for is left alone."""
-        if self.is_alive:
-            self._target.callbacks.remove(self._resume)
-            self._ok, self._value = True, None
-            self._generator.close()
-            self.env.schedule(self)
+    def stop(self, cause: object = None) -> None:
+        """Raises `Interrupt` in the process now, and ends it. It may tidy up, but gets no further wait."""
+        if not self.is_alive:
+            return
+        self._target.callbacks.remove(self._resume)
+        self._ok, self._value = True, None
+        caller, self.env._active_proc = self.env._active_proc, self
+        with suppress(Interrupt, StopIteration):
+            self._generator.throw(Interrupt(cause))
+        self._generator.close()
+        self.env._active_proc = caller
+        self.env.schedule(self)
+
+
+def generator_of(process: Process) -> object:
+    return process._generator
+
+
+def waiting_for(event: Event) -> Iterator[object]:
+    """Yields the generators of the processes that wait for an event, alone or within conditions."""
+    for callback in event.callbacks:
+        if isinstance(owner := getattr(callback, "__self__", None), Process):
+            yield owner._generator
+        elif isinstance(owner, Condition) and owner is not event and not owner.triggered:
+            yield from waiting_for(owner)
 
 
 class Clock(Environment):
@@ -60,8 +79,10 @@ class Clock(Environment):
 
     def __init__(self) -> None:
         super().__init__()
+        self.round, self.epoch = 0, 0.0
+        """The present round's number, and the time that passed before it."""
         self.on_restart: list[Callable[[float], None]] = []
-        """Each is told the time that has passed, which it must take off the times that it keeps."""
+        """Each is told how long a round has lasted, which it must take off the times that it keeps."""
 
     def at(self, when: float, priority: int, event: Moment | None = None, value: Any = None) -> Moment:
         """Schedules a new event, or the one given. `mecnet.engines.order` has the priorities."""
@@ -95,24 +116,44 @@ class Clock(Environment):
             priority = AT_ONCE
         heappush(self._queue, (self._now + delay, priority, next(self._eid), event))  # type: ignore[misc]
 
-    def restart(self) -> None:
+    def restart(self, round_: int = 0) -> None:
         """Makes the present time 0, as a round begins. Processes live on, with as long to wait as before.
 
         A round's times thus owe none of their rounding to earlier rounds. Only moments that were
         abandoned are forgotten, since far deadlines would otherwise pile up.
         """
-        elapsed, self._now = self._now, 0.0
+        elapsed = self._now
+        for shift in self.on_restart:
+            shift(elapsed)
+        self._now, self.round, self.epoch = 0.0, round_, self.epoch + elapsed
         self._queue[:] = sorted(
             (when - elapsed, priority, serial, event)
             for when, priority, serial, event in self._queue
             if event.callbacks or not isinstance(event, Moment)
         )
-        for shift in self.on_restart:
-            shift(elapsed)
+
+    def pending(self) -> list[tuple[float, Event]]:
+        """The events that are scheduled, each with its time, in no order."""
+        return [(when, event) for when, _, _, event in self._queue]
+
+    def next_event(self) -> Event:
+        return self._queue[0][3]
+
+    def forget(self, priority: int) -> None:
+        """Throws away the events of one priority that nothing waits for."""
+        self._queue[:] = [entry for entry in self._queue if entry[1] != priority or entry[3].callbacks]
+        heapify(self._queue)
 
     def jump(self, now: float) -> None:
         """Catches up with a data plane that has run on by itself, no further than the next event."""
         self._now = max(now, self._now)
+
+    def __deepcopy__(self, memo: object) -> NoReturn:
+        raise TypeError("an event cannot be copied, nor can anything else that belongs to `env`")
+
+    def __reduce__(self) -> tuple[type[str], tuple[str]]:
+        """A protocol that has kept `env` comes back from a worker without the emulation."""
+        return str, ("the environment of a replication that has ended",)
 
     def unpace(self) -> None:
         """From now on, events wait for no wall clock."""
@@ -142,10 +183,10 @@ class PacedClock(Clock):
         self._origin: float | None = None
         self._watched = -math.inf
 
-    def restart(self) -> None:
+    def restart(self, round_: int = 0) -> None:
         if self._origin is not None:
             self._origin += self._now / self._speed
-        super().restart()
+        super().restart(round_)
 
     def unpace(self) -> None:
         self._paced = False

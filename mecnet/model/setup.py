@@ -1,7 +1,7 @@
 """What an engine is given, and what it reports beside its records."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,8 +9,12 @@ from mecnet.game.market import Market, Plan
 from mecnet.game.network.routing import Routing
 from mecnet.model.model import Model
 from mecnet.model.offers import Offers, offers_of
+from mecnet.model.records import Records, Runs
 from mecnet.model.views import Controller, Policy, Protocol
 from mecnet.scenario.model import Scenario
+
+FIRST_TASKS = 100
+"""So many tasks of a replication are kept whole, for the report's sequence chart."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +103,7 @@ class Reading(NamedTuple):
 
     round: int
     time: float
+    """For a task's value, the task's arrival, so that it counts whenever its task does."""
     name: str
     value: float
 
@@ -127,12 +132,32 @@ class Journal:
     """Likewise. One copy serves all nodes."""
     metrics: list[Reading] = field(default_factory=list)
     deliveries: list[Delivery] = field(default_factory=list)
-    """Kept under `protocol.log`. Like `metrics` and `messages`, they are taken out block by block."""
+    """Kept only under `protocol.log`."""
+    runs: list[Runs] = field(default_factory=list)
+    first_tasks: list[Records] = field(default_factory=list)
+    first_runs: list[Runs] = field(default_factory=list)
+    first_deliveries: list[Delivery] = field(default_factory=list)
+    """These three are of the `FIRST_TASKS`, whatever is logged, and they stay."""
     message_bits: float = 0.0
     """The bits of all the messages that a user's protocol sent. `counts` has their numbers."""
     message_energy: float = 0.0
     """The joules that devices spent on sending those."""
+    link_bits: list[float] = field(default_factory=list)
+    """By link of the backhaul: the bits of those that crossed it, which are no part of `carried`."""
 
     @classmethod
     def blank(cls, stations: int) -> "Journal":
         return cls([0.0] * stations, [0.0] * stations, [0.0] * stations)
+
+    @property
+    def lines(self) -> int:
+        """How many messages and values of metrics wait to be taken out."""
+        return len(self.messages) + len(self.metrics) + len(self.deliveries)
+
+    def take_block(self) -> "Journal":
+        """Moves the lists that grow with the run to a new journal, which has the acquisitions so far too."""
+        block = replace(Journal.blank(0), acquisitions=list(self.acquisitions))
+        for name in ("messages", "metrics", "deliveries", "runs"):
+            getattr(block, name).extend(getattr(self, name))
+            getattr(self, name).clear()
+        return block

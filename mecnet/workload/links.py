@@ -57,7 +57,11 @@ class DeviceLinks(Population):
         if radio and not radio.trace:
             if gain is not None and radio.noise:
                 snr = traits.power / radio.noise * self._fading(uniforms, "fading") * gain
-            up = draw(self._drawn["rate"], uniforms, "rate", count) if radio.rate else uplink_rate_at(radio, snr)
+            up = (
+                draw(self._drawn["rate"], uniforms, "rate", count)
+                if radio.rate
+                else uplink_rate_at(radio, snr)
+            )
         if downlink and downlink.rate:
             down = draw(self._drawn["downlink"], uniforms, "downlink", count)
         elif downlink:
@@ -67,3 +71,15 @@ class DeviceLinks(Population):
         covered = (up > 0) & (down > 0)
         columns = np.where(covered, up, 0.0), np.where(covered, down, 0.0), snr, traits.power, traits.offset
         return list(map(DeviceLink, *(column.tolist() for column in columns)))
+
+    def completed(self, link: DeviceLink, device: int, round_: int, time: float, task: int) -> DeviceLink:
+        """Fills in the rates that a task's link has as 0, because the task has no bits to show them by."""
+        radio, up, down = self._radio, link.up, link.down
+        if not up and radio and link.snr and not radio.rate:
+            up = float(uplink_rate_at(radio, np.array([link.snr]))[0])
+        up = up or (0.0 if radio and not radio.trace else math.inf)
+        down = down or (0.0 if self._downlink else math.inf)
+        if not (up and down):
+            drawn = self.draw(np.array([device]), round_, time, ~task)[0]
+            up, down = up or drawn.up, down or drawn.down
+        return link._replace(up=up, down=down)

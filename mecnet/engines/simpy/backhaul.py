@@ -1,23 +1,25 @@
 """The backhaul, which carries a task's input to another place, its result back, and programs to stations."""
 
 from collections.abc import Generator
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 from simpy import Event, Interrupt
 
 from mecnet.engines.clock import Clock, Steps
-from mecnet.engines.order import SLIVER, TASKS
+from mecnet.engines.order import MESSAGES, SLIVER, TASKS
 from mecnet.engines.simpy.servers import Server
 from mecnet.engines.simpy.task import Task
 from mecnet.scenario.destinations import Destinations
+from mecnet.scenario.paths import Hop
 
 
 class SharedLinks:
     """Shares links max-min fairly. Transfers on one route always get equal rates, so a route is a server,
     whose speed is set anew when a transfer starts or ends on any route that it is linked with.
 
-    `carried` counts each route's bits.
+    `carried` counts each route's bits. Messages have routes of their own, which come after the scenario's.
     """
 
     def __init__(self, clock: Clock, routes: Destinations, first_server: int) -> None:
@@ -27,6 +29,8 @@ class SharedLinks:
         self.carried = [0.0] * len(self._links)
         self._servers: dict[int, Server] = {}
         self._active: list[set[int]] = [set() for _ in self._capacity]
+        self._routes = routes
+        self._relays: dict[tuple[int, int], int | None] = {}
 
     def carry(self, task: Task, bits: float) -> Steps:
         """Takes a task's input or result along its route: the bits cross the links, then the delay passes."""
@@ -38,6 +42,44 @@ class SharedLinks:
         task.transfer_time += spent + delay
         if delay:
             yield self._clock.at(self._clock.now + delay, TASKS + task.number)
+
+    def relay(self, start: int, end: int, bits: float) -> Generator[Event, Any, bool]:
+        """Takes a message from any station to any other, and returns False if no links join them."""
+        if (start, end) not in self._relays:
+            self._relays[start, end] = self._add_route(start, end)
+        if (route := self._relays[start, end]) is None:
+            return False
+        if bits and self._links[route]:
+            yield from self.transfer(route, bits)
+        if delay := self._delay[route]:
+            yield self._clock.at(self._clock.now + delay, MESSAGES)
+        return True
+
+    def relayed(self) -> list[float]:
+        """The bits of messages on each of the scenario's links."""
+        bits = [0.0] * len(self._capacity)
+        for route in range(len(self._routes.server), len(self._links)):
+            for link in self._links[route]:
+                bits[link] += self.carried[route]
+        return bits[: len(self._routes.capacity)]
+
+    @cached_property
+    def _link_numbers(self) -> dict[Hop, int]:
+        ends = zip(self._routes.link_ends.tolist(), self._capacity, strict=True)
+        return {Hop(a, b, rate): link for link, ((a, b), rate) in enumerate(ends)}
+
+    def _add_route(self, start: int, end: int) -> int | None:
+        if (path := self._routes.paths.between(start, end)) is None:
+            return None
+        for hop in path.hops:
+            if hop not in self._link_numbers:
+                self._link_numbers[hop] = len(self._capacity)
+                self._capacity.append(hop.rate)
+                self._active.append(set())
+        self._links.append([self._link_numbers[hop] for hop in path.hops])
+        self._delay.append(path.delay)
+        self.carried.append(0.0)
+        return len(self._links) - 1
 
     def transfer(self, route: int, bits: float, number: int = -1) -> Generator[Event, Any, float]:
         """Sends anyone's bits over a route's links, and returns the time taken. `number` breaks ties."""

@@ -59,7 +59,7 @@ class _Spectrum(Server):
         now, cell = self._clock.now, task.station
         together = bool(self._jobs) and now == self._then
         gains = self._gains(task.round, task.device, task.arrival, cell, task.tie)
-        self._air.start(self._time_passed(now), cell, task.sinr, amount, gains)
+        self._air.start(self._time_passed(now), cell, task.sinr, amount, gains * task.loudness)
         self._jobs.append(job := Job(self._clock, self, amount, number, task, now, 0.0))
         self.cells[cell].count(1, now)
         if not together:
@@ -78,6 +78,13 @@ class _Spectrum(Server):
 
     def end_for(self, job: Job) -> float:
         return self._settle()
+
+    def _shift(self, elapsed: float) -> None:
+        super()._shift(elapsed)
+        self._then -= elapsed
+        for cell in self.cells:
+            cell.count(0, elapsed)
+            cell.since = 0.0
 
     def _settle(self) -> float:
         """Brings the rates up to date, and returns when the first upload will end."""

@@ -48,6 +48,10 @@ class Letter(NamedTuple):
     shared: bool
     """Whether several nodes get this one body."""
 
+    def sent_at(self, clock: Clock) -> float:
+        """The time of sending, counted from the start of the present round."""
+        return self.sent - (clock.epoch - self.epoch)
+
 
 def snapshot(body: Any) -> Any:
     """Returns a body as it is now, whatever is done to it later."""
@@ -55,12 +59,12 @@ def snapshot(body: Any) -> Any:
 
 
 class _Listeners(list[Callable[[Any], None]]):
-    """The callbacks of a wait, or of a condition that holds it. They tell the wait of each new listener."""
+    """The callbacks of a wait, or of a condition that holds it. A new listener puts `waits` in line."""
 
-    __slots__ = ("used", "wake")
+    __slots__ = ("used", "waits")
 
-    def __init__(self, wake: Callable[[], None]) -> None:
-        self.wake, self.used = wake, False
+    def __init__(self, *waits: "Wait") -> None:
+        self.waits, self.used = [*waits], False
 
     def append(self, callback: Callable[[Any], None]) -> None:
         super().append(callback)
@@ -69,19 +73,12 @@ class _Listeners(list[Callable[[Any], None]]):
             if owner.callbacks is self:  # A condition listens to itself, to build its value.
                 return
             if type(owner.callbacks) is list:
-                owner.callbacks = _Listeners(self.wake)
-            elif isinstance(theirs := owner.callbacks, _Listeners):
-                theirs.wake = _both(theirs.wake, self.wake)
+                owner.callbacks = _Listeners()
+            if isinstance(owner.callbacks, _Listeners):
+                owner.callbacks.waits += self.waits
         self.used = True
-        self.wake()
-
-
-def _both(first: Callable[[], None], second: Callable[[], None]) -> Callable[[], None]:
-    def wake() -> None:
-        first()
-        second()
-
-    return wake
+        for wait in self.waits:
+            wait.mailbox.attend(wait)
 
 
 def _is_wanted(event: Event) -> bool:
@@ -98,13 +95,13 @@ class Wait(Event):
     """A wait for the next message. One that was given up takes none, unless it is yielded again."""
 
     def __init__(self, mailbox: "Mailbox") -> None:
-        self.env, self.callbacks = mailbox.clock, _Listeners(lambda: mailbox.attend(self))
+        self.env, self.callbacks, self.mailbox = mailbox.clock, _Listeners(self), mailbox
         self.expiry: Moment | None = None
 
     def end(self, message: Received | None) -> None:
         if self.expiry and self.expiry.callbacks:
             self.expiry.callbacks.clear()
-        self.env.at(self.env.now, AT_ONCE, self, message)  # type: ignore[attr-defined]
+        self.mailbox.clock.at(self.env.now, AT_ONCE, self, message)  # type: ignore[arg-type]
 
 
 class Mailbox:
@@ -148,4 +145,4 @@ class Mailbox:
 
     def _open(self, letter: Letter) -> Received:
         body = snapshot(letter.body) if letter.shared else letter.body
-        return Received(letter.sender, body, letter.sent - (self.clock.epoch - letter.epoch))
+        return Received(letter.sender, body, letter.sent_at(self.clock))

@@ -5,6 +5,7 @@ import os
 import sysconfig
 import traceback
 from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 from types import FrameType
 from typing import Any
 
@@ -12,10 +13,10 @@ import simpy
 
 from mecnet import errors
 
-_PACKAGE = os.path.dirname(errors.__file__) + os.sep
-_MACHINERY = (_PACKAGE, os.path.dirname(simpy.__file__) + os.sep)
-_SHIPPED = _PACKAGE + "protocols" + os.sep
-_LIBRARIES = (*(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")), "<frozen", "<string>")
+_PACKAGE = f"{Path(errors.__file__).parent}{os.sep}"
+_MACHINERY = (_PACKAGE, f"{Path(simpy.__file__).parent}{os.sep}")
+_SHIPPED = f"{_PACKAGE}protocols{os.sep}"
+_LIBRARIES = (*map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), "<frozen")
 
 
 class ProtocolError(errors.InputError):
@@ -23,15 +24,19 @@ class ProtocolError(errors.InputError):
 
 
 def users_line(frames: Iterable[tuple[FrameType, int]]) -> str | None:
-    """Names the last of these frames that is the user's, passing over the libraries that it has called."""
-    line, called_by_mecnet = None, True
+    """Names the last of these frames that is the user's, passing over the libraries that it has called.
+
+    A protocol may itself be installed as a library. Its file is then known by the first method that is run.
+    """
+    line, own = None, None
     for frame, number in frames:
-        file = frame.f_code.co_filename
-        ours = file.startswith(_MACHINERY) and not file.startswith(_SHIPPED)
-        in_library = file.startswith(_LIBRARIES) and not file.startswith(_SHIPPED)
-        if not ours and (not in_library or (called_by_mecnet and line is None)):
-            line = f"{file}:{number}, in {frame.f_code.co_qualname}"
-        called_by_mecnet = ours
+        code, file = frame.f_code, frame.f_code.co_filename
+        if file.startswith(_MACHINERY) and not file.startswith(_SHIPPED):
+            continue
+        if own is None and (code.co_flags & inspect.CO_GENERATOR or code.co_name.startswith("share_")):
+            own = file
+        if file == own or not file.startswith(_LIBRARIES):
+            line = f"{file}:{number}, in {code.co_qualname}"
     return line
 
 
@@ -49,7 +54,7 @@ def waiting_line(steps: object) -> str | None:
 def first_line(method: Callable[..., object]) -> str:
     """Names the line at which a user's method is defined."""
     if (code := getattr(inspect.unwrap(method), "__code__", None)) is None:
-        return type(method).__name__
+        return str(getattr(method, "__name__", type(method).__name__))
     return f"{code.co_filename}:{code.co_firstlineno}, in {code.co_qualname}"
 
 

@@ -16,6 +16,7 @@ from mecnet.engines.simpy.mistakes import ProtocolError, first_line, waiting_lin
 from mecnet.engines.simpy.task import Task
 from mecnet.errors import InputError
 from mecnet.model.setup import Reading
+from mecnet.workload.links import DeviceLink
 
 if TYPE_CHECKING:
     from mecnet.engines.simpy.post import Post
@@ -25,7 +26,7 @@ MOST_METRICS = 1000
 
 def amount(value: Any, what: str) -> float:
     """Returns a number that a user's code gave, which must be finite and 0 or more."""
-    if isinstance(value, int | float | Real) and not isinstance(value, bool) and 0 <= value < math.inf:
+    if isinstance(value, int | float | Real) and not isinstance(value, bool) and 0 <= float(value) < math.inf:
         return float(value)
     raise InputError(f"{what} must be a number, 0 or more, not {value!r}")
 
@@ -39,8 +40,8 @@ class Node:
 
     _room = 100_000
     """How many unread messages it keeps."""
-    _messages = 0
-    """How many of its messages have met a chance of being lost."""
+    _draws = 0
+    """How many draws its messages have taken."""
     _energy = 0.0
     """The joules that its messages have taken."""
 
@@ -49,11 +50,12 @@ class Node:
         self._post, self._address, self._task = post, address, task
 
     def send(self, to: str | Address | int, body: Any, bits: float = 0) -> None:
-        """Sends a copy of `body` to a station by its name, a message's `sender`, or a device by its number."""
+        """Sends a copy of `body` to a station's name, a message's `sender` or a device's number."""
         self._post.send(self, to, body, amount(bits, "send: bits"))
 
     def receive(self, timeout: float | None = None) -> Event:
         """An event whose value is the next message, or None once the time is up."""
+        self._post.note_call()
         endless = timeout is None or timeout == math.inf
         return self._mailbox.receive(math.inf if endless else amount(timeout, "receive: timeout"))
 
@@ -64,16 +66,25 @@ class Node:
             raise InputError(f"record: a metric's name must be text, not {name!r}")
         if not isinstance(value, int | float | Real | np.bool_) or not abs(float(value)) < math.inf:
             raise InputError(f"record: the value of '{name}' must be a finite number, not {value!r}")
+        post.note_call()
         post.metric_names.add(name)
         if len(post.metric_names) > MOST_METRICS:
-            raise InputError(f"record: a protocol may have {MOST_METRICS:,} metrics, and '{name}' is one more")
+            raise InputError(
+                f"record: a protocol may have {MOST_METRICS:,} metrics, and '{name}' is one more"
+            )
         if post.open:
-            post.journal.metrics.append(Reading(post.round, self.env.now, str(name), float(value)))
+            time = self._task.arrival if self._task else self.env.now
+            post.journal.metrics.append(Reading(self.round, time, str(name), float(value)))
+
+    @property
+    def elapsed(self) -> float:
+        """The seconds since the replication began, over all its rounds. Stamp what you keep with this."""
+        return self._post.clock.epoch + self.env.now
 
     @property
     def round(self) -> int:
-        """The number of the present round, and 0 in a stream. `env.now` starts from 0 in each."""
-        return self._post.round
+        """The number of the present round, and 0 in a stream."""
+        return self._post.clock.round
 
     @cached_property
     def random(self) -> np.random.Generator:
@@ -85,8 +96,13 @@ class Node:
         return Mailbox(self._post.clock, self._room)
 
     @cached_property
-    def _loss_key(self) -> int:
-        return self._post.key("loss", self._address) >> 32
+    def _key(self) -> int:
+        return self._post.key("messages", self._address) >> 32
+
+    @cached_property
+    def _link(self) -> DeviceLink:
+        assert self._task is not None
+        return self._post.whereabouts.link_of(self._task)
 
     def __repr__(self) -> str:
         if isinstance(address := self._address, str):
@@ -119,15 +135,14 @@ class Script(PromptProcess):
 
     def _play(self, on_return: Callable[[], None] | None) -> Steps:
         yield from self.steps
-        if on_return:
-            del self.node._post.scripts[self.node._address]
+        if on_return and self.node._post.scripts.pop(self.node._address, None):
             on_return()
 
-    def stop(self) -> None:
-        if self.node._post.scripts.pop(self.node._address, None):
-            try:
-                super().stop()
-            except RuntimeError:
-                if not (line := waiting_line(self.steps)):
-                    raise
-                raise ProtocolError(f"{line}: {self.node!r} has ended, and can wait no longer") from None
+    def stop(self, cause: object = None) -> None:
+        self.node._post.scripts.pop(self.node._address, None)
+        try:
+            super().stop(cause)
+        except RuntimeError:
+            if not (line := waiting_line(self.steps)):
+                raise
+            raise ProtocolError(f"{line}: {self.node!r} has ended, and can wait no longer") from None

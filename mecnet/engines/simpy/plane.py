@@ -1,6 +1,8 @@
 """The SimPy data plane: the processes of devices, tasks and servers, on the control plane's own clock."""
 
+import copy
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
 
 import numpy as np
 from simpy import Event
@@ -9,22 +11,26 @@ from mecnet.engines.clock import Clock
 from mecnet.engines.plane import Announcement, DataPlane
 from mecnet.engines.simpy.bystanders import bystanders
 from mecnet.engines.simpy.devices import Devices
+from mecnet.engines.simpy.post import Post
 from mecnet.engines.simpy.radio import Metered
 from mecnet.engines.simpy.site import Site
 from mecnet.engines.simpy.sources import ClosedLoop, known_tasks
 from mecnet.engines.simpy.task import FEW
+from mecnet.engines.simpy.watchdog import Watchdog
 from mecnet.engines.supply import Supply
 from mecnet.game.network.routing import Routing
 from mecnet.model.decisions import settled
 from mecnet.model.equipment import Equipment
 from mecnet.model.offers import HeardTasks, Offers
-from mecnet.model.records import OUTCOME_TYPES, Records
+from mecnet.model.records import OUTCOME_TYPES, Records, no_records
 from mecnet.model.setup import Journal
 from mecnet.workload.arrivals import Traffic
 from mecnet.workload.tasks import Tasks
 
 _STEPS = 64
 """How many events pass between two looks at whether the book is full."""
+MANY_LINES = 20_000
+"""A stream pauses to have the journal emptied once it has so many lines, however few tasks have ended."""
 
 
 class SimpyPlane(DataPlane):
@@ -35,6 +41,11 @@ class SimpyPlane(DataPlane):
         self.sites = [
             Site(number, lambda number: self.on_idle(number)) for number in range(len(equipment.speed))
         ]
+        journal.protocol = copy.deepcopy(equipment.setup.protocol)
+        self.watchdog = Watchdog(self) if equipment.model.protocol else None
+        self.post = Post(self, self.watchdog.note_call) if self.watchdog else None
+        self.on_pause: list[Callable[[], None]] = []
+        """Each is called whenever the ledger has been given tasks."""
         self.devices = Devices(self, self.sites)
         self.reroute(equipment.routing)
 
@@ -72,6 +83,12 @@ class SimpyPlane(DataPlane):
         route = int(self.equipment.destinations.first[-1]) + station
         return self.clock.process(self.devices.backhaul.transfer(route, bits))
 
+    def reshare(self, station: int) -> None:
+        """Has a user's rules asked again for a station's CPU and its uplink."""
+        for server in (self.devices.cpus.servers[station], *self.devices.uplink.bands[station : station + 1]):
+            if reshare := getattr(server, "reshare", None):
+                reshare()
+
     def load(self, station: int) -> int:
         return self.sites[station].load
 
@@ -105,15 +122,21 @@ class SimpyPlane(DataPlane):
 
     def _run(self, more: Callable[[], object]) -> Iterator[None]:
         """Steps until the last task has ended, and pauses whenever the ledger has been given some."""
-        step, devices, book = self.clock.step, self.devices, self.devices.book
-        while devices.in_flight or more():
-            for _ in range(_STEPS):
-                step()
-                if not (devices.in_flight or more()):
-                    break
-            if len(book.tasks) >= FEW or len(book.late) >= FEW:
-                book.hand_over()
-                yield
+        watchdog, devices, book = self.watchdog, self.devices, self.devices.book
+        step, lines = (watchdog or self.clock).step, 0
+        with watchdog.listening() if watchdog else nullcontext():
+            while devices.in_flight or more():
+                for _ in range(_STEPS):
+                    step()
+                    if not (devices.in_flight or more()):
+                        break
+                talked = watchdog and self.journal.lines >= lines + MANY_LINES
+                if len(book.tasks) >= FEW or len(book.late) >= FEW or talked:
+                    book.hand_over()
+                    for call in self.on_pause:
+                        call()
+                    yield
+                    lines = self.journal.lines
         book.hand_over()
 
     def _emulate(self, rounds: Tasks) -> Records:
@@ -123,7 +146,8 @@ class SimpyPlane(DataPlane):
 
     def play(self, rounds: Tasks) -> Iterator[Records]:
         rounds = settled(self.equipment, rounds)
-        if self.devices.defers or not (sorted_out := bystanders(self.equipment, self.sites, rounds)):
+        asks_all = self.devices.defers or self.post
+        if asks_all or not (sorted_out := bystanders(self.equipment, self.sites, rounds)):
             yield self._emulate(rounds)
             return
         others, records = np.flatnonzero(~sorted_out[0]), sorted_out[1]
@@ -136,14 +160,17 @@ class SimpyPlane(DataPlane):
     def stream(self) -> Iterator[Records]:
         for _ in self._run(self.start_stream()):
             yield from self.ledger.ended()
+            if self.post and self.journal.lines >= MANY_LINES:
+                yield no_records()
 
     def step(self) -> None:
-        self.clock.step()
+        (self.watchdog or self.clock).step()
 
     def busy(self) -> list[float]:
         return [server.busy for server in self.servers]
 
     def close_books(self) -> None:
         super().close_books()
-        if links := self.devices.backhaul:
-            self.journal.carried = list(links.carried)
+        if (links := self.devices.backhaul) and (routes := self.equipment.destinations):
+            self.journal.carried = links.carried[: len(routes.server)]
+            self.journal.link_bits = links.relayed() if self.post else []

@@ -3,7 +3,7 @@
 import math
 import re
 import reprlib
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
@@ -19,7 +19,7 @@ from mecnet.engines.simpy.nodes import Node, Script
 from mecnet.engines.simpy.task import Task, blank_task
 from mecnet.engines.simpy.whereabouts import NO_LINK, Whereabouts
 from mecnet.errors import InputError, suggest
-from mecnet.model.setup import Delivery
+from mecnet.model.setup import FIRST_TASKS, Delivery
 from mecnet.scenario.destinations import CLOUD, destinations_of
 from mecnet.workload.links import DeviceLink
 
@@ -31,12 +31,16 @@ Leg = Generator[Event, Any, bool]
 
 _IN_MEMORY = re.compile(r" at 0x[0-9a-f.]*")
 _PRINTED = 80
+_FIRST_DELIVERIES = 5000
+_brief = reprlib.Repr()
+_brief.maxother = _brief.maxstring = 10 * _PRINTED
 
 
 class Post:
     """`scripts` has the nodes that get messages. Once it is no longer `open`, nothing is sent or recorded."""
 
-    def __init__(self, plane: "SimpyPlane") -> None:
+    def __init__(self, plane: "SimpyPlane", note_call: Callable[[], None]) -> None:
+        self.note_call = note_call
         self.clock, self.journal, self.whereabouts = plane.clock, plane.journal, Whereabouts(plane)
         self.scripts: dict[str | Address, Script] = {}
         self.metric_names: set[str] = set()
@@ -46,7 +50,9 @@ class Post:
         self._device_count = len(scenario.layout.home)
         signalling = plane.equipment.model.signalling
         self._latency, self._log = (signalling.latency, signalling.log) if signalling else (0.0, False)
-        self._loss_up, self._loss_down = (signalling.request_loss, signalling.loss) if signalling else (0.0, 0.0)
+        self._loss_up, self._loss_down = (
+            (signalling.request_loss, signalling.loss) if signalling else (0.0, 0.0)
+        )
 
     @cached_property
     def backhaul(self) -> SharedLinks:
@@ -81,13 +87,14 @@ class Post:
             to = Address(int(to))
         if not isinstance(to, Address):
             raise InputError(
-                f"send: the receiver must be a station's name, a message's sender or a device's number, not {to!r}"
+                f"send: {to!r} is not a station's name, a message's sender or a device's number"
             )
         if not 0 <= to.device < self._device_count:
             raise InputError(f"send: there is no device {to.device}; the last is {self._device_count - 1}")
         return to
 
     def _letter(self, node: Node, body: Any, bits: float, *, shared: bool) -> Letter:
+        self.note_call()
         try:
             body = snapshot(body)
         except TypeError as error:
@@ -146,7 +153,7 @@ class Post:
         return not self._is_lost(node, self._loss_up) and self._sites[station].up
 
     def _upload(self, node: Node, carrier: Task, link: DeviceLink, bits: float) -> Steps:
-        """The bits go up as a task's do. The energy of their time alone is booked first, and then put right."""
+        """The bits go up as a task's do. The energy of their time alone is booked first, then put right."""
         plane, devices = self._plane, self._plane.devices
 
         def time_alone() -> float:
@@ -191,29 +198,33 @@ class Post:
         return loss > 0 and self._draw(node) < loss
 
     def _arrive(self, letter: Letter, to: str | Address, bits: float, through: bool) -> None:
-        """A message for a task that has ended, or for a node with no process, is delivered and thrown away."""
+        """A message for a task that has ended, or a node with no process, is delivered and thrown away."""
         if not self.open:
             return
         counts = self.journal.counts
         counts["messages_delivered" if through else "messages_lost"] += 1
+        task = _task_of(letter.sender, to)
         if self._log:
-            self.journal.deliveries.append(self._line(letter, to, bits, through))
+            self.journal.deliveries.append(self._line(letter, to, task, bits, through))
+        if 0 <= task < FIRST_TASKS and len(first := self.journal.first_deliveries) < _FIRST_DELIVERIES:
+            first.append(self._line(letter, to, task, bits, through))
         if through and (script := self.scripts.get(to)) and script.node._mailbox.put(letter):
             counts["messages_overflowed"] += 1
 
-    def _line(self, letter: Letter, to: str | Address, bits: float, through: bool) -> Delivery:
+    def _line(self, letter: Letter, to: str | Address, task: int, bits: float, through: bool) -> Delivery:
         clock, body = self.clock, letter.body
-        (a, device_a, task_a), (b, device_b, task_b) = (
-            (self._stations[end], -1, None) if isinstance(end, str) else (-1, *end) for end in (letter.sender, to)
+        start, end = (
+            (self._stations[one], -1) if isinstance(one, str) else (-1, one.device) for one in (letter.sender, to)
         )
-        task = next(number for number in (task_b, task_a, -1) if number is not None)
         text = (body if isinstance(body, str) else _IN_MEMORY.sub("", _brief.repr(body)))[:_PRINTED]
         delivered = clock.now if through else None
-        return Delivery(clock.round, letter.sent_at(clock), delivered, a, device_a, b, device_b, task, bits, text)
+        return Delivery(clock.round, letter.sent_at(clock), delivered, *start, *end, task, bits, text)
 
 
-_brief = reprlib.Repr()
-_brief.maxother = _brief.maxstring = 10 * _PRINTED
+def _task_of(sender: str | Address, to: str | Address) -> int:
+    if isinstance(to, Address) and to.task is not None:
+        return to.task
+    return sender.task if isinstance(sender, Address) and sender.task is not None else -1
 
 
 def _carrier(station: int, device: int) -> Task:

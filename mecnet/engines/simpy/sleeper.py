@@ -21,9 +21,16 @@ class Sleeper(ABC):
         self._alarm: Moment | None = Moment(clock)
         """What the process waits for; None while it is awake, or has been interrupted."""
         self._process = clock.process(self._live())
+        clock.on_restart.append(self._shift)
 
     @abstractmethod
     def _act(self) -> None: ...
+
+    def _shift(self, elapsed: float) -> None:
+        """A round begins. A subclass that keeps times from round to round takes `elapsed` off them too."""
+        self.due -= elapsed
+        if self._alarm:
+            self._alarm.due -= elapsed
 
     def _live(self) -> Steps:
         clock, alarm = self._clock, self._alarm or Moment(self._clock)

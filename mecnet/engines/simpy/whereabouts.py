@@ -65,4 +65,8 @@ class Whereabouts:
         up = task.input / task.upload_time if task.input and task.upload_time else 0.0
         down = task.output / task.download_time if task.output and task.download_time else 0.0
         link = DeviceLink(up, down, task.sinr, task.power, task.link_offset)
-        return link if up and down else self._links.completed(link, task.device, task.round, task.arrival, task.number)
+        return (
+            link
+            if up and down
+            else self._links.completed(link, task.device, task.round, task.arrival, task.number)
+        )
