@@ -90,7 +90,8 @@ class StationNode(Node):
     """
 
     def __init__(
-        self, post: Post, plane: SimpyPlane, station: Station, numbers: dict[str, int], listen: Callable[[], object]
+        self, post: Post, plane: SimpyPlane, station: Station, numbers: dict[str, int],
+        listen: Callable[[], object],
     ) -> None:  # fmt: skip
         """`listen` has the station pass on the requests and misses that it has heard of late."""
         super().__init__(post, station.name)
@@ -164,8 +165,8 @@ class StationNode(Node):
         size = math.fsum(self._catalogue.size[list({*station.wanted, number})])
         if size > self.storage * (1 + 1e-12):
             raise InputError(
-                f"install: with '{program}', the programs of {self!r} would need {in_full(size)} of a storage "
-                f"of {in_full(self.storage)}; evict one first"
+                f"install: with '{program}', the programs of {self!r} would need {in_full(size)} "
+                f"of a storage of {in_full(self.storage)}; evict one first"
             )
         if not self._plane.equipment.scenario.layout.routes.reachable[station.number]:
             raise InputError(f"install: no links lead from the provider to {self!r}")
@@ -182,7 +183,9 @@ class StationNode(Node):
     def set_price(self, program: str, price: float) -> None:
         """Changes the price of a program that it holds or is getting. The δ that it announces stays."""
         if (number := self._number(program, "set_price")) not in self._station.wanted:
-            raise InputError(f"set_price: {self!r} does not hold '{program}'; install it at that price instead")
+            raise InputError(
+                f"set_price: {self!r} does not hold '{program}'; install it at that price instead"
+            )
         self._offer(number, amount(price, "set_price: price"))
 
     def reshare(self) -> None:
@@ -191,7 +194,9 @@ class StationNode(Node):
 
     def _number(self, program: str, call: str) -> int:
         if not isinstance(program, str) or program not in self._numbers:
-            raise InputError(f"{call}: no program is named {program!r}; {suggest(str(program), self._numbers)}")
+            raise InputError(
+                f"{call}: no program is named {program!r}; {suggest(str(program), self._numbers)}"
+            )
         return self._numbers[program]
 
     def _offer(self, program: int, price: float) -> None:
@@ -206,7 +211,9 @@ class StationNode(Node):
 
     def _tell_installed(self) -> None:
         wanted, installed = self._station.wanted, self._station.installed
-        for program in [program for program in self._awaited if program in installed or program not in wanted]:
+        for program in [
+            program for program in self._awaited if program in installed or program not in wanted
+        ]:
             self._awaited.pop(program).succeed(program in wanted)
 
     def _count(self, seen: HeardTasks) -> None:
@@ -220,8 +227,15 @@ class StationNode(Node):
 
     def _view(self, program: int) -> ProgramView:
         self._catch_up()
-        market, offer = self._plane.equipment.setup.markets[self._station.number], self._station.wanted.get(program)
-        requests, misses, seen = self._heard[program, True], self._heard[program, False], self._last_seen.get(program)
+        market, offer = (
+            self._plane.equipment.setup.markets[self._station.number],
+            self._station.wanted.get(program),
+        )
+        requests, misses, seen = (
+            self._heard[program, True],
+            self._heard[program, False],
+            self._last_seen.get(program),
+        )
         return ProgramView(
             size=float(market.size[program]),
             cost=float(market.cost[program]),
@@ -234,7 +248,9 @@ class StationNode(Node):
         )
 
 
-def start_nodes(plane: SimpyPlane, stations: list[Station], reviews: Mapping[int, Callable[[], None]]) -> Steps:
+def start_nodes(
+    plane: SimpyPlane, stations: list[Station], reviews: Mapping[int, Callable[[], None]]
+) -> Steps:
     """Starts the stations' generators and then the devices'. All get messages from the first moment.
 
     A station under a controller has what it has heard taken in by its function in `reviews`.
@@ -252,7 +268,9 @@ def start_nodes(plane: SimpyPlane, stations: list[Station], reviews: Mapping[int
             plane.clock.on_restart.append(lambda _, node=node: node._catch_up())  # type: ignore[misc]
             scripts.append(Script(node, method))
     if method := getattr(protocol, "device", None):
-        scripts += [Script(DeviceNode(post, plane, number), method) for number in range(len(scenario.layout.home))]
+        scripts += [
+            Script(DeviceNode(post, plane, number), method) for number in range(len(scenario.layout.home))
+        ]
     for script in scripts:
         script.begin()
     yield from ()

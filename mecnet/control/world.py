@@ -112,7 +112,9 @@ class World:
             yield from self.plane.play(block)
         self.plane.close_books()
         self._costs, played = list(costs), self._scenario.rounds if rounds is None else max(rounds.stop, 1)
-        costs[:] = [first + (paid - first) / played for first, paid in zip(self._opening_costs, costs, strict=True)]
+        costs[:] = [
+            first + (paid - first) / played for first, paid in zip(self._opening_costs, costs, strict=True)
+        ]
 
     def _start_nodes(self) -> None:
         if self._own_plane:

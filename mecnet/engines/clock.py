@@ -149,7 +149,8 @@ class Clock(Environment):
         self._now = max(now, self._now)
 
     def __deepcopy__(self, memo: object) -> NoReturn:
-        raise TypeError("an event cannot be copied, nor can anything else that belongs to `env`")
+        """A message's body is copied, and nobody would ever trigger the copy of an event in it."""
+        raise TypeError("it holds an event, or something else that belongs to `env`")
 
     def __reduce__(self) -> tuple[type[str], tuple[str]]:
         """A protocol that has kept `env` comes back from a worker without the emulation."""

@@ -86,9 +86,7 @@ class Post:
         if isinstance(to, Integral) and not isinstance(to, bool):
             to = Address(int(to))
         if not isinstance(to, Address):
-            raise InputError(
-                f"send: {to!r} is not a station's name, a message's sender or a device's number"
-            )
+            raise InputError(f"send: {to!r} is not a station's name, a message's sender or a device's number")
         if not 0 <= to.device < self._device_count:
             raise InputError(f"send: there is no device {to.device}; the last is {self._device_count - 1}")
         return to
@@ -214,7 +212,8 @@ class Post:
     def _line(self, letter: Letter, to: str | Address, task: int, bits: float, through: bool) -> Delivery:
         clock, body = self.clock, letter.body
         start, end = (
-            (self._stations[one], -1) if isinstance(one, str) else (-1, one.device) for one in (letter.sender, to)
+            (self._stations[one], -1) if isinstance(one, str) else (-1, one.device)
+            for one in (letter.sender, to)
         )
         text = (body if isinstance(body, str) else _IN_MEMORY.sub("", _brief.repr(body)))[:_PRINTED]
         delivered = clock.now if through else None

@@ -68,7 +68,9 @@ class Watchdog:
         """Counts the timeouts, messages and values that are made in one step, before they fill the memory."""
         self._calls += 1
         if self._calls > self._most:
-            raise InputError(f"a loop has gone round {self._most:,} times and never waited; is a 'yield' missing?")
+            raise InputError(
+                f"a loop has gone round {self._most:,} times and never waited; is a 'yield' missing?"
+            )
 
     @contextmanager
     def listening(self) -> Iterator[None]:
@@ -98,14 +100,22 @@ class Watchdog:
         return Timeout(self._clock, float(delay), value)
 
     def _bad_yield(self, error: Exception) -> ProtocolError | None:
-        """SimPy finds a value that is no event by its lack of `callbacks`, and leaves the process as it is."""
+        """SimPy knows a value that is no event by its lack of `callbacks`, and leaves the process alive."""
         lack, process = error.__context__, self._clock.active_process
         if not (process and isinstance(lack, AttributeError) and lack.name == "callbacks"):
             return None
-        mend = "write 'yield from' before a generator" if isgenerator(lack.obj) else "only an event can be waited for"
+        mend = (
+            "write 'yield from' before a generator"
+            if isgenerator(lack.obj)
+            else "only an event can be waited for"
+        )
         mend += "; send, record and the like need no 'yield'" if lack.obj is None else ""
         line = waiting_line(generator_of(process))
-        return ProtocolError(f"{line}, at {self._clock.now:g} s: yielded {lack.obj!r}, but {mend}") if line else None
+        return (
+            ProtocolError(f"{line}, at {self._clock.now:g} s: yielded {lack.obj!r}, but {mend}")
+            if line
+            else None
+        )
 
     def _look(self) -> None:
         clock, devices, steps = self._clock, self._plane.devices, self._steps
