@@ -42,10 +42,17 @@ class Uplink:
         task.upload_energy = task.power * task.upload_time
 
 
-def _rate_at(link: RadioTable) -> Callable[[float], float]:
-    """Returns a function of the SINR that is in proportion to the whole band's rate."""
+def rate_at(link: RadioTable) -> Callable[[float], float]:
+    """Returns a function of the SINR that is in proportion to the whole band's rate.
+
+    Below NR's lowest scheme it follows the curve that the schemes lie on, so that no upload is silenced.
+    """
     least, rates = (column.tolist() for column in rate_table(link))
-    return (lambda sinr: rates[max(bisect_right(least, sinr) - 1, 0)]) if rates else math.log1p
+    if not rates:
+        return math.log1p
+    gap = 10 ** ((link.gap or 0.0) / 10)
+    scale = rates[0] / math.log1p(least[0] / gap)
+    return lambda sinr: rates[n - 1] if (n := bisect_right(least, sinr)) else scale * math.log1p(sinr / gap)
 
 
 class SharedUplink(Uplink):
@@ -55,7 +62,7 @@ class SharedUplink(Uplink):
         super().__init__(plane)
         equipment, clock = plane.equipment, plane.clock
         self._divided, window = equipment.uplink == "frequency", equipment.scenario.window
-        rate = _rate_at(link) if self._divided else None
+        rate = rate_at(link) if self._divided else None
         self._servers = [
             DividedBand(clock, number, window, rate) if rate else Server(clock, number, window)
             for number in range(equipment.first_uplink, equipment.first_downlink)
@@ -83,6 +90,10 @@ class SharedUplink(Uplink):
 
 def uplink_of(plane: DataPlane) -> Uplink:
     model = plane.equipment.model
+    if model.uplink and model.protocol and model.protocol.share_uplink:
+        from mecnet.engines.simpy.ruled_radio import RuledUplink
+
+        return RuledUplink(plane, model.uplink.link)
     if model.uplink and model.interference:
         # It brings numba with it, which no other run of this engine waits for.
         from mecnet.engines.simpy.interference import InterferingUplink

@@ -1,0 +1,157 @@
+"""Uplinks under a user's `share_uplink`: shared in time or in frequency, and quiet or interfering."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from simpy import Interrupt
+
+from mecnet.arrays import Floats
+from mecnet.engines.clock import Steps
+from mecnet.engines.order import GAIN
+from mecnet.engines.plane import DataPlane
+from mecnet.engines.simpy.radio import Uplink, rate_at
+from mecnet.engines.simpy.servers import Job
+from mecnet.engines.simpy.sharing import RuledServer
+from mecnet.engines.simpy.task import Task
+from mecnet.model.jobs import BandView, JobView
+from mecnet.scenario.schema import RadioTable
+
+
+@dataclass(slots=True)
+class _Sender:
+    """An upload's present `share` of the band, and the share of the time for which it `sends`.
+
+    The rest are sums over its time so far: of that time, of its time on air, and of the noise that it met.
+    """
+
+    gains: Floats | float = 0.0
+    share: float = 0.0
+    sends: float = 0.0
+    spent: float = 0.0
+    on_air: float = 0.0
+    met: float = 0.0
+
+
+class RuledBand(RuledServer):
+    """A cell's band. Amounts are times alone on it, and powers are multiples of the noise.
+
+    In time, a share x sends for that part of the time. In frequency it sends all the time, with all its
+    power in that part of the band, and so at 1/x times its SINR.
+    """
+
+    method = "share_uplink"
+
+    def __init__(self, plane: DataPlane, station: int, link: RadioTable) -> None:
+        super().__init__(plane, plane.equipment.first_uplink + station, station)
+        self._sharing, self._rate, self._noise = link.sharing, rate_at(link), 1.0
+        self._senders: dict[Job, _Sender] = {}
+
+    def _view(self, job: Job, **fields: Any) -> JobView:
+        bits = job.owner.input
+        return JobView(amount=bits, left=bits, rate=bits / job.left, **fields)
+
+    def _admit(self, job: Job) -> None:
+        super()._admit(job)
+        self._senders[job] = _Sender()
+
+    def _remove(self, job: Job) -> None:
+        """Books the upload, whether or not it is complete. Time lost to the others counts as a wait."""
+        task, sender = job.owner, self._senders.pop(job)
+        alone = self._sizes[job] - (job.left if job.cancelled else 0.0)
+        if abs(sender.spent - alone) > GAIN * alone:
+            task.channel_wait += sender.spent - alone
+        task.upload_energy = task.power * sender.on_air
+        if sender.met:
+            task.sinr *= sender.spent / sender.met
+        super()._remove(job)
+
+    def _pass_time(self, elapsed: float) -> None:
+        passed = elapsed - self._elapsed
+        for sender in self._senders.values():
+            sender.spent += passed
+            sender.on_air += passed * sender.sends
+            sender.met += passed * self._noise
+        super()._pass_time(elapsed)
+
+    def _reshare(self) -> None:
+        band = BandView(time=self._clock.now, station=self._station, sharing=self._sharing)
+        shares = self._ask(self._senders, band, 1)
+        for sender, share in zip(self._senders.values(), shares, strict=True):
+            sender.share, sender.sends = share, share if self._sharing == "time" else float(share > 0)
+        self._set_paces()
+
+    def _set_paces(self) -> None:
+        for job, sender in self._senders.items():
+            job.pace = share = sender.share
+            if share and (gain := sender.sends / share / self._noise) != 1.0:
+                job.pace *= self._rate(gain * job.owner.sinr) / self._rate(job.owner.sinr)
+        self._count_busy(math.fsum(sender.share for sender in self._senders.values()))
+
+
+class InterferingBand(RuledBand):
+    """A cell's band, whose uploads are noise to the other `cells` for the time that they send.
+
+    Row c of `heard` is what each station hears of cell c. A change in one cell changes the rates in the
+    others, but their rules are not asked again.
+    """
+
+    def __init__(
+        self, plane: DataPlane, station: int, link: RadioTable, cells: list["InterferingBand"], heard: Floats
+    ) -> None:
+        super().__init__(plane, station, link)
+        self._cell, self._cells, self._heard, self._gains = station, cells, heard, plane.traffic.gains
+        self._overhearing = False
+
+    def _admit(self, job: Job) -> None:
+        super()._admit(job)
+        task = job.owner
+        gains = self._gains(task.round, task.device, task.arrival, self._cell, task.tie)
+        self._senders[job].gains = gains * task.loudness
+
+    def _reshare(self) -> None:
+        self._noise = 1 + float(self._heard[:, self._cell].sum())
+        if self._overhearing:
+            self._set_paces()
+        else:
+            super()._reshare()
+
+    def _look_ahead(self, now: float) -> None:
+        super()._look_ahead(now)
+        self._heard[self._cell] = np.sum([one.sends * one.gains for one in self._senders.values()], axis=0)
+        for other in self._cells:
+            if other.present and other is not self:
+                other._overhear(now)
+
+    def _overhear(self, now: float) -> None:
+        self._catch_up(now)
+        self._overhearing = True
+        super()._look_ahead(now)
+        self._overhearing = False
+
+
+class RuledUplink(Uplink):
+    """Each cell has one band, which the rule divides among the uploads and messages in progress."""
+
+    def __init__(self, plane: DataPlane, link: RadioTable) -> None:
+        super().__init__(plane)
+        stations = range(plane.equipment.stations)
+        self._servers: list[Any] = []
+        if plane.equipment.model.interference:
+            heard = np.zeros((len(stations), len(stations)))
+            self._servers += [InterferingBand(plane, s, link, self._servers, heard) for s in stations]
+        else:
+            self._servers += [RuledBand(plane, station, link) for station in stations]
+        self.bands += self._servers
+
+    def upload(self, task: Task) -> Steps:
+        if task.device < 0:  # A real client's upload is not on this band.
+            yield from super().upload(task)
+            return
+        job = self._servers[task.station].submit(task.upload_time, task.number, task)
+        try:
+            yield job
+        except Interrupt:
+            job.cancel()
+            raise

@@ -1,0 +1,155 @@
+"""Servers whose jobs run at the shares that a user's rule gives them, at O(n) an event."""
+
+import math
+import reprlib
+from collections.abc import Iterable, Mapping, Sequence, Set
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mecnet.engines.order import SLIVER, TICK
+from mecnet.engines.plane import DataPlane
+from mecnet.engines.simpy.mistakes import ProtocolError, first_line
+from mecnet.engines.simpy.servers import Job, Server
+from mecnet.errors import InputError
+from mecnet.model.jobs import BandView, CpuView, JobView
+
+ROUNDING = 1e-6
+"""Shares may pass their limits by this much, as those of a solver or of single precision do."""
+
+_set = object.__setattr__
+
+
+def checked_shares(answer: Any, jobs: Sequence[JobView], most: int) -> list[float]:
+    """Returns a rule's answer as a share for each job, or raises `InputError` with what is wrong with it."""
+    if isinstance(answer, Mapping):
+        if strangers := answer.keys() - jobs:
+            raise InputError(f"returned a share for {reprlib.repr(strangers.pop())}, which is not in jobs")
+        shares = [answer.get(job, 0.0) for job in jobs]
+    elif np.iterable(answer) and not isinstance(answer, str | Set):
+        if len(shares := list(answer)) != len(jobs):
+            raise InputError(f"must return a share for each job, and returned {len(shares)} for {len(jobs)}")
+    else:
+        raise InputError(f"must return a list of shares, or a dict by job, not {reprlib.repr(answer)}")
+
+    for place, share in enumerate(shares):
+        value = float(share) if isinstance(share, float | int | Real | np.bool_) else math.nan
+        if not -ROUNDING <= value <= 1 + ROUNDING:
+            raise InputError(f"gave jobs[{place}] a share of {share!r}, which must be a number from 0 to 1")
+        shares[place] = min(value, 1.0) if value > SLIVER else 0.0
+    if (total := math.fsum(shares)) > most * (1 + ROUNDING):
+        raise InputError(f"gave shares that add up to {total:.7g}, which exceeds the {most} that there is")
+    return [share * most / total for share in shares] if total > most else shares
+
+
+class RuledServer(Server):
+    """Asks a rule for its jobs' shares whenever one joins or leaves, and at `reshare`.
+
+    A subclass says in `_view` how a job is shown, and in `_reshare` how shares become the jobs' `pace`.
+    """
+
+    method: ClassVar[str]
+    """The name of the protocol's method that is its rule."""
+
+    def __init__(self, plane: DataPlane, number: int, station: int, *capacity: Any) -> None:
+        """`capacity` is what `Server` takes after its window."""
+        scenario = plane.equipment.scenario
+        super().__init__(plane.clock, number, scenario.window, *capacity)
+        self._rule, self._station = (
+            getattr(plane.journal.protocol, self.method),
+            scenario.layout.names[station],
+        )
+        self._programs, self._deadlines = scenario.catalogue.names, scenario.catalogue.deadline
+        self._views: dict[Job, JobView] = {}
+        self._sizes: dict[Job, float] = {}
+        """Each job's amount in the server's own unit."""
+        self._first: Job | None = None
+        self._asking = False
+
+    def jobs(self) -> list[Job]:
+        return list(self._views)
+
+    def reshare(self) -> None:
+        """Asks the rule again, if there are jobs."""
+        self._catch_up(self._clock.now)
+        self._look_ahead(self._clock.now)
+
+    def stalled(self) -> str | None:
+        """Says so if the rule has left jobs here and none of them runs."""
+        if not self._views or self.due < math.inf:
+            return None
+        return (
+            f"{first_line(self._rule)}: gave no share to any job at station '{self._station}', and is not "
+            "asked again until a job joins or leaves, or the station calls reshare()"
+        )
+
+    def _view(self, job: Job, **fields: Any) -> JobView:
+        raise NotImplementedError
+
+    def _reshare(self) -> None:
+        """Sets each job's `pace` by the rule, and counts what is in use from now on."""
+        raise NotImplementedError
+
+    def _ask(self, jobs: Iterable[Job], shown: CpuView | BandView, most: int) -> list[float]:
+        views = []
+        for job in jobs:
+            views.append(view := self._views[job])
+            if job.pace:
+                _set(view, "left", view.amount * (job.left / self._sizes[job]))
+        self._asking = True
+        try:
+            answer = self._rule(tuple(views), shown)
+        finally:
+            self._asking = False
+        try:
+            return checked_shares(answer, views, most)
+        except InputError as error:
+            raise ProtocolError(f"{first_line(self._rule)}, at {self._clock.now:g} s: {error}") from None
+
+    def _admit(self, job: Job) -> None:
+        task, job.pace = job.owner, 0.0
+        fields = {"joined": self._clock.now, "device": task.device, "tag": task.tag}
+        if task.program >= 0:
+            fields["program"] = self._programs[task.program]
+            if (deadline := self._deadlines.item(task.program)) < math.inf:
+                fields["deadline"] = task.arrival + deadline
+        self._views[job], self._sizes[job] = self._view(job, **fields), job.left
+
+    def _remove(self, job: Job) -> None:
+        del self._views[job], self._sizes[job]
+
+    def _shift(self, elapsed: float) -> None:
+        super()._shift(elapsed)
+        for view in self._views.values():
+            _set(view, "joined", view.joined - elapsed)
+
+    def _pass_time(self, elapsed: float) -> None:
+        for job in self._views:
+            job.left -= (elapsed - self._elapsed) * job.pace
+        self._elapsed = elapsed
+
+    def _catch_up(self, now: float) -> None:
+        if self._asking:
+            raise InputError("a sharing rule may not start, cancel or reshare the work that it is sharing")
+        if not self._views:
+            super()._catch_up(now)
+        elif (elapsed := now - self._origin) > self._elapsed:
+            self._pass_time(elapsed)
+
+    def _time_to_first(self) -> float:
+        # A job that is all but done ends before the rule is asked, which could otherwise strand it.
+        blur = 4 * TICK * self._clock.now
+        done = [j for j, size in self._sizes.items() if j.pace and j.left <= SLIVER * size + blur * j.pace]
+        if done:
+            self._first = min(done, key=lambda job: job.number)
+            return 0.0
+        self._reshare()
+        running = (job for job in self._views if job.pace)
+        self._first = first = min(running, key=lambda job: (job.left / job.pace, job.number), default=None)
+        return max(first.left / first.pace, 0.0) if first else math.inf
+
+    def _finish_first(self) -> Job:
+        assert self._first is not None
+        self._pass_time(self._finishes)
+        return self._first
