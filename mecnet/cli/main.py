@@ -66,6 +66,9 @@ def run(
     ] = None,
     policy: Annotated[str | None, typer.Option(metavar=OWN, help="Your own policy.")] = None,
     controller: Annotated[str | None, typer.Option(metavar=OWN, help="Your own controller.")] = None,
+    protocol: Annotated[
+        str | None, typer.Option(metavar=OWN, help="Your own protocol, or a name from 'mecnet examples'.")
+    ] = None,
     jobs: Annotated[int | None, typer.Option(metavar="N", help="Local processes. Default: 1.")] = None,
     scheduler: Scheduler = None,
     sets: Sets = None,
@@ -86,7 +89,7 @@ def run(
     from mecnet.progress import silent
     from mecnet.scenario.document import parse_overrides
 
-    given = {"policy": policy, "controller": controller}
+    given = {"policy": policy, "controller": controller, "protocol": protocol}
     code = {role: load_object(role, reference) for role, reference in given.items() if reference is not None}
     for role in code:
         refuse_changes(parse_overrides(sets), role)

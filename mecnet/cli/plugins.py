@@ -10,8 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from mecnet.errors import InputError, suggest
-
-_METHODS = {"policy": "decide", "controller": "review"}
+from mecnet.model.hooks import needed_method, plays
 
 
 @contextmanager
@@ -66,17 +65,14 @@ def load_object(role: str, reference: str) -> Any:
         if not in_file:
             _search(Path.cwd())
         module = _run_file(path.resolve()) if in_file else importlib.import_module(place)
-    method = _METHODS[role]
     if not hasattr(module, name):
-        known = [key for key, value in vars(module).items() if hasattr(value, method)]
-        mend = suggest(name, known) if known else f"nor has it any class with a method '{method}'"
+        known = [key for key, value in vars(module).items() if plays(role, value)]
+        mend = suggest(name, known) if known else f"nor has it any class with {needed_method(role)}"
         raise InputError(f"{flag}: {place} has no '{name}'; {mend}")
     code = getattr(module, name)
-    if isinstance(code, type) or (callable(code) and not hasattr(code, method)):
+    if isinstance(code, type) or (callable(code) and not plays(role, code)):
         with _explained(f"{flag}: calling {name}() with no arguments"):
             code = code()
-    if not callable(getattr(code, method, None)):
-        raise InputError(f"{flag}: a {role} needs a method '{method}', and {type(code).__name__} has none")
     return code
 
 

@@ -150,7 +150,7 @@ def _check(role: str, subject: Any, scenario: ScenarioSource | None) -> str:
                 "It changed variables of its class, its module or a function, which all its copies share, so "
                 "one replication would leak into the next. Keep that state in attributes set by __init__."
             )
-    notes = [f"Note: {same_draws(subject)}"] if holds_generator(subject) else []
+    notes = [f"Note: {same_draws(role, subject)}"] if holds_generator(subject) else []
     if faults:
         raise InputError("\n- ".join([f"{name} does not conform:", *faults, *notes]))
     return "\n".join([f"{name} conforms: {' and '.join(tried)}.", *notes])

@@ -33,14 +33,19 @@ class RecordSink(Protocol):
 
 
 def choose_engine(
-    scenario: Scenario, asked: str | None, default: str, own_policy: bool, paced: bool = False
+    scenario: Scenario,
+    asked: str | None,
+    default: str,
+    own_policy: bool,
+    paced: bool = False,
+    own_protocol: bool = False,
 ) -> str:
     """Returns the engine asked for, or else the default, or SimPy if the default cannot run the scenario."""
     asked = asked or scenario.settings.run.engine
     if asked is not None and asked not in ENGINES:
         raise InputError(f"engine: '{asked}' is not a choice; {suggest(asked, ENGINES)}")
     engine = asked or default
-    reason = unsupported(engine, scenario, own_policy=own_policy, paced=paced)
+    reason = unsupported(engine, scenario, own_policy=own_policy, paced=paced, own_protocol=own_protocol)
     if asked and reason:
         raise InputError(f"{scenario.document.label}: engine '{asked}' cannot serve {reason}; use 'simpy'")
     return "simpy" if reason else engine
@@ -110,6 +115,7 @@ class Emulator:
         """Keeps the copies of the user's objects that ran in a replication."""
         self.copies.policies.extend([] if journal.policy is None else [journal.policy])
         self.copies.controllers.extend(journal.controllers)
+        self.copies.protocols.extend([] if journal.protocol is None else [journal.protocol])
 
     def end(self, measured: Measurements, journal: Journal) -> None:
         measured.end_replication(journal)

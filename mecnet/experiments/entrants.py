@@ -48,7 +48,7 @@ class Entry:
 
     def work(self, action: Callable[[Job], T]) -> "Work[T]":
         bare = for_travel(self.job.scenario)
-        return Work(action, replace(self.job, scenario=bare, policy=None, controller=None), self.parcels)
+        return Work(action, replace(self.job, scenario=bare, code={}), self.parcels)
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Work(Generic[T]):
     def __call__(self) -> T:
         with ExitStack() as stack:
             objects = {role: stack.enter_context(parcel.opened()) for role, parcel in self.parcels.items()}
-            return self.action(replace(self.job, **objects))
+            return self.action(replace(self.job, code=objects))
 
 
 def make_entry(

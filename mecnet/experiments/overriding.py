@@ -1,4 +1,4 @@
-"""The settings that a user's policy or controller takes the place of, and the cautions that come with it."""
+"""The settings that a user's code takes the place of, and the cautions that come with it."""
 
 import random
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -10,6 +10,7 @@ from typing import Any, get_args
 import numpy as np
 
 from mecnet.errors import InputError
+from mecnet.model.hooks import OwnCode
 from mecnet.scenario import schema
 from mecnet.scenario.model import Scenario
 
@@ -79,8 +80,9 @@ def _overridden(key: str, role: str) -> InputError:
 
 def refuse_changes(changes: Mapping[str, object], role: str) -> None:
     """Refuses overrides that a user's object would ignore, unless they remove a key or make it neutral."""
-    room = {ROLES[role].choice: ROLES[role].neutral[0]}
-    refuse_keys((key for key, value in changes.items() if value not in (None, room.get(key))), role)
+    if role in ROLES:
+        room = {ROLES[role].choice: ROLES[role].neutral[0]}
+        refuse_keys((key for key, value in changes.items() if value not in (None, room.get(key))), role)
 
 
 def refuse_keys(keys: Iterable[str], role: str, prefix: str = "") -> None:
@@ -117,33 +119,40 @@ def holds_generator(code: object, levels: int = _LEVELS) -> bool:
     return any(holds_generator(part, levels - 1) for part in islice(values, _ENTRIES))
 
 
-def same_draws(code: object) -> str:
+def same_draws(role: str, code: object) -> str:
     """The caution for an object that `holds_generator`."""
+    mend = "Make it at the first call instead, and seed it from the view."
     return (
         f"{type(code).__name__} holds a generator, which gives every replication the same random numbers, so "
-        "intervals leave out its luck. Make it at the first call instead, and seed it from the view."
+        "intervals leave out its luck. " + ("Draw from a node's 'random'." if role == "protocol" else mend)
     )
 
 
-def _cautions(scenario: Scenario, policy: object, controller: object) -> Iterator[str]:
-    if controller is not None and chosen(scenario, "controller") != "none":
+def _cautions(scenario: Scenario, code: OwnCode) -> Iterator[str]:
+    if "controller" in code and chosen(scenario, "controller") != "none":
         yield (
-            f"{type(controller).__name__} takes the place of the scenario's controller, so controller.kind, "
-            "period and horizon are not used."
+            f"{type(code['controller']).__name__} takes the place of the scenario's controller, so "
+            "controller.kind, period and horizon are not used."
         )
     if scenario.replications > 1 or scenario.settings.run.precision:
-        yield from (same_draws(code) for code in (policy, controller) if holds_generator(code))
+        yield from (same_draws(role, one) for role, one in code.items() if holds_generator(one))
 
 
-def overridden_by(scenario: Scenario, policy: object, controller: object) -> Scenario:
+def overridden_by(scenario: Scenario, code: OwnCode) -> Scenario:
     """The scenario as it runs with these objects. One that chooses a built-in rival to them is refused.
 
     A `[controller]` of the default kind gives way with a warning, as users' own are tried on such scenarios.
     """
-    for role, code in (("policy", policy), ("controller", controller)):
-        if code is not None and (name := chosen(scenario, role)) not in ROLES[role].neutral:
+    for role in ROLES:
+        if role in code and (name := chosen(scenario, role)) not in ROLES[role].neutral:
             raise _overridden(f"{ROLES[role].choice} = '{name}'", role)
-    if policy is not None or controller is not None:
+    if "policy" in code and getattr(code.get("protocol"), "task", None):
+        policy, protocol = (type(code[role]).__name__ for role in ("policy", "protocol"))
+        raise InputError(
+            f"policy: {policy} would never be asked, since {protocol}.task decides where each task runs. "
+            "Call it from there, or give both to 'compare'"
+        )
+    if code:
         scenario = replicated(scenario)
-    cautions = tuple(_cautions(scenario, policy, controller))
+    cautions = tuple(_cautions(scenario, code))
     return replace(scenario, warnings=(*scenario.warnings, *cautions)) if cautions else scenario

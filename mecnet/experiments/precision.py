@@ -32,7 +32,7 @@ def _widest(measured: Measurements) -> float:
     scenario = setup.scenario
     as_planned = setup.model.policy.follows_plan
     # Events, a controller or a protocol can keep a planned program from ever being offloaded.
-    as_planned &= not (scenario.changes or setup.controlled or setup.model.signalling)
+    as_planned &= not (scenario.changes or setup.controlled or setup.model.signalling or setup.model.protocol)
     planned = np.sum([plan.offload for plan in setup.plans], axis=0) * scenario.catalogue.weights
     planned *= as_planned & ~scenario.catalogue.drop
     if measured.journal and scenario.process != "rounds":

@@ -26,6 +26,7 @@ class Copies:
 
     policies: list[Any] = field(default_factory=list)
     controllers: list[Any] = field(default_factory=list)
+    protocols: list[Any] = field(default_factory=list)
 
 
 class Result:
@@ -35,8 +36,8 @@ class Result:
 
     Attributes:
         summary: The statistics, as a dict with the keys of `summary.json`.
-        policies, controllers: The copies of your own that ran, in order of replication and then of
-            station. No folder stores them.
+        policies, controllers, protocols: The copies of your own that ran, in order of replication and then
+            of station. No folder stores them.
 
     >>> import mecnet
     >>> result = mecnet.run(mecnet.load("paper", {"arrivals.rounds": 5}))
@@ -54,7 +55,11 @@ class Result:
         complete: Callable[[], None] | None = None,
     ) -> None:
         copies, self._complete = copies or Copies(), complete
-        self.policies, self.controllers = copies.policies, copies.controllers
+        self.policies, self.controllers, self.protocols = (
+            copies.policies,
+            copies.controllers,
+            copies.protocols,
+        )
         self.summary, self._home = cast(Summary, summary), folder
         self._seal = self._stamp()
 
@@ -93,7 +98,7 @@ class Result:
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle or a copy carries the files, since the folder may not outlive this object."""
         try:
-            copies = pickle.dumps(Copies(self.policies, self.controllers))
+            copies = pickle.dumps(Copies(self.policies, self.controllers, self.protocols))
         except Exception:  # Such as a local class's. The result is worth keeping without them.
             copies = None
         return _unpack, (
@@ -108,8 +113,14 @@ class Result:
         return read_table(self._file("tasks.parquet"), "tasks are kept only if run.record is true")
 
     @cached_property
+    def runs(self) -> "pd.DataFrame":
+        """One row for each `task.run` of your protocol."""
+        mend = "runs are kept only for a protocol with a method 'task', and if run.record is true"
+        return read_table(self._file("runs.parquet"), mend)
+
+    @cached_property
     def messages(self) -> "pd.DataFrame":
-        """The protocol's event log."""
+        """The log of messages, the built-in ones and your protocol's."""
         return read_table(self._file("messages.parquet"), "events are logged only if protocol.log is true")
 
     def save(self, folder: str | os.PathLike[str], *, force: bool = False) -> Path:

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -18,7 +18,7 @@ from mecnet.experiments.emulating import Emulator, Watch, choose_engine
 from mecnet.experiments.overriding import overridden_by
 from mecnet.experiments.result import Copies, Result
 from mecnet.experiments.spreading import Spread, Workers, open_workers, why_one_core
-from mecnet.model.hooks import check_hooks
+from mecnet.model.hooks import OwnCode, check_hooks
 from mecnet.model.setup import Setup
 from mecnet.model.views import Controller, Policy
 from mecnet.planning.stations import make_setup
@@ -30,7 +30,8 @@ from mecnet.results.shapes import Summary
 from mecnet.results.summary import summarise
 from mecnet.results.writing import write_details, write_run
 from mecnet.scenario import limits
-from mecnet.scenario.loading import ScenarioSource, load
+from mecnet.scenario.key_checks import check_signalling
+from mecnet.scenario.loading import ScenarioSource, load, naming
 from mecnet.scenario.model import Scenario
 from mecnet.threads import one_thread
 
@@ -41,13 +42,16 @@ class Job:
 
     scenario: Scenario
     engine: str
-    policy: Policy | None = None
-    controller: Controller | None = None
+    code: OwnCode = field(default_factory=dict)
     speed: float | None = None
 
     @property
     def why_one_core(self) -> str | None:
-        return why_one_core(self.scenario, self.engine, self.policy is not None)
+        return why_one_core(self.scenario, self.engine, bool(self.code))
+
+    def set_up(self, progress: Progress = silent) -> Setup:
+        """Solves the stations' games, and returns the plans together with the user's objects."""
+        return replace(make_setup(self.scenario, progress), **self.code)
 
 
 def _positive(value: object) -> bool:
@@ -60,12 +64,16 @@ def make_job(
     default_engine: str,
     policy: Policy | None = None,
     controller: Controller | None = None,
+    protocol: object | None = None,
     speed: float | None = None,
 ) -> Job:
     """Checks the engine, the user's objects and the speed against the scenario, and returns them as a job."""
     if speed is not None and not _positive(speed):
         raise InputError(f"--realtime: the speed must be a number above 0, not {speed}")
-    check_hooks(policy, controller)
+    given = {"policy": policy, "controller": controller, "protocol": protocol}
+    check_hooks(code := {role: one for role, one in given.items() if one is not None})
+    with naming(scenario.document.label):
+        check_signalling(scenario.settings, protocol)
     if controller is not None:
         if scenario.process == "rounds":
             raise InputError("controller: needs a stream, since rounds share no clock; set arrivals.process")
@@ -74,12 +82,13 @@ def make_job(
         limits.check(
             "controller.period", scenario.duration / controller.period, limits.TIMER_STEPS, "periods"
         )
-    scenario = overridden_by(scenario, policy, controller)
-    own_logic = policy is not None or controller is not None
-    if own_logic and scenario.settings.run.compare != "none":
-        raise InputError("run.compare: compares beliefs, so it cannot run with your own policy or controller")
-    chosen = choose_engine(scenario, engine, default_engine, policy is not None, paced=speed is not None)
-    return Job(scenario, chosen, policy, controller, speed)
+    scenario = overridden_by(scenario, code)
+    if code and scenario.settings.run.compare != "none":
+        raise InputError(f"run.compare: compares beliefs, so it cannot run with your own {' or '.join(code)}")
+    chosen = choose_engine(
+        scenario, engine, default_engine, "policy" in code, speed is not None, "protocol" in code
+    )
+    return Job(scenario, chosen, code, speed)
 
 
 @one_thread()
@@ -93,7 +102,7 @@ def perform(
 ) -> tuple[Summary, Measurements]:
     """Solves and emulates. Records are written to `folder`, if there is one, and `copies` is filled."""
     scenario, protocol = job.scenario, job.scenario.settings.protocol
-    setup = replace(make_setup(scenario, progress), policy=job.policy, controller=job.controller)
+    setup = job.set_up(progress)
     emulator = Emulator(
         setup, job.engine, progress=progress, speed=job.speed, watch=watch, copies=copies or Copies()
     )
@@ -118,6 +127,7 @@ def _all_local_run(measured: Measurements, summary: Summary, progress: Progress)
         "game": settings.game.model_copy(update={"policy": "never"}),
         "run": settings.run.model_copy(update={"precision": None, "replications": measured.replications}),
         "controller": None,
+        "protocol": None if setup.model.protocol else settings.protocol,
     }
     scenario = replace(setup.scenario, settings=settings.model_copy(update=changes))
     never = Setup(scenario, setup.markets, setup.plans, routing=setup.routing)
@@ -182,6 +192,7 @@ def run(
     engine: str | None = None,
     policy: Policy | None = None,
     controller: Controller | None = None,
+    protocol: object | None = None,
     realtime: float | None = None,
     out: str | os.PathLike[str] | None = None,
     force: bool = False,
@@ -193,8 +204,8 @@ def run(
     Args:
         scenario: Anything that `load` takes.
         engine: "simpy" (the default) or "fast".
-        policy, controller: Your own, in place of the scenario's. They run in 10 independent replications,
-            unless the scenario sets `run.replications`.
+        policy, controller, protocol: Your own, in place of the scenario's behaviour. They run in 10
+            independent replications, unless the scenario sets `run.replications`.
         realtime: Paces the run, at that many emulated seconds to a second.
         out: A folder to write the result straight to, as `Result.save` would.
         force: Replaces an earlier result there.
@@ -206,5 +217,5 @@ def run(
     >>> result.tasks.status.value_counts().idxmax()
     'local'
     """
-    job = make_job(load(scenario), engine, "simpy", policy, controller, realtime)
+    job = make_job(load(scenario), engine, "simpy", policy, controller, protocol, realtime)
     return run_job(job, None if out is None else Path(out), force, jobs=jobs, scheduler=scheduler)

@@ -15,6 +15,7 @@ from typing import IO, Any
 from mecnet.analysis.measure.measurements import Measurements
 from mecnet.errors import InputError, writing_to
 from mecnet.experiments.emulating import Emulator
+from mecnet.model.hooks import HOOKS
 from mecnet.model.records import Records
 from mecnet.model.setup import Journal, Message, Setup
 from mecnet.progress import Progress
@@ -29,12 +30,12 @@ Share = tuple[range, range]
 """Some replications, and the rounds to play in each."""
 
 
-def _rounds_stand_alone(scenario: Scenario, own_policy: bool) -> bool:
-    """Whether nothing passes from round to round, such as what a policy learns or a link has carried."""
-    return not (own_policy or scenario.settings.forwards)
+def _rounds_stand_alone(scenario: Scenario, own_code: bool) -> bool:
+    """Whether nothing passes from round to round, such as what a user's code learns or a link has carried."""
+    return not (own_code or scenario.settings.forwards)
 
 
-def why_one_core(scenario: Scenario, engine: str, own_policy: bool) -> str | None:
+def why_one_core(scenario: Scenario, engine: str, own_code: bool) -> str | None:
     """Why this run cannot gain from more workers; None if it can."""
     precision = scenario.settings.run.precision
     if scenario.process != "rounds":
@@ -42,7 +43,7 @@ def why_one_core(scenario: Scenario, engine: str, own_policy: bool) -> str | Non
         return "a stream's one replication cannot be split; raise run.replications" if alone else None
     if engine == "fast":
         return "the fast engine plays rounds sooner than workers could send them back"
-    if not _rounds_stand_alone(scenario, own_policy) and (scenario.replications == 1 or precision):
+    if not _rounds_stand_alone(scenario, own_code) and (scenario.replications == 1 or precision):
         return "its rounds must follow each other; give it several run.replications and no run.precision"
     return None
 
@@ -127,9 +128,9 @@ class Spread:
     def __init__(self, emulator: Emulator, workers: Workers) -> None:
         self._emulator, self._workers, setup = emulator, workers, emulator.setup
         self._scenario, self._measured = setup.scenario, Measurements(setup)
-        code = {"policy": setup.policy, "controller": setup.controller}
-        self._parcels = {role: pack(logic) for role, logic in code.items() if logic is not None}
-        self._setup = replace(setup, scenario=for_travel(setup.scenario), policy=None, controller=None)
+        self._parcels = {role: pack(one) for role in HOOKS if (one := getattr(setup, role)) is not None}
+        bare: dict[str, Any] = dict.fromkeys(HOOKS)
+        self._setup = replace(setup, scenario=for_travel(setup.scenario), **bare)
 
     def _cut(self, whole: range, step: int = 1) -> list[range]:
         size = step * math.ceil(len(whole) / step / (_PIECES_A_WORKER * self._workers.count))

@@ -7,7 +7,6 @@ from mecnet.analysis.measure.paired import Units
 from mecnet.experiments.emulating import Emulator
 from mecnet.experiments.running import Job
 from mecnet.model.records import counts_energy
-from mecnet.planning.stations import make_setup
 from mecnet.results.contests import MEASURES
 from mecnet.results.summary import summarise
 from mecnet.threads import one_thread
@@ -49,8 +48,7 @@ class EntrantRun:
 
 @one_thread()
 def run_trial(job: Job) -> EntrantRun:
-    setup = replace(make_setup(job.scenario), policy=job.policy, controller=job.controller)
-    measured = Emulator(setup, job.engine).run()
+    measured = Emulator(job.set_up(), job.engine).run()
     summary, tally = summarise(measured, job.engine), measured.tally
     devices = summary["devices"]
     means = {

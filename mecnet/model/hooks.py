@@ -5,6 +5,7 @@ import inspect
 import re
 import sys
 import warnings
+from collections.abc import Iterator, Mapping
 from difflib import SequenceMatcher
 from itertools import pairwise
 from typing import Any
@@ -14,15 +15,32 @@ from mecnet.errors import InputError
 HOOKS: dict[str, dict[str, tuple[str, ...]]] = {
     "policy": {"decide": ("task",), "outcome": ("task", "record")},
     "controller": {"review": ("station",)},
+    "protocol": {
+        "task": ("task",),
+        "device": ("device",),
+        "station": ("station",),
+        "share_cpu": ("jobs", "cpu"),
+        "share_uplink": ("jobs", "band"),
+    },
 }
-"""By role, each method with its arguments. The first is the one that is needed."""
+"""By role, each method with its arguments."""
+
+NEEDED = {"policy": ("decide",), "controller": ("review",), "protocol": tuple(HOOKS["protocol"])}
+"""By role, the methods of which an object must have at least one."""
+
+OwnCode = Mapping[str, Any]
+"""A user's objects by role. A role that the user does not play has no entry."""
+
+_PROCESSES = ("task", "device", "station")
 
 _RETIRED = {
     ("policy", "observe"): "Write outcome(self, task, record) instead, and read record.edge_delay if "
     "record.status is 'edge' or 'cloud'."
 }
 # Words that people put around a hook's name when they guess it.
-_TRIMMINGS = re.compile(r"^(on|handle|after|notify|receive|record|observe|task)_?|_?(hook|callback)$")
+_TRIMMINGS = re.compile(
+    r"^(on|handle|after|notify|receive|record|observe|task|run)_?|_?(hook|callback|process|proc|loop)$"
+)
 _ALIKE = 0.8
 
 
@@ -55,33 +73,87 @@ def signature_of(method: Any, *, follow_wrapped: bool = False) -> inspect.Signat
         return None
 
 
+def plays(role: str, user_object: object) -> bool:
+    """Whether an object or a class has a method that this role needs."""
+    return any(callable(getattr(user_object, hook, None)) for hook in NEEDED[role])
+
+
+def needed_method(role: str) -> str:
+    """Names what `plays` looks for, as in "a method 'decide'"."""
+    *others, last = map(repr, NEEDED[role])
+    return f"a method {', '.join(others)} or {last}" if others else f"a method {last}"
+
+
+def _line_of(code: Any) -> str:
+    """Says in brackets where a function or a class is defined, or nothing if Python cannot tell."""
+    if compiled := getattr(inspect.unwrap(code), "__code__", None):
+        return f" ({compiled.co_filename}, line {compiled.co_firstlineno})"
+    try:
+        return f" ({inspect.getfile(code)}, line {inspect.getsourcelines(code)[1]})"
+    except (OSError, TypeError):
+        return ""
+
+
+def _meant_for(role: str, name: str, method: Any) -> Iterator[str]:
+    """Yields the hooks that a method resembles, the likest name first, and then by its arguments."""
+    spellings, signature = (name.lower(), _TRIMMINGS.sub("", name.lower())), signature_of(method)
+    likeness = {
+        hook: max(SequenceMatcher(None, spelling, hook).ratio() for spelling in spellings)
+        for hook in HOOKS[role]
+    }
+    yield from sorted((hook for hook in likeness if likeness[hook] >= _ALIKE), key=lambda h: -likeness[h])
+    for hook, arguments in HOOKS[role].items():
+        # A plain helper of one task or station is common, and is no process.
+        same_kind = hook not in _PROCESSES or inspect.isgeneratorfunction(method)
+        if signature and tuple(signature.parameters) == arguments and same_kind:
+            yield hook
+
+
 def _mend(role: str, name: str, user_object: object) -> str | None:
     """What to do about a method that looks meant for a role. None if it does not look so."""
     if (role, name) in _RETIRED:
         return _RETIRED[role, name]
-    bare, signature = _TRIMMINGS.sub("", name.lower()), signature_of(getattr(user_object, name))
-    for hook, arguments in HOOKS[role].items():
-        same_arguments = signature is not None and tuple(signature.parameters) == arguments
-        alike = same_arguments or SequenceMatcher(None, bare, hook).ratio() >= _ALIKE
-        if alike and getattr(user_object, hook, None) is None:
-            return f"Did you mean {hook}(self, {', '.join(arguments)})?"
+    for hook in _meant_for(role, name, getattr(user_object, name)):
+        if getattr(user_object, hook, None) is None:
+            return f"Did you mean {hook}(self, {', '.join(HOOKS[role][hook])})?"
     return None
 
 
+def _may_return_generator(method: Any) -> bool:
+    """Whether a method is a generator function, or might hand on a generator that another one made."""
+    if inspect.isgeneratorfunction(method) or (code := getattr(method, "__code__", None)) is None:
+        return True
+    return any(
+        step.opname == "RETURN_VALUE" and before.opname not in ("LOAD_CONST", "LOAD_COMMON_CONSTANT")
+        for before, step in pairwise(dis.get_instructions(code))
+    )
+
+
 def _check_form(role: str, hook: str, user_object: object) -> None:
-    """Refuses a hook that could not be called, or whose body a call would not run."""
+    """Refuses a hook that could not be called, or that is a generator when it must not be, or the reverse."""
     if (method := getattr(user_object, hook, None)) is None:
         return
     arguments, label = HOOKS[role][hook], f"{role}: {type(user_object).__name__}.{hook}"
-    mend = f"{label} must be written as 'def {hook}(self, {', '.join(arguments)})'"
+    mend = f"must be written as 'def {hook}(self, {', '.join(arguments)})'"
+    if not callable(method):
+        raise InputError(f"{label} {mend}, and is {method!r:.40}; if that is your own data, rename it")
+    line = _line_of(method)
     try:
         if signature := signature_of(method):
             signature.bind(*arguments)
     except TypeError:
-        raise InputError(mend) from None
-    lazy = (inspect.iscoroutinefunction, inspect.isgeneratorfunction, inspect.isasyncgenfunction)
-    if any(test(method) for test in lazy):
-        raise InputError(f"{mend}, with no 'async' or 'yield': nothing would run its body")
+        raise InputError(f"{label} {mend}{line}") from None
+    is_async = inspect.iscoroutinefunction(method) or inspect.isasyncgenfunction(method)
+    if hook not in _PROCESSES:
+        if is_async or inspect.isgeneratorfunction(method):
+            why = "nothing would run its body"
+            why = "a sharing rule returns its shares at once" if role == "protocol" else why
+            raise InputError(f"{label} {mend}, with no 'async' or 'yield': {why}{line}")
+    elif is_async:
+        raise InputError(f"{label} {mend}, with no 'async': it is a generator, which waits by 'yield'{line}")
+    elif not _may_return_generator(method):
+        wait = 'task.run("local")' if hook == "task" else f"{hook}.receive()"
+        raise InputError(f"{label} must be a generator, and has no 'yield', as in 'yield {wait}'{line}")
 
 
 def _check_unused(role: str, name: str, user_object: object) -> None:
@@ -93,28 +165,35 @@ def _check_unused(role: str, name: str, user_object: object) -> None:
     if not other:
         raise InputError(
             f"{role}: mecnet never calls {label}. {mend} If it is only for your own use, name it _{name}"
+            + _line_of(getattr(user_object, name))
         )
     warnings.warn(f"{label} is not called here, since the object is not passed as the {other}", stacklevel=5)
 
 
-def check_hooks(policy: object | None, controller: object | None) -> None:
+def check_hooks(code: OwnCode) -> None:
     """Raises `InputError` if an object lacks its main method, or has one that would be ignored in silence.
 
     Those are a retired hook, and a method that resembles a missing hook in its name or its arguments. One
     whose name starts with "_", or that the object's other methods use, is left alone. Another role's method
-    gets only a warning, since an object that plays both roles is checked and compared in one at a time.
+    gets only a warning, since an object that plays several roles is checked and compared in one at a time.
     """
-    given = {"policy": policy, "controller": controller}
-    for role, user_object in given.items():
-        if user_object is None:
-            continue
-        needed = next(iter(HOOKS[role]))
-        called = {hook for other in given if type(given[other]) is type(user_object) for hook in HOOKS[other]}
-        for name in () if isinstance(user_object, type) else dir(user_object):
+    for role, user_object in code.items():
+        if isinstance(user_object, type):
+            raise InputError(
+                f"{role}: pass an object (not a class) with {needed_method(role)}: "
+                f"{user_object.__name__}(){_line_of(user_object)}"
+            )
+        called = {hook for other in code if type(code[other]) is type(user_object) for hook in HOOKS[other]}
+        for name in dir(user_object):
             member = inspect.getattr_static(user_object, name, None)
             if name[0] != "_" and name not in called and (callable(member) or type(member) is classmethod):
                 _check_unused(role, name, user_object)
-        if isinstance(user_object, type) or not callable(getattr(user_object, needed, None)):
-            raise InputError(f"{role}: pass an object (not a class) with a method '{needed}'")
+        if not plays(role, user_object):
+            is_function = inspect.isroutine(user_object)
+            given = "a function" if is_function else type(user_object).__name__
+            raise InputError(
+                f"{role}: pass an object with {needed_method(role)}; {given} has none"
+                + _line_of(user_object if is_function else type(user_object))
+            )
         for hook in HOOKS[role]:
             _check_form(role, hook, user_object)

@@ -25,9 +25,9 @@ def _arrivals(settings: Settings) -> Problems:
     if arrivals.probability == 0:
         yield "arrivals.probability: must be above 0, or no task would arrive"
     if process == "rounds":
-        for key in ("mobility", "events", "protocol", "controller"):
-            if getattr(settings, key):
-                yield f"{key}: needs a stream, since rounds share no clock; set arrivals.process"
+        timed = given(settings.protocol, "period", "timeout", "retries") if settings.protocol else []
+        for key in (*given(settings, "mobility", "events", "controller"), *(f"protocol.{k}" for k in timed)):
+            yield f"{key}: needs a stream, since rounds share no clock; set arrivals.process"
         if settings.game.policy == "learning":
             yield "game.policy: 'learning' needs a stream, as rounds share no devices; set arrivals.process"
         return
@@ -120,7 +120,7 @@ def _game(settings: Settings) -> Problems:
 
 
 def _network(settings: Settings) -> Problems:
-    network, mobility, protocol = settings.network, settings.mobility, settings.protocol
+    network, mobility = settings.network, settings.mobility
     if network:
         if len(kinds := given(network, "stations", "graph", "grid")) > 1:
             yield f"network.{kinds[1]}: give only one of stations, graph and grid"
@@ -137,8 +137,6 @@ def _network(settings: Settings) -> Problems:
             yield "mobility.offset: applies only with mobility.file; remove it"
         if mobility.file and network and network.devices:
             yield "network.devices: mobility.file already lists the devices; remove one"
-    if protocol and protocol.timeout <= 2 * protocol.latency:
-        yield "protocol.timeout: must exceed twice the latency, or every request would time out"
 
 
 def _destinations(settings: Settings) -> Problems:
@@ -190,6 +188,24 @@ def _controller(settings: Settings) -> Problems:
         yield "controller: sets prices itself, so it cannot follow game.pricing = 'fixed'"
     if kind == "adaptive" and pricing == "none":
         yield "controller.kind: 'adaptive' sets prices, and game.pricing is 'none'; use 'lru' or 'lfu'"
+
+
+def check_signalling(settings: Settings, protocol: object | None) -> None:
+    """Refuses a `[protocol]` table that cannot work with a user's `protocol`, or without one if it is None.
+
+    These rules wait until a run starts, since a scenario is loaded before the protocol is known.
+    """
+    table, rounds = settings.protocol, settings.arrivals.process == "rounds"
+    if not table or getattr(protocol, "task", None):
+        return
+    if rounds and protocol is None:
+        refuse(
+            ["protocol: needs a stream, or in rounds your own protocol; set arrivals.process or --protocol"]
+        )
+    if rounds and table.admission is not None:
+        refuse(["protocol.admission: in rounds it needs a protocol with a method 'task'; remove it"])
+    if not rounds and table.timeout <= 2 * table.latency:
+        refuse(["protocol.timeout: must exceed twice the latency, or every request would time out"])
 
 
 def check_settings(settings: Settings) -> None:

@@ -80,7 +80,7 @@ def test_several_policies_make_an_axis_of_a_sweep(command):
         (["run", "--policy=absent:Light"], "No module named 'absent'"),
         (["run", "--policy=mine.py:light"], "did you mean 'Light'"),
         (["run", "--policy=mine.py:Needy"], "calling Needy() with no arguments"),
-        (["run", "--policy=mine.py:Empty"], "needs a method 'decide'"),
+        (["run", "--policy=mine.py:Empty"], "with a method 'decide'; Empty has none"),
         (["run", "--policy=broken.py:X"], "broken.py, line 2"),
         (["run", "--policy=garbled.py:X"], "garbled.py, line 1"),
         (["run", "--policy=mine.py:Light", "--set=game.policy=never"], "game.policy: has no effect"),

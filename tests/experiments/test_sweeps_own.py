@@ -135,7 +135,7 @@ def test_annotations_that_only_a_type_checker_can_read_hide_no_edit(modules, edi
         return pack(modules.load())
 
     before, again, edited = packed(True, True), packed(True, True), packed(*edit)
-    check_hooks(before.original, None)
+    check_hooks({"policy": before.original})
     assert before.fingerprint == again.fingerprint != edited.fingerprint
     assert (on_a_worker(before), on_a_worker(edited)) == (True, False)
 

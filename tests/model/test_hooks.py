@@ -43,19 +43,19 @@ def test_observe_is_refused_with_its_upgrade_step(start):
 @pytest.mark.parametrize("name", ["outcomes", "on_outcome", "onOutcome", "Outcome", "outcom", "task_outcome"])
 def test_a_near_miss_of_outcome_is_named(name):
     with pytest.raises(mecnet.InputError, match=rf"Mine.{name}. Did you mean outcome\("):
-        check_hooks(having(Eager, name), None)
+        check_hooks({"policy": having(Eager, name)})
 
 
 def test_a_misnamed_main_method_is_named():
     with pytest.raises(mecnet.InputError, match=r"Mine.on_review. Did you mean review\("):
-        check_hooks(None, having(object, "on_review"))
+        check_hooks({"controller": having(object, "on_review")})
 
 
 def test_an_object_with_both_roles_can_be_checked_in_one_and_is_told_of_the_other():
     with pytest.warns(UserWarning, match="Mine.decide is not called here.* as the policy"):
         assert "conforms" in mecnet.check_controller(having(Still, "decide"))
     with pytest.warns(UserWarning, match="Mine.review is not called here.* as the controller"):
-        check_hooks(having(Eager, "review"), None)
+        check_hooks({"policy": having(Eager, "review")})
 
 
 class Guessed(Eager):
@@ -95,8 +95,11 @@ def test_helpers_data_and_an_object_in_both_roles_are_allowed():
         def observe(self, delay):
             self.last = delay
 
-    check_hooks(Layered(), None)
-    check_hooks(having(Eager, "decisions", "reset", "update", "plot", "score", "_observe", "income"), None)
-    check_hooks(having(Eager, "outcome", "outcomes"), having(Still, "preview", "prices"))
+    check_hooks({"policy": Layered()})
+    helpers = ("decisions", "reset", "update", "plot", "score", "_observe", "income")
+    check_hooks({"policy": having(Eager, *helpers)})
+    check_hooks(
+        {"policy": having(Eager, "outcome", "outcomes"), "controller": having(Still, "preview", "prices")}
+    )
     both = having(Still, "decide")
-    check_hooks(both, both)
+    check_hooks({"policy": both, "controller": both})
