@@ -1,0 +1,146 @@
+"""A stretch of a stored run in Chrome's trace event format, which Perfetto opens.
+
+A viewer wants the slices of one track to nest. Slices that overlap therefore get tracks of their own.
+"""
+
+import heapq
+import json
+from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mecnet.errors import InputError, writing_to
+from mecnet.results.folders import staged_in
+from mecnet.results.locks import locked
+from mecnet.results.stories import CPU, LOCAL, Row, Story, note_of, tell
+from mecnet.results.stretches import Stretch
+
+FILE = "timeline.json"
+_Event = dict[str, Any]
+
+
+class _Slice(NamedTuple):
+    """A stretch of time on a track, with those nested in it. An arrow leads from it to `target`."""
+
+    group: str
+    track: str
+    name: str
+    start: float
+    end: float
+    details: dict[str, object]
+    parts: tuple[tuple[str, float, float], ...] = ()
+    target: "_Slice | None" = None
+
+
+def _task_slices(story: Story) -> Iterable[_Slice]:
+    """A task and each of its runs on its device's tracks, and its time at a remote CPU on that place's."""
+    device, title = story["device"], f"{story['program']} #{story['task']}"
+    about: dict[str, object] = {"task": story["task"], "station": story["station"], "status": story["status"]}
+    name = title if story["status"] != "dropped" else f"{title} (dropped)"
+    yield _Slice(device, "tasks", name, story["arrival"], story["finish"], about)
+    for attempt in story["attempts"]:
+        place, spans = attempt["place"], attempt["spans"]
+        details = {"task": story["task"], "share": attempt["share"], "reason": attempt["reason"]}
+        at_cpu = next((span for span in spans if span["stage"] == CPU and place != LOCAL), None)
+        target = at_cpu and _Slice(place, CPU, title, at_cpu["start"], at_cpu["end"], details)
+        name = f"#{story['task']} at {place}" + (f" ({attempt['reason']})" if attempt["reason"] else "")
+        parts = tuple((span["stage"], span["start"], span["end"]) for span in spans)
+        yield _Slice(device, "runs", name, attempt["start"], attempt["end"], details, parts, target or None)
+
+
+def _message_slice(row: Row) -> _Slice:
+    """A message of a user's protocol lasts until it is delivered. The built-in protocol logs only moments."""
+    if row["event"] != "message":
+        about = {"device": row["device"], "program": row["program"]}
+        return _Slice(row["station"], "protocol", row["event"], row["time"], row["time"], about)
+    note = note_of(row)
+    delivered, details = note["delivered"], dict[str, object](note)
+    if delivered is None:
+        return _Slice(note["sender"], "sent", f"{note['text']} (lost)", note["sent"], note["sent"], details)
+    heard = _Slice(note["receiver"], "received", note["text"], delivered, delivered, details)
+    return _Slice(note["sender"], "sent", note["text"], note["sent"], delivered, details, target=heard)
+
+
+def _slices(stretch: Stretch) -> list[_Slice]:
+    slices = [one for story in tell(stretch.tasks, stretch.runs) for one in _task_slices(story)]
+    slices += map(_message_slice, stretch.messages)
+    return slices + [one.target for one in slices if one.target]
+
+
+def _lanes(slices: list[_Slice]) -> dict[int, int]:
+    """Gives each slice, by its id, the first lane of its track that is free throughout."""
+    lanes, busy, free = dict[int, int](), defaultdict[Any, list[Any]](list), defaultdict[Any, list[int]](list)
+    for one in sorted(slices, key=lambda one: one.start):
+        taken, spare = busy[one.group, one.track], free[one.group, one.track]
+        while taken and taken[0][0] < _nanoseconds(one.start):
+            heapq.heappush(spare, heapq.heappop(taken)[1])
+        lanes[id(one)] = heapq.heappop(spare) if spare else len(taken)
+        heapq.heappush(taken, (_nanoseconds(one.end), lanes[id(one)]))
+    return lanes
+
+
+def _nanoseconds(time: float) -> int:
+    """Viewers keep whole nanoseconds. Rounding before subtracting keeps the slices nested for them."""
+    return round(time * 1e9)
+
+
+def _span(start: float, end: float) -> _Event:
+    return {
+        "ph": "X",
+        "ts": _nanoseconds(start) / 1e3,
+        "dur": (_nanoseconds(end) - _nanoseconds(start)) / 1e3,
+    }
+
+
+def _in_order(group: str) -> tuple[bool, int, str]:
+    """Puts the places first, and then the devices by their numbers."""
+    is_device = group.startswith("device ")
+    return is_device, len(group) * is_device, group
+
+
+def trace_events(stretch: Stretch) -> list[_Event]:
+    """A process for each place and device, a thread for each lane, and times in microseconds."""
+    slices = _slices(stretch)
+    lanes, events = _lanes(slices), list[_Event]()
+    groups = {name: pid for pid, name in enumerate(sorted({one.group for one in slices}, key=_in_order), 1)}
+    tracks = ("tasks", "runs", CPU, "sent", "received", "protocol")
+    used = sorted({(groups[one.group], tracks.index(one.track), lanes[id(one)]) for one in slices})
+    # A thread that had a process's number would pass for its main thread.
+    threads = {lane: tid for tid, lane in enumerate(used, len(groups) + 1)}
+    for name, pid in groups.items():
+        events.append({"ph": "M", "name": "process_name", "pid": pid, "args": {"name": name}})
+        events.append({"ph": "M", "name": "process_sort_index", "pid": pid, "args": {"sort_index": pid}})
+    for (pid, track, _), tid in threads.items():
+        events.append(
+            {"ph": "M", "name": "thread_name", "pid": pid, "tid": tid, "args": {"name": tracks[track]}}
+        )
+
+    def where(one: _Slice) -> _Event:
+        pid = groups[one.group]
+        return {"cat": one.track, "pid": pid, "tid": threads[pid, tracks.index(one.track), lanes[id(one)]]}
+
+    for number, one in enumerate(slices):
+        events.append(where(one) | _span(one.start, one.end) | {"name": one.name, "args": one.details})
+        events += [where(one) | _span(start, end) | {"name": stage} for stage, start, end in one.parts]
+        if one.target:
+            arrow = {"cat": "arrow", "name": one.track, "id": number}
+            events.append(where(one) | arrow | {"ph": "s", "ts": _nanoseconds(one.start) / 1e3})
+            arrives = _nanoseconds(one.target.start) / 1e3
+            events.append(where(one.target) | arrow | {"ph": "f", "bp": "e", "ts": arrives})
+    return events
+
+
+def write_timeline(stretch: Stretch, folder: Path, out: Path | None) -> Path:
+    """Writes a stretch to `out`, or else into its run's folder, and returns the file."""
+    text = json.dumps({"displayTimeUnit": "ms", "traceEvents": trace_events(stretch)}, allow_nan=False)
+    if out is None:
+        with locked(folder), staged_in(folder, replace=False) as staging:
+            (staging / FILE).write_text(text, encoding="utf-8")
+        return folder / FILE
+    if out.exists() and not (out.is_file() and out.read_bytes().startswith(text[:40].encode())):
+        raise InputError(f"--out {out}: exists, and is no timeline; name another file")
+    with writing_to(out):
+        out.parent.mkdir(parents=True, exist_ok=True)
+        out.write_text(text, encoding="utf-8")
+    return out

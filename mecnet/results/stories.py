@@ -1,0 +1,158 @@
+"""A task's story: where each of its runs was at what time, and the messages that concerned it.
+
+Stories are made from the rows of the stored tables. The sequence chart draws one, and the timeline many.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import pairwise
+from typing import Any, TypedDict
+
+Row = Mapping[str, Any]
+LOCAL = "local"
+WAIT, UPLOAD, BACKHAUL, CPU, RESULT = "wait at the device", "upload", "backhaul", "CPU", "result"
+_MOST_DRAWN = 24
+"""A sequence chart with more runs and messages than this is not readable."""
+
+
+class Span(TypedDict):
+    """The time that a run spent in one stage."""
+
+    stage: str
+    start: float
+    end: float
+
+
+class Attempt(TypedDict):
+    """A run, with the stages that it reached, in order. `reason` says why it is not done, or is None."""
+
+    place: str
+    share: float
+    start: float
+    end: float
+    reason: str | None
+    spans: list[Span]
+
+
+class Note(TypedDict):
+    """A message between two parties, each a station's name or "device N". If lost, `delivered` is None."""
+
+    sender: str
+    receiver: str
+    sent: float
+    delivered: float | None
+    bits: float
+    text: str
+
+
+class Story(TypedDict):
+    """One task, from its arrival to its finish."""
+
+    task: int
+    device: str
+    station: str
+    program: str
+    status: str
+    arrival: float
+    finish: float
+    attempts: list[Attempt]
+    notes: list[Note]
+
+
+def device_name(number: int) -> str:
+    """A real client of the server has no number."""
+    return f"device {number}" if number >= 0 else "client"
+
+
+def note_of(message: Row) -> Note:
+    """Turns a row of the log of a protocol's messages into a note."""
+    return {
+        "sender": message["station"] or device_name(message["device"]),
+        "receiver": message["to_station"] or device_name(message["to_device"]),
+        "sent": message["time"],
+        "delivered": message["delivered"],
+        "bits": message["bits"],
+        "text": message["text"],
+    }
+
+
+def _attempt(run: Row) -> Attempt:
+    begins = [(WAIT, run["start"])]
+    if run["place"] != LOCAL:
+        begins += [(UPLOAD, run["upload_start"]), (BACKHAUL, run["upload_end"])]
+    begins += [(CPU, run["cpu_start"]), (RESULT, run["cpu_end"]), ("", run["end"])]
+    reached = [(stage, time) for stage, time in begins if time is not None]
+    spans: list[Span] = [
+        {"stage": stage, "start": start, "end": end}
+        for (stage, start), (_, end) in pairwise(reached)
+        if end - start > 1e-12 * end or stage == CPU  # Anything less is rounding.
+    ]
+    return {
+        "place": run["place"], "share": run["share"], "start": run["start"], "end": run["end"],
+        "reason": run["reason"], "spans": spans,
+    }  # fmt: skip
+
+
+def _only_run(task: Row) -> list[Row]:
+    """The run that finished a task which no protocol steered. Its row keeps no stages of one that failed."""
+    run = {"share": 1.0, "reason": None, "end": task["finish"]}
+    if task["status"] == "dropped":
+        return []
+    if task["edge_start"] is None:
+        cpu_start = max(task["finish"] - task["local_time"], task["arrival"])
+        start = task["arrival"] if task["status"] == LOCAL else cpu_start
+        return [run | {"place": LOCAL, "start": start, "cpu_start": cpu_start, "cpu_end": task["finish"]}]
+    # The earliest results have neither `server` nor `device_wait`.
+    start = task["arrival"] + task["overhead"]
+    upload_start = start + task.get("device_wait", 0.0)
+    run |= {"place": task.get("server", task["station"]), "start": start, "upload_start": upload_start}
+    run["upload_end"] = min(upload_start + task["channel_wait"] + task["upload_time"], task["edge_start"])
+    cpu_end = min(task["edge_start"] + task["edge_delay"], task["finish"])
+    return [run | {"cpu_start": task["edge_start"], "cpu_end": cpu_end}]
+
+
+def _by_task(rows: Iterable[Row]) -> dict[int, list[Row]]:
+    grouped = defaultdict[int, list[Row]](list)
+    for row in rows:
+        grouped[row["task"]].append(row)
+    return grouped
+
+
+def tell(tasks: Iterable[Row], runs: Iterable[Row] | None, messages: Iterable[Row] = ()) -> list[Story]:
+    """The stories of one replication's tasks. `runs` is None unless a protocol steered them."""
+    runs_of, messages_of = _by_task(runs or ()), _by_task(messages)
+    return [
+        {
+            "task": task["task"],
+            "device": device_name(task["device"]),
+            "station": task["station"],
+            "program": task["program"],
+            "status": task["status"],
+            "arrival": task["arrival"],
+            "finish": task["finish"],
+            "attempts": list(map(_attempt, _only_run(task) if runs is None else runs_of[task["task"]])),
+            "notes": sorted(map(note_of, messages_of[task["task"]]), key=lambda note: note["sent"]),
+        }
+        for task in tasks
+    ]
+
+
+def most_telling(stories: Sequence[Story]) -> Story | None:
+    """Of the tasks with the most runs and messages that a chart can hold, the one of median delay.
+
+    A run away from the device counts for more than one on it. If no task fits, the least busy is cut short.
+    """
+
+    def size(story: Story) -> int:
+        return len(story["attempts"]) + len(story["notes"])
+
+    def interest(story: Story) -> tuple[int, int]:
+        remote = sum(attempt["place"] != LOCAL for attempt in story["attempts"])
+        return size(story) if size(story) <= _MOST_DRAWN else -size(story), remote
+
+    if not stories:
+        return None
+    best = max(map(interest, stories))
+    rivals = [story for story in stories if interest(story) == best]
+    story = sorted(rivals, key=lambda story: story["finish"] - story["arrival"])[len(rivals) // 2]
+    return {**story, "attempts": story["attempts"][:_MOST_DRAWN], "notes": story["notes"][:_MOST_DRAWN]}
