@@ -5,14 +5,15 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from tempfile import TemporaryFile, gettempdir
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mecnet.arrays import Floats, Ints
 from mecnet.engines.spool import append_whole
 from mecnet.errors import writing_to
-from mecnet.model.records import PENDING, Outcomes, Records
+from mecnet.model.records import PENDING, RUN_ROW, Outcomes, Records, Runs, with_runs
 from mecnet.workload.tasks import BLOCK, Tasks
 
 # More tasks than this wait on disk, so that one very slow task cannot fill the memory.
@@ -20,6 +21,7 @@ HELD = 8 * BLOCK
 # Once it has freed an array this large, glibc keeps the memory of smaller ones. Otherwise every block's
 # columns go back to the system and are faulted in again, which costs the compiled engine a sixth of its time.
 np.empty(16 << 20, np.uint8)
+_Kept = TypeVar("_Kept")
 
 
 @dataclass
@@ -32,6 +34,8 @@ class _Block:
     """The records, or their bytes' place in the spool."""
     late: list[Floats] = field(default_factory=list)
     """Rows of a task's number and outcome."""
+    runs: list[NDArray[np.void] | slice] = field(default_factory=list)
+    """Rows of its tasks' runs, or their place in the spool."""
 
 
 class Ledger:
@@ -41,9 +45,13 @@ class Ledger:
         self.entered = self.pending = 0
         self.room: float = HELD
         """How many tasks may wait in memory."""
+        self.runs: list[Runs] | None = None
+        """If tasks have runs, this list is made to hold those of the tasks that have just left."""
         self._amended: tuple[str, ...] = ()
         self._blocks: list[_Block] = []
         self._ended: list[Records] = []
+        self._ended_runs: list[NDArray[np.void]] = []
+        self._left = 0
         self._held = 0
         self._spool: IO[bytes] | None = None
 
@@ -62,7 +70,7 @@ class Ledger:
         self._blocks.append(block)
         self.entered, self.pending = self.entered + count, self.pending + pending
 
-    def _put_on_disk(self, records: Records) -> slice:
+    def _put_on_disk(self, records: Records | NDArray[np.void]) -> slice:
         """If the disk is full, this raises `OSError` and the ledger is as it was."""
         with writing_to(gettempdir()):
             self._spool = self._spool or TemporaryFile(buffering=0)  # noqa: SIM115
@@ -75,22 +83,40 @@ class Ledger:
         """The outcomes of tasks that were pending. Every call gives the same columns."""
         self.pending, self._amended = self.pending - len(numbers), tuple(columns)
         order = np.argsort(numbers)
-        rows, numbers, start = np.column_stack([numbers, *columns.values()])[order], numbers[order], 0
+        rows = np.column_stack([numbers, *columns.values()])[order]
+        for block, part in self._by_block(numbers[order]):
+            block.late.append(rows[part])
+            block.pending -= part.stop - part.start
+
+    def add_runs(self, rows: NDArray[np.void]) -> None:
+        """Rows of `RUN_ROW` for tasks that have been added, and have ended since `ended` was last called."""
+        if (rows["task"][1:] < rows["task"][:-1]).any():
+            rows = rows[np.argsort(rows["task"], kind="stable")]
+        for block, part in self._by_block(rows["task"]):
+            block.runs.append(
+                self._put_on_disk(rows[part]) if isinstance(block.records, slice) else rows[part]
+            )
+
+    def _by_block(self, numbers: Ints) -> Iterator[tuple[_Block, slice]]:
+        """Divides rising numbers of tasks among the blocks that hold them."""
+        start = 0
         while start < len(numbers):
             after = bisect_right(self._blocks, int(numbers[start]), key=lambda block: block.first)
             bound = self._blocks[after].first if after < len(self._blocks) else self.entered
-            block, stop = self._blocks[after - 1], int(numbers.searchsorted(bound))
-            block.late.append(rows[start:stop])
-            block.pending, start = block.pending - (stop - start), stop
+            yield self._blocks[after - 1], slice(start, start := int(numbers.searchsorted(bound)))
+
+    def _fetch(self, kept: _Kept | slice) -> _Kept:
+        if not isinstance(kept, slice):
+            return kept
+        assert self._spool is not None
+        self._spool.seek(kept.start)
+        read: _Kept = pickle.loads(self._spool.read(kept.stop - kept.start))
+        return read
 
     def _complete(self, block: _Block) -> Records:
-        if isinstance(records := block.records, Records):
-            self._held -= len(records)
-        else:
-            assert self._spool is not None
-            self._spool.seek(records.start)
-            records = pickle.loads(self._spool.read(records.stop - records.start))
-            assert isinstance(records, Records)
+        records: Records = self._fetch(block.records)
+        self._held -= len(records) * (records is block.records)
+        self._ended_runs += [self._fetch(rows) for rows in block.runs]
         if block.late:
             numbers, *columns = np.concatenate(block.late).T
             rows = numbers.astype(np.int64) - block.first
@@ -98,12 +124,12 @@ class Ledger:
                 getattr(records, name)[rows] = column
         return records
 
-    def ended(self, *, rest: bool = False) -> Iterator[Records]:
-        """Records that can leave, in blocks of a useful size; with `rest`, down to the last of them."""
+    def ended(self, *, rest: bool = False, whole: bool = False) -> Iterator[Records]:
+        """Records that can leave, in blocks of a useful size or `whole`; with `rest`, down to the last."""
         count = sum(map(len, self._ended))
         while self._blocks and not self._blocks[0].pending:
             self._ended.append(self._complete(self._blocks.pop(0)))
-            if (count := count + len(self._ended[-1])) >= BLOCK // 2:
+            if (count := count + len(self._ended[-1])) >= BLOCK // 2 and not whole:
                 yield self._joined()
                 count = 0
         if rest and self._ended:
@@ -114,4 +140,10 @@ class Ledger:
 
     def _joined(self) -> Records:
         parts, self._ended = self._ended, []
-        return parts[0] if len(parts) == 1 else Records.join(parts)
+        records = parts[0] if len(parts) == 1 else Records.join(parts)
+        first, self._left = self._left, self._left + len(records)
+        if self.runs is not None:
+            rows, self._ended_runs = np.concatenate([np.empty(0, RUN_ROW), *self._ended_runs]), []
+            records, runs = with_runs(records, first, rows)
+            self.runs[:] = [runs]
+        return records

@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Annotated, get_args, get_type_hints
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.scenario.model import Scenario
@@ -107,16 +108,16 @@ class SteeredRecords(Records):
     """Tasks that a user's protocol carried out in runs. Energy that is unknown is already NaN.
 
     Payment and energy are sums over all of a task's runs. Its stages are those of the run that completed it,
-    and `overhead` is the rest of its delay.
+    and `overhead` is the rest of its delay. A task that is split has no one way, so its stages are NaN.
     """
 
     paid: Floats
-    lingered: Floats
-    """The part of `overhead` that came after that run."""
+    joined: Floats
+    """When that run joined a station's or the cloud's CPU."""
 
     @property
     def edge_start(self) -> Seconds:
-        return super().edge_start - self.lingered
+        return np.where(self.served, self.joined, np.nan)
 
     @property
     def payment(self) -> Seconds:
@@ -139,6 +140,8 @@ class Runs(Records):
     cycles: Cycles
     """Those that it used: its `workload` if it is done."""
     reason: Ints
+    completes: Ints
+    """1 for the run with which its task's shares came to add up to 1."""
 
     @property
     def done(self) -> Bools:
@@ -172,6 +175,30 @@ class Runs(Records):
     def _before_end(self, time: Floats) -> Bools:
         """Whether times lie before the runs' ends by more than rounding."""
         return time < self.end * (1 - 1e-14)
+
+
+_WHOLE_NUMBERS = ("task", "status", "sent", "server", "reason", "completes")
+_AMOUNTS = (
+    "share", "start", "end", "cycles", "workload", "input", "output", "local_time", "local_energy", "power",
+    "loudness", "upload_time", "download_alone", "download_time", "price", "overhead", "device_wait",
+    "channel_wait", "transfer_time", "way_there", "wasted_from", "wasted_until", "edge_delay", "delay",
+    "upload_energy", "compute_energy", "sinr",
+)  # fmt: skip
+RUN_ROW = np.dtype([(name, np.int64) for name in _WHOLE_NUMBERS] + [(name, float) for name in _AMOUNTS])
+"""What an engine notes of a run. The other columns of `Runs` are its task's."""
+
+
+def with_runs(records: Records, first: int, rows: NDArray[np.void]) -> tuple[SteeredRecords, Runs]:
+    """Joins consecutive tasks, from number `first` on, with the rows of all their runs."""
+    order = np.argsort(rows["task"], kind="stable")
+    columns = {name: rows[name][order] for name in _WHOLE_NUMBERS + _AMOUNTS}
+    row, loudness = columns["task"] - first, columns.pop("loudness")
+    columns |= {name: column[row] for name, column in vars(records).items() if name not in columns}
+    runs = Runs(**columns | {"snr": columns["snr"] * loudness})
+    joined, completing = np.full(len(records), np.nan), runs.completes > 0
+    joined[row[completing]] = runs.edge_start[completing]
+    paid = np.bincount(row, runs.payment, len(records)).astype(float)
+    return SteeredRecords(**vars(records), paid=paid, joined=joined), runs
 
 
 def counts_energy(scenario: Scenario) -> bool:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import fields, make_dataclass
 from typing import Any, TypeVar
 
@@ -35,6 +35,16 @@ def _maker(view: type[T]) -> Callable[..., T]:
 _task_view, _option_view = _maker(TaskView), _maker(OptionView)
 
 
+def views_of(options: list[Option], places: Sequence[str]) -> tuple[OptionView, ...]:
+    """Options as users see them. `places` has each place's name."""
+    return tuple(
+        [
+            _option_view(places[o.server], o.offer.price, o.offer.delta, o.load, o.transfer_time)
+            for o in options
+        ]
+    )
+
+
 class TaskRecord:
     """A task that has ended, with its columns of `tasks.parquet` as attributes. What is unknown is NaN."""
 
@@ -45,6 +55,8 @@ class TaskRecord:
     def __getattr__(self, name: str) -> float:
         if name not in UNITS:
             raise AttributeError(f"a task has no column '{name}'; {suggest(name, dir(self))}")
+        if name in (totals := getattr(self._task, "totals", {})):
+            return float(totals[name])
         if name == "energy" and not (self._scenario.knows_power and self._scenario.kappa):
             row = {column: np.array([getattr(self._task, column, 0)]) for column in _COLUMNS}
             return float(with_unknown_energy(self._scenario, Records(**row)).energy[0])
@@ -82,16 +94,12 @@ class Custom(Threshold):
         self._places, self._programs = (*scenario.layout.names, "cloud"), scenario.catalogue.names
         self._deadlines = [None if math.isnan(d) else d for d in scenario.catalogue.deadline.tolist()]
         self._outcome = getattr(self._policy, "outcome", None)
-        self._views: dict[Task, TaskView] = {}
+        self._views: dict[int, TaskView] = {}
         self.outcome = self._ended if self._outcome else None
 
     def view(self, task: Task, options: list[Option]) -> TaskView:
         """Makes a task's view. With no options, as only environments show, price and δ are infinite."""
         device_wait, transmitter_wait = self._outlook.backlog(task.device)
-        shown = [
-            _option_view(self._places[o.server], o.offer.price, o.offer.delta, o.load, o.transfer_time)
-            for o in options
-        ]
         return _task_view(
             time=task.arrival,
             station=self._places[task.station],
@@ -109,13 +117,13 @@ class Custom(Threshold):
             transmitter_wait=transmitter_wait,
             download_time=task.download_time,
             load=self._outlook.load(task, self._sites[task.station]),
-            options=tuple(shown),
+            options=views_of(options, self._places),
         )
 
     def choose(self, task: Task, options: list[Option]) -> Option | None:
         choice = self._policy.decide(view := self.view(task, options))
         if self.outcome:
-            self._views[task] = view
+            self._views[task.number] = view
         if isinstance(choice, bool | np.bool_):
             return options[0] if choice else None
         names = [option.name for option in view.options]
@@ -127,7 +135,7 @@ class Custom(Threshold):
         )
 
     def _ended(self, task: Task) -> None:
-        if self._outcome and (view := self._views.pop(task, None)):
+        if self._outcome and (view := self._views.pop(task.number, None)):
             names = {
                 "replication": self._plane.traffic.replication,
                 "station": view.station,

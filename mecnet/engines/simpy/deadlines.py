@@ -1,6 +1,7 @@
 """The process that interrupts tasks on their way when their deadline comes."""
 
 import math
+from collections.abc import Callable
 from heapq import heappop, heappush
 
 from mecnet.deadlines import with_slack
@@ -12,11 +13,22 @@ from mecnet.engines.simpy.task import Task
 from mecnet.model.records import DROPPED, PENDING
 
 
-class Deadlines(Sleeper):
-    """Sleeps until the earliest deadline of the tasks that it watches."""
+def next_step(task: Task) -> float:
+    """The earliest that a task on its way could move on."""
+    awaited = task.process.target
+    assert isinstance(awaited, Moment)
+    return awaited.server.end_for(awaited) if isinstance(awaited, Job) else awaited.due
 
-    def __init__(self, clock: Clock) -> None:
+
+class Deadlines(Sleeper):
+    """Sleeps until the earliest deadline of the tasks that it watches, and then calls `stop` with it."""
+
+    def __init__(
+        self, clock: Clock, moves_on: Callable[[Task], float] = next_step,
+        stop: Callable[[Task], None] = lambda task: task.interrupt(DROPPED),
+    ) -> None:  # fmt: skip
         super().__init__(clock, DROPS)
+        self._moves_on, self._stop = moves_on, stop
         self._watched: list[tuple[float, int, Task, float]] = []
 
     def watch(self, task: Task, patience: float) -> None:
@@ -38,13 +50,10 @@ class Deadlines(Sleeper):
         """Interrupts a task at its deadline. One that is late only by rounding may finish its step first."""
         if task.status != PENDING:
             return
-        awaited = task.process.target
-        assert isinstance(awaited, Moment)
-        due = awaited.server.end_for(awaited) if isinstance(awaited, Job) else awaited.due
-        if due <= task.arrival + with_slack(patience, task.arrival):
+        if (due := self._moves_on(task)) <= task.arrival + with_slack(patience, task.arrival):
             self._clock.process(self._look_again(task, patience, due))
         else:
-            task.interrupt(DROPPED)
+            self._stop(task)
 
     def _look_again(self, task: Task, patience: float, when: float) -> Steps:
         yield self._clock.at(when, GRACE + task.number)

@@ -119,7 +119,7 @@ class Learning(Threshold):
 
     def __init__(self, equipment: Equipment) -> None:
         super().__init__(equipment)
-        self._rate = equipment.model.policy.learning_rate
+        self._rate = equipment.model.advice.learning_rate
         self._delta: dict[int, float] = {}
         self.learn = self._learn
 

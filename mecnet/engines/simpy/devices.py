@@ -35,28 +35,36 @@ class Devices:
     def __init__(self, plane: DataPlane, sites: list[Site]) -> None:
         clock, equipment, model = plane.clock, plane.equipment, plane.equipment.model
         routes, policy = equipment.destinations, equipment.setup.policy
-        self.handshake = Handshake(plane, model.signalling, sites) if model.signalling else None
+        self._plane, self._clock, self._sites, self._cloud = plane, clock, sites, equipment.stations
+        signalling = None if model.arrivals.rounds else model.signalling
+        self.handshake = Handshake(plane, signalling, sites) if signalling else None
         self.transmitters = Transmitters(clock, equipment, sites) if model.device_queues else None
         self.channels = Channels(clock, model.channels.count) if model.channels else None
         self.uplink, self.downlink = uplink_of(plane), Downlink(plane)
         self.backhaul = SharedLinks(clock, routes, equipment.first_route) if routes else None
-        self.cpus, self.deadlines = Cpus(clock, equipment, sites), Deadlines(clock)
+        self.cpus, self.deadlines = Cpus(clock, equipment, sites), self._watch_deadlines()
         self.outlook = Outlook(plane, sites, self.cpus.servers, self.transmitters, self.handshake)
         self.policy: Threshold = (
-            DECIDERS[model.policy.rule](equipment)
+            DECIDERS[model.advice.rule](equipment)
             if policy is None
             else Custom(plane, policy, self.outlook, sites)
         )
+        if model.arrivals.rounds and model.protocol and not (model.protocol.task or self.policy.outcome):
+            # A round waits for what the policy is told, and so the protocol's processes get its whole length.
+            self.policy.outcome = lambda task: None
+        self._room = model.admission.places if model.admission else math.inf
         self.book, self.in_flight = Book(plane.ledger), 0
         self.away: dict[int, Task] = {}
         self.on_end: Callable[[Task], None] | None = None
         self.defers = False
         self.undecided: tuple[Task, list[Option]] | None = None
-        self._plane, self._clock, self._sites, self._cloud = plane, clock, sites, equipment.stations
         self._ledger = plane.ledger
         self._hands_over = equipment.handover_matters
         self._patience: list[float] = equipment.patience.tolist()
         self._all_ended: Event | None = None
+
+    def _watch_deadlines(self) -> Deadlines:
+        return Deadlines(self._clock)
 
     def arise(self, task: Task) -> None:
         """A device gets a task, and decides where to run it."""
@@ -90,14 +98,16 @@ class Devices:
         """Starts a task's process, and has it interrupted at its deadline."""
         task.sent, task.server, task.cell = 1, server, task.station
         task.offer, task.price = offer, offer.price
-        self.in_flight += 1
-        self.away[task.number] = task
         # A real client has no device number, and its request has already arrived.
         if not self.handshake or server == self._cloud or task.device < 0:
             site = self._sites[server]
+            if site.load >= self._room and not self.handshake and server != self._cloud:
+                return self._fall_back(task, TURNED_AWAY)
             site.admit(task, self._sites[task.station])
             if site.sightings is not None:
                 site.sight(self._clock.now, task.program, offer)
+        self.in_flight += 1
+        self.away[task.number] = task
         task.process = process = PromptProcess(self._clock, self.offload(task))
         if (patience := self._patience[task.program]) < math.inf:
             self.deadlines.watch(task, patience)
@@ -168,12 +178,15 @@ class Devices:
             self.channels.release(task)
 
     def _deliver(self, task: Task) -> None:
+        self._add_up(task)
+        self._end(task, self._clock.now)
+
+    def _add_up(self, task: Task) -> None:
         task.status = CLOUD if task.server == self._cloud else EDGE
         waits = task.overhead + task.device_wait + task.channel_wait
         task.delay = waits + (task.upload_time + task.transfer_time + task.edge_delay + task.download_time)
         if self.policy.learn:
             self.policy.learn(task)
-        self._end(task, self._clock.now)
 
     def _give_up(self, task: Task, lost: float) -> None:
         """Frees the task's place at the station, and books the time `lost` so far as overhead."""
@@ -230,7 +243,7 @@ class Devices:
         if self.policy.outcome:
             self.in_flight += 1
             self._clock.process(self._tell_policy(self.policy.outcome, task, when))
-        if task.sent:
+        if task.number in self.away:
             del self.away[task.number], task.process
             self.in_flight -= 1
             if self._all_ended:

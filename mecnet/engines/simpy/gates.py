@@ -100,3 +100,22 @@ class Transmitters:
             self._expected_end[task.device] = self._clock.now + task.expected_upload
         else:
             self.free[task.device] -= task.expected_upload
+
+
+class OwnTransmitters(Transmitters):
+    """Where devices do not queue, each task has a transmitter for its runs. Messages have no use of it."""
+
+    def request(self, task: Task) -> Moment | None:
+        number = task.number
+        if number < 0 or not (task.upload_time or self._has_channels or number in self._gates):
+            return None
+        return self._gates[number].request(task)
+
+    def release(self, task: Task) -> None:
+        if gate := self._gates.get(task.number):
+            gate.release(task)
+            if not gate.holders:
+                del self._gates[task.number]
+
+    def _waited(self, task: Task, wait: float) -> None:
+        task.device_wait += wait

@@ -15,6 +15,7 @@ from mecnet.engines.simpy.post import Post
 from mecnet.engines.simpy.radio import Metered
 from mecnet.engines.simpy.site import Site
 from mecnet.engines.simpy.sources import ClosedLoop, known_tasks
+from mecnet.engines.simpy.steering import Steering
 from mecnet.engines.simpy.task import FEW
 from mecnet.engines.simpy.watchdog import Watchdog
 from mecnet.engines.supply import Supply
@@ -46,7 +47,8 @@ class SimpyPlane(DataPlane):
         self.post = Post(self, self.watchdog.note_call) if self.watchdog else None
         self.on_pause: list[Callable[[], None]] = []
         """Each is called whenever the ledger has been given tasks."""
-        self.devices = Devices(self, self.sites)
+        steered = equipment.model.protocol and equipment.model.protocol.task
+        self.devices = Steering(self, self.sites) if steered else Devices(self, self.sites)
         self.reroute(equipment.routing)
 
     @property
@@ -142,7 +144,7 @@ class SimpyPlane(DataPlane):
     def _emulate(self, rounds: Tasks) -> Records:
         for _ in self._run(self.start_tasks([rounds], rounds=True)):
             pass
-        return Records.join(list(self.ledger.ended(rest=True)))
+        return next(self.ledger.ended(rest=True, whole=True))
 
     def play(self, rounds: Tasks) -> Iterator[Records]:
         rounds = settled(self.equipment, rounds)

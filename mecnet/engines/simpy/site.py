@@ -20,6 +20,8 @@ class Site:
         self.load, self.revenue = 0, 0.0
         self.admissions = 0
         """How many tasks it has admitted since it was last empty."""
+        self.divided = False
+        """Whether `static` sharing has divided its CPU among those."""
         self.running: dict[int, int] = {}
         """The load by program."""
         self.load_reports: LoadReports | None = None
@@ -32,7 +34,10 @@ class Site:
             self.sightings.append((now, program, offer is not None, offer.probability if offer else 1.0))
 
     def admit(self, task: Task, home: "Site") -> None:
-        self.admissions = self.admissions + 1 if self.load else 1
+        if self.load:
+            self.admissions += 1
+        else:
+            self.admissions, self.divided = 1, False
         self.load += 1
         self.running[task.program] = self.running.get(task.program, 0) + 1
         task.admitted, task.outages = True, self.outages + home.outages

@@ -21,7 +21,7 @@ def known_tasks(clock: Clock, blocks: Iterable[Tasks], devices: Devices, *, roun
                 if devices.in_flight:
                     yield devices.all_ended()
                 devices.deadlines.clear()
-                clock.restart()
+                clock.restart(task.round)
                 now, current_round = -1.0, task.round
             # Tasks of one instant arise one after another, each once the last has got as far as it can.
             if task.arrival > now or clock.peek() <= now:

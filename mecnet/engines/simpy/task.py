@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from inspect import signature
 from itertools import chain, repeat
+from operator import attrgetter
 from struct import Struct
 
 import numpy as np
@@ -24,7 +25,7 @@ class Task:
         "download_time", "edge_delay", "ended", "expected_upload", "hit", "input", "link_offset",
         "local_energy", "local_time", "missed", "number", "offer", "outages", "output", "overhead", "power",
         "price", "process", "program", "round", "route", "sent", "server", "sinr", "station", "status",
-        "theta", "tie", "transfer_time", "upload_energy", "upload_time", "wasted_from",
+        "theta", "tie", "totals", "transfer_time", "upload_energy", "upload_time", "wasted_from",
         "wasted_until", "way_there", "workload",
     )  # fmt: skip
 
@@ -36,6 +37,9 @@ class Task:
     """How many its two stations had had when it was admitted."""
     expected_upload: float
     """How long its device expects it to hold the transmitter."""
+
+    totals: dict[str, float]
+    """For a policy's `outcome`, the columns that follow from the runs of a user's protocol."""
 
     # Only a run of a user's protocol has values of its own for these.
     tag: object = None
@@ -69,6 +73,7 @@ class Task:
 
 
 _DRAWN = list(signature(Task).parameters)[1:]
+_drawn_columns = attrgetter(*("sinr" if name == "snr" else name for name in _DRAWN))
 # Task objects that are turned into arrays this soon never reach the garbage collector's notice.
 FEW = 500
 _ROW = np.dtype(list(OUTCOME_TYPES.items()))
@@ -138,6 +143,13 @@ def each_task(tasks: Tasks) -> Iterator[Task]:
 
 def one_task(tasks: Tasks, row: int) -> Task:
     return Task(row, *[getattr(tasks, name).item(row) for name in _DRAWN])
+
+
+def copy_of(task: Task, theta: float) -> Task:
+    """Returns a task with this θ and the other's drawn columns, to which nothing has happened."""
+    copy = Task(task.number, *_drawn_columns(task))
+    copy.theta = theta
+    return copy
 
 
 def blank_task() -> Task:

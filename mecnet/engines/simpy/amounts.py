@@ -1,0 +1,76 @@
+"""A run's times and energy, where a user's protocol chooses its speed, its power or its bits."""
+
+import math
+
+import numpy as np
+
+from mecnet.engines.plane import DataPlane
+from mecnet.engines.simpy.nodes import Node
+from mecnet.engines.simpy.runs import Piece
+from mecnet.errors import InputError
+from mecnet.model.records import NOWHERE, TURNED_AWAY
+from mecnet.workload.radio import uplink_rate_at
+
+
+class Amounts:
+    """Revises runs that have so far their share of their task's amounts."""
+
+    def __init__(self, plane: DataPlane) -> None:
+        scenario, uplink = plane.equipment.scenario, plane.equipment.model.uplink
+        self._plane, self._radio = plane, uplink.link if uplink else None
+        self._kappa, self.knows_power = scenario.kappa, scenario.knows_power
+        self.knows_energy = self.knows_power and self._kappa is not None
+
+    def slow_down(self, run: Piece, speed: float) -> None:
+        """L cycles at a speed of f take L/f seconds and κ·L·f² joules."""
+        if run.server == NOWHERE:
+            run.local_time = run.workload / speed
+            run.local_energy = (self._kappa or 0.0) * run.workload * speed**2
+
+    def send_otherwise(
+        self, run: Piece, node: Node, bits_up: float | None, bits_down: float | None, power: float | None
+    ) -> None:
+        """Sets a run's own bits and power. Power changes the rate only of a link that has an SNR."""
+        task = node._task
+        assert task is not None
+        run.input = run.input if bits_up is None else bits_up
+        run.output = run.output if bits_down is None else bits_down
+        if power is not None:
+            run.power, run.own_power = power, True
+        if power is not None and task.sinr and self._radio:
+            run.loudness = power / task.power
+            run.sinr = task.sinr * run.loudness
+            usual, rate = uplink_rate_at(self._radio, np.array([task.sinr, run.sinr])).tolist()
+            # An endless upload at a rate above 0 means that it is the downlink which is missing.
+            covered = rate and not (usual and task.upload_time == math.inf)
+            run.upload_time = run.input / rate if covered else math.inf
+        elif bits_up is not None and run.upload_time < math.inf:
+            if task.input:
+                run.upload_time = task.upload_time * (bits_up / task.input)
+            elif bits_up and task.upload_time:
+                raise InputError(
+                    "run: input cannot be timed, since this task has an upload time but no bits; give "
+                    "programs.input, or leave input out"
+                )
+            else:
+                run.upload_time = bits_up / node._link.up if bits_up else 0.0
+        if bits_down is not None and run.upload_time + run.download_time < math.inf:
+            if task.output:
+                run.download_time = task.download_time * (bits_down / task.output)
+            elif bits_down:
+                run.download_time = bits_down / rate if (rate := node._link.down) else math.inf
+
+    def time_on_measured_link(self, run: Piece, whole_input: float) -> None:
+        """A part of the input does not take that part of the time, where the rate changes meanwhile."""
+        if run.input != whole_input and run.upload_time < math.inf:
+            run.upload_time = run.input and self._plane.upload_time(run.link_offset, run.input, run.start)
+
+    def mark_unknown_energy(self, run: Piece) -> None:
+        """Puts NaN for the energy of a run that has ended, by the rules of `with_unknown_energy`."""
+        if run.server == NOWHERE:
+            if self._kappa is None and (run.local_time or not self.knows_power):
+                run.compute_energy = math.nan
+        elif not (self.knows_power or run.own_power) and (
+            self._kappa is None or (run.upload_time and run.status != TURNED_AWAY)
+        ):
+            run.upload_energy = math.nan

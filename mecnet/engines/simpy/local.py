@@ -1,0 +1,103 @@
+"""The devices' CPUs under a user's protocol, whose local runs can be cancelled and so need events."""
+
+import math
+from collections import OrderedDict, defaultdict
+from collections.abc import Callable
+
+from simpy import Event
+
+from mecnet.deadlines import with_slack
+from mecnet.engines.clock import Clock, Moment
+from mecnet.engines.order import TASKS
+from mecnet.engines.simpy.runs import Piece
+
+
+class LocalCpus:
+    """Each serves its runs one at a time, first come, first served, and tells `on_done` of each.
+
+    If devices queue, a device's tasks share one, and `free` is when it will have run all that it has taken
+    on. Otherwise `free` is None, and each task has one for its own runs.
+    """
+
+    def __init__(
+        self, clock: Clock, free: defaultdict[int, float] | None, patience: list[float],
+        on_done: Callable[[Piece], None],
+    ) -> None:  # fmt: skip
+        self._clock, self._free, self._patience, self._on_done = clock, free, patience, on_done
+        self._drops = min(patience) < math.inf
+        self._alarms: dict[int, Moment] = {}
+        """By busy CPU, the end of the run in progress, which is the event's value."""
+        self._waiting: dict[int, OrderedDict[Piece, None]] = {}
+
+    def submit(self, run: Piece) -> None:
+        if (free := self._free) is None:
+            cpu = run.number
+        else:
+            cpu = run.device
+            free[cpu] = self._release(run, max(free[cpu], run.start) if cpu in self._alarms else run.start)
+        if cpu not in self._alarms:
+            self._begin(cpu, run, run.start)
+        elif cpu in self._waiting:
+            self._waiting[cpu][run] = None
+        else:
+            self._waiting[cpu] = OrderedDict.fromkeys([run])
+
+    def withdraw(self, run: Piece, *, foreseen: bool) -> float:
+        """Takes out a run that is not done, and returns how long it ran. A deadline is `foreseen`."""
+        cpu, now = self._cpu_of(run), self._clock.now
+        if (alarm := self._alarms[cpu]).value is run:
+            alarm.callbacks.clear()
+            ran = min(max(now - run.start - run.device_wait, 0.0), run.local_time)
+            self._go_on(cpu, now)
+        else:
+            del self._waiting[cpu][run]
+            if not self._waiting[cpu]:
+                del self._waiting[cpu]
+            run.device_wait, ran = now - run.start, 0.0
+        if (free := self._free) is not None and not foreseen:
+            free[cpu] = self._last_release(cpu) if self._drops else free[cpu] - (run.local_time - ran)
+        return ran
+
+    def due(self, run: Piece) -> float:
+        """When a run's CPU will next finish one."""
+        return self._alarms[self._cpu_of(run)].due
+
+    def _cpu_of(self, run: Piece) -> int:
+        return run.number if self._free is None else run.device
+
+    def _release(self, run: Piece, start: float) -> float:
+        """When a run that gets its CPU at `start` leaves it, done or dropped."""
+        end = start + run.local_time
+        if self._drops and end - run.arrival > with_slack(
+            patience := self._patience[run.program], run.arrival
+        ):
+            return max(run.arrival + patience, start)
+        return end
+
+    def _last_release(self, cpu: int) -> float:
+        if cpu not in self._alarms:
+            return self._clock.now
+        first: Piece = self._alarms[cpu].value
+        time = self._release(first, first.start + first.device_wait)
+        for run in self._waiting.get(cpu, ()):
+            time = self._release(run, time)
+        return time
+
+    def _begin(self, cpu: int, run: Piece, now: float) -> None:
+        run.device_wait = now - run.start
+        self._alarms[cpu] = alarm = self._clock.at(now + run.local_time, TASKS + run.number, None, run)
+        alarm.callbacks.append(self._finish)
+
+    def _finish(self, alarm: Event) -> None:
+        run: Piece = alarm.value
+        self._go_on(self._cpu_of(run), self._clock.now)
+        self._on_done(run)
+
+    def _go_on(self, cpu: int, now: float) -> None:
+        if cpu not in self._waiting:
+            del self._alarms[cpu]
+            return
+        run, _ = self._waiting[cpu].popitem(last=False)
+        if not self._waiting[cpu]:
+            del self._waiting[cpu]
+        self._begin(cpu, run, now)

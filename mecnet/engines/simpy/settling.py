@@ -1,0 +1,97 @@
+"""What became of a task, worked out from the runs that a user's protocol started for it."""
+
+import math
+from operator import attrgetter
+
+from mecnet.engines.simpy.runs import Piece
+from mecnet.engines.simpy.task import Task
+from mecnet.model.records import CANCELLED, CUT_OFF, DONE, DROPPED, LOCAL, NOWHERE, SPLIT, TURNED_AWAY
+
+WHOLE = 1 - 1e-9
+"""Shares that add up to this much are the whole task, whatever their rounding."""
+
+
+def _completion(runs: list[Piece]) -> tuple[int, Piece | None]:
+    """Returns a task's status, and the run that completed it. It is split only if no one place did it all."""
+    by_place: dict[int, float] = {}
+    total, last = 0.0, None
+    for run in sorted(runs, key=attrgetter("end")):
+        if run.reason == DONE:
+            by_place[run.server] = share = by_place.get(run.server, 0.0) + run.share
+            if share >= WHOLE:
+                return run.status, run
+            if (total := total + run.share) >= WHOLE:
+                last = last or run
+    return SPLIT if last else DROPPED, last
+
+
+def totals_of(task: Task, runs: list[Piece]) -> dict[str, float]:
+    """The columns of a settled task that `SteeredRecords` does not work out as `Records` does."""
+    paid = [run for run in runs if run.sent and run.reason == DONE]
+    joined = (
+        run.start + run.device_wait + run.channel_wait + run.upload_time + run.way_there
+        for run in paid
+        if run.completes and task.status != SPLIT
+    )
+    return {
+        "payment": sum(run.price * run.workload for run in paid),
+        "energy": task.upload_energy + task.compute_energy,
+        "edge_start": next(joined, math.nan),
+    }
+
+
+def settle(task: Task, runs: list[Piece], now: float, deadline: float | None) -> None:
+    """Writes the outcome of a task that has ended `now`, or at its `deadline`, as have all its runs."""
+    if len(runs) == 1 and (only := runs[0]).reason == DONE and only.share >= WHOLE:
+        status, last = only.status, only
+    else:
+        status, completing = _completion(runs)
+        if not runs:
+            task.status, task.download_time = status, 0.0
+            task.delay = task.overhead = now - task.arrival if deadline is None else deadline
+            return
+        last = completing or runs[-1]
+    last.completes = status != DROPPED
+    sent = failed = None
+    for run in runs:
+        task.upload_energy += run.upload_energy
+        task.compute_energy += run.compute_energy
+        if run.sent:
+            sent = run
+            if DONE < run.reason < CANCELLED and not last.sent and run.end <= last.start:
+                failed = run
+    after = now - last.end
+    task.status, task.server, task.download_time = status, last.server, 0.0
+    task.delay = last.delay + after if deadline is None else deadline
+    task.overhead, task.device_wait = last.overhead + after, last.device_wait
+    task.channel_wait = last.channel_wait
+    if sent is None:
+        if status == DROPPED:
+            task.overhead = max(task.delay - task.device_wait, 0.0)
+        return
+
+    sent = last if last.sent else failed or sent
+    task.sent, task.price, task.sinr = 1, sent.price, sent.sinr
+    task.wasted_from, task.wasted_until = sent.wasted_from, sent.wasted_until
+    if failed:
+        task.device_wait += failed.device_wait
+        task.channel_wait += failed.channel_wait
+        task.overhead = max(task.overhead - failed.device_wait - failed.channel_wait, 0.0)
+    if status == SPLIT:
+        task.server = NOWHERE
+        task.overhead = task.device_wait = task.channel_wait = math.nan
+        task.transfer_time = task.download_time = math.nan
+    elif status in (LOCAL, DROPPED):
+        if sent.input == task.input and sent.share == sent.loudness == 1:
+            task.upload_time = sent.upload_time  # A measured link revises it.
+        if status == DROPPED:
+            task.overhead = max(task.delay - task.device_wait - task.channel_wait, 0.0)
+        elif failed:
+            task.status = TURNED_AWAY if failed.status == TURNED_AWAY else CUT_OFF
+    else:
+        task.upload_time, task.download_time = last.upload_time, last.download_time
+        task.transfer_time, task.way_there, task.edge_delay = (
+            last.transfer_time,
+            last.way_there,
+            last.edge_delay,
+        )

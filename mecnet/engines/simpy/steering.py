@@ -1,0 +1,224 @@
+"""A task's story where a user's protocol tells it: the generator starts runs, which travel as tasks do."""
+
+import math
+from functools import partial
+from typing import TYPE_CHECKING, Any, cast
+
+from mecnet.engines.clock import PromptProcess
+from mecnet.engines.order import AT_ONCE
+from mecnet.engines.simpy.amounts import Amounts
+from mecnet.engines.simpy.deadlines import Deadlines, next_step
+from mecnet.engines.simpy.devices import Devices
+from mecnet.engines.simpy.gates import OwnTransmitters
+from mecnet.engines.simpy.local import LocalCpus
+from mecnet.engines.simpy.nodes import Script
+from mecnet.engines.simpy.reach import Reach
+from mecnet.engines.simpy.runs import Piece, RunBook, RunView
+from mecnet.engines.simpy.servers import Job
+from mecnet.engines.simpy.settling import settle, totals_of
+from mecnet.engines.simpy.site import Site
+from mecnet.engines.simpy.task import Task
+from mecnet.engines.simpy.task_node import TaskNode
+from mecnet.model import records as r
+from mecnet.model.offers import Offer
+
+if TYPE_CHECKING:
+    from mecnet.engines.simpy.plane import SimpyPlane
+
+
+class Steering(Devices):
+    """Devices whose tasks are run by a protocol's `task`. A run that leaves its device is `Devices.offload`.
+
+    `away` has the tasks whose generators have not returned. A run that fails ends there, and it is for the
+    protocol to try elsewhere.
+    """
+
+    book: RunBook
+
+    def __init__(self, plane: "SimpyPlane", sites: list[Site]) -> None:
+        super().__init__(plane, sites)
+        equipment = plane.equipment
+        assert plane.post is not None
+        self.clock, self.post, self.sites = plane.clock, plane.post, sites
+        self.reach, self.amounts, self.catalogue = (
+            Reach(equipment),
+            Amounts(plane),
+            equipment.scenario.catalogue,
+        )
+        self.weighs_options = bool(self.backhaul or self.policy.sees_options)
+        self.book, plane.ledger.runs = RunBook(plane.ledger), plane.journal.runs
+        free = self.outlook.cpu_free if self.transmitters else None
+        self._local = LocalCpus(self.clock, free, self._patience, self._ran_locally)
+        self.transmitters = self.transmitters or OwnTransmitters(self.clock, equipment, sites)
+        self._method = cast("Any", plane.journal.protocol).task
+        self._measured = plane.traffic.link is not None
+        self._nodes: dict[int, TaskNode] = {}
+
+    def _watch_deadlines(self) -> Deadlines:
+        return Deadlines(self._clock, self._next_step, self._at_deadline)
+
+    def arise(self, task: Task) -> None:
+        """A device gets a task, looks at the offers as ever, and starts the protocol's generator."""
+        node, home = TaskNode(self, task), self.sites[task.station]
+        if self.weighs_options:
+            node._first_look = self.outlook.options(task)
+        else:
+            self.outlook.home_offer(task)
+        if home.alert and task.hit:
+            home.sight(self.clock.now, task.program, task.offer)
+        self.in_flight += 1
+        self.away[task.number], self._nodes[task.number] = task, node
+        task.process = script = Script(node, self._method, partial(self._finish, node))
+        if (patience := self._patience[task.program]) < math.inf:
+            self.deadlines.watch(task, patience)
+        script.begin()
+        node._fresh = False
+        if task.missed and node._runs and any(run.sent for run in node._runs):
+            self.clock.process(self._report_miss(task))
+        elif task.missed:
+            self._plane.on_miss(task.station)
+
+    def start(self, node: TaskNode, run: Piece, price: float | None) -> None:
+        """Starts a run of a task that has not ended. One with nothing to do is done, and is not recorded."""
+        task, runs, server = node._task, node._runs, run.server
+        assert runs is not None
+        if not (run.share or run.input or run.output):
+            run.status, run.server, run.end = r.LOCAL, r.NOWHERE, run.start
+            self._tell(run)
+            return
+        node._fresh = False
+        runs.append(run)
+        if server == r.NOWHERE:
+            self._local.submit(run)
+            return
+        site, home = self.sites[server], self.sites[task.station]
+        offer = site.offers.get(task.program)
+        run.sent, run.cell, run.download_alone = 1, task.station, run.download_time
+        if offer:
+            run.offer, run.price = offer, offer.price if price is None else price
+        if run.upload_time + run.download_time == math.inf:
+            return self._fail(run, r.NO_COVERAGE)
+        if not (site.up and home.up):
+            return self._fail(run, r.DOWN)
+        if site.sightings is not None:
+            self._sight(task, runs, site, offer)
+        if not offer:
+            return self._fail(run, r.NO_PROGRAM)
+        if server != self._cloud and (
+            site.load >= self._room or (site.divided and self._is_all_shared(site))
+        ):
+            return self._fail(run, r.FULL)
+        if self._measured:
+            self.amounts.time_on_measured_link(run, task.input)
+        site.admit(run, home)
+        run.process = process = PromptProcess(self.clock, self.offload(run))
+        return process.begin()
+
+    def _is_all_shared(self, site: Site) -> bool:
+        """Whether all a station's cores are in `static` shares, which stand until the last task ends."""
+        return site.load > 0 and site.admissions >= self.cpus.servers[site.number].cores
+
+    def _sight(self, task: Task, runs: list[Piece], site: Site, offer: Offer | None) -> None:
+        """A station's controller counts a task once, however many of its runs ask."""
+        told = site.number == task.station and (site.alert or not task.hit)
+        if not told and not any(run.server == site.number and run.reason != r.DOWN for run in runs[:-1]):
+            site.sight(self.clock.now, task.program, offer)
+            if not offer and site.alert:
+                self._plane.on_miss(site.number)
+
+    def stop(self, run: Piece, reason: int) -> None:
+        """Ends a run that is in progress, before anything else happens."""
+        run.reason = reason
+        if run.server == r.NOWHERE:
+            if ran := self._local.withdraw(run, foreseen=reason == r.DEADLINE):
+                part = ran / run.local_time
+                run.cycles, run.compute_energy = run.workload * part, run.local_energy * part
+            return self._fail(run, reason)
+        awaited = run.process.target
+        if isinstance(awaited, Job) and awaited.server is self.cpus.servers[run.server]:
+            run.cycles = min(max(run.workload - self._left(awaited), 0.0), run.workload)
+        elif not math.isnan(run.edge_delay):
+            run.cycles = run.workload
+        return cast("PromptProcess", run.process).stop(r.CUT_OFF)
+
+    def _left(self, job: Job) -> float:
+        """Takes a job out of its CPU, and returns the cycles that it lacks."""
+        if not job.triggered:
+            job.cancel()
+            return job.left
+        # Its end is fixed: it is done at this instant, or it has a `static` share.
+        to_go = job.due - self.clock.now
+        return job.left * to_go / job.value if to_go > 0 else 0.0
+
+    def _deliver(self, task: Task) -> None:
+        run = cast("Piece", task)
+        self._add_up(run)
+        run.cycles = run.workload
+        self._end_run(run)
+
+    def _drop(self, task: Task, lost: float) -> None:
+        run = cast("Piece", task)
+        run.cycles = run.workload
+        self._fail(run, r.LOST)
+
+    def _fall_back(self, task: Task, status: int) -> None:
+        run = cast("Piece", task)
+        self._fail(run, run.reason or r.OUTAGE)
+
+    def _ran_locally(self, run: Piece) -> None:
+        run.status, run.cycles, run.compute_energy = r.LOCAL, run.workload, run.local_energy
+        run.delay = run.overhead + run.device_wait + run.local_time
+        self._end_run(run)
+
+    def _fail(self, run: Piece, reason: int) -> None:
+        self._give_up(
+            run, self._patience[run.program] if reason == r.DEADLINE else self.clock.now - run.arrival
+        )
+        run.reason = reason
+        run.status = r.TURNED_AWAY if reason < r.OUTAGE else r.CUT_OFF if reason == r.OUTAGE else r.DROPPED
+        self._end_run(run)
+
+    def _end_run(self, run: Piece) -> None:
+        run.end = self.clock.now
+        if not self.amounts.knows_energy:
+            self.amounts.mark_unknown_energy(run)
+        self._tell(run)
+
+    def _tell(self, run: Piece) -> None:
+        event = run.event
+        self.clock.at(run.end, AT_ONCE, event, RunView(run, event.place))
+        run.event = run.process = None  # type: ignore[assignment]
+
+    def _next_step(self, task: Task) -> float:
+        """When the first of a task's runs will next move on."""
+        runs = [run for run in self._nodes[task.number]._runs or () if run.status == r.PENDING]
+        return min((next_step(run) if run.sent else self._local.due(run) for run in runs), default=math.inf)
+
+    def _at_deadline(self, task: Task) -> None:
+        """The generator may still tidy up, or send a last message, but its runs have ended."""
+        node, script = self._nodes[task.number], cast("Script", task.process)
+        runs = self._close(node, r.DEADLINE)
+        script.stop("deadline")
+        self._book(node, runs, self._patience[task.program])
+
+    def _finish(self, node: TaskNode) -> None:
+        self._book(node, self._close(node, r.CANCELLED), None)
+
+    def _close(self, node: TaskNode, reason: int) -> list[Piece]:
+        """Stops a task's runs, the last first so that none gets its turn from another, and returns them."""
+        runs, node._runs = node._runs or [], None
+        for run in reversed(runs):
+            if run.status == r.PENDING:
+                self.stop(run, reason)
+        return runs
+
+    def _book(self, node: TaskNode, runs: list[Piece], deadline: float | None) -> None:
+        task, now = node._task, self.clock.now
+        settle(task, runs, now, deadline)
+        if "_energy" in vars(node):  # Its messages have been on the air.
+            task.upload_energy += node._energy if self.amounts.knows_power else math.nan
+        if self.policy.outcome:
+            task.totals = totals_of(task, runs)
+        self.book.runs += runs
+        del self._nodes[task.number]
+        self._end(task, now)
