@@ -12,27 +12,57 @@ from mecnet.errors import InputError
 from mecnet.version import __version__
 
 if TYPE_CHECKING:
+    from mecnet.control.nodes import DeviceNode, StationNode
+    from mecnet.engines.simpy.mailbox import Address, Received
+    from mecnet.engines.simpy.mistakes import ProtocolError
+    from mecnet.engines.simpy.nodes import Node
+    from mecnet.engines.simpy.task_node import TaskNode
     from mecnet.experiments.comparing import Comparison, compare
     from mecnet.experiments.conformance import check_controller, check_policy
     from mecnet.experiments.result import Result, SweepResult, open_result
     from mecnet.experiments.running import run
     from mecnet.experiments.solving import solve
     from mecnet.experiments.sweeping import sweep
-    from mecnet.model.views import Controller, OptionView, Policy, ProgramView, StationView, TaskView
+    from mecnet.model.jobs import BandView, CpuView, JobView
+    from mecnet.model.views import (
+        Controller,
+        OptionView,
+        Policy,
+        ProgramView,
+        Protocol,
+        StationView,
+        TaskView,
+    )
     from mecnet.results.plans import Solution
     from mecnet.scenario.loading import load
     from mecnet.scenario.model import Scenario
 
 __all__ = [
-    "Comparison", "Controller", "InputError", "OptionView", "Policy", "ProgramView", "Result", "Scenario",
-    "Solution", "StationView", "SweepResult", "TaskView", "__version__", "check_controller", "check_policy",
-    "compare", "load", "open_result", "run", "solve", "sweep",
+    "Address", "BandView", "Comparison", "Controller", "CpuView", "DeviceNode", "InputError", "JobView",
+    "Node", "OptionView", "Policy", "ProgramView", "Protocol", "ProtocolError", "Received", "Result",
+    "Scenario", "Solution", "StationNode", "StationView", "SweepResult", "TaskNode", "TaskView",
+    "__version__", "check_controller", "check_policy", "compare", "load", "open_result", "run", "solve",
+    "sweep",
 ]  # fmt: skip
 
 _MODULES = {
     "results.plans": ("Solution",),
     "experiments.result": ("Result", "SweepResult", "open_result"),
-    "model.views": ("Controller", "OptionView", "Policy", "ProgramView", "StationView", "TaskView"),
+    "model.views": (
+        "Controller",
+        "OptionView",
+        "Policy",
+        "ProgramView",
+        "Protocol",
+        "StationView",
+        "TaskView",
+    ),
+    "model.jobs": ("BandView", "CpuView", "JobView"),
+    "control.nodes": ("DeviceNode", "StationNode"),
+    "engines.simpy.mailbox": ("Address", "Received"),
+    "engines.simpy.mistakes": ("ProtocolError",),
+    "engines.simpy.nodes": ("Node",),
+    "engines.simpy.task_node": ("TaskNode",),
     "experiments.comparing": ("Comparison", "compare"),
     "experiments.conformance": ("check_controller", "check_policy"),
     "experiments.solving": ("solve",),

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mecnet.cli import batches
+from mecnet.cli import batches, timeline
 from mecnet.cli.imports import preload
 from mecnet.cli.options import (
     OWN,
@@ -151,6 +151,9 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A stored 
     from mecnet.report.pages import redraw
 
     print(f"Report: {redraw(folder)}")
+
+
+app.command()(timeline.timeline)
 
 
 @app.command()

@@ -11,6 +11,7 @@ import numpy as np
 
 from mecnet.errors import InputError
 from mecnet.model.hooks import OwnCode
+from mecnet.model.jobs import with_shared_band
 from mecnet.scenario import schema
 from mecnet.scenario.model import Scenario
 
@@ -146,12 +147,7 @@ def overridden_by(scenario: Scenario, code: OwnCode) -> Scenario:
     for role in ROLES:
         if role in code and (name := chosen(scenario, role)) not in ROLES[role].neutral:
             raise _overridden(f"{ROLES[role].choice} = '{name}'", role)
-    if "policy" in code and getattr(code.get("protocol"), "task", None):
-        policy, protocol = (type(code[role]).__name__ for role in ("policy", "protocol"))
-        raise InputError(
-            f"policy: {policy} would never be asked, since {protocol}.task decides where each task runs. "
-            "Call it from there, or give both to 'compare'"
-        )
+    scenario = with_shared_band(scenario, code.get("protocol"))
     if code:
         scenario = replicated(scenario)
     cautions = tuple(_cautions(scenario, code))

@@ -32,6 +32,8 @@ from mecnet.results.shapes import Summary
 from mecnet.results.summary import summarise
 from mecnet.results.tables import Recorder
 from mecnet.results.writing import write_details, write_run
+from mecnet.scenario.key_checks import check_signalling
+from mecnet.scenario.loading import naming
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.schema import ArrivalsTable
 from mecnet.signals import stop_signals
@@ -146,6 +148,8 @@ def serve(
         raise InputError(
             f"{scenario.document.label}: station.sharing: 'static' needs rounds, and a server has none"
         )
+    with naming(scenario.document.label):
+        check_signalling(scenario.settings, None)
     with claimed(out, force=force):
         setup = make_setup(scenario)
         warnings, archive, summary = describe_plans(setup)["warnings"], Archive(scenario, out), None

@@ -25,11 +25,11 @@ def _heading(contest: Contest, measure: str) -> str:
     return marked(contest, measure, f"{MEASURES[measure].title} ({MEASURES[measure].unit})")
 
 
-def _cell(estimate: Estimate | None, measure: str, sign: str, latex: bool) -> str:
+def estimate_cell(estimate: Estimate | None, scale: float, sign: str = "", latex: bool = False) -> str:
     """Rounds to the second digit of the interval's shorter side, and to five significant digits at most."""
     if estimate is None:
         return "--" if latex else "–"
-    scale, low, high = _scale(measure), estimate["low"], estimate["high"]
+    low, high = estimate["low"], estimate["high"]
     mean = scale * estimate["mean"]
     sides = [] if low is None or high is None else [mean - scale * low, scale * high - mean]
     sides = [side if side > 1e-6 * abs(mean) else 0.0 for side in sides]  # Less is rounding error.
@@ -62,13 +62,19 @@ def _blocks(contest: Contest, measures: list[str], latex: bool) -> tuple[list[li
     """The rows of means, and those of differences from the baseline."""
     text: Callable[[str], str] = escape if latex else str
     means = [
-        [text(result["name"]), *(_cell(result["means"][name], name, "", latex) for name in measures)]
+        [
+            text(result["name"]),
+            *(estimate_cell(result["means"][name], _scale(name), "", latex) for name in measures),
+        ]
         for result in contest["results"]
     ]
     differences = [
         [
             text(result["name"]),
-            *(_cell(result["differences"][contest["baseline"]][name], name, "+", latex) for name in measures),
+            *(
+                estimate_cell(result["differences"][contest["baseline"]][name], _scale(name), "+", latex)
+                for name in measures
+            ),
         ]
         for result in _others(contest)
     ]

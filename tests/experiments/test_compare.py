@@ -12,7 +12,7 @@ from scipy import stats
 import mecnet
 from mecnet.analysis.measure.paired import Units, paired_difference
 from mecnet.experiments.comparing import compare as compare_all
-from mecnet.report.contests import _cell, caption
+from mecnet.report.contests import caption, estimate_cell
 from mecnet.report.latex import escape
 from tests.support import POISSON, run, warned, write
 
@@ -218,7 +218,7 @@ def test_a_bad_comparison_is_refused_and_leaves_nothing(tmp_path, options, messa
     ],
 )
 def test_a_number_has_the_digits_that_its_interval_warrants(found, text):
-    assert _cell(dict(zip(("mean", "low", "high"), found, strict=True)), "cost", "+", latex=False) == text
+    assert estimate_cell(dict(zip(("mean", "low", "high"), found, strict=True)), 1, "+") == text
 
 
 def test_the_command_stores_a_folder_that_opens_and_redraws(command, tmp_path, monkeypatch):
