@@ -6,7 +6,7 @@ A viewer wants the slices of one track to nest. Slices that overlap therefore ge
 import heapq
 import json
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -28,7 +28,7 @@ class _Slice(NamedTuple):
     name: str
     start: float
     end: float
-    details: dict[str, object]
+    details: Mapping[str, object]
     parts: tuple[tuple[str, float, float], ...] = ()
     target: "_Slice | None" = None
 
@@ -36,7 +36,7 @@ class _Slice(NamedTuple):
 def _task_slices(story: Story) -> Iterable[_Slice]:
     """A task and each of its runs on its device's tracks, and its time at a remote CPU on that place's."""
     device, title = story["device"], f"{story['program']} #{story['task']}"
-    about: dict[str, object] = {"task": story["task"], "station": story["station"], "status": story["status"]}
+    about = {"task": story["task"], "station": story["station"], "status": story["status"]}
     name = title if story["status"] != "dropped" else f"{title} (dropped)"
     yield _Slice(device, "tasks", name, story["arrival"], story["finish"], about)
     for attempt in story["attempts"]:
@@ -55,7 +55,7 @@ def _message_slice(row: Row) -> _Slice:
         about = {"device": row["device"], "program": row["program"]}
         return _Slice(row["station"], "protocol", row["event"], row["time"], row["time"], about)
     note = note_of(row)
-    delivered, details = note["delivered"], dict[str, object](note)
+    delivered, details = note["delivered"], dict(note)
     if delivered is None:
         return _Slice(note["sender"], "sent", f"{note['text']} (lost)", note["sent"], note["sent"], details)
     heard = _Slice(note["receiver"], "received", note["text"], delivered, delivered, details)
