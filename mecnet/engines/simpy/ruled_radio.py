@@ -119,7 +119,7 @@ class InterferingBand(RuledBand):
 
     def _look_ahead(self, now: float) -> None:
         super()._look_ahead(now)
-        self._heard[self._cell] = np.sum([one.sends * one.gains for one in self._senders.values()], axis=0)
+        self._heard[self._cell] = sum((one.sends * one.gains for one in self._senders.values()), 0.0)
         for other in self._cells:
             if other.present and other is not self:
                 other._overhear(now)
