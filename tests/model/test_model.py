@@ -39,7 +39,7 @@ def test_every_key_is_a_mechanism_or_is_known_to_need_none():
     keys = {f"{name}.{key}" for name, section in sections().items() for key in section.model_fields}
     plain = {f"{name}.{key}" for name, listed in ACCOUNTED_FOR.items() for key in listed.split()}
     mechanisms = {kind.key for kind in Mechanism.__subclasses__() if kind.__module__.startswith("mecnet.")}
-    assert keys == plain | (mechanisms - {*sections(), "--protocol"})
+    assert keys == plain | (mechanisms - {*sections(), "own protocol"})
     assert set(Settings.model_fields) - set(sections()) == {"seed"}
 
 

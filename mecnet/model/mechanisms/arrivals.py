@@ -1,12 +1,15 @@
 """How tasks arise, and what changes that during a run."""
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
 
 from mecnet.model.mechanisms.base import Assumption, Mechanism, Stage, unless
 from mecnet.scenario.distributions import Discrete, Distribution
 from mecnet.scenario.events import DEMAND, Change
 from mecnet.scenario.model import Scenario
+
+if TYPE_CHECKING:
+    from mecnet.model.setup import Setup
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,6 +18,7 @@ class Arrivals(Mechanism):
 
     key, stage = "arrivals", Stage.ARRIVAL
     effect = "a trace is treated as a Poisson stream of its own mean rate and mix"
+    stays = "they are the tasks themselves"
 
     process: str
     rate: float | None
@@ -85,6 +89,7 @@ class Events(Mechanism):
 
     key, stage = "events", Stage.ARRIVAL
     effect = "the prediction is for the settings before the first event"
+    off = "no event changes a station or its plan; those that change demand stay"
 
     changes: tuple[Change, ...]
 
@@ -99,3 +104,12 @@ class Events(Mechanism):
 
     def reason(self, assumption: Assumption) -> str:
         return self.effect if assumption is Assumption.FORMULAS else "events change the settings"
+
+    @property
+    def stays(self) -> str | None:
+        only_demand = all(change.what in DEMAND and change.replan == "none" for change in self.changes)
+        return "they change only which tasks arise" if only_demand else None
+
+    def without(self, setup: "Setup") -> "Setup":
+        kept = tuple(replace(change, replan="none") for change in self.changes if change.what in DEMAND)
+        return replace(setup, scenario=replace(setup.scenario, changes=kept))

@@ -1,10 +1,14 @@
 """What every mechanism tells the rest of mecnet: where it acts, and which assumptions it leaves standing."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from enum import Flag, IntEnum, auto
-from typing import ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 from mecnet.scenario.model import Scenario
+
+if TYPE_CHECKING:
+    from mecnet.model.setup import Setup
 
 
 class Stage(IntEnum):
@@ -45,6 +49,7 @@ class Mechanism(ABC):
 
     A subclass names its `key`, `stage` and `effect`, and writes `of`. It breaks every assumption until
     `keeps` lists it, so nothing is called exact or certified under a mechanism that nobody has thought about.
+    It is switched off by giving its key the default, unless it says otherwise in `without` or `stays`.
     """
 
     key: ClassVar[str]
@@ -67,6 +72,32 @@ class Mechanism(ABC):
     def reason(self, assumption: Assumption) -> str:
         """Says why it breaks an assumption, in a clause that can follow "since"."""
         return self.effect
+
+    @property
+    def stays(self) -> str | None:
+        """Why it cannot be switched off, in a clause that can follow "since"; None if it can."""
+        return None
+
+    @property
+    def off(self) -> str:
+        """A clause that says what happens without it."""
+        return f"{self.key} is not set"
+
+    def without(self, setup: "Setup") -> "Setup":
+        """Returns the setup with this switched off, or the same object if there is nothing to switch off.
+
+        No draw may move, and all that the plans announce must stay: caches, prices, δ and stretches.
+        """
+        name, _, inner = self.key.partition(".")
+        settings = setup.scenario.settings
+        table = getattr(settings, name) if inner else settings
+        return with_key(setup, self.key, type(table).model_fields[inner or name].default) if table else setup
+
+
+def with_key(setup: "Setup", key: str, value: object) -> "Setup":
+    """Returns the setup with one key or table changed, or the same object if it has that value already."""
+    scenario = setup.scenario.with_key(key, value)
+    return setup if scenario is setup.scenario else replace(setup, scenario=scenario)
 
 
 def unless(broken: Assumption, holds: object) -> Assumption:

@@ -1,11 +1,16 @@
 """What devices bring to a task's way: their own queues, their differences, energy, movement and patience."""
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
 
-from mecnet.model.mechanisms.base import REGRET, Assumption, Mechanism, Stage, unless
+import numpy as np
+
+from mecnet.model.mechanisms.base import REGRET, Assumption, Mechanism, Stage, unless, with_key
 from mecnet.scenario.distributions import Constant
-from mecnet.scenario.model import Scenario
+from mecnet.scenario.model import Catalogue, Scenario
+
+if TYPE_CHECKING:
+    from mecnet.model.setup import Setup
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,6 +19,7 @@ class DeviceQueues(Mechanism):
 
     key, stage = "devices.queue", Stage.DEVICE
     effect = "tasks can wait in their device's queues"
+    off = "a device runs and sends any number of tasks at once, each at full speed"
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self | None:
@@ -29,6 +35,9 @@ class DeviceQueues(Mechanism):
             return "with devices.queue, a decision changes the waits of the device's later tasks"
         return self.effect
 
+    def without(self, setup: "Setup") -> "Setup":
+        return with_key(setup, self.key, False)
+
 
 @dataclass(frozen=True, eq=False)
 class UnequalDevices(Mechanism):
@@ -36,6 +45,7 @@ class UnequalDevices(Mechanism):
 
     key, stage = "devices", Stage.DEVICE
     effect = "unequal devices persist"
+    stays = "equal devices would have other tasks"
 
     set_the_pace: bool
     """Whether faster devices bring more of the tasks, as they do in a closed stream."""
@@ -64,6 +74,7 @@ class EnergyWeight(Mechanism):
 
     key, stage = "devices.energy_weight", Stage.DECISION
     effect = "θ counts energy, so it no longer tells how long a device stays away"
+    off = "devices decide by time and price alone"
 
     weight: float
     process: str
@@ -85,13 +96,14 @@ class Movement(Mechanism):
 
     key, stage = "mobility", Stage.ARRIVAL
     effect = "devices move"
+    off = "devices stay where they start"
 
     loses_results: bool
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self | None:
         table = scenario.settings.mobility
-        return cls(table.handover == "drop") if table else None
+        return cls(table.handover == "drop") if table and not scenario.standing else None
 
     @property
     def keeps(self) -> Assumption:
@@ -100,6 +112,10 @@ class Movement(Mechanism):
     def reason(self, assumption: Assumption) -> str:
         return "a handover may lose a task's result" if assumption in REGRET else self.effect
 
+    def without(self, setup: "Setup") -> "Setup":
+        """Without its table, devices would be drawn at other places."""
+        return replace(setup, scenario=replace(setup.scenario, standing=True))
+
 
 @dataclass(frozen=True, eq=False)
 class Drops(Mechanism):
@@ -107,6 +123,7 @@ class Drops(Mechanism):
 
     key, stage = "programs.drop", Stage.UPLINK
     effect = "tasks can be dropped at their deadline"
+    off = "a task that misses its deadline finishes all the same"
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self | None:
@@ -114,3 +131,11 @@ class Drops(Mechanism):
 
     def reason(self, assumption: Assumption) -> str:
         return "a task that may be dropped has no delay to compare" if assumption in REGRET else self.effect
+
+    def without(self, setup: "Setup") -> "Setup":
+        def patient(catalogue: Catalogue) -> Catalogue:
+            return replace(catalogue, drop=np.zeros_like(catalogue.drop), origin=catalogue)
+
+        scenario = setup.scenario
+        scenario = replace(scenario, catalogue=patient(scenario.catalogue), known=patient(scenario.known))
+        return replace(setup, scenario=scenario)

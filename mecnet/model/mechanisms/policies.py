@@ -1,7 +1,7 @@
 """How a device chooses where to run a task whose program is on offer. No other file knows the policies."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -11,8 +11,11 @@ from mecnet.game.network.choices import Choices, Chooser, Ties, Weights
 from mecnet.game.network.curves import NOWHERE
 from mecnet.game.network.model import Network
 from mecnet.model import rules
-from mecnet.model.mechanisms.base import Assumption, Mechanism, Stage, unless
+from mecnet.model.mechanisms.base import Assumption, Mechanism, Stage, unless, with_key
 from mecnet.scenario.model import Scenario
+
+if TYPE_CHECKING:
+    from mecnet.model.setup import Setup
 
 DEFAULT_LEARNING_RATE = 0.1
 
@@ -54,6 +57,7 @@ class Decision(Mechanism):
 
     key, stage = "game.policy", Stage.DECISION
     effect = "this policy's decisions are not independent"
+    off = "devices follow the threshold policy"
 
     name: str
     rule: int
@@ -124,6 +128,17 @@ class Decision(Mechanism):
 
     def reason(self, assumption: Assumption) -> str:
         return "the plan is made for the threshold policy" if assumption is Assumption.PLAN else self.effect
+
+    @property
+    def stays(self) -> str | None:
+        """A policy that ignores θ is another way to decide, and adds nothing to the threshold policy."""
+        return None if self.share is None else "devices need some policy; 'mecnet compare' tries the others"
+
+    def without(self, setup: "Setup") -> "Setup":
+        """Where a protocol's task stands in the policy's place, this switches off the policy behind it."""
+        if setup.policy is not None:
+            return replace(setup, policy=None)
+        return setup if setup.model.advice.stays else with_key(setup, self.key, "threshold")
 
 
 POLICIES = {

@@ -1,10 +1,13 @@
 """A user's own protocol, as far as mecnet can know it without running it."""
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
 
 from mecnet.model.mechanisms.base import Mechanism, Stage
 from mecnet.scenario.model import Scenario
+
+if TYPE_CHECKING:
+    from mecnet.model.setup import Setup
 
 METHODS = ("task", "device", "station", "share_cpu", "share_uplink")
 
@@ -13,8 +16,9 @@ METHODS = ("task", "device", "station", "share_cpu", "share_uplink")
 class OwnProtocol(Mechanism):
     """Says which of its five methods a user's protocol has. It may do anything, so it keeps no assumption."""
 
-    key, stage = "--protocol", Stage.DECISION
+    key, stage = "own protocol", Stage.DECISION
     effect = "mecnet cannot see into a user's protocol"
+    off = "the scenario's own behaviour stands"
 
     name: str
     task: bool
@@ -31,3 +35,6 @@ class OwnProtocol(Mechanism):
     def own(cls, protocol: object) -> Self:
         """Stands for a user's protocol. A method that is set to None counts as missing."""
         return cls(type(protocol).__name__, *(getattr(protocol, name, None) is not None for name in METHODS))
+
+    def without(self, setup: "Setup") -> "Setup":
+        return replace(setup, protocol=None)

@@ -20,6 +20,7 @@ class RadioUplink(Mechanism):
 
     key, stage = "radio", Stage.UPLINK
     effect = "uploads have no finite mean, so there is no steady state"
+    stays = "the time of an upload is a part of its task"
 
     link: RadioTable
     """The link's physics, for the code that works out rates."""
@@ -50,6 +51,7 @@ class MeasuredLink(Mechanism):
 
     key, stage = "radio.trace", Stage.UPLINK
     effect = "a measured link's uploads depend on when they start"
+    stays = "the uplink has no rate but the log's"
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self | None:
@@ -66,6 +68,7 @@ class ChannelLimit(Mechanism):
 
     key, stage = "radio.channels", Stage.UPLINK
     effect = "channels are limited"
+    off = "no upload waits for a channel"
 
     count: int
     ample: bool
@@ -95,6 +98,7 @@ class UplinkSharing(Mechanism):
 
     key, stage = "radio.sharing", Stage.UPLINK
     effect = "the shared band changes when tasks reach the CPU"
+    off = "each upload has the band to itself"
 
     sharing: str
     process: str
@@ -126,6 +130,7 @@ class Interference(Mechanism):
 
     key, stage = "radio.interference", Stage.UPLINK
     effect = "interference between cells slows the uploads"
+    off = "no cell hears another's uploads"
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self | None:
@@ -145,6 +150,7 @@ class RadioDownlink(Mechanism):
 
     key, stage = "downlink", Stage.DOWNLINK
     effect = "downloads have no finite mean, so there is no steady state"
+    off = "results reach their devices in no time"
 
     link: DownlinkTable
     endless: bool
@@ -174,6 +180,7 @@ class DownlinkSharing(Mechanism):
 
     key, stage = "downlink.sharing", Stage.DOWNLINK
     effect = "the shared downlink keeps devices away for longer"
+    off = "each download has the band to itself"
 
     process: str
 

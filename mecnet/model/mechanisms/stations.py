@@ -1,10 +1,14 @@
 """What stations do to a task: how they tell of their offers, admit it, and change their plans."""
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
 
-from mecnet.model.mechanisms.base import EVERYTHING, Assumption, Mechanism, Stage, unless
+from mecnet.model.mechanisms.base import EVERYTHING, Assumption, Mechanism, Stage, unless, with_key
 from mecnet.scenario.model import Scenario
+from mecnet.scenario.schema import ProtocolTable
+
+if TYPE_CHECKING:
+    from mecnet.model.setup import Setup
 
 _UNFORESEEABLE = "the station or the protocol might have treated one more task in any way"
 
@@ -15,6 +19,7 @@ class Signalling(Mechanism):
 
     key, stage = "protocol", Stage.DECISION
     effect = "the protocol delays or loses messages"
+    off = "no message is delayed or lost"
 
     period: float | None
     latency: float
@@ -37,6 +42,11 @@ class Signalling(Mechanism):
     def reason(self, assumption: Assumption) -> str:
         return _UNFORESEEABLE if assumption is Assumption.LOCAL_REGRET else self.effect
 
+    def without(self, setup: "Setup") -> "Setup":
+        """A limit on admission is a mechanism of its own, and needs requests, which are then flawless."""
+        admission = setup.model.admission
+        return with_key(setup, self.key, admission and ProtocolTable(admission=admission.places))
+
 
 @dataclass(frozen=True, eq=False)
 class Admission(Mechanism):
@@ -44,6 +54,7 @@ class Admission(Mechanism):
 
     key, stage = "protocol.admission", Stage.REQUEST
     effect = "a full station refuses tasks"
+    off = "no station is ever full"
 
     places: int
 
@@ -63,6 +74,7 @@ class Installation(Mechanism):
 
     key, stage = "station.preinstalled", Stage.DECISION
     effect = "a program is not on offer until it is installed"
+    off = "stations start with their opening programs in place"
 
     in_stream: bool
 
@@ -85,6 +97,7 @@ class Control(Mechanism):
 
     key, stage = "controller", Stage.DECISION
     effect = "a controller changes the plan"
+    off = "stations keep their opening plans"
 
     kind: str
     period: float | None = None
@@ -111,6 +124,9 @@ class Control(Mechanism):
     def reason(self, assumption: Assumption) -> str:
         return _UNFORESEEABLE if assumption is Assumption.LOCAL_REGRET else self.effect
 
+    def without(self, setup: "Setup") -> "Setup":
+        return replace(with_key(setup, self.key, None), controller=None)
+
 
 @dataclass(frozen=True, eq=False)
 class PricingGame(Mechanism):
@@ -118,6 +134,7 @@ class PricingGame(Mechanism):
 
     key, stage = "game.pricing", Stage.DECISION
     effect = "stations set prices"
+    stays = "the plan is held"
 
     pricing: str
     belief: str
