@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from mecnet.engines.simpy.mailbox import Address, Received
     from mecnet.engines.simpy.mistakes import ProtocolError
     from mecnet.engines.simpy.nodes import Node
+    from mecnet.engines.simpy.runs import Run, RunView
     from mecnet.engines.simpy.task_node import TaskNode
     from mecnet.experiments.comparing import Comparison, compare
     from mecnet.experiments.conformance import check_controller, check_policy
@@ -39,8 +40,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Address", "BandView", "Comparison", "Controller", "CpuView", "DeviceNode", "InputError", "JobView",
-    "Node", "OptionView", "Policy", "ProgramView", "Protocol", "ProtocolError", "Received", "Result",
-    "Scenario", "Solution", "StationNode", "StationView", "SweepResult", "TaskNode", "TaskView",
+    "Node", "OptionView", "Policy", "ProgramView", "Protocol", "ProtocolError", "Received", "Result", "Run",
+    "RunView", "Scenario", "Solution", "StationNode", "StationView", "SweepResult", "TaskNode", "TaskView",
     "__version__", "check_controller", "check_policy", "compare", "load", "open_result", "run", "solve",
     "sweep",
 ]  # fmt: skip
@@ -62,6 +63,7 @@ _MODULES = {
     "engines.simpy.mailbox": ("Address", "Received"),
     "engines.simpy.mistakes": ("ProtocolError",),
     "engines.simpy.nodes": ("Node",),
+    "engines.simpy.runs": ("Run", "RunView"),
     "engines.simpy.task_node": ("TaskNode",),
     "experiments.comparing": ("Comparison", "compare"),
     "experiments.conformance": ("check_controller", "check_policy"),

@@ -66,14 +66,18 @@ def make_job(
     controller: Controller | None = None,
     protocol: object | None = None,
     speed: float | None = None,
+    baseline: bool = False,
 ) -> Job:
-    """Checks the engine, the user's objects and the speed against the scenario, and returns them as a job."""
+    """Checks the engine, the user's objects and the speed against the scenario, and returns them as a job.
+
+    A `baseline` is a run that a batch sets beside a user's protocol.
+    """
     if speed is not None and not _positive(speed):
         raise InputError(f"--realtime: the speed must be a number above 0, not {speed}")
     given = {"policy": policy, "controller": controller, "protocol": protocol}
     check_hooks(code := {role: one for role, one in given.items() if one is not None})
     with naming(scenario.document.label):
-        check_signalling(scenario.settings, protocol)
+        check_signalling(scenario.settings, protocol, baseline=baseline)
     if controller is not None:
         if scenario.process == "rounds":
             raise InputError("controller: needs a stream, since rounds share no clock; set arrivals.process")

@@ -60,8 +60,6 @@ def _programs(settings: Settings) -> Problems:
             yield f"{key}.output: takes no time without [downlink], [cloud], [mobility] or network.reach"
         if program.drop and program.deadline is None:
             yield f"{key}.drop: needs {key}.deadline, at which to drop a task"
-    if settings.downlink and all(program.output is None for program in settings.programs):
-        yield "downlink: carries nothing, since no program has an output; give programs.output"
 
 
 def _energy(settings: Settings) -> Problems:
@@ -190,12 +188,16 @@ def _controller(settings: Settings) -> Problems:
         yield "controller.kind: 'adaptive' sets prices, and game.pricing is 'none'; use 'lru' or 'lfu'"
 
 
-def check_signalling(settings: Settings, protocol: object | None) -> None:
-    """Refuses a `[protocol]` table that cannot work with a user's `protocol`, or without one if it is None.
+def check_signalling(settings: Settings, protocol: object | None, *, baseline: bool = False) -> None:
+    """Refuses settings that cannot work with a user's `protocol`, or without one if it is None.
 
-    These rules wait until a run starts, since a scenario is loaded before the protocol is known.
+    These rules wait until a run starts, since a scenario is loaded before the protocol is known. A
+    `baseline` is compared with a protocol, and may have a downlink that only the protocol uses.
     """
     table, rounds = settings.protocol, settings.arrivals.process == "rounds"
+    no_outputs = all(program.output is None for program in settings.programs)
+    if settings.downlink and no_outputs and protocol is None and not baseline:
+        refuse(["downlink: carries nothing, since no program has an output; give programs.output"])
     if not table or getattr(protocol, "task", None):
         return
     if rounds and protocol is None:

@@ -27,6 +27,19 @@ class Key(NamedTuple):
     default: str | float | None = None
 
 
+class Argument(NamedTuple):
+    """An argument of the constructor of a user's policy, controller or protocol."""
+
+    role: str
+    name: str
+
+
+def argument_of(key: str) -> Argument | None:
+    """Returns the argument that a sweep's key such as `protocol.args.delay` names, or None for other keys."""
+    role, _, name = key.partition(".args.")
+    return Argument(role, name) if name and role in ("policy", "controller", "protocol") else None
+
+
 _BESIDE = {"policy": Key("Offloading policy"), "station.up": Key("Station running")}
 
 
@@ -46,6 +59,8 @@ def _within(outer: Key, inner: list[str]) -> Key:
 
 def look_up(key: str) -> Key:
     """Describes any key that `--set`, a sweep or an event takes, such as `programs.face.workload.std`."""
+    if argument := argument_of(key):
+        return Key(f"{argument.role.capitalize()}'s {argument.name.replace('_', ' ')}")
     known, parts = described() | _BESIDE, key.replace('"', "").split(".")
     if parts[0] == "events" and parts[2:3] == ["set"] and parts[3:]:
         changed = look_up(".".join(parts[3:]))
