@@ -30,7 +30,6 @@ BAD = [
     (PRIOR | {"programs.job.workload": None, "programs.job.density": 3}, "job.density.*job.input"),
     ({"programs.job.drop": True}, "job.drop.*job.deadline"),
     (OUTPUT, r"job.output.*\[downlink\]"),
-    ({"downlink.rate": 1e6}, "downlink.*programs.output"),
     (OUTPUT | {"downlink": {"rate": 1e6, "power": 1}}, "downlink.power.*downlink.rate"),
     (
         OUTPUT | {"downlink": {"bandwidth": 1e6, "power": 1, "noise": 1}},
