@@ -1,0 +1,55 @@
+"""Hedged requests: a task that is late starts again at a second place, and the first copy to end wins.
+
+Try it: mecnet compare city --protocol hedging
+"""
+
+from dataclasses import dataclass
+
+from simpy.events import ProcessGenerator
+
+from mecnet import TaskNode
+
+
+@dataclass
+class Hedging:
+    """The scenario's policy places the first copy. The second runs where it costs least of the rest.
+
+    Attributes:
+        delay: Seconds before the second copy starts. By default, the time that the first is expected to take.
+
+    The metric `hedged` is the share of the offloaded tasks that start a second copy.
+    """
+
+    delay: float | None = None
+
+    def task(self, task: TaskNode) -> ProcessGenerator:
+        place = task.choose()
+        if place == "local":
+            yield task.run("local")
+            return
+
+        delay = expected_times(task)[place] if self.delay is None else self.delay
+        first = task.run(place)
+        yield first | task.env.timeout(delay)
+        task.record("hedged", not first.done)
+        if first.done:
+            return
+
+        costs = expected_times(task)
+        for option in task.options:
+            costs[option.name] += option.price * task.workload
+        costs.pop(place, None)
+        second = task.run(min(costs, key=costs.__getitem__))
+        yield first | second
+        if not (first.done or second.done):  # One has failed, so the other is waited for.
+            yield first & second
+        if not (first.done or second.done):
+            yield task.run("local")
+        # Returning cancels the copy that lost.
+
+
+def expected_times(task: TaskNode) -> dict[str, float]:
+    """How long the task is expected to take from now, on its device and at each place that offers it."""
+    radio = task.transmitter_wait + task.upload_time + task.download_time
+    remote = {o.name: radio + o.transfer_time + o.delta * task.workload for o in task.options}
+    return {"local": task.device_wait + task.local_time} | remote
