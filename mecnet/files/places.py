@@ -34,6 +34,11 @@ STATION_FIELDS = {
     **POSITION_FIELDS,
     **_CPU,
     "cores": ColumnSpec("number", "cpu_cores num_cores n_cores core_count"),
+    "speedup": ColumnSpec(None, "speed_up"),
+    "contention": ColumnSpec("number"),
+    "concurrency": ColumnSpec("number", "max_concurrency"),
+    "idle_power": ColumnSpec("power"),
+    "busy_power": ColumnSpec("power"),
     "storage": ColumnSpec("data", "storage_size cache_size"),
     "devices": ColumnSpec("number", "device_count num_devices n_devices users user_count num_users"),
 }

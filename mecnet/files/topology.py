@@ -29,6 +29,7 @@ from mecnet.files.tables.numbers import read_numbers, read_sizes
 from mecnet.files.tables.reading import is_binary, read_table
 from mecnet.files.tables.table import Column, TextTable
 from mecnet.files.wording import counted
+from mecnet.speedup import MOST_CONCURRENT, MOST_LISTED
 
 _OPENCELLID = (
     "radio", "mcc", "net", "area", "cell", "unit", "lon", "lat",
@@ -192,19 +193,46 @@ def _read_overrides(table: TextTable) -> list[dict[str, object]]:
         columns["cpu"] = read_cpu(table).tolist()
     if "storage" in table:
         columns["storage"] = read_sizes(table, "storage")
-    for name, least in (("devices", 0), ("cores", 1)):
+    for name in ("contention", "idle_power", "busy_power"):
+        if name in table:
+            columns[name] = read_numbers(table, name, optional=True).tolist()
+    for name, least, most in (("devices", 0, 1e9), ("cores", 1, 1e9), ("concurrency", 1, MOST_CONCURRENT)):
         if name in table:
             counts = read_numbers(table, name, optional=True)
             table.reject_rows(
-                (counts % 1 > 0) | (counts < least) | (counts > 1e9),
+                (counts % 1 > 0) | (counts < least) | (counts > most),
                 name,
-                f"{{}} is not a number of {name}; write a whole number, {least} or more",
+                f"{{}} is not a number of {name.replace('concurrency', 'tasks')}; write a whole number, "
+                f"{least} or more, up to {most:,.0f}",
             )
             columns[name] = [count if math.isnan(count) else int(count) for count in counts.tolist()]
-    return [
+    rows: list[dict[str, object]] = [
         {name: values[i] for name, values in columns.items() if not math.isnan(values[i])}
         for i in range(len(table))
     ]
+    for row, values in zip(rows, _read_speedups(table) if "speedup" in table else (), strict=False):
+        row |= {"speedup": values} if values else {}
+    return rows
+
+
+def _read_speedups(table: TextTable) -> list[tuple[float, ...]]:
+    """Reads cells such as "1 1.6 1.9" or "[1, 1.6, 1.9]". A comma between two digits might be a decimal one,
+    and is refused."""
+    cells = [
+        re.split(r"[\s;]+|,\s+", text.strip("[] ")) for text in name_of_each(table, "speedup", optional=True)
+    ]
+    plain = re.compile(r"\d{1,9}(\.\d{0,20})?|\.\d{1,20}")
+    bad = [
+        words != [""]
+        and (len(words) > MOST_LISTED or not all(plain.fullmatch(w) and float(w) for w in words))
+        for words in cells
+    ]
+    table.reject_rows(
+        np.array(bad, dtype=bool),
+        "speedup",
+        f'{{}} is not a curve; write up to {MOST_LISTED:,} numbers above 0, as in "1 1.6 1.9"',
+    )
+    return [tuple(float(word) for word in words if word) for words in cells]
 
 
 def _assemble(table: TextTable, spec: TableSpec, links: list[Edge], form: str, *, is_graph: bool) -> Topology:

@@ -18,6 +18,7 @@ from mecnet.game.priors import Point, Prior, UniformPrior, from_samples
 from mecnet.game.theory.queues import Queue
 from mecnet.game.theory.workloads import Workload, discrete, thinned
 from mecnet.game.transient.samples import TaskSample
+from mecnet.speedup import Speedup
 
 _SAVES_NOTHING = UniformPrior(0.0, 0.0)
 _KNOTS, _SHAPE, _SHARES = 2048, 192, 128
@@ -232,8 +233,9 @@ class Band:
         if link or queue.bursts or not isinstance(process, Open) or places > _MOST_PLACES:
             return transfers, waits
         band = self.market.devices * process.rate * float(self.market.popularity @ self.airtime(offload, 0))
-        cores = self.market.cores
-        return transfers, queue.market.workload * _company(band, cpu.load(totals) * cores, cores, places)
+        speedup = self.market.speedup
+        load = cpu.load(totals) * speedup.capacity
+        return transfers, queue.market.workload * _company(band, load, speedup, places)
 
 
 def link_queue(market: Market, alone: Floats, shapes: tuple[Workload, ...] | None = None) -> Queue:
@@ -278,15 +280,15 @@ def mean_stretch(link: Queue, transfers: Floats, waits: Floats) -> float:
     return 1 + float(link.market.popularity * transfers @ waits) / alone if alone else 1.0
 
 
-def _company(band: float, cpu: float, cores: int, places: int) -> float:
+def _company(band: float, cpu: float, speedup: Speedup, places: int) -> float:
     """Returns the mean number of other uploads that an admitted one meets, when uploads and the CPU share
     `places`.
 
-    At these offered loads, n uploads and m tasks at the CPU have the weight bandⁿ·cpuᵐ/Π min(i, cores), and
+    At these offered loads, n uploads and m tasks at the CPU have the weight bandⁿ·cpuᵐ/Π φ(i), and
     an upload finds the others as they would be with one place fewer.
     """
     count = np.arange(places)
-    steps = np.log(max(cpu, 1e-300) / np.minimum(count[1:], cores))
+    steps = np.log(max(cpu, 1e-300) / speedup(count[1:]))
     logs = count * np.log(max(band, 1e-300)) + np.logaddexp.accumulate(np.append(0.0, steps.cumsum()))[::-1]
     weights = np.exp(logs - logs.max())
     return float(count @ weights / weights.sum())

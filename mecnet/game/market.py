@@ -1,13 +1,15 @@
 """The game's input, a market, and its answer, a plan."""
 
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.game.devices.histories import QueuedDevices
 from mecnet.game.priors import Prior
+from mecnet.game.priors.prior import BAND
 from mecnet.game.theory.workloads import Workload
 from mecnet.game.transient.samples import Uploads
+from mecnet.speedup import ONE_CORE, Speedup
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,8 @@ class Market:
     """The mean time of a task on its own device. A closed process needs it."""
     workloads: tuple[Workload, ...] | None = None
     """Each workload's distribution, or None if they are all constants. `workload` overrules its mean."""
-    cores: int = 1
+    speedup: Speedup = ONE_CORE
+    """The CPU's cores or curve of speed-up, and its limit on concurrency."""
     sharing: str = "processor"
     """The scheduler's name."""
     priority: Floats | None = None
@@ -116,6 +119,18 @@ class Market:
         return bool(self.size[cached].sum() <= self.room)
 
 
+class Piloted(NamedTuple):
+    """What the pilot run measured at a station under its plan, in a round or a replication."""
+
+    arisen: float
+    """The tasks of its own devices."""
+    sent: float
+    paid: float
+    """The tasks that were sent to it, and those of them that it was paid for."""
+    workload: Floats
+    """By program, the mean cycles of a task that it was paid for; nan if there was none."""
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Plan:
     """What the station caches and charges, and how devices answer. Arrays have one entry for each program."""
@@ -143,3 +158,7 @@ class Plan:
     """u, the factor by which devices expect a shared band to lengthen their uploads."""
     downlink_stretch: float = 1.0
     """v, the factor by which they expect a shared band to lengthen their downloads."""
+    band: float = BAND
+    """A θ within this share of the threshold ties with it, where a task has no other place to go."""
+    piloted: Piloted | None = None
+    """Set under measured beliefs, whose `profit` is the pilot run's too."""

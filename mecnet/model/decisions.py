@@ -5,24 +5,28 @@ from dataclasses import replace
 import numpy as np
 
 from mecnet.model.equipment import Equipment
+from mecnet.speedup import Speedup
 from mecnet.workload.tasks import Tasks
 
 
 def informed_choice(equipment: Equipment, tasks: Tasks) -> Tasks:
     """Lemma 4.1: ranks the tasks of each round and station by θ - π, and offloads the first k, for the
     largest k whose k-th value is at least the δ of k tasks. The tasks' own draws then say so."""
-    cpu, cores = equipment.speed[tasks.station], equipment.cores[tasks.station]
+    cpu = equipment.speed[tasks.station]
     surplus = tasks.theta - np.array([p.price for p in equipment.setup.plans])[tasks.station, tasks.program]
     rows = np.flatnonzero(surplus >= 1 / cpu)
     game = tasks.round[rows] * equipment.stations + tasks.station[rows]
     order = np.lexsort((tasks.tie[rows], -surplus[rows], game))
     rows, game = rows[order], game[order]
-    rank = np.arange(1, len(rows) + 1) - np.searchsorted(game, game)
-    chosen = np.zeros(len(tasks))
-    chosen[rows] = surplus[rows] >= np.maximum(rank / cores[rows], 1) / cpu[rows]
+    first = np.searchsorted(game, game)
+    rank = np.arange(1, len(rows) + 1) - first
+    pays = surplus[rows] >= equipment.speedups.at(Speedup.slowdown, tasks.station[rows], rank) / cpu[rows]
+    largest, chosen = np.zeros(len(rows), np.int64), np.zeros(len(tasks))
+    np.maximum.at(largest, first[pays], rank[pays])
+    chosen[rows] = rank <= largest[first]
     return replace(tasks, tie=0.25 + chosen / 2)
 
 
 def settled(equipment: Equipment, tasks: Tasks) -> Tasks:
     """The tasks, after any agreement that the policy has a round's devices make before each decides."""
-    return informed_choice(equipment, tasks) if equipment.model.policy.agrees else tasks
+    return informed_choice(equipment, tasks) if equipment.model.advice.agrees else tasks

@@ -1,7 +1,7 @@
 """What a scenario's tasks meet on their way, in the plain terms that both data planes are built from."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,9 +14,7 @@ from mecnet.model.schedulers import Scheduler
 from mecnet.model.setup import Setup
 from mecnet.scenario.destinations import Destinations, destinations_of
 from mecnet.scenario.model import Scenario
-
-# As good as unlimited, and small enough that a count over it keeps its digits.
-_ENDLESS_CORES = 2.0**40
+from mecnet.speedup import Speedup, Speedups
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +45,17 @@ class Equipment:
         return np.append(self.scenario.layout.cpu, [cloud.cpu] if cloud else [])
 
     @cached_property
+    def speedups(self) -> Speedups:
+        """The curves of speed-up, by place. A scheduler that ranks tasks has one in service on each core."""
+        cloud, stations = self.model.cloud, self.scenario.layout.speedups
+        distinct = [replace(s, concurrency=s.knee) if self.scheduler.ranked else s for s in stations.distinct]
+        if not cloud:
+            return Speedups(tuple(distinct), stations.kind)
+        return Speedups((*distinct, Speedup.of_cores(cloud.cores)), np.append(stations.kind, len(distinct)))
+
+    @property
     def cores(self) -> Floats:
-        cloud = self.model.cloud
-        return np.append(self.scenario.layout.cores * 1.0, [cloud.cores or _ENDLESS_CORES] if cloud else [])
+        return self.speedups.capacity
 
     @property
     def scheduler(self) -> Scheduler:
@@ -73,7 +79,8 @@ class Equipment:
     def announces_loads(self) -> bool:
         """Whether devices go by the stations' loads, and know them only from the protocol's announcements."""
         policy = self.model.policy
-        return bool(self.model.signalling and (policy.custom or (policy.follows_loads and self.destinations)))
+        own = policy.custom or (self.model.protocol and self.model.protocol.task)
+        return bool(self.model.signalling and (own or (policy.follows_loads and self.destinations)))
 
     @property
     def uplink(self) -> str:
@@ -84,6 +91,12 @@ class Equipment:
     def shared_downlink(self) -> bool:
         """A station divides its power with its band, so shares of frequency are as good as shares of time."""
         return self.model.shared_downlink is not None
+
+    @cached_property
+    def stretches(self) -> bool:
+        """Whether devices may be told to expect their uploads or downloads to take longer than alone."""
+        shared = any(market.uplink or market.downlink for market in self.setup.markets)
+        return shared or any(plan.stretch != 1 or plan.downlink_stretch != 1 for plan in self.setup.plans)
 
     @property
     def first_uplink(self) -> int:
@@ -143,4 +156,5 @@ class Equipment:
         mobility, outputs = self.model.mobility, self.scenario.catalogue.outputs
         if mobility is None or self.stations == 1:
             return False
-        return mobility.loses_results or any(output.mean for output in outputs)
+        own_outputs = bool(self.model.protocol and self.model.protocol.task)
+        return own_outputs or mobility.loses_results or any(output.mean for output in outputs)

@@ -53,6 +53,8 @@ class Model:
         self.admission = stations.Admission.of(scenario) if talks else None
         self.installation = stations.Installation.of(scenario)
         self.cpu = cpu.Cpu.of(scenario)
+        self.speedup = cpu.SpeedupCurve.of(scenario)
+        self.concurrency = cpu.Concurrency.of(scenario)
         self.game = stations.PricingGame.of(scenario)
         self.mechanisms: tuple[Mechanism, ...] = tuple(
             sorted(filter(None, vars(self).values()), key=lambda mechanism: mechanism.stage)

@@ -15,7 +15,7 @@ def _equal(catalogue: Catalogue) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class Scheduler:
-    """A rule for a station's CPU. Unless it is `ranked`, all tasks share the cores equally.
+    """A rule for a station's CPU. Unless it is `ranked`, the tasks in service share it equally.
 
     If it is, each core runs one task, and those of least rank run. A task that is displaced keeps its work,
     and of equals the one that joined first runs.

@@ -15,6 +15,7 @@ from mecnet.planning.histories import DeviceSurvey
 from mecnet.planning.uploads import Uploader
 from mecnet.scenario import distributions as dist
 from mecnet.scenario.model import Scenario
+from mecnet.speedup import Speedup
 from mecnet.workload.crowds import Crowd, crowds
 
 _Process = Rounds | Open | Closed
@@ -61,7 +62,7 @@ def build_markets(scenario: Scenario) -> tuple[Market, ...]:
     def market(
         devices: int,
         cpu: float,
-        cores: int,
+        speedup: Speedup,
         storage: float,
         demand: KnownDemand,
         process: _Process,
@@ -86,7 +87,7 @@ def build_markets(scenario: Scenario) -> tuple[Market, ...]:
             downlink="time" if model.shared_downlink else None,
             uploads=uploads,
             queues=queues,
-            cores=cores,
+            speedup=speedup,
             sharing=model.cpu.sharing,
             priority=catalogue.priority if np.ptp(catalogue.priority) else None,
             deadline=deadline if np.isfinite(deadline).any() else None,
@@ -98,7 +99,7 @@ def build_markets(scenario: Scenario) -> tuple[Market, ...]:
     for station, crowd in enumerate(everyone):
         devices = max(round(crowd.devices), 1) if len(crowd.sightings) else 0
         demand = demands[crowd.key] if devices else next(iter(demands.values()))
-        server = float(layout.cpu[station]), int(layout.cores[station]), float(layout.storage[station])
+        server = float(layout.cpu[station]), layout.speedups[station], float(layout.storage[station])
         process = _process(scenario, model.arrivals, crowd, devices, demand, rate)
         queues = queued(crowd, process.rate) if isinstance(process, Open) else None
         markets.append(market(devices, *server, demand, process, uploader(crowd), queues))

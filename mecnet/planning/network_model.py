@@ -22,6 +22,7 @@ from mecnet.planning.demand import Survey
 from mecnet.scenario.destinations import Destinations, destinations_of
 from mecnet.scenario.distributions import Constant
 from mecnet.scenario.model import Scenario
+from mecnet.speedup import Speedup, Speedups
 from mecnet.workload.crowds import crowds
 
 _ENTRIES = 60_000
@@ -126,7 +127,8 @@ def _cloud_market(scenario: Scenario, markets: tuple[Market, ...]) -> tuple[Mark
     cloud, usual = Model(scenario).cloud, max(markets, key=lambda market: market.devices)
     if cloud is None or cloud.cores is None:
         return ()
-    return (replace(usual, cpu=cloud.cpu, cores=cloud.cores, sharing="processor", admission=None),)
+    speedup = Speedup.of_cores(cloud.cores)
+    return (replace(usual, cpu=cloud.cpu, speedup=speedup, sharing="processor", admission=None),)
 
 
 def _uploads(markets: tuple[Market, ...]) -> Floats:
@@ -183,13 +185,14 @@ def build_game(
         uploads=_uploads(markets),
         leads=leads,
         cpu=np.array([*(market.cpu for market in markets), cloud.cpu if cloud else np.inf]),
-        cores=np.array(
-            [*(market.cores for market in markets), (cloud and cloud.cores) or np.inf], dtype=float
+        speedups=Speedups.of(
+            [*(m.speedup for m in markets), Speedup.of_cores(cloud.cores if cloud else None)]
         ),
         places=np.array(
             [*(np.inf if m.admission is None else m.admission for m in markets), np.inf], dtype=float
         ),
         scale=np.ones((len(markets) + 1, programs)),
+        elasticity=np.ones(len(markets) + 1),
         overlap=np.zeros((0, 0)),
         group=np.zeros(len(markets) + 1, np.int64),
     )

@@ -16,8 +16,10 @@ from mecnet.files.visits import Visits
 from mecnet.scenario import limits
 from mecnet.scenario.geometry import Nearest, hexagons, in_space
 from mecnet.scenario.inputs import Inputs
+from mecnet.scenario.processors import station_powers, station_speedups
 from mecnet.scenario.routes import DownloadTree, direct_routes, shortest_routes
 from mecnet.scenario.schema import NetworkTable, Settings
+from mecnet.speedup import Speedups
 from mecnet.units import Bits
 
 # Metres. No cell is so large, and swapped coordinates are mostly much farther off.
@@ -26,8 +28,9 @@ _FAR = 200_000
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Layout:
-    """`cpu` (of one core), `cores`, `storage` and `counts` (devices at the start) are per station; `home` is
-    each device's station, and `distance` its distance from it where a file lists the devices.
+    """`cpu` (of one core), `speedups`, `storage` and `counts` (devices at the start) are per station. So is
+    `power`, whose two rows are the idle and the busy one; it is None if they are not known. `home` is each
+    device's station, and `distance` its distance from it where a file lists the devices.
 
     `presence` has a row for each device: the times from and until which it exists, infinite at an open end.
     It is None if all devices are there throughout. It and `moves` are on the run's clock.
@@ -36,7 +39,8 @@ class Layout:
     topology: Topology
     routes: DownloadTree
     cpu: Floats
-    cores: Ints
+    speedups: Speedups
+    power: Floats | None
     storage: Floats
     counts: Ints
     home: Ints
@@ -44,6 +48,10 @@ class Layout:
     distance: Floats | None = None
     moves: Moves | None = None
     presence: Floats | None = None
+
+    @property
+    def cores(self) -> Floats:
+        return self.speedups.peak
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -191,11 +199,13 @@ def build_layout(settings: Settings, inputs: Inputs, count: int | None, most: in
         home = np.repeat(np.arange(stations), np.maximum(counts, most))
     if not counts.any():
         raise InputError("network: no station has a device")
+    speedups = station_speedups(settings.station, topology)
     return Layout(
         topology=topology,
         routes=_routes(settings, network, topology, warnings),
-        cpu=_per_station(topology, "cpu", settings.station.cpu),
-        cores=_per_station(topology, "cores", settings.station.cores).astype(np.int64),
+        cpu=_per_station(topology, "cpu", settings.station.cpu) * speedups.each(lambda each: each.unit),
+        speedups=speedups,
+        power=station_powers(settings.station, topology, speedups),
         storage=_per_station(topology, "storage", math.inf if storage is None else storage),
         counts=counts,
         home=home,

@@ -4,9 +4,10 @@ import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, model_validator
 
 from mecnet.scenario import fields as f
+from mecnet.speedup import MOST_CONCURRENT, MOST_LISTED
 from mecnet.units import parse_quantity
 
 
@@ -18,10 +19,35 @@ def _unlimited(value: object) -> object:
     return None if _choice(value) in ("unlimited", math.inf) else value
 
 
+def _speedup(value: object) -> list[float] | dict[str, float] | None:
+    if value is None:
+        return None
+    if isinstance(value, Mapping) and list(value) == ["contention"]:
+        try:
+            return {"contention": f.quantity(value["contention"], "number", "non-negative")}
+        except ValueError as error:
+            raise ValueError(f"contention: {error}") from None
+    if not isinstance(value, list | tuple) or not value:
+        raise ValueError(
+            f"expected a list, such as [1, 1.6, 1.9], or {{ contention = 0.1 }}; not {value!r:.60}"
+        )
+    if len(value) > MOST_LISTED:
+        raise ValueError(f"has {len(value):,} values, and the limit is {MOST_LISTED:,}")
+    return [f.quantity(item, "number", "positive") for item in value]
+
+
+def _concurrency(value: object) -> int | None:
+    count = None if _unlimited(value) is None else f.whole(value, 1)
+    if count and count > MOST_CONCURRENT:
+        raise ValueError(f'{count:,} is above the limit of {MOST_CONCURRENT:,}; write "unlimited"')
+    return count
+
+
 Loose = BeforeValidator(_choice)
 Band = Annotated[Literal["dedicated", "time", "frequency"], Loose]
 PathLoss = Literal["macro", "small-cell", "log-distance", "uma-los", "uma-nlos", "umi-los", "umi-nlos"]
 Engine = Literal["simpy", "fast"]
+_Watts = Annotated[float, PlainValidator(lambda value: f.quantity(value, "power", "non-negative"))]
 
 PROCESS_KEYS = {
     "rounds": ("rounds",),
@@ -43,9 +69,13 @@ class StationTable(Section):
 
     cpu: f.Frequency
     cores: f.Count = 1
+    speedup: Annotated[list[float] | dict[str, float] | None, PlainValidator(_speedup)] = None
+    concurrency: Annotated[int | None, PlainValidator(_concurrency)] = None
     storage: Annotated[f.Size | None, BeforeValidator(_unlimited)] = None
     sharing: Annotated[Literal["processor", "static", "fcfs", "priority", "edf", "srpt"], Loose] = "processor"
     preinstalled: bool = True
+    idle_power: _Watts | None = None
+    busy_power: _Watts | None = None
 
 
 class ProgramTable(Section):

@@ -4,8 +4,11 @@ from fractions import Fraction
 from math import inf
 
 
-def finishes(tasks, rule, cores):
-    """Each task is (arrival, upload, work, priority, deadline or None, drop). A dropped one gets None."""
+def finishes(tasks, rule, cores, curve=None, concurrency=None):
+    """Each task is (arrival, upload, work, priority, deadline or None, drop). A dropped one gets None.
+
+    A `curve` gives the work done with n tasks in service, in place of `cores`.
+    """
     exact = [[None if value is None else Fraction(str(value)) for value in task[:5]] for task in tasks]
     joins = [arrival + upload for arrival, upload, *_ in exact]
     due = [inf if deadline is None else arrival + deadline for arrival, _, _, _, deadline in exact]
@@ -21,8 +24,9 @@ def finishes(tasks, rule, cores):
     }[rule]
     while coming or left:
         # A dict keeps the order of joining, and sorting is stable.
-        running = list(left) if rule == "processor" else sorted(left, key=rank)[:cores]
-        speed = min(Fraction(cores, len(running) or 1), 1)
+        running = list(left)[:concurrency] if rule == "processor" else sorted(left, key=rank)[:cores]
+        count = len(running) or 1
+        speed = Fraction(curve(count) if curve else min(count, cores)) / count
         steps = [left[task] / speed for task in running] + [ends[task] - now for task in left]
         step = min(steps + [joins[task] - now for task in coming[:1]])
         now += step

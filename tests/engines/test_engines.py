@@ -28,6 +28,15 @@ EVENTS = [
 ]
 
 
+def curve(seed):
+    """Keys of a station that shares its CPU: as often as not, a curve or a limit on concurrency."""
+    rng = random.Random(-seed)
+    speedup = rng.choice([None, None, None, [1, 1.5], [2, 3, 1.5], [0.5, 2], {"contention": 0.25}])
+    return {"concurrency": rng.choice([None, None, 1, 2, 4])} | (
+        {"cores": 1, "speedup": speedup} if speedup else {}
+    )
+
+
 def generated(seed):
     """Constants abound, so that ties do."""
     rng = random.Random(seed)
@@ -74,6 +83,8 @@ def generated(seed):
         },
         "run": {"replications": pick(1, 2)},
     }
+    if sharing == "processor":
+        scenario["station"] |= curve(seed)
     if forwards or pick(False, True):
         scenario["network"] = {
             "grid": 3,
@@ -141,7 +152,7 @@ def direct(seed):
     process = scenario["arrivals"]["process"]
     for key in ("cloud", "downlink", "protocol", "controller", "events"):
         scenario.pop(key, None)
-    scenario["station"] |= {"sharing": "processor", "storage": None}
+    scenario["station"] |= {"sharing": "processor", "storage": None} | curve(seed)
     scenario["devices"]["queue"] = bool(seed % 2)
     scenario["game"] |= {"policy": ("threshold", "always", "never")[seed % 5 % 3], "pricing": "fixed"}
     scenario["programs"][0]["price"] = scenario["programs"][1]["price"] = 1e-10

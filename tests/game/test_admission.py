@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import mecnet
-from mecnet.game.theory.chains import limited
+from mecnet.game.theory.chains import poisson
+from mecnet.speedup import Speedup
 from tests.support import assert_matches, assert_plan_holds, summary_of, write
 
 STATION = {
@@ -41,12 +42,14 @@ def test_the_chain_is_the_steady_state_of_uploads_and_the_cpu_together(cores, lo
     chance, (u, n) = np.linalg.solve(balance, np.eye(len(states))[-1]), np.array(states).T
     refused = chance[u + n == places].sum()
     congestion = chance @ n / (1 - refused) / load - 1
-    assert limited(cores, load, places, uploading) == pytest.approx((congestion, refused), abs=1e-12)
+    assert poisson(Speedup.of_cores(cores), load, places, uploading)[:2] == pytest.approx(
+        (congestion, refused), abs=1e-12
+    )
 
 
 def test_very_many_places_need_no_chain():
-    assert limited(1, 0.5, 10**12, 3.0) == pytest.approx((1, 0))
-    assert limited(1, 2, 10_001, 3.0) == pytest.approx(limited(1, 2, 10_000, 3.0), rel=2e-4)
+    assert poisson(Speedup(), 0.5, 10**12, 3.0)[:2] == pytest.approx((1, 0))
+    assert poisson(Speedup(), 2, 10_001, 3.0) == pytest.approx(poisson(Speedup(), 2, 10_000, 3.0), rel=2e-4)
 
 
 def test_the_refusals_the_delay_and_the_plan_are_met():

@@ -9,6 +9,7 @@ from mecnet.game.priors import from_samples
 from mecnet.game.theory.chains import closed
 from mecnet.game.theory.delays import predict
 from mecnet.game.theory.workloads import discrete
+from mecnet.speedup import Speedup
 from tests.game.markets import catalogue, fig_7, market
 from tests.game.referee import mean_value_analysis
 
@@ -58,7 +59,7 @@ def test_a_closed_process_needs_local_times():
 @pytest.mark.parametrize("away", [0, 1e-9, 0.5, 90, 99_000, 100_500, 1e12])
 def test_the_closed_queue_is_that_of_mean_value_analysis(customers, away):
     expected = mean_value_analysis(customers, 1.0, away)
-    assert closed(customers, 1.0, away).congestion == pytest.approx(expected, rel=1e-9, abs=0)
+    assert closed(Speedup(), customers, 1.0, away).congestion == pytest.approx(expected, rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize(("count", "points", "tolerance"), [(3, 200, 1e-12), (300, 20, 1e-4)])

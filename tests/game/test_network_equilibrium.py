@@ -7,7 +7,6 @@ import pytest
 from scipy.optimize import brentq, minimize_scalar
 
 import mecnet
-from mecnet.game.network.laws import erlang
 from mecnet.planning.stations import make_setup
 from mecnet.scenario.destinations import destinations_of
 from tests.support import write
@@ -166,13 +165,6 @@ def test_no_task_takes_a_dearer_place_than_it_could(tmp_path):
             tasks = sent[theirs]
             others = tasks.sum() - tasks @ (tasks / devices[origin[theirs]]) / tasks.sum()
             assert own.delta[0] == pytest.approx((1 + others) / 1e8, rel=1e-5)
-
-
-def test_erlangs_formula_and_its_slope():
-    cores, load = np.array([4.0, 1.0, 200.0]), np.array([0.8, 0.5, 0.95])
-    waits, slope = erlang(cores, load)
-    assert 1 + waits[:2] / (cores * (1 - load))[:2] == pytest.approx([1.74554, 2], rel=1e-5)
-    assert slope == pytest.approx((erlang(cores, load + 1e-7)[0] - waits) / 1e-7, rel=1e-4)
 
 
 def test_what_takes_each_station_alone_is_refused():

@@ -21,6 +21,7 @@ from mecnet.game.theory.schedulers import SCHEDULERS
 from mecnet.game.theory.workloads import continuous, discrete, product
 from mecnet.model import schedulers as engines
 from mecnet.scenario import schema
+from mecnet.speedup import Speedup
 from tests.game.markets import fig_7, market, random_market, random_process
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -46,10 +47,10 @@ def test_the_schema_the_engines_and_the_theory_know_the_same_names():
 
 
 def test_the_textbook_values_of_a_poisson_stream():
-    assert delays([1], [1], 3.2, cores=4) == pytest.approx(1.74554, abs=5e-6)
-    assert delays([1], [1], 3.2, cores=4, sharing="fcfs", workloads=(EXPONENTIAL,)) == pytest.approx(
-        1.74554, abs=5e-6
-    )
+    assert delays([1], [1], 3.2, speedup=Speedup.of_cores(4)) == pytest.approx(1.74554, abs=5e-6)
+    assert delays(
+        [1], [1], 3.2, speedup=Speedup.of_cores(4), sharing="fcfs", workloads=(EXPONENTIAL,)
+    ) == pytest.approx(1.74554, abs=5e-6)
     # A load of 0.6, of which 0.15 is the short program's. The mean residual work is 0.075 + 0.675.
     two = ([0.5, 0.5], [1, 3], 0.3)
     assert delays(*two, sharing="fcfs") == pytest.approx([1 + 0.75 / 0.4, 3 + 0.75 / 0.4])
@@ -71,7 +72,10 @@ def test_periodic_devices_with_equal_work_are_the_ndd1_queue():
 
 
 def test_expected_m_slows_only_the_tasks_beyond_the_cores():
-    found = [delays([1], [2], formula="expected_m", devices=devices, cores=4)[0] for devices in (3, 4, 10)]
+    found = [
+        delays([1], [2], formula="expected_m", devices=devices, speedup=Speedup.of_cores(4))[0]
+        for devices in (3, 4, 10)
+    ]
     assert found == pytest.approx([2, 2, 5])
 
 
@@ -81,12 +85,12 @@ def test_a_limit_on_admission_cuts_the_chain_off(cores, places, load):
     weights = np.append(1, np.cumprod(load * cores / np.minimum(np.arange(1, places + 1), cores)))
     chances = weights / weights.sum()
     delay = chances @ np.arange(places + 1) / (load * cores * (1 - chances[-1]))
-    congestion, refused = chains.limited(cores, load * cores, places)
+    congestion, refused, _ = chains.poisson(Speedup.of_cores(cores), load * cores, places)
     assert (1 + congestion, refused) == pytest.approx((delay, chances[-1]), rel=1e-8)
 
 
 def test_eight_places_on_four_cores_refuse_six_percent():
-    assert chains.limited(4, 3.2, 8).refused == pytest.approx(0.06073, abs=5e-6)
+    assert chains.poisson(Speedup.of_cores(4), 3.2, 8).refused == pytest.approx(0.06073, abs=5e-6)
 
 
 @pytest.mark.parametrize("std", [0.1, 1, 10, 100])
@@ -125,7 +129,7 @@ def scheduled_market(seed, sharing, kind, priors=None):
     given = random_market(rng, 3, priors, process=process, storage=np.inf, devices=30, cost=0.0)
     return replace(
         given,
-        cores=int(rng.choice([1, 3])),
+        speedup=Speedup.of_cores(int(rng.choice([1, 3]))),
         sharing=sharing,
         priority=np.array([1.0, 0, 2]),
         deadline=np.array([5, 20, np.inf]),
@@ -180,7 +184,7 @@ def test_a_plan_without_a_certificate_claims_none_and_is_as_good_as_brute_force(
     ],
 )
 def test_a_certificate_on_several_cores_holds(belief, process, cores, certified):
-    given = fig_7(process=process, cores=cores, storage=3, cost=0)
+    given = fig_7(process=process, speedup=Speedup.of_cores(cores), storage=3, cost=0)
     plan, uniform = (
         solve(given, belief=belief, pricing=pricing) for pricing in ("differentiated", "uniform")
     )

@@ -15,6 +15,7 @@ from mecnet.game.transient.field import Sharing
 from mecnet.game.transient.samples import TaskSample, Uploads
 from mecnet.planning import uploads as markets_uploads
 from mecnet.planning.markets import build_markets
+from mecnet.speedup import Speedup
 from tests.support import LONG, assert_matches, run, standard_error
 
 COUNT = 1 << 14
@@ -27,8 +28,9 @@ def market(devices, upload, work=1.0, cores=1, channels=None):
     sample = TaskSample(EVEN[2], upload + np.zeros(COUNT), work + np.zeros(COUNT))
     one = np.ones(1)
     return Market(
-        devices=devices, cpu=1.0, cores=cores, storage=1, popularity=one, workload=one * np.mean(work),
-        size=one, cost=one, priors=(UniformPrior(0, 1),), uploads=Uploads(lambda _: sample, channels),
+        devices=devices, cpu=1.0, speedup=Speedup.of_cores(cores), storage=1, popularity=one,
+        workload=one * np.mean(work), size=one, cost=one, priors=(UniformPrior(0, 1),),
+        uploads=Uploads(lambda _: sample, channels),
     )  # fmt: skip
 
 

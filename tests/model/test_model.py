@@ -14,7 +14,7 @@ from tests.support import POISSON
 # The keys that have no mechanism of their own: each shapes only the tasks that are drawn, the stations'
 # games or what is stored, or is a setting of its table's mechanism. A new key goes here only if that is so.
 ACCOUNTED_FOR = {
-    "station": "cpu cores storage",
+    "station": "cpu cores storage idle_power busy_power",
     "programs": "name popularity workload density size cost install_time deadline priority input "
     "output price",
     "devices": "count cpu theta kappa power",

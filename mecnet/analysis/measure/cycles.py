@@ -5,18 +5,20 @@ import numpy as np
 from mecnet.arrays import Floats
 from mecnet.model.records import EDGE, Records
 from mecnet.model.setup import Setup
+from mecnet.speedup import Speedup
 
 
 def cycles_given(setup: Setup, rounds: Records) -> Floats:
     """Returns an amount for each task, whose sum over a round's tasks at one station is what they got.
 
-    A CPU with n tasks keeps min(n, cores) cores busy under every rule but the static split, so the total
-    follows from when each task joined and left. Which task got which cycles does not matter here.
+    A CPU with n tasks is as busy as its curve says under every rule but the static split, so the total
+    follows from when each task joined and left. Which task got which cycles does not matter here. Cycles
+    that a falling curve loses count as given.
     """
     layout, stations = setup.scenario.layout, len(setup.plans)
     at_station = (rounds.server >= 0) & (rounds.server < stations)
     wasted = at_station & (rounds.wasted_until > 0)
-    if not wasted.any():
+    if not (wasted.any() or any(speedup.falls for speedup in layout.speedups.distinct)):
         return rounds.workload
     rows = np.flatnonzero(wasted | (rounds.status == EDGE))
     cpu, server = rounds.round * stations + rounds.server, rounds.server[rows]
@@ -24,18 +26,16 @@ def cycles_given(setup: Setup, rounds: Records) -> Floats:
     left = np.where(wasted[rows], rounds.wasted_until[rows], joined + rounds.edge_delay[rows])
     if setup.model.cpu.scheduler.static:
         cpus, offloaders = np.unique(cpu[at_station], return_counts=True)
-        part = np.minimum(layout.cores[server] / offloaders[cpus.searchsorted(cpu[rows])], 1)
+        part = np.minimum(layout.speedups.peak[server] / offloaders[cpus.searchsorted(cpu[rows])], 1)
         seconds = (left - joined) * part
     else:
         times = np.concatenate([joined, left])
         order = np.lexsort((times, np.tile(cpu[rows], 2)))
         present = np.where(order < len(rows), 1, -1).cumsum()[:-1]
-        cores = np.tile(layout.cores[server], 2)[order[:-1]]
+        in_use = layout.speedups.at(Speedup.in_use, np.tile(server, 2)[order[:-1]], np.maximum(present, 0))
         # The seconds of a core that a task would have had by each event, with equal shares.
         given = np.zeros(len(times))
-        given[order[1:]] = (
-            np.diff(times[order]) * (present > 0) * cores / np.maximum(present, cores)
-        ).cumsum()
+        given[order[1:]] = (np.diff(times[order]) * in_use / np.maximum(present, 1)).cumsum()
         seconds = given[len(rows) :] - given[: len(rows)]
     cycles = np.zeros(len(rounds))
     cycles[rows] = seconds * layout.cpu[server]

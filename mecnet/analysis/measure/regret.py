@@ -98,7 +98,7 @@ class Regret(ABC):
 
     def _replay(self, asked: Jobs, patience: Floats, ran: Jobs) -> Floats:
         """The edge delay that each of the `asked` would have met, had it alone joined those that `ran`."""
-        cores, delays = self._scenario.layout.cores, asked.work.copy()
+        speedups, delays = self._scenario.layout.speedups, asked.work.copy()
         order = np.argsort(ran.cpu, kind="stable")
         cpus = ran.cpu[order]
         for cpu in sorted(set(asked.cpu.tolist()).intersection(cpus.tolist())):
@@ -107,7 +107,8 @@ class Regret(ABC):
                 column[rows] for column in (asked.start, asked.work, asked.rank, asked.number, patience)
             ]
             others = ran.take(order[slice(*cpus.searchsorted([cpu, cpu + 1]))])
-            replay = self._rule(others, int(cores[cpu % len(cores)]), float((columns[0] + columns[-1]).max()))
+            until = float((columns[0] + columns[-1]).max())
+            replay = self._rule(others, speedups[cpu % len(speedups.kind)], until)
             delays[rows] = list(map(replay.delay, *(column.tolist() for column in columns)))
         return delays
 

@@ -7,6 +7,7 @@ not. It needs only the tasks that were at the CPU between the task's joining and
 import math
 from abc import ABC, abstractmethod
 from bisect import bisect_right, insort
+from collections import deque
 from dataclasses import dataclass
 from heapq import heapify, heappop, heappush
 
@@ -14,6 +15,7 @@ import numpy as np
 
 from mecnet.arrays import Floats, Ints
 from mecnet.model.schedulers import Scheduler
+from mecnet.speedup import Speedup
 from mecnet.workload.tasks import Columns
 
 # Amounts of work this close, relative to each other, differ only by rounding.
@@ -37,8 +39,9 @@ class Jobs(Columns):
 class Replay(ABC):
     """One CPU's history, which holds at least one task. No newcomer's patience lasts beyond `until`."""
 
-    def __init__(self, ran: Jobs, cores: int, until: float) -> None:
-        self._ran, self._cores = ran.take(np.lexsort((ran.number, ran.start))), cores
+    def __init__(self, ran: Jobs, speedup: Speedup, until: float) -> None:
+        self._ran, self._speedup = ran.take(np.lexsort((ran.number, ran.start))), speedup
+        self._cores = int(speedup.capacity)
 
     @abstractmethod
     def delay(self, now: float, work: float, rank: float, number: int, patience: float) -> float:
@@ -57,40 +60,55 @@ class Split(Replay):
 
 
 class Shared(Replay):
-    """Processor sharing, on a virtual clock."""
+    """Processor sharing, on a virtual clock. Tasks beyond the limit on concurrency wait in order of joining.
 
-    def __init__(self, ran: Jobs, cores: int, until: float) -> None:
-        order = np.argsort(ran.start, kind="stable")
-        self._cores, self._start, self._finish = cores, ran.start[order], ran.finish[order]
-        self._work = ran.work[order]
-        times = np.concatenate([self._start, self._finish])
+    One more task must not make the others faster.
+    """
+
+    def __init__(self, ran: Jobs, speedup: Speedup, until: float) -> None:
+        super().__init__(ran, speedup, until)
+        times = np.concatenate([self._ran.start, self._ran.finish])
         order = np.argsort(times, kind="stable")
-        present = np.maximum(np.where(order < len(ran), 1, -1).cumsum()[:-1], cores)
-        self._times = times[order]
-        # The work that a task would have had by each time, had it always been there.
-        self._given = np.concatenate([[0.0], (np.diff(self._times) * cores / present).cumsum()])
-        self._points = np.interp(self._finish, self._times, self._given)
+        present, self._times = np.where(order < len(ran), 1, -1).cumsum()[:-1], times[order]
+        # The work that a task would have had by each time, had it always been in service.
+        self._given = np.concatenate([[0.0], (np.diff(self._times) / speedup.crowding(present)).cumsum()])
+        self._points = np.interp(self._ran.finish, self._times, self._given)
+        self._crowding: list[float] = speedup.crowding(np.arange(len(ran) + 2)).tolist()
 
     def delay(self, now: float, work: float, rank: float, number: int, patience: float) -> float:
-        joined, cores = int(self._start.searchsorted(now, "right")), self._cores
-        left = self._points[:joined][self._finish[:joined] > now] - np.interp(now, self._times, self._given)
-        if len(left) > 100 and (work + np.minimum(left, work).sum()) / cores >= patience:
+        ran, limit, peak = self._ran, self._speedup.concurrency, self._speedup.peak
+        joined = (
+            self._joined_before(now, number)
+            if limit < math.inf
+            else int(ran.start.searchsorted(now, "right"))
+        )
+        present = np.flatnonzero(ran.finish[:joined] > now)
+        serving, waiting = np.split(present, [int(min(limit, len(present)))])
+        left = self._points[serving] - np.interp(now, self._times, self._given)
+        if len(left) > 100 and not len(waiting) and (work + np.minimum(left, work).sum()) / peak >= patience:
             return patience  # Those present are enough to hold it up that long.
         others: list[float] = left.tolist()
         heapify(others)
-        clock = virtual = 0.0
+        # The newcomer is the None in the line, and `own` is its finishing point once it is in service.
+        line: deque[float | None] = deque([*ran.work[waiting].tolist(), None])
+        clock, virtual, own, running = 0.0, 0.0, math.inf, len(others)
         while clock < patience:
-            joins = float(self._start[joined]) - now if joined < len(self._start) else math.inf
-            pace = cores / (len(others) + 1) if len(others) >= cores else 1.0
-            first = others[0] if others and others[0] < work else work
-            if (ends := clock + (first - virtual) / pace) > joins:
-                clock, virtual = joins, virtual + (joins - clock) * pace
-                heappush(others, virtual + float(self._work[joined]))
+            while line and running < limit:
+                amount, running = line.popleft(), running + 1
+                if amount is None:
+                    own = virtual + work
+                else:
+                    heappush(others, virtual + amount)
+            joins = float(ran.start[joined]) - now if joined < len(ran) else math.inf
+            first, crowding = others[0] if others and others[0] < own else own, self._crowding[running]
+            if (ends := clock + (first - virtual) * crowding) > joins:
+                clock, virtual = joins, virtual + (joins - clock) / crowding
+                line.append(float(ran.work[joined]))
                 joined += 1
-            elif first == work:
+            elif first == own:
                 return ends
             else:
-                clock, virtual = ends, heappop(others)
+                clock, virtual, running = ends, heappop(others), running - 1
         return clock
 
 
@@ -122,9 +140,9 @@ class Shortest(Replay):
     the newcomer too long.
     """
 
-    def __init__(self, ran: Jobs, cores: int, until: float) -> None:
-        super().__init__(ran.take(ran.finish <= until), cores, until)
-        finishes = self._ran.finish.tolist()
+    def __init__(self, ran: Jobs, speedup: Speedup, until: float) -> None:
+        super().__init__(ran.take(ran.finish <= until), speedup, until)
+        finishes, cores = self._ran.finish.tolist(), self._cores
         times = np.concatenate([self._ran.start, self._ran.finish])
         order = np.argsort(times, kind="stable")
         present: list[float] = []

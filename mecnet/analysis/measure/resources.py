@@ -26,7 +26,7 @@ def _rates(setup: Setup) -> dict[str, Floats]:
     stations, devices, rates = np.ones(len(layout.names)), np.ones(len(layout.home)), {}
     unbounded = model.cloud or not model.admission
     if not model.admission:
-        rates[STATION] = layout.cpu * layout.cores
+        rates[STATION] = layout.cpu * layout.speedups.capacity
     if unbounded and (model.shared_uplink or model.channels):
         in_time = model.shared_uplink and model.shared_uplink.in_time
         rates[UPLINK] = stations * (model.channels.count if model.channels and not in_time else 1)
@@ -74,7 +74,7 @@ class Resources:
                 gain = np.zeros(len(speed))
                 gain[which], speed[which] = change.value - speed[which], change.value
                 seconds = np.diff(np.maximum(edges, change.at))
-                capacity[:, self.columns[STATION]] += np.outer(seconds, gain * layout.cores)
+                capacity[:, self.columns[STATION]] += np.outer(seconds, gain * layout.speedups.capacity)
         return capacity
 
     def name(self, kind: str, which: Bools) -> str:

@@ -10,11 +10,11 @@ from mecnet.engines.fast.state import (
     MISS,
     NONE,
     Core,
-    Device,
-    Job,
-    Network,
+    DeviceRow,
+    JobRow,
     Places,
     Route,
+    RouteTables,
     Run,
     Signals,
     Terms,
@@ -24,12 +24,12 @@ from mecnet.model import rules
 
 
 @inlined
-def _price(places: Places, sheet: int, job: Job) -> float:
+def _price(places: Places, sheet: int, job: JobRow) -> float:
     return math.nan if sheet == NONE else places.offers[sheet, job.program].price
 
 
 @called
-def _listen(run: Run, places: Places, signals: Signals, job: Job) -> int:
+def _listen(run: Run, places: Places, signals: Signals, job: JobRow) -> int:
     sheet = heard(run, places, signals, job.station, job.device)
     known, true = _price(places, sheet, job), _price(places, job.station, job)
     if known != true and not (math.isnan(known) and math.isnan(true)):
@@ -38,7 +38,7 @@ def _listen(run: Run, places: Places, signals: Signals, job: Job) -> int:
 
 
 @called
-def _miss(run: Run, places: Places, signals: Signals, job: Job) -> None:
+def _miss(run: Run, places: Places, signals: Signals, job: JobRow) -> None:
     site = places.sites[job.station]
     if run.protocol:
         note(run, signals, losses.MISSES, job.station, job)
@@ -49,7 +49,7 @@ def _miss(run: Run, places: Places, signals: Signals, job: Job) -> None:
 
 
 @inlined
-def look(run: Run, places: Places, signals: Signals, job: Job) -> int:
+def look(run: Run, places: Places, signals: Signals, job: JobRow) -> int:
     """Returns the row of `offers` in which the device finds its own station's offer, or NONE."""
     site = places.sites[job.station]
     if run.adjusts and job.workload:
@@ -78,7 +78,7 @@ def _advised(offer: Terms, theta: float, tie: float) -> bool:
 
 
 @inlined
-def decide(run: Run, device: Device, job: Job, offer: Terms) -> bool:
+def decide(run: Run, device: DeviceRow, job: JobRow, offer: Terms) -> bool:
     if run.rule == rules.THRESHOLD:
         return _advised(offer, job.theta, job.tie)
     if run.rule == rules.RANDOM:
@@ -96,13 +96,13 @@ def decide(run: Run, device: Device, job: Job, offer: Terms) -> bool:
 
 
 @inlined
-def learn(run: Run, device: Device, job: Job) -> None:
+def learn(run: Run, device: DeviceRow, job: JobRow) -> None:
     believed = job.delta if math.isnan(device.believed) else device.believed
     device.believed = believed + run.learning_rate * (job.edge_delay / job.workload - believed)
 
 
 @inlined
-def _cost(core: Core, places: Places, route: Route, job: Job) -> float:
+def _cost(core: Core, places: Places, route: Route, job: JobRow) -> float:
     run = core.run[0]
     if run.rule == rules.LEAST_LOADED:
         if route.server == run.stations:
@@ -110,7 +110,7 @@ def _cost(core: Core, places: Places, route: Route, job: Job) -> float:
         cpu, load = core.servers[route.server], places.sites[route.server].load
         if run.announces_loads:
             load = heard_load(run, places, route.server, job.device)
-        return load / (cpu.speed * cpu.cores)
+        return load / (cpu.speed * cpu.capacity)
     offer, transfer = (
         places.offers[route.sheet, job.program],
         2 * route.delay + (job.input + job.output) / route.rate,
@@ -119,7 +119,7 @@ def _cost(core: Core, places: Places, route: Route, job: Job) -> float:
 
 
 @called
-def _among_tied(network: Network, job: Job, local: float, least: float) -> int:
+def _among_tied(network: RouteTables, job: JobRow, local: float, least: float) -> int:
     """Draws one of the routes that cost no more than `least`, or NONE for the device, by their weights."""
     first, last, weights = network.first[job.station], network.first[job.station + 1], network.weights
     stay = weights[len(weights) - len(network.first) + 1 + job.station, job.program]
@@ -137,7 +137,9 @@ def _among_tied(network: Network, job: Job, local: float, least: float) -> int:
 
 
 @called
-def choose(core: Core, places: Places, signals: Signals, network: Network, job: Job, home_sheet: int) -> int:
+def choose(
+    core: Core, places: Places, signals: Signals, network: RouteTables, job: JobRow, home_sheet: int
+) -> int:
     """The route that a task takes, or NONE. `home_sheet` is what `look` returned."""
     run, routes = core.run[0], network.routes
     first, last = network.first[job.station], network.first[job.station + 1]

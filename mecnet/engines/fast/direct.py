@@ -9,6 +9,7 @@ import numpy as np
 from mecnet.arrays import Floats, Ints
 from mecnet.engines.clock import Clock
 from mecnet.engines.fast import direct_kernel as k
+from mecnet.engines.paces import packed
 from mecnet.engines.plane import DataPlane
 from mecnet.model import rules
 from mecnet.model.equipment import Equipment
@@ -29,7 +30,7 @@ _UNUSED = (
     "download_time", "overhead", "channel_wait", "transfer_time", "way_there", "wasted_from", "wasted_until",
 )  # fmt: skip
 _NO_TASKS = no_records()
-_NO_ROWS, _NO_HEAPS = np.zeros(0, np.int64), np.zeros((2, 0, 4))
+_NO_ROWS, _NO_HEAPS = np.zeros(0, np.int64), np.zeros((3, 0, 4))
 
 
 def is_direct(equipment: Equipment) -> bool:
@@ -50,10 +51,10 @@ def is_direct(equipment: Equipment) -> bool:
     )
     always = (
         model.unequal_devices, model.uplink, model.device_queues, model.energy_weight, model.installation,
-        model.game,
+        model.game, model.speedup, model.concurrency,
     )  # fmt: skip
     served = [*always, *(mechanism for mechanism, holds in conditions if holds)]
-    return all(mechanism in served for mechanism in model.mechanisms)
+    return not equipment.stretches and all(mechanism in served for mechanism in model.mechanisms)
 
 
 def _by_station(station: Ints, rows: Ints, stations: int) -> dict[int, Ints]:
@@ -73,8 +74,8 @@ class DirectPlane(DataPlane):
         self._band = _BANDS[equipment.model.policy.rule]
         self._terms = np.full((equipment.stations, len(equipment.patience), 4), _NO_OFFER)
         self._states = np.zeros((equipment.stations, k.STATE))
-        self._states[:, k.SPEED], self._states[:, k.CORES] = equipment.speed, equipment.cores
-        self._paces = np.empty((32, 2))
+        self._states[:, k.SPEED] = equipment.speed
+        self._paces = np.empty((k.PACES, 3))
         self._heaps: dict[int, Floats] = {}
         self._free = np.zeros((len(equipment.scenario.layout.home), 2)) if equipment.device_queues else None
 
@@ -84,7 +85,7 @@ class DirectPlane(DataPlane):
             self._terms[station, program] = (offer.price, *(self._band or (offer.low, offer.high, offer.tie)))
 
     def _unfinished(self) -> list[int]:
-        return [int(running + uploading) for running, uploading in self._states[:, k.RUNNING :].tolist()]
+        return [int(sum(counts)) for counts in self._states[:, k.RUNNING :].tolist()]
 
     def _serve(
         self,
@@ -101,12 +102,14 @@ class DirectPlane(DataPlane):
         for station, joining in ({busy: _NO_ROWS for busy, left in enumerate(before) if left} | rows).items():
             heaps = self._heaps.get(station, _NO_HEAPS)
             if (needed := before[station] + len(joining)) > heaps.shape[1]:
-                kept, heaps = heaps[:, : before[station]], np.empty((2, heaps.shape[1] + needed, 4))
+                kept, heaps = heaps[:, : before[station]], np.empty((3, heaps.shape[1] + needed, 4))
                 heaps[:, : before[station]], self._heaps[station] = kept, heaps
+            speedup = self.equipment.speedups[station]
+            line = heaps[2] if speedup.concurrency < math.inf else None
             lates = k.serve(
-                self._states[station], heaps[0], heaps[1], joining, tasks.round, tasks.arrival, lead,
-                tasks.workload, self.ledger.entered, until, opens, closes, edge_delay, delay, late, lates,
-                self._paces,
+                self._states[station], packed(speedup), heaps[0], heaps[1], line, joining, tasks.round,
+                tasks.arrival, lead, tasks.workload, self.ledger.entered, until, opens, closes, edge_delay,
+                delay, late, lates, self._paces,
             )  # fmt: skip
         if lates:
             numbers, edge_delay, delay = late[:lates].T
@@ -169,4 +172,8 @@ class DirectPlane(DataPlane):
 
     def busy(self) -> list[float]:
         busy: list[float] = self._states[:, k.BUSY].tolist()
+        return busy
+
+    def early_busy(self) -> list[float]:
+        busy: list[float] = self._states[:, k.EARLY_BUSY].tolist()
         return busy

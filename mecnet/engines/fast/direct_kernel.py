@@ -2,7 +2,8 @@
 
 There no station affects another and no decision depends on a station's CPU, so a block is decided in one
 pass and each station then served in a loop of its own. A heap is an array with a row for each task: its key,
-its number, and two values. Equal keys may leave in any order: under processor sharing that changes nothing.
+its number, and two values. Equal keys may leave in any order, which under processor sharing changes nothing,
+unless the order of joining decides who waits. numba compiles that case apart, since its `line` is not None.
 """
 
 import math
@@ -12,14 +13,17 @@ import numpy as np
 from mecnet.arrays import Floats, Ints
 from mecnet.compiled import compiled, inlined
 from mecnet.engines.order import REBASE
+from mecnet.engines.paces import CONCURRENCY, pace
 from mecnet.model.records import NOWHERE
 
 PRICE, LOW, HIGH, CHANCE = range(4)
-SPEED, CORES, BUSY, ORIGIN, ELAPSED, VIRTUAL, RUNNING, UPLOADING, STATE = range(9)
+SPEED, BUSY, EARLY_BUSY, ORIGIN, ELAPSED, VIRTUAL, RUNNING, WAITING, UPLOADING, STATE = range(10)
+PACES = 32
 # While a CPU has no more tasks than this they are kept sorted, which is quicker than a heap.
 _FEW = 24
 # An unsigned index is spared numba's test for a negative.
 _Row = np.uint64
+_curve_at = inlined(pace)
 
 
 @inlined
@@ -100,11 +104,19 @@ def _move(heap: Floats, to: int, source: int) -> None:
 
 
 @inlined
-def _push(heap: Floats, hole: int, top: int, key: float, number: float, one: float, other: float) -> None:
+def _before(key: float, number: float, row: Floats, numbered: bool) -> bool:
+    """Whether an entry must leave before a row. If they are `numbered`, the lower number breaks a tie."""
+    return bool((key < row[0]) | (numbered & (key == row[0]) & (number < row[1])))
+
+
+@inlined
+def _push(
+    heap: Floats, hole: int, top: int, key: float, number: float, one: float, other: float, numbered: bool
+) -> None:
     """Lets a row rise from `hole`: in a heap if `top` is negative, and else in rows sorted from `top` on."""
     while hole > max(top, 0):
         parent = (hole - 1) >> 1 if top < 0 else hole - 1
-        if heap[_Row(parent), 0] <= key:
+        if not _before(key, number, heap[_Row(parent)], numbered):
             break
         _move(heap, hole, parent)
         hole = parent
@@ -113,16 +125,17 @@ def _push(heap: Floats, hole: int, top: int, key: float, number: float, one: flo
 
 
 @inlined
-def _pop(heap: Floats, last: int) -> None:
+def _pop(heap: Floats, last: int, numbered: bool) -> None:
     """Moves the hole at the top down to a leaf, and lets the last row rise from there."""
     hole, child = 0, 1
     while child < last:
-        child += heap[_Row(child + 1), 0] < heap[_Row(child), 0]
+        right = heap[_Row(child + 1)]
+        child += _before(right[0], right[1], heap[_Row(child)], numbered)
         _move(heap, hole, child)
         hole, child = child, 2 * child + 1
     if hole < last:
         entry = heap[_Row(last)]
-        _push(heap, hole, -1, entry[0], entry[1], entry[2], entry[3])
+        _push(heap, hole, -1, entry[0], entry[1], entry[2], entry[3], numbered)
 
 
 @inlined
@@ -133,28 +146,41 @@ def _to_front(heap: Floats, top: int, count: int) -> None:
 
 
 @inlined
-def _pace(per_core: float, speed: float) -> tuple[float, float]:
-    """Returns a task's seconds per cycle and cycles per second, with `per_core` tasks on each core."""
-    crowding = max(per_core, 1.0)
-    return crowding * (1 / speed), speed / crowding
+def _start(
+    cpu: Floats, top: int, running: int, point: float, number: float, joined: float, sending: float
+) -> int:
+    """Puts a task into service beside those `running`, and returns the new `top` of their rows."""
+    if running >= _FEW:
+        _to_front(cpu, top, running)
+    top = 0 if not running else -1 if running >= _FEW else top
+    _push(cpu, max(top, 0) + running, top, point, number, joined, sending, False)
+    return top
+
+
+@inlined
+def _pace(curve: Floats, running: int, speed: float) -> tuple[float, float, float]:
+    """Returns a task's seconds per cycle and cycles per second, and the share of the CPU that is busy."""
+    crowding, share = _curve_at(curve, 0, running)
+    return crowding * (1 / speed), speed / crowding, share
 
 
 @compiled
 def serve(
-    state: Floats, cpu: Floats, uploads: Floats, rows: Ints, round_: Ints, arrival: Floats, upload: Floats,
-    work: Floats, first: int, until: float, opens: float, closes: float, edge_delay: Floats, delay: Floats,
-    late: Floats, lates: int, paces: Floats,
+    state: Floats, curve: Floats, cpu: Floats, uploads: Floats, line: Floats | None, rows: Ints, round_: Ints,
+    arrival: Floats, upload: Floats, work: Floats, first: int, until: float, opens: float, closes: float,
+    edge_delay: Floats, delay: Floats, late: Floats, lates: int, paces: Floats,
 ) -> int:  # fmt: skip
     """Takes one station's `rows` of a block whose first task is number `first`, and runs on to `until`.
 
-    A task of an earlier block leaves its number and delays in the next row of `late`; returns their count.
+    `line` holds the tasks that wait under a limit on concurrency, from `ahead` up to `behind`. A task of an
+    earlier block leaves its number and delays in the next row of `late`; returns their count.
     `paces` is room for a table of `_pace`: after a branch that was not predicted, a division is a long wait.
     """
-    speed, per_core, busy, origin = state[SPEED], 1 / state[CORES], state[BUSY], state[ORIGIN]
-    elapsed, virtual = state[ELAPSED], state[VIRTUAL]
-    running, uploading = int(state[RUNNING]), int(state[UPLOADING])
-    for present in range(len(paces)):
-        paces[present, 0], paces[present, 1] = _pace(present * per_core, speed)
+    speed, busy, early_busy, origin = state[SPEED], state[BUSY], state[EARLY_BUSY], state[ORIGIN]
+    elapsed, virtual, limited = state[ELAPSED], state[VIRTUAL], line is not None
+    running, uploading, ahead, behind = int(state[RUNNING]), int(state[UPLOADING]), 0, int(state[WAITING])
+    for present in range(PACES):
+        paces[present, 0], paces[present, 1], paces[present, 2] = _pace(curve, present, speed)
     top, place, current = -1, 0, round_[rows[0]] if len(rows) else 0
     while True:
         # The next task to join the CPU, or else the time up to which none will.
@@ -165,11 +191,11 @@ def serve(
         if uploading and uploads[0, 0] <= now:
             now, number, amount, sending = uploads[0, 0], uploads[0, 1], uploads[0, 2], uploads[0, 3]
             uploading -= 1
-            _pop(uploads, uploading)
+            _pop(uploads, uploading, limited)
         elif arises:
             number, amount, sending, place = float(first + row), work[_Row(row)], upload[_Row(row)], place + 1
             if now + sending > now:
-                _push(uploads, uploading, -1, now + sending, number, amount, sending)
+                _push(uploads, uploading, -1, now + sending, number, amount, sending, limited)
                 uploading += 1
                 continue
         else:
@@ -177,16 +203,18 @@ def serve(
         reach = max(now - origin, elapsed)
         while running:
             head = cpu[_Row(max(top, 0))]
-            if running < len(paces):
-                cycle, rate = paces[_Row(running), 0], paces[_Row(running), 1]
+            if running < PACES:
+                known = paces[_Row(running)]
+                cycle, rate, share = known[0], known[1], known[2]
             else:
-                cycle, rate = _pace(running * per_core, speed)
+                cycle, rate, share = _pace(curve, running, speed)
             due = elapsed + max(head[0] - virtual, 0.0) * cycle
             if due > reach and not joins:
                 break
-            end = min(due, reach)
-            within = min(end, closes - origin) - max(elapsed, opens - origin)
-            busy += max(within, 0.0) * min(running * per_core, 1.0)
+            since, end = elapsed, min(due, reach)
+            if since < opens - origin:
+                early_busy, since = early_busy + (min(end, opens - origin) - since) * share, opens - origin
+            busy += max(min(end, closes - origin) - since, 0.0) * share
             if due > reach:
                 virtual, elapsed = virtual + (reach - elapsed) * rate, reach
                 break
@@ -199,25 +227,33 @@ def serve(
                 lates += 1
             running -= 1
             if top < 0:
-                _pop(cpu, running)
+                _pop(cpu, running, False)
             else:
                 top += 1
+            if line is not None and ahead < behind:
+                next_ = line[_Row(ahead)]
+                top = _start(cpu, top, running, virtual + next_[0], next_[1], next_[2] - origin, next_[3])
+                running, ahead = running + 1, ahead + 1
         if joins:
             if not running or virtual > REBASE * amount > 0:
                 for task in range(max(top, 0), max(top, 0) + running):
                     cpu[task, 0] -= virtual
                     cpu[task, 2] -= elapsed
                 origin, elapsed, virtual = now, 0.0, 0.0
-            if running >= _FEW:
-                _to_front(cpu, top, running)
-            top = 0 if not running else -1 if running >= _FEW else top
-            _push(cpu, max(top, 0) + running, top, virtual + amount, number, elapsed, sending)
-            running += 1
+            if line is not None and running >= curve[CONCURRENCY]:
+                last, behind = line[_Row(behind)], behind + 1
+                last[0], last[1], last[2], last[3] = amount, number, now, sending
+            else:
+                top = _start(cpu, top, running, virtual + amount, number, elapsed, sending)
+                running += 1
         elif row < 0:
             break
         else:
             current = round_[row]
     _to_front(cpu, top, running)
-    state[BUSY], state[ORIGIN], state[ELAPSED], state[VIRTUAL] = busy, origin, elapsed, virtual
-    state[RUNNING], state[UPLOADING] = running, uploading
+    if line is not None:
+        _to_front(line, ahead, behind - ahead)
+    state[BUSY], state[EARLY_BUSY] = busy, early_busy
+    state[ORIGIN], state[ELAPSED], state[VIRTUAL] = origin, elapsed, virtual
+    state[RUNNING], state[WAITING], state[UPLOADING] = running, behind - ahead, uploading
     return lates

@@ -1,11 +1,11 @@
 """Pairing heaps in one table of nodes, so that no heap needs room of its own. Each is known by its root."""
 
 from mecnet.compiled import called, inlined
-from mecnet.engines.fast.state import NONE, Node, Table
+from mecnet.engines.fast.state import NONE, HeapNode, Table
 
 
 @inlined
-def _meld(nodes: Table[Node], one: int, other: int) -> int:
+def _meld(nodes: Table[HeapNode], one: int, other: int) -> int:
     a, b = nodes[one], nodes[other]
     swap = (b.key < a.key) | ((b.key == a.key) & (b.order < a.order))
     top, below = (other, one) if swap else (one, other)
@@ -18,7 +18,7 @@ def _meld(nodes: Table[Node], one: int, other: int) -> int:
 
 
 @inlined
-def push(nodes: Table[Node], root: int, node: int, key: float, order: int) -> int:
+def push(nodes: Table[HeapNode], root: int, node: int, key: float, order: int) -> int:
     """Adds a node to a heap, and returns the new root."""
     item = nodes[node]
     item.key, item.order, item.child = key, order, NONE
@@ -26,7 +26,7 @@ def push(nodes: Table[Node], root: int, node: int, key: float, order: int) -> in
 
 
 @inlined
-def pop(nodes: Table[Node], root: int) -> int:
+def pop(nodes: Table[HeapNode], root: int) -> int:
     """Takes out the root, and returns the new one: its children meld in pairs, and then the pairs."""
     child, pairs = nodes[root].child, NONE
     while child != NONE:
@@ -46,7 +46,7 @@ def pop(nodes: Table[Node], root: int) -> int:
 
 
 @called
-def remove(nodes: Table[Node], root: int, node: int) -> int:
+def remove(nodes: Table[HeapNode], root: int, node: int) -> int:
     """Takes out any node, and returns the new root."""
     below = pop(nodes, node)
     if node == root:
@@ -62,7 +62,7 @@ def remove(nodes: Table[Node], root: int, node: int) -> int:
 
 
 @called
-def shift(nodes: Table[Node], root: int, by: float) -> None:
+def shift(nodes: Table[HeapNode], root: int, by: float) -> None:
     """Adds to every key."""
     node = root
     while node != NONE:

@@ -14,12 +14,12 @@ from mecnet.engines.fast.servers import finish_first, join, set_speed
 from mecnet.engines.fast.state import (
     NONE,
     Core,
-    Job,
+    HeapNode,
+    JobRow,
     Loop,
-    Network,
-    Node,
     Places,
     Radio,
+    RouteTables,
     Run,
     Signals,
     Table,
@@ -40,7 +40,7 @@ _next_presence = inlined(next_presence)
 
 
 @inlined
-def _read(tasks: Any, row: int, job: Job) -> None:
+def _read(tasks: Any, row: int, job: JobRow) -> None:
     job.station, job.device, job.program = tasks.station[row], tasks.device[row], tasks.program[row]
     job.workload, job.theta, job.tie = tasks.workload[row], tasks.theta[row], tasks.tie[row]
     job.local_time, job.local_energy = tasks.local_time[row], tasks.local_energy[row]
@@ -53,7 +53,7 @@ def _read(tasks: Any, row: int, job: Job) -> None:
 
 
 @inlined
-def _write(run: Run, out: Any, job: Job) -> None:
+def _write(run: Run, out: Any, job: JobRow) -> None:
     row = job.number - run.first
     if row < 0:
         row, out.late[run.late] = run.rows + run.late, job.number
@@ -79,13 +79,13 @@ def _write(run: Run, out: Any, job: Job) -> None:
 
 
 @inlined
-def _take_job(run: Run, jobs: Table[Job]) -> int:
+def _take_job(run: Run, jobs: Table[JobRow]) -> int:
     taken, run.free = run.free, jobs[run.free].next
     return taken
 
 
 @inlined
-def _wake_at(run: Run, nodes: Table[Node], loop: Loop, device: int, wake: float) -> None:
+def _wake_at(run: Run, nodes: Table[HeapNode], loop: Loop, device: int, wake: float) -> None:
     """Sets the timer, node number `device`, that ends a think time. Until then it counts as in flight."""
     if wake < run.duration:
         loop.wake[device] = wake
@@ -115,7 +115,7 @@ def _wake(core: Core, places: Places, loop: Loop, device: int) -> int:
 
 
 @called
-def _obey(core: Core, network: Network, loop: Loop) -> None:
+def _obey(core: Core, network: RouteTables, loop: Loop) -> None:
     run = core.run[0]
     if run.command == s.SET_SPEED:
         set_speed(core, run.subject, run.argument)
@@ -150,7 +150,7 @@ def _next_arrival(run: Run, places: Places, tasks: Any) -> float:
 
 @compiled
 def advance(
-    core: Core, places: Places, radio: Radio, signals: Signals, network: Network, loop: Loop, tasks: Any,
+    core: Core, places: Places, radio: Radio, signals: Signals, network: RouteTables, loop: Loop, tasks: Any,
     out: Any, control: float,
 ) -> int:  # fmt: skip
     """Runs up to the control plane's next event, unless it needs Python sooner. Returns the reason."""

@@ -13,14 +13,14 @@ from mecnet.engines.fast.state import (
     LOSE,
     RETURN,
     Core,
-    Job,
-    Network,
+    JobRow,
+    RouteTables,
 )  # fmt: skip
 from mecnet.engines.order import SLIVER, TASKS
 
 
 @called
-def _linked(core: Core, network: Network, route: int) -> tuple[int, int]:
+def _linked(core: Core, network: RouteTables, route: int) -> tuple[int, int]:
     """Finds the links and the busy routes that a change on this route can affect, and counts each.
 
     The links are listed from the start of `network.queue`, and the routes from its end.
@@ -48,7 +48,7 @@ def _linked(core: Core, network: Network, route: int) -> tuple[int, int]:
 
 
 @called
-def share_out(core: Core, network: Network, route: int) -> None:
+def share_out(core: Core, network: RouteTables, route: int) -> None:
     routes, links, crossed, queue = network.routes, network.links, network.crossed, network.queue
     reached, listed = _linked(core, network, route)
     for number in queue[:reached]:
@@ -77,7 +77,7 @@ def share_out(core: Core, network: Network, route: int) -> None:
 
 
 @called
-def transfer(core: Core, network: Network, job: Job) -> bool:
+def transfer(core: Core, network: RouteTables, job: JobRow) -> bool:
     """Carries a job's input to its place, or its result back. Returns False if the job must wait."""
     run, route, there = core.run[0], network.routes[job.route], job.stage < COMPUTE
     if job.stage == (FORWARD if there else RETURN):
@@ -101,7 +101,7 @@ def transfer(core: Core, network: Network, job: Job) -> bool:
 
 
 @called
-def hand_over(core: Core, job: Job) -> bool:
+def hand_over(core: Core, job: JobRow) -> bool:
     """Takes a result to its device's present cell. Only Python knows that, so the kernel pauses to ask."""
     run = core.run[0]
     if job.stage != LOCATED:

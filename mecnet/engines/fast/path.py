@@ -12,7 +12,7 @@ from mecnet.engines.fast.places import admit, release, sight
 from mecnet.engines.fast.protocol import request
 from mecnet.engines.fast.radio import abandon_upload, download, upload
 from mecnet.engines.fast.servers import join_inlined, leave, wait
-from mecnet.engines.fast.state import NONE, Core, Job, Network, Places, Radio, Run, Signals
+from mecnet.engines.fast.state import NONE, Core, JobRow, Places, Radio, RouteTables, Run, Signals
 from mecnet.engines.order import DROPS, GRACE, SPLIT, TASKS
 from mecnet.model.records import CLOUD, CUT_OFF, DROPPED, EDGE, LOCAL, NOWHERE
 from mecnet.model.rules import LEARNING
@@ -21,7 +21,7 @@ _with_slack = inlined(with_slack)
 
 
 @inlined
-def arise(core: Core, places: Places, signals: Signals, network: Network, job: Job) -> None:
+def arise(core: Core, places: Places, signals: Signals, network: RouteTables, job: JobRow) -> None:
     """The device decides, and the job is left at its first stage."""
     run = core.run[0]
     job.stage, job.status, job.server, job.price = s.RUN_LOCALLY, LOCAL, NOWHERE, math.nan
@@ -58,7 +58,7 @@ def arise(core: Core, places: Places, signals: Signals, network: Network, job: J
 
 
 @inlined
-def _compute(core: Core, places: Places, job: Job) -> bool:
+def _compute(core: Core, places: Places, job: JobRow) -> bool:
     run, site = core.run[0], places.sites[job.server]
     if job.stage <= s.COMPUTE:
         if site.outages + places.sites[job.station].outages != job.outages:
@@ -76,7 +76,7 @@ def _compute(core: Core, places: Places, job: Job) -> bool:
         return False
     if job.stage == s.TAKE_PART:
         cpu, job.since = core.servers[job.server], run.now
-        job.spent, job.stage = job.workload * max(site.admissions / cpu.cores, 1.0) / cpu.speed, s.COMPUTED
+        job.spent, job.stage = job.workload * max(site.admissions / cpu.capacity, 1.0) / cpu.speed, s.COMPUTED
         wait(run, core.nodes, job, run.now + job.spent, TASKS)
         return False
     job.edge_delay, job.stage = job.spent, s.RETURN
@@ -85,7 +85,7 @@ def _compute(core: Core, places: Places, job: Job) -> bool:
 
 
 @inlined
-def _deliver(run: Run, places: Places, job: Job) -> None:
+def _deliver(run: Run, places: Places, job: JobRow) -> None:
     job.status, job.end = CLOUD if job.server == run.stations else EDGE, run.now
     waits = job.overhead + job.device_wait + job.channel_wait
     job.delay = waits + (job.upload_time + job.transfer_time + job.edge_delay + job.download_time)
@@ -95,7 +95,7 @@ def _deliver(run: Run, places: Places, job: Job) -> None:
 
 
 @called
-def _give_up(run: Run, places: Places, job: Job) -> None:
+def _give_up(run: Run, places: Places, job: JobRow) -> None:
     """Frees the task's place at the station, and books the time lost so far as overhead."""
     if job.admitted:
         release(run, places, job, False)
@@ -113,7 +113,7 @@ def _give_up(run: Run, places: Places, job: Job) -> None:
 
 
 @inlined
-def _run_locally(run: Run, places: Places, job: Job) -> None:
+def _run_locally(run: Run, places: Places, job: JobRow) -> None:
     patience, lost = places.programs[job.program].patience, run.now - job.arrival
     wait = max(places.devices[job.device].cpu_free - run.now, 0.0) if run.queues else 0.0
     ran, job.download_time = job.local_time, 0.0
@@ -133,7 +133,9 @@ def _run_locally(run: Run, places: Places, job: Job) -> None:
 
 
 @inlined
-def proceed(core: Core, places: Places, radio: Radio, signals: Signals, network: Network, job: Job) -> bool:
+def proceed(
+    core: Core, places: Places, radio: Radio, signals: Signals, network: RouteTables, job: JobRow
+) -> bool:
     """Takes a job from its stage as far as it can now go. Returns whether it has ended."""
     run = core.run[0]
     if job.stage < s.TRANSMITTER and not request(run, core.nodes, places, signals, job):
@@ -162,7 +164,7 @@ def proceed(core: Core, places: Places, radio: Radio, signals: Signals, network:
 
 
 @called
-def expire(core: Core, places: Places, radio: Radio, network: Network, job: Job) -> bool:
+def expire(core: Core, places: Places, radio: Radio, network: RouteTables, job: JobRow) -> bool:
     """Takes a job out of its stage at its deadline. Returns False instead if it is about to move on."""
     run, nodes = core.run[0], core.nodes
     due = nodes[job.node + s.TIMER].key if job.timed else math.inf if job.at == NONE else core.times[job.at]

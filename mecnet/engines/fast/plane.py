@@ -92,6 +92,7 @@ class CompiledPlane(DataPlane):
     def reroute(self, routing: Routing) -> None:
         if routes := self.equipment.destinations:
             self._network.weights[:] = np.concatenate([routing.split[: routes.first[-1]], routing.stay])
+            array(self._network.routes)["rate"] = routes.rate / routing.stretch
         if self.equipment.model.cloud:
             self._post(self.equipment.stations, self.equipment.cloud_offers(routing))
 
@@ -243,6 +244,10 @@ class CompiledPlane(DataPlane):
 
     def busy(self) -> list[float]:
         busy: list[float] = array(self._core.servers)["busy"][: self.equipment.first_route].tolist()
+        return busy
+
+    def early_busy(self) -> list[float]:
+        busy: list[float] = array(self._core.servers)["early_busy"][: self.equipment.stations].tolist()
         return busy
 
     def close_books(self) -> None:

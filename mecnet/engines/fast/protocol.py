@@ -14,8 +14,8 @@ from mecnet.engines.fast.state import (
     NONE,
     TIMED_OUT,
     TRANSMITTER,
-    Job,
-    Node,
+    HeapNode,
+    JobRow,
     Places,
     Run,
     Signals,
@@ -28,7 +28,7 @@ _chance, _last_due = inlined(losses.chance), inlined(losses.last_due)
 
 
 @called
-def note(run: Run, signals: Signals, event: int, station: int, job: Job) -> None:
+def note(run: Run, signals: Signals, event: int, station: int, job: JobRow) -> None:
     signals.counts[event] += 1
     if run.log:
         message = signals.messages[run.messages]
@@ -74,12 +74,12 @@ def heard_load(run: Run, places: Places, station: int, device: int) -> int:
 
 
 @inlined
-def lost(run: Run, job: Job, number: int) -> bool:
+def lost(run: Run, job: JobRow, number: int) -> bool:
     return bool(_chance(int(job.tie * losses.KEYS), number) < run.request_loss)
 
 
 @called
-def request(run: Run, nodes: Table[Node], places: Places, signals: Signals, job: Job) -> bool:
+def request(run: Run, nodes: Table[HeapNode], places: Places, signals: Signals, job: JobRow) -> bool:
     """Asks a station to admit a job. Like every stage, it returns False if the job must wait."""
     if job.stage == TIMED_OUT:
         note(run, signals, losses.TIMEOUTS, job.server, job)

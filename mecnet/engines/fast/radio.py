@@ -17,8 +17,8 @@ from mecnet.engines.fast.state import (
     UPLOAD,
     UPLOADED,
     Core,
-    Device,
-    Job,
+    DeviceRow,
+    JobRow,
     Places,
     Radio,
     Run,
@@ -28,7 +28,7 @@ from mecnet.engines.order import GAIN, TASKS
 
 
 @inlined
-def _through(core: Core, radio: Radio, number: int, job: Job) -> bool:
+def _through(core: Core, radio: Radio, number: int, job: JobRow) -> bool:
     """Takes a place at a gate and returns True, or joins the gate's queue and returns False."""
     run, gate = core.run[0], radio.gates[number]
     if gate.room:
@@ -41,7 +41,7 @@ def _through(core: Core, radio: Radio, number: int, job: Job) -> bool:
 
 
 @called
-def _leave_queue(core: Core, devices: Table[Device], radio: Radio, job: Job, granted: bool) -> None:
+def _leave_queue(core: Core, devices: Table[DeviceRow], radio: Radio, job: JobRow, granted: bool) -> None:
     run, gate = core.run[0], radio.gates[job.gate]
     gate.waiting = remove(core.nodes, gate.waiting, job.node + QUEUED)
     if job.gate >= run.first_channel:
@@ -58,7 +58,7 @@ def _leave_queue(core: Core, devices: Table[Device], radio: Radio, job: Job, gra
 
 
 @called
-def _open(core: Core, devices: Table[Device], radio: Radio, number: int) -> None:
+def _open(core: Core, devices: Table[DeviceRow], radio: Radio, number: int) -> None:
     run, gate = core.run[0], radio.gates[number]
     if gate.waiting == NONE:
         gate.room += 1
@@ -69,7 +69,7 @@ def _open(core: Core, devices: Table[Device], radio: Radio, number: int) -> None
 
 
 @called
-def _release_gates(core: Core, devices: Table[Device], radio: Radio, job: Job) -> None:
+def _release_gates(core: Core, devices: Table[DeviceRow], radio: Radio, job: JobRow) -> None:
     run = core.run[0]
     if job.has_transmitter:
         devices[job.device].transmitter_free += run.now - devices[job.device].expected_end
@@ -80,7 +80,7 @@ def _release_gates(core: Core, devices: Table[Device], radio: Radio, job: Job) -
 
 
 @called
-def _take_gates(core: Core, places: Places, radio: Radio, job: Job) -> bool:
+def _take_gates(core: Core, places: Places, radio: Radio, job: JobRow) -> bool:
     run = core.run[0]
     if job.stage == TRANSMITTER and run.queues:
         device, idle = places.devices[job.device], radio.gates[job.device].room > 0
@@ -99,7 +99,7 @@ def _take_gates(core: Core, places: Places, radio: Radio, job: Job) -> bool:
 
 
 @inlined
-def _on_air(run: Run, core: Core, job: Job, spent: float, alone: float) -> None:
+def _on_air(run: Run, core: Core, job: JobRow, spent: float, alone: float) -> None:
     """Books an upload on a shared band. Time lost to the other uploads counts as a wait."""
     divided = core.servers[run.uplinks].rule == DIVIDED
     if spent > alone or (divided and alone - spent > GAIN * alone):
@@ -108,7 +108,7 @@ def _on_air(run: Run, core: Core, job: Job, spent: float, alone: float) -> None:
 
 
 @inlined
-def upload(core: Core, places: Places, radio: Radio, job: Job) -> bool:
+def upload(core: Core, places: Places, radio: Radio, job: JobRow) -> bool:
     run = core.run[0]
     gated = run.queues | run.channels
     if gated and job.stage < UPLOAD and not _take_gates(core, places, radio, job):
@@ -136,7 +136,7 @@ def upload(core: Core, places: Places, radio: Radio, job: Job) -> bool:
 
 
 @called
-def abandon_upload(core: Core, devices: Table[Device], radio: Radio, job: Job) -> None:
+def abandon_upload(core: Core, devices: Table[DeviceRow], radio: Radio, job: JobRow) -> None:
     run = core.run[0]
     if job.gate != NONE:
         _leave_queue(core, devices, radio, job, False)
@@ -152,7 +152,7 @@ def abandon_upload(core: Core, devices: Table[Device], radio: Radio, job: Job) -
 
 
 @inlined
-def download(core: Core, job: Job) -> bool:
+def download(core: Core, job: JobRow) -> bool:
     run = core.run[0]
     if job.stage <= DOWNLOAD and job.download_time:
         if run.downlinks == NONE:

@@ -14,45 +14,43 @@ from mecnet.engines.fast.state import (
     STANDBY,
     TIMER,
     Core,
-    Job,
-    Node,
+    HeapNode,
+    JobRow,
     Run,
-    Server,
+    ServerRow,
     Table,
 )  # fmt: skip
 from mecnet.engines.order import REBASE, SLIVER, TICK
+from mecnet.engines.paces import pace
+
+_pace = inlined(pace)
 
 
 @inlined
-def wait(run: Run, nodes: Table[Node], job: Job, until: float, order: int) -> None:
+def wait(run: Run, nodes: Table[HeapNode], job: JobRow, until: float, order: int) -> None:
     """Sets a job's timer."""
     job.timed = True
     run.timers = push(nodes, run.timers, job.node + TIMER, until, order + job.number)
 
 
 @inlined
-def _pass_time(run: Run, server: Server, elapsed: float, running: int) -> None:
-    within = min(elapsed, run.closes - server.origin) - max(server.elapsed, run.opens - server.origin)
-    if within > 0:
-        server.busy += within if running >= server.cores else within * running / server.cores
+def _pass_time(run: Run, server: ServerRow, elapsed: float) -> None:
+    since, opens = server.elapsed, run.opens - server.origin
+    if since < opens:
+        server.early_busy += (min(elapsed, opens) - since) * server.share
+        since = opens
+    server.busy += max(min(elapsed, run.closes - server.origin) - since, 0.0) * server.share
     server.elapsed = elapsed
 
 
 @inlined
-def _crowding(server: Server) -> float:
-    if server.cores == 1:
-        return float(server.running)
-    return server.running / server.cores if server.running > server.cores else 1.0
-
-
-@inlined
-def _catch_up(run: Run, server: Server) -> None:
+def _catch_up(run: Run, server: ServerRow) -> None:
     elapsed = run.now - server.origin
     if not server.running:
         server.origin, server.elapsed, server.virtual = run.now, 0.0, 0.0
     elif elapsed > server.elapsed:
-        server.virtual += (elapsed - server.elapsed) * server.speed / _crowding(server)
-        _pass_time(run, server, elapsed, server.running)
+        server.virtual += (elapsed - server.elapsed) * server.speed / server.crowding
+        _pass_time(run, server, elapsed)
 
 
 @inlined
@@ -75,20 +73,21 @@ def _expect(core: Core, number: int, wait: float) -> None:
 def _look_ahead(core: Core, number: int) -> None:
     server, wait = core.servers[number], math.inf
     if server.running:
+        server.crowding, server.share = _pace(core.curves, server.curve, server.running)
         left = core.nodes[server.finishing].key - server.virtual
-        wait = left * _crowding(server) / server.speed if left > 0 else 0.0
+        wait = left * server.crowding / server.speed if left > 0 else 0.0
     _expect(core, number, wait)
 
 
 @inlined
-def _start(nodes: Table[Node], server: Server, job: Job) -> None:
+def _start(nodes: Table[HeapNode], server: ServerRow, job: JobRow) -> None:
     job.started = True
     server.running += 1
     server.finishing = push(nodes, server.finishing, job.node + QUEUED, server.virtual + job.left, job.number)
 
 
 @called
-def _stop(nodes: Table[Node], server: Server, job: Job) -> None:
+def _stop(nodes: Table[HeapNode], server: ServerRow, job: JobRow) -> None:
     job.left, job.started = nodes[job.node + QUEUED].key - server.virtual, False
     server.running -= 1
     server.finishing = remove(nodes, server.finishing, job.node + QUEUED)
@@ -97,16 +96,16 @@ def _stop(nodes: Table[Node], server: Server, job: Job) -> None:
 
 
 @called
-def _queue(run: Run, nodes: Table[Node], server: Server, job: Job) -> None:
+def _queue(run: Run, nodes: Table[HeapNode], server: ServerRow, job: JobRow) -> None:
     job.started, rank = False, job.left if run.by_work_left else job.rank
     server.waiting = push(nodes, server.waiting, job.node + QUEUED, rank, job.turn)
 
 
 @called
-def _rebalance(run: Run, jobs: Table[Job], nodes: Table[Node], server: Server) -> None:
+def _rebalance(run: Run, jobs: Table[JobRow], nodes: Table[HeapNode], server: ServerRow) -> None:
     while server.waiting != NONE:
         first = server.waiting
-        if server.running >= server.cores:
+        if server.running >= server.concurrency:
             worst = jobs[nodes[server.worst].owner]
             point = nodes[worst.node + QUEUED].key
             sliver = SLIVER * point + 4 * TICK * run.now * server.speed
@@ -123,7 +122,9 @@ def _rebalance(run: Run, jobs: Table[Job], nodes: Table[Node], server: Server) -
 
 
 @inlined
-def _enter(run: Run, nodes: Table[Node], server: Server, number: int, job: Job, amount: float) -> None:
+def _enter(
+    run: Run, nodes: Table[HeapNode], server: ServerRow, number: int, job: JobRow, amount: float
+) -> None:
     if server.virtual > REBASE * amount > 0:
         shift(nodes, server.finishing, -server.virtual)
         if run.by_work_left:
@@ -134,7 +135,7 @@ def _enter(run: Run, nodes: Table[Node], server: Server, number: int, job: Job, 
 
 
 @inlined
-def join_inlined(core: Core, number: int, job: Job, amount: float) -> None:
+def join_inlined(core: Core, number: int, job: JobRow, amount: float) -> None:
     run, nodes, server = core.run[0], core.nodes, core.servers[number]
     _catch_up(run, server)
     _enter(run, nodes, server, number, job, amount)
@@ -148,13 +149,13 @@ def join_inlined(core: Core, number: int, job: Job, amount: float) -> None:
 
 
 @called
-def join(core: Core, number: int, job: Job, amount: float) -> None:
+def join(core: Core, number: int, job: JobRow, amount: float) -> None:
     """Submits a job to a server. This form is not inlined, and is for the stages that most runs lack."""
     join_inlined(core, number, job, amount)
 
 
 @called
-def leave(core: Core, job: Job) -> None:
+def leave(core: Core, job: JobRow) -> None:
     """Takes a job out of its server before its end."""
     run, number, server = core.run[0], job.at, core.servers[job.at]
     _catch_up(run, server)
@@ -184,7 +185,7 @@ def finish_first(core: Core, rates: Floats, number: int) -> int:
     else:
         first = nodes[server.finishing]
         ended = first.owner
-        _pass_time(run, server, server.finishes, server.running)
+        _pass_time(run, server, server.finishes)
         server.virtual = max(server.virtual, first.key)
         server.present, core.jobs[ended].at = server.present - 1, NONE
         if server.rule == SHARED:
@@ -213,13 +214,13 @@ def _rate(rates: Floats, sinr: float) -> float:
 
 
 @called
-def _send(run: Run, jobs: Table[Job], server: Server, elapsed: float) -> None:
+def _send(run: Run, jobs: Table[JobRow], server: ServerRow, elapsed: float) -> None:
     if elapsed > server.elapsed:
         each = server.waiting
         while each != NONE:
             jobs[each].left -= (elapsed - server.elapsed) * jobs[each].pace
             each = jobs[each].next
-        _pass_time(run, server, elapsed, 1)
+        _pass_time(run, server, elapsed)
 
 
 @called
@@ -237,7 +238,7 @@ def _divide(core: Core, rates: Floats, number: int) -> None:
 
 
 @called
-def join_band(core: Core, rates: Floats, number: int, job: Job) -> None:
+def join_band(core: Core, rates: Floats, number: int, job: JobRow) -> None:
     run, server, slot = core.run[0], core.servers[number], core.nodes[job.node].owner
     if server.present:
         _send(run, core.jobs, server, run.now - server.origin)
@@ -250,7 +251,7 @@ def join_band(core: Core, rates: Floats, number: int, job: Job) -> None:
 
 
 @called
-def leave_band(core: Core, rates: Floats, job: Job, elapsed: float) -> None:
+def leave_band(core: Core, rates: Floats, job: JobRow, elapsed: float) -> None:
     number, server = job.at, core.servers[job.at]
     _send(core.run[0], core.jobs, server, elapsed)
     if job.previous == NONE:

@@ -134,7 +134,7 @@ class Run:
     announces_loads: bool
 
 
-class Job:
+class JobRow:
     """A task on its way. The fields that `simpy.task.Task` also has mean the same."""
 
     number: int
@@ -204,7 +204,7 @@ class Job:
     end: float
 
 
-class Node:
+class HeapNode:
     """A node of a pairing heap. `previous` is its parent if it is a first child."""
 
     key: float
@@ -215,12 +215,18 @@ class Node:
     owner: int
 
 
-class Server:
+class ServerRow:
     """As `simpy.servers.Server`. `finishing`, `waiting` and `worst` are the roots of its heaps."""
 
     rule: int
     speed: float
-    cores: float
+    curve: int
+    """Where its curve starts in `Core.curves`."""
+    concurrency: float
+    capacity: float
+    crowding: float
+    share: float
+    """The curve's `pace` for the jobs now running."""
     running: int
     present: int
     origin: float
@@ -228,12 +234,13 @@ class Server:
     virtual: float
     finishes: float
     busy: float
+    early_busy: float
     finishing: int
     waiting: int
     worst: int
 
 
-class Site:
+class SiteRow:
     """As `simpy.site.Site`. `announced` is its latest announcement."""
 
     up: bool
@@ -252,7 +259,7 @@ class Site:
     """The number of its last announcement that the deciding device heard."""
 
 
-class Device:
+class DeviceRow:
     cpu_free: float
     transmitter_free: float
     expected_end: float
@@ -285,7 +292,7 @@ class Holding:
     leaving: bool
 
 
-class Gate:
+class GateRow:
     room: int
     waiting: int
 
@@ -348,16 +355,17 @@ class Core(NamedTuple):
     """`times` has each server's next finish, and `tree` the winners of a tournament among them."""
 
     run: Table[Run]
-    jobs: Table[Job]
-    nodes: Table[Node]
-    servers: Table[Server]
+    jobs: Table[JobRow]
+    nodes: Table[HeapNode]
+    servers: Table[ServerRow]
     times: Floats
     tree: Ints
+    curves: Floats
 
 
 class Places(NamedTuple):
-    sites: Table[Site]
-    devices: Table[Device]
+    sites: Table[SiteRow]
+    devices: Table[DeviceRow]
     programs: Table[Program]
     offers: Table[Terms]
     holdings: Table[Holding]
@@ -368,7 +376,7 @@ class Places(NamedTuple):
 class Radio(NamedTuple):
     """`rates` has a row of least SINRs and one of rates, both empty for Shannon's formula."""
 
-    gates: Table[Gate]
+    gates: Table[GateRow]
     rates: Floats
 
 
@@ -378,7 +386,7 @@ class Signals(NamedTuple):
     counts: Ints
 
 
-class Network(NamedTuple):
+class RouteTables(NamedTuple):
     """`crossed` lists the routes' links, then the links' routes. `queue` is room for both.
 
     `weights` has the routes' rows, then each station's for staying local.

@@ -11,18 +11,20 @@ from mecnet.engines.fast.state import (
     NONE,
     Core,
     Loop,
-    Network,
     Places,
     Radio,
+    RouteTables,
     Signals,
     Table,
     array,
     table,
 )
 from mecnet.engines.losses import COUNTS, KEYS, last_due, reports_kept
+from mecnet.engines.paces import packed
 from mecnet.engines.supply import Supply
 from mecnet.model.equipment import Equipment
 from mecnet.model.offers import NO_OFFER
+from mecnet.speedup import ONE_CORE, Speedups
 from mecnet.workload.arrivals import Traffic
 from mecnet.workload.radio import rate_table
 
@@ -33,7 +35,6 @@ _CORES: WeakKeyDictionary[Equipment, Core] = WeakKeyDictionary()
 
 def _run(equipment: Equipment, measured_link: bool) -> Table[s.Run]:
     scenario, rule, protocol = equipment.scenario, equipment.scheduler, equipment.model.signalling
-    shared = equipment.first_route > equipment.first_uplink
     settings: dict[str, Any] = dict(
         **dict.fromkeys(("free", "timers", "paused"), NONE),
         opens=scenario.window[0],
@@ -47,7 +48,7 @@ def _run(equipment: Equipment, measured_link: bool) -> Table[s.Run]:
         by_arrival=rule.by_arrival,
         by_joining=rule.by_joining,
         queues=equipment.device_queues,
-        adjusts=equipment.device_queues or shared,
+        adjusts=equipment.device_queues or equipment.stretches,
         channels=bool(scenario.channels),
         first_channel=len(scenario.layout.home) * equipment.device_queues,
         measured_link=measured_link,
@@ -83,9 +84,21 @@ def _first_core(equipment: Equipment, measured_link: bool) -> Core:
     """Builds the starting tables. The first heap nodes are kept for a closed stream's devices."""
     routes = len(equipment.destinations.server) if equipment.destinations and equipment.shared_links else 0
     count, places = equipment.first_route + routes, len(equipment.speed)
-    servers = array(table(s.Server, count, speed=1, cores=1, finishing=NONE, waiting=NONE, worst=NONE))
-    servers["speed"][:places], servers["cores"][:places] = equipment.speed, equipment.cores
-    servers["rule"][: equipment.stations] = s.RANKED if equipment.scheduler.ranked else s.SHARED
+    speedups = Speedups.of([*equipment.speedups, *[ONE_CORE] * (count - places)])
+    curves, concurrency = [*map(packed, speedups.distinct)], speedups.each(lambda each: each.concurrency)
+    servers = array(
+        table(
+            s.ServerRow,
+            count,
+            rule=np.where(concurrency < math.inf, s.RANKED, s.SHARED),
+            speed=np.append(equipment.speed, np.ones(count - places)),
+            curve=np.cumsum([0, *map(len, curves)])[speedups.kind],
+            concurrency=concurrency,
+            capacity=speedups.capacity,
+            share=1,
+            **dict.fromkeys(("finishing", "waiting", "worst"), NONE),
+        )
+    )
     if equipment.uplink == "frequency":
         servers["rule"][equipment.first_uplink : equipment.first_downlink] = s.DIVIDED
     players = 1 << (count - 1).bit_length()
@@ -93,8 +106,9 @@ def _first_core(equipment: Equipment, measured_link: bool) -> Core:
     for node in range(players - 1, 0, -1):
         tree[node] = tree[2 * node]
     devices = len(equipment.scenario.layout.home) * equipment.model.arrivals.closed
-    run, jobs, nodes = _run(equipment, measured_link), table(s.Job, 0), table(s.Node, devices)
-    return with_more_jobs(Core(run, jobs, nodes, servers, np.full(players, math.inf), tree))
+    run, jobs, nodes = _run(equipment, measured_link), table(s.JobRow, 0), table(s.HeapNode, devices)
+    times = np.full(players, math.inf)
+    return with_more_jobs(Core(run, jobs, nodes, servers, times, tree, np.concatenate(curves)))
 
 
 def longer(rows: Table[T], more: Table[T]) -> Table[T]:
@@ -108,8 +122,8 @@ def with_more_jobs(core: Core) -> Core:
     had = len(core.jobs)
     numbers = np.arange(had, had + max(had, 64))
     node, following = len(core.nodes) + s.NODES * (numbers - had), np.append(numbers[1:], NONE)
-    jobs = table(s.Job, len(numbers), node=node, next=following, at=NONE, gate=NONE)
-    nodes = table(s.Node, s.NODES * len(numbers), owner=np.repeat(numbers, s.NODES))
+    jobs = table(s.JobRow, len(numbers), node=node, next=following, at=NONE, gate=NONE)
+    nodes = table(s.HeapNode, s.NODES * len(numbers), owner=np.repeat(numbers, s.NODES))
     core.run[0].free = had
     return core._replace(jobs=longer(core.jobs, jobs), nodes=longer(core.nodes, nodes))
 
@@ -124,9 +138,9 @@ def empty_places(equipment: Equipment, traffic: Traffic) -> Places:
     numbers = np.arange(places)
     return Places(
         sites=table(
-            s.Site, places, up=True, uplink_stretch=1, downlink_stretch=1, announced=NONE, reported=numbers
+            s.SiteRow, places, up=True, uplink_stretch=1, downlink_stretch=1, announced=NONE, reported=numbers
         ),
-        devices=table(s.Device, len(scenario.layout.home), believed=math.nan, key=keys),
+        devices=table(s.DeviceRow, len(scenario.layout.home), believed=math.nan, key=keys),
         programs=table(
             s.Program,
             programs,
@@ -165,7 +179,8 @@ def empty_radio(equipment: Equipment) -> Radio:
         np.array(rate_table(uplink.link)) if uplink and equipment.uplink == "frequency" else np.empty((2, 0))
     )
     return Radio(
-        table(s.Gate, sum(counts), room=np.repeat([1, scenario.channels or 0], counts), waiting=NONE), rates
+        table(s.GateRow, sum(counts), room=np.repeat([1, scenario.channels or 0], counts), waiting=NONE),
+        rates,
     )
 
 
@@ -176,13 +191,13 @@ def empty_signals(equipment: Equipment) -> Signals:
     )
 
 
-def empty_network(equipment: Equipment) -> Network:
+def empty_network(equipment: Equipment) -> RouteTables:
     nothing = np.zeros(0, np.int64)
     if (places := equipment.destinations) is None:
-        return Network(nothing, table(s.Route, 0), table(s.Link, 0), nothing, nothing, np.zeros((0, 0)))
+        return RouteTables(nothing, table(s.Route, 0), table(s.Link, 0), nothing, nothing, np.zeros((0, 0)))
     first, routes_by_link = equipment.crossing
     first = first + len(places.links)
-    return Network(
+    return RouteTables(
         first=places.first,
         routes=table(
             s.Route,

@@ -1,5 +1,7 @@
 """The CPUs of the stations and of the cloud."""
 
+import math
+
 from mecnet.engines.clock import Clock, Steps
 from mecnet.engines.order import SPLIT, TASKS
 from mecnet.engines.simpy.servers import Job, RankedServer, Server
@@ -7,15 +9,17 @@ from mecnet.engines.simpy.site import Site
 from mecnet.engines.simpy.task import Task
 from mecnet.model.equipment import Equipment
 from mecnet.model.records import CUT_OFF
+from mecnet.speedup import Speedup
 
 
 class FixedShares(Server):
     """Under `static` sharing, each task of a round keeps its share of the CPU though others finish."""
 
     def __init__(
-        self, clock: Clock, number: int, window: tuple[float, float], speed: float, cores: float, site: Site
-    ) -> None:
-        super().__init__(clock, number, window, speed, cores)
+        self, clock: Clock, number: int, window: tuple[float, float], speed: float, speedup: Speedup,
+        site: Site,
+    ) -> None:  # fmt: skip
+        super().__init__(clock, number, window, speed, speedup)
         self._site = site
 
     def submit(self, amount: float, number: int, owner: object = None) -> Job:
@@ -32,7 +36,8 @@ class FixedShares(Server):
     def _serve(self, job: Job) -> Steps:
         """Waits until the whole round has decided, which fixes the shares, and then times the job."""
         yield self._clock.at(self._clock.now, SPLIT + job.number)
-        spent = job.left * max(self._site.admissions / self.cores, 1.0) / self.speed
+        self._site.divided = True
+        spent = job.left * self._paces[self._site.admissions][0] / self.speed
         self._clock.at(self._clock.now + spent, TASKS + job.number, job, spent)
 
 
@@ -43,9 +48,9 @@ class Cpus:
         self._clock, self._rule = clock, equipment.scheduler
         self._ranks: list[float] = self._rule.by_program(equipment.scenario.catalogue).tolist()
         self.servers: list[Server] = []
-        for site, speed, cores in zip(sites, equipment.speed.tolist(), equipment.cores.tolist(), strict=True):
-            shape = clock, site.number, equipment.scenario.window, speed, cores
-            if site.number < equipment.stations and self._rule.ranked:
+        for site, speed, speedup in zip(sites, equipment.speed.tolist(), equipment.speedups, strict=True):
+            shape = clock, site.number, equipment.scenario.window, speed, speedup
+            if speedup.concurrency < math.inf:  # Under processor sharing, all ranks are equal.
                 self.servers.append(RankedServer(*shape, None if self._rule.by_work_left else self._rank))
             elif site.number < equipment.stations and self._rule.static:
                 self.servers.append(FixedShares(*shape, site))

@@ -5,12 +5,30 @@ A server is a process that sleeps until its next job is done. Whoever submits a 
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 from mecnet.engines.clock import Clock, Moment
 from mecnet.engines.order import AT_ONCE, REBASE, SERVERS, SLIVER, TICK
+from mecnet.engines.paces import pace, packed
 from mecnet.engines.simpy.heap import Entry, Heap
 from mecnet.engines.simpy.sleeper import Sleeper
+from mecnet.speedup import ONE_CORE, Speedup
+
+
+class _Paces(dict[int, tuple[float, float]]):
+    """A curve's `pace` by the number of jobs present, worked out when it is first needed."""
+
+    def __init__(self, speedup: Speedup) -> None:
+        self._speedup = speedup
+
+    def __missing__(self, present: int) -> tuple[float, float]:
+        crowding, share = pace(packed(self._speedup), 0, int(min(present, self._speedup.concurrency)))
+        self[present] = float(crowding), float(share)
+        return self[present]
+
+
+_paces_of = lru_cache(maxsize=64)(_Paces)
 
 
 class Job(Moment):
@@ -45,31 +63,38 @@ class Job(Moment):
 
 
 class Server(Sleeper):
-    """Each of n jobs runs at `speed`·min(1, `cores`/n), at O(log n) an event.
+    """Each of n jobs runs at `speed`·φ(n)/n, at O(log n) an event. φ is the curve `speedup`.
 
     A virtual clock counts what each running job has been given, so a job's finishing point on it never
     moves, and a heap holds those points. Times are kept from the start of the busy period, so that a short
-    job keeps its digits however late in a run it comes. `busy` counts the time at work within `window`.
+    job keeps its digits however late in a run it comes. `busy` counts the time at work within `window`, and
+    `early_busy` that before it.
 
     For another rule, a subclass overrides `_admit` and `_remove`. If its jobs run at different rates, it also
     overrides `_catch_up`, `_time_to_first` and `_finish_first`, as `DividedBand` does.
     """
 
     def __init__(
-        self, clock: Clock, number: int, window: tuple[float, float], speed: float = 1.0, cores: float = 1.0
+        self,
+        clock: Clock,
+        number: int,
+        window: tuple[float, float],
+        speed: float = 1.0,
+        speedup: Speedup = ONE_CORE,
     ) -> None:
         super().__init__(clock, SERVERS + number)
-        self.speed, self.cores, self.window = speed, cores, window
-        self.present, self.busy = 0, 0.0
+        self.speed, self.speedup, self.window = speed, speedup, window
+        self.cores = speedup.capacity
+        self.present, self.busy, self.early_busy = 0, 0.0, 0.0
         self._running: Heap[Job] = Heap()
         self._origin = self._elapsed = self._counted = self._virtual = self._finishes = 0.0
-        self._crowding, self._cores_in_use = 1.0, 0.0
+        self._paces, self._crowding, self._share = _paces_of(speedup), 1.0, 0.0
 
     def submit(self, amount: float, number: int, owner: object = None) -> Job:
         now = self._clock.now
         self._catch_up(now)
         if self._virtual > REBASE * amount > 0.0:
-            self._count_busy(self._cores_in_use)
+            self._count_busy(self._share)
             self._rebase()
             self._origin, self._elapsed, self._counted, self._virtual = now, 0.0, 0.0, 0.0
         job = Job(self._clock, self, amount, number, owner, self._origin, self._elapsed)
@@ -113,6 +138,13 @@ class Server(Sleeper):
         job.left = job.entry[0] - self._virtual
         self._running.remove(job.entry)
 
+    def _shift(self, elapsed: float) -> None:
+        super()._shift(elapsed)
+        if self.present:
+            self._origin -= elapsed
+            for job in self.jobs():
+                job.joined_origin -= elapsed
+
     def _rebase(self) -> None:
         self._running.shift(-self._virtual)
 
@@ -125,10 +157,8 @@ class Server(Sleeper):
             self._elapsed = elapsed
 
     def _time_to_first(self) -> float:
-        """Sets the rates of the jobs present, and returns the time that the first needs to be done."""
-        running = self._running
-        self._crowding = running.size / self.cores if running.size > self.cores else 1.0
-        left: float = running.entries[0][0] - self._virtual
+        """Returns the time that the first job needs to be done. A subclass sets its jobs' rates here."""
+        left: float = self._running.entries[0][0] - self._virtual
         return left * self._crowding / self.speed if left > 0.0 else 0.0
 
     def _finish_first(self) -> Job:
@@ -141,11 +171,12 @@ class Server(Sleeper):
 
     def _look_ahead(self, now: float) -> None:
         """After any change, sets the time at which the process is to wake."""
-        if (present := self.present) <= self.cores:
-            self._count_busy(present)
-            if not present:
-                self._wake_at(math.inf)
-                return
+        self._crowding, share = self._paces[self.present]
+        if share != self._share:
+            self._count_busy(share)
+        if not self.present:
+            self._wake_at(math.inf)
+            return
         wait = self._time_to_first()
         self._finishes = self._elapsed + wait
         if (due := self._origin + self._finishes) <= now:
@@ -153,27 +184,30 @@ class Server(Sleeper):
             due = now + now * TICK if wait > 1e-9 * self._finishes else now
         self._wake_at(due)
 
-    def _count_busy(self, in_use: float) -> None:
-        """Counts the work since the last count. From now on, so many cores are in use."""
-        if self._cores_in_use:
+    def _count_busy(self, share: float) -> None:
+        """Counts the work since the last count. From now on, this share of the server is busy."""
+        if self._share:
             start, end = self.window[0] - self._origin, self.window[1] - self._origin
             since, until = self._counted, self._elapsed
-            if (within := (until if until < end else end) - (since if since > start else start)) > 0.0:
-                self.busy += within * self._cores_in_use / self.cores
-        self._counted, self._cores_in_use = self._elapsed, in_use
+            if since < start:
+                self.early_busy += ((until if until < start else start) - since) * self._share
+                since = start
+            if (within := (until if until < end else end) - since) > 0.0:
+                self.busy += within * self._share
+        self._counted, self._share = self._elapsed, share
 
 
 class RankedServer(Server):
-    """Each core runs one job: those of least `rank`, or with the least left if there is no `rank`.
+    """Runs as many jobs as its curve's `concurrency`: those of least `rank`, or else with the least left.
 
     A job that is displaced keeps its work, and of equals the first to join runs.
     """
 
     def __init__(
-        self, clock: Clock, number: int, window: tuple[float, float], speed: float, cores: float,
+        self, clock: Clock, number: int, window: tuple[float, float], speed: float, speedup: Speedup,
         rank: Callable[[Any], float] | None,
     ) -> None:  # fmt: skip
-        super().__init__(clock, number, window, speed, cores)
+        super().__init__(clock, number, window, speed, speedup)
         self._rank, self._turns = rank, 0
         self._waiting: Heap[Job] = Heap()
         self._worst_first: Heap[Job] = Heap()
@@ -221,7 +255,7 @@ class RankedServer(Server):
         while self._waiting.size:
             first = self._waiting.entries[0]
             best: Job = first[3]
-            if self._running.size >= self.cores:
+            if self._running.size >= self.speedup.concurrency:
                 if (worst := self._displaceable(first[0])) is None:
                     return
                 self._stop(worst)

@@ -9,8 +9,9 @@ from mecnet.game.band import Stretch, link_queue, mean_stretch, transfer_waits
 from mecnet.game.devices.response import Responder, Response, Surroundings
 from mecnet.game.fixed_point import Attempt, fixed_point, mismatch
 from mecnet.game.market import Open
-from mecnet.game.theory.chains import unlimited
+from mecnet.game.theory.chains import poisson
 from mecnet.game.theory.queues import Queue
+from mecnet.speedup import Speedup
 
 _TOLERANCE, _PASSES = 3e-3, 24
 # The factor that stands for the slowdown of a queue with no steady state.
@@ -61,7 +62,8 @@ class Feedback:
             alone = float(market.popularity * sent @ response.transfers[0]) / tasks
             load = (market.devices - 1) * market.process.rate * tasks * alone
             # Exponential uploads would wait twice as long as constant ones. This lies between the two.
-            queued = min(0.75 * unlimited(self._channels, load), max(market.devices / self._channels - 1, 0))
+            congestion = poisson(Speedup.of_cores(self._channels), load).congestion
+            queued = min(0.75 * congestion, max(market.devices / self._channels - 1, 0))
             factors[2] += alone * queued
         if self._drops or market.admission is not None:
             cpu = Queue(market)

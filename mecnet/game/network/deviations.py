@@ -13,7 +13,7 @@ from mecnet.game.network.choices import blurred
 from mecnet.game.network.model import Network, PriceTable, side_by_side
 from mecnet.game.network.served import on_the_way
 from mecnet.game.network.wardrop import equilibrium
-from mecnet.game.theory.chains import limited
+from mecnet.game.theory.chains import poisson
 
 BLUR = 1e-6
 WHOLE = 12
@@ -95,12 +95,12 @@ class Deviations:
                 network, choices
             )
             queues = zip(
-                network.cores[deviating],
+                [network.speedups[server] for server in deviating],
                 cycles.sum(axis=1) / network.cpu[deviating],
                 places,
                 coming[deviating],
                 strict=True,
             )
-            takings *= [1 - limited(int(c), load, int(room), held).refused for c, load, room, held in queues]
+            takings *= [1 - poisson(cpu, load, int(room), held).refused for cpu, load, room, held in queues]
         costs = (held * np.array([self._game.markets[station].cost for station in stations])).sum(axis=1)
         return np.where(state.errors < 1e-12, takings - costs, -np.inf)

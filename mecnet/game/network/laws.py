@@ -5,14 +5,17 @@ flows cause levels. A flow is the share of a class that takes a lane, by entry.
 """
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
-from mecnet.arrays import Floats, Ints
+from mecnet.arrays import Bools, Floats, Ints
 from mecnet.game.network.curves import Measure
 from mecnet.game.network.model import Network, totals
 from mecnet.game.numeric import ratio
+from mecnet.game.theory.chains import congestions
+from mecnet.speedup import UNLIMITED, Speedup
 
 Sparse = Any
 """A matrix of scipy's."""
@@ -23,40 +26,6 @@ def by_column(values: Floats, rows: Ints, height: int) -> Sparse:
     from scipy.sparse import csc_array
 
     return csc_array((values.ravel(), rows.ravel(), np.arange(values.size + 1)), shape=(height, values.size))
-
-
-def erlang(cores: Floats, load: Floats) -> tuple[Floats, Floats]:
-    """Returns the probability that all cores are busy (Erlang's C) at a load below 1, and its derivative by
-    the load."""
-    waits, slope = np.where(cores == 1, load, 0.0), (cores == 1).astype(float)
-    if (several := (cores > 1) & np.isfinite(cores) & (load > 1e-100)).any():
-        from scipy.special import gammaincc, gammaln
-
-        c, rho = cores[several], load[several]
-        blocked = np.exp(c * np.log(c * rho) - c * rho - gammaln(c + 1)) / gammaincc(c + 1, c * rho)
-        rise, rest = c * blocked * (1 / rho - 1 + blocked), 1 - rho * (1 - blocked)
-        waits[several] = blocked / rest
-        slope[several] = (rise * (1 - rho) + blocked * (1 - blocked)) / rest**2
-    return waits, slope
-
-
-def limited(cores: Floats, load: Floats, places: Floats) -> Floats:
-    """Returns the congestion n of servers that admit `places` tasks, under Poisson streams of this load per
-    core."""
-    load, servers = np.maximum(load, 1e-100), np.minimum(cores, places)
-    growth, waiting = np.log(load), np.maximum(places - servers, 0.0)
-    # Weights are logarithms, relative to that of the state in which every core has just one task.
-    fewer = servers[:, None] - np.arange(max(servers.max(initial=0), 1))
-    steps = np.where(fewer > 0, np.log(np.maximum(fewer, 1) / (load * cores)[:, None]), -np.inf)
-    idle, fall = np.logaddexp.reduce(steps.cumsum(axis=1), axis=1), -np.maximum(np.abs(growth), 1e-9)
-    terms = np.maximum(waiting, 1)
-    busy = np.log(np.expm1(fall * terms) / np.expm1(fall)) + np.maximum(growth, 0) * (terms - 1)
-    busy = np.where(waiting > 0, busy, -np.inf)
-    mean = terms * np.exp(fall * terms) / np.expm1(fall * terms) - np.exp(fall) / np.expm1(fall)
-    mean = np.where(fall * terms > -1e-4, (terms - 1) / 2 + fall * (terms**2 - 1) / 12, mean)
-    admitted = np.maximum(np.logaddexp(idle, busy), -1e300)
-    ahead = np.where(growth < 0, mean, terms - 1 - mean)
-    return np.asarray(np.exp(busy - admitted) * (1 + ahead) / cores)
 
 
 class Law(ABC):
@@ -76,19 +45,21 @@ class Law(ABC):
         """The server that each level belongs to."""
         self.level: Ints = network.server
         """The level that each entry meets."""
+        self._capacity = network.speedups.each(lambda each: np.inf if each == UNLIMITED else each.capacity)
         self.weight = self._weight()
 
     @abstractmethod
     def _weight(self) -> Floats:
         """Returns what all the tasks of a class would add to a level, by class or by entry."""
 
-    def _congestion(self, level: Floats, cores: Floats) -> tuple[Floats, Floats]:
+    def _congestion(self, level: Floats) -> tuple[Floats, Floats]:
         """Returns n, such that a cycle takes (1 + n)/fᶜ, and its derivative by the level."""
-        return level / cores, 1 / cores
+        capacity = self._capacity[self.server]
+        return level / capacity, 1 / capacity
 
     def plain(self, level: Floats) -> tuple[Floats, Floats]:
         """Returns n before it is scaled, and its derivative by the level, with a row for each server."""
-        congestion, slope = self._congestion(level, self.network.cores[self.server])
+        congestion, slope = self._congestion(level)
         return congestion.reshape(len(self.network.cpu), -1), slope.reshape(len(self.network.cpu), -1)
 
     def delta(self, level: Floats) -> Floats:
@@ -131,10 +102,13 @@ class Crowding(Law):
 
 
 class Expected(Crowding):
-    """Expected-m, in which a task is slowed only once there are more tasks than cores."""
+    """Expected-m, in which a task is slowed as it would be among the mean number of others."""
 
-    def _congestion(self, level: Floats, cores: Floats) -> tuple[Floats, Floats]:
-        return np.maximum((1 + level) / cores - 1, 0.0), (1 + level >= cores) / cores
+    def _congestion(self, level: Floats) -> tuple[Floats, Floats]:
+        # The slowdown is linear between whole numbers of tasks.
+        whole, speedups = np.floor(level), self.network.speedups
+        below, above = (speedups.at(Speedup.slowdown, self.server, whole + more) for more in (1, 2))
+        return below - 1 + (level - whole) * (above - below), above - below
 
 
 class Overlapping(Crowding):
@@ -176,7 +150,7 @@ class Filling(Law):
 
     def _weight(self) -> Floats:
         network = self.network
-        return network.cycles / (network.cpu * network.cores)[network.server]
+        return network.cycles / (network.cpu * self._capacity)[network.server]
 
 
 class Streaming(Filling):
@@ -184,9 +158,26 @@ class Streaming(Filling):
 
     limit: float | Floats = 1.0
 
-    def _congestion(self, level: Floats, cores: Floats) -> tuple[Floats, Floats]:
-        (waits, rise), spare = erlang(cores, level), 1 - level
-        return waits / (cores * spare), (rise + waits / spare) / (cores * spare)
+    def _congestion(self, level: Floats) -> tuple[Floats, Floats]:
+        congestion, slope = np.empty((2, level.size))
+        for servers, speedup, room in self._kinds:
+            load = level[servers]
+            # A step that is backwards near the limit, and shrinks there.
+            step = 1e-6 * (1 + load) if room < np.inf else np.where(load < 0.5, 1e-7, -1e-7) * (1 - load)
+            near = load + np.where(np.abs(step) < 1e-15, -1e-15, step)
+            here, there = congestions(speedup, np.array([load, near]) * speedup.capacity, room)
+            congestion[servers], slope[servers] = here, (there - here) / (near - load)
+        return congestion, slope
+
+    @cached_property
+    def _kinds(self) -> list[tuple[Bools, Speedup, float]]:
+        """The servers that share a curve and a number of places, with those."""
+        speedups, places = self.network.speedups, np.where(np.isinf(self.limit), self.network.places, np.inf)
+        return [
+            ((speedups.kind == kind) & (places == room), speedups.distinct[kind], room)
+            for kind in np.unique(speedups.kind).tolist()
+            for room in np.unique(places[speedups.kind == kind]).tolist()
+        ]
 
 
 class Refusing(Streaming):
@@ -194,17 +185,7 @@ class Refusing(Streaming):
 
     def __init__(self, network: Network) -> None:
         super().__init__(network)
-        self._capped = np.isfinite(network.places)
-        self.limit = np.where(self._capped, np.inf, 1.0)
-
-    def _congestion(self, level: Floats, cores: Floats) -> tuple[Floats, Floats]:
-        capped = self._capped
-        congestion, slope = super()._congestion(np.where(capped, 0.0, level), cores)
-        load, places = level[capped], self.network.places[capped]
-        step = 1e-6 * (1 + load)
-        congestion[capped], further = (limited(cores[capped], at, places) for at in (load, load + step))
-        slope[capped] = (further - congestion[capped]) / step
-        return congestion, slope
+        self.limit = np.where(np.isfinite(network.places), np.inf, 1.0)
 
 
 class Circulating(Streaming):

@@ -9,10 +9,11 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.game.network.curves import NOWHERE, Curves
+from mecnet.speedup import Speedups
 
 _BY_CLASS = ("program", "share", "workload", "bits", "spread", "curve", "transfer", "there")
 _BY_ORIGIN = ("devices", "rate", "uploads")
-_BY_SERVER = ("cpu", "cores", "places", "scale")
+_BY_SERVER = ("cpu", "places", "scale", "elasticity")
 
 
 def totals(places: Ints, values: Floats, size: int) -> Floats:
@@ -68,11 +69,13 @@ class Network:
     """The server of each lane, by lane and origin."""
 
     cpu: Floats
-    cores: Floats
+    speedups: Speedups
     places: Floats
     """The most tasks that a server admits at once."""
     scale: Floats
     """By server and program: the belief's congestion over that of the plain law which stands in for it."""
+    elasticity: Floats
+    """By server: the power of its load with which congestion grows, where the law is fitted."""
     overlap: Floats
     """E[min(L_j, L_k)]/L_j by j and k, where the belief needs it."""
     group: Ints
@@ -161,12 +164,13 @@ class Network:
         kept = {name: getattr(self, name)[..., rows] for name in _BY_CLASS}
         kept |= {name: getattr(self, name)[origins] for name in _BY_ORIGIN}
         kept |= {name: getattr(self, name)[servers] for name in (*_BY_SERVER, "group")}
+        kept["speedups"] = replace(self.speedups, kind=self.speedups.kind[servers])
         origin = (origins.cumsum() - 1)[self.origin[rows]]
         return replace(self, origin=origin, leads=leads.reshape(len(self.leads), -1), **kept), servers
 
 
 def side_by_side(parts: Sequence[Network]) -> Network:
-    """Joins separate networks into one, with a group for each, so that they can be solved together."""
+    """Joins parts of one network into another, with a group for each, so that they can be solved together."""
     origins = np.cumsum([0, *(len(part.devices) for part in parts[:-1])])
     sizes = [len(part.cpu) for part in parts]
     joined: dict[str, Any] = {
@@ -179,6 +183,7 @@ def side_by_side(parts: Sequence[Network]) -> Network:
         leads=np.hstack(
             [part.leads + at for part, at in zip(parts, np.cumsum([0, *sizes[:-1]]), strict=True)]
         ),
+        speedups=replace(parts[0].speedups, kind=np.concatenate([part.speedups.kind for part in parts])),
         group=np.repeat(np.arange(len(parts)), sizes),
         **joined,
     )

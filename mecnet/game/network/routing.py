@@ -56,6 +56,8 @@ class Routing:
     """The weight of running locally, by station and program."""
     cloud_delta: Floats
     """δ in the cloud, by program."""
+    stretch: Floats | float = 1.0
+    """By route, the factor by which devices expect crowded links to lengthen the time of their bits."""
     planned: Flows | None = None
     """The flows under the threshold policy, which the plans assume."""
     expected: Flows | None = None

@@ -54,7 +54,8 @@ def _taking(seconds: float) -> Uploads:
 
 def insensitive(market: Market) -> bool:
     """Whether the market's delays depend on the workloads only through their means."""
-    return market.sharing == "processor" and isinstance(market.process, Poisson | Closed)
+    shared = market.sharing == "processor" and market.speedup.concurrency == math.inf
+    return shared and isinstance(market.process, Poisson | Closed)
 
 
 def _workloads(network: Network, tasks: Floats) -> dict[int, Workload]:
@@ -88,7 +89,7 @@ def served(network: Network, markets: Sequence[Market], choices: Choices, delta:
     )
     total = tasks.sum(axis=1)
     same_device = totals(network.leads, by_lane**2 / np.maximum(network.devices, 1), total.size)
-    shaped = network.selective and not insensitive(markets[0])
+    shaped = network.selective and not all(map(insensitive, markets))
     servers, shapes = [], _workloads(network, network.tasks * choices.tasks) if shaped else {}
     limited = markets[0].admission is not None and isinstance(markets[0].process, Open)
     held = on_the_way(network, choices) if limited else np.zeros(total.size)

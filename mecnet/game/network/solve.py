@@ -18,6 +18,7 @@ from mecnet.game.network.routing import Flows, Routing
 from mecnet.game.network.served import refused, served
 from mecnet.game.network.wardrop import SHARP
 from mecnet.game.numeric import ratio
+from mecnet.speedup import UNLIMITED
 
 Planner = Callable[[int, Market], Plan]
 """Returns a station's best plan in a market that it has to itself."""
@@ -76,7 +77,7 @@ def against_cloud(
     """Returns the stations' plans beside a cloud. If its cores are limited, its δ is found as a fixed
     point."""
     idle = np.full(game.network.programs, 1 / game.network.cpu[-1]) + price
-    if np.isinf(game.network.cores[-1]):
+    if game.network.speedups[-1] == UNLIMITED:
         return _against(game, cells, alone, idle, plan)
 
     def attempt(asked: Floats) -> Attempt[list[Plan]]:

@@ -88,7 +88,7 @@ def _capacity(game: Game) -> float:
     market = game.market
     if not isinstance(market.process, Open) or game.formula.blind or game.imitates or game.queue.places:
         return math.inf
-    return market.cpu * market.cores * market.process.duration
+    return market.cpu * market.speedup.capacity * market.process.duration
 
 
 def _kinks(game: Game, cached: Bools) -> list[float]:

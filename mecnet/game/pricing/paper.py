@@ -25,7 +25,7 @@ def algorithm_1(market: Market) -> SearchResult:
     """
     if not isinstance(market.process, Rounds):
         raise InputError("pricing 'uniform-paper' is defined only for rounds; use 'uniform'")
-    if market.cores > 1:
+    if market.speedup.cores != 1:
         raise InputError("pricing 'uniform-paper' is defined only for one core; use 'uniform'")
     if len(set(market.priors)) > 1:
         raise InputError("pricing 'uniform-paper' needs one prior common to all programs; use 'uniform'")
@@ -90,7 +90,7 @@ def algorithm_2(market: Market, caches: Bools, iterations: int = ITERATIONS) -> 
             "Algorithm 2 needs priors with a density (uniform, normal, exponential or lognormal), not "
             "samples, a radio model or identical devices; use the solver 'certified'"
         )
-    if market.cores > 1:
+    if market.speedup.cores != 1:
         raise InputError("Algorithm 2 is defined only for one core; use the solver 'certified'")
     if isinstance(market.process, Closed):
         raise InputError("Algorithm 2 needs a fixed number of tasks, which a closed process lacks")

@@ -29,7 +29,7 @@ class CrowdingCost:
 
     def __init__(self, game: Game, tasks: float, typical: float) -> None:
         self._floor, self._typical = game.floor, typical
-        self._slope = game.floor * game.queue.others
+        self._slope = game.floor * game.queue.others / game.market.speedup.capacity
         self.curvature = tasks * self._slope * typical
         self.tilts = (-float(game.queue.cycles.sum()) / typical / 2, 0.5) if self.curvature else ()
 
@@ -62,27 +62,29 @@ class QueueingCost:
     tilts = ()
 
     def __init__(self, game: Game, duration: float) -> None:
-        self._floor, self._cores = game.floor, game.market.cores
-        self._time = duration * self._cores
+        self._floor, self._speedup = game.floor, game.market.speedup
+        self._time = duration * self._speedup.capacity
         self.load = game.queue.load
 
     def tilt(self, totals: Totals) -> float:
         return 0.0
 
     def _slope(self, load: float) -> float:
-        return chains.marginal_congestion(self._cores, self._cores * load)
+        return chains.marginal_congestion(self._speedup, self._speedup.capacity * load)
 
     def tolls(self, load: float, tilt: float) -> tuple[float, float]:
         return self._floor * self._slope(load), 0.0
 
     def cost(self, load: float) -> float:
-        return self._time * load * (1 + chains.unlimited(self._cores, self._cores * load))
+        return (
+            self._time * load * (1 + chains.poisson(self._speedup, self._speedup.capacity * load).congestion)
+        )
 
     def marginal(self, load: float) -> float:
         return self._time * self._slope(load)
 
     def load_at(self, marginal: float) -> float:
-        if self._cores == 1:
+        if self._speedup.linear:
             return 1 - math.sqrt(self._time / max(marginal, self._time))
         return crossing(lambda load: 1 - marginal / self.marginal(load), 0, 1 - 1e-12, 1e-14)[0]
 

@@ -10,7 +10,7 @@ from mecnet.game.numeric import peak
 from mecnet.game.pricing.knapsack import subsets
 from mecnet.game.pricing.relaxation import Seller
 from mecnet.game.priors import Point
-from mecnet.game.theory.chains import erlang_c
+from mecnet.game.theory.chains import congestions
 from mecnet.game.theory.queues import Totals
 
 # The most numbers that one pass of `scan` holds in an array.
@@ -138,9 +138,9 @@ def _delta(game: Game, offload: Floats, cycles: Floats) -> Floats:
     one unit."""
     unit = Totals(1.0, 1.0, 0.0)
     if game.formula.certificate == "queueing":
-        cores = game.market.cores
-        load = cores * game.queue.load(unit) * cycles
-        return game.floor * (1 + erlang_c(cores, load) / np.maximum(cores - load, 1e-100))
+        speedup = game.market.speedup
+        load = np.minimum(game.queue.load(unit) * cycles, 1 - 1e-15)
+        return game.floor * (1 + congestions(speedup, load * speedup.capacity))
     return game.floor * (1 + game.formula.contention(unit) * offload)
 
 

@@ -1,16 +1,23 @@
-"""The number of tasks on c cores that they share: birth–death chains, whatever the workloads.
+"""The number of tasks on a CPU that they share: birth–death chains, with P(n) ∝ Π a/φ(k) for k ≤ n.
 
-`load` is the work offered in cores, a. A congestion n means that a cycle takes 1 + n times as long as alone.
+They hold whatever the workloads, unless a limit on concurrency makes tasks wait. `load` is the work offered
+in cores, a. A congestion n means that a cycle takes 1 + n times as long as on a core of its own.
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from mecnet.arrays import Floats
+from mecnet.arrays import Floats, Ints
+from mecnet.speedup import Speedup
 
 _MOST_PLACES = 10_000
+# A curve that rises for ever is taken as flat beyond so many tasks.
+_MOST_STATES = 10**6
+# The most weights that are held in one array.
+_ENTRIES = 1 << 22
 
 
 class SteadyState(NamedTuple):
@@ -18,6 +25,8 @@ class SteadyState(NamedTuple):
 
     congestion: float
     refused: float = 0.0
+    in_line: float = 0.0
+    """The part of `congestion` that is a wait under the limit on concurrency."""
 
 
 def erlang_c(cores: int, load: Floats) -> Floats:
@@ -31,92 +40,137 @@ def erlang_c(cores: int, load: Floats) -> Floats:
     return np.asarray(lost / (1 - load / cores * (1 - lost)))
 
 
-def unlimited(cores: int, load: float) -> float:
-    """Returns the congestion under Poisson arrivals, ErlangC/(c - a). It is infinite under overload."""
-    if load >= cores:
-        return math.inf
-    return (load if cores == 1 else float(erlang_c(cores, np.array(load)))) / (cores - load)
+def congestions(speedup: Speedup, load: Floats, places: float = math.inf) -> Floats:
+    """Returns the congestion of a Poisson stream at each load. Without a limit on `places`, each must be
+    below the capacity; on c cores it is then ErlangC/(c - a)."""
+    if places == math.inf and (speedup.linear or speedup.cores):
+        waiting = load if speedup.linear else erlang_c(int(speedup.capacity), load)
+        return waiting / (speedup.capacity - load)
+    if not places:
+        return np.zeros(load.shape)
+    parts = np.array_split(
+        load.ravel(), 1 + int(load.size * min(speedup.knee, places, _MOST_STATES) / _ENTRIES)
+    )
+    return np.concatenate([_chain(speedup, part, places)[0] for part in parts]).reshape(load.shape)
 
 
-def marginal_congestion(cores: int, load: float) -> float:
-    """Returns the derivative by the load of the mean number of tasks present, a·(1 + n)."""
-    if cores == 1:
-        return 1 / (1 - load) ** 2
-    busy, free = float(erlang_c(cores, np.array(load))), cores - load
+def marginal_congestion(speedup: Speedup, load: float) -> float:
+    """Returns the derivative by the load of the mean number of tasks present, a·(1 + n). The curve must be
+    linear, or that of cores: only then is that number known to be convex."""
+    if speedup.linear:
+        return 1 / (1 - load / speedup.capacity) ** 2
+    assert speedup.cores
+    busy, free = float(erlang_c(speedup.cores, np.array(load))), speedup.cores - load
     return 1 + busy * (1 + 1 / free + load * (2 - busy) / free**2)
 
 
-def limited(cores: int, load: float, places: int, uploading: float = 0.0) -> SteadyState:
-    """Returns the steady state of Poisson arrivals that are refused when `places` tasks are at the CPU or on
-    their way.
+def poisson(speedup: Speedup, load: float, places: int | None = None, uploading: float = 0.0) -> SteadyState:
+    """Returns the steady state of Poisson arrivals, which are refused when `places` tasks are at the CPU or
+    on their way. Without such a limit, the congestion is infinite under overload.
 
     `uploading` is the mean number that would be on their way if none were refused.
     """
-    if places == 0 or load <= 0:
-        return SteadyState(0.0, float(places == 0))
-    if uploading > 0 and (places <= _MOST_PLACES or uploading > places / 2):
-        return _behind_uploads(cores, load, places, uploading)
-    places -= round(uploading)  # Among so many places, chance in the uploads' number hardly counts.
-    servers = min(cores, places)
-    # Weights are logarithms, relative to that of the state in which every core has just one task.
-    idle = float(np.logaddexp.reduce(np.log(np.arange(servers, 0, -1) / load).cumsum()))
-    growth, waiting = math.log(load / cores), places - servers
-    busy, extra = _geometric(growth, waiting)
-    admitted = float(np.logaddexp(idle, busy))
-    refused = math.exp(waiting * growth - np.logaddexp(admitted, waiting * growth))
-    return SteadyState(math.exp(busy - admitted) * (1 + extra) / cores, refused)
+    if places is None:
+        if load >= speedup.capacity:
+            return SteadyState(math.inf)
+        if speedup.concurrency == math.inf:
+            return SteadyState(float(congestions(speedup, np.float64(load))))  # type: ignore[arg-type]
+    elif places == 0 or load <= 0:
+        return SteadyState(float(speedup.slowdown(1)) - 1, float(places == 0))
+    elif uploading > 0 and (places <= _MOST_PLACES or uploading > places / 2):
+        return _behind_uploads(speedup, load, places, uploading)
+    # Among so many places, chance in the uploads' number hardly counts.
+    room = math.inf if places is None else places - round(uploading)
+    return SteadyState(*map(float, _chain(speedup, np.array(load), room)))
 
 
-def _behind_uploads(cores: int, load: float, places: int, uploading: float) -> SteadyState:
-    """Returns `limited` when uploads hold places too, as two independent queues whose sum must fit.
+@lru_cache(maxsize=64)
+def _head(speedup: Speedup, states: int) -> tuple[Ints, Floats, Floats]:
+    """Returns, for each of the first states, the steps from it to the one after them, Σ log φ over those
+    steps, and the congestion of a task that arrives in it."""
+    count = np.arange(states, 0, -1)
+    return count[::-1], np.log(speedup(count)).cumsum(), speedup.slowdown(count) - 1
+
+
+def _chain(speedup: Speedup, load: Floats, places: float) -> tuple[Floats, Floats, Floats]:
+    """Returns the fields of `SteadyState` at each load. Beyond the curve's knee the weights are geometric.
+
+    Weights are logarithms, relative to that of the knee.
+    """
+    knee, capacity = int(min(speedup.knee, places, _MOST_STATES)), speedup.capacity
+    (steps, rates, met), log_load = _head(speedup, knee), np.log(np.maximum(load, 1e-300))
+    head, growth = rates - np.multiply.outer(log_load, steps), log_load - math.log(capacity)
+    tail, beyond = _geometric(growth, places - knee)
+    admitted = np.logaddexp(np.logaddexp.reduce(head, axis=-1), tail)
+    congestion = np.exp(head - admitted[..., None]) @ met
+    congestion += np.exp(tail - admitted) * ((knee - capacity + 1 + beyond) / capacity)
+    refused = in_line = 0 * congestion
+    if places < math.inf:
+        refused = np.exp(-np.logaddexp(admitted - (places - knee) * growth, 0))
+    if speedup.concurrency < places:
+        waiting, ahead = _geometric(growth, places - speedup.concurrency)
+        in_line = np.exp((speedup.concurrency - knee) * growth + waiting - admitted) * (1 + ahead) / capacity
+    return congestion, refused, in_line
+
+
+def _geometric(growth: Floats, terms: float) -> tuple[Floats, Floats]:
+    """Returns the logarithm of the sum of the weights exp(growth·j), for j below `terms`, and the mean of
+    j."""
+    if terms == 0:
+        return growth - np.inf, 0 * growth
+    fall = -np.maximum(np.abs(growth), 1e-100)
+    first = np.expm1(fall)
+    if terms == math.inf:
+        return -np.log(-first), -np.exp(fall) / first
+    whole, rises = np.expm1(fall * terms), growth > 0
+    mean = terms * np.exp(fall * terms) / whole - np.exp(fall) / first
+    mean = np.where(fall * terms > -1e-4, (terms - 1) / 2 + fall * (terms**2 - 1) / 12, mean)
+    return np.log(whole / first) + rises * growth * (terms - 1), np.where(rises, terms - 1 - mean, mean)
+
+
+def _met(speedup: Speedup, present: Ints, chances: Floats, refused: float) -> SteadyState:
+    """Returns what admitted tasks meet, who find so many others `present` with these chances."""
+    slowdown = speedup.slowdown(present + 1)
+    in_line = float(chances @ np.maximum(present + 1 - speedup.concurrency, 0)) / speedup.capacity
+    return SteadyState(float(chances @ (slowdown - 1)), refused, in_line)
+
+
+def _behind_uploads(speedup: Speedup, load: float, places: int, uploading: float) -> SteadyState:
+    """Returns `poisson` when uploads hold places too, as two independent queues whose sum must fit.
 
     A task that is admitted meets the steady state of one place fewer.
     """
     count = np.arange(1, places + 1)
-    at_cpu = np.append(0.0, np.log(load / np.minimum(count, cores)).cumsum())
+    at_cpu = np.append(0.0, np.log(load / speedup(count)).cumsum())
     on_air = np.append(0.0, np.log(uploading / count).cumsum())
     met = at_cpu[:-1] + np.logaddexp.accumulate(on_air[:-1])[::-1]
     admitted, full = np.logaddexp.reduce(met), np.logaddexp.reduce(at_cpu + on_air[::-1])
-    beyond = float(np.exp(met - admitted) @ np.maximum(count - cores, 0)) / cores
-    return SteadyState(beyond, math.exp(full - np.logaddexp(admitted, full)))
-
-
-def _geometric(growth: float, terms: int) -> tuple[float, float]:
-    """Returns the logarithm of the sum of the weights exp(growth·j), for j below `terms`, and the mean of
-    j."""
-    if terms == 0:
-        return -math.inf, 0.0
-    if abs(growth * terms) < 1e-4:
-        middle = (terms - 1) / 2
-        return math.log(terms) + growth * middle, middle + growth * (terms**2 - 1) / 12
-    fall = -abs(growth)
-    total = math.log(math.expm1(fall * terms) / math.expm1(fall))
-    mean = terms * math.exp(fall * terms) / math.expm1(fall * terms) - math.exp(fall) / math.expm1(fall)
-    return (total, mean) if growth < 0 else (total + growth * (terms - 1), terms - 1 - mean)
+    return _met(speedup, count - 1, np.exp(met - admitted), math.exp(full - np.logaddexp(admitted, full)))
 
 
 def closed(
-    others: int, service: float, away: float, cores: int = 1, places: int | None = None
+    speedup: Speedup, others: int, service: float, away: float, places: int | None = None
 ) -> SteadyState:
     """Returns what a device meets among `others`, who each leave for `away` seconds between their visits.
 
-    This is what mean value analysis gives, without its pass over every population: only the states within
-    ten standard deviations of the mode count.
+    This is what mean value analysis gives, without its pass over every population. On cores, only the states
+    within ten standard deviations of the mode count. A slower curve can have its modes anywhere above that.
     """
     most = others if places is None else min(places, others)
     if service <= 0 or away <= 0:
         present, weights = np.array([most if service > 0 else 0]), np.ones(1)
     else:
-        mode = min(max(others * service / (service + away), others - cores * away / service), most)
-        reach = 10 * math.sqrt(min(others, cores * away / service)) + 30
-        present = np.arange(max(int(mode - reach), 0), min(int(mode + reach), most) + 1)
-        births = (others - present[:-1]) / np.minimum(present[1:], cores)
+        returning = (speedup.cores or speedup.peak) * away / service
+        mode = min(max(others * service / (service + away), others - returning), most)
+        reach = 10 * math.sqrt(min(others, returning)) + 30
+        last = min(int(mode + reach), most) if speedup.cores else most
+        present = np.arange(max(int(mode - reach), 0), last + 1)
+        births = (others - present[:-1]) / speedup(present[1:])
         logs = np.append(0.0, (np.log(births) + math.log(service) - math.log(away)).cumsum())
         weights = np.exp(logs - logs.max())
     admitted = weights if places is None else weights * (present < places)
-    beyond = float(admitted @ np.maximum(present + 1 - cores, 0)) / cores
     total = float(admitted.sum())
-    return SteadyState(beyond / total if total else 0.0, 1 - total / float(weights.sum()))
+    return _met(speedup, present, admitted / (total or 1.0), 1 - total / float(weights.sum()))
 
 
 def regularity(devices: int, utilisation: float, variance: float) -> float:

@@ -21,6 +21,7 @@ from mecnet.game.theory.claims import Conditions, Label, absent, approximation, 
 from mecnet.game.theory.formulas import BELIEFS, FORMULAS
 from mecnet.game.theory.queues import Queue
 from mecnet.game.transient.samples import TaskSample, Uploads
+from mecnet.speedup import Speedup
 
 # A mean over a sample counts as exact while its relative error is below this.
 _PRECISE = 1e-3
@@ -67,7 +68,7 @@ class Prediction:
         self.paid = response.paid if response else np.ones(offload.size)
         """The share of the offloaded cycles that is not dropped. It is worked out only with device queues."""
         self.load = queue.load(totals)
-        """ρ, for each core, of an open stream, the CPU's utilisation for a closed one, and nan for rounds."""
+        """ρ of an open stream, the CPU's utilisation for a closed one, and nan for rounds."""
         self.tasks = queue.tasks(totals)
         """The expected number of tasks of all programs, per round or per replication."""
         self.refused = queue.refused(totals)
@@ -85,7 +86,7 @@ class Prediction:
         transfers, waits = band.waits(link, offload, 0)
         if self._market.uplink and channels > 1:
             return waits  # The band does the same work as if all shared it.
-        line = Queue(replace(link.market, cores=channels, sharing="fcfs"))
+        line = Queue(replace(link.market, speedup=Speedup.of_cores(channels), sharing="fcfs"))
         return line.waits(Point(transfers, transfers, link.market.workload))
 
     def _slowed_by_channels(self, process: Closed) -> Queue:

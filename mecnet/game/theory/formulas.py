@@ -17,11 +17,16 @@ from mecnet.game.priors import Point
 from mecnet.game.theory.claims import Conditions, Label, approximation, exact
 from mecnet.game.theory.queues import Queue, Totals
 from mecnet.game.transient import rounds
+from mecnet.speedup import ONE_CORE
 
 Certificate = Literal["crowding", "queueing"]
 """The relaxations that can bound a profit."""
 
 _UNCROWDED = exact("every device has a core to itself")
+
+
+def _uncrowded(market: Market) -> bool:
+    return (market.speedup.cores or 0) >= market.devices
 
 
 class Formula(ABC):
@@ -81,21 +86,21 @@ class ExpectedM(Formula):
 
     def __init__(self, queue: Queue) -> None:
         super().__init__(queue)
-        linear = self.market.cores == 1 and not isinstance(self.market.process, Closed)
+        linear = self.market.speedup.linear and not isinstance(self.market.process, Closed)
         self.certificate = "crowding" if linear else None
 
     def contention(self, totals: Totals) -> float:
-        others, cores = self.queue.others * totals.offload, self.market.cores
-        return others if cores == 1 else max((1 + others) / cores - 1, 0.0)
+        others, speedup = self.queue.others * totals.offload, self.market.speedup
+        return others / speedup.capacity if speedup.linear else float(speedup.slowdown(1 + others)) - 1
 
     def envelope(self) -> list[tuple[Market, int]]:
-        """Returns two markets, since δ is the larger of theirs: one core with the speed of all, and a device
-        alone."""
-        market = replace(self.market, cores=1)
-        if isinstance(market.process, Closed):
+        """Returns two markets, since on cores δ is the larger of theirs: one core with the speed of all, and
+        a device alone."""
+        market, cores = replace(self.market, speedup=ONE_CORE), self.market.speedup.cores
+        if isinstance(market.process, Closed) or not cores:
             return []
         alone = replace(market, devices=1, cost=market.cost / market.devices)
-        return [(replace(market, cpu=market.cpu * self.market.cores), 1), (alone, market.devices)]
+        return [(replace(market, cpu=market.cpu * cores), 1), (alone, market.devices)]
 
     def congestion(self, point: Point) -> Floats:
         return np.full(point.offload.size, self.contention(self.queue.totals(point)))
@@ -105,7 +110,7 @@ class ExpectedM(Formula):
             return approximation("it is the formula for rounds, blind to the rate of tasks")
         if conditions.dependence:
             return approximation(conditions.dependence)
-        if 1 < self.market.cores >= self.market.devices:
+        if 1 < (self.market.speedup.cores or 0) >= self.market.devices:
             return _UNCROWDED
         return self.queue.scheduler.expected_m(self.market, conditions)
 
@@ -117,10 +122,11 @@ class Queueing(Formula):
 
     def __init__(self, queue: Queue) -> None:
         super().__init__(queue)
-        market, self._shared = self.market, queue.scheduler.steady is None
+        market, self._shared = self.market, queue.scheduler.steady is None and not queue.lined
         self.common = self._shared and not queue.bursts
-        self.mutual = self._shared and isinstance(market.process, Rounds) and market.cores == 1
-        convex = self.common and isinstance(market.process, Poisson) and queue.places is None
+        self.mutual = self._shared and isinstance(market.process, Rounds) and market.speedup.cores == 1
+        steady = self.common and isinstance(market.process, Poisson) and queue.places is None
+        convex = steady and (market.speedup.linear or market.speedup.cores)
         self.certificate = "queueing" if convex else None
 
     def contention(self, totals: Totals) -> float:
@@ -150,7 +156,7 @@ class Queueing(Formula):
             claim = scheduler.in_streams(market, conditions)
             limited = self.queue.places is not None and claim["status"] == "exact"
             return exact("it is processor sharing's steady state, cut off at the limit") if limited else claim
-        return _UNCROWDED if market.cores >= market.devices else scheduler.in_rounds(market, conditions)
+        return _UNCROWDED if _uncrowded(market) else scheduler.in_rounds(market, conditions)
 
     def _departure(self, conditions: Conditions) -> str | None:
         """Returns why the scheduler's own label does not apply here, or None if it does."""
@@ -159,14 +165,14 @@ class Queueing(Formula):
         smallest = np.array(
             [workload.values[0] for workload in self.market.workloads or ()] or self.market.workload
         )
+        scaled = queue.scheduler.steady and (closed or limited)
         reasons = {
             "periodic arrivals have no exact formula": isinstance(process, Periodic),
             "limited channels space the tasks out": queue.channels is not None,
             "a refused device stays away for longer than the formula allows": closed and limited,
             "a task holds its place on its way to the CPU, for a time that is known only in part": limited
             and not conditions.instant,
-            "this scheduler's waits are scaled from a Poisson stream with unlimited room": not self._shared
-            and (closed or limited),
+            "this scheduler's waits are scaled from a Poisson stream with unlimited room": scaled,
             "the workloads of the tasks that offload are known only from a sample": not self.common
             and queue.demand.dependent[used].any(),
             "some tasks have no work": not self._shared and not smallest[used].all(),
@@ -182,7 +188,7 @@ class Transient(Queueing):
     def __init__(self, queue: Queue) -> None:
         super().__init__(queue)
         market = self.market
-        self._gated = queue.channels is not None
+        self._gated = queue.channels is not None or (queue.lined and isinstance(market.process, Rounds))
         self.costly, self.mutual = self._gated or isinstance(market.process, Rounds), False
         if self._gated:
             self.common, self.certificate = False, None
@@ -195,6 +201,8 @@ class Transient(Queueing):
         market, queue, followed = self.market, self.queue, None
         if self._gated:
             followed = queue.behind_channels(point).congestion
+            if queue.lined and isinstance(market.process, Rounds) and queue.places is None:
+                return followed
             # Channels only space tasks out. The recursion knows no limit on the number of tasks, and it ends
             # before the queue of an overloaded CPU does.
             steady = Queueing(queue).congestion(point)
@@ -207,8 +215,9 @@ class Transient(Queueing):
 
     def label(self, conditions: Conditions) -> Label:
         if self._gated:
-            return approximation(conditions.dependence or "it follows a sample of tasks through the channels")
-        if not self.costly or conditions.simultaneous or self.market.devices <= self.market.cores:
+            way = "the channels" if self.queue.channels else "the line at the CPU"
+            return approximation(conditions.dependence or f"it follows a sample of tasks through {way}")
+        if not self.costly or conditions.simultaneous or _uncrowded(self.market):
             return super().label(conditions)
         if self.market.uplink and not conditions.dependence:
             return approximation(

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,10 +15,12 @@ from mecnet.game.market import Closed, Market, Open, Periodic, Rounds
 from mecnet.game.numeric import crossing, ratio
 from mecnet.game.priors import Point
 from mecnet.game.theory import chains
-from mecnet.game.theory.schedulers import scheduler_named
+from mecnet.game.theory.schedulers import LIMITED_SHARING, scheduler_named
 from mecnet.game.theory.sizes import Sizes, sizes_of
-from mecnet.game.theory.waits import Offered
+from mecnet.game.theory.waits import Offered, limited_steady
 from mecnet.game.transient.channels import ChannelWaits, channel_waits
+
+_Waits = TypeVar("_Waits", Floats, float)
 
 
 class Totals(NamedTuple):
@@ -53,6 +55,11 @@ class Queue:
         roomy = not isinstance(process, Open) and (market.admission or 0) >= market.devices
         self.places = None if roomy else market.admission
         """The limit on admission, if it can be reached."""
+        most = min(math.inf if isinstance(process, Open) else market.devices, self.places or math.inf)
+        self.lined = market.sharing == "processor" and market.speedup.concurrency < most
+        """Whether tasks that share the CPU can have to wait in line, under its limit on concurrency."""
+        if self.lined:
+            self.scheduler = LIMITED_SHARING
         uploads = market.uploads
         single = not isinstance(process, Open) or (uploads is not None and uploads.one_transmitter)
         channels = uploads.channels if uploads else None
@@ -97,17 +104,15 @@ class Queue:
         if isinstance(market.process, Closed):
             service, away = totals.work / market.cpu, self._away(totals)
             away += market.detour.time if market.detour else 0.0
-            return chains.closed(self.others, service, away, market.cores, self.places)
-        load = self.load(totals) * market.cores
-        if self.places is None:
-            return chains.SteadyState(chains.unlimited(market.cores, load))
+            return chains.closed(market.speedup, self.others, service, away, self.places)
         rate = market.devices * market.process.rate if isinstance(market.process, Open) else 0.0
-        return chains.limited(market.cores, load, self.places, rate * totals.upload)
+        load = self.load(totals) * market.speedup.capacity
+        return chains.poisson(market.speedup, load, self.places, rate * totals.upload)
 
     def stream(self, totals: Totals) -> float:
         """Returns the congestion of a stream without bursts under processor sharing. It is infinite under
         overload."""
-        return self.crowd(totals).congestion * self._regularity(totals)
+        return self._regular(self.crowd(totals).congestion, totals, 1.0)
 
     def refused(self, totals: Totals) -> float:
         """Returns the share of the offloaded tasks that find the station full."""
@@ -138,7 +143,7 @@ class Queue:
         if isinstance(process, Rounds):
             return self.scheduler.together(offered)
         if not isinstance(process, Periodic) or not process.aligned:
-            return self._steady(offered, totals) * self._regularity(totals)
+            return self._regular(self._steady(offered, totals), totals, offered.sizes.mean)
         # A tick is a round, on top of what earlier ones have left (Kingman; Krämer and Langenbach-Belz).
         ticking, chance = self._ticks
         admitted = offered.tasks * (chance * (1 - self.refused(totals)))
@@ -156,15 +161,20 @@ class Queue:
             return steady(
                 offered._replace(tasks=offered.tasks * market.devices * market.process.rate / market.cpu)
             )
-        congestion = self.crowd(totals).congestion
-        if steady is None or congestion < 1e-14:
+        crowd = self.crowd(totals)
+        if (congestion := crowd.congestion) < 1e-14 or math.isinf(congestion) or not (steady or self.lined):
             return np.full(mean.size, np.inf) if math.isinf(congestion) else mean * congestion
-        # A finite population or room: take the Poisson stream that is as congested under processor sharing.
-        cores = market.cores
-        load = crossing(
-            lambda load: 1 - congestion / (chains.unlimited(cores, load) or 1e-300), 0, cores, 1e-14
-        )[0]
-        waits = steady(offered._replace(tasks=offered.tasks * load / float(offered.tasks @ mean)))
+        if steady is None:
+            waits = limited_steady(offered, crowd)
+            if (isinstance(market.process, Open) and self.places is None) or not totals.work:
+                return waits
+        else:
+            # A finite population or room: take the Poisson stream that is as congested when it shares.
+            def excess(load: float) -> float:
+                return 1 - congestion / (chains.poisson(market.speedup, load).congestion or 1e-300)
+
+            load = crossing(excess, 0, market.speedup.capacity, 1e-14)[0]
+            waits = steady(offered._replace(tasks=offered.tasks * load / float(offered.tasks @ mean)))
         gain = float(offered.tasks @ waits) / (congestion * float(offered.tasks @ mean))
         return waits * (self._damped(gain, congestion, totals) / gain) if gain > 0 else waits
 
@@ -174,7 +184,7 @@ class Queue:
 
         On a saturated station the scheduler cannot change the mean wait, and the factor is 1.
         """
-        market, cores = self.market, self.market.cores
+        market, cores = self.market, self.market.speedup.capacity
         if isinstance(market.process, Open):
             return float(gain ** (1 - congestion * cores / max((self.places or 0) - cores, 1)))
         # A shorter wait brings a device back sooner: solve w = gain·s·ρ/(1 - ρ) with ρ ∝ 1/(away + s + w).
@@ -193,11 +203,23 @@ class Queue:
         even = self._ticks[1] * totals.work / totals.spread if totals.spread else 0.0
         return max(1 - even, 0.0)
 
-    def _regularity(self, totals: Totals) -> float:
+    def _regular(self, waits: _Waits, totals: Totals, work: _Waits) -> _Waits:
+        """Turns a Poisson stream's waits for this much `work` into those of the market's stream."""
         if not isinstance(self.market.process, Periodic):
-            return 1.0
+            return waits
         load, variance = self.load(totals), self._variance(totals)
-        return self._filling(chains.regularity(self._ticks[0].devices, load, variance), load, variance)
+        share = self._filling(chains.regularity(self._ticks[0].devices, load, variance), load, variance)
+        return waits * share + (1 - share) * work * self._even_congestion(load)
+
+    def _even_congestion(self, load: float) -> float:
+        """Returns the congestion that even a perfectly regular stream meets: that of the number of tasks at
+        which the CPU keeps up with it. On cores that is none."""
+        speedup = self.market.speedup
+        if speedup.cores or load >= 1:
+            return 0.0
+        work, most = load * speedup.capacity, min(speedup.knee, 1e12)
+        present = crossing(lambda n: float(speedup(math.exp(n))) - work, 0, math.log(most), 1e-9)[0]
+        return float(speedup.slowdown(math.exp(present))) - 1
 
     def _filling(self, share: float, load: float, variance: float) -> float:
         """Raises `share`, a periodic stream's wait over a Poisson stream's, towards 1 as the load nears 1.
@@ -232,12 +254,12 @@ class Queue:
         return market.devices * process.duration / max(self._away(totals) + edge_time, 1 / market.cpu)
 
     def load(self, totals: Totals) -> float:
-        """Returns the load offered to each core. In a closed stream it is the utilisation, and in rounds
-        NaN."""
+        """Returns the work offered over the CPU's capacity. In a closed stream it is the utilisation, and in
+        rounds NaN."""
         market, process = self.market, self.market.process
         if isinstance(process, Rounds):
             return math.nan
-        seconds = totals.work / market.cpu / market.cores
         if isinstance(process, Open):
-            return market.devices * process.rate * seconds
+            return market.devices * process.rate * (totals.work / market.cpu / market.speedup.capacity)
+        seconds = totals.work / market.cpu / market.speedup.peak
         return min(self.tasks(totals) / process.duration * seconds * (1 - self.refused(totals)), 1.0)

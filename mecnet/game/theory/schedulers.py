@@ -41,17 +41,25 @@ class SchedulerTheory:
 def _shared_round(market: Market, conditions: Conditions) -> Label:
     if conditions.simultaneous:
         return exact("all of a round's tasks start together")
+    if not market.speedup.convex:
+        return approximation("it takes a round's tasks to start together, and uploads end at different times")
     return bound("an upper", "uploads end at different times")
 
 
 def _shared_expected_m(market: Market, conditions: Conditions) -> Label:
-    if market.cores > 1:
+    if market.speedup.cores is None and not market.speedup.linear:
+        return approximation("it takes the speed-up at the mean number of tasks")
+    if not market.speedup.linear:
         return approximation("it takes the mean number of tasks, though only those beyond the cores wait")
-    return bound("an upper", "under processor sharing no task fares worse than fᶜ/m")
+    return bound(
+        "an upper",
+        "under processor sharing no task fares worse than "
+        + ("fᶜ/m" if market.speedup.cores else "fᶜ·φ(m)/m"),
+    )
 
 
 def _static_expected_m(market: Market, conditions: Conditions) -> Label:
-    if market.cores > 1:
+    if market.speedup.capacity > 1:
         return bound("a lower", "a round with idle cores does not make up for a crowded one")
     return exact("each of the m tasks keeps its part of the CPU to its end")
 
@@ -59,24 +67,35 @@ def _static_expected_m(market: Market, conditions: Conditions) -> Label:
 def _ordered_round(market: Market, conditions: Conditions) -> Label:
     if not conditions.simultaneous:
         return approximation("it takes a round's tasks to start together, and uploads end at different times")
-    if market.cores > 1:
+    if market.speedup.capacity > 1:
         return approximation("it divides the work ahead of a task evenly among the cores")
     return exact("all of a round's tasks start together, and each waits for those ahead of it")
 
 
 def _one_core(formula: str) -> Claim:
     def claim(market: Market, conditions: Conditions) -> Label:
-        if market.cores > 1:
+        if market.speedup.capacity > 1:
             return approximation(f"{formula} is for one core, and is scaled to several by Erlang C")
         return exact(f"it is {formula}")
 
     return claim
 
 
-def _first_come(market: Market, conditions: Conditions) -> Label:
+def _memoryless(market: Market, conditions: Conditions) -> bool:
+    """Whether all the workloads that are offloaded follow one exponential distribution."""
     used = np.flatnonzero(conditions.used)
-    memoryless = market.workloads is not None and all(market.workloads[j].exponential for j in used)
-    if market.cores > 1 and memoryless and np.unique(market.workload[used]).size <= 1:
+    exponential = market.workloads is not None and all(market.workloads[j].exponential for j in used)
+    return exponential and np.unique(market.workload[used]).size <= 1
+
+
+def _limited_stream(market: Market, conditions: Conditions) -> Label:
+    if _memoryless(market, conditions):
+        return exact("it is the product form, and all workloads follow one exponential distribution")
+    return approximation("under station.concurrency the product form is exact only for exponential workloads")
+
+
+def _first_come(market: Market, conditions: Conditions) -> Label:
+    if market.speedup.capacity > 1 and _memoryless(market, conditions):
         return exact("it is Erlang C, and all workloads follow one exponential distribution")
     return _one_core("the Pollaczek–Khinchine formula")(market, conditions)
 
@@ -149,6 +168,16 @@ SCHEDULERS = {
         _one_core("Schrage and Miller's formula"),
     ),
 }
+
+LIMITED_SHARING = SchedulerTheory(
+    waits.limited_together,
+    lambda market, conditions: approximation(
+        "it adds a wait in line to the slowdown of the tasks in service"
+    ),
+    in_streams=_limited_stream,
+    expected_m=lambda market, conditions: approximation("it supposes that no task waits for its turn"),
+)
+"""Processor sharing under a limit on concurrency that the tasks can reach."""
 
 
 def scheduler_named(name: str) -> SchedulerTheory:

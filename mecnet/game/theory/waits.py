@@ -12,8 +12,10 @@ import numpy as np
 from mecnet.arrays import Floats, Ints
 from mecnet.game.market import Market
 from mecnet.game.numeric import ratio
-from mecnet.game.theory.chains import erlang_c
+from mecnet.game.theory.binomial import mean_of
+from mecnet.game.theory.chains import SteadyState, erlang_c
 from mecnet.game.theory.sizes import Sizes
+from mecnet.speedup import Hinges
 
 _DIRECT = 64
 _TRICKLE = 1e-7
@@ -29,6 +31,11 @@ class Offered(NamedTuple):
     """For each program, the probability that another device brings one of its tasks (`together`), or its
     arrivals in the time that one cycle takes (`steady`)."""
 
+    @property
+    def cores(self) -> int:
+        """How many tasks a rule that ranks them runs at once. Only processor sharing has other curves."""
+        return int(self.market.speedup.capacity)
+
 
 class _Levels(NamedTuple):
     """Tasks, cycles and squared cycles in each class, from the first served to the last."""
@@ -38,34 +45,54 @@ class _Levels(NamedTuple):
     square: Floats
 
 
-def shared_together(offered: Offered) -> Floats:
+def shared_together(offered: Offered, *, waiting: bool = True) -> Floats:
     """Returns a round's waits under processor sharing. All are served equally, so the number left is
-    binomial."""
+    binomial. Without `waiting`, only those within the limit on concurrency slow a task."""
     market, sizes, tasks = offered
-    others = max(market.devices - 1, 0)
-    if market.cores == 1:
-        return sizes.mean * sizes.overlap(others * tasks)
+    others, speedup = max(market.devices - 1, 0), market.speedup
+    if speedup.linear and waiting:
+        return sizes.mean * sizes.overlap(others * tasks) / speedup.capacity
     outlasting = sizes.mass(tasks)[::-1].cumsum()[::-1]
-    crowding = _excess(others, market.cores, outlasting) / market.cores
+    crowding = speedup.slowdown(1) - 1 + _excess(others, speedup.hinges(waiting=waiting), outlasting)
     return sizes.average((np.diff(sizes.nodes, prepend=0.0) * crowding).cumsum())
+
+
+def limited_together(offered: Offered) -> Floats:
+    """Returns a round's waits under a limit on concurrency: a task waits its turn as for one of so many slow
+    cores, and then shares the CPU with those in service."""
+    market, limit = offered.market, int(offered.market.speedup.concurrency)
+    levels = _by_rank(offered, np.zeros(offered.tasks.size))[1]
+    in_line = _in_turn(market.devices, limit, levels)[0] * market.speedup.crowding(limit)
+    return np.asarray(in_line + shared_together(offered, waiting=False))
+
+
+def limited_steady(offered: Offered, crowd: SteadyState) -> Floats:
+    """Returns a stream's waits under a limit on concurrency, from the chain of exponential workloads.
+
+    Service is slowed as the chain says. The wait in line is the same for every program, and follows the mean
+    work left of a task in service, as Pollaczek and Khinchine's does.
+    """
+    sizes, work = offered.sizes, float(offered.tasks @ offered.sizes.mean)
+    residual = float(offered.tasks @ sizes.square) / (2 * work) if work else 0.0
+    return sizes.mean * (crowd.congestion - crowd.in_line) + residual * crowd.in_line
 
 
 def ranked_together(offered: Offered, rank: Floats) -> Floats:
     """Returns a round's waits when lower ranks are served first, and equal ranks in random order."""
     place, levels = _by_rank(offered, rank)
-    return _in_turn(offered.market, levels)[place]
+    return _in_turn(offered.market.devices, offered.cores, levels)[place]
 
 
 def shortest_together(offered: Offered) -> Floats:
     """Returns a round's waits when the shortest task is served first."""
-    return offered.sizes.average(_in_turn(offered.market, _by_size(offered)))
+    return offered.sizes.average(_in_turn(offered.market.devices, offered.cores, _by_size(offered)))
 
 
 def ranked_steady(offered: Offered, rank: Floats) -> Floats:
     """Returns a stream's waits under preemptive-resume priority. With one rank this is
     Pollaczek–Khinchine."""
     place, levels = _by_rank(offered, rank)
-    cores = offered.market.cores
+    cores = offered.cores
     ahead, through = _loads(levels, cores)
     free = _free(ahead)
     queued = levels.square.cumsum() / (2 * cores * free * _free(through))
@@ -76,7 +103,7 @@ def ranked_steady(offered: Offered, rank: Floats) -> Floats:
 def shortest_steady(offered: Offered) -> Floats:
     """Returns a stream's waits under shortest remaining time (Schrage and Miller). Equal tasks keep their
     order."""
-    sizes, cores, levels = offered.sizes, offered.market.cores, _by_size(offered)
+    sizes, cores, levels = offered.sizes, offered.cores, _by_size(offered)
     ahead, through = _loads(levels, cores)
     longer = np.append(levels.tasks[:0:-1].cumsum()[::-1], 0.0)
     queued = (levels.square.cumsum() + longer * sizes.nodes**2) / (2 * cores * _free(ahead) * _free(through))
@@ -151,39 +178,30 @@ def _pooling(cores: int, utilisation: Floats) -> Floats:
     return ratio(erlang_c(cores, cores * utilisation), cores * utilisation, 0.0)
 
 
-def _in_turn(market: Market, levels: _Levels) -> Floats:
+def _in_turn(devices: int, cores: int, levels: _Levels) -> Floats:
     """Returns each class's wait for the work ahead of it. On c cores, the first c tasks do not wait."""
-    others, cores = max(market.devices - 1, 0), market.cores
+    others = max(devices - 1, 0)
     if cores == 1:
         return np.asarray(others * (levels.work.cumsum() - levels.work / 2))
     tasks, work, square = (column.cumsum() - column * _POSITIONS[:, None] for column in levels)
     mean = ratio(work, tasks, 0.0)
     # Equally long tasks free all cores at once, which is later for the next in line than one by one.
     evenness = np.maximum(2 - ratio(square, work * mean, 1.0), 0)
-    excess = _excess(others, cores, tasks)
-    blocked = excess - _excess(others, cores + 1, tasks)
+    excess = _excess(others, ((cores, 1.0),), tasks)
+    blocked = excess - _excess(others, ((cores + 1, 1.0),), tasks)
     waits: Floats = (mean * (excess + blocked * evenness * (cores - 1) / 2)).mean(axis=0) / cores
     return waits
 
 
-def _excess(others: int, cores: int, chance: Floats) -> Floats:
-    """Returns E[max(K + 1 - c, 0)] for a binomial K: by how many a task and K others outnumber the c
-    cores."""
-    if cores > others:
-        return np.zeros(chance.shape)
+def _excess(others: int, hinges: Hinges, chance: Floats) -> Floats:
+    """Returns the mean of the hinges for a task and a binomial number of others. For one hinge at c, that is
+    by how many they outnumber c cores."""
     if chance.size <= _DIRECT:
-        return _binomial_excess(others, cores, chance.clip(0, 1))
-    return np.interp(chance, *_excess_table(others, cores))
-
-
-def _binomial_excess(others: int, cores: int, chance: Floats) -> Floats:
-    from scipy.special import betainc
-
-    tasks = others * chance * betainc(cores - 1, others - cores + 1, chance)
-    return np.asarray(np.maximum(tasks - (cores - 1) * betainc(cores, others - cores + 1, chance), 0))
+        return mean_of(hinges, others, chance.clip(0, 1))
+    return np.interp(chance, *_excess_table(others, hinges))
 
 
 @lru_cache(maxsize=16)
-def _excess_table(others: int, cores: int) -> tuple[Floats, Floats]:
-    chances = np.append(0.0, np.geomspace(1e-3 / others, 1, 16384))
-    return chances, _binomial_excess(others, cores, chances)
+def _excess_table(others: int, hinges: Hinges) -> tuple[Floats, Floats]:
+    chances = np.append(0.0, np.geomspace(1e-3 / max(others, 1), 1, 16384))
+    return chances, mean_of(hinges, others, chances)

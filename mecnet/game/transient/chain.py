@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mecnet.arrays import Floats
+from mecnet.speedup import Speedup
 
 PROBES = np.array([1 / 8, 0.35, 1, 3, 8])
 """The mean sizes of the tasks whose waits are worked out."""
@@ -46,14 +47,14 @@ def _step(state: Vector, solve: Callable[[Vector], Vector], source: Vector | flo
     return end, first + _GAMMA * (end - first)
 
 
-def solve(duration: Floats, offered: Vector, gate: Floats, cores: int) -> Solved:
+def solve(duration: Floats, offered: Vector, gate: Floats, speedup: Speedup) -> Solved:
     """Follows the chain from an empty CPU to the last task's end.
 
     `offered` is each cell's expected tasks, of which the share `gate[cell, n]` joins when n are present.
     """
     count, steps = np.arange(gate.shape[1]), _GAMMA * duration
     rising = -_GAMMA * offered[:, None] * gate * (count < count[-1]) + 0j
-    falling = -np.outer(steps, np.minimum(count, cores)) + 0j
+    falling = -np.outer(steps, speedup(count)) + 0j
     state, chances = (count == 0) + 0j, np.empty(gate.shape, complex)
     for cell, (rise, fall) in enumerate(zip(rising, falling, strict=True)):
         state, chances[cell] = _step(state, _solver(rise[:-1], 1 - rise - fall, fall[1:]), 0.0)
@@ -61,7 +62,7 @@ def solve(duration: Floats, offered: Vector, gate: Floats, cores: int) -> Solved
 
     # Backwards in time: the wait still to come for a probe that has `count` others with it. The probes'
     # chains are laid end to end, as nothing leaves one at either end.
-    speed = np.minimum(1, cores / (count + 1)) + 0j
+    speed = 1 / speedup.slowdown(count + 1) + 0j
     leaving, lag = np.tile(count * speed, len(PROBES)), np.tile(1 - speed, len(PROBES))
     ending = leaving + np.outer(1 / PROBES, speed).ravel()
     one_more = np.tile(np.minimum(count + 1, count[-1]), len(PROBES))

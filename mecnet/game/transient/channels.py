@@ -1,4 +1,4 @@
-"""Uploads that wait for one of a few channels, and the CPU behind them.
+"""Uploads that wait for one of a few channels, the CPU behind them, and a round's line at a CPU.
 
 Channels space the tasks out, so that they are far from the independent arrivals of a mean field. Both queues
 are therefore followed by their recursion, over a fixed sample of the prior's tasks.
@@ -14,6 +14,7 @@ from mecnet.game.market import Closed, Market, Periodic, Rounds
 from mecnet.game.numeric import pooled_ratio, ratio
 from mecnet.game.transient.recursion import serve
 from mecnet.ranking import highest_first
+from mecnet.speedup import Speedup
 
 # The sample has this many tasks for each of `Uploads.points`.
 _TASKS_A_POINT = 16
@@ -40,9 +41,10 @@ def _uniforms(purpose: int, count: int) -> Floats:
     return (np.random.default_rng(purpose).permutation(count) + 0.5) / count
 
 
-def _served(arrival: Floats, work: Floats, follower: Ints, places: int, cores: int) -> Floats:
-    times = np.empty((4, arrival.size))
-    serve(arrival, work, follower, places, cores, times, np.zeros((3, arrival.size), np.int64))
+def _served(arrival: Floats, work: Floats, follower: Ints, speedup: Speedup) -> Floats:
+    times, places = np.empty((4, arrival.size)), int(min(speedup.concurrency, arrival.size))
+    crowding = speedup.crowding(np.arange(places + 1))
+    serve(arrival, work, follower, places, crowding, times, np.zeros((3, arrival.size), np.int64))
     return times[:3]
 
 
@@ -75,7 +77,7 @@ def _arrivals(market: Market, offload: Floats, rate: float, count: int) -> tuple
 @lru_cache(maxsize=4)
 def _follow(market: Market, shares: bytes, workloads: bytes, rate: float) -> ChannelWaits:
     offload, workload, uploads = np.frombuffer(shares), np.frombuffer(workloads), market.uploads
-    assert uploads is not None and uploads.channels
+    assert uploads is not None
     nothing = np.zeros(offload.size)
     if not rate * (market.popularity @ offload):
         return ChannelWaits(nothing, nothing, nothing)
@@ -93,18 +95,17 @@ def _follow(market: Market, shares: bytes, workloads: bytes, rate: float) -> Cha
             column[here] = drawn * (mean / drawn.mean()) if drawn.any() else mean
     if isinstance(market.process, Rounds):
         # Each round starts when the one before has surely ended.
-        number = time.astype(np.int64)
-        time = np.append(0.0, np.bincount(number, 2 * (upload + work)).cumsum())[number]
+        number, slowest = time.astype(np.int64), market.speedup(np.arange(1, market.devices + 1)).min()
+        time = np.append(0.0, np.bincount(number, 2 * (upload + work / slowest)).cumsum())[number]
     follower, nobody = np.full((2, program.size), -1)
     if uploads.one_transmitter or isinstance(market.process, Closed):
         order = device.argsort(kind="stable")
         follower[order[:-1]] = np.where(np.diff(device[order]) == 0, order[1:], -1)
-    joined, _, sent = _served(
-        time, upload, follower, uploads.channels, 1 if market.uplink else uploads.channels
-    )
+    band = Speedup.of_cores(1 if market.uplink else None, uploads.channels)
+    joined, _, sent = _served(time, upload, follower, band)
     order = sent.argsort(kind="stable")
     ended = np.empty(sent.size)
-    ended[order] = _served(sent[order], work[order], nobody, sent.size, market.cores)[2]
+    ended[order] = _served(sent[order], work[order], nobody, market.speedup)[2]
 
     def mean_of(values: Floats, per: Floats) -> Floats:
         """Returns each program's ratio of two sums. A program too rare to be in the sample gets that of all

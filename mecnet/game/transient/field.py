@@ -10,6 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from mecnet.arrays import Floats, Ints
+from mecnet.game.theory.binomial import mean_of, slope_of
+from mecnet.speedup import Hinges, Speedup
 
 _NEWTON_STEPS = 100
 _LEAST_SPAN = 1e-5  # Below this, rounding would swamp the differences that are taken across a cell.
@@ -21,29 +23,28 @@ class Sharing:
     not."""
 
     others: float
-    cores: int
+    speedup: Speedup
+
+    @cached_property
+    def _hinges(self) -> Hinges:
+        return self.speedup.hinges()
 
     def slowdown(self, present: Floats) -> Floats:
-        """Returns E max(1, (1 + N)/c), the seconds that a second of work takes, where N has the mean
-        `present`."""
-        if self.cores == 1:
-            return 1 + present
-        spare = (self.cores - 1) * self._at_most(self.cores - 2, self.others, present)
-        if self.cores > 2:
-            spare -= present * self._at_most(self.cores - 3, self.others - 1, present)
-        return np.maximum((1 + present + spare) / self.cores, 1)
+        """Returns the seconds that a second of work takes on average, with a mean of `present` others."""
+        if self.speedup.linear:
+            return 1 + present / self.speedup.capacity
+        return self.speedup.slowdown(1) + mean_of(self._hinges, self.others, present / self.others)
 
     def slope(self, present: Floats) -> Floats:
         """The derivative of `slowdown`."""
-        if self.cores == 1:
-            return np.ones(len(present))
-        return (1 - self._at_most(self.cores - 2, self.others - 1, present)) / self.cores
+        if self.speedup.linear:
+            return np.full(len(present), 1 / self.speedup.capacity)
+        return slope_of(self._hinges, self.others, present / self.others)
 
-    def _at_most(self, count: int, trials: float, present: Floats) -> Floats:
-        from scipy.special import betainc
-
-        chance: Floats = betainc(trials - count, count + 1, (1 - present / self.others).clip(0, 1))
-        return chance
+    def slowest(self, present: Floats) -> Floats:
+        """Returns a bound on `slowdown` for any mean up to `present`."""
+        listed = np.arange(len(self.speedup.listed) * self.speedup.superlinear + 1)
+        return np.maximum(self.slowdown(present), float(self.speedup.slowdown(listed).max()))
 
 
 class Field:
@@ -83,9 +84,11 @@ class Field:
         """Returns the clock's advance in each cell, and the backlog. Newton's method solves span × slowdown =
         duration."""
         sharing, joined = self.sharing, self.tasks.sum(axis=1).cumsum()
-        slowest = sharing.slowdown(joined)
+        slowest = sharing.slowest(joined)
         duration = np.maximum(duration, _LEAST_SPAN * slowest)
-        spans = np.maximum(duration / sharing.slowdown(joined / 2), duration - self.work / sharing.cores)
+        spans = np.maximum(
+            duration / sharing.slowdown(joined / 2), duration - self.work / sharing.speedup.peak
+        )
         for _ in range(_NEWTON_STEPS):
             backlog, change = self._backlog(spans)
             present = ((self.work - np.diff(backlog)) / spans).clip(0, joined)

@@ -35,19 +35,20 @@ def _pop(heap: Ints, size: int, key: Floats) -> None:
 
 @compiled
 def serve(
-    arrival: Floats, work: Floats, follower: Ints, places: int, cores: int, times: Floats, rows: Ints
+    arrival: Floats, work: Floats, follower: Ints, places: int, crowding: Floats, times: Floats, rows: Ints
 ) -> None:
     """Writes when each task joins the line, starts and ends to the first three rows of `times`.
 
-    `arrival` must rise. A task's `follower`, or -1, joins only once the task has ended. The last row of
-    `times` and the three `rows`, which must be 0, are working space.
+    `arrival` must rise. A task's `follower`, or -1, joins only once the task has ended. `crowding` has the
+    time that a unit of work takes with each number of tasks in service. The last row of `times` and the
+    three `rows`, which must be 0, are working space.
     """
     joined, start, end, finish_tag = times[0], times[1], times[2], times[3]
     line, heap, held_back = rows[0], rows[1], rows[2]
     count, arrived, first, last, serving = len(arrival), 0, 0, 0, 0
     now = served = 0.0
     while arrived < count or serving:
-        speed = min(1.0, cores / max(serving, 1))
+        speed = 1 / crowding[serving]
         due = now + (finish_tag[heap[0]] - served) / speed if serving else math.inf
         joining = -1
         if arrived < count and arrival[arrived] < due:

@@ -28,7 +28,8 @@ def slowdowns(tasks: Offloaded, sharing: Sharing, cells: int) -> Floats:
     def total(values: Floats) -> Floats:
         return np.bincount(tasks.program[task], values * tasks.share[task] * part, programs).astype(float)
 
-    return 1 + np.minimum(total(waits), total(longest)) / np.maximum(total(work), 1e-300)
+    most = total(longest) if sharing.speedup.convex else np.inf
+    return 1 + np.minimum(total(waits), most) / np.maximum(total(work), 1e-300)
 
 
 def congestion(market: Market, uploads: Uploads, offload: Floats, workload: Floats) -> Floats | None:
@@ -39,9 +40,9 @@ def congestion(market: Market, uploads: Uploads, offload: Floats, workload: Floa
     can slow another, where `queueing` is exact.
     """
     programs = np.flatnonzero((offload > 0) & (workload > 0))
-    sharing = Sharing(market.devices - 1, market.cores)
+    sharing = Sharing(market.devices - 1, market.speedup)
     others = sharing.others * (market.popularity * offload)[programs]
-    if market.devices <= market.cores or others.sum() < 1e-12:
+    if market.devices <= (market.speedup.cores or 1) or others.sum() < 1e-12:
         return None
     work, sharers = workload[programs] / market.cpu, market.devices if market.uplink else 0
     tasks = offloaded(uploads, programs, offload[programs], others, work, sharers)

@@ -143,14 +143,14 @@ class _Spell:
         unit = float((offered @ self._sizes).sum() / count.sum())
         duration, sizes = np.diff(self._cycles(self._edges)) / unit, self._sizes / unit
         if np.isinf(most := max(places(flow.market) for flow in self._flows)):
-            field = Field(duration, sizes, offered, Sharing(_POISSON, market.cores))
+            field = Field(duration, sizes, offered, Sharing(_POISSON, market.speedup))
             return np.ones(len(count)), corrected_waits(field) * unit
         # Tasks join less as the CPU fills, which the mean field does not know, so the twin stands alone.
         gates = np.array([_gate(flow, np.arange(most + 3.0)) for flow in self._flows])
         gate = gates[np.searchsorted(self._starts[1:], self._middles, side="right")]
         work = offered @ sizes
         scale = (offered @ sizes**2 / 2 + 1e-9) / (work + 1e-9)
-        admitted, waits = chain.solve(duration / scale, work / scale, gate, market.cores)
+        admitted, waits = chain.solve(duration / scale, work / scale, gate, market.speedup)
         slowdown = at_sizes(np.maximum(waits.real, 0) / chain.PROBES, sizes / scale[:, None])
         return admitted.real.clip(0, 1), slowdown * self._sizes
 

@@ -51,7 +51,7 @@ def _mean_sizes(field: Field) -> Floats:
     ):
         means.append(size := (size * held + half) / (held + work))
     scale: Floats = np.array(means)
-    scale *= max((field.backlog[1:] / scale).max() / max(_MOST_PRESENT, 16 * field.sharing.cores), 1.0)
+    scale *= max((field.backlog[1:] / scale).max() / max(_MOST_PRESENT, 16 * field.sharing.speedup.peak), 1.0)
     return scale
 
 
@@ -64,22 +64,22 @@ def exact_waits(duration: Floats, joining: Floats, sharing: Sharing, states: int
     """
     root = max(sharing.others - 1, 1e-6) ** 0.5
     offered = joining * (root**2 + 1j * root) / (root**2 + 1)
-    waits = chain.solve(duration, offered, np.ones((len(duration), states)), sharing.cores).waits
+    waits = chain.solve(duration, offered, np.ones((len(duration), states)), sharing.speedup).waits
     return np.asarray(np.maximum(waits.real + waits.imag / root, 0))
 
 
 def corrected_waits(field: Field) -> Floats:
     """Returns the field's waits by cell and size, multiplied by the twin's exact wait over its mean-field
     wait."""
-    scale, cores = _mean_sizes(field), field.sharing.cores
+    scale, speedup = _mean_sizes(field), field.sharing.speedup
     duration, joining = field.duration / scale, field.work / scale
     total = float(joining.sum())
-    company = Sharing(max(field.sharing.others, total), cores)
+    company = Sharing(max(field.sharing.others, total), speedup)
     twin = Field(duration, _SIZES, np.outer(joining, _OTHERS), company)
     # Room for a geometric tail about the greatest mean, but no more than the tasks' number can fill.
-    most = float(twin.backlog.max())
+    most, cores = float(twin.backlog.max()), speedup.peak
     states = int(min(16 * most + cores + 20, most + 9 * total**0.5 + cores + 12, total + 6 * total**0.5 + 12))
-    exact = exact_waits(duration, joining, field.sharing if cores == 1 else company, states)
+    exact = exact_waits(duration, joining, field.sharing if speedup.linear else company, states)
     # Where next to nobody waits, the ratio is of no consequence and goes to 1.
     ratio = (exact + 1e-4 * PROBES) / (twin.waits @ _PROBED + 1e-4 * PROBES)
     return field.waits * at_sizes(ratio, field.sizes / scale[:, None])

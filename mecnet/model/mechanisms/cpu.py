@@ -1,11 +1,17 @@
 """How a station's CPU serves its tasks."""
 
-from dataclasses import dataclass
-from typing import Self
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
 
 from mecnet.model.mechanisms.base import Assumption, Mechanism, Stage, unless
 from mecnet.model.schedulers import SCHEDULERS, Scheduler
 from mecnet.scenario.model import Scenario
+from mecnet.scenario.processors import with_speeds_times
+from mecnet.speedup import ONE_CORE, Speedups
+
+if TYPE_CHECKING:
+    from mecnet.model.setup import Setup
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,6 +20,7 @@ class Cpu(Mechanism):
 
     key, stage = "station.sharing", Stage.CPU
     effect = "the formula follows only processor sharing"
+    off = "all tasks share the CPU equally"
 
     sharing: str
 
@@ -32,3 +39,57 @@ class Cpu(Mechanism):
     @property
     def keeps(self) -> Assumption:
         return unless(Assumption.TIMELINE, self.processor_sharing)
+
+
+@dataclass(frozen=True, eq=False)
+class SpeedupCurve(Mechanism):
+    """Some station has a curve of speed-up in place of cores. The curves are in `Layout.speedups`."""
+
+    key, stage = "station.speedup", Stage.CPU
+    effect = "one more task can make the others faster"
+    off = "tasks share one core, as fast as a task alone"
+
+    superlinear: bool
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self | None:
+        curves = scenario.layout.speedups.distinct
+        shaped = any(speedup.given for speedup in curves)
+        return cls(any(speedup.superlinear for speedup in curves)) if shaped else None
+
+    def without(self, setup: "Setup") -> "Setup":
+        scenario = setup.scenario.with_key(self.key, None)
+        layout, curves = scenario.layout, scenario.layout.speedups
+        alone = curves.each(lambda speedup: float(speedup(1)))
+        plain = (replace(ONE_CORE, concurrency=each.concurrency) if each.given else each for each in curves)
+        layout = replace(layout, cpu=layout.cpu * alone, speedups=Speedups.of(plain))
+        changes = with_speeds_times(scenario.changes, layout.names, alone)
+        return replace(setup, scenario=replace(scenario, layout=layout, changes=changes))
+
+    @property
+    def keeps(self) -> Assumption:
+        """A replay knows of the tasks present only what they had left to do, had nothing hastened them."""
+        return unless(Assumption.LOCAL_REGRET, not self.superlinear)
+
+
+@dataclass(frozen=True, eq=False)
+class Concurrency(Mechanism):
+    """Some station serves only so many tasks at once, and the rest wait in order of joining."""
+
+    key, stage = "station.concurrency", Stage.CPU
+    effect = "tasks wait for their turn at the CPU"
+    off = "every task at a CPU is in service"
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self | None:
+        limited = any(speedup.concurrency < math.inf for speedup in scenario.layout.speedups.distinct)
+        return cls() if limited else None
+
+    def without(self, setup: "Setup") -> "Setup":
+        scenario = setup.scenario.with_key(self.key, None)
+        speedups = Speedups.of(replace(speedup, concurrency=math.inf) for speedup in scenario.layout.speedups)
+        return replace(setup, scenario=replace(scenario, layout=replace(scenario.layout, speedups=speedups)))
+
+    @property
+    def keeps(self) -> Assumption:
+        return ~Assumption.TIMELINE

@@ -1,0 +1,31 @@
+"""A CPU's curve as both engines read it at each event: a flat array, which compiled code can take."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.speedup import Speedup
+
+TOP, CONTENTION, PEAK, CONCURRENCY, TABLED, HEAD = range(6)
+# So many paces are looked up, since after a branch that was not predicted a division is a long wait.
+_FEWEST_TABLED = 32
+
+
+@lru_cache(maxsize=1024)
+def packed(speedup: Speedup) -> Floats:
+    """Returns the curve's few numbers, followed by its `pace` for 0, 1, 2 and more tasks."""
+    counts = np.arange(max(len(speedup.listed), _FEWEST_TABLED))
+    head = speedup.top, speedup.contention, speedup.peak, speedup.concurrency, len(counts)
+    return np.append(head, np.column_stack([speedup.crowding(counts), speedup.in_use(counts) / speedup.peak]))
+
+
+def pace(curves: Floats, start: int, serving: int) -> tuple[float, float]:
+    """Returns the seconds that a second of work takes with so many tasks in service, and the share of the CPU
+    that they keep busy. The curve is `packed` into `curves` from `start`."""
+    if serving < curves[start + TABLED]:
+        return curves[start + HEAD + 2 * serving], curves[start + HEAD + 2 * serving + 1]
+    contention = curves[start + CONTENTION]
+    in_use = serving / (1 + min(contention, 1.0) * (serving - 1))
+    crowding = max(serving / curves[start + TOP], 1 + contention * (serving - 1))
+    return crowding, min(in_use / curves[start + PEAK], 1.0)

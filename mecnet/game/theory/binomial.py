@@ -1,0 +1,32 @@
+"""Means over a task's company, when each of `others` devices independently has a task at the CPU.
+
+A CPU's slowdown is a sum of `Hinges`, one for cores, and the mean of a hinge is an incomplete beta function.
+"""
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.speedup import Hinges
+
+
+def _at_least(count: float, trials: float, chance: Floats) -> Floats | float:
+    from scipy.special import betainc
+
+    if count <= 0 or count >= trials + 1:
+        return float(count <= 0)
+    return np.asarray(betainc(count, trials - count + 1, chance.clip(0, 1)))
+
+
+def mean_of(hinges: Hinges, others: float, chance: Floats) -> Floats:
+    """Returns the mean of the hinges at n = 1 + K, where K is binomial. Each chance gives one mean."""
+    mean = np.zeros(chance.shape)
+    for point, weight in hinges:
+        excess = others * chance * _at_least(point - 1, others - 1, chance)
+        mean += weight * np.maximum(excess - (point - 1) * _at_least(point * (point > 1), others, chance), 0)
+    return mean
+
+
+def slope_of(hinges: Hinges, others: float, chance: Floats) -> Floats:
+    """Returns the derivative of `mean_of` by the mean of K."""
+    parts = (weight * _at_least(point - 1, others - 1, chance) for point, weight in hinges)
+    return np.asarray(sum(parts, np.zeros(chance.shape)))

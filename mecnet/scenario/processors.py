@@ -1,0 +1,108 @@
+"""Each station's curve of speed-up and its power, from `[station]` and its row in a table of stations."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.errors import InputError
+from mecnet.files.topology import Topology
+from mecnet.scenario.events import Change
+from mecnet.scenario.schema import StationTable
+from mecnet.speedup import UNLIMITED, Speedup, Speedups
+
+_SHAPES: dict[str, Callable[..., Speedup]] = {
+    "cores": Speedup.of_cores,
+    "speedup": Speedup.of_list,
+    "contention": Speedup.of_contention,
+}
+_POWERS = ("idle_power", "busy_power")
+
+
+def _shape(given: Mapping[str, Any], prefix: str) -> tuple[str, Any] | None:
+    """Returns the key and value that give a curve its shape. One core is the default, and gives way."""
+    keys = [key for key in _SHAPES if key in given]
+    keys = [key for key in keys if (key, given[key]) != ("cores", 1)] or keys
+    if len(keys) > 1:
+        raise InputError(f"{prefix}{keys[1]}: takes the place of {prefix}{keys[0]}; give only one of them")
+    return (keys[0], given[keys[0]]) if keys else None
+
+
+def station_speedups(station: StationTable, topology: Topology) -> Speedups:
+    """A station's own cores, speed-up or contention replace whichever of them `[station]` has."""
+    usual: tuple[str, Any] = ("cores", station.cores)
+    if (speedup := station.speedup) is not None:
+        _shape({"cores": station.cores, "speedup": speedup}, "station.")
+        usual = (
+            ("speedup", tuple(speedup))
+            if isinstance(speedup, list)
+            else ("contention", speedup["contention"])
+        )
+
+    @cache
+    def curve(key: str, value: Any, concurrency: Any) -> Speedup:
+        if key != "cores" and station.sharing != "processor":
+            raise InputError(
+                f"station.speedup: is for tasks that share the CPU equally, and station.sharing is "
+                f"'{station.sharing}'; use 'processor', or station.cores"
+            )
+        if concurrency and station.sharing not in ("processor", "fcfs"):
+            raise InputError(
+                f"station.concurrency: makes tasks wait in order of joining, and station.sharing is "
+                f"'{station.sharing}'; use 'processor' or 'fcfs', or station.cores"
+            )
+        return _SHAPES[key](value, concurrency)
+
+    def of_row(name: str, row: Mapping[str, Any]) -> Speedup:
+        try:
+            return curve(*(_shape(row, "") or usual), row.get("concurrency", station.concurrency))
+        except InputError as error:
+            if row.keys() & {*_SHAPES, "concurrency"}:
+                raise InputError(f"network: the row of station '{name}': {error}") from None
+            raise
+
+    return Speedups.of(map(of_row, topology.names, topology.overrides))
+
+
+def station_powers(station: StationTable, topology: Topology, speedups: Speedups) -> Floats | None:
+    """Returns a row of idle powers and one of busy powers, or None if the scenario gives none."""
+    powers = np.array(
+        [[row.get(key, getattr(station, key)) for row in topology.overrides] for key in _POWERS], dtype=float
+    )
+    if np.isnan(powers).all():
+        return None
+    (idle, busy), endless = powers, speedups.peak == UNLIMITED.peak
+    for faulty, problem in (
+        (np.isnan(idle), "station.idle_power: missing{}; station.busy_power needs it, and it may be 0"),
+        (np.isnan(busy), "station.busy_power: missing{}; station.idle_power needs it"),
+        (
+            busy < idle,
+            "station.busy_power: is below station.idle_power{}; it is the whole draw, not the rise",
+        ),
+        (endless, "station.busy_power: is never reached{} with a contention of 0; set station.concurrency"),
+    ):
+        if faulty.any():
+            raise InputError(
+                problem.format("" if faulty.all() else f" at '{topology.names[faulty.argmax()]}'")
+            )
+    return powers
+
+
+def with_speeds_times(
+    changes: tuple[Change, ...], names: tuple[str, ...], factor: Floats
+) -> tuple[Change, ...]:
+    """Multiplies the speeds that events set by a factor for each station, such as its curve's `unit`."""
+    units = dict(zip(names, factor.tolist(), strict=True))
+    alike, scaled = len(set(units.values())) == 1, []
+    for change in changes:
+        if change.what != "cpu":
+            scaled.append(change)
+            continue
+        for name in [change.station] if change.station or alike else names:
+            scaled.append(
+                replace(change, station=name, value=change.value * units.get(name or names[0], 1.0))
+            )
+    return tuple(scaled)

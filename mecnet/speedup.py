@@ -1,0 +1,190 @@
+"""How much work a CPU does with n tasks on it: its curve of speed-up, of which cores are one shape."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+
+MOST_LISTED, MOST_CONCURRENT = 1024, 100_000
+"""The limits on a listed curve's length and on a concurrency. The formulas take time in proportion."""
+# As good as unlimited, and small enough that a count over it keeps its digits.
+_ENDLESS = 2.0**40
+
+Hinges = tuple[tuple[float, float], ...]
+"""Pairs of a number of tasks p and a weight w, which stand for the function Σ w·max(n − p, 0) of n."""
+
+
+@dataclass(frozen=True)
+class Speedup:
+    """n tasks in service share φ(n) cores' worth of work equally, and at most `concurrency` are in service.
+
+    φ is `listed` as far as that goes, and then the lesser of `top` and n/(1 + `contention`·(n − 1)). Make
+    one with `of_cores`, `of_list` or `of_contention`. The default is one core.
+
+    A task never has more than one core, so φ(n) ≤ n. A list that says otherwise is divided by `unit`, and
+    the speed of a core must be multiplied by it.
+    """
+
+    top: float = 1.0
+    listed: tuple[float, ...] = ()
+    contention: float = 0.0
+    concurrency: float = math.inf
+    unit: float = 1.0
+    given: bool = False
+    """Whether it was given as a curve. It may have the shape of cores all the same."""
+
+    @classmethod
+    def of_cores(cls, cores: float | None, concurrency: float | None = None) -> Self:
+        """φ(n) = min(n, `cores`). With None, every task in service has a core."""
+        return cls(float(cores or _ENDLESS), concurrency=concurrency or math.inf)
+
+    @classmethod
+    def of_list(cls, values: Sequence[float], concurrency: float | None = None) -> Self:
+        """φ is given from n = 1, and its last value holds."""
+        unit = max(value / n for n, value in enumerate(values, 1))
+        listed = [min(value / unit, n) for n, value in enumerate(values, 1)]
+        while len(listed) > 1 and listed[-1] == listed[-2]:
+            listed.pop()
+        cores = listed == list(range(1, len(listed) + 1))
+        return cls(
+            float(listed[-1]), () if cores else tuple(listed), 0.0, concurrency or math.inf, unit, True
+        )
+
+    @classmethod
+    def of_contention(cls, contention: float, concurrency: float | None = None) -> Self:
+        """φ(n) = n/(1 + `contention`·(n − 1)), which is Amdahl's law."""
+        if contention == 1:
+            return cls.of_list([1.0], concurrency)
+        return cls(
+            _ENDLESS, (), contention * (contention * _ENDLESS > 1), concurrency or math.inf, given=True
+        )
+
+    def crowding(self, present: Floats | Ints | float) -> Floats:
+        """Returns n/φ(n) for those of the tasks `present` that are in service: the seconds that a second of
+        work takes each of them. Between whole numbers it is linear."""
+        n = np.clip(present, 1.0, self.concurrency)
+        beyond: Floats = np.maximum(n / self.top, 1 + self.contention * (n - 1))
+        if not self.listed:
+            return beyond
+        return np.where(n < len(self.listed), np.interp(n, *self._crowdings), beyond)
+
+    @cached_property
+    def _crowdings(self) -> tuple[Floats, Floats]:
+        counts = np.arange(1.0, len(self.listed) + 1)
+        return counts, counts / self.listed
+
+    def slowdown(self, present: Floats | Ints | float) -> Floats:
+        """Returns `crowding` as a mean over all the tasks present, with those that wait."""
+        return self.crowding(present) * np.maximum(present / self.concurrency, 1.0)
+
+    def __call__(self, present: Floats | Ints | float) -> Floats:
+        """Returns the work that the CPU does with so many tasks present, in cores."""
+        work: Floats = np.minimum(present, self.concurrency) / self.crowding(present)
+        return work
+
+    def in_use(self, present: Ints) -> Floats:
+        """Returns how much of `peak` these tasks keep busy: the highest φ of their number or a smaller one.
+        A CPU that does less because it has too many tasks is no less busy."""
+        n = np.minimum(present, min(self.concurrency, len(self.listed) or math.inf))
+        if self.listed:
+            return np.asarray(np.maximum.accumulate([0.0, *self.listed])[n.astype(np.int64)])
+        return np.minimum(n / (1 + min(self.contention, 1.0) * np.maximum(n - 1, 0)), self.peak)
+
+    @cached_property
+    def knee(self) -> float:
+        """The number of tasks beyond which more change nothing of the work done. It may be infinite."""
+        return min(len(self.listed) or (math.inf if self.contention else self.top), self.concurrency)
+
+    @cached_property
+    def capacity(self) -> float:
+        """The work that the CPU does under an endless backlog, in cores. A stream must bring less."""
+        return float(self(self.knee)) if self.knee < math.inf else 1 / self.contention
+
+    @cached_property
+    def peak(self) -> float:
+        """The φ at which the CPU counts as fully busy, its highest. A curve of contention rises for ever, so
+        its highest is at the limit on concurrency."""
+        return max(self.capacity, 1.0) if self.top == _ENDLESS else max(self.listed, default=self.top)
+
+    @property
+    def cores(self) -> int | None:
+        """c, if n tasks present get min(n, c) cores. It is None for any other shape."""
+        return None if self.listed or self.contention else int(self.knee)
+
+    @property
+    def linear(self) -> bool:
+        """Whether each further task adds the same to `slowdown`, which is then 1 + (n − 1)/`capacity`."""
+        return self.cores == 1 or self.knee == math.inf
+
+    @property
+    def falls(self) -> bool:
+        """Whether more tasks can get less work done in all."""
+        return self.contention > 1 or list(self.listed) != sorted(self.listed)
+
+    @property
+    def superlinear(self) -> bool:
+        """Whether one more task can make each of the others faster."""
+        return bool((np.diff(self._crowdings[1]) < -1e-12).any())
+
+    def hinges(self, *, waiting: bool = True) -> Hinges:
+        """Returns `slowdown` less its value for one task, or likewise `crowding` if not `waiting`."""
+        points = np.unique([1, *range(2, len(self.listed)), self.knee, self.concurrency])
+        points = points[np.isfinite(points) & (points <= self.concurrency)]
+        last = 1 / self.capacity if waiting or self.concurrency == math.inf else 0.0
+        weights = np.diff([0.0, *np.diff(self.slowdown(points)) / np.diff(points), last])
+        return tuple((p, w) for p, w in zip(points.tolist(), weights.tolist(), strict=True) if abs(w) > 1e-14)
+
+    @property
+    def convex(self) -> bool:
+        """Whether each further task adds at least as much to `slowdown` as the one before, and never less
+        than nothing. Tasks then fare worst when they all start together."""
+        return all(weight > 0 for _, weight in self.hinges())
+
+
+ONE_CORE, UNLIMITED = Speedup(), Speedup.of_cores(None)
+
+
+@dataclass(frozen=True, eq=False)
+class Speedups:
+    """The curves of many CPUs. Few differ, so each CPU has the number of its `kind` among the `distinct`."""
+
+    distinct: tuple[Speedup, ...]
+    kind: Ints
+
+    @classmethod
+    def of(cls, speedups: Iterable[Speedup]) -> Self:
+        numbers: dict[Speedup, int] = {}
+        kind = [numbers.setdefault(speedup, len(numbers)) for speedup in speedups]
+        return cls(tuple(numbers), np.array(kind, np.int64))
+
+    def __getitem__(self, cpu: int) -> Speedup:
+        return self.distinct[int(self.kind[cpu])]
+
+    def __iter__(self) -> Iterator[Speedup]:
+        return map(self.distinct.__getitem__, self.kind.tolist())
+
+    def each(self, figure: Callable[[Speedup], float]) -> Floats:
+        """Returns a figure of each CPU's curve."""
+        return np.array([figure(speedup) for speedup in self.distinct], dtype=float)[self.kind]
+
+    @cached_property
+    def capacity(self) -> Floats:
+        return self.each(lambda speedup: speedup.capacity)
+
+    @cached_property
+    def peak(self) -> Floats:
+        return self.each(lambda speedup: speedup.peak)
+
+    def at(self, function: Callable[..., Floats], cpu: Ints, values: Floats | Ints) -> Floats:
+        """Returns `function(curve, value)` for each pair of a CPU and a value. It is called once a curve."""
+        if len(self.distinct) == 1:
+            return function(self.distinct[0], values)
+        kind, results = self.kind[cpu], np.empty(values.shape)
+        for number in np.unique(kind).tolist():
+            results[kind == number] = function(self.distinct[number], values[kind == number])
+        return results
