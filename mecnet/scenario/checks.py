@@ -28,11 +28,12 @@ def _population(scenario: Scenario) -> Problems:
 
 def _cores(scenario: Scenario) -> Problems:
     game = scenario.settings.game
-    if scenario.layout.cores.max() > 1:
+    one_core = "station.cores = 1 with no station.speedup"
+    if any(speedup.cores != 1 for speedup in scenario.layout.speedups.distinct):
         if game.pricing == "uniform-paper":
-            yield "game.pricing: 'uniform-paper' is the paper's, for station.cores = 1; use 'uniform'"
+            yield f"game.pricing: 'uniform-paper' is the paper's, for {one_core}; use 'uniform'"
         if game.solver == "enumeration":
-            yield "game.solver: 'enumeration' is the paper's, for station.cores = 1; remove it"
+            yield f"game.solver: 'enumeration' is the paper's, for {one_core}; remove it"
 
 
 def _storage(scenario: Scenario) -> Problems:

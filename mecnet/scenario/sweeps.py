@@ -30,6 +30,7 @@ _WHOLE_KEYS = (
     "seed",
     "count",
     "cores",
+    "concurrency",
     "reach",
     "max_tasks",
     "rounds",
