@@ -58,6 +58,10 @@ def _forms(kind: Any) -> list[Schema]:
         return [form for number, form in enumerate(forms) if form not in forms[:number]]
     if kind in get_args(Distribution):
         return [{"$ref": "#/definitions/drawn"}]
+    if kind == list[float]:
+        return [_LIST]
+    if kind == dict[str, float]:
+        return [_table({"contention": _QUANTITY}, ["contention"])]
     if origin is Literal:
         return [{"enum": list(arguments)}]
     plain: dict[Any, list[Schema]] = {

@@ -29,6 +29,7 @@ from mecnet.scenario.layout import Layout, build_layout
 from mecnet.scenario.messages import validate
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.pairing import with_whole_rows
+from mecnet.scenario.processors import with_speeds_times
 from mecnet.scenario.programs import build_catalogue, known_from, match_trace
 from mecnet.scenario.schema import FilesTable, NetworkTable, Section, Settings
 
@@ -215,6 +216,7 @@ def _assemble(document: Document, settings: Settings, inputs: Inputs) -> Scenari
     changes = parse_changes(settings.events, catalogue.names)
     most = max((int(change.value) for change in changes if change.what == "count"), default=0)
     layout = on_one_clock(build_layout(settings, inputs, count, most), trace, settings.mobility, inputs)
+    changes = with_speeds_times(changes, layout.names, layout.speedups.each(lambda speedup: speedup.unit))
     trace = _number_devices(trace, layout, settings, inputs.warnings) if trace else None
     inputs.warnings += [*_unused(settings, trace, layout), *clock_warnings(layout, trace, duration)]
     if not trace and any(change.at >= duration for change in changes):

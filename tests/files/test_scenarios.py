@@ -169,7 +169,7 @@ def test_the_new_columns_of_catalogues_and_stations(load):
         [16e3, 8e3],
     )
     assert (catalogue.priority.tolist(), catalogue.drop.tolist()) == ([-1, 3], [False, True])
-    assert scenario.layout.cores.tolist() == [8, 2]
+    assert scenario.layout.speedups.capacity.tolist() == [8, 2]
 
 
 NORTH_SOUTH = """{"nodes": [{"name": "a", "pos": [10.0, 53.0], "id": 0},
