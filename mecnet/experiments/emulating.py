@@ -14,7 +14,7 @@ from mecnet.experiments.precision import more_units
 from mecnet.experiments.result import Copies
 from mecnet.model.equipment import Equipment
 from mecnet.model.records import Records
-from mecnet.model.setup import Journal, Message, Setup
+from mecnet.model.setup import Journal, Setup
 from mecnet.progress import Progress, silent
 from mecnet.scenario.model import Scenario
 from mecnet.workload.arrivals import Traffic
@@ -28,8 +28,8 @@ _MOST_AHEAD, _SIZE_AHEAD = 16, 4096
 class RecordSink(Protocol):
     """Whatever stores a run's records."""
 
-    def add(self, records: Records, messages: list[Message], replication: int) -> None:
-        """Keeps a replication's next tasks and messages."""
+    def add(self, records: Records, journal: Journal, replication: int) -> None:
+        """Keeps a replication's next tasks, and the runs and messages that the journal holds."""
 
 
 def choose_engine(
@@ -106,10 +106,9 @@ class Emulator:
         return records, world.journal
 
     def take(self, measured: Measurements, records: Records, journal: Journal, replication: int) -> None:
-        measured.add(records, journal)
+        measured.add(records, block := journal.take_block())
         if self.recorder:
-            self.recorder.add(records, journal.messages, replication)
-        journal.messages.clear()
+            self.recorder.add(records, block, replication)
 
     def keep(self, journal: Journal) -> None:
         """Keeps the copies of the user's objects that ran in a replication."""

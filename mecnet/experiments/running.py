@@ -114,7 +114,7 @@ def perform(
         if folder is not None and (scenario.run.record or (protocol and protocol.log)):
             from mecnet.results.tables import Recorder
 
-            emulator.recorder = stack.enter_context(closing(Recorder(scenario, folder)))
+            emulator.recorder = stack.enter_context(closing(Recorder(setup, folder)))
         measured = Spread(emulator, workers).run() if workers and not job.why_one_core else emulator.run()
     summary = summarise(measured, job.engine)
     summary["warnings"] += emulator.warnings
@@ -162,7 +162,7 @@ def run_job(
             summary, measured = perform(job, folder, progress, watch, workers, copies)
         if measured.setup.model.arrivals.closed and summary["devices"]["saving"] is None:
             summary["devices"] = {**summary["devices"], **_all_local_run(measured, summary, progress)}
-            summary["warnings"] += worse_off(summary["devices"]["cost"], summary["devices"]["saving"])
+            summary["warnings"] += worse_off(measured.setup.model, summary)
         write_run(folder, measured.setup, summary)
 
         def complete() -> None:

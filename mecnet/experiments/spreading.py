@@ -17,7 +17,7 @@ from mecnet.errors import InputError, writing_to
 from mecnet.experiments.emulating import Emulator
 from mecnet.model.hooks import HOOKS
 from mecnet.model.records import Records
-from mecnet.model.setup import Journal, Message, Setup
+from mecnet.model.setup import Journal, Setup
 from mecnet.progress import Progress
 from mecnet.scenario.model import Scenario
 from mecnet.workers.parcels import Parcel, pack, read_back, send_back
@@ -54,8 +54,8 @@ class _Forwarder:
 
     send: Callable[[object], None]
 
-    def add(self, records: Records, messages: list[Message], replication: int) -> None:
-        self.send((records, messages, replication))
+    def add(self, records: Records, journal: Journal, replication: int) -> None:
+        self.send((records, journal, replication))
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class _Piece:
         if self.setup.scenario.process == "rounds":
             records_of, journal = emulator.start(replication)
             for records in records_of(self.share[1]):
-                send((records, journal.acquisitions))
+                send((records, journal.take_block()))
             send(journal)
         else:
             emulator.recorder = _Forwarder(send) if self.recorded else None
@@ -196,9 +196,7 @@ class Spread:
                     if replications[0] < last and played.stop == scenario.rounds:
                         emulator.end(measured, journal)
                 else:
-                    emulator.take(
-                        measured, item[0], replace(journal, acquisitions=item[1]), measured.replications
-                    )
+                    emulator.take(measured, item[0], item[1], measured.replications)
             rounds = range(rounds.stop, rounds.stop + emulator.more(measured))
             shares = self._stretches(last, rounds) if rounds else []
         emulator.end(measured, journal)

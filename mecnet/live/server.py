@@ -93,10 +93,10 @@ def _save(setup: Setup, live: LiveStation, cut: int, folder: Path) -> Summary:
     settings = scenario.settings.model_copy(update={"arrivals": ArrivalsTable(process="trace")})
     happened = replace(scenario, settings=settings, duration=max(live.world.clock.now, 1e-3), warmup=0.0)
     measured = Measurements(replace(setup, scenario=happened))
-    with closing(Recorder(scenario, folder)) as recorder:
+    with closing(Recorder(setup, folder)) as recorder:
         for records in live.archive.records():
             measured.add(records, journal)
-            recorder.add(records, journal.messages, 0)
+            recorder.add(records, journal, 0)
             journal.messages.clear()
     measured.end_replication(journal)
     summary = summarise(measured, "simpy", predicted=False)

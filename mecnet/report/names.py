@@ -37,6 +37,12 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.4g}"
 
 
+def quantity(amount: float, unit: str) -> str:
+    """Writes an amount in the multiple of its unit in which it reads well."""
+    size, name = prefixed(unit, [amount])
+    return f"{number(amount / size)} {name.removeprefix('1')}".strip()
+
+
 def label(key: str, unit: str) -> str:
     return look_up(key).words + (f" ({unit})" if unit else "")
 
@@ -55,8 +61,7 @@ def value(key: str, given: Any, written: str = "") -> str:
     if str(given).lower() in ("true", "false"):
         return "yes" if str(given).lower() == "true" else "no"
     if isinstance(given, Real):
-        size, unit = prefixed(unit_of(key, written), [float(given)])
-        return f"{number(float(given) / size)} {unit.removeprefix('1')}".strip()
+        return quantity(float(given), unit_of(key, written))
     if str(given).startswith(("{", "[")) or look_up(key).unit:  # A column of mixed kinds holds JSON.
         with suppress(ValueError):
             return _listed(key, json.loads(given))

@@ -2,21 +2,13 @@
 
 from collections.abc import Iterator
 
-from mecnet.report.phrases import NONE, figure, percent, seconds
+from mecnet.report.phrases import NONE, figure, percent, pieces, seconds
 from mecnet.results.network import NetworkResult
 from mecnet.results.plans import PlanSummary
 from mecnet.results.shapes import Summary
 
 Rows = list[list[str]]
 
-FLOW_HEADERS = [
-    "from",
-    "ran at",
-    "tasks\npredicted",
-    "tasks\nmeasured",
-    "transfer\npredicted",
-    "transfer\nmeasured",
-]
 LINK_HEADERS = ["link", "Mbit/s", "Mbit\npredicted", "Mbit\nmeasured", "use"]
 
 
@@ -31,21 +23,25 @@ def competition(plan: PlanSummary) -> Iterator[str]:
 def findings(summary: Summary) -> Iterator[str]:
     """Lines for the terminal and the page."""
     if network := summary["network"]:
-        tasks, forwarded = summary["tasks"], network["forwarded"]
+        tasks, runs, forwarded = summary["tasks"], summary["runs"], network["forwarded"]
+        done = {"local": tasks["local"] + tasks["fallback"], "edge": tasks["edge"], "cloud": tasks["cloud"]}
+        done = {place: sums["done"] for place, sums in runs["places"].items()} if runs else done
         places = {
-            "on their device": tasks["local"] + tasks["fallback"],
-            "at their own station": tasks["edge"] - forwarded,
+            "on their device": done["local"],
+            "at their own station": done["edge"] - forwarded,
             "at another": forwarded,
-            "in the cloud": tasks["cloud"],
+            "in the cloud": done["cloud"],
         }
         if any(places.values()):
             counts = ", ".join(f"{count:,} {where}" for where, count in places.items() if count)
-            yield f"Tasks ran{', warm-up included' * bool(summary['warmup'])}: {counts}"
+            ran = "Runs were done" if runs else "Tasks ran"
+            yield f"{ran}{', warm-up included' * bool(summary['warmup'])}: {counts}"
         if (cloud := network["cloud"]) and cloud["tasks"]:
             unit = "round" if summary["rounds"] else "replication"
+            predicted = cloud["predicted_delay"] and f"predicted {seconds(cloud['predicted_delay'])}, "
             yield (
                 f"The cloud earned {figure(cloud['revenue'])} per {unit}; time on its CPUs: "
-                f"predicted {seconds(cloud['predicted_delay'])}, measured {seconds(cloud['delay'])}"
+                f"{predicted or ''}measured {seconds(cloud['delay'])}"
             )
         if links := [link for link in network["links"] if link["use"]]:
             busiest = max(links, key=lambda link: link["use"] or 0.0)
@@ -53,6 +49,11 @@ def findings(summary: Summary) -> Iterator[str]:
     yield from competition(summary["plan"])
     if (moved := summary["handovers"]) and (moved["followed"] or moved["lost"]):
         yield f"Handovers: {moved['followed']:,} results followed their device, {moved['lost']:,} were lost"
+
+
+def flow_headers(summary: Summary) -> list[str]:
+    pairs = (f"{what}\n{how}" for what in (pieces(summary), "transfer") for how in ("predicted", "measured"))
+    return ["from", "ran at", *pairs]
 
 
 def flow_rows(network: NetworkResult, most: int) -> Rows:

@@ -16,20 +16,20 @@ if TYPE_CHECKING:
 _MOST_ROWS = 12
 
 
-def _cell(headline: str, lines: list[str], figure: "Figure | None", **more: object) -> str:
+def cell(headline: str, lines: list[str], figure: "Figure | None", **more: object) -> str:
     image = figure and base64.b64encode(style.render(figure)).decode()
     width = figure and round(120 * figure.get_figwidth())
     return pages.fill("cell.html", headline=headline, lines=lines, image=image, width=width, **more)
 
 
 def run_cell(summary: Summary) -> str:
-    plain, setting = phrases.is_plain(summary), f"{phrases.setting(summary)}."
+    plain, setting = phrases.leads_with_devices(summary), f"{phrases.setting(summary)}."
     lines = [*[setting] * (not plain), *phrases.findings(summary), *network.findings(summary)]
     if len(summary["programs"]) > _MOST_ROWS:
         lines.append(f"The table has the {_MOST_ROWS} busiest of {len(summary['programs']):,} programs")
-    shown = [tables.answer(summary, _MOST_ROWS), tables.phases(summary, _MOST_ROWS)]
+    shown = [table(summary, _MOST_ROWS) for table in (tables.answer, tables.metrics, tables.phases)]
     with style.styled():
-        return _cell(
+        return cell(
             setting if plain else summary["headline"]["text"],
             lines,
             None if plain else delays.predicted_and_measured(summary),
@@ -44,7 +44,7 @@ def sweep_cell(summary: Mapping[str, Any], table: "pd.DataFrame") -> str:
     sweep = sweeps.Sweep(summary, table) if len(table) else None
     failures = [f"Failed at {failure['point']}: {failure['reason']}" for failure in summary["failures"]]
     with style.styled():
-        return _cell(
+        return cell(
             phrases.sweep_verdict(summary),
             [f"The first {_MOST_ROWS} of {len(table):,} rows; .table has all."] * (len(table) > _MOST_ROWS),
             sweep and (sweeps.outcomes(sweep) or sweeps.delays(sweep)),
@@ -55,10 +55,10 @@ def sweep_cell(summary: Mapping[str, Any], table: "pd.DataFrame") -> str:
 
 def contest_cell(contest: Contest) -> str:
     with style.styled():
-        return _cell(
+        return cell(
             contests.caption(contest),
             [],
             contests.differences_figure(contest),
-            shown=[tables.TextTable(*table) for table in contests.text_tables(contest)],
+            shown=[tables.ShownTable(*table) for table in contests.text_tables(contest)],
             warnings=contest["warnings"],
         )

@@ -12,7 +12,7 @@ from mecnet.errors import InputError
 from mecnet.files.topology import Topology
 from mecnet.report import names, network, phrases, tables
 from mecnet.report.contests import draw_contest
-from mecnet.report.figures import delays, flows, maps, radio, stages, style, timelines
+from mecnet.report.figures import delays, flows, maps, radio, sequence, stages, style, timelines
 from mecnet.results.contests import FILE
 from mecnet.results.details import Details, describe_map
 from mecnet.results.folders import holds_sweep, staged_in
@@ -27,6 +27,7 @@ _RUN_FIGURES: dict[str, Callable[[Summary, Details], Figure | None]] = {
     "delay": lambda summary, _: delays.predicted_and_measured(summary),
     "distributions": delays.distributions,
     "stages": stages.time_by_stage,
+    "sequence": lambda _, details: sequence.sequence_chart(details["story"]),
     "causes": delays.causes,
     "offloaders": delays.offloaders,
     "round": timelines.one_round,
@@ -92,7 +93,7 @@ def draw_sweep(source: Path, target: Path) -> None:
     sweep = sweeps.Sweep(summary, table) if len(table) else None
     images = _draw(figures, target, sweep) if sweep else {}
     values = {
-        "results": sweep.text_table(_MOST_ROWS) if sweep else tables.TextTable([], []),
+        "results": sweep.text_table(_MOST_ROWS) if sweep else tables.ShownTable([], []),
         "rows": len(table),
         "formula": phrases.title(sweep.formula if sweep else "expected_m"),
         "curves": sweeps.MOST_CURVES,

@@ -3,15 +3,28 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from mecnet.analysis.judge.verdict import subject
+from mecnet.analysis.judge.verdict import EXPLAIN, subject
 from mecnet.analysis.measure import estimates
 from mecnet.analysis.measure.estimates import Estimate
+from mecnet.game.theory.claims import Label
 from mecnet.game.theory.formulas import FORMULAS
+from mecnet.report import names
 from mecnet.results.plans import PlanSummary
 from mecnet.results.programs import ProgramResult
 from mecnet.results.shapes import PhaseResult, Summary
+from mecnet.scenario.limits import some
 
 NONE = "–"
+_FAILURES = {
+    "down": "found their station down",
+    "full": "found their station full",
+    "no program": "found no program",
+    "no coverage": "had no link",
+    "outage": "cut off by an outage",
+    "lost": "lost their result",
+    "cancelled": "cancelled",
+    "deadline": "dropped at a deadline",
+}
 
 
 def figure(value: float | None) -> str:
@@ -68,7 +81,7 @@ def spread(estimate: Estimate | None, show: Callable[[float], str] = figure, uni
 
 def busiest(programs: list[ProgramResult], most: int) -> list[ProgramResult]:
     """At most this many programs, those most offloaded, in the catalogue's order."""
-    ranked = sorted(range(len(programs)), key=lambda j: (-programs[j]["offloaded"], -programs[j]["tasks"]))
+    ranked = sorted(range(len(programs)), key=lambda j: (-programs[j]["served"], -programs[j]["tasks"]))
     return [programs[j] for j in sorted(ranked[:most])]
 
 
@@ -117,6 +130,16 @@ def is_plain(summary: Summary) -> bool:
     return summary["plan"]["pricing"] == "none"
 
 
+def leads_with_devices(summary: Summary) -> bool:
+    """Whether a run is about what devices get, and not about a formula."""
+    return is_plain(summary) or bool(summary["protocol_name"])
+
+
+def pieces(summary: Summary) -> str:
+    """Names what places serve: a protocol's "runs", or else "tasks"."""
+    return "runs" if summary["runs"] else "tasks"
+
+
 def formulas_shown(summary: Summary) -> list[str]:
     """Lists the headline's formula, then the others. In a stream, those that add nothing are left out."""
     about = summary["headline"]["prediction"]
@@ -144,7 +167,12 @@ def setting(summary: Summary) -> str:
     else:
         replications = _counted(summary["replications"], f"{summary['process']} replication")
         length = f"{replications} of {seconds(summary['duration'])}"
-    others = {"in the cloud": tasks["cloud"], "fell back": tasks["fallback"], "dropped": tasks["dropped"]}
+    others = {
+        "in the cloud": tasks["cloud"],
+        "split": tasks["split"],
+        "fell back": tasks["fallback"],
+        "dropped": tasks["dropped"],
+    }
     stations, devices = _counted(len(summary["stations"]), "station"), summary["devices"]["count"]
     return (
         f"{stations}, {_counted(devices, 'device')}, "
@@ -174,13 +202,15 @@ def _methods(summary: Summary) -> Iterator[str]:
     """Yields notes on how the figures were measured, where a reader might assume otherwise."""
     if summary["tasks"]["dropped"]:
         yield "Delays are over the tasks that finished; a dropped task counts as a missed deadline"
+    if summary["protocol_name"] and summary["throughput"] and not summary["utilisation"]:
+        yield "Utilisation is unknown, since the cycles that your rule gave to dropped tasks are not recorded"
     if summary["counted"] == "ends":
         yield "Offloaded tasks count if they end between warm-up and duration, so the run's end adds no bias"
     devices = summary["devices"]
     if (
         not devices["energy"]
         and (devices["upload_energy"] or devices["compute_energy"])
-        and is_plain(summary)
+        and leads_with_devices(summary)
     ):
         needed = "local runs need devices.kappa" if devices["upload_energy"] else "uploads need a power"
         yield f"The devices' energy is unknown in part: {needed}"
@@ -190,12 +220,29 @@ def _methods(summary: Summary) -> Iterator[str]:
         yield "* This phase did not settle, so all its tasks count, and it is in no verdict on the run"
 
 
+def _protocol(summary: Summary) -> Iterator[str]:
+    """Yields what a user's protocol ran and sent."""
+    if runs := summary["runs"]:
+        failures = "".join(f", {count:,} {_FAILURES[why]}" for why, count in runs["reasons"].items() if count)
+        wasted = runs["wasted_cycles"] and percent(runs["wasted_cycles"] / runs["cycles"])
+        yield f"Runs: {runs['started']:,} started, {runs['done']:,} done{failures}" + (
+            f"; those not done used {wasted} of all cycles" if wasted else ""
+        )
+    if (messages := summary["messages"]) and messages["sent"]:
+        yield (
+            f"Messages: {messages['sent']:,} sent, of {names.quantity(messages['bits'], 'bit')} in all; "
+            f"{messages['delivered']:,} delivered, {messages['lost']:,} lost"
+            + f"; sending cost devices {figure(messages['energy'])} J"
+            * bool(messages["energy"])
+        )
+    if unseen := [name for name, metric in summary["metrics"].items() if metric is None]:
+        yield f"Metrics with no mean between warm-up and duration: {some(unseen)}"
+
+
 def findings(summary: Summary) -> list[str]:
     """Returns the lines that come between the main table and the verdict."""
     devices, lines = summary["devices"], list(_methods(summary))
-    if not is_plain(summary):
-        lines += _profits(summary)
-    elif len(summary["programs"]) > 1:
+    if leads_with_devices(summary) and len(summary["programs"]) > 1:
         overall = {
             "delay": spread(devices["delay"], unit=" s"),
             marked(summary, "missed_deadlines", "deadlines missed"): spread(
@@ -207,13 +254,16 @@ def findings(summary: Summary) -> list[str]:
         lines.append(
             "Over all tasks: " + ", ".join(f"{k} {text}" for k, text in overall.items() if text != NONE)
         )
+    lines += _protocol(summary)
+    if not is_plain(summary):
+        lines += _profits(summary)
     if (refused := summary["refused"]) and (refused["mean"] or summary["predicted_refused"]):
         predicted = f"predicted {percent(summary['predicted_refused'])}, " * (
             summary["predicted_refused"] is not None and not summary["phases"]
         )
-        label = marked(summary, "refused", "Tasks turned away, of those sent")
+        label = marked(summary, "refused", f"{pieces(summary).capitalize()} turned away, of those sent")
         lines.append(f"{label}: {predicted}measured {spread(refused, percent)}")
-    lines += stretches(summary["plan"])
+    lines += () if summary["runs"] else stretches(summary["plan"])
     for link, use in (("uplink", summary["uplink_use"]), ("downlink", summary["downlink_use"])):
         lines += [f"The {link}'s band is in use {spread(use, percent)} of the time"] * bool(use)
     if summary["installation_time"]:
@@ -225,19 +275,55 @@ def findings(summary: Summary) -> list[str]:
     return lines
 
 
+def closing(summary: Summary) -> list[str]:
+    """Returns the verdict that a run ends on. Under a user's protocol no formula is on trial."""
+    return [] if summary["protocol_name"] else [summary["headline"]["text"]]
+
+
+def heading(summary: Summary) -> str:
+    """Returns the first line of a page: the verdict, or what was run if that is about no formula."""
+    return f"{setting(summary)}." if leads_with_devices(summary) else summary["headline"]["text"]
+
+
+def advice(summary: Summary) -> str:
+    """Says how to find the cause, if a prediction failed."""
+    verdicts = [summary["verdicts"].get(key) for key in formulas_shown(summary)]
+    failed = any(one and one["outcome"] == "failed" for one in (summary["headline"], *verdicts))
+    return EXPLAIN * failed
+
+
+def since(summary: Summary, label: Label) -> str:
+    """Returns a label's reason, to follow its status.
+
+    An approximation's reason is one of perhaps many. Beside a failure it would be read as the cause, which
+    nothing has measured, so there it is left out.
+    """
+    return "" if label["status"] == "approximation" and advice(summary) else f": {label['reason']}"
+
+
 def claims(summary: Summary) -> list[str]:
-    """How far each prediction can be trusted here."""
+    """Says how far each prediction can be trusted here. Those with the same label share a sentence."""
     words = {
-        "exact": "is exact",
-        "bound": "is a bound",
-        "approximation": "is an approximation",
-        None: "is not given",
+        "exact": ("is exact", "are exact"),
+        "bound": ("is a bound", "are bounds"),
+        "approximation": ("is an approximation", "are approximations"),
+        None: ("is not given", "are not given"),
     }
+    alike: dict[tuple[tuple[str, str], str], list[str]] = {}
+    for key, label in (summary["predictions"] or {}).items():
+        alike.setdefault((words[label["status"]], since(summary, label)), []).append(title(key))
     return [
-        f"The {title(key)} {'formula' if key in FORMULAS else 'prediction'} {words[label['status']]}: "
-        f"{label['reason']}."
-        for key, label in (summary["predictions"] or {}).items()
+        f"The {', '.join(others)} and {last} predictions {several}{reason}."
+        if others
+        else f"The {last} prediction {one}{reason}."
+        for ((one, several), reason), (*others, last) in alike.items()
     ]
+
+
+def has_other_causes(summary: Summary) -> bool:
+    """Whether more than staggered uploads may lie between the queueing formula and the measured delay."""
+    label = (summary["predictions"] or {}).get("queueing")
+    return bool(label and label["status"] == "approximation")
 
 
 def pooled_error(programs: list[ProgramResult], formula: str = "expected_m") -> float | None:

@@ -4,15 +4,18 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, NamedTuple, TypeVar
 
 from mecnet.analysis.judge.profit import TITLES
+from mecnet.report.names import quantity
 from mecnet.report.phrases import (
     NONE,
     busiest,
     figure,
     formulas_shown,
     is_plain,
+    leads_with_devices,
     marked,
     mean_in,
     percent,
+    pieces,
     pooled_error,
     price,
     seconds,
@@ -23,23 +26,24 @@ from mecnet.report.phrases import (
 )
 from mecnet.results.plans import StationPlan
 from mecnet.results.programs import Delay, PhaseProgram, ProgramResult
+from mecnet.results.protocols import RunTotals
 from mecnet.results.shapes import StationResult, Summary
 
 T = TypeVar("T")
 
 
-class TextTable(NamedTuple):
+class ShownTable(NamedTuple):
     """Cells that are ready to show. A header may have two lines."""
 
     headers: list[str]
     rows: list[list[str]]
 
 
-def _table(items: Sequence[T], columns: Mapping[str, Callable[[T], str]]) -> TextTable:
+def _table(items: Sequence[T], columns: Mapping[str, Callable[[T], str]]) -> ShownTable:
     """A row for each item. After the first, a column with nothing in it is left out."""
     cells = {header: [show(item) for item in items] for header, show in columns.items()}
     kept = {header: text for n, (header, text) in enumerate(cells.items()) if not n or set(text) - {NONE}}
-    return TextTable(list(kept), [list(row) for row in zip(*kept.values(), strict=True)])
+    return ShownTable(list(kept), [list(row) for row in zip(*kept.values(), strict=True)])
 
 
 def _prices(summary: Summary, name: str) -> str:
@@ -60,9 +64,10 @@ def _predicted(key: str, show: Callable[[float | None], str] = seconds) -> Calla
 
 def _offloading(summary: Summary) -> dict[str, Callable[[PhaseProgram], str]]:
     """The share that finished at a station, which leaves out what was offloaded to the cloud."""
-    name = "at the edge" if summary["tasks"]["cloud"] else "offload"
-    return {
-        f"{name}\npredicted": _predicted("offload_probability", percent),
+    name = "at the edge" if summary["tasks"]["cloud"] or summary["runs"] else "offload"
+    # Under a protocol the prediction would only repeat the share that was measured.
+    predicted = {} if summary["runs"] else {f"{name}\npredicted": _predicted("offload_probability", percent)}
+    return predicted | {
         f"{name}\nmeasured": lambda p: percent(mean_in(p["offload_probability"])),
     }
 
@@ -83,11 +88,13 @@ _DEADLINES: dict[str, Callable[[PhaseProgram], str]] = {
 }
 
 
-def edge_delays(summary: Summary, most: int) -> TextTable:
+def edge_delays(summary: Summary, most: int) -> ShownTable:
     """Offloading and edge delay, predicted and measured."""
     programs = busiest(summary["programs"], most)
-    moved = summary["phases"] or any(
-        p["offloaded"] and _prices(summary, p["name"]) == "uncached" for p in programs
+    moved = (
+        summary["phases"]
+        or summary["protocol_name"]
+        or any(p["served"] and _prices(summary, p["name"]) == "uncached" for p in programs)
     )
     priced: dict[str, Callable[[ProgramResult], str]] = {
         f"{'opening price' if moved else 'price'}\ns/cycle": lambda p: _prices(summary, p["name"])
@@ -110,24 +117,55 @@ def edge_delays(summary: Summary, most: int) -> TextTable:
     return _table(programs, columns)
 
 
-def answer(summary: Summary, most: int) -> TextTable:
-    """The main table: what devices get if nothing is priced, and else predicted beside measured delays."""
-    if not is_plain(summary):
+def answer(summary: Summary, most: int) -> ShownTable:
+    """The main table: what devices get if the run is about that, or else predicted and measured delays."""
+    if not leads_with_devices(summary):
         return edge_delays(summary, most)
+    drops = summary["tasks"]["dropped"] or not summary["runs"]
     columns: dict[str, Callable[[ProgramResult], str]] = {
         "program": lambda p: p["name"],
         "finished\nat the edge": lambda p: percent(mean_in(p["offload_probability"])),
+        "split": lambda p: percent(mean_in(p["split"])) if summary["tasks"]["split"] else NONE,
         "end-to-end delay\nmean, 95%": lambda p: spread(p["delay"], unit=" s"),
         "\np95": lambda p: seconds(p["delay"]["p95"] if p["delay"] else None),
         "deadlines\nmissed": lambda p: spread(p["missed_deadlines"], percent),
-        "dropped": lambda p: spread(p["dropped"], percent),
+        "dropped": lambda p: spread(p["dropped"], percent) if drops else NONE,
         marked(summary, "energy", "energy\nper task"): lambda p: spread(p["energy"], unit=" J"),
         "hits": lambda p: percent(mean_in(p["hits"])),
     }
     return _table(busiest(summary["programs"], most), columns)
 
 
-def phases(summary: Summary, most: int) -> TextTable | None:
+def metrics(summary: Summary, most: int) -> ShownTable | None:
+    """The metrics that a user's protocol recorded."""
+    if not (known := {name: metric for name, metric in summary["metrics"].items() if metric}):
+        return None
+    every = all(metric["replications"] == summary["replications"] for metric in known.values())
+    columns: dict[str, Callable[[str], str]] = {
+        "metric": str,
+        "mean, 95%": lambda name: spread(known[name]),
+        "values": lambda name: f"{known[name]['count']:,}",
+        "replications\nthat have it": lambda name: NONE if every else f"{known[name]['replications']:,}",
+    }
+    return _table(list(known)[:most], columns)
+
+
+def runs(totals: RunTotals) -> ShownTable:
+    """A protocol's runs on devices, at stations and in the cloud."""
+    places, words = totals["places"], {"local": "on devices", "edge": "at stations", "cloud": "in the cloud"}
+    columns: dict[str, Callable[[str], str]] = {
+        "runs": words.__getitem__,
+        "started": lambda place: f"{places[place]['started']:,}",
+        "done": lambda place: f"{places[place]['done']:,}",
+        "work": lambda place: quantity(places[place]["cycles"], "cycles"),
+        "of which on runs\nthat were not done": lambda place: quantity(
+            places[place]["wasted_cycles"], "cycles"
+        ),
+    }
+    return _table([place for place in places if places[place]["started"]], columns)
+
+
+def phases(summary: Summary, most: int) -> ShownTable | None:
     """A row for each phase and busy program. A phase that did not settle is starred."""
     if not (results := summary["phases"]):
         return None
@@ -137,12 +175,14 @@ def phases(summary: Summary, most: int) -> TextTable | None:
         "program": lambda p: p["name"],
         **_offloading(summary),
         **_delays(summary),
-        "end to end\nmeasured": lambda p: seconds(mean_in(p["delay"])) if is_plain(summary) else NONE,
+        "end to end\nmeasured": lambda p: (
+            seconds(mean_in(p["delay"])) if leads_with_devices(summary) else NONE
+        ),
         **_DEADLINES,
     }
 
     table = _table([program for _, program in rows[:most]], columns)
-    return TextTable(
+    return ShownTable(
         ["phase", *table.headers],
         [[span(phase), *row] for (phase, _), row in zip(rows, table.rows, strict=False)],
     )
@@ -160,7 +200,7 @@ def _percentile(delay: Delay | None, level: int) -> str:
     return seconds(value) + ends
 
 
-def percentiles(summary: Summary, most: int, kind: Literal["edge_delay", "delay"]) -> TextTable:
+def percentiles(summary: Summary, most: int, kind: Literal["edge_delay", "delay"]) -> ShownTable:
     """Each program's mean and percentiles, of the edge delay or of the delay from end to end."""
     columns: dict[str, Callable[[ProgramResult], str]] = {
         "end to end" if kind == "delay" else "edge delay": lambda p: p["name"],
@@ -174,7 +214,7 @@ def percentiles(summary: Summary, most: int, kind: Literal["edge_delay", "delay"
     return _table([program for program in busiest(summary["programs"], most) if program[kind]], columns)
 
 
-def deadlines(summary: Summary, most: int) -> TextTable:
+def deadlines(summary: Summary, most: int) -> ShownTable:
     """The shares of each program's tasks that missed their deadline or were dropped, with intervals."""
     columns: dict[str, Callable[[ProgramResult], str]] = {
         "program": lambda p: p["name"],
@@ -185,7 +225,7 @@ def deadlines(summary: Summary, most: int) -> TextTable:
     return _table([p for p in programs if p["missed_deadlines"] or p["dropped"]], columns)
 
 
-def uplinks(summary: Summary, most: int) -> TextTable:
+def uplinks(summary: Summary, most: int) -> ShownTable:
     """Each program's time from asking for the band to the upload's end, predicted and measured."""
     columns: dict[str, Callable[[ProgramResult], str]] = {
         "program": lambda p: p["name"],
@@ -201,13 +241,13 @@ def uplinks(summary: Summary, most: int) -> TextTable:
     )
 
 
-def costs(summary: Summary) -> TextTable:
+def costs(summary: Summary) -> ShownTable:
     devices, priced = summary["devices"], not is_plain(summary)
     regret, overlap = devices["regret"], devices["overlap"]
     rows = {
         marked(summary, "utilisation", "CPU utilisation"): spread(summary["utilisation"], percent),
         marked(summary, "utilisation", "Throughput at the edge"): spread(
-            summary["throughput"], unit=" tasks/s"
+            summary["throughput"], unit=f" {pieces(summary)}/s"
         ),
         f"A task's {'cost (delay and payment)' if priced else 'delay'}": spread(devices["cost"], unit=" s"),
         marked(summary, "cost_all_local", "… if everything ran locally"): spread(
@@ -233,7 +273,7 @@ def costs(summary: Summary) -> TextTable:
         ),
         "The gain of a task that has one": spread(regret["per_regret"] if regret else None, unit=" s"),
     }
-    return TextTable(
+    return ShownTable(
         ["measure", "mean and 95% interval"], [[name, text] for name, text in rows.items() if text != NONE]
     )
 
@@ -248,15 +288,17 @@ _TERMS = {
 }
 
 
-def profit_factors(summary: Summary) -> TextTable | None:
+def profit_factors(summary: Summary) -> ShownTable | None:
     """The terms of profit = tasks × share sent × share paid × mean payment − costs."""
     if is_plain(summary) or not (factors := summary["profit_factors"]):
         return None
-    shows = {name: percent if name in ("sent", "paid") else figure for name in factors}
+    shares = ("paid",) if summary["runs"] else ("sent", "paid")
+    shows = {name: percent if name in shares else figure for name in factors}
+    titles = TITLES | ({"sent": "runs that a task sent"} if summary["runs"] else {})
     labels = summary["profit_labels"] or {}
     columns: dict[str, Callable[[str], str]] = {
         f"per {'round' if summary['rounds'] else 'replication'}": lambda name: _TERMS[name].format(
-            TITLES[name]
+            titles[name]
         ),
         "planned": lambda name: shows[name](factors[name]["planned"]),
         "measured, 95%": lambda name: spread(factors[name]["measured"], shows[name]),
@@ -269,7 +311,11 @@ def _planned_profit(station: StationResult, plan: StationPlan) -> float | None:
     return factors["profit"]["planned"] if (factors := station["profit_factors"]) else plan["profit"]
 
 
-def stations(summary: Summary, most: int) -> TextTable:
+def _served(station: StationResult) -> int:
+    return sum(program["served"] for program in station["programs"])
+
+
+def stations(summary: Summary, most: int) -> ShownTable:
     plans, priced = {plan["name"]: plan for plan in summary["plan"]["stations"]}, not is_plain(summary)
     about = formulas_shown(summary)[0]
     columns: dict[str, Callable[[StationResult], str]] = {
@@ -286,7 +332,7 @@ def stations(summary: Summary, most: int) -> TextTable:
         marked(summary, "refused", "refused"): lambda s: percent(mean_in(s["refused"])),
         "deadlines\nmissed": lambda s: percent(_missed(s["programs"])),
     }
-    return _table(sorted(summary["stations"], key=lambda station: -station["tasks"]["edge"])[:most], columns)
+    return _table(sorted(summary["stations"], key=lambda station: -_served(station))[:most], columns)
 
 
 def _missed(programs: list[ProgramResult]) -> float | None:

@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Iterable
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
 from mecnet.analysis.measure import accumulate as a
 from mecnet.analysis.measure.estimates import number
 from mecnet.analysis.measure.measurements import Measurements
+from mecnet.analysis.measure.runs import PATHS, STAGES, RunSums
 from mecnet.analysis.measure.series import TIME_BINS
 from mecnet.analysis.predict.timeline import predicted_timeline
 from mecnet.arrays import Floats
 from mecnet.files.topology import Topology
+from mecnet.model.records import Runs
 from mecnet.model.setup import Setup
 from mecnet.results.radio import RadioDetails, describe_radio
+from mecnet.results.stories import Story, most_telling, tell
 from mecnet.version import FORMAT
 from mecnet.workload.timetable import multiples
 
@@ -69,10 +72,14 @@ class Map(TypedDict):
 
 
 class StageTimes(TypedDict):
-    """A program's tasks that finished remotely, or locally: their share of all, and each stage's mean."""
+    """A program's tasks that finished remotely, or locally: their share of all, and each stage's mean.
+
+    Those that a protocol `split` have an entry of their own.
+    """
 
     program: str
     remote: bool
+    split: NotRequired[bool]
     share: float
     seconds: dict[str, float]
 
@@ -92,6 +99,7 @@ class Details(TypedDict):
     events: list[ListedEvent]
     radio: RadioDetails | None
     map: Map | None
+    story: Story | None
 
 
 def _listed(values: Iterable[float]) -> list[float | None]:
@@ -109,9 +117,29 @@ def _distributions(measured: Measurements) -> Distributions:
     return {"levels": LEVELS.tolist(), "programs": programs}
 
 
+def _stages_of_runs(measured: Measurements, runs: RunSums, j: int) -> list[StageTimes]:
+    """The stages of a task that ran in pieces are those of the runs that it waited for."""
+    tally = measured.tally
+    return [
+        {
+            "program": measured.setup.scenario.catalogue.names[j],
+            "remote": path != "local",
+            "split": path == "split",
+            "share": tasks / tally.count(tally.program(j), "offload_probability"),
+            "seconds": {
+                stage: time / tasks for stage, time in zip(STAGES, times, strict=True) if 0 < time < math.inf
+            },
+        }
+        for path, (tasks, *times) in zip(PATHS, runs.paths(by_ends=tally.by_ends)[j].tolist(), strict=True)
+        if tasks
+    ]
+
+
 def _stages(measured: Measurements) -> list[StageTimes]:
     tally, names, paths = measured.tally, measured.setup.scenario.catalogue.names, list[StageTimes]()
     busiest = sorted(range(tally.programs), key=lambda j: -tally.count(tally.program(j), "delay"))
+    if runs := tally.runs:
+        return [path for j in busiest[:_MOST_PROGRAMS] for path in _stages_of_runs(measured, runs, j)]
     for j in busiest[:_MOST_PROGRAMS]:
         group, (near, far) = tally.program(j), tally.waits[j].tolist()
         finished, uploaded = tally.count(group, "delay"), tally.count(group, "uplink_delay")
@@ -159,6 +187,19 @@ def _round(measured: Measurements) -> Round | None:
         "edge_start": tasks.edge_start.tolist(),
         "finish": tasks.delay.tolist(),
     }
+
+
+def _story(measured: Measurements) -> Story | None:
+    """One of the first tasks under a user's protocol, for the sequence chart."""
+    scenario, first, journal = measured.setup.scenario, measured.first_tasks, measured.journal
+    if not (first.tasks and journal):
+        return None
+    from mecnet.results.tables import delivery_table, run_table, task_table
+
+    tasks = task_table(scenario, type(first.tasks[0]).join(first.tasks), 0, 0).to_pylist()
+    runs = run_table(scenario, Runs.join(first.runs), 0).to_pylist() if first.runs else None
+    sent = journal.first_deliveries
+    return most_telling(tell(tasks, runs, delivery_table(scenario, sent, 0).to_pylist() if sent else ()))
 
 
 def _seconds_of_arrivals(setup: Setup) -> Floats:
@@ -239,6 +280,7 @@ def make_details(measured: Measurements, predicted: bool = True) -> Details:
         "distributions": _distributions(measured),
         "stages": _stages(measured),
         "round": _round(measured),
+        "story": _story(measured),
         "series": _series(measured, predicted),
         "offers": _offers(measured),
         "events": [

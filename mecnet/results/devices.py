@@ -35,8 +35,11 @@ class DeviceResults(AllLocal):
 
     count: int
     delay: Estimate | None
+    p95: Estimate | None
+    p99: Estimate | None
     missed_deadlines: Estimate | None
     dropped: Estimate | None
+    split: Estimate | None
     hits: Estimate | None
     cost: Estimate | None
     upload_energy: Estimate | None
@@ -67,7 +70,7 @@ def all_local(measured: Measurements, cost: Estimate | None, local: Measurements
 def describe_devices(measured: Measurements, means: Means) -> DeviceResults:
     """Returns the devices' means. The all-local ones are None in a closed stream that offloads.
 
-    There, offloading changes which tasks arise, so those figures take a run of their own.
+    There, offloading or a protocol changes which tasks arise, so those figures take a run of their own.
     """
     scenario, model, tally = measured.setup.scenario, measured.setup.model, measured.tally
     wanted, energy = scenario.catalogue.weights > 0, counts_energy(scenario)
@@ -82,14 +85,18 @@ def describe_devices(measured: Measurements, means: Means) -> DeviceResults:
     )
     overlaps, cost = tally.usage.uses.any(), mean("cost", endless)
     hits = tally.sample(tally.whole, "hits")
+    drops = model.drops or tally.runs or tally.total(tally.whole, "dropped")
     local = all_local(measured, cost, measured, means)
-    if model.arrivals.closed and tally.count(tally.whole, "refused"):
+    if model.arrivals.closed and (tally.runs or tally.count(tally.whole, "refused")):
         local = {"cost_all_local": None, "dropped_all_local": None, "energy_all_local": None, "saving": None}
     return {
         "count": len(scenario.layout.present(None)),
         "delay": mean("delay", endless),
+        "p95": tally.percentile(0.95),
+        "p99": tally.percentile(0.99),
         "missed_deadlines": tally.share("missed"),
-        "dropped": tally.share("dropped") if model.drops or tally.total(tally.whole, "dropped") else None,
+        "dropped": tally.share("dropped") if drops else None,
+        "split": share_interval(tally.sample(tally.whole, "split")) if tally.runs else None,
         "hits": share_interval(hits) if model.control and model.control.on_miss else None,
         "cost": cost,
         "upload_energy": mean("upload_energy", slow_upload) if energy else None,

@@ -18,7 +18,7 @@ from mecnet.version import FORMAT, __version__
 MANIFEST = "manifest.json"
 POINTS_MARK = "points/.sweep"
 # Written last and removed first, so that a folder with one of these is complete.
-_SEALS = ("summary.json", "sweep.json", "comparison.json")
+_SEALS = ("summary.json", "sweep.json", "comparison.json", "explanation.json", "calibration.json")
 # What file managers, spreadsheets, notebooks and file systems leave in a folder by themselves.
 _CLUTTER = re.compile(
     r"\.DS_Store|\._.*|\.localized|Thumbs\.db|desktop\.ini|\.directory|\.git(keep|ignore)|\.ipynb_checkpoints"

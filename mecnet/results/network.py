@@ -9,7 +9,8 @@ from mecnet.analysis.judge.steadiness import in_doubt
 from mecnet.analysis.measure import traffic as t
 from mecnet.analysis.measure.estimates import number
 from mecnet.analysis.measure.measurements import Measurements
-from mecnet.analysis.measure.traffic import Traffic, on_links
+from mecnet.analysis.measure.runs import CYCLES, PLACES
+from mecnet.analysis.measure.traffic import RouteSums
 from mecnet.analysis.predict.links import LinkForecast
 from mecnet.analysis.predict.predictions import network_labels
 from mecnet.game.numeric import ratio
@@ -78,7 +79,16 @@ def handovers(measured: Measurements) -> Handovers | None:
     return {"followed": measured.counts["handovers"], "lost": measured.counts["handovers_lost"]}
 
 
-def describe_network(measured: Measurements, traffic: Traffic, judgement: Judgement) -> NetworkResult:
+def _cloud_load(measured: Measurements, traffic: RouteSums) -> float | None:
+    """A protocol's runs that were cancelled in the cloud count with the cycles that they used."""
+    runs, cloud, load = measured.tally.runs, measured.setup.model.cloud, traffic.cloud_load
+    if load is None or not (runs and cloud and cloud.cores):
+        return load
+    seconds = measured.replications * measured.setup.scenario.duration
+    return float(runs.places[PLACES.index("cloud"), CYCLES] / (cloud.cpu * cloud.cores * seconds))
+
+
+def describe_network(measured: Measurements, traffic: RouteSums, judgement: Judgement) -> NetworkResult:
     """Flows that no task took and none was expected to, and links that carried nothing, are left out."""
     setup, scenario, tally, flows = (
         measured.setup,
@@ -94,7 +104,7 @@ def describe_network(measured: Measurements, traffic: Traffic, judgement: Judgem
         backhaul, expected = LinkForecast(flows), flows.admitted.sum(axis=1)
         seconds = ratio((flows.admitted * backhaul.seconds).sum(axis=1), expected, np.nan)
     taken = ratio(sums[t.TRANSFER], sums[t.COUNTED], np.nan)
-    bits = on_links(routes, traffic.carried) / units
+    bits = traffic.link_bits / units
     use = traffic.link_use if scenario.duration else bits * np.nan
     cloud: CloudResult | None = None
     if setup.model.cloud:
@@ -108,7 +118,7 @@ def describe_network(measured: Measurements, traffic: Traffic, judgement: Judgem
             "predicted_delay": number(mix @ flows.cloud_delays / mix.sum())
             if mix.any() and backhaul
             else None,
-            "load": traffic.cloud_load,
+            "load": _cloud_load(measured, traffic),
         }
     return {
         "forwarded": int(sums[t.TASKS, (server != origin) & (server < len(setup.plans))].sum()),

@@ -22,16 +22,17 @@ def _program(measured: Measurements, means: Means, phase: JudgedPhase, j: int) -
             share_interval(sample_of(moments(group, ratio)), clustered=True, burst=burst) if applies else None
         )
 
-    burst, drops = measured.tally.burst(j), bool(catalogue.drop[j])
+    burst, drops, runs = measured.tally.burst(j), bool(catalogue.drop[j]), bool(measured.tally.runs)
     return {
         "name": catalogue.names[j],
         "tasks": int(moments(group, "offload_probability")[N]),
-        "offloaded": int(moments(group, "edge_delay")[N]),
+        "offloaded": int(moments(group, "offload_probability")[X]),
         "offload_probability": share_interval(sample_of(moments(group, "offload_probability"))),
         "edge_delay": edge_delay,
         "delay": means.delay(sample_of(moments(group, "delay")), j, "delay"),
         "missed_deadlines": share("missed", not math.isnan(catalogue.deadline[j]), burst),
-        "dropped": share("dropped", drops or moments(group, "dropped")[X] > 0, burst * drops),
+        "dropped": share("dropped", drops or runs or moments(group, "dropped")[X] > 0, burst * drops),
+        "split": share_interval(sample_of(moments(group, "split"))) if runs else None,
         "predicted": predicted,
         "error": {name: error_of(predicted[name], edge_delay) for name in FORMULAS},
     }

@@ -6,7 +6,7 @@ from mecnet.analysis.measure.estimates import Estimate, interval, number, share_
 from mecnet.analysis.measure.means import profit_of
 from mecnet.analysis.measure.measurements import Measurements
 from mecnet.analysis.predict.predicted import Predictions
-from mecnet.model.records import CLOUD, CUT_OFF, DROPPED, EDGE, LOCAL, TURNED_AWAY
+from mecnet.model.records import CLOUD, CUT_OFF, DROPPED, EDGE, LOCAL, SPLIT, TURNED_AWAY
 from mecnet.results.programs import ProgramResult, ProgramWriter
 
 
@@ -19,6 +19,7 @@ class TaskCounts(TypedDict):
     fallback: int
     dropped: int
     cloud: int
+    split: int
 
 
 class Place(TypedDict):
@@ -33,6 +34,16 @@ class Place(TypedDict):
     refused: Estimate | None
     predicted_refused: float | None
     programs: list[ProgramResult]
+
+
+def hides_cycles(measured: Measurements) -> bool:
+    """Whether a user's rule gave unknown cycles to a round's tasks that were then dropped.
+
+    A stream has its CPUs' busy time, and a protocol's runs say what they used.
+    """
+    model, tally = measured.setup.model, measured.tally
+    ruled = model.protocol and model.protocol.share_cpu and not tally.runs
+    return bool(ruled and model.arrivals.rounds and tally.total(tally.whole, "dropped"))
 
 
 def describe_place(
@@ -54,14 +65,17 @@ def describe_place(
             "fallback": statuses[TURNED_AWAY] + statuses[CUT_OFF],
             "dropped": statuses[DROPPED],
             "cloud": statuses[CLOUD],
+            "split": statuses[SPLIT],
         },
-        "utilisation": interval(tally.sample(group, "utilisation"), most=1.0),
+        "utilisation": None
+        if hides_cycles(measured)
+        else interval(tally.sample(group, "utilisation"), most=1.0),
         "throughput": interval(tally.sample(group, "throughput")),
         "uplink_use": interval(tally.sample(group, "uplink_use"), most=1.0) if model.shared_uplink else None,
         "downlink_use": interval(tally.sample(group, "downlink_use"), most=1.0)
         if model.shared_downlink
         else None,
-        "refused": refused if model.signalling else None,
+        "refused": refused if model.signalling or tally.runs else None,
         "predicted_refused": number(sent[sent > 0] @ blocking[sent > 0] / sent.sum()) if sent.any() else None,
         "programs": [write(program, station) for program in range(tally.programs)],
     }

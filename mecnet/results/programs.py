@@ -55,6 +55,7 @@ class PhaseProgram(TypedDict):
     delay: ReadOnly[Estimate | None]
     missed_deadlines: Estimate | None
     dropped: Estimate | None
+    split: Estimate | None
     predicted: dict[str, float | None]
     error: dict[str, Estimate | None]
 
@@ -63,7 +64,7 @@ class ProgramResult(PhaseProgram):
     """One program over the whole run, at one station or at all.
 
     At a station, `tasks` and `offloaded` are those of its own devices, wherever they ran. `served` counts the
-    tasks that ran on its CPU, whoever sent them, and `edge_delay` is of those.
+    tasks that ran on its CPU, whoever sent them, or a protocol's runs, and `edge_delay` is of those.
     """
 
     served: int
@@ -105,7 +106,7 @@ class ProgramWriter:
             self.labels["hits"] = _label_of_hits(weakest([one.label for one in hits]), shares, measured)
         poolings = (False, True) if self._tally.stations > 1 else (False,)
         self._quantiles = np.hstack([self._tally.quantiles(_LEVELS, pooled) for pooled in poolings])
-        self._shared_rounds = model.arrivals.rounds and model.cpu.processor_sharing
+        self._shared_rounds = model.arrivals.rounds and model.cpu.processor_sharing and not model.protocol
 
     def _delay(self, program: int, group: int, ratio: str) -> Delay | None:
         sample = self._tally.sample(group, ratio)
@@ -142,7 +143,7 @@ class ProgramWriter:
         group, predicted = tally.program(program, station), self._predictions.of(program, station)
         edge_delay = self._delay(program, group, "edge_delay")
         offload = share_interval(tally.sample(group, "offload_probability"))
-        fixed = not setup.controlled and not setup.scenario.changes
+        fixed = not (setup.controlled or setup.scenario.changes or setup.model.protocol)
         if offload and offload["high"] and not offload["mean"] and predicted["believed"] is None and fixed:
             offload["high"] = 0.0  # It was never on offer, so this is certain.
 
@@ -159,7 +160,7 @@ class ProgramWriter:
         if "uplink_delay" in predicted:
             errors["uplink_delay"] = error_of(predicted["uplink_delay"], uplink)
         endless = setup.scenario.knows_power and self._means.infinite(program, "uplink_delay")
-        drops = catalogue.drop[program] or tally.total(group, "dropped") > 0
+        drops = catalogue.drop[program] or tally.runs or tally.total(group, "dropped") > 0
         return {
             "name": catalogue.names[program],
             "tasks": tally.count(group, "offload_probability"),
@@ -171,6 +172,7 @@ class ProgramWriter:
             "uplink_delay": uplink,
             "missed_deadlines": tally.share("missed", program, station),
             "dropped": tally.share("dropped", program, station) if drops else None,
+            "split": share_interval(tally.sample(group, "split")) if tally.runs else None,
             "energy": per_task(tally.sample(group, "energy"), infinite=endless) if self._energy else None,
             "hits": None if self._hits is None else share_interval(tally.sample(group, "hits")),
             "predicted": predicted,

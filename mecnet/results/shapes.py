@@ -8,12 +8,14 @@ from typing_extensions import TypedDict
 from mecnet.analysis.judge.profit import Factor
 from mecnet.analysis.judge.verdict import Headline, Verdict
 from mecnet.analysis.measure.estimates import Estimate
+from mecnet.analysis.measure.metrics import MetricEstimate
 from mecnet.game.theory.claims import Label
 from mecnet.results.devices import DeviceResults
 from mecnet.results.network import Handovers, NetworkResult
 from mecnet.results.places import Place
 from mecnet.results.plans import PlanSummary
 from mecnet.results.programs import PhaseProgram
+from mecnet.results.protocols import MessageTotals, RunTotals
 
 
 class PhaseResult(TypedDict):
@@ -69,6 +71,7 @@ class Summary(Place):
     seed: int
     process: str
     policy: str
+    protocol_name: str | None
     rounds: int | None
     replications: int
     unit: Literal["round", "replication", "batch"]
@@ -87,6 +90,9 @@ class Summary(Place):
     devices: DeviceResults
     offloaders: Offloaders | None
     protocol: dict[str, int] | None
+    runs: RunTotals | None
+    messages: MessageTotals | None
+    metrics: dict[str, MetricEstimate | None]
     comparison: Mapping[str, Any] | None
     realtime: Realtime | None
     network: NetworkResult | None

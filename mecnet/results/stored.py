@@ -13,7 +13,7 @@ from mecnet.results.details import Details
 from mecnet.results.devices import DeviceResults
 from mecnet.results.folders import read_stored
 from mecnet.results.places import Place
-from mecnet.results.programs import Causes, Delay, ProgramResult
+from mecnet.results.programs import Causes, Delay, PhaseProgram, ProgramResult
 from mecnet.results.shapes import Summary
 from mecnet.version import FORMAT
 
@@ -40,8 +40,11 @@ def _fill(stored: dict[str, Any] | None, shape: type[Any]) -> None:
 def read_summary(folder: Path) -> Summary:
     summary = migrations.upgrade_summary(read_stored(folder / "summary.json"))
     if summary["format"] < FORMAT:
+        summary["metrics"] = {}
         _fill(summary, Summary)
         _fill(summary["devices"], DeviceResults)
+        for program in (program for phase in summary["phases"] or [] for program in phase["programs"]):
+            _fill(program, PhaseProgram)
         for place in (summary, *summary["stations"]):
             _fill(place, Place)
             for program in place["programs"]:

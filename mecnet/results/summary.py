@@ -22,6 +22,7 @@ from mecnet.results.phases import describe_phase
 from mecnet.results.places import describe_place
 from mecnet.results.plans import describe_plans
 from mecnet.results.programs import ProgramWriter
+from mecnet.results.protocols import describe_messages, describe_runs
 from mecnet.results.shapes import Offloaders, StationResult, Summary
 from mecnet.results.writing import input_hashes
 from mecnet.version import FORMAT, __version__
@@ -38,7 +39,7 @@ def _offloaders(measured: Measurements, predictions: Predictions) -> Offloaders 
     from scipy.special import gammaln, xlog1py, xlogy
 
     counts = measured.tally.sums.offloaders
-    if not counts.any() or predictions.flows.missing or measured.setup.model.forwards:
+    if not counts.any() or predictions.flows.missing or measured.setup.model.forwards or measured.tally.runs:
         return None
     m, binomial = np.arange(len(counts)), np.zeros(len(counts))
     games = [
@@ -96,16 +97,17 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
         for station, name in enumerate(scenario.layout.names)
     ]
     units, acquisitions = tally.count(tally.whole, "profit"), measured.acquisitions / measured.replications
-    return {
+    summary: Summary = {
         "format": FORMAT,
         "headline": judgement.headline,
         "verdicts": judgement.verdicts,
-        "warnings": [*plan["warnings"], *judgement.warnings, *worse_off(devices["cost"], devices["saving"])],
+        "warnings": [*plan["warnings"], *judgement.warnings],
         "readings": list(scenario.readings),
         "engine": engine,
         "seed": scenario.seed,
         "process": setup.model.arrivals.process,
         "policy": setup.model.policy.name,
+        "protocol_name": setup.model.protocol.name if setup.model.protocol else None,
         "rounds": units if rounds else None,
         "replications": measured.replications,
         "unit": tally.unit,
@@ -125,6 +127,9 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
         "devices": devices,
         "offloaders": _offloaders(measured, predictions),
         "protocol": {name: measured.counts[name] for name in COUNTS} if setup.model.signalling else None,
+        "runs": describe_runs(tally.runs) if tally.runs else None,
+        "messages": describe_messages(measured) if setup.model.protocol else None,
+        "metrics": measured.metrics.summary(),
         "comparison": None,
         "realtime": None,
         "network": describe_network(measured, tally.traffic, judgement) if tally.traffic else None,
@@ -134,3 +139,5 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
         "versions": dict(versions()),
         "inputs": input_hashes(scenario.sources),
     }
+    summary["warnings"] += worse_off(setup.model, summary)
+    return summary

@@ -1,7 +1,7 @@
-"""`tasks.parquet` and `messages.parquet`, written block by block."""
+"""`tasks.parquet`, `runs.parquet` and `messages.parquet`, written block by block."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +11,17 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from mecnet.arrays import Bools, Ints
-from mecnet.model.mechanisms.stations import Signalling
-from mecnet.model.records import NOWHERE, STATUS_NAMES, UNITS, Records, with_unknown_energy
-from mecnet.model.setup import Message
+from mecnet.model.records import (
+    NOWHERE,
+    REASONS,
+    RUN_UNITS,
+    STATUS_NAMES,
+    UNITS,
+    Records,
+    Runs,
+    with_unknown_energy,
+)
+from mecnet.model.setup import Delivery, Journal, Message, Setup
 from mecnet.scenario.destinations import CLOUD
 from mecnet.scenario.model import Scenario
 
@@ -21,15 +29,23 @@ _TEXT = pa.dictionary(pa.int32(), pa.string())
 _STATUSES = tuple(dict.fromkeys(STATUS_NAMES))
 _STATUS_CODES = np.array([_STATUSES.index(name) for name in STATUS_NAMES])
 _WHOLE, _REAL = pa.int64(), pa.float64()
-_LABELS = {
+_ORIGINS = {
     "replication": _WHOLE, "round": _WHOLE, "task": _WHOLE, "station": _TEXT, "device": _WHOLE,
-    "program": _TEXT, "status": _TEXT, "server": _TEXT,
+    "program": _TEXT,
 }  # fmt: skip
-TASK_SCHEMA = pa.schema([*_LABELS.items(), *((name, _REAL) for name in UNITS)])
+TASK_SCHEMA = pa.schema(_ORIGINS | {"status": _TEXT, "server": _TEXT} | dict.fromkeys(UNITS, _REAL))
+RUN_SCHEMA = pa.schema(
+    _ORIGINS | {"place": _TEXT, "done": pa.bool_(), "reason": _TEXT} | dict.fromkeys(RUN_UNITS, _REAL)
+)
 MESSAGE_COLUMNS = {
     "replication": _WHOLE, "time": _REAL, "station": pa.string(), "event": pa.string(), "device": _WHOLE,
     "program": pa.string(),
 }  # fmt: skip
+LOG_SCHEMA = pa.schema(MESSAGE_COLUMNS | {
+    "round": _WHOLE, "to_station": pa.string(), "to_device": _WHOLE, "delivered": _REAL, "bits": _REAL,
+    "task": _WHOLE, "text": pa.string(),
+})  # fmt: skip
+"""The log's columns under a user's protocol."""
 
 
 def _column(values: NDArray[Any], missing: Bools | None = None) -> Any:
@@ -46,61 +62,125 @@ def _text(codes: Ints, names: Sequence[str]) -> Any:
     return pa.DictionaryArray.from_arrays(_column(codes.astype(np.int32), codes == NOWHERE), words)
 
 
-def task_table(scenario: Scenario, records: Records, replication: int, first: int) -> Any:
-    """Records as the rows that users see. `first` is the first one's number in its replication."""
-    records = with_unknown_energy(scenario, records)
-    columns = {name: _column(values := getattr(records, name), np.isnan(values)) for name in UNITS}
-    columns |= {
+def _quantities(records: Records, units: Mapping[str, str]) -> dict[str, Any]:
+    return {name: _column(values := getattr(records, name), np.isnan(values)) for name in units}
+
+
+def _origins(scenario: Scenario, records: Records, replication: int) -> dict[str, Any]:
+    """The columns that say whose tasks these are."""
+    return {
         "replication": _column(np.full(len(records), replication)),
         "round": _column(records.round),
-        "task": _column(np.arange(first, first + len(records))),
         "station": _text(records.station, scenario.layout.names),
         "device": _column(records.device),
         "program": _text(records.program, scenario.catalogue.names),
+    }
+
+
+def task_table(scenario: Scenario, records: Records, replication: int, first: int) -> Any:
+    """Records as the rows that users see. `first` is the first one's number in its replication."""
+    records = with_unknown_energy(scenario, records)
+    columns = _quantities(records, UNITS) | _origins(scenario, records, replication)
+    columns |= {
+        "task": _column(np.arange(first, first + len(records))),
         "status": _text(_STATUS_CODES[records.status], _STATUSES),
         "server": _text(records.server, (*scenario.layout.names, CLOUD)),
     }
     return pa.table([columns[name] for name in TASK_SCHEMA.names], schema=TASK_SCHEMA)
 
 
+def run_table(scenario: Scenario, runs: Runs, replication: int) -> Any:
+    """A protocol's runs as the rows that users see."""
+    done = pa.py_buffer(np.packbits(runs.done, bitorder="little"))
+    columns = _quantities(runs, RUN_UNITS) | _origins(scenario, runs, replication)
+    columns |= {
+        "task": _column(runs.task),
+        "place": _text(runs.server - NOWHERE, ("local", *scenario.layout.names, CLOUD)),
+        "done": pa.Array.from_buffers(pa.bool_(), len(runs), [None, done]),
+        "reason": _text(runs.reason - 1, [reason for reason in REASONS if reason]),
+    }
+    return pa.table([columns[name] for name in RUN_SCHEMA.names], schema=RUN_SCHEMA)
+
+
+def _named(numbers: Sequence[int], names: Sequence[str] | None = None) -> list[str | int | None]:
+    """Returns the names of these numbers, or the numbers themselves. A negative one stands for none."""
+    return [None if number < 0 else names[number] if names else number for number in numbers]
+
+
+def _event_table(scenario: Scenario, events: Sequence[Message], replication: int) -> Any:
+    time, station, event, device, program = zip(*events, strict=True)
+    columns = [
+        [replication] * len(time),
+        time,
+        _named(station, scenario.layout.names),
+        event,
+        _named(device),
+        _named(program, scenario.catalogue.names),
+    ]
+    return pa.table(columns, schema=pa.schema(MESSAGE_COLUMNS))
+
+
+def delivery_table(scenario: Scenario, deliveries: Sequence[Delivery], replication: int) -> Any:
+    """A protocol's own messages as rows of the log. `station` or `device` is the sender."""
+    lines, count = dict(zip(Delivery._fields, zip(*deliveries, strict=True), strict=True)), len(deliveries)
+    columns: dict[str, Any] = lines | {
+        "replication": [replication] * count,
+        "time": lines["sent"],
+        "station": _named(lines["from_station"], scenario.layout.names),
+        "event": ["message"] * count,
+        "device": _named(lines["from_device"]),
+        "program": [None] * count,
+        "to_station": _named(lines["to_station"], scenario.layout.names),
+        "to_device": _named(lines["to_device"]),
+        "task": _named(lines["task"]),
+    }
+    return pa.table([columns[name] for name in LOG_SCHEMA.names], schema=LOG_SCHEMA)
+
+
+def _writer(path: Path, schema: Any, units: Mapping[str, str]) -> Any:
+    # Without Arrow's own schema, the coded columns read back as plain text.
+    text = [field.name for field in schema if field.type == _TEXT]
+    writer = pq.ParquetWriter(path, schema, use_dictionary=text, store_schema=False)
+    # pandas reads the second into a frame's `attrs`.
+    writer.add_key_value_metadata({"units": json.dumps(units), "PANDAS_ATTRS": json.dumps({"units": units})})
+    return writer
+
+
 class Recorder:
-    """Writes the records and messages that a scenario asks to keep."""
+    """Writes the records, runs and messages that a scenario asks to keep."""
 
-    def __init__(self, scenario: Scenario, folder: Path) -> None:
+    def __init__(self, setup: Setup, folder: Path) -> None:
+        scenario, protocol, signalling = setup.scenario, setup.model.protocol, setup.model.signalling
         self._scenario, self._replication, self._written = scenario, 0, 0
-        self._tasks = self._messages = None
+        self._tasks = self._runs = self._messages = None
         if scenario.run.record:
-            # Without Arrow's own schema, the coded columns read back as plain text.
-            text = [name for name, kind in _LABELS.items() if kind == _TEXT]
-            self._tasks = pq.ParquetWriter(
-                folder / "tasks.parquet", TASK_SCHEMA, use_dictionary=text, store_schema=False
-            )
-            # pandas reads the second into a frame's `attrs`.
-            self._tasks.add_key_value_metadata(
-                {"units": json.dumps(UNITS), "PANDAS_ATTRS": json.dumps({"units": UNITS})}
-            )
-        if (signalling := Signalling.of(scenario)) and signalling.log:
-            self._messages = pq.ParquetWriter(folder / "messages.parquet", pa.schema(MESSAGE_COLUMNS))
+            self._tasks = _writer(folder / "tasks.parquet", TASK_SCHEMA, UNITS)
+        if scenario.run.record and protocol and protocol.task:
+            self._runs = _writer(folder / "runs.parquet", RUN_SCHEMA, RUN_UNITS)
+        if signalling and signalling.log:
+            schema = LOG_SCHEMA if protocol else pa.schema(MESSAGE_COLUMNS)
+            self._messages = pq.ParquetWriter(folder / "messages.parquet", schema)
 
-    def add(self, records: Records, messages: list[Message], replication: int) -> None:
+    def add(self, records: Records, journal: Journal, replication: int) -> None:
+        """Writes a replication's next tasks, and the runs and messages that the journal holds."""
+        scenario = self._scenario
         if replication != self._replication:
             self._replication, self._written = replication, 0
         if self._tasks and len(records):
-            self._tasks.write_table(task_table(self._scenario, records, replication, self._written))
+            self._tasks.write_table(task_table(scenario, records, replication, self._written))
             self._written += len(records)
-        if self._messages and messages:
-            time, station, event, device, program = zip(*messages, strict=True)
-            columns = [
-                [replication] * len(time),
-                time,
-                [self._scenario.layout.names[s] for s in station],
-                event,
-                [None if d < 0 else d for d in device],
-                [None if j < 0 else self._scenario.catalogue.names[j] for j in program],
+        if self._runs and any(journal.runs):
+            self._runs.write_table(run_table(scenario, Runs.join(journal.runs), replication))
+        if self._messages and journal.messages:
+            tables = [
+                self._messages.schema.empty_table(),
+                _event_table(scenario, journal.messages, replication),
             ]
-            self._messages.write_table(pa.table(columns, schema=pa.schema(MESSAGE_COLUMNS)))
+            self._messages.write_table(pa.concat_tables(tables, promote_options="default"))
+        if self._messages and journal.deliveries:
+            self._messages.write_table(delivery_table(scenario, journal.deliveries, replication))
 
     def close(self) -> None:
-        for writer in (self._tasks, self._messages):
+        for writer in (self._tasks, self._runs, self._messages):
             if writer:
                 writer.close()

@@ -36,6 +36,6 @@ def write_details(folder: Path, details: Mapping[str, object]) -> None:
 def write_run(folder: Path, setup: Setup, summary: Mapping[str, object]) -> None:
     """Writes a run's inputs, scenario and summary."""
     store_inputs(folder, setup.scenario.sources)
-    toml = own_logic_note(setup.policy, setup.controller) + to_toml(setup.scenario)
+    toml = own_logic_note(setup.policy, setup.controller, setup.protocol) + to_toml(setup.scenario)
     (folder / "scenario.toml").write_text(toml, encoding="utf-8")
     (folder / "summary.json").write_text(to_json(summary), encoding="utf-8")

@@ -40,3 +40,25 @@ def test_devices_without_queues_get_no_warning_for_it():
     keys = POISSON | {"devices.queue": False, "game.policy": "never", "arrivals.rate": 2}
     summary = summary_of(NEAR_THE_MAST, keys)
     assert summary["devices"]["overlap"]["cpu"] > 0.8 and summary["warnings"] == []
+
+
+@pytest.mark.parametrize(("weight", "worse"), [(1, True), (2, False)])
+def test_devices_that_weigh_energy_are_worse_off_only_if_it_does_not_make_up_for_the_delay(weight, worse):
+    """Offloading takes 1.2 s longer, and spends 0.2 J in place of 1 J."""
+    keys = {"devices.kappa": 1e-27, "devices.energy_weight": weight}
+    summary = summary_of(NEAR_THE_MAST | {"radio": {"rate": 4e6, "power": "0.1 W"}}, keys)
+    assert warned(summary, "worse off") == worse
+
+
+def test_devices_are_worse_off_if_offloading_drops_more_of_their_tasks():
+    keys = {"programs.a.deadline": 1.5, "programs.a.drop": True}
+    summary = summary_of(NEAR_THE_MAST | {"radio": {"rate": 4e6}}, keys)
+    assert warned(summary, "worse off: 100.0% of tasks were dropped, against 0.0% had they all run locally")
+
+
+def test_a_higher_cost_is_no_loss_where_the_devices_alone_would_drop_their_long_tasks():
+    """Only tasks under 0.5 s would finish locally, and all finish at the station in about 0.4 s."""
+    workload = {"dist": "uniform", "low": 0, "high": "2 Gcycles"}
+    keys = {"programs.a.workload": workload, "programs.a.deadline": 0.6, "programs.a.drop": True}
+    summary = summary_of(NEAR_THE_MAST | {"radio": {"rate": 3e7}}, keys | {"arrivals.rounds": 500})
+    assert summary["devices"]["saving"]["high"] < 0 and not warned(summary, "worse off")

@@ -1,4 +1,4 @@
-"""The figures of a summary, worked out again from `tasks.parquet` with pandas alone.
+"""The figures of a summary, worked out again from `tasks.parquet` and `runs.parquet` with pandas alone.
 
 Each function returns a part of the summary. It follows docs/results.md, and uses none of mecnet's statistics.
 """
@@ -12,6 +12,7 @@ from scipy import stats
 
 OPEN = object()
 """Stands for a figure that these particular records leave open, such as a dropped task's time on a CPU."""
+STATUSES = ("local", "edge", "fallback", "dropped", "cloud", "split")
 
 
 class Mean(NamedTuple):
@@ -20,9 +21,33 @@ class Mean(NamedTuple):
     mean: float
     half: float | None = None
     percentiles: tuple[float, ...] = ()
+    within: float = 1e-7
+
+
+def _runs(runs, tasks):
+    """A protocol's runs, with the columns by which a task tells what happened at its place."""
+    runs = runs.merge(tasks[["replication", "task", "arrival", "unit"]], validate="many_to_one")
+    remote = runs.done & (runs.place != "local")
+    return runs.assign(
+        server=runs.place.where(runs.place != "local"),
+        remote=remote,
+        edge=remote & (runs.place != "cloud"),
+        refused=runs.reason.isin(["down", "full", "no program", "no coverage"]),
+        edge_start=runs.cpu_start,
+        edge_delay=runs.cpu_end - runs.cpu_start,
+        left=runs.cpu_end,
+        finish=runs.end,
+        uplink_delay=runs.upload_end - runs.upload_start,
+        transfer_time=(runs.cpu_start - runs.upload_end) + (runs.end - runs.cpu_end),
+    )
 
 
 class Run:
+    """`all` has the tasks, and `pieces` what places were asked to run: a protocol's runs, or else the tasks.
+
+    `counted` and `counted_pieces` are those in the statistics of the window.
+    """
+
     def __init__(self, result, scenario):
         self.summary, self.scenario, self.settings = result.summary, scenario, scenario.settings
         summary, catalogue, tasks = result.summary, scenario.catalogue, result.tasks.copy()
@@ -37,23 +62,38 @@ class Run:
             tasks.edge_start + tasks.edge_delay,
         )
         tasks["missed"] = tasks.dropped | (tasks.delay > tasks.deadline * (1 + 1e-9))
+        tasks["uplink_delay"], tasks["cycles"] = tasks.channel_wait + tasks.upload_time, tasks.workload
+        self.steered = summary["runs"] is not None
+        self.pieces = _runs(result.runs, tasks) if self.steered else tasks
+        tasks["sent"] = tasks.server.notna()
+        if self.steered:
+            sent = pd.MultiIndex.from_frame(self.pieces.dropna(subset="server")[["replication", "task"]])
+            tasks["sent"] = pd.MultiIndex.from_frame(tasks[["replication", "task"]]).isin(sent)
+            self.pieces["sent"] = self.pieces.server.notna()
         self.all, self.arisen = tasks, tasks[tasks.arrival >= self.warmup]
         self.count = summary["rounds"] or summary["replications"]
-        # An offloaded task that reached a station's CPU ends there, and any other at its finish.
-        end = tasks.left.where(tasks.edge, tasks.finish)
-        by_end = tasks.server.notna() & (summary["counted"] == "ends")
-        self.counted = tasks[
-            np.where(by_end, (self.warmup <= end) & (end < self.end), tasks.arrival >= self.warmup)
-        ]
+        self.counted, self.counted_pieces = self._in_window(tasks), self._in_window(self.pieces)
         self.gave_up = (tasks.status == "fallback").any() or tasks.dropped.any()
         self.wasted = (tasks.dropped & tasks.server.notna()).any() or bool(scenario.changes and self.gave_up)
+        self.wasted &= not self.steered  # Runs say what they used.
+
+    def _in_window(self, rows):
+        by_end = rows.sent & (self.summary["counted"] == "ends")
+        ended = (self.warmup <= rows.finish) & (rows.finish < self.end)
+        return rows[np.where(by_end, ended, rows.arrival >= self.warmup)]
+
+    def on_cpu(self, stations):
+        """The pieces whose time on these stations' CPUs is known."""
+        pieces = self.pieces
+        return pieces[pieces.edge_start.notna() & pieces.server.isin(stations)]
 
     def mean(self, tasks, values):
         """A mean per task, which is unknown if one of its values is."""
         values = values[tasks.index].astype(float)
         if values.empty or values.isna().any():
             return None
-        units = values.groupby(tasks.unit).agg(["sum", "size"])
+        unit = tasks.unit if self.summary["unit"] == "round" else tasks.replication
+        units = values.groupby(unit).agg(["sum", "size"])
         if len(units) < 2:
             return Mean(values.mean())
         residuals = units["sum"] - values.mean() * units["size"]
@@ -63,6 +103,11 @@ class Run:
 
     def share(self, tasks, values):
         return Mean(values[tasks.index].mean()) if len(tasks) else None
+
+    def percentile(self, tasks, level):
+        if tasks.empty:
+            return None
+        return Mean(np.quantile(tasks.delay, level, method="inverted_cdf"), within=1 / 128)
 
     def delay(self, tasks, column):
         mean = self.mean(tasks, tasks[column])
@@ -80,6 +125,7 @@ def _error(predicted, measured):
 def _outcomes(run, given, tasks, served):
     """What a program has both in a phase and over the whole run."""
     timed, edge_delay = tasks[tasks.deadline.notna()], run.delay(served, "edge_delay")
+    drops = run.steered or tasks["drop"].any() or tasks.dropped.any()
     formulas = [key for key in given["error"] if key != "uplink_delay"]
     return {
         "tasks": len(tasks),
@@ -88,17 +134,18 @@ def _outcomes(run, given, tasks, served):
         "edge_delay": edge_delay,
         "delay": run.delay(tasks[~tasks.dropped], "delay"),
         "missed_deadlines": run.share(timed, timed.missed),
-        "dropped": run.share(tasks, tasks.dropped) if tasks["drop"].any() or tasks.dropped.any() else None,
+        "dropped": run.share(tasks, tasks.dropped) if drops else None,
+        "split": run.share(tasks, tasks.status == "split") if run.steered else None,
         "error": {key: _error(given["predicted"][key], edge_delay) for key in formulas},
     }
 
 
 def _program(run, given, station):
-    every = run.counted[run.counted.program == given["name"]]
-    tasks = every if station is None else every[every.station == station]
-    served = every[every.edge & ((every.server == station) | (station is None))]
+    every, pieces = (one[one.program == given["name"]] for one in (run.counted, run.counted_pieces))
+    tasks, own = (one if station is None else one[one.station == station] for one in (every, pieces))
+    served = pieces[pieces.edge & ((pieces.server == station) | (station is None))]
     program = _outcomes(run, given, tasks, served)
-    uplink = run.mean(tasks[tasks.remote], tasks.channel_wait + tasks.upload_time)
+    uplink = run.mean(own[own.remote], own.uplink_delay)
     if "uplink_delay" in given["error"]:
         program["error"]["uplink_delay"] = _error(given["predicted"]["uplink_delay"], uplink)
     causes = given["causes"] and {
@@ -126,19 +173,19 @@ def _busy(run, tasks, start, end, cores=1):
 
 def _use(run, stations):
     """Utilisation, throughput and the use of shared bands, over these stations together."""
-    layout, tasks, settings = run.scenario.layout, run.all, run.settings
-    edge = tasks[tasks.edge & tasks.server.isin(stations)]
-    done = ((edge.left >= run.warmup) & (edge.left < run.end)).sum()
+    layout, tasks, settings = run.scenario.layout, run.pieces, run.settings
+    edge = run.on_cpu(stations)
+    done = (edge.edge & (edge.left >= run.warmup) & (edge.left < run.end)).sum()
     cycles = pd.Series(layout.cpu * layout.cores, layout.names)[stations]
     if run.rounds:
         spans = edge.groupby(["unit", "server"]).left.max()
         capacity = spans.groupby("server").sum().mul(cycles, fill_value=0).sum()
         use = {
-            "utilisation": Mean(edge.workload.sum() / capacity) if capacity else None,
+            "utilisation": Mean(edge.cycles.sum() / capacity) if capacity else None,
             "throughput": Mean(done / spans.groupby("unit").max().sum()) if capacity else None,
         }
         return (dict.fromkeys(use, OPEN) if run.wasted else use) | {"uplink_use": None, "downlink_use": None}
-    last = tasks[tasks.edge].groupby("unit").left.max().reindex(range(run.count)).fillna(0)
+    last = run.on_cpu(layout.names).groupby("unit").left.max().reindex(range(run.count)).fillna(0)
     seconds = (last.clip(run.summary["duration"], run.end) - run.warmup).sum()
     busy = [
         _busy(
@@ -154,15 +201,23 @@ def _use(run, stations):
         "utilisation": OPEN if run.wasted else Mean(cycles @ busy / cycles.sum() / seconds),
         "throughput": OPEN if run.wasted and run.end == math.inf else Mean(done / seconds),
     }
-    asked = tasks.arrival + tasks.overhead + tasks.device_wait
+    if run.steered:
+        asked, download, on_air = tasks.upload_start, tasks.end - tasks.cpu_end, tasks.upload_start.notna()
+    else:
+        asked, download, on_air = (
+            tasks.arrival + tasks.overhead + tasks.device_wait,
+            tasks.download_time,
+            tasks.remote,
+        )
     bands = {
-        "uplink_use": (settings.radio, asked, asked + tasks.channel_wait + tasks.upload_time),
-        "downlink_use": (settings.downlink, tasks.finish - tasks.download_time, tasks.finish),
+        "uplink_use": (settings.radio, asked, asked + tasks.uplink_delay),
+        "downlink_use": (settings.downlink, tasks.finish - download, tasks.finish),
     }
     for key, (link, start, end) in bands.items():
-        cells = (tasks[tasks.remote & (tasks.station == name)] for name in stations)
+        cells = (tasks[on_air & (tasks.station == name)] for name in stations)
         in_use = sum(_busy(run, cell, start[cell.index], end[cell.index]) for cell in cells)
-        unknown = run.gave_up or (key == "downlink_use" and settings.mobility)
+        on_the_way = settings.mobility or (run.steered and settings.forwards)
+        unknown = (run.gave_up and not run.steered) or (key == "downlink_use" and on_the_way)
         shared = link and link.sharing != "dedicated"
         use[key] = (OPEN if unknown else Mean(in_use / len(stations) / seconds)) if shared else None
     return use
@@ -170,6 +225,8 @@ def _use(run, stations):
 
 def _refused(run, tasks):
     """An outage makes tasks fall back too, and a dropped task does not say whether it was turned away."""
+    if run.steered:
+        return run.share(tasks[tasks.sent], tasks.refused)
     if not run.settings.protocol:
         return None
     sent = tasks[tasks.status != "local"]
@@ -183,7 +240,8 @@ def _profit_factors(run, given, station):
         if station is None or (run.settings.network and run.settings.network.reach)
         else tasks[tasks.station == station]
     )
-    sent = tasks[(tasks.status != "local") & (tasks.server != "cloud")]
+    sent = run.pieces[run.pieces.sent if run.steered else tasks.status != "local"]
+    sent = sent[sent.server != "cloud"]
     sent = sent if station is None else sent[sent.server.fillna(sent.station) == station]
     paid, profit = sent[sent.edge], sent.payment.sum() / run.count - given["costs"]["measured"]["mean"]
     factors = {
@@ -193,16 +251,16 @@ def _profit_factors(run, given, station):
         "payment": run.share(paid, paid.payment),
         "profit": Mean(profit),
     }
-    if (tasks.dropped & tasks.server.isna()).any():  # It may have been sent first.
+    if not run.steered and (tasks.dropped & tasks.server.isna()).any():  # It may have been sent first.
         factors |= {"sent": OPEN, "paid": OPEN}
     return {name: {"measured": value} for name, value in factors.items()}
 
 
 def _place(run, given, station=None):
     every, counted = (
-        one if station is None else one[one.station == station] for one in (run.all, run.counted)
+        one if station is None else one[one.station == station] for one in (run.all, run.counted_pieces)
     )
-    statuses = {key: (every.status == key).sum() for key in ("local", "edge", "fallback", "dropped", "cloud")}
+    statuses = {key: (every.status == key).sum() for key in STATUSES}
     factors = _profit_factors(run, given["profit_factors"], station)
     return _use(run, list(run.scenario.layout.names) if station is None else [station]) | {
         "tasks": statuses | {"generated": len(every)},
@@ -226,7 +284,7 @@ def _all_local(run):
 
 
 def _overlap(run):
-    if run.settings.devices.queue or run.summary["process"] in ("rounds", "closed"):
+    if run.steered or run.settings.devices.queue or run.summary["process"] in ("rounds", "closed"):
         return None
     tasks, shares = run.all[~run.all.dropped], {}
     for key, remote, length in (("cpu", False, "local_time"), ("transmitter", True, "upload_time")):
@@ -254,9 +312,12 @@ def _devices(run):
     known = given["regret"] and given["regret"]["share_offloaded"] and not run.settings.devices.energy_weight
     return alternative | {
         "delay": run.mean(finished, tasks.delay),
+        "p95": run.percentile(finished, 0.95),
+        "p99": run.percentile(finished, 0.99),
         "cost": cost,
         "missed_deadlines": run.share(timed, timed.missed),
-        "dropped": run.share(tasks, tasks.dropped) if drops or tasks.dropped.any() else None,
+        "dropped": run.share(tasks, tasks.dropped) if drops or run.steered or tasks.dropped.any() else None,
+        "split": run.share(tasks, tasks.status == "split") if run.steered else None,
         "energy": run.mean(tasks, tasks.energy),
         "overlap": _overlap(run),
         "out_of_coverage": np.isinf(arisen.upload_time).mean()
@@ -267,7 +328,7 @@ def _devices(run):
 
 
 def _offloaders(run):
-    if not run.rounds or run.settings.forwards:
+    if not run.rounds or run.settings.forwards or run.steered:
         return None
     m, given = run.all.groupby(["unit", "station"]).edge.sum(), run.summary["offloaders"]
     shown = range(given["first"], given["first"] + len(given["measured"]))
@@ -282,7 +343,7 @@ def _plain_mean(values):
 def _network(run):
     if not (given := run.summary["network"]):
         return None
-    served = run.all[run.all.remote]
+    served = run.pieces[run.pieces.remote]
     ended = (served.finish >= run.warmup) & (served.finish < run.end)
     timed = served[ended if run.summary["counted"] == "ends" else served.arrival >= run.warmup]
     routes = [(flow["station"], flow["server"]) for flow in given["flows"]]
@@ -291,9 +352,11 @@ def _network(run):
     def flow(station, server):
         every, counted = (one[(one.station == station) & (one.server == server)] for one in (served, timed))
         totals = {"tasks": len(every) / run.count, "payments": every.payment.sum() / run.count}
-        return totals | {"transfer_time": _plain_mean(counted.transfer_time)}
+        with_download = run.steered and run.settings.downlink
+        return totals | {"transfer_time": OPEN if with_download else _plain_mean(counted.transfer_time)}
 
     far, cloud = served[served.server == "cloud"], run.settings.cloud
+    used = run.pieces.cycles[run.pieces.place == "cloud"] if run.steered else far.workload
     limited = cloud and cloud.cores and not run.rounds
     return {
         "forwarded": (served.edge & (served.station != served.server)).sum(),
@@ -303,7 +366,7 @@ def _network(run):
             "tasks": len(far) / run.count,
             "revenue": far.payment.sum() / run.count,
             "delay": _plain_mean(timed.edge_delay[timed.server == "cloud"]),
-            "load": far.workload.sum() / (cloud.cpu * cloud.cores * run.count * run.summary["duration"])
+            "load": used.sum() / (cloud.cpu * cloud.cores * run.count * run.summary["duration"])
             if limited
             else None,
         },
@@ -312,23 +375,46 @@ def _network(run):
 
 def _phase(run, given):
     """In a phase that settled, a task sent to a station counts by its end."""
-    tasks = run.all
-    by_end = tasks.server.notna() & (tasks.status != "cloud") & given["settled"]
-    time = tasks.finish.where(by_end, tasks.arrival)
-    tasks = tasks[(time >= given["measured_from"]) & (time < given["end"])]
-    each = ((program, tasks[tasks.program == program["name"]]) for program in given["programs"])
-    return {"programs": [_outcomes(run, program, one, one[one.edge]) for program, one in each]}
+
+    def within(rows, program):
+        by_end = rows.sent & ~(rows.remote & ~rows.edge) & given["settled"]
+        time = rows.finish.where(by_end, rows.arrival)
+        return rows[
+            (time >= given["measured_from"]) & (time < given["end"]) & (rows.program == program["name"])
+        ]
+
+    served = run.pieces[run.pieces.edge]
+    return {
+        "programs": [
+            _outcomes(run, one, within(run.all, one), within(served, one)) for one in given["programs"]
+        ]
+    }
+
+
+def _run_totals(run):
+    def totals(runs):
+        cycles = {"cycles": runs.cycles.sum(), "wasted_cycles": runs.cycles[~runs.done].sum()}
+        return {"started": len(runs), "done": runs.done.sum()} | cycles
+
+    runs, reasons = run.pieces, run.summary["runs"]["reasons"]
+    assert set(runs.reason.dropna()) <= set(reasons)
+    kind = runs.place.where(runs.place.isin(["local", "cloud"]), "edge")
+    return totals(runs) | {
+        "places": {place: totals(runs[kind == place]) for place in ("local", "edge", "cloud")},
+        "reasons": {reason: (runs.reason == reason).sum() for reason in reasons},
+    }
 
 
 def recomputed(result, scenario):
     run = Run(result, scenario)
-    summary, tasks = run.summary, run.all
+    summary, tasks = run.summary, run.pieces
     takings = tasks.payment.where(tasks.edge, 0)
     by_replication = (
         takings.groupby(tasks.replication).sum().reindex(range(summary["replications"]), fill_value=0)
     )
     return _place(run, summary) | {
-        "rounds": tasks.unit.nunique() if run.rounds else None,
+        "rounds": len(run.all[["replication", "round"]].drop_duplicates()) if run.rounds else None,
+        "runs": _run_totals(run) if run.steered else None,
         "revenue": takings.sum() / run.count,
         # What a controller buys differs between replications.
         "replication_profits": None

@@ -12,7 +12,7 @@ from tests.support import LONG, warned
 # Paths leave out the numbers in lists, and what is listed for the whole holds for each station too.
 NOT_IN_THE_RECORDS = {
     "what was run": r"format|engine|seed|process|policy|replications|duration|warmup|versions|inputs|readings"
-    r"|realtime|devices\.count|(.*\.)?name|phases\.(start|end)|network\.flows\.(station|server)",
+    r"|protocol_name|realtime|devices\.count|(.*\.)?name|phases\.(start|end)|network\.flows\.(station|server)",
     "a choice of method, which the check follows": r"unit|batches|counted|phases\.(settled|measured_from)"
     r"|offloaders\.first",
     "theory": r"plan|(.*\.)?(predict\w+|planned)|profit_labels|offloaders\.binomial\w*"
@@ -20,6 +20,7 @@ NOT_IN_THE_RECORDS = {
     "a judgement": r"warnings|headline|(phases\.)?verdicts",
     "the stations' own doings": r"acquisitions|profit_factors\.costs|installation_time|protocol|handovers"
     r"|(programs|devices)\.hits|network\.links",
+    "what a protocol recorded and sent": r"metrics|messages",
     "a part of energy, of which only the sum is stored": r"devices\.(upload_energy|compute_energy)",
     "another emulation": r"comparison|devices\.energy_all_local"
     r"|devices\.regret\.(sampled|share|share_local|per_task|per_regret|unknown)",
@@ -29,7 +30,9 @@ _PERCENTILES = ("p50", "p95", "p99")
 
 
 def _assert_estimate(given, expected, path, students):
-    assert given is not None and given["mean"] == pytest.approx(expected.mean, rel=1e-7, abs=1e-9), path
+    assert given is not None and given["mean"] == pytest.approx(
+        expected.mean, rel=expected.within, abs=1e-9
+    ), path
     known = {"mean", "low", "high"} | {key + end for key in _PERCENTILES for end in ("", "_low", "_high")}
     assert given.keys() <= known, f"{path} has a figure that is not checked"
     ends = [given[end] for end in ("low", "mean", "high") if given[end] is not None]
@@ -67,6 +70,46 @@ def assert_agrees(given, expected, students, path=""):
 def test_the_summary_of_a_generated_scenario_is_that_of_its_records(seed, tmp_path):
     scenario = draw(seed, 1500).load(tmp_path, {"game.belief": None, "run.compare": None})
     result = mecnet.run(scenario)
+    students = not warned(result.summary, "Heavy-tailed")
+    assert_agrees(result.summary, recomputed(result, scenario), students)
+
+
+class Restless:
+    """Splits, races, chains, cancels and gives up at random, among all places that a task can reach."""
+
+    def __init__(self, cloud):
+        self.cloud = cloud
+
+    def task(self, task):
+        draw, places = task.random, ["local", task.station, *(option.server for option in task.options)]
+        places += ["cloud"] * self.cloud
+        first, second = (places[index] for index in draw.integers(len(places), size=2))
+        way, share = draw.integers(6), draw.uniform(0.1, 0.9)
+        if way == 0:
+            yield task.run(first, share) & task.run(second, 1 - share)
+        elif way == 1:
+            yield task.run(first) | task.run(second)
+        elif way == 2:
+            yield task.run(first, share)
+            yield task.env.timeout(share * task.local_time)
+            yield task.run(second, 1 - share)
+        elif way == 3:
+            yield (run := task.run(first, price=1e-9)) | task.env.timeout(share * task.local_time / 2)
+            if not run.triggered:
+                run.cancel()
+                yield task.run("local")
+        elif way == 4:
+            yield task.run(first, share)
+        elif not (yield task.run(first)).done:
+            yield task.run("local")
+
+
+@pytest.mark.parametrize("seed", range(120 if LONG else 6))
+def test_the_summary_under_a_protocol_is_that_of_its_tasks_and_runs(seed, tmp_path):
+    scenario = draw(seed, 600).load(
+        tmp_path, {"game.belief": None, "run.compare": None, "run.replications": 3}
+    )
+    result = mecnet.run(scenario, protocol=Restless(bool(scenario.settings.cloud)))
     students = not warned(result.summary, "Heavy-tailed")
     assert_agrees(result.summary, recomputed(result, scenario), students)
 

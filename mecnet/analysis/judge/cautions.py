@@ -1,14 +1,16 @@
 """What a reader should be warned of in a run's samples, its devices and its plan."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from mecnet.analysis.measure import resources as r
-from mecnet.analysis.measure.estimates import FEWEST_TASKS, Estimate
+from mecnet.analysis.measure.estimates import FEWEST_TASKS, Estimate, percent
 from mecnet.analysis.measure.means import Means
 from mecnet.analysis.measure.measurements import Measurements
 from mecnet.analysis.predict.predicted import Predictions
+from mecnet.model.model import Model
 from mecnet.scenario.destinations import destinations_of
 from mecnet.scenario.limits import some
 from mecnet.workload.radio import rate_table
@@ -16,6 +18,7 @@ from mecnet.workload.radio import rate_table
 _NOTABLE_SHARE = 0.01
 _NOTABLE_RISE = 0.5  # In decibels.
 _CROWDED = 0.5
+_TRIFLE = 1e-3  # Of the devices' cost.
 
 
 def no_intervals(measured: Measurements) -> str | None:
@@ -75,13 +78,48 @@ def _all_local(measured: Measurements) -> Iterator[str]:
         )
 
 
-def worse_off(cost: Estimate | None, saving: Estimate | None) -> list[str]:
-    """Warns if the whole interval of the devices' saving lies below 0, by more than a trifle."""
-    if not (cost and saving) or saving["high"] is None or -saving["high"] <= _NOTABLE_SHARE * cost["mean"]:
+def _exceeds(first: Estimate | None, second: Estimate | None) -> bool:
+    """Whether the first mean is the greater, beyond both intervals if there are any."""
+    if first is None or second is None:
+        return False
+    low, high = first["low"], second["high"]
+    return first["mean"] > second["mean"] if low is None or high is None else low > high
+
+
+def _loses(model: Model, devices: Mapping[str, Any]) -> bool:
+    """Whether the whole interval of the saving lies below 0, with energy as devices weigh it."""
+    cost, saving, weight = devices["cost"], devices["saving"], model.energy_weight
+    if not (cost and saving) or (most := saving["high"]) is None:
+        return False
+    if weight:
+        spent, local = devices["energy"], devices["energy_all_local"]
+        if not (spent and local) or spent["low"] is None or local["high"] is None:
+            return False
+        most += weight.weight * (local["high"] - spent["low"])
+    return bool(-most > _TRIFLE * cost["mean"])
+
+
+def worse_off(model: Model, summary: Mapping[str, Any]) -> list[str]:
+    """Warns if devices would have done better to run every task themselves, by more than chance.
+
+    Costs leave out dropped tasks, so they say nothing against a run that drops fewer. A user's protocol may
+    mean to trade delay for energy, so it gets no warning if it saves energy, or if it sends nothing.
+    """
+    devices, runs = summary["devices"], summary["runs"]
+    dropped, dropped_locally = devices["dropped"], devices["dropped_all_local"]
+    if runs and runs["started"] == runs["places"]["local"]["started"]:
+        return []
+    if runs and not model.energy_weight and _exceeds(devices["energy_all_local"], devices["energy"]):
+        return []
+    if _exceeds(dropped, dropped_locally) and dropped["low"] is not None:
+        how = f"{percent(dropped['mean'])} of tasks were dropped, against {percent(dropped_locally['mean'])}"
+    elif _loses(model, devices) and not _exceeds(dropped_locally, dropped):
+        cost, local = devices["cost"]["mean"], devices["cost_all_local"]["mean"]
+        how = f"in delay and payments a task cost them {cost:.3g} s on average, against {local:.3g} s"
+    else:
         return []
     return [
-        f"Offloading left devices worse off: in delay and payments a task cost them {cost['mean']:.3g} s on "
-        f"average, against {cost['mean'] + saving['mean']:.3g} s had they all run locally."
+        f"{'The protocol' if runs else 'Offloading'} left devices worse off: {how} had they all run locally."
     ]
 
 
@@ -90,9 +128,9 @@ def _radio(measured: Measurements) -> Iterator[str]:
     if not (links := measured.tally.links):
         return
     if links.uncovered:
-        percent = 100 * links.uncovered / links.tasks
-        yield f"{percent:.3g}% of tasks arose out of coverage, with no link, and could not be offloaded."
-    if links.mean_rise >= _NOTABLE_RISE:
+        uncovered = 100 * links.uncovered / links.tasks
+        yield f"{uncovered:.3g}% of tasks arose out of coverage, with no link, and could not be offloaded."
+    if links.mean_rise >= _NOTABLE_RISE and not measured.tally.runs:
         yield (
             f"Interference took {links.mean_rise:.1f} dB from the average upload's SINR. Devices' decisions, "
             "the plan and the predicted delays all leave it out."
@@ -121,26 +159,35 @@ def _crowded_links(measured: Measurements) -> Iterator[str]:
 def _scope(measured: Measurements, predictions: Predictions) -> Iterator[str]:
     """Says what the plan and the predictions are for, where that is not the run."""
     model, tally = measured.setup.model, measured.tally
-    if model.game.pricing not in ("fixed", "none") and not model.policy.follows_plan:
+    if model.game.pricing not in ("fixed", "none") and not (model.policy.follows_plan or tally.runs):
         yield "The prices were set for the threshold policy, so they may not be the best under this one."
-    if model.events or model.control:
+    if (model.events or model.control) and not tally.runs:
         phases = "; the phases compare like with like" if tally.phases and not model.control else ""
         yield (
             "Steady-state predictions hold only between events and a controller's changes. Those given are "
             f"for the opening settings, while measured means cover the whole run{phases}."
         )
     split = model.arrivals.rounds and model.cpu.processor_sharing and tally.count(tally.whole, "edge_delay")
-    if split and predictions.dependence and not predictions.flows.missing:
-        yield f"The split of the error into its causes is approximate, since {predictions.dependence}."
+    if split and predictions.dependence and not (predictions.flows.missing or model.protocol):
+        yield (
+            "The split of the error into its causes is approximate: the part of staggered uploads also has "
+            "the effects of the scenario's other mechanisms."
+        )
 
 
 def _idle_events(measured: Measurements) -> Iterator[str]:
     setup, changes = measured.setup, measured.setup.scenario.changes
-    if setup.controlled or any(change.replan == "plan" for change in changes):
+    installs = setup.controlled or (setup.model.protocol and setup.model.protocol.station)
+    if installs or any(change.replan == "plan" for change in changes):
         return
     offered = np.any([plan.cached for plan in setup.plans], axis=0)
     if idle := [change.key for change in changes if change.what == "price" and not offered[change.program]]:
         yield f"Events that price a program that is not cached change nothing: {some(idle)}."
+
+
+def _full_mailboxes(measured: Measurements) -> Iterator[str]:
+    if count := measured.counts["messages_overflowed"]:
+        yield f"Full mailboxes discarded {count:,} unread messages, the oldest first."
 
 
 def cautions(measured: Measurements, predictions: Predictions, means: Means) -> list[str]:
@@ -152,4 +199,5 @@ def cautions(measured: Measurements, predictions: Predictions, means: Means) -> 
         *_crowded_links(measured),
         *_scope(measured, predictions),
         *_idle_events(measured),
+        *_full_mailboxes(measured),
     ]

@@ -58,7 +58,8 @@ def _verdicts(
         }
         return verdicts, headline(key, verdicts[key], sequel(verdicts[key], others, cases))
     key = next((name for name, formula in FORMULAS.items() if formula.title == model.game.belief), "believed")
-    return verdicts, headline(key, verdicts.get(key) or verdict(key, cases, None, lacking), note)
+    about = verdicts.get(key) or verdict(key, cases, predictions.labels["queueing"], lacking)
+    return verdicts, headline(key, about, note)
 
 
 def judge_run(measured: Measurements, means: Means, *, predicted: bool) -> Judgement:

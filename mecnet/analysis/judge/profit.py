@@ -18,6 +18,7 @@ from mecnet.analysis.measure.estimates import (
 )
 from mecnet.analysis.measure.means import Means, profit_of
 from mecnet.analysis.measure.measurements import Measurements
+from mecnet.analysis.predict.flows import why_no_formula
 from mecnet.analysis.predict.profit import planned_sums, profit_labels
 from mecnet.arrays import Floats
 from mecnet.control.cold_starts import opening_prices
@@ -61,11 +62,12 @@ def _sample(measured: Measurements, factor: str, station: int | None) -> Sample 
 
 def _factors(measured: Measurements, station: int | None, sums: Floats | None) -> dict[str, Factor]:
     factors: dict[str, Factor] = {}
+    shares = ("paid",) if measured.tally.runs else ("sent", "paid")  # A task may send several runs.
     for name, (above, below) in t.FACTORS.items():
         sample = _sample(measured, name, station)
         factors[name] = {
             "planned": float(sums[above] / sums[below]) if sums is not None and sums[below] else None,
-            "measured": share_interval(sample) if name in ("sent", "paid") else interval(sample),
+            "measured": share_interval(sample) if name in shares else interval(sample),
         }
     planned = None if sums is None else float(sums[t.PAYMENTS] - sums[t.COSTS])
     return factors | {"profit": {"planned": planned, "measured": profit_of(measured.tally, station)}}
@@ -138,7 +140,7 @@ def _warning(
 def profit_identity(measured: Measurements, means: Means, periods: Sequence[Period]) -> ProfitIdentity:
     """Compares profit with the plan summed over the `periods`. Only the first gap found is warned of."""
     setup, flows = measured.setup, [period.predictions.flows for period in periods]
-    reasons = (each.missing or ("this policy has no formula" if each.measured else None) for each in flows)
+    reasons = (each.missing or (why_no_formula(setup) if each.measured else None) for each in flows)
     reason = next(filter(None, reasons), None) if periods else "the run has too many events to follow"
     places = [None, *range(measured.tally.stations)]
     if reason:
@@ -153,5 +155,7 @@ def profit_identity(measured: Measurements, means: Means, periods: Sequence[Peri
     warnings = (
         _warning(measured, means, station, factors[station], sums[station], least) for station in places
     )
-    warning = next(filter(None, warnings), None) if setup.model.game.charges else None
+    warning = (
+        next(filter(None, warnings), None) if setup.model.game.charges and not setup.model.protocol else None
+    )
     return ProfitIdentity(factors, labels, [warning] if warning else [])

@@ -18,6 +18,9 @@ TOLERANCE = 0.05
 RISK = 0.05
 """The chance that any of a verdict's intervals misses its mean."""
 
+EXPLAIN = "`mecnet explain` measures what each of the scenario's mechanisms adds to the delay."
+"""Follows a prediction that failed. A run alone does not measure why it did."""
+
 Outcome = Literal["held", "failed", "undecided"]
 
 
@@ -195,5 +198,5 @@ def sequel(about: Verdict, others: Mapping[str, Verdict], cases: Sequence[Case])
 
 def headline(key: str, about: Verdict, more: str) -> Headline:
     """Returns the verdict that a run is `about`, followed by the sentence `more` if there is one."""
-    text = f"{about['text']} {_sentence(more)}" if more else about["text"]
-    return {"prediction": key, "outcome": about["outcome"], "text": text}
+    sentences = (about["text"], more and _sentence(more), EXPLAIN * (about["outcome"] == "failed"))
+    return {"prediction": key, "outcome": about["outcome"], "text": " ".join(filter(None, sentences))}

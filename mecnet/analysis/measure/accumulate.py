@@ -2,6 +2,9 @@
 
 A stream's statistics cover a window, from the warm-up to the duration. An offloaded task may straddle one of
 its ends, so sums are kept in three layers: `INSIDE` the window, ending `LATE`, and arriving `EARLY`.
+
+A record tells what happened to a user's task, and what happened at the place that ran it. Under a user's
+protocol these are separate rows: the task's, and one for each of its runs.
 """
 
 from typing import NamedTuple
@@ -12,7 +15,7 @@ from numpy.typing import NDArray
 from mecnet.analysis.measure import units as u
 from mecnet.arrays import Floats, Ints
 from mecnet.compiled import inlined
-from mecnet.model.records import CLOUD, DROPPED, EDGE, LOCAL, NOWHERE, TURNED_AWAY
+from mecnet.model.records import CLOUD, CUT_OFF, DROPPED, EDGE, LOCAL, NOWHERE, SPLIT, TURNED_AWAY
 
 Row = np.uint64
 INSIDE, LATE, EARLY, LAYERS = range(4)
@@ -80,12 +83,16 @@ class RunFacts(NamedTuple):
     hits: bool
     drops: bool
     regret: bool
+    runs: bool
     energy_weight: float
     section_step: int
 
 
 class Block(NamedTuple):
-    """The columns of `Records` that are measured, and last the `cycles` that a CPU gave to each task."""
+    """The columns of `Records` that are measured, and two more.
+
+    `cycles` are those that a CPU gave to each. `is_run` is 1 for a run's row, and empty if there are no runs.
+    """
 
     round: Ints
     station: Ints
@@ -114,6 +121,7 @@ class Block(NamedTuple):
     wasted_from: Floats
     wasted_until: Floats
     cycles: Floats
+    is_run: Ints
 
 
 @inlined
@@ -181,14 +189,25 @@ def add_use(sums: Sums, block: Block, row: Row, remote: bool, begun: float, term
 
 
 @inlined
-def _add_in_time(
+def _add_task_in_time(series: Floats, block: Block, row: Row, pace: float) -> None:
+    """Adds what became of a stream's task to the timeline."""
+    at, status = series[Row(min(int(block.arrival[row] * pace), len(series) - 1))], block.status[row]
+    at[AT_TASKS] += 1
+    if status == DROPPED:
+        at[AT_DROPPED] += 1
+    else:
+        at[AT_DELAY] += block.delay[row]
+        at[AT_FALLBACK] += (status == TURNED_AWAY) | (status == CUT_OFF)
+
+
+@inlined
+def _add_run_in_time(
     sums: Sums, block: Block, row: Row, remote: bool, plain: bool, left: float, terms: RunFacts
 ) -> None:
-    """Adds any task of a stream to the timeline and to its device."""
+    """Adds what a stream's task did at its place to the timeline, and its use of its device."""
     series, pace, status, arrival = sums.series, terms.bins_a_second, block.status[row], block.arrival[row]
     number = min(int(arrival * pace), len(series) - 1)
     at, begun = series[Row(number)], arrival
-    at[AT_TASKS] += 1
     if not plain:
         wait = block.device_wait[row] + block.channel_wait[row]
         at[AT_WAIT] += wait
@@ -197,9 +216,7 @@ def _add_in_time(
             occupy(series, (arrival + block.wasted_from[row]) * pace, 1.0)
             occupy(series, (arrival + block.wasted_until[row]) * pace, -1.0)
         if status == DROPPED:
-            at[AT_DROPPED] += 1
             return
-    at[AT_DELAY] += block.delay[row]
     if status == EDGE:
         edge_delay = block.edge_delay[row]
         at[AT_OFFLOADED] += 1
@@ -210,9 +227,8 @@ def _add_in_time(
         else:
             occupy(series, (left - edge_delay) * pace, 1.0)
             occupy(series, left * pace, -1.0)
-    elif block.sent[row] and not remote:
-        at[AT_FALLBACK] += 1
-    add_use(sums, block, row, remote, begun, terms)
+    if not terms.runs:  # Runs do not come in the order in which they begin.
+        add_use(sums, block, row, remote, begun, terms)
 
 
 @inlined
@@ -282,19 +298,16 @@ def _add_waits(stages: Floats, block: Block, row: Row, status: int) -> None:
 
 
 @inlined
-def add_task(sums: Sums, pages: Pages, block: Block, row: Row, section: int, terms: RunFacts) -> None:
-    """Adds any task. Indices are unsigned throughout, which spares each one numba's test for a negative."""
+def _add_at_place(
+    sums: Sums, pages: Pages, block: Block, row: Row, layer: int, section: int, terms: RunFacts
+) -> None:
+    """Adds what happened on the way to a place and there."""
     current, programs = sums.current, len(terms.late_after)
-    cells, whole = len(sums.statuses) * programs, Row(current.shape[1] - 1)
+    cells = len(sums.statuses) * programs
     first_station = cells + programs
     station, program, status = block.station[row], block.program[row], block.status[row]
-    arrival, delay, cell = block.arrival[row], block.delay[row], station * programs + program
+    arrival, delay = block.arrival[row], block.delay[row]
     left, remote = arrival + delay, (status == EDGE) | (status == CLOUD)
-    layer = INSIDE if arrival >= terms.warmup else LAYERS
-    if (layer == LAYERS or left >= terms.end) and block.server[row] != NOWHERE:
-        layer = LATE if layer == INSIDE else EARLY if terms.warmup <= left < terms.end else LAYERS
-    _touch(sums, cell)
-    sums.statuses[Row(station), Row(status)] += 1
     # Most tasks wait for nothing but the CPU, and their other stages need not be read.
     if status == EDGE:
         server, edge_delay = block.server[row], block.edge_delay[row]
@@ -305,50 +318,86 @@ def add_task(sums: Sums, pages: Pages, block: Block, row: Row, section: int, ter
             _touch(sums, served)
         _add_served(sums, block, row, first_station + server, left, terms)
         if layer < LAYERS:
-            current[layer, Row(cell), u.OFFLOADED] += 1
             group = current[layer, Row(served)]
             group[u.SERVED] += 1
             group[u.EDGE_DELAY] += edge_delay
             count_delay(pages, 2 * (layer * cells + served), section, edge_delay, True)
     else:
         plain = status == LOCAL and delay == block.local_time[row]
-        if status == DROPPED and block.wasted_until[row] and 0 <= block.server[row] < len(sums.statuses):
+        if not plain and block.wasted_until[row] and 0 <= block.server[row] < len(sums.statuses):
             place = current[INSIDE, Row(first_station + block.server[row])]
             place[u.WORK_DONE] += block.cycles[row]
             place[u.LAST_FINISH] = max(place[u.LAST_FINISH], arrival + block.wasted_until[row] - terms.warmup)
     if terms.bins_a_second:
-        _add_in_time(sums, block, row, remote, plain, left, terms)
+        _add_run_in_time(sums, block, row, remote, plain, left, terms)
+    if layer == LAYERS:
+        return
+    if remote:
+        group, wait = (
+            current[layer, Row(station * programs + program)],
+            0.0 if plain else block.channel_wait[row],
+        )
+        group[u.UPLOADED] += 1
+        group[u.UPLINK_DELAY] += block.upload_time[row] + wait
+        group[u.UPLINK_WAIT] += wait
+    elif status > EDGE and block.sent[row]:
+        place = current[layer, Row(first_station + station)]
+        place[u.LOST] += 1
+        # A task that was turned away may then be dropped on its device, which hides its first status.
+        on_device = status == DROPPED and block.server[row] == NOWHERE and not block.wasted_until[row]
+        place[u.REFUSED] += status == TURNED_AWAY or on_device
+    if not plain and status != DROPPED:
+        _add_waits(sums.waits[layer, Row(program), Row(remote)], block, row, status)
+
+
+@inlined
+def _add_for_user(
+    sums: Sums, pages: Pages, block: Block, row: Row, layer: int, section: int, terms: RunFacts
+) -> None:
+    """Adds how a task ended, and what it took and cost."""
+    current, programs = sums.current, len(terms.late_after)
+    station, program, status = block.station[row], block.program[row], block.status[row]
+    delay, cell, remote = block.delay[row], station * programs + program, (status == EDGE) | (status == CLOUD)
+    sums.statuses[Row(station), Row(status)] += 1
+    if terms.bins_a_second:
+        _add_task_in_time(sums.series, block, row, terms.bins_a_second)
     _add_alternatives(sums, block, row, remote, terms)
-    if layer < LAYERS:
-        group, total = current[layer, Row(cell)], current[layer, whole]
-        late_after = terms.late_after[Row(program)]
-        timed = late_after < np.inf
-        group[u.TASKS] += 1
-        group[u.TIMED] += timed
-        if terms.hits:
-            group[u.HITS] += block.hit[row]
-        if terms.energy:
-            group[u.ENERGY] += block.upload_energy[row] + block.compute_energy[row]
-            total[u.UPLOAD_ENERGY] += block.upload_energy[row]
-            total[u.COMPUTE_ENERGY] += block.compute_energy[row]
-        if status > EDGE and not remote and block.sent[row]:
-            place = current[layer, Row(first_station + station)]
-            place[u.LOST] += 1
-            # A task that was turned away may then be dropped on its device, which hides its first status.
-            on_device = status == DROPPED and block.server[row] == NOWHERE and not block.wasted_until[row]
-            place[u.REFUSED] += status == TURNED_AWAY or on_device
-        if status == DROPPED:
-            group[u.DROPS] += 1
-            group[u.MISSED] += timed
-        else:
-            group[u.DELAY] += delay
-            group[u.MISSED] += delay > late_after
-            count_delay(pages, 2 * (layer * cells + cell) + 1, section, delay, True)
-            if remote:
-                total[u.PAID] += block.price[row] * block.workload[row]
-                group[u.UPLOADED] += 1
-                wait = 0.0 if plain else block.channel_wait[row]
-                group[u.UPLINK_DELAY] += block.upload_time[row] + wait
-                group[u.UPLINK_WAIT] += wait
-            if not plain:
-                _add_waits(sums.waits[layer, Row(program), Row(remote)], block, row, status)
+    if layer == LAYERS:
+        return
+    group, total = current[layer, Row(cell)], current[layer, Row(current.shape[1] - 1)]
+    late_after = terms.late_after[Row(program)]
+    timed = late_after < np.inf
+    group[u.TASKS] += 1
+    group[u.TIMED] += timed
+    group[u.OFFLOADED] += status == EDGE
+    if terms.runs:
+        group[u.SPLITS] += status == SPLIT
+    if terms.hits:
+        group[u.HITS] += block.hit[row]
+    if terms.energy:
+        group[u.ENERGY] += block.upload_energy[row] + block.compute_energy[row]
+        total[u.UPLOAD_ENERGY] += block.upload_energy[row]
+        total[u.COMPUTE_ENERGY] += block.compute_energy[row]
+    if status == DROPPED:
+        group[u.DROPS] += 1
+        group[u.MISSED] += timed
+    else:
+        group[u.DELAY] += delay
+        group[u.MISSED] += delay > late_after
+        count_delay(pages, 2 * (layer * len(sums.statuses) * programs + cell) + 1, section, delay, True)
+        if remote or terms.runs:
+            total[u.PAID] += block.price[row] * block.workload[row]
+
+
+@inlined
+def add_task(sums: Sums, pages: Pages, block: Block, row: Row, section: int, terms: RunFacts) -> None:
+    """Adds any row. Indices are unsigned throughout, which spares each one numba's test for a negative."""
+    arrival = block.arrival[row]
+    left, layer = arrival + block.delay[row], INSIDE if arrival >= terms.warmup else LAYERS
+    if (layer == LAYERS or left >= terms.end) and block.server[row] != NOWHERE:
+        layer = LATE if layer == INSIDE else EARLY if terms.warmup <= left < terms.end else LAYERS
+    _touch(sums, block.station[row] * len(terms.late_after) + block.program[row])
+    if not terms.runs or block.is_run[row]:
+        _add_at_place(sums, pages, block, row, layer, section, terms)
+    if not terms.runs or not block.is_run[row]:
+        _add_for_user(sums, pages, block, row, layer, section, terms)

@@ -141,8 +141,10 @@ def soundness(
     tasks = int(moments(groups.whole, "offload_probability")[u.N])
     if model.events or model.control:
         return Soundness("events or a controller change the stream as it runs")
-    if setup.policy is not None:
-        return Soundness("your own policy may remember earlier batches")
+    if model.policy.custom or model.protocol:
+        return Soundness(
+            f"your own {'protocol' if model.protocol else 'policy'} may remember earlier batches"
+        )
     out_of_step = model.arrivals.period and not model.arrivals.aligned and len(scenario.layout.home) > 1
     if _traits_drawn(setup) or out_of_step:
         return Soundness(

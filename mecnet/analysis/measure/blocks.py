@@ -163,11 +163,12 @@ def add_block(
     `unit` numbers the replication's first unit. In rounds, each round is folded as it ends.
     """
     touched, last_section, stream = sums.touched, pages.counts.shape[1] - 1, terms.bins_a_second > 0
+    short_cut = stream and not terms.runs
     for number in range(start, stop):
         if pages.keys[0] + 2 >= len(pages.keys):
             return number
         row = Row(number)
-        if stream and _is_ordinary(block, row, terms):
+        if short_cut and _is_ordinary(block, row, terms):
             _add_ordinary(sums, pages, block, row, unit & last_section, terms)
             continue
         add_task(

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mecnet.analysis.measure import accumulate as a
+from mecnet.analysis.measure.paired import Units
 from mecnet.analysis.measure.units import Groups
 from mecnet.arrays import Floats, Ints
 
@@ -72,12 +73,15 @@ class Histograms:
         pages.counts[pages.page_of[keys]] += other.pages.counts[theirs]
         self._values[pages.page_of[keys]] += other._values[theirs]
 
-    def _filled(self, layer: int, pooled: bool) -> tuple[Ints, Ints, Floats]:
-        """The bins in use, in order of histogram and delay: their keys, counts by section and sums."""
+    def _filled(self, layer: int, groups: int) -> tuple[Ints, Ints, Floats]:
+        """The bins in use, in order of histogram and delay: their keys, counts by section and sums.
+
+        `groups` is the number of cells, or that of programs to pool the stations, or 1 to pool everything.
+        """
         pages, cells = self.pages, self._groups.cells
         page_layer, histogram = np.divmod(pages.keys[1 : pages.keys[0] + 1] // a.OCTAVES, 2 * cells)
         used = np.flatnonzero((page_layer == a.INSIDE) | (page_layer == layer))
-        histogram = histogram[used] % (2 * self._groups.programs) if pooled else histogram[used]
+        histogram = histogram[used] % (2 * groups)
         octaves = histogram * a.OCTAVES + pages.keys[used + 1] % a.OCTAVES
         order = np.lexsort((pages.keys[used + 1], octaves))
         octaves, starts = np.unique(octaves[order], return_index=True)
@@ -93,7 +97,7 @@ class Histograms:
 
     def mean_excess(self, limits: Floats) -> float:
         """By how much a task's end-to-end delay passes a limit, averaged over all tasks and these limits."""
-        keys, by_section, values = self._filled(a.LATE, pooled=True)
+        keys, by_section, values = self._filled(a.LATE, self._groups.programs)
         whole = keys // _SPAN % 2 == 1
         counts, values = by_section[whole].sum(axis=1), values[whole]
         excess = np.maximum(values - np.outer(limits, counts), 0).sum(axis=1).mean()
@@ -101,7 +105,7 @@ class Histograms:
 
     def variances(self, layer: int) -> Floats:
         """Returns the variance of one task's delay, by program and then edge and end-to-end delay."""
-        keys, by_section, values = self._filled(layer, pooled=True)
+        keys, by_section, values = self._filled(layer, self._groups.programs)
         counts = by_section.sum(axis=1)
         tasks, first, second = (
             np.bincount(keys // _SPAN, sums, 2 * self._groups.programs)
@@ -110,17 +114,33 @@ class Histograms:
         variances: Floats = second / np.maximum(tasks, 1) - (first / np.maximum(tasks, 1)) ** 2
         return variances.reshape(-1, 2)
 
-    def quantiles(self, levels: Floats, layer: int, *, pooled: bool, widening: float = 1.0) -> Quantiles:
-        """Returns percentiles of the tasks in the window and this `layer`: by cell, or `pooled` by program.
+    def percentile_units(self, level: float, layer: int) -> Units:
+        """Returns, by section, two sums whose ratio is a percentile of all tasks' end-to-end delays.
+
+        They vary as the percentile does: a section with too few tasks below it raises it, by that share over
+        the density of delays there. Two runs of the same tasks can therefore be paired section by section.
+        """
+        keys, by_section, values = self._filled(layer, 1)
+        by_section, values = by_section[keys >= _SPAN], values[keys >= _SPAN]
+        sizes, counts = by_section.sum(axis=0).astype(float), by_section.sum(axis=1)
+        if not sizes.any():
+            return Units(sizes, sizes)
+        ranks = np.ceil(sizes.sum() * (level + (1 - level) * np.array([-0.5, 0, 0.5])) - 1e-9)
+        bins = counts.cumsum().searchsorted(ranks)
+        (lower, value, upper), under = (values / counts)[bins], by_section[: bins[1] + 1].sum(axis=0)
+        lacking = sizes * under.sum() / sizes.sum() - under
+        return Units(sizes * value + lacking * (upper - lower) / (1 - level), sizes)
+
+    def quantiles(self, levels: Floats, layer: int, groups: int, widening: float = 1.0) -> Quantiles:
+        """Returns percentiles of the tasks in the window and this `layer`, for `groups` as in `_filled`.
 
         Each is the mean of the delays in its bin, so within 0.8% of the sample's own. An interval takes in
         its end bins whole, and has no upper end if the sample cannot bound it. What is unknown is NaN.
         """
         from scipy.special import stdtrit
 
-        histograms = 2 * (self._groups.programs if pooled else self._groups.cells)
-        ends = np.full((3, histograms, len(levels)), np.nan)
-        keys, by_section, values = self._filled(layer, pooled)
+        ends = np.full((3, 2 * groups, len(levels)), np.nan)
+        keys, by_section, values = self._filled(layer, groups)
         if len(keys):
             filled, first = np.unique(keys // _SPAN, return_index=True)
             below = np.vstack([0 * by_section[:1], by_section.cumsum(axis=0)])

@@ -62,16 +62,26 @@ class Links:
         self._rises = np.zeros((2, len(scenario.layout.names)), np.int64)
         self.tasks = self.uncovered = 0
 
-    def add(self, records: Records) -> None:
+    def _count(self, counts: Ints, rises: Ints, records: Records, rows: tuple[int, int, int]) -> None:
+        _add(
+            counts, rises, rows, records.status, records.station, records.input,
+            records.upload_time, records.channel_wait, records.snr, records.sinr,
+        )  # fmt: skip
+
+    def add(self, records: Records, runs: Records | None) -> None:
+        """Under a user's protocol, the first curve is of the tasks, and the others of all their `runs`."""
         early = int(records.arrival.searchsorted(self._warmup)) if self._warmup else 0
         rows = early + (-self._passed - early) % self._step, len(records), self._step
         self._passed += len(records)
         self.tasks += len(records) - early
         self.uncovered += int(np.count_nonzero(records.upload_time[early:] == math.inf))
-        _add(
-            self._counts, self._rises, rows, records.status, records.station, records.input,
-            records.upload_time, records.channel_wait, records.snr, records.sinr,
-        )  # fmt: skip
+        if runs is None:
+            self._count(self._counts, self._rises, records, rows)
+            return
+        of_tasks, of_runs = np.zeros((2, *self._counts.shape), np.int64)
+        self._count(of_tasks, np.zeros_like(self._rises), records, rows)
+        self._count(of_runs, self._rises, runs, (int(runs.arrival.searchsorted(self._warmup)), len(runs), 1))
+        self._counts += np.vstack([of_tasks[:1], of_runs[1:]])
 
     def end_replication(self) -> None:
         self._passed = 0

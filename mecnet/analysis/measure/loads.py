@@ -1,7 +1,8 @@
 """The table of loads: the work that each resource was given in each interval of time, and its capacity.
 
 Work counts only where nothing bounds its queue: not that of a program which is dropped at its deadline, nor
-that which a station's limit on admission holds back.
+that which a station's limit on admission holds back. A protocol's run that was cancelled counts
+with the work that it got.
 """
 
 import math
@@ -13,11 +14,12 @@ import numpy as np
 from mecnet.analysis.measure import resources as r
 from mecnet.analysis.measure.accumulate import Row
 from mecnet.analysis.measure.phases import phase_starts
+from mecnet.analysis.measure.runs import worked
 from mecnet.analysis.measure.traffic import Routes, on_links
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.compiled import compiled, inlined
 from mecnet.game.numeric import ratio
-from mecnet.model.records import CLOUD, DROPPED, EDGE, Records
+from mecnet.model.records import CLOUD, DROPPED, EDGE, Records, Runs
 from mecnet.model.setup import Setup
 from mecnet.scenario.destinations import destinations_of
 
@@ -43,7 +45,7 @@ def _add(
     cpu, uplink, downlink, cloud, device_cpu, transmitter, all_local, routes = firsts
     program, status, station, server, device, route = numbers
     arrival, workload, local_time, upload, download, sent_bits, returned_bits = amounts
-    start, cpu_alone = 0, not (uplink | downlink | cloud | device_cpu | routes)
+    start, cpu_alone = 0, not (uplink | downlink | cloud | device_cpu | all_local | routes)
     for interval in range(len(table)):
         sums = table[interval]
         stop = np.searchsorted(arrival, edges[interval + 1]) if interval + 1 < len(table) else len(arrival)
@@ -59,7 +61,7 @@ def _add(
             _bring(sums, uplink, station[row], upload[row], unbounded)
             _bring(sums, downlink, station[row], download[row], served)
             _bring(sums, cloud, 0, workload[row], in_cloud)
-            if device_cpu and device[row] >= 0:  # A real client is no device of the scenario's.
+            if (device_cpu | all_local) and device[row] >= 0:  # A real client is no device of the scenario's.
                 _bring(
                     sums, device_cpu, device[row], local_time[row], (not served) & (status[row] != DROPPED)
                 )
@@ -120,15 +122,24 @@ class Loads:
         kept = ("replications", "work", "squares", "_peak_work", "_peak_score", "_device_delays")
         return {name: vars(self)[name] for name in kept}
 
-    def add(self, records: Records) -> None:
+    def add(self, records: Records, runs: Runs | None) -> None:
+        """Under a user's protocol, the work is that of the `runs`, and the tasks give the all-local load."""
         if not self.resources.count:
             return
+        if runs is None:
+            self._add(records, self._firsts)
+            return
+        of_tasks = np.array(r.KINDS) == r.ALL_LOCAL
+        self._add(worked(runs, len(self._scenario.layout.names)), tuple((self._firsts * ~of_tasks).tolist()))
+        self._add(records, tuple((self._firsts * of_tasks).tolist()))
+
+    def _add(self, records: Records, firsts: tuple[int, ...]) -> None:
         route = records.server
-        if self._routes:
+        if self._routes and firsts[-1]:
             route, served = np.zeros_like(route), np.flatnonzero(records.served)
             route[served] = self._routes.of(records, served)
         _add(
-            self._current, self.edges, self._firsts, self._scenario.catalogue.drop, self._limited,
+            self._current, self.edges, firsts, self._scenario.catalogue.drop, self._limited,
             (records.program, records.status, records.station, records.server, records.device, route),
             (records.arrival, records.workload, records.local_time, records.upload_time,
              records.download_alone, records.input, records.output),

@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mecnet.analysis.measure.first_tasks import FirstTasks
+from mecnet.analysis.measure.metrics import Metrics
 from mecnet.analysis.measure.regret import RoundRegret, StreamRegret
 from mecnet.analysis.measure.tally import Tally
 from mecnet.arrays import Floats
-from mecnet.model.records import EDGE, Records
+from mecnet.model.records import EDGE, Records, Runs
 from mecnet.model.setup import Journal, Setup
 
 
@@ -18,6 +20,8 @@ class Part(NamedTuple):
 
     tally: Tally
     regret: list[Floats]
+    metrics: Metrics
+    first_tasks: FirstTasks
     journal: Journal
 
 
@@ -28,13 +32,14 @@ class Measurements:
     A stream's replication can be measured apart, with its number as `first`, and then absorbed.
     """
 
-    def __init__(self, setup: Setup, first: int = 0) -> None:
-        self.setup, self.tally = setup, Tally(setup, first)
+    def __init__(self, setup: Setup, first: int = 0, *, by_replication: bool = False) -> None:
+        self.setup, self.tally = setup, Tally(setup, first, by_replication=by_replication)
+        self.metrics, self.first_tasks = Metrics(setup.scenario), FirstTasks()
         self.regret = RoundRegret(setup) if setup.model.arrivals.rounds else StreamRegret(setup, first)
         self.journal: Journal | None = None
         self.example: Records | None = None
         self.counts: Counter[str] = Counter()
-        self.acquisitions = 0.0
+        self.acquisitions = self.message_bits = self.message_energy = 0.0
         self._starts = (math.inf, -math.inf)
 
     @property
@@ -47,11 +52,16 @@ class Measurements:
         return 0 <= self._starts[1] <= self._starts[0] * (1 + 1e-9)
 
     def add(self, records: Records, journal: Journal) -> None:
+        """Adds the next tasks. The journal is their block of it, with a protocol's runs and metrics."""
+        self.metrics.add(journal.metrics)
         if not len(records):
             return
-        self.tally.add(records, np.array(journal.acquisitions))
+        runs = Runs.join(journal.runs) if self.tally.runs else None
+        self.tally.add(records, np.array(journal.acquisitions), runs)
         self.regret.add(records)
-        if self.setup.model.arrivals.rounds and (edge := records.status == EDGE).any():
+        if self.journal is None and self.setup.model.protocol:
+            self.first_tasks.add(records, runs)
+        if runs is None and self.setup.model.arrivals.rounds and (edge := records.status == EDGE).any():
             starts = (records.channel_wait + records.upload_time + records.way_there)[edge]
             self._starts = (min(self._starts[0], starts.min()), max(self._starts[1], starts.max()))
             if self.example is None:
@@ -60,16 +70,19 @@ class Measurements:
     def end_replication(self, journal: Journal) -> None:
         self.tally.end_replication(journal)
         self.regret.end_replication()
+        self.metrics.end_replication()
         self._note(journal)
 
     def part(self) -> Part:
         """Returns this one replication of a stream, in the form that another's `absorb` takes."""
         assert self.journal is not None and self.replications == 1
-        return Part(self.tally, self.regret.units, self.journal)
+        return Part(self.tally, self.regret.units, self.metrics, self.first_tasks, self.journal)
 
     def absorb(self, part: Part) -> None:
         """Adds the next replication, with the same bytes as if it had been measured here."""
         self.tally.absorb(part.tally)
+        self.metrics.absorb(part.metrics)
+        self.first_tasks = self.first_tasks if self.journal else part.first_tasks
         units = self.regret.units + part.regret
         self.regret = StreamRegret(self.setup, self.replications)
         self.regret.units = units
@@ -78,6 +91,8 @@ class Measurements:
     def _note(self, journal: Journal) -> None:
         self.acquisitions += math.fsum(journal.acquisitions)
         self.counts += journal.counts
+        self.message_bits += journal.message_bits
+        self.message_energy += journal.message_energy
         self.journal = self.journal or journal
 
 

@@ -10,7 +10,7 @@ from mecnet.analysis.measure import accumulate as a
 from mecnet.analysis.measure import units as u
 from mecnet.arrays import Floats
 from mecnet.compiled import compiled
-from mecnet.model.records import DROPPED, EDGE, NOWHERE
+from mecnet.model.records import CLOUD, DROPPED, EDGE, NOWHERE, SPLIT
 from mecnet.scenario.model import Scenario
 
 SKIPPED = (0.0, 0.125, 0.25, 0.5)
@@ -28,12 +28,12 @@ def phase_starts(scenario: Scenario) -> list[float]:
 @compiled
 def _add(sums: Floats, edges: Floats, block: a.Block, late_after: Floats) -> None:
     """`sums` is by phase, then by stretch between `edges`, and last for all that arrived in the phase."""
-    programs, stretches, arrived = len(late_after), len(edges) - 1, 0
+    programs, stretches, arrived, runs = len(late_after), len(edges) - 1, 0, len(block.is_run) > 0
     for row in range(len(block.status)):
         arrival, delay, status = block.arrival[row], block.delay[row], block.status[row]
         while arrived < stretches - 1 and arrival >= edges[arrived + 1]:
             arrived += 1
-        by_end = block.server[row] != NOWHERE and status in (EDGE, DROPPED)
+        by_end = block.server[row] != NOWHERE and status != CLOUD
         when, ended = arrival + delay if by_end else arrival, arrived
         while ended < stretches and when >= edges[ended + 1]:
             ended += 1
@@ -43,16 +43,18 @@ def _add(sums: Floats, edges: Floats, block: a.Block, late_after: Floats) -> Non
         ):
             if not counts:
                 continue
-            cell = sums[phase, stretch, block.station[row] * programs + block.program[row]]
-            cell[u.SEEN] = 1
-            cell[u.TASKS] += 1
-            cell[u.DROPS] += status == DROPPED
-            cell[u.DELAY] += 0.0 if status == DROPPED else delay
-            if late_after[block.program[row]] < np.inf:
-                cell[u.TIMED] += 1
-                cell[u.MISSED] += status == DROPPED or delay > late_after[block.program[row]]
-            if status == EDGE:
-                cell[u.OFFLOADED] += 1
+            if not runs or not block.is_run[row]:
+                cell = sums[phase, stretch, block.station[row] * programs + block.program[row]]
+                cell[u.SEEN] = 1
+                cell[u.TASKS] += 1
+                cell[u.OFFLOADED] += status == EDGE
+                cell[u.SPLITS] += status == SPLIT
+                cell[u.DROPS] += status == DROPPED
+                cell[u.DELAY] += 0.0 if status == DROPPED else delay
+                if late_after[block.program[row]] < np.inf:
+                    cell[u.TIMED] += 1
+                    cell[u.MISSED] += status == DROPPED or delay > late_after[block.program[row]]
+            if status == EDGE and (not runs or block.is_run[row]):
                 cell = sums[phase, stretch, block.server[row] * programs + block.program[row]]
                 cell[u.SEEN] = 1
                 cell[u.SERVED] += 1

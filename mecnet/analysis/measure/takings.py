@@ -54,11 +54,12 @@ def _add(
     numbers: tuple[Ints, ...], price: Floats, workload: Floats,
 ) -> None:  # fmt: skip
     """Adds all the rows, and ends a part before each row in `ends`."""
-    station, server, status, sent = numbers
-    cloud, start = len(part) - 1, 0
+    station, server, status, sent, is_run = numbers
+    cloud, start, runs = len(part) - 1, 0, len(is_run) > 0
+    alone = cloud == 1 and not runs
     for count in range(len(ends) + 1):
         stop = ends[count] if count < len(ends) else len(station)
-        if cloud == 1:  # A lone station's sums can stay in registers, which is several times as fast.
+        if alone:  # A lone station's sums can stay in registers, which is several times as fast.
             away, served, payments = 0, 0, part[0, PAYMENTS]
             for number in range(start, stop):
                 row = Row(number)
@@ -69,11 +70,13 @@ def _add(
             part[0, SENT] += away
             part[0, PAID] += served
             part[0, PAYMENTS] = payments
-        for number in range(start, stop if cloud > 1 else start):
+        for number in range(start, start if alone else stop):
             row = Row(number)
+            part[Row(station[row]), ARISEN] += not (runs and is_run[row])
+            if runs and not is_run[row]:
+                continue
             # A task that fell back no longer says where it was sent, so it counts at its own station.
             place = Row(server[row] + (server[row] == NOWHERE) * (station[row] - NOWHERE))
-            part[Row(station[row]), ARISEN] += 1
             part[place, SENT] += (sent[row] != 0) & (server[row] != cloud)
             part[place, PAID] += status[row] == EDGE
             part[place, PAYMENTS] += _payment(status[row], price[row], workload[row])
@@ -87,7 +90,7 @@ class Takings:
 
     It does so over replications, and over their parts: rounds, or equal stretches of a stream. The warm-up
     is included, as it is in profit. Where tasks may run at other stations, each station's tasks are those of
-    the whole network.
+    the whole network. Under a user's protocol it is runs that are sent and paid for.
     """
 
     def __init__(self, setup: Setup) -> None:
@@ -99,27 +102,29 @@ class Takings:
         self._of_parts, self._of_replications, self._of_current = np.zeros((3, places, SUMS, SUMS))
         self._passed = self._parts = self._replications = 0
 
-    def _end_parts(self, records: Records, ends: Ints) -> None:
+    def _end_parts(self, records: Records, is_run: Ints, ends: Ints) -> None:
         weight, numbers = 1.0 if self._rounds else self._weight, (records.station, records.server)
         _add(
             self._part, self._current, self._of_current, ends, weight, self._pooled,
-            (*numbers, records.status, records.sent), records.price, records.workload,
+            (*numbers, records.status, records.sent, is_run), records.price, records.workload,
         )  # fmt: skip
         self._passed += len(ends)
 
-    def add(self, records: Records) -> None:
-        """A block of rounds must hold whole ones."""
+    def add(self, records: Records, is_run: Ints) -> None:
+        """A block of rounds must hold whole ones. `is_run` is as in a `Block`."""
         if self._rounds:
             ends = records.round.searchsorted(np.arange(records.round[0], records.round[-1] + 1), "right")
         else:
             ends = records.arrival.searchsorted(self._cuts[self._passed :])
             ends = ends[ends < len(records)]
-        self._end_parts(records, ends)
+        self._end_parts(records, is_run, ends)
 
     def end_replication(self, costs: list[float]) -> None:
         """`costs` is what each station paid for its programs, in each round or over the stream."""
         if not self._rounds:
-            self._end_parts(no_records(), np.zeros(len(self._cuts) + 1 - self._passed, np.int64))
+            self._end_parts(
+                no_records(), np.zeros(0, np.int64), np.zeros(len(self._cuts) + 1 - self._passed, np.int64)
+            )
         current = self._current
         current[:, COSTS] = np.append(costs, math.fsum(costs)) * current[:, UNITS]
         self.totals += current

@@ -18,23 +18,31 @@ from mecnet.analysis.measure.blocks import ORDINARY, add_block, hand_on
 from mecnet.analysis.measure.bursts import bursts_of
 from mecnet.analysis.measure.cycles import cycles_given
 from mecnet.analysis.measure.ends import Ends, SharedStages
-from mecnet.analysis.measure.estimates import Estimate, Sample, sample_of, share_interval
+from mecnet.analysis.measure.estimates import (
+    FEWEST_TASKS,
+    Estimate,
+    Sample,
+    number,
+    sample_of,
+    share_interval,
+)
 from mecnet.analysis.measure.histograms import Histograms, Quantiles
 from mecnet.analysis.measure.links import Links
 from mecnet.analysis.measure.loads import Loads
 from mecnet.analysis.measure.paired import Units
 from mecnet.analysis.measure.phases import Phases
+from mecnet.analysis.measure.runs import RunSums, interleaved
 from mecnet.analysis.measure.series import TIME_BINS, TimeBins
 from mecnet.analysis.measure.takings import Takings
-from mecnet.analysis.measure.traffic import Traffic
+from mecnet.analysis.measure.traffic import RouteSums
 from mecnet.analysis.measure.usage import Usage
-from mecnet.arrays import Floats
+from mecnet.arrays import Floats, Ints
 from mecnet.deadlines import with_slack
 from mecnet.model.mechanisms.base import Assumption
-from mecnet.model.records import STATUS_NAMES, Records, counts_energy, with_unknown_energy
+from mecnet.model.records import STATUS_NAMES, Records, Runs, counts_energy, with_unknown_energy
 from mecnet.model.setup import Journal, Setup
 
-_COLUMNS = attrgetter(*a.Block._fields[:-1])
+_COLUMNS = attrgetter(*a.Block._fields[:-2])
 # A run of rounds is cut into about so many stretches, over which two means can be paired.
 _STRETCHES = 40
 
@@ -43,13 +51,15 @@ class Tally:
     """Sums up a run. Give it each replication's records in order, and then that replication's journal.
 
     `profits` has each replication's profit. `first` is the number of the first replication that it is given.
+    With `by_replication`, percentiles rest on replications even where rounds are independent, so that they
+    can be paired with those of a user's code.
     """
 
-    def __init__(self, setup: Setup, first: int = 0) -> None:
+    def __init__(self, setup: Setup, first: int = 0, *, by_replication: bool = False) -> None:
         scenario, layout, model = setup.scenario, setup.scenario.layout, setup.model
         self._setup, self._scenario, self._rounds = setup, scenario, model.arrivals.rounds
-        # A user's policy may remember earlier rounds, so only its replications are independent.
-        self._by_rounds = self._rounds and setup.policy is None
+        # A user's code may remember earlier rounds, so only its replications are independent.
+        self._by_rounds = self._rounds and not (model.policy.custom or model.protocol)
         self.groups = groups = u.Groups.of(scenario)
         self.stations, self.programs, self.whole = groups.stations, groups.programs, groups.whole
         self.program, self.station = groups.program, groups.station
@@ -62,7 +72,8 @@ class Tally:
         )
         self._noted: list[Floats] = []
         """The running totals at the end of each stretch of the replication in progress."""
-        self.traffic = Traffic(setup) if model.forwards else None
+        self.traffic = RouteSums(setup) if model.forwards else None
+        self.runs = RunSums(setup) if model.protocol and model.protocol.task else None
         self.links = Links(setup) if model.uplink else None
         self.phases = Phases(scenario, groups) if Phases.fit(scenario, groups) else None
         self.histograms, self.series, self.loads = Histograms(groups), TimeBins(setup), Loads(setup)
@@ -83,8 +94,9 @@ class Tally:
             hits=setup.controlled,
             drops=bool(model.drops),
             regret=not model.why_not(Assumption.OFFLOADED_REGRET),
+            runs=self.runs is not None,
             energy_weight=float(model.energy_weight.weight if model.energy_weight else 0),
-            section_step=int(self._by_rounds),
+            section_step=int(self._by_rounds and not by_replication),
         )
         self.sums = a.Sums(
             current=np.zeros((a.LAYERS, groups.whole + 1, u.SUMS)),
@@ -101,13 +113,22 @@ class Tally:
         alone = not (self._rounds or scenario.replications > 1 or scenario.run.precision or first)
         self._batches = Batches(scenario, groups, self._terms.cycles) if alone else None
 
-    def add(self, records: Records, cost: Floats) -> None:
-        """Adds the next tasks, which in rounds must be whole rounds. `cost` is what each station paid."""
+    def _rows(self, tasks: Records, runs: Runs | None) -> tuple[Records, Floats, Ints]:
+        """Returns the rows to measure, with the last two columns of their `Block`."""
+        if self.runs and runs is not None:
+            return interleaved(tasks, runs, self.runs.add(tasks, runs))
+        cycles = cycles_given(self._setup, tasks) if self._rounds and self._terms.drops else tasks.workload
+        return tasks, cycles, np.zeros(0, np.int64)
+
+    def add(self, records: Records, cost: Floats, runs: Runs | None = None) -> None:
+        """Adds the next tasks, which in rounds must be whole rounds, with the `runs` of a user's protocol.
+
+        `cost` is what each station pays in a round. Under a protocol that is known only at the end.
+        """
         records = with_unknown_energy(self._scenario, records) if self._terms.energy else records
-        cycles = (
-            cycles_given(self._setup, records) if self._rounds and self._terms.drops else records.workload
-        )
-        block, start, batches = a.Block._make((*_COLUMNS(records), cycles)), 0, self._batches
+        rows, cycles, is_run = self._rows(records, runs)
+        block, start, batches = a.Block._make((*_COLUMNS(rows), cycles, is_run)), 0, self._batches
+        cost, at_places = 0 * cost if self._setup.model.protocol else cost, records if runs is None else runs
         while batches and batches.passed < BATCHES and batches.cuts[batches.passed] <= block.arrival[-1]:
             stop = int(np.searchsorted(block.arrival, batches.cuts[batches.passed]))
             self._add(block, start, stop, cost)
@@ -118,15 +139,15 @@ class Tally:
             self._add(block, start, stop := int(np.searchsorted(block.round, cut)), cost)
             self._noted.append(self._other.totals())
             start = stop
-        self._add(block, start, len(records), cost)
-        self.loads.add(records)
-        self.takings.add(records)
+        self._add(block, start, len(rows), cost)
+        self.loads.add(records, runs)
+        self.takings.add(rows, is_run)
         if self._shared.any and not self._changes_on_purpose:
-            self._ends.add(self._shared, records)
+            self._ends.add(self._shared, at_places)
         if self.links:
-            self.links.add(records)
+            self.links.add(records, runs)
         if self.traffic:
-            self.traffic.add(records)
+            self.traffic.add(at_places)
         if self.phases:
             self.phases.add(block, self._terms.late_after)
 
@@ -135,7 +156,7 @@ class Tally:
         return -(-(len(self._noted) + 1) * self._scenario.rounds // self._stretches)
 
     def _add(self, block: a.Block, start: int, stop: int, cost: Floats) -> None:
-        unit = (self._first + len(self.profits)) * (self._scenario.rounds if self._by_rounds else 1)
+        unit = (self._first + len(self.profits)) * (self._scenario.rounds if self._terms.section_step else 1)
         if self._batches:
             unit = self._batches.passed
         while (
@@ -145,6 +166,10 @@ class Tally:
 
     def end_replication(self, journal: Journal) -> None:
         if self._rounds:
+            costs = [*journal.acquisitions, math.fsum(journal.acquisitions)]
+            for group, cost in enumerate(costs if self._setup.model.protocol else (), self.station(0)):
+                profit = self._other(group, "profit")
+                profit[u.X] -= cost * profit[u.N]
             self.profits.append(float(self._other(self.whole, "profit")[u.X]))
             running, self._noted = [*self._noted, self._other.totals()], []
             self._totals += [(totals, totals) for totals in np.diff(running, axis=0, prepend=0)]
@@ -156,6 +181,8 @@ class Tally:
             self._end_stream(journal)
         self.histograms.end_replication()
         self.takings.end_replication(journal.acquisitions)
+        if self.runs:
+            self.runs.end_replication()
         if self.links:
             self.links.end_replication()
         if self.traffic:
@@ -183,6 +210,8 @@ class Tally:
         self.usage.absorb(other.usage)
         self.takings.absorb(other.takings)
         self._ends.absorb(other._ends)
+        if self.runs and other.runs:
+            self.runs.absorb(other.runs)
         if self.links and other.links:
             self.links.absorb(other.links)
         if self.traffic and other.traffic:
@@ -349,9 +378,24 @@ class Tally:
         return a.EARLY if self.by_ends else a.LATE
 
     def quantiles(self, levels: Floats, pooled: bool) -> Quantiles:
-        quantiles = self.histograms.quantiles(levels, self._layer, pooled=pooled, widening=self.widening)
+        """Returns percentiles by cell, or `pooled` by program."""
+        return self._quantiles(levels, self.programs if pooled else self.groups.cells)
+
+    def _quantiles(self, levels: Floats, groups: int) -> Quantiles:
+        quantiles = self.histograms.quantiles(levels, self._layer, groups, self.widening)
         unknown = np.full_like(quantiles.value, np.nan)
         return quantiles._replace(low=unknown, high=unknown) if self.no_batches else quantiles
+
+    def percentile(self, level: float) -> Estimate | None:
+        """Estimates a percentile of the end-to-end delay, over all programs' tasks that finished."""
+        value, low, high = (number(end[0, 1, 0]) for end in self._quantiles(np.array([level]), 1))
+        if self.count(self.whole, "delay") < FEWEST_TASKS:
+            low = high = None
+        return None if value is None else {"mean": value, "low": low, "high": high}
+
+    def percentile_units(self, level: float) -> Units:
+        """Returns the sums by which that percentile can be paired with another run's of the same tasks."""
+        return self.histograms.percentile_units(level, self._layer)
 
     @property
     def waits(self) -> Floats:

@@ -36,12 +36,13 @@ class Routes:
         ]
 
 
-class Traffic:
+class RouteSums:
     """`sums` is by kind and route, over the tasks that ran away from their device and were delivered.
 
     `TASKS`, `PAID` and `WORK` cover whole replications, and the rest the tasks that arose after the warm-up.
     Those three come again from `BY_ENDS`, for the tasks that ended in the window.
-    `carried` is the bits on each route, programs' downloads included.
+    `carried` is the bits on each route, programs' downloads included. Under a user's protocol, all the sums
+    but that are of the runs that were done.
     """
 
     def __init__(self, setup: Setup) -> None:
@@ -51,6 +52,7 @@ class Traffic:
         self._finder = Routes(scenario)
         self.sums: Floats = np.zeros((BY_ENDS + _TIMED, routes.first[-1]))
         self.carried: Floats = np.zeros(routes.server.size)
+        self._message_bits: Floats = np.zeros(routes.capacity.size)
         self._current = np.zeros_like(self.sums)
 
     def add(self, records: Records) -> None:
@@ -78,17 +80,25 @@ class Traffic:
         self._replications += 1
         if journal.carried:
             self.carried += journal.carried
+        if journal.link_bits:
+            self._message_bits += journal.link_bits
 
-    def absorb(self, other: "Traffic") -> None:
+    def absorb(self, other: "RouteSums") -> None:
         self.sums += other.sums
         self.carried += other.carried
+        self._message_bits += other._message_bits
         self._replications += other._replications
+
+    @property
+    def link_bits(self) -> Floats:
+        """The bits that each link was given, those of a protocol's messages included."""
+        return on_links(self._routes, self.carried) + self._message_bits
 
     @property
     def link_use(self) -> Floats:
         """In a stream: the bits that each link was given, over what it can carry in the duration."""
         seconds = self._replications * self._scenario.duration
-        return on_links(self._routes, self.carried) / (self._routes.capacity * seconds)
+        return self.link_bits / (self._routes.capacity * seconds)
 
     @property
     def cloud_load(self) -> float | None:

@@ -18,12 +18,12 @@ from mecnet.scenario.model import Scenario
 # does not where offloaded tasks count by their ends. LOCAL_ sums are of a run in which no task is offloaded.
 (
     SEEN, TASKS, OFFLOADED, SERVED, EDGE_DELAY, FINISHED, DELAY, TIMED, MISSED, DROPS, HITS, ENERGY,
-    UPLOADED, UPLINK_DELAY, UPLINK_WAIT,
+    UPLOADED, UPLINK_DELAY, UPLINK_WAIT, SPLITS,
     PROFIT, DONE, WORK_DONE, CAPACITY, LOST, REFUSED, UPLINK_BUSY, DOWNLINK_BUSY, AIRTIME,
     SPAN, LAST_FINISH, UNITS, SENT,
     PAID, COST, UPLOAD_ENERGY, COMPUTE_ENERGY,
     ARISEN, LOCAL_FINISHED, LOCAL_DROPS, LOCAL_DELAY, LOCAL_ENERGY, REGRETS, REGRET_GAIN, SUMS,
-) = range(40)  # fmt: skip
+) = range(41)  # fmt: skip
 # The moments of a ratio Σx/Σn over units: five sums, and the number of units with n > 0.
 X, N, XX, XN, NN, FILLED, MOMENTS = range(7)
 
@@ -35,6 +35,7 @@ PROGRAM_RATIOS = {
     "uplink_wait": (UPLINK_WAIT, UPLOADED),
     "missed": (MISSED, TIMED),
     "dropped": (DROPS, TASKS),
+    "split": (SPLITS, TASKS),
     "hits": (HITS, TASKS),
     "energy": (ENERGY, TASKS),
 }

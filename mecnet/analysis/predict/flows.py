@@ -132,7 +132,8 @@ def _at_home(setup: Setup, regimes: Sequence[Regime], seen: Floats | None) -> Fo
     theories, stations = [cell.theory for cell in cells], np.arange(len(cells))
     share, doubt = np.array([theory.offload for theory in theories]), None
     if seen is not None:
-        doubt = "this policy has no formula, so the shares that it sent are taken from the run"
+        who = "a user's protocol" if setup.model.protocol else "this policy"
+        doubt = f"{who} has no formula, so the shares that it sent are taken from the run"
     elif policy.share and any((covered[m][row > 0] < 1).any() for m, row in zip(markets, share, strict=True)):
         doubt = "the share of tasks that have a link is known only from a sample"
     return Forecast(
@@ -228,6 +229,8 @@ def _routed(setup: Setup, regimes: Sequence[Regime], flows: Flows, changed: bool
 def why_no_formula(setup: Setup, start: float | None = None) -> str | None:
     """Says why theory does not give the flows in the opening settings, or after the events up to `start`."""
     model, policy, routing = setup.model, setup.model.policy, setup.routing
+    if model.protocol and (model.protocol.task or model.protocol.station):
+        return "a user's protocol decides where tasks run or what is on offer"
     if routing is None:
         return None if policy.follows_plan or policy.share is not None else "this policy has no formula"
     if routing.expected is None or policy.flows is None:

@@ -1,5 +1,6 @@
 """A run's predictions, and their means over stations."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -59,6 +60,21 @@ class Predictions:
             blocking=self.blocking * np.nan,
             loads={kind: values * np.nan for kind, values in self.loads.items()},
             labels=dict.fromkeys(self.labels, absent(reason)),
+        )
+
+    def without(self, names: Collection[str], reason: str) -> "Predictions":
+        """Returns these with no value for some of the `labels`, nor for the end-to-end delay."""
+
+        def kept(values: dict[str, Floats]) -> dict[str, Floats]:
+            return {name: value * np.nan if name in names else value for name, value in values.items()}
+
+        return replace(
+            self,
+            delays=kept(self.delays),
+            stages=kept(self.stages),
+            end_to_end=self.end_to_end * np.nan,
+            blocking=self.blocking * np.nan if "refused" in names else self.blocking,
+            labels={name: absent(reason) if name in names else label for name, label in self.labels.items()},
         )
 
     def of(self, program: int, station: int | None) -> dict[str, float | None]:

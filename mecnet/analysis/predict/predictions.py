@@ -86,6 +86,23 @@ def _labels_at_stations(flows: Forecast, doubts: Doubts) -> dict[str, Label]:
     return labels
 
 
+def _under_protocol(measured: Measurements, predictions: Predictions) -> Predictions:
+    """Takes away the predictions of whatever a user's protocol does in place of the scenario."""
+    protocol, runs = measured.setup.model.protocol, measured.tally.runs
+    if runs and not runs.whole:
+        return predictions.withheld(
+            "the formulas are for whole tasks, and the protocol split, raced or cancelled"
+        )
+    if protocol and protocol.task:
+        reason = "a user's protocol decides when a task's runs start, and how fast they go"
+        predictions = predictions.without(("device_wait", "refused"), reason)
+    if protocol and protocol.share_cpu:
+        predictions = predictions.without((*predictions.delays, "refused"), "a user's rule shares the CPU")
+    if protocol and protocol.share_uplink:
+        predictions = predictions.without(("uplink_delay",), "a user's rule shares the uplink")
+    return predictions
+
+
 def predict_run(measured: Measurements, start: float | None = None) -> Predictions:
     """Predicts the whole run from its opening settings, or the steady state of the phase from `start`."""
     model, flows = measured.setup.model, flows_of(measured, start)
@@ -132,7 +149,7 @@ def predict_run(measured: Measurements, start: float | None = None) -> Predictio
         labels=labels,
         dependence=doubts.dependence(),
     )
-    return predictions.withheld(flows.missing) if flows.missing else predictions
+    return predictions.withheld(flows.missing) if flows.missing else _under_protocol(measured, predictions)
 
 
 def network_labels(measured: Measurements, flows: Forecast) -> dict[str, Label]:

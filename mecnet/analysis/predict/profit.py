@@ -56,10 +56,11 @@ def _sums(flows: Forecast) -> Floats:
 
 def planned_profits(setup: Setup) -> list[float] | None:
     """Returns each station's profit in the opening settings, or None if the policy has no formula."""
-    if setup.model.policy.follows_plan and not eviction_of(setup.model):
-        return [float(plan.profit) for plan in setup.plans]
-    if why_no_formula(setup):
+    planned = setup.model.policy.follows_plan and not eviction_of(setup.model)
+    if (setup.model.protocol or not planned) and why_no_formula(setup):
         return None
+    if planned:
+        return [float(plan.profit) for plan in setup.plans]
     sums = _sums(forecast(setup))
     return [float(profit) for profit in sums[:, t.PAYMENTS] - sums[:, t.COSTS]]
 

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from mecnet.game.theory.formulas import FORMULAS
 from mecnet.report.figures import style
 from mecnet.report.figures.style import DARK, LIGHT, MIDDLE, floats, short, whiskers
-from mecnet.report.phrases import busiest, formulas_shown, mean_in, signed, span, title
+from mecnet.report.phrases import busiest, formulas_shown, has_other_causes, mean_in, signed, span, title
 from mecnet.results.details import Details
 from mecnet.results.programs import PhaseProgram, ProgramResult
 from mecnet.results.shapes import Summary
@@ -29,7 +29,7 @@ def _part(shown: int, of: int) -> str | None:
 
 
 def _offloaded_part(summary: Summary, shown: list[ProgramResult]) -> str | None:
-    return _part(len(shown), sum(program["offloaded"] > 0 for program in summary["programs"]))
+    return _part(len(shown), sum(program["served"] > 0 for program in summary["programs"]))
 
 
 def _rows(programs: Sequence[PhaseProgram], each: float) -> tuple[Figure, Axes]:
@@ -100,7 +100,7 @@ def distributions(summary: Summary, details: Details) -> Figure | None:
     ]
     if not names:
         return None
-    kinds = {"edge_delay": "Edge delay (s)"} if any(p["offloaded"] for p in summary["programs"]) else {}
+    kinds = {"edge_delay": "Edge delay (s)"} if any(p["served"] for p in summary["programs"]) else {}
     kinds["delay"] = "End-to-end delay (s)"
     figure, both = style.panels(len(kinds), 0.6 + 1.4 * len(kinds), sharex=False)
     entries = {}
@@ -131,10 +131,11 @@ def causes(summary: Summary, details: Details) -> Figure | None:
     y, (mean, reach) = np.arange(len(programs)), whiskers([program["edge_delay"] for program in programs])
     parts = [part for program in programs if (part := program["causes"])]
     staggered = floats(part["staggered_uploads"]["mean"] for part in parts)
+    between = "all other causes" if has_other_causes(summary) else "staggered uploads"
     early = floats(part["early_finishers"] for part in parts)
     bars = [
         (axes.barh(y, mean, 0.6, color=DARK), "measured"),
-        (axes.barh(y, staggered, 0.6, mean, color=LIGHT), "staggered uploads"),
+        (axes.barh(y, staggered, 0.6, mean, color=LIGHT), between),
         (axes.barh(y, early, 0.6, mean + staggered, color=MIDDLE), "early finishers"),
     ]
     axes.errorbar(mean, y, xerr=reach, fmt="none", ecolor="black", elinewidth=0.8, capsize=2)

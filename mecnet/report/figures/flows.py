@@ -12,6 +12,7 @@ from mecnet.arrays import Floats
 from mecnet.report.figures import style
 from mecnet.report.figures.maps import apart, dot_size, ground, name_nodes, places
 from mecnet.report.figures.style import DARK, GREY, LIGHT, MIDDLE
+from mecnet.report.phrases import pieces
 from mecnet.results.details import Details
 from mecnet.results.network import NetworkResult
 from mecnet.results.shapes import Summary
@@ -118,7 +119,7 @@ def flows_and_links(summary: Summary, details: Details) -> Figure | None:
         axes.update_datalim([drawn.min(axis=0) - 0.12 * span, drawn.max(axis=0) + 0.12 * span])
         axes.margins(0)
     stream = summary["process"] != "rounds"
-    title = f"Tasks in a {'replication' if stream else 'round'}, by where they ran"
+    title = f"{pieces(summary).capitalize()} in a {'replication' if stream else 'round'}, by where they ran"
     style.legend(figure, _tasks(panels[0], network, spots, size), title=title)
     if network["links"]:
         _links(figure, panels[1], network, spots, stream)

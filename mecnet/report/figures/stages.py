@@ -51,7 +51,9 @@ def time_by_stage(summary: Summary, details: Details) -> Figure | None:
         axes.annotate(
             short(name, 44), (0, first - 0.85), (3, 0), textcoords="offset points", va="center", size=7
         )
-    axes.set_yticks(y, ["offloaded" if path["remote"] else "local" for path in paths])
+    axes.set_yticks(
+        y, ["split" if path.get("split") else "offloaded" if path["remote"] else "local" for path in paths]
+    )
     axes.set(xlabel="Mean time (s)", xlim=(0, 1.45 * ends.max() or 1), ylim=(y[-1] + 0.7, -1.4))
     axes.tick_params(axis="y", length=0)
     style.legend(figure, entries, 3 if max((len(label) for _, label in entries), default=0) < 15 else 2)

@@ -18,7 +18,7 @@ from mecnet.report import names, phrases
 from mecnet.report.figures import style
 from mecnet.report.figures.style import short
 from mecnet.report.phrases import title
-from mecnet.report.tables import TextTable
+from mecnet.report.tables import ShownTable
 from mecnet.results.rows import error_column
 
 MOST_CURVES = 6
@@ -107,7 +107,7 @@ class Sweep:
         size, unit = names.prefixed(self.units[key], self.table[key])
         return names.label(key, unit) + more, lambda step: names.number(round(step / size, 30))
 
-    def text_table(self, most: int) -> TextTable:
+    def text_table(self, most: int) -> ShownTable:
         """The first rows, with the columns that the figures show."""
         seconds, percent = phrases.seconds, phrases.percent
         priced = {
@@ -134,7 +134,7 @@ class Sweep:
             if self.has(column):
                 columns.append((header, [show(None if pd.isna(value) else value) for value in rows[column]]))
         headers, cells = zip(*columns, strict=True)
-        return TextTable(list(headers), [list(row) for row in zip(*cells, strict=True)])
+        return ShownTable(list(headers), [list(row) for row in zip(*cells, strict=True)])
 
     def of(self, program: str) -> pd.DataFrame:
         return self.table[self.table["program"] == program]

@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mecnet.report.figures import style
 from mecnet.report.figures.style import DARK, GREY, LIGHT, MIDDLE, floats, short
-from mecnet.report.phrases import is_plain
+from mecnet.report.phrases import is_plain, pieces
 from mecnet.results.details import Details
 from mecnet.results.shapes import Summary
 
@@ -65,6 +65,7 @@ def over_time(summary: Summary, details: Details) -> Figure | None:
     if not (series := details["series"]):
         return None
     served = "at the edge" if summary["tasks"]["cloud"] else "offloaded"
+    served, present = "runs at the edge" if summary["runs"] else served, pieces(summary).capitalize()
     drawn = [
         ("Mean delay (s)", {"edge_delay": "edge", "delay": "end to end"}),
         (
@@ -72,7 +73,7 @@ def over_time(summary: Summary, details: Details) -> Figure | None:
             {"offloaded": served, "tasks": "all", "fallback": "fell back", "dropped": "dropped"},
         ),
         (
-            "Tasks on all CPUs" if len(summary["stations"]) > 1 else "Tasks on the CPU",
+            f"{present} on {'all CPUs' if len(summary['stations']) > 1 else 'the CPU'}",
             {"occupancy": "measured"},
         ),
         *[("Revenue (s/s)", {"revenue": ""})] * (not is_plain(summary)),

@@ -1,0 +1,166 @@
+"""Measures a user's protocol that carries tasks out in runs.
+
+What happened to users is measured from the tasks, and what happened at places from the runs. A run counts in
+the round, the phase and the window in which its task arose.
+"""
+
+from dataclasses import fields, replace
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.model.records import (
+    CANCELLED,
+    CLOUD,
+    DROPPED,
+    EDGE,
+    LOCAL,
+    NOWHERE,
+    REASONS,
+    SPLIT,
+    Records,
+    Runs,
+)
+from mecnet.model.setup import Setup
+
+PLACES = ("local", "edge", "cloud")
+STARTED, DONE, CYCLES, WASTED, SUMS = range(5)
+PATHS = ("offloaded", "split", "local")
+STAGES = (
+    "overhead", "device_wait", "channel_wait", "upload", "transfer", "edge", "cloud", "download", "local",
+)  # fmt: skip
+
+
+def _sends(tasks: Records, runs: Runs, owner: Ints) -> Ints:
+    """Returns how many of each task's runs were asked of a station or the cloud."""
+    return np.bincount(owner[runs.sent > 0], minlength=len(tasks))
+
+
+def interleaved(tasks: Records, runs: Runs, owner: Ints) -> tuple[Records, Floats, Ints]:
+    """Returns rows in which each task is followed by its runs, their cycles, and 1 for those that are runs.
+
+    `owner` is the row of each run's task. A task's row gives its whole payment as the price of one cycle,
+    and has a `server` if it sent any run, which makes it count as an offloaded task does.
+    """
+    server = np.where(_sends(tasks, runs, owner), 0, NOWHERE)
+    tasks = replace(tasks, price=tasks.payment, workload=np.ones(len(tasks)), server=server)
+    order = np.argsort(np.concatenate([np.arange(len(tasks)), owner]), kind="stable")
+    names = [field.name for field in fields(Records)]
+    rows = Records(**{name: np.concatenate([vars(tasks)[name], vars(runs)[name]])[order] for name in names})
+    cycles = np.concatenate([np.zeros(len(tasks)), runs.cycles])[order]
+    return rows, cycles, (order >= len(tasks)).astype(np.int64)
+
+
+def worked(runs: Runs, cloud: int) -> Runs:
+    """Returns the runs that reached a CPU, in order of start, as if each had been done with what it used.
+
+    `cloud` is the cloud's number as a server. A run that was not done sent no result back.
+    """
+    runs = runs.take(runs.done | (runs.cycles > 0) | (runs.wasted_until > 0))
+    runs = runs.take(np.argsort(runs.start, kind="stable"))
+    part = np.divide(runs.cycles, runs.workload, out=np.ones(len(runs)), where=runs.workload > 0)
+    return replace(
+        runs,
+        arrival=runs.start,
+        status=np.select([runs.sent == 0, runs.server == cloud], [LOCAL, CLOUD], EDGE),
+        workload=runs.cycles,
+        local_time=runs.local_time * part,
+        output=np.where(runs.done, runs.output, 0.0),
+        download_alone=np.where(runs.done, runs.download_alone, 0.0),
+    )
+
+
+def _waited_for(tasks: Records, runs: Runs, owner: Ints) -> Ints:
+    """Returns the rows of the runs that their tasks waited for.
+
+    Those are the last run that was done, the last that was done before that one started, and so on.
+    """
+    done = np.flatnonzero(runs.done & (tasks.status[owner] != DROPPED))
+    done = done[np.lexsort((runs.start[done], -runs.end[done], owner[done]))]
+    rows, current, since = [], -1, 0.0
+    columns = (done, owner[done], runs.start[done], runs.end[done])
+    for row, task, start, end in zip(*(column.tolist() for column in columns), strict=True):
+        if task != current or end <= since * (1 + 1e-12):
+            rows.append(row)
+            current, since = task, start
+    return np.array(rows, np.int64)
+
+
+def _stages(tasks: Records, runs: Runs, owner: Ints) -> Floats:
+    """Returns the time that each task spent in each of the `STAGES`. The first has what the others leave."""
+    rows = _waited_for(tasks, runs, owner)
+    runs, remote = runs.take(rows), runs.served[rows]
+    times = (
+        runs.device_wait,
+        runs.channel_wait,
+        np.where(remote, runs.upload_time, 0.0),
+        runs.transfer_time,
+        np.where(runs.status == EDGE, runs.edge_delay, 0.0),
+        np.where(runs.status == CLOUD, runs.edge_delay, 0.0),
+        np.where(remote, runs.download_time, 0.0),
+        np.where(remote, 0.0, runs.local_time),
+    )
+    stages = np.column_stack([np.bincount(owner[rows], time, len(tasks)) for time in times])
+    rest = tasks.delay - stages.sum(axis=1)
+    return np.column_stack([np.where(rest > 1e-12 * tasks.finish, rest, 0.0), stages])
+
+
+class RunSums:
+    """Sums a protocol's runs.
+
+    `places` is by each of `PLACES` and sum, and `reasons` counts the runs by why they were not done. Both
+    take in the warm-up. `whole` says that stations got whole tasks, each once, and were left to finish them.
+    """
+
+    def __init__(self, setup: Setup) -> None:
+        scenario = setup.scenario
+        self._window, self._cloud, self._passed = scenario.window, len(scenario.layout.names), 0
+        self.places, self._places = np.zeros((2, len(PLACES), SUMS))
+        self.reasons, self.whole = np.zeros(len(REASONS), np.int64), True
+        self._paths, self._current = np.zeros(
+            (2, 2, len(scenario.catalogue.names), len(PATHS), 1 + len(STAGES))
+        )
+
+    def add(self, tasks: Records, runs: Runs) -> Ints:
+        """Adds a replication's next tasks with their runs, and returns the row of each run's task."""
+        owner, self._passed = runs.task - self._passed, self._passed + len(tasks)
+        place = (runs.sent > 0).astype(np.int64) + (runs.server == self._cloud)
+        amounts = (np.ones(len(runs)), runs.done, runs.cycles, np.where(runs.done, 0.0, runs.cycles))
+        np.add.at(self._places, place, np.column_stack(amounts))
+        self.reasons += np.bincount(runs.reason, minlength=len(REASONS))
+        sent = runs.sent > 0
+        self.whole = bool(
+            self.whole
+            and (runs.workload == tasks.workload[owner])[sent].all()
+            and (runs.input == tasks.input[owner])[sent].all()
+            and (runs.reason[sent] != CANCELLED).all()
+            and (np.bincount(owner[runs.served], minlength=len(tasks)) == tasks.served).all()
+        )
+        self._add_paths(tasks, runs, owner)
+        return owner
+
+    def _add_paths(self, tasks: Records, runs: Runs, owner: Ints) -> None:
+        warmup, end = self._window
+        path = np.select([tasks.served, tasks.status == SPLIT], [0, 1], 2)
+        values = np.column_stack([np.ones(len(tasks)), _stages(tasks, runs, owner)])
+        arose, ended = tasks.arrival >= warmup, (tasks.finish >= warmup) & (tasks.finish < end)
+        by_ends = np.where(_sends(tasks, runs, owner), ended, arose)
+        for sums, counted in zip(self._current, (arose, by_ends), strict=True):
+            rows = np.flatnonzero(counted & (tasks.status != DROPPED))
+            np.add.at(sums, (tasks.program[rows], path[rows]), values[rows])
+
+    def end_replication(self) -> None:
+        self.places += self._places
+        self._paths += self._current
+        self._places[:], self._current[:], self._passed = 0, 0, 0
+
+    def absorb(self, other: "RunSums") -> None:
+        self.places += other.places
+        self._paths += other._paths
+        self.reasons += other.reasons
+        self.whole &= other.whole
+
+    def paths(self, *, by_ends: bool) -> Floats:
+        """By program and each of `PATHS`: the tasks that finished, then their time in each of `STAGES`."""
+        paths: Floats = self._paths[int(by_ends)]
+        return paths

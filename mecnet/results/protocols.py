@@ -1,0 +1,63 @@
+"""A summary's part on a user's protocol: its runs and its messages, over all replications and the warm-up."""
+
+from typing import TypedDict
+
+from mecnet.analysis.measure.estimates import number
+from mecnet.analysis.measure.measurements import Measurements
+from mecnet.analysis.measure.runs import PLACES, RunSums
+from mecnet.model.records import REASONS
+
+
+class RunsAtPlace(TypedDict):
+    """The runs asked of one kind of place. Of the `cycles` used, `wasted_cycles` went to runs not done."""
+
+    started: int
+    done: int
+    cycles: float
+    wasted_cycles: float
+
+
+class RunTotals(RunsAtPlace):
+    """All runs, the same by "local", "edge" and "cloud", and how many were not done for each reason."""
+
+    places: dict[str, RunsAtPlace]
+    reasons: dict[str, int]
+
+
+class MessageTotals(TypedDict):
+    """A broadcast is `sent` once, and `delivered` or `lost` for each device.
+
+    Of those delivered, `overflowed` pushed an unread one out of a full mailbox. `energy` is the joules that
+    devices spent on sending, if their power is known.
+    """
+
+    sent: int
+    delivered: int
+    lost: int
+    overflowed: int
+    bits: float
+    energy: float | None
+
+
+def _at_place(started: float, done: float, cycles: float, wasted: float) -> RunsAtPlace:
+    return {"started": int(started), "done": int(done), "cycles": cycles, "wasted_cycles": wasted}
+
+
+def describe_runs(runs: RunSums) -> RunTotals:
+    return {
+        **_at_place(*runs.places.sum(axis=0).tolist()),
+        "places": {place: _at_place(*sums) for place, sums in zip(PLACES, runs.places.tolist(), strict=True)},
+        "reasons": {name: count for name, count in zip(REASONS, runs.reasons.tolist(), strict=True) if name},
+    }
+
+
+def describe_messages(measured: Measurements) -> MessageTotals:
+    counts = measured.counts
+    return {
+        "sent": counts["messages"],
+        "delivered": counts["messages_delivered"],
+        "lost": counts["messages_lost"],
+        "overflowed": counts["messages_overflowed"],
+        "bits": measured.message_bits,
+        "energy": number(measured.message_energy) if measured.setup.scenario.knows_power else None,
+    }
