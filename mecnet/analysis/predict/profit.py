@@ -111,12 +111,12 @@ def profit_labels(setup: Setup, phases: Sequence[Forecast]) -> dict[str, Label]:
         }),
         "paid": (Stage.DOWNLINK, {"refusals are those of the steady state": model.admission}),
     }  # fmt: skip
-    labels, reason = {}, None
+    labels, reason = {}, (unseen := model.protocol.effect if model.protocol else None)
     for factor, (stage, reasons) in steps.items():
         reason = reason or model.why_not(Assumption.PLAN, apart, until=stage)
         reason = reason or next((reason for reason, holds in reasons.items() if holds), None)
         labels[factor] = approximation(reason) if reason else exact("each task is decided by its own draws")
-    changes = (
+    changes = unseen or (
         model.control.effect
         if model.control
         else "a new plan may be replaced before it is installed" * replans
