@@ -1,0 +1,42 @@
+"""A station's CPU under a user's `share_cpu`."""
+
+import math
+from itertools import islice
+from typing import Any
+
+from mecnet.engines.plane import DataPlane
+from mecnet.engines.simpy.servers import Job
+from mecnet.engines.simpy.sharing import RuledServer
+from mecnet.model.jobs import CpuView, JobView
+
+
+class RuledCpu(RuledServer):
+    """The rule is shown as many jobs as the station's concurrency allows, and the rest wait in order.
+
+    A curve of speed-up is shown as one core, which does φ(k) cores' work while k jobs have a share of it.
+    No job gets more than one core's work. Equal shares are thus processor sharing on any station.
+    """
+
+    method = "share_cpu"
+
+    def __init__(self, plane: DataPlane, station: int) -> None:
+        curve = plane.equipment.scenario.layout.speedups[station]
+        super().__init__(plane, station, station, plane.equipment.speed.item(station), curve)
+        self._cores = int(curve.top) if curve.cores else 1
+        self._most_shown = int(curve.concurrency) if curve.concurrency < math.inf else None
+
+    def _view(self, job: Job, **fields: Any) -> JobView:
+        return JobView(amount=job.left, left=job.left, **fields)
+
+    def _reshare(self) -> None:
+        jobs = list(islice(self._views, self._most_shown))
+        cpu = CpuView(time=self._clock.now, station=self._station, speed=self.speed, cores=self._cores)
+        shares = self._ask(jobs, cpu, self._cores)
+        serving = len(shares) - shares.count(0.0)
+        crowding, busy = self._paces[serving]
+        work = serving / crowding
+        gain = work / min(serving, self._cores) if serving else 0.0
+        cores = [min(share * gain, 1.0) for share in shares]
+        for job, got in zip(jobs, cores, strict=True):
+            job.pace = got * self.speed
+        self._count_busy(busy * math.fsum(cores) / work if serving else 0.0)
