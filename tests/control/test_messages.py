@@ -1,0 +1,264 @@
+"""The way of a user's messages. Every time here is worked out by hand."""
+
+import math
+
+import pytest
+
+from mecnet.engines.simpy.mailbox import Address
+from mecnet.model.setup import Delivery
+from tests.control.staging import ALWAYS, in_rounds, listener, play, times, two_stations
+from tests.support import write
+
+# A device that is 100 m away has an SNR of 3, and so 2 bit/s for each hertz.
+SHANNON = {"bandwidth": 5e6, "power": 3, "noise": 1e-4, "exponent": 2, "reference_loss": 0}
+PHYSICAL = {"radio": SHANNON | {"distance": 100}}
+
+
+def sender(to, bits, *at):
+    def send(node):
+        for time in at or [0]:
+            yield node.env.timeout(time - node.env.now)
+            node.send(to, time, bits)
+
+    return send
+
+
+def arrivals(keys, device):
+    heard = []
+    records, journal = play(keys, device=device, station=listener(heard))
+    return times(heard), records, journal
+
+
+class AskFirst:
+    def task(self, task):
+        task.send(task.station, "room?", bits=1000)
+        answer = yield task.receive(timeout=0.2)
+        yield task.run(task.station if answer and answer.body else "local")
+
+    def station(self, station):
+        while True:
+            message = yield station.receive()
+            station.send(message.sender, station.load < 4)
+
+
+@pytest.mark.parametrize("keys", [{}, in_rounds(3)])
+@pytest.mark.parametrize(
+    "losses, delay, joules",
+    [({}, 1.5201, 0.25), ({"request_loss": 1}, 2.2, 2), ({"loss": 1}, 2.2, 2)],
+)
+def test_asking_first_costs_the_bits_and_two_latencies(keys, losses, delay, joules):
+    asks = AskFirst()
+    records, journal = play(keys | {"protocol": {"latency": 0.01} | losses}, task=asks.task, station=asks.station)
+    assert records.delay == pytest.approx([delay] * len(records))
+    assert records.energy == pytest.approx([joules + 0.5e-4] * len(records))
+    assert journal.message_bits == 1000 * len(records)
+    assert journal.counts["messages_lost"] == len(losses) * len(records)
+
+
+@pytest.mark.parametrize(
+    "keys, message, task, seconds_on_air",
+    [
+        ({"devices.queue": False}, 0.2, 1.5, 0.1),
+        ({"devices.queue": False, "radio.sharing": "time"}, 0.3, 1.6, 0.1),
+        ({"devices.queue": False, "radio.channels": 1}, 0.6, 1.5, 0.1),
+        ({"devices.queue": True}, 0.6, 1.5, 0.1),
+    ],
+)
+def test_a_message_shares_the_uplink_as_a_task_would(keys, message, task, seconds_on_air):
+    """It needs 0.1 s alone, and is sent 0.1 s into the task's upload of 0.5 s."""
+    heard, records, journal = arrivals(ALWAYS | keys, sender("bs", 1e6, 0.1))
+    assert (heard, records.delay[0]) == (pytest.approx([message]), pytest.approx(task))
+    assert journal.message_energy == pytest.approx(0.5 * seconds_on_air)
+
+
+def test_on_half_the_band_a_message_has_twice_the_snr():
+    heard, _, journal = arrivals(
+        PHYSICAL | {"devices.count": 2, "radio.sharing": "frequency"}, sender("bs", 1e6)
+    )
+    assert heard == pytest.approx([1e6 / (2.5e6 * math.log2(7))] * 2)
+    assert journal.message_energy == pytest.approx(3 * sum(heard))
+
+
+@pytest.mark.parametrize("keys, bits", [({}, 1e6), (in_rounds(4), 3e7)])
+def test_messages_in_two_cells_interfere(tmp_path, keys, bits):
+    """Each device is 100 m from its own station and 200 m from the other. A round lasts 2 s."""
+    network = {
+        "stations": write(tmp_path, "s.csv", "name,x,y", "a,0,0", "b,300,0"),
+        "devices": write(tmp_path, "d.csv", "device,x,y", "p,100,0", "q,200,0"),
+    }
+
+    def device(device):
+        yield from sender(device.station, bits)(device)
+
+    radio = SHANNON | {"sharing": "time", "interference": True}
+    heard = arrivals(keys | {"network": network, "radio": radio, "devices.count": None}, device)[0]
+    assert heard == pytest.approx([bits / (5e6 * math.log2(1 + 3 / (1 + 3 / 4)))] * 2)
+
+
+def test_a_message_meets_a_measured_link_as_it_is_at_the_time(tmp_path):
+    file = write(tmp_path, "link.csv", "time,rate", "0,1e6", "10,2e6", "20,2e6")
+    radio = {"trace": {"file": file, "time": "time", "rate": "rate", "unit": "bit/s"}, "offset": 0}
+    assert arrivals({"radio": None, "radio.trace": radio["trace"], "radio.offset": 0}, sender("bs", 2e6, 1, 9))[0] == pytest.approx([3, 10.5])
+
+
+@pytest.mark.parametrize("sharing, message, task", [("dedicated", 2.5, 2.5), ("time", 3, 3)])
+def test_a_message_shares_the_downlink_with_results(sharing, message, task):
+    """The result needs 1 s from 1.5 s on, and the message 0.5 s from 2 s on."""
+    keys, heard = {"downlink": {"rate": 1e6, "sharing": sharing}, "programs.job.output": 1e6}, []
+    records, _ = play(ALWAYS | keys, station=sender(0, 5e5, 2), device=listener(heard))
+    assert (times(heard), records.delay[0]) == (pytest.approx([message]), pytest.approx(task))
+
+
+@pytest.mark.parametrize("reach", [0, 1])
+def test_a_device_reaches_another_station_through_its_own(tmp_path, reach):
+    """Up: 0.1 s, the latency, 1 s on the link and 10 ms. Back: the same link, 0.5 s down and the latency."""
+    keys = {"network.reach": reach, "protocol.latency": 0.25, "downlink.rate": 2e6}
+    answers, neighbours = [], {}
+
+    def device(device):
+        if device.station == "a":
+            device.send("b", "hello", 1e6)
+            answer = yield device.receive()
+            answers.append((answer.sender, answer.sent, device.env.now))
+
+    def station(station):
+        neighbours[station.name] = station.neighbours
+        station.send((yield station.receive()).sender, "back", 1e6)
+
+    journal = play(two_stations(tmp_path) | keys, device=device, station=station)[1]
+    assert answers == [("b", pytest.approx(1.36), pytest.approx(1.36 + 1.01 + 0.75))]
+    assert neighbours == ({"a": ("b",), "b": ("a",)} if reach else {"a": (), "b": ()})
+    assert sum(journal.link_bits) == 2e6 * reach and not sum(journal.carried)
+
+
+def test_a_message_shares_the_backhaul_with_a_task(tmp_path):
+    """From 0.5 s on, a task's 5 Mbit and a message's 1 Mbit the other way halve 1 Mbit/s for 2 s."""
+    heard = []
+
+    def task(task):
+        yield task.run("b" if task.station == "a" else "local")
+
+    def station(station):
+        yield from (sender("a", 1e6, 0.5) if station.name == "b" else listener(heard))(station)
+
+    records, _ = play(two_stations(tmp_path) | {"network.reach": 1}, task=task, station=station)
+    assert times(heard) == pytest.approx([2.51])
+    assert records.delay[0] == pytest.approx(0.5 + 6 + 0.01 + 1 + 0.01)
+
+
+def test_a_message_follows_a_device_that_has_moved(tmp_path):
+    """The device changes cell at 10 s, and is gone after 20 s."""
+    moves = write(tmp_path, "m.csv", "device,time,x,y", "car,0,0,0", "car,20,2e6,0")
+    keys, heard, cells = two_stations(tmp_path) | {"mobility.file": moves, "devices.count": None}, [], []
+
+    def station(station):
+        if station.name == "a":
+            yield from sender(0, 1e6, 5, 15, 25)(station)
+        else:
+            for _ in range(3):
+                yield station.env.timeout(8)
+                cells.append(station.devices)
+
+    journal = play(keys, station=station, device=listener(heard))[1]
+    assert times(heard) == pytest.approx([5, 16.01])
+    assert cells == [(), (0,), ()] and journal.counts["messages_lost"] == 1
+
+
+def test_a_station_that_is_down_neither_hears_nor_sends():
+    events = [{"at": 10, "set": {"station.up": False}}, {"at": 20, "set": {"station.up": True}}]
+    keys, heard = {"events": events, "protocol.latency": 0.25}, []
+    assert arrivals(keys, sender("bs", 0, 9, 9.9, 15, 19.9))[0] == pytest.approx([9.25, 20.15])
+    play(keys, station=sender(0, 0, 9.9, 15, 19.9, 21), device=listener(heard))
+    assert times(heard) == pytest.approx([10.15, 21.25])
+
+
+@pytest.mark.parametrize("bits", [0, 8])
+def test_nothing_gets_through_without_coverage(bits):
+    radio = {"link": "nr", "bandwidth": "20 MHz", "power": "23 dBm", "noise": "-94 dBm", "distance": "30 km"}
+    heard = []
+
+    def both(node):
+        node.send("bs" if hasattr(node, "number") else 0, "anyone?", bits)
+        yield from listener(heard)(node)
+
+    journal = play({"radio": radio}, device=both, station=both)[1]
+    assert not heard and journal.counts["messages_lost"] == 2 and not journal.message_energy
+
+
+def test_each_direction_has_its_own_loss():
+    count, up, down = 2000, [], []
+
+    def talker(to, heard):
+        def talk(node):
+            node.env.process(listener(heard)(node))
+            yield from sender(to, 0, *(n / 100 for n in range(count)))(node)
+
+        return talk
+
+    keys = {"protocol": {"request_loss": 0.1, "loss": 0.4}}
+    counts = play(keys, device=talker("bs", up), station=talker(0, down))[1].counts
+    for heard, loss in ((up, 0.1), (down, 0.4)):
+        assert abs(1 - len(heard) / count - loss) < 4 * math.sqrt(loss * (1 - loss) / count)
+    assert counts["messages"] == 2 * count == counts["messages_lost"] + counts["messages_delivered"]
+    assert counts["messages_delivered"] == len(up) + len(down)
+
+
+def test_a_broadcast_is_sent_once_and_each_device_has_its_own_copy():
+    heard = []
+
+    def station(station):
+        station.broadcast(body := [], bits=1e6)
+        body.append("changed afterwards")
+        yield from ()
+
+    def device(device):
+        message = yield device.receive()
+        message.body.append(device.number)
+        heard.append((device.env.now, message.body))
+
+    keys = {"devices.count": 3, "downlink": {"rate": 1e6, "sharing": "time"}, "protocol.latency": 0.25}
+    journal = play(keys, station=station, device=device)[1]
+    assert heard == [(1.25, [0]), (1.25, [1]), (1.25, [2])]
+    assert (journal.counts["messages"], journal.counts["messages_delivered"], journal.message_bits) == (1, 3, 1e6)
+
+
+def test_the_log_has_both_ends_and_an_answer_to_a_task_that_has_ended_is_thrown_away():
+    senders = []
+
+    def task(task):
+        task.send("bs", {"ask": 1}, 1e6)
+        yield task.env.timeout(0.01)
+
+    def station(station):
+        senders.append((yield station.receive()).sender)
+        station.send(senders[0], "late")
+
+    records, journal = play({"protocol": {"latency": 0.25, "log": True}}, task=task, station=station)
+    assert senders == [Address(0, 0)] and records.energy[0] == pytest.approx(0.05)
+    assert journal.deliveries == journal.first_deliveries == [
+        Delivery(0, 0, 0.35, -1, 0, 0, -1, 0, 1e6, "{'ask': 1}"),
+        Delivery(0, 0.35, 0.6, 0, -1, -1, 0, 0, 0, "late"),
+    ]
+
+
+@pytest.mark.parametrize("sharing", ["dedicated", "time"])
+def test_a_message_stays_on_its_way_from_round_to_round(tmp_path, sharing):
+    """Rounds last 2 s. Each of two messages needs 3 s to go up, 3 s on the link, and so on."""
+    keys = {"radio.sharing": sharing, "network.link_rate": 1e7, "protocol.latency": 0.25}
+    heard = []
+
+    def device(device):
+        if device.station == "a":
+            device.send("b", "first", 3e7)
+            yield device.env.timeout(2.5)
+            device.send("b", "second", 3e7)
+
+    def station(station):
+        while True:
+            message = yield station.receive()
+            heard.extend([station.round, station.env.now, station.env.now - message.sent])
+
+    play(two_stations(tmp_path) | in_rounds(6) | keys, device=device, station=station)
+    # They overlap for 1 s on a shared band, and for 1 s on the link.
+    first, second = (7.26, 9.76) if sharing == "time" else (6.76, 9.26)
+    assert heard == pytest.approx([3, first - 6, first, 4, second - 8, second - 2.5])
