@@ -9,7 +9,7 @@ from mecnet.game.market import Market, Plan
 from mecnet.game.network.routing import Routing
 from mecnet.model.model import Model
 from mecnet.model.offers import Offers, offers_of
-from mecnet.model.records import Records, Runs
+from mecnet.model.records import Runs
 from mecnet.model.views import Controller, Policy, Protocol
 from mecnet.scenario.model import Scenario
 
@@ -134,10 +134,8 @@ class Journal:
     deliveries: list[Delivery] = field(default_factory=list)
     """Kept only under `protocol.log`."""
     runs: list[Runs] = field(default_factory=list)
-    first_tasks: list[Records] = field(default_factory=list)
-    first_runs: list[Runs] = field(default_factory=list)
     first_deliveries: list[Delivery] = field(default_factory=list)
-    """These three are of the `FIRST_TASKS`, whatever is logged, and they stay."""
+    """Those of the `FIRST_TASKS`, which stay, and are kept without `protocol.log` too."""
     message_bits: float = 0.0
     """The bits of all the messages that a user's protocol sent. `counts` has their numbers."""
     message_energy: float = 0.0

@@ -48,7 +48,9 @@ class AskFirst:
 )
 def test_asking_first_costs_the_bits_and_two_latencies(keys, losses, delay, joules):
     asks = AskFirst()
-    records, journal = play(keys | {"protocol": {"latency": 0.01} | losses}, task=asks.task, station=asks.station)
+    records, journal = play(
+        keys | {"protocol": {"latency": 0.01} | losses}, task=asks.task, station=asks.station
+    )
     assert records.delay == pytest.approx([delay] * len(records))
     assert records.energy == pytest.approx([joules + 0.5e-4] * len(records))
     assert journal.message_bits == 1000 * len(records)
@@ -98,7 +100,9 @@ def test_messages_in_two_cells_interfere(tmp_path, keys, bits):
 def test_a_message_meets_a_measured_link_as_it_is_at_the_time(tmp_path):
     file = write(tmp_path, "link.csv", "time,rate", "0,1e6", "10,2e6", "20,2e6")
     radio = {"trace": {"file": file, "time": "time", "rate": "rate", "unit": "bit/s"}, "offset": 0}
-    assert arrivals({"radio": None, "radio.trace": radio["trace"], "radio.offset": 0}, sender("bs", 2e6, 1, 9))[0] == pytest.approx([3, 10.5])
+    assert arrivals(
+        {"radio": None, "radio.trace": radio["trace"], "radio.offset": 0}, sender("bs", 2e6, 1, 9)
+    )[0] == pytest.approx([3, 10.5])
 
 
 @pytest.mark.parametrize("sharing, message, task", [("dedicated", 2.5, 2.5), ("time", 3, 3)])
@@ -219,7 +223,11 @@ def test_a_broadcast_is_sent_once_and_each_device_has_its_own_copy():
     keys = {"devices.count": 3, "downlink": {"rate": 1e6, "sharing": "time"}, "protocol.latency": 0.25}
     journal = play(keys, station=station, device=device)[1]
     assert heard == [(1.25, [0]), (1.25, [1]), (1.25, [2])]
-    assert (journal.counts["messages"], journal.counts["messages_delivered"], journal.message_bits) == (1, 3, 1e6)
+    assert (journal.counts["messages"], journal.counts["messages_delivered"], journal.message_bits) == (
+        1,
+        3,
+        1e6,
+    )
 
 
 def test_the_log_has_both_ends_and_an_answer_to_a_task_that_has_ended_is_thrown_away():
@@ -235,10 +243,14 @@ def test_the_log_has_both_ends_and_an_answer_to_a_task_that_has_ended_is_thrown_
 
     records, journal = play({"protocol": {"latency": 0.25, "log": True}}, task=task, station=station)
     assert senders == [Address(0, 0)] and records.energy[0] == pytest.approx(0.05)
-    assert journal.deliveries == journal.first_deliveries == [
-        Delivery(0, 0, 0.35, -1, 0, 0, -1, 0, 1e6, "{'ask': 1}"),
-        Delivery(0, 0.35, 0.6, 0, -1, -1, 0, 0, 0, "late"),
-    ]
+    assert (
+        journal.deliveries
+        == journal.first_deliveries
+        == [
+            Delivery(0, 0, 0.35, -1, 0, 0, -1, 0, 1e6, "{'ask': 1}"),
+            Delivery(0, 0.35, 0.6, 0, -1, -1, 0, 0, 0, "late"),
+        ]
+    )
 
 
 @pytest.mark.parametrize("sharing", ["dedicated", "time"])

@@ -16,13 +16,20 @@ from tests.control.staging import in_rounds, play
 
 @pytest.fixture(autouse=True)
 def low_limits(monkeypatch):
-    for name, value in (("AT_ONE_TIME", 1000), ("FOR_EACH_NODE", 100), ("QUIET_EVENTS", 1000), ("_LOOK_EVERY", 64)):
+    for name, value in (
+        ("AT_ONE_TIME", 1000),
+        ("FOR_EACH_NODE", 100),
+        ("QUIET_EVENTS", 1000),
+        ("_LOOK_EVERY", 64),
+    ):
         monkeypatch.setattr(watchdog, name, value)
 
 
 def marked(function):
     lines, first = inspect.getsourcelines(function)
-    return f"{__file__}:{first + next(n for n, line in enumerate(lines) if line.endswith('# here' + chr(10)))},"
+    return (
+        f"{__file__}:{first + next(n for n, line in enumerate(lines) if line.endswith('# here' + chr(10)))},"
+    )
 
 
 def assert_named(function, words, keys=None, **methods):
@@ -151,8 +158,13 @@ def test_programs_that_exceed_the_storage_are_refused():
     def station(station):
         yield station.install("big", 0)  # here
 
-    programs = [{"name": "job", "workload": 1e9, "input": 1, "price": 0}, {"name": "big", "workload": 1e9, "input": 1}]
-    assert_named(station, "need 2 of a storage of 1", {"programs": programs, "station.storage": 1}, station=station)
+    programs = [
+        {"name": "job", "workload": 1e9, "input": 1, "price": 0},
+        {"name": "big", "workload": 1e9, "input": 1},
+    ]
+    assert_named(
+        station, "need 2 of a storage of 1", {"programs": programs, "station.storage": 1}, station=station
+    )
 
 
 def test_messages_that_go_back_and_forth_in_no_time_name_both_ends():
@@ -177,7 +189,9 @@ def test_a_closed_stream_of_tasks_that_take_no_time_is_a_loop():
 
 
 @pytest.mark.parametrize("keys", [{}, in_rounds(2)])
-@pytest.mark.parametrize("others, words", [({}, "nothing else is left"), ({"station": ticks}, "no task has ended")])
+@pytest.mark.parametrize(
+    "others, words", [({}, "nothing else is left"), ({"station": ticks}, "no task has ended")]
+)
 def test_a_task_that_waits_for_ever_is_named(keys, others, words):
     def task(task):
         yield task.receive() | task.env.timeout(math.inf)  # here
@@ -224,6 +238,8 @@ def test_code_that_does_not_yield_is_named_in_a_warning(monkeypatch):
         yield station.env.timeout(1)
         warned.wait(60)  # here
 
-    monkeypatch.setattr(warnings, "warn", lambda text, **_: (texts.append(text), marked(station) in text and warned.set()))
+    monkeypatch.setattr(
+        warnings, "warn", lambda text, **_: (texts.append(text), marked(station) in text and warned.set())
+    )
     play(station=station)
     assert warned.is_set() and "has not yielded" in texts[-1]

@@ -128,12 +128,19 @@ def test_an_endless_protocol_uses_no_more_memory_as_it_goes_on(monkeypatch):
             yield station.receive() | station.env.timeout(0.02)
 
     for protocol in (station, idle):
-        world = world_of({"arrivals.period": 25}, station=lambda node, run=protocol: (kept.append(node), run(node))[1], device=device)
+        world = world_of(
+            {"arrivals.period": 25},
+            station=lambda node, run=protocol: (kept.append(node), run(node))[1],
+            device=device,
+        )
         blocks = [world.journal.take_block() for _ in world.records()]
         assert max(block.lines for block in blocks) < 200
         assert len(kept[-2]._mailbox._waits) < 20
         if protocol is station:
-            assert sum(len(block.metrics) for block in blocks) == world.journal.counts["messages_overflowed"] + 1000
+            assert (
+                sum(len(block.metrics) for block in blocks)
+                == world.journal.counts["messages_overflowed"] + 1000
+            )
 
 
 def draws_of(keys, **options):
@@ -162,7 +169,9 @@ def test_nodes_show_how_things_are_at_each_moment():
         for _ in range(3):
             yield station.env.timeout(1)
             job = station.programs["job"]
-            seen.append((station.time, station.load, station.revenue, station.cpu, station.offered, job.requests))
+            seen.append(
+                (station.time, station.load, station.revenue, station.cpu, station.offered, job.requests)
+            )
 
     def device(device):
         yield device.env.timeout(0.125)

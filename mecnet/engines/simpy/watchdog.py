@@ -143,6 +143,7 @@ class Watchdog:
     def _no_time_passes(self) -> ProtocolError:
         clock, now = self._clock, self._clock.now
         lines: Counter[str] = Counter()
+        self._next_look += 100
         for _ in range(100):
             if clock.peek() == now:
                 lines.update(filter(None, map(waiting_line, waiting_for(clock.next_event()))))
