@@ -10,7 +10,8 @@ from tests.control.staging import ALWAYS, in_rounds, listener, play, times, two_
 from tests.support import write
 
 # A device that is 100 m away has an SNR of 3, and so 2 bit/s for each hertz.
-SHANNON = {"bandwidth": 5e6, "power": 3, "noise": 1e-4, "exponent": 2, "reference_loss": 0}
+SHANNON = {"rate": None, "bandwidth": 5e6, "power": 3, "noise": 1e-4, "exponent": 2, "reference_loss": 0}
+RESULTS = {"programs.job.output": 1e6}
 PHYSICAL = {"radio": SHANNON | {"distance": 100}}
 
 
@@ -116,7 +117,7 @@ def test_a_message_shares_the_downlink_with_results(sharing, message, task):
 @pytest.mark.parametrize("reach", [0, 1])
 def test_a_device_reaches_another_station_through_its_own(tmp_path, reach):
     """Up: 0.1 s, the latency, 1 s on the link and 10 ms. Back: the same link, 0.5 s down and the latency."""
-    keys = {"network.reach": reach, "protocol.latency": 0.25, "downlink.rate": 2e6}
+    keys = {"network.reach": reach, "protocol.latency": 0.25, "downlink.rate": 2e6} | RESULTS
     answers, neighbours = [], {}
 
     def device(device):
@@ -152,7 +153,7 @@ def test_a_message_shares_the_backhaul_with_a_task(tmp_path):
 
 def test_a_message_follows_a_device_that_has_moved(tmp_path):
     """The device changes cell at 10 s, and is gone after 20 s."""
-    moves = write(tmp_path, "m.csv", "device,time,x,y", "car,0,0,0", "car,20,2e6,0")
+    moves = write(tmp_path, "m.csv", "device,time,x,y", "car,0,0,0", "car,20,2e6,0", "bus,0,0,0", "bus,100,0,0")
     keys, heard, cells = two_stations(tmp_path) | {"mobility.file": moves, "devices.count": None}, [], []
 
     def station(station):
@@ -178,7 +179,7 @@ def test_a_station_that_is_down_neither_hears_nor_sends():
 
 @pytest.mark.parametrize("bits", [0, 8])
 def test_nothing_gets_through_without_coverage(bits):
-    radio = {"link": "nr", "bandwidth": "20 MHz", "power": "23 dBm", "noise": "-94 dBm", "distance": "30 km"}
+    radio = {"rate": None, "link": "nr", "bandwidth": "20 MHz", "power": "23 dBm", "noise": "-94 dBm", "distance": "30 km"}
     heard = []
 
     def both(node):
@@ -200,7 +201,7 @@ def test_each_direction_has_its_own_loss():
         return talk
 
     keys = {"protocol": {"request_loss": 0.1, "loss": 0.4}}
-    counts = play(keys, device=talker("bs", up), station=talker(0, down))[1].counts
+    counts = play(keys, device=talker("bs", down), station=talker(0, up))[1].counts
     for heard, loss in ((up, 0.1), (down, 0.4)):
         assert abs(1 - len(heard) / count - loss) < 4 * math.sqrt(loss * (1 - loss) / count)
     assert counts["messages"] == 2 * count == counts["messages_lost"] + counts["messages_delivered"]
@@ -221,7 +222,7 @@ def test_a_broadcast_is_sent_once_and_each_device_has_its_own_copy():
         heard.append((device.env.now, message.body))
 
     keys = {"devices.count": 3, "downlink": {"rate": 1e6, "sharing": "time"}, "protocol.latency": 0.25}
-    journal = play(keys, station=station, device=device)[1]
+    journal = play(keys | RESULTS, station=station, device=device)[1]
     assert heard == [(1.25, [0]), (1.25, [1]), (1.25, [2])]
     assert (journal.counts["messages"], journal.counts["messages_delivered"], journal.message_bits) == (
         1,

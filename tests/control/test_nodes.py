@@ -14,7 +14,7 @@ from tests.control.staging import ALWAYS, in_rounds, listener, play, times, worl
 RANDOM = {"arrivals": {"process": "poisson", "rate": 0.2, "duration": 50}, "devices.count": 3} | ALWAYS
 SECOND = {
     "programs": [
-        {"name": "job", "workload": 2e9, "input": 5e6, "price": 1e-10, "cost": 1},
+        {"name": "job", "workload": 2e9, "input": 5e6, "popularity": 1, "price": 1e-10, "cost": 1},
         {"name": "new", "workload": 2e9, "input": 5e6, "popularity": 1e-12, "cost": 7, "install_time": 3},
     ],
     "station.storage": 1,
@@ -233,7 +233,7 @@ def test_a_program_that_is_evicted_on_its_way_ends_the_wait_and_a_run_ends_thoug
     assert ready[:2] == [False, False] and journal.acquisitions == [1 + 3 * 7]
 
 
-@pytest.mark.parametrize("keys", [{}, {"controller": {"kind": "lru", "on_miss": True}}])
+@pytest.mark.parametrize("keys", [{}, {"controller": {"kind": "lru", "on_miss": True}, "game.pricing": "none", "programs.job.price": None}])
 def test_beside_a_controller_each_sees_all_requests_and_the_last_word_stands(keys):
     reviews, seen = [], []
 
@@ -254,7 +254,7 @@ def test_beside_a_controller_each_sees_all_requests_and_the_last_word_stands(key
     records, _ = play(keys, station=station, controller=None if "controller" in keys else Steady())
     assert seen == [2, 3]
     if "controller" in keys:
-        assert records.price == pytest.approx([1e-10, 1e-10, 2e-10, 2e-10, 2e-10])
+        assert records.price.tolist() == [0, 0, 2e-10, 2e-10, 2e-10]
     else:
         assert reviews == [(2, 2e-10), (1, 2e-10), (2, 1e-10)] and records.price == pytest.approx([1e-10] * 5)
 
