@@ -6,7 +6,6 @@ from types import SimpleNamespace
 import mecnet
 from mecnet.control.world import World
 from mecnet.model.equipment import Equipment
-from mecnet.model.records import Records
 from mecnet.planning.stations import make_setup
 from mecnet.workload.arrivals import Traffic
 from tests.support import write
@@ -42,7 +41,8 @@ def world_of(keys=None, *, replication=0, clock=None, controller=None, **methods
 def play(keys=None, **options):
     """Returns the records and the journal of one replication."""
     world = world_of(keys, **options)
-    return Records.join([block for block in world.records() if len(block)]), world.journal
+    blocks = [block for block in world.records() if len(block)]
+    return blocks[0].join(blocks), world.journal
 
 
 def listener(heard):

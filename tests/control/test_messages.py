@@ -10,7 +10,7 @@ from tests.control.staging import ALWAYS, in_rounds, listener, play, times, two_
 from tests.support import write
 
 # A device that is 100 m away has an SNR of 3, and so 2 bit/s for each hertz.
-SHANNON = {"rate": None, "bandwidth": 5e6, "power": 3, "noise": 1e-4, "exponent": 2, "reference_loss": 0}
+SHANNON = {"rate": None, "bandwidth": 5e6, "power": 3, "noise": 1e-4, "path_loss": "log-distance", "exponent": 2, "reference_loss": 0}
 RESULTS = {"programs.job.output": 1e6}
 PHYSICAL = {"radio": SHANNON | {"distance": 100}}
 
@@ -153,7 +153,7 @@ def test_a_message_shares_the_backhaul_with_a_task(tmp_path):
 
 def test_a_message_follows_a_device_that_has_moved(tmp_path):
     """The device changes cell at 10 s, and is gone after 20 s."""
-    moves = write(tmp_path, "m.csv", "device,time,x,y", "car,0,0,0", "car,20,2e6,0", "bus,0,0,0", "bus,100,0,0")
+    moves = write(tmp_path, "m.csv", "device,time,x,y", "car,0,0,0", "car,20,2e6,0", "van,0,0,0", "van,100,0,0")
     keys, heard, cells = two_stations(tmp_path) | {"mobility.file": moves, "devices.count": None}, [], []
 
     def station(station):
