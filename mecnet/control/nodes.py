@@ -26,6 +26,17 @@ class DeviceNode(Node):
 
     Attributes:
         number: As `task.device` and `job.device` give it.
+
+    >>> import mecnet
+    >>> class Roll:
+    ...     def device(self, device):
+    ...         print((yield device.receive()).body, device.number)
+    ...     def station(self, station):
+    ...         yield station.env.timeout(0)
+    ...         station.broadcast("hello")
+    >>> scenario = mecnet.load("paper", {"arrivals.rounds": 1, "run.replications": 1, "devices.count": 1})
+    >>> _ = mecnet.run(scenario, protocol=Roll())
+    hello 0
     """
 
     _room = 1000
@@ -87,6 +98,16 @@ class StationNode(Node):
         name, storage, cores: Its name, its room for programs, and its number of cores.
         programs: A `ProgramView` of each, by name. `requests` and `misses` count from the start of the
             replication, and `rate` is their sum over the time since.
+
+    >>> import mecnet
+    >>> class Closing:
+    ...     def station(self, station):
+    ...         for program in station.offered:
+    ...             station.evict(program)
+    ...         yield station.env.timeout(0)
+    >>> scenario = mecnet.load("paper", {"arrivals.rounds": 1, "run.replications": 1})
+    >>> mecnet.run(scenario, protocol=Closing()).summary["tasks"]["edge"]
+    0
     """
 
     def __init__(

@@ -179,4 +179,12 @@ class Protocol(typing.Protocol):
     `task(task)` is a SimPy generator that is started for each task. `device(device)` and `station(station)`
     are generators that are started once for each. `share_cpu(jobs, cpu)` and `share_uplink(jobs, band)`
     return each job's share. Each replication works on its own copy, which serves all nodes.
+
+    >>> import mecnet
+    >>> class Homebody:
+    ...     def task(self, task):
+    ...         yield task.run("local")
+    >>> scenario = mecnet.load("paper", {"arrivals.rounds": 1, "run.replications": 1})
+    >>> mecnet.run(scenario, protocol=Homebody()).summary["tasks"]["local"]
+    100
     """

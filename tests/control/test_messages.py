@@ -74,6 +74,26 @@ def test_a_message_shares_the_uplink_as_a_task_would(keys, message, task, second
     assert journal.message_energy == pytest.approx(0.5 * seconds_on_air)
 
 
+@pytest.mark.parametrize(
+    "keys", [{"devices.queue": False}, in_rounds(1), {"radio.sharing": "time"}]
+)
+def test_a_device_sends_its_messages_one_after_another(keys):
+    assert arrivals(keys, sender("bs", 1e6, 0, 0))[0] == pytest.approx([0.1, 0.2])
+
+
+def test_in_rounds_a_task_waits_for_the_transmitter_that_a_message_holds():
+    assert arrivals(ALWAYS | in_rounds(1), sender("bs", 1e6))[1].delay == pytest.approx([1.6])
+
+
+@pytest.mark.parametrize("keys", [{}, {"devices.queue": False}, in_rounds(1)])
+def test_a_run_goes_up_after_its_own_tasks_message(keys):
+    def task(task):
+        task.send("bs", "first", 1e6)
+        yield task.run("bs")
+
+    assert play(keys, task=task)[0].delay == pytest.approx([1.6])
+
+
 def test_on_half_the_band_a_message_has_twice_the_snr():
     heard, _, journal = arrivals(
         PHYSICAL | {"devices.count": 2, "radio.sharing": "frequency"}, sender("bs", 1e6)
@@ -102,7 +122,7 @@ def test_a_message_meets_a_measured_link_as_it_is_at_the_time(tmp_path):
     file = write(tmp_path, "link.csv", "time,rate", "0,1e6", "10,2e6", "20,2e6")
     radio = {"trace": {"file": file, "time": "time", "rate": "rate", "unit": "bit/s"}, "offset": 0}
     assert arrivals(
-        {"radio": None, "radio.trace": radio["trace"], "radio.offset": 0}, sender("bs", 2e6, 1, 9)
+        {"radio": None, "radio.trace": radio["trace"], "radio.offset": 0, "devices.queue": False}, sender("bs", 2e6, 1, 9)
     )[0] == pytest.approx([3, 10.5])
 
 
@@ -256,7 +276,7 @@ def test_the_log_has_both_ends_and_an_answer_to_a_task_that_has_ended_is_thrown_
 
 @pytest.mark.parametrize("sharing", ["dedicated", "time"])
 def test_a_message_stays_on_its_way_from_round_to_round(tmp_path, sharing):
-    """Rounds last 2 s. Each of two messages needs 3 s to go up, 3 s on the link, and so on."""
+    """Rounds last 2 s. Each of two messages needs 3 s to go up, the latency, and 3 s and 10 ms on the link."""
     keys = {"radio.sharing": sharing, "network.link_rate": 1e7, "protocol.latency": 0.25}
     heard = []
 
@@ -272,6 +292,6 @@ def test_a_message_stays_on_its_way_from_round_to_round(tmp_path, sharing):
             heard.extend([station.round, station.env.now, station.env.now - message.sent])
 
     play(two_stations(tmp_path) | in_rounds(6) | keys, device=device, station=station)
-    # They overlap for 1 s on a shared band, and for 1 s on the link.
-    first, second = (7.26, 9.76) if sharing == "time" else (6.76, 9.26)
+    # The second has the transmitter from 3 s on, and joins the link as the first leaves it.
+    first, second = 6.26, 9.26
     assert heard == pytest.approx([3, first - 6, first, 4, second - 8, second - 2.5])

@@ -227,7 +227,7 @@ def test_a_crowd_that_talks_at_one_instant_is_no_loop():
         while True:
             station.send((yield station.receive()).sender, "yes")
 
-    assert play({"devices.count": 200}, task=task, station=station)[1].counts["messages_delivered"] == 8000
+    assert play({"devices.count": 200, "devices.queue": False}, task=task, station=station)[1].counts["messages_delivered"] == 8000
 
 
 def test_code_that_does_not_yield_is_named_in_a_warning(monkeypatch):
@@ -242,4 +242,4 @@ def test_code_that_does_not_yield_is_named_in_a_warning(monkeypatch):
         warnings, "warn", lambda text, **_: (texts.append(text), marked(station) in text and warned.set())
     )
     play(station=station)
-    assert warned.is_set() and "has not yielded" in texts[-1]
+    assert warned.is_set() and "without yielding" in texts[-1]

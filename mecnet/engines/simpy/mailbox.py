@@ -17,7 +17,12 @@ _UNCHANGING = frozenset({type(None), bool, int, float, str, bytes})
 
 
 class Address(NamedTuple):
-    """The sender of a message that is no station: a device by its number, or one of its tasks."""
+    """The sender of a message that is no station: a device by its number, or one of its tasks.
+
+    >>> import mecnet
+    >>> mecnet.Address(device=3, task=17).device
+    3
+    """
 
     device: int
     task: int | None = None
@@ -31,6 +36,12 @@ class Received:
         sender: A station's name, or an `Address`. Pass it to `send` to answer.
         body: A copy of what was sent, as it was then.
         sent: The time of sending, so that `env.now - sent` is its age.
+
+    Make one to test a protocol by hand:
+
+    >>> import mecnet
+    >>> mecnet.Received(sender="north", body={"load": 2}, sent=1.5).body["load"]
+    2
     """
 
     sender: str | Address

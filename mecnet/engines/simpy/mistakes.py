@@ -20,7 +20,16 @@ _LIBRARIES = (*map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), "<froz
 
 
 class ProtocolError(errors.InputError):
-    """A mistake in a user's protocol. The message starts with the file and the line."""
+    """A mistake in a user's protocol. The message starts with the file and the line.
+
+    >>> import mecnet
+    >>> class Hasty:
+    ...     def station(self, station):
+    ...         yield 0.5
+    >>> mecnet.run("paper", protocol=Hasty())
+    Traceback (most recent call last):
+    mecnet.engines.simpy.mistakes.ProtocolError: ...:3, in Hasty.station, at 0 s: yielded 0.5, but only an ...
+    """
 
 
 def users_line(frames: Iterable[tuple[FrameType, int]]) -> str | None:

@@ -36,6 +36,10 @@ class Node:
 
     Attributes:
         env: The SimPy environment.
+
+    >>> import mecnet
+    >>> issubclass(mecnet.StationNode, mecnet.Node)
+    True
     """
 
     _room = 100_000

@@ -5,6 +5,7 @@ import re
 import reprlib
 from collections.abc import Callable, Generator
 from functools import cached_property
+from inspect import signature
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +17,7 @@ from mecnet.engines.order import MESSAGES, TASKS
 from mecnet.engines.simpy.backhaul import SharedLinks
 from mecnet.engines.simpy.mailbox import Address, Letter, snapshot
 from mecnet.engines.simpy.nodes import Node, Script
-from mecnet.engines.simpy.task import Task, blank_task
+from mecnet.engines.simpy.task import Task
 from mecnet.engines.simpy.whereabouts import NO_LINK, Whereabouts
 from mecnet.errors import InputError, suggest
 from mecnet.model.setup import FIRST_TASKS, Delivery
@@ -31,6 +32,7 @@ Leg = Generator[Event, Any, bool]
 
 _IN_MEMORY = re.compile(r" at 0x[0-9a-f.]*")
 _PRINTED = 80
+_TASK_COLUMNS = len(signature(Task).parameters)
 _FIRST_DELIVERIES = 5000
 _brief = reprlib.Repr()
 _brief.maxother = _brief.maxstring = 10 * _PRINTED
@@ -145,7 +147,7 @@ class Post:
         if not link.up:
             return False
         if bits:
-            yield from self._upload(node, _carrier(station, sender.device), link, bits)
+            yield from self._upload(node, _Carrier(station, sender), link, bits)
         if self._latency:
             yield self.clock.at(self.clock.now + self._latency, MESSAGES)
         return not self._is_lost(node, self._loss_up) and self._sites[station].up
@@ -176,7 +178,7 @@ class Post:
 
     def _down(self, station: int, time_alone: float) -> Leg:
         if time_alone:
-            carrier = _carrier(station, -1)
+            carrier = _Carrier(station, Address(-1))
             carrier.download_time = time_alone
             yield from self._plane.devices.downlink.download(carrier)
         sent = self._sites[station].up
@@ -226,9 +228,14 @@ def _task_of(sender: str | Address, to: str | Address) -> int:
     return sender.task if isinstance(sender, Address) and sender.task is not None else -1
 
 
-def _carrier(station: int, device: int) -> Task:
-    """Returns what stands for a message on the radio. It has no program, and no deadline."""
-    carrier = blank_task()
-    carrier.number, carrier.program, carrier.arrival = MESSAGES - TASKS, -1, math.inf
-    carrier.station, carrier.cell, carrier.device = station, station, device
-    return carrier
+class _Carrier(Task):
+    """Stands for a message on the radio. It has no program, and no deadline.
+
+    `sender` is its task's number, or for a device's own message a negative number that is the device's alone.
+    """
+
+    def __init__(self, station: int, address: Address) -> None:
+        super().__init__(*[0] * _TASK_COLUMNS)
+        self.number, self.program, self.arrival = MESSAGES - TASKS, -1, math.inf
+        self.station, self.cell, self.device = station, station, address.device
+        self.sender = ~address.device if address.task is None else address.task

@@ -27,7 +27,7 @@ AT_ONE_TIME, FOR_EACH_NODE = 2_000_000, 5_000
 QUIET_EVENTS, QUIET_SECONDS, QUIET_WAITS = 1_000_000, 3600.0, 20
 """Tasks wait for ever once none has arisen or ended for so many events, for so many emulated seconds, and
 for so many times the longest wait that any process had before it in that stretch."""
-UNYIELDING_SECONDS = 20.0
+UNYIELDING_SECONDS = 30.0
 """A warning names a user's code that has run for so long, by the wall clock, without yielding."""
 _LOOK_EVERY = 4096
 
@@ -78,12 +78,13 @@ class Watchdog:
         done, stepping = threading.Event(), threading.get_ident()
 
         def listen() -> None:
-            before = -1
-            while not done.wait(UNYIELDING_SECONDS / 2):
-                if before == self._steps and (line := _line_in_step(stepping)):
-                    warnings.warn(f"{line}: has not yielded for a long time; is it in a loop?", stacklevel=1)
+            before, looks = -1, 0
+            while not done.wait(UNYIELDING_SECONDS / 10):
+                before, looks = self._steps, looks + 1 if before == self._steps else 1
+                if looks > 10 and (line := _line_in_step(stepping)):
+                    text = f"{line}: has run for {UNYIELDING_SECONDS:g} s without yielding, and may be in a loop"
+                    warnings.warn(text, stacklevel=1)
                     return
-                before = self._steps
 
         (thread := threading.Thread(target=listen, daemon=True)).start()
         try:
