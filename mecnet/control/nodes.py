@@ -117,7 +117,8 @@ class StationNode(Node):
         """`listen` has the station pass on the requests and misses that it has heard of late."""
         super().__init__(post, station.name)
         self.name, self.storage = station.name, station.storage
-        self.cores = int(plane.equipment.cores[station.number])
+        curve = plane.equipment.scenario.layout.speedups[station.number]
+        self.cores = int(curve.top) if curve.cores else 1
         self.programs: Mapping[str, ProgramView] = _Programs(numbers, self._view)
         self._plane, self._station, self._numbers, self._listen = plane, station, numbers, listen
         self._catalogue = plane.equipment.scenario.catalogue

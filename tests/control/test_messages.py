@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 
 from mecnet.engines.simpy.mailbox import Address
@@ -10,7 +11,15 @@ from tests.control.staging import ALWAYS, in_rounds, listener, play, times, two_
 from tests.support import write
 
 # A device that is 100 m away has an SNR of 3, and so 2 bit/s for each hertz.
-SHANNON = {"rate": None, "bandwidth": 5e6, "power": 3, "noise": 1e-4, "path_loss": "log-distance", "exponent": 2, "reference_loss": 0}
+SHANNON = {
+    "rate": None,
+    "bandwidth": 5e6,
+    "power": 3,
+    "noise": 1e-4,
+    "path_loss": "log-distance",
+    "exponent": 2,
+    "reference_loss": 0,
+}
 RESULTS = {"programs.job.output": 1e6}
 PHYSICAL = {"radio": SHANNON | {"distance": 100}}
 
@@ -74,9 +83,7 @@ def test_a_message_shares_the_uplink_as_a_task_would(keys, message, task, second
     assert journal.message_energy == pytest.approx(0.5 * seconds_on_air)
 
 
-@pytest.mark.parametrize(
-    "keys", [{"devices.queue": False}, in_rounds(1), {"radio.sharing": "time"}]
-)
+@pytest.mark.parametrize("keys", [{"devices.queue": False}, in_rounds(1), {"radio.sharing": "time"}])
 def test_a_device_sends_its_messages_one_after_another(keys):
     assert arrivals(keys, sender("bs", 1e6, 0, 0))[0] == pytest.approx([0.1, 0.2])
 
@@ -122,7 +129,8 @@ def test_a_message_meets_a_measured_link_as_it_is_at_the_time(tmp_path):
     file = write(tmp_path, "link.csv", "time,rate", "0,1e6", "10,2e6", "20,2e6")
     radio = {"trace": {"file": file, "time": "time", "rate": "rate", "unit": "bit/s"}, "offset": 0}
     assert arrivals(
-        {"radio": None, "radio.trace": radio["trace"], "radio.offset": 0, "devices.queue": False}, sender("bs", 2e6, 1, 9)
+        {"radio": None, "radio.trace": radio["trace"], "radio.offset": 0, "devices.queue": False},
+        sender("bs", 2e6, 1, 9),
     )[0] == pytest.approx([3, 10.5])
 
 
@@ -173,7 +181,9 @@ def test_a_message_shares_the_backhaul_with_a_task(tmp_path):
 
 def test_a_message_follows_a_device_that_has_moved(tmp_path):
     """The device changes cell at 10 s, and is gone after 20 s."""
-    moves = write(tmp_path, "m.csv", "device,time,x,y", "car,0,0,0", "car,20,2e6,0", "van,0,0,0", "van,100,0,0")
+    moves = write(
+        tmp_path, "m.csv", "device,time,x,y", "car,0,0,0", "car,20,2e6,0", "van,0,0,0", "van,100,0,0"
+    )
     keys, heard, cells = two_stations(tmp_path) | {"mobility.file": moves, "devices.count": None}, [], []
 
     def station(station):
@@ -199,7 +209,14 @@ def test_a_station_that_is_down_neither_hears_nor_sends():
 
 @pytest.mark.parametrize("bits", [0, 8])
 def test_nothing_gets_through_without_coverage(bits):
-    radio = {"rate": None, "link": "nr", "bandwidth": "20 MHz", "power": "23 dBm", "noise": "-94 dBm", "distance": "30 km"}
+    radio = {
+        "rate": None,
+        "link": "nr",
+        "bandwidth": "20 MHz",
+        "power": "23 dBm",
+        "noise": "-94 dBm",
+        "distance": "30 km",
+    }
     heard = []
 
     def both(node):
@@ -251,6 +268,21 @@ def test_a_broadcast_is_sent_once_and_each_device_has_its_own_copy():
     )
 
 
+def test_a_body_arrives_as_it_was_sent():
+    heard, looped = [], []
+    looped.append(looped)
+
+    def device(device):
+        device.send("bs", body := {"loads": ([1], np.zeros(1))})
+        body["loads"][0][0] = body["loads"][1][0] = 5
+        device.send("bs", looped)
+        yield from ()
+
+    play(device=device, station=listener(heard))
+    (_, first), (_, second) = heard
+    assert first == {"loads": ([1], 0)} and second is second[0] is not looped
+
+
 def test_the_log_has_both_ends_and_an_answer_to_a_task_that_has_ended_is_thrown_away():
     senders = []
 
@@ -276,7 +308,7 @@ def test_the_log_has_both_ends_and_an_answer_to_a_task_that_has_ended_is_thrown_
 
 @pytest.mark.parametrize("sharing", ["dedicated", "time"])
 def test_a_message_stays_on_its_way_from_round_to_round(tmp_path, sharing):
-    """Rounds last 2 s. Each of two messages needs 3 s to go up, the latency, and 3 s and 10 ms on the link."""
+    """Rounds last 2 s. A message needs 3 s to go up, the latency, and 3 s and 10 ms on the link."""
     keys = {"radio.sharing": sharing, "network.link_rate": 1e7, "protocol.latency": 0.25}
     heard = []
 

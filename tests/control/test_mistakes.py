@@ -227,7 +227,12 @@ def test_a_crowd_that_talks_at_one_instant_is_no_loop():
         while True:
             station.send((yield station.receive()).sender, "yes")
 
-    assert play({"devices.count": 200, "devices.queue": False}, task=task, station=station)[1].counts["messages_delivered"] == 8000
+    assert (
+        play({"devices.count": 200, "devices.queue": False}, task=task, station=station)[1].counts[
+            "messages_delivered"
+        ]
+        == 8000
+    )
 
 
 def test_code_that_does_not_yield_is_named_in_a_warning(monkeypatch):

@@ -1,6 +1,7 @@
 """What a user's devices and stations can see and do."""
 
 import pickle
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -42,10 +43,8 @@ def waits_in_vain(how, device):
     else:
 
         def child():
-            try:
+            with suppress(simpy.Interrupt):
                 yield device.receive() | env.timeout(50) if how == "interrupted or" else device.receive()
-            except simpy.Interrupt:
-                pass
 
         process = env.process(child())
         yield env.timeout(1)
@@ -233,7 +232,13 @@ def test_a_program_that_is_evicted_on_its_way_ends_the_wait_and_a_run_ends_thoug
     assert ready[:2] == [False, False] and journal.acquisitions == [1 + 3 * 7]
 
 
-@pytest.mark.parametrize("keys", [{}, {"controller": {"kind": "lru", "on_miss": True}, "game.pricing": "none", "programs.job.price": None}])
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        {"controller": {"kind": "lru", "on_miss": True}, "game.pricing": "none", "programs.job.price": None},
+    ],
+)
 def test_beside_a_controller_each_sees_all_requests_and_the_last_word_stands(keys):
     reviews, seen = [], []
 

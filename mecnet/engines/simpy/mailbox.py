@@ -7,13 +7,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 from simpy import Event
 from simpy.events import Condition
 
 from mecnet.engines.clock import Clock, Moment
 from mecnet.engines.order import AT_ONCE, EXPIRIES
 
-_UNCHANGING = frozenset({type(None), bool, int, float, str, bytes})
+_UNCHANGING = frozenset({type(None), bool, int, float, str, bytes, np.float64, np.int64})
 
 
 class Address(NamedTuple):
@@ -66,7 +67,22 @@ class Letter(NamedTuple):
 
 def snapshot(body: Any) -> Any:
     """Returns a body as it is now, whatever is done to it later."""
-    return body if type(body) in _UNCHANGING else copy.deepcopy(body)
+    try:
+        return _copied(body)
+    except RecursionError:  # It contains itself.
+        return copy.deepcopy(body)
+
+
+def _copied(body: Any) -> Any:
+    """Plain containers are copied several times as quickly as `deepcopy` would."""
+    kind = type(body)
+    if kind in _UNCHANGING:
+        return body
+    if kind is tuple or kind is list:
+        return kind(body if _UNCHANGING.issuperset(map(type, body)) else map(_copied, body))
+    if kind is dict:
+        return dict(zip(body, map(_copied, body.values()), strict=True))
+    return copy.deepcopy(body)
 
 
 class _Listeners(list[Callable[[Any], None]]):

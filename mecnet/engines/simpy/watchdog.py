@@ -82,7 +82,9 @@ class Watchdog:
             while not done.wait(UNYIELDING_SECONDS / 10):
                 before, looks = self._steps, looks + 1 if before == self._steps else 1
                 if looks > 10 and (line := _line_in_step(stepping)):
-                    text = f"{line}: has run for {UNYIELDING_SECONDS:g} s without yielding, and may be in a loop"
+                    text = (
+                        f"{line}: has run for {UNYIELDING_SECONDS:g} s without yielding, and may be in a loop"
+                    )
                     warnings.warn(text, stacklevel=1)
                     return
 
