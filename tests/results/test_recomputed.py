@@ -81,7 +81,7 @@ class Restless:
         self.cloud = cloud
 
     def task(self, task):
-        draw, places = task.random, ["local", task.station, *(option.server for option in task.options)]
+        draw, places = task.random, ["local", task.station, *(option.name for option in task.options)]
         places += ["cloud"] * self.cloud
         first, second = (places[index] for index in draw.integers(len(places), size=2))
         way, share = draw.integers(6), draw.uniform(0.1, 0.9)
