@@ -115,7 +115,12 @@ def shares_uplink(summary: Summary) -> bool:
 
 
 def stretches(plan: PlanSummary) -> Iterator[str]:
-    """What devices expect of shared bands."""
+    """Says whether measured beliefs converged, and what devices expect of shared bands."""
+    if plan["belief"] == "measured" and (pilots := plan["stations"][0]["steps"]):
+        ended = (
+            "converged" if all(station["converged"] for station in plan["stations"]) else "did not converge"
+        )
+        yield f"The measured plan {ended} in {pilots} pilot runs"
     for link, values in (
         ("uploads", [station["stretch"] for station in plan["stations"]]),
         ("downloads", [station["downlink_stretch"] for station in plan["stations"]]),

@@ -130,7 +130,7 @@ def _radio(measured: Measurements) -> Iterator[str]:
     if links.uncovered:
         uncovered = 100 * links.uncovered / links.tasks
         yield f"{uncovered:.3g}% of tasks arose out of coverage, with no link, and could not be offloaded."
-    if links.mean_rise >= _NOTABLE_RISE and not measured.tally.runs:
+    if links.mean_rise >= _NOTABLE_RISE and not (measured.tally.runs or measured.setup.plans[0].piloted):
         yield (
             f"Interference took {links.mean_rise:.1f} dB from the average upload's SINR. Devices' decisions, "
             "the plan and the predicted delays all leave it out."
@@ -146,7 +146,12 @@ def _radio(measured: Measurements) -> Iterator[str]:
 
 def _crowded_links(measured: Measurements) -> Iterator[str]:
     model, traffic = measured.setup.model, measured.tally.traffic
-    if not traffic or model.arrivals.rounds or not model.policy.follows_plan:
+    if (
+        not traffic
+        or model.arrivals.rounds
+        or not model.policy.follows_plan
+        or measured.setup.plans[0].piloted
+    ):
         return
     use, names = traffic.link_use, destinations_of(measured.setup.scenario).link_names
     if busy := [names[link] for link in np.argsort(-use, kind="stable") if use[link] > _CROWDED]:

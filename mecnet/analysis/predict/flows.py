@@ -16,7 +16,7 @@ from mecnet.arrays import Bools, Floats, Ints
 from mecnet.control.cold_starts import opening_prices
 from mecnet.control.demand import coverage
 from mecnet.control.regimes import Regime, regimes_at
-from mecnet.game.market import Market, Open
+from mecnet.game.market import Market, Open, Piloted
 from mecnet.game.network.bands import by_gain
 from mecnet.game.network.routing import Flows, Served
 from mecnet.game.numeric import ratio
@@ -97,10 +97,16 @@ class Forecast:
         return np.asarray(tasks > NEGLIGIBLE_SHARE * self.by_server(tasks)[self.server])
 
     @property
+    def cloud_formula(self) -> str:
+        """The formula for a cloud of limited cores, which tasks of a round do not reach together."""
+        model = self.setup.model
+        return "transient" if model.arrivals.rounds and not model.channels else "queueing"
+
+    @property
     def cloud_delays(self) -> Floats:
         """Each program's mean time on the cloud's CPUs."""
         if len(self.servers) > len(self.cells):
-            return self.servers[-1].delay("queueing")
+            return self.servers[-1].delay(self.cloud_formula)
         cloud, cycles = self.setup.model.cloud, self.by_server(self.sent * self.workload)[-1]
         return ratio(cycles, self.by_server(self.sent)[-1], 0.0) / (cloud.cpu if cloud else np.inf)
 
@@ -224,6 +230,12 @@ def _routed(setup: Setup, regimes: Sequence[Regime], flows: Flows, changed: bool
         device_wait=None if changed else flows.device_wait,
         doubt=next((reason for reason, holds in reasons.items() if holds), None),
     )
+
+
+def piloted(setup: Setup) -> list[Piloted]:
+    """Returns what the pilot run measured at each station, if devices decide as they did in it."""
+    pilots = [plan.piloted for plan in setup.plans if plan.piloted]
+    return [] if setup.model.policy.custom or setup.model.protocol else pilots
 
 
 def why_no_formula(setup: Setup, start: float | None = None) -> str | None:

@@ -8,7 +8,7 @@ from mecnet.analysis.measure import resources as r
 from mecnet.analysis.measure.estimates import sample_of
 from mecnet.analysis.measure.measurements import Measurements
 from mecnet.analysis.predict.devices import device_wait
-from mecnet.analysis.predict.flows import NEGLIGIBLE_SHARE, Forecast, forecast, why_no_formula
+from mecnet.analysis.predict.flows import NEGLIGIBLE_SHARE, Forecast, forecast, piloted, why_no_formula
 from mecnet.analysis.predict.labels import Doubts
 from mecnet.analysis.predict.links import LinkForecast
 from mecnet.analysis.predict.predicted import Predictions
@@ -120,6 +120,12 @@ def predict_run(measured: Measurements, start: float | None = None) -> Predictio
         loads[r.LINK], loads[r.IN_CLOUD] = backhaul.load, np.array([flows.servers[-1].load])
     labels, stages = _labels_at_stations(flows, doubts), dict[str, Floats]()
     end_to_end, sent = _end_to_end(flows, delays["believed"], backhaul), flows.by_origin(flows.sent)
+    if not start and (pilots := piloted(measured.setup)):
+        # δ was measured on the tasks that were really served, whose workloads theory may not know.
+        served = np.array([pilot.workload for pilot in pilots])
+        delays["believed"] = np.where(np.isnan(served), workload, served) * [
+            regime.plan.delta for regime in flows.regimes
+        ]
     staffed = [cell for cell in cells if cell.market.devices] or cells
     if model.uplink:
         reason = doubts.dependence([model.shared_uplink, model.interference, model.channels], instant=False)
@@ -169,7 +175,7 @@ def network_labels(measured: Measurements, flows: Forecast) -> dict[str, Label]:
         "transfer_time": LinkForecast(flows).label(doubts.dependence() or refused),
     }
     if model.cloud and model.cloud.cores:
-        labels["cloud_delay"] = flows.servers[-1].label("queueing", doubts.at_servers()[-1])
+        labels["cloud_delay"] = flows.servers[-1].label(flows.cloud_formula, doubts.at_servers()[-1])
     elif model.cloud:
         reason = doubts.dependence(instant=False)
         labels["cloud_delay"] = approximation(reason) if reason else exact("each task has a core of its own")

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mecnet.analysis.measure import takings as t
-from mecnet.analysis.predict.flows import Forecast, forecast, why_no_formula
+from mecnet.analysis.predict.flows import Forecast, forecast, piloted, why_no_formula
 from mecnet.analysis.predict.labels import allowed_for
 from mecnet.arrays import Floats
 from mecnet.control.cold_starts import installation_costs, opening_prices
@@ -37,7 +37,10 @@ def _sums(flows: Forecast) -> Floats:
         (regime.market, regime.plan, regime.up) == (market, plan, True)
         for regime, market, plan in zip(flows.regimes, setup.markets, setup.plans, strict=True)
     )
-    if opening and setup.model.policy.follows_plan:
+    if opening and (pilots := piloted(setup)):
+        sums[:, t.ARISEN : t.PAYMENTS] = [(pilot.arisen, pilot.sent, pilot.paid) for pilot in pilots]
+        sums[:, t.PAYMENTS] = np.array([plan.profit for plan in plans]) + sums[:, t.COSTS]
+    elif opening and setup.model.policy.follows_plan:
         # The plan has the last word. Its belief may give a closed stream another pace, or know no refusals.
         promised = np.array([plan.profit for plan in plans]) + sums[:, t.COSTS]
         first = t.ARISEN if setup.model.arrivals.closed and not setup.routing else t.PAID
@@ -112,6 +115,8 @@ def profit_labels(setup: Setup, phases: Sequence[Forecast]) -> dict[str, Label]:
         "paid": (Stage.DOWNLINK, {"refusals are those of the steady state": model.admission}),
     }  # fmt: skip
     labels, reason = {}, (unseen := model.protocol.effect if model.protocol else None)
+    if piloted(setup) and not (model.events or model.control):
+        reason = "it is what a pilot run measured on other tasks"
     for factor, (stage, reasons) in steps.items():
         reason = reason or model.why_not(Assumption.PLAN, apart, until=stage)
         reason = reason or next((reason for reason, holds in reasons.items() if holds), None)
