@@ -25,6 +25,9 @@ from mecnet.model.offers import Offer
 if TYPE_CHECKING:
     from mecnet.engines.simpy.plane import SimpyPlane
 
+LATE_ANSWERS = 100
+"""Once a task has ended, so many more runs get an answer. A process that would retry for ever stops there."""
+
 
 class Steering(Devices):
     """Devices whose tasks are run by a protocol's `task`. A run that leaves its device is `Devices.offload`.
@@ -79,18 +82,17 @@ class Steering(Devices):
             self._plane.on_miss(task.station)
 
     def start(self, node: TaskNode, run: Piece, price: float | None) -> None:
-        """Starts a run of a task that has not ended. One with nothing to do is done, and is not recorded."""
+        """Starts a run. One with nothing to do is done at once, and is not recorded."""
         task, runs, server = node._task, node._runs, run.server
-        assert runs is not None
+        if runs is None:
+            return self._turn_down(node, run)
         if not (run.share or run.input or run.output):
             run.status, run.server, run.end = r.LOCAL, r.NOWHERE, run.start
-            self._tell(run)
-            return
+            return self._tell(run)
         node._fresh = False
         runs.append(run)
         if server == r.NOWHERE:
-            self._local.submit(run)
-            return
+            return self._local.submit(run)
         site, home = self.sites[server], self.sites[task.station]
         offer = site.offers.get(task.program)
         run.sent, run.cell, run.download_alone = 1, task.station, run.download_time
@@ -113,6 +115,13 @@ class Steering(Devices):
         site.admit(run, home)
         run.process = process = PromptProcess(self.clock, self.offload(run))
         return process.begin()
+
+    def _turn_down(self, node: TaskNode, run: Piece) -> None:
+        """A process that has outlived its task is told that its run is cancelled, so that it can tidy up."""
+        run.status, run.reason, run.end = r.DROPPED, r.CANCELLED, run.start
+        node._late += 1
+        if node._late <= LATE_ANSWERS:
+            self._tell(run)
 
     def _is_all_shared(self, site: Site) -> bool:
         """Whether all a station's cores are in `static` shares, which stand until the last task ends."""

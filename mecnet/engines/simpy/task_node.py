@@ -38,6 +38,8 @@ class TaskNode(Node):
     """
 
     _task: Task
+    _late = 0
+    """How many runs were asked for after it had ended."""
 
     def __init__(self, steering: "Steering", task: Task) -> None:
         self.env, self._post, self._task = steering.clock, steering.post, task
@@ -90,8 +92,7 @@ class TaskNode(Node):
                 steering.amounts.send_otherwise(piece, self, input, output, power)
         price = None if price is None else amount(price, "run: price")
         run = Run(steering, piece, place)
-        if self._runs is not None:
-            steering.start(self, piece, price)
+        steering.start(self, piece, price)
         return run
 
     def choose(self) -> str:
