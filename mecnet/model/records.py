@@ -189,15 +189,30 @@ RUN_ROW = np.dtype([(name, np.int64) for name in _WHOLE_NUMBERS] + [(name, float
 
 
 def with_runs(records: Records, first: int, rows: NDArray[np.void]) -> tuple[SteeredRecords, Runs]:
-    """Joins consecutive tasks, from number `first` on, with the rows of all their runs."""
-    order = np.argsort(rows["task"], kind="stable")
-    columns = {name: rows[name][order] for name in _WHOLE_NUMBERS + _AMOUNTS}
-    row, loudness = columns["task"] - first, columns.pop("loudness")
-    columns |= {name: column[row] for name, column in vars(records).items() if name not in columns}
-    runs = Runs(**columns | {"snr": columns["snr"] * loudness})
-    joined, completing = np.full(len(records), np.nan), runs.completes > 0
+    """Joins consecutive tasks, from number `first` on, with the rows of their runs.
+
+    A task that was done in one whole run, from its arrival to its end, needs no row: its own is the run's.
+    """
+    count, row = len(records), rows["task"] - first
+    whole = records.status != DROPPED
+    whole[row] = False
+    source = np.concatenate([np.flatnonzero(whole), row])
+    order = np.argsort(source, kind="stable")
+    row, noted = source[order], np.flatnonzero(order >= len(source) - len(rows))
+    columns = vars(records.take(row)) | {"task": row + first, "share": np.ones(len(row))}
+    columns |= {"loudness": np.ones(len(row)), "reason": 0 * row, "completes": 0 * row + 1}
+    columns |= {"start": records.arrival[row], "end": records.finish[row], "cycles": records.workload[row]}
+    rows = rows[order[noted] - (len(source) - len(rows))]
+    for name in _WHOLE_NUMBERS + _AMOUNTS:
+        columns[name][noted] = rows[name]
+    columns["snr"] *= columns.pop("loudness")
+    on_device = np.flatnonzero(columns["sent"] == 0)
+    for name in ("input", "output", "upload_time", "download_alone"):
+        columns[name][on_device] = 0.0
+    runs = Runs(**columns)
+    joined, completing = np.full(count, np.nan), runs.completes > 0
     joined[row[completing]] = runs.edge_start[completing]
-    paid = np.bincount(row, runs.payment, len(records)).astype(float)
+    paid = np.bincount(row, runs.payment, count).astype(float)
     return SteeredRecords(**vars(records), paid=paid, joined=joined), runs
 
 

@@ -24,7 +24,7 @@ class Amounts:
     def slow_down(self, run: Piece, speed: float) -> None:
         """L cycles at a speed of f take L/f seconds and κ·L·f² joules."""
         if run.server == NOWHERE:
-            run.local_time = run.workload / speed
+            run.local_time, run.revised = run.workload / speed, True
             run.local_energy = (self._kappa or 0.0) * run.workload * speed**2
 
     def send_otherwise(
@@ -33,6 +33,7 @@ class Amounts:
         """Sets a run's own bits and power. Power changes the rate only of a link that has an SNR."""
         task = node._task
         assert task is not None
+        run.revised = True
         run.input = run.input if bits_up is None else bits_up
         run.output = run.output if bits_down is None else bits_down
         if power is not None:
@@ -54,11 +55,11 @@ class Amounts:
                 )
             else:
                 run.upload_time = bits_up / node._link.up if bits_up else 0.0
-        if bits_down is not None and run.upload_time + run.download_time < math.inf:
+        if bits_down is not None and run.upload_time + run.download_alone < math.inf:
             if task.output:
-                run.download_time = task.download_time * (bits_down / task.output)
+                run.download_alone = task.download_time * (bits_down / task.output)
             elif bits_down:
-                run.download_time = bits_down / rate if (rate := node._link.down) else math.inf
+                run.download_alone = bits_down / rate if (rate := node._link.down) else math.inf
 
     def time_on_measured_link(self, run: Piece, whole_input: float) -> None:
         """A part of the input does not take that part of the time, where the rate changes meanwhile."""

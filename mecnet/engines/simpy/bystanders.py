@@ -21,7 +21,7 @@ def bystanders(equipment: Equipment, sites: Sequence[Site], tasks: Tasks) -> tup
         or equipment.destinations
         or equipment.model.signalling
         or equipment.device_queues
-        or equipment.first_route > equipment.first_uplink
+        or equipment.stretches
         or np.isfinite(equipment.patience).any()
         or any(site.sightings is not None for site in sites)
     ):

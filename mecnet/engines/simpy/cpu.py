@@ -4,10 +4,11 @@ import math
 
 from mecnet.engines.clock import Clock, Steps
 from mecnet.engines.order import SPLIT, TASKS
+from mecnet.engines.plane import DataPlane
+from mecnet.engines.simpy.ruled_cpu import RuledCpu
 from mecnet.engines.simpy.servers import Job, RankedServer, Server
 from mecnet.engines.simpy.site import Site
 from mecnet.engines.simpy.task import Task
-from mecnet.model.equipment import Equipment
 from mecnet.model.records import CUT_OFF
 from mecnet.speedup import Speedup
 
@@ -42,15 +43,19 @@ class FixedShares(Server):
 
 
 class Cpus:
-    """Has a server for each place. Stations follow the scenario's scheduler, and the cloud shares equally."""
+    """Has a server for each place. Stations follow a user's `share_cpu`, or else the scenario's scheduler.
+    The cloud shares equally."""
 
-    def __init__(self, clock: Clock, equipment: Equipment, sites: list[Site]) -> None:
+    def __init__(self, plane: DataPlane, sites: list[Site]) -> None:
+        clock, equipment, protocol = plane.clock, plane.equipment, plane.equipment.model.protocol
         self._clock, self._rule = clock, equipment.scheduler
         self._ranks: list[float] = self._rule.by_program(equipment.scenario.catalogue).tolist()
         self.servers: list[Server] = []
         for site, speed, speedup in zip(sites, equipment.speed.tolist(), equipment.speedups, strict=True):
             shape = clock, site.number, equipment.scenario.window, speed, speedup
-            if speedup.concurrency < math.inf:  # Under processor sharing, all ranks are equal.
+            if protocol and protocol.share_cpu and site.number < equipment.stations:
+                self.servers.append(RuledCpu(plane, site.number))
+            elif speedup.concurrency < math.inf:  # Under processor sharing, all ranks are equal.
                 self.servers.append(RankedServer(*shape, None if self._rule.by_work_left else self._rank))
             elif site.number < equipment.stations and self._rule.static:
                 self.servers.append(FixedShares(*shape, site))

@@ -11,7 +11,7 @@ from mecnet.model.offers import Offer
 
 
 class Option(NamedTuple):
-    """A place that offers a task's program. `capacity` is the speed of all its cores."""
+    """A place that offers a task's program. `capacity` is the most cycles a second that it can keep up."""
 
     route: int
     server: int

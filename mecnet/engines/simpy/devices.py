@@ -14,7 +14,7 @@ from mecnet.engines.simpy.cpu import Cpus
 from mecnet.engines.simpy.custom import Custom
 from mecnet.engines.simpy.deadlines import Deadlines
 from mecnet.engines.simpy.deciders import DECIDERS, Option, Threshold
-from mecnet.engines.simpy.gates import Channels, Transmitters
+from mecnet.engines.simpy.gates import Channels, OwnTransmitters, Transmitters
 from mecnet.engines.simpy.outlook import Outlook
 from mecnet.engines.simpy.protocol import Handshake
 from mecnet.engines.simpy.radio import Downlink, uplink_of
@@ -42,8 +42,11 @@ class Devices:
         self.channels = Channels(clock, model.channels.count) if model.channels else None
         self.uplink, self.downlink = uplink_of(plane), Downlink(plane)
         self.backhaul = SharedLinks(clock, routes, equipment.first_route) if routes else None
-        self.cpus, self.deadlines = Cpus(clock, equipment, sites), self._watch_deadlines()
+        self.cpus, self.deadlines = Cpus(plane, sites), self._watch_deadlines()
         self.outlook = Outlook(plane, sites, self.cpus.servers, self.transmitters, self.handshake)
+        self._queues = bool(self.transmitters)
+        if model.protocol and not self._queues:
+            self.transmitters = OwnTransmitters(clock, equipment, sites)
         self.policy: Threshold = (
             DECIDERS[model.advice.rule](equipment)
             if policy is None
@@ -213,7 +216,7 @@ class Devices:
     def _run_locally(self, task: Task, status: int) -> None:
         """Runs a task on its device. That CPU is first come, first served, so the end is known at once."""
         now, free, patience = self._clock.now, self.outlook.cpu_free, self._patience[task.program]
-        queues = self.transmitters and task.device >= 0
+        queues = self._queues and task.device >= 0
         lost, wait = now - task.arrival, max(free[task.device] - now, 0.0) if queues else 0.0
         ran, task.download_time = task.local_time, 0.0
         if lost + wait + ran <= with_slack(patience, task.arrival):

@@ -103,19 +103,40 @@ class Transmitters:
 
 
 class OwnTransmitters(Transmitters):
-    """Where devices do not queue, each task has a transmitter for its runs. Messages have no use of it."""
+    """Under a protocol where devices do not queue, runs and messages still go up one after another.
+
+    Where a device has one task at a time, it has one transmitter. Otherwise each task has its own, and the
+    device one more for its own messages. Most are never contended, so a gate is made only for a second asker.
+    """
+
+    def __init__(self, clock: Clock, equipment: Equipment, sites: list[Site]) -> None:
+        super().__init__(clock, equipment, sites)
+        self._by_device = equipment.model.arrivals.rounds or equipment.model.arrivals.closed
+        self._alone: dict[int, Task] = {}
+
+    def _whose(self, task: Task) -> int:
+        return task.device if self._by_device else getattr(task, "sender", task.number)
 
     def request(self, task: Task) -> Moment | None:
-        number = task.number
-        if number < 0 or not (task.upload_time or self._has_channels or number in self._gates):
+        if not (task.upload_time or self._has_channels or self._alone or self._gates):
             return None
-        return self._gates[number].request(task)
+        if (number := self._whose(task)) in self._alone:
+            self._gates[number].request(self._alone.pop(number))
+        if number in self._gates:
+            return self._gates[number].request(task)
+        if task.upload_time or self._has_channels:
+            self._alone[number] = task
+        return None
 
     def release(self, task: Task) -> None:
-        if gate := self._gates.get(task.number):
+        if not (self._alone or self._gates):
+            return
+        if self._alone.get(number := self._whose(task)) is task:
+            del self._alone[number]
+        elif gate := self._gates.get(number):
             gate.release(task)
             if not gate.holders:
-                del self._gates[task.number]
+                del self._gates[number]
 
     def _waited(self, task: Task, wait: float) -> None:
         task.device_wait += wait

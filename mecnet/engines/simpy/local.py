@@ -3,6 +3,7 @@
 import math
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable
+from typing import cast
 
 from simpy import Event
 
@@ -77,7 +78,7 @@ class LocalCpus:
     def _last_release(self, cpu: int) -> float:
         if cpu not in self._alarms:
             return self._clock.now
-        first: Piece = self._alarms[cpu].value
+        first = cast("Piece", self._alarms[cpu].value)
         time = self._release(first, first.start + first.device_wait)
         for run in self._waiting.get(cpu, ()):
             time = self._release(run, time)
@@ -89,7 +90,7 @@ class LocalCpus:
         alarm.callbacks.append(self._finish)
 
     def _finish(self, alarm: Event) -> None:
-        run: Piece = alarm.value
+        run: Piece = alarm.value  # type: ignore[assignment]
         self._go_on(self._cpu_of(run), self._clock.now)
         self._on_done(run)
 

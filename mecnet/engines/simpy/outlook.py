@@ -26,7 +26,9 @@ class Outlook:
         self._clock, self._sites, self._cpus = plane.clock, sites, cpus
         self._transmitters, self._handshake = transmitters, handshake
         self._routes, self._cloud = equipment.destinations, equipment.stations
-        self._foresees_waits = equipment.device_queues or equipment.first_route > equipment.first_uplink
+        self._foresees_waits = equipment.device_queues or equipment.stretches
+        self.rates: list[float] = []
+        """By route, the bits a second that devices expect of its links. It is set with the routing."""
 
     def backlog(self, device: int) -> tuple[float, float]:
         """How long a task would now wait for a device's CPU, and for its transmitter."""
@@ -77,7 +79,7 @@ class Outlook:
             else:
                 offer = site.offers.get(task.program)
             if offer:
-                transfer = 2 * routes.delay.item(route) + (task.input + task.output) / routes.rate.item(route)
+                transfer = 2 * routes.delay.item(route) + (task.input + task.output) / self.rates[route]
                 options.append(self._option(task, route, site, offer, transfer))
         return options
 
@@ -87,4 +89,5 @@ class Outlook:
 
     def _option(self, task: Task, route: int, site: Site, offer: Offer, transfer_time: float) -> Option:
         cpu = self._cpus[site.number]
-        return Option(route, site.number, offer, transfer_time, self.load(task, site), cpu.speed * cpu.cores)
+        capacity = cpu.speed * cpu.speedup.capacity
+        return Option(route, site.number, offer, transfer_time, self.load(task, site), capacity)

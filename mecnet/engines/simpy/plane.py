@@ -68,6 +68,8 @@ class SimpyPlane(DataPlane):
 
     def reroute(self, routing: Routing) -> None:
         self.devices.policy.routing = routing
+        if routes := self.equipment.destinations:
+            self.devices.outlook.rates = (routes.rate / routing.stretch).tolist()
         if self.equipment.model.cloud:
             self.sites[-1].offers = self.equipment.cloud_offers(routing)
 

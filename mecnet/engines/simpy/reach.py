@@ -28,7 +28,7 @@ class Reach:
 
     def find(self, station: int, place: str) -> tuple[int, int]:
         try:
-            return self.routes_from(station)[place]
+            return (self._known.get(station) or self.routes_from(station))[place]
         except (KeyError, TypeError):
             raise InputError(f"run: {self._fault(station, place)}") from None
 

@@ -31,32 +31,45 @@ class Piece(Task):
     """A run as the engine carries it: a task with amounts of its own, and its task's number and arrival."""
 
     __slots__ = (
-        "completes", "cycles", "download_alone", "end", "event", "loudness", "own_power", "reason", "share",
-        "start", "tag",
+        "completes", "cycles", "download_alone", "end", "event", "loudness", "own_power", "reason",
+        "revised", "share", "start", "tag",
     )  # fmt: skip
 
     event: "Run"
     """Set until the run ends."""
     end: float
+    revised: bool
+    """Whether any of its amounts may differ from its task's."""
 
-    def __init__(self, task: Task, share: float, now: float, server: int, route: int, tag: object) -> None:
-        """Takes a share of the task's amounts. Without coverage, any share's upload is endless."""
-        if server == NOWHERE:
-            upload = download = bits_up = bits_down = 0.0
-        else:
-            upload, download = share * task.upload_time if task.upload_time < math.inf else math.inf, 0.0
-            bits_up, bits_down = share * task.input, share * task.output
-            if task.download_time:
-                download = share * task.download_time if task.download_time < math.inf else math.inf
-        Task.__init__(
-            self, task.number, task.station, task.device, task.program, task.arrival, share * task.workload,
-            task.theta, share * task.local_time, upload, task.tie, bits_up, bits_down, download,
-            share * task.local_energy, task.power, task.sinr, task.link_offset, task.round,
-        )  # fmt: skip
-        self.share, self.start, self.overhead = share, now, now - task.arrival
-        self.server, self.route, self.tag, self.loudness, self.reason = server, route, tag, 1.0, DONE
-        self.cycles = self.download_alone = 0.0
-        self.completes = self.own_power = False
+    def __init__(self, task: Task, now: float, server: int, route: int, tag: object) -> None:
+        """The whole task. This does not call `Task.__init__`, since that call would double its time."""
+        self.number, self.station, self.device = task.number, task.station, task.device
+        self.program, self.arrival, self.round = task.program, task.arrival, task.round
+        self.theta, self.tie, self.hit = task.theta, task.tie, task.hit
+        self.workload, self.input, self.output = task.workload, task.input, task.output
+        self.local_time, self.local_energy, self.price = task.local_time, task.local_energy, task.price
+        self.upload_time, self.download_alone = task.upload_time, task.download_time
+        self.power, self.sinr, self.link_offset = task.power, task.sinr, task.link_offset
+        self.server, self.route, self.tag = server, route, tag
+        self.start, self.overhead = now, now - task.arrival
+        self.status, self.reason, self.edge_delay = PENDING, DONE, math.nan
+        self.share = self.loudness = 1.0
+        self.device_wait = self.channel_wait = self.transfer_time = self.way_there = self.cycles = 0.0
+        self.upload_energy = self.compute_energy = self.wasted_from = self.wasted_until = 0.0
+        self.download_time, self.sent = 0.0, 0
+        self.admitted = self.completes = self.own_power = self.revised = False
+
+    def take_share(self, share: float) -> None:
+        """Scales its amounts. Without coverage, any share takes for ever to send."""
+        self.share, self.revised = share, True
+        self.workload, self.input, self.output = (
+            share * self.workload,
+            share * self.input,
+            share * self.output,
+        )
+        self.local_time, self.local_energy = share * self.local_time, share * self.local_energy
+        if self.upload_time + self.download_alone < math.inf:
+            self.upload_time, self.download_alone = share * self.upload_time, share * self.download_alone
 
     def interrupt(self, status: int) -> None:
         """An outage has emptied the CPU that it was at."""
@@ -83,7 +96,7 @@ def rows_of(runs: list[Piece]) -> NDArray[np.void]:
 
 
 class RunBook(Book):
-    """Also hands the ledger the `runs` of the tasks that have ended."""
+    """Also hands the ledger the `runs` of tasks that have ended, but for those that `with_runs` infers."""
 
     def __init__(self, ledger: Ledger) -> None:
         super().__init__(ledger)
@@ -97,18 +110,7 @@ class RunBook(Book):
 
 
 class RunView:
-    """What a protocol sees of a run. It is the value of the run's event, which has the same attributes.
-
-    Attributes:
-        place, share, tag: As they were given to `run`.
-        done: Whether it has finished, and its result is on the device.
-        reason: Why it ended unfinished. It is None if it is done, or still in progress.
-        delay: The seconds from its start to its end.
-        energy: The device's joules for it; None if the scenario does not give them.
-        cycles, payment: The cycles that it used, and what it paid.
-
-    The last four are None while it is in progress.
-    """
+    """What a protocol sees of a run: the attributes of `Run`, whose value it is."""
 
     def __init__(self, piece: Piece, place: str) -> None:
         self._piece, self.place = piece, place
@@ -168,7 +170,30 @@ class RunView:
 
 
 class Run(RunView, Moment):
-    """The event that a run has ended, whether or not it is done. Its value is a `RunView`."""
+    """The event that a run has ended, whether or not it is done. The event and its value both have:
+
+    Attributes:
+        place, share, tag: As they were given to `task.run`.
+        done: Whether it has finished, and its result is on the device.
+        reason: Why it ended unfinished: "down", "full", "no program", "no coverage", "outage", "lost",
+            "cancelled" or "deadline". It is None if the run is done, or still in progress.
+        delay: The seconds from its start to its end.
+        energy: The device's joules for it; None if the scenario does not give them.
+        cycles, payment: The cycles that it used, and what it paid.
+
+    The last four are None while it is in progress.
+
+    >>> import mecnet
+    >>> class Impatient:
+    ...     def task(self, task):
+    ...         run = task.run("local")
+    ...         yield run | task.env.timeout(task.local_time / 2)
+    ...         run.cancel()
+    ...         self.last = run.done, run.reason, round(run.cycles / task.workload, 6)
+    >>> scenario = mecnet.load("paper", {"arrivals.rounds": 1, "run.replications": 1})
+    >>> mecnet.run(scenario, protocol=Impatient()).protocols[0].last
+    (False, 'cancelled', 0.5)
+    """
 
     def __init__(self, steering: "Steering", piece: Piece, place: str) -> None:
         self.env, self.callbacks = steering.clock, []

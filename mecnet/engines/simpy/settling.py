@@ -4,7 +4,7 @@ import math
 from operator import attrgetter
 
 from mecnet.engines.simpy.runs import Piece
-from mecnet.engines.simpy.task import Task
+from mecnet.engines.simpy.task import Task, copy_of
 from mecnet.model.records import CANCELLED, CUT_OFF, DONE, DROPPED, LOCAL, NOWHERE, SPLIT, TURNED_AWAY
 
 WHOLE = 1 - 1e-9
@@ -40,17 +40,14 @@ def totals_of(task: Task, runs: list[Piece]) -> dict[str, float]:
     }
 
 
-def settle(task: Task, runs: list[Piece], now: float, deadline: float | None) -> None:
-    """Writes the outcome of a task that has ended `now`, or at its `deadline`, as have all its runs."""
-    if len(runs) == 1 and (only := runs[0]).reason == DONE and only.share >= WHOLE:
-        status, last = only.status, only
-    else:
-        status, completing = _completion(runs)
-        if not runs:
-            task.status, task.download_time = status, 0.0
-            task.delay = task.overhead = now - task.arrival if deadline is None else deadline
-            return
-        last = completing or runs[-1]
+def settle(drawn: Task, runs: list[Piece], now: float, deadline: float | None) -> Task:
+    """Returns a copy of a task with its outcome. It has ended `now` or at its `deadline`, after its runs."""
+    task, (status, completing) = copy_of(drawn, drawn.theta), _completion(runs)
+    task.status, task.hit, task.price, task.download_time = status, drawn.hit, drawn.price, 0.0
+    if not runs:
+        task.delay = task.overhead = now - task.arrival if deadline is None else deadline
+        return task
+    last = completing or runs[-1]
     last.completes = status != DROPPED
     sent = failed = None
     for run in runs:
@@ -61,14 +58,14 @@ def settle(task: Task, runs: list[Piece], now: float, deadline: float | None) ->
             if DONE < run.reason < CANCELLED and not last.sent and run.end <= last.start:
                 failed = run
     after = now - last.end
-    task.status, task.server, task.download_time = status, last.server, 0.0
+    task.server = last.server
     task.delay = last.delay + after if deadline is None else deadline
     task.overhead, task.device_wait = last.overhead + after, last.device_wait
     task.channel_wait = last.channel_wait
     if sent is None:
         if status == DROPPED:
             task.overhead = max(task.delay - task.device_wait, 0.0)
-        return
+        return task
 
     sent = last if last.sent else failed or sent
     task.sent, task.price, task.sinr = 1, sent.price, sent.sinr
@@ -82,7 +79,7 @@ def settle(task: Task, runs: list[Piece], now: float, deadline: float | None) ->
         task.overhead = task.device_wait = task.channel_wait = math.nan
         task.transfer_time = task.download_time = math.nan
     elif status in (LOCAL, DROPPED):
-        if sent.input == task.input and sent.share == sent.loudness == 1:
+        if not sent.revised:
             task.upload_time = sent.upload_time  # A measured link revises it.
         if status == DROPPED:
             task.overhead = max(task.delay - task.device_wait - task.channel_wait, 0.0)
@@ -95,3 +92,4 @@ def settle(task: Task, runs: list[Piece], now: float, deadline: float | None) ->
             last.way_there,
             last.edge_delay,
         )
+    return task

@@ -9,7 +9,6 @@ from mecnet.engines.order import AT_ONCE
 from mecnet.engines.simpy.amounts import Amounts
 from mecnet.engines.simpy.deadlines import Deadlines, next_step
 from mecnet.engines.simpy.devices import Devices
-from mecnet.engines.simpy.gates import OwnTransmitters
 from mecnet.engines.simpy.local import LocalCpus
 from mecnet.engines.simpy.nodes import Script
 from mecnet.engines.simpy.reach import Reach
@@ -20,11 +19,13 @@ from mecnet.engines.simpy.site import Site
 from mecnet.engines.simpy.task import Task
 from mecnet.engines.simpy.task_node import TaskNode
 from mecnet.model import records as r
-from mecnet.model.offers import Offer
+from mecnet.model.offers import NO_OFFER, Offer
 
 if TYPE_CHECKING:
     from mecnet.engines.simpy.plane import SimpyPlane
 
+NOTHING_SENT = TaskNode._energy
+"""The very object that is a node's energy until a message of its has been on the air."""
 LATE_ANSWERS = 100
 """Once a task has ended, so many more runs get an answer. A process that would retry for ever stops there."""
 
@@ -32,8 +33,7 @@ LATE_ANSWERS = 100
 class Steering(Devices):
     """Devices whose tasks are run by a protocol's `task`. A run that leaves its device is `Devices.offload`.
 
-    `away` has the tasks whose generators have not returned. A run that fails ends there, and it is for the
-    protocol to try elsewhere.
+    A run that fails ends there, and it is for the protocol to try elsewhere.
     """
 
     book: RunBook
@@ -50,12 +50,11 @@ class Steering(Devices):
         )
         self.weighs_options = bool(self.backhaul or self.policy.sees_options)
         self.book, plane.ledger.runs = RunBook(plane.ledger), plane.journal.runs
-        free = self.outlook.cpu_free if self.transmitters else None
+        free = self.outlook.cpu_free if self._queues else None
         self._local = LocalCpus(self.clock, free, self._patience, self._ran_locally)
-        self.transmitters = self.transmitters or OwnTransmitters(self.clock, equipment, sites)
         self._method = cast("Any", plane.journal.protocol).task
         self._measured = plane.traffic.link is not None
-        self._nodes: dict[int, TaskNode] = {}
+        self._living: dict[int, Script] = {}
 
     def _watch_deadlines(self) -> Deadlines:
         return Deadlines(self._clock, self._next_step, self._at_deadline)
@@ -70,8 +69,7 @@ class Steering(Devices):
         if home.alert and task.hit:
             home.sight(self.clock.now, task.program, task.offer)
         self.in_flight += 1
-        self.away[task.number], self._nodes[task.number] = task, node
-        task.process = script = Script(node, self._method, partial(self._finish, node))
+        self._living[task.number] = script = Script(node, self._method, partial(self._finish, node))
         if (patience := self._patience[task.program]) < math.inf:
             self.deadlines.watch(task, patience)
         script.begin()
@@ -86,7 +84,7 @@ class Steering(Devices):
         task, runs, server = node._task, node._runs, run.server
         if runs is None:
             return self._turn_down(node, run)
-        if not (run.share or run.input or run.output):
+        if not (run.share or (server != r.NOWHERE and run.input + run.output)):
             run.status, run.server, run.end = r.LOCAL, r.NOWHERE, run.start
             return self._tell(run)
         node._fresh = False
@@ -95,9 +93,9 @@ class Steering(Devices):
             return self._local.submit(run)
         site, home = self.sites[server], self.sites[task.station]
         offer = site.offers.get(task.program)
-        run.sent, run.cell, run.download_alone = 1, task.station, run.download_time
-        if offer:
-            run.offer, run.price = offer, offer.price if price is None else price
+        run.sent, run.cell, run.download_time = 1, task.station, run.download_alone
+        run.offer = offer or NO_OFFER
+        run.price = run.offer.price if price is None else price
         if run.upload_time + run.download_time == math.inf:
             return self._fail(run, r.NO_COVERAGE)
         if not (site.up and home.up):
@@ -110,7 +108,7 @@ class Steering(Devices):
             site.load >= self._room or (site.divided and self._is_all_shared(site))
         ):
             return self._fail(run, r.FULL)
-        if self._measured:
+        if self._measured and run.revised:
             self.amounts.time_on_measured_link(run, task.input)
         site.admit(run, home)
         run.process = process = PromptProcess(self.clock, self.offload(run))
@@ -124,8 +122,9 @@ class Steering(Devices):
             self._tell(run)
 
     def _is_all_shared(self, site: Site) -> bool:
-        """Whether all a station's cores are in `static` shares, which stand until the last task ends."""
-        return site.load > 0 and site.admissions >= self.cpus.servers[site.number].cores
+        """Whether one more task would slow those with `static` shares, which stand until the last ends."""
+        crowding = self.cpus.servers[site.number].speedup.crowding
+        return site.load > 0 and bool(crowding(site.admissions + 1) > crowding(site.admissions))
 
     def _sight(self, task: Task, runs: list[Piece], site: Site, offer: Offer | None) -> None:
         """A station's controller counts a task once, however many of its runs ask."""
@@ -157,61 +156,67 @@ class Steering(Devices):
             return job.left
         # Its end is fixed: it is done at this instant, or it has a `static` share.
         to_go = job.due - self.clock.now
-        return job.left * to_go / job.value if to_go > 0 else 0.0
+        return job.left * to_go / cast("float", job.value) if to_go > 0 else 0.0
 
-    def _deliver(self, task: Task) -> None:
-        run = cast("Piece", task)
-        self._add_up(run)
-        run.cycles = run.workload
-        self._end_run(run)
+    def _deliver(self, task: Any) -> None:
+        self._add_up(task)
+        self._succeed(task)
 
-    def _drop(self, task: Task, lost: float) -> None:
-        run = cast("Piece", task)
-        run.cycles = run.workload
-        self._fail(run, r.LOST)
+    def _drop(self, task: Any, lost: float) -> None:
+        task.cycles = task.workload
+        self._fail(task, r.LOST)
 
-    def _fall_back(self, task: Task, status: int) -> None:
-        run = cast("Piece", task)
-        self._fail(run, run.reason or r.OUTAGE)
+    def _fall_back(self, task: Any, status: int) -> None:
+        self._fail(task, task.reason or r.OUTAGE)
 
     def _ran_locally(self, run: Piece) -> None:
-        run.status, run.cycles, run.compute_energy = r.LOCAL, run.workload, run.local_energy
+        run.status, run.compute_energy = r.LOCAL, run.local_energy
         run.delay = run.overhead + run.device_wait + run.local_time
-        self._end_run(run)
+        self._succeed(run)
 
-    def _fail(self, run: Piece, reason: int) -> None:
-        self._give_up(
-            run, self._patience[run.program] if reason == r.DEADLINE else self.clock.now - run.arrival
-        )
-        run.reason = reason
-        run.status = r.TURNED_AWAY if reason < r.OUTAGE else r.CUT_OFF if reason == r.OUTAGE else r.DROPPED
-        self._end_run(run)
-
-    def _end_run(self, run: Piece) -> None:
-        run.end = self.clock.now
+    def _succeed(self, run: Piece) -> None:
+        """Nothing is left to do in this step, so whoever waits for the run can go on within it."""
+        event, run.cycles, run.end = run.event, run.workload, self.clock.now
+        run.event = run.process = None  # type: ignore[assignment]
         if not self.amounts.knows_energy:
             self.amounts.mark_unknown_energy(run)
+        self.clock.at(run.end, AT_ONCE, event, RunView(run, event.place))
+
+    def _fail(self, run: Piece, reason: int) -> None:
+        now = self.clock.now
+        self._give_up(run, self._patience[run.program] if reason == r.DEADLINE else now - run.arrival)
+        run.status = r.TURNED_AWAY if reason < r.OUTAGE else r.CUT_OFF if reason == r.OUTAGE else r.DROPPED
+        run.reason, run.end, run.upload_energy = reason, now, max(run.upload_energy, 0.0)
+        self.amounts.mark_unknown_energy(run)
         self._tell(run)
 
     def _tell(self, run: Piece) -> None:
-        event = run.event
-        self.clock.at(run.end, AT_ONCE, event, RunView(run, event.place))
+        """The protocol's own code may be running, so it learns of the run's end in the next step."""
+        self.clock.at(run.end, AT_ONCE, run.event, RunView(run, run.event.place))
         run.event = run.process = None  # type: ignore[assignment]
+
+    def _node(self, task: Task) -> TaskNode:
+        return cast("TaskNode", self._living[task.number].node)
 
     def _next_step(self, task: Task) -> float:
         """When the first of a task's runs will next move on."""
-        runs = [run for run in self._nodes[task.number]._runs or () if run.status == r.PENDING]
+        runs = [run for run in self._node(task)._runs or () if run.status == r.PENDING]
         return min((next_step(run) if run.sent else self._local.due(run) for run in runs), default=math.inf)
 
     def _at_deadline(self, task: Task) -> None:
         """The generator may still tidy up, or send a last message, but its runs have ended."""
-        node, script = self._nodes[task.number], cast("Script", task.process)
-        runs = self._close(node, r.DEADLINE)
-        script.stop("deadline")
-        self._book(node, runs, self._patience[task.program])
+        runs = self._close(node := self._node(task), r.DEADLINE)
+        self._living[task.number].stop("deadline")
+        self._book(task, self._settle(node, runs, self._patience[task.program]))
 
     def _finish(self, node: TaskNode) -> None:
-        self._book(node, self._close(node, r.CANCELLED), None)
+        """The generator has returned. If one run was all there was to the task, that is the task's record."""
+        if node._runs and len(node._runs) == 1 and node._energy is NOTHING_SENT:
+            run = node._runs[0]
+            if run.cycles and not (run.reason or run.revised or run.overhead) and run.end == self.clock.now:
+                node._runs = None
+                return self._book(node._task, run)
+        return self._book(node._task, self._settle(node, self._close(node, r.CANCELLED), None))
 
     def _close(self, node: TaskNode, reason: int) -> list[Piece]:
         """Stops a task's runs, the last first so that none gets its turn from another, and returns them."""
@@ -221,13 +226,28 @@ class Steering(Devices):
                 self.stop(run, reason)
         return runs
 
-    def _book(self, node: TaskNode, runs: list[Piece], deadline: float | None) -> None:
-        task, now = node._task, self.clock.now
-        settle(task, runs, now, deadline)
-        if "_energy" in vars(node):  # Its messages have been on the air.
-            task.upload_energy += node._energy if self.amounts.knows_power else math.nan
+    def _settle(self, node: TaskNode, runs: list[Piece], deadline: float | None) -> Task:
+        record = settle(node._task, runs, self.clock.now, deadline)
+        if node._energy is not NOTHING_SENT:
+            record.upload_energy += node._energy if self.amounts.knows_power else math.nan
         if self.policy.outcome:
-            task.totals = totals_of(task, runs)
+            record.totals = totals_of(record, runs)
         self.book.runs += runs
-        del self._nodes[task.number]
-        self._end(task, now)
+        return record
+
+    def _book(self, task: Task, record: Task) -> None:
+        """Puts the `record` of a task that has ended in its place in the book."""
+        task.status = record.status
+        del self._living[task.number]
+        if (row := task.number - self._ledger.entered) < 0:
+            self.book.late.append(record)
+        else:
+            self.book.tasks[row] = record
+        if task.ended:
+            self.clock.at(self.clock.now, AT_ONCE, task.ended, self.clock.now)
+            task.ended = None
+        if self.policy.outcome:
+            self.policy.outcome(record)
+        self.in_flight -= 1
+        if self._all_ended:
+            self._check_all_ended()

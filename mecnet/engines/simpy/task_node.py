@@ -1,6 +1,7 @@
 """A task, as a user's protocol sees it."""
 
 import math
+from functools import partial
 from typing import TYPE_CHECKING
 
 from mecnet.engines.simpy.custom import views_of
@@ -17,7 +18,9 @@ from mecnet.model.views import OptionView
 if TYPE_CHECKING:
     from mecnet.engines.simpy.steering import Steering
 
-_ROUNDING = 1 + 1e-9
+_ALL, _ROUNDING = 1.0, 1 + 1e-9
+_address = partial(tuple.__new__, Address)
+"""Makes an `Address` of a pair in a third of the usual time."""
 
 
 class TaskNode(Node):
@@ -38,22 +41,22 @@ class TaskNode(Node):
     """
 
     _task: Task
+    _first_look: list[Option] | None = None
+    """The options as it arose, if they were needed."""
     _late = 0
     """How many runs were asked for after it had ended."""
 
     def __init__(self, steering: "Steering", task: Task) -> None:
         self.env, self._post, self._task = steering.clock, steering.post, task
-        self._address = Address(task.device, task.number)
+        self._address = _address((task.device, task.number))
         self._steering, self._drawn_theta = steering, task.theta
         self._runs: list[Piece] | None = []
         """None once the task has ended."""
-        self._first_look: list[Option] | None = None
-        """The options as it arose, if they were needed."""
         self._fresh = True
         """Whether nothing has happened since it arose."""
 
     def run(
-        self, place: str, share: float = 1.0, *, input: float | None = None, output: float | None = None,
+        self, place: str, share: float = _ALL, *, input: float | None = None, output: float | None = None,
         speed: float | None = None, power: float | None = None, price: float | None = None,
         tag: object = None,
     ) -> Run:  # fmt: skip
@@ -71,11 +74,11 @@ class TaskNode(Node):
         steering, task = self._steering, self._task
         self._post.note_call()
         server, route = (NOWHERE, 0) if place == LOCAL_PLACE else steering.reach.find(task.station, place)
-        if not (type(share) is float and 0.0 <= share <= 1.0):
+        piece = Piece(task, steering.clock.now, server, route, tag)
+        if share is not _ALL:
             if (share := amount(share, "run: share")) > _ROUNDING:
                 raise InputError(f"run: share must be from 0 to 1, not {share!r}")
-            share = min(share, 1.0)
-        piece = Piece(task, share, steering.clock.now, server, route, tag)
+            piece.take_share(min(share, 1.0))
         if speed is not None:
             if not 0 < (speed := amount(speed, "run: speed")) <= self.cpu * _ROUNDING:
                 raise InputError(
