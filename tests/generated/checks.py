@@ -27,6 +27,12 @@ from mecnet.planning import histories, network, pilot
 from mecnet.workload import arrivals
 from tests.generated.books import assert_books_balance, assert_prices_are_paid
 from tests.generated.claims import Claim, claims_of, error_of
+from tests.generated.protocols import (
+    assert_all_is_conserved,
+    assert_repeating_changes_nothing,
+    with_losses,
+    without_handshake_delays,
+)
 from tests.generated.rewrites import new_names, nudged, reordered, restated
 from tests.generated.scenarios import draw
 
@@ -231,8 +237,24 @@ def a_controller_does_no_harm(trial):
     trial.assert_claims(claims)
 
 
+def _short_setup(trial, draft):
+    """Plans as quickly as it can, since a protocol's runs owe nothing to how good the plan is."""
+    draft = draft.copy()
+    if draft["game.belief"] in ("measured", "transient"):
+        draft.tables["game"]["belief"] = None
+    draft.tables["run"]["compare"] = None
+    return running.make_setup(trial.load(draft))
+
+
+def a_protocol_keeps_the_books(trial):
+    """One that repeats the policy changes no record, and an erratic one loses no task, cycle or payment."""
+    with _patched([*_SMALL_SAMPLES, *_SMALL_BUFFERS]):
+        assert_repeating_changes_nothing(_short_setup(trial, without_handshake_delays(trial.short)))
+        assert_all_is_conserved(_short_setup(trial, with_losses(trial.short)))
+
+
 def checks_of(seed):
     """Planning is most of the work, so a scenario is rewritten in one of three ways, by turns."""
     rewrites = (a_tiny_change_makes_a_tiny_change, units_and_names_change_nothing, order_changes_nothing)
     always = (books_balance, prices_are_paid, labels_and_plans_hold, a_controller_does_no_harm, engines_agree)
-    return *always, rewrites[seed % 3]
+    return *always, a_protocol_keeps_the_books, rewrites[seed % 3]
