@@ -15,7 +15,7 @@ class Hedging:
     """The scenario's policy places the first copy. The second runs where it costs least of the rest.
 
     Attributes:
-        delay: Seconds before the second copy starts. By default, the time that the first is expected to take.
+        delay: Seconds before the second copy starts. By default, twice what the first is expected to take.
 
     The metric `hedged` is the share of the offloaded tasks that start a second copy.
     """
@@ -28,7 +28,7 @@ class Hedging:
             yield task.run("local")
             return
 
-        delay = expected_times(task)[place] if self.delay is None else self.delay
+        delay = 2 * expected_times(task)[place] if self.delay is None else self.delay
         first = task.run(place)
         yield first | task.env.timeout(delay)
         task.record("hedged", not first.done)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from simpy.events import ProcessGenerator
 
-from mecnet import StationNode, TaskNode
+from mecnet import Address, StationNode, TaskNode
 
 Held = dict[str, float]
 """By program that a station holds: when it was last asked for, or infinity while it is being installed."""
@@ -60,7 +60,7 @@ class KeepAlive:
                 station.send(request.sender, False)
 
     def _keep(
-        self, station: StationNode, held: Held, program: str, price: float, asker: object = None
+        self, station: StationNode, held: Held, program: str, price: float, asker: Address | None = None
     ) -> ProcessGenerator:
         """Tells the asker once the program is ready, and evicts it if nobody asks again in time."""
         yield station.install(program, price)
