@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mecnet.arrays import Floats, Ints
+from mecnet.scenario.distributions import Constant
 from mecnet.workload.arrivals import Traffic
 from mecnet.workload.identity import device_keys
 from mecnet.workload.population import Population, Traits, draw
@@ -32,6 +33,10 @@ class DeviceLinks(Population):
     def __init__(self, traffic: Traffic) -> None:
         super().__init__(traffic.scenario)
         self._traffic, self._keys = traffic, device_keys(traffic.scenario)
+        drawn = not all(isinstance(self._drawn[rate], Constant) for rate in ("rate", "downlink"))
+        fades = self._radio and self._radio.fading != "none"
+        self.steady = not (drawn or fades or traffic.tracks is not None)
+        """Whether a device has one link for a whole stream, or a whole round."""
 
     def traits_at(self, device: Ints, round_: int, time: float) -> Traits:
         """The traits that these devices' tasks have at a time."""

@@ -227,6 +227,36 @@ def test_nothing_gets_through_without_coverage(bits):
     assert not heard and journal.counts["messages_lost"] == 2 and not journal.message_energy
 
 
+@pytest.mark.parametrize("keys", [{"arrivals.period": 5, "arrivals.duration": 10}, in_rounds(2)])
+def test_a_devices_message_has_the_link_that_its_tasks_have(keys):
+    radio, took = SHANNON | {"radius": 100, "shadowing": 4}, {}
+
+    def device(device):
+        for number in range(2):
+            while device.round < number and "arrivals.rounds" in keys:
+                yield device.env.timeout(0.01)
+            device.send("bs", (number, device.number), 5)
+            yield device.env.timeout(0.01)
+
+    def station(station):
+        while True:
+            message = yield station.receive()
+            took[message.body] = station.env.now - message.sent
+
+    keys = keys | {"radio": radio, "devices": {"count": 3, "queue": False}}
+    records, _ = play(keys, device=device, station=station)
+    assert [1e6 * took[key] for key in sorted(took)] == pytest.approx(records.upload_time)
+    assert len(set(records.upload_time)) >= 3
+
+
+def test_each_message_of_a_device_fades_in_its_own_way():
+    """With a mean SNR of 3, a rate of 2 bit/s a hertz or more has the chance 1/e."""
+    keys = {"radio": SHANNON | {"distance": 100, "fading": "rayleigh"}, "devices.queue": False}
+    sent = np.arange(1000) / 10
+    share = np.mean(arrivals(keys, sender("bs", 10, *sent))[0] - sent <= 1e-6)
+    assert abs(share - 1 / math.e) < 4 * math.sqrt((1 - 1 / math.e) / math.e / len(sent))
+
+
 def test_each_direction_has_its_own_loss():
     count, up, down = 2000, [], []
 

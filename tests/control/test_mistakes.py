@@ -140,6 +140,7 @@ def test_a_mistake_names_its_line(role, function, words):
         (lambda node: node.record("x", "1"), "must be a finite number"),
         (lambda node: node.record(1, 1), "name must be text"),
         (lambda node: [node.record(str(n), 1) for n in range(1001)], "may have 1,000 metrics"),
+        (lambda node: setattr(node.programs["job"], "price", 0), "cannot assign to field 'price'"),
         (lambda node: node.install("jobs", 1), "did you mean 'job'?"),
         (lambda node: node.set_price("job", -1), "price must be a number"),
         (lambda node: (node.evict("job"), node.set_price("job", 1)), "does not hold 'job'"),

@@ -16,7 +16,7 @@ from mecnet import errors
 _PACKAGE = f"{Path(errors.__file__).parent}{os.sep}"
 _MACHINERY = (_PACKAGE, f"{Path(simpy.__file__).parent}{os.sep}")
 _SHIPPED = f"{_PACKAGE}protocols{os.sep}"
-_LIBRARIES = (*map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), "<frozen")
+_LIBRARIES = (*map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), "<frozen", "<string>")
 
 
 class ProtocolError(errors.InputError):
@@ -41,6 +41,8 @@ def users_line(frames: Iterable[tuple[FrameType, int]]) -> str | None:
     for frame, number in frames:
         code, file = frame.f_code, frame.f_code.co_filename
         if file.startswith(_MACHINERY) and not file.startswith(_SHIPPED):
+            continue
+        if code.co_qualname.startswith("__create_fn__"):  # A dataclass has made this method.
             continue
         if own is None and (code.co_flags & inspect.CO_GENERATOR or code.co_name.startswith("share_")):
             own = file

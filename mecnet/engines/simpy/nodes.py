@@ -22,11 +22,13 @@ if TYPE_CHECKING:
     from mecnet.engines.simpy.post import Post
 
 MOST_METRICS = 1000
+_NUMBERS = (int, float, Real)
+"""The first two are much quicker to test for than the last."""
 
 
 def amount(value: Any, what: str) -> float:
     """Returns a number that a user's code gave, which must be finite and 0 or more."""
-    if isinstance(value, int | float | Real) and not isinstance(value, bool) and 0 <= float(value) < math.inf:
+    if isinstance(value, _NUMBERS) and not isinstance(value, bool) and 0 <= float(value) < math.inf:
         return float(value)
     raise InputError(f"{what} must be a number, 0 or more, not {value!r}")
 
@@ -68,7 +70,7 @@ class Node:
         post = self._post
         if not isinstance(name, str) or not name:
             raise InputError(f"record: a metric's name must be text, not {name!r}")
-        if not isinstance(value, int | float | Real | np.bool_) or not abs(float(value)) < math.inf:
+        if not isinstance(value, (*_NUMBERS, np.bool_)) or not abs(float(value)) < math.inf:
             raise InputError(f"record: the value of '{name}' must be a finite number, not {value!r}")
         post.note_call()
         post.metric_names.add(name)

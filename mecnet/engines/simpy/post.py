@@ -85,7 +85,7 @@ class Post:
             if to == CLOUD:
                 raise InputError("send: the cloud only runs tasks, and takes no messages")
             raise InputError(f"send: no station is named {to!r}; {suggest(to, self._stations)}")
-        if isinstance(to, Integral) and not isinstance(to, bool):
+        if not isinstance(to, Address | bool) and isinstance(to, Integral):
             to = Address(int(to))
         if not isinstance(to, Address):
             raise InputError(f"send: {to!r} is not a station's name, a message's sender or a device's number")

@@ -24,6 +24,8 @@ class Whereabouts:
         self._may_lack_coverage = plane.equipment.model.may_lack_coverage
         self._draws = 0
         self._located = -1.0, self._home
+        self._steady: tuple[int, list[DeviceLink]] = -1, []
+        """A round, and every device's link in it."""
 
     @cached_property
     def _links(self) -> DeviceLinks:
@@ -55,8 +57,12 @@ class Whereabouts:
         """Draws the links for one message. Without `bits` only coverage matters."""
         if not (devices and (bits or self._may_lack_coverage)):
             return [_ANY_LINK] * len(devices)
-        self._draws += 1
-        return self._links.draw(np.array(devices), self._clock.round, self._clock.now, self._draws)
+        if not self._links.steady:
+            self._draws += 1
+            return self._links.draw(np.array(devices), self._clock.round, self._clock.now, self._draws)
+        if self._steady[0] != (round_ := self._clock.round):
+            self._steady = round_, self._links.draw(np.arange(len(self._home)), round_, 0.0, 0)
+        return [self._steady[1][device] for device in devices]
 
     def link_of(self, task: Task) -> DeviceLink:
         """The link that a task was drawn with. A rate that its own bits do not show is drawn for it."""
