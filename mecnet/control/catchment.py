@@ -85,7 +85,7 @@ class Catchment:
         cost = network.cost(asked)
         if not self._policy.follows_loads:
             return cost
-        cores = self._setup.scenario.layout.cores
+        cores = self._setup.scenario.layout.speedups.capacity
         loads = [station.load / (station.frequency * cores[station.number]) for station in self._near]
         return np.where(cost < NOWHERE, np.append(loads, NOWHERE / 2)[network.server], NOWHERE)
 

@@ -25,6 +25,13 @@ class Moment(Event):
     def __init__(self, env: Environment) -> None:
         self.env, self.callbacks, self.due = env, [], math.inf
 
+    def happen(self, value: Any) -> None:
+        """Happens within the present step, which saves one. Whoever waits goes on before this returns."""
+        callbacks, self._ok, self._value = self.callbacks, True, value
+        self.callbacks = None  # type: ignore[assignment]
+        for callback in callbacks:
+            callback(self)
+
 
 _GO = Event(Environment())
 _GO._ok, _GO._value = True, None

@@ -113,10 +113,14 @@ class DataPlane(ABC):
     def busy(self) -> list[float]:
         """The time that each CPU and band has worked within the window, in core-seconds over cores."""
 
+    @abstractmethod
+    def early_busy(self) -> list[float]:
+        """Likewise for each station's CPU, before the window."""
+
     def close_books(self) -> None:
         """Enters the servers' work in the journal."""
         equipment, journal, busy = self.equipment, self.journal, self.busy()
-        journal.busy = busy[: equipment.stations]
+        journal.busy, journal.early_busy = busy[: equipment.stations], self.early_busy()
         journal.band_busy = busy[equipment.first_uplink : equipment.first_downlink]
         journal.downlink_busy = busy[equipment.first_downlink : equipment.first_route]
 

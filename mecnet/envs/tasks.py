@@ -60,7 +60,9 @@ class TaskCoder:
         ]
         reach = max(sum(server < equipment.stations for server in reached) for reached in servers) - 1
         self.places = ("local", "station", *(f"neighbour_{n + 1}" for n in range(reach)), *[CLOUD] * cloud)
-        task_time = (self.workload / self.time_unit / (equipment.speed * equipment.cores)).tolist()
+        task_time = (
+            self.workload / self.time_unit / (equipment.speed * equipment.speedups.capacity)
+        ).tolist()
         self._places = {
             names[home]: {
                 names[server]: _Place(

@@ -116,6 +116,8 @@ class Journal:
     installed_at: list[float]
     busy: list[float]
     """The time that its CPU worked within a stream's window, in core-seconds over cores."""
+    early_busy: list[float] = field(default_factory=list)
+    """Likewise, before the window."""
     band_busy: list[float] = field(default_factory=list)
     """Likewise for a shared uplink; empty without one, as is the next."""
     downlink_busy: list[float] = field(default_factory=list)

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
-from inspect import isgenerator
 from numbers import Real
+from types import GeneratorType
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -134,9 +134,9 @@ class Script(PromptProcess):
         self, node: Node, method: Callable[[Any], Any], on_return: Callable[[], None] | None = None
     ) -> None:
         self.node, self.steps = node, method(node)
-        if not isgenerator(self.steps):
+        if not isinstance(self.steps, GeneratorType):
             raise ProtocolError(f"{first_line(method)}: must be a generator, which has a 'yield' in it")
-        super().__init__(node.env, self._play(on_return))
+        PromptProcess.__init__(self, node.env, self._play(on_return))
         node._post.scripts[node._address] = self
 
     def _play(self, on_return: Callable[[], None] | None) -> Steps:

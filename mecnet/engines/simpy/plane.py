@@ -173,6 +173,9 @@ class SimpyPlane(DataPlane):
     def busy(self) -> list[float]:
         return [server.busy for server in self.servers]
 
+    def early_busy(self) -> list[float]:
+        return [cpu.early_busy for cpu in self.devices.cpus.servers[: self.equipment.stations]]
+
     def close_books(self) -> None:
         super().close_books()
         if (links := self.devices.backhaul) and (routes := self.equipment.destinations):

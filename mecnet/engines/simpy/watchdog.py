@@ -12,7 +12,8 @@ from inspect import isgenerator
 from itertools import takewhile
 from typing import TYPE_CHECKING, Any
 
-from simpy import Timeout
+from simpy import Event, Timeout
+from simpy.core import EmptySchedule
 
 from mecnet.engines.clock import generator_of, waiting_for
 from mecnet.engines.order import EXPIRIES
@@ -22,7 +23,7 @@ from mecnet.errors import InputError
 if TYPE_CHECKING:
     from mecnet.engines.simpy.plane import SimpyPlane
 
-AT_ONE_TIME, FOR_EACH_NODE = 2_000_000, 5_000
+AT_ONE_TIME, FOR_EACH_NODE = 1_000_000, 5_000
 """The most events of one instant: so many, and so many more for each device and station."""
 QUIET_EVENTS, QUIET_SECONDS, QUIET_WAITS = 1_000_000, 3600.0, 20
 """Tasks wait for ever once none has arisen or ended for so many events, for so many emulated seconds, and
@@ -51,10 +52,10 @@ class Watchdog:
 
     def step(self) -> None:
         clock = self._clock
-        if clock.peek() == math.inf:
-            raise self._waits_for_ever("nothing else is left to happen")
         try:
             clock.step()
+        except EmptySchedule:
+            raise self._waits_for_ever("nothing else is left to happen") from None
         except Exception as error:
             if mistake := self._bad_yield(error) or located(error, clock.now):
                 raise mistake from error
@@ -95,12 +96,12 @@ class Watchdog:
             done.set()
             thread.join()
 
-    def _timeout(self, delay: float = 0.0, value: Any = None) -> Timeout:
-        """As SimPy's, which would take a NaN and put its events out of order."""
+    def _timeout(self, delay: float = 0.0, value: Any = None) -> Event:
+        """As SimPy's, which would put a NaN out of order, and take the clock to infinity."""
         self.note_call()
         if not delay >= 0:
             raise InputError(f"timeout: the delay must be a number, 0 or more, not {delay!r}")
-        return Timeout(self._clock, float(delay), value)
+        return Timeout(self._clock, float(delay), value) if delay < math.inf else Event(self._clock)
 
     def _bad_yield(self, error: Exception) -> ProtocolError | None:
         """SimPy knows a value that is no event by its lack of `callbacks`, and leaves the process alive."""
