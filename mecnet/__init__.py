@@ -18,8 +18,11 @@ if TYPE_CHECKING:
     from mecnet.engines.simpy.nodes import Node
     from mecnet.engines.simpy.runs import Run, RunView
     from mecnet.engines.simpy.task_node import TaskNode
+    from mecnet.experiments.calibrating import calibrate
     from mecnet.experiments.comparing import Comparison, compare
     from mecnet.experiments.conformance import check_controller, check_policy
+    from mecnet.experiments.explaining import explain
+    from mecnet.experiments.findings import Calibration, Explanation
     from mecnet.experiments.result import Result, SweepResult, open_result
     from mecnet.experiments.running import run
     from mecnet.experiments.solving import solve
@@ -39,11 +42,11 @@ if TYPE_CHECKING:
     from mecnet.scenario.model import Scenario
 
 __all__ = [
-    "Address", "BandView", "Comparison", "Controller", "CpuView", "DeviceNode", "InputError", "JobView",
-    "Node", "OptionView", "Policy", "ProgramView", "Protocol", "ProtocolError", "Received", "Result", "Run",
-    "RunView", "Scenario", "Solution", "StationNode", "StationView", "SweepResult", "TaskNode", "TaskView",
-    "__version__", "check_controller", "check_policy", "compare", "load", "open_result", "run", "solve",
-    "sweep",
+    "Address", "BandView", "Calibration", "Comparison", "Controller", "CpuView", "DeviceNode", "Explanation",
+    "InputError", "JobView", "Node", "OptionView", "Policy", "ProgramView", "Protocol", "ProtocolError",
+    "Received", "Result", "Run", "RunView", "Scenario", "Solution", "StationNode", "StationView",
+    "SweepResult", "TaskNode", "TaskView", "__version__", "calibrate", "check_controller", "check_policy",
+    "compare", "explain", "load", "open_result", "run", "solve", "sweep",
 ]  # fmt: skip
 
 _MODULES = {
@@ -67,6 +70,9 @@ _MODULES = {
     "engines.simpy.task_node": ("TaskNode",),
     "experiments.comparing": ("Comparison", "compare"),
     "experiments.conformance": ("check_controller", "check_policy"),
+    "experiments.explaining": ("explain",),
+    "experiments.calibrating": ("calibrate",),
+    "experiments.findings": ("Calibration", "Explanation"),
     "experiments.solving": ("solve",),
     "experiments.running": ("run",),
     "experiments.sweeping": ("sweep",),

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mecnet.cli import batches, timeline
+from mecnet.cli import batches, findings, timeline
 from mecnet.cli.imports import preload
 from mecnet.cli.options import (
     OWN,
@@ -143,6 +143,8 @@ def solve(scenario: Source = DEFAULT, sets: Sets = None, as_json: AsJson = False
 
 app.command()(batches.sweep)
 app.command()(batches.compare)
+app.command()(findings.explain)
+app.command()(findings.calibrate)
 
 
 @app.command()

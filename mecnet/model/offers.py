@@ -10,9 +10,9 @@ from mecnet.game.market import Plan
 from mecnet.game.priors.prior import BAND
 
 
-def tie_band(threshold: Floats) -> tuple[Floats, Floats]:
+def tie_band(threshold: Floats, band: float = BAND) -> tuple[Floats, Floats]:
     """Returns the lowest and the highest θ that count as equal to a threshold."""
-    return threshold * (1 - BAND), threshold * (1 + BAND)
+    return threshold * (1 - band), threshold * (1 + band)
 
 
 class Offer(NamedTuple):
@@ -38,7 +38,8 @@ Offers = dict[int, Offer]
 
 
 def offers_of(plan: Plan) -> Offers:
-    terms = np.column_stack([plan.price, plan.delta, *tie_band(plan.threshold), plan.tie, plan.offload])
+    band = tie_band(plan.threshold, plan.band)
+    terms = np.column_stack([plan.price, plan.delta, *band, plan.tie, plan.offload])
     return {j: Offer._make(terms[j].tolist()) for j in np.flatnonzero(plan.cached).tolist()}
 
 

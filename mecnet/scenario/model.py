@@ -153,7 +153,7 @@ class Scenario:
         return settings.radio, settings.downlink, bool(settings.mobility), devices
 
     def with_key(self, key: str, value: object) -> "Scenario":
-        """Sets a key or a table, with no check, and keeps the layout, the catalogue and the files as they are.
+        """Sets a key or a table, with no check, and keeps the layout, the catalogue and the files.
 
         It returns this very scenario if the key has that value already.
         """

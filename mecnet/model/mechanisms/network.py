@@ -1,10 +1,38 @@
 """The places beyond its own station at which a task may run."""
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
 
-from mecnet.model.mechanisms.base import Mechanism, Stage
+import numpy as np
+
+from mecnet.game.network.routing import TIE, Routing
+from mecnet.model.mechanisms.base import Mechanism, Stage, with_key
+from mecnet.scenario.destinations import destinations_of
 from mecnet.scenario.model import Scenario
+
+if TYPE_CHECKING:
+    from mecnet.model.setup import Setup
+
+
+def _with_fewer_places(setup: "Setup", key: str, value: object) -> "Setup":
+    """Takes some routes away by changing a key. Tasks that tie among the others are divided as before."""
+    fewer, routing = with_key(setup, key, value), setup.routing
+    assert routing is not None
+    if not fewer.model.forwards:
+        return replace(fewer, plans=tuple(replace(plan, band=TIE) for plan in setup.plans), routing=None)
+    routes = destinations_of(setup.scenario)
+    server, cloud = routes.server[: routes.first[-1]], len(setup.plans)
+    left = (server == routes.origin) | (server == cloud) if fewer.model.cloud else server != cloud
+    # The routes of programs' downloads follow those of tasks, and all stay.
+    stretch = np.broadcast_to(routing.stretch, routes.rate.shape)[np.append(left, [True] * cloud)]
+    kept = Routing(
+        split=routing.split[: len(left)][left],
+        stay=routing.stay,
+        cloud_delta=routing.cloud_delta,
+        stretch=stretch,
+        price_lists=routing.price_lists,
+    )
+    return replace(fewer, routing=kept)
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,11 +41,15 @@ class Forwarding(Mechanism):
 
     key, stage = "network.reach", Stage.BACKHAUL
     effect = "tasks may go to other stations"
+    off = "no task goes to another station"
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self | None:
         network = scenario.settings.network
         return cls() if network and network.reach else None
+
+    def without(self, setup: "Setup") -> "Setup":
+        return _with_fewer_places(setup, self.key, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +58,7 @@ class RemoteCloud(Mechanism):
 
     key, stage = "cloud", Stage.BACKHAUL
     effect = "tasks may go to the cloud"
+    off = "there is no cloud"
 
     cpu: float
     cores: int | None
@@ -35,3 +68,6 @@ class RemoteCloud(Mechanism):
     def of(cls, scenario: Scenario) -> Self | None:
         table = scenario.settings.cloud
         return cls(table.cpu, table.cores, table.price) if table else None
+
+    def without(self, setup: "Setup") -> "Setup":
+        return _with_fewer_places(setup, self.key, None)

@@ -1,0 +1,1 @@
+"""Fits a station to the log of a real server, by replaying the log."""

@@ -1,0 +1,130 @@
+"""Which kind of station a log supports, how well that fits, and what the log cannot tell."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple, TypedDict
+
+import numpy as np
+
+from mecnet.analysis.calibration.replays import FittedStation, Replay
+from mecnet.analysis.calibration.search import KINDS, StationKind, best_station, refined
+from mecnet.analysis.measure.estimates import percent
+from mecnet.arrays import Floats
+from mecnet.progress import Progress
+
+FEWEST_TASKS = 10
+_FEW_TASKS, _FEW_OVERLAPS = 50, 10
+# A kind stays in the running while its mean miss on the whole log is within this factor of the least.
+_NEAR = 1.25
+# A simpler kind gives way if another lowers the held-out mean miss by this share and so many standard errors.
+_GAIN, _STANDARD_ERRORS, _BLOCKS = 0.02, 3.0, 20
+# Mean misses closer than this are equal: logs are rounded, and so are the fitted keys.
+_SAME = 2e-4
+# Nothing fits if the median error is above the first of these, or the 95th percentile above the second.
+_POOR_MEDIAN, _POOR_P95 = 0.1, 0.5
+
+
+class DelayErrors(TypedDict):
+    """The median and p95 of |emulated/measured − 1| over tasks, and that error of the mean delay."""
+
+    median: float
+    p95: float
+    mean: float
+
+
+class Candidate(NamedTuple):
+    """The best station of a kind, and the best for the earlier half alone if the kind was in the running."""
+
+    kind: StationKind
+    station: FittedStation
+    early: FittedStation | None = None
+
+
+def errors_of(replay: Replay, station: FittedStation, *, later_half: bool = False) -> DelayErrors:
+    rows = slice(len(replay.judged) // 2 if later_half else 0, None)
+    emulated, measured = replay.emulated(station)[rows], replay.measured[rows]
+    median, p95 = np.quantile(np.abs(emulated / measured - 1), [0.5, 0.95]).tolist()
+    return {"median": median, "p95": p95, "mean": abs(float(emulated.sum() / measured.sum()) - 1)}
+
+
+def _rounded(station: FittedStation) -> FittedStation:
+    """Keeps the digits that are printed, so that the errors are those of the printed table."""
+    contention = station.contention and float(f"{station.contention:.7g}")
+    return station._replace(cpu=float(f"{station.cpu:.7g}"), contention=contention)
+
+
+def _clearly_worse(misses: Floats, others: Floats) -> bool:
+    """Neighbouring tasks miss alike, so the standard error is taken over blocks of them."""
+    gains = np.array([block.mean() for block in np.array_split(misses - others, min(_BLOCKS, len(misses)))])
+    error = gains.std(ddof=1) / math.sqrt(len(gains))
+    return bool(gains.mean() > max(_SAME, _GAIN * misses.mean(), _STANDARD_ERRORS * error))
+
+
+def choose_station(replay: Replay, progress: Progress) -> tuple[Candidate, list[Candidate]]:
+    """Returns the simplest kind that no other clearly beats on the held-out half, and every kind's fit.
+
+    Only kinds that come near the best on the whole log take part. The earlier half may never reach a limit
+    that the later half shows plainly, and then no fit to it could speak for that limit.
+    """
+    most, earlier, total = int(replay.crowds.max()), replay.earlier_half(), 2 * len(KINDS)
+    found: dict[StationKind, FittedStation] = {}
+    for done, kind in enumerate(KINDS):
+        progress("Fitting", done, total)
+        if station := best_station(replay, kind, most):
+            found[kind] = station
+
+    def near(factor: float) -> list[StationKind]:
+        misses = {kind: np.abs(replay.misses(station)).mean() for kind, station in found.items()}
+        return [kind for kind, miss in misses.items() if miss <= factor * min(misses.values()) + _SAME]
+
+    found |= {kind: refined(replay, kind, most, found[kind]) for kind in near(2 * _NEAR)}
+    early: dict[StationKind, FittedStation] = {}
+    for kind in near(_NEAR):
+        progress("Fitting", len(KINDS) + KINDS.index(kind), total)
+        station = best_station(earlier, kind, most)
+        assert station is not None
+        early[kind] = _rounded(refined(earlier, kind, most, station))
+    held_out = {kind: np.abs(replay.misses(one)[len(earlier.judged) :]) for kind, one in early.items()}
+    least = min(held_out.values(), key=lambda misses: misses.mean())
+    simplest = next(kind for kind, misses in held_out.items() if not _clearly_worse(misses, least))
+    candidates = {
+        kind: Candidate(kind, _rounded(station), early.get(kind)) for kind, station in found.items()
+    }
+    progress("Fitting", total, total)
+    return candidates[simplest], list(candidates.values())
+
+
+def doubts(replay: Replay, whole: DelayErrors, held_out: DelayErrors) -> Iterator[str]:
+    """Yields the reasons not to rely on a fit."""
+    tasks, overlapping = len(replay.judged), int((replay.crowds > 1).sum())
+    if unjudged := len(replay.time) - tasks:
+        yield f"{unjudged:,} of the tasks took no time or have no work. They are replayed, but not judged."
+    if tasks < _FEW_TASKS:
+        yield f"{tasks} tasks are too few to tell the kinds of station apart; log {_FEW_TASKS} or more."
+    if overlapping < _FEW_OVERLAPS:
+        some = (
+            f"Only {overlapping} of the tasks overlap an earlier one" if overlapping else "No tasks overlap"
+        )
+        yield f"{some}, so the log gives the speed, but cannot tell how tasks share it; log a higher load."
+    if whole["median"] > _POOR_MEDIAN or whole["p95"] > _POOR_P95:
+        yield (
+            f"No station fits: the chosen one misses a task's delay by {percent(whole['median'])} at the "
+            f"median and {percent(whole['p95'])} at p95. Check that the log has all the tasks of one server, "
+            "and that a task's time alone is in proportion to its workload."
+        )
+    elif held_out["median"] > max(_POOR_MEDIAN, 2 * whole["median"]):
+        yield (
+            f"A fit to the earlier half misses the later by {percent(held_out['median'])} at the median, "
+            "so the held-out half does not confirm this station; try it on another log."
+        )
+
+
+def limits_of(replay: Replay, station: FittedStation) -> Iterator[str]:
+    """Yields what the log cannot tell of a station, as it has only so many tasks at once."""
+    if (most := int(replay.crowds.max())) > 1 and station.concurrency is None:
+        yield (
+            f"The log never has more than {most:,} tasks at once, and they reach no limit on concurrency. It "
+            f"cannot tell a limit of {most:,} or more."
+        )
+    if station.cores >= most > 1:
+        yield f"No task was slowed by another, so the log cannot tell {most:,} cores from more."

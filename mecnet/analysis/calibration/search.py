@@ -1,0 +1,153 @@
+"""The station of one kind that fits a log best."""
+
+import math
+from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import leastsq
+
+from mecnet.analysis.calibration.replays import FittedStation, Replay
+from mecnet.arrays import Floats
+from mecnet.speedup import MOST_CONCURRENT
+
+# Misses count by their squares up to about this size, and by their sizes beyond, so strays weigh little.
+_SMALL_MISS = 0.03
+_CONTENTIONS = (0.002, 0.02, 0.1, 0.5)
+_GRID_RATIO = 1.7
+# A fit stops when a step lowers the loss by less than this share: on the grid, and after it.
+_ROUGH, _FINE = 2e-2, 2e-4
+
+
+@dataclass(frozen=True)
+class StationKind:
+    """Says which keys are fitted beside the speed. A kind that is `serial` has a concurrency of 1."""
+
+    name: str
+    cores: bool = False
+    contention: bool = False
+    concurrency: bool = False
+    serial: bool = False
+
+
+KINDS = (
+    StationKind("processor sharing"),
+    StationKind("first come, first served", serial=True),
+    StationKind("cores", cores=True),
+    StationKind("concurrency", concurrency=True),
+    StationKind("contention", contention=True),
+    StationKind("cores and concurrency", cores=True, concurrency=True),
+    StationKind("contention and concurrency", contention=True, concurrency=True),
+)
+"""The simplest first."""
+
+
+class Fit(NamedTuple):
+    """A station, and the mean of the loss that the search lowers."""
+
+    loss: float
+    station: FittedStation
+
+
+def _exp(power: float) -> float:
+    return math.exp(min(max(power, -25), 25))
+
+
+def _tuned(replay: Replay, start: FittedStation, factor: float, tolerance: float) -> Fit:
+    """Fits the speed and any contention, by Levenberg and Marquardt's method.
+
+    The speed is searched as a `factor` on the balanced one, which takes up most of what the contention moves.
+    """
+
+    def station(point: Floats) -> FittedStation:
+        shaped = start if start.contention is None else start._replace(contention=100 * _exp(point[1]))
+        balanced = replay.balanced(shaped)
+        return balanced._replace(cpu=balanced.cpu * _exp(point[0] - 1))
+
+    def residuals(point: Floats) -> Floats:
+        misses = replay.misses(station(point))
+        softened: Floats = misses * np.sqrt(2 / (1 + np.sqrt(1 + (misses / _SMALL_MISS) ** 2)))
+        return softened
+
+    # No coordinate starts near 0, since the method scales its steps by the point's own size.
+    first = [1 + math.log(factor)]
+    first += [] if start.contention is None else [math.log(max(start.contention, 1e-5) / 100)]
+    point, _, found, *_ = leastsq(
+        residuals, first, full_output=True, ftol=tolerance, xtol=1e-8, maxfev=30 * len(first), epsfcn=1e-10,
+        factor=1,
+    )  # fmt: skip
+    return Fit(float(np.mean(found["fvec"] ** 2)), station(point))
+
+
+class _Search:
+    """Tries whole numbers of cores and limits on concurrency, and tunes the rest for each."""
+
+    def __init__(self, replay: Replay, kind: StationKind, most: int) -> None:
+        self._replay, self._kind, self._most = replay, kind, min(most, MOST_CONCURRENT)
+
+    def _allows(self, cores: int, limit: int | None) -> bool:
+        """A limit is below the most tasks that were there at once, and no core is beyond either."""
+        if self._kind.concurrency and not 1 < (limit or 0) < self._most:
+            return False
+        return 1 + self._kind.cores <= cores <= (limit or self._most)
+
+    def _roughly(self, cores: int, limit: int | None) -> Fit:
+        replay, contentions = self._replay, _CONTENTIONS if self._kind.contention else [None]
+        starts = [replay.balanced(FittedStation(1.0, cores, contention, limit)) for contention in contentions]
+        if len(starts) > 1:
+            starts.sort(key=lambda start: np.abs(replay.misses(start)).mean())
+        return _tuned(replay, starts[0], 1.0, _ROUGH)
+
+    def on_grid(self) -> FittedStation | None:
+        """Returns the best of a geometric grid. Of limits that fit equally well, that is the highest."""
+        kind, steps = self._kind, math.ceil(math.log(self._most) / math.log(_GRID_RATIO))
+        grid = sorted({*np.geomspace(2, self._most, steps).round().astype(int).tolist(), self._most - 1})
+        limits = grid[::-1] if kind.concurrency else [1 if kind.serial else None]
+        points = product(grid if kind.cores else [1], limits)
+        fits = [self._roughly(*point) for point in points if self._allows(*point)]
+        return min(fits, key=lambda fit: fit.loss).station if fits else None
+
+    def descend(self, start: FittedStation, share: float) -> FittedStation:
+        """Steps by this share of each whole number while that helps, and then by half as much.
+
+        A gain far below what chance would give is no reason to go on.
+        """
+        replay, kind = self._replay, self._kind
+        best = _tuned(replay, start, start.cpu / replay.balanced(start).cpu, _FINE)
+        tried = {(start.cores, start.concurrency)}
+        while True:
+            cpu, cores, contention, limit = best.station
+            factor, steps = (
+                cpu / replay.balanced(best.station).cpu,
+                [math.ceil(share * n) for n in (cores, limit or 1)],
+            )
+            points = product(
+                [cores - steps[0], cores, cores + steps[0]] if kind.cores else [cores],
+                [limit + steps[1], limit, limit - steps[1]] if limit and kind.concurrency else [limit],
+            )
+            fresh = [point for point in points if self._allows(*point) and point not in tried]
+            tried.update(fresh)
+            fits = [_tuned(replay, FittedStation(cpu, m, contention, k), factor, _FINE) for m, k in fresh]
+            step = min(fits, key=lambda fit: fit.loss, default=best)
+            if step.loss < best.loss * (1 - 0.1 / len(replay.judged)):
+                best = step
+            elif max(steps) == 1:
+                return best.station
+            else:
+                share /= 2
+
+
+def best_station(replay: Replay, kind: StationKind, most: int) -> FittedStation | None:
+    """Returns the station of a kind that fits an excerpt of a log best. It is None if a log with at `most`
+    so many tasks at once cannot show that kind."""
+    if most < 2 and kind is not KINDS[0]:
+        return None
+    search = _Search(replay.excerpt, kind, most)
+    start = search.on_grid()
+    return start and search.descend(start, 0.3)
+
+
+def refined(replay: Replay, kind: StationKind, most: int, station: FittedStation) -> FittedStation:
+    """Returns the best station near one that was fitted on an excerpt, by all the judged tasks."""
+    return station if replay.excerpt is replay else _Search(replay, kind, most).descend(station, 0.01)

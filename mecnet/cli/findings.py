@@ -1,0 +1,98 @@
+"""The commands that find something out: what each mechanism adds, and which station fits a log."""
+
+from typing import Annotated
+
+import typer
+
+from mecnet.cli.options import (
+    OWN,
+    AsJson,
+    Engine,
+    Force,
+    Jobs,
+    Out,
+    Scheduler,
+    Sets,
+    Source,
+    new_folder,
+    print_json,
+)
+from mecnet.scenario.examples import DEFAULT
+
+
+def explain(
+    scenario: Source = DEFAULT,
+    policy: Annotated[str | None, typer.Option(metavar=OWN, help="Your own policy.")] = None,
+    controller: Annotated[str | None, typer.Option(metavar=OWN, help="Your own controller.")] = None,
+    protocol: Annotated[
+        str | None, typer.Option(metavar=OWN, help="Your own protocol, or a name from 'mecnet examples'.")
+    ] = None,
+    out: Out = None,
+    force: Force = False,
+    engine: Engine = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    sets: Sets = None,
+    as_json: AsJson = False,
+) -> None:
+    """Measure what each mechanism adds to delay and profit, by switching it off."""
+    from mecnet.cli import terminal
+    from mecnet.cli.plugins import load_object
+    from mecnet.experiments.explaining import explain as find_effects
+    from mecnet.experiments.overriding import refuse_changes
+    from mecnet.report.explanations import caption, legend, text_table
+    from mecnet.scenario.document import parse_overrides
+
+    given = {"policy": policy, "controller": controller, "protocol": protocol}
+    code = {role: load_object(role, reference) for role, reference in given.items() if reference is not None}
+    for role in code:
+        refuse_changes(parse_overrides(sets), role)
+    folder = out or new_folder(scenario)
+    with terminal.progress_bar() as progress:
+        effects = find_effects(
+            scenario, overrides=sets, engine=engine, out=folder, force=force, jobs=jobs, scheduler=scheduler,
+            progress=progress, **code,
+        ).summary  # fmt: skip
+    terminal.show_readings(effects["readings"])
+    if as_json:
+        print_json(effects)
+    else:
+        terminal.say(caption(effects) + "\n")
+        terminal.show_table(*text_table(effects))
+        terminal.say("\n".join(["", *legend(effects)]))
+    terminal.warn(effects["warnings"])
+    figure = folder / "explanation.png"
+    terminal.tell(f"Figure: {figure}" if figure.exists() else f"Results: {folder}")
+
+
+def calibrate(
+    log: Annotated[str, typer.Argument(help="A table with each task's time, end and workload.")],
+    sets: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="A key of [files], arrivals.columns.NAME or arrivals.workload_scale.",
+        ),
+    ] = None,
+    out: Out = None,
+    force: Force = False,
+    as_json: AsJson = False,
+) -> None:
+    """Fit a station to the log of a real server, and print it as a scenario's table."""
+    from mecnet.cli import terminal
+    from mecnet.experiments.calibrating import calibrate as fit_station
+    from mecnet.report.calibrations import findings, text_table
+    from mecnet.results.calibrations import station_toml
+
+    folder = out or new_folder(log)
+    with terminal.progress_bar() as progress:
+        fit = fit_station(log, sets, out=folder, force=force, progress=progress).summary
+    terminal.show_readings(fit["readings"])
+    if as_json:
+        print_json(fit)
+    else:
+        terminal.show_table(*text_table(fit))
+        terminal.say("\n".join(["", *findings(fit), "", station_toml(fit)]))
+    terminal.warn(fit["warnings"])
+    terminal.tell(f"Figure: {folder / 'calibration.png'}")

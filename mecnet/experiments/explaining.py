@@ -1,0 +1,286 @@
+"""Plays a scenario's tasks with one mechanism off at a time, and measures what each adds."""
+
+import math
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+
+from mecnet.analysis.measure.estimates import Estimate, percent, share_interval, student
+from mecnet.analysis.measure.means import per_task, profit_of
+from mecnet.analysis.measure.paired import Units
+from mecnet.analysis.measure.resources import ON_DEVICES, SHARED, UPLINK
+from mecnet.analysis.measure.tails import unbounded
+from mecnet.errors import InputError
+from mecnet.experiments.emulating import Emulator, choose_engine
+from mecnet.experiments.entrants import shared_state_warnings
+from mecnet.experiments.findings import Explanation
+from mecnet.experiments.overriding import replicated
+from mecnet.experiments.running import make_job
+from mecnet.experiments.switching import Switched, kept, switched_off
+from mecnet.model.setup import Setup
+from mecnet.model.views import Controller, Policy, Protocol
+from mecnet.progress import Progress, silent
+from mecnet.results.explanations import ALL, MEASURES, Effect, Effects, Estimates, write_effects
+from mecnet.results.folders import staged
+from mecnet.results.summary import versions
+from mecnet.results.writing import input_hashes, own_logic_note, store_inputs
+from mecnet.scenario.document import Overrides
+from mecnet.scenario.loading import ScenarioSource, load
+from mecnet.scenario.model import Scenario
+from mecnet.scenario.writing import to_toml
+from mecnet.threads import one_thread
+from mecnet.version import FORMAT
+from mecnet.workers.parcels import Parcel, pack
+from mecnet.workers.pools import Pool, for_travel, open_pool
+
+_AS_IT_IS = "as it is"
+_UNITS = {"round": "stretch of rounds", "batch": "stretch of time", "replication": "replication"}
+# The engines agree to this share of a mean, so a smaller effect is rounding.
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Play:
+    """What one play measured: its `means`, and the sums behind them in each of the `units`.
+
+    `overloaded` names the kinds of resource that were, and `endless` says that the mean delay is infinite.
+    """
+
+    means: Estimates
+    unit: str
+    units: dict[str, Units]
+    widening: float
+    overloaded: list[str]
+    endless: bool
+
+
+@one_thread()
+def _play(bare: Setup, engine: str, parcels: Mapping[str, Parcel], progress: Progress) -> Play:
+    with ExitStack() as stack:
+        setup = replace(bare, **{role: stack.enter_context(one.opened()) for role, one in parcels.items()})
+        tally = Emulator(setup, engine, progress=progress).run().tally
+    endless = bool(unbounded(setup).delay[setup.scenario.catalogue.weights > 0].any())
+    means = {
+        "delay": per_task(tally.sample(tally.whole, "delay"), infinite=endless),
+        "edge_delay": per_task(tally.sample(tally.whole, "edge_delay")),
+        "profit": profit_of(tally),
+        "offload_probability": share_interval(tally.sample(tally.whole, "offload_probability")),
+        "dropped": tally.share("dropped"),
+    }
+    bounded = (kind for kind in SHARED + ON_DEVICES if kind != UPLINK or not tally.loads.resources.elastic)
+    overloaded = [kind for kind in bounded if tally.loads.overloaded(kind).any()]
+    units = {measure: tally.units(measure) for measure in MEASURES}
+    return Play(means, _UNITS[tally.unit], units, tally.widening, overloaded, endless)
+
+
+def _contrast(terms: Sequence[tuple[float, Play]], measure: str, replications: int) -> Estimate | None:
+    """Estimates a weighted sum of the plays' means, whose weights add up to 0, from their paired units.
+
+    It has no interval if one of the means has none: that may be infinite, or rest on too few tasks.
+    """
+    means = [play.means[measure] for _, play in terms]
+    known = [mean for mean in means if mean]
+    if len(known) < len(terms):
+        return None
+    mean = sum(weight * one["mean"] for (weight, _), one in zip(terms, known, strict=True))
+    units = [play.units[measure] for _, play in terms]
+    # Stretches are independent only under some mechanisms, and all must be paired over the same units.
+    if len({play.unit for _, play in terms}) > 1:
+        units = [sums.joined(replications) for sums in units]
+    if len(units[0].x) < 2 or any(one["high"] is None for one in known):
+        return {"mean": mean, "low": None, "high": None}
+    # A unit moves a mean R = Σx/Σn by (x − R·n)/Σn. What the plays share cancels in the sum of those moves.
+    moves = np.sum(
+        [w * (x - x.sum() / n.sum() * n) / n.sum() for (w, _), (x, n) in zip(terms, units, strict=True)],
+        axis=0,
+    )
+    error = math.sqrt(moves @ moves * len(moves) / (len(moves) - 1))
+    half = max(play.widening for _, play in terms) * student(len(moves)) * error
+    if abs(mean) + half < _ROUNDING * max(abs(one["mean"]) for one in known):
+        mean = half = 0.0
+    return {"mean": mean, "low": mean - half, "high": mean + half}
+
+
+def _named(name: str) -> str:
+    return {_AS_IT_IS: "as the scenario is", ALL: "with all off"}.get(name, f"without {name}")
+
+
+def _warnings(plays: Mapping[str, Play], effects: Sequence[Effect]) -> Iterator[str]:
+    for effect in effects:
+        if effect["failure"]:
+            name, reason = _named(effect["mechanism"]), effect["failure"]
+            yield f"The play {name} failed, so that effect is unknown: {reason}"
+    if len(plays[_AS_IT_IS].units["profit"].x) < 2:
+        yield "One replication gives few intervals or none; set run.replications to 10 or more."
+    dropped = {name: share["mean"] for name, play in plays.items() if (share := play.means["dropped"])}
+    if any(dropped.values()):
+        usual = dropped.pop(_AS_IT_IS, 0.0)
+        others = [f", {percent(share)} {_named(name)}" for name, share in dropped.items() if share != usual]
+        yield (
+            "Mean delays leave out dropped tasks, so what drops more tasks can seem to shorten them. "
+            f"Dropped: {percent(usual)} as the scenario is{''.join(others)}."
+        )
+    overloads: dict[str, list[str]] = {}
+    for name, play in plays.items():
+        for kind in play.overloaded:
+            overloads.setdefault(kind, []).append(_named(name))
+    for kind, names in overloads.items():
+        yield (
+            f"Work piles up at {kind} ({'; '.join(names)}). Those plays' delays grow with the length of the "
+            "run, and so do their effects."
+        )
+    if endless := [_named(name) for name, play in plays.items() if play.endless]:
+        yield f"The mean delay is infinite ({'; '.join(endless)}), so those effects on it have no interval."
+
+
+class _Plays:
+    """A setup as it is and with its mechanisms off, each on the quickest engine that serves it."""
+
+    def __init__(self, setup: Setup, code: Mapping[str, object], engine: str | None) -> None:
+        self.parcels = {role: pack(one) for role, one in code.items()}
+        self._setups = {_AS_IT_IS: Switched(setup, "")} | switched_off(setup)
+        self._engines = {
+            name: choose_engine(
+                one.scenario, engine, "fast", one.policy is not None, own_protocol=one.protocol is not None
+            )
+            for name, (one, _) in self._setups.items()
+        }
+        self._outcomes: dict[str, Play | str] = {}
+
+    def _work(self, name: str, progress: Progress) -> Callable[[], Play]:
+        setup = self._setups[name].setup
+        parcels = {role: one for role, one in self.parcels.items() if getattr(setup, role) is not None}
+        bare = replace(
+            setup, scenario=for_travel(setup.scenario), policy=None, controller=None, protocol=None
+        )
+        return partial(_play, bare, self._engines[name], parcels, progress)
+
+    def play(self, pool: Pool, progress: Progress, *, here: bool) -> None:
+        """Plays them all. Only a play that runs `here`, in this process, can tell how far it has come."""
+        names, outcomes = list(self._setups), self._outcomes
+        # With one mechanism or none, there is a play already that has all of them off.
+        names = names if len(names) > 3 else names[:-1]
+
+        def within(stage: str, done: float, total: float) -> None:
+            progress("Explaining", len(outcomes) + done / (total or 1), len(names))
+
+        progress("Explaining", 0, len(names))
+        for name, outcome in pool.map(names, lambda name: self._work(name, within if here else silent)):
+            if isinstance(outcome, str) and name == _AS_IT_IS:
+                raise InputError(f"the scenario could not be played: {outcome}")
+            outcomes[name] = outcome
+            progress("Explaining", len(outcomes), len(names))
+        outcomes.setdefault(ALL, outcomes[names[-1]])
+
+    def describe(self, warnings: Sequence[str]) -> Effects:
+        setup = self._setups[_AS_IT_IS].setup
+        plays = {name: one for name in self._setups if isinstance(one := self._outcomes[name], Play)}
+        scenario, whole = setup.scenario, plays[_AS_IT_IS]
+
+        def contrast(weights: Mapping[str, float]) -> Estimates:
+            if not weights.keys() <= plays.keys():
+                return dict.fromkeys(MEASURES)
+            terms = [(weight, plays[name]) for name, weight in weights.items()]
+            return {measure: _contrast(terms, measure, scenario.replications) for measure in MEASURES}
+
+        def effect(name: str) -> Effect:
+            outcome = self._outcomes[name]
+            entry = {
+                "mechanism": name,
+                "off": self._setups[name].off,
+                **contrast({_AS_IT_IS: 1, name: -1}),
+                "without": outcome.means if isinstance(outcome, Play) else dict.fromkeys(MEASURES),
+                "engine": self._engines[name],
+                "failure": outcome if isinstance(outcome, str) else None,
+            }
+            return cast(Effect, entry)
+
+        _, *single, _ = self._setups
+        effects = [effect(name) for name in (*single, ALL)]
+        return {
+            "format": FORMAT,
+            "seed": scenario.seed,
+            "unit": whole.unit,
+            "units": len(whole.units["delay"].x),
+            "profit_per": "round" if setup.model.arrivals.rounds else "replication",
+            "priced": setup.model.game.charges,
+            "engine": self._engines[_AS_IT_IS],
+            "means": whole.means,
+            "effects": effects,
+            "interaction": contrast({_AS_IT_IS: 1 - len(single), ALL: -1} | dict.fromkeys(single, 1)),
+            "kept": kept(setup),
+            "warnings": [
+                *warnings,
+                *_warnings(plays, effects),
+                *shared_state_warnings(self.parcels.values()),
+            ],
+            "readings": list(scenario.readings),
+            "versions": dict(versions()),
+            "inputs": input_hashes(scenario.sources),
+        }
+
+
+def _of_fixed_length(scenario: Scenario) -> Scenario:
+    """Returns the scenario as it is played: every play must have the same tasks, in independent units."""
+    if scenario.run.precision:
+        unused = "run.precision is not used, since every play must have the same tasks."
+        scenario = replace(scenario.with_key("run.precision", None), warnings=(*scenario.warnings, unused))
+    scenario = scenario.with_key("run.compare", "none").with_key("run.max_tasks", None)
+    return scenario if scenario.process == "rounds" else replicated(scenario)
+
+
+def explain(
+    scenario: ScenarioSource,
+    *,
+    policy: Policy | None = None,
+    controller: Controller | None = None,
+    protocol: Protocol | None = None,
+    overrides: Overrides | None = None,
+    engine: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    force: bool = False,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress = silent,
+) -> Explanation:
+    """Holds the plan, plays the same tasks with one mechanism off at a time, and gives each one's effect.
+
+    Args:
+        scenario: Anything that `load` takes.
+        policy, controller, protocol: Your own, as in `run`. Each counts as a mechanism.
+        engine: "simpy" or "fast"; by default, "fast" for each play that it can serve.
+        out: A folder for the table and the figure.
+        force: Replaces an earlier result there.
+        overrides, jobs, scheduler, progress: As in `sweep`.
+
+    >>> import mecnet
+    >>> changes = {"arrivals.rounds": 40, "station.sharing": "fcfs"}
+    >>> table = mecnet.explain("paper", overrides=changes, engine="simpy", jobs=1).table
+    >>> list(table.index), float(table.profit["station.sharing"])
+    (['station.sharing', 'all'], 0.0)
+    """
+    job = make_job(_of_fixed_length(load(scenario, overrides)), engine, "fast", policy, controller, protocol)
+    with (
+        open_pool(jobs, scheduler, progress) as pool,
+        nullcontext() if out is None else staged(Path(out), force=force) as folder,
+    ):
+        setup = job.set_up(progress)
+        plays = _Plays(setup, job.code, engine)
+        plays.play(pool, progress, here=jobs == 1)
+        planning = [warning for plan in (*setup.plans, setup.routing) if plan for warning in plan.warnings]
+        effects = plays.describe(list(dict.fromkeys([*job.scenario.warnings, *planning])))
+        if folder is not None:
+            from mecnet.report.explanations import draw_effects
+
+            store_inputs(folder, job.scenario.sources)
+            note = own_logic_note(*job.code.values())
+            (folder / "scenario.toml").write_text(note + to_toml(job.scenario), encoding="utf-8")
+            write_effects(folder, effects)
+            draw_effects(effects, folder)
+    return Explanation(effects)

@@ -1,0 +1,79 @@
+"""A server's log: a trace that also says when each task ended."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.errors import InputError
+from mecnet.files.source import Hints, Source
+from mecnet.files.tables.headers import Columns, ColumnSpec, TableSpec, choose
+from mecnet.files.tables.numbers import read_numbers
+from mecnet.files.tables.reading import read_table
+from mecnet.files.tables.table import TextTable
+from mecnet.files.tables.times import TIME_FIELDS, read_times, warn_of_cut_times
+from mecnet.files.traces import END, FIELDS, read_lengths, read_workload
+from mecnet.files.wording import counted, describe_span
+
+_COLUMNS = {
+    **TIME_FIELDS,
+    "end": ColumnSpec("time", f"{END['end'].synonyms} end_timestamp"),
+    "duration": ColumnSpec("time", "delay latency response_time"),
+    "workload": FIELDS["workload"],
+}
+# The columns by which vLLM's log of requests is known, and what each stands for.
+_VLLM = {"queued_ts": "time", "last_token_ts": "end", "output_toks": "workload"}
+_SETTING = "arrivals.columns"
+
+
+@dataclass(frozen=True)
+class ServerLog:
+    """Tasks in the order in which they joined a server: when, from time 0, for how long, and their work."""
+
+    time: Floats
+    delay: Floats
+    workload: Floats
+    warnings: tuple[str, ...] = ()
+    reading: str = ""
+
+
+def read_log(source: Source, hints: Hints, columns: Columns, workload_scale: float | None) -> ServerLog:
+    """Reads a table with the workload and two of the time of joining, the end and the duration."""
+    chosen = choose(columns, _COLUMNS, _SETTING, FIELDS | _COLUMNS)
+    spec = TableSpec(
+        _COLUMNS,
+        needs=(("time",), ("date",), ("end", "duration"), tuple(_VLLM)),
+        chosen=chosen,
+        setting=_SETTING,
+        signs={sign: ColumnSpec(_COLUMNS[name].kind) for sign, name in _VLLM.items()},
+    )
+    table = read_table(source, hints, spec)
+    if all(sign in table for sign in _VLLM):
+        table.columns |= {name: table.columns[sign] for sign, name in _VLLM.items() if name not in chosen}
+    for needed, names in (("each task's work", ["workload"]), ("when each task ended", ["end", "duration"])):
+        if not any(name in table for name in names):
+            raise InputError(
+                f"{table.name} does not say {needed}; head a column {' or '.join(map(repr, names))}, or name "
+                f"one in {_SETTING}.{names[0]}"
+            )
+    if "duration" in chosen and "end" not in chosen and ("time" in table or "date" in table):
+        table.columns.pop("end", None)
+    return table.convert(lambda rows: _to_log(rows, workload_scale))
+
+
+def _to_log(table: TextTable, workload_scale: float | None) -> ServerLog:
+    joins = "time" in table or "date" in table
+    times = read_times(table, "time" if joins else "end")
+    if joins:
+        warn_of_cut_times(table, times, "tasks", even_seconds=True)
+    ends = joins and "end" in table
+    delay = read_lengths(table, times.elapsed, times.clock) if ends else read_numbers(table, "duration")
+    time = times.elapsed if joins else times.elapsed - delay
+    # Work in a unit of the log's own, such as tokens, is as good as cycles: the speed is then in that unit.
+    workload = read_workload(replace(table, warnings=[]), workload_scale)
+    assert workload is not None
+    order = np.argsort(time, kind="stable")
+    time = time[order] - time.min()
+    content = f"{counted(len(time), 'task')} over {describe_span(time[-1])}"
+    warnings = tuple(dict.fromkeys(table.warnings))
+    return ServerLog(time, delay[order], workload[order], warnings, table.describe(content))

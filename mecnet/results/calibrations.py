@@ -1,0 +1,64 @@
+"""`calibration.json`: the station that fits a server's log, and each task's delay at it."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypedDict, cast
+
+from mecnet.analysis.calibration.choice import DelayErrors
+from mecnet.results.folders import read_stored, to_json
+from mecnet.results.stored import read_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FILE, DELAYS = "calibration.json", "delays.parquet"
+
+
+class FitErrors(DelayErrors):
+    """The errors on the whole log, and on its later half when only the earlier was fitted."""
+
+    held_out: DelayErrors
+
+
+class KindResult(TypedDict):
+    """One kind's best station. `held_out` is None if another kind fits the whole log far better."""
+
+    kind: str
+    station: dict[str, Any]
+    error: DelayErrors
+    held_out: DelayErrors | None
+
+
+class StationFit(TypedDict):
+    """docs/servers.md gives each key's meaning."""
+
+    format: int
+    kind: str
+    station: dict[str, Any]
+    error: FitErrors
+    tasks: int
+    most_at_once: int
+    candidates: list[KindResult]
+    notes: list[str]
+    warnings: list[str]
+    readings: list[str]
+    versions: dict[str, str]
+    inputs: dict[str, str]
+
+
+def station_toml(fit: StationFit) -> str:
+    """Returns the station as a scenario's table."""
+    lines = ["[station]"]
+    for key, value in fit["station"].items():
+        text = f"{{ contention = {value['contention']:.7g} }}" if key == "speedup" else f"{value:.7g}"
+        lines.append(f"{key} = {text}")
+    return "\n".join(lines) + "\n"
+
+
+def write_fit(folder: Path, fit: StationFit, delays: "pd.DataFrame") -> None:
+    delays.to_parquet(folder / DELAYS)
+    (folder / "station.toml").write_text(station_toml(fit), encoding="utf-8")
+    (folder / FILE).write_text(to_json(fit), encoding="utf-8")
+
+
+def read_fit(folder: Path) -> tuple[StationFit, "pd.DataFrame"]:
+    return cast(StationFit, read_stored(folder / FILE)), read_table(folder / DELAYS, "calibrate again")

@@ -1,0 +1,87 @@
+"""`explanation.json`: what each mechanism of a scenario adds to delay and profit."""
+
+from pathlib import Path
+from typing import TypedDict, cast
+
+from mecnet.analysis.measure.estimates import Estimate
+from mecnet.results.folders import read_stored, to_json
+from mecnet.results.rows import Row, interval_columns, to_csv
+
+FILE = "explanation.json"
+ALL = "all"
+MEASURES = {
+    "delay": ("Delay", "s"),
+    "edge_delay": ("Edge delay", "s"),
+    "profit": ("Profit", "s"),
+    "offload_probability": ("At the edge", "%"),
+    "dropped": ("Dropped", "%"),
+}
+"""Each one's title and unit, by its name in a tally. One in "%" is a share, stored as a fraction."""
+
+Estimates = dict[str, Estimate | None]
+"""By measure."""
+
+
+class Effect(TypedDict):
+    """One mechanism's paired differences, with it less without it. `off` says what happens without it.
+
+    `without` has the means of that play. If it could not be made, `failure` says why, and all is None.
+    """
+
+    mechanism: str
+    off: str
+    delay: Estimate | None
+    edge_delay: Estimate | None
+    profit: Estimate | None
+    offload_probability: Estimate | None
+    dropped: Estimate | None
+    without: Estimates
+    engine: str
+    failure: str | None
+
+
+class Effects(TypedDict):
+    """docs/explain.md gives each key's meaning."""
+
+    format: int
+    seed: int
+    unit: str
+    units: int
+    profit_per: str
+    priced: bool
+    engine: str
+    means: Estimates
+    effects: list[Effect]
+    interaction: Estimates
+    kept: dict[str, str]
+    warnings: list[str]
+    readings: list[str]
+    versions: dict[str, str]
+    inputs: dict[str, str]
+
+
+def differences(effect: Effect) -> Estimates:
+    return {measure: effect[measure] for measure in MEASURES}  # type: ignore[literal-required]
+
+
+def effect_rows(effects: Effects) -> list[Row]:
+    """A row for each mechanism, and one for all."""
+    return [
+        {"mechanism": effect["mechanism"]}
+        | {
+            k: v
+            for name, change in differences(effect).items()
+            for k, v in interval_columns(name, change).items()
+        }
+        for effect in effects["effects"]
+    ]
+
+
+def write_effects(folder: Path, effects: Effects) -> None:
+    rows = effect_rows(effects)
+    (folder / "effects.csv").write_bytes(to_csv(list(rows[0]), rows).encode())
+    (folder / FILE).write_text(to_json(effects), encoding="utf-8")
+
+
+def read_effects(folder: Path) -> Effects:
+    return cast(Effects, read_stored(folder / FILE))
