@@ -45,7 +45,7 @@ def test_the_recursion_follows_a_hand_calculation():
     """Two places share one core. The third task waits for a place, and the fourth for the first to end."""
     times = np.empty((4, 4))
     arrival, work, follower = np.array([0, 0, 1, 1.0]), np.array([2, 1, 2, 1.0]), np.array([3, -1, -1, -1])
-    serve(arrival, work, follower, 2, 1, times, np.zeros((3, 4), np.int64))
+    serve(arrival, work, follower, 2, np.array([1.0, 1, 2]), times, np.zeros((3, 4), np.int64))
     assert times[:3].tolist() == [[0, 0, 1, 4], [0, 0, 2, 4], [4, 2, 6, 6]]
 
 

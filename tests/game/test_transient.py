@@ -90,14 +90,14 @@ def test_the_chain_agrees_with_its_matrix_exponential():
     grown[:40, :40], grown[:40, 40] = rates - np.diag(rates.sum(axis=1)), count
     *chances, area = linalg.expm(3 * grown)[0]
     area += chances @ np.cumsum(count / np.clip(count, 1, 2))
-    _, waits = chain.solve(np.full(60, 0.05), np.full(60, 0.1), np.ones((60, 40)), 2)
+    _, waits = chain.solve(np.full(60, 0.05), np.full(60, 0.1), np.ones((60, 40)), Speedup.of_cores(2))
     assert 6 * (1 + waits[:, chain.PROBES == 1].real.mean()) == pytest.approx(area, rel=1e-3)
 
 
 def test_the_complex_rate_gives_a_binomial_number_of_others():
     # Two devices join uniformly within 1 s. The first is still there d later with the chance exp(-d), and
     # then each loses 1/2 on average: the mean of exp(-d) is 2/e.
-    waits = twin.exact_waits(np.full(50, 0.02), np.full(50, 0.02), Sharing(1, 1), 12)
+    waits = twin.exact_waits(np.full(50, 0.02), np.full(50, 0.02), Sharing(1, Speedup()), 12)
     assert waits[:, chain.PROBES == 1].mean() == pytest.approx(1 / np.e, rel=2e-3)
 
 
