@@ -154,7 +154,8 @@ def test_the_transient_formula_follows_a_curve():
 def test_a_list_that_counts_cores_gives_their_results():
     keys = {"station.cpu": 4e7, "arrivals.rounds": 50}
     cores, curve = (
-        summary_of("paper", keys | shape) for shape in ({"station.cores": 3}, {"station.speedup": [1, 2, 3, 3]})
+        summary_of("paper", keys | shape)
+        for shape in ({"station.cores": 3}, {"station.speedup": [1, 2, 3, 3]})
     )
     assert curve == cores
 
@@ -178,7 +179,9 @@ def test_a_plan_is_certified_only_under_a_linear_curve_and_is_as_good_as_brute_f
     assert plan.profit >= best_by_brute_force(given, belief, plan) * (1 - (2e-7 if certified else 1e-4))
 
 
-@pytest.mark.parametrize("keys", [{"station.speedup": THREADS}, {"station.speedup": BATCHES, "station.concurrency": 2}])
+@pytest.mark.parametrize(
+    "keys", [{"station.speedup": THREADS}, {"station.speedup": BATCHES, "station.concurrency": 2}]
+)
 def test_competing_stations_plan_under_a_curve(keys):
     summary = summary_of("competition", keys | {"arrivals.duration": 200})
     assert summary["plan"]["converged"]
@@ -187,10 +190,15 @@ def test_competing_stations_plan_under_a_curve(keys):
 
 @pytest.mark.parametrize(("speedup", "curve"), [pair for pair in CURVES if not pair[0].superlinear])
 def test_regrets_replay_is_exact_under_a_curve(speedup, curve):
-    rng, limit = np.random.default_rng(1), None if math.isinf(speedup.concurrency) else int(speedup.concurrency)
+    rng, limit = (
+        np.random.default_rng(1),
+        None if math.isinf(speedup.concurrency) else int(speedup.concurrency),
+    )
     for _ in range(25):
         start, work = np.sort(rng.integers(0, 12, 12)) / 10, rng.integers(1, 9, 12) / 10
-        tasks = [(*pair, 0, None, False) for pair in zip(start.tolist(), [0] * 12, work.tolist(), strict=True)]
+        tasks = [
+            (*pair, 0, None, False) for pair in zip(start.tolist(), [0] * 12, work.tolist(), strict=True)
+        ]
         own, patience = int(rng.integers(12)), rng.uniform(0.1, 4)
         with_it, without = (
             np.array(exact.finishes(those, "processor", 1, lambda n: Fraction(curve(n)), limit))
