@@ -54,10 +54,6 @@ class Equipment:
         return Speedups((*distinct, Speedup.of_cores(cloud.cores)), np.append(stations.kind, len(distinct)))
 
     @property
-    def cores(self) -> Floats:
-        return self.speedups.capacity
-
-    @property
     def scheduler(self) -> Scheduler:
         """The stations' rule. The cloud shares its cores equally."""
         return self.model.cpu.scheduler

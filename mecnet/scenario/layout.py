@@ -50,10 +50,6 @@ class Layout:
     presence: Floats | None = None
 
     @property
-    def cores(self) -> Floats:
-        return self.speedups.peak
-
-    @property
     def names(self) -> tuple[str, ...]:
         return self.topology.names
 

@@ -1,11 +1,25 @@
 """The cycles that a station's CPU gave to the tasks of a round, including those that were then dropped."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mecnet.arrays import Floats
-from mecnet.model.records import EDGE, Records
+from mecnet.model.records import EDGE, Records, Runs
 from mecnet.model.setup import Setup
 from mecnet.speedup import Speedup
+
+
+def _loses_cycles(setup: Setup) -> bool:
+    """Whether a round's CPU can be busy for longer than its work needs, by a rule that is known."""
+    model = setup.model
+    ruled = model.protocol and model.protocol.share_cpu
+    return bool(model.arrivals.rounds and model.speedup and model.speedup.falls and not ruled)
+
+
+def with_lost_cycles(setup: Setup, runs: Runs) -> Runs:
+    """Returns a protocol's runs with the cycles that they kept busy, in place of those that they used."""
+    return replace(runs, cycles=cycles_given(setup, runs)) if _loses_cycles(setup) else runs
 
 
 def cycles_given(setup: Setup, rounds: Records) -> Floats:
@@ -18,7 +32,7 @@ def cycles_given(setup: Setup, rounds: Records) -> Floats:
     layout, stations = setup.scenario.layout, len(setup.plans)
     at_station = (rounds.server >= 0) & (rounds.server < stations)
     wasted = at_station & (rounds.wasted_until > 0)
-    if not (wasted.any() or any(speedup.falls for speedup in layout.speedups.distinct)):
+    if not (wasted.any() or _loses_cycles(setup)):
         return rounds.workload
     rows = np.flatnonzero(wasted | (rounds.status == EDGE))
     cpu, server = rounds.round * stations + rounds.server, rounds.server[rows]

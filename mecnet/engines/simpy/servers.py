@@ -84,7 +84,6 @@ class Server(Sleeper):
     ) -> None:
         super().__init__(clock, SERVERS + number)
         self.speed, self.speedup, self.window = speed, speedup, window
-        self.cores = speedup.capacity
         self.present, self.busy, self.early_busy = 0, 0.0, 0.0
         self._running: Heap[Job] = Heap()
         self._origin = self._elapsed = self._counted = self._virtual = self._finishes = 0.0

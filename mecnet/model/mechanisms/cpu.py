@@ -50,12 +50,14 @@ class SpeedupCurve(Mechanism):
     off = "tasks share one core, as fast as a task alone"
 
     superlinear: bool
+    falls: bool
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self | None:
         curves = scenario.layout.speedups.distinct
-        shaped = any(speedup.given for speedup in curves)
-        return cls(any(speedup.superlinear for speedup in curves)) if shaped else None
+        if not any(speedup.given for speedup in curves):
+            return None
+        return cls(any(speedup.superlinear for speedup in curves), any(speedup.falls for speedup in curves))
 
     def without(self, setup: "Setup") -> "Setup":
         scenario = setup.scenario.with_key(self.key, None)

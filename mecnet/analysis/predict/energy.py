@@ -1,0 +1,65 @@
+"""The energy that theory expects the stations to draw, from the work that is planned for them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.analysis.measure.energy import PER_CYCLE, energy_terms, time_up
+from mecnet.analysis.measure.measurements import Measurements
+from mecnet.analysis.predict.flows import Forecast
+from mecnet.arrays import Floats
+from mecnet.game.theory.claims import Label, approximation, bound, exact
+
+_LOSES = "a falling curve keeps the CPU busy for longer than its work needs"
+
+
+class EnergyForecast(NamedTuple):
+    """Each station's joules in a round or a replication, which are NaN if theory gives none."""
+
+    joules: Floats
+    label: Label
+
+
+def _cycles(flows: Forecast) -> Floats:
+    by_route = np.where(flows.admitted > 0, flows.admitted * flows.workload, 0.0).sum(axis=1)
+    return flows.by_server(by_route)[:-1]
+
+
+def _in_rounds(measured: Measurements, flows: Forecast) -> Floats:
+    """No formula gives a round's length, so the idle part is the measured one."""
+    tally = measured.tally
+    drawn, done = (
+        np.array([tally.total(tally.station(station), ratio) for station in range(tally.stations)])
+        / tally.count(tally.whole, "profit")
+        for ratio in ("station_energy", "utilisation")
+    )
+    return np.asarray(drawn + energy_terms(measured.setup.scenario)[PER_CYCLE] * (_cycles(flows) - done))
+
+
+def predict_energy(
+    measured: Measurements, phases: Sequence[tuple[float, float, Forecast]], work: Label
+) -> EnergyForecast | None:
+    """Returns None if the powers are not known. Each phase has its start, its end and its flows, and `work`
+    labels the work that the flows give each station."""
+    scenario, model, layout = measured.setup.scenario, measured.setup.model, measured.setup.scenario.layout
+    if layout.power is None:
+        return None
+    (idle, busy), falls = layout.power, bool(model.speedup and model.speedup.falls)
+    if work["status"] is None:
+        return EnergyForecast(idle * np.nan, work)
+    doubt = work["reason"] if work["status"] != "exact" else None
+    if model.arrivals.rounds:
+        doubt = doubt or ("the length of a round is the measured one" if idle.any() else None)
+        label = bound("a lower", _LOSES) if falls else exact("each cycle takes the same energy")
+        return EnergyForecast(_in_rounds(measured, phases[0][2]), approximation(doubt) if doubt else label)
+    seconds, up = np.zeros(len(idle)), time_up(scenario, scenario.duration)
+    for start, end, flows in phases:
+        speed = np.array([regime.market.cpu for regime in flows.regimes]) * layout.speedups.peak
+        seconds += (end - start) / scenario.duration * _cycles(flows) / speed
+    if np.isfinite(scenario.window[1]):
+        fullest = layout.speedups.each(lambda curve: float(curve.in_use(np.array(2**40))) / curve.peak)
+        seconds = np.minimum(seconds, up * fullest)
+    doubt = doubt or (_LOSES if falls else "each phase is taken to do its own work" if model.events else None)
+    label = bound("an upper", "the work that is left at the end of a replication is not done within it")
+    return EnergyForecast(idle * up + (busy - idle) * seconds, approximation(doubt) if doubt else label)
