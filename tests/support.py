@@ -100,7 +100,7 @@ def assert_consistent(result):
     tasks, summary = result.tasks, result.summary
     counts = {
         status: int((tasks.status == status).sum())
-        for status in ("local", "edge", "fallback", "dropped", "cloud")
+        for status in ("local", "edge", "fallback", "dropped", "cloud", "split")
     }
     assert summary["tasks"] == {"generated": len(tasks), **counts}
     assert sum(counts.values()) == len(tasks)
