@@ -10,6 +10,7 @@ import numpy as np
 from mecnet.analysis.judge.cautions import worse_off
 from mecnet.analysis.judge.judgement import judge_run
 from mecnet.analysis.judge.steadiness import in_doubt
+from mecnet.analysis.judge.verdict import beside
 from mecnet.analysis.measure.estimates import interval, number
 from mecnet.analysis.measure.means import Means
 from mecnet.analysis.measure.measurements import Measurements
@@ -97,6 +98,7 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
         for station, name in enumerate(scenario.layout.names)
     ]
     units, acquisitions = tally.count(tally.whole, "profit"), measured.acquisitions / measured.replications
+    labels = in_doubt(predictions.labels | write.labels, judgement.unsteady)
     summary: Summary = {
         "format": FORMAT,
         "headline": judgement.headline,
@@ -117,7 +119,7 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
         "counted": None if rounds else "ends" if tally.by_ends else "arrivals",
         "installation_time": max(journal.installed_at),
         "plan": plan,
-        "predictions": in_doubt(predictions.labels | write.labels, judgement.unsteady) if predicted else None,
+        "predictions": beside(labels, judgement.verdicts) if predicted else None,
         **describe_place(measured, predictions, write, None),
         "profit_factors": profit.factors[None],
         "profit_labels": profit.labels,

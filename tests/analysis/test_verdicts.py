@@ -3,6 +3,7 @@
 import pytest
 
 from mecnet.analysis.judge.verdict import judge
+from mecnet.analysis.judge.verdict import EXPLAIN
 from tests.support import LONG, assert_matches, run, summary_of, write
 
 
@@ -74,8 +75,17 @@ def test_in_rounds_the_headline_is_on_expected_m_and_says_which_formula_held():
     assert summary["verdicts"]["expected_m"] == summary["verdicts"]["expected_m"]
     assert (
         summary["headline"]["text"]
-        == summary["verdicts"]["expected_m"]["text"] + " The transient formula held."
+        == summary["verdicts"]["expected_m"]["text"] + f" The transient formula held. {EXPLAIN}"
     )
+
+
+def test_a_failed_prediction_points_to_explain_and_the_report_names_no_cause(tmp_path):
+    keys = {"arrivals.duration": 20, "run.replications": 5}
+    summary = run("tang-wong", keys, "simpy", out=tmp_path).summary
+    page = (tmp_path / "report.html").read_text()
+    assert summary["headline"]["outcome"] == "failed" and "mecnet explain" in summary["headline"]["text"]
+    assert "mecnet explain" in page and "can be dropped" not in page
+    assert summary["predictions"]["queueing"]["reason"].endswith("not a measured cause of its error")
 
 
 def test_the_approximation_holds_under_static_sharing():

@@ -120,6 +120,35 @@ def test_a_task_may_send_more_than_one_run():
     )
 
 
+def test_a_program_that_a_protocol_installs_in_rounds_is_paid_for_once():
+    class Reinstalls(Sends):
+        def station(self, station):
+            station.evict("job")
+            yield station.install("job", 1e-9)
+
+    summary = play(Reinstalls(), {"programs.job.cost": 3}).summary
+    assert (
+        summary["acquisitions"]
+        == summary["profit_factors"]["costs"]["measured"]["mean"]
+        == pytest.approx(3.2)
+    )
+    assert summary["profit"]["mean"] == pytest.approx(summary["revenue"] - 3.2)
+
+
+def test_utilisation_is_unknown_if_a_rule_shares_the_cpu_among_tasks_that_are_dropped(capsys):
+    class Slow:
+        def share_cpu(self, jobs, cpu):
+            return [0.25] * len(jobs)
+
+    keys = {"game.policy": "always", "programs.job.drop": True}
+    assert play(Slow(), keys | {"programs.job.deadline": 5}).summary["utilisation"]["mean"] == pytest.approx(
+        1 / 4.5
+    )
+    summary = play(Slow(), keys | {"programs.job.deadline": 3}).summary
+    show_summary(summary)
+    assert summary["utilisation"] is None and "Utilisation is unknown" in capsys.readouterr().out
+
+
 def test_a_protocol_that_repeats_a_policy_is_measured_as_that_policy():
     def measured(summary):
         parts = {key: summary[key] for key in ("programs", "devices", "utilisation", "profit", "throughput")}

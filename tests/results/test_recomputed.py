@@ -114,6 +114,23 @@ def test_the_summary_under_a_protocol_is_that_of_its_tasks_and_runs(seed, tmp_pa
     assert_agrees(result.summary, recomputed(result, scenario), students)
 
 
+def test_so_it_is_where_tasks_count_by_their_ends():
+    keys = {"arrivals.duration": 150, "arrivals.warmup": 100, "arrivals.rate": 1, "run.replications": 20}
+    scenario = mecnet.load("mm1", keys | {"devices.cpu": 3e8, "devices.queue": False})
+    result = mecnet.run(scenario, protocol=Restless(cloud=False))
+    assert result.summary["counted"] == "ends"
+    assert_agrees(result.summary, recomputed(result, scenario), students=True)
+
+
+def test_so_it_is_where_outages_cut_runs_off_and_handovers_lose_their_results():
+    events = [{"at": at, "set": {"station.up": up}} for at, up in ((6, False), (7, True))]
+    keys = {"arrivals.duration": 12, "run.replications": 2, "events": events, "game.pricing": "none"}
+    scenario = mecnet.load("seven-cells", keys | {"mobility.speed": 300, "mobility.handover": "drop"})
+    result = mecnet.run(scenario, protocol=Restless(cloud=False))
+    assert all(result.summary["runs"]["reasons"][reason] for reason in ("down", "outage", "lost"))
+    assert_agrees(result.summary, recomputed(result, scenario), students=True)
+
+
 def test_a_new_figure_must_be_checked_or_listed():
     result = mecnet.run(scenario := mecnet.load("paper", {"arrivals.rounds": 3}))
     expected = recomputed(result, scenario)

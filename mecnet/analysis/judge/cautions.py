@@ -48,10 +48,12 @@ def _sample_sizes(measured: Measurements, means: Means) -> Iterator[str]:
         np.array([tally.count(tally.program(j), ratio) for j in range(tally.programs)])
         for ratio in ("edge_delay", "delay")
     )
-    if few := names[(offloaded > 0) & (offloaded < FEWEST_TASKS)].tolist():
-        yield f"Too few tasks were offloaded for an interval or sound percentiles: {some(few)}."
-    if few := names[(offloaded >= FEWEST_TASKS) & (offloaded < 500)].tolist():
-        yield f"Fewer than 500 tasks were offloaded, so intervals and p99 are rough: {some(few)}."
+    # A protocol is judged by its end-to-end delays, and may well mean to offload little.
+    counts, counted = (finished, "finished") if tally.runs else (offloaded, "were offloaded")
+    if few := names[(counts > 0) & (counts < FEWEST_TASKS)].tolist():
+        yield f"Too few tasks {counted} for an interval or sound percentiles: {some(few)}."
+    if few := names[(counts >= FEWEST_TASKS) & (counts < 500)].tolist():
+        yield f"Fewer than 500 tasks {counted}, so intervals and p99 are rough: {some(few)}."
     sampled, needed = np.where(offloaded > 0, offloaded, finished), means.tails["delay"].needed
     if (heavy := (sampled > 0) & (sampled < needed)).any():
         alone = (sampled < means.tails["workload"].needed)[heavy].all()

@@ -8,7 +8,7 @@ import numpy as np
 
 from mecnet.analysis.judge.overloads import Overload, Period
 from mecnet.analysis.judge.steadiness import in_doubt, slow_tail, time_to_settle
-from mecnet.analysis.judge.verdict import Case, Doubt, Verdict, cases_of, verdict
+from mecnet.analysis.judge.verdict import Case, Doubt, Verdict, beside, cases_of, verdict
 from mecnet.analysis.measure import accumulate as a
 from mecnet.analysis.measure.estimates import sample_of
 from mecnet.analysis.measure.means import Means
@@ -141,7 +141,7 @@ def judge_phase(
     labels = in_doubt({name: predictions.labels[name] for name in FORMULAS}, doubt.unsettled)
     lone = "one replication gives a phase no intervals" if measured.replications == 1 else None
     verdicts = {name: verdict(name, cases, labels[name], lone) for name in FORMULAS}
-    tail = tail if end > scenario.warmup else None
+    labels, tail = beside(labels, verdicts), tail if end > scenario.warmup else None
     return JudgedPhase(
         period, not unsettled, min(cuts[cut or 0], end), moments, labels, cases, verdicts, tail
     )

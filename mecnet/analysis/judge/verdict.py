@@ -10,7 +10,7 @@ from mecnet.analysis.measure.estimates import FEWEST_TASKS, Estimate, Sample, er
 from mecnet.analysis.measure.means import Means
 from mecnet.analysis.measure.units import Groups
 from mecnet.analysis.predict.predicted import Predictions
-from mecnet.game.theory.claims import Label
+from mecnet.game.theory.claims import Label, approximation
 from mecnet.game.theory.formulas import FORMULAS
 from mecnet.scenario.model import Scenario
 
@@ -170,6 +170,17 @@ def verdict(key: str, cases: Sequence[Case], label: Label | None, no_intervals: 
     worst = max(doubts, key=lambda doubt: _weight(*doubt))
     text = f"it is undecided whether {who} held to within 5%: {_doubt(key, *worst, no_intervals)}"
     return {"outcome": "undecided", "text": _sentence(text)}
+
+
+def beside(labels: Mapping[str, Label], verdicts: Mapping[str, Verdict]) -> dict[str, Label]:
+    """Rewords labels, so that the reason of an approximation that failed is not read as the cause."""
+    failed = {name for name, one in verdicts.items() if one["outcome"] == "failed"}
+    return {
+        name: approximation(f"{label['reason']}; this is not a measured cause of its error")
+        if name in failed and label["status"] == "approximation"
+        else label
+        for name, label in labels.items()
+    }
 
 
 def _largest_error(key: str, cases: Sequence[Case]) -> float:

@@ -91,7 +91,7 @@ def _under_protocol(measured: Measurements, predictions: Predictions) -> Predict
     protocol, runs = measured.setup.model.protocol, measured.tally.runs
     if runs and not runs.whole:
         return predictions.withheld(
-            "the formulas are for whole tasks, and the protocol split, raced or cancelled"
+            "the formulas are for tasks that each run whole at one place, and the protocol's did not"
         )
     if protocol and protocol.task:
         reason = "a user's protocol decides when a task's runs start, and how fast they go"

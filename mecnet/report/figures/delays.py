@@ -11,7 +11,16 @@ from matplotlib.ticker import MaxNLocator
 from mecnet.game.theory.formulas import FORMULAS
 from mecnet.report.figures import style
 from mecnet.report.figures.style import DARK, LIGHT, MIDDLE, floats, short, whiskers
-from mecnet.report.phrases import busiest, formulas_shown, has_other_causes, mean_in, signed, span, title
+from mecnet.report.phrases import (
+    busiest,
+    formulas_shown,
+    has_other_causes,
+    mean_in,
+    pieces,
+    signed,
+    span,
+    title,
+)
 from mecnet.results.details import Details
 from mecnet.results.programs import PhaseProgram, ProgramResult
 from mecnet.results.shapes import Summary
@@ -114,7 +123,8 @@ def distributions(summary: Summary, details: Details) -> Figure | None:
             style.logarithmic(axes.xaxis, positive.min(), positive.max())
         else:
             axes.set_xlim(left=0)
-        axes.set(xlabel=label, ylabel="Share of tasks", ylim=(0, 1.02))
+        of = pieces(summary) if key == "edge_delay" else "tasks"
+        axes.set(xlabel=label, ylabel=f"Share of {of}", ylim=(0, 1.02))
     style.legend(
         figure,
         [(curve, short(name)) for name, curve in entries.items()],

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from mecnet.arrays import Bools, Floats
 from mecnet.report.figures import style
 from mecnet.report.figures.style import DARK, GREY, MIDDLE, floats, short
-from mecnet.report.phrases import formulas_shown, pooled_error, title
+from mecnet.report.phrases import formulas_shown, mean_in, pooled_error, title
 from mecnet.results.details import Details, Map
 from mecnet.results.shapes import StationResult, Summary
 
@@ -109,13 +109,13 @@ def network_map(network: Map) -> Figure:
 
 
 def _ran_tasks(station: StationResult) -> bool:
-    return any(program["served"] for program in station["programs"])
+    """Whether its CPU worked, even if on tasks that did not finish there."""
+    return any(program["served"] for program in station["programs"]) or bool(mean_in(station["utilisation"]))
 
 
 def load_and_error(summary: Summary, details: Details) -> Figure | None:
     if not (network := details["map"]):
         return None
-    figure, both = style.panels(2, 5.0, sharex=False)
     points, located = apart(*places(network))
     stations, about = summary["stations"], formulas_shown(summary)[0]
     measures = {
@@ -124,6 +124,11 @@ def load_and_error(summary: Summary, details: Details) -> Figure | None:
         ),
         f"Error of {title(about)}": floats(pooled_error(station["programs"], about) for station in stations),
     }
+    if any(map(_ran_tasks, stations)):  # A panel with no value would say that no station ran anything.
+        measures = {label: values for label, values in measures.items() if not np.isnan(values).all()}
+    if not measures:
+        return None
+    figure, both = style.panels(len(measures), 0.6 + 2.2 * len(measures), sharex=False)
     for axes, (label, values) in zip(both, measures.items(), strict=True):
         ground(axes, network, points, located)
         name_nodes(axes, network["names"], points)
@@ -138,6 +143,7 @@ def load_and_error(summary: Summary, details: Details) -> Figure | None:
             figure.colorbar(dots, ax=axes, label=label, format=PercentFormatter(1), aspect=25)
         if (provider := network["provider"]) is not None:
             ring = axes.scatter(*points[provider], 2.5 * size + 20, "none", edgecolors=MIDDLE, zorder=4)
-    entries = [] if known.all() else [(idle, "ran nothing")]
+    idle_only = known.sum() == sum(map(_ran_tasks, stations))
+    entries = [] if known.all() else [(idle, "ran nothing" if idle_only else "no value")]
     style.legend(figure, entries + ([] if provider is None else [(ring, "provider")]))
     return figure
