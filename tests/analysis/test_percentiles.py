@@ -29,7 +29,6 @@ def test_the_interval_of_a_paired_percentile_covers_that_of_two_queues(level):
         assert change["mean"] == pytest.approx(alone["mean"] - quick.percentile(level)["mean"])
         covered.append(change["low"] <= truth <= change["high"])
         narrowing.append((change["high"] - change["low"]) / ((alone["high"] or math.inf) - alone["low"]))
-    print(level, np.mean(covered), np.median(narrowing))
     assert np.mean(covered) >= 0.95 - 4 * math.sqrt(0.95 * 0.05 / len(covered))
     assert np.median(narrowing) < 1
 

@@ -2,8 +2,7 @@
 
 import pytest
 
-from mecnet.analysis.judge.verdict import judge
-from mecnet.analysis.judge.verdict import EXPLAIN
+from mecnet.analysis.judge.verdict import EXPLAIN, judge
 from tests.support import LONG, assert_matches, run, summary_of, write
 
 
