@@ -69,6 +69,7 @@ def upgrade_summary(summary: Document) -> Document:
         station.setdefault("downlink_stretch", 1.0)
     for place in (summary, *summary["stations"]):
         place["tasks"] = {"dropped": 0, "cloud": 0, "split": 0} | place["tasks"]
+        place |= {"station_energy": None, "predicted_station_energy": None}
         for program in place["programs"]:
             program["served"] = program["offloaded"]
     dropped, timed = summary["tasks"]["dropped"], [one["missed_deadlines"] for one in summary["programs"]]

@@ -13,6 +13,7 @@ from mecnet.files.topology import Topology
 from mecnet.report import names, network, phrases, tables
 from mecnet.report.contests import draw_contest
 from mecnet.report.figures import delays, flows, maps, radio, sequence, stages, style, timelines
+from mecnet.report.findings import redraw_finding
 from mecnet.results.contests import FILE
 from mecnet.results.details import Details, describe_map
 from mecnet.results.folders import holds_sweep, staged_in
@@ -103,6 +104,8 @@ def draw_sweep(source: Path, target: Path) -> None:
 
 def redraw(folder: Path) -> Path:
     """Draws a stored result's figures again, and returns the path of its report or its main figure."""
+    if finding := redraw_finding(folder):
+        return finding
     compared = (folder / FILE).exists()
     swept = not compared and holds_sweep(folder)
     with locked(folder), staged_in(folder, replace=False) as staging, reading(folder):

@@ -244,6 +244,7 @@ def uplinks(summary: Summary, most: int) -> ShownTable:
 def costs(summary: Summary) -> ShownTable:
     devices, priced = summary["devices"], not is_plain(summary)
     regret, overlap = devices["regret"], devices["overlap"]
+    span, joules = "round" if summary["rounds"] else "replication", summary["predicted_station_energy"]
     rows = {
         marked(summary, "utilisation", "CPU utilisation"): spread(summary["utilisation"], percent),
         marked(summary, "utilisation", "Throughput at the edge"): spread(
@@ -259,6 +260,8 @@ def costs(summary: Summary) -> ShownTable:
         marked(summary, "cost_all_local", "… computing, if everything ran locally"): spread(
             devices["energy_all_local"], unit=" J"
         ),
+        f"Stations' energy per {span}": spread(summary["station_energy"], unit=" J"),
+        "… predicted": NONE if joules is None else f"{figure(joules)} J",
         "Tasks out of coverage": percent(devices["out_of_coverage"] or None),
         "Local runs that overlap on their device": percent(overlap["cpu"] if overlap else None),
         "Uploads that overlap on their device": percent(overlap["transmitter"] if overlap else None),
@@ -328,6 +331,7 @@ def stations(summary: Summary, most: int) -> ShownTable:
         "profit\npredicted": lambda s: figure(_planned_profit(s, plans[s["name"]])) if priced else NONE,
         "profit\nmeasured": lambda s: spread(s["profit"]) if priced else NONE,
         f"error of\n{title(about)}": lambda s: signed(pooled_error(s["programs"], about)),
+        "energy (J)": lambda s: spread(s["station_energy"]),
         "uplink\nin use": lambda s: percent(mean_in(s["uplink_use"])),
         marked(summary, "refused", "refused"): lambda s: percent(mean_in(s["refused"])),
         "deadlines\nmissed": lambda s: percent(_missed(s["programs"])),

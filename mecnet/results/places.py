@@ -2,10 +2,10 @@
 
 from typing_extensions import TypedDict
 
+from mecnet.analysis.judge.judgement import Judgement
 from mecnet.analysis.measure.estimates import Estimate, interval, number, share_interval
 from mecnet.analysis.measure.means import profit_of
 from mecnet.analysis.measure.measurements import Measurements
-from mecnet.analysis.predict.predicted import Predictions
 from mecnet.model.records import CLOUD, CUT_OFF, DROPPED, EDGE, LOCAL, SPLIT, TURNED_AWAY
 from mecnet.results.programs import ProgramResult, ProgramWriter
 
@@ -28,6 +28,8 @@ class Place(TypedDict):
     profit: Estimate | None
     tasks: TaskCounts
     utilisation: Estimate | None
+    station_energy: Estimate | None
+    predicted_station_energy: float | None
     throughput: Estimate | None
     uplink_use: Estimate | None
     downlink_use: Estimate | None
@@ -47,11 +49,13 @@ def hides_cycles(measured: Measurements) -> bool:
 
 
 def describe_place(
-    measured: Measurements, predictions: Predictions, write: ProgramWriter, station: int | None
+    measured: Measurements, judgement: Judgement, write: ProgramWriter, station: int | None
 ) -> Place:
     """One station's results, or all stations' pooled."""
     tally, group = measured.tally, measured.tally.station(station)
     statuses = (tally.sums.statuses.sum(axis=0) if station is None else tally.sums.statuses[station]).tolist()
+    predictions, energy = judgement.predictions, judgement.energy
+    powered = measured.setup.scenario.layout.power is not None and not hides_cycles(measured)
     where = slice(None) if station is None else slice(station, station + 1)
     sent, blocking = predictions.sent[where].sum(axis=1), predictions.blocking[where]
     model = measured.setup.model
@@ -70,6 +74,8 @@ def describe_place(
         "utilisation": None
         if hides_cycles(measured)
         else interval(tally.sample(group, "utilisation"), most=1.0),
+        "station_energy": interval(tally.sample(group, "station_energy")) if powered else None,
+        "predicted_station_energy": number(energy.joules[where].sum()) if energy and powered else None,
         "throughput": interval(tally.sample(group, "throughput")),
         "uplink_use": interval(tally.sample(group, "uplink_use"), most=1.0) if model.shared_uplink else None,
         "downlink_use": interval(tally.sample(group, "downlink_use"), most=1.0)

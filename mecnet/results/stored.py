@@ -66,10 +66,12 @@ def read_details(folder: Path) -> Details:
 def read_table(path: Path, mend: str) -> "pd.DataFrame":
     """Reads a stored table. If there is none, the error ends with `mend`, which says how to get one."""
     import pandas as pd
+    from pyarrow.fs import LocalFileSystem
 
     if not path.exists():
         raise InputError(f"this result has no {path.name}; {mend}")
-    return pd.read_parquet(path)
+    # pandas would hand Arrow's threads a Python file, and they can then abort the process as it exits.
+    return pd.read_parquet(path.resolve(), filesystem=LocalFileSystem())
 
 
 def read_sweep(folder: Path) -> tuple[dict[str, Any], "pd.DataFrame"]:

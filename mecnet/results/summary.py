@@ -86,6 +86,7 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
     predictions, profit = judgement.predictions, judgement.profit
     devices = describe_devices(measured, means)
     write = ProgramWriter(measured, predictions, means)
+    of_energy = {"station_energy": judgement.energy.label} if judgement.energy else {}
     stations: list[StationResult] = [
         {
             "name": name,
@@ -93,12 +94,12 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
             "predicted_load": number(predictions.loads[STATION][station]),
             "predicted_band_load": number(predictions.loads[UPLINK][station]),
             "profit_factors": profit.factors[station],
-            **describe_place(measured, predictions, write, station),
+            **describe_place(measured, judgement, write, station),
         }
         for station, name in enumerate(scenario.layout.names)
     ]
     units, acquisitions = tally.count(tally.whole, "profit"), measured.acquisitions / measured.replications
-    labels = in_doubt(predictions.labels | write.labels, judgement.unsteady)
+    labels = in_doubt(predictions.labels | write.labels | of_energy, judgement.unsteady)
     summary: Summary = {
         "format": FORMAT,
         "headline": judgement.headline,
@@ -120,7 +121,7 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
         "installation_time": max(journal.installed_at),
         "plan": plan,
         "predictions": beside(labels, judgement.verdicts) if predicted else None,
-        **describe_place(measured, predictions, write, None),
+        **describe_place(measured, judgement, write, None),
         "profit_factors": profit.factors[None],
         "profit_labels": profit.labels,
         "revenue": tally.total(tally.whole, "profit") / units + acquisitions,

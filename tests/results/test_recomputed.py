@@ -19,7 +19,7 @@ NOT_IN_THE_RECORDS = {
     r"|programs\.causes\.early_finishers",
     "a judgement": r"warnings|headline|(phases\.)?verdicts",
     "the stations' own doings": r"acquisitions|profit_factors\.costs|installation_time|protocol|handovers"
-    r"|(programs|devices)\.hits|network\.links",
+    r"|(programs|devices)\.hits|station_energy|network\.links",
     "what a protocol recorded and sent": r"metrics|messages",
     "a part of energy, of which only the sum is stored": r"devices\.(upload_energy|compute_energy)",
     "another emulation": r"comparison|devices\.energy_all_local"
@@ -115,8 +115,8 @@ def test_the_summary_under_a_protocol_is_that_of_its_tasks_and_runs(seed, tmp_pa
 
 
 def test_so_it_is_where_tasks_count_by_their_ends():
-    keys = {"arrivals.duration": 150, "arrivals.warmup": 100, "arrivals.rate": 1, "run.replications": 20}
-    scenario = mecnet.load("mm1", keys | {"devices.cpu": 3e8, "devices.queue": False})
+    keys = {"arrivals.duration": 60, "arrivals.warmup": 50, "arrivals.rate": 1.2, "run.replications": 40}
+    scenario = mecnet.load("mm1", keys | {"devices.cpu": 3e8, "devices.theta": 3e-9})
     result = mecnet.run(scenario, protocol=Restless(cloud=False))
     assert result.summary["counted"] == "ends"
     assert_agrees(result.summary, recomputed(result, scenario), students=True)

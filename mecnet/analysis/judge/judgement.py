@@ -11,6 +11,7 @@ from mecnet.analysis.judge.steadiness import why_unsettled
 from mecnet.analysis.judge.verdict import Doubt, Headline, Verdict, cases_of, headline, sequel, verdict
 from mecnet.analysis.measure.means import Means
 from mecnet.analysis.measure.measurements import Measurements
+from mecnet.analysis.predict.energy import EnergyForecast, predict_energy
 from mecnet.analysis.predict.predicted import Predictions
 from mecnet.analysis.predict.predictions import predict_run
 from mecnet.game.theory.formulas import FORMULAS
@@ -27,6 +28,7 @@ class Judgement:
     headline: Headline
     profit: ProfitIdentity
     warnings: list[str]
+    energy: EnergyForecast | None = None
 
 
 def _verdicts(
@@ -90,4 +92,6 @@ def judge_run(measured: Measurements, means: Means, *, predicted: bool) -> Judge
     profit = profit_identity(measured, means, periods)
     warnings += [*tail_warnings(phases), *cautions(measured, predictions, means), *profit.warnings]
     verdicts = _verdicts(measured, predictions, means, phases, doubt)
-    return Judgement(predictions, unsteady, phases, *verdicts, profit, warnings)
+    flows = [(period.start, period.end, period.predictions.flows) for period in periods]
+    energy = predict_energy(measured, flows, profit.labels["paid"])
+    return Judgement(predictions, unsteady, phases, *verdicts, profit, warnings, energy)

@@ -86,6 +86,7 @@ class RunFacts(NamedTuple):
     runs: bool
     energy_weight: float
     section_step: int
+    station_energy: Floats
 
 
 class Block(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 
 from mecnet.analysis.measure import accumulate as a
 from mecnet.analysis.measure import units as u
+from mecnet.analysis.measure.energy import PER_CYCLE, energy_terms
 from mecnet.analysis.measure.loads import Loads
 from mecnet.analysis.measure.resources import ON_DEVICES, SHARED
 from mecnet.analysis.measure.series import TIME_BINS, TimeBins
@@ -31,6 +32,7 @@ class Batches:
         self.cuts = [scenario.warmup + number * self._length for number in range(BATCHES)]
         self.moments, self.passed = u.Moments(groups), 0
         self.totals: list[Floats] = []
+        self._per_cycle = energy_terms(scenario)[PER_CYCLE]
         self._before = np.zeros((groups.whole + 1, u.SUMS))
 
     def cut(self, current: Floats) -> None:
@@ -39,6 +41,9 @@ class Batches:
         if self.passed:
             batch = now - self._before
             batch[:, u.SEEN] = now[:, u.SEEN]
+            # Only the part of the energy that varies matters to its interval.
+            stations = batch[len(batch) - 1 - len(self._per_cycle) : -1]
+            stations[:, u.STATION_ENERGY] = self._per_cycle * stations[:, u.WORK_DONE]
             self.totals.append(self.moments.fold(batch, 0 * self._cycles, self._cycles, self._length))
         self._before, self.passed = now, self.passed + 1
 

@@ -21,6 +21,7 @@ from mecnet.analysis.measure.accumulate import (
     add_use,
     count_delay,
 )
+from mecnet.analysis.measure.energy import close_round
 from mecnet.analysis.measure.units import fold_unit
 from mecnet.arrays import Floats
 from mecnet.compiled import compiled, inlined
@@ -174,7 +175,11 @@ def add_block(
         add_task(
             sums, pages, block, row, (unit + terms.section_step * block.round[row]) & last_section, terms
         )
+        if not stream and terms.station_energy.size:
+            total = sums.current[a.INSIDE, -1]
+            total[u.LAST_FINISH] = max(total[u.LAST_FINISH], block.arrival[row] + block.delay[row])
         if not stream and (number + 1 == stop or block.round[Row(number + 1)] != block.round[row]):
+            close_round(sums.current[a.INSIDE], terms.station_energy)
             used = touched[1 : touched[0] + 1]
             fold_unit(sums.current[a.INSIDE], sums.moments, used, sums.offloaders, cost, terms.cycles, 0.0)
             touched[0] = 0

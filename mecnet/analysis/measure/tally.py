@@ -16,8 +16,9 @@ from mecnet.analysis.measure import units as u
 from mecnet.analysis.measure.batches import BATCHES, Batches, Soundness, soundness
 from mecnet.analysis.measure.blocks import ORDINARY, add_block, hand_on
 from mecnet.analysis.measure.bursts import bursts_of
-from mecnet.analysis.measure.cycles import cycles_given
+from mecnet.analysis.measure.cycles import cycles_given, with_lost_cycles
 from mecnet.analysis.measure.ends import Ends, SharedStages
+from mecnet.analysis.measure.energy import energy_terms, stream_energy
 from mecnet.analysis.measure.estimates import (
     FEWEST_TASKS,
     Estimate,
@@ -96,6 +97,7 @@ class Tally:
             regret=not model.why_not(Assumption.OFFLOADED_REGRET),
             runs=self.runs is not None,
             energy_weight=float(model.energy_weight.weight if model.energy_weight else 0),
+            station_energy=energy_terms(scenario),
             section_step=int(self._by_rounds and not by_replication),
         )
         self.sums = a.Sums(
@@ -116,8 +118,9 @@ class Tally:
     def _rows(self, tasks: Records, runs: Runs | None) -> tuple[Records, Floats, Ints]:
         """Returns the rows to measure, with the last two columns of their `Block`."""
         if self.runs and runs is not None:
-            return interleaved(tasks, runs, self.runs.add(tasks, runs))
-        cycles = cycles_given(self._setup, tasks) if self._rounds and self._terms.drops else tasks.workload
+            return interleaved(tasks, with_lost_cycles(self._setup, runs), self.runs.add(tasks, runs))
+        uneven = self._rounds and (self._terms.drops or self._setup.model.speedup)
+        cycles = cycles_given(self._setup, tasks) if uneven else tasks.workload
         return tasks, cycles, np.zeros(0, np.int64)
 
     def add(self, records: Records, cost: Floats, runs: Runs | None = None) -> None:
@@ -238,6 +241,7 @@ class Tally:
             journal.band_busy or 0,
             journal.downlink_busy or 0,
         )
+        stations[:, u.STATION_ENERGY] = stream_energy(scenario, journal, scenario.warmup + span)
         self.profits.append(float((stations[:, u.PROFIT] - cost).sum()))
         current[a.LATE :] += current[a.INSIDE]
         arrived = self._moments.fold(current[a.LATE], cost, cycles, span)
@@ -346,10 +350,10 @@ class Tally:
             or ratio.endswith("link_use")
         ):
             return sample
-        # A replication's profit is a total, which takes in the warm-up too.
+        # A replication's profit and energy are totals, which take in the warm-up too.
         scenario = self._scenario
         total = BATCHES * math.sqrt(scenario.duration / (scenario.duration - scenario.warmup))
-        error = self.widening * batched.error * (total if ratio == "profit" else 1)
+        error = self.widening * batched.error * (total if ratio in ("profit", "station_energy") else 1)
         return batched._replace(mean=sample.mean, size=sample.size, error=error)
 
     def units(self, ratio: str) -> Units:

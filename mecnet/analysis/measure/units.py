@@ -19,11 +19,11 @@ from mecnet.scenario.model import Scenario
 (
     SEEN, TASKS, OFFLOADED, SERVED, EDGE_DELAY, FINISHED, DELAY, TIMED, MISSED, DROPS, HITS, ENERGY,
     UPLOADED, UPLINK_DELAY, UPLINK_WAIT, SPLITS,
-    PROFIT, DONE, WORK_DONE, CAPACITY, LOST, REFUSED, UPLINK_BUSY, DOWNLINK_BUSY, AIRTIME,
+    PROFIT, DONE, WORK_DONE, CAPACITY, LOST, REFUSED, UPLINK_BUSY, DOWNLINK_BUSY, AIRTIME, STATION_ENERGY,
     SPAN, LAST_FINISH, UNITS, SENT,
     PAID, COST, UPLOAD_ENERGY, COMPUTE_ENERGY,
     ARISEN, LOCAL_FINISHED, LOCAL_DROPS, LOCAL_DELAY, LOCAL_ENERGY, REGRETS, REGRET_GAIN, SUMS,
-) = range(41)  # fmt: skip
+) = range(42)  # fmt: skip
 # The moments of a ratio Σx/Σn over units: five sums, and the number of units with n > 0.
 X, N, XX, XN, NN, FILLED, MOMENTS = range(7)
 
@@ -41,6 +41,7 @@ PROGRAM_RATIOS = {
 }
 STATION_RATIOS = {
     "profit": (PROFIT, UNITS),
+    "station_energy": (STATION_ENERGY, UNITS),
     "throughput": (DONE, SPAN),
     "utilisation": (WORK_DONE, CAPACITY),
     "refused": (REFUSED, SENT),
