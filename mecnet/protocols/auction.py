@@ -1,6 +1,6 @@
 """A second-price auction: tasks bid for a station's free places, and winners pay the highest losing bid.
 
-Try it: mecnet compare flash-crowd --protocol auction
+Try it: mecnet compare flash-crowd --protocol auction --set protocol.loss=0
 """
 
 from dataclasses import dataclass

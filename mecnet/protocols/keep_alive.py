@@ -20,22 +20,24 @@ class KeepAlive:
 
     Attributes:
         keep: Seconds for which a program stays after its last request, or after its cold start.
+        idle: Seconds for which a program must have gone unused before it makes room for another.
         price: Per cycle, for a program that the station's opening plan gave no price.
-        timeout: Seconds after which a task stops waiting, and runs on its device.
+        timeout: Seconds after which a task stops waiting and runs on its device. By default, its local time.
 
     The metric `cold` is the share of the requests that find their program not ready.
     """
 
     keep: float = 60.0
+    idle: float = 10.0
     price: float = 0.0
-    timeout: float = 10.0
+    timeout: float | None = None
 
     def task(self, task: TaskNode) -> ProcessGenerator:
         place = task.choose()
         on_offer = any(option.name == task.station for option in task.options)
         if place == task.station or (not on_offer and task.theta > self.price):
             task.send(task.station, task.program)
-            ready = yield task.receive(timeout=self.timeout)
+            ready = yield task.receive(task.local_time if self.timeout is None else self.timeout)
             place = task.station if ready and ready.body else "local"
 
         run = yield task.run(place)
@@ -73,9 +75,10 @@ class KeepAlive:
             station.evict(program)
 
     def _make_room(self, station: StationNode, held: Held, program: str) -> bool:
-        """Evicts until the program fits. If it would not fit beside those on their way, evicts nothing."""
+        """Evicts until the program fits. If it would not fit beside those in demand, evicts nothing."""
         size = {name: view.size for name, view in station.programs.items()}
-        if size[program] + sum(size[name] for name in held if held[name] == math.inf) > station.storage:
+        in_demand = [name for name in held if held[name] > station.elapsed - self.idle]
+        if size[program] + sum(size[name] for name in in_demand) > station.storage:
             return False
         while size[program] + sum(size[name] for name in held) > station.storage:
             oldest = min(held, key=held.__getitem__)

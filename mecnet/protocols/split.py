@@ -7,15 +7,16 @@ from dataclasses import dataclass, field
 
 from simpy.events import ProcessGenerator
 
-from mecnet import OptionView, TaskNode
+from mecnet import TaskNode
 
 
 @dataclass
 class Split:
     """Sends the share at which both parts are expected to end at once, if that is worth its price.
 
-    A place announces the delay that it expects of whole tasks. Split tasks load it differently, so the
-    devices learn the factor by which their parts really take longer there.
+    The other place is the one that the scenario's policy picks, or else the nearest. It announces the delay
+    that it expects of whole tasks. Split tasks load it differently, so the devices learn the factor by which
+    their parts really take longer there.
 
     Attributes:
         learning_rate: How far each part moves that factor. At 0, devices believe what is announced.
@@ -27,27 +28,27 @@ class Split:
     _factors: dict[str, float] = field(default_factory=dict, init=False, repr=False)
 
     def task(self, task: TaskNode) -> ProcessGenerator:
-        splits = [self._split(task, option) for option in task.options if task.workload]
-        _, share, place, expected = min([(task.device_wait + task.local_time, 0.0, "local", 0.0), *splits])
+        chosen, options = task.choose(), task.options
+        option = min(options, key=lambda option: option.name != chosen, default=None)
+        # Each share that is sent saves that share of the local time, so a price is worth all or nothing.
+        if option is None or option.price * task.workload >= task.local_time:
+            task.record("share", 0)
+            yield task.run("local")
+            return
+
+        # A share x takes fixed + x·factor·whole there, and the rest takes alone − x·local_time here.
+        place, factor = option.name, self._factors.setdefault(option.name, 1.0)
+        fixed = task.transmitter_wait + option.transfer_time
+        whole = task.upload_time + option.delta * task.workload + task.download_time
+        alone = task.device_wait + task.local_time
+        share = min(max((alone - fixed) / (task.local_time + factor * whole), 0.0), 1.0)
         task.record("share", share)
+
         here = task.run("local", 1 - share)
-        if share:
-            there = yield task.run(place, share)
-            if there.done:
-                factor = self._factors.get(place, 1.0)
-                self._factors[place] = factor + self.learning_rate * factor * (there.delay / expected - 1)
-            else:
-                yield task.run("local", share)
+        there = yield task.run(place, share)
+        if not there.done:
+            yield task.run("local", share)
+        elif share:
+            met = max(there.delay - fixed, 0.0) / (share * whole)
+            self._factors[place] += self.learning_rate * (met - self._factors[place])
         yield here
-
-    def _split(self, task: TaskNode, option: OptionView) -> tuple[float, float, str, float]:
-        """Returns the cost of the best split with a place, its share, the place, and that part's time.
-
-        A share x takes fixed + x·whole there, and the rest takes device_wait + (1 − x)·local_time here.
-        """
-        factor = self._factors.get(option.name, 1.0)
-        fixed = factor * (task.transmitter_wait + option.transfer_time)
-        whole = factor * (task.upload_time + option.delta * task.workload + task.download_time)
-        share = min(max((task.device_wait + task.local_time - fixed) / (task.local_time + whole), 0.0), 1.0)
-        time = fixed + share * whole
-        return time + share * option.price * task.workload, share, option.name, time

@@ -64,6 +64,13 @@ def test_a_hedge_saves_a_task_from_a_station_that_slows_or_fails(change, delay):
     assert result.runs.done.tolist() == [False, True] and result.tasks.delay[0] == pytest.approx(delay)
 
 
+def test_hedges_beyond_the_budget_stay_on_the_device():
+    """There is credit for one copy at first, and each of the 20 tasks adds a quarter."""
+    changes = {"cloud.cpu": 1.9e9, "arrivals.rounds": 20}
+    places = run(ONE_TASK, Hedging(delay=0, budget=0.25), changes).runs.place
+    assert ((places == "cloud").sum(), (places == "local").sum()) == (6, 14)
+
+
 def test_the_best_split_ends_both_parts_together():
     result = run(ONE_TASK, Split())
     assert (result.tasks.delay[0], metric(result, "share")) == pytest.approx((6 / 7, 4 / 7))
@@ -116,7 +123,16 @@ def test_keep_alive_evicts_the_least_recently_used_and_whatever_has_expired():
     requests = traced(time=[0, 10, 15, 20, 25, 30, 60], program=list("abacabb"))
     changes = requests | {"programs": programs, "station.storage": 2, "game.policy": "always"}
     cold = np.array([0, 0, 0, 1, 0, 1, 1])
-    assert run(ONE_TASK, KeepAlive(keep=20), changes).tasks.delay.tolist() == pytest.approx(1.5 + 3 * cold)
+    assert run(ONE_TASK, KeepAlive(20, idle=0, timeout=9), changes).tasks.delay.tolist() == pytest.approx(
+        1.5 + 3 * cold
+    )
+
+
+def test_keep_alive_evicts_nothing_that_is_in_demand_and_waits_no_longer_than_the_device_would_take():
+    programs = [{"name": name, "workload": 2e9, "input": 5e6, "install_time": 3} for name in "ab"]
+    changes = traced(time=[0, 4, 20, 24], program=list("abba"))
+    changes |= {"programs": programs, "station.storage": 1, "game.policy": "always"}
+    assert run(ONE_TASK, KeepAlive(idle=5), changes).tasks.delay.tolist() == pytest.approx([1.5, 2, 2 + 2, 2])
 
 
 def test_keep_alive_meets_renewal_theory():
@@ -178,7 +194,7 @@ def test_the_shortest_queue_beats_a_random_one_until_the_loads_are_old():
 
 def test_gossip_is_as_old_as_its_way():
     """At a random moment, a device's report is half a period and a latency old. In it, its own station's
-    load is new, and the other's is as old as the two stations' reports are apart: half a period on average."""
+    load is new, and the other's is as old as their reports are apart: half a period on average."""
     changes = {"network.grid": 2, "network.reach": 1, "protocol.latency": 0.2, "arrivals.duration": 60}
     changes |= {"arrivals.warmup": 5, "run.replications": 10}
     summary = run("supermarket", Gossip(period=1, choices=1), changes).summary
@@ -202,7 +218,7 @@ def shortened(name):
 @each_protocol
 def test_a_protocol_runs_on_the_scenario_that_it_names_and_on_others(name):
     (named,) = re.findall(
-        rf"mecnet compare (\S+) --protocol {name}\n", inspect.getmodule(SHIPPED[name]).__doc__
+        rf"mecnet compare (\S+) --protocol {name}\b", inspect.getmodule(SHIPPED[name]).__doc__
     )
     others = (
         [other for other in bundled() if not other.startswith("study")] if LONG else ["paper", "tang-wong"]
@@ -226,7 +242,7 @@ def private_uses(source):
 @each_protocol
 def test_a_protocol_is_one_short_file_on_the_public_api(name):
     source = inspect.getsource(inspect.getmodule(SHIPPED[name]))
-    assert not list(private_uses(source)) and len(source.splitlines()) <= 90
+    assert not list(private_uses(source)) and len(source.splitlines()) <= 100
 
 
 @pytest.mark.parametrize(

@@ -314,8 +314,8 @@ def test_a_band_is_shown_in_bits_and_an_upload_that_waits_spends_nothing():
 def test_in_frequency_a_share_is_of_the_bandwidth_and_holds_all_the_power():
     """At an SNR of 3, a fifth of 1 MHz has an SNR of 15, and so carries 4 bits a hertz: 0.8 Mbit/s."""
     radio = {
-        "bandwidth": 1e6, "power": 3, "noise": 1e-2, "distance": 10, "path_loss": "log-distance", "exponent": 2,
-        "sharing": "frequency",
+        "bandwidth": 1e6, "power": 3, "noise": 1e-2, "distance": 10, "path_loss": "log-distance",
+        "exponent": 2, "sharing": "frequency",
     }  # fmt: skip
     source = scenario([0, 0], 0.1, 4, radio__rate=None, radio=radio)
     tasks = mecnet.run(source, protocol=Band(lambda jobs, band: {jobs[0]: 0.2})).tasks
@@ -394,7 +394,8 @@ def test_a_message_on_the_band_lives_on_into_the_next_round():
             return [0.5]
 
     changes = {
-        "programs": [{"name": "job", "workload": 4e8, "input": 1}], "game": {"pricing": "none", "policy": "never"},
+        "programs": [{"name": "job", "workload": 4e8, "input": 1}],
+        "game": {"pricing": "none", "policy": "never"},
         "devices": {"count": 1, "cpu": 1e8}, "radio": {"rate": MBIT}, "arrivals": {"rounds": 4}, "events": [],
     }  # fmt: skip
     assert mecnet.run(BUSY | changes, protocol=Slow()).protocols[0].heard == pytest.approx((2, 2))
