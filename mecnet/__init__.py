@@ -1,7 +1,7 @@
 """mecnet: solves a pricing and caching game of mobile edge computing, emulates it, and shows the difference.
 
-The names in `__all__`, and those of `mecnet.theory` and `mecnet.envs`, are the API. Each is imported on first
-use, so that the command starts quickly.
+The names in `__all__`, and those of `mecnet.protocols`, `mecnet.theory` and `mecnet.envs`, are the API. Each
+is imported on first use, so that the command starts quickly.
 """
 
 from importlib import import_module
@@ -16,11 +16,11 @@ if TYPE_CHECKING:
     from mecnet.engines.simpy.mailbox import Address, Received
     from mecnet.engines.simpy.mistakes import ProtocolError
     from mecnet.engines.simpy.nodes import Node
-    from mecnet.engines.simpy.runs import Run, RunView
+    from mecnet.engines.simpy.runs import Run
     from mecnet.engines.simpy.task_node import TaskNode
     from mecnet.experiments.calibrating import calibrate
     from mecnet.experiments.comparing import Comparison, compare
-    from mecnet.experiments.conformance import check_controller, check_policy
+    from mecnet.experiments.conformance import check_controller, check_policy, check_protocol
     from mecnet.experiments.explaining import explain
     from mecnet.experiments.findings import Calibration, Explanation
     from mecnet.experiments.result import Result, SweepResult, open_result
@@ -44,9 +44,9 @@ if TYPE_CHECKING:
 __all__ = [
     "Address", "BandView", "Calibration", "Comparison", "Controller", "CpuView", "DeviceNode", "Explanation",
     "InputError", "JobView", "Node", "OptionView", "Policy", "ProgramView", "Protocol", "ProtocolError",
-    "Received", "Result", "Run", "RunView", "Scenario", "Solution", "StationNode", "StationView",
+    "Received", "Result", "Run", "Scenario", "Solution", "StationNode", "StationView",
     "SweepResult", "TaskNode", "TaskView", "__version__", "calibrate", "check_controller", "check_policy",
-    "compare", "explain", "load", "open_result", "run", "solve", "sweep",
+    "check_protocol", "compare", "explain", "load", "open_result", "run", "solve", "sweep",
 ]  # fmt: skip
 
 _MODULES = {
@@ -66,10 +66,10 @@ _MODULES = {
     "engines.simpy.mailbox": ("Address", "Received"),
     "engines.simpy.mistakes": ("ProtocolError",),
     "engines.simpy.nodes": ("Node",),
-    "engines.simpy.runs": ("Run", "RunView"),
+    "engines.simpy.runs": ("Run",),
     "engines.simpy.task_node": ("TaskNode",),
     "experiments.comparing": ("Comparison", "compare"),
-    "experiments.conformance": ("check_controller", "check_policy"),
+    "experiments.conformance": ("check_controller", "check_policy", "check_protocol"),
     "experiments.explaining": ("explain",),
     "experiments.calibrating": ("calibrate",),
     "experiments.findings": ("Calibration", "Explanation"),
@@ -82,8 +82,8 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "theory":
-        return import_module("mecnet.theory")
+    if name in ("protocols", "theory"):
+        return import_module(f"mecnet.{name}")
     for module, names in _MODULES.items():
         if name in names:
             return getattr(import_module(f"mecnet.{module}"), name)

@@ -13,6 +13,7 @@ from mecnet.cli.options import (
     Jobs,
     Out,
     Policies,
+    Protocols,
     Scheduler,
     Sets,
     Source,
@@ -30,6 +31,7 @@ def sweep(
     engine: Engine = None,
     policy: Policies = None,
     controller: Controllers = None,
+    protocol: Protocols = None,
     sets: Sets = None,
 ) -> None:
     """Run the scenario's [sweep]. The same command resumes it."""
@@ -41,6 +43,7 @@ def sweep(
     named = {
         "policy": load_named("policy", policy or ()),
         "controller": load_named("controller", controller or ()),
+        "protocol": load_named("protocol", protocol or ()),
     }
     # Only several make an axis.
     logic: dict[str, Any] = {
@@ -80,6 +83,7 @@ def compare(
     scenario: Source = DEFAULT,
     policy: Policies = None,
     controller: Controllers = None,
+    protocol: Protocols = None,
     against: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="A built-in rival. Repeatable. Default: all.")
     ] = None,
@@ -94,7 +98,7 @@ def compare(
     sets: Sets = None,
     as_json: AsJson = False,
 ) -> None:
-    """Compare your policies or controllers with the built-in ones, on the same tasks."""
+    """Compare your policies, protocols or controllers with the built-in ones, on the same tasks."""
     from mecnet.cli import terminal
     from mecnet.cli.plugins import load_named
     from mecnet.experiments.comparing import compare as run_comparison
@@ -106,6 +110,7 @@ def compare(
             scenario,
             policy=load_named("policy", policy or ()) or None,
             controller=load_named("controller", controller or ()) or None,
+            protocol=load_named("protocol", protocol or ()) or None,
             against=against or None,
             baseline=baseline,
             overrides=sets,

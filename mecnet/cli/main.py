@@ -23,8 +23,8 @@ from mecnet.cli.options import (
     new_folder,
     print_json,
 )
-from mecnet.errors import InputError
-from mecnet.scenario.examples import DEFAULT, bundled, describe, example, portable_text
+from mecnet.errors import InputError, suggest
+from mecnet.scenario.examples import DEFAULT, bundled, describe, portable_text
 from mecnet.signals import stop_signals
 from mecnet.version import __version__
 
@@ -77,22 +77,23 @@ def run(
     """Solve, emulate, print predicted beside measured delay, and write a result folder."""
     preload("mecnet.cli.terminal", "mecnet.scenario.loading")
     from mecnet.cli import terminal
+    from mecnet.experiments.overriding import refuse_arguments, refuse_changes
+    from mecnet.scenario.document import parse_overrides
     from mecnet.scenario.loading import load
 
+    refuse_arguments(changes := parse_overrides(sets))
     loaded, folder = load(scenario, sets), out or new_folder(scenario)
     terminal.show_readings(loaded.readings)
 
     preload("mecnet.experiments.running", "scipy.special")
     from mecnet.cli.plugins import load_object
-    from mecnet.experiments.overriding import refuse_changes
     from mecnet.experiments.running import make_job, run_job
     from mecnet.progress import silent
-    from mecnet.scenario.document import parse_overrides
 
     given = {"policy": policy, "controller": controller, "protocol": protocol}
     code = {role: load_object(role, reference) for role, reference in given.items() if reference is not None}
     for role in code:
-        refuse_changes(parse_overrides(sets), role)
+        refuse_changes(changes, role)
     job = make_job(loaded, engine, "simpy", speed=realtime, **code)
     if (scheduler or (jobs or 1) > 1) and job.why_one_core:
         terminal.warn([f"This runs on one core, since {job.why_one_core}."])
@@ -235,13 +236,26 @@ def serve(
 def examples(
     name: Annotated[str | None, typer.Argument(help="Print this one, to start from.")] = None,
 ) -> None:
-    """List the bundled scenarios, or print one to start from."""
+    """List the bundled scenarios and protocols, or print one to start from."""
+    import inspect
+
+    from mecnet.protocols import SHIPPED
+
+    scenarios = bundled()
+    protocols = {short: sys.modules[kind.__module__] for short, kind in SHIPPED.items()}
     if name is None:
-        known = bundled()
-        for example_name, path in known.items():
-            print(f"{example_name:{max(map(len, known))}}  {describe(path)}")
-        return
-    sys.stdout.buffer.write(portable_text(example(name)).encode())
+        width = max(map(len, scenarios | protocols))
+        for short, path in scenarios.items():
+            print(f"{short:{width}}  {describe(path)}")
+        for short, module in protocols.items():
+            print(f"{short:{width}}  Protocol: {(module.__doc__ or '').partition(chr(10))[0]}")
+    elif name in scenarios or name in protocols:
+        text = portable_text(scenarios[name]) if name in scenarios else inspect.getsource(protocols[name])
+        sys.stdout.buffer.write(text.encode())
+    else:
+        raise InputError(
+            f"no bundled scenario or protocol is named '{name}'; {suggest(name, scenarios | protocols)}"
+        )
 
 
 @app.command()

@@ -25,6 +25,10 @@ Policies = Annotated[
 Controllers = Annotated[
     list[str] | None, typer.Option(metavar=OWN, help="Your own controller, or a built-in name. Repeatable.")
 ]
+Protocols = Annotated[
+    list[str] | None,
+    typer.Option(metavar=OWN, help="Your own protocol, or a name from 'mecnet examples'. Repeatable."),
+]
 
 
 def print_json(document: object) -> None:

@@ -1,31 +1,21 @@
-"""`--policy` and `--controller`: the only way that a command runs a user's code."""
+"""`--policy`, `--controller` and `--protocol`: the only way that a command runs a user's code."""
 
+import ast
 import importlib
+import re
 import sys
-import traceback
 import types
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mecnet.errors import InputError, suggest
+from mecnet.experiments.recipes import Recipe, explained, is_maker, shipped
 from mecnet.model.hooks import needed_method, plays
 
-
-@contextmanager
-def _explained(flag: str) -> Iterator[None]:
-    """Turns whatever the user's code raises into a message with the line that raised it."""
-    try:
-        yield
-    except (Exception, SystemExit) as error:
-        if isinstance(error, SystemExit) and isinstance(error.code, int) and error.code > 128:
-            raise  # The command was told to stop.
-        frames = traceback.extract_tb(error.__traceback__)
-        skipped = ("<", str(Path(__file__).parent.parent), str(Path(importlib.__file__).parent))
-        places = [f"{f.filename}, line {f.lineno}" for f in frames if not f.filename.startswith(skipped)]
-        where = f" (in {places[-1]})" if places else ""
-        raise InputError(f"{flag}: {type(error).__name__}: {error}{where}") from None
+# A last name and its arguments. A folder's name may have brackets too, but no reference ends with one.
+_CALL = re.compile(r"((?:.*?[:=])??[\w-]+)(\(.*\))", re.DOTALL)
 
 
 def _search(folder: Path) -> None:
@@ -52,16 +42,41 @@ def _run_file(path: Path) -> types.ModuleType:
     return module
 
 
-def load_object(role: str, reference: str) -> Any:
-    """What `file.py:Name` or `module:Name` names: an object, or a class or function that makes one."""
-    flag, (place, _, name) = f"--{role} {reference}", reference.rpartition(":")
+def _without_call(reference: str) -> tuple[str, str]:
+    """Splits `mine.py:Mine(limit=4)` into `mine.py:Mine` and `(limit=4)`, which is empty if there is none."""
+    match = _CALL.fullmatch(reference)
+    return (match[1], match[2]) if match else (reference, "")
+
+
+def _arguments(flag: str, call: str) -> tuple[list[Any], dict[str, Any]]:
+    """Reads arguments that are written as Python's literals."""
+    try:
+        parsed = ast.parse(f"f{call or '()'}", mode="eval").body
+        if not (isinstance(parsed, ast.Call) and isinstance(parsed.func, ast.Name)):
+            raise ValueError
+        keywords = {word.arg: ast.literal_eval(word.value) for word in parsed.keywords if word.arg}
+        if len(keywords) < len(parsed.keywords):
+            raise ValueError
+        return list(map(ast.literal_eval, parsed.args)), keywords
+    except (SyntaxError, TypeError, ValueError):
+        raise InputError(
+            f"{flag}: write each argument once, as a number in SI units, quoted text or a list, "
+            'as in Mine(delay=0.05, order="random")'
+        ) from None
+
+
+def _find(role: str, flag: str, reference: str) -> Any:
+    """Returns what `file.py:Name` or `module:Name` names, or the class of a shipped protocol."""
+    place, _, name = reference.rpartition(":")
+    if role == "protocol" and _is_word(reference):
+        return type(shipped(reference))
     if not place or not name.isidentifier():
         raise InputError(f"{flag}: write file.py:Class or module:Class")
     path = Path(place).expanduser()
     in_file = path.suffix.lower() == ".py" or len(path.parts) > 1
     if in_file and not path.is_file():
         raise InputError(f"{flag}: {place} is not a file; check the path")
-    with _explained(flag):
+    with explained(flag):
         if not in_file:
             _search(Path.cwd())
         module = _run_file(path.resolve()) if in_file else importlib.import_module(place)
@@ -69,22 +84,39 @@ def load_object(role: str, reference: str) -> Any:
         known = [key for key, value in vars(module).items() if plays(role, value)]
         mend = suggest(name, known) if known else f"nor has it any class with {needed_method(role)}"
         raise InputError(f"{flag}: {place} has no '{name}'; {mend}")
-    code = getattr(module, name)
-    if isinstance(code, type) or (callable(code) and not plays(role, code)):
-        with _explained(f"{flag}: calling {name}() with no arguments"):
-            code = code()
-    return code
+    return getattr(module, name)
+
+
+def _is_word(reference: str) -> bool:
+    return reference.replace("-", "").replace("_", "").isalnum()
+
+
+def _load(role: str, given: str) -> Any:
+    """Returns a ready object, or a partial that makes one, so that a sweep can still add arguments."""
+    flag, (reference, call) = f"--{role} {given}", _without_call(given)
+    positional, keywords = _arguments(flag, call)
+    if is_maker(role, found := _find(role, flag, reference)):
+        return partial(found, *positional, **keywords)
+    if call:
+        raise InputError(f"{flag}: this is a ready object, which takes no arguments; name its class")
+    return found
+
+
+def load_object(role: str, reference: str) -> Any:
+    """Returns the object that a reference names, or that the class or function which it names makes."""
+    return Recipe(role, _load(role, reference)).make({})
 
 
 def load_named(role: str, references: Sequence[str]) -> dict[str, Any]:
-    """Loads objects by name, or by the LABEL in `LABEL=file.py:Class`. A plain word names a built-in one."""
+    """Loads several by name, or by the LABEL in `LABEL=file.py:Class`. A plain word names a built-in one."""
     named: dict[str, Any] = {}
     for given in references:
-        label, equals, reference = given.partition("=")
-        if not equals or Path(given.rpartition(":")[0]).is_file():
-            label, reference = given.rpartition(":")[2], given
+        bare, call = _without_call(given)
+        label, equals, reference = bare.partition("=")
+        if not equals or Path(bare.rpartition(":")[0]).is_file():
+            label, reference = bare.rpartition(":")[2] + call, bare
         if label in named:
-            raise InputError(f"--{role} {given}: two are named '{label}'; write LABEL={reference}")
-        built_in = reference.replace("-", "").isalnum()
-        named[label] = reference if built_in else load_object(role, reference)
+            raise InputError(f"--{role} {given}: two are named '{label}'; write LABEL={reference}{call}")
+        built_in = _is_word(reference) and not call
+        named[label] = reference if built_in else _load(role, reference + call)
     return named

@@ -61,7 +61,10 @@ def _table(headers: Sequence[str], rows: Sequence[Sequence[str]]) -> Table:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
     for number, header in enumerate(headers):
         table.add_column(
-            header, justify="right" if number else "left", max_width=None if number else 34, overflow="fold"
+            Text(_printable(header)),
+            justify="right" if number else "left",
+            max_width=None if number else 34,
+            overflow="fold",
         )
     for row in rows:
         table.add_row(*(Text(_printable(cell)) for cell in row))
@@ -104,6 +107,9 @@ def show_summary(summary: "Summary") -> None:
 
     say(phrases.setting(summary) + "\n")
     show_table(*tables.answer(summary, MOST_ROWS), total=len(summary["programs"]))
+    if metrics := tables.metrics(summary, MOST_ROWS):
+        say("")
+        show_table(*metrics, total=sum(map(bool, summary["metrics"].values())))
     if phrases.shares_uplink(summary):
         say("")
         show_table(*tables.uplinks(summary, MOST_ROWS))
@@ -114,10 +120,7 @@ def show_summary(summary: "Summary") -> None:
     if missed_plan and (factors := tables.profit_factors(summary)):
         say("")
         show_table(*factors)
-    say(
-        "\n"
-        + "\n".join([*phrases.findings(summary), *network.findings(summary), summary["headline"]["text"]])
-    )
+    say("\n" + "\n".join([*phrases.findings(summary), *network.findings(summary), *phrases.closing(summary)]))
 
 
 def show_plan(plan: "PlanSummary") -> None:

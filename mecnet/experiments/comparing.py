@@ -1,22 +1,34 @@
-"""Users' policies or controllers against the built-in ones, on the same tasks."""
+"""Users' policies, protocols or controllers against the built-in ones, on the same tasks."""
 
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from mecnet.analysis.measure.estimates import Estimate
 from mecnet.analysis.measure.paired import difference, paired_difference
 from mecnet.errors import InputError, suggest
-from mecnet.experiments.entrants import Entrant, Entry, enter_named, make_entry, shared_state_warnings
-from mecnet.experiments.overriding import built_in, chosen, replicated
+from mecnet.experiments.entrants import (
+    Entrant,
+    Entries,
+    Entry,
+    check_names,
+    enter,
+    recipe_for,
+    shared_state_warnings,
+)
+from mecnet.experiments.overriding import built_in, chosen, refuse_arguments
 from mecnet.experiments.result import Comparison
 from mecnet.experiments.trials import EntrantRun, run_trial
 from mecnet.model.views import Controller, Policy
 from mecnet.progress import Progress, silent
-from mecnet.results.contests import MEASURES, Contest, EntrantResult, write_contest
+from mecnet.protocols import SHIPPED
+from mecnet.results.contests import MEASURES, PERCENTILES, Contest, EntrantResult, measure_of, write_contest
 from mecnet.results.folders import staged
 from mecnet.results.summary import versions
 from mecnet.results.writing import input_hashes, own_logic_note, store_inputs
@@ -35,24 +47,61 @@ __all__ = ["Comparison", "compare"]
 def _named(role: str, given: object) -> dict[str, Entrant]:
     """Returns the user's objects by name, which is that of their class unless a dict gives another."""
     if isinstance(given, Mapping):
-        return enter_named(role, given)
-    listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
-    named = {one if isinstance(one, str) else type(one).__name__: one for one in listed}
-    if len(named) < len(listed):
-        raise InputError(f'{role}: two have the same name; pass a dict, as in {{"slow": …, "quick": …}}')
-    return enter_named(role, named) if named else {}
+        check_names(role, given)
+        return {name: enter(recipe_for(role, one), {}) for name, one in given.items()}
+    named: dict[str, Entrant] = {}
+    for one in [] if given is None else given if isinstance(given, list | tuple) else [given]:
+        entrant = enter(recipe_for(role, one), {})
+        name = one if isinstance(one, str) else entrant.name if isinstance(entrant, Parcel) else "usual"
+        if name in named:
+            raise InputError(f'{role}: two have the same name; pass a dict, as in {{"slow": …, "quick": …}}')
+        named[name] = entrant
+    return named
+
+
+def _serving_all(named: Mapping[str, Mapping[str, Entrant]]) -> str | None:
+    """Returns the role whose one object serves every entrant, if controllers and protocols are both given."""
+    if named["policy"] and named["controller"]:
+        raise InputError("compare takes policies or controllers, not both; a sweep can cross the two")
+    if not (named["controller"] and named["protocol"]):
+        return None
+    if single := next((role for role in ("controller", "protocol") if len(named[role]) == 1), None):
+        return single
+    raise InputError(
+        "compare takes several protocols or several controllers, not both; a sweep can cross them"
+    )
 
 
 class _Entrants:
-    """The policies or controllers to compare. `skipped` has the built-in ones that cannot run, and why."""
+    """All that is compared, by name and with its role. `skipped` has the built-in ones that cannot run.
 
-    def __init__(self, scenarios: Scenarios, changes: dict[str, Any], role: str, given: object) -> None:
-        self._scenarios, self._changes, self.role = scenarios, changes, role
-        self.scenario = scenarios.make(changes)
-        self.by_name = _named(role, given)
-        self.parcels = {name: one for name, one in self.by_name.items() if isinstance(one, Parcel)}
-        if self.parcels:
-            self.scenario = replicated(self.scenario)
+    Protocols and policies both say where tasks run, so they stand in one table, each on its own.
+    """
+
+    def __init__(
+        self, scenarios: Scenarios, changes: dict[str, Any], given: Mapping[str, object], against: list[str]
+    ) -> None:
+        named = {role: _named(role, one) for role, one in given.items()}
+        self._changes, self._sole, self.notes = changes, dict[str, Entrant](), list[str]()
+        if role := _serving_all(named):
+            name, self._sole[role] = named[role].popitem()
+            self.notes.append(f"All run with the {role} {name}.")
+        self.rivals = "controller" if named["controller"] else "policy"
+        for name in against if self.rivals == "policy" else ():
+            if name in SHIPPED:
+                entrant = named["protocol"].setdefault(name, enter(recipe_for("protocol", name), {}))
+                if not (isinstance(entrant, Parcel) and type(entrant.original) is SHIPPED[name]):
+                    raise InputError(f"protocol: '{name}' is the name of a shipped one; give yours another")
+        self.role = "protocol" if named["protocol"] else self.rivals
+        if both := named["policy"].keys() & named["protocol"].keys():
+            raise InputError(f"a policy and a protocol are both named '{min(both)}'; give one another name")
+        self.by_name = {name: (role, one) for role in reversed(named) for name, one in named[role].items()}
+        self.parcels = {name: one for name, (_, one) in self.by_name.items() if isinstance(one, Parcel)}
+        everyone = (*self.by_name.values(), *self._sole.items())
+        own = [(role, one) for role, one in everyone if isinstance(one, Parcel)]
+        self.own = [parcel for _, parcel in own]
+        self.entries = Entries(scenarios, None, own)
+        self.scenario = self.entries.scenario(changes)
         self.skipped: dict[str, str] = {}
         run = self.scenario.settings.run
         for key, used in (("run.precision", run.precision), ("run.compare", run.compare != "none")):
@@ -60,21 +109,24 @@ class _Entrants:
                 raise InputError(
                     f"{key}: a comparison runs each on the same fixed tasks; remove it (--set {key}=)"
                 )
-        for name in self.by_name:
+        for name in self.parcels:
             self.entry(name)
-        if role == "controller" and not self.scenario.settings.controller and self.parcels:
+        if self.role == "controller" and not self.scenario.settings.controller and self.parcels:
             # The built-in ones review as often as the user's.
             period = getattr(next(iter(self.parcels.values())).original, "period", None)
             self._changes = changes | {"controller.kind": "none", "controller.period": period}
+        for name in self.by_name.keys() - self.parcels.keys():
+            self.entry(name)
 
     def entry(self, name: str) -> Entry:
-        rivals = {self.role: self.by_name[name]}
-        return make_entry(self._scenarios, self._changes, None, {}, rivals, bool(self.parcels))
+        role, entrant = self.by_name[name]
+        return self.entries.make(self._changes, self._sole, {role: entrant})
 
     def add_built_in(self, name: str, *, needed: bool) -> None:
-        if name not in (known := built_in(self.role)):
-            raise InputError(f"'{name}' is not a built-in {self.role}; {suggest(name, known)}")
-        if self.by_name.setdefault(name, name) != name:
+        if name not in (known := built_in(self.rivals)):
+            known += SHIPPED if self.rivals == "policy" else ()
+            raise InputError(f"'{name}' is not a built-in {self.rivals}; {suggest(name, known)}")
+        if self.by_name.setdefault(name, (self.rivals, name))[1] != name:
             raise InputError(f"{self.role}: '{name}' is the name of a built-in one; give yours another")
         try:
             self.entry(name)
@@ -84,17 +136,16 @@ class _Entrants:
             del self.by_name[name]
             self.skipped[name] = str(error).splitlines()[0].removeprefix(f"{self.scenario.document.label}: ")
 
-    def fill(self, against: Iterable[str] | None, baseline: str | None) -> str:
+    def fill(self, against: list[str] | None, baseline: str | None) -> str:
         """Adds the built-in rivals, and returns the baseline's name."""
-        usual = chosen(self.scenario, self.role)
-        given = {name: usual if one is None else one for name, one in self.by_name.items()}
-        against = [against] if isinstance(against, str) else against
-        for name in built_in(self.role) if against is None else against:
-            if against is not None or name not in given.values():
+        usual = chosen(self.scenario, self.rivals)
+        given = {name: usual if one is None else one for name, (_, one) in self.by_name.items()}
+        for name in built_in(self.rivals) if against is None else against:
+            if name not in (given.values() if against is None else SHIPPED.keys() & given.keys()):
                 self.add_built_in(name, needed=against is not None)
         if baseline is None:
             baseline = next((name for name, one in given.items() if one == usual), usual)
-        elif baseline not in (known := [*self.by_name, *built_in(self.role)]):
+        elif baseline not in (known := [*self.by_name, *built_in(self.rivals)]):
             raise InputError(f"baseline: there is no '{baseline}'; {suggest(baseline, known)}")
         if baseline not in self.by_name:
             self.add_built_in(baseline, needed=True)
@@ -109,7 +160,7 @@ def _warnings(entrants: _Entrants, trials: Mapping[str, EntrantRun], units: int)
             "One replication of this scenario gives no intervals for differences; "
             "set run.replications to 10 or more."
         )
-    yield from shared_state_warnings(entrants.parcels.values())
+    yield from shared_state_warnings(entrants.own)
     who: dict[str, list[str]] = {}
     for name, trial in trials.items():
         for warning in trial.warnings:
@@ -119,27 +170,54 @@ def _warnings(entrants: _Entrants, trials: Mapping[str, EntrantRun], units: int)
 
 
 def _unseen(trial: EntrantRun, measure: str) -> tuple[float, float]:
-    """Returns how far a share's interval reaches below and above Student's, for bursts that it may lack."""
-    share, units = trial.means[measure], trial.units[measure]
+    """Returns how far an interval reaches below and above Student's, for rare tasks that it may lack."""
+    mean, units = trial.means[measure], trial.units[measure]
     student = paired_difference(units, units._replace(x=0 * units.x), trial.widening)
-    if not share or not student or share["low"] is None or share["high"] is None or student["high"] is None:
+    if not mean or not student or mean["low"] is None or mean["high"] is None or student["high"] is None:
         return 0.0, 0.0
     half = student["high"] - student["mean"]
-    return max(share["mean"] - share["low"] - half, 0.0), max(share["high"] - share["mean"] - half, 0.0)
+    return max(mean["mean"] - mean["low"] - half, 0.0), max(mean["high"] - mean["mean"] - half, 0.0)
+
+
+def _same_delays(first: EntrantRun, second: EntrantRun) -> bool:
+    """Whether two runs' delays agree in every unit, so that their percentiles cannot differ either."""
+    return all(
+        np.allclose(first.units[name], second.units[name], 1e-9, 0) for name in ("delay", *PERCENTILES)
+    )
 
 
 def _difference(first: EntrantRun, second: EntrantRun, measure: str) -> Estimate | None:
-    """Returns the paired difference. For a share it also allows for a rare burst that neither run met."""
+    """Returns the paired difference, or None unless both have the measure.
+
+    For one that may rest on a few tasks, the interval also allows for a rare burst that neither run met.
+    """
+    if measure not in first.means or measure not in second.means:
+        return None
+    if measure in PERCENTILES and _same_delays(first, second):
+        return _difference(first, second, "delay")
     paired = paired_difference(
         first.units[measure], second.units[measure], max(first.widening, second.widening)
     )
     change = difference(first.means[measure], second.means[measure], paired)
-    if change and change["high"] is not None and measure in ("missed_deadlines", "dropped"):
-        half = change["high"] - change["mean"]
+    ratio, _, unit = measure_of(measure)
+    if change and change["high"] is not None and ratio in ("missed", "dropped", None):
+        half, most = change["high"] - change["mean"], 1.0 if unit == "%" else math.inf
         ours, theirs = _unseen(first, measure), _unseen(second, measure)
-        change["low"] = max(change["mean"] - half - math.hypot(ours[0], theirs[1]), -1.0)
-        change["high"] = min(change["mean"] + half + math.hypot(ours[1], theirs[0]), 1.0)
+        change["low"] = max(change["mean"] - half - math.hypot(ours[0], theirs[1]), -most)
+        change["high"] = min(change["mean"] + half + math.hypot(ours[1], theirs[0]), most)
     return change
+
+
+def _measures(scenario: Scenario, trials: Collection[EntrantRun]) -> list[str]:
+    """Lists the measures that say something here, and then users' metrics."""
+    beside_the_point = {
+        "profit": not any(trial.priced for trial in trials),
+        "split": not any(trial.units["split"].x.any() for trial in trials),
+        "dropped": not (scenario.catalogue.drop.any() or any(one.units["dropped"].x.any() for one in trials)),
+    }
+    known = [name for name in MEASURES if any(trial.means[name] for trial in trials)]
+    metrics = {name for trial in trials for name in trial.means} - MEASURES.keys()
+    return [name for name in known if not beside_the_point.get(name)] + sorted(metrics)
 
 
 def _judge(entrants: _Entrants, trials: dict[str, EntrantRun], baseline: str) -> Contest:
@@ -147,16 +225,13 @@ def _judge(entrants: _Entrants, trials: dict[str, EntrantRun], baseline: str) ->
     # Stretches are independent only under some policies, and all must be paired over the same units.
     if len({trial.unit for trial in trials.values()}) > 1:
         trials = {name: trial.by_replication(scenario.replications) for name, trial in trials.items()}
-    first = trials[baseline]
-    measures = [name for name in MEASURES if any(trial.means[name] for trial in trials.values())]
-    drops = scenario.catalogue.drop.any() or any(trial.units["dropped"].x.any() for trial in trials.values())
-    measures = [name for name in measures if drops or name != "dropped"]
+    first, measures = trials[baseline], _measures(scenario, trials.values())
     results: list[EntrantResult] = [
         {
             "name": name,
             "code": entrants.parcels[name].digest if name in entrants.parcels else None,
             "engine": trial.engine,
-            "means": {measure: trial.means[measure] for measure in measures},
+            "means": {measure: trial.means.get(measure) for measure in measures},
             "differences": {
                 other: {measure: _difference(trial, rival, measure) for measure in measures}
                 for other, rival in trials.items()
@@ -176,6 +251,7 @@ def _judge(entrants: _Entrants, trials: dict[str, EntrantRun], baseline: str) ->
         "measures": measures,
         "results": results,
         "skipped": entrants.skipped,
+        "notes": [*entrants.notes, *entrants.entries.notes],
         "warnings": list(_warnings(entrants, trials, first.count)),
         "readings": list(scenario.readings),
         "versions": dict(versions()),
@@ -188,6 +264,7 @@ def compare(
     *,
     policy: Policy | Mapping[str, Policy | str | None] | None = None,
     controller: Controller | Mapping[str, Controller | str | None] | None = None,
+    protocol: object | None = None,
     against: Iterable[str] | None = None,
     baseline: str | None = None,
     overrides: Overrides | None = None,
@@ -197,12 +274,15 @@ def compare(
     scheduler: str | None = None,
     progress: Progress = silent,
 ) -> Comparison:
-    """Runs your policies, or your controllers, and the built-in ones on the same tasks.
+    """Runs your policies and protocols, or your controllers, and the built-in ones on the same tasks.
 
     Args:
         scenario: Anything that `load` takes.
-        policy, controller: One object, or a dict of them by name.
-        against: Names of built-in ones; by default, all that can run on the scenario.
+        policy, controller, protocol: One object, or a dict of them by name. The rivals of protocols are
+            policies. One controller beside protocols serves every entrant, as does one protocol beside
+            several controllers.
+        against: Names of built-in ones, or of shipped protocols; by default, all the built-in ones that can
+            run on the scenario.
         baseline: The one that the figure and the LaTeX table take differences from; by default the
             scenario's own.
         out: A folder for the tables and the figure.
@@ -218,21 +298,21 @@ def compare(
     >>> bool(compared.differences.loc["Eager", "threshold", "cost"].difference_low > 0)
     True
     """
-    if policy is not None and controller is not None:
-        raise InputError("compare takes policies or controllers, not both; a sweep can cross the two")
-    role, given = ("policy", policy) if controller is None else ("controller", controller)
-    changes = parse_overrides(overrides)
-    entrants = _Entrants(Scenarios(open_document(scenario, changes)), changes, role, given)
-    baseline = entrants.fill(against, baseline)
+    refuse_arguments(changes := parse_overrides(overrides))
+    rivals = None if against is None else [against] if isinstance(against, str) else list(against)
+    given = {"policy": policy, "controller": controller, "protocol": protocol}
+    entrants = _Entrants(Scenarios(open_document(scenario, changes)), changes, given, rivals or [])
+    baseline = entrants.fill(rivals, baseline)
     with (
         open_pool(jobs, scheduler, progress) as pool,
         nullcontext() if out is None else staged(Path(out), force=force) as folder,
     ):
         names, ended = list(entrants.by_name), {}
+        trial = partial(run_trial, by_replication=entrants.entries.has_own_code)
         progress("Comparing", 0, len(names))
-        for name, outcome in pool.map(names, lambda name: entrants.entry(name).work(run_trial)):
+        for name, outcome in pool.map(names, lambda name: entrants.entry(name).work(trial)):
             if isinstance(outcome, str):
-                raise InputError(f"the {role} '{name}' failed: {outcome}")
+                raise InputError(f"the {entrants.by_name[name][0]} '{name}' failed: {outcome}")
             ended[name] = outcome
             progress("Comparing", len(ended), len(names))
         contest = _judge(entrants, {name: ended[name] for name in names}, baseline)
@@ -240,7 +320,7 @@ def compare(
             from mecnet.report.contests import draw_contest
 
             store_inputs(folder, entrants.scenario.sources)
-            note = own_logic_note(*(parcel.original for parcel in entrants.parcels.values()))
+            note = own_logic_note(*(parcel.original for parcel in entrants.own))
             (folder / "scenario.toml").write_text(note + to_toml(entrants.scenario), encoding="utf-8")
             write_contest(folder, contest)
             draw_contest(contest, folder)

@@ -1,24 +1,34 @@
-"""Tries a user's policy or controller, and says what would break a study or make it mislead."""
+"""Tries a user's policy, controller or protocol, and says what would break a study or make it mislead."""
 
 import copy
+import io
 import traceback
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import wraps
 from itertools import zip_longest
 from typing import Any
 
 from mecnet.errors import InputError
 from mecnet.experiments.emulating import Emulator
 from mecnet.experiments.overriding import holds_generator, same_draws
+from mecnet.experiments.recipes import shipped
 from mecnet.experiments.running import make_job
-from mecnet.model.hooks import HOOKS
+from mecnet.model.hooks import HOOKS, NEEDED, check_hooks
+from mecnet.model.records import STATUS_NAMES, Records
+from mecnet.model.setup import Journal
 from mecnet.model.views import Controller, Policy
-from mecnet.planning.stations import make_setup
 from mecnet.scenario.loading import ScenarioSource, load
-from mecnet.workers.parcels import pack
+from mecnet.workers.parcels import pack, send_back
 
 _PERIODS = 12
+_NEVER_ASKED = {
+    "policy": "no program is on offer",
+    "controller": "no period ends at a station that it runs",
+    "protocol": "no task came to it",
+}
+_LOSSY = "a stream with lost messages and an outage"
 
 
 def _troubled(period: float) -> dict[str, Any]:
@@ -43,7 +53,39 @@ def _troubled(period: float) -> dict[str, Any]:
     }
 
 
+def _town() -> dict[str, ScenarioSource]:
+    """Four stations in reach of each other and of a cloud, which hold two of three programs and fill up."""
+    task = {"workload": {"dist": "exponential", "mean": 4e8}, "input": 5e5, "output": 5e4}
+    tables = {
+        "station": {"cpu": 4e9, "cores": 2, "storage": 2},
+        "programs": [
+            task | {"name": "urgent", "popularity": 0.5, "price": 2e-10, "deadline": 0.4, "drop": True},
+            task | {"name": "patient", "popularity": 0.4, "price": 1e-10},
+            task | {"name": "rare", "popularity": 0.1, "install_time": 0.5},
+        ],
+        "devices": {"count": 4, "cpu": 1e9, "kappa": 1e-27},
+        "radio": {"bandwidth": 5e6, "power": 0.2, "noise": "-169 dBm/Hz", "distance": 100, "sharing": "time"},
+        "network": {"grid": 4, "spacing": 200, "reach": 2},
+        "cloud": {"cpu": 4e9, "latency": 0.05, "price": 3e-10},
+        "game": {"pricing": "fixed"},
+        "protocol": {"latency": 0.005},
+    }
+    stream = tables | {
+        "arrivals": {"process": "poisson", "rate": 1, "duration": 15},
+        "protocol": {"latency": 0.005, "admission": 3},
+    }
+    outage = [{"at": 5, "set": {"station.up": False}}, {"at": 7, "set": {"station.up": True}}]
+    lossy = {"latency": 0.005, "admission": 3, "loss": 0.1, "request_loss": 0.1}
+    return {
+        "sample rounds": tables | {"arrivals": {"rounds": 4}},
+        "a sample stream": stream,
+        _LOSSY: stream | {"protocol": lossy, "events": outage},
+    }
+
+
 def _samples(role: str, subject: Any) -> dict[str, ScenarioSource]:
+    if role == "protocol":
+        return _town()
     if role == "controller":
         return {"a sample stream": _troubled(float(subject.period))}
     return {
@@ -54,10 +96,20 @@ def _samples(role: str, subject: Any) -> dict[str, ScenarioSource]:
 
 @dataclass
 class _Log:
-    """Each answer with its time, and what went wrong if a method raised."""
+    """What an object did, each with its time; how often its methods were called; and what went wrong."""
 
-    answers: list[tuple[float, object]] = field(default_factory=list)
+    deeds: list[tuple[float, str]] = field(default_factory=list)
+    calls: Counter[str] = field(default_factory=Counter)
     fault: str | None = None
+
+    def add(self, records: Records, block: Journal) -> None:
+        """Notes what came of a protocol, since it gives no answers."""
+        columns = (records.arrival, records.status, records.delay, records.payment)
+        self.deeds += [
+            (time, f"made a task that ended as '{STATUS_NAMES[status]}' take {delay!r} s and pay {paid!r}")
+            for time, status, delay, paid in zip(*(column.tolist() for column in columns), strict=True)
+        ]
+        self.deeds += [(one.time, f"recorded {one.name} = {one.value!r}") for one in block.metrics]
 
 
 class _Watched:
@@ -71,9 +123,14 @@ class _Watched:
 
     def __getattr__(self, name: str) -> Any:
         member = getattr(self._subject, name)
-        return partial(self._call, name, member) if name in HOOKS[self._role] and member else member
+        if name not in HOOKS[self._role] or not member:
+            return member
+        return wraps(member)(lambda *given: self._call(name, member, *given))
 
     def _call(self, name: str, method: Callable[..., object], view: Any, *more: object) -> object:
+        self._log.calls[name] += 1
+        if self._role == "protocol":  # The engine names the line of whatever goes wrong in it.
+            return method(view, *more)
         try:
             answer = method(view, *more)
         except Exception as error:
@@ -83,54 +140,75 @@ class _Watched:
             shown = " and ".join(map(repr, (view, *more)))
             self._log.fault = f"{name} raised {type(error).__name__}: {error}{where}. It was given {shown}"
             raise
-        if name in ("decide", "review"):
-            self._log.answers.append((view.time, dict(answer) if isinstance(answer, Mapping) else answer))
+        if name in NEEDED[self._role]:
+            shown = repr(dict(sorted(answer.items(), key=repr)) if isinstance(answer, Mapping) else answer)
+            self._log.deeds.append((view.time, f"answered {shown}"))
         return answer
 
 
 def _replications(role: str, subject: object, source: ScenarioSource) -> Iterator[_Log]:
     """The first replication, twice."""
     name, logic = type(subject).__name__, dict[str, Any]({role: subject})
-    setup = make_setup(make_job(load(source), "simpy", "simpy", **logic).scenario)
+    setup = make_job(load(source), "simpy", "simpy", **logic).set_up()
     for log in (_Log(), _Log()):
         logic[role] = type(name, (_Watched,), {})(subject, role, log)
         try:
-            records, _ = Emulator(replace(setup, **logic), "simpy").start(0)
-            for _block in records(range(setup.scenario.rounds)):
-                pass
+            records, journal = Emulator(replace(setup, **logic), "simpy").start(0)
+            for block in records(range(setup.scenario.rounds)):
+                if role == "protocol":
+                    log.add(block, journal.take_block())
         except Exception as error:
-            refused = str(error).startswith(f"{name}.")
+            refused = (
+                isinstance(error, InputError) if role == "protocol" else str(error).startswith(f"{name}.")
+            )
             if not (log.fault or refused):
                 raise
-            log.fault = log.fault or str(error).removeprefix(f"{name}.")
+            log.fault = log.fault or str(error).removeprefix(f"{name}." * (role != "protocol"))
+        else:
+            if role == "protocol":
+                log.deeds.append((setup.scenario.duration, f"had sent {journal.counts['messages']} messages"))
+                log.fault = _cannot_return(vars(journal.protocol)["_subject"])
         yield log
 
 
-def _try(role: str, subject: object, source: ScenarioSource) -> tuple[int, str | None]:
-    """How often it was asked, and its fault."""
+def _cannot_return(used: object) -> str | None:
+    """Says why a worker could not send back this copy, which has run."""
+    try:
+        send_back(used, io.BytesIO(), {})
+    except Exception as error:
+        return f"it ended with something that cannot be pickled, so no worker could return it ({error})"
+    return None
+
+
+def _try(role: str, subject: object, source: ScenarioSource) -> tuple[Counter[str], str | None]:
+    """How often each method was called, and the object's fault."""
     logs = []
     for log in _replications(role, subject, source):
         if log.fault:
-            return 0, log.fault
-        logs.append(log.answers)
-    if not logs[0]:
-        why = "no program is on offer" if role == "policy" else "no period ends at a station that it runs"
-        return 0, f"it was never asked, since {why}"
-    for first, second in zip_longest(*logs, fillvalue=(0.0, None)):
+            return log.calls, log.fault
+        logs.append(log.deeds)
+    if not log.calls:
+        return log.calls, f"it was never asked, since {_NEVER_ASKED[role]}"
+    for first, second in zip_longest(*logs, fillvalue=(0.0, "did nothing")):
         if first != second:
-            return 0, (
-                f"it does not repeat: at {first[0]:g} s it answered {first[1]!r}, and the next time "
-                f"{second[1]!r}. Seed its randomness, and keep all its state in the object"
+            mend = "Draw from a node's 'random'" if role == "protocol" else "Seed its randomness"
+            return log.calls, (
+                f"it does not repeat: at {first[0]:g} s it {first[1]}, and the next time it {second[1]}. "
+                f"{mend}, and keep all its state in the object"
             )
-    return len(logs[0]), None
+    return log.calls, None
 
 
 def _check(role: str, subject: Any, scenario: ScenarioSource | None) -> str:
     if subject is None:
         raise InputError(f"{role}: pass your own object, not None")
     # It refuses a class, a missing, misnamed or malformed method, or a bad period, as a run does.
-    make_job(load(_troubled(1e-9)), "simpy", "simpy", **{role: subject})
+    if role == "protocol":
+        check_hooks({role: subject})
+    else:
+        make_job(load(_troubled(1e-9)), "simpy", "simpy", **{role: subject})
     name, faults = type(subject).__name__, []
+    notes = [f"Note: {same_draws(role, subject)}"] if holds_generator(subject) else []
     try:
         copy.deepcopy(subject)
     except Exception as error:
@@ -139,10 +217,21 @@ def _check(role: str, subject: Any, scenario: ScenarioSource | None) -> str:
     if not faults:
         parcel = pack(subject)
         sources = _samples(role, subject) if scenario is None else {"your scenario": scenario}
+        untried = {hook for hook in NEEDED[role] if getattr(subject, hook, None)}
         for label, source in sources.items():
-            asked, fault = _try(role, subject, source)
-            tried.append(f"{asked:,} answers in {label}")
+            calls, fault = _try(role, subject, source)
+            untried -= calls.keys()
+            if fault and label == _LOSSY and "waits for ever" in fault and not faults:
+                # Many a protocol is written for messages that always arrive.
+                notes.append(f"Note: It relies on every message arriving. In {label}, {fault}.")
+                continue
+            asked = sum(calls[hook] for hook in NEEDED[role])
+            tried.append(f"{asked:,} {'calls' if role == 'protocol' else 'answers'} in {label}")
             faults += [f"In {label}, {fault}."] if fault else []
+            if fault and role == "protocol":
+                break
+        if untried and not faults:
+            notes.append(f"Note: No job came to {' or '.join(sorted(untried))}, so that was not tried.")
         if faults and scenario is None:
             faults.append(f"If it is meant for one scenario, pass that: check_{role}({role}, scenario).")
         if parcel.changed:
@@ -150,7 +239,6 @@ def _check(role: str, subject: Any, scenario: ScenarioSource | None) -> str:
                 "It changed variables of its class, its module or a function, which all its copies share, so "
                 "one replication would leak into the next. Keep that state in attributes set by __init__."
             )
-    notes = [f"Note: {same_draws(role, subject)}"] if holds_generator(subject) else []
     if faults:
         raise InputError("\n- ".join([f"{name} does not conform:", *faults, *notes]))
     return "\n".join([f"{name} conforms: {' and '.join(tried)}.", *notes])
@@ -197,3 +285,23 @@ def check_controller(controller: Controller, scenario: ScenarioSource | None = N
     'Still conforms: 9 answers in a sample stream.'
     """
     return _check("controller", controller, scenario)
+
+
+def check_protocol(protocol: object, scenario: ScenarioSource | None = None) -> str:
+    """Checks a protocol as `check_policy` does a policy, and returns or raises likewise.
+
+    Args:
+        protocol: Your object, or the name of a shipped one.
+        scenario: By default, four stations with neighbours and a cloud: in rounds, in a stream, and in a
+            stream with lost messages and an outage. A task that waits for ever only there gets a note.
+
+    >>> import mecnet
+    >>> class Patient:
+    ...     def task(self, task):
+    ...         yield task.receive()
+    >>> mecnet.check_protocol(Patient())
+    Traceback (most recent call last):
+    mecnet.errors.InputError: Patient does not conform:
+    - In sample rounds, ...waits for ever...
+    """
+    return _check("protocol", shipped(protocol) if isinstance(protocol, str) else protocol, scenario)

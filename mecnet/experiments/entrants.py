@@ -1,13 +1,18 @@
-"""The policies and controllers that a batch runs, users' and built-in, and each one's piece of work."""
+"""The policies, controllers and protocols that a batch runs, and each one's piece of work."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Generic, TypeVar
 
-from mecnet.errors import InputError
-from mecnet.experiments.overriding import ROLES, chosen, replicated
+from mecnet.errors import InputError, suggest
+from mecnet.experiments.overriding import ROLES, built_in, chosen, replicated
+from mecnet.experiments.recipes import Recipe
 from mecnet.experiments.running import Job, make_job
+from mecnet.model.hooks import check_hooks
+from mecnet.model.jobs import with_shared_band
+from mecnet.protocols import SHIPPED
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.sweeps import Scenarios
 from mecnet.workers.parcels import Parcel, pack
@@ -16,24 +21,48 @@ from mecnet.workers.pools import for_travel
 T = TypeVar("T")
 
 Entrant = Parcel | str | None
-"""A user's object, the name of a built-in one, or None for the scenario's own."""
+"""A user's object, the name of a built-in one, or None for the scenario's own.
+
+In the place of a protocol, a name is that of a built-in policy, which runs without one.
+"""
+
+_NO_MESSAGES = (
+    "In rounds the scenario's [protocol] table applies only to a protocol. What runs without one sends no "
+    "messages, so it meets no latency, loss or limit on admission."
+)
+_HANDSHAKE = (
+    "Built-in policies ask a station before they offload, with the latency and losses of the scenario's "
+    "[protocol] table. A protocol that decides for its tasks sends only its own messages."
+)
 
 
-def enter(role: str, given: object) -> Entrant:
-    """Packs a user's object for the workers; a name or None stays. `role` is "policy" or "controller"."""
-    if isinstance(given, type):
-        raise InputError(f"{role}: pass an object, not a class: {given.__name__}()")
-    return given if given is None or isinstance(given, str) else pack(given)
+def recipe_for(role: str, given: object, *, swept: bool = False) -> Recipe | str | None:
+    """Returns how to make a user's object; a built-in name or None stays. A class must be `swept`."""
+    if role == "protocol" and isinstance(given, str):
+        if given not in (known := [*SHIPPED, *built_in("policy")]):
+            raise InputError(
+                f"protocol: '{given}' is neither a shipped protocol nor a policy; {suggest(given, known)}"
+            )
+        given = partial(SHIPPED[given]) if given in SHIPPED else given
+    if isinstance(given, type) and not swept:
+        check_hooks({role: given})
+    return given if given is None or isinstance(given, str) else Recipe(role, given)
 
 
-def enter_named(role: str, given: Mapping[Any, object]) -> dict[str, Entrant]:
+def enter(recipe: Recipe | str | None, arguments: Mapping[str, Any]) -> Entrant:
+    """Makes a user's object with these arguments, and packs it for the workers. A name or None stays."""
+    return pack(recipe.make(arguments)) if isinstance(recipe, Recipe) else recipe
+
+
+def check_names(role: str, given: Mapping[Any, object]) -> None:
     if not given or not all(isinstance(name, str) and name.strip() for name in given):
         raise InputError(f'{role}: give each one a name, as in {{"mine": Mine(), "usual": None}}')
-    return {name: enter(role, entrant) for name, entrant in given.items()}
 
 
 def _in_place_of(scenario: Scenario, role: str, entrant: Entrant) -> dict[str, Any]:
     """Returns the changes of keys that put this entrant in place of the scenario's policy or controller."""
+    if role == "protocol":
+        return _in_place_of(scenario, "policy", entrant) if isinstance(entrant, str) else {}
     usual = chosen(scenario, role)
     name = ROLES[role].neutral[0] if isinstance(entrant, Parcel) else entrant or usual
     return {} if name == usual else ROLES[role].switch(scenario, name)
@@ -65,35 +94,61 @@ class Work(Generic[T]):
             return self.action(replace(self.job, code=objects))
 
 
-def make_entry(
-    scenarios: Scenarios,
-    changes: Mapping[str, Any],
-    engine: str | None,
-    sole: Mapping[str, Entrant],
-    rivals: Mapping[str, Entrant],
-    beside_users: bool = False,
-) -> Entry:
-    """Makes one run of a batch. By role, `sole` is what all run with, and `rivals` this one's among several.
+class Entries:
+    """Makes a batch's runs, so that those with and without the user's objects meet the same conditions.
 
-    A run `beside_users` gets the replications that a user's code gets, so that all meet the same tasks.
+    `parcels` has all of those objects, each with its role. `notes` gathers what had to differ all the same.
     """
-    scenario = scenarios.make(changes)
-    room: dict[str, Any] = {}
-    for role, entrant in {**{r: e for r, e in sole.items() if isinstance(e, str)}, **rivals}.items():
-        room |= _in_place_of(scenario, role, entrant)
-    if room:
-        scenario = scenarios.make({key: value for key, value in changes.items() if key not in room} | room)
-    parcels = {role: one for role, one in {**sole, **rivals}.items() if isinstance(one, Parcel)}
-    objects: dict[str, Any] = {role: parcel.original for role, parcel in parcels.items()}
-    return Entry(
-        make_job(replicated(scenario) if beside_users else scenario, engine, "fast", **objects), parcels
-    )
+
+    def __init__(
+        self, scenarios: Scenarios, engine: str | None, parcels: Iterable[tuple[str, Parcel]]
+    ) -> None:
+        self._scenarios, self._engine = scenarios, engine
+        kinds = {(role, type(parcel.original)): parcel.original for role, parcel in parcels}
+        self._protocols = [one for (role, _), one in kinds.items() if role == "protocol"]
+        self.has_own_code = bool(kinds)
+        self.notes: dict[str, None] = {}
+
+    def scenario(self, changes: Mapping[str, Any]) -> Scenario:
+        """Returns the scenario with the replications that a user's code gets, and the band that it shares."""
+        scenario = self._scenarios.make(changes)
+        for protocol in self._protocols:
+            scenario = with_shared_band(scenario, protocol)
+        return replicated(scenario) if self.has_own_code else scenario
+
+    def make(
+        self, changes: Mapping[str, Any], sole: Mapping[str, Entrant], rivals: Mapping[str, Entrant]
+    ) -> Entry:
+        """Makes one run. By role, `sole` is what all run with, and `rivals` this one's among several."""
+        scenario = self.scenario(changes)
+        room: dict[str, Any] = {}
+        for role, entrant in {**{r: e for r, e in sole.items() if isinstance(e, str)}, **rivals}.items():
+            room |= _in_place_of(scenario, role, entrant)
+        if room:
+            scenario = self.scenario({key: value for key, value in changes.items() if key not in room} | room)
+        parcels = {role: one for role, one in {**sole, **rivals}.items() if isinstance(one, Parcel)}
+        if baseline := bool(self._protocols) and "protocol" not in parcels:
+            scenario = self._without_protocol(scenario)
+        objects: dict[str, Any] = {role: parcel.original for role, parcel in parcels.items()}
+        return Entry(make_job(scenario, self._engine, "fast", baseline=baseline, **objects), parcels)
+
+    def _without_protocol(self, scenario: Scenario) -> Scenario:
+        """Returns the scenario for a baseline of the batch's protocols, and notes how its messages differ."""
+        if not (table := scenario.settings.protocol):
+            return scenario
+        costs = table.latency or table.loss or table.request_loss
+        if scenario.process == "rounds":
+            if costs or table.admission is not None:
+                self.notes[_NO_MESSAGES] = None
+            return scenario.with_key("protocol", None)
+        if costs and any(getattr(protocol, "task", None) for protocol in self._protocols):
+            self.notes[_HANDSHAKE] = None
+        return scenario
 
 
 def shared_state_warnings(parcels: Iterable[Parcel]) -> Iterator[str]:
-    for parcel in parcels:
-        if parcel.changed:
-            yield (
-                f"{parcel.name} changed variables of its class or module as it ran. If it decides by them, "
-                "its results depend on what ran before; keep its state in the object itself."
-            )
+    for name in dict.fromkeys(parcel.name for parcel in parcels if parcel.changed):
+        yield (
+            f"{name} changed variables of its class or module as it ran. If it decides by them, "
+            "its results depend on what ran before; keep its state in the object itself."
+        )

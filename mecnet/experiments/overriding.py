@@ -13,6 +13,7 @@ from mecnet.errors import InputError
 from mecnet.model.hooks import OwnCode
 from mecnet.model.jobs import with_shared_band
 from mecnet.scenario import schema
+from mecnet.scenario.keys import argument_of
 from mecnet.scenario.model import Scenario
 
 REPLICATIONS = 10
@@ -86,6 +87,16 @@ def refuse_changes(changes: Mapping[str, object], role: str) -> None:
         refuse_keys((key for key, value in changes.items() if value not in (None, room.get(key))), role)
 
 
+def refuse_arguments(changes: Mapping[str, object]) -> None:
+    """Refuses an override of a constructor's argument, which is a key only in a sweep's table."""
+    for key in changes:
+        if argument := argument_of(key):
+            raise InputError(
+                f"--set {key}: give the argument to the {argument.role} itself, as in --{argument.role} "
+                f"'mine.py:Mine({argument.name}=…)', or sweep it with sweep.{key}=[…]"
+            )
+
+
 def refuse_keys(keys: Iterable[str], role: str, prefix: str = "") -> None:
     """Raises `InputError` if a user's object overrides one of these keys."""
     for key in keys:
@@ -134,6 +145,12 @@ def _cautions(scenario: Scenario, code: OwnCode) -> Iterator[str]:
         yield (
             f"{type(code['controller']).__name__} takes the place of the scenario's controller, so "
             "controller.kind, period and horizon are not used."
+        )
+    sharing = scenario.settings.station.sharing
+    if getattr(code.get("protocol"), "share_cpu", None) and sharing != "processor":
+        yield (
+            f"{type(code['protocol']).__name__}.share_cpu takes the place of station.sharing = '{sharing}', "
+            "which only the plan still assumes."
         )
     if scenario.replications > 1 or scenario.settings.run.precision:
         yield from (same_draws(role, one) for role, one in code.items() if holds_generator(one))

@@ -16,6 +16,7 @@ from mecnet.errors import InputError, writing_to
 from mecnet.experiments.beliefs import compare_beliefs
 from mecnet.experiments.emulating import Emulator, Watch, choose_engine
 from mecnet.experiments.overriding import overridden_by
+from mecnet.experiments.recipes import shipped
 from mecnet.experiments.result import Copies, Result
 from mecnet.experiments.spreading import Spread, Workers, open_workers, why_one_core
 from mecnet.model.hooks import OwnCode, check_hooks
@@ -74,6 +75,7 @@ def make_job(
     """
     if speed is not None and not _positive(speed):
         raise InputError(f"--realtime: the speed must be a number above 0, not {speed}")
+    protocol = shipped(protocol) if isinstance(protocol, str) else protocol
     given = {"policy": policy, "controller": controller, "protocol": protocol}
     check_hooks(code := {role: one for role, one in given.items() if one is not None})
     with naming(scenario.document.label):
@@ -209,7 +211,8 @@ def run(
         scenario: Anything that `load` takes.
         engine: "simpy" (the default) or "fast".
         policy, controller, protocol: Your own, in place of the scenario's behaviour. They run in 10
-            independent replications, unless the scenario sets `run.replications`.
+            independent replications, unless the scenario sets `run.replications`. A protocol may also be
+            the name of a shipped one.
         realtime: Paces the run, at that many emulated seconds to a second.
         out: A folder to write the result straight to, as `Result.save` would.
         force: Replaces an earlier result there.

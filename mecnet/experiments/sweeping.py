@@ -9,8 +9,10 @@ from typing import Any
 
 from mecnet.checksum import require_unchanged
 from mecnet.errors import InputError
-from mecnet.experiments.entrants import Entrant, Entry, enter, enter_named, make_entry, shared_state_warnings
-from mecnet.experiments.overriding import ROLES, refuse_changes, refuse_keys
+from mecnet.experiments.entrants import Entrant, Entries, Entry, check_names, shared_state_warnings
+from mecnet.experiments.lineup import Lineup
+from mecnet.experiments.overriding import ROLES, refuse_arguments, refuse_changes, refuse_keys
+from mecnet.experiments.recipes import Maker
 from mecnet.experiments.result import SweepResult, open_sweep
 from mecnet.experiments.running import Job, perform
 from mecnet.files.source import Source
@@ -21,6 +23,7 @@ from mecnet.results.points import Finished, Outcome, open_store, summarise_sweep
 from mecnet.results.rows import point_rows
 from mecnet.results.writing import own_logic_note
 from mecnet.scenario.document import Document, Overrides, parse_overrides
+from mecnet.scenario.keys import argument_of
 from mecnet.scenario.loading import ScenarioSource, naming, open_document
 from mecnet.scenario.sweeps import (
     Axis,
@@ -60,18 +63,21 @@ class _Batch:
         engine: str | None,
         logic: Mapping[str, object],
     ) -> None:
-        self._document, self._changes, self._engine = document, changes, engine
-        self._named = {
-            role: enter_named(role, given) for role, given in logic.items() if isinstance(given, Mapping)
-        }
-        self._sole = {role: enter(role, given) for role, given in logic.items() if role not in self._named}
-        more = tuple(Axis((role,), tuple((name,) for name in names)) for role, names in self._named.items())
+        self._document, self._changes = document, changes
+        named = {role: given for role, given in logic.items() if isinstance(given, Mapping)}
+        for role, given in named.items():
+            check_names(role, given)
+        more = tuple(Axis((role,), tuple((name,) for name in names)) for role, names in named.items())
         self.axes = read_axes(document, over, more)
         self._scenario_axes = self.axes[: len(self.axes) - len(more)]
-        self.parcels = [one for role in logic for one in self._entrants(role) if isinstance(one, Parcel)]
-        self._check_keys()
         self.points, self.units = expand(self.axes)
-        self._scenarios = Scenarios(document)
+        swept = [key for axis in self._scenario_axes for key in axis.keys]
+        self._lineups = [Lineup(role, given, swept) for role, given in logic.items()]
+        self._entrants = {lineup.role: lineup.make_all(self.points) for lineup in self._lineups}
+        own = [(role, one) for role in logic for one in self._entrants[role] if isinstance(one, Parcel)]
+        self.parcels = [parcel for _, parcel in own]
+        self._check_keys(swept)
+        self.entries = Entries(Scenarios(document), engine, own)
         self.keys = [""] * len(self.points)
         sources = {}
         for i in checking_order(self.axes):
@@ -81,40 +87,38 @@ class _Batch:
             sources[i] = entry.job.scenario.sources
         self.sources: dict[str, Source] = {k: v for i in sorted(sources) for k, v in sources[i].items()}
 
-    def _entrants(self, role: str) -> list[Entrant]:
-        return list(self._named[role].values()) if role in self._named else [self._sole[role]]
-
-    def _check_keys(self) -> None:
-        swept = [key for axis in self._scenario_axes for key in axis.keys]
+    def _check_keys(self, swept: list[str]) -> None:
         if both := next((key for key in swept if key in self._changes), None):
             raise InputError(f"--set {both}: this key is swept; set sweep.{both}=[…] to change its values")
-        for role in ROLES:
-            entrants = self._entrants(role)
-            with naming(self._document.label):
+        protocols = self._entrants["protocol"]
+        policies_named = any(isinstance(one, str) for one in protocols)
+        if policies_named and any(self._entrants["policy"]):
+            raise InputError(
+                "protocol: names a built-in policy, and so does policy; use None for no protocol"
+            )
+        with naming(self._document.label):
+            for role in ROLES:
+                entrants = self._entrants[role]
                 if any(isinstance(entrant, Parcel) for entrant in entrants):
                     refuse_keys(swept, role, "sweep.")
                 if all(isinstance(entrant, Parcel) for entrant in entrants):
                     refuse_changes(self._changes, role)
-                if any(entrants) and ROLES[role].choice in swept:
+                if (any(entrants) or (role == "policy" and policies_named)) and ROLES[role].choice in swept:
                     raise InputError(f"sweep.{ROLES[role].choice}: the {role} is named already; remove one")
 
     def entry(self, point: SweepPoint) -> Entry:
-        rivals = {role: named[point.changes[role]] for role, named in self._named.items()}
-        changes = {key: value for key, value in point.changes.items() if key not in rivals}
+        sole: dict[str, Entrant] = {}
+        rivals: dict[str, Entrant] = {}
+        for lineup in self._lineups:
+            (rivals if lineup.named else sole)[lineup.role] = lineup.at(point)
+        changes = {k: v for k, v in point.changes.items() if k not in rivals and not argument_of(k)}
         try:
-            return make_entry(
-                self._scenarios,
-                {**self._changes, **changes},
-                self._engine,
-                self._sole,
-                rivals,
-                bool(self.parcels),
-            )
+            return self.entries.make({**self._changes, **changes}, sole, rivals)
         except InputError as error:
             raise InputError(f"{error}\nat the sweep's point {describe_point(point.changes)}") from None
 
     def to_toml(self) -> bytes:
-        named = [name for role in ROLES for name in self._entrants(role) if isinstance(name, str)]
+        named = [name for entrants in self._entrants.values() for name in entrants if isinstance(name, str)]
         note = own_logic_note(*(parcel.original for parcel in self.parcels), *named)
         return (
             note + sweep_to_toml(self._document, self._changes, self._scenario_axes, self.sources)
@@ -136,22 +140,26 @@ def sweep(
     jobs: int | None = None,
     scheduler: str | None = None,
     engine: str | None = None,
-    policy: Policy | Mapping[str, Policy | str | None] | None = None,
-    controller: Controller | Mapping[str, Controller | str | None] | None = None,
+    policy: Policy | Maker | str | Mapping[str, Policy | Maker | str | None] | None = None,
+    controller: Controller | Maker | str | Mapping[str, Controller | Maker | str | None] | None = None,
+    protocol: object | None = None,
     progress: Progress = silent,
 ) -> SweepResult:
     """Runs a scenario at many points. A point that fails raises nothing: see the result's `failures`.
 
     Args:
         scenario: Anything that `load` takes.
-        over: Shaped like a `[sweep]` table, which it replaces.
+        over: Shaped like a `[sweep]` table, which it replaces. The key `protocol.args.NAME` varies an
+            argument of your protocol's constructor, and likewise `policy.args.NAME` and
+            `controller.args.NAME`.
         out: A folder. Points are stored there as they end, and only the missing ones are run.
         overrides: As in `load`, for every point.
         jobs: The number of local processes; by default, all cores.
         scheduler: The address of a Dask scheduler, to run there instead.
         engine: "simpy" or "fast"; by default "fast" wherever it can serve.
-        policy, controller: Your own, for every point. A dict makes one more axis, each of whose values is an
-            object, the name of a built-in one, or None for the scenario's own.
+        policy, controller, protocol: Your own, for every point; to vary its arguments, best its class or a
+            `functools.partial`. A dict makes one more axis, each of whose values is such an object, the name
+            of a built-in or shipped one, or None for the scenario's own behaviour.
         progress: Called with (stage, done, total).
 
     >>> import mecnet
@@ -161,13 +169,14 @@ def sweep(
     {'none': False, 'usual': True}
     """
     require_unchanged()
-    changes = parse_overrides(overrides)
+    refuse_arguments(changes := parse_overrides(overrides))
     document = open_document(scenario, changes)
     with naming(document.label):
         document = document.changed(
             {key: changes.pop(key) for key in list(changes) if key.split(".")[0] == "sweep"}
         )
-    batch = _Batch(document, over, changes, engine, {"policy": policy, "controller": controller})
+    logic = {"policy": policy, "controller": controller, "protocol": protocol}
+    batch = _Batch(document, over, changes, engine, logic)
     points, keys, toml = batch.points, batch.keys, batch.to_toml()
     with (
         open_pool(jobs, scheduler, progress) as pool,
@@ -194,8 +203,9 @@ def sweep(
             progress("Sweeping", count, len(missing))
         outcomes = [done[key] for key in keys]
         summary = summarise_sweep(batch.axes, batch.units, points, outcomes, batch.sources)
-        summary.update(reused=reused, hashes=keys)
-        summary["warnings"] += shared_state_warnings(batch.parcels)
+        own_code = list(dict.fromkeys(parcel.name for parcel in batch.parcels))
+        summary.update(own_code=own_code, reused=reused, hashes=keys)
+        summary["warnings"] += [*batch.entries.notes, *shared_state_warnings(batch.parcels)]
         if store.earlier and {*store.earlier}.isdisjoint(keys):
             summary["warnings"].append(
                 "These results replace those of a different sweep in this folder. Its points are kept, "

@@ -3,11 +3,13 @@
 from dataclasses import dataclass, replace
 
 from mecnet.analysis.measure.estimates import Estimate, share_interval
+from mecnet.analysis.measure.measurements import Measurements
 from mecnet.analysis.measure.paired import Units
 from mecnet.experiments.emulating import Emulator
 from mecnet.experiments.running import Job
 from mecnet.model.records import counts_energy
-from mecnet.results.contests import MEASURES
+from mecnet.results.contests import MEASURES, PERCENTILES
+from mecnet.results.rows import metric_column
 from mecnet.results.summary import summarise
 from mecnet.threads import one_thread
 
@@ -24,13 +26,17 @@ _BESIDE_THE_POINT = (
 
 @dataclass(frozen=True)
 class EntrantRun:
-    """One entrant's `means`, and the sums behind them in each of the `units`, whose kind is `unit`."""
+    """One entrant's `means`, and the sums behind them in each of the `units`, whose kind is `unit`.
+
+    A percentile's units are the sections of its histogram. `priced` is whether the stations ask for anything.
+    """
 
     engine: str
     means: dict[str, Estimate | None]
     unit: str
     units: dict[str, Units]
     widening: float
+    priced: bool
     warnings: list[str]
 
     @property
@@ -40,29 +46,40 @@ class EntrantRun:
     def by_replication(self, replications: int) -> "EntrantRun":
         """Joins the stretches of each replication into one unit."""
         joined = {
-            name: units.joined(replications) if len(units.x) > replications else units
+            name: units.joined(replications)
+            if len(units.x) > replications and name not in PERCENTILES
+            else units
             for name, units in self.units.items()
         }
         return replace(self, unit="replication", units=joined)
 
 
 @one_thread()
-def run_trial(job: Job) -> EntrantRun:
-    measured = Emulator(job.set_up(), job.engine).run()
+def run_trial(job: Job, by_replication: bool = False) -> EntrantRun:
+    """Runs one entrant. Its percentiles rest on replications if it is to be paired `by_replication`."""
+    setup = job.set_up()
+    measured = Emulator(setup, job.engine).run(Measurements(setup, by_replication=by_replication))
     summary, tally = summarise(measured, job.engine), measured.tally
     devices = summary["devices"]
-    means = {
+    means: dict[str, Estimate | None] = {
         "cost": devices["cost"],
         "delay": devices["delay"],
         "offload_probability": share_interval(tally.sample(tally.whole, "offload_probability")),
+        "split": share_interval(tally.sample(tally.whole, "split")),
         "profit": summary["profit"],
         "missed_deadlines": devices["missed_deadlines"],
         "dropped": tally.share("dropped"),
         "energy": devices["energy"],
     }
-    units = {name: tally.units(measure.ratio) for name, measure in MEASURES.items()}
+    units = {name: tally.units(measure.ratio) for name, measure in MEASURES.items() if measure.ratio}
+    for name, level in PERCENTILES.items():
+        means[name], units[name] = tally.percentile(level), tally.percentile_units(level)
+    for name, mean in summary["metrics"].items():
+        means[metric_column(name)] = mean and {"mean": mean["mean"], "low": mean["low"], "high": mean["high"]}
+        units[metric_column(name)] = measured.metrics.units(name)
+    priced = bool(summary["revenue"]) or any((plan.price > 0).any() for plan in setup.plans)
     warnings = [warning for warning in summary["warnings"] if not warning.startswith(_BESIDE_THE_POINT)]
     if counts_energy(job.scenario) and devices["energy"] is None and devices["delay"]:
         needed = "devices.kappa" if job.scenario.knows_power else "the devices' power"
         warnings.append(f"Energy is unknown, and cannot be compared, since a part of it needs {needed}.")
-    return EntrantRun(job.engine, means, _UNITS[tally.unit], units, tally.widening, warnings)
+    return EntrantRun(job.engine, means, _UNITS[tally.unit], units, tally.widening, priced, warnings)

@@ -8,21 +8,29 @@ from typing import TYPE_CHECKING, Any
 from mecnet.analysis.measure.estimates import Estimate
 from mecnet.report.latex import escape
 from mecnet.report.phrases import is_lopsided, marked, old_meanings
-from mecnet.results.contests import MEASURES, Contest, EntrantResult
+from mecnet.results.contests import PERCENTILES, Contest, EntrantResult, measure_of
+from mecnet.results.rows import metric_in
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_COLUMNS = 3
+_COLUMNS, _MOST_METRICS = 3, 8
 _UNKNOWN: dict[str, Any] = {"ha": "center", "va": "center", "size": 7, "backgroundcolor": "white"}
 
 
 def _scale(measure: str) -> float:
-    return 100.0 if MEASURES[measure].unit == "%" else 1.0
+    return 100.0 if measure_of(measure).unit == "%" else 1.0
 
 
 def _heading(contest: Contest, measure: str) -> str:
-    return marked(contest, measure, f"{MEASURES[measure].title} ({MEASURES[measure].unit})")
+    _, title, unit = measure_of(measure)
+    return marked(contest, measure, f"{title} ({unit})" if unit else " ".join(title.split()))
+
+
+def _shown(contest: Contest) -> list[str]:
+    """Lists the measures that tables and the figure have room for."""
+    metrics = [name for name in contest["measures"] if metric_in(name) is not None]
+    return [name for name in contest["measures"] if name not in metrics[_MOST_METRICS:]]
 
 
 def estimate_cell(estimate: Estimate | None, scale: float, sign: str = "", latex: bool = False) -> str:
@@ -93,22 +101,28 @@ def caption(contest: Contest) -> str:
     else:
         spread = "no intervals, from one replication"
     results, measures = contest["results"], contest["measures"]
-    old = old_meanings(contest)
+    old, left_out = old_meanings(contest), len(measures) - len(_shown(contest))
+    tails = [one["means"].get(name) for one in results for name in PERCENTILES]
+    has_intervals = any(one["means"].get("delay") and units > 1 for one in results)
     notes = {
+        "A device's cost includes its payment.": True,
         "Missed is a share of the tasks that have a deadline.": "missed_deadlines" in measures and not old,
-        "Cost and delay leave out dropped tasks.": "dropped" in measures,
+        f"Cost and delay{'s' * any(tails)} leave out dropped tasks.": "dropped" in measures,
+        "A percentile with no interval has too few tasks beyond it to give one.": has_intervals
+        and any(tail and tail["high"] is None for tail in tails),
         "A dash is a value that is unknown, not 0.": any(None in one["means"].values() for one in results),
-    } | dict.fromkeys(old, True)
-    return (
-        f"Means per task, and profit per {contest['profit_per']}, on the same tasks; {spread}. "
-        "A device's cost includes its payment." + "".join(f" {note}" for note, due in notes.items() if due)
+        f"results.csv has {left_out:,} more of the metrics.": left_out > 0,
+    } | dict.fromkeys([*contest.get("notes", ()), *old], True)
+    profit = f", and profit per {contest['profit_per']}," * ("profit" in measures)
+    return f"Means per task{profit} on the same tasks; {spread}." + "".join(
+        f" {note}" for note, due in notes.items() if due
     )
 
 
 def text_tables(contest: Contest) -> list[tuple[list[str], list[list[str]]]]:
     """The headers and rows of the means, and of the differences."""
-    headings = [_heading(contest, name) for name in contest["measures"]]
-    means, differences = _blocks(contest, contest["measures"], latex=False)
+    headings = [_heading(contest, name) for name in _shown(contest)]
+    means, differences = _blocks(contest, _shown(contest), latex=False)
     return [
         ([contest["compared"], *headings], means),
         ([f"less {contest['baseline']}", *headings], differences),
@@ -118,8 +132,8 @@ def text_tables(contest: Contest) -> list[tuple[list[str], list[list[str]]]]:
 def latex_table(contest: Contest) -> str:
     """A float to `\\input`. Measures go three to a row, to fit a page."""
     lines = [r"\begin{table}", r"\centering\footnotesize", rf"\caption{{{escape(caption(contest))}}}"]
-    for first in range(0, len(contest["measures"]), _COLUMNS):
-        measures = contest["measures"][first : first + _COLUMNS]
+    for first in range(0, len(_shown(contest)), _COLUMNS):
+        measures = _shown(contest)[first : first + _COLUMNS]
         means, differences = _blocks(contest, measures, latex=True)
         head = [contest["compared"].capitalize(), *(escape(_heading(contest, name)) for name in measures)]
         title = rf"\emph{{Paired difference from}} {escape(contest['baseline'])}"
@@ -132,18 +146,23 @@ def latex_table(contest: Contest) -> str:
 
 
 def differences_figure(contest: Contest) -> "Figure":
-    """A panel for each measure, and in it a row for each rival of the baseline."""
+    """A panel for each measure, and in it a row for each rival of the baseline.
+
+    A metric that the baseline lacks has no differences from it, so its panel shows the means.
+    """
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
     from mecnet.report.figures import style
 
-    others, measures, baseline = _others(contest), contest["measures"], contest["baseline"]
+    others, measures, baseline = _others(contest), _shown(contest), contest["baseline"]
+    usual = next(result["means"] for result in contest["results"] if result["name"] == baseline)
     rows, unbounded = math.ceil(len(measures) / 2), False
     figure = Figure(figsize=(2 * style.WIDTH, 0.3 + rows * (0.55 + 0.15 * len(others))))
     panels = figure.subplots(rows, 2, sharey=True, squeeze=False).ravel()
     for axes, measure in zip(panels, measures, strict=False):
-        changes = [result["differences"][baseline][measure] for result in others]
+        plain = metric_in(measure) is not None and usual[measure] is None
+        changes = [(one["means"] if plain else one["differences"][baseline])[measure] for one in others]
         means, reach = (_scale(measure) * values for values in style.whiskers(changes))
         axes.axvline(0, color=style.GREY, linewidth=0.7)
         for row, result in enumerate(others):
@@ -151,11 +170,18 @@ def differences_figure(contest: Contest) -> "Figure":
             unbounded |= (hollow := math.isnan(reach[:, row].sum()) and changes[row] is not None)
             look = {"color": colour, "marker": marker, "markerfacecolor": "white" if hollow else colour}
             if changes[row] is None:
-                axes.annotate("unknown", (0.5, row), xycoords=axes.get_yaxis_transform(), **_UNKNOWN)
+                word = "unknown" if metric_in(measure) is None else "not recorded"
+                axes.annotate(word, (0.5, row), xycoords=axes.get_yaxis_transform(), **_UNKNOWN)
             axes.errorbar(means[row], row, xerr=reach[:, [row]], elinewidth=0.9, capsize=3, ms=3, **look)
         axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         axes.grid(axis="y", color="#e4e4e4", linewidth=0.5)
-        axes.set_title(_heading(contest, measure).replace("(%)", "(percentage points)"), loc="left", pad=2)
+        title = _heading(contest, measure)
+        title = (
+            title.replace("(%)", "(percentage points)")
+            if metric_in(measure) is None
+            else style.short(title, 24)
+        )
+        axes.set_title(title + ": the mean itself" * plain, loc="left", pad=2)
     for axes in panels[len(measures) :]:
         axes.remove()
     panels[0].set_yticks(

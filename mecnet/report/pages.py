@@ -82,6 +82,7 @@ def draw_sweep(source: Path, target: Path) -> None:
     summary, table = read_sweep(source)
     figures = {
         "outcomes": sweeps.outcomes,
+        "metrics": sweeps.metrics,
         "delay": sweeps.delays,
         "error": sweeps.errors,
         "transient": sweeps.transient_errors,

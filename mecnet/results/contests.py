@@ -1,19 +1,19 @@
-"""`comparison.json`: several policies or controllers on the same tasks, and the tables made from it."""
+"""`comparison.json`: policies, protocols or controllers on the same tasks, and the tables made from it."""
 
 from pathlib import Path
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 from mecnet.analysis.measure.estimates import Estimate
 from mecnet.results.folders import to_json
-from mecnet.results.rows import Row, interval_columns, to_csv
+from mecnet.results.rows import Row, interval_columns, metric_in, to_csv
 
 FILE = "comparison.json"
 
 
 class Measure(NamedTuple):
-    """`ratio` is its name in a tally. A measure with the unit "%" is a share, stored as a fraction."""
+    """`ratio` is its name in a tally, if it is a mean. One in "%" is a share, stored as a fraction."""
 
-    ratio: str
+    ratio: str | None
     title: str
     unit: str
 
@@ -21,16 +21,25 @@ class Measure(NamedTuple):
 MEASURES = {
     "cost": Measure("cost", "Device cost", "s"),
     "delay": Measure("delay", "Delay", "s"),
+    "p95": Measure(None, "Delay, p95", "s"),
+    "p99": Measure(None, "Delay, p99", "s"),
     "offload_probability": Measure("offload_probability", "At the edge", "%"),
+    "split": Measure("split", "Split", "%"),
     "profit": Measure("profit", "Profit", "s"),
     "missed_deadlines": Measure("missed", "Missed", "%"),
     "dropped": Measure("dropped", "Dropped", "%"),
     "energy": Measure("energy", "Energy", "J"),
 }
+PERCENTILES = {"p95": 0.95, "p99": 0.99}
+
+
+def measure_of(name: str) -> Measure:
+    """Describes a measure. A user's metric goes by its own name, and its unit is unknown."""
+    return MEASURES[name] if (metric := metric_in(name)) is None else Measure(None, metric, "")
 
 
 class EntrantResult(TypedDict):
-    """One policy or controller. `code` is the hash of a user's own, and None for a built-in one.
+    """One policy, protocol or controller. `code` is the hash of a user's own, and None for a built-in one.
 
     `differences` is by the other one's name, and then by measure: this one's mean less the other's.
     """
@@ -55,6 +64,7 @@ class Contest(TypedDict):
     measures: list[str]
     results: list[EntrantResult]
     skipped: dict[str, str]
+    notes: NotRequired[list[str]]
     warnings: list[str]
     readings: list[str]
     versions: dict[str, str]
@@ -62,7 +72,7 @@ class Contest(TypedDict):
 
 
 def mean_rows(contest: Contest) -> list[Row]:
-    """A row for each policy or controller."""
+    """A row for each entrant."""
     return [
         {contest["compared"]: result["name"]}
         | {k: v for name, mean in result["means"].items() for k, v in interval_columns(name, mean).items()}

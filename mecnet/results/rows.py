@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,20 @@ _TEXT = (
     "headline_about",
     *(f"verdict_{key}" for key in _OTHERS),
 )
-_WHOLE = ("cached", "tasks", "offloaded")
+_WHOLE = ("cached", "tasks", "offloaded", "served")
+_METRIC = "metric_"
+
+
+def metric_column(name: str) -> str:
+    """Names the column of a user's metric. A "_" after `wait_high` keeps it from the interval of `wait`."""
+    return _METRIC + name + "_" * bool(re.search(r"_(low|high)_*\Z", _METRIC + name))
+
+
+def metric_in(column: str) -> str | None:
+    """Returns the name of the metric whose mean is in this column, or None if it holds something else."""
+    if not column.startswith(_METRIC) or column.endswith(("_low", "_high")):
+        return None
+    return re.sub(r"(_(?:low|high)_*)_\Z", r"\1", column).removeprefix(_METRIC)
 
 
 def interval_columns(name: str, estimate: Estimate | None) -> Row:
@@ -76,6 +90,7 @@ def _row(summary: Summary, number: int) -> Row:
         **_percentiles("delay", program["delay"]),
         **interval_columns("missed_deadlines", program["missed_deadlines"]),
         **interval_columns("dropped", program["dropped"]),
+        **interval_columns("split", program["split"]),
         **interval_columns("energy", program["energy"]),
         **interval_columns("uplink_delay", program["uplink_delay"]),
         "predicted_uplink_delay": predicted.get("uplink_delay"),
@@ -95,12 +110,18 @@ def _row(summary: Summary, number: int) -> Row:
         "cached": len(prices),
         "tasks": program["tasks"],
         "offloaded": program["offloaded"],
+        "served": program["served"],
         "verdict": summary["verdicts"]["expected_m"]["outcome"],
         **{f"verdict_{key}": summary["verdicts"][key]["outcome"] for key in _OTHERS},
         "headline": summary["headline"]["outcome"],
         "headline_about": FORMULAS[about].title if about in FORMULAS else "measured",
         "pricing": summary["plan"]["pricing"],
         "engine": summary["engine"],
+        **{
+            column: end
+            for name, mean in summary["metrics"].items()
+            for column, end in interval_columns(metric_column(name), mean).items()
+        },
     }
 
 
@@ -127,8 +148,10 @@ def write_results(folder: Path, keys: Sequence[str], rows: Sequence[Row]) -> Non
     import pyarrow.parquet as pq
 
     usual = ("program", "price", "edge_delay", "expected_m", "queueing", "error", "profit")
-    columns = list(rows[0]) if rows else [*keys, *usual]
-
+    # Each point has only the metrics that its protocol recorded.
+    columns = list(dict.fromkeys(name for row in rows for name in row)) or [*keys, *usual]
+    columns.sort(key="warnings".__eq__)
+    rows = [dict.fromkeys(columns) | row for row in rows]
     kinds = dict.fromkeys(_TEXT, pa.string()) | dict.fromkeys(_WHOLE, pa.int64()) | dict.fromkeys(keys)
     arrays = {name: pa.array([row[name] for row in rows], kinds.get(name, pa.float64())) for name in columns}
     pq.write_table(pa.table(arrays), folder / "results.parquet")

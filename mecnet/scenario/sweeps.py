@@ -14,7 +14,7 @@ from mecnet.files.source import Source
 from mecnet.scenario import limits
 from mecnet.scenario.document import Document, plain
 from mecnet.scenario.fields import whole
-from mecnet.scenario.keys import look_up
+from mecnet.scenario.keys import argument_of, look_up
 from mecnet.scenario.loading import naming, resolve
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.schema import flatten
@@ -23,7 +23,7 @@ from mecnet.units import Bits, Kind, parse_quantity, parse_size
 _POINTS_KEPT = 4
 _RANGE_KEYS = ("from", "to", "points", "step", "scale")
 _TEXT_KEYS = (
-    "policy", "controller", "name", "file", "stations", "graph", "provider", "programs",
+    "policy", "controller", "protocol", "name", "file", "stations", "graph", "provider", "programs",
     "column", "sheet", "station",
 )  # fmt: skip
 _WHOLE_KEYS = (
@@ -65,6 +65,12 @@ class SweepPoint:
 
     values: dict[str, Any]
     changes: dict[str, Any]
+
+    def argument(self, key: str) -> Any:
+        """Returns what a constructor is given for this key, in which a quantity is its SI number."""
+        given = self.changes[key]
+        quantity = measure(given) if isinstance(given, str) else None
+        return quantity[0] if quantity and quantity[1] else given
 
 
 class _Readings(dict[object, Any]):
@@ -131,12 +137,21 @@ def _range(key: str, table: Mapping[str, Any]) -> list[Any]:
     if scale == "log" and min(start, stop) <= 0:
         raise ValueError("a log range must stay above 0")
     spaced = np.geomspace(start, stop, count) if scale == "log" else np.linspace(start, stop, count)
-    if key.rpartition(".")[2] in _WHOLE_KEYS:
+    if key.rpartition(".")[2] in _WHOLE_KEYS and not argument_of(key):
         return list(dict.fromkeys(round(value) for value in spaced.tolist()))
     # Rounded, so that a finer range meets the points that a coarser one has already stored.
     values = [float(f"{value:.12g}") for value in spaced]
+    if argument_of(key) and all(type(value) is int for value in given) and all(map(float.is_integer, values)):
+        return [int(value) for value in values]
     unit = decibels or next(iter(units), "")
     return [f"{value!r} {unit}" for value in values] if unit else values
+
+
+def _refuse_object(value: object) -> None:
+    raise ValueError(
+        f"a swept argument is a number, text or a list, not {value!r:.40}; for other values, make each "
+        'object yourself and name it, as in {"first": Mine(…), "second": Mine(…)}'
+    )
 
 
 def _axis(name: str, given: Any) -> Axis:
@@ -146,6 +161,8 @@ def _axis(name: str, given: Any) -> Axis:
         if not isinstance(values, list) or not values:
             raise ValueError("expected a list of values, or a range such as { from = 1, to = 9, points = 5 }")
         values = [None if value == "" else value for value in values]
+        if any(map(argument_of, keys)):
+            json.dumps(values, default=_refuse_object)
         if len(keys) == 1:
             return Axis(keys, tuple((value,) for value in values))
         steps = tuple(tuple(value) if isinstance(value, list) else (value,) * len(keys) for value in values)
@@ -178,7 +195,9 @@ def read_axes(
 
 def _shown(key: str, values: list[Any]) -> tuple[list[Any], str]:
     """One key's column of the results, all numbers or all text, and its unit."""
-    last, usual = key.rpartition(".")[2], look_up(key).unit.replace("1/s", "/s")
+    # An argument is the user's own, so its name says nothing of its kind, and None is a value.
+    last, removed = ("", "None") if argument_of(key) else (key.rpartition(".")[2], "default")
+    usual = look_up(key).unit.replace("1/s", "/s")
     if all(type(value) is int for value in values) or all(type(value) is bool for value in values):
         return values, usual
     measures = [m for m in map(measure, values) if m]
@@ -190,7 +209,7 @@ def _shown(key: str, values: list[Any]) -> tuple[list[Any], str]:
         written = max(unit for _, unit in measures)
         return [number for number, _ in measures], written if written == "W/Hz" else usual or written
     return [
-        "default" if v is None else v if isinstance(v, str) else json.dumps(v, sort_keys=True, default=str)
+        removed if v is None else v if isinstance(v, str) else json.dumps(v, sort_keys=True, default=str)
         for v in values
     ], ""
 

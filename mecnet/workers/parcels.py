@@ -1,4 +1,4 @@
-"""A user's policy or controller, packed for workers under a hash of exactly what they will run."""
+"""A user's policy, controller or protocol, packed for workers under a hash of exactly what they will run."""
 
 import hashlib
 import os
@@ -10,9 +10,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
+from types import GeneratorType
 from typing import IO, Any
 
 import cloudpickle
+import simpy
 
 from mecnet.errors import InputError
 from mecnet.workers.fingerprint import fingerprint_logic
@@ -152,17 +154,26 @@ def pack(logic: object) -> Parcel:
     return Parcel(name, digest, files, whole, pickled, logic, packer.copied if whole else [])
 
 
+class _Returning(cloudpickle.Pickler):  # type: ignore[misc]
+    """Writes text in place of the events and processes that a protocol has kept, which cannot travel."""
+
+    def reducer_override(self, part: object) -> Any:
+        if isinstance(part, simpy.Environment | simpy.Event | GeneratorType):
+            return str, (f"<{type(part).__name__} of a replication that has ended>",)
+        return super().reducer_override(part)
+
+
 def send_back(item: object, file: IO[bytes], parcels: Mapping[str, Parcel]) -> None:
     """Pickles what a worker has made, so that its objects will be of the user's own classes again."""
     places = {id(code): (role, i) for role, parcel in parcels.items() for i, code in enumerate(parcel.code)}
 
-    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    class Pickler(_Returning):
         """Writes a reference in place of each part that a parcel holds."""
 
         def persistent_id(self, part: object) -> tuple[str, int] | None:
             return places.get(id(part))
 
-    (Pickler if places else cloudpickle.Pickler)(file).dump(item)
+    (Pickler if places else _Returning)(file).dump(item)
 
 
 def read_back(file: IO[bytes], parcels: Mapping[str, Parcel]) -> Iterator[Any]:

@@ -110,3 +110,70 @@ def test_what_was_not_tried_does_not_pass():
     for wrong, message in ((Sound, "not a class"), (None, "not None")):
         with pytest.raises(mecnet.InputError, match=message):
             mecnet.check_policy(wrong)
+
+
+class AskFirst:
+    timeout = 0.2
+
+    def task(self, task):
+        task.send(task.station, "room?", bits=1000)
+        answer = yield task.receive(timeout=self.timeout)
+        yield task.run(task.places[-1] if self.is_yes(answer) else "local")
+
+    def is_yes(self, answer):
+        return answer and answer.body
+
+    def station(self, station):
+        assert len(station.neighbours) == 2
+        while True:
+            message = yield station.receive()
+            station.send(message.sender, station.load < 4)
+
+
+def counting_tasks():
+    count = [0]
+
+    def is_yes(self, answer):
+        count[0] += 1
+
+    return is_yes
+
+
+def opens_a_lock(self, device):
+    self.lock = threading.Lock()
+    yield device.receive()
+
+
+def records_luck(self, device):
+    device.record("luck", random.random())
+    yield device.receive()
+
+
+def test_a_sound_protocol_passes_and_one_that_needs_every_message_gets_a_note():
+    # The rounds have 4 stations, and 16 devices with 4 tasks each.
+    verdict = mecnet.check_protocol(AskFirst())
+    assert verdict.startswith("AskFirst conforms: 68 calls in sample rounds") and "Note" not in verdict
+    verdict, note = mecnet.check_protocol(like(AskFirst, timeout=None)).splitlines()
+    assert "lost messages" not in verdict and "relies on every message arriving" in note
+
+
+@pytest.mark.parametrize(
+    ("members", "message"),
+    [
+        ({"timeout": None, "station": None}, r"test_conformance.py:\d+, in AskFirst.task.* waits for ever"),
+        ({"is_yes": lambda self, answer: answer.body}, r"with lost messages.*py:\d+.*AttributeError"),
+        ({"is_yes": lambda self, answer: random.random() < 0.5}, "does not repeat.*a node's 'random'"),
+        ({"device": records_luck}, "does not repeat: at 0 s it recorded luck"),
+        ({"is_yes": counting_tasks()}, "all its copies share"),
+        ({"device": opens_a_lock}, "no worker could return it"),
+        ({"share_uplink": lambda self, jobs, band: [1] * len(jobs)}, r"test_conformance.py:\d+"),
+    ],
+)
+def test_a_protocols_fault_is_named(members, message):
+    with pytest.raises(mecnet.InputError, match=message):
+        mecnet.check_protocol(like(AskFirst, **members))
+
+
+def test_a_sharing_rule_that_met_no_job_is_not_passed_in_silence():
+    idle = like(AskFirst, is_yes=lambda self, answer: False, share_cpu=lambda self, jobs, cpu: 1 / 0)
+    assert "No job came to share_cpu" in mecnet.check_protocol(idle)

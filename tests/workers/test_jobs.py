@@ -5,12 +5,14 @@ from contextlib import nullcontext
 from functools import partial
 
 import pytest
+import simpy
 
 import mecnet
 from mecnet.experiments.running import make_job, run_job
 from mecnet.experiments.spreading import Workers
 from mecnet.workers.pickling import dumps
 from mecnet.workers.pools import Pool
+from tests.experiments.test_protocols import LINK
 from tests.support import POISSON
 
 FEW = {"run.replications": 3, "arrivals.duration": 100, "devices.count": 20}
@@ -24,6 +26,37 @@ class Alternate:
     def decide(self, task):
         self.seen += 1
         return self.seen % 2 == 0
+
+
+class Booking:
+    """Uses all five methods, and keeps a node, a process and a resource of the run."""
+
+    def __init__(self):
+        self.asked, self.desks = 0, {}
+
+    def task(self, task):
+        task.send(task.station, "room?", bits=1000)
+        answer = yield task.receive(timeout=0.2)
+        task.record("answered", answer is not None)
+        share = task.random.random() if answer else 0
+        yield task.run(task.station, share) & task.run("local", 1 - share)
+
+    def device(self, device):
+        device.record("luck", device.random.random())
+        yield device.receive()
+
+    def station(self, station):
+        self.desks[station.name] = station, station.env.active_process, simpy.Store(station.env)
+        while True:
+            message = yield station.receive()
+            self.asked += 1
+            station.send(message.sender, True)
+
+    def share_cpu(self, jobs, cpu):
+        return [1] + [0] * (len(jobs) - 1)
+
+    def share_uplink(self, jobs, band):
+        return [0] * (len(jobs) - 1) + [1]
 
 
 def files(result):
@@ -80,6 +113,23 @@ def pieces(monkeypatch):
 def test_pieces_put_together_give_the_bytes_of_one_job(pieces, source, changes, options):
     run = partial(mecnet.run, mecnet.load(source, changes), **options)
     assert files(run(jobs=2)) == files(run()) and len(pieces) > 1
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"arrivals.rounds": 5, "run.replications": 3},
+        {"arrivals": {"process": "poisson", "rate": 0.1, "duration": 50, "warmup": 0}, "run.precision": 0.5},
+    ],
+)
+def test_a_protocol_gives_the_bytes_of_one_job_and_its_copies_come_back(pieces, changes):
+    messages = {"devices.count": 4, "protocol": {"latency": 0.01, "loss": 0.2, "log": True}}
+    run = partial(mecnet.run, mecnet.load(LINK, changes | messages), protocol=Booking())
+    shared, alone = run(jobs=2), run()
+    assert files(shared) == files(alone) and len(pieces) > 1
+    assert {"runs.parquet", "messages.parquet"} <= files(alone).keys() and alone.summary["metrics"]["luck"]
+    for result in (shared, alone):
+        assert [own.asked for own in result.protocols] == alone.tasks.groupby("replication").size().tolist()
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_limits
 import mecnet
 from mecnet.cli.plugins import load_object
 from mecnet.workers.pools import _errand, open_pool
+from tests.experiments.test_protocols import LINK
 from tests.support import POISSON, launch, write
 from tests.workers.test_jobs import FEW, files
 
@@ -130,6 +131,23 @@ def test_an_adaptive_cluster_that_starts_empty_runs_a_module_that_only_the_clien
     arguments = {"over": {"arrivals.rounds": [2, 3]}, "policy": policy}
     there = mecnet.sweep("paper", scheduler=adaptive.scheduler_address, **arguments)
     assert not there.failures and there.table.equals(mecnet.sweep("paper", jobs=1, **arguments).table)
+
+
+def test_a_cluster_sweeps_the_argument_of_a_protocol_that_only_the_client_has(adaptive, tmp_path):
+    source = (
+        "class Late:",
+        "    def __init__(self, wait=0): self.wait = wait",
+        "    def task(self, task):",
+        "        task.record('waited', self.wait)",
+        "        yield task.env.timeout(self.wait)",
+        "        yield task.run('local')",
+    )
+    protocol = load_object("protocol", write(tmp_path, "late_here.py", *source) + ":Late")
+    (tmp_path / "late_here.py").unlink()
+    arguments = {"over": {"protocol.args.wait": [1, 2]}, "protocol": protocol}
+    there = mecnet.sweep(LINK, scheduler=adaptive.scheduler_address, **arguments)
+    assert there.table.delay.tolist() == [3, 4]
+    assert there.table.equals(mecnet.sweep(LINK, jobs=1, **arguments).table)
 
 
 def test_work_that_kills_its_dask_worker_fails_alone(adaptive):

@@ -19,10 +19,10 @@ from mecnet.report.figures import style
 from mecnet.report.figures.style import short
 from mecnet.report.phrases import title
 from mecnet.report.tables import ShownTable
-from mecnet.results.rows import error_column
+from mecnet.results.rows import error_column, metric_in
 
 MOST_CURVES = 6
-_MOST_PROGRAMS = 3
+_MOST_PROGRAMS, _MOST_METRICS = 3, 6
 
 
 def _percent(value: float, _: object) -> str:
@@ -60,6 +60,8 @@ class Sweep:
             "queueing" if streams else "expected_m",
         )
         self.error, self.plain = error_column(self.formula), set(table["pricing"]) == {"none"}
+        self.own_code = bool(summary.get("own_code"))
+        self.metrics = {c: name for c in table if (name := metric_in(c)) is not None and self.has(c)}
         for end in ("", "_low", "_high"):
             self.table[f"early_share{end}"] = table["early_finishers"] / table["expected_m"]
             self.table[f"staggered_share{end}"] = table[f"staggered_uploads{end}"] / table["expected_m"]
@@ -74,8 +76,9 @@ class Sweep:
         numeric = {key: self.table[key].dtype.kind in "if" for key in keys}
         self.keys = sorted(keys, key=lambda key: (not numeric[key], -self.table[key].nunique()))
         self.along, self.numeric = self.keys[0], numeric[self.keys[0]]
-        offloaded = table.groupby("program", sort=False)["offloaded"].sum()
-        self.programs = list(offloaded[offloaded > 0].nlargest(_MOST_PROGRAMS).index)
+        self.table["served"] = table.get("served", table["offloaded"])  # An earlier version's sweep lacks it.
+        served = self.table.groupby("program", sort=False)["served"].sum()
+        self.programs = list(served[served > 0].nlargest(_MOST_PROGRAMS).index)
         self._steps = self.steps(self.along)
         self.points = self.table.drop_duplicates(self.keys)
         settings = list(dict.fromkeys(self.table[self.keys[1:]].itertuples(index=False, name=None))) or [()]
@@ -130,7 +133,14 @@ class Sweep:
             for key, unit in self.units.items()
         ]
         columns.append(("program", list(rows["program"])))
-        for column, (header, show) in ((plain if self.plain else priced) | late).items():
+        if self.own_code and not self.plain:
+            plain["profit"] = priced["profit"]
+        own = {
+            c: (_wrapped(name, 16), phrases.figure) for c, name in list(self.metrics.items())[:_MOST_METRICS]
+        }
+        for column, (header, show) in (
+            (plain if self.plain or self.own_code else priced) | late | own
+        ).items():
             if self.has(column):
                 columns.append((header, [show(None if pd.isna(value) else value) for value in rows[column]]))
         headers, cells = zip(*columns, strict=True)
@@ -284,13 +294,14 @@ def profits(sweep: Sweep) -> Figure | None:
 
 
 def outcomes(sweep: Sweep) -> Figure | None:
-    """What the devices get from their busiest program, where there are deadlines or no prices."""
-    if not sweep.plain and not sweep.has("missed_deadlines"):
+    """What the devices get from their busiest program, with deadlines, no prices or a user's code."""
+    if not (sweep.plain or sweep.own_code or sweep.has("missed_deadlines")):
         return None
     timed = sweep.table.dropna(subset=["missed_deadlines"]) if sweep.has("missed_deadlines") else sweep.table
     rows = sweep.of(program := timed.groupby("program", sort=False)["tasks"].sum().idxmax())
     labels = {
         "delay": "End to end (s)",
+        **({"delay_p95": "End to end,\np95 (s)"} if sweep.own_code else {}),
         "missed_deadlines": "Deadlines missed",
         "dropped": "Dropped",
         "energy": phrases.marked(sweep.summary, "energy", "Energy per task (J)").replace(" [", "\n["),
@@ -302,6 +313,13 @@ def outcomes(sweep: Sweep) -> Figure | None:
         if column in ("missed_deadlines", "dropped"):
             axes.yaxis.set_major_formatter(FuncFormatter(_percent))
     return figure
+
+
+def metrics(sweep: Sweep) -> Figure | None:
+    """Draws the first few metrics that a user's protocol recorded."""
+    shown = list(sweep.metrics.items())[:_MOST_METRICS]
+    measures: list[tuple[str, str | None, str]] = [(c, None, _wrapped(name, 18)) for c, name in shown]
+    return _stacked(sweep, sweep.points, measures)[0] if measures else None
 
 
 def causes(sweep: Sweep) -> Figure | None:
@@ -336,7 +354,7 @@ def heat_map(sweep: Sweep) -> Figure | None:
         return None
     totals = (
         rows[[sweep.formula, "edge_delay"]]
-        .mul(rows["offloaded"], axis=0)
+        .mul(rows["served"], axis=0)
         .groupby([rows[k] for k in sweep.keys])
         .sum()
     )

@@ -1,0 +1,61 @@
+"""Who plays each role at each point of a sweep: users' objects, made with that point's arguments."""
+
+from collections.abc import Mapping, Sequence
+
+from mecnet.errors import InputError, suggest
+from mecnet.experiments.entrants import Entrant, enter, recipe_for
+from mecnet.experiments.recipes import Recipe
+from mecnet.scenario.keys import argument_of
+from mecnet.scenario.sweeps import SweepPoint
+from mecnet.workers.parcels import Parcel
+
+
+class Lineup:
+    """What a sweep was given for one role: one entrant, or if it is `named`, a dict that makes an axis.
+
+    `keys` are all that are swept. An argument among them goes to each object whose constructor takes it.
+    """
+
+    def __init__(self, role: str, given: object, keys: Sequence[str]) -> None:
+        self.role, self.named = role, isinstance(given, Mapping)
+        self._arguments = {key: one.name for key in keys if (one := argument_of(key)) and one.role == role}
+        self._recipes = {
+            name: recipe_for(role, one, swept=bool(self._arguments))
+            for name, one in (given if isinstance(given, Mapping) else {"": given}).items()
+        }
+        self._made: dict[tuple[str, str], Entrant] = {}
+        recipes = [recipe for recipe in self._recipes.values() if isinstance(recipe, Recipe)]
+        for key, argument in self._arguments.items():
+            if not recipes:
+                raise InputError(f"sweep.{key}: is an argument of your own {role}; pass one, as --{role}")
+            if not any(recipe.takes(argument) for recipe in recipes):
+                known = [name for recipe in recipes for name in recipe.arguments]
+                names = " or ".join(dict.fromkeys(recipe.name for recipe in recipes))
+                mend = suggest(argument, known) if known else "give it one in __init__"
+                raise InputError(f"sweep.{key}: {names} takes no argument '{argument}'; {mend}")
+
+    def at(self, point: SweepPoint) -> Entrant:
+        """Returns this point's entrant. Points with the same arguments share one, which is made only once."""
+        name = point.changes[self.role] if self.named else ""
+        recipe = self._recipes[name]
+        arguments = {
+            argument: point.argument(key)
+            for key, argument in self._arguments.items()
+            if isinstance(recipe, Recipe) and recipe.takes(argument)
+        }
+        if (known := (name, repr(arguments))) not in self._made:
+            self._made[known] = enter(recipe, arguments)
+        return self._made[known]
+
+    def make_all(self, points: Sequence[SweepPoint]) -> list[Entrant]:
+        """Makes every point's entrant, and returns the distinct ones."""
+        for point in points:
+            self.at(point)
+        entrants = list(self._made.values())
+        for entrant in entrants if self._arguments else ():
+            if isinstance(entrant, Parcel) and entrant.changed:
+                raise InputError(
+                    f"{self.role}: constructing {entrant.name} changes variables of its class or module, so "
+                    "all points would share the last one's. Keep the arguments in the object itself"
+                )
+        return entrants
