@@ -11,6 +11,7 @@ from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any, cast
 
 from mecnet.errors import InputError
+from mecnet.experiments.findings import Calibration, Explanation, open_finding
 from mecnet.results import contests
 from mecnet.results.folders import MANIFEST, holds_sweep, own_files, staged
 from mecnet.results.shapes import Summary
@@ -236,8 +237,10 @@ class Comparison:
         return contest_cell(self.summary)
 
 
-def open_result(folder: str | os.PathLike[str]) -> Result | SweepResult | Comparison:
-    """A stored run, sweep or comparison, of this version or an earlier one.
+def open_result(
+    folder: str | os.PathLike[str],
+) -> Result | SweepResult | Comparison | Explanation | Calibration:
+    """A stored run, sweep, comparison, explanation or calibration, of this version or an earlier one.
 
     An earlier one keeps its figures and its `summary["format"]`. Its `summary["old_meanings"]` says which
     of them meant something else then.
@@ -256,6 +259,8 @@ def open_result(folder: str | os.PathLike[str]) -> Result | SweepResult | Compar
     """
     path = Path(folder).resolve()
     with reading(path):
+        if finding := open_finding(path):
+            return finding
         if (path / contests.FILE).exists():
             return Comparison(read_contest(path))
         return open_sweep(path) if holds_sweep(Path(folder)) else Result(read_summary(path), path)
