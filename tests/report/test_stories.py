@@ -79,8 +79,12 @@ def test_the_report_tells_a_tasks_story_without_a_log(tmp_path):
     with style.styled():
         (axes,) = sequence_chart(story).axes
     assert [label.get_text() for label in axes.get_xticklabels()] == ["device 0", story["station"]]
-    bars = [(round(bar.get_center()[0]), bar.get_y(), bar.get_height()) for bar in axes.patches]
-    assert bars == [pytest.approx((1, 0.5201, 1)), pytest.approx((0, 0.0201, 1.5))]
+    times = {round(tick.get_position()[1], 9): tick.get_text() for tick in axes.get_yticklabels()}
+    bars = [(round(bar.get_center()[0]), *bar.get_bbox().intervaly.round(9)) for bar in axes.patches]
+    assert [(x, times[top], times[bottom]) for x, top, bottom in bars] == [
+        (1, "520.1 ms", "1.52 s"),
+        (0, "20.1 ms", "1.52 s"),
+    ]
     assert any("$room?<b>" in text.get_text() for text in axes.texts)
 
 

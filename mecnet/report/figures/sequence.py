@@ -1,22 +1,42 @@
-"""The sequence chart of one task: a line for each party, with time running downwards."""
+"""The sequence chart of one task: a line for each party, with time running downwards.
 
+A message may take a thousandth of the task's time. Half of the chart's height is therefore shared equally
+among the steps from one moment to the next, and only the other half by their lengths.
+"""
+
+from typing import Any
+
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch, Rectangle
+from matplotlib.patches import Rectangle
 from matplotlib.ticker import EngFormatter
 
+from mecnet.arrays import Floats
 from mecnet.report.figures.style import DARK, GREY, LIGHT, MIDDLE, legend, panels, short
 from mecnet.results.stories import BACKHAUL, CPU, LOCAL, RESULT, UPLOAD, WAIT, Attempt, Story
 
-_BAR = 0.07
-"""The width of a bar on a party's line, as a share of the distance between two lines."""
-_FAILED = {"marker": "x", "color": "black", "markersize": 5, "linestyle": "none", "zorder": 5}
+_LINE = 0.04
+"""The height of a line of text, as a share of the chart's."""
+_CROSS: dict[str, Any] = {"marker": "x", "color": "black", "markersize": 5, "linestyle": "none", "zorder": 5}
+_MESSAGE, _DATA = "Message", "Input or result"
 _Point = tuple[float, float]
 
 
+def _moments(story: Story) -> Floats:
+    """The times at which anything happens, since the task arose. Those that differ by rounding are one."""
+    times = [story["arrival"], story["finish"]]
+    times += [time for note in story["notes"] for time in (note["sent"], note["delivered"] or note["sent"])]
+    for attempt in story["attempts"]:
+        times += [attempt["end"], *(span["start"] for span in attempt["spans"])]
+    distinct = np.unique(times)
+    moments: Floats = distinct[np.diff(distinct, prepend=-np.inf) > 1e-12 * distinct] - story["arrival"]
+    return moments
+
+
 class _Chart:
-    """Draws on the axes, and keeps what the legend needs. Times count from the task's arrival."""
+    """Draws on axes whose heights run from 0 to 1, and keeps the `entries` of the legend."""
 
     def __init__(self, axes: Axes, story: Story) -> None:
         self.axes, self.story, self.entries = axes, story, dict[str, object]()
@@ -24,47 +44,50 @@ class _Chart:
         talkers = [party for note in story["notes"] for party in (note["sender"], note["receiver"])]
         parties = dict.fromkeys([story["device"], story["station"], *talkers, *places])
         self.x = {party: float(number) for number, party in enumerate(parties)}
-        moments = [story["finish"], *(note["delivered"] or note["sent"] for note in story["notes"])]
-        self.length = max(moments) - story["arrival"] or 1.0
+        self.moments = moments = _moments(story)
+        self.heights = (np.linspace(0, 1, len(moments)) + (moments - moments[0]) / (np.ptp(moments) or 1)) / 2
+        self._width = 0.04 * len(parties)
         self._bars: list[tuple[str, float, float]] = []
         self._labels: list[_Point] = []
 
     def at(self, party: str, time: float) -> _Point:
-        return self.x[party], time - self.story["arrival"]
+        return self.x[party], float(np.interp(time - self.story["arrival"], self.moments, self.heights))
 
-    def arrow(self, start: _Point, end: _Point, kind: str, failure: str | None) -> None:
+    def arrow(self, start: _Point, end: _Point, kind: str, failure: str | None = None) -> None:
         """One that failed stops half way, at a cross."""
-        colour, dashes, width = (MIDDLE, "--", 0.8) if kind == "Message" else (DARK, "-", 1.2)
+        colour, dashes, width = (MIDDLE, "--", 0.8) if kind == _MESSAGE else (DARK, "-", 1.0)
         self.entries[kind] = Line2D([], [], color=colour, linestyle=dashes, linewidth=width)
         if failure:
             end = (start[0] + end[0]) / 2, end[1]
             self.cross(end, failure)
-        look = {"color": colour, "linestyle": dashes, "linewidth": width, "shrinkA": 0, "shrinkB": 0}
+        look = {"color": colour, "linestyle": dashes, "linewidth": width, "shrinkA": 0, "shrinkB": 3}
         self.axes.annotate("", end, start, arrowprops=look | {"arrowstyle": "-" if failure else "->"})
 
     def cross(self, point: _Point, reason: str) -> None:
-        (self.entries["Did not finish"],) = self.axes.plot(*point, **_FAILED)  # type: ignore[arg-type]
-        self.label((point[0] + _BAR, point[1]), reason, "black")
+        (self.entries["Did not finish"],) = self.axes.plot(*point, **_CROSS)
+        self.label((point[0], point[1] + _LINE), reason, "black")
 
     def label(self, point: _Point, text: str, colour: str) -> None:
-        """Writes beside a point, and further down if another label is there already."""
-        x, y, height = point[0], point[1], 0.035 * self.length
-        while any(abs(x - other) < 0.5 and abs(y - level) < height for other, level in self._labels):
-            y += height / 2
+        """Writes at a point, or further down if another label is there already."""
+        x, y = point
+        while any(
+            abs(x - other) < 8 * self._width and abs(y - at) < 0.8 * _LINE for other, at in self._labels
+        ):
+            y += _LINE / 4
         self._labels.append((x, y))
-        backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.3, "alpha": 0.8}
-        self.axes.text(x, y, text, fontsize=6, color=colour, va="center", bbox=backing, zorder=6)
+        backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.3}
+        self.axes.text(x, y, text, size=6, color=colour, ha="center", va="center", bbox=backing, zorder=6)
 
-    def bar(self, party: str, start: float, end: float, kind: str) -> _Point:
+    def bar(self, party: str, start: float, end: float, *, waiting: bool, text: str) -> _Point:
         """Draws beside the bars that are there at the same time, and returns the point at its end."""
         beside = sum(other == party and since < end and start < until for other, since, until in self._bars)
         self._bars.append((party, start, end))
-        x, y = self.at(party, start)
-        x += 1.3 * _BAR * beside
-        colour = DARK if kind == "At a CPU" else LIGHT
-        self.entries[kind] = Patch(color=colour)
-        self.axes.add_patch(Rectangle((x - _BAR / 2, y), _BAR, end - start, color=colour, lw=0.5, zorder=3))
-        return x, y + end - start
+        (x, top), (_, bottom) = self.at(party, start), self.at(party, end)
+        x, fill = x + 1.2 * self._width * beside, "white" if waiting else LIGHT
+        bar = Rectangle((x - self._width / 2, top), self._width, bottom - top, fc=fill, ec=DARK, lw=0.5)
+        self.entries["Waiting" if waiting else "At a CPU"] = self.axes.add_patch(bar)
+        self.axes.text(x, (top + bottom) / 2, text, size=5.5, rotation=90, ha="center", va="center")
+        return x, bottom
 
     def attempt(self, attempt: Attempt) -> None:
         device, station, reason = self.story["device"], self.story["station"], attempt["reason"]
@@ -77,25 +100,32 @@ class _Chart:
             failure = reason if span is attempt["spans"][-1] else None
             if stage in ways:
                 source, target = ways[stage]
-                self.arrow(self.at(source, start), self.at(target, end), "Data", failure)
+                self.arrow(self.at(source, start), self.at(target, end), _DATA, failure)
                 continue
-            party, kind = (device, "Waiting") if stage == WAIT else (place, "At a CPU")
-            x, y = self.bar(party, start, end, kind)
+            share = f"{attempt['share']:.0%}" if stage == CPU and attempt["share"] != 1 else ""
+            tip = self.bar(device if stage == WAIT else place, start, end, waiting=stage == WAIT, text=share)
             if failure:
-                self.cross((x, y), failure)
-            if stage == CPU and attempt["share"] != 1:
-                self.label((x + _BAR, y - (end - start) / 2), f"{attempt['share']:.0%}", DARK)
+                self.cross(tip, failure)
         # Data that take no time have no span, and still cross.
         stages = {span["stage"]: span for span in attempt["spans"]}
         if place != device and CPU in stages:
             there, back = stages[CPU]["start"], stages[CPU]["end"]
             if UPLOAD not in stages:
                 sent = stages.get(BACKHAUL, stages[CPU])["start"]
-                self.arrow(self.at(device, sent), self.at(station, sent), "Data", None)
+                self.arrow(self.at(device, sent), self.at(station, sent), _DATA)
             if BACKHAUL not in stages and place != station:
-                self.arrow(self.at(station, there), self.at(place, there), "Data", None)
+                self.arrow(self.at(station, there), self.at(place, there), _DATA)
             if RESULT not in stages and not reason:
-                self.arrow(self.at(place, back), self.at(device, back), "Data", None)
+                self.arrow(self.at(place, back), self.at(device, back), _DATA)
+
+    def mark_times(self) -> None:
+        """Writes the time of each moment that there is room for."""
+        ticks: dict[float, str] = {}
+        for height, moment in zip(self.heights.tolist(), self.moments.tolist(), strict=True):
+            if not ticks or height - max(ticks) > _LINE:
+                ticks[height] = EngFormatter("s")(float(f"{moment:.4g}"))
+        self.axes.set_yticks(list(ticks), list(ticks.values()))
+        self.axes.set_ylabel("Time since the task arose, not to scale")
 
 
 def sequence_chart(story: Story | None) -> Figure | None:
@@ -106,20 +136,20 @@ def sequence_chart(story: Story | None) -> Figure | None:
     for x in chart.x.values():
         axes.axvline(x, color=GREY, linewidth=0.5, zorder=0)
     for note in story["notes"]:
-        lost = note["delivered"] is None
         start = chart.at(note["sender"], note["sent"])
         end = chart.at(note["receiver"], note["delivered"] or note["sent"])
-        chart.arrow(start, end, "Message", "lost" if lost else None)
-        chart.label((max(start[0], end[0]) - 0.75, (start[1] + end[1]) / 2), short(note["text"], 18), MIDDLE)
+        chart.arrow(start, end, _MESSAGE, "lost" if note["delivered"] is None else None)
+        middle = (start[0] + end[0]) / 2, (start[1] + end[1] - _LINE) / 2
+        chart.label(middle, short(note["text"], 18), MIDDLE)
     for attempt in story["attempts"]:
         chart.attempt(attempt)
-    axes.axhline(story["finish"] - story["arrival"], color=GREY, linewidth=0.5, linestyle=":", zorder=0)
-    axes.set(xlim=(-0.25, len(chart.x) - 0.5), ylim=(1.08 * chart.length, -0.04 * chart.length))
-    names = [short(party, max(48 // len(chart.x), 8)) for party in chart.x]
-    axes.set_xticks(list(chart.x.values()), names, rotation=90 * (len(names) > 6))
+    axes.axhline(chart.at(story["device"], story["finish"])[1], color=GREY, lw=0.5, linestyle=":", zorder=0)
+    parties = len(chart.x)
+    axes.set(xlim=(-0.12 * parties, 1.15 * parties - 1), ylim=(1 + 2 * _LINE, -1.5 * _LINE))
+    names = [short(party, max(48 // parties, 8)) for party in chart.x]
+    axes.set_xticks(list(chart.x.values()), names, rotation=90 * (parties > 6))
     axes.tick_params(axis="x", top=False, bottom=False, labeltop=True, labelbottom=False)
     axes.spines["bottom"].set_visible(False)
-    axes.yaxis.set_major_formatter(EngFormatter("s"))
-    axes.set_ylabel("Time since the task arose")
+    chart.mark_times()
     legend(figure, [(handle, name) for name, handle in chart.entries.items()], 3)
     return figure
