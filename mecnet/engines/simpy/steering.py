@@ -180,7 +180,7 @@ class Steering(Devices):
         run.event = run.process = None  # type: ignore[assignment]
         if not self.amounts.knows_energy:
             self.amounts.mark_unknown_energy(run)
-        self.clock.at(run.end, AT_ONCE, event, RunView(run, event.place))
+        event.happen(RunView(run, event.place))
 
     def _fail(self, run: Piece, reason: int) -> None:
         now = self.clock.now
