@@ -1,4 +1,4 @@
-"""The time of a protocol that only repeats the policy, over that of none: python tests/benchmarks/protocols.py
+"""A protocol that only repeats the policy, timed against none: python tests/benchmarks/protocols.py
 
 Each figure is for whole runs of the SimPy engine, in CPU time, and is the median of interleaved repeats.
 """
@@ -12,7 +12,7 @@ from engines import queue
 
 import mecnet
 
-REPEATS = 3
+REPEATS = 5
 
 
 class Repeat:
@@ -29,7 +29,10 @@ def scenarios():
         "one queue, recorded": lambda: queue(20_000, {"run.record": True}),
         "one queue, device queues": lambda: queue(20_000, {"devices.queue": True}),
         "one queue, all local": lambda: queue(20_000, {"game.policy": "never"}),
-        **{name: lambda name=name: mecnet.load(name, once) for name in ("mm1", "seven-cells", "city", "paper")},
+        **{
+            name: lambda name=name: mecnet.load(name, once)
+            for name in ("mm1", "seven-cells", "city", "paper")
+        },
     }
 
 
@@ -49,7 +52,10 @@ def main(names):
         pairs = [(timed(scenario, None)[0], timed(scenario, Repeat())[0]) for _ in range(REPEATS)]
         count, ratio = tasks["generated"], statistics.median(own / plain for plain, own in pairs)
         plain, own = (statistics.median(times) / count * 1e6 for times in zip(*pairs, strict=True))
-        print(f"{name:26}{count:8,}{tasks['local'] / count:7.0%}{plain:7.1f} µs{own:7.1f} µs{ratio:7.2f}", flush=True)
+        print(
+            f"{name:26}{count:8,}{tasks['local'] / count:7.0%}{plain:7.1f} µs{own:7.1f} µs{ratio:7.2f}",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

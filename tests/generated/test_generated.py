@@ -9,6 +9,7 @@ from dataclasses import replace
 import pytest
 from pydantic import BaseModel
 
+from mecnet.engines.simpy.steering import Steering
 from mecnet.model.records import Records
 from mecnet.scenario.schema import Settings
 from tests.generated import checks
@@ -116,6 +117,17 @@ def test_a_generated_scenario_passes_every_check(seed, tmp_path):
     trial = checks.Trial(seed, tmp_path)
     for check in checks.checks_of(seed):
         check(trial)
+
+
+@pytest.mark.parametrize("seed", range(100, 300) if LONG else (10, 13, 14, 15, 18, 19, 20, 22))
+def test_a_protocol_keeps_the_books(seed, tmp_path):
+    checks.a_protocol_keeps_the_books(checks.Trial(seed, tmp_path))
+
+
+def test_a_bug_that_forgets_a_cancelled_runs_cycles_is_caught(tmp_path, monkeypatch):
+    monkeypatch.setattr(Steering, "_left", lambda _, job: job.owner.workload)
+    with pytest.raises(AssertionError):
+        checks.a_protocol_keeps_the_books(checks.Trial(13, tmp_path))
 
 
 @pytest.mark.parametrize(

@@ -181,15 +181,12 @@ class Devices:
             self.channels.release(task)
 
     def _deliver(self, task: Task) -> None:
-        self._add_up(task)
-        self._end(task, self._clock.now)
-
-    def _add_up(self, task: Task) -> None:
         task.status = CLOUD if task.server == self._cloud else EDGE
         waits = task.overhead + task.device_wait + task.channel_wait
         task.delay = waits + (task.upload_time + task.transfer_time + task.edge_delay + task.download_time)
         if self.policy.learn:
             self.policy.learn(task)
+        self._end(task, self._clock.now)
 
     def _give_up(self, task: Task, lost: float) -> None:
         """Frees the task's place at the station, and books the time `lost` so far as overhead."""
@@ -234,7 +231,7 @@ class Devices:
             free[task.device] = end
         self._end(task, end)
 
-    def _end(self, task: Task, when: float) -> None:
+    def _end(self, task: Task, when: float, /) -> None:
         """The task's outcome is known. It ends at `when`, which for a local run is still to come."""
         if task.number < self._ledger.entered:
             self.book.late.append(task)

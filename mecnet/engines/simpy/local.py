@@ -11,6 +11,7 @@ from mecnet.deadlines import with_slack
 from mecnet.engines.clock import Clock, Moment
 from mecnet.engines.order import TASKS
 from mecnet.engines.simpy.runs import Piece
+from mecnet.model.records import LOCAL
 
 
 class LocalCpus:
@@ -22,7 +23,7 @@ class LocalCpus:
 
     def __init__(
         self, clock: Clock, free: defaultdict[int, float] | None, patience: list[float],
-        on_done: Callable[[Piece], None],
+        on_done: Callable[[Piece, float], None],
     ) -> None:  # fmt: skip
         self._clock, self._free, self._patience, self._on_done = clock, free, patience, on_done
         self._drops = min(patience) < math.inf
@@ -35,7 +36,8 @@ class LocalCpus:
             cpu = run.number
         else:
             cpu = run.device
-            free[cpu] = self._release(run, max(free[cpu], run.start) if cpu in self._alarms else run.start)
+            start = max(free[cpu], run.start) if cpu in self._alarms else run.start
+            free[cpu] = self._release(run, start) if self._drops else start + run.local_time
         if cpu not in self._alarms:
             self._begin(cpu, run, run.start)
         elif cpu in self._waiting:
@@ -68,12 +70,12 @@ class LocalCpus:
 
     def _release(self, run: Piece, start: float) -> float:
         """When a run that gets its CPU at `start` leaves it, done or dropped."""
-        end = start + run.local_time
-        if self._drops and end - run.arrival > with_slack(
-            patience := self._patience[run.program], run.arrival
-        ):
-            return max(run.arrival + patience, start)
-        return end
+        end, patience = start + run.local_time, self._patience[run.program]
+        return (
+            end
+            if end - run.arrival <= with_slack(patience, run.arrival)
+            else max(run.arrival + patience, start)
+        )
 
     def _last_release(self, cpu: int) -> float:
         if cpu not in self._alarms:
@@ -91,8 +93,11 @@ class LocalCpus:
 
     def _finish(self, alarm: Event) -> None:
         run: Piece = alarm.value  # type: ignore[assignment]
-        self._go_on(self._cpu_of(run), self._clock.now)
-        self._on_done(run)
+        now = self._clock.now
+        self._go_on(run.number if self._free is None else run.device, now)
+        run.status, run.compute_energy = LOCAL, run.local_energy
+        run.delay = run.overhead + run.device_wait + run.local_time
+        self._on_done(run, now)
 
     def _go_on(self, cpu: int, now: float) -> None:
         if cpu not in self._waiting:

@@ -2,38 +2,34 @@
 
 from mecnet.errors import InputError, suggest
 from mecnet.model.equipment import Equipment
+from mecnet.model.records import NOWHERE
 from mecnet.scenario.destinations import CLOUD
 
 LOCAL_PLACE = "local"
 
 
-class Reach:
-    """`names` has each place's, by its number."""
+class Reach(dict[int, dict[str, tuple[int, int]]]):
+    """By station and then by name, the number of each place that its tasks can reach, and of the route there.
+
+    The device comes first. `names` has each place's name, by its number.
+    """
 
     def __init__(self, equipment: Equipment) -> None:
         self._routes, self._stations = equipment.destinations, equipment.scenario.layout.names
         self.names = (*self._stations, CLOUD)
-        self._known: dict[int, dict[str, tuple[int, int]]] = {}
         if LOCAL_PLACE in self._stations:
             raise InputError(f"protocol: task.run takes '{LOCAL_PLACE}' for the device; rename that station")
 
-    def routes_from(self, station: int) -> dict[str, tuple[int, int]]:
-        """By name, the number of each place that a station's tasks can reach, and of the route to it."""
-        if station not in self._known:
-            ways = [(station, 0)]
-            if routes := self._routes:
-                ways = [(routes.server.item(r), r) for r in range(*routes.first[station : station + 2])]
-            self._known[station] = {self.names[way[0]]: way for way in ways}
-        return self._known[station]
+    def __missing__(self, station: int) -> dict[str, tuple[int, int]]:
+        ways = [(station, 0)]
+        if routes := self._routes:
+            ways = [(routes.server.item(r), r) for r in range(*routes.first[station : station + 2])]
+        self[station] = {LOCAL_PLACE: (NOWHERE, 0)} | {self.names[way[0]]: way for way in ways}
+        return self[station]
 
-    def find(self, station: int, place: str) -> tuple[int, int]:
-        try:
-            return (self._known.get(station) or self.routes_from(station))[place]
-        except (KeyError, TypeError):
-            raise InputError(f"run: {self._fault(station, place)}") from None
-
-    def _fault(self, station: int, place: object) -> str:
-        within = [LOCAL_PLACE, *self.routes_from(station)]
+    def fault(self, station: int, place: object) -> str:
+        """Says why a station's tasks cannot run at a place."""
+        within = list(self[station])
         if not isinstance(place, str):
             return f"the place must be a name, such as 'local', task.station or option.name, not {place!r}"
         if place in self._stations:

@@ -26,6 +26,8 @@ from mecnet.model.records import (
 if TYPE_CHECKING:
     from mecnet.engines.simpy.steering import Steering
 
+_DONE = frozenset({LOCAL, EDGE, CLOUD})
+
 
 class Piece(Task):
     """A run as the engine carries it: a task with amounts of its own, and its task's number and arrival."""
@@ -112,8 +114,10 @@ class RunBook(Book):
 class RunView:
     """What a protocol sees of a run: the attributes of `Run`, whose value it is."""
 
-    def __init__(self, piece: Piece, place: str) -> None:
-        self._piece, self.place = piece, place
+    __slots__ = ("_piece", "place")
+
+    _piece: Piece
+    place: str
 
     @property
     def share(self) -> float:
@@ -125,7 +129,7 @@ class RunView:
 
     @property
     def done(self) -> bool:
-        return self._piece.status in (LOCAL, EDGE, CLOUD)
+        return self._piece.status in _DONE
 
     @property
     def reason(self) -> str | None:
@@ -195,10 +199,8 @@ class Run(RunView, Moment):
     (False, 'cancelled', 0.5)
     """
 
-    def __init__(self, steering: "Steering", piece: Piece, place: str) -> None:
-        self.env, self.callbacks = steering.clock, []
-        self._steering, self._piece, self.place = steering, piece, place
-        piece.event = self
+    __init__ = object.__init__  # One is made for every task, so `TaskNode.run` fills it in without a call.
+    _steering: "Steering"
 
     def cancel(self) -> None:
         """Stops the run, and frees what it holds at once. It does nothing to a run that has ended."""

@@ -36,6 +36,12 @@ class Steering(Devices):
     A run that fails ends there, and it is for the protocol to try elsewhere.
     """
 
+    # Python reads an object's attributes more slowly once its dictionary has over 30.
+    __slots__ = (
+        "_living", "_local", "_measured", "_method", "amounts", "catalogue", "clock", "post", "reach", "sites",
+        "weighs_options",
+    )  # fmt: skip
+
     book: RunBook
 
     def __init__(self, plane: "SimpyPlane", sites: list[Site]) -> None:
@@ -51,7 +57,7 @@ class Steering(Devices):
         self.weighs_options = bool(self.backhaul or self.policy.sees_options)
         self.book, plane.ledger.runs = RunBook(plane.ledger), plane.journal.runs
         free = self.outlook.cpu_free if self._queues else None
-        self._local = LocalCpus(self.clock, free, self._patience, self._ran_locally)
+        self._local = LocalCpus(self.clock, free, self._patience, self._end)
         self._method = cast("Any", plane.journal.protocol).task
         self._measured = plane.traffic.link is not None
         self._living: dict[int, Script] = {}
@@ -74,20 +80,21 @@ class Steering(Devices):
             self.deadlines.watch(task, patience)
         script.begin()
         node._fresh = False
-        if task.missed and node._runs and any(run.sent for run in node._runs):
-            self.clock.process(self._report_miss(task))
-        elif task.missed:
-            self._plane.on_miss(task.station)
+        if task.missed:
+            if any(run.sent for run in node._runs or ()):
+                self.clock.process(self._report_miss(task))
+            else:
+                self._plane.on_miss(task.station)
 
     def start(self, node: TaskNode, run: Piece, price: float | None) -> None:
         """Starts a run. One with nothing to do is done at once, and is not recorded."""
         task, runs, server = node._task, node._runs, run.server
         if runs is None:
             return self._turn_down(node, run)
+        node._fresh = False
         if not (run.share or (server != r.NOWHERE and run.input + run.output)):
             run.status, run.server, run.end = r.LOCAL, r.NOWHERE, run.start
             return self._tell(run)
-        node._fresh = False
         runs.append(run)
         if server == r.NOWHERE:
             return self._local.submit(run)
@@ -158,10 +165,6 @@ class Steering(Devices):
         to_go = job.due - self.clock.now
         return job.left * to_go / cast("float", job.value) if to_go > 0 else 0.0
 
-    def _deliver(self, task: Any) -> None:
-        self._add_up(task)
-        self._succeed(task)
-
     def _drop(self, task: Any, lost: float) -> None:
         task.cycles = task.workload
         self._fail(task, r.LOST)
@@ -169,18 +172,15 @@ class Steering(Devices):
     def _fall_back(self, task: Any, status: int) -> None:
         self._fail(task, task.reason or r.OUTAGE)
 
-    def _ran_locally(self, run: Piece) -> None:
-        run.status, run.compute_energy = r.LOCAL, run.local_energy
-        run.delay = run.overhead + run.device_wait + run.local_time
-        self._succeed(run)
-
-    def _succeed(self, run: Piece) -> None:
-        """Nothing is left to do in this step, so whoever waits for the run can go on within it."""
-        event, run.cycles, run.end = run.event, run.workload, self.clock.now
-        run.event = run.process = None  # type: ignore[assignment]
+    def _end(self, run: Any, when: float) -> None:
+        """A run is done. Nothing is left to do in this step, so whoever waits for it can go on within it."""
+        event, run.cycles, run.end = run.event, run.workload, when
+        run.event = run.process = None
         if not self.amounts.knows_energy:
             self.amounts.mark_unknown_energy(run)
-        event.happen(RunView(run, event.place))
+        view = RunView()
+        view._piece, view.place = run, event.place
+        event.happen(view)
 
     def _fail(self, run: Piece, reason: int) -> None:
         now = self.clock.now
@@ -192,7 +192,9 @@ class Steering(Devices):
 
     def _tell(self, run: Piece) -> None:
         """The protocol's own code may be running, so it learns of the run's end in the next step."""
-        self.clock.at(run.end, AT_ONCE, run.event, RunView(run, run.event.place))
+        view = RunView()
+        view._piece, view.place = run, run.event.place
+        self.clock.at(run.end, AT_ONCE, run.event, view)
         run.event = run.process = None  # type: ignore[assignment]
 
     def _node(self, task: Task) -> TaskNode:
@@ -211,8 +213,8 @@ class Steering(Devices):
 
     def _finish(self, node: TaskNode) -> None:
         """The generator has returned. If one run was all there was to the task, that is the task's record."""
-        if node._runs and len(node._runs) == 1 and node._energy is NOTHING_SENT:
-            run = node._runs[0]
+        if (runs := node._runs) and len(runs) == 1 and node._energy is NOTHING_SENT:
+            run = runs[0]
             if run.cycles and not (run.reason or run.revised or run.overhead) and run.end == self.clock.now:
                 node._runs = None
                 return self._book(node._task, run)

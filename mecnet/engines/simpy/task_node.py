@@ -72,8 +72,12 @@ class TaskNode(Node):
             tag: Anything, which the protocol's sharing rules see as `job.tag`.
         """
         steering, task = self._steering, self._task
-        self._post.note_call()
-        server, route = (NOWHERE, 0) if place == LOCAL_PLACE else steering.reach.find(task.station, place)
+        if not self._fresh:
+            self._post.note_call()
+        try:
+            server, route = steering.reach[task.station][place]
+        except (KeyError, TypeError):
+            raise InputError(f"run: {steering.reach.fault(task.station, place)}") from None
         piece = Piece(task, steering.clock.now, server, route, tag)
         if share is not _ALL:
             if (share := amount(share, "run: share")) > _ROUNDING:
@@ -94,7 +98,8 @@ class TaskNode(Node):
             if server != NOWHERE:
                 steering.amounts.send_otherwise(piece, self, input, output, power)
         price = None if price is None else amount(price, "run: price")
-        run = Run(steering, piece, place)
+        run = piece.event = Run()
+        run.env, run.callbacks, run._steering, run._piece, run.place = self.env, [], steering, piece, place
         steering.start(self, piece, price)
         return run
 
@@ -130,7 +135,7 @@ class TaskNode(Node):
     @property
     def places(self) -> tuple[str, ...]:
         """The places within reach, whatever they offer: its station, the nearest others, and "cloud"."""
-        return tuple(self._steering.reach.routes_from(self._task.station))
+        return tuple(self._steering.reach[self._task.station])[1:]
 
     @property
     def cpu(self) -> float:

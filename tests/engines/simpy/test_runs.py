@@ -458,3 +458,30 @@ def test_a_bad_argument_is_an_error_that_names_its_line(place, arguments, words)
 
     with pytest.raises(ProtocolError, match=f"test_runs.py:{steps.__code__.co_firstlineno + 1}, .*{words}"):
         played(steps, {"network": {"grid": 2, "spacing": 500}})
+
+
+@pytest.mark.parametrize(("handover", "reason", "delay"), [("follow", "", 1.75), ("drop", "lost", 1.5)])
+def test_a_runs_result_follows_its_device_to_another_cell(handover, reason, delay, stream, tmp_path):
+    def steps(task):
+        yield task.run(task.station, output=1e6)
+
+    keys = stream(0) | {
+        "devices.count": None,
+        "network.stations": write(tmp_path, "stations.csv", "name,x,y", "west,0,0", "east,100,0"),
+        "network.link_rate": 4e6,
+        "mobility.file": write(tmp_path, "moves.csv", "device,time,x,y", "a,0,0,0", "a,1,100,0", "a,9,100,0"),
+        "mobility.handover": handover,
+    }
+    tasks, runs, _ = played(steps, keys)
+    assert (runs.reason[0], runs.cycles[0], tasks.payment[0]) == (reason, 2e9, 0 if reason else 2)
+    assert tasks.delay[0] == approx(delay, abs=1e-5)
+
+
+def test_a_cancelled_upload_leaves_the_band_and_its_channel_to_others():
+    def steps(task):
+        run = task.run(task.station)
+        yield run if task.device else task.env.timeout(0.2)
+
+    tasks, runs, _ = played(steps, {"devices.count": 3, "radio.sharing": "time", "radio.channels": 2})
+    # Device 1 has half the band until it is done at 1 s, and device 2 then lacks 0.1 s on the whole of it.
+    assert list(runs.upload_end) == approx([0.2, 1, 1.1]) and list(tasks.energy) == approx([0.02, 0.1, 0.1])
