@@ -38,8 +38,8 @@ class Steering(Devices):
 
     # Python reads an object's attributes more slowly once its dictionary has over 30.
     __slots__ = (
-        "_living", "_local", "_measured", "_method", "amounts", "catalogue", "clock", "post", "reach", "sites",
-        "weighs_options",
+        "_living", "_local", "_measured", "_method", "amounts", "catalogue", "clock", "post", "reach",
+        "sites", "weighs_options",
     )  # fmt: skip
 
     book: RunBook
