@@ -344,10 +344,9 @@ def test_messages_are_jobs_and_tags_reach_both_rules():
             self.tags, self.heard = set(), None
 
         def task(self, task):
-            run = task.run(task.station, tag="gold")
-            yield task.env.timeout(0.5)
-            task.send(task.station, "hello", bits=MBIT / 4)
-            yield run
+            if task.time:
+                task.send(task.station, "hello", bits=MBIT / 4)
+            yield task.run("local") if task.time else task.run(task.station, tag="gold")
 
         def station(self, station):
             yield station.receive()
@@ -361,7 +360,7 @@ def test_messages_are_jobs_and_tags_reach_both_rules():
             self.tags |= {("cpu", job.program, job.tag) for job in jobs}
             return [1]
 
-    result = mecnet.run(scenario([0], 1, 1), protocol=MessagesFirst())
+    result = mecnet.run(scenario([0, 0.5], 1, 1), protocol=MessagesFirst())
     (played,) = result.protocols
     assert (played.heard, result.tasks.finish[0]) == pytest.approx((0.75, 2.25))
     assert played.tags == {("band", "job", "gold"), ("band", None, None), ("cpu", "job", "gold")}
