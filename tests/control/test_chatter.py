@@ -50,7 +50,7 @@ def played(setup, protocol):
     return blocks[0].join(blocks), world
 
 
-@pytest.mark.parametrize("seed", range(60) if LONG else [3, 4, 8])
+@pytest.mark.parametrize("seed", range(60) if LONG else [4, 27, 35, 44])
 def test_messages_of_no_bits_change_no_task_and_none_goes_missing(seed, tmp_path):
     setup = make_setup(draw(seed, 150).load(tmp_path))
     plain, _ = played(setup, None)

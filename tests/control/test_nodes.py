@@ -104,7 +104,8 @@ def test_waits_are_served_in_order():
     assert got == list(range(20))
 
 
-def test_an_endless_protocol_uses_no_more_memory_as_it_goes_on(monkeypatch):
+@pytest.mark.parametrize("keys", [{"arrivals.period": 15, "arrivals.duration": 30}, in_rounds(15)])
+def test_an_endless_protocol_uses_no_more_memory_as_it_goes_on(monkeypatch, keys):
     monkeypatch.setattr(plane, "MANY_LINES", 100)
     monkeypatch.setattr("mecnet.control.world.MANY_LINES", 100)
     kept = []
@@ -128,7 +129,7 @@ def test_an_endless_protocol_uses_no_more_memory_as_it_goes_on(monkeypatch):
 
     for protocol in (station, idle):
         world = world_of(
-            {"arrivals.period": 25},
+            keys,
             station=lambda node, run=protocol: (kept.append(node), run(node))[1],
             device=device,
         )

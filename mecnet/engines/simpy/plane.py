@@ -31,7 +31,7 @@ from mecnet.workload.tasks import Tasks
 _STEPS = 64
 """How many events pass between two looks at whether the book is full."""
 MANY_LINES = 20_000
-"""A stream pauses to have the journal emptied once it has so many lines, however few tasks have ended."""
+"""Once a protocol has put so many lines in the journal, empty records are yielded to have it drained."""
 
 
 class SimpyPlane(DataPlane):
@@ -143,20 +143,24 @@ class SimpyPlane(DataPlane):
                     lines = self.journal.lines
         book.hand_over()
 
-    def _emulate(self, rounds: Tasks) -> Records:
+    def _emulate(self, rounds: Tasks) -> Iterator[Records]:
+        """The last that it yields has all these rounds' records."""
         for _ in self._run(self.start_tasks([rounds], rounds=True)):
-            pass
-        return next(self.ledger.ended(rest=True, whole=True))
+            yield from self._if_journal_is_full()
+        yield next(self.ledger.ended(rest=True, whole=True))
+
+    def _if_journal_is_full(self) -> list[Records]:
+        return [no_records()] if self.post and self.journal.lines >= MANY_LINES else []
 
     def play(self, rounds: Tasks) -> Iterator[Records]:
         rounds = settled(self.equipment, rounds)
         asks_all = self.devices.defers or self.post
         if asks_all or not (sorted_out := bystanders(self.equipment, self.sites, rounds)):
-            yield self._emulate(rounds)
+            yield from self._emulate(rounds)
             return
         others, records = np.flatnonzero(~sorted_out[0]), sorted_out[1]
         if len(others):
-            emulated = self._emulate(rounds.take(others))
+            [emulated] = self._emulate(rounds.take(others))
             for name in OUTCOME_TYPES:
                 getattr(records, name)[others] = getattr(emulated, name)
         yield records
@@ -164,8 +168,7 @@ class SimpyPlane(DataPlane):
     def stream(self) -> Iterator[Records]:
         for _ in self._run(self.start_stream()):
             yield from self.ledger.ended()
-            if self.post and self.journal.lines >= MANY_LINES:
-                yield no_records()
+            yield from self._if_journal_is_full()
 
     def step(self) -> None:
         (self.watchdog or self.clock).step()
