@@ -70,6 +70,7 @@ def run_trial(job: Job, by_replication: bool = False) -> EntrantRun:
         "missed_deadlines": devices["missed_deadlines"],
         "dropped": tally.share("dropped"),
         "energy": devices["energy"],
+        "station_energy": summary["station_energy"],
     }
     units = {name: tally.units(measure.ratio) for name, measure in MEASURES.items() if measure.ratio}
     for name, level in PERCENTILES.items():

@@ -113,8 +113,9 @@ def caption(contest: Contest) -> str:
         "A dash is a value that is unknown, not 0.": any(None in one["means"].values() for one in results),
         f"results.csv has {left_out:,} more of the metrics.": left_out > 0,
     } | dict.fromkeys([*contest.get("notes", ()), *old], True)
-    profit = f", and profit per {contest['profit_per']}," * ("profit" in measures)
-    return f"Means per task{profit} on the same tasks; {spread}." + "".join(
+    totals = [measure_of(name).title.lower() for name in ("profit", "station_energy") if name in measures]
+    others = f", and {' and '.join(totals)} per {contest['profit_per']}," * bool(totals)
+    return f"Means per task{others} on the same tasks; {spread}." + "".join(
         f" {note}" for note, due in notes.items() if due
     )
 

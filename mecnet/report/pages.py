@@ -89,6 +89,7 @@ def draw_sweep(source: Path, target: Path) -> None:
         "heat-map": sweeps.heat_map,
         "price": sweeps.prices,
         "profit": sweeps.profits,
+        "station-energy": sweeps.station_energy,
         "causes": sweeps.causes,
         "regret": sweeps.regret,
     }

@@ -29,6 +29,7 @@ MEASURES = {
     "missed_deadlines": Measure("missed", "Missed", "%"),
     "dropped": Measure("dropped", "Dropped", "%"),
     "energy": Measure("energy", "Energy", "J"),
+    "station_energy": Measure("station_energy", "Stations' energy", "J"),
 }
 PERCENTILES = {"p95": 0.95, "p99": 0.99}
 

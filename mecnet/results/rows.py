@@ -99,6 +99,8 @@ def _row(summary: Summary, number: int) -> Row:
         **interval_columns("refused", summary["refused"]),
         "predicted_refused": summary["predicted_refused"],
         **interval_columns("utilisation", summary["utilisation"]),
+        **interval_columns("station_energy", summary["station_energy"]),
+        "predicted_station_energy": summary["predicted_station_energy"],
         **interval_columns("uplink_use", summary["uplink_use"]),
         **interval_columns("device_cost", summary["devices"]["cost"]),
         **interval_columns("regret_share", regret["share"] if regret else None),

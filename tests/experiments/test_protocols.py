@@ -209,6 +209,16 @@ def test_profit_is_left_out_only_where_nothing_is_priced():
     assert compare(unsold, protocol=Local()).table.profit.tolist() == [0, 0]
 
 
+def test_the_stations_energy_is_compared_and_swept():
+    """With no idle power, a station spends 10 W for the 1 s of each round's task."""
+    powered = {"station.idle_power": 0, "station.busy_power": 10}
+    compared = compare(powered, protocol=Local())
+    assert compared.table.station_energy.to_dict() == pytest.approx({"Local": 0, "always": 10})
+    assert "stations' energy per round" in caption(compared.summary)
+    swept = mecnet.sweep(LINK, {"station.cpu": [1e9, 2e9]}, overrides=powered, protocol=Follower(), jobs=1)
+    assert swept.table.station_energy.tolist() == pytest.approx([20, 10])
+
+
 def test_protocols_policies_and_shipped_ones_stand_in_one_table():
     compared = compare(protocol=Local(2), policy=Never(), against=["split"], baseline="split")
     assert compared.table.delay.to_dict() == pytest.approx({"Local": 4, "split": 6 / 7, "Never": 2})

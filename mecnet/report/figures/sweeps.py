@@ -126,7 +126,11 @@ class Sweep:
             "delay_p95": ("\np95", seconds),
             "energy": (phrases.marked(self.summary, "energy", "energy\nper task (J)"), phrases.figure),
         }
-        late = {"missed_deadlines": ("deadlines\nmissed", percent), "dropped": ("dropped", percent)}
+        either = {
+            "missed_deadlines": ("deadlines\nmissed", percent),
+            "dropped": ("dropped", percent),
+            "station_energy": ("stations'\nenergy (J)", phrases.figure),
+        }
         rows = self._given.head(most)
         columns = [
             (_wrapped(names.label(key, ""), 16), [names.value(key, value, unit) for value in rows[key]])
@@ -139,7 +143,7 @@ class Sweep:
             c: (_wrapped(name, 16), phrases.figure) for c, name in list(self.metrics.items())[:_MOST_METRICS]
         }
         for column, (header, show) in (
-            (plain if self.plain or self.own_code else priced) | late | own
+            (plain if self.plain or self.own_code else priced) | either | own
         ).items():
             if self.has(column):
                 columns.append((header, [show(None if pd.isna(value) else value) for value in rows[column]]))
@@ -291,6 +295,11 @@ def profits(sweep: Sweep) -> Figure | None:
     }
     measures += [(column, None, label) for column, label in plans.items() if sweep.has(column)]
     return None if sweep.plain else _stacked(sweep, sweep.points, measures)[0]
+
+
+def station_energy(sweep: Sweep) -> Figure | None:
+    measures: list[tuple[str, str | None, str]] = [("station_energy", None, "Stations' energy (J)")]
+    return _stacked(sweep, sweep.points, measures)[0] if sweep.has("station_energy") else None
 
 
 def outcomes(sweep: Sweep) -> Figure | None:
