@@ -164,8 +164,8 @@ class _Plays:
     def play(self, pool: Pool, progress: Progress, *, here: bool) -> None:
         """Plays them all. Only a play that runs `here`, in this process, can tell how far it has come."""
         names, outcomes = list(self._setups), self._outcomes
-        # With one mechanism or none, there is a play already that has all of them off.
-        names = names if len(names) > 3 else names[:-1]
+        plain = next(name for name in names if self._setups[name].setup is self._setups[ALL].setup)
+        names = names if plain == ALL else names[:-1]
 
         def within(stage: str, done: float, total: float) -> None:
             progress("Explaining", len(outcomes) + done / (total or 1), len(names))
@@ -176,7 +176,7 @@ class _Plays:
                 raise InputError(f"the scenario could not be played: {outcome}")
             outcomes[name] = outcome
             progress("Explaining", len(outcomes), len(names))
-        outcomes.setdefault(ALL, outcomes[names[-1]])
+        outcomes[ALL] = outcomes[plain]
 
     def describe(self, warnings: Sequence[str]) -> Effects:
         setup = self._setups[_AS_IT_IS].setup

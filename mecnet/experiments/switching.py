@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from mecnet.model.mechanisms.base import EVERYTHING
+from mecnet.model.mechanisms.base import Assumption
 from mecnet.model.setup import Setup
 from mecnet.planning.network import devices_answer
 from mecnet.results.explanations import ALL
@@ -27,18 +27,27 @@ def _ready(setup: Setup) -> Setup:
     )
 
 
+def _each_off(setup: Setup) -> dict[str, Switched]:
+    each = {one.key: Switched(one.without(setup), one.off) for one in setup.model.mechanisms if not one.stays}
+    return {key: switched for key, switched in each.items() if switched.setup is not setup}
+
+
 def switched_off(setup: Setup) -> dict[str, Switched]:
-    """Returns the setup without each mechanism that can go, by its key, and last without them all."""
-    single = [(one, one.without(setup)) for one in setup.model.mechanisms if not one.stays]
-    single = [(one, without) for one, without in single if without is not setup]
-    plain = setup
-    # The last goes first, since it may need an earlier one, as a limit on admission needs requests.
-    for mechanism, _ in reversed(single):
-        plain = mechanism.without(plain)
-    each = {one.key: Switched(_ready(without), one.off) for one, without in single}
-    return each | {ALL: Switched(_ready(plain), "all of these are off")}
+    """Returns the setup without each mechanism that can go, by its key, and last without them all.
+
+    Where that last is one of the others, or the setup itself, it is the same object.
+    """
+    each = {key: Switched(_ready(without), off) for key, (without, off) in _each_off(setup).items()}
+    plain, left = setup, each
+    # One may be held in place by another, as requests are by a limit on admission.
+    while left:
+        left = _each_off(plain := next(iter(left.values())).setup)
+    return each | {ALL: Switched(_ready(plain), "every mechanism that can go is off")}
 
 
 def kept(setup: Setup) -> dict[str, str]:
-    """Returns the mechanisms that break an assumption of the theory and must stay on, with the reasons."""
-    return {one.key: one.stays for one in setup.model.mechanisms if one.stays and one.keeps != EVERYTHING}
+    """Returns the mechanisms that stay on and may make a formula or a plan miss, with the reasons."""
+    doubted = (
+        one for one in setup.model.mechanisms if Assumption.FORMULAS | Assumption.PLAN not in one.keeps
+    )
+    return {one.key: one.stays for one in doubted if one.stays}

@@ -183,6 +183,33 @@ def test_a_users_protocol_is_a_mechanism():
     assert effects["own protocol"]["edge_delay"] == NOTHING
 
 
+class InTurn:
+    def share_uplink(self, jobs, band):
+        return [float(job is jobs[0]) for job in jobs]
+
+
+def test_a_band_that_a_protocol_divides_goes_only_with_the_protocol():
+    """Two uploads of 0.1 s end after 0.15 s on average in turn, 0.2 s if shared, and 0.1 s each alone."""
+    pair = {"arrivals": None, "arrivals.rounds": 2, "devices.count": 2, "station.cores": 2}
+    _, effects = explain(QUEUE, pair, protocol=InTurn(), engine="simpy")
+    delays = {name: effect["delay"]["mean"] for name, effect in effects.items()}
+    assert delays == pytest.approx({"own protocol": -0.05, "all": 0.05})
+
+
+def test_controllers_go_on_among_the_places_that_are_left():
+    changes = {
+        "network": {"grid": 2, "spacing": 100, "reach": 1},
+        "cloud": {"cpu": 1e9, "price": 1e-6},
+        "controller": {"kind": "lru", "period": 10},
+        "arrivals.duration": 30,
+        "run.replications": 2,
+        "radio.sharing": None,
+    }
+    _, effects = explain(QUEUE, changes, engine="simpy")
+    assert not [effect["failure"] for effect in effects.values() if effect["failure"]]
+    assert effects["cloud"]["delay"] == NOTHING
+
+
 def test_the_command_prints_stores_and_redraws(command, tmp_path):
     sets = ("--set", "arrivals.rounds=40", "--set", "station.sharing=fcfs", "--jobs", 1, "--engine", "simpy")
     done = command("explain", "paper", *sets, "--out", "out")

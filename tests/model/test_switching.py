@@ -20,6 +20,8 @@ from tests.support import RADIO, write
 # What a task is, wherever its device stands and whatever it meets. The uplink's times follow from the place.
 DRAWN = ("device", "program", "arrival", "workload", "input", "output", "local_time", "local_energy", "tie")
 BY_PLACE = ("station", "snr", "upload_time")
+# What goes with another mechanism, since it cannot be without that.
+PARTS = {"downlink": "downlink.sharing", "radio.sharing": "radio.interference"}
 # The two programs differ only in `drop`, which must not reorder their draws when it goes.
 JOB = {"workload": {"dist": "exponential", "mean": 1e9}, "input": 1e5, "output": 1e4, "deadline": 2}
 RICH = {
@@ -90,7 +92,7 @@ def test_switching_one_off_takes_it_alone_away_and_moves_no_draw(number):
     setup = setups()[number]
     variants, tasks = switched_off(setup), drawn(setup)
     for key, (without, _) in variants.items():
-        gone = variants.keys() if key == "all" else {key, "downlink.sharing" if key == "downlink" else key}
+        gone = variants.keys() if key == "all" else {key, PARTS.get(key)}
         left = {
             one.key
             for one in without.model.mechanisms

@@ -87,6 +87,7 @@ class Mechanism(ABC):
         """Returns the setup with this switched off, or the same object if there is nothing to switch off.
 
         No draw may move, and all that the plans announce must stay: caches, prices, δ and stretches.
+        Whatever cannot be without this mechanism must go with it.
         """
         name, _, inner = self.key.partition(".")
         settings = setup.scenario.settings

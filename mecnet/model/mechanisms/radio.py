@@ -1,17 +1,20 @@
 """The air between a device and its station: the links, and what devices must share of them."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from mecnet.game.theory.claims import Label, approximation, bound
-from mecnet.model.mechanisms.base import EVERYTHING, REGRET, Assumption, Mechanism, Stage, unless
+from mecnet.model.mechanisms.base import EVERYTHING, REGRET, Assumption, Mechanism, Stage, unless, with_key
 from mecnet.model.mechanisms.policies import Decision
 from mecnet.scenario.distributions import can_be_zero
 from mecnet.scenario.endless import endless_downloads, endless_uploads
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.schema import DownlinkTable, RadioTable
+
+if TYPE_CHECKING:
+    from mecnet.model.setup import Setup
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,15 +101,17 @@ class UplinkSharing(Mechanism):
 
     key, stage = "radio.sharing", Stage.UPLINK
     effect = "the shared band changes when tasks reach the CPU"
-    off = "each upload has the band to itself"
 
     sharing: str
     process: str
+    among_cells: bool
+    """Whether other cells' uploads are heard on it too."""
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self | None:
-        radio = scenario.settings.radio
-        return cls(radio.sharing, scenario.process) if radio and radio.sharing != "dedicated" else None
+        if not (radio := scenario.settings.radio) or radio.sharing == "dedicated":
+            return None
+        return cls(radio.sharing, scenario.process, Interference.of(scenario) is not None)
 
     @property
     def in_time(self) -> bool:
@@ -122,6 +127,18 @@ class UplinkSharing(Mechanism):
     def reason(self, assumption: Assumption) -> str:
         slows = assumption in REGRET | Assumption.PLAN
         return "an upload slows the others on the shared band" if slows else self.effect
+
+    @property
+    def off(self) -> str:
+        return (
+            "each upload has the band to itself" + ", so there is no interference either" * self.among_cells
+        )
+
+    def without(self, setup: "Setup") -> "Setup":
+        """A protocol's rule for the band shares it whatever the key says, so the band goes only with that."""
+        if (protocol := setup.model.protocol) and protocol.share_uplink:
+            return setup
+        return with_key(with_key(setup, Interference.key, False), self.key, "dedicated")
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +167,7 @@ class RadioDownlink(Mechanism):
 
     key, stage = "downlink", Stage.DOWNLINK
     effect = "downloads have no finite mean, so there is no steady state"
-    off = "results reach their devices in no time"
+    off = "results reach their devices in no time, and so share no band"
 
     link: DownlinkTable
     endless: bool
