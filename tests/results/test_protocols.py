@@ -288,3 +288,15 @@ def test_a_protocol_is_told_when_it_leaves_devices_worse_off_unless_it_saves_ene
     assert not warned(
         play(Sends()).summary, "worse off"
     )  # It costs 3.5 s against 2 s, and 0.1 J against 2 J.
+
+
+@pytest.mark.parametrize("keys", [{}, STREAM | {"cloud.cpu": 1e9}])
+def test_a_protocol_that_starts_no_run_drops_every_task(keys):
+    class GivesUp:
+        def task(self, task):
+            yield task.env.timeout(0.5)
+
+    result = play(GivesUp(), keys)
+    devices = result.summary["devices"]
+    assert (devices["dropped"]["mean"], devices["energy"]["mean"], devices["delay"]) == (1, 0, None)
+    assert result.runs.empty and result.summary["runs"]["started"] == 0
