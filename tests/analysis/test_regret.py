@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from mecnet.analysis.measure.regret_replays import Jobs, Ranked, Shared, Shortest
+from mecnet.speedup import Speedup
 from tests.support import run
 
 RULES = ["processor", "fcfs", "priority", "edf", "srpt"]
@@ -51,7 +52,8 @@ def test_a_replay_is_exact_from_only_the_tasks_within_its_patience(rule, kind, c
         start, work, rank = (np.array(column, float) for column in columns)
         ran = Jobs(0 * rest, rest, start, np.array(exact_finishes(rule, cores, *columns)), work, rank)
         if len(ran := ran.take((ran.finish >= now) & (ran.start <= now + patience))):
-            found = kind(ran, cores, now + patience).delay(now, float(works[own]), ranks[own], own, patience)
+            replay = kind(ran, Speedup.of_cores(cores), now + patience)
+            found = replay.delay(now, float(works[own]), ranks[own], own, patience)
             assert min(found, patience) == pytest.approx(min(exact, patience))
             outcomes.add((exact > patience, exact > works[own] + 1e-6))
     assert {(False, True), (True, True)} <= outcomes

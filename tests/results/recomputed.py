@@ -176,7 +176,7 @@ def _use(run, stations):
     layout, tasks, settings = run.scenario.layout, run.pieces, run.settings
     edge = run.on_cpu(stations)
     done = (edge.edge & (edge.left >= run.warmup) & (edge.left < run.end)).sum()
-    cycles = pd.Series(layout.cpu * layout.cores, layout.names)[stations]
+    cycles = pd.Series(layout.cpu * layout.speedups.peak, layout.names)[stations]
     if run.rounds:
         spans = edge.groupby(["unit", "server"]).left.max()
         capacity = spans.groupby("server").sum().mul(cycles, fill_value=0).sum()
@@ -193,7 +193,7 @@ def _use(run, stations):
             at := edge[edge.server == name],
             at.edge_start,
             at.left,
-            layout.cores[layout.names.index(name)],
+            layout.speedups.peak[layout.names.index(name)],
         )
         for name in stations
     ]

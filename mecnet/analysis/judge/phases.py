@@ -55,7 +55,7 @@ def _time_to_settle(measured: Measurements, period: Period) -> float:
     first, last = (min(int(time * TIME_BINS / scenario.duration), TIME_BINS - 1) for time in (start, end))
     backlog = max(series.occupancy[first] - series.occupancy[max(last - 1, first)], 0.0)
     heaviest, load = np.where(predictions.served > 0, predictions.workload, 0), predictions.loads[STATION]
-    spare = scenario.layout.cpu * scenario.layout.cores * np.where(load < 1, 1 - load, 1)
+    spare = scenario.layout.cpu * scenario.layout.speedups.capacity * np.where(load < 1, 1 - load, 1)
 
     def mean_delay(bins: slice) -> float:
         sums = series.sums[bins].sum(axis=0)

@@ -42,7 +42,9 @@ def _relaxation_time(setup: Setup, predictions: Predictions) -> Floats:
     service = ((predictions.served > 0) * residual).max(axis=1) / scenario.layout.cpu
     load = lasting_load(setup, predictions) * setup.model.arrivals.poisson
     slack = 1 - np.sqrt(np.clip(load, 0, 1 - 1e-9))
-    times: Floats = service * np.maximum(1 / (scenario.layout.cores * slack**2), 1)
+    # A curve that bends gradually forgets its state in a task's time over (1 - ρ)², as four cores do here.
+    cores = scenario.layout.speedups.each(lambda speedup: speedup.cores or min(speedup.capacity, 4))
+    times: Floats = service * np.maximum(1 / (cores * slack**2), 1)
     return times
 
 

@@ -87,7 +87,7 @@ class Tally:
             with_slack(scenario.catalogue.deadline, scenario.duration),
             np.where(scenario.catalogue.drop, scenario.catalogue.deadline, np.inf),
             scenario.device_queues,
-            layout.cpu * layout.cores,
+            layout.cpu * layout.speedups.peak,
             float(scenario.warmup),
             float(scenario.window[1]),
             0.0 if self._rounds else TIME_BINS / scenario.duration,
