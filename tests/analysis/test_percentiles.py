@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mecnet
-from mecnet.analysis.measure.paired import percentile_difference
+from mecnet.analysis.measure.paired import paired_difference
 from mecnet.experiments.emulating import Emulator
 from mecnet.planning.stations import make_setup
 from tests.support import LONG
@@ -24,15 +24,10 @@ def test_the_interval_of_a_paired_percentile_covers_that_of_two_queues(level):
     truth, covered, narrowing = -math.log(1 - level) * (1 / 0.5 - 1 / 0.6), [], []
     for seed in range(200 if LONG else 30):
         slow, quick = tally(1e9, seed), tally(1.1e9, seed)
-        change = percentile_difference(slow.percentile_units(level), quick.percentile_units(level))
+        change = paired_difference(slow.percentile_units(level), quick.percentile_units(level))
         alone = slow.percentile(level)
         assert change["mean"] == pytest.approx(alone["mean"] - quick.percentile(level)["mean"])
         covered.append(change["low"] <= truth <= change["high"])
         narrowing.append((change["high"] - change["low"]) / ((alone["high"] or math.inf) - alone["low"]))
     assert np.mean(covered) >= 0.95 - 4 * math.sqrt(0.95 * 0.05 / len(covered))
     assert np.median(narrowing) < 1
-
-
-def test_a_run_does_not_differ_from_itself():
-    units = tally(1e9, 1).percentile_units(0.95)
-    assert percentile_difference(units, units) == {"mean": 0, "low": 0, "high": 0}

@@ -3,9 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from mecnet.analysis.measure.accumulate import BINS
 from mecnet.analysis.measure.estimates import Estimate, number, student
 from mecnet.arrays import Floats
 
@@ -39,16 +36,6 @@ def paired_difference(first: Units, second: Units, widening: float = 1.0) -> Est
     apart, count = moves[0] - moves[1], int((filled[0] | filled[1]).sum())
     half = widening * student(count) * math.sqrt(apart @ apart * count / (count - 1))
     return {"mean": mean, "low": number(mean - half), "high": number(mean + half)}
-
-
-def percentile_difference(first: Units, second: Units, widening: float = 1.0) -> Estimate | None:
-    """As `paired_difference`, for `Tally.percentile_units`. It also allows for the width of a delay's bin."""
-    paired = paired_difference(first, second, widening)
-    if paired is None or paired["high"] is None or np.array_equal(first, second):
-        return paired
-    mean, longer = paired["mean"], max(x.sum() / n.sum() for x, n in (first, second))
-    half = math.hypot(paired["high"] - mean, longer / BINS)
-    return {"mean": mean, "low": mean - half, "high": mean + half}
 
 
 def difference(first: Estimate | None, second: Estimate | None, paired: Estimate | None) -> Estimate | None:
