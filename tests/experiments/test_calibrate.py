@@ -135,6 +135,13 @@ def test_a_log_says_what_it_cannot_tell():
         mecnet.calibrate(log_of({}, 0.7, 9))
 
 
+def test_a_server_that_is_always_full_does_not_show_its_speed_for_one_task():
+    """Eight at a time, a contention of 0.02 is as eight cores that are 14% slower."""
+    fit = mecnet.calibrate(log_of({"speedup": {"contention": 0.02}, "concurrency": 8}, 50, 200, noise=0.05))
+    assert fit.station["concurrency"] == 8 and fit.error["median"] < 0.045
+    assert said(fit, "cannot tell this station from") or fit.station["cpu"] == pytest.approx(CPU, rel=0.05)
+
+
 def test_delays_that_owe_nothing_to_the_work_fit_no_station():
     log = log_of({}, 0.7, 200)
     assert said(mecnet.calibrate(log.assign(workload=log.workload.to_numpy()[::-1])), "No station fits")

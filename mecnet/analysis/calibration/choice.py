@@ -20,6 +20,8 @@ _NEAR = 1.25
 _GAIN, _STANDARD_ERRORS, _BLOCKS = 0.02, 3.0, 20
 # Mean misses closer than this are equal: logs are rounded, and so are the fitted keys.
 _SAME = 2e-4
+# Two stations whose speeds differ by less than this share are much the same.
+_OTHER_SPEED = 0.05
 # Nothing fits if the median error is above the first of these, or the 95th percentile above the second.
 _POOR_MEDIAN, _POOR_P95 = 0.1, 0.5
 
@@ -117,6 +119,19 @@ def doubts(replay: Replay, whole: DelayErrors, held_out: DelayErrors) -> Iterato
             f"A fit to the earlier half misses the later by {percent(held_out['median'])} at the median, "
             "so the held-out half does not confirm this station; try it on another log."
         )
+
+
+def rivals(replay: Replay, chosen: Candidate, candidates: list[Candidate]) -> Iterator[str]:
+    """Warns if a station of quite another speed fits as well, as when hardly any task ran alone."""
+    misses, cpu = np.abs(replay.misses(chosen.station)), chosen.station.cpu
+    for kind, station, early in candidates:
+        other_speed = early and abs(math.log(station.cpu / cpu)) > _OTHER_SPEED
+        if other_speed and not _clearly_worse(np.abs(replay.misses(station)), misses):
+            yield (
+                f"The log cannot tell this station from one with {kind.name} and a cpu of {station.cpu:.4g}. "
+                "They differ at a light load, so log that too."
+            )
+            return
 
 
 def limits_of(replay: Replay, station: FittedStation) -> Iterator[str]:
