@@ -8,7 +8,7 @@ import pandas as pd
 
 from mecnet.control.world import World
 from mecnet.model.equipment import Equipment
-from mecnet.model.records import REASONS, RUN_UNITS, STATUS_NAMES, UNITS, with_unknown_energy
+from mecnet.model.records import REASONS, RUN_UNITS, STATUS_NAMES, UNITS, no_records, with_unknown_energy
 from mecnet.workload.arrivals import Traffic
 
 
@@ -55,7 +55,7 @@ def play(setup, protocol=None, policy=None, prepare=lambda world: None):
             more = ("task", "done", "reason", "price", "local_time", "upload_time", "device_wait", "sinr")
             runs.append(_frame(block, (*labels, *more, *RUN_UNITS)))
         count += len(records)
-    tasks = pd.concat(tasks, ignore_index=True)
+    tasks = pd.concat(tasks or [_frame(no_records(), (*labels, "hit", *UNITS))], ignore_index=True)
     tasks["status"] = np.array(STATUS_NAMES)[tasks.status]
     runs = pd.concat(runs, ignore_index=True) if runs else pd.DataFrame({"reason": np.zeros(0, int)})
     runs["reason"] = np.array([reason or "" for reason in REASONS])[runs.reason]

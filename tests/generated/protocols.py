@@ -142,6 +142,9 @@ def assert_all_is_conserved(setup):
     scenario = setup.scenario
     tasks, runs, world = play(setup, Erratic(), prepare=count_all_work)
     protocol, devices = world.journal.protocol, world.plane.devices
+    if not protocol.started:  # An event has taken all the devices away.
+        assert tasks.empty and runs.empty
+        return
     if not setup.model.arrivals.closed:
         drawn = ["round", "station", "device", "program", "arrival", "workload", "input", "local_time"]
         pd.testing.assert_frame_equal(tasks[drawn], play(setup).tasks[drawn])
@@ -162,4 +165,3 @@ def assert_all_is_conserved(setup):
         assert site.revenue == approx(runs.payment[runs.server == site.number].sum())
         assert site.load == 0 and not any(site.running.values())
     assert not (devices.in_flight or any(server.present for server in servers))
-    return runs

@@ -119,7 +119,7 @@ def test_a_generated_scenario_passes_every_check(seed, tmp_path):
         check(trial)
 
 
-@pytest.mark.parametrize("seed", range(100, 300) if LONG else (10, 13, 14, 15, 18, 19, 20, 22))
+@pytest.mark.parametrize("seed", range(100, 300) if LONG else (10, 13, 14, 15, 18, 19, 22, 133))
 def test_a_protocol_keeps_the_books(seed, tmp_path):
     checks.a_protocol_keeps_the_books(checks.Trial(seed, tmp_path))
 

@@ -134,7 +134,11 @@ class Steering(Devices):
         return site.load > 0 and bool(crowding(site.admissions + 1) > crowding(site.admissions))
 
     def _sight(self, task: Task, runs: list[Piece], site: Site, offer: Offer | None) -> None:
-        """A station's controller counts a task once, however many of its runs ask."""
+        """A station's controller counts a task once, however many of its runs ask.
+
+        A run answers the offer that its device has heard, which may have been withdrawn since.
+        """
+        offer = (self.handshake and self.handshake.heard_offer(task, site)) or offer
         told = site.number == task.station and (site.alert or not task.hit)
         if not told and not any(run.server == site.number and run.reason != r.DOWN for run in runs[:-1]):
             site.sight(self.clock.now, task.program, offer)
