@@ -1,17 +1,16 @@
 """What the approximation costs the station: its profit under the paper's plan and under truer beliefs."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import TypedDict
 
 from mecnet.analysis.measure.estimates import Estimate
 from mecnet.analysis.measure.means import profit_of
+from mecnet.arrays import Floats
 from mecnet.experiments.emulating import Emulator, choose_engine
-from mecnet.game.market import Plan
 from mecnet.game.theory.formulas import Transient
 from mecnet.game.theory.queues import Queue
 from mecnet.model.setup import Setup
-from mecnet.planning.stations import solve_stations
+from mecnet.planning.stations import plan_under
 from mecnet.progress import Progress
 
 
@@ -25,34 +24,33 @@ class PlanOutcome(TypedDict):
 
 def compare_beliefs(setup: Setup, progress: Progress) -> dict[str, PlanOutcome | None] | None:
     """Emulates each plan that `run.compare` asks for on the same tasks, so that the profits are paired."""
-    scenario, markets, settings = setup.scenario, setup.markets, setup.scenario.settings
-    if settings.run.compare == "none":
+    scenario, model, asked = setup.scenario, setup.model, setup.scenario.run.compare
+    if asked == "none":
         return None
-    plain = settings.model_copy(
-        update={"run": settings.run.model_copy(update={"precision": None, "engine": None})}
-    )
-    scenario = replace(scenario, settings=plain)
+    scenario = scenario.with_key("run.precision", None).with_key("run.engine", None)
     engine = choose_engine(scenario, None, "fast", own_policy=False)
 
-    def outcome(plans: tuple[Plan, ...]) -> PlanOutcome:
-        measured = Emulator(Setup(scenario, markets, plans), engine, progress=progress).run()
+    def planned(belief: str, prices: list[Floats] | None = None) -> Setup:
+        return plan_under(scenario, setup.markets, belief, prices, progress)
+
+    def outcome(planned: Setup) -> PlanOutcome:
+        measured = Emulator(planned, engine, progress=progress).run()
         return {
             "profit": profit_of(measured.tally),
             "regret": measured.regret.summary(measured.tally),
-            "converged": all(plan.converged for plan in plans),
+            "converged": all(plan.converged for plan in planned.plans),
         }
 
-    paper = solve_stations(scenario, markets, "expected-m", scenario.given_prices(), progress)
-    prices = [plan.price for plan in paper]
-    free = prices if settings.game.pricing == "none" else None
-    again = settings.run.compare == "reoptimised"
+    paper = planned("expected-m")
+    same = planned("measured", [plan.price for plan in paper.plans])
+    # Beside the paper's plan, the other two set their own prices even where the scenario fixes them.
+    if model.game.pricing == "fixed":
+        scenario = scenario.with_key("game.pricing", "differentiated")
+    followed = model.arrivals.rounds and not (model.forwards and model.channels)
+    followed = followed and not any(Transient(Queue(market)).missing for market in setup.markets)
     return {
         "paper_plan": outcome(paper),
-        "same_prices": outcome(solve_stations(scenario, markets, "measured", prices, progress)),
-        "transient_plan": outcome(solve_stations(scenario, markets, "transient", free, progress))
-        if scenario.process == "rounds" and not any(Transient(Queue(market)).missing for market in markets)
-        else None,
-        "reoptimised": outcome(solve_stations(scenario, markets, "measured", free, progress))
-        if again
-        else None,
+        "same_prices": outcome(same),
+        "transient_plan": outcome(planned("transient")) if followed else None,
+        "reoptimised": outcome(planned("measured")) if asked == "reoptimised" else None,
     }

@@ -31,12 +31,18 @@ def mismatch(believed: Floats, caused: Floats) -> float:
 
 
 def fixed_point(
-    attempt: Callable[[Floats], Attempt[Result]], start: Floats, tolerance: float, passes: int
+    attempt: Callable[[Floats], Attempt[Result]],
+    start: Floats,
+    tolerance: float,
+    passes: int,
+    *,
+    secant: bool = False,
 ) -> Attempt[Result]:
     """Returns the attempt with the least error, as soon as that is within the tolerance.
 
     The values are positive, and move on a logarithmic scale. A value's steps halve when they change
-    direction, and otherwise grow back to the whole distance.
+    direction, and otherwise grow back to the whole distance. With `secant`, which is for passes that are
+    dear, each value's last two steps set its next length in place of those fixed factors.
     """
     believed, last_step, length = start, np.zeros(start.shape), np.ones(start.shape)
     best = latest = attempt(believed)
@@ -45,7 +51,10 @@ def fixed_point(
         if min(errors[-_PATIENCE:]) > 0.8 * min(errors[:-_PATIENCE], default=np.inf):
             break
         step = np.log(ratio(latest.caused, believed, 1.0).clip(1 / _LONGEST_STEP, _LONGEST_STEP))
-        length = np.where(step * last_step < 0, length / 2, np.minimum(1.25 * length, 1))
+        factor = np.where(step * last_step < 0, 0.5, 1.25)
+        if secant:
+            factor = ratio(last_step**2, last_step * (last_step - step), 1.25).clip(0.2, 2.0)
+        length = np.minimum(factor * length, 1)
         believed, last_step = believed * np.exp(length * step), step
         latest = attempt(believed)
         errors.append(latest.error)

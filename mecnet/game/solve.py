@@ -9,11 +9,11 @@ import numpy as np
 from mecnet.arrays import Bools, Floats
 from mecnet.errors import InputError, suggest
 from mecnet.game.beliefs import Game, Outcome, SearchResult
+from mecnet.game.consulted import ConsultedGame
 from mecnet.game.devices.memory import remembered
 from mecnet.game.devices.prices import QueuedGame
 from mecnet.game.equilibrium import equilibrium
 from mecnet.game.market import Market, Plan
-from mecnet.game.measured import Measure, MeasuredGame, consulting
 from mecnet.game.pricing.methods import METHODS, StageOne
 from mecnet.game.pricing.paper import algorithm_1
 from mecnet.game.pricing.plans import irregularity, plan_of
@@ -21,10 +21,10 @@ from mecnet.game.stretch import Solvers, settle_band
 from mecnet.game.theory.formulas import BELIEFS, belief_named
 
 PRICINGS = ("differentiated", "uniform", "uniform-paper", "fixed")
-# The beliefs whose plans a measured search starts from.
+# The beliefs whose plans a search under a costly formula starts from.
 _STARTS = ("expected-m", "queueing")
-# Default budgets: emulations, and evaluations of a costly formula.
-_EMULATIONS, _EVALUATIONS = 300, 1000
+# The default budget of evaluations of a costly formula.
+_EVALUATIONS = 1000
 # A plan that only starts a search needs no finer proof than this.
 _START_GAP = 1e-4
 
@@ -39,19 +39,17 @@ def solve(
     gap: float | None = None,
     budget: int | None = None,
     seed: int = 0,
-    measure: Measure | None = None,
     names: Sequence[str] | None = None,
 ) -> Plan:
     """Returns the station's cache and prices, with the devices' equilibrium at them.
 
     `prices` goes with fixed pricing, and is nan for an uncached program. `gap` is the relative distance to
-    the optimum to prove, and `budget` the most steps to take. `measure` goes with the measured belief, `seed`
-    with the random methods, and `names` only into warnings.
+    the optimum to prove, and `budget` the most steps to take. `seed` goes with the random methods, and
+    `names` only into warnings.
     """
     _check(pricing, belief, method, prices)
-    emulated = belief_named(belief).measured
-    if emulated and measure is None:
-        raise InputError(f"the belief '{belief}' needs an emulation to measure")
+    if belief_named(belief).measured:
+        raise InputError(f"the belief '{belief}' needs an emulation, and so a scenario; use mecnet.solve")
     if (gap is not None and not gap >= 0) or (budget is not None and budget < 1):
         raise InputError("the gap must not be negative, and the budget must be at least 1")
     game = Game(market, belief)
@@ -62,42 +60,36 @@ def solve(
     if market.has_queues:
 
         def with_queues() -> Plan:
-            queued = QueuedGame(
-                market, belief, measure if emulated else None, uniform=pricing != "differentiated"
-            )
+            queued = QueuedGame(market, belief, uniform=pricing != "differentiated")
             if prices is not None:
                 return queued.equilibrium(prices)
             blind = again(_unqueued(market), belief=_quick_belief(game, belief), gap=_START_GAP)
             return queued.optimum(blind, method, seed)
 
         arguments = pricing, belief, prices, method, budget, seed if method in ("gibbs", "random") else None
-        return with_queues() if emulated else remembered(market, arguments, with_queues)
+        return remembered(market, arguments, with_queues)
     if _unsettled_band(game):
-        slow = emulated or game.formula.costly
+        slow = game.formula.costly
         start = again(market, belief="queueing") if slow else again(_unshared(market))
-        solvers = _solvers(lambda market, measure: again(market, measure=measure), pricing, belief, budget)
-        return settle_band(
-            market, start, solvers._replace(price=None) if slow else solvers, pricing, belief, measure
-        )
-    measured = MeasuredGame(market, measure, budget or _EMULATIONS) if measure and emulated else None
-    if game.formula.costly:
-        aim = 1e-4 if prices is None else 1e-6
-        measured = MeasuredGame(market, consulting(game), budget or _EVALUATIONS, aim)
+        solvers = _solvers(again, pricing, belief, budget)
+        return settle_band(market, start, solvers._replace(price=None) if slow else solvers, pricing, belief)
+    aim = 1e-4 if prices is None else 1e-6
+    consulted = ConsultedGame(game, budget or _EVALUATIONS, aim) if game.formula.costly else None
 
     if market.devices == 0:
         return plan_of(game, SearchResult(game.idle(), 0.0), pricing)
     if prices is not None:
         cached = ~np.isnan(prices)
-        if measured:
-            return plan_of(game, measured.equilibrium(cached, prices), pricing)
+        if consulted:
+            return plan_of(game, consulted.equilibrium(cached, prices), pricing)
         return plan_of(game, SearchResult(equilibrium(game, cached, prices), steps=1), pricing)
 
     stage = StageOne(pricing == "uniform", method, gap, budget, seed)
     if pricing == "uniform-paper":
         solution = algorithm_1(market)
-    elif measured:
+    elif consulted:
         theory = replace(stage, budget=None)
-        solution = measured.optimum(
+        solution = consulted.optimum(
             [again(market, belief=start, budget=None) for start in _STARTS],
             lambda game: theory.run(game).outcome,
             uniform=stage.uniform,
@@ -128,29 +120,25 @@ def price_cache(
             blind = price_cache(
                 _unqueued(market), cached, pricing=pricing, belief=_quick_belief(game, belief)
             )
-            return QueuedGame(market, belief, None, uniform=pricing == "uniform").optimum(blind, None)
+            return QueuedGame(market, belief, uniform=pricing == "uniform").optimum(blind, None)
 
         return remembered(market, (pricing, belief, cached), with_queues)
     if not _unsettled_band(game):
         return plan_of(game, StageOne(pricing == "uniform").price(game, cached.copy()), pricing)
 
-    def again(market: Market, measure: Measure | None) -> Plan:
+    def again(market: Market) -> Plan:
         return price_cache(market, cached, pricing=pricing, belief=belief)
 
     return settle_band(
-        market, again(_unshared(market), None), _solvers(again, pricing, belief, None), pricing, belief, None
+        market, again(_unshared(market)), _solvers(again, pricing, belief, None), pricing, belief
     )
 
 
-def _solvers(
-    plan: Callable[[Market, Measure | None], Plan], pricing: str, belief: str, budget: int | None
-) -> Solvers:
+def _solvers(plan: Callable[[Market], Plan], pricing: str, belief: str, budget: int | None) -> Solvers:
     return Solvers(
         plan,
         lambda market, cached: price_cache(market, cached, pricing=pricing, belief=belief),
-        lambda market, measure, prices: solve(
-            market, pricing="fixed", belief=belief, prices=prices, budget=budget, measure=measure
-        ),
+        lambda market, prices: solve(market, pricing="fixed", belief=belief, prices=prices, budget=budget),
     )
 
 
@@ -167,7 +155,7 @@ def _unqueued(market: Market) -> Market:
 
 
 def _quick_belief(game: Game, belief: str) -> str:
-    return "queueing" if game.measured or game.formula.costly else belief
+    return "queueing" if game.formula.costly else belief
 
 
 def _unshared(market: Market) -> Market:

@@ -17,25 +17,24 @@ from mecnet.game.beliefs import Game, SearchResult
 from mecnet.game.demand import demand_of
 from mecnet.game.fixed_point import Attempt, fixed_point, mismatch
 from mecnet.game.market import Closed, Market, Plan, Rounds
-from mecnet.game.measured import Measure
 from mecnet.game.pricing.plans import plan_of
 from mecnet.game.theory.queues import Queue
 
 _SEARCHES, _PASSES = 8, 30
 _OVERLOADED = 1e30
 # Tolerances for the stretch's error. Within _ROUGH the cache is searched for, and within _NEAR the prices are
-# kept. The passes end within _AIM, or _NEAR if δ is measured. Within _AGREED the plan counts as converged.
+# kept. The passes end within _AIM, or _NEAR under a costly formula. Within _AGREED a plan has converged.
 _ROUGH, _NEAR, _AIM, _AGREED = 0.05, 5e-3, 1e-4, 1e-2
 
 
 class Solvers(NamedTuple):
     """The solvers that `settle_band` calls on a market whose detour stands for the band."""
 
-    plan: Callable[[Market, Measure | None], Plan]
+    plan: Callable[[Market], Plan]
     """Finds the best cache and prices."""
     price: Callable[[Market, Bools], Plan] | None
     """Finds the best prices for a given cache. None if the belief is too slow for that."""
-    equilibrium: Callable[[Market, Measure | None, Floats], Plan]
+    equilibrium: Callable[[Market, Floats], Plan]
 
 
 class _Pass:
@@ -104,13 +103,6 @@ class _Pass:
         anew = demand_of(self._band.seen().priors).decision(offload, np.where(finite, lowered, 0.0))
         return np.where(crowded, anew[0], lowered), np.where(crowded, anew[1], tie)
 
-    def measuring(self, measure: Measure | None) -> Measure | None:
-        """Wraps an emulation so that it takes this pass's lifted thresholds."""
-        up, down = self.stretch
-        return measure and (
-            lambda threshold, tie: measure(*self._lowered(threshold, tie), stretch=up, downlink_stretch=down)
-        )
-
     def published(self, plan: Plan) -> Plan:
         """Returns the plan as it is announced: δ covers only the CPU, and the stretch covers the band."""
         threshold, tie = self._lowered(plan.threshold, plan.tie)
@@ -134,9 +126,7 @@ class _Pass:
         return plan_of(game, solution, "differentiated")
 
 
-def settle_band(
-    market: Market, start: Plan, solvers: Solvers, pricing: str, belief: str, measure: Measure | None
-) -> Plan:
+def settle_band(market: Market, start: Plan, solvers: Solvers, pricing: str, belief: str) -> Plan:
     """Returns the plan whose stretch is the one that it causes. `start` is a guess, which may ignore the
     band.
 
@@ -161,7 +151,7 @@ def settle_band(
 
     def search(band: _Pass) -> Plan:
         nonlocal searched
-        searched = solvers.plan(band.market, band.measuring(measure))
+        searched = solvers.plan(band.market)
         return searched
 
     def choosing(stretch: Floats) -> Attempt[Plan]:
@@ -178,7 +168,7 @@ def settle_band(
     def keeping(band: _Pass) -> Plan:
         if pricing == "differentiated":
             return band.holding(plan, belief)
-        return solvers.equilibrium(band.market, band.measuring(measure), chosen.result.price)
+        return solvers.equilibrium(band.market, chosen.result.price)
 
     aim = _AIM if solvers.price else _NEAR
     best = chosen = Attempt(np.array([start.stretch, start.downlink_stretch]), np.inf, start)

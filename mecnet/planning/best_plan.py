@@ -3,14 +3,11 @@
 from collections.abc import Sequence
 
 from mecnet.game.market import Market, Plan
-from mecnet.game.measured import Measure
 from mecnet.game.solve import solve
 from mecnet.model.mechanisms.stations import PricingGame
 
 
-def best_plan(
-    market: Market, game: PricingGame, names: Sequence[str], measure: Measure | None = None
-) -> Plan:
+def best_plan(market: Market, game: PricingGame, names: Sequence[str]) -> Plan:
     """Returns the best cache and prices of a station that has this market to itself."""
     pricing = "differentiated" if game.pricing in ("fixed", "none") else game.pricing
     # Algorithm 1 has a belief of its own; under any other, the same restriction is `uniform`.
@@ -24,6 +21,5 @@ def best_plan(
         gap=game.gap,
         budget=game.budget,
         seed=game.seed,
-        measure=measure,
         names=names,
     )

@@ -25,7 +25,7 @@ from mecnet.scenario.model import Scenario
 from mecnet.workload.identity import station_keys
 
 # Searches solve the equilibrium many times over, so they take the tasks in fewer classes.
-_CLASSES, _COARSE_CLASSES = 1024, 16
+_CLASSES, COARSE_CLASSES = 1024, 16
 _TOLERANCE = 1e-3
 
 
@@ -63,6 +63,21 @@ def _in_business(scenario: Scenario, game: NetworkGame) -> Bools:
     return scenario.layout.routes.reachable & wanted
 
 
+def players_of(scenario: Scenario, game: NetworkGame) -> list[int]:
+    """Returns the competing stations in turn. Who moves first can matter, so it follows no file's order."""
+    order = station_keys(scenario).argsort(kind="stable")
+    players: list[int] = order[_in_business(scenario, game)[order]].tolist()
+    return players
+
+
+def cell_states(
+    scenario: Scenario, markets: tuple[Market, ...], plans: Sequence[Plan], belief: str
+) -> CellStates:
+    """Returns the cells as these plans expect them, beside an idle cloud."""
+    cloud, lanes = Model(scenario).cloud, lanes_of(destinations_of(scenario))
+    return CellStates.of(markets, plans, belief, lanes, cloud.price + 1 / cloud.cpu if cloud else np.inf)
+
+
 class _NetworkPlanner:
     """Plans a network. Where programs come and go, `held` is the share of the time that each station has
     each."""
@@ -73,16 +88,14 @@ class _NetworkPlanner:
 
     def cells(self, markets: tuple[Market, ...], plans: Sequence[Plan]) -> CellStates:
         """Returns the cells as these plans expect them."""
-        cloud, lanes = self._model.cloud, lanes_of(destinations_of(self._scenario))
-        asked = cloud.price + 1 / cloud.cpu if cloud else np.inf
-        return CellStates.of(markets, plans, self._model.game.belief, lanes, asked)
+        return cell_states(self._scenario, markets, plans, self._model.game.belief)
 
     def _fine(self, cells: CellStates) -> NetworkGame:
-        classes = _CLASSES if self._held is None else 4 * _COARSE_CLASSES
+        classes = _CLASSES if self._held is None else 4 * COARSE_CLASSES
         return build_game(self._scenario, cells, classes, self._held)
 
     def _coarse(self, cells: CellStates) -> NetworkGame:
-        return build_game(self._scenario, cells, _COARSE_CLASSES, self._held)
+        return build_game(self._scenario, cells, COARSE_CLASSES, self._held)
 
     def games(self, cells: CellStates) -> _Games:
         fine = self._fine(cells)
@@ -111,9 +124,7 @@ class _NetworkPlanner:
             )
         if not game.competing:
             return _Proposal(plans)
-        # Who moves first can matter, so it must not follow from the order of a file.
-        order = station_keys(scenario).argsort(kind="stable")
-        players, span = order[active[order]].tolist(), horizon(games.fine.markets[0])
+        players, span = players_of(scenario, games.fine), horizon(games.fine.markets[0])
         opening = offer_of(plans, self._cloud_price).price
         return _Proposal(plans, compete(games.coarse, opening, players, rules_of(scenario), span))
 
@@ -153,7 +164,7 @@ class _NetworkPlanner:
         )
         if self._held is not None:
             # A controller sees which programs its neighbours hold, so it needs every lane open.
-            whole = build_game(scenario, cells, _COARSE_CLASSES)
+            whole = build_game(scenario, cells, COARSE_CLASSES)
             coarse, routing = whole.at_levels_of(coarse), replace(routing, network=whole.network)
         routing = replace(routing, game=coarse)
         if proposal.standing:

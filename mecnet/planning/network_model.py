@@ -5,7 +5,7 @@ from functools import cache, lru_cache, partial
 
 import numpy as np
 
-from mecnet.arrays import Floats
+from mecnet.arrays import Floats, Ints
 from mecnet.game.market import Market
 from mecnet.game.network.beliefs import NetworkGame, rate_alone
 from mecnet.game.network.cells import FEWEST_TASKS, CellStates, Lanes
@@ -112,15 +112,23 @@ class _Classifier:
         )
 
 
-def lanes_of(routes: Destinations) -> Lanes:
+def lanes_of(routes: Destinations, stretch: Floats | float = 1.0) -> Lanes:
+    """Returns the routes as lanes, for devices that expect this stretch of each route's transfers."""
     counts = np.diff(routes.first)
     lane = np.arange(counts.max())[:, None]
     route = routes.first[:-1] + np.where(lane < counts, lane, 0)
     return (
         routes.server[route],
         np.where(lane < counts, 2 * routes.delay[route], np.inf),
-        1 / routes.rate[route],
+        (stretch / routes.rate)[route],
     )
+
+
+def transfer_times(lanes: Lanes, origin: Ints, workload: Floats, bits: Floats) -> Floats:
+    """Returns the backhaul's seconds per cycle, by lane, for classes of these origins and sizes."""
+    _, there_and_back, per_bit = lanes
+    times: Floats = (there_and_back[:, origin] + per_bit[:, origin] * bits) / np.maximum(workload, 1e-9)
+    return times
 
 
 def _cloud_market(scenario: Scenario, markets: tuple[Market, ...]) -> tuple[Market, ...]:
@@ -145,13 +153,9 @@ def _uploads(markets: tuple[Market, ...]) -> Floats:
     return np.array([table(market.uploads) for market in markets])
 
 
-def build_game(
-    scenario: Scenario, cells: CellStates, classes: int, held: Floats | None = None
-) -> NetworkGame:
-    """Builds the network's game, with at most so many `classes` of a program's tasks at a station.
-
-    Where programs come and go, `held` is the share of the time that each station has each.
-    """
+def build_network(scenario: Scenario, cells: CellStates, classes: int) -> tuple[Network, tuple[Market, ...]]:
+    """Returns the network, with at most so many `classes` of a program's tasks at a station, and the markets
+    of its servers."""
     cloud, programs = Model(scenario).cloud, len(scenario.known.names)
     markets, classifier = cells.seen, _Classifier(scenario, cells, classes)
     pairs = [(s, j) for s, market in enumerate(markets) if market.devices for j in range(programs)]
@@ -163,7 +167,6 @@ def build_game(
         np.concatenate(column) for column in zip(*(group[:4] for group in groups), strict=True)
     )
     leads, there_and_back, per_bit = cells.lanes
-    seconds = there_and_back[:, origin] + per_bit[:, origin] * bits
     inputs, outputs = (
         np.array([size.mean for size in sizes]) for sizes in (scenario.known.inputs, scenario.known.outputs)
     )
@@ -178,7 +181,7 @@ def build_game(
         spread=spread,
         curve=np.array([number[id(curve)] for group in groups for curve in group.curves]),
         curves=Curves(list(curves.values())),
-        transfer=seconds / np.maximum(workload, 1e-9),
+        transfer=transfer_times(cells.lanes, origin, workload, bits),
         there=np.where(np.isfinite(there), there, 0.0),
         devices=np.array([market.devices for market in markets], dtype=float),
         rate=np.array([rate_alone(market) for market in markets]),
@@ -196,7 +199,15 @@ def build_game(
         overlap=np.zeros((0, 0)),
         group=np.zeros(len(markets) + 1, np.int64),
     )
+    return network, (*markets, *_cloud_market(scenario, markets))
+
+
+def build_game(
+    scenario: Scenario, cells: CellStates, classes: int, held: Floats | None = None
+) -> NetworkGame:
+    """Builds the network's game. Where programs come and go, `held` is the share of the time that each
+    station has each."""
+    network, servers = build_network(scenario, cells, classes)
     if held is not None:
-        network = network.intermittent(np.vstack([held, np.ones(programs)]), _ENTRIES)
-    servers = (*markets, *_cloud_market(scenario, markets))
+        network = network.intermittent(np.vstack([held, np.ones(network.programs)]), _ENTRIES)
     return NetworkGame(network, servers, belief_named(cells.belief).formula).with_overlaps()

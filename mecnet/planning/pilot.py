@@ -1,101 +1,224 @@
-"""The emulation behind `measured` beliefs: the same tasks, run again and again at other thresholds."""
+"""The pilot run behind `measured` beliefs: the scenario itself, on a random stream of its own."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from itertools import count
 
 import numpy as np
 
-from mecnet.arrays import Floats
-from mecnet.engines.clock import Clock
-from mecnet.engines.fast.choice import compiled_plane
-from mecnet.engines.plane import Announcement
+from mecnet.arrays import Floats, Ints
+from mecnet.control.world import World, unsupported
+from mecnet.game.market import Market, Piloted, Plan
+from mecnet.game.network.model import totals
+from mecnet.game.network.routing import Routing
+from mecnet.game.numeric import ratio
 from mecnet.model.equipment import Equipment
 from mecnet.model.model import Model
-from mecnet.model.offers import Offer, tie_band
-from mecnet.model.records import EDGE, Records
-from mecnet.model.setup import Journal, Setup
+from mecnet.model.records import EDGE, NOWHERE, Records
+from mecnet.model.setup import Setup
+from mecnet.planning.experience import THINNING, Experience
+from mecnet.scenario.destinations import Destinations, destinations_of
 from mecnet.scenario.model import Scenario
 from mecnet.workload.arrivals import Traffic
 from mecnet.workload.tasks import Tasks
 
-_USE = "belief"
-# The tasks to emulate: for a lone station, for one whose streams must run whole, and in a network.
-_TASKS, _WHOLE_TASKS, _NETWORK_TASKS = 1_500_000, 300_000, 100_000
-_MOST_REPLICATIONS = 400
-_FEWEST_OFFLOADED = 30
+# The long pilot has so many tasks, in no more replications than this. A longer replication is cut short.
+_TASKS, _MOST_REPLICATIONS, _LONGEST = 2_000_000, 2000, 1_000_000
+# The short pilot, which the search uses, is so many times smaller, and so is any pilot that needs Python
+# for each task.
+_SHORT, _SLOW = 20, 8
+_FEWEST_REPLICATIONS, _BATCHES = 4, 16
+# A route that carried fewer tasks takes its stretch from the routes that share its links.
+_FEWEST_TRANSFERS = 10
+
+
+class _Thinned(Traffic):
+    """The same tasks, of which a random share stays on the device whatever the offer."""
+
+    def _thinned(self, tasks: Tasks) -> Tasks:
+        # The low digits of a task's draw for ties have no bearing on the place that it takes.
+        return replace(tasks, theta=np.where(tasks.tie * 4096 % 1 < THINNING, -1.0, tasks.theta))
+
+    def blocks(self, rounds: range | None = None, *, large: bool = False) -> Iterator[Tasks]:
+        return map(self._thinned, super().blocks(rounds, large=large))
+
+    def next_tasks(self, devices: Ints, starts: Ints, count: int, now: Floats | float = 0.0) -> Tasks:
+        return self._thinned(super().next_tasks(devices, starts, count, now))
+
+
+def asks_python(scenario: Scenario) -> bool:
+    """Whether the compiled engine must stop for each task, to learn its device's place or link."""
+    equipment = Equipment(Setup(scenario, (), ()))
+    model = equipment.model
+    waits = model.arrivals.closed or model.device_queues or model.channels or model.signalling
+    return equipment.handover_matters or bool(
+        (model.measured_link and waits) or (model.mobility and model.arrivals.closed)
+    )
+
+
+def _cut_short(scenario: Scenario, longest: float) -> Scenario:
+    """Returns a stream with about `longest` tasks at most. A trace also ends with its history."""
+    end = scenario.duration
+    if trace := scenario.trace:
+        rows = min(int(trace.time.searchsorted(scenario.history)), int(longest))
+        if rows == len(trace.time):
+            return scenario
+        columns = {field.name: getattr(trace, field.name) for field in fields(trace)}
+        cut = {name: column[:rows] for name, column in columns.items() if isinstance(column, np.ndarray)}
+        scenario = replace(scenario, trace=replace(trace, **cut))  # type: ignore[arg-type]
+        end = min(scenario.history, float(trace.time[rows])) or end
+    elif longest < (tasks := scenario.expected_tasks()) < math.inf:
+        end *= longest / tasks
+    share = end / scenario.duration if scenario.duration else 1.0
+    return replace(scenario, duration=end, warmup=scenario.warmup * share)
+
+
+def _route_stretches(routes: Destinations, spent: Floats, alone: Floats, tasks: Floats) -> Floats:
+    """Returns each route's stretch. One that is hardly used gets the least that its links' users suggest."""
+    stretch, known = ratio(spent, alone, 1.0).clip(1), (tasks >= _FEWEST_TRANSFERS) & (alone > 0)
+    route = np.repeat(np.arange(stretch.size), np.diff(routes.link_first))
+    per_bit, slowest = np.full(routes.capacity.size, np.inf), np.zeros(stretch.size)
+    np.minimum.at(per_bit, routes.links, np.where(known, stretch / routes.rate, np.inf)[route])
+    np.maximum.at(slowest, route, np.nan_to_num(per_bit, posinf=0.0)[routes.links])
+    return np.where(known, stretch, ratio(slowest, 1 / routes.rate, 1.0).clip(1))
+
+
+@dataclass
+class _Sums:
+    """What a pilot has seen so far. Delays count only for delivered tasks that arose after the warm-up."""
+
+    setup: Setup
+
+    def __post_init__(self) -> None:
+        plans, routing = self.setup.plans, self.setup.routing
+        self.stations, self.programs = len(plans), plans[0].price.size
+        self.routes = routes = destinations_of(self.setup.scenario)
+        keys = routes.origin * (self.stations + 1) + routes.server[: routes.first[-1]]
+        self._by_key, self._keys = keys.argsort(), np.sort(keys)
+        cloud = routing.cloud_delta if routing else plans[0].delta
+        self._delta = np.append([plan.delta for plan in plans], cloud)
+        links = np.ones(routes.rate.size) * (routing.stretch if routing else 1.0)
+        self._stretch = np.append([(plan.stretch, plan.downlink_stretch) for plan in plans], links)
+        self.served = np.zeros((3, self._delta.size))
+        """By place and program: tasks, cycles and edge delay."""
+        self.carried = np.zeros((3, self._stretch.size))
+        """By each cell's uplink and downlink, and then by route: tasks, time spent and time alone."""
+        self.counts = np.zeros((3, self.stations))
+        """By station: tasks arisen, sent and paid for."""
+        self.revenue, self.asked = np.zeros(self.stations * self.programs), 0.0
+
+    def _stages(self, tasks: Records) -> Iterator[tuple[Ints, Floats, Floats]]:
+        """Yields each stage that sharing can stretch: the tasks' links, their times, and those alone."""
+        model, routes = self.setup.model, self.routes
+        if model.shared_uplink or model.channels:
+            yield 2 * tasks.station, tasks.upload_time + tasks.channel_wait, tasks.upload_time
+        if model.shared_downlink:
+            yield 2 * tasks.station + 1, tasks.download_time, tasks.download_alone
+        if model.forwards and routes.link_first[routes.first[-1]]:
+            route = self._by_key[self._keys.searchsorted(tasks.station * (self.stations + 1) + tasks.server)]
+            alone = (tasks.input + tasks.output) / routes.rate[route]
+            spent = np.where(alone > 0, tasks.transfer_time - 2 * routes.delay[route], 0.0)
+            yield 2 * self.stations + route, spent, alone
+
+    def add(self, records: Records, batches: int) -> Floats:
+        """Adds some records. Returns their payments and the time that they were spared, by batch of rounds
+        and by station."""
+        stations, places = self.stations, self.stations + 1
+        sent = np.flatnonzero(records.sent)
+        server, status = records.server[sent], records.status[sent]
+        where, paid = np.where(server == NOWHERE, records.station[sent], server), sent[status == EDGE]
+        for total, rows in zip(self.counts, (records.station, where, records.server[paid]), strict=True):
+            total += np.bincount(rows, minlength=places)[:stations]
+        self.asked += float(records.workload[sent].sum())
+
+        payer, payment = records.server[paid], records.price[paid] * records.workload[paid]
+        self.revenue += totals(payer * self.programs + records.program[paid], payment, self.revenue.size)
+        takings = totals(records.round[paid] % batches * places + payer, payment, batches * places)
+
+        tasks = records.take(records.served & (records.arrival >= self.setup.scenario.warmup))
+        cell = tasks.server * self.programs + tasks.program
+        for total, values in zip(self.served, (None, tasks.workload, tasks.edge_delay), strict=True):
+            total += np.bincount(cell, values, total.size)
+        spared = self._delta[cell] * tasks.workload - tasks.edge_delay
+        for link, spent, alone in self._stages(tasks):
+            for total, values in zip(self.carried, (None, spent, alone), strict=True):
+                total += np.bincount(link, values, total.size)
+            spared += self._stretch[link] * alone - spent
+        spared = totals(tasks.round % batches * places + tasks.server, spared, batches * places)
+        return np.array([takings, spared]).reshape(2, batches, places)[..., :stations]
 
 
 class PilotRun:
-    """Emulates one station in its opening settings, with its programs and the threshold policy.
+    """Plays the scenario in its opening settings under any plans, and always with the same tasks.
 
-    Of the protocol it keeps only the limit on admission. Its tasks come from a stream of their own, so that
-    no plan is fitted to the run that tests it.
+    No run that tests the plans has those tasks. The short pilot and the `long` one have different ones too,
+    so that prices which were fitted to the first can be judged on the second.
     """
 
-    def __init__(self, scenario: Scenario, station: int) -> None:
-        pilot = scenario.as_planned()
-        self._model = model = Model(pilot)
-        # In a trace or under mobility, a station's tasks can be found only among the whole network's.
-        if not model.arrivals.traced and not model.mobility:
-            pilot = replace(pilot, layout=pilot.layout.only(station))
-        # Where each task depends on its device's earlier ones, none can be left out, and streams run whole.
-        whole, rounds = model.arrivals.closed or model.device_queues, model.arrivals.rounds
-        wanted = _WHOLE_TASKS if whole else _TASKS
-        wanted = _NETWORK_TASKS if len(scenario.layout.names) > 1 else wanted
-        if not (model.arrivals.traced or rounds) and (excess := pilot.expected_tasks() / (4 * wanted)) > 1:
-            pilot = replace(pilot, duration=pilot.duration / excess, warmup=pilot.warmup / excess)
-        self._scenario, self._station, self._equipment = pilot, station, Equipment(Setup(pilot, (), ()))
-        units = math.ceil(wanted / max(pilot.expected_tasks() / pilot.rounds, 1))
-        self._units = units if rounds else min(units, _MOST_REPLICATIONS)
-        self._tasks = None if whole else self._draw()
+    def __init__(self, scenario: Scenario, markets: tuple[Market, ...], *, long: bool) -> None:
+        self._markets, self._use = markets, "belief" if long else "search"
+        self._engine = "simpy" if unsupported("fast", scenario, own_policy=False, paced=False) else "fast"
+        smaller = _SLOW if self._engine == "simpy" or asks_python(scenario) else 1
+        self._tasks = _TASKS / smaller / (1 if long else _SHORT)
+        self._most = _MOST_REPLICATIONS // (1 if long else _SHORT)
+        self._rounds = Model(scenario).arrivals.rounds
+        opening = replace(scenario.with_key("controller", None), changes=())
+        opening = opening.with_key("protocol.log", False)
+        if self._rounds:
+            self._units = _BATCHES * math.ceil(self._tasks / len(scenario.layout.home) / _BATCHES)
+            self._scenario, self._part = opening, 1.0
+        else:
+            self._units = 0  # The first pilot finds out how many replications its tasks take.
+            self._scenario = _cut_short(opening, _LONGEST / smaller / (1 if long else _FEWEST_REPLICATIONS))
+            self._part = self._scenario.duration / scenario.duration if scenario.duration else 1.0
 
-    def _draw(self) -> list[Tasks]:
-        """Draws the tasks once, and keeps those that some threshold could offload. Each replication becomes
-        one round."""
-        pilot, station, rounds, parts = self._scenario, self._station, self._model.arrivals.rounds, []
-        for replication in range(1 if rounds else self._units):
-            for block in Traffic(pilot, replication, _USE).blocks(range(self._units)):
-                wanted = (block.station == station) & (block.arrival < pilot.history)
-                kept = block.take(wanted & (block.theta * pilot.layout.cpu[station] > 0.99))
-                parts.append(kept if rounds else replace(kept, round=np.full(len(kept), replication)))
-        return [tasks] if parts and len(tasks := Tasks.join(parts)) else []
-
-    def _emulate(self, offers: dict[int, Offer], stretch: tuple[float, float]) -> Iterator[Records]:
-        pilot, stations = self._scenario, len(self._scenario.layout.names)
-        for replication in range(self._units if self._tasks is None else 1):
-            traffic = Traffic(pilot, replication, _USE)
-            plane = compiled_plane(self._equipment, traffic, Clock(), Journal.blank(stations))
-            # A device brings its backlog from the cell that it has left, so there it meets the same offers.
-            for station in range(stations) if self._model.device_queues else [self._station]:
-                plane.publish(station, offers, stretch, set())
-                if self._model.signalling:
-                    plane.announce(Announcement(station, 0, 0.0, False, offers))
-            if self._tasks is None:
-                yield from plane.stream()
-                yield from plane.ledger.ended(rest=True)
-            for tasks in self._tasks or ():
-                yield from plane.play(tasks)
+    def _played(self, sums: _Sums, traffic: type[Traffic]) -> Floats:
+        """Plays every unit. Returns the payments and the time spared in one, by batch and station."""
+        equipment, batches, rows = Equipment(sums.setup), _BATCHES if self._rounds else 1, []
+        for replication in count():
+            world = World(equipment, traffic(self._scenario, replication, self._use), self._engine)
+            blocks = world.records(range(self._units) if self._rounds else None)
+            rows.append(
+                sum((sums.add(each, batches) for each in blocks), np.zeros((2, batches, sums.stations)))
+            )
+            world.discard()
+            if self._rounds:
+                return rows[0] * batches / self._units
+            enough = sums.counts[0].sum() >= self._tasks or len(rows) >= self._most
+            if len(rows) == self._units or (not self._units and enough and len(rows) >= _FEWEST_REPLICATIONS):
+                break
+        self._units = len(rows)
+        return np.concatenate(rows, axis=1) / self._part
 
     def __call__(
-        self, threshold: Floats, tie: Floats, stretch: float = 1.0, downlink_stretch: float = 1.0
-    ) -> Floats:
-        """Returns each program's mean edge delay per offloaded cycle, or NaN where too few tasks were
-        offloaded."""
-        pilot, programs = self._scenario, len(threshold)
-        terms = np.column_stack([*tie_band(threshold), tie]).tolist()
-        offers = {
-            program: Offer(0.0, 0.0, low, high, chance, 1.0)
-            for program, (low, high, chance) in enumerate(terms)
-        }
-        sums = np.zeros((3, programs))
-        for records in self._emulate(offers, (stretch, downlink_stretch)):
-            timely = (records.arrival >= pilot.warmup) & (records.arrival < pilot.history)
-            rows = np.flatnonzero((records.status == EDGE) & (records.station == self._station) & timely)
-            for total, values in zip(
-                sums, (None, records.edge_delay[rows], records.workload[rows]), strict=True
-            ):
-                total += np.bincount(records.program[rows], values, programs)
-        enough = (sums[0] >= _FEWEST_OFFLOADED) & (sums[2] > 0)
-        measured: Floats = np.divide(sums[1], sums[2], out=np.full(programs, np.nan), where=enough)
-        return measured
+        self, plans: Sequence[Plan], routing: Routing | None, *, thinned: bool = False
+    ) -> Experience:
+        forwards = Model(self._scenario).forwards
+        sums = _Sums(
+            Setup(self._scenario, self._markets, tuple(plans), routing=routing if forwards else None)
+        )
+        takings, spared = self._played(sums, _Thinned if thinned else Traffic)
+        units, cells = self._units * self._part, 2 * sums.stations
+        tasks, cycles, delay = sums.served.reshape(3, -1, sums.programs)
+        transfers, spent, alone = sums.carried
+        links = _route_stretches(sums.routes, spent[cells:], alone[cells:], transfers[cells:])
+        # Tasks of the warm-up paid too, and are taken to have been spared as much as the others.
+        spared *= ratio(sums.counts[2], tasks[:-1].sum(axis=1), 0.0)
+        workloads = ratio(cycles, tasks, np.nan)
+        return Experience(
+            tasks=tasks,
+            cycles=cycles,
+            delay=delay,
+            transfers=transfers,
+            stretch=np.append(ratio(spent[:cells], alone[:cells], 1.0), links),
+            asked=sums.asked / max(sums.counts[0].sum(), 1),
+            revenue=sums.revenue.reshape(sums.stations, -1) / units,
+            worth=takings + spared,
+            piloted=tuple(
+                Piloted(arisen, sent, paid, workload)
+                for (arisen, sent, paid), workload in zip(
+                    (sums.counts.T / units).tolist(), workloads, strict=False
+                )
+            ),
+        )

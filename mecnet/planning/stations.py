@@ -4,16 +4,23 @@ from dataclasses import replace
 
 from mecnet.arrays import Floats
 from mecnet.game.market import Market, Plan
+from mecnet.game.network.routing import Routing
 from mecnet.game.solve import solve as solve_game
-from mecnet.game.theory.formulas import belief_named
+from mecnet.game.theory.formulas import Transient, belief_named
 from mecnet.model.model import Model
 from mecnet.model.setup import Setup
 from mecnet.planning.best_plan import best_plan
+from mecnet.planning.evictions import eviction_of
 from mecnet.planning.markets import build_markets
 from mecnet.progress import Progress, silent
 from mecnet.scenario.loading import naming
 from mecnet.scenario.model import Scenario
 from mecnet.threads import one_thread
+
+_NO_PILOT = (
+    "With controller.on_miss every offer comes from the controller, which cannot stop to emulate, so devices "
+    "believe the queueing formula and no measurement."
+)
 
 
 def _solve_station(
@@ -21,14 +28,10 @@ def _solve_station(
 ) -> Plan:
     if not scenario.layout.routes.reachable[station] or not market.devices:
         return solve_game(replace(market, devices=0))
-    measure, names = None, scenario.known.names
-    if belief_named(belief).measured:
-        from mecnet.planning.pilot import PilotRun
-
-        measure = PilotRun(scenario, station)
+    names = scenario.known.names
     if prices is not None:
-        return solve_game(market, pricing="fixed", prices=prices, belief=belief, measure=measure, names=names)
-    return best_plan(market, replace(Model(scenario).game, belief=belief), names, measure)
+        return solve_game(market, pricing="fixed", prices=prices, belief=belief, names=names)
+    return best_plan(market, replace(Model(scenario).game, belief=belief), names)
 
 
 def solve_stations(
@@ -38,7 +41,7 @@ def solve_stations(
     prices: list[Floats] | None,
     progress: Progress = silent,
 ) -> tuple[Plan, ...]:
-    """Returns each station's best plan under a belief, or its devices' equilibrium at the given `prices`."""
+    """Returns each station's best plan under a formula, or its devices' equilibrium at the given `prices`."""
     reachable = scenario.layout.routes.reachable.tolist()
     games = [
         (market, reachable[i], prices[i].tobytes() if prices else b"") for i, market in enumerate(markets)
@@ -55,14 +58,51 @@ def solve_stations(
     return tuple(plans[game] for game in games)
 
 
-@one_thread()
-def make_setup(scenario: Scenario, progress: Progress = silent) -> Setup:
-    markets, model = build_markets(scenario), Model(scenario)
-    plans = solve_stations(scenario, markets, model.game.belief, scenario.given_prices(), progress)
+def _by_formula(
+    scenario: Scenario, markets: tuple[Market, ...], prices: list[Floats] | None, progress: Progress
+) -> tuple[tuple[Plan, ...], Routing | None]:
+    model = Model(scenario)
+    plans = solve_stations(scenario, markets, model.game.belief, prices or scenario.given_prices(), progress)
     if not model.forwards:
-        return Setup(scenario, markets, plans)
-    from mecnet.planning.network import solve_network
+        return plans, None
+    from mecnet.planning.network import devices_answer, solve_network
 
     with naming(scenario.document.label):
-        plans, routing = solve_network(scenario, markets, plans)
-    return Setup(scenario, markets, plans, routing=routing)
+        return (devices_answer if prices else solve_network)(scenario, markets, plans)
+
+
+def plan_under(
+    scenario: Scenario,
+    markets: tuple[Market, ...],
+    belief: str,
+    prices: list[Floats] | None = None,
+    progress: Progress = silent,
+) -> Setup:
+    """Plans a scenario under any belief. With `prices`, by station, it finds only the devices' answer."""
+    believing, model = scenario.with_key("game.belief", belief), Model(scenario)
+    formula, measured = belief_named(belief)
+    followed = formula is Transient and model.forwards and model.arrivals.rounds
+    if not (measured or followed):
+        plans, routing = _by_formula(believing, markets, prices, progress)
+    elif eviction_of(model):
+        plans, routing = _by_formula(
+            scenario.with_key("game.belief", formula.title), markets, prices, progress
+        )
+        plans = tuple(replace(plan, steps=0, warnings=(*plan.warnings, _NO_PILOT)) for plan in plans)
+    else:
+        from mecnet.planning.measured import measured_plans
+
+        def start(variant: Scenario, belief: str) -> tuple[tuple[Plan, ...], Routing | None]:
+            variant = variant.with_key("game.belief", belief).with_key("game.budget", None)
+            if model.game.solver == "enumeration":  # The paper's method serves only the paper's belief.
+                variant = variant.with_key("game.solver", "certified")
+            return _by_formula(variant, markets, prices, progress)
+
+        fixed = bool(prices or scenario.given_prices())
+        plans, routing = measured_plans(believing, markets, start, progress, fixed=fixed)
+    return Setup(believing, markets, plans, routing=routing)
+
+
+@one_thread()
+def make_setup(scenario: Scenario, progress: Progress = silent) -> Setup:
+    return plan_under(scenario, build_markets(scenario), Model(scenario).game.belief, progress=progress)

@@ -44,7 +44,7 @@ class _Samples:
     one's."""
 
     def __init__(self, scenario: Scenario, survey: Survey) -> None:
-        self._survey, self._sampler = survey, Sampler(scenario)
+        self._survey, self._sampler, self._forwards = survey, Sampler(scenario), Model(scenario).forwards
         self._latest: dict[int, tuple[Crowd, int, TaskSample]] = {}
 
     def __call__(self, crowd: Crowd, count: int, program: int) -> TaskSample:
@@ -56,7 +56,10 @@ class _Samples:
         if not (cases := self._survey.cases(crowd, program)):
             return TaskSample(*np.zeros((4, 1)))
         tasks = self._sampler.tasks(*cases, even_points(count), count)
-        return TaskSample(tasks["theta"], tasks["upload_time"], tasks["workload"], tasks["download_time"])
+        bits = tasks["input"] + tasks["output"] if self._forwards else None
+        return TaskSample(
+            tasks["theta"], tasks["upload_time"], tasks["workload"], tasks["download_time"], bits
+        )
 
 
 class Uploader:
@@ -64,7 +67,8 @@ class Uploader:
 
     def __init__(self, scenario: Scenario, survey: Survey) -> None:
         self._scenario, self._samples = scenario, _Samples(scenario, survey)
-        self._radio = Model(scenario).uplink is not None
+        model = Model(scenario)
+        self._radio, self._shared = model.uplink is not None, model.shared_uplink is not None
         self._made: dict[tuple[str, int], Uploads] = {}
 
     def __call__(self, crowd: Crowd) -> Uploads | None:
@@ -84,4 +88,5 @@ class Uploader:
         shared = 19 - len(scenario.known.names).bit_length()
         count = 1 << min(max(finest, min(scale + 5, 20)), max(shared, scale + 2, 11), 20)
         cells = 64 if lone else min(max(1 << scale >> 3, 16), 64)
-        return Uploads(partial(self._samples, crowd, count), scenario.channels, cells, 128 * cells)
+        sample = partial(self._samples, crowd, count)
+        return Uploads(sample, scenario.channels, cells, 128 * cells, shared=self._shared)

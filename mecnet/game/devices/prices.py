@@ -16,17 +16,16 @@ import numpy as np
 from mecnet.arrays import Bools, Floats
 from mecnet.game.band import Stretch
 from mecnet.game.beliefs import Game, Outcome, best_of
+from mecnet.game.consulted import AGREED
 from mecnet.game.devices.response import Responder, Response
 from mecnet.game.devices.surroundings import Feedback
 from mecnet.game.fixed_point import Attempt, fixed_point
 from mecnet.game.market import Market, Plan
-from mecnet.game.measured import AGREED, Measure
 from mecnet.game.numeric import crossing, peak, ratio
 from mecnet.game.pricing.baselines import gibbs_sampling
 from mecnet.game.pricing.knapsack import by_density, fill
 from mecnet.game.pricing.plans import UNSETTLED
 from mecnet.game.priors.prior import BAND
-from mecnet.game.theory.formulas import belief_named
 from mecnet.game.theory.queues import Queue
 from mecnet.game.theory.schedulers import scheduler_named
 from mecnet.ranking import highest_first
@@ -64,11 +63,11 @@ def _best(*trials: Candidate) -> Candidate:
 class QueuedGame:
     """Solves a market with device queues under one belief. With `uniform`, all programs have one price."""
 
-    def __init__(self, market: Market, belief: str, measure: Measure | None, *, uniform: bool) -> None:
-        self._market, self._measure, self._uniform = market, measure, uniform
+    def __init__(self, market: Market, belief: str, *, uniform: bool) -> None:
+        self._market, self._uniform = market, uniform
         self._formula = Game(market, belief).formula
         # A belief that is slow to consult has a stand-in, scaled to agree with it at the latest trial.
-        self._consults = belief_named(belief).measured or self._formula.costly
+        self._consults = self._formula.costly
         self._belief = scheduler_named(market.sharing).belief if self._consults else belief
         self._game, self._scale = Game(market, self._belief), np.ones(market.popularity.size)
         self._respond = Feedback(Responder(market), Stretch() if self._formula.blind else None)
@@ -240,13 +239,8 @@ class QueuedGame:
         """Asks the slow belief once. Returns the scale at which the stand-in agrees with it, and the error in
         δ."""
         response = trial.response
-        if self._measure:
-            up, down = response.surroundings[:2]
-            delta = self._measure(response.threshold, response.tie, stretch=up, downlink_stretch=down)
-        else:
-            queue = Queue(self._respond.responder.sent_market(response))
-            slowdown = 1 + type(self._formula)(queue).congestion(queue.demand.at(response.offload))
-            delta = self._floor * slowdown
+        queue = Queue(self._respond.responder.sent_market(response))
+        delta = self._floor * (1 + type(self._formula)(queue).congestion(queue.demand.at(response.offload)))
         cycles = self._game.queue.cycles * response.work * np.isfinite(delta)
         if not cycles.any():
             return self._scale, 0.0

@@ -21,7 +21,7 @@ from mecnet.game.network.model import Network, PriceTable
 from mecnet.game.network.served import congestion, served
 from mecnet.game.network.wardrop import State, equilibrium
 from mecnet.game.numeric import ratio
-from mecnet.game.theory.formulas import ExpectedM, Formula, Queueing
+from mecnet.game.theory.formulas import ExpectedM, Formula, Queueing, Transient
 from mecnet.game.theory.queues import Queue
 
 ROUGH = 1e-4
@@ -42,6 +42,7 @@ def _queueing_law(market: Market) -> type[laws.Law]:
 _LAWS: dict[type[Formula], Callable[[Market], type[laws.Law]]] = {
     ExpectedM: lambda market: laws.Expected,
     Queueing: _queueing_law,
+    Transient: _queueing_law,
 }
 
 
@@ -127,6 +128,7 @@ class NetworkGame:
             paced = replace(network, rate=self._rates(network, choices, state.delta))
         plain = state.law.plain(state.level)[0] + np.zeros(network.scale.shape)
         caused = self._congestion(paced, choices, state.delta, self.formula)
+        caused = np.where(np.isnan(caused), network.scale * plain, caused)
         load = network.by_server(network.cycles * choices.work)
         off = np.abs(caused - network.scale * plain) / (1 + network.scale * plain)
         off = np.where(load > 1e-3 * load.sum(axis=1, keepdims=True), off, 0.0).max(axis=1)

@@ -84,6 +84,12 @@ class CellStates:
             demand(i, market) if market.has_queues else None for i, market in enumerate(self.stations)
         )
 
+    def expecting(self, stretches: tuple[Stretch, ...], lanes: Lanes) -> "CellStates":
+        """Returns the cells with other stretches and lanes. The backlog, which is slow to work out, stays."""
+        cells = replace(self, stretches=stretches, lanes=lanes)
+        cells.demands = self.demands
+        return cells
+
     def queues_beside(self, station: int, asked: Floats) -> QueuedDevices | None:
         """Returns a station's devices with the other places at these costs, or None if their queues do not
         matter."""
@@ -118,7 +124,7 @@ class CellStates:
         )
         return tuple(map(unshared, self.markets, self.stretches))
 
-    def _caused_by(self, game: NetworkGame, offer: PriceTable) -> "CellStates":
+    def caused_by(self, game: NetworkGame, offer: PriceTable) -> "CellStates":
         """Returns the cells that the devices' equilibrium in this game leads to.
 
         Refusals, and the pace of a closed stream, are those of the places that tasks really go to.
@@ -182,12 +188,12 @@ class CellStates:
 
         def attempt(values: Floats) -> Attempt[CellStates]:
             cells = self._with_values(values, offered)
-            caused = cells._caused_by(build(cells).settled(offer, 4), offer)._values(offered)
+            caused = cells.caused_by(build(cells).settled(offer, 4), offer)._values(offered)
             return Attempt(caused, mismatch(values, caused), cells)
 
         start = self
         if offered.any():  # The offer may hold other programs, at other prices, than the last one did.
-            start = replace(self._caused_by(build(self).settled(offer, 4), offer), stretches=self.stretches)
+            start = replace(self.caused_by(build(self).settled(offer, 4), offer), stretches=self.stretches)
             if not (self._knows_band or self.queued or start.queued):
                 return start
         _, off, cells = fixed_point(attempt, start._values(offered), _AGREED, _PASSES)

@@ -164,7 +164,7 @@ def compete(
     for sweep in count():
         worst = float((np.nan_to_num(gain) / np.maximum(np.abs(profit + gain), 1e-300)).max())
         settled = sweep > 0 and (worst < 100 * _NOTHING or last / 2 < worst < rules.tolerance)
-        spent = sweep >= (rules.sweeps or _SWEEPS) or (effort > _EFFORT and not rules.sweeps)
+        spent = sweep >= _SWEEPS or effort > _EFFORT if rules.sweeps is None else sweep >= rules.sweeps
         last = worst if sweep else last
         game = game.settled(PriceTable(price, np.zeros(price.shape, bool)), 4)
         # The last sweep moves nobody, so that every gain is against the offers that stand.

@@ -15,7 +15,7 @@ NOWHERE = 1e60
 """The cost of a place that does not offer the program: more than any task would pay."""
 Measure = Literal["tasks", "work"]
 
-_BEYOND = 1e100
+_ANY_COST, _BEYOND = 1.0, 1e100
 _ODDS = np.exp(np.sinh(np.linspace(np.arcsinh(30.0), np.arcsinh(-40.0), 4096)))
 
 
@@ -86,6 +86,17 @@ class Curves:
         lowest = self._owner.searchsorted(curve) + 1
         given = self._means[curve]
         return np.where(np.isnan(given), self._theta[lowest] + self._area["work"][lowest], given)
+
+    def knot_near(self, curve: Ints, cost: Floats, tolerance: float) -> Floats:
+        """Returns the θ of a knot, such as an atom, within this relative distance of each cost, or nan."""
+        cost = np.minimum(cost, NOWHERE)
+        theta = self._theta[self._by_theta.searchsorted(pairs(curve, cost * (1 - tolerance)))]
+        return np.where(theta <= cost * (1 + tolerance), theta, np.nan)
+
+    def eager(self) -> "Curves":
+        """Returns the curves of devices that offload at any cost. Each keeps its mean θ."""
+        ends, means = np.array([1.0, 0.0]), self.mean(np.arange(self._means.size)).tolist()
+        return Curves([Curve(np.full(2, _ANY_COST), ends, ends, mean) for mean in means])
 
     def blurred(self, curve: Ints, cost: Floats, width: float, measure: Measure) -> tuple[Floats, Floats]:
         """Returns `share` averaged over costs within a relative ±`width`, and its derivative by the logarithm

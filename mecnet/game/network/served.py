@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from mecnet.arrays import Floats
-from mecnet.game.market import Closed, Market, Open, Poisson
+from mecnet.game.market import Closed, Market, Open, Poisson, Rounds
 from mecnet.game.network.choices import Choices
+from mecnet.game.network.joining import Joining
 from mecnet.game.network.model import Network, totals
 from mecnet.game.network.routing import Served
 from mecnet.game.numeric import ratio
@@ -93,6 +94,7 @@ def served(network: Network, markets: Sequence[Market], choices: Choices, delta:
     servers, shapes = [], _workloads(network, network.tasks * choices.tasks) if shaped else {}
     limited = markets[0].admission is not None and isinstance(markets[0].process, Open)
     held = on_the_way(network, choices) if limited else np.zeros(total.size)
+    joining = Joining(network, markets, choices) if isinstance(markets[0].process, Rounds) else None
     for server, market in enumerate(markets):
         # So many equal devices would meet one another's tasks as often.
         sent = float(total[server])
@@ -119,7 +121,7 @@ def served(network: Network, markets: Sequence[Market], choices: Choices, delta:
             local_time=np.zeros(programs),
             workloads=market.workloads
             and tuple(shapes.get(server * programs + j, usual) for j, usual in enumerate(market.workloads)),
-            uploads=_taking(held[server]) if held[server] else None,
+            uploads=_taking(held[server]) if held[server] else joining.at(server) if joining else None,
         )
         servers.append(Served(alike, np.full(programs, max(offload, 0.0))))
     return servers

@@ -8,7 +8,7 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints, stable_order
 
-_GOLDEN = (5**0.5 - 1) / 2
+GOLDEN = (5**0.5 - 1) / 2
 _FEWEST_POINTS = 32
 _BLUR = 0.03
 
@@ -74,6 +74,8 @@ class Uploads:
     """The number of tasks to stand for all that offload."""
     one_transmitter: bool = False
     """Whether a device's upload waits for its earlier ones."""
+    shared: bool = False
+    """Whether the cell's uploads share one band."""
 
     def seconds(self, offload: Floats) -> Floats:
         """Returns each program's E[upload time; offloaded], when the top `offload` of its tasks by θ are
@@ -111,7 +113,7 @@ class Offloaded:
     """Whether all that offload join at the same time."""
 
 
-def _joining(upload: Floats, weight: Floats, sharers: int) -> Floats:
+def ends_on_a_band(upload: Floats, weight: Floats, sharers: int) -> Floats:
     """Returns when a round's uploads end on a band that `sharers` devices share, from their times on an idle
     one."""
     if not (sharers and (others := float(weight.sum()))):
@@ -146,8 +148,8 @@ def offloaded(
         np.concatenate(part) for part in zip(*columns, strict=True)
     )
     weight, upload = share * others[index_of], np.where(np.isfinite(upload), upload, 0.0)
-    turn = (rows + 0.5) * _GOLDEN % 1
-    upload = _joining(upload, weight, sharers)
+    turn = (rows + 0.5) * GOLDEN % 1
+    upload = ends_on_a_band(upload, weight, sharers)
     return Offloaded(
         index_of, upload, relative * work[index_of], share, weight, turn, bool(np.ptp(upload[inside]) == 0)
     )

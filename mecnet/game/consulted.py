@@ -1,7 +1,7 @@
-"""Both stages when devices believe the delays that an emulation measures.
+"""Both stages under a formula that is too slow to search over, such as `transient` in rounds.
 
-An emulation is slow, so queueing theory stands in for it, with each program's congestion scaled to agree with
-the last measurement. The stand-in proposes, and only measured outcomes are compared or returned.
+Queueing theory stands in for it, with each program's congestion scaled to agree with the slow formula's last
+value. The stand-in proposes, and only outcomes at the slow formula's δ are compared or returned.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,38 +14,23 @@ from mecnet.arrays import Bools, Floats
 from mecnet.game.beliefs import Game, Outcome, SearchResult
 from mecnet.game.equilibrium import equilibrium
 from mecnet.game.fixed_point import Attempt, fixed_point
-from mecnet.game.market import Market, Plan
+from mecnet.game.market import Plan
 from mecnet.game.numeric import ratio
 from mecnet.game.pricing.search import best_prices, rivals
 from mecnet.game.theory.schedulers import scheduler_named
 
-Measure = Callable[..., Floats]
-"""From thresholds and ties to each program's mean edge delay per offloaded cycle; nan where too few were.
-
-On a shared band it is also given the devices' `stretch` and `downlink_stretch`, by keyword.
-"""
-
-# Belief and measurement are brought within _AIM if they can be, and count as agreeing within AGREED. The
-# measurement is a step function, so they may never meet exactly.
-_AIM = 1e-3
+# The stand-in and the formula count as agreeing within this.
 AGREED = 1e-2
 _ITERATIONS = 20
 _GROUPS = 8
 
 
-def consulting(game: Game) -> Measure:
-    """Wraps a slow formula as a `Measure`, so that it can be used in place of an emulation."""
-    demand = game.demand
-    return lambda threshold, tie: (
-        game.floor * (1 + game.formula.congestion(demand.at(demand.offloading(threshold, tie))))
-    )
+class ConsultedGame:
+    """Solves a game within a `budget` of values of its slow formula. The stand-in is brought within `aim` of
+    that formula if it can be."""
 
-
-class MeasuredGame:
-    """Solves a market whose δ comes from emulations, and keeps their number within a budget."""
-
-    def __init__(self, market: Market, measure: Measure, budget: int, aim: float = _AIM) -> None:
-        self._measure, self._budget, self._aim = measure, budget, aim
+    def __init__(self, game: Game, budget: int, aim: float) -> None:
+        self._slow, self._budget, self._aim, market = game.formula, budget, aim, game.market
         stand_in = Game(market, scheduler_named(market.sharing).belief)
         self._theory = stand_in.scaled(np.ones(market.popularity.size))
         self._steps = 0
@@ -54,25 +39,24 @@ class MeasuredGame:
     def _spent(self) -> bool:
         return self._steps >= self._budget
 
-    def _calibrate(self, offload: Floats, wanted: Floats) -> tuple[Game, Floats, Bools]:
-        """Emulates once. Returns the stand-in scaled to the result, its δ, and which programs were
-        measured."""
+    def _calibrate(self, offload: Floats) -> tuple[Game, Floats, Bools]:
+        """Consults the formula once. Returns the stand-in scaled to the result, its δ, and the programs that
+        the formula gave a δ for."""
         theory, point = self._theory, self._theory.demand.at(offload)
         if np.isinf(theory.delta(point)[0]):
             return theory, theory.delta(point), offload < 0
-        threshold, tie = theory.demand.decision(offload, wanted)
-        measured = np.full(offload.size, np.nan)
+        delays = np.full(offload.size, np.nan)
         if offload.any():
             self._steps += 1
-            measured = self._measure(np.where(offload > 0, threshold, np.inf), tie)
+            delays = theory.floor * (1 + self._slow.congestion(point))
         detour = theory.market.detour
         expected = theory.delta(point) - theory.floor - (detour(offload) if detour else 0.0)
-        seen = np.isfinite(measured) & (offload > 0)
-        waited = np.where(seen, np.maximum(measured - theory.floor, 0), 0.0)
+        seen = np.isfinite(delays) & (offload > 0)
+        waited = np.where(seen, np.maximum(delays - theory.floor, 0), 0.0)
         cycles = theory.queue.cycles * point.work * seen
         pooled = float(cycles @ waited / (cycles @ expected)) if cycles @ expected > 0 else 1.0
         scale = ratio(waited, expected * seen, pooled)
-        # Noise between programs that truly share one δ would decide their ties, in place of the station.
+        # Rounding between programs that truly share one δ would decide their ties, in place of the station.
         alike = cycles @ np.abs(waited - pooled * expected) <= AGREED * (cycles @ (theory.floor + waited))
         if alike and theory.common and theory.demand.atoms.size:
             scale = np.full(scale.size, pooled)
@@ -80,15 +64,14 @@ class MeasuredGame:
         return game, game.delta(point), seen
 
     def _settle(self, cached: Bools, price: Floats, game: Game) -> tuple[Outcome, Game]:
-        """Returns the measured equilibrium at these prices, and its stand-in. `game` is the stand-in to start
-        from."""
+        """Returns the equilibrium at these prices, and its stand-in. `game` is the stand-in to start from."""
         latest: Floats | None = None
 
         def attempt(scale: Floats) -> Attempt[tuple[Outcome, Game]]:
             nonlocal latest
             scaled = game.scaled(scale)
             outcome = equilibrium(scaled, cached, price, latest)
-            fitted, delta, seen = self._calibrate(latest := outcome.offload, outcome.delta + outcome.price)
+            fitted, delta, seen = self._calibrate(latest := outcome.offload)
             cycles = game.queue.cycles * outcome.offload * seen
             error = float(cycles @ np.abs(outcome.delta / delta - 1) / cycles.sum()) if cycles.any() else 0.0
             return Attempt(fitted.scale, error, (outcome, scaled))
@@ -98,14 +81,14 @@ class MeasuredGame:
         return replace(outcome, settled=outcome.settled and error <= AGREED), game
 
     def _try(self, proposal: Outcome, game: Game, uniform: bool) -> tuple[Outcome, Game]:
-        """Returns what a proposal earns when its δ is measured, and the stand-in that agrees.
+        """Returns what a proposal earns at the slow formula's δ, and the stand-in that agrees.
 
-        The emulation depends on thresholds alone, so free prices can simply make up the difference between
-        those and the measured δ. A uniform price cannot, and needs its fixed point.
+        That δ depends on thresholds alone, so free prices can simply make up the difference between
+        those and δ. A uniform price cannot, and needs its fixed point.
         """
         if uniform and proposal.offload.any():
             return self._settle(proposal.cached, proposal.price, game)
-        game, delta, _ = self._calibrate(proposal.offload, game.demand.at(proposal.offload).threshold)
+        game, delta, _ = self._calibrate(proposal.offload)
         outcome = game.outcome(proposal.cached, proposal.offload, delta=delta)
         mended = game.without_losses(outcome)
         return (outcome, game) if mended is outcome else self._try(mended, game, uniform)

@@ -1,0 +1,40 @@
+"""A network whose congestion is fitted to measurements, and follows no formula.
+
+Near its present load x, a server's congestion is taken to be scale·x^elasticity, with a scale for each
+program. That holds whatever the scheduler, the arrivals and the way to the server may be.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.game.network.beliefs import NetworkGame
+from mecnet.game.network.laws import Filling, Law
+
+
+class PowerLaw(Filling):
+    """The level is the work that a server is sent, in seconds of one core for each round or second."""
+
+    def _weight(self) -> Floats:
+        return self.network.cycles / self.network.cpu[self.network.server]
+
+    def plain(self, level: Floats) -> tuple[Floats, Floats]:
+        power = self.network.elasticity
+        # Below a power of 1 the slope at no load is infinite, and Newton's method could not start there.
+        slope = power * np.maximum(level, 1e-9) ** (power - 1)
+        return (level**power)[:, None], slope[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class FittedGame(NetworkGame):
+    """The game in which δ follows the power law, at the network's own scales and elasticities."""
+
+    @cached_property
+    def law(self) -> type[Law]:
+        return PowerLaw
+
+    @cached_property
+    def _plain(self) -> bool:
+        return True

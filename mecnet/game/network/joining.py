@@ -1,0 +1,109 @@
+"""When the tasks of a round join each server's CPU, which the `transient` formula needs to know.
+
+A task joins when its upload has ended and its input has crossed the backhaul. It has the links to itself for
+that. Each cell's sample of tasks is divided among the servers as the classes of the network's game are.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints, stable_order
+from mecnet.game.market import Market
+from mecnet.game.network.choices import Choices
+from mecnet.game.network.model import Network
+from mecnet.game.network.routing import TIE
+from mecnet.game.numeric import ratio
+from mecnet.game.transient.samples import GOLDEN, TaskSample, Uploads, ends_on_a_band
+
+
+class _Leaving(NamedTuple):
+    """A sample of one program's tasks that leave one cell's devices."""
+
+    kind: Ints
+    """Each task's class in the network."""
+    uploaded: Floats
+    workload: Floats
+    weight: Floats
+    """The number of tasks in a round that each stands for."""
+
+
+def _traits(workload: Floats, bits: Floats) -> Floats:
+    traits: Floats = np.log(np.column_stack([workload, bits]).clip(1e-9))
+    return traits
+
+
+class Joining:
+    """Gives each server the `Uploads` of the tasks that it is sent. They are sampled when first asked for."""
+
+    def __init__(self, network: Network, markets: Sequence[Market], choices: Choices) -> None:
+        self._network, self._markets, self._choices = network, markets, choices
+        self._away = choices.tasks.sum(axis=0)
+        self._cells: dict[int, dict[int, _Leaving]] = {}
+
+    def at(self, server: int) -> Uploads | None:
+        """Returns None if the tasks' times are not known, as where they wait for limited channels."""
+        origins = np.flatnonzero((self._network.leads == server).any(axis=0)).tolist()
+        cells = [uploads for origin in origins if (uploads := self._markets[origin].uploads)]
+        if any(uploads.channels for uploads in cells):
+            return None
+        grid = max((uploads.cells for uploads in cells), default=16)
+        return Uploads(partial(self._sample, server, 128 * grid), None, grid, 128 * grid)
+
+    def _drawn(self, uploads: Uploads, program: int, classes: Ints) -> _Leaving:
+        """Gives each sampled task the class of the nearest sizes, and keeps those whose θ sends them away."""
+        from scipy.spatial import KDTree
+
+        network, sample, away = self._network, uploads.sample(program), self._away[classes]
+        least = np.full(classes.size, -np.inf)
+        if self._choices.ranked:
+            least = network.curves.tasks(network.curve[classes], away.clip(1e-12, 1 - 1e-12))[0]
+            least = np.where(away > 0, least - TIE * np.abs(least), np.inf)
+        covered = np.isfinite(sample.upload_time)
+        rows = np.flatnonzero(covered & (sample.theta >= least.min()))[: 2 * uploads.points]
+        if not rows.size:  # So few leave that none was drawn, and the keenest task stands for them.
+            rows = sample.by_theta[:1]
+        bits = np.zeros(rows.size) if sample.bits is None else sample.bits[rows]
+        tree = KDTree(_traits(network.workload[classes], network.bits[classes]))
+        nearest = tree.query(_traits(sample.workload[rows], bits))[1]
+        weight = 1.0 * (sample.theta[rows] >= least[nearest]) if self._choices.ranked else away[nearest]
+        weight = weight if weight.any() else np.ones(rows.size)
+        weight *= network.tasks[classes] @ away / weight.sum()
+        uploaded = np.where(covered[rows], sample.upload_time[rows], 0.0)
+        return _Leaving(classes[nearest], uploaded, sample.workload[rows], weight)
+
+    def _cell(self, origin: int) -> dict[int, _Leaving]:
+        """Returns the tasks that leave a cell, by program. On a shared band they all slow one another."""
+        if origin not in self._cells:
+            network, market = self._network, self._markets[origin]
+            assert market.uploads is not None
+            rows = np.flatnonzero(network.origin == origin)
+            programs = np.unique(network.program[rows[self._away[rows] > 0]]).tolist()
+            parts = [self._drawn(market.uploads, j, rows[network.program[rows] == j]) for j in programs]
+            if market.uploads.shared and market.devices > 1:
+                _, alone, _, weight = map(np.concatenate, zip(*parts, strict=True))
+                ends = ends_on_a_band(alone, weight * (1 - 1 / market.devices), market.devices)
+                pieces = np.split(ends, np.cumsum([part.kind.size for part in parts])[:-1])
+                parts = [part._replace(uploaded=piece) for part, piece in zip(parts, pieces, strict=True)]
+            self._cells[origin] = dict(zip(programs, parts, strict=True))
+        return self._cells[origin]
+
+    def _sample(self, server: int, size: int, program: int) -> TaskSample:
+        """Returns equally likely tasks of a program at a server, with the time of joining as their upload."""
+        network, flow, columns = self._network, self._choices.tasks, []
+        lanes, rows = np.nonzero((network.server == server) & (network.program == program) & (flow > 0))
+        for lane, origin in sorted({*zip(lanes.tolist(), network.origin[rows].tolist(), strict=True)}):
+            tasks, classes = self._cell(origin)[program], rows[network.origin[rows] == origin]
+            weight = tasks.weight * ratio(flow[lane, tasks.kind], self._away[tasks.kind], 0.0)
+            weight = weight if weight.any() else tasks.weight
+            weight = weight * (network.tasks[classes] @ flow[lane, classes] / weight.sum())
+            columns.append((tasks.uploaded + network.there[lane, tasks.kind], tasks.workload, weight))
+        if not columns:
+            return TaskSample(np.zeros(1), np.zeros(1), np.ones(1))
+        joins, workload, weight = map(np.concatenate, zip(*columns, strict=True))
+        order = stable_order(joins)
+        marks = (0.5 + np.arange(size) * GOLDEN) % 1 * weight.sum()
+        picked = order[weight[order].cumsum()[:-1].searchsorted(marks)]
+        return TaskSample(np.zeros(size), joins[picked], workload[picked])

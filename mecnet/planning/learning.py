@@ -1,0 +1,307 @@
+"""Stage II under beliefs that no quick formula gives: devices learn the δ and the stretches that they meet.
+
+A model of the network (`game.network.fitted`) says where tasks go at some prices, and how ties must divide.
+A witness, such as a pilot run, says what devices then meet, and the model's congestion and stretches are
+moved towards that. The model only has to be roughly right, since any fixed point is the witness's own.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.game.band import Stretch
+from mecnet.game.demand import demand_of
+from mecnet.game.fixed_point import Attempt, fixed_point
+from mecnet.game.market import Market, Plan
+from mecnet.game.network.cells import CellStates
+from mecnet.game.network.choices import Ties, Weights
+from mecnet.game.network.fitted import FittedGame, PowerLaw
+from mecnet.game.network.model import PriceTable
+from mecnet.game.network.routing import TIE, Routing
+from mecnet.game.network.solve import offer_of, settle
+from mecnet.game.numeric import ratio
+from mecnet.game.theory.formulas import Queueing
+from mecnet.model import rules
+from mecnet.model.model import Model
+from mecnet.planning.experience import Experience, Witness
+from mecnet.planning.network import cell_states
+from mecnet.planning.network_model import build_network, lanes_of, transfer_times
+from mecnet.scenario.destinations import destinations_of
+from mecnet.scenario.model import Scenario
+
+AGREED = 0.02
+"""Beliefs have converged if none is further than this from what devices meet, beyond sampling error."""
+
+# The most classes of a program's tasks at a station, with a reach and with only a cloud.
+_CLASSES, _CLOUD_CLASSES = 128, 64
+# Demand is slow to work out, so that is done again only once a cost, for the devices' backlog, or a band's
+# stretch has changed by this share.
+_STALE_COST, _STALE_STRETCH = 0.25, 0.1
+_ELASTICITIES = 0.2, 12.0
+# Below this share of its usual load, a server tells nothing about the scale of its congestion.
+_IDLE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The model: each place has this `congestion`, by program, at the load `level`."""
+
+    cells: CellStates
+    links: Floats
+    """Each route's stretch."""
+    unfitted: FittedGame
+    """The game for these cells and links, without its scales."""
+    ranked_at: tuple[Stretch, ...]
+    """The stretches at which that game's demand was worked out."""
+    congestion: Floats
+    level: Floats
+    elasticity: Floats
+    shape: Floats
+    """By place, how congestion differs between programs where too few tasks were seen to tell."""
+
+    def applied(self, game: FittedGame) -> FittedGame:
+        """Returns a game of the same network with this congestion."""
+        scale = self.congestion / (self.level**self.elasticity)[:, None]
+        return replace(game, network=replace(game.network, scale=scale, elasticity=self.elasticity))
+
+    @cached_property
+    def game(self) -> FittedGame:
+        return self.applied(self.unfitted)
+
+    def growth(self, level: Floats) -> Floats:
+        """Returns the factor by which congestion at these loads exceeds `congestion`, as a column."""
+        return ((level / self.level) ** self.elasticity)[:, None]
+
+    def at(self, level: Floats) -> "Fit":
+        """Returns the same model, stated at these loads wherever they are not idle."""
+        level = np.where(level > _IDLE * self.level, level, self.level)
+        return replace(self, congestion=self.congestion * self.growth(level), level=level)
+
+
+@dataclass(frozen=True, eq=False)
+class Learned:
+    """What is announced at some prices, what devices then meet, and how far apart the two are."""
+
+    fit: Fit
+    plans: tuple[Plan, ...]
+    routing: Routing | None
+    met: Experience
+    error: float
+
+    @property
+    def prices(self) -> Floats:
+        """By station and program; nan for a program that is not cached."""
+        return np.array([plan.price for plan in self.plans])
+
+
+def _beyond_chance(believed: Floats, met: Floats, tasks: Floats) -> float:
+    """Returns the largest relative difference, less the sampling error that so many tasks leave."""
+    return float((np.abs(met / believed - 1) - np.maximum(tasks, 25.0) ** -0.5).max(initial=0.0))
+
+
+def _congestion_met(met: Experience, speed: Floats, shape: Floats) -> Floats:
+    """Returns n by place and program. A program differs from the place's `shape` only as far as its tasks
+    show it to, since noise between programs that share one δ would sort them among tied places."""
+    usual = ratio((met.cycles * shape).sum(axis=1), met.cycles.sum(axis=1), 1.0)
+    pooled = 1 + shape * (met.congestion(speed) / usual)[:, None]
+    apart = ratio(met.delay * speed[:, None], met.cycles * pooled, 1.0) - 1
+    credit = 1 - ratio(np.full(apart.shape, 2.0), met.tasks * apart**2, 1.0)
+    congestion: Floats = np.maximum(pooled * (1 + apart * credit.clip(0)) - 1, 0.0)
+    return congestion
+
+
+class Learner:
+    """Finds what a scenario's devices come to believe, at any prices. If the witness is `emulated`, it
+    can judge plans that a formula made, and its devices follow their own policy. A formula's are taken to
+    follow the threshold policy."""
+
+    def __init__(self, scenario: Scenario, markets: tuple[Market, ...], *, emulated: bool) -> None:
+        self.scenario, self.markets, self.model = scenario, markets, Model(scenario)
+        self._routes, self._emulated = destinations_of(scenario), emulated
+        self._lanes = np.diff(self._routes.first)
+        self._classes = _CLASSES if self.model.forwarding else _CLOUD_CLASSES if self.model.cloud else 1
+        rule = self.model.policy.rule if emulated else rules.THRESHOLD
+        self._heeds_theta = rule in (rules.THRESHOLD, rules.LEARNING)
+        self._takes_cheapest = rule == rules.ALWAYS and self.model.forwards
+
+    def offer(self, plans: Sequence[Plan]) -> PriceTable:
+        """Returns the plans' prices and the cloud's. Indifferent devices stay with their own station."""
+        price = offer_of(plans, self.model.cloud.price if self.model.cloud else np.inf).price
+        return PriceTable(price, np.ones(price.shape, bool))
+
+    def built(self, cells: CellStates, classes: int) -> FittedGame:
+        """Returns the game for these cells, still to be fitted."""
+        network, servers = build_network(self.scenario, cells, classes)
+        if self._takes_cheapest:
+            network = replace(network, curves=network.curves.eager())
+        return FittedGame(network, servers, Queueing)
+
+    def _believed(self, fit: Fit, plans: Sequence[Plan], routing: Routing | None) -> Floats:
+        cloud = routing.cloud_delta if routing else 0 * plans[0].delta + 1 / fit.unfitted.network.cpu[-1]
+        return np.array([*(plan.delta for plan in plans), cloud])
+
+    def _level(self, fit: Fit, plans: Sequence[Plan], routing: Routing | None) -> Floats:
+        """Returns the load that the model's devices bring each place when they are told this."""
+        network, ties = fit.unfitted.network, np.array([plan.tie for plan in plans])
+        weights = Weights(ties[None], 1 - ties)
+        if routing and self.model.forwards:
+            split = np.zeros((len(plans), len(network.leads), network.programs))
+            split[np.arange(len(network.leads)) < self._lanes[:, None]] = routing.split
+            weights = Weights(split.swapaxes(0, 1), routing.stay)
+        cost = network.cost(self.offer(plans).price + self._believed(fit, plans, routing))
+        return PowerLaw(network).caused(Ties(network, cost).choices(weights).work)
+
+    def _first_fit(self, plans: Sequence[Plan], routing: Routing | None) -> Fit:
+        """Returns the model that agrees with what these plans announce."""
+        links = np.ones(self._routes.rate.size) * (routing.stretch if routing else 1.0)
+        cells = cell_states(self.scenario, self.markets, plans, "queueing")
+        cells = replace(cells, lanes=lanes_of(self._routes, links))
+        if routing and self.model.cloud:
+            cells.asked[-1] = routing.cloud_delta + self.model.cloud.price
+        game = self.built(cells, self._classes)
+        network, ones = game.network, np.ones(len(plans) + 1)
+        # Until it is measured, a place that gets one task of a round, or a load of 1, is taken to have n = 1.
+        mean = network.cycles.sum() / (network.tasks.sum() or 1.0)
+        usual = ratio(mean * ones, network.cpu, 1.0).clip(1e-12) if self.model.arrivals.rounds else ones
+        limited = np.arange(ones.size) < len(game.markets)
+        fit = Fit(
+            cells, links, game, cells.stretches, limited[:, None] * network.scale, usual, ones, network.scale
+        )
+        level = self._level(fit, plans, routing)
+        speed = np.nan_to_num(network.cpu, posinf=0.0)[:, None]
+        crowd = np.nan_to_num(self._believed(fit, plans, routing) * speed - 1, posinf=100.0).clip(0, 100)
+        used, most = level > _IDLE * usual, crowd.max(axis=1, keepdims=True)
+        # In a queue with n = ρ/(1 - ρ), the elasticity is 1 + n.
+        elasticity = ones if self.model.arrivals.rounds else np.minimum(1 + crowd.min(axis=1), 5.0)
+        if not (self._heeds_theta or self._takes_cheapest):  # What such devices believe changes no load.
+            elasticity = 0 * ones
+        return replace(
+            fit,
+            congestion=np.where(used[:, None], crowd, fit.congestion),
+            level=np.where(used, level, usual),
+            elasticity=elasticity,
+            shape=ratio(crowd, most * (most > 1e-9) + 0 * crowd, 1.0).clip(1e-3),
+        )
+
+    def _expecting(self, fit: Fit, stretch: Floats) -> Fit:
+        """Returns the model for devices that expect these stretches, by link."""
+        if np.array_equal(stretch, np.append(fit.cells.stretches, fit.links)):
+            return fit
+        bands, links = np.split(stretch, [2 * len(self.markets)])
+        stretches = tuple(Stretch(*pair) for pair in bands.reshape(-1, 2).tolist())
+        cells = fit.cells.expecting(stretches, lanes_of(self._routes, links))
+        fit, network = replace(fit, cells=cells, links=links), fit.unfitted.network
+        # Tasks of one class may all be alike, and the model must know exactly where those tie.
+        if not np.allclose(stretches, fit.ranked_at, rtol=_STALE_STRETCH * network.selective, atol=0):
+            return self._rebuilt(fit)
+        transfer = transfer_times(cells.lanes, network.origin, network.workload, network.bits)
+        return replace(fit, unfitted=replace(fit.unfitted, network=replace(network, transfer=transfer)))
+
+    def _rebuilt(self, fit: Fit) -> Fit:
+        return replace(fit, unfitted=self.built(fit.cells, self._classes), ranked_at=fit.cells.stretches)
+
+    def _with_backlog(self, fit: Fit, asked: Floats) -> Fit:
+        """Returns the model with the devices' backlog worked out near these costs of a cycle."""
+        if not any(market.has_queues for market in self.markets) or np.allclose(
+            asked, fit.cells.asked, rtol=_STALE_COST, atol=0
+        ):
+            return fit
+        return self._rebuilt(replace(fit, cells=replace(fit.cells, asked=asked)))
+
+    def _alone(self, market: Market, plan: Plan, atoms: Floats) -> Plan:
+        """Puts a threshold exactly on an atom of θ that it ties with, as devices with one place need it."""
+        threshold = np.where(np.isnan(atoms), plan.threshold, atoms)
+        shares = demand_of(market.priors).offloading(np.where(plan.cached, threshold, 0.0), plan.tie)
+        return replace(plan, threshold=threshold, offload=shares * plan.cached * bool(market.devices))
+
+    def _announced(self, fit: Fit, plans: Sequence[Plan]) -> tuple[tuple[Plan, ...], Routing]:
+        """Returns the plans and routing at the model's equilibrium."""
+        game, policy = fit.game, self.model.policy
+        plans, routing = fit.cells.published(
+            *settle(game, plans, self.offer(plans), self._lanes, policy.flows, policy.follows_plan)
+        )
+        if not self.model.forwards:
+            network, thresholds = game.network, np.array([plan.threshold for plan in plans])
+            cells, atoms = (network.origin, network.program), np.full(thresholds.shape, np.nan)
+            atoms[cells] = network.curves.knot_near(network.curve, thresholds[cells], TIE)
+            offloads = [plan.offload for plan in plans]
+            plans = tuple(
+                replace(plan, offload=offload) if market.has_queues else plan
+                for plan, offload, market in zip(
+                    map(self._alone, game.markets, plans, atoms), offloads, self.markets, strict=True
+                )
+            )
+        return plans, replace(routing, stretch=fit.links, game=game)
+
+    def _settled(
+        self,
+        fit: Fit,
+        plans: Sequence[Plan],
+        told: Routing | None,
+        as_told: bool,
+        witness: Witness,
+        aim: float,
+        passes: int,
+    ) -> Learned:
+        """Runs the fixed point. With `as_told`, its first pass tries the plans and routing as they are."""
+        speed, cells = fit.unfitted.network.cpu, fit.congestion.size
+        speed = np.nan_to_num(speed, posinf=1.0)
+
+        def attempt(values: Floats) -> Attempt[Learned]:
+            nonlocal as_told, fit
+            congestion = np.maximum(values[:cells].reshape(fit.congestion.shape) - 1, 0.0)
+            fit = replace(self._expecting(fit, values[cells:]), congestion=congestion)
+            announced, routing = (tuple(plans), told) if as_told else self._announced(fit, plans)
+            as_told, met = False, witness(announced, routing)
+            level, crowd = self._level(fit, announced, routing), _congestion_met(met, speed, fit.shape)
+            believed = self._believed(fit, announced, routing) * speed[:, None]
+            busy = (level > _IDLE * fit.level) | (fit.elasticity == 0)
+            caused = ratio(crowd, fit.growth(level) * busy[:, None] + 0 * crowd, np.nan)
+            # A place that served nothing is idle, and for any other only the programs that it served count.
+            served = met.tasks > 0
+            served |= (busy & ~served.any(axis=1))[:, None] & np.isfinite(self.offer(plans).price)
+            error = max(
+                _beyond_chance(believed[served], 1 + crowd[served], met.tasks[served]),
+                _beyond_chance(values[cells:], met.stretch, met.transfers),
+            )
+            caused = np.append(1 + np.where(np.isnan(caused), congestion, caused), met.stretch)
+            return Attempt(caused, error, Learned(fit.at(level), announced, routing, met, error))
+
+        start = np.concatenate([1 + fit.congestion.ravel(), np.ravel(fit.cells.stretches), fit.links])
+        return fixed_point(attempt, start, aim, passes, secant=True).result
+
+    def starting_at(
+        self, plans: Sequence[Plan], routing: Routing | None, witness: Witness, aim: float, passes: int
+    ) -> Learned:
+        """Returns what devices learn at the prices of these plans, whose beliefs are the first guess."""
+        as_told = self._emulated and self.model.policy.follows_plan
+        return self._settled(self._first_fit(plans, routing), plans, routing, as_told, witness, aim, passes)
+
+    def again(self, learned: Learned, witness: Witness, aim: float, passes: int) -> Learned:
+        """Returns what devices learn at the same prices from another witness."""
+        return self._settled(learned.fit, learned.plans, learned.routing, True, witness, aim, passes)
+
+    def at(self, prices: Floats, near: Learned, witness: Witness, aim: float, passes: int) -> Learned:
+        """Returns what devices learn at other prices, starting from the model that is fitted `near` them."""
+        plans = [replace(plan, price=price) for plan, price in zip(near.plans, prices, strict=True)]
+        asked = self.offer(plans).price + self._believed(near.fit, near.plans, near.routing)
+        return self._settled(self._with_backlog(near.fit, asked), plans, None, False, witness, aim, passes)
+
+    def probed(self, learned: Learned, witness: Witness) -> Learned:
+        """Measures how each place's congestion n grows with its load x, by holding some tasks back.
+
+        The slope at the full load is taken from the curve n = a·x/(1 - b·x) through the two points, which is
+        exact both for a Poisson stream on one shared core and for tasks that start together.
+        """
+        fit, less = learned.fit, witness(learned.plans, learned.routing, thinned=True)
+        kept = less.asked / (learned.met.asked or 1.0)
+        if not 0 < kept < 1:
+            return learned
+        speed = np.nan_to_num(fit.unfitted.network.cpu, posinf=1.0)
+        crowd, thinner = learned.met.congestion(speed), less.congestion(speed)
+        slope = 1 + (kept * ratio(crowd, thinner, np.inf) - 1) / (1 - kept)
+        elasticity = np.where(crowd > 1e-9, slope.clip(*_ELASTICITIES), fit.elasticity)
+        return replace(learned, fit=replace(fit, elasticity=elasticity))

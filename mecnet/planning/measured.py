@@ -1,0 +1,256 @@
+"""The plans of any scenario under `measured` beliefs, and of a network's rounds under `transient`.
+
+A formula's plan is the start. Prices are searched on a short pilot run. A long one, with other tasks, then
+decides between the prices found and the formula's, and gives the δ, the stretches and the planned profit.
+"""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mecnet.arrays import Floats
+from mecnet.game.market import Market, Plan
+from mecnet.game.network.competition import CompetitionEnd, compete
+from mecnet.game.network.routing import Routing
+from mecnet.game.network.solve import horizon, judged
+from mecnet.game.pricing.plans import irregularity
+from mecnet.game.theory.formulas import belief_named
+from mecnet.game.theory.schedulers import scheduler_named
+from mecnet.model.model import Model
+from mecnet.planning.experience import Experience, TransientRounds, Witness
+from mecnet.planning.learning import AGREED, Learned, Learner
+from mecnet.planning.network import COARSE_CLASSES, players_of, rules_of
+from mecnet.planning.pilot import PilotRun
+from mecnet.planning.searching import PriceSearch, gain, net_worth
+from mecnet.progress import Progress
+from mecnet.scenario.model import Scenario
+
+Plans = tuple[tuple[Plan, ...], Routing | None]
+ByFormula = Callable[[Scenario, str], Plans]
+"""Plans a scenario under the belief of this name, which a formula gives."""
+
+_BUDGET = 120
+# How closely beliefs must match what devices meet, and the most passes for that: for the formula's plan, for
+# a trial of the search, and for the plan that is announced.
+_FIRST, _TRIAL, _FINAL = (5e-3, 20), (5e-3, 6), (5e-3, 10)
+# Competing stations answer one another in the model, which is then measured anew: so often on each pilot.
+_REFITS, _SWEEPS = (6, 2), 5
+# A planned profit whose 95% interval is wider than this share of the revenue carries a warning.
+_VAGUE = 0.05
+
+
+class _Counted:
+    """Counts the calls of a witness, and shows them as the progress of a stage. None is made twice."""
+
+    def __init__(self, stage: str, expected: int, progress: Progress) -> None:
+        self.calls, self._stage, self._expected, self._progress = 0, stage, expected, progress
+
+    def __call__(self, witness: Witness) -> Witness:
+        latest: deque[tuple[Sequence[Plan], Experience]] = deque(maxlen=2)
+
+        def counting(plans: Sequence[Plan], routing: Routing | None, *, thinned: bool = False) -> Experience:
+            if not thinned and (met := next((met for known, met in latest if known is plans), None)):
+                return met
+            self._progress(self._stage, self.calls, max(self._expected, self.calls + 1))
+            self.calls += 1
+            met = witness(plans, routing, thinned=thinned)
+            latest.extend([] if thinned else [(plans, met)])
+            return met
+
+        return counting
+
+    def close(self) -> None:
+        if self.calls:
+            self._progress(self._stage, self.calls, self.calls)
+
+
+class _Driver:
+    """Plans one scenario. `fixed` says that `by_formula` gives prices which are not to be searched."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        markets: tuple[Market, ...],
+        by_formula: ByFormula,
+        progress: Progress,
+        fixed: bool,
+    ) -> None:
+        self._scenario, self._markets, self._by_formula, self._fixed = scenario, markets, by_formula, fixed
+        self._model = model = Model(scenario)
+        self._emulates, self._budget = belief_named(model.game.belief).measured, model.game.budget or _BUDGET
+        what = "by pilot runs" if self._emulates else "by the transient formula"
+        self._searching = _Counted(f"Searching {what}", 4 if fixed else self._budget // 2, progress)
+        self._checking = _Counted(f"Settling beliefs {what}", 3 if fixed else 6, progress)
+        self._cut_short = False
+        # The start is the belief that the scenario would have by default. Rounds also try the queueing
+        # formula, where it is quick.
+        self._starts = ["expected-m" if model.arrivals.rounds else "queueing"]
+        if model.arrivals.rounds and not model.forwards:
+            self._starts = list(dict.fromkeys([scheduler_named(model.cpu.sharing).belief, *self._starts]))
+
+    def _learner(self, scenario: Scenario) -> Learner:
+        return Learner(scenario, self._markets, emulated=self._emulates)
+
+    def _witness(self, scenario: Scenario, *, long: bool) -> Witness:
+        counted = self._checking if long else self._searching
+        if self._emulates:
+            return counted(PilotRun(scenario, self._markets, long=long))
+        return counted(TransientRounds(scenario, self._markets))
+
+    def _spent(self) -> bool:
+        self._cut_short = self._searching.calls >= self._budget
+        return self._cut_short
+
+    def _learned(self, scenario: Scenario, plans: Plans, long: Witness) -> Learned:
+        """Returns what devices learn at these plans' prices. The short pilot does most of the passes."""
+        learner = self._learner(scenario)
+        rough = learner.starting_at(*plans, self._witness(scenario, long=False), *_FIRST)
+        return learner.again(rough, long, *_FINAL)
+
+    def _searched(self, scenario: Scenario) -> tuple[Learned, Learned]:
+        """Returns the formula's best trial and the search's, for stations that see no neighbour."""
+        learner, short = self._learner(scenario), self._witness(scenario, long=False)
+
+        def learn(prices: Floats, near: Learned) -> Learned | None:
+            return None if self._spent() else learner.at(prices, near, short, *_TRIAL)
+
+        first, *others = (
+            learner.starting_at(*self._by_formula(scenario, belief), short, *_FIRST)
+            for belief in self._starts
+        )
+        search = PriceSearch(learner, learn)
+        start = search.best_of(first, others)
+        return start, search.improved(learner.probed(start, short))
+
+    def _alone(self, scenario: Scenario) -> Learned:
+        """Each station plans for its own devices, blind to its neighbours. The formula's prices stand unless
+        the stations earn more in all under the searched ones."""
+        blind = scenario.with_key("network.reach", 0) if self._model.forwarding else scenario
+        learner, long = self._learner(scenario), self._witness(scenario, long=True)
+        if not (self._emulates or self._model.cloud):
+            plans = self._by_formula(blind, self._model.game.belief)[0]
+            return self._learned(scenario, (plans, None), long)
+        start, best = self._searched(blind)
+        moved = not np.array_equal(best.prices, start.prices, equal_nan=True)
+        if blind is not scenario:
+            short = self._witness(scenario, long=False)
+            start = learner.starting_at(*self._by_formula(scenario, self._starts[0]), short, *_FIRST)
+            best = learner.at(best.prices, start, short, *_FIRST) if moved else start
+        if not (moved and self._emulates):
+            return learner.again(best, long, *_FINAL)
+        # To compare the two, beliefs need only be near the truth.
+        best, start = (learner.again(each, long, AGREED, _FINAL[1]) for each in (best, start))
+        gained, error = gain(*(net_worth(learner, each).sum(axis=1) for each in (best, start)))
+        better = gained > error and best.error <= max(AGREED, start.error)
+        return learner.again(best if better else start, long, *_FINAL)
+
+    def _competing(self, scenario: Scenario) -> tuple[Learned, CompetitionEnd]:
+        """Stations answer one another in the model, whose congestion and its slope are measured at their
+        prices, until the measurements give none a reason to move."""
+        learner, short = self._learner(scenario), self._witness(scenario, long=False)
+        learned = learner.starting_at(*self._by_formula(scenario, self._starts[0]), short, *_FIRST)
+        rules = rules_of(scenario.with_key("game.belief", self._starts[0]))
+        players, span, turns = players_of(scenario, learned.fit.game), horizon(self._markets[0]), 0
+
+        def answers(sweeps: int) -> CompetitionEnd:
+            game = learned.fit.applied(coarse)
+            return compete(
+                game, learner.offer(learned.plans).price, players, replace(rules, sweeps=sweeps), span
+            )
+
+        for witness, refits in zip((short, self._witness(scenario, long=True)), _REFITS, strict=True):
+            learned = learned if witness is short else learner.again(learned, witness, *_FINAL)
+            for refit in range(refits + 1):
+                learned, coarse = (
+                    learner.probed(learned, witness),
+                    learner.built(learned.fit.cells, COARSE_CLASSES),
+                )
+                standing, profit = answers(0), net_worth(learner, learned).mean(axis=0)
+                content = np.all(standing.gain[:-1] <= rules.tolerance / 4 * np.abs(profit))
+                if content or refit == refits or (witness is short and self._spent()):
+                    break
+                answered = answers(_SWEEPS)
+                prices, turns = answered.price[:-1], turns + answered.sweeps
+                learned = learner.at(np.where(np.isinf(prices), np.nan, prices), learned, witness, *_FINAL)
+        return learned, standing._replace(sweeps=turns)
+
+    def _warnings(self, learned: Learned) -> list[str]:
+        source = "the pilot run measures" if self._emulates else "the transient formula gives"
+        warnings = []
+        if learned.error > AGREED:
+            warnings.append(
+                f"The devices' beliefs did not converge: a delay or a stretch that they expect is at least "
+                f"{learned.error:.0%} from the one that {source}."
+            )
+        if self._cut_short:
+            warnings.append(
+                f"The search for prices stopped after {self._searching.calls} steps, before it had finished. "
+                "This is the best plan that it found; a larger game.budget may find a better one."
+            )
+        return warnings
+
+    def _published(self, learned: Learned, standing: CompetitionEnd | None) -> Plans:
+        scenario, met, warnings = self._scenario, learned.met, self._warnings(learned)
+        converged, revenue = not warnings, float(met.revenue.sum())
+        if (
+            revenue
+            and (vague := 2 * float(gain(met.worth.sum(axis=1), 0 * met.worth[:, 0])[1]) / revenue) > _VAGUE
+        ):
+            warnings.append(
+                f"The planned profit is known only to ±{vague:.0%} of the revenue, from the pilot run."
+            )
+        routing = learned.routing if self._model.forwards else None
+        plans = tuple(
+            replace(
+                plan,
+                profit=float(met.revenue[station].sum() - market.cost @ plan.cached),
+                gap=None,
+                converged=converged,
+                warnings=(
+                    *(() if routing else warnings),
+                    *(
+                        ()
+                        if self._fixed or not market.devices
+                        else irregularity(market, scenario.known.names)
+                    ),
+                ),
+                piloted=met.piloted[station] if met.piloted else None,
+            )
+            for station, (market, plan) in enumerate(zip(self._markets, learned.plans, strict=True))
+        )
+        if routing:
+            coarse = learned.fit.applied(self._learner(scenario).built(learned.fit.cells, COARSE_CLASSES))
+            routing = replace(routing, game=coarse, gain=None, equilibrium=None, warnings=tuple(warnings))
+            if standing:
+                plans, routing = judged(
+                    plans, routing, standing, rules_of(scenario).tolerance, scenario.layout.names
+                )
+        steps = self._searching.calls + self._checking.calls
+        return tuple(replace(plan, steps=steps) for plan in plans), routing
+
+    def plans(self) -> Plans:
+        scenario, standing = self._scenario, None
+        if self._fixed:
+            start = self._by_formula(scenario, self._starts[0])
+            learned = self._learned(scenario, start, self._witness(scenario, long=True))
+        else:
+            # Prices are set for devices that heed them. What devices believe is what their own policy causes.
+            heeding = scenario.with_key("game.policy", "threshold") if self._emulates else scenario
+            learned, standing = (
+                self._competing(heeding) if self._model.game.competing else (self._alone(heeding), None)
+            )
+            if heeding is not scenario:
+                start = learned.plans, learned.routing
+                learned = self._learned(scenario, start, self._witness(scenario, long=True))
+        self._searching.close()
+        self._checking.close()
+        return self._published(learned, standing)
+
+
+def measured_plans(
+    scenario: Scenario, markets: tuple[Market, ...], by_formula: ByFormula, progress: Progress, *, fixed: bool
+) -> Plans:
+    """Returns the stations' plans and the routing. If prices are `fixed`, only beliefs are to be found."""
+    return _Driver(scenario, markets, by_formula, progress, fixed).plans()

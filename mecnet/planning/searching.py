@@ -1,0 +1,195 @@
+"""Stage I under beliefs that no quick formula gives, for stations that do not compete.
+
+Each trial costs a pilot run or two, so the formula does what it can. Scaled to the delays that were met, it
+proposes the cache and prices. Line searches then correct them, for all stations in the same trials. Every
+trial has the same tasks, and replaces the best so far only if it gains more than chance explains.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from mecnet.arrays import Bools, Floats
+from mecnet.game.beliefs import Game
+from mecnet.game.network.model import cloud_alone
+from mecnet.game.network.residual import residual
+from mecnet.game.numeric import ratio
+from mecnet.game.pricing.methods import StageOne
+from mecnet.game.pricing.plans import plan_of
+from mecnet.game.theory.schedulers import scheduler_named
+from mecnet.planning.learning import AGREED, Learned, Learner
+from mecnet.ranking import highest_first
+
+# A gain counts if it exceeds this many standard errors, and this share of the revenue.
+_ERRORS, _LEAST_GAIN = 1.5, 5e-4
+_PROPOSALS, _SWEEPS, _TRIALS_A_LINE, _PROGRAM_GROUPS = 6, 3, 4, 4
+# The first step of a line search, in the logarithm of a price. It halves with each sweep.
+_STEP = 0.16
+
+
+def gain(trial: Floats, base: Floats) -> tuple[Floats, Floats]:
+    """Returns the mean of paired differences over the batches in the first axis, and its standard error."""
+    gains = trial - base
+    return gains.mean(axis=0), gains.std(axis=0) / max(len(gains) - 1, 1) ** 0.5
+
+
+def net_worth(learner: Learner, learned: Learned) -> Floats:
+    """Returns the stations' profits by batch, as they would be had beliefs been exactly right."""
+    costs = [market.cost @ plan.cached for market, plan in zip(learner.markets, learned.plans, strict=True)]
+    return learned.met.worth - np.array(costs)
+
+
+def _next_step(steps: Floats, profits: Floats, least: float) -> float | None:
+    """Returns where to look next along a line, or None if no more than `least` is to be gained there."""
+    steps, rows = np.unique(steps, return_index=True)
+    profits, best = profits[rows], int(profits[rows].argmax())
+    if best in (0, steps.size - 1):
+        inner = steps[1 if best == 0 else -2]
+        flat = steps.size > 2 and abs(profits[best] - profits[1 if best == 0 else -2]) <= least
+        return None if flat else float(steps[best] + (steps[best] - inner) * min(steps.size - 1, 2))
+    curve = np.polyfit(steps[best - 1 : best + 2], profits[best - 1 : best + 2], 2)
+    peak = -curve[1] / (2 * curve[0]) if curve[0] < 0 else steps[best]
+    return float(peak) if np.polyval(curve, peak) - profits[best] > least else None
+
+
+class PriceSearch:
+    """Searches for each station's own cache and prices. `learn` tries some prices near a known trial, and
+    returns None once the budget is spent.
+
+    Stations with one market form a group, which has one plan and pools its evidence.
+    """
+
+    def __init__(self, learner: Learner, learn: Callable[[Floats, Learned], Learned | None]) -> None:
+        self._learner, self._learn, game = learner, learn, learner.model.game
+        method = "certified" if game.solver == "enumeration" else game.solver
+        self._stage = StageOne(game.pricing != "differentiated", method, seed=game.seed)
+        self._recaches = game.solver not in ("popular", "random")
+        reachable, labels = learner.scenario.layout.routes.reachable.tolist(), dict[object, int]()
+        kinds = zip(learner.markets, reachable, strict=True)
+        self._group = np.array([labels.setdefault(kind, len(labels)) for kind in kinds])
+        self._leaders: list[int] = np.unique(self._group, return_index=True)[1].tolist()
+
+    def _pooled(self, by_station: Floats) -> Floats:
+        """Sums the last axis by group."""
+        sums = np.zeros((len(self._leaders), *by_station.shape[:-1]))
+        np.add.at(sums, self._group, by_station.T)
+        return sums.T
+
+    def _least(self, learned: Learned) -> Floats:
+        return _LEAST_GAIN * self._pooled(learned.met.revenue.sum(axis=1))
+
+    def _gains(self, trial: Learned, base: Learned) -> Floats:
+        """Returns each group's gain where that counts, and otherwise 0. Groups that are too small to tell by
+        themselves follow the evidence of all."""
+        if trial.error > max(AGREED, base.error):
+            return np.zeros(len(self._leaders))
+        new, old = (self._pooled(net_worth(self._learner, each)) for each in (trial, base))
+        moved = ~np.isclose(trial.prices, base.prices, 1e-12, 0, equal_nan=True)[self._leaders].all(axis=1)
+        (gained, error), least = gain(new, old), self._least(base)
+        total, chance = gain(new @ moved, old @ moved)
+        together = total > _ERRORS * chance + least @ moved
+        counts = (gained > _ERRORS * error + least) | (together & (gained > 0))
+        return np.where(counts & moved, gained, 0.0)
+
+    def best_of(self, base: Learned, trials: Sequence[Learned]) -> Learned:
+        """Returns the trial in which each group has the prices that served it best."""
+        gains = np.array([np.zeros(len(self._leaders)), *(self._gains(trial, base) for trial in trials)])
+        options, chosen = [base, *trials], gains.argmax(axis=0)[self._group]
+        prices = np.array([option.prices for option in options])[chosen, np.arange(chosen.size)]
+        tried = (option for option in options if np.array_equal(option.prices, prices, equal_nan=True))
+        nearest = options[int(gains.sum(axis=1).argmax())]
+        return next(tried, None) or self._learn(prices, nearest) or nearest
+
+    def _proposal(self, learned: Learned, station: int) -> Floats:
+        """Returns a station's best prices by the formula, with its congestion scaled to what was met. They
+        are its present ones if the formula sees next to nothing to gain."""
+        learner, plan, game = self._learner, learned.plans[station], learned.fit.game
+        market, network, cloud = game.markets[station], game.network, learner.model.cloud
+        if not (market.devices and learner.scenario.layout.routes.reachable[station]):
+            return plan.price
+        if cloud or learned.fit.cells.queued:
+            asked = (
+                learned.routing.cloud_delta + cloud.price
+                if cloud and learned.routing
+                else plan.delta + np.inf
+            )
+            rows = np.flatnonzero(network.origin == station)
+            cost = network.cost(cloud_alone(len(learned.plans), asked))
+            market = residual(network, market, cost, 0 * rows, rows, 1 << 14)
+        formula = Game(market, scheduler_named(market.sharing).belief)
+        expected = formula.scaled(formula.scale).delta(formula.demand.at(plan.offload)) - formula.floor
+        # Where nothing is sold, that may be only because the formula overstates the delays.
+        scale = ratio(plan.delta - formula.floor, expected * plan.offload.any(), 1e-3).clip(1e-9)
+        formula = formula.scaled(scale)
+        best = plan_of(
+            formula, self._stage.run(formula), "uniform" if self._stage.uniform else "differentiated"
+        )
+        present = formula.outcome(plan.cached, plan.offload, np.nan_to_num(plan.price)).profit
+        if best.profit - present <= _LEAST_GAIN * (best.profit + formula.cost(best.cached)):
+            return plan.price
+        return np.where((best.offload * market.popularity > 0) | (not self._recaches), best.price, np.nan)
+
+    def _proposed(self, best: Learned) -> Learned:
+        """Tries the formula's proposals, each scaled at the one before, until two have failed."""
+        latest, failures = best, 0
+        for _ in range(_PROPOSALS):
+            prices = np.array([self._proposal(latest, station) for station in self._leaders])[self._group]
+            if np.array_equal(prices, latest.prices, equal_nan=True):
+                break
+            if not (trial := self._learn(prices, latest)):
+                break
+            before, latest, best = best, trial, self.best_of(best, [trial])
+            if (failures := failures + (best is before)) == 2:
+                break
+        return best
+
+    def _along(self, base: Learned, programs: Bools, step: float) -> Learned:
+        """Returns the best trial with these programs' prices multiplied by a factor for each group."""
+        trials, least = [base], self._least(base)
+        selling = self._pooled(base.met.revenue @ programs) > 0
+        steps, ahead = [0.0 * selling], step * selling
+        while len(trials) <= _TRIALS_A_LINE:
+            prices = base.prices * np.exp(np.outer(ahead[self._group], programs))
+            if not (trial := self._learn(prices, base)):
+                break
+            trials, steps = [*trials, trial], [*steps, ahead]
+            profits = np.array([self._pooled(net_worth(self._learner, each)).mean(axis=0) for each in trials])
+            lines = zip(np.transpose(steps), profits.T, least, selling, strict=True)
+            wanted = [_next_step(x, y, float(slight)) if sells else None for x, y, slight, sells in lines]
+            if all(each is None for each in wanted):
+                break
+            peaks = np.array(steps)[profits.argmax(axis=0), np.arange(selling.size)]
+            ahead = np.array(
+                [peak if each is None else each for each, peak in zip(wanted, peaks, strict=True)]
+            )
+        return self.best_of(base, trials[1:])
+
+    def _directions(self, learned: Learned) -> list[Bools]:
+        """Returns the sets of programs whose prices move together: all, and then those of like workloads."""
+        market, sold = self._learner.markets[0], learned.met.revenue.sum(axis=0) > 0
+        programs = highest_first(self._learner.scenario.known.workload, market.precedence)
+        programs, everything = programs[sold[programs]], [np.ones(sold.size, bool)] * bool(sold.any())
+        if self._stage.uniform or programs.size < 2:
+            return everything
+        parts = np.array_split(programs, min(programs.size, _PROGRAM_GROUPS))
+        return [*everything, *(np.isin(np.arange(sold.size), part) for part in parts)]
+
+    def _pruned(self, best: Learned) -> Learned:
+        """Tries the caches without the programs that earn less than they cost."""
+        costs = np.array([market.cost for market in self._learner.markets])
+        losing = (self._pooled((best.met.revenue - costs).T) < 0).T[self._group] & ~np.isnan(best.prices)
+        trial = self._recaches and losing.any() and self._learn(np.where(losing, np.nan, best.prices), best)
+        return self.best_of(best, [trial]) if trial else best
+
+    def improved(self, start: Learned) -> Learned:
+        """Returns the best trial found, which is `start` unless another was seen to earn more."""
+        best = self._proposed(start)
+        for sweep in range(_SWEEPS):
+            before = best
+            for programs in self._directions(best):
+                best = self._along(best, programs, _STEP / 2**sweep)
+            best = self._pruned(best)
+            gained = (net_worth(self._learner, best) - net_worth(self._learner, before)).mean(axis=0).sum()
+            if gained <= 10 * self._least(best).sum():
+                break
+        return best
