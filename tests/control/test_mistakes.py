@@ -134,6 +134,7 @@ def test_a_mistake_names_its_line(role, function, words):
         (lambda node: node.broadcast(1, "1 kB"), "not '1 kB'"),
         (lambda node: node.send("bs", 1, math.inf), "not inf"),
         (lambda node: node.send("bs", [node.env.event()]), "it holds an event"),
+        (lambda node: node.receive().body, "put 'yield' before it"),
         (lambda node: node.receive(math.nan), "timeout must be a number"),
         (lambda node: node.env.timeout(math.nan), "the delay must be a number"),
         (lambda node: node.record("x", math.nan), "must be a finite number"),

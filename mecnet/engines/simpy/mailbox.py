@@ -5,7 +5,7 @@ import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from simpy import Event
@@ -124,6 +124,11 @@ class Wait(Event):
     def __init__(self, mailbox: "Mailbox") -> None:
         self.env, self.callbacks, self.mailbox = mailbox.clock, _Listeners(self), mailbox
         self.expiry: Moment | None = None
+
+    def _not_yielded(self) -> NoReturn:
+        raise AttributeError("receive gives an event; put 'yield' before it to get the message")
+
+    sender = body = sent = property(_not_yielded)
 
     def end(self, message: Received | None) -> None:
         if self.expiry and self.expiry.callbacks:
