@@ -123,10 +123,15 @@ def doubts(replay: Replay, whole: DelayErrors, held_out: DelayErrors) -> Iterato
 
 def rivals(replay: Replay, chosen: Candidate, candidates: list[Candidate]) -> Iterator[str]:
     """Warns if a station of quite another speed fits as well, as when hardly any task ran alone."""
-    misses, cpu = np.abs(replay.misses(chosen.station)), chosen.station.cpu
+    assert chosen.early is not None
+
+    def as_good(rival: FittedStation, ours: FittedStation, first: int) -> bool:
+        return not _clearly_worse(np.abs(replay.misses(rival)[first:]), np.abs(replay.misses(ours)[first:]))
+
     for kind, station, early in candidates:
-        other_speed = early and abs(math.log(station.cpu / cpu)) > _OTHER_SPEED
-        if other_speed and not _clearly_worse(np.abs(replay.misses(station)), misses):
+        if not early or abs(math.log(station.cpu / chosen.station.cpu)) < _OTHER_SPEED:
+            continue
+        if as_good(station, chosen.station, 0) and as_good(early, chosen.early, len(replay.judged) // 2):
             yield (
                 f"The log cannot tell this station from one with {kind.name} and a cpu of {station.cpu:.4g}. "
                 "They differ at a light load, so log that too."
