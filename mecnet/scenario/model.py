@@ -14,7 +14,7 @@ from mecnet.scenario.distributions import Distribution, variance
 from mecnet.scenario.document import Document
 from mecnet.scenario.events import DEMAND, Change
 from mecnet.scenario.layout import Layout
-from mecnet.scenario.schema import ProtocolTable, RunTable, Settings
+from mecnet.scenario.schema import RunTable, Settings
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -163,20 +163,6 @@ class Scenario:
             return self
         changed = table.model_copy(update={inner: value}) if inner else value
         return replace(self, settings=self.settings.model_copy(update={name: changed}))
-
-    def as_planned(self) -> "Scenario":
-        """The scenario that plans are made for: the opening settings, the threshold policy and no controller.
-
-        Of the protocol it keeps only the limit on admission.
-        """
-        settings = self.settings
-        admission = settings.protocol.admission if settings.protocol else None
-        update = {
-            "game": settings.game.model_copy(update={"policy": "threshold"}),
-            "controller": None,
-            "protocol": None if admission is None else ProtocolTable(admission=admission),
-        }
-        return replace(self, settings=settings.model_copy(update=update), changes=())
 
     @property
     def process(self) -> str:
