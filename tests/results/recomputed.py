@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from mecnet.speedup import ONE_CORE
+
 OPEN = object()
 """Stands for a figure that these particular records leave open, such as a dropped task's time on a CPU."""
 STATUSES = ("local", "edge", "fallback", "dropped", "cloud", "split")
@@ -158,8 +160,8 @@ def _program(run, given, station):
     return program | {"served": len(served), "uplink_delay": uplink, "energy": energy, "causes": causes}
 
 
-def _busy(run, tasks, start, end, cores=1):
-    """The seconds that these tasks kept a server's cores busy within the window, over the cores."""
+def _busy(run, tasks, start, end, speedup=ONE_CORE):
+    """The seconds that these tasks kept a server busy within the window, each by the share in use."""
     steps = pd.concat(
         [
             pd.DataFrame({"unit": tasks.unit, "time": time, "step": step})
@@ -168,7 +170,9 @@ def _busy(run, tasks, start, end, cores=1):
     )
     steps = steps.dropna().sort_values(["unit", "time"], ignore_index=True)
     lasted = steps.time.clip(run.warmup, run.end).diff().shift(-1)
-    return (lasted * steps.step.cumsum().clip(upper=cores)).sum() / cores
+    present = steps.step.cumsum().clip(lower=0).to_numpy(int)
+    in_use = np.maximum.accumulate(speedup(np.arange(present.max(initial=0) + 1)))
+    return (lasted * in_use[present]).sum() / speedup.peak
 
 
 def _use(run, stations):
@@ -184,6 +188,8 @@ def _use(run, stations):
             "utilisation": Mean(edge.cycles.sum() / capacity) if capacity else None,
             "throughput": Mean(done / spans.groupby("unit").max().sum()) if capacity else None,
         }
+        if any(speedup.falls for speedup in layout.speedups):
+            use["utilisation"] = OPEN
         return (dict.fromkeys(use, OPEN) if run.wasted else use) | {"uplink_use": None, "downlink_use": None}
     last = run.on_cpu(layout.names).groupby("unit").left.max().reindex(range(run.count)).fillna(0)
     seconds = (last.clip(run.summary["duration"], run.end) - run.warmup).sum()
@@ -193,7 +199,7 @@ def _use(run, stations):
             at := edge[edge.server == name],
             at.edge_start,
             at.left,
-            layout.speedups.peak[layout.names.index(name)],
+            layout.speedups[layout.names.index(name)],
         )
         for name in stations
     ]
