@@ -111,7 +111,7 @@ def _parse_value(key: str, text: str) -> Any:
 def parse_overrides(overrides: Overrides | None) -> dict[str, Any]:
     """Dotted keys and their values, from a mapping or from `key=value` texts. No value removes the key.
 
-    A table changes the keys that it names and leaves the rest, unless it is a distribution or a sweep.
+    A table changes the keys that it names and leaves the rest, but for a distribution, a curve or a sweep.
     """
     if isinstance(overrides, Mapping):
         given = list(overrides.items())
@@ -124,7 +124,8 @@ def parse_overrides(overrides: Overrides | None) -> dict[str, Any]:
             given.append((key, _parse_value(key, value)))
     parsed: dict[str, Any] = {}
     for key, value in given:
-        changes = {key: value} if str(key).split(".")[0] == "sweep" else flatten({key: value}, ("dist",))
+        whole = str(key).split(".")[0] == "sweep"
+        changes = {key: value} if whole else flatten({key: value}, ("dist", "contention"))
         parsed = {old: kept for old, kept in parsed.items() if old not in changes} | changes
     return {key: plain(value) if is_frame(value) else value for key, value in parsed.items()}
 
