@@ -42,7 +42,7 @@ class _Drawing:
         for step in (
             *(self.station, self.programs, self.devices, self.radio, self.downlink, self.network, self.cloud),
             *(self.game, self.controller, self.arrivals, self.mobility, self.protocol, self.events, self.run),
-            self.whole_rows,
+            *(self.whole_rows, self.processor),
         ):
             step()
 
@@ -97,6 +97,29 @@ class _Drawing:
             "sharing": self.pick("processor", self.pick(*rules)),
             "preinstalled": not self.maybe(0.15),
         }
+
+    def processor(self):
+        """Turns some stations' cores into a curve that can do about as much, and adds a limit and powers.
+
+        It has draws of its own, and leaves a quarter of the seeds as they are.
+        """
+        station, pick = self.tables["station"], random.Random(f"processor {self.seed}").choice
+        cores, shared = station["cores"], station["sharing"] == "processor"
+        if self.seed % 4 == 2:
+            return
+        if shared and cores > 1:
+            curves = [
+                [1, 1.5, cores],
+                [1, cores + 1, cores],
+                [2, cores],
+                [0.5, 1, cores],
+                {"contention": 1 / cores},
+            ]
+            station |= {"cores": 1, "speedup": pick(curves)}
+        if shared or station["sharing"] == "fcfs":
+            station["concurrency"] = pick([None, None, None, None, None, cores, 4])
+        if pick([True, False]):
+            station |= {"idle_power": pick([0, 20]), "busy_power": 100}
 
     def programs(self):
         names, weighted, sized = (
