@@ -1,6 +1,8 @@
 """A protocol that only repeats the policy, timed against none: python tests/benchmarks/protocols.py
 
 Each figure is for whole runs of the SimPy engine, in CPU time, and is the median of interleaved repeats.
+A protocol costs each task about the same, so the ratio is highest where tasks stay local: without a protocol
+those need no event, and in rounds not even an object.
 """
 
 import gc

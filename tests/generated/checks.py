@@ -41,10 +41,10 @@ _ANOTHER_SEED = 1_000_003
 _SMALL_SAMPLES = (
     (markets_demand, "FINEST", 14),
     (network, "_CLASSES", 64),
-    *((pilot, name, 4000) for name in ("_TASKS", "_WHOLE_TASKS", "_NETWORK_TASKS")),
+    (pilot, "_TASKS", 60_000),
     *((histories, name, 1 << 13) for name in ("_SEARCHED", "_NETWORK_SEARCHED")),
     *((histories, name, 1 << 16) for name in ("_FINEST", "_NETWORK_FINEST")),
-    (pilot, "_MOST_REPLICATIONS", 4),
+    (pilot, "_MOST_REPLICATIONS", 40),
 )
 _SMALL_BUFFERS = (
     *((module, "BLOCK", 32) for module in (arrivals, plane, ledger, supply)),
