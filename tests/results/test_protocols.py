@@ -178,9 +178,26 @@ def test_a_load_is_the_work_that_runs_really_got(protocol, overloaded):
 
 
 def test_whole_tasks_are_predicted_from_the_measured_flows_and_never_exactly():
-    summary = play(Sends(), STREAM).summary
-    assert summary["programs"][0]["predicted"]["queueing"] == pytest.approx(1 / (1 - 0.4))
+    result = play(Sends(), STREAM)
+    summary, alone = result.summary, result.tasks.query("arrival >= 30").workload.mean() / 2e9
+    assert summary["programs"][0]["predicted"]["queueing"] == pytest.approx(alone / (1 - 0.4 * alone))
     assert summary["predictions"]["queueing"]["status"] == "approximation"
+
+
+def test_a_prediction_takes_the_workloads_that_were_sent_and_no_queue_is_taken_to_be_unbounded():
+    """The short tasks have the lowest θ, and shares alone would stand for the long ones."""
+
+    class SendsShort:
+        def task(self, task):
+            yield task.run(task.station if task.workload < 3e9 else "local")
+
+    result = play(SendsShort(), STREAM | {"devices.count": 30, "devices.queue": False})
+    tasks = result.tasks[result.tasks.arrival >= 30]
+    alone, share = tasks.workload[tasks.status == "edge"].mean() / 2e9, (tasks.status == "edge").mean()
+    load = 1.5 * share * alone
+    assert result.summary["stations"][0]["predicted_load"] == pytest.approx(load)
+    assert result.summary["programs"][0]["predicted"]["queueing"] == pytest.approx(alone / (1 - load))
+    assert not warned(result.summary, "time to settle")
 
 
 class Newest:

@@ -48,10 +48,17 @@ class Overload(NamedTuple):
 
 
 def lasting_load(setup: Setup, predictions: Predictions) -> Floats:
-    """By station, the predicted load of the tasks that neither a limit on admission nor a deadline sheds."""
+    """By station, the predicted load of the tasks that neither a limit on admission nor a deadline sheds.
+
+    A user's protocol may shed any of it, and a load of 1 that rests on measured shares may be an artefact.
+    Neither counts, so only the run itself can then show a queue that does not settle.
+    """
     work = np.nan_to_num(predictions.served * predictions.workload)
     kept = ratio(work @ ~setup.scenario.catalogue.drop, work.sum(axis=1), 0.0)
-    return np.nan_to_num(predictions.loads[r.STATION]) * kept * (not setup.model.admission)
+    load, protocol = np.nan_to_num(predictions.loads[r.STATION]) * kept, setup.model.protocol
+    if setup.model.admission or (protocol and protocol.task):
+        return 0 * load
+    return np.where(predictions.flows.measured & (load >= 1), 0.0, load)
 
 
 def _like_clockwork(setup: Setup, predictions: Predictions) -> Bools:

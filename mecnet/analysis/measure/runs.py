@@ -9,6 +9,7 @@ from dataclasses import fields, replace
 import numpy as np
 
 from mecnet.arrays import Floats, Ints
+from mecnet.game.numeric import ratio
 from mecnet.model.records import (
     CANCELLED,
     CLOUD,
@@ -116,6 +117,7 @@ class RunSums:
         scenario = setup.scenario
         self._window, self._cloud, self._passed = scenario.window, len(scenario.layout.names), 0
         self.places, self._places = np.zeros((2, len(PLACES), SUMS))
+        self._served, self._serving = np.zeros((2, self._cloud, len(scenario.catalogue.names), 2))
         self.reasons, self.whole = np.zeros(len(REASONS), np.int64), True
         self._paths, self._current = np.zeros(
             (2, 2, len(scenario.catalogue.names), len(PATHS), 1 + len(STAGES))
@@ -128,7 +130,9 @@ class RunSums:
         amounts = (np.ones(len(runs)), runs.done, runs.cycles, np.where(runs.done, 0.0, runs.cycles))
         np.add.at(self._places, place, np.column_stack(amounts))
         self.reasons += np.bincount(runs.reason, minlength=len(REASONS))
-        sent = runs.sent > 0
+        sent, rows = runs.sent > 0, np.flatnonzero((runs.status == EDGE) & (runs.arrival >= self._window[0]))
+        work = np.column_stack([np.ones(len(rows)), runs.workload[rows]])
+        np.add.at(self._serving, (runs.server[rows], runs.program[rows]), work)
         self.whole = bool(
             self.whole
             and (runs.workload == tasks.workload[owner])[sent].all()
@@ -152,13 +156,20 @@ class RunSums:
     def end_replication(self) -> None:
         self.places += self._places
         self._paths += self._current
-        self._places[:], self._current[:], self._passed = 0, 0, 0
+        self._served += self._serving
+        self._places[:], self._current[:], self._serving[:], self._passed = 0, 0, 0, 0
 
     def absorb(self, other: "RunSums") -> None:
         self.places += other.places
         self._paths += other._paths
+        self._served += other._served
         self.reasons += other.reasons
         self.whole &= other.whole
+
+    @property
+    def workloads(self) -> Floats:
+        """By station and program, the mean cycles of the runs done there after the warm-up; NaN if none."""
+        return ratio(self._served[..., 1], self._served[..., 0], np.nan)
 
     def paths(self, *, by_ends: bool) -> Floats:
         """By program and each of `PATHS`: the tasks that finished, then their time in each of `STAGES`."""

@@ -20,6 +20,7 @@ from mecnet.game.market import Market, Open, Piloted
 from mecnet.game.network.bands import by_gain
 from mecnet.game.network.routing import Flows, Served
 from mecnet.game.numeric import ratio
+from mecnet.game.priors.families import IRRELEVANT
 from mecnet.game.theory.delays import Prediction, predict
 from mecnet.model.setup import Setup
 from mecnet.planning.evictions import Eviction, eviction_of
@@ -158,6 +159,21 @@ def _at_home(setup: Setup, regimes: Sequence[Regime], seen: Floats | None) -> Fo
         doubt=doubt,
         measured=seen is not None,
     )
+
+
+def with_workloads(flows: Forecast, workloads: Floats) -> Forecast:
+    """Returns an open stream's measured flows with the measured `workloads`, by station and program.
+
+    Shares alone would be taken for the tasks of highest θ, which may be larger than those that were sent.
+    """
+
+    def server(cell: Cell, measured: Floats, share: Floats) -> Prediction:
+        market, workload = cell.market, np.where(np.isnan(measured), cell.market.workload, measured)
+        priors = (IRRELEVANT,) * workload.size
+        return predict(replace(market, workload=workload, priors=priors, queues=None, uploads=None), share)
+
+    servers = list(map(server, flows.cells, workloads, flows.share))
+    return replace(flows, servers=servers, workload=np.array([theory.workload for theory in servers]))
 
 
 def _with_cold_starts(setup: Setup, regimes: Sequence[Regime], rule: type[Eviction]) -> Forecast:

@@ -1,6 +1,7 @@
 """What theory expects of a run, given its flows, and how far each prediction can be trusted there."""
 
 from bisect import bisect_right
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,11 +9,19 @@ from mecnet.analysis.measure import resources as r
 from mecnet.analysis.measure.estimates import sample_of
 from mecnet.analysis.measure.measurements import Measurements
 from mecnet.analysis.predict.devices import device_wait
-from mecnet.analysis.predict.flows import NEGLIGIBLE_SHARE, Forecast, forecast, piloted, why_no_formula
+from mecnet.analysis.predict.flows import (
+    NEGLIGIBLE_SHARE,
+    Forecast,
+    forecast,
+    piloted,
+    why_no_formula,
+    with_workloads,
+)
 from mecnet.analysis.predict.labels import Doubts
 from mecnet.analysis.predict.links import LinkForecast
 from mecnet.analysis.predict.predicted import Predictions
 from mecnet.arrays import Floats
+from mecnet.game.demand import demand_of
 from mecnet.game.numeric import ratio
 from mecnet.game.theory.claims import Label, absent, approximation, exact, weakest
 from mecnet.game.theory.formulas import FORMULAS
@@ -40,7 +49,10 @@ def _measured_shares(measured: Measurements, start: float | None) -> Floats:
 def flows_of(measured: Measurements, start: float | None = None) -> Forecast:
     """Returns the flows by formula if the policy has one, and otherwise as they were measured."""
     seen = _measured_shares(measured, start) if why_no_formula(measured.setup, start) else None
-    return forecast(measured.setup, start, seen)
+    flows, runs = forecast(measured.setup, start, seen), measured.tally.runs
+    if runs and measured.setup.model.arrivals.open and not flows.missing:
+        return with_workloads(flows, runs.workloads)
+    return flows
 
 
 def _end_to_end(flows: Forecast, believed: Floats, backhaul: LinkForecast | None) -> Floats:
@@ -93,9 +105,17 @@ def _under_protocol(measured: Measurements, predictions: Predictions) -> Predict
         return predictions.withheld(
             "the formulas are for tasks that each run whole at one place, and the protocol's did not"
         )
-    if protocol and protocol.task:
-        reason = "a user's protocol decides when a task's runs start, and how fast they go"
-        predictions = predictions.without(("device_wait", "refused"), reason)
+    if runs and not measured.setup.model.arrivals.open:
+        markets = {cell.market for cell in predictions.flows.cells}
+        if any(demand_of(market.priors).dependent.any() for market in markets):
+            return predictions.withheld("the formulas would have to know which workloads the protocol sends")
+    if runs:
+        reason = "a user's protocol decides which tasks are sent, and when"
+        predictions = predictions.without(("device_wait", "uplink_delay", "refused"), reason)
+        loads = {
+            kind: load if kind == r.STATION else load * np.nan for kind, load in predictions.loads.items()
+        }
+        predictions = replace(predictions, loads=loads, offload=predictions.flows.share)
     if protocol and protocol.share_cpu:
         predictions = predictions.without((*predictions.delays, "refused"), "a user's rule shares the CPU")
     if protocol and protocol.share_uplink:
