@@ -98,7 +98,8 @@ class TaskNode(Node):
             if server != NOWHERE:
                 steering.amounts.send_otherwise(piece, self, input, output, power)
         price = None if price is None else amount(price, "run: price")
-        run = piece.event = Run()
+        run: Run = Run()
+        piece.event = run
         run.env, run.callbacks, run._steering, run._piece, run.place = self.env, [], steering, piece, place
         steering.start(self, piece, price)
         return run
