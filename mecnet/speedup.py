@@ -67,7 +67,7 @@ class Speedup:
     def crowding(self, present: Floats | Ints | float) -> Floats:
         """Returns n/φ(n) for those of the tasks `present` that are in service: the seconds that a second of
         work takes each of them. Between whole numbers it is linear."""
-        n = np.clip(present, 1.0, self.concurrency)
+        n = np.minimum(np.maximum(present, 1.0), self.concurrency)
         beyond: Floats = np.maximum(n / self.top, 1 + self.contention * (n - 1))
         if not self.listed:
             return beyond
@@ -80,12 +80,15 @@ class Speedup:
 
     def slowdown(self, present: Floats | Ints | float) -> Floats:
         """Returns `crowding` as a mean over all the tasks present, with those that wait."""
+        if cores := self.cores:
+            return np.asarray(np.maximum(present / cores, 1.0))
         return self.crowding(present) * np.maximum(present / self.concurrency, 1.0)
 
     def __call__(self, present: Floats | Ints | float) -> Floats:
         """Returns the work that the CPU does with so many tasks present, in cores."""
-        work: Floats = np.minimum(present, self.concurrency) / self.crowding(present)
-        return work
+        if cores := self.cores:
+            return np.asarray(np.minimum(present, float(cores)))
+        return np.asarray(np.minimum(present, self.concurrency) / self.crowding(present))
 
     def in_use(self, present: Ints) -> Floats:
         """Returns how much of `peak` these tasks keep busy: the highest φ of their number or a smaller one.
@@ -111,7 +114,7 @@ class Speedup:
         its highest is at the limit on concurrency."""
         return max(self.capacity, 1.0) if self.top == _ENDLESS else max(self.listed, default=self.top)
 
-    @property
+    @cached_property
     def cores(self) -> int | None:
         """c, if n tasks present get min(n, c) cores. It is None for any other shape."""
         return None if self.listed or self.contention else int(self.knee)

@@ -1,11 +1,9 @@
 """The columns of a network's files, and lists of devices."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from itertools import compress
-from typing import Any
+from dataclasses import dataclass
 
-from mecnet.arrays import Bools, Floats
+from mecnet.arrays import Floats
 from mecnet.files.positions import PAIRS, POSITION_FIELDS, Area, cut_out, read_positions
 from mecnet.files.positions import Positions as Positions
 from mecnet.files.source import Hints, Source
@@ -69,11 +67,6 @@ class DeviceList:
     rate: Floats | None = None
     warnings: tuple[str, ...] = ()
     reading: str = ""
-
-    def only(self, kept: Bools) -> "DeviceList":
-        traits: dict[str, Any] = {name: c[kept] for name in _TRAITS if (c := getattr(self, name)) is not None}
-        positions = replace(self.positions, points=self.positions.points[kept])
-        return replace(self, names=tuple(compress(self.names, kept)), positions=positions, **traits)
 
 
 def network_spec(

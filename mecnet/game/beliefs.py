@@ -73,7 +73,7 @@ class Game:
         self.market = market
         self.queue = Queue(market)
         self.demand = self.queue.demand
-        formula, self.measured = belief_named(belief)
+        formula = belief_named(belief).formula
         self.formula = formula(self.queue)
         if self.formula.missing:
             raise InputError(f"the belief '{belief}' cannot be held here: {self.formula.missing}")

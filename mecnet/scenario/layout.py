@@ -76,17 +76,6 @@ class Layout:
         rank = np.argsort(np.lexsort((np.array(self.names), second, first)))
         return np.argsort(rank[self.home], kind="stable")
 
-    def only(self, station: int) -> "Layout":
-        """The same network with every device taken away but those that this station starts with."""
-        kept = np.zeros(len(self.home), bool)
-        kept[self.present(None)] = True
-        kept &= self.home == station
-        counts = np.where(np.arange(len(self.counts)) == station, self.counts, 0)
-        if self.listed is None or self.distance is None:
-            return replace(self, counts=counts, home=self.home[kept])
-        listed = self.listed.only(kept)
-        return replace(self, counts=counts, home=self.home[kept], listed=listed, distance=self.distance[kept])
-
 
 def _generated(names: list[str], positions: Positions, pairs: list[tuple[int, int]]) -> Topology:
     return Topology(

@@ -148,8 +148,9 @@ def test_starting_together_is_the_worst_case_only_under_a_convex_slowdown(speedu
     assert summary["predictions"]["expected_m"]["status"] == status
 
 
-def test_the_transient_formula_follows_a_curve():
-    summary = summary_of("paper", {"station.speedup": THREADS, "station.cpu": 6e7})
+@pytest.mark.parametrize("concurrency", [None, 2])
+def test_the_transient_formula_follows_a_curve(concurrency):
+    summary = summary_of("paper", {"station": {"speedup": THREADS, "cpu": 6e7, "concurrency": concurrency}})
     for program in summary["programs"][:2]:
         assert program["predicted"]["transient"] == pytest.approx(program["edge_delay"]["mean"], rel=0.05)
 

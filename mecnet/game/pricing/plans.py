@@ -41,7 +41,7 @@ def plan_of(game: Game, solution: SearchResult, pricing: str) -> Plan:
         steps=solution.steps,
         warnings=solution.warnings
         if converged or solution.explained
-        else (_shortfall(solution, gap, game.measured), *solution.warnings),
+        else (_shortfall(solution, gap), *solution.warnings),
     )
 
 
@@ -52,9 +52,9 @@ def _gap(solution: SearchResult) -> float | None:
     return max(solution.bound - profit, 0.0) / abs(profit) if profit else 0.0
 
 
-def _shortfall(solution: SearchResult, gap: float | None, measured: bool) -> str:
+def _shortfall(solution: SearchResult, gap: float | None) -> str:
     if not solution.outcome.settled:
-        return UNSETTLED + (" A longer emulation usually mends this." if measured else "")
+        return UNSETTLED
     proven = "" if gap is None else f", proven within {100 * gap:.2g}% of the optimum"
     return (
         f"The solver stopped after {solution.steps} steps, before it had finished. This is the best plan it "

@@ -213,6 +213,9 @@ class Transient(Queueing):
             followed = rounds.congestion(market, market.uploads, point.offload, queue.workload(point))
         return Queueing(queue).congestion(point) if followed is None else followed
 
+    def delays(self, point: Point) -> Floats:
+        return Formula.delays(self, point) if self._gated else super().delays(point)
+
     def label(self, conditions: Conditions) -> Label:
         if self._gated:
             way = "the channels" if self.queue.channels else "the line at the CPU"
