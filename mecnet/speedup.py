@@ -96,7 +96,7 @@ class Speedup:
         n = np.minimum(present, min(self.concurrency, len(self.listed) or math.inf))
         if self.listed:
             return np.asarray(np.maximum.accumulate([0.0, *self.listed])[n.astype(np.int64)])
-        return np.minimum(n / (1 + min(self.contention, 1.0) * np.maximum(n - 1, 0)), self.peak)
+        return np.asarray(np.minimum(n / (1 + min(self.contention, 1.0) * np.maximum(n - 1, 0)), self.peak))
 
     @cached_property
     def knee(self) -> float:

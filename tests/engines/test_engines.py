@@ -220,6 +220,11 @@ def test_the_engines_agree_where_a_wait_for_the_transmitter_changes_the_rate_of_
     pd.testing.assert_frame_equal(compiled, reference, rtol=0, atol=1e-9)
 
 
+class AtTheStation:
+    def task(self, task):
+        yield task.run(task.station)
+
+
 class Eager:
     def decide(self, task):
         return True
@@ -248,6 +253,7 @@ FEATURES = {
     ),
     "Events, the protocol, built-in policies": ("flash-crowd", SHORT | {"game.policy": "learning"}, {}),
     "Controllers, users' too": ("paper", SHORT, {"controller": Dear()}),
+    "A user's protocol": ("paper", SHORT, {"protocol": AtTheStation()}),
     "A policy written in Python": ("paper", SHORT, {"policy": Eager()}),
     "Real time": ("paper", SHORT, {"realtime": 1e9}),
     "`radio.interference`": (

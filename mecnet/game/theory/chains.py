@@ -130,9 +130,10 @@ def _geometric(growth: Floats, terms: float) -> tuple[Floats, Floats]:
 
 def _met(speedup: Speedup, present: Ints, chances: Floats, refused: float) -> SteadyState:
     """Returns what admitted tasks meet, who find so many others `present` with these chances."""
-    slowdown = speedup.slowdown(present + 1)
-    in_line = float(chances @ np.maximum(present + 1 - speedup.concurrency, 0)) / speedup.capacity
-    return SteadyState(float(chances @ (slowdown - 1)), refused, in_line)
+    count, in_line = present + 1, 0.0
+    if speedup.concurrency < count[-1]:
+        in_line = float(chances @ np.maximum(count - speedup.concurrency, 0)) / speedup.capacity
+    return SteadyState(float(chances @ (speedup.slowdown(count) - 1)), refused, in_line)
 
 
 def _behind_uploads(speedup: Speedup, load: float, places: int, uploading: float) -> SteadyState:
