@@ -66,8 +66,13 @@ def _to_log(table: TextTable, workload_scale: float | None) -> ServerLog:
     times = read_times(table, "time" if joins else "end")
     if joins:
         warn_of_cut_times(table, times, "tasks", even_seconds=True)
-    ends = joins and "end" in table
-    delay = read_lengths(table, times.elapsed, times.clock) if ends else read_numbers(table, "duration")
+    if joins and "end" in table:
+        delay = read_lengths(table, times.elapsed, times.clock)
+    else:
+        # As for an end, a duration without a unit has that of the times beside it.
+        duration, beside = table.columns["duration"], table.columns.get("time" if joins else "end")
+        table.columns["duration"] = replace(duration, unit=duration.unit or (beside.unit if beside else ""))
+        delay = read_numbers(table, "duration")
     time = times.elapsed if joins else times.elapsed - delay
     # Work in a unit of the log's own, such as tokens, is as good as cycles: the speed is then in that unit.
     workload = read_workload(replace(table, warnings=[]), workload_scale)

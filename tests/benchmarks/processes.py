@@ -61,12 +61,19 @@ def really(due, work):
     return np.array(ends)
 
 
-def _judge(name, real, emulated):
+def _busy(log):
+    """The seconds for which a log has any task on the core."""
+    log = log.sort_values("time")
+    return (log.end - np.maximum(log.time, log.end.cummax().shift(fill_value=0))).clip(lower=0).sum()
+
+
+def _judge(name, real, emulated, share):
     errors = np.abs(emulated / real - 1)
     print(
         f"{name}: the emulation misses a task's delay by {np.median(errors):.2%} at the median and "
         f"{np.quantile(errors, 0.95):.2%} at p95, and the mean by {emulated.mean() / real.mean() - 1:+.2%}"
     )
+    print(f"  The tasks got {share:.1%} of the core while any was there; well below 100%, it was not idle")
     return np.median(errors) <= TARGET
 
 
@@ -84,8 +91,9 @@ def stream(seconds, folder):
     ends = really(tasks.edge_start.tolist(), (tasks.workload / STREAM_CPU).tolist())
     log = pd.DataFrame({"time": tasks.edge_start, "end": ends, "workload": tasks.workload})
     log.to_csv(folder / "stream.csv", index=False)
-    load = tasks.workload.sum() / STREAM_CPU / seconds
-    held = _judge(f"{len(tasks)} Poisson tasks at a load of {load:.2f}", log.end - log.time, tasks.edge_delay)
+    total = tasks.workload.sum() / STREAM_CPU
+    name = f"{len(tasks)} Poisson tasks at a load of {total / seconds:.2f}"
+    held = _judge(name, log.end - log.time, tasks.edge_delay, total / _busy(log))
     print(f"  The true speed is {STREAM_CPU:g}, and the log gives {mecnet.calibrate(log)}")
     return held
 
@@ -102,7 +110,8 @@ def rounds(seconds, folder):
     tasks = pd.concat(played)
     tasks[["round", "program", "time", "end", "workload"]].to_csv(folder / "rounds.csv", index=False)
     name = f"{len(tasks)} tasks of the paper's first {len(played)} rounds, {SCALE} times as fast"
-    held = _judge(name, tasks.real, tasks.edge_delay)
+    share = tasks.workload.sum() / PAPER_CPU / SCALE / sum(map(_busy, played))
+    held = _judge(name, tasks.real, tasks.edge_delay, share)
     means = tasks.groupby("program", observed=True)[["edge_delay", "real"]].mean()
     table = {
         program["name"]: {
