@@ -54,17 +54,20 @@ def _troubled(period: float) -> dict[str, Any]:
 
 
 def _town() -> dict[str, ScenarioSource]:
-    """Four stations in reach of each other and of a cloud, which hold two of three programs and fill up."""
-    task = {"workload": {"dist": "exponential", "mean": 4e8}, "input": 5e5, "output": 5e4}
+    """Four stations in reach of each other and of a cloud, which hold two of three programs and fill up.
+
+    Workloads are fixed and devices have no queues, since either would take seconds to plan for.
+    """
+    task = {"workload": 6e8, "input": 5e5, "output": 5e4}
     tables = {
         "station": {"cpu": 4e9, "cores": 2, "storage": 2},
         "programs": [
             task | {"name": "urgent", "popularity": 0.5, "price": 2e-10, "deadline": 0.4, "drop": True},
-            task | {"name": "patient", "popularity": 0.4, "price": 1e-10},
+            task | {"name": "patient", "popularity": 0.4, "price": 1e-10, "workload": 1.5e9},
             task | {"name": "rare", "popularity": 0.1, "install_time": 0.5},
         ],
-        "devices": {"count": 4, "cpu": 1e9, "kappa": 1e-27},
-        "radio": {"bandwidth": 5e6, "power": 0.2, "noise": "-169 dBm/Hz", "distance": 100, "sharing": "time"},
+        "devices": {"count": 4, "cpu": 1e9, "kappa": 1e-27, "queue": False},
+        "radio": {"bandwidth": 5e6, "power": 0.2, "noise": "-169 dBm/Hz", "distance": 100},
         "network": {"grid": 4, "spacing": 200, "reach": 2},
         "cloud": {"cpu": 4e9, "latency": 0.05, "price": 3e-10},
         "game": {"pricing": "fixed"},

@@ -193,7 +193,6 @@ def test_the_interval_of_a_difference_of_percentiles_covers_the_truth(load):
         _, low, high = compared.differences.loc["always", "never"].loc[["p95", "p99"]].to_numpy().T
         covered.append(np.where(np.isnan(low), np.nan, (low <= truth) & (truth <= high)))
     given = np.isfinite(covered).sum(axis=0)
-    print(load, np.nanmean(covered, axis=0), given)
     assert (np.nanmean(covered, axis=0) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / given)).all()
 
 
