@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _COLUMNS, _MOST_METRICS = 3, 8
-_UNKNOWN: dict[str, Any] = {"ha": "center", "va": "center", "size": 7, "backgroundcolor": "white"}
+_UNKNOWN: dict[str, Any] = {"ha": "center", "va": "center", "size": 7, "bbox": {"color": "white", "pad": 0}}
 
 
 def _scale(measure: str) -> float:
@@ -108,7 +108,7 @@ def caption(contest: Contest) -> str:
         "A device's cost includes its payment.": True,
         "Missed is a share of the tasks that have a deadline.": "missed_deadlines" in measures and not old,
         f"Cost and delay{'s' * any(tails)} leave out dropped tasks.": "dropped" in measures,
-        "A percentile with no interval has too few tasks beyond it to give one.": has_intervals
+        "A percentile has no interval if the tasks beyond it come too seldom to bound it.": has_intervals
         and any(tail and tail["high"] is None for tail in tails),
         "A dash is a value that is unknown, not 0.": any(None in one["means"].values() for one in results),
         f"results.csv has {left_out:,} more of the metrics.": left_out > 0,

@@ -170,7 +170,7 @@ def test_percentiles_and_metrics_are_those_of_the_tasks(tmp_path):
 def test_a_percentile_of_too_few_tasks_has_no_interval_and_the_reason_is_given():
     compared = compare(VARIED | {"arrivals.rounds": 4}, protocol=Local())
     assert compared.differences.loc["Local", "always", "p99"].isna().tolist() == [False, True, True]
-    assert "too few tasks beyond it" in caption(compared.summary)
+    assert "come too seldom to bound it" in caption(compared.summary)
 
 
 @pytest.mark.skipif(not LONG, reason="It makes 400 comparisons.")
