@@ -146,12 +146,12 @@ def _cautions(scenario: Scenario, code: OwnCode) -> Iterator[str]:
             f"{type(code['controller']).__name__} takes the place of the scenario's controller, so "
             "controller.kind, period and horizon are not used."
         )
-    sharing = scenario.settings.station.sharing
-    if getattr(code.get("protocol"), "share_cpu", None) and sharing != "processor":
-        yield (
-            f"{type(code['protocol']).__name__}.share_cpu takes the place of station.sharing = '{sharing}', "
-            "which only the plan still assumes."
-        )
+    if getattr(code.get("protocol"), "share_cpu", None):
+        rule, settings = f"{type(code['protocol']).__name__}.share_cpu", scenario.settings
+        if (sharing := settings.station.sharing) != "processor":
+            yield f"{rule} takes the place of station.sharing = '{sharing}', which only the plan assumes."
+        if settings.cloud and settings.cloud.cores:
+            yield f"{rule} divides only the stations' CPUs; cloud.cores are shared equally."
     if scenario.replications > 1 or scenario.settings.run.precision:
         yield from (same_draws(role, one) for role, one in code.items() if holds_generator(one))
 

@@ -117,6 +117,13 @@ def test_settings_that_cannot_work_with_this_protocol_or_without_one_are_refused
         mecnet.run(mecnet.load(LINK, changes), protocol=protocol)
 
 
+def test_a_run_says_what_a_rule_for_the_cpu_replaces_and_what_it_does_not():
+    rule = type("Mine", (), {"share_cpu": lambda self, jobs, cpu: [1 / len(jobs)] * len(jobs)})()
+    scenario = mecnet.load(LINK, {"station.sharing": "fcfs", "cloud": {"cpu": 1e9, "cores": 2}})
+    summary = mecnet.run(scenario, protocol=rule).summary
+    assert warned(summary, "place of station.sharing = 'fcfs'") and warned(summary, "cloud.cores are shared")
+
+
 def test_in_rounds_a_baseline_sends_no_messages_and_the_output_says_so():
     slow = {"protocol.latency": 0.6, "downlink.rate": 1e6}
     compared = compare(slow, protocol=AskFirst(), against=["never"])

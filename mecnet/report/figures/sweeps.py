@@ -315,6 +315,8 @@ def outcomes(sweep: Sweep) -> Figure | None:
         "dropped": "Dropped",
         "energy": phrases.marked(sweep.summary, "energy", "Energy per task (J)").replace(" [", "\n["),
     }
+    if sweep.has("dropped") and not (sweep.has("missed_deadlines") or rows["dropped"].any()):
+        del labels["dropped"]  # A protocol could have dropped tasks, and did not.
     shown = [column for column in labels if column == "delay" or sweep.has(column)]
     figure, panels = _stacked(sweep, rows, [(column, None, labels[column]) for column in shown])
     panels[0].set_title(short(program, 40), loc="left", pad=2)
