@@ -120,7 +120,7 @@ class Sweep:
             self.error: (f"error of\n{title(self.formula)}", phrases.signed),
             "profit": ("profit", seconds),
         }
-        plain = {
+        plain: dict[str, tuple[str, Callable[[float | None], str]]] = {
             "offload_probability": ("finished\nat the edge", percent),
             "delay": ("end to end\nmean", seconds),
             "delay_p95": ("\np95", seconds),
