@@ -38,4 +38,6 @@ def timeline(
     file = write_timeline(stretch, folder, out)
     held = f"{counted(len(stretch.tasks), 'task')} and {counted(len(stretch.messages), 'logged message')}"
     print(f"Timeline: {file}, with {held} from {stretch.start:.6g} s to {stretch.end:.6g} s.")
+    if not (folder / "messages.parquet").exists():
+        print("Messages are logged only with protocol.log = true.")
     print("Open it at https://ui.perfetto.dev, which reads it in your browser.")
