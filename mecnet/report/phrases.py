@@ -205,6 +205,8 @@ def _profits(summary: Summary) -> Iterator[str]:
 
 def _methods(summary: Summary) -> Iterator[str]:
     """Yields notes on how the figures were measured, where a reader might assume otherwise."""
+    if summary["warmup"] and leads_with_devices(summary):
+        yield f"Totals include the warm-up of {seconds(summary['warmup'])}; shares and means leave it out"
     if summary["tasks"]["dropped"]:
         yield "Delays are over the tasks that finished; a dropped task counts as a missed deadline"
     if summary["protocol_name"] and summary["throughput"] and not summary["utilisation"]:
@@ -234,11 +236,12 @@ def _protocol(summary: Summary) -> Iterator[str]:
             f"; those not done used {wasted} of all cycles" if wasted else ""
         )
     if (messages := summary["messages"]) and messages["sent"]:
+        settled = messages["delivered"] + messages["lost"]
         yield (
             f"Messages: {messages['sent']:,} sent, of {names.quantity(messages['bits'], 'bit')} in all; "
             f"{messages['delivered']:,} delivered, {messages['lost']:,} lost"
-            + f"; sending cost devices {figure(messages['energy'])} J"
-            * bool(messages["energy"])
+            + ", and the rest had reached no one by the end" * (messages["sent"] > settled)
+            + f"; sending cost devices {figure(messages['energy'])} J" * bool(messages["energy"])
         )
     if unseen := [name for name, metric in summary["metrics"].items() if metric is None]:
         yield f"Metrics with no mean between warm-up and duration: {some(unseen)}"
