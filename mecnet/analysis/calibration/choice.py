@@ -121,20 +121,15 @@ def doubts(replay: Replay, whole: DelayErrors, held_out: DelayErrors) -> Iterato
         )
 
 
-def rivals(replay: Replay, chosen: Candidate, candidates: list[Candidate]) -> Iterator[str]:
-    """Warns if a station of quite another speed fits as well, as when hardly any task ran alone."""
-    assert chosen.early is not None
-
-    def as_good(rival: FittedStation, ours: FittedStation, first: int) -> bool:
-        return not _clearly_worse(np.abs(replay.misses(rival)[first:]), np.abs(replay.misses(ours)[first:]))
-
+def rivals(replay: Replay, chosen: FittedStation, candidates: list[Candidate]) -> Iterator[str]:
+    """Says so if a station of quite another speed fits the whole log as well, as when it is always full."""
+    misses = np.abs(replay.misses(chosen))
     for kind, station, early in candidates:
-        if not early or abs(math.log(station.cpu / chosen.station.cpu)) < _OTHER_SPEED:
-            continue
-        if as_good(station, chosen.station, 0) and as_good(early, chosen.early, len(replay.judged) // 2):
+        other_speed = early and abs(math.log(station.cpu / chosen.cpu)) > _OTHER_SPEED
+        if other_speed and not _clearly_worse(np.abs(replay.misses(station)), misses):
             yield (
-                f"The log cannot tell this station from one with {kind.name} and a cpu of {station.cpu:.4g}. "
-                "They differ at a light load, so log that too."
+                f"A station with {kind.name} and a cpu of {station.cpu:.4g} fits the whole log as well, so "
+                "the speed of a task alone is in doubt. A log at a lighter load would tell."
             )
             return
 
