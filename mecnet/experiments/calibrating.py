@@ -5,14 +5,7 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mecnet.analysis.calibration.choice import (
-    FEWEST_TASKS,
-    choose_station,
-    doubts,
-    errors_of,
-    limits_of,
-    rivals,
-)
+from mecnet.analysis.calibration.choice import FEWEST_TASKS, choose_station, doubts, errors_of, limits_of
 from mecnet.analysis.calibration.replays import Replay
 from mecnet.errors import InputError
 from mecnet.experiments.findings import Calibration
@@ -77,7 +70,7 @@ def _fit(log: ServerLog, replay: Replay, source: Source, progress: Progress) -> 
         "tasks": len(log.time),
         "most_at_once": int(replay.crowds.max()),
         "candidates": results,
-        "notes": [*limits_of(replay, chosen.station), *rivals(replay, chosen.station, candidates)],
+        "notes": list(limits_of(replay, chosen.station)),
         "warnings": [*log.warnings, *doubts(replay, whole, held_out)],
         "readings": [log.reading],
         "versions": dict(versions()),

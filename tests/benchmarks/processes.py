@@ -2,9 +2,9 @@
 
 python tests/benchmarks/processes.py [SECONDS] [FOLDER]
 
-It needs Linux and an otherwise idle machine. The stream and the rounds each take about SECONDS, or 60.
-Their logs are written to FOLDER, by default a new temporary one. The exit status is 1 if a median error is
-above 3%.
+It needs Linux and an otherwise idle machine. The stream and the rounds each take about SECONDS, or 60,
+and at least 5. Their logs are written to FOLDER, by default a new temporary one. The exit status is 1 if a
+median error is above 3%.
 
 A task is a process that sleeps until it is due, and then computes until the kernel has charged it its work's
 time. So the kernel's scheduler is real, while a second of work is by definition a second of the core.
@@ -131,6 +131,7 @@ def rounds(seconds, folder):
 
 if __name__ == "__main__":
     length = float(sys.argv[1]) if sys.argv[1:] else 60.0
+    length = max(length, 5.0)
     logs = Path(sys.argv[2] if sys.argv[2:] else tempfile.mkdtemp(prefix="mecnet-processes-"))
     logs.mkdir(parents=True, exist_ok=True)
     os.sched_setaffinity(0, CORES[:-1] or CORES)

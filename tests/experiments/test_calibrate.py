@@ -72,7 +72,7 @@ def assert_recovered(fit, keys, tolerance):
 def test_a_station_is_recovered_from_its_log(kind, noise):
     """The median of |noise| is 0.674 of its standard deviation, and 600 tasks give the speed to 0.3%."""
     fit = mecnet.calibrate(log_of(*STATIONS[kind], noise=noise))
-    assert fit.summary["kind"] == kind and not fit.summary["warnings"] and not said(fit, "in doubt")
+    assert fit.summary["kind"] == kind and not fit.summary["warnings"]
     assert_recovered(fit, STATIONS[kind][0], 0.015 if noise else 1e-5)
     for errors in (fit.error, fit.error["held_out"]):
         assert errors["median"] == pytest.approx(0.674 * noise, rel=0.25, abs=1e-5)
@@ -139,7 +139,8 @@ def test_a_server_that_is_always_full_does_not_show_its_speed_for_one_task():
     """Eight at a time, a contention of 0.02 is as eight cores that are 14% slower."""
     fit = mecnet.calibrate(log_of({"speedup": {"contention": 0.02}, "concurrency": 8}, 50, 200, noise=0.05))
     assert fit.station["concurrency"] == 8 and fit.error["median"] < 0.045
-    assert said(fit, "the speed of a task alone is in doubt")
+    assert said(fit, "the speed of a task alone is extrapolated")
+    assert not said(mecnet.calibrate(log_of({"cores": 8}, 2, 100)), "extrapolated")
 
 
 def test_delays_that_owe_nothing_to_the_work_fit_no_station():

@@ -20,8 +20,8 @@ _NEAR = 1.25
 _GAIN, _STANDARD_ERRORS, _BLOCKS = 0.02, 3.0, 20
 # Mean misses closer than this are equal: logs are rounded, and so are the fitted keys.
 _SAME = 2e-4
-# Two stations whose speeds differ by less than this share are much the same.
-_OTHER_SPEED = 0.05
+# A log shows little of a light load if nearly all its tasks join more than so many others.
+_FEW_OTHERS = 3
 # Nothing fits if the median error is above the first of these, or the 95th percentile above the second.
 _POOR_MEDIAN, _POOR_P95 = 0.1, 0.5
 
@@ -121,21 +121,8 @@ def doubts(replay: Replay, whole: DelayErrors, held_out: DelayErrors) -> Iterato
         )
 
 
-def rivals(replay: Replay, chosen: FittedStation, candidates: list[Candidate]) -> Iterator[str]:
-    """Says so if a station of quite another speed fits the whole log as well, as when it is always full."""
-    misses = np.abs(replay.misses(chosen))
-    for kind, station, early in candidates:
-        other_speed = early and abs(math.log(station.cpu / chosen.cpu)) > _OTHER_SPEED
-        if other_speed and not _clearly_worse(np.abs(replay.misses(station)), misses):
-            yield (
-                f"A station with {kind.name} and a cpu of {station.cpu:.4g} fits the whole log as well, so "
-                "the speed of a task alone is in doubt. A log at a lighter load would tell."
-            )
-            return
-
-
 def limits_of(replay: Replay, station: FittedStation) -> Iterator[str]:
-    """Yields what the log cannot tell of a station, as it has only so many tasks at once."""
+    """Yields what the log cannot tell of a station, as it has only some numbers of tasks at once."""
     if (most := int(replay.crowds.max())) > 1 and station.concurrency is None:
         yield (
             f"The log never has more than {most:,} tasks at once, and they reach no limit on concurrency. It "
@@ -143,3 +130,8 @@ def limits_of(replay: Replay, station: FittedStation) -> Iterator[str]:
         )
     if station.cores >= most > 1:
         yield f"No task was slowed by another, so the log cannot tell {most:,} cores from more."
+    if (others := int(np.quantile(replay.crowds, 0.05)) - 1) > _FEW_OTHERS:
+        yield (
+            f"19 tasks in 20 join {others:,} others or more, so the speed of a task alone is extrapolated. A "
+            "log at a lighter load would tell it."
+        )
