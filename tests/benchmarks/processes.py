@@ -73,7 +73,8 @@ def _judge(name, real, emulated, share):
         f"{name}: the emulation misses a task's delay by {np.median(errors):.2%} at the median and "
         f"{np.quantile(errors, 0.95):.2%} at p95, and the mean by {emulated.mean() / real.mean() - 1:+.2%}"
     )
-    print(f"  The tasks got {share:.1%} of the core while any was there; well below 100%, it was not idle")
+    doubt = ", so the machine was not idle" * bool(share < 0.97)
+    print(f"  The tasks got {share:.1%} of the core while any was there{doubt}")
     return np.median(errors) <= TARGET
 
 
