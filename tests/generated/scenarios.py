@@ -298,8 +298,8 @@ class _Drawing:
         draft, pick, alone = self.draft, self.pick, not self.forwards
         cores = draft["station.cores"] == 1 and "cores" not in str(draft.files)
         beliefs = [None, None, "expected-m", "queueing"]
-        if alone and self.maybe(0.25):
-            beliefs = ["measured", *["transient"] * (draft["station.sharing"] == "processor")]
+        if self.maybe(0.25 if alone else 0.05):
+            beliefs = ["measured", *["transient"] * (alone and draft["station.sharing"] == "processor")]
         policies = ["always", "always", "never", "random", "least-loaded", *["cloud"] * bool(draft["cloud"])]
         policies += ["learning" if self.stream else "informed"] * 2 * alone
         # Each of these multiplies the cost of a search for prices, so together they get one less often.
@@ -422,13 +422,7 @@ class _Drawing:
         self.traced = dict(zip(("program", "workload", "device"), wanted, strict=True))
 
     def mobility(self):
-        linked = self.process == "closed" and self.draft["game.belief"] == "measured"
-        if (
-            not self.stream
-            or linked
-            or not (self.stations > 1 or self.link == "budget")
-            or not self.maybe(0.3)
-        ):
+        if not self.stream or not (self.stations > 1 or self.link == "budget") or not self.maybe(0.3):
             return
         self.tables["mobility"] = mobility = {}
         if self.stations > 1:
