@@ -31,12 +31,17 @@ def fair_rates(flow: Ints, link: Ints, capacity: Floats) -> Floats:
 class Backhaul:
     """A station downloads one program at a time, so a flow is known by its station.
 
-    Where tasks cross the links too, the data plane shares them out instead.
+    Where tasks or the messages of a user's stations and devices cross the links too,
+    the data plane shares them out instead.
     """
 
     def __init__(self, plane: DataPlane) -> None:
         routes = plane.equipment.scenario.layout.routes
         self._plane, self._clock, self._routes = plane, plane.clock, routes
+        protocol = plane.equipment.model.protocol
+        self._shared = plane.equipment.shared_links or bool(
+            protocol and (protocol.station or protocol.device)
+        )
         self._flows: dict[int, tuple[Ints, Event]] = {}
         self._left = np.zeros(len(routes.rate))
         self._rates = np.zeros(len(routes.rate))
@@ -47,7 +52,7 @@ class Backhaul:
     def download(self, station: int, bits: float) -> Steps:
         if not bits:
             return
-        if (path := self._routes.path(station)) and self._plane.equipment.shared_links:
+        if (path := self._routes.path(station)) and self._shared:
             yield self._plane.fetch(station, bits)
         elif path:
             self._progress()

@@ -158,8 +158,8 @@ class Station:
         return next((j for j in self.wanted if j not in self.installed and size[j] <= room), None)
 
     def restock(self) -> None:
-        """Starts to install, if there is something to install and room for it."""
-        if not self.installing and self._next_to_install() is not None:
+        """Evicts what it can, and starts to install if there is something to install and room for it."""
+        if self._next_to_install() is not None and not self.installing:
             self.installing = True
             self._clock.process(self._install())
 

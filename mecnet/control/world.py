@@ -106,6 +106,9 @@ class World:
         if not self._opening_costs:
             self.finish_installing()
             self._opening_costs, self._costs = list(costs), list(costs)
+            if self._own_plane:  # Its time begins with the first round.
+                self.clock.restart()
+                self.clock.epoch = 0.0
             self._start_nodes()
         costs[:] = self._costs
         for block in self._traffic.blocks(rounds):

@@ -74,7 +74,7 @@ class DataPlane(ABC):
         raise NotImplementedError
 
     def fetch(self, station: int, bits: float) -> Event:
-        """A program's bits cross the links from the provider, which they share with tasks."""
+        """A program's bits cross the links from the provider, which they share with tasks and messages."""
         raise NotImplementedError
 
     def load(self, station: int) -> int:

@@ -142,6 +142,8 @@ class Journal:
     """The bits of all the messages that a user's protocol sent. `counts` has their numbers."""
     message_energy: float = 0.0
     """The joules that devices spent on sending those."""
+    unawaited: Counter[str] = field(default_factory=Counter)
+    """By line of a protocol: the tasks that started a run there, returned at once, and so were dropped."""
     link_bits: list[float] = field(default_factory=list)
     """By link of the backhaul: the bits of those that crossed it, which are no part of `carried`."""
 

@@ -13,6 +13,8 @@ from mecnet.workload.identity import device_keys
 from mecnet.workload.population import Population, Traits, draw
 from mecnet.workload.radio import shannon, uplink_rate_at
 
+_ATTEMPTS = 100
+
 
 class DeviceLink(NamedTuple):
     """The rates up and down in bit/s with the band to itself, and the `Tasks` columns of the same names.
@@ -50,6 +52,13 @@ class DeviceLinks(Population):
 
     def draw(self, device: Ints, round_: int, time: float, number: int) -> list[DeviceLink]:
         """Returns the devices' links at a time. Fading and drawn rates differ from `number` to `number`."""
+        up, down, *rest = self._each_way(device, round_, time, number)
+        covered = (up > 0) & (down > 0)
+        columns = np.where(covered, up, 0.0), np.where(covered, down, 0.0), *rest
+        return list(map(DeviceLink, *(column.tolist() for column in columns)))
+
+    def _each_way(self, device: Ints, round_: int, time: float, number: int) -> tuple[Floats, ...]:
+        """The columns of `DeviceLink`, in which either rate may be 0 without the other."""
         keyed = self._traffic.randomness.keyed(self._keys[device], np.array([number]))
 
         def uniforms(purpose: str) -> Floats:
@@ -73,18 +82,21 @@ class DeviceLinks(Population):
             assert gain is not None and downlink.bandwidth and downlink.power and downlink.noise
             heard = downlink.power / downlink.noise * self._fading(uniforms, "downlink") * gain
             down = shannon(downlink.bandwidth, heard)
-        covered = (up > 0) & (down > 0)
-        columns = np.where(covered, up, 0.0), np.where(covered, down, 0.0), snr, traits.power, traits.offset
-        return list(map(DeviceLink, *(column.tolist() for column in columns)))
+        return up, down, snr, traits.power, traits.offset
 
     def completed(self, link: DeviceLink, device: int, round_: int, time: float, task: int) -> DeviceLink:
-        """Fills in the rates that a task's link has as 0, because the task has no bits to show them by."""
+        """Fills in the rates that a task's link has as 0, because the task has no bits to show them by.
+
+        The task is known to have coverage, so a rate of 0 is drawn again.
+        """
         radio, up, down = self._radio, link.up, link.down
         if not up and radio and link.snr and not radio.rate:
             up = float(uplink_rate_at(radio, np.array([link.snr]))[0])
         up = up or (0.0 if radio and not radio.trace else math.inf)
         down = down or (0.0 if self._downlink else math.inf)
-        if not (up and down):
-            drawn = self.draw(np.array([device]), round_, time, ~task)[0]
-            up, down = up or drawn.up, down or drawn.down
+        for attempt in range(_ATTEMPTS):
+            if up and down:
+                break
+            drawn = self._each_way(np.array([device]), round_, time, ~(task * _ATTEMPTS + attempt))
+            up, down = up or drawn[0].item(), down or drawn[1].item()
         return link._replace(up=up, down=down)

@@ -1,5 +1,6 @@
 """The way of a user's messages. Every time here is worked out by hand."""
 
+import json
 import math
 
 import numpy as np
@@ -357,3 +358,49 @@ def test_a_message_stays_on_its_way_from_round_to_round(tmp_path, sharing):
     # The second has the transmitter from 3 s on, and joins the link as the first leaves it.
     first, second = 6.26, 9.26
     assert heard == pytest.approx([3, first - 6, first, 4, second - 8, second - 2.5])
+
+
+@pytest.mark.parametrize("sharing", ["time", "frequency"])
+@pytest.mark.parametrize(("keys", "seconds"), [({}, 100), (in_rounds(10), 20)])
+def test_a_band_is_busy_with_a_message_that_outlasts_a_round_or_the_run(keys, seconds, sharing):
+    downlink = {"downlink": {"rate": 1e7, "sharing": sharing}}
+    keys = keys | downlink | {"radio": SHANNON | {"distance": 100, "sharing": sharing}}
+    journal = play(keys, device=sender("bs", 1e10), station=sender(0, 1e10, 1))[1]
+    assert journal.band_busy + journal.downlink_busy == pytest.approx([seconds, seconds - 1])
+
+
+@pytest.mark.parametrize("reach", [0, 1])
+def test_a_message_shares_a_link_with_a_programs_download(tmp_path, reach):
+    """A program's 3 Mbit and a message's 1 Mbit halve 1 Mbit/s for 2 s. The link's delay is 10 ms."""
+    nodes = [{"id": name} for name in "ab"]
+    graph = {"nodes": nodes, "links": [{"source": "a", "target": "b", "delay": 0.01}]}
+    network = {"graph": write(tmp_path, "g.json", json.dumps(graph)), "provider": "a", "link_rate": 1e6}
+    keys, heard = {"station.preinstalled": False, "programs.job.size": "3 Mbit"}, []
+
+    def station(station):
+        yield from (sender("a", 1e6) if station.name == "b" else listener(heard))(station)
+
+    journal = play(keys | {"network": network | {"reach": reach}}, station=station)[1]
+    assert times(heard) == pytest.approx([2.01]) and journal.installed_at == pytest.approx([0, 4.01])
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"radio": SHANNON | {"link": "nr", "distance": 300, "fading": "rayleigh"}, "downlink.rate": 1e6},
+        {"downlink.rate": {"dist": "choice", "values": [0, 1e6]}},
+    ],
+)
+def test_a_task_with_coverage_gets_its_answers_though_it_has_no_result_to_show_its_downlink(keys):
+    answered = {True: [], False: []}
+
+    def task(task):
+        task.send(task.station, "anyone?")
+        answered[task.upload_time < math.inf].append((yield task.receive(timeout=1)) is not None)
+
+    def station(station):
+        while True:
+            station.send((yield station.receive()).sender, "yes", 1000)
+
+    play(keys | {"devices.count": 60}, task=task, station=station)
+    assert {covered: set(answers) for covered, answers in answered.items()} == {True: {True}, False: {False}}

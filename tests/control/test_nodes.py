@@ -317,3 +317,31 @@ def test_a_deadline_runs_finally_blocks_and_frees_a_resource():
 
     play({"programs.job.deadline": 3, "programs.job.drop": True, "arrivals.period": 50}, task=task)
     assert notes == [0, 3, 50, 53]
+
+
+def test_a_program_that_is_evicted_while_another_installs_must_be_installed_and_paid_for_again():
+    program = {"workload": 1e9, "input": 1e6, "cost": 1, "price": 1e-10, "install_time": 10}
+    back = []
+
+    def station(station):
+        station.evict("y")
+        station.install("y", 0)
+        yield station.env.timeout(1)
+        station.evict("x")
+        yield station.install("x", 0)
+        back.append(station.time)
+
+    journal = play({"programs": [program | {"name": name} for name in "xy"]}, station=station)[1]
+    assert back == [20] and journal.acquisitions == [4]
+
+
+def test_in_rounds_time_begins_once_the_opening_programs_are_installed():
+    seen = []
+
+    def station(station):
+        for _ in range(2):
+            seen.append((station.round, station.time, station.elapsed))
+            yield station.env.timeout(3)
+
+    play(in_rounds(2) | {"station.preinstalled": False, "programs.job.install_time": 7}, station=station)
+    assert seen == [(0, 0, 0), (1, 1, 3)]

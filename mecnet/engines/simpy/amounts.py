@@ -31,7 +31,7 @@ class Amounts:
         self, run: Piece, node: Node, bits_up: float | None, bits_down: float | None, power: float | None
     ) -> None:
         """Sets a run's own bits and power. Power changes the rate only of a link that has an SNR."""
-        task = node._task
+        task, whereabouts = node._task, node._post.whereabouts
         assert task is not None
         run.revised = True
         run.input = run.input if bits_up is None else bits_up
@@ -42,8 +42,8 @@ class Amounts:
             run.loudness = power / task.power
             run.sinr = task.sinr * run.loudness
             usual, rate = uplink_rate_at(self._radio, np.array([task.sinr, run.sinr])).tolist()
-            # An endless upload at a rate above 0 means that it is the downlink which is missing.
-            covered = rate and not (usual and task.upload_time == math.inf)
+            # More power brings coverage only if the uplink is all that the task lacks.
+            covered = rate and (task.upload_time < math.inf or (not usual and whereabouts.downlink_of(task)))
             run.upload_time = run.input / rate if covered else math.inf
         elif bits_up is not None and run.upload_time < math.inf:
             if task.input:
@@ -59,7 +59,7 @@ class Amounts:
             if task.output:
                 run.download_alone = task.download_time * (bits_down / task.output)
             elif bits_down:
-                run.download_alone = bits_down / rate if (rate := node._link.down) else math.inf
+                run.download_alone = bits_down / rate if (rate := whereabouts.downlink_of(task)) else math.inf
 
     def time_on_measured_link(self, run: Piece, whole_input: float) -> None:
         """A part of the input does not take that part of the time, where the rate changes meanwhile."""

@@ -43,6 +43,10 @@ class SharedLinks:
         if delay:
             yield self._clock.at(self._clock.now + delay, TASKS + task.number)
 
+    def fetch(self, station: int, bits: float) -> Generator[Event, Any, float]:
+        """Takes a program's bits from the provider to a station."""
+        return self.transfer(int(self._routes.first[-1]) + station, bits)
+
     def relay(self, start: int, end: int, bits: float) -> Generator[Event, Any, bool]:
         """Takes a message from any station to any other, and returns False if no links join them."""
         if (start, end) not in self._relays:

@@ -32,7 +32,7 @@ class _Cell:
     uploads: int = 0
     since: float = 0.0
 
-    def count(self, change: int, now: float) -> None:
+    def count_to(self, now: float, change: int = 0) -> None:
         if self.uploads:
             self.busy += max(min(now, self.window[1]) - max(self.since, self.window[0]), 0.0)
         self.uploads, self.since = self.uploads + change, now
@@ -61,7 +61,7 @@ class _Spectrum(Server):
         gains = self._gains(task.round, task.device, task.arrival, cell, task.tie)
         self._air.start(self._time_passed(now), cell, task.sinr, amount, gains * task.loudness)
         self._jobs.append(job := Job(self._clock, self, amount, number, task, now, 0.0))
-        self.cells[cell].count(1, now)
+        self.cells[cell].count_to(now, 1)
         if not together:
             self._look_ahead(now)
         elif not self._stale:
@@ -83,7 +83,7 @@ class _Spectrum(Server):
         super()._shift(elapsed)
         self._then -= elapsed
         for cell in self.cells:
-            cell.count(0, elapsed)
+            cell.count_to(elapsed)
             cell.since = 0.0
 
     def _settle(self) -> float:
@@ -115,7 +115,7 @@ class _Spectrum(Server):
 
     def _stop(self, elapsed: float, place: int) -> Ended:
         job, ended = self._jobs.pop(place), self._air.stop(elapsed, place)
-        self.cells[job.owner.station].count(-1, self._clock.now)
+        self.cells[job.owner.station].count_to(self._clock.now, -1)
         self._look_ahead(self._clock.now)
         return ended
 

@@ -6,7 +6,7 @@ import sysconfig
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from types import FrameType
+from types import CodeType, FrameType
 from typing import Any
 
 import simpy
@@ -32,6 +32,10 @@ class ProtocolError(errors.InputError):
     """
 
 
+def line_of(code: CodeType, number: int) -> str:
+    return f"{code.co_filename}:{number}, in {code.co_qualname}"
+
+
 def users_line(frames: Iterable[tuple[FrameType, int]]) -> str | None:
     """Names the last of these frames that is the user's, passing over the libraries that it has called.
 
@@ -47,7 +51,7 @@ def users_line(frames: Iterable[tuple[FrameType, int]]) -> str | None:
         if own is None and (code.co_flags & inspect.CO_GENERATOR or code.co_name.startswith("share_")):
             own = file
         if file == own or not file.startswith(_LIBRARIES):
-            line = f"{file}:{number}, in {code.co_qualname}"
+            line = line_of(code, number)
     return line
 
 
@@ -66,7 +70,7 @@ def first_line(method: Callable[..., object]) -> str:
     """Names the line at which a user's method is defined."""
     if (code := getattr(inspect.unwrap(method), "__code__", None)) is None:
         return str(getattr(method, "__name__", type(method).__name__))
-    return f"{code.co_filename}:{code.co_firstlineno}, in {code.co_qualname}"
+    return line_of(code, code.co_firstlineno)
 
 
 def located(error: Exception, now: float) -> ProtocolError | None:

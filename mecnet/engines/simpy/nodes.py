@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cached_property
 from numbers import Real
 from types import GeneratorType
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import numpy as np
 from simpy import Environment, Event
@@ -86,6 +86,10 @@ class Node:
     def elapsed(self) -> float:
         """The seconds since the replication began, over all its rounds. Stamp what you keep with this."""
         return self._post.clock.epoch + self.env.now
+
+    @property
+    def now(self) -> NoReturn:
+        raise AttributeError(f"{self!r} has no 'now'; did you mean 'env.now'?")
 
     @property
     def round(self) -> int:

@@ -3,12 +3,14 @@
 import copy
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
+from functools import cached_property
 
 import numpy as np
 from simpy import Event
 
 from mecnet.engines.clock import Clock
 from mecnet.engines.plane import Announcement, DataPlane
+from mecnet.engines.simpy.backhaul import SharedLinks
 from mecnet.engines.simpy.bystanders import bystanders
 from mecnet.engines.simpy.devices import Devices
 from mecnet.engines.simpy.post import Post
@@ -25,6 +27,7 @@ from mecnet.model.equipment import Equipment
 from mecnet.model.offers import HeardTasks, Offers
 from mecnet.model.records import OUTCOME_TYPES, Records, no_records
 from mecnet.model.setup import Journal
+from mecnet.scenario.destinations import destinations_of
 from mecnet.workload.arrivals import Traffic
 from mecnet.workload.tasks import Tasks
 
@@ -56,6 +59,14 @@ class SimpyPlane(DataPlane):
         devices = self.devices
         return [*devices.cpus.servers, *devices.uplink.bands, *devices.downlink.bands]
 
+    @cached_property
+    def links(self) -> SharedLinks:
+        """The links that tasks cross, or where none do, the same links for messages and programs alone."""
+        equipment = self.equipment
+        return self.devices.backhaul or SharedLinks(
+            self.clock, destinations_of(equipment.scenario), equipment.first_route
+        )
+
     def publish(self, station: int, offers: Offers, stretch: tuple[float, float], leaving: set[int]) -> None:
         site = self.sites[station]
         site.offers, site.stretch, site.leaving = offers, stretch, leaving
@@ -83,9 +94,7 @@ class SimpyPlane(DataPlane):
             self.devices.cpus.fail(station)
 
     def fetch(self, station: int, bits: float) -> Event:
-        assert self.devices.backhaul and self.equipment.destinations
-        route = int(self.equipment.destinations.first[-1]) + station
-        return self.clock.process(self.devices.backhaul.transfer(route, bits))
+        return self.clock.process(self.links.fetch(station, bits))
 
     def reshare(self, station: int) -> None:
         """Has a user's rules asked again for a station's CPU and its uplink."""
@@ -174,6 +183,8 @@ class SimpyPlane(DataPlane):
         (self.watchdog or self.clock).step()
 
     def busy(self) -> list[float]:
+        for server in self.servers:
+            server.count_to(self.clock.now)
         return [server.busy for server in self.servers]
 
     def early_busy(self) -> list[float]:

@@ -4,7 +4,6 @@ import math
 import re
 import reprlib
 from collections.abc import Callable, Generator
-from functools import cached_property
 from inspect import signature
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
@@ -14,14 +13,13 @@ from simpy import Event
 from mecnet.engines.clock import PromptProcess, Steps
 from mecnet.engines.losses import chance
 from mecnet.engines.order import MESSAGES, TASKS
-from mecnet.engines.simpy.backhaul import SharedLinks
 from mecnet.engines.simpy.mailbox import Address, Letter, snapshot
 from mecnet.engines.simpy.nodes import Node, Script
 from mecnet.engines.simpy.task import Task
 from mecnet.engines.simpy.whereabouts import NO_LINK, Whereabouts
 from mecnet.errors import InputError, suggest
 from mecnet.model.setup import FIRST_TASKS, Delivery
-from mecnet.scenario.destinations import CLOUD, destinations_of
+from mecnet.scenario.destinations import CLOUD
 from mecnet.workload.links import DeviceLink
 
 if TYPE_CHECKING:
@@ -54,14 +52,6 @@ class Post:
         self._latency, self._log = (signalling.latency, signalling.log) if signalling else (0.0, False)
         self._loss_up, self._loss_down = (
             (signalling.request_loss, signalling.loss) if signalling else (0.0, 0.0)
-        )
-
-    @cached_property
-    def backhaul(self) -> SharedLinks:
-        """The links that tasks cross, or where none do, the same links for messages alone."""
-        equipment = self._plane.equipment
-        return self._plane.devices.backhaul or SharedLinks(
-            self.clock, destinations_of(equipment.scenario), equipment.first_route
         )
 
     def key(self, purpose: str, address: str | Address) -> int:
@@ -116,7 +106,7 @@ class Post:
         if through:
             last = self._stations[to] if isinstance(to, str) else locate(to.device)
             if last != station:
-                through = (yield from self.backhaul.relay(station, last, bits)) and self._sites[last].up
+                through = (yield from self._plane.links.relay(station, last, bits)) and self._sites[last].up
             if through and isinstance(to, Address):
                 rate = self._link(to, last, bits).down
                 through = rate > 0 and (yield from self._down(last, bits / rate))

@@ -22,6 +22,8 @@ class Metered(Protocol):
     busy: float
     window: tuple[float, float]
 
+    def count_to(self, now: float) -> None: ...
+
 
 class Uplink:
     """Each device has a band of its own."""

@@ -70,8 +70,9 @@ class Piece(Task):
             share * self.output,
         )
         self.local_time, self.local_energy = share * self.local_time, share * self.local_energy
-        if self.upload_time + self.download_alone < math.inf:
-            self.upload_time, self.download_alone = share * self.upload_time, share * self.download_alone
+        self.download_alone *= share
+        if self.upload_time < math.inf:
+            self.upload_time *= share
 
     def interrupt(self, status: int) -> None:
         """An outage has emptied the CPU that it was at."""
@@ -161,6 +162,11 @@ class RunView:
             return piece.price * piece.workload
         return None if piece.status == PENDING else 0.0
 
+    def cancel(self) -> None:
+        """Stops the run, and frees what it holds at once. It does nothing to a run that has ended."""
+        if (piece := self._piece).status == PENDING:
+            piece.event._steering.stop(piece, CANCELLED)
+
     def __repr__(self) -> str:
         state = "done" if self.done else self.reason or "in progress"
         return f"<run of {self.share:g} at {self.place}: {state}>"
@@ -201,8 +207,3 @@ class Run(RunView, Moment):
 
     __init__ = object.__init__  # One is made for every task, so `TaskNode.run` fills it in without a call.
     _steering: "Steering"
-
-    def cancel(self) -> None:
-        """Stops the run, and frees what it holds at once. It does nothing to a run that has ended."""
-        if self._piece.status == PENDING:
-            self._steering.stop(self._piece, CANCELLED)

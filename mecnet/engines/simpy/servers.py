@@ -118,6 +118,12 @@ class Server(Sleeper):
     def jobs(self) -> list[Job]:
         return self._running.items()
 
+    def count_to(self, now: float) -> None:
+        """Brings `busy` up to date. Messages may still be in progress when a round or a stream ends."""
+        if self.present:
+            self._catch_up(now)
+            self._count_busy(self._share)
+
     def end_for(self, job: Job) -> float:
         """The earliest that a job could be done, unless something happens before."""
         return self.due
@@ -140,6 +146,7 @@ class Server(Sleeper):
     def _shift(self, elapsed: float) -> None:
         super()._shift(elapsed)
         if self.present:
+            self.count_to(elapsed)
             self._origin -= elapsed
             for job in self.jobs():
                 job.joined_origin -= elapsed

@@ -10,6 +10,7 @@ from mecnet.engines.simpy.amounts import Amounts
 from mecnet.engines.simpy.deadlines import Deadlines, next_step
 from mecnet.engines.simpy.devices import Devices
 from mecnet.engines.simpy.local import LocalCpus
+from mecnet.engines.simpy.mistakes import line_of
 from mecnet.engines.simpy.nodes import Script
 from mecnet.engines.simpy.reach import Reach
 from mecnet.engines.simpy.runs import Piece, RunBook, RunView
@@ -39,7 +40,7 @@ class Steering(Devices):
     # Python reads an object's attributes more slowly once its dictionary has over 30.
     __slots__ = (
         "_living", "_local", "_measured", "_method", "amounts", "catalogue", "clock", "post", "reach",
-        "sites", "weighs_options",
+        "sites", "watchdog", "weighs_options",
     )  # fmt: skip
 
     book: RunBook
@@ -47,7 +48,8 @@ class Steering(Devices):
     def __init__(self, plane: "SimpyPlane", sites: list[Site]) -> None:
         super().__init__(plane, sites)
         equipment = plane.equipment
-        assert plane.post is not None
+        assert plane.post and plane.watchdog
+        self.watchdog = plane.watchdog
         self.clock, self.post, self.sites = plane.clock, plane.post, sites
         self.reach, self.amounts, self.catalogue = (
             Reach(equipment),
@@ -222,7 +224,11 @@ class Steering(Devices):
             if run.cycles and not (run.reason or run.revised or run.overhead) and run.end == self.clock.now:
                 node._runs = None
                 return self._book(node._task, run)
-        return self._book(node._task, self._settle(node, self._close(node, r.CANCELLED), None))
+        abandoned = bool(runs and runs[-1].status == r.PENDING)
+        record = self._settle(node, self._close(node, r.CANCELLED), None)
+        if abandoned and record.status == r.DROPPED and node._last_call[0] == self.watchdog.steps:
+            self._plane.journal.unawaited[line_of(*node._last_call[1:])] += 1
+        return self._book(node._task, record)
 
     def _close(self, node: TaskNode, reason: int) -> list[Piece]:
         """Stops a task's runs, the last first so that none gets its turn from another, and returns them."""

@@ -2,6 +2,8 @@
 
 import math
 from functools import partial
+from sys import _getframe
+from types import CodeType
 from typing import TYPE_CHECKING
 
 from mecnet.engines.simpy.custom import views_of
@@ -43,6 +45,8 @@ class TaskNode(Node):
     _task: Task
     _first_look: list[Option] | None = None
     """The options as it arose, if they were needed."""
+    _last_call: tuple[int, CodeType, int]
+    """The step of the clock in which `run` was last called, and the caller's code and line."""
     _late = 0
     """How many runs were asked for after it had ended."""
 
@@ -101,12 +105,15 @@ class TaskNode(Node):
         run: Run = Run()
         piece.event = run
         run.env, run.callbacks, run._steering, run._piece, run.place = self.env, [], steering, piece, place
+        caller = _getframe(1)
+        self._last_call = steering.watchdog.steps, caller.f_code, caller.f_lineno
         steering.start(self, piece, price)
         return run
 
     def choose(self) -> str:
         """Where the scenario's policy, or one that was given beside the protocol, would run the task now."""
         steering, task = self._steering, self._task
+        self._post.journal.counts["choices"] += 1
         if steering.weighs_options:
             task, options = self._look()
             option = steering.policy.choose(task, options) if options else None

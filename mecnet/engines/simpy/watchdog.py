@@ -41,7 +41,7 @@ class Watchdog:
         self._most = AT_ONE_TIME + FOR_EACH_NODE * (len(scenario.layout.home) + len(scenario.layout.names))
         self._arrivals = plane.equipment.model.arrivals
         self._last_arrival = 0.0 if self._arrivals.rounds else scenario.duration
-        self._steps = self._calls = 0
+        self.steps = self._calls = 0
         self._next_look = _LOOK_EVERY
         self._instant: tuple[object, int] = (None, 0)
         """The instant that the clock was at, and the step at which it was first seen there."""
@@ -60,9 +60,9 @@ class Watchdog:
             if mistake := self._bad_yield(error) or located(error, clock.now):
                 raise mistake from error
             raise
-        self._steps += 1
+        self.steps += 1
         self._calls = 0
-        if self._steps == self._next_look:
+        if self.steps == self._next_look:
             self._look()
 
     def note_call(self) -> None:
@@ -81,7 +81,7 @@ class Watchdog:
         def listen() -> None:
             before, looks = -1, 0
             while not done.wait(UNYIELDING_SECONDS / 10):
-                before, looks = self._steps, looks + 1 if before == self._steps else 1
+                before, looks = self.steps, looks + 1 if before == self.steps else 1
                 if looks > 10 and (line := _line_in_step(stepping)):
                     text = (
                         f"{line}: has run for {UNYIELDING_SECONDS:g} s without yielding, and may be in a loop"
@@ -122,7 +122,7 @@ class Watchdog:
         )
 
     def _look(self) -> None:
-        clock, devices, steps = self._clock, self._plane.devices, self._steps
+        clock, devices, steps = self._clock, self._plane.devices, self.steps
         clock.forget(EXPIRIES)
         pending = clock.pending()
         self._next_look += max(len(pending), _LOOK_EVERY)

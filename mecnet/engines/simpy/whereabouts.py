@@ -22,6 +22,7 @@ class Whereabouts:
         self._clock, self._traffic = plane.clock, plane.traffic
         self._home: Ints = plane.equipment.scenario.layout.home
         self._may_lack_coverage = plane.equipment.model.may_lack_coverage
+        self._has_downlink = plane.equipment.model.downlink is not None
         self._draws = 0
         self._located = -1.0, self._home
         self._steady: tuple[int, list[DeviceLink]] = -1, []
@@ -63,6 +64,13 @@ class Whereabouts:
         if self._steady[0] != (round_ := self._clock.round):
             self._steady = round_, self._links.draw(np.arange(len(self._home)), round_, 0.0, 0)
         return [self._steady[1][device] for device in devices]
+
+    def downlink_of(self, task: Task) -> float:
+        """The rate of a task's downlink, whether or not its uplink has coverage."""
+        if task.output and self._has_downlink:  # A result that cannot come down is drawn with no time.
+            return task.output / task.download_time if task.download_time else 0.0
+        link = _ANY_LINK._replace(down=0.0)
+        return self._links.completed(link, task.device, task.round, task.arrival, task.number).down
 
     def link_of(self, task: Task) -> DeviceLink:
         """The link that a task was drawn with. A rate that its own bits do not show is drawn for it."""

@@ -47,7 +47,10 @@ class Scripted:
         given = {"input": bits} if random.random() < 0.5 else {}
         item = Item(now, [], *min(last, (now + patience, "cancelled")))
         if place == "local":
-            item.stages = [("queue", ("cpu", self._owner(task)), 1), ("local", 0, share * task.workload / speed)]
+            item.stages = [
+                ("queue", ("cpu", self._owner(task)), 1),
+                ("local", 0, share * task.workload / speed),
+            ]
         else:
             item.home, item.place, output = task.station, place, share * task.output
             bits = given.get("input", share * task.input)
@@ -105,7 +108,9 @@ def drawn_keys(random, folder):
 
 SCENARIO = {
     "station": {"cpu": 2e9},
-    "programs": [{"name": "job", "workload": 2e9, "input": 4e6, "output": 1e6, "price": 1e-10, "deadline": 3}],
+    "programs": [
+        {"name": "job", "workload": 2e9, "input": 4e6, "output": 1e6, "price": 1e-10, "deadline": 3}
+    ],
     "devices": {"count": 4, "cpu": CPU, "kappa": KAPPA},
     "radio": {"rate": UP, "power": POWER},
     "downlink": {"rate": DOWN},

@@ -485,3 +485,54 @@ def test_a_cancelled_upload_leaves_the_band_and_its_channel_to_others():
     tasks, runs, _ = played(steps, {"devices.count": 3, "radio.sharing": "time", "radio.channels": 2})
     # Device 1 has half the band until it is done at 1 s, and device 2 then lacks 0.1 s on the whole of it.
     assert list(runs.upload_end) == approx([0.2, 1, 1.1]) and list(tasks.energy) == approx([0.02, 0.1, 0.1])
+
+
+@pytest.mark.parametrize(("output", "given", "bits"), [(2e6, {}, 1e6), (0, {"output": 3e6}, 3e6)])
+@pytest.mark.parametrize("downlink", [1e6, 0])
+def test_more_power_brings_coverage_only_where_there_is_a_downlink(output, given, bits, downlink):
+    radio = {"link": "nr", "bandwidth": "20 MHz", "power": 1e-6, "noise": "-94 dBm", "distance": 500}
+    rate = {"dist": "choice", "values": [downlink, 1], "weights": [1, 1e-12]}
+    keys = {"radio": radio | {"rate": None}, "downlink": {"rate": rate}, "programs.job.output": output}
+
+    def steps(task):
+        yield task.run(task.station, 0.5)
+        yield task.run(task.station, 0.5, power=10, **given)
+
+    runs = played(steps, keys).runs
+    assert list(runs.reason) == ["no coverage", "" if downlink else "no coverage"]
+    assert not downlink or runs.end[1] - runs.cpu_end[1] == approx(bits / downlink)
+
+
+def forgetful(task):
+    yield task.env.timeout(1)
+    task.run("local")
+
+
+def forgetful_of_a_race(task):
+    yield task.env.timeout(1)
+    task.run("local") | task.run(task.station)
+
+
+def impatient(task):
+    yield task.run("local") | task.env.timeout(0)
+
+
+def done_already(task):
+    yield task.run("local")
+    task.run(task.station)
+
+
+@pytest.mark.parametrize("steps", [forgetful, forgetful_of_a_race, impatient, done_already])
+def test_a_task_that_is_dropped_for_want_of_a_yield_is_counted_by_its_line(steps):
+    line = f"{__file__}:{steps.__code__.co_firstlineno + 2}, in {steps.__name__}"
+    counted = played(steps, {"devices.count": 3}).world.journal.unawaited
+    assert counted == ({line: 3} if "forgetful" in line.split()[-1] else {})
+
+
+def test_a_runs_value_can_be_cancelled_too_and_the_time_is_the_environments():
+    def steps(task):
+        (yield task.run("local")).cancel()
+        return task.now
+
+    with pytest.raises(ProtocolError, match=r"at 2 s: .* did you mean 'env\.now'"):
+        played(steps)
