@@ -18,6 +18,7 @@ from mecnet.game.network.solve import horizon, judged
 from mecnet.game.pricing.plans import irregularity
 from mecnet.game.theory.formulas import belief_named
 from mecnet.game.theory.schedulers import scheduler_named
+from mecnet.model.mechanisms.base import Assumption
 from mecnet.model.model import Model
 from mecnet.planning.experience import Experience, TransientRounds, Witness
 from mecnet.planning.learning import AGREED, Learned, Learner
@@ -150,7 +151,11 @@ class _Driver:
         """Stations answer one another in the model, whose congestion and its slope are measured at their
         prices, until the measurements give none a reason to move."""
         learner, short = self._learner(scenario), self._witness(scenario, long=False)
-        learned = learner.starting_at(*self._by_formula(scenario, self._starts[0]), short, *_FIRST)
+        model = learner.model
+        # The formula's own competition is slow, and is worth it only where its game is the real one.
+        rough = model.arrivals.rounds or model.why_not(Assumption.PLAN, [model.forwarding, model.cloud])
+        opening = scenario.with_key("game.stations", "alone") if rough else scenario
+        learned = learner.starting_at(*self._by_formula(opening, self._starts[0]), short, *_FIRST)
         rules = rules_of(scenario.with_key("game.belief", self._starts[0]))
         players, span, turns = players_of(scenario, learned.fit.game), horizon(self._markets[0]), 0
 

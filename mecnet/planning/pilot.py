@@ -29,6 +29,9 @@ _TASKS, _MOST_REPLICATIONS, _LONGEST = 2_000_000, 2000, 1_000_000
 # for each task.
 _SHORT, _SLOW = 20, 8
 _FEWEST_REPLICATIONS, _BATCHES = 4, 16
+# A stream's long pilot may end after this share of its tasks, once the standard errors of the revenue and of
+# each station's delay are within these shares.
+_EARLIEST, _REVENUE_ERROR, _DELAY_ERROR = 0.2, 0.004, 0.008
 # A route that carried fewer tasks takes its stretch from the routes that share its links.
 _FEWEST_TRANSFERS = 10
 
@@ -148,6 +151,15 @@ class _Sums:
         spared = totals(tasks.round % batches * places + tasks.server, spared, batches * places)
         return np.array([takings, spared]).reshape(2, batches, places)[..., :stations]
 
+    def precise(self, rows: list[Floats]) -> bool:
+        """Whether the replications, for each of which `add` gave a row, are enough to plan by."""
+        takings, spared = np.concatenate(rows, axis=1)
+        delay, root = self.served[2].reshape(-1, self.programs).sum(axis=1)[:-1], len(rows) ** 0.5
+        return bool(
+            takings.sum(axis=1).std() * root <= _REVENUE_ERROR * takings.sum()
+            and np.all(spared.std(axis=0) * root <= _DELAY_ERROR * np.maximum(delay, 0.05 * delay.sum()))
+        )
+
 
 class PilotRun:
     """Plays the scenario in its opening settings under any plans, and always with the same tasks.
@@ -162,7 +174,12 @@ class PilotRun:
         smaller = _SLOW if self._engine == "simpy" or asks_python(scenario) else 1
         self._tasks = _TASKS / smaller / (1 if long else _SHORT)
         self._most = _MOST_REPLICATIONS // (1 if long else _SHORT)
-        self._rounds = Model(scenario).arrivals.rounds
+        model = Model(scenario)
+        # Competing stations need the slope of congestion too, which takes the whole pilot.
+        self._rounds, self._earliest = (
+            model.arrivals.rounds,
+            _EARLIEST if long and not model.game.competing else 1,
+        )
         opening = replace(scenario.with_key("controller", None), changes=())
         opening = opening.with_key("protocol.log", False)
         if self._rounds:
@@ -185,7 +202,9 @@ class PilotRun:
             world.discard()
             if self._rounds:
                 return rows[0] * batches / self._units
-            enough = sums.counts[0].sum() >= self._tasks or len(rows) >= self._most
+            done = max(sums.counts[0].sum() / self._tasks, len(rows) / max(self._most, 1))
+            may_end = not self._units and done >= self._earliest and len(rows) % _BATCHES == 0
+            enough = done >= 1 or (may_end and sums.precise(rows))
             if len(rows) == self._units or (not self._units and enough and len(rows) >= _FEWEST_REPLICATIONS):
                 break
         self._units = len(rows)

@@ -81,13 +81,12 @@ def plan_under(
     """Plans a scenario under any belief. With `prices`, by station, it finds only the devices' answer."""
     believing, model = scenario.with_key("game.belief", belief), Model(scenario)
     formula, measured = belief_named(belief)
+    by_formula = scenario.with_key("game.belief", formula.title)
     followed = formula is Transient and model.forwards and model.arrivals.rounds
-    if not (measured or followed):
-        plans, routing = _by_formula(believing, markets, prices, progress)
+    if not ((measured or followed) and any(market.devices for market in markets)):
+        plans, routing = _by_formula(by_formula, markets, prices, progress)
     elif eviction_of(model):
-        plans, routing = _by_formula(
-            scenario.with_key("game.belief", formula.title), markets, prices, progress
-        )
+        plans, routing = _by_formula(by_formula, markets, prices, progress)
         plans = tuple(replace(plan, steps=0, warnings=(*plan.warnings, _NO_PILOT)) for plan in plans)
     else:
         from mecnet.planning.measured import measured_plans

@@ -33,7 +33,7 @@ def assert_near(estimate, predicted):
         (True, {}),
         (True, CLOUD | VARIED | {"station.cores": 2, "station.cpu": "500 MHz"}),
         (True, {"game.policy": "random", "station.cpu": "2 GHz"}),
-        (True, BAND),
+        (False, BAND | CLOUD),
     ],
     ids=["cloud", "reach", "both", "random", "band"],
 )

@@ -98,7 +98,7 @@ class Outcome(NamedTuple):
     converged: bool
     pilots: int
     delay_error: float
-    """The largest of any program that is offloaded often enough to be measured within ±5%."""
+    """The largest of any program that was offloaded at least 1,000 times."""
     profit_error: float
     profit_within_interval: bool
     gain: float | None
@@ -112,7 +112,7 @@ def judge(scenario, tasks=1_000_000):
     errors = [
         abs(program["predicted"]["believed"] / delay["mean"] - 1)
         for program in summary["programs"]
-        if (delay := program["edge_delay"]) and delay["high"] and delay["high"] <= 1.05 * delay["mean"]
+        if (delay := program["edge_delay"]) and program["offloaded"] >= 1000
     ]
     planned, profit = summary["plan"]["profit"], summary["profit"]
     gain = error = None

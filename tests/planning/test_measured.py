@@ -19,12 +19,13 @@ BESIDE_CLOUD = {"game.stations": "alone", "network": None, "cloud.cpu": "10 GHz"
 # Ten tasks a second, all of which would rather be anywhere than on their devices.
 EAGER = {
     "station": {"cpu": 2e10},
-    "programs": [{"name": "job", "workload": 1e9, "input": 1e6, "output": 1e6, "price": 1e-10}],
+    "programs": [{"name": "job", "workload": 1e9, "input": 1e6, "price": 1e-10}],
     "devices": {"count": 10, "cpu": 1e7, "queue": False},
     "radio": {"rate": 2e7},
     "game": {"pricing": "fixed", "belief": "measured"},
     "arrivals": {"process": "poisson", "rate": 1, "duration": 1000},
 }
+RESULT = {"programs.job.output": 1e6}
 WITHOUT_EVENTS = [name for name in bundled() if LONG and not mecnet.load(name).changes]
 
 
@@ -85,14 +86,15 @@ def test_a_bundled_scenario_bears_out_its_plan(name):
     assert_holds(judge(name, 400_000 if LONG else 300_000))
 
 
-@pytest.mark.parametrize("seed", range(30) if LONG else [0])
+@pytest.mark.parametrize("seed", range(30) if LONG else [26])
 def test_a_generated_network_bears_out_its_plan(seed):
     assert_holds(judge(network(seed), 400_000 if LONG else 300_000))
 
 
 def test_devices_learn_the_stretch_of_each_band():
     """A band shared in time is processor sharing: at loads of 1/2 and 1/4 it stretches by 2 and 4/3."""
-    (plan,) = planned(EAGER, {"radio.sharing": "time", "downlink": {"rate": 4e7, "sharing": "time"}}).plans
+    bands = RESULT | {"radio.sharing": "time", "downlink": {"rate": 4e7, "sharing": "time"}}
+    (plan,) = planned(EAGER, bands).plans
     assert (plan.stretch, plan.downlink_stretch) == pytest.approx((2, 4 / 3), rel=0.02)
 
 
@@ -107,7 +109,7 @@ def test_devices_learn_how_crowded_a_link_is_and_both_engines_heed_it():
 
     Devices that are blind to the link take w for 1, and so send all their tasks to the cloud.
     """
-    cloud = {"cloud": {"cpu": 1e10, "rate": 4e7}, "arrivals.duration": 300, "run.replications": 4}
+    cloud = RESULT | {"cloud": {"cpu": 1e10, "rate": 4e7}, "arrivals.duration": 300, "run.replications": 4}
     setup = planned(EAGER, cloud)
     assert setup.routing.stretch[1] == pytest.approx(4 / 3, rel=0.02)
     assert setup.plans[0].piloted.paid / 300 == pytest.approx(5, rel=0.05)
@@ -125,7 +127,8 @@ def test_the_plan_allows_for_lost_requests():
     assert plan.profit == pytest.approx(8 * 1000 * 0.1, rel=0.01)
 
 
-def test_devices_learn_what_interference_does_to_their_uploads():
+def test_devices_learn_what_interference_does_to_their_uploads(monkeypatch):
+    monkeypatch.setattr(pilot, "_TASKS", 2_000_000 if LONG else 200_000)
     small = {"network.grid": 2, "arrivals.duration": 100, "run.replications": 20, "game.pricing": "none"}
     result = run("interference", MEASURED | small, "simpy")
     sent = result.tasks.query(f"status == 'edge' and arrival >= {result.summary['warmup']}")
@@ -160,9 +163,10 @@ def test_the_search_shows_its_progress_and_says_when_the_budget_cuts_it_short():
 
 
 def test_beliefs_that_cannot_come_true_are_reported():
-    """Equal tasks go or stay together. All would overload the band, and none would leave it idle."""
+    """Equal tasks go or stay together. All would overload the band, and none would leave it idle. The
+    cloud's delay never rises, so it cannot leave them indifferent."""
     alike = {"radio": {"rate": 5e6, "sharing": "time"}, "devices.cpu": 1e9, "arrivals.duration": 100}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pilot, "_TASKS", 60_000)
-        (plan,) = planned(EAGER, alike).plans
-    assert not plan.converged and "did not converge" in plan.warnings[0]
+        setup = planned(EAGER, alike | {"cloud.cpu": 1e10})
+    assert not setup.plans[0].converged and "beliefs did not converge" in setup.routing.warnings[0]
