@@ -14,7 +14,7 @@ from mecnet.model.setup import Setup
 from mecnet.speedup import Speedup
 from tests.engines import exact
 from tests.engines.test_stages import listed, table
-from tests.support import replay, run, write
+from tests.support import LONG, replay, run, write
 
 THREE = [(0, 0, work, 0, None, False) for work in (1, 2, 3)]
 LIMITED = {"station.speedup": [1, 1.5], "station.concurrency": 2}
@@ -48,8 +48,10 @@ def test_a_replay_needs_no_scenario():
     assert delays.tolist() == pytest.approx([1, 4 / 3, 8 / 3, 14 / 3], rel=1e-14)
 
 
-@pytest.mark.parametrize("drops", [False, True])
-@pytest.mark.parametrize("seed", range(len(CURVES)))
+@pytest.mark.parametrize(
+    ("seed", "drops"),
+    [(seed, drops) for seed in range(len(CURVES)) for drops in (False, True) if LONG or drops == seed % 2],
+)
 def test_each_curve_agrees_with_exact_fractions(tmp_path, engine, seed, drops):
     """Times are quarters, so that tasks join together. Without drops, the short cut serves."""
     rng, given = random.Random(seed), CURVES[seed]
@@ -58,7 +60,9 @@ def test_each_curve_agrees_with_exact_fractions(tmp_path, engine, seed, drops):
         for at in sorted([0, *(rng.randint(0, 40) / 4 for _ in range(59))])
         for deadline in [rng.choice([None, None, 1.1, 3.3]) if drops else None]
     ]
-    for concurrency in (None, rng.choice([1, 2, 3, 5, 36])):
+    # With no limit, the predicted timeline of an overloaded, falling curve takes seconds.
+    unlimited = [None] * (LONG or seed not in (1, 6))
+    for concurrency in (*unlimited, rng.choice([1, 2, 3, 5, 36])):
         scenario = mecnet.load(
             listed(tmp_path, tasks), {"station": {"speedup": given, "concurrency": concurrency}}
         )
