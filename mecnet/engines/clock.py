@@ -48,6 +48,9 @@ class PromptProcess(Process):
         self._resume(_GO)
         self.env._active_proc = caller
 
+    def returned(self) -> None:
+        """Is called within the step in which the process ends, unless it has failed."""
+
     def stop(self, cause: object = None) -> None:
         """Raises `Interrupt` in the process now, and ends it. It may tidy up, but gets no further wait."""
         if not self.is_alive:
@@ -114,6 +117,8 @@ class Clock(Environment):
         A process that nobody waits for ends without an event. If it has failed, its error is raised at once
         and as it is. SimPy would raise a copy one step later, by when a run might have ended.
         """
+        if isinstance(event, PromptProcess) and event._ok:
+            event.returned()
         if not event.callbacks and isinstance(event, Process):
             if not (event._ok or event.defused):
                 raise event._value

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, Self
 import numpy as np
 from simpy import Environment, Event
 
-from mecnet.engines.clock import PromptProcess, Steps
+from mecnet.engines.clock import PromptProcess
 from mecnet.engines.simpy.mailbox import Address, Mailbox
 from mecnet.engines.simpy.mistakes import ProtocolError, first_line, waiting_line
 from mecnet.engines.simpy.task import Task
@@ -130,23 +130,23 @@ class Node:
 class Script(PromptProcess):
     """Runs a user's generator for a node, which gets messages from now on. Call `begin` to start it.
 
-    For a task, `on_return` follows the generator's return. Once that has happened, or `stop` has been
-    called, the task's messages are thrown away.
+    For a task, `on_return` is given the node after the generator's return. Once that has happened, or `stop`
+    has been called, the task's messages are thrown away.
     """
 
     def __init__(
-        self, node: Node, method: Callable[[Any], Any], on_return: Callable[[], None] | None = None
+        self, node: Node, method: Callable[[Any], Any], on_return: Callable[[Any], None] | None = None
     ) -> None:
-        self.node, self.steps = node, method(node)
-        if not isinstance(self.steps, GeneratorType):
+        self.node, self._on_return, steps = node, on_return, method(node)
+        if type(steps) is not GeneratorType:
             raise ProtocolError(f"{first_line(method)}: must be a generator, which has a 'yield' in it")
-        PromptProcess.__init__(self, node.env, self._play(on_return))
-        node._post.scripts[node._address] = self
+        PromptProcess.__init__(self, node.env, steps)
+        self.steps, node._post.scripts[node._address] = steps, self
 
-    def _play(self, on_return: Callable[[], None] | None) -> Steps:
-        yield from self.steps
-        if on_return and self.node._post.scripts.pop(self.node._address, None):
-            on_return()
+    def returned(self) -> None:
+        node = self.node
+        if self._on_return and node._post.scripts.pop(node._address, None):
+            self._on_return(node)
 
     def stop(self, cause: object = None) -> None:
         self.node._post.scripts.pop(self.node._address, None)

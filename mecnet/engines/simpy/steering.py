@@ -1,7 +1,6 @@
 """A task's story where a user's protocol tells it: the generator starts runs, which travel as tasks do."""
 
 import math
-from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 from mecnet.engines.clock import PromptProcess
@@ -77,7 +76,7 @@ class Steering(Devices):
         if home.alert and task.hit:
             home.sight(self.clock.now, task.program, task.offer)
         self.in_flight += 1
-        self._living[task.number] = script = Script(node, self._method, partial(self._finish, node))
+        self._living[task.number] = script = Script(node, self._method, self._finish)
         if (patience := self._patience[task.program]) < math.inf:
             self.deadlines.watch(task, patience)
         script.begin()
