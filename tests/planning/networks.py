@@ -83,7 +83,7 @@ def run_of(setup, tasks):
     scenario = setup.scenario
     if Model(scenario).interference or asks_python(scenario):
         tasks //= 8
-    units = max(round(tasks * scenario.rounds / scenario.expected_tasks()), 8)
+    units = max(round(tasks * scenario.rounds / scenario.expected_tasks()), 32)
     longer = {"arrivals.rounds": units // 8, "run.replications": 8}
     longer = longer if scenario.process == "rounds" else {"run.replications": min(units, 1000)}
     scenario = mecnet.load(scenario, longer | {"run.compare": None})
@@ -96,6 +96,7 @@ class Outcome(NamedTuple):
     """Errors are relative to what was measured. `gain` is over the formula's prices among such devices."""
 
     converged: bool
+    """Whether beliefs and the search did. Competing stations may have no equilibrium to converge to."""
     pilots: int
     delay_error: float
     """The largest of any program that was offloaded at least 1,000 times."""
@@ -115,7 +116,7 @@ def judge(scenario, tasks=1_000_000):
         if (delay := program["edge_delay"]) and program["offloaded"] >= 1000
     ]
     planned, profit = summary["plan"]["profit"], summary["profit"]
-    gain = error = None
+    gain, error, warnings = None, None, summary["plan"]["warnings"]
     if not (game.competing or scenario.given_prices()):
         formula = make_setup(mecnet.load(scenario, {"game.belief": None}))
         prices = [plan.price for plan in formula.plans]
@@ -125,7 +126,7 @@ def judge(scenario, tasks=1_000_000):
             gains = profits - run_of(plan_under(scenario, setup.markets, "measured", prices), tasks)[1]
             gain, error = gains.mean() / profits.mean(), stats.sem(gains) / profits.mean()
     return Outcome(
-        converged=all(plan.converged for plan in setup.plans),
+        converged=not any("did not converge" in line or "game.budget may" in line for line in warnings),
         pilots=setup.plans[0].steps,
         delay_error=max(errors, default=np.nan),
         profit_error=abs(planned / profit["mean"] - 1) if profit["mean"] else abs(planned),

@@ -55,7 +55,7 @@ def searched_from(belief, overrides):
 def test_a_station_beside_a_cloud_meets_the_closed_form(start):
     """With k = 4e-10 in the cloud, δ = √(k/f) and π = k - δ, and the station serves 5 Gcycles a second.
 
-    Expected-m asks 1.5e-10, so from there the search has to find the answer itself.
+    Expected-m asks another price, so from there the search has to find the answer itself.
     """
     (plan,), _ = searched_from(start, BESIDE_CLOUD)
     assert plan.converged and plan.gap is None
