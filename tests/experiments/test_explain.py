@@ -57,6 +57,30 @@ def test_devices_keep_the_stretch_that_they_were_told_so_the_band_moves_no_decis
     assert_near(band["delay"], share * 0.1 * (load := 0.5 * share) / (1 - load), summary, error_below=0.002)
 
 
+def test_without_its_curve_a_station_is_as_fast_as_a_task_alone(tmp_path, engine):
+    """Two tasks of 1 s share φ(2) = 2 and take 1 s, or share φ(1) = 1/2 and take 4 s."""
+    scenario = replay(tmp_path, [0, 0], [1, 1], station={"cpu": 1e9, "speedup": [0.5, 2]})
+    effects = explain(scenario, {"run.replications": 1}, engine=engine)[1]
+    assert effects["station.speedup"]["edge_delay"]["mean"] == pytest.approx(1 - 4)
+
+
+def test_a_station_replans_as_before_without_its_curve():
+    """Decisions follow the plans alone, so the curve adds nothing to the profit."""
+    changes = {
+        "station.speedup": [0.5, 2],
+        "station.cpu": 5e9,
+        "radio": None,
+        "programs.job.input": None,
+        "devices.theta": {"dist": "uniform", "low": 0, "high": 1e-9},
+        "game": None,
+        "arrivals.duration": 100,
+        "events": [{"at": 50, "set": {"station.cpu": 8e9}, "replan": "plan"}],
+    }
+    effects = explain(QUEUE, changes)[1]
+    assert effects["station.speedup"]["edge_delay"]["high"] < 0
+    assert effects["station.speedup"]["profit"] == NOTHING
+
+
 def test_mechanisms_that_do_nothing_have_no_effect():
     idle = {
         "radio.channels": 50,

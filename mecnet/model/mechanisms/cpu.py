@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Self
 from mecnet.model.mechanisms.base import Assumption, Mechanism, Stage, unless
 from mecnet.model.schedulers import SCHEDULERS, Scheduler
 from mecnet.scenario.model import Scenario
-from mecnet.scenario.processors import with_speeds_times
-from mecnet.speedup import ONE_CORE, Speedups
+from mecnet.speedup import Speedup, Speedups
 
 if TYPE_CHECKING:
     from mecnet.model.setup import Setup
@@ -60,13 +59,15 @@ class SpeedupCurve(Mechanism):
         return cls(any(speedup.superlinear for speedup in curves), any(speedup.falls for speedup in curves))
 
     def without(self, setup: "Setup") -> "Setup":
+        """The curve is cut off at φ(1). The frequency stays, since stations that replan go by it."""
+
+        def flat(curve: Speedup) -> Speedup:
+            alone = float(curve(1))
+            return Speedup(alone, (alone,) * (alone != 1), concurrency=curve.concurrency)
+
         scenario = setup.scenario.with_key(self.key, None)
-        layout, curves = scenario.layout, scenario.layout.speedups
-        alone = curves.each(lambda speedup: float(speedup(1)))
-        plain = (replace(ONE_CORE, concurrency=each.concurrency) if each.given else each for each in curves)
-        layout = replace(layout, cpu=layout.cpu * alone, speedups=Speedups.of(plain))
-        changes = with_speeds_times(scenario.changes, layout.names, alone)
-        return replace(setup, scenario=replace(scenario, layout=layout, changes=changes))
+        speedups = Speedups.of(flat(curve) if curve.given else curve for curve in scenario.layout.speedups)
+        return replace(setup, scenario=replace(scenario, layout=replace(scenario.layout, speedups=speedups)))
 
     @property
     def keeps(self) -> Assumption:
