@@ -99,6 +99,32 @@ def test_the_prediction_follows_events_and_stops_at_full_power():
     assert summary_of("mm1", POWER | STREAM | {"arrivals.rate": 1.5})["predicted_station_energy"] == 100_000
 
 
+@pytest.mark.parametrize(
+    ("rate", "change", "busy"),
+    [
+        (0.1, {"arrivals.rate": 1.9}, 100 + 1000),
+        (1.5, {"arrivals.rate": 0.1}, 1000 + 500 + 100),
+        (1.2, {"station.cpu": 2e9}, 1000 + (200 + 1200) / 2),
+    ],
+)
+def test_predicted_work_that_a_phase_cannot_do_waits_for_the_next(rate, change, busy):
+    keys = {"arrivals.rate": rate, "events": [{"at": 1000, "set": change}]}
+    summary = summary_of("mm1", POWER | STREAM | keys)
+    assert summary["predicted_station_energy"] == pytest.approx(10 * 2000 + 40 * busy)
+    assert_matches(summary["station_energy"], summary["predicted_station_energy"], summary)
+
+
+def test_a_trace_that_outlasts_its_duration_has_no_upper_bound(tmp_path):
+    """The trace's duration is 12 s and its work 7 s, but its last task ends at 13 s."""
+    scenario = replay(tmp_path, [0, 1, 8], [1, 1, 5])
+    summary = summary_of(scenario, POWER)
+    assert summary["station_energy"]["mean"] == pytest.approx(10 * 13 + 40 * 7)
+    assert summary["predictions"]["station_energy"]["status"] == "approximation"
+    summary = summary_of(scenario, POWER | {"station.idle_power": 0})
+    assert summary["station_energy"]["mean"] == pytest.approx(summary["predicted_station_energy"])
+    assert summary["predictions"]["station_energy"]["status"] == "exact"
+
+
 def test_rounds_meet_their_prediction_exactly_without_idle_power():
     summary = summary_of("paper", POWER | {"station.idle_power": 0, "arrivals.rounds": 400})
     assert summary["predictions"]["station_energy"]["status"] == "exact"

@@ -10,8 +10,10 @@ from mecnet.analysis.measure.measurements import Measurements
 from mecnet.analysis.predict.flows import Forecast
 from mecnet.arrays import Floats
 from mecnet.game.theory.claims import Label, approximation, bound, exact
+from mecnet.scenario.model import Scenario
 
 _LOSES = "a falling curve keeps the CPU busy for longer than its work needs"
+_PER_CYCLE = exact("each cycle takes the same energy")
 
 
 class EnergyForecast(NamedTuple):
@@ -37,6 +39,24 @@ def _in_rounds(measured: Measurements, flows: Forecast) -> Floats:
     return np.asarray(drawn + energy_terms(measured.setup.scenario)[PER_CYCLE] * (_cycles(flows) - done))
 
 
+def _in_stream(scenario: Scenario, phases: Sequence[tuple[float, float, Forecast]]) -> tuple[Floats, Floats]:
+    """Returns each station's seconds on, and its seconds fully busy, with its work taken as a fluid.
+
+    What a phase cannot do is left for the next, unless the station is down. A trace runs on until it is done.
+    """
+    curves = scenario.layout.speedups
+    fullest = curves.each(lambda curve: float(curve.in_use(np.array(2**40))) / curve.peak)
+    seconds, backlog = np.zeros((2, len(fullest)))
+    for start, end, flows in phases:
+        speed = np.array([regime.market.cpu for regime in flows.regimes]) * curves.peak
+        up = np.array([regime.up for regime in flows.regimes])
+        backlog = up * (backlog + (end - start) / scenario.duration * _cycles(flows))
+        busy = np.minimum(backlog / speed, (end - start) * fullest)
+        seconds, backlog = seconds + busy, backlog - busy * speed
+    left = backlog / speed * np.isinf(scenario.window[1])
+    return time_up(scenario, scenario.duration + float((left / fullest).max())), seconds + left
+
+
 def predict_energy(
     measured: Measurements, phases: Sequence[tuple[float, float, Forecast]], work: Label
 ) -> EnergyForecast | None:
@@ -51,15 +71,12 @@ def predict_energy(
     doubt = work["reason"] if work["status"] != "exact" else None
     if model.arrivals.rounds:
         doubt = doubt or ("the length of a round is the measured one" if idle.any() else None)
-        label = bound("a lower", _LOSES) if falls else exact("each cycle takes the same energy")
+        label = bound("a lower", _LOSES) if falls else _PER_CYCLE
         return EnergyForecast(_in_rounds(measured, phases[0][2]), approximation(doubt) if doubt else label)
-    seconds, up = np.zeros(len(idle)), time_up(scenario, scenario.duration)
-    for start, end, flows in phases:
-        speed = np.array([regime.market.cpu for regime in flows.regimes]) * layout.speedups.peak
-        seconds += (end - start) / scenario.duration * _cycles(flows) / speed
+    up, seconds = _in_stream(scenario, phases)
+    doubt = doubt or (_LOSES if falls else "it takes each phase's work as a fluid" if model.events else None)
     if np.isfinite(scenario.window[1]):
-        fullest = layout.speedups.each(lambda curve: float(curve.in_use(np.array(2**40))) / curve.peak)
-        seconds = np.minimum(seconds, up * fullest)
-    doubt = doubt or (_LOSES if falls else "each phase is taken to do its own work" if model.events else None)
-    label = bound("an upper", "the work that is left at the end of a replication is not done within it")
+        label = bound("an upper", "the work that is left at the end of a replication is not done within it")
+    else:
+        label = approximation("a trace lasts until its last task leaves a CPU") if idle.any() else _PER_CYCLE
     return EnergyForecast(idle * up + (busy - idle) * seconds, approximation(doubt) if doubt else label)
