@@ -111,8 +111,9 @@ def doubts(replay: Replay, whole: DelayErrors, held_out: DelayErrors) -> Iterato
     if whole["median"] > _POOR_MEDIAN or whole["p95"] > _POOR_P95:
         yield (
             f"No station fits: the chosen one misses a task's delay by {percent(whole['median'])} at the "
-            f"median and {percent(whole['p95'])} at p95. Check that the log has all the tasks of one server, "
-            "and that a task's time alone is in proportion to its workload."
+            f"median and {percent(whole['p95'])} at p95. Check the columns' units, that the time is that of "
+            "joining, that the log has all the tasks of one server, and that a task's time alone is in "
+            "proportion to its workload."
         )
     elif held_out["median"] > max(_POOR_MEDIAN, 2 * whole["median"]):
         yield (
