@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from mecnet.errors import InputError, suggest
+from mecnet.experiments.constructors import attribute_of
 from mecnet.model.hooks import plays, signature_of
 from mecnet.protocols import SHIPPED
 from mecnet.workers.fingerprint import fingerprint_logic
@@ -63,7 +64,8 @@ class Recipe:
     """How a user's object is made: what to call, and with which arguments.
 
     A class, a function or a partial says that itself. An instance does not, so its arguments are read from
-    its attributes, and are trusted only if they make an equal object.
+    its attributes. They are trusted only if each was set from its argument alone, and they make an equal
+    object.
     """
 
     def __init__(self, role: str, given: Any) -> None:
@@ -94,14 +96,7 @@ class Recipe:
             return self._call(self._keywords | dict(changes))
         if not changes:
             return self._instance
-        kept = self._kept(changes)
-        made = self._call(kept | dict(changes))
-        for name in kept.keys() - changes.keys():
-            # A default such as None may have been replaced by a value worked out from a swept argument.
-            others = {key: value for key, value in kept.items() if key != name}
-            if self._remakes(others) and not _same(made, self._call(others | dict(changes))):
-                raise self._refusal(f"its '{name}' may have been given, or may follow from the others")
-        return made
+        return self._call(self._kept(changes) | dict(changes))
 
     def _call(self, keywords: Mapping[str, Any]) -> object:
         shown = [*map(repr, self._positional), *(f"{key}={value!r:.40}" for key, value in keywords.items())]
@@ -123,7 +118,10 @@ class Recipe:
         for name, parameter in self._parameters.items():
             places = [one for one in (name, f"_{name}") if _holds(self._instance, one)]
             if places and parameter.kind in _BY_NAME:
-                kept[name] = getattr(self._instance, places[0])
+                place = places[0] if name in changes else attribute_of(type(self._instance), name)
+                if place is None:
+                    raise self._refusal(f"its source does not show that it keeps '{name}' as that was given")
+                kept[name] = getattr(self._instance, place)
             elif name not in changes:
                 raise self._refusal(f"it keeps no attribute for its argument '{name}'")
         if not self._remakes(kept):

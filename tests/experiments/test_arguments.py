@@ -3,10 +3,12 @@
 from dataclasses import InitVar, dataclass, field
 from functools import partial
 
+import networkx as nx
 import pytest
 
 import mecnet
 from mecnet.experiments.recipes import Recipe
+from mecnet.protocols import TaskGraph
 from mecnet.report.figures import sweeps
 from tests.experiments.test_protocols import LINK, STREAM
 from tests.support import write
@@ -129,6 +131,52 @@ def derives(self, wait, timeout=None):
     self.wait, self.timeout = wait, timeout or 2 * wait
 
 
+def copies(self, wait, timeout=None):
+    if wait < 0:
+        raise ValueError
+    self.wait, self._timeout = wait, None if timeout is None else float(timeout)
+
+
+def clips(self, wait, timeout):
+    self.wait, self.timeout = wait, min(wait, timeout)
+
+
+def clips_first(self, wait, timeout):
+    timeout = min(wait, timeout)
+    self.wait, self.timeout = wait, timeout
+
+
+def clips_later(self, wait, timeout):
+    self.wait, self.timeout = wait, timeout
+    if timeout > wait:
+        self.timeout = 1
+
+
+@dataclass(frozen=True)
+class Clipped:
+    wait: float
+    timeout: float
+    task = Shares.task
+
+    def __post_init__(self):
+        object.__setattr__(self, "timeout", min(self.wait, self.timeout))
+
+
+class Helped(Shares):
+    def __init__(self, wait, timeout):
+        self.wait, self.timeout = wait, timeout
+        self._clip()
+
+    def _clip(self):
+        self.timeout = min(self.wait, self.timeout)
+
+
+class Handed(Shares):
+    def __init__(self, wait, parts):
+        super().__init__(1, min(wait, parts))
+        self.wait = wait
+
+
 def gathers(self, wait, **others):
     self.wait = wait
 
@@ -144,7 +192,7 @@ class Scaled:
 
 
 def changed_later():
-    instance = like(derives, 1, 5)
+    instance = like(copies, 1, 5)
     instance.trained = True
     return instance
 
@@ -157,7 +205,14 @@ def changed_later():
         (like(forgets, 0, 5), "no attribute for its argument 'scale'"),
         (Scaled(0, 5), "no attribute for its argument 'scale'"),
         (like(gathers, 1), "no attribute for its argument 'others'"),
-        (like(derives, 1), "'timeout' may have been given, or may follow from the others"),
+        *(
+            (instance, "keeps '(timeout|parts)' as that was given")
+            for instance in (
+                like(derives, 1),
+                *(like(constructor, 1, 5) for constructor in (clips, clips_first, clips_later)),
+                *(kind(1, 5) for kind in (Clipped, Helped, Handed)),
+            )
+        ),
     ],
 )
 def test_an_instance_whose_arguments_cannot_be_told_is_refused(instance, reason):
@@ -166,7 +221,11 @@ def test_an_instance_whose_arguments_cannot_be_told_is_refused(instance, reason)
 
 
 def test_an_argument_that_was_given_stays():
-    assert vars(Recipe("protocol", like(derives, 1, 5)).make({"wait": 3})) == {"wait": 3, "timeout": 5}
+    assert vars(Recipe("protocol", like(copies, 1, 5)).make({"wait": 3})) == {"wait": 3, "_timeout": 5}
+    assert Recipe("protocol", like(clips, 4, 5)).make({"timeout": 3}).timeout == 3
+    assert Recipe("protocol", partial(Clipped, 1, 5)).make({"wait": 3}).timeout == 3
+    graph = nx.path_graph(2, nx.DiGraph)
+    assert len(Recipe("protocol", TaskGraph(graph)).make({"data": 3}).graph) == 2
 
 
 class Leaky(Shares):
