@@ -1,6 +1,7 @@
 """What a summary, its stored files and its report say of a user's protocol."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -317,3 +318,20 @@ def test_a_protocol_that_starts_no_run_drops_every_task(keys):
     devices = result.summary["devices"]
     assert (devices["dropped"]["mean"], devices["energy"]["mean"], devices["delay"]) == (1, 0, None)
     assert result.runs.empty and result.summary["runs"]["started"] == 0
+
+
+class Keeps:
+    period = 10
+
+    def review(self, station):
+        return {"job": 1e-9}
+
+
+@pytest.mark.parametrize("code", [{"protocol": Idle()}, {"protocol": Newest()}, {"controller": Keeps()}])
+@pytest.mark.parametrize("keys", [{"cloud.cpu": 1e10}, {"programs.job.input": 0, "game.policy": "always"}])
+def test_no_label_anywhere_is_certain_under_a_users_code(code, keys):
+    def certain(**code):
+        summary = mecnet.run(mecnet.load(ONE_TASK, STREAM | keys), **code).summary
+        return re.findall(r'"status": "(?:exact|bound)"', json.dumps(summary))
+
+    assert certain() and not certain(**code)

@@ -10,8 +10,9 @@ from mecnet.analysis.predict.flows import Forecast
 from mecnet.analysis.predict.links import LinkForecast
 from mecnet.arrays import Bools, Floats
 from mecnet.game.demand import demand_of
-from mecnet.game.theory.claims import Conditions
+from mecnet.game.theory.claims import Conditions, Label, approximation
 from mecnet.model.mechanisms.base import Assumption, Mechanism
+from mecnet.model.model import Model
 
 # So many tasks that start together do not do so by chance.
 _NO_COINCIDENCE = 200
@@ -20,6 +21,19 @@ _NO_COINCIDENCE = 200
 def some_uncovered(measured: Measurements) -> bool:
     """Whether tasks arose with no link."""
     return bool(measured.tally.links and measured.tally.links.uncovered)
+
+
+def under_own_code(model: Model, labels: dict[str, Label]) -> dict[str, Label]:
+    """Returns the labels, with none exact or a bound if a user's code takes part in the run."""
+    roles = {
+        "protocol": model.protocol,
+        "policy": model.advice.custom,
+        "controller": model.control and model.control.kind == "own",
+    }
+    if not (role := next((role for role, own in roles.items() if own), None)):
+        return labels
+    unseen = approximation(f"mecnet cannot see into a user's {role}")
+    return {name: unseen if one["status"] in ("exact", "bound") else one for name, one in labels.items()}
 
 
 def allowed_for(flows: Forecast, *, instant: bool) -> list[Mechanism | None]:

@@ -17,7 +17,7 @@ from mecnet.analysis.predict.flows import (
     why_no_formula,
     with_workloads,
 )
-from mecnet.analysis.predict.labels import Doubts
+from mecnet.analysis.predict.labels import Doubts, under_own_code
 from mecnet.analysis.predict.links import LinkForecast
 from mecnet.analysis.predict.predicted import Predictions
 from mecnet.arrays import Floats
@@ -172,7 +172,7 @@ def predict_run(measured: Measurements, start: float | None = None) -> Predictio
         end_to_end=end_to_end,
         blocking=blocking if model.admission else blocking * np.nan,
         loads=loads,
-        labels=labels,
+        labels=under_own_code(model, labels),
         dependence=doubts.dependence(),
     )
     return predictions.withheld(flows.missing) if flows.missing else _under_protocol(measured, predictions)
@@ -199,4 +199,4 @@ def network_labels(measured: Measurements, flows: Forecast) -> dict[str, Label]:
     elif model.cloud:
         reason = doubts.dependence(instant=False)
         labels["cloud_delay"] = approximation(reason) if reason else exact("each task has a core of its own")
-    return labels
+    return under_own_code(model, labels)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mecnet.analysis.measure import takings as t
 from mecnet.analysis.predict.flows import Forecast, forecast, piloted, why_no_formula
-from mecnet.analysis.predict.labels import allowed_for
+from mecnet.analysis.predict.labels import allowed_for, under_own_code
 from mecnet.arrays import Floats
 from mecnet.control.cold_starts import installation_costs, opening_prices
 from mecnet.control.demand import coverage
@@ -127,4 +127,5 @@ def profit_labels(setup: Setup, phases: Sequence[Forecast]) -> dict[str, Label]:
         else "a new plan may be replaced before it is installed" * replans
     )
     costs = approximation(changes) if changes else exact("each program of the plan is paid for once")
-    return labels | {"payment": labels["paid"], "costs": costs, "profit": labels["paid"]}
+    labels |= {"payment": labels["paid"], "costs": costs, "profit": labels["paid"]}
+    return under_own_code(model, labels)
