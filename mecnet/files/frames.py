@@ -41,6 +41,9 @@ def frame_file(frame: Any) -> FrameFile:
     limits.check_shape("The DataFrame", *frame.shape)
     if frame.columns.nlevels > 1:
         raise InputError("The DataFrame has several levels of headers; give each column one name")
+    if frame.shape[1] > 1 and any(type(name) is int and name == 0 for name in frame.columns):
+        # A scenario numbers columns from 1, so its 1 would be the one that pandas shows as 0.
+        raise InputError("The DataFrame's columns are numbered from 0; give each column a name")
     levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
     columns = [(str(name), column) for name, column in frame.items()]
     for level in levels:

@@ -116,6 +116,8 @@ def test_a_sweep_varies_dataframes_and_reuses_only_the_same_content(tmp_path):
         (TASKS.iloc[:0], "has no rows"),
         (TASKS.rename(columns={"time (ms)": "when"}), "time"),
         (pd.concat({"a": TASKS}, axis=1), "several levels of headers"),
+        (pd.DataFrame(TASKS.to_numpy()), "numbered from 0; give each column a name"),
+        (TASKS.set_axis([1, 0], axis=1), "numbered from 0"),
         (TASKS.astype(complex), "column 'time .ms.' holds complex128"),
     ],
 )
