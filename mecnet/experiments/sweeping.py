@@ -7,6 +7,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from mecnet.analysis.judge.cautions import unasked
 from mecnet.checksum import require_unchanged
 from mecnet.errors import InputError
 from mecnet.experiments.entrants import Entrant, Entries, Entry, check_names, shared_state_warnings
@@ -49,6 +50,7 @@ def _run_point(job: Job) -> Finished:
         "rows": point_rows(summary),
         "warnings": summary["warnings"],
         "readings": summary["readings"],
+        "ignores_policy": bool(summary["runs"] and not summary["runs"]["choices"]),
     }
 
 
@@ -77,6 +79,10 @@ class _Batch:
         own = [(role, one) for role in logic for one in self._entrants[role] if isinstance(one, Parcel)]
         self.parcels = [parcel for _, parcel in own]
         self._check_keys(swept)
+        self.names_policy = any(isinstance(one, str) for one in self._entrants["policy"]) or any(
+            key in (ROLES["policy"].choice, *ROLES["policy"].tuning) for key in swept
+        )
+        self.has_protocol = any(role == "protocol" for role, _ in own)
         self.entries = Entries(Scenarios(document), engine, own)
         self.keys = [""] * len(self.points)
         sources = {}
@@ -204,8 +210,10 @@ def sweep(
         outcomes = [done[key] for key in keys]
         summary = summarise_sweep(batch.axes, batch.units, points, outcomes, batch.sources)
         own_code = list(dict.fromkeys(parcel.name for parcel in batch.parcels))
-        summary.update(own_code=own_code, reused=reused, hashes=keys)
+        summary.update(own_code=own_code, own_protocol=batch.has_protocol, reused=reused, hashes=keys)
         summary["warnings"] += [*batch.entries.notes, *shared_state_warnings(batch.parcels)]
+        if batch.names_policy and any(not isinstance(one, str) and one["ignores_policy"] for one in outcomes):
+            summary["warnings"].append(unasked("At some points or all, the choice of a policy"))
         if store.earlier and {*store.earlier}.isdisjoint(keys):
             summary["warnings"].append(
                 "These results replace those of a different sweep in this folder. Its points are kept, "

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from mecnet.analysis.measure.estimates import Estimate
 from mecnet.report.latex import escape
-from mecnet.report.phrases import is_lopsided, marked, old_meanings
+from mecnet.report.phrases import is_lopsided, marked, mean_in, old_meanings, percent
 from mecnet.results.contests import PERCENTILES, Contest, EntrantResult, measure_of
 from mecnet.results.rows import metric_in
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _COLUMNS, _MOST_METRICS = 3, 8
-_UNKNOWN: dict[str, Any] = {"ha": "center", "va": "center", "size": 7, "bbox": {"color": "white", "pad": 0}}
+_UNKNOWN: dict[str, Any] = {"ha": "center", "va": "center", "size": 7, "color": "#666666"}
 
 
 def _scale(measure: str) -> float:
@@ -146,10 +146,17 @@ def latex_table(contest: Contest) -> str:
     return "\n".join([*lines, r"\end{table}", ""])
 
 
+def _drops(result: EntrantResult) -> str:
+    """Returns what follows an entrant's name if it drops tasks, since that flatters its delays."""
+    dropped = result["means"].get("dropped")
+    return f" (drops {percent(dropped['mean'])})" if dropped and dropped["mean"] else ""
+
+
 def differences_figure(contest: Contest) -> "Figure":
     """A panel for each measure, and in it a row for each rival of the baseline.
 
-    A metric that the baseline lacks has no differences from it, so its panel shows the means.
+    A metric that the baseline lacks has no differences from it, so its panel shows the means. The cost has
+    no panel where it is only the delay again.
     """
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
@@ -157,12 +164,16 @@ def differences_figure(contest: Contest) -> "Figure":
     from mecnet.report.figures import style
 
     others, measures, baseline = _others(contest), _shown(contest), contest["baseline"]
-    usual = next(result["means"] for result in contest["results"] if result["name"] == baseline)
+    results = contest["results"]
+    usual = next(result for result in results if result["name"] == baseline)
+    pairs = [[mean_in(one["means"].get(name)) or 0.0 for name in ("cost", "delay")] for one in results]
+    if all(math.isclose(*pair) for pair in pairs):
+        measures = [name for name in measures if name != "cost"]
     rows, unbounded = math.ceil(len(measures) / 2), False
     figure = Figure(figsize=(2 * style.WIDTH, 0.3 + rows * (0.55 + 0.15 * len(others))))
     panels = figure.subplots(rows, 2, sharey=True, squeeze=False).ravel()
     for axes, measure in zip(panels, measures, strict=False):
-        plain = metric_in(measure) is not None and usual[measure] is None
+        plain = metric_in(measure) is not None and usual["means"][measure] is None
         changes = [(one["means"] if plain else one["differences"][baseline])[measure] for one in others]
         means, reach = (_scale(measure) * values for values in style.whiskers(changes))
         axes.axvline(0, color=style.GREY, linewidth=0.7)
@@ -173,24 +184,27 @@ def differences_figure(contest: Contest) -> "Figure":
             if changes[row] is None:
                 word = "unknown" if metric_in(measure) is None else "not recorded"
                 axes.annotate(word, (0.5, row), xycoords=axes.get_yaxis_transform(), **_UNKNOWN)
+            else:
+                axes.axhline(row, color="#e4e4e4", linewidth=0.5, zorder=0)
             axes.errorbar(means[row], row, xerr=reach[:, [row]], elinewidth=0.9, capsize=3, ms=3, **look)
         axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-        axes.grid(axis="y", color="#e4e4e4", linewidth=0.5)
         title = _heading(contest, measure)
         title = (
             title.replace("(%)", "(percentage points)")
             if metric_in(measure) is None
             else style.short(title, 24)
         )
-        axes.set_title(title + ": the mean itself" * plain, loc="left", pad=2)
+        partial = measure in ("cost", "delay", *PERCENTILES) and any(map(_drops, results))
+        axes.set_title(title + ": the mean itself" * plain + ", without drops" * partial, loc="left", pad=2)
     for axes in panels[len(measures) :]:
         axes.remove()
     panels[0].set_yticks(
-        range(len(others)), [style.short(" ".join(one["name"].split()), 30) for one in others]
+        range(len(others)), [style.short(" ".join(one["name"].split()), 30) + _drops(one) for one in others]
     )
     panels[0].set_ylim(len(others) - 0.5, -0.5)
     note = "; a hollow mark has none" * unbounded
-    figure.supxlabel(f"Difference from {style.short(baseline, 30)}, with its 95% interval{note}", fontsize=8)
+    origin = style.short(baseline, 30) + _drops(usual)
+    figure.supxlabel(f"Difference from {origin}, with its 95% interval{note}", fontsize=8)
     return figure
 
 

@@ -345,7 +345,9 @@ def pooled_error(programs: list[ProgramResult], formula: str = "expected_m") -> 
 
 
 def sweep_verdict(summary: Mapping[str, Any]) -> str:
-    """Counts the points by their own headlines."""
+    """Counts the points by their own headlines. Under a user's protocol no formula is on trial."""
+    if summary.get("own_protocol"):
+        return f"Swept {some(summary['own_code'])} over {_counted(summary['points'], 'point')}."
     keys = {formula.title: key for key, formula in FORMULAS.items()}
     parts = [
         f"{subject(keys.get(about, about))} held at {outcomes['held']:,}, failed at {outcomes['failed']:,} "

@@ -36,6 +36,7 @@ class Finished(TypedDict):
     rows: list[Row]
     warnings: list[str]
     readings: NotRequired[list[str]]
+    ignores_policy: NotRequired[bool]
 
 
 Outcome = Finished | str

@@ -18,10 +18,14 @@ class RunsAtPlace(TypedDict):
 
 
 class RunTotals(RunsAtPlace):
-    """All runs, the same by "local", "edge" and "cloud", and how many were not done for each reason."""
+    """All runs, the same by "local", "edge" and "cloud", and how many were not done for each reason.
+
+    `choices` is how often the protocol asked the policy, by `task.choose()`.
+    """
 
     places: dict[str, RunsAtPlace]
     reasons: dict[str, int]
+    choices: int
 
 
 class MessageTotals(TypedDict):
@@ -43,11 +47,12 @@ def _at_place(started: float, done: float, cycles: float, wasted: float) -> Runs
     return {"started": int(started), "done": int(done), "cycles": cycles, "wasted_cycles": wasted}
 
 
-def describe_runs(runs: RunSums) -> RunTotals:
+def describe_runs(runs: RunSums, choices: int) -> RunTotals:
     return {
         **_at_place(*runs.places.sum(axis=0).tolist()),
         "places": {place: _at_place(*sums) for place, sums in zip(PLACES, runs.places.tolist(), strict=True)},
         "reasons": {name: count for name, count in zip(REASONS, runs.reasons.tolist(), strict=True) if name},
+        "choices": choices,
     }
 
 

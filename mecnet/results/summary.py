@@ -130,7 +130,7 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
         "devices": devices,
         "offloaders": _offloaders(measured, predictions),
         "protocol": {name: measured.counts[name] for name in COUNTS} if setup.model.signalling else None,
-        "runs": describe_runs(tally.runs) if tally.runs else None,
+        "runs": describe_runs(tally.runs, measured.counts["choices"]) if tally.runs else None,
         "messages": describe_messages(measured) if setup.model.protocol else None,
         "metrics": measured.metrics.summary(),
         "comparison": None,

@@ -9,6 +9,8 @@ from scipy import stats
 
 import mecnet
 from mecnet.report.contests import caption, differences_figure
+from mecnet.report.figures import sweeps
+from mecnet.report.phrases import sweep_verdict
 from mecnet.results.rows import metric_column, metric_in
 from tests.support import LONG, warned
 
@@ -260,3 +262,50 @@ def test_no_two_metrics_share_a_column():
     columns = [metric_column(name) + end for name in names for end in ("", "_low", "_high")]
     assert len(set(columns)) == len(columns)
     assert [name for name in map(metric_in, columns) if name] == names
+
+
+class Always:
+    def decide(self, task):
+        return True
+
+
+@pytest.mark.parametrize(("protocol", "ignored"), [(Local(), True), (Follower(), False)])
+def test_a_policy_that_a_protocol_never_asks_gets_a_warning(protocol, ignored):
+    scenario = mecnet.load(LINK, {"game.policy": None})
+    summary = mecnet.run(scenario, protocol=protocol, policy=Always()).summary
+    assert bool(warned(summary, "The policy Always had no effect")) == ignored
+    assert summary["runs"]["choices"] == (0 if ignored else 4)
+    assert not warned(mecnet.run(scenario, protocol=protocol).summary, "had no effect")
+    for over, policy in (({"game.policy": ["never", "always"]}, None), ({"seed": [1]}, "never")):
+        swept = mecnet.sweep(scenario, over, protocol=protocol, policy=policy, jobs=1).summary
+        assert bool(warned(swept, "choice of a policy had no effect")) == ignored
+        assert "formula" not in sweep_verdict(swept)
+
+
+class Picky:
+    def task(self, task):
+        if task.number % 2:
+            yield task.run(task.station)
+
+
+def test_the_figure_says_who_drops_tasks_and_repeats_no_panel():
+    def drawn(protocol, **changes):
+        compared = mecnet.compare(LINK, protocol=protocol, against=[], overrides=changes, jobs=1)
+        panels = differences_figure(compared.summary).axes
+        return panels[0].get_title("left"), panels[0].get_yticklabels()[0].get_text()
+
+    assert drawn(Picky()) == ("Delay (s), without drops", "Picky (drops 50.0%)")
+    priced = {"game.pricing": "fixed", "programs.job.price": 1e-10}
+    assert drawn(Follower(), **priced) == ("Device cost (s)", "Follower")
+
+
+def test_a_sweep_draws_an_interval_with_no_upper_end_as_an_arrow_and_the_predicted_energy():
+    changes = VARIED | STREAM | {"arrivals.rounds": None, "station.idle_power": 10, "station.busy_power": 50}
+    swept = mecnet.sweep(LINK, {"seed": [1, 2]}, overrides=changes, engine="simpy", jobs=1)
+    table = swept.table.assign(delay_p95_low=1.0, delay_p95_high=[np.nan, 50.0], dropped=0.0)
+    drawn = sweeps.Sweep({**swept.summary, "own_code": ["Mine"]}, table)
+    panels = {axes.get_ylabel(): axes for axes in sweeps.outcomes(drawn).axes}
+    (arrow,) = panels["End to end,\np95 (s)"].texts
+    assert arrow.xyann == pytest.approx((1, 1)) and "Dropped" not in panels
+    predicted = sweeps.station_energy(drawn).axes[0].lines[0].get_ydata()
+    assert list(predicted) == table.predicted_station_energy.tolist()

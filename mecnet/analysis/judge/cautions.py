@@ -197,9 +197,20 @@ def _full_mailboxes(measured: Measurements) -> Iterator[str]:
         yield f"Full mailboxes discarded {count:,} unread messages, the oldest first."
 
 
+def unasked(policy: str) -> str:
+    """Words the warning that a protocol's tasks never asked this policy."""
+    return f"{policy} had no effect, since the protocol's task never called task.choose()."
+
+
+def _unasked_policy(measured: Measurements) -> Iterator[str]:
+    if measured.tally.runs and measured.setup.policy is not None and not measured.counts["choices"]:
+        yield unasked(f"The policy {type(measured.setup.policy).__name__}")
+
+
 def cautions(measured: Measurements, predictions: Predictions, means: Means) -> list[str]:
     """Returns every warning but those of overload, of a run that did not settle, and of profit."""
     return [
+        *_unasked_policy(measured),
         *_sample_sizes(measured, means),
         *_all_local(measured),
         *_radio(measured),

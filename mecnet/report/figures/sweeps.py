@@ -23,6 +23,7 @@ from mecnet.results.rows import error_column, metric_in
 
 MOST_CURVES = 6
 _MOST_PROGRAMS, _MOST_METRICS = 3, 6
+_WHISKERS: dict[str, Any] = {"elinewidth": 0.7, "capsize": 1.5, "lw": 0.9}
 
 
 def _percent(value: float, _: object) -> str:
@@ -183,7 +184,13 @@ class Sweep:
             axes.plot(
                 x, rows[predicted], **{"color": look["color"], "linestyle": ":", "linewidth": 1} | apart
             )
-        axes.errorbar(x, mean, reach, elinewidth=0.7, capsize=1.5, lw=0.9, **look | changes)
+        # An interval with no upper end gets an arrow, as long as its lower side.
+        endless = np.isnan(reach[1]) & ~np.isnan(reach[0])
+        axes.errorbar(x, mean, np.where(endless, np.nan, reach), **_WHISKERS | look | changes)
+        for at, middle, side in np.array([x, mean, reach[0]], float).T[endless]:
+            arrow = {"arrowstyle": "->", "color": look["color"], "linewidth": 0.7, "shrinkA": 0, "shrinkB": 0}
+            axes.annotate("", (at, middle + side), (at, middle - side), arrowprops=arrow)
+            axes.update_datalim([(at, middle + side), (at, middle - side)])
 
     def finish(
         self, figure: Figure, axes: Axes, prediction: str | None, alone: str = "measured, 95%"
@@ -262,7 +269,7 @@ def transient_errors(sweep: Sweep) -> Figure | None:
 
 
 def _stacked(
-    sweep: Sweep, rows: pd.DataFrame, measures: list[tuple[str, str | None, str]]
+    sweep: Sweep, rows: pd.DataFrame, measures: list[tuple[str, str | None, str]], theory: str = "planned"
 ) -> tuple[Figure, list[Axes]]:
     """A panel for each measured column, with its predicted column and its label."""
     figure, panels = style.panels(len(measures), 1.2 + 1.35 * len(measures))
@@ -271,7 +278,7 @@ def _stacked(
         axes.axhline(0, linewidth=0)  # So that the axis takes in 0.
         axes.set_ylabel(label)
     figure.align_ylabels()
-    return sweep.finish(figure, panels[-1], measures[0][1] and "planned"), panels
+    return sweep.finish(figure, panels[-1], measures[0][1] and theory), panels
 
 
 def prices(sweep: Sweep) -> Figure | None:
@@ -298,8 +305,9 @@ def profits(sweep: Sweep) -> Figure | None:
 
 
 def station_energy(sweep: Sweep) -> Figure | None:
-    measures: list[tuple[str, str | None, str]] = [("station_energy", None, "Stations' energy (J)")]
-    return _stacked(sweep, sweep.points, measures)[0] if sweep.has("station_energy") else None
+    predicted = "predicted_station_energy" if sweep.has("predicted_station_energy") else None
+    measures = [("station_energy", predicted, "Stations' energy (J)")]
+    return _stacked(sweep, sweep.points, measures, "predicted")[0] if sweep.has("station_energy") else None
 
 
 def outcomes(sweep: Sweep) -> Figure | None:
@@ -315,8 +323,8 @@ def outcomes(sweep: Sweep) -> Figure | None:
         "dropped": "Dropped",
         "energy": phrases.marked(sweep.summary, "energy", "Energy per task (J)").replace(" [", "\n["),
     }
-    if sweep.has("dropped") and not (sweep.has("missed_deadlines") or rows["dropped"].any()):
-        del labels["dropped"]  # A protocol could have dropped tasks, and did not.
+    if sweep.has("dropped") and not rows["dropped"].any():
+        del labels["dropped"]
     shown = [column for column in labels if column == "delay" or sweep.has(column)]
     figure, panels = _stacked(sweep, rows, [(column, None, labels[column]) for column in shown])
     panels[0].set_title(short(program, 40), loc="left", pad=2)
