@@ -171,6 +171,8 @@ def _replications(role: str, subject: object, source: ScenarioSource) -> Iterato
             if role == "protocol":
                 log.deeds.append((setup.scenario.duration, f"had sent {journal.counts['messages']} messages"))
                 log.fault = _cannot_return(vars(journal.protocol)["_subject"])
+                for line in journal.unawaited:
+                    log.fault = f"{line}: the task returns without waiting for this run; is a 'yield' missing"
         yield log
 
 

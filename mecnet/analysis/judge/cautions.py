@@ -192,6 +192,14 @@ def _idle_events(measured: Measurements) -> Iterator[str]:
         yield f"Events that price a program that is not cached change nothing: {some(idle)}."
 
 
+def _forgotten_yields(measured: Measurements) -> Iterator[str]:
+    for line, count in sorted(measured.unawaited.items()):
+        yield (
+            f"Tasks that started a run at {line}, and returned at once, were dropped ({count:,} in all); "
+            "is a 'yield' missing?"
+        )
+
+
 def _full_mailboxes(measured: Measurements) -> Iterator[str]:
     if count := measured.counts["messages_overflowed"]:
         yield f"Full mailboxes discarded {count:,} unread messages, the oldest first."
@@ -218,4 +226,5 @@ def cautions(measured: Measurements, predictions: Predictions, means: Means) -> 
         *_scope(measured, predictions),
         *_idle_events(measured),
         *_full_mailboxes(measured),
+        *_forgotten_yields(measured),
     ]

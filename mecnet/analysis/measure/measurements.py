@@ -39,6 +39,7 @@ class Measurements:
         self.journal: Journal | None = None
         self.example: Records | None = None
         self.counts: Counter[str] = Counter()
+        self.unawaited: Counter[str] = Counter()
         self.acquisitions = self.message_bits = self.message_energy = 0.0
         self._starts = (math.inf, -math.inf)
 
@@ -91,6 +92,7 @@ class Measurements:
     def _note(self, journal: Journal) -> None:
         self.acquisitions += math.fsum(journal.acquisitions)
         self.counts += journal.counts
+        self.unawaited += journal.unawaited
         self.message_bits += journal.message_bits
         self.message_energy += journal.message_energy
         self.journal = self.journal or journal
