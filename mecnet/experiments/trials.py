@@ -68,7 +68,8 @@ def run_trial(job: Job, by_replication: bool = False) -> EntrantRun:
         "split": share_interval(tally.sample(tally.whole, "split")),
         "profit": summary["profit"],
         "missed_deadlines": devices["missed_deadlines"],
-        "dropped": tally.share("dropped"),
+        # A summary has none where nothing can drop a task, so there is no unseen burst to allow for.
+        "dropped": devices["dropped"] or (devices["delay"] and {"mean": 0.0, "low": 0.0, "high": 0.0}),
         "energy": devices["energy"],
         "station_energy": summary["station_energy"],
     }

@@ -309,3 +309,10 @@ def test_a_sweep_draws_an_interval_with_no_upper_end_as_an_arrow_and_the_predict
     assert arrow.xyann == pytest.approx((1, 1)) and "Dropped" not in panels
     predicted = sweeps.station_energy(drawn).axes[0].lines[0].get_ydata()
     assert list(predicted) == table.predicted_station_energy.tolist()
+
+
+def test_an_entrant_that_cannot_drop_a_task_drops_exactly_none():
+    compared = mecnet.compare(LINK, protocol={"picky": Picky(), "mine": Local()}, against=["never"], jobs=1)
+    assert compared.table.dropped_high["never"] == 0 < compared.table.dropped_high["mine"]
+    assert compared.differences.loc["never", "always", "dropped"].tolist() == [0, 0, 0]
+    assert compared.differences.loc["picky", "always", "dropped"].difference == 0.5
