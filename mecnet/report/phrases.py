@@ -209,8 +209,6 @@ def _methods(summary: Summary) -> Iterator[str]:
         yield f"Totals include the warm-up of {seconds(summary['warmup'])}; shares and means leave it out"
     if summary["tasks"]["dropped"]:
         yield "Delays are over the tasks that finished; a dropped task counts as a missed deadline"
-    if summary["protocol_name"] and summary["throughput"] and not summary["utilisation"]:
-        yield "Utilisation is unknown, since the cycles that your rule gave to dropped tasks are not recorded"
     if summary["counted"] == "ends":
         yield "Offloaded tasks count if they end between warm-up and duration, so the run's end adds no bias"
     devices = summary["devices"]

@@ -38,16 +38,6 @@ class Place(TypedDict):
     programs: list[ProgramResult]
 
 
-def hides_cycles(measured: Measurements) -> bool:
-    """Whether a user's rule gave unknown cycles to a round's tasks that were then dropped.
-
-    A stream has its CPUs' busy time, and a protocol's runs say what they used.
-    """
-    model, tally = measured.setup.model, measured.tally
-    ruled = model.protocol and model.protocol.share_cpu and not tally.runs
-    return bool(ruled and model.arrivals.rounds and tally.total(tally.whole, "dropped"))
-
-
 def describe_place(
     measured: Measurements, judgement: Judgement, write: ProgramWriter, station: int | None
 ) -> Place:
@@ -55,7 +45,7 @@ def describe_place(
     tally, group = measured.tally, measured.tally.station(station)
     statuses = (tally.sums.statuses.sum(axis=0) if station is None else tally.sums.statuses[station]).tolist()
     predictions, energy = judgement.predictions, judgement.energy
-    powered = measured.setup.scenario.layout.power is not None and not hides_cycles(measured)
+    powered = measured.setup.scenario.layout.power is not None
     where = slice(None) if station is None else slice(station, station + 1)
     sent, blocking = predictions.sent[where].sum(axis=1), predictions.blocking[where]
     model = measured.setup.model
@@ -71,9 +61,7 @@ def describe_place(
             "cloud": statuses[CLOUD],
             "split": statuses[SPLIT],
         },
-        "utilisation": None
-        if hides_cycles(measured)
-        else interval(tally.sample(group, "utilisation"), most=1.0),
+        "utilisation": interval(tally.sample(group, "utilisation"), most=1.0),
         "station_energy": interval(tally.sample(group, "station_energy")) if powered else None,
         "predicted_station_energy": number(energy.joules[where].sum()) if energy and powered else None,
         "throughput": interval(tally.sample(group, "throughput")),

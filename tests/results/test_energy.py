@@ -70,6 +70,34 @@ def test_a_replication_takes_in_its_warm_up(tmp_path, engine, keys):
     assert joules(scenario, keys | {"arrivals.warmup": 2.5}, engine) == pytest.approx(10 * 12 + 40 * 4)
 
 
+class Shares:
+    def __init__(self, total):
+        self.total = total
+
+    def share_cpu(self, jobs, cpu):
+        return [self.total / len(jobs)] * len(jobs)
+
+
+class RacingShares(Race, Shares):
+    pass
+
+
+@pytest.mark.parametrize(
+    ("protocol", "keys", "length", "busy"),
+    [
+        (Shares(1), {"station.speedup": [1, 0.5]}, 4.5, 4),
+        (Shares(0.5), {"station.speedup": [1, 0.5]}, 8.5, 4),
+        (Shares(0.5), {"programs.job.deadline": 1.25, "programs.job.drop": True}, 1.25, 0.375),
+        (RacingShares(0.5), {"station.speedup": [1, 0.5]}, 1, 0.25),
+    ],
+)
+def test_a_round_draws_for_as_long_as_a_users_rule_keeps_the_cpu_busy(protocol, keys, length, busy):
+    summary = run(rounds(2), POWER | keys | {"run.replications": 2}, "simpy", protocol=protocol).summary
+    for place in (summary, *summary["stations"]):
+        assert place["station_energy"]["mean"] == pytest.approx(10 * length + 40 * busy)
+        assert place["utilisation"]["mean"] == pytest.approx(busy / length)
+
+
 def test_a_station_that_is_down_draws_nothing(tmp_path, engine):
     events = [{"at": 1.5, "set": {"station.up": False}}, {"at": 6, "set": {"station.up": True}}]
     scenario = replay(tmp_path, [0, 1, 8], [2, 1, 1], events=events)

@@ -136,7 +136,7 @@ def test_a_program_that_a_protocol_installs_in_rounds_is_paid_for_once():
     assert summary["profit"]["mean"] == pytest.approx(summary["revenue"] - 3.2)
 
 
-def test_utilisation_is_unknown_if_a_rule_shares_the_cpu_among_tasks_that_are_dropped(capsys):
+def test_utilisation_counts_what_a_rule_gave_to_tasks_that_are_dropped():
     class Slow:
         def share_cpu(self, jobs, cpu):
             return [0.25] * len(jobs)
@@ -146,8 +146,7 @@ def test_utilisation_is_unknown_if_a_rule_shares_the_cpu_among_tasks_that_are_dr
         1 / 4.5
     )
     summary = play(Slow(), keys | {"programs.job.deadline": 3}).summary
-    show_summary(summary)
-    assert summary["utilisation"] is None and "Utilisation is unknown" in capsys.readouterr().out
+    assert summary["utilisation"]["mean"] == pytest.approx(0.25 * 2.5 / 3)
 
 
 def test_a_protocol_that_repeats_a_policy_is_measured_as_that_policy():

@@ -11,10 +11,9 @@ from mecnet.speedup import Speedup
 
 
 def _loses_cycles(setup: Setup) -> bool:
-    """Whether a round's CPU can be busy for longer than its work needs, by a rule that is known."""
+    """Whether a round's CPU can be busy for longer than its work needs."""
     model = setup.model
-    ruled = model.protocol and model.protocol.share_cpu
-    return bool(model.arrivals.rounds and model.speedup and model.speedup.falls and not ruled)
+    return bool(model.arrivals.rounds and model.speedup and model.speedup.falls)
 
 
 def with_lost_cycles(setup: Setup, runs: Runs) -> Runs:

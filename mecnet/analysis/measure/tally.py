@@ -18,7 +18,7 @@ from mecnet.analysis.measure.blocks import ORDINARY, add_block, hand_on
 from mecnet.analysis.measure.bursts import bursts_of
 from mecnet.analysis.measure.cycles import cycles_given, with_lost_cycles
 from mecnet.analysis.measure.ends import Ends, SharedStages
-from mecnet.analysis.measure.energy import energy_terms, stream_energy
+from mecnet.analysis.measure.energy import PER_CYCLE, energy_terms, stream_energy
 from mecnet.analysis.measure.estimates import (
     FEWEST_TASKS,
     Estimate,
@@ -167,12 +167,24 @@ class Tally:
         ) < stop:
             self.histograms.grow()
 
+    def _count_busy_time(self, journal: Journal) -> None:
+        """Under a user's rule, the tasks of a round do not show how busy they kept a CPU. The CPU knows."""
+        counted = [self._other(self.station(n), "utilisation")[u.X] for n in range(self.stations)]
+        more = self._terms.cycles * journal.busy - counted
+        joules = self._terms.station_energy[PER_CYCLE]
+        for ratio, added in ("utilisation", more), ("station_energy", joules * more[: len(joules)]):
+            for station, amount in enumerate(added):
+                for group in self.station(station), self.whole:
+                    self._other(group, ratio)[u.X] += amount
+
     def end_replication(self, journal: Journal) -> None:
         if self._rounds:
             costs = [*journal.acquisitions, math.fsum(journal.acquisitions)]
             for group, cost in enumerate(costs if self._setup.model.protocol else (), self.station(0)):
                 profit = self._other(group, "profit")
                 profit[u.X] -= cost * profit[u.N]
+            if (protocol := self._setup.model.protocol) and protocol.share_cpu:
+                self._count_busy_time(journal)
             self.profits.append(float(self._other(self.whole, "profit")[u.X]))
             running, self._noted = [*self._noted, self._other.totals()], []
             self._totals += [(totals, totals) for totals in np.diff(running, axis=0, prepend=0)]
