@@ -162,6 +162,7 @@ def test_tasks_without_work_or_time_are_replayed_but_not_judged():
         ("start (ms),finish,work (Mcycles)", "{t}000,{e}000,4000", {}),
         ("timestamp,latency_ms,cycles", "2024-05-01 10:{t:02}:00,2000,4e9", {}),
         ("time (ms),duration,workload", "{t}000,2000,4e9", {}),
+        ("timestamp,latency,workload", "17771428{t:02}000,2000,4e9", {}),
         ("end,duration,workload", "{e},2,4e9", {}),
         ("a,b,c", "{t},{e},2", {"arrivals.columns": {"time": "a", "end": 2, "workload": "c"}, SCALE: 2e9}),
         ("arrival_time,queued_ts,last_token_ts,output_toks", "17771428{t:02},{t},{e},4000", {SCALE: 1e6}),

@@ -131,6 +131,8 @@ def _read_seconds(table: TextTable, name: str) -> Times:
     if parts.units == [""]:
         _reject_placeholders(table, name, parts.values)
         parts = replace(parts, units=[_unstated_unit(table, name, parts)])
+        # Ends and durations without a unit take this column's, as they do if its header gives it.
+        table.columns[name] = replace(table.columns[name], unit=parts.units[0])
     given = to_si(table, name, parts, signed=True)
     _reject_placeholders(table, name, given)
     table.refuse(abs(given) > limits.SECONDS, name, "{} is too large for a time; check its unit")
