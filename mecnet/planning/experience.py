@@ -45,6 +45,11 @@ class Experience:
     worth: Floats
     """By independent batch and station: the revenue, plus the time that its customers expected and did not
     spend. They would have paid that too, so beliefs that are slightly off do not flatter or wrong a price."""
+    paid: Floats
+    """By station, the share of the cycles sent to it that were paid for."""
+    revenue_error: float = 0.0
+    delay_error: float = 0.0
+    """The standard errors of all the revenue and of all the delay, as shares of them."""
     piloted: tuple[Piloted, ...] = ()
 
     def congestion(self, speed: Floats) -> Floats:
@@ -90,5 +95,6 @@ class TransientRounds:
             stretch=stretch,
             asked=float(cycles.sum()),
             revenue=revenue,
+            paid=np.ones(len(plans)),
             worth=(revenue + spared).sum(axis=1)[None],
         )

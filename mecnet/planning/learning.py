@@ -90,6 +90,9 @@ class Learned:
     routing: Routing | None
     met: Experience
     error: float
+    crowding_out: Floats | float = 0.0
+    """By station, the share of a further cycle's payment that it loses again, as more tasks are then dropped
+    or refused. Only `Learner.probed` measures it."""
 
     @property
     def prices(self) -> Floats:
@@ -291,7 +294,7 @@ class Learner:
         return self._settled(self._with_backlog(near.fit, asked), plans, None, False, witness, aim, passes)
 
     def probed(self, learned: Learned, witness: Witness) -> Learned:
-        """Measures how each place's congestion n grows with its load x, by holding some tasks back.
+        """Measures how each place's congestion n and losses grow with its load x, by holding tasks back.
 
         The slope at the full load is taken from the curve n = a·x/(1 - b·x) through the two points, which is
         exact both for a Poisson stream on one shared core and for tasks that start together.
@@ -304,4 +307,5 @@ class Learner:
         crowd, thinner = learned.met.congestion(speed), less.congestion(speed)
         slope = 1 + (kept * ratio(crowd, thinner, np.inf) - 1) / (1 - kept)
         elasticity = np.where(crowd > 1e-9, slope.clip(*_ELASTICITIES), fit.elasticity)
-        return replace(learned, fit=replace(fit, elasticity=elasticity))
+        crowding_out = (ratio(less.paid, learned.met.paid, 1.0) - 1) / (1 - kept)
+        return replace(learned, fit=replace(fit, elasticity=elasticity), crowding_out=crowding_out.clip(0))

@@ -15,6 +15,7 @@ from mecnet.game.market import Market, Plan
 from mecnet.game.network.competition import CompetitionEnd, compete
 from mecnet.game.network.routing import Routing
 from mecnet.game.network.solve import horizon, judged
+from mecnet.game.numeric import ratio
 from mecnet.game.pricing.plans import irregularity
 from mecnet.game.theory.formulas import belief_named
 from mecnet.game.theory.schedulers import scheduler_named
@@ -38,8 +39,28 @@ _BUDGET = 120
 _FIRST, _TRIAL, _FINAL = (5e-3, 20), (5e-3, 6), (5e-3, 10)
 # Competing stations answer one another in the model, which is then measured anew: so often on each pilot.
 _REFITS, _SWEEPS = (6, 2), 5
-# A planned profit whose 95% interval is wider than this share of the revenue carries a warning.
+# A revenue or a delay whose 95% interval is wider than this share of it carries a warning.
 _VAGUE = 0.05
+
+
+def _doubts(met: Experience) -> list[str]:
+    """Returns warnings of what the pilot run has left uncertain."""
+    errors = {
+        "The planned profit is known only to ±{:.0%} of the revenue": met.revenue_error,
+        "The delay that devices expect is known only to ±{:.0%}": met.delay_error,
+    }
+    return [
+        f"{words.format(2 * error)}, since the pilot's replications or rounds differ widely."
+        for words, error in errors.items()
+        if 2 * error > _VAGUE
+    ]
+
+
+def _crowding_cost(learned: Learned) -> Floats:
+    """Returns a column of the payments that a further cycle crowds out at each place."""
+    cycles = learned.met.cycles[:-1]
+    mean = ratio((np.nan_to_num(learned.prices) * cycles).sum(axis=1), cycles.sum(axis=1), 0.0)
+    return np.append(learned.crowding_out * mean, 0.0)[:, None]
 
 
 class _Counted:
@@ -159,11 +180,16 @@ class _Driver:
         rules = rules_of(scenario.with_key("game.belief", self._starts[0]))
         players, span, turns = players_of(scenario, learned.fit.game), horizon(self._markets[0]), 0
 
-        def answers(sweeps: int) -> CompetitionEnd:
-            game = learned.fit.applied(coarse)
-            return compete(
-                game, learner.offer(learned.plans).price, players, replace(rules, sweeps=sweeps), span
-            )
+        costs: list[Floats] = []
+
+        def answers(sweeps: int, cost: Floats) -> CompetitionEnd:
+            # The payments that a cycle crowds out are a cost to the station. The model's stations set the
+            # margin above that cost, and devices pay both.
+            game, price = learned.fit.applied(coarse), learner.offer(learned.plans).price
+            cost, network = np.minimum(cost, price), game.network
+            game = replace(game, network=replace(network, transfer=network.transfer + network.by_entry(cost)))
+            end = compete(game, price - cost, players, replace(rules, sweeps=sweeps), span)
+            return end._replace(price=end.price + cost)
 
         for witness, refits in zip((short, self._witness(scenario, long=True)), _REFITS, strict=True):
             learned = learned if witness is short else learner.again(learned, witness, *_FINAL)
@@ -172,11 +198,13 @@ class _Driver:
                     learner.probed(learned, witness),
                     learner.built(learned.fit.cells, COARSE_CLASSES),
                 )
-                standing, profit = answers(0), net_worth(learner, learned).mean(axis=0)
+                costs.append(_crowding_cost(learned))
+                standing, profit = answers(0, costs[-1]), net_worth(learner, learned).mean(axis=0)
                 content = np.all(standing.gain[:-1] <= rules.tolerance / 4 * np.abs(profit))
                 if content or refit == refits or (witness is short and self._spent()):
                     break
-                answered = answers(_SWEEPS)
+                # Losses swing with the load, so answers to the latest alone would overshoot.
+                answered = answers(_SWEEPS, np.mean(costs, axis=0))
                 prices, turns = answered.price[:-1], turns + answered.sweeps
                 learned = learner.at(np.where(np.isinf(prices), np.nan, prices), learned, witness, *_FINAL)
         return learned, standing._replace(sweeps=turns)
@@ -198,14 +226,7 @@ class _Driver:
 
     def _published(self, learned: Learned, standing: CompetitionEnd | None) -> Plans:
         scenario, met, warnings = self._scenario, learned.met, self._warnings(learned)
-        converged, revenue = not warnings, float(met.revenue.sum())
-        if (
-            revenue
-            and (vague := 2 * float(gain(met.worth.sum(axis=1), 0 * met.worth[:, 0])[1]) / revenue) > _VAGUE
-        ):
-            warnings.append(
-                f"The planned profit is known only to ±{vague:.0%} of the revenue, from the pilot run."
-            )
+        converged, doubts = not warnings, _doubts(met)
         routing = learned.routing if self._model.forwards else None
         plans = tuple(
             replace(
@@ -214,7 +235,7 @@ class _Driver:
                 gap=None,
                 converged=converged,
                 warnings=(
-                    *(() if routing else warnings),
+                    *(() if routing else warnings + doubts),
                     *(
                         ()
                         if self._fixed or not market.devices
@@ -232,6 +253,7 @@ class _Driver:
                 plans, routing = judged(
                     plans, routing, standing, rules_of(scenario).tolerance, scenario.layout.names
                 )
+            routing = replace(routing, warnings=(*routing.warnings, *doubts))
         steps = self._searching.calls + self._checking.calls
         return tuple(replace(plan, steps=steps) for plan in plans), routing
 

@@ -29,6 +29,10 @@ _TASKS, _MOST_REPLICATIONS, _LONGEST = 2_000_000, 2000, 1_000_000
 # for each task.
 _SHORT, _SLOW = 20, 8
 _FEWEST_REPLICATIONS, _BATCHES = 4, 16
+# A long pilot that is cut short keeps so many tasks for each device, so that its start and end weigh little.
+_FEWEST_EACH = 100
+# If its tasks wait for this share of its length, their queue may still be growing, and it is played whole.
+_UNSETTLED = 0.01
 # A stream's long pilot may end after this share of its tasks, once the standard errors of the revenue and of
 # each station's delay are within these shares.
 _EARLIEST, _REVENUE_ERROR, _DELAY_ERROR = 0.2, 0.004, 0.008
@@ -60,11 +64,22 @@ def asks_python(scenario: Scenario) -> bool:
     )
 
 
+def _stationary(scenario: Scenario) -> bool:
+    """Whether the start of a stream stands for the rest, as no file or installation gives it a course."""
+    model = Model(scenario)
+    return not (model.arrivals.traced or model.measured_link or model.installation or scenario.layout.moves)
+
+
+def _relative_error(batches: Floats, mean: float) -> float:
+    """Returns the standard error of the stations' total, by batch and station, as a share of `mean`."""
+    return float(batches.sum(axis=1).std(ddof=1)) / len(batches) ** 0.5 / mean if mean else 0.0
+
+
 def _cut_short(scenario: Scenario, longest: float) -> Scenario:
     """Returns a stream with about `longest` tasks at most. A trace also ends with its history."""
     end = scenario.duration
     if trace := scenario.trace:
-        rows = min(int(trace.time.searchsorted(scenario.history)), int(longest))
+        rows = int(min(int(trace.time.searchsorted(scenario.history)), longest))
         if rows == len(trace.time):
             return scenario
         columns = {field.name: getattr(trace, field.name) for field in fields(trace)}
@@ -109,6 +124,8 @@ class _Sums:
         """By each cell's uplink and downlink, and then by route: tasks, time spent and time alone."""
         self.counts = np.zeros((3, self.stations))
         """By station: tasks arisen, sent and paid for."""
+        self.unpaid = np.zeros((2, self.stations))
+        """By station: the cycles that were sent and not paid for, and all that were sent."""
         self.revenue, self.asked = np.zeros(self.stations * self.programs), 0.0
 
     def _stages(self, tasks: Records) -> Iterator[tuple[Ints, Floats, Floats]]:
@@ -133,7 +150,11 @@ class _Sums:
         where, paid = np.where(server == NOWHERE, records.station[sent], server), sent[status == EDGE]
         for total, rows in zip(self.counts, (records.station, where, records.server[paid]), strict=True):
             total += np.bincount(rows, minlength=places)[:stations]
-        self.asked += float(records.workload[sent].sum())
+        cycles = records.workload[sent]
+        self.asked += float(cycles.sum())
+        self.unpaid += [
+            totals(where, each, places)[:stations] for each in (cycles * (status != EDGE), cycles)
+        ]
 
         payer, payment = records.server[paid], records.price[paid] * records.workload[paid]
         self.revenue += totals(payer * self.programs + records.program[paid], payment, self.revenue.size)
@@ -182,13 +203,22 @@ class PilotRun:
         )
         opening = replace(scenario.with_key("controller", None), changes=())
         opening = opening.with_key("protocol.log", False)
+        self._whole = self._scenario = opening
+        self._duration, self._part = scenario.duration, 1.0
         if self._rounds:
             self._units = _BATCHES * math.ceil(self._tasks / len(scenario.layout.home) / _BATCHES)
-            self._scenario, self._part = opening, 1.0
-        else:
-            self._units = 0  # The first pilot finds out how many replications its tasks take.
-            self._scenario = _cut_short(opening, _LONGEST / smaller / (1 if long else _FEWEST_REPLICATIONS))
-            self._part = self._scenario.duration / scenario.duration if scenario.duration else 1.0
+            return
+        longest = max(
+            _LONGEST / smaller / (1 if long else _FEWEST_REPLICATIONS),
+            _FEWEST_EACH * len(scenario.layout.home) / (1 if long else _SHORT),
+        )
+        self._whole = _cut_short(opening, math.inf if long else longest)
+        self._choose(_cut_short(opening, longest) if _stationary(opening) else self._whole)
+
+    def _choose(self, stream: Scenario) -> None:
+        """Plays this stream from now on. The next pilot finds out how many replications its tasks take."""
+        self._scenario, self._units = stream, 0
+        self._part = stream.duration / self._duration if self._duration else 1.0
 
     def _played(self, sums: _Sums, traffic: type[Traffic]) -> Floats:
         """Plays every unit. Returns the payments and the time spared in one, by batch and station."""
@@ -221,7 +251,12 @@ class PilotRun:
         units, cells = self._units * self._part, 2 * sums.stations
         tasks, cycles, delay = sums.served.reshape(3, -1, sums.programs)
         transfers, spent, alone = sums.carried
+        length, waited = self._scenario.duration, delay.sum() + spent.sum()
+        if length < self._whole.duration and waited > _UNSETTLED * length * tasks.sum():
+            self._choose(self._whole)
+            return self(plans, routing, thinned=thinned)
         links = _route_stretches(sums.routes, spent[cells:], alone[cells:], transfers[cells:])
+        delay_error = _relative_error(spared, (delay[:-1].sum() + spent.sum()) / units)
         # Tasks of the warm-up paid too, and are taken to have been spared as much as the others.
         spared *= ratio(sums.counts[2], tasks[:-1].sum(axis=1), 0.0)
         workloads = ratio(cycles, tasks, np.nan)
@@ -234,6 +269,9 @@ class PilotRun:
             asked=sums.asked / max(sums.counts[0].sum(), 1),
             revenue=sums.revenue.reshape(sums.stations, -1) / units,
             worth=takings + spared,
+            paid=1 - ratio(sums.unpaid[0], sums.unpaid[1], 0.0),
+            revenue_error=_relative_error(takings, takings.sum(axis=1).mean()),
+            delay_error=delay_error,
             piloted=tuple(
                 Piloted(arisen, sent, paid, workload)
                 for (arisen, sent, paid), workload in zip(
