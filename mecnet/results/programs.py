@@ -8,7 +8,7 @@ from typing_extensions import ReadOnly, TypedDict
 from mecnet.analysis.measure.estimates import FEWEST_TASKS, Estimate, error_of, number, share_interval
 from mecnet.analysis.measure.means import Means, per_task
 from mecnet.analysis.measure.measurements import Measurements
-from mecnet.analysis.predict.labels import some_uncovered
+from mecnet.analysis.predict.labels import some_uncovered, under_own_code
 from mecnet.analysis.predict.predicted import Predictions
 from mecnet.arrays import Floats
 from mecnet.control.cold_starts import predict_hits
@@ -103,7 +103,8 @@ class ProgramWriter:
             unknown = np.full(self._tally.programs, np.nan)
             self._hits = np.array([unknown if one.shares is None else one.shares for one in hits])
             shares = self._hits[predictions.tasks.any(axis=1)]
-            self.labels["hits"] = _label_of_hits(weakest([one.label for one in hits]), shares, measured)
+            label = _label_of_hits(weakest([one.label for one in hits]), shares, measured)
+            self.labels = under_own_code(self._setup.model, {"hits": label})
         poolings = (False, True) if self._tally.stations > 1 else (False,)
         self._quantiles = np.hstack([self._tally.quantiles(_LEVELS, pooled) for pooled in poolings])
         self._shared_rounds = model.arrivals.rounds and model.cpu.processor_sharing and not model.protocol

@@ -334,3 +334,10 @@ def test_no_label_anywhere_is_certain_under_a_users_code(code, keys):
         return re.findall(r'"status": "(?:exact|bound)"', json.dumps(summary))
 
     assert certain() and not certain(**code)
+
+
+def test_a_caches_hits_are_not_exact_under_a_protocol():
+    keys = STREAM | {"controller": {"kind": "lru", "on_miss": True}, "station.storage": 1}
+    keys |= {"game.pricing": "none", "programs.job.price": None}
+    statuses = [play(one, keys).summary["predictions"]["hits"]["status"] for one in (None, Sends())]
+    assert statuses == ["exact", "approximation"]
