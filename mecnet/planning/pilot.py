@@ -36,6 +36,8 @@ _UNSETTLED = 0.01
 # A stream's long pilot may end after this share of its tasks, once the standard errors of the revenue and of
 # each station's delay are within these shares.
 _EARLIEST, _REVENUE_ERROR, _DELAY_ERROR = 0.2, 0.004, 0.008
+# A short pilot learns only from the tasks that are sent. Below this share it grows, by at most this factor.
+_LEAST_SENT, _GROWTH = 0.15, 10
 # A route that carried fewer tasks takes its stretch from the routes that share its links.
 _FEWEST_TRANSFERS = 10
 
@@ -126,7 +128,7 @@ class _Sums:
         """By station: tasks arisen, sent and paid for."""
         self.unpaid = np.zeros((2, self.stations))
         """By station: the cycles that were sent and not paid for, and all that were sent."""
-        self.revenue, self.asked = np.zeros(self.stations * self.programs), 0.0
+        self.revenue, self.asked, self.sent = np.zeros(self.stations * self.programs), 0.0, 0
 
     def _stages(self, tasks: Records) -> Iterator[tuple[Ints, Floats, Floats]]:
         """Yields each stage that sharing can stretch: the tasks' links, their times, and those alone."""
@@ -151,7 +153,7 @@ class _Sums:
         for total, rows in zip(self.counts, (records.station, where, records.server[paid]), strict=True):
             total += np.bincount(rows, minlength=places)[:stations]
         cycles = records.workload[sent]
-        self.asked += float(cycles.sum())
+        self.asked, self.sent = self.asked + float(cycles.sum()), self.sent + sent.size
         self.unpaid += [
             totals(where, each, places)[:stations] for each in (cycles * (status != EDGE), cycles)
         ]
@@ -194,6 +196,7 @@ class PilotRun:
         self._engine = "simpy" if unsupported("fast", scenario, own_policy=False, paced=False) else "fast"
         smaller = _SLOW if self._engine == "simpy" or asks_python(scenario) else 1
         self._tasks = _TASKS / smaller / (1 if long else _SHORT)
+        self._may_grow = not long
         self._most = _MOST_REPLICATIONS // (1 if long else _SHORT)
         model = Model(scenario)
         # Competing stations need the slope of congestion too, which takes the whole pilot.
@@ -206,7 +209,7 @@ class PilotRun:
         self._whole = self._scenario = opening
         self._duration, self._part = scenario.duration, 1.0
         if self._rounds:
-            self._units = _BATCHES * math.ceil(self._tasks / len(scenario.layout.home) / _BATCHES)
+            self._choose(opening)
             return
         longest = max(
             _LONGEST / smaller / (1 if long else _FEWEST_REPLICATIONS),
@@ -215,10 +218,11 @@ class PilotRun:
         self._whole = _cut_short(opening, math.inf if long else longest)
         self._choose(_cut_short(opening, longest) if _stationary(opening) else self._whole)
 
-    def _choose(self, stream: Scenario) -> None:
-        """Plays this stream from now on. The next pilot finds out how many replications its tasks take."""
-        self._scenario, self._units = stream, 0
-        self._part = stream.duration / self._duration if self._duration else 1.0
+    def _choose(self, scenario: Scenario) -> None:
+        """Plays this from now on. In a stream, the next pilot finds how many replications its tasks take."""
+        rounds = _BATCHES * math.ceil(self._tasks / len(scenario.layout.home) / _BATCHES)
+        self._scenario, self._units = scenario, rounds if self._rounds else 0
+        self._part = scenario.duration / self._duration if self._duration else 1.0
 
     def _played(self, sums: _Sums, traffic: type[Traffic]) -> Floats:
         """Plays every unit. Returns the payments and the time spared in one, by batch and station."""
@@ -251,6 +255,11 @@ class PilotRun:
         units, cells = self._units * self._part, 2 * sums.stations
         tasks, cycles, delay = sums.served.reshape(3, -1, sums.programs)
         transfers, spent, alone = sums.carried
+        grows, self._may_grow = self._may_grow and 0 < sums.sent < _LEAST_SENT * sums.counts[0].sum(), False
+        if grows:
+            self._tasks *= min(_LEAST_SENT * sums.counts[0].sum() / sums.sent, _GROWTH)
+            self._choose(self._scenario)
+            return self(plans, routing, thinned=thinned)
         length, waited = self._scenario.duration, delay.sum() + spent.sum()
         if length < self._whole.duration and waited > _UNSETTLED * length * tasks.sum():
             self._choose(self._whole)

@@ -90,3 +90,10 @@ def test_a_competing_station_that_drops_tasks_gains_nothing_by_another_price(mon
     for factor in (0.85, 1.15):
         other = plan_under(setup.scenario, setup.markets, "measured", [own.price * factor, rival.price])
         assert other.plans[0].profit < own.profit
+
+
+def test_the_search_sees_a_gain_where_few_tasks_are_sent(monkeypatch):
+    """Here 2% of the tasks are sent. Expected-m's prices earn 18.35 ± 0.1, and `transient`'s plan 18.6."""
+    monkeypatch.setattr(pilot, "_TASKS", 2_000_000)
+    slow = {"sweep": None, "station.cpu": "50 MHz", "game.belief": "measured"}
+    assert make_setup(mecnet.load("study-beliefs", slow)).plans[0].profit > 18.6
