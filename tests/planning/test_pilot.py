@@ -97,3 +97,9 @@ def test_the_search_sees_a_gain_where_few_tasks_are_sent(monkeypatch):
     monkeypatch.setattr(pilot, "_TASKS", 2_000_000)
     slow = {"sweep": None, "station.cpu": "50 MHz", "game.belief": "measured"}
     assert make_setup(mecnet.load("study-beliefs", slow)).plans[0].profit > 18.6
+
+
+def test_a_profit_that_rests_on_a_pilot_is_never_called_exact():
+    events = {"events": [{"at": 10, "set": {"arrivals.rate": 0.5}}], "arrivals.duration": 20}
+    label = mecnet.run(mecnet.load(EAGER, events), engine="fast").summary["profit_labels"]["profit"]
+    assert label["status"] == "approximation" and "pilot run" in label["reason"]

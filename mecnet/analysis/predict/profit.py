@@ -115,8 +115,9 @@ def profit_labels(setup: Setup, phases: Sequence[Forecast]) -> dict[str, Label]:
         "paid": (Stage.DOWNLINK, {"refusals are those of the steady state": model.admission}),
     }  # fmt: skip
     labels, reason = {}, (unseen := model.protocol.effect if model.protocol else None)
-    if piloted(setup) and not (model.events or model.control):
-        reason = "it is what a pilot run measured on other tasks"
+    if piloted(setup) and not model.control:
+        part = "its opening phase" if model.events else "it"
+        reason = f"{part} is what a pilot run measured on other tasks"
     for factor, (stage, reasons) in steps.items():
         reason = reason or model.why_not(Assumption.PLAN, apart, until=stage)
         reason = reason or next((reason for reason, holds in reasons.items() if holds), None)
