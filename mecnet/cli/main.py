@@ -130,7 +130,7 @@ def solve(scenario: Source = DEFAULT, sets: Sets = None, as_json: AsJson = False
     loaded = load(scenario, sets)
     terminal.show_readings(loaded.readings)
 
-    from mecnet.planning.stations import make_setup
+    from mecnet.opening.stations import make_setup
     from mecnet.results.plans import describe_plans
 
     with terminal.progress_bar() as progress:

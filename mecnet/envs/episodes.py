@@ -17,7 +17,7 @@ from mecnet.experiments.running import make_job
 from mecnet.model.equipment import Equipment
 from mecnet.model.setup import Setup
 from mecnet.model.views import Controller, Policy
-from mecnet.planning.stations import make_setup
+from mecnet.opening.stations import make_setup
 from mecnet.results.plans import Solution, describe_plans
 from mecnet.scenario.model import Scenario
 from mecnet.workers.pickling import dumps

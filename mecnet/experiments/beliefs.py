@@ -10,7 +10,7 @@ from mecnet.experiments.emulating import Emulator, choose_engine
 from mecnet.game.theory.formulas import Transient
 from mecnet.game.theory.queues import Queue
 from mecnet.model.setup import Setup
-from mecnet.planning.stations import plan_under
+from mecnet.opening.stations import plan_under
 from mecnet.progress import Progress
 
 

@@ -22,7 +22,7 @@ from mecnet.experiments.spreading import Spread, Workers, open_workers, why_one_
 from mecnet.model.hooks import OwnCode, check_hooks
 from mecnet.model.setup import Setup
 from mecnet.model.views import Controller, Policy
-from mecnet.planning.stations import make_setup
+from mecnet.opening.stations import make_setup
 from mecnet.progress import Progress, silent
 from mecnet.results.details import make_details
 from mecnet.results.devices import AllLocal, all_local

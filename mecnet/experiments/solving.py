@@ -1,6 +1,6 @@
 """A scenario's plan, without an emulation."""
 
-from mecnet.planning.stations import make_setup
+from mecnet.opening.stations import make_setup
 from mecnet.results.plans import Solution, describe_plans
 from mecnet.scenario.loading import ScenarioSource, load
 

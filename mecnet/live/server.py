@@ -24,7 +24,7 @@ from mecnet.live.routes import make_app
 from mecnet.live.station import RETRY, LiveStation
 from mecnet.model.model import Model
 from mecnet.model.setup import Setup
-from mecnet.planning.stations import make_setup
+from mecnet.opening.stations import make_setup
 from mecnet.results.details import make_details
 from mecnet.results.folders import claimed, staged_in
 from mecnet.results.plans import describe_plans

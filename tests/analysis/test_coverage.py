@@ -14,7 +14,7 @@ import mecnet
 from mecnet.analysis.measure.estimates import moments_of, percent, share
 from mecnet.analysis.measure.means import per_task
 from mecnet.experiments.emulating import Emulator
-from mecnet.planning.stations import make_setup
+from mecnet.opening.stations import make_setup
 from tests.support import LONG, summary_of
 
 SEEDS = 200 if LONG else 25

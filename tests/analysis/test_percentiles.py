@@ -8,7 +8,7 @@ import pytest
 import mecnet
 from mecnet.analysis.measure.paired import paired_difference
 from mecnet.experiments.emulating import Emulator
-from mecnet.planning.stations import make_setup
+from mecnet.opening.stations import make_setup
 from tests.support import LONG
 
 

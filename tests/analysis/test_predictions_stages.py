@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mecnet
-from mecnet.planning.stations import make_setup
+from mecnet.opening.stations import make_setup
 from tests.game.stations import station, summary_of
 from tests.support import assert_delays_match, assert_matches, assert_plan_holds
 

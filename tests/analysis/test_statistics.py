@@ -10,7 +10,7 @@ from mecnet.analysis.measure.measurements import Measurements
 from mecnet.control.world import World
 from mecnet.experiments.running import make_job, perform
 from mecnet.model.equipment import Equipment
-from mecnet.planning.stations import make_setup
+from mecnet.opening.stations import make_setup
 from mecnet.results.details import make_details
 from mecnet.results.summary import summarise
 from mecnet.workload.arrivals import Traffic

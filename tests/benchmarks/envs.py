@@ -13,7 +13,7 @@ import gymnasium
 import mecnet
 import mecnet.envs
 from mecnet.experiments.emulating import Emulator
-from mecnet.planning.stations import make_setup
+from mecnet.opening.stations import make_setup
 
 REPEATS = 3
 SCENARIOS = {

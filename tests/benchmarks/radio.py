@@ -16,7 +16,7 @@ import numpy as np
 import mecnet
 from mecnet.control.world import World
 from mecnet.model.equipment import Equipment
-from mecnet.planning.stations import make_setup
+from mecnet.opening.stations import make_setup
 from mecnet.workload.arrivals import Traffic
 
 TASKS = 200_000 if "long" in sys.argv else 40_000

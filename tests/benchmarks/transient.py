@@ -20,7 +20,7 @@ from transient_settings import scenario, settings
 
 import mecnet
 from mecnet.game.theory.delays import predict
-from mecnet.planning.stations import make_setup
+from mecnet.opening.stations import make_setup
 
 KEPT = Path(tempfile.gettempdir()) / "mecnet-transient-benchmark"
 FORMULAS = ("expected_m", "queueing", "transient")

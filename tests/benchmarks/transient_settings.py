@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 import mecnet
-from mecnet.planning.stations import make_setup
+from mecnet.opening.stations import make_setup
 
 CYCLES = 1e9
 WORKLOADS = {

@@ -8,7 +8,7 @@ import pytest
 from mecnet.control.world import World
 from mecnet.model.equipment import Equipment
 from mecnet.model.records import OUTCOME_TYPES
-from mecnet.planning.stations import make_setup
+from mecnet.opening.stations import make_setup
 from mecnet.workload.arrivals import Traffic
 from tests.generated.scenarios import draw
 from tests.support import LONG

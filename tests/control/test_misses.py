@@ -7,8 +7,8 @@ import pytest
 
 import mecnet
 from mecnet.control.cold_starts import predict_hits
+from mecnet.opening.stations import make_setup
 from mecnet.planning.evictions import most_recent
-from mecnet.planning.stations import make_setup
 from tests.support import assert_matches, run, write
 
 Q = np.array([0.5, 0.3, 0.15, 0.05])

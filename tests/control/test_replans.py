@@ -5,7 +5,7 @@ import pytest
 
 import mecnet
 from mecnet.control.regimes import regimes_at
-from mecnet.planning.stations import make_setup
+from mecnet.opening.stations import make_setup
 from tests.control.test_custom import Script
 from tests.support import run
 

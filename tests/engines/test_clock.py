@@ -5,7 +5,7 @@ from mecnet.control.world import World
 from mecnet.engines.clock import Clock
 from mecnet.model.equipment import Equipment
 from mecnet.model.records import Records
-from mecnet.planning.stations import make_setup
+from mecnet.opening.stations import make_setup
 from mecnet.workload.arrivals import Traffic
 
 

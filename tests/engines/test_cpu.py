@@ -11,7 +11,7 @@ import mecnet
 from mecnet.control.world import World
 from mecnet.model.equipment import Equipment
 from mecnet.model.records import Records
-from mecnet.planning.stations import make_setup
+from mecnet.opening.stations import make_setup
 from mecnet.workload.arrivals import Traffic
 from tests.support import RADIO, assert_consistent, replay, run
 

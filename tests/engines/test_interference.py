@@ -11,7 +11,7 @@ import mecnet
 from mecnet.control.world import World
 from mecnet.model.equipment import Equipment
 from mecnet.model.records import DROPPED, Records
-from mecnet.planning.stations import make_setup
+from mecnet.opening.stations import make_setup
 from mecnet.scenario.nr import BITS_PER_ELEMENT
 from mecnet.workload.arrivals import Traffic
 from tests.engines.air import Upload, simulate

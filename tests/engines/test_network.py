@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import mecnet
 from mecnet.control.backhaul import fair_rates
-from mecnet.planning.stations import make_setup
+from mecnet.opening.stations import make_setup
 from tests.support import POISSON, RADIO, assert_consistent, assert_matches, assert_plan_holds, run, write
 
 ROUNDS = {"arrivals.rounds": 20}

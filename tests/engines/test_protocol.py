@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import mecnet
 from mecnet.control.world import World
 from mecnet.model.equipment import Equipment
-from mecnet.planning.stations import make_setup
+from mecnet.opening.stations import make_setup
 from mecnet.workload.arrivals import Traffic
 from tests.support import EXPONENTIAL_THINK, POISSON, assert_consistent, replay, run
 

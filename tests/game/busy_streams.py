@@ -6,7 +6,7 @@ import numpy as np
 
 import mecnet
 from mecnet.experiments.emulating import Emulator
-from mecnet.planning.stations import make_setup, solve_stations
+from mecnet.opening.stations import make_setup, solve_stations
 from mecnet.progress import silent
 
 

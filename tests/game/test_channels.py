@@ -9,8 +9,8 @@ import mecnet
 from mecnet.game.theory.claims import Conditions
 from mecnet.game.theory.delays import predict
 from mecnet.game.transient.recursion import serve
+from mecnet.opening.stations import make_setup
 from mecnet.planning.markets import build_markets
-from mecnet.planning.stations import make_setup
 from tests.support import LONG, run
 
 CELL = {

@@ -8,7 +8,7 @@ import pytest
 import mecnet
 from mecnet.game.solve import price_cache, solve
 from mecnet.game.theory.delays import at_random, predict, predict_at, predict_plan
-from mecnet.planning.stations import make_setup
+from mecnet.opening.stations import make_setup
 from tests.game.busy_streams import at_prices, emulated_profit, judge
 from tests.support import LONG, run, write
 

@@ -8,7 +8,7 @@ import pytest
 import mecnet
 from mecnet.game.priors import from_samples
 from mecnet.model.offers import offers_of
-from mecnet.planning.stations import make_setup
+from mecnet.opening.stations import make_setup
 from tests.support import run
 
 SPREADS = [3e-16, 1e-14, 1e-12, 1e-11, 1.5e-10, 1e-9, 1e-8, 1e-7, 1e-6]

@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import brentq, minimize_scalar
 
 import mecnet
-from mecnet.planning.stations import make_setup
+from mecnet.opening.stations import make_setup
 from mecnet.scenario.destinations import destinations_of
 from tests.support import write
 

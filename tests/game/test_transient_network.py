@@ -91,7 +91,7 @@ def test_as_a_belief_it_comes_true(tmp_path, reach):
 )
 def test_its_prices_are_those_that_pilot_runs_find(monkeypatch, overrides):
     if not LONG:
-        monkeypatch.setattr("mecnet.planning.pilot._TASKS", 600_000)
+        monkeypatch.setattr("mecnet.opening.pilot._TASKS", 600_000)
     formula, measured = (
         mecnet.solve(mecnet.load(ROOT / "topologies/study-rivals.toml", overrides | {"game.belief": belief}))
         for belief in ("transient", "measured")

@@ -11,7 +11,7 @@ from mecnet.experiments.switching import kept, switched_off
 from mecnet.model.mechanisms.base import Mechanism
 from mecnet.model.model import Model
 from mecnet.model.setup import Setup
-from mecnet.planning.stations import make_setup
+from mecnet.opening.stations import make_setup
 from mecnet.workload.arrivals import Traffic
 from mecnet.workload.mobility import Tracks
 from mecnet.workload.randomness import Randomness

@@ -100,7 +100,7 @@ def test_an_equilibrium_among_few_kinds_of_devices_and_tasks_converges(tmp_path)
 
 
 def test_a_plan_under_measured_beliefs_is_the_same_in_any_order_of_programs(monkeypatch):
-    monkeypatch.setattr("mecnet.planning.pilot._TASKS", 1)
+    monkeypatch.setattr("mecnet.opening.pilot._TASKS", 1)
     programs = [
         {"name": "a", "workload": 1e9, "price": 4e-10},
         {"name": "b", "workload": 3e9, "price": 2e-10},

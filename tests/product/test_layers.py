@@ -8,7 +8,7 @@ from mecnet.model.mechanisms.policies import POLICIES
 from mecnet.scenario.schema import PROCESS_KEYS
 from tests.support import ROOT
 
-ABOVE_THE_MODEL = ("engines", "planning", "control", "analysis", "results", "report")
+ABOVE_THE_MODEL = ("engines", "planning", "control", "opening", "analysis", "results", "report")
 
 
 def readings_of_keys(source):

@@ -55,8 +55,8 @@ def coarse(monkeypatch):
     """Accuracy is tested elsewhere; here priors and pilot runs are kept small."""
     monkeypatch.setattr("mecnet.planning.demand.FINEST", 12)
     monkeypatch.setattr("mecnet.workload.crowds._SIGHTINGS", 4096)
-    monkeypatch.setattr("mecnet.planning.pilot._MOST_REPLICATIONS", 10)
-    monkeypatch.setattr("mecnet.planning.pilot._TASKS", 1)
+    monkeypatch.setattr("mecnet.opening.pilot._MOST_REPLICATIONS", 10)
+    monkeypatch.setattr("mecnet.opening.pilot._TASKS", 1)
 
 
 @pytest.mark.parametrize(("first", "second"), PAIRS)

@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 import mecnet
-from mecnet.planning.stations import make_setup
+from mecnet.opening.stations import make_setup
 from tests.engines.simpy.fluid import Fluid, Item
 from tests.engines.steering import play
 from tests.support import LONG, write

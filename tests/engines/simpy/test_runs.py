@@ -14,7 +14,7 @@ from pytest import approx
 
 import mecnet
 from mecnet.engines.simpy.mistakes import ProtocolError
-from mecnet.planning.stations import make_setup
+from mecnet.opening.stations import make_setup
 from tests.engines.steering import Repeat, Steps, play
 from tests.support import write
 

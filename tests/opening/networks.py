@@ -9,8 +9,8 @@ from scipy import stats
 import mecnet
 from mecnet.experiments.emulating import Emulator, choose_engine
 from mecnet.model.model import Model
-from mecnet.planning.pilot import asks_python
-from mecnet.planning.stations import make_setup, plan_under
+from mecnet.opening.pilot import asks_python
+from mecnet.opening.stations import make_setup, plan_under
 from mecnet.results.summary import summarise
 
 

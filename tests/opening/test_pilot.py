@@ -3,9 +3,9 @@
 import pytest
 
 import mecnet
-from mecnet.planning import pilot
-from mecnet.planning.learning import Learner
-from mecnet.planning.stations import make_setup, plan_under
+from mecnet.opening import pilot
+from mecnet.opening.learning import Learner
+from mecnet.opening.stations import make_setup, plan_under
 from tests.support import LONG, write
 
 # Ten tasks a second, each of which offloads, takes 0.05 s alone and pays 0.1.

@@ -21,11 +21,11 @@ from mecnet.game.theory.formulas import belief_named
 from mecnet.game.theory.schedulers import scheduler_named
 from mecnet.model.mechanisms.base import Assumption
 from mecnet.model.model import Model
-from mecnet.planning.experience import Experience, TransientRounds, Witness
-from mecnet.planning.learning import AGREED, Learned, Learner
+from mecnet.opening.experience import Experience, TransientRounds, Witness
+from mecnet.opening.learning import AGREED, Learned, Learner
+from mecnet.opening.pilot import PilotRun
+from mecnet.opening.searching import PriceSearch, gain, net_worth
 from mecnet.planning.network import COARSE_CLASSES, players_of, rules_of
-from mecnet.planning.pilot import PilotRun
-from mecnet.planning.searching import PriceSearch, gain, net_worth
 from mecnet.progress import Progress
 from mecnet.scenario.model import Scenario
 

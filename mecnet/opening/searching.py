@@ -17,7 +17,7 @@ from mecnet.game.numeric import ratio
 from mecnet.game.pricing.methods import StageOne
 from mecnet.game.pricing.plans import plan_of
 from mecnet.game.theory.schedulers import scheduler_named
-from mecnet.planning.learning import AGREED, Learned, Learner
+from mecnet.opening.learning import AGREED, Learned, Learner
 from mecnet.ranking import highest_first
 
 # A gain counts if it exceeds this many standard errors, and this share of the revenue.

@@ -89,7 +89,7 @@ def plan_under(
         plans, routing = _by_formula(by_formula, markets, prices, progress)
         plans = tuple(replace(plan, steps=0, warnings=(*plan.warnings, _NO_PILOT)) for plan in plans)
     else:
-        from mecnet.planning.measured import measured_plans
+        from mecnet.opening.measured import measured_plans
 
         def start(variant: Scenario, belief: str) -> tuple[tuple[Plan, ...], Routing | None]:
             variant = variant.with_key("game.belief", belief).with_key("game.budget", None)

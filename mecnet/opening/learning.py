@@ -26,7 +26,7 @@ from mecnet.game.numeric import ratio
 from mecnet.game.theory.formulas import Queueing
 from mecnet.model import rules
 from mecnet.model.model import Model
-from mecnet.planning.experience import Experience, Witness
+from mecnet.opening.experience import Experience, Witness
 from mecnet.planning.network import cell_states
 from mecnet.planning.network_model import build_network, lanes_of, transfer_times
 from mecnet.scenario.destinations import destinations_of

@@ -5,13 +5,13 @@ import pandas as pd
 import pytest
 
 import mecnet
-from mecnet.planning import pilot
+from mecnet.opening import pilot
+from mecnet.opening.measured import measured_plans
+from mecnet.opening.stations import make_setup, plan_under
 from mecnet.planning.markets import build_markets
-from mecnet.planning.measured import measured_plans
-from mecnet.planning.stations import make_setup, plan_under
 from mecnet.progress import silent
 from mecnet.scenario.examples import bundled
-from tests.planning.networks import judge, network
+from tests.opening.networks import judge, network
 from tests.support import LONG, run, warned, write
 
 MEASURED = {"game.belief": "measured"}

@@ -17,7 +17,7 @@ from mecnet.model.equipment import Equipment
 from mecnet.model.model import Model
 from mecnet.model.records import EDGE, NOWHERE, Records
 from mecnet.model.setup import Setup
-from mecnet.planning.experience import THINNING, Experience
+from mecnet.opening.experience import THINNING, Experience
 from mecnet.scenario.destinations import Destinations, destinations_of
 from mecnet.scenario.model import Scenario
 from mecnet.workload.arrivals import Traffic
