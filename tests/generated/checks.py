@@ -22,8 +22,9 @@ from mecnet.engines.fast import plane, tables
 from mecnet.engines.simpy import plane as staged
 from mecnet.experiments import running
 from mecnet.experiments.result import Result
+from mecnet.opening import pilot
 from mecnet.planning import demand as markets_demand
-from mecnet.planning import histories, network, pilot
+from mecnet.planning import histories, network
 from mecnet.workload import arrivals
 from tests.generated.books import assert_books_balance, assert_prices_are_paid
 from tests.generated.claims import Claim, claims_of, error_of
