@@ -26,6 +26,18 @@ FIXED = {"game.pricing": "fixed", "programs.face.price": 4e-8, "programs.speech.
 RADIO = {"bandwidth": "1 MHz", "power": "23 dBm", "noise": "-114 dBm", "radius": "500 m"}
 
 
+class AskFirst:
+    def task(self, task):
+        task.send(task.station, "room?", bits=1000)
+        answer = yield task.receive(timeout=0.2)
+        yield task.run(task.station if answer and answer.body else "local")
+
+    def station(self, station):
+        while True:
+            message = yield station.receive()
+            station.send(message.sender, station.load < 4)
+
+
 def run(source, overrides=None, engine="fast", **options):
     return mecnet.run(mecnet.load(source, overrides), engine=engine, **options)
 

@@ -31,13 +31,13 @@ def timeline(
     """Export a stretch of a stored run in Chrome's trace event format, for Perfetto."""
     from mecnet.files.wording import counted
     from mecnet.report.trace_events import write_timeline
-    from mecnet.results.stretches import read_stretch
+    from mecnet.results.excerpts import read_excerpt
 
     until = math.inf if end is None else _seconds("--to", end)
-    stretch = read_stretch(folder, _seconds("--from", start), until, replication, round)
-    file = write_timeline(stretch, folder, out)
-    held = f"{counted(len(stretch.tasks), 'task')} and {counted(len(stretch.messages), 'logged message')}"
-    print(f"Timeline: {file}, with {held} from {stretch.start:.6g} s to {stretch.end:.6g} s.")
+    excerpt = read_excerpt(folder, _seconds("--from", start), until, replication, round)
+    file = write_timeline(excerpt, folder, out)
+    held = f"{counted(len(excerpt.tasks), 'task')} and {counted(len(excerpt.messages), 'logged message')}"
+    print(f"Timeline: {file}, with {held} from {excerpt.start:.6g} s to {excerpt.end:.6g} s.")
     if not (folder / "messages.parquet").exists():
         print("Messages are logged only with protocol.log = true.")
     print("Open it at https://ui.perfetto.dev, which reads it in your browser.")

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mecnet.analysis.calibration.choice import FEWEST_TASKS, choose_station, doubts, errors_of, limits_of
-from mecnet.analysis.calibration.replays import Replay
+from mecnet.analysis.calibration.replays import LogReplay
 from mecnet.errors import InputError
 from mecnet.experiments.findings import Calibration
 from mecnet.files.frames import frame_file, is_frame
@@ -47,7 +47,7 @@ def _read(source: Source, overrides: Overrides | None) -> ServerLog:
 
 
 @one_thread()
-def _fit(log: ServerLog, replay: Replay, source: Source, progress: Progress) -> Calibration:
+def _fit(log: ServerLog, replay: LogReplay, source: Source, progress: Progress) -> Calibration:
     import pandas as pd
 
     chosen, candidates = choose_station(replay, progress)
@@ -114,7 +114,7 @@ def calibrate(
     if not (is_frame(log) or isinstance(log, str | os.PathLike)):
         raise InputError(f"calibrate takes a file's path or a DataFrame, not a {type(log).__name__}")
     source = frame_file(log).source if is_frame(log) else read_source(Path(log).expanduser())
-    replay = Replay.of(tasks := _read(source, overrides))
+    replay = LogReplay.of(tasks := _read(source, overrides))
     if len(replay.judged) < FEWEST_TASKS:
         raise InputError(
             f"{source.name}: too few rows to fit a station; it needs {FEWEST_TASKS} tasks that have work and "

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mecnet.errors import InputError, writing_to
+from mecnet.results.excerpts import Excerpt
 from mecnet.results.folders import staged_in
 from mecnet.results.locks import locked
-from mecnet.results.stories import CPU, LOCAL, Row, Story, note_of, tell
-from mecnet.results.stretches import Stretch
+from mecnet.results.stories import CPU, LOCAL, Row, Story, exchange_of, tell
 
 FILE = "timeline.json"
 _Event = dict[str, Any]
@@ -39,14 +39,14 @@ def _task_slices(story: Story) -> Iterable[_Slice]:
     about = {"task": story["task"], "station": story["station"], "status": story["status"]}
     name = title if story["status"] != "dropped" else f"{title} (dropped)"
     yield _Slice(device, "tasks", name, story["arrival"], story["finish"], about)
-    for attempt in story["attempts"]:
-        place, spans = attempt["place"], attempt["spans"]
-        details = {"task": story["task"], "share": attempt["share"], "reason": attempt["reason"]}
+    for leg in story["legs"]:
+        place, spans = leg["place"], leg["spans"]
+        details = {"task": story["task"], "share": leg["share"], "reason": leg["reason"]}
         at_cpu = next((span for span in spans if span["stage"] == CPU and place != LOCAL), None)
         target = at_cpu and _Slice(place, CPU, title, at_cpu["start"], at_cpu["end"], details)
-        name = f"#{story['task']} at {place}" + (f" ({attempt['reason']})" if attempt["reason"] else "")
+        name = f"#{story['task']} at {place}" + (f" ({leg['reason']})" if leg["reason"] else "")
         parts = tuple((span["stage"], span["start"], span["end"]) for span in spans)
-        yield _Slice(device, "runs", name, attempt["start"], attempt["end"], details, parts, target or None)
+        yield _Slice(device, "runs", name, leg["start"], leg["end"], details, parts, target or None)
 
 
 def _message_slice(row: Row) -> _Slice:
@@ -54,17 +54,17 @@ def _message_slice(row: Row) -> _Slice:
     if row["event"] != "message":
         about = {"device": row["device"], "program": row["program"]}
         return _Slice(row["station"], "protocol", row["event"], row["time"], row["time"], about)
-    note = note_of(row)
-    delivered, details = note["delivered"], dict(note)
+    message = exchange_of(row)
+    sender, text, sent, delivered = message["sender"], message["text"], message["sent"], message["delivered"]
     if delivered is None:
-        return _Slice(note["sender"], "sent", f"{note['text']} (lost)", note["sent"], note["sent"], details)
-    heard = _Slice(note["receiver"], "received", note["text"], delivered, delivered, details)
-    return _Slice(note["sender"], "sent", note["text"], note["sent"], delivered, details, target=heard)
+        return _Slice(sender, "sent", f"{text} (lost)", sent, sent, message)
+    heard = _Slice(message["receiver"], "received", text, delivered, delivered, message)
+    return _Slice(sender, "sent", text, sent, delivered, message, target=heard)
 
 
-def _slices(stretch: Stretch) -> list[_Slice]:
-    slices = [one for story in tell(stretch.tasks, stretch.runs) for one in _task_slices(story)]
-    slices += map(_message_slice, stretch.messages)
+def _slices(excerpt: Excerpt) -> list[_Slice]:
+    slices = [one for story in tell(excerpt.tasks, excerpt.runs) for one in _task_slices(story)]
+    slices += map(_message_slice, excerpt.messages)
     return slices + [one.target for one in slices if one.target]
 
 
@@ -99,9 +99,9 @@ def _in_order(group: str) -> tuple[bool, int, str]:
     return is_device, len(group) * is_device, group
 
 
-def trace_events(stretch: Stretch) -> list[_Event]:
+def trace_events(excerpt: Excerpt) -> list[_Event]:
     """A process for each place and device, a thread for each lane, and times in microseconds."""
-    slices = _slices(stretch)
+    slices = _slices(excerpt)
     lanes, events = _lanes(slices), list[_Event]()
     groups = {name: pid for pid, name in enumerate(sorted({one.group for one in slices}, key=_in_order), 1)}
     tracks = ("tasks", "runs", CPU, "sent", "received", "protocol")
@@ -131,9 +131,9 @@ def trace_events(stretch: Stretch) -> list[_Event]:
     return events
 
 
-def write_timeline(stretch: Stretch, folder: Path, out: Path | None) -> Path:
+def write_timeline(excerpt: Excerpt, folder: Path, out: Path | None) -> Path:
     """Writes a stretch to `out`, or else into its run's folder, and returns the file."""
-    text = json.dumps({"displayTimeUnit": "ms", "traceEvents": trace_events(stretch)}, allow_nan=False)
+    text = json.dumps({"displayTimeUnit": "ms", "traceEvents": trace_events(excerpt)}, allow_nan=False)
     if out is None:
         with locked(folder), staged_in(folder, replace=False) as staging:
             (staging / FILE).write_text(text, encoding="utf-8")

@@ -23,7 +23,7 @@ class Span(TypedDict):
     end: float
 
 
-class Attempt(TypedDict):
+class Leg(TypedDict):
     """A run, with the stages that it reached, in order. `reason` says why it is not done, or is None."""
 
     place: str
@@ -34,7 +34,7 @@ class Attempt(TypedDict):
     spans: list[Span]
 
 
-class Note(TypedDict):
+class Exchange(TypedDict):
     """A message between two parties, each a station's name or "device N". If lost, `delivered` is None."""
 
     sender: str
@@ -55,8 +55,8 @@ class Story(TypedDict):
     status: str
     arrival: float
     finish: float
-    attempts: list[Attempt]
-    notes: list[Note]
+    legs: list[Leg]
+    messages: list[Exchange]
 
 
 def device_name(number: int) -> str:
@@ -64,8 +64,8 @@ def device_name(number: int) -> str:
     return f"device {number}" if number >= 0 else "client"
 
 
-def note_of(message: Row) -> Note:
-    """Turns a row of the log of a protocol's messages into a note."""
+def exchange_of(message: Row) -> Exchange:
+    """Turns a row of the log of a protocol's messages into an exchange."""
     return {
         "sender": message["station"] or device_name(message["device"]),
         "receiver": message["to_station"] or device_name(message["to_device"]),
@@ -76,7 +76,7 @@ def note_of(message: Row) -> Note:
     }
 
 
-def _attempt(run: Row) -> Attempt:
+def _leg(run: Row) -> Leg:
     begins = [(WAIT, run["start"])]
     if run["place"] != LOCAL:
         begins += [(UPLOAD, run["upload_start"]), (BACKHAUL, run["upload_end"])]
@@ -130,8 +130,8 @@ def tell(tasks: Iterable[Row], runs: Iterable[Row] | None, messages: Iterable[Ro
             "status": task["status"],
             "arrival": task["arrival"],
             "finish": task["finish"],
-            "attempts": list(map(_attempt, _only_run(task) if runs is None else runs_of[task["task"]])),
-            "notes": sorted(map(note_of, messages_of[task["task"]]), key=lambda note: note["sent"]),
+            "legs": list(map(_leg, _only_run(task) if runs is None else runs_of[task["task"]])),
+            "messages": sorted(map(exchange_of, messages_of[task["task"]]), key=lambda one: one["sent"]),
         }
         for task in tasks
     ]
@@ -144,10 +144,10 @@ def most_telling(stories: Sequence[Story]) -> Story | None:
     """
 
     def size(story: Story) -> int:
-        return len(story["attempts"]) + len(story["notes"])
+        return len(story["legs"]) + len(story["messages"])
 
     def interest(story: Story) -> tuple[int, int]:
-        remote = sum(attempt["place"] != LOCAL for attempt in story["attempts"])
+        remote = sum(leg["place"] != LOCAL for leg in story["legs"])
         return size(story) if size(story) <= _MOST_DRAWN else -size(story), remote
 
     if not stories:
@@ -155,4 +155,4 @@ def most_telling(stories: Sequence[Story]) -> Story | None:
     best = max(map(interest, stories))
     rivals = [story for story in stories if interest(story) == best]
     story = sorted(rivals, key=lambda story: story["finish"] - story["arrival"])[len(rivals) // 2]
-    return {**story, "attempts": story["attempts"][:_MOST_DRAWN], "notes": story["notes"][:_MOST_DRAWN]}
+    return {**story, "legs": story["legs"][:_MOST_DRAWN], "messages": story["messages"][:_MOST_DRAWN]}

@@ -9,7 +9,7 @@ import pytest
 from mecnet.engines.simpy.mailbox import Address
 from mecnet.model.setup import Delivery
 from tests.control.staging import ALWAYS, in_rounds, listener, play, times, two_stations
-from tests.support import write
+from tests.support import AskFirst, write
 
 # A device that is 100 m away has an SNR of 3, and so 2 bit/s for each hertz.
 SHANNON = {
@@ -38,18 +38,6 @@ def arrivals(keys, device):
     heard = []
     records, journal = play(keys, device=device, station=listener(heard))
     return times(heard), records, journal
-
-
-class AskFirst:
-    def task(self, task):
-        task.send(task.station, "room?", bits=1000)
-        answer = yield task.receive(timeout=0.2)
-        yield task.run(task.station if answer and answer.body else "local")
-
-    def station(self, station):
-        while True:
-            message = yield station.receive()
-            station.send(message.sender, station.load < 4)
 
 
 @pytest.mark.parametrize("keys", [{}, in_rounds(3)])

@@ -13,7 +13,7 @@ import pytest
 import mecnet
 from mecnet.report.figures import style
 from mecnet.report.figures.sequence import sequence_chart
-from mecnet.results import stretches
+from mecnet.results import excerpts
 from mecnet.results.stored import read_details
 from tests.support import ROOT
 
@@ -41,10 +41,10 @@ class AskThenRace:
             station.send(message.sender, True)
 
 
-def spans(attempt, since=0.0):
+def spans(leg, since=0.0):
     return [
         (span["stage"], pytest.approx(span["start"] - since), pytest.approx(span["end"] - since))
-        for span in attempt["spans"]
+        for span in leg["spans"]
     ]
 
 
@@ -67,8 +67,8 @@ def slices(events, group, track):
 def test_the_report_tells_a_tasks_story_without_a_log(tmp_path):
     mecnet.run(mecnet.load(ONE, {"run.record": False}), protocol=AskThenRace(), out=tmp_path)
     story = read_details(tmp_path)["story"]
-    zero, (remote, local) = story["arrival"], story["attempts"]
-    times = [time - zero for note in story["notes"] for time in (note["sent"], note["delivered"])]
+    zero, (remote, local) = story["arrival"], story["legs"]
+    times = [time - zero for one in story["messages"] for time in (one["sent"], one["delivered"])]
     assert times == pytest.approx([0, 0.0101, 0.0101, 0.0201])
     assert spans(remote, zero) == [("upload", 0.0201, 0.5201), ("CPU", 0.5201, 1.5201)]
     assert (spans(local, zero), remote["reason"], local["reason"]) == (
@@ -133,8 +133,8 @@ def test_the_slices_of_a_track_nest_and_every_arrow_has_two_ends(command, tmp_pa
 
 def test_a_long_run_is_cut_or_refused(command, tmp_path, monkeypatch):
     mecnet.run(mecnet.load(ONE, {"arrivals.duration": 100}), out=tmp_path / "run")
-    monkeypatch.setattr(stretches, "USUAL_TASKS", 3)
-    monkeypatch.setattr(stretches, "MOST_ROWS", 5)
+    monkeypatch.setattr(excerpts, "USUAL_TASKS", 3)
+    monkeypatch.setattr(excerpts, "MOST_ROWS", 5)
     assert len(slices(exported(command, tmp_path / "run"), "device 0", "tasks")) == 3
     assert "more than 5 rows" in command("timeline", str(tmp_path / "run"), "--to", "99").err
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypedDict
 
 import numpy as np
 
-from mecnet.analysis.calibration.replays import FittedStation, Replay
+from mecnet.analysis.calibration.replays import FittedStation, LogReplay
 from mecnet.analysis.calibration.search import KINDS, StationKind, best_station, refined
 from mecnet.analysis.measure.estimates import percent
 from mecnet.arrays import Floats
@@ -34,7 +34,7 @@ class DelayErrors(TypedDict):
     mean: float
 
 
-class Candidate(NamedTuple):
+class BestOfKind(NamedTuple):
     """The best station of a kind, and the best for the earlier half alone if the kind was in the running."""
 
     kind: StationKind
@@ -42,7 +42,7 @@ class Candidate(NamedTuple):
     early: FittedStation | None = None
 
 
-def errors_of(replay: Replay, station: FittedStation, *, later_half: bool = False) -> DelayErrors:
+def errors_of(replay: LogReplay, station: FittedStation, *, later_half: bool = False) -> DelayErrors:
     rows = slice(len(replay.judged) // 2 if later_half else 0, None)
     emulated, measured = replay.emulated(station)[rows], replay.measured[rows]
     median, p95 = np.quantile(np.abs(emulated / measured - 1), [0.5, 0.95]).tolist()
@@ -62,7 +62,7 @@ def _clearly_worse(misses: Floats, others: Floats) -> bool:
     return bool(gains.mean() > max(_SAME, _GAIN * misses.mean(), _STANDARD_ERRORS * error))
 
 
-def choose_station(replay: Replay, progress: Progress) -> tuple[Candidate, list[Candidate]]:
+def choose_station(replay: LogReplay, progress: Progress) -> tuple[BestOfKind, list[BestOfKind]]:
     """Returns the simplest kind that no other clearly beats on the held-out half, and every kind's fit.
 
     Only kinds that come near the best on the whole log take part. The earlier half may never reach a limit
@@ -90,13 +90,13 @@ def choose_station(replay: Replay, progress: Progress) -> tuple[Candidate, list[
     least = min(held_out.values(), key=lambda misses: misses.mean())
     simplest = next(kind for kind, misses in held_out.items() if not _clearly_worse(misses, least))
     candidates = {
-        kind: Candidate(kind, _rounded(station), early.get(kind)) for kind, station in found.items()
+        kind: BestOfKind(kind, _rounded(station), early.get(kind)) for kind, station in found.items()
     }
     progress("Fitting", total, total)
     return candidates[simplest], list(candidates.values())
 
 
-def doubts(replay: Replay, whole: DelayErrors, held_out: DelayErrors) -> Iterator[str]:
+def doubts(replay: LogReplay, whole: DelayErrors, held_out: DelayErrors) -> Iterator[str]:
     """Yields the reasons not to rely on a fit."""
     tasks, overlapping = len(replay.judged), int((replay.crowds > 1).sum())
     if unjudged := len(replay.time) - tasks:
@@ -122,7 +122,7 @@ def doubts(replay: Replay, whole: DelayErrors, held_out: DelayErrors) -> Iterato
         )
 
 
-def limits_of(replay: Replay, station: FittedStation) -> Iterator[str]:
+def limits_of(replay: LogReplay, station: FittedStation) -> Iterator[str]:
     """Yields what the log cannot tell of a station, as it has only some numbers of tasks at once."""
     if (most := int(replay.crowds.max())) > 1 and station.concurrency is None:
         yield (

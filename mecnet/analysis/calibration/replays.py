@@ -41,7 +41,7 @@ class FittedStation(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Replay:
+class LogReplay:
     """Tasks to replay, of which those in the rows `judged` are set beside their measured delays."""
 
     time: Floats
@@ -50,7 +50,7 @@ class Replay:
     judged: Ints
 
     @classmethod
-    def of(cls, log: ServerLog) -> "Replay":
+    def of(cls, log: ServerLog) -> "LogReplay":
         """A task that took no time, or has no work, has no relative error, and so is not judged."""
         return cls(log.time, log.delay, log.workload, np.flatnonzero((log.delay > 0) & (log.workload > 0)))
 
@@ -91,17 +91,17 @@ class Replay:
         speedup = station.speedup(np.arange(1, len(times) + 1))
         return station._replace(cpu=float(self.workload.sum() / (times @ speedup)))
 
-    def _part(self, played: Bools, judged: Ints) -> "Replay":
+    def _part(self, played: Bools, judged: Ints) -> "LogReplay":
         rows = np.flatnonzero(played)
-        return Replay(self.time[rows], self.delay[rows], self.workload[rows], rows.searchsorted(judged))
+        return LogReplay(self.time[rows], self.delay[rows], self.workload[rows], rows.searchsorted(judged))
 
-    def earlier_half(self) -> "Replay":
+    def earlier_half(self) -> "LogReplay":
         """Judges only the earlier half. Later tasks are still replayed where they meet those."""
         judged = self.judged[: len(self.judged) // 2]
         return self._part(self.time <= (self.time + self.delay)[judged].max(), judged)
 
     @cached_property
-    def excerpt(self) -> "Replay":
+    def excerpt(self) -> "LogReplay":
         """The start, the middle and the busiest stretch of a long log, for a search to be quick on.
 
         Each begins at a calm moment, since the replay lacks the backlog that the server had then. A task is

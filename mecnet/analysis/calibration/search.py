@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import leastsq
 
-from mecnet.analysis.calibration.replays import FittedStation, Replay
+from mecnet.analysis.calibration.replays import FittedStation, LogReplay
 from mecnet.arrays import Floats
 from mecnet.speedup import MOST_CONCURRENT
 
@@ -43,7 +43,7 @@ KINDS = (
 """The simplest first."""
 
 
-class Fit(NamedTuple):
+class ScoredStation(NamedTuple):
     """A station, and the mean of the loss that the search lowers."""
 
     loss: float
@@ -54,7 +54,7 @@ def _exp(power: float) -> float:
     return math.exp(min(max(power, -25), 25))
 
 
-def _tuned(replay: Replay, start: FittedStation, factor: float, tolerance: float) -> Fit:
+def _tuned(replay: LogReplay, start: FittedStation, factor: float, tolerance: float) -> ScoredStation:
     """Fits the speed and any contention, by Levenberg and Marquardt's method.
 
     The speed is searched as a `factor` on the balanced one, which takes up most of what the contention moves.
@@ -77,13 +77,13 @@ def _tuned(replay: Replay, start: FittedStation, factor: float, tolerance: float
         residuals, first, full_output=True, ftol=tolerance, xtol=1e-8, maxfev=30 * len(first), epsfcn=1e-10,
         factor=1,
     )  # fmt: skip
-    return Fit(float(np.mean(found["fvec"] ** 2)), station(point))
+    return ScoredStation(float(np.mean(found["fvec"] ** 2)), station(point))
 
 
-class _Search:
+class _StationSearch:
     """Tries whole numbers of cores and limits on concurrency, and tunes the rest for each."""
 
-    def __init__(self, replay: Replay, kind: StationKind, most: int) -> None:
+    def __init__(self, replay: LogReplay, kind: StationKind, most: int) -> None:
         self._replay, self._kind, self._most = replay, kind, min(most, MOST_CONCURRENT)
 
     def _allows(self, cores: int, limit: int | None) -> bool:
@@ -92,7 +92,7 @@ class _Search:
             return False
         return 1 + self._kind.cores <= cores <= (limit or self._most)
 
-    def _roughly(self, cores: int, limit: int | None) -> Fit:
+    def _roughly(self, cores: int, limit: int | None) -> ScoredStation:
         replay, contentions = self._replay, _CONTENTIONS if self._kind.contention else [None]
         starts = [replay.balanced(FittedStation(1.0, cores, contention, limit)) for contention in contentions]
         if len(starts) > 1:
@@ -138,16 +138,16 @@ class _Search:
                 share /= 2
 
 
-def best_station(replay: Replay, kind: StationKind, most: int) -> FittedStation | None:
+def best_station(replay: LogReplay, kind: StationKind, most: int) -> FittedStation | None:
     """Returns the station of a kind that fits an excerpt of a log best. It is None if a log with at `most`
     so many tasks at once cannot show that kind."""
     if most < 2 and kind is not KINDS[0]:
         return None
-    search = _Search(replay.excerpt, kind, most)
+    search = _StationSearch(replay.excerpt, kind, most)
     start = search.on_grid()
     return start and search.descend(start, 0.3)
 
 
-def refined(replay: Replay, kind: StationKind, most: int, station: FittedStation) -> FittedStation:
+def refined(replay: LogReplay, kind: StationKind, most: int, station: FittedStation) -> FittedStation:
     """Returns the best station near one that was fitted on an excerpt, by all the judged tasks."""
-    return station if replay.excerpt is replay else _Search(replay, kind, most).descend(station, 0.01)
+    return station if replay.excerpt is replay else _StationSearch(replay, kind, most).descend(station, 0.01)

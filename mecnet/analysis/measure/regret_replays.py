@@ -52,7 +52,7 @@ class Replay(ABC):
         return first + int(self._ran.number[first:last].searchsorted(number))
 
 
-class Split(Replay):
+class StaticReplay(Replay):
     """Each of a round's tasks keeps an equal part of the cores to its end."""
 
     def delay(self, now: float, work: float, rank: float, number: int, patience: float) -> float:
@@ -193,4 +193,4 @@ def replay_for(scheduler: Scheduler) -> type[Replay]:
     """The replay of this rule."""
     if scheduler.ranked:
         return Shortest if scheduler.by_work_left else Ranked
-    return Split if scheduler.static else Shared
+    return StaticReplay if scheduler.static else Shared

@@ -12,10 +12,10 @@ from mecnet.engines.fast.state import (
     Core,
     DeviceRow,
     JobRow,
+    KernelState,
     Places,
     Route,
     RouteTables,
-    Run,
     Signals,
     Terms,
 )  # fmt: skip
@@ -29,7 +29,7 @@ def _price(places: Places, sheet: int, job: JobRow) -> float:
 
 
 @called
-def _listen(run: Run, places: Places, signals: Signals, job: JobRow) -> int:
+def _listen(run: KernelState, places: Places, signals: Signals, job: JobRow) -> int:
     sheet = heard(run, places, signals, job.station, job.device)
     known, true = _price(places, sheet, job), _price(places, job.station, job)
     if known != true and not (math.isnan(known) and math.isnan(true)):
@@ -38,7 +38,7 @@ def _listen(run: Run, places: Places, signals: Signals, job: JobRow) -> int:
 
 
 @called
-def _miss(run: Run, places: Places, signals: Signals, job: JobRow) -> None:
+def _miss(run: KernelState, places: Places, signals: Signals, job: JobRow) -> None:
     site = places.sites[job.station]
     if run.protocol:
         note(run, signals, losses.MISSES, job.station, job)
@@ -49,7 +49,7 @@ def _miss(run: Run, places: Places, signals: Signals, job: JobRow) -> None:
 
 
 @inlined
-def look(run: Run, places: Places, signals: Signals, job: JobRow) -> int:
+def look(run: KernelState, places: Places, signals: Signals, job: JobRow) -> int:
     """Returns the row of `offers` in which the device finds its own station's offer, or NONE."""
     site = places.sites[job.station]
     if run.adjusts and job.workload:
@@ -78,7 +78,7 @@ def _advised(offer: Terms, theta: float, tie: float) -> bool:
 
 
 @inlined
-def decide(run: Run, device: DeviceRow, job: JobRow, offer: Terms) -> bool:
+def decide(run: KernelState, device: DeviceRow, job: JobRow, offer: Terms) -> bool:
     if run.rule == rules.THRESHOLD:
         return _advised(offer, job.theta, job.tie)
     if run.rule == rules.RANDOM:
@@ -96,7 +96,7 @@ def decide(run: Run, device: DeviceRow, job: JobRow, offer: Terms) -> bool:
 
 
 @inlined
-def learn(run: Run, device: DeviceRow, job: JobRow) -> None:
+def learn(run: KernelState, device: DeviceRow, job: JobRow) -> None:
     believed = job.delta if math.isnan(device.believed) else device.believed
     device.believed = believed + run.learning_rate * (job.edge_delay / job.workload - believed)
 

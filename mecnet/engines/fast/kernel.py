@@ -16,11 +16,11 @@ from mecnet.engines.fast.state import (
     Core,
     HeapNode,
     JobRow,
+    KernelState,
     Loop,
     Places,
     Radio,
     RouteTables,
-    Run,
     Signals,
     Table,
 )
@@ -53,7 +53,7 @@ def _read(tasks: Any, row: int, job: JobRow) -> None:
 
 
 @inlined
-def _write(run: Run, out: Any, job: JobRow) -> None:
+def _write(run: KernelState, out: Any, job: JobRow) -> None:
     row = job.number - run.first
     if row < 0:
         row, out.late[run.late] = run.rows + run.late, job.number
@@ -79,13 +79,13 @@ def _write(run: Run, out: Any, job: JobRow) -> None:
 
 
 @inlined
-def _take_job(run: Run, jobs: Table[JobRow]) -> int:
+def _take_job(run: KernelState, jobs: Table[JobRow]) -> int:
     taken, run.free = run.free, jobs[run.free].next
     return taken
 
 
 @inlined
-def _wake_at(run: Run, nodes: Table[HeapNode], loop: Loop, device: int, wake: float) -> None:
+def _wake_at(run: KernelState, nodes: Table[HeapNode], loop: Loop, device: int, wake: float) -> None:
     """Sets the timer, node number `device`, that ends a think time. Until then it counts as in flight."""
     if wake < run.duration:
         loop.wake[device] = wake
@@ -135,7 +135,7 @@ def _obey(core: Core, network: RouteTables, loop: Loop) -> None:
 
 
 @inlined
-def _next_arrival(run: Run, places: Places, tasks: Any) -> float:
+def _next_arrival(run: KernelState, places: Places, tasks: Any) -> float:
     """Returns when the next task arises. A round begins, at time 0, only once the last has ended."""
     if run.closed or run.row == run.rows:
         return math.inf

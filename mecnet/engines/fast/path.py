@@ -12,7 +12,7 @@ from mecnet.engines.fast.places import admit, release, sight
 from mecnet.engines.fast.protocol import request
 from mecnet.engines.fast.radio import abandon_upload, download, upload
 from mecnet.engines.fast.servers import join_inlined, leave, wait
-from mecnet.engines.fast.state import NONE, Core, JobRow, Places, Radio, RouteTables, Run, Signals
+from mecnet.engines.fast.state import NONE, Core, JobRow, KernelState, Places, Radio, RouteTables, Signals
 from mecnet.engines.order import DROPS, GRACE, SPLIT, TASKS
 from mecnet.model.records import CLOUD, CUT_OFF, DROPPED, EDGE, LOCAL, NOWHERE
 from mecnet.model.rules import LEARNING
@@ -85,7 +85,7 @@ def _compute(core: Core, places: Places, job: JobRow) -> bool:
 
 
 @inlined
-def _deliver(run: Run, places: Places, job: JobRow) -> None:
+def _deliver(run: KernelState, places: Places, job: JobRow) -> None:
     job.status, job.end = CLOUD if job.server == run.stations else EDGE, run.now
     waits = job.overhead + job.device_wait + job.channel_wait
     job.delay = waits + (job.upload_time + job.transfer_time + job.edge_delay + job.download_time)
@@ -95,7 +95,7 @@ def _deliver(run: Run, places: Places, job: JobRow) -> None:
 
 
 @called
-def _give_up(run: Run, places: Places, job: JobRow) -> None:
+def _give_up(run: KernelState, places: Places, job: JobRow) -> None:
     """Frees the task's place at the station, and books the time lost so far as overhead."""
     if job.admitted:
         release(run, places, job, False)
@@ -113,7 +113,7 @@ def _give_up(run: Run, places: Places, job: JobRow) -> None:
 
 
 @inlined
-def _run_locally(run: Run, places: Places, job: JobRow) -> None:
+def _run_locally(run: KernelState, places: Places, job: JobRow) -> None:
     patience, lost = places.programs[job.program].patience, run.now - job.arrival
     wait = max(places.devices[job.device].cpu_free - run.now, 0.0) if run.queues else 0.0
     ran, job.download_time = job.local_time, 0.0

@@ -1,14 +1,14 @@
 """What happens at a station or in the cloud, apart from computing: sightings, admission and release."""
 
 from mecnet.compiled import called, inlined
-from mecnet.engines.fast.state import IDLE, JobRow, Places, Run
+from mecnet.engines.fast.state import IDLE, JobRow, KernelState, Places
 from mecnet.engines.losses import last_due
 
 _last_due = inlined(last_due)
 
 
 @inlined
-def sight(run: Run, places: Places, station: int, job: JobRow, request: bool) -> None:
+def sight(run: KernelState, places: Places, station: int, job: JobRow, request: bool) -> None:
     site = places.sites[station]
     if site.observed and site.up:
         note = places.sightings[run.sightings]
@@ -18,7 +18,7 @@ def sight(run: Run, places: Places, station: int, job: JobRow, request: bool) ->
 
 
 @called
-def _report_load(run: Run, places: Places, station: int, finished: bool) -> None:
+def _report_load(run: KernelState, places: Places, station: int, finished: bool) -> None:
     """As `simpy.loads.LoadReports.note`."""
     site, sent = places.sites[station], run.now
     last = places.reports[site.reported]
@@ -35,7 +35,7 @@ def _report_load(run: Run, places: Places, station: int, finished: bool) -> None
 
 
 @inlined
-def admit(run: Run, places: Places, job: JobRow) -> None:
+def admit(run: KernelState, places: Places, job: JobRow) -> None:
     site = places.sites[job.server]
     site.admissions = site.admissions + 1 if site.load else 1
     site.load += 1
@@ -46,7 +46,7 @@ def admit(run: Run, places: Places, job: JobRow) -> None:
 
 
 @inlined
-def release(run: Run, places: Places, job: JobRow, finished: bool) -> None:
+def release(run: KernelState, places: Places, job: JobRow, finished: bool) -> None:
     holding = places.holdings[job.server, job.program]
     job.admitted = False
     places.sites[job.server].load -= 1

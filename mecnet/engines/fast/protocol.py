@@ -16,8 +16,8 @@ from mecnet.engines.fast.state import (
     TRANSMITTER,
     HeapNode,
     JobRow,
+    KernelState,
     Places,
-    Run,
     Signals,
     Table,
 )  # fmt: skip
@@ -28,7 +28,7 @@ _chance, _last_due = inlined(losses.chance), inlined(losses.last_due)
 
 
 @called
-def note(run: Run, signals: Signals, event: int, station: int, job: JobRow) -> None:
+def note(run: KernelState, signals: Signals, event: int, station: int, job: JobRow) -> None:
     signals.counts[event] += 1
     if run.log:
         message = signals.messages[run.messages]
@@ -38,7 +38,7 @@ def note(run: Run, signals: Signals, event: int, station: int, job: JobRow) -> N
 
 
 @called
-def heard(run: Run, places: Places, signals: Signals, station: int, device: int) -> int:
+def heard(run: KernelState, places: Places, signals: Signals, station: int, device: int) -> int:
     """The row of offers in the last of a station's announcements that a device heard, or NONE."""
     number = (
         min(_last_due(run.now, run.period, run.latency), run.last_announcement) if run.period else 1 << 62
@@ -56,7 +56,7 @@ def heard(run: Run, places: Places, signals: Signals, station: int, device: int)
 
 
 @called
-def heard_load(run: Run, places: Places, station: int, device: int) -> int:
+def heard_load(run: KernelState, places: Places, station: int, device: int) -> int:
     """A station's load as a device knows it, once `heard` has found an announcement."""
     site = places.sites[station]
     row = site.reported
@@ -74,12 +74,12 @@ def heard_load(run: Run, places: Places, station: int, device: int) -> int:
 
 
 @inlined
-def lost(run: Run, job: JobRow, number: int) -> bool:
+def lost(run: KernelState, job: JobRow, number: int) -> bool:
     return bool(_chance(int(job.tie * losses.KEYS), number) < run.request_loss)
 
 
 @called
-def request(run: Run, nodes: Table[HeapNode], places: Places, signals: Signals, job: JobRow) -> bool:
+def request(run: KernelState, nodes: Table[HeapNode], places: Places, signals: Signals, job: JobRow) -> bool:
     """Asks a station to admit a job. Like every stage, it returns False if the job must wait."""
     if job.stage == TIMED_OUT:
         note(run, signals, losses.TIMEOUTS, job.server, job)

@@ -19,9 +19,9 @@ from mecnet.engines.fast.state import (
     Core,
     DeviceRow,
     JobRow,
+    KernelState,
     Places,
     Radio,
-    Run,
     Table,
 )  # fmt: skip
 from mecnet.engines.order import GAIN, TASKS
@@ -99,7 +99,7 @@ def _take_gates(core: Core, places: Places, radio: Radio, job: JobRow) -> bool:
 
 
 @inlined
-def _on_air(run: Run, core: Core, job: JobRow, spent: float, alone: float) -> None:
+def _on_air(run: KernelState, core: Core, job: JobRow, spent: float, alone: float) -> None:
     """Books an upload on a shared band. Time lost to the other uploads counts as a wait."""
     divided = core.servers[run.uplinks].rule == DIVIDED
     if spent > alone or (divided and alone - spent > GAIN * alone):

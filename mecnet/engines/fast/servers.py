@@ -16,7 +16,7 @@ from mecnet.engines.fast.state import (
     Core,
     HeapNode,
     JobRow,
-    Run,
+    KernelState,
     ServerRow,
     Table,
 )  # fmt: skip
@@ -27,14 +27,14 @@ _pace = inlined(pace)
 
 
 @inlined
-def wait(run: Run, nodes: Table[HeapNode], job: JobRow, until: float, order: int) -> None:
+def wait(run: KernelState, nodes: Table[HeapNode], job: JobRow, until: float, order: int) -> None:
     """Sets a job's timer."""
     job.timed = True
     run.timers = push(nodes, run.timers, job.node + TIMER, until, order + job.number)
 
 
 @inlined
-def _pass_time(run: Run, server: ServerRow, elapsed: float) -> None:
+def _pass_time(run: KernelState, server: ServerRow, elapsed: float) -> None:
     since, opens = server.elapsed, run.opens - server.origin
     if since < opens:
         server.early_busy += (min(elapsed, opens) - since) * server.share
@@ -44,7 +44,7 @@ def _pass_time(run: Run, server: ServerRow, elapsed: float) -> None:
 
 
 @inlined
-def _catch_up(run: Run, server: ServerRow) -> None:
+def _catch_up(run: KernelState, server: ServerRow) -> None:
     elapsed = run.now - server.origin
     if not server.running:
         server.origin, server.elapsed, server.virtual = run.now, 0.0, 0.0
@@ -96,13 +96,13 @@ def _stop(nodes: Table[HeapNode], server: ServerRow, job: JobRow) -> None:
 
 
 @called
-def _queue(run: Run, nodes: Table[HeapNode], server: ServerRow, job: JobRow) -> None:
+def _queue(run: KernelState, nodes: Table[HeapNode], server: ServerRow, job: JobRow) -> None:
     job.started, rank = False, job.left if run.by_work_left else job.rank
     server.waiting = push(nodes, server.waiting, job.node + QUEUED, rank, job.turn)
 
 
 @called
-def _rebalance(run: Run, jobs: Table[JobRow], nodes: Table[HeapNode], server: ServerRow) -> None:
+def _rebalance(run: KernelState, jobs: Table[JobRow], nodes: Table[HeapNode], server: ServerRow) -> None:
     while server.waiting != NONE:
         first = server.waiting
         if server.running >= server.concurrency:
@@ -123,7 +123,7 @@ def _rebalance(run: Run, jobs: Table[JobRow], nodes: Table[HeapNode], server: Se
 
 @inlined
 def _enter(
-    run: Run, nodes: Table[HeapNode], server: ServerRow, number: int, job: JobRow, amount: float
+    run: KernelState, nodes: Table[HeapNode], server: ServerRow, number: int, job: JobRow, amount: float
 ) -> None:
     if server.virtual > REBASE * amount > 0:
         shift(nodes, server.finishing, -server.virtual)
@@ -214,7 +214,7 @@ def _rate(rates: Floats, sinr: float) -> float:
 
 
 @called
-def _send(run: Run, jobs: Table[JobRow], server: ServerRow, elapsed: float) -> None:
+def _send(run: KernelState, jobs: Table[JobRow], server: ServerRow, elapsed: float) -> None:
     if elapsed > server.elapsed:
         each = server.waiting
         while each != NONE:

@@ -70,7 +70,7 @@ def array(rows: Table[Any]) -> Any:
     return rows
 
 
-class Run:
+class KernelState:
     """The kernel's settings and its few scalars."""
 
     now: float
@@ -354,7 +354,7 @@ class Link:
 class Core(NamedTuple):
     """`times` has each server's next finish, and `tree` the winners of a tournament among them."""
 
-    run: Table[Run]
+    run: Table[KernelState]
     jobs: Table[JobRow]
     nodes: Table[HeapNode]
     servers: Table[ServerRow]

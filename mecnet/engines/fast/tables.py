@@ -33,7 +33,7 @@ NOTES = 4096
 _CORES: WeakKeyDictionary[Equipment, Core] = WeakKeyDictionary()
 
 
-def _run(equipment: Equipment, measured_link: bool) -> Table[s.Run]:
+def _run(equipment: Equipment, measured_link: bool) -> Table[s.KernelState]:
     scenario, rule, protocol = equipment.scenario, equipment.scheduler, equipment.model.signalling
     settings: dict[str, Any] = dict(
         **dict.fromkeys(("free", "timers", "paused"), NONE),
@@ -70,7 +70,7 @@ def _run(equipment: Equipment, measured_link: bool) -> Table[s.Run]:
         if protocol.period:
             end = math.nextafter(scenario.duration, 0.0)
             settings |= {"period": protocol.period, "last_announcement": last_due(end, protocol.period, 0.0)}
-    return table(s.Run, 1, **settings)
+    return table(s.KernelState, 1, **settings)
 
 
 def empty_core(equipment: Equipment, traffic: Traffic) -> Core:
@@ -154,7 +154,7 @@ def empty_places(equipment: Equipment, traffic: Traffic) -> Places:
     )
 
 
-def with_room_for_reports(run: s.Run, places: Places) -> Places:
+def with_room_for_reports(run: s.KernelState, places: Places) -> Places:
     """Lengthens the table of loads, after forgetting the changes that every device has since heard past."""
     reports = array(places.reports)[: run.reports]
     if not run.period:

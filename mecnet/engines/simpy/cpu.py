@@ -6,7 +6,7 @@ from mecnet.engines.clock import Clock, Steps
 from mecnet.engines.order import SPLIT, TASKS
 from mecnet.engines.plane import DataPlane
 from mecnet.engines.simpy.ruled_cpu import RuledCpu
-from mecnet.engines.simpy.servers import Job, RankedServer, Server
+from mecnet.engines.simpy.servers import RankedServer, Server, ServerJob
 from mecnet.engines.simpy.site import Site
 from mecnet.engines.simpy.task import Task
 from mecnet.model.records import CUT_OFF
@@ -23,18 +23,18 @@ class FixedShares(Server):
         super().__init__(clock, number, window, speed, speedup)
         self._site = site
 
-    def submit(self, amount: float, number: int, owner: object = None) -> Job:
-        job = Job(self._clock, self, amount, number, owner, self._clock.now, 0.0)
+    def submit(self, amount: float, number: int, owner: object = None) -> ServerJob:
+        job = ServerJob(self._clock, self, amount, number, owner, self._clock.now, 0.0)
         self._clock.process(self._serve(job))
         return job
 
-    def withdraw(self, job: Job) -> None:
+    def withdraw(self, job: ServerJob) -> None:
         """Does nothing, since the other jobs keep their shares."""
 
-    def end_for(self, job: Job) -> float:
+    def end_for(self, job: ServerJob) -> float:
         return job.due if job.triggered else self._clock.now
 
-    def _serve(self, job: Job) -> Steps:
+    def _serve(self, job: ServerJob) -> Steps:
         """Waits until the whole round has decided, which fixes the shares, and then times the job."""
         yield self._clock.at(self._clock.now, SPLIT + job.number)
         self._site.divided = True
@@ -66,13 +66,13 @@ class Cpus:
         rule, now = self._rule, self._clock.now
         return float(self._ranks[task.program] + rule.by_arrival * task.arrival + rule.by_joining * now)
 
-    def compute(self, task: Task) -> Job:
+    def compute(self, task: Task) -> ServerJob:
         return self.servers[task.server].submit(task.workload, task.number, task)
 
     def abandon(self, task: Task) -> None:
         """If the task was interrupted at a CPU, this takes it out and notes its time there."""
         job = task.process.target
-        if isinstance(job, Job) and job.server is self.servers[task.server]:
+        if isinstance(job, ServerJob) and job.server is self.servers[task.server]:
             job.cancel()
             task.edge_delay = self._clock.now - (job.joined_origin + job.joined_elapsed)
 

@@ -7,7 +7,7 @@ from heapq import heappop, heappush
 from mecnet.deadlines import with_slack
 from mecnet.engines.clock import Clock, Moment, Steps
 from mecnet.engines.order import DROPS, GRACE
-from mecnet.engines.simpy.servers import Job
+from mecnet.engines.simpy.servers import ServerJob
 from mecnet.engines.simpy.sleeper import Sleeper
 from mecnet.engines.simpy.task import Task
 from mecnet.model.records import DROPPED, PENDING
@@ -17,7 +17,7 @@ def next_step(task: Task) -> float:
     """The earliest that a task on its way could move on."""
     awaited = task.process.target
     assert isinstance(awaited, Moment)
-    return awaited.server.end_for(awaited) if isinstance(awaited, Job) else awaited.due
+    return awaited.server.end_for(awaited) if isinstance(awaited, ServerJob) else awaited.due
 
 
 class Deadlines(Sleeper):

@@ -11,7 +11,7 @@ from mecnet.engines.order import AT_ONCE, GAIN, LAST, TICK
 from mecnet.engines.plane import DataPlane
 from mecnet.engines.simpy.air import Air, Ended, RateRule
 from mecnet.engines.simpy.radio import Uplink
-from mecnet.engines.simpy.servers import Job, Server
+from mecnet.engines.simpy.servers import Server, ServerJob
 from mecnet.engines.simpy.task import Task
 from mecnet.scenario.schema import RadioTable
 from mecnet.workload.radio import rate_table
@@ -46,21 +46,21 @@ class _Spectrum(Server):
         super().__init__(plane.clock, equipment.first_uplink, equipment.scenario.window)
         self.cells = [_Cell(self.window) for _ in range(equipment.stations)]
         self._air, self._gains = Air(equipment.stations, _link(radio)), plane.traffic.gains
-        self._jobs: list[Job] = []
+        self._jobs: list[ServerJob] = []
         self._then = self._ahead = 0.0
         """The clock at the last start or end, and what its rounding left out of the true time."""
         self._first, self._wait = 0, math.inf
         self._stale = False
         """Whether uploads have started at this instant that the rates do not yet allow for."""
 
-    def submit(self, amount: float, number: int, owner: object = None) -> Job:
+    def submit(self, amount: float, number: int, owner: object = None) -> ServerJob:
         assert isinstance(owner, Task)
         task = owner
         now, cell = self._clock.now, task.station
         together = bool(self._jobs) and now == self._then
         gains = self._gains(task.round, task.device, task.arrival, cell, task.tie)
         self._air.start(self._time_passed(now), cell, task.sinr, amount, gains * task.loudness)
-        self._jobs.append(job := Job(self._clock, self, amount, number, task, now, 0.0))
+        self._jobs.append(job := ServerJob(self._clock, self, amount, number, task, now, 0.0))
         self.cells[cell].count_to(now, 1)
         if not together:
             self._look_ahead(now)
@@ -69,14 +69,14 @@ class _Spectrum(Server):
             self._clock.process(self._settle_last())
         return job
 
-    def withdraw(self, job: Job) -> None:
+    def withdraw(self, job: ServerJob) -> None:
         ended = self._stop(self._time_passed(self._clock.now), self._jobs.index(job))
         _account(job.owner, ended, ended.sent)
 
-    def jobs(self) -> list[Job]:
+    def jobs(self) -> list[ServerJob]:
         return list(self._jobs)
 
-    def end_for(self, job: Job) -> float:
+    def end_for(self, job: ServerJob) -> float:
         return self._settle()
 
     def _shift(self, elapsed: float) -> None:

@@ -5,7 +5,7 @@ from itertools import islice
 from typing import Any
 
 from mecnet.engines.plane import DataPlane
-from mecnet.engines.simpy.servers import Job
+from mecnet.engines.simpy.servers import ServerJob
 from mecnet.engines.simpy.sharing import RuledServer
 from mecnet.model.jobs import CpuView, JobView
 
@@ -25,7 +25,7 @@ class RuledCpu(RuledServer):
         self._cores = int(curve.top) if curve.cores else 1
         self._most_shown = int(curve.concurrency) if curve.concurrency < math.inf else None
 
-    def _view(self, job: Job, **fields: Any) -> JobView:
+    def _view(self, job: ServerJob, **fields: Any) -> JobView:
         return JobView(amount=job.left, left=job.left, **fields)
 
     def _reshare(self) -> None:

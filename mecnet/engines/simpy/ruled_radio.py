@@ -12,7 +12,7 @@ from mecnet.engines.clock import Steps
 from mecnet.engines.order import GAIN
 from mecnet.engines.plane import DataPlane
 from mecnet.engines.simpy.radio import Uplink, rate_at
-from mecnet.engines.simpy.servers import Job
+from mecnet.engines.simpy.servers import ServerJob
 from mecnet.engines.simpy.sharing import RuledServer
 from mecnet.engines.simpy.task import Task
 from mecnet.model.jobs import BandView, JobView
@@ -46,17 +46,17 @@ class RuledBand(RuledServer):
     def __init__(self, plane: DataPlane, station: int, link: RadioTable) -> None:
         super().__init__(plane, plane.equipment.first_uplink + station, station)
         self._sharing, self._rate, self._noise = link.sharing, rate_at(link), 1.0
-        self._senders: dict[Job, _Sender] = {}
+        self._senders: dict[ServerJob, _Sender] = {}
 
-    def _view(self, job: Job, **fields: Any) -> JobView:
+    def _view(self, job: ServerJob, **fields: Any) -> JobView:
         bits = job.owner.input
         return JobView(amount=bits, left=bits, rate=bits / job.left, **fields)
 
-    def _admit(self, job: Job) -> None:
+    def _admit(self, job: ServerJob) -> None:
         super()._admit(job)
         self._senders[job] = _Sender()
 
-    def _remove(self, job: Job) -> None:
+    def _remove(self, job: ServerJob) -> None:
         """Books the upload, whether or not it is complete. Time lost to the others counts as a wait."""
         task, sender = job.owner, self._senders.pop(job)
         alone = self._sizes[job] - (job.left if job.cancelled else 0.0)
@@ -104,7 +104,7 @@ class InterferingBand(RuledBand):
         self._cell, self._cells, self._heard, self._gains = station, cells, heard, plane.traffic.gains
         self._overhearing = False
 
-    def _admit(self, job: Job) -> None:
+    def _admit(self, job: ServerJob) -> None:
         super()._admit(job)
         task = job.owner
         gains = self._gains(task.round, task.device, task.arrival, self._cell, task.tie)

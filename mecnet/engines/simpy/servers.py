@@ -31,7 +31,7 @@ class _Paces(dict[int, tuple[float, float]]):
 _paces_of = lru_cache(maxsize=64)(_Paces)
 
 
-class Job(Moment):
+class ServerJob(Moment):
     """An amount that a server is to get through. The event's value is the time that it spent in the server.
 
     The server knows nothing of its `owner` but what its rule asks. `number` breaks ties, and `left` is up to
@@ -85,24 +85,24 @@ class Server(Sleeper):
         super().__init__(clock, SERVERS + number)
         self.speed, self.speedup, self.window = speed, speedup, window
         self.present, self.busy, self.early_busy = 0, 0.0, 0.0
-        self._running: Heap[Job] = Heap()
+        self._running: Heap[ServerJob] = Heap()
         self._origin = self._elapsed = self._counted = self._virtual = self._finishes = 0.0
         self._paces, self._crowding, self._share = _paces_of(speedup), 1.0, 0.0
 
-    def submit(self, amount: float, number: int, owner: object = None) -> Job:
+    def submit(self, amount: float, number: int, owner: object = None) -> ServerJob:
         now = self._clock.now
         self._catch_up(now)
         if self._virtual > REBASE * amount > 0.0:
             self._count_busy(self._share)
             self._rebase()
             self._origin, self._elapsed, self._counted, self._virtual = now, 0.0, 0.0, 0.0
-        job = Job(self._clock, self, amount, number, owner, self._origin, self._elapsed)
+        job = ServerJob(self._clock, self, amount, number, owner, self._origin, self._elapsed)
         self.present += 1
         self._admit(job)
         self._look_ahead(now)
         return job
 
-    def withdraw(self, job: Job) -> None:
+    def withdraw(self, job: ServerJob) -> None:
         now = self._clock.now
         self._catch_up(now)
         self.present -= 1
@@ -115,7 +115,7 @@ class Server(Sleeper):
         self.speed = speed
         self._look_ahead(self._clock.now)
 
-    def jobs(self) -> list[Job]:
+    def jobs(self) -> list[ServerJob]:
         return self._running.items()
 
     def count_to(self, now: float) -> None:
@@ -124,7 +124,7 @@ class Server(Sleeper):
             self._catch_up(now)
             self._count_busy(self._share)
 
-    def end_for(self, job: Job) -> float:
+    def end_for(self, job: ServerJob) -> float:
         """The earliest that a job could be done, unless something happens before."""
         return self.due
 
@@ -136,10 +136,10 @@ class Server(Sleeper):
         self._look_ahead(now)
         self._clock.at(now, AT_ONCE, job, spent)
 
-    def _admit(self, job: Job) -> None:
+    def _admit(self, job: ServerJob) -> None:
         job.entry = self._running.push(self._virtual + job.left, job.number, job)
 
-    def _remove(self, job: Job) -> None:
+    def _remove(self, job: ServerJob) -> None:
         job.left = job.entry[0] - self._virtual
         self._running.remove(job.entry)
 
@@ -167,12 +167,12 @@ class Server(Sleeper):
         left: float = self._running.entries[0][0] - self._virtual
         return left * self._crowding / self.speed if left > 0.0 else 0.0
 
-    def _finish_first(self) -> Job:
+    def _finish_first(self) -> ServerJob:
         """Gives the jobs their service up to the end of the first, which it returns."""
         entry, self._elapsed = self._running.entries[0], self._finishes
         if entry[0] > self._virtual:
             self._virtual = entry[0]
-        job: Job = entry[3]
+        job: ServerJob = entry[3]
         return job
 
     def _look_ahead(self, now: float) -> None:
@@ -215,19 +215,19 @@ class RankedServer(Server):
     ) -> None:  # fmt: skip
         super().__init__(clock, number, window, speed, speedup)
         self._rank, self._turns = rank, 0
-        self._waiting: Heap[Job] = Heap()
-        self._worst_first: Heap[Job] = Heap()
+        self._waiting: Heap[ServerJob] = Heap()
+        self._worst_first: Heap[ServerJob] = Heap()
 
-    def jobs(self) -> list[Job]:
+    def jobs(self) -> list[ServerJob]:
         return [*self._running.items(), *self._waiting.items()]
 
-    def _admit(self, job: Job) -> None:
+    def _admit(self, job: ServerJob) -> None:
         job.turn = self._turns = self._turns + 1
         job.rank = self._rank(job.owner) if self._rank else 0.0
         self._wait(job)
         self._rebalance()
 
-    def _remove(self, job: Job) -> None:
+    def _remove(self, job: ServerJob) -> None:
         if job.standby is None:
             self._waiting.remove(job.entry)
         else:
@@ -239,17 +239,17 @@ class RankedServer(Server):
         if not self._rank:
             self._worst_first.shift(self._virtual)
 
-    def _wait(self, job: Job) -> None:
+    def _wait(self, job: ServerJob) -> None:
         job.entry, job.standby = self._waiting.push(job.rank if self._rank else job.left, job.turn, job), None
 
-    def _stop(self, job: Job) -> None:
+    def _stop(self, job: ServerJob) -> None:
         assert job.standby is not None
         super()._remove(job)
         self._worst_first.remove(job.standby)
 
-    def _displaceable(self, rank: float) -> Job | None:
+    def _displaceable(self, rank: float) -> ServerJob | None:
         """The running job that one of this rank would displace. One that is all but done ends first."""
-        worst: Job = self._worst_first.entries[0][3]
+        worst: ServerJob = self._worst_first.entries[0][3]
         sliver = SLIVER * worst.entry[0] + 4 * TICK * self._clock.now * self.speed
         if self._running.entries[0][0] - self._virtual <= sliver:
             return None
@@ -260,7 +260,7 @@ class RankedServer(Server):
     def _rebalance(self) -> None:
         while self._waiting.size:
             first = self._waiting.entries[0]
-            best: Job = first[3]
+            best: ServerJob = first[3]
             if self._running.size >= self.speedup.concurrency:
                 if (worst := self._displaceable(first[0])) is None:
                     return
@@ -284,16 +284,16 @@ class DividedBand(Server):
     ) -> None:
         super().__init__(clock, number, window)
         self._rate = rate
-        self._sinrs: dict[Job, float] = {}
-        self._first: Job | None = None
+        self._sinrs: dict[ServerJob, float] = {}
+        self._first: ServerJob | None = None
 
-    def jobs(self) -> list[Job]:
+    def jobs(self) -> list[ServerJob]:
         return list(self._sinrs)
 
-    def _admit(self, job: Job) -> None:
+    def _admit(self, job: ServerJob) -> None:
         self._sinrs[job] = job.owner.sinr
 
-    def _remove(self, job: Job) -> None:
+    def _remove(self, job: ServerJob) -> None:
         del self._sinrs[job]
 
     def _pass_time(self, elapsed: float) -> None:
@@ -314,7 +314,7 @@ class DividedBand(Server):
         self._first = first = min(self._sinrs, key=lambda job: (job.left / job.pace, job.number))
         return max(first.left / first.pace, 0.0)
 
-    def _finish_first(self) -> Job:
+    def _finish_first(self) -> ServerJob:
         assert self._first is not None
         self._pass_time(self._finishes)
         return self._first

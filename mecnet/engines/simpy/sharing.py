@@ -11,7 +11,7 @@ import numpy as np
 from mecnet.engines.order import SLIVER, TICK
 from mecnet.engines.plane import DataPlane
 from mecnet.engines.simpy.mistakes import ProtocolError, first_line
-from mecnet.engines.simpy.servers import Job, Server
+from mecnet.engines.simpy.servers import Server, ServerJob
 from mecnet.errors import InputError
 from mecnet.model.jobs import BandView, CpuView, JobView
 
@@ -61,13 +61,13 @@ class RuledServer(Server):
             scenario.layout.names[station],
         )
         self._programs, self._deadlines = scenario.catalogue.names, scenario.catalogue.deadline
-        self._views: dict[Job, JobView] = {}
-        self._sizes: dict[Job, float] = {}
+        self._views: dict[ServerJob, JobView] = {}
+        self._sizes: dict[ServerJob, float] = {}
         """Each job's amount in the server's own unit."""
-        self._first: Job | None = None
+        self._first: ServerJob | None = None
         self._asking = False
 
-    def jobs(self) -> list[Job]:
+    def jobs(self) -> list[ServerJob]:
         return list(self._views)
 
     def reshare(self) -> None:
@@ -84,14 +84,14 @@ class RuledServer(Server):
             "asked again until a job joins or leaves, or the station calls reshare()"
         )
 
-    def _view(self, job: Job, **fields: Any) -> JobView:
+    def _view(self, job: ServerJob, **fields: Any) -> JobView:
         raise NotImplementedError
 
     def _reshare(self) -> None:
         """Sets each job's `pace` by the rule, and counts what is in use from now on."""
         raise NotImplementedError
 
-    def _ask(self, jobs: Iterable[Job], shown: CpuView | BandView, most: int) -> list[float]:
+    def _ask(self, jobs: Iterable[ServerJob], shown: CpuView | BandView, most: int) -> list[float]:
         views = []
         for job in jobs:
             views.append(view := self._views[job])
@@ -107,7 +107,7 @@ class RuledServer(Server):
         except InputError as error:
             raise ProtocolError(f"{first_line(self._rule)}, at {self._clock.now:g} s: {error}") from None
 
-    def _admit(self, job: Job) -> None:
+    def _admit(self, job: ServerJob) -> None:
         task, job.pace = job.owner, 0.0
         fields = {"joined": self._clock.now, "device": task.device, "tag": task.tag}
         if task.program >= 0:
@@ -116,7 +116,7 @@ class RuledServer(Server):
                 fields["deadline"] = task.arrival + deadline
         self._views[job], self._sizes[job] = self._view(job, **fields), job.left
 
-    def _remove(self, job: Job) -> None:
+    def _remove(self, job: ServerJob) -> None:
         del self._views[job], self._sizes[job]
 
     def _shift(self, elapsed: float) -> None:
@@ -149,7 +149,7 @@ class RuledServer(Server):
         self._first = first = min(running, key=lambda job: (job.left / job.pace, job.number), default=None)
         return max(first.left / first.pace, 0.0) if first else math.inf
 
-    def _finish_first(self) -> Job:
+    def _finish_first(self) -> ServerJob:
         assert self._first is not None
         self._pass_time(self._finishes)
         return self._first

@@ -13,7 +13,7 @@ from mecnet.engines.simpy.mistakes import line_of
 from mecnet.engines.simpy.nodes import Script
 from mecnet.engines.simpy.reach import Reach
 from mecnet.engines.simpy.runs import Piece, RunBook, RunView
-from mecnet.engines.simpy.servers import Job
+from mecnet.engines.simpy.servers import ServerJob
 from mecnet.engines.simpy.settling import settle, totals_of
 from mecnet.engines.simpy.site import Site
 from mecnet.engines.simpy.task import Task
@@ -155,13 +155,13 @@ class Steering(Devices):
                 run.cycles, run.compute_energy = run.workload * part, run.local_energy * part
             return self._fail(run, reason)
         awaited = run.process.target
-        if isinstance(awaited, Job) and awaited.server is self.cpus.servers[run.server]:
+        if isinstance(awaited, ServerJob) and awaited.server is self.cpus.servers[run.server]:
             run.cycles = min(max(run.workload - self._left(awaited), 0.0), run.workload)
         elif not math.isnan(run.edge_delay):
             run.cycles = run.workload
         return cast("PromptProcess", run.process).stop(r.CUT_OFF)
 
-    def _left(self, job: Job) -> float:
+    def _left(self, job: ServerJob) -> float:
         """Takes a job out of its CPU, and returns the cycles that it lacks."""
         if not job.triggered:
             job.cancel()

@@ -15,7 +15,7 @@ from matplotlib.ticker import EngFormatter
 
 from mecnet.arrays import Floats
 from mecnet.report.figures.style import DARK, GREY, LIGHT, MIDDLE, legend, panels, short
-from mecnet.results.stories import BACKHAUL, CPU, LOCAL, RESULT, UPLOAD, WAIT, Attempt, Story
+from mecnet.results.stories import BACKHAUL, CPU, LOCAL, RESULT, UPLOAD, WAIT, Leg, Story
 
 _LINE = 0.04
 """The height of a line of text, as a share of the chart's."""
@@ -27,9 +27,9 @@ _Point = tuple[float, float]
 def _moments(story: Story) -> Floats:
     """The times at which anything happens, since the task arose. Those that differ by rounding are one."""
     times = [story["arrival"], story["finish"]]
-    times += [time for note in story["notes"] for time in (note["sent"], note["delivered"] or note["sent"])]
-    for attempt in story["attempts"]:
-        times += [attempt["end"], *(span["start"] for span in attempt["spans"])]
+    times += [time for one in story["messages"] for time in (one["sent"], one["delivered"] or one["sent"])]
+    for leg in story["legs"]:
+        times += [leg["end"], *(span["start"] for span in leg["spans"])]
     distinct = np.unique(times)
     moments: Floats = distinct[np.diff(distinct, prepend=-np.inf) > 1e-12 * distinct] - story["arrival"]
     return moments
@@ -40,8 +40,8 @@ class _Chart:
 
     def __init__(self, axes: Axes, story: Story) -> None:
         self.axes, self.story, self.entries = axes, story, dict[str, object]()
-        places = [attempt["place"] for attempt in story["attempts"] if attempt["place"] != LOCAL]
-        talkers = [party for note in story["notes"] for party in (note["sender"], note["receiver"])]
+        places = [leg["place"] for leg in story["legs"] if leg["place"] != LOCAL]
+        talkers = [party for one in story["messages"] for party in (one["sender"], one["receiver"])]
         parties = dict.fromkeys([story["device"], story["station"], *talkers, *places])
         self.x = {party: float(number) for number, party in enumerate(parties)}
         self.moments = moments = _moments(story)
@@ -89,25 +89,25 @@ class _Chart:
         self.axes.text(x, (top + bottom) / 2, text, size=5.5, rotation=90, ha="center", va="center")
         return x, bottom
 
-    def attempt(self, attempt: Attempt) -> None:
-        device, station, reason = self.story["device"], self.story["station"], attempt["reason"]
-        place = device if attempt["place"] == LOCAL else attempt["place"]
+    def leg(self, leg: Leg) -> None:
+        device, station, reason = self.story["device"], self.story["station"], leg["reason"]
+        place = device if leg["place"] == LOCAL else leg["place"]
         ways = {UPLOAD: (device, station), BACKHAUL: (station, place), RESULT: (place, device)}
-        if reason and not attempt["spans"]:
-            self.cross(self.at(place, attempt["end"]), reason)
-        for span in attempt["spans"]:
+        if reason and not leg["spans"]:
+            self.cross(self.at(place, leg["end"]), reason)
+        for span in leg["spans"]:
             stage, start, end = span["stage"], span["start"], span["end"]
-            failure = reason if span is attempt["spans"][-1] else None
+            failure = reason if span is leg["spans"][-1] else None
             if stage in ways:
                 source, target = ways[stage]
                 self.arrow(self.at(source, start), self.at(target, end), _DATA, failure)
                 continue
-            share = f"{attempt['share']:.0%}" if stage == CPU and attempt["share"] != 1 else ""
+            share = f"{leg['share']:.0%}" if stage == CPU and leg["share"] != 1 else ""
             tip = self.bar(device if stage == WAIT else place, start, end, waiting=stage == WAIT, text=share)
             if failure:
                 self.cross(tip, failure)
         # Data that take no time have no span, and still cross.
-        stages = {span["stage"]: span for span in attempt["spans"]}
+        stages = {span["stage"]: span for span in leg["spans"]}
         if place != device and CPU in stages:
             there, back = stages[CPU]["start"], stages[CPU]["end"]
             if UPLOAD not in stages:
@@ -135,14 +135,14 @@ def sequence_chart(story: Story | None) -> Figure | None:
     chart = _Chart(axes, story)
     for x in chart.x.values():
         axes.axvline(x, color=GREY, linewidth=0.5, zorder=0)
-    for note in story["notes"]:
-        start = chart.at(note["sender"], note["sent"])
-        end = chart.at(note["receiver"], note["delivered"] or note["sent"])
-        chart.arrow(start, end, _MESSAGE, "lost" if note["delivered"] is None else None)
+    for message in story["messages"]:
+        start = chart.at(message["sender"], message["sent"])
+        end = chart.at(message["receiver"], message["delivered"] or message["sent"])
+        chart.arrow(start, end, _MESSAGE, "lost" if message["delivered"] is None else None)
         middle = (start[0] + end[0]) / 2, (start[1] + end[1] - _LINE) / 2
-        chart.label(middle, short(note["text"], 18), MIDDLE)
-    for attempt in story["attempts"]:
-        chart.attempt(attempt)
+        chart.label(middle, short(message["text"], 18), MIDDLE)
+    for leg in story["legs"]:
+        chart.leg(leg)
     axes.axhline(chart.at(story["device"], story["finish"])[1], color=GREY, lw=0.5, linestyle=":", zorder=0)
     parties = len(chart.x)
     axes.set(xlim=(-0.12 * parties, 1.15 * parties - 1), ylim=(1 + 2 * _LINE, -1.5 * _LINE))

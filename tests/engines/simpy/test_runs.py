@@ -16,7 +16,7 @@ import mecnet
 from mecnet.engines.simpy.mistakes import ProtocolError
 from mecnet.opening.stations import make_setup
 from tests.engines.steering import Repeat, Steps, play
-from tests.support import write
+from tests.support import AskFirst, write
 
 # 2 s on the device, or 0.5 s on the link and 1 s at the station, which charges 2.
 ONE = {
@@ -96,18 +96,6 @@ def halves_away(task):
 
 def nothing(task):
     yield task.run(task.station, 0) & task.env.timeout(0.25)
-
-
-class AskFirst:
-    def task(self, task):
-        task.send(task.station, "room?", bits=1000)
-        answer = yield task.receive(timeout=0.2)
-        yield task.run(task.station if answer and answer.body else "local")
-
-    def station(self, station):
-        while True:
-            message = yield station.receive()
-            station.send(message.sender, station.load < 4)
 
 
 @pytest.mark.parametrize("streams", [False, True])

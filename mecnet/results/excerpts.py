@@ -14,7 +14,7 @@ from mecnet.results.stories import Row
 USUAL_TASKS, MOST_ROWS = 2_000, 100_000
 
 
-class Stretch(NamedTuple):
+class Excerpt(NamedTuple):
     """The tasks and messages that were under way at some time from `start` to `end`, each whole.
 
     `runs` is None unless a protocol steered the tasks.
@@ -39,7 +39,7 @@ def _rows(file: Path, wanted: Any) -> list[Row]:
     return rows
 
 
-def read_stretch(folder: Path, start: float, end: float, replication: int, round: int) -> Stretch:
+def read_excerpt(folder: Path, start: float, end: float, replication: int, round: int) -> Excerpt:
     """Without an `end`, the stretch ends as the last of `USUAL_TASKS` tasks arises, or with the run."""
     if not (folder / "summary.json").is_file():
         raise InputError(f"{folder}: holds no run; name a folder that 'mecnet run' has written")
@@ -73,4 +73,4 @@ def read_stretch(folder: Path, start: float, end: float, replication: int, round
             wanted &= field("time") >= start
         messages = _rows(log, wanted)
     end = end if end < math.inf else max(task["finish"] for task in tasks)
-    return Stretch(start, end, tasks, runs, messages)
+    return Excerpt(start, end, tasks, runs, messages)
