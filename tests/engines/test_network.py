@@ -80,7 +80,7 @@ def test_pooled_results_match_the_plans_and_add_up(tmp_path):
     assert sum(s["tasks"]["edge"] for s in summary["stations"]) == summary["tasks"]["edge"]
     assert summary["predictions"]["expected_m"] == {
         "status": "approximation",
-        "reason": "unequal devices persist",
+        "reason": "unequal devices persist; this is not a measured cause of its error",
     }
 
 
