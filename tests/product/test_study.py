@@ -17,7 +17,19 @@ FOUR_CORES = {"station.cores": 4, "station.cpu": 2.5e8}
             "sharing",
             {"station.cores": 4, "station.cpu": 2.5e8, "radio.sharing": "time", "game.belief": "transient"},
         ),
-        ("rivals", {"cloud.price": 6e-8, "game.stations": "competing", "network.reach": 1}),
+        (
+            "rivals",
+            {
+                "cloud.price": 6e-8,
+                "game.stations": "competing",
+                "network.reach": 1,
+                "game.belief": "expected-m",
+            },
+        ),
+        (
+            "rivals",
+            {"cloud.price": 2e-8, "game.stations": "alone", "network.reach": 0, "game.belief": "measured"},
+        ),
     ],
 )
 def test_a_point_of_the_study_is_remade_as_committed(name, point):

@@ -20,7 +20,7 @@ NOT_IN_THE_RECORDS = {
     "a judgement": r"warnings|headline|(phases\.)?verdicts",
     "the stations' own doings": r"acquisitions|profit_factors\.costs|installation_time|protocol|handovers"
     r"|(programs|devices)\.hits|station_energy|network\.links",
-    "what a protocol recorded and sent": r"metrics|messages",
+    "what a protocol recorded, sent and asked": r"metrics|messages|runs\.choices",
     "a part of energy, of which only the sum is stored": r"devices\.(upload_energy|compute_energy)",
     "another emulation": r"comparison|devices\.energy_all_local"
     r"|devices\.regret\.(sampled|share|share_local|per_task|per_regret|unknown)",

@@ -43,7 +43,7 @@ BAD = [
     (FIXED | {"programs.text.price": 1e-8}, "station.storage: the programs with a price need 3"),
     ({"arrivals.rate": 1}, "arrivals.rate: does not apply to process 'rounds'"),
     ({"arrivals.rounds": 10**9}, "arrivals.rounds: .* tasks, and the limit"),
-    ({"protocol.loss": 0.1}, "protocol: needs a stream"),
+    ({"protocol.period": 1}, "protocol.period: needs a stream"),
     (POISSON | {"arrivals.rate": 0}, "arrivals.rate: must be above 0"),
     (POISSON | {"arrivals.rate": 1e9}, "arrivals.rate and arrivals.duration: .* limit"),
     (POISSON | {"arrivals.duration": 0}, "arrivals.duration: must be above 0"),

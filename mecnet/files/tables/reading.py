@@ -25,8 +25,8 @@ _XML_OR_JSON = re.compile(r'(?s)\s*+(<[?!]|<.*?(</|/>)|\{\s*+["}]|\[\s*+[\[{]|\[
 
 
 def is_binary(data: bytes) -> bool:
-    """Whether a file is a workbook or Parquet."""
-    return data.startswith((b"PK\x03\x04", b"PAR1\x15"))
+    """Whether a file is a workbook or Parquet, which starts with a page unless it has no rows."""
+    return data.startswith((b"PK\x03\x04", b"PAR1\x15")) or data[:4] == data[-4:] == b"PAR1"
 
 
 def read_table(source: Source, hints: Hints, spec: TableSpec) -> TextTable:
