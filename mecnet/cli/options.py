@@ -2,6 +2,7 @@
 
 import os
 from datetime import datetime
+from itertools import chain, count
 from pathlib import Path
 from typing import Annotated
 
@@ -42,4 +43,7 @@ def new_folder(source: str) -> Path:
     from mecnet.results.locks import clear_abandoned
 
     clear_abandoned(runs := Path("results", "runs"))
-    return runs / (f"{datetime.now():%Y%m%d-%H%M%S}-{Path(source).stem[:60]}-{os.getpid()}")
+    name = f"{datetime.now():%Y%m%d-%H%M%S}-{Path(source).stem[:60]}-{os.getpid()}"
+    # One process may run several commands within a second.
+    names = chain([name], (f"{name}-{number}" for number in count(2)))
+    return next(runs / name for name in names if not (runs / name).exists())

@@ -9,6 +9,7 @@ import time
 import pytest
 
 import mecnet
+from mecnet.cli.options import new_folder
 from tests.support import launch, run, write
 
 SHORT = ("paper", "--set", "arrivals.rounds=50")
@@ -17,6 +18,13 @@ ENDLESS = ("paper", "--set=arrivals.rounds=1e7")
 
 def strict(text):
     return json.loads(text, parse_constant=pytest.fail)
+
+
+def test_commands_of_one_second_get_folders_of_their_own(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    for _ in range(5):
+        new_folder("cell").mkdir(parents=True)
+    assert len(list(tmp_path.glob("results/runs/*"))) == 5
 
 
 def test_run_prints_the_answer_and_writes_a_new_folder(command, tmp_path):
