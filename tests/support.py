@@ -27,9 +27,11 @@ RADIO = {"bandwidth": "1 MHz", "power": "23 dBm", "noise": "-114 dBm", "radius":
 
 
 class AskFirst:
+    timeout = 0.2
+
     def task(self, task):
         task.send(task.station, "room?", bits=1000)
-        answer = yield task.receive(timeout=0.2)
+        answer = yield task.receive(timeout=self.timeout)
         yield task.run(task.station if answer and answer.body else "local")
 
     def station(self, station):

@@ -12,6 +12,7 @@ from mecnet.report.contests import caption, differences_figure
 from mecnet.report.figures import sweeps
 from mecnet.report.phrases import sweep_verdict
 from mecnet.results.rows import metric_column, metric_in
+from tests import support
 from tests.support import LONG, warned
 
 # A task takes 2 s on its device, or 0.5 s to upload and 1 s at the station.
@@ -33,16 +34,8 @@ VARIED = {
 STREAM = {"arrivals.process": "poisson", "arrivals.rate": 0.05, "arrivals.duration": 400}
 
 
-class AskFirst:
-    def task(self, task):
-        task.send(task.station, "room?", bits=1000)
-        answer = yield task.receive(timeout=5)
-        yield task.run(task.station if answer and answer.body else "local")
-
-    def station(self, station):
-        while True:
-            message = yield station.receive()
-            station.send(message.sender, station.load < 4)
+class AskFirst(support.AskFirst):
+    timeout = 5
 
 
 class Local:
