@@ -20,6 +20,7 @@ from mecnet.cli.options import (
     new_folder,
     print_json,
 )
+from mecnet.cli.progress import showing_progress
 from mecnet.scenario.examples import DEFAULT
 
 
@@ -50,7 +51,7 @@ def sweep(
         role: given if len(given) > 1 else next(iter(given.values()), None) for role, given in named.items()
     }
     try:
-        with terminal.progress_bar() as progress:
+        with showing_progress():
             summary = run_sweep(
                 scenario,
                 out=out,
@@ -58,7 +59,6 @@ def sweep(
                 jobs=jobs,
                 scheduler=scheduler,
                 engine=engine,
-                progress=progress,
                 **logic,
             ).summary
     except (KeyboardInterrupt, SystemExit):
@@ -105,7 +105,7 @@ def compare(
     from mecnet.report.contests import caption, text_tables
 
     folder = out or new_folder(scenario)
-    with terminal.progress_bar() as progress:
+    with showing_progress():
         contest = run_comparison(
             scenario,
             policy=load_named("policy", policy or ()) or None,
@@ -118,7 +118,6 @@ def compare(
             force=force,
             jobs=jobs,
             scheduler=scheduler,
-            progress=progress,
         ).summary
     terminal.show_readings(contest["readings"])
     terminal.warn(contest["warnings"])

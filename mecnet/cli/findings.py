@@ -17,6 +17,7 @@ from mecnet.cli.options import (
     new_folder,
     print_json,
 )
+from mecnet.cli.progress import showing_progress
 from mecnet.scenario.examples import DEFAULT
 
 
@@ -48,10 +49,10 @@ def explain(
     for role in code:
         refuse_changes(parse_overrides(sets), role)
     folder = out or new_folder(scenario)
-    with terminal.progress_bar() as progress:
+    with showing_progress():
         effects = find_effects(
             scenario, overrides=sets, engine=engine, out=folder, force=force, jobs=jobs, scheduler=scheduler,
-            progress=progress, **code,
+            **code,
         ).summary  # fmt: skip
     terminal.show_readings(effects["readings"])
     if as_json:
@@ -86,8 +87,8 @@ def calibrate(
     from mecnet.results.calibrations import station_toml
 
     folder = out or new_folder(log)
-    with terminal.progress_bar() as progress:
-        fit = fit_station(log, sets, out=folder, force=force, progress=progress).summary
+    with showing_progress():
+        fit = fit_station(log, sets, out=folder, force=force).summary
     terminal.show_readings(fit["readings"])
     if as_json:
         print_json(fit)

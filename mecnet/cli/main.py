@@ -23,6 +23,7 @@ from mecnet.cli.options import (
     new_folder,
     print_json,
 )
+from mecnet.cli.progress import showing_progress
 from mecnet.errors import InputError, suggest
 from mecnet.scenario.examples import DEFAULT, bundled, describe, portable_text
 from mecnet.signals import stop_signals
@@ -88,7 +89,6 @@ def run(
     preload("mecnet.experiments.running", "scipy.special")
     from mecnet.cli.plugins import load_object
     from mecnet.experiments.running import make_job, run_job
-    from mecnet.progress import silent
 
     given = {"policy": policy, "controller": controller, "protocol": protocol}
     code = {role: load_object(role, reference) for role, reference in given.items() if reference is not None}
@@ -100,7 +100,8 @@ def run(
     if "sweep" in loaded.document.tables:
         terminal.warn(["This runs the scenario once; 'mecnet sweep' runs its [sweep]."])
     with ExitStack() as views:
-        progress = silent if realtime else views.enter_context(terminal.progress_bar())
+        if not realtime:
+            views.enter_context(showing_progress())
         watch = views.enter_context(terminal.live_view(loaded.catalogue.names)) if realtime else None
 
         def announce(summary: "Summary") -> None:
@@ -113,9 +114,7 @@ def run(
             if not code:
                 preload("mecnet.report.pages")
 
-        result = run_job(
-            job, folder, force, progress, watch, jobs=jobs, scheduler=scheduler, announce=announce
-        )
+        result = run_job(job, folder, force, watch, jobs=jobs, scheduler=scheduler, announce=announce)
     if as_json:
         print_json(result.summary)
     terminal.tell(f"Report: {folder / 'report.html'}")
@@ -133,8 +132,8 @@ def solve(scenario: Source = DEFAULT, sets: Sets = None, as_json: AsJson = False
     from mecnet.opening.stations import make_setup
     from mecnet.results.plans import describe_plans
 
-    with terminal.progress_bar() as progress:
-        plan = describe_plans(make_setup(loaded, progress))
+    with showing_progress():
+        plan = describe_plans(make_setup(loaded))
     terminal.warn(plan["warnings"])
     if as_json:
         print_json(plan)
@@ -167,8 +166,8 @@ def paper(
     from mecnet.cli import terminal
     from mecnet.experiments.paper import reproduce
 
-    with terminal.progress_bar() as progress:
-        names = reproduce(out, force, progress)
+    with showing_progress():
+        names = reproduce(out, force)
     terminal.say(f"Wrote {', '.join(names)} to {out}, each as PNG, PDF and CSV.")
 
 

@@ -2,7 +2,6 @@
 
 import os
 import sys
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -15,13 +14,11 @@ from rich.text import Text
 if TYPE_CHECKING:
     from mecnet.control.station import Station
     from mecnet.experiments.emulating import Watch
-    from mecnet.progress import Progress
     from mecnet.results.plans import PlanSummary, StationPlan
     from mecnet.results.shapes import Summary
 
 MOST_ROWS = 30
 WIDTH = 100
-_QUIET_SECONDS = 10
 
 
 def _printable(text: str) -> str:
@@ -177,38 +174,6 @@ def show_plan(plan: "PlanSummary") -> None:
         say(f"\nExpected profit {figure(plan['profit'])} ({game}); {proof}.")
     for line in (*stretches(plan), *competition(plan)):
         say(line)
-
-
-@contextmanager
-def progress_bar() -> Iterator["Progress"]:
-    """A bar with the time left on a terminal; in a log, a line now and then."""
-    from rich.progress import Progress as Bar
-
-    console = Console(stderr=True)
-    if not console.is_terminal:
-        last, starts = time.monotonic(), dict[str, float]()
-
-        def log(stage: str, done: float, total: float) -> None:
-            nonlocal last
-            now = time.monotonic()
-            if not total and stage.startswith("Waiting") and stage not in starts:
-                tell(f"{stage}…")
-            start = starts.setdefault(stage, now)
-            if now - last > _QUIET_SECONDS and 0 < done < total:
-                last = now
-                tell(f"{stage}: {done / total:.0%}, about {(now - start) * (total / done - 1):.0f} s left")
-
-        yield log
-        return
-    with Bar(console=console, transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task("Starting", total=None)
-
-        def update(stage: str, done: float, total: float) -> None:
-            if bar.tasks[0].description != stage or done < bar.tasks[0].completed:
-                bar.reset(task, description=stage)
-            bar.update(task, completed=done, total=total or None)
-
-        yield update
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from mecnet.experiments.result import Copies
 from mecnet.model.equipment import Equipment
 from mecnet.model.records import Records
 from mecnet.model.setup import Journal, Setup
-from mecnet.progress import Progress, silent
+from mecnet.progress import Progress, Stage, silent, stage
 from mecnet.scenario.model import Scenario
 from mecnet.workload.arrivals import Traffic
 from mecnet.workload.tasks import BLOCK
@@ -65,6 +65,7 @@ class Emulator:
     warnings: list[str] = field(default_factory=list)
     copies: Copies = field(default_factory=Copies)
     _replications: int = field(default=0, init=False)
+    _stage: Stage | None = field(default=None, init=False)
     _ahead: dict[int, World] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -127,13 +128,13 @@ class Emulator:
         while stretch:
             for records in records_of(stretch):
                 self.take(measured, records, journal, replication)
-                if len(records):
+                if len(records) and self._stage:
                     part = (
                         (records.round[-1] + 1) / stretch.stop
                         if rounds
                         else records.arrival[-1] / scenario.duration
                     )
-                    self.progress("Emulating", replication + float(part), self._replications)
+                    self._stage.reach(replication + float(part), self._replications)
             open_ended = (
                 rounds and measured.tally.unit == "round" and replication == scenario.replications - 1
             )
@@ -144,12 +145,12 @@ class Emulator:
     def run(self, measured: Measurements | None = None) -> Measurements:
         scenario, measured = self.setup.scenario, measured or Measurements(self.setup)
         self._replications = scenario.replications
-        while measured.replications < self._replications:
-            self._set_up_ahead(measured.replications)
-            self.replicate(measured, measured.replications)
-            if measured.replications == self._replications and measured.tally.unit != "round":
-                self._replications += self.more(measured)
-        self.progress("Emulating", self._replications, self._replications)
+        with stage("Emulating", self._replications) as self._stage:
+            while measured.replications < self._replications:
+                self._set_up_ahead(measured.replications)
+                self.replicate(measured, measured.replications)
+                if measured.replications == self._replications and measured.tally.unit != "round":
+                    self._replications += self.more(measured)
         return measured
 
     def more(self, measured: Measurements) -> int:

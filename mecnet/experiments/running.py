@@ -52,7 +52,7 @@ class Job:
 
     def set_up(self, progress: Progress = silent) -> Setup:
         """Solves the stations' games, and returns the plans together with the user's objects."""
-        return replace(make_setup(self.scenario, progress), **self.code)
+        return replace(make_setup(self.scenario), **self.code)
 
 
 def _positive(value: object) -> bool:
@@ -101,17 +101,14 @@ def make_job(
 def perform(
     job: Job,
     folder: Path | None = None,
-    progress: Progress = silent,
     watch: Watch | None = None,
     workers: Workers | None = None,
     copies: Copies | None = None,
 ) -> tuple[Summary, Measurements]:
     """Solves and emulates. Records are written to `folder`, if there is one, and `copies` is filled."""
     scenario, protocol = job.scenario, job.scenario.settings.protocol
-    setup = job.set_up(progress)
-    emulator = Emulator(
-        setup, job.engine, progress=progress, speed=job.speed, watch=watch, copies=copies or Copies()
-    )
+    setup = job.set_up()
+    emulator = Emulator(setup, job.engine, speed=job.speed, watch=watch, copies=copies or Copies())
     with ExitStack() as stack:
         if folder is not None and (scenario.run.record or (protocol and protocol.log)):
             from mecnet.results.tables import Recorder
@@ -120,13 +117,13 @@ def perform(
         measured = Spread(emulator, workers).run() if workers and not job.why_one_core else emulator.run()
     summary = summarise(measured, job.engine)
     summary["warnings"] += emulator.warnings
-    summary["comparison"] = compare_beliefs(setup, progress)
+    summary["comparison"] = compare_beliefs(setup, silent)
     if job.speed:
         summary["realtime"] = {"speed": job.speed, "max_lag": emulator.lag}
     return summary, measured
 
 
-def _all_local_run(measured: Measurements, summary: Summary, progress: Progress) -> AllLocal:
+def _all_local_run(measured: Measurements, summary: Summary) -> AllLocal:
     """Plays a closed stream again under `never`, since its devices then get their tasks at other times."""
     setup, settings = measured.setup, measured.setup.scenario.settings
     changes = {
@@ -137,7 +134,7 @@ def _all_local_run(measured: Measurements, summary: Summary, progress: Progress)
     }
     scenario = replace(setup.scenario, settings=settings.model_copy(update=changes))
     never = Setup(scenario, setup.markets, setup.plans, routing=setup.routing)
-    local = Emulator(never, summary["engine"], progress=progress).run()
+    local = Emulator(never, summary["engine"]).run()
     return all_local(measured, summary["devices"]["cost"], local, Means(never))
 
 
@@ -145,7 +142,6 @@ def run_job(
     job: Job,
     out: Path | None,
     force: bool,
-    progress: Progress = silent,
     watch: Watch | None = None,
     *,
     jobs: int | None = None,
@@ -160,10 +156,10 @@ def run_job(
 
     def fill(folder: Path) -> tuple[Summary, Callable[[], None]]:
         """Runs into a folder. Returns the summary, and a function that writes the figures' details."""
-        with open_workers(jobs, scheduler, progress, folder) as workers:
-            summary, measured = perform(job, folder, progress, watch, workers, copies)
+        with open_workers(jobs, scheduler, silent, folder) as workers:
+            summary, measured = perform(job, folder, watch, workers, copies)
         if measured.setup.model.arrivals.closed and summary["devices"]["saving"] is None:
-            summary["devices"] = {**summary["devices"], **_all_local_run(measured, summary, progress)}
+            summary["devices"] = {**summary["devices"], **_all_local_run(measured, summary)}
             summary["warnings"] += worse_off(measured.setup.model, summary)
         write_run(folder, measured.setup, summary)
 

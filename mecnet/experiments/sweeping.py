@@ -19,7 +19,7 @@ from mecnet.experiments.running import Job, perform
 from mecnet.files.source import Source
 from mecnet.migrations import stored_format
 from mecnet.model.views import Controller, Policy
-from mecnet.progress import Progress, silent
+from mecnet.progress import Progress, silent, tracked
 from mecnet.results.points import Finished, Outcome, open_store, summarise_sweep, write_sweep
 from mecnet.results.rows import point_rows
 from mecnet.results.writing import own_logic_note
@@ -200,13 +200,11 @@ def sweep(
         reused = sum(key in done for key in keys)
         if missing or store.earlier != keys:
             store.begin()
-        progress("Sweeping", 0, len(missing))
         ended = pool.map(list(missing), lambda key: batch.entry(missing[key]).work(_run_point))
-        for count, (key, outcome) in enumerate(ended, 1):
+        for key, outcome in tracked(ended, "Sweeping", len(missing), progress):
             if not isinstance(outcome, str):
                 store.put(key, outcome)
             done[key] = outcome
-            progress("Sweeping", count, len(missing))
         outcomes = [done[key] for key in keys]
         summary = summarise_sweep(batch.axes, batch.units, points, outcomes, batch.sources)
         own_code = list(dict.fromkeys(parcel.name for parcel in batch.parcels))

@@ -1,0 +1,103 @@
+"""Shows the open stages on standard error: as one changing line on a terminal, and now and then in a log."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+
+from mecnet.progress import Stage, watching
+
+_TICK = 0.2
+_BRIEF = 1.0
+"""Stages younger than this many seconds are not named within another, so that the line does not flicker."""
+_NOTICED = 2.0
+"""A log names any stage that has lasted this many seconds."""
+_LEAST_GAP, _MOST_GAP = 4.0, 60.0
+"""Otherwise a log's lines are a tenth of the time so far apart, within these seconds."""
+
+
+def _span(seconds: float) -> str:
+    if seconds < 100:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def _position(stage: Stage) -> str:
+    if not stage.total:
+        return f"{stage.name}, step {stage.done + 1:,.0f}" if stage.done else stage.name
+    return f"{stage.name} {min(int(100 * stage.done / stage.total), 99)}%"
+
+
+def _shown(stages: Sequence[Stage]) -> list[Stage]:
+    return [stage for depth, stage in enumerate(stages) if not depth or stage.elapsed >= _BRIEF]
+
+
+def describe(stages: Sequence[Stage]) -> str:
+    """Returns a line such as "Sweeping 30% (12 s so far, about 28 s left) > Emulating 50% (2 s so far)"."""
+    parts, paused = [], any(stage.once for stage in stages)
+    for stage in _shown(stages):
+        left = None if paused else stage.seconds_left()
+        estimate = "" if left is None else f", about {_span(left)} left"
+        parts.append(f"{_position(stage)} ({_span(stage.elapsed)} so far{estimate})")
+    return " > ".join(parts)
+
+
+class Log:
+    """Decides when a log gets a line."""
+
+    def __init__(self, write: Callable[[str], object], clock: Callable[[], float] = time.monotonic) -> None:
+        self._write, self._clock, self._named = write, clock, set[str]()
+        self._start = self._last = clock()
+
+    def __call__(self, stages: Sequence[Stage]) -> None:
+        now = self._clock()
+        gap = min(max((now - self._start) / 10, _LEAST_GAP), _MOST_GAP)
+        new = any(stage.elapsed >= _NOTICED and stage.name not in self._named for stage in stages)
+        if stages and (new or now - self._last >= gap):
+            self._last = now
+            self._named.update(stage.name for stage in _shown(stages))
+            self._write(describe(stages))
+
+
+@contextmanager
+def _changing_line() -> Iterator[Callable[[Sequence[Stage]], None]]:
+    from rich.console import Console
+    from rich.live import Live
+    from rich.spinner import Spinner
+    from rich.text import Text
+
+    spinner = Spinner("line")
+    with Live(
+        console=Console(stderr=True), transient=True, auto_refresh=False, redirect_stdout=False
+    ) as live:
+
+        def draw(stages: Sequence[Stage]) -> None:
+            spinner.update(text=Text(describe(stages) or "Working"))
+            live.update(spinner, refresh=True)
+
+        yield draw
+
+
+@contextmanager
+def _log() -> Iterator[Log]:
+    yield Log(lambda line: print(line + "\n", end="", file=sys.stderr, flush=True))
+
+
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    """Shows the stages that the block opens. Another thread does so, since one step may take long."""
+    ended = threading.Event()
+    with watching() as stages, _changing_line() if sys.stderr.isatty() else _log() as show:
+
+        def tick() -> None:
+            with suppress(OSError):
+                while not ended.wait(_TICK):
+                    show(stages[:])
+
+        (thread := threading.Thread(target=tick, daemon=True)).start()
+        try:
+            yield
+        finally:
+            ended.set()
+            thread.join()
