@@ -11,7 +11,7 @@ from mecnet.game.theory.formulas import Transient
 from mecnet.game.theory.queues import Queue
 from mecnet.model.setup import Setup
 from mecnet.opening.stations import plan_under
-from mecnet.progress import Progress
+from mecnet.progress import stage
 
 
 class PlanOutcome(TypedDict):
@@ -22,7 +22,8 @@ class PlanOutcome(TypedDict):
     converged: bool
 
 
-def compare_beliefs(setup: Setup, progress: Progress) -> dict[str, PlanOutcome | None] | None:
+@stage("Comparing beliefs")
+def compare_beliefs(setup: Setup) -> dict[str, PlanOutcome | None] | None:
     """Emulates each plan that `run.compare` asks for on the same tasks, so that the profits are paired."""
     scenario, model, asked = setup.scenario, setup.model, setup.scenario.run.compare
     if asked == "none":
@@ -31,10 +32,10 @@ def compare_beliefs(setup: Setup, progress: Progress) -> dict[str, PlanOutcome |
     engine = choose_engine(scenario, None, "fast", own_policy=False)
 
     def planned(belief: str, prices: list[Floats] | None = None) -> Setup:
-        return plan_under(scenario, setup.markets, belief, prices, progress)
+        return plan_under(scenario, setup.markets, belief, prices)
 
     def outcome(planned: Setup) -> PlanOutcome:
-        measured = Emulator(planned, engine, progress=progress).run()
+        measured = Emulator(planned, engine).run()
         return {
             "profit": profit_of(measured.tally),
             "regret": measured.regret.summary(measured.tally),

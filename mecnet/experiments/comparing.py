@@ -26,7 +26,7 @@ from mecnet.experiments.overriding import built_in, chosen, refuse_arguments
 from mecnet.experiments.result import Comparison
 from mecnet.experiments.trials import EntrantRun, run_trial
 from mecnet.model.views import Controller, Policy
-from mecnet.progress import Progress, silent
+from mecnet.progress import Progress, silent, tracked
 from mecnet.protocols import SHIPPED
 from mecnet.results.contests import MEASURES, PERCENTILES, Contest, EntrantResult, measure_of, write_contest
 from mecnet.results.folders import staged
@@ -309,12 +309,11 @@ def compare(
     ):
         names, ended = list(entrants.by_name), {}
         trial = partial(run_trial, by_replication=entrants.entries.has_own_code)
-        progress("Comparing", 0, len(names))
-        for name, outcome in pool.map(names, lambda name: entrants.entry(name).work(trial)):
+        outcomes = pool.map(names, lambda name: entrants.entry(name).work(trial))
+        for name, outcome in tracked(outcomes, "Comparing", len(names), progress):
             if isinstance(outcome, str):
                 raise InputError(f"the {entrants.by_name[name][0]} '{name}' failed: {outcome}")
             ended[name] = outcome
-            progress("Comparing", len(ended), len(names))
         contest = _judge(entrants, {name: ended[name] for name in names}, baseline)
         if folder is not None:
             from mecnet.report.contests import draw_contest

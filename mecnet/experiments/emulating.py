@@ -15,7 +15,7 @@ from mecnet.experiments.result import Copies
 from mecnet.model.equipment import Equipment
 from mecnet.model.records import Records
 from mecnet.model.setup import Journal, Setup
-from mecnet.progress import Progress, Stage, silent, stage
+from mecnet.progress import Stage, stage
 from mecnet.scenario.model import Scenario
 from mecnet.workload.arrivals import Traffic
 from mecnet.workload.tasks import BLOCK
@@ -58,7 +58,6 @@ class Emulator:
     setup: Setup
     engine: str
     recorder: RecordSink | None = None
-    progress: Progress = silent
     speed: float | None = None
     watch: Watch | None = None
     lag: float = 0.0

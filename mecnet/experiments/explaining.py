@@ -25,7 +25,7 @@ from mecnet.experiments.running import make_job
 from mecnet.experiments.switching import Switched, kept, switched_off
 from mecnet.model.setup import Setup
 from mecnet.model.views import Controller, Policy, Protocol
-from mecnet.progress import Progress, silent
+from mecnet.progress import Progress, silent, tracked
 from mecnet.results.explanations import ALL, MEASURES, Effect, Effects, Estimates, write_effects
 from mecnet.results.folders import staged
 from mecnet.results.summary import versions
@@ -61,10 +61,10 @@ class Play:
 
 
 @one_thread()
-def _play(bare: Setup, engine: str, parcels: Mapping[str, Parcel], progress: Progress) -> Play:
+def _play(bare: Setup, engine: str, parcels: Mapping[str, Parcel]) -> Play:
     with ExitStack() as stack:
         setup = replace(bare, **{role: stack.enter_context(one.opened()) for role, one in parcels.items()})
-        tally = Emulator(setup, engine, progress=progress).run().tally
+        tally = Emulator(setup, engine).run().tally
     endless = bool(unbounded(setup).delay[setup.scenario.catalogue.weights > 0].any())
     means = {
         "delay": per_task(tally.sample(tally.whole, "delay"), infinite=endless),
@@ -153,29 +153,22 @@ class _Plays:
         }
         self._outcomes: dict[str, Play | str] = {}
 
-    def _work(self, name: str, progress: Progress) -> Callable[[], Play]:
+    def _work(self, name: str) -> Callable[[], Play]:
         setup = self._setups[name].setup
         parcels = {role: one for role, one in self.parcels.items() if getattr(setup, role) is not None}
         bare = replace(
             setup, scenario=for_travel(setup.scenario), policy=None, controller=None, protocol=None
         )
-        return partial(_play, bare, self._engines[name], parcels, progress)
+        return partial(_play, bare, self._engines[name], parcels)
 
-    def play(self, pool: Pool, progress: Progress, *, here: bool) -> None:
-        """Plays them all. Only a play that runs `here`, in this process, can tell how far it has come."""
+    def play(self, pool: Pool, progress: Progress) -> None:
         names, outcomes = list(self._setups), self._outcomes
         plain = next(name for name in names if self._setups[name].setup is self._setups[ALL].setup)
         names = names if plain == ALL else names[:-1]
-
-        def within(stage: str, done: float, total: float) -> None:
-            progress("Explaining", len(outcomes) + done / (total or 1), len(names))
-
-        progress("Explaining", 0, len(names))
-        for name, outcome in pool.map(names, lambda name: self._work(name, within if here else silent)):
+        for name, outcome in tracked(pool.map(names, self._work), "Explaining", len(names), progress):
             if isinstance(outcome, str) and name == _AS_IT_IS:
                 raise InputError(f"the scenario could not be played: {outcome}")
             outcomes[name] = outcome
-            progress("Explaining", len(outcomes), len(names))
         outcomes[ALL] = outcomes[plain]
 
     def describe(self, warnings: Sequence[str]) -> Effects:
@@ -270,9 +263,9 @@ def explain(
         open_pool(jobs, scheduler, progress) as pool,
         nullcontext() if out is None else staged(Path(out), force=force) as folder,
     ):
-        setup = job.set_up(progress)
+        setup = job.set_up()
         plays = _Plays(setup, job.code, engine)
-        plays.play(pool, progress, here=jobs == 1)
+        plays.play(pool, progress)
         planning = [warning for plan in (*setup.plans, setup.routing) if plan for warning in plan.warnings]
         effects = plays.describe(list(dict.fromkeys([*job.scenario.warnings, *planning])))
         if folder is not None:

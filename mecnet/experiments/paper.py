@@ -11,7 +11,7 @@ import numpy as np
 
 from mecnet.experiments.running import make_job, perform
 from mecnet.experiments.solving import solve
-from mecnet.progress import Progress, silent
+from mecnet.progress import tracked
 from mecnet.results.folders import staged
 from mecnet.results.rows import Row, interval_columns, to_csv
 from mecnet.results.shapes import Summary
@@ -107,7 +107,7 @@ def figure_7() -> Iterator[Row]:
                 )
 
 
-def reproduce(out: Path, force: bool = False, progress: Progress = silent) -> list[str]:
+def reproduce(out: Path, force: bool = False) -> list[str]:
     """Writes each figure as PNG, PDF and CSV, and returns their names."""
     from mecnet.report.figures.paper import draw_figure
 
@@ -120,8 +120,7 @@ def reproduce(out: Path, force: bool = False, progress: Progress = silent) -> li
         "fig7": figure_7(),
     }
     with staged(out, force=force) as staging:
-        for number, (name, points) in enumerate(figures.items()):
-            progress("Drawing", number, len(figures))
+        for name, points in tracked(figures.items(), "Making the figures"):
             rows = list(points)
             (staging / f"{name}.csv").write_bytes(to_csv(list(rows[0]), rows).encode())
             draw_figure(name, rows, staging)

@@ -23,7 +23,6 @@ from mecnet.model.hooks import OwnCode, check_hooks
 from mecnet.model.setup import Setup
 from mecnet.model.views import Controller, Policy
 from mecnet.opening.stations import make_setup
-from mecnet.progress import Progress, silent
 from mecnet.results.details import make_details
 from mecnet.results.devices import AllLocal, all_local
 from mecnet.results.folders import staged
@@ -50,7 +49,7 @@ class Job:
     def why_one_core(self) -> str | None:
         return why_one_core(self.scenario, self.engine, bool(self.code))
 
-    def set_up(self, progress: Progress = silent) -> Setup:
+    def set_up(self) -> Setup:
         """Solves the stations' games, and returns the plans together with the user's objects."""
         return replace(make_setup(self.scenario), **self.code)
 
@@ -117,7 +116,7 @@ def perform(
         measured = Spread(emulator, workers).run() if workers and not job.why_one_core else emulator.run()
     summary = summarise(measured, job.engine)
     summary["warnings"] += emulator.warnings
-    summary["comparison"] = compare_beliefs(setup, silent)
+    summary["comparison"] = compare_beliefs(setup)
     if job.speed:
         summary["realtime"] = {"speed": job.speed, "max_lag": emulator.lag}
     return summary, measured
@@ -156,7 +155,7 @@ def run_job(
 
     def fill(folder: Path) -> tuple[Summary, Callable[[], None]]:
         """Runs into a folder. Returns the summary, and a function that writes the figures' details."""
-        with open_workers(jobs, scheduler, silent, folder) as workers:
+        with open_workers(jobs, scheduler, folder) as workers:
             summary, measured = perform(job, folder, watch, workers, copies)
         if measured.setup.model.arrivals.closed and summary["devices"]["saving"] is None:
             summary["devices"] = {**summary["devices"], **_all_local_run(measured, summary)}

@@ -18,7 +18,7 @@ from mecnet.experiments.emulating import Emulator
 from mecnet.model.hooks import HOOKS
 from mecnet.model.records import Records
 from mecnet.model.setup import Journal, Setup
-from mecnet.progress import Progress
+from mecnet.progress import silent, tracked
 from mecnet.scenario.model import Scenario
 from mecnet.workers.parcels import Parcel, pack, read_back, send_back
 from mecnet.workers.pools import Pool, for_travel, open_pool
@@ -105,16 +105,14 @@ class Workers:
 
 
 @contextmanager
-def open_workers(
-    jobs: int | None, scheduler: str | None, progress: Progress, folder: Path
-) -> Iterator[Workers | None]:
+def open_workers(jobs: int | None, scheduler: str | None, folder: Path) -> Iterator[Workers | None]:
     """Yields None for one job. The spool lies in the result's `folder`, and is cleared with it."""
     if jobs is None and scheduler is None:
         yield None
         return
     with (
         TemporaryDirectory(prefix="spool-", dir=folder, ignore_cleanup_errors=True) as spool,
-        open_pool(jobs, scheduler, progress) as pool,
+        open_pool(jobs, scheduler, silent) as pool,
     ):
         if scheduler is not None:
             yield Workers(pool, _PIECES_A_WORKER, None)
@@ -146,8 +144,9 @@ class Spread:
 
         ended: dict[int, bytes] = {}
         due = 0
-        emulator.progress("Emulating", 0, len(shares))
-        for number, outcome in self._workers.pool.map(range(len(shares)), piece):
+        for number, outcome in tracked(
+            self._workers.pool.map(range(len(shares)), piece), "Emulating", len(shares)
+        ):
             if isinstance(outcome, InputError):
                 raise outcome
             if isinstance(outcome, str):
@@ -160,7 +159,6 @@ class Spread:
                 if spool:
                     (spool / str(due)).unlink()
                 due += 1
-                emulator.progress("Emulating", due, len(shares))
 
     def _stream(self) -> None:
         emulator, measured, more = self._emulator, self._measured, self._scenario.replications

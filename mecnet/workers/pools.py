@@ -20,7 +20,7 @@ from typing import Any, TypeVar
 
 from mecnet.checksum import CHECKSUM
 from mecnet.errors import InputError
-from mecnet.progress import Progress
+from mecnet.progress import Progress, stage
 from mecnet.scenario.model import Scenario
 from mecnet.version import __version__
 from mecnet.workers.pickling import dumps
@@ -195,7 +195,9 @@ def _on_cluster(client: Any, progress: Progress, keys: Sequence[Any], make: _Mak
             running[future.key] = key, future
             future.add_done_callback(ended.put)
         if not threads:
-            progress("Waiting for a Dask worker", 0, 0)
+            with stage("Waiting for a Dask worker", None, progress, once=True):
+                while ended.empty() and not _threads(client):
+                    time.sleep(0.5)
         try:
             future = ended.get(timeout=0.5)
             outcome = future.result()

@@ -10,7 +10,7 @@ from mecnet.analysis.calibration.replays import FittedStation, LogReplay
 from mecnet.analysis.calibration.search import KINDS, StationKind, best_station, refined
 from mecnet.analysis.measure.estimates import percent
 from mecnet.arrays import Floats
-from mecnet.progress import Progress
+from mecnet.progress import Progress, tracked
 
 FEWEST_TASKS = 10
 _FEW_TASKS, _FEW_OVERLAPS = 50, 10
@@ -68,10 +68,9 @@ def choose_station(replay: LogReplay, progress: Progress) -> tuple[BestOfKind, l
     Only kinds that come near the best on the whole log take part. The earlier half may never reach a limit
     that the later half shows plainly, and then no fit to it could speak for that limit.
     """
-    most, earlier, total = int(replay.crowds.max()), replay.earlier_half(), 2 * len(KINDS)
+    most, earlier = int(replay.crowds.max()), replay.earlier_half()
     found: dict[StationKind, FittedStation] = {}
-    for done, kind in enumerate(KINDS):
-        progress("Fitting", done, total)
+    for kind in tracked(KINDS, "Fitting", callback=progress):
         if station := best_station(replay, kind, most):
             found[kind] = station
 
@@ -79,10 +78,12 @@ def choose_station(replay: LogReplay, progress: Progress) -> tuple[BestOfKind, l
         misses = {kind: np.abs(replay.misses(station)).mean() for kind, station in found.items()}
         return [kind for kind, miss in misses.items() if miss <= factor * min(misses.values()) + _SAME]
 
-    found |= {kind: refined(replay, kind, most, found[kind]) for kind in near(2 * _NEAR)}
+    found |= {
+        kind: refined(replay, kind, most, found[kind])
+        for kind in tracked(near(2 * _NEAR), "Refining", callback=progress)
+    }
     early: dict[StationKind, FittedStation] = {}
-    for kind in near(_NEAR):
-        progress("Fitting", len(KINDS) + KINDS.index(kind), total)
+    for kind in tracked(near(_NEAR), "Fitting the earlier half", callback=progress):
         station = best_station(earlier, kind, most)
         assert station is not None
         early[kind] = _rounded(refined(earlier, kind, most, station))
@@ -92,7 +93,6 @@ def choose_station(replay: LogReplay, progress: Progress) -> tuple[BestOfKind, l
     candidates = {
         kind: BestOfKind(kind, _rounded(station), early.get(kind)) for kind, station in found.items()
     }
-    progress("Fitting", total, total)
     return candidates[simplest], list(candidates.values())
 
 
