@@ -1,6 +1,12 @@
 """The tables of 5G NR that the link abstraction rests on."""
 
+import math
+from bisect import bisect_left
+from functools import cache
+
 import numpy as np
+
+from mecnet.arrays import Floats, Ints
 
 # TS 38.214, Table 5.1.3.1-2: for each number of bits a symbol, the code rates times 1024.
 _SCHEMES: dict[int, tuple[float, ...]] = {
@@ -32,3 +38,59 @@ SUBCARRIER = 30e3
 def elements_per_second(subcarrier: float, bandwidth: float) -> float:
     """Counts the resource elements that carry data. A block has 12 subcarriers, and 14 symbols a slot."""
     return BLOCKS[subcarrier][bandwidth] * 12 * 14_000 * (subcarrier / 15e3) * (1 - OVERHEAD)
+
+
+def least_sinrs(gap: float) -> Floats:
+    """Each scheme's least linear SINR, for a `gap` in dB: b bits an element need b ≤ log2(1 + SINR/gap)."""
+    least: Floats = 10 ** (gap / 10) * (2**BITS_PER_ELEMENT - 1)
+    return least
+
+
+ELEMENTS = 156
+"""The resource elements that carry data in one resource block of one slot."""
+# TS 38.214, Table 5.1.3.2-1.
+_SMALL_SIZES = (
+    *range(24, 192, 8), *range(192, 384, 16), *range(384, 576, 24), *range(576, 768, 32), 768, 808, 848, 888,
+    928, 984, 1032, 1064, 1128, 1160, 1192, 1224, 1256, 1288, 1320, *range(1352, 1928, 64), 1928, 2024, 2088,
+    2152, 2216, 2280, *range(2408, 2857, 64), 2976, 3104, 3240, 3368, 3496, 3624, 3752, 3824,
+)  # fmt: skip
+
+
+def _transport_block(information: float, code_rate: float) -> int:
+    """Steps 3 and 4 of TS 38.214, 5.1.3.2, which round the bits of information to a block's size."""
+    if information <= _SMALL_SIZES[-1]:
+        step = 2 ** max(3, math.floor(math.log2(information)) - 6)
+        return _SMALL_SIZES[bisect_left(_SMALL_SIZES, information // step * step)]
+    step = 2 ** (math.floor(math.log2(information - 24)) - 5)
+    # The standard breaks a tie towards the larger number, where Python's `round` takes the even one.
+    checked = max(3840, step * math.floor((information - 24) / step + 0.5)) + 24
+    if code_rate <= 1 / 4:
+        code_blocks = math.ceil(checked / 3816)
+    else:
+        code_blocks = math.ceil(checked / 8424) if checked - 24 > 8424 else 1
+    return 8 * code_blocks * math.ceil(checked / (8 * code_blocks)) - 24
+
+
+@cache
+def block_sizes(blocks: int) -> Ints:
+    """The bits of a transport block of one layer, by scheme and by its resource blocks from 0 to `blocks`.
+
+    >>> block_sizes(273)[-1, [0, 1, 4, 51, 273]].tolist()
+    [0, 1160, 4608, 59432, 319784]
+    """
+    schemes = [(bits, rate / 1024) for bits, rates in _SCHEMES.items() for rate in rates]
+    widths = range(1, blocks + 1)
+    return np.array(
+        [[0, *(_transport_block(ELEMENTS * n * bits * rate, rate) for n in widths)] for bits, rate in schemes]
+    )
+
+
+def sizes_at(sinr: Floats | float, blocks: int, gap: float) -> Ints:
+    """The bits of a device's block on 0 to `blocks` resource blocks, along a new last axis.
+
+    `sinr` is over the whole band. A device puts all its power into the n resource blocks that it uses, where
+    it so has `blocks`/n times that SINR. A block that is too wide for the lowest scheme holds 0 bits.
+    """
+    widths = np.arange(blocks + 1)
+    schemes = least_sinrs(gap).searchsorted(np.multiply.outer(sinr, blocks / np.maximum(widths, 1)), "right")
+    return np.where(schemes > 0, block_sizes(blocks)[schemes - 1, widths], 0)
