@@ -1,54 +1,35 @@
 """Wall time and peak memory of whole commands, on Linux.
 
-python tests/benchmarks/scale.py [start] [streams] [memory] [sweep] [network]
+python -m tests.benchmarks.scale [start] [streams] [memory] [sweep] [network]
 """
 
-import os
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 
+from tests.benchmarks.commands import measure, sets
 
-def measure(label, folder, *arguments, cold=False):
+
+def show(label, folder, *arguments, cold=False):
     """With `cold`, nothing compiled is cached yet, as after installing."""
-    out = ["--out", tempfile.mkdtemp(dir=folder)] if arguments[0] != "--help" else []
     caches = {name: tempfile.mkdtemp(dir=folder) for name in ("NUMBA_CACHE_DIR", "MPLCONFIGDIR") if cold}
-    start = time.perf_counter()
-    child = subprocess.Popen(
-        [sys.executable, "-m", "mecnet", *map(str, arguments), *out],
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-        env=os.environ | caches,
-    )
-    _, status, usage = os.wait4(child.pid, 0)
-    seconds, megabytes = time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e6
-    if status:
-        sys.exit(f"failed: mecnet {arguments}")
-    if label:
-        print(f"{label:58}{seconds:7.2f} s{megabytes:7.0f} MB", flush=True)
-
-
-def sets(**keys):
-    return [part for key, value in keys.items() for part in ("--set", f"{key.replace('__', '.')}={value}")]
+    cost = measure(*arguments, folder=folder, environment=caches)
+    print(f"{label:58}{cost.wall:7.2f} s{cost.megabytes:7.0f} MB", flush=True)
 
 
 def start(folder):
-    measure("mecnet --help", folder, "--help")
-    measure("mecnet run, first time", folder, "run", cold=True)
-    measure("mecnet run", folder, "run")
+    show("mecnet --help", folder, "--help")
+    show("mecnet run, first time", folder, "run", cold=True)
+    show("mecnet run", folder, "run")
 
 
 def streams(folder):
     for engine, sizes in (("simpy", (3e5, 3e6)), ("fast", (1e6, 1e7))):
         for tasks in sizes:
             length = sets(arrivals__duration=tasks / 0.8, run__replications=1)
-            measure(
-                f"{tasks:,.0f} recorded tasks, {engine}", folder, "run", "mm1", "--engine", engine, *length
-            )
+            show(f"{tasks:,.0f} recorded tasks, {engine}", folder, "run", "mm1", "--engine", engine, *length)
 
 
 def memory(folder):
@@ -58,18 +39,16 @@ def memory(folder):
     for tasks in (1e6, 1e7):
         # Each endless task keeps a core of its own, and outlasts the run.
         keys = sets(programs=rare, station__cores=4000, arrivals__duration=tasks / 0.8, run__replications=1)
-        measure(
-            f"{tasks:,.0f} tasks behind an unfinished one", folder, "run", "mm1", "--engine", "fast", *keys
-        )
+        show(f"{tasks:,.0f} tasks behind an unfinished one", folder, "run", "mm1", "--engine", "fast", *keys)
     for hours in (24, 240):
         keys = sets(arrivals__duration=hours * 3600, arrivals__rate=0.05, run__replications=1)
-        measure(f"seven-cells for {hours} hours", folder, "run", "seven-cells", "--engine", "fast", *keys)
+        show(f"seven-cells for {hours} hours", folder, "run", "seven-cells", "--engine", "fast", *keys)
 
 
 def sweep(folder):
     axes = 'sweep={"station.cpu"={from="50 MHz",to="2 GHz",points=10,scale="log"},'
     axes += '"devices.count"={from=55,to=145,step=10}}'
-    measure("100-point sweep of paper, 2,000 rounds each", folder, "sweep", "paper", "--set", axes)
+    show("100-point sweep of paper, 2,000 rounds each", folder, "sweep", "paper", "--set", axes)
 
 
 def network(folder):
@@ -81,14 +60,12 @@ def network(folder):
             points = random.uniform(0, 500 * stations**0.5, (count, 2))
             np.savetxt(path, points, fmt="%.1f", delimiter=",", header="x,y", comments="")
         keys = sets(**files, arrivals__rounds=20, devices__count="")
-        measure(
-            f"{stations:,} stations, {devices:,} devices, 20 rounds, simpy", folder, "run", "paper", *keys
-        )
+        show(f"{stations:,} stations, {devices:,} devices, 20 rounds, simpy", folder, "run", "paper", *keys)
 
 
 if __name__ == "__main__":
     parts = {"start": start, "streams": streams, "memory": memory, "sweep": sweep, "network": network}
     with tempfile.TemporaryDirectory() as scratch:
-        measure(None, scratch, "run", "mm1", "--engine", "fast")  # Compiles.
+        measure("run", "mm1", "--engine", "fast", folder=scratch)  # Compiles.
         for part in sys.argv[1:] or parts:
             parts[part](Path(scratch))
