@@ -89,8 +89,7 @@ class Series:
             raise InputError(f"seed: must be a whole number, 0 or more, not {seed!r}")
         else:
             self.seed, self.replication = int(seed), 0
-            settings = self.scenario.settings.model_copy(update={"seed": self.seed})
-            self._seeded = replace(self.scenario, settings=settings)
+            self._seeded = self.scenario.with_key("seed", self.seed)
         return {"seed": self.seed, "replication": self.replication}
 
     def traffic(self) -> Traffic:

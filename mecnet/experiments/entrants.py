@@ -1,10 +1,9 @@
 """The policies, controllers and protocols that a batch runs, and each one's piece of work."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 from mecnet.errors import InputError, suggest
 from mecnet.experiments.overriding import ROLES, built_in, chosen, replicated
@@ -15,8 +14,7 @@ from mecnet.model.jobs import with_shared_band
 from mecnet.protocols import SHIPPED
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.sweeps import Scenarios
-from mecnet.workers.parcels import Parcel, pack
-from mecnet.workers.pools import for_travel
+from mecnet.workers.parcels import Parcel, for_travel, opened, pack
 
 T = TypeVar("T")
 
@@ -75,23 +73,15 @@ class Entry:
     job: Job
     parcels: dict[str, Parcel]
 
-    def work(self, action: Callable[[Job], T]) -> "Work[T]":
-        bare = for_travel(self.job.scenario)
-        return Work(action, replace(self.job, scenario=bare, code={}), self.parcels)
+    def work(self, action: Callable[[Job], T]) -> Callable[[], T]:
+        """Returns the piece of work that calls `action` with this job, in this process or on a worker."""
+        bare = replace(self.job, scenario=for_travel(self.job.scenario), code={})
+        return partial(_with_code, action, bare, self.parcels)
 
 
-@dataclass(frozen=True)
-class Work(Generic[T]):
-    """What a worker is sent."""
-
-    action: Callable[[Job], T]
-    job: Job
-    parcels: dict[str, Parcel]
-
-    def __call__(self) -> T:
-        with ExitStack() as stack:
-            objects = {role: stack.enter_context(parcel.opened()) for role, parcel in self.parcels.items()}
-            return self.action(replace(self.job, code=objects))
+def _with_code(action: Callable[[Job], T], job: Job, parcels: Mapping[str, Parcel]) -> T:
+    with opened(parcels) as code:
+        return action(replace(job, code=code))
 
 
 class Entries:

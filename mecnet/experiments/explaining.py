@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -36,8 +36,8 @@ from mecnet.scenario.model import Scenario
 from mecnet.scenario.writing import to_toml
 from mecnet.threads import one_thread
 from mecnet.version import FORMAT
-from mecnet.workers.parcels import Parcel, pack
-from mecnet.workers.pools import Pool, for_travel, open_pool
+from mecnet.workers.parcels import Parcel, opened, pack, without_code
+from mecnet.workers.pools import Pool, open_pool
 
 _AS_IT_IS = "as it is"
 _UNITS = {"round": "stretch of rounds", "batch": "stretch of time", "replication": "replication"}
@@ -62,8 +62,8 @@ class Play:
 
 @one_thread()
 def _play(bare: Setup, engine: str, parcels: Mapping[str, Parcel]) -> Play:
-    with ExitStack() as stack:
-        setup = replace(bare, **{role: stack.enter_context(one.opened()) for role, one in parcels.items()})
+    with opened(parcels) as code:
+        setup = replace(bare, **code)
         tally = Emulator(setup, engine).run().tally
     endless = bool(unbounded(setup).delay[setup.scenario.catalogue.weights > 0].any())
     means = {
@@ -156,10 +156,7 @@ class _Plays:
     def _work(self, name: str) -> Callable[[], Play]:
         setup = self._setups[name].setup
         parcels = {role: one for role, one in self.parcels.items() if getattr(setup, role) is not None}
-        bare = replace(
-            setup, scenario=for_travel(setup.scenario), policy=None, controller=None, protocol=None
-        )
-        return partial(_play, bare, self._engines[name], parcels)
+        return partial(_play, without_code(setup), self._engines[name], parcels)
 
     def play(self, pool: Pool, progress: Progress) -> None:
         names, outcomes = list(self._setups), self._outcomes

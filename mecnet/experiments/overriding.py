@@ -111,13 +111,12 @@ def replicated(scenario: Scenario) -> Scenario:
     shared among the replications. A number that the scenario sets is the time that the code has to learn, so
     each replication gets it whole.
     """
-    tables, settings = scenario.document.tables, scenario.settings
+    tables = scenario.document.tables
     if scenario.replications > 1 or "replications" in tables.get("run", {}):
         return scenario
-    update: dict[str, Any] = {"run": settings.run.model_copy(update={"replications": REPLICATIONS})}
     if scenario.process == "rounds" and "rounds" not in tables.get("arrivals", {}):
-        update["arrivals"] = settings.arrivals.model_copy(update={"rounds": scenario.rounds // REPLICATIONS})
-    return replace(scenario, settings=settings.model_copy(update=update))
+        scenario = scenario.with_key("arrivals.rounds", scenario.rounds // REPLICATIONS)
+    return scenario.with_key("run.replications", REPLICATIONS)
 
 
 def holds_generator(code: object, levels: int = _LEVELS) -> bool:

@@ -18,11 +18,9 @@ def _can_arrive(scenario: Scenario) -> bool:
     """Whether the demand is ever above 0 after the warm-up."""
     if scenario.process == "rounds" or scenario.trace:
         return True
-    phases = list(scenario.phases())
-    ends = [*(phase.start for phase in phases[1:]), scenario.duration]
     return any(
         end > scenario.warmup and len(phase.devices) and (phase.rate or scenario.process == "closed")
-        for phase, end in zip(phases, ends, strict=True)
+        for phase, end in scenario.periods()
     )
 
 

@@ -20,8 +20,8 @@ from mecnet.model.records import Records
 from mecnet.model.setup import Journal, Setup
 from mecnet.progress import silent, tracked
 from mecnet.scenario.model import Scenario
-from mecnet.workers.parcels import Parcel, pack, read_back, send_back
-from mecnet.workers.pools import Pool, for_travel, open_pool
+from mecnet.workers.parcels import Parcel, opened, pack, read_back, send_back, without_code
+from mecnet.workers.pools import Pool, open_pool
 from mecnet.workload.tasks import BLOCK
 
 _PIECES_A_WORKER = 16
@@ -73,8 +73,8 @@ class _Piece:
         with writing_to(self.spool or "memory"), ExitStack() as stack:
             file: IO[bytes] = stack.enter_context(self.spool.open("wb") if self.spool else io.BytesIO())
             try:
-                opened = {role: stack.enter_context(parcel.opened()) for role, parcel in self.parcels.items()}
-                emulator = Emulator(replace(self.setup, **opened), self.engine)
+                code = stack.enter_context(opened(self.parcels))
+                emulator = Emulator(replace(self.setup, **code), self.engine)
                 for replication in self.share[0]:
                     self._play(emulator, replication, lambda item: send_back(item, file, self.parcels))
             except InputError as error:
@@ -127,8 +127,7 @@ class Spread:
         self._emulator, self._workers, setup = emulator, workers, emulator.setup
         self._scenario, self._measured = setup.scenario, Measurements(setup)
         self._parcels = {role: pack(one) for role in HOOKS if (one := getattr(setup, role)) is not None}
-        bare: dict[str, Any] = dict.fromkeys(HOOKS)
-        self._setup = replace(setup, scenario=for_travel(setup.scenario), **bare)
+        self._setup = without_code(setup)
 
     def _cut(self, whole: range, step: int = 1) -> list[range]:
         size = step * math.ceil(len(whole) / step / (_PIECES_A_WORKER * self._workers.count))

@@ -6,7 +6,7 @@ import pickle
 import sys
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
@@ -17,6 +17,9 @@ import cloudpickle
 import simpy
 
 from mecnet.errors import InputError
+from mecnet.model.hooks import HOOKS
+from mecnet.model.setup import Setup
+from mecnet.scenario.model import Scenario
 from mecnet.workers.fingerprint import fingerprint_logic
 from mecnet.workers.pickling import Packer
 
@@ -152,6 +155,24 @@ def pack(logic: object) -> Parcel:
             f"{name}: it must be possible to pickle it, for workers and hashes ({error})"
         ) from None
     return Parcel(name, digest, files, whole, pickled, logic, packer.copied if whole else [])
+
+
+def for_travel(scenario: Scenario) -> Scenario:
+    """Returns the scenario without its input files' bytes, which have been read into the scenario already."""
+    return replace(scenario, sources={}, document=replace(scenario.document, tables={}))
+
+
+def without_code(setup: Setup) -> Setup:
+    """Returns a setup as a worker is sent it: without the user's objects, which go beside it in parcels."""
+    no_code: dict[str, Any] = dict.fromkeys(HOOKS)
+    return replace(setup, scenario=for_travel(setup.scenario), **no_code)
+
+
+@contextmanager
+def opened(parcels: Mapping[str, Parcel]) -> Iterator[dict[str, Any]]:
+    """Opens each role's parcel, and yields the user's objects by role."""
+    with ExitStack() as stack:
+        yield {role: stack.enter_context(parcel.opened()) for role, parcel in parcels.items()}
 
 
 class _Returning(cloudpickle.Pickler):  # type: ignore[misc]

@@ -12,7 +12,6 @@ import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
 from contextlib import closing, contextmanager, suppress
-from dataclasses import replace
 from functools import partial
 from itertools import count
 from queue import Empty, SimpleQueue
@@ -21,7 +20,6 @@ from typing import Any, TypeVar
 from mecnet.checksum import CHECKSUM
 from mecnet.errors import InputError
 from mecnet.progress import Progress, stage
-from mecnet.scenario.model import Scenario
 from mecnet.version import __version__
 from mecnet.workers.pickling import dumps
 
@@ -37,11 +35,6 @@ _DIED = "its worker died, perhaps out of memory"
 _Make = Callable[[Any], Callable[[], Any]]
 _Outcomes = Generator[tuple[Any, Any], None, None]
 _submissions = count()
-
-
-def for_travel(scenario: Scenario) -> Scenario:
-    """Returns the scenario without its input files' bytes, which have been read into the scenario already."""
-    return replace(scenario, sources={}, document=replace(scenario.document, tables={}))
 
 
 def _software() -> str:
@@ -244,11 +237,8 @@ class Pool:
             yield from self._run([key], make)
 
 
-class _NoTracebacks(logging.Filter):
-    """Passes the records that carry no exception."""
-
-    def filter(self, record: logging.LogRecord) -> bool:
-        return not record.exc_info
+def _has_no_traceback(record: logging.LogRecord) -> bool:
+    return not record.exc_info
 
 
 @contextmanager
@@ -279,12 +269,11 @@ def open_pool(cores: int | None, scheduler: str | None, progress: Progress) -> I
         ) from None
     # On losing its scheduler the client logs tracebacks, which say no more than our own message.
     logs = [logging.getLogger(f"distributed.{name}") for name in ("client", "batched")]
-    quiet = _NoTracebacks()
     for log in logs:
-        log.addFilter(quiet)
+        log.addFilter(_has_no_traceback)
     try:
         with client, closing(Pool(partial(_on_cluster, client, progress))) as pool:
             yield pool
     finally:
         for log in logs:
-            log.removeFilter(quiet)
+            log.removeFilter(_has_no_traceback)
