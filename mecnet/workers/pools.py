@@ -31,6 +31,9 @@ _LEAST_BACKLOG = 8
 _MOST_GARBAGE = 8_000_000
 _LOST = "the scheduler was lost; the same command resumes the work"
 _DIED = "its worker died, perhaps out of memory"
+# A piece of work is blamed once this many workers have died with it alone. One death proves nothing: another
+# process may have taken the memory, or a cluster may have shut down a worker that was slow to restart.
+_LONE_DEATHS = 2
 
 _Make = Callable[[Any], Callable[[], Any]]
 _Outcomes = Generator[tuple[Any, Any], None, None]
@@ -228,13 +231,17 @@ class Pool:
         """
         suspects = []
         for key, outcome in self._run(keys, make):
-            if outcome is _DIED and len(keys) > 1:
+            if outcome is _DIED:
                 suspects.append(key)
             else:
                 yield key, outcome
-        # Dask blames all that a dead worker was given, and the memory may have gone to another process.
+        # All the work that a dead worker was given fails with it, so each piece is tried again alone.
         for key in suspects:
-            yield from self._run([key], make)
+            for _ in range(_LONE_DEATHS - (len(keys) == 1)):
+                [(_, outcome)] = self._run([key], make)
+                if outcome is not _DIED:
+                    break
+            yield key, outcome
 
 
 def _has_no_traceback(record: logging.LogRecord) -> bool:

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 import mecnet
 from mecnet.cli.plugins import load_object
-from mecnet.workers.pools import _errand, open_pool
+from mecnet.workers.pools import _DIED, Pool, _errand, open_pool
 from tests.experiments.test_protocols import LINK
 from tests.support import POISSON, launch, write
 from tests.workers.test_jobs import FEW, files
@@ -199,6 +199,26 @@ def test_work_that_kills_its_local_worker_fails_alone():
             pool.map(range(5), lambda key: partial(os._exit, 1) if key == 1 else partial(abs, -key))
         )
     assert outcomes == {0: 0, 1: "its worker died, perhaps out of memory", 2: 2, 3: 3, 4: 4}
+
+
+def _dies_at_first(log, deaths):
+    """Kills its worker the first so many times, as a cause outside the work would."""
+    with log.open("a") as file:
+        file.write("x")
+    return os._exit(1) if len(log.read_text()) <= deaths else "done"
+
+
+def test_work_is_not_blamed_for_one_worker_that_died_while_it_ran_alone(tmp_path):
+    with open_pool(2, None, lambda *_: None) as pool:
+        outcomes = dict(pool.map([0], lambda _: partial(_dies_at_first, tmp_path / "log", 1)))
+    assert outcomes == {0: "done"}
+
+
+def test_a_suspect_is_cleared_though_its_next_worker_dies_too():
+    fates = {"guilty": [_DIED] * 3, "unlucky": [_DIED, _DIED, "done"], "bystander": [_DIED, "done"]}
+    pool = Pool(lambda keys, make: ((key, fates[key].pop(0)) for key in keys))
+    assert dict(pool.map(list(fates), None)) == {"guilty": _DIED, "unlucky": "done", "bystander": "done"}
+    assert not any(fates.values())
 
 
 def test_a_dask_cluster_gives_a_run_the_bytes_of_one_core(cluster):
