@@ -7,6 +7,7 @@ from typing import Any
 
 from mecnet.errors import InputError
 from mecnet.files import limits
+from mecnet.files.arrow import pa, pq
 from mecnet.files.source import Source
 
 
@@ -23,8 +24,6 @@ def is_frame(value: object) -> bool:
 
 def _cells(name: str, column: Any) -> Any:
     """Objects become text, since a column may mix numbers with quantities such as "2 MB"."""
-    import pyarrow as pa
-
     try:
         return pa.array(column.map(str, na_action="ignore") if column.dtype == object else column)
     except (pa.ArrowException, TypeError):
@@ -35,9 +34,6 @@ def _cells(name: str, column: Any) -> Any:
 
 def frame_file(frame: Any) -> FrameFile:
     """Takes a copy of a DataFrame. A named index counts as a column, and so do dates in an unnamed one."""
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
     limits.check_shape("The DataFrame", *frame.shape)
     if frame.columns.nlevels > 1:
         raise InputError("The DataFrame has several levels of headers; give each column one name")

@@ -11,6 +11,7 @@ import numpy as np
 
 from mecnet.errors import InputError
 from mecnet.files import limits
+from mecnet.files.arrow import pa
 from mecnet.files.encoding import to_text
 from mecnet.files.graphs.brite import BRITE_START, parse_brite
 from mecnet.files.graphs.coordinates import spell_out_positions
@@ -152,15 +153,11 @@ def _opencellid_headers(cells: Sequence[str]) -> Sequence[str] | None:
 
 
 def _set_ids(table: TextTable, ids: list[str]) -> None:
-    import pyarrow as pa
-
     table.columns["id"] = Column("id", "", None, pa.array(ids, pa.string()))
 
 
 def _tabulate(graph: Graph, kind: str, hints: Hints, spec: TableSpec) -> TextTable:
     """Nodes or links as a table of their attributes, so that those are read as columns are."""
-    import pyarrow as pa
-
     items: list[Item] = graph.nodes if kind == "node" else graph.links
     names = Counter(name for item in items for name in item.attributes)
     limits.check_shape(graph.name, len(items), len(names))

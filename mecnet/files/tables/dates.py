@@ -11,6 +11,7 @@ import re
 import numpy as np
 
 from mecnet.arrays import Ints
+from mecnet.files.arrow import pa, pc
 from mecnet.files.clock import ClockKind
 from mecnet.files.tables.grid import Cells, distinct, empty, matching
 from mecnet.files.tables.table import TextTable
@@ -29,9 +30,6 @@ NOT_A_DATE = "{} is not a date and time; write one like 2024-03-31 14:05:00"
 
 def read_dates(table: TextTable, name: str) -> tuple[Ints, Ints, ClockKind]:
     """Each time's whole seconds and billionths of a second, and the kind of clock that they are on."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
     cells = table.columns[name].cells
     for zone in (None, "UTC"):
         try:
@@ -140,12 +138,8 @@ def _offsets(table: TextTable, name: str, cells: Cells) -> Ints:
 
 def to_billionths(fraction: Cells) -> Ints:
     """The digits after a decimal point, as billionths."""
-    import pyarrow.compute as pc
-
     return integers(pc.utf8_rpad(pc.utf8_slice_codeunits(fraction, 0, 9), 9, "0"))
 
 
 def integers(digits: Cells) -> Ints:
-    import pyarrow.compute as pc
-
     return np.asarray(pc.utf8_lpad(digits, 1, "0").cast("int64"))

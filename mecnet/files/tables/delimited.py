@@ -9,6 +9,7 @@ import numpy as np
 from mecnet.arrays import Ints
 from mecnet.errors import InputError
 from mecnet.files import limits
+from mecnet.files.arrow import csv, pa, pc
 from mecnet.files.tables.grid import COMMENT, HEAD_LINES, Body, Cells, Grid, Row, first_rows
 
 # A delimiter that no text contains. It leaves each line whole, with its decimal commas.
@@ -100,9 +101,6 @@ def _split(name: str, text: str, delimiter: str, usual_width: int) -> tuple[list
 
     One record is added at the end. Its quote closes any that was left open, which Arrow would accept.
     """
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
     if ' "' in text:
         text = re.sub(rf'(?m)(^|[{delimiter}]) +"', r'\1"', text)
     table, others = _read_csv(name, f'{text}\n-"{delimiter * (usual_width - 1)}\n', delimiter, usual_width)
@@ -125,9 +123,6 @@ def _split(name: str, text: str, delimiter: str, usual_width: int) -> tuple[list
 
 def _read_csv(name: str, text: str, delimiter: str, width: int) -> tuple[Any, list[Any]]:
     """Arrow's table of the records that have this many cells, and the other records."""
-    import pyarrow as pa
-    from pyarrow import csv
-
     headers, others = [str(i) for i in range(width)], []
 
     def set_aside(row: Any) -> str:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from mecnet.arrays import Bools, Ints
+from mecnet.files.arrow import pc
 from mecnet.files.tables.headers import TableSpec, candidates
 
 # A pyarrow array of strings.
@@ -168,20 +169,14 @@ def _is_value(cell: str) -> bool:
 
 
 def matching(cells: Cells, pattern: str) -> Bools:
-    import pyarrow.compute as pc
-
     return np.asarray(pc.match_substring_regex(cells, pattern), dtype=bool)
 
 
 def empty(cells: Cells) -> Bools:
-    import pyarrow.compute as pc
-
     return ~np.asarray(pc.binary_length(cells)).astype(bool)
 
 
 def distinct(cells: Cells) -> tuple[list[str], Ints]:
     """The different texts in order of appearance, and which of them each cell has."""
-    import pyarrow.compute as pc
-
     texts = pc.unique(cells)
     return texts.to_pylist(), np.asarray(pc.index_in(cells, texts), dtype=np.int64)

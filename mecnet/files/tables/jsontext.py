@@ -10,6 +10,7 @@ import numpy as np
 
 from mecnet.errors import InputError
 from mecnet.files import limits
+from mecnet.files.arrow import pa
 from mecnet.files.tables.grid import Body, Cells
 
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
@@ -73,8 +74,6 @@ def read_json_lines(name: str, text: str) -> tuple[list[str], Body, dict[int, st
 
     The keys of an inner object are joined by a point: `usage.tokens`.
     """
-    import pyarrow as pa
-
     limits.check_lines(name, text)
     chunks: dict[str, list[Cells]] = {}
     faults: dict[int, str] = {}

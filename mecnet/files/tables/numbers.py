@@ -8,6 +8,7 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.errors import InputError
+from mecnet.files.arrow import pa, pc
 from mecnet.files.tables.grid import NO_VALUE, Cells, distinct, empty, matching
 from mecnet.files.tables.table import FILL_IN, TextTable
 from mecnet.units import Bits, Kind, parse_quantity
@@ -60,9 +61,6 @@ def read_sizes(table: TextTable, name: str) -> list[float]:
 
 
 def split_numbers(table: TextTable, name: str, *, optional: bool = False) -> Parts:
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
     column = table.columns[name]
     text, units, unit = column.cells, [""], np.zeros(len(table), np.int64)
     missing = empty(text)
@@ -147,9 +145,6 @@ def _convert(values: Floats, unit: str, kind: Kind) -> Floats:
 
 def _normalise(text: Cells) -> Cells:
     """Full-width digits, typographic signs and no-break spaces as their plain forms."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
     if pc.all(pc.string_is_ascii(text)).as_py():
         return text
     texts, which = distinct(text)
@@ -163,8 +158,6 @@ def _plain_form(text: str) -> str:
 
 
 def _extract(text: Cells) -> tuple[Cells, Cells]:
-    import pyarrow.compute as pc
-
     if matching(text, r"^[-+]?\d+([.,]\d+)?$").all():
         return text, pc.utf8_slice_codeunits(text, 0, 0)
     parts = pc.extract_regex(text, _NUMBER_AND_UNIT)
@@ -184,8 +177,6 @@ def _grouped(marks: str) -> str:
 
 def _with_decimal_points(table: TextTable, name: str, text: Cells) -> Cells:
     """The numbers with decimal points and no thousands marks. Only forms like 1,500 are in doubt."""
-    import pyarrow.compute as pc
-
     result = text
     for marks in (" '", ",", "."):
         if not matching(text, f"[{marks}]").any():

@@ -6,6 +6,7 @@ from uuid import UUID
 
 from mecnet.errors import InputError
 from mecnet.files import limits
+from mecnet.files.arrow import pa, pc, pq
 from mecnet.files.tables.grid import Cells
 
 
@@ -13,9 +14,6 @@ class Parquet:
     """A Parquet file as a source of columns, within the limits on size."""
 
     def __init__(self, name: str, data: bytes, packed: int) -> None:
-        import pyarrow as pa
-        import pyarrow.parquet as pq
-
         self._name, self._data = name, data
         self._limit = limits.unpacked_limit(packed)
         with self._guarded():
@@ -34,8 +32,6 @@ class Parquet:
             return {index: self._read_column(index) for index in indices}
 
     def _read_column(self, index: int) -> Cells:
-        import pyarrow as pa
-
         name, field = self.headers[index], self._schema.field(index)
         # pandas stores a period as a bare count, which must not pass for seconds.
         period = "pandas.period" in f"{field.type}{field.metadata}"
@@ -55,10 +51,6 @@ class Parquet:
         return cells
 
     def _read_batches(self, name: str, rows: int, *, dictionary: bool) -> Cells:
-        import pyarrow as pa
-        import pyarrow.compute as pc
-        import pyarrow.parquet as pq
-
         file = pq.ParquetFile(pa.BufferReader(self._data), read_dictionary=[name] if dictionary else None)
         texts, size = [], 4 * self.count
         for batch in file.iter_batches(rows, columns=[name], use_threads=False):
@@ -78,8 +70,6 @@ class Parquet:
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
-        import pyarrow as pa
-
         try:
             yield
         except pa.ArrowNotImplementedError as error:
@@ -99,9 +89,6 @@ def _name(cell: bytes) -> str:
 
 
 def _text(column: Cells) -> Cells:
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
     if pa.types.is_dictionary(column.type):
         column = _text(column.dictionary).take(column.indices)
     elif "binary" in str(column.type):

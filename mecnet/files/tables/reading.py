@@ -7,6 +7,7 @@ import numpy as np
 
 from mecnet.arrays import Bools, Ints
 from mecnet.errors import InputError, suggest
+from mecnet.files.arrow import pa
 from mecnet.files.encoding import to_text
 from mecnet.files.formats import FORMATS, unreadable
 from mecnet.files.source import GLIMPSE, Hints, Source, unpack
@@ -156,8 +157,6 @@ def _choose_sheet(table: TextTable, grids: Sequence[Grid], spec: TableSpec) -> t
 
 def _fill(table: TextTable, grid: Grid, header: Header, spec: TableSpec) -> None:
     """Puts the rows below the header into the table, without the empty rows and the comments."""
-    import pyarrow as pa
-
     # The header is checked first, since a missing column explains more than the odd rows that follow from it.
     bind(table.name, header.cells, spec)
     _check_above(table, [row for row in grid.head if row.number < header.first_data_row - 1], header, spec)

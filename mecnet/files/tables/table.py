@@ -9,6 +9,7 @@ import numpy as np
 
 from mecnet.arrays import Bools, Ints
 from mecnet.errors import InputError
+from mecnet.files.arrow import pc
 from mecnet.files.source import Hints
 from mecnet.files.tables.grid import Cells, empty
 from mecnet.files.tables.headers import Match, TableSpec, bind, is_named
@@ -168,7 +169,5 @@ def as_typed(text: str) -> str:
 
 
 def trim(cells: Cells) -> Cells:
-    import pyarrow.compute as pc
-
     trimmed = pc.utf8_trim(cells, _SPACES)
     return cells if trimmed.equals(cells) else trimmed  # So that a clean column is not held twice.

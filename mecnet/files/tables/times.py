@@ -7,6 +7,7 @@ import numpy as np
 from mecnet.arrays import Floats, Ints
 from mecnet.errors import InputError
 from mecnet.files import limits
+from mecnet.files.arrow import pc
 from mecnet.files.clock import FileClock, clock_of, stray_times
 from mecnet.files.tables.dates import NOT_A_DATE, integers, read_dates, to_billionths
 from mecnet.files.tables.grid import distinct, empty, matching
@@ -46,8 +47,6 @@ class Times:
 
 def read_times(table: TextTable, name: str = "time") -> Times:
     """Reads the `time` column or the `date` column, or both if one has days and the other times of day."""
-    import pyarrow.compute as pc
-
     name = name if name in table else "date"
     column = table.columns[name]
     table.reject_rows(empty(column.cells), name, f"the cell is empty; {FILL_IN}")
@@ -125,8 +124,6 @@ def _elapsed(whole: Ints, billionths: Ints, unit: float = 1) -> Floats:
 
 
 def _read_seconds(table: TextTable, name: str) -> Times:
-    import pyarrow.compute as pc
-
     parts = split_numbers(table, name)
     if parts.units == [""]:
         _reject_placeholders(table, name, parts.values)

@@ -20,6 +20,7 @@ import numpy as np
 
 from mecnet.errors import InputError
 from mecnet.files import limits
+from mecnet.files.arrow import pa
 from mecnet.files.formats import unreadable
 from mecnet.files.tables.grid import Body, Grid, Row, first_rows
 
@@ -68,8 +69,6 @@ def _guarded(name: str) -> Iterator[None]:
 
 
 def _read(name: str, all_rows: Callable[[], Iterator[Row]], first: int) -> Body:
-    import pyarrow as pa
-
     with _guarded(name):
         rows = [row for row in all_rows() if row.number >= first and row.cells]
     limits.check_shape(name, len(rows), max((len(row.cells) for row in rows), default=0))

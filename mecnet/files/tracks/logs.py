@@ -8,6 +8,7 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.errors import InputError
+from mecnet.files.arrow import pc
 from mecnet.files.clock import FileClock
 from mecnet.files.places import MOVE_FIELDS, network_spec
 from mecnet.files.positions import PAIRS, Area, drop_wild, position_columns, read_positions
@@ -63,8 +64,6 @@ def with_header(text: str) -> str:
 
 
 def _split_points(table: TextTable) -> None:
-    import pyarrow.compute as pc
-
     column = table.columns["lat_lon_point"]
     parts = pc.extract_regex(column.cells, _POINT)
     odd = np.asarray(parts.is_null(), dtype=bool) & ~empty(column.cells)

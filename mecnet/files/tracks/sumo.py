@@ -14,6 +14,7 @@ import numpy as np
 from mecnet.arrays import Floats, Ints
 from mecnet.errors import InputError
 from mecnet.files import limits
+from mecnet.files.arrow import csv, pa, pc
 from mecnet.files.encoding import unicode_encoding
 from mecnet.files.positions import from_xy
 from mecnet.files.source import Hints, Source, blocks, decode
@@ -150,9 +151,6 @@ def _whole_lines(source: Source) -> Iterator[bytes]:
 
 
 def _batches(source: Source, headers: list[str], wanted: list[str]) -> Iterator[Any]:
-    import pyarrow as pa
-    from pyarrow import csv
-
     types = dict(zip(wanted, (pa.float64(), pa.string(), pa.float64(), pa.float64()), strict=True))
     convert = csv.ConvertOptions(column_types=types, include_columns=wanted, null_values=[""])
     parse = csv.ParseOptions(delimiter=";", quote_char=False, ignore_empty_lines=False)
@@ -201,8 +199,6 @@ def stream_fcd_csv(source: Source, hints: Hints, start: str) -> Fixes | None:
 
 def _spell_days(table: TextTable) -> None:
     """With --human-readable-time, SUMO writes 23:59:59 and then 1:00:00:01. Both become "N days hh:mm:ss"."""
-    import pyarrow.compute as pc
-
     cells = pc.replace_substring_regex(table.columns["time"].cells, _WITHOUT_DAYS, r"0 days \1")
     cells = pc.replace_substring_regex(cells, _WITH_DAYS, r"\1 days \2")
     table.columns["time"] = replace(table.columns["time"], cells=cells)
@@ -224,8 +220,6 @@ def _is_plain_sumo(table: TextTable) -> bool:
 
 def adopt_sumo(table: TextTable) -> bool:
     """Whether a table is SUMO's. If so, its columns of vehicles and persons become `device`, `x` and `y`."""
-    import pyarrow.compute as pc
-
     sumo = {name: table.columns.pop(name) for name in SUMO_FIELDS if name in table}
     if "timestep_time" not in sumo:
         if is_sumo := _is_plain_sumo(table):
