@@ -27,6 +27,15 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 
 @contextmanager
+def about(key: str) -> Iterator[None]:
+    """Turns a `ValueError` into an `InputError` whose message begins with the key that is at fault."""
+    try:
+        yield
+    except ValueError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+@contextmanager
 def writing_to(place: str | os.PathLike[str]) -> Iterator[None]:
     """Names the place in the error of a write that finds no room, since the system's own error names none."""
     try:

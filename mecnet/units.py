@@ -14,6 +14,7 @@ Kind = Literal[
     "number", "frequency", "cycles", "time", "data", "bitrate", "rate",
     "power", "density", "length", "speed", "decibels", "price", "cycles per bit",
 ]  # fmt: skip
+Sign = Literal["positive", "non-negative", "any"]
 
 _LARGE = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _PREFIXES = _LARGE | {"kilo": 10**3, "mega": 10**6, "giga": 10**9, "tera": 10**12}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mecnet.arrays import Bools, Floats
-from mecnet.errors import InputError
+from mecnet.errors import InputError, about
 from mecnet.files import limits
 from mecnet.files.source import Hints
 from mecnet.files.tables.grid import empty
@@ -79,7 +79,7 @@ def parse_area(table: Mapping[str, object] | None) -> Area | None:
     ends = []
     for name in pair:
         side = sides[name]
-        try:
+        with about(f"network.area.{name}"):
             if not isinstance(side, list | tuple) or len(side) != 2:
                 raise ValueError("write it as [lowest, highest]")
             low, high = (parse_quantity(end, POSITION_FIELDS[name].kind or "number") for end in side)
@@ -87,8 +87,6 @@ def parse_area(table: Mapping[str, object] | None) -> Area | None:
                 raise ValueError(
                     f"{in_full(low)} is not below {in_full(high)}; write it as [lowest, highest]"
                 )
-        except ValueError as error:
-            raise InputError(f"network.area.{name}: {error}") from None
         ends.append((low, high))
     return Area((ends[0][0], ends[1][0]), (ends[0][1], ends[1][1]), pair == DEGREES)
 

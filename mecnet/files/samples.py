@@ -1,7 +1,7 @@
 """A column of measured values, to draw from."""
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from mecnet.arrays import Floats, Ints
 from mecnet.files.links import read_bitrates
@@ -11,7 +11,7 @@ from mecnet.files.tables.numbers import read_numbers
 from mecnet.files.tables.reading import read_table
 from mecnet.files.tables.table import TextTable
 from mecnet.files.wording import counted
-from mecnet.units import Kind
+from mecnet.units import Kind, Sign
 
 _VALUE = "value"
 
@@ -34,7 +34,7 @@ def read_column(
     column: str | int | None,
     kind: Kind,
     unit: str | None = None,
-    sign: Literal["positive", "non-negative", "any"] = "any",
+    sign: Sign = "any",
 ) -> Sampled:
     """Reads the column with this header or number. A row whose value has the wrong sign is a bad row."""
     spec = TableSpec(

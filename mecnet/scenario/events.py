@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from mecnet.errors import InputError, suggest
+from mecnet.errors import InputError, about, suggest
 from mecnet.scenario.fields import quantity, whole
 from mecnet.scenario.schema import EventTable, flatten
 
@@ -67,8 +67,6 @@ def parse_changes(events: tuple[EventTable, ...], names: tuple[str, ...]) -> tup
         if not event.set:
             raise InputError(f'events.{number}.set: empty; write, say, {{ "station.cpu" = "50 MHz" }}')
         for key, value in flatten(event.set, ("dist",)).items():
-            try:
+            with about(f"events.{number}.set: {key}"):
                 changes.append(_change(event, key, value, programs))
-            except ValueError as error:
-                raise InputError(f"events.{number}.set: {key}: {error}") from None
     return tuple(sorted(changes, key=lambda change: change.at))

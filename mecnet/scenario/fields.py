@@ -5,16 +5,14 @@ from typing import Annotated, Any, Literal
 
 from pydantic import PlainValidator, ValidationInfo
 
-from mecnet.errors import suggest
+from mecnet.errors import about, suggest
 from mecnet.files.links import read_link
 from mecnet.files.samples import read_column
 from mecnet.scenario import distributions as dist
 from mecnet.scenario.distributions import Distribution
 from mecnet.scenario.inputs import Inputs
 from mecnet.scenario.link import LinkLog
-from mecnet.units import Kind, parse_quantity, parse_size
-
-Sign = Literal["positive", "non-negative", "any"]
+from mecnet.units import Kind, Sign, parse_quantity, parse_size
 
 # Far beyond any physical setting, and narrow enough that no product or ratio of quantities overflows.
 LARGEST = 1e30
@@ -76,10 +74,8 @@ def _column(value: object) -> str | int:
 def _listed(table: Mapping[str, Any], key: str, kind: Kind, sign: Sign) -> list[float]:
     if not isinstance(items := table[key], list | tuple) or not items:
         raise ValueError(f"{key}: expected a list of one or more, in square brackets, not {items!r:.60}")
-    try:
+    with about(key):
         return [quantity(item, kind, sign) for item in items]
-    except ValueError as error:
-        raise ValueError(f"{key}: {error}") from None
 
 
 def _choice(table: Mapping[str, Any], kind: Kind, sign: Sign) -> Distribution:
@@ -158,10 +154,8 @@ def _distribution(value: object, kind: Kind, sign: Sign, inputs: Inputs) -> Dist
             raise ValueError(f"dist '{name}' needs the key '{key}'")
 
     def parameter(key: str, allowed: Sign) -> float:
-        try:
+        with about(key):
             return quantity(value[key], kind, allowed)
-        except ValueError as error:
-            raise ValueError(f"{key}: {error}") from None
 
     if name == "samples":
         return _samples(value, kind, sign, inputs)

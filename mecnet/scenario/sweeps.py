@@ -9,7 +9,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from mecnet.errors import InputError, suggest
+from mecnet.errors import InputError, about, suggest
 from mecnet.files.source import Source
 from mecnet.scenario import limits
 from mecnet.scenario.document import Document, plain
@@ -156,7 +156,7 @@ def _refuse_object(value: object) -> None:
 
 def _axis(name: str, given: Any) -> Axis:
     keys = tuple(key.strip() for key in name.split(","))
-    try:
+    with about(f"sweep.{name}"):
         values = _range(keys[0], given) if isinstance(given, Mapping) else given
         if not isinstance(values, list) or not values:
             raise ValueError("expected a list of values, or a range such as { from = 1, to = 9, points = 5 }")
@@ -169,8 +169,6 @@ def _axis(name: str, given: Any) -> Axis:
         if any(len(step) != len(keys) for step in steps):
             raise ValueError(f"each step needs {len(keys)} values, one for each key")
         return Axis(keys, steps)
-    except ValueError as error:
-        raise InputError(f"sweep.{name}: {error}") from None
 
 
 def read_axes(

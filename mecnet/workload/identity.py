@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from mecnet.arrays import Ints
-from mecnet.files.places import Positions
+from mecnet.files.positions import Positions
 from mecnet.ranking import OFF_ROUND, levels
 from mecnet.scenario.geometry import in_space
 from mecnet.scenario.layout import Layout
