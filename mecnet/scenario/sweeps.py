@@ -5,7 +5,8 @@ import json
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, get_args
+from types import NoneType, UnionType
+from typing import Annotated, Any, Union, get_args, get_origin
 
 import numpy as np
 
@@ -16,36 +17,37 @@ from mecnet.scenario.document import Document, plain
 from mecnet.scenario.fields import whole
 from mecnet.scenario.keys import argument_of, look_up
 from mecnet.scenario.loading import naming, resolve
+from mecnet.scenario.messages import sections
 from mecnet.scenario.model import Scenario
-from mecnet.scenario.schema import flatten
+from mecnet.scenario.schema import Settings, flatten
 from mecnet.units import Bits, Kind, parse_quantity, parse_size
 
 _POINTS_KEPT = 4
 _RANGE_KEYS = ("from", "to", "points", "step", "scale")
-_TEXT_KEYS = (
-    "policy", "controller", "protocol", "name", "file", "stations", "graph", "provider", "programs",
-    "column", "sheet", "station",
-)  # fmt: skip
-_WHOLE_KEYS = (
-    "seed",
-    "count",
-    "cores",
-    "concurrency",
-    "reach",
-    "max_tasks",
-    "rounds",
-    "replications",
-    "channels",
-    "grid",
-    "budget",
-    "retries",
-    "admission",
-)
 _UNITS: dict[Kind, str] = {
     "number": "", "frequency": "Hz", "cycles": "cycles", "time": "s", "data": "bit", "bitrate": "bit/s",
     "rate": "/s", "power": "W", "density": "W/Hz", "length": "m", "speed": "m/s", "decibels": "dB",
     "price": "s/cycle", "cycles per bit": "cycle/bit",
 }  # fmt: skip
+
+
+def _types(annotation: Any) -> set[Any]:
+    """Returns the types that a field's annotation allows, other than None."""
+    if (origin := get_origin(annotation)) is Annotated:
+        return _types(get_args(annotation)[0])
+    if origin in (Union, UnionType):
+        return set().union(*map(_types, get_args(annotation))) - {NoneType}
+    return {annotation}
+
+
+def _keys_of_type(kind: type) -> set[str]:
+    """Returns the last parts of the schema's keys that take this type alone."""
+    fields = (field for table in (Settings, *sections().values()) for field in table.model_fields.items())
+    return {name for name, field in fields if _types(field.annotation) == {kind}}
+
+
+_WHOLE_KEYS = _keys_of_type(int)
+_TEXT_KEYS = _keys_of_type(str) | {"policy", "controller", "protocol", "programs", "column"}
 
 
 @dataclass(frozen=True)
