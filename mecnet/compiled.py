@@ -8,7 +8,7 @@ import re
 import sys
 import threading
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
 from typing import TypeVar, cast
@@ -84,10 +84,12 @@ def compiled(function: F) -> F:
     dispatcher, usual = njit(forceinline=True, **_OPTIONS)(function), config.CACHE_DIR
     caches = Path(usual or Path(function.__code__.co_filename).with_name("__pycache__"))
     config.CACHE_DIR = str(caches / _sources_hash(function.__module__)[:16])
-    # There may be no folder to write to, or under NUMBA_DISABLE_JIT nothing to cache.
-    with suppress(RuntimeError, AttributeError):
+    try:
         dispatcher.enable_caching()
-    config.CACHE_DIR = usual
+    except (RuntimeError, AttributeError):
+        pass  # There may be no folder to write to, or under NUMBA_DISABLE_JIT nothing to cache.
+    finally:
+        config.CACHE_DIR = usual
     return cast(F, dispatcher)
 
 
