@@ -92,8 +92,9 @@ def warn_of_cut_times(table: TextTable, times: Times, rows: str, *, even_seconds
     crowded = even_seconds and instants < len(table) / 2 and (not plain or len(table) >= 100)
     if cut or crowded:
         header = table.columns["time" if "time" in table else "date"].header
+        rounded = "all the same" if instants == 1 and not times.clock.dated else f"whole {step[1]}"
         table.warnings.append(
-            f"{table.name}: the timestamps in '{header}' are whole {step[1]}, so {len(table):,} {rows} fall "
+            f"{table.name}: the timestamps in '{header}' are {rounded}, so {len(table):,} {rows} fall "
             f"on {instants:,} instant(s); if a spreadsheet or a logger cut them, use a file with finer times"
         )
 
