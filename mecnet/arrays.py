@@ -1,4 +1,4 @@
-"""The array types that every package passes around, and an order that is the same on every processor."""
+"""The array types that every package uses, and a sort that gives the same order on every processor."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +9,7 @@ Bools = NDArray[np.bool_]
 
 
 def stable_order(values: Floats) -> Ints:
-    """As a stable `argsort` along the last axis, but faster where few values are equal. For no NaN.
+    """Gives a stable `argsort` along the last axis, but faster if few values are equal. None may be NaN.
 
     NumPy's default sort leaves equal values in an order that depends on the processor, and results must not.
     """

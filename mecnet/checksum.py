@@ -16,6 +16,9 @@ CHECKSUM = _of_the_files()
 
 
 def require_unchanged() -> None:
-    """Modules are imported on first use, so after an edit a process may run some old code and some new."""
+    """Raises `InputError` if mecnet's source was edited since this process imported it.
+
+    Modules are imported on first use, so the process might otherwise run some old code and some new.
+    """
     if _of_the_files() != CHECKSUM:
         raise InputError("mecnet's own files have changed since Python imported it; start Python again")

@@ -27,7 +27,7 @@ _IMPORT = re.compile(r"^(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
 
 @cache
 def _imported(root: Path, file: Path, text: str) -> list[Path]:
-    """The files under `root` that a file's unindented imports name."""
+    """Returns the files under `root` that a file imports at its top level."""
     files: list[Path] = []
     for module, names in _IMPORT.findall(text):
         dots = len(module) - len(module.lstrip("."))

@@ -8,8 +8,8 @@ _Seconds = TypeVar("_Seconds", float, Floats)
 
 
 def with_slack(deadline: _Seconds, clock: float) -> _Seconds:
-    """The longest delay that has met a deadline, however its stages were rounded.
+    """Returns the longest delay that meets a deadline, with a margin for rounding.
 
-    A stage may be a difference of two readings of the `clock`, whose rounding grows as a run goes on.
+    A delay adds up differences between readings of the `clock`, whose rounding error grows as a run goes on.
     """
     return deadline * (1 + 1e-9) + clock * 1e-14

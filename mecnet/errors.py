@@ -1,4 +1,4 @@
-"""Errors that users can mend, and the words for them."""
+"""The error for bad input, and helpers that word its messages."""
 
 import errno
 import os
@@ -8,7 +8,7 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Bad input. The message names the file, the key or row, and the mend.
+    """Bad input. The message names the file and the key or row, and says how to correct it.
 
     >>> import mecnet
     >>> mecnet.load("paper", {"station.cpus": "1 GHz"})
@@ -18,7 +18,7 @@ class InputError(ValueError):
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown word: the nearest known one, or else a list of them."""
+    """Ends a message about an unknown word: it suggests the nearest known word, or else lists them."""
     choices = {choice.lower(): choice for choice in known}
     if nearest := get_close_matches(word.lower(), choices, n=1):
         return f"did you mean '{choices[nearest[0]]}'?"
@@ -37,7 +37,7 @@ def about(key: str) -> Iterator[None]:
 
 @contextmanager
 def writing_to(place: str | os.PathLike[str]) -> Iterator[None]:
-    """Names the place in the error of a write that finds no room, since the system's own error names none."""
+    """Adds the path to an error about a full disk, since the system's own error names none."""
     try:
         yield
     except OSError as error:

@@ -44,7 +44,7 @@ def stored_format(scenario: Path) -> int | None:
 
 
 def upgrade_scenario(path: Path, tables: Document) -> Document:
-    """States the defaults that a stored scenario relied on, and that have changed since."""
+    """Writes into a stored scenario's tables the old defaults that it relied on, where they have changed."""
     if stored_format(path) == 1 and isinstance(devices := tables.get("devices", {}), dict):
         return tables | {"devices": {"queue": False} | devices}
     return tables
@@ -91,7 +91,8 @@ def upgrade_summary(summary: Document) -> Document:
 
 
 def upgrade_sweep(summary: Document, table: "pd.DataFrame") -> tuple[Document, "pd.DataFrame"]:
-    """Adds what a sweep of format 1 lacks. The earliest judged expected-m alone, and always had prices."""
+    """Adds what a sweep of format 1 lacks. The first releases judged only expected-m, and always had
+    prices."""
     if summary["format"] > 1:
         return summary, table
     summary["readings"] = []

@@ -1,4 +1,4 @@
-"""Ranking programs by what they are, so that neither rounding nor their place in a list decides."""
+"""Ranks programs by their properties, so that neither rounding nor their order in a list breaks a tie."""
 
 import numpy as np
 
@@ -9,11 +9,12 @@ OFF_ROUND = 1 / np.pi
 
 
 def levels(values: Floats, within: float = 1e-9) -> Floats:
-    """Whole numbers in the values' order, shared by values that differ by much less than this fraction."""
+    """Rounds values to whole numbers in the same order. Values that differ by much less than the fraction
+    `within` get the same number."""
     rounded: Floats = np.floor(np.arcsinh(1e30 * values) / within + OFF_ROUND)
     return rounded
 
 
 def highest_first(values: Floats, precedence: Ints | None) -> Ints:
-    """The programs by falling value. Equals go by rising `precedence`, or without one as they are listed."""
+    """Returns the programs' numbers by falling value. Ties go by rising `precedence`, or else by number."""
     return np.lexsort((np.arange(values.size) if precedence is None else precedence, -levels(values)))

@@ -7,14 +7,14 @@ from contextlib import contextmanager
 
 
 def stop_signals() -> list[int]:
-    """A closed terminal counts too, unless `nohup` has said to ignore it."""
+    """Returns SIGTERM, and SIGHUP for a closed terminal unless `nohup` has said to ignore that."""
     hang_up = getattr(signal, "SIGHUP", None)
     return [signal.SIGTERM, *([hang_up] if hang_up and signal.getsignal(hang_up) != signal.SIG_IGN else [])]
 
 
 @contextmanager
 def held_signals() -> Iterator[None]:
-    """Keeps Ctrl-C and its like from their handlers until the block has ended."""
+    """Delays Ctrl-C and the other signals to stop until the block has ended."""
     numbers = (
         [signal.SIGINT, *stop_signals()] if threading.current_thread() is threading.main_thread() else []
     )

@@ -45,7 +45,7 @@ class Speedup:
 
     @classmethod
     def of_list(cls, values: Sequence[float], concurrency: float | None = None) -> Self:
-        """φ is given from n = 1, and its last value holds."""
+        """Makes the curve from its values φ(1), φ(2), …. The last value holds for any more tasks."""
         unit = max(value / n for n, value in enumerate(values, 1))
         listed = [min(value / unit, n) for n, value in enumerate(values, 1)]
         while len(listed) > 1 and listed[-1] == listed[-2]:
@@ -65,8 +65,11 @@ class Speedup:
         )
 
     def crowding(self, present: Floats | Ints | float) -> Floats:
-        """Returns n/φ(n) for those of the tasks `present` that are in service: the seconds that a second of
-        work takes each of them. Between whole numbers it is linear."""
+        """Returns n/φ(n), the seconds that a task in service needs for one core-second of work.
+
+        n is the number of the tasks `present` that are in service. Between whole numbers the result is
+        linear.
+        """
         n = np.minimum(np.maximum(present, 1.0), self.concurrency)
         beyond: Floats = np.maximum(n / self.top, 1 + self.contention * (n - 1))
         if not self.listed:
@@ -79,7 +82,8 @@ class Speedup:
         return counts, counts / self.listed
 
     def slowdown(self, present: Floats | Ints | float) -> Floats:
-        """Returns `crowding` as a mean over all the tasks present, with those that wait."""
+        """Returns n over the CPU's work with n tasks `present`. Unlike `crowding`, it counts those that
+        wait."""
         if cores := self.cores:
             return np.asarray(np.maximum(present / cores, 1.0))
         return self.crowding(present) * np.maximum(present / self.concurrency, 1.0)
@@ -91,8 +95,10 @@ class Speedup:
         return np.asarray(np.minimum(present, self.concurrency) / self.crowding(present))
 
     def in_use(self, present: Ints) -> Floats:
-        """Returns how much of `peak` these tasks keep busy: the highest φ of their number or a smaller one.
-        A CPU that does less because it has too many tasks is no less busy."""
+        """Returns how much of `peak` so many tasks keep busy, which is the highest φ up to their number.
+
+        A CPU that does less work because it has too many tasks thus counts as no less busy.
+        """
         n = np.minimum(present, min(self.concurrency, len(self.listed) or math.inf))
         if self.listed:
             return np.asarray(np.maximum.accumulate([0.0, *self.listed])[n.astype(np.int64)])
@@ -100,7 +106,7 @@ class Speedup:
 
     @cached_property
     def knee(self) -> float:
-        """The number of tasks beyond which more change nothing of the work done. It may be infinite."""
+        """The number of tasks beyond which the CPU's total work stays the same. It may be infinite."""
         return min(len(self.listed) or (math.inf if self.contention else self.top), self.concurrency)
 
     @cached_property
@@ -110,13 +116,13 @@ class Speedup:
 
     @cached_property
     def peak(self) -> float:
-        """The φ at which the CPU counts as fully busy, its highest. A curve of contention rises for ever, so
-        its highest is at the limit on concurrency."""
+        """The highest φ, at which the CPU counts as fully busy. A curve of contention rises for ever, so it
+        peaks at the limit on concurrency."""
         return max(self.capacity, 1.0) if self.top == _ENDLESS else max(self.listed, default=self.top)
 
     @cached_property
     def cores(self) -> int | None:
-        """c, if n tasks present get min(n, c) cores. It is None for any other shape."""
+        """The number c such that n tasks get min(n, c) cores, or None if the curve has another shape."""
         return None if self.listed or self.contention else int(self.knee)
 
     @property
@@ -135,7 +141,8 @@ class Speedup:
         return bool((np.diff(self._crowdings[1]) < -1e-12).any())
 
     def hinges(self, *, waiting: bool = True) -> Hinges:
-        """Returns `slowdown` less its value for one task, or likewise `crowding` if not `waiting`."""
+        """Returns slowdown(n) − slowdown(1) as a sum of hinges, or the same of `crowding` if not
+        `waiting`."""
         points = np.unique([1, *range(2, len(self.listed)), self.knee, self.concurrency])
         points = points[np.isfinite(points) & (points <= self.concurrency)]
         last = 1 / self.capacity if waiting or self.concurrency == math.inf else 0.0
@@ -154,7 +161,7 @@ ONE_CORE, UNLIMITED = Speedup(), Speedup.of_cores(None)
 
 @dataclass(frozen=True, eq=False)
 class Speedups:
-    """The curves of many CPUs. Few differ, so each CPU has the number of its `kind` among the `distinct`."""
+    """The speed-up curves of many CPUs. Few differ, so `kind` gives each CPU's index in `distinct`."""
 
     distinct: tuple[Speedup, ...]
     kind: Ints
@@ -172,7 +179,7 @@ class Speedups:
         return map(self.distinct.__getitem__, self.kind.tolist())
 
     def each(self, figure: Callable[[Speedup], float]) -> Floats:
-        """Returns a figure of each CPU's curve."""
+        """Returns `figure(curve)` for each CPU."""
         return np.array([figure(speedup) for speedup in self.distinct], dtype=float)[self.kind]
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Linear algebra on one thread, since the last bits of a sum depend on how many threads share it."""
+"""Keeps linear algebra to one thread, since the last bits of a sum depend on how many threads share it."""
 
 import sys
 from collections.abc import Iterator
@@ -10,12 +10,13 @@ from threadpoolctl import ThreadpoolController
 
 @cache
 def _libraries(with_scipy: bool) -> ThreadpoolController:
-    """Those that are loaded. Finding them is slow, and SciPy brings one of its own."""
+    """Finds the loaded BLAS libraries. That is slow, so it is repeated only after SciPy has loaded its
+    own."""
     return ThreadpoolController()
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """So that a result has the same bytes on any number of cores, here or on a worker."""
+    """Limits BLAS to one thread, so that a result has the same bytes on any number of cores."""
     with _libraries("scipy.special" in sys.modules).limit(limits=1, user_api="blas"):
         yield

@@ -113,7 +113,7 @@ def _factor(unit: str, kind: Kind) -> float | None:
 
 
 def parse_quantity(value: object, kind: Kind) -> float:
-    """A finite SI number from a number or from text with a unit. Raises ValueError with the mend."""
+    """Returns a finite SI number from a number, or from text with a unit. Raises ValueError otherwise."""
     expected = f"expected {_EXAMPLES[kind]}"
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise ValueError(f"{expected}, not {value!r}")
@@ -148,14 +148,14 @@ def _parse_text(value: str, kind: Kind, expected: str) -> float:
 
 
 def parse_size(value: object) -> float:
-    """A program's size or a storage: `Bits` if it has a unit, a plain float if not."""
+    """Parses a program's size or a station's storage: `Bits` if it has a unit, and a plain float if not."""
     number = parse_quantity(value, "data")
     parts = _split(value) if isinstance(value, str) else None
     return Bits(number) if isinstance(value, Bits) or (parts and parts[1]) else number
 
 
 def in_full(number: float) -> str:
-    """A number for a message that compares it with a limit, where rounding could hide the difference.
+    """Formats a number with all its digits, since rounding could hide that it is beyond a limit.
 
     >>> in_full(5_000_001.0), in_full(0.1 + 0.2)
     ('5,000,001', '0.3')

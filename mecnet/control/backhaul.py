@@ -10,10 +10,10 @@ from mecnet.engines.plane import DataPlane
 
 
 def fair_rates(flow: Ints, link: Ints, capacity: Floats) -> Floats:
-    """Each flow's rate by progressive filling, where `flow[k]` crosses `link[k]`.
+    """Returns each flow's max-min fair rate, by progressive filling. Flow `flow[k]` crosses link `link[k]`.
 
-    All rates rise together. A link fills at the level of its spare capacity over its rising flows, and
-    stops them there, unless one of them is stopped sooner elsewhere.
+    All rates rise together. A link is full when they reach its spare capacity over its number of rising
+    flows. It stops those flows at that rate, unless another link stops one of them sooner.
     """
     rates = np.full(len(capacity), np.inf)
     spare = capacity.copy()
@@ -29,10 +29,9 @@ def fair_rates(flow: Ints, link: Ints, capacity: Floats) -> Floats:
 
 
 class Backhaul:
-    """A station downloads one program at a time, so a flow is known by its station.
+    """Carries stations' downloads of programs. A station has one at a time, so its number names the flow.
 
-    Where tasks or the messages of a user's stations and devices cross the links too,
-    the data plane shares them out instead.
+    Where tasks or a protocol's messages cross the links too, the engine shares the links out instead.
     """
 
     def __init__(self, plane: DataPlane) -> None:

@@ -36,7 +36,10 @@ class _Customers(NamedTuple):
 
 
 class Catchment:
-    """The tasks that can reach one station. Demand is taken to change alike at all their origins."""
+    """Works out the requests that one station can expect from all the cells that can reach it.
+
+    Demand is taken to change in the same proportion in all those cells.
+    """
 
     def __init__(self, clock: Clock, setup: Setup, number: int, stations: StationNetwork) -> None:
         assert setup.routing is not None and setup.routing.network is not None
@@ -75,7 +78,8 @@ class Catchment:
         return _Customers(routing, network, ties, within * self._relative[cell], foreign)
 
     def _costs(self) -> Floats:
-        """By entry, what the policy ranks the places by: their cost for a cycle, or their load."""
+        """Returns what the policy ranks places by, for each class and route: a cycle's cost there, or the
+        load."""
         network, cloud = self._customers.network, self._setup.model.cloud
         asked = np.full(network.scale.shape, np.inf)
         if cloud:
@@ -90,7 +94,10 @@ class Catchment:
         return np.where(cost < NOWHERE, np.append(loads, NOWHERE / 2)[network.server], NOWHERE)
 
     def _requests(self) -> Floats:
-        """By class, at the present offers and loads. The devices of a station that is down send none."""
+        """Returns the requests that each class of tasks sends here, at the present offers and loads.
+
+        The devices of a station that is down send none.
+        """
         if (routing := self._stations.announced.routing) is not self._customers.routing:
             self._customers = self._under(routing)
         _, network, ties, tasks, _ = self._customers
@@ -101,7 +108,7 @@ class Catchment:
         return requests
 
     def advance(self) -> None:
-        """Takes in the time since the last call, through which the offers stood as they do now."""
+        """Adds the requests expected since the last call. Offers must not have changed in that time."""
         if (elapsed := self._clock.now - self._since) > 0:
             requests, self._since = self._requests() * elapsed, self._clock.now
             program, count = self._customers.network.program, self._sums.shape[1]

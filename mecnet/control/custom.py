@@ -24,7 +24,7 @@ class CustomController:
         self._station, self._names, self._size = station, catalogue.names, catalogue.size
 
     def review(self, now: float, demand: DemandEstimate) -> Floats | None:
-        """The new prices, with NaN for the programs not to hold; None to change nothing."""
+        """Asks the controller, and returns its prices as `prices` does, or None if it changes nothing."""
         answer = self.controller.review(self.view(now, demand))
         return None if answer is None else self.prices(now, answer)
 
@@ -54,7 +54,7 @@ class CustomController:
         )
 
     def prices(self, now: float, answer: Mapping[str, float]) -> Floats:
-        """An answer, checked, with NaN for the programs not to hold."""
+        """Checks a controller's answer, and returns each program's price, or NaN if it is not to be held."""
         who = f"{type(self.controller).__name__}.review at {now:g} s"
         if not isinstance(answer, Mapping):
             raise InputError(f"{who}: must return a dict of program names and prices, or None")

@@ -1,4 +1,4 @@
-"""The events that befall stations. Those that change demand are in the drawn tasks already."""
+"""Applies a scenario's events to its stations. Events that change demand act when tasks are drawn instead."""
 
 from mecnet.control.station import Station
 from mecnet.engines.clock import Clock, Steps

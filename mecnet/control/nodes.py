@@ -87,7 +87,7 @@ class _Programs(Mapping[str, ProgramView]):
         return len(self._numbers)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy, as in a message, has the views of its moment."""
+        """Copies the views into a plain dict, so that a message holds them as they were when it was sent."""
         return dict, (list(self.items()),)
 
 
@@ -114,7 +114,7 @@ class StationNode(Node):
         self, post: Post, plane: SimpyPlane, station: Station, numbers: dict[str, int],
         listen: Callable[[], object],
     ) -> None:  # fmt: skip
-        """`listen` has the station pass on the requests and misses that it has heard of late."""
+        """Calling `listen` makes the station pass on the requests and misses that it has not yet reported."""
         super().__init__(post, station.name)
         self.name, self.storage = station.name, station.storage
         curve = plane.equipment.scenario.layout.speedups[station.number]
@@ -222,7 +222,7 @@ class StationNode(Node):
         return self._numbers[program]
 
     def _offer(self, program: int, price: float) -> None:
-        """A program that is new to the offer has the δ of the opening plan."""
+        """Orders a program at this price. One that was not on offer gets the δ of the opening plan."""
         station, plan = self._station, self._plane.equipment.setup.plans[self._station.number]
         offer = station.wanted.get(program) or NO_OFFER._replace(delta=float(plan.delta[program]))
         if price != offer.price:
@@ -273,9 +273,9 @@ class StationNode(Node):
 def start_nodes(
     plane: SimpyPlane, stations: list[Station], reviews: Mapping[int, Callable[[], None]]
 ) -> Steps:
-    """Starts the stations' generators and then the devices'. All get messages from the first moment.
+    """Starts the stations' generators and then the devices'. All can receive messages from the first moment.
 
-    A station under a controller has what it has heard taken in by its function in `reviews`.
+    `reviews` has, for each station under a controller, the function that reads its requests and misses.
     """
     post, scenario, protocol = plane.post, plane.equipment.scenario, plane.journal.protocol
     assert post is not None

@@ -1,4 +1,4 @@
-"""A trained agent: measured against the game's solution, or wrapped to run with the full report."""
+"""Scores a trained agent against the game's solution, or wraps it as a policy or a controller for a run."""
 
 import copy
 import warnings
@@ -21,7 +21,8 @@ from mecnet.model.views import Controller, Policy, StationView, TaskView
 
 
 class _Actor:
-    """A function of the observation, or a model with Stable-Baselines3's `predict`."""
+    """Calls an agent, which is a function of the observation or a model with Stable-Baselines3's
+    `predict`."""
 
     def __init__(self, agent: Any) -> None:
         self._predicts = callable(getattr(agent, "predict", None))
@@ -65,7 +66,7 @@ class _Actors:
 
 
 class AgentPolicy:
-    """What `as_policy` returns."""
+    """A policy that asks a trained agent where each task runs. `as_policy` makes it."""
 
     def __init__(self, actors: _Actors, coder: TaskCoder) -> None:
         self._actors, self._coder = actors, coder
@@ -78,7 +79,7 @@ class AgentPolicy:
 
 
 class AgentController:
-    """What `as_controller` returns."""
+    """A controller that asks a trained agent for one station's prices and cache. `as_controller` makes it."""
 
     opens = True
 
@@ -165,7 +166,8 @@ class Score(TypedDict):
 
 
 def _play(env: Any, actors: _Actors | None, seed: int | None) -> float:
-    """One episode's rewards, of the agent or else of the baseline."""
+    """Plays one episode with the agents, or with the baseline if there are none, and returns its total
+    reward."""
     (seen, info), total, over = env.reset(seed=seed), 0.0, False
     while not over:
         if actors is None:
@@ -184,7 +186,7 @@ def _play(env: Any, actors: _Actors | None, seed: int | None) -> float:
 
 
 def evaluate(agent: Any, env: Any, *, episodes: int = 10, seed: int = 1) -> Score:
-    """An agent's return, the baseline's on the same tasks, and the first less the second.
+    """Returns an agent's total reward, the baseline's on the same tasks, and the first less the second.
 
     `agent` is as in `as_policy` or `as_controller`, and `env` any of the three environments, which is left
     as it was. The `episodes` are the first replications of `seed`: choose one that the agent has not met.

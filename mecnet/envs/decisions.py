@@ -22,7 +22,7 @@ from mecnet.scenario.model import Scenario
 
 
 class _AbsentPolicy:
-    """Stands where a user's policy would, so that the emulation is the same as with one."""
+    """A policy that is never asked. With it, an episode is emulated just as under a user's policy."""
 
     def decide(self, task: TaskView) -> bool:
         raise AssertionError("an episode defers every decision")
@@ -39,7 +39,10 @@ class OpenTask(NamedTuple):
 
 
 class DeviceProblem:
-    """What the episodes of the devices' decision share. The scenario's `game.policy` is their baseline."""
+    """The solved scenario, costs and baseline that all episodes of offloading share.
+
+    The baseline is the scenario's `game.policy`.
+    """
 
     def __init__(self, scenario: Scenario, drop_penalty: float | None, energy_weight: float | None) -> None:
         for name, value in (("drop_penalty", drop_penalty), ("energy_weight", energy_weight)):
@@ -117,11 +120,12 @@ class Decisions(Episode):
         return OpenTask(task, options, view, self._problem.coder.actions(view), self.devices.policy.routing)
 
     def preview(self, task: Task) -> OpenTask:
-        """What a task would find now. It must be a spare copy, which is not decided."""
+        """Returns the options that a coming task would have now. Pass a spare copy, which is never
+        decided."""
         return self._choice(task, self.devices.outlook.options(task, unseen=True))
 
     def _step(self, action: Sequence[int]) -> Bill:
-        """Decides one task for each of the places given."""
+        """Decides the next tasks, one for each action, and returns what they were charged."""
         for place in action:
             self._act(place)
         bill, self._bill = self._bill, Bill(defaultdict(float), [])
@@ -142,10 +146,11 @@ class Decisions(Episode):
         self.choice = self._next()
 
     def _dearest_finish(self, task: Task, view: TaskView) -> float:
-        """The default penalty of a drop: enough that no way of finishing the task would have cost more.
+        """Returns the default penalty of a drop: the most that finishing the task could have cost.
 
-        It is the time left to the deadline, a run on the device from scratch, and where there was a place
-        to go to, the highest payment asked, the download and the most that an upload could have used.
+        It adds the time left to the deadline and a whole run on the device. If the task had a place to go to,
+        it also adds the highest payment asked, the download, and the most energy that an upload could have
+        used.
         """
         weight, patience = self._problem.energy_weight, self._patience[task.program]
         penalty = view.device_wait + view.local_time + weight * task.local_energy

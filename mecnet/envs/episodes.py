@@ -27,7 +27,7 @@ NOT_RUNNING = "the episode is over, or has not begun; call reset"
 
 
 def check_render_mode(render_mode: str | None) -> None:
-    """Stable-Baselines3 tries a mode first, and takes a `TypeError` to mean that there is none."""
+    """Refuses any render mode, with the `TypeError` by which Stable-Baselines3 learns that there is none."""
     if render_mode is not None:
         raise TypeError(
             f"render_mode: mecnet's environments draw nothing, so it must be None, not {render_mode!r}"
@@ -36,7 +36,8 @@ def check_render_mode(render_mode: str | None) -> None:
 
 @dataclass(frozen=True)
 class _Solved:
-    """Lets plain pickle take a solved game, whose markets may hold closures. It travels as to a worker."""
+    """Holds a solved game's equipment, and pickles it with cloudpickle, since its markets may hold
+    closures."""
 
     equipment: Equipment
 
@@ -93,7 +94,7 @@ class Series:
         return {"seed": self.seed, "replication": self.replication}
 
     def traffic(self) -> Traffic:
-        """The latest episode's tasks, afresh."""
+        """Returns a new source of the latest episode's tasks."""
         return Traffic(self._seeded, self.replication)
 
 
@@ -135,7 +136,8 @@ class Episode(ABC):
     def _step(self, action: Any) -> Any: ...
 
     def run(self, paused: Callable[[], object], lingers: Callable[[], object] = bool) -> None:
-        """Steps until it is `paused`; or until it is `over`, with no task left and nothing that `lingers`."""
+        """Runs the clock until `paused()` is true, or sets `over` once no task is left and `lingers()` is
+        false."""
         step, devices, book, more = self.clock.step, self.devices, self.devices.book, self._more
         while devices.in_flight or more() or lingers():
             if len(book.tasks) >= FEW:

@@ -1,4 +1,5 @@
-"""PettingZoo's front: each device is an agent, and those with a task at one instant decide at once."""
+"""The PettingZoo environment: each device is an agent, and those with a task at one instant decide
+together."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
@@ -25,7 +26,7 @@ def agent_name(device: int) -> str:
 
 
 class _Instants(Decisions):
-    """An episode that stops at each instant. `choices` has its tasks by agent, up to any device's second.
+    """An episode that stops whenever tasks arise. `choices` has that instant's tasks, at most one an agent.
 
     They are shown before any is decided, from a second copy of the traffic. The actions are then carried out
     in order, exactly as a policy's would be. At the end, the last choices stay.
@@ -56,7 +57,8 @@ class _Instants(Decisions):
 
 
 class ParallelOffloading(ParallelEnv):  # type: ignore[misc]
-    """What `parallel_env` returns. If `np_random` is set, a reset without a seed draws one from it."""
+    """The environment that `parallel_env` makes. A reset without a seed draws one from `np_random`, if
+    set."""
 
     metadata = {"name": "mecnet_offloading_v0", "render_modes": []}  # noqa: RUF012
     render_mode = None

@@ -20,7 +20,7 @@ from mecnet.scenario.loading import ScenarioSource, load
 
 @dataclass
 class _IdleController:
-    """Stands where a user's controller would. It is asked only about other stations, and changes nothing."""
+    """A controller that changes nothing. It runs the stations other than the agent's."""
 
     period: float
     opens = True
@@ -41,7 +41,8 @@ class _Reviews(Episode):
         self._next()
 
     def _lingers(self) -> bool:
-        """After the last task, stations carry on as they do in a run, and may still buy programs."""
+        """Whether stations still have work after the last task. As in a run, they may go on buying
+        programs."""
         timed = not self._traced and self.clock.peek() < self._scenario.duration
         return timed or any(station.installing for station in self.world.stations)
 

@@ -59,10 +59,10 @@ class StationCoder:
         return observation_of(values)
 
     def answer(self, action: object, station: StationView, *, as_planned: bool) -> dict[str, float] | None:
-        """The programs whose wish is above 0, as many as fit in order of it, each with its price.
+        """Turns an action into prices, for the programs whose wish is above 0 and that fit, by falling wish.
 
-        A station that has run `as_planned` so far answers the plan's action with None, which opens with the
-        plan or keeps it. Its prices alone would lose its δ and its ties.
+        If the station has run `as_planned` so far and the action is the plan's, it returns None. That keeps
+        the plan whole, with the δ and the ties that its prices alone would lose.
         """
         try:
             values = np.asarray(action, float).reshape(2, len(self.programs))
@@ -83,7 +83,8 @@ class StationCoder:
         return {self.programs[j]: float(prices[j]) for j in np.flatnonzero(held)}
 
     def planned(self) -> NDArray[np.float32]:
-        """The action for the game's plan. Prices round down, or one on an atom of θ could sell nothing."""
+        """Returns the action for the game's plan. Prices are rounded down, since a price just above a value
+        of θ that many tasks have would lose them all."""
         level = 2 * np.nan_to_num(self._plan.price) / self.ceilings - 1
         below = np.maximum(np.nextafter(level.astype(np.float32), np.float32(-1)), -1)
         return np.concatenate([below, np.where(self._plan.cached, 1, -1)]).astype(np.float32)

@@ -1,4 +1,4 @@
-"""What the approximation costs the station: its profit under the paper's plan and under truer beliefs."""
+"""`run.compare`: a station's profit under the paper's plan, beside its profit under more accurate beliefs."""
 
 from collections.abc import Mapping
 from typing import TypedDict
@@ -15,7 +15,7 @@ from mecnet.progress import stage
 
 
 class PlanOutcome(TypedDict):
-    """How one plan fared."""
+    """The profit and regret that were measured under one plan, and whether its solver converged."""
 
     profit: Estimate | None
     regret: Mapping[str, object] | None

@@ -1,4 +1,5 @@
-"""Users' policies, protocols or controllers against the built-in ones, on the same tasks."""
+"""`mecnet.compare`: runs users' policies, protocols or controllers and the built-in ones on the same
+tasks."""
 
 import math
 import os
@@ -60,7 +61,8 @@ def _named(role: str, given: object) -> dict[str, Entrant]:
 
 
 def _serving_all(named: Mapping[str, Mapping[str, Entrant]]) -> str | None:
-    """Returns the role whose one object serves every entrant, if controllers and protocols are both given."""
+    """Where controllers and protocols are both given, returns the role that has only one object. Every
+    entrant then runs with that object."""
     if named["policy"] and named["controller"]:
         raise InputError("compare takes policies or controllers, not both; a sweep can cross the two")
     if not (named["controller"] and named["protocol"]):
@@ -73,7 +75,7 @@ def _serving_all(named: Mapping[str, Mapping[str, Entrant]]) -> str | None:
 
 
 class _Entrants:
-    """All that is compared, by name and with its role. `skipped` has the built-in ones that cannot run.
+    """The policies, protocols or controllers that are compared. `skipped` has built-in ones that cannot run.
 
     Protocols and policies both say where tasks run, so they stand in one table, each on its own.
     """
@@ -137,7 +139,7 @@ class _Entrants:
             self.skipped[name] = str(error).splitlines()[0].removeprefix(f"{self.scenario.document.label}: ")
 
     def fill(self, against: list[str] | None, baseline: str | None) -> str:
-        """Adds the built-in rivals, and returns the baseline's name."""
+        """Adds the built-in policies or controllers to compare against, and returns the baseline's name."""
         usual = chosen(self.scenario, self.rivals)
         given = {name: usual if one is None else one for name, (_, one) in self.by_name.items()}
         for name in built_in(self.rivals) if against is None else against:
@@ -170,7 +172,8 @@ def _warnings(entrants: _Entrants, trials: Mapping[str, EntrantRun], units: int)
 
 
 def _unseen(trial: EntrantRun, measure: str) -> tuple[float, float]:
-    """Returns how far an interval reaches below and above Student's, for rare tasks that it may lack."""
+    """Returns how far a mean's interval reaches below and above Student's interval. That margin allows for
+    rare tasks that the run may not have met."""
     mean, units = trial.means[measure], trial.units[measure]
     student = paired_difference(units, units._replace(x=0 * units.x), trial.widening)
     if not mean or not student or mean["low"] is None or mean["high"] is None or student["high"] is None:
@@ -187,9 +190,10 @@ def _same_delays(first: EntrantRun, second: EntrantRun) -> bool:
 
 
 def _difference(first: EntrantRun, second: EntrantRun, measure: str) -> Estimate | None:
-    """Returns the paired difference, or None unless both have the measure.
+    """Returns the paired difference in a measure, or None unless both runs have that measure.
 
-    For one that may rest on a few tasks, the interval also allows for a rare burst that neither run met.
+    Where a measure may rest on a few tasks, as missed deadlines do, the interval also allows for a rare burst
+    of such tasks that neither run met.
     """
     if measure not in first.means or measure not in second.means:
         return None
@@ -209,7 +213,7 @@ def _difference(first: EntrantRun, second: EntrantRun, measure: str) -> Estimate
 
 
 def _measures(scenario: Scenario, trials: Collection[EntrantRun]) -> list[str]:
-    """Lists the measures that say something here, and then users' metrics."""
+    """Lists the built-in measures that apply to this comparison, and then users' metrics."""
     beside_the_point = {
         "profit": not any(trial.priced for trial in trials),
         "split": not any(trial.units["split"].x.any() for trial in trials),

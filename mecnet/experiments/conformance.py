@@ -32,7 +32,7 @@ _LOSSY = "a stream with lost messages and an outage"
 
 
 def _troubled(period: float) -> dict[str, Any]:
-    """A busy station, with a program that nobody wants, a shift in demand and an outage."""
+    """Returns a scenario of one busy station, with an unwanted program, a shift in demand and an outage."""
     work = {"dist": "exponential", "mean": 1e8 * period}
     programs: list[dict[str, Any]] = [
         {"name": "urgent", "popularity": 0.5, "deadline": 0.15 * period, "drop": True},
@@ -54,7 +54,7 @@ def _troubled(period: float) -> dict[str, Any]:
 
 
 def _town() -> dict[str, ScenarioSource]:
-    """Four stations in reach of each other and of a cloud, which hold two of three programs and fill up.
+    """Returns three scenarios of four small stations, in reach of each other and of a cloud.
 
     Workloads are fixed and devices have no queues, since either would take seconds to plan for.
     """
@@ -99,14 +99,14 @@ def _samples(role: str, subject: Any) -> dict[str, ScenarioSource]:
 
 @dataclass
 class _Log:
-    """What an object did, each with its time; how often its methods were called; and what went wrong."""
+    """What a user's object did and when, how often each of its methods was called, and its fault, if any."""
 
     deeds: list[tuple[float, str]] = field(default_factory=list)
     calls: Counter[str] = field(default_factory=Counter)
     fault: str | None = None
 
     def add(self, records: Records, block: Journal) -> None:
-        """Notes what came of a protocol, since it gives no answers."""
+        """Logs how each task ended under a protocol, whose methods return no answers that could be logged."""
         columns = (records.arrival, records.status, records.delay, records.payment)
         self.deeds += [
             (time, f"made a task that ended as '{STATUS_NAMES[status]}' take {delay!r} s and pay {paid!r}")
@@ -116,7 +116,7 @@ class _Log:
 
 
 class _Watched:
-    """Stands for a user's object. Its copies hold copies of that, and write to the same log."""
+    """Wraps a user's object and logs its calls. A copy wraps a copy of the object, and shares the log."""
 
     def __init__(self, subject: Any, role: str, log: _Log) -> None:
         self._subject, self._role, self._log = subject, role, log
@@ -150,7 +150,7 @@ class _Watched:
 
 
 def _replications(role: str, subject: object, source: ScenarioSource) -> Iterator[_Log]:
-    """The first replication, twice."""
+    """Plays the scenario's first replication twice with the user's object, and yields each play's log."""
     name, logic = type(subject).__name__, dict[str, Any]({role: subject})
     setup = make_job(load(source), "simpy", "simpy", **logic).set_up()
     for log in (_Log(), _Log()):
@@ -177,7 +177,7 @@ def _replications(role: str, subject: object, source: ScenarioSource) -> Iterato
 
 
 def _cannot_return(used: object) -> str | None:
-    """Says why a worker could not send back this copy, which has run."""
+    """Says why a worker could not pickle a protocol that has run, or returns None if it could."""
     try:
         send_back(used, io.BytesIO(), {})
     except Exception as error:
@@ -186,7 +186,7 @@ def _cannot_return(used: object) -> str | None:
 
 
 def _try(role: str, subject: object, source: ScenarioSource) -> tuple[Counter[str], str | None]:
-    """How often each method was called, and the object's fault."""
+    """Plays a scenario twice, and returns how often each method was called and the object's fault, if any."""
     logs = []
     for log in _replications(role, subject, source):
         if log.fault:

@@ -1,4 +1,5 @@
-"""The policies, controllers and protocols that a batch runs, and each one's piece of work."""
+"""The entrants of a sweep or a comparison, which are its policies, controllers and protocols, and their
+runs."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -35,7 +36,10 @@ _HANDSHAKE = (
 
 
 def recipe_for(role: str, given: object, *, swept: bool = False) -> Recipe | str | None:
-    """Returns how to make a user's object; a built-in name or None stays. A class must be `swept`."""
+    """Returns how to construct a user's object. A built-in one's name, or None, is returned as it is.
+
+    A class is refused unless its arguments are `swept`.
+    """
     if role == "protocol" and isinstance(given, str):
         if given not in (known := [*SHIPPED, *built_in("policy")]):
             raise InputError(
@@ -48,7 +52,7 @@ def recipe_for(role: str, given: object, *, swept: bool = False) -> Recipe | str
 
 
 def enter(recipe: Recipe | str | None, arguments: Mapping[str, Any]) -> Entrant:
-    """Makes a user's object with these arguments, and packs it for the workers. A name or None stays."""
+    """Constructs a user's object and packs it for the workers. A name or None is returned as it is."""
     return pack(recipe.make(arguments)) if isinstance(recipe, Recipe) else recipe
 
 
@@ -68,7 +72,7 @@ def _in_place_of(scenario: Scenario, role: str, entrant: Entrant) -> dict[str, A
 
 @dataclass(frozen=True)
 class Entry:
-    """A job, and the user's objects in it as they travel."""
+    """One run of a batch: its job, and the user's objects by role, packed for a worker."""
 
     job: Job
     parcels: dict[str, Parcel]
@@ -87,7 +91,7 @@ def _with_code(action: Callable[[Job], T], job: Job, parcels: Mapping[str, Parce
 class Entries:
     """Makes a batch's runs, so that those with and without the user's objects meet the same conditions.
 
-    `parcels` has all of those objects, each with its role. `notes` gathers what had to differ all the same.
+    `parcels` has all of those objects, each with its role. `notes` says where conditions differ all the same.
     """
 
     def __init__(
@@ -100,7 +104,8 @@ class Entries:
         self.notes: dict[str, None] = {}
 
     def scenario(self, changes: Mapping[str, Any]) -> Scenario:
-        """Returns the scenario with the replications that a user's code gets, and the band that it shares."""
+        """Returns the scenario with these changes, and with the replications and the shared band that any of
+        the batch's own objects need."""
         scenario = self._scenarios.make(changes)
         for protocol in self._protocols:
             scenario = with_shared_band(scenario, protocol)
@@ -109,7 +114,8 @@ class Entries:
     def make(
         self, changes: Mapping[str, Any], sole: Mapping[str, Entrant], rivals: Mapping[str, Entrant]
     ) -> Entry:
-        """Makes one run. By role, `sole` is what all run with, and `rivals` this one's among several."""
+        """Makes one run. By role, `sole` has the entrants of every run, and `rivals` those of this run
+        alone."""
         scenario = self.scenario(changes)
         room: dict[str, Any] = {}
         for role, entrant in {**{r: e for r, e in sole.items() if isinstance(e, str)}, **rivals}.items():

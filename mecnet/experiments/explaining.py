@@ -47,9 +47,10 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Play:
-    """What one play measured: its `means`, and the sums behind them in each of the `units`.
+    """What one run of the tasks measured: its `means`, and the sums behind them in each of the `units`.
 
-    `overloaded` names the kinds of resource that were, and `endless` says that the mean delay is infinite.
+    `overloaded` names the kinds of resource at which work piled up. `endless` says that the mean delay is
+    infinite.
     """
 
     means: Estimates
@@ -140,7 +141,7 @@ def _warnings(plays: Mapping[str, Play], effects: Sequence[Effect]) -> Iterator[
 
 
 class _Plays:
-    """A setup as it is and with its mechanisms off, each on the quickest engine that serves it."""
+    """Runs a setup as it is, and with each mechanism off, on the quickest engine that can serve each."""
 
     def __init__(self, setup: Setup, code: Mapping[str, object], engine: str | None) -> None:
         self.parcels = {role: pack(one) for role, one in code.items()}
@@ -217,7 +218,8 @@ class _Plays:
 
 
 def _of_fixed_length(scenario: Scenario) -> Scenario:
-    """Returns the scenario as it is played: every play must have the same tasks, in independent units."""
+    """Returns the scenario with a fixed number of tasks, in independent units, so that plays can be
+    paired."""
     if scenario.run.precision:
         unused = "run.precision is not used, since every play must have the same tasks."
         scenario = replace(scenario.with_key("run.precision", None), warnings=(*scenario.warnings, unused))

@@ -1,4 +1,4 @@
-"""Who plays each role at each point of a sweep: users' objects, made with that point's arguments."""
+"""The policy, controller or protocol at each point of a sweep, constructed with that point's arguments."""
 
 from collections.abc import Mapping, Sequence
 
@@ -11,9 +11,9 @@ from mecnet.workers.parcels import Parcel
 
 
 class Lineup:
-    """What a sweep was given for one role: one entrant, or if it is `named`, a dict that makes an axis.
+    """The entrants that a sweep was given for one role. A dict of them is `named`, and adds an axis.
 
-    `keys` are all that are swept. An argument among them goes to each object whose constructor takes it.
+    `keys` are all the swept keys. One that names an argument goes to each object whose constructor takes it.
     """
 
     def __init__(self, role: str, given: object, keys: Sequence[str]) -> None:

@@ -1,4 +1,4 @@
-"""The settings that a user's code takes the place of, and the cautions that come with it."""
+"""The scenario's keys that a user's code replaces, and the warnings about running such code."""
 
 import random
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -38,9 +38,9 @@ def _switch_controller(scenario: Scenario, name: str) -> dict[str, Any]:
 class Role:
     """The scenario's keys for a policy, or for a controller.
 
-    `choice` is the key that names a built-in one, and `tuning` the keys that only built-in ones read.
-    An object may be passed while `choice` has one of the `neutral` values. `switch` gives the changes that
-    put another built-in one in a scenario, with the keys that suit only some.
+    `choice` is the key that names a built-in one, and `tuning` has the keys that only built-in ones read. A
+    user's object may be passed only while `choice` has one of the `neutral` values. `switch` returns the
+    changes of keys that put the named built-in one in a scenario.
     """
 
     section: type[schema.Section]
@@ -63,12 +63,12 @@ ROLES = {
 
 
 def built_in(role: str) -> list[str]:
-    """The names of the built-in policies or controllers."""
+    """Returns the names of the built-in policies or controllers."""
     return list(get_args(ROLES[role].section.model_fields[ROLES[role].choice.partition(".")[2]].annotation))
 
 
 def chosen(scenario: Scenario, role: str) -> str:
-    """The built-in policy or controller that a scenario has."""
+    """Returns the name of the built-in policy or controller that a scenario has."""
     section, key = ROLES[role].choice.split(".")
     return str(getattr(getattr(scenario.settings, section), key, ROLES[role].neutral[0]))
 
@@ -98,7 +98,7 @@ def refuse_arguments(changes: Mapping[str, object]) -> None:
 
 
 def refuse_keys(keys: Iterable[str], role: str, prefix: str = "") -> None:
-    """Raises `InputError` if a user's object overrides one of these keys."""
+    """Raises `InputError` if one of these keys has no effect beside a user's object in this role."""
     for key in keys:
         if key in (ROLES[role].choice, *ROLES[role].tuning) or (prefix and key == role):
             raise _overridden(prefix + key, role)
@@ -120,7 +120,7 @@ def replicated(scenario: Scenario) -> Scenario:
 
 
 def holds_generator(code: object, levels: int = _LEVELS) -> bool:
-    """Whether a generator of random numbers is part of it, and so starts alike in all its copies."""
+    """Whether an object holds a generator of random numbers, which would draw alike in all its copies."""
     if isinstance(code, random.Random | np.random.Generator | np.random.RandomState):
         return not isinstance(code, random.SystemRandom)
     if not levels or isinstance(code, type | ModuleType):
@@ -131,7 +131,7 @@ def holds_generator(code: object, levels: int = _LEVELS) -> bool:
 
 
 def same_draws(role: str, code: object) -> str:
-    """The caution for an object that `holds_generator`."""
+    """Returns the warning for a user's object that holds a generator of random numbers."""
     mend = "Make it at the first call instead, and seed it from the view."
     return (
         f"{type(code).__name__} holds a generator, which gives every replication the same random numbers, so "
@@ -156,9 +156,10 @@ def _cautions(scenario: Scenario, code: OwnCode) -> Iterator[str]:
 
 
 def overridden_by(scenario: Scenario, code: OwnCode) -> Scenario:
-    """The scenario as it runs with these objects. One that chooses a built-in rival to them is refused.
+    """Returns the scenario as it runs with the user's objects, with any warnings about them.
 
-    A `[controller]` of the default kind gives way with a warning, as users' own are tried on such scenarios.
+    A scenario that also chooses a built-in policy or controller for the same role is refused. A
+    `[controller]` of the default kind only gets a warning, since users try their own on such scenarios.
     """
     for role in ROLES:
         if role in code and (name := chosen(scenario, role)) not in ROLES[role].neutral:

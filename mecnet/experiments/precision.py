@@ -1,4 +1,5 @@
-"""`run.precision`: how many more rounds or replications a run needs, and when no number would do."""
+"""`run.precision`: how many more rounds or replications a run needs, or why it cannot reach that
+precision."""
 
 import math
 
@@ -25,7 +26,10 @@ def _can_arrive(scenario: Scenario) -> bool:
 
 
 def _widest(measured: Measurements) -> float:
-    """The widest relative interval of a delay. One that the plan promises counts even if it is unseen."""
+    """Returns the widest relative interval of any program's mean delay.
+
+    It is infinite while a program that the plan expects to be offloaded has too few tasks for an interval.
+    """
     setup, tally, means = measured.setup, measured.tally, Means(measured.setup)
     scenario = setup.scenario
     as_planned = setup.model.policy.follows_plan

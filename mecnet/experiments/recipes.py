@@ -39,7 +39,8 @@ def explained(doing: str) -> Iterator[None]:
 
 
 def is_maker(role: str, given: object) -> bool:
-    """Whether this is a class, a partial or a function that is to be called, and not yet the object."""
+    """Whether `given` is a class, a partial or a function that makes the user's object, and not that
+    object."""
     return isinstance(given, type) or (callable(given) and not plays(role, given))
 
 
@@ -61,10 +62,10 @@ def _holds(instance: object, name: str) -> bool:
 
 
 class Recipe:
-    """How a user's object is made: what to call, and with which arguments.
+    """How a user's object is constructed: what to call, and with which arguments.
 
-    A class, a function or a partial says that itself. An instance does not, so its arguments are read from
-    its attributes. They are trusted only if each was set from its argument alone, and they make an equal
+    A class, a function or a partial gives both directly. For an instance, the arguments are read from its
+    attributes. They are trusted only if each was set from its argument alone, and they construct an equal
     object.
     """
 
@@ -91,7 +92,7 @@ class Recipe:
         return name in self.arguments or any(p.kind is p.VAR_KEYWORD for p in self._parameters.values())
 
     def make(self, changes: Mapping[str, Any]) -> object:
-        """Returns the object that has these arguments in place of its own."""
+        """Returns the user's object, constructed with `changes` in place of its usual arguments."""
         if self._instance is None:
             return self._call(self._keywords | dict(changes))
         if not changes:

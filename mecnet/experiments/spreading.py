@@ -1,4 +1,4 @@
-"""One run on several cores or a cluster. Its pieces are put together in order, so its bytes are as on one.
+"""Spreads one run over several cores or a cluster. The result has the same bytes as on one core.
 
 A stream's replications are measured where they run. Rounds come back as records, and are measured here.
 """
@@ -36,7 +36,7 @@ def _rounds_stand_alone(scenario: Scenario, own_code: bool) -> bool:
 
 
 def why_one_core(scenario: Scenario, engine: str, own_code: bool) -> str | None:
-    """Why this run cannot gain from more workers; None if it can."""
+    """Says why this run cannot gain from more workers, or returns None if it can."""
     precision = scenario.settings.run.precision
     if scenario.process != "rounds":
         alone = scenario.replications == 1 and not precision
@@ -50,7 +50,7 @@ def why_one_core(scenario: Scenario, engine: str, own_code: bool) -> str | None:
 
 @dataclass(frozen=True)
 class _Forwarder:
-    """Stands for the recorder on a worker."""
+    """Takes the recorder's place on a worker, and sends each block of records back to be stored."""
 
     send: Callable[[object], None]
 
@@ -60,7 +60,7 @@ class _Forwarder:
 
 @dataclass(frozen=True)
 class _Piece:
-    """What a worker is sent. What it makes goes to `spool`, or without one comes back as bytes."""
+    """A worker's share of a run. Its results go to the file `spool`, or without one come back as bytes."""
 
     setup: Setup
     engine: str
@@ -106,7 +106,10 @@ class Workers:
 
 @contextmanager
 def open_workers(jobs: int | None, scheduler: str | None, folder: Path) -> Iterator[Workers | None]:
-    """Yields None for one job. The spool lies in the result's `folder`, and is cleared with it."""
+    """Opens the workers of a run, or yields None if it has only this process.
+
+    Local workers write their results to a temporary folder within the result's `folder`.
+    """
     if jobs is None and scheduler is None:
         yield None
         return
@@ -121,7 +124,7 @@ def open_workers(jobs: int | None, scheduler: str | None, folder: Path) -> Itera
 
 
 class Spread:
-    """Does an emulator's run on workers."""
+    """Runs an emulator's replications or rounds on workers, and measures them in order."""
 
     def __init__(self, emulator: Emulator, workers: Workers) -> None:
         self._emulator, self._workers, setup = emulator, workers, emulator.setup
@@ -134,7 +137,7 @@ class Spread:
         return [whole[first : first + size] for first in range(0, len(whole), size)]
 
     def _items(self, shares: Sequence[Share]) -> Iterator[Any]:
-        """All that the workers send, in the order of the shares."""
+        """Has the workers play these shares, and yields what they send back, in the order of the shares."""
         emulator, spool = self._emulator, self._workers.spool
 
         def piece(number: int) -> _Piece:

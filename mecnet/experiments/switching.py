@@ -1,4 +1,4 @@
-"""A setup with its mechanisms switched off, one at a time and all together. The model says how."""
+"""Switches a setup's mechanisms off, one at a time and all together. Each mechanism says how that is done."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,14 +10,14 @@ from mecnet.results.explanations import ALL
 
 
 class Switched(NamedTuple):
-    """A setup that lacks something, and a clause that says what happens then."""
+    """A setup with a mechanism switched off, and a clause for the report that says what takes its place."""
 
     setup: Setup
     off: str
 
 
 def _ready(setup: Setup) -> Setup:
-    """Where places were taken away, gives controllers the game among those that are left."""
+    """Where a cloud or a reach was switched off, gives controllers the game of the places that remain."""
     held = setup.routing
     if not (setup.controlled and held and held.game is None):
         return setup
@@ -33,9 +33,10 @@ def _each_off(setup: Setup) -> dict[str, Switched]:
 
 
 def switched_off(setup: Setup) -> dict[str, Switched]:
-    """Returns the setup without each mechanism that can go, by its key, and last without them all.
+    """Returns the setup without each mechanism that can be switched off, by its key, and last without all.
 
-    Where that last is one of the others, or the setup itself, it is the same object.
+    If the last equals another entry, or the setup itself, it is the same object, and need not be played
+    again.
     """
     each = {key: Switched(_ready(without), off) for key, (without, off) in _each_off(setup).items()}
     plain, left = setup, each

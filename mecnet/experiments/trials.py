@@ -26,9 +26,10 @@ _BESIDE_THE_POINT = (
 
 @dataclass(frozen=True)
 class EntrantRun:
-    """One entrant's `means`, and the sums behind them in each of the `units`, whose kind is `unit`.
+    """What one entrant's run measured: its `means`, and the sums behind them in each of the `units`.
 
-    A percentile's units are the sections of its histogram. `priced` is whether the stations ask for anything.
+    `unit` says what a unit is, except that a percentile's units are the sections of its histogram. `priced`
+    is whether the stations charge anything.
     """
 
     engine: str

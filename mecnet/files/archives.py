@@ -68,7 +68,8 @@ def _tarred(source: Source) -> Iterator[tuple[str, bytes]]:
 
 
 def members(source: Source) -> dict[str, bytes] | None:
-    """An archive's files by their paths, without the hidden ones. None for any other file, or a workbook."""
+    """Returns an archive's visible files by their paths, or None if the source is no archive or is a
+    workbook."""
     start = next(blocks(source), b"")
     if source.data.startswith(b"PK\x03\x04") and not start.startswith(b"mimetype", 30):
         listing = _zipped

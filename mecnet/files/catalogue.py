@@ -69,7 +69,7 @@ def _values(table: TextTable, name: str, traced: bool) -> Sequence[float]:
 
 
 def read_catalogue(source: Source, hints: Hints, traced: bool = False) -> ProgramRows:
-    """If the scenario is `traced`, the workloads may be left to its trace."""
+    """Reads a table of programs. If the scenario has a trace (`traced`), it need not give workloads."""
     table = read_table(source, hints, replace(_SPEC, needs=(("name",),)) if traced else _SPEC)
     return table.convert(lambda rows: _to_catalogue(rows, traced))
 

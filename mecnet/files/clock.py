@@ -16,7 +16,7 @@ _DECADE, _YEAR_2100 = 3e8, 4.1e9
 
 @dataclass(frozen=True)
 class FileClock:
-    """`zero` is the file's own time at our time 0: for dates and Unix times, in seconds since 1970."""
+    """The kind of times that a file has. `zero` is its time at our time 0, since 1970 if it has dates."""
 
     kind: ClockKind = "seconds"
     zero: float = 0.0
@@ -35,10 +35,10 @@ def clock_of(earliest: float) -> FileClock:
 
 
 def stray_times(times: Floats | Ints) -> Bools:
-    """The times that lie a decade or more from the rest, as placeholders such as 0 and 9999-12-31 do.
+    """Marks the times that lie a decade or more from the rest, as placeholders such as 0 and 9999-12-31 do.
 
-    They are on the side of that gap with fewer different times, not counting 0 and below. The times may be
-    seconds, or ms, us or ns since 1970, since in any unit a decade is about a sixth of today's time.
+    The strays are on whichever side of that gap has fewer different times above 0. The times may be seconds,
+    or ms, us or ns since 1970, since in any unit a decade is about a sixth of today's time.
     """
     finite = np.clip(times, -1e30, 1e30)
     if np.ptp(finite) > _DECADE:

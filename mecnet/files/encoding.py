@@ -1,4 +1,4 @@
-"""Bytes as text: Unicode, or else the code page that the user names, or else Windows-1252.
+"""Decodes bytes as Unicode, or else in the code page that the user names, or else as Windows-1252.
 
 charset_normalizer is not used, because it misreads small tables even when it is restricted to these
 encodings. It takes UTF-8 with a single "−5" or "θ" for Windows-1252, and "ÅÄÖ" for UTF-16.
@@ -24,7 +24,7 @@ def unicode_encoding(data: bytes) -> str:
 
 
 def to_text(name: str, data: bytes, code_page: str | None, warnings: list[str]) -> str:
-    """The text, with Unix line ends. The code page applies only to a file that is not valid Unicode."""
+    """Decodes a file, with Unix line ends. The code page applies only to a file that is not valid Unicode."""
     try:
         text = data.decode(unicode_encoding(data))
     except UnicodeDecodeError:

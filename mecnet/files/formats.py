@@ -10,7 +10,8 @@ FORMATS = (
 
 
 def unreadable(name: str, start: str | bytes, advice: str = "") -> InputError:
-    """The error shows how the file starts, which gives away a web page or a Git LFS pointer, for example."""
+    """Makes the error for a file in no known format. It quotes the start, which gives away a web page,
+    say."""
     return InputError(
         f"{name} is in no format that is read here: it starts with {start[:50]!r}. {advice}{FORMATS}"
     )

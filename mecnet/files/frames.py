@@ -18,12 +18,14 @@ class FrameFile(str):
 
 
 def is_frame(value: object) -> bool:
-    """Whether it is a DataFrame. pandas is not imported to find out, since most commands never need it."""
+    """Whether a value is a DataFrame. pandas is not imported to find out, since most commands never need
+    it."""
     return hasattr(value, "notna") and hasattr(value, "columns")
 
 
 def _cells(name: str, column: Any) -> Any:
-    """Objects become text, since a column may mix numbers with quantities such as "2 MB"."""
+    """Converts a column for Arrow. Objects become text, since a column may mix numbers with text like "2
+    MB"."""
     try:
         return pa.array(column.map(str, na_action="ignore") if column.dtype == object else column)
     except (pa.ArrowException, TypeError):
@@ -33,7 +35,8 @@ def _cells(name: str, column: Any) -> Any:
 
 
 def frame_file(frame: Any) -> FrameFile:
-    """Takes a copy of a DataFrame. A named index counts as a column, and so do dates in an unnamed one."""
+    """Copies a DataFrame into Parquet. A named index becomes a column, and so does an unnamed one of
+    dates."""
     limits.check_shape("The DataFrame", *frame.shape)
     if frame.columns.nlevels > 1:
         raise InputError("The DataFrame has several levels of headers; give each column one name")

@@ -116,7 +116,7 @@ def _read_rates(table: TextTable, unit: str | None) -> Capacity:
 
 
 def read_link(source: Source, hints: Hints, columns: Columns, unit: str | None) -> Capacity:
-    """A file that starts with a lone whole number is mahimahi's.
+    """Reads a measured link: a mahimahi file if its first line is one whole number, and otherwise a table.
 
     In a table a rate holds until the next row, and the last one for the usual gap between rows.
     """

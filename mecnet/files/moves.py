@@ -124,7 +124,8 @@ def read_moves(source: Source, hints: Hints, columns: Columns, area: Area | None
 
 
 def _check_gaps(fixes: Fixes, paths: DevicePaths, visits: Visits) -> None:
-    """Warns of long gaps in a log, as when a receiver is off at night. Devices creep straight on in them."""
+    """Warns of long gaps in a log, as when a receiver is off at night. A device crosses each in a straight
+    line."""
     gaps = np.where(np.diff(paths.device) == 0, np.diff(paths.time), 0)
     rows = np.flatnonzero(gaps > _LONG_GAP)
     rows = rows[visits.cover(paths.device[rows], paths.time[rows] + gaps[rows] / 2)]

@@ -58,7 +58,7 @@ _ANY = STATION_FIELDS | _TRAITS | LINK_FIELDS | _DEVICE | TIME_FIELDS
 
 @dataclass(frozen=True)
 class DeviceList:
-    """`power` is the transmitter's in watts, and `rate` is in tasks a second. An empty cell is nan."""
+    """A file's devices. `power` is in watts and `rate` in tasks a second, and an empty cell is nan."""
 
     names: tuple[str, ...]
     positions: Positions
@@ -104,7 +104,7 @@ def _read_power(table: TextTable) -> Floats:
 
 
 def read_devices(source: Source, hints: Hints, columns: Columns, area: Area | None = None) -> DeviceList:
-    """Devices in file order. Without a column of names they are numbered from 1, as in the whole file."""
+    """Reads a list of devices. Without names, each is numbered by its row in the whole file, from 1."""
     spec = network_spec(_DEVICE | POSITION_FIELDS | _TRAITS, columns, PAIRS)
     return read_table(source, hints, spec).convert(lambda table: _to_devices(table, spec, area))
 

@@ -40,7 +40,7 @@ class Positions:
 
 
 class OutsideError(InputError):
-    """No row of a file is in the area."""
+    """The error for a file that has no row within `network.area`."""
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ def _as_given(table: TextTable, pair: tuple[str, str], *, optional: bool) -> Pos
 
 
 def cut_out(table: TextTable, spec: TableSpec, area: Area | None) -> None:
-    """Keeps the rows in the area. The rest are not checked."""
+    """Keeps only a table's rows that lie in the area, so that faults in the others do not matter."""
     if area and (pair := position_columns(table, spec)):
         positions = _as_given(table.copy(), pair, optional=True)
         if not (inside := area.contains(table.name, positions)).any():

@@ -97,7 +97,7 @@ def unpack(source: Source) -> bytes:
 
 
 def glimpse(source: Source) -> str:
-    """The start of the file as text, good enough to tell its format by."""
+    """Returns the start of a file as text, decoded just well enough to tell its format."""
     start = next(blocks(source), b"")[:GLIMPSE]
     text = start.decode(unicode_encoding(start), "replace")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")

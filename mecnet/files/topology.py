@@ -74,7 +74,8 @@ class Topology:
 
 
 def read_topology(source: Source, hints: Hints, columns: Columns, area: Area | None = None) -> Topology:
-    """`area` cuts a list of stations. A graph stays whole, since its paths may lead outside."""
+    """Reads a graph or a list of stations. `area` cuts only a list, since a graph's paths may lead outside
+    it."""
     if graph := _parse_graph(source, hints):
         return _from_graph(graph, hints, columns)
     spec = network_spec(STATION_FIELDS, columns, PAIRS)
@@ -84,7 +85,7 @@ def read_topology(source: Source, hints: Hints, columns: Columns, area: Area | N
 
 
 def _parse_graph(source: Source, hints: Hints) -> Graph | None:
-    """None if the file is in no format of graphs."""
+    """Parses a graph in any of its formats, or returns None if the file is in none of them."""
     if is_binary(data := unpack(source)):
         return None
     warnings: list[str] = []

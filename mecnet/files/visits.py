@@ -85,7 +85,8 @@ class DevicePaths(NamedTuple):
 
 
 def whole_stays(paths: DevicePaths, steps: tuple[float, float] | None, lasting: bool) -> Visits:
-    """Stays from each device's first row to its last. A stay that touches the file's start or end is open."""
+    """Returns one visit for each device, from its first row to its last. A visit that reaches the start or
+    the end of the file goes on for ever in that direction."""
     first, last = (paths.time[rows] for rows in _ends(paths.device))
     begins, ends = steps or (first.min(), last.max())
     # One row places a device that stands still, except in a simulation's steps.
@@ -117,7 +118,8 @@ def _crossings(paths: DevicePaths, area: Area, inside: Bools) -> tuple[Ints, Flo
 def cut_paths(
     paths: DevicePaths, stays: Visits, area: Area, inside: Bools
 ) -> tuple[DevicePaths, Visits] | None:
-    """The parts of the paths that are in the area, up to its edge. Devices keep their numbers."""
+    """Cuts paths at the area's edge, and returns the parts inside and their visits; None if there are
+    none."""
     crossed, along = _crossings(paths, area, inside)
     rows = np.append(np.flatnonzero(inside), crossed)
     if not len(rows):

@@ -10,8 +10,11 @@ from mecnet.workload.tasks import Tasks
 
 
 def informed_choice(equipment: Equipment, tasks: Tasks) -> Tasks:
-    """Lemma 4.1: ranks the tasks of each round and station by θ - π, and offloads the first k, for the
-    largest k whose k-th value is at least the δ of k tasks. The tasks' own draws then say so."""
+    """Decides which tasks of each round and station offload, by the paper's Lemma 4.1.
+
+    Tasks are ranked by θ − π. The first k offload, for the largest k whose k-th value is at least the δ of k
+    tasks. The decision is stored in each task's `tie`: 0.75 if it offloads, and 0.25 if it stays.
+    """
     cpu = equipment.speed[tasks.station]
     surplus = tasks.theta - np.array([p.price for p in equipment.setup.plans])[tasks.station, tasks.program]
     rows = np.flatnonzero(surplus >= 1 / cpu)
@@ -28,5 +31,5 @@ def informed_choice(equipment: Equipment, tasks: Tasks) -> Tasks:
 
 
 def settled(equipment: Equipment, tasks: Tasks) -> Tasks:
-    """The tasks, after any agreement that the policy has a round's devices make before each decides."""
+    """Returns the tasks with their decisions made, if the policy has devices agree before a round starts."""
     return informed_choice(equipment, tasks) if equipment.model.advice.agrees else tasks

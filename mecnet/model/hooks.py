@@ -1,4 +1,4 @@
-"""The methods that mecnet calls on users' objects, and the refusal of those that it never would."""
+"""The methods that mecnet calls on users' objects, and the checks that refuse misnamed or malformed ones."""
 
 import dis
 import inspect
@@ -60,7 +60,7 @@ def _is_used(name: str, user_object: object) -> bool:
 
 
 def signature_of(method: Any, *, follow_wrapped: bool = False) -> inspect.Signature | None:
-    """Returns None for compiled code that does not tell. Annotations may name things that do not exist."""
+    """Returns a callable's signature without evaluating its annotations, or None if it has no signature."""
     try:
         if sys.version_info >= (3, 14):
             from annotationlib import Format
@@ -95,7 +95,8 @@ def _line_of(code: Any) -> str:
 
 
 def _meant_for(role: str, name: str, method: Any) -> Iterator[str]:
-    """Yields the hooks that a method resembles, the likest name first, and then by its arguments."""
+    """Yields the hooks that a method resembles: first those with a like name, then those with its
+    arguments."""
     spellings, signature = (name.lower(), _TRIMMINGS.sub("", name.lower())), signature_of(method)
     likeness = {
         hook: max(SequenceMatcher(None, spelling, hook).ratio() for spelling in spellings)
@@ -110,7 +111,8 @@ def _meant_for(role: str, name: str, method: Any) -> Iterator[str]:
 
 
 def _mend(role: str, name: str, user_object: object) -> str | None:
-    """What to do about a method that looks meant for a role. None if it does not look so."""
+    """Returns advice on a method that seems meant as one of this role's hooks, or None for any other
+    method."""
     if (role, name) in _RETIRED:
         return _RETIRED[role, name]
     for hook in _meant_for(role, name, getattr(user_object, name)):

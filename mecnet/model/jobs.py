@@ -1,4 +1,5 @@
-"""What a protocol's two sharing rules are shown, and what they need of a scenario."""
+"""The views that a protocol's `share_cpu` and `share_uplink` are given, and the band that the latter
+needs."""
 
 import math
 from dataclasses import dataclass, replace

@@ -1,4 +1,5 @@
-"""What users implement to bring their own logic, and the read-only views that it is shown."""
+"""The interfaces of users' policies, controllers and protocols, and the read-only views that they are
+given."""
 
 import typing
 from collections.abc import Mapping
@@ -90,7 +91,7 @@ class Policy(typing.Protocol):
     """
 
     def decide(self, task: TaskView, /) -> bool | str:
-        """The name of one of the task's options, True for the first of them, or False to run it locally."""
+        """Returns the name of one of the task's options, True for the first, or False to run it locally."""
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -170,7 +171,7 @@ class Controller(typing.Protocol):
         """Seconds between reviews."""
 
     def review(self, station: StationView, /) -> Mapping[str, float] | None:
-        """The programs to hold from now on, each with its price; None changes nothing."""
+        """Returns the programs to hold from now on, each with its price, or None to change nothing."""
 
 
 class Protocol(typing.Protocol):

@@ -1,4 +1,4 @@
-"""Rules that need a scenario's files, and the limits on its size. One message gives all the problems."""
+"""Checks the rules that depend on a scenario's files, and the limits on its size."""
 
 import math
 

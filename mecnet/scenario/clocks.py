@@ -1,4 +1,4 @@
-"""One clock for a run, its trace and its moves."""
+"""Puts a trace and a file of moves on the run's clock."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -44,7 +44,8 @@ def _start_of_run(moves: Moves, trace: Trace | None, offset: float | None, warni
 def on_one_clock(
     layout: Layout, trace: Trace | None, mobility: MobilityTable | None, inputs: Inputs
 ) -> Layout:
-    """The layout with its moves, and its devices' presence, on the run's clock."""
+    """Returns the layout with the times of its moves, and of its devices' stays, counted from the run's
+    start."""
     if (given := layout.moves) is None or mobility is None:
         return layout
     start = _start_of_run(given, trace, mobility.offset, inputs.warnings)

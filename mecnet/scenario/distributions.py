@@ -43,7 +43,8 @@ class Uniform:
 
 @dataclass(frozen=True)
 class Normal:
-    """For a positive quantity it is conditioned on exceeding 0, which lifts its mean above `centre`."""
+    """The normal distribution. If `truncated`, it is conditioned on exceeding 0, so its mean is above
+    `centre`."""
 
     centre: float
     std: float
@@ -79,7 +80,7 @@ class Exponential:
 
 @dataclass(frozen=True)
 class LogNormal:
-    """`mean` and `std` are the variable's own, not its logarithm's."""
+    """The log-normal distribution. `mean` and `std` are those of the variable, and not of its logarithm."""
 
     mean: float
     std: float
@@ -239,7 +240,8 @@ def product(first: Distribution, second: Distribution) -> Distribution:
 
 
 def midpoints(distribution: Distribution, count: int) -> Floats:
-    """At most this many equally likely values that stand for a distribution, exactly where they can."""
+    """Returns at most `count` equally likely values that stand for a distribution, exactly if it has few
+    values."""
     if isinstance(distribution, Constant):
         return np.array([distribution.mean])
     if isinstance(distribution, Samples) and len(distribution.values) <= count:

@@ -131,7 +131,7 @@ def parse_overrides(overrides: Overrides | None) -> dict[str, Any]:
 
 
 def _entry(items: list[Any], section: str, rest: str, key: str) -> tuple[Any, str]:
-    """The program that `rest` names, or the event that it numbers, and what is left of the key."""
+    """Returns the program or event that the start of `rest` names, and the remainder of that dotted key."""
     named = {
         str(item.get("name", number)): item for number, item in enumerate(items, 1) if isinstance(item, dict)
     }

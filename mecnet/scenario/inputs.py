@@ -48,7 +48,8 @@ class Inputs:
             self.cache[self.path(file), False] = self.cache[self.path(file), True] = file.source
 
     def read(self, name: str, reader: Callable[..., R], *options: object, many: bool = False) -> R:
-        """What `reader` makes of the named file or, if it takes `many`, of a folder or pattern."""
+        """Returns what `reader` makes of the named file. With `many`, the name may be a folder or a
+        pattern."""
         path = self.path(name)
         if (path, many) not in self.cache:
             self.cache[path, many] = gather(path) if many else read_source(path)
@@ -62,7 +63,10 @@ class Inputs:
         return result
 
     def derived(self, origin: object, choice: object, make: Callable[[], T]) -> T:
-        """Calls `make`, unless the sweep's last point derived the same value from the same large file."""
+        """Returns `make()`, a value that follows from a large file's `origin` and from `choice`.
+
+        The last value is kept, since a sweep's next point mostly needs the same.
+        """
         key = ("derived", id(origin))
         if key not in self.cache or self.cache[key][1] != choice:
             self.cache[key] = origin, choice, make()  # Holding the origin keeps its id its own.

@@ -49,7 +49,8 @@ def _distribution() -> Schema:
 
 
 def _forms(kind: Any) -> list[Schema]:
-    """The ways in which a value of this type can be written. TOML has no null."""
+    """Returns a schema for each way of writing a value of this type. None is left out, since TOML has no
+    null."""
     origin, arguments = get_origin(kind), get_args(kind)
     if origin is Annotated:
         return _forms(arguments[0])

@@ -15,9 +15,10 @@ _INSTANT = 1e-9
 
 @dataclass(frozen=True)
 class LinkLog:
-    """`bits` can have left by each of `times`, from (0, 0) to the end of a period: in steps if `packets`.
+    """A measured link, which repeats. It can have sent `bits` by each of `times`, from (0, 0) to its period.
 
-    Two are equal when these are. `given` is the scenario's table that names the file.
+    Bits leave at those times if `packets`, and otherwise evenly in between. `given` is the scenario's table
+    that names the file, and does not count when two links are compared.
     """
 
     times: Floats = field(compare=False, repr=False)

@@ -77,7 +77,7 @@ def _problem(error: Mapping[str, Any]) -> str:
 
 
 def given(section: Section, *keys: str) -> list[str]:
-    """Those of the keys that have a value other than their default."""
+    """Returns those of a table's keys whose value is not their default."""
     return [key for key in keys if getattr(section, key) != type(section).model_fields[key].default]
 
 

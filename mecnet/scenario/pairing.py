@@ -52,7 +52,10 @@ def _names(uses: list[_Use]) -> str:
 
 
 def _together(uses: list[_Use], warnings: list[str]) -> list[Samples]:
-    """The columns in one order of rows, which does not depend on the file's. Empty if they stay apart."""
+    """Returns several columns' samples in one shared order of rows, which does not depend on the file's.
+
+    If the columns cannot be drawn together, it warns and returns nothing.
+    """
     table, apart = uses[0].column.table, "so they are drawn independently"
     if len({use.column.header for use in uses}) == 1:
         warnings.append(

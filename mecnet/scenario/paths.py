@@ -36,14 +36,17 @@ def _hops(a: int, b: int, rate: float) -> tuple[Hop, ...]:
 
 
 def _ranks(names: tuple[str, ...]) -> list[int]:
-    """Of stations equally far, the next by name after one's own comes first, and so on round. Then the
-    file's order does not matter, and no station is everybody's neighbour."""
+    """Returns each station's rank by name, which breaks ties between equally distant neighbours.
+
+    A station prefers the next name after its own, and so on round the alphabet. The file's order then does
+    not matter, and no station is everybody's neighbour.
+    """
     rank = {name: i for i, name in enumerate(sorted(names))}
     return [rank[name] for name in names]
 
 
 class GraphPaths:
-    """Shortest paths, searched no further than they are asked for."""
+    """Finds shortest paths over a graph's links. Each search stops as soon as it has the paths asked for."""
 
     def __init__(self, topology: Topology, default_rate: float | None) -> None:
         index = {name: i for i, name in enumerate(topology.names)}
@@ -85,7 +88,8 @@ class GraphPaths:
 
 
 class DirectPaths:
-    """Each pair of stations has a link of its own. One of unknown length takes no time, and ranks last."""
+    """The paths where there is no graph: each pair of stations has a link of its own. A link of unknown
+    length takes no time, and counts as the farthest."""
 
     def __init__(self, topology: Topology, rate: float | None) -> None:
         self._points, self._geographic = in_space(topology.positions), topology.positions.geographic

@@ -23,7 +23,8 @@ _POWERS = ("idle_power", "busy_power")
 
 
 def _shape(given: Mapping[str, Any], prefix: str) -> tuple[str, Any] | None:
-    """Returns the key and value that give a curve its shape. One core is the default, and gives way."""
+    """Returns the one key, with its value, that shapes a speed-up curve. `cores = 1` gives way to any
+    other."""
     keys = [key for key in _SHAPES if key in given]
     keys = [key for key in keys if (key, given[key]) != ("cores", 1)] or keys
     if len(keys) > 1:
@@ -32,7 +33,8 @@ def _shape(given: Mapping[str, Any], prefix: str) -> tuple[str, Any] | None:
 
 
 def station_speedups(station: StationTable, topology: Topology) -> Speedups:
-    """A station's own cores, speed-up or contention replace whichever of them `[station]` has."""
+    """Returns each station's speed-up curve. Its row's cores, speed-up or contention replace
+    `[station]`'s."""
     usual: tuple[str, Any] = ("cores", station.cores)
     if (speedup := station.speedup) is not None:
         _shape({"cores": station.cores, "speedup": speedup}, "station.")

@@ -87,8 +87,11 @@ class _Readings(dict[object, Any]):
 
 
 class Scenarios:
-    """Makes a document's scenarios one at a time. Each file is read from the disk once, so an edit to it
-    changes none of them; what was parsed from it is kept only while it is in use."""
+    """Makes the scenarios of a sweep's points, one at a time.
+
+    Each file is read from the disk once, so a later edit to it changes no point. What was parsed from a file
+    is kept only while recent points use it.
+    """
 
     def __init__(self, document: Document) -> None:
         self._document, self._cache = document, _Readings()
@@ -103,7 +106,8 @@ class Scenarios:
 
 
 def measure(value: object) -> tuple[float, str] | None:
-    """A quantity's SI number and unit, by the unit that it was written in; None for anything else."""
+    """Returns a quantity's SI number and unit, going by the unit that it was written in, or None if it is
+    none."""
     for kind in get_args(Kind):
         try:
             return parse_quantity(value, kind), _UNITS[kind]
@@ -194,7 +198,7 @@ def read_axes(
 
 
 def _shown(key: str, values: list[Any]) -> tuple[list[Any], str]:
-    """One key's column of the results, all numbers or all text, and its unit."""
+    """Returns a swept key's values as the results show them, all numbers or all text, and their unit."""
     # An argument is the user's own, so its name says nothing of its kind, and None is a value.
     last, removed = ("", "None") if argument_of(key) else (key.rpartition(".")[2], "default")
     usual = look_up(key).unit.replace("1/s", "/s")
@@ -233,7 +237,8 @@ def expand(axes: tuple[Axis, ...]) -> tuple[list[SweepPoint], dict[str, str]]:
 
 
 def checking_order(axes: tuple[Axis, ...]) -> list[int]:
-    """Puts first the points that differ from the first in one axis, since they try every value."""
+    """Returns the order in which to validate the points. Those that differ from the first in one axis come
+    first, since together they try every value, and so find a bad one soon."""
     distance = [sum(map(bool, steps)) for steps in itertools.product(*(range(len(a.steps)) for a in axes))]
     return sorted(range(len(distance)), key=distance.__getitem__)
 

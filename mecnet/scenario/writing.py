@@ -1,4 +1,4 @@
-"""A scenario written out again: every default stated, SI numbers, and its files under `inputs/`."""
+"""Writes a scenario as TOML, with every default stated, SI numbers, and its files under `inputs/`."""
 
 from collections.abc import Mapping
 from typing import Any

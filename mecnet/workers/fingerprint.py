@@ -27,7 +27,8 @@ _CODE_PARTS = (
 
 
 class _Walk:
-    """Takes an object apart as its pickler would. What cannot be pickled counts by its type alone."""
+    """Hashes an object by the parts that pickling it would visit. What cannot be pickled counts by its
+    type."""
 
     def __init__(self, packer: Packer) -> None:
         self._packer = packer

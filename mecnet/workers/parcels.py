@@ -1,4 +1,5 @@
-"""A user's policy, controller or protocol, packed for workers under a hash of exactly what they will run."""
+"""Packs a user's policy, controller or protocol for workers, with a hash of the code and state that they
+get."""
 
 import hashlib
 import os
@@ -111,7 +112,10 @@ class Parcel:
 
     @contextmanager
     def opened(self) -> Iterator[Any]:
-        """The object, with the modules that it imports in place, and its data files checked on both sides."""
+        """Yields the user's object, with the modules that it imports in place.
+
+        Its data files are checked before and after the block, in case they changed while it ran.
+        """
         self._check_files()
         if self.original is not None:
             yield self.original
@@ -140,7 +144,7 @@ def _in_place(modules: dict[str, Any]) -> Iterator[None]:
 
 
 def pack(logic: object) -> Parcel:
-    """Raises `InputError` for an object that cannot be pickled."""
+    """Pickles and hashes a user's object. Raises `InputError` if it cannot be pickled."""
     name, packer = type(logic).__name__, Packer(logic)
     files = _data_files(logic)
     try:
@@ -198,7 +202,7 @@ def send_back(item: object, file: IO[bytes], parcels: Mapping[str, Parcel]) -> N
 
 
 def read_back(file: IO[bytes], parcels: Mapping[str, Parcel]) -> Iterator[Any]:
-    """Each item that `send_back` wrote to a file."""
+    """Yields each item that `send_back` wrote to a file."""
 
     class Unpickler(pickle.Unpickler):
         """Looks those references up in the parcels."""

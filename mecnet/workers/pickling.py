@@ -45,7 +45,7 @@ def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
 
 
 def _imports(function: types.FunctionType) -> Iterator[str]:
-    """The names that a function's `import` statements may load, each after its parents."""
+    """Yields the modules that a function's `import` statements may load, each after its parent packages."""
     for code in _codes(function.__code__):
         steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
         for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):
@@ -91,7 +91,7 @@ def _without_annotations(function: types.FunctionType) -> types.FunctionType:
 
 
 class _Plain(cloudpickle.Pickler):  # type: ignore[misc]
-    """cloudpickle's, which also takes cached functions that cannot be imported."""
+    """cloudpickle's pickler, extended to functions under `lru_cache` that cannot be imported by name."""
 
     def reducer_override(self, item: Any) -> Any:
         if isinstance(item, _CACHED) and (
@@ -108,10 +108,11 @@ def dumps(item: object) -> bytes:
 
 
 class Packer(cloudpickle.Pickler):  # type: ignore[misc]
-    """Pickles the user's modules by value: those not installed, and the package of the object's class.
+    """Pickles a user's object with the code of the user's own modules, and not just their names.
 
-    `imported` gathers those of them that the code looks up only as it runs. `whole` stays true
-    unless some of their code cannot be put in a pickle. `copied` is the code that the pickle holds.
+    Those are the modules that are not installed, and the package of the object's class. `imported` gathers
+    the ones that the code imports only as it runs. `whole` becomes false if some of their code can be pickled
+    only by name. `copied` lists the classes, functions and modules that the pickle holds.
     """
 
     def __init__(self, subject: object) -> None:
@@ -154,7 +155,7 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
             self.imported[function.__module__] = module
 
     def reducer_override(self, item: Any) -> Any:
-        """How to rebuild `item`, or NotImplemented for pickle's own way."""
+        """Returns how to rebuild `item`, or NotImplemented to leave that to pickle."""
         recipe = self._recipe(item)
         if recipe is not NotImplemented and isinstance(
             item, type | types.FunctionType | types.ModuleType | _CACHED
@@ -203,7 +204,8 @@ class Packer(cloudpickle.Pickler):  # type: ignore[misc]
         return recipe[0], (*recipe[1][:-2], None, recipe[1][-1]), *recipe[2:]
 
     def pack(self) -> bytes:
-        """The object, the modules that `fingerprint_logic` has found it to import, and `copied`."""
+        """Pickles the object, the modules that it imports and the list `copied`. Call `fingerprint_logic`
+        first, which finds those modules."""
         if not self.whole:
             raise pickle.PicklingError("some of its code is pickled by name")
         self.copied.clear()

@@ -41,13 +41,14 @@ _submissions = count()
 
 
 def _software() -> str:
-    """What a worker must match: other code gives other results, and another Python misreads ours."""
+    """Names this mecnet and this Python. A worker must have the same, or its results could differ."""
     python = f"{sys.version_info.major}.{sys.version_info.minor}"
     return f"mecnet {__version__} (source {CHECKSUM[:8]}) on Python {python}"
 
 
 class _Collector:
-    """Collects garbage when memory has grown. Python goes by counts, but one object may hold a trace."""
+    """Collects garbage whenever memory has grown by 8 MB. Python's own collector waits for many objects, but
+    a single one may hold a whole trace."""
 
     def __init__(self) -> None:
         self._size = 0
@@ -120,7 +121,7 @@ def _follow(parent: int) -> None:
 
 @contextmanager
 def _sheltered() -> Iterator[None]:
-    """A process that is started inside this is deaf to Ctrl-C from its first moment."""
+    """Blocks Ctrl-C, so that a process started within this block never gets it, even as it starts up."""
     if sys.platform == "win32":
         yield
         return
@@ -132,7 +133,7 @@ def _sheltered() -> Iterator[None]:
 
 
 def _on_cores(cores: int, keys: Sequence[Any], make: _Make) -> _Outcomes:
-    """Runs the work on loky's processes. One that dies takes the others' work with it, and all start anew."""
+    """Runs the work on loky's processes. If one dies, all running pieces fail and new processes start."""
     from loky import ProcessPoolExecutor
 
     one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -210,7 +211,7 @@ def _on_cluster(client: Any, progress: Progress, keys: Sequence[Any], make: _Mak
 
 
 class Pool:
-    """Somewhere to run pieces of work."""
+    """Runs pieces of work in this process, on local cores or on a cluster, whichever `start` does."""
 
     def __init__(self, start: Callable[[Sequence[Any], _Make], _Outcomes]) -> None:
         self._start, self._started = start, list[_Outcomes]()
@@ -220,12 +221,12 @@ class Pool:
         return self._started[-1]
 
     def close(self) -> None:
-        """Stops the workers now, though a traceback may keep an unfinished `map` alive."""
+        """Stops the workers at once, even if a traceback still refers to an unfinished `map`."""
         for outcomes in self._started:
             outcomes.close()
 
     def map(self, keys: Sequence[K], make: Callable[[K], Callable[[], T]]) -> Iterator[tuple[K, T | str]]:
-        """Each key with its work's result, or with the reason that it failed, in the order that they end.
+        """Yields each key with its work's result, or the reason that it failed, in the order that they end.
 
         `make` gives a key's work, which must pickle. It is called only when a worker is about to need that.
         """

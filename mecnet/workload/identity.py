@@ -1,4 +1,4 @@
-"""What a device's draws are tied to, so that names, order and the rest of the network change none of them."""
+"""The keys that fix each device's random draws, whatever its name, its order and the rest of the network."""
 
 import hashlib
 from collections.abc import Iterable, Sequence
@@ -65,7 +65,7 @@ def device_keys(scenario: Scenario) -> Keys:
 
 
 def device_draws(scenario: Scenario, randomness: Randomness, number: int) -> Uniforms:
-    """One draw for every device: the one with this number in its stream."""
+    """Returns one draw for every device: the one with this number in the device's own stream."""
     return randomness.keyed(device_keys(scenario), np.array([number]))
 
 

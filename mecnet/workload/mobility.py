@@ -52,7 +52,7 @@ class Tracks:
         return points
 
     def locate(self, device: Ints, time: Floats) -> tuple[Ints, Floats]:
-        """The nearest station, and the distance to it."""
+        """Returns each device's nearest station at its time, and the distance to it."""
         from mecnet.workload.paths import find_nearest
 
         points, nearest = self.position(device, time), self._nearest

@@ -15,7 +15,7 @@ _CACHED = 512
 
 @inlined
 def _after(times: Floats, low: int, high: int, time: float) -> int:
-    """The first place from `low` up to `high` whose time is later."""
+    """Returns the first index from `low` up to `high` whose time is later than `time`, by bisection."""
     while low < high:
         middle = (low + high) >> 1
         if times[middle] <= time:
@@ -31,7 +31,7 @@ def interpolate(
 ) -> None:
     """Writes each device's position to `out`. Device d's known points are `first[d]` to `first[d + 1]`.
 
-    `hints` keeps the known point that each was last found after, since it is mostly there or just beyond.
+    `hints` keeps each device's last known point from the previous look-up, where the next search starts.
     """
     xs, ys, zs = out[0], out[1], out[2]
     for i in range(len(device)):
@@ -83,10 +83,10 @@ def find_stretches(starts: Floats, device: Ints, time: Floats, out: Ints) -> Non
 
 @compiled
 def find_nearest(sites: Floats, stations: Ints, axes: Floats, station: Ints, chord: Floats) -> int:
-    """Tries every site for the points whose coordinates are the rows of `axes`.
+    """Writes each point's nearest `station`, and the `chord` to it. The rows of `axes` are x, y and z.
 
-    A point that is as near to two gets station -1, and those are counted. Points are the inner loop, and
-    it selects by masks where it could branch, so that the processor tries several at once.
+    A point equally near to two sites gets station -1, and the number of those is returned. Points are the
+    inner loop, which uses masks in place of branches so that the processor tries several at once.
     """
     ties = 0
     for start in range(0, len(station), _CACHED):

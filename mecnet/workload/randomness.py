@@ -21,12 +21,13 @@ _TINY = 2.0**-54
 
 
 def derive(keys: Keys, numbers: Ints | Keys) -> Keys:
-    """A new key for each pair of key and number, unrelated to that of any other pair."""
+    """Returns a new key for each pair of key and number, unrelated to that of any other pair."""
     return scrambled(keys + numbers.astype(np.uint64) * GOLDEN)
 
 
 class Randomness:
-    """The streams of one replication. Each `use` has its own, so that no plan is fitted to its run."""
+    """The random streams of one replication. Each `use`, such as a pilot run, has streams of its own, so that
+    a plan is never fitted to the tasks that it is judged on."""
 
     def __init__(self, seed: int, replication: int, use: str = "run") -> None:
         self._seed, self._key = seed, (zlib.crc32(use.encode()), replication)
@@ -61,7 +62,7 @@ class Randomness:
         return np.uint64(int.from_bytes(hashlib.blake2b(name.encode(), digest_size=8).digest()))
 
     def keyed(self, keys: Keys, numbers: Ints | Keys) -> Uniforms:
-        """The draws with these numbers in the streams of these keys, broadcast against each other."""
+        """Returns the draws with these numbers in the streams of these keys, broadcast against each other."""
         from mecnet.workload.draws import scramble
 
         pairs = np.ascontiguousarray(keys + numbers.astype(np.int64, copy=False).view(np.uint64) * GOLDEN)

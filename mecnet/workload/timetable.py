@@ -68,7 +68,7 @@ def _senders(scenario: Scenario) -> list[_Senders]:
 
 
 def poisson(scenario: Scenario, randomness: Randomness, block: int) -> Iterator[Due]:
-    """Each device's own Poisson process, merged into blocks of about `block` tasks."""
+    """Yields the tasks of every device's Poisson process in order of time, about `block` at once."""
     from mecnet.workload.draws import arise, draw_gaps, in_order
 
     keys, salt = device_keys(scenario), randomness.salt("gap")
@@ -104,7 +104,8 @@ def poisson(scenario: Scenario, randomness: Randomness, block: int) -> Iterator[
 
 
 def _horizon(now: float, rates: Floats, first: Floats, last: Floats, tasks: int) -> float:
-    """A time by which about this many tasks are expected, or the end."""
+    """Returns a time by which about this many tasks are expected, or the end of the phase if that is
+    sooner."""
     length, most = tasks / float(rates[first <= now].sum()), float(last.max()) - now
     length = min(length, most)
     while rates @ np.maximum(np.minimum(last, now + length) - np.maximum(first, now), 0) > 2 * tasks:
@@ -113,14 +114,15 @@ def _horizon(now: float, rates: Floats, first: Floats, last: Floats, tasks: int)
 
 
 def multiples(period: float, ticks: Ints) -> Floats:
-    """Rounded once, so that the third tick of 0.1 s meets an event or an end at 0.3 s."""
+    """Returns ticks × period with one rounding, so that the third tick of 0.1 s equals an event at 0.3 s."""
     ratio = Fraction(period).limit_denominator(10**6)
     above, below = ratio.as_integer_ratio() if float(ratio) == period else (period, 1)
     return ticks.astype(np.float64) * above / below
 
 
 def periodic(scenario: Scenario, randomness: Randomness, block: int) -> Iterator[Due]:
-    """Tasks at phase + k·period, each with its probability. Those at one time are in order of device."""
+    """Yields tasks at phase + k·period, each with its probability. Simultaneous ones are in order of
+    device."""
     arrivals, keys = scenario.settings.arrivals, device_keys(scenario)
     period, chance = arrivals.period, arrivals.probability
     assert period and chance

@@ -80,7 +80,8 @@ _AREAS: WeakKeyDictionary[Scenario, _Area] = WeakKeyDictionary()
 
 
 class Walks:
-    """Every device walks until it has paused beyond the scenario's duration, and then stays."""
+    """The random walks of all devices. Each walks until the scenario's duration has passed, and then
+    stays."""
 
     def __init__(self, scenario: Scenario, randomness: Randomness) -> None:
         if scenario not in _AREAS:
@@ -129,12 +130,13 @@ class Walks:
         return int(min(1.25 * (duration - now.min()) / pace, 1e9)) + 4
 
     def _draws(self, first: int, legs: int) -> Uniforms:
-        """For each of these legs in turn, one draw for every device."""
+        """Returns one draw for every device on each of these legs, leg by leg."""
         keyed = self._randomness.keyed(device_keys(self._scenario), np.arange(first, first + legs)[:, None])
         return lambda purpose: keyed(purpose).ravel()
 
     def _walk(self, walked: int, legs: int, now: Floats, here: Floats) -> tuple[Floats, Floats]:
-        """By device, the times and points of the start, and of each leg's arrival and its end of pause."""
+        """Walks so many legs, and returns each device's times and points: the start, then each leg's arrival
+        and the end of its pause."""
         from mecnet.workload.paths import lay_out
 
         scenario, count = self._scenario, self._count

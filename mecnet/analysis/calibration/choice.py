@@ -35,7 +35,8 @@ class DelayErrors(TypedDict):
 
 
 class BestOfKind(NamedTuple):
-    """The best station of a kind, and the best for the earlier half alone if the kind was in the running."""
+    """The station of one kind that fits a log best. `early` is its fit to the earlier half of the log, which
+    is made only if the kind came near the best."""
 
     kind: StationKind
     station: FittedStation
@@ -56,7 +57,8 @@ def _rounded(station: FittedStation) -> FittedStation:
 
 
 def _clearly_worse(misses: Floats, others: Floats) -> bool:
-    """Neighbouring tasks miss alike, so the standard error is taken over blocks of them."""
+    """Whether one fit's `misses` exceed the `others` by more than chance. Neighbouring tasks miss alike, so
+    the standard error is taken over blocks of them."""
     gains = np.array([block.mean() for block in np.array_split(misses - others, min(_BLOCKS, len(misses)))])
     error = gains.std(ddof=1) / math.sqrt(len(gains))
     return bool(gains.mean() > max(_SAME, _GAIN * misses.mean(), _STANDARD_ERRORS * error))
@@ -123,7 +125,7 @@ def doubts(replay: LogReplay, whole: DelayErrors, held_out: DelayErrors) -> Iter
 
 
 def limits_of(replay: LogReplay, station: FittedStation) -> Iterator[str]:
-    """Yields what the log cannot tell of a station, as it has only some numbers of tasks at once."""
+    """Yields notes on what the log cannot tell, since it never has very many, or very few, tasks at once."""
     if (most := int(replay.crowds.max())) > 1 and station.concurrency is None:
         yield (
             f"The log never has more than {most:,} tasks at once, and they reach no limit on concurrency. It "

@@ -1,4 +1,4 @@
-"""A log's tasks, replayed at a station that may be the one that served them."""
+"""Replays a log's tasks at a candidate station, to compare their delays there with the measured ones."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -42,7 +42,8 @@ class FittedStation(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LogReplay:
-    """Tasks to replay, of which those in the rows `judged` are set beside their measured delays."""
+    """A log's tasks. All are replayed, and those in the rows `judged` are compared with their measured
+    delays."""
 
     time: Floats
     delay: Floats
@@ -51,7 +52,8 @@ class LogReplay:
 
     @classmethod
     def of(cls, log: ServerLog) -> "LogReplay":
-        """A task that took no time, or has no work, has no relative error, and so is not judged."""
+        """Takes all of a log's tasks. One with no delay or no work has no relative error, and is not
+        judged."""
         return cls(log.time, log.delay, log.workload, np.flatnonzero((log.delay > 0) & (log.workload > 0)))
 
     def emulated(self, station: FittedStation) -> Floats:
@@ -83,10 +85,9 @@ class LogReplay:
         return np.bincount(crowd, np.diff(moments[order]))[1:].astype(float)
 
     def balanced(self, station: FittedStation) -> FittedStation:
-        """Gives a station the speed at which it does all the work while the log's own crowds are there.
-
-        That is the true speed if the station's other keys are true, so no search needs a guess to start from.
-        """
+        """Gives a station the speed at which it would do just the log's work, with as many tasks on it at
+        each moment as the log shows. That is the true speed if its other keys are true, so a search needs no
+        first guess."""
         times = self._time_by_crowd
         speedup = station.speedup(np.arange(1, len(times) + 1))
         return station._replace(cpu=float(self.workload.sum() / (times @ speedup)))
@@ -102,7 +103,7 @@ class LogReplay:
 
     @cached_property
     def excerpt(self) -> "LogReplay":
-        """The start, the middle and the busiest stretch of a long log, for a search to be quick on.
+        """The start, the middle and the busiest stretch of a long log, on which a search is much quicker.
 
         Each begins at a calm moment, since the replay lacks the backlog that the server had then. A task is
         judged if it joins after most of that backlog has gone, and ends within the stretch.

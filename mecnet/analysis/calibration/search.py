@@ -87,7 +87,8 @@ class _StationSearch:
         self._replay, self._kind, self._most = replay, kind, min(most, MOST_CONCURRENT)
 
     def _allows(self, cores: int, limit: int | None) -> bool:
-        """A limit is below the most tasks that were there at once, and no core is beyond either."""
+        """Whether the log could show these keys: the limit on concurrency is below the most tasks that it has
+        at once, and the cores exceed neither."""
         if self._kind.concurrency and not 1 < (limit or 0) < self._most:
             return False
         return 1 + self._kind.cores <= cores <= (limit or self._most)
@@ -109,9 +110,9 @@ class _StationSearch:
         return min(fits, key=lambda fit: fit.loss).station if fits else None
 
     def descend(self, start: FittedStation, share: float) -> FittedStation:
-        """Steps by this share of each whole number while that helps, and then by half as much.
+        """Changes the cores and the limit by this `share` while the fit improves, and then halves the step.
 
-        A gain far below what chance would give is no reason to go on.
+        An improvement far smaller than chance would give does not count.
         """
         replay, kind = self._replay, self._kind
         best = _tuned(replay, start, start.cpu / replay.balanced(start).cpu, _FINE)
@@ -139,8 +140,8 @@ class _StationSearch:
 
 
 def best_station(replay: LogReplay, kind: StationKind, most: int) -> FittedStation | None:
-    """Returns the station of a kind that fits an excerpt of a log best. It is None if a log with at `most`
-    so many tasks at once cannot show that kind."""
+    """Returns the station of this kind that best fits an excerpt of a log, which has at `most` so many tasks
+    at once. Returns None if those are too few to show the kind."""
     if most < 2 and kind is not KINDS[0]:
         return None
     search = _StationSearch(replay.excerpt, kind, most)
@@ -149,5 +150,5 @@ def best_station(replay: LogReplay, kind: StationKind, most: int) -> FittedStati
 
 
 def refined(replay: LogReplay, kind: StationKind, most: int, station: FittedStation) -> FittedStation:
-    """Returns the best station near one that was fitted on an excerpt, by all the judged tasks."""
+    """Improves a station that was fitted to an excerpt, by a local search over all the judged tasks."""
     return station if replay.excerpt is replay else _StationSearch(replay, kind, most).descend(station, 0.01)

@@ -41,7 +41,8 @@ def _lengths_are_on_the_globe(graph: Graph, places: dict[str | None, Floats]) ->
 def _globe_axes(
     graph: Graph, hints: Hints, attribute: str, ids: list[str | None], xy: Floats
 ) -> list[str] | None:
-    """The names of a position's two numbers if they are degrees, which come in either order; else None."""
+    """Returns "longitude" and "latitude" in the order that the nodes' positions have them, or None if the
+    positions are not in degrees."""
     if attribute == DRAWN and hints.coordinates != "degrees":
         graph.warnings.append(f"{graph.name}: the nodes' places in its drawing are read as metres")
         return None

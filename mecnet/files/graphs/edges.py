@@ -104,7 +104,8 @@ def _read_ends(graph: Graph, nodes: TextTable, links: TextTable) -> list[tuple[i
 
 
 def _give_unit(links: TextTable, name: str, unit: str) -> str:
-    """The advice for a bare number. Many tools write Mbit/s and milliseconds without their unit."""
+    """Returns the advice for a link's number that lacks a unit, as many tools write Mbit/s and
+    milliseconds."""
     setting = f'network.columns = {{ {name} = "{links.columns[name].header} ({unit})" }}'
     return f"write its unit, or give one for all links with {setting}"
 

@@ -12,7 +12,8 @@ DRAWN = "drawn at"
 
 
 class Item(NamedTuple):
-    """A node and its id, or a link and those of its ends. `number` is its line, or its place in a list."""
+    """A node with its id, or a link with the ids of its ends. `number` is its line, or its place in a
+    list."""
 
     number: int
     ids: tuple[str | None, ...]

@@ -72,7 +72,7 @@ def _text(element: Element) -> str:
 
 
 def _drawn_by_yed(node: Element) -> dict[str, str]:
-    """yEd keeps a node's label, corner and size among its graphics."""
+    """Returns a node's label and the centre of its box, which yEd keeps among the node's graphics."""
     label = node.find("data//NodeLabel")
     attributes = {} if label is None else {"label": _text(label)}
     for shape in [*node.findall("data//Geometry"), *node.findall("data//RectD")]:

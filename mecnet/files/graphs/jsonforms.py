@@ -31,7 +31,7 @@ def _values(item: object) -> dict[str, str]:
 
 
 def _ids(item: Json, **keys: str) -> dict[str, str]:
-    """Our names for a node's id or a link's ends, from the format's keys."""
+    """Returns a node's id or a link's ends under our names. `keys` maps each of those to the format's key."""
     values = _values(_lowered(item))
     return {ours: values[theirs] for ours, theirs in keys.items() if theirs in values}
 
@@ -55,7 +55,8 @@ def _node_link(name: str, top: Json) -> Graph:
 
 
 def _yafs(name: str, top: Json) -> Graph:
-    """YAFS's core.py divides a message's bytes by BW·10⁶, so BW is in MB/s, though a comment says bits."""
+    """Reads YAFS's form. Its core.py divides a message's bytes by BW·10⁶, so BW is in MB/s and not in
+    bits."""
     graph = Graph(name, "YAFS", counted=True, parallel=False)
     graph.columns = {"rate": "BW (MB/s)", "delay": "PR (ms)"}
     graph.doubts = {
@@ -82,7 +83,7 @@ def _yafs(name: str, top: Json) -> Graph:
 
 
 def _ifogsim(name: str, top: Json) -> Graph:
-    """iFogSim matches names in any case, and sends downwards at the upper device's downBw."""
+    """Reads iFogSim's form. Names match in any case, and a link's rate is the upper device's downBw."""
     graph = Graph(name, "iFogSim", counted=True, parallel=False)
     graph.columns = {"delay": "latency (ms)", "cpu": "mips (MHz)"}
     graph.doubts = {"cpu": "mips is read as MHz, one cycle to an instruction"}
@@ -112,7 +113,8 @@ def _ifogsim(name: str, top: Json) -> Graph:
 
 
 def _edgesimpy(name: str, top: Json) -> Graph:
-    """EdgeSimPy leaves units open. Its data sets give Fast Ethernet a `bandwidth` of 12.5, which is MB/s."""
+    """Reads EdgeSimPy's form, which has no units. Its data sets give Fast Ethernet 12.5, so rates are
+    MB/s."""
     graph = Graph(name, "EdgeSimPy", counted=True, parallel=False, length="m")
     graph.columns = {"rate": "bandwidth (MB/s)", "delay": "delay (ms)"}
     graph.doubts = {

@@ -68,7 +68,7 @@ def read_dates(table: TextTable, name: str) -> tuple[Ints, Ints, ClockKind]:
 
 
 def _day(text: str, formats: tuple[str, ...]) -> int:
-    """The day's number, or 0 if it is in none of the formats."""
+    """Returns a date's ordinal day number, or 0 if it is in none of the formats."""
     if span := re.fullmatch(r"(\d{1,6}) days?", text):  # As pandas writes a time span.
         return int(span[1]) + 1
     text = re.sub(r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b", "", text)

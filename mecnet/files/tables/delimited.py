@@ -18,7 +18,7 @@ _SPACE_IN_DATE = re.compile(r"(?<=[-/.]\d\d) (?=\d\d?:\d\d)|(?<=[-/.]\d{4}) (?=\
 
 
 def text_grids(name: str, text: str) -> list[Grid]:
-    """The text split at each delimiter that it contains. The header will show which is the right one."""
+    """Splits a text once for each delimiter that it contains. The header later shows which split is right."""
     limits.check_lines(name, text)
     start = _first_lines(text)
     delimiters = [*(mark for mark in "\t;,|" if mark in start), UNDIVIDED]

@@ -1,4 +1,4 @@
-"""Rows of text cells: what delimited text and workbooks have in common, and where their header is."""
+"""A file as rows of text cells, whether it is delimited text or a workbook, and the search for its header."""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -95,7 +95,8 @@ def first_rows(rows: Iterable[Row]) -> list[Row]:
 
 
 def find_header(head: Sequence[Row], spec: TableSpec) -> Header:
-    """The row that names the most fields or, if none does, the one above the first numbers."""
+    """Finds the header: the row that names the most wanted columns, or else the row above the first
+    numbers."""
     named = []
     for row in [] if spec.sole else head:
         if not (spec.numbered and row.has_digits) and (named_fields := candidates(row.cells, spec.by_name)):
@@ -108,7 +109,7 @@ def find_header(head: Sequence[Row], spec: TableSpec) -> Header:
 
 
 def _header_by_number(head: Sequence[Row], spec: TableSpec) -> Header | None:
-    """Where columns are chosen by number: the row above the first data, or else the numbers themselves."""
+    """Finds the header where the user chose columns by number: the row above the first data, or #1, #2, …."""
     width = max(spec.numbered.values())
     for above, row in zip([None, *head], head, strict=False):
         if row.has_digits and len(row.cells) >= width and not row.is_comment:

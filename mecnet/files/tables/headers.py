@@ -1,4 +1,4 @@
-"""Which of a file's columns is which, and the unit that its header gives."""
+"""Matches a file's headers to the columns that a reader wants, and finds the unit in each header."""
 
 import re
 import unicodedata
@@ -70,7 +70,7 @@ class TableSpec:
         return replace(self, chosen={k: v for k, v in self.chosen.items() if k not in self.numbered})
 
     def with_digits_as_headers(self, first_row: Collection[str]) -> "TableSpec":
-        """A choice such as "2" is a column's number, unless the first row has all such choices as headers."""
+        """Makes choices such as "2" mean headers and not columns' numbers, if the first row has them all."""
         digits = {name: wanted for name, wanted in self.chosen.items() if wanted.isdecimal()}
         if not digits or not all(wanted in first_row for wanted in digits.values()):
             return self
@@ -78,7 +78,8 @@ class TableSpec:
 
     @cached_property
     def of_signs(self) -> "TableSpec":
-        """The signs as a spec of their own. One header, such as `vehicle_id`, may be a sign and a field."""
+        """A spec of the `signs` alone. They are matched apart, since a header may be a sign and also a
+        field."""
         return TableSpec(self.signs)
 
     @cached_property
@@ -149,7 +150,8 @@ def _recognise(header: str, spec: TableSpec) -> tuple[str, int, str] | None:
 
 
 def _find_chosen(headers: Sequence[str], wanted: str, kind: Kind | None) -> list[Match]:
-    """The columns that a setting names. It may leave out a header's unit, or add one: "t (ms)"."""
+    """Finds the columns that a user's setting names. It may omit a header's unit, or add one, as in "t
+    (ms)"."""
     if numbered := _NUMBERED.fullmatch(wanted):
         index = int(numbered[1]) - 1
         return [
@@ -184,12 +186,13 @@ def candidates(headers: Sequence[str], spec: TableSpec) -> dict[str, list[tuple[
 
 
 def is_named(header: str) -> bool:
-    """False for the headers that pandas gives its index."""
+    """Whether a header is a real name, and not empty or one that pandas gives its index."""
     return not re.fullmatch(r"|Unnamed: \d+|__index_level_\d+__", header)
 
 
 def bind(where: str, headers: Sequence[str], spec: TableSpec) -> tuple[dict[str, Match], list[str]]:
-    """Each field's column, and warnings about columns that may have been meant instead."""
+    """Chooses each field's column, and returns the choices with warnings about other columns that may be
+    meant."""
     named = [header for header in headers if is_named(header)]
     if spec.sole:
         if len(named) != 1:
@@ -279,7 +282,7 @@ def _check_near_misses(
 
 
 def _one_slip_apart(a: str, b: str) -> bool:
-    """Whether a letter was added, dropped, changed, or swapped with the next. Plurals are other words."""
+    """Whether two words differ by one letter added, dropped, changed or swapped. A plural does not count."""
     if a in (b, b + "s") or b == a + "s":
         return False
     i = next((i for i, (x, y) in enumerate(zip(a, b, strict=False)) if x != y), min(len(a), len(b)))

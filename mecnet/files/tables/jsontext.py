@@ -20,7 +20,7 @@ _BETWEEN = r"(?:\s++|(?:#|//|```)[^\n]*+)*+"
 
 
 def parse_json(name: str, text: str, line: int = 1) -> Any:
-    """`line` is the number of the text's first line."""
+    """Parses JSON, and leaves its numbers as text. Errors count the text's first line as number `line`."""
     if text.count("[") + text.count("{") > limits.NESTING:
         outside_strings = re.sub(r'(?s)"(?:[^"\\]++|\\.)*+"?|[^"\[\]{}]++', "", text)
         brackets = np.frombuffer(outside_strings.encode(), np.uint8)

@@ -46,7 +46,7 @@ def unique_names(table: TextTable, name: str, mend: str) -> list[str]:
 
 
 def read_groups(table: TextTable, name: str) -> tuple[list[str], Ints]:
-    """As `read_names`, for names that group rows. Two spellings of one name get a warning."""
+    """Reads a column of names that repeat, as `read_names` does, and warns of two spellings of one name."""
     names, which = read_names(table, name)
     seen: dict[str, str] = {}
     for text in names:
@@ -66,7 +66,7 @@ def natural(name: str) -> tuple[list[str | tuple[int, str]], str]:
 
 
 def reorder(names: Sequence[str], which: Ints, order: Sequence[int]) -> tuple[tuple[str, ...], Ints]:
-    """The names in another order, and the rows' codes to match."""
+    """Puts names in another order, and returns them with each row's new index among them."""
     return tuple(names[code] for code in order), np.argsort(order)[which]
 
 

@@ -47,12 +47,12 @@ class Parts:
 
 
 def read_numbers(table: TextTable, name: str, *, optional: bool = False, signed: bool = False) -> Floats:
-    """A column in SI units. Empty cells are nan if it is optional."""
+    """Reads a column as SI numbers. If it is `optional`, empty cells are nan; otherwise they are refused."""
     return to_si(table, name, split_numbers(table, name, optional=optional), signed=signed)
 
 
 def read_sizes(table: TextTable, name: str) -> list[float]:
-    """An optional column of sizes: `Bits` where the cell or the header has a unit."""
+    """Reads an optional column of sizes. Each is `Bits` if its cell or the header has a unit."""
     parts = split_numbers(table, name, optional=True)
     sizes = zip(to_si(table, name, parts, signed=False).tolist(), parts.has_unit, strict=True)
     if not parts.has_unit.any():
@@ -128,7 +128,7 @@ def to_si(table: TextTable, name: str, parts: Parts, *, signed: bool) -> Floats:
 
 
 def without_unit(table: TextTable, name: str) -> Bools:
-    """The cells that are bare numbers."""
+    """Marks the cells that have a number, but no unit of their own or in the header."""
     parts = split_numbers(table.copy(), name, optional=True)
     return ~parts.has_unit & ~np.isnan(parts.values)
 
@@ -190,7 +190,8 @@ def _with_decimal_points(table: TextTable, name: str, text: Cells) -> Cells:
 
 
 def _has_decimal_commas(table: TextTable) -> bool:
-    """Even a file that is divided by commas may have them, in quotes."""
+    """Whether any column of quantities has a decimal comma. Even a comma-separated file may, within
+    quotes."""
     quantities = (column.cells for column in table.columns.values() if column.kind)
     return any(matching(cells, r"^[-+]?\d+,\d+($|[^\d,.])").any() for cells in quantities)
 

@@ -81,7 +81,8 @@ class Parquet:
 
 
 def _name(cell: bytes) -> str:
-    """Bytes that are not text: a UUID if there are 16, and otherwise, as for a hash, in hex."""
+    """Turns a binary cell into a name: its text if it is printable, a UUID if it has 16 bytes, or else
+    hex."""
     with suppress(UnicodeDecodeError):
         if (text := cell.decode()).isprintable():
             return text

@@ -1,4 +1,4 @@
-"""The one table reader: any format in, the wanted columns out as text, with their rows' numbers."""
+"""Reads a table of any format, and returns the wanted columns as text, with their rows' numbers."""
 
 import re
 from collections.abc import Sequence
@@ -117,7 +117,7 @@ def _choose_delimiter(table: TextTable, text: str, spec: TableSpec) -> tuple[Gri
 
 
 def _refuse_unknown(table: TextTable, text: str, grid: Grid, header: Header, spec: TableSpec) -> None:
-    """No row names a wanted column, so the file may not be a table at all."""
+    """Raises the error for a file in which no row names a wanted column, and which may be no table at all."""
     too_narrow = grid.label == UNDIVIDED and min(map(len, spec.needs)) > 1
     if too_narrow or not header.merit.only_words:
         advice = (

@@ -128,7 +128,7 @@ class TextTable:
         self.keep(~bad)
 
     def drop_empty(self, *names: str) -> None:
-        """Treats optional columns that have no values as absent."""
+        """Removes those of these optional columns that have no values, with a warning."""
         for name in names:
             if name in self and empty(self.columns[name].cells).all():
                 self.warnings.append(f"{self.name}: column '{self.columns.pop(name).header}' is empty")
@@ -164,7 +164,7 @@ class TextTable:
 
 
 def as_typed(text: str) -> str:
-    """A cell without the exponent that marks a workbook's true numbers."""
+    """Returns a cell as the user typed it, without the "e0" that the workbook reader adds to a number."""
     return re.sub(r"^(-?\d+\.\d+)e0$", r"\1", text)
 
 

@@ -38,7 +38,8 @@ _STEPS = (
 
 @dataclass(frozen=True)
 class Times:
-    """`elapsed` counts seconds from `clock.zero`, the earliest time. `given` is None for dates."""
+    """A column of times. `elapsed` counts seconds from the earliest, which is `clock.zero`. `given` has the
+    file's own numbers in seconds, and is None for dates."""
 
     elapsed: Floats
     given: Floats | None
@@ -82,7 +83,7 @@ def coarse_step(times: Floats) -> tuple[int, str] | None:
 def warn_of_cut_times(table: TextTable, times: Times, rows: str, *, even_seconds: bool = False) -> None:
     """Warns if many rows share a time because the times are rounded, as a spreadsheet cuts them to minutes.
 
-    `rows` says what the rows are. Whole seconds are too coarse only if `even_seconds`.
+    `rows` is the warning's word for the rows. Whole seconds count as too coarse only with `even_seconds`.
     """
     if not (step := coarse_step(times.elapsed + times.clock.zero)):
         return

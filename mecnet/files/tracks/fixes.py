@@ -1,4 +1,5 @@
-"""What every format of moves is read into: where a device was seen and when, in the file's order."""
+"""Fixes, which every format of moves is read into: where each device was seen and when, in the file's
+order."""
 
 import re
 from collections.abc import Iterator, Sequence

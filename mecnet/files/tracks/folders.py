@@ -56,9 +56,10 @@ class _Reader:
     owners: dict[str, str]
 
     def read(self, top: bytes, bodies: Bodies, *, numbered: bool = False) -> Iterator[Fixes]:
-        """Reads the logs as one table. If a message names a row, reads each half again to find its file.
+        """Reads logs as one table. If a message names a row, each half is read again to find its file.
 
-        Logs whose rows are each `numbered` anew are read apart too, or the numbers would pass for devices.
+        Logs that each number their own rows (`numbered`) are read apart too, or the numbers would pass for
+        devices.
         """
         alone = len(bodies) == 1
         source = Source(Path(bodies[0][0] if alone else self.name), b"".join([top, *(b for _, b in bodies)]))
@@ -88,7 +89,7 @@ class _Reader:
 
 
 def _numbers_rows(fixes: Fixes, file: Ints) -> bool:
-    """Whether what seem to be devices are counted anew in each of several files, as time goes on."""
+    """Whether the column that seems to name devices only numbers the rows, starting again in each file."""
     if not (fixes.vague and file[-1] and len(fixes.names) > 2 and all(map(str.isdecimal, fixes.names))):
         return False
     within, count = np.diff(file) == 0, np.array([float(name) for name in fixes.names])[fixes.device]

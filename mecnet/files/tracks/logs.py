@@ -92,7 +92,8 @@ def _drop_empty_steps(table: TextTable, spec: TableSpec) -> tuple[float, float]:
 
 
 def _read_rows(source: Source, hints: Hints, spec: TableSpec) -> TextTable:
-    """The table. A column such as `id` that only numbers the rows gives way to one that groups them."""
+    """Reads a table of fixes. If a column such as `id` only numbers the rows, another one names the
+    devices."""
     table = read_table(source, hints, spec)
     for _, match in candidates(table.headers, spec).get("device", [])[1:]:
         if _is_vague(table) and _count_devices(table) == len(table):
@@ -108,7 +109,7 @@ def _read_rows(source: Source, hints: Hints, spec: TableSpec) -> TextTable:
 
 
 def _is_vague(table: TextTable) -> bool:
-    """Whether the devices' column has a header that could as well be for the rows' own names."""
+    """Whether the devices' column has a header, such as `id`, that might instead name the rows."""
     return "device" in table and key(table.columns["device"].header) in ("id", "uid", "name", "label")
 
 

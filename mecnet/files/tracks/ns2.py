@@ -27,9 +27,9 @@ _IDLE = re.compile(r"""\#|set\s++god_|(\$ns_?\s++at\s++\S++\s++["{]\s*+)?\$(god_
 
 @dataclass
 class _Node:
-    """A node's orders are rows of time, x, y, z and speed, with nan for an axis that stays as it is.
+    """An ns-2 node: its first line, where it starts, and its orders to move.
 
-    A jump has infinite speed.
+    An order is a row of time, x, y, z and speed, with nan for an axis that stays. A jump has infinite speed.
     """
 
     line: int

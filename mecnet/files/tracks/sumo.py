@@ -112,7 +112,8 @@ class _Export:
         )
 
     def _comment(self, text: str) -> None:
-        """Looks for the option of degrees. SUMO lists its options in a comment, or as elements."""
+        """Notes whether a comment says that positions are in degrees. SUMO may list its options in a
+        comment."""
         if option := re.search(r"""<fcd-output\.geo\s+value=["'](\w+)""", text):
             self.geographic = option[1].lower() in _TRUE
 
@@ -205,7 +206,10 @@ def _spell_days(table: TextTable) -> None:
 
 
 def _is_plain_sumo(table: TextTable) -> bool:
-    """With --output.column-header plain, SUMO shows in its other columns, its days or its last empty step."""
+    """Whether a table was written by SUMO with `--output.column-header plain`.
+
+    That shows in its other columns, in times that count days, or in a last step without vehicles.
+    """
     headers = list(map(key, table.headers))
     if not all(name in table for name in ("time", *_PARTS.values())):
         return False
