@@ -3,24 +3,16 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
 from simpy import Interrupt
 
+from mecnet.engines.air import Air, Ended, RateRule
 from mecnet.engines.clock import Steps
 from mecnet.engines.order import AT_ONCE, GAIN, LAST, TICK
 from mecnet.engines.plane import DataPlane
-from mecnet.engines.simpy.air import Air, Ended, RateRule
 from mecnet.engines.simpy.radio import Uplink
 from mecnet.engines.simpy.servers import Server, ServerJob
 from mecnet.engines.simpy.task import Task
 from mecnet.scenario.schema import RadioTable
-from mecnet.workload.radio import rate_table
-
-
-def _link(radio: RadioTable) -> RateRule:
-    least = rate_table(radio)[0]
-    gap = 10 ** ((radio.gap or 0.0) / 10) if len(least) else 1.0
-    return RateRule(np.array([least, np.log1p(least / gap)]), gap, radio.sharing == "frequency")
 
 
 @dataclass
@@ -45,7 +37,7 @@ class _Spectrum(Server):
         equipment = plane.equipment
         super().__init__(plane.clock, equipment.first_uplink, equipment.scenario.window)
         self.cells = [_Cell(self.window) for _ in range(equipment.stations)]
-        self._air, self._gains = Air(equipment.stations, _link(radio)), plane.traffic.gains
+        self._air, self._gains = Air(equipment.stations, RateRule.of(radio)), plane.traffic.gains
         self._jobs: list[ServerJob] = []
         self._then = self._ahead = 0.0
         """The clock at the last start or end, and what its rounding left out of the true time."""

@@ -10,6 +10,8 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.compiled import compiled, inlined
+from mecnet.scenario.schema import RadioTable
+from mecnet.workload.radio import rate_table
 
 # The rows of `uploads`. LINE is an upload's row of `gains`, and NOISE counts interference in. The last three
 # are sums over its time so far.
@@ -25,6 +27,12 @@ class RateRule(NamedTuple):
     schemes: Floats
     gap: float
     divided: bool
+
+    @classmethod
+    def of(cls, link: RadioTable) -> "RateRule":
+        least = rate_table(link)[0]
+        gap = 10 ** ((link.gap or 0.0) / 10) if len(least) else 1.0
+        return cls(np.array([least, np.log1p(least / gap)]), gap, link.sharing == "frequency")
 
 
 class Ended(NamedTuple):
@@ -100,10 +108,11 @@ def _radiate(
 
 
 @compiled
-def _start(
+def start(
     uploads: Floats, count: int, cells: Floats, gains: Floats, schemes: Floats, gap: float, divided: bool,
     elapsed: float, cell: int, line: int, signal: float, alone: float,
 ) -> float:  # fmt: skip
+    """Adds an upload to the `count` in progress, after `elapsed` seconds. Returns its size in nats."""
     _pass_time(uploads, count, elapsed)
     _radiate(uploads, count, cells, gains, cell, divided, -1.0)
     scheme = _scheme(schemes, signal, -1)
@@ -117,9 +126,10 @@ def _start(
 
 
 @compiled
-def _stop(
+def stop(
     uploads: Floats, count: int, cells: Floats, gains: Floats, divided: bool, elapsed: float, place: int
 ) -> tuple[float, float, float, float]:
+    """Takes out an upload. Returns its time in all and on air, what was left of it, and its SINR."""
     _pass_time(uploads, count, elapsed)
     cell, spent = int(uploads[CELL, place]), uploads[SPENT, place]
     sinr = uploads[SIGNAL, place] * (spent / uploads[MET, place] if spent else 1.0)
@@ -138,9 +148,10 @@ def _stop(
 
 
 @compiled
-def _set_rates(
+def set_rates(
     uploads: Floats, count: int, cells: Floats, schemes: Floats, gap: float, divided: bool
 ) -> tuple[int, float]:
+    """Returns the place of the upload that will end first at the new rates, and the time until then."""
     # Short loops are quicker than one long one. RATE holds the SINR at first.
     for station in range(cells.shape[1]):
         present = max(cells[PRESENT, station], 1.0)
@@ -171,16 +182,26 @@ def _set_rates(
     return first, soonest
 
 
+def empty_tables(stations: int, room: int) -> tuple[Floats, Floats, Floats]:
+    """Returns `uploads`, `cells` and `gains`, with room for so many uploads."""
+    return np.zeros((MET + 1, room)), np.zeros((SENT + 1, stations)), np.zeros((room, stations))
+
+
+def widened(uploads: Floats, gains: Floats, room: int) -> tuple[Floats, Floats]:
+    """Returns copies of these tables, with room for so many uploads in all."""
+    more, _, lines = empty_tables(gains.shape[1], room - len(gains))
+    return np.hstack([uploads, more]), np.vstack([gains, lines])
+
+
 class Air:
-    """The uploads in progress in all cells, each at its place in the order in which they started.
+    """The SimPy engine's uploads in progress in all cells, each at its place in the order of their starts.
 
     `start` and `stop` first let `elapsed` seconds pass at the rates that `set_rates` last found.
     """
 
     def __init__(self, stations: int, link: RateRule) -> None:
-        self._link, self._cells = link, np.zeros((SENT + 1, stations))
-        self._uploads, self._gains = np.zeros((MET + 1, _ROOM)), np.zeros((_ROOM, stations))
-        self._free = list(range(_ROOM))
+        self._uploads, self._cells, self._gains = empty_tables(stations, _ROOM)
+        self._link, self._free = link, list(range(_ROOM))
         self._held: list[tuple[int, float]] = []
         """Each upload's row of gains, and its size."""
 
@@ -188,18 +209,17 @@ class Air:
         """An upload that would take `alone` seconds on a quiet band, and that stations hear with `gains`."""
         count = len(self._held)
         if not self._free:
-            self._uploads = np.hstack([self._uploads, np.zeros_like(self._uploads)])
-            self._gains = np.vstack([self._gains, np.zeros_like(self._gains)])
+            self._uploads, self._gains = widened(self._uploads, self._gains, 2 * count)
             self._free += range(count, 2 * count)
         self._gains[line := self._free.pop()] = gains
-        size = _start(
+        size = start(
             self._uploads, count, self._cells, self._gains, *self._link, elapsed, cell, line, signal, alone
         )
         self._held.append((line, size))
 
     def stop(self, elapsed: float, place: int) -> Ended:
         """Takes an upload off the air, whether or not it is complete."""
-        spent, on_air, left, sinr = _stop(
+        spent, on_air, left, sinr = stop(
             self._uploads, len(self._held), self._cells, self._gains, self._link.divided, elapsed, place
         )
         line, size = self._held.pop(place)
@@ -207,5 +227,4 @@ class Air:
         return Ended(spent, on_air, 1 - left / size if left > 0 else 1.0, sinr)
 
     def set_rates(self) -> tuple[int, float]:
-        """Returns the place of the upload that will end first at the new rates, and the time until then."""
-        return _set_rates(self._uploads, len(self._held), self._cells, *self._link)
+        return set_rates(self._uploads, len(self._held), self._cells, *self._link)
