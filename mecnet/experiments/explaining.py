@@ -1,6 +1,5 @@
 """Plays a scenario's tasks with one mechanism off at a time, and measures what each adds."""
 
-import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
@@ -9,11 +8,9 @@ from functools import partial
 from pathlib import Path
 from typing import cast
 
-import numpy as np
-
-from mecnet.analysis.measure.estimates import Estimate, percent, share_interval, student
+from mecnet.analysis.measure.estimates import Estimate, percent, share_interval
 from mecnet.analysis.measure.means import per_task, profit_of
-from mecnet.analysis.measure.paired import Units
+from mecnet.analysis.measure.paired import UNIT_NAMES, Units, paired_sum, weighted_sum
 from mecnet.analysis.measure.resources import ON_DEVICES, SHARED, UPLINK
 from mecnet.analysis.measure.tails import unbounded
 from mecnet.errors import InputError
@@ -40,7 +37,6 @@ from mecnet.workers.parcels import Parcel, opened, pack, without_code
 from mecnet.workers.pools import Pool, open_pool
 
 _AS_IT_IS = "as it is"
-_UNITS = {"round": "stretch of rounds", "batch": "stretch of time", "replication": "replication"}
 # The engines agree to this share of a mean, so a smaller effect is rounding.
 _ROUNDING = 1e-9
 
@@ -77,35 +73,22 @@ def _play(bare: Setup, engine: str, parcels: Mapping[str, Parcel]) -> Play:
     bounded = (kind for kind in SHARED + ON_DEVICES if kind != UPLINK or not tally.loads.resources.elastic)
     overloaded = [kind for kind in bounded if tally.loads.overloaded(kind).any()]
     units = {measure: tally.units(measure) for measure in MEASURES}
-    return Play(means, _UNITS[tally.unit], units, tally.widening, overloaded, endless)
+    return Play(means, UNIT_NAMES[tally.unit], units, tally.widening, overloaded, endless)
 
 
 def _contrast(terms: Sequence[tuple[float, Play]], measure: str, replications: int) -> Estimate | None:
-    """Estimates a weighted sum of the plays' means, whose weights add up to 0, from their paired units.
-
-    It has no interval if one of the means has none: that may be infinite, or rest on too few tasks.
-    """
-    means = [play.means[measure] for _, play in terms]
-    known = [mean for mean in means if mean]
-    if len(known) < len(terms):
-        return None
-    mean = sum(weight * one["mean"] for (weight, _), one in zip(terms, known, strict=True))
-    units = [play.units[measure] for _, play in terms]
+    """Estimates a weighted sum of the plays' means, whose weights add up to 0, from their paired units."""
+    units = [(weight, play.units[measure]) for weight, play in terms]
     # Stretches are independent only under some mechanisms, and all must be paired over the same units.
     if len({play.unit for _, play in terms}) > 1:
-        units = [sums.joined(replications) for sums in units]
-    if len(units[0].x) < 2 or any(one["high"] is None for one in known):
-        return {"mean": mean, "low": None, "high": None}
-    # A unit moves a mean R = Σx/Σn by (x − R·n)/Σn. What the plays share cancels in the sum of those moves.
-    moves = np.sum(
-        [w * (x - x.sum() / n.sum() * n) / n.sum() for (w, _), (x, n) in zip(terms, units, strict=True)],
-        axis=0,
-    )
-    error = math.sqrt(moves @ moves * len(moves) / (len(moves) - 1))
-    half = max(play.widening for _, play in terms) * student(len(moves)) * error
-    if abs(mean) + half < _ROUNDING * max(abs(one["mean"]) for one in known):
-        mean = half = 0.0
-    return {"mean": mean, "low": mean - half, "high": mean + half}
+        units = [(weight, sums.joined(replications)) for weight, sums in units]
+    means = [(weight, play.means[measure]) for weight, play in terms]
+    effect = weighted_sum(means, paired_sum(units, max(play.widening for _, play in terms)))
+    if effect and (low := effect["low"]) is not None and (high := effect["high"]) is not None:
+        largest = max(abs(mean["mean"]) for _, mean in means if mean)
+        if max(-low, high) < _ROUNDING * largest:
+            return {"mean": 0.0, "low": 0.0, "high": 0.0}
+    return effect
 
 
 def _named(name: str) -> str:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from mecnet.analysis.measure.estimates import Estimate, share_interval
 from mecnet.analysis.measure.measurements import Measurements
-from mecnet.analysis.measure.paired import Units
+from mecnet.analysis.measure.paired import UNIT_NAMES, Units
 from mecnet.experiments.emulating import Emulator
 from mecnet.experiments.running import Job
 from mecnet.model.records import counts_energy
@@ -13,7 +13,6 @@ from mecnet.results.rows import metric_column
 from mecnet.results.summary import summarise
 from mecnet.threads import one_thread
 
-_UNITS = {"round": "stretch of rounds", "batch": "stretch of time", "replication": "replication"}
 # A run's warnings that begin like this are about predictions or single programs, which a comparison omits.
 _BESIDE_THE_POINT = (
     "The prices were set for",
@@ -85,4 +84,4 @@ def run_trial(job: Job, by_replication: bool = False) -> EntrantRun:
     if counts_energy(job.scenario) and devices["energy"] is None and devices["delay"]:
         needed = "devices.kappa" if job.scenario.knows_power else "the devices' power"
         warnings.append(f"Energy is unknown, and cannot be compared, since a part of it needs {needed}.")
-    return EntrantRun(job.engine, means, _UNITS[tally.unit], units, tally.widening, priced, warnings)
+    return EntrantRun(job.engine, means, UNIT_NAMES[tally.unit], units, tally.widening, priced, warnings)

@@ -1,10 +1,16 @@
-"""The difference between two means that were measured on the same tasks."""
+"""Differences between means that were measured on the same tasks."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from mecnet.analysis.measure.estimates import Estimate, number, student
 from mecnet.arrays import Floats
+
+UNIT_NAMES = {"round": "stretch of rounds", "batch": "stretch of time", "replication": "replication"}
+"""What each kind of a tally's units is called, once they are joined for pairing."""
 
 
 class Units(NamedTuple):
@@ -18,35 +24,45 @@ class Units(NamedTuple):
         return Units(*(sums.reshape(count, -1).sum(axis=1) for sums in self))
 
 
-def paired_difference(first: Units, second: Units, widening: float = 1.0) -> Estimate | None:
-    """The first mean less the second, with Student's 95% interval. None if either has nothing to average.
+def paired_sum(terms: Sequence[tuple[float, Units]], widening: float = 1.0) -> Estimate | None:
+    """Estimates a weighted sum of means, with Student's 95% interval. None if one has nothing to average.
 
-    Unit i moves a mean R by (xᵢ − R·nᵢ)/Σn. What the two share cancels in the difference of those moves,
-    whose spread gives the standard error. With one task to a unit, this is the paired t interval.
+    Unit i moves a mean R by (xᵢ − R·nᵢ)/Σn. What the means share cancels in the weighted sum of those moves,
+    whose spread gives the standard error. For a difference with one task to a unit, this is the paired t
+    interval.
     """
-    means, moves = [], []
-    for x, n in (first, second):
-        if not n.sum() or not math.isfinite(x.sum()):
-            return None
-        means.append(float(x.sum() / n.sum()))
-        moves.append((x - means[-1] * n) / n.sum())
-    mean, filled = means[0] - means[1], (first.n > 0, second.n > 0)
-    if min(units.sum() for units in filled) < 2:
+    if not all(n.sum() and math.isfinite(x.sum()) for _, (x, n) in terms):
+        return None
+    mean = float(sum(weight * x.sum() / n.sum() for weight, (x, n) in terms))
+    filled = np.array([n > 0 for _, (_, n) in terms])
+    if filled.sum(axis=1).min() < 2:
         return {"mean": mean, "low": None, "high": None}
-    apart, count = moves[0] - moves[1], int((filled[0] | filled[1]).sum())
-    half = widening * student(count) * math.sqrt(apart @ apart * count / (count - 1))
+    moves = np.sum([weight * (x - x.sum() / n.sum() * n) / n.sum() for weight, (x, n) in terms], axis=0)
+    count = int(filled.any(axis=0).sum())
+    half = widening * student(count) * math.sqrt(moves @ moves * count / (count - 1))
     return {"mean": mean, "low": number(mean - half), "high": number(mean + half)}
 
 
-def difference(first: Estimate | None, second: Estimate | None, paired: Estimate | None) -> Estimate | None:
-    """The first estimate less the second, as wide as their `paired_difference`.
+def weighted_sum(terms: Sequence[tuple[float, Estimate | None]], paired: Estimate | None) -> Estimate | None:
+    """Adds up weighted estimates, and gives the sum an interval as wide as that of their `paired_sum`.
 
-    It has no interval if either has no upper end: that mean may be infinite, or rest on too few tasks.
+    It has no interval if one of them has no upper end: that mean may be infinite, or rest on too few tasks.
     """
-    if first is None or second is None:
+    known = [(weight, one) for weight, one in terms if one]
+    if len(known) < len(terms):
         return None
-    mean = first["mean"] - second["mean"]
-    if paired is None or paired["high"] is None or first["high"] is None or second["high"] is None:
+    mean = sum(weight * one["mean"] for weight, one in known)
+    if paired is None or paired["high"] is None or any(one["high"] is None for _, one in known):
         return {"mean": mean, "low": None, "high": None}
     half = paired["high"] - paired["mean"]
     return {"mean": mean, "low": mean - half, "high": mean + half}
+
+
+def paired_difference(first: Units, second: Units, widening: float = 1.0) -> Estimate | None:
+    """Estimates the first mean less the second, from their paired units."""
+    return paired_sum([(1, first), (-1, second)], widening)
+
+
+def difference(first: Estimate | None, second: Estimate | None, paired: Estimate | None) -> Estimate | None:
+    """Returns the first estimate less the second, with an interval as wide as their `paired_difference`."""
+    return weighted_sum([(1, first), (-1, second)], paired)
