@@ -205,6 +205,11 @@ def test_timestamps_that_were_cut_are_named(read, cell, unit):
     assert f"timestamps in 'time' are whole {unit}, so 400 tasks fall on 5 instant" in warning
 
 
+def test_times_that_are_all_zero_are_not_called_whole_days(read):
+    (warning,) = read(times(*[0] * 400)).warnings
+    assert "timestamps in 'time' are all the same, so 400 tasks fall on 1 instant" in warning
+
+
 def test_ties_among_fine_times_and_sparse_coarse_times_get_no_warning(read):
     assert not read(times(*(1772355600.25 + i // 80 for i in range(400)))).warnings
     assert not read(times(*(f"2026-03-13 09:{i:02}" for i in range(50)))).warnings
