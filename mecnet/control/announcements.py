@@ -75,7 +75,8 @@ class Announcer:
         journal.messages[:], self._messages = messages[:due], messages[due:]
 
     def _enter(self, times: Floats, numbers: Ints, sent: np.ndarray) -> None:
-        """`sent` has a row for each time, and says which stations announced then."""
+        """Counts and logs announcements. `sent` has a row for each time, marking the stations that
+        announced."""
         signalling, traffic, counts = self._signalling, self._plane.traffic, self._plane.journal.counts
         lost = np.zeros(sent.shape, int)
         if signalling.loss:
@@ -100,7 +101,7 @@ class Announcer:
 
 
 def _order(message: Message) -> tuple[float, bool, str, int]:
-    """At one instant, the stations' messages come first, and the tasks' stay in the order of their events."""
+    """Sorts messages by time. At one instant the stations' come first, and the tasks' keep their order."""
     if message.program < 0:
         return message.time, False, message.event, message.station
     return message.time, True, "", 0

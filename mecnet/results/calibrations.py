@@ -20,7 +20,7 @@ class FitErrors(DelayErrors):
 
 
 class KindResult(TypedDict):
-    """One kind's best station. `held_out` is None if another kind fits the whole log far better."""
+    """The best station of one kind, and its errors. `held_out` is None if another kind fits far better."""
 
     kind: str
     station: dict[str, Any]
@@ -29,7 +29,7 @@ class KindResult(TypedDict):
 
 
 class StationFit(TypedDict):
-    """docs/servers.md gives each key's meaning."""
+    """The content of `calibration.json`. docs/servers.md gives each key's meaning."""
 
     format: int
     kind: str

@@ -11,7 +11,8 @@ FILE = "comparison.json"
 
 
 class Measure(NamedTuple):
-    """`ratio` is its name in a tally, if it is a mean. One in "%" is a share, stored as a fraction."""
+    """A figure that is compared. `ratio` is its name in a tally, if it is a mean. Shares are stored as
+    fractions, though their `unit` is "%"."""
 
     ratio: str | None
     title: str
@@ -53,7 +54,7 @@ class EntrantResult(TypedDict):
 
 
 class Contest(TypedDict):
-    """docs/batches.md gives each key's meaning."""
+    """The content of `comparison.json`. docs/batches.md gives each key's meaning."""
 
     format: int
     compared: str
@@ -73,7 +74,7 @@ class Contest(TypedDict):
 
 
 def mean_rows(contest: Contest) -> list[Row]:
-    """A row for each entrant."""
+    """Returns the rows of `results.csv`: each entrant's means and their intervals."""
     return [
         {contest["compared"]: result["name"]}
         | {k: v for name, mean in result["means"].items() for k, v in interval_columns(name, mean).items()}
@@ -82,7 +83,7 @@ def mean_rows(contest: Contest) -> list[Row]:
 
 
 def difference_rows(contest: Contest) -> list[Row]:
-    """A row for each ordered pair and measure."""
+    """Returns the rows of `differences.csv`, one for each ordered pair of entrants and each measure."""
     return [
         {contest["compared"]: result["name"], "against": other, "measure": name}
         | interval_columns("difference", change)

@@ -22,7 +22,7 @@ class Overlap(TypedDict):
 
 
 class AllLocal(TypedDict):
-    """What the devices get if no task is offloaded, and the cost that offloading saves them."""
+    """The devices' means if no task is offloaded, and the cost that offloading saves them."""
 
     cost_all_local: Estimate | None
     dropped_all_local: Estimate | None
@@ -51,7 +51,8 @@ class DeviceResults(AllLocal):
 
 
 def all_local(measured: Measurements, cost: Estimate | None, local: Measurements, means: Means) -> AllLocal:
-    """Returns the all-local figures of the run `local`, and what the run `measured` saves at its `cost`."""
+    """Returns the all-local figures from the run `local`, and their saving over the `cost` of the run
+    `measured`."""
     tally, setup = local.tally, local.setup
     endless = means.unbounded.local_time or bool(tally.loads.overloaded(ALL_LOCAL).any())
     delay = per_task(tally.sample(tally.whole, "local_delay"), infinite=endless)

@@ -23,9 +23,9 @@ Estimates = dict[str, Estimate | None]
 
 
 class Effect(TypedDict):
-    """One mechanism's paired differences, with it less without it. `off` says what happens without it.
+    """What one mechanism adds: each measure with it, less the same without it. `off` says what replaces it.
 
-    `without` has the means of that play. If it could not be made, `failure` says why, and all is None.
+    `without` has the means when it is off. If that run failed, `failure` says why, and every figure is None.
     """
 
     mechanism: str
@@ -41,7 +41,7 @@ class Effect(TypedDict):
 
 
 class Effects(TypedDict):
-    """docs/explain.md gives each key's meaning."""
+    """The content of `explanation.json`. docs/explain.md gives each key's meaning."""
 
     format: int
     seed: int
@@ -65,7 +65,7 @@ def differences(effect: Effect) -> Estimates:
 
 
 def effect_rows(effects: Effects) -> list[Row]:
-    """A row for each mechanism, and one for all."""
+    """Returns the rows of `effects.csv`, one for each mechanism and one for all together."""
     return [
         {"mechanism": effect["mechanism"]}
         | {

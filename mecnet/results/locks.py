@@ -1,4 +1,4 @@
-"""One writer to a folder, and what a killed one leaves behind."""
+"""Locks a result's folder for one writer, and clears away the scratch files that a killed writer left."""
 
 import re
 import shutil
@@ -19,7 +19,7 @@ def _remove(path: Path) -> None:
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Keeps other writers out of a folder. A killed process's lock is lifted."""
+    """Keeps other writers out of a folder. The system releases the lock if this process is killed."""
     from filelock import FileLock, Timeout
 
     lock = FileLock(path := folder / f"{PARTIAL}lock", blocking=False)

@@ -29,7 +29,7 @@ class RunTotals(RunsAtPlace):
 
 
 class MessageTotals(TypedDict):
-    """A broadcast is `sent` once, and `delivered` or `lost` for each device.
+    """Counts a protocol's messages. A broadcast is `sent` once, and `delivered` or `lost` for each device.
 
     Of those delivered, `overflowed` pushed an unread one out of a full mailbox. `energy` is the joules that
     devices spent on sending, if their power is known.

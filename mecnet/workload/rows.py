@@ -11,7 +11,7 @@ from mecnet.scenario.distributions import Distribution, Samples, paired
 
 @dataclass(frozen=True)
 class InRows:
-    """A column that takes the row chosen by the draw for `purpose`."""
+    """A file's column that is drawn by whole rows: the uniform draw named `purpose` picks the row."""
 
     samples: Samples
     purpose: str
@@ -29,7 +29,10 @@ Drawn = Distribution | InRows
 
 
 def in_rows(quantities: Mapping[str, Distribution]) -> dict[str, Drawn]:
-    """One thing's quantities, by purpose. The paired columns of a file all follow the draw of its first."""
+    """Ties together those of a program's or a device's quantities that are columns of one file.
+
+    All of them then take their row from the uniform draw of the first.
+    """
     leaders: dict[object, str] = {}
     drawn: dict[str, Drawn] = dict(quantities)
     for purpose, column in quantities.items():
@@ -40,5 +43,5 @@ def in_rows(quantities: Mapping[str, Distribution]) -> dict[str, Drawn]:
 
 
 def purpose_of(drawn: Drawn, purpose: str) -> str:
-    """The purpose whose uniform draw a quantity takes: that of its file's first column, or else its own."""
+    """Returns the name of the uniform draw that a quantity uses, which may be that of another column."""
     return drawn.purpose if isinstance(drawn, InRows) else purpose

@@ -22,7 +22,7 @@ def with_lost_cycles(setup: Setup, runs: Runs) -> Runs:
 
 
 def cycles_given(setup: Setup, rounds: Records) -> Floats:
-    """Returns an amount for each task, whose sum over a round's tasks at one station is what they got.
+    """Divides the cycles that a station's CPU spent in each round among that round's tasks.
 
     A CPU with n tasks is as busy as its curve says under every rule but the static split, so the total
     follows from when each task joined and left. Which task got which cycles does not matter here. Cycles

@@ -1,4 +1,5 @@
-"""How the two ends of a stream's window bear on the time in its shared bands, links and cloud."""
+"""Estimates how a stream's empty start and its end bias the time spent on shared bands, links and the
+cloud."""
 
 from collections.abc import Iterator
 
@@ -16,7 +17,7 @@ _STAGES = 4
 
 
 class SharedStages:
-    """The stages, but for a station's CPU, in which a task is slowed by those that come after it."""
+    """The stages in which later tasks can slow a task down, other than a station's CPU."""
 
     def __init__(self, setup: Setup) -> None:
         model, self._scenario = setup.model, setup.scenario
@@ -41,7 +42,7 @@ class SharedStages:
 
 
 class Ends:
-    """Sums the time in those stages that lies past the run's end, or that an empty start would lack."""
+    """Sums the time in shared stages that lies past the run's end, or that an empty start leaves out."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._warmup, self._end = scenario.window
@@ -71,7 +72,7 @@ class Ends:
         return self._sums[:, [_TIME, _ALONE]]
 
     def effects(self) -> tuple[float, float]:
-        """The largest relative biases, of the empty start and of the end, on a stage's mean."""
+        """Returns the largest relative bias of a stage's mean time from the empty start, and from the end."""
         sums = self._sums[self._sums[:, _TIME] > 0]
         time, alone, past_end, past_warmup = sums.T
         contention = np.maximum(1 - alone / time, 0)

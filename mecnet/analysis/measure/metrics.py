@@ -68,5 +68,6 @@ class Metrics:
         return {**estimate, "count": int(size), "replications": units}
 
     def summary(self) -> dict[str, MetricEstimate | None]:
-        """A metric of 0s and 1s is a share, whose interval allows for an outcome that was never seen."""
+        """Estimates each metric. One of only 0s and 1s is a share, whose interval allows for an unseen
+        outcome."""
         return {name: self._estimate(name) for name in sorted(set().union(*self._replications))}

@@ -1,4 +1,4 @@
-"""A stream in bins of time: its timeline, whether it drifts, and how long it remembers."""
+"""Sums a stream in bins of time, for its timeline and for tests of drift and of correlation."""
 
 import math
 from typing import NamedTuple
@@ -23,14 +23,14 @@ _WATCHED = (
 
 
 class Drift(NamedTuple):
-    """What differs between the halves of the window, and the second's excess relative to the first."""
+    """A quantity that differs between the window's halves, and its relative `change` from the first half."""
 
     what: str
     change: float
 
 
 class TimeBins:
-    """`current` is the replication in progress, and `sums` those that have ended."""
+    """A stream's sums in equal bins of time: `current` for this replication, and `sums` for those ended."""
 
     def __init__(self, setup: Setup) -> None:
         scenario = setup.scenario
@@ -67,7 +67,8 @@ class TimeBins:
         return present / max(self._replications, 1)
 
     def _within(self, start: float, end: float) -> tuple[int, Floats]:
-        """The first whole bin between two times, and the columns of all those."""
+        """Returns the number of the first whole bin between two times, and the sums of all those bins, by
+        column."""
         first = math.ceil(start * TIME_BINS / self._duration - 1e-9)
         return first, self.sums[first : math.floor(end * TIME_BINS / self._duration + 1e-9)].T
 
@@ -77,10 +78,9 @@ class TimeBins:
         return float(waits.sum()) * TIME_BINS / (self._duration * max(len(waits) * self._replications, 1))
 
     def time_to_clear(self, start: float, end: float) -> float:
-        """How long after `start` delays stayed above their level in the second half of the time to `end`.
-
-        It sees backlogs that loads do not: one that a queue passes on, or on a band of no fixed capacity.
-        """
+        """Returns how long after `start` a backlog kept delays above their usual level, that of the later
+        half of the time up to `end`. This finds backlogs that loads miss, such as one passed on from an
+        earlier queue."""
         (first, sums), bins = self._within(start, end), 0
         finished = sums[a.AT_TASKS] - sums[a.AT_DROPPED]
         if len(seen := np.flatnonzero(finished)) < 4:
@@ -93,7 +93,10 @@ class TimeBins:
         return (first + bins) * self._duration / TIME_BINS - start if bins else 0.0
 
     def drift(self) -> Drift | None:
-        """A difference between the halves that is beyond chance, by a paired test over the replications."""
+        """Returns a quantity that differs between the window's halves by more than chance, or None.
+
+        The test is a paired t test over the replications.
+        """
         from scipy.special import stdtrit
 
         if (count := self._replications) < 3:

@@ -43,7 +43,8 @@ def _end_part(part: Floats, totals: Floats, products: Floats, weight: float, poo
 
 @inlined
 def _payment(status: int, price: float, workload: float) -> float:
-    """Masks the bits, since a branch here cannot be predicted and a price that is not paid may be NaN."""
+    """Returns a task's payment, or 0 unless it ran at the edge. It masks the bits, since a branch here would
+    be slow and an unpaid price may be NaN."""
     bits = np.float64(price * workload).view(np.int64) & -np.int64(status == EDGE)
     return float(np.int64(bits).view(np.float64))
 
@@ -53,7 +54,7 @@ def _add(
     part: Floats, totals: Floats, products: Floats, ends: Ints, weight: float, pooled: bool,
     numbers: tuple[Ints, ...], price: Floats, workload: Floats,
 ) -> None:  # fmt: skip
-    """Adds all the rows, and ends a part before each row in `ends`."""
+    """Adds tasks to the sums of the present part, and ends that part before each row listed in `ends`."""
     station, server, status, sent, is_run = numbers
     cloud, start, runs = len(part) - 1, 0, len(is_run) > 0
     alone = cloud == 1 and not runs
@@ -86,7 +87,7 @@ def _add(
 
 
 class Takings:
-    """Keeps the sums by station and for the whole, with the products that their standard errors need.
+    """Sums the factors of profit by station and in all, with the products that their standard errors need.
 
     It does so over replications, and over their parts: rounds, or equal stretches of a stream. The warm-up
     is included, as it is in profit. Where tasks may run at other stations, each station's tasks are those of
@@ -111,7 +112,7 @@ class Takings:
         self._passed += len(ends)
 
     def add(self, records: Records, is_run: Ints) -> None:
-        """A block of rounds must hold whole ones. `is_run` is as in a `Block`."""
+        """Adds a block of tasks, which in rounds must hold whole rounds. `is_run` marks a protocol's runs."""
         if self._rounds:
             ends = records.round.searchsorted(np.arange(records.round[0], records.round[-1] + 1), "right")
         else:
@@ -120,7 +121,8 @@ class Takings:
         self._end_parts(records, is_run, ends)
 
     def end_replication(self, costs: list[float]) -> None:
-        """`costs` is what each station paid for its programs, in each round or over the stream."""
+        """Ends a replication. `costs` is what each station paid for its programs, in a round or in the
+        stream."""
         if not self._rounds:
             self._end_parts(
                 no_records(), np.zeros(0, np.int64), np.zeros(len(self._cuts) + 1 - self._passed, np.int64)
@@ -140,7 +142,7 @@ class Takings:
         self._parts, self._replications = self._parts + other._parts, self._replications + other._replications
 
     def sample(self, factor: str, station: int | None, *, over_parts: bool) -> Sample | None:
-        """Returns a factor with its standard error, or None if it is a ratio of nothing."""
+        """Returns a factor of profit with its standard error, or None if its denominator is 0."""
         place, (x, n) = -1 if station is None else station, FACTORS[factor]
         if not (size := float(self.totals[place, n])):
             return None

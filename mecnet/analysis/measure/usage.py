@@ -8,7 +8,8 @@ from mecnet.model.setup import Setup
 
 
 class Usage:
-    """Sums the stations' work. Where devices have no queues, it also counts their `uses` and `overlaps`."""
+    """Sums the stations' work. If devices have no queues, it also counts how often a device's tasks
+    overlap."""
 
     def __init__(self, setup: Setup) -> None:
         scenario = setup.scenario
@@ -47,5 +48,5 @@ class Usage:
 
     @property
     def past_warmup(self) -> float:
-        """The part of their edge delay that a window this soon after an empty start would lack."""
+        """The total edge delay that the window's tasks are spared because the run started empty."""
         return float(self._totals[:, a.PAST_WARMUP].sum()) / self._span
