@@ -32,12 +32,11 @@ from mecnet.protocols import SHIPPED
 from mecnet.results.contests import MEASURES, PERCENTILES, Contest, EntrantResult, measure_of, write_contest
 from mecnet.results.folders import staged
 from mecnet.results.summary import versions
-from mecnet.results.writing import input_hashes, own_logic_note, store_inputs
+from mecnet.results.writing import input_hashes, write_scenario
 from mecnet.scenario.document import Overrides, parse_overrides
 from mecnet.scenario.loading import ScenarioSource, open_document
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.sweeps import Scenarios
-from mecnet.scenario.writing import to_toml
 from mecnet.version import FORMAT
 from mecnet.workers.parcels import Parcel
 from mecnet.workers.pools import open_pool
@@ -322,9 +321,7 @@ def compare(
         if folder is not None:
             from mecnet.report.contests import draw_contest
 
-            store_inputs(folder, entrants.scenario.sources)
-            note = own_logic_note(*(parcel.original for parcel in entrants.own))
-            (folder / "scenario.toml").write_text(note + to_toml(entrants.scenario), encoding="utf-8")
+            write_scenario(folder, entrants.scenario, *(parcel.original for parcel in entrants.own))
             write_contest(folder, contest)
             draw_contest(contest, folder)
     return Comparison(contest)

@@ -26,11 +26,10 @@ from mecnet.progress import Progress, silent, tracked
 from mecnet.results.explanations import ALL, MEASURES, Effect, Effects, Estimates, write_effects
 from mecnet.results.folders import staged
 from mecnet.results.summary import versions
-from mecnet.results.writing import input_hashes, own_logic_note, store_inputs
+from mecnet.results.writing import input_hashes, write_scenario
 from mecnet.scenario.document import Overrides
 from mecnet.scenario.loading import ScenarioSource, load
 from mecnet.scenario.model import Scenario
-from mecnet.scenario.writing import to_toml
 from mecnet.threads import one_thread
 from mecnet.version import FORMAT
 from mecnet.workers.parcels import Parcel, opened, pack, without_code
@@ -253,9 +252,7 @@ def explain(
         if folder is not None:
             from mecnet.report.explanations import draw_effects
 
-            store_inputs(folder, job.scenario.sources)
-            note = own_logic_note(*job.code.values())
-            (folder / "scenario.toml").write_text(note + to_toml(job.scenario), encoding="utf-8")
+            write_scenario(folder, job.scenario, *job.code.values())
             write_effects(folder, effects)
             draw_effects(effects, folder)
     return Explanation(effects)

@@ -7,6 +7,7 @@ from pathlib import Path
 from mecnet.files.source import Source
 from mecnet.model.setup import Setup
 from mecnet.results.folders import to_json
+from mecnet.scenario.model import Scenario
 from mecnet.scenario.writing import stored_names, to_toml
 
 
@@ -33,9 +34,13 @@ def write_details(folder: Path, details: Mapping[str, object]) -> None:
     (folder / "details.json").write_text(json.dumps(details, allow_nan=False) + "\n", encoding="utf-8")
 
 
+def write_scenario(folder: Path, scenario: Scenario, *logic: object) -> None:
+    """Writes a scenario and its input files, with a comment that names the user's objects that ran on it."""
+    store_inputs(folder, scenario.sources)
+    (folder / "scenario.toml").write_text(own_logic_note(*logic) + to_toml(scenario), encoding="utf-8")
+
+
 def write_run(folder: Path, setup: Setup, summary: Mapping[str, object]) -> None:
     """Writes a run's inputs, scenario and summary."""
-    store_inputs(folder, setup.scenario.sources)
-    toml = own_logic_note(setup.policy, setup.controller, setup.protocol) + to_toml(setup.scenario)
-    (folder / "scenario.toml").write_text(toml, encoding="utf-8")
+    write_scenario(folder, setup.scenario, setup.policy, setup.controller, setup.protocol)
     (folder / "summary.json").write_text(to_json(summary), encoding="utf-8")
