@@ -33,7 +33,7 @@ class Copies:
 class Result:
     """What `mecnet.run` returns. Until it is saved, its files lie in a temporary folder that goes with it.
 
-    In a notebook it shows its verdict, its table and its main figure.
+    In a notebook it shows its headline, its table and its main figure.
 
     Attributes:
         summary: The statistics, as a dict with the keys of `summary.json`.
@@ -97,7 +97,7 @@ class Result:
         return {name: folder / name for name in names if (folder / name).is_file()}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A pickle or a copy carries the files, since the folder may not outlive this object."""
+        """Puts the result's files into a pickle or a copy, since its temporary folder may not outlive it."""
         try:
             copies = pickle.dumps(Copies(self.policies, self.controllers, self.protocols))
         except Exception:  # Such as a local class's. The result is worth keeping without them.
@@ -240,7 +240,7 @@ class Comparison:
 def open_result(
     folder: str | os.PathLike[str],
 ) -> Result | SweepResult | Comparison | Explanation | Calibration:
-    """A stored run, sweep, comparison, explanation or calibration, of this version or an earlier one.
+    """Opens a stored run, sweep, comparison, explanation or calibration, of this or an earlier version.
 
     An earlier one keeps its figures and its `summary["format"]`. Its `summary["old_meanings"]` says which
     of them meant something else then.

@@ -1,4 +1,4 @@
-"""A scenario's plan, without an emulation."""
+"""`mecnet.solve`: makes a scenario's plan, without an emulation."""
 
 from mecnet.opening.stations import make_setup
 from mecnet.results.plans import Solution, describe_plans
@@ -6,7 +6,7 @@ from mecnet.scenario.loading import ScenarioSource, load
 
 
 def solve(scenario: ScenarioSource) -> Solution:
-    """The plan alone: each station's cache, prices, thresholds and expected profit.
+    """Returns a scenario's plan: each station's cache, prices, thresholds and expected profit.
 
     Args:
         scenario: Anything that `load` takes.

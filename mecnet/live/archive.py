@@ -1,4 +1,4 @@
-"""Where a server keeps its records until it saves them, through any spell of full disk."""
+"""Keeps a server's records on disk until it saves them, and in memory while the disk is full."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -37,7 +37,8 @@ class Archive:
         self._unwritten.append(records)
 
     def flush(self) -> None:
-        """Raises `OSError` if there is no room. Nothing is lost by that, and it can be called again."""
+        """Writes the waiting records. If the disk is full it raises `OSError`, loses nothing, and can be
+        retried."""
         while self._unwritten:
             batch = self._batch(self._unwritten[0])
             head = b"" if self._end else batch.schema.serialize().to_pybytes()

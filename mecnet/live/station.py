@@ -1,4 +1,4 @@
-"""The emulation on asyncio's clock, with a door for real clients' tasks."""
+"""Runs the emulation on asyncio's clock, and takes real clients' tasks into it."""
 
 import asyncio
 import math
@@ -119,7 +119,7 @@ class LiveStation:
         return handshake is None or handshake.has_room(self._plane.sites[station])
 
     def miss(self, station: int, program: int) -> None:
-        """A client has asked for a program that is not on offer."""
+        """Tells a station that a client asked for a program that is not on offer."""
         site = self._plane.sites[station]
         site.sight(self.world.clock.now, program, None)
         if site.alert and site.up:
@@ -129,7 +129,8 @@ class LiveStation:
     async def offload(
         self, station: int, program: int, workload: float | None, upload_time: float
     ) -> dict[str, Any] | None:
-        """The task's row once it has ended, or None if the server stops first. Its program is on offer."""
+        """Runs a client's task, whose program is on offer. Returns its row, or None if the server stops
+        first."""
         task = one_task(drawn := self._draw(station, program, workload, upload_time), 0)
         if routes := self._plane.equipment.destinations:
             task.route = int(routes.first[station])
@@ -147,7 +148,8 @@ class LiveStation:
         return row
 
     def prices(self) -> dict[str, Any]:
-        """The plan as it stands now. `offered` is false while a program installs or its station is down."""
+        """Returns the plan as it stands now. `offered` is false while a program installs or its station is
+        down."""
         stations = []
         for station, planned in zip(self.world.stations, self._plan["stations"], strict=True):
             programs = []

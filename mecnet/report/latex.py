@@ -1,4 +1,4 @@
-"""Users' text as LaTeX that prints it, under any engine and with no package."""
+"""Escapes users' text for LaTeX, so that it prints as typed under any engine and with no package."""
 
 import unicodedata
 

@@ -1,4 +1,4 @@
-"""The parts of a result folder that say what was run, and what came of it."""
+"""Writes a result folder's scenario, input files, summary and details."""
 
 import json
 from collections.abc import Mapping
