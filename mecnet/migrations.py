@@ -45,8 +45,12 @@ def stored_format(scenario: Path) -> int | None:
 
 def upgrade_scenario(path: Path, tables: Document) -> Document:
     """Writes into a stored scenario's tables the old defaults that it relied on, where they have changed."""
-    if stored_format(path) == 1 and isinstance(devices := tables.get("devices", {}), dict):
-        return tables | {"devices": {"queue": False} | devices}
+    if stored_format(path) != 1:
+        return tables
+    if isinstance(devices := tables.get("devices", {}), dict):
+        tables = tables | {"devices": {"queue": False} | devices}
+    if isinstance(radio := tables.get("radio"), dict) and str(radio.get("link")).strip().lower() == "nr":
+        tables = tables | {"radio": {"access_delay": 0} | radio}
     return tables
 
 

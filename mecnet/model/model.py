@@ -44,6 +44,8 @@ class Model:
         self.interference = radio.Interference.of(scenario)
         self.unequal_devices = devices.UnequalDevices.of(scenario)
         self.uplink = radio.RadioUplink.of(scenario)
+        self.access_delay = radio.AccessDelay.of(scenario)
+        self.slots = radio.SlottedUplink.of(scenario)
         self.downlink = radio.RadioDownlink.of(scenario)
         self.shared_uplink = radio.UplinkSharing.of(scenario)
         self.measured_link = radio.MeasuredLink.of(scenario)

@@ -4,6 +4,8 @@ from mecnet.scenario import nr
 from mecnet.scenario.schema import RadioTable, Section, Settings
 
 DEFAULT_ROUNDS = 2000
+ACCESS_DELAY = 0.0155
+"""The mean time of a small upload under the defaults of `[mac]`, without failures."""
 MAST = {"uma": 25.0, "umi": 10.0}
 """The station's height for which TR 38.901 states each path loss."""
 
@@ -13,7 +15,7 @@ def _filled(section: Section, **defaults: object) -> Section:
     return section.model_copy(update=unset)
 
 
-def _of_radio(radio: RadioTable) -> dict[str, object]:
+def _of_radio(radio: RadioTable, slotted: bool) -> dict[str, object]:
     usual: dict[str, object] = {"offset": "random"} if radio.trace else {}
     if radio.bandwidth:
         usual["path_loss"] = "macro"
@@ -22,7 +24,9 @@ def _of_radio(radio: RadioTable) -> dict[str, object]:
     if radio.exponent:
         usual["reference_loss"] = 0.0
     if radio.link == "nr":
-        usual |= {"subcarrier": nr.SUBCARRIER, "gap": 3.0, "uplink_share": 1.0}
+        usual |= {"subcarrier": nr.SUBCARRIER, "gap": 3.0}
+    if radio.link == "nr" and not slotted:
+        usual |= {"uplink_share": 1.0, "access_delay": ACCESS_DELAY}
     return usual
 
 
@@ -41,5 +45,5 @@ def with_defaults(settings: Settings) -> Settings:
         "run": _filled(settings.run, replications=10 if arrivals.duration else 1),
     }
     if radio:
-        update["radio"] = _filled(radio, **_of_radio(radio))
+        update["radio"] = _filled(radio, **_of_radio(radio, settings.mac is not None))
     return settings.model_copy(update=update)

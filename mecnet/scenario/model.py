@@ -150,7 +150,7 @@ class Scenario:
         """The settings that a task's θ follows from, beside its program's sizes. It can be hashed."""
         settings = self.settings
         devices = settings.devices.model_copy(update={"count": None, "queue": False})
-        return settings.radio, settings.downlink, bool(settings.mobility), devices
+        return settings.radio, settings.mac, settings.downlink, bool(settings.mobility), devices
 
     def with_key(self, key: str, value: object) -> "Scenario":
         """Sets a key or a table, with no check, and keeps the layout, the catalogue and the files.

@@ -18,7 +18,14 @@ _STANDARD, _POWER_LAW = ("carrier", *_HEIGHTS), ("exponent", "reference_loss")
 _LOSS_KEYS = {"macro": (), "small-cell": (), "log-distance": _POWER_LAW} | {
     f"{area}-{sight}": _STANDARD for area in MAST for sight in ("los", "nlos")
 }
-_NR_KEYS = ("subcarrier", "gap", "uplink_share")
+_NR_KEYS = ("subcarrier", "gap", "uplink_share", "access_delay")
+_REPLACED_BY_SLOTS = {
+    "sharing": "whose mac.scheduler shares the band",
+    "uplink_share": "whose mac.pattern gives the uplink's share of the slots",
+    "access_delay": "which plays out each wait for an occasion and a grant",
+    "interference": "whose cells do not hear each other",
+}
+_MOST_ERRORS = 0.9
 _BUDGET = ("bandwidth", "power", "noise")
 _ANY_LINK = ("rate", "trace", "offset", "power", "channels", "sharing")
 _FARTHEST = 5000.0
@@ -66,6 +73,21 @@ def _nr(radio: RadioTable) -> Problems:
         yield "radio.gap: must be 100 dB or less"
 
 
+def _mac(settings: Settings) -> Problems:
+    radio, mac = settings.radio, settings.mac
+    if not mac:
+        return
+    if mac.bler > _MOST_ERRORS:
+        yield f"mac.bler: must be {_MOST_ERRORS} or less, or hardly a block would get through"
+    if not radio or radio.link != "nr":
+        yield "mac: needs radio.link = 'nr', with radio.bandwidth, radio.power and radio.noise"
+        return
+    for key in given(radio, *_REPLACED_BY_SLOTS):
+        yield f"radio.{key}: cannot go with [mac], {_REPLACED_BY_SLOTS[key]}; remove one"
+    if mac.coherence and radio.fading == "none":
+        yield "mac.coherence: applies only with radio.fading = 'rayleigh'"
+
+
 def _given_link(radio: RadioTable, link: str) -> Problems:
     for key in given(radio, *type(radio).model_fields):
         if key not in _ANY_LINK:
@@ -99,6 +121,7 @@ def _downlink(settings: Settings) -> Problems:
 def check_radio(settings: Settings) -> Problems:
     """Yields the problems among the radio's keys that can be found without reading a file."""
     yield from _downlink(settings)
+    yield from _mac(settings)
     radio = settings.radio
     links = given(radio, "rate", "trace") if radio else []
     mobility = settings.mobility
@@ -117,7 +140,7 @@ def check_radio(settings: Settings) -> Problems:
     if links:
         yield from _given_link(radio, links[0])
         return
-    if radio.interference and radio.sharing == "dedicated":
+    if radio.interference and radio.sharing == "dedicated" and not settings.mac:
         yield "radio.interference: needs a band that cells share; set radio.sharing to 'time' or 'frequency'"
     listed = settings.network and settings.network.devices
     for key in _BUDGET:

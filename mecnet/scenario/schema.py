@@ -7,8 +7,12 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, model_validator
 
 from mecnet.scenario import fields as f
+from mecnet.scenario.slots import DOWNLINK_LETTERS, UPLINK_LETTERS
 from mecnet.speedup import MOST_CONCURRENT, MOST_LISTED
 from mecnet.units import parse_quantity
+
+MOST_SLOTS = 160
+"""The limit on a pattern's length, and on `mac.lead` and `mac.k2`. NR's longest pattern has 80 slots here."""
 
 
 def _choice(value: object) -> object:
@@ -41,6 +45,19 @@ def _concurrency(value: object) -> int | None:
     if count and count > MOST_CONCURRENT:
         raise ValueError(f'{count:,} is above the limit of {MOST_CONCURRENT:,}; write "unlimited"')
     return count
+
+
+def _pattern(value: object) -> str:
+    letters = value.strip().upper() if isinstance(value, str) else ""
+    if not letters or not set(letters) <= set(UPLINK_LETTERS + DOWNLINK_LETTERS):
+        raise ValueError(f'must be a letter for each slot, D, S, U or F, such as "DDDSU"; not {value!r:.60}')
+    if len(letters) > MOST_SLOTS:
+        raise ValueError(f"has {len(letters):,} slots, and the limit is {MOST_SLOTS}")
+    if not set(letters) & set(UPLINK_LETTERS):
+        raise ValueError(f"'{letters}' has no slot for uploads; it needs a U or an F")
+    if not set(letters) & set(DOWNLINK_LETTERS):
+        raise ValueError(f"'{letters}' has no slot for grants; it needs a D, an S or an F")
+    return letters
 
 
 Loose = BeforeValidator(_choice)
@@ -145,9 +162,26 @@ class RadioTable(_Channel):
     subcarrier: f.Frequency | None = None
     gap: f.Decibels | None = None
     uplink_share: f.Share | None = None
+    access_delay: f.Time | None = None
     channels: f.Count | None = None
     sharing: Band = "dedicated"
     interference: bool = False
+
+
+class MacTable(Section):
+    """The NR uplink, slot by slot."""
+
+    pattern: Annotated[str, PlainValidator(_pattern)] = "DDDDDDSUUU"
+    access: Annotated[Literal["request", "configured"], Loose] = "request"
+    period: f.Period = 0.02
+    offset: f.Offset = "random"
+    first_grant: Annotated[float, PlainValidator(lambda bits: f.quantity(bits, "data", "positive"))] = 4096.0
+    lead: Annotated[f.Natural, Field(le=MOST_SLOTS)] = 4
+    k2: Annotated[f.Natural, Field(le=MOST_SLOTS)] = 4
+    bler: f.Share = 0.01
+    scheduler: Annotated[Literal["proportional-fair", "round-robin", "max-rate"], Loose] = "proportional-fair"
+    coherence: f.Period | None = None
+    processing: f.Time = 0.0
 
 
 class DownlinkTable(_Channel):
@@ -295,6 +329,7 @@ class Settings(Section):
     programs: tuple[ProgramTable, ...] = ()
     devices: DevicesTable = DevicesTable()
     radio: RadioTable | None = None
+    mac: MacTable | None = None
     downlink: DownlinkTable | None = None
     game: GameTable = GameTable()
     arrivals: ArrivalsTable = ArrivalsTable()

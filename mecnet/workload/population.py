@@ -8,10 +8,11 @@ import numpy as np
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.scenario.distributions import Constant, Distribution, Normal, Uniform
 from mecnet.scenario.model import Scenario
-from mecnet.scenario.schema import RadioTable
+from mecnet.scenario.schema import Settings
 from mecnet.workload.radio import distance_in_disc, path_loss, shannon, uplink_rate_at
 from mecnet.workload.randomness import Uniforms
 from mecnet.workload.rows import Drawn, in_rows, purpose_of
+from mecnet.workload.slotted import slotted_link
 from mecnet.workload.tasks import Columns, filled
 
 
@@ -48,8 +49,11 @@ def choose(weights: Floats, u: Floats) -> Ints:
     return chosen.astype(np.int64)
 
 
-def offsets(radio: RadioTable | None) -> Distribution:
-    """Where in a measured link a device starts."""
+def offsets(settings: Settings) -> Distribution:
+    """Where in a measured link a device starts, or the offset of its occasions on a slotted one."""
+    radio, mac = settings.radio, settings.mac
+    if mac:
+        return Uniform(0.0, mac.period) if isinstance(mac.offset, str) else mac.offset
     if not radio or not radio.trace or radio.offset is None:
         return Constant(0.0)
     return Uniform(0.0, radio.trace.period) if isinstance(radio.offset, str) else radio.offset
@@ -117,7 +121,7 @@ class Population:
             "cpu": devices.cpu or nothing,
             "power": (radio.power or nothing) if radio else Constant(devices.power or 0.0),
             "distance": (radio and radio.distance) or nothing,
-            "offset": offsets(radio),
+            "offset": offsets(settings),
         }
         rates = {
             "rate": (radio and radio.rate) or nothing,
@@ -126,6 +130,7 @@ class Population:
         self._drawn = in_rows(traits) | in_rows(rates)
         self._arrivals, self._duration = settings.arrivals, scenario.duration
         self._rounds = scenario.process == "rounds"
+        self._slotted = slotted_link(radio, settings.mac, self._rounds) if radio and settings.mac else None
 
     def _trait(self, name: str, device: Ints, uniforms: Uniforms) -> Floats:
         values = draw(self._drawn[name], uniforms, name, len(device))
@@ -208,16 +213,27 @@ class Population:
             if self._density:
                 workload = workload + self._density(program, uniforms) * bits
         snr, gain, cut_off = filled(count, 0.0), self._gain(traits), None
+        band = on_air = None
         if (upload := self._given("upload_time", rows)) is None and (radio := self._radio):
             if radio.trace:
                 arrival = self._any_time(rows, uniforms, count) if arrival is None else arrival
                 upload = radio.trace.durations(traits.offset + arrival, bits)
+            elif slotted := self._slotted:
+                assert gain is not None and radio.noise
+                fading = 1.0 if slotted.coherence else self._fading(uniforms, "fading")
+                snr = traits.power / radio.noise * fading * gain
+                upload, band, on_air = slotted.alone(bits, snr, traits.offset)
+                cut_off = upload == np.inf
+                upload = np.where(cut_off, 0.0, upload)
             else:
                 if gain is not None and radio.noise:
                     snr = traits.power / radio.noise * self._fading(uniforms, "fading") * gain
                 given = self._drawn["rate"]
                 rate = draw(given, uniforms, "rate", count) if radio.rate else uplink_rate_at(radio, snr)
                 upload, cut_off = _sent(bits, rate)
+                if radio.access_delay:
+                    band = on_air = upload
+                    upload = upload + radio.access_delay * (bits > 0)
 
         def per_cycle(seconds: Floats) -> Floats:
             if workload.all():
@@ -239,8 +255,11 @@ class Population:
             cut_off = no_downlink if cut_off is None else cut_off | no_downlink
         energy = devices.kappa * workload * traits.cpu**2 if devices.kappa else filled(count, 0.0)
         if self._downlink or devices.energy_weight:
-            theta = theta + per_cycle(devices.energy_weight * (energy - traits.power * upload) - download)
+            saved = energy - traits.power * (upload if on_air is None else on_air)
+            for_slot = self._slotted.pattern.mean_downlink_wait * (download > 0) if self._slotted else 0.0
+            theta = theta + per_cycle(devices.energy_weight * saved - download - for_slot)
         if cut_off is not None:
+            band = None if band is None else np.where(cut_off, np.inf, band)
             upload, theta = np.where(cut_off, np.inf, upload), np.where(cut_off, -np.inf, theta)
         columns = {
             "workload": workload,
@@ -254,6 +273,7 @@ class Population:
             "power": traits.power,
             "snr": snr,
             "link_offset": traits.offset,
+            "band_time": upload if band is None else band,
         }
         return {
             name: column if len(column) == count else filled(count, column[0])

@@ -1,6 +1,7 @@
 """The uplink: path loss (3GPP TR 36.814 and TR 38.901, Table 7.4.1-1), and the rate at a SINR."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -49,20 +50,39 @@ def shannon(bandwidth: float, sinr: Floats) -> Floats:
     return rate
 
 
-def rate_table(radio: RadioTable) -> tuple[Floats, Floats]:
-    """The least linear SINR of each NR scheme, rising, and the whole band's rate there. Empty for Shannon.
+@lru_cache(maxsize=8)
+def _best_rates(subcarrier: float, bandwidth: float, gap: float) -> tuple[Floats, Floats]:
+    """The steps of the best rate over every scheme and number of resource blocks.
 
-    A scheme of b bits an element needs b ≤ log2(1 + SINR/gap). Rates follow TS 38.306, 4.1.2, for one layer.
+    A device that puts its power into n of the band's N resource blocks has N/n times the band's SINR there.
+    It may also act as on a narrower channel, whose guard bands can leave it a hundredth of a decibel more.
+    """
+    channels = {width: count for width, count in nr.BLOCKS[subcarrier].items() if width <= bandwidth}
+    used, blocks = np.arange(1, channels[bandwidth] + 1), channels[bandwidth]
+    shares = [np.where(used <= n, used / n * (width / bandwidth), np.inf) for width, n in channels.items()]
+    least = np.outer(np.min(shares, axis=0), nr.least_sinrs(gap)).ravel()
+    rates = np.outer(
+        used / blocks, nr.elements_per_second(subcarrier, bandwidth) * nr.BITS_PER_ELEMENT
+    ).ravel()
+    order = np.argsort(least)
+    better = order[np.diff(np.maximum.accumulate(rates[order]), prepend=0.0) > 0]
+    return least[better], rates[better]
+
+
+def rate_table(radio: RadioTable) -> tuple[Floats, Floats]:
+    """The linear SINRs over the whole band at which NR's rate steps up, and those rates. Empty for Shannon.
+
+    Below the first there is no coverage. Rates follow TS 38.306, 4.1.2, for one layer.
     """
     if radio.link == "shannon":
         return np.empty(0), np.empty(0)
-    assert radio.subcarrier and radio.bandwidth and radio.uplink_share and radio.gap is not None
-    elements = nr.elements_per_second(radio.subcarrier, radio.bandwidth) * radio.uplink_share
-    return 10 ** (radio.gap / 10) * (2**nr.BITS_PER_ELEMENT - 1), elements * nr.BITS_PER_ELEMENT
+    assert radio.subcarrier and radio.bandwidth and radio.gap is not None
+    least, rates = _best_rates(radio.subcarrier, radio.bandwidth, radio.gap)
+    return least, rates * (radio.uplink_share or 1.0)
 
 
 def uplink_rate_at(radio: RadioTable, sinr: Floats) -> Floats:
-    """The rate of the whole band in bit/s at a linear SINR. It is 0 out of an NR link's coverage."""
+    """The rate in bit/s with the band to itself, at a linear SINR. It is 0 out of an NR link's coverage."""
     assert radio.bandwidth
     least, rates = rate_table(radio)
     if not len(least):

@@ -83,4 +83,9 @@ class Tasks(Columns):
     snr: Floats
     """Of the uplink, linear and on the whole band; 0 where there is no link budget."""
     link_offset: Floats
-    """Where in a measured link the device is at time 0."""
+    """Where in a measured link the device is at time 0, or the offset of its occasions on a slotted one."""
+    band_time: Floats
+    """The part of `upload_time` that takes up a transmitter, a channel and the band, and that others stretch.
+
+    On a slotted uplink it is the upload's resource blocks, in seconds of the whole uplink.
+    """

@@ -79,7 +79,7 @@ def _drawn(scenario: Scenario, program: int) -> list[Distribution | None]:
     if traced("upload_time"):
         return drawn
     if radio and radio.trace:
-        return [*drawn, offsets(radio), None if trace or scenario.process == "rounds" else _SMOOTH]
+        return [*drawn, offsets(settings), None if trace or scenario.process == "rounds" else _SMOOTH]
     if not radio or radio.rate:
         return [*drawn, radio.rate if radio else settings.devices.theta]
     if radio.fading != "none" or radio.shadowing or (settings.mobility and not scenario.layout.moves):

@@ -12,6 +12,7 @@ from mecnet.scenario.distributions import can_be_zero
 from mecnet.scenario.endless import endless_downloads, endless_uploads
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.schema import DownlinkTable, RadioTable
+from mecnet.workload.slotted import SlottedLink, slotted_link
 
 if TYPE_CHECKING:
     from mecnet.model.setup import Setup
@@ -46,6 +47,56 @@ class RadioUplink(Mechanism):
     @property
     def keeps(self) -> Assumption:
         return unless(Assumption.FORMULAS, not (self.endless and self.in_stream))
+
+
+@dataclass(frozen=True, eq=False)
+class AccessDelay(Mechanism):
+    """Each upload on a fluid NR link first waits `seconds`, and meanwhile holds nothing of the radio."""
+
+    key, stage = "radio.access_delay", Stage.UPLINK
+    effect = "each upload first waits for a grant"
+    off = "uploads start at once"
+
+    seconds: float
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self | None:
+        radio = scenario.settings.radio
+        return cls(radio.access_delay) if radio and radio.access_delay else None
+
+    @property
+    def keeps(self) -> Assumption:
+        """It is a part of each task's upload time, which the theory knows."""
+        return EVERYTHING
+
+
+@dataclass(frozen=True, eq=False)
+class SlottedUplink(Mechanism):
+    """Uploads wait for an occasion and a grant, and cross in blocks that are dealt out slot by slot."""
+
+    key, stage = "mac", Stage.UPLINK
+    effect = "the uplink's slots bring tasks to the CPU in bunches"
+    off = "uploads start at once, and share a fluid link in time that has the same share of the slots"
+
+    link: SlottedLink
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self | None:
+        radio, mac = scenario.settings.radio, scenario.settings.mac
+        return cls(slotted_link(radio, mac, scenario.process == "rounds")) if radio and mac else None
+
+    def reason(self, assumption: Assumption) -> str:
+        if assumption in REGRET:
+            return "an upload changes the others' grants on the slotted uplink"
+        if assumption is Assumption.PLAN:
+            return "devices know only the mean wait for the slotted uplink"
+        return self.effect
+
+    def without(self, setup: "Setup") -> "Setup":
+        fluid = with_key(
+            with_key(setup, self.key, None), "radio.uplink_share", self.link.pattern.uplink_share
+        )
+        return with_key(fluid, UplinkSharing.key, "time")
 
 
 @dataclass(frozen=True, eq=False)
