@@ -8,6 +8,7 @@ from typing import Any
 from mecnet.compiled import called, compiled, inlined
 from mecnet.engines.fast import state as s
 from mecnet.engines.fast.heaps import pop, push
+from mecnet.engines.fast.interference import finish_upload, keep_gains, lacks_gains
 from mecnet.engines.fast.network import share_out
 from mecnet.engines.fast.path import arise, expire, fail, proceed
 from mecnet.engines.fast.servers import finish_first, join, set_speed
@@ -179,10 +180,15 @@ def advance(
             due = core.times[server]
             if due <= min(arrival, alarm, control) and due < math.inf:
                 run.now = due
-                moved = finish_first(core, radio.rates, server)
+                if run.interferes and server == run.uplinks:
+                    moved = finish_upload(core, radio)
+                else:
+                    moved = finish_first(core, radio.rates, server)
             elif control <= min(arrival, alarm):
                 return s.CONTROL
             elif arrival < alarm or (arrival == alarm and nodes[timer].order >= SPLIT):
+                if lacks_gains(run, run.row):
+                    return s.GAINS
                 run.now, row = arrival, run.row
             else:
                 run.now, order = alarm, nodes[timer].order
@@ -193,6 +199,8 @@ def advance(
                     and loop.thought[timer] < loop.think.shape[1]
                 ):
                     return s.SUPPLY
+                if woken and lacks_gains(run, timer * run.depth + loop.used[timer]):
+                    return s.GAINS
                 run.timers, owner = pop(nodes, timer), nodes[timer].owner
                 if woken:
                     row = _wake(core, places, loop, timer)
@@ -206,6 +214,8 @@ def advance(
                 job.number, job.arrival, out.status[run.row] = run.first + run.row, run.now, PENDING
                 run.row, run.in_flight = run.row + 1, run.in_flight + 1
                 _read(tasks, row, job)
+                if run.interferes:
+                    keep_gains(run, radio, row, moved)
                 arise(core, places, signals, network, job)
             if moved == NONE:
                 continue

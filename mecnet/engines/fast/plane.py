@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from simpy import Event
 
+from mecnet.engines.air import widened
 from mecnet.engines.clock import Clock
 from mecnet.engines.fast import state as s
 from mecnet.engines.fast import tables
@@ -26,6 +27,8 @@ from mecnet.workload.tasks import BLOCK, Tasks
 
 _NO_TASKS = Drawn(*(getattr(no_records(), name) for name in Drawn._fields))
 _KINDS = list(_NO_TASKS._asdict().items())
+# Gains are worked out for so many pairs of a task and a station at once.
+_PAIRS = 1 << 20
 
 
 def _drawn(tasks: Tasks) -> Any:
@@ -56,6 +59,7 @@ class CompiledPlane(DataPlane):
         self._seen: dict[int, list[Any]] = {}
         self._fetching: dict[int, Event] = {}
         self.reroute(equipment.routing)
+        self._make_room()
 
     def _post(self, row: int, offers: Offers) -> None:
         terms = array(self._places.offers)[row].view(float).reshape(len(self.equipment.patience), -1)
@@ -155,6 +159,18 @@ class CompiledPlane(DataPlane):
     def _make_room(self) -> None:
         if self._run.free == NONE:
             self._core = tables.with_more_jobs(self._core)
+        if self._run.interferes and len(self._radio.gains) < len(self._core.jobs):
+            uploads, gains = widened(self._radio.uploads, self._radio.gains, len(self._core.jobs))
+            self._radio = self._radio._replace(uploads=uploads, gains=gains)
+
+    def _hear(self, row: int) -> None:
+        """Works out how stations hear the task in this row, and as many others as are likely to be needed."""
+        run, tasks, count = self._run, self._tasks, max(_PAIRS // self.equipment.stations, 1)
+        if run.closed:  # Its tasks arise in no order, and a moving device's are soon drawn anew.
+            row, count = (0, count) if len(tasks.tie) <= count and not self.traffic.tracks else (row, 1)
+        columns = tasks.round, tasks.device, tasks.arrival, tasks.station, tasks.tie
+        heard = np.ascontiguousarray(self.traffic.gains.of(*(each[row : row + count] for each in columns)))
+        self._radio, run.heard_from, run.heard_to = self._radio._replace(heard=heard), row, row + len(heard)
 
     def _answer(self) -> None:
         """Gives a paused job what only Python knows: its time on a measured link, or its device's cell."""
@@ -183,6 +199,8 @@ class CompiledPlane(DataPlane):
             self._collect_notes()
             if run.reports + ROOM > len(self._places.reports):
                 self._places = tables.with_room_for_reports(run, self._places)
+        elif reason == s.GAINS:
+            self._hear(int(run.subject))
         elif reason == s.IDLE:
             self.on_idle(int(run.subject))
         elif reason == s.MISS:
@@ -195,7 +213,7 @@ class CompiledPlane(DataPlane):
         """Runs until the kernel is finished or needs more supply. Returns the outcomes, and the reason."""
         run = self._run
         run.row, run.rows, run.first, run.late, run.until = 0, rows, self.ledger.entered, 0, until
-        self._tasks, self._out = drawn, _blank(rows, int(run.in_flight))
+        self._tasks, self._out, run.heard_to = drawn, _blank(rows, int(run.in_flight)), 0
         while (reason := self._turn()) not in (s.FINISHED, s.SUPPLY):
             pass
         self._collect_notes()

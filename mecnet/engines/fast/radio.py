@@ -2,6 +2,7 @@
 
 from mecnet.compiled import called, inlined
 from mecnet.engines.fast.heaps import push, remove
+from mecnet.engines.fast.interference import join_air, leave_air
 from mecnet.engines.fast.servers import join, join_band, leave, leave_band, wait
 from mecnet.engines.fast.state import (
     CHANNEL,
@@ -120,15 +121,17 @@ def upload(core: Core, places: Places, radio: Radio, job: JobRow) -> bool:
         job.since, job.stage = run.now, UPLOADED
         if run.uplinks == NONE:
             wait(run, core.nodes, job, run.now + job.upload_time, TASKS)
+        elif run.interferes:
+            join_air(core, radio, job)
         elif core.servers[run.uplinks].rule == DIVIDED:
             join_band(core, radio.rates, run.uplinks + job.station, job)
         else:
             join(core, run.uplinks + job.station, job, job.upload_time)
         return False
-    if run.uplinks != NONE and job.upload_time:
-        _on_air(run, core, job, job.spent, job.upload_time)
-    else:
+    if run.uplinks == NONE or not job.upload_time:
         job.upload_energy = job.power * job.upload_time
+    elif not run.interferes:
+        _on_air(run, core, job, job.spent, job.upload_time)
     if gated:
         _release_gates(core, places.devices, radio, job)
     job.stage = FORWARD
@@ -140,6 +143,8 @@ def abandon_upload(core: Core, devices: Table[DeviceRow], radio: Radio, job: Job
     run = core.run[0]
     if job.gate != NONE:
         _leave_queue(core, devices, radio, job, False)
+    elif job.at != NONE and run.interferes:
+        leave_air(core, radio, job)
     elif job.at != NONE:
         if core.servers[job.at].rule == DIVIDED:
             leave_band(core, radio.rates, job, run.now - core.servers[job.at].origin)

@@ -54,13 +54,29 @@ def _catch_up(run: KernelState, server: ServerRow) -> None:
 
 
 @inlined
+def count_busy(run: KernelState, server: ServerRow) -> None:
+    """Brings `busy` up to date, for a server whose jobs are timed elsewhere."""
+    if server.present:
+        _pass_time(run, server, run.now - server.origin)
+    else:
+        server.origin, server.elapsed = run.now, 0.0
+
+
+@inlined
 def _expect(core: Core, number: int, wait: float) -> None:
-    """Notes that a server's first job ends after `wait`, and updates the tree that finds the earliest."""
-    server, now, times, tree = core.servers[number], core.run[0].now, core.times, core.tree
+    """Notes that a server's first job ends after `wait`."""
+    server, now = core.servers[number], core.run[0].now
     server.finishes = server.elapsed + wait
     due = server.origin + server.finishes
     if due <= now:
         due = now + now * TICK if wait > 1e-9 * server.finishes else now
+    set_due(core, number, due)
+
+
+@inlined
+def set_due(core: Core, number: int, due: float) -> None:
+    """Notes when a server's first job ends, and updates the tree that finds the earliest."""
+    times, tree = core.times, core.tree
     times[number] = due
     node = (len(times) + number) >> 1
     while node:

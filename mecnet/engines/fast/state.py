@@ -16,7 +16,7 @@ T_co = TypeVar("T_co", covariant=True)
 NONE = -1
 
 # Why the kernel returns.
-CONTROL, FINISHED, FULL, SUPPLY, IDLE, MISS, FETCHED, PAUSED = range(8)
+CONTROL, FINISHED, FULL, SUPPLY, IDLE, MISS, FETCHED, PAUSED, GAINS = range(9)
 # When it is finished: never, once the block's last task has arisen, or once every task has ended.
 NEVER, AT_LAST_ARRIVAL, AT_LAST_END = range(3)
 # What the control plane can have it do.
@@ -132,6 +132,17 @@ class KernelState:
     admission: int
     log: bool
     announces_loads: bool
+    interferes: bool
+    gap: float
+    heard_from: int
+    heard_to: int
+    """The rows of the tasks whose gains are in `Radio.heard`."""
+    on_air: int
+    air_first: int
+    air_wait: float
+    air_then: float
+    air_ahead: float
+    """The number of interfering uploads, and the rest as in `simpy.interference`."""
 
 
 class JobRow:
@@ -374,10 +385,18 @@ class Places(NamedTuple):
 
 
 class Radio(NamedTuple):
-    """`rates` has a row of least SINRs and one of rates, both empty for Shannon's formula."""
+    """`rates` has a row of least SINRs and one of rates, both empty for Shannon's formula.
+
+    The rest is for interference: the tables of `engines.air`, with a row of `gains` for each job, and the
+    gains of the tasks that arise next.
+    """
 
     gates: Table[GateRow]
     rates: Floats
+    uploads: Floats
+    cells: Floats
+    gains: Floats
+    heard: Floats
 
 
 class Signals(NamedTuple):

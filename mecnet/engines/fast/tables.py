@@ -6,6 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from mecnet.engines import air
 from mecnet.engines.fast import state as s
 from mecnet.engines.fast.state import (
     NONE,
@@ -60,6 +61,8 @@ def _run(equipment: Equipment, measured_link: bool) -> Table[s.KernelState]:
         announces_loads=equipment.announces_loads,
         reports=len(equipment.speed),
     )
+    if equipment.model.uplink and equipment.model.interference:
+        settings |= {"interferes": True, "gap": air.RateRule.of(equipment.model.uplink.link).gap}
     if protocol:
         settings |= {
             key: getattr(protocol, key)
@@ -178,9 +181,13 @@ def empty_radio(equipment: Equipment) -> Radio:
     rates = (
         np.array(rate_table(uplink.link)) if uplink and equipment.uplink == "frequency" else np.empty((2, 0))
     )
+    if uplink and equipment.model.interference:
+        rates = air.RateRule.of(uplink.link).schemes
     return Radio(
         table(s.GateRow, sum(counts), room=np.repeat([1, scenario.channels or 0], counts), waiting=NONE),
         rates,
+        *air.empty_tables(equipment.stations, 0),
+        heard=np.zeros((0, 0)),
     )
 
 
