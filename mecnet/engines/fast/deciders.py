@@ -59,7 +59,7 @@ def look(run: KernelState, places: Places, signals: Signals, job: JobRow) -> int
                 max(device.cpu_free - run.now, 0.0),
                 max(device.transmitter_free - run.now, 0.0),
             )
-        stretched = (site.uplink_stretch - 1) * job.upload_time + (
+        stretched = (site.uplink_stretch - 1) * job.band_time + (
             site.downlink_stretch - 1
         ) * job.download_time
         job.theta += (for_cpu - for_transmitter - stretched) / job.workload

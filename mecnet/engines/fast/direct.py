@@ -47,6 +47,7 @@ def is_direct(equipment: Equipment) -> bool:
         (model.mobility, not equipment.handover_matters),
         (model.forwarding, equipment.destinations is None),
         (model.measured_link, not model.device_queues),  # A wait would change how long the upload takes.
+        (model.access_delay, not model.device_queues),
         (model.cpu, not (scheduler.ranked or scheduler.static)),
     )
     always = (
@@ -138,7 +139,7 @@ class DirectPlane(DataPlane):
         upload_energy = zeros
         if self.equipment.scenario.knows_power:
             upload_energy = np.empty(count)
-            k.upload_energies(sent, tasks.power, tasks.upload_time, upload_energy)
+            k.upload_energies(sent, tasks.power, tasks.band_time, upload_energy)
         return Outcomes(
             **dict.fromkeys(_UNUSED, zeros),
             arrival=tasks.arrival,

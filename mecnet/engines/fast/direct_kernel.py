@@ -77,10 +77,10 @@ def decide(
 
 
 @compiled
-def upload_energies(sent: Ints, power: Floats, upload_time: Floats, out: Floats) -> None:
+def upload_energies(sent: Ints, power: Floats, band_time: Floats, out: Floats) -> None:
     """Writes each task's upload energy to `out`, several times as quickly as `np.where`."""
     for row in range(len(sent)):
-        joules = power[row] * upload_time[row]
+        joules = power[row] * band_time[row]
         out[row] = joules if sent[row] else 0.0
 
 

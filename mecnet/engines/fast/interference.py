@@ -48,7 +48,7 @@ def _changed(core: Core, radio: Radio, cell: int, change: int) -> None:
         due = run.now + (run.air_ahead + run.air_wait)
         if due <= run.now:
             first = core.jobs[int(radio.uploads[air.LINE, run.air_first])]
-            due = run.now + run.now * TICK if run.air_wait > GAIN * first.upload_time else run.now
+            due = run.now + run.now * TICK if run.air_wait > GAIN * first.band_time else run.now
     set_due(core, run.uplinks, due)
 
 
@@ -60,7 +60,7 @@ def _stop(core: Core, radio: Radio, elapsed: float, place: int, complete: bool) 
     spent, on_air, left, job.sinr = air.stop(
         radio.uploads, run.on_air, radio.cells, radio.gains, divided, elapsed, place
     )
-    alone = job.upload_time * (1.0 if complete or left <= 0 else 1 - left / job.left)
+    alone = job.band_time * (1.0 if complete or left <= 0 else 1 - left / job.left)
     if abs(spent - alone) > GAIN * alone:
         job.channel_wait += spent - alone
     job.upload_energy, job.at = job.power * on_air, NONE
@@ -74,7 +74,7 @@ def join_air(core: Core, radio: Radio, job: JobRow) -> None:
     job.at, job.left = run.uplinks, air.start(
         radio.uploads, run.on_air, radio.cells, radio.gains, radio.rates, run.gap,
         core.servers[run.uplinks].rule == DIVIDED, _time_passed(run), job.station, core.nodes[job.node].owner,
-        job.sinr, job.upload_time,
+        job.sinr, job.band_time,
     )  # fmt: skip
     _changed(core, radio, job.station, 1)
 

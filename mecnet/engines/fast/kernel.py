@@ -47,7 +47,7 @@ def _read(tasks: Any, row: int, job: JobRow) -> None:
     job.local_time, job.local_energy = tasks.local_time[row], tasks.local_energy[row]
     job.upload_time, job.download_time = tasks.upload_time[row], tasks.download_time[row]
     job.input, job.output, job.link_offset = tasks.input[row], tasks.output[row], tasks.link_offset[row]
-    job.power, job.sinr = tasks.power[row], tasks.snr[row]
+    job.power, job.sinr, job.band_time = tasks.power[row], tasks.snr[row], tasks.band_time[row]
     job.overhead = job.device_wait = job.channel_wait = job.transfer_time = job.way_there = 0.0
     job.upload_energy = job.compute_energy = job.wasted_from = job.wasted_until = 0.0
     job.edge_delay, job.sent, job.hit = math.nan, False, False

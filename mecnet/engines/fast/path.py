@@ -48,7 +48,7 @@ def arise(core: Core, places: Places, signals: Signals, network: RouteTables, jo
     if not run.protocol or job.server == run.stations:
         admit(run, places, job)
         sight(run, places, job.server, job, True)
-        job.stage = s.TRANSMITTER
+        job.stage = s.ACCESS
     patience = places.programs[job.program].patience
     if patience < math.inf:
         job.doomed = True
@@ -138,7 +138,7 @@ def proceed(
 ) -> bool:
     """Takes a job from its stage as far as it can now go. Returns whether it has ended."""
     run = core.run[0]
-    if job.stage < s.TRANSMITTER and not request(run, core.nodes, places, signals, job):
+    if job.stage < s.ACCESS and not request(run, core.nodes, places, signals, job):
         return False
     if job.stage < s.FORWARD and not upload(core, places, radio, job):
         return False

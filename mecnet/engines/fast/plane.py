@@ -176,7 +176,7 @@ class CompiledPlane(DataPlane):
         """Gives a paused job what only Python knows: its time on a measured link, or its device's cell."""
         job, now = self._core.jobs[self._run.paused], float(self._run.now)
         if job.stage == s.MEASURED:
-            job.upload_time = self.upload_time(job.link_offset, job.input, now)
+            job.upload_time = job.band_time = self.upload_time(job.link_offset, job.input, now)
         else:
             job.cell, job.spent = self.follow(int(job.station), int(job.device), float(job.output), now)
 

@@ -7,13 +7,13 @@ from mecnet.engines import losses
 from mecnet.engines.fast.places import admit, sight
 from mecnet.engines.fast.servers import wait
 from mecnet.engines.fast.state import (
+    ACCESS,
     ANSWERED,
     ASK,
     FALL_BACK,
     HEARD,
     NONE,
     TIMED_OUT,
-    TRANSMITTER,
     HeapNode,
     JobRow,
     KernelState,
@@ -109,7 +109,7 @@ def request(run: KernelState, nodes: Table[HeapNode], places: Places, signals: S
             wait(run, nodes, job, run.now + run.latency, TASKS)
             return False
     if job.admitted:
-        job.overhead, job.stage = run.now - job.arrival, TRANSMITTER
+        job.overhead, job.stage = run.now - job.arrival, ACCESS
     else:
         job.status, job.stage = TURNED_AWAY, FALL_BACK
     return True

@@ -5,6 +5,7 @@ from mecnet.engines.fast.heaps import push, remove
 from mecnet.engines.fast.interference import join_air, leave_air
 from mecnet.engines.fast.servers import join, join_band, leave, leave_band, wait
 from mecnet.engines.fast.state import (
+    ACCESS,
     CHANNEL,
     DELIVER,
     DIVIDED,
@@ -86,7 +87,7 @@ def _take_gates(core: Core, places: Places, radio: Radio, job: JobRow) -> bool:
     if job.stage == TRANSMITTER and run.queues:
         device, idle = places.devices[job.device], radio.gates[job.device].room > 0
         start = run.now if idle else max(run.now, device.transmitter_free)
-        span = job.upload_time * places.sites[job.station].uplink_stretch
+        span = job.band_time * places.sites[job.station].uplink_stretch
         job.span = max(min(span, job.arrival + places.programs[job.program].patience - start), 0.0)
         device.transmitter_free, job.stage = start + job.span, CHANNEL
         if not _through(core, radio, job.device, job):
@@ -111,27 +112,32 @@ def _on_air(run: KernelState, core: Core, job: JobRow, spent: float, alone: floa
 @inlined
 def upload(core: Core, places: Places, radio: Radio, job: JobRow) -> bool:
     run = core.run[0]
+    if job.stage == ACCESS:
+        job.stage = TRANSMITTER
+        if run.access_delay and job.upload_time > job.band_time:
+            wait(run, core.nodes, job, run.now + run.access_delay, TASKS)
+            return False
     gated = run.queues | run.channels
     if gated and job.stage < UPLOAD and not _take_gates(core, places, radio, job):
         return False
     if job.stage <= UPLOAD and run.measured_link and run.now > job.arrival:
         job.stage, run.paused = MEASURED, core.nodes[job.node].owner
         return False
-    if job.stage < UPLOADED and job.upload_time:
+    if job.stage < UPLOADED and job.band_time:
         job.since, job.stage = run.now, UPLOADED
         if run.uplinks == NONE:
-            wait(run, core.nodes, job, run.now + job.upload_time, TASKS)
+            wait(run, core.nodes, job, run.now + job.band_time, TASKS)
         elif run.interferes:
             join_air(core, radio, job)
         elif core.servers[run.uplinks].rule == DIVIDED:
             join_band(core, radio.rates, run.uplinks + job.station, job)
         else:
-            join(core, run.uplinks + job.station, job, job.upload_time)
+            join(core, run.uplinks + job.station, job, job.band_time)
         return False
-    if run.uplinks == NONE or not job.upload_time:
-        job.upload_energy = job.power * job.upload_time
+    if run.uplinks == NONE or not job.band_time:
+        job.upload_energy = job.power * job.band_time
     elif not run.interferes:
-        _on_air(run, core, job, job.spent, job.upload_time)
+        _on_air(run, core, job, job.spent, job.band_time)
     if gated:
         _release_gates(core, places.devices, radio, job)
     job.stage = FORWARD
@@ -150,7 +156,7 @@ def abandon_upload(core: Core, devices: Table[DeviceRow], radio: Radio, job: Job
             leave_band(core, radio.rates, job, run.now - core.servers[job.at].origin)
         else:
             leave(core, job)
-        _on_air(run, core, job, run.now - job.since, job.upload_time - job.left)
+        _on_air(run, core, job, run.now - job.since, job.band_time - job.left)
     elif job.stage == UPLOADED:
         job.upload_energy = job.power * (run.now - job.since)
     _release_gates(core, devices, radio, job)

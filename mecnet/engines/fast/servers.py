@@ -223,10 +223,11 @@ def finish_first(core: Core, rates: Floats, number: int) -> int:
 def _rate(rates: Floats, sinr: float) -> float:
     if not rates.shape[1]:
         return math.log1p(sinr)
-    scheme = rates.shape[1] - 1
-    while scheme and rates[0, scheme] > sinr:
-        scheme -= 1
-    return float(rates[1, scheme])
+    step, beyond = 0, rates.shape[1]
+    while beyond - step > 1:
+        middle = (step + beyond) // 2
+        step, beyond = (step, middle) if rates[0, middle] > sinr else (middle, beyond)
+    return float(rates[1, step])
 
 
 @called
@@ -261,7 +262,7 @@ def join_band(core: Core, rates: Floats, number: int, job: JobRow) -> None:
         core.jobs[server.waiting].previous = slot
     else:
         server.origin, server.elapsed = run.now, 0.0
-    _enter(run, core.nodes, server, number, job, job.upload_time)
+    _enter(run, core.nodes, server, number, job, job.band_time)
     job.next, job.previous, server.waiting = server.waiting, NONE, slot
     _divide(core, rates, number)
 

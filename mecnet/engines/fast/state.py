@@ -26,13 +26,13 @@ SHARED, RANKED, DIVIDED = range(3)
 # What a job does next, in the order of its path.
 (
     ASK, HEARD, TIMED_OUT, ANSWERED,
-    TRANSMITTER, CHANNEL, UPLOAD, MEASURED, UPLOADED,
+    ACCESS, TRANSMITTER, CHANNEL, UPLOAD, MEASURED, UPLOADED,
     FORWARD, FORWARDED,
     COMPUTE, TAKE_PART, COMPUTED,
     RETURN, RETURNED, HANDOVER, LOCATED,
     DOWNLOAD, DOWNLOADED,
     DELIVER, DROP, LOSE, FALL_BACK, RUN_LOCALLY, PROGRAM_FETCHED,
-) = range(26)  # fmt: skip
+) = range(27)  # fmt: skip
 # A job's nodes: its timer, its deadline, its place in a server or queue, and among those to be displaced.
 TIMER, DEADLINE, QUEUED, STANDBY, NODES = range(5)
 
@@ -115,6 +115,7 @@ class KernelState:
     channels: bool
     first_channel: int
     measured_link: bool
+    access_delay: float
     uplinks: int
     downlinks: int
     first_route: int
@@ -180,6 +181,7 @@ class JobRow:
     theta: float
     local_time: float
     upload_time: float
+    band_time: float
     download_time: float
     tie: float
     input: float

@@ -53,6 +53,7 @@ def _run(equipment: Equipment, measured_link: bool) -> Table[s.KernelState]:
         channels=bool(scenario.channels),
         first_channel=len(scenario.layout.home) * equipment.device_queues,
         measured_link=measured_link,
+        access_delay=equipment.model.access_delay.seconds if equipment.model.access_delay else 0.0,
         uplinks=NONE if equipment.uplink == "dedicated" else equipment.first_uplink,
         downlinks=equipment.first_downlink if equipment.shared_downlink else NONE,
         first_route=equipment.first_route,
