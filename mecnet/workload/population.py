@@ -30,6 +30,15 @@ class Traits(Columns):
     offset: Floats
 
 
+@dataclass(frozen=True, eq=False)
+class LinkDraws:
+    """The links that tasks meet, whatever their programs. A rate is None if the link has no single one."""
+
+    snr: Floats
+    uplink_rate: Floats | None
+    downlink_rate: Floats | None
+
+
 def draw(distribution: Drawn, uniforms: Uniforms, purpose: str, count: int) -> Floats:
     if isinstance(distribution, Constant):
         return filled(count, distribution.mean)
@@ -178,18 +187,25 @@ class Population:
         time = uniforms("time") * self._duration
         return time - time % arrivals.period if arrivals.period and arrivals.phase == "aligned" else time
 
-    def _download(
-        self, program: Ints, gain: Floats | None, uniforms: Uniforms
-    ) -> tuple[Floats, Floats, Bools | None]:
-        """The bits of each result, the time that they take, and which tasks have no link, if any."""
-        bits = self._output(program, uniforms)
-        if not (downlink := self._downlink):
-            return bits, filled(len(bits), 0.0), None
-        if downlink.rate:
-            return bits, *_sent(bits, draw(self._drawn["downlink"], uniforms, "downlink", len(bits)))
-        assert gain is not None and downlink.bandwidth and downlink.power and downlink.noise
-        snr = downlink.power / downlink.noise * self._fading(uniforms, "downlink") * gain
-        return bits, bits / shannon(downlink.bandwidth, snr), None
+    def links(self, traits: Traits, uniforms: Uniforms, count: int) -> LinkDraws:
+        """Draws the links of so many tasks of these devices."""
+        radio, downlink, slotted = self._radio, self._downlink, self._slotted
+        snr, gain, up, down = filled(count, 0.0), self._gain(traits), None, None
+        if radio and not radio.trace and getattr(self._trace, "upload_time", None) is None:
+            if gain is not None and radio.noise:
+                fading = 1.0 if slotted and slotted.coherence else self._fading(uniforms, "fading")
+                snr = traits.power / radio.noise * fading * gain
+            if radio.rate:
+                up = draw(self._drawn["rate"], uniforms, "rate", count)
+            elif not slotted:
+                up = uplink_rate_at(radio, snr)
+        if downlink and downlink.rate:
+            down = draw(self._drawn["downlink"], uniforms, "downlink", count)
+        elif downlink:
+            assert gain is not None and downlink.bandwidth and downlink.power and downlink.noise
+            strength = downlink.power / downlink.noise * self._fading(uniforms, "downlink")
+            down = shannon(downlink.bandwidth, strength * gain)
+        return LinkDraws(snr, up, down)
 
     def tasks(
         self,
@@ -198,12 +214,14 @@ class Population:
         uniforms: Uniforms,
         rows: Ints | slice | None = None,
         arrival: Floats | None = None,
+        links: LinkDraws | None = None,
     ) -> dict[str, Floats]:
         """The columns of `Tasks` that follow from the program and the device.
 
         θ = (τˡ - τᵘ - τᵈ + w·(Eˡ - p·τᵘ))/L, of the local, upload and download times, the local energy and
         the weight of energy. `rows` are the tasks' rows in the trace, whose columns replace what is drawn.
         Without an `arrival`, tasks meet a measured link as they would at any time of the run.
+        `links` are drawn here, unless they have been already.
         """
         devices, count = self._devices, len(program)
         if (bits := self._given("input", rows)) is None:
@@ -212,25 +230,20 @@ class Population:
             workload = self._workload(program, uniforms)
             if self._density:
                 workload = workload + self._density(program, uniforms) * bits
-        snr, gain, cut_off = filled(count, 0.0), self._gain(traits), None
+        links = links or self.links(traits, uniforms, count)
+        snr, cut_off = links.snr, None
         band = on_air = None
         if (upload := self._given("upload_time", rows)) is None and (radio := self._radio):
             if radio.trace:
                 arrival = self._any_time(rows, uniforms, count) if arrival is None else arrival
                 upload = radio.trace.durations(traits.offset + arrival, bits)
             elif slotted := self._slotted:
-                assert gain is not None and radio.noise
-                fading = 1.0 if slotted.coherence else self._fading(uniforms, "fading")
-                snr = traits.power / radio.noise * fading * gain
                 upload, band, on_air = slotted.alone(bits, snr, traits.offset)
                 cut_off = upload == np.inf
                 upload = np.where(cut_off, 0.0, upload)
             else:
-                if gain is not None and radio.noise:
-                    snr = traits.power / radio.noise * self._fading(uniforms, "fading") * gain
-                given = self._drawn["rate"]
-                rate = draw(given, uniforms, "rate", count) if radio.rate else uplink_rate_at(radio, snr)
-                upload, cut_off = _sent(bits, rate)
+                assert links.uplink_rate is not None
+                upload, cut_off = _sent(bits, links.uplink_rate)
                 if radio.access_delay:
                     band = on_air = upload
                     upload = upload + radio.access_delay * (bits > 0)
@@ -250,7 +263,9 @@ class Population:
             pace = np.maximum(theta, 1 / traits.cpu)
             local, upload = workload * pace, workload * (pace - theta)
             theta = theta if workload.all() else np.where(workload > 0, theta, 0.0)
-        output, download, no_downlink = self._download(program, gain, uniforms)
+        output, download, no_downlink = self._output(program, uniforms), filled(count, 0.0), None
+        if links.downlink_rate is not None:
+            download, no_downlink = _sent(output, links.downlink_rate)
         if no_downlink is not None:
             cut_off = no_downlink if cut_off is None else cut_off | no_downlink
         energy = devices.kappa * workload * traits.cpu**2 if devices.kappa else filled(count, 0.0)
