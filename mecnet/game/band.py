@@ -2,6 +2,8 @@
 
 A band shared in time is a processor whose work is each transfer's time alone. A device that expects its
 upload to take u times as long, and its download v times, decides by θ - ((u - 1)·τᵘ + (v - 1)·τᵈ)/L.
+Here τᵘ is the upload's time on the band, without its waits for access. A slotted uplink counts as shared in
+time, with an upload's resource blocks as its work.
 """
 
 from collections.abc import Callable
@@ -40,7 +42,7 @@ class _Ranked:
 
     def __init__(self, sample: TaskSample, stretch: Stretch) -> None:
         download = np.zeros(sample.theta.size) if sample.download_time is None else sample.download_time
-        times = np.array([sample.upload_time, download])
+        times = np.array([sample.band_time, download])
         # A task out of coverage never ends its transfer. It ranks last, and takes none of the band.
         covered = np.isfinite(times).all(axis=0) & np.isfinite(sample.theta)
         times[:, ~covered] = 0.0

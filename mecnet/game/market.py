@@ -93,7 +93,7 @@ class Market:
     admission: int | None = None
     """The most tasks that the station holds at once."""
     uplink: str | None = None
-    """How devices share the band that they send on: "time" or "frequency". None if each has its own."""
+    """How devices share the band that they send on: "time", "frequency" or "slots". None if they do not."""
     downlink: str | None = None
     """How devices share the band that results come back on, with the same values as `uplink`."""
     uploads: Uploads | None = None

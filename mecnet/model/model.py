@@ -70,6 +70,11 @@ class Model:
         return bool(self.cloud or self.forwarding)
 
     @property
+    def uplink_sharing(self) -> str | None:
+        """How a cell's uploads share its band: in "time", "frequency" or "slots". None if they do not."""
+        return "slots" if self.slots else self.shared_uplink.sharing if self.shared_uplink else None
+
+    @property
     def may_lack_coverage(self) -> bool:
         """Whether a task can arise with no link to its station, in either direction."""
         return any(link and link.may_lack_coverage for link in (self.uplink, self.downlink))

@@ -245,7 +245,7 @@ class _HistorySampler:
             draw=uniforms("tie"),
             **{
                 name: drawn[name]
-                for name in ("workload", "theta", "local_time", "upload_time", "download_time")
+                for name in ("workload", "theta", "local_time", "upload_time", "band_time", "download_time")
             },
         )
 

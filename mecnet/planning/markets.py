@@ -83,7 +83,7 @@ def build_markets(scenario: Scenario) -> tuple[Market, ...]:
             process=process,
             local_time=demand.local_time,
             workloads=tuple(map(as_workload, demand.workloads)) if varied else None,
-            uplink=model.shared_uplink.sharing if model.shared_uplink else None,
+            uplink=model.uplink_sharing,
             downlink="time" if model.shared_downlink else None,
             uploads=uploads,
             queues=queues,

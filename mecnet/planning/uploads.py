@@ -57,9 +57,8 @@ class _Samples:
             return TaskSample(*np.zeros((4, 1)))
         tasks = self._sampler.tasks(*cases, even_points(count), count)
         bits = tasks["input"] + tasks["output"] if self._forwards else None
-        return TaskSample(
-            tasks["theta"], tasks["upload_time"], tasks["workload"], tasks["download_time"], bits
-        )
+        columns = (tasks[name] for name in ("theta", "upload_time", "workload", "download_time"))
+        return TaskSample(*columns, bits=bits, band=tasks["band_time"])
 
 
 class Uploader:
@@ -68,7 +67,7 @@ class Uploader:
     def __init__(self, scenario: Scenario, survey: Survey) -> None:
         self._scenario, self._samples = scenario, _Samples(scenario, survey)
         model = Model(scenario)
-        self._radio, self._shared = model.uplink is not None, model.shared_uplink is not None
+        self._radio, self._shared = model.uplink is not None, model.uplink_sharing is not None
         self._made: dict[tuple[str, int], Uploads] = {}
 
     def __call__(self, crowd: Crowd) -> Uploads | None:

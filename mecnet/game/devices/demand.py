@@ -45,7 +45,7 @@ def queued_demand(market: Market, places: Outlets, around: Surroundings) -> Queu
     cost, counted = places.least_cost(drawn), drawn.time >= 0
     theta, wait = responder.seen(cost, around)
     covered = np.isfinite(drawn.upload_time + drawn.download_time)
-    lost = (around.stretch - 1) * np.where(covered, drawn.upload_time, 0.0)
+    lost = (around.stretch - 1) * np.where(covered, drawn.band_time, 0.0)
     lost = ratio(
         lost + (around.downlink_stretch - 1) * np.where(covered, drawn.download_time, 0), drawn.workload, 0.0
     )
@@ -75,7 +75,14 @@ def queued_demand(market: Market, places: Outlets, around: Surroundings) -> Queu
         reached = np.maximum.accumulate(reached) * (1 + 1e-6 * np.log(_FACTORS))
         moved = np.exp(np.interp(np.log(gain.clip(1e-30)), np.log(reached), np.log(_FACTORS / reached)))
         theta[offered] *= moved
-    columns = theta + lost, drawn.upload_time, drawn.workload, drawn.download_time, drawn.bits
+    columns = (
+        theta + lost,
+        drawn.upload_time,
+        drawn.workload,
+        drawn.download_time,
+        drawn.bits,
+        drawn.band_time,
+    )
     return QueuedDemand(
         [TaskSample(*(column[rows] for column in columns)) for rows in responder.rows], *means
     )

@@ -24,6 +24,8 @@ class Histories:
     local_time: Floats
     upload_time: Floats
     """Infinite out of coverage."""
+    band_time: Floats
+    """The part of `upload_time` that holds the transmitter, and that a shared band stretches."""
     download_time: Floats
     bits: Floats
     """Input and output together."""

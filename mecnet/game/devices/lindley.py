@@ -25,7 +25,7 @@ def _in_whole_run(backlog: float, ordinary: float, growth: float) -> float:
 
 @compiled
 def lindley(
-    tasks: tuple[Floats, Floats, Floats, Floats, Floats, Floats, Floats, Floats, Floats],
+    tasks: tuple[Floats, ...],
     program: Ints,
     overload: Floats,
     terms: Floats,
@@ -41,7 +41,7 @@ def lindley(
     Writes the θ that each task decides by, with its waits, to `seen`, and whether it goes to the station to
     `sent`. `tasks` and `surroundings` are unpacked in the first lines.
     """
-    gap, time, workload, theta, local_time, upload_time, download_time, draw, elsewhere = tasks
+    gap, time, workload, theta, local_time, upload_time, band_time, download_time, draw, elsewhere = tasks
     stretch, downlink_stretch, real_stretch, channel_wait, refused, core_speed, congestion = surroundings
     # An offloaded task is slowed with this chance, and then by an exponential factor.
     slowed = 1 - math.exp(-congestion / (1 + congestion)) / (1 + congestion)
@@ -50,7 +50,7 @@ def lindley(
     for i in range(len(gap)):
         if gap[i] == math.inf and device < len(overload):
             device, ordinary, growth = device + 1, overload[device, 0], overload[device, 1]
-        j, cycles, upload = program[i], workload[i], upload_time[i]
+        j, cycles, upload = program[i], workload[i], band_time[i]
         low, high, patience = terms[j, LOW], terms[j, HIGH], terms[j, PATIENCE]
         cpu, transmitter = max(cpu - gap[i], 0.0), max(transmitter - gap[i], 0.0)
         cpu_wait = _in_whole_run(cpu, ordinary, growth)
@@ -80,6 +80,7 @@ def lindley(
                 sums[j, TRANSMITTER_WAIT] += min(transmitter_wait, patience)
             last_real, last_expected = channel_wait + real_stretch * upload, stretch * upload
             slack = patience - transmitter_wait - last_real - downlink_stretch * download_time[i]
+            slack -= upload_time[i] - upload
             if transmitter_wait < patience:
                 transmitter = min(transmitter + last_real, patience)
             if counted and goes and patience < math.inf and cycles > 0:

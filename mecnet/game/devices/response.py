@@ -119,10 +119,10 @@ class Responder:
         drawn, margin = self.histories, 1 + BAND * np.sign(threshold)
         terms = np.column_stack([threshold * (2 - margin), threshold * margin, tie, self._patience])
         sums = np.zeros((threshold.size, columns.COLUMNS))
-        sizes = drawn.workload, drawn.theta, drawn.local_time, drawn.upload_time, drawn.download_time
+        times = drawn.local_time, drawn.upload_time, drawn.band_time, drawn.download_time
         up, down, real, channel_wait, refused, congestion = map(float, around)
         lindley(
-            (drawn.gap, drawn.time, *sizes, drawn.draw, elsewhere),
+            (drawn.gap, drawn.time, drawn.workload, drawn.theta, *times, drawn.draw, elsewhere),
             drawn.program,
             drawn.overload,
             terms,
@@ -220,7 +220,7 @@ class Responder:
             if not (rows := picked[program][:_KEPT_TASKS]).size:
                 return TaskSample(_NOTHING, _NOTHING, plain.workload[[program]], _NOTHING)
             times = drawn.upload_time[rows], drawn.workload[rows], drawn.download_time[rows]
-            return TaskSample(np.zeros(rows.size), *times)
+            return TaskSample(np.zeros(rows.size), *times, band=drawn.band_time[rows])
 
         workloads = market.workloads and tuple(
             replace(thinned(discrete(drawn.workload[rows]), _WORKLOAD_VALUES), smooth=usual.smooth)

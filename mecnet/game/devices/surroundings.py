@@ -69,9 +69,10 @@ class Feedback:
             cpu = Queue(market)
             # A task that is dropped has had about half of its work done.
             totals = cpu.totals(response.point._replace(work=response.work * (1 + response.paid) / 2))
-            if totals.upload:
+            if totals.upload and market.uploads:
+                on_band = float(market.popularity @ market.uploads.seconds(response.offload, on_band=True))
                 upload = float(market.popularity * response.offload @ response.transfers[0])
-                totals = totals._replace(upload=upload * factors[0])
+                totals = totals._replace(upload=upload * factors[0] + (totals.upload - on_band))
             factors[3] = 1 / max(1 - cpu.refused(totals), 1e-3)
             factors[4] += min(cpu.stream(totals), _OVERLOADED) * self._drops
         return factors

@@ -133,7 +133,7 @@ class Queue:
         """Returns the load that a stream offers to each channel, or to the band if the channels share one."""
         market = self.market
         assert market.uploads is not None and self.channels
-        seconds = float(market.popularity @ market.uploads.seconds(point.offload))
+        seconds = float(market.popularity @ market.uploads.seconds(point.offload, on_band=True))
         return self._admitted_rate(point) * seconds / (1 if market.uplink else self.channels)
 
     def waits(self, point: Point) -> Floats:

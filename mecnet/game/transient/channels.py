@@ -83,13 +83,13 @@ def _follow(market: Market, shares: bytes, workloads: bytes, rate: float) -> Cha
         return ChannelWaits(nothing, nothing, nothing)
     program, rank, device, time = _arrivals(market, offload, rate, _TASKS_A_POINT * uploads.points)
     upload, work = np.empty((2, program.size))
-    alone = ratio(uploads.seconds(offload), offload, 0.0)
+    alone = ratio(uploads.seconds(offload, on_band=True), offload, 0.0)
     for j in np.unique(program).tolist():
         sample, here = uploads.sample(j), program == j
         rows = sample.by_theta[(rank[here] * sample.theta.size).astype(np.int64)]
         # Scaled to the known means, since near a load of 1 a small error in those is a large one in a wait.
         for column, drawn, mean in (
-            (upload, np.nan_to_num(sample.upload_time[rows], posinf=0.0), alone[j]),
+            (upload, np.nan_to_num(sample.band_time[rows], posinf=0.0), alone[j]),
             (work, sample.workload[rows], workload[j] / market.cpu),
         ):
             column[here] = drawn * (mean / drawn.mean()) if drawn.any() else mean

@@ -26,6 +26,12 @@ class TaskSample:
     download_time: Floats | None = None
     bits: Floats | None = None
     """Input and output together."""
+    band: Floats | None = None
+    """The part of each upload that holds a transmitter, a channel and the band, unless all of it does."""
+
+    @property
+    def band_time(self) -> Floats:
+        return self.upload_time if self.band is None else self.band
 
     @cached_property
     def by_theta(self) -> Ints:
@@ -77,20 +83,21 @@ class Uploads:
     shared: bool = False
     """Whether the cell's uploads share one band."""
 
-    def seconds(self, offload: Floats) -> Floats:
+    def seconds(self, offload: Floats, *, on_band: bool = False) -> Floats:
         """Returns each program's E[upload time; offloaded], when the top `offload` of its tasks by θ are
-        sent."""
-        return np.interp(2 * np.arange(offload.size) + offload, *_upload_sums(self, offload.size))
+        sent. With `on_band`, the waits for access are left out."""
+        return np.interp(2 * np.arange(offload.size) + offload, *_upload_sums(self, offload.size, on_band))
 
 
 @lru_cache(maxsize=4)
-def _upload_sums(uploads: Uploads, programs: int) -> tuple[Floats, Floats]:
+def _upload_sums(uploads: Uploads, programs: int, on_band: bool) -> tuple[Floats, Floats]:
     """Returns a table from shares of the tasks to their upload time. Program j's shares are offset by 2j."""
     shares, sums = [], []
     for program in range(programs):
         sample = uploads.sample(program)
         _, value, counts = np.unique(-sample.theta, return_inverse=True, return_counts=True)
-        seconds = np.bincount(value, np.where(np.isfinite(sample.upload_time), sample.upload_time, 0.0))
+        times = sample.band_time if on_band else sample.upload_time
+        seconds = np.bincount(value, np.where(np.isfinite(times), times, 0.0))
         shares.append(2 * program + np.append(0, counts.cumsum()) / len(value))
         sums.append(np.append(0.0, seconds.cumsum()) / len(value))
     return np.concatenate(shares), np.concatenate(sums)
@@ -143,13 +150,14 @@ def offloaded(
         rows, share, inside = sample.top(top[index], points[index])
         cycles = sample.workload[rows]
         relative = cycles / mean if (mean := share @ cycles) > 0 else np.ones(len(rows))
-        columns.append((np.full(len(rows), index), rows, sample.upload_time[rows], relative, share, inside))
-    index_of, rows, upload, relative, share, inside = (
+        times = sample.upload_time[rows], sample.band_time[rows]
+        columns.append((np.full(len(rows), index), rows, *times, relative, share, inside))
+    index_of, rows, upload, band, relative, share, inside = (
         np.concatenate(part) for part in zip(*columns, strict=True)
     )
-    weight, upload = share * others[index_of], np.where(np.isfinite(upload), upload, 0.0)
+    weight, (upload, band) = share * others[index_of], np.nan_to_num([upload, band], posinf=0.0)
     turn = (rows + 0.5) * GOLDEN % 1
-    upload = ends_on_a_band(upload, weight, sharers)
+    upload = upload - band + ends_on_a_band(band, weight, sharers)
     return Offloaded(
         index_of, upload, relative * work[index_of], share, weight, turn, bool(np.ptp(upload[inside]) == 0)
     )
