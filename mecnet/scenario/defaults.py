@@ -5,7 +5,7 @@ from mecnet.scenario.schema import RadioTable, Section, Settings
 
 DEFAULT_ROUNDS = 2000
 ACCESS_DELAY = 0.0155
-"""The mean time of a small upload under the defaults of `[mac]`, without failures."""
+"""A small upload's mean time under the defaults of `[mac]`, to a tenth of a millisecond."""
 MAST = {"uma": 25.0, "umi": 10.0}
 """The station's height for which TR 38.901 states each path loss."""
 

@@ -25,7 +25,7 @@ _REPLACED_BY_SLOTS = {
     "access_delay": "which plays out each wait for an occasion and a grant",
     "interference": "whose cells do not hear each other",
 }
-_MOST_ERRORS = 0.9
+_MOST_ERRORS, _LONGEST_PERIOD = 0.9, 10.0
 _BUDGET = ("bandwidth", "power", "noise")
 _ANY_LINK = ("rate", "trace", "offset", "power", "channels", "sharing")
 _FARTHEST = 5000.0
@@ -79,6 +79,8 @@ def _mac(settings: Settings) -> Problems:
         return
     if mac.bler > _MOST_ERRORS:
         yield f"mac.bler: must be {_MOST_ERRORS} or less, or hardly a block would get through"
+    if mac.period > _LONGEST_PERIOD:
+        yield f"mac.period: must be {_LONGEST_PERIOD:g} s or less; a plain number is in seconds"
     if not radio or radio.link != "nr":
         yield "mac: needs radio.link = 'nr', with radio.bandwidth, radio.power and radio.noise"
         return

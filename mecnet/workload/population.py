@@ -139,7 +139,7 @@ class Population:
         self._drawn = in_rows(traits) | in_rows(rates)
         self._arrivals, self._duration = settings.arrivals, scenario.duration
         self._rounds = scenario.process == "rounds"
-        self._slotted = slotted_link(radio, settings.mac, self._rounds) if radio and settings.mac else None
+        self._slotted = slotted_link(scenario)
 
     def _trait(self, name: str, device: Ints, uniforms: Uniforms) -> Floats:
         values = draw(self._drawn[name], uniforms, name, len(device))
@@ -238,7 +238,7 @@ class Population:
                 arrival = self._any_time(rows, uniforms, count) if arrival is None else arrival
                 upload = radio.trace.durations(traits.offset + arrival, bits)
             elif slotted := self._slotted:
-                upload, band, on_air = slotted.alone(bits, snr, traits.offset)
+                upload, band, on_air = slotted.alone(bits, snr)
                 cut_off = upload == np.inf
                 upload = np.where(cut_off, 0.0, upload)
             else:

@@ -1,15 +1,23 @@
 """The slotted uplink's settings, and what an upload takes on it in a cell that has no other."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.scenario import nr
-from mecnet.scenario.schema import MacTable, RadioTable
+from mecnet.scenario.distributions import Discrete, Distribution, midpoints
+from mecnet.scenario.model import Scenario
+from mecnet.scenario.schema import MacTable
 from mecnet.scenario.slots import SlotPattern
+from mecnet.workload.occasions import next_occasion
+from mecnet.workload.retransmissions import BlockTimes
+
+_MOST_OFFSETS, _MOST_TICKS = 256, 2048
+_FADES = -np.log((np.arange(256) + 0.5) / 256)
+_NEGLIGIBLE = 1e-3
 
 
 class LoneUploads(NamedTuple):
@@ -18,6 +26,22 @@ class LoneUploads(NamedTuple):
     time: Floats
     band: Floats
     on_air: Floats
+
+
+class _Blocks(NamedTuple):
+    """From each `least` SINR on, the bits and resource blocks of a device's first block and of its largest.
+
+    Where fading changes during an upload, they are means over it. `spread` is then the largest block's
+    squared coefficient of variation, and `outage` the chance that a fade leaves no coverage.
+    """
+
+    least: Floats
+    first: Floats
+    first_width: Floats
+    largest: Floats
+    width: Floats
+    spread: Floats
+    outage: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,25 +58,93 @@ class SlottedLink:
     scheduler: str
     coherence: float | None
     processing: float
-    in_rounds: bool
+    offset: Distribution | None
+    """None if it is uniform over the period."""
+    moments: Floats | None
+    """The times at which uploads begin, or None if they may begin at any."""
 
-    def alone(self, bits: Floats, snr: Floats, offset: Floats) -> LoneUploads:
-        """What uploads take alone. It is 0 for no bits, and `time` is infinite out of coverage."""
-        sizes, slot = nr.sizes_at(snr, self.blocks, self.gap).max(axis=-1), self.pattern.slot
-        with np.errstate(divide="ignore", invalid="ignore"):
-            band = np.where(sizes > 0, bits / sizes * slot / self.pattern.uplink_share, np.inf)
-        time = band + (bits > 0) * (self.period / 2 + self.processing)
-        return LoneUploads(time, band, np.where(sizes > 0, band * self.pattern.uplink_share, 0.0))
+    @cached_property
+    def _steady_blocks(self) -> _Blocks:
+        edges = np.unique(np.outer(np.arange(1, self.blocks + 1) / self.blocks, nr.least_sinrs(self.gap)))
+        sizes = nr.sizes_at(edges * (1 + 1e-12), self.blocks, self.gap)
+        largest = sizes.max(axis=1)
+        first_width = (sizes >= np.minimum(self.first_grant, largest)[:, None]).argmax(axis=1)
+        columns = np.array([sizes[np.arange(len(edges)), first_width], first_width, largest, sizes.argmax(1)])
+        changes = np.diff(columns, prepend=0).any(axis=0)
+        return _Blocks(edges[changes], *1.0 * columns[:, changes], *np.zeros((2, changes.sum())))
+
+    @cached_property
+    def _blocks(self) -> _Blocks:
+        steady = self._steady_blocks
+        if not self.coherence:
+            return steady
+        least = np.geomspace(steady.least[0], steady.least[-1] / _FADES.min(), 2048)
+        row = steady.least.searchsorted(np.outer(least, _FADES), "right") - 1
+        covered = row >= 0
+        first, first_width, largest, width, square = (
+            np.mean(column[row], axis=1, where=covered) for column in (*steady[1:5], steady.largest**2)
+        )
+        spread = np.maximum(square / largest**2 - 1, 0)
+        return _Blocks(least, first, first_width, largest, width, spread, 1 - covered.mean(axis=1))
+
+    @cached_property
+    def _block_times(self) -> BlockTimes:
+        return BlockTimes(self.pattern, self.bler)
+
+    @cached_property
+    def _slots(self) -> Floats:
+        """An upload's mean slots, by the number of blocks that follow its first."""
+        offsets = None if self.offset is None else midpoints(self.offset, _MOST_OFFSETS)
+        times = self._block_times
+        (answers, round_trip), (succeeds, retries) = times.answers, times.one_block
+        chances, slots = next_occasion(self.pattern, self.period, offsets, self.moments)
+        chances = chances[times.uplink]
+        if not self.configured:
+            chances, slots = chances @ answers, slots + chances @ round_trip
+        chances, slots = chances @ succeeds, slots + chances @ retries
+        further = chances @ round_trip + chances @ answers @ times.table
+        return np.asarray(slots + np.append(1.0, further[1:]))
+
+    def alone(self, bits: Floats, snr: Floats) -> LoneUploads:
+        """What uploads take alone, at linear SINRs over the whole band. Means are over the moment of arrival,
+        the offset and the failures. They are 0 for no bits, and `time` is infinite out of coverage."""
+        blocks, slot, share = self._blocks, self.pattern.slot, self.pattern.uplink_share
+        row = blocks.least.searchsorted(snr, "right") - 1
+        full = np.maximum(bits - blocks.first[row], 0) / blocks.largest[row]
+        following, tries = np.ceil(full), (bits > 0) * (1 / (1 - self.bler))
+        counted, beyond = self._block_times.beyond_table(following)
+        time = (self._slots[counted] + beyond) * slot + self.processing
+        if self.coherence:
+            # The mean of a time that is 1/rate, to second order, and the wait for a deep fade to pass.
+            sending, outage = full * slot / share, blocks.outage[row]
+            time += sending * blocks.spread[row] / (1 + sending / self.coherence)
+            time += (self.coherence * (1 + outage) / 2 + sending) * outage / (1 - outage)
+        used = blocks.first_width[row] + np.ceil(full * blocks.width[row])
+        return LoneUploads(
+            time=np.where(row < 0, np.inf, time * (bits > 0)),
+            band=used * tries * (slot / share / self.blocks),
+            on_air=(1 + following) * tries * slot,
+        )
+
+    @property
+    def doubt(self) -> str | None:
+        """Why the `time` of `alone` is not exact, or None if it is."""
+        if self.coherence:
+            return "fading that changes during an upload is taken at its mean"
+        if self._block_times.untracked > _NEGLIGIBLE:
+            return "more blocks can fail in one round trip than the formula follows"
+        few = isinstance(self.offset, Discrete) and len(midpoints(self.offset, _MOST_OFFSETS)) < _MOST_OFFSETS
+        return None if self.offset is None or few else "mac.offset is known only from a sample"
 
 
 @lru_cache(maxsize=8)
-def slotted_link(radio: RadioTable, mac: MacTable, in_rounds: bool) -> SlottedLink:
-    """Returns one object for equal settings, so that its tables are worked out once."""
-    assert radio.subcarrier and radio.bandwidth and radio.gap is not None
+def _link(
+    mac: MacTable, subcarrier: float, bandwidth: float, gap: float, ticks: tuple[float, float, int] | None
+) -> SlottedLink:
     return SlottedLink(
-        pattern=SlotPattern(mac.pattern, radio.subcarrier, mac.lead, mac.k2),
-        blocks=nr.BLOCKS[radio.subcarrier][radio.bandwidth],
-        gap=radio.gap,
+        pattern=SlotPattern(mac.pattern, subcarrier, mac.lead, mac.k2),
+        blocks=nr.BLOCKS[subcarrier][bandwidth],
+        gap=gap,
         configured=mac.access == "configured",
         period=mac.period,
         first_grant=mac.first_grant,
@@ -60,5 +152,22 @@ def slotted_link(radio: RadioTable, mac: MacTable, in_rounds: bool) -> SlottedLi
         scheduler=mac.scheduler,
         coherence=mac.coherence,
         processing=mac.processing,
-        in_rounds=in_rounds,
+        offset=None if isinstance(mac.offset, str) else mac.offset,
+        moments=ticks[0] + ticks[1] * np.arange(ticks[2]) if ticks else None,
     )
+
+
+def slotted_link(scenario: Scenario) -> SlottedLink | None:
+    """Returns the link of `[mac]`. Equal settings share one object, so that its tables are made once."""
+    settings, ticks = scenario.settings, None
+    radio, mac, arrivals = settings.radio, settings.mac, settings.arrivals
+    if not (radio and mac):
+        return None
+    if scenario.process == "rounds":
+        ticks = 0.0, 0.0, 1
+    elif arrivals.period and arrivals.phase == "aligned":
+        first = np.ceil(scenario.warmup / arrivals.period) * arrivals.period
+        count = int(np.clip(np.ceil((scenario.duration - first) / arrivals.period), 1, _MOST_TICKS))
+        ticks = first + (2 * settings.protocol.latency if settings.protocol else 0.0), arrivals.period, count
+    assert radio.subcarrier and radio.bandwidth and radio.gap is not None
+    return _link(mac, radio.subcarrier, radio.bandwidth, radio.gap, ticks)

@@ -82,8 +82,7 @@ class SlottedUplink(Mechanism):
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self | None:
-        radio, mac = scenario.settings.radio, scenario.settings.mac
-        return cls(slotted_link(radio, mac, scenario.process == "rounds")) if radio and mac else None
+        return cls(link) if (link := slotted_link(scenario)) else None
 
     def reason(self, assumption: Assumption) -> str:
         if assumption in REGRET:

@@ -1,0 +1,78 @@
+"""The wait for a device's next occasion, counted over the moments at which its data can be ready."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.scenario.slots import ON_TIME, SlotPattern
+
+_MOST_OCCASIONS = 2048
+
+
+def _uplink_from(pattern: SlotPattern, slots: Floats) -> Ints:
+    """The first uplink slots that start at or after these times, which are in slots."""
+    whole = np.ceil(slots - ON_TIME).astype(np.int64)
+    ahead = np.array([pattern.uplink_from(slot) - slot for slot in range(pattern.length)])
+    uplink: Ints = whole + ahead[whole % pattern.length]
+    return uplink
+
+
+def _at_any_moment(
+    pattern: SlotPattern, period: float, offsets: Floats | None
+) -> tuple[Ints, Floats, Floats]:
+    """An occasion serves the moments since the one before it, which wait half that gap on average."""
+    if offsets is None:
+        # Nothing changes until the nominal time of an occasion, or of the last, passes a slot's start.
+        part, starts = period % 1, np.arange(pattern.length)
+        nominal = np.concatenate([starts + part / 2, starts + (1 + part) / 2])
+        weights = np.repeat([part, 1 - part], pattern.length)
+    else:
+        cycle = Fraction(period / pattern.length).limit_denominator(_MOST_OCCASIONS).denominator
+        nominal = (offsets[:, None] + period * np.arange(cycle)).ravel()
+        weights = np.ones(len(nominal))
+    occasion = _uplink_from(pattern, nominal)
+    gap = occasion - _uplink_from(pattern, nominal - period)
+    return occasion, gap / 2, weights * gap
+
+
+def _at_moments(
+    pattern: SlotPattern, period: float, offsets: Floats | None, moments: Floats
+) -> tuple[Ints, Floats, Floats]:
+    """The next occasion is the first whose nominal time is after the last uplink slot that was missed."""
+    first = _uplink_from(pattern, moments)
+    before = np.array([slot - pattern.uplink_before(slot) for slot in range(pattern.length)])
+    missed = first - before[first % pattern.length]
+    if offsets is not None:
+        nominal = offsets + period * (np.floor((missed[:, None] + ON_TIME - offsets) / period) + 1)
+        occasion = np.maximum(_uplink_from(pattern, nominal), first[:, None])
+        return occasion.ravel(), (occasion - moments[:, None]).ravel(), np.ones(occasion.size)
+    # The nominal time is uniform over the period that follows, so only the place in the pattern matters.
+    places, counts = np.unique(missed % pattern.length, return_counts=True)
+    later = np.arange(math.ceil(period))
+    occasion = _uplink_from(pattern, places[:, None] + later + 1.0)
+    waits = occasion - places[:, None] - np.mean(moments - missed)
+    return occasion.ravel(), waits.ravel(), np.outer(counts, np.minimum(period - later, 1)).ravel()
+
+
+def next_occasion(
+    pattern: SlotPattern, period: float, offsets: Floats | None, moments: Floats | None
+) -> tuple[Floats, float]:
+    """Returns the next occasion's chance of being in each slot of the pattern, and the mean slots until it.
+
+    `offsets` and `moments` are equally likely times in seconds. None means uniform: over the period for
+    offsets, and over all time for moments.
+
+    >>> chances, wait = next_occasion(SlotPattern("DDDSU", 30e3, 4, 4), 5e-3, np.zeros(1), None)
+    >>> chances.tolist(), wait
+    ([0.0, 0.0, 0.0, 0.0, 1.0], 5.0)
+    """
+    slots = max(period / pattern.slot, 1.0)  # With any shorter period, too, every uplink slot is an occasion.
+    offsets = None if offsets is None else offsets % period / pattern.slot
+    if moments is None:
+        occasion, waits, weights = _at_any_moment(pattern, slots, offsets)
+    else:
+        occasion, waits, weights = _at_moments(pattern, slots, offsets, moments / pattern.slot)
+    chances = np.bincount(occasion % pattern.length, weights, pattern.length) / weights.sum()
+    return chances, float(np.average(waits, weights=weights))

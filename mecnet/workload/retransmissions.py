@@ -1,0 +1,120 @@
+"""How long a lone device takes to get blocks through, when each may fail and be sent again.
+
+The state at an uplink slot is its place in the pattern, and the slots in which the failed blocks are due.
+With the number of new blocks left, that is a Markov chain, whose mean time to the end solves a linear system.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.scenario.slots import SlotPattern
+
+_MOST_STATES = 700
+_COUNTED_BLOCKS = 1024
+_RARE = 1e-6
+_State = tuple[int, tuple[int, ...]]
+
+
+class BlockTimes:
+    """Mean numbers of slots, from the start of an uplink slot to the end of the last block's.
+
+    The chain tracks a limited number of failed blocks at once, and takes a further one for a new block.
+    `untracked` is about the chance of that in any one round trip.
+    """
+
+    def __init__(self, pattern: SlotPattern, bler: float) -> None:
+        self._pattern, self._bler = pattern, bler
+        self.uplink = [slot for slot in range(pattern.length) if pattern.uplink_from(slot) == slot]
+        """The uplink slots of the first pattern. Arrays have a row for each."""
+        window = max(
+            sum(pattern.uplink_from(later) == later for later in range(slot, pattern.answer(slot)))
+            for slot in self.uplink
+        )
+        self._tracked, states = 0, len(self.uplink)
+        while True:
+            more = math.comb(window, self._tracked + 1)
+            self.untracked = min(more * bler ** (self._tracked + 1), 1.0)
+            states += len(self.uplink) * more
+            if self.untracked < _RARE or states > _MOST_STATES:
+                break
+            self._tracked += 1
+
+    def row(self, slot: int) -> int:
+        return self.uplink.index(slot % self._pattern.length)
+
+    @cached_property
+    def answers(self) -> tuple[Floats, Floats]:
+        """A matrix that takes each uplink slot to the one that can answer it, and the slots between them."""
+        answers = [self._pattern.answer(slot) for slot in self.uplink]
+        moves = np.eye(len(answers))[[self.row(slot) for slot in answers]]
+        return moves, np.subtract(answers, self.uplink, dtype=float)
+
+    @cached_property
+    def one_block(self) -> tuple[Floats, Floats]:
+        """For a block first sent in each slot, the chances of the slot where it gets through, and the mean
+        slots until that one starts."""
+        moves, round_trip = self.answers
+        tries = np.linalg.inv(np.eye(len(moves)) - self._bler * moves)
+        return (1 - self._bler) * tries, self._bler * tries @ round_trip
+
+    def _chain(self, *, new_blocks: bool) -> tuple[Floats, Floats, Floats]:
+        """The chances of the steps that use up no new block and of those that use one, and each state's
+        mean slots until the next."""
+        pattern, bler, number = self._pattern, self._bler, self._states
+        same, fewer = np.zeros((2, len(number), len(number)))
+        slots = np.zeros(len(number))
+        for (slot, due), row in number.items():
+            resends, gap = bool(due) and due[0] <= slot, pattern.uplink_from(slot + 1) - slot
+            rest, failure = due[resends:], bler * (resends or new_blocks)
+            ends = not (new_blocks or rest)
+            steps = fewer if new_blocks and not resends else same
+            steps[row, number[self._after(slot, rest)]] += (1 - failure) * (not ends)
+            if len(rest) < self._tracked:
+                steps[row, number[self._after(slot, (*rest, pattern.answer(slot)))]] += failure
+            else:
+                same[row, number[self._after(slot, rest)]] += failure
+            # With no block left, the upload ended with the slot before this one.
+            last = 1 - (slot - pattern.uplink_before(slot))
+            slots[row] = gap if not ends else failure * gap + 1 - failure if resends else last
+        return same, fewer, slots
+
+    def _after(self, slot: int, due: tuple[int, ...]) -> _State:
+        """The state at the next uplink slot, with its slots counted from the start of its own pattern."""
+        following = self._pattern.uplink_from(slot + 1)
+        start = following - following % self._pattern.length
+        return following - start, tuple(max(each, following) - start for each in due)
+
+    @cached_property
+    def _states(self) -> dict[_State, int]:
+        """Numbers the states that can be reached. Those with no failed block come first."""
+        found: list[_State] = [(slot, ()) for slot in self.uplink]
+        numbers = {state: number for number, state in enumerate(found)}
+        for slot, due in found:
+            rest = due[bool(due) and due[0] <= slot :]
+            for pending in (rest, (*rest, self._pattern.answer(slot))):
+                if len(pending) <= self._tracked and (state := self._after(slot, pending)) not in numbers:
+                    numbers[state] = len(found)
+                    found.append(state)
+        return numbers
+
+    @cached_property
+    def table(self) -> Floats:
+        """The mean slots for 0, 1, 2... blocks, a column for each, if the device has every uplink slot."""
+        same, _, slots = self._chain(new_blocks=False)
+        identity = np.eye(len(slots))
+        times = [np.linalg.solve(identity - same, slots)]
+        same, fewer, slots = self._chain(new_blocks=True)
+        stays = np.linalg.inv(identity - same)
+        step, cost = stays @ fewer, stays @ slots
+        for _ in range(_COUNTED_BLOCKS):
+            times.append(cost + step @ times[-1])
+        return np.array(times).T[: len(self.uplink)]
+
+    def beyond_table(self, blocks: Floats) -> tuple[Ints, Floats]:
+        """Splits numbers of blocks into a column of `table` and the slots that whole patterns add to it."""
+        patterns = np.ceil(np.maximum(blocks - _COUNTED_BLOCKS, 0) / len(self.uplink))
+        counted = (blocks - patterns * len(self.uplink)).clip(0, _COUNTED_BLOCKS).astype(np.int64)
+        return counted, patterns * (self._pattern.length / (1 - self._bler))
