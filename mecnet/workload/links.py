@@ -40,6 +40,11 @@ class DeviceLinks(Population):
         self.steady = not (drawn or fades or traffic.tracks is not None)
         """Whether a device has one link for a whole stream, or a whole round."""
 
+    def _rate_at(self, snr: Floats) -> Floats:
+        """The uplink's rate. On a slotted one it is that of the fluid link with the same share of slots."""
+        assert self._radio
+        return uplink_rate_at(self._radio, snr) * (self._slotted.pattern.uplink_share if self._slotted else 1)
+
     def traits_at(self, device: Ints, round_: int, time: float) -> Traits:
         """The traits that these devices' tasks have at a time."""
         traffic = self._traffic
@@ -65,17 +70,14 @@ class DeviceLinks(Population):
             return keyed(f"message {purpose}")
 
         traits, count = self.traits_at(device, round_, time), len(device)
-        radio, downlink, gain = self._radio, self._downlink, self._gain(traits)
+        radio, downlink, slotted, gain = self._radio, self._downlink, self._slotted, self._gain(traits)
         up = down = np.full(count, math.inf)
         snr = np.zeros(count)
         if radio and not radio.trace:
             if gain is not None and radio.noise:
-                snr = traits.power / radio.noise * self._fading(uniforms, "fading") * gain
-            up = (
-                draw(self._drawn["rate"], uniforms, "rate", count)
-                if radio.rate
-                else uplink_rate_at(radio, snr)
-            )
+                fading = 1.0 if slotted and slotted.coherence else self._fading(uniforms, "fading")
+                snr = traits.power / radio.noise * fading * gain
+            up = draw(self._drawn["rate"], uniforms, "rate", count) if radio.rate else self._rate_at(snr)
         if downlink and downlink.rate:
             down = draw(self._drawn["downlink"], uniforms, "downlink", count)
         elif downlink:
@@ -91,7 +93,7 @@ class DeviceLinks(Population):
         """
         radio, up, down = self._radio, link.up, link.down
         if not up and radio and link.snr and not radio.rate:
-            up = float(uplink_rate_at(radio, np.array([link.snr]))[0])
+            up = self._rate_at(np.array([link.snr])).item()
         up = up or (0.0 if radio and not radio.trace else math.inf)
         down = down or (0.0 if self._downlink else math.inf)
         for attempt in range(_ATTEMPTS):

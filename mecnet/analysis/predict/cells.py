@@ -10,10 +10,14 @@ from mecnet.arrays import Floats
 from mecnet.control.demand import coverage
 from mecnet.game.band import Stretch
 from mecnet.game.demand import demand_of
-from mecnet.game.market import Market, Plan
-from mecnet.game.theory.claims import Conditions, Label, absent
+from mecnet.game.market import Closed, Market, Open, Periodic, Plan
+from mecnet.game.theory.claims import Conditions, Label, absent, approximation
 from mecnet.game.theory.delays import Prediction, at_random, predict, predict_at, predict_plan
 from mecnet.model.setup import Setup
+from mecnet.scenario.distributions import Exponential
+
+# A prediction counts as exact while what it leaves out changes a smaller share of the uploads than this.
+_NEGLIGIBLE = 1e-3
 
 
 def is_instant(setup: Setup, market: Market, shares: Floats) -> bool:
@@ -106,7 +110,7 @@ class Cell:
     def _on_air(self) -> Prediction:
         """The theory for the radio. Devices that send one upload at a time crowd a shared one less."""
         model = self.setup.model
-        return self.queued if model.channels or model.shared_uplink else self.theory
+        return self.queued if model.channels or model.uplink_sharing else self.theory
 
     def _why_no_air(self) -> str | None:
         model = self.setup.model
@@ -114,7 +118,9 @@ class Cell:
             return "uploads have no finite mean"
         if not self.market.uploads:
             return "there is no sample of the tasks' upload times"
-        shared = model.shared_uplink or model.shared_downlink or model.channels
+        if model.slots and model.channels:
+            return "no formula gives the wait for a channel before the slotted uplink"
+        shared = model.uplink_sharing or model.shared_downlink or model.channels
         if shared and model.forwards and (model.arrivals.closed or model.admission):
             return "a band's load depends on what other stations refuse, or on how soon they answer"
         return None
@@ -122,7 +128,7 @@ class Cell:
     @cached_property
     def air(self) -> OnAir:
         model, unknown = self.setup.model, np.full(self.market.popularity.size, np.nan)
-        crowded = (bool(model.shared_uplink or model.channels), bool(model.shared_downlink))
+        crowded = (bool(model.uplink_sharing or model.channels), bool(model.shared_downlink))
         endless = any(link and link.endless for link in (model.uplink, model.downlink))
         excess = unknown if endless else np.zeros(unknown.size)
         if not (model.uplink or model.shared_downlink) or self._why_no_air():
@@ -133,11 +139,36 @@ class Cell:
             alone, delay, _ = self._on_air.transfers(link)
             excess = excess + delay - counted[link] * alone
         _, uplink, load = self._on_air.transfers(0)
-        return OnAir(uplink, excess, load)
+        return OnAir(uplink + self._on_air.access, excess, load)
+
+    def _why_not_alone(self) -> str | None:
+        """Why a lone device's uploads may not each meet idle slots at the moments that the formula counts."""
+        model, market, process = self.setup.model, self.market, self.market.process
+        assert model.slots and market.uploads
+        link, offload = model.slots.link, self._on_air.offload
+        pattern, overlaps = link.pattern, "an upload that overlaps an earlier one shares its grants"
+        if isinstance(process, Closed):
+            think, cycle = model.arrivals.think_time, link.period + pattern.length * pattern.slot
+            # The chances of the moments in a cycle then differ by cycle/mean, and a wait by a sixth of that.
+            even = isinstance(think, Exponential) and cycle / think.mean / 6 < _NEGLIGIBLE
+            return None if even else "a task's moment of arrival follows from the slot of the last"
+        if isinstance(process, Periodic):
+            times = [market.uploads.sample(program).upload_time for program in np.flatnonzero(offload)]
+            longest = max((np.max(each, initial=0.0, where=each < np.inf) for each in times), default=0.0)
+            round_trip = max(pattern.answer(slot) - slot for slot in range(pattern.length)) * pattern.slot
+            failures = np.log(_NEGLIGIBLE) // np.log(link.bler) if link.bler else 0
+            return overlaps if 2 * longest + failures * round_trip > process.period else None
+        if isinstance(process, Open):
+            busy = process.rate * market.popularity * offload @ np.nan_to_num(self.air.uplink)
+            return f"{overlaps}, as about {100 * busy:.2g}% do" if busy > _NEGLIGIBLE else None
+        return None
 
     def uplink_label(self, dependence: str | None) -> Label:
         """How far `air.uplink` can be trusted, given why the tasks may not be independent."""
         if reason := self._why_no_air():
             return absent(reason)
         label = self._on_air.uplink_label(Conditions(self.theory.offload > 0, dependence))
+        if (slots := self.setup.model.slots) and label["status"] == "exact":
+            reason = slots.link.doubt or self._why_not_alone()
+            return approximation(reason) if reason else label
         return self.setup.model.interference.uplink_label(label) if self.setup.model.interference else label

@@ -148,7 +148,8 @@ def predict_run(measured: Measurements, start: float | None = None) -> Predictio
         ]
     staffed = [cell for cell in cells if cell.market.devices] or cells
     if model.uplink:
-        reason = doubts.dependence([model.shared_uplink, model.interference, model.channels], instant=False)
+        radio = [model.shared_uplink, model.slots, model.interference, model.channels]
+        reason = doubts.dependence(radio, instant=False)
         sending = [cell for cell in cells if cell.theory.offload.any()] or staffed
         stages["uplink_delay"] = np.array([cell.air.uplink for cell in cells])
         labels["uplink_delay"] = weakest([cell.uplink_label(reason) for cell in dict.fromkeys(sending)])

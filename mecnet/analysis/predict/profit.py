@@ -96,7 +96,7 @@ def profit_labels(setup: Setup, phases: Sequence[Forecast]) -> dict[str, Label]:
     queued = not all(model.device_queues in allowed_for(each, instant=False) for each in phases)
     apart = [
         *(model.cloud, model.forwarding, model.policy, model.events, model.admission),
-        *(model.channels, model.shared_uplink, model.shared_downlink, model.interference),
+        *(model.channels, model.shared_uplink, model.slots, model.shared_downlink, model.interference),
         None if queued else model.device_queues,
     ]
     demand_only = all(change.what in ("rate", "popularity", "cpu") for change in scenario.changes)

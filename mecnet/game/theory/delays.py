@@ -33,9 +33,9 @@ class LinkDelays(NamedTuple):
     """The offloaded tasks' uploads or downloads."""
 
     alone: Floats
-    """Each program's mean transfer time with the band to itself."""
+    """Each program's mean time on the band, with the band to itself. Waits for access are not in it."""
     delay: Floats
-    """Its mean transfer time among the other tasks, with any wait for a channel. It is NaN under overload."""
+    """The same among the other tasks, with any wait for a channel. It is NaN under overload."""
     load: float
     """The load that an open stream offers to a shared band, or to each of limited channels. Otherwise NaN."""
 
@@ -110,9 +110,32 @@ class Prediction:
         """The mean wait of all tasks, sent or not, for their device's CPU and transmitter."""
         if not (response := self._response):
             return np.zeros(self.offload.size)
+        if self._market.uplink == "slots":
+            return response.cpu_wait
         if self._queue.channels and response.changed < _FEW_DECISIONS:
             return response.cpu_wait + self.offload * self._queue.behind_channels(self._point).transmitter
         return response.cpu_wait + response.transmitter_wait
+
+    @property
+    def buffer_wait(self) -> Floats:
+        """On a slotted uplink, the wait behind a device's own uploads, which is a part of the uplink's delay.
+
+        Like `device_wait`, it is a mean over all tasks.
+        """
+        slotted = self._market.uplink == "slots"
+        return self._response.transmitter_wait if self._response and slotted else np.zeros(self.offload.size)
+
+    @property
+    def access(self) -> Floats:
+        """Each program's mean wait for access to the uplink: a lone upload less its time on the band."""
+        offload, uploads = self._point.offload, self.market.uploads
+        assert uploads is not None
+        used, access = np.flatnonzero(offload), np.zeros(offload.size)
+        samples = [uploads.sample(program) for program in used.tolist()]
+        if not all(np.array_equal(sample.upload_time, sample.band_time) for sample in samples):
+            sent, shares = replace(uploads, sample=samples.__getitem__), offload[used]
+            access[used] = (sent.seconds(shares) - sent.seconds(shares, on_band=True)) / shares
+        return access
 
     def device_label(self, conditions: Conditions) -> Label:
         """Says how far `device_wait` can be trusted."""
@@ -166,6 +189,8 @@ class Prediction:
                     cycle = market.devices * process.duration / self.tasks
                 queue = band.queue(offload, link, cycle)
                 waits = band.admitted(queue, offload, link, self._queue)[1]
+                if link == 0:
+                    waits = waits + ratio(self.buffer_wait, offload, 0.0)
                 offload = offload * (1 - self.refused)
                 if isinstance(process, Open):
                     load = (
@@ -199,23 +224,28 @@ class Prediction:
         if load >= 1:
             what = "each channel" if self._queue.channels and not market.uplink else "the band"
             return absent(f"{what} is offered a load of {load:.3g}, and the formula has no steady state")
+        slotted = market.uplink == "slots"
+        fluid = market.uplink and not slotted
         reasons = {
+            "the wait for other devices is taken from a fluid band of the same load": slotted
+            and market.devices > 1,
             conditions.dependence or "": conditions.dependence,
             "devices send one upload at a time, and decide by their backlog": self._response
-            and (market.uplink or self._response.changed),
+            and (fluid or self._response.changed),
             "the wait for a channel has no exact formula here": self._queue.channels
             and not self._one_channel_formula,
             "the upload times are known only from a sample": band_of(market, self._stretch).error(
                 self._point.offload
             )
             > _PRECISE,
-            "periodic arrivals have no exact formula": market.uplink and isinstance(market.process, Periodic),
-            "the band and the CPU are taken as separate queues": market.uplink
-            and isinstance(market.process, Closed),
+            "periodic arrivals have no exact formula": fluid and isinstance(market.process, Periodic),
+            "the band and the CPU are taken as separate queues": fluid and isinstance(market.process, Closed),
             "the limit on admission evens out the uploads": market.uplink and market.admission is not None,
         }
         if reason := next((reason for reason, holds in reasons.items() if holds), None):
             return approximation(reason)
+        if slotted:
+            return exact("a lone device's wait is counted over every moment of arrival, with its failures")
         if self._queue.channels:
             return exact("one channel serves the uploads first come, first served")
         if market.uplink is None:

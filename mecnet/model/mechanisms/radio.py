@@ -85,11 +85,8 @@ class SlottedUplink(Mechanism):
         return cls(link) if (link := slotted_link(scenario)) else None
 
     def reason(self, assumption: Assumption) -> str:
-        if assumption in REGRET:
-            return "an upload changes the others' grants on the slotted uplink"
-        if assumption is Assumption.PLAN:
-            return "devices know only the mean wait for the slotted uplink"
-        return self.effect
+        slows = assumption in REGRET | Assumption.PLAN
+        return "an upload changes the others' grants on the slotted uplink" if slows else self.effect
 
     def without(self, setup: "Setup") -> "Setup":
         fluid = with_key(
