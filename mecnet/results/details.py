@@ -106,13 +106,19 @@ def _listed(values: Iterable[float]) -> list[float | None]:
     return [number(value) for value in values]
 
 
+def _busiest(measured: Measurements, ratio: str) -> list[int]:
+    """Returns the programs that have the most tasks in this mean."""
+    busiest: list[int] = np.argsort(-measured.tally.counts(ratio), kind="stable")[:_MOST_PROGRAMS].tolist()
+    return busiest
+
+
 def _distributions(measured: Measurements) -> Distributions:
-    tally, names = measured.tally, measured.setup.scenario.catalogue.names
-    quantiles = tally.quantiles(LEVELS, pooled=True).value
-    busiest = sorted(range(tally.programs), key=lambda j: -tally.count(tally.program(j), "edge_delay"))
+    names, busiest = measured.setup.scenario.catalogue.names, _busiest(measured, "edge_delay")
+    pools = np.full(len(names), -1)
+    pools[busiest] = range(len(busiest))
     programs = {
-        names[j]: {"edge_delay": _listed(quantiles[j, 0]), "delay": _listed(quantiles[j, 1])}
-        for j in busiest[:_MOST_PROGRAMS]
+        names[j]: {"edge_delay": _listed(edge_delay), "delay": _listed(delay)}
+        for j, (edge_delay, delay) in zip(busiest, measured.tally.quantiles(LEVELS, pools).value, strict=True)
     }
     return {"levels": LEVELS.tolist(), "programs": programs}
 
@@ -137,10 +143,10 @@ def _stages_of_runs(measured: Measurements, runs: RunSums, j: int) -> list[Stage
 
 def _stages(measured: Measurements) -> list[StageTimes]:
     tally, names, paths = measured.tally, measured.setup.scenario.catalogue.names, list[StageTimes]()
-    busiest = sorted(range(tally.programs), key=lambda j: -tally.count(tally.program(j), "delay"))
+    busiest = _busiest(measured, "delay")
     if runs := tally.runs:
-        return [path for j in busiest[:_MOST_PROGRAMS] for path in _stages_of_runs(measured, runs, j)]
-    for j in busiest[:_MOST_PROGRAMS]:
+        return [path for j in busiest for path in _stages_of_runs(measured, runs, j)]
+    for j in busiest:
         group, (near, far) = tally.program(j), tally.waits[j].tolist()
         finished, uploaded = tally.count(group, "delay"), tally.count(group, "uplink_delay")
         local, remote = (

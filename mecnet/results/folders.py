@@ -34,10 +34,36 @@ _USUAL = (
     "report.html",
     "delay.png",
 )
+_LONG_LIST = 30
+_encode = json.JSONEncoder(allow_nan=False).encode
+
+
+def _json_lines(value: object, indent: str = "\n") -> Iterator[str]:
+    """Yields indented JSON. Each entry of a long list takes one line, which is far quicker to write."""
+    inner = indent + " "
+    if isinstance(value, dict) and value:
+        for number, (key, entry) in enumerate(value.items()):
+            yield f"{',' if number else '{'}{inner}{_encode({key: 0})[1:-2]}"
+            yield from _json_lines(entry, inner)
+        yield indent + "}"
+    elif isinstance(value, list | tuple) and value:
+        for number, entry in enumerate(value):
+            yield f"{',' if number else '['}{inner}"
+            yield from (_encode(entry),) if len(value) > _LONG_LIST else _json_lines(entry, inner)
+        yield indent + "]"
+    else:
+        yield _encode(value)
 
 
 def to_json(document: object) -> str:
-    return json.dumps(document, indent=1, allow_nan=False) + "\n"
+    return "".join([*_json_lines(document), "\n"])
+
+
+def write_json(path: Path, document: object) -> None:
+    """Writes `to_json` of a document without holding the whole text."""
+    with path.open("w", encoding="utf-8") as file:
+        file.writelines(_json_lines(document))
+        file.write("\n")
 
 
 def write_atomically(path: Path, data: str | bytes) -> None:

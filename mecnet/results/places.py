@@ -71,5 +71,5 @@ def describe_place(
         else None,
         "refused": refused if model.signalling or tally.runs else None,
         "predicted_refused": number(sent[sent > 0] @ blocking[sent > 0] / sent.sum()) if sent.any() else None,
-        "programs": [write(program, station) for program in range(tally.programs)],
+        "programs": write(station),
     }

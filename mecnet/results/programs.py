@@ -1,6 +1,7 @@
 """Each program's part of a summary: its estimates, beside its predictions."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 from typing_extensions import ReadOnly, TypedDict
@@ -9,12 +10,13 @@ from mecnet.analysis.measure.estimates import FEWEST_TASKS, Estimate, error_of, 
 from mecnet.analysis.measure.means import Means, per_task
 from mecnet.analysis.measure.measurements import Measurements
 from mecnet.analysis.predict.labels import some_uncovered, under_own_code
-from mecnet.analysis.predict.predicted import Predictions
+from mecnet.analysis.predict.predicted import Predictions, over_stations
 from mecnet.arrays import Floats
 from mecnet.control.cold_starts import predict_hits
 from mecnet.game.theory.claims import Label, approximation, bound, weakest
 from mecnet.game.theory.formulas import FORMULAS
 from mecnet.model.records import counts_energy
+from mecnet.progress import tracked
 
 _LEVELS = np.array([0.5, 0.95, 0.99])
 
@@ -91,7 +93,7 @@ def _label_of_hits(stations: Label, shares: Floats, measured: Measurements) -> L
 
 
 class ProgramWriter:
-    """Describes a program at a station, or at all if that is None. `labels` is for predicted hits."""
+    """Describes the programs at a station, or at all if that is None. `labels` is for predicted hits."""
 
     def __init__(self, measured: Measurements, predictions: Predictions, means: Means) -> None:
         self._setup, self._tally = measured.setup, measured.tally
@@ -101,12 +103,16 @@ class ProgramWriter:
         if model.control and model.control.on_miss:
             hits = [predict_hits(self._setup, station) for station in range(self._tally.stations)]
             unknown = np.full(self._tally.programs, np.nan)
-            self._hits = np.array([unknown if one.shares is None else one.shares for one in hits])
-            shares = self._hits[predictions.tasks.any(axis=1)]
+            shares = np.array([unknown if one.shares is None else one.shares for one in hits])
+            self._hits, shares = (
+                over_stations(shares, predictions.tasks),
+                shares[predictions.tasks.any(axis=1)],
+            )
             label = _label_of_hits(weakest([one.label for one in hits]), shares, measured)
             self.labels = under_own_code(self._setup.model, {"hits": label})
-        poolings = (False, True) if self._tally.stations > 1 else (False,)
-        self._quantiles = np.hstack([self._tally.quantiles(_LEVELS, pooled) for pooled in poolings])
+        sizes = {self._tally.groups.cells, self._tally.programs}
+        pools = (np.arange(size) for size in sorted(sizes, reverse=True))
+        self._quantiles = np.hstack([self._tally.quantiles(_LEVELS, each) for each in pools])
         self._shared_rounds = model.arrivals.rounds and model.cpu.processor_sharing and not model.protocol
 
     def _delay(self, program: int, group: int, ratio: str) -> Delay | None:
@@ -139,7 +145,18 @@ class ProgramWriter:
             "shared_band": per_task(waits, least=-math.inf) if waits and waits.mean else None,
         }
 
-    def __call__(self, program: int, station: int | None) -> ProgramResult:
+    def __call__(self, station: int | None) -> list[ProgramResult]:
+        """A lone station's programs are those of the whole, so the summary holds one list for both."""
+        if station is None or self._tally.stations == 1:
+            return self._pooled
+        return [self._program(program, station) for program in range(self._tally.programs)]
+
+    @cached_property
+    def _pooled(self) -> list[ProgramResult]:
+        programs = tracked(range(self._tally.programs), "Summarising programs")
+        return [self._program(program, None) for program in programs]
+
+    def _program(self, program: int, station: int | None) -> ProgramResult:
         tally, setup, catalogue = self._tally, self._setup, self._setup.scenario.catalogue
         group, predicted = tally.program(program, station), self._predictions.of(program, station)
         edge_delay = self._delay(program, group, "edge_delay")
@@ -149,11 +166,7 @@ class ProgramWriter:
             offload["high"] = 0.0  # It was never on offer, so this is certain.
 
         if self._hits is not None:
-            where = slice(None) if station is None else slice(station, station + 1)
-            shares, tasks = self._hits[where, program], self._predictions.tasks[where, program]
-            predicted["hits"] = (
-                number(shares[tasks > 0] @ tasks[tasks > 0] / tasks.sum()) if tasks.any() else None
-            )
+            predicted["hits"] = number(self._hits[-1 if station is None else station, program])
         if self._means.infinite(program, "delay"):
             predicted["delay"] = None
         uplink = self._means.delay(tally.sample(group, "uplink_delay"), program, "uplink_delay")

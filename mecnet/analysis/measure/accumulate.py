@@ -32,19 +32,23 @@ CPU, TRANSMITTER = range(2)
 FREE_AT, USES, OVERLAPS, ALL_LOCAL_FREE_AT, USAGE = range(5)
 
 # A delay's histogram bin is its float's exponent and leading mantissa bits: 128 bins to an octave, from
-# 2**-64 s up. An octave gets a page of bins only once a delay falls in it.
-BINS = OCTAVES = 128
-LOWEST_BIN, BIN_SHIFT = (1023 - 64) * BINS, 45
+# 2**-64 s up. The bins of all histograms are numbered in one sequence, with `SPAN` to a histogram.
+LOWEST_BIN, BIN_SHIFT, SPAN = (1023 - 64) * 128, 45, 128 * 128
+# Spreads the keys over the hash table. It is 2**26 over the golden ratio, so that no product overflows.
+_SCATTER = 41_475_559
 
 
 class Pages(NamedTuple):
-    """Histograms of delay. `counts` is by page, section of the run and bin; `values` by page and bin.
+    """Histograms of delay. A page has 2**`shift` neighbouring bins, and exists once a delay falls in one.
 
-    Page 0 belongs to no histogram, and is never read.
+    `counts` is by page, section of the run and bin, and `values` by page and bin. Page 0 has the key 0,
+    belongs to no histogram, and is never read.
     """
 
-    page_of: NDArray[np.int32]
-    keys: Ints  # How many pages are in use, then the key of each.
+    shift: int
+    last: Ints  # Its one entry is the number of the last page in use.
+    slots: NDArray[np.int32]  # A hash table of the pages, with linear probing. 0 marks a free slot.
+    keys: Ints
     counts: NDArray[np.uint32]
     values: Floats
 
@@ -126,15 +130,26 @@ class Block(NamedTuple):
 
 
 @inlined
+def page_of(pages: Pages, key: int) -> Row:
+    """Finds the page with this key, or else starts one."""
+    mask = len(pages.slots) - 1
+    slot = (key * _SCATTER >> 13) & mask
+    while pages.keys[Row(pages.slots[Row(slot)])] != key:
+        if pages.slots[Row(slot)]:
+            slot = (slot + 1) & mask
+        else:
+            pages.last[0] += 1
+            pages.slots[Row(slot)], pages.keys[pages.last[0]] = pages.last[0], key
+    return Row(pages.slots[Row(slot)])
+
+
+@inlined
 def count_delay(pages: Pages, histogram: int, section: int, value: float, counts: bool) -> None:
     """Adds a delay to a histogram. If it `counts` for nothing it goes to page 0, to spare a branch."""
     bits = int(np.float64(value).view(np.int64))
-    position = min(max((bits >> BIN_SHIFT) - LOWEST_BIN, 0), OCTAVES * BINS - 1)
-    key, within = Row((histogram * OCTAVES + (position >> 7)) * counts), Row(position & (BINS - 1))
-    if pages.page_of[key] < counts:
-        pages.keys[0] += 1
-        pages.page_of[key], pages.keys[pages.keys[0]] = pages.keys[0], key
-    page = Row(pages.page_of[key] * counts)
+    number = histogram * SPAN + min(max((bits >> BIN_SHIFT) - LOWEST_BIN, 0), SPAN - 1)
+    page = page_of(pages, ((number >> pages.shift) + 1) * counts)
+    within = Row(number & (pages.values.shape[1] - 1))
     pages.counts[page, Row(section), within] += 1
     pages.values[page, within] += value
 
@@ -305,7 +320,7 @@ def _add_at_place(
     """Adds what happened on the way to a place and there."""
     current, programs = sums.current, len(terms.late_after)
     cells = len(sums.statuses) * programs
-    first_station = cells + programs
+    first_station = current.shape[1] - 1 - len(sums.statuses)
     station, program, status = block.station[row], block.program[row], block.status[row]
     arrival, delay = block.arrival[row], block.delay[row]
     left, remote = arrival + delay, (status == EDGE) | (status == CLOUD)

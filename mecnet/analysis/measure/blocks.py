@@ -166,7 +166,7 @@ def add_block(
     touched, last_section, stream = sums.touched, pages.counts.shape[1] - 1, terms.bins_a_second > 0
     short_cut = stream and not terms.runs
     for number in range(start, stop):
-        if pages.keys[0] + 2 >= len(pages.keys):
+        if pages.last[0] + 2 >= len(pages.keys):
             return number
         row = Row(number)
         if short_cut and _is_ordinary(block, row, terms):

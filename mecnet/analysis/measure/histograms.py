@@ -13,15 +13,16 @@ from mecnet.analysis.measure import accumulate as a
 from mecnet.analysis.measure.paired import Units
 from mecnet.analysis.measure.units import Groups
 from mecnet.arrays import Floats, Ints
+from mecnet.compiled import compiled
 
-_SPAN = a.OCTAVES * a.BINS
+_SPAN = a.SPAN
 # A far tail comes in few bursts, and a run that lacks them is both low and narrow. Its tasks are therefore
 # taken to be at least as clustered as those of a tail that holds so many times as many.
 _WIDER_TAIL = 5
 
 
 class Quantiles(NamedTuple):
-    """Percentiles and their intervals, by cell or program, then edge and end-to-end delay, then level."""
+    """Percentiles and their intervals, by pool of cells, then edge and end-to-end delay, then level."""
 
     value: Floats
     low: Floats
@@ -38,66 +39,83 @@ def _doubled(array: NDArray[Any]) -> NDArray[Any]:
     return doubled
 
 
+@compiled
+def _find(pages: a.Pages, keys: Ints, found: Ints) -> None:
+    for row in range(len(keys)):
+        found[row] = a.page_of(pages, keys[row])
+
+
 class Histograms:
-    """Counts delays in bins. A replication's sums of delay are kept apart, and added when it ends."""
+    """Counts delays in bins. A replication's sums of delay are kept apart, and added when it ends.
+
+    A few cells fill whole octaves, and pages of an octave are the quickest to find. Among many cells most
+    bins stay empty, so each bin is a page of its own, and memory follows the delays that were seen.
+    """
 
     def __init__(self, groups: Groups) -> None:
         self._groups = groups
-        sections = 16 if groups.cells <= 100 else 8 if groups.cells <= 1000 else 4
+        sections, shift = (16, 7) if groups.cells <= 100 else (8 if groups.cells <= 1000 else 4, 0)
         self.pages = a.Pages(
-            page_of=np.zeros(2 * a.LAYERS * groups.cells * a.OCTAVES, np.int32),
-            keys=np.zeros(32, np.int64),
-            counts=np.zeros((32, sections, a.BINS), np.uint32),
-            values=np.zeros((32, a.BINS)),
+            shift=shift,
+            last=np.zeros(1, np.int64),
+            slots=np.zeros(8192, np.int32),
+            keys=np.zeros(room := 4096 >> shift, np.int64),
+            counts=np.zeros((room, sections, 1 << shift), np.uint32),
+            values=np.zeros((room, 1 << shift)),
         )
         self._values = np.zeros_like(self.pages.values)
 
+    @property
+    def _used(self) -> slice:
+        return slice(1, self.pages.last[0] + 1)
+
+    def _pages_of(self, keys: Ints) -> Ints:
+        _find(self.pages, keys, found := np.empty_like(keys))
+        return found
+
     def grow(self) -> None:
-        page_of, keys, counts, values = self.pages
-        self.pages = a.Pages(page_of, _doubled(keys), _doubled(counts), _doubled(values))
+        """Doubles the room for pages, which keep their numbers."""
+        shift, last, slots, keys, counts, values = self.pages
+        self.pages = a.Pages(shift, last, slots, _doubled(keys), _doubled(counts), _doubled(values))
         self._values = _doubled(self._values)
+        if len(slots) < 2 * len(self._values):
+            self.pages = self.pages._replace(last=0 * last, slots=np.zeros(2 * len(slots), np.int32))
+            self._pages_of(keys[1 : last[0] + 1])
 
     def end_replication(self) -> None:
-        used = self.pages.values[1 : self.pages.keys[0] + 1]
-        self._values[1 : len(used) + 1] += used
-        used[:] = 0
+        self._values[self._used] += self.pages.values[self._used]
+        self.pages.values[self._used] = 0
 
     def absorb(self, other: "Histograms") -> None:
-        theirs = slice(1, other.pages.keys[0] + 1)
-        keys = other.pages.keys[theirs]
-        new, used = keys[self.pages.page_of[keys] == 0], int(self.pages.keys[0])
-        while used + len(new) >= len(self.pages.keys):
+        while self.pages.last[0] + other.pages.last[0] >= len(self.pages.keys):
             self.grow()
-        pages, numbers = self.pages, used + 1 + np.arange(len(new))
-        pages.keys[0], pages.keys[numbers], pages.page_of[new] = used + len(new), new, numbers
-        pages.counts[pages.page_of[keys]] += other.pages.counts[theirs]
-        self._values[pages.page_of[keys]] += other._values[theirs]
+        pages = self._pages_of(other.pages.keys[other._used])
+        self.pages.counts[pages] += other.pages.counts[other._used]
+        self._values[pages] += other._values[other._used]
 
-    def _filled(self, layer: int, groups: int) -> tuple[Ints, Ints, Floats]:
-        """The bins in use, in order of histogram and delay: their keys, counts by section and sums.
+    def _filled(self, layer: int, pools: Ints) -> tuple[Ints, Ints, Floats]:
+        """Returns the bins in use, in order of histogram and delay: their keys, counts by section and sums.
 
-        `groups` is the number of cells, or that of programs to pool the stations, or 1 to pool everything.
+        `pools` has the pool that each cell's tasks count in, or -1 to leave them out. It is repeated to fill
+        the cells, so it may be by program.
         """
-        pages, cells = self.pages, self._groups.cells
-        page_layer, histogram = np.divmod(pages.keys[1 : pages.keys[0] + 1] // a.OCTAVES, 2 * cells)
-        used = np.flatnonzero((page_layer == a.INSIDE) | (page_layer == layer))
-        histogram = histogram[used] % (2 * groups)
-        octaves = histogram * a.OCTAVES + pages.keys[used + 1] % a.OCTAVES
-        order = np.lexsort((pages.keys[used + 1], octaves))
-        octaves, starts = np.unique(octaves[order], return_index=True)
-        used = used[order] + 1
-        counts, values = pages.counts[used[starts]].astype(np.int64), self._values[used[starts]]
-        sizes = np.diff(starts, append=len(used))
-        for rank in range(1, sizes.max(initial=0)):  # Several times as quick as np.add.reduceat.
-            longer = np.flatnonzero(sizes > rank)
-            counts[longer] += pages.counts[used[starts[longer] + rank]]
-            values[longer] += self._values[used[starts[longer] + rank]]
-        page, within = np.nonzero(counts.any(axis=1))
-        return octaves[page] * a.BINS + within, counts[page, :, within], values[page, within]
+        pages = self.pages
+        page, within = np.nonzero(pages.counts[self._used].any(axis=1))
+        numbers = ((pages.keys[page + 1] - 1) << pages.shift) + within
+        layers, cell = np.divmod(numbers // (2 * _SPAN), self._groups.cells)
+        pool = pools[cell % len(pools)]
+        kept = np.flatnonzero(((layers == a.INSIDE) | (layers == layer)) & (pool >= 0))
+        kept = kept[numbers[kept].argsort()]  # So that no sum depends on the order of the pages.
+        keys, merged = np.unique(pool[kept] * 2 * _SPAN + numbers[kept] % (2 * _SPAN), return_inverse=True)
+        page, within = page[kept] + 1, within[kept]
+        counts = np.column_stack(
+            [np.bincount(merged, section) for section in pages.counts[page, :, within].T]
+        )
+        return keys, counts.astype(np.int64), np.bincount(merged, self._values[page, within]).astype(float)
 
     def mean_excess(self, limits: Floats) -> float:
         """By how much a task's end-to-end delay passes a limit, averaged over all tasks and these limits."""
-        keys, by_section, values = self._filled(a.LATE, self._groups.programs)
+        keys, by_section, values = self._filled(a.LATE, np.arange(self._groups.programs))
         whole = keys // _SPAN % 2 == 1
         counts, values = by_section[whole].sum(axis=1), values[whole]
         excess = np.maximum(values - np.outer(limits, counts), 0).sum(axis=1).mean()
@@ -105,7 +123,7 @@ class Histograms:
 
     def variances(self, layer: int) -> Floats:
         """Returns the variance of one task's delay, by program and then edge and end-to-end delay."""
-        keys, by_section, values = self._filled(layer, self._groups.programs)
+        keys, by_section, values = self._filled(layer, np.arange(self._groups.programs))
         counts = by_section.sum(axis=1)
         tasks, first, second = (
             np.bincount(keys // _SPAN, sums, 2 * self._groups.programs)
@@ -120,7 +138,7 @@ class Histograms:
         They vary as the percentile does: a section with too few tasks below it raises it, by that share over
         the density of delays there. Two runs of the same tasks can therefore be paired section by section.
         """
-        keys, by_section, values = self._filled(layer, 1)
+        keys, by_section, values = self._filled(layer, np.zeros(1, np.int64))
         by_section, values = by_section[keys >= _SPAN], values[keys >= _SPAN]
         sizes, counts = by_section.sum(axis=0).astype(float), by_section.sum(axis=1)
         if not sizes.any():
@@ -131,16 +149,16 @@ class Histograms:
         lacking = sizes * under.sum() / sizes.sum() - under
         return Units(sizes * value + lacking * (upper - lower) / (1 - level), sizes)
 
-    def quantiles(self, levels: Floats, layer: int, groups: int, widening: float = 1.0) -> Quantiles:
-        """Returns percentiles of the tasks in the window and this `layer`, for `groups` as in `_filled`.
+    def quantiles(self, levels: Floats, layer: int, pools: Ints, widening: float = 1.0) -> Quantiles:
+        """Returns percentiles of the tasks in the window and this `layer`, for `pools` as in `_filled`.
 
         Each is the mean of the delays in its bin, so within 0.8% of the sample's own. An interval takes in
         its end bins whole, and has no upper end if the sample cannot bound it. What is unknown is NaN.
         """
         from scipy.special import stdtrit
 
-        ends = np.full((3, 2 * groups, len(levels)), np.nan)
-        keys, by_section, values = self._filled(layer, groups)
+        ends = np.full((3, 2 * (pools.max() + 1), len(levels)), np.nan)
+        keys, by_section, values = self._filled(layer, pools)
         if len(keys):
             filled, first = np.unique(keys // _SPAN, return_index=True)
             below = np.vstack([0 * by_section[:1], by_section.cumsum(axis=0)])

@@ -344,6 +344,10 @@ class Tally:
         """Returns a ratio's denominator over the run, such as the number of tasks in a mean."""
         return int(self.moments(group, ratio)[u.N])
 
+    def counts(self, ratio: str) -> Ints:
+        """Returns the `count` of each program, over all stations."""
+        return np.array([self.count(self.program(program), ratio) for program in range(self.programs)])
+
     def total(self, group: int, ratio: str) -> float:
         """Returns a ratio's numerator over the run, such as the sum of the tasks' delays."""
         return float(self.moments(group, ratio)[u.X])
@@ -393,18 +397,16 @@ class Tally:
     def _layer(self) -> int:
         return a.EARLY if self.by_ends else a.LATE
 
-    def quantiles(self, levels: Floats, pooled: bool) -> Quantiles:
-        """Returns percentiles by cell, or `pooled` by program."""
-        return self._quantiles(levels, self.programs if pooled else self.groups.cells)
-
-    def _quantiles(self, levels: Floats, groups: int) -> Quantiles:
-        quantiles = self.histograms.quantiles(levels, self._layer, groups, self.widening)
+    def quantiles(self, levels: Floats, pools: Ints) -> Quantiles:
+        """Returns percentiles by pool. `pools` has the pool of each cell or of each program, or -1 for none."""
+        quantiles = self.histograms.quantiles(levels, self._layer, pools, self.widening)
         unknown = np.full_like(quantiles.value, np.nan)
         return quantiles._replace(low=unknown, high=unknown) if self.no_batches else quantiles
 
     def percentile(self, level: float) -> Estimate | None:
         """Estimates a percentile of the end-to-end delay, over all programs' tasks that finished."""
-        value, low, high = (number(end[0, 1, 0]) for end in self._quantiles(np.array([level]), 1))
+        ends = self.quantiles(np.array([level]), np.zeros(1, np.int64))
+        value, low, high = (number(end[0, 1, 0]) for end in ends)
         if self.count(self.whole, "delay") < FEWEST_TASKS:
             low = high = None
         return None if value is None else {"mean": value, "low": low, "high": high}

@@ -1,7 +1,8 @@
 """Sums over one independent unit (a round, a replication or a batch), and their folding into moments.
 
-A group is a station and program (a cell), a program, a station, or the whole, numbered in that order. Each
-has a row of sums. When the unit ends, the rows are folded into the moments that a ratio estimator needs.
+A group is a station and program (a cell), a program over several stations, a station, or the whole, numbered
+in that order. Each has a row of sums. When the unit ends, the rows are folded into the moments that a ratio
+estimator needs.
 """
 
 from collections.abc import Callable, Sequence
@@ -83,7 +84,7 @@ class Groups(NamedTuple):
 
     @property
     def whole(self) -> int:
-        return self.cells + self.programs + self.stations
+        return self.cells + self.programs * (self.stations > 1) + self.stations
 
     def program(self, program: int, station: int | None = None) -> int:
         """The group of a program, at one station or at all. With one station those are the same."""
@@ -92,7 +93,7 @@ class Groups(NamedTuple):
         return station * self.programs + program
 
     def station(self, station: int | None) -> int:
-        return self.whole if station is None else self.cells + self.programs + station
+        return self.whole if station is None else self.whole - self.stations + station
 
 
 @called
@@ -127,8 +128,8 @@ def fold_unit(
     `offloaders`, unless it is empty, counts the units by their offloaded tasks.
     """
     stations, whole = len(cost), len(current) - 1
-    programs = (whole - stations) // (stations + 1)
-    first_program, first_station = stations * programs, whole - stations
+    programs = (whole - stations) // (stations + (stations > 1))
+    first_program, first_station = stations * programs * (stations > 1), whole - stations
     for cell in cells:
         if stations > 1:
             _move(current, cell, first_program + cell % programs, PROFIT)

@@ -12,6 +12,20 @@ from mecnet.arrays import Floats
 from mecnet.game.theory.claims import Label, absent
 
 
+def over_stations(values: Floats, *choices: Floats) -> Floats:
+    """Returns values by station and program, with a last row for their means over the stations.
+
+    Each entry takes the first of the `choices` of weights that gives it any, and is NaN if none does.
+    """
+    means = np.full((len(values) + 1, values.shape[1]), np.nan)
+    for choice in reversed(choices):
+        weights = np.where(choice > 0, choice, 0.0)
+        terms = np.where(choice > 0, values, 0.0) * weights
+        terms, weights = (np.vstack([rows, rows.sum(axis=0)]) for rows in (terms, weights))
+        np.divide(terms, weights, out=means, where=weights > 0)
+    return means
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Predictions:
     """Arrays are by station and program, unless they say otherwise. What theory does not give is nan."""
@@ -77,19 +91,20 @@ class Predictions:
             labels={name: absent(reason) if name in names else label for name, label in self.labels.items()},
         )
 
+    @cached_property
+    def _means(self) -> tuple[list[str], Floats]:
+        """The keys of `of`, and their values by station, program and key. All stations together come last."""
+        weighted = {name: (values, self.served, self.cached) for name, values in self.delays.items()}
+        means = {name: over_stations(*terms) for name, terms in weighted.items()}
+        for name, values in self.stages.items():
+            means[name] = over_stations(values, self.tasks if name == "device_wait" else self.sent)
+        means["offload_probability"] = over_stations(self.offload, self.tasks, np.ones(self.tasks.shape))
+        means["delay"] = over_stations(self.end_to_end, self.tasks)
+        return list(means), np.stack(list(means.values()), axis=-1)
+
     def of(self, program: int, station: int | None) -> dict[str, float | None]:
         """One program's predictions, each station weighted by the tasks that it adds to the mean."""
-        where = (slice(None) if station is None else slice(station, station + 1), program)
-
-        def pooled(values: Floats, *choices: Floats) -> float | None:
-            for weights in choices:
-                if (used := weights > 0).any():
-                    return number((values[where][used] * weights[used]).sum() / weights[used].sum())
-            return None
-
-        tasks, served, sent = self.tasks[where], self.served[where], self.sent[where]
-        means = {name: pooled(values, served, self.cached[where]) for name, values in self.delays.items()}
-        for name, values in self.stages.items():
-            means[name] = pooled(values, tasks if name == "device_wait" else sent)
-        offload = pooled(self.offload, tasks, np.ones(len(tasks)))
-        return means | {"offload_probability": offload, "delay": pooled(self.end_to_end, tasks)}
+        keys, means = self._means
+        return dict(
+            zip(keys, map(number, means[-1 if station is None else station, program].tolist()), strict=True)
+        )
