@@ -98,6 +98,13 @@ class Delivery(NamedTuple):
     """The start of its body, in print."""
 
 
+Transmission = tuple[int, float, int, int, int, int, int, int]
+"""A block or a request on the slotted uplink: its round, its slot's start, its station and device, the task
+that it serves first or -1 for a message, its resource blocks, its bits, and its kind in `TRANSMISSIONS`."""
+TRANSMISSIONS = ("block", "block, failed", "retransmission", "retransmission, failed", "request")
+FAILED, RESENT, REQUEST = 1, 2, 4
+
+
 class Reading(NamedTuple):
     """A value that a user's protocol has recorded for a metric."""
 
@@ -146,6 +153,9 @@ class Journal:
     """By line of a protocol: the tasks that started a run there, returned at once, and so were dropped."""
     link_bits: list[float] = field(default_factory=list)
     """By link of the backhaul: the bits of those that crossed it, which are no part of `carried`."""
+    blocks: list[Transmission] = field(default_factory=list)
+    keeps_blocks: bool = False
+    """Whoever will take the `blocks` out sets this. Otherwise none are noted."""
 
     @classmethod
     def blank(cls, stations: int) -> "Journal":
@@ -153,13 +163,13 @@ class Journal:
 
     @property
     def lines(self) -> int:
-        """How many messages and values of metrics wait to be taken out."""
-        return len(self.messages) + len(self.metrics) + len(self.deliveries)
+        """How many messages, blocks and values of metrics wait to be taken out."""
+        return len(self.messages) + len(self.metrics) + len(self.deliveries) + len(self.blocks)
 
     def take_block(self) -> "Journal":
         """Moves the lists that grow with the run to a new journal, which has the acquisitions so far too."""
         block = replace(Journal.blank(0), acquisitions=list(self.acquisitions))
-        for name in ("messages", "metrics", "deliveries", "runs"):
+        for name in ("messages", "metrics", "deliveries", "runs", "blocks"):
             getattr(block, name).extend(getattr(self, name))
             getattr(self, name).clear()
         return block
