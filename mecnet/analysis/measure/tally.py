@@ -398,7 +398,7 @@ class Tally:
         return a.EARLY if self.by_ends else a.LATE
 
     def quantiles(self, levels: Floats, pools: Ints) -> Quantiles:
-        """Returns percentiles by pool. `pools` has the pool of each cell or of each program, or -1 for none."""
+        """Returns percentiles by pool. `pools` has the pool of each cell or program, or -1 for none."""
         quantiles = self.histograms.quantiles(levels, self._layer, pools, self.widening)
         unknown = np.full_like(quantiles.value, np.nan)
         return quantiles._replace(low=unknown, high=unknown) if self.no_batches else quantiles
