@@ -18,13 +18,12 @@ from mecnet.engines.order import LAST
 from mecnet.engines.plane import DataPlane
 from mecnet.engines.simpy.plane import MANY_LINES, SimpyPlane
 from mecnet.model.equipment import Equipment
-from mecnet.model.mechanisms.radio import Interference
 from mecnet.model.records import Records, no_records
 from mecnet.model.setup import Journal
 from mecnet.scenario.model import Scenario
 from mecnet.workload.arrivals import Traffic
 
-OWN_POLICY, REAL_TIME, INTERFERENCE = "a policy written in Python", "real time", "radio.interference"
+OWN_POLICY, REAL_TIME = "a policy written in Python", "real time"
 OWN_PROTOCOL = "a user's protocol"
 
 
@@ -38,7 +37,7 @@ class Engine:
 
 ENGINES = {
     "simpy": Engine(SimpyPlane),
-    "fast": Engine(compiled_plane, (OWN_PROTOCOL, OWN_POLICY, REAL_TIME, INTERFERENCE)),
+    "fast": Engine(compiled_plane, (OWN_PROTOCOL, OWN_POLICY, REAL_TIME)),
 }
 
 
@@ -50,7 +49,6 @@ def unsupported(
         OWN_PROTOCOL: own_protocol,
         OWN_POLICY: own_policy,
         REAL_TIME: paced,
-        INTERFERENCE: Interference.of(scenario),
     }
     return next((lack for lack in ENGINES[engine].lacks if needs[lack]), None)
 

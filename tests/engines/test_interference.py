@@ -108,9 +108,9 @@ def assert_agrees(records, received, busy, scenario):
         ("frequency", True, [0.65130770, 0.66341969, 0.74719366]),
     ],
 )
-def test_three_uploads_in_two_cells(tmp_path, sharing, interference, ends):
+def test_three_uploads_in_two_cells(tmp_path, engine, sharing, interference, ends):
     scenario = two_cells(tmp_path, "0,a,4e6", "0,b,2e6", "0.1,c,3e6")
-    result = run(scenario, {"radio.sharing": sharing, "radio.interference": interference}, None)
+    result = run(scenario, {"radio.sharing": sharing, "radio.interference": interference}, engine)
     assert_consistent(result)
     assert result.tasks.edge_start.tolist() == pytest.approx(ends, abs=1e-8)
     uploads = [
@@ -122,7 +122,7 @@ def test_three_uploads_in_two_cells(tmp_path, sharing, interference, ends):
 
 
 @pytest.mark.parametrize("seed", range(320 if LONG else 32))
-def test_generated_cells_agree_with_a_plain_simulator(tmp_path, seed):
+def test_generated_cells_agree_with_a_plain_simulator(tmp_path, engine, seed):
     """Each 32 seeds take every mix of sharing, link, movement, drops and queues. Gains are from the files."""
     rng = random.Random(seed)
     divided, is_nr, moving, drops, queues = (bool(seed >> bit & 1) for bit in range(5))
@@ -147,7 +147,7 @@ def test_generated_cells_agree_with_a_plain_simulator(tmp_path, seed):
             "mobility.file": write(tmp_path, "m.csv", "device,time,x,y", *lines),
             "network.devices": None,
         }
-    records, busy, loaded = emulated(scenario, keys)
+    records, busy, loaded = emulated(scenario, keys, engine)
     points = np.array([starts[d] + (goals[d] - starts[d]) * time / 11 for time, d, _ in tasks])
     metres = np.linalg.norm(points[:, None] - stations, axis=2).clip(10)
     assert records.station.tolist() == metres.argmin(axis=1).tolist()
@@ -166,10 +166,11 @@ def test_generated_cells_agree_with_a_plain_simulator(tmp_path, seed):
         {"arrivals": {"process": "closed", "think_time": 0.5, "duration": 2}, "mobility.speed": 30},
     ],
 )
-def test_every_process_agrees_under_fading_and_shadowing(keys):
+def test_every_process_agrees_under_fading_and_shadowing(engine, keys):
     scenario = CELLS | {"network": {"grid": 7, "spacing": 500}}
     radio = {"radio.radius": 250, "radio.fading": "rayleigh", "radio.shadowing": 6}
-    records, busy, loaded = emulated(scenario, {"devices.count": 3, "programs.job.input": 3e5} | radio | keys)
+    keys = {"devices.count": 3, "programs.job.input": 3e5} | radio | keys
+    records, busy, loaded = emulated(scenario, keys, engine)
     gains = Traffic(loaded, 0).gains
     received = gains.of(records.round, records.device, records.arrival, records.station, records.tie)
     received[np.arange(len(records)), records.station] = records.snr
@@ -186,11 +187,11 @@ def test_without_interference_both_engines_agree_with_it_too(engine, sharing):
     assert 0 < assert_agrees(records, np.tile(records.snr, (3, 1)).T, busy, loaded).dropped.mean() < 1
 
 
-def test_a_loud_upload_leaves_no_trace_when_it_ends(tmp_path):
+def test_a_loud_upload_leaves_no_trace_when_it_ends(tmp_path, engine):
     """In plain sums, adding and removing 1e14 times the others' power would wipe out the rest."""
     scenario = two_cells(tmp_path, "0,a,4e7", "0,c,4e7", "0.1,loud,1e5")
     write(tmp_path, "d.csv", "device,x,y,power", "a,100,0,1e-13", "c,700,0,1e-13", "loud,600,0,40 dBm")
-    records = emulated(scenario, {"radio.noise": "-220 dBm"})[0]
+    records = emulated(scenario, {"radio.noise": "-220 dBm"}, engine)[0]
     x, power = np.array([[100.0], [700], [600]]), np.array([[1e-13], [1e-13], [10]])
     received = 1e25 * power / np.abs(x - [0, 1000]) ** 4
     uploads = list(map(Upload, records.arrival, records.input, records.station, received.tolist(), "acl"))
@@ -198,24 +199,25 @@ def test_a_loud_upload_leaves_no_trace_when_it_ends(tmp_path):
     assert records.finish.tolist() == pytest.approx([upload.end for upload in uploads], rel=1e-12)
 
 
-def test_a_short_upload_keeps_its_digits_late_in_a_run(tmp_path):
+def test_a_short_upload_keeps_its_digits_late_in_a_run(tmp_path, engine):
     early, late = (
-        emulated(two_cells(tmp_path, "0,a,1", f"{time},b,1", f"{time},c,2"))[0] for time in (1, 2**26)
+        emulated(two_cells(tmp_path, "0,a,1", f"{time},b,1", f"{time},c,2"), None, engine)[0]
+        for time in (1, 2**26)
     )
     assert (early.channel_wait[1:] > 0).all()
     np.testing.assert_allclose(late.delay, early.delay, rtol=1e-12)
 
 
-def test_an_upload_that_ends_at_its_deadline_has_met_it(tmp_path):
+def test_an_upload_that_ends_at_its_deadline_has_met_it(tmp_path, engine):
     scenario = two_cells(tmp_path, "0,b,2e6", "0,c,2e6")
     needed = 2e6 / shannon(1e12 / 300**4 / (1 + 1e12 / 700**4))
     for deadline, status in ((needed + 2e-15, "edge"), (needed * (1 - 1e-6), "dropped")):
-        tasks = run(scenario, {"programs.job": {"deadline": deadline, "drop": True}}, None).tasks
+        tasks = run(scenario, {"programs.job": {"deadline": deadline, "drop": True}}, engine).tasks
         assert tasks.status.tolist() == [status] * 2
 
 
-def test_a_round_is_the_same_whichever_rounds_came_before():
+def test_a_round_is_the_same_whichever_rounds_came_before(engine):
     keys = {"network": {"grid": 7, "spacing": 500}, "radio.radius": 250, "arrivals.rounds": 4}
-    records, _, loaded = emulated(CELLS, keys | {"devices.count": 5, "programs.job.input": 1e6})
-    (last,) = World(Equipment(make_setup(loaded)), Traffic(loaded, 0)).records(range(3, 4))
+    records, _, loaded = emulated(CELLS, keys | {"devices.count": 5, "programs.job.input": 1e6}, engine)
+    (last,) = World(Equipment(make_setup(loaded)), Traffic(loaded, 0), engine).records(range(3, 4))
     assert last.delay.tolist() == records.delay[records.round == 3].tolist()
