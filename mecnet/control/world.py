@@ -18,13 +18,14 @@ from mecnet.engines.order import LAST
 from mecnet.engines.plane import DataPlane
 from mecnet.engines.simpy.plane import MANY_LINES, SimpyPlane
 from mecnet.model.equipment import Equipment
+from mecnet.model.mechanisms.radio import SlottedUplink
 from mecnet.model.records import Records, no_records
 from mecnet.model.setup import Journal
 from mecnet.scenario.model import Scenario
 from mecnet.workload.arrivals import Traffic
 
 OWN_POLICY, REAL_TIME = "a policy written in Python", "real time"
-OWN_PROTOCOL = "a user's protocol"
+OWN_PROTOCOL, SLOTS = "a user's protocol", "the slotted uplink of [mac]"
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Engine:
 
 ENGINES = {
     "simpy": Engine(SimpyPlane),
-    "fast": Engine(compiled_plane, (OWN_PROTOCOL, OWN_POLICY, REAL_TIME)),
+    "fast": Engine(compiled_plane, (OWN_PROTOCOL, OWN_POLICY, REAL_TIME, SLOTS)),
 }
 
 
@@ -49,6 +50,7 @@ def unsupported(
         OWN_PROTOCOL: own_protocol,
         OWN_POLICY: own_policy,
         REAL_TIME: paced,
+        SLOTS: SlottedUplink.of(scenario),
     }
     return next((lack for lack in ENGINES[engine].lacks if needs[lack]), None)
 

@@ -80,7 +80,9 @@ class Equipment:
 
     @property
     def uplink(self) -> str:
-        """How a cell's uploads share its band: in "time", in "frequency", or not at all if "dedicated"."""
+        """How a cell's uploads share its band: in "time", "frequency" or "slots", or not if "dedicated"."""
+        if self.model.slots:
+            return "slots"
         return self.model.shared_uplink.sharing if self.model.shared_uplink else "dedicated"
 
     @property

@@ -63,7 +63,27 @@ class Outcomes(Columns):
 
 
 @dataclass(frozen=True, eq=False)
-class Records(Outcomes, Tasks):
+class SlottedOutcomes(Outcomes):
+    """Also the parts of an upload on the slotted uplink, which are NaN for a task that had none there.
+
+    With `mac.processing`, those four add up to `upload_time`. The wait for others is `channel_wait`.
+    """
+
+    occasion_wait: Seconds
+    grant_wait: Seconds
+    """For the answers to its request and its reports, and for the pattern's next uplink slot."""
+    retransmission_wait: Seconds
+    air_time: Seconds
+    """The slots of its new blocks. One that others made smaller counts in part, and the rest as a wait."""
+    band_time: Floats
+    """As drawn, or on the slotted uplink by the resource blocks that it really used."""
+
+
+SLOT_COLUMNS = tuple(SlottedOutcomes.__annotations__)[:-1]
+
+
+@dataclass(frozen=True, eq=False)
+class Records(SlottedOutcomes, Tasks):
     """Tasks and their outcomes."""
 
     download_alone: Floats
@@ -71,7 +91,8 @@ class Records(Outcomes, Tasks):
 
     @classmethod
     def of(cls, tasks: Tasks, outcomes: Outcomes) -> "Records":
-        return cls(**vars(tasks) | vars(outcomes), download_alone=tasks.download_time)
+        no_slots = dict.fromkeys(SLOT_COLUMNS, filled(len(tasks), np.nan))
+        return cls(**vars(tasks) | no_slots | vars(outcomes), download_alone=tasks.download_time)
 
     @property
     def served(self) -> Bools:
@@ -182,7 +203,7 @@ _AMOUNTS = (
     "share", "start", "end", "cycles", "workload", "input", "output", "local_time", "local_energy", "power",
     "loudness", "upload_time", "download_alone", "download_time", "price", "overhead", "device_wait",
     "channel_wait", "transfer_time", "way_there", "wasted_from", "wasted_until", "edge_delay", "delay",
-    "upload_energy", "compute_energy", "sinr",
+    "upload_energy", "compute_energy", "sinr", *SLOT_COLUMNS, "band_time",
 )  # fmt: skip
 RUN_ROW = np.dtype([(name, np.int64) for name in _WHOLE_NUMBERS] + [(name, float) for name in _AMOUNTS])
 """What an engine notes of a run. The other columns of `Runs` are its task's."""
@@ -207,7 +228,7 @@ def with_runs(records: Records, first: int, rows: NDArray[np.void]) -> tuple[Ste
         columns[name][noted] = rows[name]
     columns["snr"] *= columns.pop("loudness")
     on_device = np.flatnonzero(columns["sent"] == 0)
-    for name in ("input", "output", "upload_time", "download_alone"):
+    for name in ("input", "output", "upload_time", "band_time", "download_alone"):
         columns[name][on_device] = 0.0
     runs = Runs(**columns)
     joined, completing = np.full(count, np.nan), runs.completes > 0
@@ -259,7 +280,7 @@ UNITS = _column_units(Records)
 """The unit of each stored quantity."""
 _OF_RUNS = (
     "share", "start", "end", "cycles", "workload", "input", "output", "upload_start", "upload_end",
-    "cpu_start", "cpu_end", "payment", "energy",
+    "cpu_start", "cpu_end", "payment", "energy", *SLOT_COLUMNS,
 )  # fmt: skip
 RUN_UNITS = dict(zip(_OF_RUNS, map(_column_units(Runs).__getitem__, _OF_RUNS), strict=True))
 """Likewise for `runs.parquet`."""

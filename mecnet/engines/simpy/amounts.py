@@ -18,6 +18,7 @@ class Amounts:
     def __init__(self, plane: DataPlane) -> None:
         scenario, uplink = plane.equipment.scenario, plane.equipment.model.uplink
         self._plane, self._radio = plane, uplink.link if uplink else None
+        self.access = access.seconds if (access := plane.equipment.model.access_delay) else 0.0
         self._kappa, self.knows_power = scenario.kappa, scenario.knows_power
         self.knows_energy = self.knows_power and self._kappa is not None
 
@@ -44,27 +45,34 @@ class Amounts:
             usual, rate = uplink_rate_at(self._radio, np.array([task.sinr, run.sinr])).tolist()
             # More power brings coverage only if the uplink is all that the task lacks.
             covered = rate and (task.upload_time < math.inf or (not usual and whereabouts.downlink_of(task)))
-            run.upload_time = run.input / rate if covered else math.inf
+            run.upload_time = run.band_time = run.input / rate if covered else math.inf
         elif bits_up is not None and run.upload_time < math.inf:
             if task.input:
-                run.upload_time = task.upload_time * (bits_up / task.input)
+                run.band_time = task.band_time * (bits_up / task.input)
             elif bits_up and task.upload_time:
                 raise InputError(
                     "run: input cannot be timed, since this task has an upload time but no bits; give "
                     "programs.input, or leave input out"
                 )
             else:
-                run.upload_time = bits_up / node._link.up if bits_up else 0.0
+                run.band_time = bits_up / node._link.up if bits_up else 0.0
+            run.upload_time = run.band_time
         if bits_down is not None and run.upload_time + run.download_alone < math.inf:
             if task.output:
                 run.download_alone = task.download_time * (bits_down / task.output)
             elif bits_down:
                 run.download_alone = bits_down / rate if (rate := whereabouts.downlink_of(task)) else math.inf
 
+    def add_access_delay(self, run: Piece) -> None:
+        """A run with amounts of its own waits as long for the NR link as a whole task does."""
+        if run.upload_time and run.sinr:
+            run.upload_time = run.band_time + self.access
+
     def time_on_measured_link(self, run: Piece, whole_input: float) -> None:
         """A part of the input does not take that part of the time, where the rate changes meanwhile."""
         if run.input != whole_input and run.upload_time < math.inf:
-            run.upload_time = run.input and self._plane.upload_time(run.link_offset, run.input, run.start)
+            time = run.input and self._plane.upload_time(run.link_offset, run.input, run.start)
+            run.upload_time = run.band_time = time
 
     def mark_unknown_energy(self, run: Piece) -> None:
         """Puts NaN for the energy of a run that has ended, by the rules of `with_unknown_energy`."""

@@ -6,9 +6,9 @@ import numpy as np
 
 from mecnet.arrays import Bools
 from mecnet.engines.simpy.site import Site
-from mecnet.engines.simpy.task import blank_task
+from mecnet.engines.simpy.task import WRITTEN, blank_task
 from mecnet.model.equipment import Equipment
-from mecnet.model.records import LOCAL, OUTCOME_TYPES, Outcomes, Records
+from mecnet.model.records import LOCAL, Records, SlottedOutcomes
 from mecnet.model.rules import THRESHOLD
 from mecnet.workload.tasks import Tasks
 
@@ -42,6 +42,6 @@ def bystanders(equipment: Equipment, sites: Sequence[Site], tasks: Tasks) -> tup
     blank = blank_task()
     outcomes = {
         name: np.full(len(tasks), known[name] if name in known else getattr(blank, name), kind)
-        for name, kind in OUTCOME_TYPES.items()
+        for name, kind in WRITTEN.items()
     }
-    return ~(tasks.theta >= low[cells]), Records.of(tasks, Outcomes(**outcomes))
+    return ~(tasks.theta >= low[cells]), Records.of(tasks, SlottedOutcomes(**outcomes))

@@ -38,15 +38,19 @@ class Devices:
         self._plane, self._clock, self._sites, self._cloud = plane, clock, sites, equipment.stations
         signalling = None if model.arrivals.rounds else model.signalling
         self.handshake = Handshake(plane, signalling, sites) if signalling else None
-        self.transmitters = Transmitters(clock, equipment, sites) if model.device_queues else None
+        self._access = model.access_delay.seconds if model.access_delay else 0.0
         self.channels = Channels(clock, model.channels.count) if model.channels else None
-        self.uplink, self.downlink = uplink_of(plane), Downlink(plane)
+        self.uplink = uplink_of(plane, sites)
+        self.downlink = Downlink(plane, self.uplink)
         self.backhaul = SharedLinks(clock, routes, equipment.first_route) if routes else None
         self.cpus, self.deadlines = Cpus(plane, sites), self._watch_deadlines()
-        self.outlook = Outlook(plane, sites, self.cpus.servers, self.transmitters, self.handshake)
-        self._queues = bool(self.transmitters)
-        if model.protocol and not self._queues:
-            self.transmitters = OwnTransmitters(clock, equipment, sites)
+        self._queues = bool(model.device_queues)
+        # On the slotted uplink, a device's uploads queue in its buffer and not for its transmitter.
+        gated = not model.slots and (self._queues or model.protocol)
+        kind = Transmitters if self._queues else OwnTransmitters
+        self.transmitters = kind(clock, equipment, sites) if gated else None
+        queue = (self.transmitters or self.uplink).wait if self._queues else None
+        self.outlook = Outlook(plane, sites, self.cpus.servers, queue, self.handshake)
         self.policy: Threshold = (
             DECIDERS[model.advice.rule](equipment)
             if policy is None
@@ -125,6 +129,8 @@ class Devices:
                 if not task.admitted:
                     return self._fall_back(task, TURNED_AWAY)
 
+            if self._access and task.upload_time > task.band_time and task.device >= 0:
+                yield self._clock.at(self._clock.now + self._access, TASKS + task.number)
             if self.transmitters and (turn := self.transmitters.request(task)):
                 yield turn
             if self.channels and (turn := self.channels.request(task)):

@@ -81,12 +81,16 @@ class Transmitters:
             return None
         now, turn = self._clock.now, self._gates[device].request(task)
         start = max(now, self.free[device]) if turn else now
-        span = task.upload_time * self._sites[task.station].stretch[0]
+        span = task.band_time * self._sites[task.station].stretch[0]
         task.expected_upload = max(min(span, task.arrival + self._patience[task.program] - start), 0.0)
         self.free[device] = start + task.expected_upload
         if not turn:
             self._expected_end[device] = now + task.expected_upload
         return turn
+
+    def wait(self, device: int) -> float:
+        """How long a task would now wait for a device's transmitter."""
+        return wait if (wait := self.free[device] - self._clock.now) > 0.0 else 0.0
 
     def release(self, task: Task) -> None:
         if (device := task.device) in self._expected_end:

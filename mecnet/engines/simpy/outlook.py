@@ -2,11 +2,11 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
 
 from mecnet.engines import losses
 from mecnet.engines.plane import DataPlane
 from mecnet.engines.simpy.deciders import Option
-from mecnet.engines.simpy.gates import Transmitters
 from mecnet.engines.simpy.protocol import Handshake
 from mecnet.engines.simpy.servers import Server
 from mecnet.engines.simpy.site import Site
@@ -18,13 +18,13 @@ class Outlook:
     """`cpu_free` is when each device's CPU will have run all that it has taken on, if devices queue."""
 
     def __init__(
-        self, plane: DataPlane, sites: list[Site], cpus: list[Server], transmitters: Transmitters | None,
-        handshake: Handshake | None,
+        self, plane: DataPlane, sites: list[Site], cpus: list[Server],
+        transmitter_wait: Callable[[int], float] | None, handshake: Handshake | None,
     ) -> None:  # fmt: skip
         equipment = plane.equipment
         self.cpu_free: defaultdict[int, float] = defaultdict(float)
         self._clock, self._sites, self._cpus = plane.clock, sites, cpus
-        self._transmitters, self._handshake = transmitters, handshake
+        self._transmitter_wait, self._handshake = transmitter_wait, handshake
         self._routes, self._cloud = equipment.destinations, equipment.stations
         self._foresees_waits = equipment.device_queues or equipment.stretches
         self.rates: list[float] = []
@@ -32,11 +32,10 @@ class Outlook:
 
     def backlog(self, device: int) -> tuple[float, float]:
         """How long a task would now wait for a device's CPU, and for its transmitter."""
-        if self._transmitters is None:
+        if self._transmitter_wait is None:
             return 0.0, 0.0
-        now = self._clock.now
-        for_cpu, for_transmitter = self.cpu_free[device] - now, self._transmitters.free[device] - now
-        return for_cpu if for_cpu > 0.0 else 0.0, for_transmitter if for_transmitter > 0.0 else 0.0
+        for_cpu = self.cpu_free[device] - self._clock.now
+        return for_cpu if for_cpu > 0.0 else 0.0, self._transmitter_wait(device)
 
     def home_offer(self, task: Task, unseen: bool = False) -> Offer | None:
         """The offer of the task's own station, as its device knows it. θ takes in the waits that it foresees.
@@ -48,7 +47,7 @@ class Outlook:
         site, handshake = self._sites[task.station], self._handshake
         if self._foresees_waits and task.workload:
             (up, down), (for_cpu, for_transmitter) = site.stretch, self.backlog(task.device)
-            stretched = (up - 1.0) * task.upload_time + (down - 1.0) * task.download_time
+            stretched = (up - 1.0) * task.band_time + (down - 1.0) * task.download_time
             task.theta += (for_cpu - for_transmitter - stretched) / task.workload
         offer = current = site.offers.get(task.program)
         if handshake:

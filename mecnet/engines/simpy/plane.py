@@ -18,14 +18,14 @@ from mecnet.engines.simpy.radio import Metered
 from mecnet.engines.simpy.site import Site
 from mecnet.engines.simpy.sources import ClosedLoop, known_tasks
 from mecnet.engines.simpy.steering import Steering
-from mecnet.engines.simpy.task import FEW
+from mecnet.engines.simpy.task import FEW, WRITTEN
 from mecnet.engines.simpy.watchdog import Watchdog
 from mecnet.engines.supply import Supply
 from mecnet.game.network.routing import Routing
 from mecnet.model.decisions import settled
 from mecnet.model.equipment import Equipment
 from mecnet.model.offers import HeardTasks, Offers
-from mecnet.model.records import OUTCOME_TYPES, Records, no_records
+from mecnet.model.records import Records, no_records
 from mecnet.model.setup import Journal
 from mecnet.scenario.destinations import destinations_of
 from mecnet.workload.arrivals import Traffic
@@ -34,7 +34,7 @@ from mecnet.workload.tasks import Tasks
 _STEPS = 64
 """How many events pass between two looks at whether the book is full."""
 MANY_LINES = 20_000
-"""Once a protocol has put so many lines in the journal, empty records are yielded to have it drained."""
+"""Once the journal has so many lines of messages or blocks, empty records are yielded to have it drained."""
 
 
 class SimpyPlane(DataPlane):
@@ -143,7 +143,7 @@ class SimpyPlane(DataPlane):
                     step()
                     if not (devices.in_flight or more()):
                         break
-                talked = watchdog and self.journal.lines >= lines + MANY_LINES
+                talked = self.journal.lines >= lines + MANY_LINES
                 if len(book.tasks) >= FEW or len(book.late) >= FEW or talked:
                     book.hand_over()
                     for call in self.on_pause:
@@ -159,7 +159,7 @@ class SimpyPlane(DataPlane):
         yield next(self.ledger.ended(rest=True, whole=True))
 
     def _if_journal_is_full(self) -> list[Records]:
-        return [no_records()] if self.post and self.journal.lines >= MANY_LINES else []
+        return [no_records()] if self.journal.lines >= MANY_LINES else []
 
     def play(self, rounds: Tasks) -> Iterator[Records]:
         rounds = settled(self.equipment, rounds)
@@ -170,7 +170,7 @@ class SimpyPlane(DataPlane):
         others, records = np.flatnonzero(~sorted_out[0]), sorted_out[1]
         if len(others):
             [emulated] = self._emulate(rounds.take(others))
-            for name in OUTCOME_TYPES:
+            for name in WRITTEN:
                 getattr(records, name)[others] = getattr(emulated, name)
         yield records
 

@@ -151,10 +151,13 @@ class Post:
             return plane.upload_time(link.link_offset, bits, self.clock.now) if measured else bits / link.up
 
         carrier.input, carrier.upload_time = bits, time_alone()
+        carrier.band_time = carrier.upload_time
         if not carrier.upload_time:
             return
         carrier.sinr, carrier.power, carrier.link_offset = link.snr, link.power, link.link_offset
         self._spend(node, expected := link.power * carrier.upload_time)
+        if access := plane.equipment.model.access_delay:
+            yield self.clock.at(self.clock.now + access.seconds, MESSAGES)
         gates = [gate for gate in (devices.transmitters, devices.channels) if gate]
         for gate in gates:
             if turn := gate.request(carrier):

@@ -11,6 +11,7 @@ from mecnet.engines.clock import Steps
 from mecnet.engines.order import GAIN, TASKS
 from mecnet.engines.plane import DataPlane
 from mecnet.engines.simpy.servers import DividedBand, Server
+from mecnet.engines.simpy.site import Site
 from mecnet.engines.simpy.task import Task
 from mecnet.scenario.schema import RadioTable
 from mecnet.workload.radio import rate_table
@@ -36,12 +37,21 @@ class Uplink:
         clock, start = self._clock, self._clock.now
         if self._measured and start > task.arrival and task.device >= 0:
             task.upload_time = self._plane.upload_time(task.link_offset, task.input, start)
+        on_air = task.upload_time if self._measured or task.device < 0 else task.band_time
         try:
-            yield clock.at(start + task.upload_time, TASKS + task.number)
+            yield clock.at(start + on_air, TASKS + task.number)
         except Interrupt:
             task.upload_energy = task.power * (clock.now - start)
             raise
-        task.upload_energy = task.power * task.upload_time
+        task.upload_energy = task.power * on_air
+
+    def wait(self, device: int) -> float:
+        """How long a new upload would wait in its device's buffer. Only the slotted uplink has buffers."""
+        return 0.0
+
+    def downlink_start(self, cell: int) -> float:
+        """When a cell can next start to send a result. Only the slotted uplink's pattern holds one back."""
+        return self._clock.now
 
 
 def rate_at(link: RadioTable) -> Callable[[float], float]:
@@ -75,12 +85,12 @@ class SharedUplink(Uplink):
         if task.device < 0:  # A real client's upload is not on this band.
             yield from super().upload(task)
             return
-        start, job = self._clock.now, self._servers[task.station].submit(task.upload_time, task.number, task)
+        start, job = self._clock.now, self._servers[task.station].submit(task.band_time, task.number, task)
         try:
-            self._account(task, (yield job), task.upload_time)
+            self._account(task, (yield job), task.band_time)
         except Interrupt:
             job.cancel()
-            self._account(task, self._clock.now - start, task.upload_time - job.left)
+            self._account(task, self._clock.now - start, task.band_time - job.left)
             raise
 
     def _account(self, task: Task, spent: float, alone: float) -> None:
@@ -90,8 +100,14 @@ class SharedUplink(Uplink):
         task.upload_energy = task.power * (spent if self._divided else alone)
 
 
-def uplink_of(plane: DataPlane) -> Uplink:
+def uplink_of(plane: DataPlane, sites: list[Site]) -> Uplink:
     model = plane.equipment.model
+    if model.slots:
+        from mecnet.engines.simpy.ruled_slots import RuledCell
+        from mecnet.engines.simpy.slots import SlottedCell, SlottedCells
+
+        kind = RuledCell if model.protocol and model.protocol.share_uplink else SlottedCell
+        return SlottedCells(plane, sites, model.slots.link, kind)
     if model.uplink and model.protocol and model.protocol.share_uplink:
         from mecnet.engines.simpy.ruled_radio import RuledUplink
 
@@ -107,20 +123,24 @@ def uplink_of(plane: DataPlane) -> Uplink:
 class Downlink:
     """A result comes down from the station that its device is now at. `bands` is empty unless cells share."""
 
-    def __init__(self, plane: DataPlane) -> None:
-        self._clock, equipment = plane.clock, plane.equipment
+    def __init__(self, plane: DataPlane, uplink: Uplink) -> None:
+        self._clock, self._start, equipment = plane.clock, uplink.downlink_start, plane.equipment
         self.bands = [
             Server(plane.clock, number, equipment.scenario.window)
             for number in range(equipment.first_downlink, equipment.first_route)
         ]
 
     def download(self, task: Task) -> Steps:
+        wait = (start := self._start(task.cell)) - self._clock.now
         if not self.bands:
-            yield self._clock.at(self._clock.now + task.download_time, TASKS + task.number)
+            yield self._clock.at(start + task.download_time, TASKS + task.number)
+            task.download_time += wait
             return
+        if wait:
+            yield self._clock.at(start, TASKS + task.number)
         job = self.bands[task.cell].submit(task.download_time, task.number, task)
         try:
-            task.download_time = yield job
+            task.download_time = wait + (yield job)
         except Interrupt:
             job.cancel()
             raise

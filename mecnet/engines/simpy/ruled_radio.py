@@ -149,7 +149,7 @@ class RuledUplink(Uplink):
         if task.device < 0:  # A real client's upload is not on this band.
             yield from super().upload(task)
             return
-        job = self._servers[task.station].submit(task.upload_time, task.number, task)
+        job = self._servers[task.station].submit(task.band_time, task.number, task)
         try:
             yield job
         except Interrupt:

@@ -50,7 +50,11 @@ class Piece(Task):
         self.theta, self.tie, self.hit = task.theta, task.tie, task.hit
         self.workload, self.input, self.output = task.workload, task.input, task.output
         self.local_time, self.local_energy, self.price = task.local_time, task.local_energy, task.price
-        self.upload_time, self.download_alone = task.upload_time, task.download_time
+        self.upload_time, self.band_time, self.download_alone = (
+            task.upload_time,
+            task.band_time,
+            task.download_time,
+        )
         self.power, self.sinr, self.link_offset = task.power, task.sinr, task.link_offset
         self.server, self.route, self.tag = server, route, tag
         self.start, self.overhead = now, now - task.arrival
@@ -59,10 +63,11 @@ class Piece(Task):
         self.device_wait = self.channel_wait = self.transfer_time = self.way_there = self.cycles = 0.0
         self.upload_energy = self.compute_energy = self.wasted_from = self.wasted_until = 0.0
         self.download_time, self.sent = 0.0, 0
+        self.occasion_wait = self.grant_wait = self.retransmission_wait = self.air_time = math.nan
         self.admitted = self.completes = self.own_power = self.revised = False
 
     def take_share(self, share: float) -> None:
-        """Scales its amounts. Without coverage, any share takes for ever to send."""
+        """Scales its amounts, and leaves out any access delay. Without coverage, no share can be sent."""
         self.share, self.revised = share, True
         self.workload, self.input, self.output = (
             share * self.workload,
@@ -72,7 +77,7 @@ class Piece(Task):
         self.local_time, self.local_energy = share * self.local_time, share * self.local_energy
         self.download_alone *= share
         if self.upload_time < math.inf:
-            self.upload_time *= share
+            self.upload_time = self.band_time = self.band_time * share
 
     def interrupt(self, status: int) -> None:
         """An outage has emptied the CPU that it was at."""
@@ -91,7 +96,8 @@ def rows_of(runs: list[Piece]) -> NDArray[np.void]:
             r.workload, r.input, r.output, r.local_time, r.local_energy, r.power, r.loudness, r.upload_time,
             r.download_alone, r.download_time, r.price, r.overhead, r.device_wait, r.channel_wait,
             r.transfer_time, r.way_there, r.wasted_from, r.wasted_until, r.edge_delay, r.delay,
-            r.upload_energy, r.compute_energy, r.sinr,
+            r.upload_energy, r.compute_energy, r.sinr, r.occasion_wait, r.grant_wait,
+            r.retransmission_wait, r.air_time, r.band_time,
         )
         for r in runs
     ]  # fmt: skip

@@ -40,6 +40,12 @@ def totals_of(task: Task, runs: list[Piece]) -> dict[str, float]:
     }
 
 
+def _take_upload(task: Task, run: Piece) -> None:
+    task.upload_time, task.air_time, task.band_time = run.upload_time, run.air_time, run.band_time
+    task.occasion_wait, task.grant_wait = run.occasion_wait, run.grant_wait
+    task.retransmission_wait = run.retransmission_wait
+
+
 def settle(drawn: Task, runs: list[Piece], now: float, deadline: float | None) -> Task:
     """Returns a copy of a task with its outcome. It has ended `now` or at its `deadline`, after its runs."""
     task, (status, completing) = copy_of(drawn, drawn.theta), _completion(runs)
@@ -80,13 +86,14 @@ def settle(drawn: Task, runs: list[Piece], now: float, deadline: float | None) -
         task.transfer_time = task.download_time = math.nan
     elif status in (LOCAL, DROPPED):
         if not sent.revised:
-            task.upload_time = sent.upload_time  # A measured link revises it.
+            _take_upload(task, sent)  # A measured link revises it, and so do slots.
         if status == DROPPED:
             task.overhead = max(task.delay - task.device_wait - task.channel_wait, 0.0)
         elif failed:
             task.status = TURNED_AWAY if failed.status == TURNED_AWAY else CUT_OFF
     else:
-        task.upload_time, task.download_time = last.upload_time, last.download_time
+        _take_upload(task, last)
+        task.download_time = last.download_time
         task.transfer_time, task.way_there, task.edge_delay = (
             last.transfer_time,
             last.way_there,

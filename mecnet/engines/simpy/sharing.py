@@ -12,6 +12,7 @@ from mecnet.engines.order import SLIVER, TICK
 from mecnet.engines.plane import DataPlane
 from mecnet.engines.simpy.mistakes import ProtocolError, first_line
 from mecnet.engines.simpy.servers import Server, ServerJob
+from mecnet.engines.simpy.task import Task
 from mecnet.errors import InputError
 from mecnet.model.jobs import BandView, CpuView, JobView
 
@@ -43,6 +44,47 @@ def checked_shares(answer: Any, jobs: Sequence[JobView], most: int) -> list[floa
     return [share * most / total for share in shares] if total > most else shares
 
 
+class SharingRule:
+    """The protocol's `method` at one `station`: what it is shown of tasks, and the checks of its answers."""
+
+    def __init__(self, plane: DataPlane, method: str, station: int) -> None:
+        scenario = plane.equipment.scenario
+        self.station: str = scenario.layout.names[station]
+        self._method, self._clock = getattr(plane.journal.protocol, method), plane.clock
+        self._programs, self._deadlines = scenario.catalogue.names, scenario.catalogue.deadline
+        self._asking = False
+
+    def fields(self, task: Task) -> dict[str, Any]:
+        """The fields of the `JobView` of a task that joins now, apart from its amounts."""
+        fields = {"joined": self._clock.now, "device": task.device, "tag": task.tag}
+        if task.program >= 0:
+            fields["program"] = self._programs[task.program]
+            if (deadline := self._deadlines.item(task.program)) < math.inf:
+                fields["deadline"] = task.arrival + deadline
+        return fields
+
+    def ask(self, views: Sequence[JobView], shown: CpuView | BandView, most: int) -> list[float]:
+        self._asking = True
+        try:
+            answer = self._method(tuple(views), shown)
+        finally:
+            self._asking = False
+        try:
+            return checked_shares(answer, views, most)
+        except InputError as error:
+            raise ProtocolError(f"{first_line(self._method)}, at {self._clock.now:g} s: {error}") from None
+
+    def refuse_meddling(self) -> None:
+        if self._asking:
+            raise InputError("a sharing rule may not start, cancel or reshare the work that it is sharing")
+
+    def stalled(self) -> str:
+        return (
+            f"{first_line(self._method)}: gave no share to any job at station '{self.station}', and is not "
+            "asked again until a job joins or leaves, or the station calls reshare()"
+        )
+
+
 class RuledServer(Server):
     """Asks a rule for its jobs' shares whenever one joins or leaves, and at `reshare`.
 
@@ -54,18 +96,13 @@ class RuledServer(Server):
 
     def __init__(self, plane: DataPlane, number: int, station: int, *capacity: Any) -> None:
         """`capacity` is what `Server` takes after its window."""
-        scenario = plane.equipment.scenario
-        super().__init__(plane.clock, number, scenario.window, *capacity)
-        self._rule, self._station = (
-            getattr(plane.journal.protocol, self.method),
-            scenario.layout.names[station],
-        )
-        self._programs, self._deadlines = scenario.catalogue.names, scenario.catalogue.deadline
+        super().__init__(plane.clock, number, plane.equipment.scenario.window, *capacity)
+        self._rule = SharingRule(plane, self.method, station)
+        self._station = self._rule.station
         self._views: dict[ServerJob, JobView] = {}
         self._sizes: dict[ServerJob, float] = {}
         """Each job's amount in the server's own unit."""
         self._first: ServerJob | None = None
-        self._asking = False
 
     def jobs(self) -> list[ServerJob]:
         return list(self._views)
@@ -77,12 +114,7 @@ class RuledServer(Server):
 
     def stalled(self) -> str | None:
         """Says so if the rule has left jobs here and none of them runs."""
-        if not self._views or self.due < math.inf:
-            return None
-        return (
-            f"{first_line(self._rule)}: gave no share to any job at station '{self._station}', and is not "
-            "asked again until a job joins or leaves, or the station calls reshare()"
-        )
+        return self._rule.stalled() if self._views and self.due == math.inf else None
 
     def _view(self, job: ServerJob, **fields: Any) -> JobView:
         raise NotImplementedError
@@ -97,24 +129,11 @@ class RuledServer(Server):
             views.append(view := self._views[job])
             if job.pace:
                 _set(view, "left", view.amount * (job.left / self._sizes[job]))
-        self._asking = True
-        try:
-            answer = self._rule(tuple(views), shown)
-        finally:
-            self._asking = False
-        try:
-            return checked_shares(answer, views, most)
-        except InputError as error:
-            raise ProtocolError(f"{first_line(self._rule)}, at {self._clock.now:g} s: {error}") from None
+        return self._rule.ask(views, shown, most)
 
     def _admit(self, job: ServerJob) -> None:
-        task, job.pace = job.owner, 0.0
-        fields = {"joined": self._clock.now, "device": task.device, "tag": task.tag}
-        if task.program >= 0:
-            fields["program"] = self._programs[task.program]
-            if (deadline := self._deadlines.item(task.program)) < math.inf:
-                fields["deadline"] = task.arrival + deadline
-        self._views[job], self._sizes[job] = self._view(job, **fields), job.left
+        job.pace = 0.0
+        self._views[job], self._sizes[job] = self._view(job, **self._rule.fields(job.owner)), job.left
 
     def _remove(self, job: ServerJob) -> None:
         del self._views[job], self._sizes[job]
@@ -130,8 +149,7 @@ class RuledServer(Server):
         self._elapsed = elapsed
 
     def _catch_up(self, now: float) -> None:
-        if self._asking:
-            raise InputError("a sharing rule may not start, cancel or reshare the work that it is sharing")
+        self._rule.refuse_meddling()
         if not self._views:
             super()._catch_up(now)
         elif (elapsed := now - self._origin) > self._elapsed:

@@ -118,6 +118,8 @@ class Steering(Devices):
             return self._fail(run, r.FULL)
         if self._measured and run.revised:
             self.amounts.time_on_measured_link(run, task.input)
+        elif self._access and run.revised:
+            self.amounts.add_access_delay(run)
         site.admit(run, home)
         run.process = process = PromptProcess(self.clock, self.offload(run))
         return process.begin()

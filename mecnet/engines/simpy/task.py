@@ -13,7 +13,7 @@ from simpy import Process
 from mecnet.engines.clock import Moment
 from mecnet.engines.ledger import Ledger
 from mecnet.model.offers import NO_OFFER
-from mecnet.model.records import NOWHERE, OUTCOME_TYPES, PENDING, Outcomes
+from mecnet.model.records import NOWHERE, OUTCOME_TYPES, PENDING, SLOT_COLUMNS, SlottedOutcomes
 from mecnet.workload.tasks import Tasks
 
 
@@ -21,12 +21,13 @@ class Task:
     """The drawn columns that the engine needs, the columns of `Outcomes`, and the task's state on its way."""
 
     __slots__ = (
-        "admitted", "arrival", "cell", "channel_wait", "compute_energy", "delay", "device", "device_wait",
-        "download_time", "edge_delay", "ended", "expected_upload", "hit", "input", "link_offset",
-        "local_energy", "local_time", "missed", "number", "offer", "outages", "output", "overhead", "power",
-        "price", "process", "program", "round", "route", "sent", "server", "sinr", "station", "status",
-        "theta", "tie", "totals", "transfer_time", "upload_energy", "upload_time", "wasted_from",
-        "wasted_until", "way_there", "workload",
+        "admitted", "air_time", "arrival", "band_time", "cell", "channel_wait", "compute_energy", "delay",
+        "device", "device_wait", "download_time", "edge_delay", "ended", "expected_upload", "grant_wait",
+        "hit", "input", "link_offset", "local_energy", "local_time", "missed", "number", "occasion_wait",
+        "offer", "outages", "output", "overhead", "power", "price", "process", "program",
+        "retransmission_wait", "round", "route", "sent", "server", "sinr", "station", "status", "theta",
+        "tie", "totals", "transfer_time", "upload_energy", "upload_time", "wasted_from", "wasted_until",
+        "way_there", "workload",
     )  # fmt: skip
 
     # These are set only once the task leaves its device.
@@ -51,14 +52,16 @@ class Task:
         self, number: int, station: int, device: int, program: int, arrival: float, workload: float,
         theta: float, local_time: float, upload_time: float, tie: float, input: float, output: float,
         download_time: float, local_energy: float, power: float, snr: float, link_offset: float, round: int,
+        band_time: float,
     ) -> None:  # fmt: skip
         self.number, self.station, self.device, self.program = number, station, device, program
         self.arrival, self.workload, self.theta, self.local_time = arrival, workload, theta, local_time
         self.upload_time, self.tie, self.input, self.output = upload_time, tie, input, output
         self.download_time, self.local_energy, self.power = download_time, local_energy, power
-        self.sinr, self.link_offset, self.round = snr, link_offset, round
+        self.sinr, self.link_offset, self.round, self.band_time = snr, link_offset, round, band_time
         self.status, self.server, self.offer = PENDING, NOWHERE, NO_OFFER
         self.price = self.edge_delay = math.nan
+        self.occasion_wait = self.grant_wait = self.retransmission_wait = self.air_time = math.nan
         self.sent = self.hit = self.route = 0
         self.overhead = self.device_wait = self.channel_wait = self.transfer_time = self.way_there = 0.0
         self.delay = self.upload_energy = self.compute_energy = self.wasted_from = self.wasted_until = 0.0
@@ -76,22 +79,25 @@ _DRAWN = list(signature(Task).parameters)[1:]
 _drawn_columns = attrgetter(*("sinr" if name == "snr" else name for name in _DRAWN))
 # Task objects that are turned into arrays this soon never reach the garbage collector's notice.
 FEW = 500
-_ROW = np.dtype(list(OUTCOME_TYPES.items()))
-_pack = Struct("".join("q" if kind is np.int64 else "d" for kind in OUTCOME_TYPES.values())).pack
+WRITTEN = OUTCOME_TYPES | dict.fromkeys((*SLOT_COLUMNS, "band_time"), float)
+"""The type of each column that this engine writes."""
+_ROW = np.dtype(list(WRITTEN.items()))
+_pack = Struct("".join("q" if kind is np.int64 else "d" for kind in WRITTEN.values())).pack
 
 
-def outcomes_of(tasks: list[Task]) -> Outcomes:
+def outcomes_of(tasks: list[Task]) -> SlottedOutcomes:
     """Turns tasks into columns. Naming each field, in order, is twice as quick as `attrgetter`."""
     packed = [
         _pack(
             t.arrival, t.theta, t.upload_time, t.download_time, t.status, t.sent, t.hit, t.server, t.price,
             t.overhead, t.device_wait, t.channel_wait, t.transfer_time, t.way_there, t.wasted_from,
             t.wasted_until, t.edge_delay, t.delay, t.upload_energy, t.compute_energy, t.sinr,
+            t.occasion_wait, t.grant_wait, t.retransmission_wait, t.air_time, t.band_time,
         )
         for t in tasks
     ]  # fmt: skip
     rows = np.frombuffer(b"".join(packed), _ROW)
-    return Outcomes(**{name: rows[name].copy() for name in OUTCOME_TYPES})
+    return SlottedOutcomes(**{name: rows[name].copy() for name in WRITTEN})
 
 
 class Book:

@@ -76,7 +76,7 @@ class Whereabouts:
         """The link that a task was drawn with. A rate that its own bits do not show is drawn for it."""
         if task.upload_time + task.download_time == math.inf:
             return NO_LINK
-        up = task.input / task.upload_time if task.input and task.upload_time else 0.0
+        up = task.input / task.band_time if task.input and task.band_time else 0.0
         down = task.output / task.download_time if task.output and task.download_time else 0.0
         link = DeviceLink(up, down, task.sinr, task.power, task.link_offset)
         return (
