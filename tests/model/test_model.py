@@ -20,6 +20,7 @@ ACCOUNTED_FOR = {
     "devices": "count cpu theta kappa power",
     "radio": "rate offset bandwidth power noise path_loss exponent reference_loss carrier station_height "
     "device_height radius distance fading shadowing link subcarrier gap uplink_share",
+    "mac": "pattern access period offset first_grant lead k2 bler scheduler coherence processing",
     "downlink": "rate bandwidth power noise",
     "game": "belief stations learning_rate solver gap budget",
     "arrivals": "process rounds rate period probability phase think_time duration warmup file columns "

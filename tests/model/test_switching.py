@@ -75,6 +75,13 @@ def setups():
     return unplanned, far, replace(far, policy=Idle(), controller=Idle(), protocol=Idle())
 
 
+def on_nr(**tables):
+    radio = RADIO | {"link": "nr", "bandwidth": "20 MHz", "fading": "rayleigh"}
+    tables |= {key: RICH[key] for key in ("programs", "arrivals", "devices")} | {"station": {"cpu": 4e9}}
+    far = setups()[1]
+    return Setup(mecnet.load(tables | {"radio": radio}), far.markets[:1], far.plans[:1])
+
+
 def drawn(setup):
     (tasks,) = Traffic(setup.scenario, 1).blocks()
     return tasks
@@ -82,7 +89,7 @@ def drawn(setup):
 
 def test_every_kind_of_mechanism_is_switched_off_here_or_says_why_it_stays():
     kinds = [kind for kind in Mechanism.__subclasses__() if kind.__module__.startswith("mecnet.")]
-    tried = {key for setup in setups() for key in switched_off(setup)} - {"all"}
+    tried = {key for setup in (*setups(), on_nr(), on_nr(mac={})) for key in switched_off(setup)} - {"all"}
     assert tried == {kind.key for kind in kinds if not isinstance(kind.stays, str)}
     assert all(kind.off is not Mechanism.off for kind in kinds if kind.key in tried)
 
@@ -106,6 +113,16 @@ def test_switching_one_off_takes_it_alone_away_and_moves_no_draw(number):
         for held, plan in zip(without.plans, setup.plans, strict=True):
             for term in ("cached", "price", "delta", "threshold", "stretch", "downlink_stretch"):
                 np.testing.assert_array_equal(getattr(held, term), getattr(plan, term))
+
+
+def test_without_its_waits_an_nr_uplink_is_fluid_and_the_tasks_are_the_same():
+    slotted, fluid = on_nr(mac={"pattern": "DDDSU"}), on_nr()
+    for setup, key, sharing, share in ((slotted, "mac", "time", 0.2), (fluid, "radio.access_delay", None, 1)):
+        without = switched_off(setup)[key].setup
+        assert (without.model.uplink_sharing, without.model.uplink.link.uplink_share) == (sharing, share)
+        assert (drawn(without).upload_time == drawn(without).band_time).all()
+        for column in (*DRAWN, "snr"):
+            np.testing.assert_array_equal(getattr(drawn(without), column), getattr(drawn(setup), column))
 
 
 def test_what_stays_on_is_named_with_its_reason():

@@ -6,11 +6,13 @@ from itertools import count
 
 import numpy as np
 import pytest
+import tomli_w
 from scipy import stats
 
 import mecnet
 from mecnet.files.links import read_link
 from mecnet.files.source import NO_HINTS, read_source
+from mecnet.scenario import nr
 from mecnet.scenario.writing import to_tables
 from mecnet.workload.radio import path_loss, rate_table, uplink_rate_at
 from tests.support import assert_plan_holds, run, summary_of, write
@@ -34,7 +36,7 @@ def test_a_log_distance_loss_is_a_power_law():
 
 
 def test_nr_peaks_at_the_standards_rate():
-    assert 1e6 / drawn(small(radio=NR)).upload_time[0] == pytest.approx(625.0e6, abs=0.05e6)
+    assert 1e6 / drawn(small(radio=NR)).band_time[0] == pytest.approx(625.0e6, abs=0.05e6)
     slower = radio_of(NR | {"bandwidth": "20 MHz", "subcarrier": "15 kHz", "uplink_share": "25%"})
     assert rate_table(slower)[1][-1] == pytest.approx(106 * 12 * 14_000 * 8 * 948 / 1024 * 0.92 / 4)
 
@@ -43,28 +45,56 @@ def test_every_scheme_has_the_efficiency_that_the_standard_prints():
     printed = """0.2344 0.3770 0.6016 0.8770 1.1758 1.4766 1.6953 1.9141 2.1602 2.4063 2.5703 2.7305 3.0293
     3.3223 3.6094 3.9023 4.2129 4.5234 4.8164 5.1152 5.3320 5.5547 5.8906 6.2266 6.5703 6.9141
     7.1602 7.4063"""
-    bits = rate_table(radio_of(NR))[1] / (273 * 12 * 28_000 * 0.92)
-    assert bits == pytest.approx(list(map(float, printed.split())), abs=6e-5)
+    assert list(nr.BITS_PER_ELEMENT) == pytest.approx(list(map(float, printed.split())), abs=6e-5)
 
 
-def test_nr_takes_the_highest_scheme_that_the_sinr_allows():
-    # Bits an element of schemes 0, 4, 5, 19 and 20, as TS 38.214 prints them.
-    allowed, taken = (
-        np.array([0.23, 0.24, 1.47, 1.48, 5.33, 5.34]),
-        [0, 0.2344, 1.1758, 1.4766, 5.1152, 5.3320],
+def test_nr_takes_the_best_of_every_scheme_on_every_number_of_resource_blocks():
+    sinrs, blocks = np.geomspace(1e-4, 1e3, 400), np.arange(1, 274)[:, None]
+    best = [
+        np.max(
+            blocks * nr.BITS_PER_ELEMENT * (np.log2(1 + sinr * 273 / blocks / 10**0.3) >= nr.BITS_PER_ELEMENT)
+        )
+        for sinr in sinrs
+    ]
+    assert uplink_rate_at(radio_of(NR), sinrs) / (12 * 28_000 * 0.92) == pytest.approx(best, rel=1e-12)
+
+
+@pytest.mark.parametrize("subcarrier", nr.BLOCKS)
+def test_a_wider_nr_band_is_never_slower(subcarrier):
+    hertz = np.geomspace(1e4, 1e11, 20_000)  # The power received, over the density of the noise.
+    rates = np.array([
+        uplink_rate_at(radio_of(NR | {"subcarrier": subcarrier, "bandwidth": width}), hertz / width)
+        for width in nr.BLOCKS[subcarrier]
+    ])  # fmt: skip
+    assert (rates[1:] >= rates[:-1] * (1 - 1e-12)).all() and not rates[:, 0].any()
+
+
+def test_an_nr_upload_waits_for_access_at_no_cost_in_energy_unless_it_has_no_bits():
+    weighed = {"devices.kappa": 1e-27, "devices.energy_weight": 2}
+    usual, at_once, empty = (
+        drawn(small(radio=NR), weighed | keys)
+        for keys in ({}, {"radio.access_delay": 0}, {"programs.job.input": 0})
     )
-    rates = uplink_rate_at(radio_of(NR), 10**0.3 * (2**allowed - 1))
-    assert rates / (273 * 12 * 28_000 * 0.92) == pytest.approx(taken, abs=1e-4)
+    assert (usual.upload_time - at_once.upload_time).to_numpy() == pytest.approx(0.0155)
+    assert ((at_once.theta - usual.theta) * usual.workload).to_numpy() == pytest.approx(0.0155)
+    assert (usual.band_time == at_once.upload_time).all() and not empty.upload_time.any()
+
+
+def test_a_stored_scenario_from_before_the_access_delay_has_none(tmp_path):
+    (tmp_path / "scenario.toml").write_text(tomli_w.dumps(small(radio=NR)))
+    assert mecnet.load(tmp_path / "scenario.toml").settings.radio.access_delay == 0.0155
+    (tmp_path / "summary.json").write_text('{"format": 1}')
+    assert mecnet.load(tmp_path / "scenario.toml").settings.radio.access_delay == 0
 
 
 def test_devices_out_of_coverage_do_not_offload(monkeypatch):
     monkeypatch.setattr("mecnet.planning.demand.FINEST", 16)
-    scenario = small(radio=NR | {"distance": None, "radius": 600})
+    scenario = small(radio=NR | {"distance": None, "radius": 2700})
     tasks = drawn(scenario, {"devices.kappa": 1e-27, "devices.energy_weight": 1})
-    least = 10**0.3 * (2 ** (2 * 120 / 1024) - 1)
+    least = 10**0.3 * (2 ** (2 * 120 / 1024) - 1) / 273  # The lowest scheme, on one resource block.
     reach = 1000 * 10 ** ((23 + 169 - 80 - 10 * math.log10(least) - 128.1) / 37.6)
     lost = np.isinf(tasks.upload_time)
-    assert abs(lost.mean() - (600**2 - reach**2) / (600**2 - 100)) < 4 * 0.5 / len(tasks) ** 0.5
+    assert abs(lost.mean() - (2700**2 - reach**2) / (2700**2 - 100)) < 4 * 0.5 / len(tasks) ** 0.5
     assert (tasks.theta[lost] == -np.inf).all() and np.isfinite(tasks.theta[~lost]).all()
     assert_plan_holds(run(scenario, {"arrivals.rounds": 1000}).summary)
 
