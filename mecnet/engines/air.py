@@ -22,7 +22,8 @@ _ROOM = 64
 
 
 class RateRule(NamedTuple):
-    """`schemes` has a row of the least SINRs, rising, and a row of their rates. Shannon's link has none."""
+    """`schemes` has a row of the SINRs at which NR's rate steps up, and a row of those rates, scaled so that
+    the curve below the first step joins on. Shannon's link has no steps."""
 
     schemes: Floats
     gap: float
@@ -30,9 +31,10 @@ class RateRule(NamedTuple):
 
     @classmethod
     def of(cls, link: RadioTable) -> "RateRule":
-        least = rate_table(link)[0]
+        least, rates = rate_table(link)
         gap = 10 ** ((link.gap or 0.0) / 10) if len(least) else 1.0
-        return cls(np.array([least, np.log1p(least / gap)]), gap, link.sharing == "frequency")
+        joined = rates * np.log1p(least[:1] / gap) / rates[:1]
+        return cls(np.array([least, joined]), gap, link.sharing == "frequency")
 
 
 class Ended(NamedTuple):
@@ -46,11 +48,15 @@ class Ended(NamedTuple):
 
 @inlined
 def _scheme(schemes: Floats, sinr: float, scheme: int) -> int:
-    """The highest that a SINR allows, or -1, sought from a `scheme` that is likely to be near."""
-    while scheme >= 0 and schemes[0, scheme] > sinr:
-        scheme -= 1
-    while scheme + 1 < schemes.shape[1] and schemes[0, scheme + 1] <= sinr:
-        scheme += 1
+    """Returns the highest step that a SINR allows, or -1. It is often still `scheme`."""
+    beyond = scheme + 1
+    if scheme >= 0 and schemes[0, scheme] > sinr:
+        scheme, beyond = -1, scheme
+    elif beyond < schemes.shape[1] and schemes[0, beyond] <= sinr:
+        scheme, beyond = beyond, schemes.shape[1]
+    while beyond - scheme > 1:
+        middle = (scheme + beyond) // 2
+        scheme, beyond = (scheme, middle) if schemes[0, middle] > sinr else (middle, beyond)
     return scheme
 
 
@@ -62,7 +68,7 @@ def _nats(sinr: float) -> float:
 
 @inlined
 def _rate(schemes: Floats, gap: float, sinr: float, scheme: int) -> float:
-    """Below the lowest scheme it follows the curve that the schemes lie on, so that no upload is silenced."""
+    """Below the lowest step the rate follows Shannon's curve, so that no upload is silenced."""
     if scheme >= 0:
         rate: float = schemes[1, scheme]
         return rate

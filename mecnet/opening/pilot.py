@@ -133,8 +133,8 @@ class _Sums:
     def _stages(self, tasks: Records) -> Iterator[tuple[Ints, Floats, Floats]]:
         """Yields each stage that sharing can stretch: the tasks' links, their times, and those alone."""
         model, routes = self.setup.model, self.routes
-        if model.shared_uplink or model.channels:
-            yield 2 * tasks.station, tasks.upload_time + tasks.channel_wait, tasks.upload_time
+        if model.shared_uplink or model.channels or model.slots:
+            yield 2 * tasks.station, tasks.band_time + tasks.channel_wait, tasks.band_time
         if model.shared_downlink:
             yield 2 * tasks.station + 1, tasks.download_time, tasks.download_alone
         if model.forwards and routes.link_first[routes.first[-1]]:

@@ -19,6 +19,9 @@ from tests.support import LONG, assert_consistent, run, write
 
 LAW = {"bandwidth": 1e6, "power": 0.1, "noise": "-100 dBm", "path_loss": "log-distance", "exponent": 4}
 NR = {"link": "nr", "bandwidth": "5 MHz"}
+GAP = 10**0.3
+# Coverage ends where one block cannot carry the lowest scheme.
+EDGE = GAP * (2 ** (240 / 1024) - 1) / 11
 CELLS = {
     "station": {"cpu": 1e15},
     "programs": [{"name": "job", "workload": 1}],
@@ -56,9 +59,10 @@ def shannon(sinr):
 
 
 def nr(sinr):
-    """11 blocks at 30 kHz, with a gap of 3 dB."""
-    most = math.log2(1 + sinr / 10**0.3)
-    return 11 * 12 * 28_000 * 0.92 * max((bits for bits in BITS_PER_ELEMENT if bits <= most), default=most)
+    """The best of 1 to 11 blocks at 30 kHz, with a gap of 3 dB. Out of coverage, Shannon's curve joins on."""
+    blocks = np.arange(1, 12)[:, None]
+    bits = (blocks * BITS_PER_ELEMENT * (BITS_PER_ELEMENT <= np.log2(1 + sinr * 11 / blocks / GAP))).max()
+    return 12 * 28_000 * 0.92 * (bits or 240 / 1024 * math.log1p(sinr / GAP) / math.log1p(EDGE / GAP))
 
 
 def assert_agrees(records, received, busy, scenario):
@@ -66,13 +70,13 @@ def assert_agrees(records, received, busy, scenario):
     radio, queues = scenario.settings.radio, scenario.settings.devices.queue
     rate, patience = nr if radio.link == "nr" else shannon, scenario.catalogue.deadline[0]
     own = received[np.arange(len(records)), records.station]
-    covered = (own >= 10**0.3 * (2 ** (240 / 1024) - 1)) | (radio.link != "nr")
+    covered = (own >= EDGE) | (radio.link != "nr")
     assert (records.sent == covered).all()
     rows, uploads, used = np.flatnonzero(covered), [], np.zeros(len(busy))
     for number in np.unique(records.round):
         together = [
             Upload(
-                records.arrival[row],
+                records.arrival[row] + 0.0155 * (radio.link == "nr"),
                 records.input[row],
                 records.station[row],
                 received[row].tolist(),

@@ -124,7 +124,7 @@ class _Spectrum(Server):
 def _account(task: Task, ended: Ended, sent: float) -> None:
     """Books an upload of which the share `sent` got through."""
     task.sinr, task.upload_energy = ended.sinr, task.power * ended.on_air
-    if abs(ended.spent - (alone := sent * task.upload_time)) > GAIN * alone:
+    if abs(ended.spent - (alone := sent * task.band_time)) > GAIN * alone:
         task.channel_wait += ended.spent - alone
 
 
@@ -141,7 +141,7 @@ class InterferingUplink(Uplink):
         if task.device < 0:  # A real client's upload is not on this band.
             yield from super().upload(task)
             return
-        job = self._spectrum.submit(task.upload_time, task.number, task)
+        job = self._spectrum.submit(task.band_time, task.number, task)
         try:
             yield job
         except Interrupt:
