@@ -26,7 +26,7 @@ from mecnet.opening.learning import AGREED, Learned, Learner
 from mecnet.opening.pilot import PilotRun
 from mecnet.opening.searching import PriceSearch, gain, net_worth
 from mecnet.planning.network import COARSE_CLASSES, players_of, rules_of
-from mecnet.progress import Progress
+from mecnet.progress import Stage, stage
 from mecnet.scenario.model import Scenario
 
 Plans = tuple[tuple[Plan, ...], Routing | None]
@@ -64,10 +64,10 @@ def _crowding_cost(learned: Learned) -> Floats:
 
 
 class _Counted:
-    """Counts the calls of a witness, and shows them as the progress of a stage. None is made twice."""
+    """Counts the calls of witnesses, each as a step of the planning. None is made twice."""
 
-    def __init__(self, stage: str, expected: int, progress: Progress) -> None:
-        self.calls, self._stage, self._expected, self._progress = 0, stage, expected, progress
+    def __init__(self, planning: Stage) -> None:
+        self.calls, self._planning = 0, planning
 
     def __call__(self, witness: Witness) -> Witness:
         latest: deque[tuple[Sequence[Plan], Experience]] = deque(maxlen=2)
@@ -75,17 +75,13 @@ class _Counted:
         def counting(plans: Sequence[Plan], routing: Routing | None, *, thinned: bool = False) -> Experience:
             if not thinned and (met := next((met for known, met in latest if known is plans), None)):
                 return met
-            self._progress(self._stage, self.calls, max(self._expected, self.calls + 1))
-            self.calls += 1
             met = witness(plans, routing, thinned=thinned)
             latest.extend([] if thinned else [(plans, met)])
+            self.calls += 1
+            self._planning.advance()
             return met
 
         return counting
-
-    def close(self) -> None:
-        if self.calls:
-            self._progress(self._stage, self.calls, self.calls)
 
 
 class _Driver:
@@ -96,15 +92,13 @@ class _Driver:
         scenario: Scenario,
         markets: tuple[Market, ...],
         by_formula: ByFormula,
-        progress: Progress,
+        planning: Stage,
         fixed: bool,
     ) -> None:
         self._scenario, self._markets, self._by_formula, self._fixed = scenario, markets, by_formula, fixed
         self._model = model = Model(scenario)
         self._emulates, self._budget = belief_named(model.game.belief).measured, model.game.budget or _BUDGET
-        what = "by pilot runs" if self._emulates else "by the transient formula"
-        self._searching = _Counted(f"Searching {what}", 4 if fixed else self._budget // 2, progress)
-        self._checking = _Counted(f"Settling beliefs {what}", 3 if fixed else 6, progress)
+        self._searching, self._checking = _Counted(planning), _Counted(planning)
         self._cut_short = False
         # The start is the belief that the scenario would have by default. Rounds also try the queueing
         # formula, where it is quick.
@@ -271,13 +265,13 @@ class _Driver:
             if heeding is not scenario:
                 start = learned.plans, learned.routing
                 learned = self._learned(scenario, start, self._witness(scenario, long=True))
-        self._searching.close()
-        self._checking.close()
         return self._published(learned, standing)
 
 
 def measured_plans(
-    scenario: Scenario, markets: tuple[Market, ...], by_formula: ByFormula, progress: Progress, *, fixed: bool
+    scenario: Scenario, markets: tuple[Market, ...], by_formula: ByFormula, *_: object, fixed: bool
 ) -> Plans:
     """Returns the stations' plans and the routing. If prices are `fixed`, only beliefs are to be found."""
-    return _Driver(scenario, markets, by_formula, progress, fixed).plans()
+    emulates = belief_named(Model(scenario).game.belief).measured
+    with stage("Planning by pilot runs" if emulates else "Planning by the transient formula") as planning:
+        return _Driver(scenario, markets, by_formula, planning, fixed).plans()

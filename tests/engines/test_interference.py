@@ -61,7 +61,7 @@ def shannon(sinr):
 def nr(sinr):
     """The best of 1 to 11 blocks at 30 kHz, with a gap of 3 dB. Out of coverage, Shannon's curve joins on."""
     blocks = np.arange(1, 12)[:, None]
-    bits = (blocks * BITS_PER_ELEMENT * (BITS_PER_ELEMENT <= np.log2(1 + sinr * 11 / blocks / GAP))).max()
+    bits = (blocks * BITS_PER_ELEMENT * (np.log2(1 + sinr * 11 / blocks / GAP) >= BITS_PER_ELEMENT)).max()
     return 12 * 28_000 * 0.92 * (bits or 240 / 1024 * math.log1p(sinr / GAP) / math.log1p(EDGE / GAP))
 
 

@@ -9,7 +9,7 @@ from mecnet.opening import pilot
 from mecnet.opening.measured import measured_plans
 from mecnet.opening.stations import make_setup, plan_under
 from mecnet.planning.markets import build_markets
-from mecnet.progress import silent
+from mecnet.progress import Stage
 from mecnet.scenario.examples import bundled
 from tests.opening.networks import judge, network
 from tests.support import LONG, run, warned, write
@@ -48,7 +48,7 @@ def searched_from(belief, overrides):
         setup = plan_under(variant, markets, belief)
         return setup.plans, setup.routing
 
-    return measured_plans(scenario, markets, start, silent, fixed=False)
+    return measured_plans(scenario, markets, start, fixed=False)
 
 
 @pytest.mark.parametrize("start", ["queueing", "expected-m"])
@@ -152,13 +152,11 @@ def test_a_pilot_knows_no_more_of_a_trace_than_its_history(tmp_path):
     assert (light.delta[0], light.profit) == (heavy.delta[0], heavy.profit)
 
 
-def test_the_search_shows_its_progress_and_says_when_the_budget_cuts_it_short():
-    seen = []
-    scenario = mecnet.load("paper", MEASURED | {"game.budget": 8})
-    (plan,) = make_setup(scenario, lambda *step: seen.append(step)).plans
-    pilots = [(stage, done, total) for stage, done, total in seen if "pilot runs" in stage]
-    assert sum(done < total for _, done, total in pilots) == plan.steps
-    assert pilots[-1][1] == pilots[-1][2]
+def test_the_search_shows_its_progress_and_says_when_the_budget_cuts_it_short(monkeypatch):
+    steps = []
+    monkeypatch.setattr(Stage, "advance", lambda stage: steps.append(stage.name))
+    (plan,) = planned("paper", MEASURED | {"game.budget": 8}).plans
+    assert steps.count("Planning by pilot runs") == plan.steps
     assert not plan.converged and "game.budget" in plan.warnings[0]
 
 
