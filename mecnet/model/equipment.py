@@ -81,9 +81,7 @@ class Equipment:
     @property
     def uplink(self) -> str:
         """How a cell's uploads share its band: in "time", "frequency" or "slots", or not if "dedicated"."""
-        if self.model.slots:
-            return "slots"
-        return self.model.shared_uplink.sharing if self.model.shared_uplink else "dedicated"
+        return self.model.uplink_sharing or "dedicated"
 
     @property
     def shared_downlink(self) -> bool:

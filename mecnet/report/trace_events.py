@@ -14,7 +14,7 @@ from mecnet.errors import InputError, writing_to
 from mecnet.results.excerpts import Excerpt
 from mecnet.results.folders import staged_in
 from mecnet.results.locks import locked
-from mecnet.results.stories import CPU, LOCAL, Row, Story, exchange_of, tell
+from mecnet.results.stories import CPU, LOCAL, Row, Story, device_name, exchange_of, tell
 
 FILE = "timeline.json"
 _Event = dict[str, Any]
@@ -62,9 +62,19 @@ def _message_slice(row: Row) -> _Slice:
     return _Slice(sender, "sent", text, sent, delivered, message, target=heard)
 
 
+def _block_slices(row: Row) -> Iterable[_Slice]:
+    """A block or a request of the slotted uplink is on its device's track, and a block on its cell's too."""
+    device, about = device_name(row["device"]), {key: row[key] for key in ("task", "resource_blocks", "bits")}
+    yield _Slice(device, "uplink", row["kind"], row["start"], row["end"], about)
+    if row["resource_blocks"]:
+        name = f"{device}: {row['kind']} ({row['resource_blocks']} RB)"
+        yield _Slice(row["station"], "uplink", name, row["start"], row["end"], about)
+
+
 def _slices(excerpt: Excerpt) -> list[_Slice]:
     slices = [one for story in tell(excerpt.tasks, excerpt.runs) for one in _task_slices(story)]
     slices += map(_message_slice, excerpt.messages)
+    slices += (one for row in excerpt.blocks for one in _block_slices(row))
     return slices + [one.target for one in slices if one.target]
 
 
@@ -73,7 +83,8 @@ def _lanes(slices: list[_Slice]) -> dict[int, int]:
     lanes, busy, free = dict[int, int](), defaultdict[Any, list[Any]](list), defaultdict[Any, list[int]](list)
     for one in sorted(slices, key=lambda one: one.start):
         taken, spare = busy[one.group, one.track], free[one.group, one.track]
-        while taken and taken[0][0] < _nanoseconds(one.start):
+        # Blocks follow each other without a gap, and no arrow has to tell which of two it belongs to.
+        while taken and taken[0][0] < _nanoseconds(one.start) + (one.track == "uplink"):
             heapq.heappush(spare, heapq.heappop(taken)[1])
         lanes[id(one)] = heapq.heappop(spare) if spare else len(taken)
         heapq.heappush(taken, (_nanoseconds(one.end), lanes[id(one)]))
@@ -104,7 +115,7 @@ def trace_events(excerpt: Excerpt) -> list[_Event]:
     slices = _slices(excerpt)
     lanes, events = _lanes(slices), list[_Event]()
     groups = {name: pid for pid, name in enumerate(sorted({one.group for one in slices}, key=_in_order), 1)}
-    tracks = ("tasks", "runs", CPU, "sent", "received", "protocol")
+    tracks = ("tasks", "runs", "uplink", CPU, "sent", "received", "protocol")
     used = sorted({(groups[one.group], tracks.index(one.track), lanes[id(one)]) for one in slices})
     # A thread that had a process's number would pass for its main thread.
     threads = {lane: tid for tid, lane in enumerate(used, len(groups) + 1)}

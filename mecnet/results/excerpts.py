@@ -11,7 +11,7 @@ from mecnet.errors import InputError
 from mecnet.results.stored import read_summary, reading
 from mecnet.results.stories import Row
 
-USUAL_TASKS, MOST_ROWS = 2_000, 100_000
+USUAL_TASKS, USUAL_BLOCKS, MOST_ROWS = 2_000, 20_000, 100_000
 
 
 class Excerpt(NamedTuple):
@@ -25,6 +25,8 @@ class Excerpt(NamedTuple):
     tasks: list[Row]
     runs: list[Row] | None
     messages: list[Row]
+    blocks: list[Row]
+    """Those of the slotted uplink, with its requests."""
 
 
 def _rows(file: Path, wanted: Any) -> list[Row]:
@@ -39,8 +41,15 @@ def _rows(file: Path, wanted: Any) -> list[Row]:
     return rows
 
 
+def _end_of_usual_blocks(folder: Path, wanted: Any) -> float:
+    if not (file := folder / "blocks.parquet").exists():
+        return math.inf
+    starts = ds.dataset(file).head(USUAL_BLOCKS + 1, ["start"], wanted)["start"]
+    return float(starts[USUAL_BLOCKS].as_py()) if len(starts) > USUAL_BLOCKS else math.inf
+
+
 def read_excerpt(folder: Path, start: float, end: float, replication: int, round: int) -> Excerpt:
-    """Without an `end`, the stretch ends as the last of `USUAL_TASKS` tasks arises, or with the run."""
+    """Without an `end`, the stretch has `USUAL_TASKS` tasks or `USUAL_BLOCKS` blocks at the most."""
     if not (folder / "summary.json").is_file():
         raise InputError(f"{folder}: holds no run; name a folder that 'mecnet run' has written")
     if not (file := folder / "tasks.parquet").exists():
@@ -57,6 +66,7 @@ def read_excerpt(folder: Path, start: float, end: float, replication: int, round
             later = its_round & (field("arrival") >= start)
             arrivals = ds.dataset(file).head(USUAL_TASKS + 1, ["arrival"], later)["arrival"].to_pylist()
             end = arrivals[USUAL_TASKS - 1] if len(arrivals) > USUAL_TASKS else end
+            end = min(end, _end_of_usual_blocks(folder, its_round & (field("start") >= start)))
         tasks = _rows(file, its_round & (field("arrival") <= end) & (field("finish") >= start))
         if not tasks:
             mend = f"it has no round {round}, or none then" if round else "choose another with --from"
@@ -72,5 +82,8 @@ def read_excerpt(folder: Path, start: float, end: float, replication: int, round
         else:
             wanted &= field("time") >= start
         messages = _rows(log, wanted)
-    end = end if end < math.inf else max(task["finish"] for task in tasks)
-    return Excerpt(start, end, tasks, runs, messages)
+        end = end if end < math.inf else max(task["finish"] for task in tasks)
+        blocks = _rows(
+            folder / "blocks.parquet", its_round & (field("end") > start) & (field("start") <= end)
+        )
+    return Excerpt(start, end, tasks, runs, messages, blocks)

@@ -65,7 +65,7 @@ def describe_place(
         "station_energy": interval(tally.sample(group, "station_energy")) if powered else None,
         "predicted_station_energy": number(energy.joules[where].sum()) if energy and powered else None,
         "throughput": interval(tally.sample(group, "throughput")),
-        "uplink_use": interval(tally.sample(group, "uplink_use"), most=1.0) if model.shared_uplink else None,
+        "uplink_use": interval(tally.sample(group, "uplink_use"), most=1.0) if model.uplink_sharing else None,
         "downlink_use": interval(tally.sample(group, "downlink_use"), most=1.0)
         if model.shared_downlink
         else None,

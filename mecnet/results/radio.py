@@ -1,10 +1,12 @@
-"""The data of the figures of a run's uplinks."""
+"""What a run's results say of its uplinks: the parts of uploads' time, and the data of the figures."""
 
 from typing import TypedDict
 
 import numpy as np
 
+from mecnet.analysis.measure.estimates import Estimate
 from mecnet.analysis.measure.links import Links
+from mecnet.analysis.measure.tally import Tally
 from mecnet.arrays import Floats
 from mecnet.model.setup import Setup
 from mecnet.scenario.model import Scenario
@@ -69,6 +71,21 @@ def _coverage(setup: Setup, links: Links) -> Coverage | None:
         "rise": links.rise.tolist(),
         "least": float(10 * np.log10(least[0])) if len(least) else None,
     }
+
+
+class ProgramUploads(TypedDict):
+    """The mean `seconds` of each part of a program's uploads on the slotted uplink."""
+
+    program: str
+    seconds: dict[str, Estimate | None]
+
+
+def describe_uploads(setup: Setup, tally: Tally) -> list[ProgramUploads] | None:
+    """Returns None without the slotted uplink."""
+    if not tally.upload_parts:
+        return None
+    names, means = setup.scenario.catalogue.names, tally.upload_parts.means(by_ends=tally.by_ends)
+    return [{"program": names[program], "seconds": seconds} for program, seconds in means.items()]
 
 
 def describe_radio(setup: Setup, links: Links, levels: Floats) -> RadioDetails:

@@ -1,4 +1,4 @@
-"""`tasks.parquet`, `runs.parquet` and `messages.parquet`, written block by block."""
+"""`tasks.parquet`, `runs.parquet`, `messages.parquet` and `blocks.parquet`, written as the records come."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -21,7 +21,7 @@ from mecnet.model.records import (
     Runs,
     with_unknown_energy,
 )
-from mecnet.model.setup import Delivery, Journal, Message, Setup
+from mecnet.model.setup import TRANSMISSIONS, Delivery, Journal, Message, Setup, Transmission
 from mecnet.scenario.destinations import CLOUD
 from mecnet.scenario.model import Scenario
 
@@ -46,6 +46,10 @@ LOG_SCHEMA = pa.schema(MESSAGE_COLUMNS | {
     "task": _WHOLE, "text": pa.string(),
 })  # fmt: skip
 """The log's columns under a user's protocol."""
+BLOCK_SCHEMA = pa.schema({
+    "replication": _WHOLE, "round": _WHOLE, "start": _REAL, "end": _REAL, "station": _TEXT, "device": _WHOLE,
+    "task": _WHOLE, "resource_blocks": _WHOLE, "bits": _WHOLE, "kind": _TEXT,
+})  # fmt: skip
 
 
 def _column(values: NDArray[Any], missing: Bools | None = None) -> Any:
@@ -137,6 +141,19 @@ def delivery_table(scenario: Scenario, deliveries: Sequence[Delivery], replicati
     return pa.table([columns[name] for name in LOG_SCHEMA.names], schema=LOG_SCHEMA)
 
 
+def block_table(scenario: Scenario, blocks: Sequence[Transmission], slot: float, replication: int) -> Any:
+    """The slotted uplink's blocks and requests as rows. A `slot` lasts so many seconds."""
+    rows = np.array(blocks).T
+    round_, _, station, device, task, width, bits, kind = rows.astype(np.int64)
+    columns = [
+        *map(_column, (np.full(len(blocks), replication), round_, rows[1], rows[1] + slot)),
+        _text(station, scenario.layout.names),
+        *(_column(device), _column(task, task < 0), _column(width), _column(bits)),
+        _text(kind, TRANSMISSIONS),
+    ]
+    return pa.table(columns, schema=BLOCK_SCHEMA)
+
+
 def _writer(path: Path, schema: Any, units: Mapping[str, str]) -> Any:
     # Without Arrow's own schema, the coded columns read back as plain text.
     text = [field.name for field in schema if field.type == _TEXT]
@@ -152,11 +169,14 @@ class Recorder:
     def __init__(self, setup: Setup, folder: Path) -> None:
         scenario, protocol, signalling = setup.scenario, setup.model.protocol, setup.model.signalling
         self._scenario, self._replication, self._written = scenario, 0, 0
-        self._tasks = self._runs = self._messages = None
+        self._tasks = self._runs = self._messages = self._blocks = None
         if scenario.run.record:
             self._tasks = _writer(folder / "tasks.parquet", TASK_SCHEMA, UNITS)
         if scenario.run.record and protocol and protocol.task:
             self._runs = _writer(folder / "runs.parquet", RUN_SCHEMA, RUN_UNITS)
+        if scenario.run.record and (slots := setup.model.slots):
+            self._slot, units = slots.link.pattern.slot, {"start": "s", "end": "s", "bits": "bit"}
+            self._blocks = _writer(folder / "blocks.parquet", BLOCK_SCHEMA, units)
         if signalling and signalling.log:
             schema = LOG_SCHEMA if protocol else pa.schema(MESSAGE_COLUMNS)
             self._messages = pq.ParquetWriter(folder / "messages.parquet", schema)
@@ -179,8 +199,10 @@ class Recorder:
             self._messages.write_table(pa.concat_tables(tables, promote_options="default"))
         if self._messages and journal.deliveries:
             self._messages.write_table(delivery_table(scenario, journal.deliveries, replication))
+        if self._blocks and journal.blocks:
+            self._blocks.write_table(block_table(scenario, journal.blocks, self._slot, replication))
 
     def close(self) -> None:
-        for writer in (self._tasks, self._runs, self._messages):
+        for writer in (self._tasks, self._runs, self._messages, self._blocks):
             if writer:
                 writer.close()

@@ -57,6 +57,8 @@ def _traits_drawn(setup: Setup) -> bool:
         if radio.shadowing or not (placed or isinstance(radio.distance, Constant)):
             return True
         drawn.append(radio.power)
+    if (slots := setup.model.slots) and not isinstance(slots.link.offset, Constant):
+        return True
     return any(not isinstance(value, Constant | float | None) for value in drawn)
 
 

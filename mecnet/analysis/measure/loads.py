@@ -44,7 +44,7 @@ def _add(
     """`firsts` has each kind's first row in `table`, in the order of `KINDS`, or 0 if it is absent."""
     cpu, uplink, downlink, cloud, device_cpu, transmitter, all_local, routes = firsts
     program, status, station, server, device, route = numbers
-    arrival, workload, local_time, upload, download, sent_bits, returned_bits = amounts
+    arrival, workload, local_time, upload, sending, download, sent_bits, returned_bits = amounts
     start, cpu_alone = 0, not (uplink | downlink | cloud | device_cpu | all_local | routes)
     for interval in range(len(table)):
         sums = table[interval]
@@ -61,11 +61,12 @@ def _add(
             _bring(sums, uplink, station[row], upload[row], unbounded)
             _bring(sums, downlink, station[row], download[row], served)
             _bring(sums, cloud, 0, workload[row], in_cloud)
-            if (device_cpu | all_local) and device[row] >= 0:  # A real client is no device of the scenario's.
+            # A real client is no device of the scenario's.
+            if (device_cpu | transmitter | all_local) and device[row] >= 0:
                 _bring(
                     sums, device_cpu, device[row], local_time[row], (not served) & (status[row] != DROPPED)
                 )
-                _bring(sums, transmitter, device[row], upload[row], unbounded)
+                _bring(sums, transmitter, device[row], sending[row], unbounded)
                 _bring(sums, all_local, device[row], local_time[row], True)
             if routes:
                 _bring(sums, routes, route[row], sent_bits[row] + returned_bits[row], unbounded)
@@ -98,6 +99,7 @@ class Loads:
         scenario, model = setup.scenario, setup.model
         self.resources = resources = r.Resources(setup)
         self._scenario, self._limited = scenario, model.admission is not None
+        self._slots = model.slots.link.pattern.uplink_share if model.slots else 0.0
         starts, most = phase_starts(scenario), _MOST_CELLS // max(resources.count, 1)
         step = math.ceil(len(starts) / min(max(most, 1), _MOST_INTERVALS))
         self.edges = np.array([*sorted({*starts[::step], scenario.warmup}), scenario.duration])
@@ -138,10 +140,12 @@ class Loads:
         if self._routes and firsts[-1]:
             route, served = np.zeros_like(route), np.flatnonzero(records.served)
             route[served] = self._routes.of(records, served)
+        # On the slotted uplink a device can send one block in each uplink slot, whatever that block's width.
+        sending = records.upload_energy / (records.power * self._slots) if self._slots else records.band_time
         _add(
             self._current, self.edges, firsts, self._scenario.catalogue.drop, self._limited,
             (records.program, records.status, records.station, records.server, records.device, route),
-            (records.arrival, records.workload, records.local_time, records.upload_time,
+            (records.arrival, records.workload, records.local_time, records.band_time, sending,
              records.download_alone, records.input, records.output),
         )  # fmt: skip
 

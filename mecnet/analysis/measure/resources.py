@@ -27,15 +27,17 @@ def _rates(setup: Setup) -> dict[str, Floats]:
     unbounded = model.cloud or not model.admission
     if not model.admission:
         rates[STATION] = layout.cpu * layout.speedups.capacity
-    if unbounded and (model.shared_uplink or model.channels):
-        in_time = model.shared_uplink and model.shared_uplink.in_time
-        rates[UPLINK] = stations * (model.channels.count if model.channels and not in_time else 1)
+    if unbounded and (model.uplink_sharing or model.channels):
+        one_at_a_time = model.uplink_sharing in ("time", "slots")
+        rates[UPLINK] = stations * (model.channels.count if model.channels and not one_at_a_time else 1)
     if model.shared_downlink:
         rates[DOWNLINK] = stations
     if model.cloud and model.cloud.cores:
         rates[IN_CLOUD] = np.array([model.cloud.cpu * model.cloud.cores])
     if model.device_queues:
-        rates |= {DEVICE_CPU: devices, ALL_LOCAL: devices} | ({TRANSMITTER: devices} if unbounded else {})
+        rates |= {DEVICE_CPU: devices, ALL_LOCAL: devices}
+    if unbounded and (model.device_queues or model.slots):
+        rates[TRANSMITTER] = devices
     if unbounded and model.forwards and destinations_of(scenario).capacity.size:
         rates[LINK] = destinations_of(scenario).capacity
     return rates
@@ -55,7 +57,7 @@ class Resources:
             kind: slice(end - len(rates[kind]), end) for kind, end in zip(rates, ends, strict=True)
         }
         self.count = len(self._rates)
-        self.elastic = bool(model.shared_uplink and not model.shared_uplink.in_time and not model.channels)
+        self.elastic = model.uplink_sharing == "frequency" and not model.channels
 
     def of(self, *kinds: str) -> Bools:
         """Marks the resources of these kinds that have a fixed capacity."""

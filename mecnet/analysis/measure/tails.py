@@ -127,7 +127,7 @@ def _in_queues(setup: Setup, cycles: Floats, inputs: Floats, outputs: Floats) ->
     in_line = bool(model.uplink and (queued or model.channels))
     return _Mixtures(
         mixed(not rule.static, cycles, in_turn=stream and rule.ranked and not rule.by_work_left),
-        mixed(in_line or model.shared_uplink, inputs, in_turn=in_line and stream),
+        mixed(in_line or model.uplink_sharing, inputs, in_turn=in_line and stream),
         mixed(queued, cycles, in_turn=True, kept=True)
         .with_heavy(mixed(model.forwards, inputs))
         .with_heavy(mixed(model.forwards or model.shared_downlink, outputs)),

@@ -36,6 +36,7 @@ from mecnet.analysis.measure.runs import RunSums, interleaved
 from mecnet.analysis.measure.series import TIME_BINS, TimeBins
 from mecnet.analysis.measure.takings import Takings
 from mecnet.analysis.measure.traffic import RouteSums
+from mecnet.analysis.measure.upload_parts import UploadParts
 from mecnet.analysis.measure.usage import Usage
 from mecnet.arrays import Floats, Ints
 from mecnet.deadlines import with_slack
@@ -76,6 +77,8 @@ class Tally:
         self.traffic = RouteSums(setup) if model.forwards else None
         self.runs = RunSums(setup) if model.protocol and model.protocol.task else None
         self.links = Links(setup) if model.uplink else None
+        slots = model.slots
+        self.upload_parts = slots and UploadParts(setup, slots.link.processing, by_rounds=self._by_rounds)
         self.phases = Phases(scenario, groups) if Phases.fit(scenario, groups) else None
         self.histograms, self.series, self.loads = Histograms(groups), TimeBins(setup), Loads(setup)
         self.usage, self._shared = Usage(setup), SharedStages(setup)
@@ -149,6 +152,8 @@ class Tally:
             self._ends.add(self._shared, at_places)
         if self.links:
             self.links.add(records, runs)
+        if self.upload_parts:
+            self.upload_parts.add(at_places)
         if self.traffic:
             self.traffic.add(at_places)
         if self.phases:
@@ -200,6 +205,8 @@ class Tally:
             self.runs.end_replication()
         if self.links:
             self.links.end_replication()
+        if self.upload_parts:
+            self.upload_parts.end_replication()
         if self.traffic:
             self.traffic.end_replication(journal)
         self._waits += self.sums.waits
@@ -229,6 +236,8 @@ class Tally:
             self.runs.absorb(other.runs)
         if self.links and other.links:
             self.links.absorb(other.links)
+        if self.upload_parts and other.upload_parts:
+            self.upload_parts.absorb(other.upload_parts)
         if self.traffic and other.traffic:
             self.traffic.absorb(other.traffic)
         if self.phases and other.phases:

@@ -5,7 +5,8 @@ from matplotlib.figure import Figure
 
 from mecnet.report.figures import style
 from mecnet.report.figures.style import DARK, GREY, LIGHT, MIDDLE, short
-from mecnet.report.phrases import percent
+from mecnet.report.phrases import mean_in, percent, seconds
+from mecnet.report.uploads import PART_NAMES, busiest_uploads
 from mecnet.results.details import Details
 from mecnet.results.shapes import Summary
 
@@ -22,6 +23,9 @@ _LOOKS = {
     "download": ("download", "#2e9e8f", ""),
     "local": ("device's CPU", MIDDLE, ""),
 }
+_PART_LOOKS = [
+    (GREY, "/////"), (LIGHT, "/////"), (MIDDLE, "/////"), ("#a23b72", "/////"), (DARK, ""), ("#2e9e8f", ""),
+]  # fmt: skip
 
 
 def time_by_stage(summary: Summary, details: Details) -> Figure | None:
@@ -57,4 +61,23 @@ def time_by_stage(summary: Summary, details: Details) -> Figure | None:
     axes.set(xlabel="Mean time (s)", xlim=(0, 1.45 * ends.max() or 1), ylim=(y[-1] + 0.7, -1.4))
     axes.tick_params(axis="y", length=0)
     style.legend(figure, entries, 3 if max((len(label) for _, label in entries), default=0) < 15 else 2)
+    return figure
+
+
+def upload_parts(summary: Summary, _: Details) -> Figure | None:
+    if not (uploads := busiest_uploads(summary, _MOST)):
+        return None
+    y, ends, entries = np.arange(len(uploads)), np.zeros(len(uploads)), []
+    figure, (axes,) = style.panels(1, 1.15 + 0.33 * len(uploads))
+    for (part, label), (colour, hatch) in zip(PART_NAMES.items(), _PART_LOOKS, strict=True):
+        if (times := 1e3 * np.array([mean_in(one["seconds"][part]) or 0.0 for one in uploads])).any():
+            bars = axes.barh(y, times, 0.45, ends, color=colour, hatch=hatch, edgecolor="black", linewidth=0)
+            entries.append((bars, label.replace("\n", " ")))
+            ends += times
+    for row, end, one in zip(y, ends, uploads, strict=True):
+        name = f"{short(one['program'], 34)}: {seconds(end / 1e3)}"
+        axes.annotate(name, (0, row - 0.44), (3, 0), textcoords="offset points", va="center", size=7)
+    axes.set(xlabel="Mean time of an upload (ms)", yticks=[], ylim=(y[-1] + 0.45, -0.75))
+    axes.set_xlim(0, 1.03 * ends.max() or 1)
+    style.legend(figure, entries, 2)
     return figure

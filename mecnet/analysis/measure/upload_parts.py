@@ -1,0 +1,72 @@
+"""Where the time of uploads on the slotted uplink goes, program by program."""
+
+import numpy as np
+
+from mecnet.analysis.measure.estimates import Estimate, interval, sample_of
+from mecnet.arrays import Floats, Ints
+from mecnet.model.records import Records
+from mecnet.model.setup import Setup
+
+UPLOAD_PARTS = ("occasion", "grant", "others", "retransmissions", "air", "processing")
+_MOMENTS = 6
+
+
+class UploadParts:
+    """Sums each of `UPLOAD_PARTS` over the uploads that `uplink_delay` is the mean of, so they add up to it.
+
+    A round is an independent unit if `by_rounds`, and otherwise a replication is. All sums are kept twice:
+    of the uploads whose tasks arose in the window, and of those whose tasks ended in it.
+    """
+
+    def __init__(self, setup: Setup, processing: float, *, by_rounds: bool) -> None:
+        self._window, self._processing, self._by_rounds = setup.scenario.window, processing, by_rounds
+        self._programs = len(setup.scenario.catalogue.names)
+        self._current = np.zeros((2, self._programs, 1 + len(UPLOAD_PARTS)))
+        self._moments = np.zeros((2, self._programs, len(UPLOAD_PARTS), _MOMENTS))
+
+    def add(self, records: Records) -> None:
+        """Adds tasks, or under a user's protocol their runs. A real client's upload is not in the slots."""
+        done = records.take(records.served & (records.device >= 0))
+        times = (
+            done.occasion_wait,
+            done.grant_wait,
+            done.channel_wait,
+            done.retransmission_wait,
+            done.air_time,
+        )
+        processing = self._processing * np.isfinite(done.air_time)
+        values = np.nan_to_num(np.column_stack([np.ones(len(done)), *times, processing]))
+        if self._by_rounds:
+            units, unit = np.unique(done.round * self._programs + done.program, return_inverse=True)
+            np.add.at(sums := np.zeros((len(units), values.shape[1])), unit, values)
+            self._fold(self._moments[0], units % self._programs, sums)
+            return
+        (warmup, end), finish = self._window, done.finish
+        for sums, rows in zip(
+            self._current, (done.arrival >= warmup, (finish >= warmup) & (finish < end)), strict=True
+        ):
+            np.add.at(sums, done.program[rows], values[rows])
+
+    def _fold(self, moments: Floats, program: Ints, sums: Floats) -> None:
+        """Adds units to the moments, in the order of `moments_of`. Each has its count, and then its parts."""
+        x, n = np.broadcast_arrays(sums[:, 1:], sums[:, :1])
+        np.add.at(moments, program, np.stack([x, n, x * x, x * n, n * n, n > 0], axis=-1))
+
+    def end_replication(self) -> None:
+        for moments, sums in zip(self._moments, self._current, strict=True):
+            self._fold(moments, program := np.flatnonzero(sums[:, 0]), sums[program])
+        self._current[:] = 0
+
+    def absorb(self, other: "UploadParts") -> None:
+        self._moments += other._moments
+
+    def means(self, *, by_ends: bool) -> dict[int, dict[str, Estimate | None]]:
+        """By program that had an upload, the mean seconds of each part."""
+        moments = self._moments[int(by_ends)]
+        return {
+            program: {
+                part: interval(sample, tasks=sample.size) if (sample := sample_of(sums)) else None
+                for part, sums in zip(UPLOAD_PARTS, moments[program], strict=True)
+            }
+            for program in np.flatnonzero(moments.any(axis=(1, 2))).tolist()
+        }

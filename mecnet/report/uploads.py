@@ -1,0 +1,32 @@
+"""The parts of uploads' time on the slotted uplink, as a table."""
+
+from mecnet.report.phrases import busiest, mean_in, seconds
+from mecnet.report.tables import ShownTable
+from mecnet.results.radio import ProgramUploads
+from mecnet.results.shapes import Summary
+
+PART_NAMES = {
+    "occasion": "waiting for\nthe occasion",
+    "grant": "waiting for\ngrants",
+    "others": "waiting for\nothers",
+    "retransmissions": "waiting for\nretransmissions",
+    "air": "on air",
+    "processing": "processing",
+}
+
+
+def busiest_uploads(summary: Summary, most: int) -> list[ProgramUploads]:
+    """It is empty without the slotted uplink."""
+    uploads = {one["program"]: one for one in summary.get("upload_parts") or ()}
+    return [uploads[one["name"]] for one in busiest(summary["programs"], most) if one["name"] in uploads]
+
+
+def parts_table(summary: Summary, most: int) -> ShownTable:
+    """Each program's mean upload, part by part. Processing is left out where there is none."""
+    means = {
+        one["program"]: [mean_in(one["seconds"][part]) or 0.0 for part in PART_NAMES]
+        for one in busiest_uploads(summary, most)
+    }
+    shown = len(PART_NAMES) - (not any(parts[-1] for parts in means.values()))
+    rows = [[name, *map(seconds, (*parts[:shown], sum(parts)))] for name, parts in means.items()]
+    return ShownTable(["program", *list(PART_NAMES.values())[:shown], "upload"], rows)
