@@ -249,15 +249,11 @@ class StationNode(Node):
 
     def _view(self, program: int) -> ProgramView:
         self._catch_up()
-        market, offer = (
-            self._plane.equipment.setup.markets[self._station.number],
-            self._station.wanted.get(program),
-        )
-        requests, misses, seen = (
-            self._heard[program, True],
-            self._heard[program, False],
-            self._last_seen.get(program),
-        )
+        market = self._plane.equipment.setup.markets[self._station.number]
+        offer = self._station.wanted.get(program)
+        requests = self._heard[program, True]
+        misses = self._heard[program, False]
+        seen = self._last_seen.get(program)
         return ProgramView(
             size=float(market.size[program]),
             cost=float(market.cost[program]),

@@ -110,18 +110,14 @@ class Pricing(gymnasium.Env):  # type: ignore[misc]
         name = names[0] if station is None else station
         if name not in names:
             raise InputError(f"station: there is no {station!r}; {suggest(str(station), names)}")
-        self.series, self._station = (
-            Series(loaded, controller=_IdleController(settings.period)),
-            names.index(name),
-        )
+        self.series = Series(loaded, controller=_IdleController(settings.period))
+        self._station = names.index(name)
         if not self.series.setup.controls(self._station):
             raise InputError(f"station: '{name}' has no devices, or no way to get programs")
         self.coder = StationCoder(self.series.setup, self._station, settings.period)
-        self.programs, self.ceilings, self.features = (
-            self.coder.programs,
-            self.coder.ceilings,
-            self.coder.features,
-        )
+        self.programs = self.coder.programs
+        self.ceilings = self.coder.ceilings
+        self.features = self.coder.features
         self.solution = self.series.solution
         self.observation_space, self.action_space = self.coder.spaces()
         self._episode: _Reviews | None = None

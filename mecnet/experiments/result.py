@@ -56,11 +56,9 @@ class Result:
         complete: Callable[[], None] | None = None,
     ) -> None:
         copies, self._complete = copies or Copies(), complete
-        self.policies, self.controllers, self.protocols = (
-            copies.policies,
-            copies.controllers,
-            copies.protocols,
-        )
+        self.policies = copies.policies
+        self.controllers = copies.controllers
+        self.protocols = copies.protocols
         self.summary, self._home = cast(Summary, summary), folder
         self._seal = self._stamp()
 

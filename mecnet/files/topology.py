@@ -275,10 +275,8 @@ def _tell_apart(topology: Topology, ids: Sequence[str]) -> tuple[str, ...]:
         for link in topology.links:
             for here, there in ((link.a, link.b), (link.b, link.a)):
                 around[here].append((ranks[there], link.rate or 0, link.delay or 0))
-        before, ranks = (
-            ranks,
-            _ranks([(rank, *sorted(near)) for rank, near in zip(ranks, around, strict=True)]),
-        )
+        before = ranks
+        ranks = _ranks([(rank, *sorted(near)) for rank, near in zip(ranks, around, strict=True)])
         if ranks == before:
             break
     names, used = list(topology.names), Counter[str]()

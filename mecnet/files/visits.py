@@ -91,10 +91,8 @@ def whole_stays(paths: DevicePaths, steps: tuple[float, float] | None, lasting: 
     begins, ends = steps or (first.min(), last.max())
     # One row places a device that stands still, except in a simulation's steps.
     stays = lasting | ((first == last) & (steps is None))
-    start, end = (
-        np.where(stays | (first <= begins), -np.inf, first),
-        np.where(stays | (last >= ends), np.inf, last),
-    )
+    start = np.where(stays | (first <= begins), -np.inf, first)
+    end = np.where(stays | (last >= ends), np.inf, last)
     return Visits(np.arange(len(first)), start, end)
 
 

@@ -119,10 +119,8 @@ class _StationSearch:
         tried = {(start.cores, start.concurrency)}
         while True:
             cpu, cores, contention, limit = best.station
-            factor, steps = (
-                cpu / replay.balanced(best.station).cpu,
-                [math.ceil(share * n) for n in (cores, limit or 1)],
-            )
+            factor = cpu / replay.balanced(best.station).cpu
+            steps = [math.ceil(share * n) for n in (cores, limit or 1)]
             points = product(
                 [cores - steps[0], cores, cores + steps[0]] if kind.cores else [cores],
                 [limit + steps[1], limit, limit - steps[1]] if limit and kind.concurrency else [limit],

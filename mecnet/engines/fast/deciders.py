@@ -55,10 +55,8 @@ def look(run: KernelState, places: Places, signals: Signals, job: JobRow) -> int
     if run.adjusts and job.workload:
         device, for_cpu, for_transmitter = places.devices[job.device], 0.0, 0.0
         if run.queues:
-            for_cpu, for_transmitter = (
-                max(device.cpu_free - run.now, 0.0),
-                max(device.transmitter_free - run.now, 0.0),
-            )
+            for_cpu = max(device.cpu_free - run.now, 0.0)
+            for_transmitter = max(device.transmitter_free - run.now, 0.0)
         stretched = (site.uplink_stretch - 1) * job.band_time + (
             site.downlink_stretch - 1
         ) * job.download_time
@@ -111,10 +109,8 @@ def _cost(core: Core, places: Places, route: Route, job: JobRow) -> float:
         if run.announces_loads:
             load = heard_load(run, places, route.server, job.device)
         return load / (cpu.speed * cpu.capacity)
-    offer, transfer = (
-        places.offers[route.sheet, job.program],
-        2 * route.delay + (job.input + job.output) / route.rate,
-    )
+    offer = places.offers[route.sheet, job.program]
+    transfer = 2 * route.delay + (job.input + job.output) / route.rate
     return offer.delta + offer.price + (transfer / job.workload if job.workload else 0.0)
 
 

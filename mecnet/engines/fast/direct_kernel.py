@@ -49,10 +49,8 @@ def queue_up(
         if covered and work[row]:
             theta[row] += (for_cpu - for_transmitter) / work[row]
         sent = _Row(covered & _advised(terms[_Row(station[row]), _Row(program[row])], theta[row], tie[row]))
-        choices[0, 0], choices[0, 1] = (
-            for_cpu,
-            now + for_cpu + local_time[row] if local_time[row] else ready[0],
-        )
+        choices[0, 0] = for_cpu
+        choices[0, 1] = now + for_cpu + local_time[row] if local_time[row] else ready[0]
         choices[1, 0], choices[1, 1] = for_transmitter, max(ready[1], now) + upload_time[row]
         device_wait[row], ready[sent] = choices[sent, 0], choices[sent, 1]
 

@@ -61,17 +61,13 @@ def _write(run: KernelState, out: Any, job: JobRow) -> None:
         run.late += 1
     out.arrival[row], out.theta[row], out.sinr[row] = job.arrival, job.theta, job.sinr
     out.upload_time[row], out.download_time[row] = job.upload_time, job.download_time
-    out.status[row], out.sent[row], out.server[row], out.price[row] = (
-        job.status,
-        job.sent,
-        job.server,
-        job.price,
-    )
-    out.overhead[row], out.device_wait[row], out.channel_wait[row] = (
-        job.overhead,
-        job.device_wait,
-        job.channel_wait,
-    )
+    out.status[row] = job.status
+    out.sent[row] = job.sent
+    out.server[row] = job.server
+    out.price[row] = job.price
+    out.overhead[row] = job.overhead
+    out.device_wait[row] = job.device_wait
+    out.channel_wait[row] = job.channel_wait
     out.hit[row] = job.hit
     out.transfer_time[row], out.way_there[row] = job.transfer_time, job.way_there
     out.wasted_from[row], out.wasted_until[row] = job.wasted_from, job.wasted_until

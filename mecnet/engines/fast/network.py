@@ -32,10 +32,8 @@ def _linked(core: Core, network: RouteTables, route: int) -> tuple[int, int]:
         links[crossed[place]].seen = True
     while done < reached:
         for place in range(links[queue[done]].first_route, links[queue[done]].last_route):
-            other, present = (
-                routes[crossed[place]],
-                core.servers[core.run[0].first_route + crossed[place]].present,
-            )
+            other = routes[crossed[place]]
+            present = core.servers[core.run[0].first_route + crossed[place]].present
             if present and not other.rising:
                 other.rising, rising = True, rising + 1
                 queue[len(queue) - rising] = crossed[place]

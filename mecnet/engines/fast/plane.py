@@ -48,10 +48,8 @@ class CompiledPlane(DataPlane):
 
     def __init__(self, equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> None:
         super().__init__(equipment, traffic, clock, journal)
-        self._core, self._places = (
-            tables.empty_core(equipment, traffic),
-            tables.empty_places(equipment, traffic),
-        )
+        self._core = tables.empty_core(equipment, traffic)
+        self._places = tables.empty_places(equipment, traffic)
         self._radio, self._signals = tables.empty_radio(equipment), tables.empty_signals(equipment)
         self._network, self._loop = tables.empty_network(equipment), tables.loop_of(None, 0)
         self._run, self._tasks, self._out = self._core.run[0], _NO_TASKS, _blank(0, 0)

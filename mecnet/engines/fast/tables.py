@@ -162,10 +162,8 @@ def with_room_for_reports(run: s.KernelState, places: Places) -> Places:
     """Lengthens the table of loads, after forgetting the changes that every device has since heard past."""
     reports = array(places.reports)[: run.reports]
     if not run.period:
-        delivered, latest = (
-            reports[reports["sent"] + run.latency <= run.now],
-            np.zeros(len(places.sites), int),
-        )
+        delivered = reports[reports["sent"] + run.latency <= run.now]
+        latest = np.zeros(len(places.sites), int)
         np.maximum.at(latest, delivered["station"], delivered["number"])
         reports = reports[reports["number"] > latest[reports["station"]] - reports_kept(run.loss)]
     reports = reports[np.argsort(reports["station"], kind="stable")]

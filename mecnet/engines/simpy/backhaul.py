@@ -129,10 +129,8 @@ class SharedLinks:
                 for link, count in crossing.items()
                 if count and spare[link] / count <= level * (1 + SLIVER)
             }
-            stopped, rising = (
-                [r for r in rising if full.intersection(self._links[r])],
-                [r for r in rising if full.isdisjoint(self._links[r])],
-            )
+            stopped = [r for r in rising if full.intersection(self._links[r])]
+            rising = [r for r in rising if full.isdisjoint(self._links[r])]
             for server, links in ((self._servers[r], self._links[r]) for r in stopped):
                 if (speed := level * server.present) != server.speed:
                     server.set_speed(speed)

@@ -22,10 +22,8 @@ from mecnet.files.tables.times import TIME_FIELDS, read_times
 from mecnet.files.tracks.fixes import Fixes
 from mecnet.files.tracks.sumo import NOBODY, SUMO_FIELDS, SUMO_NEEDS, adopt_sumo, span_of_steps
 
-_DEGREE, _DATE = (
-    r"-?\d{1,3}([.,]\d+)?([eE][-+]?\d+)?",
-    r"\w{1,9}[-/. ]\w{1,9}[-/., ]+\d{1,4}[ T,]+\d\d?:\d\d.*",
-)
+_DEGREE = r"-?\d{1,3}([.,]\d+)?([eE][-+]?\d+)?"
+_DATE = r"\w{1,9}[-/. ]\w{1,9}[-/., ]+\d{1,4}[ T,]+\d\d?:\d\d.*"
 _POINT = r"^POINT ?\((?P<latitude>[^ ,]+)[ ,]+(?P<longitude>[^ ,]+)\)$"
 # The public logs that have no header: each one's columns, and the shape of their cells.
 _BARE = {
