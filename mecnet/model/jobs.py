@@ -84,7 +84,7 @@ def with_shared_band(scenario: Scenario, protocol: object) -> Scenario:
 
     Devices' own bands become one band for each cell, which the plan then allows for too.
     """
-    if getattr(protocol, "share_uplink", None) is None:
+    if getattr(protocol, "share_uplink", None) is None or scenario.settings.mac:
         return scenario
     rule, settings, trace = f"{type(protocol).__name__}.share_uplink", scenario.settings, scenario.trace
     if not (radio := settings.radio):
