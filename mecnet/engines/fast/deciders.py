@@ -4,10 +4,10 @@ import math
 
 from mecnet.compiled import called, inlined
 from mecnet.engines import losses
+from mecnet.engines.fast import state as s
 from mecnet.engines.fast.places import sight
 from mecnet.engines.fast.protocol import heard, heard_load, lost, note
 from mecnet.engines.fast.state import (
-    MISS,
     NONE,
     Core,
     DeviceRow,
@@ -18,7 +18,7 @@ from mecnet.engines.fast.state import (
     RouteTables,
     Signals,
     Terms,
-)  # fmt: skip
+)
 from mecnet.game.network.routing import TIE
 from mecnet.model import rules
 
@@ -45,7 +45,7 @@ def _miss(run: KernelState, places: Places, signals: Signals, job: JobRow) -> No
     if site.up and not lost(run, job, losses.MISS_REPORT):
         sight(run, places, job.station, job, False)
         if site.alert:
-            run.reason, run.subject = MISS, job.station
+            run.reason, run.subject = s.MISS, job.station
 
 
 @inlined

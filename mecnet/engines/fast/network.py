@@ -3,19 +3,9 @@
 import math
 
 from mecnet.compiled import called
+from mecnet.engines.fast import state as s
 from mecnet.engines.fast.servers import join, set_speed, wait
-from mecnet.engines.fast.state import (
-    COMPUTE,
-    DOWNLOAD,
-    FORWARD,
-    HANDOVER,
-    LOCATED,
-    LOSE,
-    RETURN,
-    Core,
-    JobRow,
-    RouteTables,
-)  # fmt: skip
+from mecnet.engines.fast.state import Core, JobRow, RouteTables
 from mecnet.engines.order import SLIVER, TASKS
 
 
@@ -77,8 +67,8 @@ def share_out(core: Core, network: RouteTables, route: int) -> None:
 @called
 def transfer(core: Core, network: RouteTables, job: JobRow) -> bool:
     """Carries a job's input to its place, or its result back. Returns False if the job must wait."""
-    run, route, there = core.run[0], network.routes[job.route], job.stage < COMPUTE
-    if job.stage == (FORWARD if there else RETURN):
+    run, route, there = core.run[0], network.routes[job.route], job.stage < s.COMPUTE
+    if job.stage == (s.FORWARD if there else s.RETURN):
         bits, job.spent = job.input if there else job.output, 0.0
         if job.server != job.station:
             route.carried += bits
@@ -92,7 +82,7 @@ def transfer(core: Core, network: RouteTables, job: JobRow) -> bool:
     job.transfer_time += job.spent + route.delay
     if there:
         job.way_there = job.transfer_time
-    job.stage = COMPUTE if there else HANDOVER
+    job.stage = s.COMPUTE if there else s.HANDOVER
     if route.delay:
         wait(run, core.nodes, job, run.now + route.delay, TASKS)
     return not route.delay
@@ -102,10 +92,10 @@ def transfer(core: Core, network: RouteTables, job: JobRow) -> bool:
 def hand_over(core: Core, job: JobRow) -> bool:
     """Takes a result to its device's present cell. Only Python knows that, so the kernel pauses to ask."""
     run = core.run[0]
-    if job.stage != LOCATED:
-        job.stage, run.paused = LOCATED, core.nodes[job.node].owner
+    if job.stage != s.LOCATED:
+        job.stage, run.paused = s.LOCATED, core.nodes[job.node].owner
         return False
-    job.stage = LOSE if job.spent == math.inf else DOWNLOAD
+    job.stage = s.LOSE if job.spent == math.inf else s.DOWNLOAD
     if 0 < job.spent < math.inf:
         job.transfer_time += job.spent
         wait(run, core.nodes, job, run.now + job.spent, TASKS)

@@ -4,23 +4,10 @@ import math
 
 from mecnet.compiled import called, inlined
 from mecnet.engines import losses
+from mecnet.engines.fast import state as s
 from mecnet.engines.fast.places import admit, sight
 from mecnet.engines.fast.servers import wait
-from mecnet.engines.fast.state import (
-    ACCESS,
-    ANSWERED,
-    ASK,
-    FALL_BACK,
-    HEARD,
-    NONE,
-    TIMED_OUT,
-    HeapNode,
-    JobRow,
-    KernelState,
-    Places,
-    Signals,
-    Table,
-)  # fmt: skip
+from mecnet.engines.fast.state import NONE, HeapNode, JobRow, KernelState, Places, Signals, Table
 from mecnet.engines.order import TASKS
 from mecnet.model.records import TURNED_AWAY
 
@@ -81,35 +68,35 @@ def lost(run: KernelState, job: JobRow, number: int) -> bool:
 @called
 def request(run: KernelState, nodes: Table[HeapNode], places: Places, signals: Signals, job: JobRow) -> bool:
     """Asks a station to admit a job. Like every stage, it returns False if the job must wait."""
-    if job.stage == TIMED_OUT:
+    if job.stage == s.TIMED_OUT:
         note(run, signals, losses.TIMEOUTS, job.server, job)
         job.attempt += 1
-        job.stage = ASK if job.attempt <= run.retries else ANSWERED
-    if job.stage == ASK:
-        job.since, job.stage = run.now, HEARD
+        job.stage = s.ASK if job.attempt <= run.retries else s.ANSWERED
+    if job.stage == s.ASK:
+        job.since, job.stage = run.now, s.HEARD
         if job.attempt:
             note(run, signals, losses.RETRIES, job.server, job)
         note(run, signals, losses.REQUESTS, job.server, job)
         if run.latency:
             wait(run, nodes, job, run.now + run.latency, TASKS)
             return False
-    if job.stage == HEARD:
+    if job.stage == s.HEARD:
         site = places.sites[job.server]
         if lost(run, job, job.attempt) or not (site.up and places.sites[job.station].up):
             note(run, signals, losses.REQUESTS_LOST, job.server, job)
-            job.stage = TIMED_OUT
+            job.stage = s.TIMED_OUT
             wait(run, nodes, job, job.since + run.timeout, TASKS)
             return False
         sight(run, places, job.server, job, True)
         if not math.isnan(places.offers[job.server, job.program].price) and site.load < run.admission:
             admit(run, places, job)
         note(run, signals, losses.ACCEPTED if job.admitted else losses.REFUSALS, job.server, job)
-        job.stage = ANSWERED
+        job.stage = s.ANSWERED
         if run.latency:
             wait(run, nodes, job, run.now + run.latency, TASKS)
             return False
     if job.admitted:
-        job.overhead, job.stage = run.now - job.arrival, ACCESS
+        job.overhead, job.stage = run.now - job.arrival, s.ACCESS
     else:
-        job.status, job.stage = TURNED_AWAY, FALL_BACK
+        job.status, job.stage = TURNED_AWAY, s.FALL_BACK
     return True

@@ -1,31 +1,11 @@
 """Transmitters, channels and the air, as in `simpy.gates` and `simpy.radio`."""
 
 from mecnet.compiled import called, inlined
+from mecnet.engines.fast import state as s
 from mecnet.engines.fast.heaps import push, remove
 from mecnet.engines.fast.interference import join_air, leave_air
 from mecnet.engines.fast.servers import join, join_band, leave, leave_band, wait
-from mecnet.engines.fast.state import (
-    ACCESS,
-    CHANNEL,
-    DELIVER,
-    DIVIDED,
-    DOWNLOAD,
-    DOWNLOADED,
-    FORWARD,
-    MEASURED,
-    NONE,
-    QUEUED,
-    TRANSMITTER,
-    UPLOAD,
-    UPLOADED,
-    Core,
-    DeviceRow,
-    JobRow,
-    KernelState,
-    Places,
-    Radio,
-    Table,
-)  # fmt: skip
+from mecnet.engines.fast.state import NONE, Core, DeviceRow, JobRow, KernelState, Places, Radio, Table
 from mecnet.engines.order import GAIN, TASKS
 
 
@@ -38,14 +18,14 @@ def _through(core: Core, radio: Radio, number: int, job: JobRow) -> bool:
         return True
     run.turns += 1
     job.gate, job.since = number, run.now
-    gate.waiting = push(core.nodes, gate.waiting, job.node + QUEUED, 0.0, run.turns)
+    gate.waiting = push(core.nodes, gate.waiting, job.node + s.QUEUED, 0.0, run.turns)
     return False
 
 
 @called
 def _leave_queue(core: Core, devices: Table[DeviceRow], radio: Radio, job: JobRow, granted: bool) -> None:
     run, gate = core.run[0], radio.gates[job.gate]
-    gate.waiting = remove(core.nodes, gate.waiting, job.node + QUEUED)
+    gate.waiting = remove(core.nodes, gate.waiting, job.node + s.QUEUED)
     if job.gate >= run.first_channel:
         job.channel_wait += run.now - job.since
         job.has_channel = granted
@@ -84,16 +64,16 @@ def _release_gates(core: Core, devices: Table[DeviceRow], radio: Radio, job: Job
 @called
 def _take_gates(core: Core, places: Places, radio: Radio, job: JobRow) -> bool:
     run = core.run[0]
-    if job.stage == TRANSMITTER and run.queues:
+    if job.stage == s.TRANSMITTER and run.queues:
         device, idle = places.devices[job.device], radio.gates[job.device].room > 0
         start = run.now if idle else max(run.now, device.transmitter_free)
         span = job.band_time * places.sites[job.station].uplink_stretch
         job.span = max(min(span, job.arrival + places.programs[job.program].patience - start), 0.0)
-        device.transmitter_free, job.stage = start + job.span, CHANNEL
+        device.transmitter_free, job.stage = start + job.span, s.CHANNEL
         if not _through(core, radio, job.device, job):
             return False
         device.expected_end, job.has_transmitter = run.now + job.span, True
-    job.stage = UPLOAD
+    job.stage = s.UPLOAD
     if run.channels:
         job.has_channel = _through(core, radio, run.first_channel + job.station, job)
         return job.has_channel
@@ -103,7 +83,7 @@ def _take_gates(core: Core, places: Places, radio: Radio, job: JobRow) -> bool:
 @inlined
 def _on_air(run: KernelState, core: Core, job: JobRow, spent: float, alone: float) -> None:
     """Books an upload on a shared band. Time lost to the other uploads counts as a wait."""
-    divided = core.servers[run.uplinks].rule == DIVIDED
+    divided = core.servers[run.uplinks].rule == s.DIVIDED
     if spent > alone or (divided and alone - spent > GAIN * alone):
         job.channel_wait += spent - alone
     job.upload_energy = job.power * (spent if divided else alone)
@@ -112,24 +92,24 @@ def _on_air(run: KernelState, core: Core, job: JobRow, spent: float, alone: floa
 @inlined
 def upload(core: Core, places: Places, radio: Radio, job: JobRow) -> bool:
     run = core.run[0]
-    if job.stage == ACCESS:
-        job.stage = TRANSMITTER
+    if job.stage == s.ACCESS:
+        job.stage = s.TRANSMITTER
         if run.access_delay and job.upload_time > job.band_time:
             wait(run, core.nodes, job, run.now + run.access_delay, TASKS)
             return False
     gated = run.queues | run.channels
-    if gated and job.stage < UPLOAD and not _take_gates(core, places, radio, job):
+    if gated and job.stage < s.UPLOAD and not _take_gates(core, places, radio, job):
         return False
-    if job.stage <= UPLOAD and run.measured_link and run.now > job.arrival:
-        job.stage, run.paused = MEASURED, core.nodes[job.node].owner
+    if job.stage <= s.UPLOAD and run.measured_link and run.now > job.arrival:
+        job.stage, run.paused = s.MEASURED, core.nodes[job.node].owner
         return False
-    if job.stage < UPLOADED and job.band_time:
-        job.since, job.stage = run.now, UPLOADED
+    if job.stage < s.UPLOADED and job.band_time:
+        job.since, job.stage = run.now, s.UPLOADED
         if run.uplinks == NONE:
             wait(run, core.nodes, job, run.now + job.band_time, TASKS)
         elif run.interferes:
             join_air(core, radio, job)
-        elif core.servers[run.uplinks].rule == DIVIDED:
+        elif core.servers[run.uplinks].rule == s.DIVIDED:
             join_band(core, radio.rates, run.uplinks + job.station, job)
         else:
             join(core, run.uplinks + job.station, job, job.band_time)
@@ -140,7 +120,7 @@ def upload(core: Core, places: Places, radio: Radio, job: JobRow) -> bool:
         _on_air(run, core, job, job.spent, job.band_time)
     if gated:
         _release_gates(core, places.devices, radio, job)
-    job.stage = FORWARD
+    job.stage = s.FORWARD
     return True
 
 
@@ -152,12 +132,12 @@ def abandon_upload(core: Core, devices: Table[DeviceRow], radio: Radio, job: Job
     elif job.at != NONE and run.interferes:
         leave_air(core, radio, job)
     elif job.at != NONE:
-        if core.servers[job.at].rule == DIVIDED:
+        if core.servers[job.at].rule == s.DIVIDED:
             leave_band(core, radio.rates, job, run.now - core.servers[job.at].origin)
         else:
             leave(core, job)
         _on_air(run, core, job, run.now - job.since, job.band_time - job.left)
-    elif job.stage == UPLOADED:
+    elif job.stage == s.UPLOADED:
         job.upload_energy = job.power * (run.now - job.since)
     _release_gates(core, devices, radio, job)
 
@@ -165,15 +145,15 @@ def abandon_upload(core: Core, devices: Table[DeviceRow], radio: Radio, job: Job
 @inlined
 def download(core: Core, job: JobRow) -> bool:
     run = core.run[0]
-    if job.stage <= DOWNLOAD and job.download_time:
+    if job.stage <= s.DOWNLOAD and job.download_time:
         if run.downlinks == NONE:
-            job.stage = DELIVER
+            job.stage = s.DELIVER
             wait(run, core.nodes, job, run.now + job.download_time, TASKS)
         else:
-            job.stage = DOWNLOADED
+            job.stage = s.DOWNLOADED
             join(core, run.downlinks + job.cell, job, job.download_time)
         return False
-    if job.stage == DOWNLOADED:
+    if job.stage == s.DOWNLOADED:
         job.download_time = job.spent
-    job.stage = DELIVER
+    job.stage = s.DELIVER
     return True

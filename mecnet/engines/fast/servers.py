@@ -4,22 +4,9 @@ import math
 
 from mecnet.arrays import Floats
 from mecnet.compiled import called, inlined
+from mecnet.engines.fast import state as s
 from mecnet.engines.fast.heaps import pop, push, remove, shift
-from mecnet.engines.fast.state import (
-    DIVIDED,
-    NONE,
-    QUEUED,
-    RANKED,
-    SHARED,
-    STANDBY,
-    TIMER,
-    Core,
-    HeapNode,
-    JobRow,
-    KernelState,
-    ServerRow,
-    Table,
-)  # fmt: skip
+from mecnet.engines.fast.state import NONE, Core, HeapNode, JobRow, KernelState, ServerRow, Table
 from mecnet.engines.order import REBASE, SLIVER, TICK
 from mecnet.engines.paces import pace
 
@@ -30,7 +17,7 @@ _pace = inlined(pace)
 def wait(run: KernelState, nodes: Table[HeapNode], job: JobRow, until: float, order: int) -> None:
     """Sets a job's timer."""
     job.timed = True
-    run.timers = push(nodes, run.timers, job.node + TIMER, until, order + job.number)
+    run.timers = push(nodes, run.timers, job.node + s.TIMER, until, order + job.number)
 
 
 @inlined
@@ -99,22 +86,24 @@ def _look_ahead(core: Core, number: int) -> None:
 def _start(nodes: Table[HeapNode], server: ServerRow, job: JobRow) -> None:
     job.started = True
     server.running += 1
-    server.finishing = push(nodes, server.finishing, job.node + QUEUED, server.virtual + job.left, job.number)
+    server.finishing = push(
+        nodes, server.finishing, job.node + s.QUEUED, server.virtual + job.left, job.number
+    )
 
 
 @called
 def _stop(nodes: Table[HeapNode], server: ServerRow, job: JobRow) -> None:
-    job.left, job.started = nodes[job.node + QUEUED].key - server.virtual, False
+    job.left, job.started = nodes[job.node + s.QUEUED].key - server.virtual, False
     server.running -= 1
-    server.finishing = remove(nodes, server.finishing, job.node + QUEUED)
-    if server.rule == RANKED:
-        server.worst = remove(nodes, server.worst, job.node + STANDBY)
+    server.finishing = remove(nodes, server.finishing, job.node + s.QUEUED)
+    if server.rule == s.RANKED:
+        server.worst = remove(nodes, server.worst, job.node + s.STANDBY)
 
 
 @called
 def _queue(run: KernelState, nodes: Table[HeapNode], server: ServerRow, job: JobRow) -> None:
     job.started, rank = False, job.left if run.by_work_left else job.rank
-    server.waiting = push(nodes, server.waiting, job.node + QUEUED, rank, job.turn)
+    server.waiting = push(nodes, server.waiting, job.node + s.QUEUED, rank, job.turn)
 
 
 @called
@@ -123,7 +112,7 @@ def _rebalance(run: KernelState, jobs: Table[JobRow], nodes: Table[HeapNode], se
         first = server.waiting
         if server.running >= server.concurrency:
             worst = jobs[nodes[server.worst].owner]
-            point = nodes[worst.node + QUEUED].key
+            point = nodes[worst.node + s.QUEUED].key
             sliver = SLIVER * point + 4 * TICK * run.now * server.speed
             to_beat = point - server.virtual - sliver if run.by_work_left else worst.rank
             if nodes[server.finishing].key - server.virtual <= sliver or nodes[first].key >= to_beat:
@@ -134,7 +123,7 @@ def _rebalance(run: KernelState, jobs: Table[JobRow], nodes: Table[HeapNode], se
         server.waiting = remove(nodes, server.waiting, first)
         _start(nodes, server, best)
         rank = server.virtual + best.left if run.by_work_left else best.rank
-        server.worst = push(nodes, server.worst, best.node + STANDBY, -rank, -best.turn)
+        server.worst = push(nodes, server.worst, best.node + s.STANDBY, -rank, -best.turn)
 
 
 @inlined
@@ -155,7 +144,7 @@ def join_inlined(core: Core, number: int, job: JobRow, amount: float) -> None:
     run, nodes, server = core.run[0], core.nodes, core.servers[number]
     _catch_up(run, server)
     _enter(run, nodes, server, number, job, amount)
-    if server.rule == SHARED:
+    if server.rule == s.SHARED:
         _start(nodes, server, job)
     else:
         job.turn = run.turns = run.turns + 1
@@ -180,7 +169,7 @@ def leave(core: Core, job: JobRow) -> None:
         _stop(core.nodes, server, job)
         _rebalance(run, core.jobs, core.nodes, server)
     else:
-        server.waiting = remove(core.nodes, server.waiting, job.node + QUEUED)
+        server.waiting = remove(core.nodes, server.waiting, job.node + s.QUEUED)
     _look_ahead(core, number)
 
 
@@ -195,7 +184,7 @@ def set_speed(core: Core, number: int, speed: float) -> None:
 def finish_first(core: Core, rates: Floats, number: int) -> int:
     """Ends a server's first job, and returns it."""
     run, nodes, server = core.run[0], core.nodes, core.servers[number]
-    if server.rule == DIVIDED:
+    if server.rule == s.DIVIDED:
         ended = server.finishing
         leave_band(core, rates, core.jobs[ended], server.finishes)
     else:
@@ -204,7 +193,7 @@ def finish_first(core: Core, rates: Floats, number: int) -> int:
         _pass_time(run, server, server.finishes)
         server.virtual = max(server.virtual, first.key)
         server.present, core.jobs[ended].at = server.present - 1, NONE
-        if server.rule == SHARED:
+        if server.rule == s.SHARED:
             server.running -= 1
             server.finishing = pop(nodes, server.finishing)
         else:

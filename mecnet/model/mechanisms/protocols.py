@@ -3,13 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
+from mecnet.model.hooks import HOOKS
 from mecnet.model.mechanisms.base import Mechanism, Stage
 from mecnet.scenario.model import Scenario
 
 if TYPE_CHECKING:
     from mecnet.model.setup import Setup
-
-METHODS = ("task", "device", "station", "share_cpu", "share_uplink")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +33,8 @@ class OwnProtocol(Mechanism):
     @classmethod
     def own(cls, protocol: object) -> Self:
         """Stands for a user's protocol. A method that is set to None counts as missing."""
-        return cls(type(protocol).__name__, *(getattr(protocol, name, None) is not None for name in METHODS))
+        has = {name: getattr(protocol, name, None) is not None for name in HOOKS["protocol"]}
+        return cls(type(protocol).__name__, **has)
 
     def without(self, setup: "Setup") -> "Setup":
         return replace(setup, protocol=None)
