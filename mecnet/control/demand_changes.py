@@ -22,7 +22,7 @@ def _deviance(count: Floats, expected: Floats) -> Floats:
 
 
 def _surprise(count: Floats, expected: Floats, doubt: Floats | float = 0.0) -> Floats:
-    """The deviance of each program's count, and in a last column that of their sum.
+    """Returns the deviance of each program's count from the expected, and in a last column that of their sum.
 
     `doubt` is the relative variance of what is expected, which widens the counts' own.
     """
@@ -54,7 +54,7 @@ class SteadyRates:
         self._noticed = 0
 
     def add(self, count: Floats, exposure: Floats, *, test: bool = True) -> None:
-        """Takes in one period."""
+        """Adds one period's counts and exposures, and with `test` looks for a change of rates."""
         self._period += 1
         self._sums = self._sums + np.array([count, exposure])
         now, first = self._period, min(self._marks)
@@ -85,7 +85,7 @@ class SteadyRates:
         return starts[int(surprise.max(axis=1).argmax())]
 
     def departs_from(self, earlier: Floats) -> bool:
-        """Whether `rates` are further from an earlier estimate than their own noise, or than 1%."""
+        """Whether `rates` differ from an earlier estimate by more than both their own noise and 1%."""
         count, exposure = self._sums - self._marks[min(self._marks)]
         rates = self.rates
         error = np.maximum(ratio(np.sqrt(count + 1), exposure, 0.0), _FINEST * rates)
@@ -94,7 +94,7 @@ class SteadyRates:
 
     @property
     def counted(self) -> Floats:
-        """The plain rates since the last change; 0 for a program that could not be seen."""
+        """Each program's count over its exposure since the last change, or 0 if it had no exposure."""
         count, exposure = self._sums - self._marks[min(self._marks)]
         return ratio(count, exposure, 0.0)
 

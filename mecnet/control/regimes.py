@@ -1,4 +1,4 @@
-"""Each station's game and plan as a scenario's events leave them. It knows nothing of controllers."""
+"""Each station's market and plan after each of a scenario's events, as they would be without a controller."""
 
 from dataclasses import replace
 from functools import lru_cache, partial
@@ -20,10 +20,8 @@ from mecnet.scenario.events import Change
 
 
 class Regime(NamedTuple):
-    """A station from `start` until the next event. `replanned` says that an event then asked for `plan`.
-
-    `ready` is when each program is installed, with the backhaul to itself; None until it has replanned.
-    """
+    """A station's market and plan from `start` until the next event. `replanned` says that this event asked
+    for a new plan or δ. `ready` is when each program is installed, and is None before the first new plan."""
 
     start: float
     market: Market
@@ -115,7 +113,8 @@ def _repriced(regime: Regime, change: Change) -> Plan:
 
 
 def _replanned(setup: Setup, station: int, regime: Regime, *, anew: bool) -> Regime:
-    """Finds a new δ, or `anew` a whole plan for the time left, in which paid programs cost nothing more."""
+    """Returns the regime with a new δ or, if `anew`, a new plan for the time left. Programs that are already
+    paid for cost nothing more."""
     scenario, game, belief = setup.scenario, setup.model.game, belief_of(setup.model)
     market, plan = regime.market, regime.plan
     if not anew:
@@ -141,7 +140,8 @@ def _replanned(setup: Setup, station: int, regime: Regime, *, anew: bool) -> Reg
 
 
 def _waits(setup: Setup, station: int, regime: Regime) -> tuple[Waits, Floats]:
-    """What a new plan must wait for, and when the programs in hand and the one on its way are `ready`."""
+    """Returns the installations that a new plan must wait for, and when each program that is held or on its
+    way is ready."""
     scenario = setup.scenario
     now, cached, times = regime.start, regime.plan.cached, installation_times(scenario, station)
     if (ready := regime.ready) is None:

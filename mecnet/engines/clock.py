@@ -26,7 +26,7 @@ class Moment(Event):
         self.env, self.callbacks, self.due = env, [], math.inf
 
     def happen(self, value: Any) -> None:
-        """Happens within the present step, which saves one. Whoever waits goes on before this returns."""
+        """Triggers the event at once, without a step of the clock. Its waiters go on before this returns."""
         callbacks, self._ok, self._value = self.callbacks, True, value
         self.callbacks = None  # type: ignore[assignment]
         for callback in callbacks:
@@ -49,7 +49,7 @@ class PromptProcess(Process):
         self.env._active_proc = caller
 
     def returned(self) -> None:
-        """Is called within the step in which the process ends, unless it has failed."""
+        """A hook, called within the step in which the process ends, unless it has failed."""
 
     def stop(self, cause: object = None) -> None:
         """Raises `Interrupt` in the process now, and ends it. It may tidy up, but gets no further wait."""
@@ -112,7 +112,7 @@ class Clock(Environment):
         return first is event
 
     def schedule(self, event: Event, priority: int = NORMAL, delay: float = 0.0) -> None:
-        """As SimPy's, but an interrupt goes first in its instant, ahead of the servers too.
+        """Schedules an event as SimPy does, except that an interrupt goes before all else at its instant.
 
         A process that nobody waits for ends without an event. If it has failed, its error is raised at once
         and as it is. SimPy would raise a copy one step later, by when a run might have ended.
@@ -157,22 +157,23 @@ class Clock(Environment):
         heapify(self._queue)
 
     def jump(self, now: float) -> None:
-        """Catches up with a data plane that has run on by itself, no further than the next event."""
+        """Moves the clock on to the time that the compiled kernel has reached, which is not past the next
+        event."""
         self._now = max(now, self._now)
 
     def __deepcopy__(self, memo: object) -> NoReturn:
-        """A message's body is copied, and nobody would ever trigger the copy of an event in it."""
+        """Refuses to be copied with a message's body, since the copy of an event would never be triggered."""
         raise TypeError("it holds an event, or something else that belongs to `env`")
 
     def __reduce__(self) -> tuple[type[str], tuple[str]]:
-        """A protocol that has kept `env` comes back from a worker without the emulation."""
+        """Pickles as a description, so that a protocol that has kept `env` can return from a worker."""
         return str, ("the environment of a replication that has ended",)
 
     def unpace(self) -> None:
-        """From now on, events wait for no wall clock."""
+        """Stops following the wall clock. Only a `PacedClock` does follow it."""
 
     def advance(self, until: float) -> None:
-        """Unlike `run`, this includes the events due exactly at `until`."""
+        """Runs the clock up to `until`. Unlike SimPy's `run`, this includes the events due exactly then."""
         self.at(max(until, self._now), LAST)
         while self.peek() <= until:
             self.step()

@@ -39,7 +39,7 @@ class _Block:
 
 
 class Ledger:
-    """`entered` counts the tasks so far, and so is the number of the next."""
+    """Holds tasks' records until they can leave in order. `entered` counts tasks, and so numbers the next."""
 
     def __init__(self) -> None:
         self.entered = self.pending = 0
@@ -56,7 +56,8 @@ class Ledger:
         self._spool: IO[bytes] | None = None
 
     def add(self, tasks: Tasks, outcomes: Outcomes, pending: int | None = None) -> None:
-        """The next tasks, of which `pending` are amended later: by default, those with that status."""
+        """Enters the next tasks, of which `pending` have not ended and will be amended: by default, those
+        whose status says so."""
         if not (count := len(tasks)):
             return
         records = Records.of(tasks, outcomes)
@@ -71,7 +72,8 @@ class Ledger:
         self.entered, self.pending = self.entered + count, self.pending + pending
 
     def _put_on_disk(self, records: Records | NDArray[np.void]) -> slice:
-        """If the disk is full, this raises `OSError` and the ledger is as it was."""
+        """Writes to the spool, and returns the bytes' place. A full disk raises `OSError` and changes
+        nothing."""
         with writing_to(gettempdir()):
             self._spool = self._spool or TemporaryFile(buffering=0)  # noqa: SIM115
             start = self._spool.seek(0, 2)
@@ -80,7 +82,7 @@ class Ledger:
             )
 
     def amend(self, numbers: Ints, columns: dict[str, Any]) -> None:
-        """The outcomes of tasks that were pending. Every call gives the same columns."""
+        """Fills in the outcomes of tasks that were pending. Every call must give the same columns."""
         self.pending, self._amended = self.pending - len(numbers), tuple(columns)
         order = np.argsort(numbers)
         rows = np.column_stack([numbers, *columns.values()])[order]
@@ -89,7 +91,7 @@ class Ledger:
             block.pending -= part.stop - part.start
 
     def add_runs(self, rows: NDArray[np.void]) -> None:
-        """Rows of `RUN_ROW` for tasks that have been added, and have ended since `ended` was last called."""
+        """Enters the runs, as rows of `RUN_ROW`, of tasks that have ended since `ended` was last called."""
         if (rows["task"][1:] < rows["task"][:-1]).any():
             rows = rows[np.argsort(rows["task"], kind="stable")]
         for block, part in self._by_block(rows["task"]):
@@ -125,7 +127,10 @@ class Ledger:
         return records
 
     def ended(self, *, rest: bool = False, whole: bool = False) -> Iterator[Records]:
-        """Records that can leave, in blocks of a useful size or `whole`; with `rest`, down to the last."""
+        """Yields the records whose tasks, and all earlier ones, have ended.
+
+        A small remainder is held back unless `rest` is set. With `whole`, they are not cut into blocks.
+        """
         count = sum(map(len, self._ended))
         while self._blocks and not self._blocks[0].pending:
             self._ended.append(self._complete(self._blocks.pop(0)))

@@ -21,7 +21,8 @@ KEYS = 2.0**32
 
 
 def chance(key: Any, number: Any) -> Any:
-    """A uniform value in (0, 1), by a 32-bit integer hash."""
+    """Returns a uniform draw in (0, 1) for a sender's key and a message's number, by a 32-bit integer
+    hash."""
     bits = (key + number * 0x9E3779B1) & 0xFFFFFFFF
     bits = ((bits ^ (bits >> 16)) * 0x21F0AAAD) & 0xFFFFFFFF
     bits = ((bits ^ (bits >> 15)) * 0x735A2D97) & 0xFFFFFFFF
@@ -29,7 +30,8 @@ def chance(key: Any, number: Any) -> Any:
 
 
 def reports_kept(loss: float) -> int:
-    """How many reports in a row a device misses with a chance under e⁻⁴⁰. Older ones can be forgotten."""
+    """Returns how many reports of load to keep. A device misses that many in a row with a chance under
+    e⁻⁴⁰."""
     return 1 + int(40 / -math.log(loss)) if 0 < loss < 1 else 1
 
 

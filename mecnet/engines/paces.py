@@ -1,4 +1,4 @@
-"""A CPU's curve as both engines read it at each event: a flat array, which compiled code can take."""
+"""A CPU's speed-up curve as a flat array, which both engines read at each event."""
 
 from functools import lru_cache
 

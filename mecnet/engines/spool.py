@@ -1,4 +1,4 @@
-"""A file that grows by whole pieces."""
+"""Appends to a file in such a way that a full disk never leaves half a piece in it."""
 
 from contextlib import suppress
 from typing import IO

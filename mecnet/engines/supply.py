@@ -10,10 +10,12 @@ from mecnet.workload.tasks import BLOCK
 
 
 class Supply:
-    """Device d's next task is row d·`depth` + `used[d]` of `tasks`, if it arises before `expires[d]`. Its
-    next think time is `think[d, thought[d]]`, and `wake[d]` is when it stops thinking: infinite if it is not.
+    """Holds each device's next tasks and think times in a closed stream.
 
-    Where a task depends on the very time that it arises, one is drawn for each device that is thinking.
+    Device d's next task is row d·`depth` + `used[d]` of `tasks`, valid until `expires[d]`. Its next think
+    time is `think[d, thought[d]]`, and `wake[d]` is when it stops thinking, or infinite if it is not
+    thinking. Where a task depends on the time at which it arises, only one is drawn ahead for each thinking
+    device.
     """
 
     def __init__(self, traffic: Traffic) -> None:
@@ -35,7 +37,7 @@ class Supply:
         self.tasks = drawn.take(np.arange(len(drawn)))  # Columns of its own, to write to.
 
     def _when(self, devices: Ints, now: float) -> Floats | float:
-        """The time to draw these devices' tasks for."""
+        """Returns the time for which to draw these devices' next tasks, and notes when those draws expire."""
         if self._traffic.time_varying:
             wake = np.nan_to_num(self.wake[devices], posinf=0.0)
             self.expires[devices] = np.nextafter(wake, math.inf)

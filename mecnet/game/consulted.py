@@ -1,4 +1,4 @@
-"""Both stages under a formula that is too slow to search over, such as `transient` in rounds.
+"""Solves the game under a formula that is too slow to search over, such as `transient` in rounds.
 
 Queueing theory stands in for it, with each program's congestion scaled to agree with the slow formula's last
 value. The stand-in proposes, and only outcomes at the slow formula's δ are compared or returned.
@@ -26,8 +26,8 @@ _GROUPS = 8
 
 
 class ConsultedGame:
-    """Solves a game within a `budget` of values of its slow formula. The stand-in is brought within `aim` of
-    that formula if it can be."""
+    """Solves a game with at most `budget` evaluations of its slow formula. Queueing theory stands in for that
+    formula, and is scaled to agree with it to within `aim` if it can be."""
 
     def __init__(self, game: Game, budget: int, aim: float) -> None:
         self._slow, self._budget, self._aim, market = game.formula, budget, aim, game.market
@@ -156,7 +156,7 @@ class ConsultedGame:
 
 
 def _scaled(game: Game, outcome: Outcome, factor: Floats, uniform: bool) -> Outcome:
-    """Returns a proposal with the offloading probabilities multiplied by `factor`, or the price if it is
+    """Returns an outcome with its offloading probabilities times `factor`, or its price if that is
     uniform."""
     if uniform:
         return replace(outcome, price=outcome.price * factor.flat[np.abs(factor - 1).argmax()])

@@ -223,8 +223,8 @@ class _Secant:
         size = 1e-7 * max(float(offload.max()), 1 / (1 + game.queue.others))
 
         def response(direction: Floats) -> Floats:
-            """Returns the change of δ along a direction. Rises and falls are tried apart, to stay within 0
-            and 1."""
+            """Returns the change of δ along a direction. Rises and falls are tried apart, to stay in [0,
+            1]."""
             change = np.zeros(offload.size)
             length = size / (float(np.abs(direction).max()) or 1.0)
             inward = np.where(offload[programs] > 0.5, -1.0, 1.0) * direction > 0

@@ -56,8 +56,8 @@ def _rivals(game: Game, outcome: Outcome, tied: Bools) -> list[Bools]:
 
 
 def _refill(game: Game, offload: Floats, group: Bools, least: Floats, most: Floats, merit: Floats) -> Floats:
-    """Offloads the group's tied tasks in order of merit until its δ is restored. Programs of equal merit go
-    together."""
+    """Shares a group's tied tasks out anew: programs offload in order of merit, equals together, until the
+    group's δ is what it was."""
     rank = np.unique(-(merit / (merit[group].max() or 1.0)).round(12)[group], return_inverse=True)[1]
 
     def filled(length: float) -> Floats:

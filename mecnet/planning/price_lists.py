@@ -27,8 +27,7 @@ def installation_times(scenario: Scenario, station: int) -> Floats:
 
 
 def long_run(market: Market, rule: type[Eviction], times: Floats) -> tuple[Floats, bool]:
-    """Returns the share of the time that each program is held or being installed, and whether that is
-    exact."""
+    """Returns the share of time that each program is held or being installed, and whether that is exact."""
     shares, wanted = np.zeros(len(times)), (market.popularity > 0) & (market.size <= market.room)
     shares[wanted & (market.size == 0)] = 1.0
     if not (rivals := wanted & (market.size > 0)).any():
@@ -56,7 +55,8 @@ def installing(misses: Floats, held: Floats, times: Floats) -> tuple[float, floa
 def _on_offer(market: Market, held: Floats, times: Floats) -> Floats:
     """Returns the shares of the time that programs are `held`, less the time that their installations take.
 
-    Each program loses its own part of the places that are empty, and the others lose what exceeds its share.
+    Each program loses time in proportion to its own installations. If that exceeds its share, the excess
+    comes off the other programs.
     """
     misses = rate_alone(market) * market.popularity * (1 - held) * (held > 0)
     lost = installing(misses, held, times)[0] * misses * times / (float(misses @ times) or 1.0)
@@ -65,8 +65,7 @@ def _on_offer(market: Market, held: Floats, times: Floats) -> Floats:
 
 
 def held_shares(scenario: Scenario, markets: Sequence[Market], rule: type[Eviction]) -> Floats:
-    """Returns the share of the time on offer, by station and program. A station that installs nothing has
-    1."""
+    """Returns each station's share of time with each program on offer, or 1 if it installs nothing."""
     held = np.ones((len(markets), len(scenario.catalogue.names)))
     for station, market in enumerate(markets):
         if market.devices and scenario.layout.routes.reachable[station]:

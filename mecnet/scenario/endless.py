@@ -1,4 +1,4 @@
-"""Speeds that can come so near 0 that the times they give have no finite mean."""
+"""Finds links whose rate can come so near 0 that the mean time to send over them is infinite."""
 
 import numpy as np
 
@@ -16,7 +16,8 @@ def nears_zero(distribution: Distribution | None) -> bool:
 
 
 def endless_uploads(scenario: Scenario) -> str | None:
-    """Why the mean upload time is infinite, if it is, for a policy that sends tasks over any link."""
+    """Says why the mean upload time is infinite if tasks are sent over any link, or returns None if it is
+    not."""
     radio, trace = scenario.settings.radio, scenario.trace
     if not radio:
         return None
@@ -36,7 +37,8 @@ def endless_uploads(scenario: Scenario) -> str | None:
 
 
 def endless_downloads(scenario: Scenario) -> str | None:
-    """Why the mean download time is infinite, if it is, for a policy that sends tasks over any link."""
+    """Says why the mean download time is infinite if tasks are sent over any link, or returns None if it is
+    not."""
     radio, downlink = scenario.settings.radio, scenario.settings.downlink
     if not downlink:
         return None

@@ -29,21 +29,22 @@ def scramble(words: Keys) -> None:
 
 @compiled
 def derive_each(keys: Keys, rows: Ints, numbers: Ints, out: Keys) -> None:
-    """As `derive(keys[rows], numbers)`, in one pass."""
+    """Writes `derive(keys[rows], numbers)` to `out`, in one pass."""
     for i in range(len(rows)):
         out[i] = _scrambled(keys[_Row(rows[i])] + _Row(numbers[i]) * GOLDEN)
 
 
 @compiled
 def fill_uniforms(pairs: Keys, salt: np.uint64, out: Floats) -> None:
-    """One draw strictly between 0 and 1 for each derived key."""
+    """Writes to `out` one uniform draw, strictly between 0 and 1, for each derived key."""
     for i in range(len(pairs)):
         out[i] = _uniform(pairs[i], salt)
 
 
 @compiled
 def draw_gaps(keys: Keys, numbers: Ints, ends: Ints, salt: np.uint64, out: Floats) -> None:
-    """The draws after each device's `numbers`, one device after another, up to its place in `ends`."""
+    """Writes each device's next uniform draws to `out`, after its draw in `numbers` and up to its place in
+    `ends`."""
     start = 0
     for row in range(len(ends)):
         gaps, key = out[start : ends[row]], keys[row] + _Row(numbers[row] + 1) * GOLDEN
@@ -92,7 +93,7 @@ def _unpack(values: Floats, bits: int, packed: Ints) -> bool:
 
 
 def in_order(values: Floats, low: float, high: float) -> Ints:
-    """As a stable `argsort` of values from `low` to `high`, but several times as quick.
+    """Gives a stable `argsort` of values between `low` and `high`, several times as quickly as numpy.
 
     Each value is rounded into the high bits of a whole number, with its row in the low ones, and those are
     sorted. Only if the rounding has hidden a difference are the values themselves sorted.

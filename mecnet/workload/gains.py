@@ -31,7 +31,7 @@ def _moved(points: Floats, metres: Floats, angle: Floats, geographic: bool) -> F
 
 
 class Gains:
-    """p·g/N at every station, from where the device is when the task arises. No far cell is left out.
+    """The gain p·g/N of a task's upload at every station, however far, from where its device is as it arises.
 
     Shadowing is drawn for each pair of device and station, and fading for each pair of task and station. The
     task's own station, whose signal is its `snr`, has 0, and so has one without coordinates.
@@ -95,7 +95,7 @@ class Gains:
         self._rows = dict(zip(tasks.tie.tolist(), range(len(tasks)), strict=True))
 
     def __call__(self, round_: int, device: int, arrival: float, station: int, tie: float) -> Floats:
-        """The row of one task. It must not be written to."""
+        """Returns one task's gains at all stations. The array must not be written to."""
         if self._kept is not None and self._radio.fading == "none":
             return np.asarray(self._kept[device])
         if self._expected is None or (place := self._rows.get(tie)) is None:

@@ -37,7 +37,7 @@ class Jobs(Columns):
 
 
 class Replay(ABC):
-    """One CPU's history, which holds at least one task. No newcomer's patience lasts beyond `until`."""
+    """Replays one more task on a CPU where at least one task `ran`. No such task waits beyond `until`."""
 
     def __init__(self, ran: Jobs, speedup: Speedup, until: float) -> None:
         self._ran, self._speedup = ran.take(np.lexsort((ran.number, ran.start))), speedup
@@ -53,16 +53,16 @@ class Replay(ABC):
 
 
 class StaticReplay(Replay):
-    """Each of a round's tasks keeps an equal part of the cores to its end."""
+    """The replay under a static split, where each task of a round keeps an equal part of the cores."""
 
     def delay(self, now: float, work: float, rank: float, number: int, patience: float) -> float:
         return work * max((len(self._ran) + 1) / self._cores, 1.0)
 
 
 class Shared(Replay):
-    """Processor sharing, on a virtual clock. Tasks beyond the limit on concurrency wait in order of joining.
+    """The replay under processor sharing. Tasks beyond the limit on concurrency wait in order of joining.
 
-    One more task must not make the others faster.
+    It is valid only if one more task never makes the others faster.
     """
 
     def __init__(self, ran: Jobs, speedup: Speedup, until: float) -> None:
@@ -113,8 +113,8 @@ class Shared(Replay):
 
 
 class Ranked(Replay):
-    """The best ranks run, and a rank never changes. The newcomer cannot disturb those ahead of it, so it
-    runs whenever they left a core free."""
+    """The replay where tasks run in order of a fixed rank. The new task cannot disturb those ahead of it, so
+    it runs whenever they left a core free."""
 
     def delay(self, now: float, work: float, rank: float, number: int, patience: float) -> float:
         ran, before = self._ran, self._joined_before(now, number)
@@ -132,7 +132,7 @@ class Ranked(Replay):
 
 
 class Shortest(Replay):
-    """The tasks with least work left run.
+    """The replay where the tasks with least work left run.
 
     Tasks that are present together never change places, so they were served in the order of their finishes,
     and that gives the work that each had left. Only those ahead of the newcomer matter. One that finished
@@ -190,7 +190,7 @@ class Shortest(Replay):
 
 
 def replay_for(scheduler: Scheduler) -> type[Replay]:
-    """The replay of this rule."""
+    """Returns the class that replays a task under this scheduler."""
     if scheduler.ranked:
         return Shortest if scheduler.by_work_left else Ranked
     return StaticReplay if scheduler.static else Shared

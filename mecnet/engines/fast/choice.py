@@ -8,7 +8,7 @@ from mecnet.workload.arrivals import Traffic
 
 
 def compiled_plane(equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> DataPlane:
-    """Returns the short cut if it serves, or else the whole kernel. Each is compiled on first use."""
+    """Returns the direct plane if that can serve the scenario, and otherwise the one for the whole kernel."""
     from mecnet.engines.fast.direct import DirectPlane, is_direct
 
     if is_direct(equipment):

@@ -97,7 +97,8 @@ class DirectPlane(DataPlane):
         edge_delay: Floats,
         delay: Floats,
     ) -> None:
-        """Each station takes its `rows`, which join its CPU after their `lead`, and runs on to `until`."""
+        """Gives each station its `rows` of tasks, which join its CPU after their `lead`, and runs to
+        `until`."""
         before, (opens, closes) = self._unfinished(), self.equipment.scenario.window
         late, lates = np.empty((sum(before), 3)), 0
         for station, joining in ({busy: _NO_ROWS for busy, left in enumerate(before) if left} | rows).items():

@@ -37,10 +37,10 @@ def queue_up(
     upload_time: Floats, device: Ints, arrival: Floats, work: Floats, local_time: Floats, free: Floats,
     device_wait: Floats, choices: Floats,
 ) -> None:  # fmt: skip
-    """Adds to these rows' θ the waits that their devices foresee, and notes the wait that each task then has.
+    """Adds to each task's θ the waits that its device foresees, and writes the wait that the task then has.
 
-    `free` is when each device's CPU and transmitter will be. With no shared band or drop, that is known.
-    `choices` is room for the wait and the end of each, since a branch between them cannot be predicted.
+    `free` is when each device's CPU and transmitter will be free, which is known if no band is shared and no
+    task is dropped. `choices` is scratch space for both outcomes, which avoids a slow branch between them.
     """
     for number in range(start, stop):
         row = _Row(number)
@@ -84,7 +84,8 @@ def upload_energies(sent: Ints, power: Floats, band_time: Floats, out: Floats) -
 
 @compiled
 def sort_by_station(station: Ints, rows: Ints, ends: Ints, ordered: Ints) -> None:
-    """A stable counting sort. `ends` comes as zeros, one more than the stations, and gets each one's end."""
+    """Sorts `rows` by station into `ordered`, stably. `ends` must be zeros, one more than the stations, and
+    gets the end of each station's rows."""
     for row in rows:
         ends[_Row(station[_Row(row)] + 1)] += 1
     for number in range(1, len(ends)):
@@ -111,7 +112,8 @@ def _before(key: float, number: float, row: Floats, numbered: bool) -> bool:
 def _push(
     heap: Floats, hole: int, top: int, key: float, number: float, one: float, other: float, numbered: bool
 ) -> None:
-    """Lets a row rise from `hole`: in a heap if `top` is negative, and else in rows sorted from `top` on."""
+    """Inserts a row, moving it up from `hole`: in a heap if `top` is negative, or else in the sorted rows
+    that begin at `top`."""
     while hole > max(top, 0):
         parent = (hole - 1) >> 1 if top < 0 else hole - 1
         if not _before(key, number, heap[_Row(parent)], numbered):
@@ -124,7 +126,7 @@ def _push(
 
 @inlined
 def _pop(heap: Floats, last: int, numbered: bool) -> None:
-    """Moves the hole at the top down to a leaf, and lets the last row rise from there."""
+    """Removes a heap's first row. The hole moves down to a leaf, and the `last` row rises from there."""
     hole, child = 0, 1
     while child < last:
         right = heap[_Row(child + 1)]
@@ -168,11 +170,11 @@ def serve(
     arrival: Floats, upload: Floats, work: Floats, first: int, until: float, opens: float, closes: float,
     edge_delay: Floats, delay: Floats, late: Floats, lates: int, paces: Floats,
 ) -> int:  # fmt: skip
-    """Takes one station's `rows` of a block whose first task is number `first`, and runs on to `until`.
+    """Serves one station's `rows` of a block of tasks, numbered from `first`, up to the time `until`.
 
-    `line` holds the tasks that wait under a limit on concurrency, from `ahead` up to `behind`. A task of an
-    earlier block leaves its number and delays in the next row of `late`; returns their count.
-    `paces` is room for a table of `_pace`: after a branch that was not predicted, a division is a long wait.
+    `line` holds the tasks that wait under a limit on concurrency. A task of an earlier block that ends here
+    leaves its number and delays in the next row of `late`, and the count of those rows is returned. `paces`
+    is scratch space for a table of `_pace`, since a division at every event would be slow.
     """
     speed, busy, early_busy, origin = state[SPEED], state[BUSY], state[EARLY_BUSY], state[ORIGIN]
     elapsed, virtual, limited = state[ELAPSED], state[VIRTUAL], line is not None

@@ -27,7 +27,8 @@ def push(nodes: Table[HeapNode], root: int, node: int, key: float, order: int) -
 
 @inlined
 def pop(nodes: Table[HeapNode], root: int) -> int:
-    """Takes out the root, and returns the new one: its children meld in pairs, and then the pairs."""
+    """Removes the root, and returns the new one. The root's children are melded in pairs, and then the
+    pairs."""
     child, pairs = nodes[root].child, NONE
     while child != NONE:
         pair, other = child, nodes[child].sibling

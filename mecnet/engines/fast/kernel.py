@@ -83,7 +83,7 @@ def _take_job(run: KernelState, jobs: Table[JobRow]) -> int:
 
 @inlined
 def _wake_at(run: KernelState, nodes: Table[HeapNode], loop: Loop, device: int, wake: float) -> None:
-    """Sets the timer, node number `device`, that ends a think time. Until then it counts as in flight."""
+    """Sets the timer that ends a device's think time. Until then the device counts as a task in flight."""
     if wake < run.duration:
         loop.wake[device] = wake
         run.in_flight += 1
@@ -150,7 +150,8 @@ def advance(
     core: Core, places: Places, radio: Radio, signals: Signals, network: RouteTables, loop: Loop, tasks: Any,
     out: Any, control: float,
 ) -> int:  # fmt: skip
-    """Runs up to the control plane's next event, unless it needs Python sooner. Returns the reason."""
+    """Runs tasks up to the stations' next event, or until Python is needed. Returns the reason for
+    stopping."""
     run, jobs, nodes = core.run[0], core.jobs, core.nodes
     if run.command != s.NOTHING:
         _obey(core, network, loop)

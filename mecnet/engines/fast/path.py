@@ -22,7 +22,7 @@ _with_slack = inlined(with_slack)
 
 @inlined
 def arise(core: Core, places: Places, signals: Signals, network: RouteTables, job: JobRow) -> None:
-    """The device decides, and the job is left at its first stage."""
+    """Has a new task's device decide, and sets the job's first stage."""
     run = core.run[0]
     job.stage, job.status, job.server, job.price = s.RUN_LOCALLY, LOCAL, NOWHERE, math.nan
     if job.upload_time + job.download_time == math.inf:
@@ -136,7 +136,7 @@ def _run_locally(run: KernelState, places: Places, job: JobRow) -> None:
 def proceed(
     core: Core, places: Places, radio: Radio, signals: Signals, network: RouteTables, job: JobRow
 ) -> bool:
-    """Takes a job from its stage as far as it can now go. Returns whether it has ended."""
+    """Takes a job through its stages until it must wait, and returns whether it has ended."""
     run = core.run[0]
     if job.stage < s.ACCESS and not request(run, core.nodes, places, signals, job):
         return False
@@ -165,7 +165,8 @@ def proceed(
 
 @called
 def expire(core: Core, places: Places, radio: Radio, network: RouteTables, job: JobRow) -> bool:
-    """Takes a job out of its stage at its deadline. Returns False instead if it is about to move on."""
+    """Takes a job out of its stage at its deadline, unless that stage is just ending. Returns whether it
+    did."""
     run, nodes = core.run[0], core.nodes
     due = nodes[job.node + s.TIMER].key if job.timed else math.inf if job.at == NONE else core.times[job.at]
     job.doomed = due <= job.arrival + _with_slack(places.programs[job.program].patience, job.arrival)

@@ -19,7 +19,7 @@ def sight(run: KernelState, places: Places, station: int, job: JobRow, request: 
 
 @called
 def _report_load(run: KernelState, places: Places, station: int, finished: bool) -> None:
-    """As `simpy.loads.LoadReports.note`."""
+    """Notes a change in a station's load for its announcements, as `simpy.loads.LoadReports.note` does."""
     site, sent = places.sites[station], run.now
     last = places.reports[site.reported]
     if run.period:

@@ -44,7 +44,8 @@ def _blank(rows: int, late: int) -> Any:
 
 
 class CompiledPlane(DataPlane):
-    """Drives the kernel. Whenever Python runs, the kernel has done all that precedes the clock's time."""
+    """Drives the kernel. Whenever Python runs, the kernel has dealt with every event before the clock's
+    time."""
 
     def __init__(self, equipment: Equipment, traffic: Traffic, clock: Clock, journal: Journal) -> None:
         super().__init__(equipment, traffic, clock, journal)
@@ -179,7 +180,7 @@ class CompiledPlane(DataPlane):
             job.cell, job.spent = self.follow(int(job.station), int(job.device), float(job.output), now)
 
     def _turn(self) -> int:
-        """Runs the kernel once, and attends to its reason for returning."""
+        """Runs the kernel until it returns, and then does what it returned for."""
         run, clock = self._run, self.clock
         reason = self._call(clock.peek())
         if run.paused != NONE:
@@ -208,7 +209,8 @@ class CompiledPlane(DataPlane):
         return reason
 
     def _block(self, drawn: Any, rows: int, until: int) -> tuple[Outcomes, int]:
-        """Runs until the kernel is finished or needs more supply. Returns the outcomes, and the reason."""
+        """Runs a block of tasks until it is done or a closed stream needs more. Returns the outcomes, and
+        why."""
         run = self._run
         run.row, run.rows, run.first, run.late, run.until = 0, rows, self.ledger.entered, 0, until
         self._tasks, self._out, run.heard_to = drawn, _blank(rows, int(run.in_flight)), 0

@@ -155,7 +155,7 @@ def join_inlined(core: Core, number: int, job: JobRow, amount: float) -> None:
 
 @called
 def join(core: Core, number: int, job: JobRow, amount: float) -> None:
-    """Submits a job to a server. This form is not inlined, and is for the stages that most runs lack."""
+    """Submits a job to a server. Unlike `join_inlined` it is a real call, for stages that most runs lack."""
     join_inlined(core, number, job, amount)
 
 

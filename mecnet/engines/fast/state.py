@@ -51,7 +51,8 @@ def _field(name: str) -> property:
 
 @cache
 def _dtype(record: type) -> np.dtype[Any]:
-    """Its rows have their fields as attributes. `np.record` has too, but is slow, and hides `device`."""
+    """Makes a numpy type whose rows have the class's fields as attributes. `np.record` would do that too, but
+    it is slow, and its own attribute `device` hides the field of that name."""
     fields = {name: _field(name) for name in record.__annotations__}
     row = type(record.__name__, (np.void,), fields)
     return np.dtype((row, np.dtype(list(record.__annotations__.items()), align=True)))
@@ -229,7 +230,7 @@ class HeapNode:
 
 
 class ServerRow:
-    """As `simpy.servers.Server`. `finishing`, `waiting` and `worst` are the roots of its heaps."""
+    """A server, as `simpy.servers.Server`. `finishing`, `waiting` and `worst` are the roots of its heaps."""
 
     rule: int
     speed: float
@@ -254,7 +255,7 @@ class ServerRow:
 
 
 class SiteRow:
-    """As `simpy.site.Site`. `announced` is its latest announcement."""
+    """A station or the cloud, as `simpy.site.Site`. `announced` is the row of its latest announcement."""
 
     up: bool
     observed: bool
@@ -288,7 +289,7 @@ class Program:
 
 
 class Terms:
-    """An `Offer`; its price is NaN if there is none."""
+    """A program's `Offer` at a place. The price is NaN if it is not on offer."""
 
     price: float
     delta: float
@@ -299,7 +300,8 @@ class Terms:
 
 
 class Holding:
-    """A program at a place."""
+    """How many tasks of a program a place has admitted, and whether the program is to be evicted after
+    them."""
 
     running: int
     leaving: bool
@@ -311,7 +313,8 @@ class GateRow:
 
 
 class Announced:
-    """An `Announcement`. Its offers are the row of `offers` that comes this far after the places'."""
+    """An `Announcement`. The offers of announcement n are row n of `offers`, counted after the places' own
+    rows."""
 
     since: int
     delivered: float
@@ -320,7 +323,7 @@ class Announced:
 
 
 class LoadReport:
-    """A station's load, and when it was first sent. `previous` is the row of the station's last before."""
+    """A station's load, and when it was first sent. `previous` is the row of that station's report before."""
 
     station: int
     number: int
@@ -330,7 +333,8 @@ class LoadReport:
 
 
 class Note:
-    """A message of the protocol, or a sighting, whose `event` is 1 for a request."""
+    """A logged message, or a task that a station has heard of: `event` is then 1 for a request, 0 for a
+    miss."""
 
     time: float
     station: int
@@ -341,7 +345,8 @@ class Note:
 
 
 class Route:
-    """`sheet` is its offers' row for the task being decided, and `cost` that task's cost by it."""
+    """A route to a place. For the task being decided, `sheet` is the row of the offers that its device knows
+    of there, and `cost` is its cost that way."""
 
     server: int
     delay: float
@@ -365,7 +370,8 @@ class Link:
 
 
 class Core(NamedTuple):
-    """`times` has each server's next finish, and `tree` the winners of a tournament among them."""
+    """The kernel's main tables. `times` has each server's next finish, and `tree` finds the earliest of
+    those."""
 
     run: Table[KernelState]
     jobs: Table[JobRow]
@@ -387,7 +393,7 @@ class Places(NamedTuple):
 
 
 class Radio(NamedTuple):
-    """`rates` has a row of least SINRs and one of rates, both empty for Shannon's formula.
+    """The radio's tables. `rates` has a row of least SINRs and one of rates, empty for Shannon's formula.
 
     The rest is for interference: the tables of `engines.air`, with a row of `gains` for each job, and the
     gains of the tasks that arise next.
@@ -408,9 +414,10 @@ class Signals(NamedTuple):
 
 
 class RouteTables(NamedTuple):
-    """`crossed` lists the routes' links, then the links' routes. `queue` is room for both.
+    """The backhaul's tables. `crossed` lists each route's links, and then each link's routes.
 
-    `weights` has the routes' rows, then each station's for staying local.
+    `queue` is scratch space for a search of both. `weights` divides tied tasks: it has a row for each route,
+    and then one for each station's tasks that stay on their devices.
     """
 
     first: Ints

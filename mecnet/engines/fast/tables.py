@@ -159,7 +159,8 @@ def empty_places(equipment: Equipment, traffic: Traffic) -> Places:
 
 
 def with_room_for_reports(run: s.KernelState, places: Places) -> Places:
-    """Lengthens the table of loads, after forgetting the changes that every device has since heard past."""
+    """Lengthens the table of reported loads, after dropping reports that no device can still be relying
+    on."""
     reports = array(places.reports)[: run.reports]
     if not run.period:
         delivered = reports[reports["sent"] + run.latency <= run.now]

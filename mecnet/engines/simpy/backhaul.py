@@ -16,10 +16,11 @@ from mecnet.scenario.paths import Hop
 
 
 class SharedLinks:
-    """Shares links max-min fairly. Transfers on one route always get equal rates, so a route is a server,
-    whose speed is set anew when a transfer starts or ends on any route that it is linked with.
+    """Shares the backhaul's links max-min fairly among transfers.
 
-    `carried` counts each route's bits. Messages have routes of their own, which come after the scenario's.
+    Transfers on one route get equal rates, so each route is a server. Its speed is set anew when a transfer
+    starts or ends on any route that is linked with it. `carried` counts each route's bits. Messages have
+    routes of their own, which come after the scenario's.
     """
 
     def __init__(self, clock: Clock, routes: Destinations, first_server: int) -> None:
@@ -60,7 +61,7 @@ class SharedLinks:
         return True
 
     def relayed(self) -> list[float]:
-        """The bits of messages on each of the scenario's links."""
+        """Returns the bits of messages that have crossed each of the scenario's links."""
         bits = [0.0] * len(self._capacity)
         for route in range(len(self._routes.server), len(self._links)):
             for link in self._links[route]:
@@ -103,7 +104,8 @@ class SharedLinks:
         return spent
 
     def _linked(self, route: int) -> tuple[list[int], dict[int, float]]:
-        """The busy routes that a change on this one can affect, and how many transfers cross their links."""
+        """Returns the busy routes that a change on this route can affect, and each of their links'
+        transfers."""
         routes: dict[int, None] = {}
         links = list(self._links[route])
         crossing = dict.fromkeys(links, 0.0)

@@ -43,8 +43,8 @@ class FixedShares(Server):
 
 
 class Cpus:
-    """Has a server for each place. Stations follow a user's `share_cpu`, or else the scenario's scheduler.
-    The cloud shares equally."""
+    """The CPUs of all places. A station's follows a user's `share_cpu`, or else the scenario's scheduler, and
+    the cloud's is shared equally."""
 
     def __init__(self, plane: DataPlane, sites: list[Site]) -> None:
         clock, equipment, protocol = plane.clock, plane.equipment, plane.equipment.model.protocol
@@ -77,7 +77,8 @@ class Cpus:
             task.edge_delay = self._clock.now - (job.joined_origin + job.joined_elapsed)
 
     def fail(self, station: int) -> None:
-        """An outage empties the CPU now. Its tasks are interrupted in their turn at this instant."""
+        """Empties a station's CPU at an outage, and has its tasks interrupted at this instant, in their
+        order."""
         for job in self.servers[station].jobs():
             job.cancel()
             self._clock.process(self._cut_off(job.owner))

@@ -1,4 +1,4 @@
-"""A user's policy, which sees a task only through views of it."""
+"""Runs a user's policy, which is shown read-only views of each task and its options."""
 
 import copy
 import math
@@ -23,7 +23,8 @@ _COLUMNS = [field.name for field in fields(Records)]
 
 
 def _maker(view: type[T]) -> Callable[..., T]:
-    """Returns a quick constructor of a frozen view. It fills a plain twin, which then takes the class."""
+    """Returns a quick constructor for a frozen view. A frozen dataclass is slow to fill, so this fills a
+    plain one with the same fields, and then changes that object's class."""
 
     def freeze(twin: object) -> None:
         twin.__class__ = view
@@ -36,7 +37,7 @@ _task_view, _option_view = _maker(TaskView), _maker(OptionView)
 
 
 def views_of(options: list[Option], places: Sequence[str]) -> tuple[OptionView, ...]:
-    """Options as users see them. `places` has each place's name."""
+    """Returns a task's options as the views that users get. `places` has each place's name."""
     return tuple(
         [
             _option_view(places[o.server], o.offer.price, o.offer.delta, o.load, o.transfer_time)
@@ -72,7 +73,7 @@ class TaskRecord:
 
 
 class _Row:
-    """A task in the place of `Records`, for their properties."""
+    """Lets the properties of `Records`, which are written for columns, be worked out for a single task."""
 
     def __init__(self, task: Task) -> None:
         self._task, self.served = task, task.status in (EDGE, CLOUD)
@@ -98,7 +99,8 @@ class Custom(Threshold):
         self.outcome = self._ended if self._outcome else None
 
     def view(self, task: Task, options: list[Option]) -> TaskView:
-        """Makes a task's view. With no options, as only environments show, price and δ are infinite."""
+        """Makes a task's view. If it has no options, as happens only in environments, price and δ are
+        infinite."""
         device_wait, transmitter_wait = self._outlook.backlog(task.device)
         return _task_view(
             time=task.arrival,

@@ -14,14 +14,15 @@ from mecnet.model.records import DROPPED, PENDING
 
 
 def next_step(task: Task) -> float:
-    """The earliest that a task on its way could move on."""
+    """Returns the earliest time at which a task's present wait could end."""
     awaited = task.process.target
     assert isinstance(awaited, Moment)
     return awaited.server.end_for(awaited) if isinstance(awaited, ServerJob) else awaited.due
 
 
 class Deadlines(Sleeper):
-    """Sleeps until the earliest deadline of the tasks that it watches, and then calls `stop` with it."""
+    """Sleeps until the earliest deadline of the tasks that it watches, and then calls `stop` with that
+    task."""
 
     def __init__(
         self, clock: Clock, moves_on: Callable[[Task], float] = next_step,

@@ -11,7 +11,7 @@ from mecnet.model.offers import Offer
 
 
 class Option(NamedTuple):
-    """A place that offers a task's program. `capacity` is the most cycles a second that it can keep up."""
+    """A place that offers a task's program. `capacity` is the cycles a second that its CPU can sustain."""
 
     route: int
     server: int
@@ -35,11 +35,11 @@ class Threshold:
         self.routing, self._cloud = equipment.routing, equipment.stations
 
     def decide(self, task: Task, offer: Offer) -> bool:
-        """Whether to offload, where there is no other place than the device's own station."""
+        """Whether to offload a task whose only option is its own station."""
         return task.theta > offer.high or (task.theta >= offer.low and task.tie < offer.tie)
 
     def choose(self, task: Task, options: list[Option]) -> Option | None:
-        """Where to offload, if anywhere."""
+        """Returns the option that a task takes, or None if it stays on its device."""
         return self._cheapest(task, options, task.theta)
 
     def _cheapest(self, task: Task, options: list[Option], local: float) -> Option | None:
@@ -88,7 +88,7 @@ class Never(Threshold):
 
 
 class Random(Threshold):
-    """Evenly among the device and the places on offer, by the task's own draw."""
+    """Chooses evenly among the device and the places on offer, by the task's own random draw."""
 
     def decide(self, task: Task, offer: Offer) -> bool:
         return task.tie >= 0.5
@@ -98,7 +98,8 @@ class Random(Threshold):
 
 
 class LeastLoaded(Always):
-    """The station with the fewest tasks for its capacity, the nearest of equals; else the cloud."""
+    """Chooses the station with the fewest tasks for its capacity, the nearest of equals, or else the
+    cloud."""
 
     def choose(self, task: Task, options: list[Option]) -> Option | None:
         return min(options, key=lambda option: (option.server == self._cloud, option.load / option.capacity))
@@ -112,9 +113,9 @@ class CloudOnly(Never):
 
 
 class Learning(Threshold):
-    """Each device starts from the announced δ and moves towards the delays per cycle that it meets.
+    """Each device believes the announced δ at first, and moves its belief towards the delays that it meets.
 
-    It follows the game's advice, ties included, with θ less the excess of its own δ over the announced one.
+    It decides as `Threshold` does, with θ reduced by the excess of its belief over the announced δ.
     """
 
     def __init__(self, equipment: Equipment) -> None:

@@ -12,7 +12,8 @@ _serials = count()
 
 
 class Heap(Generic[T]):
-    """`entries[0]` is the first, and is never one that was taken out."""
+    """A heap whose removed entries stay in `entries` until they reach the top. `entries[0]` is always
+    live."""
 
     def __init__(self) -> None:
         self.entries: list[Entry] = []

@@ -9,7 +9,8 @@ from mecnet.model.mechanisms.stations import Signalling
 
 
 class LoadReports:
-    """Each periodic announcement carries the load of its moment. With no period, every change is sent."""
+    """The loads that a station has reported. Each periodic announcement carries the load at that moment, and
+    with no period every change is sent."""
 
     def __init__(self, clock: Clock, signalling: Signalling) -> None:
         self._clock, self._period = clock, signalling.period
@@ -19,7 +20,8 @@ class LoadReports:
         self._forgotten = 0
 
     def note(self, load: int, *, finished: bool) -> None:
-        """The load has changed. Only a task that has `finished` counts in this instant's announcement."""
+        """Notes a change of load. An announcement at this very instant counts it only if a task has
+        `finished`."""
         now, period, reports = self._clock.now, self._period, self._reports
         if period:
             number = last_due(now, period, 0.0)
@@ -34,7 +36,7 @@ class LoadReports:
             self._forgotten += stale
 
     def heard(self, key: int, announcement: int) -> int:
-        """The load known to the device with this key, given the last announcement that it heard."""
+        """Returns the load known to the device with this key, given the last announcement that it heard."""
         reports = self._reports
         if self._period:
             return reports[bisect_right(reports, announcement * self._period, key=itemgetter(0)) - 1][1]

@@ -15,7 +15,7 @@ from mecnet.model.records import LOCAL
 
 
 class LocalCpus:
-    """Each serves its runs one at a time, first come, first served, and tells `on_done` of each.
+    """The devices' CPUs. Each serves its runs first come, first served, and calls `on_done` as one ends.
 
     If devices queue, a device's tasks share one, and `free` is when it will have run all that it has taken
     on. Otherwise `free` is None, and each task has one for its own runs.
@@ -62,14 +62,14 @@ class LocalCpus:
         return ran
 
     def due(self, run: Piece) -> float:
-        """When a run's CPU will next finish one."""
+        """Returns when the CPU that holds this run will finish the run in progress."""
         return self._alarms[self._cpu_of(run)].due
 
     def _cpu_of(self, run: Piece) -> int:
         return run.number if self._free is None else run.device
 
     def _release(self, run: Piece, start: float) -> float:
-        """When a run that gets its CPU at `start` leaves it, done or dropped."""
+        """Returns when a run that gets its CPU at `start` leaves it, done or dropped."""
         end, patience = start + run.local_time, self._patience[run.program]
         return (
             end

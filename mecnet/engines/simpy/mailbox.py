@@ -18,7 +18,7 @@ _UNCHANGING = frozenset({type(None), bool, int, float, str, bytes, np.float64, n
 
 
 class Address(NamedTuple):
-    """The sender of a message that is no station: a device by its number, or one of its tasks.
+    """The address of a device, by its number, or of one of its tasks. A station's address is its name.
 
     >>> import mecnet
     >>> mecnet.Address(device=3, task=17).device
@@ -66,7 +66,7 @@ class Letter(NamedTuple):
 
 
 def snapshot(body: Any) -> Any:
-    """Returns a body as it is now, whatever is done to it later."""
+    """Returns a deep copy of a message's body, so that the sender's later changes do not reach it."""
     try:
         return _copied(body)
     except RecursionError:  # It contains itself.
@@ -74,7 +74,7 @@ def snapshot(body: Any) -> Any:
 
 
 def _copied(body: Any) -> Any:
-    """Plain containers are copied several times as quickly as `deepcopy` would."""
+    """Copies a body. Plain containers are copied several times as quickly as by `deepcopy`."""
     kind = type(body)
     if kind in _UNCHANGING:
         return body
@@ -86,7 +86,10 @@ def _copied(body: Any) -> Any:
 
 
 class _Listeners(list[Callable[[Any], None]]):
-    """The callbacks of a wait, or of a condition that holds it. A new listener puts `waits` in line."""
+    """The callbacks of a wait for a message, or of a condition that holds such `waits`.
+
+    When a process starts to listen, those waits join their mailbox's line again.
+    """
 
     __slots__ = ("used", "waits")
 
@@ -109,7 +112,7 @@ class _Listeners(list[Callable[[Any], None]]):
 
 
 def _is_wanted(event: Event) -> bool:
-    """Whether an event that is still to happen is waited for, or has yet to be yielded for the first time."""
+    """Whether a process still waits for this event, or may do so because it has never been yielded."""
     if event.triggered:
         return False
     if not getattr(event.callbacks, "used", True):
@@ -119,7 +122,8 @@ def _is_wanted(event: Event) -> bool:
 
 
 class Wait(Event):
-    """A wait for the next message. One that was given up takes none, unless it is yielded again."""
+    """The event that `receive` returns. If its process stops waiting, it takes no message until it is yielded
+    again."""
 
     def __init__(self, mailbox: "Mailbox") -> None:
         self.env, self.callbacks, self.mailbox = mailbox.clock, _Listeners(self), mailbox
@@ -137,7 +141,8 @@ class Wait(Event):
 
 
 class Mailbox:
-    """Gives messages to waits, both in order. It keeps the newest `room` of those that are unread."""
+    """A node's messages. The oldest goes to the oldest wait, and only the newest `room` unread ones are
+    kept."""
 
     def __init__(self, clock: Clock, room: int) -> None:
         self.clock = clock

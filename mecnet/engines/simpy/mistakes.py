@@ -74,7 +74,8 @@ def first_line(method: Callable[..., object]) -> str:
 
 
 def located(error: Exception, now: float) -> ProtocolError | None:
-    """Returns an error that names the user's line, or None if this one does or has passed through none."""
+    """Returns the error as a `ProtocolError` that names the user's line, or None if it is one already or did
+    not pass through the user's code."""
     if isinstance(error, ProtocolError):
         return None
     line, origin = users_line(traceback.walk_tb(error.__traceback__)), error

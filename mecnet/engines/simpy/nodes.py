@@ -1,4 +1,5 @@
-"""What every node of a user's protocol has, and the process that runs the user's generator for one."""
+"""The base class of a protocol's tasks, devices and stations, and the process that runs a user's
+generator."""
 
 import math
 from collections.abc import Callable
@@ -123,7 +124,8 @@ class Node:
         return self
 
     def __reduce__(self) -> tuple[type[str], tuple[str]]:
-        """A protocol that has kept a node comes back from a worker with the node's description."""
+        """Pickles a node as its description, so that a protocol that has kept one can return from a
+        worker."""
         return str, (repr(self),)
 
 

@@ -51,7 +51,7 @@ class Handshake:
         return self._last_heard(task, site)[1].get(task.program)
 
     def heard_load(self, task: Task, site: Site) -> int:
-        """The cloud takes no part in the protocol, and its load is known as it is."""
+        """Returns a place's load as a task's device last heard it. The cloud's is always known exactly."""
         if site.load_reports is None:
             return site.load
         key = self._keys[task.device] if self._keys else 0

@@ -9,9 +9,9 @@ LOCAL_PLACE = "local"
 
 
 class Reach(dict[int, dict[str, tuple[int, int]]]):
-    """By station and then by name, the number of each place that its tasks can reach, and of the route there.
+    """Maps a station to the places that its tasks can reach: each one's name to its number and its route.
 
-    The device comes first. `names` has each place's name, by its number.
+    "local" comes first. `names` has each place's name, by its number.
     """
 
     def __init__(self, equipment: Equipment) -> None:

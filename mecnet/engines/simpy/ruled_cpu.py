@@ -11,7 +11,7 @@ from mecnet.model.jobs import CpuView, JobView
 
 
 class RuledCpu(RuledServer):
-    """The rule is shown as many jobs as the station's concurrency allows, and the rest wait in order.
+    """A CPU that a user's `share_cpu` divides. Jobs beyond the station's concurrency wait in order, unseen.
 
     A curve of speed-up is shown as one core, which does φ(k) cores' work while k jobs have a share of it.
     No job gets more than one core's work. Equal shares are thus processor sharing on any station.

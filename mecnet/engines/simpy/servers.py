@@ -1,4 +1,4 @@
-"""Servers: jobs with an amount left, and a rule that gives each its rate. CPUs, bands and links alike.
+"""Servers, which stand for CPUs, bands and links: each holds jobs, and gives every job a rate by a rule.
 
 A server is a process that sleeps until its next job is done. Whoever submits a job waits for it as an event.
 """
@@ -63,7 +63,7 @@ class ServerJob(Moment):
 
 
 class Server(Sleeper):
-    """Each of n jobs runs at `speed`·φ(n)/n, at O(log n) an event. φ is the curve `speedup`.
+    """A server whose n jobs each run at `speed`·φ(n)/n, at O(log n) an event. φ is the curve `speedup`.
 
     A virtual clock counts what each running job has been given, so a job's finishing point on it never
     moves, and a heap holds those points. Times are kept from the start of the busy period, so that a short
@@ -110,7 +110,7 @@ class Server(Sleeper):
         self._look_ahead(now)
 
     def set_speed(self, speed: float) -> None:
-        """Jobs in progress keep what they have been given."""
+        """Changes the server's speed from now on. Jobs keep the service that they have had."""
         self._catch_up(self._clock.now)
         self.speed = speed
         self._look_ahead(self._clock.now)
@@ -125,7 +125,7 @@ class Server(Sleeper):
             self._count_busy(self._share)
 
     def end_for(self, job: ServerJob) -> float:
-        """The earliest that a job could be done, unless something happens before."""
+        """Returns the earliest time at which this job could be done, if no job joins or leaves before."""
         return self.due
 
     def _act(self) -> None:
@@ -204,7 +204,7 @@ class Server(Sleeper):
 
 
 class RankedServer(Server):
-    """Runs as many jobs as its curve's `concurrency`: those of least `rank`, or else with the least left.
+    """Runs at most `concurrency` jobs at once: those of least `rank`, or without one, with least work left.
 
     A job that is displaced keeps its work, and of equals the first to join runs.
     """

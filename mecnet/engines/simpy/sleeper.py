@@ -27,7 +27,8 @@ class Sleeper(ABC):
     def _act(self) -> None: ...
 
     def _shift(self, elapsed: float) -> None:
-        """A round begins. A subclass that keeps times from round to round takes `elapsed` off them too."""
+        """Takes the last round's length off the time due, as a new round begins at 0. A subclass extends this
+        for any other times that it keeps."""
         self.due -= elapsed
         if self._alarm:
             self._alarm.due -= elapsed

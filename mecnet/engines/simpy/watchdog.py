@@ -34,7 +34,8 @@ _LOOK_EVERY = 4096
 
 
 class Watchdog:
-    """Whether a loop ends cannot be known, so the limits lie far beyond what a protocol needs."""
+    """Steps the clock, and stops a protocol that loops or waits for ever. That cannot be known for sure, so
+    its limits lie far beyond what any protocol needs."""
 
     def __init__(self, plane: "SimpyPlane") -> None:
         self._plane, self._clock, scenario = plane, plane.clock, plane.equipment.scenario
@@ -66,7 +67,7 @@ class Watchdog:
             self._look()
 
     def note_call(self) -> None:
-        """Counts the timeouts, messages and values that are made in one step, before they fill the memory."""
+        """Counts a timeout, message or metric, and stops a loop that makes them without ever yielding."""
         self._calls += 1
         if self._calls > self._most:
             raise InputError(
@@ -97,14 +98,16 @@ class Watchdog:
             thread.join()
 
     def _timeout(self, delay: float = 0.0, value: Any = None) -> Event:
-        """As SimPy's, which would put a NaN out of order, and take the clock to infinity."""
+        """Replaces `env.timeout`. SimPy's own would accept NaN, and would take the clock to an infinite
+        time."""
         self.note_call()
         if not delay >= 0:
             raise InputError(f"timeout: the delay must be a number, 0 or more, not {delay!r}")
         return Timeout(self._clock, float(delay), value) if delay < math.inf else Event(self._clock)
 
     def _bad_yield(self, error: Exception) -> ProtocolError | None:
-        """SimPy knows a value that is no event by its lack of `callbacks`, and leaves the process alive."""
+        """Returns the error for a process that yielded something other than an event, or None for any other
+        error. SimPy shows that mistake as a missing attribute `callbacks`."""
         lack, process = error.__context__, self._clock.active_process
         if not (process and isinstance(lack, AttributeError) and lack.name == "callbacks"):
             return None

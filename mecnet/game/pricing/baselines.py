@@ -25,7 +25,7 @@ def random_cache(market: Market, seed: int) -> Bools:
 
 
 def gibbs_sampling(market: Market, price: Callable[[Bools], Outcome], seed: int) -> Iterator[Outcome]:
-    """An endless chain of caches, starting from the most popular programs. Yields each one that it prices.
+    """Walks at random over caches, from the most popular programs, and yields each priced cache for ever.
 
     A step picks a program and chooses between the cache with it and the cache without it, in proportion to
     exp(profit / temperature). Random others make room for it if need be. The temperature starts at the

@@ -1,4 +1,4 @@
-"""Turns the end of a search into a plan that devices can act on, and words its warnings."""
+"""Turns the result of a search for prices into a plan that devices can act on, with its warnings."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""Means over a task's company, when each of `others` devices independently has a task at the CPU.
+"""Means over the number of tasks at a CPU, when each of `others` devices independently has one there.
 
 A CPU's slowdown is a sum of `Hinges`, one for cores, and the mean of a hinge is an incomplete beta function.
 """

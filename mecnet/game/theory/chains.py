@@ -21,7 +21,7 @@ _ENTRIES = 1 << 22
 
 
 class SteadyState(NamedTuple):
-    """What an arriving task meets."""
+    """The congestion that an arriving task meets, and its chance of being refused."""
 
     congestion: float
     refused: float = 0.0
@@ -86,8 +86,8 @@ def poisson(speedup: Speedup, load: float, places: int | None = None, uploading:
 
 @lru_cache(maxsize=64)
 def _head(speedup: Speedup, states: int) -> tuple[Ints, Floats, Floats]:
-    """Returns, for each of the first states, the steps from it to the one after them, Σ log φ over those
-    steps, and the congestion of a task that arrives in it."""
+    """Returns, for each of the chain's first `states`, the steps up to the state after them all, Σ log φ over
+    those steps, and the congestion of a task that arrives in it."""
     count = np.arange(states, 0, -1)
     return count[::-1], np.log(speedup(count)).cumsum(), speedup.slowdown(count) - 1
 
@@ -114,8 +114,7 @@ def _chain(speedup: Speedup, load: Floats, places: float) -> tuple[Floats, Float
 
 
 def _geometric(growth: Floats, terms: float) -> tuple[Floats, Floats]:
-    """Returns the logarithm of the sum of the weights exp(growth·j), for j below `terms`, and the mean of
-    j."""
+    """Returns the logarithm of Σ exp(growth·j) for j below `terms`, and the mean of j under those weights."""
     if terms == 0:
         return growth - np.inf, 0 * growth
     fall = -np.maximum(np.abs(growth), 1e-100)
@@ -129,7 +128,7 @@ def _geometric(growth: Floats, terms: float) -> tuple[Floats, Floats]:
 
 
 def _met(speedup: Speedup, present: Ints, chances: Floats, refused: float) -> SteadyState:
-    """Returns what admitted tasks meet, who find so many others `present` with these chances."""
+    """Returns the steady state for admitted tasks, which find so many others `present` with these chances."""
     count, in_line = present + 1, 0.0
     if speedup.concurrency < count[-1]:
         in_line = float(chances @ np.maximum(count - speedup.concurrency, 0)) / speedup.capacity
@@ -137,7 +136,7 @@ def _met(speedup: Speedup, present: Ints, chances: Floats, refused: float) -> St
 
 
 def _behind_uploads(speedup: Speedup, load: float, places: int, uploading: float) -> SteadyState:
-    """Returns `poisson` when uploads hold places too, as two independent queues whose sum must fit.
+    """Works out `poisson` when uploads hold places too, as two independent queues whose sum must fit.
 
     A task that is admitted meets the steady state of one place fewer.
     """
@@ -152,7 +151,7 @@ def _behind_uploads(speedup: Speedup, load: float, places: int, uploading: float
 def closed(
     speedup: Speedup, others: int, service: float, away: float, places: int | None = None
 ) -> SteadyState:
-    """Returns what a device meets among `others`, who each leave for `away` seconds between their visits.
+    """Returns the steady state that a device meets among `others`, each `away` so long between its tasks.
 
     This is what mean value analysis gives, without its pass over every population. On cores, only the states
     within ten standard deviations of the mode count. A slower curve can have its modes anywhere above that.
@@ -175,8 +174,7 @@ def closed(
 
 
 def regularity(devices: int, utilisation: float, variance: float) -> float:
-    """Returns the wait among periodic devices of random phase, divided by that in a Poisson stream of equal
-    load.
+    """Returns the wait among periodic devices of random phase, over that in a Poisson stream of equal load.
 
     `variance` is that of the work at a tick, over its mean square. At 0 this is Eckberg's nD/D/1 queue,
     and at 1 a Poisson stream less a device's own share; in between it interpolates.

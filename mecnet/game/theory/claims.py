@@ -46,7 +46,7 @@ def absent(reason: str) -> Label:
 
 
 def weakest(labels: list[Label]) -> Label:
-    """Returns the label of a mean over stations with these labels. Stations without a prediction are left
+    """Returns the label of a mean over stations with these labels. Those without a prediction are left
     out."""
     given = [label for label in labels if label["status"]] or labels
     loose = [label for label in given if label["status"] == "approximation"]

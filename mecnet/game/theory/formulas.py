@@ -67,8 +67,8 @@ class Formula(ABC):
         raise NotImplementedError(f"{self.title} has no common congestion")
 
     def envelope(self) -> list[tuple[Market, int]]:
-        """Returns simpler markets that have a certificate, each with a factor. Its profit times that bounds
-        this one's."""
+        """Returns simpler markets whose best profit can be certified, each with a factor. Such a profit times
+        its factor is an upper bound on this market's."""
         return []
 
     def delays(self, point: Point) -> Floats:
@@ -94,8 +94,8 @@ class ExpectedM(Formula):
         return others / speedup.capacity if speedup.linear else float(speedup.slowdown(1 + others)) - 1
 
     def envelope(self) -> list[tuple[Market, int]]:
-        """Returns two markets, since on cores δ is the larger of theirs: one core with the speed of all, and
-        a device alone."""
+        """Returns one core as fast as all the cores, and a lone device, since δ is the larger of their two
+        δs."""
         market, cores = replace(self.market, speedup=ONE_CORE), self.market.speedup.cores
         if isinstance(market.process, Closed) or not cores:
             return []

@@ -1,4 +1,4 @@
-"""The theory of each rule by which a station's CPU serves its tasks, under the rule's own name."""
+"""The formulas for each of the CPU's schedulers, and the conditions under which each is exact or a bound."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -30,8 +30,10 @@ class Sizes(NamedTuple):
     """Maps a value at each node to its mean over each program's tasks."""
 
     def overlap(self, tasks: Floats) -> Floats:
-        """Returns the mean number of other tasks that a cycle shares the CPU with: Σ y_k·E[min(L_j,
-        L_k)]/L_j, for y_k `tasks`."""
+        """Returns the mean number of other tasks that a cycle of each program j shares the CPU with.
+
+        That is Σₖ yₖ·E[min(Lⱼ, Lₖ)]/Lⱼ, where yₖ is the number of `tasks` of program k.
+        """
         outlasting = self.mass(tasks)[::-1].cumsum()[::-1]
         widths = self.nodes.copy()
         widths[1:] -= self.nodes[:-1]
@@ -55,8 +57,7 @@ def sizes_of(market: Market, demand: Demand) -> Callable[[Floats], Sizes]:
 
 
 class _Table:
-    """The distributions on the grid. A program's row holds its probability at each node, and then its
-    E[L²]."""
+    """Each program's workloads on the grid, as a row: its probability at each node, and then its E[L²]."""
 
     def __init__(self, given: tuple[Workload, ...] | None, means: tuple[float, ...], demand: Demand) -> None:
         self._edges = {
@@ -110,8 +111,7 @@ def _nodes(workloads: list[Workload]) -> Floats:
 
 
 def _row(workload: Workload, nodes: Floats) -> Floats:
-    """Returns a workload's row of the table. A value between two nodes is divided between them to keep the
-    mean."""
+    """Returns a workload's row of the table. A value between two nodes is split so as to keep the mean."""
     above = nodes.searchsorted(workload.values).clip(1, nodes.size - 1)
     upper = workload.weights * ((workload.values - nodes[above - 1]) / (nodes[above] - nodes[above - 1]))
     chances = np.bincount(above, upper, nodes.size) + np.bincount(

@@ -23,7 +23,7 @@ _POSITIONS = (np.arange(8) + 0.5) / 8
 
 
 class Offered(NamedTuple):
-    """The offloaded tasks."""
+    """The tasks that are offloaded to a station: their sizes, and how many there are of each program."""
 
     market: Market
     sizes: Sizes
@@ -89,8 +89,7 @@ def shortest_together(offered: Offered) -> Floats:
 
 
 def ranked_steady(offered: Offered, rank: Floats) -> Floats:
-    """Returns a stream's waits under preemptive-resume priority. With one rank this is
-    Pollaczek–Khinchine."""
+    """Returns a stream's waits under preemptive-resume priority; with one rank, Pollaczek and Khinchine's."""
     place, levels = _by_rank(offered, rank)
     cores = offered.cores
     ahead, through = _loads(levels, cores)
@@ -101,8 +100,7 @@ def ranked_steady(offered: Offered, rank: Floats) -> Floats:
 
 
 def shortest_steady(offered: Offered) -> Floats:
-    """Returns a stream's waits under shortest remaining time (Schrage and Miller). Equal tasks keep their
-    order."""
+    """Returns a stream's waits under shortest remaining time (Schrage and Miller), with ties in order."""
     sizes, cores, levels = offered.sizes, offered.cores, _by_size(offered)
     ahead, through = _loads(levels, cores)
     longer = np.append(levels.tasks[:0:-1].cumsum()[::-1], 0.0)
@@ -171,8 +169,7 @@ def _free(utilisation: Floats) -> Floats:
 
 
 def _pooling(cores: int, utilisation: Floats) -> Floats:
-    """Returns the factor from the wait on one fast core to that on several slower ones, as for M/M/1 and
-    M/M/c."""
+    """Returns the ratio of the wait on several cores to that on one as fast as all, as M/M/c is to M/M/1."""
     if cores == 1:
         return 1 / np.maximum(utilisation, 1.0)
     return ratio(erlang_c(cores, cores * utilisation), cores * utilisation, 0.0)

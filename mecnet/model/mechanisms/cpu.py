@@ -59,7 +59,7 @@ class SpeedupCurve(Mechanism):
         return cls(any(speedup.superlinear for speedup in curves), any(speedup.falls for speedup in curves))
 
     def without(self, setup: "Setup") -> "Setup":
-        """The curve is cut off at φ(1). The frequency stays, since stations that replan go by it."""
+        """Holds each curve at φ(1). The CPU's frequency stays, since stations that plan again go by it."""
 
         def flat(curve: Speedup) -> Speedup:
             alone = float(curve(1))
@@ -71,7 +71,7 @@ class SpeedupCurve(Mechanism):
 
     @property
     def keeps(self) -> Assumption:
-        """A replay knows of the tasks present only what they had left to do, had nothing hastened them."""
+        """Regret is unknown if one more task can speed up the others, which its replay cannot allow for."""
         return unless(Assumption.LOCAL_REGRET, not self.superlinear)
 
 

@@ -1,4 +1,4 @@
-"""What devices bring to a task's way: their own queues, their differences, energy, movement and patience."""
+"""The mechanisms at devices: their own queues, their differences, energy, movement and dropped tasks."""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
@@ -27,7 +27,7 @@ class DeviceQueues(Mechanism):
 
     @property
     def keeps(self) -> Assumption:
-        """The timeline follows the tasks that the theory of these queues says are sent."""
+        """Only the predicted timeline holds, since it takes its tasks from the theory of these queues."""
         return Assumption.TIMELINE
 
     def reason(self, assumption: Assumption) -> str:
@@ -52,7 +52,8 @@ class UnequalDevices(Mechanism):
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self | None:
-        """Each round draws new devices, so in rounds only those of a file persist."""
+        """Returns the mechanism if devices differ lastingly. In rounds they are drawn anew, unless a file
+        lists them."""
         radio, listed = scenario.settings.radio, scenario.layout.listed
         filed = listed if scenario.settings.network and scenario.settings.network.devices else None
         if filed and (radio or any(column is not None for column in (filed.cpu, filed.power, filed.rate))):
@@ -113,7 +114,7 @@ class Movement(Mechanism):
         return "a handover may lose a task's result" if assumption in REGRET else self.effect
 
     def without(self, setup: "Setup") -> "Setup":
-        """Without its table, devices would be drawn at other places."""
+        """Makes devices stand where they start. Removing `[mobility]` would draw them at other places."""
         return replace(setup, scenario=replace(setup.scenario, standing=True))
 
 

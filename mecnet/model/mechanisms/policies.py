@@ -25,7 +25,8 @@ def _by_threshold(network: Network, cost: Floats, weights: Weights) -> Choices:
 
 
 def _regardless(network: Network, shares: Floats) -> Choices:
-    """The choices of devices that send these shares whatever their θ."""
+    """Returns the choices of devices that send these shares of their tasks to each place, whatever their
+    θ."""
     return Choices(shares, shares, network.curves.mean(network.curve) * shares.sum(axis=0), ranked=False)
 
 
@@ -84,12 +85,12 @@ class Decision(Mechanism):
 
     @classmethod
     def own(cls, name: str) -> Self:
-        """Stands for a user's policy."""
+        """Returns the mechanism that stands for a user's policy."""
         return cls(name, rules.THRESHOLD, independent=False, custom=True)
 
     @property
     def follows_plan(self) -> bool:
-        """Whether it is the threshold policy, for which stations plan."""
+        """Whether this is the threshold policy, for which stations plan."""
         return self.rule == rules.THRESHOLD and self.independent
 
     @property
@@ -99,12 +100,12 @@ class Decision(Mechanism):
 
     @property
     def blind(self) -> bool:
-        """Whether it sends tasks away however slow their link is."""
+        """Whether this policy sends tasks away however slow their link is."""
         return self.share is not None and self.offloads
 
     @property
     def keeps_some(self) -> bool:
-        """Whether it keeps some tasks on their device however slow that is."""
+        """Whether this policy keeps some tasks on their device however slow that is."""
         return self.share is not None and self.rule in (rules.NEVER, rules.RANDOM)
 
     @property
@@ -114,7 +115,7 @@ class Decision(Mechanism):
 
     @property
     def flows(self) -> Chooser | None:
-        """`choices`, if the offers alone settle them."""
+        """The function that predicts where tasks go, or None if that depends on more than the offers."""
         return self.choices if self.independent or self.rule == rules.CLOUD_ONLY else None
 
     def shares(self, plan: Plan) -> Floats:
@@ -131,11 +132,12 @@ class Decision(Mechanism):
 
     @property
     def stays(self) -> str | None:
-        """A policy that ignores θ is another way to decide, and adds nothing to the threshold policy."""
+        """Why a policy that ignores θ cannot be switched off: it replaces the threshold, and adds nothing to
+        it."""
         return None if self.share is None else "devices need some policy; 'mecnet compare' tries the others"
 
     def without(self, setup: "Setup") -> "Setup":
-        """Where a protocol's task stands in the policy's place, this switches off the policy behind it."""
+        """Returns the setup under the threshold policy, which a protocol's `task.choose()` then asks too."""
         if setup.policy is not None:
             return replace(setup, policy=None)
         return setup if setup.model.advice.stays else with_key(setup, self.key, "threshold")

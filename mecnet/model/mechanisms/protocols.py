@@ -13,7 +13,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class OwnProtocol(Mechanism):
-    """Says which of its five methods a user's protocol has. It may do anything, so it keeps no assumption."""
+    """A user's protocol, and which of the five methods it has. It may do anything, so it keeps no
+    assumption."""
 
     key, stage = "own protocol", Stage.DECISION
     effect = "mecnet cannot see into a user's protocol"
@@ -28,11 +29,11 @@ class OwnProtocol(Mechanism):
 
     @classmethod
     def of(cls, scenario: Scenario) -> None:
-        """No scenario has one: it is given beside the scenario."""
+        """Returns None, since a protocol is passed beside a scenario and is never part of one."""
 
     @classmethod
     def own(cls, protocol: object) -> Self:
-        """Stands for a user's protocol. A method that is set to None counts as missing."""
+        """Returns the mechanism for a user's protocol. A method that is set to None counts as missing."""
         has = {name: getattr(protocol, name, None) is not None for name in HOOKS["protocol"]}
         return cls(type(protocol).__name__, **has)
 

@@ -43,7 +43,7 @@ class Signalling(Mechanism):
         return _UNFORESEEABLE if assumption is Assumption.LOCAL_REGRET else self.effect
 
     def without(self, setup: "Setup") -> "Setup":
-        """A limit on admission is a mechanism of its own, and needs requests, which are then flawless."""
+        """Makes messages instant and lossless. Requests stay if a limit on admission needs them."""
         admission = setup.model.admission
         return with_key(setup, self.key, admission and ProtocolTable(admission=admission.places))
 
@@ -84,7 +84,7 @@ class Installation(Mechanism):
 
     @property
     def keeps(self) -> Assumption:
-        """Whether the warm-up outlasts the installation is known only from the run."""
+        """In a stream the plan's profit may not hold, since programs are not on offer at the start."""
         return unless(Assumption.PLAN, not self.in_stream)
 
 
