@@ -19,7 +19,7 @@ from mecnet.scenario.keys import argument_of, look_up
 from mecnet.scenario.loading import naming, resolve
 from mecnet.scenario.messages import sections
 from mecnet.scenario.model import Scenario
-from mecnet.scenario.schema import Settings, flatten
+from mecnet.scenario.schema import Section, Settings, flatten
 from mecnet.units import Bits, Kind, parse_quantity, parse_size
 
 _POINTS_KEPT = 4
@@ -42,7 +42,8 @@ def _types(annotation: Any) -> set[Any]:
 
 def _keys_of_type(kind: type) -> set[str]:
     """Returns the last parts of the schema's keys that take this type alone."""
-    fields = (field for table in (Settings, *sections().values()) for field in table.model_fields.items())
+    tables: list[type[Section]] = [Settings, *sections().values()]
+    fields = (field for table in tables for field in table.model_fields.items())
     return {name for name, field in fields if _types(field.annotation) == {kind}}
 
 

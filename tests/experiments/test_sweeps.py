@@ -11,6 +11,8 @@ from mecnet import checksum
 from mecnet.files.traces import Trace
 from mecnet.results.locks import locked
 from mecnet.results.summary import versions
+from mecnet.scenario.loading import open_document
+from mecnet.scenario.sweeps import read_axes
 from mecnet.workers import fingerprint
 from tests.support import POISSON, run, write
 
@@ -41,6 +43,12 @@ def sweep(over, overrides=SHORT, source="paper", **options):
 )
 def test_lists_and_ranges(key, given, values):
     assert sweep({key: given}).table[key].tolist() == [value for value in values for _ in range(3)]
+
+
+def test_a_range_over_any_count_in_the_schema_is_rounded():
+    for key in ("mac.k2", "protocol.retries", "seed"):
+        (axis,) = read_axes(open_document("paper"), {key: {"from": 1, "to": 2, "points": 4}})
+        assert axis.steps == ((1,), (2,))
 
 
 def test_a_range_in_dbm_steps_in_decibels():
