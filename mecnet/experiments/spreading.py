@@ -82,13 +82,13 @@ class _Piece:
             return file.getvalue() if isinstance(file, io.BytesIO) else b""
 
     def _play(self, emulator: Emulator, replication: int, send: Callable[[object], None]) -> None:
+        emulator.recorder = _Forwarder(send) if self.recorded else None
         if self.setup.scenario.process == "rounds":
             records_of, journal = emulator.start(replication)
             for records in records_of(self.share[1]):
                 send((records, journal.take_block()))
             send(journal)
         else:
-            emulator.recorder = _Forwarder(send) if self.recorded else None
             journal = emulator.replicate(
                 measured := Measurements(emulator.setup, first=replication), replication
             )

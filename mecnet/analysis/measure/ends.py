@@ -21,7 +21,7 @@ class SharedStages:
 
     def __init__(self, setup: Setup) -> None:
         model, self._scenario = setup.model, setup.scenario
-        self._bands, self._cloud = (model.shared_uplink or model.slots, model.shared_downlink), model.cloud
+        self._bands, self._cloud = (model.uplink_sharing, model.shared_downlink), model.cloud
         self._routes = Routes(setup.scenario) if model.forwards else None
         self.any = not model.arrivals.rounds and bool(any(self._bands) or self._routes)
 

@@ -44,7 +44,7 @@ class TimeBins:
         self._weights = np.stack([weights[0], weights[1] - weights[0]]).reshape(2 * len(_WATCHED), -1)
         self._halves, self._squares = np.zeros((2, len(self._weights)))
         self._replications, self._duration = 0, scenario.duration
-        self._thinned = _WATCHED[-1] if setup.model.shared_uplink or setup.model.slots else None
+        self._thinned = _WATCHED[-1] if setup.model.uplink_sharing else None
 
     def end_replication(self) -> None:
         halves = self._weights @ self.current.ravel()
