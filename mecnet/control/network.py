@@ -17,7 +17,8 @@ from mecnet.control.station import Station
 from mecnet.engines.order import STATIONS
 from mecnet.engines.plane import DataPlane
 from mecnet.game.market import Market, Plan
-from mecnet.game.network.competition import ResponseSearch
+from mecnet.game.network.deviations import PresentOffers
+from mecnet.game.network.responses import ResponseSearch
 from mecnet.game.network.routing import Routing
 from mecnet.game.network.solve import offer_of
 from mecnet.model.offers import Offers, offers_of
@@ -28,8 +29,6 @@ from mecnet.planning.price_lists import held_shares
 
 # Announcements come after all else that stations do in an instant, and before any task moves.
 _ANNOUNCING = STATIONS + 1
-# The step lengths that a search for a station's best prices tries.
-_RUNGS = 6
 
 
 def _fingerprint(market: Market) -> tuple[object, ...]:
@@ -77,7 +76,7 @@ class Situation:
         free = tuple(replace(market, cost=np.zeros(len(market.cost))) for market in game.markets)
         cloud, rules = self.setup.model.cloud, replace(rules_of(self.setup.scenario), recache=False)
         prices = offer_of(self.equilibrium[0], cloud.price if cloud else np.inf).price
-        return ResponseSearch(replace(game, markets=free), prices, rules, 1.0, _RUNGS)
+        return ResponseSearch(PresentOffers(replace(game, markets=free), prices, 1.0), rules)
 
 
 def _offering(plan: Plan, prices: Floats, ties: Floats) -> Plan:

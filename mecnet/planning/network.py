@@ -11,7 +11,8 @@ from mecnet.game.market import Market, Plan
 from mecnet.game.network import Routing
 from mecnet.game.network.beliefs import NetworkGame
 from mecnet.game.network.cells import CellStates
-from mecnet.game.network.competition import CompetitionEnd, Rules, compete
+from mecnet.game.network.competition import Competition
+from mecnet.game.network.responses import Rules
 from mecnet.game.network.model import PriceTable
 from mecnet.game.network.solve import against_cloud, horizon, judged, offer_of, settle
 from mecnet.game.theory.formulas import belief_named
@@ -37,10 +38,12 @@ class _Games(NamedTuple):
 
 
 class _Proposal(NamedTuple):
-    """The plans whose caches and prices the stations offer, and how their competition ended."""
+    """The plans whose caches and prices the stations offer, and their competition, if they compete."""
 
     plans: Sequence[Plan]
-    standing: CompetitionEnd | None = None
+    competition: Competition | None = None
+    settled: bool = True
+    """Whether the competition ended because no station could gain."""
 
 
 def rules_of(scenario: Scenario) -> Rules:
@@ -101,10 +104,19 @@ class _NetworkPlanner:
         fine = self._fine(cells)
         return _Games(fine, self._coarse(cells) if fine.network.selective else fine)
 
-    def propose(self, cells: CellStates, games: _Games, alone: Sequence[Plan]) -> _Proposal:
+    def _competition(self, game: NetworkGame, price: Floats, before: Competition | None = None) -> Competition:
+        players, span = players_of(self._scenario, game), horizon(game.markets[0])
+        return Competition(game, price, players, rules_of(self._scenario), span, before.sweeps if before else 0)
+
+    def propose(
+        self, cells: CellStates, games: _Games, alone: Sequence[Plan], last: _Proposal | None = None
+    ) -> _Proposal:
         """Returns the stations' offers, starting from the plans that they would make `alone`, with no other
-        place."""
+        place. Competing stations go on from their `last` offers, if they have made any."""
         scenario, game, plans = self._scenario, self._model.game, alone
+        if last and last.competition:
+            competition = self._competition(games.coarse, last.competition.price, last.competition)
+            return _Proposal(last.plans, competition, competition.take_turns())
         active = _in_business(scenario, games.fine)
         if (given := scenario.given_prices()) is not None:
             plans = [
@@ -124,27 +136,35 @@ class _NetworkPlanner:
             )
         if not game.competing:
             return _Proposal(plans)
-        players, span = players_of(scenario, games.fine), horizon(games.fine.markets[0])
-        opening = offer_of(plans, self._cloud_price).price
-        return _Proposal(plans, compete(games.coarse, opening, players, rules_of(scenario), span))
+        competition = self._competition(games.coarse, offer_of(plans, self._cloud_price).price)
+        return _Proposal(plans, competition, competition.take_turns())
 
     def settle(
-        self, cells: CellStates, propose: Callable[[CellStates, _Games], _Proposal]
+        self, cells: CellStates, propose: Callable[[CellStates, _Games, _Proposal | None], _Proposal]
     ) -> tuple[tuple[Plan, ...], Routing]:
         """Returns the plans and routing. Stations plan again if the routing changes the backlog or a band's
         stretch."""
+        proposal = None
         for _ in range(3 if cells.queued else 2):
             games, before = self.games(cells), cells
-            proposal = propose(cells, games)
+            proposal = propose(cells, games, proposal)
             cells = cells.settled(self._coarse, self._offer(proposal))
-            if cells.near(before):
+            if (near := cells.near(before)) or not (proposal.settled or self._model.game.budget):
                 break
+        assert proposal is not None
         unchanged = cells.stretches == before.stretches and not (cells.queued or before.queued)
-        return self.answer(cells, proposal, games if unchanged else None)
+        plans, routing = self.answer(cells, proposal, games if unchanged else None)
+        if not (competition := proposal.competition):
+            return plans, routing
+        if not near:  # The gains must be those of the game that is published.
+            assert routing.game is not None
+            competition = self._competition(routing.game, competition.price, competition)
+        tolerance, names = rules_of(self._scenario).tolerance, self._scenario.layout.names
+        return judged(plans, routing, competition.end(), tolerance, names)
 
     def _offer(self, proposal: _Proposal) -> PriceTable:
-        if standing := proposal.standing:
-            return PriceTable(standing.price, np.ones(standing.price.shape, bool))
+        if competition := proposal.competition:
+            return PriceTable(competition.price, np.ones(competition.price.shape, bool))
         return offer_of(proposal.plans, self._cloud_price)
 
     def answer(
@@ -166,12 +186,7 @@ class _NetworkPlanner:
             # A controller sees which programs its neighbours hold, so it needs every lane open.
             whole = build_game(scenario, cells, COARSE_CLASSES)
             coarse, routing = whole.at_levels_of(coarse), replace(routing, network=whole.network)
-        routing = replace(routing, game=coarse)
-        if proposal.standing:
-            return judged(
-                plans, routing, proposal.standing, rules_of(scenario).tolerance, scenario.layout.names
-            )
-        return plans, routing
+        return plans, replace(routing, game=coarse)
 
 
 def devices_answer(
@@ -210,7 +225,7 @@ def _with_cold_starts(
     def price(station: int, market: Market) -> Plan:
         return price_list(market, rule, tuple(times[station].tolist()), model.game.pricing, model.game.belief)
 
-    def propose(cells: CellStates, games: _Games) -> _Proposal:
+    def propose(cells: CellStates, games: _Games, _: _Proposal | None) -> _Proposal:
         plans = [price(i, market) if loads[i] else first[i] for i, market in enumerate(markets)]
         if model.cloud and model.game.charges:
             whole = build_game(scenario, cells, _CLASSES)
@@ -232,4 +247,4 @@ def solve_network(
         return _with_cold_starts(
             scenario, cells, planner.propose(cells, planner.games(cells), alone).plans, rule
         )
-    return planner.settle(cells, lambda cells, games: planner.propose(cells, games, alone))
+    return planner.settle(cells, lambda cells, games, last: planner.propose(cells, games, alone, last))

@@ -197,7 +197,6 @@ def build_network(scenario: Scenario, cells: CellStates, classes: int) -> tuple[
         scale=np.ones((len(markets) + 1, programs)),
         elasticity=np.ones(len(markets) + 1),
         overlap=np.zeros((0, 0)),
-        group=np.zeros(len(markets) + 1, np.int64),
     )
     return network, (*markets, *_cloud_market(scenario, markets))
 

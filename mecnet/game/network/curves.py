@@ -64,6 +64,14 @@ class Curves:
             self._area[measure] = np.concatenate([np.append(s[::-1].cumsum()[::-1], 0.0) for s in strips])
         self._means = np.array([np.nan if curve.mean is None else curve.mean for curve in curves])
 
+    def ends(self, curve: Ints) -> tuple[Ints, Ints]:
+        """Returns each curve's first and last index in the arrays of `knots`."""
+        return self._owner.searchsorted(curve), self._owner.searchsorted(curve, "right") - 1
+
+    def knots(self, measure: Measure) -> tuple[Floats, Floats, Floats]:
+        """Returns the θ of all knots, the share that reaches each, and the area under the curve beyond it."""
+        return self._theta, self._share[measure], self._area[measure]
+
     def _at(self, curve: Ints, cost: Floats, measure: Measure) -> tuple[Ints, Floats]:
         """Returns the knot below each cost, and the share of the tasks whose θ reaches the cost."""
         theta, share = self._theta, self._share[measure]

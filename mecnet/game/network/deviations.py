@@ -1,106 +1,218 @@
 """What one station would earn by another cache or other prices, once devices have settled again."""
 
-from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from mecnet.arrays import Bools, Floats, Ints
+from mecnet.arrays import Floats, Ints
 from mecnet.game.market import Open
 from mecnet.game.network.beliefs import NetworkGame
 from mecnet.game.network.choices import blurred
-from mecnet.game.network.model import Network, PriceTable, side_by_side
-from mecnet.game.network.served import on_the_way
+from mecnet.game.network.kernel import Locality, Workspace, settle
+from mecnet.game.network.laws import Law
+from mecnet.game.network.model import PriceTable
+from mecnet.game.network.served import places_held
 from mecnet.game.network.wardrop import equilibrium
+from mecnet.game.numeric import rows_by
 from mecnet.game.theory.chains import poisson
 
 BLUR = 1e-6
+"""The blur under which offers are judged."""
 WHOLE = 12
 """Up to this many stations, the whole network responds to a deviation. Beyond it, only the station's rivals
 do."""
 
-_BATCH = 100_000
+# The effort of trying an offer from Python, beside that of the passes.
+_CALL = 1500
 
 
-class Neighbourhood(NamedTuple):
-    """The part of a network that responds to one station's offer. `servers` are their numbers in the whole
-    network."""
+class Tried(NamedTuple):
+    """An offer of one station, with what it earns. The profit is -inf if no equilibrium was found."""
 
-    network: Network
-    servers: Ints
-    fixed: Bools
-    """The servers at the edge of this part, whose δ is held fixed."""
-    station: int
-    """The number, in this part, of the station that deviates."""
-
-
-def customers(network: Network, station: int) -> Bools:
-    """Returns which origins have devices that can reach the station."""
-    return np.asarray((network.leads == station).any(axis=0) & (network.devices > 0))
+    price: Floats
+    """By program. It is infinite for one that the station does not hold."""
+    profit: float
+    takings: Floats
+    """By program."""
+    gradient: Floats
+    """The derivative of the profit by each price."""
+    level: Floats
+    drift: Floats
+    """The derivative of each level of congestion by each price."""
 
 
-def neighbourhood(network: Network, station: int) -> Neighbourhood:
-    """Returns the station, the stations that share customers with it, and all their customers."""
-    free = np.ones(len(network.cpu), bool)
-    if len(network.devices) > WHOLE:
-        free = np.isin(np.arange(free.size), network.leads[:, customers(network, station)])
-        free[-1] = False  # The cloud is too large for one station to move.
-    part, servers = network.part(free[network.leads].any(axis=0) & (network.devices > 0))
-    fixed = ~free[servers]
-    part = replace(part, cpu=np.where(fixed, np.inf, part.cpu))
-    return Neighbourhood(part, servers, fixed, int(servers.searchsorted(station)))
+def _cubics(law: Law, servers: Ints) -> tuple[Floats, Floats]:
+    """Returns some levels, and for each server the cubics that give its congestion between them.
+
+    The levels lie closest near no load and near a load of 1, and include every kink.
+    """
+    near = np.geomspace(1e-11, 0.5, 400)
+    kinks = [tasks - 1 for curve in law.network.speedups.distinct for tasks, _ in curve.hinges()]
+    nodes = np.unique([0, *near, *(1 - near), 1, *(1 + near), *np.geomspace(1.5, 1e9, 400), *kinks])
+    nodes = nodes[np.append(True, np.diff(nodes) > 1e-13 * nodes[1:])]
+    spots = np.linspace(0, 1, 4)
+    levels = nodes[:-1, None] + np.diff(nodes)[:, None] * spots
+    levels = np.minimum(levels, np.broadcast_to(law.limit, law.network.cpu.shape)[servers, None, None] - 1e-11)
+    values = law.congestion(np.repeat(servers, levels[0].size), levels.ravel())[0].reshape(levels.shape)
+    cubics = (values - values[..., :1]) @ np.linalg.inv(np.vander(spots, increasing=True)).T
+    cubics[..., 0] = values[..., 0]
+    return nodes, cubics
 
 
-class Deviations:
-    """Tries offers of single stations against the others' present ones. Many are solved side by side."""
+class PresentOffers:
+    """All servers' offers as they stand, with the devices' equilibrium at them."""
 
     def __init__(self, game: NetworkGame, price: Floats, horizon: float) -> None:
-        self._game, self._price, self._horizon = game, price.copy(), horizon
-        self.delta = game.equilibrium(PriceTable(price, np.zeros(price.shape, bool)), BLUR).delta
-        self._around: dict[int, tuple[Neighbourhood, Floats]] = {}
-        self.effort = 0
-        """The total size of the equilibria solved so far, in entries."""
+        self.price, self.horizon = price.copy(), horizon
+        self.effort = 0.0
+        """The work spent on deviations so far, counted in entries of the network that were passed over."""
+        law, network = game.law(game.network), game.network
+        traits = np.column_stack([network.speedups.kind, network.places, network.elasticity])
+        _, examples, self._table = np.unique(traits, axis=0, return_index=True, return_inverse=True)
+        self._nodes, self._cubics = _cubics(law, examples)
+        origins = np.flatnonzero(network.devices > 0)
+        self._customers = [
+            np.unique(origins[lanes % origins.size])
+            for lanes in rows_by(network.leads[:, origins].ravel(), len(network.cpu))
+        ]
+        self._classes = rows_by(network.origin, len(network.devices))
+        self._localities: dict[int, tuple[Ints, Ints, Locality]] = {}
+        self.game, self.level = game, np.zeros(0)
+        self.settle(game)
 
-    def _near(self, station: int) -> tuple[Neighbourhood, Floats]:
-        if station not in self._around:
-            near = neighbourhood(self._game.network, station)
-            asked = self._price[near.servers] + self.delta[near.servers] * near.fixed[:, None]
-            self._around[station] = near, asked
-        return self._around[station]
+    def settle(self, game: NetworkGame) -> None:
+        """Finds the whole network's equilibrium. `game` may differ from the last one in its scales."""
+        guess = self.level.ravel() if game is self.game and self.level.size else None
+        self.game, self._law = game, game.law(game.network)
+        state = equilibrium(self._law, PriceTable.unfavoured(self.price), BLUR, guess)
+        self.level, self.delta = state.level.reshape(len(self.price), -1), state.delta
+        refusing = game.markets[0].admission is not None and isinstance(game.markets[0].process, Open)
+        self.places_held = places_held(game.network, blurred(state)) if refusing else None
 
-    def profits(self, stations: Sequence[int], prices: Floats) -> Floats:
-        """Returns each station's profit at its row of `prices`, which are infinite for programs that it does
-        not hold."""
-        sizes = np.cumsum([self._near(station)[0].network.transfer.size for station in stations])
-        self.effort += int(sizes[-1])
-        batches = np.split(np.arange(sizes.size), np.flatnonzero(np.diff(sizes // _BATCH)) + 1)
-        return np.concatenate([self._solve([stations[i] for i in batch], prices[batch]) for batch in batches])
+    def _origins(self, servers: Ints) -> Ints:
+        return np.unique(np.concatenate([self._customers[server] for server in servers]))
 
-    def _solve(self, stations: list[int], prices: Floats) -> Floats:
-        parts = [self._near(station) for station in stations]
-        network = side_by_side([near.network for near, _ in parts])
-        asked = np.concatenate([asked for _, asked in parts])
-        deviating = network.group.searchsorted(np.arange(len(parts)))
-        deviating += np.array([near.station for near, _ in parts])
-        asked[deviating] = prices
-        state = equilibrium(self._game.law(network), PriceTable(asked, np.zeros(asked.shape, bool)), BLUR)
-        cycles, held = network.by_server(network.cycles * state.flow("work"))[deviating], np.isfinite(prices)
-        takings = self._horizon * (cycles * np.where(held, prices, 0.0)).sum(axis=1)
-        if np.isfinite(places := network.places[deviating]).all() and isinstance(
-            self._game.markets[0].process, Open
-        ):
-            choices = blurred(state)
-            coming = network.by_server(network.tasks * choices.tasks).sum(axis=1) * on_the_way(
-                network, choices
-            )
-            queues = zip(
-                [network.speedups[server] for server in deviating],
-                cycles.sum(axis=1) / network.cpu[deviating],
-                places,
-                coming[deviating],
-                strict=True,
-            )
-            takings *= [1 - poisson(cpu, load, int(room), held).refused for cpu, load, room, held in queues]
-        costs = (held * np.array([self._game.markets[station].cost for station in stations])).sum(axis=1)
-        return np.where(state.errors < 1e-12, takings - costs, -np.inf)
+    def _locality(self, station: int) -> tuple[Ints, Ints, Locality]:
+        network, law = self.game.network, self._law
+        free = np.arange(len(network.cpu))
+        if len(network.devices) > WHOLE:
+            # The cloud, which comes last, is too large for one station to move.
+            free = np.setdiff1d(network.leads[:, self._customers[station]], free[-1])
+        free = np.append(station, free[(free != station) & np.isfinite(network.cpu[free])])
+        origins = self._origins(free)
+        rows = np.concatenate([self._classes[origin] for origin in origins])
+        servers = np.append(free, np.setdiff1d(network.leads[:, origins], free))
+        order = servers.argsort()
+        first, last = network.curves.ends(network.curve[rows])
+        theta, share, area = network.curves.knots(law.measure)
+        _, work_share, work_area = network.curves.knots("work")
+        locality = Locality(
+            origin=origins.searchsorted(network.origin[rows]),
+            program=network.program[rows],
+            cycles=network.cycles[rows],
+            transfer=network.transfer.T[rows].copy(),
+            weight=np.broadcast_to(law.weight, network.transfer.shape).T[rows].copy(),
+            leads=order[servers[order].searchsorted(network.leads.T[origins])].copy(),
+            one_device=law.finite / network.devices[origins],
+            asked=self.price[servers],
+            cpu=network.cpu[free],
+            scale=network.scale[free],
+            limit=np.broadcast_to(law.limit, network.cpu.shape)[free] - 1e-10,
+            overlap=np.ascontiguousarray(law.overlap),
+            table=self._table[free],
+            nodes=self._nodes,
+            cubics=self._cubics,
+            first_knot=first,
+            last_knot=last,
+            theta=theta,
+            share=share,
+            area=area,
+            work_share=work_share,
+            work_area=work_area,
+        )
+        return servers, rows, locality
+
+    def around(self, station: int) -> tuple[Ints, Ints, Locality]:
+        """Returns the part of the network that responds to a station, after the numbers that its servers and
+        its classes have in the whole. That is the station's rivals and all their customers."""
+        if station not in self._localities:
+            self._localities[station] = self._locality(station)
+        servers, rows, locality = self._localities[station]
+        free, asked = len(locality.cpu), self.price[servers]
+        asked[free:] += self.delta[servers[free:]]
+        return servers, rows, locality._replace(asked=asked, scale=self.game.network.scale[servers[:free]])
+
+
+def _workspace(net: Locality) -> Workspace:
+    servers, kinds, programs = len(net.cpu), len(net.overlap), net.asked.shape[1]
+    size, classes = servers * kinds, net.origin.size
+    shapes: dict[str, int | tuple[int, ...]] = {
+        "matrix": (size, size + 1 + programs),
+        "by_level": (programs, size),
+        "by_lane": net.leads.shape,
+        "by_kind": (servers, kinds),
+        **dict.fromkeys(("sold", "by_price"), programs),
+        **dict.fromkeys(("delta", "slope"), net.asked.shape),
+        **dict.fromkeys(("cost", "choice"), net.transfer.shape),
+        **dict.fromkeys(("threshold", "offload", "offload_slope"), classes),
+        **dict.fromkeys(("total", "own"), servers),
+    }
+    arrays = {name: np.zeros(shapes.get(name, size)) for name in Workspace._fields}
+    return Workspace(**arrays | {"knot": net.first_knot.copy()})  # type: ignore[arg-type]
+
+
+class Deviation:
+    """Tries offers of one station against the others' present ones."""
+
+    def __init__(self, offers: PresentOffers, station: int) -> None:
+        self._offers, self._station, self.market = offers, station, offers.game.markets[station]
+        servers, self.classes, self._net = offers.around(station)
+        self._work, self._free = _workspace(self._net), servers[: len(self._net.cpu)]
+        size, programs = self._work.level.size, offers.price.shape[1]
+        self._pass = self._net.transfer.size * len(self._net.overlap) + size**2 * (size / 3 + programs) / 30
+        none, level = np.zeros(programs), offers.level[self._free].ravel()
+        start = Tried(offers.price[station].copy(), 0.0, none, none, level, np.zeros((size, programs)))
+        self.present = self.at(start.price, BLUR, start)
+
+    def _admitted(self, sold: Floats) -> tuple[float, Floats | float]:
+        """Returns the share of the tasks that the station admits, and its derivative by each program's
+        cycles."""
+        if self._offers.places_held is None:
+            return 1.0, 0.0
+        market, held = self.market, self._offers.places_held[self._station]
+        load, coming = float(sold.sum()) / market.cpu + 1e-12, float(sold @ held)
+
+        def admitted(load: float, coming: float) -> float:
+            return 1 - poisson(market.speedup, load, market.admission, coming).refused
+
+        share = admitted(load, coming)
+        slope = (admitted(load * (1 + 1e-6), coming) - share) / (1e-6 * load * market.cpu)
+        if coming > 0:
+            return share, slope + held * (admitted(load, coming * (1 + 1e-6)) - share) / (1e-6 * coming)
+        return share, slope
+
+    def at(self, price: Floats, blur: float, near: Tried) -> Tried:
+        """Tries these prices. The devices' equilibrium is sought from the one that `near` led to."""
+        work, held, size = self._work, price < np.inf, near.level.size
+        asked = np.where(held, price, 0.0)
+        self._net.asked[0], work.before_stage[:] = price, near.level
+        work.level[:] = near.level + near.drift @ np.where(held & (near.price < np.inf), asked - near.price, 0.0)
+        found = settle(self._net, work, blur)
+        self._offers.effort += work.passes[0] * self._pass + _CALL
+        work.passes[0] = 0
+        if not found:
+            return near._replace(price=price, profit=-np.inf, gradient=0 * asked)
+        drift, (admitted, slope) = work.matrix[:, size + 1 :].copy(), self._admitted(work.sold)
+        worth = asked * admitted + (asked @ work.sold) * slope
+        gradient = admitted * work.sold + worth * work.by_price + (worth @ work.by_level) @ drift
+        takings = self._offers.horizon * admitted * asked * work.sold
+        profit = float(takings.sum() - self.market.cost @ held)
+        return Tried(price, profit, takings, self._offers.horizon * gradient, work.level.copy(), drift)
+
+    def adopt(self, tried: Tried) -> None:
+        """Makes an offer the station's present one. Only the servers that respond to it get a new δ."""
+        offers, free = self._offers, self._free
+        offers.price[self._station] = tried.price
+        if self.at(tried.price, BLUR, tried).profit > -np.inf:
+            offers.level[free] = self._work.level.reshape(free.size, -1)
+            offers.delta[free] = self._work.delta[: free.size]

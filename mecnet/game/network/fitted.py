@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mecnet.arrays import Floats
+from mecnet.arrays import Floats, Ints
 from mecnet.game.network.beliefs import NetworkGame
 from mecnet.game.network.laws import Filling, Law
 
@@ -20,11 +20,11 @@ class PowerLaw(Filling):
     def _weight(self) -> Floats:
         return self.network.cycles / self.network.cpu[self.network.server]
 
-    def plain(self, level: Floats) -> tuple[Floats, Floats]:
-        power = self.network.elasticity
+    def congestion(self, server: Ints, level: Floats) -> tuple[Floats, Floats]:
+        power = self.network.elasticity[server]
         # Below a power of 1 the slope at no load is infinite, and Newton's method could not start there.
         slope = power * np.maximum(level, 1e-9) ** (power - 1)
-        return (level**power)[:, None], slope[:, None]
+        return level**power, slope
 
 
 @dataclass(frozen=True, eq=False)

@@ -52,14 +52,15 @@ class Law(ABC):
     def _weight(self) -> Floats:
         """Returns what all the tasks of a class would add to a level, by class or by entry."""
 
-    def _congestion(self, level: Floats) -> tuple[Floats, Floats]:
-        """Returns n, such that a cycle takes (1 + n)/fᶜ, and its derivative by the level."""
-        capacity = self._capacity[self.server]
+    def congestion(self, server: Ints, level: Floats) -> tuple[Floats, Floats]:
+        """Returns n for each pair of a server and a level, and its derivative by the level. Before n is
+        scaled, a cycle takes (1 + n)/fᶜ."""
+        capacity = self._capacity[server]
         return level / capacity, 1 / capacity
 
     def plain(self, level: Floats) -> tuple[Floats, Floats]:
         """Returns n before it is scaled, and its derivative by the level, with a row for each server."""
-        congestion, slope = self._congestion(level)
+        congestion, slope = self.congestion(self.server, level)
         return congestion.reshape(len(self.network.cpu), -1), slope.reshape(len(self.network.cpu), -1)
 
     def delta(self, level: Floats) -> Floats:
@@ -69,6 +70,11 @@ class Law(ABC):
     def slope(self, level: Floats) -> Floats:
         """Returns the derivative of each δ by its own level."""
         return self.network.scale * self.plain(level)[1] / self.network.cpu[:, None]
+
+    @property
+    def overlap(self) -> Floats:
+        """How much a task that adds to one of a server's levels counts in each of them."""
+        return np.ones((1, 1))
 
     def _sums(self, flow: Floats) -> tuple[Floats, Floats, Floats]:
         """Returns each server's load, the mean part of it that comes from one device, and that part for each
@@ -104,10 +110,10 @@ class Crowding(Law):
 class Expected(Crowding):
     """Expected-m, in which a task is slowed as it would be among the mean number of others."""
 
-    def _congestion(self, level: Floats) -> tuple[Floats, Floats]:
+    def congestion(self, server: Ints, level: Floats) -> tuple[Floats, Floats]:
         # The slowdown is linear between whole numbers of tasks.
         whole, speedups = np.floor(level), self.network.speedups
-        below, above = (speedups.at(Speedup.slowdown, self.server, whole + more) for more in (1, 2))
+        below, above = (speedups.at(Speedup.slowdown, server, whole + more) for more in (1, 2))
         return below - 1 + (level - whole) * (above - below), above - below
 
 
@@ -118,6 +124,10 @@ class Overlapping(Crowding):
         super().__init__(network)
         self.server = np.repeat(self.server, network.programs)
         self.level = network.cell
+
+    @property
+    def overlap(self) -> Floats:
+        return self.network.overlap
 
     def _mean_overlap(self, flow: Floats) -> tuple[Floats, Floats]:
         """Returns a task's mean overlap with one other, by server and program, and the number of tasks at
@@ -158,15 +168,15 @@ class Streaming(Filling):
 
     limit: float | Floats = 1.0
 
-    def _congestion(self, level: Floats) -> tuple[Floats, Floats]:
+    def congestion(self, server: Ints, level: Floats) -> tuple[Floats, Floats]:
         congestion, slope = np.empty((2, level.size))
-        for servers, speedup, room in self._kinds:
-            load = level[servers]
+        for alike, speedup, room in self._kinds:
+            load = level[rows := alike[server]]
             # A step that is backwards near the limit, and shrinks there.
             step = 1e-6 * (1 + load) if room < np.inf else np.where(load < 0.5, 1e-7, -1e-7) * (1 - load)
             near = load + np.where(np.abs(step) < 1e-15, -1e-15, step)
             here, there = congestions(speedup, np.array([load, near]) * speedup.capacity, room)
-            congestion[servers], slope[servers] = here, (there - here) / (near - load)
+            congestion[rows], slope[rows] = here, (there - here) / (near - load)
         return congestion, slope
 
     @cached_property

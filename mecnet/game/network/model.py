@@ -1,6 +1,5 @@
 """The game's input across stations: who has which tasks, where they may run, and what is on offer."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -12,8 +11,6 @@ from mecnet.game.network.curves import NOWHERE, Curves
 from mecnet.speedup import Speedups
 
 _BY_CLASS = ("program", "share", "workload", "bits", "spread", "curve", "transfer", "there")
-_BY_ORIGIN = ("devices", "rate", "uploads")
-_BY_SERVER = ("cpu", "places", "scale", "elasticity")
 
 
 def totals(places: Ints, values: Floats, size: int) -> Floats:
@@ -33,6 +30,11 @@ class PriceTable(NamedTuple):
     """The price of a cycle. It is infinite where the program is not on offer."""
     favoured: Bools
     """Whether the station's own devices stay with it when they are indifferent."""
+
+    @classmethod
+    def unfavoured(cls, price: Floats) -> Self:
+        """Returns these prices, with no station preferred by its own devices."""
+        return cls(price, np.zeros(price.shape, bool))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -78,8 +80,6 @@ class Network:
     """By server: the power of its load with which congestion grows, where the law is fitted."""
     overlap: Floats
     """E[min(L_j, L_k)]/L_j by j and k, where the belief needs it."""
-    group: Ints
-    """Each server's group. Servers of different groups share no origin."""
 
     @property
     def programs(self) -> int:
@@ -156,34 +156,3 @@ class Network:
         columns: dict[str, Any] = {name: getattr(self, name)[..., rows] for name in _BY_CLASS}
         columns |= {"share": share, "transfer": np.where(closed, np.inf, columns["transfer"])}
         return replace(self, origin=self.origin[rows], **columns)
-
-    def part(self, origins: Bools) -> tuple[Self, Ints]:
-        """Returns the network of these origins alone, and the numbers of the servers that it keeps."""
-        rows = np.flatnonzero(origins[self.origin])
-        servers, leads = np.unique(self.leads[:, origins], return_inverse=True)
-        kept = {name: getattr(self, name)[..., rows] for name in _BY_CLASS}
-        kept |= {name: getattr(self, name)[origins] for name in _BY_ORIGIN}
-        kept |= {name: getattr(self, name)[servers] for name in (*_BY_SERVER, "group")}
-        kept["speedups"] = replace(self.speedups, kind=self.speedups.kind[servers])
-        origin = (origins.cumsum() - 1)[self.origin[rows]]
-        return replace(self, origin=origin, leads=leads.reshape(len(self.leads), -1), **kept), servers
-
-
-def side_by_side(parts: Sequence[Network]) -> Network:
-    """Joins parts of one network into another, with a group for each, so that they can be solved together."""
-    origins = np.cumsum([0, *(len(part.devices) for part in parts[:-1])])
-    sizes = [len(part.cpu) for part in parts]
-    joined: dict[str, Any] = {
-        name: np.concatenate([getattr(part, name) for part in parts], axis=-(name in _BY_CLASS))
-        for name in (*_BY_CLASS, *_BY_ORIGIN, *_BY_SERVER)
-    }
-    return replace(
-        parts[0],
-        origin=np.concatenate([part.origin + start for part, start in zip(parts, origins, strict=True)]),
-        leads=np.hstack(
-            [part.leads + at for part, at in zip(parts, np.cumsum([0, *sizes[:-1]]), strict=True)]
-        ),
-        speedups=replace(parts[0].speedups, kind=np.concatenate([part.speedups.kind for part in parts])),
-        group=np.repeat(np.arange(len(parts)), sizes),
-        **joined,
-    )

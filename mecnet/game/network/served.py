@@ -36,17 +36,30 @@ def refused(server: Served) -> float:
     return queue.refused(queue.totals(queue.demand.at(server.offload)))
 
 
-def on_the_way(network: Network, choices: Choices) -> Floats:
-    """Returns, by server, the mean time for which a task holds its place before it reaches the CPU."""
+def _seconds_on_the_way(network: Network, choices: Choices) -> Floats:
+    """Returns, by entry, the mean time for which a task holds its place before it reaches the CPU. Where no
+    task leaves, it is the mean of all."""
     leaving = network.by_origin(network.share * choices.tasks.sum(axis=0))
-    leaving = ratio(leaving, network.by_origin(network.share), 0.0) if choices.ranked else leaving * 0 + 1
+    leaving = ratio(leaving, network.by_origin(network.share), 0.0) * choices.ranked
+    leaving = np.where(leaving > 0, leaving, 1.0)
     steps = network.uploads.shape[2] - 1
-    seconds = (np.diff(network.uploads) * (steps * leaving[..., None] - np.arange(steps)).clip(0, 1)).sum(
-        axis=2
-    )
-    each = ratio(seconds, leaving, 0.0)[network.origin, network.program] + network.there
-    tasks = network.tasks * choices.tasks
-    return ratio(network.by_server(tasks * each).sum(axis=1), network.by_server(tasks).sum(axis=1), 0.0)
+    parts = (steps * leaving[..., None] - np.arange(steps)).clip(0, 1)
+    seconds: Floats = (np.diff(network.uploads) * parts).sum(axis=2) / leaving
+    return seconds[network.origin, network.program] + network.there
+
+
+def _on_the_way(network: Network, choices: Choices) -> Floats:
+    """Returns, by server, the mean time for which a task holds its place before it reaches the CPU."""
+    tasks, seconds = network.tasks * choices.tasks, _seconds_on_the_way(network, choices)
+    return ratio(network.by_server(tasks * seconds).sum(axis=1), network.by_server(tasks).sum(axis=1), 0.0)
+
+
+def places_held(network: Network, choices: Choices) -> Floats:
+    """Returns, by server and program, the places that tasks on their way hold for each cycle a second that is
+    sent. Where none is sent, it is the mean of all the tasks that could be."""
+    faint = 1e-9 * np.isfinite(network.transfer)
+    seconds = network.tasks * (choices.tasks + faint) * _seconds_on_the_way(network, choices)
+    return ratio(network.by_server(seconds), network.by_server(network.cycles * (choices.work + faint)), 0.0)
 
 
 def _taking(seconds: float) -> Uploads:
@@ -93,7 +106,7 @@ def served(network: Network, markets: Sequence[Market], choices: Choices, delta:
     shaped = network.selective and not all(map(insensitive, markets))
     servers, shapes = [], _workloads(network, network.tasks * choices.tasks) if shaped else {}
     limited = markets[0].admission is not None and isinstance(markets[0].process, Open)
-    held = on_the_way(network, choices) if limited else np.zeros(total.size)
+    held = _on_the_way(network, choices) if limited else np.zeros(total.size)
     joining = Joining(network, markets, choices) if isinstance(markets[0].process, Rounds) else None
     for server, market in enumerate(markets):
         # So many equal devices would meet one another's tasks as often.

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mecnet.arrays import Bools, Floats
+from mecnet.arrays import Floats
 from mecnet.game.network.curves import Measure
 from mecnet.game.network.laws import Law, by_column
 from mecnet.game.network.model import PriceTable
@@ -56,15 +56,9 @@ class State:
         """δ for each server and program."""
         return self.law.delta(self.level)
 
-    @property
-    def errors(self) -> Floats:
-        """By group: the squared excess, relative to the levels."""
-        return self.errors_at(self.level)
-
-    def errors_at(self, level: Floats) -> Floats:
-        """Returns `errors` relative to other levels, so that two states can be compared."""
-        group = self.law.network.group[self.law.server]
-        return np.bincount(group, (self.excess / (1 + level)) ** 2).astype(float)
+    def error_at(self, level: Floats) -> float:
+        """Returns the squared excess relative to these levels, by which two states can be compared."""
+        return float(((self.excess / (1 + level)) ** 2).sum())
 
 
 class _Problem:
@@ -74,7 +68,6 @@ class _Problem:
         self.law, network = law, law.network
         self._base = network.cost(offer.price)
         self._home = _HOME * offer.favoured[network.server[0], network.program]
-        self._group = network.group[law.server]
         self.steps = 0
 
     def state(self, level: Floats, blur: float) -> State:
@@ -122,46 +115,42 @@ class _Problem:
         before, after = self.law.delta(state.level), self.law.delta(level)
         return np.asarray((np.abs(after - before) / np.maximum(before, 1e-300)).max(axis=1) / state.blur)
 
-    def settle(self, state: State, tolerance: float, steps: int = _STEPS_A_STAGE) -> tuple[State, Bools]:
-        """Runs Newton's method at one blur. Returns the state, and whether each group has converged."""
-        done, start = np.zeros(state.errors.size, bool), state.level
+    def settle(self, state: State, tolerance: float, steps: int = _STEPS_A_STAGE) -> tuple[State, bool]:
+        """Runs Newton's method at one blur. Returns the state, and whether it has converged."""
+        done, start = False, state.level
         for _ in range(steps):
             self.steps += 1
-            step, errors = self._direction(state), state.errors_at(start)
+            step, error = self._direction(state), state.error_at(start)
             moves = self._moves(state, (state.level + step).clip(0.0, self.law.limit * (1 - 1e-12)))
-            done = (np.bincount(self.law.network.group, moves > tolerance) == 0) | (errors < 1e-24)
-            length = np.ones(errors.size)
-            for _ in range(12):
-                level = self.within(state.level, state.level + length[self._group] * step)
-                trial = self.state(level, state.blur)
-                worse = (trial.errors_at(start) > errors * (1 - 0.1 * length)) & ~done
-                if not worse.any():
+            done = not (moves > tolerance).any() or error < 1e-24
+            for length in 0.4 ** np.arange(12):
+                trial = self.state(self.within(state.level, state.level + length * step), state.blur)
+                if done or not trial.error_at(start) > error * (1 - 0.1 * length):
                     break
-                length[worse] *= 0.4
             state = trial
-            if done.all():
+            if done:
                 break
         return state, done
 
 
 def equilibrium(law: Law, offer: PriceTable, blur: float, guess: Floats | None = None) -> State:
-    """Returns the equilibrium at this offer. `State.errors` says how nearly it was reached."""
+    """Returns the equilibrium at this offer. `State.excess` says how nearly it was reached."""
     problem = _Problem(law, offer)
     if guess is not None:
         state, done = problem.settle(problem.state(guess, blur), 1e-3, _STEPS_A_STAGE // 2)
-        if done.all():
+        if done:
             return state
     state = problem.state(np.zeros(law.server.size), _FIRST_BLUR)
     for _ in range(4):
         state, done = problem.settle(state, 0.02)
-        if done.all():
+        if done:
             break
     trend, factor = np.zeros(state.level.size), 3.0
     while state.blur > blur:
         finer, before = max(state.blur / factor, blur), problem.steps
         ahead = problem.within(state.level, state.level + trend * (finer - state.blur))
         trial, done = problem.settle(problem.state(ahead, finer), 0.02)
-        if not done.all() and factor > 1.2 and problem.steps < _STEPS:
+        if not done and factor > 1.2 and problem.steps < _STEPS:
             factor **= 0.5
             continue
         trend, state = (trial.level - state.level) / (finer - state.blur), trial

@@ -1,0 +1,376 @@
+"""The devices' equilibrium around one station, and how that station's sales change with its prices.
+
+This is the blurred problem of `wardrop`, compiled for a search that solves it thousands of times. The network
+is small enough for a dense matrix, and each solution starts from a nearby one.
+"""
+
+import math
+from typing import NamedTuple
+
+from mecnet.arrays import Floats, Ints
+from mecnet.compiled import called, compiled, inlined
+
+FIRST_BLUR = 0.2
+"""The widest blur, at which Newton's method converges from an idle network."""
+ATOM_WIDTH = 2.0
+"""An atom of θ is spread over so many blurs on either side."""
+
+# Squared relative errors in the levels: the one that is aimed at, and the largest that rounding may leave.
+_EXACT, _ACCEPTED = 1e-18, 1e-12
+_WARM_STEPS, _STEPS, _STAGES = 8, 25, 60
+
+
+class Locality(NamedTuple):
+    """The part of a network that responds to one station. That station is server 0. The servers whose δ
+    responds come first, and each has `len(overlap)` levels of congestion: one, or one for each program."""
+
+    origin: Ints
+    program: Ints
+    cycles: Floats
+    transfer: Floats
+    weight: Floats
+    """By class and lane, as is `transfer`: what all the tasks of the class would add to a level."""
+    leads: Ints
+    """The server of each lane, by origin and lane."""
+    one_device: Floats
+    """By origin, the share of its load that a task does not meet because it comes from the same device."""
+    asked: Floats
+    """By server and program: the price, and with it the δ of a server that does not respond."""
+
+    cpu: Floats
+    scale: Floats
+    limit: Floats
+    overlap: Floats
+    table: Ints
+    """Each responding server's row in `cubics`."""
+    nodes: Floats
+    cubics: Floats
+    """By row and node: the coefficients of congestion, in the share of the way to the next node."""
+
+    first_knot: Ints
+    last_knot: Ints
+    """By class, as is `first_knot`: the ends of its demand curve in `theta`."""
+    theta: Floats
+    share: Floats
+    area: Floats
+    """With `share`: the curves in the measure that causes congestion."""
+    work_share: Floats
+    work_area: Floats
+
+
+class Workspace(NamedTuple):
+    """The arrays that `settle` writes. The first six are its results."""
+
+    level: Floats
+    """The levels of congestion. On entry they hold a guess, and `before_stage` a solution near it."""
+    matrix: Floats
+    """A row for each level: the Jacobian, Newton's step, and the level's derivative by each price."""
+    sold: Floats
+    by_price: Floats
+    by_level: Floats
+    """The cycles `sold` of each program have these derivatives: by its own price, and by each level."""
+    passes: Floats
+    """Counts the passes over all classes."""
+
+    delta: Floats
+    slope: Floats
+    cost: Floats
+    choice: Floats
+    threshold: Floats
+    offload: Floats
+    offload_slope: Floats
+    knot: Ints
+    by_lane: Floats
+    total: Floats
+    own: Floats
+    by_kind: Floats
+    mean_overlap: Floats
+    excess: Floats
+    unit: Floats
+    before_step: Floats
+    before_stage: Floats
+    trend: Floats
+
+
+@inlined
+def _copy(source: Floats, target: Floats) -> None:
+    for i in range(len(source)):
+        target[i] = source[i]
+
+
+@inlined
+def _below(values: Floats, low: int, high: int, value: float) -> int:
+    """Returns the last index from `low` and before `high` whose entry is below `value`, or else `low`."""
+    while high - low > 1:
+        middle = (low + high) >> 1
+        if values[middle] < value:
+            low = middle
+        else:
+            high = middle
+    return low
+
+
+@inlined
+def _demand(
+    theta: Floats, share: Floats, area: Floats, first: int, end: int, low: float, high: float
+) -> tuple[float, float]:
+    """Returns what `Curves.blurred` does, for the costs from `low` to `high`. `first` is the knot below
+    `low`, and `end` the curve's last."""
+    after = first + 1
+    fall = (share[after] - share[first]) / (theta[after] - theta[first])
+    most = share[first] + (low - theta[first]) * fall
+    if high <= theta[after]:
+        return most + (high - low) / 2 * fall, fall * (low + high) / 2
+    last = _below(theta, after, end, high)
+    least = share[last] + (high - theta[last]) / (theta[last + 1] - theta[last]) * (
+        share[last + 1] - share[last]
+    )
+    ends = (theta[after] - low) * (most + share[after]) + (high - theta[last]) * (share[last] + least)
+    mean = (ends / 2 + (area[after] - area[last])) / (high - low)
+    return mean, min((high * least - low * most) / (high - low) - mean, 0.0)
+
+
+@inlined
+def _delays(net: Locality, work: Workspace) -> None:
+    """Works out each δ at the present levels, and its derivative by its level."""
+    kinds, programs = len(net.overlap), net.asked.shape[1]
+    for i in range(len(work.level)):
+        server, kind = divmod(i, kinds)
+        node = _below(net.nodes, 0, len(net.nodes) - 1, work.level[i])
+        width, c = net.nodes[node + 1] - net.nodes[node], net.cubics[net.table[server], node]
+        x = (work.level[i] - net.nodes[node]) / width
+        congestion = c[0] + x * (c[1] + x * (c[2] + x * c[3]))
+        rise = (c[1] + x * (2 * c[2] + 3 * x * c[3])) / width
+        for program in range(kind, programs, kinds):
+            work.delta[server, program] = (1 + net.scale[server, program] * congestion) / net.cpu[server]
+            work.slope[server, program] = net.scale[server, program] * rise / net.cpu[server]
+
+
+@inlined
+def _choose(net: Locality, work: Workspace, row: int, blur: float, reach: float) -> None:
+    """Works out how many of a class's tasks leave their devices, and how they divide among the lanes. A lane
+    that costs `reach` times the least gets none."""
+    origin, program, lanes, least = net.origin[row], net.program[row], net.leads.shape[1], math.inf
+    for lane in range(lanes):
+        server = net.leads[origin, lane]
+        cost = net.asked[server, program] + work.delta[server, program] + net.transfer[row, lane]
+        work.cost[row, lane], work.choice[row, lane], least = cost, 0.0, min(least, cost)
+    work.offload[row] = work.offload_slope[row] = 0.0
+    if least == math.inf:
+        return
+    total, dearest = 0.0, least * reach
+    for lane in range(lanes):
+        if work.cost[row, lane] < dearest:
+            odds = least / work.cost[row, lane]
+            work.choice[row, lane] = 1.0 if odds == 1 else math.exp(math.log(odds) / blur)
+            total += work.choice[row, lane]
+    if total > 1:
+        least *= math.exp(-blur * math.log(total))
+        for lane in range(lanes):
+            work.choice[row, lane] /= total
+    low, high, knot = least * (1 - ATOM_WIDTH * blur), least * (1 + ATOM_WIDTH * blur), work.knot[row]
+    if low <= net.theta[knot] or low > net.theta[knot + 1]:
+        work.knot[row] = knot = _below(net.theta, net.first_knot[row], net.last_knot[row], low)
+    work.threshold[row] = least
+    work.offload[row], work.offload_slope[row] = _demand(
+        net.theta, net.share, net.area, knot, net.last_knot[row], low, high
+    )
+
+
+@called
+def _respond(net: Locality, work: Workspace, blur: float) -> float:
+    """Lets devices choose at the present levels. Returns the squared excess of the levels that they cause."""
+    kinds, servers, lanes = len(net.overlap), len(net.cpu), net.leads.shape[1]
+    work.passes[0] += 1
+    reach = math.exp(36 * blur)  # Odds of exp(-36) are lost in rounding.
+    _delays(net, work)
+    work.by_lane[:] = 0.0
+    work.by_kind[:] = 0.0
+    for row in range(len(net.origin)):
+        _choose(net, work, row, blur, reach)
+        origin, kind = net.origin[row], net.program[row] if kinds > 1 else 0
+        for lane in range(lanes):
+            server = net.leads[origin, lane]
+            if work.choice[row, lane] > 0 and server < servers:
+                load = net.weight[row, lane] * work.offload[row] * work.choice[row, lane]
+                work.by_lane[origin, lane] += load
+                work.by_kind[server, kind] += load
+    for server in range(servers):
+        work.total[server], work.own[server] = 1e-300, 0.0
+        for kind in range(kinds):
+            work.total[server] += work.by_kind[server, kind]
+    for origin in range(len(net.leads)):
+        for lane in range(lanes):
+            server = net.leads[origin, lane]
+            if server < servers:
+                load = work.by_lane[origin, lane]
+                work.own[server] += net.one_device[origin] * load * (load / work.total[server])
+    error = 0.0
+    for i in range(len(work.level)):
+        (server, kind), mean = divmod(i, kinds), 0.0
+        for other in range(kinds):
+            mean += net.overlap[kind, other] * work.by_kind[server, other] / work.total[server]
+        work.mean_overlap[i] = mean
+        work.excess[i] = mean * max(work.total[server] - work.own[server], 0.0) - work.level[i]
+        error += (work.excess[i] / work.unit[i]) ** 2
+    return error
+
+
+@inlined
+def _shift(work: Workspace, row: int, lane: int, dearer: int, kept: float, slope: float) -> float:
+    """Returns the derivative of a lane's flow by the cost of the lane `dearer`. `kept` is the share that
+    leaves the devices, over the blur, and `slope` the derivative of that share by the log of the cost."""
+    gained = work.choice[row, lane] * slope + kept * (work.choice[row, lane] - (lane == dearer))
+    return float(gained * work.choice[row, dearer] / work.cost[row, dearer])
+
+
+@called
+def _linearise(net: Locality, work: Workspace, blur: float) -> None:
+    """Fills `matrix` with the equations of Newton's step, and of the levels' derivatives by the prices."""
+    kinds, servers, lanes, size = len(net.overlap), len(net.cpu), net.leads.shape[1], len(work.level)
+    work.matrix[:] = 0.0
+    for i in range(size):
+        work.matrix[i, i], work.matrix[i, size] = 1.0, work.excess[i]
+    for row in range(len(net.origin)):
+        origin, program, kept = net.origin[row], net.program[row], work.offload[row] / blur
+        kind = program if kinds > 1 else 0
+        for lane in range(lanes if kept > 0 else 0):
+            server = net.leads[origin, lane]
+            if work.choice[row, lane] == 0 or server >= servers:
+                continue
+            others = 1 - work.own[server] / work.total[server]
+            excluded = 2 * (
+                work.own[server] - net.one_device[origin] * work.by_lane[origin, lane]
+            ) / work.total[server]
+            for dearer in range(lanes):
+                rival = net.leads[origin, dearer]
+                if work.choice[row, dearer] == 0 or rival >= servers:
+                    continue
+                load = net.weight[row, lane] * _shift(work, row, lane, dearer, kept, work.offload_slope[row])
+                for met in range(kinds):
+                    i = server * kinds + met
+                    caused = load * (net.overlap[met, kind] * others + work.mean_overlap[i] * excluded)
+                    work.matrix[i, rival * kinds + kind] -= caused * work.slope[rival, program]
+                    if rival == 0:
+                        work.matrix[i, size + 1 + program] += caused
+
+
+@called
+def _eliminate(matrix: Floats) -> None:
+    """Solves a square system for all the columns to its right, in place, by Gaussian elimination."""
+    size, width = matrix.shape
+    for i in range(size):
+        pivot = i
+        for row in range(i + 1, size):
+            if abs(matrix[row, i]) > abs(matrix[pivot, i]):
+                pivot = row
+        factor = 1 / matrix[pivot, i]
+        for column in range(i, width):
+            value = matrix[pivot, column] * factor
+            matrix[pivot, column], matrix[i, column] = matrix[i, column], value
+        for row in range(i + 1, size):
+            factor = matrix[row, i]
+            if factor != 0:
+                for column in range(i + 1, width):
+                    matrix[row, column] -= factor * matrix[i, column]
+    for i in range(size - 1, 0, -1):
+        for row in range(i):
+            factor = matrix[row, i]
+            if factor != 0:
+                for column in range(size, width):
+                    matrix[row, column] -= factor * matrix[i, column]
+
+
+@inlined
+def _within(net: Locality, i: int, start: float, level: float) -> float:
+    """Keeps a new level at or above 0, and within 90% of the way from `start` to its limit."""
+    return float(max(min(level, start + 0.9 * (net.limit[i // len(net.overlap)] - start)), 0.0))
+
+
+@called
+def _newton(net: Locality, work: Workspace, blur: float, tolerance: float, steps: int) -> int:
+    """Runs Newton's method at one blur. Returns the steps that it took, or -1 if it did not converge."""
+    size, length, error, step = len(work.level), 0.0, math.inf, 0
+    for i in range(size):
+        work.unit[i] = 1 + work.level[i]
+    while True:
+        trial = _respond(net, work, blur)
+        if trial <= error * (1 - 0.1 * length) or trial < _ACCEPTED:
+            _linearise(net, work, blur)
+            _eliminate(work.matrix)
+            if trial < tolerance or (trial > error / 4 and trial < _ACCEPTED):
+                return step
+            _copy(work.level, work.before_step)
+            error, length, step = trial, 1.0, step + 1
+        else:
+            length *= 0.4
+        if step > steps or length < 1e-4:
+            return -1
+        for i in range(size):
+            start = work.before_step[i]
+            work.level[i] = _within(net, i, start, start + length * work.matrix[i, size])
+
+
+@inlined
+def _sales(net: Locality, work: Workspace, blur: float) -> None:
+    """Works out the cycles that the station sells of each program, and their derivatives."""
+    kinds, lanes = len(net.overlap), net.leads.shape[1]
+    work.sold[:] = 0.0
+    work.by_price[:] = 0.0
+    work.by_level[:] = 0.0
+    for row in range(len(net.origin)):
+        origin, program = net.origin[row], net.program[row]
+        for lane in range(lanes):
+            if net.leads[origin, lane] or work.choice[row, lane] == 0:
+                continue
+            low, high = (work.threshold[row] * (1 - ATOM_WIDTH * blur)), work.threshold[row] * (1 + ATOM_WIDTH * blur)
+            leaving, slope = _demand(
+                net.theta, net.work_share, net.work_area, work.knot[row], net.last_knot[row], low, high
+            )
+            work.sold[program] += net.cycles[row] * leaving * work.choice[row, lane]
+            for dearer in range(lanes):
+                rival = net.leads[origin, dearer]
+                if work.choice[row, dearer] > 0 and rival < len(net.cpu):
+                    cycles = net.cycles[row] * _shift(work, row, lane, dearer, leaving / blur, slope)
+                    work.by_level[program, rival * kinds + program % kinds] += (
+                        cycles * work.slope[rival, program]
+                    )
+                    work.by_price[program] += cycles * (rival == 0)
+
+
+@compiled
+def settle(net: Locality, work: Workspace, blur: float) -> bool:
+    """Finds the equilibrium at this blur, and returns whether it did.
+
+    If Newton's method fails from the guess, the blur is widened until it succeeds. The solution is then
+    followed as the blur shrinks again.
+    """
+    size, wide, reached, factor = len(work.level), blur, math.inf, 4.0
+    for i in range(size):
+        start = work.before_stage[i]
+        work.before_stage[i] = _within(net, i, start, work.level[i])
+    for _ in range(_STAGES):
+        for i in range(size):
+            start = work.before_stage[i]
+            ahead = work.trend[i] * (wide - reached) if reached < math.inf else 0.0
+            work.level[i] = _within(net, i, start, start + ahead)
+        steps = _WARM_STEPS if reached == math.inf and wide < FIRST_BLUR else _STEPS
+        taken = _newton(net, work, wide, _EXACT if wide == blur else max((0.02 * wide) ** 2, _EXACT), steps)
+        if taken >= 0 and wide == blur:
+            _sales(net, work, blur)
+            return True
+        if taken >= 0:
+            for i in range(size):
+                moved = work.level[i] - work.before_stage[i]
+                work.trend[i] = moved / (wide - reached) if reached < math.inf else 0.0
+            _copy(work.level, work.before_stage)
+            reached, factor = wide, min(factor ** (1.5 if taken <= 4 else 1.0 if taken <= 10 else 0.8), 30.0)
+        elif reached < math.inf:
+            factor = math.sqrt(reached / wide)
+        elif wide >= FIRST_BLUR:
+            if factor == 3.0:
+                return False
+            work.before_stage[:] = 0.0
+            factor = 3.0
+        wide = max(reached / factor, blur) if reached < math.inf else min(30 * wide, FIRST_BLUR)
+    return False

@@ -1,0 +1,226 @@
+"""A station's best response to the others' offers. It is searched for, and not proven.
+
+The search starts from the station's own offer, from good offers were its rivals' delays fixed, and from caches
+that differ by one program. Each start climbs the profit's gradient. The profit has cliffs where a price meets
+a rival's, so the devices' choice is blurred at first. As the blur shrinks, only the best starts go on.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+from mecnet.game.market import Market, Plan
+from mecnet.game.network.deviations import BLUR, Deviation, PresentOffers, Tried
+from mecnet.game.network.residual import residual
+from mecnet.game.numeric import rows_by
+from mecnet.game.pricing.knapsack import by_density, fill
+from mecnet.ranking import highest_first
+
+Stages = tuple[tuple[float, int, int], ...]
+"""For each stage of a search: its blur, the number of starts that climb, and the most steps of each."""
+
+QUICK: Stages = ((2e-2, 4, 8), (3e-3, 2, 10), (3e-4, 1, 10), (2e-5, 1, 10), (BLUR, 1, 15))
+THOROUGH: Stages = ((2e-2, 24, 12), (3e-3, 8, 20), (3e-4, 3, 30), (2e-5, 2, 30), (BLUR, 1, 30))
+
+_SHADOW_COSTS, _CANDIDATES, _CACHES = 8, 48, 12
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What a station may change. `plan` is its best plan in a market that it has to itself."""
+
+    plan: Callable[[Market], Plan]
+    uniform: bool
+    recache: bool
+    tolerance: float
+    sweeps: int | None
+
+
+class _Climb:
+    """Raises the profit of one cache by its prices, with the BFGS method on their logarithms."""
+
+    def __init__(self, deviation: Deviation, start: Tried, uniform: bool) -> None:
+        self._deviation, self.best, self._uniform = deviation, start, uniform
+        self._held = np.flatnonzero(start.price < np.inf)
+        self._inverse: Floats | None = None
+
+    def _gradient(self, tried: Tried) -> Floats:
+        gradient = tried.gradient[self._held] * tried.price[self._held]
+        return gradient.sum(keepdims=True) if self._uniform else gradient
+
+    def _along(self, direction: Floats, rise: float, blur: float) -> tuple[float, Tried]:
+        """Returns a step's length and its end, at which the profit is higher and its slope lower (Wolfe's
+        weak conditions, which also hold at a cliff). `rise` is the slope at the start."""
+        start, longest = self.best, 1 / float(np.abs(direction).max())
+        short, long, length, best = 0.0, np.inf, min(1.0, longest), start
+        for _ in range(12):
+            price = start.price.copy()
+            price[self._held] *= np.exp(length * direction)
+            tried = self._deviation.at(price, blur, best)
+            if tried.profit < max(start.profit + 1e-4 * length * rise, best.profit):
+                long = length
+            else:
+                short, best = length, tried
+                if self._gradient(tried) @ direction < 0.8 * rise or length == longest:
+                    break
+            length = min(4 * length, longest) if long == np.inf else short + (long - short) * (0.5 if short else 0.25)
+        return short, best
+
+    def run(self, blur: float, steps: int) -> None:
+        """Climbs under this blur, until a step gains next to nothing."""
+        self.best = self._deviation.at(self.best.price, blur, self.best)
+        gradient = self._gradient(self.best)
+        for _ in range(steps):
+            least, steepest = 1e-3 * blur * self.best.takings.sum(), np.abs(gradient).max(initial=0.0)
+            if steepest <= least or self.best.profit == -np.inf:
+                break
+            if self._inverse is None:
+                self._inverse = np.eye(gradient.size) * max(2 * blur, 1e-3) / steepest
+            direction, before = self._inverse @ gradient, self.best
+            length, self.best = self._along(direction, float(gradient @ direction), blur)
+            step, change = length * direction, gradient - (gradient := self._gradient(self.best))
+            if (curvature := step @ change) > 0:
+                bent = self._inverse @ change / curvature
+                update = np.outer(step, step * ((1 + change @ bent) / curvature / 2) - bent)
+                self._inverse += update + update.T
+            if self.best.profit - before.profit <= least and (
+                not length or gradient @ self._inverse @ gradient <= least
+            ):
+                break
+
+
+class ResponseSearch:
+    """Searches for best responses to the present offers."""
+
+    def __init__(self, offers: PresentOffers, rules: Rules) -> None:
+        self.offers, self.rules = offers, rules
+
+    def residual(self, station: int) -> Market:
+        """Returns the market that is left to a station if its rivals' prices and delays stay fixed."""
+        game, network = self.offers.game, self.offers.game.network
+        lanes, rows = np.nonzero((network.server == station) & np.isfinite(network.transfer))
+        cost = network.cost(self.offers.price + self.offers.delta)
+        return residual(network, game.markets[station], cost, lanes, rows, 1 << 12)
+
+    def _demand(self, station: int, rows: Ints) -> tuple[Floats, Floats]:
+        """Returns some costs of a cycle for each program, and the cycles that the station would sell at each
+        if its rivals' prices and delays stayed fixed. `rows` are classes that include its customers."""
+        offers, network = self.offers, self.offers.game.network
+        lanes, picked = np.nonzero((network.server[:, rows] == station) & np.isfinite(network.transfer[:, rows]))
+        rows = rows[picked]
+        cells, program, transfer = network.cell[:, rows], network.program[rows], network.transfer[lanes, rows]
+        others = offers.price.take(cells) + offers.delta.take(cells) + network.transfer[:, rows]
+        others[lanes, np.arange(rows.size)] = np.inf
+        outside, spots = others.min(axis=0), np.arange(_CANDIDATES) + 0.5
+        classes = rows_by(program, network.programs)
+        sample = np.array([each[(spots * _GOLDEN % 1 * each.size).astype(int)] for each in classes])
+        theta = network.curves.tasks(network.curve[rows[sample]], (spots / _CANDIDATES) ** 2)[0]
+        asked = np.maximum(np.minimum(theta, outside[sample]) * (1 - 1e-9) - transfer[sample], 0.0)
+        cost = asked[program] + transfer[:, None]
+        willing = network.curves.share(network.curve[rows, None], cost, "work") * (cost < outside[:, None])
+        sold = np.zeros(asked.shape)
+        np.add.at(sold, program, willing * network.cycles[rows, None])
+        return asked, sold * offers.horizon
+
+    def _fresh(self, deviation: Deviation, station: int) -> Iterator[tuple[Floats, Floats]]:
+        """Yields a price for every program with what it would earn, for each of several shadow costs of a
+        cycle. A shadow cost stands for the station's δ, and for what a further cycle adds to it."""
+        market, (asked, sold) = deviation.market, self._demand(station, deviation.classes)
+        idle, every = 1 / market.cpu, np.arange(len(asked))
+        dearest = float((asked * sold).sum() / (sold.sum() or 1.0))
+        for shadow in np.geomspace(idle, max(1.5 * dearest, idle), _SHADOW_COSTS) if dearest else ():
+            earned = (asked - shadow) * sold
+            best = earned.argmax(axis=1)
+            price = np.maximum(asked[every, best] - np.sqrt(shadow * idle), 0.1 * idle)
+            yield price, earned[every, best] - market.cost
+
+    def _starts(self, deviation: Deviation, station: int, sweep: int) -> Iterator[Floats]:
+        market, present = deviation.market, deviation.present.price
+        if not self.rules.recache:
+            present = np.nan_to_num(self.rules.plan(self.residual(station)).price, nan=np.inf)
+            yield present
+        empty, prices = np.zeros(present.size, bool), []
+        for price, worth in self._fresh(deviation, station):
+            prices.append(price)
+            cache = fill(empty, by_density(worth, market.size), market.size, market.room)
+            yield np.where(cache if self.rules.recache else present < np.inf, price, np.inf)
+        if self.rules.recache and prices:
+            yield from islice(_other_caches(market, present, prices[len(prices) // 2], sweep), _CACHES)
+
+    def _climbed(self, deviation: Deviation, starts: list[Floats], stages: Stages) -> Tried:
+        """Returns the best offer that the starts lead to."""
+        tried, uniform = [], self.rules.uniform
+        for start in {start.tobytes(): start for start in starts}.values():
+            held, price = start < np.inf, np.maximum(start, 1e-3 / deviation.market.cpu)
+            price = np.where(held, price[held].mean(), np.inf) if uniform and held.any() else price
+            tried.append(deviation.at(price, stages[0][0], deviation.present))
+        climbs = [_Climb(deviation, start, uniform) for start in tried]
+        for blur, count, steps in stages:
+            climbs = _leading(climbs, count, blur)
+            for climb in climbs:
+                climb.run(blur, steps)
+        return max((climb.best for climb in climbs), key=lambda tried: tried.profit)
+
+    def _pruned(self, deviation: Deviation, best: Tried, stages: Stages) -> Tried:
+        """Drops the programs that take less than they cost."""
+        losing = (best.takings <= deviation.market.cost + 1e-9 * best.takings.sum()) & (best.price < np.inf)
+        if not (self.rules.recache and losing.any()):
+            return best
+        pruned = self._climbed(deviation, [np.where(losing, np.inf, best.price)], stages[2:])
+        return pruned if pruned.profit >= best.profit - 1e-9 * abs(best.profit) else best
+
+    def from_starts(self, station: int, starts: list[Floats]) -> tuple[Floats, float, float]:
+        """Returns the best prices that these offers lead to, the profit of the first offer, and what the
+        best prices add to it."""
+        deviation = Deviation(self.offers, station)
+        first = deviation.at(starts[0], BLUR, deviation.present)
+        far, close = (self._climbed(deviation, starts, THOROUGH[wide:]) for wide in (0, 2))
+        best = max(first, far, close, key=lambda tried: tried.profit)
+        return best.price, first.profit, best.profit - first.profit if first.profit > -np.inf else np.nan
+
+    def answer(self, station: int, stages: Stages, sweep: int) -> tuple[Deviation, Tried]:
+        """Returns the station's `Deviation`, and the best offer that it finds. Each `sweep` tries other
+        caches first."""
+        deviation = Deviation(self.offers, station)
+        present = deviation.present
+        far = self._climbed(deviation, [present.price, *self._starts(deviation, station, sweep)], stages)
+        best = max(present, far, key=lambda tried: tried.profit)
+        if far.profit < present.profit + self.rules.tolerance * abs(present.profit):
+            # A narrow peak near the present offer may be lost under a wide blur.
+            best = max(best, self._climbed(deviation, [present.price], stages[2:]), key=lambda t: t.profit)
+        return deviation, self._pruned(deviation, best, stages)
+
+
+def _leading(climbs: list[_Climb], count: int, blur: float) -> list[_Climb]:
+    """Returns the most profitable climbs, without those that have all but met a better one."""
+    kept: list[_Climb] = []
+    for climb in sorted(climbs, key=lambda climb: -climb.best.profit):
+        price, takings = climb.best.price, climb.best.takings
+        held, selling = price < np.inf, takings > 1e-3 * takings.sum()
+        if len(kept) < count and not any(
+            np.array_equal(held, other.best.price < np.inf)
+            and (np.abs(other.best.price[selling] / price[selling] - 1) < 3 * blur).all()
+            for other in kept
+        ):
+            kept.append(climb)
+    return kept
+
+
+def _other_caches(market: Market, price: Floats, usual: Floats, sweep: int) -> Iterator[Floats]:
+    """Yields offers that add one program at its `usual` price, alone or in place of another, and then offers
+    that drop one. The most demanded programs are added first."""
+    held, every = np.isfinite(price), np.arange(price.size)
+    wanted = highest_first(market.popularity * market.workload, market.precedence)
+    least_wanted = wanted[held[wanted]][::-1][:3]
+    yield from (np.where(every == dropped, np.inf, price) for dropped in least_wanted)
+    for added in np.roll(wanted[~held[wanted]], -sweep):
+        more = np.where(every == added, usual, price)
+        if market.fits(np.isfinite(more)):
+            yield more
+        for dropped in least_wanted:
+            if market.fits(np.isfinite(other := np.where(every == dropped, np.inf, more))):
+                yield other
