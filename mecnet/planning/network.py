@@ -12,8 +12,8 @@ from mecnet.game.network import Routing
 from mecnet.game.network.beliefs import NetworkGame
 from mecnet.game.network.cells import CellStates
 from mecnet.game.network.competition import Competition
-from mecnet.game.network.responses import Rules
 from mecnet.game.network.model import PriceTable
+from mecnet.game.network.responses import Rules
 from mecnet.game.network.solve import against_cloud, horizon, judged, offer_of, settle
 from mecnet.game.theory.formulas import belief_named
 from mecnet.model.model import Model
@@ -104,9 +104,13 @@ class _NetworkPlanner:
         fine = self._fine(cells)
         return _Games(fine, self._coarse(cells) if fine.network.selective else fine)
 
-    def _competition(self, game: NetworkGame, price: Floats, before: Competition | None = None) -> Competition:
+    def _competition(
+        self, game: NetworkGame, price: Floats, before: Competition | None = None
+    ) -> Competition:
         players, span = players_of(self._scenario, game), horizon(game.markets[0])
-        return Competition(game, price, players, rules_of(self._scenario), span, before.sweeps if before else 0)
+        return Competition(
+            game, price, players, rules_of(self._scenario), span, before.sweeps if before else 0
+        )
 
     def propose(
         self, cells: CellStates, games: _Games, alone: Sequence[Plan], last: _Proposal | None = None

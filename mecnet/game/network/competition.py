@@ -36,7 +36,13 @@ class Competition:
     seconds. `sweeps` counts the turns that each has had already."""
 
     def __init__(
-        self, game: NetworkGame, price: Floats, players: list[int], rules: Rules, horizon: float, sweeps: int = 0
+        self,
+        game: NetworkGame,
+        price: Floats,
+        players: list[int],
+        rules: Rules,
+        horizon: float,
+        sweeps: int = 0,
     ) -> None:
         self._players, self._rules = players, rules
         self._offers = PresentOffers(game.settled(PriceTable.unfavoured(price), 4), price, horizon)

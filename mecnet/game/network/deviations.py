@@ -8,8 +8,8 @@ from mecnet.arrays import Floats, Ints
 from mecnet.game.market import Open
 from mecnet.game.network.beliefs import NetworkGame
 from mecnet.game.network.choices import blurred
-from mecnet.game.network.kernel import Locality, Workspace, settle
 from mecnet.game.network.laws import Law
+from mecnet.game.network.locality import Locality, workspace_for
 from mecnet.game.network.model import PriceTable
 from mecnet.game.network.served import places_held
 from mecnet.game.network.wardrop import equilibrium
@@ -52,7 +52,9 @@ def _cubics(law: Law, servers: Ints) -> tuple[Floats, Floats]:
     nodes = nodes[np.append(True, np.diff(nodes) > 1e-13 * nodes[1:])]
     spots = np.linspace(0, 1, 4)
     levels = nodes[:-1, None] + np.diff(nodes)[:, None] * spots
-    levels = np.minimum(levels, np.broadcast_to(law.limit, law.network.cpu.shape)[servers, None, None] - 1e-11)
+    levels = np.minimum(
+        levels, np.broadcast_to(law.limit, law.network.cpu.shape)[servers, None, None] - 1e-11
+    )
     values = law.congestion(np.repeat(servers, levels[0].size), levels.ravel())[0].reshape(levels.shape)
     cubics = (values - values[..., :1]) @ np.linalg.inv(np.vander(spots, increasing=True)).T
     cubics[..., 0] = values[..., 0]
@@ -143,31 +145,16 @@ class PresentOffers:
         return servers, rows, locality._replace(asked=asked, scale=self.game.network.scale[servers[:free]])
 
 
-def _workspace(net: Locality) -> Workspace:
-    servers, kinds, programs = len(net.cpu), len(net.overlap), net.asked.shape[1]
-    size, classes = servers * kinds, net.origin.size
-    shapes: dict[str, int | tuple[int, ...]] = {
-        "matrix": (size, size + 1 + programs),
-        "by_level": (programs, size),
-        "by_lane": net.leads.shape,
-        "by_kind": (servers, kinds),
-        **dict.fromkeys(("sold", "by_price"), programs),
-        **dict.fromkeys(("delta", "slope"), net.asked.shape),
-        **dict.fromkeys(("cost", "choice"), net.transfer.shape),
-        **dict.fromkeys(("threshold", "offload", "offload_slope"), classes),
-        **dict.fromkeys(("total", "own"), servers),
-    }
-    arrays = {name: np.zeros(shapes.get(name, size)) for name in Workspace._fields}
-    return Workspace(**arrays | {"knot": net.first_knot.copy()})  # type: ignore[arg-type]
-
-
 class Deviation:
     """Tries offers of one station against the others' present ones."""
 
     def __init__(self, offers: PresentOffers, station: int) -> None:
+        from mecnet.game.network.kernel import settle  # Only competing stations wait for numba.
+
+        self._settle = settle
         self._offers, self._station, self.market = offers, station, offers.game.markets[station]
         servers, self.classes, self._net = offers.around(station)
-        self._work, self._free = _workspace(self._net), servers[: len(self._net.cpu)]
+        self._work, self._free = workspace_for(self._net), servers[: len(self._net.cpu)]
         size, programs = self._work.level.size, offers.price.shape[1]
         self._pass = self._net.transfer.size * len(self._net.overlap) + size**2 * (size / 3 + programs) / 30
         none, level = np.zeros(programs), offers.level[self._free].ravel()
@@ -196,8 +183,10 @@ class Deviation:
         work, held, size = self._work, price < np.inf, near.level.size
         asked = np.where(held, price, 0.0)
         self._net.asked[0], work.before_stage[:] = price, near.level
-        work.level[:] = near.level + near.drift @ np.where(held & (near.price < np.inf), asked - near.price, 0.0)
-        found = settle(self._net, work, blur)
+        work.level[:] = near.level + near.drift @ np.where(
+            held & (near.price < np.inf), asked - near.price, 0.0
+        )
+        found = self._settle(self._net, work, blur)
         self._offers.effort += work.passes[0] * self._pass + _CALL
         work.passes[0] = 0
         if not found:

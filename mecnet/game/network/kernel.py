@@ -5,91 +5,14 @@ is small enough for a dense matrix, and each solution starts from a nearby one.
 """
 
 import math
-from typing import NamedTuple
 
-from mecnet.arrays import Floats, Ints
+from mecnet.arrays import Floats
 from mecnet.compiled import called, compiled, inlined
-
-FIRST_BLUR = 0.2
-"""The widest blur, at which Newton's method converges from an idle network."""
-ATOM_WIDTH = 2.0
-"""An atom of θ is spread over so many blurs on either side."""
+from mecnet.game.network.locality import ATOM_WIDTH, FIRST_BLUR, Locality, Workspace
 
 # Squared relative errors in the levels: the one that is aimed at, and the largest that rounding may leave.
 _EXACT, _ACCEPTED = 1e-18, 1e-12
 _WARM_STEPS, _STEPS, _STAGES = 8, 25, 60
-
-
-class Locality(NamedTuple):
-    """The part of a network that responds to one station. That station is server 0. The servers whose δ
-    responds come first, and each has `len(overlap)` levels of congestion: one, or one for each program."""
-
-    origin: Ints
-    program: Ints
-    cycles: Floats
-    transfer: Floats
-    weight: Floats
-    """By class and lane, as is `transfer`: what all the tasks of the class would add to a level."""
-    leads: Ints
-    """The server of each lane, by origin and lane."""
-    one_device: Floats
-    """By origin, the share of its load that a task does not meet because it comes from the same device."""
-    asked: Floats
-    """By server and program: the price, and with it the δ of a server that does not respond."""
-
-    cpu: Floats
-    scale: Floats
-    limit: Floats
-    overlap: Floats
-    table: Ints
-    """Each responding server's row in `cubics`."""
-    nodes: Floats
-    cubics: Floats
-    """By row and node: the coefficients of congestion, in the share of the way to the next node."""
-
-    first_knot: Ints
-    last_knot: Ints
-    """By class, as is `first_knot`: the ends of its demand curve in `theta`."""
-    theta: Floats
-    share: Floats
-    area: Floats
-    """With `share`: the curves in the measure that causes congestion."""
-    work_share: Floats
-    work_area: Floats
-
-
-class Workspace(NamedTuple):
-    """The arrays that `settle` writes. The first six are its results."""
-
-    level: Floats
-    """The levels of congestion. On entry they hold a guess, and `before_stage` a solution near it."""
-    matrix: Floats
-    """A row for each level: the Jacobian, Newton's step, and the level's derivative by each price."""
-    sold: Floats
-    by_price: Floats
-    by_level: Floats
-    """The cycles `sold` of each program have these derivatives: by its own price, and by each level."""
-    passes: Floats
-    """Counts the passes over all classes."""
-
-    delta: Floats
-    slope: Floats
-    cost: Floats
-    choice: Floats
-    threshold: Floats
-    offload: Floats
-    offload_slope: Floats
-    knot: Ints
-    by_lane: Floats
-    total: Floats
-    own: Floats
-    by_kind: Floats
-    mean_overlap: Floats
-    excess: Floats
-    unit: Floats
-    before_step: Floats
-    before_stage: Floats
-    trend: Floats
 
 
 @inlined
@@ -239,9 +162,11 @@ def _linearise(net: Locality, work: Workspace, blur: float) -> None:
             if work.choice[row, lane] == 0 or server >= servers:
                 continue
             others = 1 - work.own[server] / work.total[server]
-            excluded = 2 * (
-                work.own[server] - net.one_device[origin] * work.by_lane[origin, lane]
-            ) / work.total[server]
+            excluded = (
+                2
+                * (work.own[server] - net.one_device[origin] * work.by_lane[origin, lane])
+                / work.total[server]
+            )
             for dearer in range(lanes):
                 rival = net.leads[origin, dearer]
                 if work.choice[row, dearer] == 0 or rival >= servers:
@@ -323,7 +248,10 @@ def _sales(net: Locality, work: Workspace, blur: float) -> None:
         for lane in range(lanes):
             if net.leads[origin, lane] or work.choice[row, lane] == 0:
                 continue
-            low, high = (work.threshold[row] * (1 - ATOM_WIDTH * blur)), work.threshold[row] * (1 + ATOM_WIDTH * blur)
+            low, high = (
+                (work.threshold[row] * (1 - ATOM_WIDTH * blur)),
+                work.threshold[row] * (1 + ATOM_WIDTH * blur),
+            )
             leaving, slope = _demand(
                 net.theta, net.work_share, net.work_area, work.knot[row], net.last_knot[row], low, high
             )

@@ -11,6 +11,8 @@ from mecnet.game.network.curves import NOWHERE, Curves
 from mecnet.speedup import Speedups
 
 _BY_CLASS = ("program", "share", "workload", "bits", "spread", "curve", "transfer", "there")
+_BY_ORIGIN = ("devices", "rate", "uploads")
+_BY_SERVER = ("cpu", "places", "scale", "elasticity")
 
 
 def totals(places: Ints, values: Floats, size: int) -> Floats:
@@ -156,3 +158,14 @@ class Network:
         columns: dict[str, Any] = {name: getattr(self, name)[..., rows] for name in _BY_CLASS}
         columns |= {"share": share, "transfer": np.where(closed, np.inf, columns["transfer"])}
         return replace(self, origin=self.origin[rows], **columns)
+
+    def part(self, origins: Bools) -> tuple[Self, Ints]:
+        """Returns the network of these origins alone, and the numbers of the servers that it keeps."""
+        rows = np.flatnonzero(origins[self.origin])
+        servers, leads = np.unique(self.leads[:, origins], return_inverse=True)
+        kept = {name: getattr(self, name)[..., rows] for name in _BY_CLASS}
+        kept |= {name: getattr(self, name)[origins] for name in _BY_ORIGIN}
+        kept |= {name: getattr(self, name)[servers] for name in _BY_SERVER}
+        kept["speedups"] = replace(self.speedups, kind=self.speedups.kind[servers])
+        origin = (origins.cumsum() - 1)[self.origin[rows]]
+        return replace(self, origin=origin, leads=leads.reshape(len(self.leads), -1), **kept), servers

@@ -1,8 +1,8 @@
 """A station's best response to the others' offers. It is searched for, and not proven.
 
-The search starts from the station's own offer, from good offers were its rivals' delays fixed, and from caches
-that differ by one program. Each start climbs the profit's gradient. The profit has cliffs where a price meets
-a rival's, so the devices' choice is blurred at first. As the blur shrinks, only the best starts go on.
+The search starts from the station's own offer, from good offers were its rivals' delays fixed, and from
+caches that differ by one program. Each start climbs the profit's gradient. The profit has cliffs where a
+price meets a rival's, so the devices' choice is blurred at first. As the blur shrinks, only the best go on.
 """
 
 from collections.abc import Callable, Iterator
@@ -67,7 +67,11 @@ class _Climb:
                 short, best = length, tried
                 if self._gradient(tried) @ direction < 0.8 * rise or length == longest:
                     break
-            length = min(4 * length, longest) if long == np.inf else short + (long - short) * (0.5 if short else 0.25)
+            length = (
+                min(4 * length, longest)
+                if long == np.inf
+                else short + (long - short) * (0.5 if short else 0.25)
+            )
         return short, best
 
     def run(self, blur: float, steps: int) -> None:
@@ -110,7 +114,9 @@ class ResponseSearch:
         """Returns some costs of a cycle for each program, and the cycles that the station would sell at each
         if its rivals' prices and delays stayed fixed. `rows` are classes that include its customers."""
         offers, network = self.offers, self.offers.game.network
-        lanes, picked = np.nonzero((network.server[:, rows] == station) & np.isfinite(network.transfer[:, rows]))
+        lanes, picked = np.nonzero(
+            (network.server[:, rows] == station) & np.isfinite(network.transfer[:, rows])
+        )
         rows = rows[picked]
         cells, program, transfer = network.cell[:, rows], network.program[rows], network.transfer[lanes, rows]
         others = offers.price.take(cells) + offers.delta.take(cells) + network.transfer[:, rows]
@@ -181,6 +187,13 @@ class ResponseSearch:
         far, close = (self._climbed(deviation, starts, THOROUGH[wide:]) for wide in (0, 2))
         best = max(first, far, close, key=lambda tried: tried.profit)
         return best.price, first.profit, best.profit - first.profit if first.profit > -np.inf else np.nan
+
+    def best(
+        self, stations: list[int], sweep: int, starts: list[tuple[int, Floats]]
+    ) -> Iterator[tuple[int, Floats, float, float]]:
+        """Yields each station with the result of `from_starts`."""
+        for station in stations:
+            yield station, *self.from_starts(station, [start for own, start in starts if own == station])
 
     def answer(self, station: int, stages: Stages, sweep: int) -> tuple[Deviation, Tried]:
         """Returns the station's `Deviation`, and the best offer that it finds. Each `sweep` tries other

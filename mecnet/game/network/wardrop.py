@@ -12,15 +12,14 @@ import numpy as np
 from mecnet.arrays import Floats
 from mecnet.game.network.curves import Measure
 from mecnet.game.network.laws import Law, by_column
+from mecnet.game.network.locality import ATOM_WIDTH, FIRST_BLUR
 from mecnet.game.network.model import PriceTable
 from mecnet.game.network.routing import TIE
 
 SHARP = 0.03 * TIE
 """The last blur."""
 
-_FIRST_BLUR = 0.2
 _HOME = 12.0  # The log-odds by which indifferent devices stay with a station that favours them.
-_ATOM_WIDTH = 2.0
 _STEPS_A_STAGE, _STEPS = 25, 1500
 _DENSE = 100
 
@@ -48,7 +47,7 @@ class State:
         network = self.law.network
         return (
             self.choice
-            * network.curves.blurred(network.curve, self.threshold, _ATOM_WIDTH * self.blur, measure)[0]
+            * network.curves.blurred(network.curve, self.threshold, ATOM_WIDTH * self.blur, measure)[0]
         )
 
     @property
@@ -80,7 +79,7 @@ class _Problem:
         odds = np.exp(np.maximum(score - best, -60.0)) * (score - best > -60.0)
         total = odds.sum(axis=0)
         threshold, choice = least * np.exp(-blur * (best + np.log(total))), odds / total
-        offload, slope = network.curves.blurred(network.curve, threshold, _ATOM_WIDTH * blur, law.measure)
+        offload, slope = network.curves.blurred(network.curve, threshold, ATOM_WIDTH * blur, law.measure)
         excess = law.caused(offload * choice) - level
         return State(law, level, blur, cost, choice, threshold, offload, slope, excess)
 
@@ -140,7 +139,7 @@ def equilibrium(law: Law, offer: PriceTable, blur: float, guess: Floats | None =
         state, done = problem.settle(problem.state(guess, blur), 1e-3, _STEPS_A_STAGE // 2)
         if done:
             return state
-    state = problem.state(np.zeros(law.server.size), _FIRST_BLUR)
+    state = problem.state(np.zeros(law.server.size), FIRST_BLUR)
     for _ in range(4):
         state, done = problem.settle(state, 0.02)
         if done:

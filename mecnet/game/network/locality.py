@@ -1,0 +1,103 @@
+"""The arrays that the compiled solver of `kernel` reads and writes. Using them does not import numba."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mecnet.arrays import Floats, Ints
+
+FIRST_BLUR = 0.2
+"""The widest blur, at which Newton's method converges from an idle network."""
+ATOM_WIDTH = 2.0
+"""An atom of θ is spread over so many blurs on either side."""
+
+
+class Locality(NamedTuple):
+    """The part of a network that responds to one station. That station is server 0. The servers whose δ
+    responds come first, and each has `len(overlap)` levels of congestion: one, or one for each program."""
+
+    origin: Ints
+    program: Ints
+    cycles: Floats
+    transfer: Floats
+    weight: Floats
+    """By class and lane, as is `transfer`: what all the tasks of the class would add to a level."""
+    leads: Ints
+    """The server of each lane, by origin and lane."""
+    one_device: Floats
+    """By origin, the share of its load that a task does not meet because it comes from the same device."""
+    asked: Floats
+    """By server and program: the price, and with it the δ of a server that does not respond."""
+
+    cpu: Floats
+    scale: Floats
+    limit: Floats
+    overlap: Floats
+    table: Ints
+    """Each responding server's row in `cubics`."""
+    nodes: Floats
+    cubics: Floats
+    """By row and node: the coefficients of congestion, in the share of the way to the next node."""
+
+    first_knot: Ints
+    last_knot: Ints
+    """By class, as is `first_knot`: the ends of its demand curve in `theta`."""
+    theta: Floats
+    share: Floats
+    area: Floats
+    """With `share`: the curves in the measure that causes congestion."""
+    work_share: Floats
+    work_area: Floats
+
+
+class Workspace(NamedTuple):
+    """The arrays that `kernel.settle` writes. The first six are its results."""
+
+    level: Floats
+    """The levels of congestion. On entry they hold a guess, and `before_stage` a solution near it."""
+    matrix: Floats
+    """A row for each level: the Jacobian, Newton's step, and the level's derivative by each price."""
+    sold: Floats
+    by_price: Floats
+    by_level: Floats
+    """The cycles `sold` of each program have these derivatives: by its own price, and by each level."""
+    passes: Floats
+    """Counts the passes over all classes."""
+
+    delta: Floats
+    slope: Floats
+    cost: Floats
+    choice: Floats
+    threshold: Floats
+    offload: Floats
+    offload_slope: Floats
+    knot: Ints
+    by_lane: Floats
+    total: Floats
+    own: Floats
+    by_kind: Floats
+    mean_overlap: Floats
+    excess: Floats
+    unit: Floats
+    before_step: Floats
+    before_stage: Floats
+    trend: Floats
+
+
+def workspace_for(net: Locality) -> Workspace:
+    """Returns empty arrays of the sizes that a locality needs."""
+    servers, kinds, programs = len(net.cpu), len(net.overlap), net.asked.shape[1]
+    size, classes = servers * kinds, net.origin.size
+    shapes: dict[str, int | tuple[int, ...]] = {
+        "matrix": (size, size + 1 + programs),
+        "by_level": (programs, size),
+        "by_lane": net.leads.shape,
+        "by_kind": (servers, kinds),
+        **dict.fromkeys(("sold", "by_price"), programs),
+        **dict.fromkeys(("delta", "slope"), net.asked.shape),
+        **dict.fromkeys(("cost", "choice"), net.transfer.shape),
+        **dict.fromkeys(("threshold", "offload", "offload_slope"), classes),
+        **dict.fromkeys(("total", "own"), servers),
+    }
+    arrays = {name: np.zeros(shapes.get(name, size)) for name in Workspace._fields}
+    return Workspace(**arrays | {"knot": net.first_knot.copy()})  # type: ignore[arg-type]
