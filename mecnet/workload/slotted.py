@@ -8,7 +8,7 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.scenario import nr
-from mecnet.scenario.distributions import Discrete, Distribution, midpoints
+from mecnet.scenario.distributions import Discrete, Distribution, midpoints, variance
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.schema import MacTable
 from mecnet.scenario.slots import SlotPattern
@@ -92,12 +92,16 @@ class SlottedLink:
         return BlockTimes(self.pattern, self.bler)
 
     @cached_property
+    def _next_occasion(self) -> tuple[Floats, float]:
+        offsets = None if self.offset is None else midpoints(self.offset, _MOST_OFFSETS)
+        return next_occasion(self.pattern, self.period, offsets, self.moments)
+
+    @cached_property
     def _slots(self) -> Floats:
         """An upload's mean slots, by the number of blocks that follow its first."""
-        offsets = None if self.offset is None else midpoints(self.offset, _MOST_OFFSETS)
         times = self._block_times
         (answers, round_trip), (succeeds, retries) = times.answers, times.one_block
-        chances, slots = next_occasion(self.pattern, self.period, offsets, self.moments)
+        chances, slots = self._next_occasion
         chances = chances[times.uplink]
         if not self.configured:
             chances, slots = chances @ answers, slots + chances @ round_trip
@@ -125,6 +129,23 @@ class SlottedLink:
             band=used * tries * (slot / share / self.blocks),
             on_air=(1 + following) * tries * slot,
         )
+
+    @property
+    def scatter(self) -> float:
+        """The seconds over which occasions scatter uploads that begin together; 0 if none need do so."""
+        if self.moments is None:
+            return 0.0
+        return self.period if self.offset is None else min((12 * variance(self.offset)) ** 0.5, self.period)
+
+    def first_block(self, snr: float) -> float:
+        """The bits of a device's first block at a linear SINR, or 0 out of coverage."""
+        return float(np.append(0.0, self._blocks.first)[self._blocks.least.searchsorted(snr, "right")])
+
+    def occasions_and_lag(self, time: float) -> tuple[float, float]:
+        """The seconds between occasions as arrivals meet them, and those from an occasion to the last block
+        of an upload that takes `time` alone, but at most to its second block."""
+        slot, wait = self.pattern.slot, self._next_occasion[1]
+        return 2 * wait * slot, (min((time - self.processing) / slot, self._slots[1]) - wait - 1) * slot
 
     @property
     def doubt(self) -> str | None:

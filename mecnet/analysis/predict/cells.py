@@ -6,18 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mecnet.analysis.predict.slots import OwnUploads
 from mecnet.arrays import Floats
 from mecnet.control.demand import coverage
 from mecnet.game.band import Stretch
 from mecnet.game.demand import demand_of
-from mecnet.game.market import Closed, Market, Open, Periodic, Plan
+from mecnet.game.market import Market, Plan
 from mecnet.game.theory.claims import Conditions, Label, absent, approximation
 from mecnet.game.theory.delays import Prediction, at_random, predict, predict_at, predict_plan
 from mecnet.model.setup import Setup
-from mecnet.scenario.distributions import Exponential
-
-# A prediction counts as exact while what it leaves out changes a smaller share of the uploads than this.
-_NEGLIGIBLE = 1e-3
 
 
 def is_instant(setup: Setup, market: Market, shares: Floats) -> bool:
@@ -139,36 +136,22 @@ class Cell:
             alone, delay, _ = self._on_air.transfers(link)
             excess = excess + delay - counted[link] * alone
         _, uplink, load = self._on_air.transfers(0)
-        return OnAir(uplink + self._on_air.access, excess, load)
+        saving = self._own_uploads.saving * (self._own_uploads.alone > 0) if self._own_uploads else 0.0
+        return OnAir(uplink + self._on_air.access - saving, excess - saving, load)
 
-    def _why_not_alone(self) -> str | None:
-        """Why a lone device's uploads may not each meet idle slots at the moments that the formula counts."""
-        model, market, process = self.setup.model, self.market, self.market.process
-        assert model.slots and market.uploads
-        link, offload = model.slots.link, self._on_air.offload
-        pattern, overlaps = link.pattern, "an upload that overlaps an earlier one shares its grants"
-        if isinstance(process, Closed):
-            think, cycle = model.arrivals.think_time, link.period + pattern.length * pattern.slot
-            # The chances of the moments in a cycle then differ by cycle/mean, and a wait by a sixth of that.
-            even = isinstance(think, Exponential) and cycle / think.mean / 6 < _NEGLIGIBLE
-            return None if even else "a task's moment of arrival follows from the slot of the last"
-        if isinstance(process, Periodic):
-            times = [market.uploads.sample(program).upload_time for program in np.flatnonzero(offload)]
-            longest = max((np.max(each, initial=0.0, where=each < np.inf) for each in times), default=0.0)
-            round_trip = max(pattern.answer(slot) - slot for slot in range(pattern.length)) * pattern.slot
-            failures = np.log(_NEGLIGIBLE) // np.log(link.bler) if link.bler else 0
-            return overlaps if 2 * longest + failures * round_trip > process.period else None
-        if isinstance(process, Open):
-            busy = process.rate * market.popularity * offload @ np.nan_to_num(self.air.uplink)
-            return f"{overlaps}, as about {100 * busy:.2g}% do" if busy > _NEGLIGIBLE else None
-        return None
+    @cached_property
+    def _own_uploads(self) -> OwnUploads | None:
+        if not (slots := self.setup.model.slots):
+            return None
+        theory = self._on_air
+        return OwnUploads(slots.link, self.market, theory.offload, theory.transfers(0).alone + theory.access)
 
-    def uplink_label(self, dependence: str | None) -> Label:
-        """How far `air.uplink` can be trusted, given why the tasks may not be independent."""
+    def uplink_label(self, dependence: str | None, weakest: float) -> Label:
+        """How far `air.uplink` can be trusted, given why tasks may be dependent, and their least SNR."""
         if reason := self._why_no_air():
             return absent(reason)
         label = self._on_air.uplink_label(Conditions(self.theory.offload > 0, dependence))
-        if (slots := self.setup.model.slots) and label["status"] == "exact":
-            reason = slots.link.doubt or self._why_not_alone()
+        if self._own_uploads and label["status"] == "exact":
+            reason = self._own_uploads.doubt(self.setup, weakest)
             return approximation(reason) if reason else label
         return self.setup.model.interference.uplink_label(label) if self.setup.model.interference else label

@@ -150,9 +150,11 @@ def predict_run(measured: Measurements, start: float | None = None) -> Predictio
     if model.uplink:
         radio = [model.shared_uplink, model.slots, model.interference, model.channels]
         reason = doubts.dependence(radio, instant=False)
+        links = measured.tally.links
+        snr = links.quantiles(np.array([1e-3])).get("snr", np.zeros(1)).item() if links else 0.0
         sending = [cell for cell in cells if cell.theory.offload.any()] or staffed
         stages["uplink_delay"] = np.array([cell.air.uplink for cell in cells])
-        labels["uplink_delay"] = weakest([cell.uplink_label(reason) for cell in dict.fromkeys(sending)])
+        labels["uplink_delay"] = weakest([cell.uplink_label(reason, snr) for cell in dict.fromkeys(sending)])
     if model.device_queues:
         waits = [device_wait(flows, doubts, station) for station in range(len(cells))]
         stages["device_wait"] = np.array([each.wait + 0 * workload[0] for each in waits])

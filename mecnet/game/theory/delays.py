@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -125,7 +125,7 @@ class Prediction:
         slotted = self._market.uplink == "slots"
         return self._response.transmitter_wait if self._response and slotted else np.zeros(self.offload.size)
 
-    @property
+    @cached_property
     def access(self) -> Floats:
         """Each program's mean wait for access to the uplink: a lone upload less its time on the band."""
         offload, uploads = self._point.offload, self.market.uploads
