@@ -1,6 +1,6 @@
 """Tang and Wong's setting in slots and in continuous time, by a simulator that shares no code with mecnet.
 
-    python tests/benchmarks/slots.py
+    python tests/benchmarks/tang_wong.py
 
 It prints the shares of tasks dropped that docs/network.md quotes.
 """
