@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from mecnet.report.figures import style
 from mecnet.report.figures.style import DARK, GREY, LIGHT, MIDDLE, short
-from mecnet.report.phrases import mean_in, percent, seconds
+from mecnet.report.phrases import mean_in, percent
 from mecnet.report.uploads import PART_NAMES, busiest_uploads
 from mecnet.results.details import Details
 from mecnet.results.shapes import Summary
@@ -75,7 +75,7 @@ def upload_parts(summary: Summary, _: Details) -> Figure | None:
             entries.append((bars, label.replace("\n", " ")))
             ends += times
     for row, end, one in zip(y, ends, uploads, strict=True):
-        name = f"{short(one['program'], 34)}: {seconds(end / 1e3)}"
+        name = f"{short(one['program'], 34)}: {end:,.{1 if end < 1000 else 0}f} ms"
         axes.annotate(name, (0, row - 0.44), (3, 0), textcoords="offset points", va="center", size=7)
     axes.set(xlabel="Mean time of an upload (ms)", yticks=[], ylim=(y[-1] + 0.45, -0.75))
     axes.set_xlim(0, 1.03 * ends.max() or 1)
