@@ -17,6 +17,7 @@ from numba import config, njit
 from numba.core import event
 from numba.extending import register_jitable
 
+from mecnet.progress import stage
 from mecnet.signals import held_signals
 
 F = TypeVar("F", bound=Callable[..., object])
@@ -72,7 +73,25 @@ class _SignalGuard(event.Listener):  # type: ignore[misc]
                 self._held.enter_context(held_signals())
 
 
+class _Compiling(event.Listener):  # type: ignore[misc]
+    """Reports compiling as a stage of the work. One function's compiling starts that of those it calls."""
+
+    def __init__(self) -> None:
+        self._depth, self._open = 0, ExitStack()
+
+    def on_start(self, _: object) -> None:
+        if not self._depth:
+            self._open.enter_context(stage("Compiling for first use", once=True))
+        self._depth += 1
+
+    def on_end(self, _: object) -> None:
+        self._depth -= 1
+        if not self._depth:
+            self._open.close()
+
+
 event.register("numba:compiler_lock", _SignalGuard())
+event.register("numba:compile", _Compiling())
 
 
 def compiled(function: F) -> F:

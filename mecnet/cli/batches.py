@@ -23,6 +23,8 @@ from mecnet.cli.options import (
 from mecnet.cli.progress import showing_progress
 from mecnet.scenario.examples import DEFAULT
 
+Pdf = Annotated[bool, typer.Option("--pdf", help="Draw each figure as a PDF too.")]
+
 
 def sweep(
     scenario: Source,
@@ -34,12 +36,12 @@ def sweep(
     controller: Controllers = None,
     protocol: Protocols = None,
     sets: Sets = None,
+    pdf: Pdf = False,
 ) -> None:
     """Run the scenario's [sweep]. The same command resumes it."""
     from mecnet.cli import terminal
     from mecnet.cli.plugins import load_named
     from mecnet.experiments.sweeping import sweep as run_sweep
-    from mecnet.report.phrases import sweep_verdict
 
     named = {
         "policy": load_named("policy", policy or ()),
@@ -52,20 +54,21 @@ def sweep(
     }
     try:
         with showing_progress():
-            summary = run_sweep(
+            result = run_sweep(
                 scenario,
                 out=out,
                 overrides=sets,
                 jobs=jobs,
                 scheduler=scheduler,
                 engine=engine,
+                pdf=pdf,
                 **logic,
-            ).summary
+            )
     except (KeyboardInterrupt, SystemExit):
         terminal.tell("Stopped. Finished points are stored, and the same command resumes the sweep.")
         raise
+    summary = result.summary
     terminal.show_readings(summary["readings"])
-    terminal.warn(summary["warnings"])
     failures, reused = summary["failures"], summary["reused"]
     for failure in failures:
         terminal.tell(f"Failed at {failure['point']}: {failure['reason']}")
@@ -73,8 +76,10 @@ def sweep(
         f"Points: {summary['points'] - reused - len(failures):,} run, {reused:,} reused, "
         f"{len(failures):,} failed."
     )
-    terminal.say(sweep_verdict(summary))
-    terminal.tell(f"Results: {out / 'results.csv'}\nReport: {out / 'report.html'}")
+    terminal.show_sweep(summary, result.table)
+    terminal.warn(summary["warnings"])
+    terminal.tell(f"Results: {out / 'results.csv'}")
+    terminal.point_to_report(out / "report.html", summary["notes"])
     if failures:
         raise typer.Exit(1)
 
@@ -130,4 +135,4 @@ def compare(
             terminal.show_table(headers, rows)
     if contest["skipped"]:
         terminal.tell(f"Not run, since this scenario does not suit them: {', '.join(contest['skipped'])}.")
-    terminal.tell(f"Figure: {folder / 'comparison.png'}\nTable: {folder / 'table.tex'}")
+    terminal.tell(f"Figure: {folder / 'comparison.png'} (and .pdf)\nTable: {folder / 'table.tex'}")

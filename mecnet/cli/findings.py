@@ -62,8 +62,9 @@ def explain(
         terminal.show_table(*text_table(effects))
         terminal.say("\n".join(["", *legend(effects)]))
     terminal.warn(effects["warnings"])
+    terminal.note(effects.get("notes", []))
     figure = folder / "explanation.png"
-    terminal.tell(f"Figure: {figure}" if figure.exists() else f"Results: {folder}")
+    terminal.tell(f"Figure: {figure} (and .pdf)" if figure.exists() else f"Results: {folder}")
 
 
 def calibrate(
@@ -96,4 +97,4 @@ def calibrate(
         terminal.show_table(*text_table(fit))
         terminal.say("\n".join(["", *findings(fit), "", station_toml(fit)]))
     terminal.warn(fit["warnings"])
-    terminal.tell(f"Figure: {folder / 'calibration.png'}")
+    terminal.tell(f"Figure: {folder / 'calibration.png'} (and .pdf)")

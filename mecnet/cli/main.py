@@ -25,6 +25,8 @@ from mecnet.cli.options import (
 )
 from mecnet.cli.progress import showing_progress
 from mecnet.errors import InputError, suggest
+from mecnet.notes import notes_in, warnings_in
+from mecnet.progress import stage
 from mecnet.scenario.examples import DEFAULT, bundled, describe, portable_text
 from mecnet.signals import stop_signals
 from mecnet.version import __version__
@@ -73,36 +75,42 @@ def run(
     jobs: Annotated[int | None, typer.Option(metavar="N", help="Local processes. Default: 1.")] = None,
     scheduler: Scheduler = None,
     sets: Sets = None,
+    pdf: batches.Pdf = False,
     as_json: AsJson = False,
 ) -> None:
     """Solve, emulate, print predicted beside measured delay, and write a result folder."""
-    preload("mecnet.cli.terminal", "mecnet.scenario.loading")
-    from mecnet.cli import terminal
-    from mecnet.experiments.overriding import refuse_arguments, refuse_changes
-    from mecnet.scenario.document import parse_overrides
-    from mecnet.scenario.loading import load
-
-    refuse_arguments(changes := parse_overrides(sets))
-    loaded, folder = load(scenario, sets), out or new_folder(scenario)
-    terminal.show_readings(loaded.readings)
-
-    preload("mecnet.experiments.running", "scipy.special")
-    from mecnet.cli.plugins import load_object
-    from mecnet.experiments.running import make_job, run_job
-
-    given = {"policy": policy, "controller": controller, "protocol": protocol}
-    code = {role: load_object(role, reference) for role, reference in given.items() if reference is not None}
-    for role in code:
-        refuse_changes(changes, role)
-    job = make_job(loaded, engine, "simpy", speed=realtime, **code)
-    if (scheduler or (jobs or 1) > 1) and job.why_one_core:
-        terminal.warn([f"This runs on one core, since {job.why_one_core}."])
-    if "sweep" in loaded.document.tables:
-        terminal.warn(["This runs the scenario once; 'mecnet sweep' runs its [sweep]."])
     with ExitStack() as views:
-        if not realtime:
-            views.enter_context(showing_progress())
-        watch = views.enter_context(terminal.live_view(loaded.catalogue.names)) if realtime else None
+        views.enter_context(showing_progress())
+        with stage("Loading"):
+            preload("mecnet.cli.terminal", "mecnet.scenario.loading")
+            from mecnet.cli import terminal
+            from mecnet.experiments.overriding import refuse_arguments, refuse_changes
+            from mecnet.scenario.document import parse_overrides
+            from mecnet.scenario.loading import load
+
+            refuse_arguments(changes := parse_overrides(sets))
+            loaded, folder = load(scenario, sets), out or new_folder(scenario)
+            terminal.show_readings(loaded.readings)
+
+            preload("mecnet.experiments.running", "scipy.special")
+            from mecnet.cli.plugins import load_object
+            from mecnet.experiments.running import make_job, run_job
+
+        given = {"policy": policy, "controller": controller, "protocol": protocol}
+        code = {
+            role: load_object(role, reference) for role, reference in given.items() if reference is not None
+        }
+        for role in code:
+            refuse_changes(changes, role)
+        job = make_job(loaded, engine, "simpy", speed=realtime, **code)
+        if (scheduler or (jobs or 1) > 1) and job.why_one_core:
+            terminal.warn([f"This runs on one core, since {job.why_one_core}."])
+        if "sweep" in loaded.document.tables:
+            terminal.note(["This runs the scenario once; 'mecnet sweep' runs its [sweep]."])
+        watch = None
+        if realtime and sys.stderr.isatty():
+            views.close()
+            watch = views.enter_context(terminal.live_view(loaded.catalogue.names))
 
         def announce(summary: "Summary") -> None:
             views.close()
@@ -110,31 +118,36 @@ def run(
                 if not as_json:
                     terminal.show_summary(summary)
                 terminal.warn(summary["warnings"])
+            views.enter_context(showing_progress())
             # A user's objects must still be collected, or their open files would not be flushed.
             if not code:
                 preload("mecnet.report.pages")
 
-        result = run_job(job, folder, force, watch, jobs=jobs, scheduler=scheduler, announce=announce)
+        result = run_job(
+            job, folder, force, watch, jobs=jobs, scheduler=scheduler, announce=announce, pdf=pdf
+        )
     if as_json:
         print_json(result.summary)
-    terminal.tell(f"Report: {folder / 'report.html'}")
+    terminal.point_to_report(folder / "report.html", result.summary["notes"])
 
 
 @app.command()
 def solve(scenario: Source = DEFAULT, sets: Sets = None, as_json: AsJson = False) -> None:
     """Print the plan alone: cache, prices, thresholds and profit."""
-    from mecnet.cli import terminal
-    from mecnet.scenario.loading import load
-
-    loaded = load(scenario, sets)
-    terminal.show_readings(loaded.readings)
-
-    from mecnet.opening.stations import make_setup
-    from mecnet.results.plans import describe_plans
-
     with showing_progress():
-        plan = describe_plans(make_setup(loaded))
+        with stage("Loading"):
+            from mecnet.cli import terminal
+            from mecnet.scenario.loading import load
+
+            loaded = load(scenario, sets)
+            terminal.show_readings(loaded.readings)
+        with stage("Planning"):
+            from mecnet.opening.stations import make_setup
+            from mecnet.results.plans import describe_plans
+
+            plan = describe_plans(make_setup(loaded))
     terminal.warn(plan["warnings"])
+    terminal.note(plan.get("notes", []))
     if as_json:
         print_json(plan)
     else:
@@ -148,11 +161,15 @@ app.command()(findings.calibrate)
 
 
 @app.command()
-def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A stored result.")]) -> None:
-    """Redraw the figures and report of a stored run, sweep or comparison."""
-    from mecnet.report.pages import redraw
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A stored result.")], pdf: batches.Pdf = False
+) -> None:
+    """Redraw the figures and report of any stored result."""
+    with showing_progress():
+        from mecnet.report.pages import redraw
 
-    print(f"Report: {redraw(folder)}")
+        path = redraw(folder, pdf=pdf)
+    print(f"Report: {path}")
 
 
 app.command()(timeline.timeline)
@@ -174,7 +191,9 @@ def paper(
 @app.command()
 def topology(
     file: Annotated[Path, typer.Argument(help="A graph or a station list.")],
-    plot: Annotated[Path | None, typer.Option(metavar="PNG", help="Draw it to this file.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw it to a .png, .pdf or .svg.")
+    ] = None,
     sets: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="KEY=VALUE", help="A key of [files], network.columns or network.area."),
@@ -185,13 +204,16 @@ def topology(
     from mecnet.cli import terminal
     from mecnet.scenario.loading import load_topology
 
-    network = load_topology(file, sets)
-    if plot:
-        from mecnet.report.pages import draw_topology
+    with showing_progress():
+        with stage("Loading"):
+            network = load_topology(file, sets)
+        if plot:
+            from mecnet.report.pages import draw_topology
 
-        draw_topology(network, plot)
+            draw_topology(network, plot)
     terminal.show_readings([network.reading])
-    terminal.warn(network.warnings)
+    terminal.warn(warnings_in(network.warnings))
+    terminal.note(notes_in(network.warnings))
     counts = network.describe()
     if as_json:
         print_json(counts)
@@ -223,11 +245,15 @@ def serve(
         raise InputError("serve needs the extra 'live': in mecnet's folder, pip install '.[live]'") from None
     from mecnet.live.server import serve as run_server
 
-    def ready(url: str, warnings: list[str]) -> None:
-        terminal.say(url)
-        terminal.warn(warnings)
+    with ExitStack() as views:
 
-    summary = run_server(loaded, host, port, max_in_flight, folder, force, ready)
+        def ready(url: str, warnings: list[str]) -> None:
+            views.close()
+            terminal.say(url)
+            terminal.warn(warnings)
+
+        views.enter_context(showing_progress())
+        summary = run_server(loaded, host, port, max_in_flight, folder, force, ready, showing_progress)
     terminal.tell(f"Saved {summary['tasks']['generated']:,} tasks. Report: {folder / 'report.html'}")
 
 

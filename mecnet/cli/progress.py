@@ -54,10 +54,10 @@ class Log:
         now = self._clock()
         gap = min(max((now - self._start) / 10, _LEAST_GAP), _MOST_GAP)
         new = any(stage.elapsed >= _NOTICED and stage.name not in self._named for stage in stages)
-        if stages and (new or now - self._last >= gap):
+        if new or now - self._last >= gap:
             self._last = now
             self._named.update(stage.name for stage in _shown(stages))
-            self._write(describe(stages))
+            self._write(describe(stages) or f"Working ({_span(now - self._start)} so far)")
 
 
 @contextmanager

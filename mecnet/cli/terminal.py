@@ -2,9 +2,10 @@
 
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
@@ -12,6 +13,8 @@ from rich.table import Table
 from rich.text import Text
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from mecnet.control.station import Station
     from mecnet.experiments.emulating import Watch
     from mecnet.results.plans import PlanSummary, StationPlan
@@ -37,6 +40,18 @@ def tell(text: str) -> None:
 def warn(warnings: Sequence[str]) -> None:
     for warning in warnings:
         tell(f"Warning: {warning}")
+
+
+def note(notes: Sequence[str]) -> None:
+    """Prints the notes of a result that has no report to hold them."""
+    for line in notes:
+        tell(f"Note: {line}")
+
+
+def point_to_report(path: Path, notes: Sequence[str] = ()) -> None:
+    if notes:
+        tell(f"The report has {'a note' if len(notes) == 1 else f'{len(notes)} notes'} on these results.")
+    tell(f"Report: {path}")
 
 
 def show_readings(readings: Sequence[str]) -> None:
@@ -68,18 +83,21 @@ def _table(headers: Sequence[str], rows: Sequence[Sequence[str]]) -> Table:
     return table
 
 
-def _print(headers: Sequence[str], rows: Sequence[Sequence[str]], most: int) -> None:
-    """Prints a table, or several if it is wider than `most` letters. Each repeats the rows' names."""
+def _print(headers: Sequence[str], rows: Sequence[Sequence[str]], most: int, names: int) -> None:
+    """Prints a table, or several if it is over `most` letters wide. The first `names` columns repeat."""
     from mecnet.report.phrases import NONE
+    from mecnet.report.tables import AT_CPU
 
-    table, names = _table(headers, rows), 1 + (list(headers[:2]) == ["phase", "program"])
+    table = _table(headers, rows)
     needed, rest = Console(width=10_000).measure(table).maximum, range(names, len(headers))
     if needed <= most or len(rest) < 2:
         with (console := Console(width=needed, highlight=False)).capture() as drawn:
             console.print(table)
         print(drawn.get(), end="", flush=True)  # rich would exit at a closed pipe.
         return
-    later = [column for column in rest if headers[column].startswith(("delay\n", "error"))]
+    later = [
+        column for column in rest if headers[column].startswith((AT_CPU, "error of", "end to end\nmeasured"))
+    ]
     if len(later) in (0, len(rest)):
         later = list(rest[len(rest) // 2 :])
     for part in ([column for column in rest if column not in later], later):
@@ -88,36 +106,59 @@ def _print(headers: Sequence[str], rows: Sequence[Sequence[str]], most: int) -> 
             if part is later:
                 say("")
             columns = [*range(names), *part]
-            _print([headers[c] for c in columns], [[row[c] for c in columns] for row in kept], most)
+            _print([headers[c] for c in columns], [[row[c] for c in columns] for row in kept], most, names)
 
 
-def show_table(headers: Sequence[str], rows: Sequence[Sequence[str]], total: int = 0) -> None:
+def show_table(headers: Sequence[str], rows: Sequence[Sequence[str]], total: int = 0, names: int = 1) -> None:
     """Prints these rows, and says how many more there are if the `total` is larger."""
     console = Console()
-    _print(headers, rows, min(console.width, WIDTH) if console.is_terminal else WIDTH)
+    _print(headers, rows, min(console.width, WIDTH) if console.is_terminal else WIDTH, names)
     if total > len(rows):
         say(f"… and {total - len(rows):,} more; --json has all.")
 
 
 def show_summary(summary: "Summary") -> None:
-    from mecnet.report import network, phrases, tables
+    from mecnet.report import network, phrases, tables, uploads
 
-    say(phrases.setting(summary) + "\n")
-    show_table(*tables.answer(summary, MOST_ROWS), total=len(summary["programs"]))
+    say(f"{phrases.setting(summary)}\n\n{phrases.headline(summary)}\n")
+    show_table(*tables.answer(summary, MOST_ROWS))
+    if len(summary["programs"]) > MOST_ROWS:
+        say(f"These are the {MOST_ROWS} busiest of {len(summary['programs']):,} programs; --json has all.")
     if metrics := tables.metrics(summary, MOST_ROWS):
         say("")
         show_table(*metrics, total=sum(map(bool, summary["metrics"].values())))
     if phrases.shares_uplink(summary):
         say("")
         show_table(*tables.uplinks(summary, MOST_ROWS))
+    if (parts := uploads.parts_table(summary, MOST_ROWS)).rows:
+        say("")
+        show_table(*parts)
     if by_phase := tables.phases(summary, MOST_ROWS):
         say("")
-        show_table(*by_phase)
+        show_table(*by_phase, names=2)
+    about = [] if phrases.leads_with_devices(summary) else [summary["headline"]["prediction"]]
+    if quoted := tables.quoted(summary, MOST_ROWS, about):
+        say("")
+        show_table(*quoted)
     missed_plan = any(warning.startswith("The measured profit") for warning in summary["warnings"])
     if missed_plan and (factors := tables.profit_factors(summary)):
         say("")
         show_table(*factors)
-    say("\n" + "\n".join([*phrases.findings(summary), *network.findings(summary), *phrases.closing(summary)]))
+    for lines in ([phrases.key_to_tables(summary)], [*phrases.findings(summary), *network.findings(summary)]):
+        if any(lines):
+            say("\n" + "\n".join(lines))
+
+
+def show_sweep(summary: Mapping[str, Any], table: "pd.DataFrame") -> None:
+    """Prints a sweep's headline, and its table if that is short."""
+    from mecnet.report.figures.sweeps import Sweep
+    from mecnet.report.sweeps import headline, text_table
+
+    sweep = Sweep(summary, table) if len(table) else None
+    say(headline(summary, sweep))
+    if sweep and len(table) <= MOST_ROWS:
+        say("")
+        show_table(*text_table(sweep, MOST_ROWS), names=len(sweep.units) + 1)
 
 
 def show_plan(plan: "PlanSummary") -> None:

@@ -37,6 +37,8 @@ def timeline(
     excerpt = read_excerpt(folder, _seconds("--from", start), until, replication, round)
     file = write_timeline(excerpt, folder, out)
     held = f"{counted(len(excerpt.tasks), 'task')} and {counted(len(excerpt.messages), 'logged message')}"
+    if excerpt.blocks:
+        held = f"{counted(len(excerpt.blocks), 'transmission')}, {held}"
     print(f"Timeline: {file}, with {held} from {excerpt.start:.6g} s to {excerpt.end:.6g} s.")
     if not (folder / "messages.parquet").exists():
         print("Messages are logged only with protocol.log = true.")

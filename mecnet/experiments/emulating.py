@@ -96,6 +96,7 @@ class Emulator:
         clock = PacedClock(self.speed, show) if self.speed else None
         ahead = self._ahead.pop(replication, None)
         world = ahead or World(self._equipment, Traffic(self.setup.scenario, replication), self.engine, clock)
+        world.journal.keeps_blocks = self.recorder is not None and self.setup.scenario.run.record
 
         def records(rounds: range) -> Iterator[Records]:
             yield from world.records(rounds)

@@ -118,6 +118,12 @@ class Result:
         return read_table(self._file("runs.parquet"), mend)
 
     @cached_property
+    def blocks(self) -> "pd.DataFrame":
+        """One row for each block and each request on the slotted uplink."""
+        mend = "blocks are kept only under [mac], and if run.record is true"
+        return read_table(self._file("blocks.parquet"), mend)
+
+    @cached_property
     def messages(self) -> "pd.DataFrame":
         """The log of messages, the built-in ones and your protocol's."""
         return read_table(self._file("messages.parquet"), "events are logged only if protocol.log is true")

@@ -23,11 +23,12 @@ from mecnet.model.hooks import OwnCode, check_hooks
 from mecnet.model.setup import Setup
 from mecnet.model.views import Controller, Policy
 from mecnet.opening.stations import make_setup
+from mecnet.progress import stage
 from mecnet.results.details import make_details
 from mecnet.results.devices import AllLocal, all_local
 from mecnet.results.folders import staged
 from mecnet.results.shapes import Summary
-from mecnet.results.summary import summarise
+from mecnet.results.summary import remark, summarise
 from mecnet.results.writing import write_details, write_run
 from mecnet.scenario import limits
 from mecnet.scenario.key_checks import check_signalling
@@ -49,6 +50,7 @@ class Job:
     def why_one_core(self) -> str | None:
         return why_one_core(self.scenario, self.engine, bool(self.code))
 
+    @stage("Planning")
     def set_up(self) -> Setup:
         """Solves the stations' games, and returns the plans together with the user's objects."""
         return replace(make_setup(self.scenario), **self.code)
@@ -115,7 +117,7 @@ def perform(
             emulator.recorder = stack.enter_context(closing(Recorder(setup, folder)))
         measured = Spread(emulator, workers).run() if workers and not job.why_one_core else emulator.run()
     summary = summarise(measured, job.engine)
-    summary["warnings"] += emulator.warnings
+    remark(summary, emulator.warnings)
     summary["comparison"] = compare_beliefs(setup)
     if job.speed:
         summary["realtime"] = {"speed": job.speed, "max_lag": emulator.lag}
@@ -146,6 +148,7 @@ def run_job(
     jobs: int | None = None,
     scheduler: str | None = None,
     announce: Callable[[Summary], None] = lambda _: None,
+    pdf: bool = False,
 ) -> Result:
     """Runs a job into `out`, or a temporary folder. With `out`, `announce` gets the summary early."""
     if job.speed and (jobs not in (None, 1) or scheduler is not None):
@@ -159,11 +162,12 @@ def run_job(
             summary, measured = perform(job, folder, watch, workers, copies)
         if measured.setup.model.arrivals.closed and summary["devices"]["saving"] is None:
             summary["devices"] = {**summary["devices"], **_all_local_run(measured, summary)}
-            summary["warnings"] += worse_off(measured.setup.model, summary)
-        write_run(folder, measured.setup, summary)
+            remark(summary, worse_off(measured.setup.model, summary))
+        with stage("Storing"):
+            write_run(folder, measured.setup, summary)
 
         def complete() -> None:
-            with writing_to(folder):
+            with stage("Preparing the figures"), writing_to(folder):
                 write_details(folder, make_details(measured))
 
         return summary, complete
@@ -183,7 +187,7 @@ def run_job(
         complete()
         from mecnet.report.pages import draw_run
 
-        draw_run(staging, staging)
+        draw_run(staging, staging, summary, pdf=pdf)
     return Result(summary, out.resolve(), copies)
 
 

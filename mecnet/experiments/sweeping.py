@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -19,9 +20,10 @@ from mecnet.experiments.running import Job, perform
 from mecnet.files.source import Source
 from mecnet.migrations import stored_format
 from mecnet.model.views import Controller, Policy
-from mecnet.progress import Progress, silent, tracked
+from mecnet.progress import Progress, silent, stage, tracked
 from mecnet.results.points import Finished, Outcome, open_store, summarise_sweep, write_sweep
 from mecnet.results.rows import point_rows
+from mecnet.results.titles import name_comment
 from mecnet.results.writing import own_logic_note
 from mecnet.scenario.document import Document, Overrides, parse_overrides
 from mecnet.scenario.keys import argument_of
@@ -49,6 +51,7 @@ def _run_point(job: Job) -> Finished:
         "format": FORMAT,
         "rows": point_rows(summary),
         "warnings": summary["warnings"],
+        "notes": summary["notes"],
         "readings": summary["readings"],
         "ignores_policy": bool(summary["runs"] and not summary["runs"]["choices"]),
     }
@@ -86,7 +89,7 @@ class _Batch:
         self.entries = Entries(Scenarios(document), engine, own)
         self.keys = [""] * len(self.points)
         sources = {}
-        for i in checking_order(self.axes):
+        for i in tracked(checking_order(self.axes), "Checking the points", len(self.points)):
             entry = self.entry(self.points[i])
             hashes = {role: parcel.fingerprint for role, parcel in entry.parcels.items()}
             self.keys[i] = fingerprint(entry.job.scenario, entry.job.engine, hashes)
@@ -125,16 +128,18 @@ class _Batch:
 
     def to_toml(self) -> bytes:
         named = [name for entrants in self._entrants.values() for name in entrants if isinstance(name, str)]
-        note = own_logic_note(*(parcel.original for parcel in self.parcels), *named)
+        note = own_logic_note(*(parcel.original for parcel in self.parcels), *named) + name_comment(
+            self._document
+        )
         return (
             note + sweep_to_toml(self._document, self._changes, self._scenario_axes, self.sources)
         ).encode()
 
 
-def _draw(source: Path, target: Path) -> None:
+def _draw(source: Path, target: Path, *, pdf: bool) -> None:
     from mecnet.report.pages import draw_sweep
 
-    draw_sweep(source, target)
+    draw_sweep(source, target, pdf=pdf)
 
 
 def sweep(
@@ -150,6 +155,7 @@ def sweep(
     controller: Controller | Maker | str | Mapping[str, Controller | Maker | str | None] | None = None,
     protocol: object | None = None,
     progress: Progress = silent,
+    pdf: bool = False,
 ) -> SweepResult:
     """Runs a scenario at many points. A point that fails raises nothing: see the result's `failures`.
 
@@ -167,6 +173,7 @@ def sweep(
             `functools.partial`. A dict makes one more axis, each of whose values is such an object, the name
             of a built-in or shipped one, or None for the scenario's own behaviour.
         progress: Called with (stage, done, total).
+        pdf: Draws each figure in `out` as a PDF too.
 
     >>> import mecnet
     >>> policies = {"none": "never", "usual": None}
@@ -209,7 +216,8 @@ def sweep(
         summary = summarise_sweep(batch.axes, batch.units, points, outcomes, batch.sources)
         own_code = list(dict.fromkeys(parcel.name for parcel in batch.parcels))
         summary.update(own_code=own_code, own_protocol=batch.has_protocol, reused=reused, hashes=keys)
-        summary["warnings"] += [*batch.entries.notes, *shared_state_warnings(batch.parcels)]
+        summary["warnings"] += shared_state_warnings(batch.parcels)
+        summary["notes"] = [*summary.get("notes", []), *batch.entries.notes]
         if batch.names_policy and any(not isinstance(one, str) and one["ignores_policy"] for one in outcomes):
             summary["warnings"].append(unasked("At some points or all, the choice of a policy"))
         if store.earlier and {*store.earlier}.isdisjoint(keys):
@@ -217,5 +225,14 @@ def sweep(
                 "These results replace those of a different sweep in this folder. Its points are kept, "
                 "so its own command restores them at once."
             )
-        write_sweep(folder, points, outcomes, batch.sources, summary, toml, None if out is None else _draw)
+        with stage("Storing"):
+            write_sweep(
+                folder,
+                points,
+                outcomes,
+                batch.sources,
+                summary,
+                toml,
+                None if out is None else partial(_draw, pdf=pdf),
+            )
         return open_sweep(folder)

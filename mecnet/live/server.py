@@ -9,7 +9,7 @@ import signal
 import sys
 import time
 from collections.abc import Callable, Sequence
-from contextlib import closing, suppress
+from contextlib import AbstractContextManager, closing, suppress
 from dataclasses import replace
 from ipaddress import ip_address
 from pathlib import Path
@@ -102,7 +102,7 @@ def _save(setup: Setup, live: LiveStation, cut: int, folder: Path) -> Summary:
     summary = summarise(measured, "simpy", predicted=False)
     summary["process"], summary["realtime"] = "live", {"speed": 1.0, "max_lag": live.lag}
     if cut:
-        summary["warnings"].append(
+        summary["notes"].append(
             f"{cut:,} tasks were in progress when the server stopped, and count as fallbacks."
         )
     write_run(folder, setup, summary)
@@ -138,9 +138,9 @@ def _save_patiently(setup: Setup, live: LiveStation, cut: int, out: Path) -> Sum
 
 def serve(
     scenario: Scenario, host: str, port: int, max_in_flight: int, out: Path, force: bool,
-    ready: Callable[[str, list[str]], None],
+    ready: Callable[[str, list[str]], None], saving: Callable[[], AbstractContextManager[None]],
 ) -> Summary:  # fmt: skip
-    """`ready` is given the URL and any warnings once the server listens.
+    """`ready` is given the URL and any warnings once the server listens, and `saving` is open while it saves.
 
     Returns the summary. If that cannot be saved, the records that reached the disk stay in `out`.
     """
@@ -161,7 +161,8 @@ def serve(
             # A full collection over everything imported would stall requests for tens of milliseconds.
             gc.freeze()
             live, cut = asyncio.run(_listen(setup, archive, host, port, max_in_flight, announce))
-            summary = _save_patiently(setup, live, cut, out)
+            with saving():
+                summary = _save_patiently(setup, live, cut, out)
         finally:
             archive.close(keep=summary is None)
             if summary is None and archive.written:

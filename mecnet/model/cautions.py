@@ -1,10 +1,11 @@
-"""Warnings about a scenario that depend on who decides: its own policy and controller, or a user's."""
+"""Warnings and notes on a scenario that depend on who decides: its own policy and controller, or a user's."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from mecnet.model.model import Model
+from mecnet.notes import Note
 from mecnet.ranking import levels
 from mecnet.scenario import limits
 from mecnet.scenario.endless import endless_downloads, endless_uploads
@@ -12,7 +13,7 @@ from mecnet.scenario.model import Scenario
 
 
 def _endless_transfers(scenario: Scenario, model: Model) -> Iterator[str]:
-    """A task that is dropped at its deadline takes no longer than that."""
+    """Warns of an infinite mean transfer time, unless deadlines cut every task short."""
     if not model.policy.blind or scenario.catalogue.drop.all():
         return
     for what, cause in (("upload", endless_uploads(scenario)), ("download", endless_downloads(scenario))):
@@ -40,17 +41,17 @@ def _left_out(scenario: Scenario, model: Model) -> Iterator[str]:
     fate = "must run elsewhere" if model.forwards else "run locally"
     names, wanted = np.array(catalogue.names), scenario.catalogue.weights > 0
     if (crowded_out := ~held & ~catalogue.unseen & (wanted | bool(model.events))).any():
-        yield (
+        yield Note(
             "station.storage does not hold every program. Without prices the most popular are kept, "
             f"and these {fate} where it is smallest: {limits.some(names[crowded_out].tolist())}."
         )
     if (late := catalogue.unseen & wanted).any():
         listed = limits.some(names[late].tolist())
-        yield f"No station holds the programs that first come after arrivals.history: {listed}."
+        yield Note(f"No station holds the programs that first come after arrivals.history: {listed}.")
 
 
 def _equally_popular(scenario: Scenario) -> Iterator[str]:
-    """Popularity leaves the cache open if a program is left out that would fit in its equals' place."""
+    """Warns if a program is left out that would fit in the place of an equally popular one."""
     catalogue = scenario.known
     level, size = levels(catalogue.popularity), catalogue.size
     tied = np.zeros(len(level), bool)
@@ -67,7 +68,7 @@ def _equally_popular(scenario: Scenario) -> Iterator[str]:
 
 
 def model_cautions(scenario: Scenario, model: Model) -> list[str]:
-    """The warnings that follow `scenario.warnings`."""
+    """Returns the warnings and notes that follow `scenario.warnings`."""
     cautions = [*_endless_transfers(scenario, model), *_hindsight(scenario, model)]
     free_and_fixed = not model.game.charges and not model.control
     if free_and_fixed:

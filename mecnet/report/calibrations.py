@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mecnet.analysis.calibration.choice import DelayErrors
+from mecnet.progress import stage
 from mecnet.report.phrases import NONE
 from mecnet.results.calibrations import StationFit
 
@@ -93,13 +94,12 @@ def delays_figure(fit: StationFit, delays: "pd.DataFrame") -> "Figure":
     return figure
 
 
+@stage("Drawing")
 def draw_fit(fit: StationFit, delays: "pd.DataFrame", target: Path) -> None:
     from mecnet.report.figures import style
 
     with style.styled():
-        figure = delays_figure(fit, delays)
-        for kind in ("png", "pdf"):
-            (target / f"calibration.{kind}").write_bytes(style.render(figure, kind))
+        style.save(delays_figure(fit, delays), target, "calibration")
 
 
 def fit_cell(fit: StationFit, delays: "pd.DataFrame") -> str:

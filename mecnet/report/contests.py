@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mecnet.analysis.measure.estimates import Estimate
+from mecnet.progress import stage
 from mecnet.report.latex import escape
 from mecnet.report.phrases import is_lopsided, marked, mean_in, old_meanings, percent
 from mecnet.results.contests import PERCENTILES, Contest, EntrantResult, measure_of
@@ -208,11 +209,10 @@ def differences_figure(contest: Contest) -> "Figure":
     return figure
 
 
+@stage("Drawing")
 def draw_contest(contest: Contest, target: Path) -> None:
     from mecnet.report.figures import style
 
     (target / "table.tex").write_text(latex_table(contest), encoding="utf-8")
     with style.styled():
-        figure = differences_figure(contest)
-        for kind in ("png", "pdf"):
-            (target / f"comparison.{kind}").write_bytes(style.render(figure, kind))
+        style.save(differences_figure(contest), target, "comparison")

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from mecnet.progress import stage
 from mecnet.report.contests import estimate_cell
 from mecnet.results.explanations import MEASURES, Effects, Estimates, differences
 
@@ -101,13 +102,13 @@ def effects_figure(effects: Effects) -> "Figure | None":
     return figure
 
 
+@stage("Drawing")
 def draw_effects(effects: Effects, target: Path) -> None:
     from mecnet.report.figures import style
 
     with style.styled():
         if figure := effects_figure(effects):
-            for kind in ("png", "pdf"):
-                (target / f"explanation.{kind}").write_bytes(style.render(figure, kind))
+            style.save(figure, target, "explanation")
 
 
 def effects_cell(effects: Effects) -> str:
@@ -117,5 +118,9 @@ def effects_cell(effects: Effects) -> str:
     shown, warnings = [tables.ShownTable(*text_table(effects))], effects["warnings"]
     with style.styled():
         return notebook.cell(
-            caption(effects), legend(effects), effects_figure(effects), shown=shown, warnings=warnings
+            caption(effects),
+            [*legend(effects), *effects.get("notes", [])],
+            effects_figure(effects),
+            shown=shown,
+            warnings=warnings,
         )

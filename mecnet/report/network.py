@@ -1,8 +1,9 @@
 """The words and tables of a report on where tasks ran."""
 
+import math
 from collections.abc import Iterator
 
-from mecnet.report.phrases import NONE, figure, percent, pieces, seconds
+from mecnet.report.phrases import NONE, figure, per_unit, percent, pieces, seconds
 from mecnet.results.network import NetworkResult
 from mecnet.results.plans import PlanSummary
 from mecnet.results.shapes import Summary
@@ -13,15 +14,19 @@ LINK_HEADERS = ["link", "Mbit/s", "Mbit\npredicted", "Mbit\nmeasured", "use"]
 
 
 def competition(plan: PlanSummary) -> Iterator[str]:
-    """A line on competing stations, if they are."""
+    """Yields a line on the equilibrium, if stations compete."""
     if "equilibrium" in plan:
         most = max(station.get("gain") or 0.0 for station in plan["stations"])
         outcome = "are in equilibrium" if plan["equilibrium"] else "have not settled"
-        yield f"The competing stations {outcome}: a search found no prices that gain one more than {most:.2g}"
+        best = max(abs(station["profit"] or 0.0) for station in plan["stations"])
+        share = max(math.ceil(1000 * most / best), 1) / 1000 if best else 0.0
+        size = f"{share:.1%} of the largest profit" if best else f"{most:.2g}"
+        gain = f"a search found no change of prices that gains a station more than {size}"
+        yield f"The competing stations {outcome}: {gain}"
 
 
 def findings(summary: Summary) -> Iterator[str]:
-    """Lines for the terminal and the page."""
+    """Yields the lines on where tasks ran, for the terminal and the page."""
     if network := summary["network"]:
         tasks, runs, forwarded = summary["tasks"], summary["runs"], network["forwarded"]
         done = {"local": tasks["local"] + tasks["fallback"], "edge": tasks["edge"], "cloud": tasks["cloud"]}
@@ -37,10 +42,9 @@ def findings(summary: Summary) -> Iterator[str]:
             ran = "Runs were done" if runs else "Tasks ran"
             yield f"{ran}{', warm-up included' * bool(summary['warmup'])}: {counts}"
         if (cloud := network["cloud"]) and cloud["tasks"]:
-            unit = "round" if summary["rounds"] else "replication"
             predicted = cloud["predicted_delay"] and f"predicted {seconds(cloud['predicted_delay'])}, "
             yield (
-                f"The cloud earned {figure(cloud['revenue'])} per {unit}; time on its CPUs: "
+                f"The cloud earned {figure(cloud['revenue'])} {per_unit(summary)}; time on its CPUs: "
                 f"{predicted or ''}measured {seconds(cloud['delay'])}"
             )
         if links := [link for link in network["links"] if link["use"]]:

@@ -24,13 +24,15 @@ def cell(headline: str, lines: list[str], figure: "Figure | None", **more: objec
 
 def run_cell(summary: Summary) -> str:
     plain, setting = phrases.leads_with_devices(summary), f"{phrases.setting(summary)}."
-    lines = [*[setting] * (not plain), *phrases.findings(summary), *network.findings(summary)]
+    lines = [setting, *phrases.findings(summary), *network.findings(summary), *phrases.notes(summary)]
+    lines += phrases.key_to_tables(summary).splitlines()
     if len(summary["programs"]) > _MOST_ROWS:
         lines.append(f"The table has the {_MOST_ROWS} busiest of {len(summary['programs']):,} programs")
     shown = [table(summary, _MOST_ROWS) for table in (tables.answer, tables.metrics, tables.phases)]
+    shown.append(None if plain else tables.quoted(summary, _MOST_ROWS, [summary["headline"]["prediction"]]))
     with style.styled():
         return cell(
-            setting if plain else summary["headline"]["text"],
+            phrases.headline(summary),
             lines,
             None if plain else delays.predicted_and_measured(summary),
             shown=list(filter(None, shown)),
@@ -39,16 +41,18 @@ def run_cell(summary: Summary) -> str:
 
 
 def sweep_cell(summary: Mapping[str, Any], table: "pd.DataFrame") -> str:
-    from mecnet.report.figures import sweeps
+    from mecnet.report.figures import sweeps, winners
+    from mecnet.report.sweeps import headline, text_table
 
     sweep = sweeps.Sweep(summary, table) if len(table) else None
     failures = [f"Failed at {failure['point']}: {failure['reason']}" for failure in summary["failures"]]
     with style.styled():
         return cell(
-            phrases.sweep_verdict(summary),
-            [f"The first {_MOST_ROWS} of {len(table):,} rows; .table has all."] * (len(table) > _MOST_ROWS),
-            sweep and (sweeps.outcomes(sweep) or sweeps.delays(sweep)),
-            shown=[sweep.text_table(_MOST_ROWS)] if sweep else [],
+            headline(summary, sweep),
+            [f"The first {_MOST_ROWS} of {len(table):,} rows; .table has all."] * (len(table) > _MOST_ROWS)
+            + summary.get("notes", []),
+            sweep and (winners.who_wins(sweep) or sweeps.outcomes(sweep) or sweeps.delays(sweep)),
+            shown=[text_table(sweep, _MOST_ROWS)] if sweep else [],
             warnings=phrases.old_meanings(summary) + failures[:_MOST_ROWS] + summary["warnings"],
         )
 

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 
 from mecnet.errors import InputError
 from mecnet.files.topology import Topology
-from mecnet.report import names, network, phrases, tables
+from mecnet.progress import stage
+from mecnet.report import names, network, phrases, tables, uploads
 from mecnet.report.contests import draw_contest
 from mecnet.report.figures import delays, flows, maps, radio, sequence, stages, style, timelines
 from mecnet.report.findings import redraw_finding
@@ -20,6 +21,7 @@ from mecnet.results.folders import holds_sweep, staged_in
 from mecnet.results.locks import locked
 from mecnet.results.shapes import Summary
 from mecnet.results.stored import read_contest, read_details, read_summary, read_sweep, reading
+from mecnet.results.titles import stored_name
 
 _MOST_ROWS = 200
 _MOST_CHARACTERS = 100_000
@@ -34,6 +36,7 @@ _RUN_FIGURES: dict[str, Callable[[Summary, Details], Figure | None]] = {
     "round": timelines.one_round,
     "time": timelines.over_time,
     "offers": timelines.offers,
+    "uploads": stages.upload_parts,
     "radio": radio.distributions,
     "sinr-map": radio.sinr_map,
     "flows": flows.flows_and_links,
@@ -41,23 +44,23 @@ _RUN_FIGURES: dict[str, Callable[[Summary, Details], Figure | None]] = {
 }
 
 
-def _draw(figures: dict[str, Any], target: Path, *data: object) -> dict[str, str]:
+def _draw(figures: dict[str, Any], target: Path, *data: object, pdf: bool) -> dict[str, str]:
     """Writes each figure that applies, and returns them encoded for the page."""
     images = {}
-    with style.styled():
+    with style.styled(), stage("Drawing") as drawing:
         for name, draw in figures.items():
             if (figure := draw(*data)) is not None:
-                (target / f"{name}.png").write_bytes(png := style.render(figure))
-                images[name] = base64.b64encode(png).decode()
+                images[name] = base64.b64encode(style.save(figure, target, name, pdf=pdf)).decode()
+                drawing.advance()
     return images
 
 
 def fill(template: str, **values: object) -> str:
-    """The template's HTML, in which all values are escaped."""
+    """Returns the template's HTML, in which all values are escaped."""
     pages = Environment(
         loader=PackageLoader("mecnet.report"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
     )
-    helpers = {"phrases": phrases, "tables": tables, "network": network, "names": names}
+    helpers = {"phrases": phrases, "tables": tables, "network": network, "names": names, "uploads": uploads}
     return pages.get_template(template).render(helpers | values)
 
 
@@ -65,46 +68,56 @@ def _write_page(template: str, source: Path, target: Path, **values: object) -> 
     scenario = (source / "scenario.toml").read_text(encoding="utf-8")
     if len(scenario) > _MOST_CHARACTERS:
         scenario = scenario[:_MOST_CHARACTERS] + "\n… the rest is in scenario.toml"
-    page = fill(template, most=_MOST_ROWS, scenario=scenario, **values)
+    # A result that is being written is still in a scratch folder, whose name says nothing.
+    name = stored_name(source) or ("" if source == target else source.resolve().name) or "Unnamed scenario"
+    page = fill(template, most=_MOST_ROWS, scenario=scenario, name=name, **values)
     (target / "report.html").write_text(page, encoding="utf-8")
 
 
-def draw_run(source: Path, target: Path) -> None:
-    summary = read_summary(source)
-    details = read_details(source)
-    images, marked = _draw(_RUN_FIGURES, target, summary, details), timelines.event_times(details)
-    _write_page("run.html", source, target, summary=summary, details=details, images=images, marked=marked)
+def draw_run(source: Path, target: Path, summary: Summary | None = None, *, pdf: bool = False) -> None:
+    """Draws a stored run. A caller that holds its `summary` saves reading a large one again."""
+    with stage("Reading the result"):
+        summary, details = summary or read_summary(source), read_details(source)
+    images = _draw(_RUN_FIGURES, target, summary, details, pdf=pdf)
+    values = {"marked": timelines.event_times(details), "delays": delays}
+    _write_page("run.html", source, target, summary=summary, details=details, images=images, **values)
 
 
-def draw_sweep(source: Path, target: Path) -> None:
-    from mecnet.report.figures import sweeps
+def draw_sweep(source: Path, target: Path, *, pdf: bool = False) -> None:
+    from mecnet.report.figures import sweeps, winners
+    from mecnet.report.sweeps import headline, text_table
 
     summary, table = read_sweep(source)
+    sweep = sweeps.Sweep(summary, table) if len(table) else None
     figures = {
-        "outcomes": sweeps.outcomes,
+        "winners": winners.who_wins,
+        "outcomes": lambda sweep: winners.side_by_side(sweep) or sweeps.outcomes(sweep),
         "metrics": sweeps.metrics,
         "delay": sweeps.delays,
-        "error": sweeps.errors,
-        "transient": sweeps.transient_errors,
-        "heat-map": sweeps.heat_map,
         "price": sweeps.prices,
         "profit": sweeps.profits,
         "station-energy": sweeps.station_energy,
-        "causes": sweeps.causes,
         "regret": sweeps.regret,
     }
-    sweep = sweeps.Sweep(summary, table) if len(table) else None
-    images = _draw(figures, target, sweep) if sweep else {}
+    if sweep and sweep.predicted(sweep.formula):
+        figures |= {
+            "error": sweeps.errors,
+            "transient": sweeps.transient_errors,
+            "heat-map": sweeps.heat_map,
+            "causes": sweeps.causes,
+        }
     values = {
-        "results": sweep.text_table(_MOST_ROWS) if sweep else tables.ShownTable([], []),
+        "images": _draw(figures, target, sweep, pdf=pdf) if sweep else {},
+        "sweep": sweep,
+        "headline": headline(summary, sweep),
+        "results": text_table(sweep, _MOST_ROWS) if sweep else tables.ShownTable([], []),
         "rows": len(table),
         "formula": phrases.title(sweep.formula if sweep else "expected_m"),
-        "curves": sweeps.MOST_CURVES,
     }
-    _write_page("sweep.html", source, target, summary=summary, images=images, **values)
+    _write_page("sweep.html", source, target, summary=summary, **values)
 
 
-def redraw(folder: Path) -> Path:
+def redraw(folder: Path, *, pdf: bool = False) -> Path:
     """Draws a stored result's figures again, and returns the path of its report or its main figure."""
     if finding := redraw_finding(folder):
         return finding
@@ -114,7 +127,7 @@ def redraw(folder: Path) -> Path:
         if compared:
             draw_contest(read_contest(folder), staging)
         else:
-            (draw_sweep if swept else draw_run)(folder, staging)
+            (draw_sweep if swept else draw_run)(folder, staging, pdf=pdf)
     return folder / ("comparison.png" if compared else "report.html")
 
 

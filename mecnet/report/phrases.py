@@ -1,20 +1,24 @@
 """A summary in words and table rows, for the terminal and the report alike."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+from mecnet.analysis.judge.profit import LEFT_OUT
 from mecnet.analysis.judge.verdict import EXPLAIN, subject
 from mecnet.analysis.measure import estimates
 from mecnet.analysis.measure.estimates import Estimate
+from mecnet.digits import error_percent, significant
 from mecnet.game.theory.claims import Label
 from mecnet.game.theory.formulas import FORMULAS
 from mecnet.report import names
+from mecnet.results.headlines import what_devices_got
 from mecnet.results.plans import PlanSummary
 from mecnet.results.programs import ProgramResult
 from mecnet.results.shapes import PhaseResult, Summary
 from mecnet.scenario.limits import some
 
 NONE = "–"
+_STREAMS = {"poisson": "a Poisson stream", "trace": "a trace"}
 _FAILURES = {
     "down": "found their station down",
     "full": "found their station full",
@@ -28,12 +32,7 @@ _FAILURES = {
 
 
 def figure(value: float | None) -> str:
-    """Three or four significant digits, without an exponent where that reads better."""
-    if value is None:
-        return NONE
-    if 1000 <= abs(value) < 1e9:
-        return f"{value:,.0f}"
-    return f"{value:#.4g}" if 10 <= abs(value) < 1000 else f"{value:#.3g}" if value else "0"
+    return NONE if value is None else significant(value)
 
 
 def seconds(value: float | None) -> str:
@@ -45,7 +44,7 @@ def percent(value: float | None) -> str:
 
 
 def signed(error: float | None) -> str:
-    return NONE if error is None else f"{error:+,.{0 if abs(error) >= 1 else 1}%}"
+    return NONE if error is None else error_percent(error)
 
 
 def mean_in(estimate: Estimate | None) -> float | None:
@@ -62,7 +61,7 @@ def is_lopsided(mean: float, low: float, high: float) -> bool:
 
 
 def spread(estimate: Estimate | None, show: Callable[[float], str] = figure, unit: str = "") -> str:
-    """A mean and its 95% interval, which is written out if it is lopsided."""
+    """Writes a mean and its 95% interval, which is written out if it is lopsided."""
     if estimate is None:
         return NONE
     mean, low, high = estimate["mean"], estimate["low"], estimate["high"]
@@ -71,6 +70,8 @@ def spread(estimate: Estimate | None, show: Callable[[float], str] = figure, uni
     if is_lopsided(mean, low, high):
         return f"{show(mean)}{unit} ({show(low)} to {show(high)})"
     half, text = high - mean if high - mean > 1e-6 * abs(mean) else 0.0, show(mean)
+    if not half:
+        return f"{text}{unit}"
     if show is not figure:
         return f"{text} ± {show(half)}{unit}"
     # To the mean's own decimals, unless that would hide it.
@@ -79,14 +80,19 @@ def spread(estimate: Estimate | None, show: Callable[[float], str] = figure, uni
     return f"{text} ± {f'{half:,.{decimals}f}' if aligned else f'{half:.1g}'}{unit}"
 
 
+def rare_share(share: Estimate | None, tasks: int) -> str:
+    """Writes a share of so many tasks. If it never happened, the count says more than an interval does."""
+    return f"0 of {tasks:,}" if share and not share["mean"] else spread(share, percent)
+
+
 def busiest(programs: list[ProgramResult], most: int) -> list[ProgramResult]:
-    """At most this many programs, those most offloaded, in the catalogue's order."""
+    """Returns at most this many programs, those most offloaded, in the catalogue's order."""
     ranked = sorted(range(len(programs)), key=lambda j: (-programs[j]["served"], -programs[j]["tasks"]))
     return [programs[j] for j in sorted(ranked[:most])]
 
 
 def title(key: str) -> str:
-    """A prediction's name in prose."""
+    """Returns a prediction's name in prose."""
     return FORMULAS[key].title if key in FORMULAS else key.replace("_", " ")
 
 
@@ -137,7 +143,7 @@ def is_plain(summary: Summary) -> bool:
 
 def leads_with_devices(summary: Summary) -> bool:
     """Whether a run is about what devices get, and not about a formula."""
-    return is_plain(summary) or bool(summary["protocol_name"])
+    return is_plain(summary) or summary["headline"]["outcome"] is None
 
 
 def pieces(summary: Summary) -> str:
@@ -169,29 +175,40 @@ def setting(summary: Summary) -> str:
         length = f"{_counted(summary['replications'], 'replication')} of {rounds}"
     elif summary["rounds"] is not None:
         length = _counted(summary["rounds"], "round")
+    elif summary["process"] == "live":
+        length = f"served live for {seconds(summary['duration'])}"
     else:
-        replications = _counted(summary["replications"], f"{summary['process']} replication")
-        length = f"{replications} of {seconds(summary['duration'])}"
+        stream = _STREAMS.get(summary["process"], f"a {summary['process']} stream")
+        replications = _counted(summary["replications"], "replication")
+        length = f"{replications} of {stream} of {names.number(summary['duration'] or 0)} s"
     others = {
         "in the cloud": tasks["cloud"],
         "split": tasks["split"],
         "fell back": tasks["fallback"],
         "dropped": tasks["dropped"],
     }
-    stations, devices = _counted(len(summary["stations"]), "station"), summary["devices"]["count"]
+    # A server's clients are not the scenario's devices.
+    devices = f"{_counted(summary['devices']['count'], 'device')}, " * (summary["process"] != "live")
     return (
-        f"{stations}, {_counted(devices, 'device')}, "
+        f"{_counted(len(summary['stations']), 'station')}, {devices}"
         f"{length}: {_counted(tasks['generated'], 'task')}, {tasks['edge']:,} at the edge"
         + "".join(f", {count:,} {fate}" for fate, count in others.items() if count)
     )
 
 
+def per_unit(summary: Summary) -> str:
+    """Says what the stations' totals are over."""
+    return {"rounds": "per round", "live": "in all"}.get(summary["process"], "per replication")
+
+
 def _profits(summary: Summary) -> Iterator[str]:
-    unit = "round" if summary["process"] == "rounds" else "replication"
     factors, measured = summary["profit_factors"], spread(summary["profit"])
     planned = factors["profit"]["planned"] if factors else summary["plan"]["profit"]
     plan = "" if planned is None else f"{marked(summary, 'planned_profit', 'predicted')} {figure(planned)}, "
-    yield f"Profit per {unit}: {plan}measured {measured}"
+    left_out = (note.partition(LEFT_OUT)[2].rstrip(".") for note in summary["notes"] or [])
+    caveat = "".join(f"; the prediction leaves out{what}" for what in left_out if what)
+    if planned or mean_in(summary["profit"]):
+        yield f"Profit {per_unit(summary)}: {plan}measured {measured}{caveat}"
     labels = {
         "paper_plan": "Profit of the paper's plan",
         "transient_plan": "  of the transient plan",
@@ -204,13 +221,9 @@ def _profits(summary: Summary) -> Iterator[str]:
 
 
 def _methods(summary: Summary) -> Iterator[str]:
-    """Yields notes on how the figures were measured, where a reader might assume otherwise."""
-    if summary["warmup"] and leads_with_devices(summary):
-        yield f"Totals include the warm-up of {seconds(summary['warmup'])}; shares and means leave it out"
+    """Yields what the tables cannot be read without."""
     if summary["tasks"]["dropped"]:
         yield "Delays are over the tasks that finished; a dropped task counts as a missed deadline"
-    if summary["counted"] == "ends":
-        yield "Offloaded tasks count if they end between warm-up and duration, so the run's end adds no bias"
     devices = summary["devices"]
     if (
         not devices["energy"]
@@ -219,10 +232,23 @@ def _methods(summary: Summary) -> Iterator[str]:
     ):
         needed = "local runs need devices.kappa" if devices["upload_energy"] else "uploads need a power"
         yield f"The devices' energy is unknown in part: {needed}"
-    if summary["batches"]:
-        yield f"Intervals are from the means of {summary['batches']} batches"
     if not all(phase["settled"] for phase in summary["phases"] or []):
-        yield "* This phase did not settle, so all its tasks count, and it is in no verdict on the run"
+        verdict = ", and it is in no verdict on the run" * (not leads_with_devices(summary))
+        yield f"* This phase did not settle, so all its tasks count{verdict}"
+
+
+def notes(summary: Summary) -> list[str]:
+    """Returns the summary's notes, and what a reader might not assume about the measurements."""
+    lines = list(summary["notes"] or [])
+    if warmup := summary["warmup"]:
+        lines.append(f"Totals include the warm-up of {seconds(warmup)}; shares and means leave it out.")
+    if summary["counted"] == "ends":
+        lines.append(
+            "Offloaded tasks count if they end between warm-up and duration, so the run's end adds no bias."
+        )
+    if summary["batches"]:
+        lines.append(f"Intervals are from the means of {summary['batches']} batches.")
+    return lines
 
 
 def _protocol(summary: Summary) -> Iterator[str]:
@@ -246,20 +272,12 @@ def _protocol(summary: Summary) -> Iterator[str]:
 
 
 def findings(summary: Summary) -> list[str]:
-    """Returns the lines that come between the main table and the verdict."""
-    devices, lines = summary["devices"], list(_methods(summary))
-    if leads_with_devices(summary) and len(summary["programs"]) > 1:
-        overall = {
-            "delay": spread(devices["delay"], unit=" s"),
-            marked(summary, "missed_deadlines", "deadlines missed"): spread(
-                devices["missed_deadlines"], percent
-            ),
-            "dropped": spread(devices["dropped"], percent),
-            marked(summary, "energy", "energy"): spread(devices["energy"], unit=" J"),
-        }
-        lines.append(
-            "Over all tasks: " + ", ".join(f"{k} {text}" for k, text in overall.items() if text != NONE)
-        )
+    """Returns the lines that follow the tables."""
+    lines = list(_methods(summary))
+    if spent := summary["station_energy"]:
+        joules = summary["predicted_station_energy"]
+        predicted = "" if joules is None else f"predicted {figure(joules)} J, "
+        lines.append(f"Stations' energy {per_unit(summary)}: {predicted}measured {spread(spent, unit=' J')}")
     lines += _protocol(summary)
     if not is_plain(summary):
         lines += _profits(summary)
@@ -281,14 +299,19 @@ def findings(summary: Summary) -> list[str]:
     return lines
 
 
-def closing(summary: Summary) -> list[str]:
-    """Returns the verdict that a run ends on. Under a user's protocol no formula is on trial."""
-    return [] if summary["protocol_name"] else [summary["headline"]["text"]]
+def headline(summary: Summary) -> str:
+    """Returns a run's answer. An earlier version stored a verdict even where no formula was on trial."""
+    return what_devices_got(summary) if leads_with_devices(summary) else summary["headline"]["text"]
 
 
-def heading(summary: Summary) -> str:
-    """Returns the first line of a page: the verdict, or what was run if that is about no formula."""
-    return f"{setting(summary)}." if leads_with_devices(summary) else summary["headline"]["text"]
+def key_to_tables(summary: Summary) -> str:
+    """Says how to read the main table."""
+    delay = summary["devices"]["delay"]
+    intervals = "± and brackets give 95% confidence intervals." if delay and delay["low"] is not None else ""
+    if leads_with_devices(summary):
+        return intervals
+    delays = "“At the CPU” is an offloaded task’s mean time there; “end to end” is every task’s mean delay."
+    return f"{delays}\n{intervals}".strip()
 
 
 def advice(summary: Summary) -> str:
@@ -308,22 +331,38 @@ def since(summary: Summary, label: Label) -> str:
 
 
 def claims(summary: Summary) -> list[str]:
-    """Says how far each prediction can be trusted here. Those with the same label share a sentence."""
+    """Says how far each prediction can be trusted here. Each reason is given once."""
     words = {
         "exact": ("is exact", "are exact"),
         "bound": ("is a bound", "are bounds"),
         "approximation": ("is an approximation", "are approximations"),
         None: ("is not given", "are not given"),
     }
-    alike: dict[tuple[tuple[str, str], str], list[str]] = {}
-    for key, label in (summary["predictions"] or {}).items():
-        alike.setdefault((words[label["status"]], since(summary, label)), []).append(title(key))
+    shown = formulas_shown(summary)
+    labels = {
+        title(key): label
+        for key, label in (summary["predictions"] or {}).items()
+        if key in shown or key not in FORMULAS
+    }
+    if summary["network"]:
+        labels["flows"] = summary["network"]["predictions"]["tasks"]
+    alike: dict[str, dict[tuple[str, str], list[str]]] = {}
+    for name, label in labels.items():
+        alike.setdefault(since(summary, label), {}).setdefault(words[label["status"]], []).append(name)
     return [
-        f"The {', '.join(others)} and {last} predictions {several}{reason}."
-        if others
-        else f"The {last} prediction {one}{reason}."
-        for ((one, several), reason), (*others, last) in alike.items()
+        "The "
+        + ", and the ".join(
+            f"{listed(group)} prediction{f's {several}' if group[1:] else f' {one}'}"
+            for (one, several), group in groups.items()
+        )
+        + f"{reason}."
+        for reason, groups in alike.items()
     ]
+
+
+def listed(words: Sequence[str]) -> str:
+    """Joins words as "a, b and c"."""
+    return " and ".join(filter(None, (", ".join(words[:-1]), words[-1])))
 
 
 def has_other_causes(summary: Summary) -> bool:
@@ -333,7 +372,7 @@ def has_other_causes(summary: Summary) -> bool:
 
 
 def pooled_error(programs: list[ProgramResult], formula: str = "expected_m") -> float | None:
-    """A formula's error over all of a station's offloaded tasks."""
+    """Returns a formula's error over all of a station's offloaded tasks."""
     known = [
         (p["served"] * predicted, p["served"] * measured)
         for p in programs
@@ -343,13 +382,14 @@ def pooled_error(programs: list[ProgramResult], formula: str = "expected_m") -> 
 
 
 def sweep_verdict(summary: Mapping[str, Any]) -> str:
-    """Counts the points by their own headlines. Under a user's protocol no formula is on trial."""
-    if summary.get("own_protocol"):
-        return f"Swept {some(summary['own_code'])} over {_counted(summary['points'], 'point')}."
+    """Counts the points by their headlines' verdicts. It is empty if no formula was on trial at any."""
+    judged = {about: outcomes for about, outcomes in summary["headlines"].items() if any(outcomes.values())}
     keys = {formula.title: key for key, formula in FORMULAS.items()}
     parts = [
         f"{subject(keys.get(about, about))} held at {outcomes['held']:,}, failed at {outcomes['failed']:,} "
         f"and is undecided at {outcomes['undecided']:,}"
-        for about, outcomes in summary["headlines"].items()
+        for about, outcomes in judged.items()
     ]
-    return f"Of {_counted(summary['points'], 'point')}, {'; '.join(parts) or 'none finished'}."
+    if not summary["headlines"]:
+        parts = ["none finished"]
+    return f"Of {_counted(summary['points'], 'point')}, {'; '.join(parts)}." if parts else ""

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, NamedTuple, TypeVar
 
 from mecnet.analysis.judge.profit import TITLES
+from mecnet.analysis.measure.estimates import error_of
 from mecnet.report.names import quantity
 from mecnet.report.phrases import (
     NONE,
@@ -14,22 +15,28 @@ from mecnet.report.phrases import (
     leads_with_devices,
     marked,
     mean_in,
+    per_unit,
     percent,
     pieces,
     pooled_error,
     price,
+    rare_share,
     seconds,
     signed,
     span,
     spread,
     title,
 )
+from mecnet.results.devices import DeviceResults
 from mecnet.results.plans import StationPlan
 from mecnet.results.programs import Delay, PhaseProgram, ProgramResult
 from mecnet.results.protocols import RunTotals
-from mecnet.results.shapes import StationResult, Summary
+from mecnet.results.shapes import PhaseResult, StationResult, Summary
 
 T = TypeVar("T")
+
+AT_CPU = "at the CPU"
+"""Heads the columns of the edge delay."""
 
 
 class ShownTable(NamedTuple):
@@ -46,40 +53,45 @@ def _table(items: Sequence[T], columns: Mapping[str, Callable[[T], str]]) -> Sho
     return ShownTable(list(kept), [list(row) for row in zip(*kept.values(), strict=True)])
 
 
-def _prices(summary: Summary, name: str) -> str:
-    planned = (
-        p["price"]
-        for station in summary["plan"]["stations"]
-        for p in station["programs"]
-        if p["name"] == name
-    )
-    if not (prices := [value for value in planned if value is not None]):
-        return "uncached"
-    return " to ".join(dict.fromkeys(map(price, (min(prices), max(prices)))))
+def _prices(summary: Summary, programs: Sequence[ProgramResult]) -> dict[str, str]:
+    """Writes each program's planned price, or the range of them over the stations."""
+    planned: dict[str, list[float]] = {program["name"]: [] for program in programs}
+    for station in summary["plan"]["stations"]:
+        for program in station["programs"]:
+            if program["price"] is not None and program["name"] in planned:
+                planned[program["name"]].append(program["price"])
+    return {
+        name: " to ".join(dict.fromkeys(map(price, (min(prices), max(prices))))) if prices else "uncached"
+        for name, prices in planned.items()
+    }
 
 
 def _predicted(key: str, show: Callable[[float | None], str] = seconds) -> Callable[[PhaseProgram], str]:
     return lambda program: show(program["predicted"].get(key))
 
 
-def _offloading(summary: Summary) -> dict[str, Callable[[PhaseProgram], str]]:
-    """The share that finished at a station, which leaves out what was offloaded to the cloud."""
+def _offloading(summary: Summary, *, predicted: bool) -> dict[str, Callable[[PhaseProgram], str]]:
+    """Columns of the share that finished at a station, which leaves out what was offloaded to the cloud."""
     name = "at the edge" if summary["tasks"]["cloud"] or summary["runs"] else "offload"
     # Under a protocol the prediction would only repeat the share that was measured.
-    predicted = {} if summary["runs"] else {f"{name}\npredicted": _predicted("offload_probability", percent)}
-    return predicted | {
+    theory = {f"{name}\npredicted": _predicted("offload_probability", percent)}
+    return (theory if predicted and not summary["runs"] else {}) | {
         f"{name}\nmeasured": lambda p: percent(mean_in(p["offload_probability"])),
     }
 
 
-def _delays(summary: Summary) -> dict[str, Callable[[PhaseProgram], str]]:
-    """The edge delay by each formula that is shown, as measured, and the error that the headline is on."""
-    about = formulas_shown(summary)[0]
-    return {
-        **{f"delay\n{title(key)}": _predicted(key) for key in formulas_shown(summary)},
-        "delay\nmeasured, 95%": lambda p: spread(p["edge_delay"], unit=" s"),
-        f"error of\n{title(about)}": lambda p: signed(mean_in(p["error"][about])),
+def _delays(summary: Summary, *, predicted: bool = True) -> dict[str, Callable[[PhaseProgram], str]]:
+    """Columns of the time at the CPU by each formula and as measured, and of the delay from end to end."""
+    about, *_ = keys = formulas_shown(summary)
+    measured: dict[str, Callable[[PhaseProgram], str]] = {
+        f"{AT_CPU}\nmeasured": lambda p: spread(p["edge_delay"], unit=" s")
     }
+    error: dict[str, Callable[[PhaseProgram], str]] = {
+        f"error of\n{title(about)}": lambda p: signed(mean_in(p["error"][about]))
+    }
+    if predicted:
+        measured = {f"{AT_CPU}\n{title(key)}": _predicted(key) for key in keys} | measured | error
+    return measured | {"end to end\nmeasured": lambda p: spread(p["delay"], unit=" s")}
 
 
 _DEADLINES: dict[str, Callable[[PhaseProgram], str]] = {
@@ -91,49 +103,114 @@ _DEADLINES: dict[str, Callable[[PhaseProgram], str]] = {
 def edge_delays(summary: Summary, most: int) -> ShownTable:
     """Offloading and edge delay, predicted and measured."""
     programs = busiest(summary["programs"], most)
+    prices = _prices(summary, programs)
     moved = (
         summary["phases"]
         or summary["protocol_name"]
-        or any(p["served"] and _prices(summary, p["name"]) == "uncached" for p in programs)
+        or any(p["served"] and prices[p["name"]] == "uncached" for p in programs)
     )
     priced: dict[str, Callable[[ProgramResult], str]] = {
-        f"{'opening price' if moved else 'price'}\ns/cycle": lambda p: _prices(summary, p["name"])
+        f"{'opening price' if moved else 'price'}\ns/cycle": lambda p: prices[p["name"]]
     }
     columns: dict[str, Callable[[ProgramResult], str]] = {
         "program": lambda p: p["name"],
         **({} if is_plain(summary) else priced),
-        **_offloading(summary),
-        **_delays(summary),
+        # Each phase has a prediction of its own, and the run as a whole has none.
+        **_offloading(summary, predicted=not summary["phases"]),
+        **_delays(summary, predicted=not summary["phases"]),
         **_DEADLINES,
         "hits\npredicted": _predicted("hits", percent),
         "hits\nmeasured": lambda p: percent(mean_in(p["hits"])),
     }
-    if summary["phases"]:  # Each has a prediction of its own, and the run as a whole has none.
-        columns = {
-            header: show
-            for header, show in columns.items()
-            if "measured" in header or not header.startswith(("offload", "at the edge", "delay", "error"))
-        }
     return _table(programs, columns)
 
 
+class _Outcome(NamedTuple):
+    """What the tasks of one program, or of all, got. `timed` counts those that had a deadline."""
+
+    name: str
+    means: ProgramResult | DeviceResults
+    tasks: int
+    timed: int
+    at_edge: float | None
+    p95: float | None
+
+
+def _outcomes(summary: Summary, most: int) -> list[_Outcome]:
+    programs, devices = summary["programs"], summary["devices"]
+    rows = [
+        _Outcome(
+            p["name"],
+            p,
+            p["tasks"],
+            p["tasks"],
+            mean_in(p["offload_probability"]),
+            p["delay"]["p95"] if p["delay"] else None,
+        )
+        for p in busiest(programs, most)
+    ]
+    if len(programs) > 1 and (tasks := sum(p["tasks"] for p in programs)):
+        timed, at_edge = (
+            sum(p["tasks"] for p in programs if p["missed_deadlines"]),
+            sum(p["offloaded"] for p in programs),
+        )
+        rows.append(
+            _Outcome("(all programs)", devices, tasks, timed, at_edge / tasks, mean_in(devices["p95"]))
+        )
+    return rows
+
+
 def answer(summary: Summary, most: int) -> ShownTable:
-    """The main table: what devices get if the run is about that, or else predicted and measured delays."""
+    """Returns the main table: what devices get if the run is about that, or else the formulas' delays."""
     if not leads_with_devices(summary):
         return edge_delays(summary, most)
     drops = summary["tasks"]["dropped"] or not summary["runs"]
-    columns: dict[str, Callable[[ProgramResult], str]] = {
-        "program": lambda p: p["name"],
-        "finished\nat the edge": lambda p: percent(mean_in(p["offload_probability"])),
-        "split": lambda p: percent(mean_in(p["split"])) if summary["tasks"]["split"] else NONE,
-        "end-to-end delay\nmean, 95%": lambda p: spread(p["delay"], unit=" s"),
-        "\np95": lambda p: seconds(p["delay"]["p95"] if p["delay"] else None),
-        "deadlines\nmissed": lambda p: spread(p["missed_deadlines"], percent),
-        "dropped": lambda p: spread(p["dropped"], percent) if drops else NONE,
-        marked(summary, "energy", "energy\nper task"): lambda p: spread(p["energy"], unit=" J"),
-        "hits": lambda p: percent(mean_in(p["hits"])),
+    columns: dict[str, Callable[[_Outcome], str]] = {
+        "program": lambda row: row.name,
+        "end to end\nmean": lambda row: spread(row.means["delay"], unit=" s"),
+        "end to end\np95": lambda row: seconds(row.p95),
+        marked(summary, "missed_deadlines", "deadlines\nmissed"): lambda row: rare_share(
+            row.means["missed_deadlines"], row.timed
+        ),
+        "dropped": lambda row: rare_share(row.means["dropped"], row.tasks) if drops else NONE,
+        marked(summary, "energy", "energy\nper task"): lambda row: spread(row.means["energy"], unit=" J"),
+        "finished\nat the edge": lambda row: percent(row.at_edge),
+        "split": lambda row: percent(mean_in(row.means["split"])) if summary["tasks"]["split"] else NONE,
+        "hits": lambda row: percent(mean_in(row.means["hits"])),
     }
-    return _table(busiest(summary["programs"], most), columns)
+    return _table(_outcomes(summary, most), columns)
+
+
+def quoted(summary: Summary, most: int, keys: Sequence[str]) -> ShownTable | None:
+    """Returns the figures that these formulas' verdicts quote, unless another table has them."""
+    shown = {
+        f"{p['name']} from {phase['start']:g} s to {phase['end']:g} s"
+        for phase, p in _phase_rows(summary, most)
+    }
+    shown |= set() if summary["phases"] else {p["name"] for p in busiest(summary["programs"], most)}
+    shown = set() if summary["phases"] and leads_with_devices(summary) else shown
+    verdicts = {key: summary["verdicts"].get(key, summary["headline"]) for key in keys}
+    rows = [
+        [
+            case["name"],
+            title(key),
+            seconds(case["predicted"]),
+            spread(case["measured"], unit=" s"),
+            signed(mean_in(error_of(case["predicted"], case["measured"]))),
+        ]
+        for key, verdict in verdicts.items()
+        if (case := verdict.get("case")) and (case["name"] not in shown or key == "believed")
+    ]
+    headers = ["quoted case", "prediction", f"{AT_CPU}\npredicted", f"{AT_CPU}\nmeasured", "error"]
+    return ShownTable(headers, rows) if rows else None
+
+
+def _phase_rows(summary: Summary, most: int) -> list[tuple[PhaseResult, PhaseProgram]]:
+    results = summary["phases"] or []
+    names = {program["name"] for program in busiest(summary["programs"], max(most // (len(results) or 1), 1))}
+    return [(phase, p) for phase in results for p in phase["programs"] if p["name"] in names and p["tasks"]][
+        :most
+    ]
 
 
 def metrics(summary: Summary, most: int) -> ShownTable | None:
@@ -143,7 +220,7 @@ def metrics(summary: Summary, most: int) -> ShownTable | None:
     every = all(metric["replications"] == summary["replications"] for metric in known.values())
     columns: dict[str, Callable[[str], str]] = {
         "metric": str,
-        "mean, 95%": lambda name: spread(known[name]),
+        "mean": lambda name: spread(known[name]),
         "values": lambda name: f"{known[name]['count']:,}",
         "replications\nthat have it": lambda name: NONE if every else f"{known[name]['replications']:,}",
     }
@@ -166,25 +243,21 @@ def runs(totals: RunTotals) -> ShownTable:
 
 
 def phases(summary: Summary, most: int) -> ShownTable | None:
-    """A row for each phase and busy program. A phase that did not settle is starred."""
-    if not (results := summary["phases"]):
+    """Returns a row for each phase and busy program. A phase that did not settle is starred."""
+    predicted = not leads_with_devices(summary)
+    if not (rows := _phase_rows(summary, most)):
         return None
-    names = {program["name"] for program in busiest(summary["programs"], max(most // len(results), 1))}
-    rows = [(phase, p) for phase in results for p in phase["programs"] if p["name"] in names and p["tasks"]]
     columns: dict[str, Callable[[PhaseProgram], str]] = {
         "program": lambda p: p["name"],
-        **_offloading(summary),
-        **_delays(summary),
-        "end to end\nmeasured": lambda p: (
-            seconds(mean_in(p["delay"])) if leads_with_devices(summary) else NONE
-        ),
+        **_offloading(summary, predicted=predicted),
+        **_delays(summary, predicted=predicted),
         **_DEADLINES,
     }
 
-    table = _table([program for _, program in rows[:most]], columns)
+    table = _table([program for _, program in rows], columns)
     return ShownTable(
         ["phase", *table.headers],
-        [[span(phase), *row] for (phase, _), row in zip(rows, table.rows, strict=False)],
+        [[span(phase), *row] for (phase, _), row in zip(rows, table.rows, strict=True)],
     )
 
 
@@ -203,8 +276,8 @@ def _percentile(delay: Delay | None, level: int) -> str:
 def percentiles(summary: Summary, most: int, kind: Literal["edge_delay", "delay"]) -> ShownTable:
     """Each program's mean and percentiles, of the edge delay or of the delay from end to end."""
     columns: dict[str, Callable[[ProgramResult], str]] = {
-        "end to end" if kind == "delay" else "edge delay": lambda p: p["name"],
-        "mean, 95%": lambda p: spread(p[kind], unit=" s"),
+        "end to end" if kind == "delay" else AT_CPU: lambda p: p["name"],
+        "mean": lambda p: spread(p[kind], unit=" s"),
         "p50": lambda p: _percentile(p[kind], 0),
         "p95": lambda p: _percentile(p[kind], 1),
         "p99": lambda p: _percentile(p[kind], 2),
@@ -218,8 +291,8 @@ def deadlines(summary: Summary, most: int) -> ShownTable:
     """The shares of each program's tasks that missed their deadline or were dropped, with intervals."""
     columns: dict[str, Callable[[ProgramResult], str]] = {
         "program": lambda p: p["name"],
-        "deadlines missed, 95%": lambda p: spread(p["missed_deadlines"], percent),
-        "dropped, 95%": lambda p: spread(p["dropped"], percent),
+        "deadlines missed": lambda p: rare_share(p["missed_deadlines"], p["tasks"]),
+        "dropped": lambda p: rare_share(p["dropped"], p["tasks"]),
     }
     programs = busiest(summary["programs"], most)
     return _table([p for p in programs if p["missed_deadlines"] or p["dropped"]], columns)
@@ -230,7 +303,7 @@ def uplinks(summary: Summary, most: int) -> ShownTable:
     columns: dict[str, Callable[[ProgramResult], str]] = {
         "program": lambda p: p["name"],
         "uplink delay\npredicted": _predicted("uplink_delay"),
-        "uplink delay\nmeasured, 95%": lambda p: spread(p["uplink_delay"], unit=" s"),
+        "uplink delay\nmeasured": lambda p: spread(p["uplink_delay"], unit=" s"),
         "error": lambda p: signed(mean_in(p["error"].get("uplink_delay"))),
         "of which waiting,\nwhich expected-m ignores": lambda p: spread(
             p["causes"]["shared_band"] if p["causes"] else None, unit=" s"
@@ -244,7 +317,6 @@ def uplinks(summary: Summary, most: int) -> ShownTable:
 def costs(summary: Summary) -> ShownTable:
     devices, priced = summary["devices"], not is_plain(summary)
     regret, overlap = devices["regret"], devices["overlap"]
-    span, joules = "round" if summary["rounds"] else "replication", summary["predicted_station_energy"]
     rows = {
         marked(summary, "utilisation", "CPU utilisation"): spread(summary["utilisation"], percent),
         marked(summary, "utilisation", "Throughput at the edge"): spread(
@@ -260,8 +332,6 @@ def costs(summary: Summary) -> ShownTable:
         marked(summary, "cost_all_local", "… computing, if everything ran locally"): spread(
             devices["energy_all_local"], unit=" J"
         ),
-        f"Stations' energy per {span}": spread(summary["station_energy"], unit=" J"),
-        "… predicted": NONE if joules is None else f"{figure(joules)} J",
         "Tasks out of coverage": percent(devices["out_of_coverage"] or None),
         "Local runs that overlap on their device": percent(overlap["cpu"] if overlap else None),
         "Uploads that overlap on their device": percent(overlap["transmitter"] if overlap else None),
@@ -276,9 +346,7 @@ def costs(summary: Summary) -> ShownTable:
         ),
         "The gain of a task that has one": spread(regret["per_regret"] if regret else None, unit=" s"),
     }
-    return ShownTable(
-        ["measure", "mean and 95% interval"], [[name, text] for name, text in rows.items() if text != NONE]
-    )
+    return ShownTable(["measure", "mean"], [[name, text] for name, text in rows.items() if text != NONE])
 
 
 _TERMS = {
@@ -300,11 +368,9 @@ def profit_factors(summary: Summary) -> ShownTable | None:
     titles = TITLES | ({"sent": "runs that a task sent"} if summary["runs"] else {})
     labels = summary["profit_labels"] or {}
     columns: dict[str, Callable[[str], str]] = {
-        f"per {'round' if summary['rounds'] else 'replication'}": lambda name: _TERMS[name].format(
-            titles[name]
-        ),
+        per_unit(summary): lambda name: _TERMS[name].format(titles[name]),
         "planned": lambda name: shows[name](factors[name]["planned"]),
-        "measured, 95%": lambda name: spread(factors[name]["measured"], shows[name]),
+        "measured": lambda name: spread(factors[name]["measured"], shows[name]),
         "the planned\nvalue is": lambda name: (labels[name]["status"] if name in labels else None) or NONE,
     }
     return _table(list(factors), columns)

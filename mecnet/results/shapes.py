@@ -16,6 +16,7 @@ from mecnet.results.places import Place
 from mecnet.results.plans import PlanSummary
 from mecnet.results.programs import PhaseProgram
 from mecnet.results.protocols import MessageTotals, RunTotals
+from mecnet.results.radio import ProgramUploads
 
 
 class PhaseResult(TypedDict):
@@ -66,6 +67,7 @@ class Summary(Place):
     headline: Headline
     verdicts: dict[str, Verdict]
     warnings: list[str]
+    notes: list[str]
     readings: list[str]
     engine: str
     seed: int
@@ -88,6 +90,7 @@ class Summary(Place):
     acquisitions: float
     replication_profits: list[float] | None
     devices: DeviceResults
+    upload_parts: list[ProgramUploads] | None
     offloaders: Offloaders | None
     protocol: dict[str, int] | None
     runs: RunTotals | None

@@ -2,6 +2,7 @@
 
 import math
 import platform
+from collections.abc import Sequence
 from functools import cache
 from importlib.metadata import version
 
@@ -17,13 +18,17 @@ from mecnet.analysis.measure.measurements import Measurements
 from mecnet.analysis.measure.resources import STATION, UPLINK
 from mecnet.analysis.predict.predicted import Predictions
 from mecnet.engines.losses import COUNTS
+from mecnet.notes import notes_in, warnings_in
+from mecnet.progress import stage, tracked
 from mecnet.results.devices import describe_devices
+from mecnet.results.headlines import what_devices_got
 from mecnet.results.network import describe_network, handovers
 from mecnet.results.phases import describe_phase
 from mecnet.results.places import describe_place
 from mecnet.results.plans import describe_plans
 from mecnet.results.programs import ProgramWriter
 from mecnet.results.protocols import describe_messages, describe_runs
+from mecnet.results.radio import describe_uploads
 from mecnet.results.shapes import Offloaders, StationResult, Summary
 from mecnet.results.writing import input_hashes
 from mecnet.version import FORMAT, __version__
@@ -72,8 +77,15 @@ def _offloaders(measured: Measurements, predictions: Predictions) -> Offloaders 
     }
 
 
+def remark(summary: Summary, remarks: Sequence[str]) -> None:
+    """Adds warnings and notes to a summary."""
+    summary["warnings"] += warnings_in(remarks)
+    summary["notes"] += notes_in(remarks)
+
+
+@stage("Summarising")
 def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Summary:
-    """Without `predicted`, the tasks were not those of the game, and predictions are left null."""
+    """Returns a run's summary. Predictions are null without `predicted`, as for a server's clients."""
     setup, scenario, tally = measured.setup, measured.setup.scenario, measured.tally
     journal, rounds, means, plan = (
         measured.journal,
@@ -96,7 +108,7 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
             "profit_factors": profit.factors[station],
             **describe_place(measured, judgement, write, station),
         }
-        for station, name in enumerate(scenario.layout.names)
+        for station, name in enumerate(tracked(scenario.layout.names, "Describing stations"))
     ]
     units, acquisitions = tally.count(tally.whole, "profit"), measured.acquisitions / measured.replications
     labels = in_doubt(predictions.labels | write.labels | of_energy, judgement.unsteady)
@@ -104,7 +116,8 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
         "format": FORMAT,
         "headline": judgement.headline,
         "verdicts": judgement.verdicts,
-        "warnings": [*plan["warnings"], *judgement.warnings],
+        "warnings": [],
+        "notes": list(plan.get("notes", [])),
         "readings": list(scenario.readings),
         "engine": engine,
         "seed": scenario.seed,
@@ -128,6 +141,7 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
         "acquisitions": acquisitions,
         "replication_profits": None if rounds else list(tally.profits),
         "devices": devices,
+        "upload_parts": describe_uploads(setup, tally),
         "offloaders": _offloaders(measured, predictions),
         "protocol": {name: measured.counts[name] for name in COUNTS} if setup.model.signalling else None,
         "runs": describe_runs(tally.runs, measured.counts["choices"]) if tally.runs else None,
@@ -142,5 +156,9 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
         "versions": dict(versions()),
         "inputs": input_hashes(scenario.sources),
     }
-    summary["warnings"] += worse_off(setup.model, summary)
+    model = setup.model
+    remark(summary, [*plan["warnings"], *judgement.warnings, *worse_off(model, summary)])
+    if not (predicted and model.game.charges) or model.policy.custom or model.protocol or model.control:
+        about = judgement.headline["prediction"]
+        summary["headline"] = {"prediction": about, "outcome": None, "text": what_devices_got(summary)}
     return summary

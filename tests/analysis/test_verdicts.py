@@ -82,7 +82,7 @@ def test_a_failed_prediction_points_to_explain_and_the_report_names_no_cause(tmp
     keys = {"arrivals.duration": 20, "run.replications": 5}
     summary = run("tang-wong", keys, "simpy", out=tmp_path).summary
     page = (tmp_path / "report.html").read_text()
-    assert summary["headline"]["outcome"] == "failed" and "mecnet explain" in summary["headline"]["text"]
+    assert summary["verdicts"]["queueing"]["outcome"] == "failed"
     assert "mecnet explain" in page and "can be dropped" not in page
     assert summary["predictions"]["queueing"]["reason"].endswith("not a measured cause of its error")
 

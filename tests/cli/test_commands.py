@@ -29,14 +29,14 @@ def test_commands_of_one_second_get_folders_of_their_own(monkeypatch, tmp_path):
 
 def test_run_prints_the_answer_and_writes_a_new_folder(command, tmp_path):
     done = command("run", *SHORT)
-    (face,) = [line for line in done.out.splitlines() if line.startswith("face")]
+    face = " ".join(line for line in done.out.splitlines() if line.startswith("face"))
     (folder,) = (tmp_path / "results" / "runs").iterdir()
     summary = strict((folder / "summary.json").read_text())
     measured = f"{summary['programs'][0]['edge_delay']['mean']:.2f} ±"
     assert done.status == 0 and all(
         text in face for text in ("4.21e-8", "7.7%", "12.74 s", "11.02 s", measured)
     )
-    assert "predicted 34.46" in done.out and done.out.splitlines()[-1] == summary["headline"]["text"]
+    assert "predicted 34.46" in done.out and done.out.splitlines()[2] == summary["headline"]["text"]
     assert {"summary.json", "scenario.toml", "tasks.parquet", "report.html", "delay.png"} <= {
         p.name for p in folder.iterdir()
     }
@@ -121,7 +121,9 @@ def test_out_is_refused_unless_empty_and_force_spares_other_files(command, tmp_p
     assert command("run", "papr", "--out", out, "--force").status == 2
     assert (out / "summary.json").read_text() == before
     assert (
-        command("run", "mm1", "--set", "run.record=false", "--engine=fast", "--out", out, "--force").status
+        command(
+            "run", "mm1", "--set=run.record=false", "--set=arrivals.duration=100", "--out", out, "--force"
+        ).status
         == 0
     )
     assert (out / "notes.txt").read_text() == "mine\n"

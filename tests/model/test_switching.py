@@ -77,7 +77,9 @@ def setups():
 
 def on_nr(**tables):
     radio = RADIO | {"link": "nr", "bandwidth": "20 MHz", "fading": "rayleigh"}
-    tables |= {key: RICH[key] for key in ("programs", "arrivals", "devices", "downlink")} | {"station": {"cpu": 4e9}}
+    tables |= {key: RICH[key] for key in ("programs", "arrivals", "devices", "downlink")} | {
+        "station": {"cpu": 4e9}
+    }
     far = setups()[1]
     return Setup(mecnet.load(tables | {"radio": radio}), far.markets[:1], far.plans[:1])
 

@@ -1,4 +1,4 @@
-"""What a reader should be warned of in a run's samples, its devices and its plan."""
+"""Warnings and notes on a run's samples, its devices and its plan."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -11,6 +11,7 @@ from mecnet.analysis.measure.means import Means
 from mecnet.analysis.measure.measurements import Measurements
 from mecnet.analysis.predict.predicted import Predictions
 from mecnet.model.model import Model
+from mecnet.notes import Note
 from mecnet.scenario.destinations import destinations_of
 from mecnet.scenario.limits import some
 from mecnet.workload.radio import rate_table
@@ -18,11 +19,13 @@ from mecnet.workload.radio import rate_table
 _NOTABLE_SHARE = 0.01
 _NOTABLE_RISE = 0.5  # In decibels.
 _CROWDED = 0.5
+_MOSTLY_COVERED = 0.1  # More tasks than this out of coverage suggest a mistake in the radio's settings.
+_MAIN_PROGRAMS = 10
 _TRIFLE = 1e-3  # Of the devices' cost.
 
 
 def no_intervals(measured: Measurements) -> str | None:
-    """Why a run has no intervals at all, if it has none."""
+    """Says why a run has no intervals at all, if it has none."""
     tally = measured.tally
     if tally.unit_count > 1:
         return None
@@ -39,21 +42,29 @@ def _sample_sizes(measured: Measurements, means: Means) -> Iterator[str]:
     units, unit = tally.unit_count, tally.unit
     key = "arrivals.rounds" if unit == "round" else "run.replications"
     if reason := no_intervals(measured):
-        mend = "its means describe this trace alone" if scenario.trace else f"raise {key}"
-        yield f"{reason[0].upper()}{reason[1:]}; {mend}."
+        lack = reason[0].upper() + reason[1:]
+        yield (
+            Note(f"{lack}; its means describe this trace alone.")
+            if scenario.trace
+            else f"{lack}; raise {key}."
+        )
     elif 1 < units < 5:
         yield f"Intervals from {units} {unit}s are rough; raise {key}."
     names = np.array(scenario.catalogue.names)
-    offloaded, finished = (
-        np.array([tally.count(tally.program(j), ratio) for j in range(tally.programs)])
-        for ratio in ("edge_delay", "delay")
-    )
+    offloaded, finished = tally.counts("edge_delay"), tally.counts("delay")
     # A protocol is judged by its end-to-end delays, and may well mean to offload little.
     counts, counted = (finished, "finished") if tally.runs else (offloaded, "were offloaded")
-    if few := names[(counts > 0) & (counts < FEWEST_TASKS)].tolist():
-        yield f"Too few tasks {counted} for an interval or sound percentiles: {some(few)}."
-    if few := names[(counts >= FEWEST_TASKS) & (counts < 500)].tolist():
-        yield f"Fewer than 500 tasks {counted}, so intervals and p99 are rough: {some(few)}."
+    scarce = {
+        f"Too few tasks {counted} for an interval or sound percentiles": (counts > 0)
+        & (counts < FEWEST_TASKS),
+        f"Fewer than 500 tasks {counted}, so intervals and p99 are rough": (counts >= FEWEST_TASKS)
+        & (counts < 500),
+    }
+    for text, few in scarce.items():
+        if few.any():
+            # A long tail of rare programs has few tasks however long the run is.
+            kind = str if few[np.argsort(-counts, kind="stable")[:_MAIN_PROGRAMS]].any() else Note
+            yield kind(f"{text}: {some(names[few].tolist())}.")
     sampled, needed = np.where(offloaded > 0, offloaded, finished), means.tails["delay"].needed
     if (heavy := (sampled > 0) & (sampled < needed)).any():
         alone = (sampled < means.tails["workload"].needed)[heavy].all()
@@ -65,7 +76,9 @@ def _sample_sizes(measured: Measurements, means: Means) -> Iterator[str]:
             "intervals are widened upwards, but these and the other programs' may cover less than 95%."
         )
     if scenario.trace and measured.replications > 1:
-        yield "Every replication replays the same trace, so intervals cover only what is drawn at random."
+        yield Note(
+            "Every replication replays the same trace, so intervals cover only what is drawn at random."
+        )
 
 
 def _all_local(measured: Measurements) -> Iterator[str]:
@@ -73,7 +86,7 @@ def _all_local(measured: Measurements) -> Iterator[str]:
     over = tally.loads.overloaded(r.ALL_LOCAL)
     # A CPU that is overloaded in the run itself has a warning of its own.
     if over[tally.loads.overloaded(r.DEVICE_CPU) == 0].any():
-        yield (
+        yield Note(
             f"If everything ran locally, {np.count_nonzero(over):,} of {len(over):,} devices could not keep "
             f"up (a load reached {over.max():.3g}), so cost_all_local and saving grow with the duration, and "
             "have no interval."
@@ -130,10 +143,11 @@ def _radio(measured: Measurements) -> Iterator[str]:
     if not (links := measured.tally.links):
         return
     if links.uncovered:
-        uncovered = 100 * links.uncovered / links.tasks
-        yield f"{uncovered:.3g}% of tasks arose out of coverage, with no link, and could not be offloaded."
+        share = links.uncovered / links.tasks
+        text = f"{100 * share:.3g}% of tasks arose out of coverage, with no link, and could not be offloaded."
+        yield f"{text} Check the radio's settings." if share > _MOSTLY_COVERED else Note(text)
     if links.mean_rise >= _NOTABLE_RISE and not (measured.tally.runs or measured.setup.plans[0].piloted):
-        yield (
+        yield Note(
             f"Interference took {links.mean_rise:.1f} dB from the average upload's SINR. Devices' decisions, "
             "the plan and the predicted delays all leave it out."
         )
@@ -157,7 +171,7 @@ def _crowded_links(measured: Measurements) -> Iterator[str]:
         return
     use, names = traffic.link_use, destinations_of(measured.setup.scenario).link_names
     if busy := [names[link] for link in np.argsort(-use, kind="stable") if use[link] > _CROWDED]:
-        yield (
+        yield Note(
             f"Links were in use up to {min(use.max(), 1):.0%} of the time ({some(busy)}), and devices "
             "choose as if they had a link to themselves, so transfers take longer than they expect."
         )
@@ -167,16 +181,18 @@ def _scope(measured: Measurements, predictions: Predictions) -> Iterator[str]:
     """Says what the plan and the predictions are for, where that is not the run."""
     model, tally = measured.setup.model, measured.tally
     if model.game.pricing not in ("fixed", "none") and not (model.policy.follows_plan or tally.runs):
-        yield "The prices were set for the threshold policy, so they may not be the best under this one."
+        yield Note(
+            "The prices were set for the threshold policy, so they may not be the best under this one."
+        )
     if (model.events or model.control) and not tally.runs:
         phases = "; the phases compare like with like" if tally.phases and not model.control else ""
-        yield (
+        yield Note(
             "Steady-state predictions hold only between events and a controller's changes. Those given are "
             f"for the opening settings, while measured means cover the whole run{phases}."
         )
     split = model.arrivals.rounds and model.cpu.processor_sharing and tally.count(tally.whole, "edge_delay")
     if split and predictions.dependence and not (predictions.flows.missing or model.protocol):
-        yield (
+        yield Note(
             "The split of the error into its causes is approximate: the part of staggered uploads also has "
             "the effects of the scenario's other mechanisms."
         )
@@ -216,7 +232,7 @@ def _unasked_policy(measured: Measurements) -> Iterator[str]:
 
 
 def cautions(measured: Measurements, predictions: Predictions, means: Means) -> list[str]:
-    """Returns every warning but those of overload, of a run that did not settle, and of profit."""
+    """Returns every warning and note but those of overload, of a run that did not settle, and of profit."""
     return [
         *_unasked_policy(measured),
         *_sample_sizes(measured, means),

@@ -23,6 +23,8 @@ from mecnet.analysis.predict.profit import planned_sums, profit_labels
 from mecnet.arrays import Floats
 from mecnet.control.cold_starts import opening_prices
 from mecnet.game.theory.claims import Label, absent
+from mecnet.model.setup import Setup
+from mecnet.notes import Note
 
 TITLES = {
     "tasks": "tasks arisen",
@@ -32,6 +34,8 @@ TITLES = {
     "costs": "costs",
     "profit": "profit",
 }
+LEFT_OUT = "The plan leaves out"
+"""Starts the sentence that ends a note on a profit which no plan could have foreseen."""
 _RISK, _FACTOR_RISK = 1e-3, 1e-2
 # A smaller gap, as a share of the planned revenue, is within what a plan with this label promises.
 _LEAST_GAP = {"exact": 1e-3, "approximation": 0.03}
@@ -79,32 +83,41 @@ def _shown(name: str, value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
-def _by_chance(measured: Measurements, means: Means, profit: Sample, sums: Floats, tests: int) -> float:
-    """How far chance may take the measured profit from the planned; infinite if that is not known.
+class _Payments(NamedTuple):
+    """What bounds the spread of payments: the dearest program's mean payment, the workloads' greatest
+    coefficient of variation, and the number of tasks that their tails need."""
 
-    Where the run has no intervals or few payments, the spread of a Poisson number of payments stands in.
+    dearest: float
+    variation: float
+    needed: float
+
+    @classmethod
+    def of(cls, setup: Setup, means: Means) -> "_Payments":
+        cycles, work = setup.scenario.catalogue.workload, means.tails["workload"]
+        dearest = max(np.nan_to_num(plan.price * cycles).max() for plan in set(opening_prices(setup)))
+        return cls(dearest, work.variation.max(), max(work.needed.max(), FEWEST_TASKS))
+
+
+def _by_chance(measured: Measurements, spread: _Payments, profit: Sample, sums: Floats, tests: int) -> float:
+    """Returns how far chance may take the measured profit from the planned; infinity if that is not known.
+
+    Where the run has no intervals or few payments, the spread of a Poisson number of payments stands in. So
+    it does where a few replications are tested at many stations, since at one they will agree by luck.
     """
-    setup, model, work = measured.setup, measured.setup.model, means.tails["workload"]
-    revenue, payments, cycles = (
-        sums[t.PAYMENTS],
-        sums[t.PAID] * profit.size,
-        setup.scenario.catalogue.workload,
-    )
-    # Programs pay unequal sums, so the dearest one's mean payment bounds their variance.
-    dearest = max(np.nan_to_num(plan.price * cycles).max() for plan in set(opening_prices(setup)))
-    variance = revenue * max(dearest, revenue / (sums[t.PAID] or 1)) * (1 + work.variation.max() ** 2)
+    model, revenue, payments = measured.setup.model, sums[t.PAYMENTS], sums[t.PAID] * profit.size
+    variance = revenue * max(spread.dearest, revenue / (sums[t.PAID] or 1)) * (1 + spread.variation**2)
     poisson = student(10**6, _RISK / tests) * math.sqrt(variance / profit.size)
     if profit.error is None:
         # One replication cannot show how much its draw of devices, or a controller's choices, matter.
         drawn = model.unequal_devices or model.mobility or model.control
         return math.inf if drawn or payments < FEWEST_TASKS else poisson
-    few = 0 < payments < max(work.needed.max(), FEWEST_TASKS)
+    few = 0 < payments < spread.needed or (tests > 1 and profit.units < 5)
     return max(student(profit.units, _RISK / tests) * profit.error, poisson * few)
 
 
 def _warning(
     measured: Measurements,
-    means: Means,
+    spread: _Payments,
     station: int | None,
     factors: dict[str, Factor],
     sums: Floats,
@@ -115,7 +128,7 @@ def _warning(
     if profit is None or planned is None:
         return None
     gap, revenue = abs(profit.mean - planned), sums[t.PAYMENTS]
-    chance = _by_chance(measured, means, profit, sums, 1 if station is None else measured.tally.stations)
+    chance = _by_chance(measured, spread, profit, sums, 1 if station is None else measured.tally.stations)
     if gap <= max(chance, least * revenue, 1e-9 * abs(profit.mean)):
         return None
     differing = []
@@ -151,11 +164,15 @@ def profit_identity(measured: Measurements, means: Means, periods: Sequence[Peri
     table, labels = planned_sums(setup, list(zip(shares, flows, strict=True))), profit_labels(setup, flows)
     sums = dict(zip(places, [table[-1], *table[:-1]], strict=True))
     factors = {station: _factors(measured, station, sums[station]) for station in places}
-    least = _LEAST_GAP[str(labels["profit"]["status"])]
+    least, spread = _LEAST_GAP[str(labels["profit"]["status"])], _Payments.of(setup, means)
     warnings = (
-        _warning(measured, means, station, factors[station], sums[station], least) for station in places
+        _warning(measured, spread, station, factors[station], sums[station], least) for station in places
     )
     warning = (
         next(filter(None, warnings), None) if setup.model.game.charges and not setup.model.protocol else None
     )
+    installing = measured.journal and max(measured.journal.installed_at) and not setup.model.arrivals.rounds
+    if warning and (setup.controlled or installing):
+        left_out = "the controller's changes" if setup.controlled else "the time until programs are installed"
+        warning = Note(f"{warning} {LEFT_OUT} {left_out}.")
     return ProfitIdentity(factors, labels, [warning] if warning else [])

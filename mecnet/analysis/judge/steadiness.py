@@ -109,7 +109,8 @@ def _by_theory(measured: Measurements, predictions: Predictions) -> str | None:
     if what := slow_tail(measured, predictions, devices, warmup, scenario.duration):
         return f"The longest {what} need far more than the warm-up ({warmup:.3g} s) to settle"
     if tally.loads.unsettled_on_devices > _NOTABLE_LACK:
-        return f"The busiest devices' queues (devices.queue) do not settle in the warm-up ({warmup:.3g} s)"
+        key = " (devices.queue)" * bool(measured.setup.model.device_queues)
+        return f"The busiest devices' queues{key} do not settle in the warm-up ({warmup:.3g} s)"
     return None
 
 

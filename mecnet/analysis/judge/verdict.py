@@ -1,8 +1,12 @@
-"""Whether each prediction held: for every program at every station, by intervals that hold together."""
+"""Whether each prediction held, for every program at every station.
+
+One case is enough for a failure, so the risk of a false one is shared out among the cases. To hold, all
+must pass, so each one's own 95% interval is enough: a false pass needs the worst case's interval to miss.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, NotRequired
 
 from typing_extensions import TypedDict
 
@@ -10,13 +14,14 @@ from mecnet.analysis.measure.estimates import FEWEST_TASKS, Estimate, Sample, er
 from mecnet.analysis.measure.means import Means
 from mecnet.analysis.measure.units import Groups
 from mecnet.analysis.predict.predicted import Predictions
+from mecnet.digits import error_percent
 from mecnet.game.theory.claims import Label, approximation
 from mecnet.game.theory.formulas import FORMULAS
 from mecnet.scenario.model import Scenario
 
 TOLERANCE = 0.05
 RISK = 0.05
-"""The chance that any of a verdict's intervals misses its mean."""
+"""The greatest chance that a verdict of "failed", or of "held", is wrong."""
 
 EXPLAIN = "`mecnet explain` measures what each of the scenario's mechanisms adds to the delay."
 """Follows a prediction that failed. A run alone does not measure why it did."""
@@ -24,17 +29,29 @@ EXPLAIN = "`mecnet explain` measures what each of the scenario's mechanisms adds
 Outcome = Literal["held", "failed", "undecided"]
 
 
+class Quoted(TypedDict):
+    """The mean edge delay that a verdict quotes. `name` is the program's, with any station and phase."""
+
+    name: str
+    predicted: float | None
+    measured: Estimate | None
+
+
 class Verdict(TypedDict):
     """Whether a prediction held, and that in a sentence."""
 
     outcome: Outcome
     text: str
+    case: NotRequired[Quoted]
 
 
-class Headline(Verdict):
-    """The verdict that a run is about, and the key of its `prediction`."""
+class Headline(TypedDict):
+    """A run's answer: the verdict on the formula `prediction`, or with no `outcome` what devices got."""
 
     prediction: str
+    outcome: Outcome | None
+    text: str
+    case: NotRequired[Quoted]
 
 
 class Doubt(NamedTuple):
@@ -110,7 +127,7 @@ def _sentence(text: str) -> str:
 
 
 def _doubt(key: str, case: Case, error: Estimate | None, no_intervals: str | None) -> str:
-    """Why a case is undecided."""
+    """Says why a case is undecided."""
     if case.predicted[key] is None:
         return f"it makes no prediction for {case.name}"
     if reason := case.doubt.of(key):
@@ -121,7 +138,9 @@ def _doubt(key: str, case: Case, error: Estimate | None, no_intervals: str | Non
         return f"no task of {case.name} was offloaded"
     if case.measured.size < FEWEST_TASKS or error is None or error["low"] is None:
         return f"too few tasks of {case.name} were offloaded"
-    return f"the run was too short to tell for {case.name}, whose error is about {error['mean']:+,.1%}"
+    return (
+        f"the run was too short to tell for {case.name}, whose error is about {error_percent(error['mean'])}"
+    )
 
 
 def _weight(case: Case, error: Estimate | None) -> float:
@@ -147,28 +166,34 @@ def verdict(key: str, cases: Sequence[Case], label: Label | None, no_intervals: 
         why = f": {label['reason']}" if label and label["status"] is None else ""
         text = f"{who} makes no prediction for the tasks that were offloaded{why}"
         return {"outcome": "undecided", "text": _sentence(text)}
-    risk = RISK / max(sum(case.measured is not None for case in cases), 1)
-    errors = [
-        error_of(case.predicted[key], skewed_interval(case.measured, case.variation, risk)) for case in cases
-    ]
-    judged = [
-        (case, error, "undecided" if case.doubt.of(key) else judge(error))
-        for case, error in zip(cases, errors, strict=True)
-    ]
-    doubts = [(case, error) for case, error, outcome in judged if outcome != "held" and not case.pooled]
-    if not doubts:
-        return {
-            "outcome": "held",
-            "text": _sentence(f"{who} held: every program's mean edge delay is within 5% of it"),
-        }
-    if failed := [(case, error["mean"]) for case, error, outcome in judged if error and outcome == "failed"]:
-        case, size = max(failed, key=lambda pair: (not pair[0].pooled, abs(pair[1])))
-        how = (
-            f"{'over' if size > 0 else 'under'}states the mean edge delay of {case.name} by {abs(size):,.0%}"
-        )
-        return {"outcome": "failed", "text": _sentence(f"{who} failed: it {how}")}
+    shared_risk = RISK / max(sum(case.measured is not None for case in cases), 1)
+
+    def error(case: Case, risk: float = RISK) -> Estimate | None:
+        return error_of(case.predicted[key], skewed_interval(case.measured, case.variation, risk))
+
+    def quoting(case: Case, outcome: Outcome, text: str) -> Verdict:
+        measured = skewed_interval(case.measured, case.variation)
+        quoted: Quoted = {"name": case.name, "predicted": case.predicted[key], "measured": measured}
+        return {"outcome": outcome, "text": _sentence(text), "case": quoted}
+
+    errors = [(case, error(case)) for case in cases]
+    unproven = [(case, one) for case, one in errors if case.doubt.of(key) or judge(one) != "held"]
+    if not (doubts := [(case, one) for case, one in unproven if not case.pooled]):
+        text = f"{who} held: every program's mean time at the CPU is within 5% of it"
+        return {"outcome": "held", "text": _sentence(text)}
+    if failed := [
+        (case, one["mean"])
+        for case, one in unproven
+        if one and not case.doubt.of(key) and judge(one) == "failed" == judge(error(case, shared_risk))
+    ]:
+        # A mean over all stations is quoted first, since the largest of many stations' errors is partly luck.
+        case, size = max(failed, key=lambda pair: (pair[0].pooled, abs(pair[1])))
+        how = f"{'over' if size > 0 else 'under'}states the mean time at the CPU by {error_percent(size)[1:]}"
+        return quoting(case, "failed", f"{who} failed: it {how} for {case.name}")
     worst = max(doubts, key=lambda doubt: _weight(*doubt))
     text = f"it is undecided whether {who} held to within 5%: {_doubt(key, *worst, no_intervals)}"
+    if _weight(*worst) and not (worst[0].doubt.of(key) or no_intervals):
+        return quoting(worst[0], "undecided", text)
     return {"outcome": "undecided", "text": _sentence(text)}
 
 
@@ -210,4 +235,11 @@ def sequel(about: Verdict, others: Mapping[str, Verdict], cases: Sequence[Case])
 def headline(key: str, about: Verdict, more: str) -> Headline:
     """Returns the verdict that a run is `about`, followed by the sentence `more` if there is one."""
     sentences = (about["text"], more and _sentence(more), EXPLAIN * (about["outcome"] == "failed"))
-    return {"prediction": key, "outcome": about["outcome"], "text": " ".join(filter(None, sentences))}
+    lead: Headline = {
+        "prediction": key,
+        "outcome": about["outcome"],
+        "text": " ".join(filter(None, sentences)),
+    }
+    if "case" in about:
+        lead["case"] = about["case"]
+    return lead

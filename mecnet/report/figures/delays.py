@@ -50,7 +50,7 @@ def _rows(programs: Sequence[PhaseProgram], each: float) -> tuple[Figure, Axes]:
 
 
 def _by_phase(summary: Summary) -> list[PhaseProgram]:
-    """The busiest program in each phase, under the phase's name."""
+    """Returns the busiest program in each phase, under the phase's name."""
     name, rows = busiest(summary["programs"], 1)[0]["name"], []
     for phase in summary["phases"] or []:
         for program in phase["programs"]:
@@ -58,6 +58,12 @@ def _by_phase(summary: Summary) -> list[PhaseProgram]:
                 rows.append(program.copy())
                 rows[-1]["name"] = span(phase)
     return rows[: 2 * MOST]
+
+
+def formulas_drawn(summary: Summary) -> list[str]:
+    """Lists the formulas that get a bar beside the measured one."""
+    programs: Sequence[PhaseProgram] = _by_phase(summary) or _offloaded(summary)
+    return [key for key in formulas_shown(summary) if any(p["predicted"][key] is not None for p in programs)]
 
 
 def predicted_and_measured(summary: Summary) -> Figure:
@@ -68,7 +74,7 @@ def predicted_and_measured(summary: Summary) -> Figure:
         axes.text(0.5, 0.5, "No task ran at a station.", ha="center", va="center")
         axes.set_axis_off()
         return figure
-    keys = [key for key in formulas_shown(summary) if any(p["predicted"][key] is not None for p in programs)]
+    keys = formulas_drawn(summary)
     figure, axes = _rows(programs, 0.17 * (len(keys) + 1))
     step, (mean, reach) = 0.8 / (len(keys) + 1), whiskers([program["edge_delay"] for program in programs])
     y, bars, ends = np.arange(len(programs)) - 0.4 + step / 2, [], np.concatenate([mean, mean + reach[1]])
@@ -86,7 +92,7 @@ def predicted_and_measured(summary: Summary) -> Figure:
                     size=7,
                 )
         y, ends = y + step, np.concatenate([ends, values])
-    bars.append((axes.barh(y, mean, 0.92 * step, color=DARK), "measured, 95%"))
+    bars.append((axes.barh(y, mean, 0.92 * step, color=DARK), "measured"))
     axes.errorbar(mean, y, xerr=reach, fmt="none", ecolor="black", elinewidth=0.8, capsize=2)
     least, most = ends[ends > 0].min(initial=np.inf), ends[ends > 0].max(initial=0)
     if most > 60 * least:
@@ -94,7 +100,7 @@ def predicted_and_measured(summary: Summary) -> Figure:
         axes.set_xlim(least / 3, most * (most / least) ** 0.35)
     else:
         axes.set_xlim(0, 1.22 * most or 1)
-    axes.set_xlabel("Mean edge delay (s)")
+    axes.set_xlabel("Mean time at the station's CPU (s)")
     part = (
         short(busiest(summary["programs"], 1)[0]["name"], 40) if phases else _offloaded_part(summary, whole)
     )
@@ -109,7 +115,11 @@ def distributions(summary: Summary, details: Details) -> Figure | None:
     ]
     if not names:
         return None
-    kinds = {"edge_delay": "Edge delay (s)"} if any(p["served"] for p in summary["programs"]) else {}
+    kinds = (
+        {"edge_delay": "Time at the station's CPU (s)"}
+        if any(p["served"] for p in summary["programs"])
+        else {}
+    )
     kinds["delay"] = "End-to-end delay (s)"
     figure, both = style.panels(len(kinds), 0.6 + 1.4 * len(kinds), sharex=False)
     entries = {}

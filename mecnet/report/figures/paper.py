@@ -99,6 +99,4 @@ def _profits(table: pd.DataFrame) -> Figure:
 def draw_figure(name: str, rows: list[Row], folder: Path) -> None:
     draw = {"fig3": _offloading_by_price, "fig4": _offloading_by_cpu, "fig7": _profits}.get(name, _prices)
     with style.styled():
-        figure = draw(pd.DataFrame(rows))
-        for kind in ("png", "pdf"):
-            (folder / f"{name}.{kind}").write_bytes(style.render(figure, kind))
+        style.save(draw(pd.DataFrame(rows)), folder, name)

@@ -5,6 +5,7 @@ import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
@@ -57,7 +58,7 @@ _STYLE: dict[Any, Any] = {
 
 @contextmanager
 def styled() -> Iterator[None]:
-    """Draw and render inside this; the user's own matplotlib settings are left as they were."""
+    """Applies the style within a block, and leaves the user's own matplotlib settings as they were."""
     with mpl.rc_context(), warnings.catch_warnings():
         mpl.rcdefaults()
         mpl.rcParams.update(_STYLE)
@@ -71,7 +72,7 @@ def panels(rows: int, height: float, *, sharex: bool = True) -> tuple[Figure, li
 
 
 def line(number: int, *, marked: bool = False) -> dict[str, Any]:
-    """The look of the n-th curve."""
+    """Returns the colour, dashes and marker of the n-th curve."""
     look = {"color": _COLOURS[number % len(_COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
     return look | ({"marker": _MARKERS[number % len(_MARKERS)]} if marked else {})
 
@@ -107,14 +108,14 @@ def floats(values: Iterable[float | None]) -> Floats:
 
 
 def whiskers(estimates: Sequence[Estimate | None]) -> tuple[Floats, Floats]:
-    """Means, and how far below and above them their intervals reach."""
+    """Returns the means, and how far below and above them their intervals reach."""
     ends = [(e["mean"], e["low"], e["high"]) if e else (None,) * 3 for e in estimates]
     mean, low, high = np.array(ends, dtype=float).T
     return mean, np.abs([mean - low, high - mean])
 
 
 def logarithmic(axis: Axis, low: float, high: float, unit: str = "") -> None:
-    """Plain ticks for a log scale, whose own are written as mathematics."""
+    """Gives an axis a log scale with plain ticks, since matplotlib's own are written as mathematics."""
     getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
     decades = np.log10(high / low)
     axis.set_major_locator(
@@ -134,6 +135,14 @@ def _families(figure: Figure) -> list[str]:
     for text in texts if families[1:] else ():
         text.set_fontfamily(families)
     return families
+
+
+def save(figure: Figure, folder: Path, name: str, *, pdf: bool = True) -> bytes:
+    """Writes a figure as a PNG, which it returns, and as a PDF."""
+    (folder / f"{name}.png").write_bytes(png := render(figure))
+    if pdf:
+        (folder / f"{name}.pdf").write_bytes(render(figure, "pdf"))
+    return png
 
 
 def render(figure: Figure, kind: str = "png") -> bytes:

@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Callable, Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -18,28 +19,27 @@ from mecnet.report import names, phrases
 from mecnet.report.figures import style
 from mecnet.report.figures.style import short
 from mecnet.report.phrases import title
-from mecnet.report.tables import ShownTable
 from mecnet.results.rows import error_column, metric_in
 
 MOST_CURVES = 6
-_MOST_PROGRAMS, _MOST_METRICS = 3, 6
+_MOST_PROGRAMS, MOST_METRICS = 3, 6
 _WHISKERS: dict[str, Any] = {"elinewidth": 0.7, "capsize": 1.5, "lw": 0.9}
 
 
-def _percent(value: float, _: object) -> str:
-    """A tick's text, with as many decimals as the tick has."""
+def percent_tick(value: float, _: object) -> str:
+    """Writes a share in percent, with as many decimals as the tick has."""
     return f"{round(100 * value, 6) + 0.0:,.10g}%"
 
 
-def _wrapped(text: str, width: int) -> str:
+def wrapped(text: str, width: int) -> str:
     letters = width * len(text) // style.width(text) if text else width
     return textwrap.fill(text, letters, max_lines=3, placeholder=" …")
 
 
-def _name_steps(axis: Axis, labels: list[str], most: int, room: int) -> None:
+def name_steps(axis: Axis, labels: list[str], most: int, room: int, letters: int = 24) -> None:
     """Sets at most `most` ticks, and slants them if they take more letters than there is `room` for."""
     every = -(-len(labels) // most)
-    shown = [short(label, 24) for label in labels[::every]]
+    shown = [short(label, letters) for label in labels[::every]]
     slant = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
     crowded = axis.axis_name == "x" and len(shown) * (1 + max(map(style.width, shown))) > room
     axis.set_ticks(range(0, len(labels), every), shown, **slant if crowded else {})
@@ -50,7 +50,7 @@ class Sweep:
 
     def __init__(self, summary: Mapping[str, Any], table: pd.DataFrame) -> None:
         self.units = {key: names.unit_of(key, unit) for key, unit in summary["units"].items()}
-        self.summary, self._given, self.table = summary, table, table.copy()
+        self.summary, self.given, self.table = summary, table, table.copy()
         self._axes: dict[str, list[str]] = {axis[0]: axis for axis in summary["axes"]}
         self._joined: set[str] = set()
         # The figures follow the formula of the points' headlines, and leave out prices if none has any.
@@ -60,8 +60,11 @@ class Sweep:
             (k for k, formula in FORMULAS.items() if {formula.title} == abouts),
             "queueing" if streams else "expected_m",
         )
-        self.error, self.plain = error_column(self.formula), set(table["pricing"]) == {"none"}
-        self.own_code = bool(summary.get("own_code"))
+        self.error, self.own_code = error_column(self.formula), bool(summary.get("own_code"))
+        self.priced = bool(table[["profit", "planned_profit"]].fillna(0).to_numpy().any())
+        unjudged = table["headline"].isna().any() or set(table["pricing"]) == {"none"}
+        self.about_devices = self.own_code or bool(unjudged)
+        """Whether the sweep is about what devices get, so that no formula is on trial."""
         self.metrics = {c: name for c in table if (name := metric_in(c)) is not None and self.has(c)}
         for end in ("", "_low", "_high"):
             self.table[f"early_share{end}"] = table["early_finishers"] / table["expected_m"]
@@ -85,7 +88,7 @@ class Sweep:
         settings = list(dict.fromkeys(self.table[self.keys[1:]].itertuples(index=False, name=None))) or [()]
         kept = np.unique(np.linspace(0, len(settings) - 1, MOST_CURVES).round().astype(int))
         self._settings = [settings[i] for i in kept]
-        self._left_out = len(settings) - len(kept)
+        self.left_out = len(settings) - len(kept)
 
     def steps(self, key: str) -> list[Any]:
         values = list(dict.fromkeys(self.table[key]))
@@ -95,6 +98,11 @@ class Sweep:
         """Whether any row has a value there. An earlier version's sweep may lack the column."""
         return column in self.table and bool(self.table[column].notna().any())
 
+    def predicted(self, column: str) -> str | None:
+        """Returns a column of predictions if it has values, and they are for what ran."""
+        changed = self.own_code or bool({"controller", "controller.kind"} & {*self.units})
+        return column if self.has(column) and not changed else None
+
     def words(self, key: str) -> str:
         """Returns the label for the values that `tick` gives."""
         return "; ".join(names.label(one, "") for one in (self._axes[key] if key in self._joined else [key]))
@@ -103,59 +111,21 @@ class Sweep:
         return step if key in self._joined else names.value(key, step, self.units[key])
 
     def scale(self, key: str) -> tuple[str, Callable[[Any], str]]:
-        """An axis's label, and the text of a tick on it. For numbers the unit is in the label."""
-        others = "; ".join(names.label(one, "") for one in self._axes[key][1:])
-        more = f". Changing with it: {others}" if others and key not in self._joined else ""
+        """Returns an axis's label, and the text of a tick on it. For numbers the unit is in the label."""
+        others = [names.label(one, "") for one in self._axes[key][1:] if key not in self._joined]
+        more = (
+            f", with {phrases.listed([one[0].lower() + one[1:] for one in others])} in step" if others else ""
+        )
         if self.table[key].dtype.kind not in "if":
             return self.words(key) + more, lambda step: self.tick(key, step)
         size, unit = names.prefixed(self.units[key], self.table[key])
         return names.label(key, unit) + more, lambda step: names.number(round(step / size, 30))
 
-    def text_table(self, most: int) -> ShownTable:
-        """The first rows, with the columns that the figures show."""
-        seconds, percent = phrases.seconds, phrases.percent
-        priced = {
-            "price": ("price\ns/cycle", phrases.price),
-            **{key: (f"delay\n{title(key)}", seconds) for key in FORMULAS},
-            "edge_delay": ("delay\nmeasured", seconds),
-            self.error: (f"error of\n{title(self.formula)}", phrases.signed),
-            "profit": ("profit", seconds),
-        }
-        plain: dict[str, tuple[str, Callable[[float | None], str]]] = {
-            "offload_probability": ("finished\nat the edge", percent),
-            "delay": ("end to end\nmean", seconds),
-            "delay_p95": ("\np95", seconds),
-            "energy": (phrases.marked(self.summary, "energy", "energy\nper task (J)"), phrases.figure),
-        }
-        either = {
-            "missed_deadlines": ("deadlines\nmissed", percent),
-            "dropped": ("dropped", percent),
-            "station_energy": ("stations'\nenergy (J)", phrases.figure),
-        }
-        rows = self._given.head(most)
-        columns = [
-            (_wrapped(names.label(key, ""), 16), [names.value(key, value, unit) for value in rows[key]])
-            for key, unit in self.units.items()
-        ]
-        columns.append(("program", list(rows["program"])))
-        if self.own_code and not self.plain:
-            plain["profit"] = priced["profit"]
-        own = {
-            c: (_wrapped(name, 16), phrases.figure) for c, name in list(self.metrics.items())[:_MOST_METRICS]
-        }
-        for column, (header, show) in (
-            (plain if self.plain or self.own_code else priced) | either | own
-        ).items():
-            if self.has(column):
-                columns.append((header, [show(None if pd.isna(value) else value) for value in rows[column]]))
-        headers, cells = zip(*columns, strict=True)
-        return ShownTable(list(headers), [list(row) for row in zip(*cells, strict=True)])
-
     def of(self, program: str) -> pd.DataFrame:
         return self.table[self.table["program"] == program]
 
     def draw(self, axes: Axes, rows: pd.DataFrame, measured: str, predicted: str | None) -> None:
-        """A curve for each setting of the other keys; an even spread of them if there are many."""
+        """Draws a curve for each setting of the other keys, or for an even spread of many."""
         for number, setting in enumerate(self._settings):
             curve = rows[(rows[self.keys[1:]] == list(setting)).all(axis=1)]
             if curve[[measured, predicted or measured]].notna().any(axis=None):
@@ -192,13 +162,11 @@ class Sweep:
             axes.annotate("", (at, middle + side), (at, middle - side), arrowprops=arrow)
             axes.update_datalim([(at, middle + side), (at, middle - side)])
 
-    def finish(
-        self, figure: Figure, axes: Axes, prediction: str | None, alone: str = "measured, 95%"
-    ) -> Figure:
-        """Draws the x axis and the legend. `alone` names the curve if there is only one."""
+    def scale_along(self, axes: Axes) -> str:
+        """Sets the scale and ticks of the x axis, and returns its label."""
         label, tick = self.scale(self.along)
         if not self.numeric:
-            _name_steps(axes.xaxis, list(map(tick, self._steps)), 20, 50)
+            name_steps(axes.xaxis, list(map(tick, self._steps)), 20, 50)
             axes.set_xlim(-0.5, len(self._steps) - 0.5)
         elif 0 < 10 * min(self._steps) <= max(self._steps) and np.median(self._steps) <= 0.4 * max(
             self._steps
@@ -211,7 +179,11 @@ class Sweep:
             axes.xaxis.set_major_locator(MaxNLocator(5, integer=self.table[self.along].dtype.kind == "i"))
         if self.numeric:
             axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: tick(value)))
-        axes.set_xlabel(_wrapped(label, 46))
+        return label
+
+    def finish(self, figure: Figure, axes: Axes, prediction: str | None, alone: str = "measured") -> Figure:
+        """Draws the x axis and the legend. `alone` names the curve if there is only one."""
+        axes.set_xlabel(wrapped(self.scale_along(axes), 46))
         others, entries = self.keys[1:], []
         drawn = {line.get_gid() for panel in figure.axes for line in panel.lines}
         for number, setting in enumerate(self._settings):
@@ -227,13 +199,13 @@ class Sweep:
             entries.append((Line2D([], [], color="black", **dashes), prediction))
         longest = max((style.width(label) for _, label in entries), default=0)
         heading = "; ".join(map(self.words, others))
-        heading = _wrapped(heading + f" ({self._left_out} more not shown)" * bool(self._left_out), 60)
+        heading = wrapped(heading + f" ({self.left_out} more not shown)" * bool(self.left_out), 60)
         style.legend(figure, entries, 3 if longest < 13 else 2 if longest < 24 else 1, heading or None)
         return figure
 
 
 def _per_program(sweep: Sweep, measured: str, predicted: str | None, label: str) -> Figure | None:
-    if not sweep.programs:
+    if not (sweep.programs and sweep.has(measured)):
         return None
     figure, panels = style.panels(len(sweep.programs), 1.1 + 1.3 * len(sweep.programs))
     for axes, program in zip(panels, sweep.programs, strict=True):
@@ -241,12 +213,12 @@ def _per_program(sweep: Sweep, measured: str, predicted: str | None, label: str)
         axes.set_title(short(program, 40), loc="left", pad=2)
         axes.set_ylabel(label)
         values = sweep.of(program)[measured].dropna()
-        if not predicted:
+        if measured != "edge_delay":
             axes.axhspan(-0.05, 0.05, color="#e4e4e4", linewidth=0, zorder=0)
             if len(values) and values.max() > 3:
                 axes.set_yscale("symlog", linthresh=0.1, linscale=0.5)
                 axes.set_ylim(bottom=min(values.min() * 1.2, -0.05))
-            axes.yaxis.set_major_formatter(FuncFormatter(_percent))
+            axes.yaxis.set_major_formatter(FuncFormatter(percent_tick))
         elif len(values) and 0 < 20 * values.min() < values.max():
             style.logarithmic(axes.yaxis, values.min(), values.max())
         else:
@@ -255,7 +227,7 @@ def _per_program(sweep: Sweep, measured: str, predicted: str | None, label: str)
 
 
 def delays(sweep: Sweep) -> Figure | None:
-    return _per_program(sweep, "edge_delay", sweep.formula, "Edge delay (s)")
+    return _per_program(sweep, "edge_delay", sweep.predicted(sweep.formula), "At the CPU (s)")
 
 
 def errors(sweep: Sweep) -> Figure | None:
@@ -271,7 +243,7 @@ def transient_errors(sweep: Sweep) -> Figure | None:
 def _stacked(
     sweep: Sweep, rows: pd.DataFrame, measures: list[tuple[str, str | None, str]], theory: str = "planned"
 ) -> tuple[Figure, list[Axes]]:
-    """A panel for each measured column, with its predicted column and its label."""
+    """Draws a panel for each measured column, given with its predicted column and its label."""
     figure, panels = style.panels(len(measures), 1.2 + 1.35 * len(measures))
     for axes, (measured, predicted, label) in zip(panels, measures, strict=True):
         sweep.draw(axes, rows, measured, predicted)
@@ -295,13 +267,15 @@ def prices(sweep: Sweep) -> Figure | None:
 
 
 def profits(sweep: Sweep) -> Figure | None:
-    measures: list[tuple[str, str | None, str]] = [("profit", "planned_profit", "Profit (s)")]
+    measures: list[tuple[str, str | None, str]] = [
+        ("profit", sweep.predicted("planned_profit"), "Profit (s)")
+    ]
     plans = {
         "transient_plan_profit": "Profit of the\ntransient plan (s)",
         "reoptimised_profit": "Profit of the\nre-optimised plan (s)",
     }
     measures += [(column, None, label) for column, label in plans.items() if sweep.has(column)]
-    return None if sweep.plain else _stacked(sweep, sweep.points, measures)[0]
+    return _stacked(sweep, sweep.points, measures)[0] if sweep.priced else None
 
 
 def station_energy(sweep: Sweep) -> Figure | None:
@@ -311,8 +285,8 @@ def station_energy(sweep: Sweep) -> Figure | None:
 
 
 def outcomes(sweep: Sweep) -> Figure | None:
-    """What the devices get from their busiest program, with deadlines, no prices or a user's code."""
-    if not (sweep.plain or sweep.own_code or sweep.has("missed_deadlines")):
+    """Draws what the devices get from their busiest program, if the sweep is about that or has deadlines."""
+    if not (sweep.about_devices or sweep.has("missed_deadlines")):
         return None
     timed = sweep.table.dropna(subset=["missed_deadlines"]) if sweep.has("missed_deadlines") else sweep.table
     rows = sweep.of(program := timed.groupby("program", sort=False)["tasks"].sum().idxmax())
@@ -330,20 +304,19 @@ def outcomes(sweep: Sweep) -> Figure | None:
     panels[0].set_title(short(program, 40), loc="left", pad=2)
     for axes, column in zip(panels, shown, strict=True):
         if column in ("missed_deadlines", "dropped"):
-            axes.yaxis.set_major_formatter(FuncFormatter(_percent))
+            axes.yaxis.set_major_formatter(FuncFormatter(percent_tick))
     return figure
 
 
 def metrics(sweep: Sweep) -> Figure | None:
     """Draws the first few metrics that a user's protocol recorded."""
-    shown = list(sweep.metrics.items())[:_MOST_METRICS]
-    measures: list[tuple[str, str | None, str]] = [(c, None, _wrapped(name, 18)) for c, name in shown]
+    shown = list(sweep.metrics.items())[:MOST_METRICS]
+    measures: list[tuple[str, str | None, str]] = [(c, None, wrapped(name, 18)) for c, name in shown]
     return _stacked(sweep, sweep.points, measures)[0] if measures else None
 
 
 def causes(sweep: Sweep) -> Figure | None:
-    """The parts of the expected-m delay that each cause takes away, for the program that early finishers
-    help most; the lightest program has none."""
+    """Draws each cause's share of the expected-m delay, for the program that early finishers help most."""
     if not sweep.programs or sweep.table["early_finishers"].isna().all():
         return None
     measures = [("early_share", None, "Early finishers"), ("staggered_share", None, "Staggered uploads")]
@@ -352,7 +325,7 @@ def causes(sweep: Sweep) -> Figure | None:
     panels[0].set_title(f"Share of expected-m: {short(program)}", loc="left", pad=2)
     ends = np.array([axes.get_ylim() for axes in panels])
     for axes in panels:
-        axes.yaxis.set_major_formatter(FuncFormatter(_percent))
+        axes.yaxis.set_major_formatter(FuncFormatter(percent_tick))
         axes.set_ylim(min(ends.min(), -0.03), ends.max())
     return figure
 
@@ -362,50 +335,50 @@ def regret(sweep: Sweep) -> Figure | None:
         return None
     measures = [("regret_share", None, "Tasks with regret"), ("regret", None, "Regret per task (s)")]
     figure, panels = _stacked(sweep, sweep.points, [*measures])
-    panels[0].yaxis.set_major_formatter(FuncFormatter(_percent))
+    panels[0].yaxis.set_major_formatter(FuncFormatter(percent_tick))
     return figure
 
 
 def heat_map(sweep: Sweep) -> Figure | None:
-    """The error over all offloaded tasks; with more than two axes, the largest over the others."""
+    """Draws the error over all offloaded tasks, with a row for each setting of the other keys."""
     rows = sweep.table.dropna(subset=[sweep.error])
     if len(sweep.keys) < 2 or rows.empty:
         return None
-    totals = (
-        rows[[sweep.formula, "edge_delay"]]
-        .mul(rows["served"], axis=0)
-        .groupby([rows[k] for k in sweep.keys])
-        .sum()
-    )
-    across, up = sweep.keys[:2]
-    error = (
-        (totals[sweep.formula] / totals["edge_delay"] - 1)
-        .groupby([up, across])
-        .agg(lambda e: max(e, key=abs))
-    )
-    steps = [sweep.steps(key) for key in (up, across)]
-    grid = error.unstack().reindex(index=steps[0], columns=steps[1]).to_numpy(dtype=float)
-    figure, (axes,) = style.panels(1, min(1.3 + 0.3 * len(grid), 3.2))
+    delays = rows[[sweep.formula, "edge_delay"]].mul(rows["served"], axis=0)
+    totals = delays.groupby([rows[key] for key in sweep.keys]).sum()
+    errors = (totals[sweep.formula] / totals["edge_delay"] - 1).to_dict()
+    across, *others = sweep.keys
+    columns, settings = sweep.steps(across), list(product(*map(sweep.steps, others)))
+    grid = np.array([[errors.get((step, *setting), np.nan) for step in columns] for setting in settings])
+    figure, (axes,) = style.panels(1, min(1.3 + 0.3 * len(grid), 3.6))
     low, high = min(np.nanmin(grid), 0.0), max(np.nanmax(grid), 0.05)
     norm = SymLogNorm(0.1, 0.5, low, high) if high > 3 else Normalize(low, high)
     image = axes.imshow(grid, cmap="viridis_r", norm=norm, origin="lower", aspect="auto")
-    figure.colorbar(
-        image, label=f"Error of {title(sweep.formula)}", format=FuncFormatter(_percent), aspect=25
-    )
-    for axis, key, values, most, room in (
-        (axes.yaxis, up, steps[0], 12, round(14 * figure.get_figheight()) - 4),
-        (axes.xaxis, across, steps[1], 7, 36),
-    ):
-        label, tick = sweep.scale(key)
-        _name_steps(axis, list(map(tick, values)), most, room)
-        axis.set_label_text(_wrapped(label, room))
-    if others := sweep.keys[2:]:
-        axes.set_title(_wrapped(f"The worst over: {'; '.join(map(sweep.words, others))}", 36), loc="left")
-    if grid.shape[1] <= 7 and len(grid) <= 10:
-        for (row, column), value in np.ndenumerate(grid):
-            if not np.isnan(value):
-                colour = "white" if norm(value) > 0.45 else "black"
-                axes.text(
-                    column, row, f"{round(100 * value)}", ha="center", va="center", size=6, color=colour
-                )
+    label, tick = sweep.scale(across)
+    name_steps(axes.xaxis, list(map(tick, columns)), 7, 36)
+    axes.set_xlabel(wrapped(label, 40))
+    if len(others) == 1:
+        label, tick = sweep.scale(others[0])
+        ticks = [tick(step) for (step,) in settings]
+    else:
+        label, between = (
+            "; ".join(map(sweep.words, others)),
+            ";\n" if len(grid) <= 8 and len(others) == 2 else "; ",
+        )
+        ticks = [
+            between.join(short(sweep.tick(*step), 14) for step in zip(others, one, strict=True))
+            for one in settings
+        ]
+    name_steps(axes.yaxis, ticks, 16, 0, letters=32)
+    axes.set_ylabel(wrapped(label, round(14 * figure.get_figheight()) - 6))
+    if grid.shape[1] > 7 or len(grid) > 12:
+        figure.colorbar(
+            image, label=f"Error of {title(sweep.formula)}", format=FuncFormatter(percent_tick), aspect=25
+        )
+        return figure
+    axes.set_title(f"Error of {title(sweep.formula)} (%)", loc="left", pad=3)
+    for (row, column), value in np.ndenumerate(grid):
+        if not np.isnan(value):
+            colour = "white" if norm(value) > 0.45 else "black"
+            axes.text(column, row, f"{round(100 * value):,}", ha="center", va="center", size=6, color=colour)
     return figure

@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mecnet.report.figures import style
 from mecnet.report.figures.style import DARK, GREY, LIGHT, MIDDLE, floats, short
-from mecnet.report.phrases import is_plain, pieces
+from mecnet.report.phrases import pieces
 from mecnet.results.details import Details
 from mecnet.results.shapes import Summary
 
@@ -48,7 +48,7 @@ def one_round(summary: Summary, details: Details) -> Figure | None:
 
 
 def event_times(details: Details) -> list[float]:
-    """The moments that the figures mark, in the order of their numbers."""
+    """Returns the moments that the figures mark, in the order of their numbers."""
     return list(dict.fromkeys(event["at"] for event in details["events"]))[:_MOST_EVENTS]
 
 
@@ -67,7 +67,7 @@ def over_time(summary: Summary, details: Details) -> Figure | None:
     served = "at the edge" if summary["tasks"]["cloud"] else "offloaded"
     served, present = "runs at the edge" if summary["runs"] else served, pieces(summary).capitalize()
     drawn = [
-        ("Mean delay (s)", {"edge_delay": "edge", "delay": "end to end"}),
+        ("Mean delay (s)", {"edge_delay": "at the CPU", "delay": "end to end"}),
         (
             "Tasks a second",
             {"offloaded": served, "tasks": "all", "fallback": "fell back", "dropped": "dropped"},
@@ -76,7 +76,7 @@ def over_time(summary: Summary, details: Details) -> Figure | None:
             f"{present} on {'all CPUs' if len(summary['stations']) > 1 else 'the CPU'}",
             {"occupancy": "measured"},
         ),
-        *[("Revenue (s/s)", {"revenue": ""})] * (not is_plain(summary)),
+        *[("Revenue (s/s)", {"revenue": ""})] * any(series["revenue"]),
     ]
     figure, panels = style.panels(len(drawn), 1.2 * len(drawn))
     for axes, (label, curves) in zip(panels, drawn, strict=True):
