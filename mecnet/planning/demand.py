@@ -1,7 +1,8 @@
 """What a station knows of its tasks when it plans: their mix, their workloads and their priors."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -9,19 +10,22 @@ from mecnet.arrays import Floats, Ints
 from mecnet.game import priors
 from mecnet.game.devices.memory import Memory
 from mecnet.game.numeric import rows_by
-from mecnet.game.priors import Prior
+from mecnet.game.priors import Empirical, Prior
 from mecnet.model.model import Model
+from mecnet.progress import tracked
 from mecnet.scenario import distributions as dist
 from mecnet.scenario.model import Scenario
 from mecnet.workload.crowds import Crowd, Sightings
-from mecnet.workload.valuations import FINEST, Sampler, Valuations
+from mecnet.workload.valuations import FINEST, CrowdSample, Sampler, Valuations
 
 _POINTS = 1 << 16
 _Sample = tuple[Prior, float]
 """A program's prior and its tasks' mean local time."""
 _IDLE: _Sample = (priors.UniformPrior(0.0, 0.0), 0.0)
 # The points of a sweep mostly share their radio, and so their priors.
-_sampled = Memory(256)
+_sampled, _sources = Memory(256), Memory(16)
+# Priors of up to 2**16 points can be very many, so they keep no bands of workloads until those are needed.
+_LEAN = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +56,31 @@ def _as_prior(theta: dist.Distribution) -> Prior:
             return priors.from_samples(values)
         case dist.WeightedChoice() | dist.Product():
             return priors.from_samples(dist.midpoints(theta, 1 << FINEST))
+
+
+def _drawn_again(sampler: Sampler, seen: Sightings, power: int, program: int, rows: Ints | None) -> Empirical:
+    drawn = CrowdSample(sampler, seen, power)(program, rows)
+    return priors.from_samples(drawn.theta, drawn.workload, continuous=drawn.continuous)
+
+
+class _CrowdPriors:
+    """Makes the priors of a station's programs from one sample of its devices and links."""
+
+    def __init__(self, sampler: Sampler, power: int, seen: Sightings) -> None:
+        self._sample = CrowdSample(sampler, seen, power)
+        self._again = partial(_drawn_again, sampler, seen, power) if power <= _LEAN else None
+        self._links: Empirical | None = None
+
+    def __call__(self, program: int, rows: Ints | None) -> _Sample:
+        sample = self._sample
+        if line := sample.linear(program):
+            # All such programs rank the tasks alike, so one sorted table of the links serves them all.
+            if not self._links:
+                self._links = priors.from_samples(-sample.bit_times(), continuous=sample.continuous(program))
+            return self._links.rescaled(line.best, line.slope), line.local_time
+        drawn, again = sample(program, rows), self._again and partial(self._again, program, rows)
+        prior = priors.from_samples(drawn.theta, drawn.workload, continuous=drawn.continuous, again=again)
+        return prior, drawn.local_time
 
 
 class Survey:
@@ -109,11 +138,21 @@ class Survey:
                 return dist.product(density, dist.Samples(trace.input[rows]))
         return catalogue.workloads[program]
 
+    @cached_property
+    def _source(self) -> object:
+        """A token for all that θ depends on beside a program's sizes. It is quicker to hash than they are."""
+        listed = tuple(getattr(self._scenario.layout.listed, name, None) is None for name in ("cpu", "power"))
+        return _sources((self._scenario.task_sources, listed), object)
+
     def _prior(
-        self, crowd: Crowd, seen: Sightings, program: int, rows: Ints | None, workload: dist.Distribution
+        self,
+        crowd: Crowd,
+        among: Callable[[Sightings], _CrowdPriors],
+        program: int,
+        part: tuple[Sightings, Ints | None],
+        workload: dist.Distribution,
     ) -> _Sample:
-        scenario, power = self._scenario, self._power(crowd)
-        catalogue = scenario.known
+        (seen, rows), known = part, self._scenario.known
         if not workload.mean:
             return _IDLE
         # A task of no work has θ = 0 whatever the prior, so with such tasks θ depends on the workload.
@@ -123,21 +162,12 @@ class Survey:
             return _IDLE
 
         def sample() -> _Sample:
-            drawn = self._sampler(seen, program, rows if seen.rows is None else None, power)
-            return priors.from_samples(
-                drawn.theta, drawn.workload, continuous=drawn.continuous
-            ), drawn.local_time
+            return among(seen)(program, rows if seen.rows is None else None)
 
-        if scenario.trace:
+        if self._scenario.trace:
             return sample()
-        sizes = (
-            workload,
-            catalogue.inputs[program],
-            catalogue.outputs[program],
-            catalogue.densities[program],
-        )
-        listed = tuple(getattr(scenario.layout.listed, name, None) is None for name in ("cpu", "power"))
-        return _sampled((scenario.task_sources, sizes, listed, crowd.key, power), sample)
+        sizes = workload, known.inputs[program], known.outputs[program], known.densities[program]
+        return _sampled((self._source, sizes, crowd.key, self._power(crowd)), sample)
 
     def _traced(self, seen: Sightings) -> tuple[Floats, list[tuple[Sightings, Ints]], float]:
         """Returns a trace's popularities, each program's sightings and rows, and `KnownDemand.known`.
@@ -188,12 +218,15 @@ class Survey:
 
     def tasks(self, crowd: Crowd, program: int, power: int) -> Valuations | None:
         """Draws about 2**power equally likely tasks of a program in a crowd. Returns None if it has none."""
-        return self._sampler(*cases, power) if (cases := self.cases(crowd, program)) else None
+        cases = self.cases(crowd, program)
+        return CrowdSample(self._sampler, cases[0], power)(*cases[1:]) if cases else None
 
     def __call__(self, crowd: Crowd) -> KnownDemand:
         """Returns the crowd's demand. Each row of a trace keeps its own device, program, sizes and place."""
         popularity, parts, known = self._parts(crowd)
         workloads = tuple(self._workload(program, rows) for program, (_, rows) in enumerate(parts))
-        sampled = [self._prior(crowd, seen, j, rows, workloads[j]) for j, (seen, rows) in enumerate(parts)]
+        among = lru_cache(1)(partial(_CrowdPriors, self._sampler, self._power(crowd)))
+        programs = tracked(range(len(parts)), "Sampling each program's tasks")
+        sampled = [self._prior(crowd, among, j, parts[j], workloads[j]) for j in programs]
         priors, local_times = zip(*sampled, strict=True)
         return KnownDemand(popularity, workloads, priors, np.array(local_times), known)

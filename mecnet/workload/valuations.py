@@ -1,11 +1,12 @@
 """Samples of θ for each station and program, from which the game's priors are made.
 
-They come from the same population model as the run's tasks, through scrambled Sobol points. The points are
+They come from the same population model as the run's tasks, through the points of a lattice. The points are
 the same for every seed and station, so a plan depends on neither the seed nor the order of the stations.
 """
 
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,38 +14,35 @@ from mecnet.arrays import Floats, Ints
 from mecnet.scenario.distributions import Constant, Discrete, Distribution, Uniform
 from mecnet.scenario.model import Scenario
 from mecnet.workload.crowds import Sightings
-from mecnet.workload.population import Population, choose, offsets
+from mecnet.workload.population import LinkDraws, Population, Traits, choose, offsets
 from mecnet.workload.randomness import Uniforms
 from mecnet.workload.tasks import BLOCK
 
 FINEST = 20
 """A sampled prior has at most 2**20 points."""
 
-# The first dimensions of a Sobol sequence are its best, and go to what matters most. Purposes that share
-# one never occur together.
+# The generating vector of a lattice that is even at every size from 2**13 to 2**20. It was built one
+# component at a time, for the least worst-case error (Cools, Kuo and Nuyens, 2006). Sobol's points give
+# priors that are no more precise, and importing SciPy's takes longer than most plans do.
+_LATTICE = (1, 186305, 202483, 220301, 147339, 522693, 180501, 186003, 51707, 472045)
+# The lattice's first dimensions are its best, and go to what matters most. Purposes that share one never
+# occur together.
 _DIMENSIONS = {"distance": 0, "fading": 1, "shadowing": 2, "cpu": 3, "input": 4, "workload": 5, "row": 6}
 _DIMENSIONS |= {"device": 0, "theta": 1, "rate": 1, "density": 5, "power": 7, "output": 8, "downlink": 9}
 _DIMENSIONS |= {"offset": 1, "time": 2}
-_USUAL = 7
-_KEPT = ("theta", "workload", "input", "output", "upload_time", "download_time", "local_time")
+_KEPT = ("theta", "workload", "input", "output", "upload_time", "band_time", "download_time", "local_time")
 _SMOOTH = Uniform(0.0, 1.0)
 
 
-@lru_cache(maxsize=4)
-def _sobol(power: int, dimensions: int) -> Floats:
-    """2**power scrambled points, a row for each dimension. Half a step is added, so that none is 0."""
-    from scipy.stats import qmc
+def _points(power: int, start: int, count: int, purpose: str) -> Floats:
+    """Returns `count` of a purpose's 2**power points, which are the middles of as many equal steps.
 
-    points: Floats = qmc.Sobol(dimensions, bits=30, rng=np.random.default_rng(0)).random_base2(power).T
-    points += 2.0**-31
+    Each dimension has its own shift, so that no point is extreme in all of them.
+    """
+    dimension, size = _DIMENSIONS[purpose], 1 << power
+    step, shift = _LATTICE[dimension], int(size * (dimension * 2**0.5 % 1))
+    points: Floats = ((np.arange(start, start + count) * step + shift & size - 1) + 0.5) / size
     return points
-
-
-def _points(power: int, rows: slice, purpose: str) -> Floats:
-    """Returns a purpose's Sobol points. Rarer purposes take a sequence with more dimensions."""
-    dimension = _DIMENSIONS[purpose]
-    dimensions = _USUAL if dimension < _USUAL else max(_DIMENSIONS.values()) + 1
-    return _sobol(power, dimensions)[dimension, rows].copy()
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +55,8 @@ class Valuations:
     """Input and output together."""
     upload_time: Floats
     """Infinite out of coverage."""
+    band_time: Floats
+    """The part of `upload_time` that a shared band stretches."""
     download_time: Floats
     local_time: float
     continuous: bool
@@ -87,62 +87,155 @@ def _drawn(scenario: Scenario, program: int) -> list[Distribution | None]:
     return drawn if scenario.layout.listed else [*drawn, radio.distance or _SMOOTH]
 
 
+class _Senders(NamedTuple):
+    """The devices and links of some tasks, with the draws from which their sizes are still to be taken."""
+
+    seen: Sightings
+    traits: Traits
+    links: LinkDraws
+    uniforms: Uniforms
+
+
+class Linear(NamedTuple):
+    """A program whose tasks differ only in their uplink's rate: θ = `best` - `slope` × the time of a bit."""
+
+    best: float
+    slope: float
+    local_time: float
+
+
 class Sampler:
-    """Draws valuations of a program's tasks among a station's sightings."""
+    """Draws tasks among a station's sightings."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self._scenario, self._population = scenario, Population(scenario)
+        self.scenario, self.population = scenario, Population(scenario)
+
+    def pick(self, seen: Sightings, uniforms: Uniforms, count: int) -> Sightings:
+        """Draws the sighting of each of so many tasks."""
+        if len(seen) == 1:
+            return seen.take(np.zeros(count, np.int64))
+        u = uniforms("row" if seen.rows is not None and seen.distance is None else "device")
+        return seen.take((u * len(seen)).astype(np.int64) if seen.weight is None else choose(seen.weight, u))
+
+    def traits(self, seen: Sightings, uniforms: Uniforms) -> Traits:
+        """Draws what the sightings leave open of their devices."""
+        traits = self.population.traits(seen.device, uniforms)
+        return traits if seen.distance is None else replace(traits, distance=seen.distance)
 
     def tasks(
         self, seen: Sightings, program: int, rows: Ints | None, uniforms: Uniforms, count: int
     ) -> dict[str, Floats]:
-        """The columns of `count` tasks. `rows` are a trace's, if any goes with any sighting."""
-        picked = np.zeros(count, np.int64)
-        if len(seen) > 1:
-            u = uniforms("row" if seen.rows is not None and seen.distance is None else "device")
-            picked = (u * len(seen)).astype(np.int64) if seen.weight is None else choose(seen.weight, u)
-        rows = None if rows is None else rows[(uniforms("row") * len(rows)).astype(np.int64)]
-        return self._each(seen.take(picked), program, rows, uniforms)
+        """Returns the columns of `count` tasks. `rows` are a trace's, if any goes with any sighting."""
+        seen = self.pick(seen, uniforms, count)
+        rows = _rows(seen, rows, uniforms)
+        return self.population.tasks(np.full(count, program), self.traits(seen, uniforms), uniforms, rows)
 
-    def _each(
-        self, seen: Sightings, program: int, rows: Ints | None, uniforms: Uniforms
-    ) -> dict[str, Floats]:
-        traits = self._population.traits(seen.device, uniforms)
-        traits = traits if seen.distance is None else replace(traits, distance=seen.distance)
-        rows = rows if seen.rows is None else seen.rows
-        return self._population.tasks(np.full(len(seen), program), traits, uniforms, rows)
 
-    def _sampled(self, seen: Sightings, program: int, rows: Ints | None, power: int) -> dict[str, Floats]:
-        """Draws 2**power tasks, in blocks small enough to stay in the processor's cache."""
-        tasks, count = {name: np.empty(1 << power) for name in _KEPT}, min(1 << power, BLOCK)
-        for start in range(0, 1 << power, count):
-            block = slice(start, start + count)
-            drawn = self.tasks(seen, program, rows, partial(_points, power, block), count)
-            for name, column in tasks.items():
-                column[block] = drawn[name]
-        return tasks
+def _rows(seen: Sightings, rows: Ints | None, uniforms: Uniforms) -> Ints | None:
+    """Returns each task's row of the trace: its sighting's, or else any of `rows`."""
+    if seen.rows is not None or rows is None:
+        return seen.rows
+    return rows[(uniforms("row") * len(rows)).astype(np.int64)]
 
-    def __call__(self, seen: Sightings, program: int, rows: Ints | None, power: int) -> Valuations:
-        """Draws 2**power valuations. If nothing is left to chance, it lists each case once instead."""
-        scenario, drawn = self._scenario, _drawn(self._scenario, program)
-        each = 1 if rows is None else len(rows)
+
+class CrowdSample:
+    """2**power draws of a device and its links, which all of a station's programs share."""
+
+    def __init__(self, sampler: Sampler, seen: Sightings, power: int) -> None:
+        self._sampler, self._seen, self._power = sampler, seen, power
+        self._scenario, self._population = sampler.scenario, sampler.population
+
+    def _senders(self, seen: Sightings, uniforms: Uniforms) -> _Senders:
+        traits = self._sampler.traits(seen, uniforms)
+        return _Senders(seen, traits, self._population.links(traits, uniforms, len(seen)), uniforms)
+
+    @cached_property
+    def _blocks(self) -> list[_Senders]:
+        """The draws, in blocks small enough to stay in the processor's cache."""
+        size, count = 1 << self._power, min(1 << self._power, BLOCK)
+        points = (partial(_points, self._power, start, count) for start in range(0, size, count))
+        return [self._senders(self._sampler.pick(self._seen, block, count), block) for block in points]
+
+    def _tasks(self, senders: _Senders, program: int, rows: Ints | None) -> dict[str, Floats]:
+        seen, traits, links, uniforms = senders
+        return self._population.tasks(np.full(len(seen), program), traits, uniforms, rows, links=links)
+
+    def _sampled(self, program: int, rows: Ints | None) -> dict[str, Floats]:
+        drawn = (
+            self._tasks(block, program, _rows(block.seen, rows, block.uniforms)) for block in self._blocks
+        )
+        if len(self._blocks) == 1:
+            return next(drawn)
+        tasks = np.empty((len(_KEPT), len(self._blocks), BLOCK))
+        for number, block in enumerate(drawn):
+            for column, name in zip(tasks, _KEPT, strict=True):
+                column[number] = block[name]
+        return dict(zip(_KEPT, tasks.reshape(len(_KEPT), -1), strict=True))
+
+    def _listable(self, drawn: list[Distribution | None], each: int) -> bool:
+        """Whether nothing is left to chance, and the cases are few enough to list `each` for a sighting."""
         fixed = all(isinstance(distribution, Constant | None) for distribution in drawn)
-        if fixed and seen.weight is None and (cases := len(seen) * each) <= 1 << FINEST:
-            every = seen.take(np.repeat(np.arange(len(seen)), each))
-            rows = None if rows is None else np.tile(rows, len(seen))
-            # What is still drawn gives way to a file.
-            tasks = self._each(every, program, rows, lambda _: np.full(cases, 0.5))
-        else:
-            tasks = self._sampled(seen, program, rows, power)
-        moving = scenario.settings.mobility is not None and seen.distance is not None
+        return fixed and self._seen.weight is None and len(self._seen) * each <= 1 << FINEST
+
+    def continuous(self, program: int) -> bool:
+        """Whether a program's valuations are points of a density, rather than the distribution itself."""
+        scenario = self._scenario
+        moving = scenario.settings.mobility is not None and self._seen.distance is not None
         named = scenario.trace is not None and scenario.trace.device is not None
-        smooth = (moving and not named) or not all(isinstance(one, Discrete | None) for one in drawn)
+        drawn = _drawn(scenario, program)
+        return (moving and not named) or not all(isinstance(one, Discrete | None) for one in drawn)
+
+    def __call__(self, program: int, rows: Ints | None) -> Valuations:
+        """Returns a program's valuations. If nothing is left to chance, it lists each case once instead."""
+        seen, each = self._seen, 1 if rows is None else len(rows)
+        if self._listable(_drawn(self._scenario, program), each):
+            every = seen.take(np.repeat(np.arange(len(seen)), each))
+            rows = every.rows if rows is None or every.rows is not None else np.tile(rows, len(seen))
+            # What is still drawn gives way to a file.
+            tasks = self._tasks(self._senders(every, lambda _: np.full(len(every), 0.5)), program, rows)
+        else:
+            tasks = self._sampled(program, rows)
         # A prior is finite, so tasks out of coverage get a θ below 0 and below that of any other task.
         theta, covered = tasks["theta"], np.isfinite(tasks["theta"])
         bits, local_time = tasks["input"] + tasks["output"], float(tasks["local_time"].mean())
         if not covered.all():
             pace = local_time / tasks["workload"].mean() if local_time else 1e-9
             theta = np.where(covered, theta, 2 * theta[covered].min(initial=-pace))
-        return Valuations(
-            theta, tasks["workload"], bits, tasks["upload_time"], tasks["download_time"], local_time, smooth
+        times = tasks["upload_time"], tasks["band_time"], tasks["download_time"]
+        return Valuations(theta, tasks["workload"], bits, *times, local_time, self.continuous(program))
+
+    def bit_times(self) -> Floats:
+        """Returns the time of a bit on each drawn uplink, for the programs that are `linear`."""
+        return 1 / np.concatenate([np.asarray(block.links.uplink_rate) for block in self._blocks])
+
+    @cached_property
+    def _two_links(self) -> _Senders | None:
+        """One device at no time a bit and at a second a bit, or None unless only the uplinks' rates differ."""
+        blocks, weighs = self._blocks, self._scenario.settings.devices.energy_weight
+        seen, traits, links, uniforms = blocks[0]
+        if not all(block.links.uplink_rate is not None and block.links.uplink_rate.all() for block in blocks):
+            return None
+        alike = all(
+            (getattr(block.traits, name) == getattr(traits, name)[0]).all()
+            for block in blocks
+            for name in (("cpu", "power") if weighs else ("cpu",))
         )
+        if not alike or links.downlink_rate is not None:
+            return None
+        first = np.zeros(2, np.int64)
+        extremes = LinkDraws(np.zeros(2), np.array([np.inf, 1.0]), None)
+        return _Senders(seen.take(first), traits.take(first), extremes, uniforms)
+
+    def linear(self, program: int) -> Linear | None:
+        """Returns a program's θ as a falling line in `bit_times`, or None if it depends on more."""
+        scenario, known = self._scenario, self._scenario.known
+        sizes = known.densities[program] or known.workloads[program], known.inputs[program]
+        if scenario.trace or not all(isinstance(size, Constant) and size.mean for size in sizes):
+            return None
+        if self._listable(_drawn(scenario, program), 1) or not isinstance(known.outputs[program], Constant):
+            return None
+        if not self._two_links:
+            return None
+        tasks = self._tasks(self._two_links, program, None)
+        best, slow = tasks["theta"].tolist()
+        return Linear(best, best - slow, float(tasks["local_time"][0]))

@@ -2,8 +2,9 @@
 
 import hashlib
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -13,13 +14,18 @@ from mecnet.errors import InputError
 from mecnet.game.priors.prior import ATOM_WIDTH, Prior
 from mecnet.game.theory.workloads import Workload, discrete, thinned
 
-# Neighbouring knots differ by this fraction of the offloading probability, down to a probability of _RARE.
-_SPACING = 0.002
-_RARE = 1e-3
+# Knots are evenly spaced in the log-odds of offloading, except within _RARE of either end. The spacing gives
+# a cell at even odds _CELL samples, since a smaller one shows only noise, but it is never over _WIDEST.
+_CELL, _WIDEST, _RARE = 1024, 0.03, 1e-3
+# The share of all samples that makes an atom where rounding alone makes some of them equal.
+_DENSE_ATOM = 0.002
 # A value of θ that a continuous model's sample has this many times is taken to be an atom.
 _ATOM_POINTS = 4
 _ROUNDING = 1e-14
 _BANDS, _BAND_POINTS = 64, 192
+_BAND_ENDS = np.append(np.geomspace(1e-4, 0.1, _BANDS // 2), np.linspace(0.125, 1, _BANDS // 2))
+_NO_EDGES = np.empty(0)
+_Bands = tuple[Workload, ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,8 +45,10 @@ class Empirical(Prior):
     samples: int
     band_edges: Floats
     """Offloading probabilities that cut the tasks into bands. Empty unless θ depends on the workload."""
-    bands: tuple[Workload, ...]
-    """Each band's workloads, over the mean workload of all tasks."""
+    banding: _Bands | Callable[[], "Empirical"]
+    """The `bands`, or a function that makes this prior again with them."""
+    weights_digest: bytes = b""
+    """Tells apart priors that differ only in their `bands`."""
 
     def __post_init__(self) -> None:
         for column in self._columns:
@@ -48,14 +56,24 @@ class Empirical(Prior):
 
     @property
     def _columns(self) -> tuple[Floats, ...]:
-        bands = (column for band in self.bands for column in (band.values, band.weights))
-        return self.offload, self.work, self.threshold, self.saving, self.band_edges, *bands
+        return self.offload, self.work, self.threshold, self.saving
+
+    @cached_property
+    def bands(self) -> _Bands:
+        """Each band's workloads, over the mean workload of all tasks."""
+        return self.banding().bands if callable(self.banding) else self.banding
+
+    def rescaled(self, shift: float, scale: float) -> "Empirical":
+        """Returns the prior of `shift` + `scale`·θ, for a positive scale."""
+        return replace(
+            self, threshold=shift + scale * self.threshold, saving=shift * self.work + scale * self.saving
+        )
 
     @cached_property
     def _digest(self) -> bytes:
-        digest = hashlib.sha256(str(self.samples).encode())
+        digest = hashlib.sha256(str(self.samples).encode() + self.weights_digest)
         for column in self._columns:
-            digest.update(column.tobytes())
+            digest.update(column)
         return digest.digest()
 
     def __hash__(self) -> int:
@@ -77,22 +95,16 @@ class Empirical(Prior):
     @cached_property
     def atoms(self) -> tuple[Floats, Floats]:
         """The positive values of θ that have a probability of their own, and those probabilities."""
-        flat = (np.diff(self.threshold) == 0) & (self.threshold[1:] > 0)
-        return self.threshold[1:][flat], np.diff(self.offload)[flat]
+        threshold = self.threshold[1:]
+        (flat,) = ((threshold == self.threshold[:-1]) & (threshold > 0)).nonzero()
+        return threshold[flat], self.offload[flat + 1] - self.offload[flat]
 
-    @cached_property
     def hull(self) -> Ints:
-        """The corners of the concave hull of revenue as a function of work, among the knots of positive θ."""
+        """Returns the corners of the concave hull of revenue against work, among the knots of positive θ."""
         from mecnet.game.priors.hull import upper_hull
 
-        takings = self.work * self.threshold
-        knots = np.flatnonzero(
-            np.diff(self.work[: np.count_nonzero(self.threshold > 0) or 1], prepend=-1.0) > 0
-        )
-        if knots.size < 3:
-            return knots
-        corners = np.empty_like(knots)
-        return knots.take(corners[: upper_hull(self.work[knots], takings[knots], corners)])
+        corners = np.empty(self.work.size, np.int64)
+        return corners[: upper_hull(self.work, self.threshold, corners)]
 
     @cached_property
     def regular(self) -> bool:
@@ -101,89 +113,94 @@ class Empirical(Prior):
             return False
         takings = self.work * self.threshold
         rising = slice(1, int(takings.argmax()) + 1)
-        ironed = np.interp(self.work[rising], self.work[self.hull], takings[self.hull])
+        hull = self.hull()
+        ironed = np.interp(self.work[rising], self.work[hull], takings[hull])
         noise = 4 / np.sqrt(self.samples * self.offload[rising])
         return bool(np.all(takings[rising] >= ironed * (1 - noise)))
 
 
-def from_samples(theta: Floats, workload: Floats | None = None, *, continuous: bool = False) -> Prior:
+def from_samples(
+    theta: Floats,
+    workload: Floats | None = None,
+    *,
+    continuous: bool = False,
+    again: Callable[[], Empirical] | None = None,
+) -> Empirical:
     """Returns the prior of equally likely samples of θ. Give each its `workload` if the two are dependent.
 
     The samples are the distribution itself, unless `continuous` says that they are points of a smooth
-    model. Those are thinned to a few thousand knots, and only a value that recurs stays an atom.
+    model. Those are thinned to a few hundred or thousand knots, and only a value that recurs stays an atom.
+
+    The bands of workloads take far more time and memory than the rest, and few formulas read them. With
+    `again`, a function that repeats this call without it, they are made only when they are asked for.
     """
     theta = np.asarray(theta, dtype=float)
     if theta.ndim != 1 or theta.size == 0 or not np.isfinite(theta).all():
         raise InputError("a prior needs at least one sample of theta, and every sample must be finite")
-    if workload is not None and (
-        workload.shape != theta.shape or not np.all(np.isfinite(workload) & (workload >= 0))
-    ):
+    least, most = (workload.min(), workload.max()) if workload is not None and workload.size else (0.0, 0.0)
+    if workload is not None and not (workload.shape == theta.shape and 0 <= least <= most < np.inf):
         raise InputError("a prior's workloads must be finite, not negative, and one for each sample of theta")
 
-    if workload is None or workload.min() == workload.max():
-        theta, weight = np.sort(theta)[::-1], None
+    if workload is None or least == most:
+        theta, weight = -np.sort(-theta), None
     else:
         order = stable_order(theta)[::-1]
         theta, weight = theta[order], workload[order] / workload.mean()
-    theta, dense = _merged(theta)
-    edges, sharp = _cells(theta, dense, continuous)
+    theta, edges, sharp = _cells(theta, continuous)
 
     def running(values: Floats) -> Floats:
         return np.append(0.0, np.cumsum(np.add.reduceat(values, edges[:-1]) / theta.size))
 
-    offload = edges / theta.size
-    work = offload if weight is None else running(weight)
     saving = running(theta if weight is None else theta * weight)
     above, below = theta[np.maximum(edges - 1, 0)], theta[np.minimum(edges, theta.size - 1)]
     thresholds = np.column_stack([np.where(sharp, above, (above + below) / 2), below])
     # Takings start from nothing, so they are linear in the first cell only if the threshold is level there.
     thresholds[0] = thresholds[1, 0]
     edge, side = np.nonzero(np.column_stack([np.ones_like(sharp), sharp & (above > below)]))
-    bands = (np.empty(0), ()) if weight is None else _bands(weight, edges)
-    return Empirical(
-        offload[edge], work[edge] / work[-1], thresholds[edge, side] + 0.0, saving[edge], theta.size, *bands
-    )
+    offload, columns = edges[edge] / theta.size, (thresholds[edge, side] + 0.0, saving[edge], theta.size)
+    if weight is None:
+        return Empirical(offload, offload, *columns, _NO_EDGES, ())
+    work, cuts = running(weight), _band_cuts(edges)
+    bands = again or tuple(thinned(discrete(weight[a:b]), _BAND_POINTS) for a, b in pairwise(cuts))
+    digest = hashlib.sha256(weight).digest()
+    return Empirical(offload, work[edge] / work[-1], *columns, cuts / theta.size, bands, digest)
 
 
-def _merged(theta: Floats) -> tuple[Floats, Bools]:
-    """Merges falling samples that differ only by rounding into one atom, as devices see them.
+@lru_cache(maxsize=8)
+def _grid(samples: int) -> Ints:
+    """Returns the ranks at which so many samples of a density are cut into cells."""
+    reach = math.log(1 / _RARE + 1)
+    steps = math.ceil(2 * reach / min(4 * _CELL / samples, _WIDEST))
+    shares = (1 + 2 * _RARE) / (1 + np.exp(np.linspace(reach, -reach, steps + 1))) - _RARE
+    return np.union1d((shares * samples).round().astype(np.int64), [0, 1, samples - 1, samples])
 
-    A chain of such neighbours may span more than devices take for a tie. It is left as it is, and marked in
-    the second array returned.
+
+def _cells(theta: Floats, continuous: bool) -> tuple[Floats, Ints, Bools]:
+    """Cuts falling samples into cells. Returns the samples, the ranks of the cuts, and which border an atom.
+
+    Samples that differ only by rounding are merged into one atom, as devices see them. A chain of such
+    neighbours may span more than devices take for a tie. It is left as it is, and since rounding alone makes
+    some of its points equal, an atom there takes more of them.
     """
-    starts = np.flatnonzero(np.append(True, theta[:-1] - theta[1:] > _ROUNDING * np.abs(theta[1:])))
+    apart = theta[:-1] - theta[1:] > _ROUNDING * np.abs(theta[1:])
+    if continuous and apart.all():
+        return theta, _grid(theta.size), np.zeros(_grid(theta.size).size, bool)
+    starts = np.flatnonzero(np.append(True, apart))
     counts, top = np.diff(starts, append=theta.size), theta[starts]
     dense = np.repeat(top - theta[starts + counts - 1] > ATOM_WIDTH * np.abs(top), counts)
-    return np.where(dense, theta, np.repeat(top, counts)), dense
-
-
-def _cells(theta: Floats, dense: Bools, continuous: bool) -> tuple[Ints, Bools]:
-    """Returns the ranks at which falling samples are cut into cells, and which of those cuts border an atom.
-
-    Where points are `dense`, rounding alone makes some equal, so an atom takes more of them.
-    """
+    theta = np.where(dense, theta, np.repeat(top, counts))
     runs = np.flatnonzero(np.concatenate([[True], theta[1:] != theta[:-1], [True]]))
     if not continuous:
-        return runs, np.ones(runs.size, dtype=bool)
-    atoms = np.flatnonzero(
-        np.diff(runs) >= np.maximum(dense[runs[:-1]] * _SPACING * theta.size, _ATOM_POINTS)
+        return theta, runs, np.ones(runs.size, bool)
+    atoms = np.diff(runs) >= np.maximum(dense[runs[:-1]] * _DENSE_ATOM * theta.size, _ATOM_POINTS)
+    sharp = np.append(atoms, False) | np.append(False, atoms)
+    kept = sharp.copy()
+    kept[runs.searchsorted(_grid(theta.size))] = True
+    return theta, runs[kept], sharp[kept]
+
+
+def _band_cuts(edges: Ints) -> Ints:
+    """Returns the ranks that cut the tasks into bands: every edge if they are few."""
+    return (
+        edges if edges.size <= _BANDS else np.union1d([0], edges[edges.searchsorted(_BAND_ENDS * edges[-1])])
     )
-    borders = np.union1d(runs[atoms], runs[atoms + 1])
-    rare = _RARE * theta.size
-    steps = math.ceil(-math.log(_RARE) / _SPACING)
-    grid = np.append(np.arange(0, rare, rare * _SPACING), np.geomspace(rare, theta.size, steps))
-    # No threshold is negative, so a coarser grid serves there.
-    positive = np.count_nonzero(theta > 0)
-    grid = np.concatenate([grid[grid < positive], grid[::8], [1, positive, theta.size - 1, theta.size]])
-    edges = np.union1d(runs[np.searchsorted(runs, grid.astype(np.int64))], borders)
-    return edges, np.isin(edges, borders)
-
-
-def _bands(weight: Floats, edges: Ints) -> tuple[Floats, tuple[Workload, ...]]:
-    """Cuts the tasks into bands by rank, at every edge if they are few, and sums up each band's workloads."""
-    cuts = edges
-    if edges.size > _BANDS:
-        ranks = np.append(np.geomspace(1e-4, 0.1, _BANDS // 2), np.linspace(0.125, 1, _BANDS // 2))
-        cuts = np.union1d([0], edges[np.searchsorted(edges, ranks * weight.size)])
-    bands = (thinned(discrete(weight[start:stop]), _BAND_POINTS) for start, stop in pairwise(cuts))
-    return cuts / weight.size, tuple(bands)

@@ -5,13 +5,22 @@ from mecnet.compiled import compiled
 
 
 @compiled
-def upper_hull(x: Floats, y: Floats, corners: Ints) -> int:
-    """Writes the numbers of its corners to `corners`, and returns how many there are. `x` must rise."""
-    count = 0
-    for new in range(len(x)):
+def upper_hull(work: Floats, threshold: Floats, corners: Ints) -> int:
+    """Writes the corners of the hull of work × threshold to `corners`, and returns how many there are.
+
+    It passes over knots that add no work, and ends where the threshold is no longer positive.
+    """
+    corners[0], count = 0, 1
+    for new in range(1, len(work)):
+        if threshold[new] <= 0:
+            break
+        if work[new] <= work[new - 1]:
+            continue
         while count >= 2:
             first, last = corners[count - 2], corners[count - 1]
-            if (y[last] - y[first]) / (x[last] - x[first]) > (y[new] - y[last]) / (x[new] - x[last]):
+            takings = work[last] * threshold[last]
+            before = (takings - work[first] * threshold[first]) / (work[last] - work[first])
+            if before > (work[new] * threshold[new] - takings) / (work[new] - work[last]):
                 break
             count -= 1
         corners[count] = new

@@ -70,13 +70,12 @@ class Stack:
     @cached_property
     def _hulls(self) -> tuple[Ints, NDArray[np.complex128]]:
         """Every hull's knots, each keyed by the slope that follows it."""
-        knots, keys = [], []
-        for number, table in enumerate(self._tables):
-            work = table.work[table.hull]
-            slope = np.append(np.diff(work * table.threshold[table.hull]) / np.diff(work), -np.inf)
-            knots.append(table.hull + self._starts[number])
-            keys.append(pairs(np.array(number), np.maximum.accumulate(-slope)))
-        return np.concatenate(knots), np.concatenate(keys)
+        hulls = [table.hull() for table in self._tables]
+        owner = np.repeat(np.arange(len(hulls)), [hull.size for hull in hulls])
+        knots = np.concatenate(hulls) + self._starts[owner]
+        work, inner, falls = self._work[knots], owner[1:] == owner[:-1], np.full(knots.size, np.inf)
+        np.divide(-np.diff(work * self._threshold[knots]), np.diff(work), out=falls[:-1], where=inner)
+        return knots, pairs(owner, falls)
 
     def best(self, per_cycle: Floats, per_task: Floats, spans: Spans) -> Point:
         """Returns each program's most profitable knot at these tolls."""
