@@ -20,11 +20,9 @@ _TAILS = np.array([1e-9, 0.5, 1 - 1e-9])
 
 
 @lru_cache(maxsize=1024)
-def _resolved(prior: Prior) -> Prior:
+def _resolved(prior: Family) -> Prior:
     """Returns a single atom in place of a named distribution too narrow for devices to tell its values
     apart."""
-    if not isinstance(prior, Family):
-        return prior
     if prior.constant is not None:
         return from_samples(np.array([prior.constant]))
     high, middle, low = prior.quantile(_TAILS)
@@ -37,7 +35,8 @@ class Demand:
     def __init__(self, priors: tuple[Prior, ...]) -> None:
         families: dict[Family, list[int]] = defaultdict(list)
         self.tables: dict[int, Empirical] = {}
-        for program, prior in enumerate(map(_resolved, priors)):
+        for program, given in enumerate(priors):
+            prior = _resolved(given) if isinstance(given, Family) else given
             if isinstance(prior, Empirical):
                 self.tables[program] = prior
             else:
@@ -72,7 +71,9 @@ class Demand:
 
     def share(self, threshold: Floats, tie: Floats | float = 1.0) -> Floats:
         """Returns the offloading probability, P(θ > threshold) + tie·P(θ = threshold)."""
-        ties = np.broadcast_to(tie, threshold.shape) if self.stack else threshold
+        if len(self._groups) == 1:
+            return self._groups[0][0].share(threshold, tie)
+        ties = np.broadcast_to(tie, threshold.shape)
         return self._values(lambda group, *parts: group.share(*parts), threshold, ties)
 
     def saving(self, offload: Floats) -> Floats:

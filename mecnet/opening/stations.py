@@ -12,7 +12,7 @@ from mecnet.model.setup import Setup
 from mecnet.planning.best_plan import best_plan
 from mecnet.planning.evictions import eviction_of
 from mecnet.planning.markets import build_markets
-from mecnet.progress import Progress, silent
+from mecnet.progress import silent, tracked
 from mecnet.scenario.loading import naming
 from mecnet.scenario.model import Scenario
 from mecnet.threads import one_thread
@@ -39,7 +39,6 @@ def solve_stations(
     markets: tuple[Market, ...],
     belief: str,
     prices: list[Floats] | None,
-    progress: Progress = silent,
 ) -> tuple[Plan, ...]:
     """Returns each station's best plan under a formula, or its devices' equilibrium at the given `prices`."""
     reachable = scenario.layout.routes.reachable.tolist()
@@ -49,20 +48,18 @@ def solve_stations(
     stations = {game: station for station, game in reversed(list(enumerate(games)))}
     plans: dict[tuple[Market, bool, bytes], Plan] = {}
     with naming(scenario.document.label):
-        for game, station in stations.items():
-            progress("Solving", len(plans), len(stations))
+        for game, station in tracked(stations.items(), "Solving stations"):
             plans[game] = _solve_station(
                 scenario, game[0], station, belief, prices[station] if prices else None
             )
-    progress("Solving", len(plans), len(stations))
     return tuple(plans[game] for game in games)
 
 
 def _by_formula(
-    scenario: Scenario, markets: tuple[Market, ...], prices: list[Floats] | None, progress: Progress
+    scenario: Scenario, markets: tuple[Market, ...], prices: list[Floats] | None
 ) -> tuple[tuple[Plan, ...], Routing | None]:
     model = Model(scenario)
-    plans = solve_stations(scenario, markets, model.game.belief, prices or scenario.given_prices(), progress)
+    plans = solve_stations(scenario, markets, model.game.belief, prices or scenario.given_prices())
     if not model.forwards:
         return plans, None
     from mecnet.planning.network import devices_answer, solve_network
@@ -76,7 +73,6 @@ def plan_under(
     markets: tuple[Market, ...],
     belief: str,
     prices: list[Floats] | None = None,
-    progress: Progress = silent,
 ) -> Setup:
     """Plans a scenario under any belief. With `prices`, by station, it finds only the devices' answer."""
     believing, model = scenario.with_key("game.belief", belief), Model(scenario)
@@ -84,9 +80,9 @@ def plan_under(
     by_formula = scenario.with_key("game.belief", formula.title)
     followed = formula is Transient and model.forwards and model.arrivals.rounds
     if not ((measured or followed) and any(market.devices for market in markets)):
-        plans, routing = _by_formula(by_formula, markets, prices, progress)
+        plans, routing = _by_formula(by_formula, markets, prices)
     elif eviction_of(model):
-        plans, routing = _by_formula(by_formula, markets, prices, progress)
+        plans, routing = _by_formula(by_formula, markets, prices)
         plans = tuple(replace(plan, steps=0, warnings=(*plan.warnings, _NO_PILOT)) for plan in plans)
     else:
         from mecnet.opening.measured import measured_plans
@@ -95,13 +91,13 @@ def plan_under(
             variant = variant.with_key("game.belief", belief).with_key("game.budget", None)
             if model.game.solver == "enumeration":  # The paper's method serves only the paper's belief.
                 variant = variant.with_key("game.solver", "certified")
-            return _by_formula(variant, markets, prices, progress)
+            return _by_formula(variant, markets, prices)
 
         fixed = bool(prices or scenario.given_prices())
-        plans, routing = measured_plans(believing, markets, start, progress, fixed=fixed)
+        plans, routing = measured_plans(believing, markets, start, silent, fixed=fixed)
     return Setup(believing, markets, plans, routing=routing)
 
 
 @one_thread()
-def make_setup(scenario: Scenario, progress: Progress = silent) -> Setup:
-    return plan_under(scenario, build_markets(scenario), Model(scenario).game.belief, progress=progress)
+def make_setup(scenario: Scenario) -> Setup:
+    return plan_under(scenario, build_markets(scenario), Model(scenario).game.belief)

@@ -13,6 +13,7 @@ from mecnet.model.model import Model
 from mecnet.planning.demand import KnownDemand, Survey
 from mecnet.planning.histories import DeviceSurvey
 from mecnet.planning.uploads import Uploader
+from mecnet.progress import tracked
 from mecnet.scenario import distributions as dist
 from mecnet.scenario.model import Scenario
 from mecnet.speedup import Speedup
@@ -55,7 +56,7 @@ def build_markets(scenario: Scenario) -> tuple[Market, ...]:
     model, catalogue, layout = Model(scenario), scenario.known, scenario.layout
     everyone, survey, as_workload = crowds(scenario), Survey(scenario), cache(_as_workload)
     distinct = {crowd.key: crowd for crowd in everyone if len(crowd.sightings)}
-    demands = {key: survey(crowd) for key, crowd in distinct.items()}
+    demands = {key: survey(crowd) for key, crowd in tracked(distinct.items(), "Surveying stations' demand")}
     deadline = np.nan_to_num(catalogue.deadline, nan=np.inf)
 
     @cache

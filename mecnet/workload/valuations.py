@@ -210,7 +210,7 @@ class CrowdSample:
 
     @cached_property
     def _two_links(self) -> _Senders | None:
-        """One device at no time a bit and at a second a bit, or None unless only the uplinks' rates differ."""
+        """One device with bits of 0 s and of 1 s. It is None if the senders differ in more than that."""
         blocks, weighs = self._blocks, self._scenario.settings.devices.energy_weight
         seen, traits, links, uniforms = blocks[0]
         if not all(block.links.uplink_rate is not None and block.links.uplink_rate.all() for block in blocks):

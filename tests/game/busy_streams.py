@@ -7,7 +7,6 @@ import numpy as np
 import mecnet
 from mecnet.experiments.emulating import Emulator
 from mecnet.opening.stations import make_setup, solve_stations
-from mecnet.progress import silent
 
 
 def busy_stream(seed):
@@ -66,7 +65,7 @@ def emulated_profit(setup, plans, tasks, seed):
 
 def at_prices(setup, prices):
     """The devices' equilibrium. A price is NaN for a program that is not cached."""
-    return solve_stations(setup.scenario, setup.markets, setup.model.game.belief, [prices], silent)
+    return solve_stations(setup.scenario, setup.markets, setup.model.game.belief, [prices])
 
 
 def searched_prices(setup, tasks):

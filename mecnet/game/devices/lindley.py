@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from mecnet.arrays import Floats, Ints
 from mecnet.compiled import compiled, inlined
 
@@ -50,7 +52,8 @@ def lindley(
     for i in range(len(gap)):
         if gap[i] == math.inf and device < len(overload):
             device, ordinary, growth = device + 1, overload[device, 0], overload[device, 1]
-        j, cycles, upload = program[i], workload[i], band_time[i]
+        # An unsigned index spares each look-up the check for a negative one.
+        j, cycles, upload = np.uint64(program[i]), workload[i], band_time[i]
         low, high, patience = terms[j, LOW], terms[j, HIGH], terms[j, PATIENCE]
         cpu, transmitter = max(cpu - gap[i], 0.0), max(transmitter - gap[i], 0.0)
         cpu_wait = _in_whole_run(cpu, ordinary, growth)

@@ -225,17 +225,10 @@ class _Search:
         self._best = best_of(self._best, *outcomes)
         rounded = max(relaxation.rounded(relaxed, cached, tilt) for cached in caches)
         # Cut where more is lost: in making the programs whole, or in the width of the window.
-        to_window = max(rounded - best_of(*outcomes).profit, 4 * self._overcharge(relaxed))
+        to_window = rounded - best_of(*outcomes).profit
         if cut and relaxed.bound - max(rounded, self._best.profit) > to_window:
             return replace(end, cut=cut)
         return replace(end, cut=_Cut() if limits.window[1] - limits.window[0] > 1e-9 else cut)
-
-    def _overcharge(self, relaxed: Relaxed) -> float:
-        """Returns the revenue that the relaxation overstates by charging all tasks the window's highest
-        threshold."""
-        real = self._game.demand.at(relaxed.offload)
-        excess = np.maximum(relaxed.latest.point.threshold - real.threshold, 0)
-        return self._tasks * float(self._game.queue.cycles * relaxed.taken @ (real.work * excess))
 
     def _round(self, limits: _Limits, relaxed: Relaxed) -> tuple[list[Bools], _Cut | None]:
         """Returns caches that fit and are near the relaxed one, and a cut on the split program with most at

@@ -6,7 +6,7 @@ import numpy as np
 
 from mecnet.arrays import Bools, Floats
 from mecnet.game.beliefs import Game, Outcome, SearchResult, best_of
-from mecnet.game.numeric import peak
+from mecnet.game.numeric import peak, ratio
 from mecnet.game.pricing.knapsack import subsets
 from mecnet.game.pricing.relaxation import Seller
 from mecnet.game.priors import Point
@@ -55,24 +55,20 @@ class Ladder:
         """Returns a `Seller` that bounds the sales between two positions, by letting each program have its
         own threshold."""
         game, demand = self._game, self._game.demand
-        offload, work, threshold = self.at(np.array([low, high]))
-        # Where workloads depend on θ, tasks and cycles do not grow in step, so count the fewer tasks.
-        most = np.where(demand.dependent, offload[1], offload[0])
-        cycles, tasks = game.market.workload * (work[0] - work[1]), most - offload[1]
-        tabled = np.bincount(demand.tabled, minlength=demand.count) > 0
+        many, few = (Point(*columns) for columns in zip(*self.at(np.array([low, high])), strict=True))
+        tabled, per_cycle_of = demand.tabled, ratio(np.ones(demand.count), game.market.workload, 1.0)
+        ends = (Point(*(column[tabled] for column in end)) for end in (few, many))
+        best_knots = demand.stack.best_between(*ends) if demand.stack else None
 
         def sell(per_cycle: float, per_task: float) -> Point:
-            # A table may be irregular, so it gets either end's tasks at the higher threshold.
-            more = cycles * (threshold[1] - per_cycle) > tasks * per_task
-            ends = Point(np.where(more, most, offload[1]), np.where(more, work[0], work[1]), threshold[1])
-            if not demand.families:
-                return ends
-            # A named distribution's takings have a single peak.
-            inside = game.respond(per_cycle, per_task).threshold.clip(threshold[0], threshold[1])
-            share = demand.share(inside)
-            return Point(
-                *(np.where(tabled, end, free) for end, free in zip(ends, (share, share, inside), strict=True))
-            )
+            columns = np.empty((3, demand.count))
+            if demand.families:
+                # A named distribution's takings have a single peak.
+                columns[2] = game.respond(per_cycle, per_task).threshold.clip(many.threshold, few.threshold)
+                columns[:2] = demand.share(columns[2])
+            if best_knots:
+                columns[:, tabled] = best_knots(per_cycle, per_task * per_cycle_of[tabled])
+            return Point(*columns)
 
         return sell
 

@@ -14,9 +14,10 @@ from mecnet.errors import InputError
 from mecnet.game.priors.prior import ATOM_WIDTH, Prior
 from mecnet.game.theory.workloads import Workload, discrete, thinned
 
-# Knots are evenly spaced in the log-odds of offloading, except within _RARE of either end. The spacing gives
-# a cell at even odds _CELL samples, since a smaller one shows only noise, but it is never over _WIDEST.
-_CELL, _WIDEST, _RARE = 1024, 0.03, 1e-3
+# Knots are evenly spaced in the log-odds of offloading, except among the first _FIRST samples and the last
+# share _LAST of them. The spacing gives a cell at even odds _CELL samples, since a smaller one shows only
+# noise, but it is never over _WIDEST.
+_CELL, _WIDEST, _FIRST, _LAST = 1024, 0.03, 32, 1e-3
 # The share of all samples that makes an atom where rounding alone makes some of them equal.
 _DENSE_ATOM = 0.002
 # A value of θ that a continuous model's sample has this many times is taken to be an atom.
@@ -51,11 +52,11 @@ class Empirical(Prior):
     """Tells apart priors that differ only in their `bands`."""
 
     def __post_init__(self) -> None:
-        for column in self._columns:
+        for column in self.columns:
             column.flags.writeable = False
 
     @property
-    def _columns(self) -> tuple[Floats, ...]:
+    def columns(self) -> tuple[Floats, ...]:
         return self.offload, self.work, self.threshold, self.saving
 
     @cached_property
@@ -72,7 +73,7 @@ class Empirical(Prior):
     @cached_property
     def _digest(self) -> bytes:
         digest = hashlib.sha256(str(self.samples).encode() + self.weights_digest)
-        for column in self._columns:
+        for column in self.columns:
             digest.update(column)
         return digest.digest()
 
@@ -169,9 +170,10 @@ def from_samples(
 @lru_cache(maxsize=8)
 def _grid(samples: int) -> Ints:
     """Returns the ranks at which so many samples of a density are cut into cells."""
-    reach = math.log(1 / _RARE + 1)
-    steps = math.ceil(2 * reach / min(4 * _CELL / samples, _WIDEST))
-    shares = (1 + 2 * _RARE) / (1 + np.exp(np.linspace(reach, -reach, steps + 1))) - _RARE
+    first = min(_FIRST / samples, _LAST)
+    low, high = math.log(first / (1 + _LAST)), math.log((1 + first) / _LAST)
+    odds = np.exp(np.linspace(low, high, math.ceil((high - low) / min(4 * _CELL / samples, _WIDEST)) + 1))
+    shares = (1 + first + _LAST) * odds / (1 + odds) - first
     return np.union1d((shares * samples).round().astype(np.int64), [0, 1, samples - 1, samples])
 
 

@@ -56,7 +56,7 @@ class Family(Prior):
     def at(self, offload: Floats) -> Point:
         return Point(offload, offload, self.quantile(offload))
 
-    def share(self, threshold: Floats, tie: Floats) -> Floats:
+    def share(self, threshold: Floats, tie: Floats | float) -> Floats:
         return self.survival(threshold)
 
     def best(self, per_cycle: Floats, per_task: Floats) -> Point:

@@ -1,14 +1,12 @@
-"""Many programs' tables laid end to end, so that one array operation serves them all."""
+"""Many programs' tables laid end to end, so that one call serves them all."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mecnet.arrays import Floats, Ints
-from mecnet.game.numeric import between, pairs, ratio
+from mecnet.game.priors import lookups
 from mecnet.game.priors.empirical import Empirical
 from mecnet.game.priors.prior import Point
 
@@ -16,97 +14,89 @@ Spans = Mapping[int, tuple[int, int]]
 """For some of a stack's programs, the first and last knots that they may choose."""
 
 
+def _spans(lengths: list[int]) -> Ints:
+    """Returns the first and last places of pieces of these lengths, laid end to end."""
+    ends = np.cumsum(lengths)
+    return np.column_stack([ends - lengths, ends - 1])
+
+
 class Stack:
     """The tables of several programs. The last axis of every argument runs over those programs."""
 
     def __init__(self, tables: Sequence[Empirical]) -> None:
         numbers = {table: number for number, table in enumerate(dict.fromkeys(tables))}
-        self._tables = list(numbers)
-        self._table = np.array([numbers[table] for table in tables])
-        lengths = [table.offload.size for table in numbers]
-        self._starts = np.append(0, np.cumsum(lengths))
-        self._first, self._last = self._starts[self._table], self._starts[self._table + 1] - 1
+        self._tables, self._table = list(numbers), np.array([numbers[table] for table in tables])
+        self._table_spans = _spans([table.offload.size for table in numbers])
+        self._spans = self._table_spans[self._table]
         self._dependent = np.array([table.dependent for table in tables])
-        self._offload = np.concatenate([table.offload for table in numbers])
-        self._work = np.concatenate([table.work for table in numbers])
-        self._threshold = np.concatenate([table.threshold for table in numbers])
-        self._saving = np.concatenate([table.saving for table in numbers])
-        owner = np.repeat(np.arange(len(lengths)), lengths)
-        self._by_offload, self._by_threshold = pairs(owner, self._offload), pairs(owner, -self._threshold)
+        columns = zip(*(table.columns for table in numbers), strict=True)
+        self._knots = np.array([np.concatenate(column) for column in columns])
 
-    def _segment(self, knot: Ints) -> tuple[Ints, Ints]:
-        end = np.minimum(np.maximum(knot, self._first + 1), self._last)
-        return end - 1, end
-
-    def _locate(self, offload: Floats) -> tuple[Ints, Ints, Floats]:
-        start, end = self._segment(self.knots(offload))
-        return start, end, (offload - self._offload[start]) / (self._offload[end] - self._offload[start])
+    def _look_up(self, lookup: Callable[..., None], answers: int, *arguments: Floats | float) -> Floats:
+        """Returns a row for each argument, and then one for each answer."""
+        values = np.empty((len(arguments) + answers, *np.shape(arguments[0])))
+        for row, argument in enumerate(arguments):
+            values[row] = argument
+        lookup(self._knots, self._spans, values.reshape(len(values), -1))
+        return values
 
     def at(self, offload: Floats) -> Point:
-        start, end, fraction = self._locate(offload)
-        work = between(self._work[start], self._work[end], fraction)
-        fall = ratio(fraction * self._work[end], work * (self._work[start] > 0), fraction)
-        return Point(offload, work, between(self._threshold[start], self._threshold[end], fall))
+        values = self._look_up(lookups.points_at, 4, offload)
+        return Point(offload, values[lookups.WORK], values[lookups.THRESHOLD])
 
     def saving(self, offload: Floats) -> Floats:
-        start, end, fraction = self._locate(offload)
-        return between(self._saving[start], self._saving[end], fraction)
-
-    def share(self, threshold: Floats, tie: Floats) -> Floats:
-        if np.all(tie == 1):
-            return self._reaching(threshold, "right")
-        return between(self._reaching(threshold, "left"), self._reaching(threshold, "right"), tie)
-
-    def _reaching(self, threshold: Floats, side: Literal["left", "right"]) -> Floats:
-        """Returns the share of the tasks above the threshold ("left"), or at or above it ("right")."""
-        start, end = self._segment(self._by_threshold.searchsorted(pairs(self._table, -threshold), side))
-        top = self._threshold[start]
-        passed = threshold < top if side == "left" else threshold <= top
-        fall = ratio(top - threshold, top - self._threshold[end], passed.astype(float)).clip(0, 1)
-        before, after = self._work[start], self._work[end]
-        fraction = ratio(fall * before, (fall * before + (1 - fall) * after) * (before > 0), fall)
-        return between(self._offload[start], self._offload[end], fraction)
-
-    @cached_property
-    def _hulls(self) -> tuple[Ints, NDArray[np.complex128]]:
-        """Every hull's knots, each keyed by the slope that follows it."""
-        hulls = [table.hull() for table in self._tables]
-        owner = np.repeat(np.arange(len(hulls)), [hull.size for hull in hulls])
-        knots = np.concatenate(hulls) + self._starts[owner]
-        work, inner, falls = self._work[knots], owner[1:] == owner[:-1], np.full(knots.size, np.inf)
-        np.divide(-np.diff(work * self._threshold[knots]), np.diff(work), out=falls[:-1], where=inner)
-        return knots, pairs(owner, falls)
-
-    def best(self, per_cycle: Floats, per_task: Floats, spans: Spans) -> Point:
-        """Returns each program's most profitable knot at these tolls."""
-        hull, slopes = self._hulls
-        # A toll per task is a toll per cycle only when the workload says nothing about θ.
-        tilted = self._dependent & (per_task > 0)
-        toll = np.where(tilted, per_cycle, per_cycle + per_task)
-        knots = hull[slopes.searchsorted(pairs(self._table, -toll))]
-        for program in {*spans, *np.flatnonzero(tilted).tolist()}:
-            low, high = spans.get(program) or self.span(program)
-            free = int(knots[program])
-            if tilted[program]:
-                # A toll per task can only move the best knot up the table.
-                high = min(high, free) if low <= free else high
-            elif free < low:
-                # Takings fall from one hull knot to the next on either side of the best.
-                beyond = hull[hull.searchsorted(low) :][:1]
-                high = min(high, int(beyond[0])) if beyond.size else high
-            elif free > high:
-                low = max(low, int(hull[hull.searchsorted(high, "right") - 1]))
-            else:
-                continue
-            scan = slice(low, high + 1)
-            takings = self._work[scan] * (self._threshold[scan] - per_cycle[program])
-            knots[program] = low + (takings - per_task[program] * self._offload[scan]).argmax()
-        return Point(self._offload[knots], self._work[knots], self._threshold[knots])
-
-    def span(self, program: int) -> tuple[int, int]:
-        """A program's first and last knots."""
-        return int(self._first[program]), int(self._last[program])
+        saving: Floats = self._look_up(lookups.points_at, 4, offload)[lookups.SAVING]
+        return saving
 
     def knots(self, offload: Floats) -> Ints:
         """Returns the first knot at which each program reaches this offloading probability."""
-        return self._by_offload.searchsorted(pairs(self._table, offload))
+        reached: Floats = self._look_up(lookups.points_at, 4, offload)[-1]
+        return reached.astype(np.int64)
+
+    def share(self, threshold: Floats, tie: Floats | float) -> Floats:
+        share: Floats = self._look_up(lookups.shares_at, 1, threshold, tie)[-1]
+        return share
+
+    def span(self, program: int) -> tuple[int, int]:
+        """Returns a program's first and last knots."""
+        return int(self._spans[program, 0]), int(self._spans[program, 1])
+
+    @cached_property
+    def _hulls(self) -> tuple[Ints, Floats, Ints]:
+        """Every hull's knots, minus the slope that follows each, and each program's span of them."""
+        hulls = [table.hull() for table in self._tables]
+        lengths = [hull.size for hull in hulls]
+        knots, spans = np.concatenate(hulls) + self._table_spans[:, 0].repeat(lengths), _spans(lengths)
+        work, falls = self._knots[lookups.WORK, knots], np.empty((1, knots.size))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            falls[0, :-1] = -np.diff(work * self._knots[lookups.THRESHOLD, knots]) / np.diff(work)
+        falls[0, spans[:, 1]] = np.inf
+        return knots, falls, spans[self._table]
+
+    def _best(self, per_cycle: Floats | float, per_task: Floats, spans: Ints) -> Point:
+        values = np.empty((5, len(spans)))
+        values[0], values[1] = per_cycle, per_task
+        lookups.best_knots(self._knots, spans, *self._hulls, self._dependent, values)
+        return Point(values[2], values[3], values[4])
+
+    def best(self, per_cycle: Floats, per_task: Floats, spans: Spans) -> Point:
+        """Returns each program's most profitable knot at these tolls."""
+        allowed = self._spans.copy()
+        for program, span in spans.items():
+            allowed[program] = span
+        return self._best(per_cycle, per_task, allowed)
+
+    def best_between(self, few: Point, many: Point) -> Callable[[float, Floats], Point]:
+        """Returns `best` for the part of each demand curve between two of its points, which count too."""
+        ends = few.offload, few.threshold, many.offload, many.threshold
+        spans = np.ascontiguousarray(self._look_up(lookups.spans_between, 2, *ends)[4:].T, np.int64)
+        empty, programs = spans[:, 0] > spans[:, 1], np.arange(len(spans))
+        spans[empty] = self._spans[empty, :1]
+        options = np.array([few, many, few])
+
+        def best(per_cycle: float, per_task: Floats) -> Point:
+            np.copyto(options[2], self._best(per_cycle, per_task, spans), where=~empty)
+            takings = options[:, 1] * (options[:, 2] - per_cycle) - per_task * options[:, 0]
+            return Point(*options[takings.argmax(axis=0), :, programs].T)
+
+        return best

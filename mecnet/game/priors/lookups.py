@@ -1,0 +1,132 @@
+"""Compiled look-ups in tables that are laid end to end.
+
+`knots` has a row for each column of the tables, and `spans` gives each program's first and last knots. Each
+function reads its arguments from the first rows of `values` and writes its answers to the others. The
+columns of `values` run over the programs, any number of times.
+"""
+
+from mecnet.arrays import Bools, Floats, Ints
+from mecnet.compiled import compiled, inlined
+
+OFFLOAD, WORK, THRESHOLD, SAVING = range(4)
+
+
+@inlined
+def _first(knots: Floats, row: int, sign: float, low: int, high: int, value: float, beyond: bool) -> int:
+    """Returns the first knot from `low` to `high` that reaches the value, or goes `beyond` it, and `high` + 1
+    if none does. `sign` is -1 for a row that falls."""
+    high += 1
+    while low < high:
+        middle = (low + high) >> 1
+        if sign * knots[row, middle] < sign * value or (beyond and knots[row, middle] == value):
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@inlined
+def _between(knots: Floats, row: int, end: int, fraction: float) -> float:
+    """Interpolates in the cell that ends at a knot. It is exact at both ends."""
+    before, after = knots[row, end - 1], knots[row, end]
+    return float(after if fraction >= 1 else before + fraction * (after - before))
+
+
+@compiled
+def points_at(knots: Floats, spans: Ints, values: Floats) -> None:
+    """From an offloading probability, finds the work, the threshold, the saving and the knot reached."""
+    for i in range(values.shape[1]):
+        first, last, offload = spans[i % len(spans), 0], spans[i % len(spans), 1], values[OFFLOAD, i]
+        reached = _first(knots, OFFLOAD, 1.0, first, last, offload, False)
+        end = min(max(reached, first + 1), last)
+        fraction = (offload - knots[OFFLOAD, end - 1]) / (knots[OFFLOAD, end] - knots[OFFLOAD, end - 1])
+        work = _between(knots, WORK, end, fraction)
+        fall = fraction * knots[WORK, end] / work if work > 0 and knots[WORK, end - 1] > 0 else fraction
+        values[WORK, i], values[THRESHOLD, i] = work, _between(knots, THRESHOLD, end, fall)
+        values[SAVING, i], values[SAVING + 1, i] = _between(knots, SAVING, end, fraction), reached
+
+
+@inlined
+def _reaching(knots: Floats, first: int, last: int, threshold: float, ties: bool) -> float:
+    """Returns the share of the tasks above the threshold, and with `ties` of those at it too."""
+    end = min(max(_first(knots, THRESHOLD, -1.0, first, last, threshold, ties), first + 1), last)
+    top, bottom = knots[THRESHOLD, end - 1], knots[THRESHOLD, end]
+    if top > bottom:
+        fall = min(max((top - threshold) / (top - bottom), 0.0), 1.0)
+    else:
+        fall = 1.0 if threshold < top or (ties and threshold == top) else 0.0
+    before, after = knots[WORK, end - 1], knots[WORK, end]
+    fraction = fall * before / (fall * before + (1 - fall) * after) if before > 0 else fall
+    return _between(knots, OFFLOAD, end, fraction)
+
+
+@compiled
+def shares_at(knots: Floats, spans: Ints, values: Floats) -> None:
+    """From a threshold and a tie, finds the offloading probability."""
+    for i in range(values.shape[1]):
+        first, last = spans[i % len(spans), 0], spans[i % len(spans), 1]
+        share = _reaching(knots, first, last, values[0, i], True)
+        if values[1, i] < 1:
+            above = _reaching(knots, first, last, values[0, i], False)
+            share = above + values[1, i] * (share - above)
+        values[2, i] = share
+
+
+@inlined
+def _takings(knots: Floats, knot: int, per_cycle: float, per_task: float) -> float:
+    return float(knots[WORK, knot] * (knots[THRESHOLD, knot] - per_cycle) - per_task * knots[OFFLOAD, knot])
+
+
+@compiled
+def best_knots(
+    knots: Floats, spans: Ints, hull: Ints, falls: Floats, hull_spans: Ints, dependent: Bools, values: Floats
+) -> None:
+    """From tolls per cycle and per task, finds the offloading, work and threshold of the most profitable knot
+    within each span.
+
+    `hull` has the corners of each table's hull, `falls` minus the slope after each, and `hull_spans` each
+    program's first and last corners.
+    """
+    for j in range(len(spans)):
+        low, high, per_cycle, per_task = spans[j, 0], spans[j, 1], values[0, j], values[1, j]
+        # A toll per task is a toll per cycle only when the workload says nothing about θ.
+        tilted = dependent[j] and per_task > 0
+        toll = per_cycle if tilted else per_cycle + per_task
+        corner = _first(falls, 0, 1.0, hull_spans[j, 0], hull_spans[j, 1], -toll, False)
+        free = hull[corner]
+        if tilted:
+            # It can only move the best knot up the table.
+            high = min(high, free) if low <= free else high
+        elif free < low:
+            # Takings fall from one corner to the next on either side of the best.
+            while corner < hull_spans[j, 1] and hull[corner] < low:
+                corner += 1
+            high = min(high, hull[corner]) if hull[corner] >= low else high
+        elif free > high:
+            while hull[corner] > high:
+                corner -= 1
+            low = max(low, hull[corner])
+        else:
+            low = high = free
+        best = low
+        for knot in range(low + 1, high + 1):
+            if _takings(knots, knot, per_cycle, per_task) > _takings(knots, best, per_cycle, per_task):
+                best = knot
+        for row in (OFFLOAD, WORK, THRESHOLD):
+            values[2 + row, j] = knots[row, best]
+
+
+@compiled
+def spans_between(knots: Floats, spans: Ints, values: Floats) -> None:
+    """From the offloading and threshold of two points, the first with less offloading, finds the first and
+    last knots between them. The last comes before the first if there is none."""
+    for j in range(len(spans)):
+        first, last = spans[j, 0], spans[j, 1]
+        values[4, j] = max(
+            _first(knots, OFFLOAD, 1.0, first, last, values[0, j], False),
+            _first(knots, THRESHOLD, -1.0, first, last, values[1, j], False),
+        )
+        values[5, j] = -1 + min(
+            _first(knots, OFFLOAD, 1.0, first, last, values[2, j], True),
+            _first(knots, THRESHOLD, -1.0, first, last, values[3, j], True),
+        )
