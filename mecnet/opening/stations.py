@@ -12,7 +12,7 @@ from mecnet.model.setup import Setup
 from mecnet.planning.best_plan import best_plan
 from mecnet.planning.evictions import eviction_of
 from mecnet.planning.markets import build_markets
-from mecnet.progress import silent, tracked
+from mecnet.progress import tracked
 from mecnet.scenario.loading import naming
 from mecnet.scenario.model import Scenario
 from mecnet.threads import one_thread
@@ -94,7 +94,7 @@ def plan_under(
             return _by_formula(variant, markets, prices)
 
         fixed = bool(prices or scenario.given_prices())
-        plans, routing = measured_plans(believing, markets, start, silent, fixed=fixed)
+        plans, routing = measured_plans(believing, markets, start, fixed=fixed)
     return Setup(believing, markets, plans, routing=routing)
 
 
