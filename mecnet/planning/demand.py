@@ -90,6 +90,7 @@ class Survey:
         model, catalogue, trace = Model(scenario), scenario.known, scenario.trace
         self._scenario, self._sampler = scenario, Sampler(scenario)
         self._latest: dict[Crowd, Sequence[tuple[Sightings, Ints | None]]] = {}
+        self._pace = lru_cache(64)(self._mean_pace)
         self._history = min(scenario.history, scenario.duration)
         sizes = (catalogue.workloads, catalogue.inputs, catalogue.outputs)
         self._kinds = len(set(zip(*sizes, strict=True)))
@@ -110,7 +111,7 @@ class Survey:
         paces: Floats = self._theta.mean + (below / cpu - self._sums[below]) / len(self._thetas)
         return paces
 
-    def _pace(self, seen: Sightings) -> float:
+    def _mean_pace(self, seen: Sightings) -> float:
         listed, cycles = self._scenario.layout.listed, self._cycles(seen.rows)
         if listed is None or listed.cpu is None:
             return self._usual_pace
@@ -129,13 +130,14 @@ class Survey:
             return shared
         return min(max(9 + round(crowd.devices).bit_length(), 15), shared)
 
-    def _workload(self, program: int, rows: Ints | None) -> dist.Distribution:
+    def _workload(self, program: int, rows: Ints | None, made: dict[int, dist.Samples]) -> dist.Distribution:
+        """`made` has the samples so far by their array of rows, which programs with no tasks all share."""
         catalogue, trace = self._scenario.known, self._scenario.trace
         if trace is not None and rows is not None and len(rows):
-            if trace.workload is not None:
-                return dist.Samples(trace.workload[rows])
-            if trace.input is not None and (density := catalogue.densities[program]):
-                return dist.product(density, dist.Samples(trace.input[rows]))
+            density = catalogue.densities[program]
+            if (column := trace.input if density else trace.workload) is not None:
+                samples = made[id(rows)] = made.get(id(rows)) or dist.Samples(column[rows])
+                return dist.product(density, samples) if density else samples
         return catalogue.workloads[program]
 
     @cached_property
@@ -179,16 +181,17 @@ class Survey:
         assert trace is not None
         count, rows = len(catalogue.names), np.arange(len(trace.time)) if seen.rows is None else seen.rows
         early = trace.time[rows] < self._history
-        groups = (
-            [np.arange(len(rows))] * count if trace.program is None else rows_by(trace.program[rows], count)
-        )
-        usual = np.flatnonzero(early) if early.any() else np.arange(len(rows))
-        groups = [group[early[group]] if early[group].any() else usual for group in groups]
+        groups = [rows[:0]] * count if trace.program is None else rows_by(trace.program[rows], count)
+
+        def part(group: Ints) -> tuple[Sightings, Ints]:
+            return seen if seen.rows is None else seen.take(group), rows[group]
+
+        usual = part(np.flatnonzero(early) if early.any() else np.arange(len(rows)))
         popularity = catalogue.popularity
         if trace.program is not None:
             met = trace.program[rows[early]] if early.any() else trace.program[trace.time < self._history]
             popularity = np.bincount(met, minlength=count) / len(met)
-        parts = [(seen if seen.rows is None else seen.take(group), rows[group]) for group in groups]
+        parts = [part(known) if len(known := group[early[group]]) else usual for group in groups]
         return popularity, parts, float(early.mean()) * self._scenario.duration / self._history
 
     def _parts(self, crowd: Crowd) -> tuple[Floats, Sequence[tuple[Sightings, Ints | None]], float]:
@@ -224,7 +227,8 @@ class Survey:
     def __call__(self, crowd: Crowd) -> KnownDemand:
         """Returns the crowd's demand. Each row of a trace keeps its own device, program, sizes and place."""
         popularity, parts, known = self._parts(crowd)
-        workloads = tuple(self._workload(program, rows) for program, (_, rows) in enumerate(parts))
+        made: dict[int, dist.Samples] = {}
+        workloads = tuple(self._workload(program, rows, made) for program, (_, rows) in enumerate(parts))
         among = lru_cache(1)(partial(_CrowdPriors, self._sampler, self._power(crowd)))
         programs = tracked(range(len(parts)), "Sampling each program's tasks")
         sampled = [self._prior(crowd, among, j, parts[j], workloads[j]) for j in programs]

@@ -24,7 +24,8 @@ _Process = Rounds | Open | Closed
 
 def _as_workload(cycles: dist.Distribution) -> workloads.Workload:
     if isinstance(cycles, dist.Discrete):
-        return workloads.discrete(*dist.atoms(cycles))
+        values, chances = dist.atoms(cycles)
+        return workloads.Workload(values, chances, float(values**2 @ chances))
     if isinstance(cycles, dist.Product):
         return workloads.product(_as_workload(cycles.first), _as_workload(cycles.second))
     exponential = isinstance(cycles, dist.Exponential)
