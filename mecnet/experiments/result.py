@@ -1,5 +1,6 @@
 """The results of a run, a sweep and a comparison, fresh or opened from a folder."""
 
+import hashlib
 import os
 import pickle
 from collections.abc import Callable, Mapping
@@ -76,9 +77,12 @@ class Result:
     def _folder(self) -> Path:
         return self._home if isinstance(self._home, Path) else Path(self._home.name)
 
-    def _stamp(self) -> int | None:
+    def _stamp(self) -> bytes | None:
         path = self._folder / "summary.json"
-        return hash(path.read_bytes()) if path.exists() else None
+        if not path.exists():
+            return None
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").digest()
 
     def _file(self, name: str) -> Path:
         if self._stamp() != self._seal:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mecnet.files.source import Source
 from mecnet.model.setup import Setup
-from mecnet.results.folders import to_json
+from mecnet.results.folders import write_json
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.writing import stored_names, to_toml
 
@@ -43,4 +43,4 @@ def write_scenario(folder: Path, scenario: Scenario, *logic: object) -> None:
 def write_run(folder: Path, setup: Setup, summary: Mapping[str, object]) -> None:
     """Writes a run's inputs, scenario and summary."""
     write_scenario(folder, setup.scenario, setup.policy, setup.controller, setup.protocol)
-    (folder / "summary.json").write_text(to_json(summary), encoding="utf-8")
+    write_json(folder / "summary.json", summary)

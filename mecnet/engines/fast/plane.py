@@ -55,16 +55,19 @@ class CompiledPlane(DataPlane):
         self._network, self._loop = tables.empty_network(equipment), tables.loop_of(None, 0)
         self._run, self._tasks, self._out = self._core.run[0], _NO_TASKS, _blank(0, 0)
         self._announced = 0
+        self._posted: dict[int, Offers] = {}
         self._seen: dict[int, list[Any]] = {}
         self._fetching: dict[int, Event] = {}
         self.reroute(equipment.routing)
         self._make_room()
 
     def _post(self, row: int, offers: Offers) -> None:
+        """Writes only the offers that have changed, since a large cache may change one at every miss."""
         terms = array(self._places.offers)[row].view(float).reshape(len(self.equipment.patience), -1)
-        terms[:, 0] = math.nan
-        if offers:
-            terms[list(offers)] = list(offers.values())
+        before, self._posted[row] = self._posted.get(row, {}), offers
+        terms[list(before.keys() - offers.keys()), 0] = math.nan
+        if new := {program: offer for program, offer in offers.items() if offer is not before.get(program)}:
+            terms[list(new)] = list(new.values())
 
     def publish(self, station: int, offers: Offers, stretch: tuple[float, float], leaving: set[int]) -> None:
         site, flags = self._places.sites[station], array(self._places.holdings)["leaving"][station]
