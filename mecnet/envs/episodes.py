@@ -17,6 +17,7 @@ from mecnet.experiments.running import make_job
 from mecnet.model.equipment import Equipment
 from mecnet.model.setup import Setup
 from mecnet.model.views import Controller, Policy
+from mecnet.notes import warnings_in
 from mecnet.opening.stations import make_setup
 from mecnet.results.plans import Solution, describe_plans
 from mecnet.scenario.model import Scenario
@@ -61,7 +62,7 @@ class Series:
         self.seed, self.replication = scenario.seed, -1
         self._seeded = scenario
         self._random: np.random.Generator | None = None
-        for warning in dict.fromkeys([*scenario.warnings, *self.solution.warnings]):
+        for warning in dict.fromkeys([*warnings_in(scenario.warnings), *self.solution.warnings]):
             warnings.warn(f"{scenario.document.label}: {warning}", stacklevel=3)
 
     @property

@@ -27,6 +27,7 @@ from mecnet.experiments.overriding import built_in, chosen, refuse_arguments
 from mecnet.experiments.result import Comparison
 from mecnet.experiments.trials import EntrantRun, run_trial
 from mecnet.model.views import Controller, Policy
+from mecnet.notes import notes_in, warnings_in
 from mecnet.progress import Progress, silent, tracked
 from mecnet.protocols import SHIPPED
 from mecnet.results.contests import MEASURES, PERCENTILES, Contest, EntrantResult, measure_of, write_contest
@@ -167,7 +168,7 @@ def _warnings(entrants: _Entrants, trials: Mapping[str, EntrantRun], units: int)
         for warning in trial.warnings:
             who.setdefault(warning, []).append(name)
     for warning, names in who.items():
-        yield warning if len(names) == len(trials) else f"With {', '.join(names)}: {warning}"
+        yield warning if len(names) == len(trials) else type(warning)(f"With {', '.join(names)}: {warning}")
 
 
 def _unseen(trial: EntrantRun, measure: str) -> tuple[float, float]:
@@ -254,8 +255,8 @@ def _judge(entrants: _Entrants, trials: dict[str, EntrantRun], baseline: str) ->
         "measures": measures,
         "results": results,
         "skipped": entrants.skipped,
-        "notes": [*entrants.notes, *entrants.entries.notes],
-        "warnings": list(_warnings(entrants, trials, first.count)),
+        "warnings": warnings_in(remarks := list(_warnings(entrants, trials, first.count))),
+        "notes": [*entrants.notes, *entrants.entries.notes, *notes_in(remarks)],
         "readings": list(scenario.readings),
         "versions": dict(versions()),
         "inputs": input_hashes(scenario.sources),

@@ -22,6 +22,7 @@ from mecnet.experiments.running import make_job
 from mecnet.experiments.switching import Switched, kept, switched_off
 from mecnet.model.setup import Setup
 from mecnet.model.views import Controller, Policy, Protocol
+from mecnet.notes import Note, notes_in, warnings_in
 from mecnet.progress import Progress, silent, tracked
 from mecnet.results.explanations import ALL, MEASURES, Effect, Effects, Estimates, write_effects
 from mecnet.results.folders import staged
@@ -105,7 +106,7 @@ def _warnings(plays: Mapping[str, Play], effects: Sequence[Effect]) -> Iterator[
     if any(dropped.values()):
         usual = dropped.pop(_AS_IT_IS, 0.0)
         others = [f", {percent(share)} {_named(name)}" for name, share in dropped.items() if share != usual]
-        yield (
+        yield Note(
             "Mean delays leave out dropped tasks, so what drops more tasks can seem to shorten them. "
             f"Dropped: {percent(usual)} as the scenario is{''.join(others)}."
         )
@@ -176,6 +177,7 @@ class _Plays:
 
         _, *single, _ = self._setups
         effects = [effect(name) for name in (*single, ALL)]
+        remarks = [*warnings, *_warnings(plays, effects), *shared_state_warnings(self.parcels.values())]
         return {
             "format": FORMAT,
             "seed": scenario.seed,
@@ -188,11 +190,8 @@ class _Plays:
             "effects": effects,
             "interaction": contrast({_AS_IT_IS: 1 - len(single), ALL: -1} | dict.fromkeys(single, 1)),
             "kept": kept(setup),
-            "warnings": [
-                *warnings,
-                *_warnings(plays, effects),
-                *shared_state_warnings(self.parcels.values()),
-            ],
+            "warnings": warnings_in(remarks),
+            "notes": notes_in(remarks),
             "readings": list(scenario.readings),
             "versions": dict(versions()),
             "inputs": input_hashes(scenario.sources),

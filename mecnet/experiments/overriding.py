@@ -12,6 +12,7 @@ import numpy as np
 from mecnet.errors import InputError
 from mecnet.model.hooks import OwnCode
 from mecnet.model.jobs import with_shared_band
+from mecnet.notes import Note
 from mecnet.scenario import schema
 from mecnet.scenario.keys import argument_of
 from mecnet.scenario.model import Scenario
@@ -141,7 +142,7 @@ def same_draws(role: str, code: object) -> str:
 
 def _cautions(scenario: Scenario, code: OwnCode) -> Iterator[str]:
     if "controller" in code and chosen(scenario, "controller") != "none":
-        yield (
+        yield Note(
             f"{type(code['controller']).__name__} takes the place of the scenario's controller, so "
             "controller.kind, period and horizon are not used."
         )
@@ -159,7 +160,7 @@ def overridden_by(scenario: Scenario, code: OwnCode) -> Scenario:
     """Returns the scenario as it runs with the user's objects, with any warnings about them.
 
     A scenario that also chooses a built-in policy or controller for the same role is refused. A
-    `[controller]` of the default kind only gets a warning, since users try their own on such scenarios.
+    `[controller]` of the default kind only gets a note, since users try their own on such scenarios.
     """
     for role in ROLES:
         if role in code and (name := chosen(scenario, role)) not in ROLES[role].neutral:

@@ -132,12 +132,13 @@ class Result:
         """The log of messages, the built-in ones and your protocol's."""
         return read_table(self._file("messages.parquet"), "events are logged only if protocol.log is true")
 
-    def save(self, folder: str | os.PathLike[str], *, force: bool = False) -> Path:
+    def save(self, folder: str | os.PathLike[str], *, force: bool = False, pdf: bool = False) -> Path:
         """Writes the result folder, with its figures and report, and returns its path.
 
         Args:
             folder: An empty or new one.
             force: Replaces an earlier result there.
+            pdf: Also saves each figure as PDF.
         """
         from mecnet.report.pages import draw_run
 
@@ -146,7 +147,7 @@ class Result:
             for name, path in files.items():
                 (staging / name).parent.mkdir(parents=True, exist_ok=True)
                 copyfile(path, staging / name)
-            draw_run(staging, staging)
+            draw_run(staging, staging, pdf=pdf)
         return Path(folder)
 
 

@@ -8,16 +8,14 @@ from mecnet.analysis.measure.paired import UNIT_NAMES, Units
 from mecnet.experiments.emulating import Emulator
 from mecnet.experiments.running import Job
 from mecnet.model.records import counts_energy
+from mecnet.notes import Note
 from mecnet.results.contests import MEASURES, PERCENTILES
 from mecnet.results.rows import metric_column
 from mecnet.results.summary import summarise
 from mecnet.threads import one_thread
 
-# A run's warnings that begin like this are about predictions or single programs, which a comparison omits.
+# A run's warnings that begin like this are about single programs, which a comparison omits.
 _BESIDE_THE_POINT = (
-    "The prices were set for",
-    "The split of the error",
-    "Steady-state predictions",
     "Fewer than 500",
     "Too few tasks were offloaded",
 )
@@ -83,5 +81,7 @@ def run_trial(job: Job, by_replication: bool = False) -> EntrantRun:
     warnings = [warning for warning in summary["warnings"] if not warning.startswith(_BESIDE_THE_POINT)]
     if counts_energy(job.scenario) and devices["energy"] is None and devices["delay"]:
         needed = "devices.kappa" if job.scenario.knows_power else "the devices' power"
-        warnings.append(f"Energy is unknown, and cannot be compared, since a part of it needs {needed}.")
+        warnings.append(
+            Note(f"Energy is unknown, and cannot be compared, since a part of it needs {needed}.")
+        )
     return EntrantRun(job.engine, means, UNIT_NAMES[tally.unit], units, tally.widening, priced, warnings)

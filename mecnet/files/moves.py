@@ -22,6 +22,7 @@ from mecnet.files.tracks.ns2 import NS2_SIGN, read_ns2
 from mecnet.files.tracks.sumo import is_fcd_xml, read_fcd_xml, stream_fcd_csv
 from mecnet.files.visits import DevicePaths, Visits, cut_paths, whole_stays
 from mecnet.files.wording import counted, describe_span
+from mecnet.notes import Note
 from mecnet.units import in_full
 
 _LONG_GAP = 3600
@@ -107,8 +108,10 @@ def read_moves(source: Source, hints: Hints, columns: Columns, area: Area | None
         left, device = np.unique(visits.device, return_inverse=True)
         if not inside.all():
             fixes.warnings.append(
-                f"{fixes.name}: {len(left):,} of {len(names):,} devices come into network.area, "
-                "and exist only while they are in it"
+                Note(
+                    f"{fixes.name}: {len(left):,} of {len(names):,} devices come into network.area, "
+                    "and exist only while they are in it"
+                )
             )
         names, visits = tuple(names[code] for code in left.tolist()), replace(visits, device=device)
         paths = paths._replace(device=np.searchsorted(left, paths.device))

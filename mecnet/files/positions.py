@@ -13,6 +13,7 @@ from mecnet.files.tables.grid import empty
 from mecnet.files.tables.headers import ColumnSpec, TableSpec, key
 from mecnet.files.tables.numbers import read_numbers, without_unit
 from mecnet.files.tables.table import TextTable
+from mecnet.notes import Note
 from mecnet.units import in_full, parse_quantity
 
 DEGREES, METRES = ("latitude", "longitude"), ("x", "y")
@@ -150,7 +151,7 @@ def cut_out(table: TextTable, spec: TableSpec, area: Area | None) -> None:
             raise area.missed(table.name, positions)
         if not inside.all():
             table.warnings.append(
-                f"{table.name}: {inside.sum():,} of {len(inside):,} rows are in network.area, and are read"
+                Note(f"{table.name}: {inside.sum():,} of {len(inside):,} rows are in network.area")
             )
         table.keep(inside)
 

@@ -55,6 +55,7 @@ class Effects(TypedDict):
     interaction: Estimates
     kept: dict[str, str]
     warnings: list[str]
+    notes: list[str]
     readings: list[str]
     versions: dict[str, str]
     inputs: dict[str, str]

@@ -7,6 +7,7 @@ from pathlib import Path
 from mecnet.files.source import Source
 from mecnet.model.setup import Setup
 from mecnet.results.folders import write_json
+from mecnet.results.titles import name_comment
 from mecnet.scenario.model import Scenario
 from mecnet.scenario.writing import stored_names, to_toml
 
@@ -37,7 +38,9 @@ def write_details(folder: Path, details: Mapping[str, object]) -> None:
 def write_scenario(folder: Path, scenario: Scenario, *logic: object) -> None:
     """Writes a scenario and its input files, with a comment that names the user's objects that ran on it."""
     store_inputs(folder, scenario.sources)
-    (folder / "scenario.toml").write_text(own_logic_note(*logic) + to_toml(scenario), encoding="utf-8")
+    (folder / "scenario.toml").write_text(
+        own_logic_note(*logic) + name_comment(scenario.document) + to_toml(scenario), encoding="utf-8"
+    )
 
 
 def write_run(folder: Path, setup: Setup, summary: Mapping[str, object]) -> None:

@@ -25,7 +25,7 @@ def test_without_prices_the_cache_comes_from_the_history(tmp_path, storage):
     rows = [(time, "early" if time < 10 else "late", 1e8) for time in range(40)]
     result = run(traced(tmp_path, rows, 9.5), {"station.storage": storage})
     assert at_edge(result) == ["early"] * 10
-    assert warned(result.summary, "first come after arrivals.history: late")
+    assert "first come after arrivals.history: late" in " ".join(result.summary["notes"])
     assert not warned(result.summary, "station.storage")
 
 

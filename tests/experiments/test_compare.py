@@ -116,8 +116,8 @@ def test_an_energy_that_is_unknown_wins_no_comparison():
         "game": {"pricing": "none"},
     }
     unknown = compare({"arrivals.rounds": 5}, scenario, against=["never"])
-    assert np.isnan(unknown.table.energy["never"]) and warned(
-        unknown.summary, "With never: Energy is unknown"
+    assert np.isnan(unknown.table.energy["never"]) and "With never: Energy is unknown" in caption(
+        unknown.summary
     )
     assert unknown.differences.loc["never", "threshold", "energy"].isna().all()
     known = compare({"arrivals.rounds": 5, "devices.kappa": 1e-27}, scenario, against=["never"]).table.energy

@@ -127,7 +127,7 @@ def test_drops_that_flatter_the_delay_are_announced(tmp_path):
     assert drops == pytest.approx({"delay": -1, "profit": -4, "dropped": 1 / 3})
     assert any(
         "leave out dropped tasks" in text and "0.0% without programs.drop" in text
-        for text in summary["warnings"]
+        for text in summary["notes"]
     )
 
 

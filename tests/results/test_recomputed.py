@@ -17,7 +17,7 @@ NOT_IN_THE_RECORDS = {
     r"|offloaders\.first",
     "theory": r"plan|(.*\.)?(predict\w+|planned)|profit_labels|offloaders\.binomial\w*"
     r"|programs\.causes\.early_finishers",
-    "a judgement": r"warnings|headline|(phases\.)?verdicts",
+    "a judgement": r"warnings|notes|headline|(phases\.)?verdicts",
     "the stations' own doings": r"acquisitions|profit_factors\.costs|installation_time|protocol|handovers"
     r"|(programs|devices)\.hits|station_energy|network\.links",
     "what a protocol recorded, sent and asked": r"metrics|messages|runs\.choices",

@@ -6,6 +6,7 @@ import numpy as np
 
 from mecnet.game.beliefs import Game, SearchResult
 from mecnet.game.market import Market, Plan
+from mecnet.notes import Note
 
 UNSETTLED = (
     "The devices' equilibrium did not converge, so the delays they believe in differ from those that their "
@@ -63,7 +64,7 @@ def _shortfall(solution: SearchResult, gap: float | None) -> str:
 
 
 def irregularity(market: Market, names: Sequence[str] | None) -> tuple[str, ...]:
-    """Returns a warning that names the programs whose priors break Assumption 1, if any do."""
+    """Returns a note that names the programs whose priors break Assumption 1, if any do."""
     broken = {prior for prior in set(market.priors) if not prior.regular}
     if not broken:
         return ()
@@ -76,7 +77,9 @@ def irregularity(market: Market, names: Sequence[str] | None) -> tuple[str, ...]
     if len(programs) == len(demanded):
         which = "every program"
     return (
-        f"The distribution of theta breaks the paper's Assumption 1 for {which} (it has atoms, or its "
-        "virtual value falls somewhere), so the paper's propositions need not hold; the plan does not "
-        "rely on them.",
+        Note(
+            f"The distribution of theta breaks the paper's Assumption 1 for {which} (it has atoms, or its "
+            "virtual value falls somewhere), so the paper's propositions need not hold; the plan does not "
+            "rely on them."
+        ),
     )
