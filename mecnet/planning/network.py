@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from mecnet.game.theory.formulas import belief_named
 from mecnet.model.model import Model
 from mecnet.planning.best_plan import best_plan
 from mecnet.planning.evictions import Eviction, eviction_of
-from mecnet.planning.network_model import build_game, lanes_of
+from mecnet.planning.network_model import build_game, class_count, lanes_of
 from mecnet.planning.price_lists import held_shares, installation_times, price_list
 from mecnet.scenario.destinations import destinations_of
 from mecnet.scenario.model import Scenario
@@ -30,11 +31,28 @@ _CLASSES, COARSE_CLASSES = 1024, 16
 _TOLERANCE = 1e-3
 
 
-class _Games(NamedTuple):
-    """One network's game, at two levels of detail."""
+class _Games:
+    """One network's game at two levels of detail, each built when it is first asked for. They are the same
+    game if they have as many classes."""
 
-    fine: NetworkGame
-    coarse: NetworkGame
+    def __init__(self, scenario: Scenario, cells: CellStates, held: Floats | None) -> None:
+        self._build = cache(lambda classes: build_game(scenario, cells, classes, held))
+        self._fine = class_count(scenario, _CLASSES if held is None else 4 * COARSE_CLASSES)
+        self._coarse = class_count(scenario, COARSE_CLASSES)
+
+    @property
+    def fine(self) -> NetworkGame:
+        return self._build(self._fine)
+
+    @property
+    def rough(self) -> NetworkGame:
+        """The game in few classes, made from a small sample of tasks."""
+        return self._build(self._coarse)
+
+    @property
+    def coarse(self) -> NetworkGame:
+        """The most exact game that has few classes."""
+        return self.rough if self.rough.network.selective else self.fine
 
 
 class _Proposal(NamedTuple):
@@ -59,17 +77,18 @@ def rules_of(scenario: Scenario) -> Rules:
     )
 
 
-def _in_business(scenario: Scenario, game: NetworkGame) -> Bools:
+def _in_business(scenario: Scenario, markets: Sequence[Market]) -> Bools:
     """Returns which stations can get programs and be reached by some device."""
-    network = game.network
-    wanted = np.isin(np.arange(network.devices.size), network.leads[:, network.devices > 0])
+    leads = lanes_of(destinations_of(scenario))[0]
+    peopled = [market.devices > 0 for market in markets[: leads.shape[1]]]
+    wanted = np.isin(np.arange(len(peopled)), leads[:, peopled])
     return scenario.layout.routes.reachable & wanted
 
 
 def players_of(scenario: Scenario, game: NetworkGame) -> list[int]:
     """Returns the competing stations in turn. Who moves first can matter, so it follows no file's order."""
     order = station_keys(scenario).argsort(kind="stable")
-    players: list[int] = order[_in_business(scenario, game)[order]].tolist()
+    players: list[int] = order[_in_business(scenario, game.markets)[order]].tolist()
     return players
 
 
@@ -93,16 +112,8 @@ class _NetworkPlanner:
         """Returns the cells as these plans expect them."""
         return cell_states(self._scenario, markets, plans, self._model.game.belief)
 
-    def _fine(self, cells: CellStates) -> NetworkGame:
-        classes = _CLASSES if self._held is None else 4 * COARSE_CLASSES
-        return build_game(self._scenario, cells, classes, self._held)
-
-    def _coarse(self, cells: CellStates) -> NetworkGame:
-        return build_game(self._scenario, cells, COARSE_CLASSES, self._held)
-
     def games(self, cells: CellStates) -> _Games:
-        fine = self._fine(cells)
-        return _Games(fine, self._coarse(cells) if fine.network.selective else fine)
+        return _Games(self._scenario, cells, self._held)
 
     def _competition(
         self, game: NetworkGame, price: Floats, before: Competition | None = None
@@ -121,8 +132,8 @@ class _NetworkPlanner:
         if last and last.competition:
             competition = self._competition(games.coarse, last.competition.price, last.competition)
             return _Proposal(last.plans, competition, competition.take_turns())
-        active = _in_business(scenario, games.fine)
         if (given := scenario.given_prices()) is not None:
+            active = _in_business(scenario, cells.stations)
             plans = [
                 replace(
                     plan,
@@ -136,7 +147,12 @@ class _NetworkPlanner:
         elif self._model.cloud:
             names = scenario.known.names
             plans = against_cloud(
-                *games, cells, plans, self._cloud_price, lambda _, market: best_plan(market, game, names)
+                games.fine,
+                games.coarse,
+                cells,
+                plans,
+                self._cloud_price,
+                lambda _, market: best_plan(market, game, names),
             )
         if not game.competing:
             return _Proposal(plans)
@@ -152,7 +168,7 @@ class _NetworkPlanner:
         for _ in range(3 if cells.queued else 2):
             games, before = self.games(cells), cells
             proposal = propose(cells, games, proposal)
-            cells = cells.settled(self._coarse, self._offer(proposal))
+            cells = cells.settled(lambda each: self.games(each).rough, self._offer(proposal))
             if (near := cells.near(before)) or not (proposal.settled or self._model.game.budget):
                 break
         assert proposal is not None
@@ -178,7 +194,7 @@ class _NetworkPlanner:
         settled first."""
         scenario, offer = self._scenario, self._offer(proposal)
         if games is None:
-            cells = cells.settled(self._fine, offer)
+            cells = cells.settled(lambda each: self.games(each).fine, offer)
             games = self.games(cells)
         coarse, policy = games.coarse.settled(offer), self._model.policy
         game = coarse if games.fine is games.coarse else games.fine.following(coarse, offer)

@@ -35,6 +35,12 @@ _CLASS_TASKS = 256
 _survey_of, _crowds_of = lru_cache(maxsize=1)(Survey), lru_cache(maxsize=1)(crowds)
 
 
+def class_count(scenario: Scenario, most: int) -> int:
+    """Returns how many classes a program's tasks at a station may have: the fewer, the larger the network."""
+    room = _ENTRIES // (int(destinations_of(scenario).first[-1]) * len(scenario.known.names))
+    return min(1 << max(room.bit_length() - 1, 3), most)
+
+
 class _Classifier:
     """Divides a program's tasks at a station into classes, where their transfer times differ."""
 
@@ -43,8 +49,7 @@ class _Classifier:
         routes = destinations_of(scenario)
         self._scenario, self._markets, used = scenario, markets, slice(routes.first[-1])
         self._delayed, self._limited = routes.delay[used].any(), np.isfinite(routes.rate[used]).any()
-        room = _ENTRIES // (int(routes.first[-1]) * len(scenario.known.names))
-        self._count = min(1 << max(room.bit_length() - 1, 3), most)
+        self._count = class_count(scenario, most)
         knots = max(_KNOTS // len({prior for market in set(markets) for prior in market.priors}), 256)
         self._curve = cache(lambda prior: curve_of(prior, knots))
         self._survey, self._crowds = partial(_survey_of, scenario), partial(_crowds_of, scenario)

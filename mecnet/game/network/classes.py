@@ -43,7 +43,7 @@ def whole(workload: float, bits: float, curve: Curve) -> Classes:
 
 
 def _cells(traits: Floats, count: int) -> list[Ints]:
-    """Groups tasks by their traits, and returns the rows of each group.
+    """Groups tasks by their traits, and returns tables whose rows list the tasks of one group each.
 
     If there are at most `count` kinds of task, each kind is a group. Otherwise the tasks are halved again and
     again, along the trait that varies most, into `count` groups of equal size.
@@ -51,41 +51,68 @@ def _cells(traits: Floats, count: int) -> list[Ints]:
     key = traits[0] + 1j * traits[-1]
     kinds = np.unique(key[:: max(key.size // (8 * count), 1)])
     if kinds.size <= count and (kinds := np.unique(key)).size <= count:
-        return rows_by(kinds.searchsorted(key), kinds.size)
+        return [rows[None] for rows in rows_by(kinds.searchsorted(key), kinds.size)]
     size = max(1 << (key.size - 1).bit_length(), count)
     cells = (np.arange(size) * key.size // size)[None]
     while len(cells) < count:
-        values = traits[:, cells]
+        values = traits.take(cells, axis=1)
         widest = values[values.std(axis=2).argmax(axis=0), np.arange(len(cells))]
         cells = np.take_along_axis(cells, stable_order(widest), axis=1).reshape(2 * len(cells), -1)
-    return list(cells)
+    return [cells]
 
 
-def _curve(theta: Floats, workload: Floats, continuous: bool) -> Curve:
-    """Returns a sample's demand curve. A `continuous` one is interpolated, most finely at high θ. Others keep
+def _knots(theta: Floats) -> tuple[Ints, Floats, Ints]:
+    """Returns the knots of each row of falling θ: their ranks, their θ, and how many of them count.
+
+    They lie closest at high θ. No line may cross a gap between two clusters, where it would put tasks that do
+    not exist, so the widest gaps get a knot at each end.
+    """
+    rows, size = theta.shape
+    usual = np.unique(np.append(0, size * np.linspace(0, 1, _KNOTS) ** 2).round().astype(np.int64))
+    knots = (theta[:, np.maximum(usual - 1, 0)] + theta[:, np.minimum(usual, size - 1)]) / 2
+    span, falls = theta[:, size // 10] - theta[:, -1 - size // 10], theta[:, :-1] - theta[:, 1:]
+    row, gap = np.nonzero(falls > span[:, None] * max(16 / size, 0.05))
+    order = np.lexsort((-falls[row, gap] * np.minimum(gap + 1, size - gap - 1), row))
+    row, gap = row[order], gap[order] + 1
+    place = np.arange(row.size) - row.searchsorted(row)
+    row, gap, place = (each[place < _GAPS] for each in (row, gap, place))
+    # Unused places have a rank and a θ that sort after all others.
+    ranks = np.hstack([np.tile(usual, (rows, 1)), np.full((rows, 2 * _GAPS), size + 1)])
+    knots = np.hstack([knots, np.full((rows, 2 * _GAPS), -np.inf)])
+    at = usual.searchsorted(gap)
+    replaced = row[usual[at] == gap], at[usual[at] == gap]
+    ranks[replaced], knots[replaced] = size + 1, -np.inf
+    for end in (0, 1):
+        added = row, usual.size + 2 * place + end
+        ranks[added], knots[added] = gap, theta[row, gap - end]
+    return np.minimum(np.sort(ranks), size), np.sort(knots)[:, ::-1], (ranks <= size).sum(axis=1)
+
+
+def _atoms(theta: Floats) -> tuple[Ints, Floats, Ints]:
+    """Returns what `_knots` does, with a knot at each end of every run of equal θ."""
+    last = np.column_stack([theta[:, 1:] != theta[:, :-1], np.ones(len(theta), bool)])
+    runs = last.sum(axis=1)
+    ends = stable_order(~last)[:, : runs.max()]
+    ranks = np.column_stack([0 * runs, np.repeat(ends + 1, 2, axis=1)[:, :-1]])
+    return ranks, np.repeat(np.take_along_axis(theta, ends, axis=1), 2, axis=1), 2 * runs
+
+
+def _curves(theta: Floats, workload: Floats, continuous: bool) -> list[Curve]:
+    """Returns the demand curve of each row of tasks. A `continuous` one is interpolated, and others keep
     their atoms."""
-    order = stable_order(np.nan_to_num(theta, neginf=-1.0))[::-1]
-    theta, cycles = np.nan_to_num(theta[order], neginf=-1.0), np.append(0.0, workload[order].cumsum())
-    if continuous:
-        ranks = np.unique(np.append(0, theta.size * np.linspace(0, 1, _KNOTS) ** 2).round().astype(np.int64))
-        # No line may cross a gap between two clusters, where it would put tasks that do not exist.
-        span = theta[theta.size // 10] - theta[-1 - theta.size // 10]
-        gaps = 1 + np.flatnonzero(theta[:-1] - theta[1:] > span * max(16 / theta.size, 0.05))
-        gaps = gaps[
-            stable_order(-(theta[gaps - 1] - theta[gaps]) * np.minimum(gaps, theta.size - gaps))[:_GAPS]
-        ]
-        ranks = np.setdiff1d(ranks, gaps)
-        knots = (theta[np.maximum(ranks - 1, 0)] + theta[np.minimum(ranks, theta.size - 1)]) / 2
-        ranks = np.sort(np.concatenate([ranks, gaps, gaps]))
-        knots = np.sort(np.concatenate([knots, theta[gaps - 1], theta[gaps]]))[::-1]
-    else:
-        edges = np.flatnonzero(np.concatenate([[True], theta[1:] != theta[:-1], [True]]))
-        ranks, knots = np.repeat(edges, 2)[1:-1], np.repeat(theta[edges[:-1]], 2)
-    count = ranks / theta.size
-    work, mean = (
-        (cycles[ranks] / cycles[-1], theta @ workload[order] / cycles[-1]) if cycles[-1] else (count, 0)
-    )
-    return Curve(knots[::-1], count[::-1], work[::-1], float(mean))
+    theta = np.nan_to_num(theta, neginf=-1.0)
+    order = stable_order(theta)[:, ::-1]
+    theta, workload = (np.take_along_axis(each, order, axis=1) for each in (theta, workload))
+    ranks, knots, counts = _knots(theta) if continuous else _atoms(theta)
+    cycles = np.column_stack([np.zeros(len(theta)), workload.cumsum(axis=1)])
+    tasks, total = ranks / theta.shape[1], cycles[:, -1]
+    work = np.take_along_axis(cycles, ranks, axis=1) / np.where(total > 0, total, 1.0)[:, None]
+    work[total == 0] = tasks[total == 0]
+    means = ratio((theta * workload).sum(axis=1), total, 0.0).tolist()
+    return [
+        Curve(knots[row, last::-1], tasks[row, last::-1], work[row, last::-1], means[row])
+        for row, last in enumerate((counts - 1).tolist())
+    ]
 
 
 def classify(
@@ -107,12 +134,18 @@ def classify(
     traits = [np.log(cycles)] * delayed
     if (limited and bits.any()) or not delayed:
         traits.append(np.log(np.maximum(bits, 1e-9 * bits.mean() or 1.0) / cycles).round(12))
-    cells = _cells(np.array(traits), count)
-    sizes = np.array([len(cell) for cell in cells], dtype=float)
+    blocks = _cells(np.array(traits), count)
+    cycles_in, sizes = [workload[block] for block in blocks], [block.shape[1] for block in blocks]
+    tasks = np.repeat(sizes, [len(block) for block in blocks])
+    mean = np.concatenate([each.mean(axis=1) for each in cycles_in])
+    if isinstance(theta, Curve):
+        curves = [theta] * tasks.size
+    else:
+        curves = [curve for block in blocks for curve in _curves(theta[block], workload[block], continuous)]
     return Classes(
-        sizes / sizes.sum(),
-        ratio(np.array([workload[cell].sum() for cell in cells]), sizes, 0.0),
-        ratio(np.array([bits[cell].sum() for cell in cells]), sizes, 0.0),
-        np.array([workload[cell].var() / (workload[cell].mean() ** 2 or 1.0) for cell in cells]),
-        [theta if isinstance(theta, Curve) else _curve(theta[c], workload[c], continuous) for c in cells],
+        tasks / tasks.sum(),
+        mean,
+        np.concatenate([bits[block].mean(axis=1) for block in blocks]),
+        ratio(np.concatenate([each.var(axis=1) for each in cycles_in]), mean**2, 0.0),
+        curves,
     )

@@ -50,32 +50,45 @@ class Curves:
     """Many demand curves in shared arrays. In each method, `curve` says which curve each value refers to."""
 
     def __init__(self, curves: Sequence[Curve]) -> None:
-        thetas = [np.concatenate([[min(c.theta[0], 0.0) - 1], c.theta, [_BEYOND]]) for c in curves]
-        self._theta = np.concatenate(thetas)
-        self._owner = np.repeat(np.arange(len(curves)), [len(theta) for theta in thetas])
+        # Each curve gains a knot below all costs, and one beyond them.
+        sizes = np.array([curve.theta.size + 2 for curve in curves])
+        self._first, self._last = sizes.cumsum() - sizes, sizes.cumsum() - 1
+        self._owner, inner = np.repeat(np.arange(len(curves)), sizes), np.ones(sizes.sum(), bool)
+        inner[self._first] = inner[self._last] = False
+        self._theta = np.full(inner.size, _BEYOND)
+        self._theta[inner] = np.concatenate([curve.theta for curve in curves])
+        self._theta[self._first] = np.minimum(self._theta[self._first + 1], 0.0) - 1
         self._by_theta = pairs(self._owner, self._theta)
         self._share: dict[Measure, Floats] = {}
         self._area: dict[Measure, Floats] = {}
         measures: tuple[Measure, ...] = ("tasks", "work")
         for measure in measures:
-            shares = [np.concatenate([[1.0], getattr(curve, measure), [0.0]]) for curve in curves]
-            strips = (np.diff(theta) * (s[1:] + s[:-1]) / 2 for theta, s in zip(thetas, shares, strict=True))
-            self._share[measure] = np.concatenate(shares)
-            self._area[measure] = np.concatenate([np.append(s[::-1].cumsum()[::-1], 0.0) for s in strips])
+            self._share[measure], self._area[measure] = share, area = np.zeros((2, inner.size))
+            share[self._first], share[inner] = 1.0, np.concatenate([getattr(c, measure) for c in curves])
+            strips = np.diff(self._theta) * (share[1:] + share[:-1]) / 2
+            for size in np.unique(sizes).tolist():
+                downwards = self._last[sizes == size, None] - np.arange(1, size)
+                area[downwards] = strips[downwards].cumsum(axis=1)
         self._means = np.array([np.nan if curve.mean is None else curve.mean for curve in curves])
 
     def ends(self, curve: Ints) -> tuple[Ints, Ints]:
         """Returns each curve's first and last index in the arrays of `knots`."""
-        return self._owner.searchsorted(curve), self._owner.searchsorted(curve, "right") - 1
+        return self._first[curve], self._last[curve]
 
     def knots(self, measure: Measure) -> tuple[Floats, Floats, Floats]:
         """Returns the θ of all knots, the share that reaches each, and the area under the curve beyond it."""
         return self._theta, self._share[measure], self._area[measure]
 
-    def _at(self, curve: Ints, cost: Floats, measure: Measure) -> tuple[Ints, Floats]:
-        """Returns the knot below each cost, and the share of the tasks whose θ reaches the cost."""
+    def _at(
+        self, curve: Ints, cost: Floats, measure: Measure, guess: Ints | None = None
+    ) -> tuple[Ints, Floats]:
+        """Returns the knot below each cost, and the share of the tasks whose θ reaches the cost. Only the
+        knots of a `guess` that are wrong are searched for, and they are corrected in place."""
         theta, share = self._theta, self._share[measure]
-        knot = self._by_theta.searchsorted(pairs(curve, cost)) - 1
+        if (knot := guess) is None:
+            knot = self._by_theta.searchsorted(pairs(curve, cost)) - 1
+        elif (wrong := np.flatnonzero((cost <= theta[knot]) | (cost > theta[knot + 1]))).size:
+            knot[wrong] = self._by_theta.searchsorted(pairs(curve[wrong], cost[wrong])) - 1
         fraction = (cost - theta[knot]) / (theta[knot + 1] - theta[knot])
         return knot, share[knot] + fraction * (share[knot + 1] - share[knot])
 
@@ -91,7 +104,7 @@ class Curves:
 
     def mean(self, curve: Ints) -> Floats:
         """Returns the mean of θ over cycles."""
-        lowest = self._owner.searchsorted(curve) + 1
+        lowest = self._first[curve] + 1
         given = self._means[curve]
         return np.where(np.isnan(given), self._theta[lowest] + self._area["work"][lowest], given)
 
@@ -106,12 +119,15 @@ class Curves:
         ends, means = np.array([1.0, 0.0]), self.mean(np.arange(self._means.size)).tolist()
         return Curves([Curve(np.full(2, _ANY_COST), ends, ends, mean) for mean in means])
 
-    def blurred(self, curve: Ints, cost: Floats, width: float, measure: Measure) -> tuple[Floats, Floats]:
+    def blurred(
+        self, curve: Ints, cost: Floats, width: float, measure: Measure, guess: Ints | None = None
+    ) -> tuple[Floats, Floats]:
         """Returns `share` averaged over costs within a relative ±`width`, and its derivative by the logarithm
-        of the cost."""
+        of the cost. `guess` holds two rows of knots, which each call leaves ready for the next."""
         theta, share, area = self._theta, self._share[measure], self._area[measure]
         low, high = cost * (1 - width), cost * (1 + width)
-        (first, most), (last, least) = self._at(curve, low, measure), self._at(curve, high, measure)
+        first, most = self._at(curve, low, measure, None if guess is None else guess[0])
+        last, least = self._at(curve, high, measure, None if guess is None else guess[1])
         after = first + 1
         ends = (theta[after] - low) * (most + share[after]) + (high - theta[last]) * (share[last] + least)
         across = (ends / 2 + (area[after] - area[last])) / (high - low)

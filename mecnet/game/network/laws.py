@@ -6,7 +6,7 @@ flows cause levels. A flow is the share of a class that takes a lane, by entry.
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,16 +16,6 @@ from mecnet.game.network.model import Network, totals
 from mecnet.game.numeric import ratio
 from mecnet.game.theory.chains import congestions
 from mecnet.speedup import UNLIMITED, Speedup
-
-Sparse = Any
-"""A matrix of scipy's."""
-
-
-def by_column(values: Floats, rows: Ints, height: int) -> Sparse:
-    """Returns a sparse matrix with one value in each column, at the given row."""
-    from scipy.sparse import csc_array
-
-    return csc_array((values.ravel(), rows.ravel(), np.arange(values.size + 1)), shape=(height, values.size))
 
 
 class Law(ABC):
@@ -90,12 +80,13 @@ class Law(ABC):
         total, one_device, _ = self._sums(flow)
         return np.maximum(total - one_device, 0.0)
 
-    def gradient(self, flow: Floats) -> Sparse:
-        """Returns the Jacobian of `caused`, with a row for each level and a column for each entry."""
-        total, one_device, by_lane = self._sums(flow)
-        server = self.network.server
-        excluded = ratio(one_device[server] - 2 * by_lane[self.network.lane], total[server], 0.0)
-        return by_column(self.weight * (1 + excluded), server, total.size)
+    def gradient(self, flow: Floats, entries: Ints) -> tuple[Ints, Floats]:
+        """Returns the levels that each of these entries adds to, and their derivatives by its flow. Both have
+        a column for each entry."""
+        network, (total, one_device, by_lane) = self.network, self._sums(flow)
+        server = network.server.take(entries)
+        excluded = ratio(one_device[server] - 2 * by_lane[network.lane.take(entries)], total[server], 0.0)
+        return server[None], (self.weight.take(entries % self.weight.size) * (1 + excluded))[None]
 
 
 class Crowding(Law):
@@ -139,17 +130,13 @@ class Overlapping(Crowding):
     def caused(self, flow: Floats) -> Floats:
         return (self._mean_overlap(flow)[0] * super().caused(flow)[:, None]).ravel()
 
-    def gradient(self, flow: Floats) -> Sparse:
-        from scipy.sparse import csc_array
-
+    def gradient(self, flow: Floats, entries: Ints) -> tuple[Ints, Floats]:
         network, (mean, total) = self.network, self._mean_overlap(flow)
-        server, count = network.server, network.programs
-        others = ratio(super().caused(flow), total, 0.0)[server] * self.weight
-        more = super().gradient(flow).data.reshape(server.shape) - others
-        values = network.overlap.T[network.program] * others[..., None] + mean[server] * more[..., None]
-        rows = server[..., None] * count + np.arange(count)
-        columns = np.arange(server.size + 1) * count
-        return csc_array((values.ravel(), rows.ravel(), columns), shape=(mean.size, server.size))
+        (server,), (more,) = super().gradient(flow, entries)
+        rows, count = entries % network.program.size, network.programs
+        others = ratio(super().caused(flow), total, 0.0)[server] * self.weight[rows]
+        values = network.overlap[:, network.program[rows]] * others + mean.T[:, server] * (more - others)
+        return server * count + np.arange(count)[:, None], values
 
 
 class Filling(Law):

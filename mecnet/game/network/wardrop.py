@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mecnet.arrays import Floats
+from mecnet.arrays import Floats, Ints
 from mecnet.game.network.curves import Measure
-from mecnet.game.network.laws import Law, by_column
+from mecnet.game.network.laws import Law
 from mecnet.game.network.locality import ATOM_WIDTH, FIRST_BLUR
-from mecnet.game.network.model import PriceTable
+from mecnet.game.network.model import PriceTable, totals
 from mecnet.game.network.routing import TIE
 
 SHARP = 0.03 * TIE
@@ -21,7 +21,8 @@ SHARP = 0.03 * TIE
 
 _HOME = 12.0  # The log-odds by which indifferent devices stay with a station that favours them.
 _STEPS_A_STAGE, _STEPS = 25, 1500
-_DENSE = 100
+# Up to so many levels, and levels times classes, dense matrices are the quicker.
+_DENSE, _DENSE_ENTRIES = 100, 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +68,7 @@ class _Problem:
         self.law, network = law, law.network
         self._base = network.cost(offer.price)
         self._home = _HOME * offer.favoured[network.server[0], network.program]
+        self._knots = np.array([network.curves.ends(network.curve)[0]] * 2)
         self.steps = 0
 
     def state(self, level: Floats, blur: float) -> State:
@@ -75,33 +77,41 @@ class _Problem:
         least = cost.min(axis=0)
         score = np.log(least / cost) / blur
         score[0] += self._home / (1 + 100 * blur)
-        best = score.max(axis=0)
-        odds = np.exp(np.maximum(score - best, -60.0)) * (score - best > -60.0)
+        score -= (best := score.max(axis=0))
+        odds = np.exp(score, out=np.zeros(score.shape), where=score > -60.0)
         total = odds.sum(axis=0)
         threshold, choice = least * np.exp(-blur * (best + np.log(total))), odds / total
-        offload, slope = network.curves.blurred(network.curve, threshold, ATOM_WIDTH * blur, law.measure)
+        offload, slope = network.curves.blurred(
+            network.curve, threshold, ATOM_WIDTH * blur, law.measure, self._knots
+        )
         excess = law.caused(offload * choice) - level
         return State(law, level, blur, cost, choice, threshold, offload, slope, excess)
 
     def _direction(self, state: State) -> Floats:
         """Returns Newton's step. A lane that gets dearer loses tasks, and some of them move to the other
         lanes."""
+        law, size, classes = self.law, state.level.size, state.offload.size
+        flow = state.offload * state.choice
+        used = np.flatnonzero(flow > 0)
+        row, met, choice = used % classes, law.level.take(used), state.choice.take(used)
+        rise = law.slope(state.level).take(law.network.cell.take(used)) / state.cost.take(used) * choice
+        kept = state.offload[row] / state.blur
+        levels, gradient = law.gradient(flow, used)
+        lost, shared = gradient * (kept * rise), gradient * (choice * (kept + state.slope[row]))
+        if size <= _DENSE and size * classes <= _DENSE_ENTRIES:
+            matrix = totals(levels * size + met, lost, size * size).reshape(size, size) + np.eye(size)
+            spread = totals(levels * classes + row, shared, size * classes).reshape(size, classes)
+            matrix -= spread @ totals(row * size + met, rise, size * classes).reshape(classes, size)
+            return np.asarray(np.linalg.solve(matrix, state.excess))
         from scipy.sparse import csr_array, eye_array
         from scipy.sparse.linalg import splu
 
-        law, choice, size = self.law, state.choice, state.level.size
-        rise = law.network.by_entry(law.slope(state.level)) / state.cost * choice
-        lanes, classes = choice.shape
-        kept = state.offload / state.blur
-        lost = by_column(kept * rise, law.level, size).T
-        shared = by_column(choice * (kept + state.slope), np.tile(np.arange(classes), lanes), classes).T
-        rows = np.arange(classes + 1) * lanes
-        dearer = csr_array((rise.T.ravel(), law.level.T.ravel(), rows), shape=(classes, size))
-        gradient = law.gradient(state.offload * choice).tocsr()
-        matrix = gradient @ lost - (gradient @ shared) @ dearer
-        if size <= _DENSE:
-            return np.asarray(np.linalg.solve(matrix.toarray() + np.eye(size), state.excess))
-        return np.asarray(splu((matrix + eye_array(size)).tocsc()).solve(state.excess))
+        def by_level(values: Floats, columns: Ints, width: int) -> csr_array:
+            return csr_array((values.ravel(), (levels.ravel(), np.tile(columns, len(levels)))), (size, width))
+
+        dearer = csr_array((rise, (row, met)), (classes, size))
+        sparse = by_level(lost, met, size) + eye_array(size) - by_level(shared, row, classes) @ dearer
+        return np.asarray(splu(sparse.tocsc()).solve(state.excess))
 
     def within(self, start: Floats, level: Floats) -> Floats:
         """Clips new levels so that they stay at or above 0, and go at most 90% of the way from `start` to the
