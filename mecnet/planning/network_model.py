@@ -80,7 +80,7 @@ class _Classifier:
         drawn = survey.tasks(self._crowds()[station], program, max(self._count.bit_length() + 6, 13))
         if drawn is None or not drawn.workload.any():
             return whole(mean, 0.0, self._curve(prior))
-        theta = self._stretched(station, drawn.theta, drawn.workload, drawn.upload_time, drawn.download_time)
+        theta = self._stretched(station, drawn.theta, drawn.workload, drawn.band_time, drawn.download_time)
         curve = self._curve(prior) if survey.given and drawn.workload.all() else theta
         return self._classes(drawn.workload, drawn.bits, curve, self._count, drawn.continuous).with_mean(mean)
 
@@ -88,7 +88,7 @@ class _Classifier:
         """Makes classes from the sampled tasks of devices with queues, whose θ includes their waits."""
         assert sample.download_time is not None and sample.bits is not None
         theta = self._stretched(
-            station, sample.theta, sample.workload, sample.upload_time, sample.download_time
+            station, sample.theta, sample.workload, sample.band_time, sample.download_time
         )
         count = min(self._count, 1 << max((theta.size // _CLASS_TASKS).bit_length() - 1, 0))
         classes = self._classes(sample.workload, sample.bits, theta, count, True)
