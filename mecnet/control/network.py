@@ -80,7 +80,7 @@ class Situation:
 
 
 def _offering(plan: Plan, prices: Floats, ties: Floats) -> Plan:
-    """The plan with other prices, at its own δ."""
+    """Returns a plan with other prices and ties, and the same δ."""
     cached = ~np.isnan(prices)
     threshold = np.where(cached, plan.delta + prices, np.inf)
     return replace(plan, cached=cached, price=prices, threshold=threshold, tie=ties)
@@ -121,7 +121,8 @@ class StationNetwork:
             station.watchers.append(partial(self._back_up, station))
 
     def outlook(self) -> Situation:
-        """The situation before any station acted in this instant, so that none gains by its turn."""
+        """Returns the situation before any station acted at this instant, so that their order gives none an
+        edge."""
         if self._outlook[0] != self._clock.now:
             self._outlook = self._clock.now, self._situation()
         return self._outlook[1]
@@ -140,7 +141,8 @@ class StationNetwork:
             self._schedule()
 
     def _back_up(self, station: Station) -> None:
-        """A δ that was announced while a station was down is that of an idle CPU, and must not stand."""
+        """Announces again when a station comes back up, since its δ while it was down was that of an idle
+        CPU."""
         if self._active and station.up and not station.on_air:
             self._schedule()
 

@@ -12,8 +12,7 @@ from mecnet.game.transient.samples import TaskSample
 
 
 def by_gain(market: Market, asked: Floats, seconds: Floats) -> Market:
-    """Returns the market with its sampled tasks ranked by their gain at their cheapest place: the order in
-    which they leave.
+    """Returns the market with each sampled task's θ less the extra cost of its cheapest place.
 
     `asked` is the cost of a cycle and `seconds` the time of a transfer, both by lane and program.
     """

@@ -15,7 +15,7 @@ from mecnet.game.network.laws import Filling, Law
 
 
 class PowerLaw(Filling):
-    """The level is the work that a server is sent, in seconds of one core for each round or second."""
+    """Congestion as a power of a server's load, which is its work in core-seconds a round or a second."""
 
     def _weight(self) -> Floats:
         return self.network.cycles / self.network.cpu[self.network.server]

@@ -1,4 +1,4 @@
-"""What devices need, beside the stations' plans, to choose where a task runs; and the flows that follow."""
+"""How devices choose among places, beyond the stations' plans, and the flows of tasks that follow."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
@@ -14,8 +14,8 @@ if TYPE_CHECKING:
 
 
 class Served(NamedTuple):
-    """A market of equal devices that crowd a server as its real customers do, if they offload with
-    probability `offload`."""
+    """A lone station's market that stands for a server in a network. Its equal devices crowd the server as
+    much as its real customers do, if they offload with probability `offload`."""
 
     market: Market
     offload: Floats
@@ -23,8 +23,10 @@ class Served(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Flows:
-    """What is expected under a policy, in a round or a replication. Arrays are by route and program, or
-    where they say so by station and program."""
+    """The tasks, cycles and bits that are expected under a policy, in a round or a replication.
+
+    Arrays are by route and program, or where they say so by station and program.
+    """
 
     tasks: Floats
     cycles: Floats
@@ -47,8 +49,8 @@ class Flows:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Routing:
-    """A cycle costs δ + π + transfer time/L by a route, and θ on the device. A task takes the cheapest, and
-    picks among tied places in proportion to their weights, or evenly if those are all 0."""
+    """What devices need to choose a place. A cycle costs δ + π + transfer time/L by a route, and θ on the
+    device. A task takes the cheapest, and among ties follows the weights, or draws evenly if all are 0."""
 
     split: Floats
     """The weight of each route, by route and program."""
