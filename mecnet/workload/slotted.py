@@ -132,9 +132,9 @@ class SlottedLink:
 
     @property
     def scatter(self) -> float:
-        """The seconds over which occasions scatter uploads that begin together; 0 if none need do so."""
+        """The width in seconds of a uniform wait that varies as much as that for an occasion."""
         if self.moments is None:
-            return 0.0
+            return 2 * self._next_occasion[1] * self.pattern.slot
         return self.period if self.offset is None else min((12 * variance(self.offset)) ** 0.5, self.period)
 
     def first_block(self, snr: float) -> float:

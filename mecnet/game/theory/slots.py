@@ -8,7 +8,7 @@ from mecnet.arrays import Floats
 
 
 class SlotTimes(NamedTuple):
-    """Devices' occasions `scatter` such uploads over so many seconds. An uplink slot comes every `gap`."""
+    """The wait for an occasion scatters uploads over `scatter` seconds. An uplink slot comes every `gap`."""
 
     scatter: float
     gap: float
