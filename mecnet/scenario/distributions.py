@@ -116,7 +116,11 @@ class Samples:
         object.__setattr__(self, "values", values)
         content = values.tobytes() if self.by_row is None else self.by_row.tobytes() + b"by row"
         object.__setattr__(self, "digest", hashlib.sha256(content).hexdigest())
-        object.__setattr__(self, "mean", float(values.mean()))
+        object.__setattr__(self, "mean", float(values.sum() / len(values)))
+
+    @cached_property
+    def variance(self) -> float:
+        return float(np.square(self.values - self.mean).sum() / len(self.values))
 
     def quantile(self, u: Floats) -> Floats:
         return self.values[(u * len(self.values)).astype(np.int64)]
@@ -188,14 +192,17 @@ def atoms(distribution: Discrete) -> tuple[Floats, Floats]:
         return np.array(distribution.values), distribution.probabilities
     if isinstance(distribution, Constant):
         return np.array([distribution.mean]), np.ones(1)
-    values, counts = np.unique(distribution.values, return_counts=True)
-    return values, counts / len(distribution.values)
+    values = distribution.values
+    starts = np.concatenate(([True], values[1:] != values[:-1], [True])).nonzero()[0]
+    return values[starts[:-1]], (starts[1:] - starts[:-1]) / len(values)
 
 
 def can_be_zero(distribution: Distribution) -> bool:
     """Whether 0 has a probability of its own, for a quantity that is never negative."""
     if isinstance(distribution, Product):
         return can_be_zero(distribution.first) or can_be_zero(distribution.second)
+    if isinstance(distribution, Samples):
+        return not distribution.values[0]
     return isinstance(distribution, Discrete) and not distribution.quantile(np.zeros(1))[0]
 
 
@@ -267,8 +274,8 @@ def variance(distribution: Distribution) -> float:
             return mean**2
         case LogNormal(_, std):
             return std**2
-        case Samples(values):
-            return float(values.var())
+        case Samples():
+            return distribution.variance
         case WeightedChoice(values):
             return float(distribution.probabilities @ (np.array(values) - distribution.mean) ** 2)
         case Product(first, second):
