@@ -25,7 +25,7 @@ class Loader:
         self._station, self._size, self._room = station, market.size, market.room
         self._rule = rule(market.size, market.cost + times, memory or math.inf)
         # Only programs that were never wanted tie under a rule, and of those the least popular goes first.
-        self._rank = np.argsort(highest_first(market.popularity, market.precedence)[::-1]).tolist()
+        self._rank = np.argsort(highest_first(market.popularity, market.precedence)[::-1])
         self._offers: Offers = {}
 
     def reprice(self, prices: Plan) -> None:
@@ -43,15 +43,15 @@ class Loader:
         station = self._station
         if program in station.wanted or program not in self._offers:
             return
-        excess, victims = math.fsum(self._size[[*station.wanted, program]]) - self._room, []
-        removable = [j for j in station.wanted if j in station.installed and self._size[j]]
-        for j in self._rule.order(sorted(removable, key=self._rank.__getitem__)):
-            if excess <= 0:
-                break
-            excess -= self._size[j]
-            victims.append(j)
+        held, victims = np.fromiter(station.wanted, np.int64), []
+        sizes = self._size[held]
+        excess = math.fsum([*sizes.tolist(), self._size[program]]) - self._room
+        held = held[sizes > 0]
+        for j in station.awaited:
+            held = held[held != j]
+        while excess > 0 and len(held):
+            victims.append(victim := self._rule.victim(held, self._rank))
+            excess, held = excess - self._size[victim], held[held != victim]
         if excess <= 0:
             self._rule.replace(victims, program)
-            station.installed -= set(victims)  # Their running tasks keep a copy.
-            kept = {j: offer for j, offer in station.wanted.items() if j not in victims}
-            station.order(kept | {program: self._offers[program]})
+            station.swap(victims, program, self._offers[program])

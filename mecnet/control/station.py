@@ -10,7 +10,7 @@ from mecnet.control.backhaul import Backhaul
 from mecnet.engines.clock import Steps
 from mecnet.engines.plane import DataPlane
 from mecnet.game.market import Plan
-from mecnet.model.offers import HeardTasks, Offers, offers_of
+from mecnet.model.offers import HeardTasks, Offer, Offers, offers_of
 from mecnet.model.setup import StateChange
 
 
@@ -32,6 +32,10 @@ class Station:
         self.wanted: Offers = {}
         self.offers: Offers = {}
         self.installed: set[int] = set()
+        self.awaited: list[int] = []
+        """The programs that are wanted and not installed, in the order of `wanted`."""
+        self._leaving: set[int] = set()
+        """Those that are installed and not wanted."""
         self.on_change: Callable[[], None] | None = None
         self.on_install: Callable[[], None] | None = None
         self.on_miss: Callable[[], None] | None = None
@@ -57,6 +61,7 @@ class Station:
         if self._preinstalled:
             self._pay(new := {*programs} - self.installed)
             self.installed |= new
+            self._sort_out()
 
     def _pay(self, programs: Iterable[int]) -> None:
         """A program is paid for once for each installation, as that begins."""
@@ -108,7 +113,26 @@ class Station:
     def order(self, wanted: Offers) -> None:
         """Installs the new programs among these. Any other leaves the offer now, and storage once idle."""
         self.wanted = wanted
+        self._sort_out()
         self._publish()
+        self.restock()
+
+    def _sort_out(self) -> None:
+        self.awaited = [j for j in self.wanted if j not in self.installed]
+        self._leaving = self.installed - self.wanted.keys()
+
+    def swap(self, victims: list[int], program: int, offer: Offer) -> None:
+        """Orders one more program, and evicts the `victims` at once. Their running tasks keep a copy.
+
+        It looks at no other program, since a large cache may do this at every miss.
+        """
+        self.wanted = self.wanted | {program: offer}
+        for victim in victims:
+            del self.wanted[victim]
+        self.installed.difference_update(victims)
+        self._leaving.discard(program)
+        self.awaited += [program] * (program not in self.installed)
+        self._publish(changed=[*victims, program])
         self.restock()
 
     def set_price(self, program: int, price: float) -> None:
@@ -132,16 +156,22 @@ class Station:
     def _note(self, what: str, program: int | None, value: float | None) -> None:
         self._journal.changes.append(StateChange(self._clock.now, self.number, what, program, value))
 
-    def _publish(self, news: bool = False) -> None:
+    def _publish(self, news: bool = False, changed: list[int] | None = None) -> None:
+        """Brings the offers up to date: those of the `changed` programs, or else all."""
         for watcher in self.watchers:
             watcher()
         before, self.on_air = self.offers, self.up
-        self.offers = {j: offer for j, offer in self.wanted.items() if self.up and j in self.installed}
-        for j in sorted(before.keys() | self.offers.keys()):
+        self.offers = {} if changed is None else before.copy()
+        for j in self.wanted if changed is None else changed:
+            if self.up and j in self.installed and j in self.wanted:
+                self.offers[j] = self.wanted[j]
+            else:
+                self.offers.pop(j, None)
+        for j in sorted(before.keys() | self.offers.keys() if changed is None else changed):
             price = self.offers[j].price if j in self.offers else None
             if price != (before[j].price if j in before else None):
                 self._note("price", j, price)
-        self._plane.publish(self.number, self.offers, self.stretch, self.installed - self.wanted.keys())
+        self._plane.publish(self.number, self.offers, self.stretch, self._leaving.copy())
         if self.on_change and (news or self.offers != before):
             self.on_change()
         if self.on_publish:
@@ -149,13 +179,14 @@ class Station:
 
     def _next_to_install(self) -> int | None:
         """Evicts what it can, then finds the first wanted program that there is room for."""
-        idle = {j for j in self.installed - self.wanted.keys() if not self._plane.running(self.number, j)}
+        idle = {j for j in self._leaving if not self._plane.running(self.number, j)}
         self.installed -= idle
-        if self.installed >= self.wanted.keys():
+        self._leaving -= idle
+        if not self.awaited:
             return None
         size = self._catalogue.size
-        room = self.storage * (1 + 1e-9) - math.fsum(size[list(self.installed)])
-        return next((j for j in self.wanted if j not in self.installed and size[j] <= room), None)
+        room = self.storage * (1 + 1e-9) - math.fsum(size[np.fromiter(self.installed, np.int64)].tolist())
+        return next((j for j in self.awaited if size[j] <= room), None)
 
     def restock(self) -> None:
         """Evicts what it can, and starts to install if there is something to install and room for it."""
@@ -172,8 +203,13 @@ class Station:
             self.installed.add(program)
             self.loading = None
             self._journal.installed_at[self.number] = self._clock.now
+            if self.on_install is None and program in self.awaited:
+                self.awaited.remove(program)
+                self._publish(changed=[program])
+                continue
             if self.on_install:
                 self.on_install()
+            self._sort_out()
             self._publish()
         self.installing = False
 

@@ -12,7 +12,7 @@ from mecnet.control.offering import belief_of
 from mecnet.control.swaps import Waits, best_in_time, fill_in_time, revenues
 from mecnet.game.beliefs import Game
 from mecnet.game.market import Market, Plan
-from mecnet.game.network.competition import ResponseSearch
+from mecnet.game.network.responses import ResponseSearch
 from mecnet.game.numeric import ratio
 from mecnet.game.solve import price_cache, solve
 from mecnet.model.model import Model
@@ -87,8 +87,7 @@ def best_response(
     """
 
     def searched(*starts: Floats) -> tuple[Floats, float]:
-        offers = [(station, np.nan_to_num(start, nan=np.inf)) for start in starts]
-        _, best, first, gain = next(search.best([station], 0, offers))
+        best, first, gain = search.from_starts(station, [np.nan_to_num(each, nan=np.inf) for each in starts])
         # A gain within the tolerance of the opening equilibrium is not worth a move.
         moves = not gain <= tolerance * abs(first)
         return (np.where(np.isinf(best), np.nan, best), first + gain) if moves else (starts[0], first)

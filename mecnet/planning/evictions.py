@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from mecnet.arrays import Floats
+from mecnet.arrays import Floats, Ints
 from mecnet.model.model import Model
 from mecnet.model.offers import HeardTasks
 
@@ -80,9 +80,12 @@ class Eviction(ABC):
         np.maximum.at(self._last, seen.program, self._seen + 1 + np.arange(len(seen.program)))
         self._seen += len(seen.program)
 
-    def order(self, programs: list[int]) -> list[int]:
-        """Sorts programs in order of eviction. Among equal scores, the least recently wanted goes first."""
-        return [programs[i] for i in np.lexsort((self._last[programs], self._score[programs])).tolist()]
+    def victim(self, programs: Ints, rank: Ints) -> int:
+        """Returns the program of least score: of several the least recently wanted, then the lowest `rank`."""
+        for key in (self._score, self._last, rank):
+            values = key[programs]
+            programs = programs[values == values.min()]
+        return int(programs[0])
 
     def replace(self, victims: list[int], program: int) -> None:  # noqa: B027
         """Notes that `program` has been installed in place of the `victims`."""
