@@ -81,7 +81,7 @@ class Eviction(ABC):
         self._seen += len(seen.program)
 
     def victim(self, programs: Ints, rank: Ints) -> int:
-        """Returns the program of least score: of several the least recently wanted, then the lowest `rank`."""
+        """Returns the program of least score. Ties go to the least recently wanted, then by `rank`."""
         for key in (self._score, self._last, rank):
             values = key[programs]
             programs = programs[values == values.min()]

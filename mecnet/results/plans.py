@@ -1,6 +1,7 @@
 """The stations' plans, as users see them."""
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NotRequired, TypedDict
 
@@ -11,6 +12,7 @@ from mecnet.control.cold_starts import opening_prices
 from mecnet.model.cautions import model_cautions
 from mecnet.model.mechanisms.base import Assumption
 from mecnet.model.setup import Setup
+from mecnet.notes import notes_in, warnings_in
 from mecnet.scenario.limits import some
 from mecnet.version import FORMAT
 
@@ -54,6 +56,7 @@ class PlanSummary(TypedDict):
     """Why the profit is None, if it is."""
     stations: list[StationPlan]
     warnings: list[str]
+    notes: list[str]
     readings: list[str]
     equilibrium: NotRequired[bool]
 
@@ -90,18 +93,17 @@ class Solution:
         return list(self.summary["warnings"])
 
 
-def _warnings(setup: Setup) -> list[str]:
+def _remarks(setup: Setup, kind: str, pick: Callable[[Iterable[str]], list[str]]) -> list[str]:
+    """Returns the plans' warnings, or their notes, each once."""
     where: dict[str, list[str]] = {}
     for name, plan in zip(setup.scenario.layout.names, setup.plans, strict=True):
-        for warning in plan.warnings:
+        for warning in pick(plan.warnings):
             where.setdefault(warning, []).append(name)
     if len(setup.plans) == 1:
         return list(where)
     lines = [f"At {some(names)}: {warning}" for warning, names in where.items()]
     return (
-        lines
-        if len(lines) <= 6
-        else [*lines[:5], f"The stations' plans have {len(lines) - 5} more warnings."]
+        lines if len(lines) <= 6 else [*lines[:5], f"The stations' plans have {len(lines) - 5} more {kind}."]
     )
 
 
@@ -137,6 +139,10 @@ def describe_plans(setup: Setup) -> PlanSummary:
         )
     ]
     routing = setup.routing
+    first, last = (
+        [*scenario.warnings, *model_cautions(scenario, setup.model)],
+        routing.warnings if routing else (),
+    )
     summary: PlanSummary = {
         "format": FORMAT,
         "pricing": game.pricing,
@@ -145,12 +151,8 @@ def describe_plans(setup: Setup) -> PlanSummary:
         "no_profit": None if profits else why_no_formula(setup),
         "readings": list(scenario.readings),
         "stations": stations,
-        "warnings": [
-            *scenario.warnings,
-            *model_cautions(scenario, setup.model),
-            *_warnings(setup),
-            *(routing.warnings if routing else ()),
-        ],
+        "warnings": [*warnings_in(first), *_remarks(setup, "warnings", warnings_in), *warnings_in(last)],
+        "notes": [*notes_in(first), *_remarks(setup, "notes", notes_in), *notes_in(last)],
     }
     if routing and routing.gain is not None:
         summary["equilibrium"] = bool(routing.equilibrium)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, NotRequired, TypedDict, cast
+from typing import Any, Literal, NotRequired, TypedDict, cast
 
 from mecnet.errors import InputError
 from mecnet.files.source import Source
@@ -35,6 +35,7 @@ class Finished(TypedDict):
     format: int
     rows: list[Row]
     warnings: list[str]
+    notes: NotRequired[list[str]]
     readings: NotRequired[list[str]]
     ignores_policy: NotRequired[bool]
 
@@ -88,10 +89,13 @@ def open_store(folder: Path) -> Iterator[Store]:
         yield Store(folder)
 
 
-def _warnings(points: Sequence[SweepPoint], outcomes: Sequence[Outcome]) -> list[str]:
+def _remarks(
+    points: Sequence[SweepPoint], outcomes: Sequence[Outcome], kind: Literal["warnings", "notes"]
+) -> list[str]:
+    """Returns the points' warnings, or their notes, each once."""
     where: dict[str, list[SweepPoint]] = {}
     for point, outcome in zip(points, outcomes, strict=True):
-        for warning in [] if isinstance(outcome, str) else outcome["warnings"]:
+        for warning in [] if isinstance(outcome, str) else outcome.get(kind, []):
             where.setdefault(warning, []).append(point)
     lines = [
         warning
@@ -99,7 +103,7 @@ def _warnings(points: Sequence[SweepPoint], outcomes: Sequence[Outcome]) -> list
         else f"At {describe_point(at[0].values)}{f' and {len(at) - 1} more' * (len(at) > 1)}: {warning}"
         for warning, at in where.items()
     ]
-    more = [f"{len(lines) - _MOST_WARNINGS} more warnings are in the column 'warnings'."]
+    more = [f"{len(lines) - _MOST_WARNINGS} more {kind} are in the column '{kind}'."]
     return lines if len(lines) <= _MOST_WARNINGS else lines[:_MOST_WARNINGS] + more
 
 
@@ -130,7 +134,8 @@ def summarise_sweep(
             for point, outcome in zip(points, outcomes, strict=True)
             if isinstance(outcome, str)
         ],
-        "warnings": _warnings(points, outcomes),
+        "warnings": _remarks(points, outcomes, "warnings"),
+        "notes": _remarks(points, outcomes, "notes"),
         "readings": list(dict.fromkeys(line for point in finished for line in point.get("readings", []))),
         "versions": dict(versions()),
         "inputs": input_hashes(sources),
@@ -146,12 +151,11 @@ def write_sweep(
     toml: bytes,
     draw: Callable[[Path, Path], None] | None,
 ) -> None:
-    rows = [
-        point.values | row | {"warnings": " ".join(outcome["warnings"])}
-        for point, outcome in zip(points, outcomes, strict=True)
-        if not isinstance(outcome, str)
-        for row in outcome["rows"]
-    ]
+    rows = []
+    for point, outcome in zip(points, outcomes, strict=True):
+        if not isinstance(outcome, str):
+            remarks = {"notes": " ".join(outcome.get("notes", [])), "warnings": " ".join(outcome["warnings"])}
+            rows.append([point.values | outcome["rows"][0] | remarks, *outcome["rows"][1:]])
     with staged_in(folder) as staging:
         write_results(staging, list(points[0].values), rows)
         store_inputs(staging, sources)

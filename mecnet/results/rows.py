@@ -2,13 +2,16 @@
 
 import csv
 import io
+import math
 import re
 from collections.abc import Mapping, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from mecnet.analysis.measure.estimates import Estimate
 from mecnet.game.theory.formulas import FORMULAS
+from mecnet.progress import tracked
 from mecnet.results.shapes import Summary
 
 Row = dict[str, Any]
@@ -19,6 +22,7 @@ _TEXT = (
     "program",
     "verdict",
     "engine",
+    "notes",
     "warnings",
     "pricing",
     "headline",
@@ -27,6 +31,7 @@ _TEXT = (
 )
 _WHOLE = ("cached", "tasks", "offloaded", "served")
 _METRIC = "metric_"
+_BLOCK = 10_000
 
 
 def metric_column(name: str) -> str:
@@ -128,7 +133,10 @@ def _row(summary: Summary, number: int) -> Row:
 
 
 def point_rows(summary: Summary) -> list[Row]:
-    return [_row(summary, number) for number in range(len(summary["programs"]))]
+    """Returns a row for each program. Those after the first have only the columns that differ from it."""
+    rows = (_row(summary, number) for number in range(len(summary["programs"])))
+    first = next(rows)
+    return [first, *({name: value for name, value in row.items() if value != first[name]} for row in rows)]
 
 
 def _cell(value: object) -> object:
@@ -137,24 +145,36 @@ def _cell(value: object) -> object:
     return f"'{value}" if risky else value
 
 
-def to_csv(columns: Sequence[str], rows: Sequence[Row]) -> str:
+def to_csv(columns: Sequence[str], rows: Sequence[Row], *, header: bool = True) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_cell, columns))
+    writer.writerows([map(_cell, columns)] * header)
     writer.writerows([_cell(row[column]) for column in columns] for row in rows)
     return text.getvalue()
 
 
-def write_results(folder: Path, keys: Sequence[str], rows: Sequence[Row]) -> None:
+def write_results(folder: Path, keys: Sequence[str], points: Sequence[Sequence[Row]]) -> None:
+    """Writes a sweep's two tables, a block at a time. Each point's rows are shortened as by `point_rows`."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 
     usual = ("program", "price", "edge_delay", "expected_m", "queueing", "error", "profit")
     # Each point has only the metrics that its protocol recorded.
-    columns = list(dict.fromkeys(name for row in rows for name in row)) or [*keys, *usual]
-    columns.sort(key="warnings".__eq__)
-    rows = [dict.fromkeys(columns) | row for row in rows]
-    kinds = dict.fromkeys(_TEXT, pa.string()) | dict.fromkeys(_WHOLE, pa.int64()) | dict.fromkeys(keys)
-    arrays = {name: pa.array([row[name] for row in rows], kinds.get(name, pa.float64())) for name in columns}
-    pq.write_table(pa.table(arrays), folder / "results.parquet")
-    (folder / "results.csv").write_bytes(to_csv(columns, rows).encode())
+    columns = list(dict.fromkeys(name for rows in points for name in rows[0])) or [*keys, *usual]
+    columns.sort(key=("notes", "warnings").__contains__)
+    kinds = dict.fromkeys(_TEXT, pa.string()) | dict.fromkeys(_WHOLE, pa.int64())
+    kinds |= {key: pa.array([rows[0].get(key) for rows in points]).type for key in keys}
+    schema, blank = (
+        pa.schema({name: kinds.get(name, pa.float64()) for name in columns}),
+        dict.fromkeys(columns),
+    )
+    whole = (blank | rows[0] | row for rows in points for row in rows)
+    blocks = iter(lambda: list(islice(whole, _BLOCK)), [])
+    with (
+        pq.ParquetWriter(folder / "results.parquet", schema) as table,
+        (folder / "results.csv").open("wb") as text,
+    ):
+        text.write(to_csv(columns, []).encode())
+        for block in tracked(blocks, "Writing the table", math.ceil(sum(map(len, points)) / _BLOCK)):
+            table.write_table(pa.Table.from_pylist(block, schema))
+            text.write(to_csv(columns, block, header=False).encode())

@@ -13,7 +13,7 @@ from tests.support import write
 @numba.njit(_nrt=False)
 def without_the_short_cut(sums, pages, block, start, stop, unit, cost, terms):
     for row in range(start, stop):
-        if pages.keys[0] + 2 >= len(pages.keys):
+        if pages.last[0] + 2 >= len(pages.keys):
             return row
         add_task(sums, pages, block, np.uint64(row), unit % pages.counts.shape[1], terms)
     return stop

@@ -180,7 +180,7 @@ def rows(part):
     spare = files.CELLS // files.ROWS - 2
     header = "time,workload" + "".join(f",note{n}" for n in range(spare)) + "\n"
     write("trace.csv", header, (f"{i},{1 + i % 9}e8{',' * spare}\n" for i in range(count)))
-    keys = 'devices.count = 10\ndevices.queue = false\nrun.record = false\n'
+    keys = "devices.count = 10\ndevices.queue = false\nrun.record = false\n"
     return STATION + DEVICES + keys + trace("trace.csv"), *FAST
 
 

@@ -5,7 +5,7 @@ that. Each cell's sample of tasks is divided among the servers as the classes of
 """
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from mecnet.game.market import Market
 from mecnet.game.network.choices import Choices
 from mecnet.game.network.model import Network
 from mecnet.game.network.routing import TIE
-from mecnet.game.numeric import ratio
+from mecnet.game.numeric import ratio, rows_by
 from mecnet.game.transient.samples import GOLDEN, TaskSample, Uploads, ends_on_a_band
 
 
@@ -25,6 +25,7 @@ class _Leaving(NamedTuple):
     kind: Ints
     """Each task's class in the network."""
     uploaded: Floats
+    band_time: Floats
     workload: Floats
     weight: Floats
     """The number of tasks in a round that each stands for."""
@@ -41,7 +42,18 @@ class Joining:
     def __init__(self, network: Network, markets: Sequence[Market], choices: Choices) -> None:
         self._network, self._markets, self._choices = network, markets, choices
         self._away = choices.tasks.sum(axis=0)
-        self._cells: dict[int, dict[int, _Leaving]] = {}
+        self._leaving: dict[tuple[int, int], _Leaving] = {}
+
+    @cached_property
+    def _classes(self) -> list[Ints]:
+        """The classes of each origin."""
+        return rows_by(self._network.origin, len(self._markets))
+
+    @cached_property
+    def _entries(self) -> list[Ints]:
+        """The entries that lead to each server and are used, by their place among all lanes' entries."""
+        used = np.flatnonzero(self._choices.tasks > 0)
+        return [used[rows] for rows in rows_by(self._network.server.ravel()[used], len(self._markets) + 1)]
 
     def at(self, server: int) -> Uploads | None:
         """Returns None if the tasks' times are not known, as where they wait for limited channels."""
@@ -71,31 +83,34 @@ class Joining:
         weight = 1.0 * (sample.theta[rows] >= least[nearest]) if self._choices.ranked else away[nearest]
         weight = weight if weight.any() else np.ones(rows.size)
         weight *= network.tasks[classes] @ away / weight.sum()
-        uploaded = np.where(covered[rows], sample.upload_time[rows], 0.0)
-        return _Leaving(classes[nearest], uploaded, sample.workload[rows], weight)
+        uploaded, band = np.nan_to_num([sample.upload_time[rows], sample.band_time[rows]], posinf=0.0)
+        return _Leaving(classes[nearest], uploaded, band, sample.workload[rows], weight)
 
-    def _cell(self, origin: int) -> dict[int, _Leaving]:
-        """Returns the tasks that leave a cell, by program. On a shared band they all slow one another."""
-        if origin not in self._cells:
-            network, market = self._network, self._markets[origin]
+    def _cell(self, origin: int, program: int) -> _Leaving:
+        """Returns a program's tasks that leave a cell. On a shared band, those of all programs slow them."""
+        if (origin, program) not in self._leaving:
+            network, market, rows = self._network, self._markets[origin], self._classes[origin]
             assert market.uploads is not None
-            rows = np.flatnonzero(network.origin == origin)
-            programs = np.unique(network.program[rows[self._away[rows] > 0]]).tolist()
+            shared = market.uploads.shared and market.devices > 1
+            programs = (
+                np.unique(network.program[rows[self._away[rows] > 0]]).tolist() if shared else [program]
+            )
             parts = [self._drawn(market.uploads, j, rows[network.program[rows] == j]) for j in programs]
-            if market.uploads.shared and market.devices > 1:
-                _, alone, _, weight = map(np.concatenate, zip(*parts, strict=True))
-                ends = ends_on_a_band(alone, weight * (1 - 1 / market.devices), market.devices)
+            if shared:
+                _, alone, band, _, weight = map(np.concatenate, zip(*parts, strict=True))
+                ends = alone - band + ends_on_a_band(band, weight * (1 - 1 / market.devices), market.devices)
                 pieces = np.split(ends, np.cumsum([part.kind.size for part in parts])[:-1])
                 parts = [part._replace(uploaded=piece) for part, piece in zip(parts, pieces, strict=True)]
-            self._cells[origin] = dict(zip(programs, parts, strict=True))
-        return self._cells[origin]
+            self._leaving |= {(origin, j): part for j, part in zip(programs, parts, strict=True)}
+        return self._leaving[origin, program]
 
     def _sample(self, server: int, size: int, program: int) -> TaskSample:
         """Returns equally likely tasks of a program at a server, with the time of joining as their upload."""
         network, flow, columns = self._network, self._choices.tasks, []
-        lanes, rows = np.nonzero((network.server == server) & (network.program == program) & (flow > 0))
+        lanes, rows = np.divmod(self._entries[server], flow.shape[1])
+        lanes, rows = lanes[wanted := network.program[rows] == program], rows[wanted]
         for lane, origin in sorted({*zip(lanes.tolist(), network.origin[rows].tolist(), strict=True)}):
-            tasks, classes = self._cell(origin)[program], rows[network.origin[rows] == origin]
+            tasks, classes = self._cell(origin, program), rows[network.origin[rows] == origin]
             weight = tasks.weight * ratio(flow[lane, tasks.kind], self._away[tasks.kind], 0.0)
             weight = weight if weight.any() else tasks.weight
             weight = weight * (network.tasks[classes] @ flow[lane, classes] / weight.sum())
