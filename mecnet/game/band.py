@@ -18,6 +18,7 @@ from mecnet.game.market import Closed, Market, Open
 from mecnet.game.numeric import ratio
 from mecnet.game.priors import Point, Prior, UniformPrior, from_samples
 from mecnet.game.theory.queues import Queue
+from mecnet.game.theory.slots import SlotTimes
 from mecnet.game.theory.workloads import Workload, discrete, thinned
 from mecnet.game.transient.samples import TaskSample
 from mecnet.speedup import Speedup
@@ -222,7 +223,8 @@ class Band:
         transfers = kept * ratio(self.airtime(offload, link), queue.market.workload, offload)
         assert self.market.uploads is not None
         apart = self.market.uploads.one_transmitter and link == 0
-        return transfers, transfer_waits(queue, transfers, one_transmitter=apart)
+        slots = self.market.uploads.slots if link == 0 else None
+        return transfers, transfer_waits(queue, transfers, one_transmitter=apart, slots=slots)
 
     def admitted(self, queue: Queue, offload: Floats, link: int, cpu: Queue) -> tuple[Floats, Floats]:
         """Returns `waits`, allowing for the tasks that a full station refuses before they upload. `cpu` is
@@ -260,14 +262,17 @@ def link_queue(market: Market, alone: Floats, shapes: tuple[Workload, ...] | Non
     )
 
 
-def transfer_waits(link: Queue, transfers: Floats, *, one_transmitter: bool = False) -> Floats:
+def transfer_waits(
+    link: Queue, transfers: Floats, *, one_transmitter: bool = False, slots: SlotTimes | None = None
+) -> Floats:
     """Returns each program's mean wait on a shared link, when these shares of its tasks cross it.
 
     With `one_transmitter` for each device, a transfer meets at most one of each other device.
     """
     alone = link.market.workload
     if link.bursts:
-        return link.waits(Point(transfers, transfers, alone))
+        waits = link.waits(Point(transfers, transfers, alone))
+        return slots.waits(waits, alone, link.market.popularity * transfers) if slots else waits
     met = transfers * link.others / (link.others + 1) if one_transmitter else transfers
     congestion = link.stream(link.totals(Point(met, met, alone)))
     congestion = min(congestion, link.others) if one_transmitter else congestion

@@ -9,6 +9,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from mecnet.arrays import Floats
+from mecnet.game.theory.slots import SlotTimes
 from mecnet.game.transient.samples import TaskSample, Uploads
 from mecnet.model.model import Model
 from mecnet.planning.demand import Survey
@@ -68,6 +69,8 @@ class Uploader:
         self._scenario, self._samples = scenario, _Samples(scenario, survey)
         model = Model(scenario)
         self._radio, self._shared = model.uplink is not None, model.uplink_sharing is not None
+        link = model.slots.link if model.slots else None
+        self._slots = SlotTimes(link.scatter, link.pattern.slot / link.pattern.uplink_share) if link else None
         self._made: dict[tuple[str, int], Uploads] = {}
 
     def __call__(self, crowd: Crowd) -> Uploads | None:
@@ -88,4 +91,4 @@ class Uploader:
         count = 1 << min(max(finest, min(scale + 5, 20)), max(shared, scale + 2, 11), 20)
         cells = 64 if lone else min(max(1 << scale >> 3, 16), 64)
         sample = partial(self._samples, crowd, count)
-        return Uploads(sample, scenario.channels, cells, 128 * cells, shared=self._shared)
+        return Uploads(sample, scenario.channels, cells, 128 * cells, shared=self._shared, slots=self._slots)

@@ -56,7 +56,8 @@ class Feedback:
         for link, sharing in enumerate((market.uplink, market.downlink)):
             if sharing:
                 queue = link_queue(market, response.transfers[link])
-                waits = transfer_waits(queue, sent, one_transmitter=link == 0)
+                slots = market.uploads.slots if market.uploads and link == 0 else None
+                waits = transfer_waits(queue, sent, one_transmitter=link == 0, slots=slots)
                 factors[link] = min(mean_stretch(queue, sent, waits), _OVERLOADED)
         if self._channels and not market.uplink and (tasks := float(market.popularity @ sent)):
             alone = float(market.popularity * sent @ response.transfers[0]) / tasks

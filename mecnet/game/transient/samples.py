@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints, stable_order
+from mecnet.game.theory.slots import SlotTimes
 
 GOLDEN = (5**0.5 - 1) / 2
 _FEWEST_POINTS = 32
@@ -82,6 +83,8 @@ class Uploads:
     """Whether a device's upload waits for its earlier ones."""
     shared: bool = False
     """Whether the cell's uploads share one band."""
+    slots: SlotTimes | None = None
+    """Set if that band is a slotted uplink."""
 
     def seconds(self, offload: Floats, *, on_band: bool = False) -> Floats:
         """Returns each program's E[upload time; offloaded], when the top `offload` of its tasks by θ are
@@ -158,6 +161,8 @@ def offloaded(
     weight, (upload, band) = share * others[index_of], np.nan_to_num([upload, band], posinf=0.0)
     turn = (rows + 0.5) * GOLDEN % 1
     upload = upload - band + ends_on_a_band(band, weight, sharers)
+    if uploads.slots:
+        upload = np.maximum(upload + uploads.slots.scatter * (turn - 0.5) * (band > 0), 0.0)
     return Offloaded(
         index_of, upload, relative * work[index_of], share, weight, turn, bool(np.ptp(upload[inside]) == 0)
     )
