@@ -31,7 +31,7 @@ def lindley(
     program: Ints,
     overload: Floats,
     terms: Floats,
-    surroundings: tuple[float, float, float, float, float, float, float],
+    surroundings: tuple[float, ...],
     heed_backlog: bool,
     since: float,
     sums: Floats,
@@ -44,7 +44,8 @@ def lindley(
     `sent`. `tasks` and `surroundings` are unpacked in the first lines.
     """
     gap, time, workload, theta, local_time, upload_time, band_time, download_time, draw, elsewhere = tasks
-    stretch, downlink_stretch, real_stretch, channel_wait, refused, core_speed, congestion = surroundings
+    stretch, downlink_stretch, real_stretch, channel_wait, refused, congestion = surroundings[:6]
+    core_speed, scatter = surroundings[6:]
     # An offloaded task is slowed with this chance, and then by an exponential factor.
     slowed = 1 - math.exp(-congestion / (1 + congestion)) / (1 + congestion)
     cpu = transmitter = last_real = last_expected = 0.0
@@ -83,7 +84,7 @@ def lindley(
                 sums[j, TRANSMITTER_WAIT] += min(transmitter_wait, patience)
             last_real, last_expected = channel_wait + real_stretch * upload, stretch * upload
             slack = patience - transmitter_wait - last_real - downlink_stretch * download_time[i]
-            slack -= upload_time[i] - upload
+            slack -= upload_time[i] - upload + scatter * (draw[i] * 512 % 1 - 0.5) * (upload > 0)
             if transmitter_wait < patience:
                 transmitter = min(transmitter + last_real, patience)
             if counted and goes and patience < math.inf and cycles > 0:

@@ -120,13 +120,13 @@ class Responder:
         terms = np.column_stack([threshold * (2 - margin), threshold * margin, tie, self._patience])
         sums = np.zeros((threshold.size, columns.COLUMNS))
         times = drawn.local_time, drawn.upload_time, drawn.band_time, drawn.download_time
-        up, down, real, channel_wait, refused, congestion = map(float, around)
+        slots = self.market.uploads.slots if self.market.uploads else None
         lindley(
             (drawn.gap, drawn.time, drawn.workload, drawn.theta, *times, drawn.draw, elsewhere),
             drawn.program,
             drawn.overload,
             terms,
-            (up, down, real, channel_wait, refused, float(self.market.cpu), congestion),
+            (*map(float, around), float(self.market.cpu), float(slots.scatter if slots else 0.0)),
             self._devices.heed_backlog,
             float(self._since),
             sums,
