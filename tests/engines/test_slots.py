@@ -162,8 +162,9 @@ def test_a_result_waits_for_a_downlink_slot(sharing):
 
 
 def test_idle_slots_are_not_played(tmp_path, monkeypatch):
+    monkeypatch.setattr("mecnet.engines.simpy.slots._MOST_AHEAD", 0)
     played, play = [], SlottedCell._play
-    monkeypatch.setattr(SlottedCell, "_play", lambda self, slot: (played.append(slot), play(self, slot)))
+    monkeypatch.setattr(SlottedCell, "_play", lambda self, slot: played.append(slot) or play(self, slot))
     tasks, _ = emulate(cell(SHORT, arrivals=traced(tmp_path, (0.3 * MS, 0, 800), (1e6, 0, 800))))
     assert played == [4, 14, 2 * 10**9 + 4, 2 * 10**9 + 14]
     np.testing.assert_allclose(tasks.upload_time, [7.2 * MS, 7.5 * MS], rtol=1e-6)

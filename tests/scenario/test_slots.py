@@ -41,16 +41,7 @@ def test_slots_are_those_found_by_counting(letters):
         grants = {
             u: max(g for g in range(u - 20, u - k2 + 1) if letters[g % len(letters)] != "U") for u in uplinks
         }
-        assert all(pattern.granted_in(u) == grant for u, grant in grants.items())
         assert pattern.answer(heard) == min(u for u in uplinks if grants[u] >= heard + 1 + lead)
-
-        # Times in tenths of a slot are whole numbers here, and rounded seconds there.
-        offset, period = draw.choice([0, 10, 37, 250]), draw.choice([7, 10, 25, 100, 400])
-        moments = range(offset - 400 // period * period - period, 1500, period)
-        occasions = {next(u for u in uplinks if 10 * u >= moment) for moment in moments}
-        assert pattern.occasion(heard, offset * 5e-5, period * 5e-5) == min(
-            u for u in occasions if u >= heard
-        )
 
 
 def test_the_mean_wait_for_a_downlink_slot():

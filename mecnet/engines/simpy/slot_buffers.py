@@ -1,0 +1,188 @@
+"""A device's side of the slotted uplink, compiled: its buffer, its requests, and each upload's account."""
+
+import math
+from typing import Any
+
+from mecnet.compiled import called, compiled, inlined
+from mecnet.engines.simpy.slot_state import NEVER, NONE, CellState
+from mecnet.scenario.slots import ON_TIME
+
+STALE = -2
+"""As a buffer's `measured`, it is no fade's number."""
+
+
+@inlined
+def uplink_from(cell: Any, slot: int) -> int:
+    return slot + int(cell.to_uplink[slot % cell.length])
+
+
+@inlined
+def answer(cell: Any, heard: int) -> int:
+    """The first uplink slot whose grants can answer a request, report or failure in the slot `heard`."""
+    return heard + int(cell.to_answer[heard % cell.length])
+
+
+@called
+def occasion_from(cell: Any, slot: int, offset: float) -> int:
+    """Occasion n is the first uplink slot that starts at or after offset + n·period, for every whole n."""
+    passed = (slot - 1 - cell.since_uplink[(slot - 1) % cell.length] + ON_TIME) * cell.slot_time
+    moment = offset + (math.floor((passed - offset) / cell.period) + 1) * cell.period
+    return uplink_from(cell, max(math.ceil(moment / cell.slot_time - ON_TIME), slot))
+
+
+@inlined
+def first_slot(cell: Any, now: float) -> int:
+    """The first slot that data which comes `now` is in time for."""
+    return int(max(math.ceil(now - ON_TIME), cell.slot + 1))
+
+
+@called
+def _ask(state: CellState, buffer: Any, now: float) -> None:
+    """A device whose uploads no block will report waits for its next occasion."""
+    cell, row = state.cell[0], buffer.head
+    buffer.asking, buffer.grant_from = 1, NEVER
+    buffer.occasion = occasion_from(cell, first_slot(cell, now), state.uploads[row].offset)
+    while row != NONE:
+        state.uploads[row].occasion += buffer.occasion - now
+        row = state.uploads[row].after
+
+
+@inlined
+def note_head(state: CellState, buffer: Any) -> None:
+    """A buffer's first upload, or what the station knows of it, may have changed."""
+    buffer.measured = STALE
+    if buffer.head == NONE:
+        buffer.asking, buffer.occasion, buffer.grant_from = 0, NEVER, NEVER
+    elif not buffer.asking:
+        buffer.grant_from = state.uploads[buffer.head].known_from
+
+
+@called
+def unlink(state: CellState, row: int) -> None:
+    """Takes an upload out of its buffer, and a buffer that is then empty out of the active ones."""
+    cell, upload = state.cell[0], state.uploads[row]
+    buffer = state.buffers[upload.buffer]
+    if upload.before != NONE:
+        state.uploads[upload.before].after = upload.after
+    if upload.after != NONE:
+        state.uploads[upload.after].before = upload.before
+    else:
+        buffer.tail = upload.before
+    if buffer.tail == NONE:
+        cell.active -= 1
+        moved = state.buffers[buffer.place].active = state.buffers[cell.active].active
+        state.buffers[moved].place = buffer.place
+
+
+@compiled
+def open_buffer(state: CellState, row: int, device: int, failure_key: int, fading_key: int) -> None:
+    buffer = state.buffers[row]
+    buffer.device, buffer.failure_key, buffer.fading_key = device, failure_key, fading_key
+    buffer.head = buffer.tail = buffer.sent_in = buffer.offered_in = NONE
+    buffer.joined = buffer.turn = 0
+    buffer.unsent, buffer.sent, buffer.recent = 0.0, 0.0, -math.inf
+    note_head(state, buffer)
+
+
+@compiled
+def join(
+    state: CellState, row: int, buffer_row: int, task: int, bits: float, snr: float, offset: float, now: float
+) -> int:
+    """Adds an upload to a buffer, in this free `row`. Returns the slot of the buffer's occasion, if any."""
+    cell, buffer, upload = state.cell[0], state.buffers[buffer_row], state.uploads[row]
+    upload.buffer, upload.task, upload.number, upload.offset = buffer_row, task, buffer.joined, offset
+    # Runs and messages go by the fluid link's coverage, whose edge may lie a hair below the lowest scheme's.
+    upload.snr = max(snr, cell.least[0] / cell.blocks * (1 + 1e-9))
+    upload.unsent, upload.ready = math.ceil(bits * (1 - 1e-13)), min(now, first_slot(cell, now))
+    upload.reported = upload.known_from = upload.turn = NEVER
+    upload.failed = upload.last = 0
+    upload.first_bit = upload.end_bit = upload.sending = upload.band = 0.0
+    upload.occasion = upload.others = upload.retransmissions = upload.air = 0.0
+
+    upload.before, upload.after = buffer.tail, NONE
+    if buffer.tail == NONE:
+        buffer.place, state.buffers[cell.active].active = cell.active, buffer_row
+        cell.active += 1
+    else:
+        state.uploads[buffer.tail].after = row
+    buffer.tail, buffer.joined, buffer.unsent = row, buffer.joined + 1, buffer.unsent + upload.unsent
+    if buffer.head == NONE:
+        buffer.head, buffer.measured = row, STALE
+        _ask(state, buffer, upload.ready)
+    elif buffer.asking:
+        upload.turn = max(state.uploads[buffer.head].turn, uplink_from(cell, first_slot(cell, now)))
+        upload.occasion = buffer.occasion - upload.ready if upload.turn == NEVER else 0.0
+    return int(buffer.occasion)
+
+
+@compiled
+def give_up(state: CellState, row: int, now: float) -> int:
+    """Takes out an upload that has not ended, and returns the slot of its buffer's occasion, if any.
+
+    The station forgets its bits at once. A block of it that has failed is still sent again.
+    """
+    upload = state.uploads[row]
+    buffer = state.buffers[upload.buffer]
+    if upload.unsent:
+        upload.others += max(now - upload.turn, 0.0)
+    else:
+        upload.retransmissions += max(now - upload.last - 1, 0.0)
+    buffer.unsent -= upload.unsent
+    if buffer.head == row:
+        buffer.head = upload.after
+    unlink(state, row)
+    note_head(state, buffer)
+    if buffer.head != NONE and not buffer.asking and state.uploads[buffer.head].reported == NEVER:
+        _ask(state, buffer, min(now, first_slot(state.cell[0], now)))
+    return int(buffer.occasion)
+
+
+@compiled
+def account(state: CellState, row: int, until: float) -> tuple[float, ...]:
+    """Returns an upload's time for the occasion, grants, retransmissions, air and others; its time after its
+    last block, up to `until`; its slots of sending; and its resource blocks.
+
+    Parts are counted ahead, and may overlap where a block has two uploads, so each is cut to what is left.
+    """
+    upload = state.uploads[row]
+    end = until if upload.unsent or upload.failed else min(until, upload.last + 1)
+    left = max(end - upload.ready, 0.0)
+    occasion = min(upload.occasion, left)
+    air = min(upload.air, left - occasion)
+    resent = min(upload.retransmissions, left - occasion - air)
+    others = min(upload.others, left - occasion - air - resent)
+    grant = left - occasion - air - resent - others
+    return occasion, grant, resent, air, others, until - end, upload.sending, upload.band
+
+
+@called
+def excuse(state: CellState, buffer: Any, span: int, resent: bool) -> None:
+    """A first upload cannot have this slot, because its device has `resent` a block or is in a fade."""
+    slot = state.cell[0].slot
+    if buffer.head != NONE and state.uploads[buffer.head].turn <= slot:
+        upload = state.uploads[buffer.head]
+        upload.others += slot - upload.turn
+        upload.retransmissions += span * resent
+        upload.turn = slot + span
+
+
+@inlined
+def report(state: CellState, buffer: Any) -> None:
+    """A block is being sent, with a report of all that is left in its buffer."""
+    cell, row = state.cell[0], buffer.tail
+    while row != NONE and state.uploads[row].unsent and state.uploads[row].reported == NEVER:
+        upload = state.uploads[row]
+        upload.others += max(cell.slot - upload.turn, 0)
+        upload.reported, upload.turn, row = answer(cell, cell.slot), NEVER, upload.before
+
+
+@inlined
+def hear(state: CellState, buffer: Any, reports: int) -> None:
+    """A block has got through, with its report of a buffer's first so many uploads."""
+    cell, row = state.cell[0], buffer.tail
+    while row != NONE and state.uploads[row].unsent and state.uploads[row].known_from == NEVER:
+        upload = state.uploads[row]
+        if upload.number < reports:
+            upload.known_from = upload.turn = answer(cell, cell.slot)
+            upload.retransmissions += upload.known_from - upload.reported
+        row = upload.before

@@ -1,0 +1,339 @@
+"""The station's side of the slotted uplink, compiled: whose blocks go in a slot, and what they carry.
+
+A slot costs time in proportion to the devices that have uploads.
+"""
+
+import math
+from typing import Any
+
+from mecnet.compiled import called, compiled, inlined
+from mecnet.engines import losses
+from mecnet.engines.simpy import slot_buffers as b
+from mecnet.engines.simpy.slot_state import MAX_RATE, NEVER, NONE, ROUND_ROBIN, CellState
+from mecnet.model.setup import FAILED, REQUEST, RESENT
+from mecnet.scenario.slots import ON_TIME
+
+MEMORY = 0.1
+"""The seconds in which the weight of a block in a device's recent bits falls to 1/e."""
+_STEPS = 1e8
+"""Logarithms are compared in steps of one over this, so that rounding does not decide between equals."""
+_chance = inlined(losses.chance)
+
+
+@inlined
+def _largest(state: CellState, sinr: float, free: int) -> int:
+    """The bits of the largest block on so many resource blocks. A device puts all its power into those."""
+    cell, size = state.cell[0], 0
+    for scheme in range(len(cell.least) - 1, -1, -1):
+        widest = sinr * cell.blocks / cell.least[scheme]
+        size = max(size, state.sizes[scheme, int(min(widest, free))])
+        if widest >= free:
+            break
+    return size
+
+
+@called
+def _narrowest(state: CellState, sinr: float, bits: float) -> tuple[int, int]:
+    """The fewest resource blocks that hold these bits, which some number must, and the size of that block."""
+    cell, width = state.cell[0], 1
+    for scheme in range(len(cell.least) - 1, -1, -1):
+        widest = int(min(sinr * cell.blocks / cell.least[scheme], cell.blocks))
+        if widest >= width and state.sizes[scheme, widest] >= bits:
+            while state.sizes[scheme, width] < bits:
+                width += 1
+            return width, state.sizes[scheme, width]
+        width = max(width, widest + 1)
+    return 0, 0
+
+
+@called
+def _measure(state: CellState, buffer: Any) -> None:
+    """A device has the link of its first upload, and the present fade. The least rank is served first."""
+    cell, buffer.sinr = state.cell[0], state.uploads[buffer.head].snr
+    if cell.coherence:
+        buffer.sinr *= -math.log(_chance(buffer.fading_key, cell.fade))
+    buffer.best, buffer.measured = _largest(state, buffer.sinr, cell.blocks), cell.fade
+    if cell.scheduler == ROUND_ROBIN:
+        buffer.rank = 0.0
+    elif cell.scheduler == MAX_RATE:
+        buffer.rank = -buffer.best
+    else:  # All devices' recent bits age alike, so a rank holds until its device sends.
+        fair = max(buffer.recent - math.log(max(buffer.best, 1.0)), -1e6)
+        buffer.rank = round(fair * _STEPS)
+
+
+@inlined
+def _need(state: CellState, buffer: Any) -> float:
+    """The backlog that the station knows of, or the first grant, as far as one block could hold it."""
+    cell, row, bits = state.cell[0], buffer.head, 0.0
+    if buffer.asking:
+        return float(min(cell.first_grant, buffer.best))
+    while row != NONE and bits < buffer.best and state.uploads[row].known_from <= cell.slot:
+        bits, row = bits + state.uploads[row].unsent, state.uploads[row].after
+    return float(min(bits, buffer.best))
+
+
+@inlined
+def _log(state: CellState, device: int, task: int, width: int, size: int, kind: int) -> None:
+    cell = state.cell[0]
+    if cell.round != NONE:
+        line, cell.logged = state.log[cell.logged], cell.logged + 1
+        line.round, line.station, line.start = (
+            cell.round,
+            cell.station,
+            cell.origin + cell.slot * cell.slot_time,
+        )
+        line.device, line.task, line.width, line.size, line.kind = device, task, width, size, kind
+
+
+@called
+def _transmit(state: CellState, block: Any, resent: bool) -> None:
+    """Puts a block on the air. It is the row after the last of those that failed, and stays if it fails."""
+    cell, buffer = state.cell[0], state.buffers[block.buffer]
+    cell.free, buffer.sent_in = cell.free - block.width, cell.slot
+    failed = _chance(buffer.failure_key, cell.slot) < cell.bler
+    _log(state, buffer.device, block.task, block.width, block.size, RESENT * resent + FAILED * failed)
+    if failed:
+        block.due, cell.failed = b.answer(cell, cell.slot), cell.failed + 1
+    else:
+        b.hear(state, buffer, block.reports)
+    row = buffer.tail if buffer.head == NONE else buffer.head
+    while row != NONE:
+        upload = state.uploads[row]
+        bits = min(upload.end_bit, block.end_bit) - max(upload.first_bit, block.first_bit)
+        if bits > 0:
+            share = bits / (block.end_bit - block.first_bit)
+            upload.sending, upload.band = upload.sending + share, upload.band + share * block.width
+            upload.failed += int(failed) - int(resent)
+            if not upload.unsent:
+                upload.retransmissions, upload.last = (
+                    upload.retransmissions + cell.slot - upload.last,
+                    cell.slot,
+                )
+            if not (upload.unsent or upload.failed):
+                state.uploads[cell.ended].ended, cell.ended = row, cell.ended + 1
+                b.unlink(state, row)
+        row = upload.before
+    b.note_head(state, buffer)
+
+
+@called
+def _send(state: CellState, row: int, free: int) -> None:
+    """Sends a buffer's next block, on the fewest of so many resource blocks that hold what it needs.
+
+    If none do, it takes those that hold the most, and keeps its turn.
+    """
+    cell, buffer, block = state.cell[0], state.buffers[row], state.failed[state.cell[0].failed]
+    if buffer.measured != cell.fade:
+        _measure(state, buffer)
+    if not buffer.best:
+        b.excuse(state, buffer, cell.span, False)
+        return
+    block.width, alone = _narrowest(state, buffer.sinr, _need(state, buffer))
+    block.size = alone
+    if block.width > free:
+        block.width, block.size = _narrowest(state, buffer.sinr, _largest(state, buffer.sinr, free))
+    else:
+        buffer.turn = cell.turns = cell.turns + 1
+    age = cell.slot * cell.slot_time / MEMORY
+    buffer.recent = age + math.log(block.size + math.exp(buffer.recent - age))
+    block.buffer, block.task, block.reports = row, state.uploads[buffer.head].task, buffer.joined
+    block.first_bit, block.end_bit = buffer.sent, buffer.sent + min(block.size, buffer.unsent)
+
+    while buffer.sent < block.end_bit:
+        upload = state.uploads[buffer.head]
+        bits = min(upload.unsent, block.end_bit - buffer.sent)
+        # The part of the block that it would have had alone, and does not get, is lost to others.
+        got = bits / min(alone, upload.unsent)
+        upload.air += got
+        upload.others += max(cell.slot - upload.turn, 0) + (1 - got) * cell.span
+        upload.turn, upload.last = max(cell.slot + cell.span, upload.known_from), cell.slot
+        if not upload.end_bit:
+            upload.first_bit = buffer.sent
+        buffer.sent, buffer.unsent, upload.unsent = (
+            buffer.sent + bits,
+            buffer.unsent - bits,
+            upload.unsent - bits,
+        )
+        upload.end_bit = buffer.sent
+        if not upload.unsent:
+            buffer.head = upload.after
+    buffer.asking, buffer.occasion = 0, NEVER
+    b.report(state, buffer)
+    _transmit(state, block, False)
+
+
+@called
+def _resend(state: CellState) -> None:
+    """Sends the failed blocks that are due and fit, oldest first and one for each device."""
+    cell, failed, kept = state.cell[0], state.failed, 0
+    for row in range(cell.failed):
+        block, buffer = failed[row], state.buffers[failed[row].buffer]
+        if block.due <= cell.slot and block.width <= cell.free and buffer.sent_in != cell.slot:
+            b.excuse(state, buffer, cell.span, True)
+            failed[cell.failed], block.due = block, NEVER
+            _transmit(state, failed[cell.failed], True)
+    for row in range(cell.failed):
+        if failed[row].due != NEVER:
+            failed[kept], kept = failed[row], kept + 1
+    cell.failed = kept
+
+
+@called
+def _take_occasion(state: CellState, row: int) -> None:
+    """A device asks, or under a configured grant sends. If it cannot, it tries its next occasion."""
+    cell, buffer = state.cell[0], state.buffers[row]
+    turn, upload = cell.slot if cell.configured else b.answer(cell, cell.slot), buffer.head
+    while upload != NONE:
+        state.uploads[upload].turn = min(state.uploads[upload].turn, turn)
+        upload = state.uploads[upload].after
+    if not cell.configured:
+        buffer.occasion, buffer.grant_from = NEVER, turn
+        _log(state, buffer.device, state.uploads[buffer.head].task, 0, 0, REQUEST)
+        return
+    _measure(state, buffer)
+    resent = buffer.sent_in == cell.slot
+    buffer.occasion = b.occasion_from(cell, cell.slot + 1, state.uploads[buffer.head].offset)
+    if resent or not buffer.best:
+        b.excuse(state, buffer, buffer.occasion - cell.slot, resent)
+    elif cell.free:
+        _send(state, row, cell.free)
+
+
+@inlined
+def _next_at_occasion(state: CellState) -> int:
+    """Of the buffers whose occasion this slot is, the one that has waited longest."""
+    cell, first, least = state.cell[0], NONE, (math.inf, 0)
+    for place in range(cell.active):
+        row = state.buffers[place].active
+        if state.buffers[row].occasion == cell.slot:
+            key = state.uploads[state.buffers[row].head].ready, state.buffers[row].device
+            if key < least:
+                first, least = row, key
+    return first
+
+
+@inlined
+def _can_have_grant(cell: Any, buffer: Any) -> bool:
+    return bool(buffer.grant_from <= cell.slot and max(buffer.sent_in, buffer.offered_in) != cell.slot)
+
+
+@inlined
+def _next_in_order(state: CellState) -> int:
+    """The buffer with the least rank, and of equals the one whose last turn is longest past."""
+    cell, first, least = state.cell[0], NONE, (math.inf, 0, 0)
+    for place in range(cell.active):
+        row = state.buffers[place].active
+        buffer = state.buffers[row]
+        if _can_have_grant(cell, buffer):
+            if buffer.measured != cell.fade:
+                _measure(state, buffer)
+            if buffer.rank <= least[0] and (buffer.rank, buffer.turn, buffer.device) < least:
+                first, least = row, (buffer.rank, buffer.turn, buffer.device)
+    return first
+
+
+@called
+def _open_slot(state: CellState, slot: int) -> None:
+    """Failed blocks go first, and then those of configured grants."""
+    cell = state.cell[0]
+    cell.slot, cell.span, cell.free = slot, b.uplink_from(cell, slot + 1) - slot, cell.blocks
+    if cell.coherence:
+        cell.fade = int((slot + ON_TIME) * cell.slot_time / cell.coherence)
+    if cell.failed:
+        _resend(state)
+    row = _next_at_occasion(state)
+    while row != NONE:
+        _take_occasion(state, row)
+        row = _next_at_occasion(state)
+
+
+@called
+def _close_slot(state: CellState, granting: bool) -> int:
+    """Returns the next slot in which anything can happen; unless `granting`, anything but a grant."""
+    cell, upcoming = state.cell[0], NEVER
+    if cell.warmup <= (cell.slot + ON_TIME) * cell.slot_time < cell.end:
+        cell.used += cell.blocks - cell.free
+    if cell.failed:
+        upcoming = state.failed[0].due
+    for place in range(cell.active):
+        buffer = state.buffers[state.buffers[place].active]
+        upcoming = min(upcoming, buffer.occasion, buffer.grant_from if granting else NEVER)
+        if upcoming <= cell.slot + cell.span:
+            break
+    return int(max(upcoming, cell.slot + cell.span))
+
+
+@inlined
+def _begin(state: CellState, log_round: int) -> None:
+    """Empties the lists that Python reads. Blocks are logged under this round, unless it is `NONE`."""
+    cell = state.cell[0]
+    cell.ended, cell.logged, cell.round = 0, 0, log_round
+
+
+@inlined
+def _is_cramped(state: CellState) -> bool:
+    """Whether the next slot could fill the table of failed blocks. Each device sends at most one."""
+    return bool(state.cell[0].failed + len(state.buffers) >= len(state.failed))
+
+
+@compiled
+def play(state: CellState, slot: int, horizon: float, log_round: int) -> tuple[int, int, int, bool]:
+    """Plays a slot, and then those before the `horizon` until an upload ends or a table is nearly full.
+
+    Returns the next slot to play, the numbers of uploads ended and of lines logged, and `_is_cramped`.
+    """
+    cell = state.cell[0]
+    _begin(state, log_round)
+    while True:
+        _open_slot(state, slot)
+        while cell.free:
+            row = _next_in_order(state)
+            if row == NONE:
+                break
+            state.buffers[row].offered_in = slot
+            _send(state, row, cell.free)
+        slot, cramped = _close_slot(state, True), _is_cramped(state)
+        if slot >= horizon or cell.ended or cramped or cell.logged + 2 * len(state.buffers) > len(state.log):
+            return slot, cell.ended, cell.logged, cramped
+
+
+@compiled
+def open_to_rule(state: CellState, slot: int, log_round: int, asking: Any) -> tuple[int, int]:
+    """Begins a slot that a user's rule will divide, and returns its free resource blocks and the rows filled.
+
+    A row of `asking` is for a device that can have a grant: its first upload's row and unsent bits, its
+    largest block, the resource blocks that it could use, and 0 for those that it is allowed.
+    """
+    cell, count = state.cell[0], 0
+    _begin(state, log_round)
+    _open_slot(state, slot)
+    for place in range(cell.active):
+        buffer = state.buffers[state.buffers[place].active]
+        if _can_have_grant(cell, buffer):
+            _measure(state, buffer)
+            if not buffer.best:
+                b.excuse(state, buffer, cell.span, False)
+                continue
+            line, count = asking[count], count + 1
+            line[0], line[1], line[2] = buffer.head, state.uploads[buffer.head].unsent, buffer.best
+            line[3], line[4] = _narrowest(state, buffer.sinr, _need(state, buffer))[0], 0
+    return cell.free, count
+
+
+@compiled
+def close_by_rule(state: CellState, asking: Any, granting: bool) -> tuple[int, int, int, bool]:
+    """Sends on the resource blocks that each row of `asking` is now allowed, and returns as `play` does."""
+    for line in asking:
+        if line[4]:
+            _send(state, state.uploads[line[0]].buffer, line[4])
+    return _close_slot(state, granting), state.cell[0].ended, state.cell[0].logged, _is_cramped(state)
+
+
+@compiled
+def slots_to_empty(state: CellState, row: int) -> float:
+    """The uplink slots that would carry all that is in a buffer, without others and without fades."""
+    buffer = state.buffers[row]
+    if buffer.head == NONE:
+        return 0.0
+    return float(buffer.unsent / _largest(state, state.uploads[buffer.head].snr, state.cell[0].blocks))
