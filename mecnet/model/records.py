@@ -208,6 +208,14 @@ _AMOUNTS = (
 RUN_ROW = np.dtype([(name, np.int64) for name in _WHOLE_NUMBERS] + [(name, float) for name in _AMOUNTS])
 """What an engine notes of a run. The other columns of `Runs` are its task's."""
 
+BLOCK_ROW = np.dtype([
+    ("start", float),
+    *((name, np.int64) for name in ("round", "station", "device", "task", "width", "bits", "kind")),
+])  # fmt: skip
+"""A block or a request on the slotted uplink. `task` is the first that it serves, or -1 for a message."""
+BLOCK_KINDS = ("block", "block, failed", "retransmission", "retransmission, failed", "request")
+FAILED, RESENT, REQUEST = 1, 2, 4
+
 
 def with_runs(records: Records, first: int, rows: NDArray[np.void]) -> tuple[SteeredRecords, Runs]:
     """Joins consecutive tasks, from number `first` on, with the rows of their runs.

@@ -9,7 +9,7 @@ from mecnet.game.market import Market, Plan
 from mecnet.game.network.routing import Routing
 from mecnet.model.model import Model
 from mecnet.model.offers import Offers, offers_of
-from mecnet.model.records import Runs
+from mecnet.model.records import BLOCK_ROW, Runs
 from mecnet.model.views import Controller, Policy, Protocol
 from mecnet.scenario.model import Scenario
 
@@ -98,13 +98,6 @@ class Delivery(NamedTuple):
     """The start of its body, in print."""
 
 
-Transmission = tuple[int, float, int, int, int, int, int, int]
-"""A block or a request on the slotted uplink: its round, its slot's start, its station and device, the task
-that it serves first or -1 for a message, its resource blocks, its bits, and its kind in `TRANSMISSIONS`."""
-TRANSMISSIONS = ("block", "block, failed", "retransmission", "retransmission, failed", "request")
-FAILED, RESENT, REQUEST = 1, 2, 4
-
-
 class Reading(NamedTuple):
     """A value that a user's protocol has recorded for a metric."""
 
@@ -153,7 +146,8 @@ class Journal:
     """By line of a protocol: the tasks that started a run there, returned at once, and so were dropped."""
     link_bits: list[float] = field(default_factory=list)
     """By link of the backhaul: the bits of those that crossed it, which are no part of `carried`."""
-    blocks: list[Transmission] = field(default_factory=list)
+    blocks: bytearray = field(default_factory=bytearray)
+    """The slotted uplink's blocks and requests, as rows of `BLOCK_ROW`."""
     keeps_blocks: bool = False
     """Whoever will take the `blocks` out sets this. Otherwise none are noted."""
 
@@ -164,7 +158,12 @@ class Journal:
     @property
     def lines(self) -> int:
         """How many messages, blocks and values of metrics wait to be taken out."""
-        return len(self.messages) + len(self.metrics) + len(self.deliveries) + len(self.blocks)
+        return (
+            len(self.messages)
+            + len(self.metrics)
+            + len(self.deliveries)
+            + len(self.blocks) // BLOCK_ROW.itemsize
+        )
 
     def take_block(self) -> "Journal":
         """Moves the lists that grow with the run to a new journal, which has the acquisitions so far too."""

@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 
 from mecnet.arrays import Bools, Ints
 from mecnet.model.records import (
+    BLOCK_KINDS,
+    BLOCK_ROW,
     NOWHERE,
     REASONS,
     RUN_UNITS,
@@ -21,7 +23,7 @@ from mecnet.model.records import (
     Runs,
     with_unknown_energy,
 )
-from mecnet.model.setup import TRANSMISSIONS, Delivery, Journal, Message, Setup, Transmission
+from mecnet.model.setup import Delivery, Journal, Message, Setup
 from mecnet.scenario.destinations import CLOUD
 from mecnet.scenario.model import Scenario
 
@@ -141,15 +143,17 @@ def delivery_table(scenario: Scenario, deliveries: Sequence[Delivery], replicati
     return pa.table([columns[name] for name in LOG_SCHEMA.names], schema=LOG_SCHEMA)
 
 
-def block_table(scenario: Scenario, blocks: Sequence[Transmission], slot: float, replication: int) -> Any:
+def block_table(scenario: Scenario, blocks: bytearray, slot: float, replication: int) -> Any:
     """The slotted uplink's blocks and requests as rows. A `slot` lasts so many seconds."""
-    rows = np.array(blocks).T
-    round_, _, station, device, task, width, bits, kind = rows.astype(np.int64)
+    rows = np.frombuffer(blocks, BLOCK_ROW)
     columns = [
-        *map(_column, (np.full(len(blocks), replication), round_, rows[1], rows[1] + slot)),
-        _text(station, scenario.layout.names),
-        *(_column(device), _column(task, task < 0), _column(width), _column(bits)),
-        _text(kind, TRANSMISSIONS),
+        *map(_column, (np.full(len(rows), replication), rows["round"], rows["start"], rows["start"] + slot)),
+        _text(rows["station"], scenario.layout.names),
+        _column(rows["device"]),
+        _column(rows["task"], rows["task"] < 0),
+        _column(rows["width"]),
+        _column(rows["bits"]),
+        _text(rows["kind"], BLOCK_KINDS),
     ]
     return pa.table(columns, schema=BLOCK_SCHEMA)
 

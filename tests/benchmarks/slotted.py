@@ -15,7 +15,7 @@ import mecnet
 SECONDS, REPEATS = 60, 3
 CELL = {
     "station": {"cpu": 1e12},
-    "programs": [{"name": "video", "workload": 1e9, "input": "1 MB", "price": 0}],
+    "programs": [{"name": "video", "workload": 1e9, "input": "200 kB", "price": 0}],
     "devices": {"count": 50, "cpu": 1e6},
     "radio": {
         "link": "nr", "bandwidth": "20 MHz", "subcarrier": "30 kHz", "power": "23 dBm",
@@ -32,7 +32,7 @@ CASES = {
     "round-robin": {"mac.scheduler": "round-robin"},
     "max-rate": {"mac.scheduler": "max-rate"},
     "with every block stored": {"run.record": True},
-    "weak devices, up to 500 m": {"radio.radius": 500, "programs.video.input": "100 kB"},
+    "weak devices, up to 500 m": {"radio.radius": 500, "programs.video.input": "50 kB"},
     "fading drawn every 10 ms": {"mac.coherence": "10 ms"},
     "fading drawn in every slot": {"mac.coherence": "0.5 ms"},
 }

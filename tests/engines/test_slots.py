@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from mecnet.engines.simpy.slots import SlottedCell
-from mecnet.model.setup import REQUEST
+from mecnet.model.records import BLOCK_ROW, REQUEST
 from mecnet.scenario import nr
 from tests.engines.slot_loop import PARTS, by_the_rules, cell, emulate, traced
 from tests.support import LONG
@@ -35,8 +35,7 @@ def test_a_lone_upload_ends_as_counted_by_hand(tmp_path, mac, ends):
 
 
 def blocks_of(world):
-    names = ["round", "start", "station", "device", "task", "width", "bits", "kind"]
-    return pd.DataFrame(world.journal.blocks, columns=names).query(f"kind != {REQUEST}")
+    return pd.DataFrame(np.frombuffer(world.journal.blocks, BLOCK_ROW)).query(f"kind != {REQUEST}")
 
 
 @pytest.mark.parametrize(
@@ -119,7 +118,7 @@ def test_a_weak_device_sends_on_fewer_resource_blocks():
 
 
 def test_the_parts_of_two_uploads_that_meet(tmp_path):
-    """Both ask in slot 4 and send first blocks in 14. Slots 24 and 29 then each hold one's other 59,432 bits."""
+    """Both ask in slot 4, and send first blocks in 14. Slots 24 and 29 then each hold the rest of one."""
     arrivals = traced(tmp_path, (0.3 * MS, 0, 4608 + 59_432), (0.4 * MS, 1, 4608 + 59_432))
     tasks, world = emulate(cell(SHORT | {"processing": 2 * MS}, devices=2, arrivals=arrivals))
     close(tasks[[*PARTS, "channel_wait"]] / MS, [[1.7, 9.5, 0, 1, 0], [1.6, 9.5, 0, 1, 2.5]])

@@ -143,6 +143,24 @@ def _assert_means(summary, tasks):
             assert not program[key] or program[key]["mean"] == approx(values.mean(skipna=False)), key
 
 
+def _assert_upload_parts(summary, tasks, scenario):
+    """On the slotted uplink they add up: to each task's upload, and to each program's uplink delay."""
+    parts = tasks[["occasion_wait", "grant_wait", "retransmission_wait", "air_time"]]
+    if not (mac := scenario.settings.mac):
+        assert summary["upload_parts"] is None and parts.isna().all(axis=None)
+        return
+    uploaded = tasks.status.isin(["edge", "cloud"]) & (tasks.input > 0)
+    assert (parts[uploaded] >= 0).all(axis=None)
+    assert list(parts[uploaded].sum(axis=1) + mac.processing) == approx(list(tasks.upload_time[uploaded]))
+    sums = {
+        one["program"]: sum(part["mean"] for part in one["seconds"].values())
+        for one in summary["upload_parts"]
+    }
+    assert sums == approx(
+        {one["name"]: one["uplink_delay"]["mean"] for one in summary["programs"] if one["uplink_delay"]}
+    )
+
+
 def assert_books_balance(result, scenario):
     summary, tasks = result.summary, result.tasks
     json.dumps(summary, allow_nan=False)
@@ -152,3 +170,4 @@ def assert_books_balance(result, scenario):
     _assert_money(summary, tasks)
     _assert_factors(summary, tasks, scenario)
     _assert_means(summary, tasks)
+    _assert_upload_parts(summary, tasks, scenario)

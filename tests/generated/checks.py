@@ -66,7 +66,7 @@ class Trial:
 
     def __init__(self, seed, folder):
         self.long, self.short, self._folder = draw(seed), draw(seed, SHORT), folder
-        self.engine = "simpy" if self.long["radio.interference"] else "fast"
+        self.engine = "simpy" if self.long["mac"] is not None else "fast"
         self.tested, self.retested, self.journals = 0, 0, []
 
     def load(self, draft, overrides=None):

@@ -158,7 +158,9 @@ def assert_all_is_conserved(setup):
     _assert_cycles_are_the_servers(runs, world, speeds)
     owner = ["device"] if scenario.device_queues else ["task"]
     _assert_one_at_a_time(runs[runs.server == NOWHERE], owner, "cpu_start", "cpu_end")
-    _assert_one_at_a_time(runs, owner, "upload_start", "upload_end")
+    if not setup.model.slots:  # There, a device's uploads are in its buffer together.
+        access = setup.model.access_delay.seconds if setup.model.access_delay else 0
+        _assert_one_at_a_time(runs.assign(on_air=runs.upload_start + access), owner, "on_air", "upload_end")
 
     assert not runs.payment[~runs.done | (runs.server == NOWHERE)].any()
     for site in world.plane.sites:

@@ -219,6 +219,35 @@ class _Drawing:
             )
         if radio["sharing"] != "dedicated" and self.stations > 1 and self.maybe(0.3):
             radio["interference"], self.tasks = True, min(self.tasks, 800)
+        self.access(radio)
+
+    def access(self, radio):
+        """Gives some NR links an access delay of their own, and makes a fifth of the budgets slotted.
+
+        It has draws of its own, so that it moves no other seed's.
+        """
+        pick = random.Random(f"access {self.seed}").choice
+        if self.seed % 5 != 1 or radio.get("interference"):
+            radio["access_delay"] = pick([None, 0, 0.125]) if radio.get("link") else None
+            return
+        radio |= {"link": "nr", "bandwidth": pick([1e7, 2e7]), "noise": "-174 dBm/Hz"}
+        radio |= {"sharing": None, "uplink_share": None}
+        self.tables["mac"], self.tasks = (
+            {
+                "pattern": pick([None, "DDDSU", "F", "DSUU"]),
+                "access": pick([None, "configured"]),
+                "period": pick([None, 0.005, 0.0625]),
+                "offset": pick([None, 0, 0.002]),
+                "first_grant": pick([None, 20_000]),
+                "lead": pick([None, 1]),
+                "k2": pick([None, 0, 2]),
+                "bler": pick([None, 0, 0.2]),
+                "scheduler": pick([None, "round-robin", "max-rate"]),
+                "coherence": pick([None, 0.0005, 0.02]) if radio["fading"] == "rayleigh" else None,
+                "processing": pick([None, 0.002]),
+            },
+            min(self.tasks, 6000),
+        )
 
     def downlink(self):
         if self.maybe(0.2):
@@ -304,7 +333,12 @@ class _Drawing:
         policies += ["learning" if self.stream else "informed"] * 2 * alone
         # Each of these multiplies the cost of a search for prices, so together they get one less often.
         costly = [draft[f"{link}.sharing"] in ("time", "frequency") for link in ("radio", "downlink")]
-        costly += [self.forwards, draft["station.sharing"] != "processor", 2 * ("measured" in beliefs)]
+        costly += [
+            draft["mac"] is not None,
+            self.forwards,
+            draft["station.sharing"] != "processor",
+            2 * ("measured" in beliefs),
+        ]
         self.costly = sum(costly)
         given = ["fixed", "fixed", "none"] * 4 ** max(sum(costly) - 1, 0)
         self.tables["game"] = game = {

@@ -44,7 +44,7 @@ def test_the_curves_the_map_and_the_use_of_two_uploads_that_hear_each_other(tmp_
     for name, value in expected.items():
         np.testing.assert_allclose(decibels(details["radio"]["curves"][name]), decibels(value), atol=BIN / 2)
     assert details["radio"]["coverage"]["rise"] == pytest.approx([decibels(noise)] * 2, abs=BIN)
-    assert warned(summary, f"Interference took {details['radio']['coverage']['rise'][0]:.1f} dB")
+    assert f"Interference took {details['radio']['coverage']['rise'][0]:.1f} dB" in " ".join(summary["notes"])
 
     mesh = figures.sinr_map(summary, details).axes[0].collections[0]
     corners, shown = mesh.get_coordinates(), mesh.get_array()
@@ -81,7 +81,7 @@ def test_the_curve_of_a_fading_signal_is_exponential(tmp_path):
 def test_uploads_that_interference_makes_late_still_count(tmp_path):
     keys = {"programs.job": {"deadline": 0.35, "drop": True}}
     summary = summary_of(two_cells(tmp_path, "0,b,2e6", "0,c,2e6"), keys, "simpy")
-    assert summary["tasks"]["dropped"] == 2 and warned(summary, "Interference took 7.")
+    assert summary["tasks"]["dropped"] == 2 and "Interference took 7." in " ".join(summary["notes"])
 
 
 def test_uploads_below_the_lowest_scheme_are_warned_of(tmp_path):

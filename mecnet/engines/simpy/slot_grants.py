@@ -10,7 +10,7 @@ from mecnet.compiled import called, compiled, inlined
 from mecnet.engines import losses
 from mecnet.engines.simpy import slot_buffers as b
 from mecnet.engines.simpy.slot_state import MAX_RATE, NEVER, NONE, ROUND_ROBIN, CellState
-from mecnet.model.setup import FAILED, REQUEST, RESENT
+from mecnet.model.records import FAILED, REQUEST, RESENT
 from mecnet.scenario.slots import ON_TIME
 
 MEMORY = 0.1
@@ -83,7 +83,7 @@ def _log(state: CellState, device: int, task: int, width: int, size: int, kind: 
             cell.station,
             cell.origin + cell.slot * cell.slot_time,
         )
-        line.device, line.task, line.width, line.size, line.kind = device, task, width, size, kind
+        line.device, line.task, line.width, line.bits, line.kind = device, task, width, size, kind
 
 
 @called

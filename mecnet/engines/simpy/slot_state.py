@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mecnet.arrays import Ints
+from mecnet.model.records import BLOCK_ROW
 from mecnet.scenario import nr
 from mecnet.scenario.schema import MOST_SLOTS
 from mecnet.workload.slotted import SlottedLink
@@ -74,12 +75,6 @@ sending, band: The slots for which its device has sent for it, and the resource 
 BLOCK = _row("buffer task width size reports due", "first_bit end_bit")
 """A block that reports its buffer's first `reports` uploads. One that failed can be resent once `due`."""
 
-LOGGED = np.dtype({
-    "names": ["round", "start", "station", "device", "task", "width", "size", "kind"],
-    "formats": [np.int64, float, *[np.int64] * 6],
-})  # fmt: skip
-"""A `Transmission` of the journal."""
-
 
 class CellState(NamedTuple):
     """`cell` has one row, and `sizes` a transport block's bits by scheme and width. No row is ever moved."""
@@ -104,7 +99,7 @@ def new_state(link: SlottedLink, station: int, window: tuple[float, float]) -> C
         cell[name] = value
     for name in ("to_uplink", "since_uplink", "to_answer"):
         cell[name][0, : pattern.length] = getattr(pattern, name)
-    tables = (np.zeros(rows, row) for rows, row in ((4, BUFFER), (4, UPLOAD), (16, BLOCK), (256, LOGGED)))
+    tables = (np.zeros(rows, row) for rows, row in ((4, BUFFER), (4, UPLOAD), (16, BLOCK), (256, BLOCK_ROW)))
     return CellState(cell, *tables, nr.block_sizes(link.blocks))
 
 

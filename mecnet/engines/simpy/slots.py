@@ -145,7 +145,7 @@ class SlottedCell(Sleeper):
             for row in state.uploads["ended"][:ended].tolist():
                 clock.at(end, TASKS + self._uploads[row].task.number, self._uploads[row])
         if logged:
-            self._journal.blocks += state.log[:logged].tolist()
+            self._journal.blocks += state.log[:logged].tobytes()
         if cramped:
             self._state = doubled(state, "failed")
         self._next, self.due = NEVER, math.inf

@@ -55,7 +55,9 @@ def sinr_map(summary: Summary, details: Details) -> Figure | None:
     outside = distance > max(reach, max(right - left, top - bottom) / _PIXELS)
     sinr = np.ma.masked_array(sinr - np.array(cells["rise"])[nearest], outside)
     figure, (axes,) = style.panels(1, 2.9)
-    image = axes.pcolormesh(x, y, sinr, cmap="viridis", vmax=np.quantile(sinr.compressed(), 0.99))
+    image = axes.pcolormesh(
+        x, y, sinr, cmap="viridis", rasterized=True, vmax=np.quantile(sinr.compressed(), 0.99)
+    )
     figure.colorbar(image, label="SINR (dB)", aspect=25, extend="max")
     entries = []
     if len(points) <= 200:
