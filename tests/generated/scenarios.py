@@ -227,7 +227,7 @@ class _Drawing:
         It has draws of its own, so that it moves no other seed's.
         """
         pick = random.Random(f"access {self.seed}").choice
-        if self.seed % 5 != 1 or radio.get("interference"):
+        if self.seed % 10 not in (1, 2) or radio.get("interference"):
             radio["access_delay"] = pick([None, 0, 0.125]) if radio.get("link") else None
             return
         radio |= {"link": "nr", "bandwidth": pick([1e7, 2e7]), "noise": "-174 dBm/Hz"}

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from mecnet.scenario import nr
 from mecnet.speedup import ONE_CORE
 
 OPEN = object()
@@ -65,6 +66,7 @@ class Run:
         )
         tasks["missed"] = tasks.dropped | (tasks.delay > tasks.deadline * (1 + 1e-9))
         tasks["uplink_delay"], tasks["cycles"] = tasks.channel_wait + tasks.upload_time, tasks.workload
+        self.blocks = result.blocks if scenario.settings.mac else None
         self.steered = summary["runs"] is not None
         self.pieces = _runs(result.runs, tasks) if self.steered else tasks
         tasks["sent"] = tasks.server.notna()
@@ -215,8 +217,13 @@ def _use(run, stations):
             tasks.download_time,
             tasks.remote,
         )
+    access = ((settings.radio and settings.radio.access_delay) or 0) * (tasks.input > 0)
     bands = {
-        "uplink_use": (settings.radio, asked, asked + tasks.uplink_delay),
+        "uplink_use": (
+            settings.radio,
+            asked + np.minimum(access, tasks.uplink_delay),
+            asked + tasks.uplink_delay,
+        ),
         "downlink_use": (settings.downlink, tasks.finish - download, tasks.finish),
     }
     for key, (link, start, end) in bands.items():
@@ -226,7 +233,30 @@ def _use(run, stations):
         unknown = (run.gave_up and not run.steered) or (key == "downlink_use" and on_the_way)
         shared = link and link.sharing != "dedicated"
         use[key] = (OPEN if unknown else Mean(in_use / len(stations) / seconds)) if shared else None
+    if mac := settings.mac:
+        blocks, radio = run.blocks[run.blocks.station.isin(stations)], settings.radio
+        used = blocks.resource_blocks[blocks.start.between(run.warmup - 1e-10, run.end - 1e-10)].sum()
+        slots = seconds * radio.subcarrier / 15 * sum(map(mac.pattern.count, "UF")) / len(mac.pattern)
+        use["uplink_use"] = Mean(
+            min(used / (nr.BLOCKS[radio.subcarrier][radio.bandwidth] * slots * len(stations)), 1)
+        )
     return use
+
+
+def _upload_parts(run):
+    if not (mac := run.settings.mac):
+        return None
+    uploads = run.counted_pieces[run.counted_pieces.remote]
+    columns = {"occasion": "occasion_wait", "grant": "grant_wait", "retransmissions": "retransmission_wait"}
+    parts = pd.DataFrame({part: uploads[column] for part, column in (columns | {"air": "air_time"}).items()})
+    parts = parts.assign(processing=mac.processing * parts.air.notna()).fillna(0)
+    parts["others"] = uploads.uplink_delay - parts.sum(axis=1)
+    by_program = {name: uploads[uploads.program == name] for name in run.scenario.catalogue.names}
+    return [
+        {"program": name, "seconds": {part: run.mean(own, parts[part]) for part in parts}}
+        for name, own in by_program.items()
+        if len(own)
+    ]
 
 
 def _refused(run, tasks):
@@ -429,6 +459,7 @@ def recomputed(result, scenario):
         if scenario.settings.controller or scenario.changes
         else list(by_replication - summary["acquisitions"]),
         "devices": _devices(run),
+        "upload_parts": _upload_parts(run),
         "offloaders": _offloaders(run),
         "network": _network(run),
         "phases": summary["phases"] and [_phase(run, phase) for phase in summary["phases"]],
