@@ -27,6 +27,7 @@ from mecnet.speedup import Speedup
 _PRECISE = 1e-3
 # If the backlog changes a smaller share of the decisions, uploads arise as if it changed none.
 _FEW_DECISIONS = 0.02
+_AS_FLUID = "the wait for other devices is taken from a fluid band of the same load"
 
 
 class LinkDelays(NamedTuple):
@@ -227,8 +228,7 @@ class Prediction:
         slotted = market.uplink == "slots"
         fluid = market.uplink and not slotted
         reasons = {
-            "the wait for other devices is taken from a fluid band of the same load": slotted
-            and market.devices > 1,
+            ", and ".join(filter(None, (_AS_FLUID, conditions.dependence))): slotted and market.devices > 1,
             conditions.dependence or "": conditions.dependence,
             "devices send one upload at a time, and decide by their backlog": self._response
             and (fluid or self._response.changed),
