@@ -7,11 +7,19 @@ from hypothesis import HealthCheck, settings
 
 from mecnet.cli.main import main
 from mecnet.signals import stop_signals
+from tests.support import LONG
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _unrendered(request, monkeypatch):
+    """Figures are built, but turned into images only in long runs and in tests marked `rendered`."""
+    if not (LONG or request.node.get_closest_marker("rendered")):
+        monkeypatch.setattr("mecnet.report.figures.style.render", lambda *_: b"not rendered")
 
 
 @pytest.fixture

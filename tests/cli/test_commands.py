@@ -223,6 +223,7 @@ def test_a_printed_example_runs_from_anywhere(command, tmp_path):
     assert mecnet.solve(path).profit == mecnet.solve("backhaul").profit
 
 
+@pytest.mark.rendered
 def test_topology_describes_and_draws(command, tmp_path):
     gml = (
         "graph [ node [ id 0 Latitude 1 Longitude 2 ] node [ id 1 ] node [ id 2 ]"

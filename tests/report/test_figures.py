@@ -19,6 +19,8 @@ from mecnet.scenario.keys import look_up
 from mecnet.scenario.messages import sections
 from tests.support import run
 
+pytestmark = pytest.mark.rendered
+
 CHINESE, JAPANESE = "人脸识别", "音声をテキストに"
 HOSTILE = "<script>$x$</script>"
 

@@ -62,6 +62,7 @@ def test_a_result_that_cannot_be_read_says_why(tmp_path, text, message):
         mecnet.open_result(tmp_path)
 
 
+@pytest.mark.rendered
 def test_a_report_is_redrawn_without_the_tasks(command, tmp_path):
     result = run("paper", POISSON | {"run.record": False}, out=tmp_path / "out")
     with pytest.raises(mecnet.InputError, match=r"run\.record"):
@@ -81,6 +82,7 @@ def test_a_full_disk_is_not_blamed_on_the_result(command, tmp_path, monkeypatch)
     assert (done.status, done.err) == (1, f"Error: out: {os.strerror(errno.ENOSPC)}\n")
 
 
+@pytest.mark.rendered
 def test_names_stay_text_in_the_terminal_the_figures_and_the_page(command, tmp_path):
     sets = [f"--set={key}={json.dumps(name)}" for key, name in RENAMED.items()]
     done = command(
@@ -144,6 +146,7 @@ BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
 
 
 @pytest.mark.skipif(not BROWSER, reason="Chromium is not installed")
+@pytest.mark.rendered
 def test_the_report_renders_in_chromium_with_the_verdict_first(tmp_path):
     result = run("paper", RENAMED | {"arrivals.rounds": 300}, out=tmp_path / "out")
     (tmp_path / "probe.html").write_text(PROBE)
