@@ -43,7 +43,7 @@ SHORT = ("paper", "--set=arrivals.rounds=3", "--out=out")
 def files(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     for name in ("draw_run", "draw_sweep"):
-        monkeypatch.setattr(f"mecnet.report.pages.{name}", lambda *_: None)
+        monkeypatch.setattr(f"mecnet.report.pages.{name}", lambda *_, pdf: None)
     (folder := tmp_path / "my lab").mkdir()
     for place in (folder, tmp_path):
         write(place, "neighbour.py", "LIMIT = 1e12")

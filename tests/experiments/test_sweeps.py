@@ -21,7 +21,7 @@ SHORT = {"arrivals.rounds": 10}
 
 @pytest.fixture(autouse=True)
 def undrawn(monkeypatch):
-    monkeypatch.setattr("mecnet.report.pages.draw_sweep", lambda source, target: None)
+    monkeypatch.setattr("mecnet.report.pages.draw_sweep", lambda *_, pdf: None)
 
 
 def sweep(over, overrides=SHORT, source="paper", **options):
@@ -136,7 +136,7 @@ def test_an_edit_to_mecnet_itself_reuses_nothing(tmp_path, monkeypatch):
 
 SCRIPT = """
 import sys, mecnet, mecnet.report.pages
-mecnet.report.pages.draw_sweep = lambda *folders: None
+mecnet.report.pages.draw_sweep = lambda *_, pdf: None
 LIMIT = {limit}
 class Light:
     def decide(self, task):

@@ -64,7 +64,7 @@ class Modules:
 def modules(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    monkeypatch.setattr("mecnet.report.pages.draw_sweep", lambda source, target: None)
+    monkeypatch.setattr("mecnet.report.pages.draw_sweep", lambda *_, pdf: None)
     yield (own := Modules(tmp_path))
     own.forget()
 

@@ -54,7 +54,7 @@ def running(process):
 
 @pytest.fixture(autouse=True)
 def undrawn(monkeypatch):
-    monkeypatch.setattr("mecnet.report.pages.draw_sweep", lambda source, target: None)
+    monkeypatch.setattr("mecnet.report.pages.draw_sweep", lambda *_, pdf: None)
 
 
 @pytest.fixture
