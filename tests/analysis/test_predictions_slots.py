@@ -1,0 +1,82 @@
+"""The slotted uplink's predictions and labels, and what devices and plans make of its waits."""
+
+import math
+
+import pytest
+
+import mecnet
+from tests.engines.slot_loop import cell
+from tests.support import assert_matches, summary_of
+
+SHORT = {"pattern": "DDDSU", "period": "5 ms"}
+
+
+def stream(rate, tasks=2000, **more):
+    return {"process": "poisson", "rate": rate, "duration": tasks / rate / 5} | more
+
+
+def uplink(tables):
+    summary = summary_of(tables, {"run.replications": 5}, "simpy")
+    (program,) = summary["programs"]
+    return summary, program["uplink_delay"], program["predicted"]["uplink_delay"]
+
+
+@pytest.mark.parametrize(
+    "tables",
+    [
+        cell(SHORT, arrivals=stream(10)),
+        cell({"pattern": "F", "period": "1 ms", "bler": 0.2}, program={"input": 3e5}, arrivals=stream(0.02)),
+        cell(
+            {"bler": 0.1},
+            program={"input": 4e4},
+            arrivals={"process": "periodic", "period": 0.2013, "duration": 60},
+        ),
+        cell({"bler": 0.1, "offset": "random"}, program={"input": 4e4}, arrivals={"rounds": 300}),
+    ],
+)
+def test_a_lone_devices_uplink_delay_is_exact(tables):
+    summary, measured, predicted = uplink(tables)
+    assert summary["predictions"]["uplink_delay"]["status"] == "exact"
+    assert_matches(measured, predicted, summary)
+    assert summary["predictions"]["queueing"]["status"] == "approximation"
+    assert "slotted uplink" in summary["devices"]["regret"]["unknown"]
+
+
+def test_frequent_small_uploads_ride_on_each_others_grants():
+    summary, measured, predicted = uplink(cell(program={"input": 80}, arrivals=stream(40)))
+    # An occasion is used if data came in the 20 ms since an unused one, or in the 15 ms since a block left.
+    after_unused, after_used = 1 - math.exp(-40 * 0.020), 1 - math.exp(-40 * 0.015)
+    used = after_unused / (1 + after_unused - after_used)
+    # What comes in the 5 ms between a request and its block saves a whole period.
+    assert predicted == pytest.approx(0.0155 - used * 5 / 20 * 0.020, rel=1e-6)
+    assert_matches(measured, predicted, summary)
+
+
+@pytest.mark.parametrize(
+    ("tables", "status", "reason"),
+    [
+        (cell(devices=2, arrivals=stream(0.1, 50)), "approximation", "other devices"),
+        (cell(program={"input": 4e4}, arrivals=stream(5, 50)), "approximation", "overlap"),
+        (cell(radio={"channels": 1}, arrivals=stream(5, 50)), None, "channel"),
+        (cell(program={"input": 8e5}, arrivals=stream(50, 50)), None, "load of 1.1"),
+    ],
+)
+def test_other_cases_say_why_they_are_not_exact(tables, status, reason):
+    summary, _, predicted = uplink(tables)
+    label = summary["predictions"]["uplink_delay"]
+    assert label["status"] == status and reason in label["reason"] and (predicted is None) == (status is None)
+
+
+@pytest.mark.parametrize(("mac", "wait"), [(SHORT, 8.0), (SHORT | {"access": "configured"}, 3.0), ({}, 15.5)])
+def test_the_price_takes_all_that_offloading_saves_after_the_wait(mac, wait):
+    tables = cell(mac, program={"workload": 3e7, "price": None}, arrivals=stream(0.01))
+    changes = {"devices.cpu": 1e9, "game.pricing": "differentiated", "game.policy": "threshold"}
+    (station,) = mecnet.solve(mecnet.load(tables, changes)).summary["stations"]
+    assert station["programs"][0]["price"] * 3e7 == pytest.approx((30 - wait) / 1000, rel=1e-3)
+
+
+def test_devices_in_a_loaded_cell_expect_the_stretch_of_its_load():
+    # Each upload takes 4 of 51 resource blocks in a slot that comes every 2.5 ms.
+    tables = cell(SHORT, devices=50, arrivals=stream(0.5 / 50 / (4 / 51 * 0.0025)))
+    scenario = mecnet.load(tables, {"game.policy": "threshold"})
+    assert mecnet.solve(scenario).summary["stations"][0]["stretch"] == pytest.approx(2, rel=1e-3)
