@@ -10,7 +10,7 @@ from tests.support import LONG, RADIO, replay, summary_of, warned
 SEEDS = 200 if LONG else 40
 # Four standard errors below 95%, and at length the 90% that is promised.
 LEAST = 0.9 if LONG else 0.95 - 4 * math.sqrt(0.95 * 0.05 / SEEDS)
-HALF_LOAD = {"arrivals.rate": 0.5}
+HALF_LOAD = {"arrivals.rate": 0.5, "arrivals.duration": 20_000}
 
 
 def coverage(summaries, pick, truth, low="low", high="high"):
@@ -61,7 +61,7 @@ def test_batch_means_cover_a_replications_expected_profit():
     ],
 )
 def test_one_replication_without_sound_batches_says_why(overrides, cause):
-    summary = summary_of("mm1", overrides | {"run.replications": 1})
+    summary = summary_of("mm1", {"arrivals.duration": 20_000} | overrides | {"run.replications": 1})
     assert summary["batches"] is None and edge_delay(summary)["low"] is edge_delay(summary)["p50_low"] is None
     assert any("batch means" in line and cause in line for line in summary["warnings"])
     assert not any("too short" in found["text"] for found in summary["verdicts"].values())

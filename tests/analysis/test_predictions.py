@@ -73,7 +73,7 @@ def test_streams_match_queueing_whatever_the_workloads(process, workload):
 
 
 def test_mm1_has_the_textbook_delay_utilisation_and_throughput():
-    summary = run("mm1", {"run.replications": 30, "run.record": False}).summary
+    summary = run("mm1", {"arrivals.duration": 20_000, "run.replications": 30, "run.record": False}).summary
     assert_matches(summary["programs"][0]["edge_delay"], 1 / (1 - 0.8), summary)
     assert_matches(summary["utilisation"], 0.8, summary)
     assert_matches(summary["throughput"], 0.8, summary)
@@ -132,7 +132,11 @@ NARROW_THINK = {"dist": "normal", "mean": 30, "std": 1}
             },
             "to settle",
         ),
-        ("mm1", {"devices.cpu": {"dist": "exponential", "mean": 1e8}}, "can come near 0 Hz"),
+        (
+            "mm1",
+            {"devices.cpu": {"dist": "exponential", "mean": 1e8}, "arrivals.duration": 2000},
+            "can come near 0 Hz",
+        ),
         ("cell", {"game.policy": "always", "arrivals.rounds": 2}, "mean upload time is infinite"),
     ],
 )

@@ -33,7 +33,7 @@ def test_intervals_cover_the_exact_mean_in_rounds():
 
 
 def test_intervals_cover_the_exact_mean_in_a_stream_at_a_load_of_four_fifths():
-    assert 0.9 <= covered("mm1", {}, 5.0) <= 0.99
+    assert 0.9 <= covered("mm1", {"arrivals.duration": 20_000}, 5.0) <= 0.99
 
 
 def test_a_mean_is_per_task_and_its_interval_is_over_rounds():
@@ -133,7 +133,8 @@ def test_a_saturated_cpu_is_fully_used(engine, process):
 
 
 def test_local_energy_uses_the_devices_own_frequency():
-    summary = run("mm1", {"programs.job.workload": 1e8, "devices.cpu": 1e9, "devices.kappa": 1e-27}).summary
+    keys = {"programs.job.workload": 1e8, "devices.cpu": 1e9, "devices.kappa": 1e-27}
+    summary = run("mm1", keys | {"arrivals.duration": 2000}).summary
     assert summary["devices"]["energy_all_local"]["mean"] == pytest.approx(1e-27 * 1e8 * 1e9**2)
 
 

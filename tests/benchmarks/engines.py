@@ -120,6 +120,7 @@ def stream_scenarios():
 
     def bundled(name, queues):
         keys = {"run.replications": 100, "run.record": False, "devices.queue": queues}
+        keys |= {"arrivals.duration": 600} if name == "seven-cells" else {"protocol.admission": 12}
         return mecnet.load(ROOT / "topologies" / f"{name}.toml", keys)
 
     return {

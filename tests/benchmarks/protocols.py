@@ -32,8 +32,8 @@ def scenarios():
         "one queue, device queues": lambda: queue(20_000, {"devices.queue": True}),
         "one queue, all local": lambda: queue(20_000, {"game.policy": "never"}),
         **{
-            name: lambda name=name: mecnet.load(name, once)
-            for name in ("mm1", "seven-cells", "city", "paper")
+            name: lambda name=name, seconds=seconds: mecnet.load(name, once | {"arrivals.duration": seconds})
+            for name, seconds in (("mm1", 20_000), ("seven-cells", 600), ("city", 180), ("paper", None))
         },
     }
 

@@ -66,6 +66,6 @@ def network(folder):
 if __name__ == "__main__":
     parts = {"start": start, "streams": streams, "memory": memory, "sweep": sweep, "network": network}
     with tempfile.TemporaryDirectory() as scratch:
-        measure("run", "mm1", "--engine", "fast", folder=scratch)  # Compiles.
+        measure("run", "mm1", "--engine", "fast", *sets(arrivals__duration=2000), folder=scratch)  # Compiles.
         for part in sys.argv[1:] or parts:
             parts[part](Path(scratch))

@@ -167,7 +167,9 @@ def test_baselines_have_their_own_flows(policy, each):
 
 
 def test_least_loaded_has_no_prediction_and_says_why():
-    summary = run("competition", ALONE | {"arrivals.rate": 0.015, "game.policy": "least-loaded"}).summary
+    summary = run(
+        "competition", SHORT | ALONE | {"arrivals.rate": 0.015, "game.policy": "least-loaded"}
+    ).summary
     assert summary["predictions"]["queueing"]["status"] is None
     assert "no formula" in summary["predictions"]["queueing"]["reason"]
     assert summary["programs"][0]["predicted"]["queueing"] is None

@@ -188,7 +188,9 @@ def test_a_plan_is_certified_only_under_a_linear_curve_and_is_as_good_as_brute_f
 )
 def test_a_network_plans_under_a_curve(keys):
     stations = "competing" if LONG else "alone"
-    summary = summary_of("competition", keys | {"arrivals.duration": 200, "game.stations": stations})
+    summary = summary_of(
+        "competition", keys | {"arrivals.duration": 200, "run.replications": 10, "game.stations": stations}
+    )
     assert all(station["converged"] for station in summary["plan"]["stations"])
     assert_plan_holds(summary)
 

@@ -83,7 +83,8 @@ def assert_holds(outcome):
 
 @pytest.mark.parametrize("name", WITHOUT_EVENTS or ["mm1", "paper"])
 def test_a_bundled_scenario_bears_out_its_plan(name):
-    assert_holds(judge(name, 400_000 if LONG else 300_000))
+    scenario = mecnet.load(name, {"arrivals.duration": 20_000} if name == "mm1" else None)
+    assert_holds(judge(scenario, 400_000 if LONG else 300_000))
 
 
 @pytest.mark.parametrize("seed", range(30) if LONG else [26])
