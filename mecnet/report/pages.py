@@ -94,6 +94,7 @@ def draw_sweep(source: Path, target: Path, *, pdf: bool = False) -> None:
         "outcomes": lambda sweep: winners.side_by_side(sweep) or sweeps.outcomes(sweep),
         "metrics": sweeps.metrics,
         "delay": sweeps.delays,
+        "offloading": sweeps.offloading,
         "price": sweeps.prices,
         "profit": sweeps.profits,
         "station-energy": sweeps.station_energy,

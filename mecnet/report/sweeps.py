@@ -56,6 +56,7 @@ def text_table(sweep: Sweep, most: int) -> ShownTable:
         formulas = FORMULAS if sweep.formula == "expected_m" else [sweep.formula]
         shown = {
             "price": ("price\ns/cycle", phrases.price),
+            "offload_probability": ("finished\nat the edge", percent),
             **{key: (f"{AT_CPU}\n{title(key)}", seconds) for key in formulas},
             "edge_delay": (f"{AT_CPU}\nmeasured", seconds),
             sweep.error: (f"error of\n{title(sweep.formula)}", phrases.signed),

@@ -100,7 +100,7 @@ def predicted_and_measured(summary: Summary) -> Figure:
         axes.set_xlim(least / 3, most * (most / least) ** 0.35)
     else:
         axes.set_xlim(0, 1.22 * most or 1)
-    axes.set_xlabel("Mean time at the station's CPU (s)")
+    style.time_label(axes.xaxis, "Mean time at the station's CPU")
     part = (
         short(busiest(summary["programs"], 1)[0]["name"], 40) if phases else _offloaded_part(summary, whole)
     )
@@ -116,11 +116,9 @@ def distributions(summary: Summary, details: Details) -> Figure | None:
     if not names:
         return None
     kinds = (
-        {"edge_delay": "Time at the station's CPU (s)"}
-        if any(p["served"] for p in summary["programs"])
-        else {}
+        {"edge_delay": "Time at the station's CPU"} if any(p["served"] for p in summary["programs"]) else {}
     )
-    kinds["delay"] = "End-to-end delay (s)"
+    kinds["delay"] = "End-to-end delay"
     figure, both = style.panels(len(kinds), 0.6 + 1.4 * len(kinds), sharex=False)
     entries = {}
     for axes, (key, label) in zip(both, kinds.items(), strict=True):
@@ -134,7 +132,8 @@ def distributions(summary: Summary, details: Details) -> Figure | None:
         else:
             axes.set_xlim(left=0)
         of = pieces(summary) if key == "edge_delay" else "tasks"
-        axes.set(xlabel=label, ylabel=f"Share of {of}", ylim=(0, 1.02))
+        axes.set(ylabel=f"Share of {of}", ylim=(0, 1.02))
+        style.time_label(axes.xaxis, label)
     style.legend(
         figure,
         [(curve, short(name)) for name, curve in entries.items()],

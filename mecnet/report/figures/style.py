@@ -125,6 +125,15 @@ def logarithmic(axis: Axis, low: float, high: float, unit: str = "") -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
+def time_label(axis: Axis, what: str) -> None:
+    """Labels an axis of seconds once its limits are set. If they are short, it reads in milliseconds."""
+    unit = "s"
+    if axis.get_view_interval().max() < 0.2:
+        unit = "ms"
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{round(1e3 * value, 9) + 0.0:g}"))
+    axis.set_label_text(f"{what} ({unit})")
+
+
 def _families(figure: Figure) -> list[str]:
     """Gives the figure's text the installed fonts that its letters beyond Latin, Greek and Cyrillic need."""
     texts = figure.findobj(Text)

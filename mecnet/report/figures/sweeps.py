@@ -222,12 +222,14 @@ def _per_program(sweep: Sweep, measured: str, predicted: str | None, label: str)
         elif len(values) and 0 < 20 * values.min() < values.max():
             style.logarithmic(axes.yaxis, values.min(), values.max())
         else:
-            axes.set_ylim(bottom=0)
+            axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+        if measured == "edge_delay":
+            style.time_label(axes.yaxis, label)
     return sweep.finish(figure, panels[-1], predicted and f"{title(predicted)} formula")
 
 
 def delays(sweep: Sweep) -> Figure | None:
-    return _per_program(sweep, "edge_delay", sweep.predicted(sweep.formula), "At the CPU (s)")
+    return _per_program(sweep, "edge_delay", sweep.predicted(sweep.formula), "At the CPU")
 
 
 def errors(sweep: Sweep) -> Figure | None:
@@ -249,6 +251,8 @@ def _stacked(
         sweep.draw(axes, rows, measured, predicted)
         axes.axhline(0, linewidth=0)  # So that the axis takes in 0.
         axes.set_ylabel(label)
+        if measured in ("delay", "delay_p95"):
+            style.time_label(axes.yaxis, label.removesuffix(" (s)"))
     figure.align_ylabels()
     return sweep.finish(figure, panels[-1], measures[0][1] and theory), panels
 
@@ -264,6 +268,20 @@ def prices(sweep: Sweep) -> Figure | None:
         axes.set_title(short(program, 40), loc="left", pad=2)
         axes.set(ylabel=f"Price ({unit})", ylim=(0, 1.05 * axes.get_ylim()[1]))
     return sweep.finish(figure, panels[-1], None, "planned")
+
+
+def offloading(sweep: Sweep) -> Figure | None:
+    """Draws the share of each busy program's tasks that finished at a station, unless it never changes."""
+    if not sweep.programs or sweep.table.groupby("program")["offload_probability"].nunique().max() < 2:
+        return None
+    figure, panels = style.panels(len(sweep.programs), 1.1 + 1.3 * len(sweep.programs))
+    predicted = sweep.predicted("predicted_offload_probability")
+    for axes, program in zip(panels, sweep.programs, strict=True):
+        sweep.draw(axes, sweep.of(program), "offload_probability", predicted)
+        axes.set_title(short(program, 40), loc="left", pad=2)
+        axes.set(ylabel="Tasks at the edge", ylim=(0, min(1.05 * axes.get_ylim()[1], 1.04)))
+        axes.yaxis.set_major_formatter(FuncFormatter(percent_tick))
+    return sweep.finish(figure, panels[-1], predicted and "predicted")
 
 
 def profits(sweep: Sweep) -> Figure | None:

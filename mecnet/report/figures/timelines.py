@@ -67,7 +67,7 @@ def over_time(summary: Summary, details: Details) -> Figure | None:
     served = "at the edge" if summary["tasks"]["cloud"] else "offloaded"
     served, present = "runs at the edge" if summary["runs"] else served, pieces(summary).capitalize()
     drawn = [
-        ("Mean delay (s)", {"edge_delay": "at the CPU", "delay": "end to end"}),
+        ("Mean delay", {"edge_delay": "at the CPU", "delay": "end to end"}),
         (
             "Tasks a second",
             {"offloaded": served, "tasks": "all", "fallback": "fell back", "dropped": "dropped"},
@@ -92,6 +92,8 @@ def over_time(summary: Summary, details: Details) -> Figure | None:
                 )
         several = len(axes.lines) > 1
         axes.set(ylabel=label, ylim=(0, axes.get_ylim()[1] * (1.28 if several else 1.02)))
+        if "delay" in curves:
+            style.time_label(axes.yaxis, label)
         if several:
             look = {"borderaxespad": 0, "frameon": True, "edgecolor": "none", "borderpad": 0.1}
             axes.legend(

@@ -125,7 +125,7 @@ def side_by_side(sweep: Sweep) -> Figure | None:
     steps = [steps[i] for i in np.unique(np.linspace(0, len(steps) - 1, _MOST_COLUMNS).round().astype(int))]
     figure = Figure(figsize=(2 * style.WIDTH, 1.0 + 1.6 * len(measures)))
     grid = figure.subplots(len(measures), len(steps), sharex=True, sharey="row", squeeze=False)
-    labels = {"delay": "End to end (s)", "energy": "Energy per task (J)", "dropped": "Dropped"}
+    labels = {"delay": "End to end", "energy": "Energy per task (J)", "dropped": "Dropped"}
     for row, measure in zip(grid, measures, strict=True):
         means = _pooled(sweep, measure).reset_index().sort_values(across).replace(np.inf, np.nan)
         for axes, step in zip(row, steps, strict=True):
@@ -144,6 +144,8 @@ def side_by_side(sweep: Sweep) -> Figure | None:
         else:
             row[0].set_ylim(bottom=0)
         row[0].set_ylabel((_MEASURES | labels)[measure])
+        if measure == "delay":
+            style.time_label(row[0].yaxis, labels[measure])
     for axes, step in zip(grid[0], steps, strict=True):
         title = f"{sweep.words(beside)}: {sweep.tick(beside, step)}"
         axes.set_title(wrapped(title, 112 // len(steps)), loc="left", pad=3, size=7)
