@@ -9,7 +9,7 @@ from scipy import optimize, stats
 import mecnet
 from mecnet.report import network as words
 from mecnet.report.figures.maps import load_and_error
-from tests.benchmarks.slots import dropped
+from tests.benchmarks.tang_wong import dropped
 from tests.support import (
     FIXED,
     assert_consistent,
