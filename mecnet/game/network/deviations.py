@@ -8,12 +8,13 @@ from mecnet.arrays import Floats, Ints
 from mecnet.game.market import Open
 from mecnet.game.network.beliefs import NetworkGame
 from mecnet.game.network.choices import blurred
-from mecnet.game.network.laws import Law
+from mecnet.game.network.laws import Refusing
 from mecnet.game.network.locality import Locality, workspace_for
 from mecnet.game.network.model import PriceTable
 from mecnet.game.network.served import places_held
+from mecnet.game.network.tables import behind_uploads, tabulate
 from mecnet.game.network.wardrop import equilibrium
-from mecnet.game.numeric import rows_by
+from mecnet.game.numeric import ratio, rows_by
 from mecnet.game.theory.chains import poisson
 
 BLUR = 1e-6
@@ -41,26 +42,6 @@ class Tried(NamedTuple):
     """The derivative of each level of congestion by each price."""
 
 
-def _cubics(law: Law, servers: Ints) -> tuple[Floats, Floats]:
-    """Returns some levels, and for each server the cubics that give its congestion between them.
-
-    The levels lie closest near no load and near a load of 1, and include every kink.
-    """
-    near = np.geomspace(1e-11, 0.5, 400)
-    kinks = [tasks - 1 for curve in law.network.speedups.distinct for tasks, _ in curve.hinges()]
-    nodes = np.unique([0, *near, *(1 - near), 1, *(1 + near), *np.geomspace(1.5, 1e9, 400), *kinks])
-    nodes = nodes[np.append(True, np.diff(nodes) > 1e-13 * nodes[1:])]
-    spots = np.linspace(0, 1, 4)
-    levels = nodes[:-1, None] + np.diff(nodes)[:, None] * spots
-    levels = np.minimum(
-        levels, np.broadcast_to(law.limit, law.network.cpu.shape)[servers, None, None] - 1e-11
-    )
-    values = law.congestion(np.repeat(servers, levels[0].size), levels.ravel())[0].reshape(levels.shape)
-    cubics = (values - values[..., :1]) @ np.linalg.inv(np.vander(spots, increasing=True)).T
-    cubics[..., 0] = values[..., 0]
-    return nodes, cubics
-
-
 class PresentOffers:
     """All servers' offers as they stand, with the devices' equilibrium at them."""
 
@@ -68,10 +49,7 @@ class PresentOffers:
         self.price, self.horizon = price.copy(), horizon
         self.effort = 0.0
         """The work spent on deviations so far, counted in entries of the network that were passed over."""
-        law, network = game.law(game.network), game.network
-        traits = np.column_stack([network.speedups.kind, network.places, network.elasticity])
-        _, examples, self._table = np.unique(traits, axis=0, return_index=True, return_inverse=True)
-        self._nodes, self._cubics = _cubics(law, examples)
+        network, self._plain = game.network, tabulate(game.law(game.network))
         origins = np.flatnonzero(network.devices > 0)
         self._customers = [
             np.unique(origins[lanes % origins.size])
@@ -90,6 +68,12 @@ class PresentOffers:
         self.level, self.delta = state.level.reshape(len(self.price), -1), state.delta
         refusing = game.markets[0].admission is not None and isinstance(game.markets[0].process, Open)
         self.places_held = places_held(game.network, blurred(state)) if refusing else None
+        self._table, network = self._plain, game.network
+        if self.places_held is not None and isinstance(self._law, Refusing):
+            cycles = network.by_server(network.cycles * (state.flow("work") + 1e-9))
+            mean = ratio((cycles * self.places_held).sum(axis=1), cycles.sum(axis=1), 0.0)
+            held = mean * np.nan_to_num(network.cpu, posinf=0.0) * network.speedups.capacity
+            self._table = behind_uploads(self._plain, self._law, state.level, held)
 
     def _origins(self, servers: Ints) -> Ints:
         return np.unique(np.concatenate([self._customers[server] for server in servers]))
@@ -121,9 +105,9 @@ class PresentOffers:
             scale=network.scale[free],
             limit=np.broadcast_to(law.limit, network.cpu.shape)[free] - 1e-10,
             overlap=np.ascontiguousarray(law.overlap),
-            table=self._table[free],
-            nodes=self._nodes,
-            cubics=self._cubics,
+            table=self._table.row[free],
+            nodes=self._table.nodes,
+            cubics=self._table.cubics,
             first_knot=first,
             last_knot=last,
             theta=theta,
@@ -142,7 +126,8 @@ class PresentOffers:
         servers, rows, locality = self._localities[station]
         free, asked = len(locality.cpu), self.price[servers]
         asked[free:] += self.delta[servers[free:]]
-        return servers, rows, locality._replace(asked=asked, scale=self.game.network.scale[servers[:free]])
+        scale, table = self.game.network.scale[servers[:free]], self._table.row[servers[:free]]
+        return servers, rows, locality._replace(asked=asked, scale=scale, table=table, cubics=self._table.cubics)
 
 
 class Deviation:
