@@ -1,20 +1,22 @@
 """Stations that answer one another's caches and prices, in turn, until none can gain or the budget ends."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.game.network.beliefs import NetworkGame
-from mecnet.game.network.deviations import PresentOffers
+from mecnet.game.network.deviations import BLUR, PresentOffers
 from mecnet.game.network.model import PriceTable
-from mecnet.game.network.responses import QUICK, THOROUGH, ResponseSearch, Rules
+from mecnet.game.network.responses import QUICK, THOROUGH, ResponseSearch, Rules, Stages
 from mecnet.progress import stage, tracked
 
 # Without a budget, no sweep starts after so many, or after this much effort, which is about half a minute.
-_SWEEPS, _EFFORT = 40, 1e9
+_SWEEPS, _EFFORT = 100, 1e9
 # The turns are taken to cycle when so many sweeps have not cut the sum of the gains by a fifth.
-_PATIENCE = 5
+_PATIENCE = 4
+_WAR_BLURS = (0.1, 0.02, 4e-3, 8e-4)
 # Relative gains: one too small to move for, and one at which the turns have converged.
 _NOTHING, _CONVERGED = 1e-9, 1e-7
 
@@ -27,8 +29,9 @@ class CompetitionEnd(NamedTuple):
     sweeps: int
 
 
-def _stalled(gains: list[float], patience: int) -> bool:
-    return len(gains) > patience and min(gains[-patience:]) > 0.8 * min(gains[:-patience])
+def _stalled(gains: list[float], patience: float) -> bool:
+    """Returns whether so many of the last sweeps have failed to cut the least of the gains by a fifth."""
+    return len(gains) > patience and min(gains[-int(patience) :]) > 0.8 * min(gains[: -int(patience)])
 
 
 class Competition:
@@ -44,53 +47,92 @@ class Competition:
         horizon: float,
         sweeps: int = 0,
     ) -> None:
-        self._players, self._rules = players, rules
+        self._players, self._rules, self._first = players, rules, sweeps
         self._offers = PresentOffers(game.settled(PriceTable.unfavoured(price), 4), price, horizon)
         self._search = ResponseSearch(self._offers, rules)
         self._gain: Floats | None = None
         self.price, self.sweeps = self._offers.price, sweeps
 
-    def _sweep(self, *, moving: bool, thorough: bool) -> tuple[Floats, float]:
+    def _responses(self, stages: Stages, *, moving: bool) -> tuple[Floats, float]:
         """Finds each player's best response. Returns the gains, and the largest relative to its profit. A
         gain is nan if the devices' equilibrium at the present offers was not found."""
-        gain, worst, offers = np.zeros(len(self.price)), 0.0, self._offers
+        gain, worst = np.zeros(len(self.price)), 0.0
         for station in tracked(self._players, "Finding the stations' best responses"):
-            deviation, best = self._search.answer(station, THOROUGH if thorough else QUICK, self.sweeps)
+            deviation, best = self._search.answer(station, stages, self.sweeps)
             present = deviation.present.profit
             gain[station] = best.profit - present if present > -np.inf else np.nan
             share = gain[station] / max(abs(best.profit), abs(present), 1e-300) if present > -np.inf else 1.0
             worst = max(worst, share)
             if moving and share > _NOTHING:
                 deviation.adopt(best)
-        if moving:
-            self.sweeps += 1
-            offers.settle(offers.game.settled(PriceTable.unfavoured(self.price), 4))
         self._gain = None if moving else gain
         return gain, worst
 
-    def take_turns(self) -> bool:
-        """Lets the players move until none can gain, which makes the result true, or until they cycle or
-        the budget is spent."""
-        budget, tolerance, thorough = self._rules.sweeps, self._rules.tolerance, False
+    def _settle(self) -> None:
+        self._offers.settle(self._offers.game.settled(PriceTable.unfavoured(self.price), 4))
+
+    def _sweeps(self, stages: Stages, patience: float) -> Iterator[tuple[float, list[float]]]:
+        """Gives every player a turn, again and again, until the budget is spent or so many sweeps bring no
+        progress. Yields the largest relative gain of each sweep, and the sums of the gains so far."""
         gains: list[float] = []
-        with stage("Competing stations take turns") as turns:
-            for _ in range(_SWEEPS if budget is None else budget):
-                gain, worst = self._sweep(moving=True, thorough=thorough)
-                gains.append(float(np.nansum(gain)))
-                turns.advance()
-                if worst < _CONVERGED or (worst < tolerance and _stalled(gains, 2)):
-                    if self._sweep(moving=False, thorough=True)[1] <= max(tolerance, _CONVERGED):
-                        return True
-                    if thorough and _stalled(gains, 2):
-                        break
-                    gains, thorough = gains if thorough else [], True
-                elif budget is None and (_stalled(gains, _PATIENCE) or self._offers.effort > _EFFORT):
-                    break
+        while not (self._spent or _stalled(gains, patience)):
+            gain, worst = self._responses(stages, moving=True)
+            gains.append(float(np.nansum(gain)))
+            self.sweeps += 1
+            if stages[-1][0] == BLUR:
+                self._settle()
+            yield worst, gains
+
+    @property
+    def _spent(self) -> bool:
+        if self._rules.sweeps is None:
+            return self.sweeps >= self._first + _SWEEPS or self._offers.effort > _EFFORT
+        return self.sweeps >= self._first + self._rules.sweeps
+
+    def _converge(self, patience: float) -> bool:
+        """Takes turns until no player can gain, and returns whether that was reached. Turns use the quick
+        search, unless the thorough one then finds a gain that it missed."""
+        tolerance = max(self._rules.tolerance, _CONVERGED)
+        for stages in (QUICK, THOROUGH):
+            if not any(
+                worst < _CONVERGED or (worst < tolerance and _stalled(gains, 2))
+                for worst, gains in self._sweeps(stages, patience)
+            ):
+                break
+            if self._responses(THOROUGH, moving=False)[1] <= tolerance:
+                return True
         return False
+
+    def _price_war(self) -> None:
+        """Follows the equilibrium among devices that tell prices apart ever more finely. If the turns do
+        not settle on the way, the prices are put back.
+
+        Stations that undercut each other by next to nothing would need thousands of turns to reach an
+        equilibrium at much lower prices. Under a wide blur only a deep cut wins customers.
+        """
+        before = self.price.copy()
+        for blur in _WAR_BLURS:
+            sweeps = self._sweeps(((blur, 3, 8),), 3)
+            if not any(worst < blur / 10 for worst, _ in sweeps):
+                self.price[:] = before
+                break
+        self._settle()
+
+    @stage("Competing stations take turns")
+    def take_turns(self) -> bool:
+        """Lets the players move until none can gain, and returns whether that was reached. Without a budget,
+        they give up when their gains stop falling."""
+        if (converged := self._converge(_PATIENCE)) or self._spent:
+            return converged
+        before = self.price.copy()
+        self._price_war()
+        if self._rules.sweeps is None:
+            return not np.array_equal(before, self.price) and self._converge(_PATIENCE)
+        return self._converge(np.inf)
 
     def end(self) -> CompetitionEnd:
         """Returns the prices that stand, and what a thorough search finds that each player could gain."""
-        gain = self._sweep(moving=False, thorough=True)[0] if self._gain is None else self._gain
+        gain = self._responses(THOROUGH, moving=False)[0] if self._gain is None else self._gain
         return CompetitionEnd(self.price, gain, self.sweeps)
 
 

@@ -127,16 +127,20 @@ class PresentOffers:
         free, asked = len(locality.cpu), self.price[servers]
         asked[free:] += self.delta[servers[free:]]
         scale, table = self.game.network.scale[servers[:free]], self._table.row[servers[:free]]
-        return servers, rows, locality._replace(asked=asked, scale=scale, table=table, cubics=self._table.cubics)
+        return (
+            servers,
+            rows,
+            locality._replace(asked=asked, scale=scale, table=table, cubics=self._table.cubics),
+        )
 
 
 class Deviation:
-    """Tries offers of one station against the others' present ones."""
+    """Tries offers of one station against the others' present ones. Its own is judged under this `blur`."""
 
-    def __init__(self, offers: PresentOffers, station: int) -> None:
+    def __init__(self, offers: PresentOffers, station: int, blur: float = BLUR) -> None:
         from mecnet.game.network.kernel import settle  # Only competing stations wait for numba.
 
-        self._settle = settle
+        self._settle, self._blur = settle, blur
         self._offers, self._station, self.market = offers, station, offers.game.markets[station]
         servers, self.classes, self._net = offers.around(station)
         self._work, self._free = workspace_for(self._net), servers[: len(self._net.cpu)]
@@ -144,7 +148,7 @@ class Deviation:
         self._pass = self._net.transfer.size * len(self._net.overlap) + size**2 * (size / 3 + programs) / 30
         none, level = np.zeros(programs), offers.level[self._free].ravel()
         start = Tried(offers.price[station].copy(), 0.0, none, none, level, np.zeros((size, programs)))
-        self.present = self.at(start.price, BLUR, start)
+        self.present = self.at(start.price, blur, start)
 
     def _admitted(self, sold: Floats) -> tuple[float, Floats | float]:
         """Returns the share of the tasks that the station admits, and its derivative by each program's
@@ -187,6 +191,6 @@ class Deviation:
         """Makes an offer the station's present one. Only the servers that respond to it get a new δ."""
         offers, free = self._offers, self._free
         offers.price[self._station] = tried.price
-        if self.at(tried.price, BLUR, tried).profit > -np.inf:
+        if self.at(tried.price, self._blur, tried).profit > -np.inf:
             offers.level[free] = self._work.level.reshape(free.size, -1)
             offers.delta[free] = self._work.delta[: free.size]

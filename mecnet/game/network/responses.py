@@ -176,7 +176,7 @@ class ResponseSearch:
         losing = (best.takings <= deviation.market.cost + 1e-9 * best.takings.sum()) & (best.price < np.inf)
         if not (self.rules.recache and losing.any()):
             return best
-        pruned = self._climbed(deviation, [np.where(losing, np.inf, best.price)], stages[2:])
+        pruned = self._climbed(deviation, [np.where(losing, np.inf, best.price)], stages[-3:])
         return pruned if pruned.profit >= best.profit - 1e-9 * abs(best.profit) else best
 
     def from_starts(self, station: int, starts: list[Floats]) -> tuple[Floats, float, float]:
@@ -188,23 +188,16 @@ class ResponseSearch:
         best = max(first, far, close, key=lambda tried: tried.profit)
         return best.price, first.profit, best.profit - first.profit if first.profit > -np.inf else np.nan
 
-    def best(
-        self, stations: list[int], sweep: int, starts: list[tuple[int, Floats]]
-    ) -> Iterator[tuple[int, Floats, float, float]]:
-        """Yields each station with the result of `from_starts`."""
-        for station in stations:
-            yield station, *self.from_starts(station, [start for own, start in starts if own == station])
-
     def answer(self, station: int, stages: Stages, sweep: int) -> tuple[Deviation, Tried]:
         """Returns the station's `Deviation`, and the best offer that it finds. Each `sweep` tries other
         caches first."""
-        deviation = Deviation(self.offers, station)
+        deviation = Deviation(self.offers, station, stages[-1][0])
         present = deviation.present
         far = self._climbed(deviation, [present.price, *self._starts(deviation, station, sweep)], stages)
         best = max(present, far, key=lambda tried: tried.profit)
-        if far.profit < present.profit + self.rules.tolerance * abs(present.profit):
+        if len(stages) > 1 and far.profit < present.profit + self.rules.tolerance * abs(present.profit):
             # A narrow peak near the present offer may be lost under a wide blur.
-            best = max(best, self._climbed(deviation, [present.price], stages[2:]), key=lambda t: t.profit)
+            best = max(best, self._climbed(deviation, [present.price], stages[-3:]), key=lambda t: t.profit)
         return deviation, self._pruned(deviation, best, stages)
 
 
