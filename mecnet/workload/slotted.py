@@ -1,5 +1,6 @@
 """The slotted uplink's settings, and what an upload takes on it in a cell that has no other."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -62,6 +63,9 @@ class SlottedLink:
     """None if it is uniform over the period."""
     moments: Floats | None
     """The times at which uploads begin, or None if they may begin at any."""
+    task_rate: float
+    """A device's tasks a second, or 0 if the scenario states none."""
+    periodic: bool
 
     @cached_property
     def _steady_blocks(self) -> _Blocks:
@@ -109,6 +113,20 @@ class SlottedLink:
         further = chances @ round_trip + chances @ answers @ times.table
         return np.asarray(slots + np.append(1.0, further[1:]))
 
+    @cached_property
+    def _uploads_per_request(self) -> float:
+        """How many uploads share a first grant on average, if a device sends all its tasks.
+
+        A block leaves `lag` after its request with all that has come. The next request needs new data.
+        """
+        slot, rate = self.pattern.slot, self.task_rate
+        gap = max(self.period, slot / self.pattern.uplink_share)
+        lag = max(self._slots[0] - self._next_occasion[1] - 1, 0) * slot
+        soonest = gap * (math.floor(lag / gap + 1e-9) + 1)
+        if self.periodic or not rate:
+            return max(rate * soonest, 1.0)
+        return rate * (soonest + gap * math.exp(-rate * (soonest - lag)) / -math.expm1(-rate * gap))
+
     def alone(self, bits: Floats, snr: Floats) -> LoneUploads:
         """What uploads take alone, at linear SINRs over the whole band. Means are over the moment of arrival,
         the offset and the failures. They are 0 for no bits, and `time` is infinite out of coverage."""
@@ -123,7 +141,9 @@ class SlottedLink:
             sending, outage = full * slot / share, blocks.outage[row]
             time += sending * blocks.spread[row] / (1 + sending / self.coherence)
             time += (self.coherence * (1 + outage) / 2 + sending) * outage / (1 - outage)
-        used = blocks.first_width[row] + np.ceil(full * blocks.width[row])
+        # Frequent uploads fill one first grant together, so each takes up only its part of that.
+        part = np.clip(bits / blocks.first[row], 1 / self._uploads_per_request, 1)
+        used = part * blocks.first_width[row] + np.ceil(full * blocks.width[row])
         return LoneUploads(
             time=np.where(row < 0, np.inf, time * (bits > 0)),
             band=used * tries * (slot / share / self.blocks),
@@ -160,7 +180,13 @@ class SlottedLink:
 
 @lru_cache(maxsize=8)
 def _link(
-    mac: MacTable, subcarrier: float, bandwidth: float, gap: float, ticks: tuple[float, float, int] | None
+    mac: MacTable,
+    subcarrier: float,
+    bandwidth: float,
+    gap: float,
+    ticks: tuple[float, float, int] | None,
+    task_rate: float,
+    periodic: bool,
 ) -> SlottedLink:
     return SlottedLink(
         pattern=SlotPattern(mac.pattern, subcarrier, mac.lead, mac.k2),
@@ -175,6 +201,8 @@ def _link(
         processing=mac.processing,
         offset=None if isinstance(mac.offset, str) else mac.offset,
         moments=ticks[0] + ticks[1] * np.arange(ticks[2]) if ticks else None,
+        task_rate=task_rate,
+        periodic=periodic,
     )
 
 
@@ -191,4 +219,6 @@ def slotted_link(scenario: Scenario) -> SlottedLink | None:
         count = int(np.clip(np.ceil((scenario.duration - first) / arrivals.period), 1, _MOST_TICKS))
         ticks = first + (2 * settings.protocol.latency if settings.protocol else 0.0), arrivals.period, count
     assert radio.subcarrier and radio.bandwidth and radio.gap is not None
-    return _link(mac, radio.subcarrier, radio.bandwidth, radio.gap, ticks)
+    chance = 1.0 if arrivals.probability is None else arrivals.probability
+    rate = chance / arrivals.period if arrivals.period else arrivals.rate or 0.0
+    return _link(mac, radio.subcarrier, radio.bandwidth, radio.gap, ticks, rate, bool(arrivals.period))

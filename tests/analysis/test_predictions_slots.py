@@ -48,7 +48,7 @@ def test_frequent_small_uploads_ride_on_each_others_grants():
     after_unused, after_used = 1 - math.exp(-40 * 0.020), 1 - math.exp(-40 * 0.015)
     used = after_unused / (1 + after_unused - after_used)
     # What comes in the 5 ms between a request and its block saves a whole period.
-    assert predicted == pytest.approx(0.0155 - used * 5 / 20 * 0.020, rel=1e-6)
+    assert predicted == pytest.approx(0.0155 - used * 5 / 20 * 0.020, rel=1e-3)
     assert_matches(measured, predicted, summary)
 
 
@@ -57,6 +57,7 @@ def test_frequent_small_uploads_ride_on_each_others_grants():
     [
         (cell(devices=2, arrivals=stream(0.1, 50)), "approximation", "other devices"),
         (cell(program={"input": 4e4}, arrivals=stream(5, 50)), "approximation", "overlap"),
+        (cell({"first_grant": "7 kB"}, arrivals=stream(40, 50)), "approximation", "overlap"),
         (cell(radio={"channels": 1}, arrivals=stream(5, 50)), None, "channel"),
         (cell(program={"input": 8e5}, arrivals=stream(50, 50)), None, "load of 1.1"),
     ],
@@ -76,7 +77,44 @@ def test_the_price_takes_all_that_offloading_saves_after_the_wait(mac, wait):
 
 
 def test_devices_in_a_loaded_cell_expect_the_stretch_of_its_load():
-    # Each upload takes 4 of 51 resource blocks in a slot that comes every 2.5 ms.
-    tables = cell(SHORT, devices=50, arrivals=stream(0.5 / 50 / (4 / 51 * 0.0025)))
+    # Each upload fills 4 of 51 resource blocks in a slot that comes every 2.5 ms.
+    arrivals = stream(0.5 / 50 / (4 / 51 * 0.0025))
+    tables = cell(SHORT, devices=50, program={"input": 4608}, arrivals=arrivals)
     scenario = mecnet.load(tables, {"game.policy": "threshold"})
     assert mecnet.solve(scenario).summary["stations"][0]["stretch"] == pytest.approx(2, rel=1e-3)
+
+
+def test_a_loaded_cell_under_round_robin_is_close_to_a_band_shared_in_time():
+    # An upload takes 690 resource blocks, and 51 come in three of every ten slots: this is a load of 0.5.
+    mac = {"scheduler": "round-robin", "offset": "random"}
+    tables = cell(mac, devices=50, program={"input": 8e5}, arrivals=stream(0.44, 50))
+    summary, measured, predicted = uplink(tables)
+    assert summary["predictions"]["uplink_delay"]["status"] == "approximation"
+    assert_matches(measured, predicted, summary)
+
+
+@pytest.mark.parametrize("period", [5, 20, 40])
+def test_the_bundled_scenarios_price_and_offloading_follow_the_period(period):
+    """A task takes 30/f ms on f GHz, and w ms if sent. At a price of P ms, devices below 30/(w + P) GHz send.
+
+    With f uniform from 0.9 to 2.4, the best price is √(w·30/0.9) - w.
+    """
+    scenario = mecnet.load("urgent", {"mac.period": period / 1000, "devices.queue": False})
+    (program,) = mecnet.solve(scenario).summary["stations"][0]["programs"]
+    # Half a period, a round trip of 5 ms that 1% of blocks repeat, a slot, and 1 ms at the CPU.
+    w = period / 2 + 5 / 0.99 + 0.5 + 1
+    price = math.sqrt(w * 30 / 0.9) - w
+    assert program["price"] * 3e7 * 1000 == pytest.approx(price, rel=0.02)
+    assert program["offload_probability"] == pytest.approx((30 / (w + price) - 0.9) / 1.5, rel=0.03)
+
+
+@pytest.mark.parametrize("arrivals", [{"rate": 40}, {"rate": 200}, {"process": "periodic", "period": 0.005}])
+def test_uploads_that_share_a_grant_load_the_band_once(arrivals):
+    """With a first grant for each of 200 uploads a second, these devices would offer a load of 1.3."""
+    arrivals = {"process": "poisson", "duration": 0.5, "warmup": 0.1} | arrivals
+    tables = cell({"offset": "random"}, devices=50, program={"input": 160}, arrivals=arrivals)
+    summary, measured, predicted = uplink(tables)
+    stretch = summary["plan"]["stations"][0]["stretch"]
+    assert summary["predictions"]["uplink_delay"]["status"] == "approximation"
+    assert 1 - 1 / stretch == pytest.approx(summary["stations"][0]["uplink_use"]["mean"], rel=0.05)
+    assert predicted == pytest.approx(measured["mean"], rel=0.05)

@@ -142,7 +142,8 @@ def test_a_weak_device_expects_the_blocks_that_it_has_the_power_for():
 
 
 def test_a_small_upload_takes_up_its_first_grant_and_is_on_air_for_one_slot_a_try():
-    lone = slotted_link(cell({"bler": 0.2})).alone(np.array([800.0]), TOP)
+    in_rounds = mecnet.load(cell({"bler": 0.2}).document.tables | {"arrivals": {"rounds": 1}})
+    lone = slotted_link(in_rounds).alone(np.array([800.0]), TOP)
     assert lone.band.item() == pytest.approx(4 / 51 * 5e-4 / 0.3 / 0.8)
     assert lone.on_air.item() == pytest.approx(5e-4 / 0.8)
 

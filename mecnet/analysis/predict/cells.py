@@ -144,7 +144,8 @@ class Cell:
         if not (slots := self.setup.model.slots):
             return None
         theory = self._on_air
-        return OwnUploads(slots.link, self.market, theory.offload, theory.transfers(0).alone + theory.access)
+        alone, delay, _ = theory.transfers(0)
+        return OwnUploads(slots.link, self.market, theory.offload, alone + theory.access, delay - alone)
 
     def uplink_label(self, dependence: str | None, weakest: float) -> Label:
         """How far `air.uplink` can be trusted, given why tasks may be dependent, and their least SNR."""

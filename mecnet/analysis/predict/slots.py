@@ -18,12 +18,16 @@ _OVERLAPS = "a device's uploads overlap and share grants, which the formula foll
 
 @dataclass(frozen=True)
 class OwnUploads:
-    """A device that sends the shares `offload` of its programs' tasks, which take `alone` on average."""
+    """A device that sends the shares `offload` of its programs' tasks, which take `alone` on average.
+
+    The theory of a shared band adds `waits` to that.
+    """
 
     link: SlottedLink
     market: Market
     offload: Floats
     alone: Floats
+    waits: Floats
 
     @property
     def _sent(self) -> float:
@@ -83,4 +87,5 @@ class OwnUploads:
         fit = min(int(link.first_block(weakest) // max(largest, 1.0)), 50)
         if fit and math.isclose(patterns, round(patterns)):
             overlaps = overlaps * link.bler + min(2 * overlaps, 50) ** fit / math.factorial(fit)
-        return _OVERLAPS if overlaps > _NEGLIGIBLE else None
+        queued = np.max(self.waits[programs]) / (self._mean or 1.0)
+        return _OVERLAPS if max(overlaps, queued) > _NEGLIGIBLE else None

@@ -27,7 +27,7 @@ from mecnet.speedup import Speedup
 _PRECISE = 1e-3
 # If the backlog changes a smaller share of the decisions, uploads arise as if it changed none.
 _FEW_DECISIONS = 0.02
-_AS_FLUID = "the wait for other devices is taken from a fluid band of the same load"
+_AS_FLUID = "the wait for other devices is that of a band shared in time, whatever the scheduler"
 
 
 class LinkDelays(NamedTuple):
