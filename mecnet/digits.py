@@ -10,4 +10,4 @@ def significant(value: float) -> str:
 
 def error_percent(error: float) -> str:
     """Writes a relative error in percent, with its sign."""
-    return f"{error:+,.{0 if abs(error) >= 1 else 1}%}"
+    return f"{error:+z,.{0 if abs(error) >= 1 else 1}%}"

@@ -20,7 +20,7 @@ from mecnet.cli.options import (
     new_folder,
     print_json,
 )
-from mecnet.cli.progress import showing_progress
+from mecnet.cli.progress import loading, showing_progress
 from mecnet.scenario.examples import DEFAULT
 
 Pdf = Annotated[bool, typer.Option("--pdf", help="Draw each figure as a PDF too.")]
@@ -39,9 +39,10 @@ def sweep(
     pdf: Pdf = False,
 ) -> None:
     """Run the scenario's [sweep]. The same command resumes it."""
-    from mecnet.cli import terminal
-    from mecnet.cli.plugins import load_named
-    from mecnet.experiments.sweeping import sweep as run_sweep
+    with loading():
+        from mecnet.cli import terminal
+        from mecnet.cli.plugins import load_named
+        from mecnet.experiments.sweeping import sweep as run_sweep
 
     named = {
         "policy": load_named("policy", policy or ()),
@@ -104,10 +105,11 @@ def compare(
     as_json: AsJson = False,
 ) -> None:
     """Compare your policies, protocols or controllers with the built-in ones, on the same tasks."""
-    from mecnet.cli import terminal
-    from mecnet.cli.plugins import load_named
-    from mecnet.experiments.comparing import compare as run_comparison
-    from mecnet.report.contests import caption, text_tables
+    with loading():
+        from mecnet.cli import terminal
+        from mecnet.cli.plugins import load_named
+        from mecnet.experiments.comparing import compare as run_comparison
+        from mecnet.report.contests import caption, text_tables
 
     folder = out or new_folder(scenario)
     with showing_progress():

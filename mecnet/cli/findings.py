@@ -17,7 +17,7 @@ from mecnet.cli.options import (
     new_folder,
     print_json,
 )
-from mecnet.cli.progress import showing_progress
+from mecnet.cli.progress import loading, showing_progress
 from mecnet.scenario.examples import DEFAULT
 
 
@@ -37,12 +37,13 @@ def explain(
     as_json: AsJson = False,
 ) -> None:
     """Measure what each mechanism adds to delay and profit, by switching it off."""
-    from mecnet.cli import terminal
-    from mecnet.cli.plugins import load_object
-    from mecnet.experiments.explaining import explain as find_effects
-    from mecnet.experiments.overriding import refuse_changes
-    from mecnet.report.explanations import caption, legend, text_table
-    from mecnet.scenario.document import parse_overrides
+    with loading():
+        from mecnet.cli import terminal
+        from mecnet.cli.plugins import load_object
+        from mecnet.experiments.explaining import explain as find_effects
+        from mecnet.experiments.overriding import refuse_changes
+        from mecnet.report.explanations import caption, legend, text_table
+        from mecnet.scenario.document import parse_overrides
 
     given = {"policy": policy, "controller": controller, "protocol": protocol}
     code = {role: load_object(role, reference) for role, reference in given.items() if reference is not None}
@@ -82,10 +83,11 @@ def calibrate(
     as_json: AsJson = False,
 ) -> None:
     """Fit a station to the log of a real server, and print it as a scenario's table."""
-    from mecnet.cli import terminal
-    from mecnet.experiments.calibrating import calibrate as fit_station
-    from mecnet.report.calibrations import findings, text_table
-    from mecnet.results.calibrations import station_toml
+    with loading():
+        from mecnet.cli import terminal
+        from mecnet.experiments.calibrating import calibrate as fit_station
+        from mecnet.report.calibrations import findings, text_table
+        from mecnet.results.calibrations import station_toml
 
     folder = out or new_folder(log)
     with showing_progress():

@@ -23,7 +23,7 @@ from mecnet.cli.options import (
     new_folder,
     print_json,
 )
-from mecnet.cli.progress import showing_progress
+from mecnet.cli.progress import loading, showing_progress
 from mecnet.errors import InputError, suggest
 from mecnet.notes import notes_in, warnings_in
 from mecnet.progress import stage
@@ -121,7 +121,8 @@ def run(
             views.enter_context(showing_progress())
             # A user's objects must still be collected, or their open files would not be flushed.
             if not code:
-                preload("mecnet.report.pages")
+                with stage("Preparing the figures"):
+                    preload("mecnet.report.pages")
 
         result = run_job(
             job, folder, force, watch, jobs=jobs, scheduler=scheduler, announce=announce, pdf=pdf
@@ -166,7 +167,8 @@ def report(
 ) -> None:
     """Redraw the figures and report of any stored result."""
     with showing_progress():
-        from mecnet.report.pages import redraw
+        with stage("Loading"):
+            from mecnet.report.pages import redraw
 
         path = redraw(folder, pdf=pdf)
     print(f"Report: {path}")
@@ -180,10 +182,11 @@ def paper(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where the figures go.")], force: Force = False
 ) -> None:
     """Draw the paper's Figs. 3 to 7, each with its CSV."""
-    from mecnet.cli import terminal
-    from mecnet.experiments.paper import reproduce
-
     with showing_progress():
+        with stage("Loading"):
+            from mecnet.cli import terminal
+            from mecnet.experiments.paper import reproduce
+
         names = reproduce(out, force)
     terminal.say(f"Wrote {', '.join(names)} to {out}, each as PNG, PDF and CSV.")
 
@@ -201,11 +204,11 @@ def topology(
     as_json: AsJson = False,
 ) -> None:
     """Say what was read from a graph or a station list."""
-    from mecnet.cli import terminal
-    from mecnet.scenario.loading import load_topology
-
     with showing_progress():
         with stage("Loading"):
+            from mecnet.cli import terminal
+            from mecnet.scenario.loading import load_topology
+
             network = load_topology(file, sets)
         if plot:
             from mecnet.report.pages import draw_topology
@@ -234,16 +237,19 @@ def serve(
     sets: Sets = None,
 ) -> None:
     """Serve the emulated station to real HTTP clients, until Ctrl-C."""
-    from mecnet.cli import terminal
-    from mecnet.scenario.loading import load
+    with loading():
+        from mecnet.cli import terminal
+        from mecnet.scenario.loading import load
 
-    loaded, folder = load(scenario, sets), out or new_folder(scenario)
-    terminal.show_readings(loaded.readings)
-    try:
-        import aiohttp  # noqa: F401
-    except ImportError:
-        raise InputError("serve needs the extra 'live': in mecnet's folder, pip install '.[live]'") from None
-    from mecnet.live.server import serve as run_server
+        loaded, folder = load(scenario, sets), out or new_folder(scenario)
+        terminal.show_readings(loaded.readings)
+        try:
+            import aiohttp  # noqa: F401
+        except ImportError:
+            raise InputError(
+                "serve needs the extra 'live': in mecnet's folder, pip install '.[live]'"
+            ) from None
+        from mecnet.live.server import serve as run_server
 
     with ExitStack() as views:
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from mecnet.progress import Stage, watching
+from mecnet.progress import stage as open_stage
 
 _TICK = 0.2
 _BRIEF = 1.0
@@ -20,7 +21,7 @@ _LEAST_GAP, _MOST_GAP = 4.0, 60.0
 def _span(seconds: float) -> str:
     if seconds < 100:
         return f"{max(seconds, 1):.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+    return f"{seconds / 60:.{int(seconds < 597)}f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
 def _position(stage: Stage) -> str:
@@ -34,12 +35,13 @@ def _shown(stages: Sequence[Stage]) -> list[Stage]:
 
 
 def describe(stages: Sequence[Stage]) -> str:
-    """Returns a line such as "Sweeping 30% (12 s so far, about 28 s left) > Emulating 50% (2 s so far)"."""
+    """Returns a line such as "Sweeping 30% (12 s so far, about 28 s left) > Emulating 50%"."""
     parts, paused = [], any(stage.once for stage in stages)
     for stage in _shown(stages):
-        left = None if paused else stage.seconds_left()
-        estimate = "" if left is None else f", about {_span(left)} left"
-        parts.append(f"{_position(stage)} ({_span(stage.elapsed)} so far{estimate})")
+        times = [] if parts else [f"{_span(stage.elapsed)} so far"]
+        if not paused and (left := stage.seconds_left()) is not None:
+            times.append(f"about {_span(left)} left")
+        parts.append(_position(stage) + f" ({', '.join(times)})" * bool(times))
     return " > ".join(parts)
 
 
@@ -48,10 +50,14 @@ class Log:
 
     def __init__(self, write: Callable[[str], object], clock: Callable[[], float] = time.monotonic) -> None:
         self._write, self._clock, self._named = write, clock, set[str]()
-        self._start = self._last = clock()
+        self._start = self._last = self._staged = clock()
 
     def __call__(self, stages: Sequence[Stage]) -> None:
         now = self._clock()
+        if stages:
+            self._staged = now
+        elif now - self._staged < _NOTICED:
+            return  # This is only the moment between two stages.
         gap = min(max((now - self._start) / 10, _LEAST_GAP), _MOST_GAP)
         new = any(stage.elapsed >= _NOTICED and stage.name not in self._named for stage in stages)
         if new or now - self._last >= gap:
@@ -101,3 +107,10 @@ def showing_progress() -> Iterator[None]:
         finally:
             ended.set()
             thread.join()
+
+
+@contextmanager
+def loading() -> Iterator[None]:
+    """Shows a block that imports a command's libraries, which takes seconds on a slow machine."""
+    with showing_progress(), open_stage("Loading"):
+        yield

@@ -95,12 +95,12 @@ def _print(headers: Sequence[str], rows: Sequence[Sequence[str]], most: int, nam
             console.print(table)
         print(drawn.get(), end="", flush=True)  # rich would exit at a closed pipe.
         return
-    later = [
-        column for column in rest if headers[column].startswith((AT_CPU, "error of", "end to end\nmeasured"))
-    ]
-    if len(later) in (0, len(rest)):
-        later = list(rest[len(rest) // 2 :])
-    for part in ([column for column in rest if column not in later], later):
+    # The delays that a verdict is on stay together, and come first.
+    first = [column for column in rest if headers[column].startswith((AT_CPU, "error of", "end to end"))]
+    if len(first) in (0, len(rest)) or not any(header.startswith(AT_CPU) for header in headers):
+        first = list(rest[: len(rest) // 2])
+    later = [column for column in rest if column not in first]
+    for part in (first, later):
         kept = [row for row in rows if any(row[column] != NONE for column in part)]
         if kept:
             if part is later:

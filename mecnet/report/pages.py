@@ -23,7 +23,7 @@ from mecnet.results.shapes import Summary
 from mecnet.results.stored import read_contest, read_details, read_summary, read_sweep, reading
 from mecnet.results.titles import stored_name
 
-_MOST_ROWS = 200
+_MOST_PROGRAMS, _MOST_ROWS = 50, 200
 _MOST_CHARACTERS = 100_000
 
 _RUN_FIGURES: dict[str, Callable[[Summary, Details], Figure | None]] = {
@@ -70,7 +70,8 @@ def _write_page(template: str, source: Path, target: Path, **values: object) -> 
         scenario = scenario[:_MOST_CHARACTERS] + "\n… the rest is in scenario.toml"
     # A result that is being written is still in a scratch folder, whose name says nothing.
     name = stored_name(source) or ("" if source == target else source.resolve().name) or "Unnamed scenario"
-    page = fill(template, most=_MOST_ROWS, scenario=scenario, name=name, **values)
+    with stage("Writing the report"):
+        page = fill(template, scenario=scenario, name=name, **values)
     (target / "report.html").write_text(page, encoding="utf-8")
 
 
@@ -79,7 +80,7 @@ def draw_run(source: Path, target: Path, summary: Summary | None = None, *, pdf:
     with stage("Reading the result"):
         summary, details = summary or read_summary(source), read_details(source)
     images = _draw(_RUN_FIGURES, target, summary, details, pdf=pdf)
-    values = {"marked": timelines.event_times(details), "delays": delays}
+    values = {"marked": timelines.event_times(details), "delays": delays, "most": _MOST_PROGRAMS}
     _write_page("run.html", source, target, summary=summary, details=details, images=images, **values)
 
 
@@ -113,6 +114,7 @@ def draw_sweep(source: Path, target: Path, *, pdf: bool = False) -> None:
         "headline": headline(summary, sweep),
         "results": text_table(sweep, _MOST_ROWS) if sweep else tables.ShownTable([], []),
         "rows": len(table),
+        "most": _MOST_ROWS,
         "formula": phrases.title(sweep.formula if sweep else "expected_m"),
     }
     _write_page("sweep.html", source, target, summary=summary, **values)

@@ -1,5 +1,6 @@
 """A summary in words and table rows, for the terminal and the report alike."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -76,8 +77,8 @@ def spread(estimate: Estimate | None, show: Callable[[float], str] = figure, uni
         return f"{text} ± {show(half)}{unit}"
     # To the mean's own decimals, unless that would hide it.
     decimals = len(text.partition(".")[2])
-    aligned = "e" not in text and half >= 10**-decimals
-    return f"{text} ± {f'{half:,.{decimals}f}' if aligned else f'{half:.1g}'}{unit}"
+    decimals = max(decimals, -math.floor(math.log10(float(f"{half:.1g}"))))
+    return f"{text} ± {f'{half:.1g}' if 'e' in text else f'{half:,.{decimals}f}'}{unit}"
 
 
 def rare_share(share: Estimate | None, tasks: int) -> str:
@@ -234,14 +235,16 @@ def _methods(summary: Summary) -> Iterator[str]:
         yield f"The devices' energy is unknown in part: {needed}"
     if not all(phase["settled"] for phase in summary["phases"] or []):
         verdict = ", and it is in no verdict on the run" * (not leads_with_devices(summary))
-        yield f"* This phase did not settle, so all its tasks count{verdict}"
+        yield f"A phase with * did not settle, so all its tasks count{verdict}"
 
 
 def notes(summary: Summary) -> list[str]:
     """Returns the summary's notes, and what a reader might not assume about the measurements."""
     lines = list(summary["notes"] or [])
     if warmup := summary["warmup"]:
-        lines.append(f"Totals include the warm-up of {seconds(warmup)}; shares and means leave it out.")
+        lines.append(
+            f"Totals include the warm-up of {names.number(warmup)} s; shares and means leave it out."
+        )
     if summary["counted"] == "ends":
         lines.append(
             "Offloaded tasks count if they end between warm-up and duration, so the run's end adds no bias."
@@ -286,7 +289,7 @@ def findings(summary: Summary) -> list[str]:
             summary["predicted_refused"] is not None and not summary["phases"]
         )
         label = marked(summary, "refused", f"{pieces(summary).capitalize()} turned away, of those sent")
-        lines.append(f"{label}: {predicted}measured {spread(refused, percent)}")
+        lines.append(f"{label}: {predicted and f'{predicted}measured '}{spread(refused, percent)}")
     lines += () if summary["runs"] else stretches(summary["plan"])
     for link, use in (("uplink", summary["uplink_use"]), ("downlink", summary["downlink_use"])):
         lines += [f"The {link}'s band is in use {spread(use, percent)} of the time"] * bool(use)
@@ -340,7 +343,7 @@ def claims(summary: Summary) -> list[str]:
     }
     shown = formulas_shown(summary)
     labels = {
-        title(key): label
+        "refusal" if key == "refused" else title(key): label
         for key, label in (summary["predictions"] or {}).items()
         if key in shown or key not in FORMULAS
     }

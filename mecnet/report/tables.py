@@ -282,7 +282,7 @@ def percentiles(summary: Summary, most: int, kind: Literal["edge_delay", "delay"
         "p95": lambda p: _percentile(p[kind], 1),
         "p99": lambda p: _percentile(p[kind], 2),
     }
-    if kind == "delay":
+    if kind == "delay" and not summary["phases"]:
         columns["predicted"] = _predicted("delay")
     return _table([program for program in busiest(summary["programs"], most) if program[kind]], columns)
 
@@ -312,6 +312,12 @@ def uplinks(summary: Summary, most: int) -> ShownTable:
     return _table(
         [program for program in busiest(summary["programs"], most) if program["uplink_delay"]], columns
     )
+
+
+def signalling(counts: Mapping[str, int]) -> ShownTable:
+    """The control protocol's counts, without those of what never happened."""
+    rows = [[name.replace("_", " "), f"{count:,}"] for name, count in counts.items() if count]
+    return ShownTable(["over all replications", "count"], rows)
 
 
 def costs(summary: Summary) -> ShownTable:

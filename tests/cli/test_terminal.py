@@ -50,3 +50,10 @@ def test_profits_factors_are_shown_where_it_misses_its_plan(command, monkeypatch
         "--set=protocol.loss=0.9",
     )
     assert "× share paid" in missed.out and "differs from the planned" in missed.err
+
+
+def test_the_delays_that_a_verdict_is_on_come_first_in_a_split_table(capsys):
+    headers = ["program", "price", "at the CPU\nmeasured", "end to end\nmeasured"]
+    terminal.show_table(headers, [["face", *(letter * 40 for letter in "pce")]])
+    first, second = capsys.readouterr().out.split("\n\n")
+    assert "c" * 40 in first and "e" * 40 in first and "p" * 40 in second

@@ -33,12 +33,9 @@ def _offloaded(summary: Summary) -> list[ProgramResult]:
     return [program for program in busiest(summary["programs"], MOST) if program["edge_delay"]]
 
 
-def _part(shown: int, of: int) -> str | None:
-    return f"The {shown} busiest of {of:,} programs" if of > shown else None
-
-
 def _offloaded_part(summary: Summary, shown: list[ProgramResult]) -> str | None:
-    return _part(len(shown), sum(program["served"] > 0 for program in summary["programs"]))
+    served = sum(program["served"] > 0 for program in summary["programs"])
+    return style.busiest_title(len(shown), served, "programs that were offloaded")
 
 
 def _rows(programs: Sequence[PhaseProgram], each: float) -> tuple[Figure, Axes]:
@@ -138,7 +135,7 @@ def distributions(summary: Summary, details: Details) -> Figure | None:
         figure,
         [(curve, short(name)) for name, curve in entries.items()],
         2 if len(names) > 3 else 3,
-        _part(len(names), sum(p["tasks"] > 0 for p in summary["programs"])),
+        style.busiest_title(len(names), sum(p["tasks"] > 0 for p in summary["programs"])),
     )
     return figure
 
@@ -158,11 +155,11 @@ def causes(summary: Summary, details: Details) -> Figure | None:
         (axes.barh(y, early, 0.6, mean + staggered, color=MIDDLE), "early finishers"),
     ]
     axes.errorbar(mean, y, xerr=reach, fmt="none", ecolor="black", elinewidth=0.8, capsize=2)
-    axes.set_xlabel("Parts of the expected-m delay (s)")
     band = floats(mean_in(part["shared_band"]) or 0 for part in parts)
     if band.any():
         bars.append((axes.barh(y, -band, 0.6, color="#2e9e8f"), "shared band, left out"))
     axes.set_xlim(min(-1.04 * band.max(), 0), 1.04 * max(*(mean + staggered + early), *mean) or 1)
+    style.time_label(axes.xaxis, "Parts of the expected-m delay")
     style.legend(figure, bars, 2 if band.any() else 3, _offloaded_part(summary, programs))
     return figure
 

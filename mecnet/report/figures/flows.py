@@ -6,7 +6,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch
-from matplotlib.ticker import EngFormatter, PercentFormatter
+from matplotlib.ticker import EngFormatter, FuncFormatter
 
 from mecnet.arrays import Floats
 from mecnet.report.figures import style
@@ -44,7 +44,7 @@ def _tasks(axes: Axes, network: NetworkResult, spots: _Spots, size: float) -> li
         entries.append((disc, f"own station, up to {home[0]['tasks']:,.4g}"))
     for group, colour, label in ((between, DARK, "another station"), (to_cloud, MIDDLE, "cloud")):
         for flow in group[:_MOST_ARROWS]:
-            width = widest * flow["tasks"] / away[0]["tasks"]
+            width = widest * flow["tasks"] / flows[0]["tasks"]
             arrow = FancyArrowPatch(
                 *(tuple(spots[flow[end]]) for end in ("station", "server")),
                 arrowstyle="-|>" if group is between else "-",
@@ -60,7 +60,7 @@ def _tasks(axes: Axes, network: NetworkResult, spots: _Spots, size: float) -> li
             axes.add_artist(arrow)
         if group:
             line = Line2D(
-                [], [], color=colour, linewidth=max(widest * group[0]["tasks"] / away[0]["tasks"], 0.15)
+                [], [], color=colour, linewidth=max(widest * group[0]["tasks"] / flows[0]["tasks"], 0.15)
             )
             entries.append((line, f"{label}, up to {group[0]['tasks']:,.4g}"))
     return entries
@@ -81,7 +81,9 @@ def _links(figure: Figure, axes: Axes, network: NetworkResult, spots: _Spots, st
     )
     axes.add_collection(lines)
     label, ticks = (
-        ("Use of a link", PercentFormatter(1)) if stream else ("A link's work in a round", EngFormatter("s"))
+        ("Use of a link", FuncFormatter(style.percent_tick))
+        if stream
+        else ("A link's work in a round", EngFormatter("s"))
     )
     figure.colorbar(lines, ax=axes, label=label, format=ticks, aspect=25)
 

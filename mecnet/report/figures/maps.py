@@ -7,8 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from mecnet.analysis.judge.verdict import TOLERANCE
 from mecnet.arrays import Bools, Floats
 from mecnet.report.figures import style
 from mecnet.report.figures.style import DARK, GREY, MIDDLE, floats, short
@@ -135,12 +136,13 @@ def load_and_error(summary: Summary, details: Details) -> Figure | None:
         known, size = ~np.isnan(values), dot_size(len(points))
         idle = axes.scatter(*points[~known].T, size / 2, GREY, marker="x", linewidths=0.6, zorder=2)
         if known.any():
-            # From 0, so that sampling noise among equal stations does not look like a difference.
-            span = {"vmin": min(values[known].min(), 0), "vmax": max(values[known].max(), 0.01)}
+            # The scale has a least span, so that sampling noise does not look like a difference.
+            low, high = (-TOLERANCE, TOLERANCE) if label.startswith("Error") else (0, 0.01)
+            span = {"vmin": min(values[known].min(), low), "vmax": max(values[known].max(), high)}
             dots = axes.scatter(
                 *points[known].T, size, values[known], cmap="viridis", zorder=3, linewidths=0, **span
             )
-            figure.colorbar(dots, ax=axes, label=label, format=PercentFormatter(1), aspect=25)
+            figure.colorbar(dots, ax=axes, label=label, format=FuncFormatter(style.percent_tick), aspect=25)
         if (provider := network["provider"]) is not None:
             ring = axes.scatter(*points[provider], 2.5 * size + 20, "none", edgecolors=MIDDLE, zorder=4)
     idle_only = known.sum() == sum(map(_ran_tasks, stations))

@@ -10,6 +10,8 @@ from mecnet.results.details import Details
 from mecnet.results.shapes import Summary
 
 _PIXELS = 240
+_MOST_RADII = 40
+"""On a map that is more of a cell's radii across, each cell would be a dot."""
 _PANELS = {
     "SINR (dB)": {"snr": "all tasks, noise alone", "sinr": "uploads"},
     "Rate of an upload (Mbit/s)": {"rate_alone": "band to itself", "rate": "with its waits"},
@@ -48,12 +50,12 @@ def sinr_map(summary: Summary, details: Details) -> Figure | None:
 
     points, reach = np.array(cells["points"]), cells["distance"][-1]
     (left, bottom), (right, top) = points.min(axis=0) - reach, points.max(axis=0) + reach
+    if max(right - left, top - bottom) > _MOST_RADII * reach:
+        return None
     x, y = np.meshgrid(np.linspace(left, right, _PIXELS), np.linspace(bottom, top, _PIXELS))
     distance, nearest = KDTree(points).query(np.stack([x, y], axis=-1))
     sinr = np.interp(np.log(np.maximum(distance, 1)), np.log(cells["distance"]), cells["snr"])
-    # A cell that is smaller than a pixel still gets one.
-    outside = distance > max(reach, max(right - left, top - bottom) / _PIXELS)
-    sinr = np.ma.masked_array(sinr - np.array(cells["rise"])[nearest], outside)
+    sinr = np.ma.masked_array(sinr - np.array(cells["rise"])[nearest], distance > reach)
     figure, (axes,) = style.panels(1, 2.9)
     image = axes.pcolormesh(
         x, y, sinr, cmap="viridis", rasterized=True, vmax=np.quantile(sinr.compressed(), 0.99)

@@ -58,9 +58,12 @@ def time_by_stage(summary: Summary, details: Details) -> Figure | None:
     axes.set_yticks(
         y, ["split" if path.get("split") else "offloaded" if path["remote"] else "local" for path in paths]
     )
-    axes.set(xlabel="Mean time (s)", xlim=(0, 1.45 * ends.max() or 1), ylim=(y[-1] + 0.7, -1.4))
+    axes.set(xlim=(0, 1.45 * ends.max() or 1), ylim=(y[-1] + 0.7, -1.4))
+    style.time_label(axes.xaxis, "Mean time")
     axes.tick_params(axis="y", length=0)
-    style.legend(figure, entries, 3 if max((len(label) for _, label in entries), default=0) < 15 else 2)
+    wide = len(entries) == 4 or max((len(label) for _, label in entries), default=0) >= 15
+    part = style.busiest_title(len(names), sum(program["tasks"] > 0 for program in summary["programs"]))
+    style.legend(figure, entries, 2 if wide else 3, part)
     return figure
 
 

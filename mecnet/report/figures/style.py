@@ -103,6 +103,11 @@ def legend(
         )
 
 
+def busiest_title(shown: int, of: int, what: str = "programs") -> str | None:
+    """Returns a legend's title, if the figure has no room for all programs."""
+    return f"The {shown} busiest of {of:,} {what}" if of > shown else None
+
+
 def floats(values: Iterable[float | None]) -> Floats:
     return np.array(list(values), dtype=float)
 
@@ -123,6 +128,11 @@ def logarithmic(axis: Axis, low: float, high: float, unit: str = "") -> None:
     )
     axis.set_major_formatter(EngFormatter(unit) if unit else FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
+
+
+def percent_tick(value: float, _: object) -> str:
+    """Writes a share in percent, with as many decimals as the tick has."""
+    return f"{round(100 * value, 6) + 0.0:,.10g}%"
 
 
 def time_label(axis: Axis, what: str) -> None:

@@ -17,18 +17,13 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from mecnet.game.theory.formulas import FORMULAS
 from mecnet.report import names, phrases
 from mecnet.report.figures import style
-from mecnet.report.figures.style import short
+from mecnet.report.figures.style import percent_tick, short
 from mecnet.report.phrases import title
 from mecnet.results.rows import error_column, metric_in
 
 MOST_CURVES = 6
 _MOST_PROGRAMS, MOST_METRICS = 3, 6
 _WHISKERS: dict[str, Any] = {"elinewidth": 0.7, "capsize": 1.5, "lw": 0.9}
-
-
-def percent_tick(value: float, _: object) -> str:
-    """Writes a share in percent, with as many decimals as the tick has."""
-    return f"{round(100 * value, 6) + 0.0:,.10g}%"
 
 
 def wrapped(text: str, width: int) -> str:

@@ -1,5 +1,7 @@
 """Figures over time: one round task by task, and a stream from start to end."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -40,7 +42,8 @@ def one_round(summary: Summary, details: Details) -> Figure | None:
     present = np.where(order < len(start), 1, -1).cumsum() * shown["offloaders"] / len(start)
     cpu.step([0, *times[order]], [0, *present], where="post", color=DARK)
     stages.append((cpu.axhline(shown["offloaders"], color=MIDDLE, linestyle="--"), "offloaders, m"))
-    cpu.set(xlabel="Time in the round (s)", ylabel="Tasks on\nthe CPU", xlim=(0, None))
+    cpu.set(ylabel="Tasks on\nthe CPU", xlim=(0, None))
+    style.time_label(cpu.xaxis, "Time in the round")
     cpu.set_ylim(0, shown["offloaders"] * 1.15)
     cpu.yaxis.set_major_locator(MaxNLocator(4, integer=True))
     style.legend(figure, stages, 3 if len(stages) == 3 else 2)
@@ -83,7 +86,12 @@ def over_time(summary: Summary, details: Details) -> Figure | None:
         for number, (key, name) in enumerate(curves.items()):
             values = floats(series.get(key, []))
             if np.nan_to_num(values).any() or not number:
-                dots = {"marker": ".", "markersize": 2} if np.isnan(values).any() else {}
+                # A value between two gaps is on no line, so it gets a dot.
+                gaps = np.pad(np.isnan(values), 1, constant_values=True)
+                alone = gaps[:-2] & ~gaps[1:-1] & gaps[2:]
+                dots: dict[str, Any] = (
+                    {"marker": ".", "markersize": 3, "markevery": alone} if alone.any() else {}
+                )
                 axes.plot(series["time"], values, label=name, linewidth=0.9, **style.line(number), **dots)
             if predicted := series.get(f"predicted_{key}"):
                 name = f"{name}, predicted" if len(curves) > 1 else "predicted"
