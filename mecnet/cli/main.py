@@ -251,15 +251,11 @@ def serve(
             ) from None
         from mecnet.live.server import serve as run_server
 
-    with ExitStack() as views:
+    def ready(url: str, warnings: list[str]) -> None:
+        terminal.say(url)
+        terminal.warn(warnings)
 
-        def ready(url: str, warnings: list[str]) -> None:
-            views.close()
-            terminal.say(url)
-            terminal.warn(warnings)
-
-        views.enter_context(showing_progress())
-        summary = run_server(loaded, host, port, max_in_flight, folder, force, ready, showing_progress)
+    summary = run_server(loaded, host, port, max_in_flight, folder, force, ready, showing_progress)
     terminal.tell(f"Saved {summary['tasks']['generated']:,} tasks. Report: {folder / 'report.html'}")
 
 

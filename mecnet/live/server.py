@@ -25,6 +25,7 @@ from mecnet.live.station import RETRY, LiveStation
 from mecnet.model.model import Model
 from mecnet.model.setup import Setup
 from mecnet.opening.stations import make_setup
+from mecnet.progress import stage
 from mecnet.results.details import make_details
 from mecnet.results.folders import claimed, staged_in
 from mecnet.results.plans import describe_plans
@@ -138,9 +139,9 @@ def _save_patiently(setup: Setup, live: LiveStation, cut: int, out: Path) -> Sum
 
 def serve(
     scenario: Scenario, host: str, port: int, max_in_flight: int, out: Path, force: bool,
-    ready: Callable[[str, list[str]], None], saving: Callable[[], AbstractContextManager[None]],
+    ready: Callable[[str, list[str]], None], busy: Callable[[], AbstractContextManager[None]],
 ) -> Summary:  # fmt: skip
-    """`ready` is given the URL and any warnings once the server listens, and `saving` is open while it saves.
+    """`ready` gets the URL and any warnings once the server listens. `busy` is open while it plans or saves.
 
     Returns the summary. If that cannot be saved, the records that reached the disk stay in `out`.
     """
@@ -151,7 +152,8 @@ def serve(
     with naming(scenario.document.label):
         check_signalling(scenario.settings, None)
     with claimed(out, force=force):
-        setup = make_setup(scenario)
+        with busy(), stage("Planning"):
+            setup = make_setup(scenario)
         warnings, archive, summary = describe_plans(setup)["warnings"], Archive(scenario, out), None
 
         def announce(url: str, more: list[str]) -> None:
@@ -161,7 +163,7 @@ def serve(
             # A full collection over everything imported would stall requests for tens of milliseconds.
             gc.freeze()
             live, cut = asyncio.run(_listen(setup, archive, host, port, max_in_flight, announce))
-            with saving():
+            with busy(), stage("Saving"):
                 summary = _save_patiently(setup, live, cut, out)
         finally:
             archive.close(keep=summary is None)
