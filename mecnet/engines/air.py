@@ -13,9 +13,9 @@ from mecnet.compiled import compiled, inlined
 from mecnet.scenario.schema import RadioTable
 from mecnet.workload.radio import rate_table
 
-# The rows of `uploads`. LINE is an upload's row of `gains`, and NOISE counts interference in. The last three
-# are sums over its time so far.
-CELL, LINE, SIGNAL, SCHEME, LEFT, RATE, SHARE, NOISE, SPENT, ON_AIR, MET = range(11)
+# The rows of `uploads`. LINE is an upload's row of `gains`, and NOISE counts interference in. WHOLE is the
+# scheme that it would have on the whole band. The last three are sums over its time so far.
+CELL, LINE, SIGNAL, SCHEME, WHOLE, LEFT, RATE, SHARE, NOISE, SPENT, ON_AIR, MET = range(12)
 # The rows of `cells`. What a station hears is HEARD + ROUNDED, and the last four are room to work in.
 PRESENT, HEARD, ROUNDED, FLOOR, PART, SCALE, SENT = range(7)
 _ROOM = 64
@@ -124,7 +124,7 @@ def start(
     scheme = _scheme(schemes, signal, -1)
     size = alone * _rate(schemes, gap, signal, scheme)
     uploads[CELL, count], uploads[LINE, count], uploads[SIGNAL, count] = cell, line, signal
-    uploads[SCHEME, count], uploads[LEFT, count] = scheme, size
+    uploads[SCHEME, count], uploads[WHOLE, count], uploads[LEFT, count] = scheme, scheme, size
     uploads[SPENT, count] = uploads[ON_AIR, count] = uploads[MET, count] = 0.0
     cells[PRESENT, cell] += 1
     _radiate(uploads, count + 1, cells, gains, cell, divided, 1.0)
@@ -171,6 +171,12 @@ def set_rates(
         for i in range(count):
             uploads[SCHEME, i] = scheme = _scheme(schemes, uploads[RATE, i], int(uploads[SCHEME, i]))
             uploads[RATE, i] = _rate(schemes, gap, uploads[RATE, i], scheme)
+        if divided:  # On NR's steps, a fraction of a resource block could beat the whole band.
+            for i in range(count):
+                sinr = uploads[SIGNAL, i] / uploads[NOISE, i]
+                uploads[WHOLE, i] = scheme = _scheme(schemes, sinr, int(uploads[WHOLE, i]))
+                most = _rate(schemes, gap, sinr, scheme) / uploads[SHARE, i]
+                uploads[RATE, i] = min(uploads[RATE, i], most)
     else:
         sinrs = uploads[RATE]
         for i in range(count):

@@ -26,6 +26,6 @@ REBASE = 1e6
 SLIVER = 1e-12
 """A share of a virtual clock, or of a link's rate, that is only rounding."""
 GAIN = 1e-9
-"""An upload on a divided NR band can beat its time alone. By less than this share, that is rounding."""
+"""An upload whose time differs from its time alone by less than this share has lost nothing to others."""
 TICK = 2.3e-16
 """The least share by which a time can be later than another."""

@@ -39,7 +39,7 @@ def simulate(uploads, rate, sharing, interference=True, window=(0, math.inf)):
             heard = sum(other.received[u.cell] * share[other] for other in active if other.cell != u.cell)
             noise[u] = 1 + heard * interference
             sinr = u.received[u.cell] / noise[u]
-            rates[u] = rate(sinr if sharing == "time" else company[u] * sinr) / company[u]
+            rates[u] = min(rate(sinr if sharing == "time" else company[u] * sinr) / company[u], rate(sinr))
         ends = {u: now + (u.bits - u.sent) / rates[u] for u in active}
         then = min([*ends.values(), *(u.deadline if u in arisen else u.arrival for u in waiting)])
         for cell in {u.cell for u in active}:

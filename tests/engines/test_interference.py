@@ -89,7 +89,7 @@ def assert_agrees(records, received, busy, scenario):
         uploads += together
     plain, found = pd.DataFrame(map(vars, uploads)), records.take(rows)
     begun, alone = plain.spent > 0, plain.sent / [rate(snr) for snr in own[rows]]
-    assert ((found.status == DROPPED) == plain.dropped).all()
+    assert ((found.status == DROPPED) == plain.dropped).all() and (found.channel_wait >= 0).all()
     pairs = {
         "end": (found.finish, plain.end),
         "wait for the transmitter": (found.device_wait, plain.end - plain.arrival - plain.spent),

@@ -6,7 +6,7 @@ from mecnet.engines.fast.heaps import push, remove
 from mecnet.engines.fast.interference import join_air, leave_air
 from mecnet.engines.fast.servers import join, join_band, leave, leave_band, wait
 from mecnet.engines.fast.state import NONE, Core, DeviceRow, JobRow, KernelState, Places, Radio, Table
-from mecnet.engines.order import GAIN, TASKS
+from mecnet.engines.order import TASKS
 
 
 @inlined
@@ -84,8 +84,7 @@ def _take_gates(core: Core, places: Places, radio: Radio, job: JobRow) -> bool:
 def _on_air(run: KernelState, core: Core, job: JobRow, spent: float, alone: float) -> None:
     """Books an upload on a shared band. Time lost to the other uploads counts as a wait."""
     divided = core.servers[run.uplinks].rule == s.DIVIDED
-    if spent > alone or (divided and alone - spent > GAIN * alone):
-        job.channel_wait += spent - alone
+    job.channel_wait += max(spent - alone, 0.0)
     job.upload_energy = job.power * (spent if divided else alone)
 
 

@@ -235,7 +235,7 @@ def _divide(core: Core, rates: Floats, number: int) -> None:
     each = server.waiting
     while each != NONE:
         job, n = core.jobs[each], server.present
-        job.pace = _rate(rates, n * job.sinr) / (n * _rate(rates, job.sinr))
+        job.pace = min(_rate(rates, n * job.sinr) / (n * _rate(rates, job.sinr)), 1.0)
         wait = job.left / job.pace
         if wait < least or (wait == least and job.number < first):
             least, first, server.finishing = wait, job.number, each

@@ -8,7 +8,7 @@ from typing import Protocol
 from simpy import Interrupt
 
 from mecnet.engines.clock import Steps
-from mecnet.engines.order import GAIN, TASKS
+from mecnet.engines.order import TASKS
 from mecnet.engines.plane import DataPlane
 from mecnet.engines.simpy.servers import DividedBand, Server
 from mecnet.engines.simpy.site import Site
@@ -95,8 +95,7 @@ class SharedUplink(Uplink):
 
     def _account(self, task: Task, spent: float, alone: float) -> None:
         """Books an upload that has taken `spent` seconds for what would have taken it `alone`."""
-        if spent > alone or (self._divided and alone - spent > GAIN * alone):
-            task.channel_wait += spent - alone
+        task.channel_wait += max(spent - alone, 0.0)
         task.upload_energy = task.power * (spent if self._divided else alone)
 
 

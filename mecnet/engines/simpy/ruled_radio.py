@@ -38,7 +38,7 @@ class RuledBand(RuledServer):
     """A cell's band. Amounts are times alone on it, and powers are multiples of the noise.
 
     In time, a share x sends for that part of the time. In frequency it sends all the time, with all its
-    power in that part of the band, and so at 1/x times its SINR.
+    power in that part of the band, and so at 1/x times its SINR, but never faster than on the whole band.
     """
 
     method = "share_uplink"
@@ -85,8 +85,9 @@ class RuledBand(RuledServer):
     def _set_paces(self) -> None:
         for job, sender in self._senders.items():
             job.pace = share = sender.share
-            if share and (gain := sender.sends / share / self._noise) != 1.0:
-                job.pace *= self._rate(gain * job.owner.sinr) / self._rate(job.owner.sinr)
+            if share and (sender.sends != share or self._noise != 1.0):
+                sinr, rate, gain = job.owner.sinr, self._rate, sender.sends / share / self._noise
+                job.pace = min(share * rate(gain * sinr), rate(sinr / self._noise)) / rate(sinr)
         self._count_busy(math.fsum(sender.share for sender in self._senders.values()))
 
 

@@ -276,7 +276,8 @@ class DividedBand(Server):
     """A band divided in frequency, at O(n) an event. Amounts are times alone on the whole band.
 
     `rate` is the whole band's at an SINR, and each job's owner has a `sinr`. A device puts all its power into
-    its own part, so each of n uploads meets n times its SINR on an n-th of the band.
+    its own part, so each of n uploads meets n times its SINR on an n-th of the band. None is faster
+    than alone, as it could be on NR's steps with a fraction of a resource block.
     """
 
     def __init__(
@@ -310,7 +311,7 @@ class DividedBand(Server):
     def _time_to_first(self) -> float:
         n = len(self._sinrs)
         for job, sinr in self._sinrs.items():
-            job.pace = self._rate(n * sinr) / (n * self._rate(sinr))
+            job.pace = min(self._rate(n * sinr) / (n * self._rate(sinr)), 1.0)
         self._first = first = min(self._sinrs, key=lambda job: (job.left / job.pace, job.number))
         return max(first.left / first.pace, 0.0)
 
