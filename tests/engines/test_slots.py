@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import mecnet
 from mecnet.engines.simpy.slots import SlottedCell
 from mecnet.model.records import BLOCK_ROW, REQUEST
 from mecnet.scenario import nr
+from mecnet.workload.radio import uplink_rate_at
 from tests.engines.slot_loop import PARTS, by_the_rules, cell, emulate, traced
 from tests.support import LONG
 
@@ -106,6 +108,20 @@ def test_long_uploads_take_as_long_as_on_the_fluid_link(distance, devices):
     assert mean_end(distance, devices) == pytest.approx(mean_end(distance, devices, "time"), rel=0.1)
 
 
+@pytest.mark.parametrize(
+    ("subcarrier", "bandwidth"), [("15 kHz", "10 MHz"), ("30 kHz", "100 MHz"), ("60 kHz", "10 MHz")]
+)
+def test_full_blocks_carry_the_fluid_links_rate_at_every_sinr(subcarrier, bandwidth):
+    """But for the lowest scheme on one resource block, whose 36.6 bits the standard rounds down to 32."""
+    radio = mecnet.load(cell(radio={"subcarrier": subcarrier, "bandwidth": bandwidth})).settings.radio
+    blocks, least = nr.BLOCKS[radio.subcarrier][radio.bandwidth], nr.least_sinrs(radio.gap)
+    sinrs = np.geomspace(1.01 * least[0] / blocks, 2 * least[-1], 2000)
+    sizes = nr.sizes_at(sinrs, blocks, radio.gap).max(axis=1)
+    ratio = uplink_rate_at(radio, sinrs) / (sizes * radio.subcarrier / 15)
+    assert ratio[sizes > 32] == pytest.approx(1, abs=0.1)
+    close(ratio[sizes == 32], 12 * 14 * 0.92 * 240 / 1024 / 32)
+
+
 def test_weak_devices_share_a_slot_better_than_by_turns_and_worse_than_in_equal_parts():
     assert mean_end(700, 3, "frequency") < mean_end(700, 3) < mean_end(700, 3, "time")
 
@@ -179,6 +195,15 @@ def test_moving_devices_upload_in_the_cell_where_each_task_arose():
     tasks, world = emulate(tables)
     assert tasks.groupby("device").station.nunique().max() == 2
     close(tasks.end, by_the_rules(world.plane.equipment.scenario, tasks).end)
+
+
+def test_an_upload_goes_on_through_an_outage_as_on_the_fluid_link(tmp_path):
+    """The first task falls back once it has crossed. The second shares its last block."""
+    events = [{"at": at * MS, "set": {"station.up": up}} for at, up in ((16, False), (18, True))]
+    arrivals = traced(tmp_path, (0.3 * MS, 0, 800_000), (20.3 * MS, 0, 800))
+    tasks, _ = emulate(cell(SHORT, arrivals=arrivals, events=events))
+    assert list(tasks.status) == ["fallback", "edge"]
+    close(tasks.end / MS, [45, 45])
 
 
 def drawn_cell(seed):

@@ -1,5 +1,6 @@
 """Users' protocols on NR's uplink: messages, runs and `share_uplink`, in slots and on the fluid link."""
 
+import numpy as np
 import pytest
 
 from mecnet.engines.simpy.mistakes import ProtocolError
@@ -60,6 +61,19 @@ def test_a_cancelled_run_leaves_the_buffer(cancel, end):
     close(runs.occasion_wait + runs.grant_wait + runs.air_time, runs.upload_end - runs.start)
 
 
+def test_a_forwarded_task_goes_up_in_its_own_cell_and_waits_there_for_a_downlink_slot():
+    """Two uploads end at 9 ms, and share a link for 8.3 ms and 1 ms. Slots 37 to 39 are the uplink's."""
+
+    def task(task):
+        yield task.run("cell-1" if task.station == "cell-0" else "cell-0", input=830, output=100)
+
+    network = {"grid": 2, "spacing": 300, "reach": 1, "link_rate": 2e5}
+    tables = cell(SRSRAN, program={"output": 100}, network=network, downlink={"rate": 1e6})
+    tasks, world = emulate(tables, Steps(task))
+    np.testing.assert_allclose(tasks.delay / MS, 20.1, rtol=1e-6)
+    assert list(blocks_of(world).station) == list(tasks.station) == [0, 1]
+
+
 class Rule:
     def __init__(self, shares):
         self.shares, self.seen = shares, []
@@ -106,6 +120,17 @@ def test_the_fluid_links_access_delay_takes_up_no_band_and_no_energy(rule):
     tasks, world = emulate(fluid("time", devices=2, program={"input": RATE * MS}), rule)
     close(tasks[["upload_time", "channel_wait", "upload_energy"]], [[11 * MS, MS, 0.2 * MS]] * 2)
     close(world.journal.band_busy, [2 * MS])
+
+
+@pytest.mark.parametrize("rule", [None, Rule(lambda jobs: [1 / len(jobs)] * len(jobs))])
+def test_a_part_of_the_fluid_band_is_no_faster_than_all_of_it(rule):
+    """At 1,500 m a device does best on one resource block, so three fit side by side."""
+    ends = []
+    for devices in (1, 3):
+        tables = fluid("frequency", devices=devices)
+        tables["radio"]["distance"] = 1500
+        ends += list(emulate(tables, rule)[0].end)
+    close(ends[1:], ends[0])
 
 
 def test_runs_and_messages_each_wait_out_the_whole_access_delay():

@@ -45,6 +45,16 @@ def test_the_blocks_give_the_bands_use(result):
     assert blocks.kind.str.contains("failed").sum() == blocks.kind.str.contains("retransmission").sum() > 0
 
 
+def test_a_block_names_its_task_in_rounds_in_which_some_tasks_stay_at_home():
+    tables = cell(SHORT, devices=6, program={"input": 3e4, "workload": 3e7}, arrivals={"rounds": 30})
+    tables["game"] = {"pricing": "fixed"}
+    result = mecnet.run(mecnet.load(tables, {"devices.cpu": {"dist": "uniform", "low": 5e8, "high": 3e9}}))
+    both = result.blocks.merge(result.tasks, on="task", suffixes=("", "_of_task"))
+    assert set(result.tasks.status) == {"edge", "local"} and set(both.status) == {"edge"}
+    assert (both.device == both.device_of_task).all() and (both["round"] == both.round_of_task).all()
+    assert list(both.groupby("task").end.max()) == pytest.approx(list(both.groupby("task").edge_start.max()))
+
+
 def test_the_report_and_the_timeline_show_them(result, tmp_path):
     folder = result.save(tmp_path / "run")
     assert (folder / "uploads.png").exists() and "retransmissions" in (folder / "report.html").read_text()

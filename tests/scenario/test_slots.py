@@ -21,6 +21,8 @@ def test_block_sizes_agree_with_py3gpp_for_every_scheme_and_width():
     )
     assert np.argwhere(ours != theirs).tolist() == []
     assert ours[-1, [1, 4, 51, 273]].tolist() == [1160, 4608, 59432, 319784]
+    # The engine's search for a block's width relies on this.
+    assert (np.diff(ours, axis=0) >= 0).all() and (np.diff(ours, axis=1) >= 0).all()
 
 
 def test_a_weak_device_has_a_higher_scheme_on_fewer_resource_blocks():
