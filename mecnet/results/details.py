@@ -106,14 +106,15 @@ def _listed(values: Iterable[float]) -> list[float | None]:
     return [number(value) for value in values]
 
 
-def _busiest(measured: Measurements, ratio: str) -> list[int]:
-    """Returns the programs that have the most tasks in this mean."""
-    busiest: list[int] = np.argsort(-measured.tally.counts(ratio), kind="stable")[:_MOST_PROGRAMS].tolist()
+def _busiest(measured: Measurements) -> list[int]:
+    """Returns the programs that stations served most, and then those with most tasks, as tables rank them."""
+    served, tasks = map(measured.tally.counts, ("edge_delay", "offload_probability"))
+    busiest: list[int] = np.lexsort((-tasks, -served))[:_MOST_PROGRAMS].tolist()
     return busiest
 
 
-def _distributions(measured: Measurements) -> Distributions:
-    names, busiest = measured.setup.scenario.catalogue.names, _busiest(measured, "edge_delay")
+def _distributions(measured: Measurements, busiest: list[int]) -> Distributions:
+    names = measured.setup.scenario.catalogue.names
     pools = np.full(len(names), -1)
     pools[busiest] = range(len(busiest))
     programs = {
@@ -141,9 +142,8 @@ def _stages_of_runs(measured: Measurements, runs: RunSums, j: int) -> list[Stage
     ]
 
 
-def _stages(measured: Measurements) -> list[StageTimes]:
+def _stages(measured: Measurements, busiest: list[int]) -> list[StageTimes]:
     tally, names, paths = measured.tally, measured.setup.scenario.catalogue.names, list[StageTimes]()
-    busiest = _busiest(measured, "delay")
     if runs := tally.runs:
         return [path for j in busiest for path in _stages_of_runs(measured, runs, j)]
     for j in busiest:
@@ -281,10 +281,11 @@ def describe_map(topology: Topology, provider: int | None = None) -> Map:
 def make_details(measured: Measurements, predicted: bool = True) -> Details:
     """Without `predicted`, the tasks were not those of the game, and no curve is predicted."""
     scenario, layout = measured.setup.scenario, measured.setup.scenario.layout
+    busiest = _busiest(measured)
     return {
         "format": FORMAT,
-        "distributions": _distributions(measured),
-        "stages": _stages(measured),
+        "distributions": _distributions(measured, busiest),
+        "stages": _stages(measured, busiest),
         "round": _round(measured),
         "story": _story(measured),
         "series": _series(measured, predicted),

@@ -113,6 +113,7 @@ class ProgramWriter:
         sizes = {self._tally.groups.cells, self._tally.programs}
         pools = (np.arange(size) for size in sorted(sizes, reverse=True))
         self._quantiles = np.hstack([self._tally.quantiles(_LEVELS, each) for each in pools])
+        self._in_use = self._tally.cells_in_use()
         self._shared_rounds = model.arrivals.rounds and model.cpu.processor_sharing and not model.protocol
 
     def _delay(self, program: int, group: int, ratio: str) -> Delay | None:
@@ -149,26 +150,46 @@ class ProgramWriter:
         """A lone station's programs are those of the whole, so the summary holds one list for both."""
         if station is None or self._tally.stations == 1:
             return self._pooled
-        return [self._program(program, station) for program in range(self._tally.programs)]
+        return [
+            self._program(program, station) if used else self._idle(program, station)
+            for program, used in enumerate(self._in_use[station].tolist())
+        ]
 
     @cached_property
     def _pooled(self) -> list[ProgramResult]:
         programs = tracked(range(self._tally.programs), "Summarising programs")
         return [self._program(program, None) for program in programs]
 
+    def _predicted(self, program: int, station: int | None) -> dict[str, float | None]:
+        predicted = self._predictions.of(program, station)
+        if self._hits is not None:
+            predicted["hits"] = number(self._hits[-1 if station is None else station, program])
+        if self._means.infinite(program, "delay"):
+            predicted["delay"] = None
+        return predicted
+
+    def _idle(self, program: int, station: int) -> ProgramResult:
+        """Describes a program of which the station saw no task. In a large network most are like that."""
+        predicted = self._predicted(program, station)
+        return {
+            "name": self._setup.scenario.catalogue.names[program],
+            "tasks": 0, "offloaded": 0, "served": 0,
+            "offload_probability": None, "edge_delay": None, "delay": None, "uplink_delay": None,
+            "missed_deadlines": None, "dropped": None, "split": None, "energy": None, "hits": None,
+            "predicted": predicted,
+            "error": dict.fromkeys([*FORMULAS, *predicted.keys() & {"uplink_delay"}]),
+            "causes": None,
+        }  # fmt: skip
+
     def _program(self, program: int, station: int | None) -> ProgramResult:
         tally, setup, catalogue = self._tally, self._setup, self._setup.scenario.catalogue
-        group, predicted = tally.program(program, station), self._predictions.of(program, station)
+        group, predicted = tally.program(program, station), self._predicted(program, station)
         edge_delay = self._delay(program, group, "edge_delay")
         offload = share_interval(tally.sample(group, "offload_probability"))
         fixed = not (setup.controlled or setup.scenario.changes or setup.model.protocol)
         if offload and offload["high"] and not offload["mean"] and predicted["believed"] is None and fixed:
             offload["high"] = 0.0  # It was never on offer, so this is certain.
 
-        if self._hits is not None:
-            predicted["hits"] = number(self._hits[-1 if station is None else station, program])
-        if self._means.infinite(program, "delay"):
-            predicted["delay"] = None
         uplink = self._means.delay(tally.sample(group, "uplink_delay"), program, "uplink_delay")
         errors = {name: error_of(predicted[name], edge_delay) for name in FORMULAS}
         if "uplink_delay" in predicted:

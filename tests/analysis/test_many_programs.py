@@ -67,6 +67,29 @@ def test_histograms_grow_with_the_tasks_and_join_across_workers(tmp_path):
     assert make_details(joined) == make_details(whole)
 
 
+def test_a_program_that_a_station_never_saw_is_described_as_any_other(tmp_path, monkeypatch):
+    measured = Emulator(make_setup(functions(tmp_path, 3)), "simpy").run()
+    summary, in_use = summarise(measured, "simpy"), measured.tally.cells_in_use()
+    assert in_use.tolist() == [[p["tasks"] > 0 for p in one["programs"]] for one in summary["stations"]]
+    assert not in_use.all()
+    monkeypatch.setattr(measured.tally, "cells_in_use", lambda: np.ones_like(in_use))
+    assert to_json(summarise(measured, "simpy")) == to_json(summary)
+
+
+def test_the_figures_show_the_programs_that_were_served_and_not_merely_the_first(tmp_path):
+    rows = (f"{i},f{i % 40},1e8" for i in range(80))
+    scenario = mecnet.load({
+        "station": {"cpu": "20 GHz"},
+        "programs": [{"name": f"f{j}", "price": 0 if j > 37 else 1} for j in range(40)],
+        "devices": {"count": 1, "cpu": "1 GHz", "theta": 5e-10},
+        "game": {"pricing": "fixed"},
+        "arrivals": {"process": "trace", "file": str(write(tmp_path, "t.csv", "time,program,workload", *rows))},
+    })  # fmt: skip
+    details = make_details(Emulator(make_setup(scenario), "simpy").run())
+    assert [path["program"] for path in details["stages"]][:3] == ["f38", "f39", "f0"]
+    assert list(details["distributions"]["programs"])[:3] == ["f38", "f39", "f0"]
+
+
 def test_a_sweep_has_each_programs_own_row(tmp_path):
     scenario = functions(tmp_path, 1)
     table = mecnet.sweep(scenario, {"seed": [1]}, engine="simpy", jobs=1).table

@@ -38,7 +38,7 @@ from mecnet.analysis.measure.takings import Takings
 from mecnet.analysis.measure.traffic import RouteSums
 from mecnet.analysis.measure.upload_parts import UploadParts
 from mecnet.analysis.measure.usage import Usage
-from mecnet.arrays import Floats, Ints
+from mecnet.arrays import Bools, Floats, Ints
 from mecnet.deadlines import with_slack
 from mecnet.model.mechanisms.base import Assumption
 from mecnet.model.records import STATUS_NAMES, Records, Runs, counts_energy, with_unknown_energy
@@ -348,6 +348,12 @@ class Tally:
         if self._rounds:
             return self._moments(group, ratio) + self._other(group, ratio)
         return (self._other if self.by_ends else self._moments)(group, ratio)
+
+    def cells_in_use(self) -> Bools:
+        """Returns, by station and program, whether any task counts in any of its means."""
+        rows = self.groups.cells * len(u.PROGRAM_RATIOS)
+        counted = (self._moments.values[:rows, u.N] != 0) | (self._other.values[:rows, u.N] != 0)
+        return np.asarray(counted.reshape(self.stations, self.programs, -1).any(axis=2))
 
     def count(self, group: int, ratio: str) -> int:
         """Returns a ratio's denominator over the run, such as the number of tasks in a mean."""
