@@ -11,6 +11,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from mecnet.errors import InputError, writing_to
+from mecnet.progress import tracked
 from mecnet.results.locks import PARTIAL, clear_scratch, locked
 from mecnet.signals import held_signals
 from mecnet.version import FORMAT, __version__
@@ -38,18 +39,19 @@ _LONG_LIST = 30
 _encode = json.JSONEncoder(allow_nan=False).encode
 
 
-def _json_lines(value: object, indent: str = "\n") -> Iterator[str]:
+def _json_lines(value: object, indent: str = "\n", name: str = "a list") -> Iterator[str]:
     """Yields indented JSON. Each entry of a long list takes one line, which is far quicker to write."""
     inner = indent + " "
     if isinstance(value, dict) and value:
         for number, (key, entry) in enumerate(value.items()):
             yield f"{',' if number else '{'}{inner}{_encode({key: 0})[1:-2]}"
-            yield from _json_lines(entry, inner)
+            yield from _json_lines(entry, inner, key)
         yield indent + "}"
     elif isinstance(value, list | tuple) and value:
-        for number, entry in enumerate(value):
+        long = len(value) > _LONG_LIST
+        for number, entry in enumerate(tracked(value, f"Writing {name}") if long else value):
             yield f"{',' if number else '['}{inner}"
-            yield from (_encode(entry),) if len(value) > _LONG_LIST else _json_lines(entry, inner)
+            yield from (_encode(entry),) if long else _json_lines(entry, inner)
         yield indent + "]"
     else:
         yield _encode(value)

@@ -99,6 +99,7 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
     devices = describe_devices(measured, means)
     write = ProgramWriter(measured, predictions, means)
     of_energy = {"station_energy": judgement.energy.label} if judgement.energy else {}
+    whole = describe_place(measured, judgement, write, None)
     stations: list[StationResult] = [
         {
             "name": name,
@@ -134,7 +135,7 @@ def summarise(measured: Measurements, engine: str, predicted: bool = True) -> Su
         "installation_time": max(journal.installed_at),
         "plan": plan,
         "predictions": beside(labels, judgement.verdicts) if predicted else None,
-        **describe_place(measured, judgement, write, None),
+        **whole,
         "profit_factors": profit.factors[None],
         "profit_labels": profit.labels,
         "revenue": tally.total(tally.whole, "profit") / units + acquisitions,

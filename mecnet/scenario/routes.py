@@ -9,6 +9,7 @@ import numpy as np
 from mecnet.arrays import Bools, Floats, Ints
 from mecnet.errors import InputError, suggest
 from mecnet.files.topology import Topology
+from mecnet.progress import tracked
 from mecnet.scenario.geometry import distance, in_space
 
 FIBRE_SPEED = 2e8
@@ -48,9 +49,10 @@ def backhaul_graph(topology: Topology, default_rate: float | None) -> Any:
 
     points, geographic = in_space(topology.positions), topology.positions.geographic
     bundles: dict[tuple[str, ...], list[tuple[float, float]]] = {}
-    for link in topology.links:
+    a, b = np.array([(link.a, link.b) for link in topology.links], np.int64).reshape(-1, 2).T
+    lengths = distance(points[a], points[b], geographic).tolist()
+    for link, metres in zip(topology.links, lengths, strict=True):
         if link.a != link.b:
-            metres = float(distance(points[link.a], points[link.b], geographic))
             delay = metres / FIBRE_SPEED if link.delay is None else link.delay
             ends = tuple(sorted((topology.names[link.a], topology.names[link.b])))
             bundles.setdefault(ends, []).append((link.rate or default_rate or math.inf, delay))
@@ -58,7 +60,7 @@ def backhaul_graph(topology: Topology, default_rate: float | None) -> Any:
     timed = not any(math.isnan(delay) for links in bundles.values() for _, delay in links)
     graph = nx.Graph()
     graph.add_nodes_from(sorted(topology.names))
-    for ends, links in sorted(bundles.items()):
+    for ends, links in tracked(sorted(bundles.items()), "Laying out the backhaul"):
         delay = min((delay for _, delay in links if not math.isnan(delay)), default=0.0)
         rate = math.fsum(rate for rate, _ in links)
         graph.add_edge(*ends, rate=rate, delay=delay, weight=delay + 1e-12 if timed else 1)
@@ -68,10 +70,17 @@ def backhaul_graph(topology: Topology, default_rate: float | None) -> Any:
 def _most_central(graph: Any) -> str:
     """In the largest component, the node with the fewest hops to all others."""
     import networkx as nx
+    from scipy.sparse.csgraph import dijkstra
 
     largest = min(nx.connected_components(graph), key=lambda nodes: (-len(nodes), min(nodes)))
     candidates = sorted(largest, key=lambda node: (-graph.degree[node], node))[:_CANDIDATES]
-    hops = {node: sum(nx.single_source_shortest_path_length(graph, node).values()) for node in candidates}
+    index = {node: number for number, node in enumerate(graph)}
+    within = np.array([node in largest for node in graph])
+    links = nx.to_scipy_sparse_array(graph, dtype=float, weight=None)
+    hops = {
+        node: dijkstra(links, indices=index[node]).sum(where=within)
+        for node in tracked(candidates, "Finding the most central station")
+    }
     return str(min(candidates, key=lambda node: (hops[node], node)))
 
 

@@ -25,6 +25,7 @@ from mecnet.control.cold_starts import opening_prices
 from mecnet.game.theory.claims import Label, absent
 from mecnet.model.setup import Setup
 from mecnet.notes import Note
+from mecnet.progress import tracked
 
 TITLES = {
     "tasks": "tasks arisen",
@@ -163,7 +164,9 @@ def profit_identity(measured: Measurements, means: Means, periods: Sequence[Peri
     shares = [(period.end - period.start) / duration if duration else 1.0 for period in periods]
     table, labels = planned_sums(setup, list(zip(shares, flows, strict=True))), profit_labels(setup, flows)
     sums = dict(zip(places, [table[-1], *table[:-1]], strict=True))
-    factors = {station: _factors(measured, station, sums[station]) for station in places}
+    factors = {
+        station: _factors(measured, station, sums[station]) for station in tracked(places, "Judging profits")
+    }
     least, spread = _LEAST_GAP[str(labels["profit"]["status"])], _Payments.of(setup, means)
     warnings = (
         _warning(measured, spread, station, factors[station], sums[station], least) for station in places

@@ -25,6 +25,7 @@ from mecnet.game.demand import demand_of
 from mecnet.game.numeric import ratio
 from mecnet.game.theory.claims import Label, absent, approximation, exact, weakest
 from mecnet.game.theory.formulas import FORMULAS
+from mecnet.progress import tracked
 from mecnet.scenario.distributions import can_be_zero
 
 
@@ -130,7 +131,10 @@ def predict_run(measured: Measurements, start: float | None = None) -> Predictio
     stations, backhaul = flows.servers[: len(cells)], None
     workload = np.array([theory.workload for theory in stations])
     delays = {"believed": workload * [regime.plan.delta for regime in flows.regimes]}
-    delays |= {name: np.array([theory.delay(name) for theory in stations]) for name in FORMULAS}
+    by_formula = [
+        [theory.delay(name) for name in FORMULAS] for theory in tracked(stations, "Predicting delays")
+    ]
+    delays |= dict(zip(FORMULAS, map(np.array, zip(*by_formula, strict=True)), strict=True))
     loads = {
         r.STATION: np.array([theory.load for theory in stations]),
         r.UPLINK: np.array([cell.air.load for cell in cells]),
