@@ -86,9 +86,7 @@ def make_job(
             raise InputError("controller: needs a stream, since rounds share no clock; set arrivals.process")
         if not _positive(getattr(controller, "period", None)):
             raise InputError("controller: needs an attribute 'period', the seconds between reviews, above 0")
-        limits.check(
-            "controller.period", scenario.duration / controller.period, limits.TIMER_STEPS, "periods"
-        )
+        limits.check("controller.period", scenario.duration / controller.period, limits.REVIEWS, "periods")
     scenario = overridden_by(scenario, code)
     if code and scenario.settings.run.compare != "none":
         raise InputError(f"run.compare: compares beliefs, so it cannot run with your own {' or '.join(code)}")

@@ -9,6 +9,7 @@ import json
 import re
 
 from mecnet.errors import InputError
+from mecnet.files import limits
 from mecnet.files.formats import unreadable
 
 _XML_DECLARATION = re.compile(rb"""\s*<\?xml[^>]{0,100}encoding\s*=\s*["'](?![uU][tT][fF])([\w.-]+)""")
@@ -25,6 +26,7 @@ def unicode_encoding(data: bytes) -> str:
 
 def to_text(name: str, data: bytes, code_page: str | None, warnings: list[str]) -> str:
     """Decodes a file, with Unix line ends. The code page applies only to a file that is not valid Unicode."""
+    limits.check(name, len(data), limits.TEXT_BYTES, "bytes of text")
     try:
         text = data.decode(unicode_encoding(data))
     except UnicodeDecodeError:

@@ -4,6 +4,8 @@ from mecnet.errors import InputError
 
 FILE_BYTES = 2 * 10**9
 UNPACKED_BYTES = 2 * 10**9
+# A text that is decoded whole is held about six times over while it is parsed.
+TEXT_BYTES = 10**9
 # Tables pack 5 to 50 times and bombs about 1,000 times, so the ratio stops a bomb long before the size does.
 PACKING_RATIO = 200
 ALWAYS_UNPACKED_BYTES = 64 * 10**6

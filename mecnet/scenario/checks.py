@@ -131,7 +131,10 @@ def check_scenario(scenario: Scenario) -> None:
         ticks = scenario.duration / period * len(scenario.layout.home) * scenario.replications
         limits.check(key, ticks, limits.TASKS, "periods of a device")
     limits.check("run.max_tasks", settings.run.max_tasks or 0, limits.TASKS, "tasks")
-    for key, timed in (("protocol", settings.protocol), ("controller", settings.controller)):
+    for key, timed, most in (
+        ("protocol", settings.protocol, limits.ANNOUNCEMENTS),
+        ("controller", settings.controller, limits.REVIEWS),
+    ):
         if timed and timed.period:
             steps = scenario.duration / timed.period * stations * scenario.replications
-            limits.check(f"{key}.period", steps, limits.TIMER_STEPS, "periods")
+            limits.check(f"{key}.period", steps, most, "periods")

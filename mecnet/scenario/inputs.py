@@ -8,6 +8,7 @@ from typing import Any, Protocol, TypeVar
 from mecnet.files.archives import gather
 from mecnet.files.frames import frames_in
 from mecnet.files.source import Hints, Source, read_source
+from mecnet.progress import stage
 
 
 class _Read(Protocol):
@@ -56,7 +57,8 @@ class Inputs:
         source = self.sources[name] = self.cache[path, many]
         key = (path, reader, self.hints, repr(options))
         if key not in self.cache:
-            self.cache[key] = reader(source, self.hints, *options)
+            with stage(f"Reading {source.name}", once=True):
+                self.cache[key] = reader(source, self.hints, *options)
         result: R = self.cache[key]
         self.warnings += result.warnings
         self.readings += filter(None, [result.reading])

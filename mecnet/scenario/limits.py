@@ -14,7 +14,9 @@ GRID_CELLS = 10**5
 STATION_PROGRAMS = 5 * 10**5
 ROUTE_PROGRAMS = 2 * 10**6
 REPLICATIONS = 10**6
-TIMER_STEPS = 10**8
+ANNOUNCEMENTS = 10**8
+# A review takes about half a millisecond, even if nothing has changed.
+REVIEWS = 10**7
 WAYPOINTS = 10**9
 SWEEP_POINTS = 10**5
 

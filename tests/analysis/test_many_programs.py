@@ -77,13 +77,13 @@ def test_a_program_that_a_station_never_saw_is_described_as_any_other(tmp_path, 
 
 
 def test_the_figures_show_the_programs_that_were_served_and_not_merely_the_first(tmp_path):
-    rows = (f"{i},f{i % 40},1e8" for i in range(80))
+    trace = write(tmp_path, "t.csv", "time,program,workload", *(f"{i},f{i % 40},1e8" for i in range(80)))
     scenario = mecnet.load({
         "station": {"cpu": "20 GHz"},
         "programs": [{"name": f"f{j}", "price": 0 if j > 37 else 1} for j in range(40)],
         "devices": {"count": 1, "cpu": "1 GHz", "theta": 5e-10},
         "game": {"pricing": "fixed"},
-        "arrivals": {"process": "trace", "file": str(write(tmp_path, "t.csv", "time,program,workload", *rows))},
+        "arrivals": {"process": "trace", "file": str(trace)},
     })  # fmt: skip
     details = make_details(Emulator(make_setup(scenario), "simpy").run())
     assert [path["program"] for path in details["stages"]][:3] == ["f38", "f39", "f0"]

@@ -115,13 +115,13 @@ def replications(part):
 @case
 def announcements(part):
     """Periods of the protocol."""
-    return QUEUE + stream(1000) + f"protocol.period = {1000 / part(limits.TIMER_STEPS)}\n", "run"
+    return QUEUE + stream(1000) + f"protocol.period = {1000 / part(limits.ANNOUNCEMENTS)}\n", "run"
 
 
 @case
 def reviews(part):
     """Periods of a controller."""
-    periods = part(limits.TIMER_STEPS)
+    periods = part(limits.REVIEWS)
     return BASE + "devices.count = 2\n" + stream(periods, 1000 / periods) + "controller.period = 1\n", "run"
 
 
@@ -180,6 +180,15 @@ def rows(part):
     spare = files.CELLS // files.ROWS - 2
     header = "time,workload" + "".join(f",note{n}" for n in range(spare)) + "\n"
     write("trace.csv", header, (f"{i},{1 + i % 9}e8{',' * spare}\n" for i in range(count)))
+    keys = "devices.count = 10\ndevices.queue = false\nrun.record = false\n"
+    return STATION + DEVICES + keys + trace("trace.csv"), *FAST
+
+
+@case
+def text_bytes(part):
+    """Bytes of a text: a trace whose rows each have a long note."""
+    count, header = part(files.TEXT_BYTES // 200) - 1, "time,workload,note\n"
+    write("trace.csv", header, (f"{i},{1 + i % 9}e8,".ljust(199, "n") + "\n" for i in range(count)))
     keys = "devices.count = 10\ndevices.queue = false\nrun.record = false\n"
     return STATION + DEVICES + keys + trace("trace.csv"), *FAST
 

@@ -103,7 +103,8 @@ def _split(name: str, text: str, delimiter: str, usual_width: int) -> tuple[list
     """
     if ' "' in text:
         text = re.sub(rf'(?m)(^|[{delimiter}]) +"', r'\1"', text)
-    table, others = _read_csv(name, f'{text}\n-"{delimiter * (usual_width - 1)}\n', delimiter, usual_width)
+    last = f'\n-"{delimiter * (usual_width - 1)}\n'
+    table, others = _read_csv(name, (text + last).encode(), delimiter, usual_width)
     widths = np.full(len(table) + len(others), usual_width)
     if others:
         # Arrow takes records of one width, so it gets those of other widths again, padded with empty cells.
@@ -112,7 +113,7 @@ def _split(name: str, text: str, delimiter: str, usual_width: int) -> tuple[list
         widest = int(widths.max())
         limits.check_shape(name, len(widths), widest)
         padded = "".join(f"{row.text}{delimiter * (widest - row.actual_columns)}\n" for row in others)
-        parts = [table, _read_csv(name, padded, delimiter, widest)[0]]
+        parts = [table, _read_csv(name, padded.encode(), delimiter, widest)[0]]
         order = np.argsort(np.append(np.flatnonzero(widths == usual_width), places))
         table = pa.concat_tables(parts, promote_options="default").take(order)
     columns, lines = [cells.fill_null("") for cells in table.columns], np.arange(len(widths))
@@ -121,7 +122,7 @@ def _split(name: str, text: str, delimiter: str, usual_width: int) -> tuple[list
     return columns, lines, widths
 
 
-def _read_csv(name: str, text: str, delimiter: str, width: int) -> tuple[Any, list[Any]]:
+def _read_csv(name: str, data: bytes, delimiter: str, width: int) -> tuple[Any, list[Any]]:
     """Arrow's table of the records that have this many cells, and the other records."""
     headers, others = [str(i) for i in range(width)], []
 
@@ -131,7 +132,7 @@ def _read_csv(name: str, text: str, delimiter: str, width: int) -> tuple[Any, li
 
     try:
         return csv.read_csv(
-            pa.BufferReader(text.encode()),
+            pa.BufferReader(data),
             # With a pool of threads, a process that is later forked can hang.
             csv.ReadOptions(column_names=headers, use_threads=False, block_size=2**23),
             csv.ParseOptions(

@@ -23,6 +23,7 @@ from mecnet.files import limits
 from mecnet.files.arrow import pa
 from mecnet.files.formats import unreadable
 from mecnet.files.tables.grid import Body, Grid, Row, first_rows
+from mecnet.progress import tracked
 
 UNCALCULATED = "=formula never calculated"
 
@@ -70,7 +71,7 @@ def _guarded(name: str) -> Iterator[None]:
 
 def _read(name: str, all_rows: Callable[[], Iterator[Row]], first: int) -> Body:
     with _guarded(name):
-        rows = [row for row in all_rows() if row.number >= first and row.cells]
+        rows = [row for row in tracked(all_rows(), "Reading rows") if row.number >= first and row.cells]
     limits.check_shape(name, len(rows), max((len(row.cells) for row in rows), default=0))
     columns = zip_longest(*(row.cells for row in rows), fillvalue="")
     numbers = np.array([row.number for row in rows], np.int64)

@@ -21,6 +21,7 @@ from mecnet.files.tables.names import clean_name
 from mecnet.files.tables.reading import is_binary
 from mecnet.files.tracks.fixes import Fixes
 from mecnet.files.tracks.logs import read_log, stem, with_header
+from mecnet.progress import tracked
 
 _NOT_A_LOG = re.compile(r"(?i)(^|/)(_|(readme|licen[cs]e|copying|labels)\b)[^/]*$|\.(pdf|md|html?|docx?|py)$")
 _FIRST_DATA = re.compile(r'(?m)^(?:[^#\n]*?[,;\t |":])??[-+]?\d')
@@ -104,7 +105,7 @@ def _batches(
     """Groups the files by the lines above their rows, and leaves out those without rows."""
     waiting: dict[bytes, list[tuple[str, bytes]]] = defaultdict(list)
     sizes, total, limit = Counter[bytes](), 0, limits.unpacked_limit(sum(map(len, files.values())))
-    for path in list(files):
+    for path in tracked(list(files), "Reading logs"):
         data = unpack(Source(Path(path), files.pop(path)))
         limits.check(name, total := total + len(data), limit, "bytes unpacked")
         if is_binary(data):

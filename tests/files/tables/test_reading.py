@@ -229,6 +229,13 @@ def test_a_parquet_bomb_is_refused(file):
         read_catalogue(bomb, Hints())
 
 
+def test_only_text_is_held_to_the_limit_on_text(read, monkeypatch):
+    monkeypatch.setattr(limits, "TEXT_BYTES", 10)
+    with pytest.raises(InputError, match="more than 10 bytes of text"):
+        read(FORMS["clean"])
+    read(FORMS["parquet"])
+
+
 @pytest.mark.parametrize("limit", ["ROWS", "COLUMNS", "CELLS", "PROGRAMS"])
 @pytest.mark.parametrize("form", ["clean", "workbook", "parquet"])
 def test_a_table_past_a_limit_is_refused(read, monkeypatch, limit, form):
