@@ -123,7 +123,7 @@ def show_summary(summary: "Summary") -> None:
     say(f"{phrases.setting(summary)}\n\n{phrases.headline(summary)}\n")
     show_table(*tables.answer(summary, MOST_ROWS))
     if len(summary["programs"]) > MOST_ROWS:
-        say(f"These are the {MOST_ROWS} busiest of {len(summary['programs']):,} programs; --json has all.")
+        say(f"These are the busiest of {len(summary['programs']):,} programs; --json has all.")
     if metrics := tables.metrics(summary, MOST_ROWS):
         say("")
         show_table(*metrics, total=sum(map(bool, summary["metrics"].values())))

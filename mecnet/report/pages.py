@@ -27,7 +27,7 @@ _MOST_PROGRAMS, _MOST_ROWS = 50, 200
 _MOST_CHARACTERS = 100_000
 
 _RUN_FIGURES: dict[str, Callable[[Summary, Details], Figure | None]] = {
-    "delay": lambda summary, _: delays.predicted_and_measured(summary),
+    "delay": delays.if_any_offloaded,
     "distributions": delays.distributions,
     "stages": stages.time_by_stage,
     "sequence": lambda _, details: sequence.sequence_chart(details["story"]),

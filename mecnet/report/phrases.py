@@ -209,7 +209,7 @@ def _profits(summary: Summary) -> Iterator[str]:
     left_out = (note.partition(LEFT_OUT)[2].rstrip(".") for note in summary["notes"] or [])
     caveat = "".join(f"; the prediction leaves out{what}" for what in left_out if what)
     if planned or mean_in(summary["profit"]):
-        yield f"Profit {per_unit(summary)}: {plan}measured {measured}{caveat}"
+        yield f"Profit {per_unit(summary)}: {plan and f'{plan}measured '}{measured}{caveat}"
     labels = {
         "paper_plan": "Profit of the paper's plan",
         "transient_plan": "  of the transient plan",

@@ -147,7 +147,7 @@ def _outcomes(summary: Summary, most: int) -> list[_Outcome]:
             mean_in(p["offload_probability"]),
             p["delay"]["p95"] if p["delay"] else None,
         )
-        for p in busiest(programs, most)
+        for p in busiest([p for p in programs if p["tasks"]] or programs, most)
     ]
     if len(programs) > 1 and (tasks := sum(p["tasks"] for p in programs)):
         timed, at_edge = (

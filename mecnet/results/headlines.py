@@ -24,7 +24,7 @@ def what_devices_got(summary: Summary) -> str:
         )
     if drops:
         sentences.append(f"{percent(drops)} of tasks were dropped.")
-    if energy := devices["energy"]:
+    if (energy := devices["energy"]) and energy["mean"]:
         sentences.append(f"Devices spent {significant(energy['mean'])} J a task.")
     if stations:
         span = (

@@ -84,6 +84,20 @@ def test_a_timeline_marks_only_the_values_that_no_line_reaches(tmp_path):
     assert np.flatnonzero(line.get_markevery()).tolist() == [0, 5]
 
 
+def test_a_server_that_got_few_tasks_shows_their_mean_rate_and_no_spikes(tmp_path):
+    result = run("paper", STREAM)
+    _, details = saved(result, tmp_path)
+    summary = result.summary | {"process": "live", "tasks": result.summary["tasks"] | {"generated": 6}}
+    details["series"]["offloaded"] = [0.0] * 116 + [30.0] * 4
+    line = timelines.over_time(summary, details).axes[1].lines[0]
+    assert line.get_ydata().tolist() == [0] * 60 + [2] * 60
+
+
+def test_a_run_without_tasks_draws_no_empty_figure(tmp_path):
+    text, _ = saved(run("mm1", {"arrivals.rate": 1e-12}), tmp_path)
+    assert "No task finished" in text and not list(tmp_path.glob("*.png"))
+
+
 @pytest.mark.parametrize(("top", "label", "tick"), [(0.05, "Delay (ms)", "20"), (5, "Delay (s)", None)])
 def test_an_axis_of_short_times_reads_in_milliseconds(top, label, tick):
     _, (axes,) = style.panels(1, 1.0)

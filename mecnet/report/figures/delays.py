@@ -105,6 +105,11 @@ def predicted_and_measured(summary: Summary) -> Figure:
     return figure
 
 
+def if_any_offloaded(summary: Summary, _: Details) -> Figure | None:
+    """Returns the main figure for a page, which has no use for an empty one."""
+    return predicted_and_measured(summary) if _offloaded(summary) else None
+
+
 def distributions(summary: Summary, details: Details) -> Figure | None:
     stored = details["distributions"]
     names = [
@@ -127,7 +132,7 @@ def distributions(summary: Summary, details: Details) -> Figure | None:
         if len(positive) and positive.max() > 30 * positive.min():
             style.logarithmic(axes.xaxis, positive.min(), positive.max())
         else:
-            axes.set_xlim(left=0)
+            axes.set_xlim(0, 1.05 * positive.max(initial=0) or 1)
         of = pieces(summary) if key == "edge_delay" else "tasks"
         axes.set(ylabel=f"Share of {of}", ylim=(0, 1.02))
         style.time_label(axes.xaxis, label)

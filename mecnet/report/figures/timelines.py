@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from mecnet.arrays import Floats
 from mecnet.report.figures import style
 from mecnet.report.figures.style import DARK, GREY, LIGHT, MIDDLE, floats, short
 from mecnet.report.phrases import pieces
@@ -15,6 +16,7 @@ from mecnet.results.shapes import Summary
 
 _MOST_TASKS = 40
 _MOST_EVENTS = 30
+_TASKS_A_BIN = 3
 _PREDICTED = "#c0267a"
 
 
@@ -64,8 +66,17 @@ def _mark_events(panels: list[Axes], summary: Summary, details: Details) -> None
     panels[-1].set(xlabel="Time (s)", xlim=(0, summary["duration"]))
 
 
+def _rates(summary: Summary, values: Floats) -> Floats:
+    """Averages a rate over longer bins if a server got few tasks, since each task would be a spike."""
+    if summary["process"] != "live":
+        return values
+    most = max(summary["tasks"]["generated"] // _TASKS_A_BIN, 1)
+    bins = max(count for count in range(1, len(values) + 1) if count <= most and not len(values) % count)
+    return np.repeat(values.reshape(bins, -1).mean(axis=1), len(values) // bins)
+
+
 def over_time(summary: Summary, details: Details) -> Figure | None:
-    if not (series := details["series"]):
+    if not (series := details["series"]) or not summary["tasks"]["generated"]:
         return None
     served = "at the edge" if summary["tasks"]["cloud"] else "offloaded"
     served, present = "runs at the edge" if summary["runs"] else served, pieces(summary).capitalize()
@@ -85,6 +96,8 @@ def over_time(summary: Summary, details: Details) -> Figure | None:
     for axes, (label, curves) in zip(panels, drawn, strict=True):
         for number, (key, name) in enumerate(curves.items()):
             values = floats(series.get(key, []))
+            if len(values) and key not in ("edge_delay", "delay", "occupancy"):
+                values = _rates(summary, values)
             if np.nan_to_num(values).any() or not number:
                 # A value between two gaps is on no line, so it gets a dot.
                 gaps = np.pad(np.isnan(values), 1, constant_values=True)
