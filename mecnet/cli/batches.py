@@ -109,7 +109,7 @@ def compare(
         from mecnet.cli import terminal
         from mecnet.cli.plugins import load_named
         from mecnet.experiments.comparing import compare as run_comparison
-        from mecnet.report.contests import caption, text_tables
+        from mecnet.report.contests import caption, headline, text_tables
 
     folder = out or new_folder(scenario)
     with showing_progress():
@@ -127,14 +127,16 @@ def compare(
             scheduler=scheduler,
         ).summary
     terminal.show_readings(contest["readings"])
-    terminal.warn(contest["warnings"])
     if as_json:
         print_json(contest)
     else:
-        terminal.say(caption(contest))
+        if lead := headline(contest):
+            terminal.say(lead + "\n")
         for headers, rows in text_tables(contest):
-            terminal.say("")
             terminal.show_table(headers, rows)
+            terminal.say("")
+        terminal.say(caption(contest))
+    terminal.warn(contest["warnings"])
     if contest["skipped"]:
         terminal.tell(f"Not run, since this scenario does not suit them: {', '.join(contest['skipped'])}.")
     terminal.tell(f"Figure: {folder / 'comparison.png'} (and .pdf)\nTable: {folder / 'table.tex'}")

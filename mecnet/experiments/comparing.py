@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from mecnet.analysis.judge.cautions import WORSE_OFF
 from mecnet.analysis.measure.estimates import Estimate
 from mecnet.analysis.measure.paired import difference, paired_difference
 from mecnet.errors import InputError, suggest
@@ -156,8 +157,8 @@ class _Entrants:
         return baseline
 
 
-def _warnings(entrants: _Entrants, trials: Mapping[str, EntrantRun], units: int) -> Iterator[str]:
-    if units < 2:
+def _warnings(entrants: _Entrants, trials: Mapping[str, EntrantRun], baseline: str) -> Iterator[str]:
+    if trials[baseline].count < 2:
         yield (
             "One replication of this scenario gives no intervals for differences; "
             "set run.replications to 10 or more."
@@ -165,8 +166,11 @@ def _warnings(entrants: _Entrants, trials: Mapping[str, EntrantRun], units: int)
     yield from shared_state_warnings(entrants.own)
     who: dict[str, list[str]] = {}
     for name, trial in trials.items():
+        rival = name != baseline and name not in entrants.parcels
         for warning in trial.warnings:
-            who.setdefault(warning, []).append(name)
+            # That a built-in rival does badly is a result, and asks nothing of the user.
+            if not (rival and WORSE_OFF in warning):
+                who.setdefault(warning, []).append(name)
     for warning, names in who.items():
         yield warning if len(names) == len(trials) else type(warning)(f"With {', '.join(names)}: {warning}")
 
@@ -255,7 +259,7 @@ def _judge(entrants: _Entrants, trials: dict[str, EntrantRun], baseline: str) ->
         "measures": measures,
         "results": results,
         "skipped": entrants.skipped,
-        "warnings": warnings_in(remarks := list(_warnings(entrants, trials, first.count))),
+        "warnings": warnings_in(remarks := list(_warnings(entrants, trials, baseline))),
         "notes": [*entrants.notes, *entrants.entries.notes, *notes_in(remarks)],
         "readings": list(scenario.readings),
         "versions": dict(versions()),

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from mecnet.analysis.measure.estimates import Estimate
 from mecnet.progress import stage
 from mecnet.report.latex import escape
-from mecnet.report.phrases import is_lopsided, marked, mean_in, old_meanings, percent
+from mecnet.report.phrases import is_lopsided, listed, marked, mean_in, old_meanings, percent
 from mecnet.results.contests import PERCENTILES, Contest, EntrantResult, measure_of
 from mecnet.results.rows import metric_in
 
@@ -16,6 +16,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _COLUMNS, _MOST_METRICS = 3, 8
+_LEADS = {
+    "delay": "Lowest mean delay",
+    "missed_deadlines": "Fewest deadlines missed",
+    "energy": "Least energy per task",
+}
 _UNKNOWN: dict[str, Any] = {"ha": "center", "va": "center", "size": 7, "color": "#666666"}
 
 
@@ -88,6 +93,31 @@ def _blocks(contest: Contest, measures: list[str], latex: bool) -> tuple[list[li
         for result in _others(contest)
     ]
     return means, differences
+
+
+def headline(contest: Contest) -> str:
+    """Says who had the lowest mean delay, missed the fewest deadlines and spent the least energy."""
+    sentences = []
+    for measure, what in _LEADS.items():
+        known = [one for one in contest["results"] if one["means"].get(measure)]
+        means = [mean_in(one["means"][measure]) or 0.0 for one in known]
+        if len(set(means)) < 2:
+            continue
+        best = known[means.index(min(means))]
+        gaps = {one["name"]: one["differences"][best["name"]][measure] for one in known if one is not best}
+        close = [name for name, gap in gaps.items() if gap and gap["low"] is not None and gap["low"] <= 0]
+        unit, cell = measure_of(measure).unit, estimate_cell(best["means"][measure], _scale(measure))
+        mean = (
+            cell.partition(" ")[0] + ("" if unit == "%" else " ") + unit
+            if "e" not in cell
+            else f"{cell} {unit}"
+        )
+        sentences.append(
+            f"{what}: {best['name']}{_drops(best) * (measure != 'missed_deadlines')}, with {mean}"
+            + f"; too close to tell from {listed(close)}" * bool(close)
+            + "."
+        )
+    return "\n".join(sentences)
 
 
 def caption(contest: Contest) -> str:

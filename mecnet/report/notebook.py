@@ -60,8 +60,8 @@ def sweep_cell(summary: Mapping[str, Any], table: "pd.DataFrame") -> str:
 def contest_cell(contest: Contest) -> str:
     with style.styled():
         return cell(
-            contests.caption(contest),
-            [],
+            contests.headline(contest),
+            [contests.caption(contest)],
             contests.differences_figure(contest),
             shown=[tables.ShownTable(*table) for table in contests.text_tables(contest)],
             warnings=contest["warnings"],

@@ -132,7 +132,7 @@ def stretches(plan: PlanSummary) -> Iterator[str]:
         ("uploads", [station["stretch"] for station in plan["stations"]]),
         ("downloads", [station["downlink_stretch"] for station in plan["stations"]]),
     ):
-        if set(values) != {1}:
+        if set(map(figure, values)) != {figure(1)}:
             factor = " to ".join(dict.fromkeys(map(figure, (min(values), max(values)))))
             yield f"Devices expect {link} to take {factor} times as long as with the band to themselves"
 
@@ -365,7 +365,7 @@ def claims(summary: Summary) -> list[str]:
 
 def listed(words: Sequence[str]) -> str:
     """Joins words as "a, b and c"."""
-    return " and ".join(filter(None, (", ".join(words[:-1]), words[-1])))
+    return " and ".join(filter(None, (", ".join(words[:-1]), *words[-1:])))
 
 
 def has_other_causes(summary: Summary) -> bool:
@@ -388,9 +388,10 @@ def sweep_verdict(summary: Mapping[str, Any]) -> str:
     """Counts the points by their headlines' verdicts. It is empty if no formula was on trial at any."""
     judged = {about: outcomes for about, outcomes in summary["headlines"].items() if any(outcomes.values())}
     keys = {formula.title: key for key, formula in FORMULAS.items()}
+    verbs = {"held": "held", "failed": "failed", "undecided": "is undecided"}
     parts = [
-        f"{subject(keys.get(about, about))} held at {outcomes['held']:,}, failed at {outcomes['failed']:,} "
-        f"and is undecided at {outcomes['undecided']:,}"
+        f"{subject(keys.get(about, about))} "
+        + listed([f"{verb} at {outcomes[outcome]:,}" for outcome, verb in verbs.items() if outcomes[outcome]])
         for about, outcomes in judged.items()
     ]
     if not summary["headlines"]:

@@ -6,7 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from mecnet.game.theory.formulas import FORMULAS
 from mecnet.report import names, phrases
 from mecnet.report.figures import winners
 from mecnet.report.figures.sweeps import MOST_METRICS, Sweep, wrapped
@@ -53,16 +52,15 @@ def text_table(sweep: Sweep, most: int) -> ShownTable:
             "offload_probability": ("finished\nat the edge", percent),
         }
     else:
-        formulas = FORMULAS if sweep.formula == "expected_m" else [sweep.formula]
         shown = {
             "price": ("price\ns/cycle", phrases.price),
             "offload_probability": ("finished\nat the edge", percent),
-            **{key: (f"{AT_CPU}\n{title(key)}", seconds) for key in formulas},
+            sweep.formula: (f"{AT_CPU}\n{title(sweep.formula)}", seconds),
             "edge_delay": (f"{AT_CPU}\nmeasured", seconds),
             sweep.error: (f"error of\n{title(sweep.formula)}", phrases.signed),
             "delay": ("end to end\nmeasured", seconds),
         }
-    shown |= {"profit": ("profit (s)", phrases.figure)} if sweep.priced else {}
+    shown |= {"profit": ("profit (s),\nall programs", phrases.figure)} if sweep.priced else {}
     shown |= {"missed_deadlines": ("deadlines\nmissed", percent)}
     shown |= (
         {"dropped": ("dropped", percent)} if sweep.has("dropped") and sweep.table["dropped"].any() else {}

@@ -1,6 +1,6 @@
 """The parts of uploads' time on the slotted uplink, as a table."""
 
-from mecnet.report.phrases import busiest, mean_in, seconds
+from mecnet.report.phrases import busiest, figure, mean_in
 from mecnet.report.tables import ShownTable
 from mecnet.results.radio import ProgramUploads
 from mecnet.results.shapes import Summary
@@ -28,5 +28,8 @@ def parts_table(summary: Summary, most: int) -> ShownTable:
         for one in busiest_uploads(summary, most)
     }
     shown = len(PART_NAMES) - (not any(parts[-1] for parts in means.values()))
-    rows = [[name, *map(seconds, (*parts[:shown], sum(parts)))] for name, parts in means.items()]
+    rows = [
+        [name, *(f"{figure(1e3 * part)} ms" for part in (*parts[:shown], sum(parts)))]
+        for name, parts in means.items()
+    ]
     return ShownTable(["program", *list(PART_NAMES.values())[:shown], "upload"], rows)

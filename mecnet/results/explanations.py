@@ -10,8 +10,8 @@ from mecnet.results.rows import Row, interval_columns, to_csv
 FILE = "explanation.json"
 ALL = "all"
 MEASURES = {
-    "delay": ("Delay", "s"),
-    "edge_delay": ("Edge delay", "s"),
+    "delay": ("End to end", "s"),
+    "edge_delay": ("At the CPU", "s"),
     "profit": ("Profit", "s"),
     "offload_probability": ("At the edge", "%"),
     "dropped": ("Dropped", "%"),

@@ -243,3 +243,12 @@ def test_realtime_gives_the_same_answer_and_its_lag(command):
         == run("mm1", {"arrivals.duration": 100, "run.replications": 1}, "simpy").summary["programs"]
     )
     assert paced["realtime"]["speed"] == 1000 and paced["realtime"]["max_lag"] >= 0
+
+
+def test_a_comparison_leads_with_who_was_fastest_and_warns_of_no_rival_that_is_merely_bad(command):
+    done = command("compare", *SHORT, "--against=always", "--against=never", "--jobs=1")
+    mean = re.match(r"Lowest mean delay: threshold, with (\S+) s\.\n", done.out)[1]
+    assert any(line.startswith("threshold") and f" {mean} " in line for line in done.out.splitlines())
+    assert "worse off" not in done.err
+    own = command("compare", *SHORT, "--set=game.policy=always", "--against=never", "--jobs=1")
+    assert "worse off" in own.err

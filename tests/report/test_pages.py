@@ -51,9 +51,9 @@ def test_a_study_without_prices_leads_with_delay_deadlines_and_energy(tmp_path):
 @pytest.mark.parametrize("shared", [False, True])
 def test_the_radios_captions_describe_only_what_is_drawn(tmp_path, shared):
     keys = {"radio.sharing": "time" if shared else "dedicated", "radio.interference": shared}
-    keys |= {"network.grid": 2, "devices.count": 5, "game.pricing": "none", "game.belief": "expected-m"}
+    keys |= {"network.grid": 2, "arrivals.rate": 1, "game.pricing": "none", "game.belief": "expected-m"}
     result = run(
-        "interference", keys | {"arrivals.duration": 20, "run.replications": 2, "devices.queue": False}
+        "interference", keys | {"arrivals.duration": 10, "run.replications": 2, "devices.queue": False}
     )
     text, details = saved(result, tmp_path)
     assert "SINR over the cells" in text
@@ -95,7 +95,7 @@ def test_a_server_that_got_few_tasks_shows_their_mean_rate_and_no_spikes(tmp_pat
 
 def test_a_run_without_tasks_draws_no_empty_figure(tmp_path):
     text, _ = saved(run("mm1", {"arrivals.rate": 1e-12}), tmp_path)
-    assert "No task finished" in text and not list(tmp_path.glob("*.png"))
+    assert "No task was offloaded" in text and not list(tmp_path.glob("*.png"))
 
 
 @pytest.mark.parametrize(("top", "label", "tick"), [(0.05, "Delay (ms)", "20"), (5, "Delay (s)", None)])

@@ -25,3 +25,10 @@ def test_missed_deadlines_have_their_interval_and_only_programs_with_a_deadline_
 )
 def test_an_interval_is_written_in_the_decimals_of_its_mean_unless_they_hide_it(mean, half, text):
     assert phrases.spread({"mean": mean, "low": mean - half, "high": mean + half}) == text
+
+
+def test_a_sweeps_verdict_counts_only_the_outcomes_that_it_had():
+    counts = {"points": 6, "headlines": {"queueing": {"held": 4, "failed": 0, "undecided": 2}}}
+    assert (
+        phrases.sweep_verdict(counts) == "Of 6 points, the queueing formula held at 4 and is undecided at 2."
+    )

@@ -16,6 +16,7 @@ from mecnet.scenario.destinations import destinations_of
 from mecnet.scenario.limits import some
 from mecnet.workload.radio import rate_table
 
+WORSE_OFF = "left devices worse off"
 _NOTABLE_SHARE = 0.01
 _NOTABLE_RISE = 0.5  # In decibels.
 _CROWDED = 0.5
@@ -133,9 +134,7 @@ def worse_off(model: Model, summary: Mapping[str, Any]) -> list[str]:
         how = f"in delay and payments a task cost them {cost:.3g} s on average, against {local:.3g} s"
     else:
         return []
-    return [
-        f"{'The protocol' if runs else 'Offloading'} left devices worse off: {how} had they all run locally."
-    ]
+    return [f"{'The protocol' if runs else 'Offloading'} {WORSE_OFF}: {how} had they all run locally."]
 
 
 def _radio(measured: Measurements) -> Iterator[str]:

@@ -11,6 +11,7 @@ from mecnet.results.details import Details
 from mecnet.results.shapes import Summary
 
 _MOST = 6
+_VISIBLE = 0.002
 # In the order of a task's path. Waits are hatched.
 _LOOKS = {
     "overhead": ("protocol, lost time", GREY, ""),
@@ -39,8 +40,10 @@ def time_by_stage(summary: Summary, details: Details) -> Figure | None:
     for stage, (label, colour, hatch) in _LOOKS.items():
         if (times := np.array([path["seconds"].get(stage, 0.0) for path in paths])).any():
             bars = axes.barh(y, times, 0.75, ends, color=colour, hatch=hatch, edgecolor="black", linewidth=0)
-            entries.append((bars, label))
+            entries.append((bars, label, times.max()))
             ends += times
+    # The legend names only the stages that are wide enough to see.
+    seen = [(bars, label) for bars, label, longest in entries if longest > _VISIBLE * ends.max()]
     for row, end, path in zip(y, ends, paths, strict=True):
         axes.annotate(
             f"{percent(path['share'])} of tasks",
@@ -61,9 +64,9 @@ def time_by_stage(summary: Summary, details: Details) -> Figure | None:
     axes.set(xlim=(0, 1.45 * ends.max() or 1), ylim=(y[-1] + 0.7, -1.4))
     style.time_label(axes.xaxis, "Mean time")
     axes.tick_params(axis="y", length=0)
-    wide = len(entries) == 4 or max((len(label) for _, label in entries), default=0) >= 15
+    wide = len(seen) == 4 or max((len(label) for _, label in seen), default=0) >= 15
     part = style.busiest_title(len(names), sum(program["tasks"] > 0 for program in summary["programs"]))
-    style.legend(figure, entries, 2 if wide else 3, part)
+    style.legend(figure, seen, 2 if wide else 3, part)
     return figure
 
 

@@ -170,8 +170,11 @@ class Sweep:
             if len(self._steps) <= 7 and np.allclose(np.diff(np.log2(self._steps)), 1):
                 axes.set_xticks(self._steps)
                 axes.set_xticks([], minor=True)
+        elif np.diff(self._steps).min(initial=np.inf) >= np.ptp(self._steps) / 6:
+            axes.set_xticks(self._steps)
         else:
-            axes.xaxis.set_major_locator(MaxNLocator(5, integer=self.table[self.along].dtype.kind == "i"))
+            whole = self.table[self.along].dtype.kind == "i"
+            axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=whole))
         if self.numeric:
             axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: tick(value)))
         return label
