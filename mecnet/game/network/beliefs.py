@@ -28,6 +28,8 @@ ROUGH = 1e-4
 """The blur of every equilibrium but the final one."""
 
 _PASSES = 40
+# A program whose uploads keep others off the CPU still counts for this share of the heaviest burden.
+_LEAST_BURDEN = 0.02
 _OVERLAPS = 20_000_000
 
 
@@ -139,6 +141,29 @@ class NetworkGame:
         """Returns the largest relative difference between a server's δ and the belief's formula at these
         choices."""
         return 0.0 if self._plain else float(self._correction(state, choices)[2].max())
+
+    def burdens(self, state: State) -> Floats:
+        """Returns, by server and program, what a further cycle adds to a stream's congestion, over what the
+        server's mean cycle adds. Under `fcfs`, a cycle of a long task adds more than one of a short task."""
+        network, law, rise = self.network, state.law, np.ones(self.network.scale.shape)
+        if self._plain or law.finite or network.programs == 1:
+            return rise
+        choices, faint = blurred(state), 1e-9 * np.isfinite(network.transfer)
+        load = network.by_server(network.cycles * (choices.work + faint))
+        step = 1e-2 * load.sum(axis=1, keepdims=True) * np.minimum(law.limit - state.level, 1)[:, None]
+        growth = network.by_entry(ratio(step + 0 * load, load, 0.0))
+
+        def met(more: Floats) -> Floats:
+            tasks, work = ((flow + faint) * (1 + more) for flow in (choices.tasks, choices.work))
+            sent = choices._replace(tasks=tasks, work=work)
+            return np.asarray((load * self._congestion(network, sent, state.delta, self.formula)).sum(axis=1))
+
+        before = met(0 * growth)
+        for program in range(network.programs):
+            rise[:, program] = met(growth * (network.program == program)) - before
+        rise = np.maximum(rise, _LEAST_BURDEN * rise.max(axis=1, keepdims=True))
+        mean = ratio((rise * load).sum(axis=1), load.sum(axis=1), 0.0)[:, None]
+        return np.divide(rise, mean, out=np.ones(rise.shape), where=np.isfinite(mean) & (mean > 0))
 
     def settled(self, offer: PriceTable, passes: int = _PASSES, tolerance: float = 0.0) -> "NetworkGame":
         """Returns the game with the scales and rates at which the law agrees with the belief, under this

@@ -7,26 +7,40 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.game.network.beliefs import NetworkGame
-from mecnet.game.network.deviations import BLUR, PresentOffers
+from mecnet.game.network.deviations import BLUR, WHOLE, PresentOffers
 from mecnet.game.network.model import PriceTable
 from mecnet.game.network.responses import QUICK, THOROUGH, ResponseSearch, Rules, Stages
-from mecnet.progress import stage, tracked
+from mecnet.progress import Stage, stage, tracked
 
 # Without a budget, no sweep starts after so many, or after this much effort, which is about half a minute.
 _SWEEPS, _EFFORT = 100, 1e9
 # The turns are taken to cycle when so many sweeps have not cut the sum of the gains by a fifth.
 _PATIENCE = 4
 _WAR_BLURS = (0.1, 0.02, 4e-3, 8e-4)
-# Relative gains: one too small to move for, and one at which the turns have converged.
-_NOTHING, _CONVERGED = 1e-9, 1e-7
+# Relative gains: too small to move for, one at which the turns have converged, and too small to check.
+_NOTHING, _CONVERGED, _SLIGHT = 1e-9, 1e-7, 1e-4
 
 
 class CompetitionEnd(NamedTuple):
-    """The stations' final prices, the largest gain that each could still make, and the number of sweeps."""
+    """The stations' final prices, the largest gain that each was found able to make, and the number of
+    sweeps. A gain that is unknown is nan."""
 
     price: Floats
     gain: Floats
     sweeps: int
+
+
+class _Response(NamedTuple):
+    """A station's best prices, with the gain that the search foresees and its share of the profit. The gain
+    is nan if the devices' equilibrium at the present offers was not found."""
+
+    price: Floats
+    gain: float
+    share: float
+
+
+def _worst(responses: list[_Response]) -> float:
+    return max((response.share for response in responses), default=0.0)
 
 
 def _stalled(gains: list[float], patience: float) -> bool:
@@ -50,38 +64,39 @@ class Competition:
         self._players, self._rules, self._first = players, rules, sweeps
         self._offers = PresentOffers(game.settled(PriceTable.unfavoured(price), 4), price, horizon)
         self._search = ResponseSearch(self._offers, rules)
-        self._gain: Floats | None = None
+        self._standing: list[_Response] | None = None
+        """The thorough responses to the present prices, if they are known."""
         self.price, self.sweeps = self._offers.price, sweeps
 
-    def _responses(self, stages: Stages, *, moving: bool) -> tuple[Floats, float]:
-        """Finds each player's best response. Returns the gains, and the largest relative to its profit. A
-        gain is nan if the devices' equilibrium at the present offers was not found."""
-        gain, worst = np.zeros(len(self.price)), 0.0
+    def _responses(self, stages: Stages, *, moving: bool) -> list[_Response]:
+        """Finds each player's best response. If they are `moving`, each adopts it before the next looks."""
+        responses = []
         for station in tracked(self._players, "Finding the stations' best responses"):
             deviation, best = self._search.answer(station, stages, self.sweeps)
             present = deviation.present.profit
-            gain[station] = best.profit - present if present > -np.inf else np.nan
-            share = gain[station] / max(abs(best.profit), abs(present), 1e-300) if present > -np.inf else 1.0
-            worst = max(worst, share)
+            gain = best.profit - present if present > -np.inf else np.nan
+            share = gain / max(abs(best.profit), abs(present), 1e-300) if present > -np.inf else 1.0
+            responses.append(_Response(best.price, gain, share))
             if moving and share > _NOTHING:
                 deviation.adopt(best)
-        self._gain = None if moving else gain
-        return gain, worst
+        self._standing = None if moving else responses
+        return responses
 
     def _settle(self) -> None:
         self._offers.settle(self._offers.game.settled(PriceTable.unfavoured(self.price), 4))
 
-    def _sweeps(self, stages: Stages, patience: float) -> Iterator[tuple[float, list[float]]]:
+    def _sweeps(self, stages: Stages, patience: float, shown: Stage) -> Iterator[tuple[float, list[float]]]:
         """Gives every player a turn, again and again, until the budget is spent or so many sweeps bring no
         progress. Yields the largest relative gain of each sweep, and the sums of the gains so far."""
         gains: list[float] = []
         while not (self._spent or _stalled(gains, patience)):
-            gain, worst = self._responses(stages, moving=True)
-            gains.append(float(np.nansum(gain)))
+            responses = self._responses(stages, moving=True)
+            gains.append(float(np.nansum([response.gain for response in responses])))
             self.sweeps += 1
+            shown.advance()
             if stages[-1][0] == BLUR:
                 self._settle()
-            yield worst, gains
+            yield _worst(responses), gains
 
     @property
     def _spent(self) -> bool:
@@ -89,21 +104,21 @@ class Competition:
             return self.sweeps >= self._first + _SWEEPS or self._offers.effort > _EFFORT
         return self.sweeps >= self._first + self._rules.sweeps
 
-    def _converge(self, patience: float) -> bool:
+    def _converge(self, patience: float, shown: Stage) -> bool:
         """Takes turns until no player can gain, and returns whether that was reached. Turns use the quick
         search, unless the thorough one then finds a gain that it missed."""
         tolerance = max(self._rules.tolerance, _CONVERGED)
         for stages in (QUICK, THOROUGH):
             if not any(
                 worst < _CONVERGED or (worst < tolerance and _stalled(gains, 2))
-                for worst, gains in self._sweeps(stages, patience)
+                for worst, gains in self._sweeps(stages, patience, shown)
             ):
                 break
-            if self._responses(THOROUGH, moving=False)[1] <= tolerance:
+            if _worst(self._responses(THOROUGH, moving=False)) <= tolerance:
                 return True
         return False
 
-    def _price_war(self) -> None:
+    def _price_war(self, shown: Stage) -> None:
         """Follows the equilibrium among devices that tell prices apart ever more finely. If the turns do
         not settle on the way, the prices are put back.
 
@@ -112,27 +127,32 @@ class Competition:
         """
         before = self.price.copy()
         for blur in _WAR_BLURS:
-            sweeps = self._sweeps(((blur, 3, 8),), 3)
+            sweeps = self._sweeps(((blur, 3, 8),), 3, shown)
             if not any(worst < blur / 10 for worst, _ in sweeps):
                 self.price[:] = before
                 break
         self._settle()
 
-    @stage("Competing stations take turns")
     def take_turns(self) -> bool:
         """Lets the players move until none can gain, and returns whether that was reached. Without a budget,
         they give up when their gains stop falling."""
-        if (converged := self._converge(_PATIENCE)) or self._spent:
-            return converged
-        before = self.price.copy()
-        self._price_war()
-        if self._rules.sweeps is None:
-            return not np.array_equal(before, self.price) and self._converge(_PATIENCE)
-        return self._converge(np.inf)
+        with stage("Competing stations take turns") as shown:
+            if (converged := self._converge(_PATIENCE, shown)) or self._spent:
+                return converged
+            before = self.price.copy()
+            self._price_war(shown)
+            if self._rules.sweeps is None:
+                return not np.array_equal(before, self.price) and self._converge(_PATIENCE, shown)
+            return self._converge(np.inf, shown)
 
     def end(self) -> CompetitionEnd:
-        """Returns the prices that stand, and what a thorough search finds that each player could gain."""
-        gain = self._responses(THOROUGH, moving=False)[0] if self._gain is None else self._gain
+        """Returns the prices that stand, and what a thorough search finds that each player could gain. In a
+        small network, each gain is then worked out again as a plan would."""
+        gain, small = np.zeros(len(self.price)), len(self._offers.game.network.devices) <= WHOLE
+        responses = self._standing or self._responses(THOROUGH, moving=False)
+        for station, response in zip(tracked(self._players, "Checking the gains"), responses, strict=True):
+            doubtful = small and response.share > _SLIGHT and not np.isnan(response.gain)
+            gain[station] = self._search.real_gain(station, response.price) if doubtful else response.gain
         return CompetitionEnd(self.price, gain, self.sweeps)
 
 

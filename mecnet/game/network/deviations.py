@@ -1,5 +1,6 @@
 """What one station would earn by another cache or other prices, once devices have settled again."""
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,6 @@ from mecnet.game.network.locality import Locality, workspace_for
 from mecnet.game.network.model import PriceTable
 from mecnet.game.network.served import places_held
 from mecnet.game.network.tables import behind_uploads, tabulate
-from mecnet.game.network.wardrop import equilibrium
 from mecnet.game.numeric import ratio, rows_by
 from mecnet.game.theory.chains import poisson
 
@@ -21,10 +21,12 @@ BLUR = 1e-6
 """The blur under which offers are judged."""
 WHOLE = 12
 """Up to this many stations, the whole network responds to a deviation. Beyond it, only the station's rivals
-do."""
+do, and gains are not checked."""
 
 # The effort of trying an offer from Python, beside that of the passes.
 _CALL = 1500
+# The most passes, and the error in δ, of scales under which two profits are compared.
+_CLOSELY = 12, 1e-5
 
 
 class Tried(NamedTuple):
@@ -57,14 +59,13 @@ class PresentOffers:
         ]
         self._classes = rows_by(network.origin, len(network.devices))
         self._localities: dict[int, tuple[Ints, Ints, Locality]] = {}
-        self.game, self.level = game, np.zeros(0)
         self.settle(game)
 
     def settle(self, game: NetworkGame) -> None:
-        """Finds the whole network's equilibrium. `game` may differ from the last one in its scales."""
-        guess = self.level.ravel() if game is self.game and self.level.size else None
-        self.game, self._law = game, game.law(game.network)
-        state = equilibrium(self._law, PriceTable.unfavoured(self.price), BLUR, guess)
+        """Finds the whole network's equilibrium as a plan does, from an idle network, since devices may have
+        several. `game` may differ from the last one in its scales."""
+        state = game.equilibrium(PriceTable.unfavoured(self.price), BLUR)
+        self.game, self._law, self._burdens = game, state.law, game.burdens(state)
         self.level, self.delta = state.level.reshape(len(self.price), -1), state.delta
         refusing = game.markets[0].admission is not None and isinstance(game.markets[0].process, Open)
         self.places_held = places_held(game.network, blurred(state)) if refusing else None
@@ -74,6 +75,14 @@ class PresentOffers:
             mean = ratio((cycles * self.places_held).sum(axis=1), cycles.sum(axis=1), 0.0)
             held = mean * np.nan_to_num(network.cpu, posinf=0.0) * network.speedups.capacity
             self._table = behind_uploads(self._plain, self._law, state.level, held)
+
+    def with_offer(self, station: int, own: Floats) -> "PresentOffers":
+        """Returns the offers with one station's replaced, once the law agrees closely with the belief."""
+        other = copy(self)
+        other.price = self.price.copy()
+        other.price[station] = own
+        other.settle(self.game.settled(PriceTable.unfavoured(other.price), *_CLOSELY))
+        return other
 
     def _origins(self, servers: Ints) -> Ints:
         return np.unique(np.concatenate([self._customers[server] for server in servers]))
@@ -126,12 +135,15 @@ class PresentOffers:
         servers, rows, locality = self._localities[station]
         free, asked = len(locality.cpu), self.price[servers]
         asked[free:] += self.delta[servers[free:]]
-        scale, table = self.game.network.scale[servers[:free]], self._table.row[servers[:free]]
-        return (
-            servers,
-            rows,
-            locality._replace(asked=asked, scale=scale, table=table, cubics=self._table.cubics),
+        network = self.game.network
+        locality = locality._replace(
+            asked=asked,
+            weight=locality.weight * self._burdens.take(network.cell[:, rows]).T.copy(),
+            scale=network.scale[servers[:free]],
+            table=self._table.row[servers[:free]],
+            cubics=self._table.cubics,
         )
+        return servers, rows, locality
 
 
 class Deviation:

@@ -16,12 +16,6 @@ _WARM_STEPS, _STEPS, _STAGES = 8, 25, 60
 
 
 @inlined
-def _copy(source: Floats, target: Floats) -> None:
-    for i in range(len(source)):
-        target[i] = source[i]
-
-
-@inlined
 def _below(values: Floats, low: int, high: int, value: float) -> int:
     """Returns the last index from `low` and before `high` whose entry is below `value`, or else `low`."""
     while high - low > 1:
@@ -207,36 +201,6 @@ def _eliminate(matrix: Floats) -> None:
 
 
 @inlined
-def _within(net: Locality, i: int, start: float, level: float) -> float:
-    """Keeps a new level at or above 0, and within 90% of the way from `start` to its limit."""
-    return float(max(min(level, start + 0.9 * (net.limit[i // len(net.overlap)] - start)), 0.0))
-
-
-@called
-def _newton(net: Locality, work: Workspace, blur: float, tolerance: float, steps: int) -> int:
-    """Runs Newton's method at one blur. Returns the steps that it took, or -1 if it did not converge."""
-    size, length, error, step = len(work.level), 0.0, math.inf, 0
-    for i in range(size):
-        work.unit[i] = 1 + work.level[i]
-    while True:
-        trial = _respond(net, work, blur)
-        if trial <= error * (1 - 0.1 * length) or trial < _ACCEPTED:
-            _linearise(net, work, blur)
-            _eliminate(work.matrix)
-            if trial < tolerance or (trial > error / 4 and trial < _ACCEPTED):
-                return step
-            _copy(work.level, work.before_step)
-            error, length, step = trial, 1.0, step + 1
-        else:
-            length *= 0.4
-        if step > steps or length < 1e-4:
-            return -1
-        for i in range(size):
-            start = work.before_step[i]
-            work.level[i] = _within(net, i, start, start + length * work.matrix[i, size])
-
-
-@inlined
 def _sales(net: Locality, work: Workspace, blur: float) -> None:
     """Works out the cycles that the station sells of each program, and their derivatives."""
     kinds, lanes = len(net.overlap), net.leads.shape[1]
@@ -267,38 +231,62 @@ def _sales(net: Locality, work: Workspace, blur: float) -> None:
 
 
 @compiled
+def _newton(net: Locality, work: Workspace, blur: float, tolerance: float, steps: int) -> int:
+    """Runs Newton's method at one blur. Returns the steps that it took, or -1 if it did not converge.
+
+    No move takes a level below 0, or over 90% of the way to its limit.
+    """
+    size, length, error, step = len(work.level), 1.0, math.inf, 0
+    for i in range(size):
+        work.before_step[i], work.matrix[i, size] = work.before_stage[i], work.level[i] - work.before_stage[i]
+    while step <= steps and length >= 1e-4:
+        for i in range(size):
+            start = work.before_step[i]
+            move = min(length * work.matrix[i, size], 0.9 * (net.limit[i // len(net.overlap)] - start))
+            work.level[i] = max(start + move, 0.0)
+            if not step:
+                work.unit[i] = 1 + work.level[i]
+        trial = _respond(net, work, blur)
+        if not (trial <= error * (1 - 0.1 * length) or trial < _ACCEPTED):
+            length *= 0.4
+            continue
+        _linearise(net, work, blur)
+        _eliminate(work.matrix)
+        if trial < tolerance or (trial > error / 4 and trial < _ACCEPTED):
+            _sales(net, work, blur)
+            return step
+        for i in range(size):
+            work.before_step[i] = work.level[i]
+        error, length, step = trial, 1.0, step + 1
+    return -1
+
+
 def settle(net: Locality, work: Workspace, blur: float) -> bool:
     """Finds the equilibrium at this blur, and returns whether it did.
 
     If Newton's method fails from the guess, the blur is widened until it succeeds. The solution is then
     followed as the blur shrinks again.
     """
-    size, wide, reached, factor = len(work.level), blur, math.inf, 4.0
-    for i in range(size):
-        start = work.before_stage[i]
-        work.before_stage[i] = _within(net, i, start, work.level[i])
+    wide, guess, taken = blur, work.level.copy(), _newton(net, work, blur, _EXACT, _WARM_STEPS)
+    while taken < 0 and wide < FIRST_BLUR:
+        wide, work.level[:] = min(30 * wide, FIRST_BLUR), guess
+        taken = _newton(net, work, wide, (0.02 * wide) ** 2, _WARM_STEPS if wide < FIRST_BLUR else _STEPS)
+    if taken < 0:
+        work.level[:] = work.before_stage[:] = 0.0
+        taken = _newton(net, work, wide, (0.02 * wide) ** 2, _STEPS)
+    if taken < 0 or wide == blur:
+        return taken >= 0
+    work.before_stage[:], trend, factor = work.level, 0 * guess, 8.0
     for _ in range(_STAGES):
-        for i in range(size):
-            start = work.before_stage[i]
-            ahead = work.trend[i] * (wide - reached) if reached < math.inf else 0.0
-            work.level[i] = _within(net, i, start, start + ahead)
-        steps = _WARM_STEPS if reached == math.inf and wide < FIRST_BLUR else _STEPS
-        taken = _newton(net, work, wide, _EXACT if wide == blur else max((0.02 * wide) ** 2, _EXACT), steps)
-        if taken >= 0 and wide == blur:
-            _sales(net, work, blur)
+        finer = max(wide / factor, blur)
+        work.level[:] = work.before_stage + trend * (finer - wide)
+        taken = _newton(net, work, finer, _EXACT if finer == blur else (0.02 * finer) ** 2, _STEPS)
+        if taken < 0:
+            factor = math.sqrt(wide / finer)
+        elif finer == blur:
             return True
-        if taken >= 0:
-            for i in range(size):
-                moved = work.level[i] - work.before_stage[i]
-                work.trend[i] = moved / (wide - reached) if reached < math.inf else 0.0
-            _copy(work.level, work.before_stage)
-            reached, factor = wide, min(factor ** (1.5 if taken <= 4 else 1.0 if taken <= 10 else 0.8), 30.0)
-        elif reached < math.inf:
-            factor = math.sqrt(reached / wide)
-        elif wide >= FIRST_BLUR:
-            if factor == 3.0:
-                return False
-            work.before_stage[:] = 0.0
-            factor = 3.0
-        wide = max(reached / factor, blur) if reached < math.inf else min(30 * wide, FIRST_BLUR)
+        else:
+            trend = (work.level - work.before_stage) / (finer - wide)
+            work.before_stage[:], wide = work.level, finer
+            factor = min(factor ** (1.5 if taken <= 4 else 1.0 if taken <= 10 else 0.8), 30.0)
     return False

@@ -81,7 +81,6 @@ class Workspace(NamedTuple):
     unit: Floats
     before_step: Floats
     before_stage: Floats
-    trend: Floats
 
 
 def workspace_for(net: Locality) -> Workspace:

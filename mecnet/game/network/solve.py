@@ -196,13 +196,18 @@ def judged(
     gain, profit = standing.gain[: len(plans)], np.array([plan.profit for plan in plans])
     content = gain <= tolerance * np.abs(profit) + 1e-9 * np.abs(profit).max()
     warnings = routing.warnings
-    if not content.all():
-        worst = int(np.where(content, -1.0, np.nan_to_num(gain)).argmax())
+    if (gaining := ~content & ~np.isnan(gain)).any():
+        worst = int(np.where(gaining, gain, -1.0).argmax())
         warnings += (
             f"This is no equilibrium among the stations: after {standing.sweeps} turns each, "
-            f"{np.count_nonzero(~content)} could still gain by another cache or other prices, "
-            f"'{names[worst]}' at least {gain[worst]:.3g} on its profit of {profit[worst]:.3g}. Best "
+            f"{np.count_nonzero(gaining)} could still gain by another cache or other prices. "
+            f"'{names[worst]}' could add {gain[worst]:.3g} to its profit of {profit[worst]:.3g}. Best "
             "responses may cycle, as when each undercuts the other; if not, raise game.budget.",
+        )
+    elif not content.all():
+        warnings += (
+            "This may be no equilibrium among the stations: the search could not tell what "
+            f"'{names[int(content.argmin())]}' would gain by another cache or other prices.",
         )
     settled = not routing.warnings
     return tuple(
