@@ -1,3 +1,5 @@
+import compileall
+import gc
 import signal
 import sys
 from types import SimpleNamespace
@@ -7,12 +9,29 @@ from hypothesis import HealthCheck, settings
 
 from mecnet.cli.main import main
 from mecnet.signals import stop_signals
-from tests.support import LONG
+from tests.support import LONG, ROOT
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Under PYTHONDONTWRITEBYTECODE, each process that a test starts would parse all of mecnet again."""
+    if not hasattr(config, "workerinput"):
+        compileall.compile_dir(ROOT / "mecnet", quiet=2)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Keeps the libraries and the tests themselves, which last to the end, from the garbage collector."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(autouse=True)

@@ -62,8 +62,10 @@ def assert_agrees(given, expected, students, path=""):
     elif isinstance(expected, list):
         for pair in zip(given, expected, strict=True):
             assert_agrees(*pair, students, path)
+    elif isinstance(expected, str | None):
+        assert given == expected, path
     else:
-        assert given == (None if expected is None else pytest.approx(expected, rel=1e-7, abs=1e-9)), path
+        assert given == pytest.approx(expected, rel=1e-7, abs=1e-9), path
 
 
 @pytest.mark.parametrize("seed", range(120 if LONG else 8))
@@ -134,6 +136,7 @@ def test_so_it_is_where_outages_cut_runs_off_and_handovers_lose_their_results():
 def test_a_new_figure_must_be_checked_or_listed():
     result = mecnet.run(scenario := mecnet.load("paper", {"arrivals.rounds": 3}))
     expected = recomputed(result, scenario)
-    result.summary["stations"][0]["programs"][0]["jitter"] = 0.1
+    station = result.summary["stations"][0]
+    station["programs"] = [program | {"jitter": 0.1} for program in station["programs"]]
     with pytest.raises(AssertionError, match=r"stations\.programs\.jitter is neither checked nor listed"):
         assert_agrees(result.summary, expected, students=True)

@@ -22,7 +22,7 @@ RENAMED = {f"programs.{old}.name": new for old, new in zip(("face", "speech", "t
 COLUMNS = (
     "replication round task station device program status server arrival workload theta local_time "
     "upload_time input output download_time overhead device_wait channel_wait transfer_time edge_delay "
-    "delay edge_start finish payment energy sinr_db"
+    "delay occasion_wait grant_wait retransmission_wait air_time edge_start finish payment energy sinr_db"
 )
 
 
