@@ -70,6 +70,7 @@ class _CrowdPriors:
         self._sample = CrowdSample(sampler, seen, power)
         self._again = partial(_drawn_again, sampler, seen, power) if power <= _LEAN else None
         self._links: Empirical | None = None
+        self.made = Memory(16)
 
     def __call__(self, program: int, rows: Ints | None) -> _Sample:
         sample = self._sample
@@ -90,7 +91,6 @@ class Survey:
         model, catalogue, trace = Model(scenario), scenario.known, scenario.trace
         self._scenario, self._sampler = scenario, Sampler(scenario)
         self._latest: dict[Crowd, Sequence[tuple[Sightings, Ints | None]]] = {}
-        self._pace = lru_cache(64)(self._mean_pace)
         self._history = min(scenario.history, scenario.duration)
         sizes = (catalogue.workloads, catalogue.inputs, catalogue.outputs)
         self._kinds = len(set(zip(*sizes, strict=True)))
@@ -111,7 +111,7 @@ class Survey:
         paces: Floats = self._theta.mean + (below / cpu - self._sums[below]) / len(self._thetas)
         return paces
 
-    def _mean_pace(self, seen: Sightings) -> float:
+    def _pace(self, seen: Sightings) -> float:
         listed, cycles = self._scenario.layout.listed, self._cycles(seen.rows)
         if listed is None or listed.cpu is None:
             return self._usual_pace
@@ -134,7 +134,7 @@ class Survey:
         """`made` has the samples so far by their array of rows, which programs with no tasks all share."""
         catalogue, trace = self._scenario.known, self._scenario.trace
         if trace is not None and rows is not None and len(rows):
-            density = catalogue.densities[program]
+            density = catalogue.densities[program] if trace.workload is None else None
             if (column := trace.input if density else trace.workload) is not None:
                 samples = made[id(rows)] = made.get(id(rows)) or dist.Samples(column[rows])
                 return dist.product(density, samples) if density else samples
@@ -150,6 +150,7 @@ class Survey:
         self,
         crowd: Crowd,
         among: Callable[[Sightings], _CrowdPriors],
+        pace: Callable[[Sightings], float],
         program: int,
         part: tuple[Sightings, Ints | None],
         workload: dist.Distribution,
@@ -159,16 +160,17 @@ class Survey:
             return _IDLE
         # A task of no work has θ = 0 whatever the prior, so with such tasks θ depends on the workload.
         if self._theta and not dist.can_be_zero(workload):
-            return self._given, self._pace(seen if len(seen) else crowd.sightings) * workload.mean
+            return self._given, pace(seen if len(seen) else crowd.sightings) * workload.mean
         if not len(seen) or (rows is not None and not len(rows)):
             return _IDLE
 
         def sample() -> _Sample:
             return among(seen)(program, rows if seen.rows is None else None)
 
-        if self._scenario.trace:
-            return sample()
         sizes = workload, known.inputs[program], known.outputs[program], known.densities[program]
+        if self._scenario.trace:
+            # Programs that the station has not seen share their rows, and so with equal sizes their prior.
+            return among(seen).made((id(rows), id(workload), sizes[1:]), sample)
         return _sampled((self._source, sizes, crowd.key, self._power(crowd)), sample)
 
     def _traced(self, seen: Sightings) -> tuple[Floats, list[tuple[Sightings, Ints]], float]:
@@ -229,8 +231,9 @@ class Survey:
         popularity, parts, known = self._parts(crowd)
         made: dict[int, dist.Samples] = {}
         workloads = tuple(self._workload(program, rows, made) for program, (_, rows) in enumerate(parts))
-        among = lru_cache(1)(partial(_CrowdPriors, self._sampler, self._power(crowd)))
+        among = lru_cache(2)(partial(_CrowdPriors, self._sampler, self._power(crowd)))
         programs = tracked(range(len(parts)), "Sampling each program's tasks")
-        sampled = [self._prior(crowd, among, j, parts[j], workloads[j]) for j in programs]
+        pace = lru_cache(64)(self._pace)
+        sampled = [self._prior(crowd, among, pace, j, parts[j], workloads[j]) for j in programs]
         priors, local_times = zip(*sampled, strict=True)
         return KnownDemand(popularity, workloads, priors, np.array(local_times), known)

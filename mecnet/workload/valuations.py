@@ -109,6 +109,8 @@ class Sampler:
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.population = scenario, Population(scenario)
+        self.lines: dict[tuple[int, bytes], Linear] = {}
+        """By program, and by the CPU and power of a station's devices. Many stations have the same."""
 
     def pick(self, seen: Sightings, uniforms: Uniforms, count: int) -> Sightings:
         """Draws the sighting of each of so many tasks."""
@@ -236,6 +238,9 @@ class CrowdSample:
             return None
         if not self._two_links:
             return None
-        tasks = self._tasks(self._two_links, program, None)
-        best, slow = tasks["theta"].tolist()
-        return Linear(best, best - slow, float(tasks["local_time"][0]))
+        lines, traits = self._sampler.lines, self._two_links.traits
+        if (key := (program, traits.cpu.tobytes() + traits.power.tobytes())) not in lines:
+            tasks = self._tasks(self._two_links, program, None)
+            best, slow = tasks["theta"].tolist()
+            lines[key] = Linear(best, best - slow, float(tasks["local_time"][0]))
+        return lines[key]

@@ -73,3 +73,12 @@ def test_a_station_with_no_task_in_the_history_plans_for_none(tmp_path):
     scenario = traced(tmp_path, "time,device", ["0,slow", "1,slow", "50,fast", "60,slow"])
     plan = run(scenario, {"network.stations": stations, "arrivals.history": 10}).summary["plan"]
     assert [own["profit"] > 0 for own in plan["stations"]] == [True, False]
+
+
+def test_stations_whose_devices_differ_in_speed_get_priors_of_their_own(tmp_path):
+    """Both devices have the same link, so every θ differs by the difference in the time of a local cycle."""
+    stations = write(tmp_path, "s.csv", "name,x,y", "a,0,0", "b,5000,0")
+    devices = write(tmp_path, "d.csv", "name,x,y,cpu", "slow,50,0,0.5 GHz", "fast,5050,0,1 GHz")
+    radio, network = PHYSICS | {"fading": "rayleigh"}, {"stations": stations, "devices": devices}
+    slow, fast = build_markets(mecnet.load(small(devices={}, radio=radio, network=network)))
+    np.testing.assert_allclose(slow.priors[0].threshold - fast.priors[0].threshold, 1e-9, rtol=1e-6)
