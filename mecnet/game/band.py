@@ -13,10 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mecnet.arrays import Bools, Floats, stable_order
+from mecnet.arrays import Bools, Floats, Ints, stable_order
 from mecnet.game.market import Closed, Market, Open
 from mecnet.game.numeric import ratio
 from mecnet.game.priors import Point, Prior, UniformPrior, from_samples
+from mecnet.game.priors.lookups import sums_at
+from mecnet.game.priors.stack import spans_of
 from mecnet.game.theory.queues import Queue
 from mecnet.game.theory.slots import SlotTimes
 from mecnet.game.theory.workloads import Workload, discrete, thinned
@@ -62,13 +64,10 @@ class _Ranked:
         knots = edges.searchsorted(np.append(ranks, theta.size - ranks))
         kept = np.zeros(len(edges), bool)
         kept[knots] = kept[np.maximum(knots - 1, 0)] = True
-        self._edges, self._knots = edges, edges[kept]
-        self._sums = np.insert(self.times.cumsum(axis=1), 0, 0.0, axis=1)[:, self._knots] / theta.size
-
-    def airtime(self, share: float, link: int) -> float:
-        """Returns the time that the top `share` of the tasks need with the link to themselves, averaged over
-        all tasks."""
-        return float(np.interp(share * self.theta.size, self._knots, self._sums[link]))
+        self._edges, knots = edges, edges[kept]
+        sums = np.insert(self.times.cumsum(axis=1), 0, 0.0, axis=1)[:, knots]
+        self.airtimes: Floats = np.vstack([knots, sums]) / theta.size
+        """A row of top shares, and for each link the time that they need on it, averaged over all tasks."""
 
     def _end(self, share: float) -> int:
         """Returns the rank at which the top `share` of the tasks ends, including all that tie with its
@@ -85,9 +84,8 @@ class _Ranked:
         weights[start:] = max(share * self.theta.size - start, 1e-9) / (end - start)
         return thinned(discrete(self.times[link, :end], weights), _SHAPE)
 
-    def on_air(self, link: int, times: Floats) -> Callable[[float], Floats]:
-        """Returns a function from a top share to the parts of its `airtime` that fall between successive
-        `times`."""
+    def on_air(self, link: int, times: Floats) -> Floats:
+        """Returns a row of top shares, and then the parts of their airtime between successive `times`."""
         ranks = np.append(0, np.geomspace(1, self.theta.size, _SHARES)).clip(0, self.theta.size)
         ends = self._edges.searchsorted(ranks)
         knots = self._edges[np.union1d(ends, np.maximum(ends - 1, 0))]
@@ -99,14 +97,7 @@ class _Ranked:
         )
         longer = ended[:, :0:-1].cumsum(axis=1)[:, ::-1]
         sums = (longer * np.diff(times) + rest[:, :-1]).cumsum(axis=0) / self.theta.size
-
-        def at(share: float) -> Floats:
-            place = float(np.interp(share * self.theta.size, knots, np.arange(knots.size)))
-            row = min(int(place), knots.size - 2)
-            airtime: Floats = sums[row] + (place - row) * (sums[row + 1] - sums[row])
-            return airtime
-
-        return at
+        return np.vstack([knots / self.theta.size, sums.T])
 
     def margin(self, share: float) -> Floats:
         """Returns, for each link, the mean transfer time per cycle of the tasks near the threshold."""
@@ -123,6 +114,32 @@ class _Ranked:
         return from_samples(self.theta + lift, self.workload, continuous=True)
 
 
+class _Sums:
+    """Looks up sums over the top shares of the programs' tasks, all in one call.
+
+    `table` gives a program's row of shares, and then a row for each of the `kinds` of sum. It is asked when
+    the program first offloads, and only if that is `demanded`.
+    """
+
+    def __init__(self, table: Callable[[int], Floats], kinds: int, demanded: Bools) -> None:
+        self._table, self._waiting = table, demanded.copy()
+        self._programs, self._knots = np.zeros(0, np.int64), np.empty((1 + kinds, 0))
+        self._spans: Ints = np.zeros((0, 2), np.int64)
+
+    def __call__(self, offload: Floats) -> Floats:
+        """Returns a row for each kind of sum, and a column for each program."""
+        if offload @ self._waiting:
+            new = np.flatnonzero(offload * self._waiting)
+            tables = [self._table(program) for program in new.tolist()]
+            spans = spans_of([table.shape[1] for table in tables]) + self._knots.shape[1]
+            self._programs, self._spans = np.append(self._programs, new), np.vstack([self._spans, spans])
+            self._knots, self._waiting[new] = np.ascontiguousarray(np.hstack([self._knots, *tables])), False
+        values = np.zeros((len(self._knots), offload.size))
+        values[0] = offload
+        sums_at(self._knots, self._spans, self._programs, values)
+        return values[1:]
+
+
 class Band:
     """A market's transfers, with its tasks ranked as devices that expect `stretch` rank them.
 
@@ -136,19 +153,14 @@ class Band:
         """The links that are shared: 0 for the uplink, and 1 for the downlink."""
         sample = market.uploads.sample
         self._ranked = cache(lambda program: _Ranked(sample(program), stretch))
-        self._demanded: list[int] = np.flatnonzero(
-            market.popularity * (1 if among is None else among)
-        ).tolist()
-
-    def _used(self, offload: Floats) -> list[int]:
-        return [program for program in self._demanded if offload[program]]
+        self._offered: Bools = market.popularity * (1 if among is None else among) > 0
+        self._demanded: list[int] = np.flatnonzero(self._offered).tolist()
+        self._airtimes = _Sums(lambda program: self._ranked(program).airtimes, 2, self._offered)
 
     def airtime(self, offload: Floats, link: int) -> Floats:
         """Returns each program's transfer time on an idle link, averaged over its offloaded and local
         tasks."""
-        times = np.zeros(offload.size)
-        for program in self._used(offload):
-            times[program] = self._ranked(program).airtime(offload[program], link)
+        times: Floats = self._airtimes(offload)[link]
         return times
 
     def margins(self, offload: Floats) -> Floats:
@@ -172,7 +184,7 @@ class Band:
 
     def error(self, offload: Floats) -> float:
         """Returns the largest relative sampling error in any program's mean upload time."""
-        return max((self._ranked(j).error(offload[j]) for j in self._used(offload)), default=0.0)
+        return max((self._ranked(j).error(offload[j]) for j in self._demanded if offload[j]), default=0.0)
 
     def queue(self, offload: Floats, link: int, cycle: float) -> Queue:
         """Returns a link as a processor of speed 1. In a closed stream, a device gets a task every `cycle`
@@ -199,12 +211,13 @@ class Band:
         popularity, alone = self.market.popularity, queue.market.workload
         weights = popularity * (offload if offload.any() else 1.0)
         times = _TIMES * (float(weights @ alone / (weights.sum() or 1.0)) or 1.0)
-        on_air = cache(lambda program: self._ranked(program).on_air(link, times))
+        widths = np.diff(times)
+        on_air = _Sums(lambda program: self._ranked(program).on_air(link, times), widths.size, self._offered)
 
         def rough(shares: Floats) -> float:
-            parts = sum(popularity[j] * on_air(j)(shares[j]) for j in self._used(shares))
+            parts = on_air(shares) @ popularity
             airtime = float(popularity @ self.airtime(shares, link))
-            overlap = float(np.sum(parts**2 / np.diff(times)))
+            overlap = float(parts @ (parts / widths))
             return (self.market.devices - 1) * overlap / airtime if airtime else 0.0
 
         transfers, waits = self.waits(queue, offload, link)

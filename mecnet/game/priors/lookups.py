@@ -46,6 +46,18 @@ def points_at(knots: Floats, spans: Ints, values: Floats) -> None:
         values[SAVING, i], values[SAVING + 1, i] = _between(knots, SAVING, end, fraction), reached
 
 
+@compiled
+def sums_at(knots: Floats, spans: Ints, programs: Ints, values: Floats) -> None:
+    """From an offloading probability, interpolates every other row of `knots`, whatever those hold. Only
+    the `programs` have spans."""
+    for i, j in enumerate(programs):
+        first, last, offload = spans[i, 0], spans[i, 1], max(values[OFFLOAD, j], 0.0)
+        end = min(max(_first(knots, OFFLOAD, 1.0, first, last, offload, False), first + 1), last)
+        fraction = (offload - knots[OFFLOAD, end - 1]) / (knots[OFFLOAD, end] - knots[OFFLOAD, end - 1])
+        for row in range(1, len(knots)):
+            values[row, j] = _between(knots, row, end, fraction)
+
+
 @inlined
 def _reaching(knots: Floats, first: int, last: int, threshold: float, ties: bool) -> float:
     """Returns the share of the tasks above the threshold, and with `ties` of those at it too."""

@@ -14,7 +14,7 @@ Spans = Mapping[int, tuple[int, int]]
 """For some of a stack's programs, the first and last knots that they may choose."""
 
 
-def _spans(lengths: list[int]) -> Ints:
+def spans_of(lengths: list[int]) -> Ints:
     """Returns the first and last places of pieces of these lengths, laid end to end."""
     ends = np.cumsum(lengths)
     return np.column_stack([ends - lengths, ends - 1])
@@ -26,7 +26,7 @@ class Stack:
     def __init__(self, tables: Sequence[Empirical]) -> None:
         numbers = {table: number for number, table in enumerate(dict.fromkeys(tables))}
         self._tables, self._table = list(numbers), np.array([numbers[table] for table in tables])
-        self._table_spans = _spans([table.offload.size for table in numbers])
+        self._table_spans = spans_of([table.offload.size for table in numbers])
         self._spans = self._table_spans[self._table]
         self._dependent = np.array([table.dependent for table in tables])
         columns = zip(*(table.columns for table in numbers), strict=True)
@@ -66,7 +66,7 @@ class Stack:
         """Every hull's knots, minus the slope that follows each, and each program's span of them."""
         hulls = [table.hull() for table in self._tables]
         lengths = [hull.size for hull in hulls]
-        knots, spans = np.concatenate(hulls) + self._table_spans[:, 0].repeat(lengths), _spans(lengths)
+        knots, spans = np.concatenate(hulls) + self._table_spans[:, 0].repeat(lengths), spans_of(lengths)
         work, falls = self._knots[lookups.WORK, knots], np.empty((1, knots.size))
         with np.errstate(divide="ignore", invalid="ignore"):
             falls[0, :-1] = -np.diff(work * self._knots[lookups.THRESHOLD, knots]) / np.diff(work)
