@@ -20,6 +20,8 @@ _HIGHEST_LEVEL = 1e60
 _NEARBY = 1e-3
 # A step counts as blocked if even this share of it would overload a queue.
 _SLIVER = 1e-6
+# Anderson's method gets so many steps, each of which mixes so many of the latest.
+_MIXING_STEPS, _MIXED = 16, 5
 
 
 def equilibrium(game: Game, cached: Bools, price: Floats, start: Floats | None = None) -> Outcome:
@@ -33,10 +35,11 @@ def equilibrium(game: Game, cached: Bools, price: Floats, start: Floats | None =
         # A price set as an atom less δ must find that atom again, whatever the rounding.
         return game.demand.share((delta + price) * (1 - 1e-15)) * cached
 
+    settled = True
     if not game.common:
-        offload, settled = _descend(game, cached, price, respond, start)
+        nearby = None if start is None else _nearby(game, price, respond, start * cached)
+        offload, settled = _descend(game, cached, price, respond, start) if nearby is None else (nearby, True)
     else:
-        settled = True
         offload = settle(
             lambda slowdown: respond(game.floor * (1 + game.scale * (slowdown - 1))),
             lambda offload: 1 + game.contention(game.queue.totals(game.demand.at(offload))),
@@ -77,6 +80,33 @@ def settle(respond: Callable[[float], Floats], cause: Callable[[Floats], float],
         return most
     _, weight = crossing(lambda weight: -surplus(high, between(least, most, weight)), 0, 1, tolerance)
     return between(least, most, weight)
+
+
+def _nearby(game: Game, price: Floats, respond: Callable[[Floats], Floats], start: Floats) -> Floats | None:
+    """Returns the equilibrium near `start` if demand is smooth there, and else None.
+
+    Programs meet in a few queues only, so Anderson's mixing of the latest δs learns all that matters of
+    Newton's matrix in a few steps, where finite differences would take one for each program.
+    """
+    believed: list[Floats] = []
+    errors: list[Floats] = []
+    delta, last = game.delta(game.demand.at(start)), start
+    for _ in range(_MIXING_STEPS):
+        if not np.all((delta > 0) & (delta < math.inf)):
+            return None
+        offload = respond(delta)
+        error = game.delta(game.demand.at(offload)) - delta
+        if np.all(np.abs(error) <= 1e-11 * (price + delta)):
+            return offload
+        # Where more offloading makes offloading more attractive, it could end on a saddle.
+        if math.isinf(error[0]) or (
+            errors and game.queue.cycles * (offload - last) @ (error - errors[-1]) < 0
+        ):
+            return None
+        believed, errors, last = [*believed[-_MIXED:], delta], [*errors[-_MIXED:], error], offload
+        moves, changes = np.diff(believed, axis=0), np.diff(errors, axis=0)
+        delta = delta + error - np.linalg.lstsq(changes.T, error, rcond=1e-10)[0] @ (moves + changes)
+    return None
 
 
 def _descend(

@@ -3,7 +3,10 @@
 import numpy as np
 import pytest
 
+from mecnet.game.beliefs import Game, SearchResult
+from mecnet.game.equilibrium import equilibrium
 from mecnet.game.market import Poisson
+from mecnet.game.pricing.plans import plan_of
 from mecnet.game.priors import UniformPrior, from_samples
 from mecnet.game.solve import solve
 from mecnet.game.theory.delays import predict
@@ -85,3 +88,15 @@ def test_the_queueing_belief_is_the_predicted_delay_when_theta_depends_on_the_wo
         np.testing.assert_allclose(
             (plan.delta * prediction.workload)[used], prediction.delay("queueing")[used]
         )
+
+
+def test_an_equilibrium_near_a_known_one_takes_fewer_evaluations_than_there_are_programs(monkeypatch):
+    rng = np.random.default_rng(0)
+    given = random_market(rng, 25, devices=50, cpu=1e9, storage=np.inf)
+    game, cached, price = Game(given, "queueing"), np.ones(25, bool), np.full(25, 3e-8)
+    known, calls, delta = equilibrium(game, cached, 1.1 * price), [], game.delta
+    monkeypatch.setattr(game, "delta", lambda *arguments: calls.append(1) or delta(*arguments))
+    near = equilibrium(game, cached, price, known.offload)
+    assert len(calls) < 25 and near.offload.any()
+    Referee(given, "queueing").check(plan_of(game, SearchResult(near), "fixed"))
+    np.testing.assert_allclose(near.offload, equilibrium(game, cached, price).offload, atol=1e-9)

@@ -1,8 +1,8 @@
 """The best uniform price for a cache, under a belief that has no certificate.
 
 Each price tried costs an equilibrium, so those that cannot win are passed over: a higher price sells no more
-cycles than a lower one, and no price sells more than the CPU has. A limit on admission is the exception:
-a price that keeps small tasks away frees their places for large ones.
+cycles than a lower one, a lower one causes no less delay, and no price sells more than the CPU has. A limit
+on admission is the exception: a price that keeps small tasks away frees their places for large ones.
 """
 
 import math
@@ -26,11 +26,13 @@ _DOUBT = 1e-3
 class _Trials:
     """The equilibria at the prices tried so far."""
 
-    def __init__(self, game: Game, cached: Bools) -> None:
-        self._game, self._cached, self._cost = game, cached, game.cost(cached)
+    def __init__(self, game: Game, guide: Outcome) -> None:
+        self._game, self._cached, self._cost = game, guide.cached, game.cost(guide.cached)
+        self._start = None if game.multimodal else guide.offload
         self._outcomes: dict[float, Outcome] = {}
         self._sold = {0.0: _capacity(game)}
         """The cycles paid for, at each price that has an equilibrium."""
+        self._deltas = {math.inf: game.idle(guide.cached).delta}
 
     def profit(self, price: float) -> float:
         if price not in self._outcomes:
@@ -38,18 +40,36 @@ class _Trials:
             tried = sorted(self._outcomes)
             place = bisect(tried, price)
             neighbours = [self._outcomes[near] for near in tried[max(place - 1, 0) : place + 1]]
-            start = best_of(*neighbours).offload if neighbours else None
+            start = best_of(*neighbours).offload if neighbours else self._start
             outcome = equilibrium(self._game, self._cached, np.full(self._cached.size, price), start)
             self._outcomes[price] = outcome
             if outcome.settled and math.isfinite(outcome.profit):
-                self._sold[price] = (outcome.profit + self._cost) / price
+                self._sold[price], self._deltas[price] = (outcome.profit + self._cost) / price, outcome.delta
         return self._outcomes[price].profit
 
     def ceiling(self, low: float, high: float) -> float:
         """Returns the most that a price between `low` and `high` may earn."""
-        if self._game.queue.places and self._cached.sum() > 1:
+        game, cached = self._game, self._cached
+        if game.queue.places and cached.sum() > 1:
             return math.inf
-        return _SLACK * high * self._sold[max(price for price in self._sold if price <= low)] - self._cost
+        below = max(price for price in self._sold if price <= low)
+        revenue = high * self._sold[below] * (min(_SLACK, high / below) if below else _SLACK)
+        if low not in self._sold:
+            delta = self._deltas[min(price for price in self._deltas if price >= high)]
+            willing = game.demand.share((low + delta) * (1 - 1e-9)) * cached
+            hoped = game.outcome(cached, willing, np.full(cached.size, high), delta).profit + self._cost
+            revenue = min(revenue, _SLACK * hoped)
+        return revenue - self._cost
+
+    def summit(self, low: float, high: float) -> float:
+        """Returns `ceiling` for two tried prices around the peak. Where that is smooth, it is concave."""
+        between = [price for price in self._outcomes if low < price < high]
+        ceiling = self.ceiling(low, high)
+        if self._game.multimodal or not between:
+            return ceiling
+        middle = max(between, key=self.profit)
+        top, skew = self.profit(middle), (high - middle) / (middle - low)
+        return min(ceiling, top + max((top - self.profit(low)) * skew, (top - self.profit(high)) / skew))
 
     def best(self) -> Outcome:
         outcomes = [self._game.idle(self._cached), *self._outcomes.values()]
@@ -63,7 +83,7 @@ def one_price(game: Game, guide: Outcome, beat: float) -> Outcome:
     used = (guide.offload > 0) & (guide.price > 0)
     if not used.any():
         return game.idle(guide.cached)
-    prices, trials = guide.price[used], _Trials(game, guide.cached)
+    prices, trials = guide.price[used], _Trials(game, guide)
     low, high = float(prices.min()), float(prices.max())
     spread = np.geomspace(
         low / 1.5, high * 1.5, 24 if game.multimodal else min(3 + int(4 * math.log(high / low)), 12)
@@ -74,11 +94,11 @@ def one_price(game: Game, guide: Outcome, beat: float) -> Outcome:
 
     likely = guide.price[np.argmax(used * guide.offload * game.queue.cycles)]
     top = min(grid, key=lambda price: abs(price - likely))
-    for price in grid:
+    for price in sorted(grid, key=lambda price: abs(price - likely)):
         if trials.profit(top) <= trials.ceiling(price, price) and trials.profit(price) > trials.profit(top):
             top = price
     place = grid.index(top)
-    peak(trials.profit, grid[max(place - 1, 0) : place + 2], 1e-5, lambda *ends: trials.ceiling(*ends) < beat)
+    peak(trials.profit, grid[max(place - 1, 0) : place + 2], 1e-5, lambda *ends: trials.summit(*ends) < beat)
     return trials.best()
 
 

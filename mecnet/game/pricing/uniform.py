@@ -1,6 +1,7 @@
 """One price for all programs. When they share δ too, they share one threshold, and that is all to search."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -31,6 +32,7 @@ class Ladder:
         self._marks = np.unique(marks[marks >= game.floor])
         self.length = 2.0 ** math.ceil(math.log2(2 * self._marks.size))
         """The end of the ladder. It is a power of two, so that repeated halving lands on whole positions."""
+        self._point = lru_cache(256)(lambda position: Point(*np.array(self.at(np.array([position])))[:, 0]))
 
     def at(self, positions: Floats) -> Point:
         """Returns what devices do at these positions, with a row for each position and a column for each
@@ -45,7 +47,7 @@ class Ladder:
         return Point(offload, demand.at(offload).work if demand.dependent.any() else offload, thresholds)
 
     def outcome(self, cached: Bools, position: float) -> Outcome:
-        offload, work, threshold = (column[0] for column in self.at(np.array([position])))
+        offload, work, threshold = self._point(position)
         delta = self._game.delta(Point(offload * cached, work * cached, threshold))
         if not np.all(threshold >= delta):
             return self._game.idle(cached)
@@ -55,7 +57,7 @@ class Ladder:
         """Returns a `Seller` that bounds the sales between two positions, by letting each program have its
         own threshold."""
         game, demand = self._game, self._game.demand
-        many, few = (Point(*columns) for columns in zip(*self.at(np.array([low, high])), strict=True))
+        many, few = self._point(low), self._point(high)
         tabled, per_cycle_of = demand.tabled, ratio(np.ones(demand.count), game.market.workload, 1.0)
         ends = (Point(*(column[tabled] for column in end)) for end in (few, many))
         best_knots = demand.stack.best_between(*ends) if demand.stack else None
