@@ -13,11 +13,12 @@ import numpy as np
 from mecnet.arrays import Bools, Floats
 from mecnet.game.beliefs import Game, Outcome, SearchResult
 from mecnet.game.equilibrium import equilibrium
-from mecnet.game.fixed_point import Attempt, fixed_point
+from mecnet.game.fixed_point import Attempt, shown_fixed_point
 from mecnet.game.market import Plan
 from mecnet.game.numeric import ratio
 from mecnet.game.pricing.search import best_prices, rivals
 from mecnet.game.theory.schedulers import scheduler_named
+from mecnet.progress import tracked
 
 # The stand-in and the formula count as agreeing within this.
 AGREED = 1e-2
@@ -77,7 +78,9 @@ class ConsultedGame:
             return Attempt(fitted.scale, error, (outcome, scaled))
 
         passes = min(_ITERATIONS, self._budget - self._steps)
-        _, error, (outcome, game) = fixed_point(attempt, game.scale, self._aim, passes)
+        _, error, (outcome, game) = shown_fixed_point(
+            "Settling the delays", attempt, game.scale, self._aim, passes
+        )
         return replace(outcome, settled=outcome.settled and error <= AGREED), game
 
     def _try(self, proposal: Outcome, game: Game, uniform: bool) -> tuple[Outcome, Game]:
@@ -124,14 +127,14 @@ class ConsultedGame:
             # Theory may see nothing worth caching only because it overstates the delays.
             hopeful = self._theory.scaled(self._theory.scale * 1e-3)
             improves(propose(hopeful), hopeful)
-        for _ in range(5):
+        for _ in tracked(iter(range(5)), "Proposing plans"):
             before = latest[0].profit
             improves(propose(latest[1]), latest[1])
             if abs(latest[0].profit - before) <= 1e-3 * abs(before):
                 break
 
-        for step in (0.2, 0.1, 0.05, 0.02):
-            for group in self._groups(best, uniform):
+        for step in tracked(iter((0.2, 0.1, 0.05, 0.02)), "Refining the prices"):
+            for group in tracked(self._groups(best, uniform), "Moving groups of programs"):
                 for factor in (1 + step, 1 / (1 + step)):
                     moved = False
                     while improves(_scaled(game, best, np.where(group, factor, 1.0), uniform), game):

@@ -7,11 +7,14 @@ import numpy as np
 
 from mecnet.arrays import Floats
 from mecnet.game.numeric import ratio
+from mecnet.progress import stage
 
 Result = TypeVar("Result")
 
 # One pass changes a value by at most this factor.
 _LONGEST_STEP = 20.0
+# The first step goes at least this share of the way, whatever an earlier problem needed.
+_SHORTEST_START = 0.1
 # The search gives up when this many passes have not cut the error by a fifth.
 _PATIENCE = 6
 
@@ -37,14 +40,17 @@ def fixed_point(
     passes: int,
     *,
     secant: bool = False,
+    lengths: Floats | None = None,
 ) -> Attempt[Result]:
     """Returns the attempt with the least error, as soon as that is within the tolerance.
 
     The values are positive, and move on a logarithmic scale. A value's steps halve when they change
     direction, and otherwise grow back to the whole distance. With `secant`, which is for passes that are
-    dear, each value's last two steps set its next length in place of those fixed factors.
+    dear, each value's last two steps set its next length in place of those fixed factors. `lengths` are
+    the shares of the whole distance to begin with. They are updated, to serve a like problem next.
     """
-    believed, last_step, length = start, np.zeros(start.shape), np.ones(start.shape)
+    believed, last_step = start, np.zeros(start.shape)
+    length = np.ones(start.shape) if lengths is None else lengths
     best = latest = attempt(believed)
     errors = [latest.error]
     while len(errors) < passes and latest.error > tolerance:
@@ -54,9 +60,23 @@ def fixed_point(
         factor = np.where(step * last_step < 0, 0.5, 1.25)
         if secant:
             factor = ratio(last_step**2, last_step * (last_step - step), 1.25).clip(0.2, 2.0)
-        length = np.minimum(factor * length, 1)
+        length[:] = np.minimum(factor * length, 1) if len(errors) > 1 else np.maximum(length, _SHORTEST_START)
         believed, last_step = believed * np.exp(length * step), step
         latest = attempt(believed)
         errors.append(latest.error)
         best = latest if latest.error < best.error else best
     return best
+
+
+def shown_fixed_point(
+    name: str, attempt: Callable[[Floats], Attempt[Result]], start: Floats, tolerance: float, passes: int
+) -> Attempt[Result]:
+    """Returns `fixed_point`, and shows its passes as the steps of a stage."""
+
+    def shown(believed: Floats) -> Attempt[Result]:
+        latest = attempt(believed)
+        opened.advance()
+        return latest
+
+    with stage(name) as opened:
+        return fixed_point(shown, start, tolerance, passes)

@@ -13,7 +13,8 @@ _GOLDEN = (3 - math.sqrt(5)) / 2
 
 def ratio(top: Floats, bottom: Floats, otherwise: Floats | float) -> Floats:
     """Returns `top`/`bottom` where `bottom` is positive, and `otherwise` elsewhere."""
-    result = np.full(bottom.shape, otherwise, dtype=float)
+    result = np.empty(bottom.shape)
+    result[...] = otherwise
     np.divide(top, bottom, out=result, where=bottom > 0)
     return result
 

@@ -14,19 +14,22 @@ from mecnet.game.devices.memory import remembered
 from mecnet.game.devices.prices import QueuedGame
 from mecnet.game.equilibrium import equilibrium
 from mecnet.game.market import Market, Plan
-from mecnet.game.pricing.methods import METHODS, StageOne
+from mecnet.game.pricing.methods import METHODS, SMALL_CATALOGUE, StageOne
 from mecnet.game.pricing.paper import algorithm_1
 from mecnet.game.pricing.plans import irregularity, plan_of
 from mecnet.game.stretch import Solvers, settle_band
 from mecnet.game.theory.formulas import BELIEFS, belief_named
+from mecnet.progress import stage
 
 PRICINGS = ("differentiated", "uniform", "uniform-paper", "fixed")
 # The beliefs whose plans a search under a costly formula starts from.
 _STARTS = ("expected-m", "queueing")
 # The default budget of evaluations of a costly formula.
 _EVALUATIONS = 1000
-# A plan that only starts a search needs no finer proof than this.
-_START_GAP = 1e-4
+# The gaps to prove of a plan that is only a start: one that may stand as it is, and one of a large catalogue
+# that a search will change anyway.
+_START_GAP, _ROUGH_GAP = 1e-4, 1e-3
+_TRYING = "Trying prices on devices with queues"
 
 
 def solve(
@@ -40,12 +43,13 @@ def solve(
     budget: int | None = None,
     seed: int = 0,
     names: Sequence[str] | None = None,
+    notes: bool = True,
 ) -> Plan:
     """Returns the station's cache and prices, with the devices' equilibrium at them.
 
     `prices` goes with fixed pricing, and is nan for an uncached program. `gap` is the relative distance to
     the optimum to prove, and `budget` the most steps to take. `seed` goes with the random methods, and
-    `names` only into warnings.
+    `names` only into warnings. A plan that only starts a search needs no `notes` on its priors.
     """
     _check(pricing, belief, method, prices)
     if belief_named(belief).measured:
@@ -57,20 +61,25 @@ def solve(
         _check_prices(market, prices)
     again = partial(solve, pricing=pricing, belief=belief, prices=prices, method=method, names=names)
     again = partial(again, gap=gap, budget=budget, seed=seed)
+    rough = _START_GAP if market.size.size <= SMALL_CATALOGUE else _ROUGH_GAP
     if market.has_queues:
 
         def with_queues() -> Plan:
-            queued = QueuedGame(market, belief, uniform=pricing != "differentiated")
-            if prices is not None:
-                return queued.equilibrium(prices)
-            blind = again(_unqueued(market), belief=_quick_belief(game, belief), gap=_START_GAP)
-            return queued.optimum(blind, method, seed)
+            with stage(_TRYING) as trials:
+                queued = QueuedGame(market, belief, trials, uniform=pricing != "differentiated")
+                if prices is not None:
+                    return queued.equilibrium(prices)
+                blind = partial(again, _unqueued(market), belief=_quick_belief(game, belief), notes=False)
+                start = blind(gap=rough)
+                if (start.gap or 0.0) > _START_GAP and queued.leaves_alone(start):
+                    start = blind(gap=_START_GAP)
+                return queued.optimum(start, method, seed)
 
         arguments = pricing, belief, prices, method, budget, seed if method in ("gibbs", "random") else None
         return remembered(market, arguments, with_queues)
     if _unsettled_band(game):
         slow = game.formula.costly
-        start = again(market, belief="queueing") if slow else again(_unshared(market))
+        start = again(market, belief="queueing") if slow else again(_unshared(market), gap=rough, notes=False)
         solvers = _solvers(again, pricing, belief, budget)
         return settle_band(market, start, solvers._replace(price=None) if slow else solvers, pricing, belief)
     aim = 1e-4 if prices is None else 1e-6
@@ -84,24 +93,23 @@ def solve(
             return plan_of(game, consulted.equilibrium(cached, prices), pricing)
         return plan_of(game, SearchResult(equilibrium(game, cached, prices), steps=1), pricing)
 
-    stage = StageOne(pricing == "uniform", method, gap, budget, seed)
+    stage_one = StageOne(pricing == "uniform", method, gap, budget, seed)
     if pricing == "uniform-paper":
         solution = algorithm_1(market)
     elif consulted:
-        theory = replace(stage, budget=None)
+        theory = replace(stage_one, budget=None)
         solution = consulted.optimum(
             [again(market, belief=start, budget=None) for start in _STARTS],
             lambda game: theory.run(game).outcome,
-            uniform=stage.uniform,
+            uniform=stage_one.uniform,
             recache=method == "certified",
         )
     else:
-        solution = stage.run(game)
+        solution = stage_one.run(game)
     if method not in ("popular", "random"):
         solution = replace(solution, outcome=_without_unused(market, solution.outcome))
-    return plan_of(
-        game, replace(solution, warnings=(*solution.warnings, *irregularity(market, names))), pricing
-    )
+    irregular = irregularity(market, names) if notes else ()
+    return plan_of(game, replace(solution, warnings=(*solution.warnings, *irregular)), pricing)
 
 
 def price_cache(
@@ -120,7 +128,8 @@ def price_cache(
             blind = price_cache(
                 _unqueued(market), cached, pricing=pricing, belief=_quick_belief(game, belief)
             )
-            return QueuedGame(market, belief, uniform=pricing == "uniform").optimum(blind, None)
+            with stage(_TRYING) as trials:
+                return QueuedGame(market, belief, trials, uniform=pricing == "uniform").optimum(blind, None)
 
         return remembered(market, (pricing, belief, cached), with_queues)
     if not _unsettled_band(game):

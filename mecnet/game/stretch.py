@@ -15,7 +15,7 @@ from mecnet.arrays import Bools, Floats
 from mecnet.game.band import Band, Stretch, mean_stretch
 from mecnet.game.beliefs import Game, SearchResult
 from mecnet.game.demand import demand_of
-from mecnet.game.fixed_point import Attempt, fixed_point, mismatch
+from mecnet.game.fixed_point import Attempt, mismatch, shown_fixed_point
 from mecnet.game.market import Closed, Market, Plan, Rounds
 from mecnet.game.pricing.plans import plan_of
 from mecnet.game.theory.queues import Queue
@@ -173,11 +173,18 @@ def settle_band(market: Market, start: Plan, solvers: Solvers, pricing: str, bel
     aim = _AIM if solvers.price else _NEAR
     best = chosen = Attempt(np.array([start.stretch, start.downlink_stretch]), np.inf, start)
     if pricing != "fixed":
-        best = chosen = fixed_point(choosing, chosen.caused, _NEAR if solvers.price else _ROUGH, _SEARCHES)
+        near = _NEAR if solvers.price else _ROUGH
+        best = chosen = shown_fixed_point(
+            "Pricing for the shared band", choosing, chosen.caused, near, _SEARCHES
+        )
     if best.error > aim:
         plan = chosen.result
-        kept = fixed_point(
-            lambda stretch: attempt(stretch, plan.cached, keeping), chosen.caused, aim, _PASSES
+        kept = shown_fixed_point(
+            "Settling the shared band",
+            lambda stretch: attempt(stretch, plan.cached, keeping),
+            chosen.caused,
+            aim,
+            _PASSES,
         )
         best = kept if kept.error <= best.error else best
     if best.error <= _AGREED:

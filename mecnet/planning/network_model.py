@@ -19,6 +19,7 @@ from mecnet.game.theory.formulas import belief_named
 from mecnet.game.transient.samples import TaskSample, Uploads
 from mecnet.model.model import Model
 from mecnet.planning.demand import Survey
+from mecnet.progress import tracked
 from mecnet.scenario.destinations import Destinations, destinations_of
 from mecnet.scenario.distributions import Constant
 from mecnet.scenario.model import Scenario
@@ -164,7 +165,9 @@ def build_network(scenario: Scenario, cells: CellStates, classes: int) -> tuple[
     cloud, programs = Model(scenario).cloud, len(scenario.known.names)
     markets, classifier = cells.seen, _Classifier(scenario, cells, classes)
     pairs = [(s, j) for s, market in enumerate(markets) if market.devices for j in range(programs)]
-    groups = [classifier(station, program) for station, program in pairs]
+    groups = [
+        classifier(station, program) for station, program in tracked(pairs, "Grouping the network's tasks")
+    ]
     origin, program = np.repeat(pairs, [group.share.size for group in groups], axis=0).T
     curves = {id(curve): curve for group in groups for curve in group.curves}
     number = {key: i for i, key in enumerate(curves)}

@@ -161,6 +161,24 @@ def test_idle_devices_keep_the_plan_made_without_queues():
     assert plan.profit == pytest.approx(blind.profit, rel=0.002)
 
 
+def test_idle_devices_get_a_finely_proven_cache_of_a_large_catalogue(monkeypatch):
+    monkeypatch.setattr("mecnet.game.solve._ROUGH_GAP", 0.5)
+    rng = np.random.default_rng(0)
+    programs = [
+        {
+            "name": f"p{j}",
+            "popularity": 1 / 16,
+            "workload": 1e9 * size * rng.uniform(0.98, 1.02),
+            "size": size,
+        }
+        for j, size in enumerate(rng.uniform(1, 2, 16).tolist())
+    ]
+    light = {"programs": programs, "station.storage": 8, "arrivals.rate": 1e-4, "arrivals.duration": 1e6}
+    (plan,) = planned(light).plans
+    rough, best = (planned(light | {"devices.queue": False, "game.gap": gap}).plans[0] for gap in (0.5, 1e-4))
+    assert (plan.cached == best.cached).all() and (plan.cached != rough.cached).any()
+
+
 @pytest.mark.parametrize("theta", [{"dist": "uniform", "low": 0, "high": 1e-9}, 5e-10])
 def test_free_offloading_settles_where_the_delay_is_the_one_believed(theta):
     """With one θ for all, tasks that find their device idle are tied, and only some of them can go."""

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
-from mecnet.arrays import Floats, Ints
+from mecnet.arrays import Bools, Floats, Ints
 from mecnet.compiled import compiled, inlined
+from mecnet.game.priors.prior import BAND
 
 # The columns of `terms`, which has a row for each program.
-LOW, HIGH, TIE, PATIENCE = range(4)
+THRESHOLD, TIE, PATIENCE = range(3)
 # The columns of `sums`. The first four cover all tasks, and the next six those sent to the station. The
 # last three compare with devices that have no queues and no shared band.
 TASKS, CYCLES, CPU_WAIT, TRANSMITTER_WAIT = range(4)
@@ -55,7 +56,8 @@ def lindley(
             device, ordinary, growth = device + 1, overload[device, 0], overload[device, 1]
         # An unsigned index spares each look-up the check for a negative one.
         j, cycles, upload = np.uint64(program[i]), workload[i], band_time[i]
-        low, high, patience = terms[j, LOW], terms[j, HIGH], terms[j, PATIENCE]
+        low, high = terms[j, THRESHOLD] * (1 - BAND), terms[j, THRESHOLD] * (1 + BAND)
+        low, high, patience = min(low, high), max(low, high), terms[j, PATIENCE]
         cpu, transmitter = max(cpu - gap[i], 0.0), max(transmitter - gap[i], 0.0)
         cpu_wait = _in_whole_run(cpu, ordinary, growth)
         transmitter_wait = _in_whole_run(transmitter, ordinary, growth)
@@ -83,11 +85,11 @@ def lindley(
             if counted:
                 sums[j, TRANSMITTER_WAIT] += min(transmitter_wait, patience)
             last_real, last_expected = channel_wait + real_stretch * upload, stretch * upload
-            slack = patience - transmitter_wait - last_real - downlink_stretch * download_time[i]
-            slack -= upload_time[i] - upload + scatter * (draw[i] * 512 % 1 - 0.5) * (upload > 0)
             if transmitter_wait < patience:
                 transmitter = min(transmitter + last_real, patience)
             if counted and goes and patience < math.inf and cycles > 0:
+                slack = patience - transmitter_wait - last_real - downlink_stretch * download_time[i]
+                slack -= upload_time[i] - upload + scatter * (draw[i] * 512 % 1 - 0.5) * (upload > 0)
                 room = slack * core_speed / cycles - 1
                 late = 1.0 if room < -1e-9 else slowed * math.exp(-room * slowed / max(congestion, 1e-9))
                 sums[j, DROPPED_CYCLES] += cycles * late
@@ -109,3 +111,24 @@ def lindley(
                 sums[j, SAVING] += theta[i] * cycles
                 sums[j, UPLOAD] += upload
                 sums[j, DOWNLOAD] += download_time[i]
+
+
+@compiled
+def sent_shares(
+    sums: Floats, exact_offload: Floats, exact_work: Floats, known: Bools, shares: Floats
+) -> None:
+    """Writes three rows of `shares`: the tasks sent, the cycles sent, and the part of those not dropped.
+
+    Where the exact shares without queues are `known`, the sample only says what difference the queues make.
+    """
+    for j in range(len(sums)):
+        tasks, cycles = max(sums[j, TASKS], 1.0), sums[j, CYCLES] if sums[j, CYCLES] > 0 else math.inf
+        offload, work = sums[j, SENT] / tasks, sums[j, SENT_CYCLES] / cycles
+        shares[2, j] = 1 - sums[j, DROPPED_CYCLES] / sums[j, SENT_CYCLES] if work > 0 else 1.0
+        # Where the queues changed more decisions than there were tasks sent, the prior is no help.
+        if known[j] and sums[j, CHANGED] <= sums[j, SENT]:
+            offload += exact_offload[j] - sums[j, UNQUEUED] / tasks
+            work += exact_work[j] - sums[j, UNQUEUED_CYCLES] / cycles
+        some = offload > 0 and work > 0
+        shares[0, j] = min(max(offload, 0.0), 1.0) if some or cycles == math.inf else 0.0
+        shares[1, j] = min(work, 1.0) if some else 0.0

@@ -28,6 +28,7 @@ from mecnet.game.pricing.plans import UNSETTLED
 from mecnet.game.priors.prior import BAND
 from mecnet.game.theory.queues import Queue
 from mecnet.game.theory.schedulers import scheduler_named
+from mecnet.progress import Stage
 from mecnet.ranking import highest_first
 
 # If devices would wait less than this share of what they pay, the prices made without queues stand.
@@ -61,17 +62,20 @@ def _best(*trials: Candidate) -> Candidate:
 
 
 class QueuedGame:
-    """Solves a market with device queues under one belief. With `uniform`, all programs have one price."""
+    """Solves a market with device queues under one belief. With `uniform`, all programs have one price.
 
-    def __init__(self, market: Market, belief: str, *, uniform: bool) -> None:
-        self._market, self._uniform = market, uniform
+    Each trial is a step of the stage `trials`.
+    """
+
+    def __init__(self, market: Market, belief: str, trials: Stage, *, uniform: bool) -> None:
+        self._market, self._trials, self._uniform = market, trials, uniform
         self._formula = Game(market, belief).formula
         # A belief that is slow to consult has a stand-in, scaled to agree with it at the latest trial.
         self._consults = self._formula.costly
         self._belief = scheduler_named(market.sharing).belief if self._consults else belief
         self._game, self._scale = Game(market, self._belief), np.ones(market.popularity.size)
         self._respond = Feedback(Responder(market), Stretch() if self._formula.blind else None)
-        self._floor, self._ones, self._steps = 1 / market.cpu, np.ones(market.popularity.size), 0
+        self._floor, self._ones = 1 / market.cpu, np.ones(market.popularity.size)
         self._idle = self._trial(self._ones * np.inf, self._ones)
         drawn = self._respond.responder.histories
         theta = self._respond.responder.seen(
@@ -94,7 +98,7 @@ class QueuedGame:
 
     def _trial(self, threshold: Floats, tie: Floats, price: Floats | None = None) -> Candidate:
         """Returns what these thresholds earn, at the given prices or else at those that lead to them."""
-        self._steps += 1
+        self._trials.advance()
         response, cached = self._respond(threshold, tie), np.isfinite(threshold)
         game, delta = self._believing(response)
         if math.isinf(delta[0]):
@@ -191,13 +195,27 @@ class QueuedGame:
                 rival = fill(empty, order, market.size, market.room)
                 caches[rival.tobytes()] = rival
         caches.pop(cached.tobytes(), None)
-        hopeful = best.profit - _HOPEFUL * best.revenue.sum()
         threshold = np.where(cached, best.response.threshold, everything.response.threshold)
         if self._uniform and cached.any():
             threshold = best.delta + best.price.max()
         for rival in sorted(caches.values(), key=lambda rival: -float(worth @ rival))[:_RIVAL_CACHES]:
             trial = self._trial(np.where(rival, threshold, np.inf), self._ones)
-            yield self._along(trial, rival, 1.4, 0.3) if rival.any() and trial.profit > hopeful else trial
+            hopeful = rival.any() and trial.profit + self._repricing_gain(best, trial) > best.profit
+            yield self._along(trial, rival, 1.4, 0.3) if hopeful else trial
+
+    def _repricing_gain(self, best: Candidate, rival: Candidate) -> float:
+        """Returns the most that a rival cache is taken to gain from a common change of its thresholds.
+
+        They are near the best one's peak, so the gain is of second order in how far the sales and δ differ.
+        """
+        cycles = self._game.queue.cycles * best.response.work
+        if not cycles.any() or rival.profit == -math.inf:
+            return 0.0
+        sales = float(
+            self._game.queue.cycles @ np.abs(rival.response.work - best.response.work) / cycles.sum()
+        )
+        delay = float(cycles @ np.abs(rival.delta - best.delta) / (cycles @ best.price or self._floor))
+        return min(_HOPEFUL, (sales + delay) ** 2) * float(best.revenue.sum())
 
     def _recached(self, best: Candidate) -> Candidate:
         market = self._market
@@ -322,7 +340,7 @@ class QueuedGame:
             profit=trial.profit + 0.0,
             gap=None,
             converged=converged,
-            steps=self._steps,
+            steps=round(self._trials.done),
             warnings=() if converged else (UNSETTLED,),
             stretch=response.surroundings.stretch,
             downlink_stretch=response.surroundings.downlink_stretch,
@@ -335,6 +353,16 @@ class QueuedGame:
         self._respond = self._respond.finer(rough.response)
         return self._reported(lambda near: self._equilibrium(price, near), rough)
 
+    def _is_light(self, trial: Candidate) -> bool:
+        waits = self._market.popularity @ (self._idle.response.cpu_wait + trial.response.transmitter_wait)
+        payment = self._game.queue.cycles * trial.response.work @ trial.price
+        plain = trial.response.surroundings == self._idle.response.surroundings
+        return bool(plain and waits <= _LIGHT * payment and trial.profit > -math.inf)
+
+    def leaves_alone(self, blind: Plan) -> bool:
+        """Whether devices would wait so little under a plan made without queues, that `optimum` keeps it."""
+        return self._is_light(self._trial(blind.threshold, blind.tie))
+
     def optimum(self, blind: Plan, method: str | None, seed: int = 0) -> Plan:
         """Returns the best cache and prices found (Stage I), starting from the `blind` plan made without
         queues.
@@ -343,10 +371,7 @@ class QueuedGame:
         """
         keeps_cache = method in (None, "popular", "random")
         best = self._trial(blind.threshold, blind.tie)
-        waits = self._market.popularity @ (self._idle.response.cpu_wait + best.response.transmitter_wait)
-        payment = self._game.queue.cycles * best.response.work @ best.price
-        plain = best.response.surroundings == self._idle.response.surroundings
-        if not (plain and waits <= _LIGHT * payment and best.profit > -math.inf):
+        if not self._is_light(best):
             if best.cached.any():
                 best = self._climbed(_best(best, self._priced(best.cached)))
             if not keeps_cache:

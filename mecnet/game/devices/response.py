@@ -16,7 +16,7 @@ from mecnet.arrays import Floats, Ints
 from mecnet.game.demand import demand_of
 from mecnet.game.devices import lindley as columns
 from mecnet.game.devices.histories import Histories
-from mecnet.game.devices.lindley import lindley
+from mecnet.game.devices.lindley import lindley, sent_shares
 from mecnet.game.market import Market, Open
 from mecnet.game.numeric import crossing, pooled_ratio, ratio
 from mecnet.game.priors import Point
@@ -60,15 +60,38 @@ class Response:
     """The share of the cycles sent to the station."""
     paid: Floats
     """The share of the offloaded cycles that is not dropped at a deadline."""
-    saving: Floats
-    """E[θ·L; offloaded] per task. The waits are not in it."""
-    transfers: Floats
-    """The mean time of an offloaded task's transfer on an idle link, with a row for each link."""
-    cpu_wait: Floats
-    """The wait for the device's CPU, averaged over all tasks, sent or not. So is `transmitter_wait`."""
-    transmitter_wait: Floats
-    changed: float
-    """The number of decisions that the queues changed, divided by the number of tasks sent."""
+    workload: Floats
+    """The mean cycles of any task."""
+    sums: Floats
+    """The sums of `lindley`, with a row for each kind."""
+
+    @property
+    def saving(self) -> Floats:
+        """E[θ·L; offloaded] per task. The waits are not in it."""
+        marginal = np.where(np.isfinite(self.threshold), self.threshold, 0.0)
+        theta = ratio(self.sums[columns.SAVING], self.sums[columns.SENT_CYCLES], marginal)
+        return self.workload * self.work * theta
+
+    @property
+    def transfers(self) -> Floats:
+        """The mean time of an offloaded task's transfer on an idle link, with a row for each link."""
+        times: Floats = self.sums[columns.UPLOAD : columns.DOWNLOAD + 1] / self.sums[columns.SENT].clip(1.0)
+        return times
+
+    @property
+    def cpu_wait(self) -> Floats:
+        """The wait for the device's CPU, averaged over all tasks, sent or not."""
+        return pooled_ratio(self.sums[columns.CPU_WAIT], self.sums[columns.TASKS])
+
+    @property
+    def transmitter_wait(self) -> Floats:
+        """The wait for the device's transmitter, averaged in the same way."""
+        return pooled_ratio(self.sums[columns.TRANSMITTER_WAIT], self.sums[columns.TASKS])
+
+    @property
+    def changed(self) -> float:
+        """The number of decisions that the queues changed, divided by the number of tasks sent."""
+        return float(self.sums[columns.CHANGED].sum() / max(self.sums[columns.SENT].sum(), 1.0))
 
     @property
     def point(self) -> Point:
@@ -92,6 +115,7 @@ class Responder:
         deadline = np.inf if market.deadline is None else market.deadline
         self._patience = np.where(market.queues.drops, deadline, np.inf)
         self._seen, self._sent = np.empty((2, count))
+        self._dependent = bool(self._demand.dependent.any())
 
     def finer(self, response: Response) -> "Responder":
         """Returns a responder whose sample is large enough to report this response, as far as allowed."""
@@ -116,8 +140,8 @@ class Responder:
 
     def _run(self, threshold: Floats, tie: Floats, around: Surroundings, elsewhere: Floats) -> Floats:
         """Returns the sums of `lindley`, with a row for each kind of sum."""
-        drawn, margin = self.histories, 1 + BAND * np.sign(threshold)
-        terms = np.column_stack([threshold * (2 - margin), threshold * margin, tie, self._patience])
+        drawn, terms = self.histories, np.empty((threshold.size, 3))
+        terms[:, 0], terms[:, 1], terms[:, 2] = threshold, tie, self._patience
         sums = np.zeros((threshold.size, columns.COLUMNS))
         times = drawn.local_time, drawn.upload_time, drawn.band_time, drawn.download_time
         slots = self.market.uploads.slots if self.market.uploads else None
@@ -141,42 +165,29 @@ class Responder:
         offload = (
             demand.share(threshold * (1 - BAND)) if tie.min() == 1 else demand.offloading(threshold, tie)
         )
-        return demand.at(offload) if demand.dependent.any() else Point(offload, offload, threshold)
+        return demand.at(offload) if self._dependent else Point(offload, offload, threshold)
 
     def __call__(self, threshold: Floats, tie: Floats, around: Surroundings) -> Response:
         """Returns what the devices do at these thresholds. An infinite one means that a program is not on
         offer."""
         sums = self._run(threshold, tie, around, self._elsewhere)
-        tasks, cycles, sent = sums[columns.TASKS], sums[columns.CYCLES], sums[columns.SENT]
-        offload, work = ratio(sent, tasks, 0.0), ratio(sums[columns.SENT_CYCLES], cycles, 0.0)
-        if (
-            self._devices.heed_backlog
-            and not self._devices.elsewhere
-            and (on := np.isfinite(threshold)).any()
-        ):
-            exact = self._without_queues(np.where(on, threshold, 0.0), tie)
-            # Where the queues changed more decisions than there were tasks sent, the prior is no help.
-            helps = on & (sums[columns.CHANGED] <= sent)
-            offload += helps * (exact.offload - ratio(sums[columns.UNQUEUED], tasks, 0.0))
-            work += helps * (exact.work - ratio(sums[columns.UNQUEUED_CYCLES], cycles, 0.0))
-        some = (offload > 0) & (work > 0)
-        offload, work = offload.clip(0, 1) * (some | (cycles == 0)), work.clip(0, 1) * some
-        marginal = np.where(np.isfinite(threshold), threshold, 0.0)
+        known = np.isfinite(threshold) & (self._devices.heed_backlog and not self._devices.elsewhere)
+        exact, shares = self._without_queues(np.where(known, threshold, 0.0), tie), np.empty((3, tie.size))
+        sent_shares(sums.T, exact.offload, exact.work, known, shares)
         return Response(
             threshold=threshold,
             tie=tie,
             surroundings=around,
-            offload=offload,
-            work=work,
-            paid=1 - ratio(sums[columns.DROPPED_CYCLES], sums[columns.SENT_CYCLES], 0.0),
-            saving=self.market.workload
-            * work
-            * ratio(sums[columns.SAVING], sums[columns.SENT_CYCLES], marginal),
-            transfers=sums[[columns.UPLOAD, columns.DOWNLOAD]] / np.maximum(sent, 1.0),
-            cpu_wait=pooled_ratio(sums[columns.CPU_WAIT], tasks),
-            transmitter_wait=pooled_ratio(sums[columns.TRANSMITTER_WAIT], tasks),
-            changed=float(sums[columns.CHANGED].sum() / max(sent.sum(), 1.0)),
+            offload=shares[0],
+            work=shares[1],
+            paid=shares[2],
+            workload=self.market.workload,
+            sums=sums,
         )
+
+    def unqueued_share(self, threshold: Floats) -> float:
+        """Returns the share of all tasks that devices without queues would send."""
+        return float(self.market.popularity @ self._demand.share(threshold))
 
     def seen(self, cost: Floats, around: Surroundings) -> tuple[Floats, Floats]:
         """Runs the sample with a `cost` for each task, which leaves its device if its θ, waits included,

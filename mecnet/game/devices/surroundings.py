@@ -1,5 +1,6 @@
 """What the tasks sent do to the devices' own queues in turn, through a band, channels, refusals and drops."""
 
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,10 @@ from mecnet.game.theory.queues import Queue
 from mecnet.speedup import Speedup
 
 _TOLERANCE, _PASSES = 3e-3, 24
+# A fixed point starts from a guess that is made of up to this many earlier ones.
+_RECALLED = 8
+# If it ends with a larger error than this, the guess has misled it, and it starts afresh.
+_MISLED = 0.03
 # The factor that stands for the slowdown of a queue with no steady state.
 _OVERLOADED = 1e3
 
@@ -33,12 +38,14 @@ class Feedback:
         self._channels = market.uploads.channels if market.uploads else None
         self._drops = bool(market.queues.drops.any())
         self._matters = bool(shared or self._channels or self._drops or market.admission is not None)
-        self._last = np.ones(5)
+        self._last, self._lengths = np.ones(5), np.ones(5)
+        self._settled: deque[tuple[float, Floats]] = deque(maxlen=_RECALLED)
+        """For the latest responses, the share that would be sent without queues, and the factors."""
 
     def finer(self, response: Response) -> "Feedback":
         """Returns a `Feedback` on a sample that is large enough to report this response precisely."""
         finer = Feedback(self.responder.finer(response), self._stretch)
-        finer._last = self._last
+        finer._last, finer._lengths = self._last, self._lengths.copy()
         return finer
 
     def _surroundings(self, factors: Floats) -> Surroundings:
@@ -78,6 +85,16 @@ class Feedback:
             factors[4] += min(cpu.stream(totals), _OVERLOADED) * self._drops
         return factors
 
+    def _guess(self, share: float) -> Floats:
+        """Returns factors on the line through the two settled responses that are nearest in this share."""
+        nearest = sorted(self._settled, key=lambda settled: abs(settled[0] - share))
+        if len(nearest) < 2:
+            return self._last
+        (first, near), (second, far) = nearest[:2]
+        along = max((share - first) / (second - first), -2.0) if first != second else 0.0
+        guess: Floats = (near * (far / near) ** along).clip(1.0, 1 + _OVERLOADED)
+        return guess
+
     def __call__(self, threshold: Floats, tie: Floats) -> Response:
         if not self._matters:
             return self.responder(threshold, tie, self._surroundings(self._last))
@@ -87,7 +104,15 @@ class Feedback:
             caused = self._caused(response)
             return Attempt(caused, mismatch(factors, caused), (factors, response))
 
-        self._last, response = fixed_point(attempt, self._last, _TOLERANCE, _PASSES).result
+        share = self.responder.unqueued_share(threshold)
+        best = fixed_point(
+            attempt, self._guess(share), _TOLERANCE, _PASSES, secant=True, lengths=self._lengths
+        )
+        if best.error > _MISLED:
+            self._lengths = np.ones(5)
+            best = min(best, fixed_point(attempt, np.ones(5), _TOLERANCE, _PASSES), key=lambda one: one.error)
+        self._last, response = best.result
+        self._settled.append((share, self._last * (best.caused / self._last) ** self._lengths))
         return response
 
     def matching(self, offload: Floats) -> Response:
@@ -98,4 +123,4 @@ class Feedback:
         # What sampling leaves of a difference from the shares asked for is taken out.
         scale = np.divide(offload, response.offload, out=np.zeros(offload.size), where=response.offload > 0)
         work = np.where(scale > 0, response.work * scale, offload)
-        return replace(response, offload=offload, work=work, saving=response.saving * scale)
+        return replace(response, offload=offload, work=work)

@@ -11,7 +11,7 @@ from mecnet.game.band import Stretch, as_seen
 from mecnet.game.devices.demand import QueuedDemand, queued_demand
 from mecnet.game.devices.histories import Outlets, QueuedDevices
 from mecnet.game.devices.response import Surroundings
-from mecnet.game.fixed_point import Attempt, fixed_point, mismatch
+from mecnet.game.fixed_point import Attempt, mismatch, shown_fixed_point
 from mecnet.game.market import Market, Plan
 from mecnet.game.network.bands import by_gain, caused_stretch
 from mecnet.game.network.beliefs import ROUGH, NetworkGame
@@ -22,6 +22,7 @@ from mecnet.game.network.served import refused, served
 from mecnet.game.numeric import ratio
 from mecnet.game.theory.formulas import belief_named
 from mecnet.game.transient.samples import TaskSample
+from mecnet.progress import tracked
 
 _PASSES = 20
 _AGREED, _NOTABLE = 3e-3, 0.03
@@ -80,9 +81,8 @@ class CellStates:
                 known[key] = queued_demand(market, places, around)
             return known[key]
 
-        return tuple(
-            demand(i, market) if market.has_queues else None for i, market in enumerate(self.stations)
-        )
+        stations = enumerate(tracked(self.stations, "Following the devices' queues"))
+        return tuple(demand(i, market) if market.has_queues else None for i, market in stations)
 
     def expecting(self, stretches: tuple[Stretch, ...], lanes: Lanes) -> "CellStates":
         """Returns the cells with other stretches and lanes. The backlog, which is slow to work out, stays."""
@@ -196,7 +196,9 @@ class CellStates:
             start = replace(self.caused_by(build(self).settled(offer, 4), offer), stretches=self.stretches)
             if not (self._knows_band or self.queued or start.queued):
                 return start
-        _, off, cells = fixed_point(attempt, start._values(offered), _AGREED, _PASSES)
+        _, off, cells = shown_fixed_point(
+            "Settling the cells", attempt, start._values(offered), _AGREED, _PASSES
+        )
         # `replace` would forget the demands, which are slow to work out.
         cells.off = off
         return cells

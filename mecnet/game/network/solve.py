@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mecnet.arrays import Bools, Floats, Ints
-from mecnet.game.fixed_point import Attempt, fixed_point, mismatch
+from mecnet.game.fixed_point import Attempt, mismatch, shown_fixed_point
 from mecnet.game.market import Market, Plan, Rounds
 from mecnet.game.network.beliefs import ROUGH, NetworkGame
 from mecnet.game.network.cells import CellStates
@@ -18,6 +18,7 @@ from mecnet.game.network.routing import Flows, Routing
 from mecnet.game.network.served import refused, served
 from mecnet.game.network.wardrop import SHARP
 from mecnet.game.numeric import ratio
+from mecnet.progress import tracked
 from mecnet.speedup import UNLIMITED
 
 Planner = Callable[[int, Market], Plan]
@@ -50,7 +51,8 @@ def _against(
     cloud, starts = cost.min(axis=0), network.origin.searchsorted(np.arange(len(alone) + 1))
     known: dict[object, Plan] = {}
     samples = sample_size(len(set(game.markets)), network.programs)
-    for station, (before, market) in enumerate(zip(alone, game.markets, strict=False)):
+    stations = tracked(alone, "Solving stations beside the cloud")
+    for station, (before, market) in enumerate(zip(stations, game.markets, strict=False)):
         rows = np.arange(starts[station], starts[station + 1])
         program, queues = network.program[rows], cells.queues_beside(station, only_cloud)
         # The cloud only takes demand away, so a plan that it never undercuts is still the best. With device
@@ -88,7 +90,7 @@ def against_cloud(
         caused = coarse.equilibrium(offer, ROUGH).delta[-1] + price
         return Attempt(caused, mismatch(asked, caused), plans)
 
-    return fixed_point(attempt, idle, _CLOUD_AGREED, _CLOUD_PASSES).result
+    return shown_fixed_point("Settling the cloud's delay", attempt, idle, _CLOUD_AGREED, _CLOUD_PASSES).result
 
 
 def _used(network: Network, lanes: Ints) -> Bools:

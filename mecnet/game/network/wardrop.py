@@ -15,6 +15,7 @@ from mecnet.game.network.laws import Law
 from mecnet.game.network.locality import ATOM_WIDTH, FIRST_BLUR
 from mecnet.game.network.model import PriceTable, totals
 from mecnet.game.network.routing import TIE
+from mecnet.progress import stage
 
 SHARP = 0.03 * TIE
 """The last blur."""
@@ -155,15 +156,17 @@ def equilibrium(law: Law, offer: PriceTable, blur: float, guess: Floats | None =
         if done:
             break
     trend, factor = np.zeros(state.level.size), 3.0
-    while state.blur > blur:
-        finer, before = max(state.blur / factor, blur), problem.steps
-        ahead = problem.within(state.level, state.level + trend * (finer - state.blur))
-        trial, done = problem.settle(problem.state(ahead, finer), 0.02)
-        if not done and factor > 1.2 and problem.steps < _STEPS:
-            factor **= 0.5
-            continue
-        trend, state = (trial.level - state.level) / (finer - state.blur), trial
-        taken = problem.steps - before
-        factor = min(factor ** (1.5 if taken <= 4 else 1.0 if taken <= 10 else 0.8), 30.0)
-        factor = max(factor, 1.2 if problem.steps < _STEPS else 10.0)
+    with stage("Routing the tasks") as sharpening:
+        while state.blur > blur:
+            sharpening.advance()
+            finer, before = max(state.blur / factor, blur), problem.steps
+            ahead = problem.within(state.level, state.level + trend * (finer - state.blur))
+            trial, done = problem.settle(problem.state(ahead, finer), 0.02)
+            if not done and factor > 1.2 and problem.steps < _STEPS:
+                factor **= 0.5
+                continue
+            trend, state = (trial.level - state.level) / (finer - state.blur), trial
+            taken = problem.steps - before
+            factor = min(factor ** (1.5 if taken <= 4 else 1.0 if taken <= 10 else 0.8), 30.0)
+            factor = max(factor, 1.2 if problem.steps < _STEPS else 10.0)
     return problem.settle(state, 1e-4)[0]

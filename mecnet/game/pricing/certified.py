@@ -19,6 +19,7 @@ from mecnet.game.pricing.relaxation import CrowdingCost, QueueingCost, Relaxatio
 from mecnet.game.pricing.uniform import Ladder
 from mecnet.game.priors.stack import Spans
 from mecnet.game.theory.queues import Totals
+from mecnet.progress import Stage, stage
 
 _WHOLE = 1e-9
 
@@ -59,7 +60,8 @@ def certify(
 ) -> SearchResult:
     """Returns the best plan to within `gap`, or the best after `budget` relaxations. A given `cache` is only
     priced."""
-    return _Search(game, uniform, gap, cache).run(budget)
+    with stage("Bounding the profit") as bounding:
+        return _Search(game, uniform, gap, cache).run(budget, bounding)
 
 
 class _Search:
@@ -92,7 +94,7 @@ class _Search:
     def _tolerance(self) -> float:
         return 0.999 * self._gap * abs(self._best.profit + self._sunk) + self._rounding
 
-    def run(self, budget: int) -> SearchResult:
+    def run(self, budget: int, bounding: Stage) -> SearchResult:
         heap: list[tuple[float, int, _Limits, tuple[_End, ...]]] = []
         order, settled = count(), -math.inf
 
@@ -102,6 +104,7 @@ class _Search:
         for ends in self._start():
             push(self._root, ends, math.inf)
         while heap and -heap[0][0] > self._best.profit + self._tolerance and self._steps < budget:
+            bounding.reach(self._steps)
             key, _, limits, ends = heapq.heappop(heap)
             children = self._divide(limits, ends, -key)
             if not children:

@@ -12,6 +12,7 @@ from mecnet.game.pricing.certified import certify
 from mecnet.game.pricing.paper import ITERATIONS, enumeration
 from mecnet.game.pricing.search import best_prices, search
 from mecnet.game.pricing.uniform import scan
+from mecnet.progress import tracked
 
 METHODS = ("certified", "enumeration", "gibbs", "popular", "random")
 
@@ -101,5 +102,5 @@ class StageOne:
 
         steps = self.budget or _SAMPLES
         chain = islice(gibbs_sampling(game.market, price, self.seed), steps)
-        best = reduce(best_of, chain, game.idle())
+        best = reduce(best_of, tracked(chain, "Sampling caches", steps), game.idle())
         return replace(replace(self, budget=None).price(game, best.cached), steps=steps)

@@ -16,6 +16,7 @@ from mecnet.game.numeric import between, peak
 from mecnet.game.pricing.knapsack import by_density, fill
 from mecnet.game.pricing.one_price import one_price
 from mecnet.game.priors import Point
+from mecnet.progress import stage
 
 # How many programs at the cache's margin are tried on their own, and how many such trials end the search.
 _MARGIN = 8
@@ -45,14 +46,16 @@ def search(game: Game, *, uniform: bool, budget: int) -> SearchResult:
         if cached.tobytes() in seen or len(seen) > budget:
             return False
         seen.add(cached.tobytes())
+        trying.reach(len(seen) - 2)
         outcome = best_prices(game, cached, uniform=uniform, beat=best.profit)
         # In a large catalogue a trickle of tiny gains could go on for very long.
         enough = outcome.profit > best.profit * (1 + (1e-9 if cached.size <= _POLISHED else 1e-5))
         best = best_of(best, outcome)
         return enough
 
-    while any(improves(cached) for cached in rivals(game, best, uniform=uniform)):
-        pass
+    with stage("Trying caches") as trying:
+        while any(improves(cached) for cached in rivals(game, best, uniform=uniform)):
+            pass
     return SearchResult(best, None, len(seen) - 1, len(seen) <= budget and best.settled)
 
 
