@@ -150,7 +150,7 @@ class Decisions(Episode):
 
         It adds the time left to the deadline and a whole run on the device. If the task had a place to go to,
         it also adds the highest payment asked, the download, and the most energy that an upload could have
-        used.
+        used. A result that is lost at a handover may have no deadline, and a long wait could then cost more.
         """
         weight, patience = self._problem.energy_weight, self._patience[task.program]
         penalty = view.device_wait + view.local_time + weight * task.local_energy

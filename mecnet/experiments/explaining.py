@@ -1,4 +1,8 @@
-"""Plays a scenario's tasks with one mechanism off at a time, and measures what each adds."""
+"""Plays a scenario's tasks with one mechanism off at a time, and measures what each adds.
+
+In a closed stream each device gets the same tasks in the same order, but sooner or later. Their number can
+therefore differ between plays, and so can a task's program near an event that changes popularities.
+"""
 
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence

@@ -38,7 +38,10 @@ class ServerLog:
 
 
 def read_log(source: Source, hints: Hints, columns: Columns, workload_scale: float | None) -> ServerLog:
-    """Reads a table with the workload and two of the time of joining, the end and the duration."""
+    """Reads a table with the workload and two of the time of joining, the end and the duration.
+
+    Tasks with the same time join in the order of their rows, which matters under a limit on concurrency.
+    """
     chosen = choose(columns, _COLUMNS, _SETTING, FIELDS | _COLUMNS)
     spec = TableSpec(
         _COLUMNS,

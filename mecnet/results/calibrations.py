@@ -29,7 +29,10 @@ class KindResult(TypedDict):
 
 
 class StationFit(TypedDict):
-    """The content of `calibration.json`. docs/servers.md gives each key's meaning."""
+    """The content of `calibration.json`. docs/servers.md gives the main keys' meanings.
+
+    `tasks` counts the log's rows, and `most_at_once` the most that were at the server together.
+    """
 
     format: int
     kind: str

@@ -54,7 +54,11 @@ class EntrantResult(TypedDict):
 
 
 class Contest(TypedDict):
-    """The content of `comparison.json`. docs/batches.md gives each key's meaning."""
+    """The content of `comparison.json`. docs/batches.md gives the main keys' meanings.
+
+    Differences are paired over so many `units` of the kind `unit`: replications, or stretches of rounds or of
+    time. `profit_per` is "round" or "replication". The other keys are as in a run's summary.
+    """
 
     format: int
     compared: str

@@ -41,7 +41,11 @@ class Effect(TypedDict):
 
 
 class Effects(TypedDict):
-    """The content of `explanation.json`. docs/explain.md gives each key's meaning."""
+    """The content of `explanation.json`. docs/explain.md gives the main keys' meanings.
+
+    `profit_per` is "round" or "replication", and `priced` says whether tasks pay. `engine` is that of the
+    scenario as it is. The other keys are as in a run's summary.
+    """
 
     format: int
     seed: int

@@ -2,7 +2,7 @@
 
     python tests/benchmarks/tang_wong.py
 
-It prints the shares of tasks dropped that docs/network.md quotes.
+It prints the shares of tasks dropped that docs/simulators.md quotes.
 """
 
 import math

@@ -3,6 +3,8 @@
 Once the thresholds are fixed, a device's two queues do not depend on the station's CPU, so one pass over
 sampled histories gives each program's share. The prior's exact share is then corrected by the difference that
 the queues made on the sample, so that lightly loaded devices add next to no sampling error.
+
+Shares are means over the run, though overloaded devices offload only late in it. δ is that of the mean load.
 """
 
 import math
