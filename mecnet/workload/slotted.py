@@ -108,8 +108,8 @@ class SlottedLink:
         chances, slots = self._next_occasion
         chances = chances[times.uplink]
         if not self.configured:
-            chances, slots = chances @ answers, slots + chances @ round_trip
-        chances, slots = chances @ succeeds, slots + chances @ retries
+            chances, slots = chances @ answers, slots + float(chances @ round_trip)
+        chances, slots = chances @ succeeds, slots + float(chances @ retries)
         further = chances @ round_trip + chances @ answers @ times.table
         return np.asarray(slots + np.append(1.0, further[1:]))
 
