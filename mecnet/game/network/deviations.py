@@ -12,8 +12,9 @@ from mecnet.game.network.choices import blurred
 from mecnet.game.network.laws import Refusing
 from mecnet.game.network.locality import Locality, workspace_for
 from mecnet.game.network.model import PriceTable
-from mecnet.game.network.served import places_held
+from mecnet.game.network.served import places_held, refused, served
 from mecnet.game.network.tables import behind_uploads, tabulate
+from mecnet.game.network.wardrop import SHARP, equilibrium
 from mecnet.game.numeric import ratio, rows_by
 from mecnet.game.theory.chains import poisson
 
@@ -62,9 +63,13 @@ class PresentOffers:
         self.settle(game)
 
     def settle(self, game: NetworkGame) -> None:
-        """Finds the whole network's equilibrium as a plan does, from an idle network, since devices may have
-        several. `game` may differ from the last one in its scales."""
-        state = game.equilibrium(PriceTable.unfavoured(self.price), BLUR)
+        """Finds the whole network's equilibrium. `game` may differ from the last one in its scales.
+
+        Devices may have several. The one taken is a plan's, which is reached from an idle network in which
+        they favour their own stations.
+        """
+        state = game.equilibrium(self._favoured, BLUR)
+        state = equilibrium(state.law, PriceTable.unfavoured(self.price), BLUR, state.level)
         self.game, self._law, self._burdens = game, state.law, game.burdens(state)
         self.level, self.delta = state.level.reshape(len(self.price), -1), state.delta
         refusing = game.markets[0].admission is not None and isinstance(game.markets[0].process, Open)
@@ -75,6 +80,20 @@ class PresentOffers:
             mean = ratio((cycles * self.places_held).sum(axis=1), cycles.sum(axis=1), 0.0)
             held = mean * np.nan_to_num(network.cpu, posinf=0.0) * network.speedups.capacity
             self._table = behind_uploads(self._plain, self._law, state.level, held)
+
+    @property
+    def _favoured(self) -> PriceTable:
+        return PriceTable(self.price, np.ones(self.price.shape, bool))
+
+    def profit(self, station: int) -> float:
+        """Returns a station's profit as a plan would give it, in which devices break ties for their own."""
+        game, state = self.game, self.game.equilibrium(self._favoured, SHARP)
+        market, choices, held = game.markets[station], blurred(state), self.price[station] < np.inf
+        sold = game.network.by_server(game.network.cycles * choices.work)[station]
+        takings = self.horizon * sold[held] @ self.price[station, held]
+        if market.admission is not None:
+            takings *= 1 - refused(served(game.network, game.markets, choices, state.delta)[station])
+        return float(takings - market.cost @ held)
 
     def with_offer(self, station: int, own: Floats) -> "PresentOffers":
         """Returns the offers with one station's replaced, once the law agrees closely with the belief."""

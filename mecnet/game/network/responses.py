@@ -209,16 +209,15 @@ class ResponseSearch:
         A `Deviation` starts from the devices' present equilibrium, and keeps the present scales of the law.
         Here both are found anew at each offer, as for a plan, and the search goes on from there.
         """
-        here = Deviation(self.offers.with_offer(station, self.offers.price[station]), station)
-        best = present = here.present.profit
-        if present == -np.inf:
-            return np.nan
-        resting, allowed = True, self.rules.tolerance * abs(present)
+        offers = self.offers.with_offer(station, self.offers.price[station])
+        here, present = Deviation(offers, station), offers.profit(station)
+        best, resting, allowed = present, True, self.rules.tolerance * abs(present)
         close = self._climbed(here, [here.present.price], QUICK[-3:])
-        for start in (price, close.price) if close.profit > present + allowed / 4 else (price,):
+        for start in (price, close.price) if close.profit > here.present.profit + allowed / 4 else (price,):
             for _ in range(_REFITS):
-                there = Deviation(self.offers.with_offer(station, start), station)
-                best, further = max(best, there.present.profit), self._climbed(there, [start], QUICK[-3:])
+                offers = self.offers.with_offer(station, start)
+                there, best = Deviation(offers, station), max(best, offers.profit(station))
+                further = self._climbed(there, [start], QUICK[-3:])
                 if further.profit <= there.present.profit + max(allowed, 1e-2 * (best - present)) / 4:
                     break
                 start = np.sqrt(start * further.price)
