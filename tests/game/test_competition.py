@@ -77,6 +77,7 @@ def test_stations_that_refuse_tasks_answer_each_other_best():
     assert setup.routing.equilibrium
 
 
+@pytest.mark.skipif(not LONG, reason="runs with MECNET_LONG=1")
 def test_stations_foresee_the_places_that_uploads_hold():
     link = {"devices.theta": None, "radio.rate": {"dist": "uniform", "low": 1e6, "high": 4e6}}
     setup = plan(link | {"protocol.admission": 6, "programs.job.input": "1.5 Mbit"})
@@ -121,7 +122,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("seed", range(5 if LONG else 1))
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", KINDS if LONG else ["several programs"])
 def test_no_offer_on_a_grid_gains_more_than_the_plan_says(tmp_path, kind, seed):
     """After one turn each, the station that moved first has much to gain."""
     random = np.random.default_rng(seed)
