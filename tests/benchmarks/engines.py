@@ -120,7 +120,8 @@ def stream_scenarios():
 
     def bundled(name, queues):
         keys = {"run.replications": 100, "run.record": False, "devices.queue": queues}
-        keys |= {"arrivals.duration": 600} if name == "seven-cells" else {"protocol.admission": 12}
+        busy = {"arrivals.duration": 600, "arrivals.rate": 0.2, "station.cpu": 24e9}
+        keys |= busy if name == "seven-cells" else {"protocol.admission": 12}
         return mecnet.load(ROOT / "topologies" / f"{name}.toml", keys)
 
     return {

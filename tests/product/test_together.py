@@ -74,7 +74,7 @@ def test_a_pair_of_features(first, second):
 @pytest.mark.parametrize("name", bundled())
 def test_a_bundled_example_runs(name):
     short = {"arrivals.rounds": 50} if mecnet.load(name).process == "rounds" else {"run.replications": 1}
-    short |= {"arrivals.duration": 2000} if name == "mm1" else {}
+    short |= {"arrivals.duration": 600} if name in ("mm1", "seven-cells") else {}
     result = mecnet.run(mecnet.load(name, short | {"run.compare": None}))
     assert result.summary["tasks"]["edge"] > 0
     assert_consistent(result)
