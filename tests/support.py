@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from scipy import stats
+from scipy.special import stdtrit
 
 import mecnet
 from mecnet.experiments.running import make_job, perform
@@ -81,7 +81,7 @@ def replay(folder, arrivals, seconds, uploads=None, **tables):
 def standard_error(estimate, summary):
     units = summary["batches"] or (summary["rounds"] if summary.get("unit", "round") == "round" else None)
     units = units or summary["replications"]
-    return (estimate["high"] - estimate["mean"]) / stats.t.ppf(0.975, units - 1)
+    return (estimate["high"] - estimate["mean"]) / stdtrit(units - 1, 0.975)
 
 
 def assert_matches(estimate, expected, summary):

@@ -94,7 +94,7 @@ def test_an_argument_goes_to_those_that_take_it_and_is_drawn_as_a_number(tmp_pat
 
 
 def test_a_point_runs_again_only_if_its_arguments_or_its_code_changed(tmp_path, monkeypatch):
-    monkeypatch.setattr("mecnet.experiments.sweeping._draw", lambda *_: None)
+    monkeypatch.setattr("mecnet.experiments.sweeping._draw", lambda *_, pdf: None)
 
     def reused(source, values, **arguments):
         exec(compile(source, write(tmp_path, "edited.py", source), "exec"), module := {"__name__": "edited"})

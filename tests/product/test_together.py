@@ -6,7 +6,7 @@ import pytest
 
 import mecnet
 from mecnet.scenario.examples import bundled
-from tests.support import EXPONENTIAL_THINK, RADIO, assert_consistent
+from tests.support import EXPONENTIAL_THINK, LONG, RADIO, assert_consistent
 
 BASE = {
     "station": {"cpu": "2 GHz", "storage": "2 MB"},
@@ -48,6 +48,8 @@ PAIRS = [
     for a, b in combinations(FEATURES, 2)
     if not {"arrivals", "game.belief"} & FEATURES[a].keys() & FEATURES[b].keys()
 ]
+if not LONG:
+    PAIRS = [pair for number, pair in enumerate(PAIRS) if number % 3 == 0 or pair in REFUSED]
 
 
 @pytest.fixture(autouse=True)

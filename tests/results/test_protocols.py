@@ -11,7 +11,7 @@ from scipy import stats
 import mecnet
 from mecnet.cli.terminal import show_summary
 from tests.analysis.test_blocks import leaves
-from tests.support import warned
+from tests.support import LONG, warned
 
 # A task takes 2 s and 2 J on its device, or 0.5 s to upload and 1 s at the station, where it pays 2 s.
 ONE_TASK = {
@@ -276,7 +276,7 @@ class Chatty(Race):
             yield station.receive()
 
 
-@pytest.mark.parametrize("keys", [{}, STREAM])
+@pytest.mark.parametrize("keys", [STREAM, *[{}] * LONG])
 def test_runs_and_messages_are_stored_alike_on_several_jobs(keys, tmp_path):
     keys = keys | {"protocol": {"log": True, "request_loss": 0.3, "latency": 0.01}}
     one, two = (play(Chatty(), keys, jobs=jobs) for jobs in (None, 2))

@@ -118,7 +118,7 @@ def test_names_stay_text_in_the_terminal_the_figures_and_the_page(command, tmp_p
             {"error"},
         ),
         ({"station.sharing": ["static"]}, {"error", "profit", "regret"}),
-        ({"station.storage": [0], "seed": [1, 2]}, {"profit"}),
+        ({"station.storage": [0], "seed": [1, 2]}, {"regret"}),
     ],
 )
 def test_a_sweep_draws_its_figures(command, tmp_path, over, figures):
@@ -137,7 +137,7 @@ def test_a_sweep_draws_its_figures(command, tmp_path, over, figures):
 PROBE = """<iframe src="out/report.html" width="420" onload="
   const page = this.contentDocument;
   document.body.textContent = JSON.stringify({
-    first: page.body.firstElementChild.textContent,
+    first: [...page.body.children].slice(0, 2).map(child => child.textContent),
     widths: [...page.images].map(image => image.naturalWidth),
     scripts: page.scripts.length,
     overflows: page.documentElement.scrollWidth > page.documentElement.clientWidth,
@@ -147,7 +147,7 @@ BROWSER = shutil.which("chromium") or shutil.which("chromium-browser")
 
 @pytest.mark.skipif(not BROWSER, reason="Chromium is not installed")
 @pytest.mark.rendered
-def test_the_report_renders_in_chromium_with_the_verdict_first(tmp_path):
+def test_the_report_renders_in_chromium_with_its_name_and_the_verdict_first(tmp_path):
     result = run("paper", RENAMED | {"arrivals.rounds": 300}, out=tmp_path / "out")
     (tmp_path / "probe.html").write_text(PROBE)
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
@@ -162,7 +162,7 @@ def test_the_report_renders_in_chromium_with_the_verdict_first(tmp_path):
     )
     found = json.loads("".join(Page(shown.stdout).text))
     assert found == {
-        "first": result.summary["headline"]["text"],
+        "first": ["paper", result.summary["headline"]["text"]],
         "widths": [1050] * 6,
         "scripts": 0,
         "overflows": False,

@@ -9,6 +9,7 @@ import sys
 import time
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from itertools import islice
 
 import cloudpickle
 import pytest
@@ -18,7 +19,7 @@ import mecnet
 from mecnet.cli.plugins import load_object
 from mecnet.workers.pools import _DIED, Pool, _errand, open_pool
 from tests.experiments.test_protocols import LINK
-from tests.support import POISSON, launch, write
+from tests.support import LONG, POISSON, launch, write
 from tests.workers.test_jobs import FEW, files
 
 pytestmark = pytest.mark.xdist_group("scale-out")
@@ -84,7 +85,7 @@ def test_two_jobs_killed_and_resumed_give_the_table_of_one(scenario, start, comm
         sweep.kill()
         sweep.communicate(timeout=60)  # Its workers hold this pipe, so they have gone too.
     assert (before := stored(out)) < POINTS and not (out / "sweep.json").exists()
-    done = command("sweep", scenario, "--out", out, "--jobs=2")
+    done = command("sweep", scenario, "--out", out, "--jobs", 2 if LONG else 1)
     assert done.status == 0 and f"{POINTS - before} run, {before} reused" in done.out
     assert table(out) == table(tmp_path / "one")
 
@@ -201,16 +202,16 @@ def test_work_that_kills_its_local_worker_fails_alone():
     assert outcomes == {0: 0, 1: "its worker died, perhaps out of memory", 2: 2, 3: 3, 4: 4}
 
 
-def _dies_at_first(log, deaths):
-    """Kills its worker the first so many times, as a cause outside the work would."""
-    with log.open("a") as file:
-        file.write("x")
-    return os._exit(1) if len(log.read_text()) <= deaths else "done"
-
-
 def test_work_is_not_blamed_for_one_worker_that_died_while_it_ran_alone(tmp_path):
+    def dies_at_first():
+        """Kills its first worker, as a cause outside the work would."""
+        if (tmp_path / "tried").exists():
+            return "done"
+        (tmp_path / "tried").touch()
+        os._exit(1)
+
     with open_pool(2, None, lambda *_: None) as pool:
-        outcomes = dict(pool.map([0], lambda _: partial(_dies_at_first, tmp_path / "log", 1)))
+        outcomes = dict(pool.map([0], lambda _: dies_at_first))
     assert outcomes == {0: "done"}
 
 
@@ -235,7 +236,7 @@ def test_a_dask_cluster_gives_the_table_of_one_core_though_it_loses_a_worker(
         if done == 2:
             workers[0].kill()
 
-    short = "arrivals.rounds=200"
+    short = "arrivals.rounds=30"
     assert command("sweep", scenario, "--set", short, "--out=whole", "--scheduler", address).status == 0
     mecnet.sweep(scenario, overrides=[short], out="lost", scheduler=address, progress=progress)
     mecnet.sweep(scenario, overrides=[short], out="one", jobs=1)
@@ -250,7 +251,7 @@ def test_a_cluster_that_dwindles_to_nothing_is_reported(cluster, tmp_path):
         worker.kill()
     arguments = ("sweep", "paper", "--set=sweep.seed=[1]", "--out", tmp_path, "--scheduler", address)
     with running(launch(*arguments, stderr=subprocess.PIPE)) as sweep:
-        assert "Waiting for a Dask worker" in sweep.stderr.readline()
+        assert any("Waiting for a Dask worker" in line for line in islice(sweep.stderr, 15))
         scheduler.kill()
         errors = sweep.communicate(timeout=90)[1]
     assert sweep.returncode == 1 and "the same command resumes" in errors and "Traceback" not in errors

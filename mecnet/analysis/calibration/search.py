@@ -6,7 +6,6 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import leastsq
 
 from mecnet.analysis.calibration.replays import FittedStation, LogReplay
 from mecnet.arrays import Floats
@@ -69,6 +68,8 @@ def _tuned(replay: LogReplay, start: FittedStation, factor: float, tolerance: fl
         misses = replay.misses(station(point))
         softened: Floats = misses * np.sqrt(2 / (1 + np.sqrt(1 + (misses / _SMALL_MISS) ** 2)))
         return softened
+
+    from scipy.optimize import leastsq  # Every run imports this module, and few fit a station.
 
     # No coordinate starts near 0, since the method scales its steps by the point's own size.
     first = [1 + math.log(factor)]
