@@ -36,7 +36,7 @@ def _shown(stages: Sequence[Stage]) -> list[Stage]:
 
 def describe(stages: Sequence[Stage]) -> str:
     """Returns a line such as "Sweeping 30% (12 s so far, about 28 s left) > Emulating 50%"."""
-    parts, paused = [], any(stage.once for stage in stages)
+    parts, paused = list[str](), any(stage.once for stage in stages)
     for stage in _shown(stages):
         times = [] if parts else [f"{_span(stage.elapsed)} so far"]
         if not paused and (left := stage.seconds_left()) is not None:
