@@ -42,6 +42,19 @@ def _unrendered(request, monkeypatch):
 
 
 @pytest.fixture
+def coarse(monkeypatch):
+    """Plans from small samples, for tests that do not depend on how accurate a plan is."""
+    sizes = {
+        "planning.demand.FINEST": 12,
+        "planning.histories._SEARCHED": 1 << 12,
+        "planning.histories._FINEST": 1 << 13,
+        "workload.crowds._SIGHTINGS": 1 << 12,
+    }
+    for name, size in sizes.items():
+        monkeypatch.setattr(f"mecnet.{name}", size)
+
+
+@pytest.fixture
 def command(monkeypatch, capsys, tmp_path):
     """Runs `mecnet` in this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)

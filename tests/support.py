@@ -40,6 +40,11 @@ class AskFirst:
             station.send(message.sender, station.load < 4)
 
 
+def few(cases, *kept):
+    """All the cases in a long run, and otherwise those at these places."""
+    return list(cases) if LONG else [cases[place] for place in kept]
+
+
 def run(source, overrides=None, engine="fast", **options):
     return mecnet.run(mecnet.load(source, overrides), engine=engine, **options)
 
@@ -51,6 +56,10 @@ def summary_of(source, overrides=None, engine="fast"):
 
 def warned(summary, text):
     return any(text in warning for warning in summary["warnings"])
+
+
+def noted(summary, text):
+    return any(text in note for note in summary["notes"])
 
 
 def launch(*arguments, **options):

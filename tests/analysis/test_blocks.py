@@ -9,6 +9,8 @@ from mecnet.experiments.running import make_job, perform
 from mecnet.results.details import make_details
 from tests.support import write
 
+pytestmark = pytest.mark.usefixtures("coarse")
+
 
 @numba.njit(_nrt=False)
 def without_the_short_cut(sums, pages, block, start, stop, unit, cost, terms):

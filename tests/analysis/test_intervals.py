@@ -5,9 +5,9 @@ import math
 import numpy as np
 import pytest
 
-from tests.support import LONG, RADIO, replay, summary_of, warned
+from tests.support import LONG, RADIO, few, noted, replay, summary_of, warned
 
-SEEDS = 200 if LONG else 40
+SEEDS = 200 if LONG else 25
 # Four standard errors below 95%, and at length the 90% that is promised.
 LEAST = 0.9 if LONG else 0.95 - 4 * math.sqrt(0.95 * 0.05 / SEEDS)
 HALF_LOAD = {"arrivals.rate": 0.5, "arrivals.duration": 20_000}
@@ -82,7 +82,7 @@ def test_a_steady_trace_gets_batch_means_and_one_with_a_rush_hour_does_not(tmp_p
         for pace in (4, rush)
     )
     assert steady["batches"] and edge_delay(steady)["low"] < edge_delay(steady)["high"]
-    assert uneven["batches"] is None and warned(uneven, "vary too slowly")
+    assert uneven["batches"] is None and noted(uneven, "vary too slowly")
 
 
 @pytest.mark.parametrize(("spread", "duration"), [(3e9, 600), (10e9, 6000)])
@@ -102,13 +102,18 @@ LATER = {"programs.large.popularity": 0, "events": [{"at": 1, "set": {"programs.
 
 @pytest.mark.parametrize(
     "keys",
-    [
-        {"devices": {"count": 1000, "cpu": 1e8, "theta": 1e-8}},
-        ON_ITS_CPU,
-        ON_ITS_CPU | LATER,
-        LARGE_UPLOADS,
-        LARGE_UPLOADS | {"devices": {"count": 1, "cpu": 1e9}, "radio.channels": 1},
-    ],
+    few(
+        [
+            {"devices": {"count": 1000, "cpu": 1e8, "theta": 1e-8}},
+            ON_ITS_CPU,
+            ON_ITS_CPU | LATER,
+            LARGE_UPLOADS,
+            LARGE_UPLOADS | {"devices": {"count": 1, "cpu": 1e9}, "radio.channels": 1},
+        ],
+        0,
+        2,
+        4,
+    ),
 )
 def test_a_rare_heavy_program_widens_the_intervals_of_those_that_wait_behind_it(keys):
     """By Pollaczek and Khinchine the small tasks take 0.156 s, and 0.106 s in a run that has no large one."""

@@ -13,6 +13,8 @@ from mecnet.workload.arrivals import Traffic
 from tests.generated.scenarios import draw
 from tests.support import LONG
 
+pytestmark = pytest.mark.usefixtures("coarse")
+
 
 class Chatter:
     """Every node asks any other about once a `pause`, until it has asked ten times, and answers all."""

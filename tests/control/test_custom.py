@@ -168,6 +168,7 @@ def test_baselines_keep_the_latest_or_the_most_frequent(tmp_path, kind, kept):
     assert tasks.query("arrival > 10 and status == 'edge'").program.tolist() == [kept]
 
 
+@pytest.mark.usefixtures("coarse")
 def test_the_adaptive_station_earns_more_after_a_dip(tmp_path):
     adaptive, fixed = run("shift"), run("shift", {"controller.kind": "none"})
     gains = np.subtract(adaptive.summary["replication_profits"], fixed.summary["replication_profits"])

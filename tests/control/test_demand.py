@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from tests.support import run, summary_of
+from tests.support import few, run, summary_of
 
 UNIFORM = {"dist": "uniform", "low": 0, "high": 1e-9}
 RATES = {"hot": 0.62 * 10, "cold": 0.38 * 10}
@@ -43,17 +43,20 @@ class Watcher:
         return {"cold": 3e-10} if self.swaps and first and station.time == self.period else None
 
 
+SETTINGS = [
+    *((policy, {}) for policy in ("random", "least-loaded")),
+    *((policy, PATCHY) for policy in ("threshold", "always", "random")),
+    *((policy, CLOUD) for policy in ("threshold", "random", "least-loaded")),
+    *((policy, REACH) for policy in ("threshold", "always", "random", "least-loaded")),
+    ("random", REACH | PATCHY),
+]
+
+
+@pytest.mark.usefixtures("coarse")
 @pytest.mark.parametrize(
-    ("policy", "overrides"),
-    [
-        *((policy, {}) for policy in ("random", "least-loaded")),
-        *((policy, PATCHY) for policy in ("threshold", "always", "random")),
-        *((policy, CLOUD) for policy in ("threshold", "random", "least-loaded")),
-        *((policy, REACH) for policy in ("threshold", "always", "random", "least-loaded")),
-        ("random", REACH | PATCHY),
-    ],
+    ("policy", "overrides", "swaps"),
+    [(*own, swaps) for n, own in enumerate(SETTINGS) for swaps in few([True, False], n % 2)],
 )
-@pytest.mark.parametrize("swaps", [False, True])
 def test_a_stations_estimate_is_its_own_devices_rate(policy, overrides, swaps):
     run(ALONE, overrides | {"game.policy": policy}, controller=(watcher := Watcher(swaps)))
     # The memory is one period, so the mean of the estimates is nearly that of the periods' counts.

@@ -52,6 +52,7 @@ def test_an_empty_station_buys_at_its_first_review(overrides):
     assert result.summary["acquisitions"] == (2 if overrides else 1)
 
 
+@pytest.mark.usefixtures("coarse")
 @pytest.mark.parametrize(
     "overrides",
     [

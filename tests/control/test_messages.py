@@ -11,6 +11,8 @@ from mecnet.model.setup import Delivery
 from tests.control.staging import ALWAYS, in_rounds, listener, play, times, two_stations
 from tests.support import AskFirst, write
 
+pytestmark = pytest.mark.usefixtures("coarse")
+
 # A device that is 100 m away has an SNR of 3, and so 2 bit/s for each hertz.
 SHANNON = {
     "rate": None,

@@ -9,7 +9,7 @@ import mecnet
 from mecnet.control.cold_starts import predict_hits
 from mecnet.opening.stations import make_setup
 from mecnet.planning.evictions import most_recent
-from tests.support import assert_matches, run, write
+from tests.support import LONG, assert_matches, run, write
 
 Q = np.array([0.5, 0.3, 0.15, 0.05])
 
@@ -154,7 +154,7 @@ def test_tasks_out_of_coverage_make_the_predicted_hits_a_bound(tmp_path):
     source = scenario(
         "lru", [{"input": 1e5}] * 4, devices={"count": 10, "cpu": 1e9, "queue": False}, radio=radio
     )
-    summary = run(source, {"arrivals.duration": 2000}, engine="fast").summary
+    summary = run(source, {"arrivals.duration": 2000 if LONG else 400}, engine="fast").summary
     label = summary["predictions"]["hits"]
     assert label["status"] == "bound" and "upper" in label["reason"] and "coverage" in label["reason"]
     for program, share in zip(summary["programs"], stack_shares(Q, 2), strict=True):
@@ -168,7 +168,7 @@ def test_a_program_that_costs_nothing_stays_until_the_next_miss():
         {"name": name, "popularity": q, "cost": cost, "workload": 1e9}
         for name, q, cost in zip("abc", (0.6, 0.3, 0.1), (0, 1, 1), strict=True)
     ]
-    summary = run(source, {"arrivals.duration": 600}, engine="fast").summary
+    summary = run(source, {"arrivals.duration": 600 if LONG else 200}, engine="fast").summary
     assert summary["predictions"]["hits"]["status"] == "approximation"
     for program in summary["programs"]:
         assert program["predicted"]["hits"] == pytest.approx(program["hits"]["mean"], abs=0.1)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mecnet
-from tests.support import run, write
+from tests.support import few, run, write
 
 UNIFORM = {"dist": "uniform", "low": 0, "high": 1e-9}
 PAIR = {
@@ -69,11 +69,13 @@ def assert_same_choices(tasks, expected):
     assert (places(tasks) != places(expected)).mean() < 0.02
 
 
+@pytest.mark.usefixtures("coarse")
 @pytest.mark.parametrize("overrides", [COMPETING, QUEUES, CLOUD, BAND])
 def test_a_controller_that_repeats_its_prices_changes_nothing(overrides):
     assert run(PAIR, overrides, controller=Same()).tasks.equals(run(PAIR, overrides).tasks)
 
 
+@pytest.mark.usefixtures("coarse")
 @pytest.mark.parametrize(("kind", "overrides"), [("adaptive", QUEUES), ("lfu", {}), ("adaptive", COMPETING)])
 def test_a_change_of_a_ten_thousandth_moves_no_controller(tmp_path, overrides, kind):
     event = {"events": [{"at": 10, "set": {"station.cpu": 1.0001e10}}], "controller.period": 10}
@@ -97,7 +99,7 @@ def test_one_stations_new_price_moves_both_delays_to_wardrops_equilibrium(engine
     assert (np.abs(counts - 400 * expected) < 4 * np.sqrt(400 * expected)).all()
 
 
-@pytest.mark.parametrize("overrides", [CLOUD, CLOUD | BAND, BAND, QUEUES])
+@pytest.mark.parametrize("overrides", few([CLOUD, CLOUD | BAND, BAND, QUEUES], 0, 2, 3))
 def test_a_new_price_gives_the_run_that_opens_with_it(overrides):
     controller = Charges(dict.fromkeys(("bs", "cell-0", "cell-1"), 1e-10))
     fixed = run(PAIR, overrides | {"game.pricing": "fixed", "programs.job.price": 1e-10})

@@ -9,6 +9,8 @@ import pytest
 import mecnet
 from tests.support import POISSON
 
+pytestmark = pytest.mark.usefixtures("coarse")
+
 
 class Sound:
     def __init__(self):

@@ -13,7 +13,7 @@ from mecnet.report.figures import sweeps
 from mecnet.report.phrases import sweep_verdict
 from mecnet.results.rows import metric_column, metric_in
 from tests import support
-from tests.support import LONG, warned
+from tests.support import LONG, noted, warned
 
 # A task takes 2 s on its device, or 0.5 s to upload and 1 s at the station.
 LINK = {
@@ -127,7 +127,7 @@ def test_in_rounds_a_baseline_sends_no_messages_and_the_output_says_so():
     protocols = {"asks": AskFirst(), "usual": None, "stays": "never"}
     swept = mecnet.sweep(LINK, {"protocol.latency": [0.1, 0.2]}, protocol=protocols, engine="simpy", jobs=1)
     assert swept.table.delay.tolist() == pytest.approx([1.7001, 1.5, 2, 1.9001, 1.5, 2])
-    assert warned(swept.summary, "meets no latency")
+    assert noted(swept.summary, "meets no latency")
 
 
 def test_a_baseline_shares_the_band_that_a_protocol_divides():

@@ -135,8 +135,8 @@ def test_an_edit_to_mecnet_itself_reuses_nothing(tmp_path, monkeypatch):
 
 
 SCRIPT = """
-import sys, mecnet, mecnet.report.pages
-mecnet.report.pages.draw_sweep = lambda *_, pdf: None
+import sys, mecnet, mecnet.experiments.sweeping
+mecnet.experiments.sweeping._draw = lambda *_, pdf: None
 LIMIT = {limit}
 class Light:
     def decide(self, task):

@@ -22,7 +22,7 @@ from tests.files import test_topology as graphs
 from tests.files.graphs import test_formats as others
 from tests.support import LONG
 
-TRIES = 3000 if LONG else 40
+TRIES = 3000 if LONG else 15
 READERS = formats.READERS | {
     "ends": lambda source: read_trace(source, Hints(incomplete="skip"), {"time": 1, "end": 2}, 1e9)
 }

@@ -27,7 +27,7 @@ def assert_optimal(referee, plan, brute):
     assert np.all(plan.offload[plan.cached] > 0)
 
 
-@pytest.mark.parametrize("batch", range(10 if LONG else 2))
+@pytest.mark.parametrize("batch", range(10 if LONG else 1))
 def test_profit_equals_that_of_enumeration_on_random_markets(batch):
     for seed in range(20 * batch, 20 * batch + 20):
         rng = np.random.default_rng(seed)
@@ -47,7 +47,7 @@ def test_a_poisson_stream_is_certified_under_queueing():
 
 @pytest.mark.parametrize(("process", "belief"), CERTIFIED)
 def test_a_uniform_price_equals_that_of_a_fine_grid(process, belief):
-    for seed in range(25):
+    for seed in range(25 if LONG else 8):
         rng = np.random.default_rng(seed)
         referee = Referee(
             random_market(rng, rng.integers(1, 9), process=random_process(rng, process)), belief
@@ -62,7 +62,7 @@ def test_a_uniform_price_equals_that_of_a_fine_grid(process, belief):
 @pytest.mark.parametrize("pricing", ["differentiated", "uniform"])
 @pytest.mark.parametrize("dependent", [False, True])
 def test_atoms_are_priced_at_least_as_well_as_by_brute_force(process, belief, pricing, dependent):
-    for seed in range(40):
+    for seed in range(40 if LONG else 15):
         rng = np.random.default_rng(seed)
         curves = [random_atoms(rng, dependent) for _ in range(rng.integers(1, 5))]
         priors = [curve.prior for curve in curves]

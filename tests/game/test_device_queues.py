@@ -58,7 +58,7 @@ def test_a_plan_made_without_the_queues_promises_less_than_it_earns_and_earns_le
     assert emulated_profit(setup, setup.plans, 200_000, seed=1)[0] > 1.15 * earned
 
 
-@pytest.mark.parametrize("seed", range(30) if LONG else (14, 17))
+@pytest.mark.parametrize("seed", range(30) if LONG else [14])
 def test_the_plan_earns_what_it_says_and_what_a_search_by_emulation_finds(seed):
     promised, earned, _, searched = judge(seed)
     assert earned >= 0.97 * searched

@@ -12,6 +12,7 @@ from mecnet.game.solve import solve
 from mecnet.game.theory.delays import predict
 from tests.game.markets import fig_7, market, radio_samples, random_market, random_process
 from tests.game.referee import Atoms, Referee, random_atoms
+from tests.support import LONG
 
 
 def at_prices(given, *prices, belief="expected-m"):
@@ -22,7 +23,7 @@ def at_prices(given, *prices, belief="expected-m"):
 @pytest.mark.parametrize("belief", ["expected-m", "queueing"])
 @pytest.mark.parametrize("devices", ["smooth", "few kinds", "identical"])
 def test_devices_cause_the_delays_that_they_believe_in(process, belief, devices):
-    for seed in range(20):
+    for seed in range(20 if LONG else 8):
         rng = np.random.default_rng(seed)
         count = rng.integers(1, 12)
         kinds = {"few kinds": [random_atoms(rng) for _ in range(count)], "identical": [Atoms([1e-7])] * count}

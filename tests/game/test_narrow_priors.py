@@ -9,7 +9,7 @@ import mecnet
 from mecnet.game.priors import from_samples
 from mecnet.model.offers import offers_of
 from mecnet.opening.stations import make_setup
-from tests.support import run
+from tests.support import few, run
 
 SPREADS = [3e-16, 1e-14, 1e-12, 1e-11, 1.5e-10, 1e-9, 1e-8, 1e-7, 1e-6]
 VALUES = {
@@ -48,10 +48,13 @@ def assert_share(tasks, share):
     assert abs((tasks.status == "edge").mean() - share) < 4 * math.sqrt(2 * share * (1 - share) / len(tasks))
 
 
-@pytest.mark.parametrize("spread", SPREADS)
 @pytest.mark.parametrize(
-    ("key", "place"),
-    [*((key, "alone") for key in VALUES), ("devices.theta", "cloud"), ("devices.theta", "reach")],
+    ("key", "place", "spread"),
+    [
+        *((key, "alone", own) for n, key in enumerate(VALUES) for own in few(SPREADS, n, n + 4)),
+        *(("devices.theta", "cloud", own) for own in few(SPREADS, 2, 5)),
+        *(("devices.theta", "reach", own) for own in few(SPREADS, 3, 6)),
+    ],
 )
 def test_profit_is_continuous_in_a_spread(key, place, spread):
     result, (share, profit) = run(scenario(key, spread, PLACES[place])), best()
@@ -59,14 +62,14 @@ def test_profit_is_continuous_in_a_spread(key, place, spread):
     assert_share(result.tasks, share)
 
 
-@pytest.mark.parametrize("spread", [1e-12, 1e-9, 1e-8, 1e-6])
+@pytest.mark.parametrize("spread", few([1e-12, 1e-9, 1e-8, 1e-6], 1))
 def test_a_controller_beside_a_cloud_divides_a_narrow_spread_as_it_plans(spread):
     slower = {"controller.period": 20, "events": [{"at": 1, "set": {"station.cpu": 9e9}}]}
     tasks = run(scenario("devices.theta", spread, DEAR_CLOUD | slower)).tasks
     assert_share(tasks.query("arrival > 20"), best(9e9)[0])
 
 
-@pytest.mark.parametrize("spread", [1e-12, 1e-10, 1e-9, 1e-8])
+@pytest.mark.parametrize("spread", few([1e-12, 1e-10, 1e-9, 1e-8], 2))
 def test_the_stretch_of_a_band_keeps_the_planned_share(spread):
     banded = scenario("radio.rate", spread, {"radio.sharing": "time"})
     assert_share(run(banded).tasks, make_setup(banded).plans[0].offload[0])

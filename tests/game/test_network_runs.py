@@ -16,6 +16,8 @@ from tests.support import (
     assert_delays_match,
     assert_matches,
     assert_plan_holds,
+    few,
+    noted,
     run,
     warned,
     write,
@@ -101,13 +103,18 @@ def test_two_competing_stations_serve_what_they_planned():
 
 @pytest.mark.parametrize(
     "overrides",
-    [
-        {},
-        CLOUD,
-        CLOUD | {"game.belief": "queueing", "station.cores": 2},
-        CLOUD | {"programs.face.workload": {"dist": "exponential", "mean": 3e8}},
-        FIXED | {"devices.theta": 8e-8},
-    ],
+    few(
+        [
+            {},
+            CLOUD,
+            CLOUD | {"game.belief": "queueing", "station.cores": 2},
+            CLOUD | {"programs.face.workload": {"dist": "exponential", "mean": 3e8}},
+            FIXED | {"devices.theta": 8e-8},
+        ],
+        0,
+        3,
+        4,
+    ),
 )
 def test_planned_profits_and_flows_are_met_in_rounds(tmp_path, overrides):
     result = run("paper", ROUNDS | uneven(tmp_path) | overrides)
@@ -249,7 +256,9 @@ def test_refused_tasks_do_not_stretch_the_band():
     assert_mean(1 + sent.groupby("replication").channel_wait.mean() / 0.05, by_little)
 
 
-@pytest.mark.parametrize(("kind", "cloud"), [("adaptive", 3e-10), ("adaptive", 1e-8), ("lfu", 1e-8)])
+@pytest.mark.parametrize(
+    ("kind", "cloud"), few([("adaptive", 3e-10), ("adaptive", 1e-8), ("lfu", 1e-8)], 0, 2)
+)
 def test_a_controller_keeps_the_networks_plan_while_demand_is_steady(tmp_path, kind, cloud):
     network = uneven(tmp_path) | {"cloud.cpu": 1e10, "cloud.price": cloud, "arrivals.rate": 0.3}
     overrides = ALONE | network | {"devices.count": None, "arrivals.duration": 50, "run.replications": 10}
@@ -292,12 +301,14 @@ def test_refusals_allow_for_the_places_held_on_the_backhaul():
     assert summary["predicted_refused"] == pytest.approx(summary["refused"]["mean"], abs=0.01)
 
 
-def test_a_busy_link_is_warned_of():
+@pytest.mark.usefixtures("coarse")
+def test_a_busy_link_gets_a_note():
     cheap = {"arrivals.duration": 20, "run.replications": 2, "cloud.price": 0, "cloud.latency": 0}
     found = [run("city", cheap | {"cloud.rate": rate}).summary for rate in (1e9, 2e7)]
-    assert [any(line.startswith("Links were") for line in own["warnings"]) for own in found] == [False, True]
+    assert [noted(own, "Links were") for own in found] == [False, True]
 
 
+@pytest.mark.usefixtures("coarse")
 @pytest.mark.parametrize(("policy", "places"), [("never", 1), ("random", 6)])
 def test_tang_and_wongs_setting_drops_what_a_separate_simulator_does(policy, places):
     episodes = {"arrivals.duration": 10, "arrivals.warmup": 0, "run.replications": 30, "game.policy": policy}
@@ -307,6 +318,7 @@ def test_tang_and_wongs_setting_drops_what_a_separate_simulator_does(policy, pla
     assert abs(ours.mean() - np.mean(theirs)) <= 4 * np.hypot(stats.sem(ours), stats.sem(theirs))
 
 
+@pytest.mark.usefixtures("coarse")
 def test_the_map_shows_each_of_stations_at_one_position_and_the_error_of_a_streams_formula(tmp_path):
     run("tang-wong", {"arrivals.duration": 3, "run.replications": 1}, out=tmp_path / "out")
     summary, details = (
@@ -317,6 +329,7 @@ def test_the_map_shows_each_of_stations_at_one_position_and_the_error_of_a_strea
     assert [bar.get_ylabel() for bar in bars] == ["CPU utilisation", "Error of queueing"]
 
 
+@pytest.mark.usefixtures("coarse")
 def test_the_report_shows_the_flows(tmp_path):
     mecnet.run(mecnet.load("city", {"arrivals.duration": 10, "run.replications": 2})).save(tmp_path / "out")
     assert (tmp_path / "out" / "flows.png").exists()

@@ -1,6 +1,7 @@
 """Equilibria and uniform prices where the tasks could overload the CPU. Work is counted, and not timed."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from mecnet.game.solve import price_cache, solve
 from mecnet.planning.markets import build_markets
 from tests.game.markets import market, random_market
 from tests.game.referee import random_atoms
+from tests.support import few
 
 
 @pytest.fixture
@@ -55,8 +57,9 @@ def test_a_limit_on_admission_keeps_the_periodic_delay_continuous_at_a_load_of_1
     assert delta_at(given, [0.8 - 1e-7]) == pytest.approx(delta_at(given, [0.8 + 1e-7]), rel=1e-4, abs=0)
 
 
-@pytest.mark.parametrize("tasks_a_tick", [1, 2.5])
-@pytest.mark.parametrize("sharing", ["fcfs", "srpt", "priority"])
+@pytest.mark.parametrize(
+    ("sharing", "tasks_a_tick"), few([*product(["fcfs", "srpt", "priority"], [1, 2.5])], 1, 2, 5)
+)
 def test_a_uniform_price_for_periodic_tasks_equals_brute_force(sharing, tasks_a_tick, evaluations):
     """Each share of the first program fixes the share of the second that has the same price."""
     top, process = 4e-7, Periodic(tasks_a_tick / 3, 300, 3, aligned=True)

@@ -7,13 +7,14 @@ from mecnet.game.market import Closed
 from mecnet.game.solve import solve
 from tests.game.markets import catalogue, fig_7, random_market, random_process
 from tests.game.referee import Referee, random_atoms
+from tests.support import LONG
 
 UNCERTIFIED = [("rounds", "queueing"), ("closed", "queueing"), ("closed", "expected-m")]
 
 
 @pytest.mark.parametrize(("process", "belief"), UNCERTIFIED)
 def test_local_search_reaches_the_optimum_of_small_markets(process, belief):
-    for seed in range(12):
+    for seed in range(12 if LONG else 4):
         rng = np.random.default_rng(seed)
         referee = Referee(
             random_market(rng, rng.integers(1, 6), process=random_process(rng, process)), belief
@@ -40,7 +41,7 @@ def test_local_search_copes_with_atoms(process, belief):
 
 @pytest.mark.parametrize("belief", ["queueing", "expected-m"])
 def test_a_uniform_price_in_a_closed_process_equals_that_of_a_fine_grid(belief):
-    for seed in range(8):
+    for seed in range(8 if LONG else 3):
         rng = np.random.default_rng(seed)
         referee = Referee(
             random_market(rng, rng.integers(1, 5), process=random_process(rng, "closed")), belief

@@ -23,7 +23,7 @@ from mecnet.engines.simpy.devices import Devices
 from mecnet.results.rows import point_rows
 from mecnet.scenario.messages import sections
 from mecnet.scenario.schema import Settings
-from tests.support import ROOT, run
+from tests.support import LONG, ROOT, run
 
 PAGES = [ROOT / "README.md", ROOT / "results" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
@@ -44,7 +44,10 @@ def quoted(name):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: str(page.relative_to(ROOT))
 )
-def test_a_pages_commands_and_snippets_run(page, command):
+def test_a_pages_commands_and_snippets_run(page, command, request, monkeypatch):
+    if not LONG:
+        request.getfixturevalue("coarse")
+        monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
     names = {"__name__": "__main__"}
     for kind, file, code in blocks(page):
         if kind == "python":

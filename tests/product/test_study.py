@@ -2,35 +2,50 @@ import pandas as pd
 import pytest
 
 import mecnet
-from tests.support import ROOT
+from tests.support import ROOT, few
 
 FOUR_CORES = {"station.cores": 4, "station.cpu": 2.5e8}
 
 
 @pytest.mark.parametrize(
     ("name", "point"),
-    [
-        ("load", {"station.cpu": 1e9, "devices.count": 100}),
-        ("spread", {"devices.cpu": 1.3e7, "programs.job.workload.std": 5e7}),
-        ("beliefs", {"station.cpu": 1e8, "game.belief": "transient"}),
-        (
-            "sharing",
-            {"station.cores": 4, "station.cpu": 2.5e8, "radio.sharing": "time", "game.belief": "transient"},
-        ),
-        (
-            "rivals",
-            {
-                "cloud.price": 6e-8,
-                "game.stations": "competing",
-                "network.reach": 1,
-                "game.belief": "expected-m",
-            },
-        ),
-        (
-            "rivals",
-            {"cloud.price": 2e-8, "game.stations": "alone", "network.reach": 0, "game.belief": "measured"},
-        ),
-    ],
+    few(
+        [
+            ("load", {"station.cpu": 1e9, "devices.count": 100}),
+            ("spread", {"devices.cpu": 1.3e7, "programs.job.workload.std": 5e7}),
+            ("beliefs", {"station.cpu": 1e8, "game.belief": "transient"}),
+            (
+                "sharing",
+                {
+                    "station.cores": 4,
+                    "station.cpu": 2.5e8,
+                    "radio.sharing": "time",
+                    "game.belief": "transient",
+                },
+            ),
+            (
+                "rivals",
+                {
+                    "cloud.price": 6e-8,
+                    "game.stations": "competing",
+                    "network.reach": 1,
+                    "game.belief": "expected-m",
+                },
+            ),
+            (
+                "rivals",
+                {
+                    "cloud.price": 2e-8,
+                    "game.stations": "alone",
+                    "network.reach": 0,
+                    "game.belief": "measured",
+                },
+            ),
+        ],
+        0,
+        1,
+        4,
+    ),
 )
 def test_a_point_of_the_study_is_remade_as_committed(name, point):
     remade = mecnet.sweep(f"study-{name}", {key: [value] for key, value in point.items()}, jobs=1).table

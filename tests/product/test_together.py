@@ -53,10 +53,7 @@ if not LONG:
 
 
 @pytest.fixture(autouse=True)
-def coarse(monkeypatch):
-    """Accuracy is tested elsewhere; here priors and pilot runs are kept small."""
-    monkeypatch.setattr("mecnet.planning.demand.FINEST", 12)
-    monkeypatch.setattr("mecnet.workload.crowds._SIGHTINGS", 4096)
+def short_pilots(coarse, monkeypatch):
     monkeypatch.setattr("mecnet.opening.pilot._MOST_REPLICATIONS", 10)
     monkeypatch.setattr("mecnet.opening.pilot._TASKS", 1)
 

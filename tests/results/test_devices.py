@@ -4,6 +4,8 @@ import pytest
 
 from tests.support import run
 
+pytestmark = pytest.mark.usefixtures("coarse")
+
 JOB = {"name": "job", "workload": 1e9}
 BASE = {
     "station": {"cpu": 1e10},

@@ -9,6 +9,8 @@ from tests.generated.scenarios import draw
 from tests.results.recomputed import OPEN, Mean, recomputed
 from tests.support import LONG, warned
 
+pytestmark = pytest.mark.usefixtures("coarse")
+
 # Paths leave out the numbers in lists, and what is listed for the whole holds for each station too.
 NOT_IN_THE_RECORDS = {
     "what was run": r"format|engine|seed|process|policy|replications|duration|warmup|versions|inputs|readings"
@@ -106,7 +108,7 @@ class Restless:
             yield task.run("local")
 
 
-@pytest.mark.parametrize("seed", range(120 if LONG else 6))
+@pytest.mark.parametrize("seed", range(120 if LONG else 4))
 def test_the_summary_under_a_protocol_is_that_of_its_tasks_and_runs(seed, tmp_path):
     scenario = draw(seed, 600).load(
         tmp_path, {"game.belief": None, "run.compare": None, "run.replications": 3}

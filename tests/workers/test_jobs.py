@@ -81,6 +81,7 @@ def pieces(monkeypatch):
     return sent
 
 
+@pytest.mark.usefixtures("coarse")
 @pytest.mark.parametrize(
     ("source", "changes", "options"),
     [
@@ -115,6 +116,7 @@ def test_pieces_put_together_give_the_bytes_of_one_job(pieces, source, changes, 
     assert files(run(jobs=2)) == files(run()) and len(pieces) > 1
 
 
+@pytest.mark.usefixtures("coarse")
 @pytest.mark.parametrize(
     "changes",
     [

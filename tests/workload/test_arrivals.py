@@ -11,6 +11,7 @@ DRAWN = ["round", "device", "program", "arrival", "workload", "theta", "local_ti
 CLOSED = {"arrivals.process": "closed", "arrivals.think_time": EXPONENTIAL_THINK, "arrivals.duration": 400}
 
 
+@pytest.mark.usefixtures("coarse")
 @pytest.mark.parametrize("process", [{"arrivals.rounds": 30}, POISSON, CLOSED])
 def test_a_seed_repeats_exactly_and_another_differs(process, engine):
     first, again, other = (run("paper", process | {"seed": seed}, engine) for seed in (5, 5, 6))
