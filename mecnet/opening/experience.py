@@ -49,7 +49,9 @@ class Experience:
     """By station, the share of the cycles sent to it that were paid for."""
     revenue_error: float = 0.0
     delay_error: float = 0.0
-    """The standard errors of all the revenue and of all the delay, as shares of them."""
+    place_errors: Floats | float = 0.0
+    """The standard errors of all the revenue, of all the edge delay and, as a column, of each place's, as
+    shares of them."""
     piloted: tuple[Piloted, ...] = ()
 
     def congestion(self, speed: Floats) -> Floats:

@@ -41,6 +41,8 @@ _CLASSES, _CLOUD_CLASSES = 128, 64
 # stretch has changed by this share.
 _STALE_COST, _STALE_STRETCH = 0.25, 0.1
 _ELASTICITIES = 0.2, 12.0
+# However noisy a pilot is, its standard error excuses no larger difference than this.
+_MOST_CHANCE = 0.02
 # Below this share of its usual load, a server tells nothing about the scale of its congestion.
 _IDLE = 1e-6
 
@@ -100,9 +102,12 @@ class Learned:
         return np.array([plan.price for plan in self.plans])
 
 
-def _beyond_chance(believed: Floats, met: Floats, tasks: Floats) -> float:
-    """Returns the largest relative difference, less the sampling error that so many tasks leave."""
-    return float((np.abs(met / believed - 1) - np.maximum(tasks, 25.0) ** -0.5).max(initial=0.0))
+def _beyond_chance(believed: Floats, met: Floats, tasks: Floats, error: Floats | float = 0.0) -> Floats:
+    """Returns the relative differences, less what is not worth chasing: the sampling error of so many
+    independent tasks, or if that is more, the measured standard `error`."""
+    chance = np.maximum(np.maximum(tasks, 25.0) ** -0.5, np.minimum(error, _MOST_CHANCE))
+    beyond: Floats = np.abs(ratio(met, believed, 1.0) - 1) - chance
+    return beyond
 
 
 def _congestion_met(met: Experience, speed: Floats, shape: Floats) -> Floats:
@@ -266,10 +271,9 @@ class Learner:
             # A place that served nothing is idle, and for any other only the programs that it served count.
             served = met.tasks > 0
             served |= (busy & ~served.any(axis=1))[:, None] & np.isfinite(self.offer(plans).price)
-            error = max(
-                _beyond_chance(believed[served], 1 + crowd[served], met.tasks[served]),
-                _beyond_chance(values[cells:], met.stretch, met.transfers),
-            )
+            delays = _beyond_chance(believed, 1 + crowd, met.tasks, met.place_errors)[served]
+            stretches = _beyond_chance(values[cells:], met.stretch, met.transfers)
+            error = float(np.append(delays, stretches).max(initial=0.0))
             caused = np.append(1 + np.where(np.isnan(caused), congestion, caused), met.stretch)
             return Attempt(caused, error, Learned(fit.at(level), announced, routing, met, error))
 
@@ -306,6 +310,8 @@ class Learner:
         speed = np.nan_to_num(fit.unfitted.network.cpu, posinf=1.0)
         crowd, thinner = learned.met.congestion(speed), less.congestion(speed)
         slope = 1 + (kept * ratio(crowd, thinner, np.inf) - 1) / (1 - kept)
-        elasticity = np.where(crowd > 1e-9, slope.clip(*_ELASTICITIES), fit.elasticity)
+        elasticity = np.where(
+            (crowd > 1e-9) & (fit.elasticity > 0), slope.clip(*_ELASTICITIES), fit.elasticity
+        )
         crowding_out = (ratio(less.paid, learned.met.paid, 1.0) - 1) / (1 - kept)
         return replace(learned, fit=replace(fit, elasticity=elasticity), crowding_out=crowding_out.clip(0))

@@ -23,7 +23,7 @@ from mecnet.model.mechanisms.base import Assumption
 from mecnet.model.model import Model
 from mecnet.opening.experience import Experience, TransientRounds, Witness
 from mecnet.opening.learning import AGREED, Learned, Learner
-from mecnet.opening.pilot import PilotRun
+from mecnet.opening.pilot import PilotRun, needs_python
 from mecnet.opening.searching import PriceSearch, gain, net_worth
 from mecnet.planning.network import COARSE_CLASSES, players_of, rules_of
 from mecnet.progress import Stage, stage
@@ -35,12 +35,15 @@ ByFormula = Callable[[Scenario, str], Plans]
 
 _BUDGET = 120
 # How closely beliefs must match what devices meet, and the most passes for that: for the formula's plan, for
-# a trial of the search, and for the plan that is announced.
-_FIRST, _TRIAL, _FINAL = (5e-3, 20), (5e-3, 6), (5e-3, 10)
+# a trial of the search, and for the plan that is announced, on the long pilot or on a lengthened one.
+_FIRST, _TRIAL, _FINAL, _LAST = (5e-3, 20), (5e-3, 6), (5e-3, 10), (1e-2, 6)
 # Competing stations answer one another in the model, which is then measured anew: so often on each pilot.
 _REFITS, _SWEEPS = (6, 2), 5
 # A revenue or a delay whose 95% interval is wider than this share of it carries a warning.
 _VAGUE = 0.05
+# The last pilot is lengthened, between these factors, to bring the standard errors of the revenue and of the
+# delay down to these shares.
+_LONGER, _REVENUE_ERROR, _DELAY_ERROR = (1.5, 8.0), 0.005, 0.0125
 
 
 def _doubts(met: Experience) -> list[str]:
@@ -70,7 +73,7 @@ class _Counted:
         self.calls, self._planning = 0, planning
 
     def __call__(self, witness: Witness) -> Witness:
-        latest: deque[tuple[Sequence[Plan], Experience]] = deque(maxlen=2)
+        latest: deque[tuple[Sequence[Plan], Experience]] = deque(maxlen=2 * _FINAL[1])
 
         def counting(plans: Sequence[Plan], routing: Routing | None, *, thinned: bool = False) -> Experience:
             if not thinned and (met := next((met for known, met in latest if known is plans), None)):
@@ -109,10 +112,10 @@ class _Driver:
     def _learner(self, scenario: Scenario) -> Learner:
         return Learner(scenario, self._markets, emulated=self._emulates)
 
-    def _witness(self, scenario: Scenario, *, long: bool) -> Witness:
+    def _witness(self, scenario: Scenario, *, long: bool, times: float = 1) -> Witness:
         counted = self._checking if long else self._searching
         if self._emulates:
-            return counted(PilotRun(scenario, self._markets, long=long))
+            return counted(PilotRun(scenario, self._markets, long=long, times=times))
         return counted(TransientRounds(scenario, self._markets))
 
     def _spent(self) -> bool:
@@ -123,7 +126,18 @@ class _Driver:
         """Returns what devices learn at these plans' prices. The short pilot does most of the passes."""
         learner = self._learner(scenario)
         rough = learner.starting_at(*plans, self._witness(scenario, long=False), *_FIRST)
-        return learner.again(rough, long, *_FINAL)
+        return self._final(learner, rough, long)
+
+    def _final(self, learner: Learner, learned: Learned, long: Witness) -> Learned:
+        """Returns the beliefs to announce, from the long pilot or, if that is too noisy, a longer one."""
+        met = long(learned.plans, learned.routing)
+        times = max(met.revenue_error / _REVENUE_ERROR, met.delay_error / _DELAY_ERROR) ** 2
+        if times < _LONGER[0] or needs_python(learner.scenario):
+            return learner.again(learned, long, *_FINAL)
+        # A noisy delay is also steep in the load. Passes that did not know how steep would overshoot.
+        learned = learner.probed(replace(learned, met=met), long)
+        longer = self._witness(learner.scenario, long=True, times=min(times, _LONGER[1]))
+        return learner.again(learned, longer, *_LAST)
 
     def _searched(self, scenario: Scenario) -> tuple[Learned, Learned]:
         """Returns the formula's best trial and the search's, for stations that see no neighbour."""
@@ -155,12 +169,12 @@ class _Driver:
             start = learner.starting_at(*self._by_formula(scenario, self._starts[0]), short, *_FIRST)
             best = learner.at(best.prices, start, short, *_FIRST) if moved else start
         if not (moved and self._emulates):
-            return learner.again(best, long, *_FINAL)
+            return self._final(learner, best, long)
         # To compare the two, beliefs need only be near the truth.
         best, start = (learner.again(each, long, AGREED, _FINAL[1]) for each in (best, start))
         gained, error = gain(*(net_worth(learner, each).sum(axis=1) for each in (best, start)))
         better = gained > error and best.error <= max(AGREED, start.error)
-        return learner.again(best if better else start, long, *_FINAL)
+        return self._final(learner, best if better else start, long)
 
     def _competing(self, scenario: Scenario) -> tuple[Learned, CompetitionEnd]:
         """Stations answer one another in the model, whose congestion and its slope are measured at their
@@ -185,7 +199,8 @@ class _Driver:
             end = compete(game, price - cost, players, replace(rules, sweeps=sweeps), span)
             return end._replace(price=end.price + cost)
 
-        for witness, refits in zip((short, self._witness(scenario, long=True)), _REFITS, strict=True):
+        long = self._witness(scenario, long=True)
+        for witness, refits in zip((short, long), _REFITS, strict=True):
             learned = learned if witness is short else learner.again(learned, witness, *_FINAL)
             for refit in range(refits + 1):
                 learned, coarse = (
@@ -201,7 +216,7 @@ class _Driver:
                 answered = answers(_SWEEPS, np.mean(costs, axis=0))
                 prices, turns = answered.price[:-1], turns + answered.sweeps
                 learned = learner.at(np.where(np.isinf(prices), np.nan, prices), learned, witness, *_FINAL)
-        return learned, standing._replace(sweeps=turns)
+        return self._final(learner, learned, long), standing._replace(sweeps=turns)
 
     def _warnings(self, learned: Learned) -> list[str]:
         source = "the pilot run measures" if self._emulates else "the transient formula gives"

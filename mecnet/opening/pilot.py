@@ -56,8 +56,14 @@ class _Thinned(Traffic):
         return self._thinned(super().next_tasks(devices, starts, count, now))
 
 
-def asks_python(scenario: Scenario) -> bool:
-    """Whether the compiled engine must stop for each task, to learn its device's place or link."""
+def _engine(scenario: Scenario) -> str:
+    return "simpy" if unsupported("fast", scenario, own_policy=False, paced=False) else "fast"
+
+
+def needs_python(scenario: Scenario) -> bool:
+    """Whether each task needs the SimPy engine, or stops the compiled one to learn its place or link."""
+    if _engine(scenario) == "simpy":
+        return True
     equipment = Equipment(Setup(scenario, (), ()))
     model = equipment.model
     waits = model.arrivals.closed or model.device_queues or model.channels or model.signalling
@@ -72,9 +78,9 @@ def _stationary(scenario: Scenario) -> bool:
     return not (model.arrivals.traced or model.measured_link or model.installation or scenario.layout.moves)
 
 
-def _relative_error(batches: Floats, mean: float) -> float:
-    """Returns the standard error of the stations' total, by batch and station, as a share of `mean`."""
-    return float(batches.sum(axis=1).std(ddof=1)) / len(batches) ** 0.5 / mean if mean else 0.0
+def _relative_error(batches: Floats, size: Floats) -> Floats:
+    """Returns the standard error of the mean over the first axis, as a share of `size`."""
+    return ratio(batches.std(axis=0, ddof=1) / len(batches) ** 0.5, size, 0.0)
 
 
 def _cut_short(scenario: Scenario, longest: float) -> Scenario:
@@ -134,7 +140,9 @@ class _Sums:
         """Yields each stage that sharing can stretch: the tasks' links, their times, and those alone."""
         model, routes = self.setup.model, self.routes
         if model.shared_uplink or model.channels or model.slots:
-            yield 2 * tasks.station, tasks.band_time + tasks.channel_wait, tasks.band_time
+            # Devices stretch the time that they foresee, and a crowded cell packs its blocks more tightly.
+            alone = model.slots.link.alone(tasks.input, tasks.snr).band if model.slots else tasks.band_time
+            yield 2 * tasks.station, alone + tasks.channel_wait, alone
         if model.shared_downlink:
             yield 2 * tasks.station + 1, tasks.download_time, tasks.download_alone
         if model.forwards and routes.link_first[routes.first[-1]]:
@@ -144,8 +152,8 @@ class _Sums:
             yield 2 * self.stations + route, spent, alone
 
     def add(self, records: Records, batches: int) -> Floats:
-        """Adds some records. Returns their payments and the time that they were spared, by batch of rounds
-        and by station."""
+        """Adds some records. Returns their payments, the time that they were spared, and the part of that at
+        the CPU, each by batch of rounds and by place."""
         stations, places = self.stations, self.stations + 1
         sent = np.flatnonzero(records.sent)
         server, status = records.server[sent], records.status[sent]
@@ -167,16 +175,17 @@ class _Sums:
         for total, values in zip(self.served, (None, tasks.workload, tasks.edge_delay), strict=True):
             total += np.bincount(cell, values, total.size)
         spared = self._delta[cell] * tasks.workload - tasks.edge_delay
+        group = tasks.round % batches * places + tasks.server
+        at_cpu = totals(group, spared, batches * places)
         for link, spent, alone in self._stages(tasks):
             for total, values in zip(self.carried, (None, spent, alone), strict=True):
                 total += np.bincount(link, values, total.size)
             spared += self._stretch[link] * alone - spent
-        spared = totals(tasks.round % batches * places + tasks.server, spared, batches * places)
-        return np.array([takings, spared]).reshape(2, batches, places)[..., :stations]
+        return np.array([takings, totals(group, spared, batches * places), at_cpu]).reshape(3, batches, -1)
 
     def precise(self, rows: list[Floats]) -> bool:
         """Whether the replications, for each of which `add` gave a row, are enough to plan by."""
-        takings, spared = np.concatenate(rows, axis=1)
+        takings, spared, _ = np.concatenate(rows, axis=1)[..., :-1]
         delay, root = self.served[2].reshape(-1, self.programs).sum(axis=1)[:-1], len(rows) ** 0.5
         return bool(
             takings.sum(axis=1).std() * root <= _REVENUE_ERROR * takings.sum()
@@ -188,21 +197,22 @@ class PilotRun:
     """Plays the scenario in its opening settings under any plans, and always with the same tasks.
 
     No run that tests the plans has those tasks. The short pilot and the `long` one have different ones too,
-    so that prices which were fitted to the first can be judged on the second.
+    so that prices which were fitted to the first can be judged on the second. `times` lengthens a pilot.
     """
 
-    def __init__(self, scenario: Scenario, markets: tuple[Market, ...], *, long: bool) -> None:
+    def __init__(
+        self, scenario: Scenario, markets: tuple[Market, ...], *, long: bool, times: float = 1
+    ) -> None:
         self._markets, self._use = markets, "belief" if long else "search"
-        self._engine = "simpy" if unsupported("fast", scenario, own_policy=False, paced=False) else "fast"
-        smaller = _SLOW if self._engine == "simpy" or asks_python(scenario) else 1
-        self._tasks = _TASKS / smaller / (1 if long else _SHORT)
+        self._engine, smaller = _engine(scenario), _SLOW if needs_python(scenario) else 1
+        self._tasks = times * _TASKS / smaller / (1 if long else _SHORT)
         self._may_grow = not long
-        self._most = _MOST_REPLICATIONS // (1 if long else _SHORT)
+        self._most = times * _MOST_REPLICATIONS // (1 if long else _SHORT)
         model = Model(scenario)
         # Competing stations need the slope of congestion too, which takes the whole pilot.
         self._rounds, self._earliest = (
             model.arrivals.rounds,
-            _EARLIEST if long and not model.game.competing else 1,
+            _EARLIEST if long and times == 1 and not model.game.competing else 1,
         )
         opening = replace(scenario.with_key("controller", None), changes=())
         opening = opening.with_key("protocol.log", False)
@@ -216,6 +226,9 @@ class PilotRun:
             _FEWEST_EACH * len(scenario.layout.home) / (1 if long else _SHORT),
         )
         self._whole = _cut_short(opening, math.inf if long else longest)
+        if not long:
+            enough = max(self._tasks / _FEWEST_REPLICATIONS, _FEWEST_EACH * len(scenario.layout.home))
+            longest = min(longest, enough)
         self._choose(_cut_short(opening, longest) if _stationary(opening) else self._whole)
 
     def _choose(self, scenario: Scenario) -> None:
@@ -225,14 +238,13 @@ class PilotRun:
         self._part = scenario.duration / self._duration if self._duration else 1.0
 
     def _played(self, sums: _Sums, traffic: type[Traffic]) -> Floats:
-        """Plays every unit. Returns the payments and the time spared in one, by batch and station."""
+        """Plays every unit. Returns what `_Sums.add` does, for one unit."""
         equipment, batches, rows = Equipment(sums.setup), _BATCHES if self._rounds else 1, []
         for replication in count():
             world = World(equipment, traffic(self._scenario, replication, self._use), self._engine)
             blocks = world.records(range(self._units) if self._rounds else None)
-            rows.append(
-                sum((sums.add(each, batches) for each in blocks), np.zeros((2, batches, sums.stations)))
-            )
+            nothing = np.zeros((3, batches, sums.stations + 1))
+            rows.append(sum((sums.add(each, batches) for each in blocks), nothing))
             world.discard()
             if self._rounds:
                 return rows[0] * batches / self._units
@@ -251,7 +263,8 @@ class PilotRun:
         sums = _Sums(
             Setup(self._scenario, self._markets, tuple(plans), routing=routing if forwards else None)
         )
-        takings, spared = self._played(sums, _Thinned if thinned else Traffic)
+        batches = self._played(sums, _Thinned if thinned else Traffic)
+        (takings, spared), at_cpu = batches[:2, :, :-1], batches[2]
         units, cells = self._units * self._part, 2 * sums.stations
         tasks, cycles, delay = sums.served.reshape(3, -1, sums.programs)
         transfers, spent, alone = sums.carried
@@ -265,7 +278,6 @@ class PilotRun:
             self._choose(self._whole)
             return self(plans, routing, thinned=thinned)
         links = _route_stretches(sums.routes, spent[cells:], alone[cells:], transfers[cells:])
-        delay_error = _relative_error(spared, (delay[:-1].sum() + spent.sum()) / units)
         # Tasks of the warm-up paid too, and are taken to have been spared as much as the others.
         spared *= ratio(sums.counts[2], tasks[:-1].sum(axis=1), 0.0)
         workloads = ratio(cycles, tasks, np.nan)
@@ -279,8 +291,9 @@ class PilotRun:
             revenue=sums.revenue.reshape(sums.stations, -1) / units,
             worth=takings + spared,
             paid=1 - ratio(sums.unpaid[0], sums.unpaid[1], 0.0),
-            revenue_error=_relative_error(takings, takings.sum(axis=1).mean()),
-            delay_error=delay_error,
+            revenue_error=float(_relative_error(takings.sum(axis=1), takings.sum(axis=1).mean())),
+            delay_error=float(_relative_error(at_cpu.sum(axis=1), delay.sum() / units)),
+            place_errors=_relative_error(at_cpu, delay.sum(axis=1) / units)[:, None],
             piloted=tuple(
                 Piloted(arisen, sent, paid, workload)
                 for (arisen, sent, paid), workload in zip(

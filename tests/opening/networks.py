@@ -1,5 +1,6 @@
 """Generated networks, and how a plan under measured beliefs fares on tasks that no pilot has seen."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from scipy import stats
 import mecnet
 from mecnet.experiments.emulating import Emulator, choose_engine
 from mecnet.model.model import Model
-from mecnet.opening.pilot import asks_python
+from mecnet.opening.pilot import needs_python
 from mecnet.opening.stations import make_setup, plan_under
 from mecnet.results.summary import summarise
 
@@ -78,14 +79,15 @@ def network(seed):
     return scenario
 
 
-def run_of(setup, tasks):
-    """The summary of a run of about so many tasks under these plans, and its profits by independent batch."""
+def run_of(setup, tasks, times=1):
+    """The summary of a run of about so many tasks under these plans, and its profits by independent batch.
+    `times` lengthens the run."""
     scenario = setup.scenario
-    if Model(scenario).interference or asks_python(scenario):
+    if needs_python(scenario):
         tasks //= 8
     units = max(round(tasks * scenario.rounds / scenario.expected_tasks()), 32)
-    longer = {"arrivals.rounds": units // 8, "run.replications": 8}
-    longer = longer if scenario.process == "rounds" else {"run.replications": min(units, 1000)}
+    longer = {"arrivals.rounds": times * units // 8, "run.replications": 8}
+    longer = longer if scenario.process == "rounds" else {"run.replications": times * min(units, 1000)}
     scenario = mecnet.load(scenario, longer | {"run.compare": None})
     engine = choose_engine(scenario, None, "fast", own_policy=False)
     measured = Emulator(replace(setup, scenario=scenario), engine).run()
@@ -110,11 +112,16 @@ def judge(scenario, tasks=1_000_000):
     scenario = mecnet.load(scenario, {"game.belief": "measured"})
     setup, game = make_setup(scenario), Model(scenario).game
     summary, profits = run_of(setup, tasks)
-    errors = [
-        abs(program["predicted"]["believed"] / delay["mean"] - 1)
-        for program in summary["programs"]
-        if (delay := program["edge_delay"]) and program["offloaded"] >= 1000
+    busy = [
+        j for j, each in enumerate(summary["programs"]) if each["edge_delay"] and each["offloaded"] >= 1000
     ]
+    delays = [summary["programs"][j]["edge_delay"] for j in busy]
+    # A run can test a belief to 5% only if its own interval is well inside that.
+    reach = max((delay["high"] / delay["mean"] - 1 for delay in delays), default=0.0)
+    if reach > 0.025:
+        summary, _ = run_of(setup, tasks, min(math.ceil((reach / 0.025) ** 2), 16))
+    programs = [summary["programs"][j] for j in busy]
+    errors = [abs(each["predicted"]["believed"] / each["edge_delay"]["mean"] - 1) for each in programs]
     planned, profit = summary["plan"]["profit"], summary["profit"]
     gain, error, warnings = None, None, summary["plan"]["warnings"]
     if not (game.competing or scenario.given_prices()):

@@ -5,12 +5,16 @@ import pandas as pd
 import pytest
 
 import mecnet
+from mecnet.control.world import World
+from mecnet.model.equipment import Equipment
+from mecnet.model.records import Records
 from mecnet.opening import pilot
 from mecnet.opening.measured import measured_plans
 from mecnet.opening.stations import make_setup, plan_under
 from mecnet.planning.markets import build_markets
 from mecnet.progress import Stage
 from mecnet.scenario.examples import bundled
+from mecnet.workload.arrivals import Traffic
 from tests.opening.networks import judge, network
 from tests.support import LONG, run, warned, write
 
@@ -102,6 +106,30 @@ def test_devices_learn_the_stretch_of_each_band():
 def test_devices_learn_the_wait_for_a_channel():
     """One channel at a load of 1/2 is M/D/1, where the wait is half an upload."""
     assert planned(EAGER, {"radio.channels": 1}).plans[0].stretch == pytest.approx(1.5, rel=0.02)
+
+
+def test_the_access_delay_is_not_stretched():
+    """Equal uploads share an NR band at a load of ρ, so their time on air stretches by 1/(1 - ρ)."""
+    radio = {"link": "nr", "bandwidth": 2e7, "power": "23 dBm", "noise": "-169 dBm/Hz", "distance": 50}
+    shared = {"sharing": "time", "access_delay": 0.05}
+    result = run(EAGER | {"radio": radio | shared}, {"programs.job.input": 5e6, "run.replications": 1})
+    load = 10 * (result.tasks.upload_time.mean() - 0.05)
+    assert 0.3 < load < 0.6
+    assert result.summary["plan"]["stations"][0]["stretch"] == pytest.approx(1 / (1 - load), rel=0.02)
+
+
+def test_a_pilot_learns_the_stretch_that_makes_devices_expect_their_wait_for_slots():
+    """Devices apply the stretch to the blocks of a lone upload, which are more than a crowded cell uses."""
+    busy = {"arrivals.rate": 4, "programs.gesture.input": "10 kB", "programs.gesture.workload": 9e7}
+    setup = planned("urgent", busy | {"station.cpu": 9e10, "arrivals.duration": 10})
+    sums, traffic = pilot._Sums(setup), Traffic(setup.scenario, 0)
+    records = Records.join(list(World(Equipment(setup), traffic).records(None)))
+    foreseen = np.concatenate([tasks.band_time for tasks in Traffic(setup.scenario, 0).blocks()])
+    sums.add(records, 1)
+    _, spent, alone = sums.carried[:, 0]
+    counted = records.served & (records.arrival >= setup.scenario.warmup)
+    assert records.band_time[counted].sum() < 0.98 * foreseen[counted].sum()
+    assert (spent / alone - 1) * foreseen[counted].sum() == pytest.approx(records.channel_wait[counted].sum())
 
 
 def test_devices_learn_how_crowded_a_link_is_and_both_engines_heed_it():

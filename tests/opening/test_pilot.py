@@ -60,6 +60,25 @@ def test_a_doubt_about_the_delay_is_no_doubt_about_the_profit():
     assert [warning.split(" is known")[0] for warning in plan.warnings] == ["The delay that devices expect"]
 
 
+def test_a_noisy_pilot_is_lengthened_until_the_delay_is_known(monkeypatch):
+    """Processor sharing at a load of 0.85 slows tasks by 1/0.15. The aim is a standard error of 1.25%."""
+    seen, play = [], pilot.PilotRun.__call__
+
+    def noted(*arguments, thinned=False):
+        met = play(*arguments, thinned=thinned)
+        seen.extend([] if thinned else [met])
+        return met
+
+    monkeypatch.setattr(pilot.PilotRun, "__call__", noted)
+    (plan,) = planned({"station.cpu": 1e10 / 0.85}).plans
+    assert plan.delta[0] * 1e10 / 0.85 == pytest.approx(1 / 0.15, rel=3 * 0.0125)
+    usual = next(met for met in seen if met.tasks.sum() > 50_000)
+    assert seen[-1].tasks.sum() / usual.tasks.sum() == pytest.approx(
+        (usual.delay_error / 0.0125) ** 2, rel=0.1
+    )
+    assert seen[-1].delay_error < 0.0175 < usual.delay_error
+
+
 def test_a_further_task_crowds_out_others_as_in_erlangs_loss_system():
     """With room for one task, the share 1/(1 + ρ) pays. A tenth less load raises that by ρ/(10 + 9ρ)."""
     setup = planned({"protocol.admission": 1, "station.cpu": 1e10})
