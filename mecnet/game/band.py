@@ -6,6 +6,7 @@ Here τᵘ is the upload's time on the band, without its waits for access. A slo
 time, with an upload's resource blocks as its work.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, lru_cache
@@ -30,7 +31,7 @@ _KNOTS, _SHAPE, _SHARES = 2048, 192, 128
 _TIMES = np.append(0, np.geomspace(1 / 30, 30, 48))
 # A program that nobody offloads is described by this top share of its tasks.
 _FIRST = 0.01
-_MOST_PLACES = 10_000
+_MOST_PLACES, _FEW_TIES = 10_000, 1e-4
 
 
 class Stretch(NamedTuple):
@@ -38,6 +39,10 @@ class Stretch(NamedTuple):
 
     uplink: float = 1.0
     downlink: float = 1.0
+
+
+def _per_cycle(seconds: Floats, workload: Floats) -> Floats:
+    return seconds / np.where(workload > 0, workload, np.inf)
 
 
 class _Ranked:
@@ -48,40 +53,42 @@ class _Ranked:
         times = np.array([sample.band_time, download])
         # A task out of coverage never ends its transfer. It ranks last, and takes none of the band.
         covered = np.isfinite(times).all(axis=0) & np.isfinite(sample.theta)
-        times[:, ~covered] = 0.0
-        per_cycle = times / np.where(sample.workload > 0, sample.workload, np.inf)
-        theta = sample.theta - (np.array(stretch) - 1) @ per_cycle
-        theta[~covered] = theta[covered].min(initial=0.0) - 1e-9
+        np.copyto(times, 0.0, where=~covered)
+        theta = sample.theta - _per_cycle((np.array(stretch) - 1) @ times, sample.workload)
+        if not covered.all():
+            theta[~covered] = theta[covered].min(initial=0.0) - 1e-9
         self.sample = replace(sample, theta=theta)
         order = stable_order(-theta)
         self.theta, self.workload = theta[order], sample.workload[order]
-        self.times, self._per_cycle = times.take(order, axis=1), per_cycle.take(order, axis=1)
+        self.times = times.take(order, axis=1)
         # Tasks that tie offload at random, so the sums run straight across an atom.
         falls = self.theta[:-1] - self.theta[1:] > 1e-14 * np.abs(self.theta[1:])
         edges = np.flatnonzero(np.concatenate([[True], falls, [True]]))
         # Knots crowd at both ends: few tasks may offload, and the last few may take far longer than the rest.
         ranks = np.append(0, np.geomspace(1, theta.size, _KNOTS)).clip(0, theta.size)
-        knots = edges.searchsorted(np.append(ranks, theta.size - ranks))
+        knots = edges.searchsorted(np.ceil(np.append(ranks, theta.size - ranks)).astype(np.int64))
         kept = np.zeros(len(edges), bool)
         kept[knots] = kept[np.maximum(knots - 1, 0)] = True
         self._edges, knots = edges, edges[kept]
-        sums = np.insert(self.times.cumsum(axis=1), 0, 0.0, axis=1)[:, knots]
+        sums = np.insert(np.add.reduceat(self.times, knots[:-1], axis=1).cumsum(axis=1), 0, 0.0, axis=1)
         self.airtimes: Floats = np.vstack([knots, sums]) / theta.size
         """A row of top shares, and for each link the time that they need on it, averaged over all tasks."""
 
     def _end(self, share: float) -> int:
         """Returns the rank at which the top `share` of the tasks ends, including all that tie with its
         last."""
-        return int(
-            self._edges[self._edges.searchsorted(min(max(share * self.theta.size, 1), self.theta.size))]
-        )
+        rank = math.ceil(min(max(share * self.theta.size, 1), self.theta.size))
+        return int(self._edges[self._edges.searchsorted(rank)])
 
     def shape(self, share: float, link: int) -> Workload:
         """Returns the distribution of the transfer times of the top `share`, each with the link to itself."""
         end = self._end(share)
         start = int(self._edges[self._edges.searchsorted(end) - 1])
-        weights = np.ones(end)
-        weights[start:] = max(share * self.theta.size - start, 1e-9) / (end - start)
+        # Only some of the last tasks, which tie, are sent. Weights are slow, and idle if those are very few.
+        weights = None
+        if end - start > _FEW_TIES * end:
+            weights = np.ones(end)
+            weights[start:] = max(share * self.theta.size - start, 1e-9) / (end - start)
         return thinned(discrete(self.times[link, :end], weights), _SHAPE)
 
     def on_air(self, link: int, times: Floats) -> Floats:
@@ -103,7 +110,7 @@ class _Ranked:
         """Returns, for each link, the mean transfer time per cycle of the tasks near the threshold."""
         share = min(share, max(np.count_nonzero(self.theta > 0), 1) / self.theta.size / 1.02)
         near = slice(int(0.98 * share * self.theta.size), self._end(1.02 * share))
-        return np.asarray(self._per_cycle[:, near].mean(axis=1))
+        return np.asarray(_per_cycle(self.times[:, near], self.workload[near]).mean(axis=1))
 
     def error(self, share: float) -> float:
         """Estimates the relative error of the top `share`'s mean upload time, for a quasi-random sample."""
