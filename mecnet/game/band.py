@@ -108,7 +108,7 @@ class _Ranked:
 
     def margin(self, share: float) -> Floats:
         """Returns, for each link, the mean transfer time per cycle of the tasks near the threshold."""
-        share = min(share, max(np.count_nonzero(self.theta > 0), 1) / self.theta.size / 1.02)
+        share = min(share, max(int(np.count_nonzero(self.theta > 0)), 1) / self.theta.size / 1.02)
         near = slice(int(0.98 * share * self.theta.size), self._end(1.02 * share))
         return np.asarray(_per_cycle(self.times[:, near], self.workload[near]).mean(axis=1))
 
