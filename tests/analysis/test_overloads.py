@@ -4,6 +4,8 @@ import pytest
 
 from tests.support import assert_matches, summary_of, warned
 
+pytestmark = pytest.mark.usefixtures("coarse")
+
 # Each queue below can serve one of these tasks a second.
 BASE = {
     "station": {"cpu": 1e11},

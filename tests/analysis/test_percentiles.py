@@ -9,7 +9,7 @@ import mecnet
 from mecnet.analysis.measure.paired import paired_difference
 from mecnet.experiments.emulating import Emulator
 from mecnet.opening.stations import make_setup
-from tests.support import LONG
+from tests.support import LONG, few
 
 
 def tally(cpu, seed):
@@ -18,7 +18,7 @@ def tally(cpu, seed):
     return Emulator(make_setup(mecnet.load("mm1", keys)), "fast").run().tally
 
 
-@pytest.mark.parametrize("level", [0.95, 0.99])
+@pytest.mark.parametrize("level", few([0.95, 0.99], 1))
 def test_the_interval_of_a_paired_percentile_covers_that_of_two_queues(level):
     """In M/M/1 under first come, first served, a delay is exponential with the rate μ - λ."""
     truth, covered, narrowing = -math.log(1 - level) * (1 / 0.5 - 1 / 0.6), [], []

@@ -1,5 +1,7 @@
 """Emulated means against queueing theory. "Matches" means within four standard errors."""
 
+from itertools import product
+
 import pytest
 
 from tests.support import (
@@ -9,6 +11,7 @@ from tests.support import (
     assert_delays_match,
     assert_matches,
     assert_plan_holds,
+    few,
     run,
 )
 
@@ -61,8 +64,7 @@ def test_staggered_uploads_make_both_predictions_upper_bounds():
     assert summary["verdicts"]["expected_m"]["outcome"] == "failed"
 
 
-@pytest.mark.parametrize("workload", WORKLOADS)
-@pytest.mark.parametrize("process", STREAMS)
+@pytest.mark.parametrize(("process", "workload"), few([*product(STREAMS, WORKLOADS)], 0, 1, 2, 5))
 def test_streams_match_queueing_whatever_the_workloads(process, workload):
     summary = run("paper", STREAMS[process] | FIXED | {"programs.face.workload": WORKLOADS[workload]}).summary
     assert_delays_match(summary, "queueing")

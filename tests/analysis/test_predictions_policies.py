@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support import assert_matches, summary_of, warned
+from tests.support import assert_matches, noted, summary_of
 
 # θ rises with the workload and falls with the input, so the top half by θ is unlike a random half.
 STUDY = {
@@ -83,7 +83,7 @@ def test_a_cost_of_running_everything_locally_that_has_no_mean_gets_no_interval(
     summary = summary_of(STREAM, overrides)
     devices = summary["devices"]
     assert [devices[key]["high"] is None for key in ("cost_all_local", "saving")] == [endless] * 2
-    assert warned(summary, "10 of 10 devices could not keep up") == endless
+    assert noted(summary, "10 of 10 devices could not keep up") == endless
     assert devices["cost"]["high"] is not None
 
 

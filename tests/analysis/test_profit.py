@@ -1,12 +1,13 @@
 """The profit identity: each factor planned beside measured, and warnings that name only what differed."""
 
 import math
+from itertools import product
 
 import pytest
 
 import mecnet
 from mecnet.analysis.judge.profit import TITLES
-from tests.support import assert_matches, run, summary_of, warned, write
+from tests.support import assert_matches, few, run, summary_of, warned, write
 
 # 4,000 tasks, of which those with θ above 0.1 + 0.4 ns offload while the station is nearly idle.
 STREAM = {
@@ -33,8 +34,9 @@ def side(place, which):
     return {name: value["mean"] if isinstance(value, dict) else value for name, value in values.items()}
 
 
-@pytest.mark.parametrize("install_time", [0, 2])
-@pytest.mark.parametrize("cloud", [{}, {"cloud": {"cpu": 1e10, "price": 5e-10}}])
+@pytest.mark.parametrize(
+    ("install_time", "cloud"), few([*product([0, 2], [{}, {"cloud": {"cpu": 1e10, "price": 5e-10}}])], 1, 2)
+)
 def test_the_planned_profit_pays_for_every_cold_start(install_time, cloud):
     """One place is missed by 48% of 4 tasks a second. It ignores misses while it installs: Erlang's loss."""
     programs = [
@@ -78,8 +80,8 @@ def test_a_plan_shows_the_prices_that_a_station_with_cold_starts_charges():
 
 
 def named(summary):
-    """The factors that the warning names, or None if there is none."""
-    lines = [line for line in summary["warnings"] if "differs from the planned" in line]
+    """The factors that the warning or the note names, or None if there is none."""
+    lines = [line for line in summary["warnings"] + summary["notes"] if "differs from the planned" in line]
     return {name for name, title in TITLES.items() if title in lines[0].partition(":")[2]} if lines else None
 
 

@@ -10,6 +10,8 @@ from mecnet.analysis.measure.regret_replays import Jobs, Ranked, Shared, Shortes
 from mecnet.speedup import Speedup
 from tests.support import run
 
+pytestmark = pytest.mark.usefixtures("coarse")
+
 RULES = ["processor", "fcfs", "priority", "edf", "srpt"]
 
 

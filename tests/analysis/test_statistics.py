@@ -1,5 +1,6 @@
 import json
 import pickle
+from itertools import product
 
 import numpy as np
 import pytest
@@ -14,12 +15,12 @@ from mecnet.opening.stations import make_setup
 from mecnet.results.details import make_details
 from mecnet.results.summary import summarise
 from mecnet.workload.arrivals import Traffic
-from tests.support import FIXED, POISSON, replay, run
+from tests.support import FIXED, LONG, POISSON, few, replay, run
 
 
-def covered(name, overrides, exact):
-    """The share of 200 seeds whose 95% interval holds the exact mean edge delay."""
-    jobs = (make_job(mecnet.load(name, overrides | {"seed": seed}), "fast", "fast") for seed in range(200))
+def covered(name, overrides, exact, seeds=200):
+    """The share of seeds whose 95% interval holds the exact mean edge delay."""
+    jobs = (make_job(mecnet.load(name, overrides | {"seed": seed}), "fast", "fast") for seed in range(seeds))
     delays = [perform(job)[0]["programs"][0]["edge_delay"] for job in jobs]
     return np.mean([delay["low"] <= exact <= delay["high"] for delay in delays])
 
@@ -33,7 +34,8 @@ def test_intervals_cover_the_exact_mean_in_rounds():
 
 
 def test_intervals_cover_the_exact_mean_in_a_stream_at_a_load_of_four_fifths():
-    assert 0.9 <= covered("mm1", {"arrivals.duration": 20_000}, 5.0) <= 0.99
+    seeds, least, most = (200, 0.9, 0.99) if LONG else (25, 0.95 - 4 * (0.95 * 0.05 / 25) ** 0.5, 1)
+    assert least <= covered("mm1", {"arrivals.duration": 20_000}, 5.0, seeds) <= most
 
 
 def test_a_mean_is_per_task_and_its_interval_is_over_rounds():
@@ -99,7 +101,10 @@ def test_an_outcome_never_seen_is_not_called_impossible():
     assert missed["missed_deadlines"] == {"mean": 0, "low": 0, "high": high}
 
 
-@pytest.mark.parametrize("process", [{"arrivals.rounds": 100}, POISSON])
+@pytest.mark.usefixtures("coarse")
+@pytest.mark.parametrize(
+    ("process", "engine"), few([*product([{"arrivals.rounds": 100}, POISSON], ["simpy", "fast"])], 0, 1, 3)
+)
 def test_precision_adds_units_until_intervals_are_narrow(process, engine):
     result = run("paper", process | {"run.precision": 0.05}, engine)
     assert (result.summary["rounds"] or result.summary["replications"]) > process.get("arrivals.rounds", 2)

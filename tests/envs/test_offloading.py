@@ -16,7 +16,7 @@ from mecnet import envs
 from mecnet.envs import episodes
 from mecnet.workload import arrivals
 from tests.engines.test_engines import generated
-from tests.support import LONG, replay
+from tests.support import LONG, few, replay
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:tests", "ignore::UserWarning:mecnet")
 FEW_ROUNDS = {"arrivals.rounds": 4}
@@ -52,7 +52,7 @@ def varied(seed, **changes):
 
 
 @pytest.fixture(autouse=True)
-def small(monkeypatch):
+def small(coarse, monkeypatch):
     """Blocks that end within an instant, and coarse priors."""
     monkeypatch.setattr(arrivals, "BLOCK", 32)
     monkeypatch.setattr(episodes, "FEW", 20)
@@ -110,7 +110,7 @@ class Scripted:
         return option.name if option else False
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", SEEDS if LONG else SEEDS[::2])
 def test_each_devices_rewards_add_up_to_its_own_tasks(seed):
     scenario = varied(seed, **{"game.policy": None, "run.replications": 1})
     env = envs.parallel_env(scenario, drop_penalty=0)
@@ -290,7 +290,7 @@ def has_drops_of_known_tasks(seed):
     )
 
 
-@pytest.mark.parametrize("seed", [*filter(has_drops_of_known_tasks, SEEDS)])
+@pytest.mark.parametrize("seed", few([*filter(has_drops_of_known_tasks, SEEDS)], 1, 2, 3, 4, 5))
 def test_no_task_costs_less_dropped_than_finished(seed):
     env = envs.Offloading(varied(seed, **{"game.policy": None, "run.replications": 1}), energy_weight=2)
     plays = []

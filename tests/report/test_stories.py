@@ -17,6 +17,8 @@ from mecnet.results import excerpts
 from mecnet.results.stored import read_details
 from tests.support import ROOT
 
+pytestmark = pytest.mark.usefixtures("coarse")
+
 ONE = {
     "station": {"cpu": "2 GHz"},
     "programs": [{"name": "job", "workload": "2 Gcycles", "input": "5 Mbit", "price": 0}],

@@ -170,7 +170,7 @@ class Sweep:
             if len(self._steps) <= 7 and np.allclose(np.diff(np.log2(self._steps)), 1):
                 axes.set_xticks(self._steps)
                 axes.set_xticks([], minor=True)
-        elif np.diff(self._steps).min(initial=np.inf) >= np.ptp(self._steps) / 6:
+        elif (np.diff(self._steps) >= np.ptp(self._steps) / 6).all():
             axes.set_xticks(self._steps)
         else:
             whole = self.table[self.along].dtype.kind == "i"
