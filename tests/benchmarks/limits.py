@@ -250,7 +250,7 @@ def graph(part):
 @case
 def shapes(part):
     """Columns, a line's length, packing, an XML comment, nesting, defaults, coordinates and times."""
-    header = "time,workload" + "".join(f",c{n}" for n in range(files.COLUMNS - 2)) + "\n"
+    header = "time (s),workload" + "".join(f",c{n}" for n in range(files.COLUMNS - 2)) + "\n"
     lines = [f"{time - files.SECONDS:.0f},1e8" + "," * (files.COLUMNS - 2) for time in range(70)]
     # Random digits do not pack, so they set the ratio of the whole to just within the limit.
     noise = (os.urandom(files.LINE_LENGTH // files.PACKING_RATIO * 3 // 4).hex() for _ in lines)
