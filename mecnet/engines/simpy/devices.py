@@ -124,11 +124,13 @@ class Devices:
         """The process of a task that leaves its device. Its deadline or an outage may interrupt any wait."""
         site, home = self._sites[task.server], self._sites[task.station]
         try:
+            # It asks for admission, unless `send` has admitted it, as for the cloud.
             if self.handshake and not task.admitted:
                 yield from self.handshake.request(task)
                 if not task.admitted:
                     return self._fall_back(task, TURNED_AWAY)
 
+            # It uploads. A real client, whose device is -1, needs no 5G access delay.
             if self._access and task.upload_time > task.band_time and task.device >= 0:
                 yield self._clock.at(self._clock.now + self._access, TASKS + task.number)
             if self.transmitters and (turn := self.transmitters.request(task)):
@@ -140,16 +142,18 @@ class Devices:
             if self.transmitters or self.channels:
                 self._release_radio(task)
 
+            # It travels to its place, is computed and travels back. `carry` adds to `transfer_time`.
             if self.backhaul and site is not home:
                 yield from self.backhaul.carry(task, task.input)
                 task.way_there = task.transfer_time
-            if site.outages + home.outages != task.outages:
+            if site.outages + home.outages != task.outages:  # An outage began since its admission.
                 return self._fall_back(task, CUT_OFF)
             task.edge_delay = yield self.cpus.compute(task)
-            site.release(task)
+            site.release(task)  # Its admission ends.
             if self.backhaul and site is not home:
                 yield from self.backhaul.carry(task, task.output)
 
+            # Its result follows a device that has changed cell. With no way there, the detour is infinite.
             if self._hands_over and task.device >= 0:
                 now = self._clock.now
                 task.cell, detour = self._plane.follow(task.station, task.device, task.output, now)
