@@ -1,6 +1,8 @@
 """A checksum of mecnet's own source, by which a sweep knows that a stored point came from this very code."""
 
 import hashlib
+import sys
+from functools import cache
 from pathlib import Path
 
 from mecnet.errors import InputError
@@ -22,3 +24,13 @@ def require_unchanged() -> None:
     """
     if _of_the_files() != CHECKSUM:
         raise InputError("mecnet's own files have changed since Python imported it; start Python again")
+
+
+@cache
+def _require_once_with(modules: frozenset[str]) -> None:
+    require_unchanged()
+
+
+def require_unchanged_imports() -> None:
+    """As `require_unchanged`, but reads the files only if one was imported since the last check."""
+    _require_once_with(frozenset(name for name in list(sys.modules) if name.startswith("mecnet.")))

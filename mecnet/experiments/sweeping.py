@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from mecnet.analysis.judge.cautions import unasked
-from mecnet.checksum import require_unchanged
+from mecnet.checksum import require_unchanged, require_unchanged_imports
 from mecnet.errors import InputError
 from mecnet.experiments.entrants import Entrant, Entries, Entry, check_names, shared_state_warnings
 from mecnet.experiments.lineup import Lineup
@@ -46,7 +46,7 @@ from mecnet.workers.pools import open_pool
 
 def _run_point(job: Job) -> Finished:
     summary, _ = perform(job)
-    require_unchanged()
+    require_unchanged_imports()
     return {
         "format": FORMAT,
         "rows": point_rows(summary),

@@ -273,3 +273,12 @@ def test_a_file_edited_during_a_sweep_changes_none_of_its_points(tmp_path):
     expected = sweep(over, changes).table
     edited = sweep(over, changes, progress=lambda *_: write(tmp_path, "theta.csv", "theta", 9e-7))
     pd.testing.assert_frame_equal(edited.table, expected)
+
+
+def test_the_source_is_read_again_after_a_point_only_if_more_was_imported(monkeypatch):
+    checksum.require_unchanged_imports()
+    monkeypatch.setattr(checksum, "CHECKSUM", "that of other files")
+    checksum.require_unchanged_imports()
+    monkeypatch.setitem(sys.modules, "mecnet.late", checksum)
+    with pytest.raises(mecnet.InputError, match="changed since Python imported it"):
+        checksum.require_unchanged_imports()
