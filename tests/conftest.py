@@ -34,6 +34,23 @@ def pytest_collection():
         gc.enable()
 
 
+def pytest_collection_modifyitems(items):
+    """Orders the files so that two workers seldom compile the same code, and end at about the same time.
+
+    The docs' examples compile most of it into numba's cache, while the other worker has tests that need
+    little of it. The last folders have only short files.
+    """
+    first = ("product/test_docs.py", "scenario/", "files/", "workload/", "game/test_cert", "game/test_search")
+    last = ("control/", "model/")
+
+    def place(item):
+        name = item.nodeid.removeprefix("tests/")
+        early = next((number for number, own in enumerate(first) if name.startswith(own)), len(first))
+        return early, name.startswith(last)
+
+    items.sort(key=place)
+
+
 @pytest.fixture(autouse=True)
 def _unrendered(request, monkeypatch):
     """Figures are built, but turned into images only in long runs and in tests marked `rendered`."""

@@ -14,6 +14,12 @@ from mecnet.experiments.running import make_job, perform
 ROOT = Path(__file__).resolve().parent.parent
 LONG = os.environ.get("MECNET_LONG") == "1"
 COMMAND = [sys.executable, "-m", "mecnet"]
+_UNDRAWN = """
+import sys, types
+sys.modules["mecnet.report.pages"] = types.SimpleNamespace(draw_run=lambda *_, **__: None)
+from mecnet.cli.main import main
+main()
+"""
 POISSON = {
     "arrivals.process": "poisson",
     "arrivals.rate": 0.05,
@@ -62,8 +68,9 @@ def noted(summary, text):
     return any(text in note for note in summary["notes"])
 
 
-def launch(*arguments, **options):
-    return subprocess.Popen([*COMMAND, *map(str, arguments)], text=True, **options)
+def launch(*arguments, drawn=True, **options):
+    command = COMMAND if drawn or LONG else [sys.executable, "-c", _UNDRAWN]
+    return subprocess.Popen([*command, *map(str, arguments)], text=True, **options)
 
 
 def write(folder, name, *lines):

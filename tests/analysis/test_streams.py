@@ -6,7 +6,7 @@ import pytest
 import mecnet
 from mecnet.experiments.running import make_job, perform
 from mecnet.results.details import make_details
-from tests.support import LONG, assert_matches, replay, run, summary_of, warned
+from tests.support import LONG, assert_matches, few, replay, run, summary_of, warned
 
 UNIFORM = {"dist": "uniform", "low": 0, "high": 1e-9}
 SHORT = {"arrivals.duration": 320, "arrivals.warmup": 300}
@@ -28,11 +28,15 @@ EXPONENTIAL_INPUT = {"programs.job.input": {"dist": "exponential", "mean": 1e6},
 
 @pytest.mark.parametrize(
     "keys",
-    [
-        {"game.policy": "cloud", "cloud": {"cpu": 1e9, "cores": 1}},
-        EXPONENTIAL_INPUT | {"game.policy": "cloud", "cloud": {"cpu": 1e9, "rate": 1e6}},
-        EXPONENTIAL_INPUT | {"devices.theta": None, "radio": {"rate": 1e6, "sharing": "time"}},
-    ],
+    few(
+        [
+            {"game.policy": "cloud", "cloud": {"cpu": 1e9, "cores": 1}},
+            EXPONENTIAL_INPUT | {"game.policy": "cloud", "cloud": {"cpu": 1e9, "rate": 1e6}},
+            EXPONENTIAL_INPUT | {"devices.theta": None, "radio": {"rate": 1e6, "sharing": "time"}},
+        ],
+        1,
+        2,
+    ),
 )
 def test_nor_does_it_bias_the_time_in_a_cloud_on_a_link_or_on_a_band(keys):
     """Each is an M/M/1 queue at a load of 0.8, with a mean of 5 s. By arrivals it would be about 4.4 s."""

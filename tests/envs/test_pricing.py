@@ -36,6 +36,7 @@ def test_gymnasiums_own_check_passes():
     check_env(gymnasium.make("mecnet/Pricing-v0", scenario="shift").unwrapped)
 
 
+@pytest.mark.usefixtures("coarse")
 @pytest.mark.parametrize("seed", STREAMS)
 def test_rewards_add_up_to_the_profit_of_a_run_with_the_same_answers(monkeypatch, seed):
     monkeypatch.setattr("mecnet.planning.demand.FINEST", 10)

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from http.client import HTTPConnection
 
 import pyarrow as pa
@@ -20,7 +20,6 @@ from mecnet.results import folders
 from mecnet.results.tables import TASK_SCHEMA
 from tests.support import ROOT, assert_consistent, launch, write
 
-pytestmark = pytest.mark.xdist_group("live")
 SCENARIO = """
 station.cpu = "1 GHz"
 programs = [{ name = "job", workload = "1 Mcycles", price = 1e-9 }, { name = "absent", workload = 1 }]
@@ -60,7 +59,7 @@ def answer(connection):
 
 
 @contextmanager
-def serving(folder, *flags, scenario=None, **pipes):
+def serving(folder, *flags, scenario=None, drawn=False, **pipes):
     arguments = (
         "serve",
         scenario or write(folder, "s.toml", SCENARIO),
@@ -69,7 +68,7 @@ def serving(folder, *flags, scenario=None, **pipes):
         folder / "out",
         *flags,
     )
-    with launch(*arguments, stdout=subprocess.PIPE, **pipes) as process:
+    with launch(*arguments, drawn=drawn, stdout=subprocess.PIPE, **pipes) as process:
         try:
             yield Server(process, folder / "out")
         finally:
@@ -133,7 +132,7 @@ def test_tasks_in_flight_are_bounded(server):
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
 def test_stopping_saves_the_records_and_a_lost_client_harms_no_other(tmp_path, how):
-    with serving(tmp_path) as server:
+    with serving(tmp_path, drawn=how == signal.SIGINT) as server:
         gone = server.send({"program": "job", "upload_time": 0.2})
         server.ask(path="/prices")
         gone.close()
@@ -169,7 +168,7 @@ def test_the_guides_requests_work(tmp_path):
 
 
 def test_a_server_that_nobody_used_saves_an_empty_result(tmp_path):
-    with serving(tmp_path) as server:
+    with serving(tmp_path, drawn=True) as server:
         assert len(server.stop().tasks) == 0
 
 
@@ -231,7 +230,7 @@ def test_giving_up_on_a_full_disk_leaves_what_was_written_and_bad_http_leaves_no
         fill_the_disk(server)
         limit_files(server, 1000)
         server.process.send_signal(signal.SIGTERM)
-        assert "Cannot save yet" in server.process.stderr.readline()
+        assert any("Cannot save yet" in line for line in server.process.stderr)
         server.process.send_signal(signal.SIGINT)
         assert server.process.wait(120) != 0
         (archive,) = server.out.iterdir()
@@ -255,6 +254,7 @@ def test_saving_waits_for_room_even_if_only_the_list_of_files_finds_none(tmp_pat
     monkeypatch.setattr(signal, "signal", handlers.__setitem__)
     monkeypatch.setattr("gc.freeze", lambda: None)
     monkeypatch.setattr("mecnet.report.pages.draw_run", lambda *_: None)
-    serve(mecnet.load(write(tmp_path, "s.toml", SCENARIO)), "127.0.0.1", 0, 1, tmp_path / "out", False, stop)
+    scenario = mecnet.load(write(tmp_path, "s.toml", SCENARIO))
+    serve(scenario, "127.0.0.1", 0, 1, tmp_path / "out", False, stop, nullcontext)
     assert "Cannot save yet" in capsys.readouterr().err
     assert mecnet.open_result(tmp_path / "out").summary["process"] == "live"

@@ -215,6 +215,7 @@ def shortened(name):
     return mecnet.load(scenario, length)
 
 
+@pytest.mark.usefixtures("coarse")
 @each_protocol
 def test_a_protocol_runs_on_the_scenario_that_it_names_and_on_others(name):
     (named,) = re.findall(

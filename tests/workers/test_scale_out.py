@@ -22,7 +22,6 @@ from tests.experiments.test_protocols import LINK
 from tests.support import LONG, POISSON, launch, write
 from tests.workers.test_jobs import FEW, files
 
-pytestmark = pytest.mark.xdist_group("scale-out")
 POINTS = 16
 SCENARIO = """
 station.cpu = "100 MHz"

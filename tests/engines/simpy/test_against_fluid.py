@@ -12,6 +12,8 @@ from tests.engines.simpy.fluid import Fluid, Item
 from tests.engines.steering import play
 from tests.support import LONG, write
 
+pytestmark = pytest.mark.usefixtures("coarse")
+
 UP, DOWN, POWER, KAPPA, CPU, LATENCY = 1e7, 5e6, 0.2, 1e-27, 1e9, 0.03
 DELAYS, LINKS = {"a-b": 0.01, "a-cloud": 0.1, "b-cloud": 0.1}, {"a-b": 8e6, "a-cloud": 6e6, "b-cloud": 6e6}
 

@@ -10,6 +10,8 @@ import pytest
 import mecnet
 from tests.support import EXPONENTIAL_THINK, FIXED, POISSON, replay, run
 
+pytestmark = pytest.mark.usefixtures("coarse")
+
 TROUBLED = (
     POISSON
     | FIXED

@@ -10,6 +10,8 @@ import pytest
 import mecnet
 from tests.support import LONG, assert_matches
 
+pytestmark = pytest.mark.usefixtures("coarse")
+
 MBIT = 1e6
 
 
