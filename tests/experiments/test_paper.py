@@ -2,13 +2,16 @@ import pandas as pd
 import pytest
 
 from mecnet.experiments.paper import reproduce
-from tests.support import ROOT
+from tests.support import LONG, ROOT
 
 
 @pytest.fixture(scope="module")
 def figures(tmp_path_factory):
     folder = tmp_path_factory.mktemp("paper")
-    return folder, {name: pd.read_csv(folder / f"{name}.csv") for name in reproduce(folder)}
+    with pytest.MonkeyPatch.context() as patch:
+        if not LONG:
+            patch.setattr("mecnet.experiments.paper.ROUNDS", 200)
+        return folder, {name: pd.read_csv(folder / f"{name}.csv") for name in reproduce(folder)}
 
 
 class TestPaper:
@@ -50,4 +53,6 @@ class TestPaper:
     def test_the_committed_figures_are_these(self, figures):
         for name, table in figures[1].items():
             committed = pd.read_csv(ROOT / "results" / "paper" / f"{name}.csv")
+            if not LONG:  # The emulated points have fewer rounds.
+                table, committed = (own.filter(regex="^(?!emulated)") for own in (table, committed))
             pd.testing.assert_frame_equal(table, committed, rtol=1e-4, atol=1e-13)

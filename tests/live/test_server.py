@@ -163,8 +163,8 @@ def test_the_guides_requests_work(tmp_path):
     guide = (ROOT / "docs" / "timed.md").read_text(encoding="utf-8")
     requests = re.findall(r"^curl http://127.0.0.1:8000(\S+)(?: -d '(.*)')?$", guide, re.MULTILINE)
     with serving(tmp_path, scenario="paper") as server:
-        prices, task = (server.ask(body.encode() or None, path) for path, body in requests)
-    assert (prices[0], task[0], task[1]["delay"]) == (200, 200, pytest.approx(0.2))
+        (task,) = (server.ask(body.encode() or None, path) for path, body in requests)
+    assert (task[0], task[1]["delay"]) == (200, pytest.approx(0.2))
 
 
 def test_a_server_that_nobody_used_saves_an_empty_result(tmp_path):
