@@ -154,7 +154,7 @@ def test_tasks_out_of_coverage_make_the_predicted_hits_a_bound(tmp_path):
     source = scenario(
         "lru", [{"input": 1e5}] * 4, devices={"count": 10, "cpu": 1e9, "queue": False}, radio=radio
     )
-    summary = run(source, {"arrivals.duration": 2000 if LONG else 400}, engine="fast").summary
+    summary = run(source, {"arrivals.duration": 2000}, engine="fast").summary
     label = summary["predictions"]["hits"]
     assert label["status"] == "bound" and "upper" in label["reason"] and "coverage" in label["reason"]
     for program, share in zip(summary["programs"], stack_shares(Q, 2), strict=True):
