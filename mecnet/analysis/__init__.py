@@ -1,1 +1,1 @@
-"""Records in; estimates, predictions and verdicts out."""
+"""Measures a run's records, predicts the same figures from theory, and judges how well the two agree."""

@@ -1,1 +1,1 @@
-"""Records in, estimates with intervals out."""
+"""Turns a run's records into estimates with 95% confidence intervals."""

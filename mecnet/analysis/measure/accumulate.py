@@ -1,10 +1,11 @@
-"""Running sums, so that memory does not grow with a run, and the compiled code that adds a record to them.
+"""The running sums that keep a run's memory bounded, and the compiled code that adds a record to them.
 
-A stream's statistics cover a window, from the warm-up to the duration. An offloaded task may straddle one of
-its ends, so sums are kept in three layers: `INSIDE` the window, ending `LATE`, and arriving `EARLY`.
+A stream's statistics cover a window, from the warm-up to the duration. An offloaded task may straddle an end
+of that window, so the sums have three layers: tasks `INSIDE` it, tasks that end `LATE`, and tasks that arrive
+`EARLY`.
 
-A record tells what happened to a user's task, and what happened at the place that ran it. Under a user's
-protocol these are separate rows: the task's, and one for each of its runs.
+A record tells both what the user saw of a task and what happened at the place that ran it. Under a user's
+protocol these are separate rows: one for the task, and one for each of its runs.
 """
 
 from typing import NamedTuple
@@ -39,10 +40,11 @@ _SCATTER = 41_475_559
 
 
 class Pages(NamedTuple):
-    """Histograms of delay. A page has 2**`shift` neighbouring bins, and exists once a delay falls in one.
+    """Sparse histograms of delay. A page holds 2**`shift` consecutive bins, and is created when a delay first
+    falls in one of them.
 
-    `counts` is by page, section of the run and bin, and `values` by page and bin. Page 0 has the key 0,
-    belongs to no histogram, and is never read.
+    `counts` is indexed by page, section of the run and bin. `values` sums the delays, by page and bin. Page 0
+    has the key 0, belongs to no histogram, and is never read.
     """
 
     shift: int
@@ -54,7 +56,7 @@ class Pages(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """All that the loop adds to."""
+    """The arrays of running sums to which the compiled loop adds each record."""
 
     current: Floats  # By layer, group and sum.
     moments: Floats
@@ -69,11 +71,12 @@ class Sums(NamedTuple):
 
 
 class RunFacts(NamedTuple):
-    """What the loop needs to know of a run. `late_after` is each program's deadline with its slack.
+    """The constants of a run that the compiled loop needs to measure its records.
 
-    `drop_after` is the deadline of a program that is dropped, and else infinite. `device_queues` says that a
-    device's tasks can wait for one another. Rounds have no `bins_a_second`. `section_step` is 1 if each
-    round goes to the histograms' next section, and else 0. The flags say what there is to measure.
+    By program, `late_after` is the deadline plus a tolerance for rounding, and `drop_after` is the deadline
+    if late tasks are dropped, or else infinity. `device_queues` says that a device's tasks can wait for one
+    another. `bins_a_second` is the timeline's resolution, and 0 in rounds. `section_step` is 1 if each round
+    goes to the histograms' next section, and else 0. The other flags say which quantities to measure.
     """
 
     late_after: Floats
@@ -94,9 +97,10 @@ class RunFacts(NamedTuple):
 
 
 class Block(NamedTuple):
-    """The columns of `Records` that are measured, and two more.
+    """The columns of `Records` that the compiled loop reads, followed by `cycles` and `is_run`.
 
-    `cycles` are those that a CPU gave to each. `is_run` is 1 for a run's row, and empty if there are no runs.
+    `cycles` is the number of cycles that a CPU spent on each row. `is_run` is 1 where a row is a run of a
+    user's protocol, and is empty if there are no runs.
     """
 
     round: Ints
@@ -131,7 +135,7 @@ class Block(NamedTuple):
 
 @inlined
 def page_of(pages: Pages, key: int) -> Row:
-    """Finds the page with this key, or else starts one."""
+    """Returns the number of the histogram page with this key, and creates the page if there is none."""
     mask = len(pages.slots) - 1
     slot = (key * _SCATTER >> 13) & mask
     while pages.keys[Row(pages.slots[Row(slot)])] != key:
@@ -145,7 +149,8 @@ def page_of(pages: Pages, key: int) -> Row:
 
 @inlined
 def count_delay(pages: Pages, histogram: int, section: int, value: float, counts: bool) -> None:
-    """Adds a delay to a histogram. If it `counts` for nothing it goes to page 0, to spare a branch."""
+    """Adds a delay to a histogram. If `counts` is false, the delay goes to the unused page 0, which avoids a
+    branch."""
     bits = int(np.float64(value).view(np.int64))
     number = histogram * SPAN + min(max((bits >> BIN_SHIFT) - LOWEST_BIN, 0), SPAN - 1)
     page = page_of(pages, ((number >> pages.shift) + 1) * counts)
@@ -156,7 +161,7 @@ def count_delay(pages: Pages, histogram: int, section: int, value: float, counts
 
 @inlined
 def occupy(series: Floats, time: float, sign: float) -> None:
-    """A task joins or leaves the CPU, at a time counted in bins."""
+    """Records in the timeline that a task joins a CPU (`sign` is 1) or leaves it (-1). `time` is in bins."""
     if time < len(series):
         at = series[Row(max(time, 0.0))]
         at[AT_PART] += sign * (int(time) - time)
@@ -174,7 +179,8 @@ def _touch(sums: Sums, cell: int) -> None:
 
 @inlined
 def _add_served(sums: Sums, block: Block, row: Row, place: int, left: float, terms: RunFacts) -> None:
-    """Adds a task that `left` a station's CPU to that station's sums, whenever it arrived."""
+    """Adds a task that a station's CPU finished at the time `left` to that station's sums, even if it arrived
+    in the warm-up."""
     group, work = sums.current[INSIDE, Row(place)], block.workload[row]
     group[u.PROFIT] += block.price[row] * work
     group[u.LAST_FINISH] = max(group[u.LAST_FINISH], left - terms.warmup)
@@ -192,7 +198,8 @@ def _add_served(sums: Sums, block: Block, row: Row, place: int, left: float, ter
 
 @inlined
 def add_use(sums: Sums, block: Block, row: Row, remote: bool, begun: float, terms: RunFacts) -> None:
-    """Counts whether a stream's task overlaps another on a device without queues, once it has `begun`."""
+    """Counts a stream's task as a use of its device's CPU or transmitter from the time `begun`, and as an
+    overlap if an earlier task still uses that part. Only devices without queues are counted."""
     upload, local, after = block.upload_time[row], block.local_time[row], block.arrival[row] >= terms.warmup
     length = upload if remote else local
     if not terms.device_queues and length > 0 and Row(block.device[row]) < Row(len(sums.devices)):
@@ -206,7 +213,7 @@ def add_use(sums: Sums, block: Block, row: Row, remote: bool, begun: float, term
 
 @inlined
 def _add_task_in_time(series: Floats, block: Block, row: Row, pace: float) -> None:
-    """Adds what became of a stream's task to the timeline."""
+    """Adds a task's outcome and delay to the timeline, in the bin of its arrival. `pace` is bins a second."""
     at, status = series[Row(min(int(block.arrival[row] * pace), len(series) - 1))], block.status[row]
     at[AT_TASKS] += 1
     if status == DROPPED:
@@ -220,7 +227,8 @@ def _add_task_in_time(series: Floats, block: Block, row: Row, pace: float) -> No
 def _add_run_in_time(
     sums: Sums, block: Block, row: Row, remote: bool, plain: bool, left: float, terms: RunFacts
 ) -> None:
-    """Adds what a stream's task did at its place to the timeline, and its use of its device."""
+    """Adds a task's waits, edge delay and payment to a stream's timeline, and counts its use of its
+    device."""
     series, pace, status, arrival = sums.series, terms.bins_a_second, block.status[row], block.arrival[row]
     number = min(int(arrival * pace), len(series) - 1)
     at, begun = series[Row(number)], arrival
@@ -261,9 +269,10 @@ def _all_local_wait(sums: Sums, block: Block, row: Row, terms: RunFacts) -> floa
 
 @inlined
 def all_local(sums: Sums, block: Block, row: Row, terms: RunFacts) -> tuple[float, float, bool]:
-    """Returns a task's delay, its energy and whether it is dropped, in a run that offloads no task.
+    """Returns the delay and energy that a task would have if no task were offloaded, and whether it would
+    then be dropped.
 
-    The delay of a dropped task is given as 0, since it is in no mean.
+    The delay of a dropped task is given as 0, since it counts in no mean.
     """
     wait = _all_local_wait(sums, block, row, terms) if terms.device_queues else 0.0
     length, energy = block.local_time[row], block.local_energy[row] if terms.energy else 0.0
@@ -276,7 +285,8 @@ def all_local(sums: Sums, block: Block, row: Row, terms: RunFacts) -> tuple[floa
 
 @inlined
 def gain_by_staying(block: Block, row: Row, paid: float, terms: RunFacts) -> float:
-    """Returns what a task that was sent would have gained on its device, or 0 if nothing."""
+    """Returns the regret of an offloaded task: the seconds of delay, payment and weighted energy that it
+    would have saved by running on its device, or 0 if it would have saved none."""
     gain = block.delay[row] + paid - block.local_time[row]
     if terms.energy_weight:
         spent = block.upload_energy[row] + block.compute_energy[row]
@@ -286,7 +296,10 @@ def gain_by_staying(block: Block, row: Row, paid: float, terms: RunFacts) -> flo
 
 @inlined
 def _add_alternatives(sums: Sums, block: Block, row: Row, remote: bool, terms: RunFacts) -> None:
-    """Adds what a task would have met on its device. It counts by its arrival, as it would have there."""
+    """Adds a task to the sums of the all-local baseline and of the regret of offloading.
+
+    It counts if it arrived after the warm-up, as a local task does.
+    """
     delay, energy, dropped = all_local(sums, block, row, terms)
     if block.arrival[row] >= terms.warmup:
         total = sums.current[INSIDE, Row(sums.current.shape[1] - 1)]
@@ -317,7 +330,7 @@ def _add_waits(stages: Floats, block: Block, row: Row, status: int) -> None:
 def _add_at_place(
     sums: Sums, pages: Pages, block: Block, row: Row, layer: int, section: int, terms: RunFacts
 ) -> None:
-    """Adds what happened on the way to a place and there."""
+    """Adds a row's upload, waits and edge delay to the sums of its own station and of the one that ran it."""
     current, programs = sums.current, len(terms.late_after)
     cells = len(sums.statuses) * programs
     first_station = current.shape[1] - 1 - len(sums.statuses)
@@ -370,7 +383,7 @@ def _add_at_place(
 def _add_for_user(
     sums: Sums, pages: Pages, block: Block, row: Row, layer: int, section: int, terms: RunFacts
 ) -> None:
-    """Adds how a task ended, and what it took and cost."""
+    """Adds what the user saw of a task to the sums: its outcome, end-to-end delay, energy and payment."""
     current, programs = sums.current, len(terms.late_after)
     station, program, status = block.station[row], block.program[row], block.status[row]
     delay, cell, remote = block.delay[row], station * programs + program, (status == EDGE) | (status == CLOUD)
@@ -407,7 +420,10 @@ def _add_for_user(
 
 @inlined
 def add_task(sums: Sums, pages: Pages, block: Block, row: Row, section: int, terms: RunFacts) -> None:
-    """Adds any row. Indices are unsigned throughout, which spares each one numba's test for a negative."""
+    """Adds one row of a block to the running sums. This is the general case of `blocks._add_ordinary`.
+
+    Indices are unsigned throughout, so that numba need not test each for a negative value.
+    """
     arrival = block.arrival[row]
     left, layer = arrival + block.delay[row], INSIDE if arrival >= terms.warmup else LAYERS
     if (layer == LAYERS or left >= terms.end) and block.server[row] != NOWHERE:

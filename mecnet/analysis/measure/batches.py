@@ -1,4 +1,7 @@
-"""Batch means: intervals for a stream's only replication, from equal stretches of its window."""
+"""Batch means, which give confidence intervals to a stream that has only one replication.
+
+The time after the warm-up is cut into equal batches, which are treated as independent samples.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -25,7 +28,7 @@ _RELAXATIONS = 8
 
 
 class Batches:
-    """Sums a replication batch by batch. `cuts` are the times at which the batches start."""
+    """Keeps the sums of each batch of a stream's only replication. `cuts` has the batches' start times."""
 
     def __init__(self, scenario: Scenario, groups: u.Groups, cycles: Floats) -> None:
         self._cycles, self._length = cycles, (scenario.duration - scenario.warmup) / BATCHES
@@ -49,7 +52,8 @@ class Batches:
 
 
 def _traits_drawn(setup: Setup) -> bool:
-    """Whether a stream's devices keep a CPU, place, shadowing or power that each replication draws anew."""
+    """Whether a stream's devices have a CPU speed, position, shadowing, power or slot offset that is drawn
+    once for each replication. The batches of one replication cannot show how those vary."""
     scenario, uplink = setup.scenario, setup.model.uplink
     drawn: list[object] = [None if scenario.lists_every("cpu") else scenario.device_cpu]
     if uplink and (radio := uplink.link).rate is None:
@@ -63,14 +67,16 @@ def _traits_drawn(setup: Setup) -> bool:
 
 
 class Soundness(NamedTuple):
-    """The `obstacle` to batch means, if there is one, or else the factor that widens their intervals."""
+    """Whether batch means may be used. `obstacle` says why not; if it is None, `widening` is the factor by
+    which to widen their intervals."""
 
     obstacle: str | None = None
     widening: float = 1.0
 
 
 class _Queue(NamedTuple):
-    """The seconds that a task takes alone, the load, and the share of tasks dropped or turned away."""
+    """A queue as a run measured it: the seconds that a task takes alone, the load, and the share of tasks
+    that were dropped or turned away."""
 
     task_time: float
     load: float
@@ -78,10 +84,10 @@ class _Queue(NamedTuple):
 
 
 def _queues(groups: u.Groups, moments: u.Moments, waits: Floats, shared: Floats) -> Iterator[_Queue]:
-    """Yields each station's CPU, and one average queue for each other stage, as the run measured them.
+    """Yields a measured queue for each station's CPU, and one average queue for each other stage.
 
-    `waits` is as `Tally.waits`, and `shared` as `Ends.times`. A stage's load is that at which M/M/1
-    would slow tasks down as much.
+    `waits` has the shape of `Tally.waits`, and `shared` that of `Ends.times`. A stage's load is taken as the
+    load at which an M/M/1 queue would slow tasks down as much.
     """
 
     def mean(group: int, ratio: str) -> float:
@@ -107,7 +113,8 @@ def _queues(groups: u.Groups, moments: u.Moments, waits: Floats, shared: Floats)
 
 
 def _random_share(setup: Setup, loads: Loads, kind: str) -> float:
-    """Returns the variance of a kind of resource's work, as a share of what Poisson arrivals would give."""
+    """Returns the variance of the work that periodic arrivals bring to a kind of resource, over the variance
+    that Poisson arrivals would bring. It is 1 unless arrivals are periodic."""
     scenario, period, marked = setup.scenario, setup.model.arrivals.period, loads.resources.of(kind)
     if not period or not (squares := loads.squares[:, marked].sum()):
         return 1.0
@@ -116,11 +123,12 @@ def _random_share(setup: Setup, loads: Loads, kind: str) -> float:
 
 
 def _time_to_settle(setup: Setup, loads: Loads, queues: Iterable[_Queue]) -> float:
-    """Returns about the relaxation time of the slowest queue.
+    """Estimates the relaxation time of the slowest queue, in seconds.
 
-    `loads` has those that nothing bounds. A bound that is seldom reached leaves M/M/1's time, and each loss
-    shortens it: with K places at a load of 1, this gives K²/4 task times, where the truth is about K²/10.
-    A closed stream also forgets its state as its devices finish thinking.
+    `loads` covers the unbounded queues, and `queues` those bounded by drops, admission or a closed stream. A
+    bound that is seldom reached leaves the time of M/M/1, and each lost task shortens it. With room for K
+    tasks at a load of 1, this gives K²/4 service times, where the truth is about K²/10. A closed stream also
+    forgets its state as its devices' think times end.
     """
     model, window = setup.model, (setup.scenario.warmup, setup.scenario.duration)
     times = [

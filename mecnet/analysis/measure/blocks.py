@@ -1,8 +1,9 @@
-"""The compiled loop over a block of records, with a short cut for a stream's ordinary tasks.
+"""The compiled loop that adds a block of records to the sums, with a short cut for ordinary tasks.
 
-An ordinary task arrives and ends inside the window, runs on its device or at its own station, and waits for
-nothing but that device and that station's CPU. It adds to one short row of sums, from which the others
-follow. Whether it offloaded cannot be predicted, so the short cut avoids branching on that.
+A stream's task is ordinary if it arrives and ends inside the window, runs on its device or at its own
+station, and waits for nothing but that device and that station's CPU. It is added to one short row of sums,
+from which the full sums follow. The processor cannot predict whether a task was offloaded, so the short cut
+avoids branching on that.
 """
 
 import math
@@ -39,7 +40,8 @@ _ROUNDING = 5e-16
 
 @inlined
 def _only(kept: bool, value: float) -> float:
-    """The value or 0, by a mask: the compiler would make a branch of a condition, and 0 times NaN is NaN."""
+    """Returns `value` if `kept`, and else 0. It masks the bits, because a condition would compile to a
+    branch, and multiplying by 0 would keep a NaN."""
     return float(np.int64(np.float64(value).view(np.int64) & -np.int64(kept)).view(np.float64))
 
 
@@ -111,7 +113,8 @@ def _add_ordinary(sums: Sums, pages: Pages, block: Block, row: Row, section: int
 
 @compiled
 def hand_on(sums: Sums, terms: RunFacts) -> None:
-    """Moves the ordinary tasks' sums to where `add_task` would have put them."""
+    """Moves the short cut's sums of ordinary tasks into the full sums, where `add_task` would have put
+    them."""
     current, stations = sums.current[a.INSIDE], len(sums.statuses)
     total, cells = current[len(current) - 1], len(sums.ordinary)
     programs = cells // stations
@@ -159,9 +162,11 @@ def hand_on(sums: Sums, terms: RunFacts) -> None:
 def add_block(
     sums: Sums, pages: Pages, block: Block, start: int, stop: int, unit: int, cost: Floats, terms: RunFacts
 ) -> int:
-    """Adds these rows, and returns the row that it stopped at: `stop`, unless it ran out of pages.
+    """Adds the rows from `start` to `stop` to the sums, and returns the row that it stopped at. That is
+    `stop`, unless the histograms ran out of pages.
 
-    `unit` numbers the replication's first unit. In rounds, each round is folded as it ends.
+    `unit` is the number of the batch or replication, or of the replication's first round, and picks the
+    histograms' section. In rounds, each round's sums are folded into the moments as it ends.
     """
     touched, last_section, stream = sums.touched, pages.counts.shape[1] - 1, terms.bins_a_second > 0
     short_cut = stream and not terms.runs

@@ -1,7 +1,7 @@
-"""How many tasks miss their deadlines together, judged without having seen any of them miss.
+"""Estimates how many tasks would miss their deadlines together, even if the run saw no miss.
 
 A long backlog makes all the tasks behind it late, so rare misses come in bursts, and a run may meet none.
-Tasks that arise at one instant and share a CPU also miss together, as a crowd.
+Tasks that arise at one instant and share a CPU also miss together.
 """
 
 from collections.abc import Callable
@@ -22,7 +22,8 @@ _TASKS_A_MISS = 5
 
 
 def _in_line(setup: Setup, loads: Loads) -> float:
-    """Returns the largest burst of a queue that serves in turn: 1/(1 - ρ)² tasks, as in M/M/1."""
+    """Returns the number of tasks in a burst at the most loaded queue that serves tasks in order. It is 1/(1
+    - ρ)², as in M/M/1, but at most the tasks that the queue gets in a replication."""
     rule, kinds = setup.model.cpu.scheduler, [*r.ON_DEVICES]
     kinds += [r.STATION] * (rule.ranked and not rule.by_work_left) + [r.UPLINK] * bool(setup.model.channels)
     queues = loads.resources.of(*kinds) & (loads.mean < 1)
@@ -32,7 +33,8 @@ def _in_line(setup: Setup, loads: Loads) -> float:
 
 
 def _instants(setup: Setup, units: float) -> float:
-    """Returns how often all devices got a task at once in so many rounds or replications, or else 0."""
+    """Returns the number of instants at which all devices got a task at once, in `units` rounds or
+    replications. It is 0 if arrivals are not synchronised."""
     scenario, arrivals = setup.scenario, setup.model.arrivals
     if arrivals.period and arrivals.aligned:
         return units * (scenario.duration - scenario.warmup) / arrivals.period
@@ -42,9 +44,10 @@ def _instants(setup: Setup, units: float) -> float:
 def bursts_of(
     setup: Setup, loads: Loads, variances: Floats, sample: Callable[[int, str], Sample | None]
 ) -> dict[str, Floats]:
-    """Returns each program's size of a burst of "missed" and of "dropped" tasks.
+    """Returns, under "missed" and "dropped", how many of each program's tasks are likely to miss their
+    deadlines or be dropped in one burst.
 
-    `variances` are those of `Histograms.variances`.
+    `variances` comes from `Histograms.variances`.
     """
     catalogue, groups = setup.scenario.catalogue, Groups.of(setup.scenario)
     profit, everyone = sample(groups.whole, "profit"), sample(groups.whole, "delay")

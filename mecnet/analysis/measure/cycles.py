@@ -1,4 +1,4 @@
-"""The cycles that a station's CPU gave to the tasks of a round, including those that were then dropped."""
+"""Works out the cycles that a station's CPU spent on a round's tasks, including tasks that were dropped."""
 
 from dataclasses import replace
 
@@ -11,22 +11,24 @@ from mecnet.speedup import Speedup
 
 
 def _loses_cycles(setup: Setup) -> bool:
-    """Whether a round's CPU can be busy for longer than its work needs."""
+    """Whether the scenario has rounds and a speed-up curve that falls, so that a crowded CPU wastes
+    cycles."""
     model = setup.model
     return bool(model.arrivals.rounds and model.speedup and model.speedup.falls)
 
 
 def with_lost_cycles(setup: Setup, runs: Runs) -> Runs:
-    """Returns a protocol's runs with the cycles that they kept busy, in place of those that they used."""
+    """Returns a protocol's runs with `cycles` raised to include those that a falling speed-up curve
+    wasted."""
     return replace(runs, cycles=cycles_given(setup, runs)) if _loses_cycles(setup) else runs
 
 
 def cycles_given(setup: Setup, rounds: Records) -> Floats:
-    """Divides the cycles that a station's CPU spent in each round among that round's tasks.
+    """Returns, for each task, its part of the cycles that its station's CPU spent in its round.
 
-    A CPU with n tasks is as busy as its curve says under every rule but the static split, so the total
-    follows from when each task joined and left. Which task got which cycles does not matter here. Cycles
-    that a falling curve loses count as given.
+    Under every scheduler but the static split, the speed-up curve says how busy n tasks keep a CPU, so the
+    total follows from when each task joined and left. Only that total matters, and not its division among the
+    tasks. It includes the cycles that a falling curve wastes.
     """
     layout, stations = setup.scenario.layout, len(setup.plans)
     at_station = (rounds.server >= 0) & (rounds.server < stations)

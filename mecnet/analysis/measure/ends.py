@@ -17,7 +17,8 @@ _STAGES = 4
 
 
 class SharedStages:
-    """The stages in which later tasks can slow a task down, other than a station's CPU."""
+    """The stages other than a station's CPU in which later tasks can slow a task down: a shared uplink or
+    downlink, backhaul links, and a cloud with limited cores."""
 
     def __init__(self, setup: Setup) -> None:
         model, self._scenario = setup.model, setup.scenario
@@ -42,7 +43,8 @@ class SharedStages:
 
 
 class Ends:
-    """Sums the time in shared stages that lies past the run's end, or that an empty start leaves out."""
+    """Sums, for each shared stage, the time that tasks spent there after the run's end, and the time that
+    they were spared because the run started empty."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._warmup, self._end = scenario.window

@@ -1,4 +1,4 @@
-"""The stations' energy: idle power for as long as a station is on, and the rest for the time that it is busy.
+"""Works out the stations' energy: idle power while a station is on, and extra power while it is busy.
 
 A round lasts until its last task ends, wherever that runs. A stream lasts from 0 to its duration, warm-up
 included, and a trace until its last task leaves a CPU if that is later. A station that is down draws nothing.
@@ -16,8 +16,8 @@ IDLE, PER_CYCLE = range(2)
 
 
 def energy_terms(scenario: Scenario) -> Floats:
-    """Returns, with a column for each station, its idle power and the further energy of each cycle at its
-    opening speed. There are no columns if the powers are not known."""
+    """Returns two rows with a column for each station: its idle power in watts, and the extra joules of one
+    cycle at its initial CPU speed. There are no columns if the scenario gives no powers."""
     layout = scenario.layout
     if layout.power is None:
         return np.zeros((2, 0))
@@ -27,7 +27,10 @@ def energy_terms(scenario: Scenario) -> Floats:
 
 @called
 def close_round(current: Floats, terms: Floats) -> None:
-    """Enters each station's energy in a round's sums, in whose last row `LAST_FINISH` is its length."""
+    """Writes each station's energy into the sums of a round that has ended.
+
+    `terms` comes from `energy_terms`. `LAST_FINISH` in the last row of `current` is the round's length.
+    """
     stations, whole = terms.shape[1], len(current) - 1
     for station in range(stations):
         sums = current[whole - stations + station]
@@ -36,7 +39,7 @@ def close_round(current: Floats, terms: Floats) -> None:
 
 
 def time_up(scenario: Scenario, end: float) -> Floats:
-    """Returns the time before `end` for which no event has each station down."""
+    """Returns the seconds that each station is up between 0 and `end`, given the scenario's outages."""
     names = scenario.layout.names
     seconds, up = np.full(len(names), end), np.ones(len(names))
     for change in scenario.changes:

@@ -1,7 +1,7 @@
-"""Means with 95% intervals.
+"""Estimates of means, with 95% confidence intervals.
 
-Means are per task, but tasks are not independent: rounds and replications are. So each mean is a ratio of
-two sums over those units, and its interval is Student's, on the ratio's residuals.
+Means are per task, but tasks are not independent. Rounds, replications or batches are, and are called units.
+Each mean is therefore a ratio of two sums over the units, with Student's interval on the ratio's residuals.
 """
 
 import math
@@ -15,9 +15,10 @@ from mecnet.arrays import Floats
 
 FEWEST_TASKS = 20
 BURST = 15.0
-"""The least size of a burst of missed deadlines, drops or refusals that an interval allows to be unseen.
+"""An interval for a share of missed deadlines, drops or refusals allows for one unseen burst of at least this
+many tasks.
 
-With it, the upper limit is 55 events where none was seen, and about 65 where 10 came one by one.
+The upper limit is then 55 events where none was seen, and about 65 where 10 came one by one.
 """
 _Z = 1.959963984540054
 
@@ -31,7 +32,8 @@ class Estimate(TypedDict):
 
 
 class Sample(NamedTuple):
-    """A ratio Σx/Σn over some `units`. Its `size` is Σn, and one unit gives no standard `error`."""
+    """A mean Σx/Σn over independent `units`, such as replications. `size` is Σn, usually a number of tasks.
+    `error` is the standard error, or None if there is only one unit."""
 
     mean: float
     size: float
@@ -45,7 +47,8 @@ def number(value: float | None) -> float | None:
 
 
 def percent(share: float) -> str:
-    """Writes a share with one decimal, or with as many as show two digits of its distance from 0% or 100%."""
+    """Formats a share as a percentage with one decimal, or more if they are needed to show two digits of its
+    distance from 0% or 100%."""
     distance = min(abs(share), abs(1 - share))
     decimals = max(-1 - math.floor(math.log10(distance) + 0.002), 1) if distance > 1e-12 else 1
     return f"{share:.{decimals}%}"
@@ -53,14 +56,16 @@ def percent(share: float) -> str:
 
 @lru_cache(maxsize=1024)
 def student(units: int, risk: float = 0.05) -> float:
-    """How many standard errors a mean of this many units strays by, to either side, with this chance."""
+    """Returns the two-sided critical value of Student's t for a mean of `units` samples, at the level
+    `risk`."""
     from scipy.special import stdtrit
 
     return float(-stdtrit(units - 1, risk / 2))
 
 
 def moments_of(x: Floats, n: Floats) -> Floats:
-    """The moments of the ratio Σx/Σn, from each unit's two sums."""
+    """Returns the sums from which `sample_of` estimates Σx/Σn, given x and n for each independent unit: Σx,
+    Σn, Σx², Σxn, Σn² and the number of units with n > 0."""
     return np.array([x.sum(), n.sum(), x @ x, x @ n, n @ n, np.count_nonzero(n)], dtype=float)
 
 
@@ -78,7 +83,10 @@ def sample_of(moments: Floats) -> Sample | None:
 def interval(
     sample: Sample | None, *, tasks: float = math.inf, least: float = 0.0, most: float = math.inf
 ) -> Estimate | None:
-    """Returns Student's interval, cut to `least` and `most`. One unit, or too few `tasks`, give no ends."""
+    """Returns a mean with Student's 95% interval, clipped to lie between `least` and `most`.
+
+    The ends are None if the sample has one unit, or if `tasks` is below `FEWEST_TASKS`.
+    """
     if sample is None:
         return None
     mean = min(sample.mean, most)
@@ -89,11 +97,13 @@ def interval(
 
 
 def skewed_interval(sample: Sample | None, variation: float, risk: float = 0.05) -> Estimate | None:
-    """Estimates a positive mean per task, whose sample may have missed the tail that holds much of it.
+    """Estimates a positive mean per task whose distribution has a heavy tail, which the sample may have
+    missed.
 
-    Such a sample is both low and narrow. So the upper end takes the standard error to grow in proportion to
-    the true mean, and to be no less than that of independent tasks with this coefficient of `variation`.
-    Both ends also allow for a kind of task too rare to have been seen, with twice the delay or none.
+    Such a sample has both too low a mean and too small a variance. So the upper end takes the standard error
+    to grow in proportion to the true mean, and to be no less than that of independent tasks with this
+    coefficient of `variation`. Both ends also allow for a kind of task too rare to have been seen, with twice
+    the mean delay or no delay.
     """
     if sample is None or sample.error is None or sample.size < FEWEST_TASKS or not sample.mean:
         return interval(sample, tasks=sample.size if sample else 0)
@@ -109,10 +119,11 @@ def skewed_interval(sample: Sample | None, variation: float, risk: float = 0.05)
 
 
 def _count_limits(count: float, variance: float, burst: float) -> tuple[float, float]:
-    """Returns 95% limits for the expectation of a count of events that come in bursts of about this size.
+    """Returns 95% limits for the expected count of events that come in bursts of about `burst` events.
 
-    Each limit is a quantile of the gamma distribution with the count's mean and variance. For the upper one,
-    one more burst is added to both. With single events these are the exact limits for a Poisson count.
+    Each limit is a quantile of the gamma distribution with the count's mean and variance. For the upper
+    limit, one more burst is added to the mean and the variance. With single events these are the exact limits
+    for a Poisson count.
     """
     from scipy.special import gammaincinv
 
@@ -146,17 +157,18 @@ def share_interval(sample: Sample | None, *, clustered: bool = False, burst: flo
 
 
 def estimate(moments: Floats, *, tasks: float = math.inf, least: float = 0.0) -> Estimate | None:
-    """A mean and its interval, straight from its moments."""
+    """Returns a mean with its 95% interval, given the sums that `moments_of` returns."""
     return interval(sample_of(moments), tasks=tasks, least=least)
 
 
 def share(moments: Floats, *, clustered: bool = False) -> Estimate | None:
-    """A probability and its interval, straight from its moments."""
+    """Returns a probability with its 95% interval, given the sums that `moments_of` returns."""
     return share_interval(sample_of(moments), clustered=clustered)
 
 
 def error_of(predicted: float | None, measured: Estimate | None) -> Estimate | None:
-    """Returns (predicted - measured)/measured, with the interval that the measured mean's gives it."""
+    """Returns a prediction's relative error, (predicted - measured)/measured, with an interval derived from
+    that of the measured mean."""
     if predicted is None or measured is None or not measured["mean"]:
         return None
     low, high = (predicted / end - 1 if end else None for end in (measured["high"], measured["low"]))
@@ -166,7 +178,8 @@ def error_of(predicted: float | None, measured: Estimate | None) -> Estimate | N
 
 
 def relative_width(mean: Estimate | None) -> float:
-    """Returns the interval's upper side as a share of the mean, or infinity if it has no upper end."""
+    """Returns the distance from a mean to its interval's upper end, over the mean; infinity without that
+    end."""
     if mean is None or mean["high"] is None:
         return math.inf
     return float((mean["high"] - mean["mean"]) / mean["mean"]) if mean["mean"] else 0.0

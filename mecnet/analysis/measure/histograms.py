@@ -1,7 +1,8 @@
-"""Histograms of delay, and percentiles with intervals from them.
+"""Histograms of delay, and the percentiles and confidence intervals that they give.
 
-Units are dealt in turn into a few sections, and each bin is counted by section. A percentile's interval is
-Woodruff's: an interval for the share of tasks below it, from the sections' spread, read off the histogram.
+Independent units (rounds, replications or batches) are assigned in turn to a few sections, and each bin is
+counted by section. A percentile's interval is Woodruff's: the spread between sections gives an interval for
+the share of tasks below the percentile, and the histogram turns its ends into delays.
 """
 
 from typing import Any, NamedTuple
@@ -22,7 +23,8 @@ _WIDER_TAIL = 5
 
 
 class Quantiles(NamedTuple):
-    """Percentiles and their intervals, by pool of cells, then edge and end-to-end delay, then level."""
+    """Percentiles of delay and the ends of their intervals. Each array is indexed by pool of tasks, kind of
+    delay (edge, then end-to-end) and level."""
 
     value: Floats
     low: Floats
@@ -46,10 +48,12 @@ def _find(pages: a.Pages, keys: Ints, found: Ints) -> None:
 
 
 class Histograms:
-    """Counts delays in bins. A replication's sums of delay are kept apart, and added when it ends.
+    """Histograms of edge delay and end-to-end delay for each cell, which here is a station and a program.
 
-    A few cells fill whole octaves, and pages of an octave are the quickest to find. Among many cells most
-    bins stay empty, so each bin is a page of its own, and memory follows the delays that were seen.
+    Bins are stored in pages. With few cells, delays fill whole octaves, and a page of an octave is the
+    quickest to find. With many cells most bins stay empty, so each bin is its own page, and memory grows only
+    with the bins in use. Each replication's sums of delay are kept apart, and added to the run's when it
+    ends.
     """
 
     def __init__(self, groups: Groups) -> None:
@@ -94,10 +98,11 @@ class Histograms:
         self._values[pages] += other._values[other._used]
 
     def _filled(self, layer: int, pools: Ints) -> tuple[Ints, Ints, Floats]:
-        """Returns the bins in use, in order of histogram and delay: their keys, counts by section and sums.
+        """Returns the non-empty bins, sorted by histogram and delay: their keys, their counts by section, and
+        their sums of delay.
 
-        `pools` has the pool that each cell's tasks count in, or -1 to leave them out. It is repeated to fill
-        the cells, so it may be by program.
+        Cells are merged into pools: `pools` has each cell's pool, or -1 to leave its tasks out. It is
+        repeated to cover all cells, so it may have one entry for each program.
         """
         pages = self.pages
         page, within = np.nonzero(pages.counts[self._used].any(axis=1))
@@ -114,7 +119,7 @@ class Histograms:
         return keys, counts.astype(np.int64), np.bincount(merged, self._values[page, within]).astype(float)
 
     def mean_excess(self, limits: Floats) -> float:
-        """By how much a task's end-to-end delay passes a limit, averaged over all tasks and these limits."""
+        """Returns the mean of max(end-to-end delay - limit, 0), over all tasks and over these `limits`."""
         keys, by_section, values = self._filled(a.LATE, np.arange(self._groups.programs))
         whole = keys // _SPAN % 2 == 1
         counts, values = by_section[whole].sum(axis=1), values[whole]
@@ -133,10 +138,11 @@ class Histograms:
         return variances.reshape(-1, 2)
 
     def percentile_units(self, level: float, layer: int) -> Units:
-        """Returns, by section, two sums whose ratio is a percentile of all tasks' end-to-end delays.
+        """Returns sums x and n for each section, such that Σx/Σn is a percentile of the end-to-end delay.
 
-        They vary as the percentile does: a section with too few tasks below it raises it, by that share over
-        the density of delays there. Two runs of the same tasks can therefore be paired section by section.
+        This linearises the percentile, so that two runs of the same tasks can be paired section by section. A
+        section with too few tasks below the percentile raises it, by the missing share over the density of
+        delays there.
         """
         keys, by_section, values = self._filled(layer, np.zeros(1, np.int64))
         by_section, values = by_section[keys >= _SPAN], values[keys >= _SPAN]
@@ -150,10 +156,11 @@ class Histograms:
         return Units(sizes * value + lacking * (upper - lower) / (1 - level), sizes)
 
     def quantiles(self, levels: Floats, layer: int, pools: Ints, widening: float = 1.0) -> Quantiles:
-        """Returns percentiles of the tasks in the window and this `layer`, for `pools` as in `_filled`.
+        """Returns percentiles of delay for each pool, over the tasks in the layers `INSIDE` and `layer`.
 
-        Each is the mean of the delays in its bin, so within 0.8% of the sample's own. An interval takes in
-        its end bins whole, and has no upper end if the sample cannot bound it. What is unknown is NaN.
+        `pools` has the pool of each cell or program, or -1 to leave it out. A percentile is the mean of the
+        delays in its bin, so it is within 0.8% of the sample's exact one. An interval includes the whole of
+        its end bins, and has no upper end if the sample cannot bound it. What is unknown is NaN.
         """
         from scipy.special import stdtrit
 

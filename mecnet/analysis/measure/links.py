@@ -1,4 +1,4 @@
-"""The uplinks that tasks met: counts of SINR and of rate in fixed bins, over an even sample of the tasks."""
+"""Histograms of the SNR, SINR and rate of tasks' uplinks, over an evenly spaced sample of the tasks."""
 
 import math
 from itertools import count
@@ -11,7 +11,8 @@ from mecnet.model.records import CLOUD, EDGE, Records
 from mecnet.model.setup import Setup
 
 CURVES = ("snr", "sinr", "rate_alone", "rate")
-"""The SNR of all tasks, the SINR of uploads, and uploads' rates: alone on the band, and as they went."""
+"""The histograms that are kept: all tasks' SNR, uploads' SINR, the rate that each upload would have had alone
+on the band, and the rate that it got."""
 # Bins are a tenth of a decibel wide, of a SINR or of a rate in bit/s, from -100 dB to 140 dB.
 _PER_DECADE, _LOWEST, _BINS = 100, -1000, 2400
 _SAMPLE = 100_000
@@ -28,7 +29,8 @@ def _add(
     counts: Ints, rises: Ints, rows: tuple[int, int, int], status: Ints, station: Ints, bits: Floats,
     upload_time: Floats, channel_wait: Floats, snr: Floats, sinr: Floats,
 ) -> None:  # fmt: skip
-    """Counts a range of rows."""
+    """Adds the tasks in `range(*rows)` to the histograms in `counts`, and their loss to interference to
+    `rises`."""
     for row in range(rows[0], rows[1], rows[2]):
         alone, clear = upload_time[row], _bin(snr[row])
         sent = status[row] in (EDGE, CLOUD) and alone > 0 and bits[row] > 0
@@ -46,9 +48,11 @@ def _add(
 
 
 class Links:
-    """Counts uplinks by SINR and rate. Of the `tasks` that arose after the warm-up, `uncovered` had no link.
+    """Histograms of the uplinks' SINR and rate.
 
-    With interference every task is counted, since warnings quote shares of the uploads.
+    `tasks` counts the tasks that arose after the warm-up, and `uncovered` those of them that had no link.
+    With interference the histograms take every task and not a sample, since warnings quote shares of the
+    uploads.
     """
 
     def __init__(self, setup: Setup) -> None:
@@ -69,7 +73,8 @@ class Links:
         )  # fmt: skip
 
     def add(self, records: Records, runs: Records | None) -> None:
-        """Under a user's protocol, the first curve is of the tasks, and the others of all their `runs`."""
+        """Adds a block of tasks. Under a user's protocol, the SNR is counted over the tasks, and the other
+        curves over all their `runs`."""
         early = int(records.arrival.searchsorted(self._warmup)) if self._warmup else 0
         rows = early + (-self._passed - early) % self._step, len(records), self._step
         self._passed += len(records)
@@ -107,11 +112,12 @@ class Links:
 
     @property
     def mean_rise(self) -> float:
-        """The decibels that interference took from an upload, on average over all stations."""
+        """The mean of SNR less SINR, in dB, over the uploads of all stations: their loss to interference."""
         return float(np.average(self.rise, weights=self._rises[0])) if self._rises[0].any() else 0.0
 
     @property
     def rise(self) -> Floats:
-        """By station, the mean decibels that interference took from its uploads; 0 without any."""
+        """For each station, the mean of SNR less SINR over its uploads, in dB. It is 0 if there were no
+        uploads."""
         rise: Floats = 10 * self._rises[1] / (_PER_DECADE * np.maximum(self._rises[0], 1))
         return rise

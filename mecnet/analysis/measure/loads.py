@@ -1,8 +1,8 @@
-"""The table of loads: the work that each resource was given in each interval of time, and its capacity.
+"""Measures loads: the work that each resource was given in each interval of time, against its capacity.
 
-Work counts only where nothing bounds its queue: not that of a program which is dropped at its deadline, nor
-that which a station's limit on admission holds back. A protocol's run that was cancelled counts
-with the work that it got.
+Work counts only where its queue can grow without bound. That leaves out programs that are dropped at their
+deadline, and work that a station's admission limit bounds. A cancelled run of a user's protocol counts with
+the work that was done on it.
 """
 
 import math
@@ -29,7 +29,9 @@ _MOST_INTERVALS, _MOST_CELLS = 400, 2_000_000
 
 @inlined
 def _bring(sums: Floats, first: int, number: int, amount: float, counts: bool) -> None:
-    """Work that does not count goes to row 0, which is quicker than a branch that cannot be predicted."""
+    """Adds an amount of work, and its square, to the sums of resource `number` of the kind that starts at row
+    `first`. If `counts` is false they go to the unused row 0, which is quicker than an unpredictable branch.
+    """
     if first:
         row = Row((first + number) * counts)
         sums[row, 0] += amount
@@ -41,7 +43,10 @@ def _add(
     table: Floats, edges: Floats, firsts: tuple[int, ...], drops: Bools, limited: bool,
     numbers: tuple[Ints, ...], amounts: tuple[Floats, ...],
 ) -> None:  # fmt: skip
-    """`firsts` has each kind's first row in `table`, in the order of `KINDS`, or 0 if it is absent."""
+    """Adds each task's work to the resources that it used, in the interval of `table` in which it arrived.
+
+    `firsts` has the first row of each kind of resource, in the order of `KINDS`, or 0 if the kind is absent.
+    """
     cpu, uplink, downlink, cloud, device_cpu, transmitter, all_local, routes = firsts
     program, status, station, server, device, route = numbers
     arrival, workload, local_time, upload, sending, download, sent_bits, returned_bits = amounts
@@ -74,9 +79,9 @@ def _add(
 
 
 def _as_queues(work: Floats, variance: Floats, capacity: Floats, seconds: float) -> tuple[Floats, Floats]:
-    """Returns the mean wait and the relaxation time of M/G/1 queues that got this work in these seconds.
+    """Returns the mean wait and the relaxation time of M/G/1 queues that were given this `work` in `seconds`.
 
-    Each load is held a standard error below 1.
+    Each load is capped at one standard error below 1.
     """
     variance = np.maximum(variance, 0)
     load = np.maximum(np.minimum(work, capacity * (1 - 1e-9) - np.sqrt(variance)), 0) / capacity
@@ -85,14 +90,17 @@ def _as_queues(work: Floats, variance: Floats, capacity: Floats, seconds: float)
 
 
 def running(values: Floats) -> Floats:
-    """By edge, the sum over the intervals before it."""
+    """Returns cumulative sums of `values` over the intervals, with a row of zeros first: one row for each
+    boundary."""
     return np.vstack([0 * values[:1], values.cumsum(axis=0)])
 
 
 class Loads:
-    """`work`, its `squares` and `capacity` are by interval and resource, summed over the replications.
+    """The work that a stream's tasks brought to each resource, from which loads and overloads follow.
 
-    The intervals lie between `edges`: the warm-up and the times of the events, or some of very many.
+    `work`, its `squares` and `capacity` are indexed by interval of time and resource, and summed over the
+    replications. `edges` has the intervals' boundaries: 0, the warm-up, the duration and the events' times,
+    which are thinned out if there are very many.
     """
 
     def __init__(self, setup: Setup) -> None:
@@ -120,12 +128,13 @@ class Loads:
         self._current = np.zeros((len(self.work), rows, 2))
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy serves only to be absorbed."""
+        """Pickles only the sums, so the copy is good only for passing to `absorb`."""
         kept = ("replications", "work", "squares", "_peak_work", "_peak_score", "_device_delays")
         return {name: vars(self)[name] for name in kept}
 
     def add(self, records: Records, runs: Runs | None) -> None:
-        """Under a user's protocol, the work is that of the `runs`, and the tasks give the all-local load."""
+        """Adds the work of a block of tasks. Under a user's protocol the work is that of the `runs`, and the
+        tasks give only the load that devices would have if nothing were offloaded."""
         if not self.resources.count:
             return
         if runs is None:
@@ -181,7 +190,10 @@ class Loads:
         self._peak_score = np.maximum(score, self._peak_score)
 
     def _score(self, work: Floats, variance: Floats, replications: int) -> Floats:
-        """The excess work in standard deviations, which are at least what rounding and one task allow."""
+        """Returns by how many standard deviations each resource's work exceeds its capacity.
+
+        The deviation is widened to allow for rounding, and for one task of a device with periodic arrivals.
+        """
         room = replications * self._room
         scores: Floats = (work - room) / (np.sqrt(np.maximum(variance, 0)) + room * (self._per_tick + 1e-9))
         return scores
@@ -202,10 +214,11 @@ class Loads:
         return bool((self.mean[self.resources.of(*r.SHARED)] < 1).all())
 
     def overloaded(self, kind: str) -> Floats:
-        """Returns the load after the warm-up of each resource of a kind if it was overloaded, and else 0.
+        """Returns, for each resource of a kind, its load after the warm-up if it was overloaded, and else 0.
 
-        A stable queue's load passes 1 by chance in a short window, so overload is an excess beyond chance:
-        in all replications together, or in one, since devices that are drawn anew give each its own load.
+        A stable queue's load can pass 1 by chance in a short window, so only a statistically significant
+        excess counts. It is tested over all replications together, and in each alone, since each may draw
+        other devices and so have its own load.
         """
         from scipy.special import ndtri
 
@@ -223,12 +236,13 @@ class Loads:
 
     @property
     def unsettled_on_devices(self) -> float:
-        """At most this share of the steady state's delays on devices is lacking after an empty start."""
+        """An upper bound on the share by which delays on devices fall short of their steady state, because
+        the run started with empty queues."""
         lacking, whole = self._device_delays.tolist()
         return float(lacking / whole) if whole else 0.0
 
     def around(self, start: float, end: float) -> slice:
-        """The intervals that overlap a stretch of time."""
+        """Returns the slice of the intervals that overlap the time from `start` to `end`."""
         return slice(int(self.edges.searchsorted(start, "right")) - 1, int(self.edges.searchsorted(end)))
 
     def time_to_settle(self, kinds: tuple[str, ...], start: float, end: float) -> float:
@@ -244,9 +258,10 @@ class Loads:
 
     @cached_property
     def _backlogs(self) -> tuple[Floats, Floats]:
-        """By edge and resource: the excess work so far, and the backlog in the replications with the most.
+        """Two arrays by interval boundary and resource: the work less the capacity so far, and a high
+        estimate of the backlog.
 
-        That backlog is taken as three standard deviations above the mean.
+        That estimate is three standard deviations above the mean, to cover the worst replications.
         """
         marked = self.resources.of(*r.SHARED, *r.ON_DEVICES)
         excess, variance = running((self.work - self.capacity)[:, marked]), running(self.squares[:, marked])
@@ -255,7 +270,8 @@ class Loads:
         return excess, backlog + 3 * np.sqrt(self.replications * since_empty)
 
     def time_to_drain(self, start: float, end: float) -> float:
-        """How long the spare capacity of a stretch needs to work off what earlier overloads have left."""
+        """Returns the seconds needed to clear the backlog that earlier overloads left at `start`, with the
+        spare capacity that there is between `start` and `end`. The slowest resource decides."""
         (excess, backlog), rows = self._backlogs, self.around(start, end)
         left, length = backlog[rows.start], self.edges[rows.stop] - self.edges[rows.start]
         times = ratio(left * length, excess[rows.start] - excess[rows.stop], np.inf)

@@ -1,4 +1,4 @@
-"""A run's estimates, each with the interval that suits it."""
+"""Chooses the kind of confidence interval that suits each of a run's means."""
 
 import math
 
@@ -19,7 +19,7 @@ def per_task(sample: Sample | None, *, least: float = 0.0, infinite: bool = Fals
 
 
 class Means:
-    """Knows which programs' delays have a heavy tail, or no mean at all."""
+    """Estimates programs' mean delays, allowing for those that have a heavy tail or an infinite mean."""
 
     def __init__(self, setup: Setup) -> None:
         self.unbounded, self.tails = unbounded(setup), tails_of(setup)

@@ -1,4 +1,4 @@
-"""All that is kept of a run's records as they pass."""
+"""Collects everything that is measured from a run's records, block by block, before they are discarded."""
 
 import math
 from collections import Counter
@@ -16,7 +16,7 @@ from mecnet.model.setup import Journal, Setup
 
 
 class Part(NamedTuple):
-    """One replication's measurements, without the setup, so that they can travel."""
+    """One replication's measurements without the setup, in the form that a worker process sends back."""
 
     tally: Tally
     regret: list[Floats]
@@ -26,10 +26,11 @@ class Part(NamedTuple):
 
 
 class Measurements:
-    """Measures a run: its tally, its regret, and what the figures show of single tasks.
+    """Measures a run: its running sums (`tally`), its regret, and the single tasks that figures show.
 
-    `example` is the offloaded tasks of one round at one station, and `journal` the first replication's.
-    A stream's replication can be measured apart, with its number as `first`, and then absorbed.
+    `example` holds the offloaded tasks of one round at one station, and `journal` is the first replication's.
+    One replication of a stream can be measured separately, with its number as `first`, and merged with
+    `absorb`.
     """
 
     def __init__(self, setup: Setup, first: int = 0, *, by_replication: bool = False) -> None:
@@ -53,7 +54,8 @@ class Measurements:
         return 0 <= self._starts[1] <= self._starts[0] * (1 + 1e-9)
 
     def add(self, records: Records, journal: Journal) -> None:
-        """Adds the next tasks. The journal is their block of it, with a protocol's runs and metrics."""
+        """Adds the next block of tasks. `journal` covers the same block, and has a protocol's runs and
+        metrics."""
         self.metrics.add(journal.metrics)
         if not len(records):
             return
@@ -75,12 +77,14 @@ class Measurements:
         self._note(journal)
 
     def part(self) -> Part:
-        """Returns this one replication of a stream, in the form that another's `absorb` takes."""
+        """Returns the measurements of a stream's single replication, for `absorb` of another
+        `Measurements`."""
         assert self.journal is not None and self.replications == 1
         return Part(self.tally, self.regret.units, self.metrics, self.first_tasks, self.journal)
 
     def absorb(self, part: Part) -> None:
-        """Adds the next replication, with the same bytes as if it had been measured here."""
+        """Merges in the next replication. The result is the same, bit for bit, as if it had been measured
+        here."""
         self.tally.absorb(part.tally)
         self.metrics.absorb(part.metrics)
         self.first_tasks = self.first_tasks if self.journal else part.first_tasks

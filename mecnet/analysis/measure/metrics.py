@@ -15,14 +15,16 @@ from mecnet.scenario.model import Scenario
 
 
 class MetricEstimate(Estimate):
-    """The mean of a metric's `count` values, which came from so many `replications`."""
+    """The estimated mean of a protocol's metric. `count` is the number of values recorded, and `replications`
+    the number of replications that recorded any."""
 
     count: int
     replications: int
 
 
 class Metrics:
-    """Keeps each replication's sum and count of the values recorded between warm-up and duration."""
+    """Keeps the sum and count of each metric of a user's protocol, for each replication. Only values recorded
+    between the warm-up and the duration count."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._window = scenario.window
@@ -68,6 +70,6 @@ class Metrics:
         return {**estimate, "count": int(size), "replications": units}
 
     def summary(self) -> dict[str, MetricEstimate | None]:
-        """Estimates each metric. One of only 0s and 1s is a share, whose interval allows for an unseen
-        outcome."""
+        """Estimates the mean of each metric. A metric with only 0s and 1s is treated as a probability, so its
+        interval allows for an outcome that was never seen."""
         return {name: self._estimate(name) for name in sorted(set().union(*self._replications))}

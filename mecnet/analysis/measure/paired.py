@@ -10,26 +10,28 @@ from mecnet.analysis.measure.estimates import Estimate, number, student
 from mecnet.arrays import Floats
 
 UNIT_NAMES = {"round": "stretch of rounds", "batch": "stretch of time", "replication": "replication"}
-"""What each kind of a tally's units is called, once they are joined for pairing."""
+"""For each kind of independent unit, the words that reports use for the units over which runs are paired."""
 
 
 class Units(NamedTuple):
-    """The two sums of each independent unit, such as a replication, behind a mean Σx/Σn."""
+    """The numerator `x` and denominator `n` of a mean Σx/Σn, for each independent unit, such as a
+    replication."""
 
     x: Floats
     n: Floats
 
     def joined(self, count: int) -> "Units":
-        """Joins neighbours into `count` units of equal size."""
+        """Merges consecutive units into `count` larger units of equal size."""
         return Units(*(sums.reshape(count, -1).sum(axis=1) for sums in self))
 
 
 def paired_sum(terms: Sequence[tuple[float, Units]], widening: float = 1.0) -> Estimate | None:
-    """Estimates a weighted sum of means, with Student's 95% interval. None if one has nothing to average.
+    """Estimates a weighted sum of means that were measured on the same units, with Student's 95% interval.
+    Returns None if any of the means has nothing to average.
 
-    Unit i moves a mean R by (xᵢ − R·nᵢ)/Σn. What the means share cancels in the weighted sum of those moves,
-    whose spread gives the standard error. For a difference with one task to a unit, this is the paired t
-    interval.
+    Unit i contributes the residual (xᵢ − R·nᵢ)/Σn to a mean R. Noise that the means share cancels in the
+    weighted sum of their residuals, whose spread gives the standard error. For a difference with one task to
+    a unit, this is the paired t interval.
     """
     if not all(n.sum() and math.isfinite(x.sum()) for _, (x, n) in terms):
         return None
@@ -44,9 +46,11 @@ def paired_sum(terms: Sequence[tuple[float, Units]], widening: float = 1.0) -> E
 
 
 def weighted_sum(terms: Sequence[tuple[float, Estimate | None]], paired: Estimate | None) -> Estimate | None:
-    """Adds up weighted estimates, and gives the sum an interval as wide as that of their `paired_sum`.
+    """Returns the weighted sum of estimates, with an interval as wide as that of `paired`, their
+    `paired_sum`.
 
-    It has no interval if one of them has no upper end: that mean may be infinite, or rest on too few tasks.
+    The sum has no interval if any estimate lacks an upper end: that mean may be infinite, or rest on too few
+    tasks.
     """
     known = [(weight, one) for weight, one in terms if one]
     if len(known) < len(terms):

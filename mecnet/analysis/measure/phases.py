@@ -1,7 +1,8 @@
-"""A stream's statistics between its events.
+"""Measures each phase of a stream, which is the time from one of the scenario's events to the next.
 
-How long a phase takes to settle is known only afterwards, so each is measured from a few starts. An
-offloaded task counts where it ends, since the next event would reach back to those that arrive just before.
+How long a phase takes to settle is known only afterwards, so each is measured from several start times. An
+offloaded task counts in the phase in which it ends, since the next event would affect tasks that arrive just
+before it.
 """
 
 import numpy as np
@@ -14,20 +15,21 @@ from mecnet.model.records import CLOUD, DROPPED, EDGE, NOWHERE, SPLIT
 from mecnet.scenario.model import Scenario
 
 SKIPPED = (0.0, 0.125, 0.25, 0.5)
-"""The shares of a phase that may be left out."""
+"""The shares of a phase that may be skipped at its start, while it settles."""
 _STARTS = len(SKIPPED)
 _MOST_PHASES = 200
 _MOST_GROUPS = 30_000
 
 
 def phase_starts(scenario: Scenario) -> list[float]:
-    """0, and each later time within the run at which something changes."""
+    """Returns the start times of a stream's phases: 0, and the time of each event within the run."""
     return sorted({0.0, *(float(change.at) for change in scenario.changes if change.at < scenario.duration)})
 
 
 @compiled
 def _add(sums: Floats, edges: Floats, block: a.Block, late_after: Floats) -> None:
-    """`sums` is by phase, then by stretch between `edges`, and last for all that arrived in the phase."""
+    """Adds a block of tasks to `sums`, which is indexed by phase and then by the part of it between two
+    `edges`. A phase's last entry is for all the tasks that arrived in it."""
     programs, stretches, arrived, runs = len(late_after), len(edges) - 1, 0, len(block.is_run) > 0
     for row in range(len(block.status)):
         arrival, delay, status = block.arrival[row], block.delay[row], block.status[row]
@@ -62,9 +64,10 @@ def _add(sums: Floats, edges: Floats, block: a.Block, late_after: Floats) -> Non
 
 
 class Phases:
-    """`cuts` has, for each phase, the times from which it is measured; none is in the warm-up.
+    """The sums of each phase of a stream, measured from several start times.
 
-    `settled` has the moments from each of those, and `arrived` those of all the tasks that arrived in it.
+    `cuts` has those times for each phase; none is in the warm-up. `settled` returns a phase's moments from
+    one of them on, and `arrived` the moments of all the tasks that arrived in the phase.
     """
 
     def __init__(self, scenario: Scenario, groups: u.Groups) -> None:

@@ -1,9 +1,9 @@
-"""Devices' regret: who would have gained by deciding otherwise, the others' decisions held fixed.
+"""Measures regret: what a device would have gained by deciding otherwise, with all other decisions fixed.
 
-A gain counts time, payment and weighted energy, as θ does. A device that offloaded knows its local cost.
-For one that stayed local, its task is replayed on the CPU among those that really ran there, under the
-station's own rule. That is costly, so the regret of staying local is measured on a sample of tasks. The
-regret of offloading is counted over all tasks, by the tally.
+A gain counts time, payment and weighted energy, as θ does. The local cost of an offloaded task is known, so
+the tally sums the regret of offloading over all tasks. A task that stayed local must be replayed on the
+station's CPU, under its scheduler, among the tasks that really ran there. That is costly, so the regret of
+staying local is measured on a sample.
 """
 
 import math
@@ -38,7 +38,8 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class RegretSummary(TypedDict):
-    """Shares of tasks, and gains in seconds. Those that stayed local are judged among the `sampled` tasks."""
+    """The shares of tasks whose devices would have gained by deciding otherwise, and the mean gains in
+    seconds. The regret of staying local is measured on a sample of `sampled` tasks."""
 
     sampled: int
     share: Estimate | None
@@ -50,7 +51,8 @@ class RegretSummary(TypedDict):
 
 
 class Regret(ABC):
-    """Judges sampled tasks, and sums them up by round or replication. Subclasses choose the sample."""
+    """Measures the regret of staying local on a sample of tasks, and sums it by round or replication.
+    Subclasses choose the sample."""
 
     def __init__(self, setup: Setup) -> None:
         self._scenario, model = setup.scenario, setup.model
@@ -91,13 +93,15 @@ class Regret(ABC):
         )
 
     def _patience(self, tasks: Records) -> Floats:
-        """The edge delay below which a task that stayed local would have gained; 0 if none can be."""
+        """Returns, for each task that stayed local, the edge delay below which offloading would have paid. It
+        is 0 for other tasks, and where even an idle CPU would be too slow."""
         patience = (tasks.theta - tasks.price) * tasks.workload
         alone = tasks.workload / self._scenario.layout.cpu[tasks.station]
         return np.where((tasks.status == LOCAL) & (patience > alone), patience, 0.0)
 
     def _replay(self, asked: Jobs, patience: Floats, ran: Jobs) -> Floats:
-        """The edge delay that each of the `asked` would have met, had it alone joined those that `ran`."""
+        """Returns the edge delay that each job in `asked` would have had, if it alone had been added to the
+        jobs that really `ran`."""
         speedups, delays = self._scenario.layout.speedups, asked.work.copy()
         order = np.argsort(ran.cpu, kind="stable")
         cpus = ran.cpu[order]
@@ -113,7 +117,8 @@ class Regret(ABC):
         return delays
 
     def _settle(self, sample: Records, numbers: Ints, ran: Jobs | None) -> Floats:
-        """Returns, by round, the tasks sampled, those that regret staying local, and their gains."""
+        """Replays the sampled tasks, and returns a row for each round: the number sampled, the number that
+        regret staying local, and the sum of their gains."""
         patience, gain = self._patience(sample), np.zeros(len(sample))
         if len(rows := np.flatnonzero(patience)):
             asked = self._jobs(sample, rows, numbers[rows])
@@ -125,7 +130,8 @@ class Regret(ABC):
         return np.column_stack([np.bincount(unit, column) for column in columns]).astype(float)
 
     def summary(self, tally: Tally) -> RegretSummary | None:
-        """Returns None if there was no task to judge."""
+        """Returns the run's regret of offloading and of staying local, or None if there was no task to
+        judge."""
         regrets = tally.sample(tally.whole, "regrets")
         if regrets is None and not self._unknown:
             return None
@@ -158,8 +164,8 @@ def _reach(first: Estimate, second: Estimate) -> Floats:
 
 
 def _sum(first: Estimate | None, second: Estimate | None, most: float = math.inf) -> Estimate | None:
-    """Adds two estimates as if they were independent. A crowd raises one regret and lowers the other, so
-    the interval errs on the wide side."""
+    """Adds two estimates of regret as if they were independent. Congestion raises the regret of offloading
+    and lowers that of staying local, so the interval errs on the wide side."""
     if first is None or second is None:
         return None
     mean, (below, above) = min(first["mean"] + second["mean"], most), np.hypot(*_reach(first, second))
@@ -171,7 +177,10 @@ def _sum(first: Estimate | None, second: Estimate | None, most: float = math.inf
 
 
 def _quotient(gain: Estimate | None, regrets: Estimate | None) -> Estimate | None:
-    """Divides two estimates as if they were independent. They rise together, so the interval is wide."""
+    """Returns the mean gain of a task that has regret: the gain per task over the share with regret.
+
+    The two are treated as independent. They really rise together, so the interval errs on the wide side.
+    """
     if gain is None or regrets is None or not regrets["mean"] or not gain["mean"]:
         return None
     mean, (of_gain, of_regrets) = gain["mean"] / regrets["mean"], _reach(gain, regrets)
@@ -180,9 +189,10 @@ def _quotient(gain: Estimate | None, regrets: Estimate | None) -> Estimate | Non
 
 
 class RoundRegret(Regret):
-    """Samples regret in rounds. They are all alike, so the first ones are taken.
+    """Samples regret in rounds. Rounds are statistically identical, so the sample comes from the first ones.
 
-    Under a user's policy they may not be. The sample is then spread over them all, and summed by replication.
+    Under a user's policy they may differ. The sample is then spread over all rounds, and summed by
+    replication.
     """
 
     def __init__(self, setup: Setup) -> None:
@@ -219,7 +229,8 @@ def _numbers(numbers: Ints | int, rows: Ints) -> Ints:
 
 
 def _unfinished(block: Records, ended: float, since: float, until: float) -> Ints:
-    """The rows that may have been at a CPU between these times, of a block that has all `ended` by then."""
+    """Returns the rows of a block whose tasks may have been at a CPU between `since` and `until`. `ended` is
+    a time by which all of the block's tasks have ended."""
     arrival = block.arrival
     start = int(arrival.searchsorted(since - (ended - arrival[-1]) * (1 + 1e-9) - 1e-9 * since))
     near = slice(start, int(arrival.searchsorted(until, "right")))
@@ -229,8 +240,8 @@ def _unfinished(block: Records, ended: float, since: float, until: float) -> Int
 class StreamRegret(Regret):
     """Samples regret in a stream, in windows of consecutive tasks that are spread over each replication.
 
-    Replications are all alike, so only the first that fill the sample are looked at. `first` is the number
-    of the first replication that it is given.
+    Replications are statistically identical, so only as many as fill the sample are used. `first` is the
+    number of the first replication that this object is given.
     """
 
     def __init__(self, setup: Setup, first: int = 0) -> None:
@@ -279,7 +290,8 @@ class StreamRegret(Regret):
         return Jobs.join(parts) if parts else None
 
     def _settle_until(self, now: float) -> None:
-        """A window is settled once every task that its replays could meet has been seen."""
+        """Replays each waiting window of sampled tasks whose replays need no task that arrives after `now`,
+        and discards the history that is no longer needed."""
         for window, first, until in self._waiting:
             if until < now:
                 met = self._met(window.arrival[0], until)

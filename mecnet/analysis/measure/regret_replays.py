@@ -1,7 +1,8 @@
-"""The edge delay that one more task would have met on a CPU, among the tasks that really ran there.
+"""Works out the edge delay that one more task would have had on a CPU, among the tasks that really ran there.
 
-Each replay answers exactly if the delay is below the task's patience, and otherwise with some time that is
-not. It needs only the tasks that were at the CPU between the task's joining and the end of its patience.
+A task's patience is the edge delay above which offloading would not pay. A replay is exact if the delay is
+below the patience, and otherwise returns some time at or above it. It therefore needs only the tasks that
+were at the CPU between the task's joining and the end of its patience.
 """
 
 import math
@@ -37,7 +38,8 @@ class Jobs(Columns):
 
 
 class Replay(ABC):
-    """Replays one more task on a CPU where at least one task `ran`. No such task waits beyond `until`."""
+    """Replays one extra task on a CPU, among the jobs that `ran` there, of which there is at least one.
+    `until` is the latest time at which the patience of any replayed task ends."""
 
     def __init__(self, ran: Jobs, speedup: Speedup, until: float) -> None:
         self._ran, self._speedup = ran.take(np.lexsort((ran.number, ran.start))), speedup
@@ -113,8 +115,8 @@ class Shared(Replay):
 
 
 class Ranked(Replay):
-    """The replay where tasks run in order of a fixed rank. The new task cannot disturb those ahead of it, so
-    it runs whenever they left a core free."""
+    """The replay under a scheduler that runs tasks in order of a fixed rank. The extra task cannot delay
+    those ranked ahead of it, so it runs whenever they left a core free."""
 
     def delay(self, now: float, work: float, rank: float, number: int, patience: float) -> float:
         ran, before = self._ran, self._joined_before(now, number)
@@ -132,12 +134,12 @@ class Ranked(Replay):
 
 
 class Shortest(Replay):
-    """The replay where the tasks with least work left run.
+    """The replay under shortest remaining processing time.
 
-    Tasks that are present together never change places, so they were served in the order of their finishes,
-    and that gives the work that each had left. Only those ahead of the newcomer matter. One that finished
-    after the newcomer's patience is left out: had it been ahead, those ahead of it would alone have kept
-    the newcomer too long.
+    Tasks that are present together never swap ranks, so they were served in the order in which they finished,
+    and that gives the work that each had left. Only tasks ahead of the extra task matter. One that finished
+    after the extra task's patience ended is left out: had it been ahead, the tasks ahead of it would already
+    have used up that patience.
     """
 
     def __init__(self, ran: Jobs, speedup: Speedup, until: float) -> None:
@@ -156,7 +158,8 @@ class Shortest(Replay):
         self._times, self._last_served = times[order], np.array(last_served)
 
     def _ahead(self, now: float, work: float, before: int, until: float) -> list[float]:
-        """The work left of the tasks that are present and would run first."""
+        """Returns, sorted, the remaining work of the tasks that are present `now` and would run before one
+        with this `work`."""
         finish = self._ran.finish[:before]
         present = np.flatnonzero((finish > now) & (finish <= until))
         if not len(present):

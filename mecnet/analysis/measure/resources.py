@@ -1,4 +1,5 @@
-"""The resources of an open stream at which work can pile up, and what each can do in a stretch of time."""
+"""Lists the resources at which an open stream's work can pile up, such as CPUs and links, and their
+capacities."""
 
 import numpy as np
 
@@ -44,9 +45,10 @@ def _rates(setup: Setup) -> dict[str, Floats]:
 
 
 class Resources:
-    """Numbers all resources in one series, in which `columns` gives each kind's range. Links come last.
+    """Numbers all resources in one sequence. `columns` has the range of each kind, and links come last.
 
-    `elastic` says that the uplink gains with the crowd, so that a load above 1 need not overload it.
+    `elastic` says that the uplink's total rate grows with the number of senders, so that a load above 1 need
+    not overload it.
     """
 
     def __init__(self, setup: Setup) -> None:
@@ -60,14 +62,16 @@ class Resources:
         self.elastic = model.uplink_sharing == "frequency" and not model.channels
 
     def of(self, *kinds: str) -> Bools:
-        """Marks the resources of these kinds that have a fixed capacity."""
+        """Returns a mask of the resources of these kinds. An elastic uplink, with no fixed capacity, is left
+        out."""
         marked = np.zeros(self.count, bool)
         for kind in self.columns.keys() & kinds:
             marked[self.columns[kind]] = kind != UPLINK or not self.elastic
         return marked
 
     def capacity(self, edges: Floats) -> Floats:
-        """By interval and resource, the work that it can do. Events may change a station's speed."""
+        """Returns the work that each resource can do in each interval between `edges`, allowing for events
+        that change a station's CPU speed."""
         layout, capacity = self._scenario.layout, np.outer(np.diff(edges), self._rates)
         speed = layout.cpu.copy()
         for change in self._scenario.changes:
@@ -80,7 +84,8 @@ class Resources:
         return capacity
 
     def name(self, kind: str, which: Bools) -> str:
-        """Names some of a kind's resources in prose."""
+        """Returns a phrase for messages, such as "the CPU at north", that names the resources marked in
+        `which`."""
         if kind == LINK:
             return f"{kind} {some(np.array(destinations_of(self._scenario).link_names)[which].tolist())}"
         if kind in (STATION, UPLINK, DOWNLINK):

@@ -1,7 +1,7 @@
-"""Measures a user's protocol that carries tasks out in runs.
+"""Measures the runs of a user's protocol. A run is one `task.run`: a piece of work on a device or at a place.
 
-What happened to users is measured from the tasks, and what happened at places from the runs. A run counts in
-the round, the phase and the window in which its task arose.
+What users saw is measured from the tasks, and what happened at places from the runs. A run counts in the
+round, the phase and the window in which its task arose.
 """
 
 from dataclasses import fields, replace
@@ -33,15 +33,16 @@ STAGES = (
 
 
 def _sends(tasks: Records, runs: Runs, owner: Ints) -> Ints:
-    """Returns how many of each task's runs were asked of a station or the cloud."""
+    """Returns how many of each task's runs were sent to a station or the cloud."""
     return np.bincount(owner[runs.sent > 0], minlength=len(tasks))
 
 
 def interleaved(tasks: Records, runs: Runs, owner: Ints) -> tuple[Records, Floats, Ints]:
-    """Returns rows in which each task is followed by its runs, their cycles, and 1 for those that are runs.
+    """Merges tasks and runs into one table, in which each task is followed by its runs. Returns the table,
+    each row's cycles, and a column that is 1 for a run.
 
-    `owner` is the row of each run's task. A task's row gives its whole payment as the price of one cycle,
-    and has a `server` if it sent any run, which makes it count as an offloaded task does.
+    `owner` has the row of each run's task. A task's row has a workload of 1 and its whole payment as the
+    price. It has a `server` if it sent any run, so that it is counted as an offloaded task is.
     """
     server = np.where(_sends(tasks, runs, owner), 0, NOWHERE)
     tasks = replace(tasks, price=tasks.payment, workload=np.ones(len(tasks)), server=server)
@@ -53,9 +54,10 @@ def interleaved(tasks: Records, runs: Runs, owner: Ints) -> tuple[Records, Float
 
 
 def worked(runs: Runs, cloud: int) -> Runs:
-    """Returns the runs that reached a CPU, in order of start, as if each had been done with what it used.
+    """Returns the runs that reached a CPU, in order of start, rewritten as finished runs whose workload is
+    the cycles that they used.
 
-    `cloud` is the cloud's number as a server. A run that was not done sent no result back.
+    `cloud` is the cloud's number as a server. A run that did not finish has no output.
     """
     runs = runs.take(runs.done | (runs.cycles > 0) | (runs.wasted_until > 0))
     runs = runs.take(np.argsort(runs.start, kind="stable"))
@@ -72,9 +74,9 @@ def worked(runs: Runs, cloud: int) -> Runs:
 
 
 def _waited_for(tasks: Records, runs: Runs, owner: Ints) -> Ints:
-    """Returns the rows of the runs that their tasks waited for.
+    """Returns the rows of the runs on each task's critical path.
 
-    Those are the last run that was done, the last that was done before that one started, and so on.
+    Those are the task's last run to finish, the last to finish before that one started, and so on.
     """
     done = np.flatnonzero(runs.done & (tasks.status[owner] != DROPPED))
     done = done[np.lexsort((runs.start[done], -runs.end[done], owner[done]))]
@@ -88,7 +90,8 @@ def _waited_for(tasks: Records, runs: Runs, owner: Ints) -> Ints:
 
 
 def _stages(tasks: Records, runs: Runs, owner: Ints) -> Floats:
-    """Returns the time that each task spent in each of the `STAGES`. The first has what the others leave."""
+    """Returns the time that each task spent in each of the `STAGES`, along its critical path. "overhead" is
+    the part of its delay that the other stages do not account for."""
     rows = _waited_for(tasks, runs, owner)
     runs, remote = runs.take(rows), runs.served[rows]
     times = (
@@ -107,10 +110,11 @@ def _stages(tasks: Records, runs: Runs, owner: Ints) -> Floats:
 
 
 class RunSums:
-    """Sums a protocol's runs.
+    """Sums the runs of a user's protocol.
 
-    `places` is by each of `PLACES` and sum, and `reasons` counts the runs by why they were not done. Both
-    take in the warm-up. `whole` says that stations got whole tasks, each once, and were left to finish them.
+    `places` has, for each of `PLACES`, the runs started and finished and the cycles used and wasted.
+    `reasons` counts the runs by why they did not finish. Both include the warm-up. `whole` says that every
+    offloaded task was sent in one piece, served once and never cancelled.
     """
 
     def __init__(self, setup: Setup) -> None:
@@ -172,6 +176,7 @@ class RunSums:
         return ratio(self._served[..., 1], self._served[..., 0], np.nan)
 
     def paths(self, *, by_ends: bool) -> Floats:
-        """By program and each of `PATHS`: the tasks that finished, then their time in each of `STAGES`."""
+        """Returns, for each program and each of `PATHS`, the number of tasks that finished and then their
+        total time in each of `STAGES`. `by_ends` is as in `Tally.by_ends`."""
         paths: Floats = self._paths[int(by_ends)]
         return paths

@@ -67,8 +67,8 @@ class TimeBins:
         return present / max(self._replications, 1)
 
     def _within(self, start: float, end: float) -> tuple[int, Floats]:
-        """Returns the number of the first whole bin between two times, and the sums of all those bins, by
-        column."""
+        """Returns the index of the first time bin that lies wholly between `start` and `end`, and the sums of
+        all such bins, with a row for each quantity."""
         first = math.ceil(start * TIME_BINS / self._duration - 1e-9)
         return first, self.sums[first : math.floor(end * TIME_BINS / self._duration + 1e-9)].T
 
@@ -78,9 +78,11 @@ class TimeBins:
         return float(waits.sum()) * TIME_BINS / (self._duration * max(len(waits) * self._replications, 1))
 
     def time_to_clear(self, start: float, end: float) -> float:
-        """Returns how long after `start` a backlog kept delays above their usual level, that of the later
-        half of the time up to `end`. This finds backlogs that loads miss, such as one passed on from an
-        earlier queue."""
+        """Returns the seconds after `start` for which a backlog kept delays above their usual level.
+
+        That level is the median over the later half of the time up to `end`. This finds backlogs that loads
+        do not show, such as one passed on from an earlier queue.
+        """
         (first, sums), bins = self._within(start, end), 0
         finished = sums[a.AT_TASKS] - sums[a.AT_DROPPED]
         if len(seen := np.flatnonzero(finished)) < 4:
@@ -110,7 +112,8 @@ class TimeBins:
         return None
 
     def correlation(self) -> float:
-        """The highest correlation between neighbouring bins of the window, in the rate and in each delay."""
+        """Returns the highest lag-1 autocorrelation of the time bins after the warm-up, among the rate of
+        tasks, the edge delay and the end-to-end delay."""
         sums = self.sums[self._first :].T
         residuals = [(sums[a.AT_TASKS] - sums[a.AT_TASKS].mean(), sums[a.AT_TASKS].mean())]
         finished = sums[a.AT_TASKS] - sums[a.AT_DROPPED]

@@ -1,4 +1,5 @@
-"""Means that a sample says little about: those that are infinite, and those that rest on a rare tail."""
+"""Finds the mean delays that a sample estimates badly: those that are infinite, and those with a heavy
+tail."""
 
 import math
 from collections.abc import Sequence
@@ -31,7 +32,8 @@ def variation(distribution: dist.Distribution) -> float:
 
 @lru_cache(maxsize=1024)
 def _moments(distribution: dist.Distribution, inverted: bool = False) -> tuple[float, ...]:
-    """Returns the first four moments of a quantity, or if `inverted` of the reciprocal where finite."""
+    """Returns the first four raw moments of a distribution, or if `inverted` those of the reciprocal of its
+    positive values."""
     if isinstance(distribution, dist.LogNormal):
         growth = 1 + min(variation(distribution), _WIDEST) ** 2
         mean = growth / distribution.mean if inverted else distribution.mean
@@ -52,20 +54,26 @@ def _points(distribution: dist.Distribution) -> tuple[Floats, Floats]:
 
 
 class Tail(NamedTuple):
-    """By program: the tasks below which Student's interval for a mean falls short, 0 unless the tail is
-    heavy; and the coefficient of variation that bounds its standard error from below."""
+    """How heavy the tail of a quantity is, for each program.
+
+    `needed` is the number of tasks below which Student's interval for the mean is too narrow, and 0 unless
+    the tail is heavy. `variation` is the coefficient of variation, which bounds the mean's standard error
+    from below.
+    """
 
     needed: Floats
     variation: Floats
 
     def with_heavy(self, other: "Tail") -> "Tail":
-        """Returns the tail of a mean that also rests on the other tail, wherever that is heavy."""
+        """Returns the tail of a quantity that depends on both this one and `other`. `other` counts only for
+        programs where it is heavy."""
         spread = np.maximum(self.variation, other.variation * (other.needed > 0))
         return Tail(np.maximum(self.needed, other.needed), spread)
 
 
 def _tail(moments: Floats) -> Tail:
-    """Takes a row of moments for each program. A mean needs 25 times the squared skewness (Cochran)."""
+    """Returns the tails of quantities with these raw moments, a row for each program. By Cochran's rule, a
+    mean needs 25 times the squared skewness in tasks."""
     second, third = (ratio(moments[:, power - 1], moments[:, 0] ** power, 1.0) for power in (2, 3))
     spread = np.sqrt(np.maximum(second - 1, 0))
     skewness = ratio(third - 3 * spread**2 - 1, spread**3 * (spread >= 0.1), 0.0)
@@ -73,15 +81,16 @@ def _tail(moments: Floats) -> Tail:
 
 
 def _time(amounts: Sequence[dist.Distribution], speed: dist.Distribution | None = None) -> Floats:
-    """The moments of each amount over a speed, but for a common factor."""
+    """Returns the first four moments of amount/speed for each of the `amounts`, up to a common scale."""
     moments = np.array([_moments(amount) for amount in amounts])
     return moments * _moments(speed, True) if speed and speed.mean and not nears_zero(speed) else moments
 
 
 def _mixed(shares: Floats, moments: Floats, *, in_turn: bool) -> Tail:
-    """Tasks in one queue wait for one another, so a rare, heavy program bears on the delays of all.
+    """Returns the tail of each program's delay in a queue that the programs use in these `shares`.
 
-    Where they are served `in_turn`, the wait goes by the squares of the workloads.
+    Tasks wait for one another, so a rare, heavy program affects the delays of all. If tasks are served in
+    order (`in_turn`), the wait depends on the squares of the workloads.
     """
     if not shares.any():
         return Tail(shares, shares)
@@ -94,7 +103,8 @@ def _mixed(shares: Floats, moments: Floats, *, in_turn: bool) -> Tail:
 
 
 def _demands(setup: Setup) -> list[tuple[Floats, Floats]]:
-    """Each program's tasks that are sent and that are kept: in each phase, and over the whole run."""
+    """Returns the relative numbers of each program's tasks that are offloaded and that stay local: a pair of
+    arrays for each phase, and one more for the whole run if there are several phases."""
     scenario, model = setup.scenario, setup.model
     planned, demands, stays = model.policy.follows_plan, [], _stays(setup) | model.policy.custom
     starts = phase_starts(scenario)
@@ -108,7 +118,8 @@ def _demands(setup: Setup) -> list[tuple[Floats, Floats]]:
 
 
 class _Mixtures(NamedTuple):
-    """The tails that rare programs give to the queues of each stage."""
+    """The tails that rare, heavy programs give to the delays at the stations' CPUs, on the uplinks, and in
+    all other queues (`beyond`)."""
 
     stations: Tail
     uplinks: Tail
@@ -116,7 +127,8 @@ class _Mixtures(NamedTuple):
 
 
 def _in_queues(setup: Setup, cycles: Floats, inputs: Floats, outputs: Floats) -> _Mixtures:
-    """Returns the tails in each kind of queue, given the moments of what a task brings there."""
+    """Returns the tails of the delays in each kind of queue, given the moments of each program's cycles,
+    input and output."""
     model, demands = setup.model, _demands(setup)
     rule, stream, queued = model.cpu.scheduler, not model.arrivals.rounds, model.device_queues
 
@@ -135,7 +147,8 @@ def _in_queues(setup: Setup, cycles: Floats, inputs: Floats, outputs: Floats) ->
 
 
 def tails_of(setup: Setup) -> dict[str, Tail]:
-    """Returns the tails of the "workload" and of each delay. A trace is no sample, so it misses no tail."""
+    """Returns the tails of the "workload" and of each kind of delay. Values that a trace gives are not
+    sampled, so they count as having no heavy tail."""
     scenario, model, catalogue = setup.scenario, setup.model, setup.scenario.catalogue
     none = Tail(*np.zeros((2, len(catalogue.names))))
     # A device that weighs its times keeps the slowest of them out of every mean.
@@ -167,7 +180,8 @@ def tails_of(setup: Setup) -> dict[str, Tail]:
 
 
 def tail_share(distribution: dist.Distribution, limits: Floats) -> float:
-    """The share of its mean that lies beyond a limit, averaged over these limits."""
+    """Returns E[max(X - limit, 0)]/E[X], the share of a distribution's mean above a limit, averaged over
+    `limits`."""
     if not distribution.mean:
         return 0.0
     values, chances = _points(distribution)
@@ -176,7 +190,8 @@ def tail_share(distribution: dist.Distribution, limits: Floats) -> float:
 
 
 class Unbounded(NamedTuple):
-    """Which means are infinite. The arrays are by program."""
+    """Which true means are infinite: the time to run a task locally, and each program's upload time and
+    end-to-end delay."""
 
     local_time: bool
     upload: Bools
@@ -184,7 +199,8 @@ class Unbounded(NamedTuple):
 
 
 def _stays(setup: Setup) -> Bools:
-    """By program, whether some tasks run on their device, however slow that is."""
+    """Returns, for each program, whether some of its tasks must run on their device, however slow the device
+    is."""
     model, signalling = setup.model, setup.model.signalling
     radio = model.uplink.link if model.uplink else None
     causes = (
@@ -199,7 +215,8 @@ def _stays(setup: Setup) -> Bools:
 
 
 def unbounded(setup: Setup) -> Unbounded:
-    """Finds the infinite means. A user's policy may weigh its times, so its means count as finite."""
+    """Finds which of a run's true mean delays are infinite. A user's policy may avoid very slow uploads, so
+    it is not assumed to make them."""
     scenario, model, catalogue = setup.scenario, setup.model, setup.scenario.catalogue
     policy, trace = model.policy, scenario.trace
     held = np.array([plan.cached for plan in setup.plans])

@@ -1,4 +1,5 @@
-"""The sums behind each factor of profit: tasks arisen, sent to a station and paid for, payments and costs."""
+"""Sums the factors of profit: the tasks that arose, were sent to a station and paid, their payments, and the
+stations' costs."""
 
 import math
 
@@ -19,13 +20,14 @@ FACTORS = {
     "payment": (PAYMENTS, PAID),
     "costs": (COSTS, UNITS),
 }
-"""Each is the ratio of two sums. Profit is the product of the first four, less the last."""
+"""The numerator and denominator of each factor of profit. Profit is tasks × sent × paid × payment - costs."""
 _PARTS = 16
 
 
 @called
 def _end_part(part: Floats, totals: Floats, products: Floats, weight: float, pooled: bool) -> None:
-    """Adds a part's sums to the totals, and clears them. With `pooled`, a station counts everyone's tasks."""
+    """Ends a part of a replication: adds its sums and their pairwise products to the totals, and clears them.
+    With `pooled`, each station counts the tasks that arose in the whole network."""
     whole = part[-1]
     for station in range(len(part) - 1):
         for column in range(ARISEN, COSTS):
@@ -87,11 +89,12 @@ def _add(
 
 
 class Takings:
-    """Sums the factors of profit by station and in all, with the products that their standard errors need.
+    """Sums the factors of profit for each station and for all, with the products that standard errors need.
 
-    It does so over replications, and over their parts: rounds, or equal stretches of a stream. The warm-up
-    is included, as it is in profit. Where tasks may run at other stations, each station's tasks are those of
-    the whole network. Under a user's protocol it is runs that are sent and paid for.
+    The products are kept over replications, and also over their parts: rounds, or equal intervals of a
+    stream. The warm-up is included, as it is in profit. If tasks can be forwarded, each station counts the
+    tasks that arose in the whole network. Under a user's protocol, runs are counted as sent and paid for, in
+    place of tasks.
     """
 
     def __init__(self, setup: Setup) -> None:

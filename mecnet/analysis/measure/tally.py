@@ -1,7 +1,7 @@
 """The running statistics of a run: sums, histograms and time series, in memory that does not grow with it.
 
-Every sum of floats is made afresh for each replication, and added to the run's when that ends. The run's
-bytes therefore depend only on the replications' own sums and their order, wherever each was measured.
+Every sum of floats starts from 0 in each replication, and is added to the run's when the replication ends.
+The results are therefore the same, bit for bit, whichever process measured each replication.
 """
 
 import math
@@ -50,11 +50,12 @@ _STRETCHES = 40
 
 
 class Tally:
-    """Sums up a run. Give it each replication's records in order, and then that replication's journal.
+    """Keeps a run's running statistics. Give `add` each replication's records in order, and then
+    `end_replication` its journal.
 
-    `profits` has each replication's profit. `first` is the number of the first replication that it is given.
-    With `by_replication`, percentiles rest on replications even where rounds are independent, so that they
-    can be paired with those of a user's code.
+    `profits` has each replication's profit. `first` is the number of the first replication that the tally is
+    given. With `by_replication`, percentiles' intervals come from replications even where rounds are
+    independent, so that they can be paired with those of a run with a user's policy or protocol.
     """
 
     def __init__(self, setup: Setup, first: int = 0, *, by_replication: bool = False) -> None:
@@ -119,7 +120,7 @@ class Tally:
         self._batches = Batches(scenario, groups, self._terms.cycles) if alone else None
 
     def _rows(self, tasks: Records, runs: Runs | None) -> tuple[Records, Floats, Ints]:
-        """Returns the rows to measure, with the last two columns of their `Block`."""
+        """Returns the rows to measure, and the columns `cycles` and `is_run` of their `Block`."""
         if self.runs and runs is not None:
             return interleaved(tasks, with_lost_cycles(self._setup, runs), self.runs.add(tasks, runs))
         uneven = self._rounds and (self._terms.drops or self._setup.model.speedup)
@@ -129,7 +130,8 @@ class Tally:
     def add(self, records: Records, cost: Floats, runs: Runs | None = None) -> None:
         """Adds the next tasks, which in rounds must be whole rounds, with the `runs` of a user's protocol.
 
-        `cost` is what each station pays in a round. Under a protocol that is known only at the end.
+        `cost` is what each station pays for its programs in a round. Under a protocol it is ignored, since
+        the cost is known only when the replication ends.
         """
         records = with_unknown_energy(self._scenario, records) if self._terms.energy else records
         rows, cycles, is_run = self._rows(records, runs)
@@ -160,7 +162,8 @@ class Tally:
             self.phases.add(block, self._terms.late_after)
 
     def _next_stretch(self) -> int:
-        """Returns the first round of the next stretch."""
+        """Returns the first round of the next group of consecutive rounds, over which two runs can be
+        paired."""
         return -(-(len(self._noted) + 1) * self._scenario.rounds // self._stretches)
 
     def _add(self, block: a.Block, start: int, stop: int, cost: Floats) -> None:
@@ -173,7 +176,8 @@ class Tally:
             self.histograms.grow()
 
     def _count_busy_time(self, journal: Journal) -> None:
-        """Under a user's rule, the tasks of a round do not show how busy they kept a CPU. The CPU knows."""
+        """Corrects the stations' utilisation and energy in rounds from the journal's busy times. Under a
+        user's rule for sharing the CPU, the tasks' records do not show how busy it was."""
         counted = [self._other(self.station(n), "utilisation")[u.X] for n in range(self.stations)]
         more = self._terms.cycles * journal.busy - counted
         joules = self._terms.station_energy[PER_CYCLE]
@@ -289,7 +293,8 @@ class Tally:
 
     @property
     def no_batches(self) -> str | None:
-        """Why a stream's only replication gives no batch means; None if it does, or if there are others."""
+        """The reason why a stream's only replication cannot use batch means. None if it can, or if the run
+        does not need them."""
         return self._soundness.obstacle
 
     @property
@@ -299,7 +304,7 @@ class Tally:
 
     @property
     def unit(self) -> Literal["round", "replication", "batch"]:
-        """What the intervals take to be independent."""
+        """The kind of unit that the confidence intervals treat as independent."""
         return "round" if self._by_rounds else "batch" if self.batches else "replication"
 
     @property
@@ -309,13 +314,15 @@ class Tally:
 
     @property
     def batches(self) -> int | None:
-        """How many batches the intervals come from, if they do."""
+        """The number of batches behind the intervals, or None if the intervals do not come from batch
+        means."""
         return BATCHES if self._batches and not self.no_batches else None
 
     def edge_effects(self) -> tuple[float, float, float]:
-        """Estimates the biases from a stream's empty start and from its end, and the bias that is negligible.
+        """Returns three relative biases of a stream's mean delays: that from its empty start, that from its
+        end, and the largest that is negligible.
 
-        All are relative. The last tasks meet no later arrivals, which spares them some of their contention.
+        The end biases delays because the last tasks compete with no later arrivals.
         """
         sample, anywhere = (
             self._sample(self._moments, self.whole, ratio) for ratio in ("edge_delay", "delay")
@@ -334,9 +341,11 @@ class Tally:
 
     @cached_property
     def by_ends(self) -> bool:
-        """Whether offloaded tasks count if they end in the window, and not if they arrive in it.
+        """Whether the means count offloaded tasks that end in the window, in place of those that arrive in
+        it.
 
-        In a steady stream both give the same means but for the run's end, which only the second feels.
+        In a steady stream both give the same means, except that the run's end biases counting by arrival.
+        This is true where that bias matters.
         """
         if self._rounds or self._changes_on_purpose:
             return False
@@ -360,7 +369,7 @@ class Tally:
         return int(self.moments(group, ratio)[u.N])
 
     def counts(self, ratio: str) -> Ints:
-        """Returns the `count` of each program, over all stations."""
+        """Returns a ratio's denominator, such as its number of tasks, for each program over all stations."""
         return np.array([self.count(self.program(program), ratio) for program in range(self.programs)])
 
     def total(self, group: int, ratio: str) -> float:
@@ -368,7 +377,8 @@ class Tally:
         return float(self.moments(group, ratio)[u.X])
 
     def sample(self, group: int, ratio: str) -> Sample | None:
-        """A mean with its standard error, which is over rounds, replications or batches."""
+        """Returns a group's mean of a ratio such as "delay", with its standard error over rounds,
+        replications or batches. None if there is nothing to average."""
         return self._sample(self.moments, group, ratio)
 
     def _sample(self, moments: u.Lookup, group: int, ratio: str) -> Sample | None:
@@ -388,7 +398,8 @@ class Tally:
         return batched._replace(mean=sample.mean, size=sample.size, error=error)
 
     def units(self, ratio: str) -> Units:
-        """Returns a ratio's two sums over all stations, in each replication, batch or stretch of rounds."""
+        """Returns a ratio's numerator and denominator over all stations, in each replication, batch or group
+        of consecutive rounds."""
         if self._batches and self.batches and ratio not in u.STATION_RATIOS:
             return Units(*u.split(self._batches.totals, ratio))
         return Units(*u.split([totals[self.by_ends] for totals in self._totals], ratio))
@@ -402,7 +413,8 @@ class Tally:
         return float(self._bursts["missed"][program])
 
     def share(self, ratio: str, program: int | None = None, station: int | None = None) -> Estimate | None:
-        """Estimates the share "missed" or "dropped", of one program's tasks or of all."""
+        """Estimates the share of tasks that were "missed" or "dropped", as `ratio` says, for one program or
+        all."""
         bursts = self._bursts[ratio]
         group = self.whole if program is None else self.program(program, station)
         burst = float(bursts.sum() if program is None else bursts[program])
@@ -413,7 +425,8 @@ class Tally:
         return a.EARLY if self.by_ends else a.LATE
 
     def quantiles(self, levels: Floats, pools: Ints) -> Quantiles:
-        """Returns percentiles by pool. `pools` has the pool of each cell or program, or -1 for none."""
+        """Returns percentiles of delay for pools of tasks. `pools` has the pool of each program, or of each
+        pair of station and program, with -1 to leave it out."""
         quantiles = self.histograms.quantiles(levels, self._layer, pools, self.widening)
         unknown = np.full_like(quantiles.value, np.nan)
         return quantiles._replace(low=unknown, high=unknown) if self.no_batches else quantiles
@@ -427,11 +440,13 @@ class Tally:
         return None if value is None else {"mean": value, "low": low, "high": high}
 
     def percentile_units(self, level: float) -> Units:
-        """Returns the sums by which that percentile can be paired with another run's of the same tasks."""
+        """Returns the sums by which a percentile of the end-to-end delay can be paired with that of another
+        run of the same tasks."""
         return self.histograms.percentile_units(level, self._layer)
 
     @property
     def waits(self) -> Floats:
-        """By program, whether it ran remotely, and stage: the time that finished tasks spent there."""
+        """The total time that finished tasks spent in the stages that most tasks skip, such as waiting for a
+        channel. It is indexed by program, whether the task was offloaded, and stage."""
         waits: Floats = self._waits[a.INSIDE] + self._waits[self._layer]
         return waits

@@ -1,4 +1,5 @@
-"""What went where in a network: running sums by route."""
+"""Running sums of the tasks, payments and bits on each route from a station to the place that runs its
+tasks."""
 
 import numpy as np
 
@@ -37,12 +38,12 @@ class Routes:
 
 
 class RouteSums:
-    """`sums` is by kind and route, over the tasks that ran away from their device and were delivered.
+    """Sums the offloaded tasks that were delivered, by route. `sums` is indexed by quantity and route.
 
-    `TASKS`, `PAID` and `WORK` cover whole replications, and the rest the tasks that arose after the warm-up.
-    Those three come again from `BY_ENDS`, for the tasks that ended in the window.
-    `carried` is the bits on each route, programs' downloads included. Under a user's protocol, all the sums
-    but that are of the runs that were done.
+    `TASKS`, `PAID` and `WORK` cover whole replications. `COUNTED`, `TRANSFER` and `EDGE_DELAY` cover the
+    tasks that arose after the warm-up, and are repeated from row `BY_ENDS` on for the tasks that ended in the
+    window. Under a user's protocol, `sums` is over the finished runs. `carried` has the bits on each route,
+    programs' downloads included.
     """
 
     def __init__(self, setup: Setup) -> None:
@@ -71,7 +72,8 @@ class RouteSums:
             np.add.at(sums, route, amounts)
 
     def counted(self, *, by_ends: bool) -> Floats:
-        """The sums up to `BY_ENDS`, of the tasks that arose in the window, or else that ended in it."""
+        """Returns the rows `TASKS` to `EDGE_DELAY` of `sums`. The last three are over the tasks that arose in
+        the window, or with `by_ends` over those that ended in it."""
         return np.vstack([self.sums[:COUNTED], self.sums[BY_ENDS:]]) if by_ends else self.sums[:BY_ENDS]
 
     def end_replication(self, journal: Journal) -> None:

@@ -1,8 +1,8 @@
-"""Sums over one independent unit (a round, a replication or a batch), and their folding into moments.
+"""The sums over one independent unit (a round, a replication or a batch), and the moments over all units.
 
-A group is a station and program (a cell), a program over several stations, a station, or the whole, numbered
-in that order. Each has a row of sums. When the unit ends, the rows are folded into the moments that a ratio
-estimator needs.
+Each group of tasks has a row of sums. The groups are numbered in this order: each pair of station and program
+(a cell), each program over several stations, each station, and the whole run. When a unit ends, its rows are
+folded (added) into the moments that a ratio estimator needs.
 """
 
 from collections.abc import Callable, Sequence
@@ -65,11 +65,12 @@ _NUMBERS = {name: number for number, name in enumerate(_RATIOS)}
 _OF_PROGRAM, _OF_STATION = len(PROGRAM_RATIOS), len(STATION_RATIOS)
 
 Lookup = Callable[[int, str], Floats]
-"""Gives the moments of a group's ratio."""
+"""A function that takes a group's number and a ratio's name, and returns that ratio's moments."""
 
 
 class Groups(NamedTuple):
-    """The numbering of groups."""
+    """Numbers the groups of tasks that have their own sums: pairs of station and program (`cells`), programs,
+    stations, and last the `whole` run."""
 
     stations: int
     programs: int
@@ -87,7 +88,8 @@ class Groups(NamedTuple):
         return self.cells + self.programs * (self.stations > 1) + self.stations
 
     def program(self, program: int, station: int | None = None) -> int:
-        """The group of a program, at one station or at all. With one station those are the same."""
+        """Returns the number of a program's group, at one station or over all. With one station those are the
+        same."""
         if station is None:
             return program + (self.cells if self.stations > 1 else 0)
         return station * self.programs + program
@@ -121,11 +123,12 @@ def _move(current: Floats, part: int, whole: int, columns: int) -> None:
 def fold_unit(
     current: Floats, moments: Floats, cells: Ints, offloaders: Ints, cost: Floats, cycles: Floats, span: float
 ) -> None:
-    """Folds and clears `current`, in which only these `cells` have sums.
+    """Adds one unit's sums, `current`, to the `moments` and clears them. Only the listed `cells` have sums.
 
-    `cost` and `cycles`, those that it can serve a second, are per station. A `span` of 0 means until each
-    station's last task ends, as in a round; otherwise the whole's row is left for the caller to read.
-    `offloaders`, unless it is empty, counts the units by their offloaded tasks.
+    `cost` and `cycles` have each station's cost of programs and its capacity in cycles a second. `span` is
+    the unit's length, or 0 for a round, which lasts until each station's last task ends. If it is not 0, the
+    last row of `current` is left for the caller to read. `offloaders`, unless it is empty, is a histogram of
+    the number of tasks that a station's devices offload in a unit.
     """
     stations, whole = len(cost), len(current) - 1
     programs = (whole - stations) // (stations + (stations > 1))
@@ -182,21 +185,24 @@ class Moments:
         return first + _NUMBERS[ratio] - (0 if group == self._groups.whole else _OF_PROGRAM)
 
     def __call__(self, group: int, ratio: str) -> Floats:
-        """A cell or program has `PROGRAM_RATIOS`, a station `STATION_RATIOS`, and the whole has all."""
+        """Returns the moments of a group's ratio. A cell or program has the `PROGRAM_RATIOS`, a station has
+        the `STATION_RATIOS`, and the whole run has all ratios."""
         moments: Floats = self.values[self.row(group, ratio)]
         return moments
 
     def totals(self) -> Floats:
-        """Returns the two sums of each of the whole's ratios, over all the units so far."""
+        """Returns the numerator and denominator of each ratio of the whole run, summed over the units so
+        far."""
         return self.values[-len(_RATIOS) :, [X, N]]
 
     def merge_units(self) -> None:
-        """Makes one unit of all those so far."""
+        """Treats all the units folded so far as a single unit, for when they are not independent."""
         x, n = self.values[:, X], self.values[:, N]
         self.values[:, XX:] = np.column_stack([x * x, x * n, n * n, n > 0])
 
     def fold(self, sums: Floats, cost: Floats, cycles: Floats, span: float) -> Floats:
-        """Adds a stretch of a stream as one unit. Clears its `sums`, and returns its own `totals`."""
+        """Adds a replication, batch or phase of a stream as one unit, and clears its `sums`. Returns that
+        unit's numerator and denominator of each ratio, over all stations."""
         _fold_all(sums, self.values, sums[: self._groups.cells, SEEN].nonzero()[0], cost, cycles, span)
         totals: Floats = sums[-1][_COLUMNS]
         sums[-1] = 0
@@ -204,5 +210,6 @@ class Moments:
 
 
 def split(totals: Sequence[Floats], ratio: str) -> Floats:
-    """Returns a ratio's two sums in each unit, given each unit's `Moments.totals`."""
+    """Returns a ratio's numerators and denominators as two rows with a column for each unit, given each
+    unit's `Moments.totals`."""
     return np.array(totals)[:, _NUMBERS[ratio]].T

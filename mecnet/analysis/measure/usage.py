@@ -43,7 +43,8 @@ class Usage:
 
     @property
     def past_end(self) -> float:
-        """The edge delay that tasks of the window spent after its end."""
+        """The total edge delay, in seconds, that falls after the window's end, of tasks that arrived in the
+        window."""
         return float(self._totals[:, a.PAST_END].sum())
 
     @property
