@@ -1,4 +1,4 @@
-"""`python -m mecnet`."""
+"""Runs the mecnet command for `python -m mecnet`."""
 
 from mecnet.cli.main import main
 

@@ -9,7 +9,8 @@ Bools = NDArray[np.bool_]
 
 
 def stable_order(values: Floats) -> Ints:
-    """Gives a stable `argsort` along the last axis, but faster if few values are equal. None may be NaN.
+    """Returns a stable `argsort` along the last axis, faster than NumPy's if few values are equal. The values
+    must not include NaN.
 
     NumPy's default sort leaves equal values in an order that depends on the processor, and results must not.
     """

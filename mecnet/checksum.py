@@ -14,7 +14,7 @@ def _of_the_files() -> str:
 
 
 CHECKSUM = _of_the_files()
-"""Of the source as it was when this process imported mecnet."""
+"""The SHA-256 hash of mecnet's source files, as they were when this process imported mecnet."""
 
 
 def require_unchanged() -> None:

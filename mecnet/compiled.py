@@ -1,6 +1,8 @@
-"""The ways that functions are compiled: `compiled` if Python calls them, else `inlined` or `called`.
+"""Decorators that compile functions with numba: `compiled` for a function that Python calls, and `inlined` or
+`called` for its helpers.
 
-None may allocate arrays: without numba's reference counting, passing arrays between them is free.
+These functions must not allocate arrays. numba's reference counting is off, so that passing arrays between
+them costs nothing.
 """
 
 import hashlib
@@ -54,7 +56,8 @@ def _sources_hash(module: str) -> str:
 
 
 class _SignalGuard(event.Listener):  # type: ignore[misc]
-    """Holds Ctrl-C until the compiler's present step ends. Inside LLVM's callbacks it would be lost."""
+    """Delays Ctrl-C until numba's current compilation step ends, since it would be lost in LLVM's
+    callbacks."""
 
     def __init__(self) -> None:
         self._depth, self._held = 0, ExitStack()
@@ -74,7 +77,8 @@ class _SignalGuard(event.Listener):  # type: ignore[misc]
 
 
 class _Compiling(event.Listener):  # type: ignore[misc]
-    """Reports compiling as a stage of the work. One function's compiling starts that of those it calls."""
+    """Reports compilation as a stage of progress. The nested compilations of called functions are part of
+    it."""
 
     def __init__(self) -> None:
         self._depth, self._open = 0, ExitStack()

@@ -1,4 +1,4 @@
-"""When a deadline counts as met, for the engines and the statistics alike."""
+"""Defines when a deadline counts as met, so that the engines and the statistics agree."""
 
 from typing import TypeVar
 

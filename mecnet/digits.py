@@ -1,4 +1,4 @@
-"""How a measured number is written, so that a headline and a table show the same digits."""
+"""Formats measured numbers, so that a headline and a table show the same digits."""
 
 
 def significant(value: float) -> str:

@@ -1,7 +1,8 @@
-"""Opens what earlier versions stored, with the meaning that it had. No other file knows an old format.
+"""Opens results that earlier versions stored, with the meaning that they had. No other module knows an old
+format.
 
-A stored figure is never changed, and its document keeps its `format`. Where the figure's name has since come
-to mean something else, the document gains an entry in `old_meanings`, and reports mark the figure.
+A stored number is never changed, and its document keeps its `format`. If the number's name has since changed
+its meaning, the document gains an entry in `old_meanings`, and reports mark the number.
 """
 
 import json
@@ -60,7 +61,8 @@ def _with_meanings(document: Document, **applies: object) -> Document:
 
 
 def upgrade_summary(summary: Document) -> Document:
-    """Derives the keys that format 1 may lack, in place. Those that cannot be derived are left out."""
+    """Adds to a run's summary of format 1 the keys that it may lack, in place. Keys that cannot be derived
+    from it are left out."""
     if summary["format"] > 1:
         return summary
     devices, rounds = summary["devices"], summary["process"] == "rounds"
@@ -95,8 +97,8 @@ def upgrade_summary(summary: Document) -> Document:
 
 
 def upgrade_sweep(summary: Document, table: "pd.DataFrame") -> tuple[Document, "pd.DataFrame"]:
-    """Adds what a sweep of format 1 lacks. The first releases judged only expected-m, and always had
-    prices."""
+    """Adds the keys and columns that a stored sweep of format 1 lacks. The first releases judged only the
+    expected-m prediction, and always had prices."""
     if summary["format"] > 1:
         return summary, table
     summary["readings"] = []

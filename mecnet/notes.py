@@ -1,4 +1,5 @@
-"""Tells notes from warnings. Both travel in the same lists, until a result's summary parts them."""
+"""Distinguishes notes from warnings. Both are kept in the same lists until a result's summary separates
+them."""
 
 from collections.abc import Iterable
 

@@ -1,7 +1,7 @@
-"""How long work says what it is doing, and how far it has come.
+"""Lets long-running work report what it is doing and how far it has come.
 
-Any code may open a `stage`, or loop over `tracked` items. Stages nest, and are not passed around: a front
-that wants to show them opens `watching` and looks at its list whenever it likes.
+Any code may open a `stage`, or loop over `tracked` items. Stages nest, and are not passed as arguments. A
+user interface opens `watching`, and reads its list of open stages whenever it likes.
 """
 
 import time
@@ -16,15 +16,15 @@ Progress = Callable[[str, float, float], None]
 """A user's callback. It gets the name of a stage, how much of it is done, and its total."""
 
 _MARK_SECONDS = 0.1
-"""A stage's pace is noted at most this often."""
+"""The least time in seconds between two samples of a stage's progress."""
 _LEAST_SECONDS, _LEAST_MARKS = 1.0, 4
-"""The time left is estimated only from a pace that was watched for this long, and noted this many times."""
+"""The time left is estimated only after a stage's progress was sampled for this long, and this many times."""
 _STEADY = 1.5
-"""The earlier and the later half of a steady stage differ in pace by less than this factor."""
+"""A stage counts as steady if the speeds of its earlier and later halves differ by less than this factor."""
 
 
 def silent(stage: str, done: float, total: float) -> None:
-    """The callback for work that nobody asked to hear of."""
+    """The default progress callback, which does nothing."""
 
 
 class Stage:
@@ -36,7 +36,8 @@ class Stage:
         self.name, self.total, self.done, self.once = name, total, 0.0, once
         self._callback, self._clock, self._start = callback, clock, clock()
         self.excluded = 0.0
-        """The seconds spent in stages within this one that will not recur."""
+        """The seconds spent in one-off nested stages, such as compiling. Estimates of the time left ignore
+        them."""
         self._marks: list[tuple[float, float]] = []
 
     @property
@@ -47,7 +48,8 @@ class Stage:
         self.reach(self.done + steps)
 
     def reach(self, done: float, total: float | None = None) -> None:
-        """Says how much is done by now, and gives a new total if that has changed."""
+        """Records that `done` steps are complete, updates the total if one is given, and calls the
+        callback."""
         now = self.elapsed - self.excluded
         if done > self.done and (not self._marks or now - self._marks[-1][0] >= _MARK_SECONDS):
             self._marks.append((now, done))

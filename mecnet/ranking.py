@@ -9,8 +9,8 @@ OFF_ROUND = 1 / np.pi
 
 
 def levels(values: Floats, within: float = 1e-9) -> Floats:
-    """Rounds values to whole numbers in the same order. Values that differ by much less than the fraction
-    `within` get the same number."""
+    """Maps values to whole numbers in the same order, so that nearly equal values tie. Values whose relative
+    difference is much less than `within` get the same number."""
     rounded: Floats = np.floor(np.arcsinh(1e30 * values) / within + OFF_ROUND)
     return rounded
 

@@ -1,4 +1,4 @@
-"""How much work a CPU does with n tasks on it: its curve of speed-up, of which cores are one shape."""
+"""A CPU's speed-up curve: how much work it does with n tasks on it. A number of cores is a special case."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -11,7 +11,8 @@ import numpy as np
 from mecnet.arrays import Floats, Ints
 
 MOST_LISTED, MOST_CONCURRENT = 1024, 100_000
-"""The limits on a listed curve's length and on a concurrency. The formulas take time in proportion."""
+"""The limits on the length of a listed speed-up curve and on `station.concurrency`. The formulas take time in
+proportion to both."""
 # As good as unlimited, and small enough that a count over it keeps its digits.
 _ENDLESS = 2.0**40
 
@@ -21,7 +22,8 @@ Hinges = tuple[tuple[float, float], ...]
 
 @dataclass(frozen=True)
 class Speedup:
-    """n tasks in service share φ(n) cores' worth of work equally, and at most `concurrency` are in service.
+    """A CPU's speed-up curve φ. With n tasks in service, the CPU does φ(n) cores' worth of work, which they
+    share equally. At most `concurrency` tasks are in service.
 
     φ is `listed` as far as that goes, and then the lesser of `top` and n/(1 + `contention`·(n − 1)). Make
     one with `of_cores`, `of_list` or `of_contention`. The default is one core.
@@ -36,11 +38,13 @@ class Speedup:
     concurrency: float = math.inf
     unit: float = 1.0
     given: bool = False
-    """Whether it was given as a curve. It may have the shape of cores all the same."""
+    """Whether the user gave a curve, and not a number of cores. The curve may still equal that of some
+    cores."""
 
     @classmethod
     def of_cores(cls, cores: float | None, concurrency: float | None = None) -> Self:
-        """φ(n) = min(n, `cores`). With None, every task in service has a core."""
+        """Makes the curve φ(n) = min(n, `cores`). If `cores` is None, every task in service has its own
+        core."""
         return cls(float(cores or _ENDLESS), concurrency=concurrency or math.inf)
 
     @classmethod
@@ -57,7 +61,7 @@ class Speedup:
 
     @classmethod
     def of_contention(cls, contention: float, concurrency: float | None = None) -> Self:
-        """φ(n) = n/(1 + `contention`·(n − 1)), which is Amdahl's law."""
+        """Makes the curve of Amdahl's law, φ(n) = n/(1 + `contention`·(n − 1))."""
         if contention == 1:
             return cls.of_list([1.0], concurrency)
         return cls(
@@ -82,8 +86,8 @@ class Speedup:
         return counts, counts / self.listed
 
     def slowdown(self, present: Floats | Ints | float) -> Floats:
-        """Returns n over the CPU's work with n tasks `present`. Unlike `crowding`, it counts those that
-        wait."""
+        """Returns the number of tasks `present` divided by the CPU's work in cores. Unlike `crowding`, it
+        also counts the tasks that wait for service."""
         if cores := self.cores:
             return np.asarray(np.maximum(present / cores, 1.0))
         return self.crowding(present) * np.maximum(present / self.concurrency, 1.0)
@@ -95,7 +99,7 @@ class Speedup:
         return np.asarray(np.minimum(present, self.concurrency) / self.crowding(present))
 
     def in_use(self, present: Ints) -> Floats:
-        """Returns how much of `peak` so many tasks keep busy, which is the highest φ up to their number.
+        """Returns the cores' worth of the CPU that is busy with n tasks `present`: the highest φ up to n.
 
         A CPU that does less work because it has too many tasks thus counts as no less busy.
         """
@@ -111,7 +115,8 @@ class Speedup:
 
     @cached_property
     def capacity(self) -> float:
-        """The work that the CPU does under an endless backlog, in cores. A stream must bring less."""
+        """The work that the CPU does under an endless backlog, in cores. A stream's load must be lower to be
+        stable."""
         return float(self(self.knee)) if self.knee < math.inf else 1 / self.contention
 
     @cached_property
@@ -132,7 +137,7 @@ class Speedup:
 
     @property
     def falls(self) -> bool:
-        """Whether more tasks can get less work done in all."""
+        """Whether the CPU's total work can fall when it has more tasks."""
         return self.contention > 1 or list(self.listed) != sorted(self.listed)
 
     @property
@@ -141,8 +146,8 @@ class Speedup:
         return bool((np.diff(self._crowdings[1]) < -1e-12).any())
 
     def hinges(self, *, waiting: bool = True) -> Hinges:
-        """Returns slowdown(n) − slowdown(1) as a sum of hinges, or the same of `crowding` if not
-        `waiting`."""
+        """Returns slowdown(n) − slowdown(1) as a sum of terms w·max(n − p, 0), by their pairs (p, w). If
+        `waiting` is false, it does so for `crowding` instead."""
         points = np.unique([1, *range(2, len(self.listed)), self.knee, self.concurrency])
         points = points[np.isfinite(points) & (points <= self.concurrency)]
         last = 1 / self.capacity if waiting or self.concurrency == math.inf else 0.0
@@ -151,8 +156,8 @@ class Speedup:
 
     @property
     def convex(self) -> bool:
-        """Whether each further task adds at least as much to `slowdown` as the one before, and never less
-        than nothing. Tasks then fare worst when they all start together."""
+        """Whether `slowdown` is convex and never falls as tasks are added. Tasks are then delayed most when
+        they all start together."""
         return all(weight > 0 for _, weight in self.hinges())
 
 
@@ -191,7 +196,8 @@ class Speedups:
         return self.each(lambda speedup: speedup.peak)
 
     def at(self, function: Callable[..., Floats], cpu: Ints, values: Floats | Ints) -> Floats:
-        """Returns `function(curve, value)` for each pair of a CPU and a value. It is called once a curve."""
+        """Returns `function(curve, value)` for each pair of a CPU and a value. `function` is called once for
+        each distinct curve, with an array of values."""
         if len(self.distinct) == 1:
             return function(self.distinct[0], values)
         kind, results = self.kind[cpu], np.empty(values.shape)

@@ -15,7 +15,8 @@ def _solve(scenario: ScenarioSource, **game: object) -> Solution:
 
 
 def algorithm_1(scenario: ScenarioSource) -> Solution:
-    """One price for all programs, with an exact knapsack; δ counts uncached programs' devices too.
+    """Solves by the paper's Algorithm 1: one price for all programs, and an exact knapsack for the cache. Its
+    δ also counts the devices whose programs are not cached.
 
     Args:
         scenario: Anything that `mecnet.load` takes.
@@ -28,7 +29,8 @@ def algorithm_1(scenario: ScenarioSource) -> Solution:
 
 
 def algorithm_2(scenario: ScenarioSource, *, iterations: int | None = None) -> Solution:
-    """Alternating prices on every cache set that fits. Each station's `converged` says if they settled.
+    """Solves by the paper's Algorithm 2, which optimises the prices in turn on every cache set that fits.
+    Each station's `converged` says whether its prices settled.
 
     Args:
         scenario: Anything that `mecnet.load` takes.
@@ -42,7 +44,7 @@ def algorithm_2(scenario: ScenarioSource, *, iterations: int | None = None) -> S
 
 
 def gibbs_sampling(scenario: ScenarioSource, *, steps: int | None = None) -> Solution:
-    """A random walk over cache sets, from the scenario's seed.
+    """Chooses the cache by Gibbs sampling: a random walk over cache sets, drawn from the scenario's seed.
 
     Args:
         scenario: Anything that `mecnet.load` takes.
@@ -56,7 +58,7 @@ def gibbs_sampling(scenario: ScenarioSource, *, steps: int | None = None) -> Sol
 
 
 def most_popular_first(scenario: ScenarioSource) -> Solution:
-    """The most popular programs that fit, at their best prices.
+    """Caches the most popular programs that fit, and sets the best prices for them.
 
     Args:
         scenario: Anything that `mecnet.load` takes.
@@ -69,7 +71,7 @@ def most_popular_first(scenario: ScenarioSource) -> Solution:
 
 
 def random_caching(scenario: ScenarioSource) -> Solution:
-    """Programs in an order drawn from the scenario's seed, at their best prices.
+    """Fills the cache in a random order drawn from the scenario's seed, and sets the best prices for it.
 
     Args:
         scenario: Anything that `mecnet.load` takes.

@@ -1,4 +1,4 @@
-"""Quantities with units, turned into SI numbers.
+"""Parses quantities with units into SI numbers.
 
 Each kind of quantity lists the spellings that it takes. A general unit library would read `100 mhz` as
 millihertz and `2 mb` as millibits; here the first is megahertz and the second is refused as ambiguous.
@@ -82,7 +82,8 @@ _QUANTITY = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,4})?)\s*(.*)"
 
 
 class Bits(float):
-    """A size that was given with a unit. A size without one only counts against storage."""
+    """A size in bits that was given with a unit. A size without a unit uses storage, but takes no time to
+    download."""
 
     __slots__ = ()
 

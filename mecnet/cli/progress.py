@@ -15,7 +15,8 @@ _BRIEF = 1.0
 _NOTICED = 2.0
 """A log names any stage that has lasted this many seconds."""
 _LEAST_GAP, _MOST_GAP = 4.0, 60.0
-"""Otherwise a log's lines are a tenth of the time so far apart, within these seconds."""
+"""The bounds on the seconds between a log's routine lines. Within them, the gap is a tenth of the time so
+far."""
 
 
 def _span(seconds: float) -> str:
@@ -46,7 +47,7 @@ def describe(stages: Sequence[Stage]) -> str:
 
 
 class Log:
-    """Decides when a log gets a line."""
+    """Writes occasional lines of progress to a log, for when standard error is not a terminal."""
 
     def __init__(self, write: Callable[[str], object], clock: Callable[[], float] = time.monotonic) -> None:
         self._write, self._clock, self._named = write, clock, set[str]()
@@ -92,7 +93,8 @@ def _log() -> Iterator[Log]:
 
 @contextmanager
 def showing_progress() -> Iterator[None]:
-    """Shows the stages that the block opens. Another thread does so, since one step may take long."""
+    """Shows the progress of the stages that the block opens. A second thread draws it, since a step may be
+    long."""
     ended = threading.Event()
     with watching() as stages, _changing_line() if sys.stderr.isatty() else _log() as show:
 
@@ -111,6 +113,7 @@ def showing_progress() -> Iterator[None]:
 
 @contextmanager
 def loading() -> Iterator[None]:
-    """Shows a block that imports a command's libraries, which takes seconds on a slow machine."""
+    """Shows "Loading" while the block imports a command's libraries, which takes seconds on a slow
+    machine."""
     with showing_progress(), open_stage("Loading"):
         yield

@@ -1,4 +1,4 @@
-"""The command that exports a stretch of a stored run for a trace viewer."""
+"""The command `mecnet timeline`, which exports a time span of a stored run for a trace viewer."""
 
 import math
 from pathlib import Path

@@ -102,7 +102,8 @@ class AgentController:
 
 
 def _inside(env: Any, *kinds: type) -> Any:
-    """Unwraps an environment. It refuses wrappers that change what the agent sees or does."""
+    """Returns the mecnet environment inside any wrappers. It refuses wrappers that change observations or
+    actions."""
     inner: Any = getattr(env, "unwrapped", None)
     if not isinstance(inner, kinds):
         wanted = " or ".join(kind.__name__ for kind in kinds)
@@ -120,7 +121,7 @@ def _inside(env: Any, *kinds: type) -> Any:
 
 
 def as_policy(agent: Any, env: Any) -> Policy:
-    """An agent of `Offloading` or `parallel_env`, as a policy for `mecnet.run`, `sweep` or `compare`.
+    """Wraps an agent of `Offloading` or `parallel_env` as a policy for `mecnet.run`, `sweep` or `compare`.
 
     `agent` is a function from an observation to an action, a model with `predict`, or a dict with one of
     these for each device's name. `env` is the environment that it learned in, whose scales it keeps.
@@ -143,7 +144,7 @@ def as_policy(agent: Any, env: Any) -> Policy:
 
 
 def as_controller(agent: Any, env: Any) -> Controller:
-    """An agent of `Pricing`, as a controller for `mecnet.run`, `sweep` or `compare`.
+    """Wraps an agent of `Pricing` as a controller for `mecnet.run`, `sweep` or `compare`.
 
     `agent` is a function from an observation to an action, or a model with `predict`. `env` is the
     environment that it learned in, whose scales, period and station it keeps.
@@ -158,7 +159,8 @@ def as_controller(agent: Any, env: Any) -> Controller:
 
 
 class Score(TypedDict):
-    """The sum of an episode's rewards: each a `mean`, with the `low` and `high` of its 95% interval."""
+    """The total reward of an episode for the agent and for the baseline, and their difference. Each has a
+    `mean`, and the `low` and `high` of its 95% interval."""
 
     agent: Estimate
     baseline: Estimate
@@ -186,7 +188,8 @@ def _play(env: Any, actors: _Actors | None, seed: int | None) -> float:
 
 
 def evaluate(agent: Any, env: Any, *, episodes: int = 10, seed: int = 1) -> Score:
-    """Returns an agent's total reward, the baseline's on the same tasks, and the first less the second.
+    """Returns the mean episode reward of an agent and of the baseline on the same tasks, and the agent's less
+    the baseline's.
 
     `agent` is as in `as_policy` or `as_controller`, and `env` any of the three environments, which is left
     as it was. The `episodes` are the first replications of `seed`: choose one that the agent has not met.

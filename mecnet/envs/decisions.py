@@ -1,4 +1,4 @@
-"""An episode that stops at every task, and the account of what its tasks cost their devices."""
+"""Runs an episode that pauses at every task for a decision, and charges each task's cost to its device."""
 
 import math
 import warnings
@@ -29,7 +29,7 @@ class _AbsentPolicy:
 
 
 class OpenTask(NamedTuple):
-    """A task that awaits its decision, and the action that names each of its options."""
+    """A task that awaits its decision. `actions` has the action number for each of its `options`."""
 
     task: Task
     options: list[Option]
@@ -70,7 +70,7 @@ class DeviceProblem:
         self._usual = DECIDERS[usual.rule]
 
     def baseline(self, choice: OpenTask | None) -> int:
-        """The action that the scenario's own policy takes."""
+        """Returns the action that the scenario's own policy would take for this task."""
         if choice is None or not choice.options:
             return 0
         usual = self._usual(equipment := self.series.equipment)
@@ -82,17 +82,18 @@ class DeviceProblem:
 
 
 class Bill(NamedTuple):
-    """What a step has charged each device, and the number and whole cost of each task that it settled."""
+    """The costs of one step. `owed` is what each device was charged, and `ended` has the number and the total
+    cost of each task that ended."""
 
     owed: defaultdict[int, float]
     ended: list[tuple[int, float]]
 
 
 class Decisions(Episode):
-    """An episode that stops at every task. `choice` is the task to decide, or None at the end.
+    """An episode that pauses at every task. `choice` is the task to decide, or None at the end.
 
-    An offloaded task is charged at once what it would cost with the system to itself, and the rest when it
-    ends. Otherwise a discounting agent would favour offloading for its later bill.
+    An offloaded task is charged at once what it would cost in an empty system, and the rest when it ends.
+    Otherwise an agent that discounts rewards would favour offloading, because its cost comes later.
     """
 
     def __init__(self, series: Series, problem: DeviceProblem) -> None:
@@ -132,7 +133,8 @@ class Decisions(Episode):
         return bill
 
     def _act(self, action: int) -> None:
-        """Decides, and runs on to the next task. A task whose chosen place is not on offer runs locally."""
+        """Carries out the action for the current task, and runs on to the next task. If the chosen place is
+        not on offer, the task runs locally."""
         assert self.choice is not None
         task, options, view, actions, _ = self.choice
         self._views[task] = view

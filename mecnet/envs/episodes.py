@@ -1,4 +1,5 @@
-"""Episodes: replications of a scenario that is solved once, each run until something must be decided."""
+"""Runs episodes for the learning environments. Each is a replication of a scenario that was solved once, and
+pauses whenever the agent must decide."""
 
 import pickle
 import warnings
@@ -51,7 +52,8 @@ def _load_solved(pickled: bytes) -> _Solved:
 
 
 class Series:
-    """A scenario with its game solved, and the `seed` and `replication` of its latest episode."""
+    """The source of an environment's episodes: a solved scenario, and the `seed` and `replication` of the
+    latest episode."""
 
     def __init__(
         self, scenario: Scenario, *, policy: Policy | None = None, controller: Controller | None = None
@@ -78,9 +80,10 @@ class Series:
         return self.setup.scenario
 
     def advance(self, seed: int | None, random: np.random.Generator | None) -> dict[str, int]:
-        """Moves to a seed's first replication, or to the next.
+        """Selects the next episode: the first replication of `seed`, or without a seed the next replication.
 
-        `random` is the environment's generator. If no seed has been given since that was set, it draws one.
+        `random` is the environment's generator. If no seed has been given since it was set, a seed is drawn
+        from it.
         """
         if seed is None and (self.replication < 0 or random is not self._random):
             seed = int((random or np.random.default_rng()).integers(1 << 31))
@@ -100,7 +103,7 @@ class Series:
 
 
 class Episode(ABC):
-    """The latest replication of a series, on the SimPy engine. Its records are not kept.
+    """One episode: the series' latest replication, run on the SimPy engine. Its task records are not kept.
 
     Generators cannot be copied or pickled, so a copy is made anew from the constructor's arguments, and
     takes the same steps again.

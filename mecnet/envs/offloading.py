@@ -14,7 +14,8 @@ from mecnet.scenario.loading import ScenarioSource, load
 
 
 class Offloading(gymnasium.Env):  # type: ignore[misc]
-    """A step is one task, and an episode one replication, whose rewards add up to minus its tasks' costs.
+    """A Gymnasium environment in which one agent decides where each task runs. A step is one task, and an
+    episode is one replication, whose rewards add up to minus its tasks' costs.
 
     `scenario` and `overrides` are as in `mecnet.load`. A task costs its delay and its payment, in seconds,
     plus `energy_weight` for each joule, plus `drop_penalty` if it is dropped. By default the weight is the
@@ -64,7 +65,8 @@ class Offloading(gymnasium.Env):  # type: ignore[misc]
         return self._observe(self._episode), {"action_mask": self.action_masks(), **which}
 
     def step(self, action: object) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
-        """Sends the task to a place, or keeps it if that is masked, and runs on to the next task."""
+        """Sends the current task to the chosen place, and runs on to the next task. If the action is masked,
+        the task runs locally."""
         if (episode := self._episode) is None:
             raise gymnasium.error.ResetNeeded(NOT_RUNNING)
         place = self.coder.checked(action)
@@ -76,15 +78,18 @@ class Offloading(gymnasium.Env):  # type: ignore[misc]
         return observation, reward, False, episode.over, {"action_mask": self.action_masks(), "ended": ended}
 
     def _observe(self, episode: Decisions) -> Observation:
-        """Shows the task to decide. The end shows the last again, as a likely state to bootstrap from."""
+        """Returns the observation of the task to decide. At the episode's end it repeats the last task's, as
+        a likely state to bootstrap from."""
         if choice := episode.choice:
             self.task, self._actions = choice.view, choice.actions
         return self.coder.observe(self.task, self._actions)
 
     def action_masks(self) -> Mask:
-        """1 for each action that is on offer."""
+        """Returns a mask with 1 for each action that is available to the current task, and 0 for the
+        others."""
         return self.coder.mask(self._actions)
 
     def baseline_action(self) -> int:
-        """What the scenario's `game.policy` would do now: by default, the game's equilibrium."""
+        """Returns the action that the scenario's `game.policy` would take now: by default, the game's
+        equilibrium."""
         return self._problem.baseline(self._episode.choice if self._episode else None)

@@ -26,10 +26,12 @@ def agent_name(device: int) -> str:
 
 
 class _Instants(Decisions):
-    """An episode that stops whenever tasks arise. `choices` has that instant's tasks, at most one an agent.
+    """An episode that pauses whenever tasks arise. `choices` has that instant's tasks, at most one for each
+    agent.
 
-    They are shown before any is decided, from a second copy of the traffic. The actions are then carried out
-    in order, exactly as a policy's would be. At the end, the last choices stay.
+    Agents see them before any is decided, which takes a second copy of the traffic. The actions are then
+    carried out in order, exactly as a policy's would be. At the episode's end, `choices` keeps its last
+    value.
     """
 
     def __init__(self, series: Series, problem: DeviceProblem) -> None:
@@ -99,7 +101,8 @@ class ParallelOffloading(ParallelEnv):  # type: ignore[misc]
     def step(
         self, actions: Mapping[str, object]
     ) -> tuple[dict[str, Observation], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
-        """Only the agents that have a task need an action, and the others' are ignored."""
+        """Carries out the agents' actions, and runs on to the next instant at which tasks arise. Only agents
+        that have a task need an action, and the others' actions are ignored."""
         if (episode := self._episode) is None or not self.agents:
             raise gymnasium.error.ResetNeeded(NOT_RUNNING)
         if unknown := [agent for agent in actions if agent not in self._spaces]:
@@ -116,7 +119,7 @@ class ParallelOffloading(ParallelEnv):  # type: ignore[misc]
         return self._observations(), rewards, terminated, truncated, self._infos()
 
     def state(self) -> Observation:
-        """Every agent's observation, a row for each."""
+        """Returns all agents' observations, a row for each. The row of an agent without a task is zeros."""
         state = np.zeros(self.state_space.shape, np.float32)
         for choice in self._choices.values():
             state[choice.task.device] = self.coder.observe(choice.view, choice.actions)
@@ -137,7 +140,8 @@ class ParallelOffloading(ParallelEnv):  # type: ignore[misc]
         }
 
     def baseline_action(self) -> dict[str, int]:
-        """By agent, what the scenario's `game.policy` would do now: by default, the game's equilibrium."""
+        """Returns each agent's action under the scenario's `game.policy`: by default, the game's
+        equilibrium."""
         return {agent: self._problem.baseline(self._choices.get(agent)) for agent in self.agents}
 
 
@@ -149,7 +153,7 @@ def parallel_env(
     energy_weight: float | None = None,
     render_mode: None = None,
 ) -> ParallelOffloading:
-    """A PettingZoo environment whose agents are the devices, `device_0` and on.
+    """Makes a PettingZoo environment whose agents are the devices, named `device_0`, `device_1` and so on.
 
     Each agent's observations and actions are those of `Offloading`. A step is an instant at which tasks
     arise, and an agent's rewards add up to minus the costs of its own tasks.

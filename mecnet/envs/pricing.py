@@ -30,7 +30,8 @@ class _IdleController:
 
 
 class _Reviews(Episode):
-    """An episode that stops at each review of one station. `view` is the latest that it was shown."""
+    """An episode that pauses at each of one station's periodic reviews of its prices and cache. `view` is the
+    station's state at the latest review."""
 
     def __init__(self, series: Series, station: int) -> None:
         super().__init__(series, station)
@@ -66,7 +67,8 @@ class _Reviews(Episode):
 
 
 class Pricing(gymnasium.Env):  # type: ignore[misc]
-    """A step is one `controller.period`, and an episode one replication, whose rewards add up to its profit.
+    """A Gymnasium environment in which an agent sets one station's prices and cache. A step is one
+    `controller.period`, and an episode is one replication, whose rewards add up to the station's profit.
 
     `scenario` and `overrides` are as in `mecnet.load`. Where there are several stations, `station` names the
     agent's, and the others keep the game's plans.
@@ -132,7 +134,8 @@ class Pricing(gymnasium.Env):  # type: ignore[misc]
         return self.coder.observe(self._episode.view), which
 
     def step(self, action: object) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
-        """Sets the prices and the cache, and runs on to the next review. The end shows the last again."""
+        """Sets the prices and the cache, and runs on to the next review. At the episode's end, the last
+        observation is repeated."""
         if (episode := self._episode) is None:
             raise gymnasium.error.ResetNeeded(NOT_RUNNING)
         answer = self.coder.answer(action, episode.view, as_planned=episode.as_planned)
@@ -142,5 +145,5 @@ class Pricing(gymnasium.Env):  # type: ignore[misc]
         return self.coder.observe(episode.view), profit, False, episode.over, {"prices": prices}
 
     def baseline_action(self) -> NDArray[np.float32]:
-        """The action that holds the game's plan: its cache, at its prices."""
+        """Returns the action that keeps the cache and the prices of the game's plan."""
         return self.coder.planned()

@@ -1,4 +1,4 @@
-"""A station as an agent observes it, and the prices and cache that its actions name."""
+"""Encodes a station's state as an agent's observation, and decodes its actions into prices and a cache."""
 
 import numpy as np
 from gymnasium import spaces
@@ -59,10 +59,12 @@ class StationCoder:
         return observation_of(values)
 
     def answer(self, action: object, station: StationView, *, as_planned: bool) -> dict[str, float] | None:
-        """Turns an action into prices, for the programs whose wish is above 0 and that fit, by falling wish.
+        """Turns an action into the prices of the programs to cache. The action's second half is the agent's
+        wish to cache each program. Those with a wish above 0 are taken, the highest first, skipping any that
+        does not fit.
 
-        If the station has run `as_planned` so far and the action is the plan's, it returns None. That keeps
-        the plan whole, with the δ and the ties that its prices alone would lose.
+        It returns None if the station has run `as_planned` so far and the action is the plan's. The plan then
+        stays in force, with the δ and the tie-breaking that its prices alone would lose.
         """
         try:
             values = np.asarray(action, float).reshape(2, len(self.programs))

@@ -1,4 +1,4 @@
-"""A task as an agent observes it, and the places that its actions name."""
+"""Encodes a task as an agent's observation, and numbers the places where it may run as actions."""
 
 import math
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ Observation: TypeAlias = NDArray[np.float32]
 Mask: TypeAlias = NDArray[np.int8]
 
 LIMIT = 10.0
-"""Observations are cut off at this, to either side."""
+"""Each entry of an observation is clipped to between -LIMIT and LIMIT."""
 
 _OF_TASK = (
     "workload", "local_time", "upload_time", "download_time", "device_wait", "transmitter_wait", "saving",
@@ -39,7 +39,7 @@ class _Place(NamedTuple):
 
     action: int
     task_time: float
-    """What a mean task takes of the place's whole CPU, in units of time."""
+    """The time that a task of mean workload takes with the place's whole CPU, in multiples of `time_unit`."""
 
 
 class TaskCoder:
@@ -81,7 +81,7 @@ class TaskCoder:
         return spaces.Box(low, np.full_like(low, LIMIT)), spaces.Discrete(len(self.places))
 
     def actions(self, task: TaskView) -> list[int]:
-        """The action that names each of the task's options."""
+        """Returns the action number for each of the task's options."""
         try:
             places = self._places[task.station]
             return [places[option.name].action for option in task.options]

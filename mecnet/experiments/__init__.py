@@ -1,1 +1,1 @@
-"""What composes the other packages: a plan, a run, a sweep, the paper's figures."""
+"""Combines the other packages into plans, runs, sweeps, comparisons and the paper's figures."""

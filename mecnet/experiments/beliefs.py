@@ -1,4 +1,5 @@
-"""`run.compare`: a station's profit under the paper's plan, beside its profit under more accurate beliefs."""
+"""Implements `run.compare`, which measures profit under the paper's plan and under plans whose beliefs about
+delay are more accurate."""
 
 from collections.abc import Mapping
 from typing import TypedDict

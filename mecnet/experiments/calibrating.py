@@ -93,7 +93,7 @@ def calibrate(
     force: bool = False,
     progress: Progress = silent,
 ) -> Calibration:
-    """Finds the simplest station that gives a log's tasks their measured delays.
+    """Fits the simplest station model that reproduces the delays in a real server's log.
 
     Args:
         log: A table's file or a DataFrame, with each task's `time`, `end` (or `duration`) and `workload`.

@@ -47,7 +47,8 @@ __all__ = ["Comparison", "compare"]
 
 
 def _named(role: str, given: object) -> dict[str, Entrant]:
-    """Returns the user's objects by name, which is that of their class unless a dict gives another."""
+    """Returns the policies, controllers or protocols that the user gave, by name. An object is named after
+    its class, unless a dict gives it another name."""
     if isinstance(given, Mapping):
         check_names(role, given)
         return {name: enter(recipe_for(role, one), {}) for name, one in given.items()}
@@ -62,8 +63,8 @@ def _named(role: str, given: object) -> dict[str, Entrant]:
 
 
 def _serving_all(named: Mapping[str, Mapping[str, Entrant]]) -> str | None:
-    """Where controllers and protocols are both given, returns the role that has only one object. Every
-    entrant then runs with that object."""
+    """Returns the role, "controller" or "protocol", whose single object is used in every run of a comparison.
+    It returns None unless both controllers and protocols are given."""
     if named["policy"] and named["controller"]:
         raise InputError("compare takes policies or controllers, not both; a sweep can cross the two")
     if not (named["controller"] and named["protocol"]):
@@ -76,9 +77,11 @@ def _serving_all(named: Mapping[str, Mapping[str, Entrant]]) -> str | None:
 
 
 class _Entrants:
-    """The policies, protocols or controllers that are compared. `skipped` has built-in ones that cannot run.
+    """The policies, protocols or controllers that are compared. `skipped` gives the reason for each built-in
+    one that cannot run on the scenario.
 
-    Protocols and policies both say where tasks run, so they stand in one table, each on its own.
+    Protocols and policies both decide where tasks run, so they are compared in one table, as separate
+    entrants.
     """
 
     def __init__(
@@ -176,8 +179,8 @@ def _warnings(entrants: _Entrants, trials: Mapping[str, EntrantRun], baseline: s
 
 
 def _unseen(trial: EntrantRun, measure: str) -> tuple[float, float]:
-    """Returns how far a mean's interval reaches below and above Student's interval. That margin allows for
-    rare tasks that the run may not have met."""
+    """Returns how far a mean's confidence interval extends below and above the plain Student's t interval.
+    That margin allows for rare tasks that the run may not have sampled."""
     mean, units = trial.means[measure], trial.units[measure]
     student = paired_difference(units, units._replace(x=0 * units.x), trial.widening)
     if not mean or not student or mean["low"] is None or mean["high"] is None or student["high"] is None:
@@ -187,7 +190,8 @@ def _unseen(trial: EntrantRun, measure: str) -> tuple[float, float]:
 
 
 def _same_delays(first: EntrantRun, second: EntrantRun) -> bool:
-    """Whether two runs' delays agree in every unit, so that their percentiles cannot differ either."""
+    """Whether two runs' delays agree in every sampling unit (a stretch of rounds or of time, or a
+    replication), so that their percentiles cannot differ either."""
     return all(
         np.allclose(first.units[name], second.units[name], 1e-9, 0) for name in ("delay", *PERCENTILES)
     )

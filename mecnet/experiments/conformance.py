@@ -1,4 +1,4 @@
-"""Tries a user's policy, controller or protocol, and says what would break a study or make it mislead."""
+"""Tests a user's policy, controller or protocol, and reports faults that would break or bias a study."""
 
 import copy
 import io
@@ -106,7 +106,8 @@ class _Log:
     fault: str | None = None
 
     def add(self, records: Records, block: Journal) -> None:
-        """Logs how each task ended under a protocol, whose methods return no answers that could be logged."""
+        """Logs how each task ended and which metrics were recorded. This is for protocols, whose methods
+        return no decisions that could be logged."""
         columns = (records.arrival, records.status, records.delay, records.payment)
         self.deeds += [
             (time, f"made a task that ended as '{STATUS_NAMES[status]}' take {delay!r} s and pay {paid!r}")
@@ -250,7 +251,8 @@ def _check(role: str, subject: Any, scenario: ScenarioSource | None) -> str:
 
 
 def check_policy(policy: Policy, scenario: ScenarioSource | None = None) -> str:
-    """Checks that a policy has the right methods, answers validly, repeats, and can be sent to workers.
+    """Checks that a policy has the right methods, gives valid and reproducible answers, and can be
+    pickled.
 
     Args:
         policy: Your object. Copies of it run the first replication twice.

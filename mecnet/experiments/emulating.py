@@ -26,10 +26,11 @@ _MOST_AHEAD, _SIZE_AHEAD = 16, 4096
 
 
 class RecordSink(Protocol):
-    """Whatever stores a run's records."""
+    """The interface of an object that stores a run's task records."""
 
     def add(self, records: Records, journal: Journal, replication: int) -> None:
-        """Keeps a replication's next tasks, and the runs and messages that the journal holds."""
+        """Stores a replication's next block of task records, with the journal's messages and `task.run`
+        records."""
 
 
 def choose_engine(
@@ -53,7 +54,8 @@ def choose_engine(
 
 @dataclass
 class Emulator:
-    """Runs a setup. With a `speed` it is paced by the wall clock, and `watch` is shown the stations."""
+    """Emulates a setup's replications. With a `speed`, it is paced by the wall clock, and calls `watch` with
+    the time and the stations as it goes."""
 
     setup: Setup
     engine: str
@@ -72,9 +74,11 @@ class Emulator:
         return Equipment(self.setup)
 
     def _set_up_ahead(self, replication: int) -> None:
-        """Sets up several small streams in a row. That halves the time, as the CPU's caches stay warm.
+        """Builds the worlds of several small replications of a stream in advance. Doing so in a row halves
+        the time, since the CPU's caches stay warm.
 
-        The user's objects are left to be copied as each replication starts.
+        A setup with a controller is left out, so that a user's object is copied only as its replication
+        starts.
         """
         setup, scenario = self.setup, self.setup.scenario
         if self._ahead or self.engine != "fast" or setup.controlled or scenario.process == "rounds":
@@ -122,7 +126,8 @@ class Emulator:
         self.keep(journal)
 
     def replicate(self, measured: Measurements, replication: int) -> Journal:
-        """Plays one replication. If rounds are independent, the last goes on until `precision` is met."""
+        """Runs one replication, and adds it to `measured`. If rounds are independent, the last replication
+        gets more rounds until `run.precision` is met."""
         scenario, (records_of, journal) = self.setup.scenario, self.start(replication)
         rounds, stretch = scenario.process == "rounds", range(scenario.rounds)
         while stretch:
@@ -154,7 +159,7 @@ class Emulator:
         return measured
 
     def more(self, measured: Measurements) -> int:
-        """How many more rounds or replications `precision` calls for."""
+        """Returns how many more rounds or replications are needed to reach `run.precision`."""
         more, warning = more_units(measured)
         self.warnings += [warning] if warning else []
         return more

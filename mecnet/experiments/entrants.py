@@ -1,5 +1,4 @@
-"""The entrants of a sweep or a comparison, which are its policies, controllers and protocols, and their
-runs."""
+"""Prepares the runs of a sweep or a comparison. An entrant is a policy, controller or protocol in one."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -20,9 +19,9 @@ from mecnet.workers.parcels import Parcel, for_travel, opened, pack
 T = TypeVar("T")
 
 Entrant = Parcel | str | None
-"""A user's object, the name of a built-in one, or None for the scenario's own.
+"""A user's packed object, the name of a built-in policy or controller, or None for the scenario's own.
 
-In the place of a protocol, a name is that of a built-in policy, which runs without one.
+Among protocols, a name means a built-in policy, which runs without a protocol.
 """
 
 _NO_MESSAGES = (
@@ -89,9 +88,10 @@ def _with_code(action: Callable[[Job], T], job: Job, parcels: Mapping[str, Parce
 
 
 class Entries:
-    """Makes a batch's runs, so that those with and without the user's objects meet the same conditions.
+    """Makes the runs of a sweep or a comparison, so that those with and without the user's objects have the
+    same conditions.
 
-    `parcels` has all of those objects, each with its role. `notes` says where conditions differ all the same.
+    `parcels` has all the user's objects, each with its role. `notes` says where conditions still differ.
     """
 
     def __init__(
@@ -114,8 +114,8 @@ class Entries:
     def make(
         self, changes: Mapping[str, Any], sole: Mapping[str, Entrant], rivals: Mapping[str, Entrant]
     ) -> Entry:
-        """Makes one run. By role, `sole` has the entrants of every run, and `rivals` those of this run
-        alone."""
+        """Makes one run. `sole` has the entrants that every run uses, and `rivals` those that only this run
+        uses. Both are keyed by role: policy, controller or protocol."""
         scenario = self.scenario(changes)
         room: dict[str, Any] = {}
         for role, entrant in {**{r: e for r, e in sole.items() if isinstance(e, str)}, **rivals}.items():
@@ -129,7 +129,8 @@ class Entries:
         return Entry(make_job(scenario, self._engine, "fast", baseline=baseline, **objects), parcels)
 
     def _without_protocol(self, scenario: Scenario) -> Scenario:
-        """Returns the scenario for a baseline of the batch's protocols, and notes how its messages differ."""
+        """Returns the scenario for a run that has no protocol but is compared with protocols. It adds a note
+        if that run's messages cost something different."""
         if not (table := scenario.settings.protocol):
             return scenario
         costs = table.latency or table.loss or table.request_loss

@@ -47,7 +47,8 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Play:
-    """What one run of the tasks measured: its `means`, and the sums behind them in each of the `units`.
+    """The measurements from one run of the tasks: its `means`, and in `units` the sums behind them for each
+    sampling unit. `unit` says whether that is a stretch of rounds or of time, or a replication.
 
     `overloaded` names the kinds of resource at which work piled up. `endless` says that the mean delay is
     infinite.
@@ -81,7 +82,8 @@ def _play(bare: Setup, engine: str, parcels: Mapping[str, Parcel]) -> Play:
 
 
 def _contrast(terms: Sequence[tuple[float, Play]], measure: str, replications: int) -> Estimate | None:
-    """Estimates a weighted sum of the plays' means, whose weights add up to 0, from their paired units."""
+    """Estimates a weighted sum of several runs' means, such as a difference; the weights add up to 0. Its
+    confidence interval comes from pairing the runs' sampling units."""
     units = [(weight, play.units[measure]) for weight, play in terms]
     # Stretches are independent only under some mechanisms, and all must be paired over the same units.
     if len({play.unit for _, play in terms}) > 1:
@@ -203,8 +205,8 @@ class _Plays:
 
 
 def _of_fixed_length(scenario: Scenario) -> Scenario:
-    """Returns the scenario with a fixed number of tasks, in independent units, so that plays can be
-    paired."""
+    """Returns the scenario with a fixed length, in independent rounds or replications, so that its runs with
+    different mechanisms can be paired."""
     if scenario.run.precision:
         unused = "run.precision is not used, since every play must have the same tasks."
         scenario = replace(scenario.with_key("run.precision", None), warnings=(*scenario.warnings, unused))
@@ -226,7 +228,8 @@ def explain(
     scheduler: str | None = None,
     progress: Progress = silent,
 ) -> Explanation:
-    """Holds the plan, plays the same tasks with one mechanism off at a time, and gives each one's effect.
+    """Measures each mechanism's effect, by running the same tasks and plan with one mechanism off at a
+    time.
 
     Args:
         scenario: Anything that `load` takes.

@@ -28,7 +28,8 @@ class Explanation:
 
     @cached_property
     def table(self) -> "pd.DataFrame":
-        """A row for each mechanism, by its key, and one for "all": each effect's mean and interval."""
+        """A table of each effect's mean and confidence interval. It has a row for each mechanism, indexed by
+        its key, and a row "all" for switching them all off."""
         import pandas as pd
 
         return pd.DataFrame(explanations.effect_rows(self.summary)).set_index("mechanism").astype(float)
@@ -63,12 +64,13 @@ class Calibration:
 
     @property
     def station(self) -> dict[str, Any]:
-        """The `[station]` table of a scenario."""
+        """The fitted station, as the `[station]` table of a scenario."""
         return self.summary["station"]
 
     @property
     def error(self) -> calibrations.FitErrors:
-        """The `median`, `p95` and `mean` relative errors in delay, and the same under `held_out`."""
+        """The fit's `median`, `p95` and `mean` relative errors in delay. `held_out` has the same errors on
+        the log's later half, for a station fitted to its earlier half."""
         return self.summary["error"]
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""The policy, controller or protocol at each point of a sweep, constructed with that point's arguments."""
+"""Constructs the policy, controller or protocol for each point of a sweep, with that point's arguments."""
 
 from collections.abc import Mapping, Sequence
 
@@ -11,9 +11,11 @@ from mecnet.workers.parcels import Parcel
 
 
 class Lineup:
-    """The entrants that a sweep was given for one role. A dict of them is `named`, and adds an axis.
+    """The policies, controllers or protocols that a sweep was given for one role. If they came as a dict,
+    `named` is true, and their names form one more axis.
 
-    `keys` are all the swept keys. One that names an argument goes to each object whose constructor takes it.
+    `keys` are all the swept keys. A key that names a constructor's argument is passed to each object that
+    takes it.
     """
 
     def __init__(self, role: str, given: object, keys: Sequence[str]) -> None:

@@ -1,4 +1,4 @@
-"""The scenario's keys that a user's code replaces, and the warnings about running such code."""
+"""Checks a scenario against a user's policy, controller or protocol, which replaces some of its keys."""
 
 import random
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -18,7 +18,7 @@ from mecnet.scenario.keys import argument_of
 from mecnet.scenario.model import Scenario
 
 REPLICATIONS = 10
-"""How many replications a user's code gets, unless the scenario says."""
+"""The number of replications in a run with a user's code, unless the scenario sets `run.replications`."""
 # How far into a user's object a generator is looked for: the levels, and the entries of each container.
 _LEVELS, _ENTRIES = 3, 100
 
@@ -82,7 +82,8 @@ def _overridden(key: str, role: str) -> InputError:
 
 
 def refuse_changes(changes: Mapping[str, object], role: str) -> None:
-    """Refuses overrides that a user's object would ignore, unless they remove a key or make it neutral."""
+    """Refuses overrides of keys that a user's policy or controller would ignore. An override may still remove
+    such a key, or set the value that leaves room for the user's object."""
     if role in ROLES:
         room = {ROLES[role].choice: ROLES[role].neutral[0]}
         refuse_keys((key for key, value in changes.items() if value not in (None, room.get(key))), role)
@@ -106,11 +107,11 @@ def refuse_keys(keys: Iterable[str], role: str, prefix: str = "") -> None:
 
 
 def replicated(scenario: Scenario) -> Scenario:
-    """Returns the scenario with independent replications, unless it sets `run.replications` itself.
+    """Returns the scenario with several independent replications, unless it sets `run.replications` itself.
 
-    A user's code may remember, so its rounds or batches are not independent. The default number of rounds is
-    shared among the replications. A number that the scenario sets is the time that the code has to learn, so
-    each replication gets it whole.
+    A user's code may keep state, so its rounds or batches are not independent. The default number of rounds
+    is divided among the replications. If the scenario sets the number, each replication gets all of them,
+    since that is the time that the code has to learn.
     """
     tables = scenario.document.tables
     if scenario.replications > 1 or "replications" in tables.get("run", {}):

@@ -1,4 +1,4 @@
-"""The paper's Figs. 3 to 7, from the settings in its text.
+"""Reproduces the paper's Figs. 3 to 7, from the settings in its text.
 
 The text does not give every curve's parameters or every axis's range; those here are our choice.
 """

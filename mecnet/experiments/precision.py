@@ -1,5 +1,5 @@
-"""`run.precision`: how many more rounds or replications a run needs, or why it cannot reach that
-precision."""
+"""Implements `run.precision`: works out how many more rounds or replications a run needs, or why it cannot
+reach that precision."""
 
 import math
 
@@ -26,7 +26,7 @@ def _can_arrive(scenario: Scenario) -> bool:
 
 
 def _widest(measured: Measurements) -> float:
-    """Returns the widest relative interval of any program's mean delay.
+    """Returns the largest relative width among the confidence intervals of the programs' mean delays.
 
     It is infinite while a program that the plan expects to be offloaded has too few tasks for an interval.
     """

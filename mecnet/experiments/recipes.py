@@ -62,11 +62,11 @@ def _holds(instance: object, name: str) -> bool:
 
 
 class Recipe:
-    """How a user's object is constructed: what to call, and with which arguments.
+    """How to construct a user's object: what to call, and with which arguments.
 
     A class, a function or a partial gives both directly. For an instance, the arguments are read from its
-    attributes. They are trusted only if each was set from its argument alone, and they construct an equal
-    object.
+    attributes. They are trusted only if each attribute was set from its own argument alone, and if they
+    construct an equal object.
     """
 
     def __init__(self, role: str, given: Any) -> None:
@@ -114,7 +114,8 @@ class Recipe:
             return False
 
     def _kept(self, changes: Mapping[str, Any]) -> dict[str, Any]:
-        """Returns the instance's arguments, from the attributes of the same names, with or without a "_"."""
+        """Recovers the instance's constructor arguments from its attributes of the same names, with or
+        without a leading "_"."""
         kept = {}
         for name, parameter in self._parameters.items():
             places = [one for one in (name, f"_{name}") if _holds(self._instance, one)]

@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Copies:
-    """The copies of a user's objects that ran."""
+    """The copies of a user's policy, controller and protocol that ran, kept so that the user can inspect
+    them."""
 
     policies: list[Any] = field(default_factory=list)
     controllers: list[Any] = field(default_factory=list)
@@ -112,24 +113,25 @@ class Result:
 
     @cached_property
     def tasks(self) -> "pd.DataFrame":
-        """One row a task, warm-up included. Its `attrs["units"]` has each column's unit."""
+        """A table with one row for each task, including the warm-up. `attrs["units"]` has each column's
+        unit."""
         return read_table(self._file("tasks.parquet"), "tasks are kept only if run.record is true")
 
     @cached_property
     def runs(self) -> "pd.DataFrame":
-        """One row for each `task.run` of your protocol."""
+        """A table with one row for each call of `task.run` by your protocol."""
         mend = "runs are kept only for a protocol with a method 'task', and if run.record is true"
         return read_table(self._file("runs.parquet"), mend)
 
     @cached_property
     def blocks(self) -> "pd.DataFrame":
-        """One row for each block and each request on the slotted uplink."""
+        """A table with one row for each transport block and each scheduling request on the slotted uplink."""
         mend = "blocks are kept only under [mac], and if run.record is true"
         return read_table(self._file("blocks.parquet"), mend)
 
     @cached_property
     def messages(self) -> "pd.DataFrame":
-        """The log of messages, the built-in ones and your protocol's."""
+        """A table of the logged messages, both the built-in ones and your protocol's."""
         return read_table(self._file("messages.parquet"), "events are logged only if protocol.log is true")
 
     def save(self, folder: str | os.PathLike[str], *, force: bool = False, pdf: bool = False) -> Path:
@@ -215,7 +217,8 @@ class Comparison:
 
     @cached_property
     def table(self) -> "pd.DataFrame":
-        """A row for each policy or controller, by name: each measure's mean and interval."""
+        """A table of each measure's mean and confidence interval, with a row for each policy, controller or
+        protocol, indexed by name."""
         import pandas as pd
 
         return (
@@ -224,7 +227,8 @@ class Comparison:
 
     @cached_property
     def differences(self) -> "pd.DataFrame":
-        """By name, the other's name and the measure: the first's mean less the other's, and its interval."""
+        """A table of the paired differences between entrants, with confidence intervals. It is indexed by two
+        names and a measure, and gives the first one's mean less the second's."""
         import pandas as pd
 
         keys = [self.summary["compared"], "against", "measure"]

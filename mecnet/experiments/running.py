@@ -1,4 +1,4 @@
-"""One run, from a scenario to its result."""
+"""Carries out one run, from a scenario to its result."""
 
 import math
 import os
@@ -39,7 +39,8 @@ from mecnet.threads import one_thread
 
 @dataclass(frozen=True)
 class Job:
-    """All that decides a run's result. It holds its input files' contents, so it can run on any machine."""
+    """Everything that determines a run's result. It holds its input files' contents, so it can run
+    anywhere."""
 
     scenario: Scenario
     engine: str
@@ -72,7 +73,7 @@ def make_job(
 ) -> Job:
     """Checks the engine, the user's objects and the speed against the scenario, and returns them as a job.
 
-    A `baseline` is a run that a batch sets beside a user's protocol.
+    `baseline` marks a run without a protocol that a sweep or a comparison compares with a user's protocol.
     """
     if speed is not None and not _positive(speed):
         raise InputError(f"--realtime: the speed must be a number above 0, not {speed}")
@@ -104,7 +105,8 @@ def perform(
     workers: Workers | None = None,
     copies: Copies | None = None,
 ) -> tuple[Summary, Measurements]:
-    """Solves and emulates. Records are written to `folder`, if there is one, and `copies` is filled."""
+    """Solves and emulates a job, and returns its summary and measurements. Task records are written to
+    `folder` if one is given, and `copies` receives the copies of the user's objects that ran."""
     scenario, protocol = job.scenario, job.scenario.settings.protocol
     setup = job.set_up()
     emulator = Emulator(setup, job.engine, speed=job.speed, watch=watch, copies=copies or Copies())
@@ -123,7 +125,8 @@ def perform(
 
 
 def _all_local_run(measured: Measurements, summary: Summary) -> AllLocal:
-    """Plays a closed stream again under `never`, since its devices then get their tasks at other times."""
+    """Measures the all-local baseline of a closed stream, by running it again under the policy `never`. A
+    second run is needed because tasks then arise at other times."""
     setup, settings = measured.setup, measured.setup.scenario.settings
     changes = {
         "game": settings.game.model_copy(update={"policy": "never"}),
@@ -148,7 +151,8 @@ def run_job(
     announce: Callable[[Summary], None] = lambda _: None,
     pdf: bool = False,
 ) -> Result:
-    """Runs a job into `out`, or a temporary folder. With `out`, `announce` gets the summary early."""
+    """Runs a job, and stores its result in `out` or else in a temporary folder. With `out`, `announce` is
+    called with the summary before the figures are drawn."""
     if job.speed and (jobs not in (None, 1) or scheduler is not None):
         raise InputError("--realtime: follows one clock, so it cannot be used with --jobs or --scheduler")
 

@@ -1,6 +1,7 @@
 """Spreads one run over several cores or a cluster. The result has the same bytes as on one core.
 
-A stream's replications are measured where they run. Rounds come back as records, and are measured here.
+Workers measure a stream's replications themselves. For rounds they send back records, which the main process
+measures.
 """
 
 import io
@@ -27,11 +28,12 @@ from mecnet.workload.tasks import BLOCK
 _PIECES_A_WORKER = 16
 
 Share = tuple[range, range]
-"""Some replications, and the rounds to play in each."""
+"""A worker's part of a run: a range of replications, and the range of rounds to run in each."""
 
 
 def _rounds_stand_alone(scenario: Scenario, own_code: bool) -> bool:
-    """Whether nothing passes from round to round, such as what a user's code learns or a link has carried."""
+    """Whether rounds are independent: no state passes between them, such as what a user's code has learnt or
+    the traffic that a link has carried."""
     return not (own_code or scenario.settings.forwards)
 
 
@@ -60,7 +62,8 @@ class _Forwarder:
 
 @dataclass(frozen=True)
 class _Piece:
-    """A worker's share of a run. Its results go to the file `spool`, or without one come back as bytes."""
+    """A worker's share of a run, as a callable. It writes its results to the file `spool`, or returns them as
+    bytes if `spool` is None."""
 
     setup: Setup
     engine: str
@@ -175,7 +178,8 @@ class Spread:
             more = emulator.more(measured)
 
     def _stretches(self, replication: int, rounds: range) -> list[Share]:
-        """Cuts a replication's rounds into shares, only between the blocks that one core would draw."""
+        """Splits a replication's rounds into shares for workers. It cuts only at the boundaries of the blocks
+        of tasks that a run on one core would draw."""
         step = max(BLOCK // len(self._scenario.layout.home), 1)
         free = _rounds_stand_alone(self._scenario, bool(self._parcels))
         return [

@@ -1,4 +1,4 @@
-"""A batch of scenarios. Each finished point is stored at once, so the same command resumes it."""
+"""Runs a sweep. Each finished point is stored at once, so the same command resumes an interrupted sweep."""
 
 import os
 from collections.abc import Mapping
@@ -58,7 +58,8 @@ def _run_point(job: Job) -> Finished:
 
 
 class _Batch:
-    """A sweep's points, each of them checked and hashed. `logic` is what was passed for each role."""
+    """A sweep's points, each validated and hashed. `logic` has the user's policy, controller and protocol
+    arguments, by role."""
 
     def __init__(
         self,

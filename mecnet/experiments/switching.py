@@ -17,7 +17,8 @@ class Switched(NamedTuple):
 
 
 def _ready(setup: Setup) -> Setup:
-    """Where a cloud or a reach was switched off, gives controllers the game of the places that remain."""
+    """Rebuilds the network game that controllers plan with, after the cloud or `network.reach` was switched
+    off. Any other setup is returned unchanged."""
     held = setup.routing
     if not (setup.controlled and held and held.game is None):
         return setup
@@ -33,9 +34,10 @@ def _each_off(setup: Setup) -> dict[str, Switched]:
 
 
 def switched_off(setup: Setup) -> dict[str, Switched]:
-    """Returns the setup without each mechanism that can be switched off, by its key, and last without all.
+    """Returns a setup for each mechanism that can be switched off, with that one off, by the mechanism's key.
+    The last entry has them all off.
 
-    If the last equals another entry, or the setup itself, it is the same object, and need not be played
+    If that last setup equals another entry's, or the original, it is the same object, and need not be run
     again.
     """
     each = {key: Switched(_ready(without), off) for key, (without, off) in _each_off(setup).items()}
@@ -47,7 +49,8 @@ def switched_off(setup: Setup) -> dict[str, Switched]:
 
 
 def kept(setup: Setup) -> dict[str, str]:
-    """Returns the mechanisms that stay on and may make a formula or a plan miss, with the reasons."""
+    """Returns the mechanisms that cannot be switched off and may make a prediction or a plan inaccurate. Each
+    one's key maps to the reason that it stays on."""
     doubted = (
         one for one in setup.model.mechanisms if Assumption.FORMULAS | Assumption.PLAN not in one.keeps
     )

@@ -1,4 +1,4 @@
-"""One run of a comparison: its means, and the units behind them that can be paired."""
+"""Runs one entrant of a comparison, and keeps its means and the sums from which differences are paired."""
 
 from dataclasses import dataclass, replace
 
@@ -23,10 +23,11 @@ _BESIDE_THE_POINT = (
 
 @dataclass(frozen=True)
 class EntrantRun:
-    """What one entrant's run measured: its `means`, and the sums behind them in each of the `units`.
+    """The measurements from one entrant's run: its `means`, and in `units` the sums behind them for each
+    sampling unit.
 
-    `unit` says what a unit is, except that a percentile's units are the sections of its histogram. `priced`
-    is whether the stations charge anything.
+    `unit` says whether that is a stretch of rounds or of time, or a replication. A percentile's units are
+    instead the sections of its histogram. `priced` is whether the stations charge anything.
     """
 
     engine: str
@@ -42,7 +43,8 @@ class EntrantRun:
         return len(self.units["delay"].x)
 
     def by_replication(self, replications: int) -> "EntrantRun":
-        """Joins the stretches of each replication into one unit."""
+        """Returns the same measurements with each replication's rounds or batches merged into one sampling
+        unit."""
         joined = {
             name: units.joined(replications)
             if len(units.x) > replications and name not in PERCENTILES
@@ -54,7 +56,8 @@ class EntrantRun:
 
 @one_thread()
 def run_trial(job: Job, by_replication: bool = False) -> EntrantRun:
-    """Runs one entrant. Its percentiles rest on replications if it is to be paired `by_replication`."""
+    """Runs one entrant of a comparison. With `by_replication`, its percentiles' intervals are based on whole
+    replications, so that they can be paired that way."""
     setup = job.set_up()
     measured = Emulator(setup, job.engine).run(Measurements(setup, by_replication=by_replication))
     summary, tally = summarise(measured, job.engine), measured.tally

@@ -1,1 +1,1 @@
-"""Readers of the files that a scenario names, as people really save them."""
+"""Reads the input files that a scenario names, in the many forms in which users and tools save them."""

@@ -1,4 +1,4 @@
-"""Many files as one source: a folder, a pattern, or a zip or tar archive.
+"""Reads many files as one source: a folder, a glob pattern, or a zip or tar archive.
 
 Archives are read by `zipfile` and `tarfile`. fsspec is not used, because its listing of a tar with absolute
 paths leaves out files in silence.
@@ -68,8 +68,8 @@ def _tarred(source: Source) -> Iterator[tuple[str, bytes]]:
 
 
 def members(source: Source) -> dict[str, bytes] | None:
-    """Returns an archive's visible files by their paths, or None if the source is no archive or is a
-    workbook."""
+    """Returns the content of an archive's files by path, without hidden files. It returns None if the source
+    is not an archive, or is a workbook."""
     start = next(blocks(source), b"")
     if source.data.startswith(b"PK\x03\x04") and not start.startswith(b"mimetype", 30):
         listing = _zipped

@@ -1,4 +1,4 @@
-"""pyarrow's modules, imported at their first use, since that is slow and many scenarios read no table."""
+"""Imports pyarrow's modules at their first use, since importing is slow and many scenarios read no table."""
 
 from importlib import import_module
 from typing import Any

@@ -1,4 +1,4 @@
-"""A table of programs."""
+"""Reads the catalogue of programs from a table with one row for each program."""
 
 import math
 import re
@@ -43,7 +43,8 @@ _TRUTHS = dict.fromkeys(("true", "yes", "y", "1", "wahr", "vrai"), True) | dict.
 
 @dataclass(frozen=True)
 class ProgramRows:
-    """`rows` has each program's values in SI units, without the empty cells, and `lines` its row number."""
+    """The programs read from a table. `rows` has each program's values in SI units, without the empty cells,
+    and `lines` has each program's row number in the file."""
 
     rows: tuple[dict[str, object], ...]
     lines: tuple[int, ...]
@@ -52,7 +53,7 @@ class ProgramRows:
 
 
 def _values(table: TextTable, name: str, traced: bool) -> Sequence[float]:
-    """A column's values, with nan for an empty cell."""
+    """Reads one column of the catalogue as numbers, with nan for an empty cell."""
     if name == "size":
         return read_sizes(table, name)
     if name == "drop":

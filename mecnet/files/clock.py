@@ -1,4 +1,4 @@
-"""What a file's times count from."""
+"""Describes the kind and the origin of a file's timestamps, and finds timestamps that are placeholders."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -16,7 +16,8 @@ _DECADE, _YEAR_2100 = 3e8, 4.1e9
 
 @dataclass(frozen=True)
 class FileClock:
-    """The kind of times that a file has. `zero` is its time at our time 0, since 1970 if it has dates."""
+    """The kind and the origin of a file's timestamps. `zero` is the file's time, in seconds, that becomes
+    time 0 here. It counts from 1970 if the file has dates."""
 
     kind: ClockKind = "seconds"
     zero: float = 0.0
@@ -30,15 +31,15 @@ class FileClock:
 
 
 def clock_of(earliest: float) -> FileClock:
-    """The clock of a column of seconds whose earliest time is this."""
+    """Returns the clock of a column of seconds, given its earliest time. A very large time is a Unix time."""
     return FileClock("universal time" if earliest > UNIX_TIMES else "seconds", earliest)
 
 
 def stray_times(times: Floats | Ints) -> Bools:
     """Marks the times that lie a decade or more from the rest, as placeholders such as 0 and 9999-12-31 do.
 
-    The strays are on whichever side of that gap has fewer different times above 0. The times may be seconds,
-    or ms, us or ns since 1970, since in any unit a decade is about a sixth of today's time.
+    Of the two sides of that gap, it marks the one with fewer distinct times above 0. The times may be
+    seconds, or ms, us or ns since 1970: in any unit, a decade is about a sixth of today's Unix time.
     """
     finite = np.clip(times, -1e30, 1e30)
     if np.ptp(finite) > _DECADE:

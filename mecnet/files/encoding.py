@@ -20,7 +20,8 @@ _CODE_PAGES_THAT_MOVE_SYMBOLS = ("gbk", "shift_jis", "euc_kr", "big5", "cp1253",
 
 
 def unicode_encoding(data: bytes) -> str:
-    """UTF-16 or UTF-32 if a byte-order mark or the first character's zero bytes show it, or else UTF-8."""
+    """Returns the Unicode encoding to try: UTF-16 or UTF-32 if a byte-order mark or the first character's
+    zero bytes show it, and otherwise UTF-8."""
     return json.detect_encoding(data)
 
 

@@ -10,8 +10,8 @@ FORMATS = (
 
 
 def unreadable(name: str, start: str | bytes, advice: str = "") -> InputError:
-    """Makes the error for a file in no known format. It quotes the start, which gives away a web page,
-    say."""
+    """Makes the error for a file in no known format. It quotes the file's first characters, so that the user
+    can see what the file really is, such as a web page."""
     return InputError(
         f"{name} is in no format that is read here: it starts with {start[:50]!r}. {advice}{FORMATS}"
     )

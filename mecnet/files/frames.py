@@ -1,4 +1,5 @@
-"""A pandas DataFrame in the place of a table's file. It becomes Parquet, and is read and stored as that."""
+"""Lets a pandas DataFrame stand in for a table's file. It is converted to Parquet, and then read and stored
+like any Parquet file."""
 
 import hashlib
 from collections.abc import Iterator, Mapping
@@ -12,7 +13,8 @@ from mecnet.files.source import Source
 
 
 class FrameFile(str):
-    """The name that a scenario has for a DataFrame, which follows from its content. `source` holds it."""
+    """The file name that stands for a DataFrame in a scenario. The name is made from a hash of the content,
+    and `source` holds that content as Parquet."""
 
     source: Source
 
@@ -60,7 +62,7 @@ def frame_file(frame: Any) -> FrameFile:
 
 
 def frames_in(value: object) -> Iterator[FrameFile]:
-    """Finds the DataFrames' files anywhere in a scenario's tables."""
+    """Yields every `FrameFile` in a scenario's nested tables and lists."""
     if isinstance(value, FrameFile):
         yield value
     elif isinstance(value, Mapping | list):

@@ -1,4 +1,4 @@
-"""How large an input may be. Each limit is far above real use and is listed in docs/files.md."""
+"""The limits on the size of input files. Each is far above real use and is listed in docs/files.md."""
 
 from mecnet.errors import InputError
 
@@ -29,7 +29,7 @@ METRES = 1e9
 
 
 def unpacked_limit(packed: int) -> int:
-    """The most bytes that a file of this size may unpack to."""
+    """Returns the most bytes that a compressed file of `packed` bytes may unpack to."""
     return min(UNPACKED_BYTES, max(ALWAYS_UNPACKED_BYTES, PACKING_RATIO * packed))
 
 
@@ -43,7 +43,7 @@ def check_nesting(name: str, depth: int) -> None:
 
 
 def check_lines(name: str, text: str) -> None:
-    """Checks how many lines a text has, and how long they are."""
+    """Refuses a text that has too many lines, or a line that is too long."""
     check(name, text.count("\n"), ROWS, "rows")
     start = 0
     while len(text) - start > LINE_LENGTH:

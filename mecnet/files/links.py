@@ -1,4 +1,4 @@
-"""A measured link: mahimahi's packet times, or a table of time and rate."""
+"""Reads a link's measured capacity over time, from a mahimahi file or a table of times and rates."""
 
 import re
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ from mecnet.files.tables.times import TIME_FIELDS, read_times, warn_of_cut_times
 from mecnet.files.wording import counted, describe_span
 
 PACKET = 1500 * 8
-"""The bits that can leave at each line of a mahimahi file."""
+"""The bits in one packet. Each line of a mahimahi file is an opportunity to send one packet."""
 
 _RATE = ColumnSpec(
     "bitrate",
@@ -29,9 +29,9 @@ _LAST_MILLISECOND = 1e9
 
 @dataclass(frozen=True, eq=False)
 class Capacity:
-    """How many `bits` the link can have sent by each of `times`, from (0, 0) to the end of the log.
+    """A link's cumulative capacity: it can send `bits[i]` bits by `times[i]`, from (0, 0) to the log's end.
 
-    The bits leave at those moments if `packets`, and otherwise evenly in between.
+    If `packets` is true, the bits leave exactly at those times. Otherwise they leave evenly in between.
     """
 
     times: Floats
@@ -42,9 +42,10 @@ class Capacity:
 
 
 def read_bitrates(table: TextTable, name: str, unit: str | None) -> Floats:
-    """A column of rates in bit/s. `unit` is for the cells that get none from themselves or their header.
+    """Reads a column of data rates as bit/s. `unit` applies where neither the cell nor the header has one.
 
-    A unit is required. Drive tests log kbit/s or Mbit/s without saying so, and no size tells which.
+    A unit is required, since drive tests log kbit/s or Mbit/s without saying so, and the values do not show
+    which.
     """
     column = table.columns[name]
     if unit and without_unit(table, name).any():

@@ -1,4 +1,4 @@
-"""A server's log: a trace that also says when each task ended."""
+"""Reads a real server's log: a trace of tasks that also says when each task ended."""
 
 from dataclasses import dataclass, replace
 
@@ -28,7 +28,8 @@ _SETTING = "arrivals.columns"
 
 @dataclass(frozen=True)
 class ServerLog:
-    """Tasks in the order in which they joined a server: when, from time 0, for how long, and their work."""
+    """A server's tasks in order of arrival. Each has its arrival `time` in seconds from the first, its
+    `delay` in seconds until it ended, and its `workload`."""
 
     time: Floats
     delay: Floats
@@ -38,9 +39,9 @@ class ServerLog:
 
 
 def read_log(source: Source, hints: Hints, columns: Columns, workload_scale: float | None) -> ServerLog:
-    """Reads a table with the workload and two of the time of joining, the end and the duration.
+    """Reads a server's log: a table with each task's workload and two of its arrival time, end and duration.
 
-    Tasks with the same time join in the order of their rows, which matters under a limit on concurrency.
+    Tasks with equal times arrive in the order of their rows, which matters under a limit on concurrency.
     """
     chosen = choose(columns, _COLUMNS, _SETTING, FIELDS | _COLUMNS)
     spec = TableSpec(

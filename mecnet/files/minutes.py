@@ -1,4 +1,4 @@
-"""Azure Functions 2019: a row for each function, with its number of calls in each minute of a day."""
+"""Reads the Azure Functions 2019 trace, which counts each function's calls in each minute of a day."""
 
 from dataclasses import replace
 
@@ -20,7 +20,8 @@ def has_minute_counts(table: TextTable) -> bool:
 
 
 def spread_counts(table: TextTable) -> tuple[Floats, Ints]:
-    """The tasks' times in seconds from the start of minute 1, in order, and the row that each is from.
+    """Turns the calls per minute into tasks. It returns their sorted times, in seconds from the start of
+    minute 1, and the table row that each task comes from.
 
     All the tasks of a minute are evenly spaced, with the functions taking turns. If each function were spread
     alone, all those with one call would arrive at one instant, in a burst that is not in the data.

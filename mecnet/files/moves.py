@@ -1,4 +1,4 @@
-"""Devices' moves, from any format that has them."""
+"""Reads how devices move, from a mobility file in any supported format."""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -31,9 +31,9 @@ _METRES_IN_A_DEGREE = 111_195
 
 @dataclass(frozen=True)
 class Moves:
-    """Where each device is and when, sorted by device and then by time. `device` indexes `names`.
+    """The devices' positions over time, sorted by device and then by time. `device` indexes `names`.
 
-    `begins` is the time of the file's first row, in the area or not.
+    `begins` is the time of the file's first row, even if that row lies outside `network.area`.
     """
 
     names: tuple[str, ...]
@@ -48,11 +48,12 @@ class Moves:
 
     @property
     def presence(self) -> Floats:
-        """Each device's first and last time, infinite where it stays before or after the file."""
+        """The times at which each device first and last exists. A time is infinite if the device exists
+        before the file starts or after it ends."""
         return self.visits.whole
 
     def from_time(self, start: float) -> "Moves":
-        """The same moves, with their times counted from `start`."""
+        """Returns the same moves, with their times counted from `start`."""
         clock, visits = replace(self.clock, zero=self.clock.zero + start), self.visits.from_time(start)
         return replace(self, time=self.time - start, visits=visits, begins=self.begins - start, clock=clock)
 
@@ -74,7 +75,8 @@ def _read_fixes(source: Source, hints: Hints, columns: Columns, area: Area | Non
 
 
 def _in_order(fixes: Fixes) -> tuple[tuple[str, ...], DevicePaths]:
-    """The devices' names and paths, with one row for each time."""
+    """Returns the devices' names and their paths, sorted by device and time. Of a device's fixes that share a
+    time, only the first is kept."""
     names, device = in_natural_order(fixes.names, fixes.device)
     # A simulator writes in order of time, and then one pass sorts by device.
     if (np.diff(fixes.time) >= 0).all():
@@ -127,8 +129,8 @@ def read_moves(source: Source, hints: Hints, columns: Columns, area: Area | None
 
 
 def _check_gaps(fixes: Fixes, paths: DevicePaths, visits: Visits) -> None:
-    """Warns of long gaps in a log, as when a receiver is off at night. A device crosses each in a straight
-    line."""
+    """Warns if devices spend much of their time in long gaps between fixes, as when a GPS receiver is off at
+    night. A device moves in a straight line during a gap."""
     gaps = np.where(np.diff(paths.device) == 0, np.diff(paths.time), 0)
     rows = np.flatnonzero(gaps > _LONG_GAP)
     rows = rows[visits.cover(paths.device[rows], paths.time[rows] + gaps[rows] / 2)]
@@ -142,9 +144,9 @@ def _check_gaps(fixes: Fixes, paths: DevicePaths, visits: Visits) -> None:
 
 
 def _check_repeats(fixes: Fixes, order: Ints, repeats: Bools) -> None:
-    """Warns of fixes that repeat a device's time, as when a receiver logs twice in a second.
+    """Warns of fixes that have the same device and time, as when a GPS receiver logs twice in a second.
 
-    If many are far apart, they must be of different devices, and the file is refused.
+    If many such fixes lie far apart, they must belong to different devices, and the file is refused.
     """
     earlier, later = order[:-1][repeats], order[1:][repeats]
     points = fixes.positions.points

@@ -1,4 +1,4 @@
-"""The columns of a network's files, and lists of devices."""
+"""Defines the columns of the files of stations, links and moves, and reads lists of devices."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -58,7 +58,8 @@ _ANY = STATION_FIELDS | _TRAITS | LINK_FIELDS | _DEVICE | TIME_FIELDS
 
 @dataclass(frozen=True)
 class DeviceList:
-    """A file's devices. `power` is in watts and `rate` in tasks a second, and an empty cell is nan."""
+    """The devices that a file lists. `cpu` is in Hz, `power` in watts and `rate` in tasks a second. An empty
+    cell is nan."""
 
     names: tuple[str, ...]
     positions: Positions

@@ -1,4 +1,4 @@
-"""Coordinates, in degrees or in metres, and the area to cut out of a file."""
+"""Reads coordinates in degrees or metres, and keeps the rows of a file that lie in `network.area`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -30,7 +30,8 @@ SAY_WHICH = 'set files.coordinates to "degrees" (x is the longitude) or "metres"
 
 @dataclass(frozen=True)
 class Positions:
-    """Rows of latitude and longitude in degrees if geographic, or else x and y in metres; nan if unknown."""
+    """Points, one to a row: latitude and longitude in degrees if `geographic`, and otherwise x and y in
+    metres. An unknown position is nan."""
 
     points: Floats
     geographic: bool
@@ -46,14 +47,14 @@ class OutsideError(InputError):
 
 @dataclass(frozen=True)
 class Area:
-    """A box by two corners, whose coordinates are in the order of `Positions`."""
+    """The rectangle of `network.area`, given by two corners. Coordinates are ordered as in `Positions`."""
 
     low: tuple[float, float]
     high: tuple[float, float]
     geographic: bool
 
     def contains(self, name: str, positions: Positions) -> Bools:
-        """Which of a file's positions are inside."""
+        """Marks the positions that lie inside the area. `name` is their file's name, for an error message."""
         if positions.geographic != self.geographic:
             pair = " and ".join(DEGREES if positions.geographic else METRES)
             raise InputError(f"network.area: {name} is in {pair}; give the area in those")
@@ -98,7 +99,8 @@ def could_be_degrees(xy: Floats) -> bool:
 
 
 def from_xy(name: str, xy: Floats, hints: Hints, warnings: list[str]) -> Positions:
-    """Positions from x and y without a unit: metres, unless they could be degrees and the user says so."""
+    """Makes positions from x and y that have no unit. They are metres, unless `files.coordinates` says
+    degrees and the values are in range for that."""
     if hints.coordinates == "degrees" and could_be_degrees(xy):
         return Positions(np.ascontiguousarray(xy[:, ::-1]), geographic=True)
     if hints.coordinates == "degrees" and could_be_degrees(xy[:, ::-1]):
@@ -112,7 +114,8 @@ def from_xy(name: str, xy: Floats, hints: Hints, warnings: list[str]) -> Positio
 
 
 def _look_like_degrees(xy: Floats) -> bool:
-    """Whether positions are very close together, or far from the origin, as those on a plane rarely are."""
+    """Whether x and y look like degrees: they are in range, not all whole, and either very close together or
+    far from the origin, which is rare for positions in metres."""
     if not (could_be_degrees(xy) or could_be_degrees(xy[:, ::-1])):
         return False
     known = xy[~np.isnan(xy[:, 0])]
@@ -157,7 +160,8 @@ def cut_out(table: TextTable, spec: TableSpec, area: Area | None) -> None:
 
 
 def drop_wild(table: TextTable, spec: TableSpec, area: Area | None) -> None:
-    """With an area, leaves out what a receiver logs when it has no fix: places off the globe, or 0 and 0."""
+    """Drops the rows that a GPS receiver logs when it has no fix: coordinates that are out of range, or both
+    0. It does so only if an area is given."""
     if area and area.geographic and position_columns(table, spec) == DEGREES:
         positions = _as_given(table.copy(), DEGREES, optional=True)
         wild = (abs(positions.points) > (90, 180)).any(axis=1) | (positions.points == 0).all(axis=1)

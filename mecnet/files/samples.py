@@ -1,4 +1,4 @@
-"""A column of measured values, to draw from."""
+"""Reads a column of measured values, for a `samples` distribution to draw from."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,7 +17,7 @@ _VALUE = "value"
 
 
 class Sampled(NamedTuple):
-    """A column's header, its values in SI units and in file order, and the number of each one's row."""
+    """A column that was read: its header, its values in SI units and in file order, and their row numbers."""
 
     header: str
     values: Floats
@@ -36,7 +36,8 @@ def read_column(
     unit: str | None = None,
     sign: Sign = "any",
 ) -> Sampled:
-    """Reads the column with this header or number. A row whose value has the wrong sign is a bad row."""
+    """Reads the column that has this header or number. A value that breaks the `sign` rule makes its row
+    invalid, so the file is refused or the row is skipped."""
     spec = TableSpec(
         {_VALUE: ColumnSpec(kind)},
         needs=((_VALUE,),),

@@ -1,4 +1,4 @@
-"""A file's bytes, and the text that they hold."""
+"""Reads a file's bytes, decompresses them and decodes them as text."""
 
 import gzip
 import hashlib
@@ -70,7 +70,7 @@ def read_source(path: Path | str) -> Source:
 
 
 def blocks(source: Source) -> Iterator[bytes]:
-    """The file's content a little at a time, gunzipped if need be."""
+    """Yields a file's content in blocks of a few megabytes, decompressed if the file is gzipped."""
     if not source.data.startswith(b"\x1f\x8b"):
         yield from (source.data[at : at + _BLOCK] for at in range(0, len(source.data), _BLOCK))
         return
@@ -88,7 +88,7 @@ def blocks(source: Source) -> Iterator[bytes]:
 
 
 def unpack(source: Source) -> bytes:
-    """The file's whole content."""
+    """Returns a file's whole content, decompressed if the file is gzipped."""
     if not source.data.startswith(b"\x1f\x8b"):
         return source.data
     unpacked = io.BytesIO()
@@ -104,5 +104,5 @@ def glimpse(source: Source) -> str:
 
 
 def decode(source: Source, hints: Hints = NO_HINTS, warnings: list[str] | None = None) -> str:
-    """The file's text, with Unix line ends."""
+    """Returns a file's whole content as text, with Unix line ends."""
     return to_text(source.name, unpack(source), hints.encoding, [] if warnings is None else warnings)

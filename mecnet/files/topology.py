@@ -1,4 +1,4 @@
-"""Networks: graphs, and lists of stations."""
+"""Reads a network's stations and links, from a graph file or a list of stations."""
 
 import math
 import re
@@ -158,7 +158,7 @@ def _set_ids(table: TextTable, ids: list[str]) -> None:
 
 
 def _tabulate(graph: Graph, kind: str, hints: Hints, spec: TableSpec) -> TextTable:
-    """Nodes or links as a table of their attributes, so that those are read as columns are."""
+    """Turns a graph's nodes or links into a table, so that their attributes can be read like any columns."""
     items: list[Item] = graph.nodes if kind == "node" else graph.links
     names = Counter(name for item in items for name in item.attributes)
     limits.check_shape(graph.name, len(items), len(names))
@@ -214,8 +214,8 @@ def _read_overrides(table: TextTable) -> list[dict[str, object]]:
 
 
 def _read_speedups(table: TextTable) -> list[tuple[float, ...]]:
-    """Reads cells such as "1 1.6 1.9" or "[1, 1.6, 1.9]". A comma between two digits might be a decimal one,
-    and is refused."""
+    """Reads each station's speed-up curve from a cell such as "1 1.6 1.9" or "[1, 1.6, 1.9]". A comma between
+    two digits is refused, since it might be a decimal comma."""
     cells = [
         re.split(r"[\s;]+|,\s+", text.strip("[] ")) for text in name_of_each(table, "speedup", optional=True)
     ]
@@ -260,7 +260,7 @@ def _ranks(keys: Sequence[Any]) -> list[int]:
 
 
 def _tell_apart(topology: Topology, ids: Sequence[str]) -> tuple[str, ...]:
-    """Adds (1), (2), … to repeated names, so that a node's name does not depend on the file's order.
+    """Makes repeated node names unique by adding (1), (2) and so on, independently of the file's order.
 
     Nodes are ordered by their data, then by their neighbours, and only then by id and place in the file.
     """

@@ -1,4 +1,4 @@
-"""Traces: a row for each task."""
+"""Reads traces of tasks: tables with a row for each task, and the public Azure traces."""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -45,7 +45,8 @@ _SCALE = "arrivals.workload_scale"
 
 @dataclass(frozen=True)
 class Trace:
-    """Tasks in order of arrival, from time 0. `program` and `device` index the names beside them."""
+    """A trace's tasks in order of arrival, from time 0. `program` indexes `programs`, and `device` indexes
+    `devices`. A column that the file lacks is None."""
 
     time: Floats
     program: Ints | None
@@ -126,7 +127,8 @@ def _to_trace(table: TextTable, workload_scale: float | None) -> Trace:
 
 
 def _recognise(table: TextTable, scale: float | None) -> str:
-    """Names the format, and lets its columns stand in for those that the table lacks."""
+    """Returns the name of a trace's format. Where the table lacks a standard column, such as `workload`, the
+    format's own column is put in its place."""
     if has_minute_counts(table):
         return _MINUTES
     for form, signs, work, example in (
@@ -154,7 +156,8 @@ def _recognise(table: TextTable, scale: float | None) -> str:
 
 
 def _arrivals(table: TextTable) -> tuple[Floats, FileClock]:
-    """Each row's arrival, in seconds after the earliest. Azure 2021 gives ends and durations instead."""
+    """Returns each row's arrival time, in seconds after the earliest, and the file's clock. In Azure
+    Functions 2021, an arrival is the end less the duration."""
     end, time = table.columns.get("end_timestamp"), table.columns.get("time")
     if end is None or "duration" not in table or (time and time.header != end.header):
         times = read_times(table)
@@ -175,7 +178,7 @@ def _arrivals(table: TextTable) -> tuple[Floats, FileClock]:
 
 
 def _lengths(table: TextTable, start: Floats, clock: FileClock, scale: float | None) -> Floats:
-    """Each task's workload: its end less its start, times the scale."""
+    """Returns each task's workload in cycles: the seconds from its start to its end, times `scale`."""
     end = table.columns["end"]
     if scale is None:
         raise InputError(
@@ -188,7 +191,7 @@ def _lengths(table: TextTable, start: Floats, clock: FileClock, scale: float | N
 
 
 def read_lengths(table: TextTable, start: Floats, clock: FileClock) -> Floats:
-    """Each row's end less its start, in seconds."""
+    """Returns the seconds from each row's `start` to the time in its `end` column."""
     end = table.columns["end"]
     if "time" in table:
         table.columns["end"] = replace(end, unit=end.unit or table.columns["time"].unit)
@@ -224,7 +227,8 @@ def _shorten(names: list[str]) -> list[str]:
 
 
 def read_workload(table: TextTable, scale: float | None) -> Floats | None:
-    """The workload column in cycles: by its unit, or else by the scale."""
+    """Reads the workload column as cycles, using its own unit or else multiplying by `scale`. It returns None
+    if there is no such column."""
     if "workload" not in table:
         if scale is not None:
             raise InputError(

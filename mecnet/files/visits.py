@@ -1,4 +1,4 @@
-"""When devices exist, and what is left of their paths inside an area."""
+"""Works out when each device exists, and cuts devices' paths to the part inside an area."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,9 +12,9 @@ from mecnet.files.positions import Area
 
 @dataclass(frozen=True)
 class Visits:
-    """The spans in which devices exist, by device and then by time. An open end is infinite.
+    """The time intervals in which devices exist, sorted by device and then by time. An open end is infinite.
 
-    Each device has one, or several if it leaves the area and returns.
+    Each device has one visit, or several if it leaves the area and returns.
     """
 
     device: Ints
@@ -40,17 +40,18 @@ class Visits:
         return _pairs(self.device, self.start)
 
     def cover(self, device: Ints, time: Floats) -> Bools:
-        """Whether each of these devices exists at its time."""
+        """Whether each `device[i]` exists at `time[i]`."""
         visit = np.searchsorted(self._starts, _pairs(device, time), "right") - 1
         there: Bools = (visit >= 0) & (self.device[visit] == device) & (time <= self.end[visit])
         return there
 
     def seconds(self, start: float, end: float) -> Floats:
-        """For how long each device exists between two times."""
+        """Returns the seconds for which each device exists between `start` and `end`."""
         return np.bincount(self.device, self._lengths(start, end)).astype(np.float64)
 
     def partway(self, device: Ints, share: Floats, start: float, end: float) -> Floats:
-        """The time by which each device has existed for this share of its total between `start` and `end`."""
+        """Returns the time at which each device has used up this `share` of the total time that it exists
+        between `start` and `end`."""
         first, last = (rows[device] for rows in _ends(self.device))
         passed = np.append(0.0, np.cumsum(self._lengths(start, end)))
         at = passed[first] + share * (passed[last + 1] - passed[first])
@@ -71,7 +72,7 @@ def _pairs(device: Ints, time: Floats) -> np.ndarray[tuple[int, ...], np.dtype[n
 
 
 def _ends(groups: Ints) -> tuple[Ints, Ints]:
-    """The first and the last place of each run of equal numbers."""
+    """Returns the first and the last index of each run of equal numbers."""
     first = np.flatnonzero(np.append(True, groups[1:] != groups[:-1]))
     return first, np.append(first[1:], len(groups)) - 1
 
@@ -97,7 +98,8 @@ def whole_stays(paths: DevicePaths, steps: tuple[float, float] | None, lasting: 
 
 
 def _crossings(paths: DevicePaths, area: Area, inside: Bools) -> tuple[Ints, Floats]:
-    """Where paths cross the area's edge: the row before each crossing, and its share of the leg."""
+    """Finds where paths cross the area's edge. It returns the row before each crossing, and the fraction of
+    the way from that row to the next."""
     points = paths.points
     below, above = points < area.low, points > area.high
     beside = ((below[:-1] & below[1:]) | (above[:-1] & above[1:])).any(axis=1)

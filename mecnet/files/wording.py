@@ -6,7 +6,8 @@ def counted(count: int, noun: str) -> str:
 
 
 def describe_span(seconds: float) -> str:
-    """A length of time in seconds, and in hours or days too if it is long, so that a wrong unit shows."""
+    """Formats a duration in seconds, and also in hours or days if it is long, so that a wrong unit stands
+    out."""
     text = f"{seconds:,.0f} s" if seconds >= 1000 else f"{seconds:.4g} s"
     if seconds < 7200:
         return text

@@ -1,4 +1,4 @@
-"""XML, parsed by expat. Nothing outside the file is fetched, and entities are not expanded."""
+"""Parses XML with expat. Nothing outside the file is fetched, and entities are not expanded."""
 
 import re
 from collections.abc import Iterable

@@ -1,1 +1,1 @@
-"""The emulated station, served to real clients over HTTP."""
+"""Serves an emulated station to real clients over HTTP."""

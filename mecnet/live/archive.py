@@ -15,11 +15,13 @@ from mecnet.results.tables import task_table
 from mecnet.scenario.model import Scenario
 
 _FIELDS = {field.name: field.name if field.name in UNITS else f"_{field.name}" for field in fields(Records)}
-"""The column of each field. One that users never see, or see as text, starts with "_"."""
+"""The archive's column name for each field of `Records`. It starts with "_" if users never see the field, or
+see it only as text."""
 
 
 class Archive:
-    """An Arrow stream of the rows of `tasks.parquet`, so that users can read it should the server be killed.
+    """Writes the rows of `tasks.parquet` to an Arrow stream file, which stays readable if the server is
+    killed.
 
     Records wait in memory until `flush` has written them.
     """

@@ -46,7 +46,8 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def exposure(addresses: Sequence[str]) -> list[str]:
-    """The warning that is due if the server can be reached from other machines."""
+    """Returns a warning if any of these listening addresses can be reached from other machines, or else
+    []."""
     if public := [address for address in addresses if not ip_address(address).is_loopback]:
         return [f"Listening on {public[0]} with no authentication: anyone who can reach it can use it."]
     return []
@@ -84,7 +85,8 @@ async def _listen(
 
 
 def _save(setup: Setup, live: LiveStation, cut: int, folder: Path) -> Summary:
-    """Writes the result as a trace's, but with no predictions: clients are not the game's devices."""
+    """Writes the server's result folder like that of a trace, but without predictions, since real clients do
+    not follow the game's model of devices."""
     from mecnet.report.pages import draw_run
 
     scenario, journal = (
@@ -118,7 +120,7 @@ def _warn(message: str) -> None:
 
 
 def _save_patiently(setup: Setup, live: LiveStation, cut: int, out: Path) -> Summary:
-    """While the disk is full, this tries again and again, until it succeeds or is interrupted."""
+    """Saves the result. While the disk is full, it retries until it succeeds or is interrupted."""
     pause = RETRY
     while True:
         try:
@@ -141,9 +143,11 @@ def serve(
     scenario: Scenario, host: str, port: int, max_in_flight: int, out: Path, force: bool,
     ready: Callable[[str, list[str]], None], busy: Callable[[], AbstractContextManager[None]],
 ) -> Summary:  # fmt: skip
-    """`ready` gets the URL and any warnings once the server listens. `busy` is open while it plans or saves.
+    """Serves a scenario over HTTP until it is told to stop, then saves the result in `out` and returns its
+    summary.
 
-    Returns the summary. If that cannot be saved, the records that reached the disk stay in `out`.
+    `ready` is called with the URL and any warnings once the server listens. `busy()` is a context that is
+    open during planning and saving. If saving fails, the records that reached the disk stay in `out`.
     """
     if Model(scenario).cpu.scheduler.static:
         raise InputError(

@@ -19,7 +19,8 @@ def _heavy_tails(scenario: Scenario) -> Iterator[str]:
 
 
 def _order(scenario: Scenario) -> Iterator[str]:
-    """Warns of priorities and deadlines that the CPU's rule ignores. They are no errors, for sweeps' sake."""
+    """Warns if programs' priorities or deadlines do not match the CPU's scheduler. These are not errors, so
+    that a sweep can vary the scheduler."""
     sharing = scenario.settings.station.sharing
     ranked = len({program.priority for program in scenario.settings.programs}) > 1
     if ranked and sharing != "priority":

@@ -98,7 +98,8 @@ def _timing(scenario: Scenario) -> Problems:
 
 
 def check_scenario(scenario: Scenario) -> None:
-    """Raises one error for all that breaks a rule on the scenario's files, or a limit on its size."""
+    """Raises `InputError` if the scenario breaks a rule that depends on its files, or a limit on its size.
+    One error lists all the broken rules."""
     refuse(
         [
             problem

@@ -1,4 +1,4 @@
-"""Puts a trace and a file of moves on the run's clock."""
+"""Aligns the times of a task trace and a mobility file with the run's clock."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,7 +15,8 @@ _OFFSET = "set mobility.offset to how long after the moves' first row the run st
 
 
 def _start_of_run(moves: Moves, trace: Trace | None, offset: float | None, warnings: list[str]) -> float:
-    """The moves' time at which the run starts. With a trace, that is when its first task arrives."""
+    """Returns the time in the mobility file at which the run starts. Unless `offset` sets it, it is the
+    arrival of the trace's first task, or 0 if there is no trace on a comparable clock."""
     first, last = moves.begins, float(moves.time.max())
     if offset is not None:
         return first + offset
@@ -44,8 +45,7 @@ def _start_of_run(moves: Moves, trace: Trace | None, offset: float | None, warni
 def on_one_clock(
     layout: Layout, trace: Trace | None, mobility: MobilityTable | None, inputs: Inputs
 ) -> Layout:
-    """Returns the layout with the times of its moves, and of its devices' stays, counted from the run's
-    start."""
+    """Returns the layout with the times of its devices' moves and presence counted from the run's start."""
     if (given := layout.moves) is None or mobility is None:
         return layout
     start = _start_of_run(given, trace, mobility.offset, inputs.warnings)

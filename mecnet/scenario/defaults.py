@@ -1,13 +1,14 @@
-"""The defaults that depend on other keys. They are filled in, so that a stored scenario states them."""
+"""Fills in the defaults that depend on other keys, so that a stored scenario states them."""
 
 from mecnet.scenario import nr
 from mecnet.scenario.schema import RadioTable, Section, Settings
 
 DEFAULT_ROUNDS = 2000
 ACCESS_DELAY = 0.0155
-"""A small upload's mean time under the defaults of `[mac]`, to a tenth of a millisecond."""
+"""The default `radio.access_delay`, in seconds. It is a small upload's mean time under the defaults of
+`[mac]`, to a tenth of a millisecond."""
 MAST = {"uma": 25.0, "umi": 10.0}
-"""The station's height for which TR 38.901 states each path loss."""
+"""The station height, in metres, that TR 38.901 assumes in its urban macro and micro path-loss models."""
 
 
 def _filled(section: Section, **defaults: object) -> Section:
@@ -31,7 +32,8 @@ def _of_radio(radio: RadioTable, slotted: bool) -> dict[str, object]:
 
 
 def with_defaults(settings: Settings) -> Settings:
-    """Returns the settings with those defaults filled in. They must have passed their checks."""
+    """Returns the settings with the defaults that depend on other keys filled in. The settings must have
+    passed their checks."""
     arrivals, radio = settings.arrivals, settings.radio
     rounds = arrivals.process == "rounds"
     usual: dict[str, object] = (

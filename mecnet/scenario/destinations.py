@@ -18,36 +18,40 @@ _PROVIDER = -1
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Destinations:
-    """A route is a way from a station to a place. With S stations, those of station s are
-    `first[s]:first[s + 1]`: itself, then its reach, nearest first, then the cloud.
+    """The routes from each station to the places where its tasks may run, as arrays indexed by route.
 
-    After them come S more, number `first[S] + s` for the downloads of station s from the provider.
+    With S stations, the routes of station s are `first[s]:first[s + 1]`: to itself, to its neighbours within
+    `network.reach`, nearest first, and to the cloud. S more routes follow: number `first[S] + s` carries the
+    programs that station s downloads from the provider.
     """
 
     first: Ints
     server: Ints
-    """Where each route leads. S is the cloud, and a download leads to its station."""
+    """The station at which each route ends, or S for the cloud. A download's route ends at its own
+    station."""
     delay: Floats
-    """One way."""
+    """Each route's one-way propagation delay, in seconds."""
     rate: Floats
-    """Of the slowest link on the route, and infinite if nothing limits it."""
+    """The rate of each route's slowest link, in bit/s. It is infinite if no link limits the route."""
     link_first: Ints
     links: Ints
     """Route r crosses `links[link_first[r]:link_first[r + 1]]`. Only links of finite rate are counted."""
     capacity: Floats
-    """By link: one pool for both directions."""
+    """Each link's rate in bit/s, which both directions share."""
     link_ends: Ints
-    """A row of two nodes for each link: stations, S for the cloud, or -1 for a provider that is no node."""
+    """The two end nodes of each link: a station's number, S for the cloud, or -1 for a provider that is
+    outside the graph."""
     link_names: tuple[str, ...]
     paths: GraphPaths | DirectPaths = field(repr=False)
 
     @property
     def origin(self) -> Ints:
-        """The station that each route of tasks starts from."""
+        """The station that each route starts from. The routes of downloads are left out."""
         return np.repeat(np.arange(len(self.first) - 1), np.diff(self.first))
 
     def between(self, a: int, b: int) -> tuple[float, float]:
-        """The delay and the rate from one station to another: infinite and 0 if no links join them."""
+        """Returns the propagation delay and the slowest link's rate on the path from station `a` to station
+        `b`. They are infinite and 0 if there is no path."""
         path = self.paths.between(a, b)
         return (path.delay, _slowest(path)) if path else (math.inf, 0.0)
 

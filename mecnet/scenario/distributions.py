@@ -1,6 +1,7 @@
 """The distributions that a scenario may give in place of a constant.
 
-Each is drawn by its quantile function, so the same uniform draws pair two runs whose parameters differ.
+Each is sampled through its quantile function, so two runs with different parameters can share the same
+uniform random numbers, and their results are paired.
 """
 
 import hashlib
@@ -18,7 +19,7 @@ from mecnet.files.samples import Sampled
 
 @dataclass(frozen=True)
 class Constant:
-    """One value, for which nothing is drawn."""
+    """A distribution that always gives the same value."""
 
     mean: float
 
@@ -28,7 +29,7 @@ class Constant:
 
 @dataclass(frozen=True)
 class Uniform:
-    """A value that is drawn evenly between two limits."""
+    """The uniform distribution between `low` and `high`."""
 
     low: float
     high: float
@@ -95,10 +96,11 @@ class LogNormal:
 
 @dataclass(frozen=True)
 class Samples:
-    """Equally likely values. Two are equal when their values are, wherever they were read from.
+    """The empirical distribution of some measured values. Two are equal if their values are, whatever file
+    they came from.
 
-    A column that is drawn together with others has its values `by_row`, in an order that they share. That
-    order then counts towards equality too.
+    If several columns of a file are drawn together, a row at a time, `by_row` has this column's values in the
+    row order that they share. That order then counts towards equality too.
     """
 
     values: Floats = field(compare=False, repr=False)
@@ -128,7 +130,7 @@ class Samples:
 
 @dataclass(frozen=True)
 class WeightedChoice:
-    """Distinct rising values, each with a weight above 0. Made by `choice`."""
+    """A discrete distribution over distinct, sorted values, each with a weight above 0. `choice` makes it."""
 
     values: tuple[float, ...]
     weights: tuple[float, ...]
@@ -148,9 +150,10 @@ class WeightedChoice:
 
 @dataclass(frozen=True)
 class Product:
-    """The product of two independent quantities, for predictions. Tasks draw the factors themselves.
+    """The distribution of the product of two independent quantities. Only predictions use it: tasks draw the
+    two factors separately.
 
-    Its moments are exact, and its quantiles those of a grid over both factors.
+    Its moments are exact, and its quantiles are approximated on a grid over both factors.
     """
 
     first: "Distribution"
@@ -187,7 +190,7 @@ def choice(values: Iterable[float], weights: Iterable[float]) -> Constant | Weig
 
 
 def atoms(distribution: Discrete) -> tuple[Floats, Floats]:
-    """The distinct values, rising, and their probabilities."""
+    """Returns a discrete distribution's distinct values in ascending order, and their probabilities."""
     if isinstance(distribution, WeightedChoice):
         return np.array(distribution.values), distribution.probabilities
     if isinstance(distribution, Constant):
@@ -198,7 +201,7 @@ def atoms(distribution: Discrete) -> tuple[Floats, Floats]:
 
 
 def can_be_zero(distribution: Distribution) -> bool:
-    """Whether 0 has a probability of its own, for a quantity that is never negative."""
+    """Whether a quantity that is never negative is exactly 0 with a probability above 0."""
     if isinstance(distribution, Product):
         return can_be_zero(distribution.first) or can_be_zero(distribution.second)
     if isinstance(distribution, Samples):
@@ -227,9 +230,9 @@ def _scaled(distribution: Distribution, factor: float) -> Distribution:
 
 
 def product(first: Distribution, second: Distribution) -> Distribution:
-    """The distribution of two quantities multiplied, neither of which is negative.
+    """Returns the distribution of the product of two quantities that are never negative.
 
-    They are independent, unless both are columns of the same rows.
+    They are taken as independent, unless both are columns drawn from the same rows of a file.
     """
     if (one := paired(first)) is not None and (other := paired(second)) is not None:
         return Samples(one * other)
@@ -247,8 +250,8 @@ def product(first: Distribution, second: Distribution) -> Distribution:
 
 
 def midpoints(distribution: Distribution, count: int) -> Floats:
-    """Returns at most `count` equally likely values that stand for a distribution, exactly if it has few
-    values."""
+    """Returns at most `count` equally likely values that approximate a distribution. They represent it
+    exactly if it is discrete and that many values suffice."""
     if isinstance(distribution, Constant):
         return np.array([distribution.mean])
     if isinstance(distribution, Samples) and len(distribution.values) <= count:

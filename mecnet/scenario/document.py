@@ -1,4 +1,4 @@
-"""A scenario before validation: its tables as read, with overrides applied."""
+"""Reads a scenario's tables and applies overrides to them, before any validation."""
 
 import copy
 import os
@@ -48,7 +48,8 @@ class Document:
 
 
 def plain(value: Any, depth: int = 0) -> Any:
-    """Copies what a script may pass into TOML's own types: numpy values, paths, ranges and DataFrames."""
+    """Copies a value from a script, and converts its numpy values, paths, ranges and DataFrames to types that
+    TOML has."""
     if depth > MAX_NESTING:
         raise InputError(f"values are nested more than {MAX_NESTING} deep")
     if isinstance(value, Mapping):
@@ -67,7 +68,8 @@ def plain(value: Any, depth: int = 0) -> Any:
 
 
 def read_document(source: str | os.PathLike[str] | Mapping[str, Any], encoding: object = None) -> Document:
-    """Reads a file, a bundled name or a dict. `encoding` overrides the file's own `files.encoding`."""
+    """Reads a scenario's tables from a file, a bundled scenario's name or a dict. `encoding` overrides the
+    file's own `files.encoding`."""
     if isinstance(source, Mapping):
         return Document(plain(source), "scenario", Path.cwd())
     label = os.fspath(source)
@@ -109,9 +111,11 @@ def _parse_value(key: str, text: str) -> Any:
 
 
 def parse_overrides(overrides: Overrides | None) -> dict[str, Any]:
-    """Dotted keys and their values, from a mapping or from `key=value` texts. No value removes the key.
+    """Returns overrides as a dict by dotted key, given a mapping or `key=value` texts. An empty value or None
+    means that the key is to be removed.
 
-    A table changes the keys that it names and leaves the rest, but for a distribution, a curve or a sweep.
+    A table changes only the keys that it names, except that a distribution, a speed-up curve or a sweep is
+    replaced whole.
     """
     if isinstance(overrides, Mapping):
         given = list(overrides.items())

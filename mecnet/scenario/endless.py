@@ -9,15 +9,15 @@ _FADES = "Rayleigh fading can bring the rate near 0"
 
 
 def nears_zero(distribution: Distribution | None) -> bool:
-    """Whether so much of a distribution lies near 0 that its reciprocal has no mean."""
+    """Whether a distribution has so much mass near 0 that the mean of its reciprocal is infinite."""
     return isinstance(distribution, Uniform | Normal | Exponential) and bool(
         distribution.quantile(np.array([1e-6]))[0] < distribution.mean / 1000
     )
 
 
 def endless_uploads(scenario: Scenario) -> str | None:
-    """Says why the mean upload time is infinite if tasks are sent over any link, or returns None if it is
-    not."""
+    """Returns the reason that the mean upload time is infinite when tasks are sent however poor the link is,
+    or None if that mean is finite."""
     radio, trace = scenario.settings.radio, scenario.trace
     if not radio:
         return None
@@ -37,8 +37,8 @@ def endless_uploads(scenario: Scenario) -> str | None:
 
 
 def endless_downloads(scenario: Scenario) -> str | None:
-    """Says why the mean download time is infinite if tasks are sent over any link, or returns None if it is
-    not."""
+    """Returns the reason that the mean download time is infinite when tasks are sent however poor the link
+    is, or None if that mean is finite."""
     radio, downlink = scenario.settings.radio, scenario.settings.downlink
     if not downlink:
         return None

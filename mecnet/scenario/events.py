@@ -1,4 +1,4 @@
-"""`[[events]]`, parsed into single changes in order of time."""
+"""Parses a scenario's `[[events]]` into changes of one key each, sorted by time."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -22,7 +22,8 @@ _KEYS: dict[str, What] = {
 
 @dataclass(frozen=True)
 class Change:
-    """One key that an event sets, as the user wrote it. A `station` of None means all of them."""
+    """An event's change of one key at time `at`. `key` is spelt as the user wrote it. A `station` of None
+    means all stations."""
 
     at: float
     key: str

@@ -1,4 +1,4 @@
-"""The bundled scenarios."""
+"""Finds and describes the example scenarios that are bundled with mecnet."""
 
 import json
 from pathlib import Path
@@ -9,7 +9,7 @@ DEFAULT = "cell"
 
 
 def bundled() -> dict[str, Path]:
-    """Each bundled scenario's file, by name."""
+    """Returns the path of each bundled scenario, by name."""
     package = Path(__file__).resolve().parent.parent
     # Inside the package in a wheel, beside it in a checkout.
     folder = package / "topologies" if (package / "topologies").is_dir() else package.parent / "topologies"
@@ -28,7 +28,8 @@ def describe(path: Path) -> str:
 
 
 def portable_text(path: Path) -> str:
-    """A bundled scenario that runs from anywhere once saved: its own files are named by their full paths."""
+    """Returns a bundled scenario's text with full paths to its input files, so that a copy runs from
+    anywhere."""
     text = path.read_text(encoding="utf-8")
     for file in path.parent.iterdir():
         text = text.replace(f'"{file.name}"', json.dumps(file.as_posix(), ensure_ascii=False))

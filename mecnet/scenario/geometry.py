@@ -1,4 +1,4 @@
-"""Distances and nearest stations, on a plane or on the globe."""
+"""Computes distances and finds nearest stations, on a plane or on the globe."""
 
 import math
 
@@ -11,7 +11,8 @@ EARTH_RADIUS = 6_371_008.8
 
 
 def in_space(positions: Positions) -> Floats:
-    """Points in three dimensions, in metres, where straight lines order distances as the surface does."""
+    """Converts positions to 3D points in metres. The nearest point in a straight line is then also the
+    nearest along the surface."""
     first, second = positions.points.T
     if not positions.geographic:
         return np.column_stack([first, second, np.zeros(len(first))])
@@ -22,20 +23,22 @@ def in_space(positions: Positions) -> Floats:
 
 
 def distance(a: Floats, b: Floats, geographic: bool) -> Floats:
-    """Metres along the surface between points in space."""
+    """Returns the distance in metres along the surface between 3D points from `in_space`."""
     x, y, z = np.moveaxis(np.square(a - b), -1, 0)
     return along_surface(np.sqrt(x + y + z), geographic)
 
 
 def along_surface(chord: Floats, geographic: bool) -> Floats:
-    """Returns the metres along the surface between two points, from the straight line between them."""
+    """Converts the straight-line distance between two points to their distance along the surface, in
+    metres."""
     if not geographic:
         return chord
     return 2 * EARTH_RADIUS * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS), 1))
 
 
 class Nearest:
-    """Finds each point's station. Of stations at one position, the first by name serves."""
+    """Finds the station nearest to each point. Of stations at the same position, the first by name is
+    chosen."""
 
     def __init__(self, names: tuple[str, ...], positions: Positions) -> None:
         from scipy.spatial import KDTree
@@ -48,13 +51,15 @@ class Nearest:
         self._tree = KDTree(self.sites)
 
     def __call__(self, points: Floats) -> tuple[Ints, Floats]:
-        """The stations, and the distances to them."""
+        """Returns the index of the station nearest to each 3D point, and its distance from the point in
+        metres."""
         station = self.stations[self._tree.query(points)[1]]
         return station, distance(points, self._points[station], self._geographic)
 
 
 def hexagons(count: int, spacing: float) -> tuple[Positions, list[tuple[int, int]]]:
-    """The `count` cells of a hexagonal grid nearest its centre, and the pairs that are neighbours."""
+    """Returns the positions of the `count` most central cells of a hexagonal grid, and the index pairs of
+    adjacent cells."""
     span = range(-math.isqrt(count) - 1, math.isqrt(count) + 2)
     centre = {(q, r): (q + r / 2, r * math.sqrt(3) / 2) for q in span for r in span}
 

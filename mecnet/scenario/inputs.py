@@ -1,4 +1,4 @@
-"""The files that one scenario names: found beside it, read once, and remembered for its result folder."""
+"""Finds a scenario's input files relative to its folder, reads each once, and keeps it for the result."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -12,7 +12,7 @@ from mecnet.progress import stage
 
 
 class _Read(Protocol):
-    """What every reader returns."""
+    """What the result of every file reader has: its warnings, and a line that says what was read."""
 
     @property
     def warnings(self) -> Sequence[str]: ...
@@ -37,14 +37,14 @@ class Inputs:
     readings: list[str] = field(default_factory=list)
 
     def path(self, name: str) -> Path:
-        """Where the named file is."""
+        """Returns the path of a file that the scenario names, which is relative to the scenario's folder."""
         path = self.folder / Path(name).expanduser()
         if "\\" in name and not path.exists():
             return self.folder / name.replace("\\", "/")  # A scenario written on Windows.
         return path
 
     def know_frames(self, tables: object) -> None:
-        """Lets the DataFrames in a scenario's tables be read by their names, as files are."""
+        """Registers the DataFrames in a scenario's tables, so that `read` finds them by name like files."""
         for file in frames_in(tables):
             self.cache[self.path(file), False] = self.cache[self.path(file), True] = file.source
 
@@ -65,9 +65,9 @@ class Inputs:
         return result
 
     def derived(self, origin: object, choice: object, make: Callable[[], T]) -> T:
-        """Returns `make()`, a value that follows from a large file's `origin` and from `choice`.
+        """Returns `make()`, a costly value that depends only on the parsed file `origin` and on `choice`.
 
-        The last value is kept, since a sweep's next point mostly needs the same.
+        The latest value is cached for each origin, since a sweep's next point usually needs the same one.
         """
         key = ("derived", id(origin))
         if key not in self.cache or self.cache[key][1] != choice:

@@ -1,4 +1,4 @@
-"""A JSON Schema of the scenario file, for editors. It knows each key alone, and no rule that spans keys.
+"""Builds a JSON Schema of the scenario file, for editors. It checks single keys, and no rule between keys.
 
 Pydantic's `model_json_schema` does not serve. It gives an empty schema for every quantity and distribution,
 since our own functions validate those, and it offers `null`, which TOML lacks. It also has none of the words,

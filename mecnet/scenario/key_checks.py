@@ -1,4 +1,5 @@
-"""Rules that span a scenario's keys and need no file read. Each yields its problems."""
+"""Checks the rules that involve several of a scenario's keys and need no input file. Each rule yields a
+message for each problem."""
 
 from mecnet.scenario.messages import Problems, given, refuse
 from mecnet.scenario.radio_checks import check_radio
@@ -211,6 +212,6 @@ def check_signalling(settings: Settings, protocol: object | None, *, baseline: b
 
 
 def check_settings(settings: Settings) -> None:
-    """Raises one error for all that breaks a rule between keys. No file is read."""
+    """Raises one `InputError` that lists the broken rules between keys, if there are any. No file is read."""
     rules = (_arrivals, _programs, _energy, check_radio, _game, _network, _destinations, _controller)
     refuse([problem for rule in rules for problem in rule(settings)])

@@ -1,4 +1,4 @@
-"""Scenario keys in words and with their units, from `keys.toml`."""
+"""Looks up the label, unit and meaning of each scenario key in `keys.toml`."""
 
 import tomllib
 from functools import cache
@@ -45,7 +45,7 @@ _BESIDE = {"policy": Key("Offloading policy"), "station.up": Key("Station runnin
 
 @cache
 def described() -> dict[str, Key]:
-    """Every key and table of a scenario, by its dotted name."""
+    """Returns the description of every scenario key and table, by its dotted name."""
     entries = flatten(tomllib.loads(files(__package__).joinpath("keys.toml").read_text(encoding="utf-8")))
     return {key.removeprefix("tables."): Key(*entry) for key, entry in entries.items()}
 

@@ -1,4 +1,4 @@
-"""Where things are: the stations, their devices and the backhaul. One station is a network of one."""
+"""Lays out the stations, their devices and the backhaul. A lone station is a network with one node."""
 
 import math
 from dataclasses import dataclass, replace
@@ -28,12 +28,15 @@ _FAR = 200_000
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Layout:
-    """`cpu` (of one core), `speedups`, `storage` and `counts` (devices at the start) are per station. So is
-    `power`, whose two rows are the idle and the busy one; it is None if they are not known. `home` is each
-    device's station, and `distance` its distance from it where a file lists the devices.
+    """A scenario's stations and devices, as arrays.
 
-    `presence` has a row for each device: the times from and until which it exists, infinite at an open end.
-    It is None if all devices are there throughout. It and `moves` are on the run's clock.
+    By station: `cpu` is the speed of one core, `counts` the number of devices at the start, and `speedups`
+    and `storage` are as in the scenario. `power` has a row of idle and a row of busy powers, or is None if
+    they are unknown.
+
+    By device: `home` is its station, and `distance` its distance from that station if a file lists the
+    devices. `presence` has the times from and until which it exists, infinite at an open end, or is None if
+    all devices exist throughout. `presence` and `moves` are on the run's clock.
     """
 
     topology: Topology
@@ -55,20 +58,23 @@ class Layout:
 
     @property
     def visits(self) -> Visits | None:
-        """`presence` without the times that devices spend outside the area."""
+        """The intervals in which each device exists, without its time outside `network.area`. It is None if
+        all devices exist throughout."""
         return self.moves.visits if self.moves and self.presence is not None else None
 
     def present(self, count: int | None) -> Ints:
-        """The devices that get tasks while each station has `count` of them; None is as at the start."""
+        """Returns the devices that get tasks while each station has `count` devices. None means the numbers
+        at the start of the run."""
         if self.listed is not None:
             return np.arange(len(self.home))
         rank = np.arange(len(self.home)) - np.searchsorted(self.home, self.home)
         return np.flatnonzero(rank < (self.counts[self.home] if count is None else count))
 
     def by_place(self) -> Ints:
-        """The devices, station by station: by first coordinate, second coordinate and name.
+        """Returns the devices' indices grouped by station. Stations are sorted by first coordinate, second
+        coordinate and name.
 
-        Stations without coordinates come last, and the cells of a grid go by their numbers.
+        Stations without coordinates come last, and the cells of a generated grid keep their own order.
         """
         if self.topology.format == "generated":
             return np.arange(len(self.home))
@@ -148,7 +154,8 @@ def _check_located(topology: Topology, devices: Positions | None, key: str, warn
 
 
 def build_layout(settings: Settings, inputs: Inputs, count: int | None, most: int) -> Layout:
-    """Places stations and devices. A station has `count` devices at first, and `most` after any event."""
+    """Places the stations and devices. Each station starts with `count` devices, and `most` is the highest
+    count that an event sets."""
     network, warnings = settings.network or NetworkTable(), inputs.warnings
     topology = _topology(network, inputs)
     stations, storage = len(topology.names), settings.station.storage

@@ -1,4 +1,4 @@
-"""How large a scenario may be. Each limit is far above real use, and is checked before any work."""
+"""The limits on a scenario's size. Each is far above real use, and is checked before any work."""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""A measured link that repeats, and how long an upload takes on it."""
+"""Replays a link's measured capacity in a loop, and computes how long an upload takes on it."""
 
 import hashlib
 from dataclasses import dataclass, field
@@ -15,10 +15,11 @@ _INSTANT = 1e-9
 
 @dataclass(frozen=True)
 class LinkLog:
-    """A measured link, which repeats. It can have sent `bits` by each of `times`, from (0, 0) to its period.
+    """A link's measured capacity, which repeats. It can send `bits[i]` bits by `times[i]`, from (0, 0) to the
+    end of its period.
 
-    Bits leave at those times if `packets`, and otherwise evenly in between. `given` is the scenario's table
-    that names the file, and does not count when two links are compared.
+    If `packets` is true, bits leave exactly at those times, and otherwise evenly in between. `given` is the
+    scenario's table that names the file, and is ignored when two links are compared.
     """
 
     times: Floats = field(compare=False, repr=False)
@@ -37,9 +38,9 @@ class LinkLog:
         return float(self.times[-1])
 
     def durations(self, start: Floats, size: Floats) -> Floats:
-        """The seconds that uploads of `size` bits take from `start`, a time since the link's own beginning.
+        """Returns the seconds that uploads of `size` bits take if they begin `start` seconds into the log.
 
-        An upload gets the packets after its start, and at the very beginning those of time 0 too.
+        An upload uses only the packets after its start, except that one at time 0 also uses those of time 0.
         """
         times, bits = self.times, self.bits
         if self.packets:

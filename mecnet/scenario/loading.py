@@ -1,4 +1,4 @@
-"""From a file, a bundled name or a dict to a validated scenario."""
+"""Loads and validates a scenario from a file, a bundled scenario's name or a dict."""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -37,14 +37,14 @@ ScenarioSource = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 
 
 class _Reading(Section):
-    """What is needed before a file can be read."""
+    """The scenario tables that say how to read input files, and so must be validated before any is read."""
 
     files: FilesTable = FilesTable()
     network: NetworkTable = NetworkTable()
 
 
 def load(source: ScenarioSource = DEFAULT, overrides: Overrides | None = None) -> Scenario:
-    """A validated scenario, with its input files read.
+    """Returns a validated scenario, with its input files read.
 
     Args:
         source: A path, a bundled name, a dict of tables or another scenario.
@@ -64,7 +64,8 @@ def load(source: ScenarioSource = DEFAULT, overrides: Overrides | None = None) -
 
 
 def load_topology(file: Path, overrides: Overrides | None = None) -> Topology:
-    """A graph or station list alone. Only `files.*`, `network.columns` and `network.area` apply."""
+    """Reads a graph or a list of stations without a scenario. Only overrides of `files.*`, `network.columns`
+    and `network.area` apply."""
     changes = parse_overrides(overrides)
     if other := next(
         (key for key in changes if not key.startswith(("files.", "network.columns", "network.area"))), None
@@ -80,7 +81,8 @@ def load_topology(file: Path, overrides: Overrides | None = None) -> Topology:
 
 
 def open_document(source: ScenarioSource, changes: Mapping[str, Any] | None = None) -> Document:
-    """Reads a scenario's tables. Of the `changes` to come, only `files.encoding` is used here."""
+    """Reads a scenario's tables without applying `changes`. Only their `files.encoding` is used, to decode
+    it."""
     if isinstance(source, Scenario):
         return source.document
     return read_document(source, (changes or {}).get("files.encoding"))
@@ -96,7 +98,8 @@ def naming(label: str) -> Iterator[None]:
 
 
 def resolve(document: Document, overrides: Mapping[str, Any], cache: dict[object, Any]) -> Scenario:
-    """The scenario that a document with these overrides describes. `cache` keeps the files read."""
+    """Applies overrides to a document, validates it and returns the scenario. `cache` keeps the files that
+    were read, for later calls."""
     with naming(document.label):
         # A catalogue's programs can be overridden only once it has been read.
         late = {key: plain(value) for key, value in overrides.items() if key.startswith("programs.")}
@@ -142,7 +145,8 @@ def _with_catalogue(document: Document, inputs: Inputs) -> Document:
 
 
 def _unplaced(layout: Layout, index: list[int], rule: str) -> str:
-    """Warns if no file places a trace's devices, since each station's load then rests on a convention."""
+    """Returns the warning that no file assigns a trace's devices to stations, so that each station's load
+    depends on the default `rule`."""
     counts = np.bincount(layout.home[index], minlength=len(layout.names)).tolist()
     shares = sorted(zip(layout.names, counts, strict=True), key=lambda share: (-share[1], share[0]))
     return (
@@ -153,7 +157,8 @@ def _unplaced(layout: Layout, index: list[int], rule: str) -> str:
 
 
 def _number_devices(trace: Trace, layout: Layout, settings: Settings, warnings: list[str]) -> Trace:
-    """The trace with its devices numbered as the layout's: by name, by number, or else by place."""
+    """Returns the trace with its devices renumbered to match the layout's. They are matched by name, or by
+    number, or else they fill one station after another."""
     if trace.device is None:
         return trace
     total, rule = len(layout.home), None

@@ -25,7 +25,7 @@ _EXPECTED = {
 
 
 def sections() -> dict[str, type[Section]]:
-    """The class of each table in a scenario, by its key."""
+    """Returns the schema class of each table in a scenario, by the table's name."""
     tables: dict[str, type[Section]] = {}
     for name, field in Settings.model_fields.items():
         for kind in (field.annotation, *get_args(field.annotation)):

@@ -19,9 +19,12 @@ from mecnet.scenario.schema import RunTable, Settings
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Catalogue:
-    """The programs, column by column. `weights` are the popularities as given, `bits` is what a download
-    carries, and a missing deadline or price is NaN. Where a program has a density, its workload is the
-    product of that and its input."""
+    """The scenario's programs, with an array or tuple for each property.
+
+    `weights` are the popularities before normalising, `bits` is the size of a program's download, and a
+    missing deadline or price is NaN. If a program has a density (cycles per bit), its workload is that
+    density times its input.
+    """
 
     names: tuple[str, ...]
     weights: Floats
@@ -38,9 +41,11 @@ class Catalogue:
     priority: Floats
     drop: Bools
     unseen: Bools
-    """The programs that a trace's history does not hold. No opening cache has them."""
+    """Marks the programs that have no task in the trace before `arrivals.history`. No station caches them at
+    the start."""
     origin: "Catalogue | None" = None
-    """The catalogue that this one was changed from, if tasks must be drawn as from that one."""
+    """The catalogue that this one is a modified copy of, if tasks must get the same random draws as under
+    it."""
 
     @property
     def popularity(self) -> Floats:
@@ -52,16 +57,18 @@ class Catalogue:
 
     @cached_property
     def moments(self) -> tuple[Floats, Floats]:
-        """The means and the standard deviations, each with a row for workloads, inputs and outputs."""
+        """The means and the standard deviations of tasks' sizes. Each array has a column for each program,
+        and three rows: workload, input and output."""
         drawn = (self.workloads, self.inputs, self.outputs)
         means = np.array([[size.mean for size in column] for column in drawn])
         return means, np.sqrt([[variance(size) for size in column] for column in drawn])
 
     @cached_property
     def precedence(self) -> Ints:
-        """Each program's rank, from 0, where a rule for the cache finds several equally good.
+        """Each program's rank, from 0, which breaks ties when a caching rule finds programs equally good.
 
-        The smaller goes first, then the heavier, then the cheaper. Names come after all else.
+        The smaller program goes first, then the one with the larger workload, then the cheaper. Names come
+        last.
         """
         (workload, *sizes), spreads = self.moments
         rest = (*sizes, *spreads, self.install_time, self.deadline, -self.priority, self.price)
@@ -69,7 +76,8 @@ class Catalogue:
         return np.argsort(np.lexsort([np.array(self.names), self.drop, *columns[::-1]]))
 
     def most_popular(self, storage: float) -> Bools:
-        """The programs that fit in order of popularity, and equals by `precedence`."""
+        """Marks the programs that are cached if `storage` is filled in order of popularity, skipping any that
+        does not fit. `precedence` breaks ties."""
         held, room = np.zeros(len(self.names), bool), storage * (1 + 1e-12)
         for program in highest_first(self.popularity, self.precedence):
             if self.size[program] <= room and not self.unseen[program]:
@@ -79,7 +87,8 @@ class Catalogue:
 
 @dataclass(frozen=True, eq=False)
 class Phase:
-    """The demand from `start` until the next phase. `rate` is per device, for those without their own."""
+    """The demand from `start` until the next change: the active `devices`, the programs' popularity
+    `weights`, and the `rate` in tasks a second of each device that has no rate of its own."""
 
     start: float
     rate: float
@@ -103,7 +112,8 @@ class Scenario:
     settings: Settings
     catalogue: Catalogue = field(repr=False)
     known: Catalogue = field(repr=False)
-    """The catalogue as `arrivals.history` shows it. Every decision goes by this one."""
+    """The catalogue as estimated from the trace's rows before `arrivals.history`, or without that key the
+    catalogue itself. All decisions are based on this one."""
     layout: Layout = field(repr=False)
     trace: Trace | None = field(repr=False)
     changes: tuple[Change, ...] = field(repr=False)
@@ -114,7 +124,8 @@ class Scenario:
     readings: tuple[str, ...] = ()
     """A line for each file that was read: its rows, span and units."""
     standing: bool = False
-    """Whether devices stay where `[mobility]` has them start. They come and go as it says."""
+    """Whether devices stay at their starting positions despite `[mobility]`. They still appear and disappear
+    at its times."""
 
     @property
     def seed(self) -> int:
@@ -122,12 +133,12 @@ class Scenario:
 
     @property
     def run(self) -> RunTable:
-        """What is emulated and kept: `record`, `precision`, `max_tasks`, `engine` and `compare`."""
+        """The scenario's `[run]` table, with `record`, `precision`, `max_tasks`, `engine` and `compare`."""
         return self.settings.run
 
     @property
     def device_cpu(self) -> Distribution | None:
-        """The speed of the devices that no file gives one."""
+        """The distribution of devices' CPU speeds, for the devices that do not get a speed from a file."""
         return self.settings.devices.cpu
 
     @property
@@ -142,20 +153,21 @@ class Scenario:
 
     @property
     def history(self) -> float:
-        """The time before which a trace's rows may inform a plan. It is infinite where all of them may."""
+        """The time before which a trace's rows may be used for planning. It is infinite if all rows may."""
         return self.settings.arrivals.history or np.inf
 
     @property
     def task_sources(self) -> tuple[object, ...]:
-        """The settings that a task's θ follows from, beside its program's sizes. It can be hashed."""
+        """The settings that determine a task's θ, apart from its program's sizes, as a hashable tuple."""
         settings = self.settings
         devices = settings.devices.model_copy(update={"count": None, "queue": False})
         return settings.radio, settings.mac, settings.downlink, bool(settings.mobility), devices
 
     def with_key(self, key: str, value: object) -> "Scenario":
-        """Sets a key or a table, with no check, and keeps the layout, the catalogue and the files.
+        """Returns a copy with one key or table set, without validation. The layout, the catalogue and the
+        files are not rebuilt.
 
-        It returns this very scenario if the key has that value already.
+        If the key already has that value, it returns this same object.
         """
         name, _, inner = key.partition(".")
         table = getattr(self.settings, name)
@@ -178,7 +190,8 @@ class Scenario:
 
     @property
     def window(self) -> tuple[float, float]:
-        """What throughput and utilisation cover. A trace, like a round, is followed to its last task."""
+        """The start and the end of the time over which throughput and utilisation are measured. The end is
+        infinite for traces and rounds, which are measured until their last task ends."""
         return self.warmup, np.inf if self.process in ("rounds", "trace") else self.duration
 
     @property
@@ -187,18 +200,20 @@ class Scenario:
 
     @property
     def default_station(self) -> bool:
-        """Whether its only station is the one that a scenario has when it lists and lays out none."""
+        """Whether the scenario has only the default station, because it gives no station list, graph or
+        grid."""
         network = self.settings.network
         return not (network and (network.stations or network.graph or network.grid))
 
     @property
     def device_queues(self) -> bool:
-        """Whether a task can wait for its device. In rounds and closed streams a device has one at a time."""
+        """Whether tasks can queue at their device. They cannot in rounds or closed streams, where a device
+        has one task at a time."""
         return self.settings.devices.queue and self.process not in ("rounds", "closed")
 
     @property
     def knows_power(self) -> bool:
-        """Whether the power that devices send with is given, and so the energy of an upload."""
+        """Whether the devices' transmit power is given, so that the energy of an upload can be computed."""
         settings = self.settings
         usual = settings.radio.power if settings.radio else settings.devices.power
         return usual is not None or self.lists_every("power")
@@ -214,25 +229,28 @@ class Scenario:
 
     @property
     def same_demand(self) -> bool:
-        """Whether files leave all devices one rate of tasks, and there throughout."""
+        """Whether all devices have the same task rate and exist throughout the run. Only files can change
+        either."""
         return self._listed_rates is None and self.layout.presence is None
 
     def rates(self, phase: Phase) -> Floats:
-        """The tasks a second of each of the phase's devices, while it exists."""
+        """Returns the task rate of each of the phase's devices, in tasks a second while the device exists."""
         if self._listed_rates is None:
             return np.full(len(phase.devices), phase.rate)
         return np.nan_to_num(self._listed_rates[phase.devices], nan=phase.rate)
 
     def stays(self, devices: Ints, start: float, end: float) -> tuple[Floats, Floats]:
-        """When each device first and last exists within a stretch; the wrong way round if it does not."""
+        """Returns the first and the last time at which each device exists between `start` and `end`. The
+        first is after the last if the device is absent throughout."""
         if (presence := self.layout.presence) is None:
             return np.full(len(devices), start), np.full(len(devices), end)
         return np.maximum(presence[devices, 0], start), np.minimum(presence[devices, 1], end)
 
     def given_prices(self) -> list[Floats] | None:
-        """Each station's prices, NaN for a program that it does not hold; None if it sets them itself.
+        """Returns each station's fixed prices, with NaN for a program that it does not cache. It returns None
+        if stations choose their own prices.
 
-        Without pricing they are 0, and a station takes the programs that fit, the most popular first.
+        Without pricing, the prices are 0, and a station caches the most popular programs that fit.
         """
         catalogue, storages = self.known, self.layout.storage.tolist()
         if self.settings.game.pricing != "none":
@@ -248,7 +266,8 @@ class Scenario:
         return Phase(0.0, rate, self.layout.present(None), self.catalogue.weights)
 
     def phases(self) -> Iterator[Phase]:
-        """The stretches of time between changes of demand."""
+        """Yields the phases of constant demand in order. Each event that changes the demand starts a new
+        one."""
         first = self.opening
         start, rate, devices, weights = first.start, first.rate, first.devices, first.weights
         for change in self.changes:
@@ -267,17 +286,18 @@ class Scenario:
         yield Phase(start, rate, devices, weights)
 
     def periods(self) -> list[tuple[Phase, float]]:
-        """Each phase with its end."""
+        """Returns each phase of demand together with the time at which it ends."""
         phases = list(self.phases())
         return list(zip(phases, [*(phase.start for phase in phases[1:]), self.duration], strict=True))
 
     def seconds(self, devices: Ints, start: float, end: float) -> Floats:
-        """For how long each device exists within a stretch."""
+        """Returns the seconds for which each of these devices exists between `start` and `end`."""
         visits = self.layout.visits
         return visits.seconds(start, end)[devices] if visits else np.full(len(devices), end - start)
 
     def expected_tasks(self) -> float:
-        """The tasks of one replication: exact for rounds and traces, from above for a closed stream."""
+        """Returns the expected number of tasks in one replication. It is exact for rounds and traces, and an
+        overestimate for a closed stream."""
         devices = len(self.layout.home)
         if self.trace:
             return len(self.trace.time)

@@ -1,4 +1,5 @@
-"""The tables of 5G NR that the link abstraction rests on."""
+"""The 5G NR tables from which link rates are computed: modulation and coding schemes, resource blocks and
+transport block sizes."""
 
 import math
 from bisect import bisect_left
@@ -36,12 +37,14 @@ SUBCARRIER = 30e3
 
 
 def elements_per_second(subcarrier: float, bandwidth: float) -> float:
-    """Counts the resource elements that carry data. A block has 12 subcarriers, and 14 symbols a slot."""
+    """Returns the resource elements a second that carry data in a band. A resource block has 12 subcarriers,
+    and a slot has 14 symbols."""
     return BLOCKS[subcarrier][bandwidth] * 12 * 14_000 * (subcarrier / 15e3) * (1 - OVERHEAD)
 
 
 def least_sinrs(gap: float) -> Floats:
-    """Each scheme's least linear SINR, for a `gap` in dB: b bits an element need b ≤ log2(1 + SINR/gap)."""
+    """Returns the lowest linear SINR at which each modulation and coding scheme works. A scheme with b bits
+    per resource element needs b ≤ log2(1 + SINR/gap), where `gap` is given in dB."""
     least: Floats = 10 ** (gap / 10) * (2**BITS_PER_ELEMENT - 1)
     return least
 
@@ -73,7 +76,8 @@ def _transport_block(information: float, code_rate: float) -> int:
 
 @cache
 def block_sizes(blocks: int) -> Ints:
-    """The bits of a transport block of one layer, by scheme and by its resource blocks from 0 to `blocks`.
+    """Returns the size in bits of a one-layer transport block, with a row for each modulation and coding
+    scheme and a column for each number of resource blocks from 0 to `blocks`.
 
     >>> block_sizes(273)[-1, [0, 1, 4, 51, 273]].tolist()
     [0, 1160, 4608, 59432, 319784]
@@ -86,10 +90,12 @@ def block_sizes(blocks: int) -> Ints:
 
 
 def sizes_at(sinr: Floats | float, blocks: int, gap: float) -> Ints:
-    """The bits of a device's block on 0 to `blocks` resource blocks, along a new last axis.
+    """Returns a device's transport block size in bits on 0 to `blocks` resource blocks, along a new last
+    axis.
 
-    `sinr` is over the whole band. A device puts all its power into the n resource blocks that it uses, where
-    it so has `blocks`/n times that SINR. A block that is too wide for the lowest scheme holds 0 bits.
+    `sinr` is the SINR over the whole band. A device puts all its power into the n resource blocks that it
+    uses, so its SINR there is `blocks`/n times higher. The size is 0 where even that is too low for the
+    lowest scheme.
     """
     widths = np.arange(blocks + 1)
     schemes = least_sinrs(gap).searchsorted(np.multiply.outer(sinr, blocks / np.maximum(widths, 1)), "right")

@@ -1,4 +1,4 @@
-"""Columns of one file that describe one thing are drawn together, a whole row at a time."""
+"""Draws related columns of one file together, a whole row at a time, so that their correlation is kept."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -20,7 +20,8 @@ LINK = ("radio.rate", "downlink.rate")
 
 
 class _Use(NamedTuple):
-    """A key that draws from a file. `table` is a section's name, or a program's number."""
+    """A scenario key whose values are sampled from a file. `table` is its table's name, or its program's
+    index."""
 
     table: str | int
     key: str
@@ -30,7 +31,8 @@ class _Use(NamedTuple):
 
     @property
     def subject(self) -> object:
-        """What the key is drawn for. Only keys with one subject can share a row."""
+        """What the key describes, such as one program, a device or a link. Only keys with the same subject
+        are drawn from the same row."""
         if isinstance(self.table, int):
             return self.table
         return next((keys for keys in (DEVICE, LINK) if self.name in keys), self.name)
@@ -81,7 +83,8 @@ def _together(uses: list[_Use], warnings: list[str]) -> list[Samples]:
 
 
 def with_whole_rows(settings: Settings, inputs: Inputs) -> Settings:
-    """The settings with their samples paired. Where columns of a file cannot be, `inputs` gets a warning."""
+    """Returns the settings with related columns of each file set to be drawn from the same row. Where that is
+    not possible, it adds a warning to `inputs`."""
     files: dict[tuple[Path, str], dict[object, list[_Use]]] = defaultdict(lambda: defaultdict(list))
     for use in _uses(settings):
         files[inputs.path(str(use.samples.file)).resolve(), use.column.table][use.subject].append(use)

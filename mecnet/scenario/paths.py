@@ -1,4 +1,4 @@
-"""The ways between stations: over a graph's links, or directly where there is no graph."""
+"""Finds the paths between stations: over a graph's links, or by direct links if there is no graph."""
 
 import heapq
 import math
@@ -24,7 +24,8 @@ class Hop(NamedTuple):
 
 
 class Path(NamedTuple):
-    """A way to the station `end`, with its propagation time and the links of finite rate on it."""
+    """A path to the station `end`, with its propagation delay and those of its links that have a finite
+    rate."""
 
     end: int
     delay: float
@@ -75,7 +76,8 @@ class GraphPaths:
                     heapq.heappush(heap, entry)
 
     def nearest(self, reach: int) -> list[list[Path]]:
-        """For each station, the ways to at most `reach` others, the nearest first."""
+        """Returns each station's paths to its `reach` nearest stations, nearest first, or to fewer if no more
+        are connected."""
         return [list(islice(self._outwards(start), 1, reach + 1)) for start in range(len(self._rank))]
 
     def between(self, a: int, b: int) -> Path | None:
@@ -100,7 +102,7 @@ class DirectPaths:
         return Path(b, 0.0 if math.isnan(metres) else metres / FIBRE_SPEED, _hops(a, b, self._rate))
 
     def nearest(self, reach: int) -> list[list[Path]]:
-        """For each station, the ways to at most `reach` others, the nearest first."""
+        """Returns each station's direct paths to at most `reach` other stations, nearest first."""
         from scipy.spatial import KDTree
 
         points, rank, count = self._points, self._rank, len(self._rank)

@@ -1,4 +1,4 @@
-"""Each station's curve of speed-up and its power, from `[station]` and its row in a table of stations."""
+"""Builds each station's speed-up curve and power draw, from `[station]` and its row in a list of stations."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -23,8 +23,8 @@ _POWERS = ("idle_power", "busy_power")
 
 
 def _shape(given: Mapping[str, Any], prefix: str) -> tuple[str, Any] | None:
-    """Returns the one key, with its value, that shapes a speed-up curve. `cores = 1` gives way to any
-    other."""
+    """Returns the one key that defines a speed-up curve, with its value, or None. `cores = 1` is ignored if
+    another such key is given."""
     keys = [key for key in _SHAPES if key in given]
     keys = [key for key in keys if (key, given[key]) != ("cores", 1)] or keys
     if len(keys) > 1:
@@ -33,8 +33,8 @@ def _shape(given: Mapping[str, Any], prefix: str) -> tuple[str, Any] | None:
 
 
 def station_speedups(station: StationTable, topology: Topology) -> Speedups:
-    """Returns each station's speed-up curve. Its row's cores, speed-up or contention replace
-    `[station]`'s."""
+    """Returns each station's speed-up curve. Cores, a speed-up or a contention in the station's own row
+    override those in `[station]`."""
     usual: tuple[str, Any] = ("cores", station.cores)
     if (speedup := station.speedup) is not None:
         _shape({"cores": station.cores, "speedup": speedup}, "station.")
@@ -96,7 +96,8 @@ def station_powers(station: StationTable, topology: Topology, speedups: Speedups
 def with_speeds_times(
     changes: tuple[Change, ...], names: tuple[str, ...], factor: Floats
 ) -> tuple[Change, ...]:
-    """Multiplies the speeds that events set by a factor for each station, such as its curve's `unit`."""
+    """Returns the changes with each new CPU speed multiplied by its station's `factor`, such as the `unit` of
+    its speed-up curve."""
     units = dict(zip(names, factor.tolist(), strict=True))
     alike, scaled = len(set(units.values())) == 1, []
     for change in changes:

@@ -1,4 +1,4 @@
-"""The catalogue of programs, from `[[programs]]`, from a trace, or from both."""
+"""Builds the catalogue of programs from `[[programs]]`, from a trace, or from both."""
 
 import math
 from collections import Counter
@@ -18,7 +18,8 @@ from mecnet.units import Bits
 
 
 def _traced(values: Floats, program: Ints | None, count: int) -> list[Distribution | None]:
-    """Each program's own rows of a trace's column, or all rows where the trace names no programs."""
+    """Returns each program's empirical distribution of a trace's column, or None for a program with no rows.
+    If the trace names no programs, each program gets all the rows."""
     if program is None:
         return [Samples(values)] * count
     order = np.argsort(program, kind="stable")
@@ -61,7 +62,8 @@ def _weights(programs: tuple[ProgramTable, ...], trace: Trace | None, warnings: 
 
 
 def match_trace(programs: tuple[ProgramTable, ...], trace: Trace) -> tuple[tuple[ProgramTable, ...], Trace]:
-    """The programs, taken from the trace if none are listed, and the trace with their numbering."""
+    """Returns the programs, and the trace renumbered to match them. If the scenario lists no programs, they
+    are taken from the trace."""
     if not programs:
         if trace.workload is None:
             raise InputError("programs: missing; the trace has no workload column, so list the programs")
@@ -78,9 +80,9 @@ def match_trace(programs: tuple[ProgramTable, ...], trace: Trace) -> tuple[tuple
 
 
 def known_from(history: float, trace: Trace, catalogue: Catalogue) -> Catalogue:
-    """The catalogue as the trace's rows before `history` show it.
+    """Returns the catalogue as estimated from the trace's rows before the time `history`.
 
-    A program that has no such row has no popularity, and is given the sizes of all the rows together.
+    A program with no such row gets a popularity of 0, and the sizes of all those rows pooled.
     """
     early, count = trace.time < history, len(catalogue.names)
     if not early.any():
@@ -105,7 +107,7 @@ def known_from(history: float, trace: Trace, catalogue: Catalogue) -> Catalogue:
 
 
 def as_of(scenario: Scenario, time: float) -> Scenario:
-    """The scenario of a trace, with all before this time as its history."""
+    """Returns the scenario as a planner would know it at `time`, from only the trace's earlier rows."""
     assert scenario.trace is not None
     arrivals = scenario.settings.arrivals.model_copy(update={"history": time})
     settings = scenario.settings.model_copy(update={"arrivals": arrivals})

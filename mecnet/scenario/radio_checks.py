@@ -1,4 +1,4 @@
-"""Rules and warnings that span the keys of the uplink and the downlink."""
+"""Checks the rules between the keys of the uplink and the downlink, and warns of doubtful settings."""
 
 from collections.abc import Iterator
 
@@ -183,7 +183,7 @@ def check_placed_radio(scenario: Scenario) -> Problems:
 
 
 def _farthest(scenario: Scenario, radio: RadioTable) -> float:
-    """About the longest distance from a device to its station."""
+    """Estimates the longest distance from a device to its station, in metres."""
     layout, mobility = scenario.layout, scenario.settings.mobility
     stations = layout.topology.positions
     if not mobility:

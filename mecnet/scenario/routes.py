@@ -1,4 +1,4 @@
-"""The backhaul: which links a download crosses on its way from the provider to each station."""
+"""Finds the backhaul links that a program's download crosses from the provider to each station."""
 
 import math
 from dataclasses import dataclass
@@ -18,8 +18,9 @@ _CANDIDATES = 300
 
 @dataclass(frozen=True, eq=False)
 class DownloadTree:
-    """The tree of shortest paths. Station i hangs from `parent[i]` (-1: from the provider itself)
-    by a link of `rate[i]` bit/s, and `delay[i]` is the propagation time of its whole path."""
+    """The tree of shortest paths from the provider of programs. Station i is linked to `parent[i]` at
+    `rate[i]` bit/s; a parent of -1 is the provider itself. `delay[i]` is the propagation delay of its whole
+    path."""
 
     parent: Ints
     rate: Floats
@@ -28,7 +29,8 @@ class DownloadTree:
     provider: int | None = None
 
     def path(self, station: int) -> list[int]:
-        """The links that limit a download, each known by the station at its far end."""
+        """Returns the links of finite rate between a station and the provider. Each link is identified by the
+        station at its end away from the provider."""
         links = []
         while station >= 0:
             if math.isfinite(self.rate[station]):
@@ -44,7 +46,8 @@ def direct_routes(stations: int, rate: float | None) -> DownloadTree:
 
 
 def backhaul_graph(topology: Topology, default_rate: float | None) -> Any:
-    """Builds a graph of names. They are sorted, so that the file's order breaks no tie between paths."""
+    """Builds the backhaul as a networkx graph of station names. The names are sorted, so that the file's
+    order does not decide between equally short paths."""
     import networkx as nx
 
     points, geographic = in_space(topology.positions), topology.positions.geographic
@@ -68,7 +71,8 @@ def backhaul_graph(topology: Topology, default_rate: float | None) -> Any:
 
 
 def _most_central(graph: Any) -> str:
-    """In the largest component, the node with the fewest hops to all others."""
+    """Returns the node of the largest component with the fewest hops in total to the others. Only the nodes
+    of highest degree are tried."""
     import networkx as nx
     from scipy.sparse.csgraph import dijkstra
 

@@ -12,7 +12,8 @@ from mecnet.speedup import MOST_CONCURRENT, MOST_LISTED
 from mecnet.units import parse_quantity
 
 MOST_SLOTS = 160
-"""The limit on a pattern's length, and on `mac.lead` and `mac.k2`. NR's longest pattern has 80 slots here."""
+"""The most slots that `mac.pattern`, `mac.lead` and `mac.k2` may have. NR's longest pattern has 80 slots at
+the subcarrier spacings supported here."""
 
 
 def _choice(value: object) -> object:
@@ -82,7 +83,7 @@ class Section(BaseModel):
 
 
 class StationTable(Section):
-    """A station's CPU and storage."""
+    """The `[station]` table: a station's CPU, storage and power draw."""
 
     cpu: f.Frequency
     cores: f.Count = 1
@@ -96,7 +97,7 @@ class StationTable(Section):
 
 
 class ProgramTable(Section):
-    """A program, and the tasks that need it."""
+    """One `[[programs]]` table: a program, and the tasks that need it."""
 
     name: f.Name
     popularity: f.Amount | None = None
@@ -114,7 +115,7 @@ class ProgramTable(Section):
 
 
 class DevicesTable(Section):
-    """The devices of each station."""
+    """The `[devices]` table: how many devices each station has, and their properties."""
 
     count: f.Count | None = None
     cpu: f.DrawnFrequency | None = None
@@ -126,7 +127,7 @@ class DevicesTable(Section):
 
 
 class _Channel(Section):
-    """What the uplink and the downlink have in common."""
+    """The base of the uplink's and the downlink's tables. It converts a noise density to a noise power."""
 
     @model_validator(mode="before")
     @classmethod
@@ -140,7 +141,7 @@ class _Channel(Section):
 
 
 class RadioTable(_Channel):
-    """The uplink."""
+    """The `[radio]` table: the uplink from devices to their station."""
 
     rate: f.DrawnBitrate | None = None
     trace: f.MeasuredLink | None = None
@@ -169,7 +170,7 @@ class RadioTable(_Channel):
 
 
 class MacTable(Section):
-    """The NR uplink, slot by slot."""
+    """The `[mac]` table: the settings for emulating the NR uplink slot by slot."""
 
     pattern: Annotated[str, PlainValidator(_pattern)] = "DDDDDDSUUU"
     access: Annotated[Literal["request", "configured"], Loose] = "request"
@@ -185,7 +186,7 @@ class MacTable(Section):
 
 
 class DownlinkTable(_Channel):
-    """The link that carries results to devices."""
+    """The `[downlink]` table: the link that carries results to devices."""
 
     rate: f.DrawnBitrate | None = None
     bandwidth: f.Frequency | None = None
@@ -195,7 +196,7 @@ class DownlinkTable(_Channel):
 
 
 class GameTable(Section):
-    """How stations price and plan, and how devices decide."""
+    """The `[game]` table: how stations price and plan, and how devices decide."""
 
     pricing: Annotated[Literal["differentiated", "uniform", "uniform-paper", "fixed", "none"], Loose] = (
         "differentiated"
@@ -213,7 +214,7 @@ class GameTable(Section):
 
 
 class ArrivalsTable(Section):
-    """When tasks arise."""
+    """The `[arrivals]` table: the process by which tasks arise."""
 
     process: Annotated[Literal["rounds", "poisson", "periodic", "closed", "trace"], Loose] = "rounds"
     rounds: f.Count | None = None
@@ -231,7 +232,7 @@ class ArrivalsTable(Section):
 
 
 class RunTable(Section):
-    """How much is emulated, on which engine, and what is kept."""
+    """The `[run]` table: how much is emulated, on which engine, and what is recorded."""
 
     replications: f.Count | None = None
     record: bool = True
@@ -242,7 +243,7 @@ class RunTable(Section):
 
 
 class NetworkTable(Section):
-    """The stations, and the links between them."""
+    """The `[network]` table: the stations, and the links between them."""
 
     stations: str | None = None
     graph: str | None = None
@@ -257,7 +258,7 @@ class NetworkTable(Section):
 
 
 class CloudTable(Section):
-    """A distant place that holds every program."""
+    """The `[cloud]` table: a distant server that has every program."""
 
     cpu: f.Frequency
     cores: Annotated[f.Count | None, BeforeValidator(_unlimited)] = None
@@ -267,7 +268,7 @@ class CloudTable(Section):
 
 
 class MobilityTable(Section):
-    """How devices move."""
+    """The `[mobility]` table: how devices move."""
 
     speed: f.DrawnSpeed | None = None
     pause: f.DrawnTime | None = None
@@ -278,7 +279,7 @@ class MobilityTable(Section):
 
 
 class EventTable(Section):
-    """A change of some keys during a stream."""
+    """One `[[events]]` table: a change of some keys at a given time in a stream."""
 
     at: f.Time
     set: dict[str, Any]
@@ -287,7 +288,7 @@ class EventTable(Section):
 
 
 class ProtocolTable(Section):
-    """The messages between a station and its devices."""
+    """The `[protocol]` table: the messages between a station and its devices."""
 
     period: f.Period | None = None
     latency: f.Time = 0.0
@@ -300,7 +301,7 @@ class ProtocolTable(Section):
 
 
 class ControllerTable(Section):
-    """How a station changes its cache and prices as it runs."""
+    """The `[controller]` table: how a station changes its cache and prices as it runs."""
 
     kind: Annotated[Literal["adaptive", "lru", "lfu", "greedy-dual", "none"], Loose] = "adaptive"
     period: f.Period | None = None
@@ -311,7 +312,7 @@ class ControllerTable(Section):
 
 
 class FilesTable(Section):
-    """What input files leave ambiguous."""
+    """The `[files]` table: how to read what input files leave ambiguous, such as the decimal mark."""
 
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
@@ -344,14 +345,14 @@ class Settings(Section):
 
     @property
     def forwards(self) -> bool:
-        """Whether a task may run beyond its own station."""
+        """Whether a task may be forwarded from its own station to another station or the cloud."""
         return self.cloud is not None or bool(self.network and self.network.reach)
 
 
 def flatten(table: Mapping[str, Any], leaves: tuple[str, ...] = ()) -> dict[str, Any]:
-    """Dotted keys from nested tables, which is what TOML makes of `station.cpu` left unquoted.
+    """Flattens nested tables into a dict by dotted key. TOML makes such tables of an unquoted `station.cpu`.
 
-    A table with one of the keys in `leaves` is a value.
+    A table that has one of the keys in `leaves` is kept whole, as a value.
     """
     flat: dict[str, Any] = {}
     for key, value in table.items():

@@ -1,14 +1,17 @@
-"""The arithmetic of NR's slots: which carry uploads, and which can answer what the station has heard."""
+"""The timing of NR's slots: which slots carry uploads, and how soon a station can grant one after a
+request."""
 
 import math
 
 ON_TIME = 1e-6
-"""A moment up to this share of a slot after a slot's start is at that start, but for rounding."""
+"""A tolerance for rounding, as a fraction of a slot. A time this little after a slot's start counts as that
+start."""
 UPLINK_LETTERS, DOWNLINK_LETTERS = "UF", "DSF"
 
 
 def _steps_to(pattern: str, letters: str, direction: int) -> list[int]:
-    """For each place in the pattern, the number of slots to the nearest of these letters, itself included."""
+    """Returns, for each slot of the pattern, the distance in slots to the nearest slot with one of `letters`,
+    searching in `direction` (1 or -1). It is 0 if the slot itself has one."""
     length = len(pattern)
     return [
         next(n for n in range(length) if pattern[(place + direction * n) % length] in letters)
@@ -17,7 +20,8 @@ def _steps_to(pattern: str, letters: str, direction: int) -> list[int]:
 
 
 class SlotPattern:
-    """Slots of `slot` seconds, numbered from time 0, whose `letters` repeat for ever in both directions.
+    """A repeating pattern of uplink and downlink slots. Slots last `slot` seconds and are numbered from time
+    0, and the `letters` repeat for ever in both directions.
 
     `U` carries uploads, `D` and `S` grants and results, and `F` all of them. There must be a slot for each
     direction. `lead` is the slots that the station needs to act, and `k2` the least from a grant to its slot.

@@ -1,4 +1,4 @@
-"""`[sweep]`: the points that its lists and ranges describe, each a validated scenario."""
+"""Expands the lists and ranges of a `[sweep]` table into points, and makes each point's scenario."""
 
 import itertools
 import json
@@ -53,7 +53,7 @@ _TEXT_KEYS = _keys_of_type(str) | {"policy", "controller", "protocol", "programs
 
 @dataclass(frozen=True)
 class Axis:
-    """Keys that move together, and each step's values for them."""
+    """One axis of a sweep: the keys that vary together, and their values at each step."""
 
     keys: tuple[str, ...]
     steps: tuple[tuple[Any, ...], ...]
@@ -70,7 +70,8 @@ class SweepPoint:
     changes: dict[str, Any]
 
     def argument(self, key: str) -> Any:
-        """Returns what a constructor is given for this key, in which a quantity is its SI number."""
+        """Returns the value that a user's constructor gets for this swept key. A quantity with a unit becomes
+        its SI number."""
         given = self.changes[key]
         quantity = measure(given) if isinstance(given, str) else None
         return quantity[0] if quantity and quantity[1] else given
@@ -107,8 +108,8 @@ class Scenarios:
 
 
 def measure(value: object) -> tuple[float, str] | None:
-    """Returns a quantity's SI number and unit, going by the unit that it was written in, or None if it is
-    none."""
+    """Returns a quantity's SI number and SI unit, inferred from the unit that it was written in. It returns
+    None if the value is not a quantity."""
     for kind in get_args(Kind):
         try:
             return parse_quantity(value, kind), _UNITS[kind]
@@ -181,7 +182,8 @@ def _axis(name: str, given: Any) -> Axis:
 def read_axes(
     document: Document, over: Mapping[str, Any] | None, more: tuple[Axis, ...] = ()
 ) -> tuple[Axis, ...]:
-    """The axes in `over`, or else in the document's `[sweep]`, and then `more`."""
+    """Returns a sweep's axes: those in `over`, or else in the document's `[sweep]` table, followed by
+    `more`."""
     with naming(document.label):
         if not isinstance(over, Mapping | None):
             raise InputError(f"over: expected keys and their values, not {over!r:.60}; a folder goes in out=")
@@ -227,7 +229,7 @@ def _combinations(axes: tuple[Axis, ...]) -> Iterator[dict[str, Any]]:
 
 
 def expand(axes: tuple[Axis, ...]) -> tuple[list[SweepPoint], dict[str, str]]:
-    """Every point, with the last axis moving fastest, and the unit of each swept key."""
+    """Returns every point of a sweep, with the last axis varying fastest, and the unit of each swept key."""
     combinations = list(_combinations(axes))
     columns = {key: _shown(key, [values[key] for values in combinations]) for key in combinations[0]}
     points = [

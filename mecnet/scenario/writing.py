@@ -16,7 +16,8 @@ from mecnet.units import Bits
 
 
 def stored_names(sources: Mapping[str, Source]) -> dict[str, str]:
-    """Where a result folder keeps each file that the scenario names."""
+    """Returns the path within a result folder at which each input file is stored, by its name in the
+    scenario."""
     names: dict[str, str] = {}
     for name, source in sources.items():
         taken = f"inputs/{source.name}".lower() in map(str.lower, names.values())
@@ -83,7 +84,8 @@ def _relocated(value: Any, files: dict[str, str]) -> Any:
 def sweep_to_toml(
     document: Document, overrides: Mapping[str, Any], axes: tuple[Axis, ...], sources: Mapping[str, Source]
 ) -> str:
-    """A sweep as it was given, with its ranges written out and its files under `inputs/`."""
+    """Returns a sweep's scenario as TOML, as the user gave it, but with its ranges expanded into lists and
+    its files under `inputs/`."""
     swept = {", ".join(a.keys): [step if len(step) > 1 else step[0] for step in a.steps] for a in axes}
     # A catalogue's programs are not in the document, so their overrides become axes of one value.
     listed = isinstance(document.tables.get("programs"), list)

@@ -64,12 +64,12 @@ def _data_files(logic: object) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Parcel:
-    """A user's object, pickled for workers.
+    """A user's policy, controller or protocol, pickled for workers.
 
-    `original` is the object itself, which stays in the process that packed it. `code` is the classes and
-    functions in the pickle: there the user's own, and on a worker their copies, in the same order.
-
-    If `whole`, the pickle holds the user's code. If not, workers import it, and must find the same `digest`.
+    `original` is the object itself, which stays in the process that packed it. `code` lists the classes and
+    functions in the pickle: the user's own in that process, and their copies, in the same order, on a worker.
+    If `whole` is true, the pickle holds the user's code. If not, workers import the code, and its hash must
+    equal `digest`.
     """
 
     name: str
@@ -189,7 +189,8 @@ class _Returning(cloudpickle.Pickler):  # type: ignore[misc]
 
 
 def send_back(item: object, file: IO[bytes], parcels: Mapping[str, Parcel]) -> None:
-    """Pickles what a worker has made, so that its objects will be of the user's own classes again."""
+    """Pickles a worker's result to a file. The user's classes are written as references, so that `read_back`
+    gives objects of the original classes."""
     places = {id(code): (role, i) for role, parcel in parcels.items() for i, code in enumerate(parcel.code)}
 
     class Pickler(_Returning):
@@ -205,7 +206,7 @@ def read_back(file: IO[bytes], parcels: Mapping[str, Parcel]) -> Iterator[Any]:
     """Yields each item that `send_back` wrote to a file."""
 
     class Unpickler(pickle.Unpickler):
-        """Looks those references up in the parcels."""
+        """Resolves the references that `send_back` wrote to the user's own classes and functions."""
 
         def persistent_load(self, place: tuple[str, int]) -> object:
             return parcels[place[0]].code[place[1]]

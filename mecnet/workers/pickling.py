@@ -59,7 +59,8 @@ def _imports(function: types.FunctionType) -> Iterator[str]:
 
 
 class _Module:
-    """Stands for a module. It shares its variables with the module's functions, as a real one does."""
+    """A stand-in for a user's module on a worker. It shares its variables with the module's functions, as a
+    real module does."""
 
     def __init__(self, variables: dict[str, Any]) -> None:
         self.__dict__ = variables

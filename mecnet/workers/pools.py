@@ -1,4 +1,4 @@
-"""Where pieces of work run: in this process, on the local cores, or on a Dask cluster."""
+"""Runs pieces of work in this process, on the local cores, or on a Dask cluster."""
 
 import gc
 import logging
@@ -41,7 +41,8 @@ _submissions = count()
 
 
 def _software() -> str:
-    """Names this mecnet and this Python. A worker must have the same, or its results could differ."""
+    """Describes the versions of mecnet and Python in use. A worker's must match, or its results could
+    differ."""
     python = f"{sys.version_info.major}.{sys.version_info.minor}"
     return f"mecnet {__version__} (source {CHECKSUM[:8]}) on Python {python}"
 
@@ -226,9 +227,11 @@ class Pool:
             outcomes.close()
 
     def map(self, keys: Sequence[K], make: Callable[[K], Callable[[], T]]) -> Iterator[tuple[K, T | str]]:
-        """Yields each key with its work's result, or the reason that it failed, in the order that they end.
+        """Runs the work for each key, and yields (key, result) pairs as they finish. If the work failed, the
+        result is a text with the reason.
 
-        `make` gives a key's work, which must pickle. It is called only when a worker is about to need that.
+        `make(key)` returns the work as a callable that can be pickled. It is called only when a worker is
+        about to need that work.
         """
         suspects = []
         for key, outcome in self._run(keys, make):

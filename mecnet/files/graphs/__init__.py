@@ -1,1 +1,1 @@
-"""The formats of network graphs."""
+"""Parsers for the file formats of network graphs."""

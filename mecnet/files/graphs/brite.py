@@ -1,4 +1,4 @@
-"""The output of the BRITE topology generator: kilometres, milliseconds and Mbit/s."""
+"""Parses the output of the BRITE topology generator, as kilometres, milliseconds and Mbit/s."""
 
 import re
 

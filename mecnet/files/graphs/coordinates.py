@@ -1,4 +1,5 @@
-"""Nodes whose position is one attribute, such as networkx's `pos`, or only where they are in a drawing."""
+"""Finds nodes' coordinates where a graph gives them in one attribute, such as networkx's `pos`, or only as
+positions in a drawing."""
 
 import re
 
@@ -23,7 +24,8 @@ _EARTH_KM = 6371.0
 
 
 def _lengths_are_on_the_globe(graph: Graph, places: dict[str | None, Floats]) -> bool:
-    """Whether the links' lengths, in km or m, are those between the positions as longitudes and latitudes."""
+    """Whether the links' stated lengths, in km or m, match the great-circle distances between their nodes
+    when `places` is read as longitudes and latitudes."""
     ratios = []
     for link in graph.links[:1000]:
         stated = next((value for name, value in link.attributes.items() if key(name) in _LENGTHS), "")
@@ -66,7 +68,8 @@ def _globe_axes(
 
 
 def spell_out_positions(graph: Graph, hints: Hints, spec: TableSpec) -> None:
-    """Turns each node's one attribute for its position into two, unless the graph has coordinates."""
+    """Splits each node's position attribute, such as `pos`, into two coordinate attributes. A graph that
+    already has coordinate attributes keeps them."""
     names = list(dict.fromkeys(name for node in graph.nodes for name in node.attributes))
     if POSITION_FIELDS.keys() & candidates(names[:10_000], spec.by_name):
         if graph.length:

@@ -1,4 +1,4 @@
-"""A graph's links: their ends, rates, delays and directions."""
+"""Reads a graph's links: their end nodes, rates, delays and directions."""
 
 import math
 from collections import defaultdict
@@ -14,7 +14,8 @@ from mecnet.files.tables.table import TextTable
 
 @dataclass(frozen=True)
 class Edge:
-    """A link between two nodes, by their indices, with its bit/s and seconds if the file gives them."""
+    """A link between the nodes with indices `a` and `b`. `rate` is in bit/s and `delay` in seconds; each is
+    None if the file does not give it."""
 
     a: int
     b: int
@@ -38,7 +39,7 @@ def _order(link: Edge) -> tuple[int, int, float, float]:
 
 
 def _paired(graph: Graph, links: list[Edge]) -> list[Edge]:
-    """Merges each one-way link with its way back, at the lower rate and the longer delay."""
+    """Merges each directed link with its reverse link, taking the lower rate and the longer delay."""
     ways: dict[tuple[int, int], tuple[list[Edge], list[Edge]]] = defaultdict(lambda: ([], []))
     for link in sorted(links, key=_order):
         ways[min(link.a, link.b), max(link.a, link.b)][link.a > link.b].append(link)
@@ -63,7 +64,8 @@ def _paired(graph: Graph, links: list[Edge]) -> list[Edge]:
 
 
 def _undirected(graph: Graph, links: list[Edge]) -> list[Edge]:
-    """Keeps the links that are listed twice as parallel ones, unless the format has no parallel links."""
+    """Returns the undirected links. A link that is listed twice counts as two parallel links, unless the
+    format has none; then its last listing counts."""
     if graph.parallel is False:
         # As in networkx, which these formats are read with, the last listing stands.
         last = {frozenset((link.a, link.b)): link for link in links}
@@ -84,7 +86,8 @@ def _undirected(graph: Graph, links: list[Edge]) -> list[Edge]:
 
 
 def _read_ends(graph: Graph, nodes: TextTable, links: TextTable) -> list[tuple[int, int]]:
-    """The indices of each link's two nodes. Refuses repeated ids, and links to nodes that do not exist."""
+    """Returns the indices of each link's two nodes. It refuses repeated node ids, and links to unknown
+    nodes."""
     index: dict[str | None, int] = {}
     for i, name in enumerate(node.ids[0] for node in graph.nodes):
         if name is None:
@@ -104,8 +107,8 @@ def _read_ends(graph: Graph, nodes: TextTable, links: TextTable) -> list[tuple[i
 
 
 def _give_unit(links: TextTable, name: str, unit: str) -> str:
-    """Returns the advice for a link's number that lacks a unit, as many tools write Mbit/s and
-    milliseconds."""
+    """Returns the advice on how to give a unit to a link's rate or delay. Many tools write Mbit/s and
+    milliseconds without saying so."""
     setting = f'network.columns = {{ {name} = "{links.columns[name].header} ({unit})" }}'
     return f"write its unit, or give one for all links with {setting}"
 

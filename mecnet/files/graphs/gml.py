@@ -1,4 +1,4 @@
-"""GML.
+"""Parses network graphs in the GML format.
 
 Neither igraph's reader nor networkx's is used. igraph keeps only the last number of a position that networkx
 wrote, and drops the places of a drawing. networkx refuses many of the Topology Zoo's files.

@@ -1,4 +1,4 @@
-"""What every format of graphs is read into: nodes and links with their attributes, as text."""
+"""The common form that every graph format is parsed into: nodes and links with their attributes as text."""
 
 import html
 import re
@@ -12,8 +12,8 @@ DRAWN = "drawn at"
 
 
 class Item(NamedTuple):
-    """A node with its id, or a link with the ids of its ends. `number` is its line, or its place in a
-    list."""
+    """A node with its id, or a link with the ids of its ends. `number` is its line in the file, or its
+    position in a JSON list."""
 
     number: int
     ids: tuple[str | None, ...]

@@ -1,4 +1,4 @@
-"""GraphML.
+"""Parses network graphs in the GraphML format.
 
 Neither igraph's reader nor networkx's is used. Both invent a node for a misspelt link and merge nodes that
 repeat an id, in silence. igraph also drops an attribute that has no `attr.type`, and networkx leaves out
@@ -51,7 +51,8 @@ def parse_graphml(name: str, text: str) -> Graph:
 
 
 def _tree(name: str, text: str) -> tuple[Element, dict[Element, int]]:
-    """The document without its namespaces' prefixes, and the line of each element."""
+    """Parses XML, and returns its root element and each element's line number. Tags lose their namespace
+    prefixes."""
     builder, parser, lines = TreeBuilder(), expat.ParserCreate(), {}
     open_tags: list[str] = []
 

@@ -1,4 +1,4 @@
-"""Graphs in JSON: the node-link form of networkx and D3, and the forms of YAFS, iFogSim and EdgeSimPy."""
+"""Parses graphs in JSON: the node-link form of networkx and D3, and those of YAFS, iFogSim and EdgeSimPy."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -31,7 +31,8 @@ def _values(item: object) -> dict[str, str]:
 
 
 def _ids(item: Json, **keys: str) -> dict[str, str]:
-    """Returns a node's id or a link's ends under our names. `keys` maps each of those to the format's key."""
+    """Returns a node's id, or the ids of a link's ends, under the names "id", "source" and "target". `keys`
+    maps each of those names to the format's own key."""
     values = _values(_lowered(item))
     return {ours: values[theirs] for ours, theirs in keys.items() if theirs in values}
 
@@ -55,8 +56,8 @@ def _node_link(name: str, top: Json) -> Graph:
 
 
 def _yafs(name: str, top: Json) -> Graph:
-    """Reads YAFS's form. Its core.py divides a message's bytes by BW·10⁶, so BW is in MB/s and not in
-    bits."""
+    """Reads a YAFS topology. YAFS's core.py divides a message's bytes by BW·10⁶, so BW is in MB/s, not
+    Mbit/s."""
     graph = Graph(name, "YAFS", counted=True, parallel=False)
     graph.columns = {"rate": "BW (MB/s)", "delay": "PR (ms)"}
     graph.doubts = {
@@ -83,7 +84,8 @@ def _yafs(name: str, top: Json) -> Graph:
 
 
 def _ifogsim(name: str, top: Json) -> Graph:
-    """Reads iFogSim's form. Names match in any case, and a link's rate is the upper device's downBw."""
+    """Reads an iFogSim topology. Names match regardless of case. Each link gets the `downBw` attribute of
+    whichever of its two devices is higher in the hierarchy."""
     graph = Graph(name, "iFogSim", counted=True, parallel=False)
     graph.columns = {"delay": "latency (ms)", "cpu": "mips (MHz)"}
     graph.doubts = {"cpu": "mips is read as MHz, one cycle to an instruction"}
@@ -113,8 +115,8 @@ def _ifogsim(name: str, top: Json) -> Graph:
 
 
 def _edgesimpy(name: str, top: Json) -> Graph:
-    """Reads EdgeSimPy's form, which has no units. Its data sets give Fast Ethernet 12.5, so rates are
-    MB/s."""
+    """Reads an EdgeSimPy topology, which states no units. Its data sets give Fast Ethernet a bandwidth of
+    12.5, so rates are read as MB/s."""
     graph = Graph(name, "EdgeSimPy", counted=True, parallel=False, length="m")
     graph.columns = {"rate": "bandwidth (MB/s)", "delay": "delay (ms)"}
     graph.doubts = {

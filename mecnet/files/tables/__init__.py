@@ -1,1 +1,1 @@
-"""Tables in any format, as columns of text, and those columns as numbers, names and times."""
+"""Reads tables of any format as columns of text, and converts those columns to numbers, names and times."""

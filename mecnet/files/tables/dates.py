@@ -1,4 +1,4 @@
-"""A column of dates and times of day. Arrow parses ISO 8601, and other forms are taken apart here.
+"""Parses a column of dates and times of day. Arrow parses ISO 8601, and this module the other forms.
 
 `pandas.to_datetime` is not used, because it treats the order of day and month as a preference. With
 `dayfirst=True` it reads 2024/02/01 as 2 January, accepts 13/01 beside 01/14, and reverses the sign of GMT+2.
@@ -29,7 +29,8 @@ NOT_A_DATE = "{} is not a date and time; write one like 2024-03-31 14:05:00"
 
 
 def read_dates(table: TextTable, name: str) -> tuple[Ints, Ints, ClockKind]:
-    """Each time's whole seconds and billionths of a second, and the kind of clock that they are on."""
+    """Parses a column of dates or times of day. It returns each row's whole seconds, each row's remaining
+    nanoseconds, and the kind of clock."""
     cells = table.columns[name].cells
     for zone in (None, "UTC"):
         try:
@@ -83,7 +84,8 @@ def _day(text: str, formats: tuple[str, ...]) -> int:
 
 
 def _days(table: TextTable, name: str, cells: Cells) -> Ints:
-    """Each date's day number, in the one order of day and month that fits all rows or that the user set."""
+    """Returns each date's ordinal day number. Day and month are read in the one order that fits all rows, or
+    in the order that `files.dates` sets."""
     texts, which = distinct(cells)
     readings = {
         order: np.array([_day(text, _DAY_FORMATS + formats) for text in texts])[which]
@@ -114,7 +116,7 @@ def _days(table: TextTable, name: str, cells: Cells) -> Ints:
 
 
 def _offsets(table: TextTable, name: str, cells: Cells) -> Ints:
-    """Each row's seconds ahead of UTC. An unknown zone counts as 0 if all the rows have it."""
+    """Returns each row's offset from UTC in seconds. An unknown time zone counts as 0 if all rows have it."""
     texts, which = distinct(cells)
     offsets = []
     for code, text in enumerate(texts):
@@ -137,7 +139,7 @@ def _offsets(table: TextTable, name: str, cells: Cells) -> Ints:
 
 
 def to_billionths(fraction: Cells) -> Ints:
-    """The digits after a decimal point, as billionths."""
+    """Converts the digits after a decimal point to a whole number of billionths: "25" is 250,000,000."""
     return integers(pc.utf8_rpad(pc.utf8_slice_codeunits(fraction, 0, 9), 9, "0"))
 
 

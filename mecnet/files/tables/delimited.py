@@ -1,4 +1,4 @@
-"""CSV and its relatives, all parsed by `pyarrow.csv`."""
+"""Parses CSV and other delimited text, with `pyarrow.csv`."""
 
 import re
 from functools import partial
@@ -27,7 +27,7 @@ def text_grids(name: str, text: str) -> list[Grid]:
 
 
 def spaced_grid(name: str, text: str) -> Grid | None:
-    """The text split at runs of spaces and tabs, if that gives rows of several cells."""
+    """Splits a text at runs of spaces and tabs. It returns None unless that gives rows of several cells."""
     start = _single_spaced(_first_lines(text))
     head = _head(name, start, " ")
     data = next((row for row in head if row.has_digits and not row.is_comment), None)
@@ -50,7 +50,8 @@ def _first_lines(text: str) -> str:
 
 
 def _single_spaced(text: str) -> str:
-    """Leaves one space between cells, and no comment but the last above the table, which may be a header."""
+    """Reduces the space between cells to one blank, and removes comments. The last comment above the table is
+    kept, since it may be the header."""
     text = text.replace("\t", " ")
     if "  " in text:
         text = re.sub("  +", " ", text)
@@ -97,9 +98,9 @@ def _body(name: str, text: str, delimiter: str, head: list[Row], first: int) -> 
 
 
 def _split(name: str, text: str, delimiter: str, usual_width: int) -> tuple[list[Cells], Ints, Ints]:
-    """The cells by column, and for each record its first line, from 0, and its number of cells.
+    """Splits a text into cells. It returns the columns, and each record's first line (from 0) and cell count.
 
-    One record is added at the end. Its quote closes any that was left open, which Arrow would accept.
+    One extra record is appended. Its quote closes any quote that was left open, which Arrow would accept.
     """
     if ' "' in text:
         text = re.sub(rf'(?m)(^|[{delimiter}]) +"', r'\1"', text)
@@ -123,7 +124,8 @@ def _split(name: str, text: str, delimiter: str, usual_width: int) -> tuple[list
 
 
 def _read_csv(name: str, data: bytes, delimiter: str, width: int) -> tuple[Any, list[Any]]:
-    """Arrow's table of the records that have this many cells, and the other records."""
+    """Parses CSV, and returns an Arrow table of the records that have `width` cells, and a list of the
+    rest."""
     headers, others = [str(i) for i in range(width)], []
 
     def set_aside(row: Any) -> str:

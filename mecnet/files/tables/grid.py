@@ -1,4 +1,4 @@
-"""A file as rows of text cells, whether it is delimited text or a workbook, and the search for its header."""
+"""Presents delimited text or a workbook's sheet as rows of text cells, and finds the header row."""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -39,7 +39,7 @@ class Row(NamedTuple):
 
     @property
     def has_digits(self) -> bool:
-        """Whether a cell starts as numbers and dates do."""
+        """Whether any cell starts with a digit, after any sign, as numbers and dates do."""
         return any(cell.lstrip("-+")[:1].isdigit() for cell in self.cells)
 
     @property
@@ -48,7 +48,8 @@ class Row(NamedTuple):
 
 
 class Body(NamedTuple):
-    """The rows below a header: their cells by column, their numbers and, in text, their counts of cells."""
+    """The rows below a header: their cells by column, their row numbers and, for delimited text, the number
+    of cells in each row (`widths`)."""
 
     columns: list[Cells]
     rows: Ints
@@ -58,7 +59,8 @@ class Body(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
-    """One way to see a file as rows: split at one delimiter, or one sheet."""
+    """One candidate reading of a file as rows: its text split at one delimiter, or one sheet of a
+    workbook."""
 
     label: str
     # The first rows that are not empty.
@@ -68,12 +70,12 @@ class Grid:
 
 
 class Merit(NamedTuple):
-    """How well a row serves as the header. Rows are compared by these items, in order."""
+    """A score for how well a row serves as the header. Scores are compared field by field, in order."""
 
     complete: bool
-    """Whether it has all the columns that are needed."""
+    """Whether the row names all the required columns."""
     recognised: int
-    """How many of the wanted columns it names."""
+    """How many of the wanted columns the row names."""
     only_words: bool
     filled: int
 
@@ -109,7 +111,8 @@ def find_header(head: Sequence[Row], spec: TableSpec) -> Header:
 
 
 def _header_by_number(head: Sequence[Row], spec: TableSpec) -> Header | None:
-    """Finds the header where the user chose columns by number: the row above the first data, or #1, #2, …."""
+    """Finds the header when the user chose columns by number. It is the row above the first data, or "#1",
+    "#2" and so on if there is no such row."""
     width = max(spec.numbered.values())
     for above, row in zip([None, *head], head, strict=False):
         if row.has_digits and len(row.cells) >= width and not row.is_comment:
@@ -122,9 +125,9 @@ def _header_by_number(head: Sequence[Row], spec: TableSpec) -> Header | None:
 
 
 def _header_of_format(head: Sequence[Row], spec: TableSpec) -> Header | None:
-    """The usual headers of a known format that has no header row.
+    """Returns the standard headers if the rows match a known format that has no header row, or else None.
 
-    Any row may show the format, so that a first row with a bad cell is not passed over as a title.
+    Any row may reveal the format, so that a first row with a bad cell is not skipped as a title.
     """
     shown = (spec.implied(row.cells) for row in head if spec.implied)
     if implied := next(filter(None, shown), None):
@@ -157,13 +160,13 @@ def _header_by_shape(head: Sequence[Row], spec: TableSpec) -> Header:
 
 
 def _adjoins(above: Row, below: Row) -> bool:
-    """Whether two rows are neighbours in one table."""
+    """Whether two rows are consecutive rows of the same table."""
     comment = above.cells[0].startswith(("#", "```", "sep="))
     return above.number + 1 == below.number and above.filled >= below.filled and not comment
 
 
 def _is_value(cell: str) -> bool:
-    """Whether text at the top of a lone column is a spoilt value, rather than its header."""
+    """Whether the top cell of a one-column table is a missing or malformed value, and not a header."""
     return cell.lower() in (*NO_VALUE, "inf", "-inf", "infinity") or bool(
         re.match(r"#[A-Z]|[^#]*(?<![\w(])\d[\d.,]*$|\d", cell)
     )
@@ -178,6 +181,6 @@ def empty(cells: Cells) -> Bools:
 
 
 def distinct(cells: Cells) -> tuple[list[str], Ints]:
-    """The different texts in order of appearance, and which of them each cell has."""
+    """Returns the distinct texts in order of first appearance, and each cell's index among them."""
     texts = pc.unique(cells)
     return texts.to_pylist(), np.asarray(pc.index_in(cells, texts), dtype=np.int64)

@@ -21,12 +21,13 @@ _SHORT_UNITS = {"millis": "ms", "micros": "us", "nanos": "ns"}
 _OTHER_WORDS = ("altitude", "attitude", "relay", "decay")
 
 Columns = Mapping[str, str | int]
-"""A `columns` setting: for each of our names, a header or a column's number."""
+"""A scenario's `columns` setting. It maps each field's name to a header or a column number in the file."""
 
 
 @dataclass(frozen=True)
 class ColumnSpec:
-    """A field that a reader wants: a quantity, or names if `kind` is None. Earlier synonyms win."""
+    """A field that a reader wants: a quantity of this `kind`, or text if `kind` is None. `synonyms` lists its
+    other headers, separated by spaces, the preferred ones first."""
 
     kind: Kind | None
     synonyms: str = ""
@@ -34,7 +35,7 @@ class ColumnSpec:
 
 @dataclass(frozen=True)
 class TableSpec:
-    """What a reader wants from a table."""
+    """Describes the columns that a reader wants from a table, and how to recognise them."""
 
     fields: Mapping[str, ColumnSpec]
     # The file must have all the fields of one of these groups.
@@ -61,16 +62,17 @@ class TableSpec:
 
     @cached_property
     def numbered(self) -> dict[str, int]:
-        """The fields that were chosen by a column's number."""
+        """The column number, from 1, of each field that the user chose by number."""
         return {name: int(n[1]) for name, wanted in self.chosen.items() if (n := _NUMBERED.fullmatch(wanted))}
 
     @cached_property
     def by_name(self) -> "TableSpec":
-        """The same spec without the choices by number."""
+        """A copy of this spec without the columns that the user chose by number."""
         return replace(self, chosen={k: v for k, v in self.chosen.items() if k not in self.numbered})
 
     def with_digits_as_headers(self, first_row: Collection[str]) -> "TableSpec":
-        """Makes choices such as "2" mean headers and not columns' numbers, if the first row has them all."""
+        """Returns a spec in which choices such as "2" mean headers and not column numbers, provided that the
+        first row has all of them as cells."""
         digits = {name: wanted for name, wanted in self.chosen.items() if wanted.isdecimal()}
         if not digits or not all(wanted in first_row for wanted in digits.values()):
             return self
@@ -78,8 +80,8 @@ class TableSpec:
 
     @cached_property
     def of_signs(self) -> "TableSpec":
-        """A spec of the `signs` alone. They are matched apart, since a header may be a sign and also a
-        field."""
+        """A spec of only the `signs`, the columns that identify known formats. They are matched separately,
+        since one header may be both a sign and a field."""
         return TableSpec(self.signs)
 
     @cached_property
@@ -101,7 +103,7 @@ class Match:
 
 
 def key(header: str) -> str:
-    """A header without its case, spacing and punctuation."""
+    """Returns a header without its case, spacing and punctuation, so that spellings can be compared."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", header[:_LONGEST_HEADER]).casefold())
 
 
@@ -119,7 +121,7 @@ def is_unit(unit: str, kind: Kind) -> bool:
 
 
 def _splits(header: str) -> Iterator[tuple[str, str, bool]]:
-    """The ways to split a header into a name and a unit, and whether brackets mark the unit as one."""
+    """Yields each way to split a header into a name and a unit, with whether the unit was in brackets."""
     header = unicodedata.normalize("NFKC", header[:_LONGEST_HEADER]).strip()
     if bracketed := _BRACKETED.fullmatch(header):
         yield key(bracketed[1]), bracketed[2].strip().removeprefix("in "), True
@@ -137,7 +139,8 @@ def header_unit(header: str, kind: Kind | None) -> str:
 
 
 def _recognise(header: str, spec: TableSpec) -> tuple[str, int, str] | None:
-    """The field that a header names, its rank among that field's synonyms, and its unit."""
+    """Returns the field that a header names, the header's rank among that field's synonyms, and its unit. It
+    returns None for an unknown header."""
     if header[:1].isdigit():
         return None
     for stem, unit, marked in _splits(header):
@@ -150,8 +153,8 @@ def _recognise(header: str, spec: TableSpec) -> tuple[str, int, str] | None:
 
 
 def _find_chosen(headers: Sequence[str], wanted: str, kind: Kind | None) -> list[Match]:
-    """Finds the columns that a user's setting names. It may omit a header's unit, or add one, as in "t
-    (ms)"."""
+    """Finds the columns that match `wanted`, a user's choice of header or number. The choice may omit the
+    header's unit, or add one, as in "t (ms)"."""
     if numbered := _NUMBERED.fullmatch(wanted):
         index = int(numbered[1]) - 1
         return [
@@ -170,7 +173,8 @@ def _find_chosen(headers: Sequence[str], wanted: str, kind: Kind | None) -> list
 
 
 def candidates(headers: Sequence[str], spec: TableSpec) -> dict[str, list[tuple[int, Match]]]:
-    """For each field, the columns that could be it with their ranks, best first."""
+    """Returns the columns that could hold each field, best first, each with its header's rank as a
+    synonym."""
     options = {
         name: [(0, match) for match in matches]
         for name, wanted in spec.chosen.items()
@@ -262,7 +266,8 @@ def _check_chosen(where: str, headers: Sequence[str], spec: TableSpec) -> Iterat
 def _check_near_misses(
     where: str, spare: Sequence[str], absent: Sequence[str], spec: TableSpec
 ) -> Iterator[str]:
-    """Refuses a header that is one typo from a long field's name, and warns of one that resembles a name."""
+    """Looks for misspelt headers among the unused ones. It refuses a header that is one typo from the name of
+    a missing field of five or more letters, and yields a warning for one that only resembles a name."""
     for header in spare:
         stems = [key(header), *(stem for stem, _, _ in _splits(header))]
         if any(stem in _OTHER_WORDS for stem in stems):
@@ -293,7 +298,8 @@ def _one_slip_apart(a: str, b: str) -> bool:
 def choose(
     columns: Columns, fields: Mapping[str, ColumnSpec], setting: str, allowed: Mapping[str, ColumnSpec]
 ) -> dict[str, str]:
-    """The entries of a `columns` setting that concern `fields`. Its keys may be synonyms, such as `lat`."""
+    """Returns the entries of a `columns` setting that concern `fields`, by field name. The setting's keys may
+    be synonyms, such as `lat`."""
     known, ours = TableSpec(allowed).spellings, TableSpec(fields).spellings
     for name in columns:
         if key(name) not in known:
@@ -303,7 +309,7 @@ def choose(
 
 
 def column_choice(wanted: str | int, setting: str) -> str:
-    """A user's choice of one column, as a header or as "#2 (ms)" for a number."""
+    """Returns a user's choice of a column as text: a header, or a column number such as "#2" or "#2 (ms)"."""
     if isinstance(wanted, int) or re.fullmatch(r"#?[0-9]{1,4} *[(\[].*[)\]]|#[0-9]+", wanted):
         wanted = "#" + str(wanted).lstrip("#")
         if not (numbered := _NUMBERED.fullmatch(wanted)) or not int(numbered[1]):

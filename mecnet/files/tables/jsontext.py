@@ -1,4 +1,4 @@
-"""JSON with its numbers left as text, so that they are read by the same rules as a table's."""
+"""Parses JSON and JSON Lines. Numbers stay text, so that they are read by the same rules as in any table."""
 
 import json
 import re
@@ -42,7 +42,8 @@ def json_text(value: object) -> str:
 
 
 def is_json_lines(text: str) -> bool:
-    """Whether the first line is a whole object, and either another follows or it could be a lone row."""
+    """Whether a text is JSON Lines: its first line is a whole object, and either another object follows or
+    that one is flat enough to be a table's only row."""
     first = re.match(rf'{_BETWEEN}(\{{[ \t]*+"[^\n]*+){_BETWEEN}(.?)', text)
     if not first or not first[1].rstrip().endswith("}"):
         return False
@@ -70,9 +71,10 @@ def _records(name: str, text: str, faults: dict[int, str]) -> Iterator[tuple[int
 
 
 def read_json_lines(name: str, text: str) -> tuple[list[str], Body, dict[int, str]]:
-    """The headers, the cells, and the faults of broken lines by their numbers. Those lines have empty cells.
+    """Reads JSON Lines as a table. It returns the headers, the cells, and an error message for each broken
+    line, by line number. A broken line has empty cells.
 
-    The keys of an inner object are joined by a point: `usage.tokens`.
+    The keys of nested objects are joined by a dot, as in `usage.tokens`.
     """
     limits.check_lines(name, text)
     chunks: dict[str, list[Cells]] = {}

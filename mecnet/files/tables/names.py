@@ -1,4 +1,4 @@
-"""A column of text as names."""
+"""Reads a column of text as names, such as those of programs or devices."""
 
 import re
 import unicodedata
@@ -12,7 +12,8 @@ from mecnet.files.tables.table import FILL_IN, NO_NAME, TextTable, as_typed
 
 
 def read_names(table: TextTable, name: str, *, optional: bool = False) -> tuple[list[str], Ints]:
-    """The different names in order of appearance, and which one each row has. A missing name is ""."""
+    """Returns a column's distinct names in order of first appearance, and each row's index among them. A
+    missing name is ""."""
     texts, which = distinct(table.columns[name].cells)
     cleaned = [clean_name(text) for text in texts]
     # pandas writes whole numbers as 7.0 once their column has had a gap.

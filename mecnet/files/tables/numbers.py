@@ -1,4 +1,5 @@
-"""A column of text as SI numbers: decimal marks, thousands, and units in the cells or the header."""
+"""Converts a column of text to SI numbers, allowing for decimal marks, thousands separators, and units in the
+cells or the header."""
 
 import re
 import unicodedata
@@ -34,7 +35,8 @@ _NOT_A_NUMBER = "{} is not a number; write one, such as 1.5"
 
 @dataclass(frozen=True)
 class Parts:
-    """A column's numbers as plain text ("nan" for none) and as values, and each cell's unit."""
+    """A column split into numbers and units. `text` has the numbers as plain text ("nan" if missing),
+    `values` has them as floats, and `unit` has each cell's index in `units`."""
 
     text: Cells
     values: Floats
@@ -144,7 +146,7 @@ def _convert(values: Floats, unit: str, kind: Kind) -> Floats:
 
 
 def _normalise(text: Cells) -> Cells:
-    """Full-width digits, typographic signs and no-break spaces as their plain forms."""
+    """Replaces full-width digits, typographic signs and no-break spaces with their plain forms."""
     if pc.all(pc.string_is_ascii(text)).as_py():
         return text
     texts, which = distinct(text)
@@ -165,18 +167,19 @@ def _extract(text: Cells) -> tuple[Cells, Cells]:
 
 
 def _ambiguous(mark: str) -> str:
-    """The pattern of a number in which this mark could be decimal or could mark thousands."""
+    """Returns a regex for numbers such as 1,500, where `mark` could be a decimal or a thousands separator."""
     return rf"^[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}$"
 
 
 def _grouped(marks: str) -> str:
-    """The pattern of a number whose thousands could be marked by one of these."""
+    """Returns a regex for numbers whose thousands could be separated by one of `marks`."""
     decimal = ".,".replace(marks, "")
     return rf"^[-+]?[1-9]\d{{0,2}}([{marks}]\d{{3}})+([{decimal}]\d*)?$"
 
 
 def _with_decimal_points(table: TextTable, name: str, text: Cells) -> Cells:
-    """The numbers with decimal points and no thousands marks. Only forms like 1,500 are in doubt."""
+    """Rewrites numbers with a decimal point and no thousands separators. Only forms like 1,500 are
+    ambiguous."""
     result = text
     for marks in (" '", ",", "."):
         if not matching(text, f"[{marks}]").any():
@@ -197,7 +200,8 @@ def _has_decimal_commas(table: TextTable) -> bool:
 
 
 def _is_decimal(table: TextTable, name: str, mark: str, ambiguous: Bools) -> bool:
-    """Whether the mark of 1,500 or 1.500 is decimal, going by the column, the file, and then the user."""
+    """Whether `mark` is a decimal mark in numbers like 1,500 or 1.500. The column's other numbers decide,
+    then the rest of the file, and then `files.decimal`."""
     others = [column for other, column in table.columns.items() if other != name and column.kind]
     has_commas = _has_decimal_commas(table)
     sure = mark == "." and table.point == "sure" and not has_commas

@@ -1,4 +1,4 @@
-"""Parquet files. Their columns become text, so that every format is read by the same rules."""
+"""Reads Parquet files. Their columns become text, so that every format is read by the same rules."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -11,7 +11,7 @@ from mecnet.files.tables.grid import Cells
 
 
 class Parquet:
-    """A Parquet file as a source of columns, within the limits on size."""
+    """Reads the columns of a Parquet file, and refuses a file that exceeds the limits on size."""
 
     def __init__(self, name: str, data: bytes, packed: int) -> None:
         self._name, self._data = name, data

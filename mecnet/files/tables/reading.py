@@ -26,7 +26,8 @@ _XML_OR_JSON = re.compile(r'(?s)\s*+(<[?!]|<.*?(</|/>)|\{\s*+["}]|\[\s*+[\[{]|\[
 
 
 def is_binary(data: bytes) -> bool:
-    """Whether a file is a workbook or Parquet, which starts with a page unless it has no rows."""
+    """Whether the bytes are a workbook or a Parquet file, and not text. In Parquet, a page header follows the
+    magic bytes unless the file has no rows."""
     return data.startswith((b"PK\x03\x04", b"PAR1\x15")) or data[:4] == data[-4:] == b"PAR1"
 
 
@@ -72,7 +73,8 @@ def _read_text(table: TextTable, text: str, spec: TableSpec) -> None:
 
 
 def _settle_digits(table: TextTable, spec: TableSpec, first_row: Sequence[str]) -> TableSpec:
-    """Decides whether a choice such as "2" is a column's number or a header, as pandas writes them."""
+    """Decides whether a chosen column such as "2" is a column number or a header. pandas writes such headers
+    for unnamed columns."""
     settled = spec.with_digits_as_headers(first_row)
     if settled.numbered != spec.numbered:
         table.warnings.append(

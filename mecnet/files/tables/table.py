@@ -1,4 +1,4 @@
-"""A table once it is read: the wanted columns as text, with their rows' numbers."""
+"""`TextTable`: the wanted columns of a file as text, with their row numbers for error messages."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -46,7 +46,7 @@ class Column:
 
 @dataclass
 class TextTable:
-    """The columns of a file that were asked for, under our names."""
+    """The columns that a reader asked for, still as text, keyed by the reader's own field names."""
 
     name: str
     hints: Hints
@@ -77,11 +77,12 @@ class TextTable:
         return f"{self.name}, {self.row(index)}, {self.words[1]} '{self.columns[name].header}'"
 
     def copy(self) -> "TextTable":
-        """A table whose columns, rows and warnings can change without changing this one's."""
+        """Returns a copy whose columns, rows and warnings can change without affecting this table."""
         return replace(self, columns=dict(self.columns), warnings=list(self.warnings), units=dict(self.units))
 
     def describe(self, content: str) -> str:
-        """The line that tells the user what was read: the content, and the units of the columns."""
+        """Returns the line that tells the user what was read: the file's name, `content` and the columns'
+        units."""
         return f"{self.name}: {content}" + (f"; {self.describe_units()}" if self.units else "")
 
     def describe_units(self) -> str:
@@ -101,14 +102,16 @@ class TextTable:
             raise InputError(self._fault(bad, name, problem))
 
     def reject_rows(self, bad: Bools, name: str, problem: str) -> None:
-        """As `refuse`, for faults of single rows. Under `convert`, the user may have those rows skipped."""
+        """Raises an error as `refuse` does, but for faults of single rows. Within `convert`, those rows are
+        skipped instead if `files.incomplete` is "skip"."""
         if bad.any():
             error = BadRowsError(self._fault(bad, name, problem))
             error.rows = self.rows[bad]
             raise error
 
     def convert(self, reader: "Callable[[TextTable], T]") -> T:
-        """Calls the reader on a copy of the table, and again without any rows that it rejects."""
+        """Returns what `reader` makes of a copy of the table. If it rejects rows and the user allows
+        skipping, it is called again without them."""
         while True:
             try:
                 return reader(self.copy())
@@ -116,7 +119,8 @@ class TextTable:
                 self.skip(np.isin(self.rows, error.rows), str(error))
 
     def skip(self, bad: Bools, fault: str) -> None:
-        """Leaves out these rows with a warning if the user asked for that, and otherwise refuses the file."""
+        """Drops the `bad` rows with a warning if `files.incomplete` is "skip", and otherwise refuses the
+        file."""
         if bad.all():
             raise InputError(fault) from None
         if self.hints.incomplete != "skip":
@@ -128,7 +132,7 @@ class TextTable:
         self.keep(~bad)
 
     def drop_empty(self, *names: str) -> None:
-        """Removes those of these optional columns that have no values, with a warning."""
+        """Removes each of the named columns that is entirely empty, with a warning."""
         for name in names:
             if name in self and empty(self.columns[name].cells).all():
                 self.warnings.append(f"{self.name}: column '{self.columns.pop(name).header}' is empty")
@@ -139,7 +143,8 @@ class TextTable:
             self.columns = {name: replace(c, cells=c.cells.filter(kept)) for name, c in self.columns.items()}
 
     def ordinals(self) -> list[str]:
-        """Each row's place among all the file's rows, from 1. It names a row that has no name."""
+        """Returns each row's position among all the file's rows, from 1, to serve as a name where it has
+        none."""
         return [str(place + 1) for place in np.searchsorted(self.all_rows, self.rows).tolist()]
 
     def warn_of_unused(self) -> None:
@@ -150,7 +155,7 @@ class TextTable:
             self.warnings.append(f"{self.name}: columns that are not used: {', '.join(unused):.300}")
 
     def take(self, headers: Sequence[str], spec: TableSpec, columns: "Sequence[Cells] | Parquet") -> None:
-        """Keeps the columns that the spec asks for."""
+        """Matches a file's headers to the spec, and stores the matching columns in this table."""
         self.headers, self.all_rows = headers, self.rows
         matches, warnings = bind(self.name, headers, spec)
         self.warnings += warnings

@@ -1,4 +1,4 @@
-"""A column of times, as seconds or as dates."""
+"""Reads a column of times, written as numbers or as dates."""
 
 from dataclasses import dataclass, replace
 
@@ -38,8 +38,8 @@ _STEPS = (
 
 @dataclass(frozen=True)
 class Times:
-    """A column of times. `elapsed` counts seconds from the earliest, which is `clock.zero`. `given` has the
-    file's own numbers in seconds, and is None for dates."""
+    """A column of times. `elapsed` is in seconds since the earliest time, which is `clock.zero`. `given` has
+    the file's own numbers converted to seconds, and is None for dates."""
 
     elapsed: Floats
     given: Floats | None
@@ -76,7 +76,8 @@ def read_times(table: TextTable, name: str = "time") -> Times:
 
 
 def coarse_step(times: Floats) -> tuple[int, str] | None:
-    """The largest of the usual steps of rounding that divides all these times, with its name."""
+    """Returns the coarsest common rounding step, such as a minute, of which all the times are multiples: its
+    seconds and its name. It returns None if there is none."""
     return next((step for step in _STEPS if not (times % step[0]).any()), None)
 
 
@@ -119,7 +120,8 @@ def _check_days(table: TextTable, times: Times) -> None:
 
 
 def _elapsed(whole: Ints, billionths: Ints, unit: float = 1) -> Floats:
-    """Seconds since the earliest time. It subtracts integers, as a float near 1.7e9 has no nanoseconds."""
+    """Returns the seconds since the earliest time. It subtracts integers, since a float near 1.7e9 cannot
+    hold nanoseconds."""
     ticks = (whole - whole.min()) * 1e9 + billionths
     elapsed: Floats = (ticks - ticks.min()) / float(f"{1e9 / unit:.15g}")
     return elapsed
@@ -146,7 +148,8 @@ def _read_seconds(table: TextTable, name: str) -> Times:
 
 
 def _unstated_unit(table: TextTable, name: str, parts: Parts) -> str:
-    """The unit of times that have none: "" for seconds, unless they fit only ms, us or ns since 1970."""
+    """Infers the unit of times that state none. It returns "ms", "us" or "ns" if they are plausible Unix
+    times only in that unit, and otherwise "" for seconds."""
     low, high = parts.values.min(), parts.values.max()
     header = table.columns[name].header
     where = f"{table.name}, column '{header}'"

@@ -29,7 +29,7 @@ UNCALCULATED = "=formula never calculated"
 
 
 def sheet_grids(name: str, data: bytes, packed: int, wanted: str | None) -> list[Grid]:
-    """A grid for each sheet that has cells and is either visible or the wanted one."""
+    """Returns a grid for each sheet of a workbook that has cells, and is visible or is named `wanted`."""
     import openpyxl
 
     with _guarded(name):
@@ -84,7 +84,8 @@ def _cells(sheet: Any) -> Iterator[Any]:
 
 
 def _rows(name: str, sheet: Any, formula_sheet: Any, stale: bool) -> Iterator[Row]:
-    """openpyxl gives a sheet's values or its formulas, so a sheet that may have formulas is read twice."""
+    """Yields a sheet's rows as text, and marks formulas that were never calculated. openpyxl gives either
+    values or formulas, so a sheet that may have formulas is read twice."""
     seen = 0
     both = zip_longest(_cells(sheet), _cells(formula_sheet) if formula_sheet else [], fillvalue=())
     for number, (cells, formulas) in enumerate(both, 1):

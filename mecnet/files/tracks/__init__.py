@@ -1,1 +1,1 @@
-"""The formats of files that say where devices are and when."""
+"""Parsers for the formats of mobility files, which give devices' positions over time."""

@@ -1,4 +1,4 @@
-"""BonnMotion's movement files, in metres and seconds. Heights are left out."""
+"""Parses BonnMotion's movement files, which are in metres and seconds. Heights are ignored."""
 
 import re
 from array import array
@@ -14,9 +14,10 @@ from mecnet.files.tracks.fixes import JUMP, Fixes, fixes_of_paths, number, numbe
 
 
 def is_bonnmotion(start: str) -> bool:
-    """Whether a file's start is lines of waypoints of three numbers each, and unlike a table of fixes.
+    """Whether the start of a file looks like BonnMotion's format: lines of (time, x, y) waypoints.
 
-    It is unlike a table if every line begins at time 0, or the lines are long, or they differ in length.
+    To rule out a table of positions, every line must begin at time 0, or the lines must be long or differ in
+    length.
     """
     if re.match(r"\s*+#3D\s", start):
         return True
@@ -35,7 +36,8 @@ def is_bonnmotion(start: str) -> bool:
 
 
 def read_bonnmotion(name: str, text: str, hints: Hints) -> Fixes:
-    """A line for each node, numbered from 0: its waypoints as time, x and y, and after `#3D` also z."""
+    """Reads a BonnMotion file. Each line has one node's waypoints as time, x and y, and also z if the file
+    starts with `#3D`. Nodes are numbered from 0."""
     width = 4 if re.match(r"\s*+#3D\s", text) else 3
     paths: dict[str, Floats] = {}
     count = 0

@@ -1,5 +1,5 @@
-"""Fixes, which every format of moves is read into: where each device was seen and when, in the file's
-order."""
+"""The common form that every mobility format is parsed into: a list of fixes, in the file's order. A fix is
+one device's position at one time."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -22,7 +22,7 @@ JUMP = 1e-6
 class Fixes:
     """A file's fixes, each a device's position at one time. `device` indexes `names`.
 
-    Plain seconds are as the file gives them, and other times count from `clock.zero`.
+    Times in plain seconds are kept as the file gives them. Dates and other times count from `clock.zero`.
     """
 
     name: str
@@ -62,14 +62,14 @@ def number(name: str, line: int, text: str | None, what: str, limit: float = lim
 
 
 def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
-    """The lines that are not blank, stripped, with their numbers."""
+    """Yields the number and the stripped text of each line that is not blank."""
     for count, line in enumerate(re.finditer(r".*\n|.+", text), 1):
         if content := line[0].strip():
             yield count, content
 
 
 def fixes_of_paths(name: str, hints: Hints, paths: dict[str, Floats]) -> Fixes:
-    """The fixes of nodes whose paths are rows of time, x and y."""
+    """Makes `Fixes` from each node's path, which is an array with rows of time, x and y."""
     txy = np.concatenate(list(paths.values()))
     device = np.repeat(np.arange(len(paths)), [len(path) for path in paths.values()])
     warnings: list[str] = []

@@ -1,4 +1,4 @@
-"""Logs in many files, mostly a file for each device."""
+"""Reads position logs from a folder or an archive, which usually has one file for each device."""
 
 import re
 from collections import Counter, defaultdict
@@ -30,11 +30,12 @@ _BATCH = 2**23
 _WARNINGS = 5
 
 Bodies = Sequence[tuple[str, bytes]]
-"""Files' paths, and their rows without what stands above them."""
+"""Pairs of a file's path and its data rows, without the header or other lines above them."""
 
 
 def _owners(archive: str, paths: Sequence[str]) -> dict[str, str]:
-    """Each file's device: the file's name, its path where names repeat, or for GeoLife its user's folder."""
+    """Returns the name of the device that each log belongs to. That is the file's name, or its path if names
+    repeat, or in GeoLife the user's folder."""
     stems = Counter(stem(PurePosixPath(path).name) for path in paths)
     owners = {}
     for path in paths:
@@ -57,10 +58,11 @@ class _Reader:
     owners: dict[str, str]
 
     def read(self, top: bytes, bodies: Bodies, *, numbered: bool = False) -> Iterator[Fixes]:
-        """Reads logs as one table. If a message names a row, each half is read again to find its file.
+        """Yields the fixes of logs that share the header `top`, which are read as one table.
 
-        Logs that each number their own rows (`numbered`) are read apart too, or the numbers would pass for
-        devices.
+        If an error or a warning names a row, each half of the logs is read again, to find that row's file.
+        Logs that each number their own rows (`numbered`) are also read separately, or the numbers would be
+        taken for devices.
         """
         alone = len(bodies) == 1
         source = Source(Path(bodies[0][0] if alone else self.name), b"".join([top, *(b for _, b in bodies)]))

@@ -1,4 +1,4 @@
-"""Tables of fixes: our own, SUMO's, and GPS logs."""
+"""Reads tables of devices' positions over time: mecnet's own format, SUMO's tables and GPS logs."""
 
 import re
 from collections.abc import Sequence
@@ -55,7 +55,7 @@ def move_spec(columns: Columns) -> TableSpec:
 
 
 def with_header(text: str) -> str:
-    """A GeoLife log with a header in place of its six lines of preamble."""
+    """Replaces the six-line preamble of a GeoLife log with a header. Any other text is returned unchanged."""
     if not (preamble := _GEOLIFE.match(text)):
         return text
     return "\n" * (preamble[0].count("\n") - 1) + f"{_GEOLIFE_HEADER}\n" + text[preamble.end() :]
@@ -116,7 +116,8 @@ def _count_devices(table: TextTable) -> int:
 
 
 def read_log(source: Source, hints: Hints, columns: Columns, area: Area | None) -> Fixes:
-    """Reads a table of fixes. One without a column of devices is of one device, named after the file."""
+    """Reads a table of positions over time. If it has no device column, all its rows belong to one device,
+    which is named after the file."""
     if _GEOLIFE.match(glimpse(source)):
         source = replace(source, data=with_header(decode(source, hints)).encode())
     spec = move_spec(columns)
@@ -168,5 +169,5 @@ def _to_fixes(table: TextTable, spec: TableSpec, lone_device: str, area: Area | 
 
 
 def stem(name: str) -> str:
-    """A file's name without its suffixes, to name a device by."""
+    """Returns a file's name without its suffixes, for use as a device's name."""
     return clean_name(re.sub(r"(?<=.)(\.[A-Za-z]\w{0,6})?(\.gz)?$", "", name, count=1)) or "1"

@@ -1,4 +1,4 @@
-"""The movement files of ns-2, in metres and seconds. Heights count only towards the length of a leg."""
+"""Parses ns-2 movement files, in metres and seconds. Heights count only towards the distance travelled."""
 
 import math
 import re
@@ -27,9 +27,10 @@ _IDLE = re.compile(r"""\#|set\s++god_|(\$ns_?\s++at\s++\S++\s++["{]\s*+)?\$(god_
 
 @dataclass
 class _Node:
-    """An ns-2 node: its first line, where it starts, and its orders to move.
+    """An ns-2 node: the line that first names it, its starting position, and its movement commands.
 
-    An order is a row of time, x, y, z and speed, with nan for an axis that stays. A jump has infinite speed.
+    Each command in `orders` is a row of time, x, y, z and speed, with nan for a coordinate that does not
+    change. A jump has infinite speed.
     """
 
     line: int
@@ -42,7 +43,8 @@ class _Node:
 
 
 def _follow(node: _Node) -> Floats:
-    """A node's path. It heads for each destination until it is there, or until its next order comes."""
+    """Returns a node's path as rows of time, x and y. The node heads for each destination until it arrives,
+    or until its next command."""
     orders, (x, y, z) = node.in_order(), (node.start.get(axis, 0.0) for axis in "XYZ")
     path = array("d", (0.0, x, y))
 

@@ -1,4 +1,4 @@
-"""SUMO's floating car data, as XML or as a table. Both are streamed, since the files run to gigabytes."""
+"""Parses SUMO's floating car data, as XML or a table. Both are streamed, since files run to gigabytes."""
 
 import codecs
 import re
@@ -45,7 +45,8 @@ def is_fcd_xml(start: str) -> bool:
 
 
 def span_of_steps(steps: Floats, filled: Floats) -> tuple[float, float]:
-    """A simulation's first and last times. One empty step at either end is ignored, as SUMO ends on one."""
+    """Returns a simulation's first and last times, given the times of its `steps` and of those `filled` with
+    vehicles. One empty step at either end is ignored, since SUMO ends on one."""
     before, after = np.unique(steps[steps < filled.min()]), np.unique(steps[steps > filled.max()])
     return float(before[1] if len(before) > 1 else filled.min()), float(
         after[-2] if len(after) > 1 else filled.max()
@@ -164,7 +165,8 @@ def _batches(source: Source, headers: list[str], wanted: list[str]) -> Iterator[
 
 
 def stream_fcd_csv(source: Source, hints: Hints, start: str) -> Fixes | None:
-    """Reads a table just as SUMO writes it, in little memory. Gives None to leave any other to `read_log`."""
+    """Reads a CSV file that is exactly as SUMO writes it, using little memory. For any other table it returns
+    None, and `read_log` reads that."""
     headers = start.partition("\n")[0].split(";")
     groups = [list(group) for group in SUMO_NEEDS if set(group) <= set(headers)]
     if len(groups) != 1 or len(set(headers)) < len(headers) or len(headers) > limits.COLUMNS:
@@ -199,7 +201,8 @@ def stream_fcd_csv(source: Source, hints: Hints, start: str) -> Fixes | None:
 
 
 def _spell_days(table: TextTable) -> None:
-    """With --human-readable-time, SUMO writes 23:59:59 and then 1:00:00:01. Both become "N days hh:mm:ss"."""
+    """Rewrites SUMO's human-readable times as "N days hh:mm:ss". With --human-readable-time, SUMO writes
+    23:59:59 on the first day and 1:00:00:01 on the next."""
     cells = pc.replace_substring_regex(table.columns["time"].cells, _WITHOUT_DAYS, r"0 days \1")
     cells = pc.replace_substring_regex(cells, _WITH_DAYS, r"\1 days \2")
     table.columns["time"] = replace(table.columns["time"], cells=cells)
