@@ -57,7 +57,7 @@ class Regret(ABC):
     def __init__(self, setup: Setup) -> None:
         self._scenario, model = setup.scenario, setup.model
         self._unknown = model.why_not(Assumption.OFFLOADED_REGRET)
-        """Why no task's regret is known."""
+        """Why regret cannot be measured at all in this scenario, or None if it can."""
         self._local_unknown = self._unknown or model.why_not(Assumption.LOCAL_REGRET)
         """Why the regret of staying local is unknown."""
         self.units: list[Floats] = []
@@ -258,7 +258,8 @@ class StreamRegret(Regret):
         self._period = max(int(_WINDOW * tasks / wanted), _WINDOW)
         self._waiting: list[tuple[Records, int, float]] = []
         self._history: list[tuple[Records, Ints | int, float]] = []
-        """Blocks, each with its tasks' numbers (or the first of a run) and a time when all have ended."""
+        """The past blocks that replays may still need. Each comes with its tasks' numbers (only the first,
+        if they are consecutive) and a time by which all its tasks have ended."""
         self._numbered = 0
 
     def _sample(self, records: Records) -> None:

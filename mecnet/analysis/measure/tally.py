@@ -69,12 +69,13 @@ class Tally:
         self.profits: list[float] = []
         self._first = first
         self._totals: list[tuple[Floats, Floats]] = []
-        """The totals of each replication or stretch of rounds, by tasks' arrivals and by their ends."""
+        """The sums over all stations in each replication or group of consecutive rounds, twice: with tasks
+        counted by when they arrive, and by when they end."""
         self._stretches = (
             min(math.ceil(_STRETCHES / scenario.replications), scenario.rounds) if self._by_rounds else 0
         )
         self._noted: list[Floats] = []
-        """The running totals at the end of each stretch of the replication in progress."""
+        """The running totals at the end of each group of rounds, in the replication in progress."""
         self.traffic = RouteSums(setup) if model.forwards else None
         self.runs = RunSums(setup) if model.protocol and model.protocol.task else None
         self.links = Links(setup) if model.uplink else None

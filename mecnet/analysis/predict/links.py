@@ -16,9 +16,9 @@ class LinkForecast:
         scenario, self._model, count = flows.setup.scenario, flows.setup.model, len(flows.share)
         routes = destinations_of(scenario)
         self.bits = on_links(routes, (flows.admitted * flows.bits).sum(axis=1))
-        """By link, in a round or a replication."""
+        """The bits that each link carries in a round or a replication."""
         self.load = self.bits / (routes.capacity * (scenario.duration or np.inf))
-        """By link; 0 in rounds."""
+        """Each link's load, which is 0 in rounds."""
         crossings = np.diff(routes.link_first[: count + 1])
         self._most_crossed = int((crossings * flows.bits.any(axis=1)).max())
         slowest, spare = np.zeros(count), routes.capacity * (1 - self.load)
