@@ -1,4 +1,5 @@
-"""Which kind of station a log supports, how well that fits, and what the log cannot tell."""
+"""Chooses the kind of station that best fits a server's log, and says how good the fit is and what the log
+cannot show."""
 
 import math
 from collections.abc import Iterator
@@ -27,7 +28,8 @@ _POOR_MEDIAN, _POOR_P95 = 0.1, 0.5
 
 
 class DelayErrors(TypedDict):
-    """The median and p95 of |emulated/measured − 1| over tasks, and that error of the mean delay."""
+    """The relative errors of a fit, |emulated/measured − 1|: their `median` and `p95` over the tasks' delays,
+    and the error of the `mean` delay."""
 
     median: float
     p95: float
@@ -35,8 +37,8 @@ class DelayErrors(TypedDict):
 
 
 class BestOfKind(NamedTuple):
-    """The station of one kind that fits a log best. `early` is its fit to the earlier half of the log, which
-    is made only if the kind came near the best."""
+    """The station of one kind that fits a log best. `early` is the same kind fitted to the earlier half of
+    the log, for validation; it is None unless the kind fits nearly as well as the best."""
 
     kind: StationKind
     station: FittedStation
@@ -51,24 +53,27 @@ def errors_of(replay: LogReplay, station: FittedStation, *, later_half: bool = F
 
 
 def _rounded(station: FittedStation) -> FittedStation:
-    """Keeps the digits that are printed, so that the errors are those of the printed table."""
+    """Rounds a station's fitted values to the digits that are printed, so that the reported errors are those
+    of the printed station."""
     contention = station.contention and float(f"{station.contention:.7g}")
     return station._replace(cpu=float(f"{station.cpu:.7g}"), contention=contention)
 
 
 def _clearly_worse(misses: Floats, others: Floats) -> bool:
-    """Whether one fit's `misses` exceed the `others` by more than chance. Neighbouring tasks miss alike, so
-    the standard error is taken over blocks of them."""
+    """Whether one fit's absolute residuals, `misses`, are significantly larger than the `others`. Consecutive
+    tasks' residuals are correlated, so the standard error is taken over blocks of tasks."""
     gains = np.array([block.mean() for block in np.array_split(misses - others, min(_BLOCKS, len(misses)))])
     error = gains.std(ddof=1) / math.sqrt(len(gains))
     return bool(gains.mean() > max(_SAME, _GAIN * misses.mean(), _STANDARD_ERRORS * error))
 
 
 def choose_station(replay: LogReplay, progress: Progress) -> tuple[BestOfKind, list[BestOfKind]]:
-    """Returns the simplest kind that no other clearly beats on the held-out half, and every kind's fit.
+    """Returns the simplest kind of station that is not clearly worse than the best on the log's held-out
+    later half, and the best fit of every kind.
 
-    Only kinds that come near the best on the whole log take part. The earlier half may never reach a limit
-    that the later half shows plainly, and then no fit to it could speak for that limit.
+    Only kinds that fit the whole log nearly as well as the best are candidates. The earlier half may never
+    reach a limit that the later half shows plainly, and a fit to the earlier half alone would miss that
+    limit.
     """
     most, earlier = int(replay.crowds.max()), replay.earlier_half()
     found: dict[StationKind, FittedStation] = {}
@@ -125,7 +130,8 @@ def doubts(replay: LogReplay, whole: DelayErrors, held_out: DelayErrors) -> Iter
 
 
 def limits_of(replay: LogReplay, station: FittedStation) -> Iterator[str]:
-    """Yields notes on what the log cannot tell, since it never has very many, or very few, tasks at once."""
+    """Yields notes on what a log cannot show about the station, because it never has many, or never has few,
+    tasks at once."""
     if (most := int(replay.crowds.max())) > 1 and station.concurrency is None:
         yield (
             f"The log never has more than {most:,} tasks at once, and they reach no limit on concurrency. It "

@@ -16,7 +16,7 @@ _STRETCH = 1500
 
 
 class FittedStation(NamedTuple):
-    """The keys of a `[station]` table that a log can tell."""
+    """The settings of a `[station]` table that can be fitted to a server's log."""
 
     cpu: float = 1.0
     cores: int = 1
@@ -42,8 +42,8 @@ class FittedStation(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LogReplay:
-    """A log's tasks. All are replayed, and those in the rows `judged` are compared with their measured
-    delays."""
+    """The tasks of a server's log, ready to replay at a candidate station. All are replayed, but only the
+    rows in `judged` are compared with their measured delays."""
 
     time: Floats
     delay: Floats
@@ -52,8 +52,8 @@ class LogReplay:
 
     @classmethod
     def of(cls, log: ServerLog) -> "LogReplay":
-        """Takes all of a log's tasks. One with no delay or no work has no relative error, and is not
-        judged."""
+        """Returns the replay of a whole log. A task with no delay or no work has no relative error, so it is
+        not judged."""
         return cls(log.time, log.delay, log.workload, np.flatnonzero((log.delay > 0) & (log.workload > 0)))
 
     def emulated(self, station: FittedStation) -> Floats:
@@ -65,7 +65,7 @@ class LogReplay:
         return self.delay[self.judged]
 
     def misses(self, station: FittedStation) -> Floats:
-        """Returns the logarithm of each judged task's emulated delay over its measured one."""
+        """Returns the residual of each judged task at this station: log(emulated delay / measured delay)."""
         misses: Floats = np.log(np.maximum(self.emulated(station) / self.measured, 1e-12))
         return misses
 
@@ -78,16 +78,18 @@ class LogReplay:
 
     @cached_property
     def _time_by_crowd(self) -> Floats:
-        """For how long the log has 1, 2, … tasks at the server."""
+        """The total seconds for which the log has 1, 2, … tasks at the server."""
         moments = np.concatenate([self.time, self.time + self.delay])
         order = np.argsort(moments, kind="stable")
         crowd = np.cumsum(np.where(order < len(self.time), 1, -1))[:-1]
         return np.bincount(crowd, np.diff(moments[order]))[1:].astype(float)
 
     def balanced(self, station: FittedStation) -> FittedStation:
-        """Gives a station the speed at which it would do just the log's work, with as many tasks on it at
-        each moment as the log shows. That is the true speed if its other keys are true, so a search needs no
-        first guess."""
+        """Returns the station with the CPU speed at which it would do exactly the log's total work, given the
+        number of tasks that the log has at each moment.
+
+        That is the true speed if the station's other settings are right, so a search needs no first guess.
+        """
         times = self._time_by_crowd
         speedup = station.speedup(np.arange(1, len(times) + 1))
         return station._replace(cpu=float(self.workload.sum() / (times @ speedup)))
@@ -97,16 +99,18 @@ class LogReplay:
         return LogReplay(self.time[rows], self.delay[rows], self.workload[rows], rows.searchsorted(judged))
 
     def earlier_half(self) -> "LogReplay":
-        """Judges only the earlier half. Later tasks are still replayed where they meet those."""
+        """Returns a replay that judges only the earlier half of the tasks. Later tasks that overlap those are
+        still replayed."""
         judged = self.judged[: len(self.judged) // 2]
         return self._part(self.time <= (self.time + self.delay)[judged].max(), judged)
 
     @cached_property
     def excerpt(self) -> "LogReplay":
-        """The start, the middle and the busiest stretch of a long log, on which a search is much quicker.
+        """A shorter replay for a quick search: the start, the middle and the busiest part of a long log. A
+        short log is its own excerpt.
 
-        Each begins at a calm moment, since the replay lacks the backlog that the server had then. A task is
-        judged if it joins after most of that backlog has gone, and ends within the stretch.
+        Each part begins when few tasks are present, since the replay lacks the backlog that the server had
+        then. A task is judged if it joins after most of that backlog has gone, and ends within the part.
         """
         ends, crowds = self.time + self.delay, self.crowds[: self.judged[-1] + 1]
         few = int(np.quantile(crowds, 0.1))

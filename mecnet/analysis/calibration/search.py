@@ -1,4 +1,4 @@
-"""The station of one kind that fits a log best."""
+"""Searches for the station of a given kind that fits a server's log best."""
 
 import math
 from dataclasses import dataclass
@@ -21,7 +21,8 @@ _ROUGH, _FINE = 2e-2, 2e-4
 
 @dataclass(frozen=True)
 class StationKind:
-    """Says which keys are fitted beside the speed. A kind that is `serial` has a concurrency of 1."""
+    """A family of stations to fit. Its flags say which settings are fitted besides the CPU speed. A `serial`
+    kind runs one task at a time."""
 
     name: str
     cores: bool = False
@@ -39,11 +40,11 @@ KINDS = (
     StationKind("cores and concurrency", cores=True, concurrency=True),
     StationKind("contention and concurrency", contention=True, concurrency=True),
 )
-"""The simplest first."""
+"""The kinds of station that are fitted, from the simplest to the most complex."""
 
 
 class ScoredStation(NamedTuple):
-    """A station, and the mean of the loss that the search lowers."""
+    """A fitted station and its `loss`: the mean robust loss of its residuals, which the search minimises."""
 
     loss: float
     station: FittedStation
@@ -54,9 +55,10 @@ def _exp(power: float) -> float:
 
 
 def _tuned(replay: LogReplay, start: FittedStation, factor: float, tolerance: float) -> ScoredStation:
-    """Fits the speed and any contention, by Levenberg and Marquardt's method.
+    """Fits a station's CPU speed, and its contention if it has one, by the Levenberg-Marquardt method.
 
-    The speed is searched as a `factor` on the balanced one, which takes up most of what the contention moves.
+    The speed is searched as a multiple of the `balanced` speed, starting at `factor`. That removes most of
+    its correlation with the contention.
     """
 
     def station(point: Floats) -> FittedStation:
@@ -82,14 +84,15 @@ def _tuned(replay: LogReplay, start: FittedStation, factor: float, tolerance: fl
 
 
 class _StationSearch:
-    """Tries whole numbers of cores and limits on concurrency, and tunes the rest for each."""
+    """Searches over whole numbers of cores and limits on concurrency, and fits the speed and contention for
+    each."""
 
     def __init__(self, replay: LogReplay, kind: StationKind, most: int) -> None:
         self._replay, self._kind, self._most = replay, kind, min(most, MOST_CONCURRENT)
 
     def _allows(self, cores: int, limit: int | None) -> bool:
-        """Whether the log could show these keys: the limit on concurrency is below the most tasks that it has
-        at once, and the cores exceed neither."""
+        """Whether the log could reveal these settings. The `limit` on concurrency must be below the most
+        tasks that the log has at once, and the `cores` may exceed neither."""
         if self._kind.concurrency and not 1 < (limit or 0) < self._most:
             return False
         return 1 + self._kind.cores <= cores <= (limit or self._most)
@@ -102,7 +105,8 @@ class _StationSearch:
         return _tuned(replay, starts[0], 1.0, _ROUGH)
 
     def on_grid(self) -> FittedStation | None:
-        """Returns the best of a geometric grid. Of limits that fit equally well, that is the highest."""
+        """Returns the best station on a geometric grid of cores and concurrency limits. A tie goes to the
+        highest limit."""
         kind, steps = self._kind, math.ceil(math.log(self._most) / math.log(_GRID_RATIO))
         grid = sorted({*np.geomspace(2, self._most, steps).round().astype(int).tolist(), self._most - 1})
         limits = grid[::-1] if kind.concurrency else [1 if kind.serial else None]
@@ -111,9 +115,10 @@ class _StationSearch:
         return min(fits, key=lambda fit: fit.loss).station if fits else None
 
     def descend(self, start: FittedStation, share: float) -> FittedStation:
-        """Changes the cores and the limit by this `share` while the fit improves, and then halves the step.
+        """Improves a station by local search. It changes the cores and the concurrency limit by this `share`
+        of their values while the fit improves, and then halves the step.
 
-        An improvement far smaller than chance would give does not count.
+        An improvement far smaller than chance would give is ignored.
         """
         replay, kind = self._replay, self._kind
         best = _tuned(replay, start, start.cpu / replay.balanced(start).cpu, _FINE)
@@ -139,8 +144,8 @@ class _StationSearch:
 
 
 def best_station(replay: LogReplay, kind: StationKind, most: int) -> FittedStation | None:
-    """Returns the station of this kind that best fits an excerpt of a log, which has at `most` so many tasks
-    at once. Returns None if those are too few to show the kind."""
+    """Returns the station of this kind that best fits an excerpt of the log. `most` is the most tasks that
+    the log has at once; if that is too few to show this kind, it returns None."""
     if most < 2 and kind is not KINDS[0]:
         return None
     search = _StationSearch(replay.excerpt, kind, most)

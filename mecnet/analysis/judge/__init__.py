@@ -1,1 +1,1 @@
-"""Predictions held against measurements: verdicts, overloads and steadiness."""
+"""Compares a run's predictions with its measurements, and checks it for overloads and for a steady state."""

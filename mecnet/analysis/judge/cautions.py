@@ -95,7 +95,8 @@ def _all_local(measured: Measurements) -> Iterator[str]:
 
 
 def _exceeds(first: Estimate | None, second: Estimate | None) -> bool:
-    """Whether the first mean is the greater, beyond both intervals if there are any."""
+    """Whether the first estimate's interval lies wholly above the second's. Without intervals, it compares
+    the means."""
     if first is None or second is None:
         return False
     low, high = first["low"], second["high"]
@@ -103,7 +104,8 @@ def _exceeds(first: Estimate | None, second: Estimate | None) -> bool:
 
 
 def _loses(model: Model, devices: Mapping[str, Any]) -> bool:
-    """Whether the whole interval of the saving lies below 0, with energy as devices weigh it."""
+    """Whether offloading cost devices more than running locally, over the whole interval of the saving.
+    Energy counts at the weight that devices give it."""
     cost, saving, weight = devices["cost"], devices["saving"], model.energy_weight
     if not (cost and saving) or (most := saving["high"]) is None:
         return False
@@ -116,10 +118,11 @@ def _loses(model: Model, devices: Mapping[str, Any]) -> bool:
 
 
 def worse_off(model: Model, summary: Mapping[str, Any]) -> list[str]:
-    """Warns if devices would have done better to run every task themselves, by more than chance.
+    """Returns a warning if devices would have done significantly better by running every task themselves.
 
-    Costs leave out dropped tasks, so they say nothing against a run that drops fewer. A user's protocol may
-    mean to trade delay for energy, so it gets no warning if it saves energy, or if it sends nothing.
+    Costs leave out dropped tasks, so a higher cost is not held against a run that drops fewer. A user's
+    protocol may mean to trade delay for energy, so it gets no warning if it saves energy, or if it sends
+    nothing.
     """
     devices, runs = summary["devices"], summary["runs"]
     dropped, dropped_locally = devices["dropped"], devices["dropped_all_local"]
@@ -177,7 +180,7 @@ def _crowded_links(measured: Measurements) -> Iterator[str]:
 
 
 def _scope(measured: Measurements, predictions: Predictions) -> Iterator[str]:
-    """Says what the plan and the predictions are for, where that is not the run."""
+    """Yields notes where the plan or the predictions assume other settings than the run had."""
     model, tally = measured.setup.model, measured.tally
     if model.game.pricing not in ("fixed", "none") and not (model.policy.follows_plan or tally.runs):
         yield Note(
@@ -221,7 +224,8 @@ def _full_mailboxes(measured: Measurements) -> Iterator[str]:
 
 
 def unasked(policy: str) -> str:
-    """Words the warning that a protocol's tasks never asked this policy."""
+    """Returns the warning that `policy` had no effect, because the user's protocol never called
+    `task.choose`."""
     return f"{policy} had no effect, since the protocol's task never called task.choose()."
 
 
@@ -231,7 +235,7 @@ def _unasked_policy(measured: Measurements) -> Iterator[str]:
 
 
 def cautions(measured: Measurements, predictions: Predictions, means: Means) -> list[str]:
-    """Returns every warning and note but those of overload, of a run that did not settle, and of profit."""
+    """Returns a run's warnings and notes, except those about overload, steady state and profit."""
     return [
         *_unasked_policy(measured),
         *_sample_sizes(measured, means),

@@ -1,4 +1,4 @@
-"""Holds a run's predictions against its measurements: labels, verdicts, the profit identity and warnings."""
+"""Compares a run's predictions with its measurements, and gives its verdicts, profit factors and warnings."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -38,7 +38,8 @@ def _verdicts(
     phases: Sequence[JudgedPhase],
     doubt: Doubt,
 ) -> tuple[dict[str, Verdict], Headline]:
-    """Judges each formula. The headline is on expected-m in rounds, and else on what devices believed."""
+    """Returns the verdict on each formula, and the run's headline. In rounds the headline is about the
+    expected-m approximation, and in a stream about the delay that devices believed."""
     model, lacking, note = measured.setup.model, no_intervals(measured), ""
     if phases:
         cases = [case for phase in phases for case in phase.cases]
@@ -65,7 +66,8 @@ def _verdicts(
 
 
 def judge_run(measured: Measurements, means: Means, *, predicted: bool) -> Judgement:
-    """Judges a run. Without `predicted` its tasks were not the game's, and nothing is predicted."""
+    """Predicts a run and judges the predictions. Pass `predicted=False` if its tasks were not drawn from the
+    scenario; all predictions are then withheld."""
     scenario, model, sums = measured.setup.scenario, measured.setup.model, measured.tally.phases
     predictions = predict_run(measured)
     outdated = "a controller changes the plan that it is for" if model.control else None

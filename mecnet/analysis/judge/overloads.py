@@ -1,4 +1,4 @@
-"""Finds every overload of an open stream in the table of loads, by theory or by the measured work."""
+"""Finds the overloaded resources of an open stream, from both the predicted and the measured loads."""
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
@@ -22,7 +22,7 @@ _FULL, _PILED_UP = 0.99, 20
 
 
 class Period(NamedTuple):
-    """A phase, or a whole run without events, with the predictions for it."""
+    """A phase between two events, or a whole run that has no events, with the predictions for it."""
 
     start: float
     end: float
@@ -30,7 +30,8 @@ class Period(NamedTuple):
 
 
 class Overload(NamedTuple):
-    """Resources of one kind were given more than they could do in these `spans` of time."""
+    """An overload of one `kind` of resource. `where` names the resources, `spans` has the times, and `load`
+    and `predicted` are the highest measured and predicted loads."""
 
     kind: str
     where: str
@@ -48,10 +49,10 @@ class Overload(NamedTuple):
 
 
 def lasting_load(setup: Setup, predictions: Predictions) -> Floats:
-    """By station, the predicted load of the tasks that neither a limit on admission nor a deadline sheds.
+    """Returns each station's predicted load, without the work that admission limits or drops can shed.
 
-    A user's protocol may shed any of it, and a load of 1 that rests on measured shares may be an artefact.
-    Neither counts, so only the run itself can then show a queue that does not settle.
+    It is 0 under a user's protocol, which may shed any work, and where a load of 1 or more rests on measured
+    shares, which may be an artefact. Only the run itself can then show that a queue does not settle.
     """
     work = np.nan_to_num(predictions.served * predictions.workload)
     kept = ratio(work @ ~setup.scenario.catalogue.drop, work.sum(axis=1), 0.0)
@@ -91,7 +92,8 @@ def _predicted(measured: Measurements, periods: Sequence[Period], kind: str) -> 
 
 
 def _lull(backlog: Floats, spread: Floats, score: float) -> tuple[int, int] | None:
-    """The edges between which a backlog shrank most, if by more than so many standard deviations."""
+    """Returns the indices between which a backlog shrank most, or None unless it shrank by more than `score`
+    standard deviations. `spread` is the cumulative variance."""
     last = int((np.maximum.accumulate(backlog) - backlog).argmax())
     first = int(backlog[: last + 1].argmax())
     chance = score * np.sqrt(max(spread[last] - spread[first], 0.0))
@@ -99,9 +101,10 @@ def _lull(backlog: Floats, spread: Floats, score: float) -> tuple[int, int] | No
 
 
 def _surges(work: Floats, squares: Floats, capacity: Floats) -> Iterator[tuple[slice, Bools, float]]:
-    """Yields each run of intervals in which backlogs grew by more than chance, with whose did, and the load.
+    """Yields each sequence of intervals in which backlogs grew significantly: its slice, a mask of the
+    resources affected, and the load of the worst.
 
-    It finds where they grew most, and then looks before and after that.
+    It finds the largest growth first, and then searches before and after it.
     """
     from scipy.special import ndtri
 

@@ -1,4 +1,5 @@
-"""Judges the phases between a stream's events: from when each had settled, and whether its formulas held."""
+"""Judges each phase between a stream's events: when it reached a steady state, and whether the formulas
+held."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -22,9 +23,10 @@ from mecnet.scenario.limits import some
 
 
 class JudgedPhase(NamedTuple):
-    """`moments` cover the time from `measured_from` if the phase `settled`, and otherwise all its tasks.
+    """A phase's measurements, labels and verdicts.
 
-    `slow_tail` names what is sometimes too long for it to settle.
+    If the phase `settled`, `moments` cover the time from `measured_from` on, and otherwise all its tasks.
+    `slow_tail` is "think times", "tasks" or "workloads" if the longest of those kept it from settling.
     """
 
     period: Period
@@ -47,9 +49,11 @@ def _time_to_hear(measured: Measurements, start: float, end: float) -> float:
 
 
 def _time_to_settle(measured: Measurements, period: Period) -> float:
-    """The time that the queues need to work off the backlog of the phase before, and to forget it.
+    """Returns the seconds that the queues need to clear the previous phase's backlog and reach a steady
+    state.
 
-    The loads tell how long that takes, and the tasks at the CPUs or the delays may show that it took longer.
+    The loads give one estimate. The measured tasks on the CPUs, or the measured delays, may give a longer
+    one.
     """
     (start, end, predictions), scenario, series = period, measured.setup.scenario, measured.tally.series
     first, last = (min(int(time * TIME_BINS / scenario.duration), TIME_BINS - 1) for time in (start, end))
@@ -75,7 +79,8 @@ def _time_to_settle(measured: Measurements, period: Period) -> float:
 def _first_settled(
     measured: Measurements, period: Period, cuts: list[float]
 ) -> tuple[int | None, str | None]:
-    """Returns the first cut from which a phase is in its steady state, or else any tail that is too slow."""
+    """Returns the index of the first of the times in `cuts` from which a phase is steady, or None. The second
+    value names the heavy tail that kept it from settling, if one did."""
     (start, end, predictions), tail = period, None
     ready = start + _time_to_hear(measured, start, end) + _time_to_settle(measured, period)
     demands, origin = [demand for demand in measured.setup.scenario.phases() if demand.start <= start], start
@@ -126,7 +131,8 @@ def judge_phase(
     overloads: Sequence[Overload],
     of_run: Doubt,
 ) -> JudgedPhase:
-    """Finds when a phase settled, and judges its formulas. `of_run` is the doubt on the whole run."""
+    """Finds when a phase settled, and judges its formulas. `of_run` has the reasons, if any, why no part of
+    the run can test them."""
     (start, end, predictions), scenario, phases = period, measured.setup.scenario, measured.tally.phases
     assert phases is not None
     cut, tail = _first_settled(measured, period, cuts := phases.cuts[number].tolist())
@@ -148,7 +154,8 @@ def judge_phase(
 
 
 def tail_warnings(phases: Sequence[JudgedPhase]) -> list[str]:
-    """Warns of the phases whose longest think times or tasks had no time to settle."""
+    """Returns warnings about the phases that were too short for their longest think times, tasks or
+    workloads."""
     when: dict[str, list[str]] = {}
     for phase in phases:
         if phase.slow_tail:

@@ -1,4 +1,5 @@
-"""Profit as an identity, planned beside measured: tasks × share sent × share paid × mean payment - costs."""
+"""Compares planned and measured profit, factor by factor: tasks × share sent × share paid × mean payment -
+costs."""
 
 import math
 from collections.abc import Sequence
@@ -36,21 +37,24 @@ TITLES = {
     "profit": "profit",
 }
 LEFT_OUT = "The plan leaves out"
-"""Starts the sentence that ends a note on a profit which no plan could have foreseen."""
+"""The first words of the sentence that tells what the plan could not foresee, in a note on a profit that
+differs from the plan."""
 _RISK, _FACTOR_RISK = 1e-3, 1e-2
 # A smaller gap, as a share of the planned revenue, is within what a plan with this label promises.
 _LEAST_GAP = {"exact": 1e-3, "approximation": 0.03}
 
 
 class Factor(TypedDict):
-    """One term of the identity, for a round or a replication. A ratio of nothing is None."""
+    """One factor of profit, planned and measured, per round or replication. A ratio with a denominator of 0
+    is None."""
 
     planned: float | None
     measured: Estimate | None
 
 
 class ProfitIdentity(NamedTuple):
-    """Profit's factors by station, and under None for the whole, with their labels and any warning."""
+    """The factors of profit for each station, and under the key None for all, with their labels and any
+    warning."""
 
     factors: dict[int | None, dict[str, Factor]]
     labels: dict[str, Label]
@@ -85,8 +89,8 @@ def _shown(name: str, value: float) -> str:
 
 
 class _Payments(NamedTuple):
-    """What bounds the spread of payments: the dearest program's mean payment, the workloads' greatest
-    coefficient of variation, and the number of tasks that their tails need."""
+    """The figures that bound the variance of payments: the highest mean payment of any program, the highest
+    coefficient of variation of a workload, and the number of tasks that the workloads' tails need."""
 
     dearest: float
     variation: float
@@ -100,10 +104,11 @@ class _Payments(NamedTuple):
 
 
 def _by_chance(measured: Measurements, spread: _Payments, profit: Sample, sums: Floats, tests: int) -> float:
-    """Returns how far chance may take the measured profit from the planned; infinity if that is not known.
+    """Returns the largest gap between measured and planned profit that chance explains; infinity if that is
+    unknown.
 
-    Where the run has no intervals or few payments, the spread of a Poisson number of payments stands in. So
-    it does where a few replications are tested at many stations, since at one they will agree by luck.
+    If the run has no intervals or few payments, it uses the variance of a Poisson number of payments. It does
+    so too if a few replications are tested at many stations, since at some station they will agree by luck.
     """
     model, revenue, payments = measured.setup.model, sums[t.PAYMENTS], sums[t.PAID] * profit.size
     variance = revenue * max(spread.dearest, revenue / (sums[t.PAID] or 1)) * (1 + spread.variation**2)
@@ -124,7 +129,8 @@ def _warning(
     sums: Floats,
     least: float,
 ) -> str | None:
-    """Names the factors that differ from the plan, if profit does so by more than chance and by `least`."""
+    """Returns a warning that names the factors which differ from the plan, if profit differs by more than
+    chance and by more than the share `least` of the planned revenue."""
     profit, planned = _sample(measured, "profit", station), factors["profit"]["planned"]
     if profit is None or planned is None:
         return None
@@ -152,7 +158,8 @@ def _warning(
 
 
 def profit_identity(measured: Measurements, means: Means, periods: Sequence[Period]) -> ProfitIdentity:
-    """Compares profit with the plan summed over the `periods`. Only the first gap found is warned of."""
+    """Compares the measured factors of profit with the planned ones, summed over the `periods`. It warns of
+    at most one gap: that of the total, or else of the first station that has one."""
     setup, flows = measured.setup, [period.predictions.flows for period in periods]
     reasons = (each.missing or (why_no_formula(setup) if each.measured else None) for each in flows)
     reason = next(filter(None, reasons), None) if periods else "the run has too many events to follow"

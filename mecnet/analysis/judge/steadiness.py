@@ -32,7 +32,8 @@ def in_doubt(labels: Mapping[str, Label], reason: str | None) -> dict[str, Label
 
 
 def _relaxation_time(setup: Setup, predictions: Predictions) -> Floats:
-    """By station, that of an M/G/c queue with the same load, for the slowest program that is offloaded."""
+    """Returns each station's relaxation time: that of an M/G/c queue with the same load, for the slowest
+    program that is offloaded."""
     scenario = setup.scenario
     workloads, used = scenario.catalogue.workloads, predictions.served.sum(axis=0)
     residual = [
@@ -49,9 +50,10 @@ def _relaxation_time(setup: Setup, predictions: Predictions) -> Floats:
 
 
 def time_to_settle(measured: Measurements, predictions: Predictions, start: float, end: float) -> float:
-    """Returns the relaxation time of the slowest queue, under the load of a stretch of time.
+    """Returns the relaxation time of the slowest queue, under the load between `start` and `end`.
 
-    Without events, devices' own queues are judged by how much they weigh on the mean delay instead.
+    Devices' own queues count only if the scenario has events. Otherwise they are judged separately, by their
+    effect on the mean delay.
     """
     model, longest = measured.setup.model, float(_relaxation_time(measured.setup, predictions).max())
     kinds = (r.UPLINK, r.DOWNLINK, r.IN_CLOUD, r.LINK, *(r.ON_DEVICES if model.events else ()))
@@ -66,9 +68,10 @@ def _cycle(scenario: Scenario, predictions: Predictions, devices: int) -> float:
 def slow_tail(
     measured: Measurements, predictions: Predictions, devices: int, since: float, until: float
 ) -> str | None:
-    """Names what has a tail too long for a stretch to be steady: think times, tasks or workloads.
+    """Returns "think times", "tasks" or "workloads" if their tail is too long for a period to be steady, or
+    None.
 
-    The stretch runs from `since` to `until` seconds after its demand began.
+    The period runs from `since` to `until` seconds after its demand began.
     """
     scenario, times = measured.setup.scenario, since + (until - since) * (np.arange(8) + 0.5) / 8
     if think := measured.setup.model.arrivals.think_time:
@@ -92,7 +95,7 @@ def slow_tail(
 
 
 def _by_theory(measured: Measurements, predictions: Predictions) -> str | None:
-    """Finds a queue that remembers its empty start beyond the warm-up, in a run too short to hide that."""
+    """Says why theory expects the empty start to bias the means even after the warm-up, or returns None."""
     scenario, tally = measured.setup.scenario, measured.tally
     warmup, span, devices = scenario.warmup, scenario.duration - scenario.warmup, scenario.layout.counts.sum()
     if think := measured.setup.model.arrivals.think_time:
@@ -136,9 +139,10 @@ def _by_the_run(measured: Measurements) -> str | None:
 
 
 def why_unsettled(measured: Measurements, predictions: Predictions) -> str | None:
-    """Says, as the start of a sentence, why a stream had not settled.
+    """Returns the reason why a stream had not reached a steady state, as the start of a sentence, or None.
 
-    A trace, events and controllers change a stream on purpose. The phases between events are judged apart.
+    It is None under a trace, events or a controller, which change a stream on purpose. The phases between
+    events are judged separately.
     """
     model = measured.setup.model
     if model.arrivals.rounds or model.arrivals.traced or model.events or model.control:

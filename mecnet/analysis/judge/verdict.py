@@ -1,7 +1,8 @@
-"""Whether each prediction held, for every program at every station.
+"""Judges whether each formula predicted the mean edge delay to within 5%, for every program at every station.
 
-One case is enough for a failure, so the risk of a false one is shared out among the cases. To hold, all
-must pass, so each one's own 95% interval is enough: a false pass needs the worst case's interval to miss.
+Each such pair is a case. One case is enough for "failed", so the risk of a false failure is divided among the
+cases (Bonferroni). "Held" needs every case to pass, so each one's own 95% interval is enough: a false pass
+needs the worst case's interval to miss.
 """
 
 import math
@@ -24,7 +25,7 @@ RISK = 0.05
 """The greatest chance that a verdict of "failed", or of "held", is wrong."""
 
 EXPLAIN = "`mecnet explain` measures what each of the scenario's mechanisms adds to the delay."
-"""Follows a prediction that failed. A run alone does not measure why it did."""
+"""The advice that follows a failed verdict, since a run alone does not measure why a prediction failed."""
 
 Outcome = Literal["held", "failed", "undecided"]
 
@@ -38,7 +39,8 @@ class Quoted(TypedDict):
 
 
 class Verdict(TypedDict):
-    """Whether a prediction held, and that in a sentence."""
+    """Whether a prediction held: the `outcome`, a sentence that states it, and the `case` that the sentence
+    quotes."""
 
     outcome: Outcome
     text: str
@@ -46,7 +48,8 @@ class Verdict(TypedDict):
 
 
 class Headline(TypedDict):
-    """A run's answer: the verdict on the formula `prediction`, or with no `outcome` what devices got."""
+    """A run's main finding: the verdict on the formula named in `prediction`. If `outcome` is None, `text`
+    reports the devices' measured results instead."""
 
     prediction: str
     outcome: Outcome | None
@@ -55,9 +58,10 @@ class Headline(TypedDict):
 
 
 class Doubt(NamedTuple):
-    """`unsettled` says why a run had no steady state, and `outdated` why its offers were not the plan's.
+    """The reasons why a run cannot test a formula. `unsettled` says why it had no steady state, and
+    `outdated` why its offers were not the plan's.
 
-    A formula that knows nothing of time is judged even without a steady state.
+    A formula that ignores time is judged even without a steady state.
     """
 
     unsettled: str | None = None
@@ -69,9 +73,10 @@ class Doubt(NamedTuple):
 
 
 class Case(NamedTuple):
-    """One mean edge delay, predicted and measured. `variation` is the tasks' coefficient of variation.
+    """One program's mean edge delay at a station, as each formula predicts it and as it was measured.
 
-    One that is `pooled` over stations can show a failure that each has too few tasks for.
+    `variation` is the tasks' coefficient of variation. A case that is `pooled` over all stations can show a
+    failure for which each station alone has too few tasks.
     """
 
     name: str
@@ -106,7 +111,8 @@ def cases_of(
 
 
 def judge(error: Estimate | None) -> Outcome:
-    """Held if the error's whole interval lies within ±5%, failed if it lies wholly outside."""
+    """Returns "held" if a relative error's whole interval lies within ±5%, "failed" if it lies wholly
+    outside, and otherwise "undecided"."""
     if error is None or error["low"] is None:
         return "undecided"
     low, high = error["low"], math.inf if error["high"] is None else error["high"]
@@ -198,7 +204,8 @@ def verdict(key: str, cases: Sequence[Case], label: Label | None, no_intervals: 
 
 
 def beside(labels: Mapping[str, Label], verdicts: Mapping[str, Verdict]) -> dict[str, Label]:
-    """Rewords labels, so that the reason of an approximation that failed is not read as the cause."""
+    """Returns the labels, with a caveat on each approximation that failed: its reason is not a measured cause
+    of the error."""
     failed = {name for name, one in verdicts.items() if one["outcome"] == "failed"}
     return {
         name: approximation(f"{label['reason']}; this is not a measured cause of its error")
@@ -218,7 +225,8 @@ def _largest_error(key: str, cases: Sequence[Case]) -> float:
 
 
 def sequel(about: Verdict, others: Mapping[str, Verdict], cases: Sequence[Case]) -> str:
-    """Returns a headline's second sentence: which of the `others` held, or else came nearest."""
+    """Returns a headline's second sentence, which says which of the `others` among the formulas held, or else
+    which came nearest. `about` is the headline's own verdict."""
     if held := [FORMULAS[name].title for name, other in others.items() if other["outcome"] == "held"]:
         too = " too" * (about["outcome"] == "held")
         return f"the {' and '.join(held)} formula{'s' * (len(held) > 1)} held{too}"
@@ -233,7 +241,8 @@ def sequel(about: Verdict, others: Mapping[str, Verdict], cases: Sequence[Case])
 
 
 def headline(key: str, about: Verdict, more: str) -> Headline:
-    """Returns the verdict that a run is `about`, followed by the sentence `more` if there is one."""
+    """Returns a run's headline: the verdict `about` the formula `key`, followed by the sentence `more` if
+    there is one."""
     sentences = (about["text"], more and _sentence(more), EXPLAIN * (about["outcome"] == "failed"))
     lead: Headline = {
         "prediction": key,

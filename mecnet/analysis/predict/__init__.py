@@ -1,1 +1,1 @@
-"""What theory expects of a run, and how far each prediction can be trusted."""
+"""Predicts a run's figures from theory, and labels each prediction as exact, a bound or an approximation."""

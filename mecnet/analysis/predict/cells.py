@@ -1,4 +1,4 @@
-"""A station's cell: which tasks its devices send, and what theory expects of them until they leave it."""
+"""Predicts which tasks a station's devices offload, and the time that those spend on the radio."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,7 +18,8 @@ from mecnet.model.setup import Setup
 
 
 def is_instant(setup: Setup, market: Market, shares: Floats) -> bool:
-    """Whether the top `shares` of the tasks by θ spend no time on their way to the CPU or back."""
+    """Whether offloaded tasks spend no time on their way to the CPU or back, if devices offload these
+    `shares` of each program's tasks, highest θ first."""
     scenario, model, used = setup.scenario, setup.model, shares > 0
     if model.downlink or model.energy_weight or scenario.trace:
         return False
@@ -35,8 +36,11 @@ def is_instant(setup: Setup, market: Market, shares: Floats) -> bool:
 
 
 class OnAir(NamedTuple):
-    """By program, the mean `uplink` delay of a task that is sent, and the time that it loses to others on
-    both links beyond what its θ counts. `load` is the uplink's. What theory does not give is nan."""
+    """The predicted radio delays of a cell's offloaded tasks. What theory does not give is NaN.
+
+    By program, `uplink` is the mean upload delay, and `excess` is the time lost to other tasks on the uplink
+    and downlink beyond what θ already counts. `load` is the uplink's load.
+    """
 
     uplink: Floats
     excess: Floats
@@ -45,9 +49,10 @@ class OnAir(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """Devices that send the top `shares` of their tasks by θ, or follow the plan's thresholds without them.
+    """The theory of one station's devices. They offload the given `shares` of each program's tasks, highest θ
+    first, or follow the plan's thresholds if `shares` is None.
 
-    Stations that are alike share one cell, so that its theory is worked out once.
+    Identical stations share one `Cell`, so that its theory is worked out once.
     """
 
     setup: Setup
@@ -57,14 +62,15 @@ class Cell:
 
     @cached_property
     def _decided(self) -> tuple[Market, Stretch]:
-        """The market with its tasks ranked as the policy ranks them, and the stretch that it allows for."""
+        """The market with its tasks in the order in which the policy offloads them, and the stretch of
+        transfers that devices expect when they decide."""
         if self.setup.model.policy.share in (None, 0, 1):
             return self.market, Stretch(self.plan.stretch, self.plan.downlink_stretch)
         return at_random(self.market, coverage(self.setup, self.market)), Stretch()
 
     @cached_property
     def unqueued(self) -> Prediction:
-        """The theory of devices whose tasks never wait for one another."""
+        """The prediction that ignores queueing at the devices."""
         market, stretch = self._decided
         if self.shares is None and not market.has_queues:
             return predict_plan(market, self.plan)
@@ -75,7 +81,7 @@ class Cell:
 
     @cached_property
     def queued(self) -> Prediction:
-        """The theory that counts the devices' queues. It rests on a sample of devices."""
+        """The prediction that includes queueing at the devices, which it works out from a sample of them."""
         market, stretch = self._decided
         if not market.has_queues:
             return self.unqueued
@@ -85,14 +91,15 @@ class Cell:
 
     @cached_property
     def instant(self) -> bool:
-        """Whether no task that is sent takes any time on its way."""
+        """Whether every offloaded task reaches the CPU, and its result the device, in no time."""
         ranked = self.setup.model.policy.share is None
         shares = self.unqueued.offload if ranked else np.ceil(self.unqueued.offload)
         return is_instant(self.setup, self.market, shares)
 
     @cached_property
     def heeds_backlog(self) -> bool:
-        """Whether waits on a device can change a decision. They cannot if every task is sent at once."""
+        """Whether a device's backlog can change its decisions. It cannot if every task is offloaded
+        instantly."""
         if not self.market.has_queues or self.setup.model.policy.share is not None:
             return False
         offered = self.plan.cached
@@ -100,12 +107,13 @@ class Cell:
 
     @property
     def theory(self) -> Prediction:
-        """The theory of the tasks that are sent, and of a CPU that gets those and no others."""
+        """The prediction of which tasks the cell offloads, and of a CPU that serves only those."""
         return self.queued if self.heeds_backlog and self.shares is None else self.unqueued
 
     @property
     def _on_air(self) -> Prediction:
-        """The theory for the radio. Devices that send one upload at a time crowd a shared one less."""
+        """The prediction to use for the radio. On a shared uplink it includes devices' queues, since devices
+        that send one upload at a time load it less."""
         model = self.setup.model
         return self.queued if model.channels or model.uplink_sharing else self.theory
 
@@ -148,7 +156,8 @@ class Cell:
         return OwnUploads(slots.link, self.market, theory.offload, alone + theory.access, delay - alone)
 
     def uplink_label(self, dependence: str | None, weakest: float) -> Label:
-        """How far `air.uplink` can be trusted, given why tasks may be dependent, and their least SNR."""
+        """Returns the label of the predicted upload delay, `air.uplink`. `dependence` is the reason why tasks
+        are not independent, if any, and `weakest` is their lowest SNR."""
         if reason := self._why_no_air():
             return absent(reason)
         label = self._on_air.uplink_label(Conditions(self.theory.offload > 0, dependence))

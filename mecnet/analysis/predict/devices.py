@@ -1,4 +1,4 @@
-"""The wait in a device's own queues."""
+"""Predicts the mean time that tasks wait in their own device's queues."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,8 @@ _SAMPLED = "it is Lindley's recursion over a sample of the devices"
 
 
 class DeviceWait(NamedTuple):
-    """The mean `wait` of a station's tasks, by program. `load` is the slowest device's, if it is known."""
+    """The predicted mean `wait` in devices' queues at one station, by program, with its `label`. `load` is
+    that of the most loaded device, or NaN if it is unknown."""
 
     wait: Floats | float
     label: Label
@@ -25,7 +26,8 @@ class DeviceWait(NamedTuple):
 
 
 def device_wait(flows: Forecast, doubts: Doubts, station: int) -> DeviceWait:
-    """Uses an exact formula where devices send no task or every task, and otherwise a sample of them."""
+    """Predicts the mean wait in the queues of a station's devices. It uses an exact formula where they
+    offload no task or every task, and otherwise a sample of devices."""
     model, cell = flows.setup.model, flows.cells[station]
     market, shares = cell.market, cell.theory.offload
     may_stay = model.signalling or model.events or model.control or model.installation or cell.heeds_backlog
@@ -42,7 +44,8 @@ def device_wait(flows: Forecast, doubts: Doubts, station: int) -> DeviceWait:
 
 
 def _all_local(scenario: Scenario, station: int, market: Market, dependence: str | None) -> DeviceWait:
-    """Pollaczek and Khinchine's mean wait, averaged over the station's devices."""
+    """Returns the mean wait on devices that offload nothing: the Pollaczek-Khinchine formula, averaged over
+    the station's devices."""
     assert isinstance(market.process, Poisson)
     workloads, rate, popularity = scenario.catalogue.workloads, market.process.rate, market.popularity
     work = popularity @ [cycles.mean for cycles in workloads]
@@ -61,9 +64,10 @@ def _all_local(scenario: Scenario, station: int, market: Market, dependence: str
 
 
 def _paces(cpu: Floats, theta: dist.Distribution | None) -> tuple[Floats, Floats, bool]:
-    """The mean and the mean square of a cycle's time on each device, and whether they are precise.
+    """Returns the mean and the mean square of the local time per cycle on devices with these `cpu` speeds,
+    and whether the sample of θ makes them precise.
 
-    Under a prior that time is max(θ, 1/cpu).
+    Where θ is drawn from a prior, that time is max(θ, 1/cpu).
     """
     if theta is None:
         return 1 / cpu, 1 / cpu**2, True
@@ -78,7 +82,8 @@ def _paces(cpu: Floats, theta: dist.Distribution | None) -> tuple[Floats, Floats
 
 
 def _devices(scenario: Scenario, station: int, rate: float) -> tuple[Floats, Floats, float]:
-    """Equally likely devices' speeds and rates of tasks, and the least speed that may be drawn for one."""
+    """Returns the CPU speeds and task rates of a representative set of a station's devices, each equally
+    likely, and the lowest speed that may be drawn for a device."""
     drawn, listed = scenario.device_cpu, scenario.layout.listed
     usual = dist.midpoints(drawn, _POINTS if listed is None else 64) if drawn else np.full(1, np.nan)
     slowest = float(drawn.quantile(np.array([1e-9]))[0]) if drawn else np.inf

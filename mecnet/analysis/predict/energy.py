@@ -29,7 +29,8 @@ def _cycles(flows: Forecast) -> Floats:
 
 
 def _in_rounds(measured: Measurements, flows: Forecast) -> Floats:
-    """No formula gives a round's length, so the idle part is the measured one."""
+    """Returns each station's predicted joules in a round. No formula gives a round's length, so the idle
+    energy is the measured one."""
     tally = measured.tally
     drawn, done = (
         np.array([tally.total(tally.station(station), ratio) for station in range(tally.stations)])
@@ -40,9 +41,10 @@ def _in_rounds(measured: Measurements, flows: Forecast) -> Floats:
 
 
 def _in_stream(scenario: Scenario, phases: Sequence[tuple[float, float, Forecast]]) -> tuple[Floats, Floats]:
-    """Returns each station's seconds on, and its seconds fully busy, with its work taken as a fluid.
+    """Returns the seconds that each station is on, and the seconds that it is fully busy, in a fluid model.
 
-    What a phase cannot do is left for the next, unless the station is down. A trace runs on until it is done.
+    Work that a phase cannot finish is carried into the next, unless the station is down. A trace runs on
+    until all its work is done.
     """
     curves = scenario.layout.speedups
     fullest = curves.each(lambda curve: float(curve.in_use(np.array(2**40))) / curve.peak)
@@ -60,8 +62,11 @@ def _in_stream(scenario: Scenario, phases: Sequence[tuple[float, float, Forecast
 def predict_energy(
     measured: Measurements, phases: Sequence[tuple[float, float, Forecast]], work: Label
 ) -> EnergyForecast | None:
-    """Returns None if the powers are not known. Each phase has its start, its end and its flows, and `work`
-    labels the work that the flows give each station."""
+    """Predicts each station's energy, or returns None if the scenario gives no powers.
+
+    Each of `phases` is a start, an end and the flows between them. `work` is the label of the work that those
+    flows give each station.
+    """
     scenario, model, layout = measured.setup.scenario, measured.setup.model, measured.setup.scenario.layout
     if layout.power is None:
         return None

@@ -1,7 +1,8 @@
-"""Where tasks are expected to go. Every prediction starts from these flows.
+"""Predicts the flows: the share of each station's tasks that takes each route. All other predictions start
+here.
 
-A route leads from a station's cell to a server: a station, or the cloud after the last of them. Without
-forwarding or a cloud, each cell has one route, to its own station.
+A route leads from a station's cell to a server, which is a station or the cloud. The cloud is numbered after
+the last station. Without forwarding or a cloud, each cell has one route, to its own station.
 """
 
 from collections.abc import Sequence
@@ -28,12 +29,13 @@ from mecnet.planning.price_lists import held_shares
 from mecnet.scenario.destinations import destinations_of
 
 NEGLIGIBLE_SHARE = 1e-4
-"""A smaller share of a server's tasks changes no delay."""
+"""A route that brings less than this share of a server's tasks is taken to change no delay there."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Forecast:
-    """The flows of a round or a replication, if the stations' `regimes` held throughout.
+    """The predicted flows of tasks in a round or a replication, if each station kept the market and plan in
+    `regimes` throughout.
 
     Arrays have a column for each program, and a row for each route unless they say otherwise.
     """
@@ -46,28 +48,30 @@ class Forecast:
     origin: Ints
     server: Ints
     generated: Floats
-    """By station, the tasks that its devices get."""
+    """By station, the expected number of tasks that arise on its devices."""
     share: Floats
-    """The share of those that is sent on each route, before any is refused."""
+    """The share of the origin station's tasks that is sent on each route, before any is refused."""
     workload: Floats
     bits: Floats
-    """The mean cycles, and the mean bits on the backhaul, of a task that is sent."""
+    """The mean bits that a task sent on the route puts on the backhaul. `workload` has its mean cycles."""
     saving: Floats
-    """By station, E[θ·L; sent]."""
+    """By station, the mean time that offloading saves a task, before any queueing. A task that stays local
+    counts as 0."""
     paid: Floats
     """The share of the admitted cycles that is not dropped, where theory gives it."""
     device_wait: Floats | None = None
-    """By station, the mean wait on a device, where the network's equilibrium has worked it out."""
+    """By station, the mean wait in devices' queues, or None unless the network's equilibrium gives it."""
     doubt: str | None = None
     """Why the shares are not exact, apart from what the model's mechanisms say."""
     measured: bool = False
-    """Whether the shares are taken from the run, for want of a formula."""
+    """Whether the offloaded shares were measured in the run, because no formula gives them."""
     missing: str | None = None
-    """Why not even those describe the flows. Only `generated` and `regimes` mean anything then."""
+    """The reason why neither a formula nor measured shares give the flows, or None. If it is set, only
+    `generated` and `regimes` are valid."""
 
     @cached_property
     def sent(self) -> Floats:
-        """The tasks that are sent on each route."""
+        """The expected number of tasks sent on each route."""
         sent: Floats = self.generated[self.origin] * self.share
         return sent
 
@@ -78,7 +82,7 @@ class Forecast:
 
     @cached_property
     def admitted(self) -> Floats:
-        """The tasks that go on to cross the backhaul and run."""
+        """The expected number of tasks on each route that their server admits."""
         return self.sent * (1 - self.refused[:, None])
 
     def by_origin(self, values: Floats) -> Floats:
@@ -93,13 +97,14 @@ class Forecast:
 
     @cached_property
     def used(self) -> Bools:
-        """The routes that bring their server enough tasks to matter."""
+        """A mask of the routes that bring more than a negligible share of their server's tasks."""
         tasks = self.sent.sum(axis=1)
         return np.asarray(tasks > NEGLIGIBLE_SHARE * self.by_server(tasks)[self.server])
 
     @property
     def cloud_formula(self) -> str:
-        """The formula for a cloud of limited cores, which tasks of a round do not reach together."""
+        """The name of the formula for the delay in a cloud with limited cores. It allows for a round's tasks
+        reaching the cloud at different times."""
         model = self.setup.model
         return "transient" if model.arrivals.rounds and not model.channels else "queueing"
 
@@ -124,7 +129,8 @@ def _cells(
 
 
 def _at_home(setup: Setup, regimes: Sequence[Regime], seen: Floats | None) -> Forecast:
-    """The flows if every task that is sent goes to its own station. `seen` has measured shares."""
+    """Returns the flows if every offloaded task goes to its own station. `seen`, if given, has the measured
+    share that was offloaded, by station and program."""
     policy, markets = setup.model.policy, [regime.market for regime in regimes]
     covered = {} if policy.share is None else {market: coverage(setup, market) for market in set(markets)}
 
@@ -162,9 +168,11 @@ def _at_home(setup: Setup, regimes: Sequence[Regime], seen: Floats | None) -> Fo
 
 
 def with_workloads(flows: Forecast, workloads: Floats) -> Forecast:
-    """Returns an open stream's measured flows with the measured `workloads`, by station and program.
+    """Returns an open stream's flows with the measured mean `workloads`, by station and program, in place of
+    the predicted ones.
 
-    Shares alone would be taken for the tasks of highest θ, which may be larger than those that were sent.
+    From measured shares alone, theory would assume that the tasks of highest θ were sent, and those may be
+    larger than the ones that really were.
     """
 
     def server(cell: Cell, measured: Floats, share: Floats) -> Prediction:
@@ -177,7 +185,8 @@ def with_workloads(flows: Forecast, workloads: Floats) -> Forecast:
 
 
 def _with_cold_starts(setup: Setup, regimes: Sequence[Regime], rule: type[Eviction]) -> Forecast:
-    """The flows at the stations' price lists, with each program on offer for its share of the time."""
+    """Returns the flows where stations install programs on demand and evict them by `rule`. Each program is
+    on offer, at its listed price, for the share of the time that it is cached."""
     regimes = [each._replace(plan=plan) for each, plan in zip(regimes, opening_prices(setup), strict=True)]
     warm = _at_home(setup, regimes, None)
     held = held_shares(setup.scenario, [regime.market for regime in regimes], rule)
@@ -204,7 +213,8 @@ def _demand(market: Market) -> Floats:
 
 
 def _under_demand(served: Served, tasks: Floats, before: Floats, cpu: float) -> Served:
-    """A server of an open stream that gets these `tasks` in place of those `before`, at this speed."""
+    """Returns a server's market in an open stream, rescaled from the tasks `before` an event to these
+    `tasks`, and with the speed `cpu`."""
     market, process = served.market, served.market.process
     assert isinstance(process, Open)
     process = replace(process, rate=process.rate * float(tasks.sum() / (before.sum() or 1.0)))
@@ -213,7 +223,8 @@ def _under_demand(served: Served, tasks: Floats, before: Floats, cpu: float) -> 
 
 
 def _routed(setup: Setup, regimes: Sequence[Regime], flows: Flows, changed: bool) -> Forecast:
-    """The flows of the network's equilibrium. Devices keep their δ, so after events these follow demand."""
+    """Returns the flows of the network's equilibrium. If events have `changed` the demand, each route keeps
+    its share of the tasks, since devices keep their δ."""
     routes, model = destinations_of(setup.scenario), setup.model
     origin, server, generated = routes.origin, routes.server[: routes.first[-1]], flows.generated
     share, served = ratio(flows.tasks, generated[origin], 0.0), flows.served
@@ -249,7 +260,8 @@ def _routed(setup: Setup, regimes: Sequence[Regime], flows: Flows, changed: bool
 
 
 def piloted(setup: Setup) -> list[Piloted]:
-    """Returns what the pilot run measured at each station, if devices decide as they did in it."""
+    """Returns what the pilot run measured at each station. The list is empty if there was none, or if a
+    user's policy or protocol makes devices decide differently."""
     pilots = [plan.piloted for plan in setup.plans if plan.piloted]
     return [] if setup.model.policy.custom or setup.model.protocol else pilots
 
@@ -276,9 +288,10 @@ def why_no_formula(setup: Setup, start: float | None = None) -> str | None:
 
 
 def forecast(setup: Setup, start: float | None = None, seen: Floats | None = None) -> Forecast:
-    """Returns the flows in the opening settings, or after the events up to and at `start`.
+    """Returns the predicted flows under the opening settings, or after all events up to and including
+    `start`.
 
-    Where there is no formula, `seen` must give the measured share of each station's tasks that were sent.
+    Where there is no formula, `seen` must give the measured share that was offloaded, by station and program.
     """
     regimes = [Regime(0.0, market, plan) for market, plan in zip(setup.markets, setup.plans, strict=True)]
     regimes = regimes if start is None else regimes_at(setup, start)

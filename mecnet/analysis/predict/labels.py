@@ -19,12 +19,13 @@ _NO_COINCIDENCE = 200
 
 
 def some_uncovered(measured: Measurements) -> bool:
-    """Whether tasks arose with no link."""
+    """Whether any task arose out of coverage, with no radio link."""
     return bool(measured.tally.links and measured.tally.links.uncovered)
 
 
 def under_own_code(model: Model, labels: dict[str, Label]) -> dict[str, Label]:
-    """Returns the labels, with none exact or a bound if a user's code takes part in the run."""
+    """Lowers exact labels and bounds to approximations if the run has a user's protocol, policy or
+    controller."""
     roles = {
         "protocol": model.protocol,
         "policy": model.advice.custom,
@@ -37,10 +38,10 @@ def under_own_code(model: Model, labels: dict[str, Label]) -> dict[str, Label]:
 
 
 def allowed_for(flows: Forecast, *, instant: bool) -> list[Mechanism | None]:
-    """Returns the mechanisms that the flows account for exactly.
+    """Returns the mechanisms that the flows account for exactly, and that so make no prediction approximate.
 
-    Queues on devices change nothing at a CPU if they change no decision and uploads take no time. Without
-    `instant`, the caller does not care when tasks arrive there.
+    Devices' queues are among them if they change no decision and uploads take no time. Pass `instant=False`
+    to drop the second condition, where it does not matter when tasks reach the CPU.
     """
     model = flows.setup.model
     idle = all(
@@ -51,13 +52,15 @@ def allowed_for(flows: Forecast, *, instant: bool) -> list[Mechanism | None]:
 
 
 class Doubts:
-    """Says why the predictions from some flows are not exact. A `phase` is a stretch between two events."""
+    """Gives the reasons why the predictions made from `flows` are not exact. `phase` says that they are for
+    the time between two events, and not for the whole run."""
 
     def __init__(self, measured: Measurements, flows: Forecast, *, phase: bool) -> None:
         self._measured, self._flows, self._phase, self._model = measured, flows, phase, measured.setup.model
 
     def _installing(self) -> str | None:
-        """Says if programs arrive after the warm-up. A phase is measured only once they are there."""
+        """Returns a reason for doubt if programs come on offer only after the warm-up. A phase has none,
+        since it is measured only once they are on offer."""
         model, journal = self._model, self._measured.journal
         ready = max(journal.installed_at) if journal else 0.0
         if model.signalling and (period := model.signalling.period):
@@ -66,7 +69,8 @@ class Doubts:
         return "programs are not all on offer by the end of the warm-up" if late else None
 
     def dependence(self, apart: Collection[Mechanism | None] = (), *, instant: bool = True) -> str | None:
-        """Why tasks are not independent draws, but for the mechanisms `apart`. See `allowed_for`."""
+        """Returns the reason why tasks are not the independent draws that the formulas assume, or None. The
+        mechanisms in `apart` are ignored, and `instant` is as in `allowed_for`."""
         flows, model = self._flows, self._model
         allowed = [*apart, *allowed_for(flows, instant=instant), model.events if self._phase else None]
         if flows.measured:
@@ -74,7 +78,8 @@ class Doubts:
         return model.why_not(Assumption.FORMULAS, allowed) or flows.doubt or self._installing()
 
     def at_servers(self, apart: Collection[Mechanism | None] = ()) -> list[Conditions]:
-        """Returns the conditions at each station's CPU, and then at the cloud's."""
+        """Returns the `Conditions` that decide a formula's label at each station's CPU, and last at the
+        cloud's."""
         flows, model, tally = self._flows, self._model, self._measured.tally
         backhaul, common = LinkForecast(flows) if model.forwards else None, self.dependence(apart)
         common = common or (backhaul.dependence if backhaul else None)

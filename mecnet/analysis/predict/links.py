@@ -10,7 +10,8 @@ from mecnet.scenario.destinations import destinations_of
 
 
 class LinkForecast:
-    """A link is a processor that its transfers share, so in a stream each takes its time alone over 1 - ρ."""
+    """Predicts the backhaul's loads and transfer times. Each link is a processor-sharing queue, so in a
+    stream a transfer takes its time alone divided by 1 - ρ."""
 
     def __init__(self, flows: Forecast) -> None:
         scenario, self._model, count = flows.setup.scenario, flows.setup.model, len(flows.share)
@@ -30,14 +31,15 @@ class LinkForecast:
 
     @property
     def dependence(self) -> str | None:
-        """Why the links keep the CPUs behind them from meeting their formulas."""
+        """The reason why the backhaul makes the formulas for the CPUs behind it inexact, or None."""
         if self.load.max(initial=0.0) >= 1:
             return "a link of the backhaul is overloaded, and holds tasks back"
         steady = self._model.arrivals.poisson and self._model.cpu.processor_sharing
         return "tasks share the links of the backhaul" if self._most_crossed > steady else None
 
     def label(self, dependence: str | None) -> Label:
-        """How far `seconds` can be trusted, given why the flows themselves may be off."""
+        """Returns the label of the predicted transfer times. `dependence` is the reason why the flows
+        themselves are not exact, if any."""
         rounds = self._model.arrivals.rounds
         if self._model.mobility:
             return approximation("it leaves out the time of results that follow their device")

@@ -13,9 +13,10 @@ from mecnet.game.theory.claims import Label, absent
 
 
 def over_stations(values: Floats, *choices: Floats) -> Floats:
-    """Returns values by station and program, with a last row for their means over the stations.
+    """Returns `values`, by station and program, with an extra row of their weighted means over the stations.
 
-    Each entry takes the first of the `choices` of weights that gives it any, and is NaN if none does.
+    `choices` are alternative arrays of weights. Each entry uses the first that gives it a positive weight,
+    and is NaN if none does.
     """
     means = np.full((len(values) + 1, values.shape[1]), np.nan)
     for choice in reversed(choices):
@@ -28,42 +29,47 @@ def over_stations(values: Floats, *choices: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Predictions:
-    """Arrays are by station and program, unless they say otherwise. What theory does not give is nan."""
+    """All that theory predicts of a run. Arrays are by station and program unless they say otherwise, and are
+    NaN where theory gives no value."""
 
     flows: Forecast
     sent: Floats
-    """The tasks that a station's devices send to any place."""
+    """The expected number of tasks that a station's devices offload, to any place."""
     offload: Floats
-    """The share of its devices' tasks that run at a station."""
+    """The share of the tasks of a station's devices that run at some station, and not locally or in the
+    cloud."""
     served: Floats
-    """The tasks that run at the station, whose mean workload is `workload`."""
+    """The expected number of tasks that run at each station. `workload` has their mean cycles."""
     workload: Floats
     delays: dict[str, Floats]
     """The mean edge delay as devices believe it, and by each formula."""
     stages: dict[str, Floats]
-    """The means of the other stages that the scenario has."""
+    """The mean "uplink_delay" and "device_wait", where the scenario has those stages."""
     end_to_end: Floats
     blocking: Floats
     """By station, the share of `sent` that is refused."""
     loads: dict[str, Floats]
-    """For each kind of resource that theory speaks of, each one's load; on devices, each station's worst."""
+    """The predicted load of each resource, by kind. For devices' CPUs, it is the highest load at each
+    station."""
     labels: dict[str, Label]
-    """For each formula, each of `stages`, and `blocking` as "refused"."""
+    """The label (exact, bound or approximation) of each formula, of each of `stages`, and under "refused" of
+    `blocking`."""
     dependence: str | None
     """Why tasks are not the independent draws that the formulas assume."""
 
     @property
     def tasks(self) -> Floats:
-        """The tasks that a station's devices get."""
+        """The expected number of tasks that arise on a station's devices."""
         return self.flows.generated
 
     @cached_property
     def cached(self) -> Floats:
-        """1 for a program that is on offer."""
+        """By station and program, 1 if the program is on offer there, and else 0."""
         return np.array([regime.plan.cached & regime.up for regime in self.flows.regimes], dtype=float)
 
     def withheld(self, reason: str) -> "Predictions":
-        """Returns these with no value for anything that a run measures."""
+        """Returns a copy in which every prediction that a run could test is NaN, and every label gives this
+        `reason`."""
         return replace(
             self,
             flows=replace(self.flows, missing=reason),
@@ -77,7 +83,8 @@ class Predictions:
         )
 
     def without(self, names: Collection[str], reason: str) -> "Predictions":
-        """Returns these with no value for some of the `labels`, nor for the end-to-end delay."""
+        """Returns a copy in which the predictions with these `names` are NaN, with this `reason` as their
+        label. The end-to-end delay becomes NaN too."""
 
         def kept(values: dict[str, Floats]) -> dict[str, Floats]:
             return {name: value * np.nan if name in names else value for name, value in values.items()}
@@ -93,7 +100,8 @@ class Predictions:
 
     @cached_property
     def _means(self) -> tuple[list[str], Floats]:
-        """The keys of `of`, and their values by station, program and key. All stations together come last."""
+        """The names of the predictions that `of` returns, and their values by station, program and name. The
+        last row is the mean over all stations."""
         weighted = {name: (values, self.served, self.cached) for name, values in self.delays.items()}
         means = {name: over_stations(*terms) for name, terms in weighted.items()}
         for name, values in self.stages.items():
@@ -103,7 +111,8 @@ class Predictions:
         return list(means), np.stack(list(means.values()), axis=-1)
 
     def of(self, program: int, station: int | None) -> dict[str, float | None]:
-        """One program's predictions, each station weighted by the tasks that it adds to the mean."""
+        """Returns a program's predictions at one station, or with None their means over all, weighted by
+        tasks."""
         keys, means = self._means
         return dict(
             zip(keys, map(number, means[-1 if station is None else station, program].tolist()), strict=True)

@@ -1,4 +1,4 @@
-"""What theory expects of a run, given its flows, and how far each prediction can be trusted there."""
+"""Predicts a run's delays and loads from its flows, and labels each as exact, a bound or an approximation."""
 
 from bisect import bisect_right
 from dataclasses import replace
@@ -57,9 +57,11 @@ def flows_of(measured: Measurements, start: float | None = None) -> Forecast:
 
 
 def _end_to_end(flows: Forecast, believed: Floats, backhaul: LinkForecast | None) -> Floats:
-    """The local time, less what sending saves, plus the time on the air, on the backhaul and at the server.
+    """Returns the mean end-to-end delay by station and program: the local time, less what offloading saves,
+    plus the time on the radio, on the backhaul and at the server.
 
-    The plan's beliefs belong to the plan's own decisions. Other decisions get the best formula.
+    The edge delay is the `believed` one where devices follow the opening plan, and otherwise that of the best
+    formula.
     """
     model, catalogue, stations = flows.setup.model, flows.setup.scenario.catalogue, len(flows.cells)
     planned = model.policy.follows_plan and not flows.regimes[0].start
@@ -100,7 +102,8 @@ def _labels_at_stations(flows: Forecast, doubts: Doubts) -> dict[str, Label]:
 
 
 def _under_protocol(measured: Measurements, predictions: Predictions) -> Predictions:
-    """Takes away the predictions of whatever a user's protocol does in place of the scenario."""
+    """Removes the predictions that a user's protocol makes invalid, such as the edge delays if it has its own
+    rule for sharing the CPU."""
     protocol, runs = measured.setup.model.protocol, measured.tally.runs
     if runs and not runs.whole:
         return predictions.withheld(
@@ -186,7 +189,8 @@ def predict_run(measured: Measurements, start: float | None = None) -> Predictio
 
 
 def network_labels(measured: Measurements, flows: Forecast) -> dict[str, Label]:
-    """Labels the flows between places, their transfer times and the delay in the cloud."""
+    """Returns the labels of the predicted flows between places, their transfer times and the delay in the
+    cloud."""
     model, journal, doubts = measured.setup.model, measured.journal, Doubts(measured, flows, phase=False)
     if flows.missing:
         return dict.fromkeys(

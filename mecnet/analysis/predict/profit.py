@@ -69,9 +69,11 @@ def planned_profits(setup: Setup) -> list[float] | None:
 
 
 def planned_sums(setup: Setup, phases: Sequence[tuple[float, Forecast]]) -> Floats:
-    """Returns the sums of `Takings` by station, and last for the whole.
+    """Returns the planned values of the sums that `Takings` measures: a row for each station, and one for
+    all.
 
-    Each phase has its share of the run's length and its flows. A new plan pays for the programs that it adds.
+    Each of `phases` is a share of the run's length, with the flows in it. A station that plans again pays for
+    the programs that it adds.
     """
     sums, held = np.zeros((len(setup.plans), t.SUMS)), np.array([plan.cached for plan in setup.plans])
     for share, flows in phases:
@@ -90,7 +92,8 @@ def planned_sums(setup: Setup, phases: Sequence[tuple[float, Forecast]]) -> Floa
 
 
 def profit_labels(setup: Setup, phases: Sequence[Forecast]) -> dict[str, Label]:
-    """Labels each planned factor. One is exact only if all before it are, since it is a mean over those."""
+    """Returns the label of each planned factor of profit. A factor is exact only if all earlier ones are,
+    since it is a mean over the tasks that they count."""
     scenario, model, arrivals = setup.scenario, setup.model, setup.model.arrivals
     ticks = scenario.duration / arrivals.period if arrivals.period and arrivals.aligned else 1.0
     queued = not all(model.device_queues in allowed_for(each, instant=False) for each in phases)

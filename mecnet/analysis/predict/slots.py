@@ -1,4 +1,4 @@
-"""How one device's uploads meet each other on the slotted uplink, which its θ leaves out."""
+"""Predicts how one device's overlapping uploads share grants on the slotted uplink, which θ leaves out."""
 
 import math
 from dataclasses import dataclass
@@ -18,9 +18,10 @@ _OVERLAPS = "a device's uploads overlap and share grants, which the formula foll
 
 @dataclass(frozen=True)
 class OwnUploads:
-    """A device that sends the shares `offload` of its programs' tasks, which take `alone` on average.
+    """The uploads of one device on the slotted uplink.
 
-    The theory of a shared band adds `waits` to that.
+    By program, `offload` is the share of tasks that it sends, `alone` an upload's mean time with no other
+    upload present, and `waits` the extra time that the theory of a shared band adds.
     """
 
     link: SlottedLink
@@ -39,11 +40,12 @@ class OwnUploads:
 
     @property
     def saving(self) -> float:
-        """The mean seconds that an upload saves by riding on the grant of an earlier one.
+        """The mean seconds that an upload saves by using the grant that an earlier upload requested.
 
-        Occasions are g apart, and a block leaves d after its request with all that has come by then. Each
-        block starts a cycle anew: the next occasion is r away, and those that find no data pass unused. The
-        mean wait is the sum of the waits in a cycle over their number. That is exact for Poisson arrivals.
+        Occasions to request a grant are g apart, and a transport block leaves d after its request, with all
+        the data that has arrived by then. Each block starts a renewal cycle: the next occasion is r away, and
+        occasions that find no data pass unused. The mean wait is the expected sum of the waits in a cycle
+        over their expected number. That is exact for Poisson arrivals.
         """
         process, (g, d) = self.market.process, self.link.occasions_and_lag(self._mean)
         if not isinstance(process, Open) or self.link.moments is not None or d <= 0:
@@ -61,7 +63,8 @@ class OwnUploads:
         return g / 2 + d - waits / (r + unused + d)
 
     def doubt(self, setup: Setup, weakest: float) -> str | None:
-        """Why a lone device's mean upload is not just `alone` less `saving`. `weakest` is its least SNR."""
+        """Returns the reason why a lone device's mean upload time is not exactly `alone` less `saving`, or
+        None if it is. `weakest` is the device's lowest SNR."""
         link, process, programs = self.link, self.market.process, np.flatnonzero(self.offload).tolist()
         pattern = link.pattern
         if link.doubt or not programs:

@@ -1,4 +1,4 @@
-"""What the `transient` formula expects of a stream from moment to moment."""
+"""Predicts a stream's edge delay and number of tasks on the CPUs over time, by the `transient` formula."""
 
 from collections import Counter
 
@@ -16,7 +16,8 @@ _CELLS, _FEWEST_CELLS, _CELLS_IN_ALL = 120, 12, 2400
 
 
 def _offers(measured: Measurements) -> list[dict[float, Bools]]:
-    """By station, the programs on offer from each time on. Without a controller, chance hardly enters."""
+    """Returns, for each station, which programs are on offer from each time on. The times are the first
+    replication's; without a controller they hardly differ between replications."""
     setup, journal = measured.setup, measured.journal
     installs = bool(journal and max(journal.installed_at))
     offers = [{0.0: np.full(plan.cached.size, not installs)} for plan in setup.plans]
@@ -29,7 +30,8 @@ def _offers(measured: Measurements) -> list[dict[float, Bools]]:
 
 
 def _histories(measured: Measurements) -> list[list[Segment]] | None:
-    """Each station's segments between changes, unless there are too many to follow."""
+    """Returns each station's run as segments of time with constant settings, or None if there are too many
+    events."""
     setup = measured.setup
     events = sorted({0.0, *(c.at for c in setup.scenario.changes if c.at < setup.scenario.duration)})
     if len(events) > _MOST_CHANGES:
@@ -48,9 +50,10 @@ def _histories(measured: Measurements) -> list[list[Segment]] | None:
 
 
 def predicted_timeline(measured: Measurements, edges: Floats) -> tuple[Floats, Floats] | None:
-    """By bin, the mean edge delay of the tasks that arise (nan if none) and the mean number on all CPUs.
+    """Predicts, for each time bin between `edges`, the mean edge delay of the tasks that arise in it (NaN if
+    none do) and the mean number of tasks on all CPUs.
 
-    It is None where the formula does not apply, as when overloaded transmitters hold tasks back.
+    Returns None where the formula does not apply, as when overloaded transmitters hold tasks back.
     """
     if (
         measured.setup.model.why_not(Assumption.TIMELINE)
